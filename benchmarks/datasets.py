@@ -1,0 +1,42 @@
+"""Real data sets as arrays, read without the library's own readers.
+
+They are other people's files and live outside the repository: see docs/development.md.
+"""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+DATA = Path(os.environ.get("JAXSYNTH_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+NAMUR_MARGINS = {
+    "gener": "ContrainteAge.txt",
+    "sex": "ContrainteGenre.txt",
+    "dipl": "ContrainteDipl.txt",
+    "statut": "ContrainteStatut.txt",
+}
+
+
+def read_namur(name):
+    table = pd.read_csv(DATA / "namur" / name, sep="\t", dtype={"gener": str, "com": str})
+    return table.rename(columns={"gender": "sex"})
+
+
+def namur():
+    """The 20 × 2 × 8 × 3 seed, and its four margins of shape (38 zones, levels)."""
+    cells = read_namur("BelgiqueConting.txt").groupby(list(NAMUR_MARGINS))["Freq"].sum()
+    margins = [
+        read_namur(name).pivot(index="com", columns=axis, values="COUNT").to_numpy(float)
+        for axis, name in NAMUR_MARGINS.items()
+    ]
+    return cells.to_numpy(float).reshape(cells.index.levshape), margins
+
+
+def namur_records():
+    """The same as weights of the seed's filled cells, their incidence, and the targets."""
+    seed, margins = namur()
+    codes = np.nonzero(seed)
+    incidence = np.hstack([np.eye(n)[code] for n, code in zip(seed.shape, codes, strict=True)])
+    return seed[codes], incidence, np.hstack(margins)

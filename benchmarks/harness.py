@@ -1,0 +1,102 @@
+"""Time a workload beside its rivals, on the same input and to the same accuracy."""
+
+import importlib
+import re
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import jax
+
+WORKLOADS = {}
+
+
+@dataclass(frozen=True)
+class Contender:
+    name: str
+    run: Callable
+    check: Callable
+    """Called on the result, outside the timing; it asserts that the answer is right."""
+    scale: float = 1
+    """How many times larger the workload is than the part that `run` does."""
+    target: str = ""
+    """What this contender's time over jaxsynth's should be, such as "≥ 12×"."""
+
+
+def workload(title):
+    """Register a generator of contenders. It yields jaxsynth first and imports rivals after."""
+
+    def register(contenders):
+        WORKLOADS[contenders.__name__.replace("_", "-")] = title, contenders
+        return contenders
+
+    return register
+
+
+def peak_megabytes():
+    """The most memory that this process has held."""
+    if sys.platform == "linux":
+        # getrusage would start from the parent's peak.
+        return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024e-6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def time_calls(contender):
+    """The first call's time and the median of the warm ones, in seconds.
+
+    Warm calls go on for two seconds, and at least three are made. A call of over half a minute
+    is made once.
+    """
+
+    def once():
+        start = time.perf_counter()
+        result = jax.block_until_ready(contender.run())
+        return time.perf_counter() - start, result
+
+    first, result = once()
+    warm = []
+    while first < 30 and (len(warm) < 3 or (sum(warm) < 2 and len(warm) < 200)):
+        del result
+        seconds, result = once()
+        warm.append(seconds)
+    peak = peak_megabytes()
+    contender.check(result)
+    return first, statistics.median(warm or [first]), peak
+
+
+def duration(seconds):
+    return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{seconds * 1e3:.3g} ms"
+
+
+def measure(module, name):
+    """Run one workload of a module in this process, and return its rows of the table."""
+    jax.config.update("jax_enable_x64", True)
+    importlib.import_module(module)
+    title, contenders = WORKLOADS[name]
+    contenders = contenders()
+    ours = next(contenders)
+    before = peak_megabytes()
+    first, warm, peak = time_calls(ours)
+    compiling = duration(max(first - warm, 0))
+    rows = [
+        [
+            f"`{name}`: {title}",
+            ours.name,
+            duration(warm),
+            "",
+            "",
+            compiling,
+            f"{peak - before:.0f} MB",
+        ]
+    ]
+    for rival in contenders:
+        seconds = time_calls(rival)[1] * rival.scale
+        part = f" (timed on 1/{rival.scale:g})" if rival.scale != 1 else ""
+        ratio = seconds / warm
+        shown = f"{ratio:,.0f}×" if ratio >= 100 else f"{ratio:.3g}×"
+        rows.append(["", rival.name + part, duration(seconds), shown, rival.target, "", ""])
+    return rows

@@ -1,0 +1,1 @@
+"""The seam between the algorithms and NumPy, JAX or PyTorch; statuses, errors and results."""

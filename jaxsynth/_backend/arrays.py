@@ -1,0 +1,190 @@
+"""Which library the caller's arrays belong to, and how to make more of their kind."""
+
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import array_api_compat as compat
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsynth._backend.errors import InputError
+
+Array: TypeAlias = Any
+"""An array of any supported library; they share no static type."""
+ArrayLike: TypeAlias = Any
+"""An array, or a scalar or nested list that can become one."""
+Namespace: TypeAlias = Any
+DType: TypeAlias = Any
+
+_SHORT_LIST = 256
+
+
+def is_jax(value: object) -> bool:
+    """Whether this is a JAX array or tracer."""
+    return isinstance(value, jax.Array)
+
+
+def is_torch(value: object) -> bool:
+    """Whether this is a PyTorch tensor. Does not import PyTorch."""
+    return bool(compat.is_torch_array(value))
+
+
+def is_traced(*values: Any) -> bool:
+    """Whether a JAX transform hides any of these values (or their leaves) from Python."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def namespace(array: Array) -> Namespace:
+    """The array API namespace of an array."""
+    return jnp if is_jax(array) else compat.array_namespace(array)
+
+
+def device(array: Array) -> Any:
+    """Where to create arrays that will meet this one. JAX places them by itself."""
+    return None if is_jax(array) else compat.device(array)
+
+
+def integer_dtype(like: Array) -> DType:
+    """The dtype of counts and indices: 64 bits, except on JAX outside its 64-bit mode."""
+    return jax.dtypes.canonicalize_dtype(np.int64) if is_jax(like) else namespace(like).int64
+
+
+def full(shape: tuple[int, ...], value: float, like: Array, dtype: DType = None) -> Array:
+    """A constant array beside `like`, and of its dtype unless another is given."""
+    dtype = like.dtype if dtype is None else dtype
+    return namespace(like).full(shape, value, dtype=dtype, device=device(like))
+
+
+def arange(stop: int, like: Array) -> Array:
+    """The indices 0 to `stop` - 1, beside `like`."""
+    return namespace(like).arange(stop, dtype=integer_dtype(like), device=device(like))
+
+
+def constant(values: ArrayLike, like: Array, dtype: DType = None) -> Array:
+    """Host values as an array beside `like`, and of its dtype unless another is given."""
+    dtype = like.dtype if dtype is None else dtype
+    return namespace(like).asarray(np.array(values), dtype=dtype, device=device(like))
+
+
+def to_numpy(array: Array) -> Array:
+    """The values of a concrete array on the host, for messages and host-only functions."""
+    if is_torch(array):
+        return array.detach().cpu().numpy()
+    return np.from_dlpack(array) if _is_foreign(array) and not is_jax(array) else np.asarray(array)
+
+
+@dataclass(frozen=True)
+class Backend:
+    """The library, floating dtype and device that one call works in."""
+
+    xp: Namespace
+    dtype: DType
+    device: Any
+
+    def floats(self, value: ArrayLike, name: str) -> Array:
+        """`value` as an array of the call's floating dtype; `name` is for error messages."""
+        return self._convert(_as_real(value, name), self.dtype)
+
+    def integers(self, value: ArrayLike, name: str) -> Array:
+        """`value` as an array of counts or indices. Visible values must be whole and must fit."""
+        value = _as_real(value, name)
+        dtype = jax.dtypes.canonicalize_dtype(np.int64) if self.xp is jnp else self.xp.int64
+        if value.dtype is not dtype and not is_traced(value):
+            seen, bits = to_numpy(value), self.xp.iinfo(dtype).bits
+            if seen.dtype.kind == "f" or seen.dtype.itemsize * 8 > bits:
+                bad = ~((np.round(seen) == seen) & (np.abs(seen) < 2.0 ** (bits - 1)))
+                if bad.any():
+                    raise InputError(
+                        f"{name} must hold whole numbers that fit in {bits} bits, "
+                        f"but it holds {seen[bad][0]}"
+                    )
+        return self._convert(value, dtype)
+
+    def tolerance(self, tol: float | None) -> float:
+        """The caller's tolerance, or the default for this precision."""
+        if tol is None:
+            return 1e-10 if self.dtype == self.xp.float64 else 1e-5
+        if not is_traced(tol) and not tol >= 0:
+            raise InputError(f"tol must be zero or more, not {tol}")
+        return tol
+
+    def _convert(self, value: Array, dtype: DType) -> Array:
+        if _is_foreign(value):
+            return value if value.dtype == dtype else self.xp.astype(value, dtype)
+        if self.xp is jnp:
+            # Unlike jnp.asarray, a transfer compiles nothing.
+            return jax.device_put(value.astype(dtype, copy=False))
+        if not compat.is_numpy_namespace(self.xp):
+            value = value.copy()  # PyTorch refuses reversed and read-only views
+        return self.xp.asarray(value, dtype=dtype, device=self.device)
+
+
+def resolve(*values: ArrayLike, key: Any = None) -> Backend:
+    """Choose the backend for a call from its arguments; `None`s are skipped.
+
+    Lists, scalars and NumPy arrays follow any other library's arrays. The dtype is the widest
+    floating one among that library's arrays, at least float32, or else the library's default.
+    A `key` matters only when it is traced, which forces JAX.
+    """
+    leading = [array for value in values for array in _foreign_arrays(value)]
+    libraries = {namespace(value) for value in leading} | ({jnp} if is_traced(key) else set())
+    if len(libraries) > 1:
+        names = " and ".join(sorted(xp.__name__.split("compat.")[-1] for xp in libraries))
+        raise InputError(f"the arguments mix arrays of {names}; convert them to one library")
+    xp = libraries.pop() if libraries else namespace(np.empty(0))
+    plain = [value for value in values if isinstance(value, np.ndarray)]
+    bits = _float_bits(leading) or _float_bits(plain)
+    if xp is jnp:
+        dtype = jax.dtypes.canonicalize_dtype(np.float32 if 0 < bits <= 32 else np.float64)
+    elif bits:
+        dtype = xp.float32 if bits <= 32 else xp.float64
+    else:
+        dtype = xp.asarray(0.0).dtype
+    return Backend(xp, dtype, device(leading[0]) if leading else None)
+
+
+def _is_foreign(value: object) -> bool:
+    """Whether this is an array of a library other than NumPy."""
+    if isinstance(value, int | float | np.ndarray | np.generic):
+        return False
+    return is_jax(value) or bool(compat.is_array_api_obj(value))
+
+
+def _foreign_arrays(value: object) -> list[Array]:
+    """The value if it is another library's array, or such arrays in a short list like [t, 1]."""
+    if isinstance(value, list | tuple) and len(value) <= _SHORT_LIST:
+        return [array for item in value for array in _foreign_arrays(item)]
+    return [value] if _is_foreign(value) else []
+
+
+def _float_bits(arrays: list[Array]) -> int:
+    """The width of the widest floating dtype among the arrays; 0 if they have none."""
+    widths = [0]
+    for array in arrays:
+        xp = namespace(array)
+        plain_other = isinstance(array, np.ndarray) and array.dtype.kind != "f"
+        if not plain_other and xp.isdtype(array.dtype, "real floating"):
+            widths.append(xp.finfo(array.dtype).bits)
+    return max(widths)
+
+
+def _as_real(value: ArrayLike, name: str) -> Array:
+    """An array of real numbers: the caller's own, or a NumPy one made from lists or scalars."""
+    if _is_foreign(value):
+        if namespace(value).isdtype(value.dtype, "complex floating"):
+            raise InputError(f"{name} must hold real numbers, not {value.dtype}")
+        return value
+    if isinstance(value, np.ma.MaskedArray):
+        value = np.ma.filled(value.astype(float), np.nan)
+    try:
+        array = np.asarray(value)
+        if array.dtype == object:
+            array = array.astype(float)
+    except jax.errors.TracerArrayConversionError:
+        return jnp.asarray(value)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must hold real numbers, not {array.dtype}")
+    return array

@@ -1,0 +1,69 @@
+"""Work through a batch of problems in blocks, so that one slow problem holds up few others."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+
+from jaxsynth._backend.arrays import Array, arange, full, is_jax, is_torch, namespace
+from jaxsynth._backend.control import tree_map, while_loop
+from jaxsynth._backend.ops import put_rows
+
+Outputs = TypeVar("Outputs")
+
+
+def flatten_batch(array: Array, batch: tuple[int, ...], ndim: int) -> Array:
+    """Broadcast the leading axes to `batch` and merge them, keeping the last `ndim` axes."""
+    xp = namespace(array)
+    tail = tuple(array.shape[array.ndim - ndim :])
+    return xp.reshape(xp.broadcast_to(array, batch + tail), (math.prod(batch), *tail))
+
+
+def restore_batch(outputs: Outputs, batch: tuple[int, ...]) -> Outputs:
+    """Undo `flatten_batch` on each array of a tuple or result."""
+    return tree_map(lambda x: namespace(x).reshape(x, (*batch, *x.shape[1:])), outputs)
+
+
+def block_size(problems: int, width: int, like: Array) -> int:
+    """How many problems of `width` values to solve together: a cache's worth, or a GPU's."""
+    on_cpu = like.is_cpu if is_torch(like) else not is_jax(like) or jax.default_backend() == "cpu"
+    most = max(1, (2**15 if on_cpu else 2**23) // width)
+    return math.ceil(problems / math.ceil(problems / most)) if problems else 0
+
+
+def update_in_blocks(
+    solve: Callable[[Any, Array], Outputs], inputs: Any, outputs: Outputs, wanted: Array, size: int
+) -> Outputs:
+    """Replace the `wanted` rows of `outputs` by `solve` of the same rows of `inputs`.
+
+    `solve(rows, active)` sees `size` rows at a time. The last block is filled up with rows that
+    are not `active`, whose results are dropped. With no row wanted, nothing runs.
+    """
+    xp = namespace(wanted)
+    problems = wanted.shape[0]
+    if problems == 0:
+        return outputs
+
+    def merge(active: Array, new: Array, old: Array) -> Array:
+        return xp.where(xp.reshape(active, (-1,) + (1,) * (new.ndim - 1)), new, old)
+
+    if size >= problems:
+        return tree_map(lambda new, old: merge(wanted, new, old), solve(inputs, wanted), outputs)
+
+    order = xp.argsort(xp.astype(~wanted, xp.int8), stable=True)
+    offsets = arange(size, wanted)
+    count = xp.count_nonzero(wanted)
+
+    def step(state: tuple[Array, Outputs]) -> tuple[Array, Outputs]:
+        start, done = state
+        rows = xp.take(order, (start + offsets) % problems)
+        active = start + offsets < count
+        solved = solve(tree_map(lambda x: xp.take(x, rows, axis=0), inputs), active)
+
+        def store(old: Array, new: Array) -> Array:
+            return put_rows(old, rows, merge(active, new, xp.take(old, rows, axis=0)))
+
+        return start + size, tree_map(store, done, solved)
+
+    return while_loop(lambda state: state[0] < count, step, (full((), 0, offsets), outputs))[1]

@@ -1,0 +1,25 @@
+"""Where array functions depart from the conventions. The docs and the contract test read this."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Capability:
+    """What a function supports beyond taking and returning every backend's arrays."""
+
+    traceable: bool = True
+    """Works inside `jit`, `vmap` and `shard_map`, and exports for CUDA."""
+    differentiable: bool = True
+    reason: str = ""
+
+
+_WHOLE = Capability(differentiable=False, reason="The result is whole numbers.")
+
+EXCEPTIONS = {
+    "round_weights": _WHOLE,
+}
+
+
+def capability(function: str) -> Capability:
+    """The capabilities of a public array function."""
+    return EXCEPTIONS.get(function, Capability())

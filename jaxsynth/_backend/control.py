@@ -1,0 +1,95 @@
+"""Compilation and loops: traced on JAX, plain Python elsewhere."""
+
+import functools
+import inspect
+import operator
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsynth._backend.arrays import Array, is_jax, namespace
+
+P = ParamSpec("P")
+R = TypeVar("R")
+State = TypeVar("State")
+
+
+def jit(kernel: Callable[P, R]) -> Callable[P, R]:
+    """Compile a kernel when it is given JAX arrays. Its keyword-only arguments are static.
+
+    Elsewhere it runs as it is, without NumPy's floating-point warnings: kernels compute both
+    sides of a `where`, and report trouble through a status.
+    """
+    parameters = inspect.signature(kernel).parameters.values()
+    static = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+    compiled = jax.jit(kernel, static_argnames=static)
+
+    @functools.wraps(kernel)
+    def run(*args: P.args, **kwargs: P.kwargs) -> R:
+        if _on_jax(args):
+            return cast(R, compiled(*args, **kwargs))
+        with np.errstate(all="ignore"):
+            return kernel(*args, **kwargs)
+
+    return run
+
+
+def while_loop(
+    proceed: Callable[[State], Array], step: Callable[[State], State], state: State
+) -> State:
+    """Apply `step` while `proceed` holds. The state is an array, or a tuple of arrays."""
+    if _on_jax(state):
+        return jax.lax.while_loop(proceed, step, _varying_like(step, state))
+    while bool(proceed(state)):
+        state = step(state)
+    return state
+
+
+def scan(
+    step: Callable[[State, Any], tuple[State, Any]], state: State, inputs: Any
+) -> tuple[State, Any]:
+    """Carry a state along the first axis of `inputs`, and stack what each step puts out."""
+    if _on_jax((state, inputs)):
+        first = jax.tree.map(lambda x: x[0, ...], inputs)
+        return jax.lax.scan(step, _varying_like(lambda s: step(s, first)[0], state), inputs)
+    outputs = []
+    for i in range(jax.tree.leaves(inputs)[0].shape[0]):
+        state, output = step(state, tree_map(operator.itemgetter((i, ...)), inputs))
+        outputs.append(output)
+    return state, jax.tree.map(lambda *parts: namespace(parts[0]).stack(parts), *outputs)
+
+
+def cond(condition: Array, if_true: Callable[[], R], if_false: Callable[[], R]) -> R:
+    """Run one of two branches. Under `vmap` JAX runs both."""
+    if is_jax(condition):
+        return cast(R, jax.lax.cond(condition, if_true, if_false))
+    return if_true() if bool(condition) else if_false()
+
+
+def tree_map(function: Callable[..., Any], tree: State, *others: State) -> State:
+    """Apply a function to each array of a tuple or result, on any backend."""
+    return cast(State, jax.tree.map(function, tree, *others))
+
+
+def _on_jax(tree: Any) -> bool:
+    # Keys are JAX arrays on every backend, so they decide nothing.
+    return any(
+        is_jax(leaf) and not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        for leaf in jax.tree.leaves(tree)
+    )
+
+
+def _varying_like(step: Callable[[State], State], state: State) -> State:
+    """Inside `shard_map`, a loop must start with a state that varies by device as its next does.
+
+    Selecting the old value over the new changes only its type; the compiler drops the work.
+    """
+    while jax.sharding.get_abstract_mesh().manual_axes:
+        promoted = tree_map(lambda old, new: jnp.where(True, old, new), state, step(state))
+        if tree_map(jax.typeof, promoted) == tree_map(jax.typeof, state):
+            break
+        state = promoted
+    return state

@@ -1,0 +1,77 @@
+"""Derivatives of a solver's answer, taken at the solution and not through its iterations."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+
+from jaxsynth._backend.arrays import Array, is_jax, is_torch
+from jaxsynth._backend.control import tree_map
+
+Tree = TypeVar("Tree")
+
+
+def detach(tree: Tree) -> Tree:
+    """The same arrays as constants, so that a solver's loop is never differentiated."""
+
+    def cut(leaf: Any) -> Any:
+        if is_jax(leaf):
+            return jax.lax.stop_gradient(leaf)
+        return leaf.detach() if is_torch(leaf) else leaf
+
+    return tree_map(cut, tree)
+
+
+def implicit_root(
+    equations: Callable[[Array, Any], Array],
+    solve: Callable[[Array, Array, Any], Array],
+    root: Array,
+    parameters: Any,
+) -> Array:
+    """Give `root`, found on detached inputs, the derivatives that keep its equations at zero.
+
+    Parameters
+    ----------
+    equations
+        `equations(root, parameters)`, shaped like `root`. Its Jacobian in `root` must be
+        symmetric, as that of a gradient is.
+    solve
+        `solve(right_side, root, parameters)` applies that Jacobian's inverse, or a symmetric
+        generalised inverse if it is singular. It is never differentiated, so it may loop.
+    root
+        The solution.
+    parameters
+        A tuple of every array that the two functions use; they must close over none.
+
+    Returns
+    -------
+    The value of `root`, differentiable to any order: forward and reverse on JAX, reverse on
+    PyTorch.
+    """
+    if is_jax(root):
+        return _jax_root(equations, solve, root, parameters)
+    if is_torch(root):
+        from jaxsynth._backend.implicit_torch import torch_root
+
+        return torch_root(equations, solve, root, parameters)
+    return root
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _jax_root(equations: Any, solve: Any, root: Array, parameters: Any) -> Array:
+    return root
+
+
+@_jax_root.defjvp
+def _jax_root_jvp(equations: Any, solve: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    parameters = primals[1]
+    root = _jax_root(equations, solve, *primals)
+    _, push = jax.jvp(lambda p: equations(root, p), (parameters,), (tangents[1],))
+    change = jax.lax.custom_linear_solve(
+        lambda v: jax.jvp(lambda r: equations(r, parameters), (root,), (v,))[1],
+        -push,
+        lambda _, right_side: solve(right_side, root, parameters),
+        symmetric=True,
+    )
+    return root, change

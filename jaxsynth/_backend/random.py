@@ -1,0 +1,81 @@
+"""Keys and random numbers. The bits come from `jax.random` on every backend."""
+
+import functools
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsynth._backend.arrays import Array, constant, is_jax, namespace
+from jaxsynth._backend.checks import require_integer
+from jaxsynth._backend.errors import InputError
+
+Key: TypeAlias = Any
+"""An integer seed, a JAX key, or an array of JAX keys."""
+
+
+def as_keys(key: Key) -> Array:
+    """Typed JAX keys from whatever a caller may pass as `key`."""
+    if isinstance(key, int | np.integer) and not isinstance(key, bool):
+        if not 0 <= key < 2**64:
+            raise InputError(f"an integer key must be from 0 to 2**64 - 1, not {key}")
+        # jax.random.key would drop the upper half of the seed outside 64-bit mode.
+        halves = np.array(divmod(int(key), 2**32), dtype=np.uint32)
+        return jax.random.wrap_key_data(jax.device_put(halves), impl="threefry2x32")
+    if is_jax(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        return key
+    if is_jax(key) or isinstance(key, np.ndarray):
+        if key.dtype == np.uint32 and key.shape[-1:] == (2,):
+            return jax.random.wrap_key_data(jnp.asarray(key))
+        if key.ndim == 0 and jnp.issubdtype(key.dtype, jnp.integer):
+            return jax.random.key(key)
+    raise InputError(f"key must be an integer or a JAX key, not {key!r}")
+
+
+def member_keys(keys: Array, members: int | None, batch_ndim: int = 0) -> Array:
+    """Keys that broadcast against `batch_ndim` batch axes, after an axis of members if asked for.
+
+    Member i's key depends on the key and on i alone.
+    """
+    keys = keys.reshape((1,) * (batch_ndim - keys.ndim) + keys.shape)
+    if members is None:
+        return keys
+    index = np.arange(require_integer("members", members, 1), dtype=np.uint32)
+    return fold_in(keys, index.reshape(-1, *(1,) * keys.ndim))
+
+
+@jax.jit
+def fold_in(keys: Array, data: Array) -> Array:
+    """Independent keys, one for each pair of a key and a 32-bit integer; the two broadcast."""
+    shape = np.broadcast_shapes(keys.shape, jnp.shape(data))
+    pairs = jnp.broadcast_to(keys, shape).ravel(), jnp.broadcast_to(data, shape).ravel()
+    return jax.vmap(jax.random.fold_in)(*pairs).reshape(shape)
+
+
+def random_bits(keys: Array, shape: tuple[int, ...], like: Array) -> Array:
+    """32 random bits a value, as int32 of shape (*keys.shape, *shape), beside `like`.
+
+    They are signed because PyTorch has no arithmetic on uint32.
+    """
+    bits = _bits(keys, shape)
+    return bits if is_jax(like) else constant(bits, like, namespace(like).int32)
+
+
+def uniform(keys: Array, shape: tuple[int, ...], like: Array) -> Array:
+    """Uniform values of shape (*keys.shape, *shape), with the dtype and device of `like`."""
+    return bits_to_uniform(random_bits(keys, shape, like), like)
+
+
+def bits_to_uniform(bits: Array, like: Array) -> Array:
+    """int32 bits as values strictly between 0 and 1, which agree across dtypes to 2**-23."""
+    xp = namespace(like)
+    if like.dtype == xp.float64:
+        return (xp.astype(bits, like.dtype) + (2.0**31 + 0.5)) * 2.0**-32
+    return (xp.astype(bits >> 9, like.dtype) + (2.0**22 + 0.5)) * 2.0**-23
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _bits(keys: Array, shape: tuple[int, ...]) -> Array:
+    bits = jax.vmap(lambda key: jax.random.bits(key, shape, jnp.uint32))(keys.ravel())
+    return jax.lax.bitcast_convert_type(bits, jnp.int32).reshape(keys.shape + shape)

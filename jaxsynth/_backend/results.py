@@ -1,0 +1,128 @@
+"""What functions return: frozen pytrees, and the fields and checks that solvers share."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+
+from jaxsynth._backend.arrays import Array, full, is_traced, namespace, to_numpy
+from jaxsynth._backend.checks import first_index, subscript
+from jaxsynth._backend.errors import ConvergenceError, ConvergenceWarning, InputError, Status, warn
+
+T = TypeVar("T")
+
+_REMEDIES = {
+    Status.MAX_ITER: "Allow more steps, or loosen the tolerance.",
+    Status.INFEASIBLE: "No solution meets every target; relax or merge some of them.",
+    Status.INCONSISTENT: "The targets contradict each other; make their totals agree.",
+    Status.INVALID: "The input holds a value that is not allowed, such as NaN or a negative.",
+}
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+def result(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass and a pytree, with a `repr` that fits on a screen.
+
+    A field declared with `dataclasses.field(metadata={"static": True})` is not a leaf.
+    """
+    cls.__repr__ = _repr  # type: ignore[method-assign]
+    return jax.tree_util.register_dataclass(
+        dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+    )
+
+
+def _repr(self: Any) -> str:
+    def show(name: str, value: Any) -> str:
+        if not hasattr(value, "shape") or is_traced(value):
+            return repr(value)
+        if name == "status":
+            codes, counts = np.unique(to_numpy(value), return_counts=True)
+            tally = [f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True)]
+            return ", ".join(tally) if value.shape else Status(codes[0]).name
+        if np.prod(value.shape) > 8:
+            return f"<{value.dtype} {tuple(value.shape)}>"
+        return " ".join(np.array2string(to_numpy(value), precision=4, separator=", ").split())
+
+    names = [field.name for field in dataclasses.fields(self) if field.repr]
+    lines = "".join(f"    {name}={show(name, getattr(self, name))},\n" for name in names)
+    return f"{type(self).__name__}(\n{lines})"
+
+
+@result
+class SolverResult:
+    """The fields of every solver's result, each with one value for each problem of the batch.
+
+    Attributes
+    ----------
+    status
+        `Status` codes.
+    iterations
+        Steps taken.
+    residual
+        The largest miss of any target, divided by the total, measured on what is returned.
+    """
+
+    status: Array
+    iterations: Array
+    residual: Array
+
+    @property
+    def converged(self) -> Array:
+        """Which problems met their targets."""
+        return self.status == int(Status.CONVERGED)
+
+    def check(self) -> Self:
+        """Return this result, or raise `ConvergenceError` if any problem missed its targets."""
+        if is_traced(self.status):
+            raise InputError("check() needs concrete values; call it outside jit, vmap and grad")
+        if to_numpy(self.status).any():
+            raise ConvergenceError(vars(self).get("_failure") or _describe(self, "the solver"))
+        return self
+
+
+Solved = TypeVar("Solved", bound=SolverResult)
+
+
+def status_of(*causes: tuple[Array, Status]) -> Array:
+    """The status of the first cause that holds for each problem, or else `MAX_ITER`."""
+    xp = namespace(causes[0][0])
+    status = full((), int(Status.MAX_ITER), causes[0][0], xp.int32)
+    for holds, code in reversed(causes):
+        status = xp.where(holds, full((), int(code), status), status)
+    return status
+
+
+def report(
+    solved: Solved, function: str, explain: Callable[[tuple[int, ...]], str] | None = None
+) -> Solved:
+    """Warn if a concrete result missed its targets, and keep the message for `check()`.
+
+    `explain` is given the position of the first failed problem, and returns sentences that name
+    the place, the numbers and the remedy.
+    """
+    if not is_traced(solved) and to_numpy(solved.status).any():
+        message = _describe(solved, function, explain)
+        # Not a field: a message in the pytree's structure would make results unstackable.
+        vars(solved)["_failure"] = message
+        warn(message, ConvergenceWarning)
+    return solved
+
+
+def _describe(
+    solved: SolverResult, function: str, explain: Callable[[tuple[int, ...]], str] | None = None
+) -> str:
+    status = to_numpy(solved.status)
+    place = first_index(status != 0)
+    cause = Status(status[place])
+    which = (
+        f" for {np.count_nonzero(status):,} of {status.size:,} problems, first {subscript(place)}"
+        if place
+        else ""
+    )
+    return (
+        f"{function} did not converge{which}: {cause.name}, "
+        f"residual {to_numpy(solved.residual)[place]:.3g}. "
+        + (explain(place) if explain else _REMEDIES[cause])
+    )

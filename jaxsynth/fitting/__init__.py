@@ -1,0 +1,1 @@
+"""Fractional fits of weights and tables to targets."""

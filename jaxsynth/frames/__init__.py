@@ -1,0 +1,1 @@
+"""Labels and files in, arrays down, labelled results out."""

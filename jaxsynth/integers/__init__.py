@@ -1,0 +1,1 @@
+"""Whole numbers of people from fractional weights, tables and margins."""

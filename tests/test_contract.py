@@ -1,0 +1,273 @@
+"""Every public array function, through every backend, dtype and transform.
+
+A function joins by adding a `Row` to the `contract_rows.py` of its package's tests.
+"""
+
+import contextlib
+import importlib
+import inspect
+import os
+import re
+from pathlib import Path
+
+import array_api_strict
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsynth
+from jaxsynth._backend.arrays import to_numpy
+from jaxsynth._backend.capabilities import capability
+
+ROWS = [
+    row
+    for path in sorted(Path(__file__).parent.glob("*/contract_rows.py"))
+    for row in importlib.import_module(f"tests.{path.parent.name}.contract_rows").ROWS
+]
+TRACEABLE = [row for row in ROWS if capability(row.function.__name__).traceable]
+DIFFERENTIABLE = [row for row in ROWS if row.differentiable]
+STEP = 1e-4
+
+
+def each(rows):
+    return pytest.mark.parametrize("row", rows, ids=lambda row: row.name)
+
+
+def import_torch():
+    if os.environ.get("CI") == "true":
+        return importlib.import_module("torch")
+    return pytest.importorskip("torch")
+
+
+def converter(backend):
+    if backend == "torch":
+        return import_torch().tensor
+    return {"numpy": np.array, "strict": array_api_strict.asarray, "jax": jnp.asarray}[backend]
+
+
+def problem(row, seed=0, size=None):
+    return [np.asarray(x) for x in row.make(np.random.default_rng(seed), size or row.size)]
+
+
+def stacked(row, seeds, size=None):
+    """A batch of problems, and the separate problems that it holds."""
+    made = [problem(row, seed, size) for seed in seeds]
+    separate = [[p[i] if i in row.batched else x for i, x in enumerate(made[0])] for p in made]
+    columns = enumerate(zip(*separate, strict=True))
+    return [np.stack(xs) if i in row.batched else xs[0] for i, xs in columns], separate
+
+
+def in_axes(row, arguments):
+    return [0 if i in row.batched else None for i in range(len(arguments))]
+
+
+def on_jax(arguments):
+    return [jnp.asarray(x) for x in arguments]
+
+
+def assert_close(actual, expected, tolerance=1e-7):
+    actual, expected = to_numpy(actual), to_numpy(expected)
+    assert actual.shape == expected.shape
+    assert np.isfinite(actual).all()
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * np.abs(expected).max())
+
+
+def assert_same(row, result, reference, tolerance):
+    if row.same:
+        row.same(jax.tree.map(to_numpy, result), reference)
+    else:
+        assert_close(row.output(result), row.output(reference), tolerance)
+
+
+@contextlib.contextmanager
+def traces():
+    """Record each time that JAX traces or compiles anything."""
+    events = []
+
+    def listen(event, duration, **_):
+        if "/compile/" in event:
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_every_public_array_function_has_a_row():
+    functions = [getattr(jaxsynth, name) for name in jaxsynth.__all__]
+    on_arrays = {
+        f for f in functions if inspect.isfunction(f) and f.__module__.split(".")[1] != "frames"
+    }
+    assert on_arrays == {row.function for row in ROWS}
+    smooth = {f for f in on_arrays if capability(f.__name__).differentiable}
+    assert smooth == {row.function for row in DIFFERENTIABLE}
+
+
+def test_the_trace_counter_sees_a_trace():
+    with traces() as events:
+        jax.jit(lambda x: x + 1)(1.0)
+    assert events
+
+
+@each(ROWS)
+@pytest.mark.parametrize("backend", ["numpy", "strict", "jax", "torch"])
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_kind_dtype_and_values_follow_the_input(row, backend, dtype):
+    convert = converter(backend)
+    reference = row(*problem(row))
+    given = [x.astype(dtype) if x.dtype.kind == "f" else x for x in problem(row)]
+    with jax.enable_x64(dtype == "float64"):
+        arguments = [convert(x) for x in given]
+        result = row(*arguments)
+    kind = (np.ndarray, np.generic) if backend == "numpy" else type(arguments[0])
+    for leaf in jax.tree.leaves(result):
+        assert isinstance(leaf, kind)
+        if to_numpy(leaf).dtype.kind == "f" and any(x.dtype.kind == "f" for x in given):
+            assert to_numpy(leaf).dtype == dtype
+    if dtype == "float64":
+        assert_close(row.output(result), row.output(reference))
+    else:
+        assert_same(row, result, reference, 1e-3)
+    for argument, original in zip(arguments, given, strict=True):
+        np.testing.assert_array_equal(to_numpy(argument), original)
+
+
+@each(TRACEABLE)
+def test_new_values_do_not_retrace(row):
+    row(*on_jax(problem(row)))
+    arguments = on_jax(problem(row, seed=1))
+    with traces() as events:
+        row(*arguments)
+    assert not events
+
+
+@each([row for row in ROWS if row.batched])
+@pytest.mark.parametrize("backend", ["numpy", "strict", "torch"])
+def test_a_batch_equals_the_separate_calls(row, backend):
+    batch, separate = stacked(row, range(6))
+    for i in row.batched:
+        batch[i] = batch[i].reshape(2, 3, *batch[i].shape[1:])
+    expected = np.stack([row.output(row(*arguments)) for arguments in separate])
+    result = row(*map(converter(backend), batch))
+    assert_close(row.output(result), expected.reshape(2, 3, *expected.shape[1:]))
+
+
+@each([row for row in TRACEABLE if row.batched])
+def test_vmap_equals_the_separate_calls_and_a_bad_problem_spoils_no_other(row):
+    batch, separate = stacked(row, range(3))
+    spoilt = batch[row.batched[0]]
+    if spoilt.dtype.kind == "f":
+        spoilt[0] = np.nan
+    mapped = jax.jit(jax.vmap(row, in_axes(row, batch)))(*batch)
+    whole = jax.jit(lambda *arguments: row(*arguments))(*batch)
+    for result in mapped, whole:
+        output = np.asarray(row.output(result))
+        for i in (1, 2):
+            assert_close(output[i], row.output(row(*separate[i])))
+        if spoilt.dtype.kind == "f":
+            assert output.dtype.kind != "f" or np.isnan(output[0]).any()
+            if hasattr(result, "status"):
+                assert result.status.tolist() == [jaxsynth.Status.INVALID, 0, 0]
+
+
+@each([row for row in ROWS if row.batched])
+def test_a_visible_nan_or_negative_code_is_an_input_error(row):
+    arguments = problem(row)
+    spoilt = arguments[row.batched[0]]
+    spoilt[...] = np.nan if spoilt.dtype.kind == "f" else -1
+    for convert in np.asarray, jnp.asarray:
+        with pytest.raises(jaxsynth.InputError):
+            row(*map(convert, arguments))
+
+
+@each([row for row in TRACEABLE if row.batched])
+def test_it_lowers_inside_shard_map(row):
+    batch, _ = stacked(row, range(2))
+    mesh = jax.make_mesh((1,), ("batch",), axis_types=(jax.sharding.AxisType.Auto,))
+    split, whole = jax.P("batch"), jax.P()
+    specs = tuple(whole if axis is None else split for axis in in_axes(row, batch))
+    sharded = jax.shard_map(
+        lambda *arguments: row.output(row(*arguments)), mesh=mesh, in_specs=specs, out_specs=split
+    )
+    assert jax.jit(sharded).lower(*batch).out_info.shape == row.output(row(*batch)).shape
+
+
+@each(TRACEABLE)
+def test_it_exports_for_cuda_with_exact_products_and_no_callback(row):
+    with jax.enable_x64(False):
+        function = jax.jit(lambda *arguments: jax.tree.leaves(row(*arguments)))
+        exported = jax.export.export(function, platforms=["cuda"])(*on_jax(problem(row)))
+    program = exported.mlir_module()
+    assert "callback" not in re.sub(r"loc\(.*", "", program)
+    for product in re.findall(r"stablehlo\.dot_general.*xf32>.*", program):
+        assert "HIGHEST" in product
+
+
+@each(TRACEABLE)
+def test_a_large_odd_size_agrees_with_numpy(row):
+    size, count = row.large
+    batch, _ = stacked(row, range(min(count, 7)), size)
+    reference = row(*batch)
+    repeat = np.arange(count) % 7
+    for i in row.batched:
+        batch[i] = batch[i][repeat]
+    result = row(*on_jax(batch))
+    if row.batched:
+        reference = jax.tree.map(lambda x: x[repeat], reference)
+    assert_same(row, result, reference, 1e-7)
+
+
+def line(row):
+    """A problem, a direction from it, and the output's slope along that by central differences."""
+    start, end = problem(row), problem(row, seed=1)
+    direction = [end[i] - start[i] for i in row.differentiable]
+
+    def output(*moving, convert=np.asarray):
+        arguments = [convert(x) for x in start]
+        for i, x in zip(row.differentiable, moving, strict=True):
+            arguments[i] = x
+        return row.output(row(*arguments))
+
+    point = [start[i] for i in row.differentiable]
+    ahead, behind = (
+        output(*(x + step * d for x, d in zip(point, direction, strict=True)))
+        for step in (STEP, -STEP)
+    )
+    slope = (ahead - behind) / (2 * STEP)
+    assert np.abs(slope).max() > 1e-6
+    return output, point, direction, slope
+
+
+def assert_gradient(gradient, direction, cotangent, slope):
+    along = sum(np.sum(to_numpy(g) * d) for g, d in zip(gradient, direction, strict=True))
+    terms = cotangent * slope
+    assert along == pytest.approx(terms.sum(), abs=1e-4 * np.abs(terms).sum())
+
+
+@each(DIFFERENTIABLE)
+def test_jax_derivatives_match_finite_differences(row):
+    output, point, direction, slope = line(row)
+    cotangent = np.random.default_rng(0).normal(size=slope.shape)
+
+    @jax.jit
+    def both_modes(point, direction):
+        _, forward = jax.linearize(output, *point)
+        return forward(*direction), jax.linear_transpose(forward, *point)(cotangent)
+
+    tangent, gradient = both_modes(point, direction)
+    assert_close(tangent, slope, 1e-4)
+    assert_gradient(gradient, direction, cotangent, slope)
+
+
+@each(DIFFERENTIABLE)
+def test_torch_gradients_match_finite_differences(row):
+    torch = import_torch()
+    output, point, direction, slope = line(row)
+    cotangent = np.random.default_rng(0).normal(size=slope.shape)
+    leaves = [torch.tensor(x, requires_grad=True) for x in point]
+    value = output(*leaves, convert=torch.tensor)
+    gradient = torch.autograd.grad(value, leaves, torch.tensor(cotangent))
+    assert_gradient(gradient, direction, cotangent, slope)
