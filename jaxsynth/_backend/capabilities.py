@@ -16,7 +16,14 @@ class Capability:
 _WHOLE = Capability(differentiable=False, reason="The result is whole numbers.")
 
 EXCEPTIONS = {
+    "apportion": _WHOLE,
+    "draw_outcomes": _WHOLE,
+    "expand": _WHOLE,
+    "lp_fit": Capability(False, False, "SciPy's HiGHS solves it on the host."),
+    "qiws": _WHOLE,
+    "round_table": _WHOLE,
     "round_weights": _WHOLE,
+    "sobol": Capability(differentiable=False, reason="It has no real-valued argument."),
 }
 
 
