@@ -1,0 +1,39 @@
+"""Positions along a sequence with a period of 2³², without 64-bit integers."""
+
+import numpy as np
+
+from jaxsynth._backend.arrays import Array, ArrayLike, Backend, is_jax, is_traced, resolve, to_numpy
+from jaxsynth._backend.checks import first_index, require_values
+from jaxsynth._backend.errors import InputError
+
+PERIOD = 2**32
+
+
+def first_position(skip: ArrayLike, backend: Backend) -> tuple[Array, Array | None]:
+    """Integers whose low 32 bits are `skip`, and, if it is traced, where it is in the period."""
+    xp = backend.xp
+    if is_traced(skip):
+        skip = xp.asarray(skip)
+        if not xp.isdtype(skip.dtype, "integral"):
+            raise InputError(f"a traced skip must have an integer dtype, not {skip.dtype}")
+        return skip, (skip >> 32 == 0) if skip.dtype.itemsize == 8 else skip >= 0
+    seen = _seen(skip)
+    require_values("skip", seen, (seen >= 0) & (seen < PERIOD), "it must be from 0 to 2**32 - 1")
+    if is_jax(skip) and seen.dtype == skip.dtype:
+        return skip, None
+    return backend.integers(seen.astype(np.int32), "skip"), None
+
+
+def require_room(skip: ArrayLike, points: ArrayLike, remedy: str) -> None:
+    """Refuse to take a visible number of `points` that runs past the end of the period."""
+    start, points = np.broadcast_arrays(0 if is_traced(skip) else _seen(skip), points)
+    if (beyond := points > PERIOD - start).any():
+        place = first_index(beyond)
+        raise InputError(
+            f"{int(points[place]):,} points after skip={start[place]:,} run past the end of the "
+            f"Sobol sequence, which has 2**32 = {PERIOD:,}. {remedy}"
+        )
+
+
+def _seen(skip: ArrayLike) -> Array:
+    return resolve().integers(to_numpy(skip) if hasattr(skip, "device") else skip, "skip")

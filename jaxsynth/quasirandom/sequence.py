@@ -1,0 +1,62 @@
+"""Sobol sequences as linear maps over bits: any point follows from its index alone."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsynth._backend.arrays import Array, constant, full, namespace
+from jaxsynth._backend.control import scan
+from jaxsynth._backend.random import random_bits
+from jaxsynth._backend.words import shift_down
+from jaxsynth.quasirandom.directions import direction_numbers
+
+
+class Sequences(NamedTuple):
+    """Some Sobol sequences, as words. The last axis counts them; a length of 1 broadcasts."""
+
+    directions: Array
+    """(32, dim, sequences): what each bit of an index's Gray code adds to its point."""
+    digits: Array
+    """(32, dim, sequences): what the scramble makes of each binary digit, largest first. The
+    first k of them span the same words as the first k directions."""
+    origin: Array
+    """(dim, sequences): point 0."""
+
+
+def sobol_sequences(keys: Array | None, dim: int, like: Array) -> Sequences:
+    """The plain sequence, or a scrambled one for each of a vector of keys.
+
+    The scramble multiplies the digits by a random lower triangular matrix and adds a random shift.
+    """
+    xp = namespace(like)
+    directions = constant(direction_numbers(dim)[..., None], like, xp.int32)
+    place = (2 ** np.arange(31, -1, -1)).astype(np.uint32).view(np.int32)
+    digits = constant(place[:, None, None], like, xp.int32)
+    if keys is None:
+        origin = full((dim, 1), 0, digits)
+        return Sequences(directions, digits ^ origin, origin)
+    noise = xp.permute_dims(random_bits(keys, (dim, 33), like), (2, 1, 0))
+    digits = digits | (noise[:32, ...] & (digits - 1))
+    return Sequences(_combine(xp.flip(digits, axis=0), directions), digits, noise[32, ...])
+
+
+def offsets_at(sequences: Sequences, index: Array) -> Array:
+    """Points less the origin, (n, dim, sequences), at the words `index`, (n, sequences).
+
+    They are linear: the offset at `i ^ j` is the offset at `i` ^ the offset at `j`.
+    """
+    gray = index ^ shift_down(index, 1)
+    return _combine(sequences.directions, gray[:, None, :])
+
+
+def _combine(columns: Array, words: Array) -> Array:
+    """The exclusive or of `columns[k]` over the bits k that are set in each word."""
+    xp = namespace(words)
+    shape = np.broadcast_shapes(tuple(columns.shape[1:]), tuple(words.shape))
+
+    def add(total: Array, column_and_bit: tuple[Array, Array]) -> tuple[Array, None]:
+        column, bit = column_and_bit
+        return total ^ (column & -((words >> bit) & 1)), None
+
+    # A loop also stops XLA from fusing these small tables into the large array built from them.
+    return scan(add, full(shape, 0, words), (columns, constant(range(32), words, xp.int32)))[0]
