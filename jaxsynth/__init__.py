@@ -11,6 +11,7 @@ from jaxsynth._backend.errors import (
     Status,
 )
 from jaxsynth._version import __version__
+from jaxsynth.quasirandom.points import sobol
 
 __all__ = [
     "ConvergenceError",
@@ -19,4 +20,5 @@ __all__ = [
     "InputWarning",
     "Status",
     "__version__",
+    "sobol",
 ]
