@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from jaxsynth._backend.arrays import Array, ArrayLike, Backend, is_jax, is_traced, resolve, to_numpy
+from jaxsynth._backend.arrays import Array, ArrayLike, Backend, is_jax, is_traced, resolve
 from jaxsynth._backend.checks import first_index, require_values
+from jaxsynth._backend.counts import on_host
 from jaxsynth._backend.errors import InputError
 
 PERIOD = 2**32
@@ -36,4 +37,4 @@ def require_room(skip: ArrayLike, points: ArrayLike, remedy: str) -> None:
 
 
 def _seen(skip: ArrayLike) -> Array:
-    return resolve().integers(to_numpy(skip) if hasattr(skip, "device") else skip, "skip")
+    return resolve().integers(on_host(skip, "skip"), "skip")

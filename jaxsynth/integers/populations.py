@@ -1,0 +1,244 @@
+"""Ensembles of sampled tables: where each starts, how well it fits, and when it is drawn again."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsynth._backend.arrays import (
+    Array,
+    DType,
+    constant,
+    full,
+    integer_dtype,
+    is_jax,
+    namespace,
+    to_numpy,
+)
+from jaxsynth._backend.batches import block_size, flatten_batch, restore_batch
+from jaxsynth._backend.control import jit, scan, tree_map, while_loop
+from jaxsynth._backend.errors import Status
+from jaxsynth._backend.ops import divide_or_zero
+from jaxsynth._backend.random import member_keys
+from jaxsynth._backend.results import SolverResult, result, status_of
+from jaxsynth._backend.words import at_most, multiply_high
+from jaxsynth.integers.urns import draw_tables
+from jaxsynth.measures.goodness import p_value_of, pearson_sum
+
+MAX_PEOPLE = 2_000_000_000
+_REDRAW_STEP = -0x61C88647
+"""The period over the golden ratio, as a word: its multiples stay far from each other."""
+
+
+@result
+class SampledTable(SolverResult):
+    """Whole populations that meet their margins. Below, `...` is the members, then the batch.
+
+    Attributes
+    ----------
+    counts
+        (..., *shape) people in each state.
+    probabilities
+        (*batch, *shape) the chance of each state if the axes are independent. Members share it.
+    chi2, dof, p_value
+        (...) the χ² test of `counts` against those probabilities.
+    margin_errors
+        (..., axes) the largest miss in each margin, in people, measured on `counts`.
+    status, iterations, residual
+        (...) as for every solver. `iterations` counts the tables that were drawn.
+    """
+
+    counts: Array
+    probabilities: Array
+    chi2: Array
+    dof: Array
+    p_value: Array
+    margin_errors: Array
+
+
+class _Zones(NamedTuple):
+    """What the members of a zone share. The first axis counts zones."""
+
+    margins: tuple[Array, ...]
+    boundaries: Array
+    total: Array
+    probabilities: Array
+    dof: Array
+    valid: Array
+    consistent: Array
+
+
+class _Draw(NamedTuple):
+    counts: Array
+    chi2: Array
+    p_value: Array
+    iterations: Array
+
+
+@jit
+def sample_populations(
+    margins: tuple[Array, ...],
+    skip: Array,
+    skip_valid: Array | None,
+    keys: Array | None,
+    min_p_value: float | None,
+    *,
+    members: int | None,
+    method: str,
+    max_iter: int,
+    dtype: DType,
+) -> SampledTable:
+    """The kernel of `qiws`. Each member of each zone is a lane, and lanes run in blocks."""
+    xp = namespace(skip)
+    shape = tuple(margin.shape[-1] for margin in margins)
+    leading = [margin.shape[:-1] for margin in margins]
+    batch = np.broadcast_shapes(*leading, skip.shape, () if keys is None else keys.shape)
+    outer = batch if members is None else (members, *batch)
+    zones = _describe_zones(tuple(flatten_batch(margin, batch, 1) for margin in margins), dtype)
+
+    member, zone = (
+        constant(index.ravel(), skip, xp.int32)
+        for index in np.indices((members or 1, math.prod(batch)))
+    )
+    total, dof, valid, consistent = (
+        xp.take(x, zone) for x in (zones.total, zones.dof, zones.valid, zones.consistent)
+    )
+    start = xp.astype(flatten_batch(skip, outer, 0), xp.int32)
+    if keys is None:
+        valid = valid & (multiply_high(member, total) == 0) & at_most(member * total, ~start) | (
+            valid & (total == 0)
+        )
+        start = start + member * total
+    else:
+        keys = flatten_batch(member_keys(keys, members, len(batch)), outer, 0)
+    valid = valid & ((total == 0) | at_most(total - 1, ~start))
+    if skip_valid is not None:
+        valid = valid & flatten_batch(skip_valid, outer, 0)
+    usable = valid & consistent
+    total = xp.where(usable, total, 0)
+
+    def sample_block(_: None, lanes: Array) -> tuple[None, tuple[_Draw, Array]]:
+        rows = xp.take(zone, lanes) if math.prod(batch) > 1 else zone[:1]
+        own = tree_map(lambda x: xp.take(x, rows, axis=0), zones)
+        own_keys = None if keys is None else keys[lanes if is_jax(lanes) else to_numpy(lanes)]
+        people, first = xp.take(total, lanes), xp.take(start, lanes)
+        drawn = _draw_best(own, people, first, own_keys, min_p_value, max_iter, method)
+        return None, (drawn, _margin_errors(drawn.counts, own.margins))
+
+    # A block runs as long as its largest zone, so zones of a size go together.
+    count = total.shape[0]
+    size = block_size(count, max(64, math.prod(shape) // 64), total)
+    sort = math.prod(batch) > 1 and size < count
+    order = xp.argsort(total) if sort else constant(np.arange(count), total)
+    slots = constant(np.minimum(np.arange(-(-count // size) * size), count - 1), total)
+    blocks = scan(sample_block, None, xp.reshape(xp.take(order, slots), (-1, size)))[1]
+    outputs = tree_map(lambda x: xp.reshape(x, (-1, *x.shape[2:]))[:count, ...], blocks)
+    if sort:
+        back = xp.argsort(order)
+        outputs = tree_map(lambda x: xp.take(x, back, axis=0), outputs)
+    drawn, errors = outputs
+
+    miss = xp.max(errors, axis=-1)
+    p_value = p_value_of(drawn.chi2, dof) if drawn.p_value is None else drawn.p_value
+    met = (miss == 0) if min_p_value is None else (miss == 0) & (p_value >= min_p_value)
+    residual = divide_or_zero(xp.astype(miss, dtype), xp.astype(total, dtype))
+    whole = integer_dtype(total)
+    sampled = SampledTable(
+        status=status_of(
+            (~valid, Status.INVALID), (~consistent, Status.INCONSISTENT), (met, Status.CONVERGED)
+        ),
+        iterations=xp.where(usable, drawn.iterations, 0),
+        residual=xp.where(usable, residual, xp.nan),
+        counts=xp.reshape(xp.astype(drawn.counts, whole), (count, *shape)),
+        probabilities=None,
+        chi2=xp.where(usable, drawn.chi2, xp.nan),
+        dof=dof,
+        p_value=xp.where(usable, p_value, xp.nan),
+        margin_errors=errors,
+    )
+    probabilities = xp.where((zones.valid & zones.consistent)[:, None], zones.probabilities, xp.nan)
+    return dataclasses.replace(
+        restore_batch(sampled, outer), probabilities=xp.reshape(probabilities, batch + shape)
+    )
+
+
+def _describe_zones(margins: tuple[Array, ...], dtype: DType) -> _Zones:
+    xp = namespace(margins[0])
+    zones, widest = margins[0].shape[0], max(2, *(margin.shape[1] for margin in margins))
+    sums = [xp.cumulative_sum(margin, axis=1) for margin in margins]
+    # A sum that overflows goes negative on the way.
+    everything = xp.concat([*margins, *sums], axis=1)
+    valid = xp.all((everything >= 0) & (everything <= MAX_PEOPLE), axis=1)
+    totals = xp.stack([running[:, -1] for running in sums])
+    consistent = xp.all(totals == totals[0, :], axis=0)
+    total = xp.astype(xp.where(valid & consistent, totals[0, :], 0), xp.int32)
+    padded = [
+        xp.concat([full((zones, widest - x.shape[1]), 0, x), x[:, :-1]], axis=1) for x in sums
+    ]
+    boundaries = xp.astype(xp.stack(padded, axis=-1), xp.int32)
+
+    probabilities = full((zones, 1), 1, total, dtype)
+    for margin in margins:  # Eq. 10
+        shares = divide_or_zero(xp.astype(margin, dtype), xp.astype(total, dtype)[:, None])
+        probabilities = xp.reshape(probabilities[:, :, None] * shares[:, None, :], (zones, -1))
+    # Eq. 11 holds for two axes only.
+    levels = xp.stack([xp.count_nonzero(margin, axis=1) for margin in margins])
+    dof = xp.where(total > 0, xp.prod(levels, axis=0) - 1 - xp.sum(levels - 1, axis=0), 0)
+    return _Zones(margins, boundaries, total, probabilities, dof, valid, consistent)
+
+
+def _draw_best(
+    zones: _Zones,
+    total: Array,
+    start: Array,
+    keys: Array | None,
+    min_p_value: float | None,
+    max_iter: int,
+    method: str,
+) -> _Draw:
+    """A table for each lane, drawn again from elsewhere in the sequence while it is unlikely."""
+    xp = namespace(total)
+    shape = tuple(margin.shape[1] for margin in zones.margins)
+    dtype = zones.probabilities.dtype
+    expected = zones.probabilities * xp.astype(zones.total, dtype)[:, None]
+
+    def draw(people: Array, start: Array) -> tuple[Array, Array]:
+        boundaries = xp.where(people > 0, xp.permute_dims(zones.boundaries, (1, 2, 0)), 0)
+        counts = draw_tables(boundaries, people, start, keys, shape, method)
+        return counts, pearson_sum(xp.astype(counts, dtype), expected)
+
+    if min_p_value is None:
+        return _Draw(*draw(total, start), None, xp.ones_like(total))
+
+    def wanting(best: _Draw) -> Array:
+        return (best.iterations == 0) | (
+            (best.p_value < min_p_value) & (best.iterations < max_iter) & (total > 0)
+        )
+
+    def redraw(best: _Draw) -> _Draw:
+        again = wanting(best)
+        counts, chi2 = draw(xp.where(again, total, 0), start + best.iterations * _REDRAW_STEP)
+        better = again & (chi2 < best.chi2)
+        return _Draw(
+            xp.where(better[:, None], counts, best.counts),
+            xp.where(better, chi2, best.chi2),
+            xp.where(better, p_value_of(chi2, zones.dof), best.p_value),
+            best.iterations + xp.astype(again, xp.int32),
+        )
+
+    worst = full(total.shape, math.inf, expected)
+    empty = full((total.shape[0], math.prod(shape)), 0, total)
+    none = _Draw(empty, worst, xp.zeros_like(worst), xp.zeros_like(total))
+    return while_loop(lambda best: xp.any(wanting(best)), redraw, none)
+
+
+def _margin_errors(counts: Array, margins: tuple[Array, ...]) -> Array:
+    """The largest miss in each margin, (lanes, axes). Summing an axis away shrinks the rest."""
+    xp = namespace(counts)
+    errors = []
+    for margin in margins:
+        table = xp.reshape(counts, (counts.shape[0], margin.shape[1], -1))
+        errors.append(xp.max(xp.abs(xp.sum(table, axis=2, dtype=xp.int32) - margin), axis=1))
+        counts = xp.sum(table, axis=1, dtype=xp.int32)
+    return xp.stack(errors, axis=1)
