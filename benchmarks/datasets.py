@@ -40,3 +40,18 @@ def namur_records():
     codes = np.nonzero(seed)
     incidence = np.hstack([np.eye(n)[code] for n, code in zip(seed.shape, codes, strict=True)])
     return seed[codes], incidence, np.hstack(margins)
+
+
+def cakemap():
+    """The survey recoded to the labels of the controls, and the three wide control tables."""
+    survey = pd.read_csv(DATA / "cakemap" / "ind.csv", dtype=str)
+    sample = pd.DataFrame(
+        {
+            "agesex": survey.Sex.map({"1": "m", "2": "f"}) + survey.ageband4.str.replace("-", "_"),
+            "car": survey.Car.map({"1": "Car", "2": "NoCar"}),
+            "class": ("X" + survey.NSSEC8).replace("X97", "Other"),
+            "NCakes": survey.NCakes,
+        }
+    )
+    wards = pd.read_csv(DATA / "cakemap" / "cons.csv")
+    return sample, [wards.iloc[:, :12], wards.iloc[:, 12:14], wards.iloc[:, 14:]]

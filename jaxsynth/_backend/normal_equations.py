@@ -1,0 +1,48 @@
+"""Batches of symmetric systems that are positive semi-definite, and often singular."""
+
+from collections.abc import Callable
+
+import jax
+
+from jaxsynth._backend.arrays import Array, arange, is_jax, namespace
+from jaxsynth._backend.ops import divide_or_zero, matmul
+
+
+def factorise(matrix: Array) -> Callable[[Array], Array]:
+    """A solver for (..., m, m) matrices and (..., m, k) right sides, good enough for Newton steps.
+
+    A small ridge stands in for the rank that redundant controls take away. An unknown whose row
+    is zero comes out as zero.
+    """
+    xp = namespace(matrix)
+    scale, scaled = _equilibrate(matrix)
+    index = arange(matrix.shape[-1], matrix)
+    scaled = xp.where(index[:, None] == index, 1 + _noise(matrix), scaled)
+    if is_jax(matrix):
+        factor = jax.lax.linalg.cholesky(scaled, symmetrize_input=False)
+        return lambda b: scale * jax.scipy.linalg.cho_solve((factor, True), scale * b)
+    return lambda b: scale * xp.linalg.solve(scaled, scale * b)
+
+
+def least_squares(matrix: Array, right_side: Array) -> Array:
+    """Solve for (..., m) right sides, ignoring the part of them that no solution can produce."""
+    xp = namespace(matrix)
+    scale, scaled = _equilibrate(matrix)
+    values, vectors = xp.linalg.eigh(scaled)
+    values = xp.where(values > _noise(matrix), values, 0.0)[..., None]
+    parts = matmul(xp.matrix_transpose(vectors), scale * right_side[..., None])
+    return (scale * matmul(vectors, divide_or_zero(parts, values)))[..., 0]
+
+
+def _equilibrate(matrix: Array) -> tuple[Array, Array]:
+    """Scale to a unit diagonal, so that one threshold suits controls of every size."""
+    xp = namespace(matrix)
+    diagonal = xp.linalg.diagonal(matrix)[..., None]
+    usable = diagonal > xp.finfo(matrix.dtype).smallest_normal
+    scale = xp.where(usable, 1 / xp.sqrt(xp.where(usable, diagonal, 1.0)), 0.0)
+    return scale, matrix * scale * xp.matrix_transpose(scale)
+
+
+def _noise(matrix: Array) -> float:
+    """How far rounding can move an eigenvalue of an equilibrated sum over many records."""
+    return 1e-12 if matrix.dtype == namespace(matrix).float64 else 1e-5

@@ -1,0 +1,249 @@
+"""Whole numbers of each record, from fractional weights."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsynth._backend.arrays import (
+    Array,
+    ArrayLike,
+    full,
+    integer_dtype,
+    is_traced,
+    namespace,
+    resolve,
+    to_numpy,
+)
+from jaxsynth._backend.batches import block_size, flatten_batch, restore_batch, update_in_blocks
+from jaxsynth._backend.checks import number, require_choice, require_integer
+from jaxsynth._backend.control import jit
+from jaxsynth._backend.errors import InputError, Status
+from jaxsynth._backend.implicit import detach
+from jaxsynth._backend.ops import divide_or_zero, matmul
+from jaxsynth._backend.random import Key, as_keys, bits_to_uniform, member_keys, random_bits
+from jaxsynth._backend.results import report, status_of
+from jaxsynth.fitting.incidence import Controls, relative_importance, split_bounds, typical_entries
+from jaxsynth.integers.rounding import Rounding, countable, require_countable
+from jaxsynth.integers.sequential import round_up
+from jaxsynth.integers.swaps import Search, repair
+
+
+def round_weights(
+    key: Key,
+    weights: ArrayLike,
+    incidence: ArrayLike,
+    targets: ArrayLike,
+    *,
+    importance: ArrayLike | None = None,
+    members: int | None = None,
+    bounds: tuple[ArrayLike, ArrayLike] | None = None,
+    method: str = "swap",
+    max_iter: int = 10_000,
+) -> Rounding:
+    """Round fitted weights to counts that meet the controls exactly, wherever they can.
+
+    Each weight is rounded up or down without bias, and then units are swapped between records
+    until the controls are met. A count leaves its weight's floor and ceiling only when the search
+    finds no other way, and a zero weight never gets a unit.
+
+    Parameters
+    ----------
+    key
+        An integer or a JAX key. Zones share one key's random numbers; give an array of keys,
+        shaped like the batch, to make them independent.
+    weights : (..., records)
+        Usually from `calibrate`.
+    incidence : (records, controls)
+    targets : (..., controls)
+    importance : (..., controls), optional
+        As in `calibrate`. A control that counts every record once is met before all else, unless
+        another is more important.
+    members
+        Adds a leading axis of this many independent roundings.
+    bounds : (lower, upper), optional
+        As in `calibrate`. Counts stay within them, each rounded outward to a whole number.
+    method
+        `"swap"`, or `"trs"` for truncate-replicate-sample (Lovelace & Ballas 2013): a baseline
+        that keeps the total and ignores the other controls.
+    max_iter
+        The most steps of the search. It gives up after 100 + `max_iter` / 20 without a gain.
+
+    Returns
+    -------
+    Rounding
+        A problem left with a miss is `INFEASIBLE` if the weights miss too, and else `MAX_ITER`.
+
+    Raises
+    ------
+    InputError
+        For wrong shapes, and for visible NaNs or negative values.
+
+    Examples
+    --------
+    Five people, of whom two are young and three are women:
+
+    >>> incidence = [[1, 1, 1], [1, 1, 0], [1, 0, 1], [1, 0, 0]]
+    >>> rounded = round_weights(0, [1.2, 0.8, 1.8, 1.2], incidence, [5, 2, 3])
+    >>> rounded.counts @ incidence
+    array([5, 2, 3])
+    """
+    require_choice("method", method, ("swap", "trs"))
+    if weights is None:
+        raise InputError("weights must have shape (..., records), not None")
+    keys = as_keys(key)
+    arguments = incidence, targets, weights, importance, *split_bounds(bounds)
+    given = Controls.convert(resolve(*arguments, key=keys), *arguments)
+    given.require_valid()
+    if not is_traced(given.weights):
+        require_countable("the sum of weights", to_numpy(given.weights).sum(axis=-1))
+    keys = member_keys(keys, members, len(given.batch(key=keys.shape)))
+    rounded = round_records(keys, given, require_integer("max_iter", max_iter), method=method)
+    return report(rounded, "round_weights", lambda place: _explain(given, rounded, place))
+
+
+class _Matrix(NamedTuple):
+    entries: Array
+
+    def spread(self, linear: Array, quadratic: Array | None = None) -> Array:
+        if quadratic is None:
+            return matmul(linear, self.entries.T)
+        xp = namespace(linear)
+        both = xp.concat([self.entries, self.entries**2], axis=1)
+        return matmul(xp.concat([linear, quadratic], axis=1), both.T)
+
+    def rows(self, records: Array) -> Array:
+        return namespace(records).take(self.entries, records, axis=0)
+
+    def binary(self) -> Array:
+        return namespace(self.entries).all((self.entries == 0) | (self.entries == 1), axis=0)
+
+
+@jit
+def round_records(keys: Array, given: Controls, max_iter: int, *, method: str) -> Rounding:
+    """`round_weights` without its checks and its warning. The keys broadcast with the batch."""
+    given = detach(given)
+    xp = namespace(given.incidence)
+    matrix, batch = given.incidence, given.batch(key=keys.shape)
+    records = matrix.shape[0]
+    ones, units = xp.ones_like(matrix[:, 0]), typical_entries(matrix)
+    # A control of whole numbers is as near as it can be within a half; any other, only at zero.
+    whole = xp.all(matrix == xp.round(matrix), axis=0)
+    valid = flatten_batch(given.valid() & countable(xp.sum(given.weights, axis=-1)), batch, 0)
+
+    def rows(array: Array) -> Array:
+        return xp.where(valid[:, None], flatten_batch(array, batch, 1), 0.0)
+
+    weights, targets = rows(given.weights), rows(given.targets)
+    importance = rows(relative_importance(given.importance_or_default()))
+    lower = None if given.lower is None else rows(xp.floor(given.lower) * ones)
+    upper = None if given.upper is None else rows(xp.ceil(given.upper) * ones)
+    bits = flatten_batch(random_bits(keys, (records,), matrix), batch, 1)
+
+    def solve(block: tuple[Controls, Array], active: Array) -> tuple[Array, Array]:
+        floors, search = _start(block[0]._replace(incidence=matrix), block[1], whole, method)
+        counts, steps = search.counts, xp.astype(active, xp.int32) * 0
+        if method == "swap":
+            counts, steps = repair(_Matrix(matrix / units), search, active, max_iter)
+        return floors + counts, steps
+
+    counts, steps = update_in_blocks(
+        solve,
+        (Controls(None, targets, weights, importance, lower, upper), bits),
+        (weights * 0, full((math.prod(batch),), 0, matrix, xp.int32)),
+        valid,
+        block_size(math.prod(batch), records, matrix),
+    )
+
+    def misses(values: Array) -> Array:
+        return xp.where(importance > 0, xp.abs(matmul(values, matrix) - targets), 0.0)
+
+    miss = misses(counts)
+    noise = 16 * xp.finfo(matrix.dtype).eps * xp.abs(targets)
+    met = xp.all(xp.where(whole, miss < 0.999, miss <= noise), axis=-1)
+    largest, total = xp.max(miss / units, axis=-1), xp.sum(counts, axis=-1)
+    residual = divide_or_zero(largest, xp.where(total > 0, total, largest))
+    rounded = Rounding(
+        status=status_of(
+            (~valid, Status.INVALID),
+            (met, Status.CONVERGED),
+            (xp.any(misses(weights) > 0.01 * units + 10 * noise, axis=-1), Status.INFEASIBLE),
+        ),
+        iterations=steps,
+        residual=xp.where(valid, residual, xp.nan),
+        counts=xp.astype(counts, integer_dtype(counts)),
+        error=xp.where(valid, xp.sum(miss, axis=-1), xp.nan),
+    )
+    return restore_batch(rounded, batch)
+
+
+def _start(given: Controls, bits: Array, whole: Array, method: str) -> tuple[Array, Search]:
+    """Round each weight up or down, and set up the search from there."""
+    matrix, targets, lower, upper = given.incidence, given.targets, given.lower, given.upper
+    weights: Array = given.weights
+    importance: Array = given.importance
+    xp = namespace(matrix)
+    units = typical_entries(matrix)
+
+    sizing = xp.all(matrix == 1, axis=0) & (importance > 0)
+    sizing = sizing & (importance == xp.max(importance, axis=-1, keepdims=True))
+    fixed_size = xp.any(sizing, axis=-1)
+    total = xp.sum(weights, axis=-1)
+    size = xp.round(xp.where(fixed_size, xp.max(xp.where(sizing, targets, 0.0), axis=-1), total))
+    far = xp.abs(size - total) > 1
+    weights = weights * xp.where(far, divide_or_zero(size, total), 1.0)[:, None]
+    lowest = xp.zeros_like(weights) if lower is None else xp.where(weights > 0, lower, 0.0)
+    highest = xp.where(weights > 0, xp.full_like(weights, xp.inf) if upper is None else upper, 0.0)
+    weights = xp.minimum(xp.maximum(weights, lowest), highest)
+    size = xp.minimum(xp.maximum(size, xp.sum(lowest, axis=-1)), xp.sum(highest, axis=-1))
+
+    floors = xp.floor(weights)
+    fractions = weights - floors
+    uniforms = bits_to_uniform(bits, weights)
+    if method == "trs":
+        # The first few of an exponential race are a weighted sample without replacement.
+        ranks = xp.argsort(xp.argsort(-xp.log(uniforms) / fractions, axis=-1), axis=-1)
+        wanted = xp.astype(size - xp.sum(floors, axis=-1), ranks.dtype)
+        ups = (ranks < wanted[:, None]) & (fractions > 0)
+    else:
+        ups = round_up(fractions, uniforms)
+    counts = xp.astype(ups, weights.dtype)
+
+    # Where the weights miss a target, a bound or the sample stopped them. Follow such a target no
+    # further than rounding up or down can.
+    fitted = matmul(weights, matrix)
+    room = xp.ceil(fractions)
+    base, span = matmul(floors, matrix), matmul(room, xp.abs(matrix))
+    middle = base + matmul(room, matrix) / 2
+    reachable = xp.minimum(xp.maximum(targets, middle - span / 2), middle + span / 2)
+    aims = xp.where(xp.abs(fitted - targets) < units, targets, reachable)
+    importance = xp.where(sizing, 0.0, importance)
+    shortfall = xp.where(fixed_size, size - xp.sum(floors + counts, axis=-1), 0.0)
+    nearest = xp.where(whole, xp.abs(aims - xp.round(aims)), 0.0)
+    return floors, Search(
+        counts=counts,
+        fractions=fractions,
+        lowest=lowest - floors,
+        highest=highest - floors,
+        bits=bits,
+        errors=(base - aims + matmul(counts, matrix)) / units,
+        importance=importance,
+        enough=nearest / units + 1e-6,
+        par=xp.sum(importance * xp.maximum(xp.abs(fitted - aims), nearest) / units, axis=-1),
+        shortfall=xp.astype(shortfall, xp.int32),
+        fixed_size=fixed_size,
+    )
+
+
+def _explain(given: Controls, rounded: Rounding, place: tuple[int, ...]) -> str:
+    matrix, batch = to_numpy(given.incidence), rounded.error.shape
+    achieved = to_numpy(rounded.counts)[place] @ matrix
+    target, importance = (
+        np.broadcast_to(to_numpy(x), (*batch, matrix.shape[1]))[place]
+        for x in (given.targets, given.importance_or_default())
+    )
+    worst = int(np.argmax(np.abs(achieved - target) / typical_entries(matrix) * (importance > 0)))
+    said = f"Control {worst} reaches {number(achieved[worst])} of {number(target[worst])}"
+    if to_numpy(rounded.status)[place] == Status.INFEASIBLE:
+        return f"{said}, and the weights miss their targets too. See what calibrate reports."
+    return f"{said}. Whole records may be unable to meet it; a larger max_iter searches longer."

@@ -1,0 +1,38 @@
+"""The result that every kind of rounding returns."""
+
+from jaxsynth._backend.arrays import Array, integer_dtype, namespace
+from jaxsynth._backend.checks import require_values
+from jaxsynth._backend.results import SolverResult, result
+
+
+@result
+class Rounding(SolverResult):
+    """The result of `round_weights` and `round_table`.
+
+    A problem is `converged` when each target is met exactly or, if it is not a whole number, is
+    rounded up or down. `iterations` counts the steps of the repair.
+
+    Attributes
+    ----------
+    counts
+        Integers, shaped like the weights or the table, after the axis of members if there is one.
+        They are 0 for an `INVALID` problem.
+    error
+        The sum of |achieved − target| over the controls, for each problem.
+    """
+
+    counts: Array
+    error: Array
+
+
+def countable(totals: Array) -> Array:
+    """Which totals the floating dtype can still count to, one by one, and the integers hold."""
+    xp = namespace(totals)
+    most = min(2 / float(xp.finfo(totals.dtype).eps), xp.iinfo(integer_dtype(totals)).max)
+    return totals <= most
+
+
+def require_countable(name: str, totals: Array) -> None:
+    """Refuse a visible total that `countable` would."""
+    rule = "float32 cannot count past 16,777,216, nor float64 past 9e15: use float64, or more zones"
+    require_values(name, totals, countable(totals), rule)
