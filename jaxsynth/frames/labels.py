@@ -1,0 +1,94 @@
+"""Match labels and names as a person would: exactly if possible, else forgiving case and spaces."""
+
+import difflib
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+_PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)", re.ASCII)
+_TYPOGRAPHY = str.maketrans("‐‑‒–—−‘’“”", "------''\"\"", "\u200b\ufeff")
+_TOTAL = re.compile(r"((grand|sub) ?)?(totals?|totaal|totale|totaux|sum|summe|gesamt|all)\b[ :]*")
+
+
+def fold(label: str) -> str:
+    """A label without the differences that typing and re-saving introduce."""
+    plain = unicodedata.normalize("NFKC", label).translate(_TYPOGRAPHY)
+    return " ".join(plain.casefold().split())
+
+
+def is_total(label: str) -> bool:
+    """Whether a label is one that published tables give to a sum of other rows or columns."""
+    return _TOTAL.fullmatch(fold(label)) is not None
+
+
+def as_label(value: Any) -> str:
+    """A cell of a typed table as it would be written: 7.0 is `7`."""
+    if (
+        isinstance(value, float | np.floating)
+        and float(value).is_integer()
+        and abs(float(value)) < 1e16
+    ):
+        return str(int(value))
+    return str(value).strip()
+
+
+def natural_order(labels: Sequence[str]) -> list[int]:
+    """Positions that sort labels with their digits read as numbers: zone 2 before zone 10."""
+
+    def key(position: int) -> tuple[list[Any], str]:
+        parts: list[Any] = re.split(r"([0-9]+)", labels[position].casefold())
+        parts[1::2] = [(len(digits.lstrip("0")), digits.lstrip("0")) for digits in parts[1::2]]
+        return parts, labels[position]
+
+    return sorted(range(len(labels)), key=key)
+
+
+def match(labels: Iterable[str], known: Sequence[str], *, ids: bool = False) -> np.ndarray:
+    """The position in `known` of each label, or -1.
+
+    A label that is not there as written matches the only one that differs by case or spaces.
+    Failing that, it matches the only equal number (`1` and `1.0`) that nothing else matched.
+    With `ids`, leading zeros count: `007` is not `7`.
+    """
+    labels = list(labels)
+    exact = {label: i for i, label in enumerate(known)}
+    found = {label: exact.get(label, -1) for label in labels}
+
+    def retry(key: Callable[[str], Any], candidates: Iterable[int]) -> None:
+        options = defaultdict(list)
+        for i in candidates:
+            options[key(known[i])].append(i)
+        for label, position in found.items():
+            if position < 0 and key(label) is not None and len(options[key(label)]) == 1:
+                found[label] = options[key(label)][0]
+
+    def value(label: str) -> Decimal | None:
+        padded = ids and re.match(r"0\d", label)
+        return Decimal(label) if _PLAIN_NUMBER.fullmatch(label) and not padded else None
+
+    if -1 in found.values():
+        retry(fold, range(len(known)))
+    if -1 in found.values():
+        retry(value, set(range(len(known))) - set(found.values()))
+    return np.array([found[label] for label in labels], dtype=np.int64)
+
+
+def suggest(label: str, known: Sequence[str]) -> str:
+    """A sentence that offers the nearest known label, or else lists a few."""
+    folded = {fold(other): other for other in known[:20_000]}
+    near = difflib.get_close_matches(fold(label), list(folded), 1, 0.6)
+    near = near or [key for key in folded if key and fold(label).startswith(key)][:1]
+    return f"Did you mean {folded[near[0]]!r}?" if near else f"There are {listing(known)}."
+
+
+def listing(items: Sequence[Any], most: int = 8, show: Callable[[Any], str] = repr) -> str:
+    """A few items for a message: `'a', 'b' and 12 more`."""
+    shown = [show(item) for item in items[:most]]
+    if len(items) > most:
+        shown.append(f"{len(items) - most:,} more")
+    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]])) or "none"

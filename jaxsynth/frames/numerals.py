@@ -1,0 +1,75 @@
+"""Numbers as people write them: decimal commas, thousands separators, marks for a gap."""
+
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+Text: TypeAlias = Any
+"""An Arrow array of strings, with no nulls: an empty cell is the empty string."""
+
+NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
+MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", ".", "n.a.")
+SUPPRESSED = ("..", "...", "…", ":", "-", "–", "—", "*", "**", "x", "c", "s", "suppressed")
+"""Marks that statistical offices put in place of a count. So are `[x]`, `(D)` and `<5`."""
+
+_SPACES = " \u00a0\u202f\u2009'’"
+
+
+def matches(cells: Text, pattern: str) -> np.ndarray:
+    """Which cells match a regular expression from end to end."""
+    return np.asarray(pc.match_substring_regex(cells, f"^(?:{pattern})$"), dtype=bool)
+
+
+def is_missing(cells: Text) -> np.ndarray:
+    """Which cells are empty, or spell a missing value."""
+    return np.asarray(pc.is_in(pc.utf8_lower(cells), pa.array(MISSING, cells.type)), dtype=bool)
+
+
+def is_suppressed(cells: Text) -> np.ndarray:
+    """Which cells hold no count, by accident or on purpose."""
+    marked = pc.is_in(pc.utf8_lower(cells), pa.array(MISSING + SUPPRESSED, cells.type))
+    return np.asarray(np.asarray(marked) | matches(cells, r"[\[(][A-Za-z]{1,3}[\])]|[<≤]=? ?\d+"))
+
+
+def _styled(decimal: str) -> str:
+    """The pattern of a number with this decimal mark, and any other mark between thousands."""
+    between = "[" + _SPACES + ("," if decimal == "." else ".") + "]"
+    whole = rf"(\d+|[1-9]\d{{0,2}}({between}\d{{3}})+|[1-9]\d?(,\d\d)+,\d{{3}})"
+    return rf"[+\-−]?({whole}([{decimal}]\d*)?|[{decimal}]\d+)([eE][+-]?\d+)?"
+
+
+def looks_numeric(cells: Text) -> np.ndarray:
+    """Which cells are numbers under either decimal mark."""
+    return matches(cells, f"{_styled('.')}|{_styled(',')}")
+
+
+def decimal_marks(columns: Iterable[Text]) -> set[str]:
+    """The decimal marks under which all of these cells that look like numbers are numbers."""
+    marks = {".", ","}
+    for cells in columns:
+        numeric = looks_numeric(cells)
+        marks = {mark for mark in marks if matches(cells, _styled(mark))[numeric].all()}
+    return marks
+
+
+def plain(cells: Text, decimal: str) -> Text:
+    """The same cells, with each number rewritten with a decimal point and no separators."""
+    between = "[" + _SPACES + ("," if decimal == "." else ".") + "]"
+    bare = pc.replace_substring(pc.replace_substring_regex(cells, between, ""), decimal, ".")
+    return pc.if_else(matches(cells, _styled(decimal)), pc.replace_substring(bare, "−", "-"), cells)
+
+
+def parse(cells: Text) -> np.ndarray:
+    """Plain numbers as floats, `5%` as 0.05, and NaN for any other cell."""
+    try:
+        values = np.array(pc.cast(cells, pa.float64()), dtype=float)
+        return np.where(np.isfinite(values), values, np.nan)
+    except pa.ArrowInvalid:
+        bare = pc.utf8_ltrim(pc.utf8_rtrim(cells, "% \u00a0"), "+")
+        numeric = pc.if_else(matches(cells, NUMBER + "[ \u00a0]?%?"), bare, None)
+        values = pc.cast(numeric, pa.float64()).to_numpy(zero_copy_only=False)
+        values = np.where(np.asarray(pc.ends_with(cells, "%")), values / 100, values)
+        return np.where(np.isfinite(values), values, np.nan)

@@ -1,0 +1,111 @@
+"""Write results so that files appear whole, together, and never over earlier ones by accident."""
+
+import contextlib
+import importlib.metadata
+import json
+import os
+import platform
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from jaxsynth._backend.errors import InputError
+from jaxsynth._version import __version__
+from jaxsynth.frames.csv_text import as_bytes, csv_header, csv_lines
+from jaxsynth.frames.labels import listing
+from jaxsynth.frames.table import Table
+
+FORMATS = ("csv", "parquet")
+RUN_FORMAT = 1
+ROWS_AT_A_TIME = 250_000
+
+
+def earlier_results(directory: Path, patterns: Sequence[str], force: bool) -> list[Path]:
+    """The files that match a job's `patterns`. Without `force` there must be none."""
+    if directory.exists() and not directory.is_dir():
+        raise InputError(f"{directory} is a file, not a directory")
+    found = sorted({path for pattern in patterns for path in directory.glob(pattern)})
+    if found and not force:
+        names = listing([path.name for path in found], 3, str)
+        raise InputError(f"{directory} already holds {names}. Use force (--force) to replace them")
+    return found
+
+
+@contextlib.contextmanager
+def staged(
+    directory: str | os.PathLike[str], patterns: Sequence[str], force: bool
+) -> Iterator[Path]:
+    """Give a scratch directory, whose files replace the earlier results if all goes well."""
+    directory = Path(directory).expanduser()
+    earlier = earlier_results(directory, patterns, force)
+    created = [path for path in (directory, *directory.parents) if not path.exists()]
+    directory.mkdir(parents=True, exist_ok=True)
+    scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=directory))
+    try:
+        yield scratch
+        # run.json says that a run is complete, so the old one goes first and the new one last.
+        new = sorted(scratch.iterdir(), key=lambda path: path.name == "run.json")
+        kept = {path.name for path in new} - {"run.json"}
+        for path in earlier:
+            if path.name not in kept:
+                path.unlink()
+        for path in new:
+            os.replace(path, directory / path.name)
+        created = []
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+        for path in created:
+            with contextlib.suppress(OSError):
+                path.rmdir()
+
+
+def write_table(path: Path, frame: pd.DataFrame, escape_formulas: bool = True) -> None:
+    """Write Parquet if the path ends so, and otherwise CSV."""
+    if path.suffix == ".parquet":
+        import pyarrow.parquet
+
+        pyarrow.parquet.write_table(as_arrow(frame), path)
+        return
+    with path.open("wb") as file:
+        file.write(csv_header(list(frame.columns), escape_formulas))
+        for start in range(0, len(frame), ROWS_AT_A_TIME):
+            part = frame.iloc[start : start + ROWS_AT_A_TIME]
+            file.write(as_bytes(csv_lines(part, escape_formulas)))
+
+
+def as_arrow(frame: pd.DataFrame) -> Any:
+    """A frame as an Arrow table. A column of mixed Python objects becomes text."""
+
+    def column(values: pd.Series) -> Any:
+        try:
+            return pa.array(values, from_pandas=True)
+        except (pa.ArrowInvalid, pa.ArrowTypeError):
+            return pa.array(values.astype("str"), from_pandas=True)
+
+    return pa.table({name: column(frame[name]) for name in frame.columns})
+
+
+def run_record(command: str, options: dict[str, Any], inputs: Iterable[Table]) -> dict[str, Any]:
+    """What `run.json` says about every run: enough to repeat it, and to tell if it can be."""
+    libraries = ("jax", "jaxlib", "numpy", "pandas", "pyarrow")
+    return {
+        "format_version": RUN_FORMAT,
+        "command": command,
+        "versions": {"jaxsynth": __version__, "python": platform.python_version()}
+        | {name: importlib.metadata.version(name) for name in libraries},
+        "options": options,
+        "inputs": [
+            {"name": table.name, "rows": len(table), "sha256": table.digest()} for table in inputs
+        ],
+    }
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    """Write readable, strict JSON."""
+    text = json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False)
+    path.write_text(text + "\n", encoding="utf-8", errors="backslashreplace")

@@ -1,0 +1,48 @@
+import numpy as np
+
+from jaxsynth import calibrate, round_weights
+from tests.contract import Row, fixed
+
+
+def one_hot(records):
+    """A total, and two attributes of which every combination occurs."""
+    index = np.arange(records)
+    return np.column_stack([np.ones(records), np.eye(2)[index % 2], np.eye(3)[index % 3]])
+
+
+def weighting(rng, size):
+    incidence = np.column_stack([one_hot(2 * size + 1), fixed().lognormal(3, 1, 2 * size + 1)])
+    targets = rng.uniform(1, 9, len(incidence)) @ incidence
+    return targets, rng.uniform(1, 2, len(incidence)), incidence
+
+
+def rounding(rng, size):
+    incidence = one_hot(2 * size + 1)
+    targets = rng.integers(1, 9, len(incidence)) @ incidence
+    return calibrate(incidence, targets).weights, incidence, targets
+
+
+def both_exact(result, reference):
+    assert result.counts.shape == reference.counts.shape
+    assert not result.error.any()
+    assert np.abs(result.counts - reference.counts).max() <= 2
+
+
+ROWS = [
+    Row(
+        calibrate,
+        weighting,
+        lambda targets, weights, incidence: calibrate(incidence, targets, weights=weights),
+        batched=(0, 1),
+        differentiable=(0, 1),
+        output=lambda fit: fit.weights,
+    ),
+    Row(
+        round_weights,
+        rounding,
+        lambda *arguments: round_weights(7, *arguments),
+        batched=(0, 2),
+        output=lambda rounded: rounded.counts,
+        same=both_exact,
+    ),
+]
