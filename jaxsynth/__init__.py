@@ -3,6 +3,9 @@
 The names in `__all__` are the public API; every other import path is private.
 """
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from jaxsynth._backend.errors import (
     ConvergenceError,
     ConvergenceWarning,
@@ -11,25 +14,51 @@ from jaxsynth._backend.errors import (
     Status,
 )
 from jaxsynth._version import __version__
+from jaxsynth.fitting.entropy import Calibration, calibrate
 from jaxsynth.integers.apportionment import Apportionment, apportion
 from jaxsynth.integers.populations import SampledTable
+from jaxsynth.integers.records import round_weights
+from jaxsynth.integers.rounding import Rounding
 from jaxsynth.integers.sampling import qiws
 from jaxsynth.measures.goodness import chi_square
 from jaxsynth.measures.statistic import Statistic
 from jaxsynth.quasirandom.points import sobol
 
+if TYPE_CHECKING:
+    from jaxsynth.frames.reading import read_table
+
 __all__ = [
     "Apportionment",
+    "Calibration",
     "ConvergenceError",
     "ConvergenceWarning",
     "InputError",
     "InputWarning",
+    "Rounding",
     "SampledTable",
     "Statistic",
     "Status",
     "__version__",
     "apportion",
+    "calibrate",
     "chi_square",
     "qiws",
+    "read_table",
+    "round_weights",
     "sobol",
 ]
+
+# These need pandas, so they load on first use.
+_LABELLED = {
+    "read_table": "jaxsynth.frames.reading",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LABELLED:
+        raise AttributeError(f"module 'jaxsynth' has no attribute {name!r}")
+    return getattr(importlib.import_module(_LABELLED[name]), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)
