@@ -1,0 +1,55 @@
+"""Many symmetric linear systems at once, without their matrices."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jaxsynth._backend.arrays import Array, full, namespace
+from jaxsynth._backend.control import while_loop
+from jaxsynth._backend.ops import divide_or_zero
+
+
+class _State(NamedTuple):
+    steps: Array
+    solution: Array
+    remainder: Array
+    direction: Array
+    size: Array
+
+
+def conjugate_gradients(
+    apply: Callable[[Array], Array], right_side: Array, diagonal: Array, tol: float, max_iter: int
+) -> tuple[Array, Array]:
+    """Solve `apply(x) = right_side` row by row, for positive semi-definite systems.
+
+    `diagonal` preconditions, and an unknown stays 0 where it is 0. Returns the solutions, and for
+    each the remainder's norm as a share of the right side's.
+    """
+    xp = namespace(right_side)
+
+    def dot(left: Array, right: Array) -> Array:
+        return xp.sum(left * right, axis=1, keepdims=True)
+
+    inverse = divide_or_zero(xp.ones_like(diagonal), diagonal)
+    # Squares of the caller's units could overflow.
+    unit = xp.max(xp.abs(right_side) * xp.sqrt(inverse), axis=1, keepdims=True)
+    remainder = divide_or_zero(right_side, unit)
+    first = dot(remainder, inverse * remainder)
+
+    def unsolved(state: _State) -> Array:
+        return state.size > tol**2 * first
+
+    def step(state: _State) -> _State:
+        image = apply(state.direction)
+        curvature = dot(state.direction, image)
+        moving = unsolved(state) & (curvature > 0)
+        length = xp.where(moving, state.size / curvature, 0.0)
+        remainder = state.remainder - length * image
+        size = dot(remainder, inverse * remainder)
+        direction = inverse * remainder + xp.where(moving, size / state.size, 0.0) * state.direction
+        solution = state.solution + length * state.direction
+        return _State(state.steps + 1, solution, remainder, direction, size)
+
+    steps = full((), 0, first, xp.int32)
+    start = _State(steps, xp.zeros_like(remainder), remainder, inverse * remainder, first)
+    end = while_loop(lambda state: xp.any(unsolved(state)) & (state.steps < max_iter), step, start)
+    return end.solution * unit, xp.sqrt(divide_or_zero(end.size, first))

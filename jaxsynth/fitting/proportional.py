@@ -1,0 +1,141 @@
+"""Iterative proportional fitting."""
+
+import functools
+from collections.abc import Sequence
+
+from jaxsynth._backend.arrays import Array, ArrayLike, is_traced, namespace, to_numpy
+from jaxsynth._backend.checks import require_choice, require_integer
+from jaxsynth._backend.control import jit
+from jaxsynth._backend.implicit import detach
+from jaxsynth._backend.results import report
+from jaxsynth.fitting.margins import AxesLike
+from jaxsynth.fitting.scale_factors import Factors, fit_factors, multiply_out
+from jaxsynth.fitting.table_checks import explain, require_sound
+from jaxsynth.fitting.table_derivatives import differentiable
+from jaxsynth.fitting.table_newton import Steps, Tables, fit_tables, refit
+from jaxsynth.fitting.table_problem import TableFit, TableProblem, read_problem, seed_rows
+
+
+def ipf(
+    seed: ArrayLike,
+    margins: Sequence[ArrayLike],
+    *,
+    axes: AxesLike | None = None,
+    ndim: int | None = None,
+    fill: ArrayLike | None = None,
+    method: str = "auto",
+    tol: float | None = None,
+    max_iter: int = 1000,
+) -> TableFit:
+    """Scale a seed table until it has the given margins: iterative proportional fitting.
+
+    The result is the table with those margins that is nearest to the seed in relative entropy.
+    It keeps the seed's odds ratios and its zeros.
+
+    Parameters
+    ----------
+    seed
+        (..., *shape), not negative, in any units.
+    margins
+        One array (..., *levels) for each margin. Their totals must agree, and so must their sums
+        over any axes that they share.
+    axes
+        The table axes of each margin, in that margin's own order, such as `[(0, 1), 2]`. By
+        default margin k covers axis k. An axis that no margin covers is left free.
+    ndim
+        The table's rank. Needed only when the seed has leading batch axes.
+    fill
+        A small number, in the seed's units, to put in the seed's zero cells.
+    method
+        `"auto"` over-relaxes the sweeps, and adds Newton steps where they are slow. `"plain"`
+        only sweeps. Both have the same solution.
+    tol
+        The largest miss allowed, as a share of the total: by default 1e-10, or 1e-5 in float32.
+    max_iter
+        The most sweeps for each problem.
+
+    Returns
+    -------
+    TableFit
+        `table` is differentiable in `seed` and `margins`. A change that makes the margins
+        disagree counts as the nearest one, in least squares, that does not. Empty cells stay
+        empty: their derivatives are zero.
+
+    Raises
+    ------
+    InputError
+        For a wrong shape, a negative or non-finite value, or margins that disagree. Under a JAX
+        transform the last two give the status `INVALID` or `INCONSISTENT`, and NaN.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If a problem is `INFEASIBLE` or reaches `MAX_ITER`. Its table is the last sweep's.
+
+    References
+    ----------
+    Deming & Stephan (1940), as Algorithm 1 of Jeong et al. (2016), PLoS ONE 11(8): e0159496.
+
+    Examples
+    --------
+    >>> ipf([[1, 2], [3, 4]], [[5, 5], [5, 5]]).table.round(4)
+    array([[2.2474, 2.7526],
+           [2.7526, 2.2474]])
+    """
+    require_choice("method", method, ("auto", "plain"))
+    max_iter = require_integer("max_iter", max_iter, 1)
+    problem, tol = read_problem(seed, margins, axes, ndim, fill, tol)
+    swept, unfinished = _sweep(problem, tol, max_iter, relax=method == "auto")
+    steps: Steps | None = None
+    # Most calls need no second stage, and then do not wait for it to compile.
+    if is_traced(unfinished) or to_numpy(unfinished).any():
+        require_sound(problem, tol, unfinished)
+        steps = "newton and sweeps" if method == "auto" else "sweeps"
+    fit = _finish(problem, swept, unfinished, tol, max_iter, steps=steps)
+    return report(fit, "ipf", functools.partial(explain, problem, fit))
+
+
+@jit
+def _sweep(
+    problem: TableProblem, tol: Array, max_iter: Array, *, relax: bool
+) -> tuple[Factors, Array]:
+    """Fit the scale factors, and say which problems they leave unfinished."""
+    problem = detach(problem)
+    seed = problem.flat_seed()
+    # Multiplying the factors out rounds again, so a closer call is measured on the table itself.
+    safe = tol - 4 * float(namespace(seed).finfo(seed.dtype).eps)
+    swept = fit_factors(seed, problem.flat_margins(), safe, max_iter, problem.layout, relax)
+    return swept, ~(swept.residual <= safe)
+
+
+@jit
+def _finish(
+    problem: TableProblem,
+    swept: Factors,
+    unfinished: Array,
+    tol: Array,
+    max_iter: Array,
+    *,
+    steps: Steps | None,
+) -> TableFit:
+    """Write the tables, and go on with the unfinished ones."""
+    fixed, layout = detach(problem), problem.layout
+    xp, seed = namespace(fixed.seed), fixed.flat_seed()
+    table = multiply_out(seed, swept.factors, layout)
+    tables = Tables(xp.zeros_like(swept.iterations), swept.iterations, swept.residual, table)
+    if steps is not None:
+        margins = fixed.flat_margins()
+
+        def go_on(rows: Array, wanted: Array) -> Tables:
+            def take(values: Array) -> Array:
+                return xp.take(values, rows, axis=0)
+
+            seeds = seed_rows(seed, rows)
+            start = multiply_out(seeds, [take(factor) for factor in swept.factors], layout)
+            used = take(swept.iterations)
+            left = (max_iter - used)[:, None]
+            more = fit_tables(seeds, [*map(take, margins)], start, wanted, left, tol, layout, steps)
+            return more._replace(iterations=used + more.iterations)
+
+        tables = refit(go_on, tables, unfinished)
+    return problem.result(*tables[:3], differentiable(tables.table, problem, quadratic=False))

@@ -1,0 +1,222 @@
+"""IPF on the scale factors alone: table = seed × a factor for each entry of each margin.
+
+This is the fast path. It gives up on a problem that converges slowly or whose factors grow too
+large, and it never diagnoses. Problems lie along the *last* axis here, so that every operation is
+vectorised across them however few levels an axis has.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from jaxsynth._backend.arrays import Array, arange, is_jax, namespace
+from jaxsynth._backend.batches import block_size
+from jaxsynth._backend.control import scan, tree_map, while_loop
+from jaxsynth._backend.ops import matmul
+from jaxsynth.fitting.margins import Axes, Shape, margin_shape, reorder, sum_to
+from jaxsynth.fitting.table_problem import Layout, seed_rows
+
+_SLOWEST_RATE = 0.95
+_SETBACK = 4
+"""A problem is given up once its error is this many times what the slowest rate would leave."""
+
+
+class Factors(NamedTuple):
+    """Where the sweeps ended, with a row for each problem."""
+
+    factors: tuple[Array, ...]
+    iterations: Array
+    residual: Array
+    """Infinite if the input is invalid or the factors cannot safely be multiplied out."""
+
+
+class _State(NamedTuple):
+    factors: tuple[Array, ...]
+    moving: Array
+    """Which problems the next sweep updates. It only measures the others."""
+    measured: Array
+    """Which problems have not moved since `miss` was taken."""
+    miss: Array
+    iterations: Array
+    relaxation: Array
+    error: Array
+    allowed: Array
+
+
+class _Part(NamedTuple):
+    """Values (cells, problems or 1) over some of the table's axes, in the order given."""
+
+    values: Array
+    axes: tuple[int, ...]
+
+
+def fit_factors(
+    seed: Array, margins: Sequence[Array], tol: Array, max_iter: Array, layout: Layout, relax: bool
+) -> Factors:
+    """Sweep flat problems, a cache's worth at a time."""
+    xp, problems = namespace(seed), margins[0].shape[0]
+    halves = _halves(layout.axes)
+    by_products = seed.shape[0] == 1 and not set(halves[0]) & set(halves[1])
+    width = sum(math.prod(margin_shape(layout.shape, half)) for half in halves)
+    width = width if by_products else layout.cells
+    # XLA shares an operation among the cores only when it is large.
+    size = block_size(problems, math.ceil(width / (8 if is_jax(seed) else 2)), seed)
+    if size == problems:
+        return _fit_block(seed, margins, tol, max_iter, layout, relax)
+
+    def step(_: None, rows: Array) -> tuple[None, Factors]:
+        targets = [xp.take(margin, rows, axis=0) for margin in margins]
+        return None, _fit_block(seed_rows(seed, rows), targets, tol, max_iter, layout, relax)
+
+    rows = xp.reshape(arange(math.ceil(problems / size) * size, seed) % problems, (-1, size))
+    blocks: Factors = scan(step, None, rows)[1]
+    return tree_map(lambda x: xp.reshape(x, (-1, *x.shape[2:]))[:problems, ...], blocks)
+
+
+def multiply_out(seed: Array, factors: Sequence[Array], layout: Layout) -> Array:
+    """The tables (problems, cells) that the factors stand for."""
+    xp, shape = namespace(seed), layout.shape
+
+    def aligned(factor: Array, kept: tuple[int, ...]) -> Array:
+        factor = xp.reshape(factor, (factor.shape[0], *margin_shape(shape, kept)))
+        sizes = (n if axis in kept else 1 for axis, n in enumerate(shape))
+        return xp.reshape(reorder(factor, kept, sorted(kept)), (factor.shape[0], *sizes))
+
+    first, *others = map(aligned, factors, layout.axes)
+    table = xp.reshape(seed, (seed.shape[0], *shape)) * first
+    for factor in others:
+        table *= factor
+    return xp.reshape(table, (table.shape[0], layout.cells))
+
+
+def _fit_block(
+    seed: Array, margins: Sequence[Array], tol: Array, max_iter: Array, layout: Layout, relax: bool
+) -> Factors:
+    xp, shape = namespace(seed), layout.shape
+    # Flattening makes NumPy copy; a transposed view would slow every sweep.
+    targets = [xp.reshape(xp.reshape(m.mT, (-1,)), m.mT.shape) for m in margins]
+    total = xp.sum(targets[0], axis=0)
+    covered = _contract(_Part(seed.mT, tuple(range(len(shape)))), [], _union(layout.axes), shape)
+
+    def step(state: _State) -> _State:
+        misses = []
+
+        def turn(k: int, unscaled: Array) -> Array:
+            factor, achieved = state.factors[k], state.factors[k] * unscaled
+            misses.append(xp.max(xp.abs(targets[k] - achieved), axis=0))
+            ratio = xp.where(state.moving & (achieved > 0), targets[k] / achieved, 1.0)
+            if relax:
+                # Like ratio ** ω near 1, but it raises the dual objective from any start.
+                ratio = ratio + state.relaxation * (ratio - 1) * xp.minimum(ratio, one)
+            return factor * ratio
+
+        parts = [_Part(*pair) for pair in zip(state.factors, layout.axes, strict=True)]
+        factors = tuple(part.values for part in _sweep(covered, parts, 0, turn, shape))
+        miss, error = functools.reduce(xp.maximum, misses), sum(misses[1:], misses[0])
+        iterations = state.iterations + xp.astype(state.moving, xp.int32)
+        relaxation, rate = state.relaxation, error / state.error
+        if relax:
+            # The rate takes a few sweeps to settle after a change.
+            review = state.moving & (iterations % 4 == 3)
+            relaxation = xp.where(review, _relaxation(relaxation, rate, len(factors)), relaxation)
+        # The first error depends on the seed's units, so it sets no standard.
+        lowered = _SLOWEST_RATE * xp.minimum(state.allowed, _SETBACK * error)
+        stuck = state.moving & (xp.abs(rate - 1) < 1e-4)
+        hopeful = (error < state.allowed) & ~stuck & (iterations < max_iter)
+        allowed = xp.where(hopeful, xp.where(iterations > 1, lowered, math.inf), 0.0)
+        moving = hopeful & (miss > tol * total)
+        return _State(factors, moving, ~state.moving, miss, iterations, relaxation, error, allowed)
+
+    one, ones = xp.ones_like(total), tuple(xp.ones_like(target) for target in targets)
+    zero, none = xp.zeros_like(total), xp.zeros_like(total, dtype=xp.int32)
+    start = _State(ones, none == 0, none != 0, zero, none, zero, zero, zero + math.inf)
+    end = while_loop(lambda state: xp.any(state.moving | ~state.measured), step, start)
+    trusted = _in_range([seed.mT, *end.factors], total)
+    for values in seed.mT, *targets:
+        trusted = trusted & (xp.min(values, axis=0) >= 0)
+    residual = xp.where(trusted, xp.where(end.miss == 0, 0.0, end.miss / total), math.inf)
+    return Factors(tuple(factor.mT for factor in end.factors), end.iterations, residual)
+
+
+def _relaxation(current: Array, rate: Array, margins: int) -> Array:
+    """A better ω - 1, from the rate of convergence seen under the current one.
+
+    Young's relation gives the plain sweep's rate, and from that the best ω. It holds for two
+    margins; for more it only guides, so the ceiling is lower. Too large a value costs more than
+    too small a one, so the approach is gradual and stops once the rate is near its limit, ω - 1.
+    """
+    xp = namespace(rate)
+    root = xp.sqrt(1 - (rate + current) ** 2 / (rate * (1 + current) ** 2))
+    ceiling = 0.9 if margins == 2 else 0.5
+    best = xp.minimum((1 - root) / (1 + root), current + (ceiling - current) / 5)
+    return xp.where((rate > 1.25 * current) & (rate < 1), best, current)
+
+
+def _in_range(terms: list[Array], total: Array) -> Array:
+    """Whether products of the terms, in any order, neither overflow nor lose a cell that counts."""
+    xp = namespace(total)
+    limits = xp.finfo(total.dtype)
+    largest = math.prod(1 + xp.max(term, axis=0) for term in terms)
+    room = xp.where((total > 0) & (total < 1), total, 1.0)
+    return (largest * float(limits.smallest_normal / limits.eps) < room) & xp.isfinite(total)
+
+
+def _sweep(
+    table: _Part,
+    factors: list[_Part],
+    first: int,
+    turn: Callable[[int, Array], Array],
+    shape: Shape,
+) -> list[_Part]:
+    """Algorithm 1: give each factor its turn, with its margin as the other factors leave it.
+
+    While one half of the factors take their turns the other half stand still, so they are summed
+    out once. A sweep then reads the whole seed twice, however many margins there are.
+    """
+    if len(factors) == 1:
+        axes = factors[0].axes
+        return [_Part(turn(first, _contract(table, [], axes, shape).values), axes)]
+    half = len(factors) // 2
+    left, right = factors[:half], factors[half:]
+    left_axes, right_axes = _halves(tuple(factor.axes for factor in factors))
+    left = _sweep(_contract(table, right, left_axes, shape), left, first, turn, shape)
+    right = _sweep(_contract(table, left, right_axes, shape), right, first + half, turn, shape)
+    return left + right
+
+
+def _contract(table: _Part, factors: list[_Part], kept: tuple[int, ...], shape: Shape) -> _Part:
+    """The margin of table × factors over the axes `kept`: a matrix product where it can be one."""
+    if not factors and kept == table.axes:
+        return table
+    xp = namespace(table.values)
+    cells = math.prod(margin_shape(shape, kept))
+    summed = _union(tuple(factor.axes for factor in factors))
+    if factors and table.values.shape[1] == 1 and not set(summed) & set(kept):
+        matrix = xp.reshape(_align(table, kept + summed, shape), (cells, -1))
+        weights = _product(factors, summed, shape)
+        return _Part(matmul(matrix, xp.reshape(weights, (matrix.shape[1], -1))), kept)
+    product = _product([table, *factors], table.axes, shape)
+    places = [*map(table.axes.index, kept), len(table.axes)]
+    return _Part(xp.reshape(sum_to(product, places, product.ndim), (cells, -1)), kept)
+
+
+def _product(parts: list[_Part], axes: tuple[int, ...], shape: Shape) -> Array:
+    first, *others = (_align(part, axes, shape) for part in parts)
+    return math.prod(others, start=first)
+
+
+def _align(part: _Part, axes: tuple[int, ...], shape: Shape) -> Array:
+    """The values with an axis for each of `axes`, of length 1 where they lack it, then problems."""
+    xp, problems = namespace(part.values), part.values.shape[1]
+    values = xp.reshape(part.values, (*margin_shape(shape, part.axes), problems))
+    values = reorder(values, (*part.axes, -1), (*(a for a in axes if a in part.axes), -1))
+    return xp.reshape(values, (*(shape[a] if a in part.axes else 1 for a in axes), problems))
+
+
+def _halves(axes: Axes) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    return _union(axes[: len(axes) // 2]), _union(axes[len(axes) // 2 :])
+
+
+def _union(axes: Axes) -> tuple[int, ...]:
+    return tuple(sorted({axis for kept in axes for axis in kept}))
