@@ -15,11 +15,17 @@ from jaxsynth._backend.errors import (
 )
 from jaxsynth._version import __version__
 from jaxsynth.fitting.entropy import Calibration, calibrate
+from jaxsynth.fitting.least_deviations import lp_fit
+from jaxsynth.fitting.least_squares import qp_fit
+from jaxsynth.fitting.proportional import ipf
+from jaxsynth.fitting.table_problem import TableFit
 from jaxsynth.integers.apportionment import Apportionment, apportion
 from jaxsynth.integers.populations import SampledTable
 from jaxsynth.integers.records import round_weights
 from jaxsynth.integers.rounding import Rounding
 from jaxsynth.integers.sampling import qiws
+from jaxsynth.integers.tabulation import expand, tabulate
+from jaxsynth.measures.divergences import relative_entropy, total_variation
 from jaxsynth.measures.goodness import chi_square
 from jaxsynth.measures.statistic import Statistic
 from jaxsynth.quasirandom.points import sobol
@@ -38,14 +44,22 @@ __all__ = [
     "SampledTable",
     "Statistic",
     "Status",
+    "TableFit",
     "__version__",
     "apportion",
     "calibrate",
     "chi_square",
+    "expand",
+    "ipf",
+    "lp_fit",
     "qiws",
+    "qp_fit",
     "read_table",
+    "relative_entropy",
     "round_weights",
     "sobol",
+    "tabulate",
+    "total_variation",
 ]
 
 # These need pandas, so they load on first use.
