@@ -25,4 +25,16 @@ def sum_rows(array: Array) -> Array:
     xp = namespace(array)
     if is_jax(array) and len(array) <= _UNROLLED:
         return sum(array[1:].astype(xp.int32), array[0].astype(xp.int32))
-    return xp.sum(xp.astype(array, xp.int32, copy=False), axis=0, dtype=xp.int32)
+    if array.dtype == xp.bool:
+        narrow = xp.int8 if array.shape[0] < 128 else xp.int32
+        return xp.astype(xp.sum(xp.astype(array, xp.int8), axis=0, dtype=narrow), xp.int32)
+    return xp.sum(array, axis=0, dtype=xp.int32)
+
+
+def take_rows(array: Array, rows: Array) -> Array:
+    """The `rows` of an array, which must be in range."""
+    if is_jax(array):
+        return array.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    if is_torch(array):
+        return array.index_select(0, rows)
+    return namespace(array).take(array, rows, axis=0)

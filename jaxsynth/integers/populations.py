@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -27,6 +28,8 @@ from jaxsynth.integers.urns import draw_tables
 from jaxsynth.measures.goodness import p_value_of, pearson_sum
 
 MAX_PEOPLE = 2_000_000_000
+_VECTOR = 32
+"""Blocks are a multiple of this many lanes: a ragged end doubles the time of a step."""
 _REDRAW_STEP = -0x61C88647
 """The period over the golden ratio, as a word: its multiples stay far from each other."""
 
@@ -73,6 +76,7 @@ class _Draw(NamedTuple):
     counts: Array
     chi2: Array
     p_value: Array
+    """`None` unless it was needed to decide on a redraw."""
     iterations: Array
 
 
@@ -97,60 +101,44 @@ def sample_populations(
     outer = batch if members is None else (members, *batch)
     zones = _describe_zones(tuple(flatten_batch(margin, batch, 1) for margin in margins), dtype)
 
-    member, zone = (
-        constant(index.ravel(), skip, xp.int32)
-        for index in np.indices((members or 1, math.prod(batch)))
-    )
+    grid = np.indices((members or 1, math.prod(batch)))
+    member, zone = (constant(index.ravel(), skip, xp.int32) for index in grid)
     total, dof, valid, consistent = (
         xp.take(x, zone) for x in (zones.total, zones.dof, zones.valid, zones.consistent)
     )
-    start = xp.astype(flatten_batch(skip, outer, 0), xp.int32)
-    if keys is None:
-        valid = valid & (multiply_high(member, total) == 0) & at_most(member * total, ~start) | (
-            valid & (total == 0)
-        )
-        start = start + member * total
-    else:
+    if keys is not None:
         keys = flatten_batch(member_keys(keys, members, len(batch)), outer, 0)
-    valid = valid & ((total == 0) | at_most(total - 1, ~start))
+        member = xp.zeros_like(member)
+    first = xp.astype(flatten_batch(skip, outer, 0), xp.int32)
+    start = first + member * total
+    # The lane's points must end within the period: ~word is the number of points after it.
+    fits = (multiply_high(member, total) == 0) & at_most(member * total, ~first)
+    valid = valid & fits & ((total == 0) | at_most(total - 1, ~start))
     if skip_valid is not None:
         valid = valid & flatten_batch(skip_valid, outer, 0)
     usable = valid & consistent
     total = xp.where(usable, total, 0)
 
-    def sample_block(_: None, lanes: Array) -> tuple[None, tuple[_Draw, Array]]:
+    def sample(lanes: Array) -> tuple[_Draw, Array]:
         rows = xp.take(zone, lanes) if math.prod(batch) > 1 else zone[:1]
         own = tree_map(lambda x: xp.take(x, rows, axis=0), zones)
         own_keys = None if keys is None else keys[lanes if is_jax(lanes) else to_numpy(lanes)]
-        people, first = xp.take(total, lanes), xp.take(start, lanes)
-        drawn = _draw_best(own, people, first, own_keys, min_p_value, max_iter, method)
-        return None, (drawn, _margin_errors(drawn.counts, own.margins))
+        people, index = xp.take(total, lanes), xp.take(start, lanes)
+        drawn = _draw_best(own, people, index, own_keys, min_p_value, max_iter, method)
+        return drawn, _margin_errors(drawn.counts, own.margins)
 
-    # A block runs as long as its largest zone, so zones of a size go together.
-    count = total.shape[0]
-    size = block_size(count, max(64, math.prod(shape) // 64), total)
-    sort = math.prod(batch) > 1 and size < count
-    order = xp.argsort(total) if sort else constant(np.arange(count), total)
-    slots = constant(np.minimum(np.arange(-(-count // size) * size), count - 1), total)
-    blocks = scan(sample_block, None, xp.reshape(xp.take(order, slots), (-1, size)))[1]
-    outputs = tree_map(lambda x: xp.reshape(x, (-1, *x.shape[2:]))[:count, ...], blocks)
-    if sort:
-        back = xp.argsort(order)
-        outputs = tree_map(lambda x: xp.take(x, back, axis=0), outputs)
-    drawn, errors = outputs
-
+    drawn, errors = _in_blocks(sample, total, math.prod(shape), uneven=math.prod(batch) > 1)
     miss = xp.max(errors, axis=-1)
     p_value = p_value_of(drawn.chi2, dof) if drawn.p_value is None else drawn.p_value
     met = (miss == 0) if min_p_value is None else (miss == 0) & (p_value >= min_p_value)
     residual = divide_or_zero(xp.astype(miss, dtype), xp.astype(total, dtype))
-    whole = integer_dtype(total)
     sampled = SampledTable(
         status=status_of(
             (~valid, Status.INVALID), (~consistent, Status.INCONSISTENT), (met, Status.CONVERGED)
         ),
         iterations=xp.where(usable, drawn.iterations, 0),
         residual=xp.where(usable, residual, xp.nan),
-        counts=xp.reshape(xp.astype(drawn.counts, whole), (count, *shape)),
+        counts=xp.reshape(xp.astype(drawn.counts, integer_dtype(total)), (-1, *shape)),
         probabilities=None,
         chi2=xp.where(usable, drawn.chi2, xp.nan),
         dof=dof,
@@ -163,9 +151,31 @@ def sample_populations(
     )
 
 
+def _in_blocks(
+    sample: Callable[[Array], tuple[_Draw, Array]], total: Array, cells: int, uneven: bool
+) -> tuple[_Draw, Array]:
+    """`sample` of every lane, a cache-sized block of lanes at a time."""
+    xp = namespace(total)
+    count = total.shape[0]
+    size = block_size(count, max(64, cells // 32), total)
+    if size > _VECTOR:
+        size += -size % _VECTOR
+    lanes = constant(np.minimum(np.arange(count + -count % size), count - 1), total)
+    # A block runs as long as its largest zone, so zones of a size go together.
+    order = xp.argsort(total) if uneven and size < count else None
+    if order is not None:
+        lanes = xp.take(order, lanes)
+    _, blocks = scan(lambda _, block: (None, sample(block)), None, xp.reshape(lanes, (-1, size)))
+    outputs = tree_map(lambda x: xp.reshape(x, (-1, *x.shape[2:]))[:count, ...], blocks)
+    if order is not None:
+        back = xp.argsort(order)
+        outputs = tree_map(lambda x: xp.take(x, back, axis=0), outputs)
+    return cast(tuple[_Draw, Array], outputs)
+
+
 def _describe_zones(margins: tuple[Array, ...], dtype: DType) -> _Zones:
     xp = namespace(margins[0])
-    zones, widest = margins[0].shape[0], max(2, *(margin.shape[1] for margin in margins))
+    zones = margins[0].shape[0]
     sums = [xp.cumulative_sum(margin, axis=1) for margin in margins]
     # A sum that overflows goes negative on the way.
     everything = xp.concat([*margins, *sums], axis=1)
@@ -173,10 +183,7 @@ def _describe_zones(margins: tuple[Array, ...], dtype: DType) -> _Zones:
     totals = xp.stack([running[:, -1] for running in sums])
     consistent = xp.all(totals == totals[0, :], axis=0)
     total = xp.astype(xp.where(valid & consistent, totals[0, :], 0), xp.int32)
-    padded = [
-        xp.concat([full((zones, widest - x.shape[1]), 0, x), x[:, :-1]], axis=1) for x in sums
-    ]
-    boundaries = xp.astype(xp.stack(padded, axis=-1), xp.int32)
+    boundaries = xp.astype(xp.concat([running[:, :-1] for running in sums], axis=1), xp.int32)
 
     probabilities = full((zones, 1), 1, total, dtype)
     for margin in margins:  # Eq. 10
@@ -204,7 +211,7 @@ def _draw_best(
     expected = zones.probabilities * xp.astype(zones.total, dtype)[:, None]
 
     def draw(people: Array, start: Array) -> tuple[Array, Array]:
-        boundaries = xp.where(people > 0, xp.permute_dims(zones.boundaries, (1, 2, 0)), 0)
+        boundaries = xp.where(people > 0, zones.boundaries.T, 0)
         counts = draw_tables(boundaries, people, start, keys, shape, method)
         return counts, pearson_sum(xp.astype(counts, dtype), expected)
 

@@ -4,6 +4,7 @@ Each *lane* is one table. Lanes are the last axis, so that one step draws a pers
 People go through in chunks, which keeps memory independent of their number.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -12,7 +13,7 @@ import numpy as np
 from jaxsynth._backend.arrays import Array, constant, full, is_jax, namespace, to_numpy
 from jaxsynth._backend.control import scan, while_loop
 from jaxsynth._backend.random import fold_in, random_bits
-from jaxsynth._backend.tallies import increment, sum_rows
+from jaxsynth._backend.tallies import increment, sum_rows, take_rows
 from jaxsynth._backend.words import TOP_BIT, multiply_high, shift_down
 from jaxsynth.quasirandom.ranks import rank_thresholds
 from jaxsynth.quasirandom.sequence import Sequences, offsets_at, sobol_sequences
@@ -32,34 +33,45 @@ def draw_tables(
 ) -> Array:
     """One table for each lane, as int32 of shape (lanes, cells).
 
-    `boundaries` (k, axes, lanes) holds each margin's cumulative counts but the last, padded with
-    zeros. A lane's `total` people use the points from index `start` on.
+    `boundaries` (rows, lanes) holds, axis after axis, each margin's cumulative counts but the
+    last. A lane's `total` people use the points from index `start` on.
     """
     xp = namespace(total)
     lanes, cells = total.shape[0], math.prod(shape)
-    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    axis_of_row = constant(np.repeat(np.arange(len(shape)), np.subtract(shape, 1)), total)
+    ends = list(itertools.accumulate((levels - 1 for levels in shape), initial=0))
+    rows = {axis: slice(*ends[axis : axis + 2]) for axis, n in enumerate(shape) if n > 1}
+    if not rows:
+        return total[:, None]
     chunk = _chunk_size(total)
     step = constant(np.arange(chunk)[:, None], total)
 
-    def cells_before_last(passed: Array) -> Array:
-        """How far a cell is from the last one, given the boundaries (k, ..., axes, lanes) above."""
-        above = sum_rows(passed)
-        return sum(above[..., axis, :] * stride for axis, stride in enumerate(strides))
+    def weigh(of_axis: Callable[[int], Array]) -> Array:
+        """Add up each axis's rows, times its stride.
 
-    def take_one(boundaries: Array, ticket: Array) -> tuple[Array, Array]:
+        Of the boundaries above a person, this is how far the person's cell is before the last.
+        """
+        return sum(sum_rows(of_axis(axis)) * math.prod(shape[axis + 1 :]) for axis in rows)
+
+    def weigh_rows(values: Array) -> Array:
+        return weigh(lambda axis: values[rows[axis], :])
+
+    def take_one(boundaries: Array, tickets: Array) -> tuple[Array, Array]:
         # A ticket is a place in the queue of those who are left. Every boundary above it moves
         # down, so the fall in the boundaries' weighted sum tells the cell.
-        boundaries = boundaries - xp.astype(boundaries > ticket, xp.int32)
-        return boundaries, cells_before_last(boundaries)
+        above = boundaries > take_rows(tickets, axis_of_row)
+        boundaries = boundaries - xp.astype(above, xp.int32)
+        return boundaries, weigh_rows(boundaries)
 
     def in_turn(boundaries: Array, words: Array, left: Array, active: Array) -> tuple[Array, Array]:
-        tickets = xp.where(active[:, None, :], multiply_high(words, left[:, None, :]), _NOBODY)
-        before = cells_before_last(boundaries)
-        boundaries, after = scan(take_one, boundaries, tickets)
+        tickets = xp.where(active, multiply_high(words, left), _NOBODY)
+        before = weigh_rows(boundaries)
+        boundaries, after = scan(take_one, boundaries, xp.permute_dims(tickets, (1, 0, 2)))
         return boundaries, xp.concat([before[None, :], after[:-1, :]]) - after
 
     def by_rank(thresholds: Array, words: Array, *_: Array) -> tuple[Array, Array]:
-        return thresholds, cells_before_last(thresholds[:, None, ...] > (words ^ TOP_BIT))
+        words = words ^ TOP_BIT
+        return thresholds, weigh(lambda axis: thresholds[rows[axis], None, :] > words[axis, ...])
 
     last_cell = constant(np.arange(1, lanes + 1) * cells - 1, total)
     if method == "pseudorandom":
@@ -69,38 +81,44 @@ def draw_tables(
         words_from = _sobol_words(sequences, step)
     if method == "ranks":
         # No word is above every point, so boundaries with everyone below are counted apart.
-        everyone = (boundaries == total) & (total > 0)
-        last_cell = last_cell - cells_before_last(everyone)
+        everyone = boundaries == total
+        last_cell = last_cell - weigh_rows(everyone)
         ranks = xp.where(everyone, 0, boundaries)
-        boundaries = rank_thresholds(sequences, start, total, ranks) ^ TOP_BIT
+        boundaries = rank_thresholds(sequences, start, total, axis_of_row, ranks) ^ TOP_BIT
     assign = by_rank if method == "ranks" else in_turn
 
     def draw_chunk(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        waiting, index, boundaries, tally = state
+        # Tallying a chunk late stops XLA from fusing the draws into the scatter's scalar loop.
+        waiting, index, boundaries, drawn, tally = state
+        tally = increment(tally, drawn)
         left = waiting - step
         active = (left > 0) & (left <= total)
         boundaries, back = assign(boundaries, words_from(index), left, active)
-        tally = increment(tally, xp.where(active, last_cell - back, lanes * cells))
-        return xp.clip(waiting - chunk, min=0), index + chunk, boundaries, tally
+        drawn = xp.where(active, last_cell - back, nowhere)
+        return xp.clip(waiting - chunk, min=0), index + chunk, boundaries, drawn, tally
 
     # Chunks are aligned in the sequence, so each lane idles until its start comes round.
     idle = start & (chunk - 1)
-    state = total + idle, start - idle, boundaries, full((lanes * cells + 1,), 0, total)
-    tally = while_loop(lambda state: xp.any(state[0] > 0), draw_chunk, state)[3]
+    nowhere = lanes * cells
+    drawn, tally = full((chunk, lanes), nowhere, total), full((nowhere + 1,), 0, total)
+    state = total + idle, start - idle, boundaries, drawn, tally
+    *_, drawn, tally = while_loop(lambda state: xp.any(state[0] > 0), draw_chunk, state)
+    tally = increment(tally, drawn)
     return xp.reshape(tally[:-1], (lanes, cells))
 
 
 def _chunk_size(total: Array) -> int:
     """People to a chunk: a power of 2 that keeps a chunk in the cache. No result depends on it."""
-    most = min(2**15 // total.shape[0], 4096)
-    if not is_jax(total):
-        most = min(most, int(namespace(total).max(total)) // 8)
+    if is_jax(total):
+        most = min(2**15 // total.shape[0], 4096)
+    else:
+        most = min(2**16 // total.shape[0], int(namespace(total).max(total)) // 8)
     return 1 << max(most, _PEOPLE_A_KEY).bit_length() - 1
 
 
 def _sobol_words(sequences: Sequences, step: Array) -> Callable[[Array], Array]:
-    """A function from the first index of each lane's chunk to its words, (chunk, axes, lanes)."""
-    within = offsets_at(sequences, step) ^ sequences.origin
+    """A function from the first index of each lane's chunk to its words, (axes, chunk, lanes)."""
+    within = offsets_at(sequences, step) ^ sequences.origin[:, None, :]
     return lambda index: within ^ offsets_at(sequences, index[None, :])
 
 
@@ -113,6 +131,6 @@ def _pseudorandom_words(keys: Array, axes: int, chunk: int) -> Callable[[Array],
         group = shift_down(first, 5)
         group_keys = fold_in(keys[:, None], group if is_jax(group) else to_numpy(group))
         words = random_bits(group_keys, (_PEOPLE_A_KEY, axes), index)
-        return xp.permute_dims(xp.reshape(words, (-1, chunk, axes)), (1, 2, 0))
+        return xp.permute_dims(xp.reshape(words, (-1, chunk, axes)), (2, 1, 0))
 
     return words_from

@@ -25,7 +25,6 @@ from jaxsynth._backend.checks import (
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.counts import as_counts
 from jaxsynth._backend.errors import InputError
-from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.special import chi_square_tail
 from jaxsynth.measures.statistic import Statistic
 
@@ -102,7 +101,7 @@ def pearson_sum(counts: Array, expected: Array) -> Array:
     """χ² over the last axis, of the cells where something is expected."""
     xp = namespace(expected)
     gap = counts - expected
-    return xp.sum(gap * divide_or_zero(gap, expected), axis=-1)
+    return xp.sum(gap * (gap / xp.where(expected == 0, xp.inf, expected)), axis=-1)
 
 
 def p_value_of(statistic: Array, dof: Array) -> Array:

@@ -9,11 +9,13 @@ from jaxsynth._backend.arrays import (
     Namespace,
     constant,
     full,
+    is_jax,
     namespace,
 )
 from jaxsynth._backend.batches import flatten_batch, restore_batch
 from jaxsynth._backend.checks import batch_shape, require_integer
 from jaxsynth._backend.control import jit
+from jaxsynth._backend.pieces import in_pieces
 from jaxsynth._backend.random import Key, as_keys, bits_to_uniform, member_keys
 from jaxsynth._backend.requested import requested_backend
 from jaxsynth._backend.words import TOP_BIT, at_most
@@ -96,8 +98,7 @@ def scrambled_points(keys: Array, n: int, dim: int, like: Array) -> Array:
     The shape is (*keys.shape, n, dim), and the values lie strictly between 0 and 1.
     """
     start = full((1,), 0, like, namespace(like).int32)
-    points = bits_to_uniform(_centred_words(start, keys.ravel(), n, dim), like)
-    return restore_batch(points, keys.shape)
+    return restore_batch(_runs(start, keys.ravel(), n, dim, like), keys.shape)
 
 
 @jit
@@ -120,10 +121,8 @@ def _sobol(
         keys = member_keys(keys, members, start.ndim)
         batch = np.broadcast_shapes(batch, keys.shape)
         keys = flatten_batch(keys, batch, 0)
-    words = _centred_words(flatten_batch(start, batch, 0), keys, length, dim)
     like = full((), 0, start, dtype)
-    points = _plain_values(words, like) if keys is None else bits_to_uniform(words, like)
-    points = restore_batch(points, batch)
+    points = restore_batch(_runs(flatten_batch(start, batch, 0), keys, length, dim, like), batch)
     if valid is not None:
         last = constant(np.uint32(max(length - 1, 0)).view(np.int32), start)
         points = xp.where((valid & at_most(last, ~start))[..., None, None], points, xp.nan)
@@ -132,8 +131,8 @@ def _sobol(
     return points
 
 
-def _centred_words(start: Array, keys: Array | None, n: int, dim: int) -> Array:
-    """The `n` points from each of `start`, less 2³¹ so that they order as int32: (runs, n, dim).
+def _runs(start: Array, keys: Array | None, n: int, dim: int, like: Array) -> Array:
+    """The `n` points from each of `start`, as (runs, n, dim) with the dtype of `like`.
 
     An index is the start of a block ^ a place in it, so two tables of about √n rows give all.
     """
@@ -144,16 +143,30 @@ def _centred_words(start: Array, keys: Array | None, n: int, dim: int) -> Array:
     place = (start & (size - 1)) + constant(np.arange(size), start)[:, None]
     block = (start & -size) + size * constant(np.arange(blocks + 1), start)[:, None]
     offsets = offsets_at(sequences, xp.concat([place & (size - 1), block]))
-    offsets = xp.permute_dims(offsets, (2, 0, 1))
-    low = offsets[:, None, :size, :]
-    high = offsets[:, size:, None, :] ^ (sequences.origin.T ^ TOP_BIT)[:, None, None, :]
-    carried = (size <= place.T)[:, None, :, None]
-    words = xp.where(carried, high[:, 1:, ...], high[:, :-1, ...]) ^ low
-    return xp.reshape(words, (words.shape[0], blocks * size, dim))[:, :n, :]
+    offsets = xp.permute_dims(offsets, (2, 1, 0))
+    runs = offsets.shape[0]
+    high = offsets[:, size:, :] ^ (sequences.origin.T ^ TOP_BIT)[:, None, :]
+    # Off JAX, rows of several points keep the innermost loop long, however few the dimensions.
+    row = 1 if is_jax(start) else min(max(size // 32, 1), 32)
+    high = xp.tile(high, (1, 1, row))[:, :, None, :]
+    # Past `size`, a place carries into the next block.
+    carried = -xp.astype(place.T[..., None] >= size, xp.int32)
+    low, carried = (
+        xp.reshape(xp.broadcast_to(x, (runs, size, dim)), (runs, 1, size // row, row * dim))
+        for x in (offsets[:, :size, :], carried)
+    )
+    this, change = high[:, :-1, ...], high[:, :-1, ...] ^ high[:, 1:, ...]
+    as_values = _plain_values if keys is None else bits_to_uniform
+
+    def values(piece: slice) -> Array:
+        return as_values(low ^ this[:, piece, ...] ^ (change[:, piece, ...] & carried), like)
+
+    points = in_pieces(values, blocks, runs * size * dim, start)
+    return xp.reshape(points, (runs, blocks * size, dim))[:, :n, :]
 
 
 def _plain_values(centred: Array, like: Array) -> Array:
-    """Centred words as fractions. float32 drops the digits that it cannot hold, to stay below 1."""
+    """Words less 2³¹ as fractions. float32 drops the digits it cannot hold, to stay below 1."""
     xp = namespace(like)
     if like.dtype == xp.float64:
         return xp.astype(centred, like.dtype) * 2.0**-32 + 0.5

@@ -1,14 +1,18 @@
 """Sobol sequences as linear maps over bits: any point follows from its index alone."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxsynth._backend.arrays import Array, constant, full, namespace
+from jaxsynth._backend.arrays import Array, constant, full, is_jax, namespace
 from jaxsynth._backend.control import scan
 from jaxsynth._backend.random import random_bits
 from jaxsynth._backend.words import shift_down
 from jaxsynth.quasirandom.directions import direction_numbers
+
+_SMALL = 4096
+"""Below this many values, a Python loop over the bits costs more than the arithmetic."""
 
 
 class Sequences(NamedTuple):
@@ -37,26 +41,35 @@ def sobol_sequences(keys: Array | None, dim: int, like: Array) -> Sequences:
         return Sequences(directions, digits ^ origin, origin)
     noise = xp.permute_dims(random_bits(keys, (dim, 33), like), (2, 1, 0))
     digits = digits | (noise[:32, ...] & (digits - 1))
-    return Sequences(_combine(xp.flip(digits, axis=0), directions), digits, noise[32, ...])
+    return Sequences(
+        _combine(xp.flip(digits, axis=0)[:, None, ...], directions), digits, noise[32, ...]
+    )
 
 
 def offsets_at(sequences: Sequences, index: Array) -> Array:
-    """Points less the origin, (n, dim, sequences), at the words `index`, (n, sequences).
+    """Points less the origin, (dim, n, sequences), at the words `index`, (n, sequences).
 
     They are linear: the offset at `i ^ j` is the offset at `i` ^ the offset at `j`.
     """
     gray = index ^ shift_down(index, 1)
-    return _combine(sequences.directions, gray[:, None, :])
+    return _combine(sequences.directions[:, :, None, :], gray)
 
 
 def _combine(columns: Array, words: Array) -> Array:
     """The exclusive or of `columns[k]` over the bits k that are set in each word."""
     xp = namespace(words)
     shape = np.broadcast_shapes(tuple(columns.shape[1:]), tuple(words.shape))
+    bits = constant(np.arange(32), words)
 
-    def add(total: Array, column_and_bit: tuple[Array, Array]) -> tuple[Array, None]:
-        column, bit = column_and_bit
-        return total ^ (column & -((words >> bit) & 1)), None
+    def term(column: Array, bit: Array) -> Array:
+        return column & -((words >> bit) & 1)
 
+    if not is_jax(words) and math.prod(shape) <= _SMALL:
+        terms = term(columns, xp.reshape(bits, (32,) + (1,) * len(shape)))
+        for half in 16, 8, 4, 2, 1:
+            terms = terms[:half, ...] ^ terms[half:, ...]
+        return terms[0, ...]
     # A loop also stops XLA from fusing these small tables into the large array built from them.
-    return scan(add, full(shape, 0, words), (columns, constant(range(32), words, xp.int32)))[0]
+    return scan(lambda total, x: (total ^ term(*x), None), full(shape, 0, words), (columns, bits))[
+        0
+    ]

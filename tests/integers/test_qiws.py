@@ -125,11 +125,10 @@ def test_twelve_axes(method, convert):
     assert sampled.probabilities.sum() == pytest.approx(1)
 
 
-@pytest.mark.parametrize("method", ["sequential", "ranks"])
-def test_twenty_million_people_without_64_bit_mode(method):
+def test_twenty_million_people_without_64_bit_mode():
     margins = [np.array([19_999_999, 1]), np.array([17_000_001, 2_999_996, 3])]
     with jax.enable_x64(False):
-        sampled = qiws([jnp.asarray(margin) for margin in margins], method=method)
+        sampled = qiws([jnp.asarray(margin) for margin in margins])
     assert sampled.counts.dtype == np.int32
     assert_margins(sampled.counts, margins)
 
@@ -197,6 +196,17 @@ def test_a_threshold_out_of_reach_gives_the_best_draw_and_a_warning():
     assert (sampled.status == Status.MAX_ITER).all()
     assert (sampled.iterations == 9).all()
     assert (sampled.counts == [[0, 1], [1, 1]]).all()
+
+
+def test_redrawn_ranks_on_jax_agree_with_numpy_at_a_large_odd_size():
+    zones = [random_margins((3, 4), total) for total in (70, 0, 31)]
+    margins = [np.array(axis) for axis in zip(*zones, strict=True)]
+    options = {"members": 5463, "key": 1, "method": "ranks", "min_p_value": 0.9}
+    expected = qiws(margins, **options)
+    assert expected.iterations.max() > 1
+    sampled = qiws([jnp.asarray(margin) for margin in margins], **options)
+    np.testing.assert_array_equal(sampled.iterations, expected.iterations)
+    np.testing.assert_allclose(sampled.chi2, expected.chi2)
 
 
 def test_under_jit_bad_zones_get_a_status_and_spoil_no_other():

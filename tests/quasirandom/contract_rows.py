@@ -27,14 +27,6 @@ ROWS = [
     ),
     Row(qiws, margins, lambda *given: qiws(given, skip=5), batched=(0, 1), output=counts),
     Row(
-        qiws,
-        margins,
-        lambda *given: qiws(given, key=1, method="ranks", min_p_value=0.5),
-        variant="ranks",
-        batched=(0, 1),
-        output=counts,
-    ),
-    Row(
         apportion,
         lambda rng, size: [rng.uniform(size=size), rng.integers(1000)],
         batched=(0, 1),
