@@ -19,6 +19,7 @@ def sobol():
         assert (np.asarray(array) == 0.5).all()
 
     yield Contender("jaxsynth", lambda: jaxsynth.sobol(n, dim), is_a_net)
+    yield Contender("jaxsynth on NumPy", lambda: jaxsynth.sobol(n, dim, xp=np), is_a_net)
     from scipy.stats import qmc
 
     engine = qmc.Sobol(dim, scramble=False)
@@ -69,3 +70,16 @@ def qiws_five_axes():
 @workload("10 × 10, 1,000,000 people, one member")
 def qiws_million():
     yield from against_humanleague((10, 10), 1_000_000, 1, "≥ 10×", 1)
+
+
+@workload("10 × 10, 1,000,000 people, 500 members; their points would fill 4 GB")
+def qiws_memory():
+    def sample(people):
+        margins = [jnp.full(10, people // 10)] * 2
+        return lambda: jaxsynth.qiws(margins, members=500)
+
+    def converged(sampled):
+        assert sampled.converged.all()
+
+    yield Contender("jaxsynth", sample(1_000_000), converged)
+    yield Contender("jaxsynth, 100,000 people", sample(100_000), converged, target="about 0.1×")
