@@ -1,7 +1,9 @@
 """What functions return: frozen pytrees, and the fields and checks that solvers share."""
 
+import contextlib
+import contextvars
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
@@ -12,6 +14,8 @@ from jaxsynth._backend.checks import first_index, subscript
 from jaxsynth._backend.errors import ConvergenceError, ConvergenceWarning, InputError, Status, warn
 
 T = TypeVar("T")
+
+_REPORTING = contextvars.ContextVar("reporting", default=True)
 
 _REMEDIES = {
     Status.MAX_ITER: "Allow more steps, or loosen the tolerance.",
@@ -102,12 +106,22 @@ def report(
     `explain` is given the position of the first failed problem, and returns sentences that name
     the place, the numbers and the remedy.
     """
-    if not is_traced(solved) and to_numpy(solved.status).any():
+    if _REPORTING.get() and not is_traced(solved) and to_numpy(solved.status).any():
         message = _describe(solved, function, explain)
         # Not a field: a message in the pytree's structure would make results unstackable.
         vars(solved)["_failure"] = message
         warn(message, ConvergenceWarning)
     return solved
+
+
+@contextlib.contextmanager
+def unreported() -> Iterator[None]:
+    """For a caller that reads the status itself. Unlike a warnings filter, it is thread-safe."""
+    token = _REPORTING.set(False)
+    try:
+        yield
+    finally:
+        _REPORTING.reset(token)
 
 
 def _describe(

@@ -1,6 +1,5 @@
 """Find the table in a grid of cells: past titles, under its header, and above its footnotes."""
 
-import itertools
 import re
 from collections import Counter
 
@@ -150,10 +149,9 @@ class _Page:
 
 def _joined(upper: list[str], lower: list[str]) -> list[str]:
     """`attribute=category`, with each attribute carried on over the blank cells to its right."""
-    attributes: list[str] = list(itertools.accumulate(upper, lambda last, cell: cell or last))
-    return [
-        f"{attribute}={category}"
-        if category and attribute not in ("", category)
-        else category or own
-        for attribute, own, category in zip(attributes, upper, lower, strict=True)
-    ]
+    names, attribute = [], ""
+    for above, category in zip(upper, lower, strict=True):
+        attribute = above or attribute
+        spanned = category and attribute not in ("", category)
+        names.append(f"{attribute}={category}" if spanned else category or above)
+    return names

@@ -38,19 +38,25 @@ def earlier_results(directory: Path, patterns: Sequence[str], force: bool) -> li
 
 @contextlib.contextmanager
 def staged(
-    directory: str | os.PathLike[str], patterns: Sequence[str], force: bool
+    directory: str | os.PathLike[str],
+    patterns: Sequence[str],
+    force: bool,
+    inside: Path | None = None,
 ) -> Iterator[Path]:
-    """Give a scratch directory, whose files replace the earlier results if all goes well."""
+    """Give a scratch directory, whose files replace the earlier results if all goes well.
+
+    It lies in `directory`, or `inside` another on the same disk.
+    """
     directory = Path(directory).expanduser()
     earlier = earlier_results(directory, patterns, force)
     created = [path for path in (directory, *directory.parents) if not path.exists()]
     directory.mkdir(parents=True, exist_ok=True)
-    scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=directory))
+    scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=inside or directory))
     try:
         yield scratch
         # run.json says that a run is complete, so the old one goes first and the new one last.
-        new = sorted(scratch.iterdir(), key=lambda path: path.name == "run.json")
-        kept = {path.name for path in new} - {"run.json"}
+        new = sorted(scratch.iterdir(), key=lambda path: path.match("run*.json"))
+        kept = {path.name for path in new if not path.match("run*.json")}
         for path in earlier:
             if path.name not in kept:
                 path.unlink()

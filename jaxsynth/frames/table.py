@@ -75,6 +75,10 @@ class Table:
             self, frame=self.frame.iloc[rows].reset_index(drop=True), rows=self.rows[rows]
         )
 
+    def without(self, columns: Iterable[str]) -> "Table":
+        """Less those of these columns that it has."""
+        return replace(self, frame=self.frame.drop(columns=list(columns), errors="ignore"))
+
     def renamed(self, rename: Mapping[str, str]) -> "Table":
         """With each column that `rename` names, if it is here, under its new name."""
         names = {found: new for old, new in rename.items() if (found := self.find(old))}
@@ -136,14 +140,21 @@ class Table:
 
     def counts(self, columns: Sequence[str], *, negative: bool = False) -> np.ndarray:
         """Columns of targets as (rows, columns), with NaN for an empty or suppressed cell."""
-        values = np.column_stack([self.numbers(c, gaps=True, negative=negative) for c in columns])
-        if self.is_text and self.decimal is None and (values % 1 > 0).any():
-            # 1.234 is an ordinary number, but as a count it may well mean 1,234.
+        self.require_plain_counts(columns)
+        return np.column_stack([self.numbers(c, gaps=True, negative=negative) for c in columns])
+
+    def require_plain_counts(self, columns: Sequence[str]) -> None:
+        """1.234 is an ordinary number, but among counts like 56 and 789 it may well mean 1,234."""
+        if self.is_text and self.decimal is None:
             cells = pa.concat_arrays([self.text(column) for column in columns])
             dotted = numerals.matches(cells, r"[1-9]\d{0,2}\.\d{3}")
-            if (dotted | numerals.matches(cells, r"\d{1,3}") | np.isnan(values.T.ravel())).all():
+            if (
+                dotted.any()
+                and (
+                    dotted | numerals.matches(cells, r"\d{1,3}") | numerals.is_suppressed(cells)
+                ).all()
+            ):
                 self._refuse_ambiguity(columns[int(np.argmax(dotted)) // len(self)])
-        return values
 
     def typed(self, columns: Iterable[str] | None = None) -> pd.DataFrame:
         """The table for a caller: a column of text becomes numbers if that loses nothing."""

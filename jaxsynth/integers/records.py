@@ -98,7 +98,7 @@ def round_weights(
     if not is_traced(given.weights):
         require_countable("the sum of weights", to_numpy(given.weights).sum(axis=-1))
     keys = member_keys(keys, members, len(given.batch(key=keys.shape)))
-    rounded = round_records(keys, given, require_integer("max_iter", max_iter), method=method)
+    rounded = _round(keys, given, require_integer("max_iter", max_iter), method=method)
     return report(rounded, "round_weights", lambda place: _explain(given, rounded, place))
 
 
@@ -115,16 +115,24 @@ class _Matrix(NamedTuple):
     def rows(self, records: Array) -> Array:
         return namespace(records).take(self.entries, records, axis=0)
 
-    def binary(self) -> Array:
-        return namespace(self.entries).all((self.entries == 0) | (self.entries == 1), axis=0)
+
+@jit
+def _round(keys: Array, given: Controls, max_iter: int, *, method: str) -> Rounding:
+    bits = random_bits(keys, (given.incidence.shape[0],), given.incidence)
+    return round_records(bits, given, None, max_iter, method=method)
 
 
 @jit
-def round_records(keys: Array, given: Controls, max_iter: int, *, method: str) -> Rounding:
-    """`round_weights` without its checks and its warning. The keys broadcast with the batch."""
+def round_records(
+    bits: Array, given: Controls, earlier: Array | None, max_iter: int, *, method: str
+) -> Rounding:
+    """`round_weights` from random bits (..., records), without its checks and its warning.
+
+    A problem whose `earlier` counts are not negative goes on from them.
+    """
     given = detach(given)
     xp = namespace(given.incidence)
-    matrix, batch = given.incidence, given.batch(key=keys.shape)
+    matrix, batch = given.incidence, given.batch(key=bits.shape[:-1])
     records = matrix.shape[0]
     ones, units = xp.ones_like(matrix[:, 0]), typical_entries(matrix)
     # A control of whole numbers is as near as it can be within a half; any other, only at zero.
@@ -138,18 +146,21 @@ def round_records(keys: Array, given: Controls, max_iter: int, *, method: str) -
     importance = rows(relative_importance(given.importance_or_default()))
     lower = None if given.lower is None else rows(xp.floor(given.lower) * ones)
     upper = None if given.upper is None else rows(xp.ceil(given.upper) * ones)
-    bits = flatten_batch(random_bits(keys, (records,), matrix), batch, 1)
+    starts = flatten_batch(bits, batch, 1), None if earlier is None else rows(earlier)
 
-    def solve(block: tuple[Controls, Array], active: Array) -> tuple[Array, Array]:
-        floors, search = _start(block[0]._replace(incidence=matrix), block[1], whole, method)
+    def solve(block: tuple[Controls, Array, Array], active: Array) -> tuple[Array, Array]:
+        floors, search = _start(
+            block[0]._replace(incidence=matrix), block[1], block[2], whole, method
+        )
         counts, steps = search.counts, xp.astype(active, xp.int32) * 0
         if method == "swap":
-            counts, steps = repair(_Matrix(matrix / units), search, active, max_iter)
+            binary = xp.all((matrix == 0) | (matrix == units), axis=0)
+            counts, steps = repair(_Matrix(matrix / units), binary, search, active, max_iter)
         return floors + counts, steps
 
     counts, steps = update_in_blocks(
         solve,
-        (Controls(None, targets, weights, importance, lower, upper), bits),
+        (Controls(None, targets, weights, importance, lower, upper), *starts),
         (weights * 0, full((math.prod(batch),), 0, matrix, xp.int32)),
         valid,
         block_size(math.prod(batch), records, matrix),
@@ -177,7 +188,9 @@ def round_records(keys: Array, given: Controls, max_iter: int, *, method: str) -
     return restore_batch(rounded, batch)
 
 
-def _start(given: Controls, bits: Array, whole: Array, method: str) -> tuple[Array, Search]:
+def _start(
+    given: Controls, bits: Array, earlier: Array | None, whole: Array, method: str
+) -> tuple[Array, Search]:
     """Round each weight up or down, and set up the search from there."""
     matrix, targets, lower, upper = given.incidence, given.targets, given.lower, given.upper
     weights: Array = given.weights
@@ -208,6 +221,8 @@ def _start(given: Controls, bits: Array, whole: Array, method: str) -> tuple[Arr
     else:
         ups = round_up(fractions, uniforms)
     counts = xp.astype(ups, weights.dtype)
+    if earlier is not None:
+        counts = xp.where(earlier >= 0, earlier - floors, counts)
 
     # Where the weights miss a target, a bound or the sample stopped them. Follow such a target no
     # further than rounding up or down can.

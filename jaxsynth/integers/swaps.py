@@ -22,9 +22,6 @@ class Records(Protocol):
     def rows(self, records: Array) -> Array:
         """The entries of one record for each problem."""
 
-    def binary(self) -> Array:
-        """Which controls have no entries but 0 and 1."""
-
 
 class Search(NamedTuple):
     """A batch of searches along the first axis. Counts are relative to the weights' floors."""
@@ -59,16 +56,18 @@ class _State(NamedTuple):
     running: Array
 
 
-def repair(records: Records, search: Search, active: Array, max_iter: int) -> tuple[Array, Array]:
+def repair(
+    records: Records, binary: Array, search: Search, active: Array, max_iter: int
+) -> tuple[Array, Array]:
     """Lower Σ importance·|error|. Returns the best counts found and the steps taken.
 
     Each step picks a donor that adds to controls in excess, and the receiver that best goes with
-    it. Ties are drawn with odds that lean toward the fractional weights.
+    it. Ties are drawn with odds that lean toward the fractional weights. `binary` says which
+    controls have no entries but 0 and 1.
     """
     xp = namespace(search.fractions)
     dtype = search.fractions.dtype
     index = arange(search.counts.shape[-1], search.counts)
-    binary = records.binary()
 
     def unfinished(errors: Array, shortfall: Array) -> Array:
         missed = (xp.abs(errors) > search.enough) & (search.importance > 0)
@@ -104,7 +103,7 @@ def repair(records: Records, search: Search, active: Array, max_iter: int) -> tu
             (counts > search.lowest) & (wide | (excess > 0)),
             noise / xp.where(excess > 0, excess, 0.02),
         )
-        lost = xp.where(add, 0.0, records.rows(donor))
+        lost = xp.where(add, 0.0, xp.astype(records.rows(donor), dtype))
         is_donor = (index == donor[:, None]) & ~add
         receiver, takes = choose(
             records.spread(slope - 2 * bend * lost, bend),
@@ -112,7 +111,7 @@ def repair(records: Records, search: Search, active: Array, max_iter: int) -> tu
             noise / xp.where(excess < 0, -excess, 0.02),
         )
         is_receiver = (index == receiver[:, None]) & ~remove
-        moved = errors - lost + xp.where(remove, 0.0, records.rows(receiver))
+        moved = errors - lost + xp.where(remove, 0.0, xp.astype(records.rows(receiver), dtype))
 
         change = xp.sum(search.importance * (xp.abs(moved) - size), axis=-1)
         above = state.above_best + change

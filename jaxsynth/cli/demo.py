@@ -1,0 +1,44 @@
+"""Write a small made-up town as input files, and synthesise an ensemble from them."""
+
+import argparse
+import shlex
+import sys
+from pathlib import Path
+
+from jaxsynth.cli import synthesize
+from jaxsynth.frames.output import staged, write_table
+from jaxsynth.frames.town import NOTICE, made_up_town
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--out", default="jaxsynth-demo", metavar="DIR", help="default: jaxsynth-demo"
+    )
+    parser.add_argument("--force", action="store_true", help="replace an earlier demo")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    out = Path(arguments.out).expanduser()
+    tables = {f"{name}.csv": table for name, table in made_up_town().items()}
+    with staged(out, [*tables, "README.txt"], arguments.force) as scratch:
+        (scratch / "README.txt").write_text(NOTICE, encoding="utf-8")
+        for name, table in tables.items():
+            write_table(scratch / name, table)
+
+    command = [str(out / name) for name in tables]
+    command += [
+        "--zone",
+        "zone",
+        "--weight",
+        "weight",
+        "--members",
+        "10",
+        "--out",
+        str(out / "results"),
+    ]
+    command += ["--force"] * arguments.force
+    print(f"Wrote a made-up town to {out}. Now running:", file=sys.stderr)
+    print(shlex.join(["jaxsynth", "synthesize", *command]), flush=True)
+    parser = argparse.ArgumentParser()
+    synthesize.add_arguments(parser)
+    synthesize.run(parser.parse_args(command))

@@ -1,0 +1,180 @@
+"""Make whole people who match every zone's control tables."""
+
+import argparse
+import contextlib
+import sys
+from pathlib import Path
+from typing import Any
+
+from jaxsynth._backend.errors import ConvergenceError, InputError
+from jaxsynth.cli import flags
+from jaxsynth.frames.checkpoints import Checkpoints, require_same_run
+from jaxsynth.frames.options import BACKENDS, METHODS, VARIATIONS, Options
+from jaxsynth.frames.output import earlier_results, staged
+from jaxsynth.frames.run import Run
+from jaxsynth.frames.study import prepare
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s SAMPLE CONTROLS... --out DIR [options]"
+    parser.add_argument(
+        "tables",
+        nargs="+",
+        metavar="SAMPLE CONTROLS",
+        help="the sample, then the control tables, of which the first sets each zone's "
+        "population; with --spec each is LEVEL=FILE",
+    )
+    add = parser.add_argument_group("columns").add_argument
+    add("--zone", metavar="COL", help="the column of zones in the control tables")
+    add("--weight", metavar="COL", help="the sample's starting weights")
+    add("--count", metavar="COL", help="the counts in long tables, where that is not plain")
+    add(
+        "--rename", action="append", metavar="OLD=NEW", help="in whichever table has it; repeatable"
+    )
+
+    group = parser.add_argument_group("the ensemble")
+    flags.add_ensemble(group)
+    add = group.add_argument
+    add(
+        "--variation",
+        choices=VARIATIONS,
+        default="rounding",
+        help="what differs between members (default: rounding)",
+    )
+    add("--method", choices=METHODS, default="entropy", help="default: entropy")
+    add(
+        "--ordinal",
+        action="append",
+        metavar="COL[=A,B,...]",
+        help="for cbjf: an ordered attribute, and its labels in order; repeatable",
+    )
+    add(
+        "--bounds",
+        nargs="+",
+        metavar="LOW HIGH",
+        help="limits on each weight, as multiples of its scaled starting weight",
+    )
+    add("--weights-only", action="store_true", help="write fractional weights and draw nobody")
+    add("--no-sample", action="store_true", help="every table is a control table")
+    add("--total", metavar="N|FILE", help="each zone's population; the tables are then shares")
+    add(
+        "--strict", action="store_true", help="if a control is unmet, write nothing and exit with 1"
+    )
+    add(
+        "--backend",
+        choices=BACKENDS,
+        default="auto",
+        help="default: auto, which compiles with JAX once there is enough work to repay it",
+    )
+
+    add = parser.add_argument_group("households and nested zones").add_argument
+    add(
+        "--spec", metavar="FILE", help="controls as expressions, as in PopulationSim's controls.csv"
+    )
+    add("--persons", metavar="FILE", help="the persons of the sample's households")
+    add("--household-id", metavar="COL", help="the column that links persons to households")
+    add("--crosswalk", metavar="FILE", help="a row for each finest zone, a column for each level")
+    add("--sample-zone", metavar="COL", help="keep each record within its own zone or area")
+
+    flags.add_output_directory(parser)
+    add = parser.add_argument_group("large runs").add_argument
+    add("--resume", action="store_true", help="finish a run that was interrupted")
+    add(
+        "--member-range",
+        metavar="START:STOP",
+        help="only these of the members, as one task of a job array",
+    )
+    add(
+        "--progress",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="a bar for long runs (default: on)",
+    )
+    flags.add_dialect(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    options = _options(arguments)
+    members = _member_range(arguments.member_range, options.members)
+    sample, controls = (
+        (None, arguments.tables)
+        if arguments.no_sample
+        else (arguments.tables[0], arguments.tables[1:])
+    )
+    if not controls:
+        raise InputError("give a sample and at least one control table, or use --no-sample")
+    if arguments.spec:
+        controls = _pairs(controls, "with --spec, a control table is LEVEL=FILE")
+    job = Run(prepare(sample, controls, options), members, {}, arguments.progress)
+
+    out = Path(arguments.out).expanduser()
+    job.parts = checkpoints = Checkpoints(out / f".unfinished{job.suffix}")
+    record = job.record(arguments.format, arguments.escape_formulas)
+    finished = out / f"run{job.suffix}.json"
+    resuming = arguments.resume and checkpoints.record.exists()
+    if resuming:
+        require_same_run(checkpoints.record, record)
+    elif arguments.resume and finished.exists() and not arguments.force:
+        require_same_run(finished, record)
+        checkpoints.clear()
+        print(f"The run in {out} is already complete.", file=sys.stderr)
+        return
+    else:
+        earlier_results(out, job.patterns(), arguments.force)
+        if checkpoints.record.exists() and not arguments.force:
+            raise InputError(
+                f"{out} holds an unfinished run. Use --resume to finish it, or --force"
+            )
+        checkpoints.start(record)
+
+    job.draw()
+    try:
+        job.judge()
+    except ConvergenceError:
+        checkpoints.clear()
+        with contextlib.suppress(OSError):
+            out.rmdir()
+        raise
+    with staged(out, job.patterns(), True, checkpoints.directory) as scratch:
+        job.write(scratch, arguments.format, arguments.escape_formulas)
+    checkpoints.clear()
+    print(f"{job.assessment.summary()}\nWritten to {out}", file=sys.stderr)
+
+
+def _options(arguments: argparse.Namespace) -> Options:
+    given: dict[str, Any] = {"dialect": flags.dialect(arguments)}
+    if arguments.rename:
+        given["rename"] = _pairs(arguments.rename, "--rename takes OLD=NEW")
+    if arguments.bounds:
+        given["bounds"] = [x for text in arguments.bounds for x in text.split(",")]
+    if arguments.ordinal:
+        given["ordinal"] = {}
+        for names, ordered, labels in (text.partition("=") for text in arguments.ordinal):
+            given["ordinal"] |= (
+                {names: labels.split(",")} if ordered else dict.fromkeys(names.split(","))
+            )
+    with contextlib.suppress(TypeError, ValueError):
+        given["total"] = float(arguments.total)
+    return Options.named(vars(arguments) | given, has_sample=not arguments.no_sample)
+
+
+def _pairs(texts: list[str], rule: str) -> dict[str, str]:
+    pairs: dict[str, str] = {}
+    for text in texts:
+        name, _, value = text.partition("=")
+        if not name or not value or name in pairs:
+            raise InputError(f"{rule}, each name once, not {text!r}")
+        pairs[name] = value
+    return pairs
+
+
+def _member_range(text: str | None, members: int) -> range:
+    if text is None:
+        return range(members)
+    start, _, stop = text.partition(":")
+    if not (start.isdecimal() and stop.isdecimal() and int(start) < int(stop) <= members):
+        raise InputError(
+            f"--member-range takes START:STOP with START < STOP ≤ --members, which is {members}; "
+            f"not {text!r}"
+        )
+    return range(int(start), int(stop))

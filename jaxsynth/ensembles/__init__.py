@@ -1,0 +1,1 @@
+"""Many members: in blocks, on devices and in processes; sensitivity."""

@@ -1,0 +1,126 @@
+"""Synthesis by reweighting: fit the kinds of record, round them, and share them out."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsynth._backend.random import as_keys, bits_to_uniform, fold_in, random_bits
+from jaxsynth.ensembles.block_fit import fit_block
+from jaxsynth.ensembles.block_rounding import BlockRounding
+from jaxsynth.ensembles.design import Block, Design, Draw
+from jaxsynth.ensembles.kernels import Kernels, padded
+from jaxsynth.integers.sharing import Pools
+
+
+class Fit(NamedTuple):
+    """The fractional fit of a block."""
+
+    weights: np.ndarray
+    """(zones, kinds)."""
+    settled: bool
+    """Whether the solver reached the exact or the nearest fit, rather than running out of steps."""
+    start: np.ndarray
+    pools: Pools
+
+
+class Reweighting:
+    """Synthesis by entropy weights and swaps. JAX must be in its 64-bit mode."""
+
+    def __init__(self, design: Design, backend: str) -> None:
+        self.design = design
+        self.backend = backend
+        self.blocks = design.blocks()
+        self.kinds = len(design.incidence)
+        self._pools = self._pooled(design.weights)
+
+    def fit(self, block: Block, bootstrap: tuple[int, int] | None = None) -> Fit:
+        """Weights for each kind in each zone. `bootstrap` is the seed and the member of one."""
+        design, pools = self.design, self._pools
+        if bootstrap:
+            # The Bayesian bootstrap (Rubin 1981): the same exponential factors in every zone.
+            bits = np.asarray(
+                _record_bits(as_keys(bootstrap[0]), np.uint32(bootstrap[1]), len(design.kind))
+            )
+            pools = self._pooled(design.weights * -np.log(bits_to_uniform(bits, design.weights)))
+        start = pools.weights.reshape(-1, self.kinds)[design.zone_area[block.zones]]
+        if design.sized:
+            totals = start.sum(axis=1, keepdims=True)
+            start = start / np.where(totals > 0, totals, 1) * block.levels[0].targets[:, :1]
+        weights, settled = self._solve(
+            block, start, self._kernels(bootstrap[1] if bootstrap else 0)
+        )
+        return Fit(weights, settled, start, pools)
+
+    def draw(self, block: Block, fit: Fit, seed: int, member: int) -> Draw:
+        """One member's whole records."""
+        ids = padded(self.design.zone_ids[block.zones], block.room[0])
+        bits = np.asarray(_zone_bits(as_keys(seed), np.uint32(member), ids, 2 * self.kinds + 1))
+        for_rounding = bits[: len(block.zones), : self.kinds + 1]
+        counts = self._round(block, fit, for_rounding, self._kernels(member))
+        zone, kind = np.nonzero(counts)
+        uniforms = bits_to_uniform(bits[zone, self.kinds + 1 + kind], fit.weights)
+        which, record, copies = fit.pools.share(
+            self._pool(block, zone, kind), counts[zone, kind], uniforms
+        )
+        return self._result(block, fit, counts, zone[which], record, copies.astype(np.int32))
+
+    def unrounded(self, block: Block, fit: Fit) -> Draw:
+        """Each record's weight in each zone, wherever it is above zero."""
+        zone, kind = np.nonzero(fit.weights)
+        which, slot = fit.pools.members(self._pool(block, zone, kind))
+        weights = fit.weights[zone, kind][which] * fit.pools.shares[slot]
+        return self._result(block, fit, fit.weights, zone[which], fit.pools.records[slot], weights)
+
+    def _pooled(self, weights: np.ndarray) -> Pools:
+        """The records of each kind in each area, under these starting weights."""
+        design = self.design
+        pool = np.where(design.kind >= 0, design.area * self.kinds + design.kind, -1)
+        return Pools(pool, weights, (design.zone_area.max() + 1) * self.kinds)
+
+    def _pool(self, block: Block, zone: np.ndarray, kind: np.ndarray) -> np.ndarray:
+        return np.asarray(self.design.zone_area[block.zones][zone] * self.kinds + kind)
+
+    def _result(
+        self,
+        block: Block,
+        fit: Fit,
+        by_kind: np.ndarray,
+        zone: np.ndarray,
+        record: np.ndarray,
+        copies: np.ndarray,
+    ) -> Draw:
+        order = np.argsort(zone * len(self.design.kind) + record)
+        return Draw(
+            block.zones[zone[order]].astype(np.int32),
+            record[order].astype(np.int32),
+            copies[order],
+            achieved=by_kind @ self.design.incidence,
+            fitted=fit.weights @ self.design.incidence,
+            settled=np.asarray(fit.settled),
+        )
+
+    def _kernels(self, member: int) -> Kernels:
+        return Kernels.choose(self.backend, len(self.design.zone_ids) * self.kinds, member)
+
+    def _solve(self, block: Block, start: np.ndarray, run: Kernels) -> tuple[np.ndarray, bool]:
+        return fit_block(self.design, block, start, run)
+
+    def _round(self, block: Block, fit: Fit, bits: np.ndarray, run: Kernels) -> np.ndarray:
+        return BlockRounding(self.design, block, fit.start, fit.weights, bits, run).round()
+
+
+@jax.jit(static_argnums=3)
+def _zone_bits(key: jax.Array, member: jax.Array, zone_ids: jax.Array, count: int) -> jax.Array:
+    bits: jax.Array = random_bits(
+        fold_in(jax.random.fold_in(key, member), zone_ids), (count,), member
+    )
+    return bits
+
+
+@jax.jit(static_argnums=2)
+def _record_bits(key: jax.Array, member: jax.Array, count: int) -> jax.Array:
+    # No member has the last index, so this stream is apart from every zone's.
+    key = jax.random.fold_in(jax.random.fold_in(key, np.uint32(2**32 - 1)), member)
+    bits: jax.Array = random_bits(key, (count,), member)
+    return bits

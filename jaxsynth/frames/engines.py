@@ -1,0 +1,29 @@
+"""Choose the way of fitting and rounding that a study calls for."""
+
+import numpy as np
+
+from jaxsynth.ensembles.from_margins import FromMargins
+from jaxsynth.ensembles.reweighting import Reweighting
+from jaxsynth.frames.study import Study
+
+
+def engine_for(study: Study) -> Reweighting:
+    """With no sample, draw from the margins, unless gaps or nested zones need the general way."""
+    design, backend = study.design, study.options.backend
+    if (
+        study.options.has_sample
+        or len(design.levels) > 1
+        or np.isnan(design.levels[0].targets).any()
+    ):
+        return Reweighting(design, backend)
+    table = study.sample.table
+    shape = tuple(len(table.categories(attribute)[1]) for attribute in table.columns)
+    axes, controls, first = [], [], 1
+    for margin, each in zip(study.margins, study.sets, strict=True):
+        kept = tuple(sorted(map(table.columns.index, margin.attributes)))
+        if kept:
+            axes.append(kept)
+            corner = tuple(slice(None) if axis in kept else 0 for axis in range(len(shape)))
+            controls.append(first + each.codes.reshape(shape)[corner])
+        first += len(each.names)
+    return FromMargins(design, backend, shape, tuple(axes), controls)

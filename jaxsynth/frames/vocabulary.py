@@ -1,0 +1,202 @@
+"""Tell which columns of a control table are attributes, and whose categories the others are."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames import numerals
+from jaxsynth.frames.labels import fold, listing, match, suggest
+from jaxsynth.frames.table import Table
+
+COUNT_NAMES = ("count", "counts", "freq", "frequency", "n", "value", "share", "population", "pop")
+_MOST_LABELS = 20_000
+
+
+class Vocabulary:
+    """The attributes of the sample and of its persons, and their labels."""
+
+    def __init__(self, tables: Sequence[Table], excluded: Sequence[str | None]) -> None:
+        self.homes = {
+            c: table for table in reversed(tables) for c in table.columns if c not in excluded
+        }
+        self.columns = list(self.homes)
+        self._labels: dict[str, list[str]] = {}
+        self._folded: set[str] | None = None
+
+    def labels(self, attribute: str) -> list[str]:
+        """The distinct labels of an attribute."""
+        if attribute not in self._labels:
+            self._labels[attribute] = self.homes[attribute].categories(attribute)[1]
+        return self._labels[attribute]
+
+    def knows(self, header: str) -> bool:
+        """Whether a header is written like one of the sample's labels."""
+        if self._folded is None:
+            self._folded = {fold(label) for c in self._categorical() for label in self.labels(c)}
+        return fold(header) in self._folded
+
+    def holder(self, labels: Sequence[str]) -> str | None:
+        """An attribute that has all of these labels."""
+        found = (c for c in self._categorical() if (match(labels[:50], self.labels(c)) >= 0).all())
+        return next(found, None)
+
+    def attributes(self, table: Table, columns: Sequence[str], counted: bool) -> dict[str, str]:
+        """The columns that name an attribute, each with that attribute."""
+        positions = match(columns, self.columns, ids=True)
+        found = {c: self.columns[i] for c, i in zip(columns, positions, strict=True) if i >= 0}
+        for column, attribute in list(found.items()):
+            # A category may share its name with a column, as `Car` in Car and NoCar.
+            if self.knows(column) and not np.isnan(table.parsed(column)).any():
+                unknown = match(table.categories(column)[1], self.labels(attribute)) < 0
+                if unknown.any():
+                    del found[column]
+        if len(found) == len(columns) > 1 and not counted:
+            del found[columns[-1]]
+        return found
+
+    def categories(
+        self,
+        table: Table,
+        headers: Sequence[str],
+        counts: np.ndarray,
+        zoned: bool,
+        taken: Sequence[str],
+    ) -> dict[str, dict[int, str]]:
+        """For each attribute that the headers cover, its label for each header's position."""
+        groups: dict[str, dict[int, str]] = {}
+        bare = {}
+        for position, header in enumerate(headers):
+            attribute, label = self._split(header)
+            if attribute:
+                groups.setdefault(attribute, {})[position] = label
+            else:
+                bare[position] = label
+        while bare and (best := self._best_holder(table, bare, [*groups, *taken])):
+            found = match(bare.values(), self.labels(best)) >= 0
+            groups[best] = {i: bare.pop(i) for i, hit in zip(list(bare), found, strict=True) if hit}
+        for position, label in bare.items():
+            if np.nansum(counts[:, position]) > 0 or not groups:
+                raise InputError(
+                    self._unknown(table, headers[position], label, list(groups), zoned, bool(taken))
+                )
+        return dict(sorted(groups.items(), key=lambda group: min(group[1])))
+
+    def _categorical(self) -> list[str]:
+        return [column for column in self.columns if len(self.labels(column)) <= _MOST_LABELS]
+
+    def _split(self, header: str) -> tuple[str | None, str]:
+        """`age=0-15`, `age: 0-15` or `age_0-15` as an attribute and a label."""
+        if not self.knows(header):
+            for mark in re.finditer(r"\s*[=:]\s*|[_ .]", header):
+                (position,) = match([header[: mark.start()]], self.columns, ids=True)
+                if position >= 0:
+                    return self.columns[position], header[mark.end() :]
+            if "=" in header:
+                return None, header.partition("=")[2]
+        return None, header
+
+    def _best_holder(
+        self, table: Table, headers: dict[int, str], taken: Sequence[str]
+    ) -> str | None:
+        """The attribute that has the most of these labels; of those, one that has no others."""
+        scores = {}
+        for column in self._categorical():
+            hits = int((match(headers.values(), self.labels(column)) >= 0).sum())
+            if hits and column not in taken:
+                named = fold(column) in re.split(r"[\W_]+", fold(Path(table.name).stem))
+                scores[column] = hits, named, hits == len(self.labels(column))
+        best = [column for column, score in scores.items() if score == max(scores.values())]
+        if len(best) > 1:
+            first = match(headers.values(), self.labels(best[0])) >= 0
+            rivals = [
+                c for c in best if (first & (match(headers.values(), self.labels(c)) >= 0)).any()
+            ]
+            if len(rivals) > 1:
+                label = list(headers.values())[int(np.argmax(first))]
+                raise InputError(
+                    f"{table.name}: the headers could be categories of {listing(rivals)} alike. "
+                    f"Name the attribute in each header, as in '{best[0]}={label}'"
+                )
+        return best[0] if best else None
+
+    def _unknown(
+        self, table: Table, header: str, label: str, found: list[str], zoned: bool, long: bool
+    ) -> str:
+        said = (
+            f"{table.name}: column {header!r} is neither a column of the sample nor a label in one."
+        )
+        holder = self.holder(table.categories(header)[1])
+        if holder and not found:
+            return (
+                f"{said} Its values are labels of {holder!r}: rename it (--rename "
+                f"{header}={holder})"
+            )
+        if not zoned and header == table.columns[0]:
+            said += f" If it holds the zones, say so (--zone {header})."
+        if long and not found:
+            return f"{said} If the table has several columns of numbers, name the counts (--count)"
+        known = [x for column in found or self._categorical() for x in self.labels(column)[:200]]
+        return f"{said} {suggest(label, known)}"
+
+
+class OpenVocabulary(Vocabulary):
+    """With no sample, the tables themselves say what the attributes and the labels are."""
+
+    def __init__(self) -> None:
+        super().__init__([], [])
+        self._unnamed = 0
+
+    def labels(self, attribute: str) -> list[str]:
+        return []
+
+    def attributes(self, table: Table, columns: Sequence[str], counted: bool) -> dict[str, str]:
+        """Any column of words, and all but the last if that one is named as a count."""
+
+        def holds_counts(column: str) -> bool:
+            cells = table.text(column)
+            numeric = numerals.looks_numeric(cells) | numerals.matches(cells, ".*%")
+            return bool((numeric | numerals.is_suppressed(cells)).mean() > 0.5)
+
+        if counted:
+            keys = list(columns)
+        elif fold(columns[-1]) in COUNT_NAMES:
+            keys = list(columns[:-1])
+        else:
+            keys = [column for column in columns if not holds_counts(column)]
+        return {column: self._named(column) for column in keys}
+
+    def categories(
+        self,
+        table: Table,
+        headers: Sequence[str],
+        counts: np.ndarray,
+        zoned: bool,
+        taken: Sequence[str],
+    ) -> dict[str, dict[int, str]]:
+        """Headers like `age=0-15` name their attribute; any others are named after their file."""
+        self._unnamed += 1
+        default = (
+            Path(table.name.rpartition("#")[2]).stem
+            if table.sha256
+            else f"attribute_{self._unnamed}"
+        )
+        groups: dict[str, dict[int, str]] = {}
+        for position, header in enumerate(headers):
+            attribute, named, label = header.partition("=")
+            named = named if attribute[-1:] not in "<>" else ""
+            group = groups.setdefault(self._named(attribute.strip() if named else default), {})
+            group[position] = label.strip() if named else header
+        return groups
+
+    def _named(self, attribute: str) -> str:
+        """The first spelling of an attribute's name is the one that is kept."""
+        (position,) = match([attribute], self.columns, ids=True)
+        if position < 0:
+            self.columns.append(attribute)
+        return self.columns[position]
+
+    def _categorical(self) -> list[str]:
+        return []

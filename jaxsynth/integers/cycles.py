@@ -1,0 +1,131 @@
+"""Unbiased rounding of two-way tables that keeps both margins (Doerr et al. 2006)."""
+
+from jaxsynth._backend.arrays import Array, arange, namespace
+from jaxsynth._backend.control import while_loop
+from jaxsynth._backend.ops import cumulative_max
+
+_BITS = 16
+
+
+def round_two_way(fractions: Array, bits: Array, least: list[Array], most: list[Array]) -> Array:
+    """Round (problems, rows, columns) fractions to 0 or 1, each up with its own probability.
+
+    `bits` are random int32 with one more row and column. `least` and `most` hold the range of the
+    row sums, the column sums and the total: their floor and ceiling, or one whole number.
+    """
+    xp = namespace(fractions)
+    dither = xp.astype((bits[:, :-1, :-1] >> _BITS) & (2**_BITS - 1), fractions.dtype) * 2.0**-_BITS
+    scaled = fractions * 2**_BITS
+    units = xp.astype(scaled, xp.int32) + xp.astype(dither < scaled - xp.floor(scaled), xp.int32)
+    # One more column and row make every line add up to a whole number.
+    for axis in 2, 1:
+        filler = -xp.sum(units, axis=axis, keepdims=True, dtype=xp.int32) & (2**_BITS - 1)
+        units = xp.concat([units, filler], axis=axis)
+
+    def halve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        level, units, coins = state
+        odd = (units & 1) == 1
+        goes_up = odd & _alternate(odd, (coins & 1) == 1)
+        return level + 1, (units >> 1) + xp.astype(goes_up, xp.int32), coins >> 1
+
+    start = xp.sum(xp.zeros_like(arange(1, units))), units, bits
+    ups = while_loop(lambda state: state[0] < _BITS, halve, start)[1][:, :-1, :-1]
+    return _mend(xp.astype(ups, fractions.dtype), fractions > 0, least, most)
+
+
+def _alternate(odd: Array, coins: Array) -> Array:
+    """Half of the odd cells of every row and of every column, each with a chance of a half.
+
+    Pairing them off along rows and along columns makes disjoint cycles. One coin for each cycle
+    says which of its two sets of alternate cells is taken.
+    """
+    xp = namespace(odd)
+    problems, rows, columns = odd.shape
+    cell = xp.reshape(arange(problems * rows * columns, odd), odd.shape)
+    across = xp.reshape(cell + _to_partner(odd), (-1,))
+    down = cell + columns * xp.matrix_transpose(_to_partner(xp.matrix_transpose(odd)))
+    onward = xp.take(xp.reshape(down, (-1,)), across)
+
+    def double(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        _, lowest, jump = state
+        lower = xp.minimum(lowest, xp.take(lowest, jump))
+        return xp.any(lower != lowest), lower, xp.take(jump, jump)
+
+    own = while_loop(lambda s: s[0], double, (xp.any(odd), xp.reshape(cell, (-1,)), onward))[1]
+    other = xp.take(own, across)
+    coin = xp.take(xp.reshape(coins, (-1,)), xp.minimum(own, other))
+    return xp.reshape(coin ^ (own < other), odd.shape)
+
+
+def _to_partner(odd: Array) -> Array:
+    """How far along the last axis each odd cell's partner is: first with second, and so on."""
+    xp = namespace(odd)
+    position = arange(odd.shape[-1], odd)
+    opens = odd & (xp.cumulative_sum(xp.astype(odd, xp.int32), axis=-1) & 1 == 1)
+    back = cumulative_max(xp.where(opens, position, 0)) - position
+    closers = xp.flip(xp.where(odd & ~opens, -position, -odd.shape[-1]), axis=-1)
+    ahead = -xp.flip(cumulative_max(closers), axis=-1) - position
+    return xp.where(opens, ahead, xp.where(odd, back, 0))
+
+
+def _mend(ups: Array, movable: Array, least: list[Array], most: list[Array]) -> Array:
+    """Bring every sum into its range along augmenting paths, which succeeds if anything can.
+
+    It has work to do only when floating-point error in the margins has tipped a sum over.
+    """
+    xp = namespace(ups)
+
+    def bordered(inner: Array, right: Array, bottom: Array, corner: Array) -> Array:
+        last = xp.concat([bottom, corner[:, None]], axis=1)[:, None, :]
+        return xp.concat([xp.concat([inner, right[:, :, None]], axis=2), last], axis=1)
+
+    # With a border that takes up the slack of each range, every line has one exact target.
+    slack = [most[0] - xp.sum(ups, axis=2), most[1] - xp.sum(ups, axis=1)]
+    slack.append(xp.sum(ups, axis=(1, 2)) - least[2])
+    widths = [high - low for low, high in zip(least, most, strict=True)]
+    cells = bordered(
+        ups, *(xp.minimum(xp.maximum(s, 0.0), w) for s, w in zip(slack, widths, strict=True))
+    )
+    movable = bordered(movable, *(width > 0 for width in widths))
+    row_targets, column_targets = (
+        xp.concat([most[own], (xp.sum(most[1 - own], axis=1) - least[2])[:, None]], axis=1)
+        for own in (0, 1)
+    )
+    rows = cells.shape[1]
+    node = arange(rows + cells.shape[2], cells)
+
+    def surplus(cells: Array) -> Array:
+        """A unit flows from row to column by lowering their cell, and back by raising it."""
+        return xp.concat(
+            [xp.sum(cells, axis=2) - row_targets, column_targets - xp.sum(cells, axis=1)], axis=1
+        )
+
+    def push(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        cells = state[1]
+        lowers, raises, excess = cells > 0, movable & (cells == 0), surplus(cells)
+
+        def through(distance: Array) -> tuple[Array, Array]:
+            return (
+                xp.where(lowers, distance[:, None, rows:] + 1, xp.inf),
+                xp.where(raises, distance[:, :rows, None] + 1, xp.inf),
+            )
+
+        def relax(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            from_row, from_column = through(state[1])
+            nearer = xp.concat([xp.min(from_row, axis=2), xp.min(from_column, axis=1)], axis=1)
+            return xp.any(nearer < state[1]), xp.minimum(nearer, state[1])
+
+        distance = xp.where(excess < 0, xp.zeros_like(excess), xp.inf)
+        distance = while_loop(lambda s: s[0], relax, (xp.any(excess < 0), distance))[1]
+        of_sources = xp.where(excess > 0, distance, xp.inf)
+        source = (node == xp.argmin(of_sources, axis=1)[:, None]) & (of_sources < xp.inf)
+        from_row, from_column = through(distance)
+        lower = source[:, :rows, None] & (
+            node[: cells.shape[2]] == xp.argmin(from_row, axis=2)[:, :, None]
+        )
+        lift = source[:, None, rows:] & (
+            node[:rows, None] == xp.argmin(from_column, axis=1)[:, None, :]
+        )
+        return xp.any(source), xp.where(lower, 0.0, xp.where(lift, 1.0, cells))
+
+    return while_loop(lambda s: s[0], push, (xp.any(surplus(cells) != 0), cells))[1][:, :-1, :-1]

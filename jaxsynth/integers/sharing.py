@@ -1,0 +1,63 @@
+"""Share each kind's count among the records of that kind, on the host."""
+
+import numpy as np
+
+
+class Pools:
+    """Records grouped into pools, within which any may stand for any other."""
+
+    def __init__(self, pool: np.ndarray, weights: np.ndarray, pools: int) -> None:
+        """`pool` gives each record's pool, or -1; records of weight zero are left out."""
+        kept = np.flatnonzero((pool >= 0) & (weights > 0))
+        self.records = kept[np.argsort(pool[kept], kind="stable")]
+        pool, weights = pool[self.records], weights[self.records]
+        self.weights = np.bincount(pool, weights, pools)
+        self.sizes = np.bincount(pool, minlength=pools)
+        self.firsts = np.cumsum(self.sizes) - self.sizes
+        self.shares = weights / self.weights[pool]
+        running = np.cumsum(self.shares)
+        ends = np.minimum(running - (running - self.shares)[self.firsts[pool]], 1)
+        ends[(self.firsts + self.sizes - 1)[self.sizes > 0]] = 1
+        self._ends = ends
+        self._edges = pool + ends
+
+    def members(self, pools: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each record of each of these pools: the index into `pools`, and into `records`."""
+        which, offset = _enumerate(self.sizes[pools])
+        return which, self.firsts[pools][which] + offset
+
+    def share(
+        self, pools: np.ndarray, counts: np.ndarray, uniforms: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Systematic sampling: each record gets the floor or ceiling of its share, without bias.
+
+        Returns an index into `pools`, a record and a positive count, for each record that gets
+        any. The work is the lesser of the count and the pool's size.
+        """
+        few = np.flatnonzero(counts <= self.sizes[pools])
+        which, rank = _enumerate(counts[few])
+        which = few[which]
+        points = pools[which] + (rank + uniforms[which]) / counts[which]
+        first = self.firsts[pools[which]]
+        slot = np.searchsorted(self._edges, points).clip(
+            first, first + self.sizes[pools[which]] - 1
+        )
+        new = np.flatnonzero(np.diff(slot, prepend=-1) | np.diff(which, prepend=-1))
+        by_unit = which[new], slot[new], np.diff(new, append=len(slot))
+
+        many = np.flatnonzero(counts > self.sizes[pools])
+        which, slot = self.members(pools[many])
+        which = many[which]
+        reached = np.ceil(counts[which] * self._ends[slot] - uniforms[which]).astype(np.int64)
+        reached = np.where(self._ends[slot] == 1, counts[which], reached)
+        got = np.where(slot == self.firsts[pools[which]], reached, np.diff(reached, prepend=0))
+        by_record = which[got > 0], slot[got > 0], got[got > 0]
+
+        which, slot, got = map(np.concatenate, zip(by_unit, by_record, strict=True))
+        return which, self.records[slot], got
+
+
+def _enumerate(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For runs of these lengths laid end to end: each item's run, and its place in that run."""
+    run = np.repeat(np.arange(len(lengths)), lengths)
+    return run, np.arange(len(run)) - (np.cumsum(lengths) - lengths)[run]

@@ -1,0 +1,239 @@
+"""Whole-number tables with the margins of fractional ones."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxsynth._backend.arrays import (
+    Array,
+    ArrayLike,
+    arange,
+    full,
+    integer_dtype,
+    is_traced,
+    namespace,
+    resolve,
+    to_numpy,
+)
+from jaxsynth._backend.batches import block_size, flatten_batch, restore_batch, update_in_blocks
+from jaxsynth._backend.checks import (
+    batch_shape,
+    non_negative,
+    require_integer,
+    require_non_negative,
+)
+from jaxsynth._backend.control import jit
+from jaxsynth._backend.errors import Status
+from jaxsynth._backend.implicit import detach
+from jaxsynth._backend.ops import divide_or_zero
+from jaxsynth._backend.random import Key, as_keys, bits_to_uniform, member_keys, random_bits
+from jaxsynth._backend.results import report, status_of
+from jaxsynth.fitting.margins import (
+    Axes,
+    AxesLike,
+    Shape,
+    margin_shape,
+    parse_axes,
+    spread,
+    sum_to,
+    table_shape,
+)
+from jaxsynth.integers.cycles import round_two_way
+from jaxsynth.integers.rounding import Rounding, countable, require_countable
+from jaxsynth.integers.sequential import round_up
+from jaxsynth.integers.swaps import Search, repair
+
+
+def round_table(
+    key: Key,
+    table: ArrayLike,
+    *,
+    axes: AxesLike | None = None,
+    ndim: int | None = None,
+    members: int | None = None,
+    max_iter: int = 100_000,
+) -> Rounding:
+    """Round a table to whole numbers that have the same margins.
+
+    With one or two axes the margins are always kept, every cell goes to its floor or ceiling, and
+    its mean over members is its fractional value. With more axes such a table need not exist:
+    units are swapped between cells as in `round_weights`, and any miss that remains is reported.
+    A margin that is not a whole number goes to its floor or ceiling. A zero cell stays zero.
+
+    Parameters
+    ----------
+    key
+        An integer or a JAX key, or an array of keys that broadcasts against the batch.
+    table : (..., *levels)
+        Usually from `ipf`.
+    axes
+        The axes of each margin to keep, as in `ipf`; by default, each single axis.
+    ndim
+        The table's rank, if it has leading batch axes.
+    members
+        Adds a leading axis of this many independent roundings.
+    max_iter
+        The most steps of the search. It gives up after 100 + `max_iter` / 20 without a gain.
+
+    Returns
+    -------
+    Rounding
+        A problem left with a miss has the status `MAX_ITER`.
+
+    Raises
+    ------
+    InputError
+        For wrong shapes, and for visible NaNs or negative values.
+
+    Examples
+    --------
+    >>> counts = round_table(0, [[1.5, 0.5, 3.0], [0.5, 2.5, 0.0]]).counts
+    >>> counts.sum(axis=1), counts.sum(axis=0)
+    (array([5, 3]), array([2, 3, 3]))
+    """
+    keys = as_keys(key)
+    table = resolve(table, key=keys).floats(table, "table")
+    shape = table_shape("table", table, ndim)
+    kept = parse_axes(axes, len(shape))
+    require_non_negative("table", table)
+    if not is_traced(table):
+        require_countable(
+            "the sum of table", to_numpy(table).sum(axis=tuple(range(-len(shape), 0)))
+        )
+    keys = member_keys(
+        keys, members, len(batch_shape(table=table.shape[: -len(shape)], key=keys.shape))
+    )
+    rounded = round_cells(
+        keys, table, require_integer("max_iter", max_iter), shape=shape, axes=kept
+    )
+    return report(
+        rounded,
+        "round_table",
+        lambda place: (
+            f"Its margins are off by {to_numpy(rounded.error)[place]:g} in all. No whole table may "
+            "have them; a larger max_iter searches longer."
+        ),
+    )
+
+
+@dataclass(frozen=True)
+class _Cells:
+    """The cells of a table as records, and the entries of its margins, end to end, as controls."""
+
+    shape: Shape
+    axes: Axes
+
+    def totals(self, cells: Array) -> Array:
+        xp, problems = namespace(cells), cells.shape[0]
+        table = xp.reshape(cells, (problems, *self.shape))
+        sizes = zip(self.axes, self._sizes(), strict=True)
+        parts = [
+            xp.reshape(sum_to(table, kept, len(self.shape)), (problems, n)) for kept, n in sizes
+        ]
+        return xp.concat(parts, axis=1)
+
+    def spread(self, linear: Array, quadratic: Array | None = None) -> Array:
+        xp, problems = namespace(linear), linear.shape[0]
+        values = linear if quadratic is None else linear + quadratic
+        edges = itertools.pairwise([0, *itertools.accumulate(self._sizes())])
+        tables = (
+            spread(
+                xp.reshape(values[:, a:b], (problems, *margin_shape(self.shape, kept))),
+                kept,
+                self.shape,
+            )
+            for kept, (a, b) in zip(self.axes, edges, strict=True)
+        )
+        return sum(xp.reshape(table, (problems, -1)) for table in tables)
+
+    def rows(self, records: Array) -> Array:
+        xp, parts = namespace(records), []
+        for kept, size in zip(self.axes, self._sizes(), strict=True):
+            entry = xp.zeros_like(records)
+            for axis in kept:
+                level = records // math.prod(self.shape[axis + 1 :]) % self.shape[axis]
+                entry = entry * self.shape[axis] + level
+            parts.append(entry[:, None] == arange(size, records))
+        return xp.concat(parts, axis=1)
+
+    def _sizes(self) -> list[int]:
+        return [math.prod(margin_shape(self.shape, kept)) for kept in self.axes]
+
+
+@jit
+def round_cells(keys: Array, table: Array, max_iter: int, *, shape: Shape, axes: Axes) -> Rounding:
+    """`round_table` without its checks and its warning. The keys broadcast with the batch."""
+    xp = namespace(table)
+    lead, size = tuple(table.shape[: -len(shape)]), math.prod(shape)
+    batch = np.broadcast_shapes(lead, keys.shape)
+    values = flatten_batch(xp.reshape(detach(table), (*lead, size)), batch, 1)
+    valid = xp.all(non_negative(values), axis=1) & countable(xp.sum(values, axis=1))
+    values = xp.where(valid[:, None], values, 0.0)
+    total = xp.sum(values, axis=1, keepdims=True)
+    floors = xp.floor(values)
+    margins, flat = _Cells(shape, axes), (1, *shape)[-2:]
+    two_way = len(shape) <= 2
+    drawn = (flat[0] + 1, flat[1] + 1) if two_way else (size,)
+    bits = flatten_batch(random_bits(keys, drawn, table), batch, len(drawn))
+
+    def solve(block: tuple[Array, Array, Array], active: Array) -> tuple[Array, Array]:
+        values, total, bits = block
+        fractions = values - xp.floor(values)
+        if not two_way:
+            binary = full((), True, table, xp.bool)
+            return repair(margins, binary, _search(margins, values, total, bits), active, max_iter)
+        sums = [
+            _snapped(_Cells(flat, (kept,)).totals(fractions), total) for kept in ((0,), (1,), ())
+        ]
+        sums[2] = sums[2][:, 0]
+        ranges = [xp.floor(x) for x in sums], [xp.ceil(x) for x in sums]
+        ups = round_two_way(xp.reshape(fractions, (-1, *flat)), bits, *ranges)
+        return xp.reshape(ups, values.shape), xp.astype(active, xp.int32) * 0
+
+    ups, steps = update_in_blocks(
+        solve,
+        (values, total, bits),
+        (values * 0, full(tuple(valid.shape), 0, table, xp.int32)),
+        valid,
+        block_size(valid.shape[0], size, table),
+    )
+    misses = xp.abs(margins.totals(ups) - _snapped(margins.totals(values - floors), total))
+    largest = xp.max(misses, axis=1)
+    rounded = Rounding(
+        status=status_of((~valid, Status.INVALID), (largest < 1, Status.CONVERGED)),
+        iterations=steps,
+        residual=xp.where(valid, divide_or_zero(largest, total[:, 0]), xp.nan),
+        counts=xp.reshape(xp.astype(floors + ups, integer_dtype(table)), (valid.shape[0], *shape)),
+        error=xp.where(valid, xp.sum(misses, axis=1), xp.nan),
+    )
+    return restore_batch(rounded, batch)
+
+
+def _snapped(sums: Array, total: Array) -> Array:
+    """Sums within a fit's default tolerance of a whole number were meant to be that number."""
+    xp = namespace(sums)
+    near = xp.clip(total * (2e-10 if sums.dtype == xp.float64 else 2e-5), 1e-4, 0.25)
+    return xp.where(xp.abs(sums - xp.round(sums)) <= near, xp.round(sums), sums)
+
+
+def _search(margins: _Cells, values: Array, total: Array, bits: Array) -> Search:
+    xp = namespace(values)
+    fractions = values - xp.floor(values)
+    counts = xp.astype(round_up(fractions, bits_to_uniform(bits, values)), values.dtype)
+    aims = _snapped(margins.totals(fractions), total)
+    size = _snapped(xp.sum(fractions, axis=1), total[:, 0])
+    return Search(
+        counts=counts,
+        fractions=fractions,
+        lowest=fractions - values,
+        highest=xp.where(values > 0, xp.inf, values),
+        bits=bits,
+        errors=margins.totals(counts) - aims,
+        importance=xp.ones_like(aims),
+        enough=xp.full_like(aims, 0.99995),
+        par=xp.zeros_like(size),
+        shortfall=xp.astype(size - xp.sum(counts, axis=1), xp.int32),
+        fixed_size=xp.ones_like(size, dtype=xp.bool),
+    )
