@@ -24,6 +24,7 @@ from jaxsynth.integers.populations import SampledTable
 from jaxsynth.integers.records import round_weights
 from jaxsynth.integers.rounding import Rounding
 from jaxsynth.integers.sampling import qiws
+from jaxsynth.integers.tables import round_table
 from jaxsynth.integers.tabulation import expand, tabulate
 from jaxsynth.measures.divergences import relative_entropy, total_variation
 from jaxsynth.measures.goodness import chi_square
@@ -31,7 +32,9 @@ from jaxsynth.measures.statistic import Statistic
 from jaxsynth.quasirandom.points import sobol
 
 if TYPE_CHECKING:
+    from jaxsynth.frames.population import Population
     from jaxsynth.frames.reading import read_table
+    from jaxsynth.frames.synthesis import synthesize
 
 __all__ = [
     "Apportionment",
@@ -40,6 +43,7 @@ __all__ = [
     "ConvergenceWarning",
     "InputError",
     "InputWarning",
+    "Population",
     "Rounding",
     "SampledTable",
     "Statistic",
@@ -56,15 +60,19 @@ __all__ = [
     "qp_fit",
     "read_table",
     "relative_entropy",
+    "round_table",
     "round_weights",
     "sobol",
+    "synthesize",
     "tabulate",
     "total_variation",
 ]
 
 # These need pandas, so they load on first use.
 _LABELLED = {
+    "Population": "jaxsynth.frames.population",
     "read_table": "jaxsynth.frames.reading",
+    "synthesize": "jaxsynth.frames.synthesis",
 }
 
 
