@@ -30,6 +30,8 @@ def requested_backend(xp: Namespace, dtype: DType, value: ArrayLike, key: Any) -
     chosen = resolve(zero)
     if dtype is not None and zero.dtype != chosen.dtype:
         raise InputError(refusal)
+    if xp is jnp and dtype is not None and zero.dtype != dtype:
+        raise InputError("float64 on JAX needs its 64-bit mode: see jax.enable_x64")
     if not on_host and given.xp is not chosen.xp:
         raise InputError(f"xp is {xp.__name__}, but an argument is traced or of another library")
     return Backend(chosen.xp, chosen.dtype, given.device)

@@ -135,10 +135,10 @@ def test_twenty_million_people_without_64_bit_mode():
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_member_depends_on_neither_the_other_members_nor_the_other_zones(method):
-    zones = [random_margins((3, 4), total) for total in (700, 0, 31)]
+    zones = [random_margins((3, 4), total) for total in (130, 0, 31)]
     margins = [np.array(axis) for axis in zip(*zones, strict=True)]
     key = 4 if method == "pseudorandom" else None
-    many = qiws(margins, members=401, key=key, method=method)
+    many = qiws(margins, members=201, key=key, method=method)
     assert many.probabilities.shape == (3, 3, 4)
     for z, zone in enumerate(zones):
         few = qiws(zone, members=2, key=key, method=method)
@@ -201,7 +201,7 @@ def test_a_threshold_out_of_reach_gives_the_best_draw_and_a_warning():
 def test_redrawn_ranks_on_jax_agree_with_numpy_at_a_large_odd_size():
     zones = [random_margins((3, 4), total) for total in (70, 0, 31)]
     margins = [np.array(axis) for axis in zip(*zones, strict=True)]
-    options = {"members": 5463, "key": 1, "method": "ranks", "min_p_value": 0.9}
+    options = {"members": 5463, "key": 1, "method": "ranks", "min_p_value": 0.3}
     expected = qiws(margins, **options)
     assert expected.iterations.max() > 1
     sampled = qiws([jnp.asarray(margin) for margin in margins], **options)

@@ -50,6 +50,9 @@ def test_the_last_points_need_no_64_bit_mode():
     with jax.enable_x64(False):
         given = sobol(9, 6, skip=PERIOD - 9)
         traced = jax.jit(lambda skip: sobol(9, 6, skip=skip))(np.uint32(PERIOD - 9))
+        with pytest.raises(InputError, match="needs its 64-bit mode"):
+            sobol(9, 6, dtype=jnp.float64)
+        assert sobol(9, 6, dtype=jnp.float32).dtype == np.float32
     for points in given, traced:
         assert points.dtype == np.float32
         np.testing.assert_array_equal(points, np.floor(expected * 2**24) / 2**24)
