@@ -18,7 +18,7 @@ from jaxsynth.fitting.margins import Axes, Shape, margin_shape, reorder, sum_to
 from jaxsynth.fitting.table_problem import Layout, seed_rows
 
 _SLOWEST_RATE = 0.95
-_SETBACK = 4
+_SETBACK = 3
 """A problem is given up once its error is this many times what the slowest rate would leave."""
 
 
@@ -150,7 +150,7 @@ def _relaxation(current: Array, rate: Array, margins: int) -> Array:
     root = xp.sqrt(1 - (rate + current) ** 2 / (rate * (1 + current) ** 2))
     ceiling = 0.9 if margins == 2 else 0.5
     best = xp.minimum((1 - root) / (1 + root), current + (ceiling - current) / 5)
-    return xp.where((rate > 1.25 * current) & (rate < 1), best, current)
+    return xp.where((rate > 1.25 * current) & (rate < 0.98), best, current)
 
 
 def _in_range(terms: list[Array], total: Array) -> Array:

@@ -50,7 +50,10 @@ def require_sound(problem: TableProblem, tol: float, suspects: Array = True) -> 
     suspects = True if is_traced(suspects) else to_numpy(suspects)
     seen = TableProblem(None, tree_map(to_numpy, problem.margins), None, layout, problem.batch)
     with np.errstate(over="ignore", invalid="ignore"):
-        overlaps = list(_overlaps(seen.flat_margins(), float(tol), layout))
+        margins = seen.flat_margins()
+        if not np.isfinite(total_of(margins)).all():
+            raise InputError(f"the margins' total overflows {margins[0].dtype}; scale them down")
+        overlaps = list(_overlaps(margins, float(tol), layout))
     for j, k, shared, ours, theirs, differs in overlaps:
         differs = differs & np.reshape(suspects, (-1, 1))
         if differs.any():
@@ -70,8 +73,6 @@ def require_sound(problem: TableProblem, tol: float, suspects: Array = True) -> 
 def explain(problem: TableProblem, fit: TableFit, place: tuple[int, ...]) -> str:
     """Name the target that one failed problem misses, and what to do about it."""
     status, layout = to_numpy(fit.status)[place], problem.layout
-    if status == Status.INVALID:
-        return "The margins' total is too large for this dtype; scale them down."
 
     def pick(array: Array, ndim: int) -> Array:
         seen = to_numpy(array)

@@ -125,10 +125,11 @@ def _ascend(
         if steps != "sweeps":
             # Once there is nothing to converge to, sweeps alone settle on IPF's usual compromise.
             moving = state.active if dual.quadratic else state.active & ~state.infeasible
-            shifts, move, length = _newton(dual, scores, state.miss, damping, moving)
+            miss = xp.where(moving & (cells_behind > 0), state.miss, 0.0)
+            shifts, move, length = _newton(dual, scores, miss, damping, moving)
             scores = scores + xp.where(length > 0, length * move, 0.0)
             eased = xp.where(state.infeasible, damping, damping / 8)
-            damping = xp.where(length == 1, eased, damping / xp.sqrt(length + 1e-4))
+            damping = xp.where(length == 1, eased, damping * 2)
             damping = xp.clip(damping, eps**2, 1e3)
         if not dual.quadratic:
             scores, swept = _sweep(dual, scores)
@@ -179,18 +180,17 @@ def _newton(
 ) -> tuple[Array, Array, Array]:
     """A damped Newton step: its shifts, its move of the scores, and how much of it to take."""
     xp, layout = namespace(scores), dual.layout
+    eps = float(xp.finfo(scores.dtype).eps)
     curvature = xp.where(scores > 0, dual.seed, 0.0) if dual.quadratic else dual.table(scores)
     diagonal = layout.margins(curvature)
     # Margins repeat each other's totals, so without a ridge the system is singular.
-    ridge = damping * (layout.margins(dual.seed) if dual.quadratic else dual.targets)
-    ridge = ridge + 16 * float(xp.finfo(scores.dtype).eps) * diagonal
+    ridge = damping * dual.targets + 16 * eps * diagonal
 
     def apply(shifts: Array) -> Array:
         return layout.margins(curvature * layout.spread_all(shifts)) + ridge * shifts
 
-    miss = xp.where(moving, miss, 0.0)
     most = min(20 + 4 * sum(layout.sizes), 1000)
-    shifts, _ = conjugate_gradients(apply, miss, diagonal + ridge, 1e-2, most)
+    shifts, _ = conjugate_gradients(apply, miss, diagonal + ridge, eps ** (1 / 3), most)
     move = xp.where(dual.live, layout.spread_all(shifts), 0.0)
     return shifts, move, _step_length(dual, scores, curvature, move, _sum(miss * shifts), moving)
 
