@@ -143,7 +143,7 @@ class Assessment:
         barred = short & ~present[~(present[:, targets == 0] > 0).any(axis=1)].any(axis=0)
         control = int(np.argmax(miss * next((x for x in (absent, barred, short) if x.any()), 1)))
         if absent[control]:
-            why = "the sample has no such record" + " for this zone" * (design.zone_area.max() > 0)
+            why = "the sample has no such record" + " for this zone" * bool(design.zone_area.any())
         elif barred[control]:
             why = "every such record is also in a category whose target is 0"
         elif (

@@ -45,8 +45,6 @@ class Grid:
 def text_grid(data: bytes, name: str, encoding: str | None, delimiter: str | None) -> Grid:
     """Split delimited text into cells."""
     text = _decode(data, name, encoding).lstrip("\ufeff").rstrip("\x1a")
-    if "\0" in text:
-        raise InputError(f"{name} is not text, xlsx or Parquet; if it is text, give its encoding")
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text):
         delimiter, text = delimiter or declared[1], text[declared.end() :]
     delimiter = {"tab": "\t", "\\t": "\t"}.get(delimiter or "", delimiter) or _sniff(text)
@@ -93,6 +91,8 @@ def _decode(data: bytes, name: str, encoding: str | None) -> str:
     head = data[:2000]
     if not marked and not encoding and head.count(0) > len(head) / 4:
         marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    if not marked and not encoding and b"\0" in data:
+        raise InputError(f"{name} is not text, xlsx or Parquet; if it is text, give its encoding")
     try:
         return data.decode(marked or encoding or "utf-8")
     except LookupError:

@@ -105,7 +105,7 @@ def prepare(
     _report_gaps(sets)
     sets = [each for zones in geography.levels for each in sets if each.zones.level == zones.level]
     sizes = zone_sizes([s for s in sets if s.zones is geography.levels[0]], records.weights)
-    unavoidable, remarks = disagreements(sets, geography, sizes, lenient=options.spec is not None)
+    unavoidable, remarks = disagreements(sets, geography, sizes, inferred=options.spec is not None)
     lookups = [*([] if crosswalk is None else [crosswalk]), *tables.values()]
     design = _design(records, sets, geography, sizes, lookups, options)
     return Study(options, inputs, records, geography, design, sets, margins, unavoidable, remarks)

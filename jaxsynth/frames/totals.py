@@ -95,11 +95,12 @@ def apportioned(each: ControlSet, totals: np.ndarray) -> ControlSet:
 
 
 def disagreements(
-    sets: Sequence[ControlSet], geography: Geography, sizes: np.ndarray | None, lenient: bool
+    sets: Sequence[ControlSet], geography: Geography, sizes: np.ndarray | None, inferred: bool
 ) -> tuple[list[np.ndarray], list[str]]:
     """By how much each level's zones must miss because totals differ, and what to say of it.
 
-    A gross difference is an error, unless `lenient`.
+    A gross difference is an error. But if it was only `inferred` from the sample that the sets
+    count everyone, it may be the sample that is lacking, so their misses are reported as any other.
     """
     names = [zones.level for zones in geography.levels]
     unavoidable = [np.zeros(len(zones)) for zones in geography.levels]
@@ -121,7 +122,7 @@ def disagreements(
                 np.maximum(theirs - ours, 0),
                 np.abs(theirs - ours),
             )
-            gap = np.where(gap > 0.999, gap, 0)
+            gap = np.where((gap > 0.999) & ((gap <= 0.05 * ours) | (not inferred)), gap, 0)
             if not gap.any():
                 continue
             worst = int(np.argmax(gap))
@@ -132,7 +133,7 @@ def disagreements(
                 f"{each.title} to {number(theirs[worst])}"
             )
             drift = abs((np.sign(theirs - ours) * gap).sum())
-            if not lenient and (gross.any() or drift > max(0.1 * np.nansum(ours), 2)):
+            if gross.any() or drift > max(0.1 * np.nansum(ours), 2):
                 ratio = max(ours[worst], theirs[worst]) / max(min(ours[worst], theirs[worst]), 1e-9)
                 hint = (
                     'Is a "Total" row being counted?'

@@ -1,6 +1,6 @@
 import numpy as np
 
-from jaxsynth import calibrate, round_weights
+from jaxsynth import calibrate, round_table, round_weights
 from tests.contract import Row, fixed
 
 
@@ -20,6 +20,20 @@ def rounding(rng, size):
     incidence = one_hot(2 * size + 1)
     targets = rng.integers(1, 9, len(incidence)) @ incidence
     return calibrate(incidence, targets).weights, incidence, targets
+
+
+def table_of(*levels):
+    """Tables whose cells are fractional and whose one-way margins are whole."""
+
+    def make(rng, size):
+        shape = (size, *levels)
+        whole = rng.integers(1, 9, shape)
+        ripple = rng.uniform(-0.2, 0.2, shape)
+        for axis in range(len(shape)):
+            ripple -= ripple.mean(axis, keepdims=True)
+        return (whole + ripple,)
+
+    return make
 
 
 def both_exact(result, reference):
@@ -42,6 +56,23 @@ ROWS = [
         rounding,
         lambda *arguments: round_weights(7, *arguments),
         batched=(0, 2),
+        output=lambda rounded: rounded.counts,
+        same=both_exact,
+    ),
+    Row(
+        round_table,
+        table_of(4),
+        lambda table: round_table(7, table, ndim=2),
+        "two-way",
+        output=lambda rounded: rounded.counts,
+        large=(3, 4_097),
+        same=both_exact,
+    ),
+    Row(
+        round_table,
+        table_of(2, 3),
+        lambda table: round_table(7, table, axes=[(1, 0), 2], ndim=3),
+        "three-way",
         output=lambda rounded: rounded.counts,
         same=both_exact,
     ),
