@@ -120,10 +120,11 @@ def _fit_block(
             # The rate takes a few sweeps to settle after a change.
             review = state.moving & (iterations % 4 == 3)
             relaxation = xp.where(review, _relaxation(relaxation, rate, len(factors)), relaxation)
-        # The first error depends on the seed's units, so it sets no standard.
+        # A flat error is the mark of an infeasible problem, which must not hold up its block.
         lowered = _SLOWEST_RATE * xp.minimum(state.allowed, _SETBACK * error)
-        stuck = state.moving & (xp.abs(rate - 1) < 1e-4)
-        hopeful = (error < state.allowed) & ~stuck & (iterations < max_iter)
+        lowered = xp.where(xp.abs(rate - 1) < 0.02, 0.85 * lowered, lowered)
+        hopeful = (error < state.allowed) & (iterations < max_iter)
+        # The first error depends on the seed's units, so it sets no standard.
         allowed = xp.where(hopeful, xp.where(iterations > 1, lowered, math.inf), 0.0)
         moving = hopeful & (miss > tol * total)
         return _State(factors, moving, ~state.moving, miss, iterations, relaxation, error, allowed)

@@ -8,7 +8,15 @@ from hypothesis import given
 from numpy.testing import assert_allclose, assert_array_equal
 
 from benchmarks import datasets
-from jaxsynth import ConvergenceError, ConvergenceWarning, Status, calibrate, ipf, lp_fit
+from jaxsynth import (
+    ConvergenceError,
+    ConvergenceWarning,
+    Status,
+    calibrate,
+    ipf,
+    lp_fit,
+    round_table,
+)
 from tests.fitting.tables import (
     CYCLE,
     PAPER_MARGINS,
@@ -102,12 +110,13 @@ def test_the_fit_has_the_margins_and_is_the_seed_times_a_factor_for_each_entry(p
     assert_allclose(counts @ np.linalg.lstsq(counts, logs)[0], logs, atol=1e-9)
 
 
-def test_forty_integer_cubes_are_refitted_from_a_flat_seed():
+def test_forty_integer_cubes_are_refitted_from_a_flat_seed_and_rounded_exactly():
     tables = np.random.default_rng(0).poisson(1.0, (40, 3, 3, 3))
     margins = margins_of(tables, CYCLE, 3)
     fit = ipf(np.ones((3, 3, 3)), margins, axes=CYCLE)
-    for achieved, wanted in zip(margins_of(fit.table, CYCLE, 3), margins, strict=True):
-        assert_allclose(achieved, wanted, rtol=0, atol=1e-8)
+    counts = round_table(0, fit.table, axes=CYCLE, ndim=3).counts
+    for achieved, wanted in zip(margins_of(counts, CYCLE, 3), margins, strict=True):
+        assert_array_equal(achieved, wanted)
 
 
 @pytest.mark.parametrize(
