@@ -1,0 +1,236 @@
+"""Rows that belong to segments: look-ups, maxima, orderings and accurate sums, by segment.
+
+Arrays are (problems, rows, ...) and segment ids are (problems, rows). A leading axis of length 1
+is shared by all problems. Ids must be in range, and `None` puts every row in one segment.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import sequential_vmap
+
+from jaxsynth._backend.arrays import (
+    Array,
+    arange,
+    constant,
+    full,
+    is_jax,
+    is_torch,
+    namespace,
+    to_numpy,
+)
+from jaxsynth._backend.control import scan, tree_map
+from jaxsynth._backend.ops import matmul, segment_sum
+
+Columns: TypeAlias = Callable[[int | slice], Array]
+"""An array that is made on demand: `x(a)` is `x[..., a]`, for one column or for `ALL`."""
+Observe: TypeAlias = Callable[[Any], tuple[Columns, Array]]
+Moments: TypeAlias = tuple[Array, Array | None]
+
+ALL = slice(None)
+NARROW = 8
+"""Up to this many columns, one expression for each is faster than an operation on whole rows."""
+_RUN = 64
+"""So few terms can be added in sequence without a loss of accuracy that matters."""
+_TINY_LOOP = 128
+"""On a CPU, XLA compiles a loop that updates so few bytes to one native loop, which beats a
+scatter. A larger loop is interpreted, and is many times slower."""
+_UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+def look_up(table: Array, segments: Array | None) -> Array:
+    """Each row's entry of a (problems, segments, ...) table; without ids, the only entry."""
+    if segments is None:
+        return table
+    xp, (problems, count, *entry) = namespace(table), table.shape
+    if problems > 1 and segments.shape[0] == 1:
+        return xp.take(table, segments[0, :], axis=1)
+    if problems > 1:
+        segments = segments + constant(count * np.arange(problems)[:, None], segments)
+    # XLA fuses a gather into its user only if it has no axes of length 1.
+    flat, ids = xp.reshape(table, (-1, *entry)), xp.reshape(segments, (-1,))
+    rows = flat.at[ids].get(**_UNCHECKED) if is_jax(table) else xp.take(flat, ids, axis=0)
+    return xp.reshape(rows, (*segments.shape, *entry))
+
+
+def segment_max(values: Array, segments: Array, count: int) -> Array:
+    """The largest of each segment's `values`, or 0 if that is more; both are (problems, rows)."""
+    largest = full((values.shape[0], count), 0, values)
+    if is_torch(values):
+        return largest.scatter_reduce(1, segments, values, "amax")
+    problems = np.arange(values.shape[0])[:, None]
+    if is_jax(values):
+        return largest.at[problems, segments].max(values)
+    found = to_numpy(largest).copy()
+    np.maximum.at(found, (problems, to_numpy(segments)), to_numpy(values))
+    return constant(found, values)
+
+
+def order_within(values: Array, segments: Array | None) -> Array:
+    """The stable order of (problems, rows) that sorts by segment, and then by value."""
+    xp = namespace(values)
+    if segments is not None and is_jax(values):
+        return jnp.lexsort((values, segments))
+    order = xp.argsort(values, axis=1, stable=True)
+    if segments is None:
+        return order
+    second = xp.argsort(xp.take_along_axis(segments, order, axis=1), axis=1, stable=True)
+    return xp.take_along_axis(order, second, axis=1)
+
+
+def segment_moments(
+    observe: Observe, rows: Any, segments: Array | None, count: int, *, second: bool = False
+) -> Moments:
+    """Σ w·x by segment, and Σ w·x·xᵀ if `second`, without ever holding all of x in memory.
+
+    `observe(some_rows)` gives x (problems, n, columns), with entries from 0 to 1, and w
+    (problems, n) for a slice of the arrays in `rows`; without ids, the slice may have one more
+    leading axis. For second moments each x must add up to 1.
+    First moments are right to a few rounding errors however many rows there are, in float32 too.
+    It is not meant to be differentiated.
+    """
+    like = jax.tree.leaves(rows)[0]
+    xp, length = namespace(like), like.shape[1]
+    problems, _, columns = observe(tree_map(lambda x: x[:, :1, ...], rows))[0](ALL).shape
+    fused = is_jax(like) and segments is None and columns <= NARROW
+    # A block should stay in the cache, yet cost more to fill than its table does to add up.
+    width = problems * (columns**2 if second and columns > 4 and not fused else columns)
+    most = max((2**18 if is_jax(like) else 2**16) // width, 2**10, 16 * count)
+    if like.dtype != xp.float64 and not fused:
+        most = min(most, max(2**14, count))  # Longer blocks leave too few bits that add up exactly.
+    blocks = max(math.ceil(length / most), 2 if fused and length > 2 * _RUN else 1)
+    size = length if blocks == 1 else _RUN * math.ceil(length / (blocks * _RUN))
+
+    def add(i: Any, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        # The last block overlaps the one before, so that all have one shape.
+        start = jnp.minimum(i * size, length - size) if is_jax(i) else min(i * size, length - size)
+        part, ids = tree_map(lambda x: _slice(x, start, size), (rows, segments))
+        unseen = arange(size, like)[None, :] >= i * size - start
+        if fused:
+            first, products = _fused_moments(observe, part, unseen, columns, second)
+        else:
+            x, w = observe(part)
+            first, products = _block_moments(x(ALL), xp.where(unseen, w, 0.0), ids, count, second)
+        term = first - sums[1]  # Kahan's summation
+        total = sums[0] + term
+        return total, (total - sums[0]) - term, sums[2] + products if second else sums[2]
+
+    zero = full((problems, count, columns), 0, like)
+    sums = zero, zero, full((*zero.shape, columns if second else 0), 0, like)
+    blocks = math.ceil(length / size)
+    if is_jax(like) and blocks > 1:
+        sums, _ = scan(lambda sums, i: (add(i, sums), None), sums, arange(blocks, like))
+    else:
+        for i in range(blocks):
+            sums = add(i, sums)
+    return sums[0], sums[2] if second else None
+
+
+def _slice(array: Array, start: Any, size: int) -> Array:
+    if is_jax(array):
+        return jax.lax.dynamic_slice_in_dim(array, start, size, 1, allow_negative_indices=False)
+    return array[:, start : start + size, ...]
+
+
+def _block_moments(x: Array, w: Array, segments: Array | None, count: int, second: bool) -> Moments:
+    xp = namespace(x)
+    weighted, products = x * w[..., None], None
+    if second and segments is None:
+        products = matmul(weighted.mT, x)[:, None, ...]
+    elif second:
+        products = _add_products(x, w, segments, count)
+    if x.dtype == xp.float64:
+        first = xp.sum(products, axis=-1) if second else _add_rows(weighted, segments, count)
+        return first, products
+    # Adding many equal terms in sequence rounds the same way each time. The terms' leading bits
+    # add up exactly, and the rest are too small for that to matter.
+    bound = x.shape[1] * xp.max(xp.where(xp.isfinite(w), w, 0.0), axis=1)[:, None, None]
+    leading = (weighted + bound) - bound
+    parts = (_add_rows(part, segments, count) for part in (leading, weighted - leading))
+    return sum(parts), products
+
+
+def _add_products(x: Array, w: Array, segments: Array, count: int) -> Array:
+    def by_scatter(x: Array, w: Array, segments: Array) -> Array:
+        xp, x = namespace(x), _computed_once(x)
+        outer = (x * w[..., None])[..., None] * x[..., None, :]
+        sums = _add_rows(xp.reshape(outer, (*x.shape[:2], -1)), segments, count)
+        return xp.reshape(sums, (x.shape[0], count, *outer.shape[2:]))
+
+    def by_loop(x: Array, w: Array, segments: Array) -> Array:
+        w, segments = (jnp.broadcast_to(y, x.shape[:2]) for y in (w, segments))
+
+        def loop(x: Array, w: Array, segments: Array) -> Array:
+            return _product_loop(x, w, segments, count)
+
+        return jax.vmap(sequential_vmap(loop))(x, w, segments)  # type: ignore[no-untyped-call]
+
+    if is_jax(x) and x.shape[1] >= 2**9 and x.shape[-1] ** 2 * x.dtype.itemsize <= _TINY_LOOP:
+        return jax.lax.platform_dependent(x, w, segments, cpu=by_loop, default=by_scatter)
+    return by_scatter(x, w, segments)
+
+
+def _product_loop(x: Array, w: Array, segments: Array, count: int) -> Array:
+    at = functools.partial(
+        jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False
+    )
+
+    def add(i: Array, sums: Array) -> Array:
+        row, segment = at(x, i), at(segments, i)
+        new = at(sums, segment) + (row * at(w, i))[:, None] * row
+        return jax.lax.dynamic_update_index_in_dim(
+            sums, new, segment, 0, allow_negative_indices=False
+        )
+
+    empty = jnp.zeros((count, x.shape[1], x.shape[1]), x.dtype)
+    return jax.lax.fori_loop(1, len(x), add, add(0, empty))
+
+
+def _computed_once(x: Array) -> Array:
+    """Keep XLA from recomputing x for each product; only a branch stops its fusion."""
+    return jax.lax.cond(x.ravel()[0] != -1, lambda: x, lambda: -x) if is_jax(x) else x
+
+
+def _add_rows(values: Array, segments: Array | None, count: int) -> Array:
+    xp = namespace(values)
+    if segments is None:
+        return matmul(full((1, values.shape[1]), 1, values), values)
+    if not is_jax(values):
+        return segment_sum(values.mT, segments[:, None, :], count).mT
+    sums = xp.zeros((values.shape[0], count, values.shape[2]), values.dtype)
+    if segments.shape[0] == 1:
+        return sums.at[:, segments[0]].add(values, **_UNCHECKED)
+    return sums.at[np.arange(values.shape[0])[:, None], segments].add(values, **_UNCHECKED)
+
+
+def _fused_moments(
+    observe: Observe, rows: Any, unseen: Array, columns: int, second: bool
+) -> Moments:
+    """One reduction with many outputs, which XLA compiles to a single pass over the rows."""
+    run = unseen.shape[1] if unseen.shape[1] % _RUN else _RUN
+    rows, unseen = tree_map(
+        lambda x: x.reshape(x.shape[0], -1, run, *x.shape[2:]).swapaxes(0, 1), (rows, unseen)
+    )
+    x, w = observe(rows)
+    w, terms = jnp.where(unseen, w, 0), [x(a) for a in range(columns)]
+    upper = np.triu_indices(columns)
+    runs = jax.lax.reduce(
+        [w * terms[a] * terms[b] for a, b in zip(*upper, strict=True)]
+        if second
+        else [w * term for term in terms],
+        [np.zeros((), w.dtype)] * (len(upper[0]) if second else columns),
+        lambda left, right: [a + b for a, b in zip(left, right, strict=True)],
+        (2,),
+    )
+    sums = jnp.stack(runs, axis=-1).sum(axis=0)[:, None]
+    if not second:
+        return sums, None
+    place = np.zeros((columns, columns), int)
+    place[upper] = np.arange(len(runs))
+    products = sums[..., np.maximum(place, place.T)]
+    return products.sum(axis=-1), products
