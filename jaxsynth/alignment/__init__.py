@@ -1,0 +1,1 @@
+"""Alignment of probabilities to targets, and draws of outcomes from them."""

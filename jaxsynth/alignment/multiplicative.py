@@ -1,0 +1,91 @@
+"""Multiplicative scaling, the older alignment that logit scaling is compared with."""
+
+import math
+
+from jaxsynth._backend.arrays import Array, ArrayLike, is_traced, namespace, resolve, to_numpy
+from jaxsynth._backend.batches import restore_batch
+from jaxsynth._backend.checks import (
+    first_index,
+    non_negative,
+    number,
+    require_non_negative,
+    subscript,
+)
+from jaxsynth._backend.control import jit
+from jaxsynth._backend.errors import InputError, InputWarning, warn
+from jaxsynth._backend.ops import divide_or_zero
+from jaxsynth._backend.segments import look_up
+from jaxsynth.alignment.inputs import (
+    Form,
+    Individuals,
+    flatten_people,
+    flatten_table,
+    read_form,
+    read_individuals,
+    require_valid,
+)
+from jaxsynth.alignment.population import group_sums, valid_groups, weights_of
+
+
+def multiplicative_scale(
+    p: ArrayLike,
+    target: ArrayLike,
+    *,
+    weights: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
+) -> Array:
+    """Multiply the probabilities of one event by the constant that meets the target.
+
+    It is here for comparison. Scaling the event and scaling its absence give different answers,
+    and a result can exceed 1 (Stephensen 2016, section 3.2); logit scaling has neither fault.
+
+    Parameters
+    ----------
+    p, target, weights, groups
+        As in `logit_scale_binary`.
+
+    Returns
+    -------
+    The scaled values, (..., individuals). Those above 1 are not capped, and give an `InputWarning`.
+    Bad values, or a target for a group with no chance of the event, raise `InputError`; under a
+    trace they give NaN.
+
+    Examples
+    --------
+    >>> multiplicative_scale([0.2, 0.4], 0.85).round(4)
+    array([0.2833, 0.5667])
+    """
+    backend = resolve(p, target, weights, groups)
+    given, leading = read_individuals(backend, "p", p, weights, groups, True)
+    target = backend.floats(target, "target")
+    form = read_form(given, leading, "target", target, logits=False, binary=True, outcomes=None)
+    scaled, sound, largest = _scale(given, target, form=form)
+    if is_traced(sound):
+        return scaled
+    if not to_numpy(sound).all():
+        require_valid("p", given, form, 1 if groups is None else target.shape[-1])
+        require_non_negative("target", target)
+        place = subscript(first_index(~to_numpy(sound)))
+        raise InputError(f"target{place} is above 0, but nobody has a chance of the event")
+    if not is_traced(largest) and to_numpy(largest) > 1 + 1e-6:
+        warn(
+            f"multiplicative scaling gives a probability of {number(to_numpy(largest))}; "
+            "logit_scale_binary stays within 0 and 1",
+            InputWarning,
+        )
+    return scaled
+
+
+@jit
+def _scale(given: Individuals, target: Array, *, form: Form) -> tuple[Array, Array, Array]:
+    xp, target = namespace(target), flatten_table(target[..., None], given, form)[..., 0]
+    people, known = flatten_people(given, form, target.shape[1])
+    p = people.values[..., 0]
+    expected = group_sums(p * weights_of(people), people.groups, target.shape[1])
+    sound = known[:, None] & valid_groups(people, target.shape[1]) & non_negative(target)
+    sound = sound & ((expected > 0) | (target == 0))
+    # A group without weight is left alone, as logit scaling leaves it.
+    factor = xp.where(expected > 0, divide_or_zero(target, expected), 1.0)
+    scaled = p * look_up(xp.where(sound, factor, math.nan), people.groups)
+    sound = sound[:, 0] if people.groups is None else sound
+    return *restore_batch((scaled, sound), form.batch), xp.max(scaled)

@@ -1,0 +1,184 @@
+"""The people to align, and their probabilities and expected counts under given shifts."""
+
+import dataclasses
+import functools
+import math
+import operator
+
+from jaxsynth._backend.arrays import Array, full, namespace
+from jaxsynth._backend.branches import if_any
+from jaxsynth._backend.checks import non_negative
+from jaxsynth._backend.control import tree_map
+from jaxsynth._backend.implicit import detach
+from jaxsynth._backend.ops import segment_sum
+from jaxsynth._backend.results import result
+from jaxsynth._backend.segments import ALL, NARROW, Columns, Moments, look_up, segment_moments
+
+ROW_SLACK = 0.02
+"""How far a row of probabilities may be from adding up to 1, as rounded figures are."""
+
+
+@result
+class Population:
+    """A flat batch of populations. A leading axis of length 1 is shared by all problems."""
+
+    values: Array
+    """Probabilities or logits: (problems, individuals, outcomes)."""
+    weights: Array | None
+    groups: Array | None
+    logits: bool = dataclasses.field(metadata={"static": True})
+
+
+def every(people: Population, stride: int) -> Population:
+    """A systematic sample."""
+    return tree_map(lambda x: x[:, ::stride, ...], people)
+
+
+def possible(people: Population) -> Array:
+    """Which outcomes each individual can have."""
+    return people.values > (-math.inf if people.logits else 0.0)
+
+
+def valid_rows(people: Population) -> Array:
+    """Which individuals have usable probabilities and weights."""
+    xp, values = namespace(people.values), people.values
+    if people.logits:
+        valid = xp.isfinite(_row_max(lambda a: values[..., a], values))
+    else:
+        valid = xp.abs(_row_sum(lambda a: values[..., a], values) - 1) <= ROW_SLACK
+        valid = valid & (_row_max(lambda a: -values[..., a], values) <= 0)
+    return valid if people.weights is None else valid & non_negative(people.weights)
+
+
+def valid_groups(people: Population, count: int) -> Array:
+    """Which groups have only valid rows: (problems, groups), or (problems, 1) without groups."""
+    xp, valid = namespace(people.values), valid_rows(people)
+    everyone = xp.all(valid, axis=1, keepdims=True)
+    if people.groups is None:
+        return everyone
+    groups, problems = people.groups, max(valid.shape[0], people.groups.shape[0])
+    return if_any(
+        ~everyone,
+        lambda: segment_sum(xp.astype(~valid, xp.int32), groups, count) == 0,
+        full((problems, count), True, valid),
+    )
+
+
+def widest_shift(like: Array) -> float:
+    """The largest exponent that leaves room to add up and divide the powers."""
+    return 0.9 * math.log(namespace(like).finfo(like.dtype).max)
+
+
+def as_terms(shifts: Array, logits: bool) -> Array:
+    """Shifts in the form that `shifted` takes: as they are for logits, or else as factors e^φ."""
+    if logits:
+        return shifts
+    xp, widest = namespace(shifts), widest_shift(shifts)
+    closed = shifts == -math.inf
+    top = xp.max(xp.where(closed, -xp.finfo(shifts.dtype).max, shifts), axis=-1, keepdims=True)
+    below = xp.where(closed, 0.0, shifts - detach(top))
+    headroom = xp.clip(-xp.min(detach(below), axis=-1, keepdims=True), max=widest)
+    exponents = below + headroom
+    return xp.where(closed, 0.0, xp.exp(xp.where(exponents < -widest, -widest, exponents)))
+
+
+def shifted(people: Population, terms: Array, *, keep_stranded: bool = True) -> Columns:
+    """p = p⁰·e^φ with each row normalised (Stephensen's theorem 3).
+
+    A row is stranded if all its possible outcomes have φ = -∞. It is left as it is, or else,
+    which is faster, becomes zeros.
+    """
+    xp, values = namespace(people.values), people.values
+
+    def term(a: int | slice) -> Array:
+        return look_up(terms[..., a], people.groups)
+
+    def each(by_row: Array, a: int | slice) -> Array:
+        return by_row[..., None] if a == ALL else by_row
+
+    if people.logits:
+        stranded = _row_max(lambda a: values[..., a] + term(a), values) == -math.inf
+
+        def moved(a: int | slice) -> Array:
+            return values[..., a] + xp.where(each(stranded, a), 0.0, term(a))
+
+        odds = xp.exp(moved(ALL) - detach(_row_max(moved, values))[..., None])
+        scale = 1 / _row_sum(lambda a: odds[..., a], values)
+        scale = scale if keep_stranded else xp.where(stranded, 0.0, scale)
+        return lambda a: odds[..., a] * each(scale, a)
+    total = _row_sum(lambda a: values[..., a] * term(a), values)
+    if not keep_stranded:
+        scale = 1 / xp.maximum(total, full((), float(xp.finfo(total.dtype).smallest_normal), total))
+        return lambda a: values[..., a] * term(a) * each(scale, a)
+    # The sign marks the stranded rows, so that one number for each row is all that is stored.
+    scale = 1 / xp.where(total == 0, -_row_sum(lambda a: values[..., a], values), total)
+    gap = float(xp.finfo(values.dtype).eps) / 2
+
+    def columns(a: int | slice) -> Array:
+        p = values[..., a] * xp.where(each(scale, a) < 0, -1.0, term(a)) * each(scale, a)
+        return xp.where(p == 1 - gap, p + gap, p)  # x·(1/x) can fall just short of 1.
+
+    return columns
+
+
+def expected_counts(people: Population, shifts: Array, *, products: bool = False) -> Moments:
+    """Σ w·p for each group and outcome, and on request Σ w·p·pᵀ, without the stranded rows."""
+    terms = as_terms(shifts, people.logits)
+
+    def observe(some: Population) -> tuple[Columns, Array]:
+        return shifted(some, terms, keep_stranded=False), weights_of(some)
+
+    return segment_moments(observe, people, people.groups, shifts.shape[1], second=products)
+
+
+def stranded_counts(people: Population, closed: Array) -> Array:
+    """Σ w·p over the rows whose possible outcomes are all `closed`, which no shift can move."""
+    xp = namespace(closed)
+    zero = full(closed.shape, 0, people.values)
+
+    def observe(some: Population) -> tuple[Columns, Array]:
+        free = xp.any(possible(some) & ~look_up(closed, some.groups), axis=-1)
+        return shifted(some, as_terms(zero, some.logits)), xp.where(free, 0.0, weights_of(some))
+
+    return if_any(
+        closed, lambda: segment_moments(observe, people, people.groups, zero.shape[1])[0], zero
+    )
+
+
+def group_sums(values: Array, groups: Array | None, count: int) -> Array:
+    """(problems, individuals) added up accurately, with the derivative of a plain sum."""
+    xp, fixed = namespace(values), detach(values)
+    ones = full((max(x.shape[0] for x in (values, groups) if x is not None), 1, 1), 1, values)
+
+    def observe(some: Array) -> tuple[Columns, Array]:
+        column = xp.ones_like(some)[..., None] * ones
+        return lambda a: column[..., a], some
+
+    sums, _ = segment_moments(observe, fixed, groups, count)
+    return (sums + plain_sums((values - fixed)[..., None], groups, count))[..., 0]
+
+
+def plain_sums(values: Array, groups: Array | None, count: int) -> Array:
+    """(problems, individuals, outcomes) added up by group, with ordinary operations."""
+    if groups is None:
+        return namespace(values).sum(values, axis=1, keepdims=True)
+    return segment_sum(values.mT, groups[:, None, :], count).mT
+
+
+def weights_of(people: Population) -> Array:
+    """The weights, which are all 1 unless given."""
+    if people.weights is None:
+        return full((1, people.values.shape[-2]), 1, people.values)
+    return people.weights
+
+
+def _row_sum(x: Columns, like: Array) -> Array:
+    if like.shape[-1] > NARROW:
+        return namespace(like).sum(x(ALL), axis=-1)
+    return functools.reduce(operator.add, map(x, range(like.shape[-1])))
+
+
+def _row_max(x: Columns, like: Array) -> Array:
+    if like.shape[-1] > NARROW:
+        return namespace(like).max(x(ALL), axis=-1)
+    return functools.reduce(namespace(like).maximum, map(x, range(like.shape[-1])))

@@ -1,0 +1,61 @@
+"""Which targets can be reached, given that a probability of zero stays zero.
+
+By Hall's theorem, they all can unless some set of outcomes asks for more than the weight of the
+individuals who can have one of them. The shifts of such a set grow without bound, so it is enough
+to try the sets of the k largest shifts.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxsynth._backend.arrays import Array, arange, namespace
+from jaxsynth._backend.checks import number
+from jaxsynth._backend.segments import Columns, look_up, segment_moments
+from jaxsynth.alignment.population import Population, possible, weights_of
+
+
+def shortfall(people: Population, targets: Array, shifts: Array) -> Array:
+    """For each group, the most by which one of those sets falls short of its targets."""
+    xp, outcomes = namespace(shifts), shifts.shape[-1]
+    order = xp.argsort(-shifts, axis=-1, stable=True)
+    ranks = xp.argsort(order, axis=-1)
+
+    def observe(some: Population) -> tuple[Columns, Array]:
+        first = xp.min(xp.where(possible(some), look_up(ranks, some.groups), outcomes), axis=-1)
+        inside = xp.astype(first[..., None] <= arange(outcomes, ranks), shifts.dtype)
+        return lambda a: inside[..., a], weights_of(some)
+
+    most, _ = segment_moments(observe, people, people.groups, shifts.shape[1])
+    asked = xp.cumulative_sum(xp.take_along_axis(targets, order, axis=-1), axis=-1)
+    return xp.max(asked - most, axis=-1)
+
+
+def describe_reach(
+    can: Array, weights: Array, targets: Array, shifts: Array, names: Sequence[str]
+) -> str:
+    """Say which targets of one infeasible group are out of reach. Takes NumPy arrays.
+
+    `can` is (individuals, outcomes), and `names` has a phrase for each outcome.
+    """
+    order = np.argsort(-shifts, kind="stable")
+    singles = [[a] for a in range(len(targets))]
+    larger = [sorted(order[:k]) for k in range(2, len(targets) - 1)]
+
+    def limits(outcomes: list[int]) -> tuple[float, float]:
+        forced = ~np.delete(can, outcomes, axis=1).any(axis=1)
+        return weights[forced].sum(), weights[can[:, outcomes].any(axis=1)].sum()
+
+    def miss(outcomes: list[int]) -> float:
+        (low, high), target = limits(outcomes), targets[outcomes].sum()
+        # Rounded, so that of two descriptions of one conflict the first is given.
+        return round(float(max(low - target, target - high) / (weights.sum() or 1)), 12)
+
+    worst = max(singles + larger, key=miss)
+    low, high = map(number, limits(worst))
+    subject = " and ".join(names[a] for a in worst) + (" together" if len(worst) > 1 else "")
+    return (
+        f"The target for {subject} is {number(targets[worst].sum())}, but the reachable range is "
+        f"{low} to {high}, since probabilities of 0 and 1 are kept. Move the target into that "
+        "range, or give the outcome a chance for more individuals."
+    )

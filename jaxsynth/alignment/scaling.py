@@ -1,0 +1,139 @@
+"""The kernel of logit scaling: solve, attach derivatives, and write the probabilities once."""
+
+import math
+
+from jaxsynth._backend.arrays import Array, namespace
+from jaxsynth._backend.checks import non_negative
+from jaxsynth._backend.control import jit, tree_map
+from jaxsynth._backend.errors import Status
+from jaxsynth._backend.implicit import detach, implicit_root
+from jaxsynth._backend.ops import divide_or_zero
+from jaxsynth._backend.results import SolverResult, result, status_of
+from jaxsynth._backend.segments import ALL, look_up
+from jaxsynth.alignment.inputs import Form, Individuals, flatten_people, flatten_table
+from jaxsynth.alignment.population import (
+    Population,
+    as_terms,
+    group_sums,
+    plain_sums,
+    shifted,
+    valid_groups,
+    weights_of,
+)
+from jaxsynth.alignment.solver import closed_outcomes, counts_and_products, solve, total_slack
+from jaxsynth.alignment.steps import solve_jacobian
+
+
+@result
+class Alignment(SolverResult):
+    """Aligned probabilities. `status`, `iterations` and `residual` have a value for each group.
+
+    Attributes
+    ----------
+    probabilities
+        (..., individuals, outcomes), or (..., individuals) from `logit_scale_binary`.
+    shifts
+        The constants φ added to the logits, (..., [groups], outcomes). A target of zero gives -∞,
+        and the others add up to zero. For a binary event the outcomes are (event, no event).
+    achieved
+        The expected counts under `probabilities`, shaped like the targets. It has no derivative.
+    """
+
+    probabilities: Array
+    shifts: Array
+    achieved: Array
+
+
+@jit
+def scale(
+    given: Individuals, targets: Array, tol: Array, max_iter: int, *, form: Form, method: str
+) -> Alignment:
+    """Logit scaling on arrays as the caller shaped them."""
+    xp = namespace(targets)
+    targets = flatten_table(targets[..., None] if form.binary else targets, given, form)
+    people, known = flatten_people(given, form, targets.shape[1])
+    fit = scale_flat(people, known, targets, tol, max_iter, method)
+    groups = () if given.groups is None else (targets.shape[1],)
+    probabilities, achieved = (
+        x[..., 0] if form.binary else x for x in (fit.probabilities, fit.achieved)
+    )
+    status, iterations, residual, shifts, achieved = tree_map(
+        lambda x: xp.reshape(x, (*form.batch, *groups, *x.shape[2:])),
+        (fit.status, fit.iterations, fit.residual, fit.shifts, achieved),
+    )
+    probabilities = xp.reshape(probabilities, (*form.batch, *probabilities.shape[1:]))
+    return Alignment(status, iterations, residual, probabilities, shifts, achieved)
+
+
+def scale_flat(
+    people: Population, known: Array, targets: Array, tol: Array, max_iter: int, method: str
+) -> Alignment:
+    """Logit scaling on a flat batch. A last outcome without a target gets the rest."""
+    xp = namespace(targets)
+    eps = float(xp.finfo(targets.dtype).eps)
+    valid = known[:, None] & xp.all(non_negative(targets), axis=-1)
+    valid = valid & valid_groups(detach(people), targets.shape[1])
+    targets = asked = xp.where(valid[..., None], targets, 0.0)
+    if targets.shape[-1] < people.values.shape[-1]:
+        total = group_sums(weights_of(people), people.groups, targets.shape[1])[..., None]
+        targets = xp.where(asked >= (1 - 4 * eps) * total, total, asked)
+        targets = xp.concat([targets, total - targets], axis=-1)
+
+    best, iterations = solve(detach(people), detach(targets), valid, tol, max_iter, method)
+    total, asked = best.total, detach(asked)
+    miss = xp.max(xp.abs(best.counts[..., : asked.shape[-1]] - asked), axis=-1)
+    # Sums that happen to round to their targets do not show that the miss is zero.
+    residual = xp.where(total > 0, xp.clip(miss / total, min=eps / 2), xp.sign(miss))
+    slack = total_slack(tol, total) * total
+    invalid = ~valid | ~xp.isfinite(total)
+    inconsistent = xp.abs(xp.sum(detach(targets), axis=-1) - total) > slack
+    infeasible = best.infeasible | (xp.max(asked, axis=-1) > total + slack)
+    status = status_of(
+        (invalid, Status.INVALID),
+        (inconsistent, Status.INCONSISTENT),
+        (residual <= tol, Status.CONVERGED),
+        (infeasible, Status.INFEASIBLE),
+    )
+
+    refused = invalid | inconsistent
+    solvable = ~(refused | (status == int(Status.INFEASIBLE)))
+    root = implicit_root(_equations, _solve_equations, best.shifts, (people, targets, solvable))
+    closed = closed_outcomes(targets)
+    root = xp.where(closed, 0.0, root)
+    mean = xp.sum(root, axis=-1) / xp.sum(xp.astype(~closed, root.dtype), axis=-1)
+
+    def spoilt(table: Array) -> Array:
+        return xp.where(refused[..., None], math.nan, table)
+
+    terms = as_terms(xp.where(closed, -math.inf, root), people.logits)
+    return Alignment(
+        status,
+        iterations,
+        xp.where(refused, math.nan, residual),
+        shifted(people, spoilt(terms))(ALL),
+        spoilt(xp.where(closed, -math.inf, root - mean[..., None])),
+        spoilt(best.counts),
+    )
+
+
+def _equations(shifts: Array, parameters: tuple[Population, Array, Array]) -> Array:
+    """Σ w·(p - the target's share): a change in the weights alone keeps the shares."""
+    people, targets, solvable = parameters
+    xp = namespace(shifts)
+    wanted = divide_or_zero(targets, xp.sum(targets, axis=-1, keepdims=True))
+    terms = as_terms(xp.where(closed_outcomes(targets), -math.inf, shifts), people.logits)
+    excess = shifted(people, terms)(ALL) - look_up(wanted, people.groups)
+    sums = plain_sums(excess * weights_of(people)[..., None], people.groups, shifts.shape[1])
+    return xp.where(solvable[..., None], sums, 0.0)
+
+
+def _solve_equations(
+    change: Array, shifts: Array, parameters: tuple[Population, Array, Array]
+) -> Array:
+    people, targets, solvable = parameters
+    xp = namespace(shifts)
+    closed = closed_outcomes(targets)
+    counts, products = counts_and_products(people, xp.where(closed, -math.inf, shifts))
+    total = xp.sum(counts, axis=-1, keepdims=True)
+    step = solve_jacobian(products, divide_or_zero(targets, total), divide_or_zero(change, total))
+    return xp.where(solvable[..., None], step, 0.0)

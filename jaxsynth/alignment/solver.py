@@ -1,0 +1,207 @@
+"""Find the shifts. They are the only state: each iteration reads the population once."""
+
+import itertools
+import math
+from typing import NamedTuple, TypeVar
+
+from jaxsynth._backend.arrays import Array, full, namespace
+from jaxsynth._backend.branches import if_any
+from jaxsynth._backend.control import tree_map, while_loop
+from jaxsynth._backend.ops import divide_or_zero
+from jaxsynth.alignment.population import (
+    Population,
+    every,
+    expected_counts,
+    stranded_counts,
+    widest_shift,
+)
+from jaxsynth.alignment.reach import shortfall
+from jaxsynth.alignment.steps import biproportional_step, newton_step, rescaled, spread
+
+METHODS = ("auto", "biproportional", "newton", "newton_sampled")
+
+T = TypeVar("T")
+
+
+class Solution(NamedTuple):
+    """The best point so far, for each problem and group."""
+
+    shifts: Array
+    """Finite and not centred. They mean nothing where the target is zero."""
+    counts: Array
+    total: Array
+    """The group's weight."""
+    error: Array
+    infeasible: Array
+
+
+class _State(NamedTuple):
+    best: Solution
+    trial: Array
+    products: Array
+    """Σ w·p·pᵀ as last computed, over the group's total."""
+    drift: Array
+    """How far the shifts have moved since then."""
+    hasty: Array
+    """Whether the method's own steps still work. If not, full Newton steps take over."""
+    idle: Array
+    iterations: Array
+    active: Array
+
+
+def closed_outcomes(targets: Array) -> Array:
+    """The outcomes that nobody may have. A group without any target is left alone."""
+    xp = namespace(targets)
+    return (targets == 0) & xp.any(targets > 0, axis=-1, keepdims=True)
+
+
+def total_slack(tol: Array, like: Array) -> Array:
+    """By what share the targets' total may differ from the weights'."""
+    xp = namespace(like)
+    return xp.clip(tol + full((), 0, like), min=1e-10 if like.dtype == xp.float64 else 1e-5)
+
+
+def solve(
+    people: Population, targets: Array, valid: Array, tol: Array, max_iter: int, method: str
+) -> tuple[Solution, Array]:
+    """Iterate each group until it meets its targets, is shown not to, or stops improving.
+
+    Returns the best point and the number of steps taken.
+    """
+    xp = namespace(targets)
+    eps = float(xp.finfo(targets.dtype).eps)
+    closed, wanted, asked = closed_outcomes(targets), _shares(targets), xp.sum(targets, axis=-1)
+    stranded = stranded_counts(people, closed)
+
+    def iterate(state: _State) -> _State:
+        shifts, iterations = xp.where(closed, -math.inf, state.trial), state.iterations + 1
+        # An old Jacobian will do when the step that it gives is expected to be the last.
+        stale = state.drift**3 > 1e4 * tol
+        fresh = state.active & (~state.hasty | stale if method == "auto" else ~state.hasty)
+        counts, products = _measure(people, shifts, state.products, fresh, state.active, method)
+        achieved, counts = _shares(counts), counts + stranded
+        # Later, extreme shifts could make a row underflow.
+        total = xp.where(iterations == 0, xp.sum(counts, axis=-1), state.best.total)
+
+        miss = xp.abs(achieved - wanted)
+        # The total hides a rare outcome, so each is also held to √tol of its own target.
+        error = xp.max(xp.maximum(miss, tol**0.5 * divide_or_zero(miss, wanted)), axis=-1)
+        met = (error <= tol) & (xp.max(xp.abs(counts - targets), axis=-1) <= tol * total)
+        idle = xp.where(error < state.best.error, 0, state.idle + 1)
+        stalled = (idle >= 3) & (error <= 32 * eps * (1 + spread(state.trial)))
+        usable = valid & (xp.abs(total - asked) <= total_slack(tol, total) * total)
+        ending = met | stalled | ~usable | (iterations >= max_iter)
+
+        due = (iterations >= 8) & ((iterations & (iterations - 1)) == 0)
+        doubt = state.active & usable & ~met & (ending | due)
+        short = if_any(doubt, lambda: shortfall(people, targets, shifts), total)
+        infeasible = doubt & (
+            short > xp.clip(tol + 0 * total, min=32 * eps) * total + asked - total
+        )
+        better = (error <= state.best.error) | met | infeasible | (iterations == 0)
+        best = _choose(better, Solution(state.trial, counts, total, error, infeasible), state.best)
+
+        step = _step(achieved, wanted, products, state.hasty, method)
+        setback = state.hasty & ~(error <= 0.5 * state.best.error)
+        trial = _bounded(state.trial + step, people.logits)
+        if method != "biproportional":
+            trial = _choose(setback, best.shifts, trial)
+        drift = xp.where(fresh, 0.0, state.drift) + spread(step)
+        active = ~(ending | infeasible)
+        moved = _State(
+            best, trial, products, drift, state.hasty & ~setback, idle, iterations, active
+        )
+        return _choose(state.active, moved, state)
+
+    start = full(targets.shape, 0, targets)
+    if method == "auto":
+        start = _warm_start(people, targets, start)
+    unknown, yes = full(asked.shape, math.inf, asked), full(asked.shape, True, asked, xp.bool)
+    zero = full(asked.shape, 0, asked, xp.int32)
+    width = 0 if method == "biproportional" else targets.shape[-1]
+    products = full((*targets.shape, width), 0, targets)
+    hasty = ~yes if method == "newton" else yes
+    best = Solution(start, targets, asked, unknown, ~yes)
+    state = _State(best, start, products, unknown, hasty, zero, zero - 1, yes)
+    state = while_loop(lambda state: xp.any(state.active), iterate, state)
+    return state.best, state.iterations
+
+
+def counts_and_products(people: Population, shifts: Array) -> tuple[Array, Array]:
+    """The expected counts, and Σ w·p·pᵀ over the group's total."""
+    counts, products = expected_counts(people, shifts, products=True)
+    total = namespace(counts).sum(counts, axis=-1)
+    return counts, divide_or_zero(products, total[..., None, None])
+
+
+def _measure(
+    people: Population, shifts: Array, products: Array, fresh: Array, active: Array, method: str
+) -> tuple[Array, Array]:
+    """One pass: the expected counts, and the products for the next step."""
+    xp = namespace(shifts)
+    if method == "biproportional":
+        return expected_counts(people, shifts)[0], products
+    # A second kind of pass takes time to compile, and saves none unless the products are costly.
+    size, outcomes = people.values.shape[1:]
+    cheap = outcomes <= 4 and (people.groups is None or size < 2**13)
+    if method == "newton" or (method == "auto" and cheap):
+        return counts_and_products(people, shifts)
+    if method == "newton_sampled":
+        products = counts_and_products(every(people, 10), shifts)[1]
+    counts, new = if_any(fresh, lambda: counts_and_products(people, shifts), (shifts, products))
+    measured = xp.any(fresh)
+    plain = if_any(active & ~measured, lambda: expected_counts(people, shifts)[0], counts)
+    counts = xp.where(measured, counts, plain)
+    return counts, _choose(fresh, new, products)
+
+
+def _step(achieved: Array, wanted: Array, products: Array, hasty: Array, method: str) -> Array:
+    if method == "biproportional":
+        return biproportional_step(achieved, wanted)
+    if method == "auto":
+        return newton_step(
+            achieved, wanted, _choose(hasty, rescaled(products, achieved), products), hasty
+        )
+    return newton_step(achieved, wanted, products, hasty & ~hasty)
+
+
+def _warm_start(people: Population, targets: Array, shifts: Array) -> Array:
+    """Shifts that nearly align a sample, if the groups are large enough for one to say much."""
+    xp = namespace(targets)
+    stride = people.values.shape[1] // max(2**14, 90 * targets.shape[1])
+    if stride < 5:
+        return shifts
+    # A stride with a small factor would meet only one of the groups that take turns.
+    sample = every(people, next(n for n in itertools.count(stride) if math.gcd(n, 210) == 1))
+    closed, wanted = closed_outcomes(targets), _shares(targets)
+
+    def improve(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        counts, products = counts_and_products(sample, xp.where(closed, -math.inf, state[1]))
+        seen = xp.all((counts > 0) | (wanted == 0), axis=-1)
+        step = newton_step(_shares(counts), wanted, products, seen)
+        sound = seen & (spread(step) < 10)
+        return state[0] + 1, _choose(sound, state[1] + step, state[1])
+
+    return while_loop(lambda state: state[0] < 2, improve, (full((), 0, shifts), shifts))[1]
+
+
+def _bounded(shifts: Array, logits: bool) -> Array:
+    """Keep the shifts around zero, and within what factors e^φ can express."""
+    xp = namespace(shifts)
+    middle = (xp.max(shifts, axis=-1, keepdims=True) + xp.min(shifts, axis=-1, keepdims=True)) / 2
+    widest = math.inf if logits else widest_shift(shifts)
+    return xp.clip(shifts - middle, -widest, widest)
+
+
+def _shares(counts: Array) -> Array:
+    return divide_or_zero(counts, namespace(counts).sum(counts, axis=-1, keepdims=True))
+
+
+def _choose(mask: Array, if_true: T, if_false: T) -> T:
+    """`where` by problem and group, on arrays or tuples of them."""
+    xp = namespace(mask)
+
+    def choose(new: Array, old: Array) -> Array:
+        return xp.where(xp.reshape(mask, (*mask.shape, *(1,) * (new.ndim - 2))), new, old)
+
+    return tree_map(choose, if_true, if_false)

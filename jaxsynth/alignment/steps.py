@@ -1,0 +1,74 @@
+"""One step on the shifts, from the expected counts at the present ones.
+
+Every array has outcomes last. Counts are shares of the group's total; an outcome whose target is
+zero takes no part.
+"""
+
+import numpy as np
+
+from jaxsynth._backend.arrays import Array, arange, constant, namespace
+from jaxsynth._backend.ops import divide_or_zero
+
+
+def biproportional_step(achieved: Array, wanted: Array) -> Array:
+    """Scale each column to its target (Algorithm 1, line 2); `shifted` then scales the rows."""
+    xp = namespace(achieved)
+    return xp.log(xp.where(wanted > 0, wanted / _floored(achieved, wanted), 1.0))
+
+
+def newton_step(achieved: Array, wanted: Array, products: Array, in_logs: Array) -> Array:
+    """Newton-Raphson on the expected counts or, for the groups `in_logs`, on their logarithms.
+
+    The logarithms are nearly linear in the shifts, and exactly so when all individuals are alike,
+    but such a step can overshoot. The plain step is shortened so that it never does: the dual
+    objective's curvature grows by at most e^δ along a step whose entries span δ. So a whole step
+    lowers the objective if δ ≤ 1, and log(1 + δ)/δ of it does for any δ.
+    """
+    xp, in_logs = namespace(achieved), in_logs[..., None]
+    ratios = biproportional_step(achieved, wanted)
+    ratios = ratios - xp.sum(achieved * ratios, axis=-1, keepdims=True)
+    change = xp.where(in_logs, _floored(achieved, wanted) * ratios, wanted - achieved)
+    step = solve_jacobian(products, wanted, change)
+    span = spread(step)[..., None]
+    longest = xp.where(in_logs, 3 * spread(ratios)[..., None] + 2, xp.log1p(span))
+    return xp.where((span > 1) & (span > longest), step * (longest / span), step)
+
+
+def rescaled(products: Array, achieved: Array) -> Array:
+    """Σ w·p·pᵀ from earlier shifts, moved along with the counts."""
+    growth = divide_or_zero(achieved, namespace(products).sum(products, axis=-1))
+    return products * growth[..., None] * growth[..., None, :]
+
+
+def solve_jacobian(products: Array, wanted: Array, change: Array) -> Array:
+    """The change in the shifts that changes the counts by `change`, to first order.
+
+    The Jacobian is the Laplacian of the graph whose edges weigh Σ w·p_a·p_b. Its diagonal is built
+    from those, since Σ w·p·(1 - p) would cancel. The largest outcome is held fixed, and a slight
+    ridge covers outcomes that no individual links to it.
+    """
+    xp, outcomes = namespace(products), wanted.shape[-1]
+    identity = constant(np.eye(outcomes), products)
+    moving = (wanted > 0) & (arange(outcomes, wanted) != xp.argmax(wanted, axis=-1, keepdims=True))
+    edges = xp.where(xp.isfinite(products), products, 0.0)
+    size = xp.where(moving, _floored(xp.sum(edges, axis=-1), wanted), 1.0)
+    edges = edges * (1 - identity) / size[..., None]
+    ridge = float(xp.finfo(products.dtype).eps) ** 0.8
+    diagonal = xp.where(moving, xp.sum(edges, axis=-1) + ridge, 1.0)
+    matrix = identity * diagonal[..., None] - xp.where(
+        moving[..., None] & moving[..., None, :], edges, 0.0
+    )
+    return xp.linalg.solve(matrix, xp.where(moving, change / size, 0.0)[..., None])[..., 0]
+
+
+def spread(step: Array) -> Array:
+    """The largest change of any log-odds."""
+    xp = namespace(step)
+    return xp.max(step, axis=-1) - xp.min(step, axis=-1)
+
+
+def _floored(achieved: Array, wanted: Array) -> Array:
+    """Counts that can be divided by, even where they have underflowed."""
+    xp = namespace(achieved)
+    tiny = float(xp.finfo(achieved.dtype).smallest_normal)
+    return xp.maximum(achieved, wanted * tiny**0.5 + tiny)
