@@ -2,8 +2,8 @@
 
 Probability moves between individuals in random steps of mean zero that keep the sum of every row
 and column, until each row has one outcome left. So each individual's chances stay exactly as they
-were. This is dependent rounding (Gandhi et al. 2006). For two outcomes it is the pivotal method
-(Deville & Tillé 1998), which is here applied to each pair of outcomes in turn.
+were. This is known as dependent rounding. For two outcomes it is the pivotal method
+of survey sampling, which is here applied to each pair of outcomes in turn.
 """
 
 import functools

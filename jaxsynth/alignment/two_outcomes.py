@@ -1,4 +1,4 @@
-"""The exact draws of other microsimulation tools, for two outcomes (Li & O'Donoghue 2014).
+"""The exact draws of other microsimulation tools, for two outcomes.
 
 Individuals are (problems, individuals), in random order within sorted groups. Each function says
 who has the first outcome.

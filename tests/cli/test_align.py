@@ -1,0 +1,44 @@
+import json
+
+import pandas as pd
+import pytest
+
+from jaxsynth.cli.main import main
+
+COMMAND = "align people.csv targets.csv --columns dies --by zone --out base"
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "people.csv").write_text("id,zone,dies\n01,a,0\n02,a,0.2\n03,a,0.4\n04,a,1\n")
+    (tmp_path / "targets.csv").write_text("zone;deaths\nA;1,85\n")
+    (tmp_path / "reform.csv").write_text("area,dies\na,0.5\n")
+
+
+def test_a_base_run_writes_shifts_that_a_later_run_applies(tmp_path):
+    assert main(COMMAND.split()) == 0
+    aligned = pd.read_csv("base/aligned.csv", dtype={"id": str})
+    assert aligned.id.tolist() == ["01", "02", "03", "04"]
+    assert aligned.dies.tolist() == pytest.approx([0, 0.307662, 0.542338, 1], abs=1e-6)
+    assert json.loads((tmp_path / "base/run.json").read_text())["options"]["shares"] is False
+    later = "align reform.csv --shifts base/shifts.csv --columns dies --by zone --out later"
+    assert main([*later.split(), "--rename", "area=zone"]) == 0
+    assert pd.read_csv("later/aligned.csv").dies[0] == pytest.approx(0.639967, abs=1e-6)
+
+
+def test_draws_replace_earlier_results_only_with_force(tmp_path, capsys):
+    (tmp_path / "targets.csv").write_text("zone,deaths\na,2\n")
+    assert main(COMMAND.split()) == 0
+    assert main([*COMMAND.split(), "--draw"]) == 2
+    assert "--force" in capsys.readouterr().err
+    assert main([*COMMAND.split(), "--draw", "--force", "--method", "sidewalk"]) == 0
+    assert pd.read_csv("base/aligned.csv").outcome.tolist() in ([0, 1, 0, 1], [0, 0, 1, 1])
+
+
+def test_a_missed_target_is_a_warning_or_with_strict_a_failure(tmp_path, capsys):
+    (tmp_path / "targets.csv").write_text("zone,deaths\na,3.5\n")
+    assert main([*COMMAND.split(), "--strict"]) == 1
+    assert not (tmp_path / "base").exists()
+    assert main(COMMAND.split()) == 0
+    assert capsys.readouterr().err.count("1 to 3") == 2
