@@ -14,6 +14,10 @@ from jaxsynth._backend.errors import (
     Status,
 )
 from jaxsynth._version import __version__
+from jaxsynth.alignment.draws import draw_outcomes
+from jaxsynth.alignment.logit import apply_shifts, logit_scale, logit_scale_binary
+from jaxsynth.alignment.multiplicative import multiplicative_scale
+from jaxsynth.alignment.scaling import Alignment
 from jaxsynth.fitting.entropy import Calibration, calibrate
 from jaxsynth.fitting.least_deviations import lp_fit
 from jaxsynth.fitting.least_squares import qp_fit
@@ -32,11 +36,14 @@ from jaxsynth.measures.statistic import Statistic
 from jaxsynth.quasirandom.points import sobol
 
 if TYPE_CHECKING:
+    from jaxsynth.frames.aligning import AlignedTable, align
     from jaxsynth.frames.population import Population
     from jaxsynth.frames.reading import read_table
     from jaxsynth.frames.synthesis import synthesize
 
 __all__ = [
+    "AlignedTable",
+    "Alignment",
     "Apportionment",
     "Calibration",
     "ConvergenceError",
@@ -50,12 +57,18 @@ __all__ = [
     "Status",
     "TableFit",
     "__version__",
+    "align",
+    "apply_shifts",
     "apportion",
     "calibrate",
     "chi_square",
+    "draw_outcomes",
     "expand",
     "ipf",
+    "logit_scale",
+    "logit_scale_binary",
     "lp_fit",
+    "multiplicative_scale",
     "qiws",
     "qp_fit",
     "read_table",
@@ -70,7 +83,9 @@ __all__ = [
 
 # These need pandas, so they load on first use.
 _LABELLED = {
+    "AlignedTable": "jaxsynth.frames.aligning",
     "Population": "jaxsynth.frames.population",
+    "align": "jaxsynth.frames.aligning",
     "read_table": "jaxsynth.frames.reading",
     "synthesize": "jaxsynth.frames.synthesis",
 }
