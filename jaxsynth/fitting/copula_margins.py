@@ -1,0 +1,142 @@
+"""The target margins that the forms of CBJF share: reading them, and what can be wrong."""
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from jaxsynth._backend.arrays import (
+    Array,
+    ArrayLike,
+    Backend,
+    is_traced,
+    namespace,
+    to_numpy,
+)
+from jaxsynth._backend.batches import flatten_batch
+from jaxsynth._backend.checks import (
+    first_index,
+    non_negative,
+    number,
+    require_axes,
+    require_non_negative,
+    subscript,
+)
+from jaxsynth._backend.errors import InputError
+from jaxsynth.fitting.margins import Shape
+
+Targets: TypeAlias = tuple[Array | None, ...]
+"""For each axis its margin (..., levels), or `None` to leave it alone."""
+
+
+def listed(margins: Sequence[ArrayLike | None], name: str = "margins") -> Sequence[ArrayLike]:
+    """Refuse anything but a list: the rows of an array could as well be zones as axes."""
+    if not isinstance(margins, list | tuple):
+        raise InputError(
+            f"{name} must be a list with an entry for each axis, not {type(margins).__name__}"
+        )
+    return margins
+
+
+def read_targets(margins: Sequence[ArrayLike | None], ndim: int, backend: Backend) -> Targets:
+    """The margins as arrays, with their shapes checked."""
+    if len(margins) != ndim:
+        raise InputError(
+            f"there are {ndim} axes but {len(margins)} margins; give one for each axis, "
+            "and None for an axis that keeps its own"
+        )
+    targets = tuple(
+        None if margin is None else backend.floats(margin, f"margins[{k}]")
+        for k, margin in enumerate(margins)
+    )
+    for name, margin in _named(targets).items():
+        require_axes(name, margin, levels=None)
+    return targets
+
+
+def leading_axes(targets: Targets) -> dict[str, Shape]:
+    """Each margin's batch shape, by its name."""
+    return {name: tuple(margin.shape[:-1]) for name, margin in _named(targets).items()}
+
+
+def as_rows(array: Array, batch: Shape, ndim: int) -> Array:
+    """(problems, *last `ndim` axes), or a single row if all problems share the array."""
+    tail = tuple(array.shape[array.ndim - ndim :])
+    if math.prod(array.shape[: array.ndim - ndim]) == 1 and math.prod(batch):
+        return namespace(array).reshape(array, (1, *tail))
+    return flatten_batch(array, batch, ndim)
+
+
+def cleaned(values: Array) -> tuple[Array, Array]:
+    """Rows of masses with zeros in place of each bad row, and which rows are sound."""
+    xp = namespace(values)
+    sound = xp.all(non_negative(values), axis=1) & xp.isfinite(xp.sum(values, axis=1))
+    return xp.where(sound[:, None], values, 0.0), sound
+
+
+def flat_targets(targets: Targets, batch: Shape, mass: Array) -> tuple[Targets, Array, Array]:
+    """The margins as clean rows, each problem's total, and whether a seed of `mass` can meet it."""
+    xp = namespace(mass)
+    pairs = [(None, True) if m is None else cleaned(as_rows(m, batch, 1)) for m in targets]
+    totals = [xp.sum(margin, axis=1) for margin, _ in pairs if margin is not None] or [mass]
+    most, least = functools.reduce(xp.maximum, totals), functools.reduce(xp.minimum, totals)
+    valid = ~_disagree(most, least) & ((mass > 0) | (most == 0))
+    for _, sound in pairs:
+        valid = valid & sound
+    return tuple(margin for margin, _ in pairs), most, valid
+
+
+def may_be_invalid(valid: Array) -> bool:
+    """Whether a kernel's verdict leaves any reason to look at the input."""
+    return is_traced(valid) or not to_numpy(valid).all()
+
+
+def require_fittable(name: str, seed: Array, ndim: int, targets: Targets) -> None:
+    """Refuse visible bad values, unequal totals, and an empty seed for margins that are not."""
+    totals = {
+        label: visible_total(label, margin, 1)
+        for label, margin in _named(targets).items()
+        if not is_traced(margin)
+    }
+    for (one, ours), (other, theirs) in itertools.combinations(totals.items(), 2):
+        ours, theirs = np.broadcast_arrays(ours, theirs)
+        if (differs := _disagree(np.maximum(ours, theirs), np.minimum(ours, theirs))).any():
+            place = first_index(differs)
+            raise InputError(
+                f"{_problem(place)}{one} adds up to {number(ours[place])} but {other} to "
+                f"{number(theirs[place])}, a difference of {abs(ours[place] - theirs[place]):.3g}. "
+                "No table has both: scale them to one total"
+            )
+    if not is_traced(seed):
+        mass = visible_total(name, seed, ndim)
+        for label, total in totals.items():
+            if (bare := (mass == 0) & (total > 0)).any():
+                raise InputError(
+                    f"{_problem(first_index(bare))}{name} holds nothing but zeros, "
+                    f"so there is nothing to fit to {label}"
+                )
+
+
+def visible_total(name: str, array: Array, ndim: int) -> Array:
+    """The sum over the last `ndim` axes of a concrete array, which must hold sound masses."""
+    require_non_negative(name, array)
+    with np.errstate(over="ignore"):
+        total = np.asarray(to_numpy(array).sum(axis=tuple(range(-ndim, 0))))
+    if not np.isfinite(total).all():
+        raise InputError(f"the total of {name} overflows {total.dtype}; scale it down")
+    return total
+
+
+def _named(targets: Targets) -> dict[str, Array]:
+    return {f"margins[{k}]": margin for k, margin in enumerate(targets) if margin is not None}
+
+
+def _disagree(most: Array, least: Array) -> Array:
+    return most - least > (1e-10 if most.dtype == namespace(most).float64 else 1e-5) * most
+
+
+def _problem(place: Shape) -> str:
+    return f"problem {subscript(place)}: " if place else ""

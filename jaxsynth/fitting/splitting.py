@@ -1,0 +1,212 @@
+"""Split weighted records among the new levels that their old levels overlap.
+
+Arrays are (problems, ...), with one row if all problems share it.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from jaxsynth._backend.arrays import (
+    Array,
+    ArrayLike,
+    arange,
+    full,
+    integer_dtype,
+    is_traced,
+    namespace,
+    resolve,
+    to_numpy,
+)
+from jaxsynth._backend.checks import batch_shape, require_axes, require_integer, require_values
+from jaxsynth._backend.control import jit
+from jaxsynth._backend.errors import InputError
+from jaxsynth._backend.lookups import by_blocks, pick
+from jaxsynth._backend.ops import divide_or_zero, searchsorted, segment_sum
+from jaxsynth._backend.results import result
+from jaxsynth.fitting.copula_margins import (
+    Targets,
+    as_rows,
+    cleaned,
+    flat_targets,
+    leading_axes,
+    listed,
+    may_be_invalid,
+    read_targets,
+    require_fittable,
+)
+from jaxsynth.fitting.margins import Shape
+from jaxsynth.fitting.partitions import edges_of, overlaps, snapped
+
+MOST_ROWS = 2_000_000_000
+"""Counts of rows stop here, short of overflowing 32 bits."""
+LARGEST_CODE = 2**31 - 1
+_SPARE_LEVELS = 1024
+
+
+class Moves(NamedTuple):
+    """Old level i of one axis goes to `count[i]` places, listed from position `start[i]`."""
+
+    start: Array
+    count: Array
+    target: Array
+    share: Array
+
+
+Plan: TypeAlias = tuple[Moves | None, ...]
+
+
+@result
+class Records:
+    """Records on their way to the new levels. Those of weight 0 are padding."""
+
+    columns: tuple[Array, ...]
+    weights: Array
+    plan: Plan
+    """For each axis, where its levels have yet to go."""
+    valid: Array
+    batch: Shape = dataclasses.field(metadata={"static": True})
+
+
+def read_records(
+    codes: ArrayLike,
+    weights: ArrayLike | None,
+    margins: Sequence[ArrayLike | None],
+    size: int | None,
+) -> tuple[Records, int | None]:
+    """Check the arguments of `cbjf_resample` or `cbjf_sparse`, and plan the moves."""
+    backend = resolve(codes, weights, *listed(margins))
+    size = None if size is None else require_integer("size", size)
+    # Levels are counted before the conversion, which an enclosing jit may hide.
+    seen = None if is_traced(codes) else to_numpy(resolve(codes).integers(codes, "codes"))
+    codes = backend.integers(codes, "codes")
+    require_axes("codes", codes, records=None, axes=None)
+    records, ndim = codes.shape[-2:]
+    weights = backend.floats(np.ones(records) if weights is None else weights, "weights")
+    require_axes("weights", weights, records=records)
+    targets = read_targets(margins, ndim, backend)
+    batch = batch_shape(codes=codes.shape[:-2], weights=weights.shape[:-1], **leading_axes(targets))
+    levels = tuple(_levels(seen, axis, margin) for axis, margin in enumerate(targets))
+    planned = _plan(codes, weights, targets, levels=levels, batch=batch)
+    if may_be_invalid(planned.valid):
+        require_fittable("weights", weights, 1, targets)
+        if seen is not None and not is_traced(weights):
+            allowed = ((seen >= 0) & (seen <= LARGEST_CODE)) | (to_numpy(weights)[..., None] == 0)
+            require_values("codes", seen, allowed, "a level is numbered from 0 to 2³¹ - 1")
+    return planned, size
+
+
+def room(needed: Array, size: int | None) -> int:
+    """The number of rows to make, where the problems need `needed`."""
+    if is_traced(needed):
+        if size is None:
+            raise InputError("under a JAX transform the number of rows is hidden; pass size")
+        return size
+    most = int(to_numpy(needed).max(initial=0))
+    if most >= MOST_ROWS:
+        raise InputError(
+            f"the records split into over {MOST_ROWS:,} rows. Each margin about doubles them: "
+            "pass None for some, or use cbjf_continuous, which splits no record"
+        )
+    if size is not None and size < most:
+        raise InputError(f"size is {size:,}, but the records split into {most:,} rows")
+    return most if size is None else size
+
+
+@jit
+def count_copies(columns: Sequence[Array], weights: Array, plan: Plan) -> tuple[Array, Array]:
+    """How many rows each record becomes, and each problem's sum of those."""
+    xp = namespace(weights)
+    copies = xp.astype(weights > 0, integer_dtype(weights))
+    rough = xp.astype(copies, weights.dtype)
+    for column, moves in zip(columns, plan, strict=True):
+        if moves is not None:
+            count = pick(moves.count, column)
+            copies, rough = copies * count, rough * xp.astype(count, weights.dtype)
+    return copies, xp.where(xp.sum(rough, axis=1) < MOST_ROWS, xp.sum(copies, axis=1), MOST_ROWS)
+
+
+def split(
+    columns: Sequence[Array], weights: Array, plan: Plan, copies: Array, size: int
+) -> tuple[Array, Array, Array]:
+    """Algorithm 4: each row's record, codes and weight. `copies` must fit in `size` rows."""
+    xp, records = namespace(weights), weights.shape[1]
+    ends = xp.cumulative_sum(copies, axis=1)
+    # A row's record is the number of records that end at or before it.
+    owner = xp.cumulative_sum(segment_sum(xp.ones_like(ends), ends, size + 1), axis=1)[:, :size]
+    starts = ends - copies
+
+    def rows(block: slice) -> list[Array]:
+        used = owner[:, block] < records
+        record = xp.where(used, owner[:, block], 0)
+        # The copy's number, whose digits say which place it takes on each axis.
+        copy = block.start + arange(block.stop - block.start, ends) - pick(starts, record)
+        weight, codes = pick(weights, record), []
+        for column, moves in zip(reversed(columns), reversed(plan), strict=True):
+            code = pick(column, record)
+            if moves is not None:
+                count = pick(moves.count, code)
+                rest = copy // count
+                place, copy = pick(moves.start, code) + (copy - rest * count), rest
+                code, weight = pick(moves.target, place), weight * pick(moves.share, place)
+            codes.append(xp.astype(xp.where(used, code, -1), xp.int32))
+        return [
+            xp.where(used, record, -1),
+            xp.stack(codes[::-1], axis=2),
+            xp.where(used, weight, 0.0),
+        ]
+
+    record, codes, weight = by_blocks(rows, owner)
+    return record, codes, weight
+
+
+def _levels(codes: Array | None, axis: int, margin: Array | None) -> int | None:
+    """A bound on the codes of an axis that moves; `None` if they are hidden or far apart."""
+    if codes is None or margin is None:
+        return None
+    # Counting the margin's levels too spares a compilation when a sample lacks the last ones.
+    levels = max(int(codes[..., axis].max(initial=0)) + 1, int(margin.shape[-1]))
+    return levels if levels <= codes.shape[-2] + _SPARE_LEVELS else None
+
+
+@jit
+def _plan(
+    codes: Array, weights: Array, targets: Targets, *, levels: tuple[int | None, ...], batch: Shape
+) -> Records:
+    xp, codes = namespace(weights), as_rows(codes, batch, 2)
+    weights, sound = cleaned(as_rows(weights, batch, 1))
+    mass = xp.sum(weights, axis=1)
+    targets, total, valid = flat_targets(targets, batch, mass)
+    columns, plan = [], []
+    for axis, (margin, count) in enumerate(zip(targets, levels, strict=True)):
+        column = codes[:, :, axis]
+        known = (column >= 0) & (column <= LARGEST_CODE)
+        valid = valid & xp.all(known | (weights == 0), axis=1)
+        column = xp.where(known, column, 0)
+        moves = None
+        if margin is not None:
+            if count is None:
+                ranks = searchsorted(xp.sort(column, axis=1), column)
+                column, count = xp.astype(ranks, column.dtype), column.shape[1]
+            moves = _moves(segment_sum(weights, column, count), margin)
+        columns.append(column)
+        plan.append(moves)
+    valid = xp.broadcast_to(valid & sound, (math.prod(batch),))
+    weights = divide_or_zero(weights, mass[:, None]) * xp.where(valid, total, 0.0)[:, None]
+    return Records(tuple(columns), weights, tuple(plan), valid, batch)
+
+
+def _moves(own: Array, margin: Array) -> Moves:
+    xp, old = namespace(own), edges_of(own)
+    # Without snapping, margins that equal the records' own would split them into slivers.
+    source, target, share = overlaps(old, snapped(edges_of(margin), old))
+    kept = share > 0
+    order = xp.argsort(xp.astype(~kept, xp.int8), axis=1, stable=True)
+    count = segment_sum(xp.astype(kept, source.dtype), source, own.shape[1])
+    start = xp.cumulative_sum(count, axis=1) - count
+    # Only a problem with a total of 0, which makes no rows, can leave a level nowhere to go.
+    count = xp.maximum(count, full((), 1, count))
+    return Moves(start, count, pick(target, order), pick(share, order))
