@@ -18,6 +18,7 @@ from jaxsynth.alignment.draws import draw_outcomes
 from jaxsynth.alignment.logit import apply_shifts, logit_scale, logit_scale_binary
 from jaxsynth.alignment.multiplicative import multiplicative_scale
 from jaxsynth.alignment.scaling import Alignment
+from jaxsynth.fitting.copula_records import WeightedRecords, cbjf_resample
 from jaxsynth.fitting.entropy import Calibration, calibrate
 from jaxsynth.fitting.least_deviations import lp_fit
 from jaxsynth.fitting.least_squares import qp_fit
@@ -56,11 +57,13 @@ __all__ = [
     "Statistic",
     "Status",
     "TableFit",
+    "WeightedRecords",
     "__version__",
     "align",
     "apply_shifts",
     "apportion",
     "calibrate",
+    "cbjf_resample",
     "chi_square",
     "draw_outcomes",
     "expand",
