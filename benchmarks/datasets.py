@@ -4,6 +4,7 @@ They are other people's files and live outside the repository: see docs/developm
 """
 
 import os
+import shlex
 from pathlib import Path
 
 import numpy as np
@@ -57,7 +58,11 @@ def cakemap():
     return sample, [wards.iloc[:, :12], wards.iloc[:, 12:14], wards.iloc[:, 14:]]
 
 
-CALM = ["synthesize", "seed_households.csv", "TAZ=control_totals_taz.csv", "TRACT=control_totals_tract.csv", "--spec", "controls_households.csv", "--crosswalk", "geo_cross_walk.csv", "--rename", "TRACTCE=TRACT", "--weight", "WGTP", "--household-id", "hhnum"]
+CALM = shlex.split(
+    "synthesize seed_households.csv TAZ=control_totals_taz.csv TRACT=control_totals_tract.csv "
+    "--spec controls_households.csv --crosswalk geo_cross_walk.csv --rename TRACTCE=TRACT "
+    "--weight WGTP --household-id hhnum"
+)
 
 
 def calm_error(households):

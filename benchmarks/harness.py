@@ -25,6 +25,8 @@ class Contender:
     """How many times larger the workload is than the part that `run` does."""
     target: str = ""
     """What this contender's time over jaxsynth's should be, such as "≥ 12×"."""
+    process: bool = False
+    """Whether `run` starts a new process. Each call is then cold."""
 
 
 def workload(title):
@@ -81,18 +83,12 @@ def measure(module, name):
     ours = next(contenders)
     before = peak_megabytes()
     first, warm, peak = time_calls(ours)
-    compiling = duration(max(first - warm, 0))
-    rows = [
-        [
-            f"`{name}`: {title}",
-            ours.name,
-            duration(warm),
-            "",
-            "",
-            compiling,
-            f"{peak - before:.0f} MB",
-        ]
-    ]
+    compiling, memory = duration(max(first - warm, 0)), f"{peak - before:,.0f} MB"
+    if ours.process:
+        unit = 1024e-6 if sys.platform == "linux" else 1e-6
+        whole = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * unit
+        compiling, memory = "included", f"{whole:,.0f} MB in all"
+    rows = [[f"`{name}`: {title}", ours.name, duration(warm), "", "", compiling, memory]]
     for rival in contenders:
         seconds = time_calls(rival)[1] * rival.scale
         part = f" (timed on 1/{rival.scale:g})" if rival.scale != 1 else ""
