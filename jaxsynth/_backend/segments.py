@@ -98,6 +98,11 @@ def segment_moments(
     xp, length = namespace(like), like.shape[1]
     problems, _, columns = observe(tree_map(lambda x: x[:, :1, ...], rows))[0](ALL).shape
     fused = is_jax(like) and segments is None and columns <= NARROW
+    if fused and like.dtype == xp.float64:
+        # Runs that fit exactly need no blocks, which saves copying them.
+        for run in range(_RUN, min(length, 2**12) + 1):
+            if length % run == 0:
+                return _fused_moments(observe, rows, None, run, columns, second)
     # A block should stay in the cache, yet cost more to fill than its table does to add up.
     width = problems * (columns**2 if second and columns > 4 and not fused else columns)
     most = max((2**18 if is_jax(like) else 2**16) // width, 2**10, 16 * count)
@@ -112,7 +117,8 @@ def segment_moments(
         part, ids = tree_map(lambda x: _slice(x, start, size), (rows, segments))
         unseen = arange(size, like)[None, :] >= i * size - start
         if fused:
-            first, products = _fused_moments(observe, part, unseen, columns, second)
+            run = size if size % _RUN else _RUN
+            first, products = _fused_moments(observe, part, unseen, run, columns, second)
         else:
             x, w = observe(part)
             first, products = _block_moments(x(ALL), xp.where(unseen, w, 0.0), ids, count, second)
@@ -209,15 +215,15 @@ def _add_rows(values: Array, segments: Array | None, count: int) -> Array:
 
 
 def _fused_moments(
-    observe: Observe, rows: Any, unseen: Array, columns: int, second: bool
+    observe: Observe, rows: Any, unseen: Array | None, run: int, columns: int, second: bool
 ) -> Moments:
     """One reduction with many outputs, which XLA compiles to a single pass over the rows."""
-    run = unseen.shape[1] if unseen.shape[1] % _RUN else _RUN
     rows, unseen = tree_map(
         lambda x: x.reshape(x.shape[0], -1, run, *x.shape[2:]).swapaxes(0, 1), (rows, unseen)
     )
     x, w = observe(rows)
-    w, terms = jnp.where(unseen, w, 0), [x(a) for a in range(columns)]
+    w = w if unseen is None else jnp.where(unseen, w, 0)
+    terms = [x(a) for a in range(columns)]
     upper = np.triu_indices(columns)
     runs = jax.lax.reduce(
         [w * terms[a] * terms[b] for a, b in zip(*upper, strict=True)]

@@ -40,7 +40,7 @@ from jaxsynth.alignment.inputs import (
 )
 from jaxsynth.alignment.logit import explain, refuse_bad_input
 from jaxsynth.alignment.pivotal import pivotal
-from jaxsynth.alignment.population import as_terms, shifted, valid_rows
+from jaxsynth.alignment.population import as_terms, group_sizes, shifted, valid_rows
 from jaxsynth.alignment.repair import repair
 from jaxsynth.alignment.scaling import scale_flat
 from jaxsynth.alignment.two_outcomes import sidewalk, sort_by_logit
@@ -164,7 +164,7 @@ def _exact(
     )
 
     groups = full((1, like.shape[1]), 0, like, whole) if people.groups is None else people.groups
-    sizes = segment_sum(xp.ones_like(groups), groups, counts.shape[1])[..., None]
+    sizes = group_sizes(groups, counts.shape[1])[..., None]
     low, high = (xp.astype(bound(counts), whole) for bound in (xp.floor, xp.ceil))
     if form.binary:
         low, high = (xp.concat([a, sizes - b], axis=-1) for a, b in ((low, high), (high, low)))

@@ -8,6 +8,7 @@ from jaxsynth._backend.arrays import Array, arange, namespace
 from jaxsynth._backend.ops import segment_sum
 from jaxsynth._backend.random import random_bits, uniform
 from jaxsynth._backend.segments import order_within
+from jaxsynth.alignment.population import group_sizes
 
 _ONE = 2**30
 
@@ -37,5 +38,5 @@ def sort_by_logit(keys: Array, probabilities: Array, groups: Array, events: Arra
 def _starts(groups: Array, count: int) -> Array:
     """Where each individual's group starts."""
     xp = namespace(groups)
-    sizes = segment_sum(xp.ones_like(groups), groups, count)
+    sizes = group_sizes(groups, count)
     return xp.take_along_axis(xp.cumulative_sum(sizes, axis=1) - sizes, groups, axis=1)
