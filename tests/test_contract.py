@@ -98,8 +98,11 @@ def traces():
 
 def test_every_public_array_function_has_a_row():
     functions = [getattr(jaxsynth, name) for name in jaxsynth.__all__]
+    # Those of frames take tables, and those of ensembles take functions.
     on_arrays = {
-        f for f in functions if inspect.isfunction(f) and f.__module__.split(".")[1] != "frames"
+        f
+        for f in functions
+        if inspect.isfunction(f) and f.__module__.split(".")[1] not in ("frames", "ensembles")
     }
     assert on_arrays == {row.function for row in ROWS}
     smooth = {f for f in on_arrays if capability(f.__name__).differentiable}

@@ -1,0 +1,114 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsynth
+from jaxsynth import InputError, run_ensemble
+from jaxsynth.ensembles.batches import Batches
+from tests.test_contract import traces
+
+EVERY = ["mean", "variance", "min", "max"]
+
+
+def member(key):
+    return {"real": 1e6 + jax.random.uniform(key, (3,)), "whole": jax.random.bits(key) % 9 > 3}
+
+
+def test_member_i_has_key_i_whatever_the_batch_size():
+    separate = [member(jax.random.fold_in(jax.random.key(5), i)) for i in range(11)]
+    expected = jax.tree.map(lambda *xs: np.stack(xs), *separate)
+    for size in None, 1, 4:
+        np.testing.assert_equal(
+            jax.device_get(run_ensemble(member, 5, 11, batch_size=size)), expected
+        )
+
+
+def test_its_members_are_those_of_the_other_functions():
+    points = run_ensemble(lambda key: jaxsynth.sobol(4, 2, key=key), 3, 5)
+    np.testing.assert_array_equal(points, jaxsynth.sobol(4, 2, key=3, members=5, xp=np))
+
+
+def test_reductions_match_numpy_and_keep_every_digit_at_any_batch_size():
+    stack = jax.device_get(run_ensemble(member, 5, 101))
+    first, *others = (
+        jax.device_get(run_ensemble(member, 5, 101, batch_size=size, reduce=EVERY))
+        for size in (None, 1, 7)
+    )
+    for name, x in stack.items():
+        expected = x.mean(0), x.var(0, ddof=1), x.min(0), x.max(0)
+        for statistic, value in zip(EVERY, expected, strict=True):
+            assert first[statistic][name].dtype == value.dtype
+            np.testing.assert_allclose(first[statistic][name], value, rtol=1e-8)
+    for other in others:
+        np.testing.assert_equal(other, first)
+
+
+def test_millions_of_members_keep_their_accuracy_in_float32():
+    with jax.enable_x64(False):
+        found = run_ensemble(
+            lambda key: 100 + jax.random.uniform(key), 0, 3_000_001, reduce=["mean", "variance"]
+        )
+    assert found["mean"].dtype == np.float32
+    assert found["mean"] == pytest.approx(100.5, abs=1e-3)
+    assert found["variance"] == pytest.approx(1 / 12, rel=3e-3)
+
+
+def test_more_batches_compile_nothing_more():
+    def compilations(members):
+        with traces() as events:
+            run_ensemble(
+                lambda key: jax.random.uniform(key), 0, members, batch_size=4, reduce="max"
+            )
+        return sum("backend_compile" in event for event in events)
+
+    compilations(8)
+    assert compilations(8) == compilations(103) == 1
+
+
+def test_the_default_batch_heeds_large_arrays_inside_the_function():
+    def hungry(i):
+        return jax.lax.fori_loop(0, 2, lambda _, x: (x + jnp.ones(2**19)).sum(), 1.0 * i)
+
+    assert Batches(hungry, 1000, None, None, False).size == 4
+    assert Batches(lambda i: i, 1000, None, None, False).size == 1000
+
+
+def test_it_can_be_compiled_and_differentiated():
+    def spread(scale):
+        draw = lambda key: scale * jax.random.uniform(key)  # noqa: E731
+        return run_ensemble(draw, 0, 10, batch_size=4, reduce="variance")
+
+    value, slope = jax.jit(jax.value_and_grad(spread))(3.0)
+    assert slope == pytest.approx(2 * value / 3)
+
+
+def test_a_member_that_does_not_converge_is_reported(capsys):
+    def fit(key):
+        shares = jax.random.uniform(key, (2,))
+        return jaxsynth.qiws([jnp.array([1, 1]), 1 + (shares > 0.5)])
+
+    with pytest.warns(jaxsynth.ConvergenceWarning, match="of 9 problems.*INCONSISTENT"):
+        run_ensemble(fit, 0, 9, progress=True)
+    assert "9/9" in capsys.readouterr().err
+    with pytest.raises(InputError, match="SampledTable, whose status cannot be reduced"):
+        run_ensemble(fit, 0, 9, reduce="mean")
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"fn": 3}, "fn must be a function"),
+        ({"members": 0}, "members must be at least 1"),
+        ({"members": 2**31}, "at most 2"),
+        ({"key": np.zeros((3, 2), np.uint32)}, "one key"),
+        ({"batch_size": 0}, "batch_size must be at least 1"),
+        ({"mesh": 4}, "mesh must be"),
+        ({"reduce": "median"}, "reduce must be one of 'mean'"),
+        ({"reduce": []}, "reduce must be one of 'mean'"),
+        ({"reduce": "variance", "members": 1}, "at least 2 members"),
+    ],
+)
+def test_bad_arguments_are_named(change, message):
+    with pytest.raises(InputError, match=message):
+        run_ensemble(**{"fn": member, "key": 0, "members": 3} | change)
