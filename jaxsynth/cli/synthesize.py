@@ -2,16 +2,13 @@
 
 import argparse
 import contextlib
-import sys
-from pathlib import Path
+import importlib
 from typing import Any
 
-from jaxsynth._backend.errors import ConvergenceError, InputError
-from jaxsynth.cli import flags
-from jaxsynth.frames.checkpoints import Checkpoints, require_same_run
+from jaxsynth._backend.errors import InputError
+from jaxsynth.cli import flags, sharing
+from jaxsynth.cli.job import Job
 from jaxsynth.frames.options import BACKENDS, METHODS, VARIATIONS, Options
-from jaxsynth.frames.output import earlier_results, staged
-from jaxsynth.frames.run import Run
 from jaxsynth.frames.study import prepare
 
 
@@ -60,6 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--strict", action="store_true", help="if a control is unmet, write nothing and exit with 1"
     )
+    add("--report", action="store_true", help="also write report.html, a page about the fit")
     add(
         "--backend",
         choices=BACKENDS,
@@ -90,6 +88,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=True,
         help="a bar for long runs (default: on)",
     )
+    sharing.add_arguments(parser)
     flags.add_dialect(parser)
 
 
@@ -105,40 +104,16 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError("give a sample and at least one control table, or use --no-sample")
     if arguments.spec:
         controls = _pairs(controls, "with --spec, a control table is LEVEL=FILE")
-    job = Run(prepare(sample, controls, options), members, {}, arguments.progress)
-
-    out = Path(arguments.out).expanduser()
-    job.parts = checkpoints = Checkpoints(out / f".unfinished{job.suffix}")
-    record = job.record(arguments.format, arguments.escape_formulas)
-    finished = out / f"run{job.suffix}.json"
-    resuming = arguments.resume and checkpoints.record.exists()
-    if resuming:
-        require_same_run(checkpoints.record, record)
-    elif arguments.resume and finished.exists() and not arguments.force:
-        require_same_run(finished, record)
-        checkpoints.clear()
-        print(f"The run in {out} is already complete.", file=sys.stderr)
-        return
-    else:
-        earlier_results(out, job.patterns(), arguments.force)
-        if checkpoints.record.exists() and not arguments.force:
-            raise InputError(
-                f"{out} holds an unfinished run. Use --resume to finish it, or --force"
-            )
-        checkpoints.start(record)
-
-    job.draw()
-    try:
-        job.judge()
-    except ConvergenceError:
-        checkpoints.clear()
-        with contextlib.suppress(OSError):
-            out.rmdir()
-        raise
-    with staged(out, job.patterns(), True, checkpoints.directory) as scratch:
-        job.write(scratch, arguments.format, arguments.escape_formulas)
-    checkpoints.clear()
-    print(f"{job.assessment.summary()}\nWritten to {out}", file=sys.stderr)
+    if arguments.report:
+        try:
+            importlib.import_module("jaxsynth.plot")
+        except ImportError as error:
+            raise InputError(f"--report: {error}") from None
+    with sharing.team(arguments) as team:
+        job = Job(prepare(sample, controls, options), members, arguments)
+        drawn = job.draw(team)
+    if drawn and team.rank == 0:
+        job.write()
 
 
 def _options(arguments: argparse.Namespace) -> Options:

@@ -1,0 +1,22 @@
+"""Figures, which take and return matplotlib axes, and a report on a run."""
+
+try:
+    import matplotlib  # noqa: F401
+except ImportError as error:
+    raise ImportError(
+        "jaxsynth.plot needs matplotlib. Install it with: pip install matplotlib"
+    ) from error
+
+from jaxsynth.plot.distributions import joint_tables, p_values, pairs
+from jaxsynth.plot.page import report
+from jaxsynth.plot.zones import error_by_zone, intervals, target_vs_achieved
+
+__all__ = [
+    "error_by_zone",
+    "intervals",
+    "joint_tables",
+    "p_values",
+    "pairs",
+    "report",
+    "target_vs_achieved",
+]

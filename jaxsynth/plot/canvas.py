@@ -1,0 +1,72 @@
+"""What the figures share: axes, colours, and users' text shown as it is."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+
+from jaxsynth._backend.arrays import resolve, to_numpy
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.labels import listing
+
+# From Okabe and Ito's palette, which colour-blind readers can tell apart.
+BLUE, RED, GREY = "#0072b2", "#d55e00", "#777777"
+
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+"""For any text of the user's: matplotlib would read "$10 to $20" as a formula."""
+
+_LONGEST = 32
+
+
+def label(value: object) -> str:
+    """A value as one short line of printable characters."""
+    text = "".join(c if c.isprintable() else " " for c in str(value))
+    half = _LONGEST // 2
+    return text if len(text) <= _LONGEST else f"{text[:half]}…{text[1 - half :]}"
+
+
+def name_ticks(axis: Axis, names: Iterable[object], most: int = 40, **style: Any) -> None:
+    """Label the positions 0, 1, 2, ..., or an even choice of them if there are too many."""
+    names = list(names)
+    step = max(-(-len(names) // most), 1)
+    axis.set_ticks(range(0, len(names), step), [*map(label, names[::step])], **LITERAL, **style)
+
+
+def one_axes(ax: Axes | None, size: tuple[float, float] = (6, 4)) -> Axes:
+    """The caller's axes, or those of a new figure."""
+    found: Axes = grid(ax, 1, 1, size)[0, 0]
+    return found
+
+
+def grid(axes: Any, rows: int, columns: int, size: tuple[float, float]) -> np.ndarray:
+    """The caller's axes as (rows, columns), or those of a new figure."""
+    if axes is None:
+        from matplotlib import pyplot
+
+        axes = pyplot.subplots(rows, columns, figsize=size, layout="constrained")[1]
+    found = np.asarray(axes, dtype=object)
+    if found.size != rows * columns:
+        raise InputError(f"this figure needs {rows} × {columns} axes, not {found.size}")
+    return found.reshape(rows, columns)
+
+
+def floats(values: Any, name: str) -> np.ndarray:
+    """An array of any backend, or a table of numbers, on the host."""
+    if isinstance(values, pd.DataFrame | pd.Series):
+        try:
+            return np.asarray(values.to_numpy(float, na_value=np.nan))
+        except (TypeError, ValueError):
+            raise InputError(f"{name} must hold only numbers") from None
+    return np.asarray(to_numpy(resolve(values).floats(values, name)), float)
+
+
+def with_columns(table: Any, name: str, columns: Sequence[str]) -> pd.DataFrame:
+    """A data frame that has rows, and these columns."""
+    if not isinstance(table, pd.DataFrame) or not set(columns) <= set(table.columns):
+        raise InputError(f"{name} must be a data frame with the columns {listing(columns)}")
+    if not len(table):
+        raise InputError(f"{name} has no rows")
+    return table

@@ -1,0 +1,87 @@
+"""What a report shows of a run, gathered block by block into memory of bounded size."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxsynth.frames.assessment import fit_table
+from jaxsynth.frames.labels import natural_order
+from jaxsynth.frames.run import Run
+from jaxsynth.plot.zones import distinct_points
+
+WORST_ZONES = 20
+_MOST_CATEGORIES = 16
+_COMBINED = {"target": "sum", "error": "sum", "largest": "max", "missed": "sum"}
+
+
+@dataclass(frozen=True)
+class Digest:
+    points: pd.DataFrame
+    """The distinct pairs of `target` and `achieved`."""
+    zones: pd.DataFrame
+    """The `level`, `zone` and mean `error` of the worst zones."""
+    controls: pd.DataFrame
+    """By level and control: a member's mean `target`, absolute `error` and number of zones
+    `missed`, and the `largest` miss of any."""
+    copies: np.ndarray
+    """How often each record stands in a member, on average."""
+
+    @classmethod
+    def of(cls, run: Run) -> "Digest":
+        points = np.zeros((0, 2))
+        zones: list[pd.Series] = []
+        controls: list[pd.DataFrame] = []
+        copies, members = np.zeros(len(run.study.sample.table)), len(run.members)
+        for number, block in enumerate(run.engine.blocks):
+            by_zone = 0
+            for member in run.members:
+                draw = run.parts[number, member]
+                copies += np.bincount(draw.record, draw.copies, len(copies))
+                fit = fit_table(run.study, block, member, draw)
+                new = fit[["target", "achieved"]].to_numpy(float)
+                points = distinct_points(np.concatenate([points, new]))
+                miss = fit["error"].abs().fillna(0)
+                fit = fit.assign(error=miss, largest=miss, missed=miss >= 1)
+                by_zone += fit.groupby(["level", "zone"], sort=False)["error"].sum()
+                controls = [_by_control([*controls, _by_control([fit])])]
+            zones = [pd.concat([*zones, by_zone]).nlargest(WORST_ZONES)]
+        means = controls[0]
+        means[["target", "error", "missed"]] /= members
+        return cls(
+            pd.DataFrame(points, columns=["target", "achieved"]),
+            (zones[0] / members).reset_index(),
+            means,
+            copies / members,
+        )
+
+
+def _by_control(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    groups = pd.concat(tables).groupby(["level", "control"], sort=False, as_index=False)
+    return groups.agg(_COMBINED)
+
+
+def first_joint(run: Run, copies: np.ndarray) -> dict[str, pd.DataFrame]:
+    """The sample's first two columns with few categories, crossed before and after synthesis."""
+    sample = run.study.sample
+    found: list[tuple[np.ndarray, pd.Index]] = []
+    for column in sample.table.columns:
+        if column in (sample.weight, sample.household_id) or len(found) == 2:
+            continue
+        # A column of lists cannot be counted.
+        if pd.api.types.is_list_like(next(iter(sample.table.frame[column].dropna()), None)):
+            continue
+        codes, labels = sample.table.categories(column)
+        if 1 < len(labels) <= _MOST_CATEGORIES:
+            order = natural_order(labels)
+            names = pd.Index([labels[i] for i in order], name=column)
+            found.append((np.argsort(order)[codes], names))
+    if len(found) < 2:
+        return {}
+    (row, rows), (column_of, columns) = found
+    cell, shape = row * len(columns) + column_of, (len(rows), len(columns))
+    weights = {"Sample": sample.weights} if run.study.options.has_sample else {}
+    return {
+        title: pd.DataFrame(np.bincount(cell, w, np.prod(shape)).reshape(shape), rows, columns)
+        for title, w in (weights | {"Synthetic": copies}).items()
+    }
