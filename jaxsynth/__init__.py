@@ -18,6 +18,8 @@ from jaxsynth.alignment.draws import draw_outcomes
 from jaxsynth.alignment.logit import apply_shifts, logit_scale, logit_scale_binary
 from jaxsynth.alignment.multiplicative import multiplicative_scale
 from jaxsynth.alignment.scaling import Alignment
+from jaxsynth.ensembles.members import run_ensemble
+from jaxsynth.ensembles.sensitivity import SobolIndices, sobol_indices
 from jaxsynth.fitting.copula_records import WeightedRecords, cbjf_resample
 from jaxsynth.fitting.entropy import Calibration, calibrate
 from jaxsynth.fitting.least_deviations import lp_fit
@@ -54,6 +56,7 @@ __all__ = [
     "Population",
     "Rounding",
     "SampledTable",
+    "SobolIndices",
     "Statistic",
     "Status",
     "TableFit",
@@ -78,7 +81,9 @@ __all__ = [
     "relative_entropy",
     "round_table",
     "round_weights",
+    "run_ensemble",
     "sobol",
+    "sobol_indices",
     "synthesize",
     "tabulate",
     "total_variation",
