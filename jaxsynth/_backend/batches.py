@@ -66,4 +66,6 @@ def update_in_blocks(
 
         return start + size, tree_map(store, done, solved)
 
+    if not is_jax(wanted):
+        outputs = tree_map(lambda x: xp.concat([x]), outputs)
     return while_loop(lambda state: state[0] < count, step, (full((), 0, offsets), outputs))[1]

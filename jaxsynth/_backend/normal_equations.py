@@ -1,8 +1,10 @@
 """Batches of symmetric systems that are positive semi-definite, and often singular."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
+import jax.custom_batching
 
 from jaxsynth._backend.arrays import Array, arange, is_jax, namespace
 from jaxsynth._backend.ops import divide_or_zero, matmul
@@ -19,8 +21,8 @@ def factorise(matrix: Array) -> Callable[[Array], Array]:
     index = arange(matrix.shape[-1], matrix)
     scaled = xp.where(index[:, None] == index, 1 + _noise(matrix), scaled)
     if is_jax(matrix):
-        factor = jax.lax.linalg.cholesky(scaled, symmetrize_input=False)
-        return lambda b: scale * jax.scipy.linalg.cho_solve((factor, True), scale * b)
+        factor = each_matrix(lambda a: jax.lax.linalg.cholesky(a, symmetrize_input=False), scaled)
+        return lambda b: scale * each_matrix(_solve_factored, factor, scale * b)
     return lambda b: scale * xp.linalg.solve(scaled, scale * b)
 
 
@@ -28,10 +30,28 @@ def least_squares(matrix: Array, right_side: Array) -> Array:
     """Solve for (..., m) right sides, ignoring the part of them that no solution can produce."""
     xp = namespace(matrix)
     scale, scaled = _equilibrate(matrix)
-    values, vectors = xp.linalg.eigh(scaled)
+    values, vectors = each_matrix(lambda a: tuple(xp.linalg.eigh(a)), scaled)
     values = xp.where(values > _noise(matrix), values, 0.0)[..., None]
     parts = matmul(xp.matrix_transpose(vectors), scale * right_side[..., None])
     return (scale * matmul(vectors, divide_or_zero(parts, values)))[..., 0]
+
+
+def each_matrix(routine: Callable[..., Any], *matrices: Array) -> Any:
+    """Apply a LAPACK routine to stacks of matrices that have the same leading axes.
+
+    On a CPU, jaxlib splits a stack over XLA's thread pool and waits for it on a thread of that
+    pool, so a few such calls at once deadlock. One matrix at a time, it never waits.
+    """
+    if not is_jax(matrices[0]):
+        return routine(*matrices)
+    in_turn = jax.custom_batching.sequential_vmap(routine)  # type: ignore[no-untyped-call]
+    for _ in matrices[0].shape[:-2]:
+        in_turn = jax.vmap(in_turn)
+    return jax.lax.platform_dependent(*matrices, cpu=in_turn, default=routine)
+
+
+def _solve_factored(factor: Array, right_side: Array) -> Array:
+    return jax.scipy.linalg.cho_solve((factor, True), right_side)
 
 
 def _equilibrate(matrix: Array) -> tuple[Array, Array]:

@@ -75,11 +75,13 @@ def cumulative_max(values: Array) -> Array:
 
 
 def put_rows(array: Array, rows: Array, values: Array) -> Array:
-    """A copy of `array` with `values` at the distinct positions `rows` of its first axis."""
+    """`array` with `values` at the distinct positions `rows` of its first axis.
+
+    Off JAX this writes into `array`, which must therefore be the caller's own copy.
+    """
     if is_jax(array):
         return array.at[rows].set(values, unique_indices=True)
     if is_torch(array):
-        return array.index_copy(0, rows, values)
-    copy = to_numpy(array).copy()
-    copy[to_numpy(rows)] = to_numpy(values)
-    return namespace(array).asarray(copy)
+        return array.index_copy_(0, rows, values)
+    to_numpy(array)[to_numpy(rows)] = to_numpy(values)
+    return array

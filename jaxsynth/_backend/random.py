@@ -75,6 +75,21 @@ def bits_to_uniform(bits: Array, like: Array) -> Array:
     return (xp.astype(bits >> 9, like.dtype) + (2.0**22 + 0.5)) * 2.0**-23
 
 
+def expand_bits(seeds: Array, index: Array) -> Array:
+    """Random int32 at any positions of the streams that `seeds` (..., 2) start; they broadcast.
+
+    Two rounds of `stir`: far cheaper than a generator, and nothing to compile.
+    """
+    xp = namespace(seeds)
+    return stir(stir(seeds[..., 0] + xp.astype(index, xp.int32) * -1640531527) ^ seeds[..., 1])
+
+
+def stir(bits: Array) -> Array:
+    """A bijection on int32 under which each bit affects the high ones (MurmurHash3's mix)."""
+    bits = (bits ^ ((bits >> 16) & 0xFFFF)) * -2048144789
+    return (bits ^ ((bits >> 13) & 0x7FFFF)) * -1028477387
+
+
 @functools.partial(jax.jit, static_argnums=1)
 def _bits(keys: Array, shape: tuple[int, ...]) -> Array:
     bits = jax.vmap(lambda key: jax.random.bits(key, shape, jnp.uint32))(keys.ravel())

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxsynth._backend.errors import Status
 from jaxsynth.ensembles.design import Block, Design
+from jaxsynth.ensembles.halves import Halves
 from jaxsynth.ensembles.kernels import Kernels, padded
 from jaxsynth.fitting.dual_newton import Problem
 from jaxsynth.fitting.entropy import fit_weights
@@ -19,12 +20,15 @@ from jaxsynth.fitting.nested import Nesting, nearest_nested, newton_nested
 
 _TOL = 1e-10
 _STEPS = 300
+_STRAGGLERS = 4
 
 
 def fit_block(
-    design: Design, block: Block, start: np.ndarray, run: Kernels
+    design: Design, block: Block, start: np.ndarray, halves: Halves | None, run: Kernels
 ) -> tuple[np.ndarray, bool]:
     """The weights, and whether they are the exact or nearest fit, not the end of the steps."""
+    if halves:
+        return _by_halves(design, block, start, halves, run)
     zones = len(start)
     start = padded(start, block.room[0])
     targets = [padded(level.targets, n) for level, n in zip(block.levels, block.room, strict=True)]
@@ -33,6 +37,25 @@ def fit_block(
     else:
         weights, settled = _all_levels(design, block, targets, start, run)
     return weights[:zones], settled
+
+
+def _by_halves(
+    design: Design, block: Block, start: np.ndarray, halves: Halves, run: Kernels
+) -> tuple[np.ndarray, bool]:
+    targets, areas = block.levels[0].targets, design.zone_area[block.zones]
+    weights, converged = np.empty_like(start), np.empty(len(start), bool)
+    for area in np.unique(areas):
+        zones = np.flatnonzero(areas == area)
+        # The zones of an area start from multiples of the same weights.
+        shared = start[zones[np.argmax(targets[zones, 0])]]
+        weights[zones], converged[zones] = halves.fit(shared, targets[zones], _TOL)
+    left, settled = np.flatnonzero(~converged), True
+    for first in range(0, len(left), _STRAGGLERS):
+        zones = left[first : first + _STRAGGLERS]
+        wanted, given = (padded(x[zones], _STRAGGLERS) for x in (targets, start))
+        found, done = _own_level(design, design.incidence, wanted, given, run)
+        weights[zones], settled = found[: len(zones)], settled and done
+    return weights, settled
 
 
 def _own_level(

@@ -5,8 +5,9 @@ import itertools
 import numpy as np
 
 from jaxsynth._backend.batches import block_size
-from jaxsynth._backend.random import bits_to_uniform
+from jaxsynth._backend.random import bits_to_uniform, expand_bits
 from jaxsynth.ensembles.design import Block, Design, Level
+from jaxsynth.ensembles.halves import Halves
 from jaxsynth.ensembles.kernels import Kernels, padded
 from jaxsynth.fitting.incidence import Controls, typical_entries
 from jaxsynth.integers.records import round_records
@@ -24,24 +25,26 @@ class BlockRounding:
         block: Block,
         start: np.ndarray,
         weights: np.ndarray,
-        bits: np.ndarray,
+        seeds: np.ndarray,
         run: Kernels,
     ) -> None:
-        """`bits` has a random int32 for each kind in each zone, and one more for the zone."""
-        self.design, self.block, self.start, self.bits, self.run = design, block, start, bits, run
-        # A solver's last digits must not decide whether a weight is whole, or is zero.
-        self.weights = np.where(np.abs(weights - weights.round()) < 1e-7, weights.round(), weights)
-        self.counts = np.full(weights.shape, -1.0)
+        """`seeds` has two random int32 for each zone."""
+        self.design, self.block, self.start, self.seeds, self.run = design, block, start, seeds, run
+        self.weights = weights
         self.importance = np.zeros((len(weights), len(design.importance)))
 
-    def round(self) -> np.ndarray:
-        """(zones, kinds)."""
+    def round(self, halves: Halves | None) -> np.ndarray:
+        """Whole numbers, as floats of shape (zones, kinds)."""
         design, own, targets = self.design, self.design.columns(0), self.block.levels[0].targets
         aims = np.zeros_like(self.importance)
         aims[:, own] = np.nan_to_num(targets)
         self.importance[:, own] = np.where(np.isnan(targets), 0, design.importance[own])
-        self._swap(np.flatnonzero(self.weights.any(axis=1)), aims, 0)
-        self.counts = self.counts.clip(0)
+        if halves:
+            self.counts, finished = halves.round(self.weights, targets, self.seeds)
+        else:
+            finished = self.weights.sum(axis=1) == 0
+            self.counts = np.where(finished[:, None], self.weights, -1.0)
+        self._swap(np.flatnonzero(~finished), aims, 0)
         for number, level in enumerate(self.block.levels[1:], 1):
             # What the levels below have reached must not be given up for this one.
             below = self.importance.min(where=self.importance > 0, initial=1e9)
@@ -49,7 +52,7 @@ class BlockRounding:
             given = np.where(np.isnan(level.targets), 0, given / (given.max() or 1) * below / 30)
             self.importance[:, design.columns(number)] = given[level.of_zone]
             self._mend(level, design.columns(number), given > 0)
-        return self.counts.astype(np.int64)
+        return self.counts
 
     def _mend(self, level: Level, columns: slice, counted: np.ndarray) -> None:
         """Let the zones within each parent take turns at removing that parent's error."""
@@ -61,7 +64,7 @@ class BlockRounding:
         # Large zones come first, more often than not: a few swaps disturb them least.
         sizes = self.weights.sum(axis=1)
         filled = np.flatnonzero(sizes)
-        race = -np.log(bits_to_uniform(self.bits[filled, -1], sizes)) / sizes[filled]
+        race = -np.log(bits_to_uniform(self.seeds[filled, 1], sizes)) / sizes[filled]
         queue = filled[np.lexsort((race, level.of_zone[filled]))]
         lengths = np.bincount(level.of_zone[filled], minlength=len(goal))
         firsts = np.cumsum(lengths) - lengths
@@ -92,11 +95,13 @@ class BlockRounding:
         aims = np.maximum(aims, np.where((incidence >= 0).all(axis=0), 0, -np.inf))
         for first in range(0, len(zones), size):
             rows = zones[first : first + size]
-            weights, start, wanted, importance, bits, earlier = (
+            weights, start, wanted, importance, seeds, earlier = (
                 padded(x[rows], size) if self.run.compiled else x[rows]
-                for x in (self.weights, self.start, aims, self.importance, self.bits, self.counts)
+                for x in (self.weights, self.start, aims, self.importance, self.seeds, self.counts)
             )
+            # A solver's last digits must not decide whether a weight is whole, or is zero.
+            weights = np.where(np.abs(weights - weights.round()) < 1e-7, weights.round(), weights)
             given = Controls(placed, wanted, weights, importance, *self.design.limits(start))
-            bits = np.roll(bits[:, :-1], turn, axis=1)
+            bits = expand_bits(seeds[:, None] + np.int32(turn), np.arange(len(incidence)))
             rounded = self.run(round_records, bits, given, earlier, _SWAPS, method="swap")
             self.counts[rows] = rounded.counts[: len(rows)]

@@ -42,8 +42,8 @@ class FromMargins(Reweighting):
                 return self._by_kind(fit.table[: len(start)]), True
         return super()._solve(block, start, run)
 
-    def _round(self, block: Block, fit: Fit, bits: np.ndarray, run: Kernels) -> np.ndarray:
-        keys = as_keys(padded(bits[:, :2], block.room[0]).astype(np.uint32))
+    def _round(self, block: Block, fit: Fit, seeds: np.ndarray, run: Kernels) -> np.ndarray:
+        keys = as_keys(padded(seeds, block.room[0]).astype(np.uint32))
         if self.disjoint:
             # Each margin is one axis to QIWS, however many attributes it crosses.
             margins = [run.place(x.reshape(len(x), -1)) for x in self._margins(block)]
@@ -54,7 +54,7 @@ class FromMargins(Reweighting):
         else:
             table = padded(fit.weights[:, self.design.kind], block.room[0]).reshape(-1, *self.shape)
             counts = run(round_cells, keys, table, _SWAPS, shape=self.shape, axes=self.axes).counts
-        return self._by_kind(counts[: len(bits)])
+        return self._by_kind(counts[: len(seeds)])
 
     def _margins(self, block: Block) -> list[np.ndarray]:
         """Each margin, (zones, *levels), in whole numbers that add up to the zone's total."""

@@ -5,10 +5,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxsynth._backend.random import as_keys, bits_to_uniform, fold_in, random_bits
+from jaxsynth._backend.ops import divide_or_zero
+from jaxsynth._backend.random import as_keys, bits_to_uniform, expand_bits, fold_in, random_bits
 from jaxsynth.ensembles.block_fit import fit_block
 from jaxsynth.ensembles.block_rounding import BlockRounding
 from jaxsynth.ensembles.design import Block, Design, Draw
+from jaxsynth.ensembles.halves import Halves
 from jaxsynth.ensembles.kernels import Kernels, padded
 from jaxsynth.integers.sharing import Pools
 
@@ -32,6 +34,7 @@ class Reweighting:
         self.backend = backend
         self.blocks = design.blocks()
         self.kinds = len(design.incidence)
+        self._halves = Halves.of(design)
         self._pools = self._pooled(design.weights)
 
     def fit(self, block: Block, bootstrap: tuple[int, int] | None = None) -> Fit:
@@ -43,10 +46,12 @@ class Reweighting:
                 _record_bits(as_keys(bootstrap[0]), np.uint32(bootstrap[1]), len(design.kind))
             )
             pools = self._pooled(design.weights * -np.log(bits_to_uniform(bits, design.weights)))
-        start = pools.weights.reshape(-1, self.kinds)[design.zone_area[block.zones]]
+        by_area, areas = pools.weights.reshape(-1, self.kinds), design.zone_area[block.zones]
+        start = by_area[areas]
         if design.sized:
-            totals = start.sum(axis=1, keepdims=True)
-            start = start / np.where(totals > 0, totals, 1) * block.levels[0].targets[:, :1]
+            start *= divide_or_zero(block.levels[0].targets[:, 0], by_area.sum(axis=1)[areas])[
+                :, None
+            ]
         weights, settled = self._solve(
             block, start, self._kernels(bootstrap[1] if bootstrap else 0)
         )
@@ -55,14 +60,12 @@ class Reweighting:
     def draw(self, block: Block, fit: Fit, seed: int, member: int) -> Draw:
         """One member's whole records."""
         ids = padded(self.design.zone_ids[block.zones], block.room[0])
-        bits = np.asarray(_zone_bits(as_keys(seed), np.uint32(member), ids, 2 * self.kinds + 1))
-        for_rounding = bits[: len(block.zones), : self.kinds + 1]
-        counts = self._round(block, fit, for_rounding, self._kernels(member))
-        zone, kind = np.nonzero(counts)
-        uniforms = bits_to_uniform(bits[zone, self.kinds + 1 + kind], fit.weights)
-        which, record, copies = fit.pools.share(
-            self._pool(block, zone, kind), counts[zone, kind], uniforms
-        )
+        seeds = np.asarray(_zone_seeds(as_keys(seed), np.uint32(member), ids))[: len(block.zones)]
+        counts = self._round(block, fit, seeds[:, :2], self._kernels(member))
+        zone, kind = np.divmod(np.flatnonzero(counts != 0), self.kinds)
+        uniforms = bits_to_uniform(expand_bits(seeds[zone, 2:], kind), fit.weights)
+        whole = counts[zone, kind].astype(np.int64)
+        which, record, copies = fit.pools.share(self._pool(block, zone, kind), whole, uniforms)
         return self._result(block, fit, counts, zone[which], record, copies.astype(np.int32))
 
     def unrounded(self, block: Block, fit: Fit) -> Draw:
@@ -104,17 +107,18 @@ class Reweighting:
         return Kernels.choose(self.backend, len(self.design.zone_ids) * self.kinds, member)
 
     def _solve(self, block: Block, start: np.ndarray, run: Kernels) -> tuple[np.ndarray, bool]:
-        return fit_block(self.design, block, start, run)
+        return fit_block(self.design, block, start, self._halves, run)
 
-    def _round(self, block: Block, fit: Fit, bits: np.ndarray, run: Kernels) -> np.ndarray:
-        return BlockRounding(self.design, block, fit.start, fit.weights, bits, run).round()
+    def _round(self, block: Block, fit: Fit, seeds: np.ndarray, run: Kernels) -> np.ndarray:
+        return BlockRounding(self.design, block, fit.start, fit.weights, seeds, run).round(
+            self._halves
+        )
 
 
-@jax.jit(static_argnums=3)
-def _zone_bits(key: jax.Array, member: jax.Array, zone_ids: jax.Array, count: int) -> jax.Array:
-    bits: jax.Array = random_bits(
-        fold_in(jax.random.fold_in(key, member), zone_ids), (count,), member
-    )
+@jax.jit
+def _zone_seeds(key: jax.Array, member: jax.Array, zone_ids: jax.Array) -> jax.Array:
+    """For each zone, two int32 that seed its rounding and two that seed its sharing."""
+    bits: jax.Array = random_bits(fold_in(jax.random.fold_in(key, member), zone_ids), (4,), member)
     return bits
 
 

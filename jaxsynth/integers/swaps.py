@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol
 
 from jaxsynth._backend.arrays import Array, arange, full, namespace
 from jaxsynth._backend.control import while_loop
-from jaxsynth._backend.random import bits_to_uniform
+from jaxsynth._backend.random import bits_to_uniform, stir
 
 # What a search allows itself after so many steps without a new best.
 _SIDEWAYS = 1
@@ -94,7 +94,7 @@ def repair(
 
         excess = counts - search.fractions
         wide = stalled >= _BEYOND_FLOOR_AND_CEILING
-        noise = bits_to_uniform(_stir(search.bits, turn), excess)
+        noise = bits_to_uniform(stir(search.bits + (turn + 1) * -1640531527), excess)
         pull = records.spread(slope)
         # The best donor first, then any that helps, and now and then any at all.
         pull = xp.where(stalled < 2, pull, xp.astype((pull > _TIE) & (turn % 4 != 0), dtype))
@@ -150,9 +150,3 @@ def repair(
     start = search.counts, search.errors, search.counts, xp.zeros_like(search.par), search.shortfall
     end = while_loop(lambda state: xp.any(state.running), step, _State(*start, zero, zero, running))
     return end.best, end.steps
-
-
-def _stir(bits: Array, turn: Array) -> Array:
-    """Fresh-looking bits for each turn, at a fraction of a generator's cost (MurmurHash3's mix)."""
-    bits = (bits ^ ((turn + 1) * -1640531527)) * -2048144789
-    return (bits ^ ((bits >> 13) & 0x7FFFF)) * -1028477387

@@ -1,5 +1,7 @@
+import re
 import warnings
 
+import array_api_strict
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -182,3 +184,24 @@ def test_second_derivatives_in_incidence_and_bounds_match_finite_differences():
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(InputError, match=message):
         calibrate(**{"incidence": INCOMES, "targets": [6, 140]} | arguments)
+
+
+@pytest.mark.parametrize("convert", [np.asarray, array_api_strict.asarray])
+def test_blocks_of_zones_give_what_one_block_does(monkeypatch, convert):
+    targets = np.array([[6, 100.0 + 10 * zone] for zone in range(11)])
+    with warnings.catch_warnings(action="ignore"):
+        expected = calibrate(INCOMES, targets).weights
+        monkeypatch.setattr("jaxsynth.fitting.entropy.block_size", lambda *_: 2)
+        given = convert(targets.copy())
+        np.testing.assert_allclose(
+            np.from_dlpack(calibrate(INCOMES, given).weights), expected, atol=1e-9
+        )
+    np.testing.assert_array_equal(np.from_dlpack(given), targets)
+
+
+def test_no_stack_of_matrices_reaches_lapack_which_could_deadlock():
+    weights = jax.vmap(jax.jacfwd(lambda targets: calibrate(INCOMES, targets).weights))
+    program = jax.jit(weights).lower(np.ones((3, 5, 2))).as_text()
+    calls = re.findall(r"custom_call @lapack.*", program)
+    assert calls
+    assert not [call for call in calls if re.search(r"tensor<\d+x\d+x\d+x", call)]
