@@ -20,6 +20,8 @@ EXCEPTIONS = {
     "draw_outcomes": _WHOLE,
     "expand": _WHOLE,
     "lp_fit": Capability(False, False, "SciPy's HiGHS solves it on the host."),
+    "mic": Capability(False, False, "It searches grids on the host."),
+    "normal_scores": Capability(differentiable=False, reason="The result depends on ranks alone."),
     "qiws": _WHOLE,
     "round_table": _WHOLE,
     "round_weights": _WHOLE,
