@@ -1,0 +1,58 @@
+"""Kendall's τ of paired values."""
+
+import numpy as np
+
+from jaxsynth._backend.arrays import Array, arange, constant, full, namespace
+from jaxsynth._backend.control import scan
+from jaxsynth._backend.ops import divide_or_zero, segment_sum
+from jaxsynth.copulas.ranks import rank
+
+_FEW_ROWS = 64
+
+
+def kendall_tau(x: Array, y: Array) -> Array:
+    """τ-b along the last axis, in n log n steps. It is zero if either side is constant."""
+    xp = namespace(x)
+    n = x.shape[-1]
+    if n <= _FEW_ROWS:
+        a, b = (xp.sign(z[..., :, None] - z[..., None, :]) for z in (x, y))
+        net, apart_x, apart_y = (xp.sum(p, axis=(-2, -1)) for p in (a * b, a * a, b * b))
+        return divide_or_zero(net, xp.sqrt(apart_x * apart_y))
+
+    # Sorted by y and then stably by x, the discordant pairs are those whose y is out of order.
+    by_y = rank(y)
+    by_x = rank(xp.take_along_axis(x, by_y.order, axis=-1))
+    y_run = xp.take_along_axis(by_y.start, by_x.order, axis=-1)
+    index = arange(n, x)
+    before = xp.concat([y_run[..., :1], y_run[..., :-1]], axis=-1)
+    new = (by_x.start == index) | (y_run != before)
+    run = xp.cumulative_sum(xp.astype(new, index.dtype), axis=-1) - 1
+    sizes = segment_sum(xp.ones_like(x), run, n)
+    apart = xp.sum(sizes * (n - sizes), axis=-1) / 2
+    apart_x, apart_y = (xp.sum(xp.astype(r.start, x.dtype), axis=-1) for r in (by_x, by_y))
+    net = apart_x + apart_y - apart - 2 * _inversions(xp.argsort(y_run, axis=-1, stable=True), x)
+    return divide_or_zero(net, xp.sqrt(apart_x) * xp.sqrt(apart_y))
+
+
+def _inversions(permutation: Array, like: Array) -> Array:
+    """Count the pairs that are out of order, while sorting by one bit at a time from the top."""
+    xp = namespace(permutation)
+    n = permutation.shape[-1]
+    index = arange(n, like)
+
+    def split(state: tuple[Array, Array], bit: Array) -> tuple[tuple[Array, Array], None]:
+        values, count = state
+        # The values that share their higher bits stand together, starting at the smallest one.
+        start = values & (-2 * bit)
+        high = (values & bit) != 0
+        ones = xp.astype(high, index.dtype)
+        passed = xp.cumulative_sum(ones, axis=-1) - ones - (start >> 1)
+        count = count + xp.sum(xp.astype(xp.where(high, 0, passed), like.dtype), axis=-1)
+        return (
+            segment_sum(values, xp.where(high, start + bit + passed, index - passed), n),
+            count,
+        ), None
+
+    bits = constant(2 ** np.arange((n - 1).bit_length())[::-1], index)
+    state = xp.astype(permutation, index.dtype), full(tuple(permutation.shape[:-1]), 0, like)
+    return scan(split, state, bits)[0][1]

@@ -1,0 +1,148 @@
+"""Correlations of the normal variables behind columns with ties, and matrices that hold them."""
+
+import numpy as np
+
+from jaxsynth._backend.arrays import Array, arange, constant, full, is_traced, namespace, to_numpy
+from jaxsynth._backend.branches import if_any
+from jaxsynth._backend.checks import first_index, number, require_values, subscript
+from jaxsynth._backend.control import scan
+from jaxsynth._backend.errors import InputError
+from jaxsynth._backend.implicit import detach
+from jaxsynth._backend.normal import normal_quantile
+from jaxsynth._backend.ops import matmul
+from jaxsynth.copulas.ranks import Ranking, correlations, standardised
+
+_TERMS = 48
+_HALVINGS = 36
+_SLACK = 1e-4
+"""How far a given correlation matrix may be from a true one: enough for float32."""
+
+
+def fitted_correlation(ranking: Ranking) -> tuple[Array, Array]:
+    """The matrix under which ranked columns keep their Spearman correlations, and its repair."""
+    steps = detach(ranking.mid_ranks())
+    return nearest_valid(from_spearman(correlations(ranking.unsort(steps)), steps))
+
+
+def from_spearman(spearman: Array, steps: Array) -> Array:
+    """Normal correlations (..., d, d) for columns whose sorted mid-ranks are (..., d, n)."""
+    xp = namespace(steps)
+    tied = xp.any(steps[..., 1:] == steps[..., :-1], axis=-1)
+    tied = tied[..., :, None] | tied[..., None, :]
+    smooth = 2 * xp.sin(xp.pi / 6 * spearman)
+    latent = if_any(tied, lambda: xp.where(tied, undo_ties(spearman, steps), smooth), smooth)
+    # Columns that always agree must do so in every sample, whatever rounding did.
+    same = xp.abs(spearman) > 1 - _noise(steps) / 4
+    return xp.where(_diagonal(latent), 1.0, xp.where(same, xp.sign(spearman), latent))
+
+
+def undo_ties(observed: Array, steps: Array) -> Array:
+    """The correlations that normal variables need, for step functions of them to have `observed`.
+
+    `steps` (..., d, n) holds each function's rising values on n equally likely intervals. By
+    Mehler's formula their correlation is a power series in ρ, whose coefficients are products of
+    their Hermite coefficients. It rises with ρ, so bisection inverts it.
+    """
+    xp = namespace(steps)
+    n = steps.shape[-1]
+    unit = standardised(steps)
+    hermite = xp.flip(_hermite_coefficients(unit * n**0.5), axis=0)
+    sign = xp.where(observed < 0, -1.0, xp.ones_like(observed))
+
+    def series(size: Array) -> Array:
+        def add(total: Array, a: Array) -> tuple[Array, None]:
+            return (total + a[..., :, None] * a[..., None, :]) * sign * size, None
+
+        return sign * scan(add, xp.zeros_like(observed), hermite)[0]
+
+    # The series is slow at ρ = ±1, but there the answer is known: both columns are sorted.
+    opposed = -matmul(unit, xp.flip(unit, axis=-1).mT)
+    most = xp.where(observed < 0, opposed, matmul(unit, unit.mT))
+    remainder = most - series(xp.ones_like(observed))
+    # An empty corner of a two-way table is no evidence that ρ is exactly 1.
+    target = xp.minimum(xp.abs(observed), most * (1 - 1 / n))
+
+    def halve(size: Array, step: Array) -> tuple[Array, None]:
+        x = _TERMS * (1 - size)
+        reached = series(size) + remainder * xp.exp(-xp.sqrt(xp.pi * x) - x / 2)
+        return xp.where(reached < target, size + step, size - step), None
+
+    halves = constant(0.5 ** np.arange(2, _HALVINGS + 2), steps)
+    size = scan(halve, xp.full_like(observed, 0.5), halves)[0]
+    latent = xp.where(target > 0, sign * size, 0.0)
+    return (latent + latent.mT) / 2
+
+
+def nearest_valid(matrix: Array) -> tuple[Array, Array]:
+    """Set negative eigenvalues to zero and rescale. Also gives the largest change of any entry."""
+    xp = namespace(matrix)
+    values, vectors = xp.linalg.eigh(matrix)
+    root = vectors * xp.sqrt(xp.clip(values, 0.0, None))[..., None, :]
+    root = root / xp.sqrt(xp.sum(root**2, axis=-1, keepdims=True))
+    clipped = xp.where(_diagonal(matrix), 1.0, xp.clip(matmul(root, root.mT), -1.0, 1.0))
+    valid = xp.where(values[..., :1, None] < -_noise(matrix), clipped, matrix)
+    return valid, xp.max(xp.abs(valid - matrix), axis=(-2, -1))
+
+
+def triangular_root(matrix: Array) -> Array:
+    """A Cholesky factor of a correlation matrix that may be singular; NaN for any other matrix."""
+    xp = namespace(matrix)
+    index = arange(matrix.shape[-1], matrix)
+    seen = detach(xp.where(xp.abs(matrix) <= 1 + _SLACK, matrix, 2.0))
+    fine = xp.abs(seen - xp.where(_diagonal(seen), 1.0, seen.mT)) <= _SLACK
+    valid = xp.all(fine, axis=(-2, -1)) & (xp.linalg.eigvalsh(seen)[..., 0] >= -_SLACK)
+
+    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
+        column = xp.take(rest, j[None], axis=-1)
+        pivot = xp.take(column, j[None], axis=-2)
+        usable = pivot > _noise(matrix)
+        column = column / xp.sqrt(xp.where(usable, pivot, 1.0))
+        column = xp.where(usable & (index >= j)[:, None], column, 0.0)
+        return rest - column * column.mT, column[..., 0]
+
+    root = xp.moveaxis(scan(eliminate, (matrix + matrix.mT) / 2, index)[1], 0, -1)
+    root = root / xp.sqrt(xp.sum(root**2, axis=-1, keepdims=True))
+    return xp.where(valid[..., None, None], root, xp.nan)
+
+
+def require_correlation(name: str, matrix: Array, slack: float = _SLACK) -> None:
+    """Refuse a visible matrix that no variables can have as their correlations."""
+    if is_traced(matrix):
+        return
+    seen = to_numpy(matrix).astype(float)
+    require_values(name, seen, np.abs(seen) <= 1 + _SLACK, "it must be from -1 to 1")
+    mirror = np.where(np.eye(seen.shape[-1]), 1, seen.mT)
+    rule = "the matrix must be symmetric, with ones on its diagonal"
+    require_values(name, seen, np.abs(seen - mirror) <= _SLACK, rule)
+    lowest = np.linalg.eigvalsh(seen)[..., 0]
+    if (lowest < -slack).any():
+        place = first_index(lowest < -slack)
+        raise InputError(
+            f"{name}{subscript(place)} has the eigenvalue {number(lowest[place])}, so its entries "
+            "contradict each other. Move them toward zero until no eigenvalue is negative"
+        )
+
+
+def _hermite_coefficients(steps: Array) -> Array:
+    """E[g(Z) Heₖ(Z)] / √k! for k from 1, as (terms, ..., d): a sum over the jumps of g."""
+    xp = namespace(steps)
+    n = steps.shape[-1]
+    z = normal_quantile(xp.astype(arange(n - 1, steps) + 1, steps.dtype) / n)
+    jumps = steps[..., 1:] - steps[..., :-1]
+
+    def next_term(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        previous, current = state
+        following = (z * current - xp.sqrt(k - 1) * previous) / xp.sqrt(k)
+        return (current, following), matmul(jumps, current) / xp.sqrt(k)
+
+    density = xp.exp(-(z**2) / 2) / (2 * xp.pi) ** 0.5
+    return scan(next_term, (full((n - 1,), 0, z), density), constant(range(1, _TERMS + 1), z))[1]
+
+
+def _diagonal(matrix: Array) -> Array:
+    index = arange(matrix.shape[-1], matrix)
+    return index[:, None] == index
+
+
+def _noise(matrix: Array) -> float:
+    return 1e-11 if matrix.dtype == namespace(matrix).float64 else 1e-5

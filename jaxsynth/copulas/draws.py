@@ -1,0 +1,56 @@
+"""What every model's `sample` starts from: one backend, checked options, and uniform points."""
+
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+
+from jaxsynth._backend.arrays import Array, ArrayLike, Backend, namespace, resolve
+from jaxsynth._backend.checks import batch_shape, require_integer
+from jaxsynth._backend.control import tree_map
+from jaxsynth._backend.random import Key, as_keys, member_keys
+from jaxsynth._backend.threefry import fused_uniform
+from jaxsynth.quasirandom.points import scrambled_points
+
+Model = TypeVar("Model")
+
+
+class Draw(NamedTuple):
+    """The static options of a call to `sample`."""
+
+    n: int
+    members: int | None
+    quasirandom: bool
+    batch_ndim: int
+
+    def keys(self, keys: Array) -> Array:
+        """Keys that broadcast against the model's batch, after the axis of members."""
+        return member_keys(keys, self.members, self.batch_ndim)
+
+    def points(self, keys: Array, dim: int, like: Array) -> Array:
+        """([members,] ..., n, dim) values strictly between 0 and 1."""
+        if self.quasirandom:
+            return scrambled_points(self.keys(keys), self.n, dim, like)
+        return fused_uniform(self.keys(keys), (self.n, dim), like)
+
+
+def plan_draw(
+    key: Key, n: int, members: int | None, quasirandom: bool, **batches: Any
+) -> tuple[Array, Draw]:
+    """Check the options of `sample`, against the named leading axes of its other arguments."""
+    keys = as_keys(key)
+    batch = batch_shape(**batches, key=keys.shape)
+    members = None if members is None else require_integer("members", members, 1)
+    return keys, Draw(require_integer("n", n, 1), members, bool(quasirandom), len(batch))
+
+
+def on_one_backend(
+    model: Model, *arguments: ArrayLike, key: Key | None = None
+) -> tuple[Model, Backend]:
+    """A model on the backend of a call to one of its methods, and that backend."""
+    backend = resolve(*jax.tree.leaves(model), *arguments, key=key)
+
+    def convert(leaf: ArrayLike) -> Array:
+        whole = hasattr(leaf, "dtype") and namespace(leaf).isdtype(leaf.dtype, "integral")
+        return (backend.integers if whole else backend.floats)(leaf, "the model")
+
+    return tree_map(convert, model), backend

@@ -1,0 +1,70 @@
+"""Columns drawn independently of each other."""
+
+from jaxsynth._backend.arrays import Array, ArrayLike, namespace
+from jaxsynth._backend.control import jit
+from jaxsynth._backend.random import Key
+from jaxsynth._backend.results import result
+from jaxsynth.copulas.draws import Draw, on_one_backend, plan_draw
+from jaxsynth.copulas.margins import Margins, margins_of, quantiles, require_interpolation
+from jaxsynth.copulas.ranks import as_data
+
+
+@result
+class IndependentModel:
+    """What `fit_independent` returns.
+
+    Attributes
+    ----------
+    margins
+        The columns' distributions.
+    """
+
+    margins: Margins
+
+    def sample(
+        self, key: Key, n: int, *, members: int | None = None, quasirandom: bool = False
+    ) -> Array:
+        """Draw ([members,] ..., n, columns), from scrambled Sobol points if `quasirandom`."""
+        model, _ = on_one_backend(self, key=key)
+        keys, draw = plan_draw(key, n, members, quasirandom, model=self.margins.values.shape[:-2])
+        return draw_columns(model.margins, keys, draw=draw)
+
+
+def fit_independent(data: ArrayLike, *, margins: str = "linear") -> IndependentModel:
+    """Fit a model that keeps each column's distribution and none of the dependence.
+
+    Parameters
+    ----------
+    data
+        (..., rows, columns).
+    margins
+        `"step"`, `"linear"` or `"cubic"`: see `Margins`.
+
+    Raises
+    ------
+    InputError
+        If a value is not finite. Where a trace hides that, the samples are NaN.
+
+    References
+    ----------
+    Cugliari and Rolland, Simulating new multicriteria data from a given data set, section 2.1.
+
+    Examples
+    --------
+    >>> fit_independent([[1, 7], [2, 7], [4, 7]]).margins.quantile([[2 / 3, 0.9]])
+    array([[3., 7.]])
+    """
+    require_interpolation(margins)
+    return IndependentModel(fit_margins(as_data(data), interpolation=margins))
+
+
+@jit
+def fit_margins(data: Array, *, interpolation: str) -> Margins:
+    """The margins of (..., rows, columns)."""
+    return margins_of(namespace(data).sort(data.mT, axis=-1), interpolation)
+
+
+@jit
+def draw_columns(margins: Margins, keys: Array, *, draw: Draw) -> Array:
+    """Independent draws from the margins."""
+    return quantiles(margins, draw.points(keys, margins.values.shape[-2], margins.values))

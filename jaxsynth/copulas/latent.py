@@ -1,0 +1,60 @@
+"""Draw correlated normal values of which only an interval is known, by Gibbs sampling.
+
+A tied value stands for an interval of its column's normal variable, and a missing one for all.
+"""
+
+import numpy as np
+
+from jaxsynth._backend.arrays import Array, arange, namespace
+from jaxsynth._backend.control import scan
+from jaxsynth._backend.normal import normal_cdf, normal_quantile
+from jaxsynth._backend.ops import matmul, put_rows
+from jaxsynth._backend.random import fold_in
+from jaxsynth._backend.threefry import fused_uniform
+
+_SWEEPS = 30
+_RIDGE = 0.005
+"""Lets the chain move where the matrix is singular."""
+
+
+def within(lower: Array, upper: Array, fraction: Array) -> Array:
+    """The normal value at a fraction of the way between two probabilities."""
+    xp = namespace(fraction)
+    eps = xp.finfo(fraction.dtype).eps
+    return normal_quantile(xp.clip(lower + fraction * (upper - lower), eps, 1 - eps))
+
+
+def draw_latent(keys: Array, correlation: Array, lower: Array, upper: Array) -> Array:
+    """Normal values (..., d, n) whose probabilities lie from `lower` to `upper`."""
+    xp = namespace(lower)
+    d, n = lower.shape[-2:]
+    index = arange(d, lower)
+    identity = xp.astype(index[:, None] == index, lower.dtype)
+    precision = xp.linalg.inv((1 - _RIDGE) * correlation + _RIDGE * identity)
+    spread = xp.linalg.diagonal(precision)[..., None] ** -0.5
+    slopes = identity - precision * spread**2
+    start = within(lower, upper, fused_uniform(keys, (d, n), lower))
+    shape = np.broadcast_shapes(tuple(start.shape), tuple(spread.shape))
+
+    def by_column(x: Array, width: int) -> Array:
+        return xp.moveaxis(xp.broadcast_to(x, (*shape[:-1], width)), -2, 0)
+
+    ends = [by_column(within(p, p, xp.zeros_like(p)), n) for p in (lower, upper)]
+    columns = (index, by_column(slopes, d), by_column(spread, 1), *ends)
+
+    def redraw(z: Array, column: tuple[Array, ...]) -> tuple[Array, None]:
+        j, slope, sd, low, high, fraction = column
+        mean = matmul(slope[..., None, :], xp.moveaxis(z, 0, -2))[..., 0, :]
+        # Φ is exact in its lower tail only, so an interval above the mean is mirrored.
+        scale = xp.where(low > mean, -sd, sd)
+        a, b = normal_cdf((low - mean) / scale), normal_cdf((high - mean) / scale)
+        limits = xp.finfo(z.dtype)
+        p = xp.clip(a + fraction * (b - a), limits.smallest_normal, 1 - limits.eps)
+        drawn = xp.minimum(xp.maximum(mean + scale * normal_quantile(p), low), high)
+        return put_rows(z, j[None], drawn[None, ...]), None
+
+    def sweep(z: Array, keys: Array) -> tuple[Array, None]:
+        return scan(redraw, z, (*columns, by_column(fused_uniform(keys, (d, n), lower), n)))
+
+    numbers = np.arange(_SWEEPS, dtype=np.uint32).reshape(-1, *(1,) * keys.ndim)
+    return xp.moveaxis(scan(sweep, by_column(start, n), fold_in(keys, numbers))[0], 0, -2)

@@ -1,0 +1,129 @@
+"""Each column's own distribution, as a quantile function through its sorted values."""
+
+import dataclasses
+import math
+
+from jaxsynth._backend.arrays import Array, ArrayLike, arange, full, namespace
+from jaxsynth._backend.checks import batch_shape, require_axes, require_choice, require_values
+from jaxsynth._backend.control import jit
+from jaxsynth._backend.ops import divide_or_zero, searchsorted
+from jaxsynth._backend.results import result
+from jaxsynth._backend.small_tables import look_up, materialised
+from jaxsynth.copulas.draws import on_one_backend
+from jaxsynth.copulas.ranks import all_finite
+
+
+@result
+class Margins:
+    """The distributions of a model's columns.
+
+    The value of rank r is the quantile at (r - ½) / rows. A value that occurs more than once is a
+    point mass and keeps its exact share, and no quantile lies outside the range of the data.
+
+    Attributes
+    ----------
+    values
+        (..., columns, rows), each column sorted.
+    interpolation
+        What lies between the values: `"step"` (nothing), `"linear"`, or `"cubic"` (the monotone
+        spline of Fritsch and Butland).
+    """
+
+    values: Array
+    interpolation: str = dataclasses.field(metadata={"static": True})
+
+    def quantile(self, probabilities: ArrayLike) -> Array:
+        """The columns' values at `probabilities`, both (..., n, columns)."""
+        margins, backend = on_one_backend(self, probabilities)
+        p = backend.floats(probabilities, "probabilities")
+        require_axes("probabilities", p, n=None, columns=self.values.shape[-2])
+        batch_shape(margins=self.values.shape[:-2], probabilities=p.shape[:-2])
+        require_values("probabilities", p, (p >= 0) & (p <= 1), "it must be from 0 to 1")
+        return quantiles(margins, p)
+
+
+def require_interpolation(margins: str) -> None:
+    """Check the `margins` option of a fit."""
+    require_choice("margins", margins, ("step", "linear", "cubic"))
+
+
+def margins_of(ordered: Array, interpolation: str) -> Margins:
+    """Margins through sorted columns. A data set with any value that is not finite becomes NaN."""
+    xp = namespace(ordered)
+    return Margins(xp.where(all_finite(ordered), ordered, xp.nan), interpolation)
+
+
+@jit
+def quantiles(margins: Margins, p: Array) -> Array:
+    """`Margins.quantile`, unchecked. The knots are evenly spaced, so it needs no search."""
+    xp = namespace(p)
+    *batch, columns, n = margins.values.shape
+    table = materialised(_pieces(margins))
+    count = table[0].shape[-1]
+    inside = (p >= 0) & (p <= 1)
+    piece = xp.clip(xp.astype(xp.where(inside, p, 0.0) * count, xp.int32), None, count - 1)
+    tables = math.prod(batch) * columns
+    first = arange(tables, p) * count
+    first = xp.astype(first, xp.int32) if tables * count < 2**31 else first
+    index = xp.reshape(first, (*batch, 1, columns)) + piece
+    # The way from the last knot to the next; knots lie in the middle of their cells.
+    t = p * n - xp.astype((piece - 1) >> 1, p.dtype) - 0.5
+    value = None
+    for coefficient in reversed(table):
+        term = look_up(xp.reshape(coefficient, (-1,)), index)
+        value = term if value is None else value * t + term
+    return xp.where(inside, value, xp.nan)
+
+
+def probability_range(values: Array, given: Array) -> tuple[Array, Array]:
+    """The probabilities whose quantile is `given`, (..., columns, k), in sorted `values`.
+
+    An observed value has its whole share. Any other has one point, by linear interpolation.
+    """
+    xp = namespace(values)
+    n = values.shape[-1]
+    start, stop = searchsorted(values, given), searchsorted(values, given, right=True)
+    values = xp.broadcast_to(values, (*start.shape[:-1], n))
+    below, above = (
+        xp.take_along_axis(values, xp.clip(i, 0, n - 1), axis=-1) for i in (start - 1, start)
+    )
+    start, stop = xp.astype(start, values.dtype), xp.astype(stop, values.dtype)
+    between = xp.clip(start - 0.5 + divide_or_zero(given - below, above - below), 0.5, None)
+    seen = stop > start
+    return xp.where(seen, start, between) / n, xp.where(seen, stop, between) / n
+
+
+def _pieces(margins: Margins) -> list[Array]:
+    """Polynomial coefficients, lowest first, for each half of each value's cell of probability."""
+    x = margins.values
+    xp = namespace(x)
+    if margins.interpolation == "step" or x.shape[-1] == 1:
+        return [x]
+    rise = x[..., 1:] - x[..., :-1]
+    terms = [rise]
+    if margins.interpolation == "cubic" and x.shape[-1] > 2:
+        slope = _monotone_slopes(rise)
+        left, right = slope[..., :-1], slope[..., 1:]
+        terms = [left, 3 * rise - 2 * left - right, left + right - 2 * rise]
+    no = full((*x.shape[:-1], 1), False, x, xp.bool)
+    tied = xp.concat([no, rise == 0], axis=-1) | xp.concat([rise == 0, no], axis=-1)
+
+    def halves(lower: Array, upper: Array, point_mass: Array | float) -> Array:
+        both = [xp.where(tied, point_mass, half) for half in (lower, upper)]
+        return xp.reshape(xp.stack(both, axis=-1), (*x.shape[:-1], 2 * x.shape[-1]))
+
+    zero = xp.zeros_like(x[..., :1])
+    return [halves(xp.concat([x[..., :1], x[..., :-1]], axis=-1), x, x)] + [
+        halves(xp.concat([zero, term], axis=-1), xp.concat([term, zero], axis=-1), 0.0)
+        for term in terms
+    ]
+
+
+def _monotone_slopes(rise: Array) -> Array:
+    """The harmonic mean of the rises on either side, and a three-point formula at the ends."""
+    xp = namespace(rise)
+    before, after = rise[..., :-1], rise[..., 1:]
+    first = 1.5 * rise[..., :1] - 0.5 * rise[..., 1:2]
+    last = 1.5 * rise[..., -1:] - 0.5 * rise[..., -2:-1]
+    inner = 2 * before * divide_or_zero(after, before + after)
+    return xp.clip(xp.concat([first, inner, last], axis=-1), 0.0, None)

@@ -1,0 +1,140 @@
+"""Ranks with ties, and the normal scores made from them."""
+
+from typing import NamedTuple
+
+from jaxsynth._backend.arrays import Array, ArrayLike, arange, full, namespace, resolve
+from jaxsynth._backend.checks import batch_shape, require_axes, require_finite
+from jaxsynth._backend.control import jit
+from jaxsynth._backend.implicit import detach
+from jaxsynth._backend.normal import normal_quantile
+from jaxsynth._backend.ops import cumulative_max, divide_or_zero, matmul, segment_sum
+from jaxsynth._backend.random import Key, as_keys
+from jaxsynth._backend.threefry import fused_bits
+
+
+class Ranking(NamedTuple):
+    """Columns (..., n), sorted along the last axis."""
+
+    values: Array
+    order: Array
+    """Where each sorted value came from."""
+    start: Array
+    stop: Array
+    """The sorted positions from `start` up to `stop` hold equal values. Both are integers."""
+
+    def unsort(self, values: Array) -> Array:
+        """Values that belong to the sorted positions, in the order of the original rows."""
+        return segment_sum(values, self.order, self.order.shape[-1])
+
+    def mid_ranks(self) -> Array:
+        """(rank - ½) / n of each sorted value, where equal values share their mean rank."""
+        xp = namespace(self.values)
+        return xp.astype(self.start + self.stop, self.values.dtype) / (2 * self.order.shape[-1])
+
+
+def normal_scores(data: ArrayLike, *, key: Key | None = None) -> Array:
+    """Replace each value by Φ⁻¹((rank - ½) / rows), its rank being taken within its column.
+
+    Parameters
+    ----------
+    data
+        (..., rows, columns).
+    key
+        Breaks ties at random. Without it, equal values share their mean rank.
+
+    Returns
+    -------
+    Array
+        Shaped like `data`.
+
+    Raises
+    ------
+    InputError
+        If a value is not finite. Where a trace hides that, its data set's scores are NaN.
+
+    Examples
+    --------
+    >>> normal_scores([[5.0], [1.0], [5.0], [9.0]]).round(2).T
+    array([[ 0.  , -1.15,  0.  ,  1.15]])
+    """
+    data = as_data(data, key=key)
+    return _normal_scores(data, None if key is None else as_keys(key))
+
+
+def as_data(data: ArrayLike, *others: ArrayLike, key: Key | None = None) -> Array:
+    """The `data` of a public function, checked, on the backend of the call."""
+    data = resolve(data, *others, key=key).floats(data, "data")
+    require_axes("data", data, rows=None, columns=None)
+    require_finite("data", data)
+    if key is not None:
+        batch_shape(data=data.shape[:-2], key=as_keys(key).shape)
+    return data
+
+
+def all_finite(data: Array) -> Array:
+    """Which data sets hold finite values only: (..., 1, 1)."""
+    xp = namespace(data)
+    return xp.all(xp.isfinite(data), axis=(-2, -1), keepdims=True)
+
+
+def rank(columns: Array) -> Ranking:
+    """Sort the last axis and find its runs of equal values."""
+    xp = namespace(columns)
+    order = xp.argsort(detach(columns), axis=-1, stable=True)
+    values = xp.take_along_axis(columns, order, axis=-1)
+    n = columns.shape[-1]
+    edge = full((*columns.shape[:-1], 1), True, columns, xp.bool)
+    new = xp.concat([edge, values[..., 1:] != values[..., :-1], edge], axis=-1)
+    index = arange(n, columns)
+    start = cumulative_max(xp.where(new[..., :-1], index, 0))
+    after = cumulative_max(xp.where(xp.flip(new[..., 1:], axis=-1), index, 0))
+    return Ranking(values, order, start, n - xp.flip(after, axis=-1))
+
+
+def position_scores(n: int, like: Array) -> Array:
+    """The normal scores of n distinct sorted values."""
+    xp = namespace(like)
+    return _scores(xp.astype(2 * arange(n, like) + 1, like.dtype), n)
+
+
+def shuffled_scores(columns: Array, noise: Array) -> Array:
+    """Normal scores along the last axis, with ties broken by random `noise`."""
+    xp = namespace(columns)
+    columns, noise = xp.broadcast_arrays(detach(columns), noise)
+    shuffle = xp.argsort(noise, axis=-1, stable=True)
+    within = xp.argsort(xp.take_along_axis(columns, shuffle, axis=-1), axis=-1, stable=True)
+    n = columns.shape[-1]
+    order = xp.take_along_axis(shuffle, within, axis=-1)
+    return segment_sum(position_scores(n, columns), order, n)
+
+
+def standardised(columns: Array) -> Array:
+    """The last axis centred and scaled to length 1. A constant one becomes zero."""
+    xp = namespace(columns)
+    varies = xp.any(columns != columns[..., :1], axis=-1, keepdims=True)
+    centred = xp.where(varies, columns - xp.mean(columns, axis=-1, keepdims=True), 0.0)
+    return divide_or_zero(centred, xp.sqrt(xp.sum(centred**2, axis=-1, keepdims=True)))
+
+
+def correlations(columns: Array) -> Array:
+    """Pearson's correlations of (..., columns, n); zero for a constant column."""
+    unit = standardised(columns)
+    return matmul(unit, unit.mT)
+
+
+def _scores(halves: Array, n: int) -> Array:
+    """Φ⁻¹(halves / 2n), from the nearer tail, so that it is exactly symmetric."""
+    xp = namespace(halves)
+    return xp.sign(n - halves) * normal_quantile(xp.minimum(halves, 2 * n - halves) / (2 * n))
+
+
+@jit
+def _normal_scores(data: Array, keys: Array | None) -> Array:
+    xp = namespace(data)
+    if keys is None:
+        ranking = rank(detach(data).mT)
+        halves = xp.astype(ranking.start + ranking.stop, data.dtype)
+        scores = ranking.unsort(_scores(halves, data.shape[-2]))
+    else:
+        scores = shuffled_scores(data.mT, fused_bits(keys, tuple(data.mT.shape[-2:]), data))
+    return xp.where(all_finite(data), scores.mT + 0.0, xp.nan)

@@ -1,0 +1,111 @@
+"""Walks over the edges of a C- or D-vine (Aas, Czado, Frigessi and Bakken 2009).
+
+The variables lie along the first axis, in the vine's order. Edge (i, j), with i < j, joins two of
+them given those before i (C) or those between them (D). Each walk is one loop over the edges, so
+the families' formulas are compiled once, however many columns there are.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxsynth._backend.arrays import Array, arange, constant, namespace
+from jaxsynth._backend.control import scan, tree_map
+from jaxsynth._backend.ops import put_rows
+from jaxsynth.copulas.pairs import PairCopula, evaluate, swapped
+
+
+def edges_of(structure: str, columns: int, trees: int) -> list[tuple[int, int]]:
+    """The edges of the first `trees` trees, tree by tree."""
+    return [
+        (t if structure == "c" else j - t - 1, j)
+        for t in range(trees)
+        for j in range(t + 1, columns)
+    ]
+
+
+def climb(
+    visit: Callable[[Array, Array, Any], tuple[PairCopula, Any]],
+    u: Array,
+    inputs: Any,
+    structure: str,
+    trees: int,
+) -> Any:
+    """Go up the trees from the values `u` (columns, ..., n), and stack what each edge puts out.
+
+    `visit` gets an edge's two conditional values and its part of `inputs`. It returns the edge's
+    copulas (...) and an output.
+    """
+    xp = namespace(u)
+    d = u.shape[0]
+    rows = np.array(edges_of(structure, d, trees))
+    if structure == "d":
+        # A variable is conditioned on those after it in row i, and on those before it in row d + j.
+        u, rows = xp.concat([u, u]), rows + np.array([0, d])
+
+    def step(values: Array, edge: tuple[Array, Any]) -> tuple[Array, Any]:
+        at, given = edge
+        both = xp.take(values, at, axis=0)
+        pair, output = visit(both[0, ...], both[1, ...], given)
+        pair = over_rows(pair)
+        if structure == "c":
+            return put_rows(
+                values, at[1:], evaluate(pair, "h", both[:1, ...], both[1:, ...])
+            ), output
+        turns = xp.stack([swapped(pair).rotation, pair.rotation])
+        new = evaluate(dataclasses.replace(pair, rotation=turns), "h", xp.flip(both, axis=0), both)
+        return put_rows(values, at, new), output
+
+    return scan(step, u, (constant(rows, arange(0, u)), inputs))[1]
+
+
+def descend(pairs: PairCopula, points: Array, structure: str, trees: int) -> Array:
+    """Turn independent points (columns, ..., n) into the vine's; `pairs` is (edges, ...)."""
+    xp = namespace(points)
+    edges = edges_of(structure, points.shape[0], trees)
+    # One variable after another, each from its highest tree down.
+    sequence = sorted(range(len(edges)), key=lambda e: (edges[e][1], -e))
+    index = arange(0, points)
+    pairs = tree_map(lambda x: xp.take(x, constant(sequence, index), axis=0), over_rows(pairs))
+
+    def step(state: tuple[Array, Array], edge: tuple[Array, PairCopula]) -> tuple[Any, None]:
+        (conditions, drawn), (at, pair) = state, edge
+        first, second = xp.take(conditions, at[:1], axis=0), xp.take(drawn, at[1:], axis=0)
+        second = evaluate(pair, "h_inverse", first, second)
+        if structure == "d":
+            first = evaluate(swapped(pair), "h", second, first)
+            conditions = put_rows(conditions, at, xp.concat([first, second]))
+        return (conditions, put_rows(drawn, at[1:], second)), None
+
+    places = constant([edges[e] for e in sequence], index)
+    return scan(step, (points, points), (places, pairs))[0][1]
+
+
+def choose_order(strength: Array, structure: str) -> Array:
+    """An order (..., columns) that puts strong links, (..., columns, columns), in the first trees.
+
+    A C-vine's next root has the strongest links to the columns that remain. A D-vine's path starts
+    at the column whose second-strongest link is weakest, and always takes the strongest link on.
+    """
+    xp = namespace(strength)
+    index = arange(strength.shape[-1], strength)
+    strength = xp.where(index[:, None] == index, 0.0, strength)
+
+    def pick(state: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], Array]:
+        free, appeal = state
+        if structure == "c":
+            appeal = xp.sum(xp.where(free[..., None, :], strength, 0.0), axis=-1)
+        best = xp.argmax(xp.where(free, appeal, -xp.inf), axis=-1)
+        chosen = best[..., None] == index
+        return (free & ~chosen, xp.sum(xp.where(chosen[..., None], strength, 0.0), axis=-2)), best
+
+    runner_up = xp.sort(strength, axis=-1)[..., max(strength.shape[-1] - 2, 0)]
+    state = xp.ones_like(runner_up, dtype=xp.bool), -runner_up
+    return xp.moveaxis(scan(pick, state, index)[1], 0, -1)
+
+
+def over_rows(pairs: PairCopula) -> PairCopula:
+    """The copulas with a last axis that broadcasts over rows."""
+    return tree_map(lambda x: x[..., None], pairs)
