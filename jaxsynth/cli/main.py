@@ -13,7 +13,7 @@ from jaxsynth._backend.errors import ConvergenceError, ConvergenceWarning, Input
 from jaxsynth._version import __version__
 
 # Each is a module with a one-line docstring, `add_arguments(parser)` and `run(options)`.
-COMMANDS = ("demo", "synthesize", "align")
+COMMANDS = ("demo", "synthesize", "align", "summarize", "simulate")
 
 
 def build_parser() -> argparse.ArgumentParser:

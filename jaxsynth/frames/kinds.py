@@ -1,0 +1,195 @@
+"""What kind of values a column holds, the same values as numbers, and the way back."""
+
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsynth.frames import numerals
+from jaxsynth.frames.table import Table
+
+TIME_UNITS: dict[str, Any] = {"date": "D", "datetime": "s"}
+LABELLED = ("label", "boolean")
+KINDS = ("integer", "number", *TIME_UNITS, "duration", *LABELLED)
+
+_ISO_DATE = r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:?\d\d)?)?"
+_ID_WORDS = frozenset(
+    [
+        "id",
+        "ids",
+        "identifier",
+        "uuid",
+        "guid",
+        "ssn",
+        "email",
+        "phone",
+        "telephone",
+        "passport",
+        "iban",
+        "serialno",
+        "hhid",
+        "hhnum",
+        "pid",
+        "userid",
+        "surname",
+    ]
+)
+_ID_NAMES = frozenset({"index", "key", "name", "rowname", "rownames", "serial", "unnamed"})
+_ENOUGH_TO_TELL = 20
+
+
+class Encoded(NamedTuple):
+    """A column as floats, with NaN where it is missing."""
+
+    kind: str
+    """One of `KINDS`, or `"numeral"` for numbers in a text file, which may or may not be whole."""
+    values: np.ndarray
+    """Numbers, days or seconds since 1970, seconds, or positions in `labels`."""
+    labels: list[Any]
+    traits: dict[str, str]
+    """What else it takes to restore the dtype: `timezone` or `categorical`."""
+
+
+def encode(table: Table, name: str) -> Encoded:
+    """Recognise a column by its dtype or, in a text file, by what all of its cells look like."""
+    column = table.frame[name]
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        labels = column.cat.categories.tolist()
+        plain = all(type(label) in (str, int) for label in labels)
+        traits = {"categorical": "ordered" if column.cat.ordered else "unordered"}
+        return _coded(column.cat.codes.to_numpy(), labels if plain else map(str, labels), traits)
+    held = "string" if table.is_text else pd.api.types.infer_dtype(column, skipna=True)
+    if held == "boolean":
+        return Encoded("boolean", column.to_numpy(float, na_value=np.nan), [False, True], {})
+    if held in ("datetime64", "datetime", "date"):
+        return _times(column)
+    if held in ("timedelta64", "timedelta"):
+        seconds = pd.to_timedelta(column).dt.total_seconds()
+        return Encoded("duration", seconds.to_numpy(float, na_value=np.nan), [], {})
+    if held in ("integer", "floating", "mixed-integer-float", "decimal"):
+        values = table.parsed(name)
+        if column.dtype in ("float32", "Float32"):
+            values = values.astype(np.float32).astype(str).astype(float)
+        if held != "integer" or not (np.abs(values) > 2**53).any():
+            return Encoded("integer" if held == "integer" else "number", values, [], {})
+    codes, labels = table.categories(name)
+    if held == "string" and (spelt := _spelt(table, name)):
+        return spelt
+    return _coded(np.where(np.array(labels)[codes] == "", -1, codes), labels, {})
+
+
+def _spelt(table: Table, name: str) -> Encoded | None:
+    """Dates, booleans or numbers written as text. In a data frame, only dates are looked for."""
+    cells = table.text(name)
+    gaps = numerals.is_suppressed(cells)
+    present = cells.filter(~gaps).unique()
+    if not len(present):
+        return None
+    if numerals.matches(present, _ISO_DATE).all():
+        text = cells.to_pandas().mask(gaps)
+        zoned = bool(numerals.matches(present, r".{16,}(Z|[+-]\d\d:?\d\d)").any())
+        times = pd.to_datetime(text, format="ISO8601", utc=zoned, errors="coerce")
+        return _times(times) if times.isna().sum() == gaps.sum() else None
+    if not table.is_text:
+        return None
+    if numerals.matches(present, "(?i:true|false)").all():
+        truth = np.where(gaps, np.nan, numerals.matches(cells, "(?i:true)"))
+        return Encoded("boolean", truth, [False, True], {})
+    values = table.parsed(name)
+    # Leading zeros, or more digits than a float holds, make a code and not an amount.
+    if np.isnan(values[~gaps]).any() or numerals.matches(present, r"0\d+|\d{16,}").any():
+        return None
+    return Encoded("numeral", values, [], {})
+
+
+def _coded(codes: np.ndarray, labels: Any, traits: dict[str, str]) -> Encoded:
+    return Encoded("label", np.where(codes < 0, np.nan, codes), list(labels), traits)
+
+
+def _times(column: pd.Series) -> Encoded:
+    zone = getattr(column.dtype, "tz", None)
+    if zone is None and column.dtype == object:
+        zone = next((t.tzinfo for t in column.dropna() if getattr(t, "tzinfo", None)), None)
+    times = pd.to_datetime(column, utc=True).dt.tz_localize(None).to_numpy("datetime64[s]")
+    seconds = np.where(np.isnat(times), np.nan, times.astype(np.int64))
+    if zone is not None:
+        return Encoded("datetime", seconds, [], {"timezone": _zone_name(zone)})
+    if (seconds % 86_400 > 0).any():
+        return Encoded("datetime", seconds, [], {})
+    return Encoded("date", seconds / 86_400, [], {})
+
+
+def _zone_name(zone: Any) -> str:
+    return str(zone) if is_timezone(str(zone)) else "UTC"
+
+
+def is_timezone(name: str) -> bool:
+    """Whether this is a zone's name or offset. Given anything else, pandas may open a path."""
+    if not re.fullmatch(r"(?!dateutil)[A-Za-z][\w+-]*(/[\w+-]+){0,2}|UTC[+-]\d\d:\d\d", name):
+        return False
+    try:
+        pd.Timestamp(0, tz=name)
+    except (KeyError, ValueError, OSError):
+        return False
+    return True
+
+
+def why_identifier(name: str, column: Encoded) -> str | None:
+    """What makes a column look as if it names its records, if anything does."""
+    present = column.values[~np.isnan(column.values)]
+    counts = np.unique(present, return_counts=True)[1]
+    words = [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)]
+    named = _ID_WORDS.intersection(words[:1] + words[-1:]) or "".join(words) in _ID_NAMES
+    if named and len(counts) > 2:
+        return "its name is that of an identifier"
+    if column.kind == "label":
+        alone = len(present) >= _ENOUGH_TO_TELL / 2 and (counts == 1).sum() > len(present) / 2
+        return "most of its labels occur once" if alone else None
+    whole = column.kind in ("integer", "numeral") and not (present % 1).any()
+    if whole and len(counts) == len(present) >= _ENOUGH_TO_TELL:
+        low, high = present.min(), present.max()
+        if high - low < 1.25 * len(present) or 1e7 <= low > high / 10:
+            return "its values look like serial numbers"
+    return None
+
+
+def restore(column: dict[str, Any], values: np.ndarray) -> Any:
+    """Rounded floats as the array that a summary's column describes; NaN is missing."""
+    kind, gaps = column["kind"], np.isnan(values)
+    if kind == "number":
+        return values
+    whole = np.where(gaps, 0, values).astype(np.int64)
+    if kind == "label":
+        labels = pd.Categorical.from_codes(np.where(gaps, -1, whole), column["labels"])
+        if "categorical" not in column:
+            return labels.astype("str")
+        if column["categorical"] == "ordered":
+            return labels.as_ordered()
+        return labels.reorder_categories(
+            sorted(column["labels"], key=lambda x: (type(x) is str, x))
+        )
+    if kind == "boolean":
+        truth = np.array(column["labels"])[whole]
+        return pd.arrays.BooleanArray(truth, gaps) if "missing" in column else truth
+    if kind == "integer":
+        return pd.arrays.IntegerArray(whole, gaps) if "missing" in column else whole
+    unit = "timedelta64[s]" if kind == "duration" else f"datetime64[{TIME_UNITS[kind]}]"
+    times = pd.Series(whole.astype(unit)).mask(gaps)
+    if "timezone" in column:
+        times = times.dt.tz_localize("UTC").dt.tz_convert(column["timezone"])
+    return times.array
+
+
+def written(kind: str, value: float) -> Any:
+    """A value as a summary's file holds it: a time as ISO text, and a whole number as such."""
+    if kind in TIME_UNITS:
+        return str(np.datetime64(round(value), TIME_UNITS[kind]))
+    return int(value) if value % 1 == 0 and abs(value) < 2**53 else float(value)
+
+
+def as_number(kind: str, value: Any) -> float:
+    """The inverse of `written`."""
+    if kind in TIME_UNITS:
+        return float(np.datetime64(value, TIME_UNITS[kind]).astype(np.int64))
+    return float(value)

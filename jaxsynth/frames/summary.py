@@ -1,0 +1,255 @@
+"""Summaries that can leave a secure server, and look-alike tables drawn from them."""
+
+import copy
+import os
+from collections.abc import Sequence
+from glob import escape
+from pathlib import Path
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from jaxsynth._backend.checks import require_choice, require_integer
+from jaxsynth._backend.errors import InputError, InputWarning, warn
+from jaxsynth.frames import limits
+from jaxsynth.frames.labels import listing
+from jaxsynth.frames.output import staged
+from jaxsynth.frames.reading import Dialect, Source, load
+from jaxsynth.frames.summary_columns import describe_columns, variables_of
+from jaxsynth.frames.summary_dependence import METHODS, fit_dependence
+from jaxsynth.frames.summary_format import FORMAT, VERSION, from_bytes, to_text, validate
+from jaxsynth.frames.summary_rows import draw_rows
+
+_MOST_VARIABLES = {"gaussian": 1000, "pca": 1000, "vine": 100, "independent": 2 * limits.COLUMNS}
+_MOST_BYTES = 2**28
+
+
+class Summary:
+    """A table's distributions and dependence, without its records. `summarize` makes one.
+
+    `Summary(content)` makes one from what `to_dict` returned.
+    """
+
+    def __init__(self, content: dict[str, Any]) -> None:
+        validate(content, "the summary")
+        self._content = copy.deepcopy(content)
+
+    @property
+    def method(self) -> str:
+        """How the dependence is modelled."""
+        return str(self._content["method"])
+
+    @property
+    def rows(self) -> int:
+        """How many records the table had."""
+        return int(self._content["rows"])
+
+    @property
+    def min_count(self) -> int:
+        """The fewest records on which any number rests."""
+        return int(self._content["min_count"])
+
+    @property
+    def columns(self) -> dict[str, str]:
+        """The kind of each column."""
+        return {column["name"]: column["kind"] for column in self._content["columns"]}
+
+    @property
+    def withheld(self) -> dict[str, str]:
+        """Why each of the other columns was left out."""
+        return {column["name"]: column["reason"] for column in self._content["withheld"]}
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything that the summary holds, as in its file."""
+        return copy.deepcopy(self._content)
+
+    def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
+        """Write the summary as JSON. An existing file is replaced only with `force`."""
+        path = Path(path).expanduser()
+        with staged(path.parent, file_pattern(path), force) as scratch:
+            (scratch / path.name).write_text(to_text(self._content) + "\n", encoding="utf-8")
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Summary":
+        """Read a summary saved by this or any earlier release.
+
+        Raises
+        ------
+        InputError
+            If the file is damaged or comes from a later format. The message names the place.
+        """
+        path = Path(path).expanduser()
+        try:
+            limits.require_at_most(f"the size of {path} in bytes", path.stat().st_size, _MOST_BYTES)
+            content = from_bytes(path.read_bytes(), str(path))
+        except OSError as error:
+            raise InputError(f"{path} cannot be read: {error.strerror}") from None
+        validate(content, str(path))
+        summary = cls.__new__(cls)
+        summary._content = content
+        return summary
+
+    def __repr__(self) -> str:
+        return (
+            f"Summary(method={self.method!r}, rows={self.rows}, min_count={self.min_count}, "
+            f"columns={listing(list(self.columns))})"
+        )
+
+
+def summarize(
+    table: Source,
+    *,
+    method: str = "gaussian",
+    min_count: int = 5,
+    keep: Sequence[str] = (),
+    drop: Sequence[str] = (),
+    **dialect: Unpack[Dialect],
+) -> Summary:
+    """Describe a table by numbers that each rest on at least `min_count` of its records.
+
+    No extreme value or rare label is in the summary, or can be solved from it. That limits
+    disclosure; it is not differential privacy.
+
+    Parameters
+    ----------
+    table
+        A path or a data frame, of numbers, labels, booleans, dates and times, with any gaps.
+    method
+        `"gaussian"`, `"vine"`, `"pca"` or `"independent"`.
+    keep
+        Columns to describe although they look like identifiers. `min_count` still applies.
+    drop
+        Columns to leave out.
+    encoding, delimiter, decimal
+        For a text file in which they cannot be detected.
+
+    Warns
+    -----
+    InputWarning
+        For columns that are withheld, or that have too few records to show how they vary.
+
+    References
+    ----------
+    Miratrix, Using copulas for making calibrated data generating processes, example 2.
+
+    Examples
+    --------
+    >>> table = pd.DataFrame({"rooms": [1, 2, 2, 3] * 10, "rented": [True, False] * 20})
+    >>> summarize(table).columns
+    {'rooms': 'integer', 'rented': 'boolean'}
+    """
+    require_choice("method", method, METHODS)
+    min_count = require_integer("min_count", min_count, 1)
+    source = load(table, "the table", **dialect)
+    keep, drop = (
+        [source.column(name) for name in ([names] if isinstance(names, str) else names)]
+        for names in (keep, drop)
+    )
+    columns, withheld = describe_columns(source, min_count, keep, drop)
+    reasons = listing([f"{name!r} ({reason})" for name, reason in withheld.items()], show=str)
+    if not columns:
+        raise InputError(f"{source.name} has no column to describe. Withheld: {reasons}")
+    if withheld:
+        warn(
+            f"left out {reasons}. Name a column in keep (--keep) if it is no identifier",
+            InputWarning,
+        )
+    flat = [
+        entry["name"]
+        for entry, values in columns
+        if len({x for _, x in entry.get("quantiles", [])}) == 1
+        and np.nanmin(values) < np.nanmax(values)
+    ]
+    if flat:
+        warn(
+            f"with a min_count of {min_count}, there are too few records to show how "
+            f"{listing(flat)} can vary, so each becomes one value",
+            InputWarning,
+        )
+    variables = variables_of(columns)
+    what = f"the number of columns and patterns of gaps for the method {method!r}"
+    limits.require_at_most(what, len(variables), _MOST_VARIABLES[method])
+    return Summary(
+        {
+            "format": FORMAT,
+            "format_version": VERSION,
+            "method": method,
+            "rows": len(source),
+            "min_count": min_count,
+            "columns": [entry for entry, _ in columns],
+            "withheld": [{"name": name, "reason": reason} for name, reason in withheld.items()],
+            "dependence": fit_dependence(variables, method, min_count),
+        }
+    )
+
+
+def simulate(
+    source: Source | Summary,
+    rows: int,
+    *,
+    method: str = "gaussian",
+    members: int = 1,
+    seed: int = 0,
+    quasirandom: bool = False,
+    keep: Sequence[str] = (),
+    drop: Sequence[str] = (),
+    **dialect: Unpack[Dialect],
+) -> pd.DataFrame:
+    """Draw rows that look like those of a table.
+
+    Parameters
+    ----------
+    source
+        A `Summary`, its `.json` file, or a table. A table is summarised with `min_count=1`, so its
+        rare labels and extreme values can appear in the result.
+    rows
+        How many, for each member.
+    method, keep, drop, encoding, delimiter, decimal
+        As in `summarize`, if `source` is a table. A summary has settled them.
+    members
+        With more than one, the first column is `member`. Member i depends on `seed` and i alone.
+    quasirandom
+        Draw from scrambled Sobol points, which match the distributions more closely.
+
+    Examples
+    --------
+    >>> table = pd.DataFrame({"a": [1, 2, 3, 4], "b": [7, 7, 7, 7]})
+    >>> simulate(table, 3).b.tolist()
+    [7, 7, 7]
+    """
+    require_choice("method", method, METHODS)
+    rows, members = require_integer("rows", rows, 1), require_integer("members", members, 1)
+    seed = require_integer("seed", seed)
+    limits.require_at_most("members", members, limits.MEMBERS)
+    if isinstance(source, str | os.PathLike) and _holds_json(Path(source).expanduser()):
+        source = Summary.load(source)
+    if not isinstance(source, Summary):
+        source = summarize(source, method=method, min_count=1, keep=keep, drop=drop, **dialect)
+    elif method not in ("gaussian", source.method) or len(keep) or len(drop):
+        raise InputError(
+            f"a summary has settled its method ({source.method!r}) and its columns. "
+            "To change them, summarise the table again"
+        )
+    if members > 1 and "member" in source.columns:
+        raise InputError("a column is named 'member', as the members' numbers would be. Rename it")
+    needed = 100 * rows * members * len(source.columns)
+    limits.require_memory("the simulated table", needed, "Ask for fewer rows or members.")
+    frame = draw_rows(source._content, rows, members, seed, quasirandom)
+    if members > 1:
+        frame.insert(0, "member", np.repeat(np.arange(members), rows))
+    return frame
+
+
+def file_pattern(path: Path) -> list[str]:
+    """What `staged` and `earlier_results` need to find this one file."""
+    if path.is_dir():
+        raise InputError(f"{path} is a directory; give the name of a file")
+    return [escape(path.name)]
+
+
+def _holds_json(path: Path) -> bool:
+    if path.suffix.lower() == ".json" or not path.is_file():
+        return path.suffix.lower() == ".json"
+    with path.open("rb") as file:
+        return FORMAT.encode() in (start := file.read(200)) and start.lstrip().startswith(b"{")

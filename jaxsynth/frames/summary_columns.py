@@ -1,0 +1,155 @@
+"""Each column's part of a summary: its distribution, and where it is missing."""
+
+from collections.abc import Collection
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsynth.copulas.disclosure import coarsen, decimals_of
+from jaxsynth.copulas.incomplete import order_labels
+from jaxsynth.frames.kinds import LABELLED, Encoded, as_number, encode, why_identifier, written
+from jaxsynth.frames.table import Table
+
+OTHER = "(other)"
+_DIGITS = 9
+"""Of a share: enough to tell one record in a billion."""
+
+
+class Described(NamedTuple):
+    """A column's entry in the file, and its values as far as the entry tells them apart."""
+
+    entry: dict[str, Any]
+    values: np.ndarray
+
+
+def describe_columns(
+    table: Table, min_count: int, keep: Collection[str], drop: Collection[str]
+) -> tuple[list[Described], dict[str, str]]:
+    """The columns that may be exported, and the reason for each that may not."""
+    described, withheld = [], {}
+    for name in table.columns:
+        if name in drop:
+            continue
+        column = encode(table, name)
+        gaps = int(np.isnan(column.values).sum())
+        if name not in keep and (reason := why_identifier(name, column)):
+            withheld[name] = reason
+            continue
+        describe = _labels if column.kind in LABELLED else _amounts
+        # Gaps too few to be reported are counted as values.
+        entry, values = describe(column, min_count, gaps if gaps < min_count else 0)
+        if not entry:
+            withheld[name] = f"it has too few values for a min_count of {min_count}"
+            continue
+        if gaps >= min_count:
+            entry["missing"] = {"share": round(gaps / len(table), _DIGITS)}
+        described.append(
+            Described({"name": name, "kind": column.kind} | column.traits | entry, values)
+        )
+    _find_rules(described)
+    return _with_labels_in_order(described), withheld
+
+
+def variables_of(columns: list[Described]) -> np.ndarray:
+    """What the dependence is fitted to: the columns, then an indicator for each `share` of gaps."""
+    gaps = [np.isnan(values) for entry, values in columns if "share" in entry.get("missing", {})]
+    return np.array([values for _, values in columns] + gaps, float)
+
+
+def _amounts(column: Encoded, min_count: int, unseen: int) -> Described:
+    present = ~np.isnan(column.values)
+    values, kind = column.values.copy(), column.kind
+    decimals = decimals_of(values[present], min_count) if kind in ("number", "numeral") else 0
+    if kind == "numeral":
+        kind = "integer" if decimals == 0 else "number"
+    if decimals is not None:
+        values = np.round(values, decimals)
+    unit = 0.0 if decimals is None else 10.0**-decimals
+    knots, values[present] = coarsen(values[present], min_count, unit, unseen)
+    if not len(knots):
+        return Described({}, values)
+    entry: dict[str, Any] = {"kind": kind}
+    if decimals is not None:
+        knots[:, 1] = np.round(knots[:, 1], decimals + 1)
+        entry |= {"decimals": decimals} if kind == "number" else {}
+    entry["quantiles"] = [[round(float(p), _DIGITS), written(kind, x)] for p, x in knots]
+    return Described(entry, values)
+
+
+def _labels(column: Encoded, min_count: int, unseen: int) -> Described:
+    """Rare labels are pooled or, if even together they are rare, join the commonest."""
+    present = ~np.isnan(column.values)
+    codes = column.values[present].astype(int)
+    counts = np.bincount(codes, minlength=len(column.labels))
+    common = np.flatnonzero(counts >= min_count)
+    if not len(common):
+        return Described({}, column.values)
+    labels = [column.labels[code] for code in common]
+    pool = int(np.argmax(counts[common]))
+    if len(codes) - counts[common].sum() >= min_count:
+        labels += [OTHER] * (OTHER not in labels)
+        pool = labels.index(OTHER)
+    recoded = np.full(len(counts), pool)
+    recoded[common] = np.arange(len(common))
+    values = column.values.copy()
+    values[present] = recoded[codes]
+    counts = np.bincount(recoded[codes])
+    counts[np.argmax(counts)] += unseen
+    shares = [round(float(share), _DIGITS) for share in counts / counts.sum()]
+    return Described({"labels": labels, "shares": shares}, values)
+
+
+def _find_rules(columns: list[Described]) -> None:
+    """Replace a share of gaps by a rule, where another column's value tells every one of them."""
+    sources = set()
+    # Later columns usually depend on earlier ones, and no rule may rest on another.
+    for entry, values in reversed(columns):
+        if "missing" not in entry or entry["name"] in sources:
+            continue
+        gaps = np.isnan(values)
+        for other in sorted(columns, key=lambda column: "missing" in column.entry):
+            if other.entry is entry or "where" in other.entry.get("missing", {}):
+                continue
+            if (causes := _causes(other, gaps)) is not None:
+                entry["missing"] = {"where": other.entry["name"], "is": causes}
+                sources.add(other.entry["name"])
+                break
+
+
+def _causes(column: Described, gaps: np.ndarray) -> list[Any] | None:
+    """The published values that a column has at all `gaps` and nowhere else; `None` is a gap."""
+    entry, values = column
+    if "labels" in entry:
+        published: dict[float, Any] = dict(enumerate(entry["labels"]))
+    else:
+        levels = [value for _, value in entry["quantiles"]]
+        published = {as_number(entry["kind"], a): a for a, b in pairwise(levels) if a == b}
+    if "missing" in entry:
+        published[np.inf] = None
+    values = np.where(np.isnan(values), np.inf, values)
+    if values[np.argmax(gaps)] not in published:
+        return None
+    found = np.unique(values[gaps]).tolist()
+    if not set(found) <= published.keys() or np.isin(values[~gaps], found).any():
+        return None
+    return [published[value] for value in found]
+
+
+def _with_labels_in_order(columns: list[Described]) -> list[Described]:
+    free = [
+        i
+        for i, (entry, _) in enumerate(columns)
+        if entry["kind"] == "label" and entry.get("categorical") != "ordered"
+    ]
+    ordered = [values for i, (_, values) in enumerate(columns) if i not in free]
+    ordered += [np.isnan(values) * 1.0 for entry, values in columns if "missing" in entry]
+    for i, places in zip(
+        free, order_labels(ordered, [columns[i].values for i in free]), strict=True
+    ):
+        entry, values = columns[i]
+        for field in "labels", "shares":
+            entry[field] = [entry[field][code] for code in np.argsort(places)]
+        present = ~np.isnan(values)
+        values[present] = places[values[present].astype(int)]
+    return columns
