@@ -18,6 +18,14 @@ from jaxsynth.alignment.draws import draw_outcomes
 from jaxsynth.alignment.logit import apply_shifts, logit_scale, logit_scale_binary
 from jaxsynth.alignment.multiplicative import multiplicative_scale
 from jaxsynth.alignment.scaling import Alignment
+from jaxsynth.copulas.gaussian import GaussianCopula, fit_gaussian_copula
+from jaxsynth.copulas.independent import IndependentModel, fit_independent
+from jaxsynth.copulas.margins import Margins
+from jaxsynth.copulas.outcome import OutcomeCopula, fit_outcome_copula
+from jaxsynth.copulas.pairs import PairCopula
+from jaxsynth.copulas.pca import PCAModel, fit_pca
+from jaxsynth.copulas.ranks import normal_scores
+from jaxsynth.copulas.vine import VineCopula, fit_vine
 from jaxsynth.ensembles.members import run_ensemble
 from jaxsynth.ensembles.sensitivity import SobolIndices, sobol_indices
 from jaxsynth.fitting.copula_records import WeightedRecords, cbjf_resample
@@ -34,6 +42,7 @@ from jaxsynth.integers.sampling import qiws
 from jaxsynth.integers.tables import round_table
 from jaxsynth.integers.tabulation import expand, tabulate
 from jaxsynth.measures.divergences import relative_entropy, total_variation
+from jaxsynth.measures.energy import energy_test
 from jaxsynth.measures.goodness import chi_square
 from jaxsynth.measures.statistic import Statistic
 from jaxsynth.quasirandom.points import sobol
@@ -42,6 +51,7 @@ if TYPE_CHECKING:
     from jaxsynth.frames.aligning import AlignedTable, align
     from jaxsynth.frames.population import Population
     from jaxsynth.frames.reading import read_table
+    from jaxsynth.frames.summary import Summary, simulate, summarize
     from jaxsynth.frames.synthesis import synthesize
 
 __all__ = [
@@ -51,15 +61,23 @@ __all__ = [
     "Calibration",
     "ConvergenceError",
     "ConvergenceWarning",
+    "GaussianCopula",
+    "IndependentModel",
     "InputError",
     "InputWarning",
+    "Margins",
+    "OutcomeCopula",
+    "PCAModel",
+    "PairCopula",
     "Population",
     "Rounding",
     "SampledTable",
     "SobolIndices",
     "Statistic",
     "Status",
+    "Summary",
     "TableFit",
+    "VineCopula",
     "WeightedRecords",
     "__version__",
     "align",
@@ -69,12 +87,19 @@ __all__ = [
     "cbjf_resample",
     "chi_square",
     "draw_outcomes",
+    "energy_test",
     "expand",
+    "fit_gaussian_copula",
+    "fit_independent",
+    "fit_outcome_copula",
+    "fit_pca",
+    "fit_vine",
     "ipf",
     "logit_scale",
     "logit_scale_binary",
     "lp_fit",
     "multiplicative_scale",
+    "normal_scores",
     "qiws",
     "qp_fit",
     "read_table",
@@ -82,8 +107,10 @@ __all__ = [
     "round_table",
     "round_weights",
     "run_ensemble",
+    "simulate",
     "sobol",
     "sobol_indices",
+    "summarize",
     "synthesize",
     "tabulate",
     "total_variation",
@@ -93,8 +120,11 @@ __all__ = [
 _LABELLED = {
     "AlignedTable": "jaxsynth.frames.aligning",
     "Population": "jaxsynth.frames.population",
+    "Summary": "jaxsynth.frames.summary",
     "align": "jaxsynth.frames.aligning",
     "read_table": "jaxsynth.frames.reading",
+    "simulate": "jaxsynth.frames.summary",
+    "summarize": "jaxsynth.frames.summary",
     "synthesize": "jaxsynth.frames.synthesis",
 }
 
