@@ -7,17 +7,21 @@ from typing import NamedTuple
 
 from jaxsynth._backend.arrays import Array, arange, full, namespace
 from jaxsynth._backend.implicit import detach
-from jaxsynth._backend.lookups import pick
-from jaxsynth._backend.ops import cumulative_max, divide_or_zero, searchsorted
+from jaxsynth._backend.lookups import bisect, pick
+from jaxsynth._backend.ops import cumulative_max, divide_or_zero
 
 
 class Overlaps(NamedTuple):
-    """The m + n - 1 pieces into which m old and n new levels cut [0, 1], from left to right."""
+    """The pieces into which old and new levels cut [0, 1]: one starts where each level does."""
 
-    source: Array
     target: Array
-    share: Array
-    """The part of the old level `source` that goes to the new level `target`."""
+    """For each old level, the new level in which it starts."""
+    given: Array
+    """The share of that old level which lies there."""
+    source: Array
+    """For each new level, the old level in which it starts."""
+    taken: Array
+    """The share of that old level which it holds; 0 for the first, whose piece is in `given`."""
 
 
 def edges_of(margin: Array) -> Array:
@@ -34,29 +38,36 @@ def edges_of(margin: Array) -> Array:
 
 
 def overlaps(old: Array, new: Array) -> Overlaps:
-    """Merge two arrays of edges. Pieces of length 0 stay, since derivatives flow through them."""
-    xp, levels = namespace(old), old.shape[1] - 1
-    problems = new.shape[0] if old.shape[0] == 1 else old.shape[0]
-    old, new = (xp.broadcast_to(x, (problems, x.shape[1])) for x in (old, new))
-    inner = xp.concat([old[:, 1:-1], new[:, 1:-1]], axis=1)
-    order = xp.argsort(inner, axis=1, stable=True)
-    cuts = xp.concat([old[:, :1], pick(inner, order), new[:, -1:]], axis=1)
-    opens = xp.concat([full((problems, 1), True, old, xp.bool), order < levels - 1], axis=1)
-    steps = arange(opens.shape[1], old)
-    source = xp.cumulative_sum(xp.astype(opens, steps.dtype), axis=1) - 1
-    width = pick(old[:, 1:] - old[:, :-1], source)
+    """Lay two arrays of edges over each other.
+
+    Of two equal edges the old one counts as first. The piece of length 0 between them stays, since
+    derivatives flow through it.
+    """
+    xp, last, width = namespace(old), old.shape[1] - 2, old[:, 1:] - old[:, :-1]
+
+    def end(level: Array, old_end: Array, new_end: Array) -> Array:
+        return xp.where((old_end <= new_end) & (level < last), old_end, new_end)
+
+    target = level_at(new, old[:, :-1], right=False)
+    length = end(arange(last + 1, old), old[:, 1:], pick(new, target + 1)) - old[:, :-1]
     # A level too thin to register goes whole to the place where it lies.
-    share = xp.where(
-        width > 0, divide_or_zero(cuts[:, 1:] - cuts[:, :-1], width), xp.astype(opens, old.dtype)
-    )
-    return Overlaps(source, steps - source, share)
+    given = xp.where(width > 0, divide_or_zero(length, width), 1.0)
+    source = level_at(old, new[:, :-1], right=True)
+    length = end(source, pick(old, source + 1), new[:, 1:]) - new[:, :-1]
+    length = xp.where(arange(source.shape[1], old) > 0, length, 0.0)
+    return Overlaps(target, given, source, divide_or_zero(length, pick(width, source)))
+
+
+def level_at(edges: Array, points: Array, *, right: bool) -> Array:
+    """The level that holds each point. One on an edge belongs to the `right`, or else the left."""
+    return bisect(detach(edges[:, 1:-1]), detach(points), right=right)
 
 
 def snapped(new: Array, old: Array) -> Array:
     """`new`, with each edge that is a rounding error away from one of `old` moved onto it."""
     xp = namespace(new)
-    above = searchsorted(old[:, 1:-1], new) + 1
-    low, high = pick(old, above - 1), pick(old, above)
+    level = level_at(old, new, right=False)
+    low, high = pick(old, level), pick(old, level + 1)
     nearest = xp.where(new - low < high - new, low, high)
     rounding = 1e-13 if new.dtype == xp.float64 else 5e-7
     return xp.where(xp.abs(new - nearest) <= rounding, nearest, new)

@@ -21,12 +21,14 @@ from jaxsynth._backend.arrays import (
     resolve,
     to_numpy,
 )
+from jaxsynth._backend.batches import block_size
 from jaxsynth._backend.checks import batch_shape, require_axes, require_integer, require_values
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.errors import InputError
-from jaxsynth._backend.lookups import by_blocks, pick
+from jaxsynth._backend.lookups import bisect, pick
 from jaxsynth._backend.ops import divide_or_zero, searchsorted, segment_sum
 from jaxsynth._backend.results import result
+from jaxsynth._backend.windows import by_windows
 from jaxsynth.fitting.copula_margins import (
     Targets,
     as_rows,
@@ -68,6 +70,9 @@ class Records:
     plan: Plan
     """For each axis, where its levels have yet to go."""
     valid: Array
+    bounds: tuple[int | None, ...] = dataclasses.field(metadata={"static": True})
+    """For each column, a number above its codes, if one is known."""
+    new_levels: tuple[int | None, ...] = dataclasses.field(metadata={"static": True})
     batch: Shape = dataclasses.field(metadata={"static": True})
 
 
@@ -135,15 +140,15 @@ def split(
     """Algorithm 4: each row's record, codes and weight. `copies` must fit in `size` rows."""
     xp, records = namespace(weights), weights.shape[1]
     ends = xp.cumulative_sum(copies, axis=1)
-    # A row's record is the number of records that end at or before it.
-    owner = xp.cumulative_sum(segment_sum(xp.ones_like(ends), ends, size + 1), axis=1)[:, :size]
     starts = ends - copies
 
-    def rows(block: slice) -> list[Array]:
-        used = owner[:, block] < records
-        record = xp.where(used, owner[:, block], 0)
+    def rows(start: Array, length: int) -> list[Array]:
+        row = start + arange(length, ends)[None, :]
+        owner = xp.astype(bisect(ends, row, right=True), ends.dtype)
+        used = owner < records
+        record = xp.where(used, owner, 0)
         # The copy's number, whose digits say which place it takes on each axis.
-        copy = block.start + arange(block.stop - block.start, ends) - pick(starts, record)
+        copy = row - pick(starts, record)
         weight, codes = pick(weights, record), []
         for column, moves in zip(reversed(columns), reversed(plan), strict=True):
             code = pick(column, record)
@@ -159,7 +164,8 @@ def split(
             xp.where(used, weight, 0.0),
         ]
 
-    record, codes, weight = by_blocks(rows, owner)
+    window = block_size(size, max(weights.shape[0], 1), weights)
+    record, codes, weight = by_windows(rows, size, window, 1, weights)
     return record, codes, weight
 
 
@@ -196,16 +202,25 @@ def _plan(
         plan.append(moves)
     valid = xp.broadcast_to(valid & sound, (math.prod(batch),))
     weights = divide_or_zero(weights, mass[:, None]) * xp.where(valid, total, 0.0)[:, None]
-    return Records(tuple(columns), weights, tuple(plan), valid, batch)
+    bounds = tuple(None if moves is None else moves.count.shape[1] for moves in plan)
+    new_levels = tuple(None if margin is None else margin.shape[1] for margin in targets)
+    return Records(tuple(columns), weights, tuple(plan), valid, bounds, new_levels, batch)
 
 
 def _moves(own: Array, margin: Array) -> Moves:
     xp, old = namespace(own), edges_of(own)
     # Without snapping, margins that equal the records' own would split them into slivers.
-    source, target, share = overlaps(old, snapped(edges_of(margin), old))
+    pieces = overlaps(old, snapped(edges_of(margin), old))
+    olds, news = (
+        xp.broadcast_to(xp.astype(arange(x.shape[1], x), x.dtype), x.shape)
+        for x in (pieces.target, pieces.source)
+    )
+    source = xp.concat([olds, pieces.source], axis=1)
+    target = xp.concat([pieces.target, news], axis=1)
+    share = xp.concat([pieces.given, pieces.taken], axis=1)
     kept = share > 0
-    order = xp.argsort(xp.astype(~kept, xp.int8), axis=1, stable=True)
-    count = segment_sum(xp.astype(kept, source.dtype), source, own.shape[1])
+    order = xp.argsort(xp.where(kept, source + target, kept.shape[1]), axis=1)
+    count = segment_sum(xp.astype(kept, integer_dtype(own)), source, own.shape[1])
     start = xp.cumulative_sum(count, axis=1) - count
     # Only a problem with a total of 0, which makes no rows, can leave a level nowhere to go.
     count = xp.maximum(count, full((), 1, count))

@@ -48,9 +48,5 @@ def problems(draw, ranks=(1, 4), optional=True):
     return masses(rng, shape, filled), margins
 
 
-def fitted_shape(seed, margins):
-    return tuple(n if m is None else len(m) for n, m in zip(seed.shape, margins, strict=True))
-
-
 def cells_of(seed):
     return np.argwhere(seed), seed[seed != 0]

@@ -4,22 +4,54 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from jaxsynth import InputError, cbjf_resample, tabulate
-from tests.fitting.copula_problems import algorithm_2, cells_of, fitted_shape, problems
+from jaxsynth import InputError, cbjf, cbjf_resample, cbjf_sparse, tabulate
+from tests.fitting.copula_problems import cells_of, problems
 from tests.fitting.tables import PAPER_MARGINS, PAPER_SEED
 
-
-def table_of(rows, shape):
-    return tabulate(rows.codes, shape, weights=rows.weights)
+FORMS = pytest.mark.parametrize("fit", [cbjf_resample, cbjf_sparse])
 
 
-@given(problems(ranks=(2, 2), optional=False))
-def test_records_add_up_to_the_table_of_algorithm_2(problem):
+@FORMS
+@given(problems())
+def test_the_rows_add_up_to_the_dense_table(fit, problem):
     seed, margins = problem
     codes, weights = cells_of(seed)
-    moved = cbjf_resample(codes, margins, weights=weights)
-    table = table_of(moved, fitted_shape(seed, margins))
-    np.testing.assert_allclose(table, algorithm_2(seed, *margins), atol=1e-12)
+    rows, expected = fit(codes=codes, weights=weights, margins=margins), cbjf(seed, margins)
+    table = tabulate(rows.codes, expected.shape, weights=rows.weights)
+    np.testing.assert_allclose(table, expected, atol=1e-12)
+
+
+@given(problems())
+def test_cells_are_distinct_and_sorted_and_fit_in_the_size_needed(problem):
+    seed, margins = problem
+    codes, weights = (np.concat([x[::-1], x]) for x in cells_of(seed))
+    cells = cbjf_sparse(codes, weights, margins)
+    np.testing.assert_array_equal(cells.codes, np.argwhere(cbjf(seed, margins) > 1e-13))
+    padded, filled = cbjf_sparse(codes, weights, margins, size=cells.needed), len(cells.codes)
+    np.testing.assert_array_equal(padded.weights[:filled], cells.weights)
+    assert (padded.codes[filled:] == -1).all()
+    assert not padded.overflow
+    with pytest.raises(InputError, match="size is"):
+        cbjf_sparse(codes, weights, margins, size=cells.needed - 1)
+
+
+def test_a_table_with_more_cells_than_an_integer_can_number():
+    codes = np.random.default_rng(0).integers(0, 100, (300, 12))
+    margins = [np.bincount(column, minlength=100) for column in codes.T]
+    margins[0] = margins[7] = margins[11] = np.array([100, 200])
+    cells, moved = cbjf_sparse(codes, None, margins), cbjf_resample(codes, margins)
+    distinct, cell = np.unique(moved.codes, axis=0, return_inverse=True)
+    np.testing.assert_array_equal(cells.codes, distinct)
+    np.testing.assert_allclose(cells.weights, np.bincount(cell, moved.weights))
+
+
+def test_an_overflow_on_one_axis_is_still_reported_after_the_next():
+    def run(margin):
+        return cbjf_sparse([[0, 0]], None, [margin, [3]], size=2)
+
+    cells = jax.jit(run)(jnp.ones(3))
+    assert cells.overflow
+    assert np.isnan(cells.weights).all()
 
 
 @given(problems())
@@ -77,23 +109,13 @@ def test_zones_are_padded_to_the_longest_and_an_empty_one_has_no_rows():
     assert moved.weights.tolist() == [[2, 2, 4], [0, 0, 0], [1, 1, 0]]
     assert moved.needed.tolist() == [3, 0, 2]
     assert cbjf_resample([[0], [1]], [[0, 0]], weights=[0, 0]).codes.shape == (0, 1)
-
-
-FORMS = pytest.mark.parametrize(
-    "fit",
-    [
-        lambda codes, weights, margins, **size: cbjf_resample(
-            codes, margins, weights=weights, **size
-        )
-    ],
-    ids=["resample"],
-)
+    assert cbjf_sparse([[0], [1]], None, [[0, 0]]).codes.shape == (0, 1)
 
 
 @FORMS
 def test_too_small_a_size_is_reported(fit):
     def run(margin):
-        return fit([[0], [1]], [1, 1], [margin], size=2)
+        return fit(codes=[[0], [1]], weights=None, margins=[margin], size=2)
 
     margins = jnp.array([[2.0, 6], [4, 4]])
     rows = jax.jit(run)(margins)
@@ -103,7 +125,7 @@ def test_too_small_a_size_is_reported(fit):
     with pytest.raises(InputError, match="size is 2, but the records split into 3 rows"):
         run(np.asarray(margins))
     with pytest.raises(InputError, match="pass size"):
-        jax.jit(lambda margin: fit([[0], [1]], [1, 1], [margin]))(margins)
+        jax.jit(lambda margin: fit(codes=[[0], [1]], weights=None, margins=[margin]))(margins)
 
 
 def test_an_explosion_of_rows_is_refused_before_it_is_made():
@@ -128,4 +150,4 @@ def test_an_explosion_of_rows_is_refused_before_it_is_made():
 )
 def test_bad_input_is_named(fit, codes, weights, margins, message):
     with pytest.raises(InputError, match=message):
-        fit(codes, weights, margins)
+        fit(codes=codes, weights=weights, margins=margins)

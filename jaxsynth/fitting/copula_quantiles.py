@@ -1,0 +1,218 @@
+"""Copula-based joint fitting of continuous columns, and of discrete ones beside them."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from jaxsynth._backend.arrays import (
+    Array,
+    ArrayLike,
+    Backend,
+    arange,
+    full,
+    is_traced,
+    namespace,
+    resolve,
+    to_numpy,
+)
+from jaxsynth._backend.batches import flatten_batch, restore_batch
+from jaxsynth._backend.checks import (
+    batch_shape,
+    first_index,
+    require_axes,
+    require_finite,
+    subscript,
+)
+from jaxsynth._backend.control import jit
+from jaxsynth._backend.errors import InputError, InputWarning, warn
+from jaxsynth._backend.implicit import detach
+from jaxsynth._backend.lookups import pick
+from jaxsynth._backend.ops import divide_or_zero, segment_sum
+from jaxsynth._backend.random import Key, as_keys, random_bits
+from jaxsynth.fitting.copula_margins import cleaned, listed, may_be_invalid, visible_total
+from jaxsynth.fitting.margins import Shape
+from jaxsynth.fitting.partitions import edges_of, level_at
+
+
+def cbjf_continuous(
+    sample: ArrayLike,
+    quantiles: Sequence[Any],
+    *,
+    weights: ArrayLike | None = None,
+    key: Key | None = None,
+) -> Array:
+    """Give each column of a sample a new distribution, and keep the ranks of its records.
+
+    A value becomes the new quantile at its mid-rank: the share of the weight below it, plus half
+    that of its equals. No record is split, and the weights still hold afterwards.
+
+    Parameters
+    ----------
+    sample
+        (..., records, columns), finite.
+    quantiles
+        For each column one of: a quantile function, which maps an array (..., records) of shares
+        to values; a distribution with a `ppf` or `icdf` method (SciPy's work only outside JAX
+        transforms); a discrete margin (..., levels), which turns the column into levels counted
+        from 0; or `None`, which keeps it.
+    weights
+        (..., records); by default equal.
+    key
+        Puts equal values in a random order, so that they spread over the quantiles that they span.
+        By default they stay equal. With no ties, or a key, a discrete margin is met to within the
+        heaviest record; otherwise a visible miss emits `InputWarning`.
+
+    Returns
+    -------
+    (..., records, columns). Bad values raise `InputError`; under a JAX transform they give NaN.
+
+    References
+    ----------
+    Algorithm 5 of Jeong et al. (2016), PLoS ONE 11(8): e0159496. Its rank / N would reach 1, where
+    most quantile functions are infinite.
+
+    Examples
+    --------
+    >>> cbjf_continuous([[7, 0.3], [2, 0.1], [7, 0.9], [9, 0.2]], [lambda u: 8 * u, [3, 1]])
+    array([[4., 0.],
+           [1., 0.],
+           [4., 1.],
+           [7., 0.]])
+    """
+    functions = [_quantile_function(entry) for entry in listed(quantiles, "quantiles")]
+    given = {k: q for k, q in enumerate(quantiles) if q is not None and functions[k] is None}
+    keys = None if key is None else as_keys(key)
+    backend = resolve(sample, weights, *given.values(), key=keys)
+    sample = backend.floats(sample, "sample")
+    require_axes("sample", sample, records=None, columns=len(quantiles) or None)
+    if not quantiles:
+        raise InputError("quantiles is empty, but each column needs an entry")
+    leading = {"sample": sample.shape[:-2]}
+    if weights is not None:
+        weights = backend.floats(weights, "weights")
+        require_axes("weights", weights, records=sample.shape[-2])
+        leading["weights"] = weights.shape[:-1]
+    margins = {k: backend.floats(margin, f"quantiles[{k}]") for k, margin in given.items()}
+    for k, margin in margins.items():
+        require_axes(f"quantiles[{k}]", margin, levels=None)
+        _require_mass(f"quantiles[{k}]", margin)
+        leading[f"quantiles[{k}]"] = margin.shape[:-1]
+    bits = None
+    if keys is not None:
+        bits = random_bits(keys, (len(quantiles), sample.shape[-2]), sample)
+        leading["key"] = bits.shape[:-2]
+    moved = tuple(k for k, entry in enumerate(quantiles) if entry is not None)
+    ranks, shares, valid = _ranks(sample, weights, bits, moved=moved, batch=batch_shape(**leading))
+    if may_be_invalid(valid):
+        require_finite("sample", sample)
+        if weights is not None:
+            _require_mass("weights", weights)
+    columns = {}
+    for k, rank in ranks.items():
+        if (function := functions[k]) is not None:
+            columns[k] = _apply(function, rank, f"quantiles[{k}]", backend)
+            continue
+        columns[k], miss = _levels(rank, shares, margins[k])
+        if not is_traced(miss, valid) and (worst := to_numpy(miss).max(initial=0)) > 0:
+            warn(
+                f"ties in column {k} make it miss a level of quantiles[{k}] by {worst:.1%} of the "
+                "total. Pass key to break them, or split the records with cbjf_resample",
+                InputWarning,
+            )
+    return _assemble(sample, columns, valid)
+
+
+def _quantile_function(entry: Any) -> Callable[[Array], Array] | None:
+    function = getattr(entry, "ppf", None) or getattr(entry, "icdf", None) or entry
+    return function if callable(function) else None
+
+
+def _require_mass(name: str, masses: Array) -> None:
+    if not is_traced(masses) and (empty := visible_total(name, masses, 1) == 0).any():
+        raise InputError(f"{name}{subscript(first_index(empty))} holds nothing but zeros")
+
+
+def _apply(function: Callable[[Array], Array], ranks: Array, name: str, backend: Backend) -> Array:
+    """Call a quantile function, on the host if it is SciPy's, and check what it gives."""
+    if type(getattr(function, "__self__", None)).__module__.startswith("scipy."):
+        if is_traced(ranks) or getattr(ranks, "requires_grad", False):
+            raise InputError(
+                f"{name} is a SciPy distribution, which cannot be traced or differentiated. Pass a "
+                "function of this library's arrays, such as jax.scipy.stats.norm.ppf"
+            )
+        ranks = to_numpy(ranks)
+    values = backend.floats(function(ranks), f"the result of {name}")
+    if tuple(values.shape) != tuple(ranks.shape):
+        raise InputError(
+            f"{name} must keep the shape {tuple(ranks.shape)} of its argument, "
+            f"but it gave {tuple(values.shape)}"
+        )
+    require_finite(f"{name}(ranks)", values)
+    return values
+
+
+@jit
+def _ranks(
+    sample: Array,
+    weights: Array | None,
+    bits: Array | None,
+    *,
+    moved: tuple[int, ...],
+    batch: Shape,
+) -> tuple[dict[int, Array], Array, Array]:
+    """The mid-ranks of the `moved` columns, the records' shares, and which problems are sound."""
+    xp, records = namespace(sample), sample.shape[-2]
+    sample = flatten_batch(detach(sample), batch, 2)
+    weights = full((records,), 1, sample) if weights is None else weights
+    weights, sound = cleaned(flatten_batch(weights, batch, 1))
+    total = xp.sum(weights, axis=1, keepdims=True)
+    valid = sound & (total[:, 0] > 0) & xp.all(xp.isfinite(sample), axis=(1, 2))
+    bits = None if bits is None else flatten_batch(bits, batch, 2)
+    ranks = {
+        k: _mid_ranks(sample[:, :, k], weights, None if bits is None else bits[:, k, :])
+        for k in moved
+    }
+    return restore_batch((ranks, divide_or_zero(weights, total), valid), batch)
+
+
+def _mid_ranks(values: Array, weights: Array, bits: Array | None) -> Array:
+    xp, (problems, records) = namespace(values), values.shape
+    position = xp.broadcast_to(arange(records, values), (problems, records))
+    if bits is None:
+        order = xp.argsort(values, axis=1)
+        ordered = pick(values, order)
+        rises = xp.astype(ordered[:, 1:] > ordered[:, :-1], position.dtype)
+        group = xp.concat([position[:, :1], xp.cumulative_sum(rises, axis=1)], axis=1)
+    else:
+        order = xp.argsort(bits, axis=1, stable=True)
+        order, group = pick(order, xp.argsort(pick(values, order), axis=1, stable=True)), position
+    edges = edges_of(segment_sum(pick(weights, order), group, records))
+    ranks = segment_sum(pick(edges[:, :-1] + edges[:, 1:], group) / 2, order, records)
+    # Only a record of next to no weight can reach an end.
+    least = float(xp.finfo(values.dtype).eps) / 2
+    return xp.where(ranks < least, least, xp.where(ranks > 1 - least, 1 - least, ranks))
+
+
+@jit
+def _levels(ranks: Array, shares: Array, margin: Array) -> tuple[Array, Array]:
+    """The level of the margin at each rank, and the largest miss that only ties can explain."""
+    xp, shape = namespace(ranks), tuple(ranks.shape)
+    margin, sound = cleaned(flatten_batch(margin, shape[:-1], 1))
+    ranks, shares = (flatten_batch(x, shape[:-1], 1) for x in (ranks, shares))
+    edges = edges_of(margin)
+    levels = level_at(edges, ranks, right=False)
+    wanted = edges[:, 1:] - edges[:, :-1]
+    miss = xp.max(xp.abs(segment_sum(shares, levels, margin.shape[1]) - wanted), axis=1)
+    allowed = xp.max(shares, axis=1) + math.sqrt(xp.finfo(ranks.dtype).eps)
+    sound = sound & (edges[:, -1] > 0)
+    levels = xp.where(sound[:, None], xp.astype(levels, ranks.dtype), math.nan)
+    return xp.reshape(levels, shape), xp.where(miss > allowed, miss, 0.0)
+
+
+@jit
+def _assemble(sample: Array, columns: dict[int, Array], valid: Array) -> Array:
+    xp, shape = namespace(sample), (*valid.shape, sample.shape[-2])
+    parts = [
+        xp.broadcast_to(columns.get(k, sample[..., k]), shape) for k in range(sample.shape[-1])
+    ]
+    return xp.where(valid[..., None, None], xp.stack(parts, axis=-1), math.nan)
