@@ -28,7 +28,11 @@ from jaxsynth.copulas.ranks import normal_scores
 from jaxsynth.copulas.vine import VineCopula, fit_vine
 from jaxsynth.ensembles.members import run_ensemble
 from jaxsynth.ensembles.sensitivity import SobolIndices, sobol_indices
+from jaxsynth.fitting.copula_cells import WeightedCells, cbjf_sparse
+from jaxsynth.fitting.copula_quantiles import cbjf_continuous
 from jaxsynth.fitting.copula_records import WeightedRecords, cbjf_resample
+from jaxsynth.fitting.copula_table import cbjf
+from jaxsynth.fitting.copula_values import empirical_copula
 from jaxsynth.fitting.entropy import Calibration, calibrate
 from jaxsynth.fitting.least_deviations import lp_fit
 from jaxsynth.fitting.least_squares import qp_fit
@@ -41,9 +45,11 @@ from jaxsynth.integers.rounding import Rounding
 from jaxsynth.integers.sampling import qiws
 from jaxsynth.integers.tables import round_table
 from jaxsynth.integers.tabulation import expand, tabulate
+from jaxsynth.measures.correlations import kendall, pearson, spearman
 from jaxsynth.measures.divergences import relative_entropy, total_variation
 from jaxsynth.measures.energy import energy_test
 from jaxsynth.measures.goodness import chi_square
+from jaxsynth.measures.information import mic
 from jaxsynth.measures.statistic import Statistic
 from jaxsynth.quasirandom.points import sobol
 
@@ -78,15 +84,20 @@ __all__ = [
     "Summary",
     "TableFit",
     "VineCopula",
+    "WeightedCells",
     "WeightedRecords",
     "__version__",
     "align",
     "apply_shifts",
     "apportion",
     "calibrate",
+    "cbjf",
+    "cbjf_continuous",
     "cbjf_resample",
+    "cbjf_sparse",
     "chi_square",
     "draw_outcomes",
+    "empirical_copula",
     "energy_test",
     "expand",
     "fit_gaussian_copula",
@@ -95,11 +106,14 @@ __all__ = [
     "fit_pca",
     "fit_vine",
     "ipf",
+    "kendall",
     "logit_scale",
     "logit_scale_binary",
     "lp_fit",
+    "mic",
     "multiplicative_scale",
     "normal_scores",
+    "pearson",
     "qiws",
     "qp_fit",
     "read_table",
@@ -110,6 +124,7 @@ __all__ = [
     "simulate",
     "sobol",
     "sobol_indices",
+    "spearman",
     "summarize",
     "synthesize",
     "tabulate",
