@@ -125,7 +125,11 @@ def pairs(
         if i == j:
             for rows, (kind, colour) in zip(both, kinds, strict=True):
                 counts = np.histogram(rows[:, i], edges[i])[0]
-                ax.stairs(counts / max(counts.sum(), 1), edges[i], color=colour, label=kind)
+                # One is filled, so that the other's outline cannot hide it.
+                style: dict[str, Any] = {"fill": True, "alpha": 0.4} if kind == "real" else {}
+                ax.stairs(
+                    counts / max(counts.sum(), 1), edges[i], color=colour, label=kind, **style
+                )
             ax.set_yticks([])
         else:
             rows, (_, colour) = shown[i < j], kinds[i < j]
