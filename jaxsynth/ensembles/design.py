@@ -104,3 +104,5 @@ class Draw(NamedTuple):
     """The same for the fractional weights that were rounded."""
     settled: np.ndarray
     """Whether those weights are the exact or the nearest fit, not the end of the solver's steps."""
+    levels: np.ndarray | None = None
+    """(entries, ordinal attributes): where CBJF has put each entry."""

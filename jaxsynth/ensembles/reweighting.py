@@ -59,21 +59,24 @@ class Reweighting:
 
     def draw(self, block: Block, fit: Fit, seed: int, member: int) -> Draw:
         """One member's whole records."""
-        ids = padded(self.design.zone_ids[block.zones], block.room[0])
-        seeds = np.asarray(_zone_seeds(as_keys(seed), np.uint32(member), ids))[: len(block.zones)]
+        seeds = self._seeds(block, seed, member)
         counts = self._round(block, fit, seeds[:, :2], self._kernels(member))
         zone, kind = np.divmod(np.flatnonzero(counts != 0), self.kinds)
         uniforms = bits_to_uniform(expand_bits(seeds[zone, 2:], kind), fit.weights)
         whole = counts[zone, kind].astype(np.int64)
         which, record, copies = fit.pools.share(self._pool(block, zone, kind), whole, uniforms)
-        return self._result(block, fit, counts, zone[which], record, copies.astype(np.int32))
+        totals = counts @ self.design.incidence, fit.weights @ self.design.incidence
+        return self._result(block, fit, totals, zone[which], record, copies.astype(np.int32))
 
     def unrounded(self, block: Block, fit: Fit) -> Draw:
         """Each record's weight in each zone, wherever it is above zero."""
         zone, kind = np.nonzero(fit.weights)
         which, slot = fit.pools.members(self._pool(block, zone, kind))
         weights = fit.weights[zone, kind][which] * fit.pools.shares[slot]
-        return self._result(block, fit, fit.weights, zone[which], fit.pools.records[slot], weights)
+        totals = fit.weights @ self.design.incidence
+        return self._result(
+            block, fit, (totals, totals), zone[which], fit.pools.records[slot], weights
+        )
 
     def _pooled(self, weights: np.ndarray) -> Pools:
         """The records of each kind in each area, under these starting weights."""
@@ -84,23 +87,28 @@ class Reweighting:
     def _pool(self, block: Block, zone: np.ndarray, kind: np.ndarray) -> np.ndarray:
         return np.asarray(self.design.zone_area[block.zones][zone] * self.kinds + kind)
 
+    def _seeds(self, block: Block, seed: int, member: int) -> np.ndarray:
+        ids = padded(self.design.zone_ids[block.zones], block.room[0])
+        return np.asarray(_zone_seeds(as_keys(seed), np.uint32(member), ids))[: len(block.zones)]
+
     def _result(
         self,
         block: Block,
         fit: Fit,
-        by_kind: np.ndarray,
+        totals: tuple[np.ndarray, np.ndarray],
         zone: np.ndarray,
         record: np.ndarray,
         copies: np.ndarray,
+        levels: np.ndarray | None = None,
     ) -> Draw:
-        order = np.argsort(zone * len(self.design.kind) + record)
+        order = np.argsort(zone * len(self.design.kind) + record, kind="stable")
         return Draw(
             block.zones[zone[order]].astype(np.int32),
             record[order].astype(np.int32),
             copies[order],
-            achieved=by_kind @ self.design.incidence,
-            fitted=fit.weights @ self.design.incidence,
+            *totals,
             settled=np.asarray(fit.settled),
+            levels=None if levels is None else levels[order],
         )
 
     def _kernels(self, member: int) -> Kernels:

@@ -139,9 +139,13 @@ class Assessment:
             np.unique(design.kind[(design.kind >= 0) & np.isin(design.area, inside)])
         ]
         short = (miss > 0) & (level.achieved[row] < targets)
-        absent = short & ~present.any(axis=0)
-        barred = short & ~present[~(present[:, targets == 0] > 0).any(axis=1)].any(axis=0)
-        control = int(np.argmax(miss * next((x for x in (absent, barred, short) if x.any()), 1)))
+        absent = (targets > 0) & ~present.any(axis=0)
+        barred = (targets > 0) & ~present[~(present[:, targets == 0] > 0).any(axis=1)].any(axis=0)
+        if self.study.ordinals:
+            absent[:] = barred[:] = False  # records can move into an empty category
+        control = int(
+            np.argmax((1e-9 + miss) * next((x for x in (absent, barred, short) if x.any()), 1))
+        )
         if absent[control]:
             why = "the sample has no such record" + " for this zone" * bool(design.zone_area.any())
         elif barred[control]:

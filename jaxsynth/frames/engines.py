@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxsynth.ensembles.from_margins import FromMargins
+from jaxsynth.ensembles.ordinal import Moving
 from jaxsynth.ensembles.reweighting import Reweighting
 from jaxsynth.frames.study import Study
 
@@ -10,11 +11,10 @@ from jaxsynth.frames.study import Study
 def engine_for(study: Study) -> Reweighting:
     """With no sample, draw from the margins, unless gaps or nested zones need the general way."""
     design, backend = study.design, study.options.backend
-    if (
-        study.options.has_sample
-        or len(design.levels) > 1
-        or np.isnan(design.levels[0].targets).any()
-    ):
+    if study.ordinals:
+        return Moving(design, backend, [ordinal.controls for ordinal in study.ordinals])
+    gaps = np.isnan(design.levels[0].targets).any()
+    if study.options.has_sample or len(design.levels) > 1 or gaps:
         return Reweighting(design, backend)
     table = study.sample.table
     shape = tuple(len(table.categories(attribute)[1]) for attribute in table.columns)

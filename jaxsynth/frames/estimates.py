@@ -17,12 +17,14 @@ def estimate(run: Run, column: str, confidence: float, categorical: bool | None)
     sample, zones = run.study.sample, run.study.geography.levels[0]
     table = next((t for t in sample.tables if t.find(column)), sample.table)
     column = table.column(column)
-    record = np.arange(len(table)) if table is sample.table else sample.household_of
+    # After CBJF an ordinal attribute is not the record's own, so its levels stand in for records.
+    axis = next((i for i, each in enumerate(run.study.ordinals) if each.column == column), None)
+    table = table if axis is None else run.study.ordinals[axis].levels
+    record = sample.household_of if table is sample.persons else np.arange(len(table))
+    sources = len(sample.table if axis is None else table)
     values, missing = table.parsed(column), numerals.is_missing(table.text(column))
     if categorical is None:
-        categorical = isinstance(table.frame[column].dtype, pd.CategoricalDtype) or bool(
-            (np.isnan(values) & ~missing).any()
-        )
+        categorical = bool((np.isnan(values) & ~missing).any())
 
     # One column for each quantity that is summed over a zone, and a last one for the divisor.
     if categorical:
@@ -41,15 +43,16 @@ def estimate(run: Run, column: str, confidence: float, categorical: bool | None)
         np.r_[values, counted],
         (np.r_[record, record], np.r_[codes, np.full(len(table), len(order))]),
     )
-    by_record = scipy.sparse.csr_array(entries, (len(sample.table), len(order) + 1))
+    by_record = scipy.sparse.csr_array(entries, (sources, len(order) + 1))
     needed = 24.0 * len(run.members) * len(zones) * (len(order) + 1)
     limits.require_memory(f"estimating {column!r}", needed, "Use a column with fewer labels.")
 
     sums = np.zeros((len(run.members), len(zones), len(order) + 1))
     for member in run.members:
         for draw in run.draws(member):
+            source = draw.record if axis is None or draw.levels is None else draw.levels[:, axis]
             copies = scipy.sparse.csr_array(
-                (draw.copies, (draw.zone, draw.record)), (len(zones), len(sample.table))
+                (draw.copies, (draw.zone, source)), (len(zones), sources)
             )
             sums[member] += (copies @ by_record).toarray()
     with np.errstate(invalid="ignore"):

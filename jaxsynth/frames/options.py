@@ -12,7 +12,7 @@ from jaxsynth._backend.errors import InputError
 from jaxsynth.frames import limits
 from jaxsynth.frames.reading import Dialect, Source
 
-METHODS = ("entropy",)
+METHODS = ("entropy", "cbjf")
 VARIATIONS = ("rounding", "bootstrap")
 BACKENDS = ("auto", "jax", "numpy")
 
@@ -73,6 +73,10 @@ class Options:
                     raise InputError(f"{name} needs a sample")
             if self.variation == "bootstrap":
                 raise InputError("variation='bootstrap' needs a sample")
+        if (self.method == "cbjf") != bool(self.ordinal):
+            raise InputError("method 'cbjf' and ordinal, the attributes that it moves, go together")
+        if self.ordinal and (self.spec is not None or self.bounds is not None):
+            raise InputError("method 'cbjf' works with neither a spec nor bounds")
         if self.weights_only and (self.members > 1 or self.variation != "rounding"):
             raise InputError("weights_only draws no members, so members and variation do not apply")
 

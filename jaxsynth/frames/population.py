@@ -38,25 +38,18 @@ class Population:
     @cached_property
     def counts(self) -> pd.DataFrame:
         """`member`, the zone, `record` (the row's position in the sample) and `count`, if not 0."""
-        zones = self._run.study.geography.levels[0]
-        frames = [
-            pd.DataFrame(
-                {
-                    "member": member,
-                    zones.level: zones.values.take(draw.zone),
-                    "record": draw.record.astype(np.int64),
-                    "count": draw.copies.astype(np.int64),
-                }
+        frames = []
+        for member in map(self._member, self._run.members):
+            frames.append(
+                as_frame(self._run.rows.tallies(self._run.draws(member), "count", with_ids=False))
             )
-            for member in map(self._member, self._run.members)
-            for draw in self._run.draws(member)
-        ]
+            frames[-1].insert(0, "member", member)
         return pd.concat(frames, ignore_index=True)
 
     @cached_property
     def weights(self) -> pd.DataFrame:
         """The fractional fit of the sample as given: the zone, `record` and `weight`, if not 0."""
-        engine, zones = self._run.engine, self._run.study.geography.levels[0]
+        engine = self._run.engine
         cells = np.bincount(
             engine.design.area[engine.design.kind >= 0], minlength=engine.design.zone_area.max() + 1
         )
@@ -67,7 +60,7 @@ class Population:
         )
         with jax.enable_x64(True):
             draws = (engine.unrounded(block, engine.fit(block)) for block in engine.blocks)
-            return as_frame(self._run.rows.weights(draws))[[zones.level, "record", "weight"]]
+            return as_frame(self._run.rows.tallies(draws, "weight", with_ids=False))
 
     @cached_property
     def fit(self) -> pd.DataFrame:

@@ -79,7 +79,12 @@ class Rows:
         # A record's own zone says nothing new if it is the zone that it was drawn for.
         own = study.options.sample_zone
         same = [sample.table.column(own)] if own and sample.table.column(own) in taken else []
-        self.records = _lookup(sample.table, taken, same)
+        self.ordinals = study.ordinals
+        self._levels = [Lookup(each.levels.frame, each.levels) for each in study.ordinals]
+        moving = [each.column for each in study.ordinals]
+        self.records = _lookup(
+            sample.table, [*taken, *(["moved"] if moving else [])], same + moving
+        )
         if sample.persons is not None:
             self.people = _lookup(sample.persons, [*taken, "person_id"], same)
             self._by_household = np.argsort(sample.household_of, kind="stable")
@@ -87,16 +92,18 @@ class Rows:
 
     def individuals(self, draws: Iterable[Draw]) -> Iterator[list[Piece]]:
         """A row for each individual or household of one member."""
-        for zone, record, ids in _one_by_one(draws):
+        for draw, entry, ids in _one_by_one(draws):
             new = [
                 Piece.of(pd.DataFrame({name: ids})) for name in [self.sample.household_id] if name
             ]
-            yield [Piece(self.zones, zone), *new, *_pieces(self.records, record)]
+            own = _pieces(self.records, draw.record[entry])
+            yield [Piece(self.zones, draw.zone[entry]), *new, *own, *self._moves(draw, entry)]
 
     def persons(self, draws: Iterable[Draw]) -> Iterator[list[Piece]]:
         """A row for each person of one member's households."""
         firsts, so_far = np.cumsum(self._sizes) - self._sizes, 0
-        for zone, record, ids in _one_by_one(draws):
+        for draw, entry, ids in _one_by_one(draws):
+            zone, record = draw.zone[entry], draw.record[entry]
             sizes = self._sizes[record]
             home = np.repeat(np.arange(len(record)), sizes)
             count = np.arange(len(home))
@@ -107,16 +114,34 @@ class Rows:
             so_far += len(home)
             yield [Piece(self.zones, zone[home]), Piece.of(new), *_pieces(self.people, person)]
 
-    def weights(self, draws: Iterable[Draw]) -> Iterator[list[Piece]]:
-        """A row for each record with a weight in each zone."""
-        zones = Lookup(self.zones.written.iloc[:, :1])
-        named = [name for name in [self.sample.household_id] if name]
+    def tallies(self, draws: Iterable[Draw], name: str, with_ids: bool) -> Iterator[list[Piece]]:
+        """A row for each record in each zone, with its count or weight in the column `name`."""
+        zones, table = Lookup(self.zones.written.iloc[:, :1]), self.sample.table
         ids = _lookup(
-            self.sample.table, [], [c for c in self.sample.table.columns if c not in named]
+            table,
+            [],
+            [c for c in table.columns if not (with_ids and c == self.sample.household_id)],
         )
         for draw in draws:
-            values = pd.DataFrame({"record": draw.record.astype(np.int64), "weight": draw.copies})
-            yield [Piece(zones, draw.zone), *_pieces(ids, draw.record), Piece.of(values)]
+            values = pd.DataFrame({"record": draw.record, name: draw.copies})
+            values = values.astype({c: np.int64 for c in values if values[c].dtype.kind == "i"})
+            yield [
+                Piece(zones, draw.zone),
+                *_pieces(ids, draw.record),
+                Piece.of(values),
+                *self._moves(draw, slice(None)),
+            ]
+
+    def _moves(self, draw: Draw, entry: np.ndarray | slice) -> list[Piece]:
+        """The ordinal attributes after CBJF, and whether any differs from the source record's."""
+        if draw.levels is None:
+            return []
+        levels, record = draw.levels[entry].T, draw.record[entry]
+        moved = (levels != [each.of_record[record] for each in self.ordinals]).any(axis=0)
+        return [*map(Piece, self._levels, levels), Piece(_MOVED, moved.astype(np.int8))]
+
+
+_MOVED = Lookup(pd.DataFrame({"moved": [False, True]}))
 
 
 def _lookup(table: Table, taken: list[str | None], dropped: list[str]) -> Lookup:
@@ -134,8 +159,8 @@ def _pieces(lookup: Lookup, index: np.ndarray) -> list[Piece]:
     return [Piece(lookup, index)] if len(lookup.written.columns) else []
 
 
-def _one_by_one(draws: Iterable[Draw]) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """The zone, the record and a new id for each copy. An empty draw still gives a chunk."""
+def _one_by_one(draws: Iterable[Draw]) -> Iterator[tuple[Draw, np.ndarray, np.ndarray]]:
+    """For each copy, its entry in its draw and a new id. An empty draw still gives a chunk."""
     so_far = 0
     for draw in draws:
         ends = np.cumsum(draw.copies, dtype=np.int64)
@@ -145,5 +170,5 @@ def _one_by_one(draws: Iterable[Draw]) -> Iterator[tuple[np.ndarray, np.ndarray,
             first, last = np.searchsorted(ends, [start, stop - 1], side="right")
             lengths = np.diff(np.minimum(ends[first : last + 1], stop), prepend=start)
             entry = np.repeat(np.arange(first, first + len(lengths)), lengths)
-            yield draw.zone[entry], draw.record[entry], np.arange(so_far + start, so_far + stop) + 1
+            yield draw, entry, np.arange(so_far + start, so_far + stop) + 1
         so_far += total

@@ -127,7 +127,7 @@ class Run:
         with self._bar("members written", len(self.members)) as bar:
             for member in self.members:
                 if self.study.options.weights_only:
-                    write("weights", self.rows.weights(self.draws(member)))
+                    write("weights", self.rows.tallies(self.draws(member), "weight", with_ids=True))
                     continue
                 write(f"population-{member:04d}", self.rows.individuals(self.draws(member)))
                 if self.study.sample.persons is not None:

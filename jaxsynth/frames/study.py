@@ -17,12 +17,15 @@ from jaxsynth.frames.geography import Geography, areas, line_up, nest
 from jaxsynth.frames.labels import fold, listing, match
 from jaxsynth.frames.margins import Margin, read_margins
 from jaxsynth.frames.options import Options
+from jaxsynth.frames.ordinal import Ordinal, bind_ordinals, with_orders
 from jaxsynth.frames.reading import Source, load
 from jaxsynth.frames.sample import Sample, read_sample
 from jaxsynth.frames.spec import read_spec
 from jaxsynth.frames.table import Table
 from jaxsynth.frames.totals import apportioned, disagreements, with_partitions, zone_sizes
 from jaxsynth.frames.vocabulary import OpenVocabulary, Vocabulary
+
+_RESERVED = ("member", "record", "count", "weight")
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,7 @@ class Study:
     unavoidable: list[np.ndarray]
     """For each level, the error of each zone that unequal totals force."""
     remarks: list[str]
+    ordinals: list[Ordinal]
 
     def names(self, level: int) -> list[str]:
         """The names of a level's controls."""
@@ -76,9 +80,11 @@ def prepare(
     if not tables:
         raise InputError("at least one control table is needed")
 
-    records = None
+    records, ordered = None, list[str]()
     if sample is not None:
         table = read(sample, "the sample")
+        if options.ordinal:
+            table, ordered = with_orders(table, options.ordinal)
         persons = None if options.persons is None else read(options.persons, "the persons")
         records = read_sample(table, options.weight, persons, options.household_id)
     tables = {name: read(source, f"control table {name}") for name, source in tables.items()}
@@ -105,10 +111,18 @@ def prepare(
     _report_gaps(sets)
     sets = [each for zones in geography.levels for each in sets if each.zones.level == zones.level]
     sizes = zone_sizes([s for s in sets if s.zones is geography.levels[0]], records.weights)
+    if geography.levels[0].level in _RESERVED:
+        raise InputError(
+            f"the results have a column {geography.levels[0].level!r} of their own; rename the "
+            "zones' column"
+        )
     unavoidable, remarks = disagreements(sets, geography, sizes, inferred=options.spec is not None)
     lookups = [*([] if crosswalk is None else [crosswalk]), *tables.values()]
     design = _design(records, sets, geography, sizes, lookups, options)
-    return Study(options, inputs, records, geography, design, sets, margins, unavoidable, remarks)
+    ordinals = bind_ordinals(records.table, ordered, margins, sets)
+    return Study(
+        options, inputs, records, geography, design, sets, margins, unavoidable, remarks, ordinals
+    )
 
 
 def _margins(

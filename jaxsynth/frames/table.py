@@ -105,7 +105,7 @@ class Table:
 
     def text(self, column: str) -> Text:
         """The cells of a column as text."""
-        if self.is_text:
+        if self.is_text and not isinstance(self.frame[column].dtype, pd.CategoricalDtype):
             cells = pa.array(self.frame[column], pa.large_string())
             return cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
         codes, labels = self.categories(column)
