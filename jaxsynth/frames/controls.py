@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxsynth._backend.errors import InputError, InputWarning, warn
 from jaxsynth.frames import limits
-from jaxsynth.frames.labels import listing, match, natural_order, suggest
+from jaxsynth.frames.labels import fold, listing, match, natural_order, suggest
 from jaxsynth.frames.margins import Margin
 from jaxsynth.frames.sample import Sample
 from jaxsynth.frames.table import Table
@@ -44,7 +44,10 @@ def bind_margin(margin: Margin, sample: Sample) -> ControlSet:
     # Number the combinations of labels that occur in the table or in the sample, and no others.
     cells = len(margin.cells)
     combined, spellings = np.zeros(cells + size, int), []
-    for axis, attribute in enumerate(margin.attributes):
+    # Sorted, so that the order of a table's columns changes nothing.
+    attributes = sorted(margin.attributes, key=fold)
+    for attribute in attributes:
+        axis = margin.attributes.index(attribute)
         codes, known = sample.categories(attribute, of_persons)
         given = [cell[axis] for cell in margin.cells]
         codes, labels = _common_codes(margin, attribute, given, wanted, codes, known, in_use)
@@ -58,9 +61,7 @@ def bind_margin(margin: Margin, sample: Sample) -> ControlSet:
         twice = margin.cells[int(np.argmax(pd.Series(combined[:cells]).duplicated()))]
         raise InputError(f"{margin.table.name} gives the category {', '.join(twice)!r} twice")
     names = [
-        ", ".join(
-            f"{a}={labels[i]}" for a, labels in zip(margin.attributes, spellings, strict=True)
-        )
+        ", ".join(f"{a}={labels[i]}" for a, labels in zip(attributes, spellings, strict=True))
         or "total"
         for i in first
     ]

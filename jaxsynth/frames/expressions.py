@@ -175,7 +175,12 @@ class _Walker:
             return (_parsed(left) == _parsed(right)) | (
                 (texts[0] == texts[1]) & ~self.missing(left)
             )
-        return _parsed(left) == self.numbers(right)
+        values = _parsed(left)
+        if np.isnan(values).any() and (words := np.isnan(values) & ~self.missing(left)).any():
+            row = int(np.argmax(words))
+            cell = left.table.text(left.name)[row].as_py()
+            self.remarks.append(f"{left.table.place(row, left.name)}: {cell!r} equals no number.")
+        return values == self.numbers(right)
 
 
 def _parsed(column: _Column) -> np.ndarray:

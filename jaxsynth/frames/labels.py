@@ -41,7 +41,7 @@ def natural_order(labels: Sequence[str]) -> list[int]:
     """Positions that sort labels with their digits read as numbers: zone 2 before zone 10."""
 
     def key(position: int) -> tuple[list[Any], str]:
-        parts: list[Any] = re.split(r"([0-9]+)", labels[position].casefold())
+        parts: list[Any] = re.split(r"([0-9]+)", fold(labels[position]))
         parts[1::2] = [(len(digits.lstrip("0")), digits.lstrip("0")) for digits in parts[1::2]]
         return parts, labels[position]
 

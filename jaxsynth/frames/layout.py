@@ -12,6 +12,7 @@ from jaxsynth.frames.cells import Grid
 from jaxsynth.frames.numerals import Text, is_suppressed, looks_numeric
 
 _NOTE = re.compile(r"[#*†‡©]+ ?\w|[(\[]\w[)\]] |(sources?|notes?|quelle|fuente)\s*:", re.IGNORECASE)
+_UNIT = re.compile(r"[-–—%]+|\([^\d()]+\)|\[[^\d\[\]]+\]")
 _MOST_TITLES = 50
 
 
@@ -28,6 +29,10 @@ def find_table(grid: Grid, name: str) -> tuple[dict[str, Text], np.ndarray]:
     page.drop_footnotes()
     names, body = page.split_header()
     top = page.rows[len(page.rows) - len(body) - 1]
+
+    if body.size > 1 and page.holds_units(body[0]):
+        warn(f"{name}, row {body[0] + 1} was taken for units, and skipped.", InputWarning)
+        body = body[1:]
 
     if body.size and (grid.widths[body] == grid.widths[top] + 1).all() and not names[-1]:
         names = ["", *names[:-1]]  # R's write.table gives its row names no header cell
@@ -82,6 +87,7 @@ class _Page:
             if not (
                 (_NOTE.match(cells[0]) and (sparse or apart or ":" in cells[0]))
                 or (sparse and sentence)
+                or (sparse and re.fullmatch(r"[^\w\s]{3,}", "".join(cells)))
                 or (sparse and len(cells) == 1 and not numeric and self._numeric_above(0, end - 1))
             ):
                 break
@@ -109,6 +115,15 @@ class _Page:
             return upper, self.rows[at + 1 :]
         at = int(np.argmax(self.counts[self.rows[:_MOST_TITLES]]))
         return self.cells(self.rows[at]), self.rows[at + 1 :]
+
+    def holds_units(self, row: int) -> bool:
+        """Whether a row has only units in brackets, or dashes, where other rows have numbers."""
+        cells = self.cells(row)
+        units = all(_UNIT.fullmatch(cell) for cell in cells if cell)
+        at = int(np.searchsorted(self.rows, row))
+        return units and any(
+            looks_numeric(c.take(self.rows[at + 1 : at + 3])).all() for c in self.columns
+        )
 
     def without_repeats_of(self, header: int, body: np.ndarray) -> np.ndarray:
         """Files that were joined end to end repeat their header."""

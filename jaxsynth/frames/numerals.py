@@ -46,6 +46,12 @@ def looks_numeric(cells: Text) -> np.ndarray:
     return matches(cells, f"{_styled('.')}|{_styled(',')}")
 
 
+def narrow(cells: Text) -> Text:
+    """The same cells, with numbers typed in full-width digits rewritten in ordinary ones."""
+    wide = matches(cells, "[０-９．，－＋]+")
+    return pc.if_else(wide, pc.utf8_normalize(cells, "NFKC"), cells) if wide.any() else cells
+
+
 def decimal_marks(columns: Iterable[Text]) -> set[str]:
     """The decimal marks under which all of these cells that look like numbers are numbers."""
     marks = {".", ","}

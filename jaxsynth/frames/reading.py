@@ -125,7 +125,8 @@ def _from_text(
     for title, cells in columns.items():
         distinct = pc.unique(cells)
         if not numerals.matches(distinct, r"[\w+-]*").all():
-            columns[title] = restore_formulas(cells)
+            columns[title] = numerals.narrow(restore_formulas(cells))
+            distinct = numerals.narrow(distinct)
             numeric = numerals.looks_numeric(distinct)
             if 2 * numeric.sum() > (~numerals.is_suppressed(distinct)).sum():
                 marked[title] = distinct

@@ -40,6 +40,7 @@ def read_spec(
         warn(f"{spec.name} has no control at the level {unused!r}.", InputWarning)
     zoned = {i: _zoned(tables[names[i]], names[i], zone, len(names)) for i in set(levels) - {-1}}
     sets: list[ControlSet] = []
+    remarks: list[str] = []
     for row, target in enumerate(cells["target"]):
         try:
             if levels[row] < 0:
@@ -55,7 +56,7 @@ def read_spec(
                     f"seed_table must be {' or '.join(seeds)}, not {owners[row]!r}{hint}"
                 )
             values = _values(
-                cells["expression"][row], owners[row], seeds[owners[row]], sample, spec.place(row)
+                cells["expression"][row], owners[row], seeds[owners[row]], sample, remarks
             )
             table, zones, rows = zoned[levels[row]]
             field = table.column(cells["control_field"][row])
@@ -75,6 +76,8 @@ def read_spec(
                 distinct[:, None],
             )
         )
+    for remark in dict.fromkeys(remarks):
+        warn(f"For an expression of {spec.name}, {remark}", InputWarning)
     return sets
 
 
@@ -94,11 +97,12 @@ def _zoned(
     return table, zones, np.argsort(of_row)
 
 
-def _values(expression: str, owner: str, seed: Table, sample: Sample, place: str) -> np.ndarray:
+def _values(
+    expression: str, owner: str, seed: Table, sample: Sample, remarks: list[str]
+) -> np.ndarray:
     """What each record adds to a control: its own value, or the sum of its persons'."""
-    values, remarks = evaluate(expression, owner, seed)
-    for remark in remarks:
-        warn(f"{place}: {remark}", InputWarning)
+    values, found = evaluate(expression, owner, seed)
+    remarks += found
     of_persons = seed is not sample.table
     in_use = (sample.weights > 0)[sample.household_of] if of_persons else sample.weights > 0
     if (bad := ~np.isfinite(values) & in_use).any():

@@ -256,7 +256,11 @@ def _design(
         area=area,
         zone_area=zone_area,
         zone_ids=np.array(
-            [zlib.crc32(fold(label).encode(errors="replace")) for label in finest.labels], np.uint32
+            [
+                zlib.crc32(fold(label).removesuffix(".0").encode(errors="replace"))
+                for label in finest.labels
+            ],
+            np.uint32,
         ),
         bounds=options.bounds,
     )

@@ -46,10 +46,12 @@ class Vocabulary:
     def attributes(self, table: Table, columns: Sequence[str], counted: bool) -> dict[str, str]:
         """The columns that name an attribute, each with that attribute."""
         positions = match(columns, self.columns, ids=True)
+        lower = [[name.rpartition("=")[2] for name in names] for names in (columns, self.columns)]
+        positions = np.where(positions >= 0, positions, match(lower[0], lower[1], ids=True))
         found = {c: self.columns[i] for c, i in zip(columns, positions, strict=True) if i >= 0}
         for column, attribute in list(found.items()):
             # A category may share its name with a column, as `Car` in Car and NoCar.
-            if self.knows(column) and not np.isnan(table.parsed(column)).any():
+            if self.knows(column.rpartition("=")[2]) and not np.isnan(table.parsed(column)).any():
                 unknown = match(table.categories(column)[1], self.labels(attribute)) < 0
                 if unknown.any():
                     del found[column]

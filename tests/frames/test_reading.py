@@ -34,6 +34,8 @@ def read(tmp_path_factory):
         *(CLEAN.replace(",", mark) for mark in (";", "\t", "|", " , ")),
         *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", ",,\n", "\n\n", "\n,,\n")),
         CLEAN.rstrip(),
+        f"```\n{CLEAN}```\n",
+        CLEAN.replace("56", "５６"),
         EUROPEAN,
         "sep=;\n" + EUROPEAN,
         *(EUROPEAN.replace("1234", f"1{mark}234") for mark in ". \u00a0'"),
@@ -73,6 +75,11 @@ def test_a_two_row_header_joins_attribute_and_category(read, header):
     table = read(header + "\nx,1,2,3,0\ny,4,5,6,3\n")
     assert list(table) == ["zone", "age=a", "age=b", "sex=f", "sex=m"]
     assert table["sex=f"].tolist() == [3, 6]
+
+
+def test_a_row_of_units_is_skipped_aloud(read):
+    with pytest.warns(InputWarning, match="row 2 was taken for units"):
+        assert_frame_equal(read(CLEAN.replace("007", "-,(cups),%\n007")), EXPECTED)
 
 
 def test_labels_and_long_ids_survive(read):
