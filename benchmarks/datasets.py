@@ -79,3 +79,14 @@ def calm_error(households):
         achieved = counted.groupby(households[level]).sum()
         error += achieved.sub(targets[control.control_field], fill_value=0).abs().sum()
     return error
+
+
+SURVEY = {
+    "sample": DATA / "survey" / "seed_households.csv",
+    "controls": {"SUBREGCluster": DATA / "survey" / "control_totals_subcluster.csv"},
+    "spec": DATA / "survey" / "controls.csv",
+    "persons": DATA / "survey" / "seed_persons.csv",
+    "household_id": "hhID",
+    "weight": "HHweight",
+    "sample_zone": "SUBREGCluster",
+}

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from benchmarks.datasets import SURVEY
 from jaxsynth import ConvergenceWarning, InputError, InputWarning, calibrate
 from jaxsynth.ensembles import design
 
@@ -221,34 +222,20 @@ def test_cakemap_runs_from_its_own_files_with_a_spec(synthesize, data):
     assert population.fit.error.abs().sum() == 25_907
 
 
-def survey(synthesize, data, **options):
-    folder = data / "survey"
-    return synthesize(
-        folder / "seed_households.csv",
-        {"SUBREGCluster": folder / "control_totals_subcluster.csv"},
-        spec=folder / "controls.csv",
-        persons=folder / "seed_persons.csv",
-        household_id="hhID",
-        weight="HHweight",
-        sample_zone="SUBREGCluster",
-        **options,
-    )
-
-
 def test_survey_is_met_by_fractional_weights(synthesize, data):
-    fit = survey(synthesize, data, weights_only=True).fit
+    fit = synthesize(**SURVEY, weights_only=True).fit
     assert len(fit) == 4 * 25
     assert fit.error.abs().max() < 1e-3
 
 
 @pytest.mark.filterwarnings("ignore::jaxsynth.ConvergenceWarning")
 def test_survey_is_within_ten_after_rounding(synthesize, data):
-    assert survey(synthesize, data).fit.error.abs().sum() <= 10
+    assert synthesize(**SURVEY).fit.error.abs().sum() <= 10
 
 
 def test_surveys_bounds_hold_and_its_unmet_controls_are_reported(synthesize, data):
     with pytest.warns(ConvergenceWarning, match=r"(?s)unmet in 4 zone.*within the bounds"):
-        population = survey(synthesize, data, bounds=(0.5, 4))
+        population = synthesize(**SURVEY, bounds=(0.5, 4))
     sample = pd.read_csv(data / "survey" / "seed_households.csv")
     totals = pd.read_csv(data / "survey" / "control_totals_subcluster.csv", index_col=0).HH_Total
     scale = totals / sample.groupby("SUBREGCluster").HHweight.sum()
