@@ -2,6 +2,8 @@
 
 import warnings
 
+import numpy as np
+
 import jaxsynth
 from benchmarks import datasets, pages
 
@@ -63,7 +65,7 @@ def measure(population):
     away = members[0].sub(weights, fill_value=0).abs()
     outside = sum((counts.sub(weights, fill_value=0).abs() >= 1).sum() for counts in members[:10])
     span = " to ".join(f"{error:,.0f}" for error in sorted({errors.min(), errors.max()}))
-    drift = mean.sub(weights, fill_value=0).abs().sum() / away.sum()
+    drift = np.linalg.norm(mean.sub(weights, fill_value=0)) / np.linalg.norm(away)
     return span, f"{1 - outside / 10 / len(away):.2%}", f"{drift:.2f}"
 
 

@@ -275,6 +275,5 @@ def test_cakemap_reaches_its_floor_and_names_the_infeasible_wards(synthesize, da
     cakes = weights.pivot_table("weight", "zone", sample.NCakes.to_numpy()[weights.record], "sum")
     ours = cakes[["rarely", "<1", "1-2", "3-5", "6+"]].to_numpy()[feasible]
     books = pd.read_csv(data / "cakemap" / "cakes_geo.csv").iloc[:, 1:].to_numpy()[feasible]
-    print("CAKE", np.median(np.abs(ours / books - 1)), np.abs(ours / books - 1).max())
-    assert np.median(np.abs(ours / books - 1)) < 1e-3
-    np.testing.assert_allclose(ours, books, rtol=0.02)
+    assert np.median(np.abs(ours / books - 1)) < 1e-4
+    np.testing.assert_allclose(ours, books, rtol=0.011)
