@@ -7,6 +7,7 @@ import os
 import pkgutil
 import platform
 import re
+import sys
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -15,6 +16,8 @@ import jax
 from benchmarks import harness, pages, workloads
 
 HEADER = ["Workload", "Contender", "Time", "Ratio", "Target", "Compile", "Peak memory"]
+# Python 3.11 gets no JAX newer than 0.10.
+TABLE = "" if sys.version_info < (3, 12) else "-newest"
 
 
 def machine():
@@ -30,7 +33,7 @@ def machine():
 def published_rows():
     """The rows now in the docs, by workload."""
     rows = {}
-    for line in pages.read_section("performance.md", "speed").splitlines()[2:]:
+    for line in pages.read_section("performance.md", f"speed{TABLE}").splitlines()[2:]:
         cells = [cell.strip() for cell in line.split("|")[1:-1]]
         if cells[0]:
             current = rows.setdefault(cells[0].split("`")[1], [])
@@ -55,9 +58,9 @@ def main():
         if options.write:
             rows = published_rows() | {name: measured}
             kept = [row for known in harness.WORKLOADS for row in rows.get(known, [])]
-            pages.write_section("performance.md", "speed", pages.table(HEADER, kept))
+            pages.write_section("performance.md", f"speed{TABLE}", pages.table(HEADER, kept))
     if options.write:
-        pages.write_section("performance.md", "machine", machine())
+        pages.write_section("performance.md", f"machine{TABLE}", machine())
 
 
 if __name__ == "__main__":

@@ -1,0 +1,77 @@
+"""Imports point down the floors of the package, never up and never in a circle."""
+
+import ast
+import graphlib
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).parents[1] / "jaxsynth"
+FLOORS = [
+    {"_backend", "_version"},
+    {"measures", "quasirandom"},
+    {"alignment", "copulas", "ensembles", "fitting", "integers"},
+    {"frames"},
+    {"cli", "plot"},
+    {"__init__", "__main__"},
+]
+FLOOR = {name: number for number, names in enumerate(FLOORS) for name in names}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield node.module
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+MODULES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): set(imports(path))
+    for path in PACKAGE.rglob("*.py")
+}
+
+
+def part(module):
+    return module.split(".")[1]
+
+
+def test_no_module_imports_from_a_higher_floor():
+    upward = [
+        (module, other)
+        for module, imported in MODULES.items()
+        for other in imported & set(MODULES)
+        if FLOOR[part(other)] > FLOOR[part(module)]
+    ]
+    assert not upward
+
+
+@pytest.mark.parametrize("group", [str, part], ids=["modules", "packages"])
+def test_imports_form_no_circle(group):
+    graph = {}
+    for module, imported in MODULES.items():
+        others = {group(other) for other in imported & set(MODULES)} - {group(module)}
+        graph.setdefault(group(module), set()).update(others)
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(graph)
+
+
+def test_algorithms_reach_jax_and_torch_only_through_the_seam():
+    generic = FLOORS[1] | FLOORS[2] - {"ensembles"}
+    named = [
+        (module, other)
+        for module, imported in MODULES.items()
+        for other in imported & {"jax", "jax.numpy", "torch", "pandas"}
+        if part(module) in generic
+    ]
+    assert not named
+
+
+def test_importing_the_package_loads_no_table_or_plotting_library():
+    code = "import sys, jaxsynth; print({'pandas', 'matplotlib', 'torch'} & set(sys.modules))"
+    shown = subprocess.run(
+        [sys.executable, "-c", code], cwd=PACKAGE.parent, capture_output=True, text=True
+    )
+    assert shown.stdout == "set()\n"
