@@ -112,7 +112,8 @@ def _pearson(table: Array, x: Array | None, y: Array | None) -> Array:
 @jit
 def _spearman(table: Array) -> Array:
     xp, (joint, valid) = namespace(table), _shares(table)
-    x, y = (_below_less_above(xp.sum(joint, axis=axis)) for axis in (-1, -2))
+    margins = (xp.sum(joint, axis=axis) for axis in (-1, -2))
+    x, y = (_below(p) + p / 2 for p in margins)
     return _correlation(joint, valid, x, y)
 
 
@@ -143,7 +144,7 @@ def _below(shares: Array) -> Array:
 
 
 def _below_less_above(shares: Array) -> Array:
-    """Along the last axis. For a margin this is twice the mid-rank, less 1."""
+    """Along the last axis. Each side has its own sum, so that a rare level is not cancelled."""
     xp = namespace(shares)
     return _below(shares) - xp.flip(_below(xp.flip(shares, axis=-1)), axis=-1)
 

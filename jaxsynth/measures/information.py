@@ -1,5 +1,6 @@
 """The maximal information coefficient. Its grids depend on the data, so it runs on the host."""
 
+import bisect
 import math
 import numbers
 
@@ -96,12 +97,12 @@ def _best_grid(x: Array, y: Array, cells: float, c: float) -> float:
 def _equal_parts(sizes: Array, parts: int) -> Array:
     """The part of each group of points, when neighbours are joined into about equal parts."""
     ends = np.cumsum(sizes)
-    middles, total = ends - sizes / 2, int(ends[-1])
+    middles, total = memoryview(ends - sizes / 2), int(ends[-1])
     opens = np.zeros(len(sizes), int)
     first, done = 0, 0
     for left in range(parts, 1, -1):
         # A group opens the next part if taking it would bring this one no closer to its share.
-        first = max(first + 1, int(middles.searchsorted(done + (total - done) / left)))
+        first = max(first + 1, bisect.bisect_left(middles, done + (total - done) / left))
         if first >= len(sizes):
             break
         opens[first], done = 1, int(ends[first - 1])
@@ -129,8 +130,9 @@ def _least_entropies(counts: Array, columns: int, x_log_x: Array) -> Array:
         stop = min(start + step, cuts)
         sizes = totals[start:stop, None] - totals[:stop]
         cost = x_log_x.take(sizes, mode="clip")
-        for row in counts:
-            cost -= x_log_x.take(row[start:stop, None] - row[:stop], mode="clip")
+        for rows in np.array_split(counts, min(len(counts), 1 + len(counts) * cost.size // _BLOCK)):
+            cells = rows[:, start:stop, None] - rows[:, None, :stop]
+            cost -= x_log_x.take(cells, mode="clip").sum(axis=0)
         cost[sizes < 0] = np.inf
         least[0, start:stop] = cost[:, 0]
         paths = np.empty_like(cost)

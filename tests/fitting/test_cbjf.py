@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 
+from benchmarks.studies import dependence
 from jaxsynth import InputError, cbjf, empirical_copula
 from tests.fitting.copula_problems import algorithm_2, problems
 from tests.fitting.tables import PAPER_MARGINS, PAPER_SEED, margins_of
@@ -99,6 +100,17 @@ def test_many_zones_share_a_seed_and_an_empty_one_stays_empty():
     assert cbjf(seed, [rows[:0], None]).shape == (0, 90, 70)
 
 
+def test_many_zones_on_jax_in_float32_agree_with_numpy_and_keep_empty_levels_empty():
+    rng = np.random.default_rng(0)
+    seed = rng.lognormal(0, 3, (301, 7)) * (rng.random((301, 1)) < 0.7)
+    margins = [rng.lognormal(0, 3, (1_025, n)) * (np.arange(n) % 3 > 0) for n in (11, 130)]
+    margins = [margin / margin.sum(axis=1, keepdims=True) for margin in margins]
+    with jax.enable_x64(False):
+        tables = np.asarray(cbjf(jax.device_put(seed), margins))
+    np.testing.assert_allclose(tables, cbjf(seed, margins), rtol=0, atol=2e-6)
+    assert tables.min() == tables[:, ::3].max() == tables[:, :, ::3].max() == 0
+
+
 @pytest.mark.parametrize("new", [(10_000, 2), (2, 10_000)])
 def test_a_long_axis_makes_no_square_matrix(new):
     cbjf([1], [[1]])  # imports
@@ -111,18 +123,22 @@ def test_a_long_axis_makes_no_square_matrix(new):
 
 
 def test_derivatives_keep_the_margins_at_empty_levels_and_where_edges_meet():
-    seed = np.array([[1.0, 1], [0, 0], [0, 2]])
-
-    def rows_of(shares):
-        return cbjf(seed, [shares, None]).sum(axis=1)
-
-    slopes = jax.jit(jax.jacrev(rows_of))(np.array([0.0, 2, 0, 2, 0]))
+    seed = np.array([2.0, 0, 2])
+    fit = jax.jacfwd(lambda margin: cbjf(seed, [margin]))
+    slopes = jax.jit(fit)(np.array([0.0, 2, 0, 2, 0]))
     np.testing.assert_allclose(slopes, np.eye(5), atol=1e-12)
 
 
 def test_unequal_totals_under_a_trace_spoil_only_their_zone():
     tables = jax.jit(lambda rows: cbjf([[1]], [rows, [3]]))(np.array([[1.0, 2], [1, 3]]))
     np.testing.assert_allclose(tables[..., 0], [[1, 2], [np.nan, np.nan]])
+
+
+def test_in_the_emergency_department_it_keeps_each_measure_better_than_ipf_and_qp():
+    seed, margins = dependence.emergency_department()
+    fitted = [dependence.measures(fit(seed, margins)) for fit in dependence.METHODS.values()]
+    by_ipf, by_qp, by_cbjf = np.abs(fitted - dependence.measures(seed))
+    assert (by_cbjf < np.minimum(by_ipf, by_qp)).all()
 
 
 def test_the_copula_at_a_single_point():

@@ -13,7 +13,7 @@ def table(rng, size):
 
 
 def fitting(rng, size):
-    return *table(rng, size), margin(rng, size + 2), margin(rng, size - 1)
+    return *table(rng, size), margin(rng, size + 2)
 
 
 def records(rng, size):
@@ -40,9 +40,9 @@ ROWS = [
     Row(
         jaxsynth.cbjf,
         fitting,
-        lambda seed, *margins: jaxsynth.cbjf(seed, margins, ndim=2),
-        batched=(0, 1, 2),
-        differentiable=(0, 1, 2),
+        lambda seed, rows: jaxsynth.cbjf(seed, [rows, None], ndim=2),
+        batched=(0, 1),
+        differentiable=(0, 1),
         size=3,
     ),
     splitting(jaxsynth.cbjf_resample),

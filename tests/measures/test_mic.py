@@ -40,7 +40,7 @@ def test_the_search_in_blocks_finds_what_the_whole_one_does(monkeypatch):
     x, noise = np.random.default_rng(0).normal(size=(2, 500))
     whole = mic(x, np.sin(5 * x) + noise / 2)
     monkeypatch.setattr(information, "_BLOCK", 500)
-    assert mic(x, np.sin(5 * x) + noise / 2) == whole
+    assert mic(x, np.sin(5 * x) + noise / 2) == pytest.approx(whole, abs=1e-12)
 
 
 def test_30_000_points_take_little_memory():
