@@ -8,7 +8,9 @@ from jaxsynth._backend.checks import first_index, number, require_values, subscr
 from jaxsynth._backend.control import scan
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.implicit import detach
+from jaxsynth._backend.lapack import over_stack
 from jaxsynth._backend.normal import normal_quantile
+from jaxsynth._backend.normal_equations import each_matrix
 from jaxsynth._backend.ops import matmul
 from jaxsynth.copulas.ranks import Ranking, correlations, standardised
 
@@ -76,7 +78,7 @@ def undo_ties(observed: Array, steps: Array) -> Array:
 def nearest_valid(matrix: Array) -> tuple[Array, Array]:
     """Set negative eigenvalues to zero and rescale. Also gives the largest change of any entry."""
     xp = namespace(matrix)
-    values, vectors = xp.linalg.eigh(matrix)
+    values, vectors = each_matrix(lambda a: tuple(xp.linalg.eigh(a)), matrix)
     root = vectors * xp.sqrt(xp.clip(values, 0.0, None))[..., None, :]
     root = root / xp.sqrt(xp.sum(root**2, axis=-1, keepdims=True))
     clipped = xp.where(_diagonal(matrix), 1.0, xp.clip(matmul(root, root.mT), -1.0, 1.0))
@@ -90,7 +92,7 @@ def triangular_root(matrix: Array) -> Array:
     index = arange(matrix.shape[-1], matrix)
     seen = detach(xp.where(xp.abs(matrix) <= 1 + _SLACK, matrix, 2.0))
     fine = xp.abs(seen - xp.where(_diagonal(seen), 1.0, seen.mT)) <= _SLACK
-    valid = xp.all(fine, axis=(-2, -1)) & (xp.linalg.eigvalsh(seen)[..., 0] >= -_SLACK)
+    valid = xp.all(fine, axis=(-2, -1)) & (over_stack(xp.linalg.eigvalsh, seen)[..., 0] >= -_SLACK)
 
     def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
         column = xp.take(rest, j[None], axis=-1)

@@ -48,10 +48,10 @@ def coarsen(values: Array, min_count: int, unit: float, unseen: int = 0) -> tupl
                 distinct[j] = distinct[nearest]
     sizes, offsets, means = np.array([groups[stop] for stop in sorted(groups)], float).T
     sizes[np.argmax(sizes)] += unseen
-    return _knots(sizes, offsets, means, unit, extend=min_count > 1), distinct[inverse]
+    return _knots(sizes, offsets, means, unit), distinct[inverse]
 
 
-def _knots(sizes: Array, offsets: Array, means: Array, unit: float, extend: bool) -> Array:
+def _knots(sizes: Array, offsets: Array, means: Array, unit: float) -> Array:
     n, mass = sizes.sum(), np.isnan(offsets)
     knots = []
     for i, (stop, value) in enumerate(zip(np.cumsum(sizes), means, strict=True)):
@@ -66,15 +66,8 @@ def _knots(sizes: Array, offsets: Array, means: Array, unit: float, extend: bool
         if i + 1 < len(means) and not mass[i + 1]:
             knots.append((stop, min(value + unit, means[i + 1])))
 
-    def end(place: float, outer: tuple[float, float], inner: tuple[float, float]) -> float:
-        """Continue the last piece, from published numbers alone, but never across zero."""
-        if not extend or outer[0] == inner[0]:
-            return outer[1]
-        value = outer[1] + (place - outer[0]) * (outer[1] - inner[1]) / (outer[0] - inner[0])
-        return value if value * outer[1] > 0 else 0.0
-
-    first = [] if mass[0] else [(0.0, end(0, knots[0], knots[:2][-1]))]
-    last = [] if mass[-1] else [(n, end(n, knots[-1], knots[-2:][0]))]
+    first = [] if mass[0] else [(0.0, means[0])]
+    last = [] if mass[-1] else [(n, means[-1])]
     places, values = np.array([*first, *knots, *last]).T
     return np.column_stack([places / n, np.maximum.accumulate(values)])
 

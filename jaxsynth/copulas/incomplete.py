@@ -26,8 +26,8 @@ def shares_below(values: Array) -> Array:
     return shares
 
 
-def latent_correlation(variables: Array, min_count: int) -> Array:
-    """As in `fit_gaussian_copula`, each pair from the records that have both, if enough do."""
+def latent_correlation(variables: Array, min_count: int) -> tuple[Array, Array]:
+    """As `fitted_correlation`, with each pair from the records that have both, if enough do."""
     n = variables.shape[1]
     present = ~np.isnan(variables)
     ranks = np.stack([shares_below(values).mean(0) - 0.5 for values in variables])
@@ -43,7 +43,7 @@ def latent_correlation(variables: Array, min_count: int) -> Array:
         [np.sort(r[p])[np.arange(n) * p.sum() // n] for r, p in zip(ranks, present, strict=True)]
     )
     with np.errstate(all="ignore"):
-        return nearest_valid(from_spearman(spearman, steps))[0]
+        return nearest_valid(from_spearman(spearman, steps))
 
 
 def completed_scores(variables: Array, correlation: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsynth._backend.arrays import Array, arange, namespace
 from jaxsynth._backend.control import scan
+from jaxsynth._backend.lapack import over_stack
 from jaxsynth._backend.normal import normal_cdf, normal_quantile
 from jaxsynth._backend.ops import matmul, put_rows
 from jaxsynth._backend.random import fold_in
@@ -30,7 +31,7 @@ def draw_latent(keys: Array, correlation: Array, lower: Array, upper: Array) -> 
     d, n = lower.shape[-2:]
     index = arange(d, lower)
     identity = xp.astype(index[:, None] == index, lower.dtype)
-    precision = xp.linalg.inv((1 - _RIDGE) * correlation + _RIDGE * identity)
+    precision = over_stack(xp.linalg.inv, (1 - _RIDGE) * correlation + _RIDGE * identity)
     spread = xp.linalg.diagonal(precision)[..., None] ** -0.5
     slopes = identity - precision * spread**2
     start = within(lower, upper, fused_uniform(keys, (d, n), lower))
@@ -51,7 +52,8 @@ def draw_latent(keys: Array, correlation: Array, lower: Array, upper: Array) -> 
         limits = xp.finfo(z.dtype)
         p = xp.clip(a + fraction * (b - a), limits.smallest_normal, 1 - limits.eps)
         drawn = xp.minimum(xp.maximum(mean + scale * normal_quantile(p), low), high)
-        return put_rows(z, j[None], drawn[None, ...]), None
+        # Adding 0 makes the copy that `put_rows` writes into; PyTorch keeps the old values.
+        return put_rows(z + 0, j[None], drawn[None, ...]), None
 
     def sweep(z: Array, keys: Array) -> tuple[Array, None]:
         return scan(redraw, z, (*columns, by_column(fused_uniform(keys, (d, n), lower), n)))

@@ -5,6 +5,7 @@ import numpy as np
 from jaxsynth._backend.arrays import Array, ArrayLike, arange, constant, namespace
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.implicit import detach
+from jaxsynth._backend.lapack import over_stack
 from jaxsynth._backend.ops import matmul
 from jaxsynth._backend.random import Key
 from jaxsynth._backend.results import result
@@ -93,12 +94,13 @@ def _fit(data: Array, *, interpolation: str) -> PCAModel:
     index = arange(d, data)
     apart = -1 - xp.astype(index, data.dtype)
     matrix = xp.where(~varies & (index[:, None] == index), apart, matmul(scaled.mT, scaled) / n)
-    variances, loadings = (xp.flip(x, axis=-1) for x in xp.linalg.eigh(matrix))
+    loadings = xp.flip(over_stack(lambda a: xp.linalg.eigh(a)[1], matrix), axis=-1)
     # Libraries differ in the signs of eigenvectors: make each lean toward one generic direction.
     lean = matmul(constant(np.exp(-np.sqrt(np.arange(d) / 7)), data), loadings)
     loadings = xp.where(lean[..., None, :] < 0, -loadings, loadings)
-    real = variances[..., None, :] > 8 * xp.finfo(data.dtype).eps
-    components = xp.where(finite, xp.where(real, matmul(scaled, loadings), 0.0), xp.nan)
+    components = matmul(scaled, loadings)
+    real = xp.var(components, axis=-2, keepdims=True) > 8 * xp.finfo(data.dtype).eps
+    components = xp.where(finite, xp.where(real, components, 0.0), xp.nan)
     return PCAModel(
         fit_margins(components, interpolation=interpolation),
         loadings,

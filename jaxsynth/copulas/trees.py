@@ -58,7 +58,8 @@ def climb(
         new = evaluate(dataclasses.replace(pair, rotation=turns), "h", xp.flip(both, axis=0), both)
         return put_rows(values, at, new), output
 
-    return scan(step, u, (constant(rows, arange(0, u)), inputs))[1]
+    # Adding 0 makes the copy that `put_rows` writes into.
+    return scan(step, u + 0, (constant(rows, arange(0, u)), inputs))[1]
 
 
 def descend(pairs: PairCopula, points: Array, structure: str, trees: int) -> Array:
@@ -80,7 +81,7 @@ def descend(pairs: PairCopula, points: Array, structure: str, trees: int) -> Arr
         return (conditions, put_rows(drawn, at[1:], second)), None
 
     places = constant([edges[e] for e in sequence], index)
-    return scan(step, (points, points), (places, pairs))[0][1]
+    return scan(step, (points + 0, points + 0), (places, pairs))[0][1]
 
 
 def choose_order(strength: Array, structure: str) -> Array:

@@ -127,7 +127,8 @@ def summarize(
     Warns
     -----
     InputWarning
-        For columns that are withheld, or that have too few records to show how they vary.
+        For columns that are withheld or have too few records to show how they vary, and for
+        correlations that contradict each other.
 
     References
     ----------

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsynth._backend.errors import InputWarning, warn
 from jaxsynth._backend.normal import normal_cdf
 from jaxsynth.copulas.correlation import nearest_valid
 from jaxsynth.copulas.disclosure import coarsen
@@ -16,13 +17,20 @@ from jaxsynth.copulas.vine import fit_vine, join
 
 METHODS = ("gaussian", "vine", "pca", "independent")
 DECIMALS = 6
+_LARGE_REPAIR = 0.15
 
 
 def fit_dependence(variables: np.ndarray, method: str, min_count: int) -> dict[str, Any]:
     """Everything here comes from ranks, so no extreme value leaves a trace."""
     if method == "independent":
         return {}
-    correlation = latent_correlation(variables, min_count)
+    correlation, repair = latent_correlation(variables, min_count)
+    if repair > _LARGE_REPAIR:
+        warn(
+            "the correlations of the pairs of columns contradict each other, and were moved "
+            f"by up to {repair:.2f}. Dropping columns that are derived from others helps",
+            InputWarning,
+        )
     if method == "gaussian":
         return {"correlation": _rounded(correlation)}
     scores = completed_scores(variables, correlation)
@@ -30,7 +38,7 @@ def fit_dependence(variables: np.ndarray, method: str, min_count: int) -> dict[s
         model = fit_pca(scores)
         components = [_rounded(_component(values, min_count)) for values in model.margins.values]
         return {"loadings": _rounded(model.loadings), "components": components}
-    vine = fit_vine(scores, order="auto")
+    vine = fit_vine(scores, order="auto", independence_level=None)
     pairs = []
     fields = vine.pairs.names, vine.pairs.rotation, vine.pairs.parameter, vine.pairs.dof
     for name, rotation, parameter, dof in zip(*(x.tolist() for x in fields), strict=True):

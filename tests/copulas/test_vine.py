@@ -129,7 +129,9 @@ def test_a_key_keeps_ties_from_weakening_the_dependence():
 
 def test_every_family_fits_and_samples_on_jax_as_on_numpy():
     data = np.stack([mixed(67, seed)[:, :3] for seed in range(33)])
-    expected, found = (fit_vine(x, independence_level=None) for x in (data, jnp.asarray(data)))
+    expected, found = (
+        fit_vine(x, structure="c", criterion="bic") for x in (data, jnp.asarray(data))
+    )
     assert len(set(expected.pairs.names.ravel())) == 7
     np.testing.assert_array_equal(found.pairs.names, expected.pairs.names)
     np.testing.assert_allclose(found.log_likelihood, expected.log_likelihood, atol=1e-5)

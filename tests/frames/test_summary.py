@@ -98,6 +98,7 @@ def test_no_published_number_rests_on_few_records(values, k):
         return
     assert (np.diff(knots, axis=0) >= 0).all()
     assert (np.diff(ranked) >= 0).all()
+    assert x[0] <= knots[0, 1] <= knots[-1, 1] <= x[-1]
     assert (knots[0, 0], knots[-1, 0]) == (0, 1)
     gaps = np.diff(np.unique(knots[:, 0].round(12))) * len(x)
     assert gaps.min() >= k / 2 - 1e-6
@@ -209,6 +210,13 @@ def test_members_depend_on_the_seed_and_their_number_alone():
     pd.testing.assert_frame_equal(three.iloc[:10, 1:], one)
     assert not one.equals(simulate(summary, 10, seed=5))
     assert Summary(summary.to_dict()).to_dict() == summary.to_dict()
+
+
+def test_correlations_that_contradict_each_other_are_reported():
+    x, gap = np.linspace(0, 1, 30), np.full(30, np.nan)
+    table = pd.DataFrame({"a": np.r_[x, x, gap], "b": np.r_[x, gap, x], "c": np.r_[gap, x, -x]})
+    with pytest.warns(InputWarning, match="contradict each other"):
+        assert len(simulate(table, 5)) == 5
 
 
 def test_too_few_records_are_reported():
