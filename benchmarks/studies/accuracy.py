@@ -20,7 +20,7 @@ HEADER = [
 
 def jobs():
     """Each data set's floor, found by linear programming, its members and its arguments."""
-    namur, calm, survey = (datasets.DATA / name for name in ("namur", "calm", "survey"))
+    namur, calm = datasets.DATA / "namur", datasets.DATA / "calm"
     yield (
         "namur",
         0,

@@ -29,6 +29,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--rename", action="append", metavar="OLD=NEW", help="in whichever table has it; repeatable"
     )
 
+    add("--drop", action="append", metavar="COL", help="ignore it in control tables; repeatable")
+
     group = parser.add_argument_group("the ensemble")
     flags.add_ensemble(group)
     add = group.add_argument

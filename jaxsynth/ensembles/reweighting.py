@@ -12,6 +12,7 @@ from jaxsynth.ensembles.block_rounding import BlockRounding
 from jaxsynth.ensembles.design import Block, Design, Draw
 from jaxsynth.ensembles.halves import Halves
 from jaxsynth.ensembles.kernels import Kernels, padded
+from jaxsynth.fitting.incidence import typical_entries
 from jaxsynth.integers.sharing import Pools
 
 
@@ -52,6 +53,20 @@ class Reweighting:
             start *= divide_or_zero(block.levels[0].targets[:, 0], by_area.sum(axis=1)[areas])[
                 :, None
             ]
+        else:
+            # With no number of records to scale to, scale to what the controls call for in all.
+            own = design.incidence[:, design.columns(0)]
+            targets = block.levels[0].targets / typical_entries(own)
+            telling = (
+                ~np.isnan(targets)
+                & (own >= 0).all(axis=0)
+                & (design.importance[design.columns(0)] > 0)
+            )
+            have, want = (
+                np.where(telling, x, 0).sum(axis=1)
+                for x in (start @ own / typical_entries(own), targets)
+            )
+            start *= np.where(have > 0, divide_or_zero(want, have), 1)[:, None]
         weights, settled = self._solve(
             block, start, self._kernels(bootstrap[1] if bootstrap else 0)
         )

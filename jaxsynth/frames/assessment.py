@@ -73,18 +73,19 @@ class Assessment:
     def add(self, block: Block, member: int, draw: Draw) -> None:
         incidence = self.study.design.incidence
         units = typical_entries(incidence)
-        # Whole records cannot hit a sum of incomes to the cent: half a typical one is a hit.
+        # Whole records cannot hit a sum of incomes to the cent.
         amounts = (units > _AMOUNT) | (incidence % 1 != 0).any(axis=0)
-        allowed = np.where(amounts, units / 2, 0.999)
-        if self.study.options.weights_only:
-            allowed = units * max(1e-9 * draw.copies.sum(), 1e-9)
         self.settled &= bool(draw.settled)
         self.sizes[member] = self.sizes.get(member, 0) + float(draw.copies.sum())
         for i, level in enumerate(_levels(self.study, block, draw)):
             miss = np.nan_to_num(np.abs(level.achieved - level.targets))
             miss *= self.study.design.importance[level.columns] > 0
             self.errors[member] = self.errors.get(member, 0) + float(miss.sum())
-            miss = np.where(miss > allowed[level.columns], miss / units[level.columns], 0)
+            near = np.minimum(units[level.columns] / 2, 0.01 * np.abs(level.targets))
+            allowed = np.where(amounts[level.columns], near + 1e-9, 0.999)
+            if self.study.options.weights_only:
+                allowed = units[level.columns] * 1e-9 * max(draw.copies.sum(), 1)
+            miss = np.where(miss > allowed, miss / units[level.columns], 0)
             self.exact &= not miss.any()
             beyond = miss.sum(axis=1) - self.study.unavoidable[i][level.zones] * 1.000001
             for rank, row in enumerate(np.argsort(-beyond)[: np.count_nonzero(beyond > 0)]):

@@ -42,9 +42,13 @@ class Grid:
     """`None` for a workbook, whose numbers need no interpretation."""
 
 
-def text_grid(data: bytes, name: str, encoding: str | None, delimiter: str | None) -> Grid:
-    """Split delimited text into cells."""
+def text_grid(
+    data: bytes, name: str, encoding: str | None, delimiter: str | None, comments: bool
+) -> Grid:
+    """Split delimited text into cells. With `comments`, a line that starts with # is blank."""
     text = _decode(data, name, encoding).lstrip("\ufeff").rstrip("\x1a")
+    if comments:
+        text = re.sub(r'(?m)^[ "]*#[^\r\n]*', "", text)
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text):
         delimiter, text = delimiter or declared[1], text[declared.end() :]
     delimiter = {"tab": "\t", "\\t": "\t"}.get(delimiter or "", delimiter) or _sniff(text)

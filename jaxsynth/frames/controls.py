@@ -37,6 +37,7 @@ class ControlSet:
 def bind_margin(margin: Margin, sample: Sample) -> ControlSet:
     """Match a margin's categories, by label, to the sample's records or to their persons."""
     of_persons = any(attribute not in sample.table.columns for attribute in margin.attributes)
+    _remark_on_shared_columns(margin, sample)
     size = len(sample.household_of) if of_persons else len(sample.table)
     in_use = (sample.weights > 0)[sample.household_of] if of_persons else sample.weights > 0
     wanted = np.nansum(margin.counts, axis=0) > 0
@@ -93,6 +94,23 @@ def bind_margin(margin: Margin, sample: Sample) -> ControlSet:
         "persons" if of_persons else "records",
         margin.stated,
     )
+
+
+def _remark_on_shared_columns(margin: Margin, sample: Sample) -> None:
+    for attribute in margin.attributes:
+        if sample.persons is not None and all(
+            attribute in table.columns for table in sample.tables
+        ):
+            ours, theirs = (
+                np.asarray(table.text(attribute), dtype=object) for table in sample.tables
+            )
+            if (ours[sample.household_of] != theirs).any():
+                warn(
+                    f"{margin.table.name}: households and persons both have a column "
+                    f"{attribute!r}, and "
+                    "the households' is used. To count persons, drop or rename the households'.",
+                    InputWarning,
+                )
 
 
 def _common_codes(

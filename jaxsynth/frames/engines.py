@@ -9,12 +9,12 @@ from jaxsynth.frames.study import Study
 
 
 def engine_for(study: Study) -> Reweighting:
-    """With no sample, draw from the margins, unless gaps or nested zones need the general way."""
+    """With no sample, draw from the margins, unless the job needs the general way."""
     design, backend = study.design, study.options.backend
     if study.ordinals:
         return Moving(design, backend, [ordinal.controls for ordinal in study.ordinals])
     gaps = np.isnan(design.levels[0].targets).any()
-    if study.options.has_sample or len(design.levels) > 1 or gaps:
+    if study.options.has_sample or len(design.levels) > 1 or gaps or study.options.weights_only:
         return Reweighting(design, backend)
     table = study.sample.table
     shape = tuple(len(table.categories(attribute)[1]) for attribute in table.columns)

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames import limits, numerals
-from jaxsynth.frames.labels import match, suggest
+from jaxsynth.frames.labels import listing, match, suggest
 from jaxsynth.frames.table import Table
 
 _ARITHMETIC: dict[type, Callable[[Any, Any], Any]] = {
@@ -166,10 +166,15 @@ class _Walker:
             return self.numbers(left) == self.numbers(right)
         if isinstance(right, str):
             codes, labels = left.table.categories(left.name)
-            same = match(labels, [right]) == 0
-            if not same.any():
+            (position,) = match([right], labels)
+            alike = [
+                labels[i] for i in np.flatnonzero(match(labels, [right]) == 0) if i != position
+            ]
+            if alike:
+                self.remarks.append(f"{left.name} {listing(alike)} is not counted as {right!r}.")
+            elif position < 0:
                 self.remarks.append(f"no row has {left.name} {right!r}. {suggest(right, labels)}")
-            return same[codes]
+            return codes == position
         if isinstance(right, _Column):
             texts = [np.asarray(x.table.text(x.name), dtype=object) for x in (left, right)]
             return (_parsed(left) == _parsed(right)) | (

@@ -58,7 +58,12 @@ def nest(sets: Sequence[ControlSet], crosswalk: Table | None) -> Geography:
     firsts: dict[str, ControlSet] = {}
     for each in sets:
         firsts.setdefault(each.zones.level, each)
-    ordered = sorted(firsts.values(), key=lambda each: -len(each.zones))
+
+    def fineness(each: ControlSet) -> int:
+        column = None if crosswalk is None else crosswalk.find(each.zones.level)
+        return len(crosswalk.categories(column)[1] if crosswalk and column else each.zones)
+
+    ordered = sorted(firsts.values(), key=fineness, reverse=True)
     levels = [each.zones for each in ordered]
     finest = levels[0]
     of_zone = [np.arange(len(finest))]
@@ -85,7 +90,8 @@ def nest(sets: Sequence[ControlSet], crosswalk: Table | None) -> Geography:
         if (position < 0).any():
             zone = int(np.argmax(position < 0))
             raise InputError(
-                f"{above.level} {labels[zone]}, in which {finest.level} {finest.labels[zone]} "
+                f"{above.level} {labels[zone] or repr('')}, in which {finest.level} "
+                f"{finest.labels[zone]} "
                 "lies, "
                 f"is missing from {each.table.name}"
             )
@@ -106,7 +112,7 @@ def column_by_zone(table: Table, column: str, zones: Zones) -> list[str]:
     if (absent := np.setdiff1d(np.arange(len(zones)), rows)).size:
         missing = listing([zones.labels[i] for i in absent], 5, str)
         raise InputError(f"{zones.level} {missing}: missing from {table.name}")
-    codes, labels = table.categories(column)
+    codes, labels = table.as_written(column).categories(column)
     codes = codes[rows >= 0]
     _require_one_parent(table, zones, rows[rows >= 0], column, codes, labels)
     return [labels[code] for code in codes[np.unique(rows[rows >= 0], return_index=True)[1]]]
@@ -122,7 +128,7 @@ def areas(
     holder = next((t for t in lookups if t.find(column) and t.find(zones.level)), None)
     wanted = column_by_zone(holder, holder.column(column), zones) if holder else zones.labels
     names, zone_area = np.unique(wanted, return_inverse=True)
-    codes, labels = sample.table.categories(column)
+    codes, labels = sample.table.as_written(column).categories(column)
     area = match(labels, names.tolist(), ids=True)[codes]
     if (bare := filled & ~np.isin(zone_area, area[sample.weights > 0])).any():
         zone = int(np.argmax(bare))
@@ -151,7 +157,7 @@ def _positions(table: Table, zones: Zones) -> np.ndarray:
             f"{table.name} has no column {zones.level!r}. "
             f"{hint if other else suggest(zones.level, table.columns)}"
         )
-    codes, labels = table.categories(column)
+    codes, labels = table.as_written(column).categories(column)
     return np.asarray(match(labels, zones.labels, ids=True)[codes])
 
 

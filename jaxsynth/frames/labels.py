@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)", re.ASCII)
+_AS_NUMBER = {"false": "0", "true": "1"}
 _TYPOGRAPHY = str.maketrans("‐‑‒–—−‘’“”", "------''\"\"", "\u200b\ufeff")
-_TOTAL = re.compile(r"((grand|sub) ?)?(totals?|totaal|totale|totaux|sum|summe|gesamt|all)\b[ :]*")
+_TOTAL = r"((grand|sub) ?)?(totals?|totaal|totale|totaux|gesamt|insgesamt)"
 
 
 def fold(label: str) -> str:
@@ -22,8 +23,13 @@ def fold(label: str) -> str:
 
 
 def is_total(label: str) -> bool:
-    """Whether a label is one that published tables give to a sum of other rows or columns."""
-    return _TOTAL.fullmatch(fold(label)) is not None
+    """Whether a label can only mean a sum of other rows or columns."""
+    return re.fullmatch(f"{_TOTAL}[ :]*", fold(label)) is not None
+
+
+def may_be_total(label: str) -> bool:
+    """Whether a label is one that tables give to a sum, but that a zone or category may have."""
+    return re.search(rf"\b{_TOTAL}\b|^(all|sum|summe)\b", fold(label)) is not None
 
 
 def as_label(value: Any) -> str:
@@ -52,7 +58,7 @@ def match(labels: Iterable[str], known: Sequence[str], *, ids: bool = False) -> 
     """The position in `known` of each label, or -1.
 
     A label that is not there as written matches the only one that differs by case or spaces.
-    Failing that, it matches the only equal number (`1` and `1.0`) that nothing else matched.
+    Failing that, it matches the only equal number (`1`, `1.0`, `True`) that nothing else matched.
     With `ids`, leading zeros count: `007` is not `7`.
     """
     labels = list(labels)
@@ -69,6 +75,11 @@ def match(labels: Iterable[str], known: Sequence[str], *, ids: bool = False) -> 
 
     def value(label: str) -> Decimal | None:
         padded = ids and re.match(r"0\d", label)
+        label = (
+            label
+            if ids
+            else _AS_NUMBER.get(fold(label), re.sub(r"^(\d+),(\d\d?)$", r"\1.\2", label))
+        )
         return Decimal(label) if _PLAIN_NUMBER.fullmatch(label) and not padded else None
 
     if -1 in found.values():

@@ -83,12 +83,20 @@ class _Page:
             )
             sparse = len(cells) < usual
             numeric = looks_numeric(pa.array(cells)).any()
-            sentence = " " in cells[0] and not numeric and (apart or re.search(r"[.:]", cells[0]))
+            words = len(cells[0].split())
+            # Directly under the data, only what no label would look like is a note.
+            prose = words > 1 and (
+                apart
+                or ": " in cells[0]
+                or (words > 2 and (cells[0].endswith(".") or self._numeric_above(0, end - 1)))
+            )
+            marked = _NOTE.match(cells[0]) and (
+                apart or ":" in cells[0] or (words > 1 and not numeric)
+            )
+            rule = re.fullmatch(r"[^\w\s]{3,}", "".join(cells))
             if not (
-                (_NOTE.match(cells[0]) and (sparse or apart or ":" in cells[0]))
-                or (sparse and sentence)
-                or (sparse and re.fullmatch(r"[^\w\s]{3,}", "".join(cells)))
-                or (sparse and len(cells) == 1 and not numeric and self._numeric_above(0, end - 1))
+                marked
+                or (sparse and not numeric and (prose or rule or (apart and len(cells) == 1)))
             ):
                 break
             end -= 1

@@ -1,18 +1,18 @@
 """Read a control table, long or wide, as counts by zone and category."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from jaxsynth._backend.errors import InputError
+from jaxsynth._backend.errors import InputError, InputWarning, warn
 from jaxsynth.frames import limits, numerals
-from jaxsynth.frames.labels import fold, is_total, listing, match, natural_order, suggest
-from jaxsynth.frames.table import Table
-from jaxsynth.frames.vocabulary import COUNT_NAMES, Vocabulary
-from jaxsynth.frames.zones import Zones, read_zones, require_distinct, without_totals
+from jaxsynth.frames.labels import fold, listing, match, natural_order, suggest
+from jaxsynth.frames.table import UNNAMED, Table
+from jaxsynth.frames.total_rows import is_total_header, total_rows, without_total_zones
+from jaxsynth.frames.vocabulary import COUNT_NAMES, Groups, Vocabulary
+from jaxsynth.frames.zones import Zones, numbered_zones, read_zones, require_distinct, unnamed_ids
 
 
 @dataclass(frozen=True)
@@ -43,87 +43,129 @@ def read_margins(
 
     `zone` is the table's column of zones, if it has one.
     """
+    if zone is None and (ids := unnamed_ids(table)):
+        holder = vocabulary.holder(table.categories(ids)[1]) if len(table.columns) == 2 else None
+        table, zone = (table.renamed({ids: holder}), None) if holder else (table, ids)
     counted = table.find(count) if count else None
-    if zone:
-        table = without_totals(table, zone)
-    others = [column for column in table.columns if column not in (zone, counted)]
+    others = [c for c in table.columns if c not in (zone, counted, *UNNAMED)]
     if not others and not counted:
         raise InputError(
             f"{table.name} has no counts, only the column {zone!r}. Is its delimiter right?"
         )
     keys = vocabulary.attributes(table, others, bool(counted))
-    for column, attribute in keys.items():
-        if not any(map(is_total, vocabulary.labels(attribute))):
-            table = without_totals(table, column)
+    zone = None if keys and zone in UNNAMED and table.frame[zone].is_unique else zone
+    table = without_total_zones(table, zone)
     rest = [column for column in others if column not in keys]
-    values = _value_columns(table, zone, rest, bool(keys), vocabulary)
-    values = [counted] if counted else values
-    if not values:
-        raise InputError(
-            f"{table.name} has no column of counts; its columns are {listing(table.columns)}"
-        )
+    values, long = _counts(table, zone, counted, rest, bool(keys), vocabulary)
 
     if zone:
         zones, of_row = read_zones(table, zone, level, one_row_each=not keys)
+    elif keys:
+        zones, of_row = Zones.numbered(level, 1), np.zeros(len(table), int)
     else:
-        zones = Zones.numbered(level, 1 if keys else len(table))
-        of_row = np.zeros(len(table), int) if keys else np.arange(len(table))
-    of_key, labels = _combinations(table, keys, vocabulary)
+        zones, of_row = numbered_zones(table, level), np.arange(len(table))
 
-    alone = len(values) == 1 and (keys or fold(values[0]) in COUNT_NAMES or is_total(values[0]))
-    long = counted or (alone and not vocabulary.knows(values[0]))
-    totals = (
+    # A row that is a total over every attribute states its zone's population.
+    sums = np.zeros((len(keys), len(table)), bool)
+    for row, (column, attribute) in zip(sums, keys.items(), strict=True):
+        row |= total_rows(table, column) & ~_is_label(table, column, vocabulary.labels(attribute))
+    stated: dict[str, np.ndarray] = {}
+    if long and keys and (whole := np.asarray(sums.all(axis=0))).any():
+        stated[""] = np.full(len(zones), np.nan)
+        stated[""][of_row[whole]] = table.take(whole).counts(values)[:, 0]
+    kept = np.flatnonzero(~sums.any(axis=0))
+    table, of_row = table.take(kept), of_row[kept]
+    for column in (
         []
         if long
-        else [c for c in values if is_total(c.rpartition("=")[2]) and not vocabulary.knows(c)]
-    )
-    values = [column for column in values if column not in totals]
-    numbers = table.counts(values)
-    groups = {"": {0: ""}}
-    if not long:
-        groups = vocabulary.categories(table, values, numbers, bool(zone), list(keys.values()))
+        else [
+            c for c in values if is_total_header(c) and not vocabulary.knows(c.rpartition("=")[2])
+        ]
+    ):
+        stated[column.rpartition("=")[0]] = np.bincount(
+            of_row, table.counts([column])[:, 0], len(zones)
+        )
+        values.remove(column)
+
+    of_key, labels = _combinations(table, keys, vocabulary)
     require_distinct(
         table, of_row * len(labels) + of_key, "zone and category" if zone else "category"
     )
-    stated = None
-    if len(totals) == 1 and not keys:
-        stated = table.counts(totals)[np.argsort(of_row), 0]
-
+    numbers = table.counts(values)
+    groups: Groups = {(): {0: ()}}
+    if not long:
+        groups = vocabulary.categories(table, values, numbers, bool(zone), list(keys.values()))
     margins = []
-    for attribute, columns in groups.items():
-        cells = [
-            (*key, label) if attribute else key for key in labels for label in columns.values()
-        ]
+    for attributes, columns in groups.items():
+        cells = [(*key, *label) for key in labels for label in columns.values()]
         limits.require_at_most(
             f"the number of categories in {table.name}", len(cells), limits.CONTROLS
         )
         counts = np.zeros((len(zones), len(labels), len(columns)))
         counts[of_row, of_key] = numbers[:, list(columns)]
         order = natural_order(["\0".join(cell) for cell in cells])
+        total = stated.get(
+            values[min(columns)].rpartition("=")[0], next(iter(stated.values()), None)
+        )
+        counts = counts.reshape(len(zones), -1)[:, order]
         margins.append(
             Margin(
                 table,
                 zones,
-                (*keys.values(), attribute) if attribute else tuple(keys.values()),
+                (*keys.values(), *attributes),
                 [cells[i] for i in order],
-                counts.reshape(len(zones), -1)[:, order],
-                stated,
+                counts,
+                total,
             )
         )
     return margins
 
 
+def _counts(
+    table: Table,
+    zone: str | None,
+    counted: str | None,
+    rest: list[str],
+    keyed: bool,
+    vocabulary: Vocabulary,
+) -> tuple[list[str], bool]:
+    """The columns of counts, and whether there is just one, whose header is no category."""
+    values = _value_columns(table, zone, rest, keyed and not counted, vocabulary)
+    categories = [column for column in values if vocabulary.knows(column.rpartition("=")[2])]
+    named = [column for column in values if fold(column) in COUNT_NAMES]
+    if keyed and len(named) == 1 and not set(categories) - set(named):
+        counted = counted or named[0]
+    if counted and (keyed or not categories):
+        ignored = [column for column in values if column != counted]
+        if ignored and not zone:
+            warn(
+                f"{table.name} is one zone, and its {listing(ignored)} is ignored. If that holds "
+                "zones, say so (--zone).",
+                InputWarning,
+            )
+        return [counted], True
+    values += [counted] if counted else []
+    if not values:
+        raise InputError(
+            f"{table.name} has no column of counts; its columns are {listing(table.columns)}"
+        )
+    plain = (named or is_total_header(values[0])) and not categories
+    return values, len(values) == 1 and bool(plain or (keyed and "=" not in values[0]))
+
+
+def _is_label(table: Table, column: str, known: list[str]) -> np.ndarray:
+    codes, labels = table.categories(column)
+    return np.asarray(match(labels, known)[codes] >= 0)
+
+
 def _value_columns(
     table: Table, zone: str | None, columns: Sequence[str], long: bool, vocabulary: Vocabulary
 ) -> list[str]:
-    """Those of the columns that hold counts. Names of zones and row numbers are passed over."""
+    """Those of the columns that hold counts. Names of zones are passed over."""
     values: list[str] = []
     for column in columns:
-        if re.fullmatch(r"column 1|Unnamed: 0", column) and column == table.columns[0]:
-            continue
-        holder = (
-            None if vocabulary.knows(column) else vocabulary.holder(table.categories(column)[1])
-        )
+        known = vocabulary.knows(column.rpartition("=")[2])
+        holder = None if known else vocabulary.holder(table.categories(column)[1])
         cells = table.text(column)
         words = ~(
             numerals.looks_numeric(cells)
@@ -131,13 +173,12 @@ def _value_columns(
             | numerals.matches(cells, ".*%")
         )
         last = column == columns[-1] and long and not values
-        if vocabulary.knows(column) or last or words.mean() <= 0.5:
+        if known or last or words.mean() <= 0.5:
             values.append(column)
         elif holder:
             raise InputError(
                 f"{table.name} has a column {column!r} that the sample lacks, though its labels "
-                "are "
-                f"those of {holder!r}. Rename it (--rename {column}={holder})"
+                f"are those of {holder!r}. Rename it (--rename {column}={holder})"
             )
         elif not zone:
             raise InputError(

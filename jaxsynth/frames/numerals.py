@@ -74,6 +74,7 @@ def parse(cells: Text) -> np.ndarray:
         values = np.array(pc.cast(cells, pa.float64()), dtype=float)
         return np.where(np.isfinite(values), values, np.nan)
     except pa.ArrowInvalid:
+        cells = pc.replace_substring_regex(cells, r"^([+-]?\d+),(\d\d?)$", r"\1.\2")
         bare = pc.utf8_ltrim(pc.utf8_rtrim(cells, "% \u00a0"), "+")
         numeric = pc.if_else(matches(cells, NUMBER + "[ \u00a0]?%?"), bare, None)
         values = pc.cast(numeric, pa.float64()).to_numpy(zero_copy_only=False)

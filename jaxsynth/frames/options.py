@@ -42,6 +42,7 @@ class Options:
     strict: bool
     backend: str
     total: float | Source | None
+    drop: Sequence[str] | None
     weights_only: bool
     dialect: Dialect
 
@@ -65,6 +66,8 @@ class Options:
             float(self.total) >= 0 and float(self.total).is_integer()
         ):
             raise InputError(f"total must be a whole number or a table, not {self.total}")
+        if isinstance(self.drop, str):
+            object.__setattr__(self, "drop", [self.drop])
         if self.bounds is not None:
             object.__setattr__(self, "bounds", _checked_bounds(self.bounds))
         if not self.has_sample:

@@ -25,11 +25,26 @@ RUN_FORMAT = 1
 ROWS_AT_A_TIME = 250_000
 
 
-def earlier_results(directory: Path, patterns: Sequence[str], force: bool) -> list[Path]:
-    """The files that match a job's `patterns`. Without `force` there must be none."""
+def earlier_results(
+    directory: Path, patterns: Sequence[str], force: bool, inputs: Iterable[Table] = ()
+) -> list[Path]:
+    """The files that match a job's `patterns`, and those that an earlier run's record lists.
+
+    Without `force` there must be none, and with it none may be among the job's `inputs`.
+    """
     if directory.exists() and not directory.is_dir():
         raise InputError(f"{directory} is a file, not a directory")
-    found = sorted({path for pattern in patterns for path in directory.glob(pattern)})
+    matched = {path for pattern in patterns for path in directory.glob(pattern)}
+    for record in [path for path in matched if path.match("run*.json")]:
+        with contextlib.suppress(ValueError, LookupError, TypeError):
+            listed = set(json.loads(record.read_text(encoding="utf-8"))["files"])
+            matched |= {path for path in directory.iterdir() if path.name in listed}
+    found = sorted(matched)
+    read = {Path(table.name).resolve() for table in inputs if table.sha256}
+    if clash := [path for path in found if path.resolve() in read]:
+        raise InputError(
+            f"{clash[0]} is an input, and the results would replace it. Write them elsewhere"
+        )
     if found and not force:
         names = listing([path.name for path in found], 3, str)
         raise InputError(f"{directory} already holds {names}. Use force (--force) to replace them")
@@ -42,13 +57,14 @@ def staged(
     patterns: Sequence[str],
     force: bool,
     inside: Path | None = None,
+    inputs: Iterable[Table] = (),
 ) -> Iterator[Path]:
     """Give a scratch directory, whose files replace the earlier results if all goes well.
 
     It lies in `directory`, or `inside` another on the same disk.
     """
     directory = Path(directory).expanduser()
-    earlier = earlier_results(directory, patterns, force)
+    earlier = earlier_results(directory, patterns, force, inputs)
     created = [path for path in (directory, *directory.parents) if not path.exists()]
     directory.mkdir(parents=True, exist_ok=True)
     scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=inside or directory))

@@ -105,7 +105,9 @@ class Population:
         `escape_formulas` is false.
         """
         require_choice("format", format, FORMATS)
-        with staged(directory, self._run.patterns(), force) as scratch:
+        with staged(
+            directory, self._run.patterns(), force, inputs=self._run.study.inputs
+        ) as scratch:
             self._run.write(scratch, format, escape_formulas)
 
     def _member(self, member: int) -> int:

@@ -16,10 +16,10 @@ from jaxsynth._backend.errors import InputError
 from jaxsynth.frames import limits, numerals
 from jaxsynth.frames.cells import text_grid, workbook_grid
 from jaxsynth.frames.csv_text import restore_formulas
-from jaxsynth.frames.labels import as_label, is_total, suggest
+from jaxsynth.frames.labels import as_label, is_total, may_be_total, suggest
 from jaxsynth.frames.layout import find_table
 from jaxsynth.frames.numerals import Text
-from jaxsynth.frames.table import Table
+from jaxsynth.frames.table import UNNAMED, Table
 
 Source: TypeAlias = Any
 """A path, a pandas DataFrame, or anything with the Arrow stream interface."""
@@ -62,17 +62,33 @@ def read_table(
 
 
 def load(
-    source: Source, role: str, *, sheet: str | None = None, **dialect: Unpack[Dialect]
+    source: Source,
+    role: str,
+    *,
+    sheet: str | None = None,
+    comments: bool = False,
+    index: bool = False,
+    **dialect: Unpack[Dialect],
 ) -> Table:
-    """Any source as a `Table`. Messages call one that has no file name by its `role`."""
+    """Any source as a `Table`. Messages call one that has no file name by its `role`.
+
+    With `comments`, lines that start with # are skipped. With `index`, a data frame's index is its
+    first column even if it has no name, unless it only numbers the rows.
+    """
     if unknown := set(dialect) - set(Dialect.__annotations__):
         raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
     if dialect.get("decimal") not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', not {dialect['decimal']!r}")
     if isinstance(source, str | os.PathLike):
-        table = _load_file(Path(source).expanduser(), sheet, dialect)
+        table = _load_file(Path(source).expanduser(), sheet, comments, dialect)
     elif isinstance(source, pd.DataFrame | pd.Series):
-        table = _from_frame(pd.DataFrame(source), role)
+        frame = pd.DataFrame(source)
+        positions = pd.api.types.is_integer_dtype(frame.index) and set(frame.index) <= set(
+            range(len(frame))
+        )
+        if index and frame.index.names == [None] and not positions:
+            frame = frame.rename_axis(UNNAMED[0])
+        table = _from_frame(frame, role)
     elif hasattr(source, "__arrow_c_stream__"):
         table = _from_arrow(pa.table(source), role)
     else:
@@ -82,7 +98,7 @@ def load(
     return table
 
 
-def _load_file(path: Path, sheet: str | None, dialect: Dialect) -> Table:
+def _load_file(path: Path, sheet: str | None, comments: bool, dialect: Dialect) -> Table:
     name = str(path)
     try:
         if "#" in path.name and not path.exists():
@@ -99,13 +115,17 @@ def _load_file(path: Path, sheet: str | None, dialect: Dialect) -> Table:
     except OSError as error:
         raise InputError(f"{name} cannot be read: {error.strerror}") from None
 
+    if data.startswith(b"\x1f\x8b"):
+        raise InputError(f"{name} is compressed with gzip. Unpack it first")
     if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in data):
         table = _from_parquet(data, name)
     else:
         if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
             grid = workbook_grid(data, name, sheet)
         else:
-            grid = text_grid(data, name, dialect.get("encoding"), dialect.get("delimiter"))
+            grid = text_grid(
+                data, name, dialect.get("encoding"), dialect.get("delimiter"), comments
+            )
         columns, rows = find_table(grid, name)
         table = _without_total_row(
             _from_text(columns, rows, name, grid.delimiter, dialect.get("decimal"))
@@ -121,32 +141,55 @@ def _from_text(
     decimal: str | None,
 ) -> Table:
     """Rewrite each column of numbers plainly, if the file shows which decimal mark it uses."""
+    titles = restore_formulas(pa.array(list(columns), pa.large_string())).to_pylist()
+    columns = dict(zip(titles, columns.values(), strict=True))
     marked = {}
     for title, cells in columns.items():
         distinct = pc.unique(cells)
         if not numerals.matches(distinct, r"[\w+-]*").all():
             columns[title] = numerals.narrow(restore_formulas(cells))
             distinct = numerals.narrow(distinct)
-            numeric = numerals.looks_numeric(distinct)
-            if 2 * numeric.sum() > (~numerals.is_suppressed(distinct)).sum():
-                marked[title] = distinct
-    marks = {decimal} if decimal else numerals.decimal_marks(marked.values())
-    ambiguous = set()
+            if (
+                2 * numerals.looks_numeric(distinct).sum()
+                > (~numerals.is_suppressed(distinct)).sum()
+            ):
+                marked[title] = distinct.filter(_in_doubt(distinct, delimiter))
+
+    shown = {decimal} if decimal else numerals.decimal_marks(marked.values())
+    ambiguous, written = set(), {}
     for title, distinct in marked.items():
-        own = marks if len(marks) == 1 else numerals.decimal_marks([distinct])
+        own = numerals.decimal_marks([distinct])
+        marks = own & shown or own
         commas = numerals.matches(distinct, ".*,.*").any()
         points = numerals.matches(distinct, r".*\d\.\d.*").any()
         # Where commas separate the cells, the point is the decimal mark.
-        if len(own) == 2 and (delimiter == "," or not (commas or (points and delimiter == ";"))):
-            own = {"."}
-        if len(own) == 1:
-            columns[title] = numerals.plain(columns[title], *own)
-        else:
+        if len(marks) == 2 and (delimiter == "," or not (commas or (points and delimiter == ";"))):
+            marks = {"."}
+        if len(marks) != 1:
             ambiguous.add(title)
-    titles = restore_formulas(pa.array(list(columns), pa.large_string())).to_pylist()
-    frame = pa.table(list(columns.values()), titles).to_pandas()
-    known = decimal or ("," if marks == {","} else "." if delimiter is None else None)
-    return Table(name, frame, rows, is_text=True, decimal=known, ambiguous=frozenset(ambiguous))
+        elif not (
+            delimiter == "," and commas and numerals.matches(distinct, r"|[1-9](,\d)?").all()
+        ):
+            # That last test spares answers such as "1,2" to a question with several.
+            cells = written[title] = columns[title]
+            columns[title] = pc.if_else(
+                _in_doubt(cells, delimiter), numerals.plain(cells, *marks), cells
+            )
+    known = decimal or ("," if shown == {","} else "." if delimiter is None else None)
+    return Table(
+        name,
+        pa.table(columns).to_pandas(),
+        rows,
+        is_text=True,
+        decimal=known,
+        ambiguous=frozenset(ambiguous),
+        written=pa.table(written).to_pandas() if written else None,
+    )
+
+
+def _in_doubt(cells: Text, delimiter: str | None) -> np.ndarray:
+    """All the cells of a text file; of a workbook, those that were not stored as numbers."""
+    return np.ones(len(cells), bool) if delimiter else ~numerals.matches(cells, numerals.NUMBER)
 
 
 def _from_parquet(data: bytes, name: str) -> Table:
@@ -164,7 +207,11 @@ def _from_parquet(data: bytes, name: str) -> Table:
 def _from_arrow(table: Any, name: str) -> Table:
     # By default a gap would turn a column of long ids into floats.
     gappy = any(column.null_count and pa.types.is_integer(column.type) for column in table.columns)
-    nullable = {pa.int64(): pd.Int64Dtype(), pa.int32(): pd.Int32Dtype()} if gappy else {}
+    nullable = (
+        {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype(), pa.int32(): pd.Int32Dtype()}
+        if gappy
+        else {}
+    )
     return _from_frame(table.to_pandas(types_mapper=nullable.get), name)
 
 
@@ -190,7 +237,8 @@ def _without_total_row(table: Table) -> Table:
     """Drop a first or last row that is labelled as a total and adds up a column of the others."""
     for row in (len(table) - 1, 0) if len(table) > 1 else ():
         cells = [table.text(column)[row].as_py() for column in table.columns[:5]]
-        if is_total(next(filter(None, cells), "")):
+        label = next(filter(None, cells), "")
+        if is_total(label) or (may_be_total(label) and len(table) > 3):
             others = np.arange(len(table)) != row
             for column in set(table.columns) - table.ambiguous:
                 values = table.parsed(column)

@@ -79,7 +79,7 @@ class Rows:
         # A record's own zone says nothing new if it is the zone that it was drawn for.
         own = study.options.sample_zone
         same = [sample.table.column(own)] if own and sample.table.column(own) in taken else []
-        self.ordinals = study.ordinals
+        self.ordinals, self._has_sample = study.ordinals, study.options.has_sample
         self._levels = [Lookup(each.levels.frame, each.levels) for each in study.ordinals]
         moving = [each.column for each in study.ordinals]
         self.records = _lookup(
@@ -121,6 +121,12 @@ class Rows:
             table,
             [],
             [c for c in table.columns if not (with_ids and c == self.sample.household_id)],
+        )
+        # With no sample, a record's number means nothing without its attributes.
+        ids = (
+            ids
+            if self._has_sample
+            else _lookup(table, [*zones.written, "member", "record", name], [])
         )
         for draw in draws:
             values = pd.DataFrame({"record": draw.record, name: draw.copies})

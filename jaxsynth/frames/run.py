@@ -20,8 +20,6 @@ from jaxsynth.frames.output import run_record, write_json
 from jaxsynth.frames.rows import Piece, Rows, as_table
 from jaxsynth.frames.study import Study
 
-_TABLES = ("population", "persons", "fit")
-
 
 @dataclass
 class Run:
@@ -94,11 +92,10 @@ class Run:
 
     def patterns(self) -> list[str]:
         """The files that this run would replace."""
-        if self.suffix:
-            stems = [f"{name}-{member:04d}" for name in _TABLES[:2] for member in self.members]
-            stems.append(f"fit{self.suffix}")
-        else:
-            stems = [*(f"{name}-[0-9][0-9][0-9][0-9]*" for name in _TABLES), "fit", "weights"]
+        study = self.study
+        tables = ["population"] + ["persons"] * (study.sample.persons is not None)
+        stems = [f"{name}-{member:04d}" for name in tables for member in self.members]
+        stems = [*(["weights"] if study.options.weights_only else stems), f"fit{self.suffix}"]
         records = [f"run{self.suffix}.json"] + ["run-[0-9]*-[0-9]*.json"] * (not self.suffix)
         return [f"{stem}.{ending}" for stem in stems for ending in ("csv", "parquet")] + records
 
@@ -134,7 +131,11 @@ class Run:
                     write(f"persons-{member:04d}", self.rows.persons(self.draws(member)))
                 bar.update()
         write(f"fit{self.suffix}", self.fit())
-        outcome = {"all_met": self.assessment.exact, "warnings": self.assessment.warnings()}
+        outcome = {
+            "all_met": self.assessment.exact,
+            "warnings": self.assessment.warnings(),
+            "files": sorted(path.name for path in directory.iterdir()),
+        }
         write_json(
             directory / f"run{self.suffix}.json", self.record(format, escape_formulas) | outcome
         )

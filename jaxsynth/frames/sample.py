@@ -52,6 +52,7 @@ def read_sample(
         return Sample(table, weights, weight)
 
     column = table.column(household_id, "household id")
+    table = table.as_written(column)
     codes, labels = table.categories(column)
     ids = [labels[code] for code in codes]
     if "" in ids:
@@ -65,7 +66,9 @@ def read_sample(
     if persons is None:
         return Sample(table, weights, weight, column)
 
-    persons = persons.renamed({persons.column(household_id, "household id"): column})
+    persons = persons.renamed({persons.column(household_id, "household id"): column}).as_written(
+        column
+    )
     codes, labels = persons.categories(column)
     home = match(labels, ids, ids=True)[codes]
     if (home < 0).all():

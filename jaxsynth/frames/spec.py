@@ -11,8 +11,9 @@ from jaxsynth.frames.controls import ControlSet
 from jaxsynth.frames.expressions import evaluate
 from jaxsynth.frames.labels import fold, listing, match
 from jaxsynth.frames.sample import Sample
-from jaxsynth.frames.table import Table
-from jaxsynth.frames.zones import Zones, read_zones, without_totals
+from jaxsynth.frames.table import UNNAMED, Table
+from jaxsynth.frames.total_rows import without_total_zones
+from jaxsynth.frames.zones import Zones, numbered_zones, read_zones, unnamed_ids
 
 _COLUMNS = ("target", "geography", "seed_table", "importance", "control_field", "expression")
 
@@ -27,7 +28,9 @@ def read_spec(
         raise InputError(f"{spec.name} has no controls, only comments")
     limits.require_at_most(f"the number of controls in {spec.name}", len(spec), limits.CONTROLS)
     cells = {name: spec.text(column).to_pylist() for name, column in columns.items()}
-    importance = spec.numbers(columns["importance"])
+    finite = ~numerals.matches(spec.text(columns["importance"]), r"(?i)(np\.)?inf")
+    importance = np.full(len(spec), np.inf)
+    importance[finite] = spec.take(finite).numbers(columns["importance"])
     owners = [fold(owner) for owner in cells["seed_table"]]
     if sample.persons is not None:
         seeds = {"households": sample.table, "persons": sample.persons}
@@ -38,7 +41,10 @@ def read_spec(
     levels = match(cells["geography"], names, ids=True)
     for unused in (name for i, name in enumerate(names) if i not in levels and -1 not in levels):
         warn(f"{spec.name} has no control at the level {unused!r}.", InputWarning)
-    zoned = {i: _zoned(tables[names[i]], names[i], zone, len(names)) for i in set(levels) - {-1}}
+    zoned = {
+        i: _zoned(tables[names[i]], names[i], zone, len(names), cells["control_field"])
+        for i in set(levels) - {-1}
+    }
     sets: list[ControlSet] = []
     remarks: list[str] = []
     for row, target in enumerate(cells["target"]):
@@ -82,18 +88,25 @@ def read_spec(
 
 
 def _zoned(
-    table: Table, level: str, zone: str | None, levels: int
+    table: Table, level: str, zone: str | None, levels: int, fields: list[str]
 ) -> tuple[Table, Zones, np.ndarray]:
     """A level's table, its zones, and the row of each."""
-    column = table.find(level) or (table.find(zone) if zone else None)
+    column = table.find(level) or table.find(zone or "zone") or unnamed_ids(table)
+    first = table.columns[0]
+    if column is None and (levels > 1 or zone):
+        table.column(zone or level, "zone")
+    if column is None and len(table) > 1 and first not in [*map(table.find, fields), *UNNAMED]:
+        warn(
+            f"{table.name} has no column {level!r}, so its rows are zones 1, 2, 3, ... If "
+            f"{first!r} "
+            f"holds the zones, say so (--zone {first}).",
+            InputWarning,
+        )
+    table = without_total_zones(table, column)
     if column is None:
-        if levels > 1 or zone:
-            table.column(zone or level, "zone")
-        return table, Zones.numbered(level, len(table)), np.arange(len(table))
-    table = without_totals(table, column)
-    zones, of_row = read_zones(
-        table, column, level if table.find(level) else column, one_row_each=True
-    )
+        return table, numbered_zones(table, level), np.arange(len(table))
+    named = column if zone and not table.find(level) and column not in UNNAMED else level
+    zones, of_row = read_zones(table, column, named, one_row_each=True)
     return table, zones, np.argsort(of_row)
 
 

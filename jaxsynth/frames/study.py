@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from jaxsynth._backend.checks import number
 from jaxsynth._backend.errors import InputError, InputWarning, warn
 from jaxsynth.ensembles.design import Design, Level
 from jaxsynth.frames import limits
@@ -24,6 +25,7 @@ from jaxsynth.frames.spec import read_spec
 from jaxsynth.frames.table import Table
 from jaxsynth.frames.totals import apportioned, disagreements, with_partitions, zone_sizes
 from jaxsynth.frames.vocabulary import OpenVocabulary, Vocabulary
+from jaxsynth.frames.zones import unnamed_ids
 
 _RESERVED = ("member", "record", "count", "weight")
 
@@ -59,13 +61,14 @@ def prepare(
 ) -> Study:
     """Read and check all the inputs."""
     inputs: list[Table] = []
-    unused = dict(options.rename or {})
+    unused = {fold(str(name)): name for name in [*(options.rename or ()), *(options.drop or ())]}
 
-    def read(source: Source, role: str) -> Table:
-        table = load(source, role, **options.dialect)
+    def read(source: Source, role: str, index: bool = False) -> Table:
+        table = load(source, role, index=index, **options.dialect)
         inputs.append(table)
-        for old in [old for old in unused if table.find(old)]:
-            del unused[old]
+        for name in [name for name in unused if name in map(fold, _names_in(table))]:
+            del unused[name]
+        table = table.without(filter(None, map(table.find, options.drop or ())) if index else ())
         return table.renamed(options.rename or {})
 
     if options.spec is not None and not isinstance(controls, Mapping):
@@ -87,16 +90,18 @@ def prepare(
             table, ordered = with_orders(table, options.ordinal)
         persons = None if options.persons is None else read(options.persons, "the persons")
         records = read_sample(table, options.weight, persons, options.household_id)
-    tables = {name: read(source, f"control table {name}") for name, source in tables.items()}
+    tables = {
+        name: read(source, f"control table {name}", index=True) for name, source in tables.items()
+    }
     crosswalk = None if options.crosswalk is None else read(options.crosswalk, "the crosswalk")
     given_total = options.total is not None and not isinstance(options.total, numbers.Real)
     total = read(options.total, "the total") if given_total else options.total
     if unused:
-        raise InputError(f"rename: no table has a column {next(iter(unused))!r}")
+        raise InputError(f"no table has a column {next(iter(unused.values()))!r} to rename or drop")
 
     margins: list[Margin] = []
     if options.spec is not None and records is not None:
-        inputs.append(load(options.spec, "the spec", **options.dialect))
+        inputs.append(load(options.spec, "the spec", comments=True, **options.dialect))
         sets = with_partitions(
             read_spec(inputs[-1], tables, records, options.zone), records.weights > 0
         )
@@ -107,10 +112,12 @@ def prepare(
     sets = line_up(sets)
     geography = nest(sets, crosswalk)
     if total is not None:
-        sets = _as_shares(sets, geography, total)
+        sets = _as_shares(sets, geography, total, whole=not options.weights_only)
     _report_gaps(sets)
     sets = [each for zones in geography.levels for each in sets if each.zones.level == zones.level]
-    sizes = zone_sizes([s for s in sets if s.zones is geography.levels[0]], records.weights)
+    sizes = zone_sizes(
+        [s for s in sets if s.zones is geography.levels[0]], whole=not options.weights_only
+    )
     if geography.levels[0].level in _RESERVED:
         raise InputError(
             f"the results have a column {geography.levels[0].level!r} of their own; rename the "
@@ -123,6 +130,10 @@ def prepare(
     return Study(
         options, inputs, records, geography, design, sets, margins, unavoidable, remarks, ordinals
     )
+
+
+def _names_in(table: Table) -> list[str]:
+    return [name for column in table.columns for name in (column, *column.split("=", 1))]
 
 
 def _margins(
@@ -147,18 +158,35 @@ def _margins(
     margins = []
     for table in tables:
         level = next((name for name in [zone, *others] if name and table.find(name)), zone)
-        column = table.column(level, "zone") if level else None
+        unnamed = level and not table.find(level) and unnamed_ids(table)
+        column = unnamed or (table.column(level, "zone") if level else None)
         if crosswalk is not None:
-            table = table.without(c for c in table.columns if c != column and crosswalk.find(c))
+            # Columns that repeat the crosswalk say where a zone is, unless the sample has them too.
+            places = [
+                c
+                for c in table.columns
+                if c != column
+                and (twin := crosswalk.find(c))
+                and set(table.categories(c)[1]) <= set(crosswalk.categories(twin)[1])
+            ]
+            own = [c for c in vocabulary.columns if fold(c) != fold(options.sample_zone or "")]
+            table = table.without(
+                c for c, i in zip(places, match(places, own), strict=True) if i < 0
+            )
         margins += read_margins(table, level or "zone", column, options.count, vocabulary)
     return margins
 
 
 def _as_shares(
-    sets: list[ControlSet], geography: Geography, total: float | Table
+    sets: list[ControlSet], geography: Geography, total: float | Table, whole: bool
 ) -> list[ControlSet]:
     """Apportion each table of records to the stated population of its zones."""
     zones = geography.levels[0]
+    if not any(each.counts_all == "records" for each in sets):
+        raise InputError(
+            "total counts the sample's rows, but no table gives shares of those; tables of "
+            "persons must hold counts"
+        )
     if isinstance(total, Table):
         column = total.find(zones.level)
         values = [c for c in total.columns if c != column]
@@ -182,11 +210,23 @@ def _as_shares(
         level.level: np.bincount(of_zone, sizes, len(level))
         for level, of_zone in zip(geography.levels, geography.of_zone, strict=True)
     }
-    return [apportioned(s, totals[s.zones.level]) if s.counts_all == "records" else s for s in sets]
+    return [
+        apportioned(s, totals[s.zones.level], whole) if s.counts_all == "records" else s
+        for s in sets
+    ]
 
 
 def _report_gaps(sets: Sequence[ControlSet]) -> None:
     for each in sets:
+        sums = each.targets.sum(axis=1)
+        if each.stated is not None and (off := np.abs(sums - each.stated) > 0.999).any():
+            zone = int(np.argmax(off))
+            warn(
+                f"{each.table.name}, {each.zones.name(zone)}: {each.title} adds up to "
+                f"{number(sums[zone])}, "
+                f"not to its stated total of {number(each.stated[zone])}. The cells are used.",
+                InputWarning,
+            )
         if (gaps := np.argwhere(np.isnan(each.targets))).size:
             places = [f"{each.zones.name(zone)}, {each.names[i]}" for zone, i in gaps[:4]]
             warn(

@@ -35,6 +35,7 @@ def synthesize(
     strict: bool = False,
     backend: str = "jax",
     total: float | Source | None = None,
+    drop: Sequence[str] | None = None,
     weights_only: bool = False,
     progress: bool = False,
     **dialect: Unpack[Dialect],
@@ -84,6 +85,8 @@ def synthesize(
         `"auto"`, which turns to JAX once there is enough work to repay compiling.
     total
         Each zone's population, as a number or a table. The control tables are then read as shares.
+    drop
+        Columns of the control tables that are not controls, such as a date or an area.
     weights_only
         Fit fractional weights and draw nobody, as in survey weighting.
     progress

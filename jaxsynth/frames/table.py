@@ -1,6 +1,7 @@
 """An input table that knows where it came from, and gives its columns as labels or numbers."""
 
 import hashlib
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,6 +15,9 @@ from jaxsynth._backend.errors import InputError
 from jaxsynth.frames import numerals
 from jaxsynth.frames.labels import as_label, match, suggest
 from jaxsynth.frames.numerals import Text
+
+UNNAMED = ("column 1", "Unnamed: 0")
+"""What this reader and pandas call a first column that has no header."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,9 @@ class Table:
     """The decimal mark, if the caller gave it or the file leaves no doubt."""
     ambiguous: frozenset[str] = frozenset()
     """Columns whose numbers depend on a decimal mark that is not known."""
+
+    written: pd.DataFrame | None = None
+    """The original cells of the columns whose numbers were rewritten plainly."""
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -71,23 +78,47 @@ class Table:
 
     def take(self, rows: np.ndarray) -> "Table":
         """Some of the rows, by position or by mask."""
-        return replace(
-            self, frame=self.frame.iloc[rows].reset_index(drop=True), rows=self.rows[rows]
+        frame, written = (
+            x if x is None else x.iloc[rows].reset_index(drop=True)
+            for x in (self.frame, self.written)
         )
+        return replace(self, frame=frame, written=written, rows=self.rows[rows])
+
+    def as_written(self, column: str) -> "Table":
+        """With a column of ids as written: `1.001` and `114 551` only look like numbers."""
+        if self.written is None or column not in self.written:
+            return self
+        frame = self.frame.copy(deep=False)
+        frame[column] = self.written[column]
+        return replace(self, frame=frame)
 
     def without(self, columns: Iterable[str]) -> "Table":
         """Less those of these columns that it has."""
         return replace(self, frame=self.frame.drop(columns=list(columns), errors="ignore"))
 
     def renamed(self, rename: Mapping[str, str]) -> "Table":
-        """With each column that `rename` names, if it is here, under its new name."""
-        names = {found: new for old, new in rename.items() if (found := self.find(old))}
-        frame = self.frame.rename(columns=names)
-        if frame.columns.has_duplicates:
-            twice = frame.columns[frame.columns.duplicated()][0]
+        """With each name that `rename` lists replaced, in either row of a two-row header too."""
+
+        def new(name: str) -> str:
+            (position,) = match([name], list(map(str, rename)), ids=True)
+            return name if position < 0 else str(list(rename.values())[position])
+
+        names = {
+            c: new(c) if new(c) != c else "=".join(map(new, c.split("=", 1)))
+            for c in self.columns
+            if rename
+        }
+        frame, written = (
+            x if x is None else x.rename(columns=names) for x in (self.frame, self.written)
+        )
+        if len(set(names.values())) < len(names):
+            twice = Counter(names.values()).most_common(1)[0][0]
             raise InputError(f"{self.name} would have two columns {twice!r} after renaming")
         return replace(
-            self, frame=frame, ambiguous=frozenset(names.get(c, c) for c in self.ambiguous)
+            self,
+            frame=frame,
+            written=written,
+            ambiguous=frozenset(names.get(c, c) for c in self.ambiguous),
         )
 
     def categories(self, column: str) -> tuple[np.ndarray, list[str]]:
@@ -96,7 +127,7 @@ class Table:
         try:
             codes, distinct = pd.factorize(values)
         except (TypeError, NotImplementedError):
-            raise InputError(f"{self.name}, column {column!r} holds lists, not labels") from None
+            codes, distinct = pd.factorize(values.map(str))  # cells that are lists
         if isinstance(values.dtype, pd.CategoricalDtype):
             codes, distinct = values.cat.codes.to_numpy(), values.cat.categories
         labels = [as_label(value) for value in distinct.tolist()] + [""] * int((codes < 0).any())

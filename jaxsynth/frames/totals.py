@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from jaxsynth._backend.checks import number
-from jaxsynth._backend.errors import InputError
+from jaxsynth._backend.errors import InputError, InputWarning, warn
+from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth.ensembles.design import Level
 from jaxsynth.frames import limits
 from jaxsynth.frames.controls import ControlSet
@@ -15,34 +16,43 @@ from jaxsynth.frames.labels import listing
 from jaxsynth.integers.apportionment import apportion
 
 
-def zone_sizes(sets: Sequence[ControlSet], weights: np.ndarray) -> np.ndarray | None:
+def zone_sizes(sets: Sequence[ControlSet], whole: bool) -> np.ndarray | None:
     """The number of records in each zone, from the first of these sets that counts them all."""
-    counting = [each for each in sets if each.counts_all == "records"]
+    for first in {each.counts_all: each for each in reversed(sets) if each.counts_all}.values():
+        if (
+            (first.targets % 1 > 0).any()
+            and whole
+            and np.allclose(first.targets.sum(axis=1), 1, atol=0.02)
+        ):
+            raise InputError(
+                f"{first.table.name} holds shares, not counts. Give the population (--total)"
+            )
+    counting = _by_rank([each for each in sets if each.counts_all == "records"])
     if not counting:
         return None
-    first = counting[0]
-    sizes = first.targets.sum(axis=1)
-    # With a suppressed cell, fall back on a stated total, on a later table, and at last on the
-    # sample's share of the categories that are known.
-    in_sample = (
-        np.bincount(first.codes, weights, len(first.entries)) @ first.entries / weights.sum()
-    )
-    known = ~np.isnan(first.targets) @ in_sample
-    guess = np.nansum(first.targets, axis=1) / np.where(known > 0, known, np.nan)
-    for fallback in first.stated, *(each.targets.sum(axis=1) for each in counting[1:]), guess:
-        sizes = sizes if fallback is None else np.where(np.isnan(sizes), fallback, sizes)
-    if np.isnan(sizes).any():
-        zone = first.zones.name(int(np.argmax(np.isnan(sizes))))
-        raise InputError(f"{first.table.name}, {zone}: no table gives this zone's population")
-    fractional = (first.targets % 1 > 0).any()
-    if fractional and (
-        np.allclose(sizes, 1, atol=0.02) or ((sizes > 0).all() and sizes.max() < 0.5)
-    ):
-        raise InputError(
-            f"{first.table.name} holds shares, not counts. Give the population (--total)"
+    sizes = np.full(len(counting[0].zones), np.nan)
+    for each in counting:
+        sizes = np.where(np.isnan(sizes), each.targets.sum(axis=1), sizes)
+        sizes = sizes if each.stated is None else np.where(np.isnan(sizes), each.stated, sizes)
+    if (unknown := np.flatnonzero(np.isnan(sizes))).size:
+        sizes[unknown] = np.max(
+            [np.nansum(each.targets[unknown], axis=1) for each in counting], axis=0
+        )
+        zones = counting[0].zones
+        warn(
+            "No table gives the whole population of zone(s) "
+            f"{listing([zones.labels[i] for i in unknown], 5, str)}. "
+            f"It is taken to be the sum of the known cells: {number(sizes[unknown[0]])} for the "
+            "first.",
+            InputWarning,
         )
     limits.require_at_most("the largest zone's population", sizes.max(), limits.ZONE_POPULATION)
-    return np.asarray(np.floor(sizes + 0.5))
+    return np.floor(sizes + 0.5) if whole else sizes
+
+
+def _by_rank(sets: Sequence[ControlSet]) -> list[ControlSet]:
+    """The most important first, and otherwise in the order given."""
+    return sorted(sets, key=lambda each: -each.importance.min())
 
 
 def with_partitions(sets: Sequence[ControlSet], in_use: np.ndarray) -> list[ControlSet]:
@@ -85,13 +95,15 @@ def with_partitions(sets: Sequence[ControlSet], in_use: np.ndarray) -> list[Cont
     return joined
 
 
-def apportioned(each: ControlSet, totals: np.ndarray) -> ControlSet:
-    """A set's targets read as shares, and turned into whole counts with these totals."""
+def apportioned(each: ControlSet, totals: np.ndarray, whole: bool) -> ControlSet:
+    """A set's targets read as shares, and turned into counts with these totals."""
     empty = np.isnan(each.targets).any(axis=1) | ((each.targets.sum(axis=1) == 0) & (totals > 0))
     if empty.any():
         zone = each.zones.name(int(np.argmax(empty)))
         raise InputError(f"{each.table.name}, {zone}: shares must be complete, and not all 0")
-    return replace(each, targets=apportion(each.targets, totals).counts.astype(float), stated=None)
+    scaled = each.targets * divide_or_zero(totals, each.targets.sum(axis=1))[:, None]
+    counts = apportion(each.targets, totals).counts.astype(float) if whole else scaled
+    return replace(each, targets=counts, stated=None)
 
 
 def disagreements(
@@ -107,7 +119,8 @@ def disagreements(
     messages = []
     for unit in "records", "persons":
         counting = sorted(
-            (s for s in sets if s.counts_all == unit), key=lambda s: names.index(s.zones.level)
+            _by_rank([s for s in sets if s.counts_all == unit]),
+            key=lambda s: names.index(s.zones.level),
         )
         if not counting or counting[0].zones.level != names[0]:
             continue

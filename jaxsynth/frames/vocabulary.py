@@ -6,12 +6,30 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxsynth._backend.errors import InputError
+from jaxsynth._backend.errors import InputError, InputWarning, warn
 from jaxsynth.frames import numerals
 from jaxsynth.frames.labels import fold, listing, match, suggest
 from jaxsynth.frames.table import Table
 
-COUNT_NAMES = ("count", "counts", "freq", "frequency", "n", "value", "share", "population", "pop")
+COUNT_NAMES = (
+    "count",
+    "counts",
+    "freq",
+    "frequency",
+    "n",
+    "value",
+    "share",
+    "population",
+    "pop",
+    "observation",
+    "obs_value",
+    "households",
+    "persons",
+    "people",
+)
+Groups = dict[tuple[str, ...], dict[int, tuple[str, ...]]]
+"""For each attribute, or pair of them, its labels for each of its headers' positions."""
+_ID_NAME = re.compile(r"(\b|_)(id|code|zone|tract|ward|area|taz|block|district|region|geoid)$")
 _MOST_LABELS = 20_000
 
 
@@ -66,39 +84,60 @@ class Vocabulary:
         counts: np.ndarray,
         zoned: bool,
         taken: Sequence[str],
-    ) -> dict[str, dict[int, str]]:
-        """For each attribute that the headers cover, its label for each header's position."""
-        groups: dict[str, dict[int, str]] = {}
-        bare = {}
+    ) -> Groups:
+        """Sort the headers of a wide table into attributes."""
+        groups: Groups = {}
+        bare, above = {}, {}
         for position, header in enumerate(headers):
-            attribute, label = self._split(header)
+            attribute, upper, label = self._split(header)
             if attribute:
-                groups.setdefault(attribute, {})[position] = label
+                groups.setdefault((attribute,), {})[position] = (label,)
             else:
-                bare[position] = label
-        while bare and (best := self._best_holder(table, bare, [*groups, *taken])):
+                bare[position], above[position] = label, upper
+        while bare and (
+            best := self._best_holder(table, bare, [*(a for g in groups for a in g), *taken])
+        ):
             found = match(bare.values(), self.labels(best)) >= 0
-            groups[best] = {i: bare.pop(i) for i, hit in zip(list(bare), found, strict=True) if hit}
+            own = {i: bare.pop(i) for i, hit in zip(list(bare), found, strict=True) if hit}
+            uppers = {i: above[i] for i in own if above[i]}
+            outer = (
+                self._best_holder(table, uppers, [best, *taken])
+                if len(uppers) == len(own)
+                else None
+            )
+            if outer:  # the upper row holds categories too: a cross-tabulation
+                groups[outer, best] = {i: (uppers[i], label) for i, label in own.items()}
+                continue
+            if uppers:
+                upper = next(iter(uppers.values()))
+                warn(
+                    f"{table.name}: the sample has no column {upper!r}, so the categories under it "
+                    f"were matched to {best!r}. Say which is meant (--rename '{upper}=COLUMN').",
+                    InputWarning,
+                )
+            groups[best,] = {i: (label,) for i, label in own.items()}
         for position, label in bare.items():
             if np.nansum(counts[:, position]) > 0 or not groups:
+                found_so_far = [attribute for group in groups for attribute in group]
                 raise InputError(
-                    self._unknown(table, headers[position], label, list(groups), zoned, bool(taken))
+                    self._unknown(table, headers[position], label, found_so_far, zoned, bool(taken))
                 )
         return dict(sorted(groups.items(), key=lambda group: min(group[1])))
 
     def _categorical(self) -> list[str]:
         return [column for column in self.columns if len(self.labels(column)) <= _MOST_LABELS]
 
-    def _split(self, header: str) -> tuple[str | None, str]:
-        """`age=0-15`, `age: 0-15` or `age_0-15` as an attribute and a label."""
+    def _split(self, header: str) -> tuple[str | None, str, str]:
+        """`age=0-15`, `age: 0-15` or `age_0-15` as a known attribute, an unknown one, a label."""
         if not self.knows(header):
             for mark in re.finditer(r"\s*[=:]\s*|[_ .]", header):
                 (position,) = match([header[: mark.start()]], self.columns, ids=True)
                 if position >= 0:
-                    return self.columns[position], header[mark.end() :]
+                    return self.columns[position], "", header[mark.end() :]
             if "=" in header:
-                return None, header.partition("=")[2]
-        return None, header
+                upper, _, label = header.partition("=")
+                return None, upper, label
+        return None, "", header
 
     def _best_holder(
         self, table: Table, headers: dict[int, str], taken: Sequence[str]
@@ -141,7 +180,7 @@ class Vocabulary:
         if long and not found:
             return f"{said} If the table has several columns of numbers, name the counts (--count)"
         known = [x for column in found or self._categorical() for x in self.labels(column)[:200]]
-        return f"{said} {suggest(label, known)}"
+        return f"{said} {suggest(label, known)} If it is no control, drop it (--drop)"
 
 
 class OpenVocabulary(Vocabulary):
@@ -177,7 +216,7 @@ class OpenVocabulary(Vocabulary):
         counts: np.ndarray,
         zoned: bool,
         taken: Sequence[str],
-    ) -> dict[str, dict[int, str]]:
+    ) -> Groups:
         """Headers like `age=0-15` name their attribute; any others are named after their file."""
         self._unnamed += 1
         default = (
@@ -185,12 +224,14 @@ class OpenVocabulary(Vocabulary):
             if table.sha256
             else f"attribute_{self._unnamed}"
         )
-        groups: dict[str, dict[int, str]] = {}
+        groups: Groups = {}
         for position, header in enumerate(headers):
             attribute, named, label = header.partition("=")
             named = named if attribute[-1:] not in "<>" else ""
-            group = groups.setdefault(self._named(attribute.strip() if named else default), {})
-            group[position] = label.strip() if named else header
+            group = groups.setdefault((self._named(attribute.strip() if named else default),), {})
+            group[position] = (label.strip() if named else header,)
+        if "=" not in headers[0] and len(headers) > 1:
+            _require_one_attribute(table, headers, counts, zoned or bool(taken))
         return groups
 
     def _named(self, attribute: str) -> str:
@@ -202,3 +243,24 @@ class OpenVocabulary(Vocabulary):
 
     def _categorical(self) -> list[str]:
         return []
+
+
+def _require_one_attribute(
+    table: Table, headers: Sequence[str], counts: np.ndarray, keyed: bool
+) -> None:
+    """With no sample to tell, refuse headers that look like more than one attribute's."""
+    steps = np.diff(counts[:, 0])
+    if not keyed and (_ID_NAME.search(fold(headers[0])) or (steps.size > 1 and (steps == 1).all())):
+        raise InputError(
+            f"{table.name}: is column {headers[0]!r} a category? If it holds zones, say so "
+            "(--zone); "
+            "if labels, name the counts (--count); if counts, write the headers as attribute=label"
+        )
+    running = np.cumsum(counts, axis=1)
+    for cut in range(2, len(headers) - 1):
+        if len(set(running[:, -1])) > 1 and (2 * running[:, cut - 1] == running[:, -1]).all():
+            raise InputError(
+                f"{table.name}: the columns from {headers[cut]!r} on add up to the same as those "
+                "before. "
+                "If they are another attribute, write the headers as attribute=label"
+            )

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsynth._backend.errors import InputError
-from jaxsynth.frames.labels import fold, is_total, natural_order
-from jaxsynth.frames.table import Table
+from jaxsynth._backend.errors import InputError, InputWarning, warn
+from jaxsynth.frames.labels import fold, natural_order
+from jaxsynth.frames.table import UNNAMED, Table
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,7 @@ def read_zones(
     table: Table, column: str, level: str, *, one_row_each: bool
 ) -> tuple[Zones, np.ndarray]:
     """The zones in a column, and the position among them of each row's."""
+    table = table.as_written(column)
     codes, labels = table.categories(column)
     used, first, codes = np.unique(codes, return_index=True, return_inverse=True)
     labels = [labels[i] for i in used]
@@ -67,8 +68,23 @@ def require_distinct(table: Table, codes: np.ndarray, what: str) -> None:
         )
 
 
-def without_totals(table: Table, column: str) -> Table:
-    """Drop the rows that a column labels as a total, unless there are no others."""
-    codes, labels = table.categories(column)
-    total = np.array([is_total(label) for label in labels])[codes]
-    return table.take(~total) if total.any() and not total.all() else table
+def unnamed_ids(table: Table) -> str | None:
+    """A first column with no header, as R and pandas write, unless it only numbers the rows."""
+    first = table.columns[0]
+    if first not in UNNAMED:
+        return None
+    steps = np.diff(table.parsed(first), prepend=-1)
+    return None if steps[0] in (1, 2) and (steps[1:] == 1).all() else first
+
+
+def numbered_zones(table: Table, level: str) -> Zones:
+    """The rows of a table that does not name its zones."""
+    steps = np.diff(table.rows)
+    if table.is_text and steps.size and steps.min() < steps.max():
+        warn(
+            f"{table.name} has no column of zones, and the blank row before row "
+            f"{table.rows[np.argmax(steps) + 1]} is not counted as one. Write an empty zone as "
+            "zeros.",
+            InputWarning,
+        )
+    return Zones.numbered(level, len(table))

@@ -200,6 +200,7 @@ def _start(
 
     sizing = xp.all(matrix == 1, axis=0) & (importance > 0)
     sizing = sizing & (importance == xp.max(importance, axis=-1, keepdims=True))
+    sizing = sizing & (xp.cumulative_sum(xp.astype(sizing, xp.int32), axis=-1) == 1)
     fixed_size = xp.any(sizing, axis=-1)
     total = xp.sum(weights, axis=-1)
     size = xp.round(xp.where(fixed_size, xp.max(xp.where(sizing, targets, 0.0), axis=-1), total))
