@@ -158,6 +158,13 @@ def test_rho_tightens_or_loosens_the_link(quasirandom):
     np.testing.assert_array_equal(np.sort(drawn[-1]), np.sort(y))
 
 
+def test_outcomes_under_jit_are_those_on_numpy():
+    y, predicted = normals(2048)[:, :2].T
+    model, new = fit_outcome_copula(0, y, predicted), np.resize(predicted.round(1), 16_385)
+    traced = jax.jit(lambda model, new: model.sample(1, new))(model, new)
+    np.testing.assert_array_equal(traced, model.sample(1, new))
+
+
 def test_new_predictions_are_ranked_among_themselves_or_among_the_fitted():
     y, predicted = normals(2048)[:, :2].T
     model = fit_outcome_copula(0, y, predicted)

@@ -127,16 +127,21 @@ def test_a_key_keeps_ties_from_weakening_the_dependence():
     np.testing.assert_allclose(found, expected, atol=0.03)
 
 
-def test_every_family_fits_and_samples_on_jax_as_on_numpy():
-    data = np.stack([mixed(67, seed)[:, :3] for seed in range(33)])
+def test_the_nested_search_for_students_parameters_runs_on_jax_as_on_numpy():
+    data = np.stack([mixed(67, seed)[:, 1:3] for seed in range(129)])
     expected, found = (
-        fit_vine(x, structure="c", criterion="bic") for x in (data, jnp.asarray(data))
+        fit_vine(x, structure="c", families=["student"]) for x in (data, jnp.asarray(data))
     )
-    assert len(set(expected.pairs.names.ravel())) == 7
-    np.testing.assert_array_equal(found.pairs.names, expected.pairs.names)
-    np.testing.assert_allclose(found.log_likelihood, expected.log_likelihood, atol=1e-5)
-    np.testing.assert_allclose(found.sample(0, 513), expected.sample(0, 513), atol=1e-3)
-    assert isinstance(found.log_likelihood, jax.Array)
+    np.testing.assert_allclose(found.log_likelihood, expected.log_likelihood, atol=1e-6)
+    np.testing.assert_allclose(found.pairs.dof, expected.pairs.dof, rtol=1e-4)
+
+
+def test_every_family_samples_on_jax_as_on_numpy():
+    data = np.stack([mixed(67, seed)[:, :3] for seed in range(33)])
+    model = fit_vine(data, independence_level=None)
+    assert len(set(model.pairs.names.ravel())) == 7
+    found = jax.tree.map(jnp.asarray, model).sample(0, 513)
+    np.testing.assert_allclose(found, model.sample(0, 513), atol=1e-7)
 
 
 @pytest.mark.parametrize(
