@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench notebooks
 
 demo: $(VENV)/.base
 	$(BIN)/jaxsynth demo --force
@@ -19,6 +19,10 @@ lint: $(VENV)/.lint
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks --write $(ONLY)
 
+# Runs every notebook and saves its outputs. An error or a warning fails it.
+notebooks: $(VENV)/.notebooks
+	$(BIN)/python notebooks/execute.py
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
@@ -26,6 +30,6 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(addprefix $(VENV)/.,test lint bench notebooks): $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[$*]"
 	touch $@
