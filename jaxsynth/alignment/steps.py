@@ -7,7 +7,9 @@ zero takes no part.
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, arange, constant, namespace
+from jaxsynth._backend.normal_equations import each_matrix
 from jaxsynth._backend.ops import divide_or_zero
+from jaxsynth._backend.segments import NARROW
 
 
 def biproportional_step(achieved: Array, wanted: Array) -> Array:
@@ -58,7 +60,20 @@ def solve_jacobian(products: Array, wanted: Array, change: Array) -> Array:
     matrix = identity * diagonal[..., None] - xp.where(
         moving[..., None] & moving[..., None, :], edges, 0.0
     )
-    return xp.linalg.solve(matrix, xp.where(moving, change / size, 0.0)[..., None])[..., 0]
+    return _solve_dominant(matrix, xp.where(moving, change / size, 0.0)[..., None])[..., 0]
+
+
+def _solve_dominant(matrix: Array, right_side: Array) -> Array:
+    """A dominant diagonal needs no pivoting, so small systems are eliminated all at once."""
+    xp, size = namespace(matrix), matrix.shape[-1]
+    right_side = xp.broadcast_to(right_side, (*matrix.shape[:-1], 1))
+    if size > NARROW:
+        return each_matrix(xp.linalg.solve, matrix, right_side)
+    rows, index = xp.concat([matrix, right_side], axis=-1), arange(size, matrix)[:, None]
+    for k in range(size):
+        pivot = rows[..., k : k + 1, 1:] / rows[..., k : k + 1, :1]
+        rows = xp.where(index == k, pivot, rows[..., 1:] - rows[..., :1] * pivot)
+    return rows
 
 
 def spread(step: Array) -> Array:
