@@ -74,6 +74,11 @@ def tree_map(function: Callable[..., Any], tree: State, *others: State) -> State
     return cast(State, jax.tree.map(function, tree, *others))
 
 
+def tree_leaves(tree: Any) -> list[Any]:
+    """The arrays of a tuple, a result or a model."""
+    return jax.tree.leaves(tree)
+
+
 def _on_jax(tree: Any) -> bool:
     # Keys are JAX arrays on every backend, so they decide nothing.
     return any(

@@ -1,18 +1,22 @@
 """Keys and random numbers. The bits come from `jax.random` on every backend."""
 
 import functools
+import math
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsynth._backend.arrays import Array, constant, is_jax, namespace
+from jaxsynth._backend import threefry
+from jaxsynth._backend.arrays import Array, constant, is_jax, is_traced, namespace
 from jaxsynth._backend.checks import require_integer
 from jaxsynth._backend.errors import InputError
 
 Key: TypeAlias = Any
 """An integer seed, a JAX key, or an array of JAX keys."""
+
+_MOST_ON_HOST = 2**21
 
 
 def as_keys(key: Key) -> Array:
@@ -45,26 +49,31 @@ def member_keys(keys: Array, members: int | None, batch_ndim: int = 0) -> Array:
     return fold_in(keys, index.reshape(-1, *(1,) * keys.ndim))
 
 
-@jax.jit
 def fold_in(keys: Array, data: Array) -> Array:
     """Independent keys, one for each pair of a key and a 32-bit integer; the two broadcast."""
-    shape = np.broadcast_shapes(keys.shape, jnp.shape(data))
-    pairs = jnp.broadcast_to(keys, shape).ravel(), jnp.broadcast_to(data, shape).ravel()
-    return jax.vmap(jax.random.fold_in)(*pairs).reshape(shape)
+    if not is_traced(keys, data) and threefry.is_standard(keys):
+        return threefry.fold_in(keys, np.asarray(data).astype(np.uint32))
+    return _fold_in(keys, data)
 
 
-def random_bits(keys: Array, shape: tuple[int, ...], like: Array) -> Array:
+def random_bits(keys: Array, shape: tuple[int, ...], like: Array, *, fused: bool = False) -> Array:
     """32 random bits a value, as int32 of shape (*keys.shape, *shape), beside `like`.
 
-    They are signed because PyTorch has no arithmetic on uint32.
+    They are signed because PyTorch has no arithmetic on uint32. `fused` suits a large draw that a
+    kernel uses once: the bits are the same.
     """
-    bits = _bits(keys, shape)
-    return bits if is_jax(like) else constant(bits, like, namespace(like).int32)
+    count, standard = math.prod(shape), threefry.is_standard(keys)
+    if is_jax(like):
+        written_out = fused and standard and count < 2**32
+        return threefry.bits(keys, shape, jnp) if written_out else _bits(keys, shape)
+    small = standard and count * keys.size <= _MOST_ON_HOST
+    bits = threefry.bits(keys, shape, np) if small else _bits(keys, shape)
+    return constant(bits, like, namespace(like).int32)
 
 
-def uniform(keys: Array, shape: tuple[int, ...], like: Array) -> Array:
+def uniform(keys: Array, shape: tuple[int, ...], like: Array, *, fused: bool = False) -> Array:
     """Uniform values of shape (*keys.shape, *shape), with the dtype and device of `like`."""
-    return bits_to_uniform(random_bits(keys, shape, like), like)
+    return bits_to_uniform(random_bits(keys, shape, like, fused=fused), like)
 
 
 def bits_to_uniform(bits: Array, like: Array) -> Array:
@@ -94,3 +103,10 @@ def stir(bits: Array) -> Array:
 def _bits(keys: Array, shape: tuple[int, ...]) -> Array:
     bits = jax.vmap(lambda key: jax.random.bits(key, shape, jnp.uint32))(keys.ravel())
     return jax.lax.bitcast_convert_type(bits, jnp.int32).reshape(keys.shape + shape)
+
+
+@jax.jit
+def _fold_in(keys: Array, data: Array) -> Array:
+    shape = np.broadcast_shapes(keys.shape, jnp.shape(data))
+    pairs = jnp.broadcast_to(keys, shape).ravel(), jnp.broadcast_to(data, shape).ravel()
+    return jax.vmap(jax.random.fold_in)(*pairs).reshape(shape)

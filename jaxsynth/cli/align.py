@@ -4,7 +4,6 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from jaxsynth._backend.errors import InputError
 from jaxsynth.alignment.draws import METHODS
 from jaxsynth.cli import flags
 from jaxsynth.frames.aligning import FILES, align
@@ -45,14 +44,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     """Align, and write the results."""
-    if wrong := [pair for pair in options.rename if "=" not in pair]:
-        raise InputError(f"--rename takes OLD=NEW, not {wrong[0]!r}")
+    rename = flags.pairs(options.rename, "--rename takes OLD=NEW")
     earlier_results(Path(options.out).expanduser(), FILES, options.force)
     keywords = ("columns", "by", "weight", "shares", "shifts", "draw", "method", "members", "seed")
     aligned = align(
         options.table,
         options.targets,
-        rename=dict(pair.split("=", 1) for pair in options.rename),
+        rename=rename,
         strict=options.strict,
         **{name: getattr(options, name) for name in keywords},
         **flags.dialect(options),

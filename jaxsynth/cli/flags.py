@@ -2,8 +2,20 @@
 
 import argparse
 
+from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.output import FORMATS
 from jaxsynth.frames.reading import Dialect
+
+
+def pairs(texts: list[str], rule: str) -> dict[str, str]:
+    """Arguments of the form NAME=VALUE. `rule` says what they should be, for the error."""
+    found: dict[str, str] = {}
+    for text in texts:
+        name, _, value = text.partition("=")
+        if not name or not value or name in found:
+            raise InputError(f"{rule}, each name once, not {text!r}")
+        found[name] = value
+    return found
 
 
 def add_dialect(parser: argparse.ArgumentParser) -> None:

@@ -38,9 +38,7 @@ class Job:
         run.parts = self.checkpoints = Checkpoints(self.out / f".unfinished{run.suffix}")
         self.record = run.record(arguments.format, arguments.escape_formulas)
         self.report = f"report{run.suffix}.html"
-        # A report must not outlive the run that it describes, whether or not a new one is wanted.
-        self.patterns = [*run.patterns(), self.report]
-        self.patterns += ["report-[0-9]*-[0-9]*.html"] * (not run.suffix)
+        self.patterns = run.patterns()
 
     def draw(self, team: Team) -> bool:
         """Draw this process's share and wait for the others. False if the run was complete."""

@@ -105,7 +105,7 @@ def run(arguments: argparse.Namespace) -> None:
     if not controls:
         raise InputError("give a sample and at least one control table, or use --no-sample")
     if arguments.spec:
-        controls = _pairs(controls, "with --spec, a control table is LEVEL=FILE")
+        controls = flags.pairs(controls, "with --spec, a control table is LEVEL=FILE")
     if arguments.report:
         try:
             importlib.import_module("jaxsynth.plot")
@@ -121,7 +121,7 @@ def run(arguments: argparse.Namespace) -> None:
 def _options(arguments: argparse.Namespace) -> Options:
     given: dict[str, Any] = {"dialect": flags.dialect(arguments)}
     if arguments.rename:
-        given["rename"] = _pairs(arguments.rename, "--rename takes OLD=NEW")
+        given["rename"] = flags.pairs(arguments.rename, "--rename takes OLD=NEW")
     if arguments.bounds:
         given["bounds"] = [x for text in arguments.bounds for x in text.split(",")]
     if arguments.ordinal:
@@ -133,16 +133,6 @@ def _options(arguments: argparse.Namespace) -> Options:
     with contextlib.suppress(TypeError, ValueError):
         given["total"] = float(arguments.total)
     return Options.named(vars(arguments) | given, has_sample=not arguments.no_sample)
-
-
-def _pairs(texts: list[str], rule: str) -> dict[str, str]:
-    pairs: dict[str, str] = {}
-    for text in texts:
-        name, _, value = text.partition("=")
-        if not name or not value or name in pairs:
-            raise InputError(f"{rule}, each name once, not {text!r}")
-        pairs[name] = value
-    return pairs
 
 
 def _member_range(text: str | None, members: int) -> range:

@@ -2,13 +2,10 @@
 
 from typing import Any, NamedTuple, TypeVar
 
-import jax
-
 from jaxsynth._backend.arrays import Array, ArrayLike, Backend, namespace, resolve
 from jaxsynth._backend.checks import batch_shape, require_integer
-from jaxsynth._backend.control import tree_map
-from jaxsynth._backend.random import Key, as_keys, member_keys
-from jaxsynth._backend.threefry import fused_uniform
+from jaxsynth._backend.control import tree_leaves, tree_map
+from jaxsynth._backend.random import Key, as_keys, member_keys, uniform
 from jaxsynth.quasirandom.points import scrambled_points
 
 Model = TypeVar("Model")
@@ -30,7 +27,7 @@ class Draw(NamedTuple):
         """([members,] ..., n, dim) values strictly between 0 and 1."""
         if self.quasirandom:
             return scrambled_points(self.keys(keys), self.n, dim, like)
-        return fused_uniform(self.keys(keys), (self.n, dim), like)
+        return uniform(self.keys(keys), (self.n, dim), like, fused=True)
 
 
 def plan_draw(
@@ -47,7 +44,7 @@ def on_one_backend(
     model: Model, *arguments: ArrayLike, key: Key | None = None
 ) -> tuple[Model, Backend]:
     """A model on the backend of a call to one of its methods, and that backend."""
-    backend = resolve(*jax.tree.leaves(model), *arguments, key=key)
+    backend = resolve(*tree_leaves(model), *arguments, key=key)
 
     def convert(leaf: ArrayLike) -> Array:
         whole = hasattr(leaf, "dtype") and namespace(leaf).isdtype(leaf.dtype, "integral")

@@ -10,8 +10,7 @@ from jaxsynth._backend.control import scan
 from jaxsynth._backend.lapack import over_stack
 from jaxsynth._backend.normal import normal_cdf, normal_quantile
 from jaxsynth._backend.ops import matmul, put_rows
-from jaxsynth._backend.random import fold_in
-from jaxsynth._backend.threefry import fused_uniform
+from jaxsynth._backend.random import fold_in, uniform
 
 _SWEEPS = 30
 _RIDGE = 0.005
@@ -34,7 +33,7 @@ def draw_latent(keys: Array, correlation: Array, lower: Array, upper: Array) -> 
     precision = over_stack(xp.linalg.inv, (1 - _RIDGE) * correlation + _RIDGE * identity)
     spread = xp.linalg.diagonal(precision)[..., None] ** -0.5
     slopes = identity - precision * spread**2
-    start = within(lower, upper, fused_uniform(keys, (d, n), lower))
+    start = within(lower, upper, uniform(keys, (d, n), lower, fused=True))
     shape = np.broadcast_shapes(tuple(start.shape), tuple(spread.shape))
 
     def by_column(x: Array, width: int) -> Array:
@@ -56,7 +55,7 @@ def draw_latent(keys: Array, correlation: Array, lower: Array, upper: Array) -> 
         return put_rows(z + 0, j[None], drawn[None, ...]), None
 
     def sweep(z: Array, keys: Array) -> tuple[Array, None]:
-        return scan(redraw, z, (*columns, by_column(fused_uniform(keys, (d, n), lower), n)))
+        return scan(redraw, z, (*columns, by_column(uniform(keys, (d, n), lower, fused=True), n)))
 
     numbers = np.arange(_SWEEPS, dtype=np.uint32).reshape(-1, *(1,) * keys.ndim)
     return xp.moveaxis(scan(sweep, by_column(start, n), fold_in(keys, numbers))[0], 0, -2)

@@ -14,9 +14,8 @@ from jaxsynth._backend.control import jit
 from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.normal import normal_cdf, normal_quantile
 from jaxsynth._backend.ops import segment_sum
-from jaxsynth._backend.random import Key, as_keys
+from jaxsynth._backend.random import Key, as_keys, random_bits
 from jaxsynth._backend.results import result
-from jaxsynth._backend.threefry import fused_bits
 from jaxsynth.copulas.correlation import undo_ties
 from jaxsynth.copulas.draws import Draw, on_one_backend, plan_draw
 from jaxsynth.copulas.latent import within
@@ -139,7 +138,7 @@ def _fit(keys: Array, y: Array, predicted: Array, *, interpolation: str) -> Outc
     xp = namespace(y)
     n = y.shape[-1]
     pair = xp.stack(xp.broadcast_arrays(y, predicted), axis=-2)
-    observed = correlations(shuffled_scores(pair, fused_bits(keys, (2, n), y)))
+    observed = correlations(shuffled_scores(pair, random_bits(keys, (2, n), y, fused=True)))
     # A score is its run's mean, plus noise from breaking the tie that correlates with nothing.
     ranking = rank(pair)
     scores = position_scores(n, y)

@@ -8,8 +8,7 @@ from jaxsynth._backend.control import jit
 from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.normal import normal_quantile
 from jaxsynth._backend.ops import cumulative_max, divide_or_zero, matmul, segment_sum
-from jaxsynth._backend.random import Key, as_keys
-from jaxsynth._backend.threefry import fused_bits
+from jaxsynth._backend.random import Key, as_keys, random_bits
 
 
 class Ranking(NamedTuple):
@@ -136,5 +135,7 @@ def _normal_scores(data: Array, keys: Array | None) -> Array:
         halves = xp.astype(ranking.start + ranking.stop, data.dtype)
         scores = ranking.unsort(_scores(halves, data.shape[-2]))
     else:
-        scores = shuffled_scores(data.mT, fused_bits(keys, tuple(data.mT.shape[-2:]), data))
+        scores = shuffled_scores(
+            data.mT, random_bits(keys, tuple(data.mT.shape[-2:]), data, fused=True)
+        )
     return xp.where(all_finite(data), scores.mT + 0.0, xp.nan)

@@ -2,16 +2,22 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth._backend.random import as_keys, bits_to_uniform, expand_bits, fold_in, random_bits
+from jaxsynth._backend.random import (
+    as_keys,
+    bits_to_uniform,
+    expand_bits,
+    fold_in,
+    random_bits,
+    uniform,
+)
 from jaxsynth.ensembles.block_fit import fit_block
 from jaxsynth.ensembles.block_rounding import BlockRounding
 from jaxsynth.ensembles.design import Block, Design, Draw
 from jaxsynth.ensembles.halves import Halves
-from jaxsynth.ensembles.kernels import Kernels, padded
+from jaxsynth.ensembles.kernels import Kernels
 from jaxsynth.fitting.incidence import typical_entries
 from jaxsynth.integers.sharing import Pools
 
@@ -43,10 +49,10 @@ class Reweighting:
         design, pools = self.design, self._pools
         if bootstrap:
             # The Bayesian bootstrap (Rubin 1981): the same exponential factors in every zone.
-            bits = np.asarray(
-                _record_bits(as_keys(bootstrap[0]), np.uint32(bootstrap[1]), len(design.kind))
-            )
-            pools = self._pooled(design.weights * -np.log(bits_to_uniform(bits, design.weights)))
+            # No member has the last index, so that stream is apart from every zone's.
+            key = fold_in(fold_in(as_keys(bootstrap[0]), 2**32 - 1), bootstrap[1])
+            factors = -np.log(uniform(key, design.weights.shape, design.weights))
+            pools = self._pooled(design.weights * factors)
         by_area, areas = pools.weights.reshape(-1, self.kinds), design.zone_area[block.zones]
         start = by_area[areas]
         if design.sized:
@@ -103,8 +109,9 @@ class Reweighting:
         return np.asarray(self.design.zone_area[block.zones][zone] * self.kinds + kind)
 
     def _seeds(self, block: Block, seed: int, member: int) -> np.ndarray:
-        ids = padded(self.design.zone_ids[block.zones], block.room[0])
-        return np.asarray(_zone_seeds(as_keys(seed), np.uint32(member), ids))[: len(block.zones)]
+        """For each zone, two int32 that seed its rounding and two that seed its sharing."""
+        ids = self.design.zone_ids[block.zones]
+        return np.asarray(random_bits(fold_in(fold_in(as_keys(seed), member), ids), (4,), ids))
 
     def _result(
         self,
@@ -136,18 +143,3 @@ class Reweighting:
         return BlockRounding(self.design, block, fit.start, fit.weights, seeds, run).round(
             self._halves
         )
-
-
-@jax.jit
-def _zone_seeds(key: jax.Array, member: jax.Array, zone_ids: jax.Array) -> jax.Array:
-    """For each zone, two int32 that seed its rounding and two that seed its sharing."""
-    bits: jax.Array = random_bits(fold_in(jax.random.fold_in(key, member), zone_ids), (4,), member)
-    return bits
-
-
-@jax.jit(static_argnums=2)
-def _record_bits(key: jax.Array, member: jax.Array, count: int) -> jax.Array:
-    # No member has the last index, so this stream is apart from every zone's.
-    key = jax.random.fold_in(jax.random.fold_in(key, np.uint32(2**32 - 1)), member)
-    bits: jax.Array = random_bits(key, (count,), member)
-    return bits

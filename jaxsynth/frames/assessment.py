@@ -118,7 +118,9 @@ class Assessment:
         study, errors = self.study, list(self.errors.values())
         zones = study.geography.levels[0]
         unit = "individuals" if study.sample.household_id is None else "households"
-        made = "Weights for" if study.options.weights_only else f"{len(errors):,} member(s) of"
+        made = (
+            "Weights for" if study.options.weights_only else f"{_several(len(errors), 'member')} of"
+        )
         controls = sum(len(each.names) for each in study.sets)
         size = _span([round(size) for size in self.sizes.values()])
         error = f"the total absolute error of a member is {_span([round(e, 3) for e in errors])}"
@@ -126,10 +128,8 @@ class Assessment:
             fit = "Every control is met" + (f"; {error}." if max(errors) >= 1e-3 else ".")
         else:
             fit = f"Not every control is met: {error}."
-        return (
-            f"{made} {size} {unit} in {len(zones):,} zone(s), fitted to {controls:,} "
-            f"control(s).\n{fit}"
-        )
+        scope = f"in {_several(len(zones), 'zone')}, fitted to {_several(controls, 'control')}"
+        return f"{made} {size} {unit} {scope}.\n{fit}"
 
     def _explain(self, i: int, level: _Level, row: int, miss: np.ndarray) -> str:
         """Name a zone's most telling miss, and its cause."""
@@ -163,6 +163,10 @@ class Assessment:
             f"{zones.name(level.zones[row])}: {self.study.names(i)[control]} is "
             f"{number(level.achieved[row, control])} of {number(targets[control])}: {why}."
         )
+
+
+def _several(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + "s" * (count != 1)
 
 
 def _span(values: Sequence[float]) -> str:

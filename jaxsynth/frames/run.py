@@ -96,7 +96,9 @@ class Run:
         tables = ["population"] + ["persons"] * (study.sample.persons is not None)
         stems = [f"{name}-{member:04d}" for name in tables for member in self.members]
         stems = [*(["weights"] if study.options.weights_only else stems), f"fit{self.suffix}"]
-        records = [f"run{self.suffix}.json"] + ["run-[0-9]*-[0-9]*.json"] * (not self.suffix)
+        # A report must not outlive the run that it describes, whether or not a new one is wanted.
+        ranges = [self.suffix] if self.suffix else ["", "-[0-9]*-[0-9]*"]
+        records = [name.format(part) for name in ("run{}.json", "report{}.html") for part in ranges]
         return [f"{stem}.{ending}" for stem in stems for ending in ("csv", "parquet")] + records
 
     def record(self, format: str, escape_formulas: bool) -> dict[str, Any]:

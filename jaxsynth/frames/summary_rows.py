@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsynth._backend.random import as_keys, member_keys
-from jaxsynth._backend.threefry import fused_uniform
+from jaxsynth._backend.random import as_keys, member_keys, uniform
 from jaxsynth.frames.kinds import as_number, restore
 from jaxsynth.frames.summary_dependence import joined
 from jaxsynth.quasirandom.points import scrambled_points
@@ -30,7 +29,7 @@ def draw_rows(
     if quasirandom:
         points = scrambled_points(keys, rows, width, like).reshape(size, width)
     else:
-        points = fused_uniform(keys, (rows, width), like).reshape(size, width)
+        points = uniform(keys, (rows, width), like, fused=True).reshape(size, width)
     uneven = content["method"] == "pca"
     if uneven or any("missing" in column for column in columns):
         points = np.vstack([points, scrambled_points(as_keys(0), _REFERENCE_ROWS, width, like)])

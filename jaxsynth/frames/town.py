@@ -32,6 +32,8 @@ def made_up_town() -> dict[str, pd.DataFrame]:
     years = np.clip(rng.normal(rng.uniform(32, 52, len(names))[zone], 22), 0, 99)
     means = rng.normal(0, 0.5, len(names))[zone] + rng.normal(0, 1, size)
     working = (years >= 16) & (means + rng.normal(0, 1, size) > np.where(years < 65, -1.0, 1.8))
+    owning = means + years / 40 + rng.normal(0, 1, size) > 0.7
+    income = np.exp(9.1 + 0.5 * owning + 0.8 * working + rng.normal(0, 0.4, size)) * (years >= 16)
     people = pd.DataFrame(
         {
             "zone": np.array(names)[zone],
@@ -40,12 +42,8 @@ def made_up_town() -> dict[str, pd.DataFrame]:
             "work": np.where(
                 working, rng.choice(["full time", "part time"], size, p=[0.7, 0.3]), "not working"
             ),
-            "tenure": np.where(
-                means + years / 40 + rng.normal(0, 1, size) > 0.7, "owner", "renter"
-            ),
-            "income": (np.exp(9.4 + 0.4 * means + 0.8 * working) * (years >= 16))
-            .round(-2)
-            .astype(int),
+            "tenure": np.where(owning, "owner", "renter"),
+            "income": income.round(-2).astype(int),
         }
     )
     sample = people.iloc[rng.choice(size, 600, replace=False)].drop(columns="zone")

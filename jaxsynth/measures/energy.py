@@ -9,9 +9,8 @@ from jaxsynth._backend.checks import batch_shape, require_axes, require_finite, 
 from jaxsynth._backend.control import jit, scan
 from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.ops import divide_or_zero, matmul
-from jaxsynth._backend.random import Key, as_keys
+from jaxsynth._backend.random import Key, as_keys, random_bits
 from jaxsynth._backend.small_tables import materialised
-from jaxsynth._backend.threefry import fused_bits
 from jaxsynth._backend.words import multiply_high
 from jaxsynth.measures.statistic import Statistic
 
@@ -128,7 +127,7 @@ def _random_splits(keys: Array, n: int, m: int, count: int, like: Array) -> Arra
         taken = multiply_high(*row) < needed
         return needed - xp.astype(taken, xp.int32), taken
 
-    bits = xp.moveaxis(fused_bits(keys, (n + m, count), like), -2, 0)
+    bits = xp.moveaxis(random_bits(keys, (n + m, count), like, fused=True), -2, 0)
     left = constant(np.arange(n + m, 0, -1), like, xp.int32)
     taken = scan(select, full((*keys.shape, count), n, left), (bits, left))[1]
     return xp.moveaxis(taken, 0, -2)

@@ -27,7 +27,7 @@ def target_vs_achieved(fit: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ax, missed = one_axes(ax, (5, 5)), _missed(points)
     many = len(points) > _MOST_VECTOR_MARKS
     for chosen, name, mark, colour in (
-        (~missed, "within 1 of the target", ".", BLUE),
+        (~missed, "met", ".", BLUE),
         (missed, "off by 1 or more", "x", RED),
     ):
         if chosen.any():

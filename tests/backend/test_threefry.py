@@ -6,18 +6,21 @@ from scipy.special import ndtri
 
 from jaxsynth import fit_gaussian_copula
 from jaxsynth._backend.normal import uniform_to_normal
-from jaxsynth._backend.random import uniform
-from jaxsynth._backend.threefry import fused_uniform
+from jaxsynth._backend.random import fold_in, random_bits
 
 
 @pytest.mark.parametrize("partitionable", [True, False])
 def test_the_written_out_cipher_gives_jaxs_own_numbers(partitionable):
     with jax.threefry_partitionable(partitionable):
         keys = jax.random.split(jax.random.key(2**40 + 5), 3)
-        found = jax.jit(lambda keys: fused_uniform(keys, (32_769, 3), jnp.zeros(())))(keys)
-        expected = uniform(keys, (32_769, 3), np.zeros(()))
-        np.testing.assert_array_equal(found, expected)
-        np.testing.assert_array_equal(fused_uniform(keys, (32_769, 3), np.zeros(())), expected)
+        shape = (32_769, 3)
+        expected = jax.vmap(lambda key: jax.random.bits(key, shape, np.uint32))(keys).view(np.int32)
+        fused = jax.jit(lambda keys: random_bits(keys, shape, jnp.zeros(()), fused=True))
+        np.testing.assert_array_equal(fused(keys), expected)
+        np.testing.assert_array_equal(random_bits(keys, shape, np.zeros(())), expected)
+        assert fold_in(keys, np.array([[7], [2**32 - 1]]))[1, 2] == jax.random.fold_in(
+            keys[2], 2**32 - 1
+        )
 
 
 def test_the_polynomial_quantile_holds_over_all_random_points():
