@@ -16,6 +16,7 @@ import jax
 from benchmarks import harness, pages, workloads
 
 HEADER = ["Workload", "Contender", "Time", "Ratio", "Target", "Compile", "Peak memory"]
+HEADLINES = ["calm", "namur-integers", "ipf-large", "logit-scaling", "qiws-ensemble", "energy"]
 # Python 3.11 gets no JAX newer than 0.10.
 TABLE = "" if sys.version_info < (3, 12) else "-newest"
 
@@ -41,6 +42,16 @@ def published_rows():
     return rows
 
 
+def headlines():
+    """For the README: some workloads, each against the rival that its target names."""
+    rows = published_rows()
+    lines = []
+    for name in filter(rows.get, HEADLINES):
+        ours, rival = rows[name][0], next(row for row in rows[name] if row[4])
+        lines.append([ours[0].partition(": ")[2], ours[2], rival[1].partition(" (")[0], rival[3]])
+    return pages.table(["Job", "Time", "Against", "Faster by"], lines)
+
+
 def main():
     for module in pkgutil.iter_modules(workloads.__path__):
         importlib.import_module(f"{workloads.__name__}.{module.name}")
@@ -61,6 +72,8 @@ def main():
             pages.write_section("performance.md", f"speed{TABLE}", pages.table(HEADER, kept))
     if options.write:
         pages.write_section("performance.md", f"machine{TABLE}", machine())
+        if not TABLE:
+            pages.write_section("../README.md", "headlines", headlines())
 
 
 if __name__ == "__main__":

@@ -93,7 +93,9 @@ class Job:
                 )
             print(f"The run in {out} is already complete.", file=sys.stderr)
             return False
-        earlier_results(out, self.patterns, arguments.force, self.run.study.inputs)
+        earlier_results(
+            out, self.patterns, arguments.force, [t.name for t in self.run.study.inputs]
+        )
         if checkpoints.record.exists() and not arguments.force:
             raise InputError(
                 f"{out} holds an unfinished run. Use --resume to finish it, or --force"

@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    out = output_file(options)
+    out = output_file(options, options.source)
     if out.suffix.lower() in (".xlsx", ".xls", ".tsv", ".json"):
         raise InputError(
             f"{out}: simulate writes CSV or Parquet, so end the name in .csv or .parquet"

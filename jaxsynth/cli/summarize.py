@@ -37,15 +37,15 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     flags.add_dialect(parser)
 
 
-def output_file(options: argparse.Namespace) -> Path:
+def output_file(options: argparse.Namespace, source: str) -> Path:
     """The path of `--out`, checked before any work is done."""
     out = Path(options.out).expanduser()
-    earlier_results(out.parent, file_pattern(out), options.force)
+    earlier_results(out.parent, file_pattern(out), options.force, [source])
     return out
 
 
 def run(options: argparse.Namespace) -> None:
-    out = output_file(options)
+    out = output_file(options, options.table)
     summary = summarize(
         options.table,
         method=options.method,

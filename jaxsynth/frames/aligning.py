@@ -68,7 +68,8 @@ class AlignedTable:
     ) -> None:
         """Write `aligned`, `shifts`, `fit` and `run.json`; over earlier ones only with `force`."""
         require_choice("format", format, output.FORMATS)
-        with output.staged(directory, FILES, force) as scratch:
+        inputs = [source["name"] for source in self._run.get("inputs", [])]
+        with output.staged(directory, FILES, force, inputs=inputs) as scratch:
             for name, frame in ("aligned", self.table), ("shifts", self.shifts), ("fit", self.fit):
                 output.write_table(scratch / f"{name}.{format}", frame, escape_formulas)
             output.write_json(scratch / "run.json", self._run)

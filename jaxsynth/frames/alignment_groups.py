@@ -97,7 +97,14 @@ def read_targets(
 def read_shifts(groups: Groups, columns: Sequence[str]) -> np.ndarray:
     """The shifts (groups, outcomes) that `shifts_table` wrote."""
     source, read = groups.source, []
-    for name in _value_columns(groups, columns):
+    others = [name for name in source.columns if name not in groups.by]
+    names = [source.column(name, "outcome") for name in columns]
+    if len(others) > len(names):
+        raise InputError(
+            f"{source.name} has shifts for {listing(others)}, not for {listing(list(columns))} "
+            "alone"
+        )
+    for name in names:
         cells = source.text(name)
         values = np.where(numerals.matches(cells, "-inf"), -np.inf, source.parsed(name))
         if len(columns) == 1:
@@ -127,18 +134,28 @@ def _value_columns(groups: Groups, columns: Sequence[str]) -> list[str]:
 
 def _are_rates(groups: Groups, values: np.ndarray, expected: np.ndarray) -> bool:
     """Targets of at most 1 could be either: take the reading that is nearer to the model."""
+    source = groups.source
+    if any(
+        numerals.matches(source.text(c), ".*%").any() for c in source.columns if c not in groups.by
+    ):
+        return True
     values, totals, model = (
         values[groups.totals > 0],
         groups.totals[groups.totals > 0],
         expected.sum(),
     )
-    if (values > 1).any() or np.array_equal(values, values * totals) or model == 0:
+    if (
+        (values > 1).any()
+        or (values % 1 == 0).all()
+        or np.array_equal(values, values * totals)
+        or model == 0
+    ):
         return False
     as_counts, as_rates = (max(n / model, model / n) for n in (values.sum(), values @ totals))
     rates = bool(as_rates < as_counts)
     if max(as_counts, as_rates) < 3 * min(as_counts, as_rates):
         warn(
-            f"{groups.source.name} could hold counts or shares, and was read as "
+            f"{groups.source.name}: the values could be counts or shares, and were read as "
             f"{'shares' if rates else 'counts'}. Settle it with shares (--shares or --no-shares)",
             InputWarning,
         )

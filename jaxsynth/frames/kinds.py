@@ -1,11 +1,14 @@
 """What kind of values a column holds, the same values as numbers, and the way back."""
 
 import re
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
+from jaxsynth._backend.errors import InputWarning, warn
 from jaxsynth.frames import numerals
 from jaxsynth.frames.table import Table
 
@@ -14,28 +17,14 @@ LABELLED = ("label", "boolean")
 KINDS = ("integer", "number", *TIME_UNITS, "duration", *LABELLED)
 
 _ISO_DATE = r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:?\d\d)?)?"
-_ID_WORDS = frozenset(
-    [
-        "id",
-        "ids",
-        "identifier",
-        "uuid",
-        "guid",
-        "ssn",
-        "email",
-        "phone",
-        "telephone",
-        "passport",
-        "iban",
-        "serialno",
-        "hhid",
-        "hhnum",
-        "pid",
-        "userid",
-        "surname",
-    ]
+_ID_WORDS = re.compile(
+    "ids?|identifier|[gu]uid|ssn|email|(tele)?phone|passport|iban|serialno|hhid|hhnum|pid|surname|"
+    "(user|patient|person|customer|client|employee|student|household|case|record|respondent)id"
 )
-_ID_NAMES = frozenset({"index", "key", "name", "rowname", "rownames", "serial", "unnamed"})
+_ID_ENDINGS = frozenset({"name", "number", "no", "nr"})
+_ID_NAMES = frozenset(
+    {"index", "key", "name", "rowname", "rownames", "serial", "unnamed", "patient", "respondent"}
+)
 _ENOUGH_TO_TELL = 20
 
 
@@ -54,6 +43,9 @@ class Encoded(NamedTuple):
 def encode(table: Table, name: str) -> Encoded:
     """Recognise a column by its dtype or, in a text file, by what all of its cells look like."""
     column = table.frame[name]
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.dtype.kind in "bf":
+        column = column.astype("boolean" if column.cat.categories.dtype == bool else float)
+        table = replace(table, frame=column.to_frame())
     if isinstance(column.dtype, pd.CategoricalDtype):
         labels = column.cat.categories.tolist()
         plain = all(type(label) in (str, int) for label in labels)
@@ -86,11 +78,23 @@ def _spelt(table: Table, name: str) -> Encoded | None:
     present = cells.filter(~gaps).unique()
     if not len(present):
         return None
-    if numerals.matches(present, _ISO_DATE).all():
-        text = cells.to_pandas().mask(gaps)
-        zoned = bool(numerals.matches(present, r".{16,}(Z|[+-]\d\d:?\d\d)").any())
-        times = pd.to_datetime(text, format="ISO8601", utc=zoned, errors="coerce")
-        return _times(times) if times.isna().sum() == gaps.sum() else None
+    dated = numerals.matches(cells, _ISO_DATE)
+    if dated.any():
+        zoned = present.filter(numerals.matches(present, r".{16,}(Z|[+-]\d\d:?\d\d)"))
+        offsets = {cell[-6:] if cell[-1] != "Z" else "Z" for cell in zoned.to_pylist()}
+        mixed = len(offsets) > 1 or 0 < len(zoned) < len(present)
+        text = cells.to_pandas().where(dated)
+        times = pd.to_datetime(text, format="ISO8601", utc=mixed, errors="coerce")
+        return (
+            _times(times)
+            if _all_of_a_kind(table, name, times.notna().to_numpy(), gaps, "date")
+            else None
+        )
+    if numerals.matches(present, r"\d\d?[/.]\d\d?[/.]\d{4}").all():
+        warn(
+            f"{table.name}, column {name!r} is taken for labels. Write dates as 2020-01-31.",
+            InputWarning,
+        )
     if not table.is_text:
         return None
     if numerals.matches(present, "(?i:true|false)").all():
@@ -98,9 +102,33 @@ def _spelt(table: Table, name: str) -> Encoded | None:
         return Encoded("boolean", truth, [False, True], {})
     values = table.parsed(name)
     # Leading zeros, or more digits than a float holds, make a code and not an amount.
-    if np.isnan(values[~gaps]).any() or numerals.matches(present, r"0\d+|\d{16,}").any():
+    if numerals.matches(present, r"0\d+|\d{16,}").any() or not _all_of_a_kind(
+        table, name, ~np.isnan(values), gaps, "number"
+    ):
         return None
+    if numerals.matches(present, r"\d{3}").any():
+        table.require_plain_counts([name])
+    if np.isfinite(numerals.parse(pa.array([name]))[0]):
+        warn(
+            f"{table.name} has a column named {name!r}. If it has no header, its first record is "
+            "exported as names.",
+            InputWarning,
+        )
     return Encoded("numeral", values, [], {})
+
+
+def _all_of_a_kind(table: Table, name: str, fits: np.ndarray, gaps: np.ndarray, kind: str) -> bool:
+    """Whether every cell but the gaps fits. Warns where that was a near thing, either way."""
+    cells, stray = table.text(name), ~fits & ~gaps
+    odd = stray if stray.any() else gaps & ~numerals.is_missing(cells)
+    if odd.any() and stray.sum() <= fits.sum() / 9:
+        row = int(np.argmax(odd))
+        outcome = "the whole column is taken for labels" if stray.any() else "it is taken for a gap"
+        warn(
+            f"{table.place(row, name)}: {cells[row].as_py()!r} is no {kind}, so {outcome}.",
+            InputWarning,
+        )
+    return not stray.any()
 
 
 def _coded(codes: np.ndarray, labels: Any, traits: dict[str, str]) -> Encoded:
@@ -140,9 +168,12 @@ def why_identifier(name: str, column: Encoded) -> str | None:
     present = column.values[~np.isnan(column.values)]
     counts = np.unique(present, return_counts=True)[1]
     words = [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)]
-    named = _ID_WORDS.intersection(words[:1] + words[-1:]) or "".join(words) in _ID_NAMES
+    named = any(map(_ID_WORDS.fullmatch, words[:1] + words[-1:])) or "".join(words) in _ID_NAMES
+    named = named or (len(words) > 1 and words[-1] in _ID_ENDINGS)
     if named and len(counts) > 2:
         return "its name is that of an identifier"
+    if any(re.fullmatch(r"[^@\s]+@[^@\s]+\.\w+", str(label)) for label in column.labels[:1000]):
+        return "it holds email addresses"
     if column.kind == "label":
         alone = len(present) >= _ENOUGH_TO_TELL / 2 and (counts == 1).sum() > len(present) / 2
         return "most of its labels occur once" if alone else None

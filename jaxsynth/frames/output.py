@@ -26,11 +26,11 @@ ROWS_AT_A_TIME = 250_000
 
 
 def earlier_results(
-    directory: Path, patterns: Sequence[str], force: bool, inputs: Iterable[Table] = ()
+    directory: Path, patterns: Sequence[str], force: bool, inputs: Iterable[str | None] = ()
 ) -> list[Path]:
     """The files that match a job's `patterns`, and those that an earlier run's record lists.
 
-    Without `force` there must be none, and with it none may be among the job's `inputs`.
+    Without `force` there must be none, and with it none may be among the paths `inputs`.
     """
     if directory.exists() and not directory.is_dir():
         raise InputError(f"{directory} is a file, not a directory")
@@ -40,7 +40,7 @@ def earlier_results(
             listed = set(json.loads(record.read_text(encoding="utf-8"))["files"])
             matched |= {path for path in directory.iterdir() if path.name in listed}
     found = sorted(matched)
-    read = {Path(table.name).resolve() for table in inputs if table.sha256}
+    read = {Path(name).expanduser().resolve() for name in inputs if name}
     if clash := [path for path in found if path.resolve() in read]:
         raise InputError(
             f"{clash[0]} is an input, and the results would replace it. Write them elsewhere"
@@ -57,7 +57,7 @@ def staged(
     patterns: Sequence[str],
     force: bool,
     inside: Path | None = None,
-    inputs: Iterable[Table] = (),
+    inputs: Iterable[str | None] = (),
 ) -> Iterator[Path]:
     """Give a scratch directory, whose files replace the earlier results if all goes well.
 

@@ -106,7 +106,7 @@ class Population:
         """
         require_choice("format", format, FORMATS)
         with staged(
-            directory, self._run.patterns(), force, inputs=self._run.study.inputs
+            directory, self._run.patterns(), force, inputs=[t.name for t in self._run.study.inputs]
         ) as scratch:
             self._run.write(scratch, format, escape_formulas)
 

@@ -152,10 +152,15 @@ def summarize(
     if not columns:
         raise InputError(f"{source.name} has no column to describe. Withheld: {reasons}")
     if withheld:
-        warn(
-            f"left out {reasons}. Name a column in keep (--keep) if it is no identifier",
-            InputWarning,
-        )
+        suspected = any("min_count" not in reason for reason in withheld.values())
+        hint = ". Name a column in keep (--keep) if it is no identifier" * suspected
+        warn(f"left out {reasons}{hint}", InputWarning)
+    if (
+        source.is_text
+        and np.diff(source.rows, prepend=source.rows[0] - 1).sum() > 1.05 * len(source) + 3
+        and np.ptp(np.diff(source.rows))
+    ):
+        warn(f"{source.name} has many blank rows, which are not counted as records", InputWarning)
     flat = [
         entry["name"]
         for entry, values in columns
@@ -253,4 +258,4 @@ def _holds_json(path: Path) -> bool:
     if path.suffix.lower() == ".json" or not path.is_file():
         return path.suffix.lower() == ".json"
     with path.open("rb") as file:
-        return FORMAT.encode() in (start := file.read(200)) and start.lstrip().startswith(b"{")
+        return file.read(200).lstrip().startswith(b"{")

@@ -78,7 +78,10 @@ def _amounts(column: Encoded, min_count: int, unseen: int) -> Described:
 
 
 def _labels(column: Encoded, min_count: int, unseen: int) -> Described:
-    """Rare labels are pooled or, if even together they are rare, join the commonest."""
+    """Rare labels are pooled or, if even together they are rare, join the commonest.
+
+    A rare level of an ordered column joins the nearest common one, which keeps the order.
+    """
     present = ~np.isnan(column.values)
     codes = column.values[present].astype(int)
     counts = np.bincount(codes, minlength=len(column.labels))
@@ -87,10 +90,13 @@ def _labels(column: Encoded, min_count: int, unseen: int) -> Described:
         return Described({}, column.values)
     labels = [column.labels[code] for code in common]
     pool = int(np.argmax(counts[common]))
-    if len(codes) - counts[common].sum() >= min_count:
+    ordered = column.traits.get("categorical") == "ordered"
+    if not ordered and len(codes) - counts[common].sum() >= min_count:
         labels += [OTHER] * (OTHER not in labels)
         pool = labels.index(OTHER)
     recoded = np.full(len(counts), pool)
+    if ordered:
+        recoded = np.searchsorted((common[1:] + common[:-1]) / 2, np.arange(len(counts)))
     recoded[common] = np.arange(len(common))
     values = column.values.copy()
     values[present] = recoded[codes]

@@ -1,0 +1,89 @@
+"""Tables that could leak or be misread, and commands that could destroy their input."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from jaxsynth import InputError, InputWarning, align, simulate, summarize
+from jaxsynth.cli.main import main
+
+
+@pytest.fixture
+def file(tmp_path):
+    def file(*lines):
+        (tmp_path / "t.csv").write_text("\n".join(map(str, lines)))
+        return tmp_path / "t.csv"
+
+    return file
+
+
+def test_force_destroys_no_input(tmp_path, capsys):
+    path = tmp_path / "aligned.csv"
+    path.write_text(text := "p\n" + "0.25\n" * 20)
+    (tmp_path / "targets.csv").write_text("p\n7\n")
+    for command in (
+        ["summarize", path, "--out", path],
+        ["simulate", path, "--rows", 3, "--out", path],
+        ["align", path, tmp_path / "targets.csv", "--columns", "p", "--out", tmp_path],
+    ):
+        assert main([*map(str, command), "--force"]) == 2
+        assert "is an input" in capsys.readouterr().err
+    assert path.read_text() == text
+
+
+def test_identifiers_that_repeat_are_withheld():
+    ids = dict.fromkeys(["patient", "nhs_number", "patientid", "full_name"], list("abcd") * 6)
+    table = pd.DataFrame(
+        ids | {"contact": ["a@example.org", "b@example.org"] * 12, "paid": [1, 2, 3] * 8}
+    )
+    with pytest.warns(InputWarning, match="left out"):
+        assert list(summarize(table).columns) == ["paid"]
+
+
+@pytest.mark.parametrize(
+    ("lines", "message"),
+    [
+        (["age", *[30, 40] * 20, "90+"], r"row 42, column 'age': '90\+' is no number.*labels"),
+        (["day", *["2020-01-02"] * 20, "2020-02-30"], "'2020-02-30' is no date"),
+        (["day", *["13/01/2020"] * 20], "Write dates as"),
+        (["n", *[30, 40] * 20, "<5"], "'<5' is no number, so it is taken for a gap"),
+        ([987654, *[30, 40] * 20], "If it has no header"),
+        (["x,y", *["1,3", "2,4", ","] * 30], "many blank rows"),
+    ],
+)
+def test_a_doubtful_column_is_named(file, lines, message):
+    with pytest.warns(InputWarning, match=message):
+        summarize(file(*lines))
+
+
+def test_points_between_thousands_are_not_guessed(file):
+    with pytest.raises(InputError, match="decimals or thousands"):
+        summarize(file("age;n", *["0.4;1.200", "5.9;950"] * 10))
+
+
+def test_rare_ordered_levels_join_their_neighbour():
+    levels = pd.Categorical(np.repeat(list("abcd"), [3, 3, 20, 50]), ordered=True)
+    (column,) = summarize(pd.DataFrame({"level": levels})).to_dict()["columns"]
+    assert column["labels"] == ["c", "d"]
+    assert column["shares"] == pytest.approx([26 / 76, 50 / 76])
+
+
+def test_offsets_and_categories_of_booleans_come_back(file):
+    assert (
+        str(simulate(file("at", *["2020-01-02T08:00+09:00"] * 9), 1)["at"][0])
+        == "2020-01-02 08:00:00+09:00"
+    )
+    assert simulate(pd.DataFrame({"b": pd.Categorical([True, False] * 9)}), 5).b.dtype == bool
+
+
+def test_a_per_cent_sign_is_a_share_and_a_whole_number_a_count(file):
+    assert align(
+        pd.DataFrame({"p": [0.002] * 100}), file("p", "5%"), columns="p"
+    ).table.p.sum() == pytest.approx(5)
+    assert align(pd.DataFrame({"p": [0.2] * 100}), 1, columns="p").table.p.sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("shifts", [{"birth": [0.1]}, {"p": [0.1], "q": [0], "r": [-0.1]}])
+def test_shifts_for_other_outcomes_are_refused(shifts):
+    with pytest.raises(InputError, match="the shifts has"):
+        align(pd.DataFrame({"p": [0.2]}), columns="p", shifts=pd.DataFrame(shifts))
