@@ -55,7 +55,7 @@ def test_a_small_binary_target_is_read_as_whichever_is_nearer_the_model():
 
     assert total([0.2] * 50, 0.3) == pytest.approx(15)
     assert total([0.01] * 50, 0.3) == pytest.approx(0.3)
-    with pytest.warns(InputWarning, match="was read as counts"):
+    with pytest.warns(InputWarning, match="were read as counts"):
         assert total([0.2, 0.4], 0.85) == pytest.approx(0.85)
 
 
