@@ -50,8 +50,8 @@ def peak_megabytes():
 def time_calls(contender):
     """The first call's time and the median of the warm ones, in seconds.
 
-    Warm calls go on for two seconds, and at least three are made. A call of over half a minute
-    is made once.
+    Warm calls go on for two seconds. There are at least three, or one if the first call took over
+    ten seconds, or none if it took over a minute.
     """
 
     def once():
@@ -61,7 +61,8 @@ def time_calls(contender):
 
     first, result = once()
     warm = []
-    while first < 30 and (len(warm) < 3 or (sum(warm) < 2 and len(warm) < 200)):
+    least = 3 if first < 10 else 1
+    while first < 60 and (len(warm) < least or (sum(warm) < 2 and len(warm) < 200)):
         del result
         seconds, result = once()
         warm.append(seconds)

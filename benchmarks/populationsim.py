@@ -15,7 +15,7 @@ HOME = Path(os.environ.get("POPULATIONSIM_VENV", Path(__file__).parents[1] / ".v
 
 
 def prepare(directory):
-    """Install it if need be, and lay out a project with the options of its own `calm` example."""
+    """Install it if need be, and lay out a project like its own `calm` example, with Numba on."""
     if not (HOME / "bin" / "populationsim").exists():
         subprocess.run([sys.executable, "-m", "venv", HOME], check=True)
         subprocess.run(
@@ -52,6 +52,7 @@ def prepare(directory):
         "GROUP_BY_INCIDENCE_SIGNATURE": True,
         "USE_SIMUL_INTEGERIZER": True,
         "USE_CVXPY": False,
+        "USE_NUMBA": True,
         "max_expansion_factor": 30,
         "geographies": ["REGION", "PUMA", "TRACT", "TAZ"],
         "seed_geography": "PUMA",

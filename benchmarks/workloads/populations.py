@@ -104,7 +104,7 @@ def calm():
 
         yield ours("`jaxsynth synthesize`")
         yield ours("the same with `--backend jax`", "--backend", "jax")
-        yield ours("the same with 51 members", "--members", "51")
+        yield ours("the same with 41 members", "--members", "41")
         populationsim.prepare(Path(scratch))
         yield Contender(
             "PopulationSim 0.10",
@@ -150,13 +150,13 @@ def whole_country():
         yield country_run("a tenth of the zones", scratch, 20_000, target="≥ 0.083×")
 
 
-@workload("a tenth of that country, 1 member")
+@workload("a hundredth of that country, 1 member")
 def region():
     with tempfile.TemporaryDirectory() as scratch:
-        yield country_run("`jaxsynth synthesize`", scratch, 20_000)
+        yield country_run("`jaxsynth synthesize`", scratch, 2_000)
 
 
-@workload("a tenth of that country, 5 members")
+@workload("a hundredth of that country, 8 members")
 def region_ensemble():
     with tempfile.TemporaryDirectory() as scratch:
-        yield country_run("`jaxsynth synthesize`", scratch, 20_000, 5)
+        yield country_run("`jaxsynth synthesize`", scratch, 2_000, 8)
