@@ -29,7 +29,7 @@ def energy_statistic(x, y):
     return len(x) * len(y) / (len(x) + len(y)) * (2 * mean(x, y) - mean(x, x) - mean(y, y))
 
 
-@workload("900 pairs of 30 × 4, 999 permutations")
+@workload("energy tests of 900 pairs of 30 × 4, 999 permutations")
 def energy():
     x, y = correlated(2, 900, 30, 4)
     expected = [energy_statistic(a, b) for a, b in zip(x, y, strict=True)]
@@ -54,7 +54,9 @@ def energy():
     yield Contender("jaxsynth on NumPy", ours(np.asarray), is_right)
 
 
-@workload("10,000 against 10,000 rows × 4, 999 permutations; all distances would take 3,200 MB")
+@workload(
+    "an energy test of 10,000 against 10,000 rows × 4, 999 permutations; all distances would take 3,200 MB"
+)
 def energy_large():
     x, y = correlated(2, 10_000, 4)
     given = jnp.asarray(x), jnp.asarray(y)
@@ -66,7 +68,7 @@ def energy_large():
     yield Contender("jaxsynth", lambda: jaxsynth.energy_test(0, *given), is_right)
 
 
-@workload("sample 1,000,000 × 8")
+@workload("sample 1,000,000 × 8 from a Gaussian copula")
 def gaussian_copula():
     data, rows = correlated(1000, 8), 1_000_000
 

@@ -8,7 +8,7 @@ import jaxsynth
 from benchmarks.harness import Contender, workload
 
 
-@workload("2²⁰ points × 8")
+@workload("Sobol, 2²⁰ points × 8")
 def sobol():
     n, dim = 2**20, 8
 
@@ -57,22 +57,22 @@ def against_humanleague(shape, people, members, target, rival_members):
     yield Contender("jaxsynth, `ranks` on NumPy", ours(np.asarray, "ranks"), meets_margins)
 
 
-@workload("10 × 10, 1,000 people, 10,000 members")
+@workload("QIWS of 10 × 10, 1,000 people, 10,000 members")
 def qiws_ensemble():
     yield from against_humanleague((10, 10), 1000, 10_000, "≥ 20×", 1000)
 
 
-@workload("2 × 12 × 8 × 6 × 14, 5,000 people, 1,000 members")
+@workload("QIWS of 2 × 12 × 8 × 6 × 14, 5,000 people, 1,000 members")
 def qiws_five_axes():
     yield from against_humanleague((2, 12, 8, 6, 14), 5000, 1000, "≥ 20×", 100)
 
 
-@workload("10 × 10, 1,000,000 people, one member")
+@workload("QIWS of 10 × 10, 1,000,000 people, one member")
 def qiws_million():
     yield from against_humanleague((10, 10), 1_000_000, 1, "≥ 10×", 1)
 
 
-@workload("10 × 10, 1,000,000 people, 500 members; their points would fill 4 GB")
+@workload("QIWS of 10 × 10, 1,000,000 people, 500 members; their points would fill 4 GB")
 def qiws_memory():
     def sample(people):
         margins = [jnp.full(10, people // 10)] * 2
