@@ -55,7 +55,7 @@ def energy():
 
 
 @workload(
-    "an energy test of 10,000 against 10,000 rows × 4, 999 permutations; all distances would take 3,200 MB"
+    "an energy test of 2 × 10,000 rows × 4, 999 permutations; all distances would take 3.2 GB"
 )
 def energy_large():
     x, y = correlated(2, 10_000, 4)
