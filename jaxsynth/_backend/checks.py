@@ -5,7 +5,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxsynth._backend.arrays import Array, is_traced, namespace, to_numpy
+from jaxsynth._backend.arrays import (
+    Array,
+    ArrayLike,
+    Backend,
+    integer_dtype,
+    is_traced,
+    namespace,
+    resolve,
+    to_numpy,
+)
 from jaxsynth._backend.errors import InputError
 
 
@@ -91,3 +100,20 @@ def number(value: float) -> str:
     """A number for a message: 7,032 or 23.3333."""
     value = float(value)
     return f"{value:,.2f}".removesuffix(".00") if 1e4 <= abs(value) < 1e15 else f"{value:,.6g}"
+
+
+def on_host(value: ArrayLike, name: str) -> Array:
+    """A visible argument as float64 NumPy, so that it can be checked even inside a trace."""
+    return resolve().floats(to_numpy(value) if hasattr(value, "device") else value, name)
+
+
+def as_counts(value: ArrayLike, name: str, backend: Backend) -> Array:
+    """Whole numbers from 0 up. Where a trace hides any other value, it comes out negative."""
+    xp = backend.xp
+    if not is_traced(value):
+        seen = on_host(value, name)
+        require_values(name, seen, ~(seen < 0), "it must not be negative")
+    elif xp.isdtype((value := xp.asarray(value)).dtype, "real floating"):
+        fits = xp.abs(value) < 2.0 ** (xp.iinfo(integer_dtype(value)).bits - 1)
+        value = xp.where(fits & (xp.round(value) == value), value, -1)
+    return backend.integers(value, name)

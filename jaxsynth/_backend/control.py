@@ -1,4 +1,4 @@
-"""Compilation and loops: traced on JAX, plain Python elsewhere."""
+"""Compilation, loops and branches: traced on JAX, plain Python elsewhere."""
 
 import functools
 import inspect
@@ -15,6 +15,7 @@ from jaxsynth._backend.arrays import Array, is_jax, namespace
 P = ParamSpec("P")
 R = TypeVar("R")
 State = TypeVar("State")
+T = TypeVar("T")
 
 
 def jit(kernel: Callable[P, R]) -> Callable[P, R]:
@@ -98,3 +99,33 @@ def _varying_like(step: Callable[[State], State], state: State) -> State:
             break
         state = promoted
     return state
+
+
+def if_any(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if any value is `needed`, and else `otherwise`.
+
+    Under `vmap` it is computed for all members if one needs it, so use only the needed values.
+    """
+    if not is_jax(needed):
+        return compute() if bool(namespace(needed).any(needed)) else otherwise
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        # Both branches must vary by device alike. The compiler drops this work.
+        otherwise = tree_map(lambda old, new: jnp.where(True, old, new), otherwise, compute())
+    return jax.lax.cond(_any_member(needed), compute, lambda: otherwise)  # type: ignore[no-any-return]
+
+
+@jax.custom_batching.custom_vmap
+def _any_member(needed: Array) -> Array:
+    return jnp.any(needed)
+
+
+@_any_member.def_vmap
+def _any_member_of_batch(size: int, batched: Any, needed: Array) -> tuple[Array, bool]:
+    return _any_member(needed), False
+
+
+def materialised(tables: list[Array]) -> list[Array]:
+    """The same arrays, behind a branch, or XLA would compute an entry anew each time it is read."""
+    if not is_jax(tables[0]):
+        return tables
+    return if_any(~jnp.isnan(tables[0]), lambda: tables, [x + jnp.nan for x in tables])

@@ -1,7 +1,7 @@
 """Read a small table at very many places."""
 
 from jaxsynth._backend.arrays import Array, is_jax, namespace
-from jaxsynth._backend.branches import if_any
+from jaxsynth._backend.control import if_any
 
 
 def materialised(tables: list[Array]) -> list[Array]:

@@ -1,11 +1,82 @@
 """Special functions, which the array API lacks."""
 
+import functools
+import math
+from statistics import NormalDist
+
+import jax
 import jax.numpy as jnp
 import jax.scipy.special as jax_special
+import numpy as np
 
-from jaxsynth._backend.arrays import Array, constant, is_jax, is_torch, namespace, to_numpy
+from jaxsynth._backend.arrays import Array, constant, device, is_jax, is_torch, namespace, to_numpy
 
+_ROOT_RANGE = (math.sqrt(3), 5.0)
 _MANY_DEGREES = 1000
+
+
+def normal_cdf(z: Array) -> Array:
+    """Φ(z), with a small relative error in the lower tail."""
+    if is_jax(z):
+        return 0.5 * jax_special.erfc(z * -(0.5**0.5))
+    if is_torch(z):
+        return 0.5 * (z * -(0.5**0.5)).erfc()
+    return _from_scipy("ndtr", z)
+
+
+def normal_quantile(p: Array) -> Array:
+    """Φ⁻¹(p), for p strictly between 0 and 1."""
+    if is_jax(p):
+        return jax_special.ndtri(p)
+    if is_torch(p):
+        return namespace(p).special.ndtri(p)
+    return _from_scipy("ndtri", p)
+
+
+def uniform_to_normal(points: Array) -> Array:
+    """Φ⁻¹ to within 1e-11, for random points, which are constants at least 2⁻³³ from 0 and 1.
+
+    XLA calls the C library for each float64 logarithm, and that keeps the whole loop around it from
+    being vectorised. This form has no such call.
+    """
+    if not is_jax(points) or points.dtype != jnp.float64:
+        return normal_quantile(points)
+    low, high = _ROOT_RANGE
+    t = (jnp.sqrt(3 - _log(4 * points * (1 - points))) - low) * (2 / (high - low)) - 1
+    return (2 * points - 1) * _horner(_quantile_polynomial(), t)
+
+
+@functools.cache
+def _quantile_polynomial() -> list[float]:
+    """Φ⁻¹(p) / (2p - 1) in √(3 - log 4p(1 - p)), where it is smooth, with that scaled to ±1."""
+    low, high = _ROOT_RANGE
+
+    def ratio(t: Array) -> Array:
+        product = np.exp(3 - (low + (t + 1) / 2 * (high - low)) ** 2)
+        distance = np.sqrt(1 - product)
+        return np.array([-NormalDist().inv_cdf(p) for p in product / (2 + 2 * distance)]) / distance
+
+    series = np.polynomial.chebyshev.chebinterpolate(ratio, 28)
+    return [float(c) for c in np.polynomial.chebyshev.cheb2poly(series)]
+
+
+def _log(x: Array) -> Array:
+    """The exponent from the bits, and 2 atanh((m - 1) / (m + 1)) of a mantissa m in [√½, √2)."""
+    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - np.sqrt(0.5).view(np.int64)) >> 52
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    r = (mantissa - 1) / (mantissa + 1)
+    return exponent * math.log(2) + r * _horner([2 / k for k in range(1, 19, 2)], r * r)
+
+
+def _horner(coefficients: list[float], x: Array) -> Array:
+    return functools.reduce(lambda total, c: total * x + c, reversed(coefficients))
+
+
+def _from_scipy(name: str, x: Array) -> Array:
+    import scipy.special  # slow to import
+
+    return namespace(x).asarray(getattr(scipy.special, name)(to_numpy(x)), device=device(x))
 
 
 def chi_square_tail(statistic: Array, dof: Array) -> Array:

@@ -6,9 +6,8 @@ import math
 import operator
 
 from jaxsynth._backend.arrays import Array, full, namespace
-from jaxsynth._backend.branches import if_any
 from jaxsynth._backend.checks import non_negative
-from jaxsynth._backend.control import tree_map
+from jaxsynth._backend.control import if_any, tree_map
 from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.ops import segment_sum
 from jaxsynth._backend.results import result

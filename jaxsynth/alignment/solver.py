@@ -5,8 +5,7 @@ import math
 from typing import NamedTuple, TypeVar
 
 from jaxsynth._backend.arrays import Array, full, namespace
-from jaxsynth._backend.branches import if_any
-from jaxsynth._backend.control import tree_map, while_loop
+from jaxsynth._backend.control import if_any, tree_map, while_loop
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth.alignment.population import (
     Population,

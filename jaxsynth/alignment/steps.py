@@ -7,7 +7,7 @@ zero takes no part.
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, arange, constant, namespace
-from jaxsynth._backend.normal_equations import each_matrix
+from jaxsynth._backend.linalg import each_matrix
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.segments import NARROW
 

@@ -3,15 +3,13 @@
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, arange, constant, full, is_traced, namespace, to_numpy
-from jaxsynth._backend.branches import if_any
 from jaxsynth._backend.checks import first_index, number, require_values, subscript
-from jaxsynth._backend.control import scan
+from jaxsynth._backend.control import if_any, scan
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.implicit import detach
-from jaxsynth._backend.lapack import over_stack
-from jaxsynth._backend.normal import normal_quantile
-from jaxsynth._backend.normal_equations import each_matrix
+from jaxsynth._backend.linalg import each_matrix, over_stack
 from jaxsynth._backend.ops import matmul
+from jaxsynth._backend.special import normal_quantile
 from jaxsynth.copulas.ranks import Ranking, correlations, standardised
 
 _TERMS = 48

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from jaxsynth._backend.arrays import Array, constant, namespace
 from jaxsynth._backend.control import scan
-from jaxsynth._backend.normal import normal_cdf, normal_quantile
+from jaxsynth._backend.special import normal_cdf, normal_quantile
 from jaxsynth.copulas.student import log_gamma_ratio, student_cdf, student_quantile
 
 Formula = Callable[[Array, Array, Array, Array], Array]

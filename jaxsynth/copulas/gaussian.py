@@ -9,11 +9,11 @@ from jaxsynth._backend.arrays import Array, ArrayLike, constant, namespace, reso
 from jaxsynth._backend.checks import batch_shape, require_axes, require_finite, require_integer
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.errors import InputError
-from jaxsynth._backend.lapack import over_stack
-from jaxsynth._backend.normal import normal_cdf, uniform_to_normal
+from jaxsynth._backend.linalg import over_stack
 from jaxsynth._backend.ops import matmul
 from jaxsynth._backend.random import Key, fold_in
 from jaxsynth._backend.results import result
+from jaxsynth._backend.special import normal_cdf, uniform_to_normal
 from jaxsynth.copulas.correlation import fitted_correlation, require_correlation, triangular_root
 from jaxsynth.copulas.draws import Draw, on_one_backend, plan_draw
 from jaxsynth.copulas.latent import draw_latent, within

@@ -5,10 +5,10 @@ import math
 
 from jaxsynth._backend.arrays import Array, ArrayLike, arange, full, namespace
 from jaxsynth._backend.checks import batch_shape, require_axes, require_choice, require_values
-from jaxsynth._backend.control import jit
+from jaxsynth._backend.control import jit, materialised
+from jaxsynth._backend.indexing import take_rows
 from jaxsynth._backend.ops import divide_or_zero, searchsorted
 from jaxsynth._backend.results import result
-from jaxsynth._backend.small_tables import look_up, materialised
 from jaxsynth.copulas.draws import on_one_backend
 from jaxsynth.copulas.ranks import all_finite
 
@@ -70,7 +70,7 @@ def quantiles(margins: Margins, p: Array) -> Array:
     t = p * n - xp.astype((piece - 1) >> 1, p.dtype) - 0.5
     value = None
     for coefficient in reversed(table):
-        term = look_up(xp.reshape(coefficient, (-1,)), index)
+        term = take_rows(xp.reshape(coefficient, (-1,)), index)
         value = term if value is None else value * t + term
     return xp.where(inside, value, xp.nan)
 

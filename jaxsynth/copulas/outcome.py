@@ -12,10 +12,10 @@ from jaxsynth._backend.checks import (
 )
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.implicit import detach
-from jaxsynth._backend.normal import normal_cdf, normal_quantile
 from jaxsynth._backend.ops import segment_sum
 from jaxsynth._backend.random import Key, as_keys, random_bits
 from jaxsynth._backend.results import result
+from jaxsynth._backend.special import normal_cdf, normal_quantile
 from jaxsynth.copulas.correlation import undo_ties
 from jaxsynth.copulas.draws import Draw, on_one_backend, plan_draw
 from jaxsynth.copulas.latent import within

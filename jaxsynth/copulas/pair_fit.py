@@ -6,9 +6,8 @@ from statistics import NormalDist
 from typing import NamedTuple
 
 from jaxsynth._backend.arrays import Array, constant, full, namespace
-from jaxsynth._backend.branches import if_any
-from jaxsynth._backend.control import tree_map
-from jaxsynth._backend.normal import normal_quantile
+from jaxsynth._backend.control import if_any, tree_map
+from jaxsynth._backend.special import normal_quantile
 from jaxsynth.copulas.concordance import kendall_tau
 from jaxsynth.copulas.families import (
     DOF_RANGE,

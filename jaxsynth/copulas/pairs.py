@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, ArrayLike, full, namespace, resolve, to_numpy
-from jaxsynth._backend.branches import if_any
 from jaxsynth._backend.checks import batch_shape, require_choice, require_values
-from jaxsynth._backend.control import jit
+from jaxsynth._backend.control import if_any, jit
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.results import result
 from jaxsynth.copulas.draws import on_one_backend

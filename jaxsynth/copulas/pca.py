@@ -5,7 +5,7 @@ import numpy as np
 from jaxsynth._backend.arrays import Array, ArrayLike, arange, constant, namespace
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.implicit import detach
-from jaxsynth._backend.lapack import over_stack
+from jaxsynth._backend.linalg import over_stack
 from jaxsynth._backend.ops import matmul
 from jaxsynth._backend.random import Key
 from jaxsynth._backend.results import result

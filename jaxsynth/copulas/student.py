@@ -11,7 +11,7 @@ import numpy as np
 from jaxsynth._backend.arrays import Array, constant, namespace
 from jaxsynth._backend.control import scan
 from jaxsynth._backend.implicit import detach
-from jaxsynth._backend.normal import normal_quantile
+from jaxsynth._backend.special import normal_quantile
 
 _SHIFT = 10
 

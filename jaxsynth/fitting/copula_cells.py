@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from jaxsynth._backend.arrays import Array, ArrayLike, full, namespace, to_numpy
 from jaxsynth._backend.batches import restore_batch
 from jaxsynth._backend.control import jit
-from jaxsynth._backend.lookups import pick
+from jaxsynth._backend.indexing import pick
 from jaxsynth._backend.ops import segment_sum
 from jaxsynth._backend.results import result
 from jaxsynth.fitting.margins import Shape

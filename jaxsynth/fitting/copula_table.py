@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from jaxsynth._backend.arrays import Array, ArrayLike, arange, namespace, resolve
 from jaxsynth._backend.checks import batch_shape
 from jaxsynth._backend.control import jit
+from jaxsynth._backend.indexing import move_rows
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth._backend.sparse_rows import move_rows
 from jaxsynth._backend.windows import map_problems
 from jaxsynth.fitting.copula_margins import (
     Targets,

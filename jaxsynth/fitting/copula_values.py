@@ -21,7 +21,7 @@ from jaxsynth._backend.checks import (
 )
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.errors import InputError
-from jaxsynth._backend.lookups import pick
+from jaxsynth._backend.indexing import pick
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth.fitting.copula_margins import as_rows, may_be_invalid, visible_total
 from jaxsynth.fitting.copula_table import seed_shares

@@ -10,7 +10,7 @@ from jaxsynth._backend.checks import number, require_integer
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.errors import Status
 from jaxsynth._backend.implicit import detach, implicit_root
-from jaxsynth._backend.normal_equations import least_squares
+from jaxsynth._backend.linalg import least_squares
 from jaxsynth._backend.ops import divide_or_zero, matmul
 from jaxsynth._backend.results import SolverResult, report, result, status_of
 from jaxsynth.fitting.dual_newton import Problem, Solution, dual_newton

@@ -24,7 +24,7 @@ from jaxsynth._backend.checks import (
     require_values,
 )
 from jaxsynth._backend.errors import InputError
-from jaxsynth._backend.normal_equations import factorise
+from jaxsynth._backend.linalg import factorise
 from jaxsynth._backend.ops import divide_or_zero, matmul
 
 _MOST_PAIRS = 2**25

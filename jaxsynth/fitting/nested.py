@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from jaxsynth._backend.arrays import Array, full, namespace
 from jaxsynth._backend.control import jit
-from jaxsynth._backend.normal_equations import factorise
+from jaxsynth._backend.linalg import factorise
 from jaxsynth._backend.ops import matmul, segment_sum
 from jaxsynth.fitting.dual_newton import Problem, Solution, dual_newton
 from jaxsynth.fitting.incidence import DenseIncidence, add_diagonal

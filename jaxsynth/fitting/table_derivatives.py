@@ -12,8 +12,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxsynth._backend.arrays import Array, namespace
-from jaxsynth._backend.implicit import detach, implicit_root
-from jaxsynth._backend.stand_in import with_derivatives_of
+from jaxsynth._backend.implicit import detach, implicit_root, with_derivatives_of
 from jaxsynth.fitting.conjugate_gradients import conjugate_gradients
 from jaxsynth.fitting.table_problem import Layout, TableProblem
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxsynth._backend.errors import InputWarning, warn
-from jaxsynth._backend.normal import normal_cdf
+from jaxsynth._backend.special import normal_cdf
 from jaxsynth.copulas.correlation import nearest_valid
 from jaxsynth.copulas.disclosure import coarsen
 from jaxsynth.copulas.families import FAMILIES, NAMES

@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxsynth._backend.arrays import Array, ArrayLike, is_traced, namespace, resolve, to_numpy
 from jaxsynth._backend.checks import (
+    as_counts,
     batch_shape,
     first_index,
     non_negative,
@@ -13,7 +14,6 @@ from jaxsynth._backend.checks import (
     subscript,
 )
 from jaxsynth._backend.control import jit
-from jaxsynth._backend.counts import as_counts
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.results import result

@@ -8,15 +8,16 @@ import numpy as np
 
 from jaxsynth._backend.arrays import Array, ArrayLike, Backend, is_traced, resolve, to_numpy
 from jaxsynth._backend.checks import (
+    as_counts,
     batch_shape,
     first_index,
+    on_host,
     require_axes,
     require_choice,
     require_integer,
     require_values,
     subscript,
 )
-from jaxsynth._backend.counts import as_counts, on_host
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.random import Key, as_keys
 from jaxsynth._backend.results import report

@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxsynth._backend.arrays import Array, constant, full, is_jax, namespace, to_numpy
 from jaxsynth._backend.control import scan, while_loop
+from jaxsynth._backend.indexing import increment, sum_rows, take_rows
 from jaxsynth._backend.random import fold_in, random_bits
-from jaxsynth._backend.tallies import increment, sum_rows, take_rows
 from jaxsynth._backend.words import TOP_BIT, multiply_high, shift_down
 from jaxsynth.quasirandom.ranks import rank_thresholds
 from jaxsynth.quasirandom.sequence import Sequences, offsets_at, sobol_sequences

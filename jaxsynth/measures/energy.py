@@ -6,11 +6,10 @@ import numpy as np
 
 from jaxsynth._backend.arrays import Array, ArrayLike, constant, full, namespace, resolve
 from jaxsynth._backend.checks import batch_shape, require_axes, require_finite, require_integer
-from jaxsynth._backend.control import jit, scan
+from jaxsynth._backend.control import jit, materialised, scan
 from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.ops import divide_or_zero, matmul
 from jaxsynth._backend.random import Key, as_keys, random_bits
-from jaxsynth._backend.small_tables import materialised
 from jaxsynth._backend.words import multiply_high
 from jaxsynth.measures.statistic import Statistic
 

@@ -14,6 +14,7 @@ from jaxsynth._backend.arrays import (
     to_numpy,
 )
 from jaxsynth._backend.checks import (
+    as_counts,
     batch_shape,
     first_index,
     non_negative,
@@ -23,7 +24,6 @@ from jaxsynth._backend.checks import (
     subscript,
 )
 from jaxsynth._backend.control import jit
-from jaxsynth._backend.counts import as_counts
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.special import chi_square_tail
 from jaxsynth.measures.statistic import Statistic

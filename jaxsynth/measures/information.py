@@ -7,8 +7,7 @@ import numbers
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, ArrayLike, is_traced, resolve
-from jaxsynth._backend.checks import batch_shape, require_axes, require_finite
-from jaxsynth._backend.counts import on_host
+from jaxsynth._backend.checks import batch_shape, on_host, require_axes, require_finite
 from jaxsynth._backend.errors import InputError
 
 _BLOCK = 2**16

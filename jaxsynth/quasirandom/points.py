@@ -11,13 +11,13 @@ from jaxsynth._backend.arrays import (
     full,
     is_jax,
     namespace,
+    requested_backend,
 )
 from jaxsynth._backend.batches import flatten_batch, restore_batch
 from jaxsynth._backend.checks import batch_shape, require_integer
 from jaxsynth._backend.control import jit
-from jaxsynth._backend.pieces import in_pieces
 from jaxsynth._backend.random import Key, as_keys, bits_to_uniform, member_keys
-from jaxsynth._backend.requested import requested_backend
+from jaxsynth._backend.windows import in_pieces
 from jaxsynth._backend.words import TOP_BIT, at_most
 from jaxsynth.quasirandom.positions import first_position, require_room
 from jaxsynth.quasirandom.sequence import offsets_at, sobol_sequences

@@ -5,8 +5,8 @@ import pytest
 from scipy.special import ndtri
 
 from jaxsynth import fit_gaussian_copula
-from jaxsynth._backend.normal import uniform_to_normal
 from jaxsynth._backend.random import fold_in, random_bits
+from jaxsynth._backend.special import uniform_to_normal
 
 
 @pytest.mark.parametrize("partitionable", [True, False])

@@ -1,4 +1,4 @@
-"""Batches of symmetric systems that are positive semi-definite, and often singular."""
+"""Stacks of small matrices: decompositions, and symmetric systems that are often singular."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +7,7 @@ import jax
 import jax.custom_batching
 
 from jaxsynth._backend.arrays import Array, arange, is_jax, namespace
+from jaxsynth._backend.implicit import detach, with_derivatives_of
 from jaxsynth._backend.ops import divide_or_zero, matmul
 
 
@@ -66,3 +67,9 @@ def _equilibrate(matrix: Array) -> tuple[Array, Array]:
 def _noise(matrix: Array) -> float:
     """How far rounding can move an eigenvalue of an equilibrated sum over many records."""
     return 1e-12 if matrix.dtype == namespace(matrix).float64 else 1e-5
+
+
+def over_stack(routine: Callable[[Array], Array], matrices: Array) -> Array:
+    """`routine(matrices)`, for a routine of `linalg` that returns one array."""
+    value = each_matrix(lambda matrix: routine(matrix), detach(matrices))
+    return with_derivatives_of(lambda _, moving: routine(moving), value, matrices)

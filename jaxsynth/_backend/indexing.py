@@ -1,0 +1,93 @@
+"""Read and write arrays at computed places, which the caller keeps in range."""
+
+import numpy as np
+
+from jaxsynth._backend.arrays import Array, arange, full, is_jax, is_torch, namespace, to_numpy
+from jaxsynth._backend.ops import searchsorted
+
+_UNROLLED = 32
+_FEW = 8
+"""Up to so many edges, comparing with all compiles faster than bisecting."""
+
+
+def increment(tally: Array, places: Array) -> Array:
+    """Add 1 to a vector at each of `places`, which must be in range. `tally` is used up."""
+    xp = namespace(tally)
+    places = xp.reshape(places, (-1,))
+    if is_jax(tally):
+        return tally.at[places].add(1, mode="promise_in_bounds", wrap_negative_indices=False)
+    if is_torch(tally):
+        return tally.index_add_(0, places, full((), 1, tally).expand(places.shape))
+    counts = to_numpy(tally)
+    np.add.at(counts, to_numpy(places), counts.dtype.type(1))
+    return xp.asarray(counts)
+
+
+def sum_rows(array: Array) -> Array:
+    """The int32 sum over a short first axis, which XLA fuses better as plain additions."""
+    xp = namespace(array)
+    if is_jax(array) and len(array) <= _UNROLLED:
+        return sum(array[1:].astype(xp.int32), array[0].astype(xp.int32))
+    if array.dtype == xp.bool:
+        narrow = xp.int8 if array.shape[0] < 128 else xp.int32
+        return xp.astype(xp.sum(xp.astype(array, xp.int8), axis=0, dtype=narrow), xp.int32)
+    return xp.sum(array, axis=0, dtype=xp.int32)
+
+
+def take_rows(array: Array, rows: Array) -> Array:
+    """`array[rows]`, for rows of any shape."""
+    if is_jax(array):
+        return array.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    xp = namespace(array)
+    flat = xp.reshape(rows, (-1,))
+    taken = array.index_select(0, flat) if is_torch(array) else xp.take(array, flat, axis=0)
+    return xp.reshape(taken, (*rows.shape, *array.shape[1:]))
+
+
+def pick(values: Array, places: Array) -> Array:
+    """`values[p, places[p, k]]`, where either array may have one row for all problems p.
+
+    The places must be in range. Several times faster than NumPy's `take_along_axis`.
+    """
+    xp, (problems, width) = namespace(values), values.shape
+    if problems != 1:
+        starts = width * arange(problems, places)[:, None]
+        places = places + (xp.astype(starts, places.dtype) if problems * width < 2**31 else starts)
+    flat = take_rows(xp.reshape(values, (-1,)), xp.reshape(places, (-1,)))
+    return xp.reshape(flat, places.shape)
+
+
+def bisect(edges: Array, values: Array, *, right: bool) -> Array:
+    """`searchsorted` for rows as in `pick`, in int32. It is unrolled, for speed on JAX."""
+    xp, count = namespace(edges), edges.shape[1]
+    rows = values.shape[0] if edges.shape[0] == 1 else edges.shape[0]
+    found = full((rows, values.shape[1]), 0, edges, xp.int32)
+    if 0 in (count, *found.shape):
+        return found
+    if not is_jax(edges) and edges.shape[0] == 1:
+        return xp.astype(searchsorted(edges[0, :], values, right=right), xp.int32)
+    if is_jax(edges) and count <= _FEW:
+        others, points = edges[:, None, :], values[:, :, None]
+        return xp.sum(others <= points if right else others < points, axis=2, dtype=xp.int32)
+    for bit in reversed(range(count.bit_length())):
+        further = xp.minimum(found + 2**bit, full((), count, found))
+        edge = pick(edges, further - 1)
+        found = xp.where(edge <= values if right else edge < values, further, found)
+    return found
+
+
+def move_rows(matrix: Array, target: Array, given: Array, source: Array, taken: Array) -> Array:
+    """Row j is `taken[j] * matrix[source[j]]`, plus each `given[i] * matrix[i]` of `target` j."""
+    if not is_jax(matrix) and not is_torch(matrix):
+        from scipy.sparse import coo_array  # slow to import
+
+        old, new = matrix.shape[0], source.shape[0]
+        rows = np.concat([to_numpy(target), np.arange(new)])
+        columns = np.concat([np.arange(old), to_numpy(source)])
+        shares = np.concat([to_numpy(given), to_numpy(taken)])
+        product = coo_array((shares, (rows, columns)), shape=(new, old)) @ to_numpy(matrix)
+        return namespace(matrix).asarray(product.reshape(new, matrix.shape[1]))
+    moved, added = take_rows(matrix, source) * taken[:, None], matrix * given[:, None]
+    if is_torch(matrix):
+        return moved.index_add_(0, target, added)
+    return moved.at[target].add(added, mode="promise_in_bounds", wrap_negative_indices=False)
