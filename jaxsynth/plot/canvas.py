@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.font_manager import FontProperties
 
 from jaxsynth._backend.arrays import resolve, to_numpy
 from jaxsynth._backend.errors import InputError
@@ -33,6 +35,33 @@ def name_ticks(axis: Axis, names: Iterable[object], most: int = 40, **style: Any
     names = list(names)
     step = max(-(-len(names) // most), 1)
     axis.set_ticks(range(0, len(names), step), [*map(label, names[::step])], **LITERAL, **style)
+
+
+def fit_side_by_side(ax: Axes, names: Iterable[object], most: int) -> bool:
+    """Whether the labels of `name_ticks` have room along the x axis without being slanted."""
+    texts = [label(name) for name in names]
+    font = ax.xaxis.get_major_ticks(1)[0].label1.get_fontproperties()
+    # By count, since measuring would need every glyph; an East Asian one is a whole em wide.
+    ems = max(sum(0.55 if ord(c) < 0x1100 else 1 for c in text) for text in texts) + 0.3
+    points = 72 * ax.bbox.width / ax.figure.dpi
+    return bool(ems * font.get_size_in_points() * min(len(texts), most) <= points)
+
+
+def legend_above_data(ax: Axes) -> None:
+    """Put the legend in a band that is added at the top of the axes, where it covers nothing."""
+    ax.legend(
+        loc="upper center",
+        ncols=3,
+        frameon=False,
+        borderaxespad=0.2,
+        handlelength=1.2,
+        columnspacing=1,
+    )
+    font = FontProperties(size=rcParams["legend.fontsize"])
+    band = min(2.5 * font.get_size_in_points() / 72 * ax.figure.dpi / ax.bbox.height, 0.5)
+    scale = ax.yaxis.get_transform()
+    low, high = scale.transform(ax.get_ylim())
+    ax.set_ylim(scale.inverted().transform([low, low + (high - low) / (1 - band)]).tolist())
 
 
 def one_axes(ax: Axes | None, size: tuple[float, float] = (6, 4)) -> Axes:

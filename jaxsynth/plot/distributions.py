@@ -12,9 +12,23 @@ from jaxsynth._backend.arrays import ArrayLike
 from jaxsynth._backend.checks import require_integer, require_non_negative, require_values
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.labels import listing
-from jaxsynth.plot.canvas import BLUE, GREY, LITERAL, RED, floats, grid, label, name_ticks, one_axes
+from jaxsynth.plot.canvas import (
+    BLUE,
+    GREY,
+    LITERAL,
+    RED,
+    fit_side_by_side,
+    floats,
+    grid,
+    label,
+    legend_above_data,
+    name_ticks,
+    one_axes,
+)
 
 _MOST_COLUMNS = 12
+_MOST_TICKS = 16
+_SLANTED: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
 
 
 def joint_tables(
@@ -43,8 +57,9 @@ def joint_tables(
         image = ax.imshow(cells, vmin=0, vmax=top, cmap="Blues", aspect="auto")
         ax.set_title(label(title), **LITERAL)
         if isinstance(table, pd.DataFrame):
-            name_ticks(ax.xaxis, table.columns, 16, rotation=40, ha="right", rotation_mode="anchor")
-            name_ticks(ax.yaxis, table.index, 16)
+            style = {} if fit_side_by_side(ax, table.columns, _MOST_TICKS) else _SLANTED
+            name_ticks(ax.xaxis, table.columns, _MOST_TICKS, **style)
+            name_ticks(ax.yaxis, table.index, _MOST_TICKS)
             ax.set_xlabel(label(table.columns.name or ""), **LITERAL)
             if ax is row[0]:
                 ax.set_ylabel(label(table.index.name or ""), **LITERAL)
@@ -81,8 +96,7 @@ def p_values(p: ArrayLike, *, bins: int = 20, ax: Axes | None = None) -> Axes:
     ax.hist(values, bins, range=(0, 1), color=BLUE, edgecolor="white")
     ax.axhline(values.size / bins, color=GREY, linestyle="--", label="uniform")
     ax.set(xlabel="p-value", ylabel="Count", xlim=(0, 1))
-    ax.margins(y=0.15)
-    ax.legend(loc="upper center", frameon=False)
+    legend_above_data(ax)
     return ax
 
 

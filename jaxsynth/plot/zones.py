@@ -10,7 +10,16 @@ from matplotlib.axes import Axes
 from jaxsynth._backend.checks import require_integer
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.labels import listing
-from jaxsynth.plot.canvas import BLUE, GREY, RED, floats, name_ticks, one_axes, with_columns
+from jaxsynth.plot.canvas import (
+    BLUE,
+    GREY,
+    RED,
+    floats,
+    legend_above_data,
+    name_ticks,
+    one_axes,
+    with_columns,
+)
 
 _NAMED_ZONES = 40
 _MOST_VECTOR_MARKS = 1_000
@@ -41,7 +50,7 @@ def target_vs_achieved(fit: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ax.plot(ends, ends, color=GREY, linewidth=0.8, zorder=1)
     ax.set(xlabel="Target", ylabel="Achieved", aspect="equal")
     if len(points):
-        ax.legend(loc="upper left", frameon=False)
+        legend_above_data(ax)
     return ax
 
 
@@ -106,7 +115,7 @@ def intervals(
         raise InputError(f"truth has none of the zones, which are {listing(list(zones))}")
 
     rank, named = np.arange(len(zones)), len(zones) <= _NAMED_ZONES
-    ax = one_axes(ax, (6, 1.4 + 0.22 * len(zones) if named else 4.5))
+    ax = one_axes(ax, (6, 1.8 + 0.22 * len(zones) if named else 4.5))
     style: dict[str, Any] = {"rasterized": len(zones) > _MOST_VECTOR_MARKS}
     ax.hlines(rank, lower, upper, color="#9cc7e0", lw=3 if named else 1, label="interval", **style)
     ax.plot(mean, rank, "o", color=BLUE, ms=5 if named else 2, label="estimate", **style)
@@ -116,5 +125,5 @@ def intervals(
         name_ticks(ax.yaxis, zones)
     else:
         ax.set_ylabel("Zones, in order of the estimate")
-    ax.legend(loc="lower right", frameon=False)
+    legend_above_data(ax)
     return ax

@@ -114,3 +114,22 @@ def test_real_pairs_lie_below_the_diagonal_and_simulated_ones_above():
 def test_bad_input_is_named(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("top", [60, 60_000])
+def test_no_legend_covers_data(top):
+    target, achieved = np.random.default_rng(0).uniform(0, top, (2, 200))
+    fit = pd.DataFrame({"target": np.r_[target, 1], "achieved": np.r_[achieved, 1]})
+    for ax, highest in (
+        (plot.target_vs_achieved(fit), achieved.max()),
+        (plot.intervals(ESTIMATE, truth={"b": 7}), 1),
+        (plot.p_values([0.5] * 9, ax=Figure((3, 2)).subplots()), 9),
+    ):
+        ax.figure.draw_without_rendering()
+        assert ax.get_legend().get_window_extent().y0 > ax.transData.transform((1, highest))[1]
+
+
+@pytest.mark.parametrize(("name", "angle"), [("age ", 0), ("in work for most of year ", 40)])
+def test_only_labels_that_would_collide_are_slanted(name, angle):
+    (ax,) = plot.joint_tables([pd.DataFrame([[1, 2, 3]], columns=[name + x for x in "abc"])])
+    assert {text.get_rotation() for text in ax.get_xticklabels()} == {angle}
