@@ -1,8 +1,8 @@
 """Align the probabilities in a table to targets, and draw outcomes from them."""
 
 import argparse
+import sys
 from pathlib import Path
-from typing import Any
 
 from jaxsynth.alignment.draws import METHODS
 from jaxsynth.cli import flags
@@ -11,29 +11,34 @@ from jaxsynth.frames.output import earlier_results
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """The arguments of `jaxsynth align`."""
-    parser.add_argument("table", metavar="TABLE", help="a row for each individual")
-    parser.add_argument("targets", metavar="TARGETS", nargs="?", help="a row for each group")
-    names: dict[str, Any] = {"action": "extend", "type": lambda text: text.split(",")}
-    parser.add_argument(
+    parser.usage = "%(prog)s TABLE TARGETS --columns COL,... --out DIR [options]"
+    parser.epilog = f"A table is {flags.TABLE}."
+    add = parser.add_argument
+    add("table", metavar="TABLE", help="a row for each individual")
+    add(
+        "targets",
+        metavar="TARGETS",
+        nargs="?",
+        help="a row for each group, with the --by columns and a target for each of --columns",
+    )
+    add(
         "--columns",
         required=True,
-        metavar="A,B,C",
         help="the probabilities of all outcomes, or of one event",
-        **names,
+        **flags.COLUMNS,
     )
-    parser.add_argument("--by", metavar="COL", help="columns that make the groups", **names)
-    parser.add_argument("--weight", metavar="COL", help="the column of weights")
-    parser.add_argument(
+    add("--by", help="the columns that make the groups", **flags.COLUMNS)
+    add("--weight", metavar="COL", help="the column of weights")
+    flags.add_rename(parser)
+    add(
         "--shares",
         action=argparse.BooleanOptionalAction,
         help="whether the targets are shares, not counts (default: read off the numbers)",
     )
-    parser.add_argument("--shifts", metavar="FILE", help="an earlier run's shifts, not TARGETS")
-    parser.add_argument(
-        "--rename", action="append", default=[], metavar="OLD=NEW", help="in either table"
+    add("--shifts", metavar="FILE", help="an earlier run's shifts, in place of TARGETS")
+    add(
+        "--strict", action="store_true", help="if a target is missed, write nothing and exit with 1"
     )
-    parser.add_argument("--strict", action="store_true", help="fail if a target is missed")
     group = parser.add_argument_group("drawing outcomes")
     group.add_argument("--draw", action="store_true", help="add an outcome column")
     group.add_argument("--method", choices=METHODS, default="pivotal", help="default: pivotal")
@@ -42,19 +47,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_dialect(parser)
 
 
-def run(options: argparse.Namespace) -> None:
-    """Align, and write the results."""
-    rename = flags.pairs(options.rename, "--rename takes OLD=NEW")
-    earlier_results(Path(options.out).expanduser(), FILES, options.force)
-    keywords = ("columns", "by", "weight", "shares", "shifts", "draw", "method", "members", "seed")
-    aligned = align(
-        options.table,
-        options.targets,
-        rename=rename,
-        strict=options.strict,
-        **{name: getattr(options, name) for name in keywords},
-        **flags.dialect(options),
-    )
+def run(arguments: argparse.Namespace) -> None:
+    out = Path(arguments.out).expanduser()
+    inputs = [arguments.table, arguments.targets, arguments.shifts]
+    earlier_results(out, FILES, arguments.force, inputs)
+    aligned = align(arguments.table, arguments.targets, **flags.keywords(arguments, align))
     aligned.write(
-        options.out, options.format, force=options.force, escape_formulas=options.escape_formulas
+        out, arguments.format, force=arguments.force, escape_formulas=arguments.escape_formulas
     )
+    print(f"{aligned._summary}\nWritten to {out}", file=sys.stderr)

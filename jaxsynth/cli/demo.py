@@ -5,7 +5,7 @@ import shlex
 import sys
 from pathlib import Path
 
-from jaxsynth.cli import synthesize
+from jaxsynth.cli import flags, synthesize
 from jaxsynth.frames.output import staged, write_table
 from jaxsynth.frames.town import NOTICE, made_up_town
 
@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out", default="jaxsynth-demo", metavar="DIR", help="default: jaxsynth-demo"
     )
-    parser.add_argument("--force", action="store_true", help="replace an earlier demo")
+    flags.add_force(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -26,17 +26,8 @@ def run(arguments: argparse.Namespace) -> None:
             write_table(scratch / name, table)
 
     command = [str(out / name) for name in tables]
-    command += [
-        "--zone",
-        "zone",
-        "--weight",
-        "weight",
-        "--members",
-        "10",
-        "--out",
-        str(out / "results"),
-    ]
-    command += ["--force"] * arguments.force
+    command += ["--zone", "zone", "--weight", "weight", "--members", "10"]
+    command += ["--out", str(out / "results"), *["--force"] * arguments.force]
     print(f"Wrote a made-up town to {out}. Now running:", file=sys.stderr)
     print(shlex.join(["jaxsynth", "synthesize", *command]), flush=True)
     parser = argparse.ArgumentParser()

@@ -1,10 +1,27 @@
 """Flags that several commands share."""
 
 import argparse
+import csv
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.frames.output import FORMATS
-from jaxsynth.frames.reading import Dialect
+from jaxsynth.frames.output import FORMATS, earlier_results, file_pattern
+from jaxsynth.frames.summary import DEFAULT_METHOD
+from jaxsynth.frames.summary_dependence import METHODS
+
+TABLE = "CSV, TSV, Parquet or xlsx; BOOK.xlsx#NAME picks a sheet"
+
+
+def names(text: str) -> list[str]:
+    """A list with commas, in which a name that holds a comma is quoted as in CSV."""
+    return next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), [])
+
+
+COLUMNS: dict[str, Any] = {"action": "extend", "type": names, "metavar": "COL,..."}
+"""For a flag that takes columns, as a list or by being repeated."""
 
 
 def pairs(texts: list[str], rule: str) -> dict[str, str]:
@@ -18,17 +35,31 @@ def pairs(texts: list[str], rule: str) -> dict[str, str]:
     return found
 
 
+def keywords(arguments: argparse.Namespace, function: Callable[..., Any]) -> dict[str, Any]:
+    """The keywords of a function, each from the flag of the same name."""
+    parameters = inspect.signature(function).parameters.values()
+    given = {p.name: getattr(arguments, p.name) for p in parameters if p.kind is p.KEYWORD_ONLY}
+    if given.get("rename"):
+        given["rename"] = pairs(given["rename"], "--rename takes OLD=NEW")
+    return given
+
+
+def add_rename(parser: "argparse._ActionsContainer") -> None:
+    """The flag that gives a column one name in all tables."""
+    parser.add_argument(
+        "--rename",
+        action="append",
+        metavar="OLD=NEW",
+        help="a column, in whichever table has it; repeatable",
+    )
+
+
 def add_dialect(parser: argparse.ArgumentParser) -> None:
     """The flags that settle an ambiguous text file."""
     group = parser.add_argument_group("reading text files (detected unless given)")
     group.add_argument("--encoding", metavar="NAME", help="such as utf-8 or cp1250")
     group.add_argument("--delimiter", metavar="CHAR", help="such as ';' or tab")
     group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
-
-
-def dialect(options: argparse.Namespace) -> Dialect:
-    """The values of the flags of `add_dialect`."""
-    return Dialect(encoding=options.encoding, delimiter=options.delimiter, decimal=options.decimal)
 
 
 def add_output_directory(parser: argparse.ArgumentParser) -> None:
@@ -39,9 +70,21 @@ def add_output_directory(parser: argparse.ArgumentParser) -> None:
     add_write_options(group)
 
 
+def output_file(arguments: argparse.Namespace, source: str) -> Path:
+    """The path of `--out` where that is one file, checked before any work is done."""
+    out = Path(arguments.out).expanduser()
+    earlier_results(out.parent, file_pattern(out), arguments.force, [source])
+    return out
+
+
+def add_force(group: "argparse._ActionsContainer") -> None:
+    """The flag of any command that writes."""
+    group.add_argument("--force", action="store_true", help="replace earlier results")
+
+
 def add_write_options(group: "argparse._ActionsContainer") -> None:
     """The flags of any command that writes a table."""
-    group.add_argument("--force", action="store_true", help="replace earlier results")
+    add_force(group)
     group.add_argument(
         "--escape-formulas",
         action=argparse.BooleanOptionalAction,
@@ -53,6 +96,21 @@ def add_write_options(group: "argparse._ActionsContainer") -> None:
 def add_ensemble(parser: "argparse._ActionsContainer") -> None:
     """The flags of a command that draws at random."""
     parser.add_argument(
-        "--members", type=int, default=1, metavar="N", help="replicates (default: 1)"
+        "--members", type=int, default=1, metavar="N", help="how many to draw (default: 1)"
     )
-    parser.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
+    parser.add_argument(
+        "--seed", type=int, default=0, metavar="N", help="of the random numbers (default: 0)"
+    )
+
+
+def add_model(parser: argparse.ArgumentParser, title: str) -> "argparse._ActionsContainer":
+    """The flags that say how a table is summarised."""
+    group = parser.add_argument_group(title)
+    group.add_argument(
+        "--method", choices=METHODS, default=DEFAULT_METHOD, help="default: gaussian"
+    )
+    group.add_argument(
+        "--keep", help="columns to use although they look like identifiers", **COLUMNS
+    )
+    group.add_argument("--drop", help="columns to leave out", **COLUMNS)
+    return group

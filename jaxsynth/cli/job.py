@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import json
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -10,7 +9,7 @@ from pathlib import Path
 from jaxsynth._backend.errors import ConvergenceError, InputError
 from jaxsynth.ensembles.design import Draw
 from jaxsynth.ensembles.processes import Team
-from jaxsynth.frames.checkpoints import Checkpoints, require_same_run
+from jaxsynth.frames.checkpoints import Checkpoints, differences, require_same_run
 from jaxsynth.frames.output import earlier_results, staged
 from jaxsynth.frames.run import Run
 from jaxsynth.frames.study import Study
@@ -110,12 +109,5 @@ class Job:
                 f"process 0 began the run, but {path} is not there. Every process needs the same "
                 "--member-range, and the same --out on a disk that all share"
             )
-        first = json.loads(path.read_text(encoding="utf-8"))
-        differ = [
-            name
-            for group in ("options", "versions")
-            for name, value in self.record[group].items()
-            if first[group].get(name) != value
-        ] + ["inputs"] * (first["inputs"] != self.record["inputs"])
-        if differ:
+        if differ := differences(path, self.record):
             raise InputError(f"the processes differ in their {', '.join(differ)}")

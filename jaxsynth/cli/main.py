@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -12,8 +13,37 @@ import jax
 from jaxsynth._backend.errors import ConvergenceError, ConvergenceWarning, InputError, InputWarning
 from jaxsynth._version import __version__
 
-# Each is a module with a one-line docstring, `add_arguments(parser)` and `run(options)`.
+# Each is a module with a one-line docstring, `add_arguments(parser)` and `run(arguments)`.
 COMMANDS = ("demo", "synthesize", "align", "summarize", "simulate")
+
+
+class _CommandParser(argparse.ArgumentParser):
+    """Takes flags before, between and after the names of files."""
+
+    _intermixing = False
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        # In older Pythons, parsing intermixed arguments calls this method again.
+        if self._intermixing or "--" in args:
+            return super().parse_known_args(args, namespace)
+        self._intermixing = True
+        try:
+            return self.parse_known_intermixed_args(_with_bounds_apart(args), namespace)
+        finally:
+            self._intermixing = False
+
+
+def _with_bounds_apart(words: list[str]) -> list[str]:
+    """`--bounds 0.5,4` as `--bounds 0.5 4`, since other flags take their lists with commas."""
+    words = [
+        part for w in words for part in (w.split("=", 1) if w.startswith("--bounds=") else [w])
+    ]
+    for at in reversed(range(1, len(words))):
+        # In `--bounds 0,5 4` the comma is a decimal mark.
+        second = re.fullmatch(r"[\d.,]+|inf", "".join(words[at + 1 : at + 2]))
+        if words[at - 1] == "--bounds" and not second:
+            words[at : at + 1] = words[at].split(",", 1)
+    return words
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -24,7 +54,7 @@ def build_parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"jaxsynth {__version__}")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND", parser_class=_CommandParser)
     for name in COMMANDS:
         module = importlib.import_module(f"jaxsynth.cli.{name}")
         command = commands.add_parser(
@@ -35,15 +65,15 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
+def main(words: Sequence[str] | None = None) -> int:
     """Run the command. Returns 0 when written, 1 for a miss under --strict, 2 for bad input."""
-    options = build_parser().parse_args(arguments)
+    arguments = build_parser().parse_args(words)
     with warnings.catch_warnings(), jax.enable_x64(True):
         warnings.simplefilter("always", InputWarning)
         warnings.simplefilter("always", ConvergenceWarning)
         warnings.showwarning = _show_warning
         try:
-            options.run(options)
+            arguments.run(arguments)
         except ConvergenceError as error:
             return _fail(error, 1)
         except InputError as error:

@@ -5,39 +5,38 @@ import sys
 
 from jaxsynth._backend.errors import InputError
 from jaxsynth.cli import flags
-from jaxsynth.cli.summarize import add_model_options, output_file
-from jaxsynth.frames.output import staged, write_table
-from jaxsynth.frames.summary import file_pattern, simulate
+from jaxsynth.frames.labels import several
+from jaxsynth.frames.output import FORMATS, file_pattern, staged, write_table
+from jaxsynth.frames.summary import simulate
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("source", metavar="SOURCE", help="a summary's JSON file, or a table")
-    parser.add_argument("--rows", type=int, required=True, metavar="N", help="for each member")
+    parser.usage = "%(prog)s SOURCE --rows N --out FILE [options]"
+    parser.epilog = f"A table is {flags.TABLE}."
+    add = parser.add_argument
+    add(
+        "source",
+        metavar="SOURCE",
+        help="a summary's JSON file; or a table, whose rare labels and extremes may then appear",
+    )
+    add("--rows", type=int, required=True, metavar="N", help="how many, for each member")
     flags.add_ensemble(parser)
-    parser.add_argument("--quasirandom", action="store_true", help="draw from Sobol points")
-    add_model_options(parser)
+    add("--quasirandom", action="store_true", help="draw from Sobol points")
+    flags.add_model(parser, "the model, if SOURCE is a table")
     group = parser.add_argument_group("output")
     group.add_argument("--out", required=True, metavar="FILE", help="a .csv or .parquet file")
     flags.add_write_options(group)
+    flags.add_dialect(parser)
 
 
-def run(options: argparse.Namespace) -> None:
-    out = output_file(options, options.source)
-    if out.suffix.lower() in (".xlsx", ".xls", ".tsv", ".json"):
+def run(arguments: argparse.Namespace) -> None:
+    out = flags.output_file(arguments, arguments.source)
+    if out.suffix[1:].lower() not in FORMATS:
         raise InputError(
             f"{out}: simulate writes CSV or Parquet, so end the name in .csv or .parquet"
         )
-    frame = simulate(
-        options.source,
-        options.rows,
-        method=options.method,
-        members=options.members,
-        seed=options.seed,
-        quasirandom=options.quasirandom,
-        keep=options.keep,
-        drop=options.drop,
-        **flags.dialect(options),
-    )
-    with staged(out.parent, file_pattern(out), options.force) as scratch:
-        write_table(scratch / out.name, frame, options.escape_formulas)
-    print(f"Wrote {len(frame):,} rows to {out}", file=sys.stderr)
+    frame = simulate(arguments.source, arguments.rows, **flags.keywords(arguments, simulate))
+    with staged(out.parent, file_pattern(out), arguments.force) as scratch:
+        write_table(scratch / out.name, frame, arguments.escape_formulas)
+    size = f"{several(arguments.members, 'member')} of {several(arguments.rows, 'row')}"
+    print(f"{size}.\nWritten to {out}", file=sys.stderr)

@@ -1,19 +1,19 @@
 """Make whole people who match every zone's control tables."""
 
 import argparse
-import contextlib
 import importlib
-from typing import Any
 
 from jaxsynth._backend.errors import InputError
 from jaxsynth.cli import flags, sharing
 from jaxsynth.cli.job import Job
 from jaxsynth.frames.options import BACKENDS, METHODS, VARIATIONS, Options
 from jaxsynth.frames.study import prepare
+from jaxsynth.frames.synthesis import synthesize
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s SAMPLE CONTROLS... --out DIR [options]"
+    parser.epilog = f"A table is {flags.TABLE}."
     parser.add_argument(
         "tables",
         nargs="+",
@@ -21,15 +21,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the sample, then the control tables, of which the first sets each zone's "
         "population; with --spec each is LEVEL=FILE",
     )
-    add = parser.add_argument_group("columns").add_argument
-    add("--zone", metavar="COL", help="the column of zones in the control tables")
+    group = parser.add_argument_group("columns")
+    add = group.add_argument
+    add("--zone", metavar="COL", help="the column of zones in the control tables (default: zone)")
     add("--weight", metavar="COL", help="the sample's starting weights")
     add("--count", metavar="COL", help="the counts in long tables, where that is not plain")
+    flags.add_rename(group)
     add(
-        "--rename", action="append", metavar="OLD=NEW", help="in whichever table has it; repeatable"
+        "--drop",
+        help="columns to leave out of the control tables, or else of the sample",
+        **flags.COLUMNS,
     )
-
-    add("--drop", action="append", metavar="COL", help="ignore it in control tables; repeatable")
 
     group = parser.add_argument_group("the ensemble")
     flags.add_ensemble(group)
@@ -40,6 +42,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="rounding",
         help="what differs between members (default: rounding)",
     )
+
+    add = parser.add_argument_group("the fit").add_argument
     add("--method", choices=METHODS, default="entropy", help="default: entropy")
     add(
         "--ordinal",
@@ -49,8 +53,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--bounds",
-        nargs="+",
-        metavar="LOW HIGH",
+        nargs=2,
+        metavar=("LOW", "HIGH"),
         help="limits on each weight, as multiples of its scaled starting weight",
     )
     add("--weights-only", action="store_true", help="write fractional weights and draw nobody")
@@ -119,20 +123,14 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _options(arguments: argparse.Namespace) -> Options:
-    given: dict[str, Any] = {"dialect": flags.dialect(arguments)}
-    if arguments.rename:
-        given["rename"] = flags.pairs(arguments.rename, "--rename takes OLD=NEW")
-    if arguments.bounds:
-        given["bounds"] = [x for text in arguments.bounds for x in text.split(",")]
+    given = flags.keywords(arguments, synthesize)
     if arguments.ordinal:
         given["ordinal"] = {}
         for names, ordered, labels in (text.partition("=") for text in arguments.ordinal):
             given["ordinal"] |= (
-                {names: labels.split(",")} if ordered else dict.fromkeys(names.split(","))
+                {names: flags.names(labels)} if ordered else dict.fromkeys(flags.names(names))
             )
-    with contextlib.suppress(TypeError, ValueError):
-        given["total"] = float(arguments.total)
-    return Options.named(vars(arguments) | given, has_sample=not arguments.no_sample)
+    return Options.named(given, has_sample=not arguments.no_sample)
 
 
 def _member_range(text: str | None, members: int) -> range:

@@ -3,20 +3,20 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from numbers import Real
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxsynth._backend.checks import number, require_choice, require_integer
+from jaxsynth._backend.checks import require_choice, require_integer
 from jaxsynth._backend.errors import ConvergenceError, ConvergenceWarning, InputError, Status, warn
 from jaxsynth.alignment.draws import METHODS, draw_outcomes
 from jaxsynth.alignment.logit import apply_shifts, logit_scale, logit_scale_binary
-from jaxsynth.alignment.population import ROW_SLACK
 from jaxsynth.alignment.reach import describe_reach
 from jaxsynth.frames import limits, output
+from jaxsynth.frames.alignment_columns import find_columns, read_probabilities
 from jaxsynth.frames.alignment_groups import (
     Groups,
     find_groups,
@@ -24,6 +24,7 @@ from jaxsynth.frames.alignment_groups import (
     read_targets,
     shifts_table,
 )
+from jaxsynth.frames.labels import as_names, several
 from jaxsynth.frames.reading import Dialect, Source, load
 from jaxsynth.frames.table import Table
 
@@ -53,10 +54,16 @@ class AlignedTable:
     table: pd.DataFrame
     shifts: pd.DataFrame
     fit: pd.DataFrame
-    _run: dict[str, Any] = field(default_factory=dict)
+    _run: dict[str, Any]
+    _summary: str
 
     def __repr__(self) -> str:
-        return f"AlignedTable(rows={len(self.table):,}, groups={len(self.shifts):,})"
+        return "AlignedTable: " + self._summary
+
+    @property
+    def converged(self) -> bool:
+        """Whether every target is met. Shifts that were given have none to miss."""
+        return bool(self._run["all_met"])
 
     def write(
         self,
@@ -68,7 +75,7 @@ class AlignedTable:
     ) -> None:
         """Write `aligned`, `shifts`, `fit` and `run.json`; over earlier ones only with `force`."""
         require_choice("format", format, output.FORMATS)
-        inputs = [source["name"] for source in self._run.get("inputs", [])]
+        inputs = [source["name"] for source in self._run["inputs"]]
         with output.staged(directory, FILES, force, inputs=inputs) as scratch:
             for name, frame in ("aligned", self.table), ("shifts", self.shifts), ("fit", self.fit):
                 output.write_table(scratch / f"{name}.{format}", frame, escape_formulas)
@@ -90,7 +97,9 @@ def align(
     seed: int = 0,
     rename: Mapping[str, str] | None = None,
     strict: bool = False,
-    **dialect: Unpack[Dialect],
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
 ) -> AlignedTable:
     """Align the probabilities in a table of individuals by logit scaling, group by group.
 
@@ -143,19 +152,18 @@ def align(
     limits.require_at_most("members", members, limits.MEMBERS)
     if not draw and (members > 1 or method != "pivotal"):
         raise InputError("members and method are about drawing outcomes; add draw (--draw)")
-    people = load(table, "the table", **dialect).renamed(rename or {})
-    columns = [people.column(name, "probability") for name in _names(columns)]
-    by = [people.column(name, "by") for name in _names(by)]
-    weight = None if weight is None else people.column(weight, "weight")
-    _require_distinct(people, columns, by, weight, draw, members)
+    dialect = Dialect(encoding, delimiter, decimal)
+    people = load(table, "the table", dialect).renamed(rename or {})
+    people, columns, by, weight = find_columns(people, as_names(columns), as_names(by), weight)
+    _require_free_names(people, by, draw, members)
     if isinstance(targets, Real | Mapping):
         targets = pd.DataFrame(
             [dict(targets) if isinstance(targets, Mapping) else {columns[0]: targets}]
         )
     given = (targets, "the targets") if shifts is None else (shifts, "the shifts")
-    source = load(*given, **dialect).renamed(rename or {})
+    source = load(*given, dialect).renamed(rename or {})
 
-    p = _probabilities(people, columns)
+    p = read_probabilities(people, columns)
     weights = np.ones(len(people)) if weight is None else people.numbers(weight)
     groups = find_groups(people, source, by, weights)
     ids, binary = groups.of_individual, len(columns) == 1
@@ -166,9 +174,9 @@ def align(
     before = sums(p, weights)
     if shifts is None:
         wanted, shares = read_targets(groups, columns, before, shares)
-        found = _solve(p, wanted, weights, groups, columns, strict)
+        found, met = _solve(p, wanted, weights, groups, columns, strict)
     else:
-        wanted, found = np.full_like(before, np.nan), read_shifts(groups, columns)
+        wanted, found, met = np.full_like(before, np.nan), read_shifts(groups, columns), True
     aligned = apply_shifts(p[:, 0] if binary else p, found, groups=ids, binary=binary)
     aligned = aligned.reshape(p.shape)
 
@@ -185,44 +193,25 @@ def align(
     kept = shifts_table(labels, columns, found)[(groups.totals > 0) | (shifts is not None)]
     options: dict[str, Any] = {"columns": columns, "by": by, "weight": weight, "shares": shares}
     options |= {"method": method, "members": members, "seed": seed, "rename": dict(rename or {})}
-    options |= {"draw": bool(draw), "shifts": shifts is not None, "strict": bool(strict), **dialect}
-    run = output.run_record("align", options, [people, source])
-    return AlignedTable(frame, kept.reset_index(drop=True), fit, run)
+    options |= {"draw": bool(draw), "shifts": shifts is not None, "strict": bool(strict)}
+    run = output.run_record("align", options | vars(dialect), [people, source])
+    run |= {"seed": seed, "all_met": met}
+    summary = f"{several(len(people), 'individual')} in {several(len(source), 'group')}"
+    if shifts is None:
+        summary += f", aligned to {'shares' if shares else 'counts'}.\n"
+        summary += "Every target is met." if met else "Not every target is met."
+    else:
+        summary += ", moved by the given shifts."
+    return AlignedTable(frame, kept.reset_index(drop=True), fit, run, summary)
 
 
-def _names(names: str | Sequence[str] | None) -> list[str]:
-    return [] if names is None else [names] if isinstance(names, str) else list(names)
-
-
-def _require_distinct(
-    people: Table, columns: list[str], by: list[str], weight: str | None, draw: bool, members: int
-) -> None:
-    if not columns:
-        raise InputError("columns must name at least one column of probabilities")
-    used = [*columns, *by, weight]
-    if twice := [name for name in used if used.count(name) > 1]:
-        raise InputError(f"column {twice[0]!r} is named twice in columns, by and weight")
+def _require_free_names(people: Table, by: list[str], draw: bool, members: int) -> None:
     added = ["outcome"] * bool(draw) + ["member"] * (members > 1)
     if taken := [c for c in added if c in people.columns] + [c for c in by if c in _FIT_COLUMNS]:
         raise InputError(
             f"{people.name} has a column {taken[0]!r}, which the results need for themselves. "
             "Give it another name with rename (--rename)"
         )
-
-
-def _probabilities(people: Table, columns: list[str]) -> np.ndarray:
-    p = np.column_stack([people.numbers(column) for column in columns])
-    sums = p.sum(axis=1)
-    wrong = sums > 1 if len(columns) == 1 else np.abs(sums - 1) > ROW_SLACK
-    if not wrong.any():
-        return p if len(columns) == 1 else p / sums[:, None]
-    row = int(np.argmax(wrong))
-    if len(columns) == 1:
-        raise InputError(f"{people.place(row, columns[0])}: {number(sums[row])} is above 1")
-    raise InputError(
-        f"{people.place(row)}: the probabilities add up to {number(sums[row])}, not 1. "
-        "columns must hold every outcome, including that nothing happens"
-    )
 
 
 def _solve(
@@ -232,8 +221,8 @@ def _solve(
     groups: Groups,
     columns: list[str],
     strict: bool,
-) -> np.ndarray:
-    """The shifts. A missed target is reported by its labels."""
+) -> tuple[np.ndarray, bool]:
+    """The shifts, and whether they meet every target. A missed target is reported by its labels."""
     ids, names = groups.of_individual, [repr(name) for name in columns]
     asked = np.where(groups.totals[:, None] > 0, wanted, 0)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
@@ -257,14 +246,14 @@ def _solve(
             reason = describe_reach(can, weights[ids == group], targets, fit.shifts[group], names)
         else:
             reason = f"The solver stopped with a miss of {fit.residual[group]:.3g} of its total."
-        message = (
-            f"targets are missed in {missed.sum():,} of {missed.size:,} groups, first "
-            f"{groups.name(group)}. {reason}"
-        )
+        where = f" for {groups.name(group)}" if groups.by else ""
+        if missed.sum() > 1:
+            where = f" in {missed.sum():,} of the {missed.size:,} groups, first{where}"
+        message = f"The targets are missed{where}. {reason}"
         if strict:
             raise ConvergenceError(message)
         warn(message, ConvergenceWarning)
-    return np.asarray(fit.shifts)
+    return np.asarray(fit.shifts), not missed.any()
 
 
 def _with_outcomes(

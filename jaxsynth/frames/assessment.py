@@ -10,7 +10,7 @@ import pandas as pd
 from jaxsynth._backend.checks import number
 from jaxsynth.ensembles.design import Block, Draw
 from jaxsynth.fitting.incidence import typical_entries
-from jaxsynth.frames.labels import listing
+from jaxsynth.frames.labels import listing, several
 from jaxsynth.frames.study import Study
 
 _EXPLAINED = 5
@@ -119,7 +119,7 @@ class Assessment:
         zones = study.geography.levels[0]
         unit = "individuals" if study.sample.household_id is None else "households"
         made = (
-            "Weights for" if study.options.weights_only else f"{_several(len(errors), 'member')} of"
+            "Weights for" if study.options.weights_only else f"{several(len(errors), 'member')} of"
         )
         controls = sum(len(each.names) for each in study.sets)
         size = _span([round(size) for size in self.sizes.values()])
@@ -128,7 +128,7 @@ class Assessment:
             fit = "Every control is met" + (f"; {error}." if max(errors) >= 1e-3 else ".")
         else:
             fit = f"Not every control is met: {error}."
-        scope = f"in {_several(len(zones), 'zone')}, fitted to {_several(controls, 'control')}"
+        scope = f"in {several(len(zones), 'zone')}, fitted to {several(controls, 'control')}"
         return f"{made} {size} {unit} {scope}.\n{fit}"
 
     def _explain(self, i: int, level: _Level, row: int, miss: np.ndarray) -> str:
@@ -163,10 +163,6 @@ class Assessment:
             f"{zones.name(level.zones[row])}: {self.study.names(i)[control]} is "
             f"{number(level.achieved[row, control])} of {number(targets[control])}: {why}."
         )
-
-
-def _several(count: int, noun: str) -> str:
-    return f"{count:,} {noun}" + "s" * (count != 1)
 
 
 def _span(values: Sequence[float]) -> str:

@@ -1,6 +1,5 @@
 """From the bytes of a text file or a workbook to a grid of text cells."""
 
-import codecs
 import csv
 import datetime
 import io
@@ -16,19 +15,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from jaxsynth._backend.errors import InputError, InputWarning, warn
+from jaxsynth._backend.errors import InputError
 from jaxsynth.frames import limits
+from jaxsynth.frames.decoding import decode
 from jaxsynth.frames.labels import as_label, listing, match, suggest
 from jaxsynth.frames.numerals import Text
-
-_MARKED = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_CODE_PAGES = [f"cp{n}" for n in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 932, 936, 949)]
 
 
 @dataclass(frozen=True)
@@ -46,7 +37,7 @@ def text_grid(
     data: bytes, name: str, encoding: str | None, delimiter: str | None, comments: bool
 ) -> Grid:
     """Split delimited text into cells. With `comments`, a line that starts with # is blank."""
-    text = _decode(data, name, encoding).lstrip("\ufeff").rstrip("\x1a")
+    text = decode(data, name, encoding).lstrip("\ufeff").rstrip("\x1a")
     if comments:
         text = re.sub(r'(?m)^[ "]*#[^\r\n]*', "", text)
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text):
@@ -88,44 +79,6 @@ def workbook_grid(data: bytes, name: str, sheet: str | None) -> Grid:
 
 def _as_text(cell: Any) -> str:
     return cell.isoformat(" ") if isinstance(cell, datetime.datetime) else as_label(cell)
-
-
-def _decode(data: bytes, name: str, encoding: str | None) -> str:
-    marked = next((codec for mark, codec in _MARKED if data.startswith(mark)), None)
-    head = data[:2000]
-    if not marked and not encoding and head.count(0) > len(head) / 4:
-        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    if not marked and not encoding and b"\0" in data:
-        raise InputError(f"{name} is not text, xlsx or Parquet; if it is text, give its encoding")
-    try:
-        return data.decode(marked or encoding or "utf-8")
-    except LookupError:
-        raise InputError(f"{encoding!r} is not an encoding; try 'utf-8' or 'cp1252'") from None
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        problem = f"{name}, row {line} is not {marked or encoding or 'UTF-8'}"
-    guess = None if marked or encoding else _guess_code_page(data)
-    if guess is None:
-        raise InputError(f"{problem}. Give its encoding, or save it as UTF-8")
-    text = data.decode(guess)
-    word = re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text)
-    warn(
-        f"{problem}, so the file was read as {guess}. If {word and word[0]!r} is misspelt, "
-        "give the right encoding.",
-        InputWarning,
-    )
-    return text
-
-
-def _guess_code_page(data: bytes) -> str | None:
-    import charset_normalizer
-
-    # A few accents cannot tell the Latin code pages apart, and the Western one is the commonest.
-    runs = re.findall(rb"[\x80-\xff]+", data[:1_000_000])
-    if sum(map(len, runs)) <= 1.5 * len(runs) and not re.search(rb"[\x81\x8d\x8f\x90\x9d]", data):
-        return "cp1252"
-    best = charset_normalizer.from_bytes(data, cp_isolation=_CODE_PAGES).best()
-    return best.encoding if best else None
 
 
 def _sniff(text: str) -> str:

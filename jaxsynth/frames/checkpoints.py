@@ -59,22 +59,27 @@ class Checkpoints:
         return self.directory / f"block-{part[0]}-member-{part[1]}.npz"
 
 
-def require_same_run(path: Path, record: dict[str, Any]) -> None:
-    """Refuse to go on from a run whose record, at `path`, differs from this one's."""
+def differences(path: Path, record: dict[str, Any]) -> dict[str, str]:
+    """What differs between the run recorded at `path` and this one, and how."""
     try:
         earlier = json.loads(path.read_text(encoding="utf-8"))
-        changes = [
-            f"{name} was {earlier[group].get(name)!r} and is {value!r}"
+        changes = {
+            name: f"{name} was {earlier[group].get(name)!r} and is {value!r}"
             for group in ("options", "versions")
             for name, value in record[group].items()
             if earlier[group].get(name) != value
-        ]
+        }
         if earlier["inputs"] != record["inputs"]:
             changed = [
                 table["name"] for table in record["inputs"] if table not in earlier["inputs"]
             ]
-            changes.append(f"{changed[0] if changed else 'the list of inputs'} has changed")
+            changes["inputs"] = f"{changed[0] if changed else 'the list of inputs'} has changed"
     except (ValueError, KeyError, TypeError, AttributeError):
-        changes = [f"{path} is damaged"]
-    if changes:
-        raise InputError(f"cannot resume: {'; '.join(changes)}. Use --force to start again")
+        return {"record": f"{path} is damaged"}
+    return changes
+
+
+def require_same_run(path: Path, record: dict[str, Any]) -> None:
+    """Refuse to go on from a run whose record, at `path`, differs from this one's."""
+    if changes := "; ".join(differences(path, record).values()):
+        raise InputError(f"cannot resume: {changes}. Use --force to start again")

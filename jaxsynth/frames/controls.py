@@ -107,8 +107,8 @@ def _remark_on_shared_columns(margin: Margin, sample: Sample) -> None:
             if (ours[sample.household_of] != theirs).any():
                 warn(
                     f"{margin.table.name}: households and persons both have a column "
-                    f"{attribute!r}, and "
-                    "the households' is used. To count persons, drop or rename the households'.",
+                    f"{attribute!r}, and the households' is used. To count persons, drop or "
+                    "rename the households'.",
                     InputWarning,
                 )
 
@@ -131,9 +131,8 @@ def _common_codes(
         if forward[position] < 0:
             raise InputError(
                 f"{margin.table.name}: no record of the sample has {attribute} "
-                f"{labels[position]!r}. "
-                f"{suggest(labels[position], known)} If the sample truly lacks it, merge it with "
-                "another category"
+                f"{labels[position]!r}. {suggest(labels[position], known)} If the sample truly "
+                "lacks it, merge it with another category"
             )
     of_cell = np.where(forward >= 0, backward[forward], np.arange(len(labels)))[of_cell]
     absent = np.flatnonzero(backward < 0)

@@ -30,8 +30,7 @@ def cross_product(margins: Sequence[Margin]) -> Sample:
                 if found < 0 and count > 0:
                     raise InputError(
                         f"{margin.table.name} has {attribute} {cell[axis]!r}, which an earlier "
-                        "table "
-                        f"lacks. {suggest(cell[axis], known)}"
+                        f"table lacks. {suggest(cell[axis], known)}"
                     )
     if not labels:
         raise InputError("with no sample, at least one table must have categories")

@@ -206,7 +206,6 @@ def _refusal(node: ast.expr) -> InputError:
     )
     return InputError(
         f"{kind} at character {node.col_offset + 1} is not allowed. An expression may hold "
-        "columns, "
-        "constants, np.inf, comparisons, & | ~, arithmetic, isna(), notna(), isin([...]) and "
-        "between(low, high)"
+        "columns, constants, np.inf, comparisons, & | ~, arithmetic, isna(), notna(), "
+        "isin([...]) and between(low, high)"
     )

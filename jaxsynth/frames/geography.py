@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.controls import ControlSet
-from jaxsynth.frames.labels import listing, match, suggest
+from jaxsynth.frames.labels import did_you_mean, listing, match, suggest
 from jaxsynth.frames.sample import Sample
 from jaxsynth.frames.table import Table
 from jaxsynth.frames.zones import Zones
@@ -37,12 +37,10 @@ def _with_zones_of(first: ControlSet, other: ControlSet) -> ControlSet:
     for has, lacks, odd in (other, first, extra), (first, other, lacking):
         if odd.size:
             labels = [has.zones.labels[i] for i in odd]
-            hint = suggest(labels[0], lacks.zones.labels)
             raise InputError(
                 f"{has.table.name} has the zone(s) {listing(labels, 5)}, which {lacks.table.name} "
                 f"lacks. It has {len(has.zones):,} zones against {len(lacks.zones):,}."
-                + f" {hint}"
-                * hint.endswith("?")
+                + did_you_mean(labels[0], lacks.zones.labels)
             )
     found = position >= 0
     targets = np.zeros((len(first.zones), other.targets.shape[1]))
@@ -91,9 +89,7 @@ def nest(sets: Sequence[ControlSet], crosswalk: Table | None) -> Geography:
             zone = int(np.argmax(position < 0))
             raise InputError(
                 f"{above.level} {labels[zone] or repr('')}, in which {finest.level} "
-                f"{finest.labels[zone]} "
-                "lies, "
-                f"is missing from {each.table.name}"
+                f"{finest.labels[zone]} lies, is missing from {each.table.name}"
             )
         for lone in np.setdiff1d(np.arange(len(above)), position):
             if any(np.nansum(s.targets[lone]) for s in sets if s.zones.level == above.level):

@@ -15,6 +15,7 @@ from jaxsynth.frames.table import Table
 TIME_UNITS: dict[str, Any] = {"date": "D", "datetime": "s"}
 LABELLED = ("label", "boolean")
 KINDS = ("integer", "number", *TIME_UNITS, "duration", *LABELLED)
+SECOND_DECIMALS = 9
 
 _ISO_DATE = r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:?\d\d)?)?"
 _ID_WORDS = re.compile(
@@ -57,7 +58,7 @@ def encode(table: Table, name: str) -> Encoded:
     if held in ("datetime64", "datetime", "date"):
         return _times(column)
     if held in ("timedelta64", "timedelta"):
-        seconds = pd.to_timedelta(column).dt.total_seconds()
+        seconds = pd.to_timedelta(column) / np.timedelta64(1, "s")
         return Encoded("duration", seconds.to_numpy(float, na_value=np.nan), [], {})
     if held in ("integer", "floating", "mixed-integer-float", "decimal"):
         values = table.parsed(name)
@@ -190,7 +191,8 @@ def restore(column: dict[str, Any], values: np.ndarray) -> Any:
     kind, gaps = column["kind"], np.isnan(values)
     if kind == "number":
         return values
-    whole = np.where(gaps, 0, values).astype(np.int64)
+    unit, ticks = duration_unit(column)
+    whole = np.rint(np.where(gaps, 0, values) * ticks).astype(np.int64)
     if kind == "label":
         labels = pd.Categorical.from_codes(np.where(gaps, -1, whole), column["labels"])
         if "categorical" not in column:
@@ -205,11 +207,17 @@ def restore(column: dict[str, Any], values: np.ndarray) -> Any:
         return pd.arrays.BooleanArray(truth, gaps) if "missing" in column else truth
     if kind == "integer":
         return pd.arrays.IntegerArray(whole, gaps) if "missing" in column else whole
-    unit = "timedelta64[s]" if kind == "duration" else f"datetime64[{TIME_UNITS[kind]}]"
-    times = pd.Series(whole.astype(unit)).mask(gaps)
+    dtype = f"timedelta64[{unit}]" if kind == "duration" else f"datetime64[{TIME_UNITS[kind]}]"
+    times = pd.Series(whole.astype(dtype)).mask(gaps)
     if "timezone" in column:
         times = times.dt.tz_localize("UTC").dt.tz_convert(column["timezone"])
     return times.array
+
+
+def duration_unit(column: dict[str, Any]) -> tuple[str, int]:
+    """The coarsest unit that holds a column's decimals of a second, and how many make a second."""
+    thousands = -(-column.get("decimals", 0) // 3)
+    return ("s", "ms", "us", "ns")[thousands], 1000**thousands
 
 
 def written(kind: str, value: float) -> Any:

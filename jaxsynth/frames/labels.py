@@ -16,10 +16,19 @@ _TYPOGRAPHY = str.maketrans("‐‑‒–—−‘’“”", "------''\"\"", "\
 _TOTAL = r"((grand|sub) ?)?(totals?|totaal|totale|totaux|gesamt|insgesamt)"
 
 
+def tidy(label: str) -> str:
+    """A label without the differences of spacing and Unicode that typing and re-saving bring."""
+    return " ".join(unicodedata.normalize("NFKC", label).translate(_TYPOGRAPHY).split())
+
+
 def fold(label: str) -> str:
-    """A label without the differences that typing and re-saving introduce."""
-    plain = unicodedata.normalize("NFKC", label).translate(_TYPOGRAPHY)
-    return " ".join(plain.casefold().split())
+    """A tidy label without its case."""
+    return tidy(label).casefold()
+
+
+def as_names(names: str | Iterable[str] | None) -> list[str]:
+    """An argument that takes one name, several or none."""
+    return [] if names is None else [names] if isinstance(names, str) else list(names)
 
 
 def is_total(label: str) -> bool:
@@ -89,12 +98,17 @@ def match(labels: Iterable[str], known: Sequence[str], *, ids: bool = False) -> 
     return np.array([found[label] for label in labels], dtype=np.int64)
 
 
-def suggest(label: str, known: Sequence[str]) -> str:
-    """A sentence that offers the nearest known label, or else lists a few."""
+def did_you_mean(label: str, known: Sequence[str]) -> str:
+    """A space and a sentence that offers the nearest known label, if any is near."""
     folded = {fold(other): other for other in known[:20_000]}
     near = difflib.get_close_matches(fold(label), list(folded), 1, 0.6)
     near = near or [key for key in folded if key and fold(label).startswith(key)][:1]
-    return f"Did you mean {folded[near[0]]!r}?" if near else f"There are {listing(known)}."
+    return f" Did you mean {folded[near[0]]!r}?" if near else ""
+
+
+def suggest(label: str, known: Sequence[str]) -> str:
+    """A sentence that offers the nearest known label, or else lists a few."""
+    return did_you_mean(label, known).lstrip() or f"There are {listing(known)}."
 
 
 def listing(items: Sequence[Any], most: int = 8, show: Callable[[Any], str] = repr) -> str:
@@ -103,3 +117,8 @@ def listing(items: Sequence[Any], most: int = 8, show: Callable[[Any], str] = re
     if len(items) > most:
         shown.append(f"{len(items) - most:,} more")
     return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]])) or "none"
+
+
+def several(count: int, noun: str) -> str:
+    """A count for a message: `1 zone`, `1,200 zones`."""
+    return f"{count:,} {noun}" + "s" * (count != 1)

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from itertools import groupby
 
 import numpy as np
 import pyarrow as pa
@@ -9,10 +10,11 @@ import pyarrow.compute as pc
 
 from jaxsynth._backend.errors import InputError, InputWarning, warn
 from jaxsynth.frames.cells import Grid
-from jaxsynth.frames.numerals import Text, is_suppressed, looks_numeric
+from jaxsynth.frames.numerals import Text, is_suppressed, looks_numeric, parse
 
 _NOTE = re.compile(r"[#*†‡©]+ ?\w|[(\[]\w[)\]] |(sources?|notes?|quelle|fuente)\s*:", re.IGNORECASE)
 _UNIT = re.compile(r"[-–—%]+|\([^\d()]+\)|\[[^\d\[\]]+\]")
+_CAPTION = re.compile(r"#+ |table \w*\d|.+: ", re.IGNORECASE)
 _MOST_TITLES = 50
 
 
@@ -27,6 +29,12 @@ def find_table(grid: Grid, name: str) -> tuple[dict[str, Text], np.ndarray]:
     used = np.flatnonzero(filled.any(axis=0))
     page = _Page([grid.columns[i] for i in used], filled[:, used], rows)
     page.drop_footnotes()
+    if titles := page.drop_titles_of_one_column():
+        warn(
+            f"{name}: {titles[0]!r} was taken for a title, "
+            f"and row {page.rows[0] + 1} for the header.",
+            InputWarning,
+        )
     names, body = page.split_header()
     top = page.rows[len(page.rows) - len(body) - 1]
 
@@ -102,6 +110,27 @@ class _Page:
             end -= 1
         self.rows = self.rows[:end]
 
+    def drop_titles_of_one_column(self) -> list[str]:
+        """A title over one column is as wide as the table, so only its words give it away."""
+        lower = self.rows[len(self.rows) // 2 :]
+        inside = np.flatnonzero(self.filled[lower].any(axis=0))
+        if len(inside) != 1:
+            return []
+        column, titles = self.columns[inside[0]], list[str]()
+        for at in range(1, min(4, len(self.rows) - 1)):
+            title, header = ", ".join(filter(None, self.cells(self.rows[at - 1]))), self.rows[at]
+            titles.append(title)
+            head, body = column.take([header]), column.take(self.rows[at + 1 :])
+            if " " not in title or not head[0].as_py()[:1].isalpha() or is_suppressed(head)[0]:
+                break
+            apart = header > self.rows[at - 1] + 1 and self.rows[at + 1] == header + 1
+            numbers = looks_numeric(body) | is_suppressed(body)
+            marked = _CAPTION.match(title) and self.rows[at + 1] == header + 1
+            if (apart or marked or numbers.all()) and not pc.is_in(head, body)[0].as_py():
+                self.rows = self.rows[at:]
+                return titles
+        return []
+
     def split_header(self) -> tuple[list[str], np.ndarray]:
         """A name for each column, and the rows below the header."""
         inside = self.filled[self.rows[len(self.rows) // 2 :]].any(axis=0)
@@ -152,7 +181,8 @@ class _Page:
             named_once = bool(self.filled[self.rows[at + 2 :], lead].all())
         else:
             named_once = not looks_numeric(pa.array(lower[:1]))[0]
-        return named_once or self._heads_numbers(at + 1)
+        has_body = at + 2 < len(self.rows)
+        return named_once or self._heads_numbers(at + 1) or (has_body and _count_up(upper, lower))
 
     def _heads_numbers(self, at: int) -> bool:
         """Whether a row has words, and only words, above the columns that hold numbers."""
@@ -168,6 +198,19 @@ class _Page:
     def _numeric_above(self, column: int, end: int) -> bool:
         above = self.rows[max(end - 5, end // 2, 1) : end]
         return bool(above.size and looks_numeric(self.columns[column].take(above)).mean() > 0.5)
+
+
+def _count_up(upper: list[str], lower: list[str]) -> bool:
+    """Whether each attribute stands over several rising whole numbers, as sizes 1, 2, 3 do."""
+    names = [name.rpartition("=") for name in _joined(upper, lower)]
+    spans = [
+        parse(pa.array([name[2] for name in span]))
+        for attribute, span in groupby(names, lambda name: name[0])
+        if attribute
+    ]
+    return sum(map(len, spans)) > 2 and all(
+        len(x) > 1 and not (x % 1).any() and (np.diff(x) > 0).all() for x in spans
+    )
 
 
 def _joined(upper: list[str], lower: list[str]) -> list[str]:

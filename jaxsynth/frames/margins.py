@@ -75,13 +75,9 @@ def read_margins(
         stated[""][of_row[whole]] = table.take(whole).counts(values)[:, 0]
     kept = np.flatnonzero(~sums.any(axis=0))
     table, of_row = table.take(kept), of_row[kept]
-    for column in (
-        []
-        if long
-        else [
-            c for c in values if is_total_header(c) and not vocabulary.knows(c.rpartition("=")[2])
-        ]
-    ):
+    for column in [] if long else list(filter(is_total_header, values)):
+        if vocabulary.knows(column.rpartition("=")[2]):
+            continue
         stated[column.rpartition("=")[0]] = np.bincount(
             of_row, table.counts([column])[:, 0], len(zones)
         )

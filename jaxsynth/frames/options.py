@@ -3,6 +3,7 @@
 import dataclasses
 import numbers
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 from jaxsynth._backend.checks import require_choice, require_integer
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames import limits
+from jaxsynth.frames.labels import as_names
 from jaxsynth.frames.reading import Dialect, Source
 
 METHODS = ("entropy", "cbjf")
@@ -42,15 +44,16 @@ class Options:
     strict: bool
     backend: str
     total: float | Source | None
-    drop: Sequence[str] | None
+    drop: str | Sequence[str] | None
     weights_only: bool
     dialect: Dialect
 
     @classmethod
     def named(cls, given: Mapping[str, Any], has_sample: bool) -> "Options":
         """Pick the options out of a function's arguments or a command's flags."""
-        names = (field.name for field in dataclasses.fields(cls)[1:])
-        return cls(has_sample, *(given[name] for name in names))
+        dialect = Dialect(given["encoding"], given["delimiter"], given["decimal"])
+        known = {**given, "has_sample": has_sample, "dialect": dialect}
+        return cls(*(known[field.name] for field in dataclasses.fields(cls)))
 
     def __post_init__(self) -> None:
         require_choice("method", self.method, METHODS)
@@ -60,14 +63,13 @@ class Options:
             "members", require_integer("members", self.members, 1), limits.MEMBERS
         )
         limits.require_at_most("seed", require_integer("seed", self.seed), 2**64 - 1)
-        if self.rename is not None and not isinstance(self.rename, Mapping):
-            raise InputError(f"rename must map old names to new ones, not {self.rename!r}")
+        if isinstance(self.total, str) and not os.path.isfile(self.total):
+            object.__setattr__(self, "total", _typed_total(self.total))
         if isinstance(self.total, numbers.Real) and not (
             float(self.total) >= 0 and float(self.total).is_integer()
         ):
             raise InputError(f"total must be a whole number or a table, not {self.total}")
-        if isinstance(self.drop, str):
-            object.__setattr__(self, "drop", [self.drop])
+        object.__setattr__(self, "drop", as_names(self.drop) or None)
         if self.bounds is not None:
             object.__setattr__(self, "bounds", _checked_bounds(self.bounds))
         if not self.has_sample:
@@ -100,8 +102,22 @@ class Options:
             return os.fspath(value) if isinstance(value, os.PathLike) else "(in memory)"
 
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        dialect = fields.pop("dialect")
+        dialect = vars(fields.pop("dialect"))
         return {name: plain(value) for name, value in (fields | dialect).items()}
+
+
+def _typed_total(text: str) -> float | str:
+    """A number as people type it, or else the text, which is then a path."""
+    if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", text):
+        raise InputError(
+            f"total: the point in {text!r} could separate decimals or thousands. Leave it out"
+        )
+    if re.fullmatch(r"[1-9]\d{0,2}([,.'’\s]\d{3})+", text):
+        return float(re.sub(r"\D", "", text))
+    try:
+        return float(text.replace(",", "."))
+    except ValueError:
+        return text
 
 
 def _checked_bounds(bounds: Any) -> tuple[float, float]:

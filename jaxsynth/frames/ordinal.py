@@ -52,10 +52,8 @@ def with_orders(
             if np.isnan(numbers).any() or len(set(numbers)) < len(set(codes)):
                 raise InputError(
                     f"the labels of {column!r} are not all distinct numbers, so give their order, "
-                    "as in "
-                    f"ordinal={{{column!r}: [lowest, ..., highest]}} or --ordinal "
-                    f"{column}=LOWEST,...,HIGHEST. "
-                    f"They are {listing(labels)}"
+                    f"as in ordinal={{{column!r}: [lowest, ..., highest]}} or --ordinal "
+                    f"{column}=LOWEST,...,HIGHEST. They are {listing(labels)}"
                 )
             _, first, rank = np.unique(numbers, return_index=True, return_inverse=True)
             ordered[column] = pd.Categorical.from_codes(
@@ -98,8 +96,7 @@ def bind_ordinals(
         ):
             raise InputError(
                 f"the ordinal attribute {column!r} needs one control table of its own, for the "
-                "finest "
-                "zones, crossed with nothing and with no empty cell"
+                "finest zones, crossed with nothing and with no empty cell"
             )
         codes, labels = table.categories(column)
         rank = match([name.removeprefix(f"{column}=") for name in sets[at].names], labels)

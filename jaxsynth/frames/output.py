@@ -1,6 +1,7 @@
 """Write results so that files appear whole, together, and never over earlier ones by accident."""
 
 import contextlib
+import glob
 import importlib.metadata
 import json
 import os
@@ -47,8 +48,17 @@ def earlier_results(
         )
     if found and not force:
         names = listing([path.name for path in found], 3, str)
+        if len(found) == 1:
+            raise InputError(f"{found[0]} exists. Use force (--force) to replace it")
         raise InputError(f"{directory} already holds {names}. Use force (--force) to replace them")
     return found
+
+
+def file_pattern(path: Path) -> list[str]:
+    """What `staged` and `earlier_results` need to find this one file."""
+    if path.is_dir():
+        raise InputError(f"{path} is a directory; give the name of a file")
+    return [glob.escape(path.name)]
 
 
 @contextlib.contextmanager
@@ -88,7 +98,7 @@ def staged(
 
 def write_table(path: Path, frame: pd.DataFrame, escape_formulas: bool = True) -> None:
     """Write Parquet if the path ends so, and otherwise CSV."""
-    if path.suffix == ".parquet":
+    if path.suffix.lower() == ".parquet":
         import pyarrow.parquet
 
         pyarrow.parquet.write_table(as_arrow(frame), path)

@@ -3,9 +3,9 @@
 import hashlib
 import io
 import os
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, TypeAlias, TypedDict, Unpack
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from jaxsynth._backend.errors import InputError
 from jaxsynth.frames import limits, numerals
 from jaxsynth.frames.cells import text_grid, workbook_grid
 from jaxsynth.frames.csv_text import restore_formulas
-from jaxsynth.frames.labels import as_label, is_total, may_be_total, suggest
+from jaxsynth.frames.labels import as_label, did_you_mean, is_total, may_be_total
 from jaxsynth.frames.layout import find_table
 from jaxsynth.frames.numerals import Text
 from jaxsynth.frames.table import UNNAMED, Table
@@ -25,16 +25,26 @@ Source: TypeAlias = Any
 """A path, a pandas DataFrame, or anything with the Arrow stream interface."""
 
 
-class Dialect(TypedDict, total=False):
+@dataclass(frozen=True)
+class Dialect:
     """How text files are written, for when they do not show it themselves."""
 
-    encoding: str | None
-    delimiter: str | None
-    decimal: str | None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"decimal must be '.' or ',', not {self.decimal!r}")
 
 
 def read_table(
-    path: Source, *, sheet: str | None = None, **dialect: Unpack[Dialect]
+    path: Source,
+    *,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
 ) -> pd.DataFrame:
     """Read a table as people really save it: delimited text, xlsx or Parquet.
 
@@ -49,14 +59,14 @@ def read_table(
     sheet
         The sheet of a workbook that has several.
     encoding, delimiter, decimal
-        For a text file in which they cannot be detected.
+        Such as `"cp1250"`, `";"` or `"tab"`, and `","`: for a file that does not show them.
 
     Raises
     ------
     InputError
         If the file cannot be read, or is ambiguous. The message names the row and the remedy.
     """
-    table = load(path, "the table", sheet=sheet, **dialect)
+    table = load(path, "the table", Dialect(encoding, delimiter, decimal), sheet=sheet)
     table.require_unambiguous()
     return table.typed(column for column in table.columns if not _sums_its_row(table, column))
 
@@ -64,21 +74,17 @@ def read_table(
 def load(
     source: Source,
     role: str,
+    dialect: Dialect,
     *,
     sheet: str | None = None,
     comments: bool = False,
     index: bool = False,
-    **dialect: Unpack[Dialect],
 ) -> Table:
     """Any source as a `Table`. Messages call one that has no file name by its `role`.
 
     With `comments`, lines that start with # are skipped. With `index`, a data frame's index is its
     first column even if it has no name, unless it only numbers the rows.
     """
-    if unknown := set(dialect) - set(Dialect.__annotations__):
-        raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
-    if dialect.get("decimal") not in (None, ".", ","):
-        raise InputError(f"decimal must be '.' or ',', not {dialect['decimal']!r}")
     if isinstance(source, str | os.PathLike):
         table = _load_file(Path(source).expanduser(), sheet, comments, dialect)
     elif isinstance(source, pd.DataFrame | pd.Series):
@@ -110,26 +116,24 @@ def _load_file(path: Path, sheet: str | None, comments: bool, dialect: Dialect) 
         data = path.read_bytes()
     except FileNotFoundError:
         beside = sorted(os.listdir(path.parent)) if path.parent.is_dir() else []
-        hint = suggest(path.name, beside)
-        raise InputError(f"{name}: no such file." + f" {hint}" * hint.endswith("?")) from None
+        raise InputError(f"{name}: no such file.{did_you_mean(path.name, beside)}") from None
     except OSError as error:
         raise InputError(f"{name} cannot be read: {error.strerror}") from None
 
     if data.startswith(b"\x1f\x8b"):
         raise InputError(f"{name} is compressed with gzip. Unpack it first")
+    workbook = data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
+    if sheet is not None and not workbook:
+        raise InputError(f"{path} is not a workbook, so it has no sheet {sheet!r}")
     if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in data):
         table = _from_parquet(data, name)
     else:
-        if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        if workbook:
             grid = workbook_grid(data, name, sheet)
         else:
-            grid = text_grid(
-                data, name, dialect.get("encoding"), dialect.get("delimiter"), comments
-            )
+            grid = text_grid(data, name, dialect.encoding, dialect.delimiter, comments)
         columns, rows = find_table(grid, name)
-        table = _without_total_row(
-            _from_text(columns, rows, name, grid.delimiter, dialect.get("decimal"))
-        )
+        table = _without_total_row(_from_text(columns, rows, name, grid.delimiter, dialect.decimal))
     return replace(table, sha256=hashlib.sha256(data).hexdigest())
 
 

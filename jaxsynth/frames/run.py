@@ -119,9 +119,10 @@ class Run:
 
         def write(stem: str, chunks: Iterable[list[Piece]]) -> None:
             path = directory / f"{stem}.{format}"
-            _write_parquet(path, chunks) if format == "parquet" else _write_csv(
-                path, chunks, escape_formulas
-            )
+            if format == "parquet":
+                _write_parquet(path, chunks)
+            else:
+                _write_csv(path, chunks, escape_formulas)
 
         with self._bar("members written", len(self.members)) as bar:
             for member in self.members:

@@ -98,8 +98,7 @@ def _zoned(
     if column is None and len(table) > 1 and first not in [*map(table.find, fields), *UNNAMED]:
         warn(
             f"{table.name} has no column {level!r}, so its rows are zones 1, 2, 3, ... If "
-            f"{first!r} "
-            f"holds the zones, say so (--zone {first}).",
+            f"{first!r} holds the zones, say so (--zone {first}).",
             InputWarning,
         )
     table = without_total_zones(table, column)

@@ -1,6 +1,5 @@
 """From a sample and its control tables to the arrays of a `Design`, keeping their labels."""
 
-import numbers
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,22 +7,28 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxsynth._backend.checks import number
-from jaxsynth._backend.errors import InputError, InputWarning, warn
+from jaxsynth._backend.errors import InputError
 from jaxsynth.ensembles.design import Design, Level
 from jaxsynth.frames import limits
 from jaxsynth.frames.controls import ControlSet, bind_margin
 from jaxsynth.frames.cross_product import cross_product
 from jaxsynth.frames.geography import Geography, areas, line_up, nest
-from jaxsynth.frames.labels import fold, listing, match
+from jaxsynth.frames.inputs import read_inputs
+from jaxsynth.frames.labels import fold, match
 from jaxsynth.frames.margins import Margin, read_margins
 from jaxsynth.frames.options import Options
 from jaxsynth.frames.ordinal import Ordinal, bind_ordinals, with_orders
-from jaxsynth.frames.reading import Source, load
+from jaxsynth.frames.reading import Source
 from jaxsynth.frames.sample import Sample, read_sample
 from jaxsynth.frames.spec import read_spec
 from jaxsynth.frames.table import Table
-from jaxsynth.frames.totals import apportioned, disagreements, with_partitions, zone_sizes
+from jaxsynth.frames.totals import (
+    as_shares,
+    disagreements,
+    report_gaps,
+    with_partitions,
+    zone_sizes,
+)
 from jaxsynth.frames.vocabulary import OpenVocabulary, Vocabulary
 from jaxsynth.frames.zones import unnamed_ids
 
@@ -60,50 +65,18 @@ def prepare(
     sample: Source | None, controls: Sequence[Source] | Mapping[str, Source], options: Options
 ) -> Study:
     """Read and check all the inputs."""
-    inputs: list[Table] = []
-    unused = {fold(str(name)): name for name in [*(options.rename or ()), *(options.drop or ())]}
-
-    def read(source: Source, role: str, index: bool = False) -> Table:
-        table = load(source, role, index=index, **options.dialect)
-        inputs.append(table)
-        for name in [name for name in unused if name in map(fold, _names_in(table))]:
-            del unused[name]
-        table = table.without(filter(None, map(table.find, options.drop or ())) if index else ())
-        return table.renamed(options.rename or {})
-
-    if options.spec is not None and not isinstance(controls, Mapping):
-        raise InputError(
-            "with a spec, give each control table with its level, as LEVEL=FILE or in a dict"
-        )
-    if isinstance(controls, Mapping):
-        tables = {str(level): source for level, source in controls.items()}
-    else:
-        sources = controls if isinstance(controls, list | tuple) else [controls]
-        tables = {f"{i + 1}": source for i, source in enumerate(sources)}
-    if not tables:
-        raise InputError("at least one control table is needed")
-
+    inputs = read_inputs(sample, controls, options)
+    tables, crosswalk = inputs.controls, inputs.crosswalk
     records, ordered = None, list[str]()
-    if sample is not None:
-        table = read(sample, "the sample")
+    if (table := inputs.sample) is not None:
         if options.ordinal:
             table, ordered = with_orders(table, options.ordinal)
-        persons = None if options.persons is None else read(options.persons, "the persons")
-        records = read_sample(table, options.weight, persons, options.household_id)
-    tables = {
-        name: read(source, f"control table {name}", index=True) for name, source in tables.items()
-    }
-    crosswalk = None if options.crosswalk is None else read(options.crosswalk, "the crosswalk")
-    given_total = options.total is not None and not isinstance(options.total, numbers.Real)
-    total = read(options.total, "the total") if given_total else options.total
-    if unused:
-        raise InputError(f"no table has a column {next(iter(unused.values()))!r} to rename or drop")
+        records = read_sample(table, options.weight, inputs.persons, options.household_id)
 
     margins: list[Margin] = []
-    if options.spec is not None and records is not None:
-        inputs.append(load(options.spec, "the spec", comments=True, **options.dialect))
+    if inputs.spec is not None and records is not None:
         sets = with_partitions(
-            read_spec(inputs[-1], tables, records, options.zone), records.weights > 0
+            read_spec(inputs.spec, tables, records, options.zone), records.weights > 0
         )
     else:
         margins = _margins(list(tables.values()), records, crosswalk, options)
@@ -111,9 +84,9 @@ def prepare(
         sets = [bind_margin(margin, records) for margin in margins]
     sets = line_up(sets)
     geography = nest(sets, crosswalk)
-    if total is not None:
-        sets = _as_shares(sets, geography, total, whole=not options.weights_only)
-    _report_gaps(sets)
+    if (total := inputs.total) is not None:
+        sets = as_shares(sets, geography, total, whole=not options.weights_only)
+    report_gaps(sets)
     sets = [each for zones in geography.levels for each in sets if each.zones.level == zones.level]
     sizes = zone_sizes(
         [s for s in sets if s.zones is geography.levels[0]], whole=not options.weights_only
@@ -128,12 +101,17 @@ def prepare(
     design = _design(records, sets, geography, sizes, lookups, options)
     ordinals = bind_ordinals(records.table, ordered, margins, sets)
     return Study(
-        options, inputs, records, geography, design, sets, margins, unavoidable, remarks, ordinals
+        options,
+        inputs.as_given,
+        records,
+        geography,
+        design,
+        sets,
+        margins,
+        unavoidable,
+        remarks,
+        ordinals,
     )
-
-
-def _names_in(table: Table) -> list[str]:
-    return [name for column in table.columns for name in (column, *column.split("=", 1))]
 
 
 def _margins(
@@ -175,65 +153,6 @@ def _margins(
             )
         margins += read_margins(table, level or "zone", column, options.count, vocabulary)
     return margins
-
-
-def _as_shares(
-    sets: list[ControlSet], geography: Geography, total: float | Table, whole: bool
-) -> list[ControlSet]:
-    """Apportion each table of records to the stated population of its zones."""
-    zones = geography.levels[0]
-    if not any(each.counts_all == "records" for each in sets):
-        raise InputError(
-            "total counts the sample's rows, but no table gives shares of those; tables of "
-            "persons must hold counts"
-        )
-    if isinstance(total, Table):
-        column = total.find(zones.level)
-        values = [c for c in total.columns if c != column]
-        if len(values) != 1:
-            raise InputError(
-                f"{total.name} must have one column of totals beside {zones.level!r}, not "
-                f"{listing(values)}"
-            )
-        labels = (
-            total.text(column).to_pylist() if column else [str(i + 1) for i in range(len(total))]
-        )
-        rows = match(zones.labels, labels, ids=True)
-        if (rows < 0).any():
-            raise InputError(f"{total.name} lacks {zones.name(int(np.argmax(rows < 0)))}")
-        total.require_plain_counts(values)
-        sizes = np.floor(total.numbers(values[0])[rows] + 0.5)
-    else:
-        sizes = np.full(len(zones), float(total))
-    limits.require_at_most("the largest zone's population", sizes.max(), limits.ZONE_POPULATION)
-    totals = {
-        level.level: np.bincount(of_zone, sizes, len(level))
-        for level, of_zone in zip(geography.levels, geography.of_zone, strict=True)
-    }
-    return [
-        apportioned(s, totals[s.zones.level], whole) if s.counts_all == "records" else s
-        for s in sets
-    ]
-
-
-def _report_gaps(sets: Sequence[ControlSet]) -> None:
-    for each in sets:
-        sums = each.targets.sum(axis=1)
-        if each.stated is not None and (off := np.abs(sums - each.stated) > 0.999).any():
-            zone = int(np.argmax(off))
-            warn(
-                f"{each.table.name}, {each.zones.name(zone)}: {each.title} adds up to "
-                f"{number(sums[zone])}, "
-                f"not to its stated total of {number(each.stated[zone])}. The cells are used.",
-                InputWarning,
-            )
-        if (gaps := np.argwhere(np.isnan(each.targets))).size:
-            places = [f"{each.zones.name(zone)}, {each.names[i]}" for zone, i in gaps[:4]]
-            warn(
-                f"{each.table.name} has {len(gaps):,} empty or suppressed cell(s), which are left "
-                f"uncontrolled: {'; '.join(places)}{'; ...' * (len(gaps) > 4)}.",
-                InputWarning,
-            )
 
 
 def _design(

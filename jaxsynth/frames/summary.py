@@ -3,9 +3,8 @@
 import copy
 import os
 from collections.abc import Sequence
-from glob import escape
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,8 +12,8 @@ import pandas as pd
 from jaxsynth._backend.checks import require_choice, require_integer
 from jaxsynth._backend.errors import InputError, InputWarning, warn
 from jaxsynth.frames import limits
-from jaxsynth.frames.labels import listing
-from jaxsynth.frames.output import staged
+from jaxsynth.frames.labels import as_names, listing
+from jaxsynth.frames.output import file_pattern, staged
 from jaxsynth.frames.reading import Dialect, Source, load
 from jaxsynth.frames.summary_columns import describe_columns, variables_of
 from jaxsynth.frames.summary_dependence import METHODS, fit_dependence
@@ -23,6 +22,13 @@ from jaxsynth.frames.summary_rows import draw_rows
 
 _MOST_VARIABLES = {"gaussian": 1000, "pca": 1000, "vine": 100, "independent": 2 * limits.COLUMNS}
 _MOST_BYTES = 2**28
+
+
+class _Default(str):
+    """A default that can be told from the same word given on purpose."""
+
+
+DEFAULT_METHOD = _Default("gaussian")
 
 
 class Summary:
@@ -102,9 +108,11 @@ def summarize(
     *,
     method: str = "gaussian",
     min_count: int = 5,
-    keep: Sequence[str] = (),
-    drop: Sequence[str] = (),
-    **dialect: Unpack[Dialect],
+    keep: str | Sequence[str] | None = None,
+    drop: str | Sequence[str] | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
 ) -> Summary:
     """Describe a table by numbers that each rest on at least `min_count` of its records.
 
@@ -122,13 +130,13 @@ def summarize(
     drop
         Columns to leave out.
     encoding, delimiter, decimal
-        For a text file in which they cannot be detected.
+        As in `read_table`.
 
     Warns
     -----
     InputWarning
-        For columns that are withheld or have too few records to show how they vary, and for
-        correlations that contradict each other.
+        For columns that are withheld or have too few records to show how they vary, for several
+        spellings of a label, and for correlations that contradict each other.
 
     References
     ----------
@@ -142,11 +150,8 @@ def summarize(
     """
     require_choice("method", method, METHODS)
     min_count = require_integer("min_count", min_count, 1)
-    source = load(table, "the table", **dialect)
-    keep, drop = (
-        [source.column(name) for name in ([names] if isinstance(names, str) else names)]
-        for names in (keep, drop)
-    )
+    source = load(table, "the table", Dialect(encoding, delimiter, decimal))
+    keep, drop = ([source.column(name) for name in as_names(names)] for names in (keep, drop))
     columns, withheld = describe_columns(source, min_count, keep, drop)
     reasons = listing([f"{name!r} ({reason})" for name, reason in withheld.items()], show=str)
     if not columns:
@@ -180,7 +185,7 @@ def summarize(
         {
             "format": FORMAT,
             "format_version": VERSION,
-            "method": method,
+            "method": str(method),
             "rows": len(source),
             "min_count": min_count,
             "columns": [entry for entry, _ in columns],
@@ -194,13 +199,15 @@ def simulate(
     source: Source | Summary,
     rows: int,
     *,
-    method: str = "gaussian",
+    method: str = DEFAULT_METHOD,
     members: int = 1,
     seed: int = 0,
     quasirandom: bool = False,
-    keep: Sequence[str] = (),
-    drop: Sequence[str] = (),
-    **dialect: Unpack[Dialect],
+    keep: str | Sequence[str] | None = None,
+    drop: str | Sequence[str] | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
 ) -> pd.DataFrame:
     """Draw rows that look like those of a table.
 
@@ -212,7 +219,8 @@ def simulate(
     rows
         How many, for each member.
     method, keep, drop, encoding, delimiter, decimal
-        As in `summarize`, if `source` is a table. A summary has settled them.
+        As in `summarize`, if `source` is a table. A summary has settled them, so with one it is
+        an error to give another method, `keep` or `drop`.
     members
         With more than one, the first column is `member`. Member i depends on `seed` and i alone.
     quasirandom
@@ -230,9 +238,11 @@ def simulate(
     limits.require_at_most("members", members, limits.MEMBERS)
     if isinstance(source, str | os.PathLike) and _holds_json(Path(source).expanduser()):
         source = Summary.load(source)
+    named = as_names(keep) + as_names(drop)
     if not isinstance(source, Summary):
+        dialect: dict[str, Any] = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal}
         source = summarize(source, method=method, min_count=1, keep=keep, drop=drop, **dialect)
-    elif method not in ("gaussian", source.method) or len(keep) or len(drop):
+    elif (method is not DEFAULT_METHOD and method != source.method) or named:
         raise InputError(
             f"a summary has settled its method ({source.method!r}) and its columns. "
             "To change them, summarise the table again"
@@ -245,13 +255,6 @@ def simulate(
     if members > 1:
         frame.insert(0, "member", np.repeat(np.arange(members), rows))
     return frame
-
-
-def file_pattern(path: Path) -> list[str]:
-    """What `staged` and `earlier_results` need to find this one file."""
-    if path.is_dir():
-        raise InputError(f"{path} is a directory; give the name of a file")
-    return [escape(path.name)]
 
 
 def _holds_json(path: Path) -> bool:

@@ -6,9 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsynth._backend.errors import InputWarning, warn
 from jaxsynth.copulas.disclosure import coarsen, decimals_of
 from jaxsynth.copulas.incomplete import order_labels
-from jaxsynth.frames.kinds import LABELLED, Encoded, as_number, encode, why_identifier, written
+from jaxsynth.frames.kinds import (
+    LABELLED,
+    SECOND_DECIMALS,
+    Encoded,
+    as_number,
+    encode,
+    why_identifier,
+    written,
+)
+from jaxsynth.frames.labels import fold, tidy
 from jaxsynth.frames.table import Table
 
 OTHER = "(other)"
@@ -36,6 +46,8 @@ def describe_columns(
         if name not in keep and (reason := why_identifier(name, column)):
             withheld[name] = reason
             continue
+        if column.kind == "label" and "categorical" not in column.traits:
+            column = _one_spelling(f"{table.name}, column {name!r}", column, min_count)
         describe = _labels if column.kind in LABELLED else _amounts
         # Gaps too few to be reported are counted as values.
         entry, values = describe(column, min_count, gaps if gaps < min_count else 0)
@@ -60,21 +72,68 @@ def variables_of(columns: list[Described]) -> np.ndarray:
 def _amounts(column: Encoded, min_count: int, unseen: int) -> Described:
     present = ~np.isnan(column.values)
     values, kind = column.values.copy(), column.kind
-    decimals = decimals_of(values[present], min_count) if kind in ("number", "numeral") else 0
+    fractional = kind in ("number", "numeral", "duration")
+    decimals = decimals_of(values[present], min_count) if fractional else 0
     if kind == "numeral":
         kind = "integer" if decimals == 0 else "number"
+    if kind == "duration" and (decimals is None or decimals > SECOND_DECIMALS):
+        decimals = SECOND_DECIMALS
     if decimals is not None:
         values = np.round(values, decimals)
     unit = 0.0 if decimals is None else 10.0**-decimals
-    knots, values[present] = coarsen(values[present], min_count, unit, unseen)
+    # With a step, the values behind a group's mean could sometimes be solved from it.
+    step = _common_step(values[present], unit) if min_count == 1 else unit
+    knots, values[present] = coarsen(values[present], min_count, step, unseen)
     if not len(knots):
         return Described({}, values)
     entry: dict[str, Any] = {"kind": kind}
     if decimals is not None:
         knots[:, 1] = np.round(knots[:, 1], decimals + 1)
-        entry |= {"decimals": decimals} if kind == "number" else {}
+        entry |= {"decimals": decimals} if kind == "number" or decimals else {}
+        entry |= {"step": written("number", round(step, decimals))} if step > unit else {}
     entry["quantiles"] = [[round(float(p), _DIGITS), written(kind, x)] for p, x in knots]
     return Described(entry, values)
+
+
+def _common_step(values: np.ndarray, unit: float) -> float:
+    """The largest multiple of `unit` that divides every value, as 100 does rounded incomes."""
+    distinct = np.unique(values)
+    if len(distinct) < 2 or np.abs(distinct).max() >= 2**50 * unit:
+        return unit
+    return unit * int(np.gcd.reduce(np.rint(distinct / unit).astype(np.int64)))
+
+
+def _one_spelling(place: str, column: Encoded, min_count: int) -> Encoded:
+    """Count the spellings of a label as its commonest one.
+
+    Case may matter, as in the genotypes Aa and aa, so it is forgiven only in a rare spelling.
+    """
+    labels, present = column.labels, ~np.isnan(column.values)
+    codes = column.values[present].astype(int)
+    counts = np.bincount(codes, minlength=len(labels))
+    same = np.arange(len(labels))
+    by_look: dict[str, int] = {}
+    by_letters: dict[str, int] = {}
+    for code in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]:
+        commonest = by_letters.setdefault(fold(labels[code]), code)
+        chosen = commonest if counts[code] < min_count else code
+        same[code] = by_look.setdefault(tidy(labels[code]), chosen)
+    if (merged := np.flatnonzero(same != np.arange(len(labels)))).size:
+        warn(
+            f"{place}: {merged.size:,} other spelling(s) of a label were counted with it, such as "
+            f"{labels[merged[0]]!r} with {labels[same[merged[0]]]!r}.",
+            InputWarning,
+        )
+    twins = ((by_letters[fold(labels[code])], code) for code in by_look.values())
+    if apart := next((pair for pair in twins if pair[0] != pair[1]), None):
+        warn(
+            f"{place}: {labels[apart[0]]!r} and {labels[apart[1]]!r} differ only in case, and are "
+            "kept apart. If they are one label, spell them alike.",
+            InputWarning,
+        )
+    values = column.values.copy()
+    values[present] = same[codes]
+    return column._replace(values=values)
 
 
 def _labels(column: Encoded, min_count: int, unseen: int) -> Described:

@@ -1,6 +1,6 @@
 """The summary's file: readable JSON, checked in full before any of it is used.
 
-Version 1 is described in docs/simulation.md. What it allows must stay allowed, with the same
+Version 1 is described in docs/summaries.md. What it allows must stay allowed, with the same
 meaning; anything new needs a new version.
 """
 
@@ -17,7 +17,15 @@ import numpy as np
 from jaxsynth._backend.errors import InputError
 from jaxsynth.copulas.correlation import require_correlation
 from jaxsynth.copulas.pairs import PairCopula
-from jaxsynth.frames.kinds import KINDS, LABELLED, TIME_UNITS, as_number, is_timezone
+from jaxsynth.frames.kinds import (
+    KINDS,
+    LABELLED,
+    SECOND_DECIMALS,
+    TIME_UNITS,
+    as_number,
+    duration_unit,
+    is_timezone,
+)
 from jaxsynth.frames.labels import listing
 from jaxsynth.frames.summary_dependence import METHODS
 
@@ -25,7 +33,14 @@ FORMAT = "jaxsynth-summary"
 VERSION = 1
 
 _TIMES = {"date": r"-?\d{1,5}-\d\d-\d\d", "datetime": r"-?\d{1,5}-\d\d-\d\dT\d\d:\d\d:\d\d"}
-_TRAITS = {"number": ["decimals"], "datetime": ["timezone"], "label": ["categorical"]}
+_TRAITS = {
+    "integer": ["step"],
+    "number": ["step", "decimals"],
+    "date": ["step"],
+    "datetime": ["step", "timezone"],
+    "duration": ["step", "decimals"],
+    "label": ["categorical"],
+}
 
 
 def to_text(value: Any, indent: str = "") -> str:
@@ -103,7 +118,10 @@ def _column(column: Any, place: str) -> None:
     margin = ["labels", "shares"] if kind in LABELLED else ["quantiles"]
     _object(column, place, ["name", "kind", *margin], ["missing", *_TRAITS.get(kind, [])])
     if "decimals" in column:
-        _whole(column["decimals"], f"{place}.decimals", 0, 12)
+        most = SECOND_DECIMALS if kind == "duration" else 12
+        _whole(column["decimals"], f"{place}.decimals", 0, most)
+    if "step" in column:
+        _number(column["step"], f"{place}.step", 1e-12, 2**50)
     if "categorical" in column:
         _one_of(column["categorical"], f"{place}.categorical", ("ordered", "unordered"))
     if "timezone" in column and not is_timezone(_text(column["timezone"], f"{place}.timezone")):
@@ -112,6 +130,10 @@ def _column(column: Any, place: str) -> None:
         _labels(column, place)
     else:
         _quantiles(column["quantiles"], f"{place}.quantiles", kind)
+    if kind == "duration":
+        longest = 2.0**62 / duration_unit(column)[1]
+        for _, seconds in column["quantiles"]:
+            _number(seconds, f"each duration of {place}.quantiles", -longest, longest)
     if "missing" in column:
         missing = column["missing"]
         ruled = isinstance(missing, dict) and "where" in missing

@@ -66,7 +66,9 @@ def _quantiles(column: dict[str, Any], u: np.ndarray) -> np.ndarray:
     kind = column["kind"]
     places, levels = np.transpose([(p, as_number(kind, x)) for p, x in column["quantiles"]])
     values = np.asarray(np.interp(u, places, levels))
-    decimals = column.get("decimals") if kind == "number" else 0
+    if "step" in column:
+        values = np.round(values / column["step"]) * column["step"]
+    decimals = column.get("decimals", None if kind == "number" else 0)
     return values if decimals is None else np.round(values, decimals) + 0.0
 
 

@@ -1,14 +1,14 @@
 """`synthesize`: whole populations that match every zone's totals."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 
 from jaxsynth.frames import limits
 from jaxsynth.frames.options import Options
 from jaxsynth.frames.population import Population
-from jaxsynth.frames.reading import Dialect, Source
+from jaxsynth.frames.reading import Source
 from jaxsynth.frames.run import Run
 from jaxsynth.frames.study import prepare
 
@@ -35,10 +35,12 @@ def synthesize(
     strict: bool = False,
     backend: str = "jax",
     total: float | Source | None = None,
-    drop: Sequence[str] | None = None,
+    drop: str | Sequence[str] | None = None,
     weights_only: bool = False,
     progress: bool = False,
-    **dialect: Unpack[Dialect],
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
 ) -> Population:
     """Make whole people, or households, who match the control tables in every zone.
 
@@ -86,7 +88,8 @@ def synthesize(
     total
         Each zone's population, as a number or a table. The control tables are then read as shares.
     drop
-        Columns of the control tables that are not controls, such as a date or an area.
+        Columns to leave out of the control tables, such as a date or an area. One that no control
+        table has is left out of the sample and its persons.
     weights_only
         Fit fractional weights and draw nobody, as in survey weighting.
     progress

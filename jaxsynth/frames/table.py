@@ -98,6 +98,8 @@ class Table:
 
     def renamed(self, rename: Mapping[str, str]) -> "Table":
         """With each name that `rename` lists replaced, in either row of a two-row header too."""
+        if not isinstance(rename, Mapping):
+            raise InputError(f"rename must map old names to new ones, not {rename!r}")
 
         def new(name: str) -> str:
             (position,) = match([name], list(map(str, rename)), ids=True)

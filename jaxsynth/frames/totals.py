@@ -12,7 +12,8 @@ from jaxsynth.ensembles.design import Level
 from jaxsynth.frames import limits
 from jaxsynth.frames.controls import ControlSet
 from jaxsynth.frames.geography import Geography
-from jaxsynth.frames.labels import listing
+from jaxsynth.frames.labels import listing, match
+from jaxsynth.frames.table import Table
 from jaxsynth.integers.apportionment import apportion
 
 
@@ -95,7 +96,7 @@ def with_partitions(sets: Sequence[ControlSet], in_use: np.ndarray) -> list[Cont
     return joined
 
 
-def apportioned(each: ControlSet, totals: np.ndarray, whole: bool) -> ControlSet:
+def _apportioned(each: ControlSet, totals: np.ndarray, whole: bool) -> ControlSet:
     """A set's targets read as shares, and turned into counts with these totals."""
     empty = np.isnan(each.targets).any(axis=1) | ((each.targets.sum(axis=1) == 0) & (totals > 0))
     if empty.any():
@@ -164,3 +165,62 @@ def disagreements(
             )
             unavoidable[level] += gap
     return unavoidable, messages
+
+
+def as_shares(
+    sets: list[ControlSet], geography: Geography, total: float | Table, whole: bool
+) -> list[ControlSet]:
+    """Apportion each table of records to the stated population of its zones."""
+    zones = geography.levels[0]
+    if not any(each.counts_all == "records" for each in sets):
+        raise InputError(
+            "total counts the sample's rows, but no table gives shares of those; tables of "
+            "persons must hold counts"
+        )
+    if isinstance(total, Table):
+        column = total.find(zones.level)
+        values = [c for c in total.columns if c != column]
+        if len(values) != 1:
+            raise InputError(
+                f"{total.name} must have one column of totals beside {zones.level!r}, not "
+                f"{listing(values)}"
+            )
+        labels = (
+            total.text(column).to_pylist() if column else [str(i + 1) for i in range(len(total))]
+        )
+        rows = match(zones.labels, labels, ids=True)
+        if (rows < 0).any():
+            raise InputError(f"{total.name} lacks {zones.name(int(np.argmax(rows < 0)))}")
+        total.require_plain_counts(values)
+        sizes = np.floor(total.numbers(values[0])[rows] + 0.5)
+    else:
+        sizes = np.full(len(zones), float(total))
+    limits.require_at_most("the largest zone's population", sizes.max(), limits.ZONE_POPULATION)
+    totals = {
+        level.level: np.bincount(of_zone, sizes, len(level))
+        for level, of_zone in zip(geography.levels, geography.of_zone, strict=True)
+    }
+    return [
+        _apportioned(s, totals[s.zones.level], whole) if s.counts_all == "records" else s
+        for s in sets
+    ]
+
+
+def report_gaps(sets: Sequence[ControlSet]) -> None:
+    for each in sets:
+        sums = each.targets.sum(axis=1)
+        if each.stated is not None and (off := np.abs(sums - each.stated) > 0.999).any():
+            zone = int(np.argmax(off))
+            warn(
+                f"{each.table.name}, {each.zones.name(zone)}: {each.title} adds up to "
+                f"{number(sums[zone])}, not to its stated total of {number(each.stated[zone])}. "
+                "The cells are used.",
+                InputWarning,
+            )
+        if (gaps := np.argwhere(np.isnan(each.targets))).size:
+            places = [f"{each.zones.name(zone)}, {each.names[i]}" for zone, i in gaps[:4]]
+            warn(
+                f"{each.table.name} has {len(gaps):,} empty or suppressed cell(s), which are left "
+                f"uncontrolled: {'; '.join(places)}{'; ...' * (len(gaps) > 4)}.",
+                InputWarning,
+            )

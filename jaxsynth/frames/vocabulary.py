@@ -253,14 +253,13 @@ def _require_one_attribute(
     if not keyed and (_ID_NAME.search(fold(headers[0])) or (steps.size > 1 and (steps == 1).all())):
         raise InputError(
             f"{table.name}: is column {headers[0]!r} a category? If it holds zones, say so "
-            "(--zone); "
-            "if labels, name the counts (--count); if counts, write the headers as attribute=label"
+            "(--zone); if labels, name the counts (--count); if counts, write the headers as "
+            "attribute=label"
         )
     running = np.cumsum(counts, axis=1)
     for cut in range(2, len(headers) - 1):
         if len(set(running[:, -1])) > 1 and (2 * running[:, cut - 1] == running[:, -1]).all():
             raise InputError(
                 f"{table.name}: the columns from {headers[cut]!r} on add up to the same as those "
-                "before. "
-                "If they are another attribute, write the headers as attribute=label"
+                "before. If they are another attribute, write the headers as attribute=label"
             )

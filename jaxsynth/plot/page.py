@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 from jaxsynth._backend.checks import number
 from jaxsynth._backend.errors import InputError
-from jaxsynth.frames.output import staged
+from jaxsynth.frames.output import file_pattern, staged
 from jaxsynth.frames.population import Population
 from jaxsynth.frames.run import Run
 from jaxsynth.plot.digest import Digest, first_joint
@@ -62,11 +62,8 @@ def report(population: Population, path: str | os.PathLike[str], *, force: bool 
     if not isinstance(population, Population):
         raise InputError(f"report takes a Population, not a {type(population).__name__}")
     path, run = Path(path).expanduser(), population._run
-    if path.is_dir() or (path.exists() and not force):
-        remedy = "Name a file" if path.is_dir() else "Use force=True to replace it"
-        raise InputError(f"{path} exists. {remedy}")
     record = run.record("csv", True) | {"options": run.study.options.as_json()}
-    with staged(path.parent, [], force) as scratch:
+    with staged(path.parent, file_pattern(path), force) as scratch:
         (scratch / path.name).write_bytes(page(run, record).encode())
 
 

@@ -110,3 +110,17 @@ def test_missed_targets_are_named_by_their_labels():
 def test_bad_input_names_its_place(people, targets, spoil, options, message):
     with pytest.raises(InputError, match=message):
         run(people, spoil(targets), **options)
+
+
+def test_a_two_row_header_on_the_people_changes_nothing(people, targets, tmp_path):
+    (tmp_path / "p.csv").write_text("Chances,,,Details,\n" + people.to_csv(index=False))
+    found, clean = (run(x, targets, draw=True) for x in (tmp_path / "p.csv", people))
+    pd.testing.assert_frame_equal(found.table, clean.table)
+    pd.testing.assert_frame_equal(found.shifts, clean.shifts)
+    assert found.converged
+
+
+def test_a_miss_with_no_groups_speaks_of_none():
+    with pytest.warns(ConvergenceWarning, match=r"^The targets are missed\. The target for 'p'"):
+        result = align(pd.DataFrame({"p": [0, 0.5]}), 2, columns="p")
+    assert not result.converged

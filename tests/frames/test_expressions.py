@@ -6,12 +6,12 @@ from hypothesis import strategies as st
 
 from jaxsynth import InputError
 from jaxsynth.frames.expressions import evaluate
-from jaxsynth.frames.reading import load
+from jaxsynth.frames.reading import Dialect, load
 
 FRAME = pd.DataFrame(
     {"a": [0.0, 1, 2, 5], "b": [3.5, np.nan, -1, 5], "mode": ["car", None, "bus", "car"]}
 )
-TABLE = load(FRAME, "the sample")
+TABLE = load(FRAME, "the sample", Dialect())
 
 NUMBERS = st.recursive(
     st.sampled_from(["households.a", "households['b']"]),

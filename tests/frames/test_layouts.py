@@ -174,3 +174,11 @@ def test_force_replaces_no_input_and_nothing_that_a_run_did_not_write(synthesize
     assert (tmp_path / "population-2021.csv").exists()
     with pytest.raises(InputError, match="is an input"):
         synthesize(tmp_path / "population-0000.csv", [table]).write(tmp_path, force=True)
+
+
+def test_drop_takes_a_column_from_the_control_tables_or_else_from_the_sample(synthesize, file):
+    table = file("zone,age,f,m\na,41.5,1,1")
+    drawn = synthesize(SAMPLE, [table], drop=["age", "ill"]).individuals()
+    assert list(drawn) == ["zone", "age", "sex"]
+    with pytest.raises(InputError, match=r"'agee' to drop\. Did you mean 'age'"):
+        synthesize(SAMPLE, [table], drop="agee")

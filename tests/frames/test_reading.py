@@ -53,7 +53,16 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(read, content):
 
 
 @pytest.mark.parametrize(
-    ("codec", "word"), [("cp1252", "Chômeurs âgés"), ("cp1251", "Безработные жители города")]
+    ("codec", "word"),
+    [
+        ("cp1252", "Chômeurs âgés"),
+        ("cp1250", "ogółem w Polsce"),
+        ("cp1251", "Безработные жители города"),
+        ("cp936", "男"),
+        ("cp936", "已婚"),
+        ("cp932", "東京"),
+        ("cp949", "서울"),
+    ],
 )
 def test_a_code_page_is_guessed_aloud_or_given(read, codec, word):
     content = f"status,n\n{word},1\n".encode(codec)
@@ -75,6 +84,39 @@ def test_a_two_row_header_joins_attribute_and_category(read, header):
     table = read(header + "\nx,1,2,3,0\ny,4,5,6,3\n")
     assert list(table) == ["zone", "age=a", "age=b", "sex=f", "sex=m"]
     assert table["sex=f"].tolist() == [3, 6]
+
+
+@pytest.mark.parametrize("upper", ["size,,cars,", "size,size,cars,cars"])
+def test_a_two_row_header_may_have_numbers_for_categories_and_no_zones(read, upper):
+    table = read(f"{upper}\n1,2,0,1\n10,20,15,15\n")
+    assert table.to_dict("records") == [{"size=1": 10, "size=2": 20, "cars=0": 15, "cars=1": 15}]
+
+
+@pytest.mark.parametrize(
+    ("title", "cells"),
+    [
+        ("Risk of death\n", [0.1, 0.2]),
+        ("Risk of death, 2020\nMade up\n", [0.1, 0.2, 0.3, 0.4]),
+        ("Our survey\n\n", ["f", "m", "f"]),
+        ("Table 3: residents\n", ["f", "m", "f"]),
+    ],
+)
+def test_a_title_over_one_column_is_skipped_aloud(read, title, cells):
+    with pytest.warns(InputWarning, match="was taken for a title"):
+        table = read(title + "\n".join(map(str, ["value", *cells])))
+    assert table.to_dict("list") == {"value": cells}
+
+
+@pytest.mark.parametrize("cells", ["wed\nsingle\nsingle", "\nf\nm\nf", "NA\n1\n2", "5+\n1\n2"])
+def test_one_columns_header_of_several_words_is_no_title(read, cells):
+    assert read(f"home status\n{cells}").shape == (3, 1)
+
+
+def test_an_option_that_cannot_apply_is_refused(read):
+    with pytest.raises(TypeError, match=r"read_table.. got an unexpected keyword .*'encodng'"):
+        read(CLEAN, encodng="utf-8")
+    with pytest.raises(InputError, match="is not a workbook"):
+        read(CLEAN, sheet="Data")
 
 
 def test_a_row_of_units_is_skipped_aloud(read):

@@ -87,3 +87,44 @@ def test_a_per_cent_sign_is_a_share_and_a_whole_number_a_count(file):
 def test_shifts_for_other_outcomes_are_refused(shifts):
     with pytest.raises(InputError, match="the shifts has"):
         align(pd.DataFrame({"p": [0.2]}), columns="p", shifts=pd.DataFrame(shifts))
+
+
+def shares(table):
+    (column,) = summarize(table).to_dict()["columns"]
+    return dict(zip(column["labels"], column["shares"], strict=True))
+
+
+def test_spellings_of_a_label_are_counted_together():
+    towns = ["Ås"] * 6 + ["ås", "ÅS"] + ["A\u030as"] * 5 + ["New  York"] * 3 + ["New York"] * 4
+    with pytest.warns(InputWarning, match="4 other spelling"):
+        assert shares(pd.DataFrame({"town": towns})) == {"Ås": 0.65, "New York": 0.35}
+
+
+def test_common_labels_that_differ_in_case_stay_apart_aloud():
+    with pytest.warns(InputWarning, match="'Aa' and 'aa' differ only in case"):
+        assert shares(pd.DataFrame({"gene": ["Aa", "aa"] * 5})) == {"Aa": 0.5, "aa": 0.5}
+
+
+@pytest.mark.parametrize("unit", ["ms", "us", "ns"])
+def test_durations_keep_their_fractions_of_a_second(unit):
+    took = pd.to_timedelta([3, 250, 999] * 5, unit=unit)
+    assert set(simulate(summarize(pd.DataFrame({"took": took})), 60).took) == set(took)
+
+
+def test_a_multiple_of_a_whole_column_stays_one_but_a_summary_has_no_step():
+    table = pd.DataFrame({"a": np.arange(1, 7), "b": 2 * np.arange(1, 7)})
+    drawn = simulate(table, 200)
+    assert (drawn.b == 2 * drawn.a).all()
+    assert "step" not in summarize(table, min_count=2).to_dict()["columns"][1]
+
+
+def test_the_default_method_is_refused_too_if_it_is_not_the_summarys(tmp_path, capsys):
+    summary = summarize(pd.DataFrame({"a": [1, 2] * 5}), method="independent")
+    assert len(simulate(summary, 2)) == len(simulate(summary, 2, method="independent")) == 2
+    with pytest.raises(InputError, match="has settled its method"):
+        simulate(summary, 2, method="gaussian")
+    summary.save(tmp_path / "s.json")
+    command = ["simulate", str(tmp_path / "s.json"), "--rows=2", f"--out={tmp_path / 'x.csv'}"]
+    assert main([*command, "--method", "gaussian"]) == 2
+    assert "has settled its method" in capsys.readouterr().err
+    assert main(command) == 0

@@ -1,0 +1,85 @@
+"""From the bytes of a text file to its text."""
+
+import codecs
+import re
+
+from jaxsynth._backend.errors import InputError, InputWarning, warn
+
+_MARKED = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_EVERYDAY = {
+    "cp949": rb"[\xb0-\xc8][\xa1-\xfe]",
+    "cp936": rb"[\xa1\xa3\xb0-\xd7][\xa1-\xfe]",
+    "cp932": rb"[\x81-\x83\x88-\x98].",
+    "cp950": rb"[\xa1\xa4-\xc6].",
+}
+"""Where each double-byte code page keeps its everyday characters."""
+_CODE_PAGES = [*(f"cp{n}" for n in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257)), *_EVERYDAY]
+
+
+def decode(data: bytes, name: str, encoding: str | None) -> str:
+    """By the byte-order mark, the caller's word, or UTF-8; or else by a guess, with a warning."""
+    marked = next((codec for mark, codec in _MARKED if data.startswith(mark)), None)
+    head = data[:2000]
+    if not marked and not encoding and head.count(0) > len(head) / 4:
+        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    if not marked and not encoding and b"\0" in data:
+        raise InputError(f"{name} is not text, xlsx or Parquet; if it is text, give its encoding")
+    try:
+        return data.decode(marked or encoding or "utf-8")
+    except LookupError:
+        raise InputError(f"{encoding!r} is not an encoding; try 'utf-8' or 'cp1252'") from None
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        problem = f"{name}, row {line} is not {marked or encoding or 'UTF-8'}"
+    guess = None if marked or encoding else _guess_code_page(data)
+    if guess is None:
+        raise InputError(f"{problem}. Give its encoding (--encoding), or save it as UTF-8")
+    text = data.decode(guess)
+    word = re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text)
+    warn(
+        f"{problem}, so the file was read as {guess}. If {word and word[0]!r} is misspelt, "
+        "give the right encoding (--encoding).",
+        InputWarning,
+    )
+    return text
+
+
+def _guess_code_page(data: bytes) -> str | None:
+    import charset_normalizer
+
+    # A few accents cannot tell the Latin code pages apart, and the Western one is the commonest.
+    runs = re.findall(rb"[\x80-\xff]+", data[:1_000_000])
+    if sum(map(len, runs)) <= 1.5 * len(runs) and _fits(data, "cp1252"):
+        # But it has symbols, such as ³ and ¿, where the Central European one has Polish letters.
+        polish = re.search(rb"[a-z\xea\xf3][\xb3\xb9\xbf][a-z]", data) and _fits(data, "cp1250")
+        return "cp1250" if polish else "cp1252"
+    # A table has too few words for the statistics of a language to tell these apart.
+    shares = {page: _everyday_share(data, page) for page in _EVERYDAY}
+    # Any Korean is also Chinese, but hardly a Korean word has the bytes of "male" or "female".
+    if shares["cp936"] > 0.8 and re.search("[男女]", data.decode("cp936")):
+        return "cp936"
+    if max(shares.values()) > 0.8:
+        return max(shares, key=shares.__getitem__)
+    best = charset_normalizer.from_bytes(data, cp_isolation=_CODE_PAGES).best()
+    return best.encoding if best and _fits(data, best.encoding) else None
+
+
+def _fits(data: bytes, page: str) -> bool:
+    try:
+        data.decode(page)
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def _everyday_share(data: bytes, page: str) -> float:
+    if not _fits(data, page):
+        return 0
+    characters = [c.encode(page) for c in set(data.decode(page)) if not c.isascii()]
+    return sum(bool(re.fullmatch(_EVERYDAY[page], c)) for c in characters) / len(characters)

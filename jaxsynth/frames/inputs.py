@@ -1,0 +1,81 @@
+"""Open the tables of a synthesis, and drop and rename their columns."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.labels import as_names, fold, suggest
+from jaxsynth.frames.options import Options
+from jaxsynth.frames.reading import Source, load
+from jaxsynth.frames.table import Table
+
+
+@dataclass(frozen=True)
+class Inputs:
+    as_given: list[Table]
+    """Every table before any change, for the record of the run."""
+    sample: Table | None
+    persons: Table | None
+    controls: dict[str, Table]
+    """By level, or else by number."""
+    crosswalk: Table | None
+    total: Table | float | None
+    spec: Table | None
+
+
+def read_inputs(
+    sample: Source | None, controls: Sequence[Source] | Mapping[str, Source], options: Options
+) -> Inputs:
+    """A name in `rename` or `drop` that no table has is an error."""
+    if options.spec is not None and not isinstance(controls, Mapping):
+        raise InputError(
+            "with a spec, give each control table with its level, as LEVEL=FILE or in a dict"
+        )
+    if not isinstance(controls, Mapping):
+        sources = controls if isinstance(controls, list | tuple) else [controls]
+        controls = {f"{i + 1}": source for i, source in enumerate(sources)}
+    if not controls:
+        raise InputError("at least one control table is needed")
+    given: list[Table] = []
+
+    def read(source: Source, role: str, *, index: bool = False, comments: bool = False) -> Table:
+        given.append(load(source, role, options.dialect, index=index, comments=comments))
+        return given[-1]
+
+    def edited(table: Table, drop: Sequence[str] = ()) -> Table:
+        return table.without(filter(None, map(table.find, drop))).renamed(options.rename or {})
+
+    records = None if sample is None else read(sample, "the sample")
+    persons = None if options.persons is None else read(options.persons, "the persons")
+    tables = {str(k): read(x, f"control table {k}", index=True) for k, x in controls.items()}
+    # A zone's mean income may have to go from a control table, and the sample's incomes stay.
+    drop = as_names(options.drop)
+    rest = [name for name in drop if not any(table.find(name) for table in tables.values())]
+    _require_known([name for name in rest if not any(t.find(name) for t in given)], given, "drop")
+
+    crosswalk = None if options.crosswalk is None else read(options.crosswalk, "the crosswalk")
+    total: Source = options.total
+    if total is not None and not isinstance(total, numbers.Real):
+        total = edited(read(total, "the total"))
+    tables = {level: edited(table, drop) for level, table in tables.items()}
+    names = {
+        fold(x) for t in given for column in t.columns for x in (column, *column.split("=", 1))
+    }
+    _require_known([x for x in options.rename or () if fold(str(x)) not in names], given, "rename")
+    return Inputs(
+        given,
+        records and edited(records, rest),
+        persons and edited(persons, rest),
+        tables,
+        crosswalk and edited(crosswalk),
+        total,
+        None if options.spec is None else read(options.spec, "the spec", comments=True),
+    )
+
+
+def _require_known(unknown: list[str], tables: list[Table], purpose: str) -> None:
+    if unknown:
+        columns = list(dict.fromkeys(column for table in tables for column in table.columns))
+        hint = suggest(str(unknown[0]), columns)
+        raise InputError(f"no table has a column {unknown[0]!r} to {purpose}. {hint}")
