@@ -28,13 +28,18 @@ def test_ties_count_as_at_least_as_large(dtype, batch):
     np.testing.assert_allclose(p, 34 / 70, atol=0.015)
 
 
-def test_the_statistic_agrees_with_dcor():
-    import dcor  # slow to import
+def by_dcor(x, y):
+    import dcor  # Numba compiles for most of a minute
 
+    return dcor.homogeneity.energy_test_statistic(x, y)
+
+
+@pytest.mark.parametrize("oracle", [by_definition, pytest.param(by_dcor, marks=pytest.mark.slow)])
+def test_the_statistic_agrees_with_another_implementation(oracle):
     rng = np.random.default_rng(0)
     for n, m in (30, 30), (7, 45), (701, 430):
         x, y = rng.normal(size=(n, 4)), rng.exponential(size=(m, 4))
-        expected = dcor.homogeneity.energy_test_statistic(x, y)
+        expected = oracle(x, y)
         assert energy_test(0, x, y, permutations=0).statistic == pytest.approx(expected, rel=1e-12)
 
 
