@@ -1,5 +1,6 @@
 """Stacks of small matrices: decompositions, and symmetric systems that are often singular."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,6 @@ import jax
 import jax.custom_batching
 
 from jaxsynth._backend.arrays import Array, arange, is_jax, namespace
-from jaxsynth._backend.implicit import detach, with_derivatives_of
 from jaxsynth._backend.ops import divide_or_zero, matmul
 
 
@@ -31,10 +31,26 @@ def least_squares(matrix: Array, right_side: Array) -> Array:
     """Solve for (..., m) right sides, ignoring the part of them that no solution can produce."""
     xp = namespace(matrix)
     scale, scaled = _equilibrate(matrix)
-    values, vectors = each_matrix(lambda a: tuple(xp.linalg.eigh(a)), scaled)
+    values, vectors = eigh(scaled)
     values = xp.where(values > _noise(matrix), values, 0.0)[..., None]
     parts = matmul(xp.matrix_transpose(vectors), scale * right_side[..., None])
     return (scale * matmul(vectors, divide_or_zero(parts, values)))[..., 0]
+
+
+def inverse(matrices: Array) -> Array:
+    """The inverse of each matrix."""
+    return _differentiable(namespace(matrices).linalg.inv, _inverse_change, matrices)
+
+
+def pseudo_inverse(matrices: Array) -> Array:
+    """The Moore-Penrose inverse of each matrix."""
+    return _differentiable(namespace(matrices).linalg.pinv, _pseudo_inverse_change, matrices)
+
+
+def eigh(matrices: Array) -> Any:
+    """The rising eigenvalues of each symmetric matrix, and its eigenvectors as columns."""
+    xp = namespace(matrices)
+    return _differentiable(lambda a: tuple(xp.linalg.eigh(a)), _eigh_change, matrices)
 
 
 def each_matrix(routine: Callable[..., Any], *matrices: Array) -> Any:
@@ -42,6 +58,7 @@ def each_matrix(routine: Callable[..., Any], *matrices: Array) -> Any:
 
     On a CPU, jaxlib splits a stack over XLA's thread pool and waits for it on a thread of that
     pool, so a few such calls at once deadlock. One matrix at a time, it never waits.
+    The result has no reverse derivative.
     """
     if not is_jax(matrices[0]):
         return routine(*matrices)
@@ -69,7 +86,40 @@ def _noise(matrix: Array) -> float:
     return 1e-12 if matrix.dtype == namespace(matrix).float64 else 1e-5
 
 
-def over_stack(routine: Callable[[Array], Array], matrices: Array) -> Array:
-    """`routine(matrices)`, for a routine of `linalg` that returns one array."""
-    value = each_matrix(lambda matrix: routine(matrix), detach(matrices))
-    return with_derivatives_of(lambda _, moving: routine(moving), value, matrices)
+def _differentiable(
+    routine: Callable[[Array], Any], change: Callable[[Any, Array, Array], Any], matrices: Array
+) -> Any:
+    """`each_matrix` with the derivative `change(value, matrices, their change)`.
+
+    JAX's own rules would hand LAPACK the whole stack.
+    """
+    return _on_jax(routine, change, matrices) if is_jax(matrices) else routine(matrices)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _on_jax(routine: Any, change: Any, matrices: Array) -> Any:
+    return each_matrix(lambda matrix: routine(matrix), matrices)
+
+
+@_on_jax.defjvp
+def _on_jax_jvp(routine: Any, change: Any, primals: Any, tangents: Any) -> Any:
+    value = _on_jax(routine, change, *primals)
+    return value, change(value, *primals, *tangents)
+
+
+def _inverse_change(x: Array, _: Array, da: Array) -> Array:
+    return -matmul(matmul(x, da), x)
+
+
+def _pseudo_inverse_change(x: Array, a: Array, da: Array) -> Array:
+    """Where the rank stays the same (Golub & Pereyra 1973)."""
+    left, right = matmul(matmul(x, x.mT), da.mT), matmul(da.mT, matmul(x.mT, x))
+    outside = left - matmul(matmul(left, a), x) + right - matmul(x, matmul(a, right))
+    return _inverse_change(x, a, da) + outside
+
+
+def _eigh_change(value: tuple[Array, Array], _: Array, da: Array) -> tuple[Array, Array]:
+    values, vectors = value
+    turned = matmul(vectors.mT, matmul((da + da.mT) / 2, vectors))
+    turn = divide_or_zero(turned, values[..., None, :] - values[..., :, None])
+    return namespace(da).linalg.diagonal(turned), matmul(vectors, turn)

@@ -7,7 +7,7 @@ from jaxsynth._backend.checks import first_index, number, require_values, subscr
 from jaxsynth._backend.control import if_any, scan
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.implicit import detach
-from jaxsynth._backend.linalg import each_matrix, over_stack
+from jaxsynth._backend.linalg import eigh
 from jaxsynth._backend.ops import matmul
 from jaxsynth._backend.special import normal_quantile
 from jaxsynth.copulas.ranks import Ranking, correlations, standardised
@@ -76,7 +76,7 @@ def undo_ties(observed: Array, steps: Array) -> Array:
 def nearest_valid(matrix: Array) -> tuple[Array, Array]:
     """Set negative eigenvalues to zero and rescale. Also gives the largest change of any entry."""
     xp = namespace(matrix)
-    values, vectors = each_matrix(lambda a: tuple(xp.linalg.eigh(a)), matrix)
+    values, vectors = eigh(matrix)
     root = vectors * xp.sqrt(xp.clip(values, 0.0, None))[..., None, :]
     root = root / xp.sqrt(xp.sum(root**2, axis=-1, keepdims=True))
     clipped = xp.where(_diagonal(matrix), 1.0, xp.clip(matmul(root, root.mT), -1.0, 1.0))
@@ -90,7 +90,7 @@ def triangular_root(matrix: Array) -> Array:
     index = arange(matrix.shape[-1], matrix)
     seen = detach(xp.where(xp.abs(matrix) <= 1 + _SLACK, matrix, 2.0))
     fine = xp.abs(seen - xp.where(_diagonal(seen), 1.0, seen.mT)) <= _SLACK
-    valid = xp.all(fine, axis=(-2, -1)) & (over_stack(xp.linalg.eigvalsh, seen)[..., 0] >= -_SLACK)
+    valid = xp.all(fine, axis=(-2, -1)) & (eigh(seen)[0][..., 0] >= -_SLACK)
 
     def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
         column = xp.take(rest, j[None], axis=-1)

@@ -9,7 +9,7 @@ from jaxsynth._backend.arrays import Array, ArrayLike, constant, namespace, reso
 from jaxsynth._backend.checks import batch_shape, require_axes, require_finite, require_integer
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.errors import InputError
-from jaxsynth._backend.linalg import over_stack
+from jaxsynth._backend.linalg import pseudo_inverse
 from jaxsynth._backend.ops import matmul
 from jaxsynth._backend.random import Key, fold_in
 from jaxsynth._backend.results import result
@@ -176,7 +176,7 @@ def _sample_given(
         z = draw_latent(fold_in(draw.keys(keys), 1), correlation[..., :k, :k], lower, upper)
     root = triangular_root(correlation)
     block = xp.where(xp.isfinite(root), root, 0.0)[..., :k, :k]
-    slopes = matmul(root[..., :k], over_stack(xp.linalg.pinv, block))
+    slopes = matmul(root[..., :k], pseudo_inverse(block))
     z = matmul(z.mT, slopes.mT) + matmul(uniform_to_normal(points[..., k:]), root[..., k:].mT)
     drawn = quantiles(model.margins, normal_cdf(xp.take(z, back, axis=-1)))
     kept = xp.take(given.mT, xp.clip(back, None, k - 1), axis=-1)

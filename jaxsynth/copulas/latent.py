@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsynth._backend.arrays import Array, arange, namespace
 from jaxsynth._backend.control import scan
-from jaxsynth._backend.linalg import over_stack
+from jaxsynth._backend.linalg import inverse
 from jaxsynth._backend.ops import matmul, put_rows
 from jaxsynth._backend.random import fold_in, uniform
 from jaxsynth._backend.special import normal_cdf, normal_quantile
@@ -30,7 +30,7 @@ def draw_latent(keys: Array, correlation: Array, lower: Array, upper: Array) -> 
     d, n = lower.shape[-2:]
     index = arange(d, lower)
     identity = xp.astype(index[:, None] == index, lower.dtype)
-    precision = over_stack(xp.linalg.inv, (1 - _RIDGE) * correlation + _RIDGE * identity)
+    precision = inverse((1 - _RIDGE) * correlation + _RIDGE * identity)
     spread = xp.linalg.diagonal(precision)[..., None] ** -0.5
     slopes = identity - precision * spread**2
     start = within(lower, upper, uniform(keys, (d, n), lower, fused=True))

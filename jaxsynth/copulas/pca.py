@@ -5,7 +5,7 @@ import numpy as np
 from jaxsynth._backend.arrays import Array, ArrayLike, arange, constant, namespace
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.implicit import detach
-from jaxsynth._backend.linalg import over_stack
+from jaxsynth._backend.linalg import eigh
 from jaxsynth._backend.ops import matmul
 from jaxsynth._backend.random import Key
 from jaxsynth._backend.results import result
@@ -94,7 +94,7 @@ def _fit(data: Array, *, interpolation: str) -> PCAModel:
     index = arange(d, data)
     apart = -1 - xp.astype(index, data.dtype)
     matrix = xp.where(~varies & (index[:, None] == index), apart, matmul(scaled.mT, scaled) / n)
-    loadings = xp.flip(over_stack(lambda a: xp.linalg.eigh(a)[1], matrix), axis=-1)
+    loadings = xp.flip(eigh(matrix)[1], axis=-1)
     # Libraries differ in the signs of eigenvectors: make each lean toward one generic direction.
     lean = matmul(constant(np.exp(-np.sqrt(np.arange(d) / 7)), data), loadings)
     loadings = xp.where(lean[..., None, :] < 0, -loadings, loadings)
