@@ -1,6 +1,6 @@
 """Synthesis that reweights for unordered attributes, and moves records along ordered ones."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +30,11 @@ class _Moves(NamedTuple):
         return np.bincount(cells, self.weights, zones * len(self.incidence)).reshape(zones, -1)
 
 
+@dataclass(frozen=True)
+class _MovedFit(Fit):
+    moves: _Moves
+
+
 class Moving(Reweighting):
     """Entropy weights, then CBJF, then rounding to all the controls (Jeong et al. 2016)."""
 
@@ -44,8 +49,13 @@ class Moving(Reweighting):
         self._unordered[:, np.concatenate(ordinal)] = 0
         self._alike = np.unique(self._unordered, axis=0, return_inverse=True)[1]
 
+    def fit(self, block: Block, bootstrap: tuple[int, int] | None = None) -> Fit:
+        fit = super().fit(block, bootstrap)
+        return _MovedFit(**vars(fit), moves=self._moves(block, fit))
+
     def draw(self, block: Block, fit: Fit, seed: int, member: int) -> Draw:
-        moves, seeds = self._moves(block, fit), self._seeds(block, seed, member)
+        assert isinstance(fit, _MovedFit)
+        moves, seeds = fit.moves, self._seeds(block, seed, member)
         weights = moves.by_destination(len(block.zones))
         after = replace(self.design, incidence=moves.incidence, importance=self._importance)
         counts = BlockRounding(
@@ -78,7 +88,8 @@ class Moving(Reweighting):
         )
 
     def unrounded(self, block: Block, fit: Fit) -> Draw:
-        moves = self._moves(block, fit)
+        assert isinstance(fit, _MovedFit)
+        moves = fit.moves
         move, slot = fit.pools.members(self._pool(block, moves.zone, moves.kind))
         totals = moves.by_destination(len(block.zones)) @ moves.incidence
         weights = moves.weights[move] * fit.pools.shares[slot]

@@ -1,6 +1,6 @@
 """Synthesis by reweighting: fit the kinds of record, round them, and share them out."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,7 +22,8 @@ from jaxsynth.fitting.incidence import typical_entries
 from jaxsynth.integers.sharing import Pools
 
 
-class Fit(NamedTuple):
+@dataclass(frozen=True)
+class Fit:
     """The fractional fit of a block."""
 
     weights: np.ndarray
