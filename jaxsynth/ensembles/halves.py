@@ -9,10 +9,11 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
+from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.random import bits_to_uniform, expand_bits
 from jaxsynth.ensembles.design import Design
+from jaxsynth.integers.swaps import parabola
 
 _FEWEST_KINDS = 2_000
 _SWEEPS = 300
@@ -65,12 +66,14 @@ class Halves:
 
         A table whose total is off is scaled to the zone's, which is as near as it can be met.
         """
+        from scipy.sparse import csr_array  # slow to import
+
         left, right = self.left, self.right
-        seed = scipy.sparse.csr_array((start, (left.of_kind, right.of_kind)))
+        seed = csr_array((start, (left.of_kind, right.of_kind)))
         products = seed, seed.T.tocsr()
         wanted = targets.T.copy()
         for table in self.tables:
-            wanted[table] *= _ratio(wanted[0], wanted[table].sum(axis=0))
+            wanted[table] *= divide_or_zero(wanted[0], wanted[table].sum(axis=0))
         factors = [np.ones((len(half.entries), len(targets))) for half in (left, right)]
         best = np.full(len(targets), np.inf)
         for sweep in range(_SWEEPS):
@@ -80,7 +83,7 @@ class Halves:
                 for table in half.tables:
                     achieved = half.entries[:, table].T @ (factors[own] * others)
                     moved += np.abs(achieved - wanted[table]).sum(axis=0)
-                    factors[own] *= half.entries[:, table] @ _ratio(wanted[table], achieved)
+                    factors[own] *= half.entries[:, table] @ divide_or_zero(wanted[table], achieved)
             # No total can end further from its target than all that the sweep moved.
             converged = moved <= tol * wanted[0]
             if (converged | ~(moved < 0.99 * best)).all() and sweep:
@@ -125,9 +128,7 @@ class Halves:
         while (zones := np.flatnonzero(unfinished() & (stalled < _PATIENCE) & (sizes > 0))).size:
             rows, cells, turn = np.arange(len(zones)), zones[:, None] * len(incidence), turn + 1
             race = races[zones, turn * 37 % (races.shape[1] // 2) :]
-            # On controls of zeros and ones, this parabola is |error + d| − |error| exactly.
-            slope = importance * errors[zones].clip(-1, 1)
-            bend = importance * (1 - np.abs(errors[zones])).clip(0)
+            slope, bend = parabola(errors[zones], importance, binary=True)
 
             held = slots[zones]
             pull = by_kind(slope, held)
@@ -157,12 +158,14 @@ class Halves:
 def _half(incidence: np.ndarray, tables: list[slice]) -> _Half | None:
     own = np.zeros_like(incidence, np.int8)
     own[:, tables[0].start : tables[-1].stop] = incidence[:, tables[0].start : tables[-1].stop]
-    entries, of_kind, sizes = np.unique(own, axis=0, return_inverse=True, return_counts=True)
+    _, firsts, of_kind, sizes = np.unique(
+        np.packbits(own, axis=1), axis=0, return_index=True, return_inverse=True, return_counts=True
+    )
     if max(len(sizes), sizes.max()) > len(own) / 4 or len(sizes) * sizes.max() > 64 * len(own):
         return None
     siblings = np.full((len(sizes), sizes.max()), -1)
     siblings[np.arange(sizes.max()) < sizes[:, None]] = np.argsort(of_kind, kind="stable")
-    return _Half(of_kind, entries.astype(float), tables, siblings)
+    return _Half(of_kind, own[firsts].astype(float), tables, siblings)
 
 
 def _systematic(
@@ -188,7 +191,3 @@ def _choose(scores: np.ndarray, odds: np.ndarray, race: np.ndarray) -> np.ndarra
 
 def _uniform(seeds: np.ndarray, index: np.ndarray) -> np.ndarray:
     return np.asarray(bits_to_uniform(expand_bits(seeds[:, None], index), np.empty(0)))
-
-
-def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
-    return np.asarray(numerator / np.where(denominator > 0, denominator, 1))

@@ -56,6 +56,19 @@ class _State(NamedTuple):
     running: Array
 
 
+def parabola(errors: Array, importance: Array, binary: Array) -> tuple[Array, Array]:
+    """slope·d + bend·d² stands in for importance·(|error + d| − |error|).
+
+    Scoring every record is then a matrix product. It is exact for d = 0 and ±1 on a `binary`
+    control, and an upper bound (Huber) otherwise.
+    """
+    xp = namespace(errors)
+    size = xp.abs(errors)
+    slope = xp.clip(xp.where(binary, errors, 2 * errors), -1.0, 1.0)
+    bend = xp.where(binary, xp.maximum(1 - size, 0.0), 1 / xp.maximum(2 * size, 1.0))
+    return importance * slope, importance * bend
+
+
 def repair(
     records: Records, binary: Array, search: Search, active: Array, max_iter: int
 ) -> tuple[Array, Array]:
@@ -85,13 +98,8 @@ def repair(
         add = (state.shortfall > 0)[:, None] | (free_turn & (turn % 8 == 3))
         remove = (state.shortfall < 0)[:, None] | (free_turn & (turn % 8 == 7))
 
-        # A parabola stands in for |error + d| − |error|, so that scoring is a matrix product.
-        # It is exact for d = 0 and ±1 on a binary control, and an upper bound (Huber) otherwise.
         size = xp.abs(errors)
-        slope = search.importance * xp.clip(xp.where(binary, errors, 2 * errors), -1.0, 1.0)
-        bend = xp.where(binary, xp.maximum(1 - size, 0.0), 1 / xp.maximum(2 * size, 1.0))
-        bend = search.importance * bend
-
+        slope, bend = parabola(errors, search.importance, binary)
         excess = counts - search.fractions
         wide = stalled >= _BEYOND_FLOOR_AND_CEILING
         noise = bits_to_uniform(stir(search.bits + (turn + 1) * -1640531527), excess)
