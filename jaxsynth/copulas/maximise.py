@@ -7,20 +7,64 @@ from jaxsynth._backend.control import while_loop
 
 Slopes = Callable[[Array], tuple[Array, Array]]
 """The first and second derivatives at a point."""
+_Local = Callable[[Array], tuple[Array, Array, Callable[[Array], list[Array]]]]
+"""The same, and a function that gives some values near that point."""
 
 _NEWTON_STEPS = 12
 """After these, only bisection is used, so that the search always ends at a maximum."""
 
 
 def maximise(slopes: Slopes, start: Array, lowest: float, highest: float, wanted: Array) -> Array:
-    """Newton's method within a bracket, for the functions that are `wanted`."""
+    """Where each function that is `wanted` is highest."""
+    return _search(lambda x: (*slopes(x), lambda _: []), start, lowest, highest, wanted, 0)[0]
+
+
+def maximise_by_differences(
+    function: Callable[[Array], list[Array]],
+    start: Array,
+    lowest: float,
+    highest: float,
+    wanted: Array,
+    outputs: int = 1,
+) -> list[Array]:
+    """Where the first of a function's `outputs` is highest, and then each output there.
+
+    `function` gets three points along a new first axis. The last step is no longer than their
+    spacing, so parabolas through them give the outputs, and `function` is compiled only once.
+    """
+    xp = namespace(start)
+    h = 2e-4 if start.dtype == xp.float64 else 2e-2
+    offsets = xp.reshape(constant([-h, 0, h], start), (3, *(1,) * start.ndim))
+
+    def parabola(values: Array) -> tuple[Array, Array, Array]:
+        below, at, above = (values[i, ...] for i in range(3))
+        return at, (above - below) / (2 * h), (above - 2 * at + below) / h**2
+
+    def local(x: Array) -> tuple[Array, Array, Callable[[Array], list[Array]]]:
+        centre = xp.clip(x, lowest + h, highest - h)
+        parabolas = [parabola(values) for values in function(centre + offsets)]
+
+        def near(x: Array) -> list[Array]:
+            return [a + (x - centre) * (b + (x - centre) * c / 2) for a, b, c in parabolas]
+
+        _, slope, curvature = parabolas[0]
+        return slope + curvature * (x - centre), curvature, near
+
+    return _search(local, start, lowest, highest, wanted, outputs)
+
+
+def _search(
+    local: _Local, start: Array, lowest: float, highest: float, wanted: Array, outputs: int
+) -> list[Array]:
+    """Newton's method within a bracket. Returns the point, and then the values there."""
     xp = namespace(start)
     # Newton's error after a step is about the square of that step.
     tolerance = 1e-4 if start.dtype == xp.float64 else 2e-3
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, left, right, active, count = state
-        slope, curvature = slopes(x)
+        found, left, right, active, count = state
+        x = found[0]
+        slope, curvature, near = local(x)
         rising = slope > 0
         left, right = xp.where(rising, x, left), xp.where(rising, right, x)
         move = xp.where(curvature < 0, -slope / curvature, xp.sign(slope))
@@ -30,25 +74,12 @@ def maximise(slopes: Slopes, start: Array, lowest: float, highest: float, wanted
         middle = (xp.clip(left, lowest, None) + xp.clip(right, None, highest)) / 2
         new = xp.where(trusted, newton, middle)
         moving = xp.abs(new - x) > xp.where(trusted, tolerance, xp.full_like(x, tolerance**2))
-        return xp.where(active, new, x), left, right, active & moving, count + 1
+        found = [xp.where(active, *pair) for pair in zip([new, *near(new)], found, strict=True)]
+        return found, left, right, active & moving, count + 1
 
     # The bracket starts outside the range, so that either end can itself be tried.
     ends = (xp.full_like(start, end) for end in (lowest - 1, highest + 1))
     active = xp.broadcast_to(wanted, start.shape)
-    state = (xp.clip(start, lowest, highest), *ends, active, full((), 0, start, xp.int32))
-    return while_loop(lambda state: xp.any(state[3]), step, state)[0]
-
-
-def by_differences(function: Callable[[Array], Array], lowest: float, highest: float) -> Slopes:
-    """Slopes from three values within the range. `function` gets them along a new first axis."""
-
-    def slopes(x: Array) -> tuple[Array, Array]:
-        xp = namespace(x)
-        h = 2e-4 if x.dtype == xp.float64 else 2e-2
-        centre = xp.clip(x, lowest + h, highest - h)
-        values = function(centre + xp.reshape(constant([-h, 0, h], x), (3, *(1,) * x.ndim)))
-        below, at, above = (values[i, ...] for i in range(3))
-        curvature = (above - 2 * at + below) / h**2
-        return (above - below) / (2 * h) + curvature * (x - centre), curvature
-
-    return slopes
+    found = [xp.clip(start, lowest, highest), *[xp.zeros_like(start)] * outputs]
+    state = (found, *ends, active, full((), 0, start, xp.int32))
+    return list(while_loop(lambda state: xp.any(state[3]), step, state)[0])

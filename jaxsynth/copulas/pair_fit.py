@@ -17,7 +17,7 @@ from jaxsynth.copulas.families import (
     ROTATED,
     student_log_density,
 )
-from jaxsynth.copulas.maximise import by_differences, maximise
+from jaxsynth.copulas.maximise import maximise, maximise_by_differences
 from jaxsynth.copulas.pairs import PairCopula, interior, reflected
 from jaxsynth.copulas.student import student_quantile
 
@@ -114,7 +114,7 @@ def _fit_student(u: Array, v: Array, tau: Array, wanted: Array) -> _Fit:
     xp = namespace(u)
     both, start = xp.stack([u, v]), _elliptical_start(tau)
 
-    def profile(s: Array) -> tuple[Array, Array]:
+    def profile(s: Array) -> list[Array]:
         dof = 4 / s[..., None]
         quantiles = student_quantile(both, dof[:, None, ...], steps=1)
         x, y = quantiles[:, 0, ...], quantiles[:, 1, ...]
@@ -129,28 +129,26 @@ def _fit_student(u: Array, v: Array, tau: Array, wanted: Array) -> _Fit:
             second = xp.mean(2 * (dof + 2) * ((up + down) * inverse - tilt**2), axis=-1)
             return rho - first, 1 - rho**2 - second
 
-        rho = xp.tanh(maximise(slopes, xp.broadcast_to(start, s.shape), -_MOST_Z, _MOST_Z, wanted))
-        return rho, xp.sum(student_log_density(x, y, rho[..., None], dof), axis=-1)
+        z = maximise(slopes, xp.broadcast_to(start, s.shape), -_MOST_Z, _MOST_Z, wanted)
+        return [xp.sum(student_log_density(x, y, xp.tanh(z)[..., None], dof), axis=-1), z]
 
     ends = 4 / DOF_RANGE[1], 4 / DOF_RANGE[0]
-    slopes = by_differences(lambda s: profile(s)[1], *ends)
-    s = maximise(slopes, xp.full_like(tau, 0.5), *ends, wanted)
-    rho, likelihood = profile(s[None, ...])
-    return _unrotated(rho[0, ...], xp.clip(4 / s, *DOF_RANGE), likelihood[0, ...])
+    s, likelihood, z = maximise_by_differences(profile, xp.full_like(tau, 0.5), *ends, wanted, 2)
+    return _unrotated(xp.tanh(z), xp.clip(4 / s, *DOF_RANGE), likelihood)
 
 
 def _fit_frank(u: Array, v: Array, tau: Array, wanted: Array) -> _Fit:
     xp = namespace(u)
     family = FAMILIES["frank"]
 
-    def likelihood(s: Array) -> Array:
-        return xp.sum(family.log_density(u, v, 4 * xp.sinh(s)[..., None], None), axis=-1)
+    def likelihood(s: Array) -> list[Array]:
+        return [xp.sum(family.log_density(u, v, 4 * xp.sinh(s)[..., None], None), axis=-1)]
 
     end = math.asinh(family.highest / 4)
     start = xp.asinh(tau * (2.25 - 1.5 * xp.abs(tau)) / (1.01 - xp.abs(tau)))
-    s = maximise(by_differences(likelihood, -end, end), start, -end, end, wanted)
+    s, value = maximise_by_differences(likelihood, start, -end, end, wanted)
     theta = xp.clip(4 * xp.sinh(s), family.lowest, family.highest)
-    return _unrotated(theta, xp.zeros_like(s), likelihood(s))
+    return _unrotated(theta, xp.zeros_like(s), value)
 
 
 def _fit_rotated(name: str, u: Array, v: Array, tau: Array, wanted: Array) -> _Fit:
@@ -163,14 +161,13 @@ def _fit_rotated(name: str, u: Array, v: Array, tau: Array, wanted: Array) -> _F
     def theta(s: Array) -> Array:
         return xp.clip(family.lowest + xp.expm1(s), family.lowest, family.highest)
 
-    def likelihood(s: Array) -> Array:
-        return xp.sum(family.log_density(u, v, theta(s)[..., None], None), axis=-1)
+    def likelihood(s: Array) -> list[Array]:
+        return [xp.sum(family.log_density(u, v, theta(s)[..., None], None), axis=-1)]
 
     end = math.log1p(family.highest - family.lowest)
     odds = xp.abs(tau) / (1.01 - xp.abs(tau))
     start = xp.log1p(odds if name == "gumbel" else 1.5 * odds)
-    s = maximise(by_differences(likelihood, 0.0, end), xp.stack([start, start]), 0.0, end, wanted)
-    values = likelihood(s)
+    s, values = maximise_by_differences(likelihood, xp.stack([start, start]), 0.0, end, wanted)
     # Ranks are often exactly symmetric; rounding must not decide between the rotations then.
     turn = values[1, ...] > values[0, ...] + 1e3 * xp.finfo(u.dtype).eps
     rotation = 180 * xp.astype(turn, xp.int32) + 90 * xp.astype(tau < 0, xp.int32)
