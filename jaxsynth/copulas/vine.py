@@ -17,6 +17,7 @@ from jaxsynth._backend.checks import (
 from jaxsynth._backend.control import jit, tree_map
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.implicit import detach
+from jaxsynth._backend.large_kernels import jit_large
 from jaxsynth._backend.random import Key, as_keys
 from jaxsynth._backend.results import result
 from jaxsynth.copulas.correlation import fitted_correlation
@@ -180,7 +181,7 @@ def _order(order: Sequence[int] | str | None, columns: int) -> tuple[int, ...] |
     return positions
 
 
-@jit
+@jit_large
 def _fit(
     data: Array,
     keys: Array | None,

@@ -4,12 +4,11 @@ import itertools
 
 import numpy as np
 
-from jaxsynth._backend.errors import Status
 from jaxsynth.ensembles.design import Block, Design
 from jaxsynth.ensembles.halves import Halves
 from jaxsynth.ensembles.kernels import Kernels, padded
 from jaxsynth.fitting.dual_newton import Problem
-from jaxsynth.fitting.entropy import fit_weights
+from jaxsynth.fitting.entropy import nearest_weights, newton_weights
 from jaxsynth.fitting.incidence import (
     Controls,
     DenseIncidence,
@@ -63,8 +62,11 @@ def _own_level(
 ) -> tuple[np.ndarray, bool]:
     importance = np.where(np.isnan(targets), 0, design.importance[design.columns(0)])
     given = Controls(incidence, np.nan_to_num(targets), start, importance, *design.limits(start))
-    fit = run(fit_weights, given, _TOL, _STEPS)
-    return fit.weights, not (fit.status == Status.MAX_ITER).any()
+    problem, solution = run(newton_weights, given, _TOL, _STEPS)
+    if left := int(np.count_nonzero(~solution.optimal)):
+        fallback = run.for_stragglers(left * len(incidence))
+        solution = fallback(nearest_weights, incidence, problem, solution, _TOL, _STEPS)
+    return solution.weights, bool(solution.optimal.all())
 
 
 def _all_levels(
@@ -108,5 +110,6 @@ def _all_levels(
         )
     solution = run(newton_nested, nesting, quick, _TOL, _STEPS)
     if not (settled and solution.optimal.all()):
-        solution = run(nearest_nested, nesting, whole, solution, _TOL, _STEPS)
+        fallback = run.for_stragglers(start.size)
+        solution = fallback(nearest_nested, nesting, whole, solution, _TOL, _STEPS)
     return solution.weights.reshape(start.shape), bool(solution.optimal.all())

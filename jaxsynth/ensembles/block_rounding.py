@@ -103,5 +103,6 @@ class BlockRounding:
             weights = np.where(np.abs(weights - weights.round()) < 1e-7, weights.round(), weights)
             given = Controls(placed, wanted, weights, importance, *self.design.limits(start))
             bits = expand_bits(seeds[:, None] + np.int32(turn), np.arange(len(incidence)))
-            rounded = self.run(round_records, bits, given, earlier, _SWAPS, method="swap")
-            self.counts[rows] = rounded.counts[: len(rows)]
+            real = np.arange(len(weights)) < len(rows)
+            counts, _ = self.run(round_records, bits, given, earlier, real, _SWAPS, method="swap")
+            self.counts[rows] = counts[real]

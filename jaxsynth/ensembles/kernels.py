@@ -11,6 +11,8 @@ from jaxsynth._backend.control import tree_map
 
 # Pairs of a zone and a kind that NumPy gets through in the time that compiling takes.
 _WORTH_COMPILING = 1_000_000
+# As many pairs as cost what Python itself does in one run of a solver.
+_OVERHEAD = 20_000
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,7 @@ class Kernels:
     """Calls a kernel from and to host arrays."""
 
     compiled: bool
+    member: int
 
     @classmethod
     def choose(cls, backend: str, cells: int, member: int) -> "Kernels":
@@ -26,9 +29,12 @@ class Kernels:
         The choice looks at the member's index and not at their number, so that it cannot make a
         member depend on how many there are.
         """
-        return cls(
-            backend == "jax" or (backend == "auto" and cells * (member + 1) > _WORTH_COMPILING)
-        )
+        worth_it = cells * (member + 1) > _WORTH_COMPILING
+        return cls(backend == "jax" or (backend == "auto" and worth_it), member)
+
+    def for_stragglers(self, cells: int) -> "Kernels":
+        """For a second solver, which a few zones need: compiled only once that pays by itself."""
+        return self.choose("auto", cells + _OVERHEAD, self.member) if self.compiled else self
 
     def place(self, value: Any) -> Any:
         """A host array on the backend; anything else as it is."""

@@ -7,9 +7,9 @@ import numpy as np
 from jaxsynth._backend.arrays import Array, ArrayLike, full, is_traced, namespace, resolve, to_numpy
 from jaxsynth._backend.batches import block_size, flatten_batch, restore_batch, update_in_blocks
 from jaxsynth._backend.checks import number, require_integer
-from jaxsynth._backend.control import jit
 from jaxsynth._backend.errors import Status
 from jaxsynth._backend.implicit import detach, implicit_root
+from jaxsynth._backend.large_kernels import jit_large
 from jaxsynth._backend.linalg import least_squares
 from jaxsynth._backend.ops import divide_or_zero, matmul
 from jaxsynth._backend.results import SolverResult, report, result, status_of
@@ -99,17 +99,12 @@ def calibrate(
     given = Controls.convert(backend, *arguments)
     given.require_valid()
     tol, max_iter = backend.tolerance(tol), require_integer("max_iter", max_iter, 1)
-    fit = fit_weights(given, tol, max_iter)
-    return report(fit, "calibrate", lambda place: _explain(given, fit, place))
-
-
-def fit_weights(given: Controls, tol: float, max_iter: int) -> Calibration:
-    """`calibrate` without its checks and its warning."""
-    problem, solution = _fast_path(given, tol, max_iter)
+    problem, solution = newton_weights(given, tol, max_iter)
     # Compiling the second solver is a cost that most concrete calls can be spared.
     if is_traced(solution) or not to_numpy(solution.optimal).all():
-        solution = _nearest(given.incidence, problem, solution, tol, max_iter)
-    return _finish(given, problem, solution, tol)
+        solution = nearest_weights(given.incidence, problem, solution, tol, max_iter)
+    fit = _finish(given, problem, solution, tol)
+    return report(fit, "calibrate", lambda place: _explain(given, fit, place))
 
 
 def _flatten(given: Controls) -> tuple[Controls, Array]:
@@ -142,8 +137,9 @@ def _in_blocks(matrix: Array, problems: int) -> tuple[DenseIncidence, int]:
     return incidence, block_size(problems, 1 + width // 8, matrix)
 
 
-@jit
-def _fast_path(given: Controls, tol: float, max_iter: int) -> tuple[Problem, Solution]:
+@jit_large
+def newton_weights(given: Controls, tol: float, max_iter: int) -> tuple[Problem, Solution]:
+    """The problems along one axis, and the solution of those that are feasible."""
     (matrix, targets, start, importance, lower, upper), _ = _flatten(detach(given))
     xp = namespace(matrix)
     unsigned = xp.broadcast_to(xp.all(matrix >= 0, axis=0), targets.shape)
@@ -161,10 +157,11 @@ def _fast_path(given: Controls, tol: float, max_iter: int) -> tuple[Problem, Sol
     return problem, solution
 
 
-@jit
-def _nearest(
+@jit_large
+def nearest_weights(
     matrix: Array, problem: Problem, solution: Solution, tol: float, max_iter: int
 ) -> Solution:
+    """Go on with the problems that `newton_weights` gave up."""
     xp = namespace(matrix)
     matrix = detach(xp.where(xp.isfinite(matrix), matrix, 0.0))
     incidence, size = _in_blocks(matrix, problem.targets.shape[0])
@@ -177,7 +174,7 @@ def _nearest(
     )
 
 
-@jit
+@jit_large
 def _finish(given: Controls, problem: Problem, solution: Solution, tol: float) -> Calibration:
     flat, valid = _flatten(given)
     xp = namespace(valid)

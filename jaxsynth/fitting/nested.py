@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxsynth._backend.arrays import Array, full, namespace
-from jaxsynth._backend.control import jit
+from jaxsynth._backend.large_kernels import jit_large
 from jaxsynth._backend.linalg import factorise
 from jaxsynth._backend.ops import matmul, segment_sum
 from jaxsynth.fitting.dual_newton import Problem, Solution, dual_newton
@@ -99,13 +99,13 @@ def _joined(parts: list[Array]) -> Array:
     return xp.concat([xp.reshape(part, (1, -1)) for part in parts], axis=1)
 
 
-@jit
+@jit_large
 def newton_nested(nesting: Nesting, problem: Problem, tol: float, max_iter: int) -> Solution:
     """Fit the zones of all levels together, if their controls are feasible."""
     return dual_newton(nesting, problem, _one(problem), tol, max_iter)
 
 
-@jit
+@jit_large
 def nearest_nested(
     nesting: Nesting, problem: Problem, earlier: Solution, tol: float, max_iter: int
 ) -> Solution:

@@ -1,6 +1,5 @@
 """Whole numbers of each record, from fractional weights."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +7,6 @@ import numpy as np
 from jaxsynth._backend.arrays import (
     Array,
     ArrayLike,
-    full,
     integer_dtype,
     is_traced,
     namespace,
@@ -17,9 +15,9 @@ from jaxsynth._backend.arrays import (
 )
 from jaxsynth._backend.batches import block_size, flatten_batch, restore_batch, update_in_blocks
 from jaxsynth._backend.checks import number, require_choice, require_integer
-from jaxsynth._backend.control import jit
 from jaxsynth._backend.errors import InputError, Status
 from jaxsynth._backend.implicit import detach
+from jaxsynth._backend.large_kernels import jit_large
 from jaxsynth._backend.ops import divide_or_zero, matmul
 from jaxsynth._backend.random import Key, as_keys, bits_to_uniform, member_keys, random_bits
 from jaxsynth._backend.results import report, status_of
@@ -116,62 +114,29 @@ class _Matrix(NamedTuple):
         return namespace(records).take(self.entries, records, axis=0)
 
 
-@jit
+@jit_large
 def _round(keys: Array, given: Controls, max_iter: int, *, method: str) -> Rounding:
-    bits = random_bits(keys, (given.incidence.shape[0],), given.incidence)
-    return round_records(bits, given, None, max_iter, method=method)
-
-
-@jit
-def round_records(
-    bits: Array, given: Controls, earlier: Array | None, max_iter: int, *, method: str
-) -> Rounding:
-    """`round_weights` from random bits (..., records), without its checks and its warning.
-
-    A problem whose `earlier` counts are not negative goes on from them.
-    """
-    given = detach(given)
     xp = namespace(given.incidence)
-    matrix, batch = given.incidence, given.batch(key=bits.shape[:-1])
-    records = matrix.shape[0]
+    matrix, batch = detach(given.incidence), given.batch(key=keys.shape)
     ones, units = xp.ones_like(matrix[:, 0]), typical_entries(matrix)
-    # A control of whole numbers is as near as it can be within a half; any other, only at zero.
-    whole = xp.all(matrix == xp.round(matrix), axis=0)
     valid = flatten_batch(given.valid() & countable(xp.sum(given.weights, axis=-1)), batch, 0)
 
     def rows(array: Array) -> Array:
-        return xp.where(valid[:, None], flatten_batch(array, batch, 1), 0.0)
+        return xp.where(valid[:, None], flatten_batch(detach(array), batch, 1), 0.0)
 
     weights, targets = rows(given.weights), rows(given.targets)
-    importance = rows(relative_importance(given.importance_or_default()))
-    lower = None if given.lower is None else rows(xp.floor(given.lower) * ones)
-    upper = None if given.upper is None else rows(xp.ceil(given.upper) * ones)
-    starts = flatten_batch(bits, batch, 1), None if earlier is None else rows(earlier)
-
-    def solve(block: tuple[Controls, Array, Array], active: Array) -> tuple[Array, Array]:
-        floors, search = _start(
-            block[0]._replace(incidence=matrix), block[1], block[2], whole, method
-        )
-        counts, steps = search.counts, xp.astype(active, xp.int32) * 0
-        if method == "swap":
-            binary = xp.all((matrix == 0) | (matrix == units), axis=0)
-            counts, steps = repair(_Matrix(matrix / units), binary, search, active, max_iter)
-        return floors + counts, steps
-
-    counts, steps = update_in_blocks(
-        solve,
-        (Controls(None, targets, weights, importance, lower, upper), *starts),
-        (weights * 0, full((math.prod(batch),), 0, matrix, xp.int32)),
-        valid,
-        block_size(math.prod(batch), records, matrix),
-    )
+    importance = rows(given.importance_or_default())
+    bounds = (None if bound is None else rows(bound * ones) for bound in (given.lower, given.upper))
+    flat = Controls(matrix, targets, weights, importance, *bounds)
+    bits = flatten_batch(random_bits(keys, (matrix.shape[0],), matrix), batch, 1)
+    counts, steps = round_records(bits, flat, None, valid, max_iter, method=method)
 
     def misses(values: Array) -> Array:
         return xp.where(importance > 0, xp.abs(matmul(values, matrix) - targets), 0.0)
 
     miss = misses(counts)
     noise = 16 * xp.finfo(matrix.dtype).eps * xp.abs(targets)
-    met = xp.all(xp.where(whole, miss < 0.999, miss <= noise), axis=-1)
+    met = xp.all(xp.where(_whole(matrix), miss < 0.999, miss <= noise), axis=-1)
     largest, total = xp.max(miss / units, axis=-1), xp.sum(counts, axis=-1)
     residual = divide_or_zero(largest, xp.where(total > 0, total, largest))
     rounded = Rounding(
@@ -188,13 +153,55 @@ def round_records(
     return restore_batch(rounded, batch)
 
 
+@jit_large
+def round_records(
+    bits: Array,
+    given: Controls,
+    earlier: Array | None,
+    wanted: Array,
+    max_iter: int,
+    *,
+    method: str,
+) -> tuple[Array, Array]:
+    """The counts, as floats, and the steps taken, for the `wanted` problems along the first axis.
+
+    `bits` has a random int32 for each weight. A problem whose `earlier` counts are not negative
+    goes on from them.
+    """
+    matrix = given.incidence
+    xp = namespace(matrix)
+    units = typical_entries(matrix)
+    binary = xp.all((matrix == 0) | (matrix == units), axis=0)
+
+    def solve(block: tuple[Controls, Array, Array], active: Array) -> tuple[Array, Array]:
+        floors, search = _start(block[0]._replace(incidence=matrix), *block[1:], method)
+        if method == "trs":
+            return floors + search.counts, xp.zeros_like(search.shortfall)
+        counts, steps = repair(_Matrix(matrix / units), binary, search, active, max_iter)
+        return floors + counts, steps
+
+    return update_in_blocks(
+        solve,
+        (given._replace(incidence=None), bits, earlier),
+        (xp.zeros_like(given.weights), xp.zeros_like(wanted, dtype=xp.int32)),
+        wanted,
+        block_size(wanted.shape[0], matrix.shape[0], matrix),
+    )
+
+
+def _whole(matrix: Array) -> Array:
+    """A control of whole numbers is as near as it can be within a half; any other, only at zero."""
+    xp = namespace(matrix)
+    return xp.all(matrix == xp.round(matrix), axis=0)
+
+
 def _start(
-    given: Controls, bits: Array, earlier: Array | None, whole: Array, method: str
+    given: Controls, bits: Array, earlier: Array | None, method: str
 ) -> tuple[Array, Search]:
     """Round each weight up or down, and set up the search from there."""
     matrix, targets, lower, upper = given.incidence, given.targets, given.lower, given.upper
     weights: Array = given.weights
-    importance: Array = given.importance
+    importance = relative_importance(given.importance)
     xp = namespace(matrix)
     units = typical_entries(matrix)
 
@@ -206,8 +213,11 @@ def _start(
     size = xp.round(xp.where(fixed_size, xp.max(xp.where(sizing, targets, 0.0), axis=-1), total))
     far = xp.abs(size - total) > 1
     weights = weights * xp.where(far, divide_or_zero(size, total), 1.0)[:, None]
-    lowest = xp.zeros_like(weights) if lower is None else xp.where(weights > 0, lower, 0.0)
-    highest = xp.where(weights > 0, xp.full_like(weights, xp.inf) if upper is None else upper, 0.0)
+    lowest = (
+        xp.zeros_like(weights) if lower is None else xp.where(weights > 0, xp.floor(lower), 0.0)
+    )
+    highest = xp.full_like(weights, xp.inf) if upper is None else xp.ceil(upper)
+    highest = xp.where(weights > 0, highest, 0.0)
     weights = xp.minimum(xp.maximum(weights, lowest), highest)
     size = xp.minimum(xp.maximum(size, xp.sum(lowest, axis=-1)), xp.sum(highest, axis=-1))
 
@@ -235,7 +245,7 @@ def _start(
     aims = xp.where(xp.abs(fitted - targets) < units, targets, reachable)
     importance = xp.where(sizing, 0.0, importance)
     shortfall = xp.where(fixed_size, size - xp.sum(floors + counts, axis=-1), 0.0)
-    nearest = xp.where(whole, xp.abs(aims - xp.round(aims)), 0.0)
+    nearest = xp.where(_whole(matrix), xp.abs(aims - xp.round(aims)), 0.0)
     return floors, Search(
         counts=counts,
         fractions=fractions,
