@@ -19,7 +19,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "targets",
         metavar="TARGETS",
         nargs="?",
-        help="a row for each group, with the --by columns and a target for each of --columns",
+        help="a row for each group, with the --by columns and a target for each of --columns; "
+        "or a number, for one event in the whole table",
     )
     add(
         "--columns",

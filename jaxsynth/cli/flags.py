@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.numerals import without_thousands
 from jaxsynth.frames.output import FORMATS, earlier_results, file_pattern
 from jaxsynth.frames.summary import DEFAULT_METHOD
 from jaxsynth.frames.summary_dependence import METHODS
@@ -18,6 +19,11 @@ TABLE = "CSV, TSV, Parquet or xlsx; BOOK.xlsx#NAME picks a sheet"
 def names(text: str) -> list[str]:
     """A list with commas, in which a name that holds a comma is quoted as in CSV."""
     return next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), [])
+
+
+def integer(text: str) -> int:
+    """A whole number, which may have marks between its thousands."""
+    return int(without_thousands(text))
 
 
 COLUMNS: dict[str, Any] = {"action": "extend", "type": names, "metavar": "COL,..."}
@@ -96,7 +102,7 @@ def add_write_options(group: "argparse._ActionsContainer") -> None:
 def add_ensemble(parser: "argparse._ActionsContainer") -> None:
     """The flags of a command that draws at random."""
     parser.add_argument(
-        "--members", type=int, default=1, metavar="N", help="how many to draw (default: 1)"
+        "--members", type=integer, default=1, metavar="N", help="how many to draw (default: 1)"
     )
     parser.add_argument(
         "--seed", type=int, default=0, metavar="N", help="of the random numbers (default: 0)"

@@ -74,6 +74,10 @@ class Job:
 
                 (scratch / self.report).write_bytes(page(run, self.record).encode())
         self.checkpoints.clear()
+        sample = run.study.sample
+        if run.study.options.has_sample and not sample.weight and sample.table.find("weight"):
+            note = "The sample was not weighted. If its column 'weight' is for that, add --weight."
+            print(note, file=sys.stderr)
         print(f"{run.assessment.summary()}\nWritten to {self.out}", file=sys.stderr)
 
     def _begin(self) -> bool:

@@ -12,6 +12,7 @@ import jax
 
 from jaxsynth._backend.errors import ConvergenceError, ConvergenceWarning, InputError, InputWarning
 from jaxsynth._version import __version__
+from jaxsynth.frames.labels import did_you_mean
 
 # Each is a module with a one-line docstring, `add_arguments(parser)` and `run(arguments)`.
 COMMANDS = ("demo", "synthesize", "align", "summarize", "simulate")
@@ -28,9 +29,17 @@ class _CommandParser(argparse.ArgumentParser):
             return super().parse_known_args(args, namespace)
         self._intermixing = True
         try:
-            return self.parse_known_intermixed_args(_with_bounds_apart(args), namespace)
+            arguments, rest = self.parse_known_intermixed_args(_with_bounds_apart(args), namespace)
         finally:
             self._intermixing = False
+        if rest and rest[0].startswith("-"):
+            known = list(self._option_string_actions)
+            self.error(f"there is no flag {rest[0]}.{did_you_mean(rest[0], known)}")
+        if rest:
+            self.error(
+                f"{rest[0]!r} is one argument too many. A list is written a,b with no spaces"
+            )
+        return arguments, rest
 
 
 def _with_bounds_apart(words: list[str]) -> list[str]:
@@ -51,6 +60,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="jaxsynth",
         description="Synthetic populations and microsimulation alignment.",
+        epilog="Start with `jaxsynth demo`. `jaxsynth COMMAND --help` lists a command's flags.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"jaxsynth {__version__}")

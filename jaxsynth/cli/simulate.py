@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SOURCE",
         help="a summary's JSON file; or a table, whose rare labels and extremes may then appear",
     )
-    add("--rows", type=int, required=True, metavar="N", help="how many, for each member")
+    add("--rows", type=flags.integer, required=True, metavar="N", help="how many, for each member")
     flags.add_ensemble(parser)
     add("--quasirandom", action="store_true", help="draw from Sobol points")
     flags.add_model(parser, "the model, if SOURCE is a table")

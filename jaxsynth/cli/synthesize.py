@@ -124,6 +124,8 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _options(arguments: argparse.Namespace) -> Options:
     given = flags.keywords(arguments, synthesize)
+    if arguments.bounds:
+        given["bounds"] = [text.replace(",", ".") for text in arguments.bounds]
     if arguments.ordinal:
         given["ordinal"] = {}
         for names, ordered, labels in (text.partition("=") for text in arguments.ordinal):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsynth._backend.checks import require_choice, require_integer
+from jaxsynth._backend.checks import number, require_choice
 from jaxsynth._backend.errors import ConvergenceError, ConvergenceWarning, InputError, Status, warn
 from jaxsynth.alignment.draws import METHODS, draw_outcomes
 from jaxsynth.alignment.logit import apply_shifts, logit_scale, logit_scale_binary
@@ -25,8 +25,9 @@ from jaxsynth.frames.alignment_groups import (
     shifts_table,
 )
 from jaxsynth.frames.labels import as_names, several
+from jaxsynth.frames.numerals import number_or_path
 from jaxsynth.frames.reading import Dialect, Source, load
-from jaxsynth.frames.table import Table
+from jaxsynth.frames.table import Table, require_known
 
 FILES = (
     *(f"{name}.{x}" for name in ("aligned", "shifts", "fit") for x in output.FORMATS),
@@ -148,20 +149,26 @@ def align(
     if (targets is None) == (shifts is None):
         raise InputError("give either targets, or the shifts of an earlier run (--shifts)")
     require_choice("method", method, METHODS)
-    members, seed = require_integer("members", members, 1), require_integer("seed", seed)
-    limits.require_at_most("members", members, limits.MEMBERS)
+    members, seed = limits.require_ensemble(members, seed)
     if not draw and (members > 1 or method != "pivotal"):
         raise InputError("members and method are about drawing outcomes; add draw (--draw)")
     dialect = Dialect(encoding, delimiter, decimal)
-    people = load(table, "the table", dialect).renamed(rename or {})
+    if isinstance(targets, str) and not os.path.isfile(targets):
+        targets = number_or_path("targets", targets)
+    given = [load(table, "the table", dialect)]
+    people = given[0].renamed(rename or {})
     people, columns, by, weight = find_columns(people, as_names(columns), as_names(by), weight)
     _require_free_names(people, by, draw, members)
     if isinstance(targets, Real | Mapping):
         targets = pd.DataFrame(
             [dict(targets) if isinstance(targets, Mapping) else {columns[0]: targets}]
         )
-    given = (targets, "the targets") if shifts is None else (shifts, "the shifts")
-    source = load(*given, dialect).renamed(rename or {})
+    if shifts is None:
+        given.append(load(targets, "the targets", dialect))
+        require_known(rename or (), given, "rename")
+    else:
+        given.append(load(shifts, "the shifts", dialect))
+    source = given[1].renamed(rename or {})
 
     p = read_probabilities(people, columns)
     weights = np.ones(len(people)) if weight is None else people.numbers(weight)
@@ -242,6 +249,11 @@ def _solve(
             names.append("its absence")
         if empty[group]:
             reason = "It has a target, but nobody is in it."
+        elif wanted[group].max() > groups.totals[group] * (1 + 1e-6):
+            reason = (
+                f"The target is {number(wanted[group].max())}, but there are only "
+                f"{number(groups.totals[group])} individuals. Do they need weights (--weight)?"
+            )
         elif fit.status[group] == Status.INFEASIBLE:
             reason = describe_reach(can, weights[ids == group], targets, fit.shifts[group], names)
         else:

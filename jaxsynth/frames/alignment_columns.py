@@ -18,7 +18,7 @@ def find_columns(
     """
     if not columns:
         raise InputError("columns must name at least one column of probabilities")
-    roles = {"probability": columns, "by": by, "weight": [] if weight is None else [weight]}
+    roles = {"probability": columns, "group": by, "weight": [] if weight is None else [weight]}
     found = {name: people.column(name, role) for role, names in roles.items() for name in names}
     used = [found[name] for names in roles.values() for name in names]
     if twice := [name for name in used if used.count(name) > 1]:

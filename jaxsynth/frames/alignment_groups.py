@@ -34,7 +34,7 @@ class Groups:
 
 def find_groups(table: Table, source: Table, by: Sequence[str], weights: np.ndarray) -> Groups:
     """Match every individual to the one row of `source` that has the same labels."""
-    theirs = [source.column(column, "by") for column in by]
+    theirs = [source.column(column, "group") for column in by]
     wanted, offered = [np.zeros(len(table), int)], [np.zeros(len(source), int)]
     for column, other in zip(by, theirs, strict=True):
         (codes, labels), (known_codes, known) = table.categories(column), source.categories(other)
@@ -51,9 +51,9 @@ def find_groups(table: Table, source: Table, by: Sequence[str], weights: np.ndar
     rows = pd.MultiIndex.from_arrays(offered)
     if rows.has_duplicates:
         row = int(np.argmax(rows.duplicated()))
+        said = f"{source.place(row)} is a second row for {_labels(source, theirs, row)}"
         raise InputError(
-            f"{source.place(row)} is a second row for "
-            f"{_labels(source, theirs, row) or 'the whole table'}. "
+            f"{said if by else f'{source.name} has {len(source):,} rows'}. "
             "Name every column that tells the groups apart in by (--by)"
         )
     groups = rows.get_indexer(pd.MultiIndex.from_arrays(wanted))

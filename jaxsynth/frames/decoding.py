@@ -14,7 +14,7 @@ _MARKED = (
 )
 _EVERYDAY = {
     "cp949": rb"[\xb0-\xc8][\xa1-\xfe]",
-    "cp936": rb"[\xa1\xa3\xb0-\xd7][\xa1-\xfe]",
+    "cp936": rb"[\xa1\xa3\xa8\xb0-\xd7][\xa1-\xfe]",
     "cp932": rb"[\x81-\x83\x88-\x98].",
     "cp950": rb"[\xa1\xa4-\xc6].",
 }
@@ -42,9 +42,12 @@ def decode(data: bytes, name: str, encoding: str | None) -> str:
         raise InputError(f"{problem}. Give its encoding (--encoding), or save it as UTF-8")
     text = data.decode(guess)
     word = re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text)
+    other = ""
+    if guess == "cp949" and word and _fits(data, "cp936"):
+        other = f" In cp936 (GBK) it is {word[0].encode(guess).decode('cp936', 'replace')!r}."
     warn(
         f"{problem}, so the file was read as {guess}. If {word and word[0]!r} is misspelt, "
-        "give the right encoding (--encoding).",
+        f"give the right encoding (--encoding).{other}",
         InputWarning,
     )
     return text

@@ -37,9 +37,10 @@ def _with_zones_of(first: ControlSet, other: ControlSet) -> ControlSet:
     for has, lacks, odd in (other, first, extra), (first, other, lacking):
         if odd.size:
             labels = [has.zones.labels[i] for i in odd]
+            sizes = f" It has {len(has.zones):,} zones against {len(lacks.zones):,}."
             raise InputError(
                 f"{has.table.name} has the zone(s) {listing(labels, 5)}, which {lacks.table.name} "
-                f"lacks. It has {len(has.zones):,} zones against {len(lacks.zones):,}."
+                f"lacks.{sizes * (len(has.zones) != len(lacks.zones))}"
                 + did_you_mean(labels[0], lacks.zones.labels)
             )
     found = position >= 0

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.frames.labels import as_names, fold, suggest
+from jaxsynth.frames.labels import as_names, fold
 from jaxsynth.frames.options import Options
 from jaxsynth.frames.reading import Source, load
-from jaxsynth.frames.table import Table
+from jaxsynth.frames.table import Table, require_known
 
 
 @dataclass(frozen=True)
@@ -44,25 +44,23 @@ def read_inputs(
         return given[-1]
 
     def edited(table: Table, drop: Sequence[str] = ()) -> Table:
-        return table.without(filter(None, map(table.find, drop))).renamed(options.rename or {})
+        dropped = [column for name in drop for column in _columns_named(table, name)]
+        return table.without(dropped).renamed(options.rename or {})
 
     records = None if sample is None else read(sample, "the sample")
     persons = None if options.persons is None else read(options.persons, "the persons")
     tables = {str(k): read(x, f"control table {k}", index=True) for k, x in controls.items()}
     # A zone's mean income may have to go from a control table, and the sample's incomes stay.
     drop = as_names(options.drop)
-    rest = [name for name in drop if not any(table.find(name) for table in tables.values())]
-    _require_known([name for name in rest if not any(t.find(name) for t in given)], given, "drop")
+    rest = [name for name in drop if not any(_columns_named(t, name) for t in tables.values())]
+    require_known(rest, given, "drop")
 
     crosswalk = None if options.crosswalk is None else read(options.crosswalk, "the crosswalk")
     total: Source = options.total
     if total is not None and not isinstance(total, numbers.Real):
         total = edited(read(total, "the total"))
     tables = {level: edited(table, drop) for level, table in tables.items()}
-    names = {
-        fold(x) for t in given for column in t.columns for x in (column, *column.split("=", 1))
-    }
-    _require_known([x for x in options.rename or () if fold(str(x)) not in names], given, "rename")
+    require_known(options.rename or (), given, "rename")
     return Inputs(
         given,
         records and edited(records, rest),
@@ -74,8 +72,8 @@ def read_inputs(
     )
 
 
-def _require_known(unknown: list[str], tables: list[Table], purpose: str) -> None:
-    if unknown:
-        columns = list(dict.fromkeys(column for table in tables for column in table.columns))
-        hint = suggest(str(unknown[0]), columns)
-        raise InputError(f"no table has a column {unknown[0]!r} to {purpose}. {hint}")
+def _columns_named(table: Table, name: str) -> list[str]:
+    """The column of this name, or else all that have it in one row of a two-row header."""
+    if found := table.find(name):
+        return [found]
+    return [c for c in table.columns if fold(str(name)) in map(fold, c.split("=", 1))]

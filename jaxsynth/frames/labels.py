@@ -108,7 +108,8 @@ def did_you_mean(label: str, known: Sequence[str]) -> str:
 
 def suggest(label: str, known: Sequence[str]) -> str:
     """A sentence that offers the nearest known label, or else lists a few."""
-    return did_you_mean(label, known).lstrip() or f"There are {listing(known)}."
+    there = "There is only" if len(known) == 1 else "There are"
+    return did_you_mean(label, known).lstrip() or f"{there} {listing(known)}."
 
 
 def listing(items: Sequence[Any], most: int = 8, show: Callable[[Any], str] = repr) -> str:

@@ -4,6 +4,7 @@ import contextlib
 import os
 from pathlib import Path
 
+from jaxsynth._backend.checks import require_integer
 from jaxsynth._backend.errors import InputError
 
 FILE_BYTES = 16 * 2**30
@@ -19,6 +20,15 @@ def require_at_most(what: str, size: float, limit: int) -> None:
     """Refuse a size past one of the limits above."""
     if size > limit:
         raise InputError(f"{what} is {size:,.0f}, and the limit is {limit:,}")
+
+
+def require_ensemble(members: int, seed: int) -> tuple[int, int]:
+    """The two options of anything that is drawn, as plain integers."""
+    members, seed = require_integer("members", members, 1), require_integer("seed", seed)
+    require_at_most("members", members, MEMBERS)
+    if seed >= 2**64:
+        raise InputError(f"seed must be below 2**64, not {seed}")
+    return members, seed
 
 
 def require_memory(what: str, needed: float, remedy: str) -> None:

@@ -1,11 +1,14 @@
 """Numbers as people write them: decimal commas, thousands separators, marks for a gap."""
 
+import re
 from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+
+from jaxsynth._backend.errors import InputError
 
 Text: TypeAlias = Any
 """An Arrow array of strings, with no nulls: an empty cell is the empty string."""
@@ -80,3 +83,22 @@ def parse(cells: Text) -> np.ndarray:
         values = pc.cast(numeric, pa.float64()).to_numpy(zero_copy_only=False)
         values = np.where(np.asarray(pc.ends_with(cells, "%")), values / 100, values)
         return np.where(np.isfinite(values), values, np.nan)
+
+
+def without_thousands(text: str) -> str:
+    """A whole number typed as `1,000` or `1 000 000` in digits alone; any other text as it is."""
+    grouped = re.fullmatch(r"[1-9]\d{0,2}(([,'’\s]\d{3})+|(\.\d{3}){2,})", text)
+    return re.sub(r"\D", "", text) if grouped else text
+
+
+def number_or_path(name: str, text: str) -> float | str:
+    """An argument as the number that it spells, if it does."""
+    if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", text):
+        raise InputError(
+            f"{name}: the point in {text!r} could separate decimals or thousands. "
+            f"Write {text.replace('.', '')} or {text}0"
+        )
+    try:
+        return float(without_thousands(text).replace(",", "."))
+    except ValueError:
+        return text

@@ -3,15 +3,15 @@
 import dataclasses
 import numbers
 import os
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from jaxsynth._backend.checks import require_choice, require_integer
+from jaxsynth._backend.checks import require_choice
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames import limits
 from jaxsynth.frames.labels import as_names
+from jaxsynth.frames.numerals import number_or_path
 from jaxsynth.frames.reading import Dialect, Source
 
 METHODS = ("entropy", "cbjf")
@@ -59,12 +59,9 @@ class Options:
         require_choice("method", self.method, METHODS)
         require_choice("variation", self.variation, VARIATIONS)
         require_choice("backend", self.backend, BACKENDS)
-        limits.require_at_most(
-            "members", require_integer("members", self.members, 1), limits.MEMBERS
-        )
-        limits.require_at_most("seed", require_integer("seed", self.seed), 2**64 - 1)
+        limits.require_ensemble(self.members, self.seed)
         if isinstance(self.total, str) and not os.path.isfile(self.total):
-            object.__setattr__(self, "total", _typed_total(self.total))
+            object.__setattr__(self, "total", number_or_path("total", self.total))
         if isinstance(self.total, numbers.Real) and not (
             float(self.total) >= 0 and float(self.total).is_integer()
         ):
@@ -104,20 +101,6 @@ class Options:
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         dialect = vars(fields.pop("dialect"))
         return {name: plain(value) for name, value in (fields | dialect).items()}
-
-
-def _typed_total(text: str) -> float | str:
-    """A number as people type it, or else the text, which is then a path."""
-    if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", text):
-        raise InputError(
-            f"total: the point in {text!r} could separate decimals or thousands. Leave it out"
-        )
-    if re.fullmatch(r"[1-9]\d{0,2}([,.'’\s]\d{3})+", text):
-        return float(re.sub(r"\D", "", text))
-    try:
-        return float(text.replace(",", "."))
-    except ValueError:
-        return text
 
 
 def _checked_bounds(bounds: Any) -> tuple[float, float]:

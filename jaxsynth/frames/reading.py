@@ -122,6 +122,8 @@ def _load_file(path: Path, sheet: str | None, comments: bool, dialect: Dialect) 
 
     if data.startswith(b"\x1f\x8b"):
         raise InputError(f"{name} is compressed with gzip. Unpack it first")
+    if path.suffix.lower() == ".json" and data[:200].lstrip().startswith((b"{", b"[")):
+        raise InputError(f"{name} is JSON, but a table must be delimited text, xlsx or Parquet")
     workbook = data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
     if sheet is not None and not workbook:
         raise InputError(f"{path} is not a workbook, so it has no sheet {sheet!r}")

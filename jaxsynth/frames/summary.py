@@ -233,9 +233,8 @@ def simulate(
     [7, 7, 7]
     """
     require_choice("method", method, METHODS)
-    rows, members = require_integer("rows", rows, 1), require_integer("members", members, 1)
-    seed = require_integer("seed", seed)
-    limits.require_at_most("members", members, limits.MEMBERS)
+    rows = require_integer("rows", rows, 1)
+    members, seed = limits.require_ensemble(members, seed)
     if isinstance(source, str | os.PathLike) and _holds_json(Path(source).expanduser()):
         source = Summary.load(source)
     named = as_names(keep) + as_names(drop)

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames import numerals
-from jaxsynth.frames.labels import as_label, match, suggest
+from jaxsynth.frames.labels import as_label, fold, match, suggest
 from jaxsynth.frames.numerals import Text
 
 UNNAMED = ("column 1", "Unnamed: 0")
@@ -60,9 +60,14 @@ class Table:
         found = self.find(name)
         if found is None:
             wanted = f"{role} column".strip()
-            raise InputError(
-                f"{self.name} has no {wanted} {name!r}. {suggest(str(name), self.columns)}"
-            )
+            hint = suggest(str(name), self.columns)
+            if (
+                self.is_text
+                and len(self)
+                and fold(str(name)) in map(fold, map(str, self.frame.iloc[0]))
+            ):
+                hint = f"If row {self.rows[0]} is its header, remove the rows above that"
+            raise InputError(f"{self.name} has no {wanted} {name!r}. {hint}")
         return found
 
     def digest(self) -> str:
@@ -209,6 +214,17 @@ class Table:
             f"{self.place(row, column)}: the mark in {cells[row].as_py()!r} could separate "
             "decimals or thousands. Give decimal as '.' or ',' (--decimal)"
         )
+
+
+def require_known(names: Iterable[str], tables: Sequence[Table], purpose: str) -> None:
+    """Refuse a name that is no column of any of the tables, nor in either row of a header."""
+    columns = list(dict.fromkeys(column for table in tables for column in table.columns))
+    known = {fold(part) for column in columns for part in (column, *column.split("=", 1))}
+    for name in map(str, names):
+        if fold(name) not in known:
+            raise InputError(
+                f"no table has a column {name!r} to {purpose}. {suggest(name, columns)}"
+            )
 
 
 def _typed(cells: Text) -> Any:

@@ -42,3 +42,35 @@ def test_a_missed_target_is_a_warning_or_with_strict_a_failure(tmp_path, capsys)
     assert not (tmp_path / "base").exists()
     assert main(COMMAND.split()) == 0
     assert capsys.readouterr().err.count("1 to 3") == 2
+
+
+def test_a_number_may_stand_for_the_targets():
+    assert main(["align", "people.csv", "--columns", "dies", "1,85", "--out", "base"]) == 0
+    assert pd.read_csv("base/aligned.csv").dies.sum() == pytest.approx(1.85)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("--by", "--byy", "there is no flag --byy. Did you mean '--by'?"),
+        ("dies", "dies lives", "'lives' is one argument too many"),
+    ],
+)
+def test_a_stray_word_is_explained(capsys, old, new, message):
+    with pytest.raises(SystemExit, match="2"):
+        main(COMMAND.replace(old, new).split())
+    assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("targets", "flags", "message"),
+    [
+        ("Where,What\nzone,deaths\na,2", "", "If row 2 is its header, remove the rows above"),
+        ("zone,deaths\na,2", "--rename zome=x", "no table has a column 'zome' to rename"),
+        ("zone,deaths\na,2000", "--strict", "only 4 individuals. Do they need weights"),
+    ],
+)
+def test_a_likely_slip_is_named(tmp_path, capsys, targets, flags, message):
+    (tmp_path / "targets.csv").write_text(targets)
+    assert main(f"{COMMAND} {flags}".split()) != 0
+    assert message in capsys.readouterr().err

@@ -87,7 +87,9 @@ def test_no_sample_and_weights_only(here):
     assert pd.read_csv("weights/weights.csv").weight.sum() == pytest.approx(len(people))
 
 
-@pytest.mark.parametrize("bounds", ["--bounds 0.5 4", "--bounds 0.5,4", "--bounds=0.5,4"])
+@pytest.mark.parametrize(
+    "bounds", ["--bounds 0.5 4", "--bounds 0.5,4", "--bounds=0.5,4", "--bounds 0,5 4"]
+)
 def test_flags_may_stand_before_and_between_the_files(here, bounds):
     assert jaxsynth(f"synthesize {bounds} sample.csv --weights-only work.csv --out out") == 0
     assert json.loads((here / "out/run.json").read_text())["options"]["bounds"] == [0.5, 4]
@@ -98,6 +100,7 @@ def test_a_total_may_have_marks_between_thousands(here, capsys):
     assert jaxsynth("synthesize sample.csv sex.csv --total 1.000 --out out") == 2
     assert "decimals or thousands" in capsys.readouterr().err
     assert jaxsynth("synthesize sample.csv sex.csv --total 1,000 --drop age,work --out out") == 0
+    assert "The sample was not weighted" in capsys.readouterr().err
     people = pd.read_csv("out/population-0000.csv")
     assert (len(people), list(people)) == (1000, ["zone", "sex", "tenure", "income", "weight"])
 

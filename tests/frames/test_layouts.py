@@ -43,6 +43,7 @@ def people(population, *columns):
         ("zone,sex,n\na,f,2\na,m,4\na,All,6\nb,f,1\nb,m,3\nb,All,4", {}),
         ("zone,Sex Code,sex,Observation\na,1,f,2\na,2,m,4\nb,1,f,1\nb,2,m,3", {}),
         ("date,zone,f,m\n2021,a,2,4\n2021,b,1,3", {"drop": ["Date"]}),
+        ("zone,sex,,area,\n,f,m,land,water\na,2,4,9,1\nb,1,3,8,2", {"drop": "area"}),
         ("zone,f,,m,\n,young,old,young,old\na,1,1,2,2\nb,0,1,3,0", {}),
         (",Gender,\nzone,f,male\na,2,4\nb,1,3", {"rename": {"Gender": "sex", "male": "m"}}),
     ],
