@@ -15,8 +15,8 @@ from jaxsynth._backend.checks import (
 )
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.errors import InputError, Status
+from jaxsynth._backend.huge_pages import on_huge_pages
 from jaxsynth._backend.results import report
-from jaxsynth._backend.segments import ALL
 from jaxsynth.alignment.inputs import (
     Form,
     Individuals,
@@ -27,7 +27,7 @@ from jaxsynth.alignment.inputs import (
     read_individuals,
     require_valid,
 )
-from jaxsynth.alignment.population import as_terms, shifted, valid_rows
+from jaxsynth.alignment.population import as_terms, shifted_table, valid_rows
 from jaxsynth.alignment.reach import describe_reach
 from jaxsynth.alignment.scaling import Alignment, scale
 from jaxsynth.alignment.solver import METHODS
@@ -169,7 +169,8 @@ def apply_shifts(
     form = read_form(
         given, leading, "shifts", shifts, logits=logits, binary=binary, outcomes=outcomes
     )
-    moved, sound = _apply(given, shifts, form=form)
+    kernel = on_huge_pages(_apply, _result_shape(given, form), shifts)
+    moved, sound = kernel(given, shifts, form=form)
     if not is_traced(sound) and not sound:
         require_valid("probabilities", given, form, 1 if groups is None else shifts.shape[-2])
         require_values("shifts", shifts, shifts < math.inf, "a shift must be a number or -inf")
@@ -183,7 +184,7 @@ def _apply(given: Individuals, shifts: Array, *, form: Form) -> tuple[Array, Arr
     usable = known[:, None, None] & xp.all(shifts < math.inf, axis=-1, keepdims=True)
     terms = xp.where(usable, as_terms(shifts, form.logits), math.nan)
     valid = valid_rows(people)
-    moved = xp.where(valid[..., None], shifted(people, terms)(ALL), math.nan)
+    moved = xp.where(valid[..., None], shifted_table(people, terms), math.nan)
     moved = moved[..., 0] if form.binary else moved
     return xp.reshape(moved, (*form.batch, *moved.shape[1:])), xp.all(valid) & xp.all(usable)
 
@@ -210,7 +211,8 @@ def _align(
     )
     tolerance = backend.floats(backend.tolerance(tol), "tol")
     max_iter = min(require_integer("max_iter", max_iter), 2**31 - 1)
-    fit = scale(given, targets, tolerance, max_iter, form=form, method=method)
+    kernel = on_huge_pages(scale, _result_shape(given, form), targets)
+    fit = kernel(given, targets, tolerance, max_iter, form=form, method=method)
     if is_traced(fit.status):
         return fit
     refuse_bad_input(names, given, targets, form, fit.status)
@@ -219,6 +221,10 @@ def _align(
         "logit_scale_binary" if binary else "logit_scale",
         lambda place: explain(given, targets, form, fit.status, fit.shifts, place),
     )
+
+
+def _result_shape(given: Individuals, form: Form) -> tuple[int, ...]:
+    return (*form.batch, *given.values.shape[-1 if form.binary else -2 :])
 
 
 def refuse_bad_input(

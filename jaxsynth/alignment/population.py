@@ -7,7 +7,7 @@ import operator
 
 from jaxsynth._backend.arrays import Array, full, namespace
 from jaxsynth._backend.checks import non_negative
-from jaxsynth._backend.control import if_any, tree_map
+from jaxsynth._backend.control import if_any, materialised, tree_map
 from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.ops import segment_sum
 from jaxsynth._backend.results import result
@@ -109,15 +109,20 @@ def shifted(people: Population, terms: Array, *, keep_stranded: bool = True) -> 
     if not keep_stranded:
         scale = 1 / xp.maximum(total, full((), float(xp.finfo(total.dtype).smallest_normal), total))
         return lambda a: values[..., a] * term(a) * each(scale, a)
-    # The sign marks the stranded rows, so that one number for each row is all that is stored.
-    scale = 1 / xp.where(total == 0, -_row_sum(lambda a: values[..., a], values), total)
-    gap = float(xp.finfo(values.dtype).eps) / 2
+    stranded = total == 0
+    total = xp.where(stranded, _row_sum(lambda a: values[..., a], values), total)
 
     def columns(a: int | slice) -> Array:
-        p = values[..., a] * xp.where(each(scale, a) < 0, -1.0, term(a)) * each(scale, a)
-        return xp.where(p == 1 - gap, p + gap, p)  # x·(1/x) can fall just short of 1.
+        odds = xp.where(each(stranded, a), values[..., a], values[..., a] * term(a))
+        # Given one divisor for a row, XLA would store its reciprocal, and x·(1/x) can miss 1.
+        return odds / xp.where(odds > each(total, a), odds, each(total, a))
 
     return columns
+
+
+def shifted_table(people: Population, terms: Array) -> Array:
+    """All of `shifted`, for terms that have just been computed."""
+    return shifted(people, materialised([terms])[0])(ALL)
 
 
 def expected_counts(people: Population, shifts: Array, *, products: bool = False) -> Moments:

@@ -9,14 +9,14 @@ from jaxsynth._backend.errors import Status
 from jaxsynth._backend.implicit import detach, implicit_root
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.results import SolverResult, result, status_of
-from jaxsynth._backend.segments import ALL, look_up
+from jaxsynth._backend.segments import look_up
 from jaxsynth.alignment.inputs import Form, Individuals, flatten_people, flatten_table
 from jaxsynth.alignment.population import (
     Population,
     as_terms,
     group_sums,
     plain_sums,
-    shifted,
+    shifted_table,
     valid_groups,
     weights_of,
 )
@@ -110,7 +110,7 @@ def scale_flat(
         status,
         iterations,
         xp.where(refused, math.nan, residual),
-        shifted(people, spoilt(terms))(ALL),
+        shifted_table(people, spoilt(terms)),
         spoilt(xp.where(closed, -math.inf, root - mean[..., None])),
         spoilt(best.counts),
     )
@@ -122,7 +122,7 @@ def _equations(shifts: Array, parameters: tuple[Population, Array, Array]) -> Ar
     xp = namespace(shifts)
     wanted = divide_or_zero(targets, xp.sum(targets, axis=-1, keepdims=True))
     terms = as_terms(xp.where(closed_outcomes(targets), -math.inf, shifts), people.logits)
-    excess = shifted(people, terms)(ALL) - look_up(wanted, people.groups)
+    excess = shifted_table(people, terms) - look_up(wanted, people.groups)
     sums = plain_sums(excess * weights_of(people)[..., None], people.groups, shifts.shape[1])
     return xp.where(solvable[..., None], sums, 0.0)
 

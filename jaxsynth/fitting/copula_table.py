@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from jaxsynth._backend.arrays import Array, ArrayLike, arange, namespace, resolve
 from jaxsynth._backend.checks import batch_shape
 from jaxsynth._backend.control import jit
+from jaxsynth._backend.huge_pages import on_huge_pages
 from jaxsynth._backend.indexing import move_rows
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.windows import map_problems
@@ -60,7 +61,8 @@ def cbjf(seed: ArrayLike, margins: Sequence[ArrayLike | None], *, ndim: int | No
     ndim = len(table_shape("seed", seed, ndim))
     targets = read_targets(margins, ndim, backend)
     batch = batch_shape(seed=seed.shape[:-ndim], **leading_axes(targets))
-    table, valid = _cbjf(seed, targets, batch=batch)
+    shape = batch + _new_shape(seed.shape[-ndim:], targets)
+    table, valid = on_huge_pages(_cbjf, shape, seed)(seed, targets, batch=batch)
     if may_be_invalid(valid):
         require_fittable("seed", seed, ndim, targets)
     return table
@@ -81,7 +83,7 @@ def _cbjf(seed: Array, targets: Targets, *, batch: Shape) -> tuple[Array, Array]
     targets, total, valid = flat_targets(targets, batch, mass)
     valid = valid & sound
     old = tuple(seed.shape[1:])
-    new = tuple(n if m is None else m.shape[1] for n, m in zip(old, targets, strict=True))
+    new = _new_shape(old, targets)
     # Bilinear interpolation is separable: it moves the levels of one axis at a time. Axes that
     # shrink go first, so that no table on the way is larger than both the seed and the result.
     first, *later = sorted(range(ndim), key=lambda axis: (new[axis] / old[axis], -axis))
@@ -103,6 +105,10 @@ def _cbjf(seed: Array, targets: Targets, *, batch: Shape) -> tuple[Array, Array]
     inputs = seed, edges, xp.where(valid, total, math.nan)[:, None]
     table = map_problems(fit, inputs, problems, max(math.prod(old), math.prod(new)))
     return xp.reshape(table, batch + new), valid
+
+
+def _new_shape(old: Shape, targets: Targets) -> Shape:
+    return tuple(n if m is None else m.shape[-1] for n, m in zip(old, targets, strict=True))
 
 
 def _last_axis_first(table: Array, levels: int) -> Array:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from jaxsynth._backend.arrays import Array, ArrayLike, is_traced, namespace, to_numpy
 from jaxsynth._backend.checks import require_choice, require_integer
 from jaxsynth._backend.control import jit
+from jaxsynth._backend.huge_pages import on_huge_pages
 from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.results import report
 from jaxsynth.fitting.margins import AxesLike
@@ -91,7 +92,8 @@ def ipf(
     if is_traced(unfinished) or to_numpy(unfinished).any():
         require_sound(problem, tol, unfinished)
         steps = "newton and sweeps" if method == "auto" else "sweeps"
-    fit = _finish(problem, swept, unfinished, tol, max_iter, steps=steps)
+    finish = on_huge_pages(_finish, problem.layout.batch + problem.layout.shape, problem.seed)
+    fit = finish(problem, swept, unfinished, tol, max_iter, steps=steps)
     return report(fit, "ipf", functools.partial(explain, problem, fit))
 
 

@@ -16,6 +16,7 @@ from jaxsynth._backend.arrays import (
 from jaxsynth._backend.batches import flatten_batch, restore_batch
 from jaxsynth._backend.checks import batch_shape, require_integer
 from jaxsynth._backend.control import jit
+from jaxsynth._backend.huge_pages import on_huge_pages
 from jaxsynth._backend.random import Key, as_keys, bits_to_uniform, member_keys
 from jaxsynth._backend.windows import in_pieces
 from jaxsynth._backend.words import TOP_BIT, at_most
@@ -86,10 +87,12 @@ def sobol(
     backend = requested_backend(xp, dtype, skip, key)
     start, valid = first_position(skip, backend)
     keys = None if key is None else as_keys(key)
-    batch_shape(skip=start.shape, key=() if keys is None else keys.shape)
+    batch = batch_shape(skip=start.shape, key=() if keys is None else keys.shape)
     runs = members if members and keys is None else 1
     require_room(skip, float(n * runs), "Take fewer, or scramble with several keys.")
-    return _sobol(start, valid, keys, n=n, dim=dim, members=members, dtype=backend.dtype)
+    shape = (*([members] if members else []), *batch, n, dim)
+    kernel = on_huge_pages(_sobol, shape, start, backend.dtype)
+    return kernel(start, valid, keys, n=n, dim=dim, members=members, dtype=backend.dtype)
 
 
 def scrambled_points(keys: Array, n: int, dim: int, like: Array) -> Array:

@@ -1,0 +1,87 @@
+"""Give a kernel's large result the huge pages that NumPy asks Linux for, and XLA does not.
+
+A fresh array costs one fault for each page that is touched, and at 4 kB a page that can take longer
+than the arithmetic. The advice must come before the first touch. So the result's buffer is made
+blank, advised, and then donated to the kernel, which is the same as ever and holds no callback.
+"""
+
+import ctypes
+import functools
+import math
+import mmap
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, ParamSpec, TypeVar, cast
+
+import jax
+
+from jaxsynth._backend.arrays import Array, DType, is_jax, is_traced
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+_LARGE = 2**23
+_DEBUGGING = "jax_debug_nans", "jax_debug_infs", "jax_disable_jit"
+_SETTING = Path("/sys/kernel/mm/transparent_hugepage/enabled")
+
+
+def on_huge_pages(
+    kernel: Callable[P, R], shape: tuple[int, ...], like: Array, dtype: DType = None
+) -> Callable[P, R]:
+    """The same kernel, for one that returns an array of `shape`, with the dtype of `like`."""
+    dtype = like.dtype if dtype is None else dtype
+    if not is_jax(like) or math.prod(shape) * dtype.itemsize < _LARGE or _madvise() is None:
+        return kernel
+
+    def run(*args: P.args, **kwargs: P.kwargs) -> R:
+        if not _plain_call(args):
+            return kernel(*args, **kwargs)
+        blank = _blank(shape, dtype)().block_until_ready()
+        address = blank.unsafe_buffer_pointer()
+        skipped = -address % mmap.PAGESIZE
+        _madvise()(address + skipped, blank.nbytes - skipped, mmap.MADV_HUGEPAGE)
+        return cast(R, _donating(kernel, tuple(kwargs))(blank, *args, **kwargs))
+
+    return run
+
+
+def _plain_call(args: Any) -> bool:
+    """Whether the call will run at once, compiled and unwatched, on the default CPU device."""
+    # Inside a caller's jit, even a constant comes out traced.
+    probe = jax.device_put(False)
+    if is_traced(args, probe) or any(jax.config.values[flag] for flag in _DEBUGGING):
+        return False
+    on_cpu = [device.platform for device in probe.devices()] == ["cpu"]
+    arrays = filter(is_jax, jax.tree.leaves(args))
+    return on_cpu and all(array.sharding == probe.sharding for array in arrays)
+
+
+@functools.cache
+def _madvise() -> Any:
+    """The C function, if huge pages are to be had by asking, and only so."""
+    try:
+        import jax.experimental.buffer_callback  # noqa: F401
+
+        if "[madvise]" not in _SETTING.read_text():
+            return None
+    except (ImportError, OSError):
+        return None
+    madvise = ctypes.CDLL(None).madvise
+    madvise.argtypes = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int
+    return madvise
+
+
+@functools.lru_cache(maxsize=64)
+def _blank(shape: tuple[int, ...], dtype: DType) -> Any:
+    """A maker of untouched arrays. On a CPU, `jax.lax.empty` writes zeros."""
+    from jax.experimental.buffer_callback import buffer_callback
+
+    return jax.jit(buffer_callback(lambda context, out: None, jax.ShapeDtypeStruct(shape, dtype)))
+
+
+@functools.cache
+def _donating(kernel: Callable[..., Any], static: tuple[str, ...]) -> Any:
+    def into(blank: Array, *args: Any, **options: Any) -> Any:
+        return kernel(*args, **options)
+
+    return jax.jit(into, static_argnames=static, donate_argnums=0, keep_unused=True)
