@@ -21,6 +21,7 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 _LARGE = 2**23
+_MADV_HUGEPAGE = 14
 _DEBUGGING = "jax_debug_nans", "jax_debug_infs", "jax_disable_jit"
 _SETTING = Path("/sys/kernel/mm/transparent_hugepage/enabled")
 
@@ -30,16 +31,16 @@ def on_huge_pages(
 ) -> Callable[P, R]:
     """The same kernel, for one that returns an array of `shape`, with the dtype of `like`."""
     dtype = like.dtype if dtype is None else dtype
-    if not is_jax(like) or math.prod(shape) * dtype.itemsize < _LARGE or _madvise() is None:
+    if not is_jax(like) or math.prod(shape) * dtype.itemsize < _LARGE:
+        return kernel
+    if (advise := _adviser()) is None:
         return kernel
 
     def run(*args: P.args, **kwargs: P.kwargs) -> R:
         if not _plain_call(args):
             return kernel(*args, **kwargs)
         blank = _blank(shape, dtype)().block_until_ready()
-        address = blank.unsafe_buffer_pointer()
-        skipped = -address % mmap.PAGESIZE
-        _madvise()(address + skipped, blank.nbytes - skipped, mmap.MADV_HUGEPAGE)
+        advise(blank.unsafe_buffer_pointer(), blank.nbytes)
         return cast(R, _donating(kernel, tuple(kwargs))(blank, *args, **kwargs))
 
     return run
@@ -57,8 +58,8 @@ def _plain_call(args: Any) -> bool:
 
 
 @functools.cache
-def _madvise() -> Any:
-    """The C function, if huge pages are to be had by asking, and only so."""
+def _adviser() -> Callable[[int, int], None] | None:
+    """What asks for huge pages at an address, on a system that gives them only to those who ask."""
     try:
         import jax.experimental.buffer_callback  # noqa: F401
 
@@ -68,7 +69,12 @@ def _madvise() -> Any:
         return None
     madvise = ctypes.CDLL(None).madvise
     madvise.argtypes = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int
-    return madvise
+
+    def advise(address: int, size: int) -> None:
+        skipped = -address % mmap.PAGESIZE
+        madvise(address + skipped, size - skipped, _MADV_HUGEPAGE)
+
+    return advise
 
 
 @functools.lru_cache(maxsize=64)

@@ -4,7 +4,6 @@ Arrays are (problems, rows, ...) and segment ids are (problems, rows). A leading
 is shared by all problems. Ids must be in range, and `None` puts every row in one segment.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -12,7 +11,6 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import sequential_vmap
 
 from jaxsynth._backend.arrays import (
     Array,
@@ -24,8 +22,9 @@ from jaxsynth._backend.arrays import (
     namespace,
     to_numpy,
 )
-from jaxsynth._backend.control import scan, tree_map
+from jaxsynth._backend.control import materialised, scan, tree_map
 from jaxsynth._backend.ops import matmul, segment_sum
+from jaxsynth._backend.product_loop import product_sums
 
 Columns: TypeAlias = Callable[[int | slice], Array]
 """An array that is made on demand: `x(a)` is `x[..., a]`, for one column or for `ALL`."""
@@ -37,9 +36,6 @@ NARROW = 8
 """Up to this many columns, one expression for each is faster than an operation on whole rows."""
 _RUN = 64
 """So few terms can be added in sequence without a loss of accuracy that matters."""
-_TINY_LOOP = 128
-"""On a CPU, XLA compiles a loop that updates so few bytes to one native loop, which beats a
-scatter. A larger loop is interpreted, and is many times slower."""
 _UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -162,44 +158,15 @@ def _block_moments(x: Array, w: Array, segments: Array | None, count: int, secon
 
 
 def _add_products(x: Array, w: Array, segments: Array, count: int) -> Array:
-    def by_scatter(x: Array, w: Array, segments: Array) -> Array:
-        xp, x = namespace(x), _computed_once(x)
-        outer = (x * w[..., None])[..., None] * x[..., None, :]
+    xp = namespace(x)
+
+    def by_scatter() -> Array:
+        (stored,) = materialised([x])
+        outer = (stored * w[..., None])[..., None] * stored[..., None, :]
         sums = _add_rows(xp.reshape(outer, (*x.shape[:2], -1)), segments, count)
         return xp.reshape(sums, (x.shape[0], count, *outer.shape[2:]))
 
-    def by_loop(x: Array, w: Array, segments: Array) -> Array:
-        w, segments = (jnp.broadcast_to(y, x.shape[:2]) for y in (w, segments))
-
-        def loop(x: Array, w: Array, segments: Array) -> Array:
-            return _product_loop(x, w, segments, count)
-
-        return jax.vmap(sequential_vmap(loop))(x, w, segments)  # type: ignore[no-untyped-call]
-
-    if is_jax(x) and x.shape[1] >= 2**9 and x.shape[-1] ** 2 * x.dtype.itemsize <= _TINY_LOOP:
-        return jax.lax.platform_dependent(x, w, segments, cpu=by_loop, default=by_scatter)
-    return by_scatter(x, w, segments)
-
-
-def _product_loop(x: Array, w: Array, segments: Array, count: int) -> Array:
-    at = functools.partial(
-        jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False
-    )
-
-    def add(i: Array, sums: Array) -> Array:
-        row, segment = at(x, i), at(segments, i)
-        new = at(sums, segment) + (row * at(w, i))[:, None] * row
-        return jax.lax.dynamic_update_index_in_dim(
-            sums, new, segment, 0, allow_negative_indices=False
-        )
-
-    empty = jnp.zeros((count, x.shape[1], x.shape[1]), x.dtype)
-    return jax.lax.fori_loop(1, len(x), add, add(0, empty))
-
-
-def _computed_once(x: Array) -> Array:
-    """Keep XLA from recomputing x for each product; only a branch stops its fusion."""
-    return jax.lax.cond(x.ravel()[0] != -1, lambda: x, lambda: -x) if is_jax(x) else x
+    return product_sums(x, w, segments, full((1, count, x.shape[2]), 1, x), by_scatter)
 
 
 def _add_rows(values: Array, segments: Array | None, count: int) -> Array:

@@ -10,6 +10,7 @@ from jaxsynth._backend.checks import non_negative
 from jaxsynth._backend.control import if_any, materialised, tree_map
 from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.ops import segment_sum
+from jaxsynth._backend.product_loop import product_sums, suits_loop
 from jaxsynth._backend.results import result
 from jaxsynth._backend.segments import ALL, NARROW, Columns, Moments, look_up, segment_moments
 
@@ -132,7 +133,20 @@ def expected_counts(people: Population, shifts: Array, *, products: bool = False
     def observe(some: Population) -> tuple[Columns, Array]:
         return shifted(some, terms, keep_stranded=False), weights_of(some)
 
-    return segment_moments(observe, people, people.groups, shifts.shape[1], second=products)
+    def moments(second: bool) -> Moments:
+        return segment_moments(observe, people, people.groups, shifts.shape[1], second=second)
+
+    if not (products and in_one_loop(people)):
+        return moments(products)
+    weights = weights_of(people)
+    sums = product_sums(people.values, weights, people.groups, terms, lambda: moments(True)[1])
+    return namespace(sums).sum(sums, axis=-1), sums
+
+
+def in_one_loop(people: Population) -> bool:
+    """Whether one loop can shift the rows and add them up by group. It needs float64's digits."""
+    wide = people.values.dtype == namespace(people.values).float64
+    return wide and people.groups is not None and not people.logits and suits_loop(people.values)
 
 
 def stranded_counts(people: Population, closed: Array) -> Array:

@@ -11,6 +11,7 @@ from jaxsynth.alignment.population import (
     Population,
     every,
     expected_counts,
+    in_one_loop,
     stranded_counts,
     widest_shift,
 )
@@ -142,7 +143,7 @@ def _measure(
         return expected_counts(people, shifts)[0], products
     # A second kind of pass takes time to compile, and saves none unless the products are costly.
     size, outcomes = people.values.shape[1:]
-    cheap = outcomes <= 4 and (people.groups is None or size < 2**13)
+    cheap = outcomes <= 4 and (people.groups is None or size < 2**13 or in_one_loop(people))
     if method == "newton" or (method == "auto" and cheap):
         return counts_and_products(people, shifts)
     if method == "newton_sampled":

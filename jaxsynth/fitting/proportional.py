@@ -92,7 +92,7 @@ def ipf(
     if is_traced(unfinished) or to_numpy(unfinished).any():
         require_sound(problem, tol, unfinished)
         steps = "newton and sweeps" if method == "auto" else "sweeps"
-    finish = on_huge_pages(_finish, problem.layout.batch + problem.layout.shape, problem.seed)
+    finish = on_huge_pages(_finish, problem.batch + problem.layout.shape, problem.seed)
     fit = finish(problem, swept, unfinished, tol, max_iter, steps=steps)
     return report(fit, "ipf", functools.partial(explain, problem, fit))
 
