@@ -28,8 +28,9 @@ def read_namur(name):
 def namur():
     """The 20 × 2 × 8 × 3 seed, and its four margins of shape (38 zones, levels)."""
     cells = read_namur("BelgiqueConting.txt").groupby(list(NAMUR_MARGINS))["Freq"].sum()
+    # humanleague 2.4.5 refuses the read-only views that pandas gives.
     margins = [
-        read_namur(name).pivot(index="com", columns=axis, values="COUNT").to_numpy(float)
+        read_namur(name).pivot(index="com", columns=axis, values="COUNT").to_numpy(float, copy=True)
         for axis, name in NAMUR_MARGINS.items()
     ]
     return cells.to_numpy(float).reshape(cells.index.levshape), margins

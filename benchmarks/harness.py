@@ -1,6 +1,7 @@
 """Time a workload beside its rivals, on the same input and to the same accuracy."""
 
 import importlib
+import os
 import re
 import resource
 import statistics
@@ -13,6 +14,7 @@ from pathlib import Path
 import jax
 
 WORKLOADS = {}
+MOST_STOLEN = 0.05
 
 
 @dataclass(frozen=True)
@@ -47,28 +49,44 @@ def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
+def stolen_seconds():
+    """For how long, so far, a virtual machine's host has kept its cores from running."""
+    if sys.platform != "linux":
+        return 0
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
+
+
 def time_calls(contender):
-    """The first call's time and the median of the warm ones, in seconds.
+    """The first call's time and the median of the warm ones, in seconds, and the peak memory.
 
     Warm calls go on for two seconds. There are at least three, or one if the first call took over
-    ten seconds, or none if it took over a minute.
+    ten seconds, or none if it took over a minute. While the host steals time, and for up to half a
+    minute, they are made again; the round with the least stolen counts, fast or not.
     """
+    result = None
 
     def once():
-        start = time.perf_counter()
+        nonlocal result
+        result, start = None, time.perf_counter()
         result = jax.block_until_ready(contender.run())
-        return time.perf_counter() - start, result
+        return time.perf_counter() - start
 
-    first, result = once()
-    warm = []
-    least = 3 if first < 10 else 1
-    while first < 60 and (len(warm) < least or (sum(warm) < 2 and len(warm) < 200)):
-        del result
-        seconds, result = once()
-        warm.append(seconds)
+    def warm_round():
+        before, warm = stolen_seconds(), []
+        while len(warm) < (3 if first < 10 else 1) or (sum(warm) < 2 and len(warm) < 200):
+            warm.append(once())
+        return (stolen_seconds() - before) / sum(warm), statistics.median(warm)
+
+    first = once()
+    rounds, start = [warm_round() if first < 60 else (0, first)], time.perf_counter()
+    while min(rounds)[0] > MOST_STOLEN and time.perf_counter() - start < 30:
+        rounds.append(warm_round())
+    stolen, seconds = min(rounds)
+    if stolen > MOST_STOLEN:
+        print(f"{contender.name}: the host stole {stolen:.0%} of a core", file=sys.stderr)
     peak = peak_megabytes()
     contender.check(result)
-    return first, statistics.median(warm or [first]), peak
+    return first, seconds, peak
 
 
 def duration(seconds):

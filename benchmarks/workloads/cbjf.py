@@ -51,7 +51,7 @@ def long_axis(levels, name="jaxsynth"):
 @workload("CBJF of a 100,000 × 10 seed")
 def cbjf_long_axis():
     yield long_axis(100_000)
-    yield dataclasses.replace(long_axis(10_000, "jaxsynth, 10,000 × 10"), target="about 1/10")
+    yield dataclasses.replace(long_axis(10_000, "jaxsynth, 10,000 × 10"), target="about 0.1×")
 
 
 def resampling(convert):

@@ -167,4 +167,4 @@ def ipf_infeasible():
 def ipf_scaling():
     yield ours(*two_way(100, 10_000))
     tenth = ours(*two_way(100, 1_000), name="jaxsynth, 1,000 zones")
-    yield dataclasses.replace(tenth, target="≥ 1/12")
+    yield dataclasses.replace(tenth, target="≥ 0.083×")
