@@ -26,6 +26,8 @@ def sobol():
     yield Contender("SciPy", lambda: engine.reset().random(n), is_a_net, target="≥ 1.7×")
     fill = jax.jit(lambda value: jnp.full((n, dim), value))
     yield Contender("filling the array, JAX", lambda: fill(0.5), is_filled, target="≥ 0.83×")
+    name = "filling the array, NumPy"
+    yield Contender(name, lambda: np.full((n, dim), 0.5), is_filled, target="≥ 0.83×")
 
 
 def against_humanleague(shape, people, members, target, rival_members):

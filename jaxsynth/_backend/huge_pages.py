@@ -82,7 +82,8 @@ def _blank(shape: tuple[int, ...], dtype: DType) -> Any:
     """A maker of untouched arrays. On a CPU, `jax.lax.empty` writes zeros."""
     from jax.experimental.buffer_callback import buffer_callback
 
-    return jax.jit(buffer_callback(lambda context, out: None, jax.ShapeDtypeStruct(shape, dtype)))
+    wanted = jax.ShapeDtypeStruct(shape, dtype)  # type: ignore[no-untyped-call]
+    return jax.jit(buffer_callback(lambda context, out: None, wanted))
 
 
 @functools.cache

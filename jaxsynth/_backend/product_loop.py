@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import sequential_vmap
 
 from jaxsynth._backend.arrays import Array, is_jax
@@ -40,10 +41,10 @@ def product_sums(
     def on_cpu() -> Array:
         arrays = x, w, segments, factors
         problems = max(map(len, arrays))
-        each = jax.vmap(sequential_vmap(_one_problem))  # type: ignore[no-untyped-call]
-        if problems == 1:
-            return sequential_vmap(_one_problem)(*(y[0] for y in arrays))[None]  # type: ignore[no-untyped-call]
-        return each(*(jnp.broadcast_to(y, (problems, *y.shape[1:])) for y in arrays))
+        in_turn = sequential_vmap(_one_problem)  # type: ignore[no-untyped-call]
+        if problems == 1:  # Spares a copy of the rows.
+            return in_turn(*(y[0] for y in arrays))[None]
+        return jax.vmap(in_turn)(*(jnp.broadcast_to(y, (problems, *y.shape[1:])) for y in arrays))
 
     return jax.lax.platform_dependent(cpu=on_cpu, default=elsewhere)
 
@@ -57,7 +58,7 @@ def _one_problem(x: Array, w: Array, segments: Array, factors: Array) -> Array:
         segment = _at(segments, i)
         row, factor = _at(x, i), _at(factors, segment)
         total = sum(row[a] * factor[a] for a in range(columns))
-        p = row * factor * (1 / jnp.maximum(total, jnp.finfo(x.dtype).smallest_normal))
+        p = row * factor * (1 / jnp.maximum(total, np.finfo(x.dtype).smallest_normal))
         new = _at(sums, segment) + (p * _at(w, i))[:, None] * p
         return i + 1, jax.lax.dynamic_update_index_in_dim(
             sums, new, segment, 0, allow_negative_indices=False

@@ -59,17 +59,3 @@ def map_problems(make: Callable[[Any], Array], inputs: Any, problems: int, width
     # A compiled loop costs little for each step, so it can afford windows that fit a nearer cache.
     size = block_size(problems, width * 4 if is_jax(like) else width // 8 + 1, like)
     return by_windows(window, problems, size, 0, like)[0]
-
-
-def in_pieces(make: Callable[[slice], Array], count: int, width: int, like: Array) -> Array:
-    """`make(slice(0, count))`, whose second axis is that slice, with `width` values a position."""
-    size = count if is_jax(like) else block_size(count, max(width, 1), like)
-    first = make(slice(0, size))
-    if size == count:
-        return first
-    shape = (first.shape[0], count, *first.shape[2:])
-    whole = namespace(first).empty(shape, dtype=first.dtype, device=device(first))
-    for start in range(0, count, size):
-        piece = slice(start, min(start + size, count))
-        whole[:, piece, ...] = make(piece) if start else first
-    return whole

@@ -4,8 +4,10 @@ import dataclasses
 import functools
 import math
 import operator
+from collections.abc import Callable
 
-from jaxsynth._backend.arrays import Array, full, namespace
+from jaxsynth._backend.arrays import Array, full, is_jax, namespace
+from jaxsynth._backend.batches import block_size
 from jaxsynth._backend.checks import non_negative
 from jaxsynth._backend.control import if_any, materialised, tree_map
 from jaxsynth._backend.implicit import detach
@@ -13,6 +15,7 @@ from jaxsynth._backend.ops import segment_sum
 from jaxsynth._backend.product_loop import product_sums, suits_loop
 from jaxsynth._backend.results import result
 from jaxsynth._backend.segments import ALL, NARROW, Columns, Moments, look_up, segment_moments
+from jaxsynth._backend.windows import by_windows
 
 ROW_SLACK = 0.02
 """How far a row of probabilities may be from adding up to 1, as rounded figures are."""
@@ -52,7 +55,7 @@ def valid_rows(people: Population) -> Array:
 
 def valid_groups(people: Population, count: int) -> Array:
     """Which groups have only valid rows: (problems, groups), or (problems, 1) without groups."""
-    xp, valid = namespace(people.values), valid_rows(people)
+    xp, valid = namespace(people.values), _in_cache(valid_rows, people)
     everyone = xp.all(valid, axis=1, keepdims=True)
     if people.groups is None:
         return everyone
@@ -123,7 +126,8 @@ def shifted(people: Population, terms: Array, *, keep_stranded: bool = True) -> 
 
 def shifted_table(people: Population, terms: Array) -> Array:
     """All of `shifted`, for terms that have just been computed."""
-    return shifted(people, materialised([terms])[0])(ALL)
+    (terms,) = materialised([terms])
+    return _in_cache(lambda some: shifted(some, terms)(ALL), people)
 
 
 def expected_counts(people: Population, shifts: Array, *, products: bool = False) -> Moments:
@@ -195,6 +199,20 @@ def weights_of(people: Population) -> Array:
     if people.weights is None:
         return full((1, people.values.shape[-2]), 1, people.values)
     return people.weights
+
+
+def _in_cache(make: Callable[[Population], Array], people: Population) -> Array:
+    """`make(people)`, a few rows at a time where no compiler fuses its steps."""
+    values = people.values
+    if is_jax(values):
+        return make(people)
+
+    def window(start: int, size: int) -> list[Array]:
+        return [make(tree_map(lambda x: x[:, start : start + size, ...], people))]
+
+    problems, rows, outcomes = values.shape
+    size = max(block_size(rows, max(problems * outcomes, 1), values), 2**10)
+    return by_windows(window, rows, size, 1, values)[0]
 
 
 def _row_sum(x: Columns, like: Array) -> Array:

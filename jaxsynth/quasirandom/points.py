@@ -13,12 +13,12 @@ from jaxsynth._backend.arrays import (
     namespace,
     requested_backend,
 )
-from jaxsynth._backend.batches import flatten_batch, restore_batch
+from jaxsynth._backend.batches import block_size, flatten_batch, restore_batch
 from jaxsynth._backend.checks import batch_shape, require_integer
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.huge_pages import on_huge_pages
 from jaxsynth._backend.random import Key, as_keys, bits_to_uniform, member_keys
-from jaxsynth._backend.windows import in_pieces
+from jaxsynth._backend.windows import by_windows
 from jaxsynth._backend.words import TOP_BIT, at_most
 from jaxsynth.quasirandom.positions import first_position, require_room
 from jaxsynth.quasirandom.sequence import offsets_at, sobol_sequences
@@ -161,10 +161,13 @@ def _runs(start: Array, keys: Array | None, n: int, dim: int, like: Array) -> Ar
     this, change = high[:, :-1, ...], high[:, :-1, ...] ^ high[:, 1:, ...]
     as_values = _plain_values if keys is None else bits_to_uniform
 
-    def values(piece: slice) -> Array:
-        return as_values(low ^ this[:, piece, ...] ^ (change[:, piece, ...] & carried), like)
+    def values(first: int, count: int) -> list[Array]:
+        piece = slice(first, first + count)
+        return [as_values(low ^ this[:, piece, ...] ^ (change[:, piece, ...] & carried), like)]
 
-    points = in_pieces(values, blocks, runs * size * dim, start)
+    # Only XLA fuses the steps, so elsewhere they work on a cache's worth at a time.
+    window = blocks if is_jax(start) else block_size(blocks, max(runs * size * dim, 1), start)
+    (points,) = by_windows(values, blocks, window, 1, start)
     return xp.reshape(points, (runs, blocks * size, dim))[:, :n, :]
 
 

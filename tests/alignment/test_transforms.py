@@ -116,3 +116,35 @@ def test_exact_draws_export_for_cuda_and_lower_inside_shard_map():
         keys = jax.random.split(jax.random.key(0))
         exported = jax.export.export(jax.jit(sharded), platforms=["cuda"])(keys)
     assert exported.out_avals[0].shape == (2, 9)
+
+
+def long_grouped_problem(outcomes, size):
+    rng = np.random.default_rng(outcomes)
+    p, weights = rng.dirichlet([2] * outcomes, size), rng.uniform(0, 2, size)
+    p[:5] = np.eye(outcomes)[0]
+    groups = rng.integers(3, size=size)
+    shares = rng.dirichlet([9] * outcomes, (2, 3))
+    return p, np.bincount(groups, weights)[:, None] * shares, weights, groups
+
+
+def scale_grouped(p, targets, weights, groups):
+    return logit_scale(p, targets, weights=weights, groups=groups)
+
+
+def test_the_loop_over_grouped_rows_is_native_and_agrees_with_numpy_across_blocks():
+    problem = long_grouped_problem(4, 2**15 + 77)
+    compiled = jax.jit(scale_grouped).lower(*problem).compile()
+    # Were its body to outgrow XLA's limit, the loop would be interpreted, row by row.
+    assert "xla_cpu_small_call" in compiled.as_text()
+    fit = compiled(*problem).check()
+    assert_allclose(fit.probabilities, scale_grouped(*problem).probabilities, atol=1e-9)
+
+
+def test_the_loop_over_grouped_rows_exports_for_cuda_and_lowers_inside_shard_map():
+    problem = long_grouped_problem(2, 600)
+    exported = jax.export.export(jax.jit(scale_grouped), platforms=["cuda"])(*problem)
+    assert "scatter" in exported.mlir_module()
+    mesh, spec = jax.sharding.Mesh(jax.devices()[:1], "batch"), jax.sharding.PartitionSpec
+    specs = spec(), spec("batch"), spec(), spec()
+    sharded = jax.shard_map(scale_grouped, mesh=mesh, in_specs=specs, out_specs=spec("batch"))
+    assert jax.jit(sharded).lower(*problem).out_info.probabilities.shape == (2, 600, 2)
