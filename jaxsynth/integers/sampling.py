@@ -19,6 +19,7 @@ from jaxsynth._backend.checks import (
     subscript,
 )
 from jaxsynth._backend.errors import InputError
+from jaxsynth._backend.huge_pages import on_huge_pages
 from jaxsynth._backend.random import Key, as_keys
 from jaxsynth._backend.results import report
 from jaxsynth.integers.populations import MAX_PEOPLE, SampledTable, sample_populations
@@ -117,7 +118,8 @@ def qiws(
         points = _common_total(margins) * (members if members and keys is None else 1)
         require_room(skip, points, "Skip fewer, or pass a key: each member then starts afresh.")
 
-    sampled = sample_populations(
+    shape = (*([members] if members else []), *batch, *(margin.shape[-1] for margin in counts))
+    sampled = on_huge_pages(sample_populations, shape, counts[0])(
         counts,
         start,
         start_valid,

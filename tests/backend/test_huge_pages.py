@@ -11,6 +11,7 @@ SEED, MARGINS = RNG.random((5, 7)), [RNG.dirichlet(np.ones(n), 3) for n in (5, 7
 P = RNG.dirichlet(np.ones(3), 50)
 CALLS = {
     "sobol": lambda xp: jaxsynth.sobol(33, 3, members=2, xp=xp),
+    "qiws": lambda xp: jaxsynth.qiws([xp.asarray([3, 4]), [1, 2, 4]], members=2).counts,
     "ipf": lambda xp: jaxsynth.ipf(xp.asarray(SEED), MARGINS).table,
     "cbjf": lambda xp: jaxsynth.cbjf(xp.asarray(SEED), [MARGINS[1], None]),
     "logit_scale": lambda xp: jaxsynth.logit_scale(xp.asarray(P), [10, 15, 25]).probabilities,

@@ -1,0 +1,62 @@
+"""The shell examples of the README and the docs run as they are printed."""
+
+import os
+import re
+import socket
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from jaxsynth.frames.town import made_up_town
+from tests.test_docs import PAGES, ROOT
+
+EXAMPLES = [
+    pytest.param(example, id=f"{page.name}-{number}")
+    for page in PAGES
+    for number, example in enumerate(
+        re.findall(r"^```sh\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+    )
+    if "jaxsynth " in example
+]
+CSV = {
+    "goals": "sex,work,study,idle\nf,10,6,4\nm,12,3,5",
+    "seed_households": "hhnum,PUMA,WGTP,NP\n1,7,10,1\n2,7,20,2",
+    "seed_persons": "hhnum,AGEP\n1,30\n2,40\n2,9",
+    "control_totals_taz": "TAZ,HH\n1,5\n2,7",
+    "control_totals_tract": "TRACT,POP\n100,20",
+    "geo_cross_walk": "TAZ,TRACTCE,PUMA\n1,100,7\n2,100,7",
+    "controls": "target,geography,seed_table,importance,control_field,expression\n"
+    "num_hh,TAZ,households,1000000,HH,households.NP > 0\n"
+    "people,TRACT,persons,1000,POP,persons.AGEP >= 0",
+}
+
+
+def write_inputs(folder):
+    rng = np.random.default_rng(0)
+    chances = pd.DataFrame(rng.dirichlet([3, 2, 1], 40), columns=["work", "study", "idle"])
+    people = chances.assign(sex=["f", "m"] * 20)
+    tables = made_up_town() | {"people": people, "reform": people[::-1], "pupils": people}
+    for name, table in tables.items():
+        table.to_csv(folder / f"{name}.csv", index=False)
+    for name, text in CSV.items():
+        (folder / f"{name}.csv").write_text(text + "\n")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("example", EXAMPLES)
+def test_the_commands_succeed_and_write_where_they_say(example, tmp_path):
+    write_inputs(tmp_path)
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        example = example.replace(":7531", f":{free.getsockname()[1]}")
+    script = f'jaxsynth() {{ "$PYTHON" -m jaxsynth "$@"; }}\n{example}'
+    variables = {"PYTHON": sys.executable, "PYTHONPATH": str(ROOT), "SLURM_ARRAY_TASK_ID": "1"}
+    subprocess.run(
+        ["bash", "-ec", script], cwd=tmp_path, env=os.environ | variables, check=True, timeout=300
+    )
+    for out in re.findall(r"--out (\S+)", example):
+        (written,) = tmp_path.rglob(out)
+        assert written.is_file() or (written / "fit.csv").exists() or any(written.glob("pop*"))
