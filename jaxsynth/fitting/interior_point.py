@@ -28,6 +28,15 @@ class _Point(NamedTuple):
     """For short, over, w − lower and, if there is an upper bound, upper − w."""
 
 
+class _State(NamedTuple):
+    point: _Point
+    last_shift: Array
+    """The change in the multipliers, if the last step was nearly a full one, and else zero."""
+    iterations: Array
+    optimal: Array
+    running: Array
+
+
 def interior_point(
     incidence: Incidence,
     problem: Problem,
@@ -74,8 +83,8 @@ def interior_point(
             fall = xp.maximum(fall, largest(worst))
         return 0.99 / fall
 
-    def step(state: tuple[_Point, Array, Array, Array]) -> tuple[_Point, Array, Array, Array]:
-        point, iterations, optimal, running = state
+    def step(state: _State) -> _State:
+        point, last_shift, iterations, optimal, running = state
         short, over, *walls = point.pairs
         weights = weights_at(point)
         signs = (1, -1)[: len(walls)]
@@ -101,14 +110,22 @@ def interior_point(
         give = short.slack / short.price + over.slack / over.price
         solve = incidence.solver(curvature, xp.where(counted, give, xp.inf))
 
-        def newton(aims: list[Array]) -> _Point:
+        def solve_from(near: Array, right_side: Array) -> Array:
+            """Where controls contradict each other slightly, the multipliers have far to go, and
+            float32's ridge brakes them. Solving for a correction to `near` lets them gather speed.
+            """
+            if double:
+                return solve(right_side)
+            reached = incidence.totals(curvature * incidence.spread(near)) + give * near
+            return near + solve(xp.where(counted, right_side - reached, 0.0))
+
+        def newton(aims: list[Array], near: Array) -> _Point:
             """The step that would change each product of slack and price by its aim."""
             pulls = zip(bounds, aims[2:], strict=True)
             force = sum(xp.where(on, s * aim / w.slack, 0.0) for (s, on, w), aim in pulls) - slope
             relief = aims[0] / short.price - aims[1] / over.price
-            shift = solve(
-                xp.where(counted, miss - relief - incidence.totals(curvature * force), 0.0)
-            )
+            rest = miss - relief - incidence.totals(curvature * force)
+            shift = solve_from(near, xp.where(counted, rest, 0.0))
             move = curvature * (incidence.spread(shift) + force)
             changes = [
                 _Pair((aim - pair.slack * by) / pair.price, by)
@@ -122,22 +139,25 @@ def interior_point(
                 shift, tuple(_Pair(*(xp.where(on, x, 0.0) for x in c)) for on, c in masked)
             )
 
-        def advance(change: _Point) -> _Point:
+        def advance(change: _Point) -> tuple[_Point, Array]:
             length = reach(point, change)
-            return tree_map(lambda x, dx: x + length * dx, point, change)
+            return tree_map(lambda x, dx: x + length * dx, point, change), length
 
-        predictor = newton([-pair.slack * pair.price for pair in point.pairs])
-        centre = xp.maximum(gap * (gap_at(advance(predictor).pairs) / gap) ** 3, 0.01 * accuracy)
+        predictor = newton([-pair.slack * pair.price for pair in point.pairs], last_shift)
+        centre = xp.maximum(gap * (gap_at(advance(predictor)[0].pairs) / gap) ** 3, 0.01 * accuracy)
         corrector = newton(
             [
                 centre / inequalities - pair.slack * pair.price - change.slack * change.price
                 for pair, change in zip(point.pairs, predictor.pairs, strict=True)
-            ]
+            ],
+            xp.where(gap > accuracy, predictor.multipliers, last_shift),
         )
-        moved = advance(corrector)
+        moved, length = advance(corrector)
         running = running & xp.isfinite(gap_at(moved.pairs))[:, 0]
         point = tree_map(lambda new, old: xp.where(running[:, None], new, old), moved, point)
-        return point, iterations + xp.astype(running, iterations.dtype), optimal, running
+        shift = xp.where(running[:, None] & (length > 0.9), length * corrector.multipliers, 0.0)
+        iterations = iterations + xp.astype(running, iterations.dtype)
+        return _State(point, shift, iterations, optimal, running)
 
     # Start on the central path, with prices above any that the solution can have.
     mean = 1 / xp.maximum(total(xp.astype(free, guess.dtype)), 1.0)
@@ -145,10 +165,11 @@ def interior_point(
     product = largest(cost) * mean
     slacks = (inside, xp.where(live[-1], room - inside, 1.0))[: len(live) - 2]
     pairs = (_Pair(product / cost, cost),) * 2 + tuple(_Pair(x, product / x) for x in slacks)
-    point, iterations, optimal, _ = while_loop(
-        lambda state: xp.any(state[-1]),
+    zeros = xp.zeros_like(cost)
+    point, _, iterations, optimal, _ = while_loop(
+        lambda state: xp.any(state.running),
         step,
-        (_Point(xp.zeros_like(cost), pairs), earlier.iterations, xp.zeros_like(active), active),
+        _State(_Point(zeros, pairs), zeros, earlier.iterations, xp.zeros_like(active), active),
     )
 
     # A price this high means that the slack is within the gap of zero: put it there exactly.

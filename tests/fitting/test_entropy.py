@@ -149,6 +149,21 @@ def test_the_miss_is_the_least_that_linear_programming_finds(seed):
     assert 0 <= fit.weights.min() <= fit.weights.max() <= cap
 
 
+@pytest.mark.parametrize("noise", [1e-4, 0.1])
+def test_float32_finds_the_nearest_fit_to_tables_whose_totals_differ(noise):
+    rng = np.random.default_rng(0)
+    tables = [np.eye(n)[rng.integers(0, n, 60)] for n in (1, 2, 3, 5)]
+    incidence = np.hstack(tables).astype(np.float32)
+    targets = rng.gamma(2, 50, (30, 60)) @ incidence * rng.normal(1, noise, (30, 11))
+    with warnings.catch_warnings(action="ignore"):
+        fit = calibrate(incidence, targets.astype(np.float32))
+    # The first control is met, and each table misses by as much as its total differs from that.
+    totals = np.add.reduceat(targets, [0, 1, 3, 6], axis=1)
+    floor = np.abs(totals - totals[:, :1]).sum(axis=1)
+    assert not (fit.status == Status.MAX_ITER).any()
+    assert (np.abs(np.abs(fit.achieved - targets).sum(axis=1) - floor) < 2e-5 * totals[:, 0]).all()
+
+
 def test_second_derivatives_in_incidence_and_bounds_match_finite_differences():
     incidence = np.array([[1, 10], [1, 20], [1, 30], [1, 45]], float)
 
