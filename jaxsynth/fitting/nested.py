@@ -4,7 +4,9 @@ import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxsynth._backend.arrays import Array, full, namespace
+import numpy as np
+
+from jaxsynth._backend.arrays import Array, constant, full, namespace
 from jaxsynth._backend.large_kernels import jit_large
 from jaxsynth._backend.linalg import factorise
 from jaxsynth._backend.ops import matmul, segment_sum
@@ -47,7 +49,7 @@ class Nesting(NamedTuple):
         xp = namespace(curvature)
         hessian = self.dense.hessian(xp.reshape(curvature, (self.targets[0].shape[0], -1)))
         # A parent's control that its children's already imply has a complement of rounding noise.
-        hessian = add_diagonal(hessian, 1e-12 * xp.linalg.diagonal(hessian))
+        hessian = hessian * constant(1 + 1e-12 * np.eye(hessian.shape[-1]), hessian)
         factors = []
         for level, extra in enumerate(self._by_level(diagonal)):
             own = extra.shape[1]

@@ -24,9 +24,9 @@ from jaxsynth._backend.checks import (
     require_integer,
     require_non_negative,
 )
-from jaxsynth._backend.control import jit
 from jaxsynth._backend.errors import Status
 from jaxsynth._backend.implicit import detach
+from jaxsynth._backend.large_kernels import jit_large
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.random import Key, as_keys, bits_to_uniform, member_keys, random_bits
 from jaxsynth._backend.results import report, status_of
@@ -162,7 +162,7 @@ class _Cells:
         return [math.prod(margin_shape(self.shape, kept)) for kept in self.axes]
 
 
-@jit
+@jit_large
 def round_cells(keys: Array, table: Array, max_iter: int, *, shape: Shape, axes: Axes) -> Rounding:
     """`round_table` without its checks and its warning. The keys broadcast with the batch."""
     xp = namespace(table)
