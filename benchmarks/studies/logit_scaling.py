@@ -81,12 +81,7 @@ def main():
         for name, (fit, seconds) in measured.items()
     ]
     header = ["Method", "Iterations", "Time", "Time over `biproportional`", "φ"]
-    verdicts = [
-        f"The claim of {claim}× over `{name}` "
-        + ("holds here." if ratios[name] >= claim else "does not hold here.")
-        for name, claim in (("newton_sampled", 2), ("newton", 6))
-    ]
-    content = f"{pages.table(header, rows)}\n\n{' '.join(verdicts)}"
+    content = pages.table(header, rows)
     pages.write_section("alignment.md", "logit-scaling", content)
     print(content)
 

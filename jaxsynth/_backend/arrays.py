@@ -132,6 +132,11 @@ def resolve(*values: ArrayLike, key: Any = None) -> Backend:
     if len(libraries) > 1:
         names = " and ".join(sorted(xp.__name__.split("compat.")[-1] for xp in libraries))
         raise InputError(f"the arguments mix arrays of {names}; convert them to one library")
+    if any(map(_split_explicitly, leading)):
+        raise InputError(
+            "an argument is sharded over an Explicit mesh axis, the default of jax.make_mesh. "
+            "Give the mesh axis_types of jax.sharding.AxisType.Auto, or call inside jax.shard_map"
+        )
     xp = libraries.pop() if libraries else namespace(np.empty(0))
     plain = [value for value in values if isinstance(value, np.ndarray)]
     bits = _float_bits(leading) or _float_bits(plain)
@@ -142,6 +147,11 @@ def resolve(*values: ArrayLike, key: Any = None) -> Backend:
     else:
         dtype = xp.asarray(0.0).dtype
     return Backend(xp, dtype, device(leading[0]) if leading else None)
+
+
+def _split_explicitly(array: Array) -> bool:
+    """Whether a sharding is part of its type, so that each operation would have to state one."""
+    return is_jax(array) and any(jax.typeof(array).sharding.spec)
 
 
 def _is_foreign(value: object) -> bool:

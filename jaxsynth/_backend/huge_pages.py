@@ -52,6 +52,8 @@ def _plain_call(args: Any) -> bool:
     probe = jax.device_put(False)
     if is_traced(args, probe) or any(jax.config.values[flag] for flag in _DEBUGGING):
         return False
+    if not jax.sharding.get_abstract_mesh().empty:
+        return False
     on_cpu = [device.platform for device in probe.devices()] == ["cpu"]
     arrays = filter(is_jax, jax.tree.leaves(args))
     return on_cpu and all(array.sharding == probe.sharding for array in arrays)

@@ -33,7 +33,8 @@ class _CommandParser(argparse.ArgumentParser):
         finally:
             self._intermixing = False
         if rest and rest[0].startswith("-"):
-            known = list(self._option_string_actions)
+            # No slip of the fingers should be answered with the flag that overwrites.
+            known = [flag for flag in self._option_string_actions if flag != "--force"]
             self.error(f"there is no flag {rest[0]}.{did_you_mean(rest[0], known)}")
         if rest:
             self.error(

@@ -43,8 +43,8 @@ class AlignedTable:
     Attributes
     ----------
     table
-        The individuals, with aligned probabilities. A draw adds `outcome`; with several members
-        the rows are repeated for each, under `member`.
+        The individuals, with aligned probabilities, under the index of a pandas input. A draw adds
+        `outcome`; with several members the rows are repeated for each, under `member`.
     shifts
         The `by` columns and each outcome's shift, to give to a later run.
     fit
@@ -154,7 +154,10 @@ def align(
         raise InputError("members and method are about drawing outcomes; add draw (--draw)")
     dialect = Dialect(encoding, delimiter, decimal)
     if isinstance(targets, str) and not os.path.isfile(targets):
-        targets = number_or_path("targets", targets)
+        value = number_or_path("targets", targets.removesuffix("%"))
+        if isinstance(value, float) and targets.endswith("%"):
+            value, shares = value / 100, True
+        targets = value if isinstance(value, float) else targets
     given = [load(table, "the table", dialect)]
     people = given[0].renamed(rename or {})
     people, columns, by, weight = find_columns(people, as_names(columns), as_names(by), weight)
@@ -189,6 +192,9 @@ def align(
 
     frame = people.typed().copy()
     frame[columns] = aligned
+    if isinstance(table, pd.DataFrame | pd.Series):
+        # Named levels are columns by now, and pandas refuses a name that means both.
+        frame.index = table.index.take(people.rows).set_names([None] * table.index.nlevels)
     if draw:
         frame = _with_outcomes(frame, columns, ids, sums(aligned, 1), method, members, seed)
     labels = source.typed(groups.by).set_axis(by, axis=1).reset_index(drop=True)
@@ -297,6 +303,6 @@ def _with_outcomes(
         round_counts=True,
     ).ravel()
     if members > 1:
-        frame = frame.iloc[np.tile(np.arange(len(p)), members)].reset_index(drop=True)
+        frame = frame.iloc[np.tile(np.arange(len(p)), members)]
         frame.insert(0, "member", np.repeat(np.arange(members), len(p)))
     return frame.assign(outcome=drawn if binary else pd.Categorical.from_codes(drawn, columns))

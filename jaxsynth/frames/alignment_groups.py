@@ -115,7 +115,16 @@ def read_shifts(groups: Groups, columns: Sequence[str]) -> np.ndarray:
         read.append(values)
     if len(columns) == 1:
         read = [np.minimum(read[0], 0), np.minimum(-read[0], 0)]
-    return np.column_stack(read)
+    shifts = np.column_stack(read)
+    if (shifts >= 0).all():
+        sums = shifts.sum(axis=1)
+        if any(np.allclose(sums, total, rtol=_SLACK) for total in (1, groups.totals)):
+            warn(
+                f"{source.name} is used as shifts, but its rows add up as targets do. "
+                "Give targets as the second table, without shifts (--shifts)",
+                InputWarning,
+            )
+    return shifts
 
 
 def shifts_table(labels: pd.DataFrame, columns: Sequence[str], shifts: np.ndarray) -> pd.DataFrame:

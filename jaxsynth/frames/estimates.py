@@ -58,6 +58,8 @@ def estimate(run: Run, column: str, confidence: float, categorical: bool | None)
     with np.errstate(invalid="ignore"):
         means = pd.DataFrame((sums[..., :-1] / sums[..., -1:]).reshape(len(sums), -1))
     lower, upper = means.quantile([(1 - confidence) / 2, (1 + confidence) / 2]).to_numpy()
+    if len(means) == 1:
+        lower, upper = np.full((2, len(lower)), np.nan)
     columns = {zones.level: zones.values.take(np.repeat(np.arange(len(zones)), len(order)))}
     if categorical:
         columns["category"] = [labels[i] for i in order] * len(zones)

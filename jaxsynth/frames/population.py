@@ -85,7 +85,7 @@ class Population:
         Returns the zone, `mean` over the members, and their quantiles `lower` and `upper`. For a
         column of labels, or with `categorical=True`, there is a row for the share of each
         `category`. The interval reflects the sample's uncertainty only with
-        `variation="bootstrap"`.
+        `variation="bootstrap"`. One member gives none: its ends are NaN.
         """
         self._member(0)
         return estimate(self._run, column, confidence, categorical)

@@ -157,8 +157,8 @@ def summarize(
     if not columns:
         raise InputError(f"{source.name} has no column to describe. Withheld: {reasons}")
     if withheld:
-        suspected = any("min_count" not in reason for reason in withheld.values())
-        hint = ". Name a column in keep (--keep) if it is no identifier" * suspected
+        suspected = [name for name, reason in withheld.items() if "min_count" not in reason]
+        hint = f". Name {listing(suspected)} in keep (--keep) if no identifier" if suspected else ""
         warn(f"left out {reasons}{hint}", InputWarning)
     if (
         source.is_text
@@ -166,18 +166,6 @@ def summarize(
         and np.ptp(np.diff(source.rows))
     ):
         warn(f"{source.name} has many blank rows, which are not counted as records", InputWarning)
-    flat = [
-        entry["name"]
-        for entry, values in columns
-        if len({x for _, x in entry.get("quantiles", [])}) == 1
-        and np.nanmin(values) < np.nanmax(values)
-    ]
-    if flat:
-        warn(
-            f"with a min_count of {min_count}, there are too few records to show how "
-            f"{listing(flat)} can vary, so each becomes one value",
-            InputWarning,
-        )
     variables = variables_of(columns)
     what = f"the number of columns and patterns of gaps for the method {method!r}"
     limits.require_at_most(what, len(variables), _MOST_VARIABLES[method])

@@ -18,7 +18,7 @@ from jaxsynth.frames.kinds import (
     why_identifier,
     written,
 )
-from jaxsynth.frames.labels import fold, tidy
+from jaxsynth.frames.labels import fold, listing, tidy
 from jaxsynth.frames.table import Table
 
 OTHER = "(other)"
@@ -37,7 +37,7 @@ def describe_columns(
     table: Table, min_count: int, keep: Collection[str], drop: Collection[str]
 ) -> tuple[list[Described], dict[str, str]]:
     """The columns that may be exported, and the reason for each that may not."""
-    described, withheld = [], {}
+    described, withheld, flattened = [], {}, []
     for name in table.columns:
         if name in drop:
             continue
@@ -52,12 +52,21 @@ def describe_columns(
         # Gaps too few to be reported are counted as values.
         entry, values = describe(column, min_count, gaps if gaps < min_count else 0)
         if not entry:
-            withheld[name] = f"it has too few values for a min_count of {min_count}"
+            few = "records of any one label" if column.kind in LABELLED else "values"
+            withheld[name] = f"it has too few {few} for a min_count of {min_count}"
             continue
+        if _is_flat(entry) and np.nanmin(column.values) < np.nanmax(column.values):
+            flattened.append(name)
         if gaps >= min_count:
             entry["missing"] = {"share": round(gaps / len(table), _DIGITS)}
         described.append(
             Described({"name": name, "kind": column.kind} | column.traits | entry, values)
+        )
+    if flattened:
+        warn(
+            f"with a min_count of {min_count}, there are too few records to show how "
+            f"{listing(flattened)} can vary, so each becomes one value",
+            InputWarning,
         )
     _find_rules(described)
     return _with_labels_in_order(described), withheld
@@ -67,6 +76,10 @@ def variables_of(columns: list[Described]) -> np.ndarray:
     """What the dependence is fitted to: the columns, then an indicator for each `share` of gaps."""
     gaps = [np.isnan(values) for entry, values in columns if "share" in entry.get("missing", {})]
     return np.array([values for _, values in columns] + gaps, float)
+
+
+def _is_flat(entry: dict[str, Any]) -> bool:
+    return len(entry.get("labels") or {value for _, value in entry["quantiles"]}) == 1
 
 
 def _amounts(column: Encoded, min_count: int, unseen: int) -> Described:

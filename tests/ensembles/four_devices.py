@@ -12,6 +12,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxsynth
 from jaxsynth._backend.capabilities import capability
@@ -82,6 +83,16 @@ def gradient():
     np.testing.assert_allclose(slope, value / 3)
 
 
+def meshes():
+    """A result large enough for huge pages under a current mesh, and a sharding that is refused."""
+    with jax.set_mesh(mesh_of(4)):
+        points = jaxsynth.sobol(2**17, 8)
+    np.testing.assert_array_equal(points, jaxsynth.sobol(2**17, 8, xp=np))
+    explicit = jax.NamedSharding(jax.make_mesh((4,), ("a",)), jax.P("a"))
+    with pytest.raises(jaxsynth.InputError, match="Explicit"):
+        jaxsynth.ipf(np.ones((2, 2)), [jax.device_put(np.ones((8, 2)), explicit)] * 2)
+
+
 def sobol_indices():
     one, four = (
         jaxsynth.sobol_indices(0, jnp.prod, ([0, 1], 2), 63, mesh=mesh)
@@ -100,7 +111,8 @@ def synthesize():
 
 
 CHECKS = {row.name: functools.partial(same_on_four, row) for row in ROWS} | {
-    f"{check.__name__}()": check for check in (run_ensemble, gradient, sobol_indices, synthesize)
+    f"{check.__name__}()": check
+    for check in (run_ensemble, gradient, meshes, sobol_indices, synthesize)
 }
 
 if __name__ == "__main__":

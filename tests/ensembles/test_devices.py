@@ -5,7 +5,7 @@ import pytest
 from tests.ensembles.four_devices import CHECKS
 from tests.ensembles.launch import finish, python
 
-QUICK = ["run_ensemble()", "sobol_indices()", "apportion"]
+QUICK = ["run_ensemble()", "sobol_indices()", "meshes()", "apportion"]
 
 
 @pytest.mark.parametrize(

@@ -124,3 +124,29 @@ def test_a_miss_with_no_groups_speaks_of_none():
     with pytest.warns(ConvergenceWarning, match=r"^The targets are missed\. The target for 'p'"):
         result = align(pd.DataFrame({"p": [0, 0.5]}), 2, columns="p")
     assert not result.converged
+
+
+@pytest.mark.parametrize("index", [None, "age", ["age", "name"]])
+def test_outcomes_can_be_assigned_back_to_a_filtered_frame(index, tmp_path):
+    everyone = pd.DataFrame({"p": [0, 0, 1, 0.5, 0.5, 0], "age": [5, 70, 80, 75, 90, 85]})
+    everyone["name"] = list("abcdef")
+    old = (everyone.set_index(index) if index else everyone).iloc[1:]
+    aligned = align(old, 2, columns="p", draw=True)
+    old["dies"] = aligned.table.outcome
+    assert old.dies.tolist() in ([0, 1, 1, 0, 0], [0, 1, 0, 1, 0])
+    assert len(aligned.table.groupby("age")) == 5
+    aligned.write(tmp_path, "parquet")
+    assert set(pd.read_parquet(tmp_path / "aligned.parquet")) == {
+        *everyone,
+        "outcome",
+    }
+
+
+def test_a_percentage_will_do_as_the_target():
+    aligned = align(pd.DataFrame({"p": [0.2, 0.4]}), "5%", columns="p")
+    assert_allclose(aligned.table.p.sum(), 0.1)
+
+
+def test_targets_given_as_shifts_are_noticed(people, targets):
+    with pytest.warns(InputWarning, match="add up as targets do"):
+        align(people, shifts=targets, columns=STATES, by=["zone", "sex"])

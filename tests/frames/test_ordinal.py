@@ -73,3 +73,9 @@ def test_files_are_written_with_the_new_levels(synthesize, tmp_path):
 def test_an_order_is_never_guessed(synthesize, tables, options, message):
     with pytest.raises(InputError, match=message):
         synthesize(SAMPLE, tables, **options)
+
+
+def test_one_member_gives_an_estimate_but_no_interval(synthesize):
+    years = synthesize(SAMPLE, [SEX, YEARS, PAYS], **CBJF).estimate("years")
+    np.testing.assert_allclose(years["mean"], [11.4, np.nan, 9.65])
+    assert years[["lower", "upper"]].isna().all(axis=None)

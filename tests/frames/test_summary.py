@@ -115,7 +115,8 @@ def test_rare_labels_and_rare_gaps_are_not_exported_or_counted():
             "flag": [True] * 2 + [False] * 48,
         }
     )
-    columns = summarize(table).to_dict()["columns"]
+    with pytest.warns(InputWarning, match="how 'flag' can vary"):
+        columns = summarize(table).to_dict()["columns"]
     few, many, flag = (dict(zip(c["labels"], c["shares"], strict=True)) for c in columns)
     assert few == {"a": 34 / 50, "b": 16 / 50}
     assert many == {"a": 26 / 50, "b": 16 / 50, "(other)": 8 / 50}
@@ -139,7 +140,7 @@ def test_identifiers_are_withheld_unless_kept():
         summary = summarize(table)
     assert list(summary.columns) == ["paid", "has_phone"]
     assert list(summary.withheld) == ["hhID", "row", "account", "contact"]
-    with pytest.warns(InputWarning, match="'contact' .it has too few values"):
+    with pytest.warns(InputWarning, match="'contact' .it has too few records"):
         kept = summarize(table, keep=["row", "contact"], drop=["hhID", "account", "paid"])
     assert list(kept.columns) == ["row", "has_phone"]
     assert "example" not in json.dumps([summary.to_dict(), kept.to_dict()])

@@ -44,7 +44,7 @@ def test_identifiers_that_repeat_are_withheld():
     ("lines", "message"),
     [
         (["age", *[30, 40] * 20, "90+"], r"row 42, column 'age': '90\+' is no number.*labels"),
-        (["day", *["2020-01-02"] * 20, "2020-02-30"], "'2020-02-30' is no date"),
+        (["day", *["2020-01-02", "2020-01-03"] * 10, "2020-02-30"], "'2020-02-30' is no date"),
         (["day", *["13/01/2020"] * 20], "Write dates as"),
         (["n", *[30, 40] * 20, "<5"], "'<5' is no number, so it is taken for a gap"),
         ([987654, *[30, 40] * 20], "If it has no header"),
@@ -128,3 +128,10 @@ def test_the_default_method_is_refused_too_if_it_is_not_the_summarys(tmp_path, c
     assert main([*command, "--method", "gaussian"]) == 2
     assert "has settled its method" in capsys.readouterr().err
     assert main(command) == 0
+
+
+@pytest.mark.parametrize("values", [(0, 1), ("no", "yes"), (False, True)])
+def test_an_event_too_rare_to_keep_is_not_erased_in_silence(values):
+    table = pd.DataFrame({"died": [values[0]] * 996 + [values[1]] * 4})
+    with pytest.warns(InputWarning, match="too few records to show how 'died' can vary"):
+        summarize(table)
