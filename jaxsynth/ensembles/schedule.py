@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Protocol
 
 import jax
+from threadpoolctl import threadpool_limits
 
 from jaxsynth.ensembles.design import Draw
 from jaxsynth.ensembles.reweighting import Fit, Reweighting
@@ -61,9 +62,9 @@ def draw_parts(
         n: [member for _, member in group]
         for n, group in itertools.groupby(wanted, lambda part: part[0])
     }
-    with ThreadPoolExecutor(
-        workers, initializer=lambda: setattr(seat, "device", next(seats))
-    ) as pool:
+    pool = ThreadPoolExecutor(workers, initializer=lambda: setattr(seat, "device", next(seats)))
+    # BLAS's own threads gain nothing on products this small, and spin on the workers' cores.
+    with threadpool_limits(1, user_api="blas"), pool:
         try:
             tasks = []
             split = workers if len(by_block) < workers else 1
