@@ -41,7 +41,9 @@ def p_values(data, method, simulations=30, standardize=False, xp=np):
     """The values behind one box plot, (simulations, sets), for data (sets, rows, columns)."""
     data = xp.asarray(data)
     keys = jax.random.split(jax.random.key(1), len(data))
-    drawn = FITS[method](data, margins="cubic").sample(keys, data.shape[1], members=simulations)
+    drawn = FITS[method](data, interpolation="cubic").sample(
+        keys, data.shape[1], members=simulations
+    )
     return np.asarray(jaxsynth.energy_test(2, data, drawn, standardize=standardize).p_value)
 
 

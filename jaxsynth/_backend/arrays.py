@@ -35,6 +35,11 @@ def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
+def runs_at_once(*values: Any) -> bool:
+    """Whether no transform is tracing this call. Inside `jit`, even a new constant is traced."""
+    return not is_traced(values, jax.device_put(False))
+
+
 def namespace(array: Array) -> Namespace:
     """The array API namespace of an array."""
     return jnp if is_jax(array) else compat.array_namespace(array)

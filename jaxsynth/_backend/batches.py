@@ -8,7 +8,7 @@ import jax
 
 from jaxsynth._backend.arrays import Array, arange, full, is_jax, is_torch, namespace
 from jaxsynth._backend.control import tree_map, while_loop
-from jaxsynth._backend.ops import put_rows
+from jaxsynth._backend.indexing import put_rows
 
 Outputs = TypeVar("Outputs")
 

@@ -15,7 +15,7 @@ from typing import Any, ParamSpec, TypeVar, cast
 
 import jax
 
-from jaxsynth._backend.arrays import Array, DType, is_jax, is_traced
+from jaxsynth._backend.arrays import Array, DType, is_jax, runs_at_once
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -48,15 +48,14 @@ def on_huge_pages(
 
 def _plain_call(args: Any) -> bool:
     """Whether the call will run at once, compiled and unwatched, on the default CPU device."""
-    # Inside a caller's jit, even a constant comes out traced.
-    probe = jax.device_put(False)
-    if is_traced(args, probe) or any(jax.config.values[flag] for flag in _DEBUGGING):
+    if not runs_at_once(args) or not jax.sharding.get_abstract_mesh().empty:
         return False
-    if not jax.sharding.get_abstract_mesh().empty:
+    if any(jax.config.values[flag] for flag in _DEBUGGING):
         return False
-    on_cpu = [device.platform for device in probe.devices()] == ["cpu"]
+    (default,) = jax.device_put(False).devices()
+    here = jax.sharding.SingleDeviceSharding(default)
     arrays = filter(is_jax, jax.tree.leaves(args))
-    return on_cpu and all(array.sharding == probe.sharding for array in arrays)
+    return default.platform == "cpu" and all(array.sharding == here for array in arrays)
 
 
 @functools.cache

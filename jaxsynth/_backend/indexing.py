@@ -1,9 +1,12 @@
 """Read and write arrays at computed places, which the caller keeps in range."""
 
+import math
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, arange, full, is_jax, is_torch, namespace, to_numpy
-from jaxsynth._backend.ops import searchsorted
 
 _UNROLLED = 32
 _FEW = 8
@@ -91,3 +94,37 @@ def move_rows(matrix: Array, target: Array, given: Array, source: Array, taken: 
     if is_torch(matrix):
         return moved.index_add_(0, target, added)
     return moved.at[target].add(added, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def searchsorted(edges: Array, values: Array, *, right: bool = False) -> Array:
+    """Insertion points of `values` (..., k) in sorted `edges` (..., n); leading axes broadcast."""
+    xp = namespace(edges)
+    side = "right" if right else "left"
+    if edges.ndim == 1 and not is_torch(edges):
+        return xp.searchsorted(edges, values, side=side)
+    batch = np.broadcast_shapes(tuple(edges.shape[:-1]), tuple(values.shape[:-1]))
+    edges, values = (
+        xp.reshape(xp.broadcast_to(x, (*batch, x.shape[-1])), (math.prod(batch), x.shape[-1]))
+        for x in (edges, values)
+    )
+    if is_jax(edges):
+        found = jax.vmap(lambda e, v: jnp.searchsorted(e, v, side=side))(edges, values)
+    elif is_torch(edges):
+        found = xp.searchsorted(edges.contiguous(), values.contiguous(), side=side)
+    else:
+        rows = range(edges.shape[0])
+        found = xp.stack([xp.searchsorted(edges[i, :], values[i, :], side=side) for i in rows])
+    return xp.reshape(found, (*batch, values.shape[-1]))
+
+
+def put_rows(array: Array, rows: Array, values: Array) -> Array:
+    """`array` with `values` at the distinct positions `rows` of its first axis.
+
+    Off JAX this writes into `array`, which must therefore be the caller's own copy.
+    """
+    if is_jax(array):
+        return array.at[rows].set(values, unique_indices=True)
+    if is_torch(array):
+        return array.index_copy_(0, rows, values)
+    to_numpy(array)[to_numpy(rows)] = to_numpy(values)
+    return array

@@ -7,7 +7,7 @@ from typing import Any, ParamSpec, TypeVar, cast
 import jax
 import numpy as np
 
-from jaxsynth._backend.arrays import is_jax, is_traced
+from jaxsynth._backend.arrays import is_jax, runs_at_once
 from jaxsynth._backend.control import jit
 
 P = ParamSpec("P")
@@ -32,8 +32,8 @@ def jit_large(kernel: Callable[P, R]) -> Callable[P, R]:
     @functools.wraps(kernel)
     def run(*args: P.args, **kwargs: P.kwargs) -> R:
         floats = [x for x in jax.tree.leaves(args) if is_jax(x) and x.dtype in ("f4", "f8")]
-        # Only the outermost jit may have options. Inside another, even a new constant is traced.
-        if not floats or jax.default_backend() != "cpu" or is_traced(args, jax.device_put(0)):
+        # Only the outermost jit may have options.
+        if not floats or jax.default_backend() != "cpu" or not runs_at_once(args):
             return plain(*args, **kwargs)
         double = all(x.dtype == np.float64 for x in floats)
         return cast(R, lighter(double, tuple(kwargs))(*args, **kwargs))

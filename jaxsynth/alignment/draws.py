@@ -17,7 +17,7 @@ from jaxsynth._backend.checks import batch_shape, first_index, require_choice, s
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.errors import InputError, Status
 from jaxsynth._backend.implicit import detach
-from jaxsynth._backend.ops import segment_sum
+from jaxsynth._backend.moments import ALL
 from jaxsynth._backend.random import (
     Key,
     as_keys,
@@ -28,7 +28,7 @@ from jaxsynth._backend.random import (
     uniform,
 )
 from jaxsynth._backend.results import status_of
-from jaxsynth._backend.segments import ALL, order_within
+from jaxsynth._backend.segments import order_within, segment_sum
 from jaxsynth.alignment.inputs import (
     Form,
     Individuals,

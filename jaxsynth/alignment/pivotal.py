@@ -14,8 +14,8 @@ import numpy as np
 
 from jaxsynth._backend.arrays import Array, arange, full, namespace
 from jaxsynth._backend.control import cond, scan, tree_map
-from jaxsynth._backend.ops import segment_sum
 from jaxsynth._backend.random import fold_in, uniform
+from jaxsynth._backend.segments import segment_sum
 from jaxsynth.alignment.cycles import fair_step, moved, settle
 
 _TILE = 32

@@ -11,10 +11,10 @@ from jaxsynth._backend.batches import block_size
 from jaxsynth._backend.checks import non_negative
 from jaxsynth._backend.control import if_any, materialised, tree_map
 from jaxsynth._backend.implicit import detach
-from jaxsynth._backend.ops import segment_sum
+from jaxsynth._backend.moments import ALL, NARROW, Columns, Moments, segment_moments
 from jaxsynth._backend.product_loop import product_sums, suits_loop
 from jaxsynth._backend.results import result
-from jaxsynth._backend.segments import ALL, NARROW, Columns, Moments, look_up, segment_moments
+from jaxsynth._backend.segments import look_up, segment_sum
 from jaxsynth._backend.windows import by_windows
 
 ROW_SLACK = 0.02

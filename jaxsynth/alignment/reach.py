@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxsynth._backend.arrays import Array, arange, namespace
 from jaxsynth._backend.checks import number
-from jaxsynth._backend.segments import Columns, look_up, segment_moments
+from jaxsynth._backend.moments import Columns, segment_moments
+from jaxsynth._backend.segments import look_up
 from jaxsynth.alignment.population import Population, possible, weights_of
 
 

@@ -7,8 +7,7 @@ one with too few. That also decides, in whole numbers, whether the counts can be
 
 from jaxsynth._backend.arrays import Array, arange, full, namespace
 from jaxsynth._backend.control import while_loop
-from jaxsynth._backend.ops import segment_sum
-from jaxsynth._backend.segments import segment_max
+from jaxsynth._backend.segments import segment_max, segment_sum
 
 
 def repair(

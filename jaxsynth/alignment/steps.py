@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxsynth._backend.arrays import Array, arange, constant, namespace
 from jaxsynth._backend.linalg import each_matrix
+from jaxsynth._backend.moments import NARROW
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth._backend.segments import NARROW
 
 
 def biproportional_step(achieved: Array, wanted: Array) -> Array:

@@ -87,7 +87,7 @@ class GaussianCopula:
 
 
 def fit_gaussian_copula(
-    data: ArrayLike, *, margins: str = "linear", correlation: ArrayLike | None = None
+    data: ArrayLike, *, interpolation: str = "linear", correlation: ArrayLike | None = None
 ) -> GaussianCopula:
     """Fit a model whose samples keep the columns' distributions and Spearman correlations.
 
@@ -99,7 +99,7 @@ def fit_gaussian_copula(
     ----------
     data
         (..., rows, columns).
-    margins
+    interpolation
         `"step"`, `"linear"` or `"cubic"`: see `Margins`.
     correlation
         (..., columns, columns), to be used in place of the fitted one.
@@ -122,14 +122,14 @@ def fit_gaussian_copula(
     >>> model.sample(0, 3, given={1: 1})[:, 1]
     array([1., 1., 1.])
     """
-    require_interpolation(margins)
+    require_interpolation(interpolation)
     data = as_data(data, correlation)
     if correlation is not None:
         correlation = resolve(data).floats(correlation, "correlation")
         require_axes("correlation", correlation, rows=data.shape[-1], columns=data.shape[-1])
         batch_shape(data=data.shape[:-2], correlation=correlation.shape[:-2])
         require_correlation("correlation", correlation)
-    return _fit(data, correlation, interpolation=margins)
+    return _fit(data, correlation, interpolation=interpolation)
 
 
 def correlate(points: Array, correlation: Array) -> Array:

@@ -30,14 +30,14 @@ class IndependentModel:
         return draw_columns(model.margins, keys, draw=draw)
 
 
-def fit_independent(data: ArrayLike, *, margins: str = "linear") -> IndependentModel:
+def fit_independent(data: ArrayLike, *, interpolation: str = "linear") -> IndependentModel:
     """Fit a model that keeps each column's distribution and none of the dependence.
 
     Parameters
     ----------
     data
         (..., rows, columns).
-    margins
+    interpolation
         `"step"`, `"linear"` or `"cubic"`: see `Margins`.
 
     Raises
@@ -54,8 +54,8 @@ def fit_independent(data: ArrayLike, *, margins: str = "linear") -> IndependentM
     >>> fit_independent([[1, 7], [2, 7], [4, 7]]).margins.quantile([[2 / 3, 0.9]])
     array([[3., 7.]])
     """
-    require_interpolation(margins)
-    return IndependentModel(fit_margins(as_data(data), interpolation=margins))
+    require_interpolation(interpolation)
+    return IndependentModel(fit_margins(as_data(data), interpolation=interpolation))
 
 
 @jit

@@ -6,8 +6,8 @@ import math
 from jaxsynth._backend.arrays import Array, ArrayLike, arange, full, namespace
 from jaxsynth._backend.checks import batch_shape, require_axes, require_choice, require_values
 from jaxsynth._backend.control import jit, materialised
-from jaxsynth._backend.indexing import take_rows
-from jaxsynth._backend.ops import divide_or_zero, searchsorted
+from jaxsynth._backend.indexing import searchsorted, take_rows
+from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.results import result
 from jaxsynth.copulas.draws import on_one_backend
 from jaxsynth.copulas.ranks import all_finite
@@ -42,9 +42,9 @@ class Margins:
         return quantiles(margins, p)
 
 
-def require_interpolation(margins: str) -> None:
-    """Check the `margins` option of a fit."""
-    require_choice("margins", margins, ("step", "linear", "cubic"))
+def require_interpolation(interpolation: str) -> None:
+    """Check that option of a fit."""
+    require_choice("interpolation", interpolation, ("step", "linear", "cubic"))
 
 
 def margins_of(ordered: Array, interpolation: str) -> Margins:

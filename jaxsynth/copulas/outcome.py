@@ -12,9 +12,9 @@ from jaxsynth._backend.checks import (
 )
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.implicit import detach
-from jaxsynth._backend.ops import segment_sum
 from jaxsynth._backend.random import Key, as_keys, random_bits
 from jaxsynth._backend.results import result
+from jaxsynth._backend.segments import segment_sum
 from jaxsynth._backend.special import normal_cdf, normal_quantile
 from jaxsynth.copulas.correlation import undo_ties
 from jaxsynth.copulas.draws import Draw, on_one_backend, plan_draw
@@ -90,7 +90,7 @@ class OutcomeCopula:
 
 
 def fit_outcome_copula(
-    key: Key, y: ArrayLike, predicted: ArrayLike, *, margins: str = "step"
+    key: Key, y: ArrayLike, predicted: ArrayLike, *, interpolation: str = "step"
 ) -> OutcomeCopula:
     """Tie an outcome to any learner's predictions of it by a Gaussian copula.
 
@@ -101,7 +101,7 @@ def fit_outcome_copula(
     y, predicted
         (..., rows). Use out-of-fold predictions: those of a learner that has seen the row make
         the link too tight. Only their order matters.
-    margins
+    interpolation
         `"step"` draws observed outcomes only; for `"linear"` and `"cubic"` see `Margins`.
 
     Raises
@@ -121,7 +121,7 @@ def fit_outcome_copula(
     >>> model.sample(1, [7.0, 0.5, 30.0], rho=1)
     array([ 8.,  1., 90.])
     """
-    require_interpolation(margins)
+    require_interpolation(interpolation)
     backend = resolve(y, predicted, key=key)
     y, predicted = backend.floats(y, "y"), backend.floats(predicted, "predicted")
     require_axes("y", y, rows=None)
@@ -130,7 +130,7 @@ def fit_outcome_copula(
     batch_shape(y=y.shape[:-1], predicted=predicted.shape[:-1], key=keys.shape)
     require_finite("y", y)
     require_finite("predicted", predicted)
-    return _fit(keys, y, predicted, interpolation=margins)
+    return _fit(keys, y, predicted, interpolation=interpolation)
 
 
 @jit

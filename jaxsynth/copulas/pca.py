@@ -43,7 +43,7 @@ class PCAModel:
         return _sample(model, keys, draw=draw)
 
 
-def fit_pca(data: ArrayLike, *, margins: str = "linear") -> PCAModel:
+def fit_pca(data: ArrayLike, *, interpolation: str = "linear") -> PCAModel:
     """Fit a model that draws all principal components of the scaled columns independently.
 
     Samples keep the means and the linear correlations. Unlike a copula's, they do not keep each
@@ -53,7 +53,7 @@ def fit_pca(data: ArrayLike, *, margins: str = "linear") -> PCAModel:
     ----------
     data
         (..., rows, columns).
-    margins
+    interpolation
         `"step"`, `"linear"` or `"cubic"`, for the components: see `Margins`.
 
     Raises
@@ -70,8 +70,8 @@ def fit_pca(data: ArrayLike, *, margins: str = "linear") -> PCAModel:
     >>> fit_pca([[1, 7], [2, 7], [3, 7], [4, 7]]).sample(0, 3)[:, 1]
     array([7., 7., 7.])
     """
-    require_interpolation(margins)
-    return _fit(as_data(data), interpolation=margins)
+    require_interpolation(interpolation)
+    return _fit(as_data(data), interpolation=interpolation)
 
 
 @jit

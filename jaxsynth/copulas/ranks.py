@@ -6,8 +6,9 @@ from jaxsynth._backend.arrays import Array, ArrayLike, arange, full, namespace, 
 from jaxsynth._backend.checks import batch_shape, require_axes, require_finite
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.implicit import detach
-from jaxsynth._backend.ops import cumulative_max, divide_or_zero, matmul, segment_sum
+from jaxsynth._backend.ops import cumulative_max, divide_or_zero, matmul
 from jaxsynth._backend.random import Key, as_keys, random_bits
+from jaxsynth._backend.segments import segment_sum
 from jaxsynth._backend.special import normal_quantile
 
 

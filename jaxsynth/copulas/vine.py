@@ -91,7 +91,7 @@ def fit_vine(
     criterion: str = "aic",
     independence_level: float | None = 0.05,
     trees: int | None = None,
-    margins: str = "linear",
+    interpolation: str = "linear",
     key: Key | None = None,
 ) -> VineCopula:
     """Fit a C- or D-vine to the ranks, tree by tree, by maximum likelihood.
@@ -115,7 +115,7 @@ def fit_vine(
         τ rejects that at this level. `None` leaves it to the criterion.
     trees
         How many trees to fit; the pairs of later ones are independent. By default all.
-    margins
+    interpolation
         `"step"`, `"linear"` or `"cubic"`: see `Margins`.
     key
         Give one if columns have many ties. They are then broken by a draw from the Gaussian copula,
@@ -140,7 +140,7 @@ def fit_vine(
     (['gumbel'], [90])
     """
     require_choice("structure", structure, ("c", "d"))
-    require_interpolation(margins)
+    require_interpolation(interpolation)
     selection = _selection(families, criterion, independence_level)
     data = as_data(data, key=key)
     d = data.shape[-1]
@@ -151,7 +151,7 @@ def fit_vine(
         order=_order(order, d),
         trees=d - 1 if trees is None else min(require_integer("trees", trees, 1), d - 1),
         selection=selection,
-        interpolation=margins,
+        interpolation=interpolation,
     )
 
 

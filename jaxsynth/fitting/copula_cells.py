@@ -7,8 +7,8 @@ from jaxsynth._backend.arrays import Array, ArrayLike, full, namespace, to_numpy
 from jaxsynth._backend.batches import restore_batch
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.indexing import pick
-from jaxsynth._backend.ops import segment_sum
 from jaxsynth._backend.results import result
+from jaxsynth._backend.segments import segment_sum
 from jaxsynth.fitting.margins import Shape
 from jaxsynth.fitting.splitting import MOST_ROWS, Plan, count_copies, read_records, room, split
 

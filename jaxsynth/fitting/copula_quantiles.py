@@ -27,8 +27,9 @@ from jaxsynth._backend.control import jit
 from jaxsynth._backend.errors import InputError, InputWarning, warn
 from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.indexing import pick
-from jaxsynth._backend.ops import divide_or_zero, segment_sum
+from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.random import Key, as_keys, random_bits
+from jaxsynth._backend.segments import segment_sum
 from jaxsynth.fitting.copula_margins import cleaned, listed, may_be_invalid, visible_total
 from jaxsynth.fitting.margins import Shape
 from jaxsynth.fitting.partitions import edges_of, level_at

@@ -25,9 +25,10 @@ from jaxsynth._backend.batches import block_size
 from jaxsynth._backend.checks import batch_shape, require_axes, require_integer, require_values
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.errors import InputError
-from jaxsynth._backend.indexing import bisect, pick
-from jaxsynth._backend.ops import divide_or_zero, searchsorted, segment_sum
+from jaxsynth._backend.indexing import bisect, pick, searchsorted
+from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.results import result
+from jaxsynth._backend.segments import segment_sum
 from jaxsynth._backend.windows import by_windows
 from jaxsynth.fitting.copula_margins import (
     Targets,

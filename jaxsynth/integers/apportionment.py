@@ -36,7 +36,7 @@ class Apportionment:
 
 
 def apportion(shares: ArrayLike, total: ArrayLike) -> Apportionment:
-    """Split a total into the whole numbers that are nearest to its shares (Eq. 4 of the paper).
+    """Split a total into the whole numbers that are nearest to its shares.
 
     Each category gets the floor of its share of the total, and what is left goes, one each, to
     the largest remainders. Of equal remainders the first wins. A share of 0 gets nothing.

@@ -19,7 +19,7 @@ from jaxsynth._backend.arrays import (
 from jaxsynth._backend.checks import batch_shape, require_finite, require_integer, require_values
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.errors import InputError
-from jaxsynth._backend.ops import segment_sum
+from jaxsynth._backend.segments import segment_sum
 from jaxsynth.fitting.margins import Shape, table_shape
 
 

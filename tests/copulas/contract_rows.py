@@ -47,7 +47,7 @@ def simulator(fit, make, large=(3, 16_385), **options):
 
 ROWS = [
     Row(normal_scores, with_ties),
-    simulator(fit_independent, table, margins="cubic"),
+    simulator(fit_independent, table, interpolation="cubic"),
     simulator(fit_pca, table),
     simulator(fit_gaussian_copula, with_ties, large=(7, 1025)),
     simulator(fit_vine, table, large=(7, 2049), families=["clayton"], structure="c"),

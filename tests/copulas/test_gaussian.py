@@ -65,7 +65,7 @@ def test_a_given_correlation_is_used():
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_more_columns_than_rows_are_repaired_and_the_repair_is_reported(dtype):
     data = np.random.default_rng(0).normal(size=(12, 60)).astype(dtype)
-    model = fit_gaussian_copula(data, margins="cubic")
+    model = fit_gaussian_copula(data, interpolation="cubic")
     unrepaired = 2 * np.sin(np.pi / 6 * spearman(data))
     assert model.repair == pytest.approx(np.abs(model.correlation - unrepaired).max(), abs=1e-5)
     assert 0 < model.repair < 0.1

@@ -21,7 +21,7 @@ FITS = [*COPULAS, fit_pca]
 
 
 def quantile(values, p, kind):
-    model = fit_independent(np.asarray(values)[:, None], margins=kind)
+    model = fit_independent(np.asarray(values)[:, None], interpolation=kind)
     return model.margins.quantile(np.asarray(p)[:, None])[:, 0]
 
 
@@ -53,7 +53,7 @@ def test_quantiles_rise_within_the_range_and_keep_point_masses(values, kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_column_of_counts_keeps_its_values_and_shares(fit, kind):
     data = np.column_stack([dependent(100)[:, 0], np.repeat([0, 1, 2, 3], [60, 25, 10, 5])])
-    drawn = fit(data, margins=kind).sample(0, 4096, quasirandom=True)[:, 1]
+    drawn = fit(data, interpolation=kind).sample(0, 4096, quasirandom=True)[:, 1]
     values, counts = np.unique(drawn, return_counts=True)
     assert values.tolist() == [0, 1, 2, 3]
     np.testing.assert_allclose(counts / 4096, [0.6, 0.25, 0.1, 0.05], atol=0.003)
@@ -81,7 +81,7 @@ def test_a_multiple_of_a_column_keeps_its_ranks(fit, factor):
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_tiny_tables_and_extreme_scales_give_finite_samples(fit, shape, dtype):
     data = np.random.default_rng(0).normal(size=shape) * np.logspace(-30, 30, shape[1])
-    drawn = fit(data.astype(dtype), margins="cubic").sample(0, 50)
+    drawn = fit(data.astype(dtype), interpolation="cubic").sample(0, 50)
     assert drawn.shape == (50, shape[1])
     assert np.isfinite(drawn).all()
 
@@ -113,7 +113,7 @@ def test_independent_columns_are_uncorrelated_and_pca_keeps_the_moments():
     data = dependent()
     apart = fit_independent(data).sample(0, 20_000)
     np.testing.assert_allclose(np.corrcoef(apart.T), np.eye(3), atol=0.02)
-    model = fit_pca(data, margins="step")
+    model = fit_pca(data, interpolation="step")
     drawn = model.sample(0, 2**15, quasirandom=True)
     np.testing.assert_allclose(drawn.mean(0), data.mean(0), rtol=1e-3)
     np.testing.assert_allclose(np.cov(drawn.T), np.cov(data.T, ddof=0), rtol=0.01)
@@ -136,7 +136,7 @@ def test_normal_scores_share_or_shuffle_tied_ranks():
     [
         (lambda: fit_pca([1.0, 2.0]), r"shape \(..., rows, columns\)"),
         (lambda: fit_pca([[1.0, np.inf]]), r"data\[0, 1\] is inf"),
-        (lambda: fit_independent([[1.0]], margins="spline"), "margins must be one of"),
+        (lambda: fit_independent([[1.0]], interpolation="spline"), "interpolation must be one of"),
         (lambda: fit_independent([[1.0]]).sample(0, 0), "n must be at least 1"),
         (lambda: fit_independent([[1.0]]).margins.quantile([[1.5]]), "from 0 to 1"),
     ],
