@@ -209,6 +209,7 @@ def test_it_exports_for_cuda_with_exact_products_and_no_callback(row):
         assert "HIGHEST" in product
 
 
+@pytest.mark.slow
 @each(TRACEABLE)
 def test_a_large_odd_size_agrees_with_numpy(row):
     size, count = row.large

@@ -87,6 +87,7 @@ def test_under_a_trace_a_bad_group_gets_a_status_and_spoils_no_other():
     assert_allclose(fit.probabilities[:, 0], [0.307662, 0.542338, np.nan, np.nan, 1], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_exact_draws_under_vmap_equal_numpys_and_mark_counts_that_cannot_be_met():
     p, counts, groups = exact_problem(16_385)
     wrong = counts + np.array([[1, 0, 0], [0, 0, 0]])
