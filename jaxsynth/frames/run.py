@@ -1,7 +1,10 @@
 """One run of a study: draw its members, judge them, and write them."""
 
+import itertools
+import os
 import threading
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -19,6 +22,9 @@ from jaxsynth.frames.engines import engine_for
 from jaxsynth.frames.output import run_record, write_json
 from jaxsynth.frames.rows import Piece, Rows, as_table
 from jaxsynth.frames.study import Study
+
+_MOST_WRITERS = 4
+"""Each holds a chunk of rows in memory."""
 
 
 @dataclass
@@ -117,23 +123,35 @@ class Run:
     def write(self, directory: Path, format: str, escape_formulas: bool) -> None:
         """Write every file straight into a directory."""
 
+        abandoned = threading.Event()
+
         def write(stem: str, chunks: Iterable[list[Piece]]) -> None:
             path = directory / f"{stem}.{format}"
+            chunks = itertools.takewhile(lambda _: not abandoned.is_set(), chunks)
             if format == "parquet":
                 _write_parquet(path, chunks)
             else:
                 _write_csv(path, chunks, escape_formulas)
 
-        with self._bar("members written", len(self.members)) as bar:
-            for member in self.members:
-                if self.study.options.weights_only:
-                    write("weights", self.rows.tallies(self.draws(member), "weight", with_ids=True))
-                    continue
-                write(f"population-{member:04d}", self.rows.individuals(self.draws(member)))
-                if self.study.sample.persons is not None:
-                    write(f"persons-{member:04d}", self.rows.persons(self.draws(member)))
-                bar.update()
-        write(f"fit{self.suffix}", self.fit())
+        def write_member(member: int) -> None:
+            if self.study.options.weights_only:
+                write("weights", rows.tallies(self.draws(member), "weight", with_ids=True))
+                return
+            write(f"population-{member:04d}", rows.individuals(self.draws(member)))
+            if self.study.sample.persons is not None:
+                write(f"persons-{member:04d}", rows.persons(self.draws(member)))
+
+        rows, pool = self.rows, ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_WRITERS))
+        try:
+            fit = pool.submit(write, f"fit{self.suffix}", self.fit())
+            with self._bar("members written", len(self.members)) as bar:
+                for _ in pool.map(write_member, self.members):
+                    bar.update()
+            fit.result()
+        finally:
+            # After a failure or Ctrl-C, no thread may still be writing when the caller cleans up.
+            abandoned.set()
+            pool.shutdown(cancel_futures=True)
         outcome = {
             "all_met": self.assessment.exact,
             "warnings": self.assessment.warnings(),
