@@ -1,7 +1,8 @@
 """Fill large arrays a window at a time, on JAX too, so that temporaries stay in the cache."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +11,13 @@ from jaxsynth._backend.arrays import Array, device, is_jax, is_torch, namespace
 from jaxsynth._backend.batches import block_size
 from jaxsynth._backend.control import scan, tree_map
 
+Tree = TypeVar("Tree")
+
 
 def by_windows(
-    make: Callable[[Array, int], list[Array]], count: int, size: int, axis: int, like: Array
-) -> list[Array]:
-    """`make(0, count)`, from calls `make(start, size)` that each give a part of `axis`."""
+    make: Callable[[Array, int], Tree], count: int, size: int, axis: int, like: Array
+) -> Tree:
+    """`make(0, count)`, from calls `make(start, size)` whose arrays each give a part of `axis`."""
     if size >= count:
         return make(0, count)
     # The last window overlaps the one before, so that all have one shape.
@@ -24,21 +27,28 @@ def by_windows(
         return (*part.shape[:axis], count, *part.shape[axis + 1 :])
 
     if is_jax(like):
+        window = jax.jit(lambda start: make(start, size))  # traced once, for shapes and for use
 
-        def store(wholes: list[Array], start: Array) -> tuple[list[Array], None]:
-            pairs = zip(wholes, make(start, size), strict=True)
-            return [jax.lax.dynamic_update_slice_in_dim(*pair, start, axis) for pair in pairs], None
+        def store(wholes: Tree, start: Array) -> tuple[Tree, None]:
+            update = functools.partial(
+                jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=axis
+            )
+            return tree_map(update, wholes, window(start)), None
 
-        parts = jax.eval_shape(lambda: make(0, size))
-        return scan(store, [jnp.zeros(shape(x), x.dtype) for x in parts], jnp.asarray(starts))[0]
-    parts = make(0, size)
-    if any(is_torch(x) and x.requires_grad for x in parts):
+        places = jnp.asarray(starts)
+        empty = tree_map(lambda x: jnp.zeros(shape(x), x.dtype), jax.eval_shape(window, places[0]))
+        return scan(store, empty, places)[0]
+    first = make(0, size)
+    if any(is_torch(x) and x.requires_grad for x in jax.tree.leaves(first)):
         return make(0, count)  # PyTorch would copy the whole gradient for each window
-    wholes = [namespace(x).empty(shape(x), dtype=x.dtype, device=device(x)) for x in parts]
+    wholes = tree_map(
+        lambda x: namespace(x).empty(shape(x), dtype=x.dtype, device=device(x)), first
+    )
     for start in starts:
-        window = (*axis * [slice(None)], slice(start, start + size), ...)
-        for whole, part in zip(wholes, make(start, size) if start else parts, strict=True):
-            whole[window] = part
+        place = (*axis * [slice(None)], slice(start, start + size), ...)
+        parts = make(start, size) if start else first
+        for whole, part in zip(*map(jax.tree.leaves, (wholes, parts)), strict=True):
+            whole[place] = part
     return wholes
 
 
@@ -46,7 +56,7 @@ def map_problems(make: Callable[[Any], Array], inputs: Any, problems: int, width
     """`make(inputs)`, a few problems of `width` values at a time. Inputs of one row are shared."""
     like = jax.tree.leaves(inputs)[0]
 
-    def window(start: Array, size: int) -> list[Array]:
+    def window(start: Array, size: int) -> Array:
         def cut(x: Array) -> Array:
             if x.shape[0] in (1, size):
                 return x
@@ -54,8 +64,8 @@ def map_problems(make: Callable[[Any], Array], inputs: Any, problems: int, width
                 return jax.lax.dynamic_slice_in_dim(x, start, size)
             return x[start : start + size, ...]
 
-        return [make(tree_map(cut, inputs))]
+        return make(tree_map(cut, inputs))
 
     # A compiled loop costs little for each step, so it can afford windows that fit a nearer cache.
     size = block_size(problems, width * 4 if is_jax(like) else width // 8 + 1, like)
-    return by_windows(window, problems, size, 0, like)[0]
+    return by_windows(window, problems, size, 0, like)

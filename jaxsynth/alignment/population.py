@@ -207,12 +207,12 @@ def _in_cache(make: Callable[[Population], Array], people: Population) -> Array:
     if is_jax(values):
         return make(people)
 
-    def window(start: int, size: int) -> list[Array]:
-        return [make(tree_map(lambda x: x[:, start : start + size, ...], people))]
+    def window(start: int, size: int) -> Array:
+        return make(tree_map(lambda x: x[:, start : start + size, ...], people))
 
     problems, rows, outcomes = values.shape
     size = max(block_size(rows, max(problems * outcomes, 1), values), 2**10)
-    return by_windows(window, rows, size, 1, values)[0]
+    return by_windows(window, rows, size, 1, values)
 
 
 def _row_sum(x: Columns, like: Array) -> Array:

@@ -3,13 +3,14 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxsynth._backend.arrays import (
     Array,
     DType,
+    arange,
     constant,
     full,
     integer_dtype,
@@ -18,11 +19,12 @@ from jaxsynth._backend.arrays import (
     to_numpy,
 )
 from jaxsynth._backend.batches import block_size, flatten_batch, restore_batch
-from jaxsynth._backend.control import jit, scan, tree_map, while_loop
+from jaxsynth._backend.control import jit, tree_map, while_loop
 from jaxsynth._backend.errors import Status
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.random import member_keys
 from jaxsynth._backend.results import SolverResult, result, status_of
+from jaxsynth._backend.windows import by_windows
 from jaxsynth._backend.words import at_most, multiply_high
 from jaxsynth.integers.urns import draw_tables
 from jaxsynth.measures.goodness import p_value_of, pearson_sum
@@ -125,7 +127,9 @@ def sample_populations(
         own_keys = None if keys is None else keys[lanes if is_jax(lanes) else to_numpy(lanes)]
         people, index = xp.take(total, lanes), xp.take(start, lanes)
         drawn = _draw_best(own, people, index, own_keys, min_p_value, max_iter, method)
-        return drawn, _margin_errors(drawn.counts, own.margins)
+        # Widened here, the counts go straight into the result.
+        wide = xp.astype(drawn.counts, integer_dtype(total))
+        return drawn._replace(counts=wide), _margin_errors(drawn.counts, own.margins)
 
     drawn, errors = _in_blocks(sample, total, math.prod(shape), uneven=math.prod(batch) > 1)
     miss = xp.max(errors, axis=-1)
@@ -138,7 +142,7 @@ def sample_populations(
         ),
         iterations=xp.where(usable, drawn.iterations, 0),
         residual=xp.where(usable, residual, xp.nan),
-        counts=xp.reshape(xp.astype(drawn.counts, integer_dtype(total)), (-1, *shape)),
+        counts=xp.reshape(drawn.counts, (-1, *shape)),
         probabilities=None,
         chi2=xp.where(usable, drawn.chi2, xp.nan),
         dof=dof,
@@ -160,17 +164,19 @@ def _in_blocks(
     size = block_size(count, max(64, cells // 32), total)
     if size > _VECTOR:
         size += -size % _VECTOR
-    lanes = constant(np.minimum(np.arange(count + -count % size), count - 1), total)
     # A block runs as long as its largest zone, so zones of a size go together.
     order = xp.argsort(total) if uneven and size < count else None
-    if order is not None:
-        lanes = xp.take(order, lanes)
-    _, blocks = scan(lambda _, block: (None, sample(block)), None, xp.reshape(lanes, (-1, size)))
-    outputs = tree_map(lambda x: xp.reshape(x, (-1, *x.shape[2:]))[:count, ...], blocks)
+
+    def block(start: Array, kept: int) -> tuple[_Draw, Array]:
+        lanes = xp.astype(xp.clip(start + arange(size, total), max=count - 1), xp.int32)
+        sampled = sample(lanes if order is None else xp.take(order, lanes))
+        return tree_map(lambda x: x[:kept, ...], sampled)
+
+    outputs = by_windows(block, count, size, 0, total)
     if order is not None:
         back = xp.argsort(order)
         outputs = tree_map(lambda x: xp.take(x, back, axis=0), outputs)
-    return cast(tuple[_Draw, Array], outputs)
+    return outputs
 
 
 def _describe_zones(margins: tuple[Array, ...], dtype: DType) -> _Zones:

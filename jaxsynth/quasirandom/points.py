@@ -161,13 +161,13 @@ def _runs(start: Array, keys: Array | None, n: int, dim: int, like: Array) -> Ar
     this, change = high[:, :-1, ...], high[:, :-1, ...] ^ high[:, 1:, ...]
     as_values = _plain_values if keys is None else bits_to_uniform
 
-    def values(first: int, count: int) -> list[Array]:
+    def values(first: int, count: int) -> Array:
         piece = slice(first, first + count)
-        return [as_values(low ^ this[:, piece, ...] ^ (change[:, piece, ...] & carried), like)]
+        return as_values(low ^ this[:, piece, ...] ^ (change[:, piece, ...] & carried), like)
 
     # Only XLA fuses the steps, so elsewhere they work on a cache's worth at a time.
     window = blocks if is_jax(start) else block_size(blocks, max(runs * size * dim, 1), start)
-    (points,) = by_windows(values, blocks, window, 1, start)
+    points = by_windows(values, blocks, window, 1, start)
     return xp.reshape(points, (runs, blocks * size, dim))[:, :n, :]
 
 
