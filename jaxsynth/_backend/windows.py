@@ -36,7 +36,9 @@ def by_windows(
             return tree_map(update, wholes, window(start)), None
 
         places = jnp.asarray(starts)
-        empty = tree_map(lambda x: jnp.zeros(shape(x), x.dtype), jax.eval_shape(window, places[0]))
+        empty: Tree = tree_map(
+            lambda x: jnp.zeros(shape(x), x.dtype), jax.eval_shape(window, places[0])
+        )
         return scan(store, empty, places)[0]
     first = make(0, size)
     if any(is_torch(x) and x.requires_grad for x in jax.tree.leaves(first)):
