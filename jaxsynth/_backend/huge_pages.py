@@ -52,10 +52,9 @@ def _plain_call(args: Any) -> bool:
         return False
     if any(jax.config.values[flag] for flag in _DEBUGGING):
         return False
-    (default,) = jax.device_put(False).devices()
-    here = jax.sharding.SingleDeviceSharding(default)
-    arrays = filter(is_jax, jax.tree.leaves(args))
-    return default.platform == "cpu" and all(array.sharding == here for array in arrays)
+    default = jax.device_put(False).sharding
+    on_cpu = all(device.platform == "cpu" for device in default.device_set)
+    return on_cpu and all(x.sharding == default for x in jax.tree.leaves(args) if is_jax(x))
 
 
 @functools.cache
