@@ -1,6 +1,7 @@
 """Read and write arrays at computed places, which the caller keeps in range."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 
 from jaxsynth._backend.arrays import Array, arange, full, is_jax, is_torch, namespace, to_numpy
 
+UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 _UNROLLED = 32
 _FEW = 8
 """Up to so many edges, comparing with all compiles faster than bisecting."""
@@ -18,7 +20,7 @@ def increment(tally: Array, places: Array) -> Array:
     xp = namespace(tally)
     places = xp.reshape(places, (-1,))
     if is_jax(tally):
-        return tally.at[places].add(1, mode="promise_in_bounds", wrap_negative_indices=False)
+        return tally.at[places].add(1, **UNCHECKED)
     if is_torch(tally):
         return tally.index_add_(0, places, full((), 1, tally).expand(places.shape))
     counts = to_numpy(tally)
@@ -40,7 +42,7 @@ def sum_rows(array: Array) -> Array:
 def take_rows(array: Array, rows: Array) -> Array:
     """`array[rows]`, for rows of any shape."""
     if is_jax(array):
-        return array.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return array.at[rows].get(**UNCHECKED)
     xp = namespace(array)
     flat = xp.reshape(rows, (-1,))
     taken = array.index_select(0, flat) if is_torch(array) else xp.take(array, flat, axis=0)
@@ -93,7 +95,7 @@ def move_rows(matrix: Array, target: Array, given: Array, source: Array, taken: 
     moved, added = take_rows(matrix, source) * taken[:, None], matrix * given[:, None]
     if is_torch(matrix):
         return moved.index_add_(0, target, added)
-    return moved.at[target].add(added, mode="promise_in_bounds", wrap_negative_indices=False)
+    return moved.at[target].add(added, **UNCHECKED)
 
 
 def searchsorted(edges: Array, values: Array, *, right: bool = False) -> Array:

@@ -16,6 +16,7 @@ from jaxsynth._backend.arrays import (
     namespace,
 )
 from jaxsynth._backend.control import materialised, scan, tree_map
+from jaxsynth._backend.indexing import UNCHECKED
 from jaxsynth._backend.ops import matmul
 from jaxsynth._backend.product_loop import product_sums
 from jaxsynth._backend.segments import segment_sum
@@ -30,7 +31,6 @@ NARROW = 8
 """Up to this many columns, one expression for each is faster than an operation on whole rows."""
 _RUN = 64
 """So few terms can be added in sequence without a loss of accuracy that matters."""
-_UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def segment_moments(
@@ -131,8 +131,8 @@ def _add_rows(values: Array, segments: Array | None, count: int) -> Array:
         return segment_sum(values.mT, segments[:, None, :], count).mT
     sums = xp.zeros((values.shape[0], count, values.shape[2]), values.dtype)
     if segments.shape[0] == 1:
-        return sums.at[:, segments[0]].add(values, **_UNCHECKED)
-    return sums.at[np.arange(values.shape[0])[:, None], segments].add(values, **_UNCHECKED)
+        return sums.at[:, segments[0]].add(values, **UNCHECKED)
+    return sums.at[np.arange(values.shape[0])[:, None], segments].add(values, **UNCHECKED)
 
 
 def _fused_moments(

@@ -48,7 +48,7 @@ def latent_correlation(variables: Array, min_count: int) -> tuple[Array, Array]:
 def completed_scores(variables: Array, correlation: Array) -> Array:
     """Normal scores (records, variables) without ties or gaps, for at most 10,000 records."""
     keys, n = as_keys(0), variables.shape[1]
-    chosen = np.argsort(random_bits(fold_in(keys, 1), (n,), variables, fused=True))[:_MOST_RECORDS]
+    chosen = np.argsort(random_bits(fold_in(keys, 1), (n,), variables))[:_MOST_RECORDS]
     lower, upper = np.stack([shares_below(values)[:, chosen] for values in variables], axis=1)
     with np.errstate(all="ignore"):
         scores = draw_latent(keys, correlation, lower, upper)

@@ -63,15 +63,15 @@ class Reweighting:
         else:
             # With no number of records to scale to, scale to what the controls call for in all.
             own = design.incidence[:, design.columns(0)]
-            targets = block.levels[0].targets / typical_entries(own)
+            units = typical_entries(own)
+            targets = block.levels[0].targets / units
             telling = (
                 ~np.isnan(targets)
                 & (own >= 0).all(axis=0)
                 & (design.importance[design.columns(0)] > 0)
             )
             have, want = (
-                np.where(telling, x, 0).sum(axis=1)
-                for x in (start @ own / typical_entries(own), targets)
+                np.where(telling, x, 0).sum(axis=1) for x in (start @ own / units, targets)
             )
             start *= np.where(have > 0, divide_or_zero(want, have), 1)[:, None]
         weights, settled = self._solve(

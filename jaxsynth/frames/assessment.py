@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -70,11 +71,18 @@ class Assessment:
     exact: bool = True
     settled: bool = True
 
+    @cached_property
+    def _units(self) -> np.ndarray:
+        return np.asarray(typical_entries(self.study.design.incidence))
+
+    @cached_property
+    def _amounts(self) -> np.ndarray:
+        """The controls that whole records cannot hit to the cent, such as a sum of incomes."""
+        fractional = (self.study.design.incidence % 1 != 0).any(axis=0)
+        return np.asarray((self._units > _AMOUNT) | fractional)
+
     def add(self, block: Block, member: int, draw: Draw) -> None:
-        incidence = self.study.design.incidence
-        units = typical_entries(incidence)
-        # Whole records cannot hit a sum of incomes to the cent.
-        amounts = (units > _AMOUNT) | (incidence % 1 != 0).any(axis=0)
+        units, amounts = self._units, self._amounts
         self.settled &= bool(draw.settled)
         self.sizes[member] = self.sizes.get(member, 0) + float(draw.copies.sum())
         for i, level in enumerate(_levels(self.study, block, draw)):

@@ -89,10 +89,7 @@ def load(
         table = _load_file(Path(source).expanduser(), sheet, comments, dialect)
     elif isinstance(source, pd.DataFrame | pd.Series):
         frame = pd.DataFrame(source)
-        positions = pd.api.types.is_integer_dtype(frame.index) and set(frame.index) <= set(
-            range(len(frame))
-        )
-        if index and frame.index.names == [None] and not positions:
+        if index and frame.index.names == [None] and not _numbers_the_rows(frame.index):
             frame = frame.rename_axis(UNNAMED[0])
         table = _from_frame(frame, role)
     elif hasattr(source, "__arrow_c_stream__"):
@@ -102,6 +99,10 @@ def load(
     if not len(table):
         raise InputError(f"{table.name} has no rows below its header")
     return table
+
+
+def _numbers_the_rows(index: pd.Index) -> bool:
+    return bool(pd.api.types.is_integer_dtype(index)) and set(index) <= set(range(len(index)))
 
 
 def _load_file(path: Path, sheet: str | None, comments: bool, dialect: Dialect) -> Table:

@@ -117,17 +117,12 @@ class Rows:
     def tallies(self, draws: Iterable[Draw], name: str, with_ids: bool) -> Iterator[list[Piece]]:
         """A row for each record in each zone, with its count or weight in the column `name`."""
         zones, table = Lookup(self.zones.written.iloc[:, :1]), self.sample.table
-        ids = _lookup(
-            table,
-            [],
-            [c for c in table.columns if not (with_ids and c == self.sample.household_id)],
-        )
-        # With no sample, a record's number means nothing without its attributes.
-        ids = (
-            ids
-            if self._has_sample
-            else _lookup(table, [*zones.written, "member", "record", name], [])
-        )
+        if self._has_sample:
+            own_id = self.sample.household_id if with_ids else None
+            ids = _lookup(table, [], [c for c in table.columns if c != own_id])
+        else:
+            # With no sample, a record's number means nothing without its attributes.
+            ids = _lookup(table, [*zones.written, "member", "record", name], [])
         for draw in draws:
             values = pd.DataFrame({"record": draw.record, name: draw.copies})
             values = values.astype({c: np.int64 for c in values if values[c].dtype.kind == "i"})

@@ -29,7 +29,7 @@ def draw_rows(
     if quasirandom:
         points = scrambled_points(keys, rows, width, like).reshape(size, width)
     else:
-        points = uniform(keys, (rows, width), like, fused=True).reshape(size, width)
+        points = uniform(keys, (rows, width), like).reshape(size, width)
     uneven = content["method"] == "pca"
     if uneven or any("missing" in column for column in columns):
         points = np.vstack([points, scrambled_points(as_keys(0), _REFERENCE_ROWS, width, like)])
