@@ -28,16 +28,16 @@ from jaxsynth.copulas.ranks import normal_scores
 from jaxsynth.copulas.vine import VineCopula, fit_vine
 from jaxsynth.ensembles.members import run_ensemble
 from jaxsynth.ensembles.sensitivity import SobolIndices, sobol_indices
-from jaxsynth.fitting.copula_cells import WeightedCells, cbjf_sparse
-from jaxsynth.fitting.copula_quantiles import cbjf_continuous
-from jaxsynth.fitting.copula_records import WeightedRecords, cbjf_resample
-from jaxsynth.fitting.copula_table import cbjf
-from jaxsynth.fitting.copula_values import empirical_copula
-from jaxsynth.fitting.entropy import Calibration, calibrate
-from jaxsynth.fitting.least_deviations import lp_fit
-from jaxsynth.fitting.least_squares import qp_fit
-from jaxsynth.fitting.proportional import ipf
-from jaxsynth.fitting.table_problem import TableFit
+from jaxsynth.fitting.cbjf.continuous import cbjf_continuous
+from jaxsynth.fitting.cbjf.dense import cbjf
+from jaxsynth.fitting.cbjf.empirical_copula import empirical_copula
+from jaxsynth.fitting.cbjf.resample import WeightedRecords, cbjf_resample
+from jaxsynth.fitting.cbjf.sparse import WeightedCells, cbjf_sparse
+from jaxsynth.fitting.tables.ipf import ipf
+from jaxsynth.fitting.tables.lp import lp_fit
+from jaxsynth.fitting.tables.problem import TableFit
+from jaxsynth.fitting.tables.qp import qp_fit
+from jaxsynth.fitting.weights.calibrate import Calibration, calibrate
 from jaxsynth.integers.apportionment import Apportionment, apportion
 from jaxsynth.integers.populations import SampledTable
 from jaxsynth.integers.records import round_weights

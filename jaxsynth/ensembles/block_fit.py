@@ -7,15 +7,15 @@ import numpy as np
 from jaxsynth.ensembles.design import Block, Design
 from jaxsynth.ensembles.halves import Halves
 from jaxsynth.ensembles.kernels import Kernels, padded
-from jaxsynth.fitting.dual_newton import Problem
-from jaxsynth.fitting.entropy import nearest_weights, newton_weights
-from jaxsynth.fitting.incidence import (
+from jaxsynth.fitting.weights.calibrate import nearest_weights, newton_weights
+from jaxsynth.fitting.weights.dual_newton import Problem
+from jaxsynth.fitting.weights.incidence import (
     Controls,
     DenseIncidence,
     relative_importance,
     typical_entries,
 )
-from jaxsynth.fitting.nested import Nesting, nearest_nested, newton_nested
+from jaxsynth.fitting.weights.nested import Nesting, nearest_nested, newton_nested
 
 _TOL = 1e-10
 _STEPS = 300

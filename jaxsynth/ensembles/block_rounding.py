@@ -9,7 +9,7 @@ from jaxsynth._backend.random import bits_to_uniform, expand_bits
 from jaxsynth.ensembles.design import Block, Design, Level
 from jaxsynth.ensembles.halves import Halves
 from jaxsynth.ensembles.kernels import Kernels, padded
-from jaxsynth.fitting.incidence import Controls, typical_entries
+from jaxsynth.fitting.weights.incidence import Controls, typical_entries
 from jaxsynth.integers.records import round_records
 
 _SWAPS = 40_000

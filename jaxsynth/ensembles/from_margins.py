@@ -12,8 +12,8 @@ from jaxsynth._backend.results import unreported
 from jaxsynth.ensembles.design import Block, Design
 from jaxsynth.ensembles.kernels import Kernels, padded
 from jaxsynth.ensembles.reweighting import Fit, Reweighting
-from jaxsynth.fitting.margins import Axes, Shape
-from jaxsynth.fitting.proportional import ipf
+from jaxsynth.fitting.tables.ipf import ipf
+from jaxsynth.fitting.tables.margins import Axes, Shape
 from jaxsynth.integers.apportionment import apportion
 from jaxsynth.integers.sampling import qiws
 from jaxsynth.integers.tables import round_cells

@@ -9,7 +9,7 @@ from jaxsynth._backend.random import bits_to_uniform, expand_bits
 from jaxsynth.ensembles.block_rounding import BlockRounding
 from jaxsynth.ensembles.design import Block, Design, Draw
 from jaxsynth.ensembles.reweighting import Fit, Reweighting
-from jaxsynth.fitting.copula_records import cbjf_resample
+from jaxsynth.fitting.cbjf.resample import cbjf_resample
 from jaxsynth.integers.sharing import Pools
 
 

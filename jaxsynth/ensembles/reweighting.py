@@ -18,7 +18,7 @@ from jaxsynth.ensembles.block_rounding import BlockRounding
 from jaxsynth.ensembles.design import Block, Design, Draw
 from jaxsynth.ensembles.halves import Halves
 from jaxsynth.ensembles.kernels import Kernels
-from jaxsynth.fitting.incidence import typical_entries
+from jaxsynth.fitting.weights.incidence import typical_entries
 from jaxsynth.integers.sharing import Pools
 
 

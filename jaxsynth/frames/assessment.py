@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxsynth._backend.checks import number
 from jaxsynth.ensembles.design import Block, Draw
-from jaxsynth.fitting.incidence import typical_entries
+from jaxsynth.fitting.weights.incidence import typical_entries
 from jaxsynth.frames.labels import listing, several
 from jaxsynth.frames.study import Study
 

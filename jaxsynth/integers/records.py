@@ -21,7 +21,12 @@ from jaxsynth._backend.large_kernels import jit_large
 from jaxsynth._backend.ops import divide_or_zero, matmul
 from jaxsynth._backend.random import Key, as_keys, bits_to_uniform, member_keys, random_bits
 from jaxsynth._backend.results import report, status_of
-from jaxsynth.fitting.incidence import Controls, relative_importance, split_bounds, typical_entries
+from jaxsynth.fitting.weights.incidence import (
+    Controls,
+    relative_importance,
+    split_bounds,
+    typical_entries,
+)
 from jaxsynth.integers.rounding import Rounding, countable, require_countable
 from jaxsynth.integers.sequential import round_up
 from jaxsynth.integers.swaps import Search, repair

@@ -30,7 +30,7 @@ from jaxsynth._backend.large_kernels import jit_large
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.random import Key, as_keys, bits_to_uniform, member_keys, random_bits
 from jaxsynth._backend.results import report, status_of
-from jaxsynth.fitting.margins import (
+from jaxsynth.fitting.tables.margins import (
     Axes,
     AxesLike,
     Shape,

@@ -20,7 +20,7 @@ from jaxsynth._backend.checks import batch_shape, require_finite, require_intege
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.segments import segment_sum
-from jaxsynth.fitting.margins import Shape, table_shape
+from jaxsynth.fitting.tables.margins import Shape, table_shape
 
 
 def tabulate(codes: ArrayLike, shape: Sequence[int], *, weights: ArrayLike | None = None) -> Array:

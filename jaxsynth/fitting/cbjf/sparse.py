@@ -9,8 +9,8 @@ from jaxsynth._backend.control import jit
 from jaxsynth._backend.indexing import pick
 from jaxsynth._backend.results import result
 from jaxsynth._backend.segments import segment_sum
-from jaxsynth.fitting.margins import Shape
-from jaxsynth.fitting.splitting import MOST_ROWS, Plan, count_copies, read_records, room, split
+from jaxsynth.fitting.cbjf.splitting import MOST_ROWS, Plan, count_copies, read_records, room, split
+from jaxsynth.fitting.tables.margins import Shape
 
 _Cells = tuple[list[Array], Array, Array]
 """Columns of codes, weights, and the most rows that each problem has needed so far."""

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxsynth import ipf, qp_fit
-from tests.fitting.tables import CYCLE, incidence, margins_of
+from tests.fitting.tables.examples import CYCLE, incidence, margins_of
 from tests.test_contract import import_torch
 
 SHAPE = (2, 3, 2)

@@ -30,7 +30,8 @@ from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.results import result
 from jaxsynth._backend.segments import segment_sum
 from jaxsynth._backend.windows import by_windows
-from jaxsynth.fitting.copula_margins import (
+from jaxsynth.fitting.cbjf.partitions import edges_of, overlaps, snapped
+from jaxsynth.fitting.cbjf.targets import (
     Targets,
     as_rows,
     cleaned,
@@ -41,8 +42,7 @@ from jaxsynth.fitting.copula_margins import (
     read_targets,
     require_fittable,
 )
-from jaxsynth.fitting.margins import Shape
-from jaxsynth.fitting.partitions import edges_of, overlaps, snapped
+from jaxsynth.fitting.tables.margins import Shape
 
 MOST_ROWS = 2_000_000_000
 """Counts of rows stop here, short of overflowing 32 bits."""

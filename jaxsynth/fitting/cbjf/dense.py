@@ -10,7 +10,8 @@ from jaxsynth._backend.huge_pages import on_huge_pages
 from jaxsynth._backend.indexing import move_rows
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.windows import map_problems
-from jaxsynth.fitting.copula_margins import (
+from jaxsynth.fitting.cbjf.partitions import edges_of, overlaps
+from jaxsynth.fitting.cbjf.targets import (
     Targets,
     as_rows,
     cleaned,
@@ -21,8 +22,7 @@ from jaxsynth.fitting.copula_margins import (
     read_targets,
     require_fittable,
 )
-from jaxsynth.fitting.margins import Shape, reorder, sum_to, table_shape
-from jaxsynth.fitting.partitions import edges_of, overlaps
+from jaxsynth.fitting.tables.margins import Shape, reorder, sum_to, table_shape
 
 
 def cbjf(seed: ArrayLike, margins: Sequence[ArrayLike | None], *, ndim: int | None = None) -> Array:

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 
 from jaxsynth import InputError, cbjf, cbjf_resample, cbjf_sparse, tabulate
-from tests.fitting.copula_problems import cells_of, problems
-from tests.fitting.tables import PAPER_MARGINS, PAPER_SEED
+from tests.fitting.cbjf.examples import cells_of, problems
+from tests.fitting.tables.examples import PAPER_MARGINS, PAPER_SEED
 
 FORMS = pytest.mark.parametrize("fit", [cbjf_resample, cbjf_sparse])
 

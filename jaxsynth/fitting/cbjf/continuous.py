@@ -30,9 +30,9 @@ from jaxsynth._backend.indexing import pick
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.random import Key, as_keys, random_bits
 from jaxsynth._backend.segments import segment_sum
-from jaxsynth.fitting.copula_margins import cleaned, listed, may_be_invalid, visible_total
-from jaxsynth.fitting.margins import Shape
-from jaxsynth.fitting.partitions import edges_of, level_at
+from jaxsynth.fitting.cbjf.partitions import edges_of, level_at
+from jaxsynth.fitting.cbjf.targets import cleaned, listed, may_be_invalid, visible_total
+from jaxsynth.fitting.tables.margins import Shape
 
 
 def cbjf_continuous(

@@ -7,8 +7,8 @@ from hypothesis import given
 
 from benchmarks.studies import dependence
 from jaxsynth import InputError, cbjf, empirical_copula
-from tests.fitting.copula_problems import algorithm_2, problems
-from tests.fitting.tables import PAPER_MARGINS, PAPER_SEED, margins_of
+from tests.fitting.cbjf.examples import algorithm_2, problems
+from tests.fitting.tables.examples import PAPER_MARGINS, PAPER_SEED, margins_of
 
 
 def own_margins(table):

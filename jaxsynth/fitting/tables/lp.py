@@ -11,9 +11,9 @@ from jaxsynth._backend.checks import require_integer
 from jaxsynth._backend.control import tree_map
 from jaxsynth._backend.errors import InputError, Status
 from jaxsynth._backend.results import report
-from jaxsynth.fitting.margins import AxesLike
-from jaxsynth.fitting.table_checks import explain, require_sound, total_of
-from jaxsynth.fitting.table_problem import Layout, TableFit, read_problem
+from jaxsynth.fitting.tables.checks import explain, require_sound, total_of
+from jaxsynth.fitting.tables.margins import AxesLike
+from jaxsynth.fitting.tables.problem import Layout, TableFit, read_problem
 
 _TOTAL = 1e4
 """HiGHS's tolerances are absolute: at this total they are 1e-11 of it."""

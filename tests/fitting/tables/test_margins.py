@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxsynth import InputError
-from jaxsynth.fitting.margins import parse_axes, spread, sum_to, table_shape
+from jaxsynth.fitting.tables.margins import parse_axes, spread, sum_to, table_shape
 
 
 @given(st.lists(st.integers(1, 3), min_size=1, max_size=6), st.data())

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jaxsynth._backend.arrays import Array, full, namespace
 from jaxsynth._backend.control import while_loop
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth.fitting.incidence import Incidence
+from jaxsynth.fitting.weights.incidence import Incidence
 
 _PATIENCE = 4
 _MOST_STEPS = 40

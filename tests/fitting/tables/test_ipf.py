@@ -17,7 +17,7 @@ from jaxsynth import (
     lp_fit,
     round_table,
 )
-from tests.fitting.tables import (
+from tests.fitting.tables.examples import (
     CYCLE,
     PAPER_MARGINS,
     PAPER_SEED,

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jaxsynth import InputError, InputWarning, cbjf, cbjf_continuous, expand, tabulate
-from tests.fitting.tables import PAPER_MARGINS, PAPER_SEED
+from tests.fitting.tables.examples import PAPER_MARGINS, PAPER_SEED
 
 SAMPLE = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.7], [0.7, 1]], 200)
 

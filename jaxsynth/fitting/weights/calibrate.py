@@ -13,8 +13,8 @@ from jaxsynth._backend.large_kernels import jit_large
 from jaxsynth._backend.linalg import least_squares
 from jaxsynth._backend.ops import divide_or_zero, matmul
 from jaxsynth._backend.results import SolverResult, report, result, status_of
-from jaxsynth.fitting.dual_newton import Problem, Solution, dual_newton
-from jaxsynth.fitting.incidence import (
+from jaxsynth.fitting.weights.dual_newton import Problem, Solution, dual_newton
+from jaxsynth.fitting.weights.incidence import (
     Controls,
     DenseIncidence,
     add_diagonal,
@@ -22,7 +22,7 @@ from jaxsynth.fitting.incidence import (
     split_bounds,
     typical_entries,
 )
-from jaxsynth.fitting.interior_point import interior_point
+from jaxsynth.fitting.weights.interior_point import interior_point
 
 
 @result

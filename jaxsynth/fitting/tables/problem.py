@@ -10,7 +10,7 @@ from jaxsynth._backend.batches import flatten_batch
 from jaxsynth._backend.checks import batch_shape, require_non_negative
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.results import SolverResult, result
-from jaxsynth.fitting.margins import (
+from jaxsynth.fitting.tables.margins import (
     Axes,
     AxesLike,
     Shape,

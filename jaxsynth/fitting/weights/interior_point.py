@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 from jaxsynth._backend.arrays import Array, full, namespace
 from jaxsynth._backend.control import tree_map, while_loop
-from jaxsynth.fitting.dual_newton import Problem, Solution
-from jaxsynth.fitting.incidence import Incidence
+from jaxsynth.fitting.weights.dual_newton import Problem, Solution
+from jaxsynth.fitting.weights.incidence import Incidence
 
 
 class _Pair(NamedTuple):

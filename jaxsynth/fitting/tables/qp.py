@@ -8,11 +8,11 @@ from jaxsynth._backend.checks import require_integer
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.results import report
-from jaxsynth.fitting.margins import AxesLike
-from jaxsynth.fitting.table_checks import explain, require_sound
-from jaxsynth.fitting.table_derivatives import differentiable
-from jaxsynth.fitting.table_newton import Tables, fit_tables, refit
-from jaxsynth.fitting.table_problem import TableFit, TableProblem, read_problem, seed_rows
+from jaxsynth.fitting.tables.checks import explain, require_sound
+from jaxsynth.fitting.tables.derivatives import differentiable
+from jaxsynth.fitting.tables.margins import AxesLike
+from jaxsynth.fitting.tables.newton import Tables, fit_tables, refit
+from jaxsynth.fitting.tables.problem import TableFit, TableProblem, read_problem, seed_rows
 
 
 def qp_fit(

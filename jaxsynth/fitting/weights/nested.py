@@ -11,9 +11,9 @@ from jaxsynth._backend.large_kernels import jit_large
 from jaxsynth._backend.linalg import factorise
 from jaxsynth._backend.ops import matmul
 from jaxsynth._backend.segments import segment_sum
-from jaxsynth.fitting.dual_newton import Problem, Solution, dual_newton
-from jaxsynth.fitting.incidence import DenseIncidence, add_diagonal
-from jaxsynth.fitting.interior_point import interior_point
+from jaxsynth.fitting.weights.dual_newton import Problem, Solution, dual_newton
+from jaxsynth.fitting.weights.incidence import DenseIncidence, add_diagonal
+from jaxsynth.fitting.weights.interior_point import interior_point
 
 
 class Nesting(NamedTuple):

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, optimize
 
 from jaxsynth import ConvergenceWarning, InputError, lp_fit, qp_fit
-from tests.fitting.tables import (
+from tests.fitting.tables.examples import (
     CYCLE,
     PAPER_MARGINS,
     PAPER_SEED,

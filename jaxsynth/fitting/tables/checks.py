@@ -16,8 +16,8 @@ from jaxsynth._backend.checks import (
 )
 from jaxsynth._backend.control import tree_map
 from jaxsynth._backend.errors import InputError, Status
-from jaxsynth.fitting.margins import margin_shape, spread, sum_to
-from jaxsynth.fitting.table_problem import Layout, TableFit, TableProblem
+from jaxsynth.fitting.tables.margins import margin_shape, spread, sum_to
+from jaxsynth.fitting.tables.problem import Layout, TableFit, TableProblem
 
 
 def total_of(margins: Sequence[Array]) -> Array:

@@ -206,7 +206,7 @@ def test_blocks_of_zones_give_what_one_block_does(monkeypatch, convert):
     targets = np.array([[6, 100.0 + 10 * zone] for zone in range(11)])
     with warnings.catch_warnings(action="ignore"):
         expected = calibrate(INCOMES, targets).weights
-        monkeypatch.setattr("jaxsynth.fitting.entropy.block_size", lambda *_: 2)
+        monkeypatch.setattr("jaxsynth.fitting.weights.calibrate.block_size", lambda *_: 2)
         given = convert(targets.copy())
         np.testing.assert_allclose(
             np.from_dlpack(calibrate(INCOMES, given).weights), expected, atol=1e-9

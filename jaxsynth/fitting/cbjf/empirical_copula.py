@@ -23,10 +23,10 @@ from jaxsynth._backend.control import jit
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.indexing import pick
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth.fitting.copula_margins import as_rows, may_be_invalid, visible_total
-from jaxsynth.fitting.copula_table import seed_shares
-from jaxsynth.fitting.margins import Shape, sum_to, table_shape
-from jaxsynth.fitting.partitions import edges_of, level_at
+from jaxsynth.fitting.cbjf.dense import seed_shares
+from jaxsynth.fitting.cbjf.partitions import edges_of, level_at
+from jaxsynth.fitting.cbjf.targets import as_rows, may_be_invalid, visible_total
+from jaxsynth.fitting.tables.margins import Shape, sum_to, table_shape
 
 
 def empirical_copula(seed: ArrayLike, points: ArrayLike, *, ndim: int | None = None) -> Array:

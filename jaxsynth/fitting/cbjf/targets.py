@@ -26,7 +26,7 @@ from jaxsynth._backend.checks import (
     subscript,
 )
 from jaxsynth._backend.errors import InputError
-from jaxsynth.fitting.margins import Shape
+from jaxsynth.fitting.tables.margins import Shape
 
 Targets: TypeAlias = tuple[Array | None, ...]
 """For each axis its margin (..., levels), or `None` to leave it alone."""

@@ -7,7 +7,7 @@ from jaxsynth._backend.arrays import Array, ArrayLike, namespace
 from jaxsynth._backend.batches import restore_batch
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.results import result
-from jaxsynth.fitting.splitting import Records, count_copies, read_records, room, split
+from jaxsynth.fitting.cbjf.splitting import Records, count_copies, read_records, room, split
 
 
 @result

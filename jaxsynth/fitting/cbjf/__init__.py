@@ -1,0 +1,1 @@
+"""Copula-based joint fitting (Jeong et al. 2016)."""

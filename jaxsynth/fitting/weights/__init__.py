@@ -1,0 +1,1 @@
+"""Weights of records fitted to controls."""
