@@ -7,12 +7,12 @@ from collections.abc import Callable
 from pathlib import Path
 
 from jaxsynth._backend.errors import ConvergenceError, InputError
-from jaxsynth.ensembles.design import Draw
 from jaxsynth.ensembles.processes import Team
 from jaxsynth.frames.checkpoints import Checkpoints, differences, require_same_run
 from jaxsynth.frames.output import earlier_results, staged
 from jaxsynth.frames.run import Run
 from jaxsynth.frames.study import Study
+from jaxsynth.synthesis.design import Draw
 
 
 class _Watched(Checkpoints):

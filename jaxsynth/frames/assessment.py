@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from jaxsynth._backend.checks import number
-from jaxsynth.ensembles.design import Block, Draw
 from jaxsynth.fitting.weights.incidence import typical_entries
 from jaxsynth.frames.labels import listing, several
 from jaxsynth.frames.study import Study
+from jaxsynth.synthesis.design import Block, Draw
 
 _EXPLAINED = 5
 _AMOUNT = 20

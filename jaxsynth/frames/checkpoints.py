@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.ensembles.design import Draw
 from jaxsynth.frames.output import write_json
+from jaxsynth.synthesis.design import Draw
 
 
 class Checkpoints:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jaxsynth.ensembles.from_margins import FromMargins
-from jaxsynth.ensembles.ordinal import Moving
-from jaxsynth.ensembles.reweighting import Reweighting
 from jaxsynth.frames.study import Study
+from jaxsynth.synthesis.from_margins import FromMargins
+from jaxsynth.synthesis.ordinal import Moving
+from jaxsynth.synthesis.reweighting import Reweighting
 
 
 def engine_for(study: Study) -> Reweighting:

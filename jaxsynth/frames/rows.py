@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from jaxsynth.ensembles.design import Draw
 from jaxsynth.frames.csv_text import csv_lines
 from jaxsynth.frames.numerals import Text
 from jaxsynth.frames.output import ROWS_AT_A_TIME, as_arrow
 from jaxsynth.frames.study import Study
 from jaxsynth.frames.table import Table
+from jaxsynth.synthesis.design import Draw
 
 
 class Lookup:

@@ -13,15 +13,15 @@ from typing import Any
 from tqdm import tqdm
 
 from jaxsynth._backend.errors import ConvergenceError, ConvergenceWarning, warn
-from jaxsynth.ensembles.design import Draw
-from jaxsynth.ensembles.reweighting import Reweighting
-from jaxsynth.ensembles.schedule import Parts, draw_parts
 from jaxsynth.frames.assessment import Assessment, fit_table
 from jaxsynth.frames.csv_text import as_bytes, csv_header, join_cells
 from jaxsynth.frames.engines import engine_for
 from jaxsynth.frames.output import run_record, write_json
 from jaxsynth.frames.rows import Piece, Rows, as_table
 from jaxsynth.frames.study import Study
+from jaxsynth.synthesis.design import Draw
+from jaxsynth.synthesis.reweighting import Reweighting
+from jaxsynth.synthesis.schedule import Parts, draw_parts
 
 _MOST_WRITERS = 4
 """Each holds a chunk of rows in memory."""

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.ensembles.design import Design, Level
 from jaxsynth.frames import limits
 from jaxsynth.frames.controls import ControlSet, bind_margin
 from jaxsynth.frames.cross_product import cross_product
@@ -31,6 +30,7 @@ from jaxsynth.frames.totals import (
 )
 from jaxsynth.frames.vocabulary import OpenVocabulary, Vocabulary
 from jaxsynth.frames.zones import unnamed_ids
+from jaxsynth.synthesis.design import Design, Level
 
 _RESERVED = ("member", "record", "count", "weight")
 

@@ -8,13 +8,13 @@ import numpy as np
 from jaxsynth._backend.checks import number
 from jaxsynth._backend.errors import InputError, InputWarning, warn
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth.ensembles.design import Level
 from jaxsynth.frames import limits
 from jaxsynth.frames.controls import ControlSet
 from jaxsynth.frames.geography import Geography
 from jaxsynth.frames.labels import listing, match
 from jaxsynth.frames.table import Table
 from jaxsynth.integers.apportionment import apportion
+from jaxsynth.synthesis.design import Level
 
 
 def zone_sizes(sets: Sequence[ControlSet], whole: bool) -> np.ndarray | None:

@@ -11,9 +11,9 @@ import pytest
 import jaxsynth
 from jaxsynth import plot
 from jaxsynth.cli.main import main
-from jaxsynth.ensembles import design
 from jaxsynth.frames.town import made_up_town
 from jaxsynth.plot.digest import Digest
+from jaxsynth.synthesis import design
 
 MARKUP = "<script>$x^$</script>&東"
 TOWN = ["synthesize", "sample.csv", "age_sex.csv", "work.csv", "--out", "out"]

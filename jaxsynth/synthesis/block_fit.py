@@ -4,9 +4,6 @@ import itertools
 
 import numpy as np
 
-from jaxsynth.ensembles.design import Block, Design
-from jaxsynth.ensembles.halves import Halves
-from jaxsynth.ensembles.kernels import Kernels, padded
 from jaxsynth.fitting.weights.calibrate import nearest_weights, newton_weights
 from jaxsynth.fitting.weights.dual_newton import Problem
 from jaxsynth.fitting.weights.incidence import (
@@ -16,6 +13,9 @@ from jaxsynth.fitting.weights.incidence import (
     typical_entries,
 )
 from jaxsynth.fitting.weights.nested import Nesting, nearest_nested, newton_nested
+from jaxsynth.synthesis.design import Block, Design
+from jaxsynth.synthesis.halves import Halves
+from jaxsynth.synthesis.kernels import Kernels, padded
 
 _TOL = 1e-10
 _STEPS = 300

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsynth._backend.random import bits_to_uniform, expand_bits
-from jaxsynth.ensembles.block_rounding import BlockRounding
-from jaxsynth.ensembles.design import Block, Design, Draw
-from jaxsynth.ensembles.reweighting import Fit, Reweighting
 from jaxsynth.fitting.cbjf.resample import cbjf_resample
-from jaxsynth.integers.sharing import Pools
+from jaxsynth.synthesis.block_rounding import BlockRounding
+from jaxsynth.synthesis.design import Block, Design, Draw
+from jaxsynth.synthesis.reweighting import Fit, Reweighting
+from jaxsynth.synthesis.sharing import Pools
 
 
 class _Moves(NamedTuple):

@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.random import bits_to_uniform, expand_bits
-from jaxsynth.ensembles.design import Design
 from jaxsynth.integers.swaps import parabola
+from jaxsynth.synthesis.design import Design
 
 _FEWEST_KINDS = 2_000
 _SWEEPS = 300

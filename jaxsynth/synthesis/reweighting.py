@@ -13,13 +13,13 @@ from jaxsynth._backend.random import (
     random_bits,
     uniform,
 )
-from jaxsynth.ensembles.block_fit import fit_block
-from jaxsynth.ensembles.block_rounding import BlockRounding
-from jaxsynth.ensembles.design import Block, Design, Draw
-from jaxsynth.ensembles.halves import Halves
-from jaxsynth.ensembles.kernels import Kernels
 from jaxsynth.fitting.weights.incidence import typical_entries
-from jaxsynth.integers.sharing import Pools
+from jaxsynth.synthesis.block_fit import fit_block
+from jaxsynth.synthesis.block_rounding import BlockRounding
+from jaxsynth.synthesis.design import Block, Design, Draw
+from jaxsynth.synthesis.halves import Halves
+from jaxsynth.synthesis.kernels import Kernels
+from jaxsynth.synthesis.sharing import Pools
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from jaxsynth import synthesize
-from jaxsynth.ensembles import halves
+from jaxsynth.synthesis import halves
 
 RNG = np.random.default_rng(0)
 SAMPLE = pd.DataFrame(RNG.integers(0, [6, 4, 5, 5], (1500, 4)), columns=list("abcd")).assign(

@@ -1,4 +1,4 @@
-from jaxsynth.ensembles.kernels import Kernels
+from jaxsynth.synthesis.kernels import Kernels
 
 
 def test_a_solver_for_stragglers_is_compiled_only_for_many_of_them_or_many_members():

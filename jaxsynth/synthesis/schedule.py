@@ -10,8 +10,8 @@ from typing import Protocol
 import jax
 from threadpoolctl import threadpool_limits
 
-from jaxsynth.ensembles.design import Draw
-from jaxsynth.ensembles.reweighting import Fit, Reweighting
+from jaxsynth.synthesis.design import Draw
+from jaxsynth.synthesis.reweighting import Fit, Reweighting
 
 _MOST_CPU_THREADS = 4
 

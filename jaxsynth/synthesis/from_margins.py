@@ -9,14 +9,14 @@ import numpy as np
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.random import as_keys
 from jaxsynth._backend.results import unreported
-from jaxsynth.ensembles.design import Block, Design
-from jaxsynth.ensembles.kernels import Kernels, padded
-from jaxsynth.ensembles.reweighting import Fit, Reweighting
 from jaxsynth.fitting.tables.ipf import ipf
 from jaxsynth.fitting.tables.margins import Axes, Shape
 from jaxsynth.integers.apportionment import apportion
 from jaxsynth.integers.sampling import qiws
 from jaxsynth.integers.tables import round_cells
+from jaxsynth.synthesis.design import Block, Design
+from jaxsynth.synthesis.kernels import Kernels, padded
+from jaxsynth.synthesis.reweighting import Fit, Reweighting
 
 _SWAPS = 100_000
 

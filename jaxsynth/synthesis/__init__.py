@@ -1,0 +1,1 @@
+"""The engine: a design in, whole records for each zone and member out. Arrays only."""
