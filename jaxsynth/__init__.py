@@ -54,11 +54,11 @@ from jaxsynth.measures.statistic import Statistic
 from jaxsynth.quasirandom.points import sobol
 
 if TYPE_CHECKING:
-    from jaxsynth.frames.aligning import AlignedTable, align
-    from jaxsynth.frames.population import Population
-    from jaxsynth.frames.reading import read_table
-    from jaxsynth.frames.summary import Summary, simulate, summarize
-    from jaxsynth.frames.synthesis import synthesize
+    from jaxsynth.frames.alignment.align import AlignedTable, align
+    from jaxsynth.frames.files.read_table import read_table
+    from jaxsynth.frames.populations.population import Population
+    from jaxsynth.frames.populations.synthesize import synthesize
+    from jaxsynth.frames.summaries.summarize import Summary, simulate, summarize
 
 __all__ = [
     "AlignedTable",
@@ -133,14 +133,14 @@ __all__ = [
 
 # These need pandas, so they load on first use.
 _LABELLED = {
-    "AlignedTable": "jaxsynth.frames.aligning",
-    "Population": "jaxsynth.frames.population",
-    "Summary": "jaxsynth.frames.summary",
-    "align": "jaxsynth.frames.aligning",
-    "read_table": "jaxsynth.frames.reading",
-    "simulate": "jaxsynth.frames.summary",
-    "summarize": "jaxsynth.frames.summary",
-    "synthesize": "jaxsynth.frames.synthesis",
+    "AlignedTable": "jaxsynth.frames.alignment.align",
+    "Population": "jaxsynth.frames.populations.population",
+    "Summary": "jaxsynth.frames.summaries.summarize",
+    "align": "jaxsynth.frames.alignment.align",
+    "read_table": "jaxsynth.frames.files.read_table",
+    "simulate": "jaxsynth.frames.summaries.summarize",
+    "summarize": "jaxsynth.frames.summaries.summarize",
+    "synthesize": "jaxsynth.frames.populations.synthesize",
 }
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxsynth.frames.town import made_up_town
+from jaxsynth.cli.town import made_up_town
 from tests.test_docs import PAGES, ROOT
 
 EXAMPLES = [

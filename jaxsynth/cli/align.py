@@ -6,8 +6,8 @@ from pathlib import Path
 
 from jaxsynth.alignment.draws import METHODS
 from jaxsynth.cli import flags
-from jaxsynth.frames.aligning import FILES, align
-from jaxsynth.frames.output import earlier_results
+from jaxsynth.frames.alignment.align import FILES, align
+from jaxsynth.frames.files.output import earlier_results
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -6,8 +6,8 @@ import sys
 from pathlib import Path
 
 from jaxsynth.cli import flags, synthesize
-from jaxsynth.frames.output import staged, write_table
-from jaxsynth.frames.town import NOTICE, made_up_town
+from jaxsynth.cli.town import NOTICE, made_up_town
+from jaxsynth.frames.files.output import staged, write_table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.frames.numerals import without_thousands
-from jaxsynth.frames.output import FORMATS, earlier_results, file_pattern
-from jaxsynth.frames.summary import DEFAULT_METHOD
-from jaxsynth.frames.summary_dependence import METHODS
+from jaxsynth.frames.files.numerals import without_thousands
+from jaxsynth.frames.files.output import FORMATS, earlier_results, file_pattern
+from jaxsynth.frames.summaries.dependence import METHODS
+from jaxsynth.frames.summaries.summarize import DEFAULT_METHOD
 
 TABLE = "CSV, TSV, Parquet or xlsx; BOOK.xlsx#NAME picks a sheet"
 

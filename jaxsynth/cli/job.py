@@ -8,10 +8,10 @@ from pathlib import Path
 
 from jaxsynth._backend.errors import ConvergenceError, InputError
 from jaxsynth.ensembles.processes import Team
-from jaxsynth.frames.checkpoints import Checkpoints, differences, require_same_run
-from jaxsynth.frames.output import earlier_results, staged
-from jaxsynth.frames.run import Run
-from jaxsynth.frames.study import Study
+from jaxsynth.frames.files.output import earlier_results, staged
+from jaxsynth.frames.populations.checkpoints import Checkpoints, differences, require_same_run
+from jaxsynth.frames.populations.run import Run
+from jaxsynth.frames.populations.study import Study
 from jaxsynth.synthesis.design import Draw
 
 

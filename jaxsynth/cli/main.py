@@ -12,7 +12,7 @@ import jax
 
 from jaxsynth._backend.errors import ConvergenceError, ConvergenceWarning, InputError, InputWarning
 from jaxsynth._version import __version__
-from jaxsynth.frames.labels import did_you_mean
+from jaxsynth.frames.files.labels import did_you_mean
 
 # Each is a module with a one-line docstring, `add_arguments(parser)` and `run(arguments)`.
 COMMANDS = ("demo", "synthesize", "align", "summarize", "simulate")

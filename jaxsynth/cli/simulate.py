@@ -5,9 +5,9 @@ import sys
 
 from jaxsynth._backend.errors import InputError
 from jaxsynth.cli import flags
-from jaxsynth.frames.labels import several
-from jaxsynth.frames.output import FORMATS, file_pattern, staged, write_table
-from jaxsynth.frames.summary import simulate
+from jaxsynth.frames.files.labels import several
+from jaxsynth.frames.files.output import FORMATS, file_pattern, staged, write_table
+from jaxsynth.frames.summaries.summarize import simulate
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

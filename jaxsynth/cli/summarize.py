@@ -4,8 +4,8 @@ import argparse
 import sys
 
 from jaxsynth.cli import flags
-from jaxsynth.frames.labels import several
-from jaxsynth.frames.summary import summarize
+from jaxsynth.frames.files.labels import several
+from jaxsynth.frames.summaries.summarize import summarize
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

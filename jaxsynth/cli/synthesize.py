@@ -6,9 +6,9 @@ import importlib
 from jaxsynth._backend.errors import InputError
 from jaxsynth.cli import flags, sharing
 from jaxsynth.cli.job import Job
-from jaxsynth.frames.options import BACKENDS, METHODS, VARIATIONS, Options
-from jaxsynth.frames.study import prepare
-from jaxsynth.frames.synthesis import synthesize
+from jaxsynth.frames.populations.options import BACKENDS, METHODS, VARIATIONS, Options
+from jaxsynth.frames.populations.study import prepare
+from jaxsynth.frames.populations.synthesize import synthesize
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

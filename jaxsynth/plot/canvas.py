@@ -12,7 +12,7 @@ from matplotlib.font_manager import FontProperties
 
 from jaxsynth._backend.arrays import resolve, to_numpy
 from jaxsynth._backend.errors import InputError
-from jaxsynth.frames.labels import listing
+from jaxsynth.frames.files.labels import listing
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, RED, GREY = "#0072b2", "#d55e00", "#777777"

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxsynth.frames.assessment import fit_table
-from jaxsynth.frames.labels import natural_order
-from jaxsynth.frames.run import Run
+from jaxsynth.frames.files.labels import natural_order
+from jaxsynth.frames.populations.assessment import fit_table
+from jaxsynth.frames.populations.run import Run
 from jaxsynth.plot.zones import distinct_points
 
 WORST_ZONES = 20

@@ -15,9 +15,9 @@ from matplotlib.figure import Figure
 
 from jaxsynth._backend.checks import number
 from jaxsynth._backend.errors import InputError
-from jaxsynth.frames.output import file_pattern, staged
-from jaxsynth.frames.population import Population
-from jaxsynth.frames.run import Run
+from jaxsynth.frames.files.output import file_pattern, staged
+from jaxsynth.frames.populations.population import Population
+from jaxsynth.frames.populations.run import Run
 from jaxsynth.plot.digest import Digest, first_joint
 from jaxsynth.plot.distributions import joint_tables
 from jaxsynth.plot.zones import error_by_zone, target_vs_achieved

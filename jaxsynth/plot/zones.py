@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from jaxsynth._backend.checks import require_integer
 from jaxsynth._backend.errors import InputError
-from jaxsynth.frames.labels import listing
+from jaxsynth.frames.files.labels import listing
 from jaxsynth.plot.canvas import (
     BLUE,
     GREY,

@@ -13,8 +13,8 @@ import pytest
 
 from benchmarks.datasets import CALM, NAMUR_MARGINS, calm_error, read_namur
 from jaxsynth.cli.main import main
-from jaxsynth.frames import run
-from jaxsynth.frames.town import made_up_town
+from jaxsynth.cli.town import made_up_town
+from jaxsynth.frames.populations import run
 
 TOWN = "synthesize sample.csv age_sex.csv work.csv tenure.csv --weight weight"
 

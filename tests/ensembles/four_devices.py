@@ -16,7 +16,7 @@ import pytest
 
 import jaxsynth
 from jaxsynth._backend.capabilities import capability
-from jaxsynth.frames.town import made_up_town
+from jaxsynth.cli.town import made_up_town
 from tests.test_contract import ROWS, assert_close, in_axes, on_jax, stacked
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from jaxsynth.cli.main import main
+from jaxsynth.cli.town import made_up_town
 from jaxsynth.ensembles.processes import Team
-from jaxsynth.frames.town import made_up_town
 from tests.ensembles.launch import LOOPBACK, finish, free_address, open_hosts, python
 from tests.ensembles.two_processes import results
 

@@ -3,7 +3,7 @@ import functools
 import pytest
 
 import jaxsynth
-from jaxsynth.frames.town import made_up_town
+from jaxsynth.cli.town import made_up_town
 
 
 @pytest.fixture(scope="session")

@@ -11,7 +11,7 @@ import pytest
 import jaxsynth
 from jaxsynth import plot
 from jaxsynth.cli.main import main
-from jaxsynth.frames.town import made_up_town
+from jaxsynth.cli.town import made_up_town
 from jaxsynth.plot.digest import Digest
 from jaxsynth.synthesis import design
 

@@ -1,0 +1,1 @@
+"""`align`: a table of individuals, brought to a table of targets."""

@@ -1,0 +1,177 @@
+"""The groups of a table to align, and their rows in a table of targets or of shifts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxsynth._backend.checks import number
+from jaxsynth._backend.errors import InputError, InputWarning, warn
+from jaxsynth.frames.files import numerals
+from jaxsynth.frames.files.labels import listing, match, suggest
+from jaxsynth.frames.files.table import Table
+
+_SLACK = 0.02
+"""How far rounded shares may be from adding up to 1."""
+
+
+@dataclass(frozen=True)
+class Groups:
+    """The rows of a table of targets or shifts, and the individuals that belong to each."""
+
+    source: Table
+    by: list[str]
+    """The columns of `source` that label its rows."""
+    of_individual: np.ndarray
+    totals: np.ndarray
+    """Each group's weight."""
+
+    def name(self, group: int) -> str:
+        """A group for a message."""
+        return _labels(self.source, self.by, group) or "the whole table"
+
+
+def find_groups(table: Table, source: Table, by: Sequence[str], weights: np.ndarray) -> Groups:
+    """Match every individual to the one row of `source` that has the same labels."""
+    theirs = [source.column(column, "group") for column in by]
+    wanted, offered = [np.zeros(len(table), int)], [np.zeros(len(source), int)]
+    for column, other in zip(by, theirs, strict=True):
+        (codes, labels), (known_codes, known) = table.categories(column), source.categories(other)
+        found = match(labels, known, ids=True)[codes]
+        if (found < 0).any():
+            row = int(np.argmax(found < 0))
+            label = labels[codes[row]]
+            raise InputError(
+                f"{table.place(row, column)}: {source.name} has no {label!r}. "
+                + suggest(label, known)
+            )
+        wanted.append(found)
+        offered.append(known_codes)
+    rows = pd.MultiIndex.from_arrays(offered)
+    if rows.has_duplicates:
+        row = int(np.argmax(rows.duplicated()))
+        said = f"{source.place(row)} is a second row for {_labels(source, theirs, row)}"
+        raise InputError(
+            f"{said if by else f'{source.name} has {len(source):,} rows'}. "
+            "Name every column that tells the groups apart in by (--by)"
+        )
+    groups = rows.get_indexer(pd.MultiIndex.from_arrays(wanted))
+    if (groups < 0).any():
+        row = int(np.argmax(groups < 0))
+        raise InputError(
+            f"{table.place(row)}: {source.name} has no row for {_labels(table, by, row)}"
+        )
+    return Groups(source, theirs, groups, np.bincount(groups, weights, len(source)))
+
+
+def read_targets(
+    groups: Groups, columns: Sequence[str], expected: np.ndarray, shares: bool | None
+) -> tuple[np.ndarray, bool]:
+    """The targets as counts (groups, columns), and whether they were given as shares."""
+    source, totals = groups.source, groups.totals
+    names = _value_columns(groups, columns)
+    values = np.column_stack([source.numbers(name) for name in names])
+    if len(columns) == 1:
+        shares = _are_rates(groups, values[:, 0], expected[:, 0]) if shares is None else shares
+        if shares and (values > 1).any():
+            row = int(np.argmax(values > 1))
+            raise InputError(f"{source.place(row, names[0])}: a share must be from 0 to 1")
+        return (values * totals[:, None] if shares else values), shares
+
+    sums, filled = values.sum(axis=1), totals > 0
+    if shares is None:
+        shares = bool((np.abs(sums - 1) <= _SLACK)[filled].all())
+    wrong = filled & (sums == 0 if shares else np.abs(sums - totals) > 1e-6 * totals)
+    if wrong.any():
+        row = int(np.argmax(wrong))
+        raise InputError(
+            f"{source.place(row)}: the targets add up to {number(sums[row])}, but "
+            f"{groups.name(row)} holds {number(totals[row])}. Give counts that add up to that, or "
+            "shares; shares=True (--shares) scales any other figures to each group's total"
+        )
+    scaled = values * (totals / np.where(sums > 0, sums, 1))[:, None]
+    return (scaled if shares else np.where(filled[:, None], scaled, values)), shares
+
+
+def read_shifts(groups: Groups, columns: Sequence[str]) -> np.ndarray:
+    """The shifts (groups, outcomes) that `shifts_table` wrote."""
+    source, read = groups.source, []
+    others = [name for name in source.columns if name not in groups.by]
+    names = [source.column(name, "outcome") for name in columns]
+    if len(others) > len(names):
+        raise InputError(
+            f"{source.name} has shifts for {listing(others)}, not for {listing(list(columns))} "
+            "alone"
+        )
+    for name in names:
+        cells = source.text(name)
+        values = np.where(numerals.matches(cells, "-inf"), -np.inf, source.parsed(name))
+        if len(columns) == 1:
+            values = np.where(numerals.matches(cells, "inf"), np.inf, values)
+        if np.isnan(values).any():
+            row = int(np.argmax(np.isnan(values)))
+            raise InputError(f"{source.place(row, name)}: {cells[row].as_py()!r} is not a shift")
+        read.append(values)
+    if len(columns) == 1:
+        read = [np.minimum(read[0], 0), np.minimum(-read[0], 0)]
+    shifts = np.column_stack(read)
+    if (shifts >= 0).all():
+        sums = shifts.sum(axis=1)
+        if any(np.allclose(sums, total, rtol=_SLACK) for total in (1, groups.totals)):
+            warn(
+                f"{source.name} is used as shifts, but its rows add up as targets do. "
+                "Give targets as the second table, without shifts (--shifts)",
+                InputWarning,
+            )
+    return shifts
+
+
+def shifts_table(labels: pd.DataFrame, columns: Sequence[str], shifts: np.ndarray) -> pd.DataFrame:
+    """A row for each group. A binary event has one column: the change in its log-odds."""
+    values = shifts[:, :1] - shifts[:, 1:] if len(columns) == 1 else shifts
+    return pd.concat([labels, pd.DataFrame(values, columns=list(columns))], axis=1)
+
+
+def _value_columns(groups: Groups, columns: Sequence[str]) -> list[str]:
+    source = groups.source
+    others = [name for name in source.columns if name not in groups.by]
+    if len(columns) == 1 and len(others) == 1:
+        return others
+    return [source.column(name, "outcome") for name in columns]
+
+
+def _are_rates(groups: Groups, values: np.ndarray, expected: np.ndarray) -> bool:
+    """Targets of at most 1 could be either: take the reading that is nearer to the model."""
+    source = groups.source
+    if any(
+        numerals.matches(source.text(c), ".*%").any() for c in source.columns if c not in groups.by
+    ):
+        return True
+    values, totals, model = (
+        values[groups.totals > 0],
+        groups.totals[groups.totals > 0],
+        expected.sum(),
+    )
+    if (
+        (values > 1).any()
+        or (values % 1 == 0).all()
+        or np.array_equal(values, values * totals)
+        or model == 0
+    ):
+        return False
+    as_counts, as_rates = (max(n / model, model / n) for n in (values.sum(), values @ totals))
+    rates = bool(as_rates < as_counts)
+    if max(as_counts, as_rates) < 3 * min(as_counts, as_rates):
+        warn(
+            f"{groups.source.name}: the values could be counts or shares, and were read as "
+            f"{'shares' if rates else 'counts'}. Settle it with shares (--shares or --no-shares)",
+            InputWarning,
+        )
+    return rates
+
+
+def _labels(table: Table, by: Sequence[str], row: int) -> str:
+    one = table.take(np.array([row]))
+    labels = [f"{column} {one.text(column)[0].as_py()!r}" for column in by]
+    return listing(labels, show=str) if labels else ""

@@ -1,0 +1,1 @@
+"""From tables to controls: their categories, totals, zones and sample."""

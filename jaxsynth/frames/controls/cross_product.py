@@ -1,0 +1,48 @@
+"""With no sample, every combination of the tables' labels is a record."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.controls.margins import Margin
+from jaxsynth.frames.controls.sample import Sample
+from jaxsynth.frames.files import limits
+from jaxsynth.frames.files.labels import match, natural_order, suggest
+from jaxsynth.frames.files.table import Table
+
+
+def cross_product(margins: Sequence[Margin]) -> Sample:
+    """One record for each cell of the full table, the last attribute varying fastest."""
+    labels: dict[str, list[str]] = {}
+    for margin in margins:
+        for axis, attribute in enumerate(margin.attributes):
+            own = list(dict.fromkeys(cell[axis] for cell in margin.cells))
+            known = labels.setdefault(attribute, [own[i] for i in natural_order(own)])
+            for cell, found, count in zip(
+                margin.cells,
+                match([c[axis] for c in margin.cells], known),
+                np.nansum(margin.counts, axis=0),
+                strict=True,
+            ):
+                if found < 0 and count > 0:
+                    raise InputError(
+                        f"{margin.table.name} has {attribute} {cell[axis]!r}, which an earlier "
+                        f"table lacks. {suggest(cell[axis], known)}"
+                    )
+    if not labels:
+        raise InputError("with no sample, at least one table must have categories")
+    shape = [len(known) for known in labels.values()]
+    cells = math.prod(shape)
+    limits.require_memory(
+        f"the full table of {' × '.join(map(str, shape))} cells",
+        32.0 * cells * (sum(len(margin.cells) for margin in margins) + len(shape)),
+        "Use fewer attributes, or give a sample.",
+    )
+    codes = np.unravel_index(np.arange(cells), shape)
+    frame = pd.DataFrame(
+        {a: pd.array(labels[a], "str").take(c) for a, c in zip(labels, codes, strict=True)}
+    )
+    return Sample(Table("the tables", frame, np.arange(cells), is_text=True), np.ones(cells))

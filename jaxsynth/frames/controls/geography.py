@@ -1,0 +1,170 @@
+"""Line up the zones of all the tables, nest their levels, and tie records to their own areas."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.controls.sample import Sample
+from jaxsynth.frames.controls.sets import ControlSet
+from jaxsynth.frames.controls.zones import Zones
+from jaxsynth.frames.files.labels import did_you_mean, listing, match, suggest
+from jaxsynth.frames.files.table import Table
+
+
+@dataclass(frozen=True)
+class Geography:
+    """The levels from the finest up."""
+
+    levels: list[Zones]
+    of_zone: list[np.ndarray]
+    """For each level, the position of the zone that each finest zone lies in."""
+
+
+def line_up(sets: Sequence[ControlSet]) -> list[ControlSet]:
+    """Give all the sets of a level the zones of that level's first set."""
+    firsts: dict[str, ControlSet] = {}
+    return [_with_zones_of(firsts.setdefault(each.zones.level, each), each) for each in sets]
+
+
+def _with_zones_of(first: ControlSet, other: ControlSet) -> ControlSet:
+    if other.zones.labels == first.zones.labels:
+        return replace(other, zones=first.zones)
+    position = match(other.zones.labels, first.zones.labels, ids=True)
+    extra = np.flatnonzero((position < 0) & (np.nansum(other.targets, axis=1) > 0))
+    lacking = np.setdiff1d(np.flatnonzero(np.nansum(first.targets, axis=1) > 0), position)
+    for has, lacks, odd in (other, first, extra), (first, other, lacking):
+        if odd.size:
+            labels = [has.zones.labels[i] for i in odd]
+            sizes = f" It has {len(has.zones):,} zones against {len(lacks.zones):,}."
+            raise InputError(
+                f"{has.table.name} has the zone(s) {listing(labels, 5)}, which {lacks.table.name} "
+                f"lacks.{sizes * (len(has.zones) != len(lacks.zones))}"
+                + did_you_mean(labels[0], lacks.zones.labels)
+            )
+    found = position >= 0
+    targets = np.zeros((len(first.zones), other.targets.shape[1]))
+    np.add.at(targets, position[found], other.targets[found])
+    stated = np.full(len(first.zones), np.nan)
+    if other.stated is not None:
+        stated[position[found]] = other.stated[found]
+    return replace(other, zones=first.zones, targets=targets, stated=stated)
+
+
+def nest(sets: Sequence[ControlSet], crosswalk: Table | None) -> Geography:
+    """Order the levels, and find each finest zone's place in the others."""
+    firsts: dict[str, ControlSet] = {}
+    for each in sets:
+        firsts.setdefault(each.zones.level, each)
+
+    def fineness(each: ControlSet) -> int:
+        column = None if crosswalk is None else crosswalk.find(each.zones.level)
+        return len(crosswalk.categories(column)[1] if crosswalk and column else each.zones)
+
+    ordered = sorted(firsts.values(), key=fineness, reverse=True)
+    levels = [each.zones for each in ordered]
+    finest = levels[0]
+    of_zone = [np.arange(len(finest))]
+    if len(levels) == 1:
+        return Geography(levels, of_zone)
+    if crosswalk is None:
+        raise InputError(
+            f"the controls are at the levels {listing([zones.level for zones in levels])}. Give a "
+            f"crosswalk (--crosswalk): a table with a row for each {finest.level} and a column for "
+            "each level"
+        )
+
+    rows = _positions(crosswalk, finest)
+    for above, below, each in zip(levels[1:], levels, ordered[1:], strict=False):
+        parents = _positions(crosswalk, above)
+        if (stray := np.flatnonzero((rows < 0) & (parents >= 0))).size:
+            label = crosswalk.text(crosswalk.column(finest.level))[stray[0]].as_py()
+            raise InputError(
+                f"{crosswalk.place(stray[0])}: {finest.level} {label} lies in {above.level} "
+                f"{above.labels[parents[stray[0]]]}, but is missing from {ordered[0].table.name}"
+            )
+        labels = column_by_zone(crosswalk, crosswalk.column(above.level), finest)
+        position = match(labels, above.labels, ids=True)
+        if (position < 0).any():
+            zone = int(np.argmax(position < 0))
+            raise InputError(
+                f"{above.level} {labels[zone] or repr('')}, in which {finest.level} "
+                f"{finest.labels[zone]} lies, is missing from {each.table.name}"
+            )
+        for lone in np.setdiff1d(np.arange(len(above)), position):
+            if any(np.nansum(s.targets[lone]) for s in sets if s.zones.level == above.level):
+                raise InputError(
+                    f"{above.level} {above.labels[lone]} of {each.table.name} is missing from "
+                    f"{crosswalk.name}"
+                )
+        _require_one_parent(crosswalk, below, of_zone[-1], above.level, position, above.labels)
+        of_zone.append(position)
+    return Geography(levels, of_zone)
+
+
+def column_by_zone(table: Table, column: str, zones: Zones) -> list[str]:
+    """The one label that a column gives to each zone."""
+    rows = _positions(table, zones)
+    if (absent := np.setdiff1d(np.arange(len(zones)), rows)).size:
+        missing = listing([zones.labels[i] for i in absent], 5, str)
+        raise InputError(f"{zones.level} {missing}: missing from {table.name}")
+    codes, labels = table.as_written(column).categories(column)
+    codes = codes[rows >= 0]
+    _require_one_parent(table, zones, rows[rows >= 0], column, codes, labels)
+    return [labels[code] for code in codes[np.unique(rows[rows >= 0], return_index=True)[1]]]
+
+
+def areas(
+    sample: Sample, column: str | None, zones: Zones, lookups: Sequence[Table], filled: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A number for each record's area, or -1 if it serves no zone, and for each zone's."""
+    if column is None:
+        return np.zeros(len(sample.table), int), np.zeros(len(zones), int)
+    column = sample.table.column(column, "sample_zone")
+    holder = next((t for t in lookups if t.find(column) and t.find(zones.level)), None)
+    wanted = column_by_zone(holder, holder.column(column), zones) if holder else zones.labels
+    names, zone_area = np.unique(wanted, return_inverse=True)
+    codes, labels = sample.table.as_written(column).categories(column)
+    area = match(labels, names.tolist(), ids=True)[codes]
+    if (bare := filled & ~np.isin(zone_area, area[sample.weights > 0])).any():
+        zone = int(np.argmax(bare))
+        where = (
+            "" if holder else f" If areas span zones, give a crosswalk with a column {column!r}."
+        )
+        raise InputError(
+            f"{zones.name(zone)}: no record of {sample.table.name} has {column} {wanted[zone]!r}. "
+            f"{suggest(wanted[zone], labels)}{where}"
+        )
+    return area, zone_area
+
+
+def _positions(table: Table, zones: Zones) -> np.ndarray:
+    """The position of each row's zone, or -1."""
+    column = table.find(zones.level)
+    if column is None:
+        alike = (
+            c
+            for c in table.columns
+            if (match(zones.labels[:50], table.categories(c)[1], ids=True) >= 0).all()
+        )
+        other = next(alike, None)
+        hint = f"Its {other!r} holds those zones: rename it (--rename {other}={zones.level})"
+        raise InputError(
+            f"{table.name} has no column {zones.level!r}. "
+            f"{hint if other else suggest(zones.level, table.columns)}"
+        )
+    codes, labels = table.as_written(column).categories(column)
+    return np.asarray(match(labels, zones.labels, ids=True)[codes])
+
+
+def _require_one_parent(
+    table: Table, zones: Zones, child: np.ndarray, level: str, parent: np.ndarray, labels: list[str]
+) -> None:
+    pairs = np.unique(np.column_stack([child, parent]), axis=0)
+    if (twice := np.flatnonzero(np.diff(pairs[:, 0]) == 0)).size:
+        (zone, one), (_, other) = pairs[twice[0] : twice[0] + 2]
+        raise InputError(
+            f"{table.name} puts {zones.level} {zones.labels[zone]} in both {level} {labels[one]} "
+            f"and {level} {labels[other]}. Each zone needs a single parent"
+        )

@@ -1,0 +1,92 @@
+"""The sample: its records and starting weights, and the persons of each household."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from jaxsynth._backend.errors import InputError, InputWarning, warn
+from jaxsynth.frames.files.labels import listing, match
+from jaxsynth.frames.files.table import Table
+
+
+@dataclass(frozen=True)
+class Sample:
+    table: Table
+    weights: np.ndarray
+    weight: str | None = None
+    household_id: str | None = None
+    persons: Table | None = None
+    """Only those who have a household."""
+    household_of: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+    """For each person, a row of `table`."""
+
+    @property
+    def tables(self) -> list[Table]:
+        return [self.table] if self.persons is None else [self.table, self.persons]
+
+    def categories(self, attribute: str, of_persons: bool) -> tuple[np.ndarray, list[str]]:
+        """Codes and labels for each record or each person. Persons share their household's."""
+        if attribute not in self.table.columns:
+            return self.tables[-1].categories(attribute)
+        codes, labels = self.table.categories(attribute)
+        return codes[self.household_of] if of_persons else codes, labels
+
+
+def read_sample(
+    table: Table, weight: str | None, persons: Table | None, household_id: str | None
+) -> Sample:
+    """Check the weights, and link persons to households by their ids."""
+    weight = weight and table.column(weight, "weight")
+    weights = table.numbers(weight) if weight else np.ones(len(table))
+    if weight:
+        table.require_plain_counts([weight])
+    if not weights.any():
+        raise InputError(f"{table.name}: every weight in {weight!r} is 0")
+    if household_id is None:
+        if persons is not None:
+            shared = [column for column in table.columns if persons.find(column)]
+            raise InputError(
+                "persons need household_id (--household-id), the column that links them to their "
+                f"households. The two tables share {listing(shared)}"
+            )
+        return Sample(table, weights, weight)
+
+    column = table.column(household_id, "household id")
+    table = table.as_written(column)
+    codes, labels = table.categories(column)
+    ids = [labels[code] for code in codes]
+    if "" in ids:
+        raise InputError(f"{table.place(ids.index(''), column)}: the id is empty")
+    if len(set(ids)) < len(ids):
+        twice = np.flatnonzero(codes == np.argmax(np.bincount(codes)))
+        raise InputError(
+            f"{table.place(twice[1], column)}: household {ids[twice[0]]!r} is also in row "
+            f"{table.rows[twice[0]]}"
+        )
+    if persons is None:
+        return Sample(table, weights, weight, column)
+
+    persons = persons.renamed({persons.column(household_id, "household id"): column}).as_written(
+        column
+    )
+    codes, labels = persons.categories(column)
+    home = match(labels, ids, ids=True)[codes]
+    if (home < 0).all():
+        raise InputError(
+            f"no person of {persons.name} has a household in {table.name}: their ids look like "
+            f"{labels[0]!r} and {ids[0]!r}"
+        )
+    if (homeless := np.flatnonzero(home < 0)).size:
+        warn(
+            f"{homeless.size:,} person(s) of {persons.name} have no household in {table.name} and "
+            f"are left out: {column} "
+            f"{listing([labels[i] for i in np.unique(codes[homeless])], 5)}.",
+            InputWarning,
+        )
+    if (empty := np.setdiff1d(np.flatnonzero(weights), home)).size:
+        warn(
+            f"{empty.size:,} household(s) of {table.name} have no persons in {persons.name}, and "
+            f"are used as they are: {column} {listing([ids[i] for i in empty], 5)}.",
+            InputWarning,
+        )
+    return Sample(table, weights, weight, column, persons.take(home >= 0), home[home >= 0])

@@ -1,0 +1,126 @@
+"""Controls from a specification in the form of PopulationSim's `controls.csv`."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from jaxsynth._backend.errors import InputError, InputWarning, warn
+from jaxsynth.frames.controls.expressions import evaluate
+from jaxsynth.frames.controls.sample import Sample
+from jaxsynth.frames.controls.sets import ControlSet
+from jaxsynth.frames.controls.total_rows import without_total_zones
+from jaxsynth.frames.controls.zones import Zones, numbered_zones, read_zones, unnamed_ids
+from jaxsynth.frames.files import limits, numerals
+from jaxsynth.frames.files.labels import fold, listing, match
+from jaxsynth.frames.files.table import UNNAMED, Table
+
+_COLUMNS = ("target", "geography", "seed_table", "importance", "control_field", "expression")
+
+
+def read_spec(
+    spec: Table, tables: Mapping[str, Table], sample: Sample, zone: str | None
+) -> list[ControlSet]:
+    """One set of a single control for each row of the spec. `tables` are by level."""
+    columns = {name: spec.column(name) for name in _COLUMNS}
+    spec = spec.take(~numerals.matches(spec.text(spec.columns[0]), "#.*"))
+    if not len(spec):
+        raise InputError(f"{spec.name} has no controls, only comments")
+    limits.require_at_most(f"the number of controls in {spec.name}", len(spec), limits.CONTROLS)
+    cells = {name: spec.text(column).to_pylist() for name, column in columns.items()}
+    finite = ~numerals.matches(spec.text(columns["importance"]), r"(?i)(np\.)?inf")
+    importance = np.full(len(spec), np.inf)
+    importance[finite] = spec.take(finite).numbers(columns["importance"])
+    owners = [fold(owner) for owner in cells["seed_table"]]
+    if sample.persons is not None:
+        seeds = {"households": sample.table, "persons": sample.persons}
+    else:
+        seeds = {"persons" if set(owners) == {"persons"} else "households": sample.table}
+
+    names = list(tables)
+    levels = match(cells["geography"], names, ids=True)
+    for unused in (name for i, name in enumerate(names) if i not in levels and -1 not in levels):
+        warn(f"{spec.name} has no control at the level {unused!r}.", InputWarning)
+    zoned = {
+        i: _zoned(tables[names[i]], names[i], zone, len(names), cells["control_field"])
+        for i in set(levels) - {-1}
+    }
+    sets: list[ControlSet] = []
+    remarks: list[str] = []
+    for row, target in enumerate(cells["target"]):
+        try:
+            if levels[row] < 0:
+                level = cells["geography"][row]
+                raise InputError(
+                    f"there is no control table for {level!r}, only for {listing(names)}"
+                )
+            if any(s.names == [target] and s.zones is zoned[levels[row]][1] for s in sets):
+                raise InputError("an earlier row has the same target")
+            if owners[row] not in seeds:
+                hint = "; give the persons (--persons)" if owners[row] == "persons" else ""
+                raise InputError(
+                    f"seed_table must be {' or '.join(seeds)}, not {owners[row]!r}{hint}"
+                )
+            values = _values(
+                cells["expression"][row], owners[row], seeds[owners[row]], sample, remarks
+            )
+            table, zones, rows = zoned[levels[row]]
+            field = table.column(cells["control_field"][row])
+            targets = table.counts([field], negative=bool((values < 0).any()))[rows]
+        except InputError as error:
+            raise InputError(f"{spec.place(row)} ({target}): {error}") from None
+        codes, distinct = pd.factorize(values)
+        sets.append(
+            ControlSet(
+                table,
+                repr(target),
+                zones,
+                [target],
+                targets,
+                importance[row : row + 1],
+                codes,
+                distinct[:, None],
+            )
+        )
+    for remark in dict.fromkeys(remarks):
+        warn(f"For an expression of {spec.name}, {remark}", InputWarning)
+    return sets
+
+
+def _zoned(
+    table: Table, level: str, zone: str | None, levels: int, fields: list[str]
+) -> tuple[Table, Zones, np.ndarray]:
+    """A level's table, its zones, and the row of each."""
+    column = table.find(level) or table.find(zone or "zone") or unnamed_ids(table)
+    first = table.columns[0]
+    if column is None and (levels > 1 or zone):
+        table.column(zone or level, "zone")
+    if column is None and len(table) > 1 and first not in [*map(table.find, fields), *UNNAMED]:
+        warn(
+            f"{table.name} has no column {level!r}, so its rows are zones 1, 2, 3, ... If "
+            f"{first!r} holds the zones, say so (--zone {first}).",
+            InputWarning,
+        )
+    table = without_total_zones(table, column)
+    if column is None:
+        return table, numbered_zones(table, level), np.arange(len(table))
+    named = column if zone and not table.find(level) and column not in UNNAMED else level
+    zones, of_row = read_zones(table, column, named, one_row_each=True)
+    return table, zones, np.argsort(of_row)
+
+
+def _values(
+    expression: str, owner: str, seed: Table, sample: Sample, remarks: list[str]
+) -> np.ndarray:
+    """What each record adds to a control: its own value, or the sum of its persons'."""
+    values, found = evaluate(expression, owner, seed)
+    remarks += found
+    of_persons = seed is not sample.table
+    in_use = (sample.weights > 0)[sample.household_of] if of_persons else sample.weights > 0
+    if (bad := ~np.isfinite(values) & in_use).any():
+        raise InputError(
+            f"the expression gives {values[bad][0]} for {seed.place(int(np.argmax(bad)))}. "
+            "Fill in or remove missing values, and do not divide by zero"
+        )
+    values = np.where(in_use, values, 0.0)
+    return np.bincount(sample.household_of, values, len(sample.table)) if of_persons else values

@@ -1,0 +1,90 @@
+"""The zones of a control table."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsynth._backend.errors import InputError, InputWarning, warn
+from jaxsynth.frames.files.labels import fold, natural_order
+from jaxsynth.frames.files.table import UNNAMED, Table
+
+
+@dataclass(frozen=True)
+class Zones:
+    """The zones of one level, in natural order whatever the order of the rows."""
+
+    level: str
+    labels: list[str]
+    values: Any
+    """The labels as the caller gave them: text from a file, or a data frame's own type."""
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @classmethod
+    def numbered(cls, level: str, count: int) -> "Zones":
+        """For a table that does not name its zones: 1, 2, 3, ..."""
+        return cls(level, [str(i + 1) for i in range(count)], np.arange(1, count + 1))
+
+    def name(self, position: int) -> str:
+        """A zone as a message names it."""
+        return f"zone {self.labels[position]}"
+
+
+def read_zones(
+    table: Table, column: str, level: str, *, one_row_each: bool
+) -> tuple[Zones, np.ndarray]:
+    """The zones in a column, and the position among them of each row's."""
+    table = table.as_written(column)
+    codes, labels = table.categories(column)
+    used, first, codes = np.unique(codes, return_index=True, return_inverse=True)
+    labels = [labels[i] for i in used]
+    if "" in labels:
+        raise InputError(f"{table.place(first[labels.index('')], column)}: the zone is empty")
+    if one_row_each:
+        require_distinct(table, codes, "zone")
+    elif len(set(map(fold, labels))) < len(labels):
+        # Spellings that differ by case are one zone, unless each is a zone's worth of rows.
+        sizes = np.bincount(codes)
+        merged = pd.factorize(np.array([fold(label) for label in labels], dtype=object))[0]
+        if np.bincount(merged, sizes).max() <= sizes.max() or (sizes < sizes.max()).any():
+            chosen = np.unique(merged, return_index=True)[1]
+            labels, first, codes = [labels[i] for i in chosen], first[chosen], merged[codes]
+    order = natural_order(labels)
+    values = table.frame[column].array.take(first[order])
+    return Zones(level, [labels[i] for i in order], values), np.argsort(order)[codes]
+
+
+def require_distinct(table: Table, codes: np.ndarray, what: str) -> None:
+    """Refuse two rows with the same code, which could mean a sum or a mistake."""
+    repeated = np.flatnonzero(pd.Series(codes).duplicated())
+    if repeated.size:
+        earlier = int(np.argmax(codes == codes[repeated[0]]))
+        raise InputError(
+            f"{table.place(repeated[0])} has the same {what} as row {table.rows[earlier]}. "
+            "Keep one of them, or add them up"
+        )
+
+
+def unnamed_ids(table: Table) -> str | None:
+    """A first column with no header, as R and pandas write, unless it only numbers the rows."""
+    first = table.columns[0]
+    if first not in UNNAMED:
+        return None
+    steps = np.diff(table.parsed(first), prepend=-1)
+    return None if steps[0] in (1, 2) and (steps[1:] == 1).all() else first
+
+
+def numbered_zones(table: Table, level: str) -> Zones:
+    """The rows of a table that does not name its zones."""
+    steps = np.diff(table.rows)
+    if table.is_text and steps.size and steps.min() < steps.max():
+        warn(
+            f"{table.name} has no column of zones, and the blank row before row "
+            f"{table.rows[np.argmax(steps) + 1]} is not counted as one. Write an empty zone as "
+            "zeros.",
+            InputWarning,
+        )
+    return Zones.numbered(level, len(table))

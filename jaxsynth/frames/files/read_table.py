@@ -1,0 +1,268 @@
+"""The one reader behind every function and command that takes a table."""
+
+import hashlib
+import io
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.files import limits, numerals
+from jaxsynth.frames.files.cells import text_grid, workbook_grid
+from jaxsynth.frames.files.csv_text import restore_formulas
+from jaxsynth.frames.files.labels import as_label, did_you_mean, is_total, may_be_total
+from jaxsynth.frames.files.layout import find_table
+from jaxsynth.frames.files.numerals import Text
+from jaxsynth.frames.files.table import UNNAMED, Table
+
+Source: TypeAlias = Any
+"""A path, a pandas DataFrame, or anything with the Arrow stream interface."""
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How text files are written, for when they do not show it themselves."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"decimal must be '.' or ',', not {self.decimal!r}")
+
+
+def read_table(
+    path: Source,
+    *,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+) -> pd.DataFrame:
+    """Read a table as people really save it: delimited text, xlsx or Parquet.
+
+    Titles, footnotes, blank rows and columns, and "Total" rows and columns that add up the others
+    are dropped. A two-row header gives names like `age=0-15`. A column of text becomes numbers
+    only if that loses nothing, so `007`, `1.10` and `NA` stay as they are.
+
+    Parameters
+    ----------
+    path
+        The file. `book.xlsx#name` picks a sheet, here and wherever a path is taken.
+    sheet
+        The sheet of a workbook that has several.
+    encoding, delimiter, decimal
+        Such as `"cp1250"`, `";"` or `"tab"`, and `","`: for a file that does not show them.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, or is ambiguous. The message names the row and the remedy.
+    """
+    table = load(path, "the table", Dialect(encoding, delimiter, decimal), sheet=sheet)
+    table.require_unambiguous()
+    return table.typed(column for column in table.columns if not _sums_its_row(table, column))
+
+
+def load(
+    source: Source,
+    role: str,
+    dialect: Dialect,
+    *,
+    sheet: str | None = None,
+    comments: bool = False,
+    index: bool = False,
+) -> Table:
+    """Any source as a `Table`. Messages call one that has no file name by its `role`.
+
+    With `comments`, lines that start with # are skipped. With `index`, a data frame's index is its
+    first column even if it has no name, unless it only numbers the rows.
+    """
+    if isinstance(source, str | os.PathLike):
+        table = _load_file(Path(source).expanduser(), sheet, comments, dialect)
+    elif isinstance(source, pd.DataFrame | pd.Series):
+        frame = pd.DataFrame(source)
+        if index and frame.index.names == [None] and not _numbers_the_rows(frame.index):
+            frame = frame.rename_axis(UNNAMED[0])
+        table = _from_frame(frame, role)
+    elif hasattr(source, "__arrow_c_stream__"):
+        table = _from_arrow(pa.table(source), role)
+    else:
+        raise InputError(f"{role} must be a path or a data frame, not {type(source).__name__}")
+    if not len(table):
+        raise InputError(f"{table.name} has no rows below its header")
+    return table
+
+
+def _numbers_the_rows(index: pd.Index) -> bool:
+    return bool(pd.api.types.is_integer_dtype(index)) and set(index) <= set(range(len(index)))
+
+
+def _load_file(path: Path, sheet: str | None, comments: bool, dialect: Dialect) -> Table:
+    name = str(path)
+    try:
+        if "#" in path.name and not path.exists():
+            file, _, sheet = path.name.rpartition("#")
+            path = path.with_name(file or "#")
+        size = path.stat().st_size
+        limits.require_at_most(f"the size of {name} in bytes", size, limits.FILE_BYTES)
+        limits.require_memory(f"reading {name}", 5 * size, "Leave out the columns not needed.")
+        data = path.read_bytes()
+    except FileNotFoundError:
+        beside = sorted(os.listdir(path.parent)) if path.parent.is_dir() else []
+        raise InputError(f"{name}: no such file.{did_you_mean(path.name, beside)}") from None
+    except OSError as error:
+        raise InputError(f"{name} cannot be read: {error.strerror}") from None
+
+    if data.startswith(b"\x1f\x8b"):
+        raise InputError(f"{name} is compressed with gzip. Unpack it first")
+    if path.suffix.lower() == ".json" and data[:200].lstrip().startswith((b"{", b"[")):
+        raise InputError(f"{name} is JSON, but a table must be delimited text, xlsx or Parquet")
+    workbook = data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
+    if sheet is not None and not workbook:
+        raise InputError(f"{path} is not a workbook, so it has no sheet {sheet!r}")
+    if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in data):
+        table = _from_parquet(data, name)
+    else:
+        if workbook:
+            grid = workbook_grid(data, name, sheet)
+        else:
+            grid = text_grid(data, name, dialect.encoding, dialect.delimiter, comments)
+        columns, rows = find_table(grid, name)
+        table = _without_total_row(_from_text(columns, rows, name, grid.delimiter, dialect.decimal))
+    return replace(table, sha256=hashlib.sha256(data).hexdigest())
+
+
+def _from_text(
+    columns: dict[str, Text],
+    rows: np.ndarray,
+    name: str,
+    delimiter: str | None,
+    decimal: str | None,
+) -> Table:
+    """Rewrite each column of numbers plainly, if the file shows which decimal mark it uses."""
+    titles = restore_formulas(pa.array(list(columns), pa.large_string())).to_pylist()
+    columns = dict(zip(titles, columns.values(), strict=True))
+    marked = {}
+    for title, cells in columns.items():
+        distinct = pc.unique(cells)
+        if not numerals.matches(distinct, r"[\w+-]*").all():
+            columns[title] = numerals.narrow(restore_formulas(cells))
+            distinct = numerals.narrow(distinct)
+            if (
+                2 * numerals.looks_numeric(distinct).sum()
+                > (~numerals.is_suppressed(distinct)).sum()
+            ):
+                marked[title] = distinct.filter(_in_doubt(distinct, delimiter))
+
+    shown = {decimal} if decimal else numerals.decimal_marks(marked.values())
+    ambiguous, written = set(), {}
+    for title, distinct in marked.items():
+        own = numerals.decimal_marks([distinct])
+        marks = own & shown or own
+        commas = numerals.matches(distinct, ".*,.*").any()
+        points = numerals.matches(distinct, r".*\d\.\d.*").any()
+        # Where commas separate the cells, the point is the decimal mark.
+        if len(marks) == 2 and (delimiter == "," or not (commas or (points and delimiter == ";"))):
+            marks = {"."}
+        if len(marks) != 1:
+            ambiguous.add(title)
+        elif not (
+            delimiter == "," and commas and numerals.matches(distinct, r"|[1-9](,\d)?").all()
+        ):
+            # That last test spares answers such as "1,2" to a question with several.
+            cells = written[title] = columns[title]
+            columns[title] = pc.if_else(
+                _in_doubt(cells, delimiter), numerals.plain(cells, *marks), cells
+            )
+    known = decimal or ("," if shown == {","} else "." if delimiter is None else None)
+    return Table(
+        name,
+        pa.table(columns).to_pandas(),
+        rows,
+        is_text=True,
+        decimal=known,
+        ambiguous=frozenset(ambiguous),
+        written=pa.table(written).to_pandas() if written else None,
+    )
+
+
+def _in_doubt(cells: Text, delimiter: str | None) -> np.ndarray:
+    """All the cells of a text file; of a workbook, those that were not stored as numbers."""
+    return np.ones(len(cells), bool) if delimiter else ~numerals.matches(cells, numerals.NUMBER)
+
+
+def _from_parquet(data: bytes, name: str) -> Table:
+    import pyarrow.parquet
+
+    try:
+        file = pyarrow.parquet.ParquetFile(io.BytesIO(data))
+        cells = file.metadata.num_rows * file.metadata.num_columns
+        limits.require_memory(f"reading {name}", 16 * cells, "Leave out the columns not needed.")
+        return _from_arrow(file.read(), name)
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"{name} cannot be read as Parquet: {error}") from None
+
+
+def _from_arrow(table: Any, name: str) -> Table:
+    # By default a gap would turn a column of long ids into floats.
+    gappy = any(column.null_count and pa.types.is_integer(column.type) for column in table.columns)
+    nullable = (
+        {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype(), pa.int32(): pd.Int32Dtype()}
+        if gappy
+        else {}
+    )
+    return _from_frame(table.to_pandas(types_mapper=nullable.get), name)
+
+
+def _from_frame(frame: pd.DataFrame, name: str) -> Table:
+    def title(label: Any) -> str:
+        parts = label if isinstance(label, tuple) else (label,)
+        return "=".join(filter(None, map(as_label, parts)))
+
+    frame = frame.set_axis([title(label) for label in frame.columns], axis=1)
+    levels = [level for level in frame.index.names if level is not None and level not in frame]
+    frame = (
+        (frame.reset_index(levels) if levels else frame).reset_index(drop=True).rename(columns=str)
+    )
+    limits.require_at_most(f"the number of columns in {name}", frame.shape[1], limits.COLUMNS)
+    if frame.columns.has_duplicates:
+        raise InputError(
+            f"{name}: two columns are named {frame.columns[frame.columns.duplicated()][0]!r}"
+        )
+    return Table(name, frame, np.arange(len(frame)))
+
+
+def _without_total_row(table: Table) -> Table:
+    """Drop a first or last row that is labelled as a total and adds up a column of the others."""
+    for row in (len(table) - 1, 0) if len(table) > 1 else ():
+        cells = [table.text(column)[row].as_py() for column in table.columns[:5]]
+        label = next(filter(None, cells), "")
+        if is_total(label) or (may_be_total(label) and len(table) > 3):
+            others = np.arange(len(table)) != row
+            for column in set(table.columns) - table.ambiguous:
+                values = table.parsed(column)
+                if values[row] and np.isclose(values[row], np.nansum(values[others]), 1e-3, 0):
+                    return table.take(others)
+    return table
+
+
+def _sums_its_row(table: Table, column: str) -> bool:
+    """Whether a column is labelled as a total, and adds up a run of columns next to it."""
+    if not is_total(column.rpartition("=")[2]):
+        return False
+    at, total = table.columns.index(column), table.parsed(column)
+    for run in table.columns[:at][::-1], table.columns[at + 1 :]:
+        so_far = np.zeros(len(table))
+        for length, other in enumerate(run):
+            so_far = so_far + np.nan_to_num(table.parsed(other))
+            if length and np.allclose(so_far, total, 1e-6, 0):
+                return True
+    return False

@@ -1,0 +1,245 @@
+"""An input table that knows where it came from, and gives its columns as labels or numbers."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.files import numerals
+from jaxsynth.frames.files.labels import as_label, fold, match, suggest
+from jaxsynth.frames.files.numerals import Text
+
+UNNAMED = ("column 1", "Unnamed: 0")
+"""What this reader and pandas call a first column that has no header."""
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns with unique names, and what a message needs to point at one of their cells."""
+
+    name: str
+    frame: pd.DataFrame
+    """A text file's or workbook's cells as written; any other source's with their own types."""
+    rows: np.ndarray
+    """Each row's number in its file, or its position in its data frame."""
+    sha256: str | None = None
+    """The hash of the file; `None` for a table that was given in memory."""
+    is_text: bool = False
+    decimal: str | None = None
+    """The decimal mark, if the caller gave it or the file leaves no doubt."""
+    ambiguous: frozenset[str] = frozenset()
+    """Columns whose numbers depend on a decimal mark that is not known."""
+
+    written: pd.DataFrame | None = None
+    """The original cells of the columns whose numbers were rewritten plainly."""
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    @property
+    def columns(self) -> list[str]:
+        return list(self.frame.columns)
+
+    def find(self, name: str) -> str | None:
+        """The column of this name, forgiving case, spaces and an upper header row."""
+        for names in self.columns, [column.partition("=")[2] for column in self.columns]:
+            (position,) = match([str(name)], names, ids=True)
+            if position >= 0 and names.count(names[position]) == 1:
+                return self.columns[position]
+        return None
+
+    def column(self, name: str, role: str = "") -> str:
+        """As `find`, but a missing column is an error. `role` says what it was wanted as."""
+        found = self.find(name)
+        if found is None:
+            wanted = f"{role} column".strip()
+            hint = suggest(str(name), self.columns)
+            if (
+                self.is_text
+                and len(self)
+                and fold(str(name)) in map(fold, map(str, self.frame.iloc[0]))
+            ):
+                hint = f"If row {self.rows[0]} is its header, remove the rows above that"
+            raise InputError(f"{self.name} has no {wanted} {name!r}. {hint}")
+        return found
+
+    def digest(self) -> str:
+        """The SHA-256 of the file or, for a table given in memory, of its names and cells."""
+        if self.sha256:
+            return self.sha256
+        cells = pd.util.hash_pandas_object(self.frame.astype("str"), index=False).to_numpy()
+        return hashlib.sha256(repr(self.columns).encode() + cells.tobytes()).hexdigest()
+
+    def place(self, row: int, column: str | None = None) -> str:
+        """Where a row or a cell is, for a message."""
+        return f"{self.name}, row {self.rows[row]}" + (f", column {column!r}" if column else "")
+
+    def take(self, rows: np.ndarray) -> "Table":
+        """Some of the rows, by position or by mask."""
+        frame, written = (
+            x if x is None else x.iloc[rows].reset_index(drop=True)
+            for x in (self.frame, self.written)
+        )
+        return replace(self, frame=frame, written=written, rows=self.rows[rows])
+
+    def as_written(self, column: str) -> "Table":
+        """With a column of ids as written: `1.001` and `114 551` only look like numbers."""
+        if self.written is None or column not in self.written:
+            return self
+        frame = self.frame.copy(deep=False)
+        frame[column] = self.written[column]
+        return replace(self, frame=frame)
+
+    def without(self, columns: Iterable[str]) -> "Table":
+        """Less those of these columns that it has."""
+        return replace(self, frame=self.frame.drop(columns=list(columns), errors="ignore"))
+
+    def renamed(self, rename: Mapping[str, str]) -> "Table":
+        """With each name that `rename` lists replaced, in either row of a two-row header too."""
+        if not isinstance(rename, Mapping):
+            raise InputError(f"rename must map old names to new ones, not {rename!r}")
+
+        def new(name: str) -> str:
+            (position,) = match([name], list(map(str, rename)), ids=True)
+            return name if position < 0 else str(list(rename.values())[position])
+
+        names = {
+            c: new(c) if new(c) != c else "=".join(map(new, c.split("=", 1)))
+            for c in self.columns
+            if rename
+        }
+        frame, written = (
+            x if x is None else x.rename(columns=names) for x in (self.frame, self.written)
+        )
+        if len(set(names.values())) < len(names):
+            twice = Counter(names.values()).most_common(1)[0][0]
+            raise InputError(f"{self.name} would have two columns {twice!r} after renaming")
+        return replace(
+            self,
+            frame=frame,
+            written=written,
+            ambiguous=frozenset(names.get(c, c) for c in self.ambiguous),
+        )
+
+    def categories(self, column: str) -> tuple[np.ndarray, list[str]]:
+        """A code for each row, and the distinct labels as text. A missing value's is empty."""
+        values = self.frame[column]
+        try:
+            codes, distinct = pd.factorize(values)
+        except (TypeError, NotImplementedError):
+            codes, distinct = pd.factorize(values.map(str))  # cells that are lists
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            codes, distinct = values.cat.codes.to_numpy(), values.cat.categories
+        labels = [as_label(value) for value in distinct.tolist()] + [""] * int((codes < 0).any())
+        merged, unique = pd.factorize(np.array(labels, dtype=object))
+        return merged[codes], list(unique)
+
+    def text(self, column: str) -> Text:
+        """The cells of a column as text."""
+        if self.is_text and not isinstance(self.frame[column].dtype, pd.CategoricalDtype):
+            cells = pa.array(self.frame[column], pa.large_string())
+            return cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
+        codes, labels = self.categories(column)
+        return pa.array(labels, pa.large_string()).take(codes)
+
+    def parsed(self, column: str) -> np.ndarray:
+        """A column as floats, with NaN for each cell that is not a finite number."""
+        if column in self.ambiguous:
+            self._refuse_ambiguity(column)
+        values = self.frame[column]
+        if pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_complex_dtype(values):
+            numbers = values.to_numpy(dtype=float, na_value=np.nan)
+            return np.where(np.isfinite(numbers), numbers, np.nan)
+        return numerals.parse(self.text(column))
+
+    def numbers(self, column: str, *, gaps: bool = False, negative: bool = False) -> np.ndarray:
+        """A column that must hold numbers. With `gaps`, empty and suppressed cells are NaN."""
+        values = self.parsed(column)
+        bad = np.isnan(values)
+        if gaps and bad.any():
+            bad &= ~numerals.is_suppressed(self.text(column))
+        for wrong, fault in (
+            (bad, "is not a number"),
+            ((values < 0) & (not negative), "is negative"),
+        ):
+            if wrong.any():
+                row = int(np.argmax(wrong))
+                cell = self.text(column)[row].as_py()
+                said = f"{cell!r} {fault}" if cell else "the cell is empty"
+                raise InputError(f"{self.place(row, column)}: {said}")
+        return values
+
+    def counts(self, columns: Sequence[str], *, negative: bool = False) -> np.ndarray:
+        """Columns of targets as (rows, columns), with NaN for an empty or suppressed cell."""
+        self.require_plain_counts(columns)
+        return np.column_stack([self.numbers(c, gaps=True, negative=negative) for c in columns])
+
+    def require_plain_counts(self, columns: Sequence[str]) -> None:
+        """1.234 is an ordinary number, but among counts like 56 and 789 it may well mean 1,234."""
+        if self.is_text and self.decimal is None:
+            cells = pa.concat_arrays([self.text(column) for column in columns])
+            dotted = numerals.matches(cells, r"[1-9]\d{0,2}\.\d{3}")
+            if (
+                dotted.any()
+                and (
+                    dotted | numerals.matches(cells, r"\d{1,3}") | numerals.is_suppressed(cells)
+                ).all()
+            ):
+                self._refuse_ambiguity(columns[int(np.argmax(dotted)) // len(self)])
+
+    def typed(self, columns: Iterable[str] | None = None) -> pd.DataFrame:
+        """The table for a caller: a column of text becomes numbers if that loses nothing."""
+        names = self.columns if columns is None else list(columns)
+        if not self.is_text:
+            return self.frame[names]
+        return pd.DataFrame({name: _typed(self.text(name)) for name in names}, self.frame.index)
+
+    def require_unambiguous(self) -> None:
+        """Refuse a table in which any column's numbers depend on an unknown decimal mark."""
+        for column in self.columns:
+            if column in self.ambiguous:
+                self._refuse_ambiguity(column)
+
+    def _refuse_ambiguity(self, column: str) -> None:
+        cells = self.text(column)
+        row = int(np.argmax(numerals.matches(cells, r".*\d[.,]\d.*")))
+        raise InputError(
+            f"{self.place(row, column)}: the mark in {cells[row].as_py()!r} could separate "
+            "decimals or thousands. Give decimal as '.' or ',' (--decimal)"
+        )
+
+
+def require_known(names: Iterable[str], tables: Sequence[Table], purpose: str) -> None:
+    """Refuse a name that is no column of any of the tables, nor in either row of a header."""
+    columns = list(dict.fromkeys(column for table in tables for column in table.columns))
+    known = {fold(part) for column in columns for part in (column, *column.split("=", 1))}
+    for name in map(str, names):
+        if fold(name) not in known:
+            raise InputError(
+                f"no table has a column {name!r} to {purpose}. {suggest(name, columns)}"
+            )
+
+
+def _typed(cells: Text) -> Any:
+    distinct = pc.unique(cells)
+    present = pc.if_else(pc.equal(cells, ""), None, cells)
+    if present.null_count < len(cells):
+        if numerals.matches(distinct, r"|0|-?[1-9]\d{0,17}").all():
+            whole = pc.cast(present, pa.int64())
+            return whole.to_pandas(
+                types_mapper={pa.int64(): pd.Int64Dtype()}.get if whole.null_count else None
+            )
+        # No padding at either end, and no whole number too long for a float to hold.
+        shortest = r"|-?(0|[1-9]\d{0,14})(\.0|\.\d{0,20}[1-9])?([eE][+-]?\d\d)?"
+        if numerals.matches(distinct, shortest).all():
+            numbers = pc.cast(present, pa.float64())
+            if len(pc.unique(numbers)) == len(distinct):
+                return numbers.to_pandas()
+    return pd.Series(present, dtype="str")

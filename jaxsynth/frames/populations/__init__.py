@@ -1,0 +1,1 @@
+"""`synthesize`: from its options to a study, a run and the rows that it writes."""

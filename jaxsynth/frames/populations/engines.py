@@ -1,0 +1,29 @@
+"""Choose the way of fitting and rounding that a study calls for."""
+
+import numpy as np
+
+from jaxsynth.frames.populations.study import Study
+from jaxsynth.synthesis.from_margins import FromMargins
+from jaxsynth.synthesis.ordinal import Moving
+from jaxsynth.synthesis.reweighting import Reweighting
+
+
+def engine_for(study: Study) -> Reweighting:
+    """With no sample, draw from the margins, unless the job needs the general way."""
+    design, backend = study.design, study.options.backend
+    if study.ordinals:
+        return Moving(design, backend, [ordinal.controls for ordinal in study.ordinals])
+    gaps = np.isnan(design.levels[0].targets).any()
+    if study.options.has_sample or len(design.levels) > 1 or gaps or study.options.weights_only:
+        return Reweighting(design, backend)
+    table = study.sample.table
+    shape = tuple(len(table.categories(attribute)[1]) for attribute in table.columns)
+    axes, controls, first = [], [], 1
+    for margin, each in zip(study.margins, study.sets, strict=True):
+        kept = tuple(sorted(map(table.columns.index, margin.attributes)))
+        if kept:
+            axes.append(kept)
+            corner = tuple(slice(None) if axis in kept else 0 for axis in range(len(shape)))
+            controls.append(first + each.codes.reshape(shape)[corner])
+        first += len(each.names)
+    return FromMargins(design, backend, shape, tuple(axes), controls)

@@ -1,0 +1,79 @@
+"""Open the tables of a synthesis, and drop and rename their columns."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.files.labels import as_names, fold
+from jaxsynth.frames.files.read_table import Source, load
+from jaxsynth.frames.files.table import Table, require_known
+from jaxsynth.frames.populations.options import Options
+
+
+@dataclass(frozen=True)
+class Inputs:
+    as_given: list[Table]
+    """Every table before any change, for the record of the run."""
+    sample: Table | None
+    persons: Table | None
+    controls: dict[str, Table]
+    """By level, or else by number."""
+    crosswalk: Table | None
+    total: Table | float | None
+    spec: Table | None
+
+
+def read_inputs(
+    sample: Source | None, controls: Sequence[Source] | Mapping[str, Source], options: Options
+) -> Inputs:
+    """A name in `rename` or `drop` that no table has is an error."""
+    if options.spec is not None and not isinstance(controls, Mapping):
+        raise InputError(
+            "with a spec, give each control table with its level, as LEVEL=FILE or in a dict"
+        )
+    if not isinstance(controls, Mapping):
+        sources = controls if isinstance(controls, list | tuple) else [controls]
+        controls = {f"{i + 1}": source for i, source in enumerate(sources)}
+    if not controls:
+        raise InputError("at least one control table is needed")
+    given: list[Table] = []
+
+    def read(source: Source, role: str, *, index: bool = False, comments: bool = False) -> Table:
+        given.append(load(source, role, options.dialect, index=index, comments=comments))
+        return given[-1]
+
+    def edited(table: Table, drop: Sequence[str] = ()) -> Table:
+        dropped = [column for name in drop for column in _columns_named(table, name)]
+        return table.without(dropped).renamed(options.rename or {})
+
+    records = None if sample is None else read(sample, "the sample")
+    persons = None if options.persons is None else read(options.persons, "the persons")
+    tables = {str(k): read(x, f"control table {k}", index=True) for k, x in controls.items()}
+    # A zone's mean income may have to go from a control table, and the sample's incomes stay.
+    drop = as_names(options.drop)
+    rest = [name for name in drop if not any(_columns_named(t, name) for t in tables.values())]
+    require_known(rest, given, "drop")
+
+    crosswalk = None if options.crosswalk is None else read(options.crosswalk, "the crosswalk")
+    total: Source = options.total
+    if total is not None and not isinstance(total, numbers.Real):
+        total = edited(read(total, "the total"))
+    tables = {level: edited(table, drop) for level, table in tables.items()}
+    require_known(options.rename or (), given, "rename")
+    return Inputs(
+        given,
+        records and edited(records, rest),
+        persons and edited(persons, rest),
+        tables,
+        crosswalk and edited(crosswalk),
+        total,
+        None if options.spec is None else read(options.spec, "the spec", comments=True),
+    )
+
+
+def _columns_named(table: Table, name: str) -> list[str]:
+    """The column of this name, or else all that have it in one row of a two-row header."""
+    if found := table.find(name):
+        return [found]
+    return [c for c in table.columns if fold(str(name)) in map(fold, c.split("=", 1))]

@@ -1,0 +1,117 @@
+"""The options of a synthesis, checked before any file is opened."""
+
+import dataclasses
+import numbers
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from jaxsynth._backend.checks import require_choice
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.files import limits
+from jaxsynth.frames.files.labels import as_names
+from jaxsynth.frames.files.numerals import number_or_path
+from jaxsynth.frames.files.read_table import Dialect, Source
+
+METHODS = ("entropy", "cbjf")
+VARIATIONS = ("rounding", "bootstrap")
+BACKENDS = ("auto", "jax", "numpy")
+
+_NEED_A_SAMPLE = ("weight", "spec", "persons", "household_id", "sample_zone", "bounds", "ordinal")
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of `synthesize`, which describes them."""
+
+    has_sample: bool
+    zone: str | None
+    weight: str | None
+    count: str | None
+    rename: Mapping[str, str] | None
+    method: str
+    ordinal: Sequence[str] | Mapping[str, Sequence[Any] | None] | None
+    members: int
+    seed: int
+    variation: str
+    spec: Source | None
+    persons: Source | None
+    household_id: str | None
+    crosswalk: Source | None
+    sample_zone: str | None
+    bounds: tuple[float, float] | None
+    strict: bool
+    backend: str
+    total: float | Source | None
+    drop: str | Sequence[str] | None
+    weights_only: bool
+    dialect: Dialect
+
+    @classmethod
+    def named(cls, given: Mapping[str, Any], has_sample: bool) -> "Options":
+        """Pick the options out of a function's arguments or a command's flags."""
+        dialect = Dialect(given["encoding"], given["delimiter"], given["decimal"])
+        known = {**given, "has_sample": has_sample, "dialect": dialect}
+        return cls(*(known[field.name] for field in dataclasses.fields(cls)))
+
+    def __post_init__(self) -> None:
+        require_choice("method", self.method, METHODS)
+        require_choice("variation", self.variation, VARIATIONS)
+        require_choice("backend", self.backend, BACKENDS)
+        limits.require_ensemble(self.members, self.seed)
+        if isinstance(self.total, str) and not os.path.isfile(self.total):
+            object.__setattr__(self, "total", number_or_path("total", self.total))
+        if isinstance(self.total, numbers.Real) and not (
+            float(self.total) >= 0 and float(self.total).is_integer()
+        ):
+            raise InputError(f"total must be a whole number or a table, not {self.total}")
+        object.__setattr__(self, "drop", as_names(self.drop) or None)
+        if self.bounds is not None:
+            object.__setattr__(self, "bounds", _checked_bounds(self.bounds))
+        if not self.has_sample:
+            for name in _NEED_A_SAMPLE:
+                if getattr(self, name) is not None:
+                    raise InputError(f"{name} needs a sample")
+            if self.variation == "bootstrap":
+                raise InputError("variation='bootstrap' needs a sample")
+        if (self.method == "cbjf") != bool(self.ordinal):
+            raise InputError("method 'cbjf' and ordinal, the attributes that it moves, go together")
+        if self.ordinal and (self.spec is not None or self.bounds is not None):
+            raise InputError("method 'cbjf' works with neither a spec nor bounds")
+        if self.weights_only and (self.members > 1 or self.variation != "rounding"):
+            raise InputError("weights_only draws no members, so members and variation do not apply")
+
+    def as_json(self) -> dict[str, Any]:
+        """For `run.json`. A table is named here, and identified by its hash among the inputs."""
+
+        def plain(value: Any) -> Any:
+            if isinstance(value, Mapping):
+                return {str(name): plain(item) for name, item in value.items()}
+            if isinstance(value, list | tuple):
+                return [plain(item) for item in value]
+            if value is None or isinstance(value, bool | str):
+                return value
+            if isinstance(value, numbers.Integral):
+                return int(value)
+            if isinstance(value, numbers.Real):
+                return None if float(value) == float("inf") else float(value)
+            return os.fspath(value) if isinstance(value, os.PathLike) else "(in memory)"
+
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        dialect = vars(fields.pop("dialect"))
+        return {name: plain(value) for name, value in (fields | dialect).items()}
+
+
+def _checked_bounds(bounds: Any) -> tuple[float, float]:
+    try:
+        lower, upper = bounds
+        lower, upper = float(lower or 0), float("inf" if upper is None else upper)
+    except (TypeError, ValueError):
+        raise InputError(f"bounds must be two numbers (lower, upper), not {bounds!r}") from None
+    if not 0 <= lower <= 1 <= upper:
+        raise InputError(
+            f"bounds are multiples of the scaled starting weight, so the lower must be from 0 to 1 "
+            f"and the upper 1 or more, not {lower:g} and {upper:g}"
+        )
+    return lower, upper

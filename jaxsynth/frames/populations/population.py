@@ -1,0 +1,126 @@
+"""The result of `synthesize`."""
+
+import os
+from functools import cached_property
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxsynth._backend.checks import require_choice, require_integer
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.files import limits
+from jaxsynth.frames.files.output import FORMATS, staged
+from jaxsynth.frames.populations.estimates import estimate
+from jaxsynth.frames.populations.rows import as_frame
+from jaxsynth.frames.populations.run import Run
+
+
+class Population:
+    """An ensemble of synthetic populations. Its tables are built on demand."""
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+
+    def __repr__(self) -> str:
+        return "Population: " + self._run.assessment.summary()
+
+    @property
+    def members(self) -> int:
+        """How many populations there are."""
+        return 0 if self._run.study.options.weights_only else len(self._run.members)
+
+    @property
+    def converged(self) -> bool:
+        """Whether every member meets every control."""
+        return self._run.assessment.exact and self._run.assessment.settled
+
+    @cached_property
+    def counts(self) -> pd.DataFrame:
+        """`member`, the zone, `record` (the row's position in the sample) and `count`, if not 0."""
+        frames = []
+        for member in map(self._member, self._run.members):
+            frames.append(
+                as_frame(self._run.rows.tallies(self._run.draws(member), "count", with_ids=False))
+            )
+            frames[-1].insert(0, "member", member)
+        return pd.concat(frames, ignore_index=True)
+
+    @cached_property
+    def weights(self) -> pd.DataFrame:
+        """The fractional fit of the sample as given: the zone, `record` and `weight`, if not 0."""
+        engine = self._run.engine
+        cells = np.bincount(
+            engine.design.area[engine.design.kind >= 0], minlength=engine.design.zone_area.max() + 1
+        )
+        limits.require_memory(
+            "a weight for each record in each zone",
+            80.0 * cells[engine.design.zone_area].sum(),
+            "Use counts.",
+        )
+        with jax.enable_x64(True):
+            draws = (engine.unrounded(block, engine.fit(block)) for block in engine.blocks)
+            return as_frame(self._run.rows.tallies(draws, "weight", with_ids=False))
+
+    @cached_property
+    def fit(self) -> pd.DataFrame:
+        """`member`, `level`, `zone`, `control`, `target`, `achieved` and `error`."""
+        return as_frame(self._run.fit())
+
+    def individuals(self, member: int = 0) -> pd.DataFrame:
+        """The zone and the sample's columns, with a row for each individual or household."""
+        return as_frame(self._run.rows.individuals(self._run.draws(self._fitting(member))))
+
+    def persons(self, member: int = 0) -> pd.DataFrame:
+        """The persons of a member's households, linked to them by new ids."""
+        if self._run.study.sample.persons is None:
+            raise InputError("there is no table of persons; see individuals(), or give persons=")
+        return as_frame(self._run.rows.persons(self._run.draws(self._fitting(member))))
+
+    def estimate(
+        self, column: str, *, confidence: float = 0.95, categorical: bool | None = None
+    ) -> pd.DataFrame:
+        """The mean of a column of the sample or its persons in each zone, with an interval.
+
+        Returns the zone, `mean` over the members, and their quantiles `lower` and `upper`. For a
+        column of labels, or with `categorical=True`, there is a row for the share of each
+        `category`. The interval reflects the sample's uncertainty only with
+        `variation="bootstrap"`. One member gives none: its ends are NaN.
+        """
+        self._member(0)
+        return estimate(self._run, column, confidence, categorical)
+
+    def write(
+        self,
+        directory: str | os.PathLike[str],
+        format: str = "csv",
+        *,
+        force: bool = False,
+        escape_formulas: bool = True,
+    ) -> None:
+        """Write `population-0000.csv` for each member, `fit.csv` and `run.json`, all or none.
+
+        `format` is `"csv"` or `"parquet"`. Earlier results are replaced only with `force`. In CSV,
+        text that a spreadsheet would run as a formula gets a leading apostrophe, unless
+        `escape_formulas` is false.
+        """
+        require_choice("format", format, FORMATS)
+        with staged(
+            directory, self._run.patterns(), force, inputs=[t.name for t in self._run.study.inputs]
+        ) as scratch:
+            self._run.write(scratch, format, escape_formulas)
+
+    def _member(self, member: int) -> int:
+        if not self.members:
+            raise InputError("only weights were asked for, so there are no members; see .weights")
+        if require_integer("member", member) >= self.members:
+            raise InputError(f"member is {member}, but the members are 0 to {self.members - 1}")
+        return member
+
+    def _fitting(self, member: int) -> int:
+        """A member whose rows will fit in memory."""
+        cells = self._run.assessment.sizes[self._member(member)] * (
+            len(self._run.study.sample.table.columns) + 2
+        )
+        limits.require_memory(f"member {member} as a table", 24 * cells, "Use counts, or write().")
+        return member

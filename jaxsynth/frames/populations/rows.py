@@ -1,0 +1,175 @@
+"""Turn draws into rows of individuals, households and persons."""
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from jaxsynth.frames.files.csv_text import csv_lines
+from jaxsynth.frames.files.numerals import Text
+from jaxsynth.frames.files.output import ROWS_AT_A_TIME, as_arrow
+from jaxsynth.frames.files.table import Table
+from jaxsynth.frames.populations.study import Study
+from jaxsynth.synthesis.design import Draw
+
+
+class Lookup:
+    """Some columns whose rows are copied many times, and so are converted only once."""
+
+    def __init__(self, written: pd.DataFrame, table: Table | None = None) -> None:
+        self.written, self._table = written, table
+        self._lines: dict[bool, Text] = {}
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        if self._table is None:
+            return self.written
+        return self._table.typed().set_axis(self.written.columns, axis=1)
+
+    @cached_property
+    def arrow(self) -> Any:
+        return as_arrow(self.frame)
+
+    def lines(self, escape_formulas: bool) -> Text:
+        if escape_formulas not in self._lines:
+            self._lines[escape_formulas] = csv_lines(self.written, escape_formulas)
+        return self._lines[escape_formulas]
+
+
+class Piece(NamedTuple):
+    """Adjacent columns of some output rows: which row of a lookup each takes."""
+
+    lookup: Lookup
+    rows: np.ndarray
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame) -> "Piece":
+        return cls(Lookup(frame), np.arange(len(frame)))
+
+
+def as_frame(chunks: Iterable[list[Piece]]) -> pd.DataFrame:
+    """All the chunks as one data frame."""
+    frames = [
+        pd.concat([p.lookup.frame.take(p.rows).reset_index(drop=True) for p in chunk], axis=1)
+        for chunk in chunks
+    ]
+    return pd.concat(frames, ignore_index=True)
+
+
+def as_table(chunk: list[Piece]) -> Any:
+    """A chunk as an Arrow table."""
+    tables = [piece.lookup.arrow.take(piece.rows) for piece in chunk]
+    return pa.table({name: table[name] for table in tables for name in table.column_names})
+
+
+class Rows:
+    """The output tables of a study, in chunks of bounded size."""
+
+    def __init__(self, study: Study) -> None:
+        self.sample = sample = study.sample
+        geography = study.geography
+        levels = zip(geography.levels, geography.of_zone, strict=True)
+        self.zones = Lookup(
+            pd.DataFrame({z.level: z.values.take(of_zone) for z, of_zone in levels})
+        )
+        taken = [*self.zones.written.columns, sample.household_id]
+        # A record's own zone says nothing new if it is the zone that it was drawn for.
+        own = study.options.sample_zone
+        same = [sample.table.column(own)] if own and sample.table.column(own) in taken else []
+        self.ordinals, self._has_sample = study.ordinals, study.options.has_sample
+        self._levels = [Lookup(each.levels.frame, each.levels) for each in study.ordinals]
+        moving = [each.column for each in study.ordinals]
+        self.records = _lookup(
+            sample.table, [*taken, *(["moved"] if moving else [])], same + moving
+        )
+        if sample.persons is not None:
+            self.people = _lookup(sample.persons, [*taken, "person_id"], same)
+            self._by_household = np.argsort(sample.household_of, kind="stable")
+            self._sizes = np.bincount(sample.household_of, minlength=len(sample.table))
+
+    def individuals(self, draws: Iterable[Draw]) -> Iterator[list[Piece]]:
+        """A row for each individual or household of one member."""
+        for draw, entry, ids in _one_by_one(draws):
+            new = [
+                Piece.of(pd.DataFrame({name: ids})) for name in [self.sample.household_id] if name
+            ]
+            own = _pieces(self.records, draw.record[entry])
+            yield [Piece(self.zones, draw.zone[entry]), *new, *own, *self._moves(draw, entry)]
+
+    def persons(self, draws: Iterable[Draw]) -> Iterator[list[Piece]]:
+        """A row for each person of one member's households."""
+        firsts, so_far = np.cumsum(self._sizes) - self._sizes, 0
+        for draw, entry, ids in _one_by_one(draws):
+            zone, record = draw.zone[entry], draw.record[entry]
+            sizes = self._sizes[record]
+            home = np.repeat(np.arange(len(record)), sizes)
+            count = np.arange(len(home))
+            person = self._by_household[count + (firsts[record] - np.cumsum(sizes) + sizes)[home]]
+            new = pd.DataFrame(
+                {self.sample.household_id: ids[home], "person_id": so_far + count + 1}
+            )
+            so_far += len(home)
+            yield [Piece(self.zones, zone[home]), Piece.of(new), *_pieces(self.people, person)]
+
+    def tallies(self, draws: Iterable[Draw], name: str, with_ids: bool) -> Iterator[list[Piece]]:
+        """A row for each record in each zone, with its count or weight in the column `name`."""
+        zones, table = Lookup(self.zones.written.iloc[:, :1]), self.sample.table
+        if self._has_sample:
+            own_id = self.sample.household_id if with_ids else None
+            ids = _lookup(table, [], [c for c in table.columns if c != own_id])
+        else:
+            # With no sample, a record's number means nothing without its attributes.
+            ids = _lookup(table, [*zones.written, "member", "record", name], [])
+        for draw in draws:
+            values = pd.DataFrame({"record": draw.record, name: draw.copies})
+            values = values.astype({c: np.int64 for c in values if values[c].dtype.kind == "i"})
+            yield [
+                Piece(zones, draw.zone),
+                *_pieces(ids, draw.record),
+                Piece.of(values),
+                *self._moves(draw, slice(None)),
+            ]
+
+    def _moves(self, draw: Draw, entry: np.ndarray | slice) -> list[Piece]:
+        """The ordinal attributes after CBJF, and whether any differs from the source record's."""
+        if draw.levels is None:
+            return []
+        levels, record = draw.levels[entry].T, draw.record[entry]
+        moved = (levels != [each.of_record[record] for each in self.ordinals]).any(axis=0)
+        return [*map(Piece, self._levels, levels), Piece(_MOVED, moved.astype(np.int8))]
+
+
+_MOVED = Lookup(pd.DataFrame({"moved": [False, True]}))
+
+
+def _lookup(table: Table, taken: list[str | None], dropped: list[str]) -> Lookup:
+    """A table's columns, with `sample_` before any name that the output uses for its own."""
+    table = table.without(dropped)
+    names = []
+    for name in table.columns:
+        while name in taken or name in names:
+            name = f"sample_{name}"
+        names.append(name)
+    return Lookup(table.frame.set_axis(names, axis=1), table)
+
+
+def _pieces(lookup: Lookup, index: np.ndarray) -> list[Piece]:
+    return [Piece(lookup, index)] if len(lookup.written.columns) else []
+
+
+def _one_by_one(draws: Iterable[Draw]) -> Iterator[tuple[Draw, np.ndarray, np.ndarray]]:
+    """For each copy, its entry in its draw and a new id. An empty draw still gives a chunk."""
+    so_far = 0
+    for draw in draws:
+        ends = np.cumsum(draw.copies, dtype=np.int64)
+        total = int(ends[-1]) if len(ends) else 0
+        for start in range(0, max(total, 1), ROWS_AT_A_TIME):
+            stop = min(start + ROWS_AT_A_TIME, total)
+            first, last = np.searchsorted(ends, [start, stop - 1], side="right")
+            lengths = np.diff(np.minimum(ends[first : last + 1], stop), prepend=start)
+            entry = np.repeat(np.arange(first, first + len(lengths)), lengths)
+            yield draw, entry, np.arange(so_far + start, so_far + stop) + 1
+        so_far += total

@@ -1,0 +1,132 @@
+"""`synthesize`: whole populations that match every zone's totals."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxsynth.frames.files import limits
+from jaxsynth.frames.files.read_table import Source
+from jaxsynth.frames.populations.options import Options
+from jaxsynth.frames.populations.population import Population
+from jaxsynth.frames.populations.run import Run
+from jaxsynth.frames.populations.study import prepare
+
+
+def synthesize(
+    sample: Source | None,
+    controls: Sequence[Source] | Mapping[str, Source],
+    *,
+    zone: str | None = None,
+    weight: str | None = None,
+    count: str | None = None,
+    rename: Mapping[str, str] | None = None,
+    method: str = "entropy",
+    ordinal: Sequence[str] | Mapping[str, Sequence[Any] | None] | None = None,
+    members: int = 1,
+    seed: int = 0,
+    variation: str = "rounding",
+    spec: Source | None = None,
+    persons: Source | None = None,
+    household_id: str | None = None,
+    crosswalk: Source | None = None,
+    sample_zone: str | None = None,
+    bounds: tuple[float, float] | None = None,
+    strict: bool = False,
+    backend: str = "jax",
+    total: float | Source | None = None,
+    drop: str | Sequence[str] | None = None,
+    weights_only: bool = False,
+    progress: bool = False,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+) -> Population:
+    """Make whole people, or households, who match the control tables in every zone.
+
+    A table is a path, a pandas DataFrame, or anything with the Arrow stream interface.
+
+    Parameters
+    ----------
+    sample
+        A row for each record. With `None`, people are drawn from the control tables alone.
+    controls
+        Tables that are long (zone, attributes, a count) or wide (zone, a column for each
+        category). The first sets each zone's population. With `spec`, a table for each level.
+    zone
+        The column of zones; by default one named `zone`. Without any, the rows of a wide table are
+        zones 1, 2, 3, ... and a long table is one zone.
+    weight
+        The sample's column of starting weights.
+    count
+        The column of counts in long tables, where that is not plain.
+    rename
+        Old column names and their new ones, in whichever table holds them.
+    method, ordinal
+        `"entropy"` reweights the records. `"cbjf"` also moves them along the `ordinal` attributes,
+        keeping their rank dependence; give a list of those, or a dict of their labels in order.
+    members, seed
+        How many populations to draw. Member i depends on the seed and on i alone.
+    variation
+        What differs between members: only the `"rounding"`, or with `"bootstrap"` also the sample.
+    spec
+        Controls as expressions, in the form of PopulationSim's `controls.csv`.
+    persons, household_id
+        The persons of the sample's households, and the column that links the two.
+    crosswalk
+        A row for each finest zone and a column for each level, for controls at several levels.
+    sample_zone
+        A column of the sample that keeps each record within its own zone or larger area.
+    bounds
+        The least and the most that a weight may be, as multiples of its starting weight scaled to
+        the zone's population.
+    strict
+        Raise `ConvergenceError` for an unmet control, where the default is a `ConvergenceWarning`.
+    backend
+        `"jax"`; `"numpy"`, which has no compile time and so is quicker for a small job; or
+        `"auto"`, which turns to JAX once there is enough work to repay compiling.
+    total
+        Each zone's population, as a number or a table. The control tables are then read as shares.
+    drop
+        Columns to leave out of the control tables, such as a date or an area. One that no control
+        table has is left out of the sample and its persons.
+    weights_only
+        Fit fractional weights and draw nobody, as in survey weighting.
+    progress
+        Show a progress bar on standard error if the run is long.
+    encoding, delimiter, decimal
+        As in `read_table`.
+
+    Raises
+    ------
+    InputError
+        For an unreadable table, an unknown label, a bad count, or totals that differ grossly.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> sample = pd.DataFrame({"sex": ["f", "m", "m"], "income": [30, 20, 50]})
+    >>> sexes = pd.DataFrame({"zone": ["north", "south"], "f": [2, 0], "m": [2, 2]})
+    >>> synthesize(sample, [sexes], backend="numpy").individuals()
+        zone sex  income
+    0  north   f      30
+    1  north   f      30
+    2  north   m      20
+    3  north   m      50
+    4  south   m      20
+    5  south   m      50
+    """
+    options = Options.named(locals(), has_sample=sample is not None)
+    study = prepare(sample, controls, options)
+    design = study.design
+    sizes = design.levels[0].targets[:, 0] if design.sized else np.inf
+    entries = np.broadcast_to(np.minimum(sizes, len(design.kind)), len(design.zone_ids)).sum()
+    limits.require_memory(
+        f"keeping {members:,} member(s)",
+        members * (12.0 * entries + 16.0 * len(design.zone_ids) * len(design.importance)),
+        "The jaxsynth command keeps them on disk instead.",
+    )
+    run = Run(study, range(members), {}, progress)
+    run.draw()
+    run.judge()
+    return Population(run)

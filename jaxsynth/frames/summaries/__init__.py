@@ -1,0 +1,1 @@
+"""`summarize` and `simulate`: summaries of tables, and rows drawn from them."""

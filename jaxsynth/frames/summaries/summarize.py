@@ -1,0 +1,251 @@
+"""Summaries that can leave a secure server, and look-alike tables drawn from them."""
+
+import copy
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsynth._backend.checks import require_choice, require_integer
+from jaxsynth._backend.errors import InputError, InputWarning, warn
+from jaxsynth.frames.files import limits
+from jaxsynth.frames.files.labels import as_names, listing
+from jaxsynth.frames.files.output import file_pattern, staged
+from jaxsynth.frames.files.read_table import Dialect, Source, load
+from jaxsynth.frames.summaries.columns import describe_columns, variables_of
+from jaxsynth.frames.summaries.dependence import METHODS, fit_dependence
+from jaxsynth.frames.summaries.format import FORMAT, VERSION, from_bytes, to_text, validate
+from jaxsynth.frames.summaries.rows import draw_rows
+
+_MOST_VARIABLES = {"gaussian": 1000, "pca": 1000, "vine": 100, "independent": 2 * limits.COLUMNS}
+_MOST_BYTES = 2**28
+
+
+class _Default(str):
+    """A default that can be told from the same word given on purpose."""
+
+
+DEFAULT_METHOD = _Default("gaussian")
+
+
+class Summary:
+    """A table's distributions and dependence, without its records. `summarize` makes one.
+
+    `Summary(content)` makes one from what `to_dict` returned.
+    """
+
+    def __init__(self, content: dict[str, Any]) -> None:
+        validate(content, "the summary")
+        self._content = copy.deepcopy(content)
+
+    @property
+    def method(self) -> str:
+        """How the dependence is modelled."""
+        return str(self._content["method"])
+
+    @property
+    def rows(self) -> int:
+        """How many records the table had."""
+        return int(self._content["rows"])
+
+    @property
+    def min_count(self) -> int:
+        """The fewest records on which any number rests."""
+        return int(self._content["min_count"])
+
+    @property
+    def columns(self) -> dict[str, str]:
+        """The kind of each column."""
+        return {column["name"]: column["kind"] for column in self._content["columns"]}
+
+    @property
+    def withheld(self) -> dict[str, str]:
+        """Why each of the other columns was left out."""
+        return {column["name"]: column["reason"] for column in self._content["withheld"]}
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything that the summary holds, as in its file."""
+        return copy.deepcopy(self._content)
+
+    def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
+        """Write the summary as JSON. An existing file is replaced only with `force`."""
+        path = Path(path).expanduser()
+        with staged(path.parent, file_pattern(path), force) as scratch:
+            (scratch / path.name).write_text(to_text(self._content) + "\n", encoding="utf-8")
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Summary":
+        """Read a summary saved by this or any earlier release.
+
+        Raises
+        ------
+        InputError
+            If the file is damaged or comes from a later format. The message names the place.
+        """
+        path = Path(path).expanduser()
+        try:
+            limits.require_at_most(f"the size of {path} in bytes", path.stat().st_size, _MOST_BYTES)
+            content = from_bytes(path.read_bytes(), str(path))
+        except OSError as error:
+            raise InputError(f"{path} cannot be read: {error.strerror}") from None
+        validate(content, str(path))
+        summary = cls.__new__(cls)
+        summary._content = content
+        return summary
+
+    def __repr__(self) -> str:
+        return (
+            f"Summary(method={self.method!r}, rows={self.rows}, min_count={self.min_count}, "
+            f"columns={listing(list(self.columns))})"
+        )
+
+
+def summarize(
+    table: Source,
+    *,
+    method: str = "gaussian",
+    min_count: int = 5,
+    keep: str | Sequence[str] | None = None,
+    drop: str | Sequence[str] | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+) -> Summary:
+    """Describe a table by numbers that each rest on at least `min_count` of its records.
+
+    No extreme value or rare label is in the summary, or can be solved from it. That limits
+    disclosure; it is not differential privacy.
+
+    Parameters
+    ----------
+    table
+        A path or a data frame, of numbers, labels, booleans, dates and times, with any gaps.
+    method
+        `"gaussian"`, `"vine"`, `"pca"` or `"independent"`.
+    keep
+        Columns to describe although they look like identifiers. `min_count` still applies.
+    drop
+        Columns to leave out.
+    encoding, delimiter, decimal
+        As in `read_table`.
+
+    Warns
+    -----
+    InputWarning
+        For columns that are withheld or have too few records to show how they vary, for several
+        spellings of a label, and for correlations that contradict each other.
+
+    References
+    ----------
+    Miratrix, Using copulas for making calibrated data generating processes, example 2.
+
+    Examples
+    --------
+    >>> table = pd.DataFrame({"rooms": [1, 2, 2, 3] * 10, "rented": [True, False] * 20})
+    >>> summarize(table).columns
+    {'rooms': 'integer', 'rented': 'boolean'}
+    """
+    require_choice("method", method, METHODS)
+    min_count = require_integer("min_count", min_count, 1)
+    source = load(table, "the table", Dialect(encoding, delimiter, decimal))
+    keep, drop = ([source.column(name) for name in as_names(names)] for names in (keep, drop))
+    columns, withheld = describe_columns(source, min_count, keep, drop)
+    reasons = listing([f"{name!r} ({reason})" for name, reason in withheld.items()], show=str)
+    if not columns:
+        raise InputError(f"{source.name} has no column to describe. Withheld: {reasons}")
+    if withheld:
+        suspected = [name for name, reason in withheld.items() if "min_count" not in reason]
+        hint = f". Name {listing(suspected)} in keep (--keep) if no identifier" if suspected else ""
+        warn(f"left out {reasons}{hint}", InputWarning)
+    if (
+        source.is_text
+        and np.diff(source.rows, prepend=source.rows[0] - 1).sum() > 1.05 * len(source) + 3
+        and np.ptp(np.diff(source.rows))
+    ):
+        warn(f"{source.name} has many blank rows, which are not counted as records", InputWarning)
+    variables = variables_of(columns)
+    what = f"the number of columns and patterns of gaps for the method {method!r}"
+    limits.require_at_most(what, len(variables), _MOST_VARIABLES[method])
+    return Summary(
+        {
+            "format": FORMAT,
+            "format_version": VERSION,
+            "method": str(method),
+            "rows": len(source),
+            "min_count": min_count,
+            "columns": [entry for entry, _ in columns],
+            "withheld": [{"name": name, "reason": reason} for name, reason in withheld.items()],
+            "dependence": fit_dependence(variables, method, min_count),
+        }
+    )
+
+
+def simulate(
+    source: Source | Summary,
+    rows: int,
+    *,
+    method: str = DEFAULT_METHOD,
+    members: int = 1,
+    seed: int = 0,
+    quasirandom: bool = False,
+    keep: str | Sequence[str] | None = None,
+    drop: str | Sequence[str] | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+) -> pd.DataFrame:
+    """Draw rows that look like those of a table.
+
+    Parameters
+    ----------
+    source
+        A `Summary`, its `.json` file, or a table. A table is summarised with `min_count=1`, so its
+        rare labels and extreme values can appear in the result.
+    rows
+        How many, for each member.
+    method, keep, drop, encoding, delimiter, decimal
+        As in `summarize`, if `source` is a table. A summary has settled them, so with one it is
+        an error to give another method, `keep` or `drop`.
+    members
+        With more than one, the first column is `member`. Member i depends on `seed` and i alone.
+    quasirandom
+        Draw from scrambled Sobol points, which match the distributions more closely.
+
+    Examples
+    --------
+    >>> table = pd.DataFrame({"a": [1, 2, 3, 4], "b": [7, 7, 7, 7]})
+    >>> simulate(table, 3).b.tolist()
+    [7, 7, 7]
+    """
+    require_choice("method", method, METHODS)
+    rows = require_integer("rows", rows, 1)
+    members, seed = limits.require_ensemble(members, seed)
+    if isinstance(source, str | os.PathLike) and _holds_json(Path(source).expanduser()):
+        source = Summary.load(source)
+    named = as_names(keep) + as_names(drop)
+    if not isinstance(source, Summary):
+        dialect: dict[str, Any] = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal}
+        source = summarize(source, method=method, min_count=1, keep=keep, drop=drop, **dialect)
+    elif (method is not DEFAULT_METHOD and method != source.method) or named:
+        raise InputError(
+            f"a summary has settled its method ({source.method!r}) and its columns. "
+            "To change them, summarise the table again"
+        )
+    if members > 1 and "member" in source.columns:
+        raise InputError("a column is named 'member', as the members' numbers would be. Rename it")
+    needed = 100 * rows * members * len(source.columns)
+    limits.require_memory("the simulated table", needed, "Ask for fewer rows or members.")
+    frame = draw_rows(source._content, rows, members, seed, quasirandom)
+    if members > 1:
+        frame.insert(0, "member", np.repeat(np.arange(members), rows))
+    return frame
+
+
+def _holds_json(path: Path) -> bool:
+    if path.suffix.lower() == ".json" or not path.is_file():
+        return path.suffix.lower() == ".json"
+    with path.open("rb") as file:
+        return file.read(200).lstrip().startswith(b"{")
