@@ -14,9 +14,9 @@ from jaxsynth._backend.errors import (
     Status,
 )
 from jaxsynth._version import __version__
-from jaxsynth.alignment.draws import draw_outcomes
-from jaxsynth.alignment.logit import apply_shifts, logit_scale, logit_scale_binary
-from jaxsynth.alignment.multiplicative import multiplicative_scale
+from jaxsynth.alignment.draw_outcomes import draw_outcomes
+from jaxsynth.alignment.logit_scale import apply_shifts, logit_scale, logit_scale_binary
+from jaxsynth.alignment.multiplicative_scale import multiplicative_scale
 from jaxsynth.alignment.scaling import Alignment
 from jaxsynth.copulas.gaussian import GaussianCopula, fit_gaussian_copula
 from jaxsynth.copulas.independent import IndependentModel, fit_independent
@@ -26,8 +26,8 @@ from jaxsynth.copulas.pairs import PairCopula
 from jaxsynth.copulas.pca import PCAModel, fit_pca
 from jaxsynth.copulas.ranks import normal_scores
 from jaxsynth.copulas.vine import VineCopula, fit_vine
-from jaxsynth.ensembles.members import run_ensemble
-from jaxsynth.ensembles.sensitivity import SobolIndices, sobol_indices
+from jaxsynth.ensembles.run_ensemble import run_ensemble
+from jaxsynth.ensembles.sobol_indices import SobolIndices, sobol_indices
 from jaxsynth.fitting.cbjf.continuous import cbjf_continuous
 from jaxsynth.fitting.cbjf.dense import cbjf
 from jaxsynth.fitting.cbjf.empirical_copula import empirical_copula
@@ -38,20 +38,20 @@ from jaxsynth.fitting.tables.lp import lp_fit
 from jaxsynth.fitting.tables.problem import TableFit
 from jaxsynth.fitting.tables.qp import qp_fit
 from jaxsynth.fitting.weights.calibrate import Calibration, calibrate
-from jaxsynth.integers.apportionment import Apportionment, apportion
-from jaxsynth.integers.populations import SampledTable
-from jaxsynth.integers.records import round_weights
+from jaxsynth.integers.apportion import Apportionment, apportion
+from jaxsynth.integers.qiws import qiws
+from jaxsynth.integers.round_table import round_table
+from jaxsynth.integers.round_weights import round_weights
 from jaxsynth.integers.rounding import Rounding
-from jaxsynth.integers.sampling import qiws
-from jaxsynth.integers.tables import round_table
-from jaxsynth.integers.tabulation import expand, tabulate
+from jaxsynth.integers.sampled_tables import SampledTable
+from jaxsynth.integers.tabulate import expand, tabulate
+from jaxsynth.measures.chi_square import chi_square
 from jaxsynth.measures.correlations import kendall, pearson, spearman
 from jaxsynth.measures.divergences import relative_entropy, total_variation
-from jaxsynth.measures.energy import energy_test
-from jaxsynth.measures.goodness import chi_square
-from jaxsynth.measures.information import mic
+from jaxsynth.measures.energy_test import energy_test
+from jaxsynth.measures.mic import mic
 from jaxsynth.measures.statistic import Statistic
-from jaxsynth.quasirandom.points import sobol
+from jaxsynth.quasirandom.sobol import sobol
 
 if TYPE_CHECKING:
     from jaxsynth.frames.alignment.align import AlignedTable, align

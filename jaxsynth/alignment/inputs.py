@@ -19,7 +19,7 @@ from jaxsynth._backend.checks import (
 )
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.results import result
-from jaxsynth.alignment.population import ROW_SLACK, Population
+from jaxsynth.alignment.people import ROW_SLACK, Population
 
 
 @dataclass(frozen=True)

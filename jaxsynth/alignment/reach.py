@@ -13,7 +13,7 @@ from jaxsynth._backend.arrays import Array, arange, namespace
 from jaxsynth._backend.checks import number
 from jaxsynth._backend.moments import Columns, segment_moments
 from jaxsynth._backend.segments import look_up
-from jaxsynth.alignment.population import Population, possible, weights_of
+from jaxsynth.alignment.people import Population, possible, weights_of
 
 
 def shortfall(people: Population, targets: Array, shifts: Array) -> Array:

@@ -11,7 +11,7 @@ from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.results import SolverResult, result, status_of
 from jaxsynth._backend.segments import look_up
 from jaxsynth.alignment.inputs import Form, Individuals, flatten_people, flatten_table
-from jaxsynth.alignment.population import (
+from jaxsynth.alignment.people import (
     Population,
     as_terms,
     group_sums,

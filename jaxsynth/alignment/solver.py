@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 from jaxsynth._backend.arrays import Array, full, namespace
 from jaxsynth._backend.control import if_any, tree_map, while_loop
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth.alignment.population import (
+from jaxsynth.alignment.people import (
     Population,
     every,
     expected_counts,

@@ -7,7 +7,7 @@ who has the first outcome.
 from jaxsynth._backend.arrays import Array, arange, namespace
 from jaxsynth._backend.random import random_bits, uniform
 from jaxsynth._backend.segments import order_within, segment_sum
-from jaxsynth.alignment.population import group_sizes
+from jaxsynth.alignment.people import group_sizes
 
 _ONE = 2**30
 

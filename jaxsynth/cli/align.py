@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from jaxsynth.alignment.draws import METHODS
+from jaxsynth.alignment.draw_outcomes import METHODS
 from jaxsynth.cli import flags
 from jaxsynth.frames.alignment.align import FILES, align
 from jaxsynth.frames.files.output import earlier_results

@@ -6,7 +6,7 @@ from jaxsynth._backend.arrays import Array, ArrayLike, Backend, namespace, resol
 from jaxsynth._backend.checks import batch_shape, require_integer
 from jaxsynth._backend.control import tree_leaves, tree_map
 from jaxsynth._backend.random import Key, as_keys, member_keys, uniform
-from jaxsynth.quasirandom.points import scrambled_points
+from jaxsynth.quasirandom.sobol import scrambled_points
 
 Model = TypeVar("Model")
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxsynth._backend.batches import block_size
 from jaxsynth._backend.random import bits_to_uniform, expand_bits
 from jaxsynth.fitting.weights.incidence import Controls, typical_entries
-from jaxsynth.integers.records import round_records
+from jaxsynth.integers.round_weights import round_records
 from jaxsynth.synthesis.design import Block, Design, Level
 from jaxsynth.synthesis.halves import Halves
 from jaxsynth.synthesis.kernels import Kernels, padded

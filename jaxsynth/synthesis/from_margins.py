@@ -11,9 +11,9 @@ from jaxsynth._backend.random import as_keys
 from jaxsynth._backend.results import unreported
 from jaxsynth.fitting.tables.ipf import ipf
 from jaxsynth.fitting.tables.margins import Axes, Shape
-from jaxsynth.integers.apportionment import apportion
-from jaxsynth.integers.sampling import qiws
-from jaxsynth.integers.tables import round_cells
+from jaxsynth.integers.apportion import apportion
+from jaxsynth.integers.qiws import qiws
+from jaxsynth.integers.round_table import round_cells
 from jaxsynth.synthesis.design import Block, Design
 from jaxsynth.synthesis.kernels import Kernels, padded
 from jaxsynth.synthesis.reweighting import Fit, Reweighting

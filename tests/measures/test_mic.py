@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxsynth import InputError, mic
-from jaxsynth.measures import information
+from jaxsynth.measures import mic as information
 
 
 def test_the_published_scores_of_the_spellman_genes(data):

@@ -8,7 +8,7 @@ from scipy.stats import kstest, qmc
 
 from jaxsynth import InputError, sobol
 from jaxsynth._backend.words import multiply_high
-from jaxsynth.quasirandom.points import scrambled_points
+from jaxsynth.quasirandom.sobol import scrambled_points
 
 PERIOD = 2**32
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxsynth._backend.checks import number
 from jaxsynth._backend.errors import InputError
-from jaxsynth.alignment.population import ROW_SLACK
+from jaxsynth.alignment.people import ROW_SLACK
 from jaxsynth.frames.files.table import Table
 
 

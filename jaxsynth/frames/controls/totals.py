@@ -13,7 +13,7 @@ from jaxsynth.frames.controls.sets import ControlSet
 from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.labels import listing, match
 from jaxsynth.frames.files.table import Table
-from jaxsynth.integers.apportionment import apportion
+from jaxsynth.integers.apportion import apportion
 from jaxsynth.synthesis.design import Level
 
 

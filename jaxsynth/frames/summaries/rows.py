@@ -8,7 +8,7 @@ import pandas as pd
 from jaxsynth._backend.random import as_keys, member_keys, uniform
 from jaxsynth.frames.summaries.column_types import as_number, restore
 from jaxsynth.frames.summaries.dependence import joined
-from jaxsynth.quasirandom.points import scrambled_points
+from jaxsynth.quasirandom.sobol import scrambled_points
 
 _REFERENCE_ROWS = 2**14
 

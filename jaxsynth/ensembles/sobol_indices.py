@@ -16,7 +16,7 @@ from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.random import Key, as_keys
 from jaxsynth._backend.results import result
 from jaxsynth.ensembles.batches import Batches
-from jaxsynth.quasirandom.points import sobol
+from jaxsynth.quasirandom.sobol import sobol
 
 _HOST_BATCH = 4096
 

@@ -27,7 +27,7 @@ from jaxsynth._backend.results import SolverResult, result, status_of
 from jaxsynth._backend.windows import by_windows
 from jaxsynth._backend.words import at_most, multiply_high
 from jaxsynth.integers.urns import draw_tables
-from jaxsynth.measures.goodness import p_value_of, pearson_sum
+from jaxsynth.measures.chi_square import p_value_of, pearson_sum
 
 MAX_PEOPLE = 2_000_000_000
 _VECTOR = 32

@@ -27,7 +27,7 @@ from jaxsynth.alignment.inputs import (
     read_individuals,
     require_valid,
 )
-from jaxsynth.alignment.population import as_terms, shifted_table, valid_rows
+from jaxsynth.alignment.people import as_terms, shifted_table, valid_rows
 from jaxsynth.alignment.reach import describe_reach
 from jaxsynth.alignment.scaling import Alignment, scale
 from jaxsynth.alignment.solver import METHODS

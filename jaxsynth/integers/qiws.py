@@ -22,7 +22,7 @@ from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.huge_pages import on_huge_pages
 from jaxsynth._backend.random import Key, as_keys
 from jaxsynth._backend.results import report
-from jaxsynth.integers.populations import MAX_PEOPLE, SampledTable, sample_populations
+from jaxsynth.integers.sampled_tables import MAX_PEOPLE, SampledTable, sample_populations
 from jaxsynth.quasirandom.positions import first_position, require_room
 
 METHODS = ("sequential", "ranks", "pseudorandom")

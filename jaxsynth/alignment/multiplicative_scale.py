@@ -24,7 +24,7 @@ from jaxsynth.alignment.inputs import (
     read_individuals,
     require_valid,
 )
-from jaxsynth.alignment.population import group_sums, valid_groups, weights_of
+from jaxsynth.alignment.people import group_sums, valid_groups, weights_of
 
 
 def multiplicative_scale(

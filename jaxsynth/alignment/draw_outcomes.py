@@ -38,9 +38,9 @@ from jaxsynth.alignment.inputs import (
     read_individuals,
     require_valid,
 )
-from jaxsynth.alignment.logit import explain, refuse_bad_input
+from jaxsynth.alignment.logit_scale import explain, refuse_bad_input
+from jaxsynth.alignment.people import as_terms, group_sizes, shifted, valid_rows
 from jaxsynth.alignment.pivotal import pivotal
-from jaxsynth.alignment.population import as_terms, group_sizes, shifted, valid_rows
 from jaxsynth.alignment.repair import repair
 from jaxsynth.alignment.scaling import scale_flat
 from jaxsynth.alignment.two_outcomes import sidewalk, sort_by_logit
