@@ -62,6 +62,18 @@ def pick(values: Array, places: Array) -> Array:
     return xp.reshape(flat, places.shape)
 
 
+def least_place(values: Array) -> tuple[Array, Array]:
+    """Where each row of (problems, n) is first least, and whether that value is below infinity."""
+    xp = namespace(values)
+    if not is_jax(values):
+        places = xp.argmin(values, axis=1)
+        return places, pick(values, places[:, None])[:, 0] < xp.inf
+    # Two plain reductions are vectorised on a CPU, and `argmin` is not.
+    least, last = jnp.min(values, axis=1), values.shape[1] - 1
+    index = jnp.arange(last + 1, dtype=jnp.int32)
+    return jnp.min(jnp.where(values == least[:, None], index, last), axis=1), least < jnp.inf
+
+
 def bisect(edges: Array, values: Array, *, right: bool) -> Array:
     """`searchsorted` for rows as in `pick`, in int32. It is unrolled, for speed on JAX."""
     xp, count = namespace(edges), edges.shape[1]

@@ -11,16 +11,16 @@ from jaxsynth._backend.arrays import Array, arange, is_jax, namespace
 from jaxsynth._backend.ops import divide_or_zero, matmul
 
 
-def factorise(matrix: Array) -> Callable[[Array], Array]:
+def factorise(matrix: Array, ridged: bool = False) -> Callable[[Array], Array]:
     """A solver for (..., m, m) matrices and (..., m, k) right sides, good enough for Newton steps.
 
-    A small ridge stands in for the rank that redundant controls take away. An unknown whose row
-    is zero comes out as zero.
+    A small ridge stands in for the rank that redundant controls take away, unless the matrices
+    are `ridged` already. An unknown whose row is zero comes out as zero.
     """
     xp = namespace(matrix)
     scale, scaled = _equilibrate(matrix)
     index = arange(matrix.shape[-1], matrix)
-    scaled = xp.where(index[:, None] == index, 1 + _noise(matrix), scaled)
+    scaled = xp.where(index[:, None] == index, 1 + _noise(matrix) * (not ridged), scaled)
     if is_jax(matrix):
         factor = each_matrix(lambda a: jax.lax.linalg.cholesky(a, symmetrize_input=False), scaled)
         return lambda b: scale * each_matrix(_solve_factored, factor, scale * b)

@@ -36,6 +36,33 @@ def segment_sum(values: Array, segments: Array, count: int) -> Array:
     return xp.reshape(sums, (*shape[:-1], count))
 
 
+def run_peaks(values: Array, runs: Array, count: int) -> Array:
+    """The largest of each run in (rows, n) NumPy or JAX values, or -inf for an empty run.
+
+    `runs` (n,) are rising ids below `count`.
+    """
+    if is_jax(values):
+        return jax.ops.segment_max(values.T, runs, count, indices_are_sorted=True).T
+    firsts = np.flatnonzero(np.diff(runs, prepend=-1))
+    peaks = np.full((len(values), count), -np.inf)
+    peaks[:, runs[firsts]] = np.maximum.reduceat(values, firsts, axis=1)
+    return peaks
+
+
+def run_sums(values: Array, runs: Array, count: int, axis: int = -1) -> Array:
+    """The sum of each run along an axis, as in `run_peaks`."""
+    if is_jax(values):
+        sums = jax.ops.segment_sum(jnp.moveaxis(values, axis, 0), runs, count, True)
+        return jnp.moveaxis(sums, 0, axis)
+    firsts = np.flatnonzero(np.diff(runs, prepend=-1))
+    found = values if len(firsts) == len(runs) else np.add.reduceat(values, firsts, axis=axis)
+    if len(firsts) == count:
+        return found
+    sums = np.zeros_like(found, shape=[*found.shape[:axis], count, *found.shape[axis:][1:]])
+    np.moveaxis(sums, axis, 0)[runs[firsts]] = np.moveaxis(found, axis, 0)
+    return sums
+
+
 def look_up(table: Array, segments: Array | None) -> Array:
     """Each row's entry of a (problems, segments, ...) table; without ids, the only entry."""
     if segments is None:

@@ -26,6 +26,11 @@ def integer(text: str) -> int:
     return int(without_thousands(text))
 
 
+def number(text: str) -> float:
+    """A number whose decimal mark may be a comma."""
+    return float(text.replace(",", "."))
+
+
 COLUMNS: dict[str, Any] = {"action": "extend", "type": names, "metavar": "COL,..."}
 """For a flag that takes columns, as a list or by being repeated."""
 

@@ -32,6 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="columns to leave out of the control tables, or else of the sample",
         **flags.COLUMNS,
     )
+    add("--columns", help="of the sample and its persons, write only these", **flags.COLUMNS)
 
     group = parser.add_argument_group("the ensemble")
     flags.add_ensemble(group)
@@ -57,6 +58,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar=("LOW", "HIGH"),
         help="limits on each weight, as multiples of its scaled starting weight",
     )
+    add(
+        "--max-expansion",
+        type=flags.number,
+        metavar="FACTOR",
+        help="a limit on each record's use in all zones together, as such a multiple",
+    )
+    add("--polish", action="store_true", help="finish zones that miss with an integer program")
     add("--weights-only", action="store_true", help="write fractional weights and draw nobody")
     add("--no-sample", action="store_true", help="every table is a control table")
     add("--total", metavar="N|FILE", help="each zone's population; the tables are then shares")

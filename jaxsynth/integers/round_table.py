@@ -28,7 +28,7 @@ from jaxsynth._backend.errors import Status
 from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.large_kernels import jit_large
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth._backend.random import Key, as_keys, bits_to_uniform, member_keys, random_bits
+from jaxsynth._backend.random import Key, as_keys, bits_to_uniform, member_keys, random_bits, stir
 from jaxsynth._backend.results import report, status_of
 from jaxsynth.fitting.tables.margins import (
     Axes,
@@ -41,9 +41,10 @@ from jaxsynth.fitting.tables.margins import (
     table_shape,
 )
 from jaxsynth.integers.cycles import round_two_way
+from jaxsynth.integers.records import Compass
 from jaxsynth.integers.rounding import Rounding, countable, require_countable
 from jaxsynth.integers.sequential import round_up
-from jaxsynth.integers.swaps import Search, repair
+from jaxsynth.integers.swaps import Search, patience_for, repair
 
 
 def round_table(
@@ -134,7 +135,7 @@ class _Cells:
         ]
         return xp.concat(parts, axis=1)
 
-    def spread(self, linear: Array, quadratic: Array | None = None) -> Array:
+    def spread(self, linear: Array, quadratic: Array | None, among: Array | None) -> Array:
         xp, problems = namespace(linear), linear.shape[0]
         values = linear if quadratic is None else linear + quadratic
         edges = itertools.pairwise([0, *itertools.accumulate(self._sizes())])
@@ -157,6 +158,9 @@ class _Cells:
                 entry = entry * self.shape[axis] + level
             parts.append(entry[:, None] == arange(size, records))
         return xp.concat(parts, axis=1)
+
+    def near(self, records: Array) -> None:
+        return None
 
     def _sizes(self) -> list[int]:
         return [math.prod(margin_shape(self.shape, kept)) for kept in self.axes]
@@ -182,8 +186,10 @@ def round_cells(keys: Array, table: Array, max_iter: int, *, shape: Shape, axes:
         values, total, bits = block
         fractions = values - xp.floor(values)
         if not two_way:
-            binary = full((), True, table, xp.bool)
-            return repair(margins, binary, _search(margins, values, total, bits), active, max_iter)
+            compass = Compass(full((), 1, table), full((), True, table, xp.bool))
+            search = _search(margins, values, total, bits, max_iter)
+            counts, _, steps = repair(margins, compass, search, active, max_iter)
+            return counts, steps
         sums = [
             _snapped(_Cells(flat, (kept,)).totals(fractions), total) for kept in ((0,), (1,), ())
         ]
@@ -218,7 +224,7 @@ def _snapped(sums: Array, total: Array) -> Array:
     return xp.where(xp.abs(sums - xp.round(sums)) <= near, xp.round(sums), sums)
 
 
-def _search(margins: _Cells, values: Array, total: Array, bits: Array) -> Search:
+def _search(margins: _Cells, values: Array, total: Array, bits: Array, max_iter: int) -> Search:
     xp = namespace(values)
     fractions = values - xp.floor(values)
     counts = xp.astype(round_up(fractions, bits_to_uniform(bits, values)), values.dtype)
@@ -229,11 +235,14 @@ def _search(margins: _Cells, values: Array, total: Array, bits: Array) -> Search
         fractions=fractions,
         lowest=fractions - values,
         highest=xp.where(values > 0, xp.inf, values),
-        bits=bits,
+        bits=stir(bits),
         errors=margins.totals(counts) - aims,
-        importance=xp.ones_like(aims),
+        lean=xp.zeros_like(aims),
+        prices=xp.ones_like(aims),
         enough=xp.full_like(aims, 0.99995),
+        goal=xp.zeros_like(size),
         par=xp.zeros_like(size),
+        patience=xp.zeros_like(size, dtype=xp.int32) + patience_for(max_iter),
         shortfall=xp.astype(size - xp.sum(counts, axis=1), xp.int32),
         fixed_size=xp.ones_like(size, dtype=xp.bool),
     )

@@ -1,7 +1,5 @@
 """Whole numbers of each record, from fractional weights."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from jaxsynth._backend.arrays import (
@@ -19,7 +17,7 @@ from jaxsynth._backend.errors import InputError, Status
 from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.large_kernels import jit_large
 from jaxsynth._backend.ops import divide_or_zero, matmul
-from jaxsynth._backend.random import Key, as_keys, bits_to_uniform, member_keys, random_bits
+from jaxsynth._backend.random import Key, as_keys, bits_to_uniform, member_keys, random_bits, stir
 from jaxsynth._backend.results import report, status_of
 from jaxsynth.fitting.weights.incidence import (
     Controls,
@@ -27,9 +25,10 @@ from jaxsynth.fitting.weights.incidence import (
     split_bounds,
     typical_entries,
 )
+from jaxsynth.integers.records import Compass, Matrix, whole_controls
 from jaxsynth.integers.rounding import Rounding, countable, require_countable
 from jaxsynth.integers.sequential import round_up
-from jaxsynth.integers.swaps import Search, repair
+from jaxsynth.integers.swaps import Search, patience_for, repair
 
 
 def round_weights(
@@ -105,20 +104,6 @@ def round_weights(
     return report(rounded, "round_weights", lambda place: _explain(given, rounded, place))
 
 
-class _Matrix(NamedTuple):
-    entries: Array
-
-    def spread(self, linear: Array, quadratic: Array | None = None) -> Array:
-        if quadratic is None:
-            return matmul(linear, self.entries.T)
-        xp = namespace(linear)
-        both = xp.concat([self.entries, self.entries**2], axis=1)
-        return matmul(xp.concat([linear, quadratic], axis=1), both.T)
-
-    def rows(self, records: Array) -> Array:
-        return namespace(records).take(self.entries, records, axis=0)
-
-
 @jit_large
 def _round(keys: Array, given: Controls, max_iter: int, *, method: str) -> Rounding:
     xp = namespace(given.incidence)
@@ -134,14 +119,14 @@ def _round(keys: Array, given: Controls, max_iter: int, *, method: str) -> Round
     bounds = (None if bound is None else rows(bound * ones) for bound in (given.lower, given.upper))
     flat = Controls(matrix, targets, weights, importance, *bounds)
     bits = flatten_batch(random_bits(keys, (matrix.shape[0],), matrix), batch, 1)
-    counts, steps = round_records(bits, flat, None, valid, max_iter, method=method)
+    counts, steps = _round_rows(bits, flat, valid, max_iter, method)
 
     def misses(values: Array) -> Array:
         return xp.where(importance > 0, xp.abs(matmul(values, matrix) - targets), 0.0)
 
     miss = misses(counts)
     noise = 16 * xp.finfo(matrix.dtype).eps * xp.abs(targets)
-    met = xp.all(xp.where(_whole(matrix), miss < 0.999, miss <= noise), axis=-1)
+    met = xp.all(xp.where(whole_controls(matrix), miss < 0.999, miss <= noise), axis=-1)
     largest, total = xp.max(miss / units, axis=-1), xp.sum(counts, axis=-1)
     residual = divide_or_zero(largest, xp.where(total > 0, total, largest))
     rounded = Rounding(
@@ -158,51 +143,35 @@ def _round(keys: Array, given: Controls, max_iter: int, *, method: str) -> Round
     return restore_batch(rounded, batch)
 
 
-@jit_large
-def round_records(
-    bits: Array,
-    given: Controls,
-    earlier: Array | None,
-    wanted: Array,
-    max_iter: int,
-    *,
-    method: str,
+def _round_rows(
+    bits: Array, given: Controls, wanted: Array, max_iter: int, method: str
 ) -> tuple[Array, Array]:
     """The counts, as floats, and the steps taken, for the `wanted` problems along the first axis.
 
-    `bits` has a random int32 for each weight. A problem whose `earlier` counts are not negative
-    goes on from them.
+    `bits` has a random int32 for each weight.
     """
-    matrix = given.incidence
-    xp = namespace(matrix)
-    units = typical_entries(matrix)
-    binary = xp.all((matrix == 0) | (matrix == units), axis=0)
+    xp = namespace(given.incidence)
+    matrix = xp.where(xp.isfinite(given.incidence), given.incidence, 0.0)
+    compass = Compass.of(matrix, typical_entries(matrix), xp.ones_like(matrix[:, 0]))
+    records = Matrix.of(matrix, compass.grain)
 
-    def solve(block: tuple[Controls, Array, Array], active: Array) -> tuple[Array, Array]:
-        floors, search = _start(block[0]._replace(incidence=matrix), *block[1:], method)
+    def solve(block: tuple[Controls, Array], active: Array) -> tuple[Array, Array]:
+        floors, search = _start(block[0]._replace(incidence=matrix), block[1], max_iter, method)
         if method == "trs":
             return floors + search.counts, xp.zeros_like(search.shortfall)
-        counts, steps = repair(_Matrix(matrix / units), binary, search, active, max_iter)
+        counts, _, steps = repair(records, compass, search, active, max_iter)
         return floors + counts, steps
 
     return update_in_blocks(
         solve,
-        (given._replace(incidence=None), bits, earlier),
+        (given._replace(incidence=None), bits),
         (xp.zeros_like(given.weights), xp.zeros_like(wanted, dtype=xp.int32)),
         wanted,
         block_size(wanted.shape[0], matrix.shape[0], matrix),
     )
 
 
-def _whole(matrix: Array) -> Array:
-    """A control of whole numbers is as near as it can be within a half; any other, only at zero."""
-    xp = namespace(matrix)
-    return xp.all(matrix == xp.round(matrix), axis=0)
-
-
-def _start(
-    given: Controls, bits: Array, earlier: Array | None, method: str
-) -> tuple[Array, Search]:
+def _start(given: Controls, bits: Array, max_iter: int, method: str) -> tuple[Array, Search]:
     """Round each weight up or down, and set up the search from there."""
     matrix, targets, lower, upper = given.incidence, given.targets, given.lower, given.upper
     weights: Array = given.weights
@@ -237,8 +206,6 @@ def _start(
     else:
         ups = round_up(fractions, uniforms)
     counts = xp.astype(ups, weights.dtype)
-    if earlier is not None:
-        counts = xp.where(earlier >= 0, earlier - floors, counts)
 
     # Where the weights miss a target, a bound or the sample stopped them. Follow such a target no
     # further than rounding up or down can.
@@ -250,18 +217,22 @@ def _start(
     aims = xp.where(xp.abs(fitted - targets) < units, targets, reachable)
     importance = xp.where(sizing, 0.0, importance)
     shortfall = xp.where(fixed_size, size - xp.sum(floors + counts, axis=-1), 0.0)
-    nearest = xp.where(_whole(matrix), xp.abs(aims - xp.round(aims)), 0.0)
+    shortfall = xp.astype(shortfall, xp.int32)
+    nearest = xp.where(whole_controls(matrix), xp.abs(aims - xp.round(aims)), 0.0)
     return floors, Search(
         counts=counts,
         fractions=fractions,
         lowest=lowest - floors,
         highest=highest - floors,
-        bits=bits,
-        errors=(base - aims + matmul(counts, matrix)) / units,
-        importance=importance,
-        enough=nearest / units + 1e-6,
+        bits=stir(bits),
+        errors=base - aims + matmul(counts, matrix),
+        lean=xp.zeros_like(aims),
+        prices=importance / units,
+        enough=nearest + 1e-6 * units,
+        goal=xp.zeros_like(size),
         par=xp.sum(importance * xp.maximum(xp.abs(fitted - aims), nearest) / units, axis=-1),
-        shortfall=xp.astype(shortfall, xp.int32),
+        patience=xp.zeros_like(shortfall) + patience_for(max_iter),
+        shortfall=shortfall,
         fixed_size=fixed_size,
     )
 

@@ -30,27 +30,32 @@ class Digest:
     @classmethod
     def of(cls, run: Run) -> "Digest":
         points = np.zeros((0, 2))
-        zones: list[pd.Series] = []
         controls: list[pd.DataFrame] = []
         copies, members = np.zeros(len(run.study.sample.table)), len(run.members)
-        for number, block in enumerate(run.engine.blocks):
-            by_zone = 0
-            for member in run.members:
-                draw = run.parts[number, member]
+        levels = run.study.geography.levels
+        errors = [np.zeros(len(zones)) for zones in levels]
+        for member in run.members:
+            for draw in run.draws(member):
                 copies += np.bincount(draw.record, draw.copies, len(copies))
-                fit = fit_table(run.study, block, member, draw)
+            for found in run.outcomes(member):
+                for own in found:
+                    miss = np.abs(own.achieved - own.targets)
+                    errors[own.level][own.zones] += np.nansum(miss, axis=1)
+                fit = fit_table(run.study, member, found)
                 new = fit[["target", "achieved"]].to_numpy(float)
                 points = distinct_points(np.concatenate([points, new]))
                 miss = fit["error"].abs().fillna(0)
                 fit = fit.assign(error=miss, largest=miss, missed=miss >= 1)
-                by_zone += fit.groupby(["level", "zone"], sort=False)["error"].sum()
                 controls = [_by_control([*controls, _by_control([fit])])]
-            zones = [pd.concat([*zones, by_zone]).nlargest(WORST_ZONES)]
+        zones = pd.concat(
+            pd.DataFrame({"level": own.level, "zone": own.labels, "error": error / members})
+            for own, error in zip(levels, errors, strict=True)
+        )
         means = controls[0]
         means[["target", "error", "missed"]] /= members
         return cls(
             pd.DataFrame(points, columns=["target", "achieved"]),
-            (zones[0] / members).reset_index(),
+            zones.nlargest(WORST_ZONES, "error").reset_index(drop=True),
             means,
             copies / members,
         )

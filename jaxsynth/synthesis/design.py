@@ -1,11 +1,16 @@
-"""A synthesis as bare arrays on the host, and its division into blocks of zones."""
+"""What goes into the engine and what comes out, as bare arrays on the host."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-_BLOCK_CELLS = 2**21
+from jaxsynth._backend.ops import divide_or_zero
+from jaxsynth.fitting.weights.incidence import relative_importance, typical_entries
+from jaxsynth.integers.records import whole_controls
+
+_AMOUNT = 20
 
 
 class Level(NamedTuple):
@@ -18,31 +23,18 @@ class Level(NamedTuple):
 
     def totals(self, by_zone: np.ndarray) -> np.ndarray:
         """Add up rows of the finest zones into this level's zones."""
-        sums = np.zeros((len(self.targets), by_zone.shape[1]))
+        sums = np.zeros((len(self.targets), *by_zone.shape[1:]))
         np.add.at(sums, self.of_zone, by_zone)
         return sums
 
 
 @dataclass(frozen=True)
-class Block:
-    """Zones that are solved together. No zone of any level is split between blocks."""
-
-    zones: np.ndarray
-    """Positions among all the finest zones."""
-    levels: tuple[Level, ...]
-    """The levels, cut down to this block and renumbered."""
-    positions: tuple[np.ndarray, ...]
-    """For each level, the positions of the block's zones among all of that level's."""
-    room: tuple[int, ...] = ()
-    """For each level, the most zones that any block has."""
-
-
-@dataclass(frozen=True)
 class Design:
-    """Records that add the same to every control are one *kind*, and are solved for as one."""
+    """Records of one area that add the same to every control are a *kind*, solved as one."""
 
     incidence: np.ndarray
-    """(kinds, controls), level after level from the finest."""
+    """(kinds, controls), level after level from the finest. Kinds that agree in their area and
+    in the controls up to some level are adjacent."""
     importance: np.ndarray
     levels: tuple[Level, ...]
     sized: bool
@@ -50,45 +42,94 @@ class Design:
     kind: np.ndarray
     """Each record's kind, or -1 if it is never used."""
     weights: np.ndarray
-    area: np.ndarray
-    """Each record serves only the zones of its own area."""
+    kind_area: np.ndarray
+    """Each kind serves only the zones of its own area."""
     zone_area: np.ndarray
     zone_ids: np.ndarray
     """A 32-bit hash of each finest zone's label, which picks its random numbers."""
     bounds: tuple[float, float] | None = None
+    max_expansion: float | None = None
 
     def columns(self, level: int) -> slice:
         """Where a level's controls are among all the controls."""
         start = sum(below.targets.shape[1] for below in self.levels[:level])
         return slice(start, start + self.levels[level].targets.shape[1])
 
-    def limits(self, start: np.ndarray) -> tuple[np.ndarray | None, np.ndarray | None]:
-        """The lower and upper bounds that go with these scaled starting weights."""
-        lower, upper = self.bounds or (0, np.inf)
-        return lower * start if lower else None, upper * start if upper < np.inf else None
+    @cached_property
+    def units(self) -> np.ndarray:
+        """What a typical record adds to each control. A kind that many areas have counts once."""
+        rows = np.ascontiguousarray(self.incidence)
+        distinct = np.unique(rows.view(f"V{rows.strides[0]}"), return_index=True)[1]
+        return np.asarray(typical_entries(rows[distinct] if self.kind_area.any() else rows))
 
-    def blocks(self) -> list[Block]:
-        """Blocks of about equal size, each a run of whole zones of the top level."""
-        top = self.levels[-1].of_zone
-        width = sum(self.incidence.shape) + self.incidence.shape[1] ** 2 // 4
-        count = -(-len(top) * width // _BLOCK_CELLS)
-        sizes = np.bincount(top)
-        number = ((np.cumsum(sizes) - sizes) // -(-len(top) // count))[top]
-        order = np.argsort(number, kind="stable")
-        blocks = [
-            self._block(z) for z in np.split(order, np.flatnonzero(np.diff(number[order])) + 1)
-        ]
-        room = np.max([[len(kept) for kept in block.positions] for block in blocks], axis=0)
-        return [replace(block, room=tuple(room.tolist())) for block in blocks]
+    @cached_property
+    def priority(self) -> np.ndarray:
+        """Importance from 1 upward, and 0 for a control that only repeats the zone's size."""
+        repeats = np.zeros(len(self.importance), bool)
+        if self.sized:
+            own = slice(1, self.columns(0).stop)
+            repeats[own] = (self.incidence[:, own] == 1).all(axis=0)
+        with np.errstate(all="ignore"):
+            return np.asarray(relative_importance(np.where(repeats, 0, self.importance)))
 
-    def _block(self, zones: np.ndarray) -> Block:
-        found = [np.unique(level.of_zone[zones], return_inverse=True) for level in self.levels]
-        levels = zip(self.levels, found, strict=True)
-        return Block(
-            zones,
-            tuple(Level(level.targets[kept], of_zone) for level, (kept, of_zone) in levels),
-            tuple(kept for kept, _ in found),
+    @cached_property
+    def unsigned(self) -> np.ndarray:
+        """The controls to which no record adds a negative amount."""
+        return np.asarray((self.incidence >= 0).all(axis=0))
+
+    @cached_property
+    def amounts(self) -> np.ndarray:
+        """The controls that whole records cannot hit to the cent, such as a sum of incomes."""
+        return np.asarray((self.units > _AMOUNT) | ~whole_controls(self.incidence))
+
+    @cached_property
+    def start(self) -> np.ndarray:
+        """Each kind's starting weight."""
+        return self.by_kind(self.weights)
+
+    @cached_property
+    def bounded(self) -> bool:
+        """Whether each weight has limits of its own. A cap is one where no record has two zones."""
+        alone = self.max_expansion is not None and np.bincount(self.zone_area).max() == 1
+        return self.bounds is not None or bool(alone)
+
+    def by_kind(self, by_record: np.ndarray) -> np.ndarray:
+        """Add up a value of each record by kind."""
+        return np.bincount(self.kind + 1, by_record, len(self.incidence) + 1)[1:]
+
+    def scales(self, start: np.ndarray) -> np.ndarray:
+        """For each finest zone, the factor that takes its area's starting weights to its size.
+
+        With no number of records to scale to, they go to what the controls call for in all.
+        """
+        own = slice(1) if self.sized else self.columns(0)
+        by_area = np.zeros((self.zone_area.max() + 1, own.stop))
+        np.add.at(by_area, self.kind_area, start[:, None] * self.incidence[:, own])
+        targets = self.levels[0].targets[:, own]
+        telling = ~np.isnan(targets) & self.unsigned[own] & (self.importance[own] > 0)
+        have, want = (
+            np.where(telling, x / self.units[own], 0).sum(axis=1)
+            for x in (by_area[self.zone_area], targets)
         )
+        return np.where(have > 0, divide_or_zero(want, have), float(not self.sized))
+
+    @cached_property
+    def expected(self) -> np.ndarray:
+        """Each record's starting weight, scaled to all the zones that it serves."""
+        by_area = np.bincount(self.zone_area, self.scales(self.start))
+        return np.where(self.kind >= 0, self.weights * by_area[self.kind_area[self.kind]], 0)
+
+    @cached_property
+    def whole_caps(self) -> np.ndarray:
+        """How often each record may be used: its cap rounded down, but to no less than 1.
+
+        In an area whose population that would not hold, it is rounded up.
+        """
+        assert self.max_expansion is not None
+        caps, area = self.max_expansion * self.expected, self.kind_area[self.kind]
+        down = np.maximum(np.floor(caps * (1 + 1e-12)), caps > 0)
+        enough = np.bincount(area, down) >= np.bincount(area, self.expected) - 1e-6
+        return np.minimum(np.where(enough[area], down, np.ceil(caps)), 2**40).astype(np.int64)
 
 
 class Draw(NamedTuple):

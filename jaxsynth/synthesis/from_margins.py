@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -14,9 +15,12 @@ from jaxsynth.fitting.tables.margins import Axes, Shape
 from jaxsynth.integers.apportion import apportion
 from jaxsynth.integers.qiws import qiws
 from jaxsynth.integers.round_table import round_cells
-from jaxsynth.synthesis.design import Block, Design
-from jaxsynth.synthesis.kernels import Kernels, padded
+from jaxsynth.synthesis.blocks import Block
+from jaxsynth.synthesis.design import Design
+from jaxsynth.synthesis.fit import Each
+from jaxsynth.synthesis.kernels import padded
 from jaxsynth.synthesis.reweighting import Fit, Reweighting
+from jaxsynth.synthesis.rounding import Rounder
 
 _SWAPS = 100_000
 
@@ -35,15 +39,29 @@ class FromMargins(Reweighting):
         self.shape, self.axes, self.controls = shape, axes, controls
         self.disjoint = sum(map(len, axes)) == len(shape)
 
-    def _solve(self, block: Block, start: np.ndarray, run: Kernels) -> tuple[np.ndarray, bool]:
-        with unreported(), contextlib.suppress(InputError):
-            fit = run(ipf, np.ones(self.shape), self._margins(block), axes=self.axes)
-            if fit.converged.all():
-                return self._by_kind(fit.table[: len(start)]), True
-        return super()._solve(block, start, run)
+    def fit(
+        self, group: Sequence[int], each: Each, bootstrap: tuple[int, int] | None = None
+    ) -> list[Fit]:
+        """Tables are quick to fit, so that is left until they are needed."""
+        targets = ([self.blocks[number].levels[0].targets] for number in group)
+        return [Fit(*self._start(None), self._kernels(0), own) for own in targets]
 
-    def _round(self, block: Block, fit: Fit, seeds: np.ndarray, run: Kernels) -> np.ndarray:
-        keys = as_keys(padded(seeds, block.room[0]).astype(np.uint32))
+    def weigh(self, block: Block, fit: Fit) -> tuple[np.ndarray, bool]:
+        with unreported(), contextlib.suppress(InputError):
+            found = fit.run(ipf, np.ones(self.shape), self._margins(block), axes=self.axes)
+            if found.converged.all():
+                return self._by_kind(found.table[: len(block.zones)]), True
+        return super().weigh(block, super().fit([self.blocks.index(block)], map)[0])
+
+    def _round(self, rounder: Rounder, seeds: np.ndarray) -> list[np.ndarray]:
+        counts = np.stack([self._tables(rounder, own) for own in seeds])
+        achieved = counts @ self.design.incidence
+        fitted = np.broadcast_to(rounder.weights @ self.design.incidence, achieved.shape)
+        return [counts, achieved, fitted]
+
+    def _tables(self, rounder: Rounder, seeds: np.ndarray) -> np.ndarray:
+        block, run = rounder.block, rounder.run
+        keys = as_keys(padded(seeds, block.room.trees).astype(np.uint32))
         if self.disjoint:
             # Each margin is one axis to QIWS, however many attributes it crosses.
             margins = [run.place(x.reshape(len(x), -1)) for x in self._margins(block)]
@@ -52,13 +70,17 @@ class FromMargins(Reweighting):
             counts = np.asarray(drawn.counts).reshape(-1, *(self.shape[axis] for axis in order))
             counts = counts.transpose(0, *(1 + np.argsort(order)))
         else:
-            table = padded(fit.weights[:, self.design.kind], block.room[0]).reshape(-1, *self.shape)
-            counts = run(round_cells, keys, table, _SWAPS, shape=self.shape, axes=self.axes).counts
+            table = padded(rounder.weights[:, self.design.kind], block.room.trees).reshape(
+                -1, *self.shape
+            )
+            counts = np.asarray(
+                round_cells(keys, run.place(table), _SWAPS, shape=self.shape, axes=self.axes).counts
+            )
         return self._by_kind(counts[: len(seeds)])
 
     def _margins(self, block: Block) -> list[np.ndarray]:
         """Each margin, (zones, *levels), in whole numbers that add up to the zone's total."""
-        targets = padded(block.levels[0].targets, block.room[0])
+        targets = padded(block.levels[0].targets, block.room.trees)
         margins = []
         for columns in self.controls:
             shares = targets[:, columns.ravel()]

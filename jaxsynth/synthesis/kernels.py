@@ -7,12 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsynth._backend.batches import block_size
 from jaxsynth._backend.control import tree_map
 
-# Pairs of a zone and a kind that NumPy gets through in the time that compiling takes.
+# Pairs of a zone and a class that NumPy gets through in the time that compiling takes.
 _WORTH_COMPILING = 1_000_000
-# As many pairs as cost what Python itself does in one run of a solver.
-_OVERHEAD = 20_000
+_MORE_ON_NUMPY = 4
+_MOST_ROWS = 256
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,6 @@ class Kernels:
     """Calls a kernel from and to host arrays."""
 
     compiled: bool
-    member: int
 
     @classmethod
     def choose(cls, backend: str, cells: int, member: int) -> "Kernels":
@@ -30,22 +30,33 @@ class Kernels:
         member depend on how many there are.
         """
         worth_it = cells * (member + 1) > _WORTH_COMPILING
-        return cls(backend == "jax" or (backend == "auto" and worth_it), member)
+        return cls(backend == "jax" or (backend == "auto" and worth_it))
 
-    def for_stragglers(self, cells: int) -> "Kernels":
-        """For a second solver, which a few zones need: compiled only once that pays by itself."""
-        return self.choose("auto", cells + _OVERHEAD, self.member) if self.compiled else self
+    def place(self, arrays: Any) -> Any:
+        """Host arrays on the backend. A kernel that is given any runs there."""
+        if not self.compiled:
+            return arrays
+        return tree_map(lambda x: jax.device_put(x) if isinstance(x, np.ndarray) else x, arrays)
 
-    def place(self, value: Any) -> Any:
-        """A host array on the backend; anything else as it is."""
-        return jax.device_put(value) if self.compiled and isinstance(value, np.ndarray) else value
+    def pad(self, rows: np.ndarray, count: int, value: float = 0) -> np.ndarray:
+        """With rows added, if that lets every batch run the same compiled program."""
+        return padded(rows, count, value) if self.compiled else rows
 
-    def __call__(self, kernel: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
-        return tree_map(np.asarray, kernel(*tree_map(self.place, arguments), **static))
+    def batch_size(self, problems: int | None, width: int) -> int:
+        """How many problems of `width` values to hand to a kernel at once, of so many or any.
+
+        NumPy takes more, since each of its steps costs as much again in Python.
+        """
+        width = max(width if self.compiled else width // _MORE_ON_NUMPY, 1)
+        size = block_size(problems or 2**20, width, self.place(np.zeros(0)))
+        return size if problems or not self.compiled else min(size, _MOST_ROWS)
+
+    def __call__(self, kernel: Callable[..., Any], first: Any, *others: Any, **static: Any) -> Any:
+        return tree_map(np.asarray, kernel(self.place(first), *others, **static))
 
 
-def padded(rows: np.ndarray, count: int) -> np.ndarray:
-    """With rows of zeros added, so that every block runs the same compiled program."""
+def padded(rows: np.ndarray, count: int, value: float = 0) -> np.ndarray:
+    """With rows of one value added."""
     if len(rows) == count:
         return rows
-    return np.concatenate([rows, np.zeros((count - len(rows), *rows.shape[1:]), rows.dtype)])
+    return np.concatenate([rows, np.full((count - len(rows), *rows.shape[1:]), value, rows.dtype)])

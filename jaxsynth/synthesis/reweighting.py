@@ -1,10 +1,12 @@
 """Synthesis by reweighting: fit the kinds of record, round them, and share them out."""
 
+import functools
+import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.random import (
     as_keys,
     bits_to_uniform,
@@ -13,101 +15,158 @@ from jaxsynth._backend.random import (
     random_bits,
     uniform,
 )
-from jaxsynth.fitting.weights.incidence import typical_entries
-from jaxsynth.synthesis.block_fit import fit_block
-from jaxsynth.synthesis.block_rounding import BlockRounding
-from jaxsynth.synthesis.design import Block, Design, Draw
-from jaxsynth.synthesis.halves import Halves
+from jaxsynth.synthesis import quotas
+from jaxsynth.synthesis.blocks import Block, divide, linked
+from jaxsynth.synthesis.design import Design, Draw
+from jaxsynth.synthesis.fit import BlockFit, Each, fit_group
+from jaxsynth.synthesis.forest import Start
 from jaxsynth.synthesis.kernels import Kernels
+from jaxsynth.synthesis.polish import polish
+from jaxsynth.synthesis.rounding import Rounder
 from jaxsynth.synthesis.sharing import Pools
+from jaxsynth.synthesis.tally import Limits
+
+_CELLS_AT_ONCE = 2**23
+"""Members are rounded together until they have so many counts."""
+_NO_WEIGHT = 1e-13
+"""Below this share of its zone, a weight is a zero that the solver was still approaching."""
 
 
 @dataclass(frozen=True)
 class Fit:
-    """The fractional fit of a block."""
+    """The fractional fit of a block. It is small: the weights are rebuilt when they are needed."""
 
-    weights: np.ndarray
-    """(zones, kinds)."""
-    settled: bool
-    """Whether the solver reached the exact or the nearest fit, rather than running out of steps."""
-    start: np.ndarray
+    start: Start
     pools: Pools
+    run: Kernels
+    targets: Sequence[np.ndarray]
+    """For each level, what the block's own zones must add up to."""
+    solved: BlockFit | None = None
+    cap_shares: np.ndarray | None = None
 
 
 class Reweighting:
     """Synthesis by entropy weights and swaps. JAX must be in its 64-bit mode."""
 
-    def __init__(self, design: Design, backend: str) -> None:
-        self.design = design
-        self.backend = backend
-        self.blocks = design.blocks()
-        self.kinds = len(design.incidence)
-        self._halves = Halves.of(design)
-        self._pools = self._pooled(design.weights)
+    def __init__(self, design: Design, backend: str, polished: bool = False) -> None:
+        self.design, self.backend, self.polished = design, backend, polished
+        self.blocks = divide(design)
+        self.groups = linked(design, self.blocks)
+        self._cells = sum(
+            len(level.targets) * len(first)
+            for block in self.blocks
+            for level, first in zip(block.levels, block.stock.examples, strict=True)
+        )
+        self._start = functools.lru_cache(maxsize=4)(self._starting)
 
-    def fit(self, block: Block, bootstrap: tuple[int, int] | None = None) -> Fit:
-        """Weights for each kind in each zone. `bootstrap` is the seed and the member of one."""
-        design, pools = self.design, self._pools
+    def fit(
+        self, group: Sequence[int], each: Each, bootstrap: tuple[int, int] | None = None
+    ) -> list[Fit]:
+        """Fit one of the `groups` of blocks. `bootstrap` is the seed and the member of one."""
+        design, blocks = self.design, [self.blocks[number] for number in group]
+        start, pools = self._start(bootstrap)
+        run = self._kernels(bootstrap[1] if bootstrap else 0)
+        solved = fit_group(blocks, start, run, each)
+        targets = [[level.targets for level in block.levels] for block in blocks]
+        shares: list[np.ndarray | None] = [None] * len(blocks)
+        if len(blocks) > 1:
+            numbers = range(len(blocks))
+            by_kind = list(
+                each(lambda i: solved[i].weights(blocks[i], start, run).by_kind, numbers)
+            )
+            fitted = [by_kind[i] @ design.incidence[blocks[i].stock.kinds] for i in numbers]
+            targets = quotas.handed_down(blocks, np.array(fitted))
+            if design.max_expansion is not None:
+                shares = quotas.cap_shares(blocks, by_kind)
+        return [Fit(start, pools, run, *own) for own in zip(targets, solved, shares, strict=True)]
+
+    def weigh(self, block: Block, fit: Fit) -> tuple[np.ndarray, bool]:
+        """The weights (zones, kinds), and whether they are the exact or the nearest fit."""
+        assert fit.solved is not None
+        weights, shares, _ = fit.solved.weights(block, fit.start, fit.run)
+        stock, kinds = block.stock, len(block.stock.kinds)
+        for level, share in enumerate(shares, 1):
+            # Where a class is one kind, that kind has all of it.
+            if weights.shape[1] < kinds:
+                own = level < block.depth
+                first = stock.examples[level if own else -1]
+                weights = weights[:, stock.classes[level - 1][first]]
+                weights *= share[block.levels[level].of_zone] if own else share
+        return weights, fit.solved.settled
+
+    def draws(self, block: Block, fit: Fit, seed: int, members: Sequence[int]) -> Iterator[Draw]:
+        """The whole records of these members."""
+        weights, settled = self.weigh(block, fit)
+        quota = self._quotas(block, fit)
+        for run, same in itertools.groupby(members, self._kernels):
+            alike, size = list(same), max(_CELLS_AT_ONCE // weights.size, 1)
+            rounder = Rounder(block, weights, fit.targets, self._limits(block, fit, quota), run)
+            for first in range(0, len(alike), size):
+                seeds = np.stack([self._seeds(block, seed, m) for m in alike[first : first + size]])
+                found = self._round(rounder, seeds[..., :2])
+                for own, counts, *totals in zip(seeds, *found, strict=True):
+                    entries = self._share(block, fit, counts, own[:, 2:])
+                    if quota is not None:
+                        entries = quotas.trim_records(self.design, fit.pools, quota, entries)
+                    zone, record, copies = entries
+                    yield self._result(
+                        block, settled, totals, zone, record, copies.astype(np.int32)
+                    )
+
+    def unrounded(self, block: Block, fit: Fit) -> Draw:
+        """Each record's weight in each zone, wherever it is above zero."""
+        weights, settled = self.weigh(block, fit)
+        zone, kind = np.nonzero(weights > _NO_WEIGHT * weights.sum(axis=1, keepdims=True))
+        which, slot = fit.pools.members(block.stock.kinds[kind])
+        copies = weights[zone, kind][which] * fit.pools.shares[slot]
+        totals = [weights @ self.design.incidence[block.stock.kinds]] * 2
+        return self._result(block, settled, totals, zone[which], fit.pools.records[slot], copies)
+
+    def _starting(self, bootstrap: tuple[int, int] | None) -> tuple[Start, Pools]:
+        design, weights = self.design, self.design.weights
         if bootstrap:
             # The Bayesian bootstrap (Rubin 1981): the same exponential factors in every zone.
             # No member has the last index, so that stream is apart from every zone's.
             key = fold_in(fold_in(as_keys(bootstrap[0]), 2**32 - 1), bootstrap[1])
-            factors = -np.log(uniform(key, design.weights.shape, design.weights))
-            pools = self._pooled(design.weights * factors)
-        by_area, areas = pools.weights.reshape(-1, self.kinds), design.zone_area[block.zones]
-        start = by_area[areas]
-        if design.sized:
-            start *= divide_or_zero(block.levels[0].targets[:, 0], by_area.sum(axis=1)[areas])[
-                :, None
-            ]
-        else:
-            # With no number of records to scale to, scale to what the controls call for in all.
-            own = design.incidence[:, design.columns(0)]
-            units = typical_entries(own)
-            targets = block.levels[0].targets / units
-            telling = (
-                ~np.isnan(targets)
-                & (own >= 0).all(axis=0)
-                & (design.importance[design.columns(0)] > 0)
-            )
-            have, want = (
-                np.where(telling, x, 0).sum(axis=1) for x in (start @ own / units, targets)
-            )
-            start *= np.where(have > 0, divide_or_zero(want, have), 1)[:, None]
-        weights, settled = self._solve(
-            block, start, self._kernels(bootstrap[1] if bootstrap else 0)
-        )
-        return Fit(weights, settled, start, pools)
+            weights = weights * -np.log(uniform(key, weights.shape, weights))
+        pools = Pools(design.kind, weights, len(design.incidence))
+        return Start(pools.weights, design.scales(pools.weights)), pools
 
-    def draw(self, block: Block, fit: Fit, seed: int, member: int) -> Draw:
-        """One member's whole records."""
-        seeds = self._seeds(block, seed, member)
-        counts = self._round(block, fit, seeds[:, :2], self._kernels(member))
-        zone, kind = np.divmod(np.flatnonzero(counts != 0), self.kinds)
-        uniforms = bits_to_uniform(expand_bits(seeds[zone, 2:], kind), fit.weights)
+    def _quotas(self, block: Block, fit: Fit) -> np.ndarray | None:
+        if self.design.max_expansion is None:
+            return None
+        return quotas.record_quotas(block, self.design.whole_caps, fit.cap_shares)
+
+    def _limits(self, block: Block, fit: Fit, quota: np.ndarray | None) -> Limits:
+        """Bounds are rounded outward to whole numbers."""
+        design, kinds = self.design, block.stock.kinds
+        by_kind = None if quota is None else design.by_kind(quota)[kinds].astype(np.int64)
+        if design.bounds is None:
+            return Limits(quota=by_kind)
+        serves = design.zone_area[block.zones, None] == design.kind_area[kinds]
+        start = np.outer(fit.start.scales[block.zones], fit.start.weights[kinds]) * serves
+        lower, upper = design.bounds
+        return Limits(
+            np.floor(lower * start) if lower else None,
+            np.ceil(upper * start) if upper < np.inf else None,
+            by_kind,
+        )
+
+    def _round(self, rounder: Rounder, seeds: np.ndarray) -> list[np.ndarray]:
+        """For each member and zone: the counts, their totals, and the totals of the weights."""
+        tally = rounder.round(seeds)
+        if self.polished:
+            polish(tally, rounder.weights, rounder.limits)
+        found = tally.counts, tally.achieved, tally.fitted
+        return [x.reshape(*seeds.shape[:2], -1) for x in found]
+
+    def _share(self, block: Block, fit: Fit, counts: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+        """(3, entries): a zone, a record and its copies."""
+        zone, kind = np.divmod(np.flatnonzero(counts != 0), counts.shape[1])
+        uniforms = bits_to_uniform(expand_bits(seeds[zone], kind), np.empty(0))
         whole = counts[zone, kind].astype(np.int64)
-        which, record, copies = fit.pools.share(self._pool(block, zone, kind), whole, uniforms)
-        totals = counts @ self.design.incidence, fit.weights @ self.design.incidence
-        return self._result(block, fit, totals, zone[which], record, copies.astype(np.int32))
-
-    def unrounded(self, block: Block, fit: Fit) -> Draw:
-        """Each record's weight in each zone, wherever it is above zero."""
-        zone, kind = np.nonzero(fit.weights)
-        which, slot = fit.pools.members(self._pool(block, zone, kind))
-        weights = fit.weights[zone, kind][which] * fit.pools.shares[slot]
-        totals = fit.weights @ self.design.incidence
-        return self._result(
-            block, fit, (totals, totals), zone[which], fit.pools.records[slot], weights
-        )
-
-    def _pooled(self, weights: np.ndarray) -> Pools:
-        """The records of each kind in each area, under these starting weights."""
-        design = self.design
-        pool = np.where(design.kind >= 0, design.area * self.kinds + design.kind, -1)
-        return Pools(pool, weights, (design.zone_area.max() + 1) * self.kinds)
-
-    def _pool(self, block: Block, zone: np.ndarray, kind: np.ndarray) -> np.ndarray:
-        return np.asarray(self.design.zone_area[block.zones][zone] * self.kinds + kind)
+        which, record, copies = fit.pools.share(block.stock.kinds[kind], whole, uniforms)
+        return np.stack([zone[which], record, copies])
 
     def _seeds(self, block: Block, seed: int, member: int) -> np.ndarray:
         """For each zone, two int32 that seed its rounding and two that seed its sharing."""
@@ -117,30 +176,25 @@ class Reweighting:
     def _result(
         self,
         block: Block,
-        fit: Fit,
-        totals: tuple[np.ndarray, np.ndarray],
+        settled: bool,
+        totals: Sequence[np.ndarray],
         zone: np.ndarray,
         record: np.ndarray,
         copies: np.ndarray,
         levels: np.ndarray | None = None,
     ) -> Draw:
+        zone = block.zones[zone]
         order = np.argsort(zone * len(self.design.kind) + record, kind="stable")
+        achieved, fitted = totals
         return Draw(
-            block.zones[zone[order]].astype(np.int32),
+            zone[order].astype(np.int32),
             record[order].astype(np.int32),
             copies[order],
-            *totals,
-            settled=np.asarray(fit.settled),
-            levels=None if levels is None else levels[order],
+            achieved,
+            fitted,
+            np.asarray(settled),
+            None if levels is None else levels[order],
         )
 
     def _kernels(self, member: int) -> Kernels:
-        return Kernels.choose(self.backend, len(self.design.zone_ids) * self.kinds, member)
-
-    def _solve(self, block: Block, start: np.ndarray, run: Kernels) -> tuple[np.ndarray, bool]:
-        return fit_block(self.design, block, start, self._halves, run)
-
-    def _round(self, block: Block, fit: Fit, seeds: np.ndarray, run: Kernels) -> np.ndarray:
-        return BlockRounding(self.design, block, fit.start, fit.weights, seeds, run).round(
-            self._halves
-        )
+        return Kernels.choose(self.backend, self._cells, member)

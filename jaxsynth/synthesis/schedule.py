@@ -1,11 +1,13 @@
 """Draw each member in each block of zones, on all the devices of this process."""
 
+import collections
+import contextlib
 import itertools
 import os
 import threading
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Protocol
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, Protocol
 
 import jax
 from threadpoolctl import threadpool_limits
@@ -24,56 +26,96 @@ class Parts(Protocol):
     def __setitem__(self, part: tuple[int, int], draw: Draw, /) -> None: ...
 
 
+class Workers:
+    """Threads, each of which runs its kernels on one device."""
+
+    def __init__(self) -> None:
+        devices = jax.local_devices()
+        # XLA keeps programs this small on one core, so a CPU has room for several at once.
+        cores = min(os.cpu_count() or 1, _MOST_CPU_THREADS) if devices[0].platform == "cpu" else 1
+        self.count, self.stop = max(len(devices), cores), threading.Event()
+        seats, self._seat = itertools.cycle(devices), threading.local()
+        self._pool = ThreadPoolExecutor(
+            self.count, initializer=lambda: setattr(self._seat, "device", next(seats))
+        )
+
+    @classmethod
+    @contextlib.contextmanager
+    def started(cls) -> Iterator["Workers"]:
+        """After a failure or Ctrl-C, no further task is begun."""
+        workers = cls()
+        # BLAS's own threads gain nothing on products this small, and spin on the workers' cores.
+        with threadpool_limits(1, user_api="blas"), jax.enable_x64(True):
+            try:
+                yield workers
+            finally:
+                workers.stop.set()
+                workers._pool.shutdown(cancel_futures=True)
+
+    def submit(self, task: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        def seated() -> Any:
+            with jax.enable_x64(True), jax.default_device(self._seat.device):
+                return task(*arguments)
+
+        return self._pool.submit(seated)
+
+    def each(self, task: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        """`map`, with few enough tasks ahead that their results take bounded memory."""
+        ahead: collections.deque[Future[Any]] = collections.deque()
+        for item in items:
+            ahead.append(self.submit(task, item))
+            if len(ahead) > 4 * self.count:
+                yield ahead.popleft().result()
+        while ahead:
+            yield ahead.popleft().result()
+
+
 def draw_parts(
     engine: Reweighting,
-    wanted: Sequence[tuple[int, int]],
+    wanted: Iterable[tuple[int, int]],
     parts: Parts,
     *,
     seed: int | None,
     bootstrap: bool,
     done: Callable[[int], object],
 ) -> None:
-    """Fill in the `wanted` parts, which are sorted. With no `seed`, weights are left unrounded.
+    """Fill in the `wanted` parts. With no `seed`, weights are left unrounded.
 
     A part depends on its block, its member and the seed alone, not on who draws it or when.
     `done` is told the number of zones of each.
     """
-    devices = jax.local_devices()
-    # XLA keeps programs this small on one core, so a CPU has room for several at once.
-    cores = min(os.cpu_count() or 1, _MOST_CPU_THREADS) if devices[0].platform == "cpu" else 1
-    workers = max(len(devices), cores)
-    seats, seat, stop = itertools.cycle(devices), threading.local(), threading.Event()
+    members: dict[int, list[int]] = collections.defaultdict(list)
+    for number, member in wanted:
+        members[number].append(member)
+    groups = [group for group in engine.groups if any(number in members for number in group)]
 
-    def work(number: int, members: list[int], fit: Fit | None) -> None:
+    def draw(number: int, fit: Fit | None, own: Sequence[int], resample: Any) -> None:
         block = engine.blocks[number]
-        with jax.enable_x64(True), jax.default_device(seat.device):
-            for member in itertools.takewhile(lambda _: not stop.is_set(), members):
-                if fit is None or bootstrap:
-                    fit = engine.fit(block, (seed or 0, member) if bootstrap else None)
-                drawn = (
-                    engine.unrounded(block, fit)
-                    if seed is None
-                    else engine.draw(block, fit, seed, member)
-                )
-                parts[number, member] = drawn
-                done(len(block.zones))
+        fit = fit or engine.fit([number], map, resample)[0]
+        draws = (
+            [engine.unrounded(block, fit)] if seed is None else engine.draws(block, fit, seed, own)
+        )
+        for member, drawn in zip(own, draws, strict=True):
+            parts[number, member] = drawn
+            done(len(block.zones))
+            if workers.stop.is_set():
+                return
 
-    by_block = {
-        n: [member for _, member in group]
-        for n, group in itertools.groupby(wanted, lambda part: part[0])
-    }
-    pool = ThreadPoolExecutor(workers, initializer=lambda: setattr(seat, "device", next(seats)))
-    # BLAS's own threads gain nothing on products this small, and spin on the workers' cores.
-    with threadpool_limits(1, user_api="blas"), pool:
-        try:
-            tasks = []
-            split = workers if len(by_block) < workers else 1
-            for number, members in by_block.items():
-                shared = split > 1 and len(members) > 1 and not bootstrap
-                with jax.enable_x64(True):
-                    fit = engine.fit(engine.blocks[number]) if shared else None
-                tasks += [pool.submit(work, number, members[i::split], fit) for i in range(split)]
-            for task in tasks:
-                task.result()
-        finally:
-            stop.set()
+    def tasks(group: list[int], resample: tuple[int, int] | None) -> Iterator[tuple[Any, ...]]:
+        """A block that is linked to no other is fitted by the worker that draws it."""
+        split = -(-workers.count // len(members)) if resample is None else 1
+        apart = len(group) == 1 and (split == 1 or len(members[group[0]]) == 1)
+        fits = [None] if apart else engine.fit(group, workers.each, resample)
+        for number, fit in zip(group, fits, strict=True):
+            own = members.get(number, [])
+            own = own if resample is None else [resample[1]] * (resample[1] in own)
+            yield from ((number, fit, own[i::split], resample) for i in range(min(split, len(own))))
+
+    def every_task() -> Iterator[tuple[Any, ...]]:
+        for group in groups:
+            own = sorted({member for number in group for member in members.get(number, [])})
+            for resample in [(seed or 0, member) for member in own] if bootstrap else [None]:
+                yield from tasks(group, resample)
+
+    with Workers.started() as workers:
+        collections.deque(workers.each(lambda task: draw(*task), every_task()), maxlen=0)

@@ -13,7 +13,7 @@ from jaxsynth import plot
 from jaxsynth.cli.main import main
 from jaxsynth.cli.town import made_up_town
 from jaxsynth.plot.digest import Digest
-from jaxsynth.synthesis import design
+from jaxsynth.synthesis import blocks
 
 MARKUP = "<script>$x^$</script>&東"
 TOWN = ["synthesize", "sample.csv", "age_sex.csv", "work.csv", "--out", "out"]
@@ -71,7 +71,7 @@ def test_text_stays_text_and_the_bytes_are_the_same_in_any_style(tmp_path):
 
 
 def test_the_figures_gathered_block_by_block_are_those_of_the_whole_fit(monkeypatch):
-    monkeypatch.setattr(design, "_BLOCK_CELLS", 200)
+    monkeypatch.setattr(blocks, "_BLOCK_CELLS", 200)
     population = unmet(np.arange(50), 2)
     assert len(population._run.engine.blocks) > 1
     digest = Digest.of(population._run)

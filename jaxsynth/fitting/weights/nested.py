@@ -1,120 +1,244 @@
-"""Entropy weights for zones whose controls sit at several nested levels of geography."""
+"""Entropy weights for zones in nested levels, as a function of their multipliers.
 
-import itertools
-from collections.abc import Callable
-from typing import NamedTuple
+A *class* is a set of kinds that the controls up to some level cannot tell apart. The weight of a
+kind in a finest zone is that zone's weight of its class, times the kind's share of the class, which
+only the zones above decide. So each level works on its own zones and its own classes.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from jaxsynth._backend.arrays import Array, constant, full, namespace
+from jaxsynth._backend.arrays import Array, constant, namespace
+from jaxsynth._backend.indexing import take_rows
 from jaxsynth._backend.large_kernels import jit_large
 from jaxsynth._backend.linalg import factorise
 from jaxsynth._backend.ops import matmul
-from jaxsynth._backend.segments import segment_sum
-from jaxsynth.fitting.weights.dual_newton import Problem, Solution, dual_newton
-from jaxsynth.fitting.weights.incidence import DenseIncidence, add_diagonal
-from jaxsynth.fitting.weights.interior_point import interior_point
+from jaxsynth._backend.segments import run_peaks, run_sums, segment_sum
+from jaxsynth.fitting.weights.incidence import add_diagonal
+
+NEVER = -1e30
+"""The logarithm of no weight. Being finite, it can be subtracted from itself."""
+_MOST = 300.0
+"""The logarithm of a weight that only a step too long can reach."""
+_RIDGE = 2e-12
 
 
-class Nesting(NamedTuple):
-    """The `Incidence` of one problem that spans many zones.
+class Weights(NamedTuple):
+    """The weights of a batch of zones, in factors."""
 
-    Its records are every pair of a finest zone and a row of the matrix. Its controls are every
-    pair of a zone and a control of that zone's level, the finest level first.
+    finest: Array
+    """(finest zones, their classes)."""
+    shares: tuple[Array, ...]
+    """For each level above, (its zones, its classes): the share of the class below."""
+    by_kind: Array
+    """Each kind's weight in all the zones together."""
+
+
+class Form(Protocol):
+    """An incidence whose structure makes a batch of zones cheap to weigh.
+
+    Multipliers and totals are (zones, controls) for each level from the finest. The last level has
+    one zone: its controls are those that the batch shares with other batches.
     """
 
-    dense: DenseIncidence
+    @property
+    def parents(self) -> tuple[Array, ...]:
+        """For each level but the last, each zone's parent in the next, in rising order."""
+
+    def weights(self, multipliers: Sequence[Array]) -> Weights: ...
+
+    def totals(self, multipliers: Sequence[Array]) -> list[Array]: ...
+
+    def hessian(self, multipliers: Sequence[Array]) -> list[Array]:
+        """For each level, (zones, its controls, its controls and those of the zones above)."""
+
+
+class Nested(NamedTuple):
+    """The `Form` that suits any incidence. The classes of the last level are the kinds."""
+
+    entries: tuple[Array, ...]
+    """For each level, (its classes, its controls)."""
+    coarser: tuple[Array, ...]
+    """For each level but the first, the class below of each class, in rising order."""
+    log_start: Array
+    area: Array
+    """The area of each class of the first level."""
+    bounds: Array | None
+    """(2, kinds): like `log_start`, the least and the most. Then every class is one kind."""
+    capped: Array
+    """Kinds whose total weight is a further control of the last level."""
     parents: tuple[Array, ...]
-    """For each level but the last, the position of each zone's parent in the next."""
-    targets: tuple[Array, ...]
-    """(zones, controls) for each level. Only their shapes are used here."""
+    log_scale: Array
+    """For each finest zone, the factor of its starting weights."""
+    zone_area: Array
+    softness: Array
+    """For each finest zone, how far the corners at the bounds are rounded off."""
 
-    def totals(self, weights: Array) -> Array:
-        xp = namespace(weights)
-        sums = self.dense.totals(xp.reshape(weights, (self.targets[0].shape[0], -1)))
-        parts = []
-        for level, targets in enumerate(self.targets):
-            parts.append(sums[:, : targets.shape[1]])
-            sums = self._to_parents(level, sums[:, targets.shape[1] :])
-        return _joined(parts)
+    def weights(self, multipliers: Sequence[Array]) -> Weights:
+        finest, _, shares = self._descend(multipliers)
+        return Weights(finest, tuple(shares), self._ascend(finest, shares)[-1][0])
 
-    def spread(self, multipliers: Array) -> Array:
-        xp = namespace(multipliers)
-        *lower, rows = self._by_level(multipliers)
-        for own, parents in zip(reversed(lower), reversed(self.parents), strict=True):
-            rows = xp.concat([own, xp.take(rows, parents, axis=0)], axis=1)
-        return xp.reshape(self.dense.spread(rows), (1, -1))
+    def totals(self, multipliers: Sequence[Array]) -> list[Array]:
+        finest, _, shares = self._descend(multipliers)
+        *below, top = self._ascend(finest, shares)
+        xp = namespace(top)
+        shared = xp.concat([matmul(top, self.entries[-1]), _columns(top, self.capped)], axis=1)
+        return [*map(matmul, below, self.entries), shared]
 
-    def solver(self, curvature: Array, diagonal: Array) -> Callable[[Array], Array]:
-        """Eliminate each zone's own controls, and hand the Schur complement to its parent."""
-        xp = namespace(curvature)
-        hessian = self.dense.hessian(xp.reshape(curvature, (self.targets[0].shape[0], -1)))
-        # A parent's control that its children's already imply has a complement of rounding noise.
-        hessian = hessian * constant(1 + 1e-12 * np.eye(hessian.shape[-1]), hessian)
-        factors = []
-        for level, extra in enumerate(self._by_level(diagonal)):
-            own = extra.shape[1]
-            solve = factorise(add_diagonal(hessian[:, :own, :own], extra))
-            coupling = solve(hessian[:, :own, own:])
-            factors.append((solve, coupling))
-            complement = hessian[:, own:, own:] - matmul(hessian[:, own:, :own], coupling)
-            hessian = self._to_parents(level, complement)
+    def hessian(self, multipliers: Sequence[Array]) -> list[Array]:
+        _, free, shares = self._descend(multipliers)
+        *below, top = self._ascend(free, shares)
+        xp = namespace(top)
+        caps = xp.astype(self.capped[:, None] == self.capped, top.dtype)
+        shared = xp.concat([take_rows(self.entries[-1], self.capped), caps], axis=1)
+        capped_rows = _columns(top, self.capped).T * shared
+        own = self.entries[-1].shape[1]
+        own_rows = [matmul(top * self.entries[-1].T, self.entries[-1]), capped_rows[:, :own].T]
+        rows = [xp.concat([xp.concat(own_rows, axis=1), capped_rows], axis=0)[None]]
 
-        def solve_all(right_side: Array) -> Array:
-            sides = self._by_level(right_side)
-            handed = full((sides[0].shape[0], self.dense.matrix.shape[1]), 0, right_side)
-            partial = []
-            for level, (side, (solve, coupling)) in enumerate(zip(sides, factors, strict=True)):
-                own = side.shape[1]
-                side = (side - handed[:, :own])[..., None]
-                partial.append(solve(side)[..., 0])
-                handed = self._to_parents(level, handed[:, own:] + xp.sum(coupling * side, axis=1))
-            above = partial[-1]
-            for level in reversed(range(len(self.parents))):
-                above = xp.take(above, self.parents[level], axis=0)
-                partial[level] = partial[level] - xp.sum(
-                    factors[level][1] * above[:, None, :], axis=2
-                )
-                above = xp.concat([partial[level], above], axis=1)
-            return _joined(partial)
+        # Going down: each class's mean entry in the controls above, and each capped kind's part.
+        above, part, held = self.entries[-1].T[None], xp.ones((1, len(caps))), self.capped
+        for level in reversed(range(len(below))):
+            entries, parents, coarser = (
+                self.entries[level],
+                self.parents[level],
+                self.coarser[level],
+            )
+            above = run_sums(shares[level][:, None, :] * above, coarser, len(entries))
+            part = take_rows(part * _columns(shares[level], held), parents)
+            held = take_rows(coarser, held)
+            weighted = below[level][:, None, :] * entries.T
+            above = above if len(above) == 1 else take_rows(above, parents)
+            blocks = [
+                _products(weighted, entries),
+                _products(weighted, above[0].T) if len(above) == 1 else matmul(weighted, above.mT),
+                _columns(weighted, held) * part[:, None, :],
+            ]
+            rows.append(xp.concat(blocks, axis=2))
+            if level:
+                both = entries.T[None], above
+                above = xp.concat([_for_each(x, len(parents)) for x in both], axis=1)
+        return rows[::-1]
 
-        return solve_all
+    def _descend(self, multipliers: Sequence[Array]) -> tuple[Array, Array, list[Array]]:
+        """The finest zones' weights, their derivatives in their logits, and the shares."""
+        xp = namespace(self.log_start)
+        own = self.entries[-1].shape[1]
+        logits = self.log_start + matmul(multipliers[-1][:, :own], self.entries[-1].T)
+        if len(self.capped):
+            logits = logits + segment_sum(multipliers[-1][:, own:], self.capped, logits.shape[1])
+        shares = []
+        for level in reversed(range(len(self.parents))):
+            entries, coarser = self.entries[level], self.coarser[level]
+            peaks = xp.maximum(run_peaks(logits, coarser, len(entries)), NEVER)
+            odds = xp.exp(logits - _columns(peaks, coarser))
+            sums = xp.maximum(run_sums(odds, coarser, len(entries)), 1.0)
+            shares.append(odds / _columns(sums, coarser))
+            inherited = take_rows(peaks + xp.log(sums), self.parents[level])
+            logits = inherited + matmul(multipliers[level], entries.T)
+        slope = 1.0
+        if self.bounds is not None:
+            logits, slope = _soft_clip(logits, *self.bounds, self.softness[:, None])
+        finest = xp.exp(xp.minimum(logits + self.log_scale[:, None], _MOST))
+        finest = xp.where(self.zone_area[:, None] == self.area, finest, 0.0)
+        return finest, finest * slope, shares[::-1]
 
-    def _by_level(self, values: Array) -> list[Array]:
-        edges = [0, *itertools.accumulate(t.shape[0] * t.shape[1] for t in self.targets)]
-        return [
-            namespace(values).reshape(values[0, start:stop], targets.shape)
-            for (start, stop), targets in zip(itertools.pairwise(edges), self.targets, strict=True)
-        ]
+    def _ascend(self, finest: Array, shares: Sequence[Array]) -> list[Array]:
+        """For each level, the weights of its classes in its zones."""
+        levels = [finest]
+        for share, coarser, parents in zip(shares, self.coarser, self.parents, strict=True):
+            pooled = run_sums(levels[-1], parents, len(share), axis=0)
+            levels.append(share * _columns(pooled, coarser))
+        return levels
 
-    def _to_parents(self, level: int, values: Array) -> Array:
-        if level == len(self.parents):
-            return values
-        xp = namespace(values)
-        count = self.targets[level + 1].shape[0]
-        return xp.moveaxis(
-            segment_sum(xp.moveaxis(values, 0, -1), self.parents[level], count), -1, 0
+
+def _soft_clip(values: Array, lower: Array, upper: Array, softness: Array) -> tuple[Array, Array]:
+    """`clip` and its slope. A soft corner is a hyperbola, like a logarithmic barrier's."""
+    xp = namespace(values)
+    clipped, slope = xp.clip(values, lower, upper), (lower < values) & (values < upper)
+    for sign, distance in (1, values - lower), (-1, upper - values):
+        root = xp.sqrt(distance**2 + 4 * softness) + 1e-300
+        lift = 2 * softness / (root + xp.abs(distance))
+        clipped, slope = clipped + sign * lift, slope + xp.where(distance > 0, -lift, lift) / root
+    return clipped, slope
+
+
+def _columns(values: Array, columns: Array) -> Array:
+    return namespace(values).take(values, columns, axis=-1, mode="clip")
+
+
+def _for_each(values: Array, zones: int) -> Array:
+    return namespace(values).broadcast_to(values, (zones, *values.shape[1:]))
+
+
+def _products(weighted: Array, entries: Array) -> Array:
+    """A stack of matrices times one matrix, as a single product."""
+    zones, controls, classes = weighted.shape
+    flat = matmul(weighted.reshape(zones * controls, classes), entries)
+    return flat.reshape(zones, controls, entries.shape[1])
+
+
+@jit_large
+def weights_of(form: Form, multipliers: Sequence[Array]) -> Weights:
+    """`form.weights`, compiled."""
+    return form.weights(multipliers)
+
+
+@jit_large
+def totals_of(form: Form, multipliers: Sequence[Array]) -> list[Array]:
+    """`form.totals`, compiled."""
+    return form.totals(multipliers)
+
+
+@jit_large
+def eliminate(
+    form: Form, multipliers: Sequence[Array], equations: Sequence[Array]
+) -> tuple[list[Array], Array]:
+    """Solve (Hessian + diagonal) step = side for all but the shared controls, from the bottom up.
+
+    `equations` are (3, zones, controls) for each level, as in `multipliers.System.solve`.
+
+    Returns for each level (zones, controls, shared + 1): the step is the last column, less the
+    others times the step of the shared controls. Then the batch's Schur complement, (shared,
+    shared + 1), whose last column is to be added to their side.
+    """
+    *levels, top = form.hessian(multipliers)
+    xp = namespace(top)
+    outer = top.shape[1] + 1
+    complement = _with_side(top, 0.0, equations[-1][2])[0]
+    solutions, handed = [], None
+    for level, (rows, (diagonal, side, guess)) in enumerate(zip(levels, equations, strict=False)):
+        own, rows = rows.shape[1], _with_side(rows, side, guess)
+        if handed is not None:
+            rows = rows - handed[:, :own]
+        rest = rows[..., own:]
+        solved = factorise(add_diagonal(rows[..., :own], diagonal), ridged=True)(rest)
+        solutions.append(solved)
+        complement = complement - xp.tensordot(
+            rest[..., -outer:-1], solved[..., -outer:], axes=((0, 1), (0, 1))
         )
+        if level + 1 < len(levels):
+            lost = matmul(rest[..., :-outer].mT, solved)
+            lost = lost if handed is None else lost + handed[:, own:, own:]
+            handed = run_sums(lost, form.parents[level], len(levels[level + 1]), axis=0)
+
+    steps = [solutions[-1]]
+    path = steps[0]
+    for solved, parents in zip(solutions[-2::-1], form.parents[-2::-1], strict=True):
+        path = take_rows(path, parents)
+        steps.append(solved[..., -outer:] - matmul(solved[..., :-outer], path))
+        path = xp.concat([steps[-1], path], axis=1)
+    return steps[::-1], complement
 
 
-def _joined(parts: list[Array]) -> Array:
-    xp = namespace(parts[0])
-    return xp.concat([xp.reshape(part, (1, -1)) for part in parts], axis=1)
+def _with_side(rows: Array, side: Array, guess: Array) -> Array:
+    """Add the side as a last column, and a ridge that pulls the step toward a guess.
 
-
-@jit_large
-def newton_nested(nesting: Nesting, problem: Problem, tol: float, max_iter: int) -> Solution:
-    """Fit the zones of all levels together, if their controls are feasible."""
-    return dual_newton(nesting, problem, _one(problem), tol, max_iter)
-
-
-@jit_large
-def nearest_nested(
-    nesting: Nesting, problem: Problem, earlier: Solution, tol: float, max_iter: int
-) -> Solution:
-    """The nearest fit of all levels together."""
-    return interior_point(nesting, problem, earlier, _one(problem), tol, max_iter)
-
-
-def _one(problem: Problem) -> Array:
-    return full((1,), True, problem.start, namespace(problem.start).bool)
+    Controls that others imply leave a pivot of rounding noise, which the ridge must outweigh.
+    """
+    xp, identity = namespace(rows), constant(np.eye(*rows.shape[1:]), rows)
+    ridge = _RIDGE * xp.linalg.diagonal(rows[..., : rows.shape[1]])
+    side = side + ridge * guess
+    return xp.concat([rows + ridge[..., None] * identity, side[..., None]], axis=2)

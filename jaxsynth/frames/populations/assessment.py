@@ -1,26 +1,26 @@
 """How well a run met its controls, and why it missed those it did."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxsynth._backend.checks import number
-from jaxsynth.fitting.weights.incidence import typical_entries
+from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth.frames.files.labels import listing, several
 from jaxsynth.frames.populations.study import Study
-from jaxsynth.synthesis.design import Block, Draw
+from jaxsynth.synthesis.blocks import Block
+from jaxsynth.synthesis.design import Draw
 
 _EXPLAINED = 5
-_AMOUNT = 20
 
 
-class _Level(NamedTuple):
-    """One level's controls in one block, without the zone totals that the design adds."""
+class Outcome(NamedTuple):
+    """The controls of some zones of one level, without the zone totals that the design adds."""
 
+    level: int
     zones: np.ndarray
     columns: np.ndarray
     targets: np.ndarray
@@ -28,23 +28,42 @@ class _Level(NamedTuple):
     fitted: np.ndarray
 
 
-def _levels(study: Study, block: Block, draw: Draw) -> Iterator[_Level]:
+def outcomes(study: Study, parts: Iterable[tuple[Block, Draw]]) -> Iterator[list[Outcome]]:
+    """One member's outcomes: each block's own zones, and last those that blocks share."""
     design = study.design
-    for i, level in enumerate(block.levels):
+
+    def outcome(i: int, zones: np.ndarray, totals: np.ndarray) -> Outcome:
         skip = int(design.sized and i == 0)
         columns = np.arange(len(design.importance))[design.columns(i)][skip:]
-        totals = (level.totals(x[:, columns]) for x in (draw.achieved, draw.fitted))
-        yield _Level(block.positions[i], columns, level.targets[:, skip:], *totals)
+        achieved, fitted = totals[..., skip:].swapaxes(0, 1)
+        return Outcome(i, zones, columns, design.levels[i].targets[zones, skip:], achieved, fitted)
+
+    shared: dict[int, np.ndarray] = {}
+    for block, draw in parts:
+        own = []
+        for i, (level, zones) in enumerate(zip(block.levels, block.positions, strict=True)):
+            both = [x[:, design.columns(i)] for x in (draw.achieved, draw.fitted)]
+            totals = level.totals(np.stack(both, axis=1))
+            if i < block.depth:
+                order = np.argsort(zones)
+                own.append(outcome(i, zones[order], totals[order]))
+            else:
+                shape = len(design.levels[i].targets), *totals.shape[1:]
+                shared.setdefault(i, np.zeros(shape))[zones] += totals
+        yield own
+    if shared:
+        filled = {i: np.unique(design.levels[i].of_zone) for i in shared}
+        yield [outcome(i, zones, shared[i][zones]) for i, zones in filled.items()]
 
 
-def fit_table(study: Study, block: Block, member: int, draw: Draw) -> pd.DataFrame:
-    """A row for each control of each zone of the block."""
+def fit_table(study: Study, member: int, found: Iterable[Outcome]) -> pd.DataFrame:
+    """A row for each control of each zone."""
     mixed = len({str(zones.values.dtype) for zones in study.geography.levels}) > 1
     frames = []
-    for i, level in enumerate(_levels(study, block, draw)):
-        zones, controls = study.geography.levels[i], len(level.columns)
+    for level in found:
+        zones, controls = study.geography.levels[level.level], len(level.columns)
         values = pd.array(zones.labels, "str") if mixed else zones.values
-        names = pd.array(study.names(i), "str")
+        names = pd.array(study.names(level.level), "str")
         columns = {
             "member": member,
             "level": zones.level,
@@ -60,7 +79,7 @@ def fit_table(study: Study, block: Block, member: int, draw: Draw) -> pd.DataFra
 
 @dataclass
 class Assessment:
-    """Running figures over the draws of a run."""
+    """Running figures over the members of a run."""
 
     study: Study
     errors: dict[int, float] = field(default_factory=dict)
@@ -68,39 +87,55 @@ class Assessment:
     sizes: dict[int, float] = field(default_factory=dict)
     unmet: dict[tuple[int, int], tuple[float, str]] = field(default_factory=dict)
     """By level and zone, where more was missed than unequal totals force: how much, and why."""
+    expansion: float = 0.0
+    """The most that a record is used, over its starting weight scaled to the zones it serves."""
+    effective_size: float = np.inf
+    """Kish's (Σu)² / Σu² of how often the records are used, in the member where it is least."""
+    over_cap: int = 0
     exact: bool = True
     settled: bool = True
 
-    @cached_property
-    def _units(self) -> np.ndarray:
-        return np.asarray(typical_entries(self.study.design.incidence))
+    def add(self, member: int, parts: Iterable[tuple[Block, Draw]]) -> None:
+        """Take in all the blocks of a member."""
+        design = self.study.design
+        used = np.zeros(len(design.kind))
 
-    @cached_property
-    def _amounts(self) -> np.ndarray:
-        """The controls that whole records cannot hit to the cent, such as a sum of incomes."""
-        fractional = (self.study.design.incidence % 1 != 0).any(axis=0)
-        return np.asarray((self._units > _AMOUNT) | fractional)
+        def noted() -> Iterator[tuple[Block, Draw]]:
+            for block, draw in parts:
+                self.settled &= bool(draw.settled)
+                used[:] += np.bincount(draw.record, draw.copies, len(used))
+                yield block, draw
 
-    def add(self, block: Block, member: int, draw: Draw) -> None:
-        units, amounts = self._units, self._amounts
-        self.settled &= bool(draw.settled)
-        self.sizes[member] = self.sizes.get(member, 0) + float(draw.copies.sum())
-        for i, level in enumerate(_levels(self.study, block, draw)):
-            miss = np.nan_to_num(np.abs(level.achieved - level.targets))
-            miss *= self.study.design.importance[level.columns] > 0
-            self.errors[member] = self.errors.get(member, 0) + float(miss.sum())
-            near = np.minimum(units[level.columns] / 2, 0.01 * np.abs(level.targets))
-            allowed = np.where(amounts[level.columns], near + 1e-9, 0.999)
-            if self.study.options.weights_only:
-                allowed = units[level.columns] * 1e-9 * max(draw.copies.sum(), 1)
-            miss = np.where(miss > allowed, miss / units[level.columns], 0)
-            self.exact &= not miss.any()
-            beyond = miss.sum(axis=1) - self.study.unavoidable[i][level.zones] * 1.000001
-            for rank, row in enumerate(np.argsort(-beyond)[: np.count_nonzero(beyond > 0)]):
-                place = i, int(level.zones[row])
-                if place not in self.unmet:
-                    why = self._explain(i, level, row, miss[row]) if rank < _EXPLAINED else ""
-                    self.unmet[place] = float(beyond[row]), why
+        self.errors[member] = 0
+        for found in outcomes(self.study, noted()):
+            for level in found:
+                self.errors[member] += self._judge(level)
+        self.sizes[member] = float(used.sum())
+        self.expansion = max(self.expansion, float(divide_or_zero(used, design.expected).max()))
+        effective = float(divide_or_zero(used.sum() ** 2, used @ used))
+        self.effective_size = min(self.effective_size, effective)
+        if design.max_expansion is not None and not self.study.options.weights_only:
+            self.over_cap = max(self.over_cap, np.count_nonzero(used > design.whole_caps))
+
+    def _judge(self, level: Outcome) -> float:
+        """Note the zones that miss, and return their error."""
+        design = self.study.design
+        units, amounts = design.units[level.columns], design.amounts[level.columns]
+        errors = np.nan_to_num(np.abs(level.achieved - level.targets))
+        errors *= design.importance[level.columns] > 0
+        near = np.minimum(units / 2, 0.01 * np.abs(level.targets))
+        allowed = np.where(amounts, near + 1e-9, 0.999)
+        if self.study.options.weights_only:
+            allowed = units * 1e-9 * max(design.expected.sum(), 1)
+        miss = np.where(errors > allowed, errors / units, 0)
+        self.exact &= not miss.any()
+        beyond = miss.sum(axis=1) - self.study.unavoidable[level.level][level.zones] * 1.000001
+        for rank, row in enumerate(np.argsort(-beyond)[: np.count_nonzero(beyond > 0)]):
+            place = level.level, int(level.zones[row])
+            if place not in self.unmet:
+                why = self._explain(level, row, miss[row]) if rank < _EXPLAINED else ""
+                self.unmet[place] = float(beyond[row]), why
+        return float(errors.sum())
 
     def warnings(self) -> list[str]:
         """What a caller must be told."""
@@ -108,6 +143,11 @@ class Assessment:
         if not self.settled:
             messages.append(
                 "The fit ran out of steps, so its weights may not be the nearest possible."
+            )
+        if self.over_cap:
+            messages.append(
+                f"{several(self.over_cap, 'record')} had to pass max_expansion, or some zones "
+                "would have fallen short of their population."
             )
         if self.unmet:
             levels = self.study.geography.levels
@@ -122,7 +162,7 @@ class Assessment:
         return messages
 
     def summary(self) -> str:
-        """Two lines on what was made and how well it fits."""
+        """What was made, how well it fits, and how evenly it uses the sample."""
         study, errors = self.study, list(self.errors.values())
         zones = study.geography.levels[0]
         unit = "individuals" if study.sample.household_id is None else "households"
@@ -137,16 +177,20 @@ class Assessment:
         else:
             fit = f"Not every control is met: {error}."
         scope = f"in {several(len(zones), 'zone')}, fitted to {several(controls, 'control')}"
-        return f"{made} {size} {unit} {scope}.\n{fit}"
+        lines = [f"{made} {size} {unit} {scope}.", fit]
+        if study.options.has_sample and self.expansion:
+            lines.append(
+                f"The largest expansion factor is {self.expansion:,.1f}, and the effective sample "
+                f"size {self.effective_size:,.0f} of {np.count_nonzero(study.design.expected):,}."
+            )
+        return "\n".join(lines)
 
-    def _explain(self, i: int, level: _Level, row: int, miss: np.ndarray) -> str:
+    def _explain(self, level: Outcome, row: int, miss: np.ndarray) -> str:
         """Name a zone's most telling miss, and its cause."""
-        design, zones = self.study.design, self.study.geography.levels[i]
-        incidence, targets = design.incidence[:, level.columns], level.targets[row]
+        design, i, targets = self.study.design, level.level, level.targets[row]
+        zones = self.study.geography.levels[i]
         inside = np.unique(design.zone_area[design.levels[i].of_zone == level.zones[row]])
-        present = incidence[
-            np.unique(design.kind[(design.kind >= 0) & np.isin(design.area, inside)])
-        ]
+        present = design.incidence[np.ix_(np.isin(design.kind_area, inside), level.columns)]
         short = (miss > 0) & (level.achieved[row] < targets)
         absent = (targets > 0) & ~present.any(axis=0)
         barred = (targets > 0) & ~present[~(present[:, targets == 0] > 0).any(axis=1)].any(axis=0)
@@ -166,7 +210,9 @@ class Assessment:
             why = "the fractional weights come close, but no whole records were found that meet it"
         else:
             why = "no mix of the sample's records meets it together with the other controls"
-            why += " within the bounds" * (design.bounds is not None)
+            limits = {"the bounds": design.bounds, "max_expansion": design.max_expansion}
+            within = " and ".join(name for name, limit in limits.items() if limit)
+            why += f" within {within}" * bool(within)
         return (
             f"{zones.name(level.zones[row])}: {self.study.names(i)[control]} is "
             f"{number(level.achieved[row, control])} of {number(targets[control])}: {why}."

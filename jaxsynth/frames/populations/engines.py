@@ -10,12 +10,12 @@ from jaxsynth.synthesis.reweighting import Reweighting
 
 def engine_for(study: Study) -> Reweighting:
     """With no sample, draw from the margins, unless the job needs the general way."""
-    design, backend = study.design, study.options.backend
+    design, backend, polish = study.design, study.options.backend, study.options.polish
     if study.ordinals:
-        return Moving(design, backend, [ordinal.controls for ordinal in study.ordinals])
+        return Moving(design, backend, polish, [ordinal.controls for ordinal in study.ordinals])
     gaps = np.isnan(design.levels[0].targets).any()
     if study.options.has_sample or len(design.levels) > 1 or gaps or study.options.weights_only:
-        return Reweighting(design, backend)
+        return Reweighting(design, backend, polish)
     table = study.sample.table
     shape = tuple(len(table.categories(attribute)[1]) for attribute in table.columns)
     axes, controls, first = [], [], 1

@@ -49,7 +49,11 @@ def read_inputs(
 
     records = None if sample is None else read(sample, "the sample")
     persons = None if options.persons is None else read(options.persons, "the persons")
-    tables = {str(k): read(x, f"control table {k}", index=True) for k, x in controls.items()}
+    # A spec comes with tables in PopulationSim's form, which may hold comments.
+    tables = {
+        str(k): read(x, f"control table {k}", index=True, comments=options.spec is not None)
+        for k, x in controls.items()
+    }
     # A zone's mean income may have to go from a control table, and the sample's incomes stay.
     drop = as_names(options.drop)
     rest = [name for name in drop if not any(_columns_named(t, name) for t in tables.values())]

@@ -18,7 +18,16 @@ METHODS = ("entropy", "cbjf")
 VARIATIONS = ("rounding", "bootstrap")
 BACKENDS = ("auto", "jax", "numpy")
 
-_NEED_A_SAMPLE = ("weight", "spec", "persons", "household_id", "sample_zone", "bounds", "ordinal")
+_NEED_A_SAMPLE = (
+    "weight",
+    "spec",
+    "persons",
+    "household_id",
+    "sample_zone",
+    "bounds",
+    "max_expansion",
+    "ordinal",
+)
 
 
 @dataclass(frozen=True)
@@ -41,6 +50,9 @@ class Options:
     crosswalk: Source | None
     sample_zone: str | None
     bounds: tuple[float, float] | None
+    max_expansion: float | None
+    polish: bool
+    columns: str | Sequence[str] | None
     strict: bool
     backend: str
     total: float | Source | None
@@ -69,6 +81,10 @@ class Options:
         object.__setattr__(self, "drop", as_names(self.drop) or None)
         if self.bounds is not None:
             object.__setattr__(self, "bounds", _checked_bounds(self.bounds))
+        if self.max_expansion is not None:
+            object.__setattr__(self, "max_expansion", _checked_cap(self.max_expansion))
+        if self.columns is not None:
+            object.__setattr__(self, "columns", as_names(self.columns))
         if not self.has_sample:
             for name in _NEED_A_SAMPLE:
                 if getattr(self, name) is not None:
@@ -79,6 +95,10 @@ class Options:
             raise InputError("method 'cbjf' and ordinal, the attributes that it moves, go together")
         if self.ordinal and (self.spec is not None or self.bounds is not None):
             raise InputError("method 'cbjf' works with neither a spec nor bounds")
+        if self.ordinal and self.max_expansion is not None:
+            raise InputError("method 'cbjf' does not work with max_expansion")
+        if self.weights_only and self.polish:
+            raise InputError("weights_only rounds nothing, so there is nothing to polish")
         if self.weights_only and (self.members > 1 or self.variation != "rounding"):
             raise InputError("weights_only draws no members, so members and variation do not apply")
 
@@ -115,3 +135,13 @@ def _checked_bounds(bounds: Any) -> tuple[float, float]:
             f"and the upper 1 or more, not {lower:g} and {upper:g}"
         )
     return lower, upper
+
+
+def _checked_cap(cap: Any) -> float | None:
+    """An infinite cap is none."""
+    if isinstance(cap, bool) or not isinstance(cap, numbers.Real) or not float(cap) >= 1:
+        raise InputError(
+            "max_expansion is a multiple of the scaled starting weight, so it must be a number of "
+            f"1 or more, not {cap!r}"
+        )
+    return float(cap) if float(cap) < float("inf") else None

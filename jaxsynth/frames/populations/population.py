@@ -3,7 +3,6 @@
 import os
 from functools import cached_property
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -14,6 +13,8 @@ from jaxsynth.frames.files.output import FORMATS, staged
 from jaxsynth.frames.populations.estimates import estimate
 from jaxsynth.frames.populations.rows import as_frame
 from jaxsynth.frames.populations.run import Run
+from jaxsynth.synthesis.design import Draw
+from jaxsynth.synthesis.schedule import draw_parts
 
 
 class Population:
@@ -50,17 +51,19 @@ class Population:
     def weights(self) -> pd.DataFrame:
         """The fractional fit of the sample as given: the zone, `record` and `weight`, if not 0."""
         engine = self._run.engine
-        cells = np.bincount(
-            engine.design.area[engine.design.kind >= 0], minlength=engine.design.zone_area.max() + 1
-        )
+        design = engine.design
+        areas = design.zone_area.max() + 1
+        cells = np.bincount(design.kind_area[design.kind[design.kind >= 0]], minlength=areas)
         limits.require_memory(
             "a weight for each record in each zone",
-            80.0 * cells[engine.design.zone_area].sum(),
+            80.0 * cells[design.zone_area].sum(),
             "Use counts.",
         )
-        with jax.enable_x64(True):
-            draws = (engine.unrounded(block, engine.fit(block)) for block in engine.blocks)
-            return as_frame(self._run.rows.tallies(draws, "weight", with_ids=False))
+        parts: dict[tuple[int, int], Draw] = {}
+        wanted = [(number, 0) for number in range(len(engine.blocks))]
+        draw_parts(engine, wanted, parts, seed=None, bootstrap=False, done=lambda zones: None)
+        draws = map(parts.pop, wanted)
+        return as_frame(self._run.rows.tallies(draws, "weight", with_ids=False))
 
     @cached_property
     def fit(self) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """Turn draws into rows of individuals, households and persons."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -82,11 +82,16 @@ class Rows:
         self.ordinals, self._has_sample = study.ordinals, study.options.has_sample
         self._levels = [Lookup(each.levels.frame, each.levels) for each in study.ordinals]
         moving = [each.column for each in study.ordinals]
+        self._unwanted = unwanted = _unwanted(sample.table, study.options.columns)
         self.records = _lookup(
-            sample.table, [*taken, *(["moved"] if moving else [])], same + moving
+            sample.table, [*taken, *(["moved"] if moving else [])], same + moving + unwanted
         )
         if sample.persons is not None:
-            self.people = _lookup(sample.persons, [*taken, "person_id"], same)
+            self.people = _lookup(
+                sample.persons,
+                [*taken, "person_id"],
+                same + _unwanted(sample.persons, study.options.columns),
+            )
             self._by_household = np.argsort(sample.household_of, kind="stable")
             self._sizes = np.bincount(sample.household_of, minlength=len(sample.table))
 
@@ -139,10 +144,17 @@ class Rows:
             return []
         levels, record = draw.levels[entry].T, draw.record[entry]
         moved = (levels != [each.of_record[record] for each in self.ordinals]).any(axis=0)
-        return [*map(Piece, self._levels, levels), Piece(_MOVED, moved.astype(np.int8))]
+        pieces = zip(self.ordinals, map(Piece, self._levels, levels), strict=True)
+        wanted = [piece for each, piece in pieces if each.column not in self._unwanted]
+        return [*wanted, Piece(_MOVED, moved.astype(np.int8))]
 
 
 _MOVED = Lookup(pd.DataFrame({"moved": [False, True]}))
+
+
+def _unwanted(table: Table, columns: Sequence[str] | None) -> list[str]:
+    kept = table.columns if columns is None else set(map(table.find, columns))
+    return [column for column in table.columns if column not in kept]
 
 
 def _lookup(table: Table, taken: list[str | None], dropped: list[str]) -> Lookup:

@@ -15,7 +15,7 @@ from tqdm import tqdm
 from jaxsynth._backend.errors import ConvergenceError, ConvergenceWarning, warn
 from jaxsynth.frames.files.csv_text import as_bytes, csv_header, join_cells
 from jaxsynth.frames.files.output import run_record, write_json
-from jaxsynth.frames.populations.assessment import Assessment, fit_table
+from jaxsynth.frames.populations.assessment import Assessment, Outcome, fit_table, outcomes
 from jaxsynth.frames.populations.engines import engine_for
 from jaxsynth.frames.populations.rows import Piece, Rows, as_table
 from jaxsynth.frames.populations.study import Study
@@ -68,12 +68,15 @@ class Run:
         """A member's draws, block after block."""
         return (self.parts[number, member] for number in range(len(self.engine.blocks)))
 
+    def outcomes(self, member: int) -> Iterator[list[Outcome]]:
+        """What a member achieved, in chunks."""
+        return outcomes(self.study, zip(self.engine.blocks, self.draws(member), strict=True))
+
     @cached_property
     def assessment(self) -> Assessment:
         assessment = Assessment(self.study)
         for member in self.members:
-            for block, draw in zip(self.engine.blocks, self.draws(member), strict=True):
-                assessment.add(block, member, draw)
+            assessment.add(member, zip(self.engine.blocks, self.draws(member), strict=True))
         return assessment
 
     def judge(self) -> None:
@@ -87,8 +90,8 @@ class Run:
     def fit(self) -> Iterator[list[Piece]]:
         """The table of the fit, in chunks."""
         for member in self.members:
-            for block, draw in zip(self.engine.blocks, self.draws(member), strict=True):
-                yield [Piece.of(fit_table(self.study, block, member, draw))]
+            for found in self.outcomes(member):
+                yield [Piece.of(fit_table(self.study, member, found))]
 
     @property
     def suffix(self) -> str:
@@ -154,6 +157,8 @@ class Run:
             pool.shutdown(cancel_futures=True)
         outcome = {
             "all_met": self.assessment.exact,
+            "largest_expansion": self.assessment.expansion,
+            "effective_size": self.assessment.effective_size,
             "warnings": self.assessment.warnings(),
             "files": sorted(path.name for path in directory.iterdir()),
         }

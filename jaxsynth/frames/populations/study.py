@@ -27,7 +27,7 @@ from jaxsynth.frames.controls.zones import unnamed_ids
 from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.labels import fold, match
 from jaxsynth.frames.files.read_table import Source
-from jaxsynth.frames.files.table import Table
+from jaxsynth.frames.files.table import Table, require_known
 from jaxsynth.frames.populations.inputs import read_inputs
 from jaxsynth.frames.populations.options import Options
 from jaxsynth.synthesis.design import Design, Level
@@ -82,6 +82,7 @@ def prepare(
         margins = _margins(list(tables.values()), records, crosswalk, options)
         records = records or cross_product(margins)
         sets = [bind_margin(margin, records) for margin in margins]
+    require_known(options.columns or (), records.tables, "columns")
     sets = line_up(sets)
     geography = nest(sets, crosswalk)
     if (total := inputs.total) is not None:
@@ -167,8 +168,9 @@ def _design(
     filled = np.ones(len(finest), bool) if sizes is None else sizes > 0
     area, zone_area = areas(sample, options.sample_zone, finest, lookups, filled)
     used = np.flatnonzero((sample.weights > 0) & (area >= 0))
-    used = used if used.size else np.flatnonzero(sample.weights)
-    traits = [each.codes[used] for each in sets]
+    if not used.size:
+        used, area = np.flatnonzero(sample.weights), np.zeros_like(area)
+    traits = [area[used], *(each.codes[used] for each in sets)]
     if options.bounds is not None:
         # Sharing a count keeps each record within its bounds only if their weights are equal.
         alike = used if options.variation == "bootstrap" else pd.factorize(sample.weights[used])[0]
@@ -182,16 +184,10 @@ def _design(
 
     controls = sum(len(each.names) for each in sets)
     limits.require_at_most("the number of controls", controls, limits.CONTROLS)
-    together = np.bincount(geography.of_zone[-1]).max()
-    needed = 8.0 * (
-        4 * len(examples) * controls + together * (40 * len(examples) + 8 * controls**2)
-    )
-    needed += 24.0 * (zone_area.max() + 1) * len(examples)
     limits.require_memory(
-        f"fitting {len(examples):,} kinds of record to {controls:,} controls in {together:,} "
-        "linked zone(s)",
-        needed,
-        "Use fewer categories, or leave out the top level of geography.",
+        f"fitting {len(examples):,} kinds of record to {controls:,} controls",
+        8.0 * controls * (6 * len(examples) + 16 * controls),
+        "Use fewer categories.",
     )
     columns = [each.entries[each.codes[examples]] for each in sets]
     importance = [each.importance for each in sets]
@@ -212,7 +208,7 @@ def _design(
         sized=sizes is not None,
         kind=kind,
         weights=sample.weights,
-        area=area,
+        kind_area=area[examples],
         zone_area=zone_area,
         zone_ids=np.array(
             [
@@ -222,4 +218,5 @@ def _design(
             np.uint32,
         ),
         bounds=options.bounds,
+        max_expansion=options.max_expansion,
     )

@@ -41,6 +41,9 @@ def synthesize(
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
+    max_expansion: float | None = None,
+    polish: bool = False,
+    columns: str | Sequence[str] | None = None,
 ) -> Population:
     """Make whole people, or households, who match the control tables in every zone.
 
@@ -96,6 +99,13 @@ def synthesize(
         Show a progress bar on standard error if the run is long.
     encoding, delimiter, decimal
         As in `read_table`.
+    max_expansion
+        Over all the zones that it serves, a record is used at most this many times its starting
+        weight, scaled to those zones' population.
+    polish
+        Finish the zones that still miss after rounding with an integer program. It is slow.
+    columns
+        The columns of the sample and its persons that the results hold; by default all.
 
     Raises
     ------

@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks.datasets import SURVEY
 from jaxsynth import ConvergenceWarning, InputError, InputWarning, calibrate
-from jaxsynth.synthesis import design
+from jaxsynth.synthesis import blocks
 
 RNG = np.random.default_rng(0)
 HOUSEHOLDS = pd.DataFrame(
@@ -87,7 +87,7 @@ def test_persons_without_a_household_and_households_without_persons_are_reported
 def test_three_levels_are_met_together_with_records_kept_in_their_area(
     synthesize, monkeypatch, block_cells
 ):
-    monkeypatch.setattr(design, "_BLOCK_CELLS", block_cells)
+    monkeypatch.setattr(blocks, "_BLOCK_CELLS", block_cells)
     households = nested(synthesize, household_id="id").individuals()
     for pair in NESTED:
         assert counted(households, *pair).equals(counted(TRUTH, *pair))

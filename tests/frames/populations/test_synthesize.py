@@ -13,7 +13,7 @@ from pandas.testing import assert_frame_equal
 import jaxsynth
 from benchmarks.datasets import cakemap
 from jaxsynth import ConvergenceError, ConvergenceWarning, InputError, InputWarning
-from jaxsynth.synthesis import design
+from jaxsynth.synthesis import blocks
 
 GRID = pd.DataFrame({"age": ["young", "young", "old", "old"], "sex": ["f", "m", "f", "m"]})
 
@@ -72,7 +72,7 @@ def test_a_member_depends_on_the_seed_but_not_on_row_order_blocks_or_other_membe
     expected = synthesize(sample, controls, seed=5, members=2).individuals(1)
     assert not synthesize(sample, controls, seed=6, members=2).individuals(1).equals(expected)
     shuffled = [table.sample(frac=1, random_state=1).iloc[:, ::-1] for table in controls[1:]]
-    monkeypatch.setattr(design, "_BLOCK_CELLS", 300)
+    monkeypatch.setattr(blocks, "_BLOCK_CELLS", 300)
     again = synthesize(sample, [controls[0][::-1], *shuffled], seed=5, members=4)
     assert_frame_equal(again.individuals(1), expected)
 
