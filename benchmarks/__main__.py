@@ -16,7 +16,15 @@ import jax
 from benchmarks import harness, pages, workloads
 
 HEADER = ["Workload", "Contender", "Time", "Ratio", "Target", "Compile", "Peak memory"]
-HEADLINES = ["calm", "namur-integers", "ipf-large", "logit-scaling", "qiws-ensemble", "energy"]
+HEADLINES = [
+    "chicago",
+    "calm",
+    "namur-integers",
+    "ipf-large",
+    "logit-scaling",
+    "qiws-ensemble",
+    "energy",
+]
 # Python 3.11 gets no JAX newer than 0.10.
 TABLE = "" if sys.version_info < (3, 12) else "-newest"
 

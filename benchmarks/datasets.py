@@ -4,7 +4,6 @@ They are other people's files and live outside the repository: see docs/developm
 """
 
 import os
-import shlex
 from pathlib import Path
 
 import numpy as np
@@ -57,29 +56,6 @@ def cakemap():
     )
     wards = pd.read_csv(DATA / "cakemap" / "cons.csv")
     return sample, [wards.iloc[:, :12], wards.iloc[:, 12:14], wards.iloc[:, 14:]]
-
-
-CALM = shlex.split(
-    "synthesize seed_households.csv TAZ=control_totals_taz.csv TRACT=control_totals_tract.csv "
-    "--spec controls_households.csv --crosswalk geo_cross_walk.csv --rename TRACTCE=TRACT "
-    "--weight WGTP --household-id hhnum"
-)
-
-
-def calm_error(households):
-    """Σ|achieved − target| over both levels, recounted from a population by pandas."""
-    error = 0
-    for control in pd.read_csv(DATA / "calm" / "controls_households.csv").itertuples():
-        level = control.geography
-        targets = pd.read_csv(
-            DATA / "calm" / f"control_totals_{level.lower()}.csv", index_col=level
-        )
-        counted = pd.eval(
-            control.expression, engine="python", resolvers=[{"households": households, "np": np}]
-        )
-        achieved = counted.groupby(households[level]).sum()
-        error += achieved.sub(targets[control.control_field], fill_value=0).abs().sum()
-    return error
 
 
 SURVEY = {

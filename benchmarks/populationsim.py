@@ -1,4 +1,4 @@
-"""Run PopulationSim on `calm`. It needs older libraries, so it gets an environment of its own."""
+"""Run PopulationSim on a project. It needs older libraries, so it gets an environment of its own."""
 
 import json
 import os
@@ -14,14 +14,9 @@ from benchmarks.datasets import DATA
 HOME = Path(os.environ.get("POPULATIONSIM_VENV", Path(__file__).parents[1] / ".venv-populationsim"))
 
 
-def prepare(directory):
-    """Install it if need be, and lay out a project like its own `calm` example, with Numba on."""
-    if not (HOME / "bin" / "populationsim").exists():
-        subprocess.run([sys.executable, "-m", "venv", HOME], check=True)
-        subprocess.run(
-            [HOME / "bin" / "pip", "install", "-q", "populationsim==0.10.0", "pandas<3"], check=True
-        )
-    for name in "configs", "data", "output":
+def calm_households(directory):
+    """Lay out a project like its own `calm` example, with the household controls and Numba on."""
+    for name in "configs", "data":
         (directory / name).mkdir()
     for path in (DATA / "calm").glob("*.csv"):
         shutil.copyfile(path, directory / "data" / path.name)
@@ -69,6 +64,7 @@ def prepare(directory):
             },
             "persons": {"filename": "persons.csv", "columns": ["per_num"]},
         },
+        "output_tables": {"action": "include", "tables": ["expanded_household_ids"]},
         "models": [
             "input_pre_processor",
             "setup_data_structures",
@@ -79,23 +75,24 @@ def prepare(directory):
             "sub_balancing.geography=TRACT",
             "sub_balancing.geography=TAZ",
             "expand_households",
+            "write_tables",
             "write_synthetic_population",
         ],
     }
     (directory / "configs" / "settings.yaml").write_text(json.dumps(settings))
 
 
-def run(directory):
-    """Returns the path of the households that it wrote."""
-    command = [
-        HOME / "bin" / "populationsim",
-        "--fast",
-        "-c",
-        "configs",
-        "-d",
-        "data",
-        "-o",
-        "output",
-    ]
-    subprocess.run(command, cwd=directory, check=True, capture_output=True)
-    return directory / "output" / "households.csv"
+def install():
+    if not (HOME / "bin" / "populationsim").exists():
+        subprocess.run([sys.executable, "-m", "venv", HOME], check=True)
+        subprocess.run(
+            [HOME / "bin" / "pip", "install", "-q", "populationsim==0.10.0", "pandas<3"], check=True
+        )
+
+
+def run(configs, data, output):
+    """Returns the folder that it wrote."""
+    output.mkdir(exist_ok=True)
+    command = [HOME / "bin" / "populationsim", "--fast", "-c", configs, "-d", data, "-o", output]
+    subprocess.run(command, cwd=output, check=True, capture_output=True)
+    return output

@@ -1,33 +1,16 @@
 """Whole populations from a sample and zone tables."""
 
-import os
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pyarrow.parquet
 
 import jaxsynth
-from benchmarks import country, datasets, populationsim
+from benchmarks import commands, country, datasets
 from benchmarks.harness import Contender, workload
-
-
-def command(arguments, directory, out):
-    """Run the `jaxsynth` command in a new process."""
-    root = Path(jaxsynth.__file__).parents[1]
-    subprocess.run(
-        [sys.executable, "-m", "jaxsynth", *arguments, "--out", out, "--force"],
-        cwd=directory,
-        env=os.environ | {"PYTHONPATH": str(root)},
-        check=True,
-        capture_output=True,
-    )
-    return Path(out)
 
 
 @workload("fit and round `namur`, 38 zones, exact margins")
@@ -83,49 +66,10 @@ def namur_ensemble():
     )
 
 
-@workload("`calm`, 21 controls at two levels, files to files, whole process")
-def calm():
-    def error_at_most(limit):
-        def check(path):
-            error = datasets.calm_error(pd.read_csv(path))
-            print(f"total absolute error {error:g}", file=sys.stderr)
-            assert error <= limit
-
-        return check
-
-    with tempfile.TemporaryDirectory() as scratch:
-
-        def ours(name, *flags):
-            def run():
-                out = command([*datasets.CALM, *flags], datasets.DATA / "calm", f"{scratch}/ours")
-                return out / "population-0000.csv"
-
-            return Contender(name, run, error_at_most(20), process=True)
-
-        yield ours("`jaxsynth synthesize`")
-        yield ours("the same with `--backend jax`", "--backend", "jax")
-        yield ours("the same with 41 members", "--members", "41")
-        populationsim.prepare(Path(scratch))
-        yield Contender(
-            "PopulationSim 0.10",
-            lambda: populationsim.run(Path(scratch)),
-            error_at_most(1000),
-            target="≥ 8×",
-        )
-
-
-def country_run(name, scratch, zones, members=1, target=""):
+def country_run(name, scratch, zones, *flags, members=1, target="", root=commands.ROOT):
     directory = Path(scratch) / str(zones)
     people = country.write(directory, zones)
-    arguments = [
-        "synthesize",
-        *country.FILES,
-        "--format",
-        "parquet",
-        "--strict",
-        "--members",
-        str(members),
-    ]
+    arguments = ["synthesize", *country.FILES, "--format", "parquet", "--strict", *flags]
 
     def check(out):
         path = out / f"population-{members - 1:04d}.parquet"
@@ -134,7 +78,9 @@ def country_run(name, scratch, zones, members=1, target=""):
 
     return Contender(
         name,
-        lambda: command(arguments, directory, directory / "out"),
+        lambda: commands.run(
+            [*arguments, "--members", members], directory, directory / "out", root
+        ),
         check,
         target=target,
         process=True,
@@ -146,8 +92,11 @@ def country_run(name, scratch, zones, members=1, target=""):
 )
 def whole_country():
     with tempfile.TemporaryDirectory() as scratch:
-        yield country_run("`jaxsynth synthesize`", scratch, 200_000)
-        yield country_run("a tenth of the zones", scratch, 20_000, target="≥ 0.083×")
+        jax = "--backend", "jax"
+        yield country_run("`jaxsynth synthesize --backend jax`", scratch, 200_000, *jax)
+        yield country_run("a tenth of the zones", scratch, 20_000, *jax, target="≥ 0.083×")
+        earlier = commands.first_release(Path(scratch))
+        yield country_run("release 0.1.0", scratch, 200_000, target="≥ 1×", root=earlier)
 
 
 @workload("a hundredth of that country, 1 member")
@@ -159,4 +108,4 @@ def region():
 @workload("a hundredth of that country, 8 members")
 def region_ensemble():
     with tempfile.TemporaryDirectory() as scratch:
-        yield country_run("`jaxsynth synthesize`", scratch, 2_000, 8)
+        yield country_run("`jaxsynth synthesize`", scratch, 2_000, members=8)

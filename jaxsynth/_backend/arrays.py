@@ -18,11 +18,12 @@ Namespace: TypeAlias = Any
 DType: TypeAlias = Any
 
 _SHORT_LIST = 256
+_NUMPY = compat.array_namespace(np.empty(0))
 
 
 def is_jax(value: object) -> bool:
     """Whether this is a JAX array or tracer."""
-    return isinstance(value, jax.Array)
+    return type(value) is not np.ndarray and isinstance(value, jax.Array)
 
 
 def is_torch(value: object) -> bool:
@@ -42,6 +43,8 @@ def runs_at_once(*values: Any) -> bool:
 
 def namespace(array: Array) -> Namespace:
     """The array API namespace of an array."""
+    if type(array) is np.ndarray:
+        return _NUMPY  # the general search would cost more than many a small operation
     return jnp if is_jax(array) else compat.array_namespace(array)
 
 

@@ -41,6 +41,8 @@ def sum_rows(array: Array) -> Array:
 
 def take_rows(array: Array, rows: Array) -> Array:
     """`array[rows]`, for rows of any shape."""
+    if type(array) is np.ndarray:
+        return array.take(rows, axis=0)
     if is_jax(array):
         return array.at[rows].get(**UNCHECKED)
     xp = namespace(array)
@@ -63,15 +65,17 @@ def pick(values: Array, places: Array) -> Array:
 
 
 def least_place(values: Array) -> tuple[Array, Array]:
-    """Where each row of (problems, n) is first least, and whether that value is below infinity."""
+    """Where each float32 row of (problems, n) is first least, and whether that is finite."""
     xp = namespace(values)
     if not is_jax(values):
         places = xp.argmin(values, axis=1)
         return places, pick(values, places[:, None])[:, 0] < xp.inf
-    # Two plain reductions are vectorised on a CPU, and `argmin` is not.
-    least, last = jnp.min(values, axis=1), values.shape[1] - 1
-    index = jnp.arange(last + 1, dtype=jnp.int32)
-    return jnp.min(jnp.where(values == least[:, None], index, last), axis=1), least < jnp.inf
+    # Two minima of integers are vectorised on a CPU; `argmin`, or a minimum of floats, is not.
+    bits, last = jax.lax.bitcast_convert_type(values, jnp.int32), values.shape[1] - 1
+    ranks = bits ^ ((bits >> 31) & 0x7FFFFFFF)
+    least, index = jnp.min(ranks, axis=1), jnp.arange(last + 1, dtype=jnp.int32)
+    places = jnp.min(jnp.where(ranks == least[:, None], index, last), axis=1)
+    return places, least < np.float32(np.inf).view(np.int32)
 
 
 def bisect(edges: Array, values: Array, *, right: bool) -> Array:

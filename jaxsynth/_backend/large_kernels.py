@@ -17,17 +17,17 @@ R = TypeVar("R")
 _SINGLE: dict[str, Any] = {"xla_backend_optimization_level": 1}
 # Summing as a tree compiles two or three loops for each sum. Only float32 needs its accuracy.
 _DOUBLE = _SINGLE | {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
+# XLA's threads gain little on small arrays, and spin on the cores that other programs need.
+_ONE_CORE = _DOUBLE | {
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 
 
 def jit_large(kernel: Callable[P, R]) -> Callable[P, R]:
     """`jit`, with less effort from the compiler where the kernel is a program of its own."""
-    plain = jit(kernel)
-
-    @functools.cache
-    def lighter(double: bool, static: tuple[str, ...]) -> Any:
-        options = _DOUBLE if double else _SINGLE
-        known = _accepted(tuple(options.items()))
-        return jax.jit(kernel, static_argnames=static, compiler_options=options) if known else plain
+    plain, tuned = jit(kernel), _with_options(kernel)
 
     @functools.wraps(kernel)
     def run(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -35,10 +35,26 @@ def jit_large(kernel: Callable[P, R]) -> Callable[P, R]:
         # Only the outermost jit may have options.
         if not floats or jax.default_backend() != "cpu" or not runs_at_once(args):
             return plain(*args, **kwargs)
-        double = all(x.dtype == np.float64 for x in floats)
-        return cast(R, lighter(double, tuple(kwargs))(*args, **kwargs))
+        options = _DOUBLE if all(x.dtype == np.float64 for x in floats) else _SINGLE
+        return cast(R, tuned(tuple(options.items()), tuple(kwargs))(*args, **kwargs))
 
     return run
+
+
+@functools.cache
+def on_one_core(kernel: Callable[..., R]) -> Callable[..., R]:
+    """A float64 kernel compiled for a host that runs several at once, each from its own thread."""
+    options = _ONE_CORE if jax.default_backend() == "cpu" else {}
+    return cast(Callable[..., R], _with_options(kernel)(tuple(options.items()), ()))
+
+
+def _with_options(kernel: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.cache
+    def compiled(options: tuple[tuple[str, Any], ...], static: tuple[str, ...]) -> Any:
+        known = options if _accepted(options) else [x for x in options if _accepted((x,))]
+        return jax.jit(kernel, static_argnames=static, compiler_options=dict(known))
+
+    return compiled
 
 
 @functools.cache

@@ -10,6 +10,8 @@ import jax.custom_batching
 from jaxsynth._backend.arrays import Array, arange, is_jax, namespace
 from jaxsynth._backend.ops import divide_or_zero, matmul
 
+_FEW_UNKNOWNS = 16
+
 
 def factorise(matrix: Array, ridged: bool = False) -> Callable[[Array], Array]:
     """A solver for (..., m, m) matrices and (..., m, k) right sides, good enough for Newton steps.
@@ -25,6 +27,23 @@ def factorise(matrix: Array, ridged: bool = False) -> Callable[[Array], Array]:
         factor = each_matrix(lambda a: jax.lax.linalg.cholesky(a, symmetrize_input=False), scaled)
         return lambda b: scale * each_matrix(_solve_factored, factor, scale * b)
     return lambda b: scale * xp.linalg.solve(scaled, scale * b)
+
+
+def solve_stack(matrix: Array, right_side: Array) -> Array:
+    """`factorise` for one use, of (n, m, m) matrices that have their ridge already."""
+    if not is_jax(matrix) or matrix.shape[-1] > _FEW_UNKNOWNS:
+        return factorise(matrix, ridged=True)(right_side)
+    # Gauss-Jordan elimination of the whole stack at once spares a call of LAPACK for each.
+    xp, size = namespace(matrix), matrix.shape[-1]
+    scale, scaled = _equilibrate(matrix)
+    index = arange(size, matrix)[:, None]
+
+    def eliminate(at: Array, rows: Array) -> Array:
+        pivot = rows[:, at, None, :] / rows[:, at, at, None, None]
+        return xp.where(index == at, pivot, rows - rows[:, :, at, None] * pivot)
+
+    rows = xp.concat([xp.where(index == index.T, 1.0, scaled), scale * right_side], axis=2)
+    return scale * jax.lax.fori_loop(0, size, eliminate, rows)[..., size:]
 
 
 def least_squares(matrix: Array, right_side: Array) -> Array:

@@ -89,19 +89,24 @@ class Matrix(NamedTuple):
     """Any records."""
 
     entries: Array
-    powers: Array
-    """(2 × controls, records): the entries in grains, and their squares."""
+    grains: Array
+    """(controls, records)."""
+    curved: Array
+    """The controls whose entries may differ from their squares."""
+    curves: Array
+    """(curved controls, records): the squares less the entries."""
 
     @classmethod
-    def of(cls, entries: Array, grain: Array) -> "Matrix":
+    def of(cls, entries: Array, grain: Array, curved: Array) -> "Matrix":
         scaled = (entries / grain).T
-        return cls(entries, coarsened(namespace(entries).concat([scaled, scaled**2])))
+        return cls(
+            entries, coarsened(scaled), curved, coarsened(take_rows(scaled**2 - scaled, curved))
+        )
 
     def spread(self, linear: Array, quadratic: Array | None, among: Array | None) -> Array:
-        if quadratic is None:
-            scores = matmul(linear, self.powers[: linear.shape[1], :])
-        else:
-            scores = matmul(namespace(linear).concat([linear, quadratic], axis=1), self.powers)
+        scores = matmul(linear if quadratic is None else linear + quadratic, self.grains)
+        if quadratic is not None and self.curved.shape[0]:
+            scores = scores + matmul(take_rows(quadratic.T, self.curved).T, self.curves)
         return scores if among is None else pick(scores, among)
 
     def rows(self, records: Array) -> Array:
@@ -120,10 +125,11 @@ class Pairs(NamedTuple):
     """For each half-kind, the records that have it, repeated to fill its row."""
 
     @classmethod
-    def of(cls, halves: Halves, grain: np.ndarray) -> "Pairs":
-        grains = np.split(grain, [halves.entries[0].shape[1]])
-        left, right = map(Matrix.of, halves.entries, grains)
-        return cls((left, right), halves.of_kind, (*map(_siblings, halves.of_kind),))  # type: ignore[arg-type]
+    def of(cls, halves: Halves, compass: Compass) -> "Pairs":
+        grains, binary = (np.split(x, [halves.entries[0].shape[1]]) for x in compass[:2])
+        left, right = map(Matrix.of, halves.entries, grains, (np.flatnonzero(~x) for x in binary))
+        siblings = _siblings(halves.of_kind[0]), _siblings(halves.of_kind[1])
+        return cls((left, right), halves.of_kind, siblings)
 
     def spread(self, linear: Array, quadratic: Array | None, among: Array | None) -> Array:
         cut = self.halves[0].entries.shape[1]

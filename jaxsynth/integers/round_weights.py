@@ -5,6 +5,7 @@ import numpy as np
 from jaxsynth._backend.arrays import (
     Array,
     ArrayLike,
+    arange,
     integer_dtype,
     is_traced,
     namespace,
@@ -153,7 +154,7 @@ def _round_rows(
     xp = namespace(given.incidence)
     matrix = xp.where(xp.isfinite(given.incidence), given.incidence, 0.0)
     compass = Compass.of(matrix, typical_entries(matrix), xp.ones_like(matrix[:, 0]))
-    records = Matrix.of(matrix, compass.grain)
+    records = Matrix.of(matrix, compass.grain, arange(matrix.shape[1], matrix))
 
     def solve(block: tuple[Controls, Array], active: Array) -> tuple[Array, Array]:
         floors, search = _start(block[0]._replace(incidence=matrix), block[1], max_iter, method)

@@ -10,29 +10,30 @@ from typing import NamedTuple
 
 from jaxsynth._backend.arrays import Array, arange, full, namespace
 from jaxsynth._backend.control import while_loop
-from jaxsynth._backend.indexing import least_place, pick, put_rows
+from jaxsynth._backend.indexing import least_place, pick, put_rows, take_rows
 from jaxsynth._backend.ops import matmul
 from jaxsynth._backend.random import bits_to_uniform
 from jaxsynth.integers.records import Compass, Records, coarsened
 
 # What a search allows itself after so many steps without a new best.
-_STUCK = 12
-_BEYOND_FLOOR_AND_CEILING = 48
+_STUCK = 4
+_BEYOND_FLOOR_AND_CEILING = 16
 _AT_PAR = 8
 """It ends after so many, if it has done as well as the weights."""
 
 # Chance in choosing and accepting a move, in grains of error.
 _DONOR_AFTER_GAIN, _DONOR, _ANY_DONOR = 0.25, 3.0, 18.0
-_RECEIVER, _BEST_RECEIVER = 0.5, 0.01
+_RECEIVER, _BEST_RECEIVER = 0.35, 0.05
 _UPHILL = 1.0
-_IDLE = 6
+_IDLE = 3
 """A move may go uphill only after so many steps have found no way down."""
-_OUTSIDE_ODDS = 0.02
-"""The odds of a move beyond floor or ceiling, beside one that wholly undoes the rounding."""
+_OUTSIDE_ODDS = 0.05
+"""The odds of a move beyond floor or ceiling, beside one that wholly undoes the rounding. A
+receiver whose weight is below 1 has only that share of them."""
 _LEVERAGE = 0.2
 """The share of its leverage that counts for a donor: an odd record is hard to replace."""
 
-_MOST_EMPHASIS = 3.0, 1.3
+_MOST_EMPHASIS = 3.0, 1.1
 """How much more the dearest control counts than the cheapest: at first, and once stuck."""
 _DEAREST = math.log(1e3)
 _STEEPEST = 512.0
@@ -69,7 +70,8 @@ class Search(NamedTuple):
     """Whether the number of units must then stay as it is."""
     donors: Array | None = None
     """The only records that may give. Such a search stays within floor and ceiling, and never
-    goes uphill, so that a step need not look at every record."""
+    goes uphill, so that a step need not look at every record. Its counts are relative to the
+    weights themselves, and it has no fractions or limits."""
 
 
 class Repaired(NamedTuple):
@@ -99,31 +101,41 @@ class _Move(NamedTuple):
     """The donor's place among the donors."""
     donor: Array
     receiver: Array
-    gives: Array
-    takes: Array
-    possible: Array
+    change: Array
+    """In the cost that steers; infinite where there is no move."""
     errors: Array
 
 
 def repair(
-    records: Records, compass: Compass, search: Search, active: Array, max_iter: int
+    records: Records,
+    compass: Compass,
+    search: Search,
+    active: Array,
+    max_iter: int,
+    tries: int = 1,
 ) -> Repaired:
-    """Lower Σ prices·|errors| in the `active` problems."""
+    """Lower Σ prices·|errors| in the `active` problems.
+
+    Each step `tries` so many donors. More repay a step's own cost where the problems are few.
+    """
     xp = namespace(search.errors)
-    steering = _Steering(compass, search)
+    steering, wanders = _Steering(compass, search), search.donors is None
     limits = (search.counts, search.fractions, search.lowest, search.highest)
-    counts, fractions, lowest, highest = (xp.astype(x, xp.float32) for x in limits)
-    search = search._replace(fractions=fractions, lowest=lowest, highest=highest)
+    counts, *limits32 = (None if x is None else xp.astype(x, xp.float32) for x in limits)
+    search = search._replace(**dict(zip(Search._fields[1:4], limits32, strict=True)))
 
     def step(state: _State) -> _State:
-        turn = state.best.steps[:, None]
-        noise = bits_to_uniform(search.bits * ((2 * turn + 1) * _ODD), fractions)
-        move = _propose(records, steering, search, state, noise)
-        return _decide(steering, search, state, move, noise[:, 0], max_iter)
+        turn = state.best.steps
+        noise = bits_to_uniform(search.bits * ((2 * turn[:, None] + 1) * _ODD), counts)
+        # Where the size is free, now and then a unit is only added, or only taken away.
+        swap = (state.shortfall == 0) & (search.fixed_size | (state.idle == 0) | ((turn & 3) != 3))
+        gives = swap | (state.shortfall < 0) | ((state.shortfall == 0) & ((turn & 4) != 0))
+        takes = swap | ~gives
+        moves = _propose(records, steering, search, state, noise, gives, takes, tries)
+        return _decide(steering, search, state, moves, gives, takes, noise[:, 0], max_iter)
 
     zero = full(tuple(active.shape), 0, active, xp.int32)
     running = active & _unfinished(search, search.errors, search.shortfall) & (zero < max_iter)
-    wanders = search.donors is None
     best = Repaired(xp.concat([counts]) if wanders else None, search.errors, zero)
     donors = None if wanders else xp.concat([search.donors])
     start = xp.concat([counts]), search.errors, donors, search.shortfall, best
@@ -142,38 +154,40 @@ class _Steering:
     """The cost that guides the moves: the errors in grains, and once stuck, their rarity too.
 
     Unlike the true cost it weighs all controls much alike, so that an important one may be
-    disturbed on the way to mending another.
+    disturbed on the way to mending another. Its errors are (problems, tries, controls).
     """
 
     def __init__(self, compass: Compass, search: Search) -> None:
         self.xp = xp = namespace(search.errors)
-        self.compass, self.lean, self.counted = compass, search.lean, search.prices > 0
-        prices = search.prices * compass.grain
-        cheapest = xp.min(xp.where(self.counted, prices, xp.inf), axis=1, keepdims=True)
+        self.compass, self.lean = compass, search.lean[:, None, :]
+        counted, prices = search.prices > 0, search.prices * compass.grain
+        self.tie = _TIE * xp.min(xp.where(counted, search.prices, xp.inf), axis=1)
+        cheapest = xp.min(xp.where(counted, prices, xp.inf), axis=1, keepdims=True)
         strength = xp.minimum(xp.log(xp.maximum(prices / cheapest, 1.0)) / _DEAREST, 1.0)
-        self._emphases = [xp.where(self.counted, most**strength, 0.0) for most in _MOST_EMPHASIS]
+        self._emphases = [xp.where(counted, x**strength, 0.0)[:, None, :] for x in _MOST_EMPHASIS]
+        self._scale = (xp.astype(counted, prices.dtype) / compass.grain)[:, None, :]
 
     def emphasis(self, stuck: Array) -> Array:
-        return self.xp.where(stuck[:, None], self._emphases[1], self._emphases[0])
+        return self.xp.where(stuck[:, None, None], self._emphases[1], self._emphases[0])
 
     def grains(self, errors: Array) -> Array:
-        return self.xp.where(self.counted, (errors - self.lean) / self.compass.grain, 0.0)
+        return (errors - self.lean) * self._scale
 
     def rare(self, grains: Array, stuck: Array) -> Array:
         """M·grains, or zero for a problem that is not stuck."""
         if self.compass.rarity is None:
-            return grains * 0
-        return self.xp.where(stuck[:, None], matmul(grains, self.compass.rarity), 0.0)
+            return 0.0
+        return self.xp.where(stuck[:, None, None], matmul(grains, self.compass.rarity), 0.0)
 
     def leverage(self, stuck: Array) -> Array:
         if self.compass.leverage is None:
             return 0.0
-        return self.xp.where(stuck[:, None], self.compass.leverage, 0.0)
+        return self.xp.where(stuck[:, None, None], self.compass.leverage, 0.0)
 
     def cost(self, errors: Array, stuck: Array) -> Array:
         xp, grains = self.xp, self.grains(errors)
         costs = self.emphasis(stuck) * xp.abs(grains) + grains * self.rare(grains, stuck)
-        return xp.sum(costs, axis=1)
+        return xp.sum(costs, axis=2)
 
     def parabola(self, errors: Array, stuck: Array) -> tuple[Array, Array]:
         """slope·d + bend·d² stands in for the change in cost, less dᵀMd, as the errors move by d.
@@ -190,72 +204,114 @@ class _Steering:
 
 
 def _propose(
-    records: Records, steering: _Steering, search: Search, state: _State, noise: Array
+    records: Records,
+    steering: _Steering,
+    search: Search,
+    state: _State,
+    noise: Array,
+    gives: Array,
+    takes: Array,
+    tries: int,
 ) -> _Move:
-    """Choose a donor, and then a receiver. Either is left out where the size may or must change."""
-    xp, turn = steering.xp, state.best.steps
-    free_turn = (state.shortfall == 0) & ~search.fixed_size & (state.idle > 0)
-    gives = (state.shortfall < 0) | ((state.shortfall == 0) & ~(free_turn & (turn % 8 == 3)))
-    takes = (state.shortfall > 0) | ((state.shortfall == 0) & ~(free_turn & (turn % 8 == 7)))
-    wide = (state.stalled >= _BEYOND_FLOOR_AND_CEILING) & (search.donors is None)
-    outside = xp.astype(wide, xp.float32)[:, None] * _OUTSIDE_ODDS
-    slope, bend = steering.parabola(state.errors, state.stuck)
+    """Some moves for each problem, (problems, tries, ...): a donor, and a receiver to suit it."""
+    xp, turn, errors = steering.xp, state.best.steps, state.errors[:, None, :]
+    slope, bend = steering.parabola(errors, state.stuck)
     leverage = steering.leverage(state.stuck)
 
-    def odds_of(among: Array | None, sign: int, limit: Array) -> Array:
-        counts, fractions, limit = (
-            x if among is None else pick(x, among) for x in (state.counts, search.fractions, limit)
-        )
-        inside = counts - fractions if sign > 0 else fractions - counts
-        return xp.where(
-            counts > limit if sign > 0 else counts < limit, xp.maximum(inside, outside), 0.0
-        )
+    def flat(values: Array) -> Array:
+        return xp.reshape(values, (-1, *values.shape[2:]))
 
-    def choose(keys: Array, odds: Array, among: Array | None) -> tuple[Array, Array, Array]:
-        place, found = least_place(xp.where(odds > 0, keys, xp.inf))
-        return place, place if among is None else pick(among, place[:, None])[:, 0], found
+    def by_try(values: Array) -> Array:
+        return xp.reshape(values, (errors.shape[0], -1, *values.shape[1:]))
 
-    pull = records.spread(_scores(slope), None, state.donors) - _LEVERAGE * leverage
-    odds = odds_of(state.donors, 1, search.lowest)
+    # If counts of persons chose the donors, large households would always be the first to go.
+    pull = xp.where(steering.compass.binary | state.stuck[:, None, None], slope, 0.0)
+    pull = by_try(records.spread(_scores(flat(pull)), None, state.donors)) - _LEVERAGE * leverage
+    odds = _odds(search, state, state.donors, giving=True)
     chance = _select(state.idle < 1, _DONOR_AFTER_GAIN, _select(turn % 2 == 0, _DONOR, _ANY_DONOR))
-    keys = chance[:, None] * xp.log(noise[:, : odds.shape[1]] / (odds + 1e-30)) - pull
-    slot, donor, can_give = choose(keys, odds, state.donors)
+    keys = chance[:, None] * xp.log(noise[:, : odds.shape[1]] / (odds + 1e-30)) - pull[:, 0, :]
+    slot, can_give = _least_of_each_part(xp.where(odds > 0, keys, xp.inf), tries)
+    donor = slot if state.donors is None else pick(state.donors, slot)
 
-    lost = xp.where(gives[:, None], xp.astype(records.rows(donor), slope.dtype), 0.0)
-    grains, near = lost / steering.compass.grain, records.near(donor)
+    def entries(chosen: Array, wanted: Array) -> Array:
+        rows = by_try(xp.astype(records.rows(flat(chosen)), errors.dtype))
+        return xp.where(wanted[:, None, None], rows, 0.0)
+
+    lost, near = entries(donor, gives), records.near(flat(donor))
+    grains = lost / steering.compass.grain
     slope = slope - 2 * bend * grains - 2 * steering.rare(grains, state.stuck)
-    odds = odds_of(near, -1, search.highest)
-    others = arange(odds.shape[1], donor) if near is None else near
-    odds = xp.where(others == xp.where(gives, donor, -1)[:, None], 0.0, odds)
-    chance = _select(turn % 3 == 2, _BEST_RECEIVER, _RECEIVER)
-    draws = noise[:, : odds.shape[1]]
-    keys = records.spread(_scores(slope), _scores(bend), near) + leverage
-    _, receiver, can_take = choose(keys + chance[:, None] * draws / (draws + odds), odds, near)
+    scores = records.spread(*(_scores(flat(x)) for x in xp.broadcast_arrays(slope, bend)), near)
+    odds = _odds(search, state, near, giving=False)[:, None, :]
+    draws = noise[:, None, : odds.shape[2]]
+    chance = _select(turn % 5 == 4, _BEST_RECEIVER, _RECEIVER)[:, None, None]
+    luck = xp.where(odds > 0, chance * xp.log(draws / (odds + 1e-30)) + leverage, xp.inf)
+    keys = by_try(scores) + luck
+    if near is None:
+        itself = xp.where(gives[:, None], donor, -1)[:, :, None]
+        keys = xp.where(
+            xp.astype(arange(odds.shape[2], donor), donor.dtype) == itself, xp.inf, keys
+        )
+    place, can_take = least_place(flat(keys))
+    receiver = by_try(place if near is None else pick(near, place[:, None])[:, 0])
 
-    gained = xp.where(takes[:, None], xp.astype(records.rows(receiver), slope.dtype), 0.0)
-    possible = (can_give | ~gives) & (can_take | ~takes)
-    return _Move(slot, donor, receiver, gives, takes, possible, state.errors - lost + gained)
+    moved = errors - lost + entries(receiver, takes)
+    costs = steering.cost(xp.concat([errors, moved], axis=1), state.stuck)
+    possible = (can_give | ~gives[:, None]) & (by_try(can_take) | ~takes[:, None])
+    change = xp.where(possible, costs[:, 1:] - costs[:, :1], xp.inf)
+    return _Move(slot, donor, receiver, change, moved)
+
+
+def _odds(search: Search, state: _State, among: Array | None, giving: bool) -> Array:
+    """How readily each record gives or takes a unit: as far as that undoes its rounding."""
+    xp = namespace(state.counts)
+    if among is not None:
+        excess = pick(state.counts, among)
+        return xp.maximum(excess if giving else -excess, 0.0)
+    wide = xp.astype(state.stalled >= _BEYOND_FLOOR_AND_CEILING, xp.float32)[:, None]
+    inside = state.counts - search.fractions if giving else search.fractions - state.counts
+    allowed = state.counts > search.lowest if giving else state.counts < search.highest
+    if not giving:
+        wide = wide * xp.where(search.lowest < 0, 1.0, search.fractions)
+    return xp.where(allowed, xp.maximum(inside, wide * _OUTSIDE_ODDS), 0.0)
+
+
+def _least_of_each_part(keys: Array, parts: int) -> tuple[Array, Array]:
+    """`least_place` in each of some parts: the columns with one remainder by their number."""
+    xp = namespace(keys)
+    part = xp.astype(arange(keys.shape[1], keys), xp.int32) % parts
+    found = [least_place(xp.where(part == each, keys, xp.inf)) for each in range(parts)]
+    place, finite = (xp.stack(x, axis=1) for x in zip(*found, strict=True))
+    return place, finite
 
 
 def _decide(
-    steering: _Steering, search: Search, state: _State, move: _Move, draw: Array, max_iter: int
+    steering: _Steering,
+    search: Search,
+    state: _State,
+    moves: _Move,
+    gives: Array,
+    takes: Array,
+    draw: Array,
+    max_iter: int,
 ) -> _State:
-    """Make the move or not, and keep count of how the search is going."""
-    xp, best = steering.xp, state.best
-    wanders, forced = search.donors is None, state.shortfall != 0
-    change = steering.cost(move.errors, state.stuck) - steering.cost(state.errors, state.stuck)
+    """Make the best of the moves or none, and keep count of how the search is going."""
+    xp, best, tie = steering.xp, state.best, steering.tie
+    # Costs that differ by less than a tie must not be told apart by their rounding errors.
+    which = least_place(xp.astype(xp.round(moves.change / _TIE) + 0.5, xp.float32))[0]
+    which = which + moves.change.shape[1] * arange(which.shape[0], which)
+    move = _Move(*(take_rows(xp.reshape(x, (-1, *x.shape[2:])), which) for x in moves))
+
+    wanders, forced, change = search.donors is None, state.shortfall != 0, move.change
     above_best = xp.sum(search.prices * (xp.abs(move.errors) - xp.abs(best.errors)), axis=1)
-    tie = _TIE * xp.min(xp.where(search.prices > 0, search.prices, xp.inf), axis=1)
-    climb = xp.where(
-        state.stuck & (state.idle >= _IDLE), -_UPHILL * xp.log(xp.astype(draw, change.dtype)), 0.0
-    )
+    climb = -_UPHILL * xp.log(xp.astype(draw, change.dtype))
+    climb = xp.where(state.stuck & (state.idle >= _IDLE), climb, 0.0)
     tolerated = change < xp.where(state.idle > 0, climb + _TIE, -_TIE)
     improves = forced | (above_best < -tie)
-    accept = state.running & move.possible
+    accept = state.running & (change < xp.inf)
     accept = accept & (improves | (tolerated if wanders else tolerated & (above_best < tie)))
 
-    counts = _added(state.counts, move.donor, -xp.astype(accept & move.gives, xp.float32))
-    counts = _added(counts, move.receiver, xp.astype(accept & move.takes, xp.float32))
+    counts = _added(state.counts, move.donor, -xp.astype(accept & gives, xp.float32))
+    counts = _added(counts, move.receiver, xp.astype(accept & takes, xp.float32))
     errors = xp.where(accept[:, None], move.errors, state.errors)
     shortfall = state.shortfall - xp.where(accept, xp.sign(state.shortfall), 0)
     donors = state.donors
@@ -313,5 +369,5 @@ def _added(table: Array, places: Array, amounts: Array) -> Array:
     xp = namespace(table)
     cells = places + table.shape[1] * arange(table.shape[0], places)
     flat = xp.reshape(table, (-1,))
-    values = xp.take(flat, cells) + xp.astype(amounts, table.dtype)
+    values = take_rows(flat, cells) + xp.astype(amounts, table.dtype)
     return xp.reshape(put_rows(flat, cells, values), table.shape)

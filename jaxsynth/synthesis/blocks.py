@@ -57,7 +57,7 @@ class Stock:
         if self.halves is None or not self.design.sized:
             return None
         compass = Compass.of(self.design.incidence[self.kinds], self.design.units, None)
-        return Pairs.of(self.halves, compass.grain), compass
+        return Pairs.of(self.halves, compass), compass
 
 
 @dataclass(frozen=True)
@@ -198,12 +198,18 @@ def _rooms(design: Design, depth: int, pieces: list[tuple[np.ndarray, Stock]]) -
         trees = [np.unique(tree[zones]) for zones, _ in like]
         every = np.concatenate(trees)
         rooms[each] = Room(
-            tuple(np.max([list(map(len, stock.examples)) for _, stock in like], axis=0).tolist()),
+            tuple(map(_even, np.max([list(map(len, x.examples)) for _, x in like], axis=0))),
             max(map(len, trees)),
             tuple(int(width[every].max()) for width in widths),
             tuple(float(width[every].mean()) for width in widths),
         )
     return [rooms[each] for each in shape]
+
+
+def _even(count: int) -> int:
+    """XLA adds up running totals in sixteens, and far more slowly where some are left over."""
+    step = 256 if count > 4096 else 16
+    return int(-(-count // step) * step)
 
 
 def _block(design: Design, depth: int, zones: np.ndarray, stock: Stock, room: Room) -> Block:

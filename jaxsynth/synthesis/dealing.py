@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 from jaxsynth._backend.arrays import Array, namespace
 from jaxsynth._backend.indexing import bisect
-from jaxsynth._backend.large_kernels import jit_large
 from jaxsynth._backend.ops import divide_or_zero, matmul
 from jaxsynth._backend.random import bits_to_uniform, expand_bits
 from jaxsynth._backend.segments import run_sums
@@ -14,7 +13,8 @@ from jaxsynth.integers.swaps import Search, repair
 
 NEGLIGIBLE = 1e-7
 """A solver's last digits must not decide whether a weight is whole, or is zero."""
-DONORS = 512
+_TRIES = 2
+DONORS = 256
 """A search among `Pairs` takes its donors from so many of a zone's units."""
 
 
@@ -34,7 +34,6 @@ class Zones(NamedTuple):
     patience: Array
 
 
-@jit_large
 def deal(
     classes: tuple[Array, Array], weights: Array, coarse: Array, seeds: Array
 ) -> tuple[Array, Array, Array]:
@@ -49,28 +48,32 @@ def deal(
     floors = xp.floor(expected)
     uniforms = bits_to_uniform(expand_bits(seeds[:, None], xp.arange(len(coarser))), weights)
     counts = floors + round_up(expected - floors, uniforms)
-    return xp.astype(counts, xp.int32), matmul(counts, entries), matmul(weights, entries)
+    totals = matmul(xp.concat([counts, weights]), entries)
+    return xp.astype(counts, xp.int32), totals[: len(counts)], totals[len(counts) :]
 
 
-@jit_large
 def swap(
     guide: tuple[Records, Compass], zones: Zones, sized: Array, max_iter: int
 ) -> tuple[Array, Array, Array]:
     """Search in each zone. Returns the counts, the errors and the steps taken."""
     (records, compass), xp = guide, namespace(zones.weights)
     weights = _snapped(zones.weights)
-    floors = xp.floor(weights)
-    counts, fractions = zones.counts - floors, weights - floors
     highest = xp.where(weights > 0, xp.inf if zones.highest is None else zones.highest, 0.0)
-    donors, choices = None, weights.shape[1]
-    if isinstance(records, Pairs):
-        donors = _some_units(counts > fractions, zones.seeds)
+    if paired := isinstance(records, Pairs):
+        # A count that is at its limit is put at its weight, where it takes no more.
+        base = xp.where(zones.counts < highest, weights, xp.minimum(weights, zones.counts))
+        limits, donors = (None, None, None), _some_units(zones.counts > base, zones.seeds)
         choices = max(DONORS, sum(siblings.shape[1] for siblings in records.siblings))
+    else:
+        base, donors, choices = xp.floor(weights), None, weights.shape[1]
+        limits = (
+            weights - base,
+            (0 if zones.lowest is None else zones.lowest) - base,
+            highest - base,
+        )
     search = Search(
-        counts=counts,
-        fractions=fractions,
-        lowest=(0 if zones.lowest is None else zones.lowest) - floors,
-        highest=highest - floors,
+        zones.counts - base,
+        *limits,
         bits=expand_bits(zones.seeds[:, None], xp.arange(choices)),
         errors=zones.errors,
         lean=zones.lean,
@@ -83,8 +86,10 @@ def swap(
         fixed_size=xp.broadcast_to(sized, zones.patience.shape),
         donors=donors,
     )
-    counts, errors, steps = repair(records, compass, search, zones.patience > 0, max_iter)
-    return xp.astype(floors + counts, xp.int32), errors, steps
+    counts, errors, steps = repair(
+        records, compass, search, zones.patience > 0, max_iter, 1 if paired else _TRIES
+    )
+    return xp.astype(xp.round(base + counts), xp.int32), errors, steps
 
 
 def stream(seeds: Array, purpose: int, turn: int) -> Array:

@@ -83,6 +83,11 @@ class Design:
         return np.asarray((self.units > _AMOUNT) | ~whole_controls(self.incidence))
 
     @cached_property
+    def plural(self) -> np.ndarray:
+        """The controls to which some record adds something other than 0 or 1."""
+        return np.asarray(((self.incidence != 0) & (self.incidence != 1)).any(axis=0))
+
+    @cached_property
     def start(self) -> np.ndarray:
         """Each kind's starting weight."""
         return self.by_kind(self.weights)

@@ -48,9 +48,9 @@ class FromMargins(Reweighting):
 
     def weigh(self, block: Block, fit: Fit) -> tuple[np.ndarray, bool]:
         with unreported(), contextlib.suppress(InputError):
-            found = fit.run(ipf, np.ones(self.shape), self._margins(block), axes=self.axes)
-            if found.converged.all():
-                return self._by_kind(found.table[: len(block.zones)]), True
+            found = ipf(fit.run.place(np.ones(self.shape)), self._margins(block), axes=self.axes)
+            if np.all(found.converged):
+                return self._by_kind(np.asarray(found.table)[: len(block.zones)]), True
         return super().weigh(block, super().fit([self.blocks.index(block)], map)[0])
 
     def _round(self, rounder: Rounder, seeds: np.ndarray) -> list[np.ndarray]:

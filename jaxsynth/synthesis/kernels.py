@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsynth._backend.batches import block_size
 from jaxsynth._backend.control import tree_map
+from jaxsynth._backend.large_kernels import on_one_core
 
 # Pairs of a zone and a class that NumPy gets through in the time that compiling takes.
 _WORTH_COMPILING = 1_000_000
@@ -33,7 +34,7 @@ class Kernels:
         return cls(backend == "jax" or (backend == "auto" and worth_it))
 
     def place(self, arrays: Any) -> Any:
-        """Host arrays on the backend. A kernel that is given any runs there."""
+        """Host arrays on the backend, for many calls to share."""
         if not self.compiled:
             return arrays
         return tree_map(lambda x: jax.device_put(x) if isinstance(x, np.ndarray) else x, arrays)
@@ -51,8 +52,12 @@ class Kernels:
         size = block_size(problems or 2**20, width, self.place(np.zeros(0)))
         return size if problems or not self.compiled else min(size, _MOST_ROWS)
 
-    def __call__(self, kernel: Callable[..., Any], first: Any, *others: Any, **static: Any) -> Any:
-        return tree_map(np.asarray, kernel(self.place(first), *others, **static))
+    def __call__(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
+        if self.compiled:
+            return tree_map(np.asarray, on_one_core(kernel)(*arguments))
+        # Kernels compute both sides of a `where`.
+        with np.errstate(all="ignore"):
+            return kernel(*arguments)
 
 
 def padded(rows: np.ndarray, count: int, value: float = 0) -> np.ndarray:

@@ -1,5 +1,6 @@
 """One level's classes in one block: hand a tally's rows to the kernels, in batches of one shape."""
 
+import math
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,7 +18,11 @@ _TURN_STEPS = 1_000
 _GUARD = 1e4
 """How many times dearer a miss below is than one at the level that is being mended."""
 # What a class costs in each kernel, which sets how many zones go into a batch.
-_DEAL_WIDTH, _PAIRED_WIDTH, _SWAP_WIDTH = 1 / 8, 1 / 16, 2
+_DEAL_WIDTH, _PAIRED_WIDTH, _SWAP_WIDTH = 1 / 16, 1 / 8, 3
+
+
+AT_ONCE = 4
+"""Where a member has fewer parents left than this, each has several zones try at once."""
 
 
 class Turn(NamedTuple):
@@ -26,6 +31,8 @@ class Turn(NamedTuple):
     level: int
     rows: np.ndarray
     seeds: np.ndarray
+    rank: np.ndarray
+    """Each row's place among those of its parent."""
     patience: np.ndarray
     share: np.ndarray
     """A row stops when it has removed so much error."""
@@ -43,6 +50,9 @@ class Stage:
         first, self.columns = stock.examples[level], slice(design.columns(level).stop)
         self.classes, self.room = len(first), block.room.classes[level]
         self.weights = run_sums(weights, stock.classes[level], self.classes)
+        self._zones = block.room.trees * block.room.zones[0]
+        self._parents = block.room.trees * block.room.zones[level] if level < block.depth else 1
+        self._parents = max(self._parents, AT_ONCE)
         self._below = block.room.classes[level - 1] if level else 1
         coarser = stock.classes[level - 1][first] if level else np.zeros_like(first)
         self._entries = run.pad(design.incidence[stock.kinds[first], self.columns], self.room)
@@ -56,7 +66,9 @@ class Stage:
 
     @cached_property
     def _matrix(self) -> Any:
-        return self.run.place((Matrix.of(self._entries, self.compass.grain), self.compass))
+        # The design, and not the block, says which controls are curved: all blocks have one shape.
+        curved = np.flatnonzero(self.design.plural[self.columns])
+        return self.run.place((Matrix.of(self._entries, self.compass.grain, curved), self.compass))
 
     @cached_property
     def _pairs(self) -> Any:
@@ -70,7 +82,7 @@ class Stage:
         achieved, fitted = np.empty((2, len(coarse), self.columns.stop))
         left = np.arange(len(coarse))
         for attempt in range(_REDEALS):
-            for rows, size in self._batches(left, _DEAL_WIDTH):
+            for rows, size in self._batches(left, _DEAL_WIDTH, self._zones * tally.members):
                 found = self.run(
                     deal,
                     self._classes,
@@ -95,9 +107,11 @@ class Stage:
         bounds = limits.of_rows(tally, turn.rows, turn.seeds)
 
         guide, width = (self._pairs, _PAIRED_WIDTH) if turn.paired else (self._matrix, _SWAP_WIDTH)
-        errors, steps = path.errors.copy(), np.zeros(len(turn.rows), int)
+        counts = np.empty((len(turn.rows), self.classes), np.int32)
+        errors, steps = np.empty_like(path.errors), np.empty(len(turn.rows), int)
         # Rows that may take about as long share a batch.
-        for batch, size in self._batches(np.lexsort((path.cost, turn.patience)), width):
+        order = np.lexsort((path.cost, turn.patience))
+        for batch, size in self._batches(order, width, self._parents * tally.members):
             rows = turn.rows[batch]
             tables = [tally.counts[rows], self.weights[tally.zone[rows]]]
             tables += [None if x is None else x[batch] for x in bounds]
@@ -106,10 +120,19 @@ class Stage:
                 *(self.run.pad(x[batch], size) for x in (turn.seeds, *path, goal, turn.patience)),
             )
             found = self.run(swap, guide, zones, np.asarray(self.design.sized), _TURN_STEPS)
-            counts, errors[batch], steps[batch] = (x[: len(batch)] for x in found)
-            tally.change(rows, counts[:, : self.classes], errors[batch] - path.errors[batch])
-        gain = (path.prices * (np.abs(path.errors) - np.abs(errors))).sum(axis=1)
-        return gain > 0.01 * cheapest, steps
+            new, errors[batch], steps[batch] = (x[: len(batch)] for x in found)
+            counts[batch] = new[:, : self.classes]
+
+        # Rows of one parent all saw the same error. Each is taken only if it still helps.
+        by, gained = errors - path.errors, np.zeros(len(turn.rows), bool)
+        for rank in range(turn.rank.max() + 1):
+            own = np.flatnonzero(turn.rank == rank)
+            now = tally.path(turn.rows[own], turn.level + 1).errors if rank else path.errors[own]
+            gain = (path.prices[own] * (np.abs(now) - np.abs(now + by[own]))).sum(axis=1)
+            gained[own] = gain > 0.01 * cheapest[own]
+            own = own[gain > 0]
+            tally.change(turn.rows[own], counts[own], by[own])
+        return gained, steps
 
     def _path(self, tally: Tally, turn: Turn) -> Standing:
         """What the rows aim at.
@@ -128,9 +151,13 @@ class Stage:
         path.enough[:, below] = np.abs(path.errors[:, below]) + 1e-9
         return path
 
-    def _batches(self, rows: np.ndarray, width: float) -> list[tuple[np.ndarray, int]]:
-        """The rows in batches, each with the size that it is padded to."""
+    def _batches(self, rows: np.ndarray, width: float, most: int) -> list[tuple[np.ndarray, int]]:
+        """The rows in batches, each with the size that it is padded to.
+
+        Where no block has more than `most` rows at once, a power of four may be size enough.
+        """
         size = self.run.batch_size(None, int(self.room * width))
+        size = min(size, 1 << 2 * math.ceil(math.log2(most) / 2)) if self.run.compiled else size
         return [(rows[first : first + size], size) for first in range(0, len(rows), size)]
 
     def _padded(self, table: np.ndarray, rows: int, columns: int) -> np.ndarray:

@@ -6,24 +6,27 @@ import numpy as np
 
 from jaxsynth._backend.random import bits_to_uniform, expand_bits
 from jaxsynth.synthesis.dealing import stream
-from jaxsynth.synthesis.stage import Stage, Turn
+from jaxsynth.synthesis.stage import AT_ONCE, Stage, Turn
 from jaxsynth.synthesis.tally import Tally
 
-_GREEDY = 8
-"""The patience of a turn that only takes what comes easily."""
-_GREEDY_FAILURES = 2
-_FIRST_PATIENCE, _DOUBLINGS = 48, 3
+_GREEDY, _GREEDY_FAILURES = 4, 6
+"""The patience of a turn that only takes what comes easily, and how many such may fail in a row."""
+_FIRST_PATIENCE, _DOUBLINGS = 32, 4
 """Other turns allow so many steps without a gain, and twice as many after each that had none."""
 _STEPS_A_UNIT, _LEAST_PATIENCE = 32, 16
 """A zone of a few households has little to try."""
-_FRUITLESS_STEPS, _FRUITLESS_TURNS = 1_500, 1
-"""A parent is given up after so many steps without a gain, or so many turns for each zone."""
+_STEPS_AN_ERROR, _WORK_A_LEVEL, _MOST_STEPS = 50, 4e8, 3_000
+"""A parent is given up after so many steps without a gain for each unit of its error, or after its
+part of so many steps × classes for the level, if that is more. So a small job is the more thorough."""
 _PAIRED_TURNS = 3
 
-_LEAST_SHARE = 8.0
-"""One of several zones takes on this much of their error in a turn, or the root of its size."""
-_PIECE = 4.0
-"""Of an error that does not yield easily, it aims at only this much."""
+_SHARE, _LEAST_SHARE = 6.0, 8.0
+"""In a turn, one of several zones takes on about as much of their error as rounding it made: so
+many times the root of its size."""
+_GREEDY_ABOVE = 1 / 3
+"""An error of more than this part of a share still has moves that come easily."""
+_LEAST_PIECE = 6.0
+"""A zone aims at its share of a hard error, and at half as much after each failure, down to this."""
 _RARE_FIRST = 4.0
 """How much the rarity of an error counts, in finding the zone that is most to blame for it."""
 
@@ -32,8 +35,10 @@ class _Failures(NamedTuple):
     """For each parent, since its last gain."""
 
     steps: np.ndarray
-    turns: np.ndarray
+    tries: np.ndarray
     greedy: np.ndarray
+    ever: np.ndarray
+    """Turns that were not greedy and had no gain, since the start."""
 
 
 class Turns:
@@ -47,54 +52,78 @@ class Turns:
         self.standing, self.parent = tally.levels[level], tally.groups[level]
         self.widths = np.bincount(self.parent, sizes > 0)
         self.wanted = wanted & (self.widths > 0)
-        self.failures = _Failures(*np.zeros((3, len(self.widths)), int))
+        self.failures = _Failures(*np.zeros((4, len(self.widths)), int))
         self.number = 0
 
     def next(self) -> Turn | None:
-        """One zone for each parent that misses and may yet gain."""
-        failures, widths = self.failures, self.widths
-        hopeful = failures.turns < _DOUBLINGS + _FRUITLESS_TURNS * widths
-        hopeful &= (failures.steps < _FRUITLESS_STEPS) & self.wanted & self.standing.unfinished
+        """A zone, or a few, for each parent that misses and may yet gain."""
+        design, failures = self.tally.design, self.failures
+        errors = (self.standing.errors - self.standing.lean) * (self.standing.prices > 0)
+        left = np.abs(errors / design.units[design.columns(self.level)]).sum(axis=1)
+        steps = np.maximum(
+            _STEPS_AN_ERROR * left, _WORK_A_LEVEL / self.stage.room / len(design.levels[self.level].targets)
+        )
+        hopeful = self.wanted & self.standing.unfinished
+        hopeful &= (failures.steps < steps.clip(max=_MOST_STEPS)) & (
+            failures.tries < _DOUBLINGS + self.widths
+        )
         if not hopeful.any():
             return None
         rows = np.flatnonzero(hopeful[self.parent] & (self.sizes > 0))
         purpose = len(self.tally.groups) * (1 + self.stage.level) + self.level
-        seeds = stream(self.tally.seeds[rows], purpose, self.number)
-        errors = (self.standing.errors - self.standing.lean) * (self.standing.prices > 0)
+        seeds, rank = stream(self.tally.seeds[rows], purpose, self.number), np.zeros_like(rows)
         if len(rows) > hopeful.sum():
-            chosen = self._one_each(rows, seeds, errors)
-            rows, seeds = rows[chosen], seeds[chosen]
+            rank = self._ranks(rows, seeds, errors)
+            parents = hopeful.reshape(self.tally.members, -1).sum(axis=1)[self.tally.member[rows]]
+            chosen = rank < np.maximum(AT_ONCE // parents, 1)
+            rows, seeds, rank = rows[chosen], seeds[chosen], rank[chosen]
+        return self._planned(rows, seeds, rank, left[self.parent[rows]])
 
+    def note(self, turn: Turn, gained: np.ndarray, steps: np.ndarray) -> None:
+        """Take in how each row's turn went."""
+        self.number += 1
+        if turn.paired:
+            return
+
+        def by_parent(values: np.ndarray) -> np.ndarray:
+            return np.bincount(self.parent[turn.rows], values, len(self.widths)).astype(int)
+
+        old, greedy, failed = self.failures, turn.patience == _GREEDY, by_parent(gained) == 0
+        self.failures = _Failures(
+            steps=(old.steps + by_parent(steps)) * failed,
+            tries=(old.tries + by_parent(~greedy)) * failed,
+            greedy=(old.greedy + by_parent(greedy)) * (by_parent(gained & greedy) == 0),
+            ever=old.ever + (failed & (by_parent(~greedy) > 0)),
+        )
+
+    def _planned(
+        self, rows: np.ndarray, seeds: np.ndarray, rank: np.ndarray, left: np.ndarray
+    ) -> Turn:
         own, sizes = self.parent[rows], self.sizes[rows]
-        units = self.tally.design.units[self.tally.design.columns(self.level)]
-        left, several = np.abs(errors[own]) @ (1 / units), widths[own] > 1
-        greedy = several & (left > _PIECE) & (failures.greedy[own] < _GREEDY_FAILURES)
+        failures, several = _Failures(*(x[own] for x in self.failures)), self.widths[own] > 1
+        share = np.maximum(_SHARE * np.sqrt(sizes), _LEAST_SHARE)
+        piece = np.maximum(share * 0.5**failures.ever, _LEAST_PIECE)
+        greedy = several & (left > np.maximum(_GREEDY_ABOVE * share, _LEAST_PIECE))
+        greedy &= failures.greedy < _GREEDY_FAILURES
+        # Where much is left, another zone is a better hope than a longer search.
+        doublings = np.where(several & (left > 2 * _LEAST_PIECE), 0, failures.tries)
         patience = np.minimum(
-            _FIRST_PATIENCE << np.minimum(failures.turns[own], _DOUBLINGS),
+            _FIRST_PATIENCE << np.minimum(doublings, _DOUBLINGS),
             np.maximum(_STEPS_A_UNIT * (sizes - 1), _LEAST_PATIENCE),
         )
         return Turn(
             self.level,
             rows,
             seeds,
+            rank,
             patience=np.where(greedy, _GREEDY, patience).astype(np.int32),
-            share=np.where(several, np.maximum(np.sqrt(sizes), _LEAST_SHARE), np.inf),
-            piece=np.where(several & ~greedy, _PIECE / np.maximum(left, _PIECE), 1),
+            share=np.where(several, share, np.inf),
+            piece=np.where(several & ~greedy, piece / np.maximum(left, piece), 1),
             paired=self.number < _PAIRED_TURNS and self.stage.stock.pairs is not None,
         )
 
-    def note(self, turn: Turn, gained: np.ndarray, steps: np.ndarray) -> None:
-        """Take in how a turn went."""
-        self.number += 1
-        if turn.paired:
-            return
-        failures, own, greedy = self.failures, self.parent[turn.rows], turn.patience == _GREEDY
-        failures.steps[own] = np.where(gained, 0, failures.steps[own] + steps)
-        failures.turns[own] = np.where(gained | greedy, 0, failures.turns[own] + 1)
-        failures.greedy[own] = np.where(gained & greedy, 0, failures.greedy[own] + 1)
-
-    def _one_each(self, rows: np.ndarray, seeds: np.ndarray, errors: np.ndarray) -> np.ndarray:
-        """Draw among each parent's rows, favouring those whose own rounding made its error.
+    def _ranks(self, rows: np.ndarray, seeds: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """Put each parent's rows in a random order, favouring those most to blame for its error.
 
         Their swaps then lead back toward the weights, and they hold the records that must go.
         """
@@ -108,5 +137,4 @@ class Turns:
         blame = np.maximum((drift * pull[parent]).sum(axis=1), 0)
         odds = np.sqrt(self.sizes[rows]) * (blame + 0.1) ** 3
         race = -np.log(bits_to_uniform(expand_bits(seeds, np.array(-2)), odds)) / odds
-        order = np.lexsort((race, parent))
-        return np.asarray(order[np.diff(parent[order], prepend=-1) != 0])
+        return np.asarray(np.argsort(np.lexsort((race, parent))) - np.searchsorted(parent, parent))

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks.datasets import CALM, NAMUR_MARGINS, calm_error, read_namur
+from benchmarks.datasets import NAMUR_MARGINS, read_namur
+from benchmarks.regions import CALM_HOUSEHOLDS
 from jaxsynth.cli.main import main
 from jaxsynth.cli.town import made_up_town
 from jaxsynth.frames.populations import run
@@ -177,7 +178,6 @@ def test_namur_is_exact_in_ten_different_members(data, tmp_path, monkeypatch):
 
 def test_calm_from_populationsims_own_files(data, tmp_path, monkeypatch):
     monkeypatch.chdir(data / "calm")
-    assert main([*CALM, "--out", str(tmp_path)]) == 0
-    households = pd.read_csv(tmp_path / "population-0000.csv")
-    assert len(households) == 62_041
-    assert calm_error(households) <= 20
+    assert main([*CALM_HOUSEHOLDS.arguments(), "--out", str(tmp_path)]) == 0
+    assert len(pd.read_csv(tmp_path / "population-0000.csv")) == 62_041
+    assert CALM_HOUSEHOLDS.recount(tmp_path).error.abs().sum() <= 20

@@ -12,8 +12,7 @@ import numpy as np
 
 from jaxsynth._backend.arrays import Array, constant, namespace
 from jaxsynth._backend.indexing import take_rows
-from jaxsynth._backend.large_kernels import jit_large
-from jaxsynth._backend.linalg import factorise
+from jaxsynth._backend.linalg import solve_stack
 from jaxsynth._backend.ops import matmul
 from jaxsynth._backend.segments import run_peaks, run_sums, segment_sum
 from jaxsynth.fitting.weights.incidence import add_diagonal
@@ -180,19 +179,16 @@ def _products(weighted: Array, entries: Array) -> Array:
     return flat.reshape(zones, controls, entries.shape[1])
 
 
-@jit_large
 def weights_of(form: Form, multipliers: Sequence[Array]) -> Weights:
-    """`form.weights`, compiled."""
+    """`form.weights`, as a function to compile."""
     return form.weights(multipliers)
 
 
-@jit_large
 def totals_of(form: Form, multipliers: Sequence[Array]) -> list[Array]:
-    """`form.totals`, compiled."""
+    """`form.totals`, as a function to compile."""
     return form.totals(multipliers)
 
 
-@jit_large
 def eliminate(
     form: Form, multipliers: Sequence[Array], equations: Sequence[Array]
 ) -> tuple[list[Array], Array]:
@@ -214,7 +210,7 @@ def eliminate(
         if handed is not None:
             rows = rows - handed[:, :own]
         rest = rows[..., own:]
-        solved = factorise(add_diagonal(rows[..., :own], diagonal), ridged=True)(rest)
+        solved = solve_stack(add_diagonal(rows[..., :own], diagonal), rest)
         solutions.append(solved)
         complement = complement - xp.tensordot(
             rest[..., -outer:-1], solved[..., -outer:], axes=((0, 1), (0, 1))
