@@ -13,6 +13,7 @@ FLOORS = [
     {"_backend", "_version"},
     {"measures", "quasirandom"},
     {"alignment", "copulas", "ensembles", "fitting", "integers"},
+    {"synthesis"},
     {"frames"},
     {"cli", "plot"},
     {"__init__", "__main__"},
@@ -39,6 +40,10 @@ def part(module):
     return module.split(".")[1]
 
 
+def room(module):
+    return module.split(".")[2]
+
+
 def test_no_module_imports_from_a_higher_floor():
     upward = [
         (module, other)
@@ -56,6 +61,18 @@ def test_imports_form_no_circle(group):
         others = {group(other) for other in imported & set(MODULES)} - {group(module)}
         graph.setdefault(group(module), set()).update(others)
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(graph)
+
+
+def test_imports_point_down_inside_frames_too():
+    may_use = {"files": set(), "populations": {"controls", "files"}}
+    upward = [
+        (module, other)
+        for module, imported in MODULES.items()
+        for other in imported & set(MODULES)
+        if part(module) == part(other) == "frames"
+        and room(other) not in {room(module), *may_use.get(room(module), {"files"})}
+    ]
+    assert not upward
 
 
 def test_algorithms_reach_jax_and_torch_only_through_the_seam():

@@ -17,7 +17,7 @@ from jaxsynth.integers.records import Compass, Records, coarsened
 
 # What a search allows itself after so many steps without a new best.
 _STUCK = 4
-_BEYOND_FLOOR_AND_CEILING = 16
+_BEYOND_FLOOR_AND_CEILING = 10
 _AT_PAR = 8
 """It ends after so many, if it has done as well as the weights."""
 
@@ -27,7 +27,7 @@ _RECEIVER, _BEST_RECEIVER = 0.35, 0.05
 _UPHILL = 1.0
 _IDLE = 3
 """A move may go uphill only after so many steps have found no way down."""
-_OUTSIDE_ODDS = 0.05
+_OUTSIDE_ODDS = 0.2
 """The odds of a move beyond floor or ceiling, beside one that wholly undoes the rounding. A
 receiver whose weight is below 1 has only that share of them."""
 _LEVERAGE = 0.2

@@ -53,6 +53,8 @@ class Turns:
         self.widths = np.bincount(self.parent, sizes > 0)
         self.wanted = wanted & (self.widths > 0)
         self.failures = _Failures(*np.zeros((4, len(self.widths)), int))
+        self.misses = np.zeros(len(sizes))
+        """For each row, its turns since it last had a gain."""
         self.number = 0
 
     def next(self) -> Turn | None:
@@ -61,7 +63,8 @@ class Turns:
         errors = (self.standing.errors - self.standing.lean) * (self.standing.prices > 0)
         left = np.abs(errors / design.units[design.columns(self.level)]).sum(axis=1)
         steps = np.maximum(
-            _STEPS_AN_ERROR * left, _WORK_A_LEVEL / self.stage.room / len(design.levels[self.level].targets)
+            _STEPS_AN_ERROR * left,
+            _WORK_A_LEVEL / self.stage.room / len(design.levels[self.level].targets),
         )
         hopeful = self.wanted & self.standing.unfinished
         hopeful &= (failures.steps < steps.clip(max=_MOST_STEPS)) & (
@@ -88,6 +91,7 @@ class Turns:
         def by_parent(values: np.ndarray) -> np.ndarray:
             return np.bincount(self.parent[turn.rows], values, len(self.widths)).astype(int)
 
+        self.misses[turn.rows] = (self.misses[turn.rows] + 1) * ~gained
         old, greedy, failed = self.failures, turn.patience == _GREEDY, by_parent(gained) == 0
         self.failures = _Failures(
             steps=(old.steps + by_parent(steps)) * failed,
@@ -126,6 +130,7 @@ class Turns:
         """Put each parent's rows in a random order, favouring those most to blame for its error.
 
         Their swaps then lead back toward the weights, and they hold the records that must go.
+        But a small zone may have had no other choice, so size counts too, and so do failures.
         """
         tally, compass, parent = self.tally, self.stage.compass, self.parent[rows]
         columns = tally.design.columns(self.level)
@@ -135,6 +140,6 @@ class Turns:
         pull = pull / np.sqrt((grains * pull).sum(axis=1, keepdims=True) + 1e-9)
         drift = (tally.achieved[rows] - tally.fitted[rows]) / compass.grain
         blame = np.maximum((drift * pull[parent]).sum(axis=1), 0)
-        odds = np.sqrt(self.sizes[rows]) * (blame + 0.1) ** 3
+        odds = self.sizes[rows] * (blame + 0.5) ** 2 * 0.5 ** np.minimum(self.misses[rows], 100)
         race = -np.log(bits_to_uniform(expand_bits(seeds, np.array(-2)), odds)) / odds
         return np.asarray(np.argsort(np.lexsort((race, parent))) - np.searchsorted(parent, parent))

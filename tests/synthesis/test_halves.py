@@ -1,4 +1,4 @@
-"""The shortcut for many kinds must give what the general way does."""
+"""Kinds that are pairs of halves must give what the general form does."""
 
 import warnings
 
@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 from jaxsynth import synthesize
-from jaxsynth.synthesis import halves
+from jaxsynth.fitting.weights import halved
+from jaxsynth.synthesis import blocks
 
 RNG = np.random.default_rng(0)
 SAMPLE = pd.DataFrame(RNG.integers(0, [6, 4, 5, 5], (1500, 4)), columns=list("abcd")).assign(
@@ -18,12 +19,13 @@ TABLES = [TRUTH.value_counts(["zone", column]).sort_index().reset_index() for co
 
 
 def both_ways(monkeypatch, tables, members, **options):
+    monkeypatch.setattr(blocks, "_FEW_KINDS", 0)
     with warnings.catch_warnings(action="ignore"):
         general = synthesize(SAMPLE, tables, backend="numpy", **options)
-        monkeypatch.setattr(halves, "_FEWEST_KINDS", 0)
+        monkeypatch.setattr(halved, "_FEWEST_KINDS", 0)
         short = synthesize(SAMPLE, tables, backend="numpy", members=members, **options)
-    assert short._run.engine._halves
-    assert not general._run.engine._halves
+    assert all(block.stock.halves for block in short._run.engine.blocks)
+    assert not any(block.stock.halves for block in general._run.engine.blocks)
     return general, short
 
 

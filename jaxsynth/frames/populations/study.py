@@ -82,7 +82,7 @@ def prepare(
         margins = _margins(list(tables.values()), records, crosswalk, options)
         records = records or cross_product(margins)
         sets = [bind_margin(margin, records) for margin in margins]
-    require_known(options.columns or (), records.tables, "columns")
+    require_known(options.columns or (), records.tables, "write")
     sets = line_up(sets)
     geography = nest(sets, crosswalk)
     if (total := inputs.total) is not None:
