@@ -1,4 +1,4 @@
-"""Run PopulationSim on a project. It needs older libraries, so it gets an environment of its own."""
+"""Run PopulationSim on a project. It needs older libraries, so it has its own environment."""
 
 import json
 import os

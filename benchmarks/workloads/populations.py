@@ -95,8 +95,18 @@ def whole_country():
         jax = "--backend", "jax"
         yield country_run("`jaxsynth synthesize --backend jax`", scratch, 200_000, *jax)
         yield country_run("a tenth of the zones", scratch, 20_000, *jax, target="≥ 0.083×")
+
+
+@workload("a tenth of that country, on compiled kernels")
+def country_compiled():
+    with tempfile.TemporaryDirectory() as scratch:
+        yield country_run(
+            "`jaxsynth synthesize --backend jax`", scratch, 20_000, "--backend", "jax"
+        )
         earlier = commands.first_release(Path(scratch))
-        yield country_run("release 0.1.0", scratch, 200_000, target="≥ 1×", root=earlier)
+        yield country_run(
+            "release 0.1.0, on the host", scratch, 20_000, target="≥ 1×", root=earlier
+        )
 
 
 @workload("a hundredth of that country, 1 member")

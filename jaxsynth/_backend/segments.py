@@ -58,9 +58,9 @@ def run_sums(values: Array, runs: Array, count: int, axis: int = -1) -> Array:
     found = values if len(firsts) == len(runs) else np.add.reduceat(values, firsts, axis=axis)
     if len(firsts) == count:
         return found
-    sums = np.zeros_like(found, shape=[*found.shape[:axis], count, *found.shape[axis:][1:]])
-    np.moveaxis(sums, axis, 0)[runs[firsts]] = np.moveaxis(found, axis, 0)
-    return sums
+    padded = np.zeros_like(found, shape=[*found.shape[:axis], count, *found.shape[axis:][1:]])
+    np.moveaxis(padded, axis, 0)[runs[firsts]] = np.moveaxis(found, axis, 0)
+    return padded
 
 
 def look_up(table: Array, segments: Array | None) -> Array:

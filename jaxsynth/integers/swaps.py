@@ -22,8 +22,8 @@ _AT_PAR = 8
 """It ends after so many, if it has done as well as the weights."""
 
 # Chance in choosing and accepting a move, in grains of error.
-_DONOR_AFTER_GAIN, _DONOR, _ANY_DONOR = 0.25, 3.0, 18.0
-_RECEIVER, _BEST_RECEIVER = 0.35, 0.05
+_DONOR_AFTER_GAIN, _DONOR, _ANY_DONOR = 0.05, 3.0, 18.0
+_RECEIVER, _BEST_RECEIVER = 0.35, 0.1
 _UPHILL = 1.0
 _IDLE = 3
 """A move may go uphill only after so many steps have found no way down."""
@@ -240,10 +240,11 @@ def _propose(
     lost, near = entries(donor, gives), records.near(flat(donor))
     grains = lost / steering.compass.grain
     slope = slope - 2 * bend * grains - 2 * steering.rare(grains, state.stuck)
-    scores = records.spread(*(_scores(flat(x)) for x in xp.broadcast_arrays(slope, bend)), near)
+    bend = xp.broadcast_to(bend, slope.shape)
+    scores = records.spread(_scores(flat(slope)), _scores(flat(bend)), near)
     odds = _odds(search, state, near, giving=False)[:, None, :]
     draws = noise[:, None, : odds.shape[2]]
-    chance = _select(turn % 5 == 4, _BEST_RECEIVER, _RECEIVER)[:, None, None]
+    chance = _select(state.stuck & (turn % 5 < 4), _RECEIVER, _BEST_RECEIVER)[:, None, None]
     luck = xp.where(odds > 0, chance * xp.log(draws / (odds + 1e-30)) + leverage, xp.inf)
     keys = by_try(scores) + luck
     if near is None:

@@ -134,7 +134,9 @@ class Design:
         caps, area = self.max_expansion * self.expected, self.kind_area[self.kind]
         down = np.maximum(np.floor(caps * (1 + 1e-12)), caps > 0)
         enough = np.bincount(area, down) >= np.bincount(area, self.expected) - 1e-6
-        return np.minimum(np.where(enough[area], down, np.ceil(caps)), 2**40).astype(np.int64)
+        return np.asarray(
+            np.where(enough[area], down, np.ceil(caps * (1 - 1e-12))).clip(max=2**40), np.int64
+        )
 
 
 class Draw(NamedTuple):

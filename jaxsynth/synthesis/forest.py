@@ -23,6 +23,8 @@ from jaxsynth.synthesis.kernels import Kernels
 
 _PRODUCTS_A_VALUE = 32
 """A batch may hold so many products of a class and a control for each value that a cache does."""
+_ONLY = np.zeros(1, int)
+"""The zones of the level that holds the shared controls."""
 
 
 class Start(NamedTuple):
@@ -161,7 +163,7 @@ class Forest:
             found = self.run(weights_of, batch.form, [multipliers[c] for c in batch.cells])
             by_kind += found.by_kind[: len(by_kind)]
             rows = zip(
-                levels, (found.finest, *found.shares), [*batch.zones, [0]], counts, strict=True
+                levels, (found.finest, *found.shares), [*batch.zones, _ONLY], counts, strict=True
             )
             for level, values, zones, count in rows:
                 level.append(values[: len(zones), :count])
@@ -222,7 +224,7 @@ class Forest:
             classes = (sum(map(len, halves.entries)),)
         width = np.dot(classes, room.mean_zones) * len(self.design.units) / _PRODUCTS_A_VALUE
         trees = self.run.batch_size(room.trees, math.ceil(width))
-        return np.maximum(room.zones, np.ceil(trees * np.array(room.mean_zones))).astype(int)
+        return np.asarray(np.maximum(room.zones, np.ceil(trees * np.array(room.mean_zones))), int)
 
     def _batches(self, active: np.ndarray) -> list[_Batch]:
         if active.tobytes() != self._packed[0]:
@@ -245,7 +247,7 @@ class Forest:
             for parent, own, above, count, last in zip(
                 self._parents,
                 zones,
-                [*zones[1:], [0]],
+                [*zones[1:], _ONLY],
                 self._room,
                 [*self._room[1:], 1],
                 strict=True,
@@ -275,4 +277,4 @@ def _room_for_caps(count: int) -> int:
 
 
 def _log(values: np.ndarray) -> np.ndarray:
-    return np.log(values, out=np.full(values.shape, NEVER), where=values > 0)
+    return np.asarray(np.log(values, out=np.full(values.shape, NEVER), where=values > 0))

@@ -78,7 +78,8 @@ def record_quotas(block: Block, caps: np.ndarray, shares: np.ndarray | None) -> 
     ends = np.zeros((2, len(design.incidence) + 1))
     ends[:, block.stock.kinds] = shares
     offsets = np.arange(len(caps)) * _GOLDEN % 1
-    return np.diff(np.floor(caps * ends[:, design.kind] + offsets), axis=0)[0].astype(np.int64)
+    first, last = np.floor(caps * ends[:, design.kind] + offsets)
+    return np.asarray(last - first, np.int64)
 
 
 def trim_kinds(tally: Tally, weights: np.ndarray, limits: Limits) -> None:

@@ -23,13 +23,20 @@ class Limits(NamedTuple):
     def of_rows(
         self, tally: "Tally", rows: np.ndarray, seeds: np.ndarray
     ) -> tuple[np.ndarray | None, np.ndarray | None]:
-        """The least and most counts of rows that move at once, and so divide each spare quota."""
+        """The least and most counts of rows. Those of one area divide each spare quota."""
         lowest, highest = (None if x is None else x[tally.zone[rows]] for x in self[:2])
         if self.quota is None:
             return lowest, highest
         member, kinds = tally.member[rows], np.arange(len(self.quota))
-        first, rivals = np.searchsorted(member, member), np.bincount(member)[member, None]
-        place = (np.arange(len(rows)) - first + seeds[first, 0] % 1024)[:, None]
+        areas = tally.design.zone_area[tally.block.zones[tally.zone[rows]]]
+        _, first, team, sizes = np.unique(
+            areas * tally.members + member,
+            return_index=True,
+            return_inverse=True,
+            return_counts=True,
+        )
+        order = np.argsort(np.argsort(team, kind="stable")) - (np.cumsum(sizes) - sizes)[team]
+        place, rivals = (order + seeds[first[team], 0] % 1024)[:, None], sizes[team, None]
         spare = np.maximum(self.quota - tally.used, 0)[member]
         most = tally.counts[rows] + (spare + (place + kinds) % rivals) // rivals
         return lowest, most.astype(float) if highest is None else np.minimum(highest, most)

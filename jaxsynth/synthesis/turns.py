@@ -17,7 +17,7 @@ _STEPS_A_UNIT, _LEAST_PATIENCE = 32, 16
 """A zone of a few households has little to try."""
 _STEPS_AN_ERROR, _WORK_A_LEVEL, _MOST_STEPS = 50, 4e8, 3_000
 """A parent is given up after so many steps without a gain for each unit of its error, or after its
-part of so many steps × classes for the level, if that is more. So a small job is the more thorough."""
+part of so many steps × classes for the level, if more. So a small job is the more thorough."""
 _PAIRED_TURNS = 3
 
 _SHARE, _LEAST_SHARE = 6.0, 8.0
@@ -26,7 +26,7 @@ many times the root of its size."""
 _GREEDY_ABOVE = 1 / 3
 """An error of more than this part of a share still has moves that come easily."""
 _LEAST_PIECE = 6.0
-"""A zone aims at its share of a hard error, and at half as much after each failure, down to this."""
+"""A zone aims at its share of a hard error, and at half as much after each failure, to this."""
 _RARE_FIRST = 4.0
 """How much the rarity of an error counts, in finding the zone that is most to blame for it."""
 

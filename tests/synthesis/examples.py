@@ -79,7 +79,7 @@ def recount(population, controls, member=0):
 
 
 def awkward_design(seed, bounds=None, max_expansion=None):
-    """Up to three levels of tiny and empty zones, with targets that mostly contradict each other."""
+    """Up to three levels of tiny and empty zones, whose targets mostly contradict each other."""
     rng = np.random.default_rng(seed)
     records, zones = rng.choice([6, 15, 30]), rng.integers(2, 7)
     of_zone = [np.arange(zones)]

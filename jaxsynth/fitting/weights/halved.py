@@ -58,7 +58,7 @@ class Halved(NamedTuple):
     halves: Halves
     start: Array
     """(left half-kinds, right half-kinds)."""
-    parents: tuple[Array]
+    parents: tuple[Array, ...]
     log_scale: Array
 
     def weights(self, multipliers: Sequence[Array]) -> Weights:

@@ -85,11 +85,12 @@ class Goals:
 
     def noise(self, multipliers: np.ndarray) -> np.ndarray:
         """Large multipliers cancel in Aλ, which limits how well the weights can be known."""
-        return _NOISE * self.largest(np.abs(multipliers) * (multipliers > BARRED))
+        return self.largest(_NOISE * np.abs(multipliers) * (multipliers > BARRED))
 
     def within_tolerance(self, misses: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
         """Each problem's largest miss, over what is allowed."""
-        return self.largest(np.abs(misses) / self.size) / (_TOL + self.noise(multipliers))
+        allowed = (_TOL + self.noise(multipliers))[self.problem] * self.size
+        return self.largest(np.abs(misses) / allowed)
 
 
 class Solved(NamedTuple):
@@ -200,7 +201,9 @@ def follow_path(system: System, goals: Goals, active: np.ndarray) -> Solved:
             system, goals, point.multipliers, totals, change.multipliers, slope, length
         )
         point = _Point(
-            *(_moved(goals, *pair, length) for pair in zip(point[:3], change[:3], strict=True)),
+            _moved(goals, point.multipliers, change.multipliers, length),
+            _moved(goals, point.room, change.room, length),
+            _moved(goals, point.misses, change.misses, length),
             point.cost + length * change.cost,
             point.softness + length * change.softness,
         )

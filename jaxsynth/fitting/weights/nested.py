@@ -139,7 +139,8 @@ class Nested(NamedTuple):
             logits = inherited + matmul(multipliers[level], entries.T)
         slope = 1.0
         if self.bounds is not None:
-            logits, slope = _soft_clip(logits, *self.bounds, self.softness[:, None])
+            lower, upper = self.bounds
+            logits, slope = _soft_clip(logits, lower, upper, self.softness[:, None])
         finest = xp.exp(xp.minimum(logits + self.log_scale[:, None], _MOST))
         finest = xp.where(self.zone_area[:, None] == self.area, finest, 0.0)
         return finest, finest * slope, shares[::-1]

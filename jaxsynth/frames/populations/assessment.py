@@ -115,7 +115,7 @@ class Assessment:
         effective = float(divide_or_zero(used.sum() ** 2, used @ used))
         self.effective_size = min(self.effective_size, effective)
         if design.max_expansion is not None and not self.study.options.weights_only:
-            self.over_cap = max(self.over_cap, np.count_nonzero(used > design.whole_caps))
+            self.over_cap = max(self.over_cap, int((used > design.whole_caps).sum()))
 
     def _judge(self, level: Outcome) -> float:
         """Note the zones that miss, and return their error."""
