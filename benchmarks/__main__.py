@@ -56,7 +56,14 @@ def headlines():
     lines = []
     for name in filter(rows.get, HEADLINES):
         ours, rival = rows[name][0], next(row for row in rows[name] if row[4])
-        lines.append([ours[0].partition(": ")[2], ours[2], rival[1].partition(" (")[0], rival[3]])
+        lines.append(
+            [
+                ours[0] if "whole process" in ours[0] else ours[0].partition(": ")[2],
+                ours[2],
+                rival[1].partition(" (")[0],
+                rival[3],
+            ]
+        )
     return pages.table(["Job", "Time", "Against", "Faster by"], lines)
 
 

@@ -27,9 +27,11 @@ CSV = {
     "seed_persons": "hhnum,AGEP\n1,30\n2,40\n2,9",
     "control_totals_taz": "TAZ,HH\n1,5\n2,7",
     "control_totals_tract": "TRACT,POP\n100,20",
-    "geo_cross_walk": "TAZ,TRACTCE,PUMA\n1,100,7\n2,100,7",
+    "geo_cross_walk": "TAZ,TRACTCE,PUMA,REGION\n1,100,7,1\n2,100,7,1",
+    "scaled_control_totals_meta": "REGION,KIDS\n# a comment\n1,8",
     "controls": "target,geography,seed_table,importance,control_field,expression\n"
     "num_hh,TAZ,households,1000000,HH,households.NP > 0\n"
+    "children,REGION,persons,1000,KIDS,persons.AGEP < 16\n"
     "people,TRACT,persons,1000,POP,persons.AGEP >= 0",
 }
 

@@ -48,7 +48,7 @@ class Digest:
                 fit = fit.assign(error=miss, largest=miss, missed=miss >= 1)
                 controls = [_by_control([*controls, _by_control([fit])])]
         zones = pd.concat(
-            pd.DataFrame({"level": own.level, "zone": own.labels, "error": error / members})
+            pd.DataFrame({"level": own.level, "zone": own.values, "error": error / members})
             for own, error in zip(levels, errors, strict=True)
         )
         means = controls[0]

@@ -59,8 +59,9 @@ class Design:
     def units(self) -> np.ndarray:
         """What a typical record adds to each control. A kind that many areas have counts once."""
         rows = np.ascontiguousarray(self.incidence)
-        distinct = np.unique(rows.view(f"V{rows.strides[0]}"), return_index=True)[1]
-        return np.asarray(typical_entries(rows[distinct] if self.kind_area.any() else rows))
+        if self.kind_area.any():
+            rows = rows[np.unique(rows.view(f"V{rows[0].nbytes}"), return_index=True)[1]]
+        return np.asarray(typical_entries(rows))
 
     @cached_property
     def priority(self) -> np.ndarray:

@@ -162,7 +162,9 @@ class _Grove:
     def _all(self, method: Callable[..., Any], *vectors: np.ndarray) -> Iterable[Any]:
         def call(number: int) -> Any:
             forest, place = self.forests[number], self.places[number]
-            return method(forest, *(x[..., place] for x in vectors), np.ones(forest.trees, bool))
+            found = method(forest, *(x[..., place] for x in vectors), np.ones(forest.trees, bool))
+            forest.release()
+            return found
 
         return self.each(call, range(len(self.forests)))
 

@@ -77,7 +77,8 @@ class Forest:
         self._parents.append(np.zeros_like(self._tree[-1]))
         self._widths = np.column_stack([np.bincount(tree) for tree in self._tree])
         self._log_scales = _log(start.scales[block.zones])
-        self._form: Nested | Halved = run.place(self._halved() if halved else self._nested())
+        self._is_halved = halved
+        self._form: Nested | Halved | None = None
         self._room = self._batch_room(halved)
         self._softness = np.zeros(self.trees)
         self._packed: tuple[bytes, list[_Batch]] = b"", []
@@ -119,6 +120,10 @@ class Forest:
     @property
     def bounded(self) -> bool:
         return self.design.bounded
+
+    def release(self) -> None:
+        """Drop the arrays of kinds, until they are needed again."""
+        self._form, self._packed = None, (b"", [])
 
     def soften(self, softness: np.ndarray) -> None:
         self._softness, self._packed = np.broadcast_to(softness, self.trees), (b"", [])
@@ -253,6 +258,9 @@ class Forest:
                 strict=True,
             )
         )
+        if self._form is None:
+            self._form = self.run.place(self._halved() if self._is_halved else self._nested())
+        assert self._form is not None
         form = self._form._replace(
             parents=parents, log_scale=pad(self._log_scales[zones[0]], self._room[0], NEVER)
         )

@@ -26,8 +26,8 @@ from jaxsynth.synthesis.rounding import Rounder
 from jaxsynth.synthesis.sharing import Pools
 from jaxsynth.synthesis.tally import Limits
 
-_CELLS_AT_ONCE = 2**23
-"""Members are rounded together until they have so many counts."""
+_CELLS_AT_ONCE, _MEMBERS_AT_ONCE = 2**23, 16
+"""Members are rounded together up to so many counts, and so many of them."""
 _NO_WEIGHT = 1e-13
 """Below this share of its zone, a weight is a zero that the solver was still approaching."""
 
@@ -99,7 +99,10 @@ class Reweighting:
         weights, settled = self.weigh(block, fit)
         quota = self._quotas(block, fit)
         for run, same in itertools.groupby(members, self._kernels):
-            alike, size = list(same), max(_CELLS_AT_ONCE // weights.size, 1)
+            alike, size = (
+                list(same),
+                int(np.clip(_CELLS_AT_ONCE // weights.size, 1, _MEMBERS_AT_ONCE)),
+            )
             rounder = Rounder(block, weights, fit.targets, self._limits(block, fit, quota), run)
             for first in range(0, len(alike), size):
                 seeds = np.stack([self._seeds(block, seed, m) for m in alike[first : first + size]])

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 from jaxsynth.synthesis.design import Draw
 from jaxsynth.synthesis.reweighting import Fit, Reweighting
 
-_MOST_CPU_THREADS = 4
+_MOST_CPU_THREADS = 8
 
 
 class Parts(Protocol):

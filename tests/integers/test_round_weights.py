@@ -1,5 +1,6 @@
 import warnings
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -99,7 +100,8 @@ def test_namur_stays_near_its_weights_and_averages_to_them(data):
     targets = targets[::6]
     weights = calibrate(incidence, targets, weights=start).weights
     with warnings.catch_warnings(action="error"):
-        counts = round_weights(0, weights, incidence, targets, members=200).counts
+        counts = round_weights(0, jnp.asarray(weights), incidence, targets, members=200).counts
+    counts = np.asarray(counts)
     assert (counts @ incidence == targets).all()
     assert (np.abs(counts - weights) < 1).mean() >= 0.99
     assert np.abs(counts.mean(axis=0) - weights).sum() <= np.abs(counts[0] - weights).sum() / 4

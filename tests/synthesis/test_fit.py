@@ -92,6 +92,7 @@ def test_among_the_nearest_fits_it_is_the_one_that_calibrate_finds(seed, bounds)
     np.testing.assert_allclose(fitted(design).ravel(), expected.weights, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_compiled_and_padded_kernels_give_the_weights_of_numpy():
     design = awkward_design(4, max_expansion=1.5)
     assert len(design.levels) == 3

@@ -41,6 +41,15 @@ def test_the_weights_agree_and_members_are_exact_and_average_to_them(monkeypatch
     assert away.mean(axis=1).abs().sum() < away[0].abs().sum() / 5
 
 
+@pytest.mark.slow
+def test_compiled_kernels_meet_the_tables_too(monkeypatch):
+    monkeypatch.setattr(halved, "_FEWEST_KINDS", 0)
+    population = synthesize(SAMPLE, TABLES, members=3, max_expansion=4, backend="jax")
+    assert population._run.engine.blocks[0].stock.pairs
+    assert population.converged
+    assert population.counts.groupby(["member", "record"])["count"].sum().max() <= 4 * 1200 / 1500
+
+
 def test_unequal_totals_gaps_and_infeasible_zones_miss_by_no_more(monkeypatch):
     tables = [table.astype({"count": float}) for table in TABLES]
     tables[1].loc[0, "count"] += 3

@@ -143,3 +143,16 @@ def test_only_the_wanted_columns_are_written_beside_the_zones_and_ids():
 def test_a_bad_option_is_named(options, message):
     with pytest.raises(InputError, match=message):
         synthesize(**region(0, areas=1, tracts=1, blocks=2), **options)
+
+
+@pytest.mark.parametrize("backend", ["numpy", pytest.param("jax", marks=pytest.mark.slow)])
+def test_parts_drawn_one_by_one_under_a_county_and_a_cap_are_those_of_one_run(monkeypatch, backend):
+    monkeypatch.setattr(blocks, "_BLOCK_CELLS", 4_000)
+    run = synthesize(**region(9) | {"backend": backend}, members=2, max_expansion=3)._run
+    assert len(run.engine.blocks) > len(run.engine.groups)
+    whole, run.parts = run.parts, {}
+    for part in [1, 2, len(whole) - 1]:
+        run.draw(slice(part, part + 1))
+    assert len(run.parts) == 3
+    for part, draw in run.parts.items():
+        np.testing.assert_equal(draw, whole[part])

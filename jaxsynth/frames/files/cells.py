@@ -34,10 +34,15 @@ class Grid:
 
 
 def text_grid(
-    data: bytes, name: str, encoding: str | None, delimiter: str | None, comments: bool
+    data: bytes, name: str, encoding: str | None, delimiter: str | None, comments: bool | None
 ) -> Grid:
-    """Split delimited text into cells. With `comments`, a line that starts with # is blank."""
+    """Split delimited text into cells. With `comments`, a line that starts with # is blank.
+
+    With `None` it is so only if one such line is plainly no row, since a label may start with #.
+    """
     text = decode(data, name, encoding).lstrip("\ufeff").rstrip("\x1a")
+    if comments is None:
+        comments = "," in text and bool(re.search(r"(?m)^#( [^,;|\t\r\n]*)?\r?$", text))
     if comments:
         text = re.sub(r'(?m)^[ "]*#[^\r\n]*', "", text)
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text):

@@ -77,7 +77,7 @@ def load(
     dialect: Dialect,
     *,
     sheet: str | None = None,
-    comments: bool = False,
+    comments: bool | None = False,
     index: bool = False,
 ) -> Table:
     """Any source as a `Table`. Messages call one that has no file name by its `role`.
@@ -105,7 +105,7 @@ def _numbers_the_rows(index: pd.Index) -> bool:
     return bool(pd.api.types.is_integer_dtype(index)) and set(index) <= set(range(len(index)))
 
 
-def _load_file(path: Path, sheet: str | None, comments: bool, dialect: Dialect) -> Table:
+def _load_file(path: Path, sheet: str | None, comments: bool | None, dialect: Dialect) -> Table:
     name = str(path)
     try:
         if "#" in path.name and not path.exists():

@@ -39,7 +39,9 @@ def read_inputs(
         raise InputError("at least one control table is needed")
     given: list[Table] = []
 
-    def read(source: Source, role: str, *, index: bool = False, comments: bool = False) -> Table:
+    def read(
+        source: Source, role: str, *, index: bool = False, comments: bool | None = False
+    ) -> Table:
         given.append(load(source, role, options.dialect, index=index, comments=comments))
         return given[-1]
 
@@ -50,8 +52,9 @@ def read_inputs(
     records = None if sample is None else read(sample, "the sample")
     persons = None if options.persons is None else read(options.persons, "the persons")
     # A spec comes with tables in PopulationSim's form, which may hold comments.
+    comments = False if options.spec is None else None
     tables = {
-        str(k): read(x, f"control table {k}", index=True, comments=options.spec is not None)
+        str(k): read(x, f"control table {k}", index=True, comments=comments)
         for k, x in controls.items()
     }
     # A zone's mean income may have to go from a control table, and the sample's incomes stay.

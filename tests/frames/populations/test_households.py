@@ -246,3 +246,16 @@ def test_surveys_bounds_hold_and_its_unmet_controls_are_reported(synthesize, dat
     assert (np.floor(0.5 * start) <= counts).all()
     assert (counts <= np.ceil(4 * start)).all()
     assert counts.sum() == totals.sum()
+
+
+@pytest.mark.parametrize(
+    ("text", "zones"),
+    [("zone,n\n#7,9\n# scaled down\n8,6\n", ["8"]), ("zone,n\n#7,9\n8,6\n", ["#7", "8"])],
+)
+def test_a_specs_table_may_hold_comments_or_zones_that_look_like_them(
+    synthesize, tmp_path, text, zones
+):
+    (tmp_path / "zones.csv").write_text(text)
+    controls = spec(("n", "households", 1, "1"))
+    fit = synthesize(HOUSEHOLDS, {"zone": tmp_path / "zones.csv"}, spec=controls).fit
+    assert sorted(fit.zone.astype(str)) == zones
