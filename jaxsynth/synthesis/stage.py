@@ -1,5 +1,6 @@
 """One level's classes in one block: hand a tally's rows to the kernels, in batches of one shape."""
 
+import itertools
 import math
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -82,7 +83,10 @@ class Stage:
         achieved, fitted = np.empty((2, len(coarse), self.columns.stop))
         left = np.arange(len(coarse))
         for attempt in range(_REDEALS):
-            for rows, size in self._batches(left, _DEAL_WIDTH, self._zones * tally.members):
+            # A product's last digits depend on its batch, so no batch has two members.
+            members = np.split(left, np.flatnonzero(np.diff(tally.member[left])) + 1)
+            batches = (self._batches(own, _DEAL_WIDTH, self._zones) for own in members)
+            for rows, size in itertools.chain.from_iterable(batches):
                 found = self.run(
                     deal,
                     self._classes,
