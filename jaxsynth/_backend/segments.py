@@ -51,6 +51,8 @@ def run_peaks(values: Array, runs: Array, count: int) -> Array:
 
 def run_sums(values: Array, runs: Array, count: int, axis: int = -1) -> Array:
     """The sum of each run along an axis, as in `run_peaks`."""
+    if count == 1:
+        return values.sum(axis=axis, keepdims=True)
     if is_jax(values):
         sums = jax.ops.segment_sum(jnp.moveaxis(values, axis, 0), runs, count, True)
         return jnp.moveaxis(sums, 0, axis)

@@ -39,7 +39,7 @@ def deal(
 ) -> tuple[Array, Array, Array]:
     """Share each `coarse` count among its classes by their weights, without bias.
 
-    `classes` are their entries and the coarse class of each. Returns the counts, their totals and
+    `classes` are their entries, (controls, classes), and the coarse class of each. Returns the counts, their totals and
     the weights' totals. About once in a million, rounding error leaves a coarse class off by one.
     """
     (entries, coarser), xp = classes, namespace(weights)
@@ -48,8 +48,7 @@ def deal(
     floors = xp.floor(expected)
     uniforms = bits_to_uniform(expand_bits(seeds[:, None], xp.arange(len(coarser))), weights)
     counts = floors + round_up(expected - floors, uniforms)
-    totals = matmul(xp.concat([counts, weights]), entries)
-    return xp.astype(counts, xp.int32), totals[: len(counts)], totals[len(counts) :]
+    return xp.astype(counts, xp.int32), *(matmul(entries, x.T).T for x in (counts, weights))
 
 
 def swap(

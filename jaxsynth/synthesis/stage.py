@@ -57,7 +57,9 @@ class Stage:
         self._below = block.room.classes[level - 1] if level else 1
         coarser = stock.classes[level - 1][first] if level else np.zeros_like(first)
         self._entries = run.pad(design.incidence[stock.kinds[first], self.columns], self.room)
-        self._classes = run.place((self._entries, run.pad(coarser, self.room, self._below - 1)))
+        self._classes = run.place(
+            (self._entries.T.copy(), run.pad(coarser, self.room, self._below - 1))
+        )
 
     @cached_property
     def compass(self) -> Compass:

@@ -74,15 +74,15 @@ class Halved(NamedTuple):
 
     def hessian(self, multipliers: Sequence[Array]) -> list[Array]:
         xp, factors = namespace(self.start), self._factors(multipliers)
+        (left, right), zones = self.halves.entries, len(self.log_scale)
         upper, lower = (
-            xp.tensordot(sums[:, None, :] * entries.T, entries, axes=1)
-            for sums, entries in zip(self._sums(*factors), self.halves.entries, strict=True)
+            matmul(sums, (x[:, :, None] * x[:, None, :]).reshape(len(x), -1)).reshape(
+                zones, x.shape[1], -1
+            )
+            for sums, x in zip(self._sums(*factors), (left, right), strict=True)
         )
-        left, right = (
-            factor[:, None, :] * entries.T
-            for factor, entries in zip(factors, self.halves.entries, strict=True)
-        )
-        across = matmul(left, xp.tensordot(right, self.start.T, axes=1).mT)
+        by_left = xp.tensordot(factors[1][:, None, :] * right.T, self.start.T, axes=1)
+        across = xp.tensordot(by_left * factors[0][:, None, :], left, axes=1).mT
         rows = [xp.concat([upper, across], axis=2), xp.concat([across.mT, lower], axis=2)]
         return [xp.concat(rows, axis=1), xp.zeros((1, 0, 0))]
 
