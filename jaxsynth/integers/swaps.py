@@ -244,7 +244,9 @@ def _propose(
     scores = records.spread(_scores(flat(slope)), _scores(flat(bend)), near)
     odds = _odds(search, state, near, giving=False)[:, None, :]
     draws = noise[:, None, : odds.shape[2]]
-    chance = _select(state.stuck & (turn % 5 < 4), _RECEIVER, _BEST_RECEIVER)[:, None, None]
+    # Where counts of persons make true ties rare, the weights need a greater say.
+    loose = state.stuck | ~xp.all(steering.compass.binary)
+    chance = _select(loose & (turn % 5 < 4), _RECEIVER, _BEST_RECEIVER)[:, None, None]
     luck = xp.where(odds > 0, chance * xp.log(draws / (odds + 1e-30)) + leverage, xp.inf)
     keys = by_try(scores) + luck
     if near is None:

@@ -39,8 +39,9 @@ def deal(
 ) -> tuple[Array, Array, Array]:
     """Share each `coarse` count among its classes by their weights, without bias.
 
-    `classes` are their entries, (controls, classes), and the coarse class of each. Returns the counts, their totals and
-    the weights' totals. About once in a million, rounding error leaves a coarse class off by one.
+    `classes` are their entries, (controls, classes), and the coarse class of each. Returns the
+    counts, their totals and the weights' totals. About once in a million, rounding error leaves a
+    coarse class off by one.
     """
     (entries, coarser), xp = classes, namespace(weights)
     factors = divide_or_zero(coarse, run_sums(weights, coarser, coarse.shape[1]))

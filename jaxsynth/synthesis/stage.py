@@ -15,7 +15,7 @@ from jaxsynth.synthesis.kernels import Kernels
 from jaxsynth.synthesis.tally import Limits, Standing, Tally
 
 _REDEALS = 8
-_TURN_STEPS = 1_000
+_TURN_STEPS = 250
 _GUARD = 1e4
 """How many times dearer a miss below is than one at the level that is being mended."""
 # What a class costs in each kernel, which sets how many zones go into a batch.

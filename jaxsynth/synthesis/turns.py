@@ -13,7 +13,7 @@ _GREEDY, _GREEDY_FAILURES = 4, 6
 """The patience of a turn that only takes what comes easily, and how many such may fail in a row."""
 _FIRST_PATIENCE, _DOUBLINGS = 32, 4
 """Other turns allow so many steps without a gain, and twice as many after each that had none."""
-_STEPS_A_UNIT, _LEAST_PATIENCE = 32, 16
+_STEPS_A_UNIT, _LEAST_PATIENCE = 12, 16
 """A zone of a few households has little to try."""
 _STEPS_AN_ERROR, _WORK_A_LEVEL, _MOST_STEPS = 50, 4e8, 3_000
 """A parent is given up after so many steps without a gain for each unit of its error, or after its

@@ -40,6 +40,7 @@ def test_controls_counted_from_copies_of_the_sample_are_met_exactly(seed, divisi
     assert recount(population, given["controls"]) == 0
 
 
+@quiet
 def test_a_member_is_the_same_alone_or_rounded_with_others(division):
     few, many = (synthesize(**region(3), members=n, max_expansion=3).counts for n in (2, 5))
     assert_frame_equal(few, many.query("member < 2"))
@@ -145,6 +146,7 @@ def test_a_bad_option_is_named(options, message):
         synthesize(**region(0, areas=1, tracts=1, blocks=2), **options)
 
 
+@quiet
 @pytest.mark.parametrize("backend", ["numpy", pytest.param("jax", marks=pytest.mark.slow)])
 def test_parts_drawn_one_by_one_under_a_county_and_a_cap_are_those_of_one_run(monkeypatch, backend):
     monkeypatch.setattr(blocks, "_BLOCK_CELLS", 4_000)
