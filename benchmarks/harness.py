@@ -90,6 +90,8 @@ def time_calls(contender):
 
 
 def duration(seconds):
+    if seconds >= 999.5:
+        return f"{seconds:,.0f} s"
     return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{seconds * 1e3:.3g} ms"
 
 
