@@ -50,24 +50,45 @@ class Compass(NamedTuple):
     """aᵀMa for each record."""
 
     @classmethod
-    def of(cls, matrix: Array, units: Array, weights: Array | None) -> "Compass":
-        """M is the inverse covariance of the records under these weights, if there are any."""
+    def of(
+        cls,
+        matrix: Array,
+        units: Array,
+        weights: Array | None,
+        trims: int = 0,
+        strength: float = 1.0,
+    ) -> "Compass":
+        """M is the inverse covariance of the records under these weights, if there are any.
+
+        Each of the `trims` takes weight from the odd records (Tyler 1987), so that an error stays
+        rare even if the few records that change it do so by much.
+        """
         xp = namespace(matrix)
         grain = xp.where(whole_controls(matrix) & (units <= _LARGEST_COUNT), 1.0, units)
         scaled = matrix / grain
         binary = xp.all((scaled == 0) | (scaled == 1), axis=0)
         if weights is None or matrix.shape[1] > _MOST_CONTROLS:
             return cls(grain, binary)
-        shares = divide_or_zero(weights, xp.sum(weights))[:, None]
-        centred = scaled - xp.sum(shares * scaled, axis=0)
-        variances, axes = eigh(matmul((shares * centred).T, centred))
-        # A variance this small is that of a combination which no record changes.
-        real = variances > 100 * xp.finfo(matrix.dtype).eps * (1 + xp.max(variances))
-        strength = xp.where(real, _RARITY / (xp.abs(variances) + _RARITY / _RAREST), 0.0)
-        rarity = matmul(axes * strength, axes.T)
+        rarity, distances = _precision(scaled, weights)
+        for _ in range(trims):
+            rarity, distances = _precision(scaled, weights / (distances + 1e-9))
+        rarity = strength * rarity
         return cls(
             grain, binary, rarity, coarsened(xp.sum(matmul(scaled, rarity) * scaled, axis=1))
         )
+
+
+def _precision(rows: Array, weights: Array) -> tuple[Array, Array]:
+    """The inverse of the rows' covariance, and each row's distance from their mean under it."""
+    xp = namespace(rows)
+    shares = divide_or_zero(weights, xp.sum(weights))[:, None]
+    centred = rows - xp.sum(shares * rows, axis=0)
+    variances, axes = eigh(matmul((shares * centred).T, centred))
+    # A variance this small is that of a combination which no record changes.
+    real = variances > 100 * xp.finfo(rows.dtype).eps * (1 + xp.max(variances))
+    strength = xp.where(real, _RARITY / (xp.abs(variances) + _RARITY / _RAREST), 0.0)
+    inverse = matmul(axes * strength, axes.T)
+    return inverse, xp.sum(matmul(centred, inverse) * centred, axis=1)
 
 
 def whole_controls(matrix: Array) -> Array:

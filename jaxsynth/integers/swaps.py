@@ -322,14 +322,16 @@ def _decide(
         donors = _added(donors, move.slot, xp.where(accept, move.receiver - move.donor, 0))
 
     unfinished = _unfinished(search, errors, shortfall)
-    kept = accept & (improves | ~unfinished)
+    record = accept & (improves | ~unfinished)
+    # Of counts that are equally good the latest are kept, so that searches in a row keep moving.
+    kept = record | (accept & (above_best < tie))
     best = Repaired(
         xp.where(kept[:, None], counts, best.counts) if wanders else None,
         xp.where(kept[:, None], errors, best.errors),
         best.steps + xp.astype(state.running, best.steps.dtype),
     )
     above_lowest = state.above_lowest + xp.where(accept, change, 0.0)
-    stalled = xp.where(kept | (above_lowest < -_TIE), 0, state.stalled + 1)
+    stalled = xp.where(record | (above_lowest < -_TIE), 0, state.stalled + 1)
     at_par = xp.sum(search.prices * xp.abs(best.errors), axis=1) <= search.par + 10 * tie
     patient = (shortfall != 0) | (stalled < xp.where(at_par, _AT_PAR, search.patience))
     return _State(

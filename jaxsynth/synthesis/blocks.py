@@ -71,6 +71,8 @@ class Room:
     zones: tuple[int, ...]
     """For each level of its own, the most zones that one tree has."""
     mean_zones: tuple[float, ...]
+    finest: int
+    """The most finest zones that a block has."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +92,10 @@ class Block:
     depth: int
     stock: Stock
     room: Room
+
+    def first_zone(self) -> "Block":
+        """A block of one zone, which runs the same compiled programs."""
+        return _block(self.stock.design, self.depth, self.zones[:1], self.stock, self.room)
 
 
 def divide(design: Design) -> list[Block]:
@@ -202,6 +208,7 @@ def _rooms(design: Design, depth: int, pieces: list[tuple[np.ndarray, Stock]]) -
             max(map(len, trees)),
             tuple(int(width[every].max()) for width in widths),
             tuple(float(width[every].mean()) for width in widths),
+            max(len(zones) for zones, _ in like),
         )
     return [rooms[each] for each in shape]
 

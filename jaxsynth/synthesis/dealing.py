@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from jaxsynth._backend.arrays import Array, namespace
-from jaxsynth._backend.indexing import bisect
+from jaxsynth._backend.indexing import bisect, take_rows
 from jaxsynth._backend.ops import divide_or_zero, matmul
 from jaxsynth._backend.random import bits_to_uniform, expand_bits
 from jaxsynth._backend.segments import run_sums
@@ -21,8 +21,8 @@ DONORS = 256
 class Zones(NamedTuple):
     """A batch of zones to search in. Fields that `Search` has mean the same here."""
 
+    zone: Array
     counts: Array
-    weights: Array
     lowest: Array | None
     highest: Array | None
     seeds: Array
@@ -35,15 +35,16 @@ class Zones(NamedTuple):
 
 
 def deal(
-    classes: tuple[Array, Array], weights: Array, coarse: Array, seeds: Array
+    classes: tuple[Array, Array], weights: Array, zone: Array, coarse: Array, seeds: Array
 ) -> tuple[Array, Array, Array]:
     """Share each `coarse` count among its classes by their weights, without bias.
 
-    `classes` are their entries, (controls, classes), and the coarse class of each. Returns the
-    counts, their totals and the weights' totals. About once in a million, rounding error leaves a
-    coarse class off by one.
+    `classes` are their entries, (controls, classes), and the coarse class of each. `weights` are a
+    whole block's, and `zone` picks the batch's. Returns the counts, their totals and the weights'
+    totals. About once in a million, rounding error leaves a coarse class off by one.
     """
     (entries, coarser), xp = classes, namespace(weights)
+    weights = take_rows(weights, zone)
     factors = divide_or_zero(coarse, run_sums(weights, coarser, coarse.shape[1]))
     expected = _snapped(weights * xp.take(factors, coarser, axis=1, mode="clip"))
     floors = xp.floor(expected)
@@ -53,11 +54,11 @@ def deal(
 
 
 def swap(
-    guide: tuple[Records, Compass], zones: Zones, sized: Array, max_iter: int
+    guide: tuple[Records, Compass], weights: Array, zones: Zones, sized: Array, max_iter: int
 ) -> tuple[Array, Array, Array]:
     """Search in each zone. Returns the counts, the errors and the steps taken."""
-    (records, compass), xp = guide, namespace(zones.weights)
-    weights = _snapped(zones.weights)
+    (records, compass), xp = guide, namespace(weights)
+    weights = _snapped(take_rows(weights, zones.zone))
     highest = xp.where(weights > 0, xp.inf if zones.highest is None else zones.highest, 0.0)
     if paired := isinstance(records, Pairs):
         # A count that is at its limit is put at its weight, where it takes no more.

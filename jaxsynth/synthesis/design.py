@@ -126,6 +126,12 @@ class Design:
         return np.where(self.kind >= 0, self.weights * by_area[self.kind_area[self.kind]], 0)
 
     @cached_property
+    def caps(self) -> np.ndarray:
+        """The most weight that each kind may have in all zones together."""
+        assert self.max_expansion is not None
+        return np.asarray(self.max_expansion * self.by_kind(self.expected))
+
+    @cached_property
     def whole_caps(self) -> np.ndarray:
         """How often each record may be used: its cap rounded down, but to no less than 1.
 

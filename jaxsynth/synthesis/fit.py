@@ -46,7 +46,7 @@ def fit_group(blocks: Sequence[Block], start: Start, run: Kernels, each: Each) -
         fits = _Grove(blocks, start, run, each, capped).fit(fits)
     if design.max_expansion is None:
         return fits
-    caps = design.max_expansion * design.by_kind(design.expected)
+    caps = design.caps
     while True:
         used = np.zeros(len(caps))
         pairs = zip(blocks, fits, strict=True)
@@ -184,8 +184,7 @@ class _Grove:
             targets[here] = (np.nan_to_num(wanted) / design.units[columns]).ravel()
             importance[here] = np.where(np.isnan(wanted), 0, design.priority[columns]).ravel()
         if design.max_expansion is not None:
-            caps = design.max_expansion * design.by_kind(design.expected)[self.capped]
-            targets[first:] = size[first:] = caps
+            targets[first:] = size[first:] = design.caps[self.capped]
             importance[first:] = design.priority.max() * (1 if design.sized else _ABOVE_ALL)
         return Goals(
             targets,

@@ -185,7 +185,7 @@ class Forest:
         if design.bounded:
             limits = _log(np.array(design.bounds or (0, np.inf)))[:, None] + log_start
             if design.max_expansion is not None:
-                caps = design.max_expansion * design.by_kind(design.expected)[stock.kinds]
+                caps = design.caps[stock.kinds]
                 least = np.full(design.zone_area.max() + 1, np.inf)
                 alone = np.bincount(design.zone_area)[design.zone_area] == 1
                 least[design.zone_area[alone]] = -_log(self.start.scales[alone])

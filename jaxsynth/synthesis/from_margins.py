@@ -53,6 +53,9 @@ class FromMargins(Reweighting):
                 return self._by_kind(np.asarray(found.table)[: len(block.zones)]), True
         return super().weigh(block, super().fit([self.blocks.index(block)], map)[0])
 
+    def rehearse(self, block: Block, members: Sequence[int]) -> None:
+        """Tables are rounded without the kernels of swaps."""
+
     def _round(self, rounder: Rounder, seeds: np.ndarray) -> list[np.ndarray]:
         counts = np.stack([self._tables(rounder, own) for own in seeds])
         achieved = counts @ self.design.incidence

@@ -15,6 +15,7 @@ from jaxsynth._backend.large_kernels import on_one_core
 _WORTH_COMPILING = 1_000_000
 _MORE_ON_NUMPY = 4
 _MOST_ROWS = 256
+_ALIGNED = 64
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,17 @@ class Kernels:
     def pad(self, rows: np.ndarray, count: int, value: float = 0) -> np.ndarray:
         """With rows added, if that lets every batch run the same compiled program."""
         return padded(rows, count, value) if self.compiled else rows
+
+    def frame(self, table: np.ndarray, rows: int, columns: int) -> np.ndarray:
+        """Likewise, with rows and columns of zeros. XLA takes aligned memory without a copy."""
+        if not self.compiled:
+            return table
+        memory = np.empty(rows * columns * table.itemsize + _ALIGNED, np.uint8)
+        first = -memory.ctypes.data % _ALIGNED
+        whole = memory[first : first - _ALIGNED].view(table.dtype).reshape(rows, columns)
+        height, width = table.shape
+        whole[:height, :width], whole[:height, width:], whole[height:] = table, 0, 0
+        return whole
 
     def batch_size(self, problems: int | None, width: int) -> int:
         """How many problems of `width` values to hand to a kernel at once, of so many or any.

@@ -6,13 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsynth._backend.random import bits_to_uniform, expand_bits
 from jaxsynth.fitting.cbjf.resample import cbjf_resample
 from jaxsynth.synthesis.blocks import Block, Stock
 from jaxsynth.synthesis.design import Design, Draw
 from jaxsynth.synthesis.reweighting import Fit, Reweighting
-from jaxsynth.synthesis.rounding import Rounder
-from jaxsynth.synthesis.sharing import Pools
+from jaxsynth.synthesis.sharing import Pools, uniforms_at
 from jaxsynth.synthesis.tally import Limits
 
 
@@ -66,20 +64,23 @@ class Moving(Reweighting):
         pools = Pools(moves.zone * kinds + moves.destination, moves.weights, weights.size)
         for member in members:
             seeds = self._seeds(block, seed, member)
-            rounder = Rounder(moved, weights, fit.targets, Limits(), self._kernels(member))
+            rounder = self._rounder(moved, weights, fit, Limits(), self._kernels(member))
             counts, *totals = (x[0] for x in self._round(rounder, seeds[None, :, :2]))
 
             # Share each count among the moves that lead to it, and each move's among its records.
             cells = np.flatnonzero(counts)
             zone, destination = np.divmod(cells, kinds)
-            uniforms = _uniforms(seeds[zone], -1 - destination)
+            uniforms = uniforms_at(seeds[zone, 2:], -1 - destination)
             _, move, copies = pools.share(cells, counts.ravel()[cells].astype(int), uniforms)
             zone = moves.zone[move]
             which, record, copies = fit.pools.share(
-                moves.kind[move], copies, _uniforms(seeds[zone], move)
+                moves.kind[move], copies, uniforms_at(seeds[zone, 2:], move)
             )
             entries = zone[which], record, copies.astype(np.int32), moves.levels[move[which]]
             yield self._result(block, settled, totals, *entries)
+
+    def rehearse(self, block: Block, members: Sequence[int]) -> None:
+        """The shapes of the rounding are not known before the moves."""
 
     def unrounded(self, block: Block, fit: Fit) -> Draw:
         weights, settled = self.weigh(block, fit)
@@ -116,7 +117,3 @@ class Moving(Reweighting):
         for axis, columns in enumerate(self._ordinal):
             incidence[np.arange(len(first)), columns[levels[first, axis]]] = 1
         return _Moves(zones, kind, levels, weights, destination, incidence)
-
-
-def _uniforms(seeds: np.ndarray, index: np.ndarray) -> np.ndarray:
-    return np.asarray(bits_to_uniform(expand_bits(seeds[:, 2:], index), np.empty(0)))

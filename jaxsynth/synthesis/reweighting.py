@@ -7,23 +7,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxsynth._backend.random import (
-    as_keys,
-    bits_to_uniform,
-    expand_bits,
-    fold_in,
-    random_bits,
-    uniform,
-)
+from jaxsynth._backend.random import as_keys, fold_in, random_bits, uniform
 from jaxsynth.synthesis import quotas
-from jaxsynth.synthesis.blocks import Block, divide, linked
+from jaxsynth.synthesis.blocks import Block, Room, Stock, divide, linked
+from jaxsynth.synthesis.classes import Classes
 from jaxsynth.synthesis.design import Design, Draw
 from jaxsynth.synthesis.fit import BlockFit, Each, fit_group
 from jaxsynth.synthesis.forest import Start
 from jaxsynth.synthesis.kernels import Kernels
 from jaxsynth.synthesis.polish import polish
 from jaxsynth.synthesis.rounding import Rounder
-from jaxsynth.synthesis.sharing import Pools
+from jaxsynth.synthesis.sharing import Pools, uniforms_at
 from jaxsynth.synthesis.tally import Limits
 
 _CELLS_AT_ONCE, _MEMBERS_AT_ONCE = 2**23, 16
@@ -58,6 +52,7 @@ class Reweighting:
             for level, first in zip(block.levels, block.stock.examples, strict=True)
         )
         self._start = functools.lru_cache(maxsize=4)(self._starting)
+        self._classes = functools.lru_cache(maxsize=4)(_classes)
 
     def fit(
         self, group: Sequence[int], each: Each, bootstrap: tuple[int, int] | None = None
@@ -98,12 +93,10 @@ class Reweighting:
         """The whole records of these members."""
         weights, settled = self.weigh(block, fit)
         quota = self._quotas(block, fit)
+        size = _members_at_once(block)
         for run, same in itertools.groupby(members, self._kernels):
-            alike, size = (
-                list(same),
-                int(np.clip(_CELLS_AT_ONCE // weights.size, 1, _MEMBERS_AT_ONCE)),
-            )
-            rounder = Rounder(block, weights, fit.targets, self._limits(block, fit, quota), run)
+            alike = list(same)
+            rounder = self._rounder(block, weights, fit, self._limits(block, fit, quota), run)
             for first in range(0, len(alike), size):
                 seeds = np.stack([self._seeds(block, seed, m) for m in alike[first : first + size]])
                 found = self._round(rounder, seeds[..., :2])
@@ -115,6 +108,17 @@ class Reweighting:
                     yield self._result(
                         block, settled, totals, zone, record, copies.astype(np.int32)
                     )
+
+    def rehearse(self, block: Block, members: Sequence[int]) -> None:
+        """Compile the rounding of a block, which a spare thread can do while the fit compiles."""
+        if not (run := self._kernels(members[0])).compiled:
+            return
+        part = block.first_zone()
+        fit = Fit(*self._start(None), run, [level.targets for level in part.levels])
+        weights = fit.start.weights[None, block.stock.kinds]
+        limits = self._limits(part, fit, self._quotas(part, fit))
+        rounder = self._rounder(part, weights, fit, limits, run)
+        rounder.rehearse(min(len(members), _members_at_once(block)))
 
     def unrounded(self, block: Block, fit: Fit) -> Draw:
         """Each record's weight in each zone, wherever it is above zero."""
@@ -155,6 +159,12 @@ class Reweighting:
             by_kind,
         )
 
+    def _rounder(
+        self, block: Block, weights: np.ndarray, fit: Fit, limits: Limits, run: Kernels
+    ) -> Rounder:
+        classes = self._classes(block.stock, block.room if run.compiled else None)
+        return Rounder(block, weights, fit.targets, limits, run, classes)
+
     def _round(self, rounder: Rounder, seeds: np.ndarray) -> list[np.ndarray]:
         """For each member and zone: the counts, their totals, and the totals of the weights."""
         tally = rounder.round(seeds)
@@ -166,7 +176,7 @@ class Reweighting:
     def _share(self, block: Block, fit: Fit, counts: np.ndarray, seeds: np.ndarray) -> np.ndarray:
         """(3, entries): a zone, a record and its copies."""
         zone, kind = np.divmod(np.flatnonzero(counts != 0), counts.shape[1])
-        uniforms = bits_to_uniform(expand_bits(seeds[zone], kind), np.empty(0))
+        uniforms = uniforms_at(seeds[zone], kind)
         whole = counts[zone, kind].astype(np.int64)
         which, record, copies = fit.pools.share(block.stock.kinds[kind], whole, uniforms)
         return np.stack([zone[which], record, copies])
@@ -201,3 +211,13 @@ class Reweighting:
 
     def _kernels(self, member: int) -> Kernels:
         return Kernels.choose(self.backend, self._cells, member)
+
+
+def _members_at_once(block: Block) -> int:
+    cells = len(block.zones) * len(block.stock.kinds)
+    return int(np.clip(_CELLS_AT_ONCE // cells, 1, _MEMBERS_AT_ONCE))
+
+
+def _classes(stock: Stock, room: Room | None) -> list[Classes]:
+    levels = range(len(stock.design.levels))
+    return [Classes(stock, level, room.classes[level] if room else None) for level in levels]

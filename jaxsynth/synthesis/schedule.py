@@ -118,4 +118,12 @@ def draw_parts(
                 yield from tasks(group, resample)
 
     with Workers.started() as workers:
+        rehearsal = None
+        # Without this, every thread would wait for one program after another to compile.
+        if members and seed is not None and workers.count > len(jax.local_devices()):
+            number, own = next(iter(members.items()))
+            own = own[:1] if bootstrap else own[:: -(-workers.count // len(members))]
+            rehearsal = workers.submit(engine.rehearse, engine.blocks[number], own)
         collections.deque(workers.each(lambda task: draw(*task), every_task()), maxlen=0)
+        if rehearsal:
+            rehearsal.result()

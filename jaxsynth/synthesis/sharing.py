@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from jaxsynth._backend.random import bits_to_uniform, expand_bits
+
 
 class Pools:
     """Records grouped into pools, within which any may stand for any other."""
@@ -38,10 +40,7 @@ class Pools:
         which, rank = _enumerate(counts[few])
         which = few[which]
         points = pools[which] + (rank + uniforms[which]) / counts[which]
-        first = self.firsts[pools[which]]
-        slot = np.searchsorted(self._edges, points).clip(
-            first, first + self.sizes[pools[which]] - 1
-        )
+        slot = self._slots(pools[which], points)
         new = np.flatnonzero(np.diff(slot, prepend=-1) | np.diff(which, prepend=-1))
         by_unit = which[new], slot[new], np.diff(new, append=len(slot))
 
@@ -55,6 +54,20 @@ class Pools:
 
         which, slot, got = map(np.concatenate, zip(by_unit, by_record, strict=True))
         return which, self.records[slot], got
+
+    def _slots(self, pools: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The record of each pool on whose share a point falls."""
+        slots, sizes = self.firsts[pools], self.sizes[pools]
+        several = np.flatnonzero(sizes > 1)
+        first = slots[several]
+        found = np.searchsorted(self._edges, points[several])
+        slots[several] = found.clip(first, first + sizes[several] - 1)
+        return np.asarray(slots)
+
+
+def uniforms_at(seeds: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """The uniforms at these places of the streams that pairs of `seeds` start."""
+    return np.asarray(bits_to_uniform(expand_bits(seeds, index), np.empty(0)))
 
 
 def _enumerate(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsynth._backend.segments import run_sums
-from jaxsynth.integers.records import Compass, Matrix
 from jaxsynth.synthesis.blocks import Block
+from jaxsynth.synthesis.classes import Classes
 from jaxsynth.synthesis.dealing import Zones, deal, stream, swap
 from jaxsynth.synthesis.kernels import Kernels
 from jaxsynth.synthesis.tally import Limits, Standing, Tally
 
-_REDEALS = 8
+_ATTEMPTS = 8
 _TURN_STEPS = 250
 _GUARD = 1e4
 """How many times dearer a miss below is than one at the level that is being mended."""
@@ -39,69 +39,71 @@ class Turn(NamedTuple):
     """A row stops when it has removed so much error."""
     piece: np.ndarray
     """The part of the error that it steers by."""
+    bearing: int
+    """Which compass steers."""
     paired: bool
     """Whether a swap changes only one half of a kind."""
 
 
 class Stage:
-    def __init__(self, block: Block, level: int, weights: np.ndarray, run: Kernels) -> None:
+    def __init__(self, block: Block, classes: Classes, weights: np.ndarray, run: Kernels) -> None:
         """`weights` are (zones, kinds)."""
-        self.stock, self.design = stock, design = block.stock, block.stock.design
-        self.run, self.level = run, level
-        first, self.columns = stock.examples[level], slice(design.columns(level).stop)
-        self.classes, self.room = len(first), block.room.classes[level]
-        self.weights = run_sums(weights, stock.classes[level], self.classes)
-        self._zones = block.room.trees * block.room.zones[0]
+        self.stock = stock = block.stock
+        self.design = stock.design
+        self.run, self.classes, self.columns = run, classes, classes.columns
+        self.level = level = classes.level
+        first = stock.examples[level]
+        self.count, self.room = len(first), block.room.classes[level]
+        self._zones = block.room.finest
+        weights = run_sums(weights, stock.classes[level], self.count)
+        self._weights = run.place(run.frame(weights, self._zones, self.room))
         self._parents = block.room.trees * block.room.zones[level] if level < block.depth else 1
         self._parents = max(self._parents, AT_ONCE)
         self._below = block.room.classes[level - 1] if level else 1
         coarser = stock.classes[level - 1][first] if level else np.zeros_like(first)
-        self._entries = run.pad(design.incidence[stock.kinds[first], self.columns], self.room)
-        self._classes = run.place(
-            (self._entries.T.copy(), run.pad(coarser, self.room, self._below - 1))
-        )
-
-    @cached_property
-    def compass(self) -> Compass:
-        classes, start = self.stock.classes[self.level], self.design.start[self.stock.kinds]
-        weights = np.bincount(classes, start, len(self._entries))
-        return Compass.of(self._entries, self.design.units[self.columns], weights)
+        self._dealt = run.place((classes.by_control, run.pad(coarser, self.room, self._below - 1)))
 
     @cached_property
     def _matrix(self) -> Any:
-        # The design, and not the block, says which controls are curved: all blocks have one shape.
-        curved = np.flatnonzero(self.design.plural[self.columns])
-        return self.run.place((Matrix.of(self._entries, self.compass.grain, curved), self.compass))
+        return self.run.place(self.classes.matrix)
 
     @cached_property
     def _pairs(self) -> Any:
         return self.run.place(self.stock.pairs)
 
-    def deal(self, tally: Tally, sizes: np.ndarray) -> None:
-        """Share the counts so far among these classes, and again wherever a total slipped."""
-        coarse = tally.counts if self.level else sizes[:, None]
-        kept = tally.achieved if self.level else coarse[:, : int(self.design.sized)]
-        counts = np.empty((len(coarse), self.classes), np.int32)
-        achieved, fitted = np.empty((2, len(coarse), self.columns.stop))
-        left = np.arange(len(coarse))
-        for attempt in range(_REDEALS):
+    def dealt(
+        self, tally: Tally, coarse: np.ndarray, rows: np.ndarray, again: bool = False
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Share these rows' `coarse` counts among the classes, anew wherever a total slipped.
+
+        Returns the counts, their totals and the weights' totals.
+        """
+        kept = coarse[rows, : int(self.design.sized)]
+        if self.level:
+            kept = tally.achieved[rows, : self.design.columns(self.level).start]
+        counts = np.empty((len(rows), self.count), np.int32)
+        achieved, fitted = np.empty((2, len(rows), self.columns.stop))
+        left = np.arange(len(rows))
+        for attempt in range(again * _ATTEMPTS, (again + 1) * _ATTEMPTS):
             # A product's last digits depend on its batch, so no batch has two members.
-            members = np.split(left, np.flatnonzero(np.diff(tally.member[left])) + 1)
+            members = np.split(left, np.flatnonzero(np.diff(tally.member[rows[left]])) + 1)
             batches = (self._batches(own, _DEAL_WIDTH, self._zones) for own in members)
-            for rows, size in itertools.chain.from_iterable(batches):
+            for batch, size in itertools.chain.from_iterable(batches):
+                own = rows[batch]
                 found = self.run(
                     deal,
-                    self._classes,
-                    self._padded(self.weights[tally.zone[rows]], size, self.room),
-                    self._padded(coarse[rows].astype(float), size, self._below),
-                    self.run.pad(stream(tally.seeds[rows], self.level, -1 - attempt), size),
+                    self._dealt,
+                    self._weights,
+                    self.run.pad(tally.zone[own], size),
+                    self.run.frame(coarse[own].astype(float), size, self._below),
+                    self.run.pad(stream(tally.seeds[own], self.level, -1 - attempt), size),
                 )
                 for whole, part in zip((counts, achieved, fitted), found, strict=True):
-                    whole[rows] = part[: len(rows), : whole.shape[1]]
+                    whole[batch] = part[: len(batch), : whole.shape[1]]
             same = np.isclose(achieved[left, : kept.shape[1]], kept[left], rtol=1e-12, atol=1e-6)
             if not (left := left[~same.all(axis=1)]).size:
                 break
-        tally.take(counts, achieved, fitted)
+        return counts, achieved, fitted
 
     def search(self, tally: Tally, turn: Turn, limits: Limits) -> tuple[np.ndarray, np.ndarray]:
         """Swap units in each row. Returns whether it gained, and the steps that it took."""
@@ -112,22 +114,26 @@ class Stage:
         path.lean[:] += (1 - turn.piece[:, None]) * (path.errors - path.lean)
         bounds = limits.of_rows(tally, turn.rows, turn.seeds)
 
-        guide, width = (self._pairs, _PAIRED_WIDTH) if turn.paired else (self._matrix, _SWAP_WIDTH)
-        counts = np.empty((len(turn.rows), self.classes), np.int32)
+        if turn.paired:
+            guide, width = self._pairs, _PAIRED_WIDTH
+        else:
+            guide, width = (self._matrix, self.classes.compass(turn.bearing)), _SWAP_WIDTH
+        counts = np.empty((len(turn.rows), self.count), np.int32)
         errors, steps = np.empty_like(path.errors), np.empty(len(turn.rows), int)
         # Rows that may take about as long share a batch.
         order = np.lexsort((path.cost, turn.patience))
         for batch, size in self._batches(order, width, self._parents * tally.members):
             rows = turn.rows[batch]
-            tables = [tally.counts[rows], self.weights[tally.zone[rows]]]
-            tables += [None if x is None else x[batch] for x in bounds]
+            tables = [tally.counts[rows], *(None if x is None else x[batch] for x in bounds)]
             zones = Zones(
-                *(None if x is None else self._padded(x, size, self.room) for x in tables),
+                self.run.pad(tally.zone[rows], size),
+                *(None if x is None else self.run.frame(x, size, self.room) for x in tables),
                 *(self.run.pad(x[batch], size) for x in (turn.seeds, *path, goal, turn.patience)),
             )
-            found = self.run(swap, guide, zones, np.asarray(self.design.sized), _TURN_STEPS)
+            sized = np.asarray(self.design.sized)
+            found = self.run(swap, guide, self._weights, zones, sized, _TURN_STEPS)
             new, errors[batch], steps[batch] = (x[: len(batch)] for x in found)
-            counts[batch] = new[:, : self.classes]
+            counts[batch] = new[:, : self.count]
 
         # Rows of one parent all saw the same error. Each is taken only if it still helps.
         by, gained = errors - path.errors, np.zeros(len(turn.rows), bool)
@@ -136,8 +142,11 @@ class Stage:
             now = tally.path(turn.rows[own], turn.level + 1).errors if rank else path.errors[own]
             gain = (path.prices[own] * (np.abs(now) - np.abs(now + by[own]))).sum(axis=1)
             gained[own] = gain > 0.01 * cheapest[own]
-            own = own[gain > 0]
-            tally.change(turn.rows[own], counts[own], by[own])
+            # An error that is no smaller, but different, may be one that another zone can mend.
+            own = own[gain > -1e-6 * cheapest[own]]
+            tally.change(
+                turn.rows[own], counts if len(own) == len(counts) else counts[own], by[own]
+            )
         return gained, steps
 
     def _path(self, tally: Tally, turn: Turn) -> Standing:
@@ -165,10 +174,3 @@ class Stage:
         size = self.run.batch_size(None, int(self.room * width))
         size = min(size, 1 << 2 * math.ceil(math.log2(most) / 2)) if self.run.compiled else size
         return [(rows[first : first + size], size) for first in range(0, len(rows), size)]
-
-    def _padded(self, table: np.ndarray, rows: int, columns: int) -> np.ndarray:
-        if not self.run.compiled or table.shape == (rows, columns):
-            return table
-        whole = np.zeros((rows, columns), table.dtype)
-        whole[: len(table), : table.shape[1]] = table
-        return whole

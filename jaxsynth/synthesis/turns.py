@@ -5,17 +5,19 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsynth._backend.random import bits_to_uniform, expand_bits
+from jaxsynth.synthesis.classes import BEARINGS
 from jaxsynth.synthesis.dealing import stream
 from jaxsynth.synthesis.stage import AT_ONCE, Stage, Turn
 from jaxsynth.synthesis.tally import Tally
 
-_GREEDY, _GREEDY_FAILURES = 4, 6
+_GREEDY, _GREEDY_FAILURES = 4, 2
 """The patience of a turn that only takes what comes easily, and how many such may fail in a row."""
 _FIRST_PATIENCE, _DOUBLINGS = 32, 4
-"""Other turns allow so many steps without a gain, and twice as many after each that had none."""
+"""Other turns allow so many steps without a gain, and twice as many after each of the zone's
+own that had none."""
 _STEPS_A_UNIT, _LEAST_PATIENCE = 12, 16
 """A zone of a few households has little to try."""
-_STEPS_AN_ERROR, _WORK_A_LEVEL, _MOST_STEPS = 50, 4e8, 3_000
+_STEPS_AN_ERROR, _WORK_A_LEVEL, _MOST_STEPS = 50, 4e8, 10_000
 """A parent is given up after so many steps without a gain for each unit of its error, or after its
 part of so many steps × classes for the level, if more. So a small job is the more thorough."""
 _PAIRED_TURNS = 3
@@ -29,6 +31,8 @@ _LEAST_PIECE = 6.0
 """A zone aims at its share of a hard error, and at half as much after each failure, to this."""
 _RARE_FIRST = 4.0
 """How much the rarity of an error counts, in finding the zone that is most to blame for it."""
+_AFTER_MISS = 0.25
+"""A turn without a gain leaves a zone this share of its odds of the next."""
 
 
 class _Failures(NamedTuple):
@@ -53,7 +57,7 @@ class Turns:
         self.widths = np.bincount(self.parent, sizes > 0)
         self.wanted = wanted & (self.widths > 0)
         self.failures = _Failures(*np.zeros((4, len(self.widths)), int))
-        self.misses = np.zeros(len(sizes))
+        self.misses = np.zeros(len(sizes), int)
         """For each row, its turns since it last had a gain."""
         self.number = 0
 
@@ -67,9 +71,8 @@ class Turns:
             _WORK_A_LEVEL / self.stage.room / len(design.levels[self.level].targets),
         )
         hopeful = self.wanted & self.standing.unfinished
-        hopeful &= (failures.steps < steps.clip(max=_MOST_STEPS)) & (
-            failures.tries < _DOUBLINGS + self.widths
-        )
+        hopeful &= failures.steps < steps.clip(max=_MOST_STEPS)
+        hopeful &= (self.widths > 1) | (failures.tries <= _DOUBLINGS)
         if not hopeful.any():
             return None
         rows = np.flatnonzero(hopeful[self.parent] & (self.sizes > 0))
@@ -110,7 +113,7 @@ class Turns:
         greedy = several & (left > np.maximum(_GREEDY_ABOVE * share, _LEAST_PIECE))
         greedy &= failures.greedy < _GREEDY_FAILURES
         # Where much is left, another zone is a better hope than a longer search.
-        doublings = np.where(several & (left > 2 * _LEAST_PIECE), 0, failures.tries)
+        doublings = np.where(several & (left > 2 * _LEAST_PIECE), 0, self.misses[rows])
         patience = np.minimum(
             _FIRST_PATIENCE << np.minimum(doublings, _DOUBLINGS),
             np.maximum(_STEPS_A_UNIT * (sizes - 1), _LEAST_PATIENCE),
@@ -123,6 +126,7 @@ class Turns:
             patience=np.where(greedy, _GREEDY, patience).astype(np.int32),
             share=np.where(several, share, np.inf),
             piece=np.where(several & ~greedy, piece / np.maximum(left, piece), 1),
+            bearing=self.number % len(BEARINGS),
             paired=self.number < _PAIRED_TURNS and self.stage.stock.pairs is not None,
         )
 
@@ -132,7 +136,8 @@ class Turns:
         Their swaps then lead back toward the weights, and they hold the records that must go.
         But a small zone may have had no other choice, so size counts too, and so do failures.
         """
-        tally, compass, parent = self.tally, self.stage.compass, self.parent[rows]
+        tally, parent = self.tally, self.parent[rows]
+        compass = self.stage.classes.compass(self.number % len(BEARINGS))
         columns = tally.design.columns(self.level)
         grains = np.zeros((len(errors), len(compass.grain)))
         grains[:, columns] = errors / compass.grain[columns]
@@ -140,6 +145,10 @@ class Turns:
         pull = pull / np.sqrt((grains * pull).sum(axis=1, keepdims=True) + 1e-9)
         drift = (tally.achieved[rows] - tally.fitted[rows]) / compass.grain
         blame = np.maximum((drift * pull[parent]).sum(axis=1), 0)
-        odds = self.sizes[rows] * (blame + 0.5) ** 2 * 0.5 ** np.minimum(self.misses[rows], 100)
+        odds = (
+            self.sizes[rows]
+            * (blame + 0.5) ** 2
+            * _AFTER_MISS ** np.minimum(self.misses[rows], 100)
+        )
         race = -np.log(bits_to_uniform(expand_bits(seeds, np.array(-2)), odds)) / odds
         return np.asarray(np.argsort(np.lexsort((race, parent))) - np.searchsorted(parent, parent))

@@ -3,6 +3,7 @@
 import json
 import warnings
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,7 +12,7 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 from jaxsynth import ConvergenceWarning, InputError, synthesize
-from jaxsynth.synthesis import blocks, turns
+from jaxsynth.synthesis import blocks, redealing, turns
 from tests.synthesis.examples import recount, region
 
 quiet = pytest.mark.filterwarnings("ignore::jaxsynth.ConvergenceWarning")
@@ -38,6 +39,42 @@ def test_controls_counted_from_copies_of_the_sample_are_met_exactly(seed, divisi
     population = synthesize(**given, seed=seed)
     assert len(population.individuals()) > 1_500
     assert recount(population, given["controls"]) == 0
+
+
+@pytest.mark.parametrize("seed", range(10, 14))
+def test_they_are_met_even_where_a_zone_has_about_ten_households(seed):
+    given = region(seed, size=10, tracts=10, blocks=10)
+    assert recount(synthesize(**given), given["controls"]) == 0
+
+
+@quiet
+def test_a_parent_of_many_zones_comes_near_its_controls_without_a_swap(monkeypatch):
+    monkeypatch.setattr(turns, "_MOST_STEPS", 0)
+    given = region(1, areas=1, tracts=20, blocks=10)
+    given["controls"] = [given["controls"][i] for i in (0, 1, 5)]
+
+    def county_error():
+        return synthesize(**given, members=4).fit.query("level == 'county'").error.abs().sum()
+
+    chosen = county_error()
+    monkeypatch.setattr(redealing, "_ZONES_A_CONTROL", 1_000)
+    assert chosen < county_error() / 5
+
+
+@pytest.mark.slow
+def test_after_a_rehearsal_the_rounding_compiles_nothing(caplog):
+    given = region(2, records=310) | {"backend": "jax"}
+    engine = synthesize(**given, max_expansion=9, weights_only=True)._run.engine
+    with jax.enable_x64(True):
+        (fit,), (block,) = engine.fit([0], map), engine.blocks
+        engine.weigh(block, fit)
+        with jax.log_compiles():
+            engine.rehearse(block, range(3))
+            assert "swap" in caplog.text
+            caplog.clear()
+            list(engine.draws(block, fit, 0, range(3)))
+    assert "swap" not in caplog.text
+    assert "deal" not in caplog.text
 
 
 @quiet

@@ -18,7 +18,9 @@ _TOTAL = r"((grand|sub) ?)?(totals?|totaal|totale|totaux|gesamt|insgesamt)"
 
 def tidy(label: str) -> str:
     """A label without the differences of spacing and Unicode that typing and re-saving bring."""
-    return " ".join(unicodedata.normalize("NFKC", label).translate(_TYPOGRAPHY).split())
+    if not label.isascii():
+        label = unicodedata.normalize("NFKC", label).translate(_TYPOGRAPHY)
+    return " ".join(label.split())
 
 
 def fold(label: str) -> str:
@@ -60,6 +62,10 @@ def natural_order(labels: Sequence[str]) -> list[int]:
         parts[1::2] = [(len(digits.lstrip("0")), digits.lstrip("0")) for digits in parts[1::2]]
         return parts, labels[position]
 
+    joined = "".join(labels)
+    if joined.isascii() and joined.isdecimal() and all(labels):
+        keys = [(len(digits := label.lstrip("0")), digits, label) for label in labels]
+        return sorted(range(len(labels)), key=keys.__getitem__)
     return sorted(range(len(labels)), key=key)
 
 

@@ -33,6 +33,14 @@ class Lookup:
     def arrow(self) -> Any:
         return as_arrow(self.frame)
 
+    @cached_property
+    def coded(self) -> Any:
+        """With its text as codes, which are quicker to copy and to write."""
+        columns = (
+            x.dictionary_encode() if pa.types.is_large_string(x.type) else x for x in self.arrow
+        )
+        return pa.table(list(columns), self.arrow.column_names)
+
     def lines(self, escape_formulas: bool) -> Text:
         if escape_formulas not in self._lines:
             self._lines[escape_formulas] = csv_lines(self.written, escape_formulas)
@@ -60,8 +68,8 @@ def as_frame(chunks: Iterable[list[Piece]]) -> pd.DataFrame:
 
 
 def as_table(chunk: list[Piece]) -> Any:
-    """A chunk as an Arrow table."""
-    tables = [piece.lookup.arrow.take(piece.rows) for piece in chunk]
+    """A chunk as an Arrow table, with its text as codes."""
+    tables = [piece.lookup.coded.take(piece.rows) for piece in chunk]
     return pa.table({name: table[name] for table in tables for name in table.column_names})
 
 

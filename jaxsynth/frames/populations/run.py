@@ -1,5 +1,6 @@
 """One run of a study: draw its members, judge them, and write them."""
 
+import base64
 import itertools
 import os
 import threading
@@ -10,6 +11,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import pyarrow as pa
 from tqdm import tqdm
 
 from jaxsynth._backend.errors import ConvergenceError, ConvergenceWarning, warn
@@ -191,9 +193,11 @@ def _write_csv(path: Path, chunks: Iterable[list[Piece]], escape_formulas: bool)
 def _write_parquet(path: Path, chunks: Iterable[list[Piece]]) -> None:
     import pyarrow.parquet
 
-    tables = map(as_table, chunks)
-    first = next(tables)
-    with pyarrow.parquet.ParquetWriter(path, first.schema) as writer:
-        writer.write_table(first)
-        for table in tables:
-            writer.write_table(table)
+    chunks = iter(chunks)
+    first = next(chunks)
+    # Readers are told of plain text, though it is handed over as codes.
+    schema = pa.schema([field for piece in first for field in piece.lookup.arrow.schema])
+    with pyarrow.parquet.ParquetWriter(path, as_table(first).schema, store_schema=False) as writer:
+        writer.add_key_value_metadata({"ARROW:schema": base64.b64encode(schema.serialize())})
+        for chunk in itertools.chain([first], chunks):
+            writer.write_table(as_table(chunk))
