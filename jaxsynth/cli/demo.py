@@ -7,7 +7,8 @@ from pathlib import Path
 
 from jaxsynth.cli import flags, synthesize
 from jaxsynth.cli.town import NOTICE, made_up_town
-from jaxsynth.frames.files.output import staged, write_table
+from jaxsynth.frames.files.folder import Results
+from jaxsynth.frames.files.output import write_table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     out = Path(arguments.out).expanduser()
     tables = {f"{name}.csv": table for name, table in made_up_town().items()}
-    with staged(out, [*tables, "README.txt"], arguments.force) as scratch:
+    with Results(out, [*tables, "README.txt"], arguments.force).staged() as scratch:
         (scratch / "README.txt").write_text(NOTICE, encoding="utf-8")
         for name, table in tables.items():
             write_table(scratch / name, table)

@@ -4,16 +4,16 @@ import argparse
 import csv
 import inspect
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.files.folder import Results
 from jaxsynth.frames.files.numerals import without_thousands
-from jaxsynth.frames.files.output import FORMATS, earlier_results, file_pattern
+from jaxsynth.frames.files.output import FORMATS
 from jaxsynth.frames.summaries.dependence import METHODS
 from jaxsynth.frames.summaries.summarize import DEFAULT_METHOD
 
-TABLE = "CSV, TSV, Parquet or xlsx; BOOK.xlsx#NAME picks a sheet"
+TABLE = "CSV, TSV, Parquet, xlsx, Stata, SPSS or SAS, perhaps packed; FILE#NAME picks a part"
 
 
 def names(text: str) -> list[str]:
@@ -73,19 +73,19 @@ def add_dialect(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
 
 
-def add_output_directory(parser: argparse.ArgumentParser) -> None:
+def add_output_directory(parser: argparse.ArgumentParser, required: bool = True) -> None:
     """The flags of a command that writes tables into a directory."""
     group = parser.add_argument_group("output")
-    group.add_argument("--out", required=True, metavar="DIR", help="where to write")
+    group.add_argument("--out", required=required, metavar="DIR", help="where to write")
     group.add_argument("--format", choices=FORMATS, default="csv", help="default: csv")
     add_write_options(group)
 
 
-def output_file(arguments: argparse.Namespace, source: str) -> Path:
-    """The path of `--out` where that is one file, checked before any work is done."""
-    out = Path(arguments.out).expanduser()
-    earlier_results(out.parent, file_pattern(out), arguments.force, [source])
-    return out
+def output_file(arguments: argparse.Namespace, source: str) -> Results:
+    """`--out` where that is one file, checked before any work is done."""
+    results = Results.one_file(arguments.out, arguments.force, [source])
+    results.check()
+    return results
 
 
 def add_force(group: "argparse._ActionsContainer") -> None:

@@ -1,15 +1,17 @@
 """Take a run of `jaxsynth synthesize` from its checkpoints to its files, alone or in a team."""
 
 import argparse
-import contextlib
 import sys
 from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
-from jaxsynth._backend.errors import ConvergenceError, InputError
+from jaxsynth._backend.errors import ConvergenceError, InputError, InputWarning, warn
 from jaxsynth.ensembles.processes import Team
-from jaxsynth.frames.files.output import earlier_results, staged
-from jaxsynth.frames.populations.checkpoints import Checkpoints, differences, require_same_run
+from jaxsynth.frames.files.locks import claimed
+from jaxsynth.frames.files.records import differences, read_record
+from jaxsynth.frames.populations.checkpoints import Checkpoints, require_same_run
 from jaxsynth.frames.populations.run import Run
 from jaxsynth.frames.populations.study import Study
 from jaxsynth.synthesis.design import Draw
@@ -35,12 +37,18 @@ class Job:
         self.run = run = Run(study, members, {}, arguments.progress)
         self.out = Path(arguments.out).expanduser()
         run.parts = self.checkpoints = Checkpoints(self.out / f".unfinished{run.suffix}")
-        self.record = run.record(arguments.format, arguments.escape_formulas)
+        output = arguments.format, arguments.escape_formulas, arguments.force, arguments.report
+        self.results = run.results(self.out, *output)
+        self.record = self.results.record or {}
         self.report = f"report{run.suffix}.html"
-        self.patterns = run.patterns()
 
-    def draw(self, team: Team) -> bool:
-        """Draw this process's share and wait for the others. False if the run was complete."""
+    def draw(self, team: Team, held: ExitStack) -> bool:
+        """Draw this process's share and wait for the others. False if the run was complete.
+
+        Process 0 claims the folder for as long as `held` lasts.
+        """
+        if not team.rank:
+            held.enter_context(claimed(self.out, self.run.claim))
         if team.meet("begun", "" if team.rank or self._begin() else "complete"):
             return False
         if team.rank:
@@ -64,15 +72,15 @@ class Job:
             run.judge()
         except ConvergenceError:
             self.checkpoints.clear()
-            with contextlib.suppress(OSError):
-                self.out.rmdir()
             raise
-        with staged(self.out, self.patterns, True, self.checkpoints.directory) as scratch:
-            run.write(scratch, arguments.format, arguments.escape_formulas)
+        with self.results.staged(self.checkpoints.directory) as scratch:
+            run.write(scratch, self.results)
             if arguments.report:
                 from jaxsynth.plot.page import page
 
                 (scratch / self.report).write_bytes(page(run, self.record).encode())
+        if not arguments.report and (self.out / self.report).exists():
+            warn(f"{self.out / self.report} is not about this run, and was left.", InputWarning)
         self.checkpoints.clear()
         sample = run.study.sample
         if run.study.options.has_sample and not sample.weight and sample.table.find("weight"):
@@ -83,22 +91,27 @@ class Job:
     def _begin(self) -> bool:
         """Take up the checkpoints or start them. False if nothing is left to do."""
         arguments, checkpoints, out = self.arguments, self.checkpoints, self.out
+        study = self.run.study
         finished = out / f"run{self.run.suffix}.json"
         if arguments.resume and checkpoints.record.exists():
             require_same_run(checkpoints.record, self.record)
+            # What is in the way was allowed to go when the run began, or is its own.
+            self.results = replace(self.results, force=True)
+            self.results.check()
+            study.tell(study.remarks)
             return True
         if arguments.resume and finished.exists() and not arguments.force:
             require_same_run(finished, self.record)
             checkpoints.clear()
-            if arguments.report and not (out / self.report).exists():
+            if lacking := [name for name in self.results.names if not (out / name).exists()]:
                 raise InputError(
-                    f"the run in {out} is complete, but has no report. Use --force to run it again"
+                    f"the run in {out} is complete, but has no {lacking[0]}. Use --force to run it "
+                    "again"
                 )
             print(f"The run in {out} is already complete.", file=sys.stderr)
             return False
-        earlier_results(
-            out, self.patterns, arguments.force, [t.name for t in self.run.study.inputs]
-        )
+        self.results.check()
+        study.tell(study.remarks)
         if checkpoints.record.exists() and not arguments.force:
             raise InputError(
                 f"{out} holds an unfinished run. Use --resume to finish it, or --force"
@@ -113,5 +126,5 @@ class Job:
                 f"process 0 began the run, but {path} is not there. Every process needs the same "
                 "--member-range, and the same --out on a disk that all share"
             )
-        if differ := differences(path, self.record):
+        if differ := differences(read_record(path), self.record):
             raise InputError(f"the processes differ in their {', '.join(differ)}")

@@ -12,6 +12,7 @@ import jax
 
 from jaxsynth._backend.errors import ConvergenceError, ConvergenceWarning, InputError, InputWarning
 from jaxsynth._version import __version__
+from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.labels import did_you_mean
 
 # Each is a module with a one-line docstring, `add_arguments(parser)` and `run(arguments)`.
@@ -89,10 +90,14 @@ def main(words: Sequence[str] | None = None) -> int:
             return _fail(error, 1)
         except InputError as error:
             return _fail(error, 2)
-        except OSError as error:
-            return _fail(f"{error.filename or 'the output'}: {error.strerror or error}", 2)
         except KeyboardInterrupt:
             return _fail("interrupted", 130)
+        except Exception as error:
+            if limits.is_out_of_memory(error):
+                return _fail("out of memory. Give the process more, or a smaller job", 2)
+            if not isinstance(error, OSError):
+                raise
+            return _fail(f"{error.filename or 'the output'}: {error.strerror or error}", 2)
     return 0
 
 

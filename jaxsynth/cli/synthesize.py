@@ -1,12 +1,16 @@
 """Make whole people who match every zone's control tables."""
 
 import argparse
+import contextlib
 import importlib
+import os
+import re
 
 from jaxsynth._backend.errors import InputError
 from jaxsynth.cli import flags, sharing
+from jaxsynth.cli.dry_run import dry_run
 from jaxsynth.cli.job import Job
-from jaxsynth.frames.populations.options import BACKENDS, METHODS, VARIATIONS, Options
+from jaxsynth.frames.populations.options import BACKENDS, METHODS, UNANSWERED, VARIATIONS, Options
 from jaxsynth.frames.populations.study import prepare
 from jaxsynth.frames.populations.synthesize import synthesize
 
@@ -29,8 +33,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_rename(group)
     add(
         "--drop",
-        help="columns to leave out of the control tables, or else of the sample",
+        help="columns to add up over or leave out, in the control tables or else the sample",
         **flags.COLUMNS,
+    )
+    add(
+        "--where",
+        action="append",
+        metavar="COL=LABEL",
+        help="use only these rows of the control tables, such as one year's; repeatable",
+    )
+    add(
+        "--recode",
+        action="append",
+        metavar="COL:VALUE=LABEL,...|FILE",
+        help="what the tables call the sample's values, as in sex:M=Male,F=Female; repeatable. A "
+        "file has the columns column, value, label",
+    )
+    add(
+        "--unanswered",
+        choices=UNANSWERED,
+        default="drop",
+        help="whether a record with a gap in a controlled column keeps a weight (default: drop)",
     )
     add("--columns", help="of the sample and its persons, write only these", **flags.COLUMNS)
 
@@ -71,6 +94,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--strict", action="store_true", help="if a control is unmet, write nothing and exit with 1"
     )
+    add("--dry-run", action="store_true", help="say how each file is read, and fit nothing")
     add("--report", action="store_true", help="also write report.html, a page about the fit")
     add(
         "--backend",
@@ -88,7 +112,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--crosswalk", metavar="FILE", help="a row for each finest zone, a column for each level")
     add("--sample-zone", metavar="COL", help="keep each record within its own zone or area")
 
-    flags.add_output_directory(parser)
+    flags.add_output_directory(parser, required=False)
     add = parser.add_argument_group("large runs").add_argument
     add("--resume", action="store_true", help="finish a run that was interrupted")
     add(
@@ -118,22 +142,32 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError("give a sample and at least one control table, or use --no-sample")
     if arguments.spec:
         controls = flags.pairs(controls, "with --spec, a control table is LEVEL=FILE")
+    if arguments.dry_run:
+        print(dry_run(prepare(sample, controls, options), members, arguments.format))
+        return
+    if arguments.out is None:
+        raise InputError("say where to write (--out DIR), or use --dry-run")
     if arguments.report:
         try:
             importlib.import_module("jaxsynth.plot")
         except ImportError as error:
             raise InputError(f"--report: {error}") from None
-    with sharing.team(arguments) as team:
-        job = Job(prepare(sample, controls, options), members, arguments)
-        drawn = job.draw(team)
-    if drawn and team.rank == 0:
-        job.write()
+    with contextlib.ExitStack() as held:
+        with sharing.team(arguments) as team:
+            job = Job(prepare(sample, controls, options), members, arguments)
+            drawn = job.draw(team, held)
+        if drawn and team.rank == 0:
+            job.write()
 
 
 def _options(arguments: argparse.Namespace) -> Options:
     given = flags.keywords(arguments, synthesize)
     if arguments.bounds:
         given["bounds"] = [text.replace(",", ".") for text in arguments.bounds]
+    if arguments.where:
+        given["where"] = flags.pairs(arguments.where, "--where takes COL=LABEL")
+    if arguments.recode:
+        given["recode"] = _recode(arguments.recode)
     if arguments.ordinal:
         given["ordinal"] = {}
         for names, ordered, labels in (text.partition("=") for text in arguments.ordinal):
@@ -141,6 +175,20 @@ def _options(arguments: argparse.Namespace) -> Options:
                 {names: flags.names(labels)} if ordered else dict.fromkeys(flags.names(names))
             )
     return Options.named(given, has_sample=not arguments.no_sample)
+
+
+def _recode(texts: list[str]) -> str | dict[str, dict[str, str]]:
+    if len(texts) == 1 and (os.path.exists(texts[0]) or "=" not in texts[0]):
+        return texts[0]
+    recode: dict[str, dict[str, str]] = {}
+    for text in texts:
+        first, *others = flags.names(text) or [""]
+        column, named, first = first.partition(":")
+        pairs = [re.split(r"(?<![<>])=", pair, maxsplit=1) for pair in (first, *others)]
+        if not named or any(len(pair) < 2 for pair in pairs):
+            raise InputError(f"--recode takes COL:VALUE=LABEL,... or one file, not {text!r}")
+        recode.setdefault(column, {}).update(map(tuple, pairs))
+    return recode
 
 
 def _member_range(text: str | None, members: int) -> range:

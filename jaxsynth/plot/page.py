@@ -6,7 +6,6 @@ import io
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import matplotlib.style
@@ -15,8 +14,9 @@ from matplotlib.figure import Figure
 
 from jaxsynth._backend.checks import number
 from jaxsynth._backend.errors import InputError
-from jaxsynth.frames.files.output import file_pattern, staged
+from jaxsynth.frames.files.folder import Results
 from jaxsynth.frames.populations.population import Population
+from jaxsynth.frames.populations.provenance import synthesis_record
 from jaxsynth.frames.populations.run import Run
 from jaxsynth.plot.digest import Digest, first_joint
 from jaxsynth.plot.distributions import joint_tables
@@ -61,10 +61,11 @@ def report(population: Population, path: str | os.PathLike[str], *, force: bool 
     """Write the page that `jaxsynth synthesize --report` writes. Only `force` replaces a file."""
     if not isinstance(population, Population):
         raise InputError(f"report takes a Population, not a {type(population).__name__}")
-    path, run = Path(path).expanduser(), population._run
-    record = run.record("csv", True) | {"options": run.study.options.as_json()}
-    with staged(path.parent, file_pattern(path), force) as scratch:
-        (scratch / path.name).write_bytes(page(run, record).encode())
+    run = population._run
+    results = Results.one_file(path, force, [table.name for table in run.study.inputs])
+    with results.staged() as scratch:
+        text = page(run, synthesis_record(run.study, run.members, {}))
+        (scratch / results.names[0]).write_bytes(text.encode())
 
 
 def page(run: Run, record: dict[str, Any]) -> str:
@@ -75,7 +76,7 @@ def page(run: Run, record: dict[str, Any]) -> str:
 def _sections(run: Run, record: dict[str, Any]) -> Iterator[str]:
     assessment, digest = run.assessment, Digest.of(run)
     yield _paragraph(assessment.summary(), "met" if assessment.exact else "warning")
-    for message in assessment.warnings()[:_MOST_ROWS]:
+    for message in run.warnings():
         yield _paragraph(message, "warning")
     yield from _fit(digest)
 
@@ -103,6 +104,8 @@ def _sections(run: Run, record: dict[str, Any]) -> Iterator[str]:
     yield "<h2>How it was made</h2>"
     inputs = [(table["name"], table["rows"], table["sha256"]) for table in record["inputs"]]
     yield _table(["Input", "Rows", "SHA-256"], inputs)
+    if settled := [[each.message] for each in run.study.assumptions if not each.doubtful]:
+        yield _table(["Assumed in reading them, beside the warnings above"], settled, len(settled))
     options = [(name, str(x)) for name, x in record["options"].items() if x is not None]
     yield _table(["Option", "Value"], options)
     yield _paragraph(", ".join(f"{name} {x}" for name, x in record["versions"].items()))
@@ -144,7 +147,7 @@ def _paragraph(text: str, kind: str = "note") -> str:
     return f'<p class="{kind}">{_text(text)}</p>'
 
 
-def _table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+def _table(header: Sequence[str], rows: Sequence[Sequence[Any]], most: int = _MOST_ROWS) -> str:
     styles = ["" if isinstance(value, str) else ' class="number"' for value in rows[0]]
 
     def line(tag: str, values: Iterable[Any]) -> str:
@@ -152,8 +155,8 @@ def _table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
         cells = (f"<{tag}{s}>{_text(x)}</{tag}>" for s, x in zip(styles, texts, strict=True))
         return f"<tr>{''.join(cells)}</tr>"
 
-    lines = [line("th", header), *(line("td", row) for row in rows[:_MOST_ROWS])]
-    rest = _paragraph(f"And {len(rows) - _MOST_ROWS:,} more.") * (len(rows) > _MOST_ROWS)
+    lines = [line("th", header), *(line("td", row) for row in rows[:most])]
+    rest = _paragraph(f"And {len(rows) - most:,} more.") * (len(rows) > most)
     return '<div class="table"><table>\n' + "\n".join(lines) + "\n</table></div>" + rest
 
 

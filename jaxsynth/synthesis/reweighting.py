@@ -46,7 +46,7 @@ class Reweighting:
         self.design, self.backend, self.polished = design, backend, polished
         self.blocks = divide(design)
         self.groups = linked(design, self.blocks)
-        self._cells = sum(
+        self.cells = sum(
             len(level.targets) * len(first)
             for block in self.blocks
             for level, first in zip(block.levels, block.stock.examples, strict=True)
@@ -210,7 +210,7 @@ class Reweighting:
         )
 
     def _kernels(self, member: int) -> Kernels:
-        return Kernels.choose(self.backend, self._cells, member)
+        return Kernels.choose(self.backend, self.cells, member)
 
 
 def _members_at_once(block: Block) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.frames.controls.margins import Margin
+from jaxsynth.frames.controls.margins.read import Margin
 from jaxsynth.frames.controls.sample import Sample
 from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.labels import match, natural_order, suggest

@@ -2,9 +2,11 @@
 
 import ast
 import operator
+import re
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,6 @@ from jaxsynth.frames.files.labels import listing, match, suggest
 from jaxsynth.frames.files.table import Table
 
 _ARITHMETIC: dict[type, Callable[[Any, Any], Any]] = {
-    ast.Add: np.add,
     ast.Sub: np.subtract,
     ast.Mult: np.multiply,
     ast.Div: np.divide,
@@ -47,7 +48,7 @@ def evaluate(expression: str, name: str, table: Table) -> tuple[np.ndarray, list
     limits.require_at_most("the expression's length", len(expression), limits.EXPRESSION_LENGTH)
     try:
         with warnings.catch_warnings(action="ignore"):
-            tree = ast.parse(expression.strip(), mode="eval")
+            tree = ast.parse(_with_plain_spaces(expression), mode="eval")
     except (SyntaxError, ValueError) as error:
         raise InputError(f"the expression cannot be read: {getattr(error, 'msg', error)}") from None
     except (RecursionError, MemoryError):
@@ -92,8 +93,10 @@ class _Walker:
                 return ~self.truth(inner(operand))
             case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
                 return self.numbers(inner(operand)) * (-1 if isinstance(sign, ast.USub) else 1)
-            case ast.BinOp(left, op, right) if type(op) in _LOGIC:
-                return _LOGIC[type(op)](self.truth(inner(left)), self.truth(inner(right)))
+            case ast.BinOp(_, op, _) if type(op) in _LOGIC:
+                return reduce(_LOGIC[type(op)], (self.truth(inner(x)) for x in _chain(node, op)))
+            case ast.BinOp(_, ast.Add() as op, _):
+                return reduce(np.add, (self.numbers(inner(x)) for x in _chain(node, op)))
             case ast.BinOp(left, op, right) if type(op) in _ARITHMETIC:
                 return _ARITHMETIC[type(op)](self.numbers(inner(left)), self.numbers(inner(right)))
             case ast.Compare(left, [ast.Eq() | ast.NotEq() as op], [right]):
@@ -186,6 +189,21 @@ class _Walker:
             cell = left.table.text(left.name)[row].as_py()
             self.remarks.append(f"{left.table.place(row, left.name)}: {cell!r} equals no number.")
         return values == self.numbers(right)
+
+
+def _with_plain_spaces(expression: str) -> str:
+    """Outside quotes, a no-break space or a line break from a spreadsheet is a space."""
+    parts = re.split(r"""('[^']*'|"[^"]*")""", expression)
+    parts[::2] = [re.sub(r"[\s\u200b]", " ", part) for part in parts[::2]]
+    return "".join(parts).strip()
+
+
+def _chain(node: ast.expr, operator: ast.operator) -> list[ast.expr]:
+    """The terms of `a | b | c`, which is a long list and not a deep nest."""
+    terms = []
+    while isinstance(node, ast.BinOp) and type(node.op) is type(operator):
+        node, terms = node.left, [node.right, *terms]
+    return [node, *terms]
 
 
 def _parsed(column: _Column) -> np.ndarray:

@@ -9,7 +9,8 @@ from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.controls.sample import Sample
 from jaxsynth.frames.controls.sets import ControlSet
 from jaxsynth.frames.controls.zones import Zones
-from jaxsynth.frames.files.labels import did_you_mean, listing, match, suggest
+from jaxsynth.frames.files.assumptions import note
+from jaxsynth.frames.files.labels import did_you_mean, flag, listing, match, suggest
 from jaxsynth.frames.files.table import Table
 
 
@@ -25,7 +26,11 @@ class Geography:
 def line_up(sets: Sequence[ControlSet]) -> list[ControlSet]:
     """Give all the sets of a level the zones of that level's first set."""
     firsts: dict[str, ControlSet] = {}
-    return [_with_zones_of(firsts.setdefault(each.zones.level, each), each) for each in sets]
+    for each in sets:
+        first = firsts.setdefault(each.zones.level, each)
+        if each.zones.labels == first.zones.labels and not first.zones.names:
+            firsts[each.zones.level] = replace(first, zones=replace(first.zones, names=each.zones.names))
+    return [_with_zones_of(firsts[each.zones.level], each) for each in sets]
 
 
 def _with_zones_of(first: ControlSet, other: ControlSet) -> ControlSet:
@@ -76,6 +81,8 @@ def nest(sets: Sequence[ControlSet], crosswalk: Table | None) -> Geography:
         )
 
     rows = _positions(crosswalk, finest)
+    if (spare := np.flatnonzero(rows < 0)).size:
+        note(f"{crosswalk.place(spare[0])} is in no table and is left out, as are {spare.size:,} such row(s).")
     for above, below, each in zip(levels[1:], levels, ordered[1:], strict=False):
         parents = _positions(crosswalk, above)
         if (stray := np.flatnonzero((rows < 0) & (parents >= 0))).size:
@@ -136,6 +143,9 @@ def areas(
             f"{zones.name(zone)}: no record of {sample.table.name} has {column} {wanted[zone]!r}. "
             f"{suggest(wanted[zone], labels)}{where}"
         )
+    if (idle := (area < 0) & (sample.weights > 0)).any():
+        shown = listing([labels[code] for code in np.unique(codes[idle])])
+        note(f"{sample.table.name}: {idle.sum():,} record(s) serve no zone, having {column} {shown}.")
     return area, zone_area
 
 
@@ -149,7 +159,7 @@ def _positions(table: Table, zones: Zones) -> np.ndarray:
             if (match(zones.labels[:50], table.categories(c)[1], ids=True) >= 0).all()
         )
         other = next(alike, None)
-        hint = f"Its {other!r} holds those zones: rename it (--rename {other}={zones.level})"
+        hint = f"Its {other!r} holds those zones: rename it ({flag('rename', f'{other}={zones.level}')})"
         raise InputError(
             f"{table.name} has no column {zones.level!r}. "
             f"{hint if other else suggest(zones.level, table.columns)}"

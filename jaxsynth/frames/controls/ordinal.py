@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.frames.controls.margins import Margin
+from jaxsynth.frames.controls.margins.read import Margin
 from jaxsynth.frames.controls.sets import ControlSet
 from jaxsynth.frames.files.labels import as_label, listing, match, suggest
 from jaxsynth.frames.files.table import Table
@@ -99,6 +99,11 @@ def bind_ordinals(
                 "finest zones, crossed with nothing and with no empty cell"
             )
         codes, labels = table.categories(column)
+        if len(np.unique(codes * len(sets[at].names) + sets[at].codes)) > len(set(sets[at].codes)):
+            raise InputError(
+                f"the ordinal attribute {column!r} has several values in one category of its table. "
+                "Give the sample a column of those categories"
+            )
         rank = match([name.removeprefix(f"{column}=") for name in sets[at].names], labels)
         rank[sets[at].codes] = codes
         control = np.argsort(rank)[np.count_nonzero(rank < 0) :]

@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from jaxsynth._backend.errors import InputError, InputWarning, warn
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.files.assumptions import doubt, note
 from jaxsynth.frames.files.labels import listing, match
 from jaxsynth.frames.files.table import Table
 
@@ -24,13 +25,6 @@ class Sample:
     def tables(self) -> list[Table]:
         return [self.table] if self.persons is None else [self.table, self.persons]
 
-    def categories(self, attribute: str, of_persons: bool) -> tuple[np.ndarray, list[str]]:
-        """Codes and labels for each record or each person. Persons share their household's."""
-        if attribute not in self.table.columns:
-            return self.tables[-1].categories(attribute)
-        codes, labels = self.table.categories(attribute)
-        return codes[self.household_of] if of_persons else codes, labels
-
 
 def read_sample(
     table: Table, weight: str | None, persons: Table | None, household_id: str | None
@@ -40,6 +34,8 @@ def read_sample(
     weights = table.numbers(weight) if weight else np.ones(len(table))
     if weight:
         table.require_plain_counts([weight])
+    if (unused := np.flatnonzero(weights == 0)).size:
+        note(f"{table.place(unused[0], weight)}: a weight of 0, so never used, as in {unused.size:,} row(s).")
     if not weights.any():
         raise InputError(f"{table.name}: every weight in {weight!r} is 0")
     if household_id is None:
@@ -77,16 +73,14 @@ def read_sample(
             f"{labels[0]!r} and {ids[0]!r}"
         )
     if (homeless := np.flatnonzero(home < 0)).size:
-        warn(
+        doubt(
             f"{homeless.size:,} person(s) of {persons.name} have no household in {table.name} and "
             f"are left out: {column} "
-            f"{listing([labels[i] for i in np.unique(codes[homeless])], 5)}.",
-            InputWarning,
+            f"{listing([labels[i] for i in np.unique(codes[homeless])], 5)}."
         )
     if (empty := np.setdiff1d(np.flatnonzero(weights), home)).size:
-        warn(
+        doubt(
             f"{empty.size:,} household(s) of {table.name} have no persons in {persons.name}, and "
-            f"are used as they are: {column} {listing([ids[i] for i in empty], 5)}.",
-            InputWarning,
+            f"are used as they are: {column} {listing([ids[i] for i in empty], 5)}."
         )
     return Sample(table, weights, weight, column, persons.take(home >= 0), home[home >= 0])

@@ -1,17 +1,31 @@
 """Controls tied to the sample: what each record adds to each, and each zone's targets."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxsynth._backend.errors import InputError, InputWarning, warn
-from jaxsynth.frames.controls.margins import Margin
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.files.assumptions import doubt
+from jaxsynth.frames.controls.margins.read import Margin
 from jaxsynth.frames.controls.sample import Sample
 from jaxsynth.frames.controls.zones import Zones
 from jaxsynth.frames.files import limits
-from jaxsynth.frames.files.labels import fold, listing, match, natural_order, suggest
+from jaxsynth.frames.files.labels import fold, listing, match, natural_order
+from jaxsynth.frames.files.numerals import MISSING
 from jaxsynth.frames.files.table import Table
+
+
+class Unlisted(NamedTuple):
+    """Labels of the sample that a table lacks."""
+
+    labels: str
+    rows: int
+    controls: np.ndarray
+    """Which controls count them."""
+    gaps: np.ndarray
+    """Which of those count a missing answer."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +45,8 @@ class ControlSet:
     counts_all: str | None = None
     """`records` or `persons` if each of those counts toward exactly one of the controls."""
     stated: np.ndarray | None = None
-    """Each zone's total, if the table has a column for it."""
+    """Each zone's total, if the table gives it."""
+    unlisted: Unlisted | None = None
 
 
 def bind_margin(margin: Margin, sample: Sample) -> ControlSet:
@@ -40,7 +55,6 @@ def bind_margin(margin: Margin, sample: Sample) -> ControlSet:
     _remark_on_shared_columns(margin, sample)
     size = len(sample.household_of) if of_persons else len(sample.table)
     in_use = (sample.weights > 0)[sample.household_of] if of_persons else sample.weights > 0
-    wanted = np.nansum(margin.counts, axis=0) > 0
 
     # Number the combinations of labels that occur in the table or in the sample, and no others.
     cells = len(margin.cells)
@@ -49,10 +63,12 @@ def bind_margin(margin: Margin, sample: Sample) -> ControlSet:
     attributes = sorted(margin.attributes, key=fold)
     for attribute in attributes:
         axis = margin.attributes.index(attribute)
-        codes, known = sample.categories(attribute, of_persons)
+        codes, known = margin.codings.get(attribute) or sample.table.categories(attribute)
+        if of_persons and attribute in sample.table.columns:
+            codes = codes[sample.household_of]
         given = [cell[axis] for cell in margin.cells]
-        codes, labels = _common_codes(margin, attribute, given, wanted, codes, known, in_use)
-        spellings.append(np.array(labels, dtype=object)[codes])
+        codes, labels = _common_codes(given, codes, known)
+        spellings.append((codes, labels))
         combined = pd.factorize(combined * len(labels) + codes)[0]
     first = np.unique(combined, return_index=True)[1]
     limits.require_at_most(
@@ -62,7 +78,7 @@ def bind_margin(margin: Margin, sample: Sample) -> ControlSet:
         twice = margin.cells[int(np.argmax(pd.Series(combined[:cells]).duplicated()))]
         raise InputError(f"{margin.table.name} gives the category {', '.join(twice)!r} twice")
     names = [
-        ", ".join(f"{a}={labels[i]}" for a, labels in zip(attributes, spellings, strict=True))
+        ", ".join(f"{a}={x[c[i]]}" for a, (c, x) in zip(attributes, spellings, strict=True))
         or "total"
         for i in first
     ]
@@ -93,7 +109,27 @@ def bind_margin(margin: Margin, sample: Sample) -> ControlSet:
         entries,
         "persons" if of_persons else "records",
         margin.stated,
+        _unlisted(margin, dict(zip(attributes, spellings, strict=True)), first[order], in_use),
     )
+
+
+def _unlisted(
+    margin: Margin,
+    spellings: dict[str, tuple[np.ndarray, list[str]]],
+    examples: np.ndarray,
+    in_use: np.ndarray,
+) -> Unlisted | None:
+    """Each attribute's codes are the cells' and then the rows'. `examples` has one for each control."""
+    cells, shown = len(margin.cells), []
+    lost, gaps = np.zeros((2, cells + len(in_use)), bool)
+    for attribute, (codes, labels) in spellings.items():
+        absent = ~np.isin(np.arange(len(labels)), codes[:cells])
+        lost |= absent[codes]
+        gaps |= (absent & [fold(label) in MISSING for label in labels])[codes]
+        used = absent & (np.bincount(codes[cells:][in_use], minlength=len(labels)) > 0)
+        shown += [f"{attribute} {listing([labels[i] for i in np.flatnonzero(used)])}"] * bool(used.any())
+    rows = int(np.count_nonzero(lost[cells:] & in_use))
+    return Unlisted(" or ".join(shown), rows, lost[examples], gaps[examples]) if rows else None
 
 
 def _remark_on_shared_columns(margin: Margin, sample: Sample) -> None:
@@ -105,43 +141,22 @@ def _remark_on_shared_columns(margin: Margin, sample: Sample) -> None:
                 np.asarray(table.text(attribute), dtype=object) for table in sample.tables
             )
             if (ours[sample.household_of] != theirs).any():
-                warn(
+                doubt(
                     f"{margin.table.name}: households and persons both have a column "
                     f"{attribute!r}, and the households' is used. To count persons, drop or "
-                    "rename the households'.",
-                    InputWarning,
+                    "rename the households'."
                 )
 
 
 def _common_codes(
-    margin: Margin,
-    attribute: str,
-    given: list[str],
-    wanted: np.ndarray,
-    codes: np.ndarray,
-    known: list[str],
-    in_use: np.ndarray,
+    given: list[str], codes: np.ndarray, known: list[str]
 ) -> tuple[np.ndarray, list[str]]:
     """Codes for the table's labels followed by the sample's, equal where the labels match."""
     of_cell, distinct = pd.factorize(np.array(given, dtype=object))
     labels = list(distinct)
     forward, backward = match(labels, known), match(known, labels)
     backward[forward[forward >= 0]] = np.flatnonzero(forward >= 0)
-    for position in np.setdiff1d(of_cell[wanted], backward):
-        if forward[position] < 0:
-            raise InputError(
-                f"{margin.table.name}: no record of the sample has {attribute} "
-                f"{labels[position]!r}. {suggest(labels[position], known)} If the sample truly "
-                "lacks it, merge it with another category"
-            )
     of_cell = np.where(forward >= 0, backward[forward], np.arange(len(labels)))[of_cell]
     absent = np.flatnonzero(backward < 0)
-    if (lost := np.isin(codes, absent) & in_use).any():
-        shown = [known[i] for i in np.unique(codes[lost])]
-        warn(
-            f"{margin.table.name} never lists {attribute} {listing(shown)}, so the {lost.sum():,} "
-            "sample row(s) with that have a target of 0.",
-            InputWarning,
-        )
     backward[absent] = len(labels) + np.arange(len(absent))
     return np.concatenate([of_cell, backward[codes]]), labels + [known[i] for i in absent]

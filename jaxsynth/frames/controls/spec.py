@@ -1,18 +1,20 @@
 """Controls from a specification in the form of PopulationSim's `controls.csv`."""
 
+import re
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
-from jaxsynth._backend.errors import InputError, InputWarning, warn
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.controls.expressions import evaluate
 from jaxsynth.frames.controls.sample import Sample
 from jaxsynth.frames.controls.sets import ControlSet
-from jaxsynth.frames.controls.total_rows import without_total_zones
+from jaxsynth.frames.controls.parents import without_total_zones
 from jaxsynth.frames.controls.zones import Zones, numbered_zones, read_zones, unnamed_ids
 from jaxsynth.frames.files import limits, numerals
-from jaxsynth.frames.files.labels import fold, listing, match
+from jaxsynth.frames.files.labels import flag, fold, listing, match
 from jaxsynth.frames.files.table import UNNAMED, Table
 
 _COLUMNS = ("target", "geography", "seed_table", "importance", "control_field", "expression")
@@ -22,6 +24,7 @@ def read_spec(
     spec: Table, tables: Mapping[str, Table], sample: Sample, zone: str | None
 ) -> list[ControlSet]:
     """One set of a single control for each row of the spec. `tables` are by level."""
+    spec = spec.renamed({c: re.sub(r"[ -]", "_", fold(c)) for c in spec.columns})
     columns = {name: spec.column(name) for name in _COLUMNS}
     spec = spec.take(~numerals.matches(spec.text(spec.columns[0]), "#.*"))
     if not len(spec):
@@ -40,7 +43,7 @@ def read_spec(
     names = list(tables)
     levels = match(cells["geography"], names, ids=True)
     for unused in (name for i, name in enumerate(names) if i not in levels and -1 not in levels):
-        warn(f"{spec.name} has no control at the level {unused!r}.", InputWarning)
+        doubt(f"{spec.name} has no control at the level {unused!r}.")
     zoned = {
         i: _zoned(tables[names[i]], names[i], zone, len(names), cells["control_field"])
         for i in set(levels) - {-1}
@@ -83,7 +86,7 @@ def read_spec(
             )
         )
     for remark in dict.fromkeys(remarks):
-        warn(f"For an expression of {spec.name}, {remark}", InputWarning)
+        doubt(f"For an expression of {spec.name}, {remark}")
     return sets
 
 
@@ -96,10 +99,9 @@ def _zoned(
     if column is None and (levels > 1 or zone):
         table.column(zone or level, "zone")
     if column is None and len(table) > 1 and first not in [*map(table.find, fields), *UNNAMED]:
-        warn(
+        doubt(
             f"{table.name} has no column {level!r}, so its rows are zones 1, 2, 3, ... If "
-            f"{first!r} holds the zones, say so (--zone {first}).",
-            InputWarning,
+            f"{first!r} holds the zones, say so ({flag('zone', first)})."
         )
     table = without_total_zones(table, column)
     if column is None:

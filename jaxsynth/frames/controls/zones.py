@@ -1,12 +1,14 @@
 """The zones of a control table."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxsynth._backend.errors import InputError, InputWarning, warn
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.labels import fold, natural_order
 from jaxsynth.frames.files.table import UNNAMED, Table
 
@@ -19,6 +21,10 @@ class Zones:
     labels: list[str]
     values: Any
     """The labels as the caller gave them: text from a file, or a data frame's own type."""
+    rows: np.ndarray
+    """Where each first stands in its table."""
+    names: dict[str, list[str]] = field(default_factory=dict)
+    """The table's other columns that name them."""
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -26,15 +32,22 @@ class Zones:
     @classmethod
     def numbered(cls, level: str, count: int) -> "Zones":
         """For a table that does not name its zones: 1, 2, 3, ..."""
-        return cls(level, [str(i + 1) for i in range(count)], np.arange(1, count + 1))
+        numbers = np.arange(1, count + 1)
+        return cls(level, list(map(str, numbers.tolist())), numbers, numbers)
+
+    def take(self, positions: np.ndarray) -> "Zones":
+        """Some of them."""
+        labels, *names = ([x[i] for i in positions] for x in (self.labels, *self.names.values()))
+        own = self.values.take(positions), self.rows[positions]
+        return Zones(self.level, labels, *own, dict(zip(self.names, names, strict=True)))
 
     def name(self, position: int) -> str:
         """A zone as a message names it."""
-        return f"zone {self.labels[position]}"
+        return f"{self.level} {self.labels[position]}"
 
 
 def read_zones(
-    table: Table, column: str, level: str, *, one_row_each: bool
+    table: Table, column: str, level: str, *, one_row_each: bool, names: Sequence[str] = ()
 ) -> tuple[Zones, np.ndarray]:
     """The zones in a column, and the position among them of each row's."""
     table = table.as_written(column)
@@ -53,8 +66,11 @@ def read_zones(
             chosen = np.unique(merged, return_index=True)[1]
             labels, first, codes = [labels[i] for i in chosen], first[chosen], merged[codes]
     order = natural_order(labels)
-    values = table.frame[column].array.take(first[order])
-    return Zones(level, [labels[i] for i in order], values), np.argsort(order)[codes]
+    labels, first = [labels[i] for i in order], first[order]
+    values = table.frame[column].array.take(first)
+    values = values.astype("str") if table.is_text else values
+    named = {x.rpartition("=")[2]: table.text(x).take(first).to_pylist() for x in names}
+    return Zones(level, labels, values, table.rows[first], named), np.argsort(order)[codes]
 
 
 def require_distinct(table: Table, codes: np.ndarray, what: str) -> None:
@@ -81,10 +97,9 @@ def numbered_zones(table: Table, level: str) -> Zones:
     """The rows of a table that does not name its zones."""
     steps = np.diff(table.rows)
     if table.is_text and steps.size and steps.min() < steps.max():
-        warn(
+        doubt(
             f"{table.name} has no column of zones, and the blank row before row "
             f"{table.rows[np.argmax(steps) + 1]} is not counted as one. Write an empty zone as "
-            "zeros.",
-            InputWarning,
+            "zeros."
         )
-    return Zones.numbered(level, len(table))
+    return replace(Zones.numbered(level, len(table)), rows=table.rows)

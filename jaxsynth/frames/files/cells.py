@@ -1,14 +1,11 @@
-"""From the bytes of a text file or a workbook to a grid of text cells."""
+"""From the bytes of a text file to a grid of text cells."""
 
 import csv
-import datetime
 import io
 import itertools
 import re
-import zipfile
 from collections import Counter
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -17,9 +14,13 @@ import pyarrow.csv
 
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.files import limits
-from jaxsynth.frames.files.decoding import decode
-from jaxsynth.frames.files.labels import as_label, listing, match, suggest
+from jaxsynth.frames.files.assumptions import note
+from jaxsynth.frames.files.decoding import as_utf8
 from jaxsynth.frames.files.numerals import Text
+
+_VISIBLE = bytes(range(33, 127))
+_HEAD = 1_000_000
+_BLOCK = 2**22
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class Grid:
     """How many cells each row had before it was padded."""
     delimiter: str | None
     """`None` for a workbook, whose numbers need no interpretation."""
+    dotted_text: bool = False
+    """Whether a workbook has a number such as `1.200` stored as text."""
 
 
 def text_grid(
@@ -40,50 +43,33 @@ def text_grid(
 
     With `None` it is so only if one such line is plainly no row, since a label may start with #.
     """
-    text = decode(data, name, encoding).lstrip("\ufeff").rstrip("\x1a")
+    data = as_utf8(data, name, encoding)
     if comments is None:
-        comments = "," in text and bool(re.search(r"(?m)^#( [^,;|\t\r\n]*)?\r?$", text))
-    if comments:
-        text = re.sub(r'(?m)^[ "]*#[^\r\n]*', "", text)
-    if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text):
-        delimiter, text = delimiter or declared[1], text[declared.end() :]
-    delimiter = {"tab": "\t", "\\t": "\t"}.get(delimiter or "", delimiter) or _sniff(text)
+        comments = b"," in data and bool(re.search(rb"(?m)^#( [^,;|\t\r\n]*)?\r?$", data))
+    if comments and b"#" in data:
+        data, count = re.subn(rb'(?m)^[ "]*#[^\r\n]*', b"", data)
+        if count:
+            note(f"{name}: {count:,} line(s) that start with # were left out as comments.")
+    if declared := re.match(rb'"?sep=([\t -~])"?(?=[\r\n])', data):
+        delimiter, data = delimiter or declared[1].decode(), data[declared.end() :]
+    head = data[:_HEAD].decode(errors="ignore")
+    delimiter = {"tab": "\t", "\\t": "\t"}.get(delimiter or "", delimiter) or _sniff(head)
     if len(delimiter) != 1 or delimiter in '"\r\n':
         raise InputError(f"delimiter must be one character or 'tab', not {delimiter!r}")
-    return _split_quickly(text, name, delimiter) or _grid(
-        _split(text, name, delimiter), name, delimiter
+    return _split_quickly(data, head, name, delimiter) or grid_of(
+        _split(data.decode(), name, delimiter), name, delimiter
     )
 
 
-def workbook_grid(data: bytes, name: str, sheet: str | None) -> Grid:
-    """Read one sheet of a workbook: the one named, or the only one that has any cells."""
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    try:
-        if zipfile.is_zipfile(io.BytesIO(data)):
-            size = sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(data)).infolist())
-            limits.require_at_most(f"the unpacked size of {name}", size, limits.FILE_BYTES)
-            limits.require_memory(f"reading {name}", 4 * size, "Save it as Parquet.")
-        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        names = book.sheet_names
-        if sheet is None:
-            filled = [title for title in names if book.get_sheet_by_name(title).height]
-            if len(filled) > 1:
-                raise InputError(
-                    f"{name} has the sheets {listing(filled)}. Name one, as in {name}#{filled[0]}"
-                )
-            sheet = (filled or names)[0]
-        (position,) = match([sheet], names)
-        if position < 0:
-            raise InputError(f"{name} has no sheet {sheet!r}. {suggest(sheet, names)}")
-        rows = book.get_sheet_by_name(names[position]).to_python(skip_empty_area=False)
-    except (CalamineError, zipfile.BadZipFile) as error:
-        raise InputError(f"{name} cannot be read as a workbook: {error}") from None
-    return _grid([[_as_text(cell) for cell in row] for row in rows], name, None)
-
-
-def _as_text(cell: Any) -> str:
-    return cell.isoformat(" ") if isinstance(cell, datetime.datetime) else as_label(cell)
+def holds_only(cells: Text, allowed: bytes) -> bool:
+    """Whether all the cells are made of these bytes. It is far quicker than a pattern."""
+    for chunk in getattr(cells, "chunks", [cells]):
+        if len(chunk):
+            _, offsets, data = chunk.buffers()
+            ends = np.frombuffer(offsets, np.int32)[[chunk.offset, chunk.offset + len(chunk)]]
+            if data and data[ends[0] : ends[1]].to_pybytes().translate(None, allowed):
+                return False
+    return True
 
 
 def _sniff(text: str) -> str:
@@ -104,28 +90,40 @@ def _sniff(text: str) -> str:
     return max(scores, key=scores.__getitem__) if any(scores.values()) else ","
 
 
-def _split_quickly(text: str, name: str, delimiter: str) -> Grid | None:
+def _split_quickly(data: bytes, head: str, name: str, delimiter: str) -> Grid | None:
     """Use Arrow's reader on a file that is plainly rectangular."""
-    first = _split(
-        re.split(r"[\r\n]", text[:1_000_000], maxsplit=1)[0].replace('"', ""), name, delimiter
-    )
-    if not first or text.count('"') % 2 or f'{delimiter} "' in text or not delimiter.isascii():
-        return None
-    limits.require_at_most(f"the number of columns in {name}", len(first[0]), limits.COLUMNS)
-    names = [str(i) for i in range(len(first[0]))]
     try:
-        table = pyarrow.csv.read_csv(
-            pa.BufferReader(text.encode()),
-            pyarrow.csv.ReadOptions(column_names=names),
+        width = len(next(csv.reader(io.StringIO(head, newline=""), delimiter=delimiter), []))
+    except csv.Error:
+        return None
+    quotes = data.count(b'"')
+    if not width or quotes % 2 or not delimiter.isascii():
+        return None
+    if quotes and f'{delimiter} "'.encode() in data:
+        return None
+    limits.require_at_most(f"the number of columns in {name}", width, limits.COLUMNS)
+    names = [str(i) for i in range(width)]
+    try:
+        # A block at a time: Arrow's threads would hold much of the file several times over.
+        columns = pyarrow.csv.open_csv(
+            pa.BufferReader(data),
+            pyarrow.csv.ReadOptions(column_names=names, block_size=_BLOCK),
             pyarrow.csv.ParseOptions(
-                delimiter=delimiter, newlines_in_values=True, ignore_empty_lines=False
+                delimiter=delimiter, newlines_in_values=quotes > 0, ignore_empty_lines=False
             ),
-            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
-        )
+            pyarrow.csv.ConvertOptions(
+                column_types=dict.fromkeys(names, pa.string()), check_utf8=False
+            ),
+        ).read_all().columns
     except pa.ArrowInvalid:
         return None
-    columns = [pc.utf8_trim_whitespace(column.combine_chunks()) for column in table.columns]
-    return Grid(columns, np.full(len(table), len(names)), delimiter)
+    for number, cells in enumerate(columns):
+        columns[number] = _trimmed(cells)
+    return Grid(columns, np.full(len(columns[0]), width), delimiter)
+
+
+def _trimmed(cells: Text) -> Text:
+    return cells if holds_only(cells, _VISIBLE) else pc.utf8_trim_whitespace(cells)
 
 
 def _split(text: str, name: str, delimiter: str) -> list[list[str]]:
@@ -141,14 +139,15 @@ def _split(text: str, name: str, delimiter: str) -> list[list[str]]:
     return rows
 
 
-def _grid(rows: list[list[str]], name: str, delimiter: str | None) -> Grid:
+def grid_of(rows: list[list[str]], name: str, delimiter: str | None) -> Grid:
+    """From rows of any lengths."""
     widths = np.array([len(row) for row in rows], dtype=int)
     limits.require_at_most(
         f"the number of columns in {name}", widths.max(initial=0), limits.COLUMNS
     )
     limits.require_memory(f"reading {name}", 16.0 * len(rows) * widths.max(initial=0), "")
     columns = [
-        pc.utf8_trim_whitespace(pa.array(cells, pa.large_string()))
+        _trimmed(pa.array(cells, pa.string()))
         for cells in itertools.zip_longest(*rows, fillvalue="")
     ]
     return Grid(columns, widths, delimiter)

@@ -12,6 +12,7 @@ from jaxsynth.frames.files.numerals import Text
 
 # Text that already starts with apostrophes gets one more, so that removing one is always right.
 _FORMULA = r"'*\s*[=+\-@\t\r]"
+_SIGNED_NUMBER = rf"{numerals.NUMBER}|-|[+-][£$€]?\d[\d.,' ]*([eE][+-]?\d+)? ?%?|[+-](?i:inf(inity)?)"
 _TEXT = pa.large_string()
 
 
@@ -56,7 +57,7 @@ def _cells(values: pd.Series, escape_formulas: bool) -> Text:
         return cells
     if escape_formulas:
         risky = numerals.matches(cells, f"(?s){_FORMULA}.*")
-        harmless = numerals.matches(cells, f"{numerals.NUMBER}|-")
+        harmless = numerals.matches(cells, _SIGNED_NUMBER)
         cells = pc.if_else(risky & ~harmless, pc.utf8_replace_slice(cells, 0, 0, "'"), cells)
     # Other delimiters are quoted too: a spreadsheet in another locale would split on them.
     quote = pa.scalar('"', _TEXT)

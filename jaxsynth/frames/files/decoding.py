@@ -3,7 +3,11 @@
 import codecs
 import re
 
-from jaxsynth._backend.errors import InputError, InputWarning, warn
+import numpy as np
+import pyarrow as pa
+
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.files.assumptions import doubt
 
 _MARKED = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -12,6 +16,8 @@ _MARKED = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_WIDE = "utf-16", "utf-32", "utf16", "utf32"
+_BINARY = re.compile(rb"^%PDF-|^RD[ABX][23]\n|[\x00-\x08\x0e-\x19]")
 _EVERYDAY = {
     "cp949": rb"[\xb0-\xc8][\xa1-\xfe]",
     "cp936": rb"[\xa1\xa3\xa8\xb0-\xd7][\xa1-\xfe]",
@@ -22,14 +28,35 @@ _EVERYDAY = {
 _CODE_PAGES = [*(f"cp{n}" for n in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257)), *_EVERYDAY]
 
 
-def decode(data: bytes, name: str, encoding: str | None) -> str:
-    """By the byte-order mark, the caller's word, or UTF-8; or else by a guess, with a warning."""
+def as_utf8(data: bytes, name: str, encoding: str | None) -> bytes:
+    """The text without a byte-order mark. Clean UTF-8 is not copied."""
     marked = next((codec for mark, codec in _MARKED if data.startswith(mark)), None)
     head = data[:2000]
     if not marked and not encoding and head.count(0) > len(head) / 4:
         marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    if not marked and not encoding and b"\0" in data:
-        raise InputError(f"{name} is not text, xlsx or Parquet; if it is text, give its encoding")
+    wide = (marked or encoding or "").lower().replace("_", "-").startswith(_WIDE)
+    shown = head.decode(marked, "replace").encode() if marked and wide else head
+    if (marked or not wide) and (_BINARY.search(shown) or (not wide and b"\0" in data)):
+        raise InputError(
+            f"{name} is not text, and not a table of a kind that is read: a workbook, Parquet, "
+            "Stata, SPSS or SAS. If it is text, give its encoding"
+        )
+    if marked or encoding or not _is_utf8(data):
+        data = _decode(data, name, marked, encoding).lstrip("\ufeff").encode(errors="replace")
+    return data.rstrip(b"\x1a")
+
+
+def _is_utf8(data: bytes) -> bool:
+    offsets = pa.py_buffer(np.array([0, len(data)], np.int64))
+    try:
+        pa.LargeStringArray.from_buffers(1, offsets, pa.py_buffer(data)).validate(full=True)
+    except pa.ArrowInvalid:
+        return False
+    return True
+
+
+def _decode(data: bytes, name: str, marked: str | None, encoding: str | None) -> str:
+    """By the byte-order mark, the caller's word, or UTF-8; or else by a guess, with a warning."""
     try:
         return data.decode(marked or encoding or "utf-8")
     except LookupError:
@@ -45,10 +72,9 @@ def decode(data: bytes, name: str, encoding: str | None) -> str:
     other = ""
     if guess == "cp949" and word and _fits(data, "cp936"):
         other = f" In cp936 (GBK) it is {word[0].encode(guess).decode('cp936', 'replace')!r}."
-    warn(
+    doubt(
         f"{problem}, so the file was read as {guess}. If {word and word[0]!r} is misspelt, "
-        f"give the right encoding (--encoding).{other}",
-        InputWarning,
+        f"give the right encoding (--encoding).{other}"
     )
     return text
 

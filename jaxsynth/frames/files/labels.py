@@ -1,7 +1,10 @@
 """Match labels and names as a person would: exactly if possible, else forgiving case and spaces."""
 
+import csv
 import difflib
+import io
 import re
+import shlex
 import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
@@ -13,7 +16,7 @@ import numpy as np
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)", re.ASCII)
 _AS_NUMBER = {"false": "0", "true": "1"}
 _TYPOGRAPHY = str.maketrans("‐‑‒–—−‘’“”", "------''\"\"", "\u200b\ufeff")
-_TOTAL = r"((grand|sub) ?)?(totals?|totaal|totale|totaux|gesamt|insgesamt)"
+_TOTAL = r"((grand|sub) ?)?(totals?|totaal|totale|totalt|totaux|gesamt|insgesamt)"
 
 
 def tidy(label: str) -> str:
@@ -40,7 +43,7 @@ def is_total(label: str) -> bool:
 
 def may_be_total(label: str) -> bool:
     """Whether a label is one that tables give to a sum, but that a zone or category may have."""
-    return re.search(rf"\b{_TOTAL}\b|^(all|sum|summe)\b", fold(label)) is not None
+    return re.search(rf"\b{_TOTAL}\b|^(all|alle|sum|summe|both sexes|ensemble|zusammen)\b", fold(label)) is not None
 
 
 def as_label(value: Any) -> str:
@@ -124,6 +127,19 @@ def listing(items: Sequence[Any], most: int = 8, show: Callable[[Any], str] = re
     if len(items) > most:
         shown.append(f"{len(items) - most:,} more")
     return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]])) or "none"
+
+
+def quoted(word: str) -> str:
+    """A word of advice, as a shell must be given it."""
+    return shlex.quote(word)
+
+
+def flag(name: str, value: str | Sequence[str]) -> str:
+    """A flag and its value, or its list, ready to be pasted."""
+    if not isinstance(value, str):
+        csv.writer(line := io.StringIO(), lineterminator="").writerow(value)
+        value = line.getvalue()
+    return f"--{name}{'=' if value.startswith('-') else ' '}{quoted(value)}"
 
 
 def several(count: int, noun: str) -> str:

@@ -14,10 +14,14 @@ Text: TypeAlias = Any
 """An Arrow array of strings, with no nulls: an empty cell is the empty string."""
 
 NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
+DOTTED = r"[1-9]\d{0,2}\.\d{3}"
+"""A number whose point may separate decimals or thousands."""
 MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", ".", "n.a.")
 SUPPRESSED = ("..", "...", "…", ":", "-", "–", "—", "*", "**", "x", "c", "s", "suppressed")
 """Marks that statistical offices put in place of a count. So are `[x]`, `(D)` and `<5`."""
 
+_FLAG = r" ?([*†‡¹²³]+|[(\[]\w{1,3}[)\]]|[bcdefnprsuzABCDEFPR])| [bcdefnprsuz]{2,3}"
+"""What offices put after a count, such as `p` for provisional. It is never `k` or `m`."""
 _SPACES = " \u00a0\u202f\u2009'’"
 
 
@@ -33,8 +37,9 @@ def is_missing(cells: Text) -> np.ndarray:
 
 def is_suppressed(cells: Text) -> np.ndarray:
     """Which cells hold no count, by accident or on purpose."""
+    marks = r": ?[a-z]{1,2}|\*+|/"
     marked = pc.is_in(pc.utf8_lower(cells), pa.array(MISSING + SUPPRESSED, cells.type))
-    return np.asarray(np.asarray(marked) | matches(cells, r"[\[(][A-Za-z]{1,3}[\])]|[<≤]=? ?\d+"))
+    return np.asarray(np.asarray(marked) | matches(cells, rf"[\[(][A-Za-z]{{1,3}}[\])]|[<≤]=? ?\d+|{marks}"))
 
 
 def _styled(decimal: str) -> str:
@@ -47,6 +52,19 @@ def _styled(decimal: str) -> str:
 def looks_numeric(cells: Text) -> np.ndarray:
     """Which cells are numbers under either decimal mark."""
     return matches(cells, f"{_styled('.')}|{_styled(',')}")
+
+
+def looks_like_a_count(cells: Text) -> np.ndarray:
+    """Which cells are numbers or percentages, with or without a flag after them."""
+    return matches(cells, f"({_styled('.')}|{_styled(',')})( ?%|{_FLAG})?")
+
+
+def without_flags(cells: Text) -> Text:
+    """The same cells, with nothing after a number. Marks between its thousands go too."""
+    flagged = looks_like_a_count(cells) & ~looks_numeric(cells) & ~matches(cells, ".*%")
+    bare = pc.replace_substring_regex(cells, f"({_FLAG})$", "")
+    grouped = matches(bare, f"[1-9]\\d{{0,2}}([,{_SPACES}]\\d{{3}})+")
+    return pc.if_else(flagged, pc.if_else(grouped, plain(bare, "."), bare), cells)
 
 
 def narrow(cells: Text) -> Text:
@@ -93,7 +111,7 @@ def without_thousands(text: str) -> str:
 
 def number_or_path(name: str, text: str) -> float | str:
     """An argument as the number that it spells, if it does."""
-    if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", text):
+    if re.fullmatch(DOTTED, text):
         raise InputError(
             f"{name}: the point in {text!r} could separate decimals or thousands. "
             f"Write {text.replace('.', '')} or {text}0"

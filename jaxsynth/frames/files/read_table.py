@@ -3,6 +3,7 @@
 import hashlib
 import io
 import os
+import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -10,16 +11,18 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.frames.files import limits, numerals
-from jaxsynth.frames.files.cells import text_grid, workbook_grid
-from jaxsynth.frames.files.csv_text import restore_formulas
+from jaxsynth.frames.files import limits
+from jaxsynth.frames.files.archives import is_zip, unpacked
+from jaxsynth.frames.files.assumptions import note
+from jaxsynth.frames.files.cells import text_grid
 from jaxsynth.frames.files.labels import as_label, did_you_mean, is_total, may_be_total
 from jaxsynth.frames.files.layout import find_table
-from jaxsynth.frames.files.numerals import Text
+from jaxsynth.frames.files.plain_text import text_table
+from jaxsynth.frames.files.surveys import read_survey, survey_format
 from jaxsynth.frames.files.table import UNNAMED, Table
+from jaxsynth.frames.files.workbooks import workbook_grid
 
 Source: TypeAlias = Any
 """A path, a pandas DataFrame, or anything with the Arrow stream interface."""
@@ -46,16 +49,18 @@ def read_table(
     delimiter: str | None = None,
     decimal: str | None = None,
 ) -> pd.DataFrame:
-    """Read a table as people really save it: delimited text, xlsx or Parquet.
+    """Read a table as people save it: delimited text, a workbook, Parquet, Stata, SPSS or SAS.
 
     Titles, footnotes, blank rows and columns, and "Total" rows and columns that add up the others
     are dropped. A two-row header gives names like `age=0-15`. A column of text becomes numbers
-    only if that loses nothing, so `007`, `1.10` and `NA` stay as they are.
+    only if that loses nothing, so `007`, `1.10` and `NA` stay as they are. Where a survey has a
+    label for every code of a column, the labels are returned.
 
     Parameters
     ----------
     path
-        The file. `book.xlsx#name` picks a sheet, here and wherever a path is taken.
+        The file, which may be compressed. `book.xlsx#name` picks a sheet, and `files.zip#name` a
+        file, here and wherever a path is taken.
     sheet
         The sheet of a workbook that has several.
     encoding, delimiter, decimal
@@ -79,11 +84,13 @@ def load(
     sheet: str | None = None,
     comments: bool | None = False,
     index: bool = False,
+    codes: bool = False,
 ) -> Table:
     """Any source as a `Table`. Messages call one that has no file name by its `role`.
 
     With `comments`, lines that start with # are skipped. With `index`, a data frame's index is its
-    first column even if it has no name, unless it only numbers the rows.
+    first column even if it has no name, unless it only numbers the rows. With `codes`, a survey's
+    value labels are kept beside its codes, and not put in their place.
     """
     if isinstance(source, str | os.PathLike):
         table = _load_file(Path(source).expanduser(), sheet, comments, dialect)
@@ -98,105 +105,60 @@ def load(
         raise InputError(f"{role} must be a path or a data frame, not {type(source).__name__}")
     if not len(table):
         raise InputError(f"{table.name} has no rows below its header")
-    return table
+    return table.labelled() if table.value_labels and not codes else table
 
 
 def _numbers_the_rows(index: pd.Index) -> bool:
     return bool(pd.api.types.is_integer_dtype(index)) and set(index) <= set(range(len(index)))
 
 
-def _load_file(path: Path, sheet: str | None, comments: bool | None, dialect: Dialect) -> Table:
+def _load_file(path: Path, part: str | None, comments: bool | None, dialect: Dialect) -> Table:
     name = str(path)
-    try:
-        if "#" in path.name and not path.exists():
-            file, _, sheet = path.name.rpartition("#")
-            path = path.with_name(file or "#")
-        size = path.stat().st_size
-        limits.require_at_most(f"the size of {name} in bytes", size, limits.FILE_BYTES)
-        limits.require_memory(f"reading {name}", 5 * size, "Leave out the columns not needed.")
-        data = path.read_bytes()
-    except FileNotFoundError:
-        beside = sorted(os.listdir(path.parent)) if path.parent.is_dir() else []
-        raise InputError(f"{name}: no such file.{did_you_mean(path.name, beside)}") from None
-    except OSError as error:
-        raise InputError(f"{name} cannot be read: {error.strerror}") from None
-
-    if data.startswith(b"\x1f\x8b"):
-        raise InputError(f"{name} is compressed with gzip. Unpack it first")
-    if path.suffix.lower() == ".json" and data[:200].lstrip().startswith((b"{", b"[")):
+    if "#" in name and not os.path.exists(path):
+        path, part = _file_and_part(name)
+    data = _read_bytes(path, name)
+    digest = hashlib.sha256(data).hexdigest()
+    data, sheet = unpacked(data, name, part)
+    if re.search(r"\.json(\.|$)", path.name.lower()) and data[:200].lstrip()[:1] in (b"{", b"["):
         raise InputError(f"{name} is JSON, but a table must be delimited text, xlsx or Parquet")
-    workbook = data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
+    workbook = is_zip(data) or data.startswith(b"\xd0\xcf\x11\xe0")
     if sheet is not None and not workbook:
         raise InputError(f"{path} is not a workbook, so it has no sheet {sheet!r}")
     if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in data):
         table = _from_parquet(data, name)
+    elif format := survey_format(data):
+        frame, labels = read_survey(data, format, path, dialect.encoding)
+        table = replace(_from_frame(frame, name), value_labels=labels)
     else:
         if workbook:
             grid = workbook_grid(data, name, sheet)
         else:
             grid = text_grid(data, name, dialect.encoding, dialect.delimiter, comments)
-        columns, rows = find_table(grid, name)
-        table = _without_total_row(_from_text(columns, rows, name, grid.delimiter, dialect.decimal))
-    return replace(table, sha256=hashlib.sha256(data).hexdigest())
+        del data
+        table = _without_total_row(text_table(*find_table(grid, name), name, grid, dialect.decimal))
+    return replace(table, sha256=digest, part=part)
 
 
-def _from_text(
-    columns: dict[str, Text],
-    rows: np.ndarray,
-    name: str,
-    delimiter: str | None,
-    decimal: str | None,
-) -> Table:
-    """Rewrite each column of numbers plainly, if the file shows which decimal mark it uses."""
-    titles = restore_formulas(pa.array(list(columns), pa.large_string())).to_pylist()
-    columns = dict(zip(titles, columns.values(), strict=True))
-    marked = {}
-    for title, cells in columns.items():
-        distinct = pc.unique(cells)
-        if not numerals.matches(distinct, r"[\w+-]*").all():
-            columns[title] = numerals.narrow(restore_formulas(cells))
-            distinct = numerals.narrow(distinct)
-            if (
-                2 * numerals.looks_numeric(distinct).sum()
-                > (~numerals.is_suppressed(distinct)).sum()
-            ):
-                marked[title] = distinct.filter(_in_doubt(distinct, delimiter))
-
-    shown = {decimal} if decimal else numerals.decimal_marks(marked.values())
-    ambiguous, written = set(), {}
-    for title, distinct in marked.items():
-        own = numerals.decimal_marks([distinct])
-        marks = own & shown or own
-        commas = numerals.matches(distinct, ".*,.*").any()
-        points = numerals.matches(distinct, r".*\d\.\d.*").any()
-        # Where commas separate the cells, the point is the decimal mark.
-        if len(marks) == 2 and (delimiter == "," or not (commas or (points and delimiter == ";"))):
-            marks = {"."}
-        if len(marks) != 1:
-            ambiguous.add(title)
-        elif not (
-            delimiter == "," and commas and numerals.matches(distinct, r"|[1-9](,\d)?").all()
-        ):
-            # That last test spares answers such as "1,2" to a question with several.
-            cells = written[title] = columns[title]
-            columns[title] = pc.if_else(
-                _in_doubt(cells, delimiter), numerals.plain(cells, *marks), cells
-            )
-    known = decimal or ("," if shown == {","} else "." if delimiter is None else None)
-    return Table(
-        name,
-        pa.table(columns).to_pandas(),
-        rows,
-        is_text=True,
-        decimal=known,
-        ambiguous=frozenset(ambiguous),
-        written=pa.table(written).to_pandas() if written else None,
-    )
+def _file_and_part(name: str) -> tuple[Path, str | None]:
+    """`book.xlsx#sheet` or `files.zip#folder/table.csv`. A file's own name may hold a # too."""
+    for mark in reversed(list(re.finditer("#", name))):
+        if os.path.isfile(name[: mark.start()]):
+            return Path(name[: mark.start()]), name[mark.end() :]
+    path = Path(name)
+    return path.with_name(path.name.rpartition("#")[0] or path.name), None
 
 
-def _in_doubt(cells: Text, delimiter: str | None) -> np.ndarray:
-    """All the cells of a text file; of a workbook, those that were not stored as numbers."""
-    return np.ones(len(cells), bool) if delimiter else ~numerals.matches(cells, numerals.NUMBER)
+def _read_bytes(path: Path, name: str) -> bytes:
+    try:
+        size = path.stat().st_size
+        limits.require_at_most(f"the size of {name} in bytes", size, limits.FILE_BYTES)
+        limits.require_memory(f"reading {name}", 5 * size, "Leave out the columns not needed.")
+        return path.read_bytes()
+    except FileNotFoundError:
+        beside = sorted(os.listdir(path.parent)) if path.parent.is_dir() else []
+        raise InputError(f"{name}: no such file.{did_you_mean(path.name, beside)}") from None
+    except OSError as error:
+        raise InputError(f"{name} cannot be read: {error.strerror}") from None
 
 
 def _from_parquet(data: bytes, name: str) -> Table:
@@ -243,13 +205,14 @@ def _from_frame(frame: pd.DataFrame, name: str) -> Table:
 def _without_total_row(table: Table) -> Table:
     """Drop a first or last row that is labelled as a total and adds up a column of the others."""
     for row in (len(table) - 1, 0) if len(table) > 1 else ():
-        cells = [table.text(column)[row].as_py() for column in table.columns[:5]]
+        cells = table.frame.iloc[row, :5].tolist()
         label = next(filter(None, cells), "")
         if is_total(label) or (may_be_total(label) and len(table) > 3):
             others = np.arange(len(table)) != row
-            for column in set(table.columns) - table.ambiguous:
+            for column in (c for c in table.columns if c not in table.ambiguous):
                 values = table.parsed(column)
                 if values[row] and np.isclose(values[row], np.nansum(values[others]), 1e-3, 0):
+                    note(f"{table.place(row)} ({label!r}) adds up the others, and is left out.")
                     return table.take(others)
     return table
 

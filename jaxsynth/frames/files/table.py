@@ -3,7 +3,7 @@
 import hashlib
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.files import numerals
+from jaxsynth.frames.files.assumptions import doubt, note
 from jaxsynth.frames.files.labels import as_label, fold, match, suggest
 from jaxsynth.frames.files.numerals import Text
 
@@ -39,6 +40,11 @@ class Table:
 
     written: pd.DataFrame | None = None
     """The original cells of the columns whose numbers were rewritten plainly."""
+    is_workbook: bool = False
+    part: str | None = None
+    """The sheet, or the file of an archive, if the caller named one."""
+    value_labels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    """For each column whose file says so, what its codes stand for."""
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -48,8 +54,13 @@ class Table:
         return list(self.frame.columns)
 
     def find(self, name: str) -> str | None:
-        """The column of this name, forgiving case, spaces and an upper header row."""
-        for names in self.columns, [column.partition("=")[2] for column in self.columns]:
+        """The column of this name, forgiving case, spaces and the other rows of a header."""
+        columns = self.columns
+        if name in columns:
+            return name
+        lower = [column.rpartition("=")[2] if "=" in column else "" for column in columns]
+        upper = [column.partition("=")[0] if "=" in column else "" for column in columns]
+        for names in columns, lower, upper:
             (position,) = match([str(name)], names, ids=True)
             if position >= 0 and names.count(names[position]) == 1:
                 return self.columns[position]
@@ -111,7 +122,7 @@ class Table:
             return name if position < 0 else str(list(rename.values())[position])
 
         names = {
-            c: new(c) if new(c) != c else "=".join(map(new, c.split("=", 1)))
+            c: new(c) if new(c) != c else "=".join(map(new, c.split("=")))
             for c in self.columns
             if rename
         }
@@ -126,7 +137,25 @@ class Table:
             frame=frame,
             written=written,
             ambiguous=frozenset(names.get(c, c) for c in self.ambiguous),
+            value_labels={names.get(c, c): own for c, own in self.value_labels.items()},
         )
+
+    def with_text(self, columns: Mapping[str, Text]) -> "Table":
+        """With other cells in some columns."""
+        frame = self.frame.copy(deep=False)
+        for name, cells in columns.items():
+            frame[name] = pd.array(cells, "str")
+        return replace(self, frame=frame)
+
+    def labelled(self) -> "Table":
+        """With labels for codes, in the columns that have a label for every code."""
+        frame = self.frame.copy(deep=False)
+        for column, named in self.value_labels.items():
+            codes, labels = self.categories(column)
+            if set(labels) <= {*named, ""}:
+                names = np.array([named.get(label) for label in labels], object)
+                frame[column] = pd.Categorical(names[codes], list(dict.fromkeys(named.values())))
+        return replace(self, frame=frame, value_labels={})
 
     def categories(self, column: str) -> tuple[np.ndarray, list[str]]:
         """A code for each row, and the distinct labels as text. A missing value's is empty."""
@@ -144,7 +173,7 @@ class Table:
     def text(self, column: str) -> Text:
         """The cells of a column as text."""
         if self.is_text and not isinstance(self.frame[column].dtype, pd.CategoricalDtype):
-            cells = pa.array(self.frame[column], pa.large_string())
+            cells = pa.array(self.frame[column]).cast(pa.large_string())
             return cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
         codes, labels = self.categories(column)
         return pa.array(labels, pa.large_string()).take(codes)
@@ -178,21 +207,41 @@ class Table:
 
     def counts(self, columns: Sequence[str], *, negative: bool = False) -> np.ndarray:
         """Columns of targets as (rows, columns), with NaN for an empty or suppressed cell."""
-        self.require_plain_counts(columns)
-        return np.column_stack([self.numbers(c, gaps=True, negative=negative) for c in columns])
+        table = self.without_flags(columns)
+        table.require_plain_counts(columns)
+        return np.column_stack([table.numbers(c, gaps=True, negative=negative) for c in columns])
+
+    def without_flags(self, columns: Sequence[str]) -> "Table":
+        """Less the marks, such as `p` or `*`, after the numbers of these columns."""
+        bare = {}
+        for column in columns:
+            if column not in self.ambiguous and np.isnan(self.parsed(column)).any():
+                cells = self.text(column)
+                plain = numerals.without_flags(cells)
+                if (rows := np.flatnonzero(pc.not_equal(cells, plain))).size:
+                    bare[column] = plain
+                    note(
+                        f"{self.place(rows[0], column)}: the flag in {cells[rows[0]].as_py()!r} is "
+                        f"ignored, as in {len(rows):,} cell(s) of that column."
+                    )
+        return self.with_text(bare) if bare else self
 
     def require_plain_counts(self, columns: Sequence[str]) -> None:
         """1.234 is an ordinary number, but among counts like 56 and 789 it may well mean 1,234."""
         if self.is_text and self.decimal is None:
             cells = pa.concat_arrays([self.text(column) for column in columns])
-            dotted = numerals.matches(cells, r"[1-9]\d{0,2}\.\d{3}")
-            if (
-                dotted.any()
-                and (
-                    dotted | numerals.matches(cells, r"\d{1,3}") | numerals.is_suppressed(cells)
-                ).all()
-            ):
-                self._refuse_ambiguity(columns[int(np.argmax(dotted)) // len(self)])
+            dotted = numerals.matches(cells, numerals.DOTTED)
+            if not dotted.any():
+                return
+            column, row = divmod(int(np.argmax(dotted)), len(self))
+            others = cells.filter(~dotted & ~numerals.is_suppressed(cells))
+            if numerals.matches(others, r"\d+" if self.is_workbook else r"\d{1,3}").all():
+                self._refuse_ambiguity(columns[column])
+            if numerals.matches(others, r"\d+").all():
+                doubt(
+                    f"{self.place(row, columns[column])}: the point is read as a decimal mark, "
+                    "though the other numbers are whole. Give decimal as '.' or ',' (--decimal)."
+                )
 
     def typed(self, columns: Iterable[str] | None = None) -> pd.DataFrame:
         """The table for a caller: a column of text becomes numbers if that loses nothing."""
@@ -219,7 +268,7 @@ class Table:
 def require_known(names: Iterable[str], tables: Sequence[Table], purpose: str) -> None:
     """Refuse a name that is no column of any of the tables, nor in either row of a header."""
     columns = list(dict.fromkeys(column for table in tables for column in table.columns))
-    known = {fold(part) for column in columns for part in (column, *column.split("=", 1))}
+    known = {fold(part) for column in columns for part in (column, *column.split("="))}
     for name in map(str, names):
         if fold(name) not in known:
             raise InputError(

@@ -138,8 +138,8 @@ class Assessment:
         return float(errors.sum())
 
     def warnings(self) -> list[str]:
-        """What a caller must be told."""
-        messages = list(self.study.remarks)
+        """What a caller must be told of the fit."""
+        messages = []
         if not self.settled:
             messages.append(
                 "The fit ran out of steps, so its weights may not be the nearest possible."
@@ -196,9 +196,8 @@ class Assessment:
         barred = (targets > 0) & ~present[~(present[:, targets == 0] > 0).any(axis=1)].any(axis=0)
         if self.study.ordinals:
             absent[:] = barred[:] = False  # records can move into an empty category
-        control = int(
-            np.argmax((1e-9 + miss) * next((x for x in (absent, barred, short) if x.any()), 1))
-        )
+        telling = next((x for x in (absent & short, barred & short, short) if x.any()), miss > 0)
+        control = int(np.argmax(miss * telling))
         if absent[control]:
             why = "the sample has no such record" + " for this zone" * bool(design.zone_area.any())
         elif barred[control]:

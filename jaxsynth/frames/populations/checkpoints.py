@@ -1,17 +1,20 @@
 """Keep a run's draws on disk, so that memory stays flat and a killed run can be finished."""
 
-import json
 import os
+import re
 import shutil
+import uuid
 import zipfile
+from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.frames.files.output import write_json
+from jaxsynth.frames.files.records import Record, differences, read_record, write_json
 from jaxsynth.synthesis.design import Draw
+
+_HEADER = re.compile(rb"'descr': '([<>|][bif]\d)', 'fortran_order': False, 'shape': \((.*)\), } *\n")
 
 
 class Checkpoints:
@@ -21,11 +24,11 @@ class Checkpoints:
         self.directory = directory
         self.record = directory / "run.json"
 
-    def start(self, record: dict[str, Any]) -> None:
+    def start(self, record: Record) -> None:
         """Begin afresh."""
         self.clear()
         self.directory.mkdir(parents=True)
-        write_json(self.record.with_suffix(".new"), record)
+        write_json(self.record.with_suffix(".new"), record | {"attempt": uuid.uuid4().hex})
         os.replace(self.record.with_suffix(".new"), self.record)
 
     def clear(self) -> None:
@@ -33,24 +36,41 @@ class Checkpoints:
         self.record.unlink(missing_ok=True)
         shutil.rmtree(self.directory, ignore_errors=True)
 
+    @cached_property
+    def _stamp(self) -> bytes:
+        """On each part, since a stray process of a dead run may still be writing its own."""
+        return str((read_record(self.record) or {}).get("attempt")).encode()
+
     def __contains__(self, part: tuple[int, int]) -> bool:
+        stamp = self._stamp
         # A power cut can leave a renamed file without its contents.
-        return zipfile.is_zipfile(self._path(part))
+        try:
+            with zipfile.ZipFile(self._path(part)) as file:
+                return file.comment == stamp
+        except (FileNotFoundError, zipfile.BadZipFile):
+            return False
 
     def __getitem__(self, part: tuple[int, int]) -> Draw:
         try:
-            with np.load(self._path(part), allow_pickle=False) as arrays:
-                return Draw(**arrays)
+            with zipfile.ZipFile(self._path(part)) as file:
+                if file.comment != self._stamp:
+                    raise ValueError
+                names = file.namelist()
+                return Draw(**{x.removesuffix(".npy"): _array(file.read(x)) for x in names})
         except (zipfile.BadZipFile, ValueError, TypeError, EOFError):
             raise InputError(
                 f"{self._path(part)} is damaged. Delete it, and resume again"
             ) from None
 
     def __setitem__(self, part: tuple[int, int], draw: Draw) -> None:
-        unfinished = self._path(part).with_suffix(".new")
+        unfinished = self._path(part).with_suffix(f".{os.getpid()}.new")
         try:
-            with unfinished.open("wb") as file:
-                np.savez(file, **{name: x for name, x in draw._asdict().items() if x is not None})
+            with zipfile.ZipFile(unfinished, "w") as file:
+                file.comment = self._stamp
+                for name, values in draw._asdict().items():
+                    if values is not None:
+                        with file.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                            np.save(entry, np.asarray(values, order="C"))
             os.replace(unfinished, self._path(part))
         finally:
             unfinished.unlink(missing_ok=True)
@@ -59,27 +79,15 @@ class Checkpoints:
         return self.directory / f"block-{part[0]}-member-{part[1]}.npz"
 
 
-def differences(path: Path, record: dict[str, Any]) -> dict[str, str]:
-    """What differs between the run recorded at `path` and this one, and how."""
-    try:
-        earlier = json.loads(path.read_text(encoding="utf-8"))
-        changes = {
-            name: f"{name} was {earlier[group].get(name)!r} and is {value!r}"
-            for group in ("options", "versions")
-            for name, value in record[group].items()
-            if earlier[group].get(name) != value
-        }
-        if earlier["inputs"] != record["inputs"]:
-            changed = [
-                table["name"] for table in record["inputs"] if table not in earlier["inputs"]
-            ]
-            changes["inputs"] = f"{changed[0] if changed else 'the list of inputs'} has changed"
-    except (ValueError, KeyError, TypeError, AttributeError):
-        return {"record": f"{path} is damaged"}
-    return changes
-
-
-def require_same_run(path: Path, record: dict[str, Any]) -> None:
+def require_same_run(path: Path, record: Record) -> None:
     """Refuse to go on from a run whose record, at `path`, differs from this one's."""
-    if changes := "; ".join(differences(path, record).values()):
+    if changes := "; ".join(differences(read_record(path), record).values()):
         raise InputError(f"cannot resume: {changes}. Use --force to start again")
+
+
+def _array(data: bytes) -> np.ndarray:
+    """`np.load` parses its header with `ast`, which fails in threads (python/cpython#106905)."""
+    if (header := _HEADER.search(data, 0, 256)) is None:
+        raise ValueError
+    shape = [int(size) for size in header[2].split(b",") if size.strip()]
+    return np.frombuffer(data, header[1].decode(), offset=header.end()).reshape(shape)

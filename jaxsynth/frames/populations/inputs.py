@@ -3,9 +3,11 @@
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.frames.files.labels import as_names, fold
+from jaxsynth.frames.files.assumptions import note
+from jaxsynth.frames.files.labels import as_names, fold, listing
 from jaxsynth.frames.files.read_table import Source, load
 from jaxsynth.frames.files.table import Table, require_known
 from jaxsynth.frames.populations.options import Options
@@ -18,10 +20,11 @@ class Inputs:
     sample: Table | None
     persons: Table | None
     controls: dict[str, Table]
-    """By level, or else by number."""
+    """By level, or else by number. Without a spec they still have the columns to drop."""
     crosswalk: Table | None
     total: Table | float | None
     spec: Table | None
+    recode: Table | Mapping[str, Any] | None
 
 
 def read_inputs(
@@ -40,17 +43,18 @@ def read_inputs(
     given: list[Table] = []
 
     def read(
-        source: Source, role: str, *, index: bool = False, comments: bool | None = False
-    ) -> Table:
-        given.append(load(source, role, options.dialect, index=index, comments=comments))
+        source: Source, role: str, **how: Any) -> Table:
+        given.append(load(source, role, options.dialect, **how))
         return given[-1]
 
     def edited(table: Table, drop: Sequence[str] = ()) -> Table:
-        dropped = [column for name in drop for column in _columns_named(table, name)]
+        dropped = [column for name in drop for column in columns_named(table, name)]
+        if dropped:
+            note(f"{table.name}: dropped as asked: {listing(dropped, 50)}.")
         return table.without(dropped).renamed(options.rename or {})
 
-    records = None if sample is None else read(sample, "the sample")
-    persons = None if options.persons is None else read(options.persons, "the persons")
+    records = None if sample is None else read(sample, "the sample", codes=True)
+    persons = None if options.persons is None else read(options.persons, "the persons", codes=True)
     # A spec comes with tables in PopulationSim's form, which may hold comments.
     comments = False if options.spec is None else None
     tables = {
@@ -59,14 +63,19 @@ def read_inputs(
     }
     # A zone's mean income may have to go from a control table, and the sample's incomes stay.
     drop = as_names(options.drop)
-    rest = [name for name in drop if not any(_columns_named(t, name) for t in tables.values())]
+    rest = [name for name in drop if not any(columns_named(t, name) for t in tables.values())]
     require_known(rest, given, "drop")
 
     crosswalk = None if options.crosswalk is None else read(options.crosswalk, "the crosswalk")
     total: Source = options.total
     if total is not None and not isinstance(total, numbers.Real):
         total = edited(read(total, "the total"))
-    tables = {level: edited(table, drop) for level, table in tables.items()}
+    early = drop if options.spec is not None else ()
+    tables = {level: edited(table, early) for level, table in tables.items()}
+    require_known(options.where or (), list(tables.values()), "choose rows by")
+    recode: Source = options.recode
+    if recode is not None and not isinstance(recode, Mapping):
+        recode = read(recode, "the recode")
     require_known(options.rename or (), given, "rename")
     return Inputs(
         given,
@@ -76,11 +85,12 @@ def read_inputs(
         crosswalk and edited(crosswalk),
         total,
         None if options.spec is None else read(options.spec, "the spec", comments=True),
+        recode,
     )
 
 
-def _columns_named(table: Table, name: str) -> list[str]:
-    """The column of this name, or else all that have it in one row of a two-row header."""
+def columns_named(table: Table, name: str) -> list[str]:
+    """The column of this name, or else all that have it in one row of a stacked header."""
     if found := table.find(name):
         return [found]
-    return [c for c in table.columns if fold(str(name)) in map(fold, c.split("=", 1))]
+    return [c for c in table.columns if fold(str(name)) in map(fold, c.split("="))]

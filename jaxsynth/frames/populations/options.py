@@ -16,6 +16,7 @@ from jaxsynth.frames.files.read_table import Dialect, Source
 
 METHODS = ("entropy", "cbjf")
 VARIATIONS = ("rounding", "bootstrap")
+UNANSWERED = ("drop", "keep")
 BACKENDS = ("auto", "jax", "numpy")
 
 _NEED_A_SAMPLE = (
@@ -27,6 +28,7 @@ _NEED_A_SAMPLE = (
     "bounds",
     "max_expansion",
     "ordinal",
+    "recode",
 )
 
 
@@ -53,6 +55,9 @@ class Options:
     max_expansion: float | None
     polish: bool
     columns: str | Sequence[str] | None
+    recode: Mapping[str, Mapping[Any, Any]] | Source | None
+    unanswered: str
+    where: Mapping[str, Any] | None
     strict: bool
     backend: str
     total: float | Source | None
@@ -71,11 +76,20 @@ class Options:
         require_choice("method", self.method, METHODS)
         require_choice("variation", self.variation, VARIATIONS)
         require_choice("backend", self.backend, BACKENDS)
+        require_choice("unanswered", self.unanswered, UNANSWERED)
+        if self.where is not None and not isinstance(self.where, Mapping):
+            raise InputError(f"where must map columns to labels, not {self.where!r}")
+        if self.spec is not None and (self.recode is not None or self.unanswered == "keep"):
+            raise InputError(
+                "recode and unanswered are about the labels of tables. A spec's expressions use "
+                "the sample's own values"
+            )
         limits.require_ensemble(self.members, self.seed)
         if isinstance(self.total, str) and not os.path.isfile(self.total):
             object.__setattr__(self, "total", number_or_path("total", self.total))
         if isinstance(self.total, numbers.Real) and not (
-            float(self.total) >= 0 and float(self.total).is_integer()
+            0 <= float(self.total) < float("inf")
+            and (self.weights_only or float(self.total).is_integer())
         ):
             raise InputError(f"total must be a whole number or a table, not {self.total}")
         object.__setattr__(self, "drop", as_names(self.drop) or None)
@@ -97,6 +111,8 @@ class Options:
             raise InputError("method 'cbjf' works with neither a spec nor bounds")
         if self.ordinal and self.max_expansion is not None:
             raise InputError("method 'cbjf' does not work with max_expansion")
+        if self.ordinal and self.unanswered == "keep":
+            raise InputError("method 'cbjf' does not work with unanswered='keep'")
         if self.weights_only and self.polish:
             raise InputError("weights_only rounds nothing, so there is nothing to polish")
         if self.weights_only and (self.members > 1 or self.variation != "rounding"):

@@ -2,6 +2,7 @@
 
 import os
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,8 @@ import pandas as pd
 from jaxsynth._backend.checks import require_choice, require_integer
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.files import limits
-from jaxsynth.frames.files.output import FORMATS, staged
+from jaxsynth.frames.files.locks import claimed
+from jaxsynth.frames.files.output import FORMATS
 from jaxsynth.frames.populations.estimates import estimate
 from jaxsynth.frames.populations.rows import as_frame
 from jaxsynth.frames.populations.run import Run
@@ -108,10 +110,10 @@ class Population:
         `escape_formulas` is false.
         """
         require_choice("format", format, FORMATS)
-        with staged(
-            directory, self._run.patterns(), force, inputs=[t.name for t in self._run.study.inputs]
-        ) as scratch:
-            self._run.write(scratch, format, escape_formulas)
+        directory = Path(directory).expanduser()
+        results = self._run.results(directory, format, escape_formulas, force)
+        with claimed(directory), results.staged() as scratch:
+            self._run.write(scratch, results)
 
     def _member(self, member: int) -> int:
         if not self.members:

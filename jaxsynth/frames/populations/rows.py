@@ -15,6 +15,8 @@ from jaxsynth.frames.files.table import Table
 from jaxsynth.frames.populations.study import Study
 from jaxsynth.synthesis.design import Draw
 
+_OWN = "person_id", "moved"
+
 
 class Lookup:
     """Some columns whose rows are copied many times, and so are converted only once."""
@@ -22,6 +24,7 @@ class Lookup:
     def __init__(self, written: pd.DataFrame, table: Table | None = None) -> None:
         self.written, self._table = written, table
         self._lines: dict[bool, Text] = {}
+        self._asked = 0
 
     @cached_property
     def frame(self) -> pd.DataFrame:
@@ -41,10 +44,17 @@ class Lookup:
         )
         return pa.table(list(columns), self.arrow.column_names)
 
-    def lines(self, escape_formulas: bool) -> Text:
+    def lines(self, rows: np.ndarray, escape_formulas: bool) -> Text:
+        """Some rows as CSV. A large table is converted whole only once as many were asked for."""
+        self._asked += len(rows)
+        if escape_formulas not in self._lines and self._asked < len(self.written) - ROWS_AT_A_TIME:
+            return csv_lines(self.written.take(rows), escape_formulas)
         if escape_formulas not in self._lines:
-            self._lines[escape_formulas] = csv_lines(self.written, escape_formulas)
-        return self._lines[escape_formulas]
+            starts = range(0, max(len(self.written), 1), ROWS_AT_A_TIME)
+            parts = (self.written.iloc[start : start + ROWS_AT_A_TIME] for start in starts)
+            lines = [csv_lines(part, escape_formulas) for part in parts]
+            self._lines[escape_formulas] = pa.concat_arrays(lines) if len(lines) > 1 else lines[0]
+        return self._lines[escape_formulas].take(rows)
 
 
 class Piece(NamedTuple):
@@ -80,9 +90,13 @@ class Rows:
         self.sample = sample = study.sample
         geography = study.geography
         levels = zip(geography.levels, geography.of_zone, strict=True)
-        self.zones = Lookup(
-            pd.DataFrame({z.level: z.values.take(of_zone) for z, of_zone in levels})
-        )
+        places = {}
+        for zones, of_zone in levels:
+            places[zones.level] = zones.values.take(of_zone)
+            for name, labels in zones.names.items():
+                clash = name in [*places, *_OWN] or any(name in x.columns for x in sample.tables)
+                places[f"{zones.level}_" * clash + name] = pd.array(labels, "str").take(of_zone)
+        self.zones = Lookup(pd.DataFrame(places))
         taken = [*self.zones.written.columns, sample.household_id]
         # A record's own zone says nothing new if it is the zone that it was drawn for.
         own = study.options.sample_zone

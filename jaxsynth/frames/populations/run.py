@@ -14,11 +14,14 @@ from typing import Any
 import pyarrow as pa
 from tqdm import tqdm
 
-from jaxsynth._backend.errors import ConvergenceError, ConvergenceWarning, warn
+from jaxsynth.frames.files.assumptions import doubts
 from jaxsynth.frames.files.csv_text import as_bytes, csv_header, join_cells
-from jaxsynth.frames.files.output import run_record, write_json
+from jaxsynth.frames.files.folder import Results
+from jaxsynth.frames.files.locks import EVERY_MEMBER
+from jaxsynth.frames.files.records import write_json
 from jaxsynth.frames.populations.assessment import Assessment, Outcome, fit_table, outcomes
 from jaxsynth.frames.populations.engines import engine_for
+from jaxsynth.frames.populations.provenance import synthesis_record
 from jaxsynth.frames.populations.rows import Piece, Rows, as_table
 from jaxsynth.frames.populations.study import Study
 from jaxsynth.synthesis.design import Draw
@@ -82,12 +85,8 @@ class Run:
         return assessment
 
     def judge(self) -> None:
-        """Warn of each kind of miss, or raise if the run is strict."""
-        messages = self.assessment.warnings()
-        if messages and self.study.options.strict:
-            raise ConvergenceError("\n".join(messages))
-        for message in messages:
-            warn(message, ConvergenceWarning)
+        """Tell of each kind of miss."""
+        self.study.tell(self.assessment.warnings())
 
     def fit(self) -> Iterator[list[Piece]]:
         """The table of the fit, in chunks."""
@@ -101,33 +100,33 @@ class Run:
         whole = len(self.members) == self.study.options.members
         return "" if whole else f"-{self.members[0]:04d}-{self.members[-1]:04d}"
 
-    def patterns(self) -> list[str]:
-        """The files that this run would replace."""
+    @property
+    def claim(self) -> range:
+        """The members that no other run may be drawing in the same folder."""
+        return self.members if self.suffix else EVERY_MEMBER
+
+    def results(
+        self, directory: Path, format: str, escape_formulas: bool, force: bool, report: bool = False
+    ) -> Results:
+        """The files that this run writes, and its record."""
         study = self.study
         tables = ["population"] + ["persons"] * (study.sample.persons is not None)
         stems = [f"{name}-{member:04d}" for name in tables for member in self.members]
         stems = [*(["weights"] if study.options.weights_only else stems), f"fit{self.suffix}"]
-        # A report must not outlive the run that it describes, whether or not a new one is wanted.
-        ranges = [self.suffix] if self.suffix else ["", "-[0-9]*-[0-9]*"]
-        records = [name.format(part) for name in ("run{}.json", "report{}.html") for part in ranges]
-        return [f"{stem}.{ending}" for stem in stems for ending in ("csv", "parquet")] + records
+        names = [f"{stem}.{format}" for stem in stems] + [f"report{self.suffix}.html"] * report
+        output = {"format": format, "escape_formulas": escape_formulas}
+        record = synthesis_record(study, self.members, output)
+        inputs = [table.name for table in study.inputs if table.sha256]
+        return Results(directory, [*names, f"run{self.suffix}.json"], force, inputs, record)
 
-    def record(self, format: str, escape_formulas: bool) -> dict[str, Any]:
-        """All that the written bytes depend on."""
-        options = self.study.options.as_json() | {
-            "format": format,
-            "escape_formulas": escape_formulas,
-        }
-        members = {"member_range": [self.members.start, self.members.stop]}
-        return (
-            run_record("synthesize", options, self.study.inputs)
-            | {"seed": options["seed"]}
-            | members
-        )
+    def warnings(self) -> list[str]:
+        """All that the caller was told, about the inputs and then about the fit."""
+        return [*doubts(self.study.assumptions), *self.study.remarks, *self.assessment.warnings()]
 
-    def write(self, directory: Path, format: str, escape_formulas: bool) -> None:
-        """Write every file straight into a directory."""
-
+    def write(self, directory: Path, results: Results) -> None:
+        """Write the tables and the record straight into a directory."""
+        assert results.record is not None
+        format, escape_formulas = map(results.record["options"].get, ("format", "escape_formulas"))
         abandoned = threading.Event()
 
         def write(stem: str, chunks: Iterable[list[Piece]]) -> None:
@@ -161,12 +160,11 @@ class Run:
             "all_met": self.assessment.exact,
             "largest_expansion": self.assessment.expansion,
             "effective_size": self.assessment.effective_size,
-            "warnings": self.assessment.warnings(),
-            "files": sorted(path.name for path in directory.iterdir()),
+            "warnings": self.warnings(),
+            "assumptions": [each.message for each in self.study.assumptions],
+            "files": sorted(results.names[:-1]),
         }
-        write_json(
-            directory / f"run{self.suffix}.json", self.record(format, escape_formulas) | outcome
-        )
+        write_json(directory / results.names[-1], results.record | outcome)
 
     def _bar(self, unit: str, total: int) -> Any:
         return tqdm(
@@ -186,7 +184,7 @@ def _write_csv(path: Path, chunks: Iterable[list[Piece]], escape_formulas: bool)
                 names = [name for piece in chunk for name in piece.lookup.written.columns]
                 file.write(csv_header(names, escape_formulas))
             file.write(
-                as_bytes(join_cells(*(p.lookup.lines(escape_formulas).take(p.rows) for p in chunk)))
+                as_bytes(join_cells(*(p.lookup.lines(p.rows, escape_formulas) for p in chunk)))
             )
 
 

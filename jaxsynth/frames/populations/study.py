@@ -7,28 +7,30 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxsynth._backend.errors import InputError
+from jaxsynth._backend.errors import ConvergenceError, ConvergenceWarning, InputError, warn
+from jaxsynth.frames.controls.agreement import disagreements
 from jaxsynth.frames.controls.cross_product import cross_product
 from jaxsynth.frames.controls.geography import Geography, areas, line_up, nest
-from jaxsynth.frames.controls.margins import Margin, read_margins
+from jaxsynth.frames.controls.margins.read import Margin, read_margins
+from jaxsynth.frames.controls.margins.roles import Wishes
+from jaxsynth.frames.controls.margins.tidying import chosen_rows
+from jaxsynth.frames.controls.margins.vocabulary import Vocabulary
 from jaxsynth.frames.controls.ordinal import Ordinal, bind_ordinals, with_orders
+from jaxsynth.frames.controls.parents import without_parent_zones
+from jaxsynth.frames.controls.recode import read_recode
 from jaxsynth.frames.controls.sample import Sample, read_sample
 from jaxsynth.frames.controls.sets import ControlSet, bind_margin
+from jaxsynth.frames.controls.shares import as_shares
 from jaxsynth.frames.controls.spec import read_spec
-from jaxsynth.frames.controls.totals import (
-    as_shares,
-    disagreements,
-    report_gaps,
-    with_partitions,
-    zone_sizes,
-)
-from jaxsynth.frames.controls.vocabulary import OpenVocabulary, Vocabulary
+from jaxsynth.frames.controls.totals import report_gaps, with_partitions, zone_sizes
+from jaxsynth.frames.controls.unlisted import with_unlisted
 from jaxsynth.frames.controls.zones import unnamed_ids
 from jaxsynth.frames.files import limits
-from jaxsynth.frames.files.labels import fold, match
+from jaxsynth.frames.files.assumptions import Assumption, doubt, recorded
+from jaxsynth.frames.files.labels import as_label, as_names, fold, match
 from jaxsynth.frames.files.read_table import Source
 from jaxsynth.frames.files.table import Table, require_known
-from jaxsynth.frames.populations.inputs import read_inputs
+from jaxsynth.frames.populations.inputs import Inputs, columns_named, read_inputs
 from jaxsynth.frames.populations.options import Options
 from jaxsynth.synthesis.design import Design, Level
 
@@ -51,7 +53,16 @@ class Study:
     unavoidable: list[np.ndarray]
     """For each level, the error of each zone that unequal totals force."""
     remarks: list[str]
+    """What is said of those."""
     ordinals: list[Ordinal]
+    assumptions: list[Assumption]
+
+    def tell(self, misses: list[str]) -> None:
+        """Warn of each kind of miss, or raise if the run is strict."""
+        if misses and self.options.strict:
+            raise ConvergenceError("\n".join(misses))
+        for message in misses:
+            warn(message, ConvergenceWarning)
 
     def names(self, level: int) -> list[str]:
         """The names of a level's controls."""
@@ -65,7 +76,11 @@ def prepare(
     sample: Source | None, controls: Sequence[Source] | Mapping[str, Source], options: Options
 ) -> Study:
     """Read and check all the inputs."""
-    inputs = read_inputs(sample, controls, options)
+    with recorded() as assumptions:
+        return _study(read_inputs(sample, controls, options), options, assumptions)
+
+
+def _study(inputs: Inputs, options: Options, assumptions: list[Assumption]) -> Study:
     tables, crosswalk = inputs.controls, inputs.crosswalk
     records, ordered = None, list[str]()
     if (table := inputs.sample) is not None:
@@ -75,20 +90,22 @@ def prepare(
 
     margins: list[Margin] = []
     if inputs.spec is not None and records is not None:
+        chosen = {level: chosen_rows(x, _where(x, options)) for level, x in tables.items()}
         sets = with_partitions(
-            read_spec(inputs.spec, tables, records, options.zone), records.weights > 0
+            read_spec(inputs.spec, chosen, records, options.zone), records.weights > 0
         )
     else:
-        margins = _margins(list(tables.values()), records, crosswalk, options)
+        margins = _margins(inputs, records, options)
         records = records or cross_product(margins)
         sets = [bind_margin(margin, records) for margin in margins]
     require_known(options.columns or (), records.tables, "write")
-    sets = line_up(sets)
+    sets = line_up(without_parent_zones(sets, crosswalk, remove=inputs.spec is None))
     geography = nest(sets, crosswalk)
     if (total := inputs.total) is not None:
         sets = as_shares(sets, geography, total, whole=not options.weights_only)
     report_gaps(sets)
     sets = [each for zones in geography.levels for each in sets if each.zones.level == zones.level]
+    sets = with_unlisted(sets, geography, records.weights, options.unanswered == "keep")
     sizes = zone_sizes(
         [s for s in sets if s.zones is geography.levels[0]], whole=not options.weights_only
     )
@@ -97,7 +114,7 @@ def prepare(
             f"the results have a column {geography.levels[0].level!r} of their own; rename the "
             "zones' column"
         )
-    unavoidable, remarks = disagreements(sets, geography, sizes, inferred=options.spec is not None)
+    unavoidable, remarks = disagreements(sets, geography, sizes, records.weights > 0, inferred=options.spec is not None)
     lookups = [*([] if crosswalk is None else [crosswalk]), *tables.values()]
     design = _design(records, sets, geography, sizes, lookups, options)
     ordinals = bind_ordinals(records.table, ordered, margins, sets)
@@ -112,12 +129,17 @@ def prepare(
         unavoidable,
         remarks,
         ordinals,
+        assumptions,
     )
 
 
-def _margins(
-    tables: list[Table], sample: Sample | None, crosswalk: Table | None, options: Options
-) -> list[Margin]:
+def _where(table: Table, options: Options) -> dict[str, str]:
+    wanted = ((table.find(name), label) for name, label in (options.where or {}).items())
+    return {column: as_label(label) for column, label in wanted if column}
+
+
+def _margins(inputs: Inputs, sample: Sample | None, options: Options) -> list[Margin]:
+    tables, crosswalk = list(inputs.controls.values()), inputs.crosswalk
     zone = options.zone or ("zone" if any(table.find("zone") for table in tables) else None)
     if crosswalk is not None and zone is None:
         raise InputError("with a crosswalk, name the column of the finest zones (--zone)")
@@ -130,15 +152,14 @@ def _margins(
     if options.count and not any(table.find(options.count) for table in tables):
         tables[0].column(options.count, "count")
     vocabulary = (
-        OpenVocabulary()
-        if sample is None
-        else Vocabulary(sample.tables, [sample.weight, sample.household_id])
+        Vocabulary(sample.tables, [sample.weight, sample.household_id], read_recode(inputs.recode, sample))
+        if sample
+        else Vocabulary()
     )
     margins = []
     for table in tables:
         level = next((name for name in [zone, *others] if name and table.find(name)), zone)
-        unnamed = level and not table.find(level) and unnamed_ids(table)
-        column = unnamed or (table.column(level, "zone") if level else None)
+        column = (table.find(level) or unnamed_ids(table)) if level else None
         if crosswalk is not None:
             # Columns that repeat the crosswalk say where a zone is, unless the sample has them too.
             places = [
@@ -152,7 +173,9 @@ def _margins(
             table = table.without(
                 c for c, i in zip(places, match(places, own), strict=True) if i < 0
             )
-        margins += read_margins(table, level or "zone", column, options.count, vocabulary)
+        dropped = [c for name in as_names(options.drop) for c in columns_named(table, name)]
+        how = options.count, dropped, _where(table, options)
+        margins += read_margins(table, Wishes(level or "zone", column, bool(level), *how), vocabulary)
     return margins
 
 
@@ -194,6 +217,12 @@ def _design(
     targets = [
         [s.targets for s in sets if s.zones.level == zones.level] for zones in geography.levels
     ]
+    if sizes is None and (free := ~np.hstack(columns).any(axis=1)).any():
+        doubt(
+            f"{sample.table.place(examples[np.argmax(free)])} counts toward no control, like "
+            f"{np.count_nonzero(free[merged]):,} record(s) in all, and no control counts every "
+            "record. They are used at their starting weights, on top of the targets."
+        )
     if sizes is not None:
         columns.insert(0, np.ones((len(examples), 1)))
         importance.insert(0, np.array([np.inf]))

@@ -44,6 +44,9 @@ def synthesize(
     max_expansion: float | None = None,
     polish: bool = False,
     columns: str | Sequence[str] | None = None,
+    recode: Mapping[str, Mapping[Any, Any]] | Source | None = None,
+    unanswered: str = "drop",
+    where: Mapping[str, Any] | None = None,
 ) -> Population:
     """Make whole people, or households, who match the control tables in every zone.
 
@@ -55,7 +58,8 @@ def synthesize(
         A row for each record. With `None`, people are drawn from the control tables alone.
     controls
         Tables that are long (zone, attributes, a count) or wide (zone, a column for each
-        category). The first sets each zone's population. With `spec`, a table for each level.
+        category). Categories are labels of the sample, or bands of its numbers. The first table
+        sets each zone's population. With `spec`, a table for each level.
     zone
         The column of zones; by default one named `zone`. Without any, the rows of a wide table are
         zones 1, 2, 3, ... and a long table is one zone.
@@ -91,8 +95,8 @@ def synthesize(
     total
         Each zone's population, as a number or a table. The control tables are then read as shares.
     drop
-        Columns to leave out of the control tables, such as a date or an area. One that no control
-        table has is left out of the sample and its persons.
+        Columns to leave out of the control tables, whose counts are added up over them. One that no
+        control table has is left out of the sample and its persons.
     weights_only
         Fit fractional weights and draw nobody, as in survey weighting.
     progress
@@ -106,6 +110,14 @@ def synthesize(
         Finish the zones that still miss after rounding with an integer program. It is slow.
     columns
         The columns of the sample and its persons that the results hold; by default all.
+    recode
+        What the tables call the sample's values: `{column: {value: label}}`, or a table with the
+        columns `column`, `value` and `label`. The results keep the sample's own values.
+    unanswered
+        With `"keep"`, a record with a gap in a controlled column keeps a weight, and that table's
+        shares are met among the others. With `"drop"` it has a target of 0.
+    where
+        `{column: label}`: of the control tables that have such a column, use only those rows.
 
     Raises
     ------
@@ -137,6 +149,7 @@ def synthesize(
         "The jaxsynth command keeps them on disk instead.",
     )
     run = Run(study, range(members), {}, progress)
+    study.tell(study.remarks)
     run.draw()
     run.judge()
     return Population(run)

@@ -1,0 +1,135 @@
+"""See whether the tables, and the levels of geography, agree about each zone's totals."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsynth._backend.checks import number
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.controls.geography import Geography
+from jaxsynth.frames.controls.sets import ControlSet
+from jaxsynth.frames.controls.totals import by_rank
+from jaxsynth.frames.files.labels import listing
+
+_GROSS, _FEW_PEOPLE = 0.2, 10
+"""Totals differ grossly in a zone by over this share, and over so many."""
+_DRIFT = 0.1
+_FEW_ZONES, _FEW_SHARE = 3, 0.1
+_LONGEST_RUN = 300
+
+
+class Tally(NamedTuple):
+    """Some controls of one level, added up."""
+
+    title: str
+    table: str
+    level: int
+    totals: np.ndarray
+    """Of the known cells."""
+    complete: np.ndarray
+
+
+def disagreements(
+    sets: Sequence[ControlSet],
+    geography: Geography,
+    sizes: np.ndarray | None,
+    in_use: np.ndarray,
+    inferred: bool,
+) -> tuple[list[np.ndarray], list[str]]:
+    """By how much each level's zones must miss because totals differ, and what to say of it.
+
+    A table that differs grossly in many zones is refused. But if it was only `inferred` from the
+    sample that the sets count the same, it may be the sample that is lacking: then a large gap
+    within a level is left to be reported as any other miss.
+    """
+    unavoidable, messages = [np.zeros(len(zones)) for zones in geography.levels], []
+    pairs = [*_everyone(sets, geography, sizes), *(_twins(sets, geography, in_use) if inferred else ())]
+    for first, other in pairs:
+        zones = geography.levels[other.level]
+        examples = np.unique(geography.of_zone[first.level], return_index=True)
+        parents = geography.of_zone[other.level][examples[1]]
+        ours = np.bincount(parents, first.totals[examples[0]], len(zones))
+        known = np.bincount(parents, ~first.complete[examples[0]], len(zones)) == 0
+        gap = other.totals - ours
+        gap = np.where(gap > 0, gap * known, gap * other.complete)
+        apart = first.level < other.level
+        gap *= (np.abs(gap) > 0.999) & ((np.abs(gap) <= 0.05 * ours) | apart | (not inferred))
+        if not gap.any():
+            continue
+        gross = np.abs(gap) > np.maximum(_GROSS * np.maximum(ours, other.totals), _FEW_PEOPLE)
+        worst = int(np.argmax(np.abs(gap) * (gross if gross.any() else 1)))
+        within = f" in its {geography.levels[first.level].level} zones" * apart
+        said = (
+            f"{zones.name(worst)}: {first.title} adds up to {number(ours[worst])}{within} but "
+            f"{other.title} to {number(other.totals[worst])}"
+        )
+        if not inferred and _is_mistaken(gap, gross, ours):
+            raise InputError(f"{said} ({other.table}). {_hint(ours[worst], other.totals[worst], apart)}")
+        names = listing([zones.labels[i] for i in np.flatnonzero(gap)], 10, str)
+        messages.append(
+            f"The {'levels disagree' if apart else 'totals differ'} in {np.count_nonzero(gap):,} "
+            f"zone(s): {names}. In {said}. The first sets the population, and {other.title} is met "
+            "as closely as it can be."
+        )
+        unavoidable[other.level] += np.abs(gap)
+    return unavoidable, messages
+
+
+def _is_mistaken(gap: np.ndarray, gross: np.ndarray, totals: np.ndarray) -> bool:
+    """A few zones never stop a run."""
+    filled = np.count_nonzero((totals > 0) | (gap != 0))
+    if gross.sum() > max(_FEW_ZONES, _FEW_SHARE * filled) or 2 * gross.sum() >= filled:
+        return True
+    return bool(abs(gap[~gross].sum()) > max(_DRIFT * totals[~gross].sum(), 2))
+
+
+def _hint(ours: float, theirs: float, apart: bool) -> str:
+    if abs(max(ours, theirs) / max(min(ours, theirs), 1e-9) - 2) < 0.05:
+        return 'Is a "Total" row being counted?'
+    return (
+        "The levels disagree: is the crosswalk right? " * apart
+        + "Do the tables cover the same people? A table of some of them needs a spec, and shares "
+        "need a total"
+    )
+
+
+def _tally(sets: Sequence[ControlSet], geography: Geography) -> Tally:
+    targets, first = np.hstack([each.targets for each in sets]), sets[0]
+    title = first.title if len(sets) == 1 else f"{first.title} to {sets[-1].title}"
+    level = [zones.level for zones in geography.levels].index(first.zones.level)
+    complete = ~np.isnan(targets).any(axis=1)
+    return Tally(title, first.table.name, level, np.nansum(targets, axis=1), complete)
+
+
+def _everyone(
+    sets: Sequence[ControlSet], geography: Geography, sizes: np.ndarray | None
+) -> Iterator[tuple[Tally, Tally]]:
+    """Each set that counts all the records, or all the persons, with the one that comes first."""
+    for unit in "records", "persons":
+        counting = [_tally([s], geography) for s in by_rank(sets) if s.counts_all == unit]
+        counting.sort(key=lambda each: each.level)
+        if counting and unit == "records" and sizes is not None:
+            counting[0] = counting[0]._replace(totals=sizes, complete=np.ones(len(sizes), bool))
+        yield from ((counting[0], other) for other in counting[1:])
+
+
+def _twins(
+    sets: Sequence[ControlSet], geography: Geography, in_use: np.ndarray
+) -> Iterator[tuple[Tally, Tally]]:
+    """The shortest runs of a spec's controls that count the same as a run at a finer level."""
+    mix = np.random.default_rng(0).integers(1, 2**62, np.count_nonzero(in_use))
+    seen: dict[int, Sequence[ControlSet]] = {}
+    for zones in geography.levels:
+        own = [s for s in sets if s.zones is zones and not s.counts_all and s.importance.all()]
+        values = (s.entries[s.codes[in_use], 0] for s in own[:_LONGEST_RUN])
+        hashes = [int(np.round(x * 1024).astype(np.int64) @ mix) for x in values]
+        runs, start = {}, 0
+        for stop in range(1, len(hashes) + 1):
+            for first in reversed(range(stop)):
+                key = sum(hashes[first:stop]) % 2**64
+                runs.setdefault(key, own[first:stop])
+                if key and key in seen and first >= start and hashes[first] and hashes[stop - 1]:
+                    yield _tally(seen[key], geography), _tally(own[first:stop], geography)
+                    start = stop
+        seen = runs | seen

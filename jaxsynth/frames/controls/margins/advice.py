@@ -1,0 +1,62 @@
+"""What to tell a caller whose sample and tables spell a category differently."""
+
+import difflib
+from collections.abc import Sequence
+
+from jaxsynth.frames.controls.margins.names import words_of
+from jaxsynth.frames.controls.margins.vocabulary import Vocabulary
+from jaxsynth.frames.files.labels import flag, fold, natural_order
+from jaxsynth.frames.files.numerals import MISSING
+
+_SEXES = words_of("male female men women man woman")
+_SEX_COLUMNS = {"sex", "gender"}
+
+
+def recode_advice(attribute: str, ours: Sequence[str], theirs: Sequence[str]) -> str:
+    """A sentence with a `recode` of the sample's unmatched labels to the table's, if any fits."""
+    ours = _answers(ours)
+    pairs, guessed = _by_spelling(ours, theirs), ""
+    left = [label for label in ours if label not in pairs]
+    free = [label for label in theirs if label not in pairs.values()]
+    if left and len(left) == len(free):
+        pairs, guessed = pairs | dict(zip(left, free, strict=True)), " Check these pairs, and"
+    if not pairs:
+        return ""
+    shell = flag("recode", [f"{attribute}:" * (not i) + "=".join(x) for i, x in enumerate(pairs.items())])
+    return f"{guessed or ' If they are the same,'} give recode={ {attribute: pairs}!r} ({shell})."
+
+
+def likely_attribute(
+    vocabulary: Vocabulary, labels: Sequence[str], words: set[str], taken: Sequence[str], surely: bool = False
+) -> tuple[str, list[str]] | None:
+    """A column of the sample that may spell some of these labels otherwise, and those labels."""
+    columns = {c: _answers(vocabulary.labels(c)) for c in vocabulary.categorical if c not in taken}
+    columns = {c: own for c, own in columns.items() if 1 < len(own) <= len(labels)}
+    for column, own in columns.items():
+        if len(pairs := _by_spelling(own, labels)) == len(own):
+            return column, list(pairs.values())
+    sexes = [label for label in labels if words_of(label) and words_of(label) <= _SEXES]
+    for column, own in columns.items():
+        if words_of(column) & _SEX_COLUMNS and len(own) == len(sexes):
+            return column, sexes
+    alike = [column for column, own in columns.items() if len(own) == len(labels)]
+    alike = [column for column in alike if words_of(column) & words] or alike * (not surely)
+    return (alike[0], list(labels)) if len(alike) == 1 else None
+
+
+def _answers(labels: Sequence[str]) -> list[str]:
+    given = [label for label in labels if fold(label) not in MISSING]
+    return [given[i] for i in natural_order(given)]
+
+
+def _by_spelling(ours: Sequence[str], theirs: Sequence[str]) -> dict[str, str]:
+    """Pairs in which one label begins the other, or is nearly it."""
+    pairs: dict[str, str] = {}
+    for label in ours[:200]:
+        own = fold(label)
+        free = {fold(x): x for x in theirs if x not in pairs.values() and x}
+        starts = [x for x in free if x.startswith(own) or own.startswith(x)]
+        near = starts if len(starts) == 1 else difflib.get_close_matches(own, list(free), 1, 0.8)
+        if near and not own.isdecimal():
+            pairs[label] = free[near[0]]
+    return pairs

@@ -1,0 +1,243 @@
+"""Which numeric column some bands are about, and the category of each of its values."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsynth._backend.checks import number
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.controls.margins.bands import Coding, Spans, Tiling
+from jaxsynth.frames.controls.margins.names import Name, words_of
+from jaxsynth.frames.controls.margins.spellings import (
+    AGE_WORDS,
+    MONEY_WORDS,
+    Band,
+    Spelt,
+    read_band,
+)
+from jaxsynth.frames.controls.margins.vocabulary import Found, Vocabulary
+from jaxsynth.frames.files.assumptions import doubt, note
+from jaxsynth.frames.files.labels import fold, listing
+
+_AGE = re.compile(r"age.{0,5}|alter|leeftijd|edad|âge|eta|year")
+_MONEY = re.compile(r".{0,3}inc.{0,3}|.*(income|wag[ep]|earn|salar|reven|einkommen|inkomen).*|pay")
+_ID = re.compile(r"(.*[\W_])?([hp]{0,2}id|serial(no)?|index|unnamed: 0|column 1)")
+_FARTHEST = 0.5
+"""A column is unlike a table if over this share of it would have to change its band."""
+
+
+class Banded(NamedTuple):
+    """A name that holds a band."""
+
+    spelt: Spelt
+    label: str
+    rest: tuple[str, ...]
+    depth: int
+
+    @classmethod
+    def of(cls, name: Name) -> "Banded | None":
+        for at in reversed(range(len(name.parts))):
+            if spelt := read_band(name.parts[at]):
+                label = str(spelt.band) if spelt.own_words else name.parts[at]
+                return cls(spelt, label, name.parts[:at] + name.parts[at + 1 :], at + 1)
+        return None
+
+    @property
+    def words(self) -> set[str]:
+        return {*self.spelt.words, *words_of(" ".join(self.rest))}
+
+
+class Claim(NamedTuple):
+    """What some names of a table say about one attribute."""
+
+    attribute: str
+    found: list[Found | None]
+    coding: Coding
+    merged: dict[str, str] = {}  # noqa: RUF012
+    """Bands that are added to others, and the label of their sum."""
+    spare: frozenset[int] = frozenset()
+    """The names of bands that finer ones make needless."""
+
+
+def are_bands(banded: Sequence[Banded | None]) -> bool:
+    """Plain numbers are labels, unless a range or a unit goes with them."""
+    spelt = [each.spelt for each in banded if each]
+    return len({x.band for x in spelt}) > 1 and any(x.band.is_range or x.words for x in spelt)
+
+
+def families(banded: Sequence[Banded | None]) -> list[list[int]]:
+    """The sets of bands among a table's headers. A set ends where it is whole and begins again."""
+    runs: dict[object, list[list[int]]] = {}
+    bands = {at: each.spelt.band for at, each in enumerate(banded) if each}
+    for at, each in enumerate(banded):
+        if each:
+            own = runs.setdefault((each.rest, each.spelt.before - AGE_WORDS), [[]])
+            so_far = [bands[i] for i in own[-1]]
+            whole = any(band.high == np.inf for band in so_far)
+            if whole and len(Tiling.of([*so_far, bands[at]]).bands) <= len(so_far):
+                own.append([])
+            own[-1].append(at)
+    found: list[list[int]] = []
+    for first, *later in runs.values():
+        found.append(first)
+        for run in later:
+            tiling = Tiling.of([bands[i] for i in run])
+            if len(tiling.bands) > 1 and tiling.low[0] <= max(bands[first[0]].low, 1):
+                found.append(run)
+            else:
+                found[-1] += run
+    return [run for run in found if are_bands([banded[i] for i in run])]
+
+
+def candidates(
+    vocabulary: Vocabulary, banded: Sequence[Banded], counts: np.ndarray, titles: Sequence[str], taken: Sequence[str]
+) -> tuple[list[str], bool]:
+    """The columns that these bands could mean, and whether the first of the `titles` or the bands'
+    own words point to them. Later titles, such as the file's name, only settle a tie."""
+    words = words_of(titles[0]).union(*(each.words for each in banded))
+    tiling = Tiling.of([each.spelt.band for each in banded])
+    shares = np.array([counts[[x.spelt.band == b for x in banded]].sum() for b in tiling.bands])
+    hints = {column: _hint(column, words) for column in vocabulary.columns}
+    if any(hint > 0 and column in taken for column, hint in hints.items()):
+        return [], False
+    hints = {column: hint for column, hint in hints.items() if column not in taken}
+    for level in sorted(set(hints.values()) - {-1}, reverse=True):
+        fits = {
+            column: _fit(vocabulary, column, tiling, shares)
+            for column, hint in hints.items()
+            if hint == level and (level or not _ID.fullmatch(fold(column)))
+        }
+        best = max(fits.values(), default=0)
+        if best > (not level):
+            found = [column for column, fit in fits.items() if fit == best]
+            named = [c for c in found if _hint(c, words_of(" ".join(titles[1:]))) > 0]
+            return named or found, bool(level or named)
+    return [], False
+
+
+def band_claim(
+    vocabulary: Vocabulary, attribute: str, names: Sequence[Name], counts: np.ndarray, table: str
+) -> Claim:
+    """`counts` has a total for each name. One that is no band may be a word of the column."""
+    banded, spans = list(map(Banded.of, names)), vocabulary.spans(attribute)
+    labels: dict[Band, str] = {}
+    for each in filter(None, banded):
+        labels.setdefault(each.spelt.band, each.label)
+    tiling, where = Tiling.of(list(labels)), f"{table}, bands of {attribute!r}"
+    _remark_on_overlaps(tiling, labels, spans, where)
+
+    words = {fold(x): x for x, low in zip(spans.words[::-1], spans.low[::-1], strict=False) if low != low}
+    found: list[Found | None] = []
+    wanted = np.zeros(len(tiling.bands))
+    for name, band, count in zip(names, banded, counts, strict=True):
+        if band and band.spelt.band in tiling.bands:
+            wanted[tiling.bands.index(band.spelt.band)] += count
+            others = sorted(x for x in band.spelt.own_words if _hint(attribute, {x}) <= 0)
+            found.append(Found(labels[band.spelt.band], (*band.rest, *others), band.depth))
+        elif not band and (word := words.get(fold(name.last))):
+            found.append(Found(word, name.parts[:-1], len(name.parts)))
+        else:
+            found.append(None)
+    spare = frozenset(at for at, band in enumerate(banded) if band and not found[at])
+    own = [labels[band] for band in tiling.bands]
+    group = _groups(tiling, spans, wanted, own, where)
+    sums = [" + ".join(np.array(own)[group == each]) for each in range(group[-1] + 1)]
+    merged = {label: sums[each] for label, each in zip(own, group, strict=True)}
+    return Claim(attribute, found, _coding(tiling, spans, group, sums), merged, spare)
+
+
+def _hint(column: str, words: set[str]) -> int:
+    """How plainly some words point to a column, from 3 down to 0, or -1 if they rule it out."""
+    own = words_of(column)
+    if own and own <= words - {"year"}:
+        return 3
+    long = {word for word in words - {"year"} if len(word) > 2}
+    if any(a.startswith(b) or b.startswith(a) for a in own for b in long if len(a) > 2):
+        return 2
+    ours = [any(map(pattern.fullmatch, own)) for pattern in (_AGE, _MONEY)]
+    theirs = [bool(words & units) for units in (AGE_WORDS, MONEY_WORDS)]
+    return 0 if not (any(ours) and any(theirs)) else 1 if ours == theirs else -1
+
+
+def _fit(vocabulary: Vocabulary, column: str, tiling: Tiling, shares: np.ndarray) -> int:
+    """3 if a column is spread over the bands much as the table is, 2 if it is in several, 1 if it
+    holds numbers at all, and else 0."""
+    if column in vocabulary.homes[column].ambiguous:
+        return 1
+    spans = vocabulary.spans(column, probe=True)
+    counts, (first, last) = spans.counts, tiling.reach(spans.low, spans.high)
+    numeric = counts[~np.isnan(spans.low)].sum()
+    if not numeric or numeric < 0.5 * counts[[spans.label(i) != "" for i in range(len(counts))]].sum():
+        return 0
+    inside = first <= last
+    ours = np.bincount(first[inside], counts[inside], len(shares))
+    if np.count_nonzero(ours) < 2 or ours.sum() < 0.5 * numeric:
+        return 1
+    if (np.diff(spans.low[spans.codes]) == 1).all() and len(spans.codes) > len(shares):
+        return 2 if len(spans.codes) < 10 else 1  # it numbers the rows
+    theirs = shares / max(shares.sum(), 1e-300)
+    apart = np.abs(np.cumsum(ours / ours.sum() - theirs)).max()
+    empty = theirs[ours == 0].sum() if len(shares) * 10 < numeric or len(shares) < 6 else 0
+    return 3 if apart < _FARTHEST and empty < 0.1 and ours.sum() > 0.8 * numeric else 2
+
+
+def _remark_on_overlaps(tiling: Tiling, labels: dict[Band, str], spans: Spans, where: str) -> None:
+    spare = [band for band in labels if band not in tiling.bands]
+    for band in spare:
+        if not tiling.holds(band):
+            other = next(x for x in tiling.bands if x.low <= band.high and band.low <= x.high)
+            raise InputError(f"{where}: {labels[other]!r} and {labels[band]!r} overlap")
+    if sums := [labels[band] for band in spare if tiling.is_sum(band)]:
+        note(f"{where}: finer bands are used in place of {listing(sums, 20)}.")
+    if odd := [labels[band] for band in spare if not tiling.is_sum(band)]:
+        doubt(f"{where}: {listing(odd)} overlap(s) the others, and is left out.")
+    if shared := [number(end) for end in tiling.unsettled if end in spans.low]:
+        doubt(
+            f"{where}: they overlap at {listing(shared, show=str)}. Such a value is put in the band "
+            "that begins there."
+        )
+
+
+def _groups(
+    tiling: Tiling, spans: Spans, wanted: np.ndarray, labels: list[str], where: str
+) -> np.ndarray:
+    """A number for each band. Those that the sample cannot tell apart, or fill, share one."""
+    first, last = tiling.reach(spans.low, spans.high)
+    inside, joined = (first <= last) & (spans.counts > 0), np.zeros(len(labels), bool)
+    wide = np.flatnonzero(inside & (first < last))
+    for value in wide:
+        joined[first[value] + 1 : last[value] + 1] = True
+    group = np.cumsum(~joined) - 1
+    if wide.size:
+        crossed = np.bincount(group[first[inside]])[group[first[wide]]] > 1
+        shown = listing([spans.label(value) for value in (wide[crossed] if crossed.any() else wide)])
+        tell = doubt if crossed.any() else note
+        tell(f"{where}: some are added up, as the sample's {shown} span(s) several.")
+    filled = np.bincount(group[first[inside]], minlength=group[-1] + 1) > 0
+    if not filled.any():
+        raise InputError(f"{where}: no value of the sample is in any of them, {listing(labels)}")
+    empty = ~filled & (np.bincount(group, wanted) > 0)
+    if empty.any():
+        shown = listing(np.array(labels)[empty[group]].tolist())
+        doubt(f"{where}: no record is in {shown}, so each is added to the nearest that has any.")
+        there = np.flatnonzero(filled)
+        for each in np.flatnonzero(empty):
+            ends = sorted([each, there[np.argmin(np.abs(there - each))]])
+            joined |= (group > ends[0]) & (group <= ends[1]) | (group == ends[1]) & joined
+    return np.asarray(np.cumsum(~joined) - 1)
+
+
+def _coding(tiling: Tiling, spans: Spans, group: np.ndarray, labels: list[str]) -> Coding:
+    """Words keep their own labels, and all the numbers that are in no band share one."""
+    first, last = tiling.reach(spans.low, spans.high)
+    codes, labels = np.where(first <= last, group[first.clip(max=len(group) - 1)], -1), [*labels]
+    for value in np.flatnonzero(np.isnan(spans.low)):
+        codes[value] = len(labels)
+        labels.append(spans.label(value))
+    if (outside := np.flatnonzero(codes < 0)).size:
+        codes[outside] = len(labels)
+        labels.append(listing([spans.label(x) for x in outside[:4]], 3, str) + " (in no band)")
+        labels[-1] = labels[-1].replace(" and 1 more", " and more")
+    return Coding(codes[spans.codes], labels)

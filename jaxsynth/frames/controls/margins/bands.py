@@ -1,0 +1,146 @@
+"""Lay a table's bands end to end, and put a column's values into them."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsynth._backend.checks import number
+from jaxsynth.frames.controls.margins.spellings import Band, read_band
+from jaxsynth.frames.files.table import Table
+
+
+class Coding(NamedTuple):
+    """A code for each row of the sample or of its persons, and the label of each code."""
+
+    codes: np.ndarray
+    labels: list[str]
+
+
+class Tiling(NamedTuple):
+    """The finest bands that do not overlap, in rising order. Each is from `low` to below `high`."""
+
+    bands: list[Band]
+    low: np.ndarray
+    high: np.ndarray
+    unsettled: list[float]
+    """Ends that two bands share, with nothing to say which holds them. The upper one is given it."""
+
+    @classmethod
+    def of(cls, given: Sequence[Band], completed: bool = True) -> "Tiling":
+        """With `completed`, 0-15 before 16-24 reaches to just below 16, as years of age do."""
+        bands = _finest(given)
+        low = np.array([_after(b.low) if b.has_low is False else b.low for b in bands])
+        high = np.array([b.high if b.has_high is False else _after(b.high) for b in bands])
+        pairs = list(enumerate(itertools.pairwise(bands)))
+        steps = [i for i, (a, b) in pairs if a.has_high is not False and _is_step(a.high, b.low)]
+        shared = {i: _upper_holds(a, b) for i, (a, b) in pairs if a.high == b.low}
+        told = set(shared.values()) - {None}
+        unsettled = []
+        for i, upper in shared.items():
+            if bands[i].has_high is None and (steps or (upper is None and len(told) != 1)):
+                unsettled.append(bands[i].high)
+            if upper is None:
+                upper = told != {False} or bool(steps)
+            if not bands[i].has_high is bands[i + 1].has_low is False:
+                high[i] = low[i + 1] = bands[i].high if upper else _after(bands[i].high)
+        if completed and steps:
+            high[steps] = [bands[i + 1].low for i in steps]
+            if bands[-1].has_high is not False and bands[-1].high % 1 == 0:
+                high[-1] = bands[-1].high + 1
+        return cls(bands, low, high, unsettled)
+
+    def reach(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The first and last band that each span touches. Where it touches none, first > last."""
+        first = np.searchsorted(self.high, low, "right")
+        return first, np.where(np.isnan(low), -1, np.searchsorted(self.low, high) - 1)
+
+    def holds(self, band: Band) -> bool:
+        """Whether another band lies within these, with no gap."""
+        low = max(band.low, min(0, self.low[0]) if band.high <= 0 else 0) if band.low < -1e300 else band.low
+        first, last = self.reach(np.array([_after(low)]), np.array([max(band.high, _after(low))]))
+        own = slice(first[0], last[0] + 1)
+        lows, highs = self.low[own], self.high[own]
+        ends = len(lows) and lows[0] <= _after(low) and highs[-1] >= band.high
+        return bool(ends and (lows[1:] == highs[:-1]).all())
+
+    def is_sum(self, band: Band) -> bool:
+        """Whether another band begins and ends where some of these do."""
+        starts = band.low <= self.bands[0].low or any(x.low == band.low for x in self.bands)
+        return starts and any(band.high in (x.high, y) for x, y in zip(self.bands, self.high, strict=True))
+
+
+class Spans(NamedTuple):
+    """A column's distinct values, each from `low` to below `high`. Words have NaN for both."""
+
+    codes: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    words: list[str]
+    """The labels of the last values: those that are not plain numbers."""
+
+    @classmethod
+    def of_column(cls, table: Table, column: str) -> "Spans":
+        values = table.parsed(column)
+        odd, codes = np.isnan(values), np.zeros(len(values), int)
+        numbers, codes[~odd] = np.unique(values[~odd], return_inverse=True)
+        others = table.without(c for c in table.columns if c != column).take(odd)
+        rest = cls.of_labels(Coding(*others.categories(column)))
+        codes[odd] = len(numbers) + rest.codes
+        low, high = np.r_[numbers, rest.low], np.r_[np.nextafter(numbers, np.inf), rest.high]
+        return cls(codes, low, high, rest.words)
+
+    @classmethod
+    def of_labels(cls, coding: Coding) -> "Spans":
+        spelt = list(map(read_band, coding.labels))
+        ranges = any(each and each.band.is_range for each in spelt)
+        bands = [each.band if each and (ranges or not each.own_words) else None for each in spelt]
+        ends = {band: (band.low, _after(band.high)) for band in bands if band}
+        if ranges:
+            tiling = Tiling.of(list(ends), completed=False)
+            ends |= dict(zip(tiling.bands, zip(tiling.low, tiling.high, strict=True), strict=True))
+        found = np.reshape([ends[band] if band else (np.nan, np.nan) for band in bands], (-1, 2))
+        return cls(coding.codes, found[:, 0], found[:, 1], coding.labels)
+
+    @property
+    def counts(self) -> np.ndarray:
+        return np.bincount(self.codes, minlength=len(self.low))
+
+    def label(self, value: int) -> str:
+        word = value - (len(self.low) - len(self.words))
+        return self.words[word] if word >= 0 else number(self.low[value])
+
+
+def _finest(given: Sequence[Band]) -> list[Band]:
+    """The run of bands that covers most of what they all do, and of such runs the longest."""
+    bands = sorted(set(given), key=lambda band: (band.high, band.low, str(band[2:])))
+    ends = [(b.low, math.nextafter(b.high, -math.inf), b.high + 1) for b in bands]
+    probes = np.unique(np.clip(ends, -1e300, 1e300))
+    runs: list[tuple[tuple[int, int], list[Band]]] = []
+    for band in bands:
+        inside = (band.low <= probes) & ((probes < band.high) | (probes == band.low))
+        earlier = (run for run in runs if _follows(run[1][-1], band))
+        (covered, _), run = max(earlier, key=lambda run: run[0], default=((0, 0), []))
+        runs.append(((covered + int(inside.sum()), len(run) + 1), [*run, band]))
+    return max(runs, key=lambda run: run[0])[1]
+
+
+def _follows(lower: Band, upper: Band) -> bool:
+    both = (lower.has_high and upper.has_low) or not lower.is_range
+    return lower.high < upper.low or (lower.high == upper.low and (not both or upper.has_low is False))
+
+
+def _upper_holds(lower: Band, upper: Band) -> bool | None:
+    """Which of two bands says that it holds the end that they share."""
+    return upper.has_low if lower.has_high is None else not lower.has_high
+
+
+def _is_step(high: float, low: float) -> bool:
+    """From 15 to 16, or from 9.99 to 10."""
+    return 0 < low - high <= (1 if high % 1 == low % 1 == 0 else 0.1) + 1e-9
+
+
+def _after(value: float) -> float:
+    return math.nextafter(value, math.inf)

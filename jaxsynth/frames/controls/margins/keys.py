@@ -1,0 +1,117 @@
+"""The columns of a control table that hold the labels of an attribute."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.controls.margins.banding import Banded, candidates
+from jaxsynth.frames.controls.margins.names import Name, is_time, words_of
+from jaxsynth.frames.controls.margins.vocabulary import Vocabulary
+from jaxsynth.frames.files import limits, numerals
+from jaxsynth.frames.files.assumptions import note
+from jaxsynth.frames.files.labels import flag, fold, listing, match
+from jaxsynth.frames.files.table import Table
+
+COUNT_NAMES = frozenset(
+    "count counts freq frequency n value share population pop observation obs_value households "
+    "persons people nb wert valeur anzahl aantal".split()
+)
+_LOOKED_AT = 2_000
+
+
+def holds_counts(table: Table, column: str) -> bool:
+    """Whether most of a column's cells are numbers, or marks in place of them."""
+    values = table.frame[column]
+    if not table.is_text and values.dtype.kind in "iuf":
+        return True
+    cells = table.text(column)[:: max(len(table) // _LOOKED_AT, 1)]
+    numbers, gaps = numerals.looks_like_a_count(cells), numerals.is_suppressed(cells)
+    # Blanks between labels that are written once do not make counts of them.
+    return bool(numbers.sum() >= (~numbers & ~gaps).sum())
+
+
+def find_keys(
+    table: Table, zone: str | None, columns: Sequence[str], counted: bool, vocabulary: Vocabulary
+) -> dict[str, str]:
+    """Those of the `columns`, each with its attribute. `counted` if the counts are elsewhere."""
+    if vocabulary.is_open:
+        return {c: vocabulary.named(c) for c in _own_keys(table, zone, columns, counted)}
+    found = _by_name(table, columns, vocabulary)
+    if len(found) == len(columns) > 1 and not counted:
+        del found[columns[-1]]
+    long = counted or any(fold(column) in COUNT_NAMES for column in columns)
+    for column in columns if counted else columns[:-1]:
+        labelled = not holds_counts(table, column) or (long and fold(column) not in COUNT_NAMES)
+        if column not in found and labelled and _varies_within(table, column, zone):
+            if attribute := _by_labels(table, column, list(found.values()), vocabulary):
+                note(f"{table.name}: column {column!r} is taken for the sample's {attribute!r}.")
+                found[column] = attribute
+    return {column: found[column] for column in columns if column in found}
+
+
+def _own_keys(table: Table, zone: str | None, columns: Sequence[str], counted: bool) -> list[str]:
+    """With no sample: any column of words, and all the others if one is named as the count."""
+    named = [c for c in columns if fold(c) in COUNT_NAMES and holds_counts(table, c)][-1:]
+    if counted or (named and named[0] == columns[-1]):
+        keys = [column for column in columns if counted or column != named[0]]
+    else:
+        keys = [column for column in columns if not holds_counts(table, column)]
+
+    long = counted or bool(named)
+
+    def describes_zones(column: str) -> bool:
+        if is_time(column) and len(table.categories(column)[1]) == 1:
+            return True
+        naming = not long or bool({"name", "code"} & words_of(column))
+        return bool(zone) and naming and not _varies_within(table, column, zone)
+
+    return [column for column in keys if not describes_zones(column)]
+
+
+def _by_name(table: Table, columns: Sequence[str], vocabulary: Vocabulary) -> dict[str, str]:
+    positions = match(columns, vocabulary.columns, ids=True)
+    lower = [[name.rpartition("=")[2] for name in names] for names in (columns, vocabulary.columns)]
+    positions = np.where(positions >= 0, positions, match(lower[0], lower[1], ids=True))
+    found = {c: vocabulary.columns[i] for c, i in zip(columns, positions, strict=True) if i >= 0}
+    for column, attribute in list(found.items()):
+        # A category may share its name with a column, as `Car` in Car and NoCar.
+        counts = holds_counts(table, column) and vocabulary.knows(column.rpartition("=")[2])
+        if counts and (match(table.categories(column)[1], vocabulary.labels(attribute)) < 0).any():
+            del found[column]
+    return found
+
+
+def _by_labels(table: Table, column: str, taken: list[str], vocabulary: Vocabulary) -> str | None:
+    """An attribute whose name is like the column's and whose labels fit, or whose bands it has."""
+    labels = table.categories(column)[1]
+    if len(labels) > limits.CONTROLS:
+        return None
+    names, words = list(map(Name.of, labels)), words_of(column)
+    unnamed = words == {"column"}
+    for attribute in vocabulary.categorical:
+        own = words_of(attribute)
+        if attribute not in taken and (unnamed or (own and (own <= words or words <= own))):
+            hits = sum(map(bool, vocabulary.find(attribute, names)[0]))
+            if 2 * hits > len(labels) and not (unnamed and holds_counts(table, column)):
+                return attribute
+    banded = [each for each in map(Banded.of, names) if each]
+    if 2 * len(banded) < len(labels) or len(banded) < 2:
+        return None
+    if not any(each.spelt.band.is_range for each in banded):
+        return None
+    titles = [column, Path(table.name).stem]
+    columns, _ = candidates(vocabulary, banded, np.ones(len(banded)), titles, taken)
+    if len(columns) > 1:
+        raise InputError(
+            f"{table.name}: column {column!r} could hold bands of {listing(columns)} alike. Rename "
+            f"it for the one that is meant ({flag('rename', f'{column}={columns[0]}')})"
+        )
+    return columns[0] if columns else None
+
+
+def _varies_within(table: Table, column: str, zone: str | None) -> bool:
+    codes = table.categories(column)[0]
+    zones = table.categories(zone)[0] if zone else np.zeros_like(codes)
+    return len(np.unique(zones * (codes.max() + 1) + codes)) > len(np.unique(zones))

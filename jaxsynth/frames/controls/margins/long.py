@@ -1,0 +1,129 @@
+"""Read one column of labels in a control table: its categories, and its totals."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.controls.margins.advice import likely_attribute, recode_advice
+from jaxsynth.frames.controls.margins.banding import Banded, Claim, are_bands, band_claim
+from jaxsynth.frames.controls.margins.names import Name, are_dates, is_time, words_of
+from jaxsynth.frames.controls.margins.no_sample import own_labels
+from jaxsynth.frames.controls.margins.sorting import Sorter
+from jaxsynth.frames.controls.margins.vocabulary import Vocabulary
+from jaxsynth.frames.files.assumptions import doubt, note
+from jaxsynth.frames.files.labels import did_you_mean, flag, listing, suggest
+
+
+class Column(NamedTuple):
+    table: str
+    name: str
+    labels: list[str]
+    counts: np.ndarray
+    """(labels, observations)."""
+
+    @property
+    def where(self) -> str:
+        return f"{self.table}, column {self.name!r}"
+
+
+class Reading(NamedTuple):
+    categories: dict[int, str]
+    """For the labels that are used. Those with the same category are added up."""
+    total: int | None
+    claim: Claim | None = None
+
+
+def read_labels(column: Column, attribute: str, vocabulary: Vocabulary) -> Reading:
+    """A label with a count must be the sample's, a band, or a total or part of those that are."""
+    names = list(map(Name.of, column.labels))
+    sorter = Sorter(column.where, names, column.counts)
+    if vocabulary.is_open:
+        group, claim = sorter.take_all(own_labels(dict(enumerate(names)))), None
+    else:
+        claim = _claim(column, attribute, names, vocabulary)
+        cells = {at: (each.label,) for at, each in enumerate(claim.found) if each}
+        if not cells:
+            raise InputError(_unknown(column, attribute, list(range(len(names))), vocabulary))
+        group = sorter.take(cells, list(claim.spare))
+    if unknown := sorter.explain():
+        raise InputError(_unknown(column, attribute, unknown, vocabulary))
+    sorter.record()
+    merged = claim.merged if claim else {}
+    categories = {at: merged.get(label, label) for at, (label,) in group.cells.items()}
+    return Reading(categories, group.total, claim)
+
+
+def add_up(column: Column, dropped: bool, vocabulary: Vocabulary) -> Reading:
+    """An attribute that the sample lacks: use its total, or if it was dropped, add it up."""
+    names = list(map(Name.of, column.labels))
+    dated = is_time(column.name) or are_dates(column.labels)
+    if dated and not dropped:
+        raise InputError(
+            f"{column.table} has the counts of several dates in {column.name!r}: "
+            f"{listing(column.labels)}. Choose one "
+            f"({flag('where', f'{column.name}={max(column.labels)}')})"
+        )
+    if dated:
+        doubt(f"{column.where}: its counts are added up over the dates {listing(column.labels)}.")
+        return Reading(dict.fromkeys(range(len(names)), ""), None)
+    sorter = Sorter(column.where, names, column.counts)
+    group = sorter.take_all({at: (name.text,) for at, name in enumerate(names)})
+    sorter.explain()
+    sorter.record()
+    advice = _advice(column, [column.labels[at] for at in group.cells], vocabulary)
+    if not dropped and (group.total is None or advice):
+        raise InputError(
+            f"{column.table} has a column {column.name!r} that the sample lacks. "
+            f"{advice or suggest(column.name, vocabulary.columns)} To add up over it, drop it "
+            f"({flag('drop', [column.name])}); to use only some rows, choose them "
+            f"({flag('where', f'{column.name}={column.labels[0]}')})"
+        )
+    if group.total is None or not (dropped and sorter.is_complete(group) or not dropped):
+        note(f"{column.where}: its counts are added up.")
+        return Reading(dict.fromkeys(group.cells, ""), None)
+    total = column.labels[group.total]
+    (note if dropped else doubt)(
+        f"{column.where} is not an attribute of the sample, so only its rows of {total!r} are used."
+    )
+    return Reading({group.total: ""}, None)
+
+
+def _claim(column: Column, attribute: str, names: list[Name], vocabulary: Vocabulary) -> Claim:
+    """By labels where all the bands are the sample's own, and else by numbers."""
+    banded = list(map(Banded.of, names))
+    listed = attribute in vocabulary.categorical
+    claim = Claim(attribute, *vocabulary.find(attribute, names)) if listed or not any(banded) else None
+    if claim and all(found or not band for found, band in zip(claim.found, banded, strict=True)):
+        return claim
+    spans = vocabulary.spans(attribute)
+    numeric = ~np.isnan(spans.low)
+    coarse = (spans.high > np.nextafter(spans.low, np.inf)).any() or (spans.low[numeric] % 1).any()
+    if numeric[spans.codes].mean() > 0.3 and any(banded) and (are_bands(banded) or coarse or not claim):
+        totals = np.nansum(column.counts, axis=1)
+        return band_claim(vocabulary, attribute, names, totals, column.table)
+    return claim or Claim(attribute, *vocabulary.find(attribute, names))
+
+
+def _unknown(column: Column, attribute: str, unknown: list[int], vocabulary: Vocabulary) -> str:
+    names = [Name.of(label) for label in column.labels]
+    found, coding = vocabulary.find(attribute, names)
+    met = {each.label for each in found if each}
+    ours = [label for label in coding.labels if label not in met]
+    theirs = [column.labels[at] for at in unknown if names[at].path[-1:] != ("*",)]
+    label = (theirs or column.labels)[0]
+    hint = did_you_mean(label, coding.labels) or f" {suggest(label, coding.labels)}"
+    said = f"{column.table}: no record of the sample has {attribute} {label!r}.{hint}"
+    advice = recode_advice(attribute, ours, theirs)
+    if not met and not advice:
+        return f"{said} If it is not that attribute, drop it ({flag('drop', [column.name])})"
+    return said + (advice or " If the sample truly lacks it, merge it with another category")
+
+
+def _advice(column: Column, labels: list[str], vocabulary: Vocabulary) -> str:
+    """Where the sample seems to have the attribute, under another name and other labels."""
+    likely = likely_attribute(vocabulary, labels, words_of(column.name), [], surely=True)
+    if not likely:
+        return ""
+    rename = flag("rename", f"{column.name}={likely[0]}")
+    return f"If it is {likely[0]!r}, rename it ({rename})."

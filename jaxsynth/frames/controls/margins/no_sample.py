@@ -1,0 +1,105 @@
+"""Read a wide table's headers when there is no sample to say what they are."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.controls.margins.names import ANY, Name, are_dates, names_of
+from jaxsynth.frames.controls.margins.roles import Roles
+from jaxsynth.frames.controls.margins.sorting import Cell, Group, Sorter
+from jaxsynth.frames.controls.margins.vocabulary import Vocabulary
+from jaxsynth.frames.files.assumptions import doubt
+from jaxsynth.frames.files.labels import flag, fold, listing
+
+_ID_NAME = re.compile(r"(\b|_)(id|code|zone|tract|ward|area|taz|block|district|region|geoid)$")
+
+
+def own_attributes(
+    roles: Roles, vocabulary: Vocabulary, counts: np.ndarray
+) -> list[tuple[str, Group]]:
+    """Headers like `age=0-15` name their attribute; any others are named after their file."""
+    table, names = roles.table, names_of(roles.values)
+    vocabulary.unnamed += 1
+    default = Path(table.name.rpartition("#")[2]).stem
+    default = default if table.sha256 else f"attribute_{vocabulary.unnamed}"
+    if len(names) > 1 and "=" not in roles.values[0] and not (roles.zone or roles.keys):
+        _require_no_ids(roles, counts[0])
+    attributes: dict[str, dict[int, Name]] = {}
+    for at in _without_ids_and_dates(roles, counts):
+        attribute, name = _apart(names[at], names)
+        attributes.setdefault(attribute or default, {})[at] = name
+    sorter, margins = Sorter(table.name, names, counts), []
+    sorter.undecided = [at for own in attributes.values() for at in own]
+    for attribute, own in attributes.items():
+        if any(name.path[-1:] != (ANY,) for name in own.values()):
+            group = sorter.take_all(own_labels(own))
+            if attribute == default:
+                _require_one_attribute(roles, list(group.cells), counts)
+            margins.append((vocabulary.named(attribute), group))
+    sorter.explain()
+    sorter.record()
+    return margins
+
+
+def own_labels(names: dict[int, Name]) -> dict[int, Cell]:
+    """A category is called by its last part, or by all of them where that is not its own."""
+    last = [name.last for name in names.values()]
+    deep = len({name.parts[0] for name in names.values() if name.parts}) < len(names)
+    return {
+        at: (name.text if not deep else name.last if last.count(name.last) == 1 else ": ".join(name.parts),)
+        for at, name in names.items()
+    }
+
+
+def _apart(name: Name, names: Sequence[Name]) -> tuple[str, Name]:
+    """The attribute that a header begins with, if any, and the rest of it."""
+    upper, named, lower = name.text.partition("=")
+    if named and upper[-1:] not in "<>" and name.parts[:1] == Name.of(upper).parts[:1]:
+        return upper.strip(), Name.of(lower.strip())
+    firsts = {each.parts[:1] for each in names}
+    if len(firsts) == 1 and name.path[0] != ANY and all(len(each.parts) > 1 for each in names):
+        return name.parts[0], name
+    return "", name
+
+
+def _without_ids_and_dates(roles: Roles, counts: np.ndarray) -> list[int]:
+    def counts_nobody(at: int) -> bool:
+        year = counts.shape[1] > 1 and not np.ptp(counts[at]) and are_dates([f"{counts[at, 0]:g}"])
+        header = fold(roles.values[at])
+        return bool(year or ("=" not in header and re.search(r"(\b|_)(id|code|geoid|fips)$", header)))
+
+    odd = list(filter(counts_nobody, range(len(counts))))
+    if 0 < len(odd) < len(counts):
+        headers = listing([roles.values[at] for at in odd])
+        doubt(f"{roles.table.name}: {headers} looks like a date or a code, and is left out.")
+        return [at for at in range(len(counts)) if at not in odd]
+    return list(range(len(counts)))
+
+
+def _require_no_ids(roles: Roles, first: np.ndarray) -> None:
+    steps, (header, *others) = np.diff(first), roles.values
+    if _ID_NAME.search(fold(header)) or (steps.size > 1 and (steps == 1).all()):
+        raise InputError(
+            f"{roles.table.name}: is column {header!r} a category? If it holds zones, say so "
+            f"({flag('zone', header)}); if labels, name the counts ({flag('count', others[-1])}); "
+            "if counts, write the headers as attribute=label"
+        )
+
+
+def _require_one_attribute(roles: Roles, own: list[int], counts: np.ndarray) -> None:
+    """Refuse headers that look like more than one attribute's."""
+    running = np.cumsum(counts[own], axis=0)
+    for cut in range(2, len(own) - 1):
+        if (2 * running[cut - 1] == running[-1]).all():
+            said = (
+                f"{roles.table.name}: the columns from {roles.values[own[cut]]!r} on add up to the "
+                "same as those before. If they are another attribute, write the headers as "
+                "attribute=label"
+            )
+            if len(set(running[-1])) > 1:
+                raise InputError(said)
+            if len(set(counts[own].ravel())) == counts[own].size and running[-1].max() > 30:
+                doubt(f"{said}.")

@@ -1,0 +1,227 @@
+"""Read a control table, long or wide, as counts by zone and category."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsynth.frames.controls.margins.bands import Coding
+from jaxsynth.frames.controls.margins.long import Column, Reading, add_up, read_labels
+from jaxsynth.frames.controls.margins.no_sample import own_attributes
+from jaxsynth.frames.controls.margins.roles import Roles, Wishes, find_roles
+from jaxsynth.frames.controls.margins.sorting import Cell, Group
+from jaxsynth.frames.controls.margins.vocabulary import Vocabulary
+from jaxsynth.frames.controls.margins.wide import Headers
+from jaxsynth.frames.controls.zones import Zones, numbered_zones, read_zones, require_distinct
+from jaxsynth.frames.files import limits
+from jaxsynth.frames.files.assumptions import doubt
+from jaxsynth.frames.files.labels import fold, listing, match, natural_order
+from jaxsynth.frames.files.table import Table
+
+_TELLING_ZONES = 200
+"""So many of the largest zones show which labels add up which."""
+
+
+@dataclass(frozen=True)
+class Margin:
+    """Counts of one attribute, or of a cross-tabulation of several, in each zone of a level."""
+
+    table: Table
+    zones: Zones
+    attributes: tuple[str, ...]
+    """Columns of the sample; none for a table that gives only each zone's total."""
+    cells: list[Cell]
+    """The labels of each category."""
+    counts: np.ndarray
+    """(zones, cells), with NaN where a cell is empty or suppressed."""
+    stated: np.ndarray | None = None
+    """Each zone's total, if the table gives it."""
+    codings: Mapping[str, Coding] = field(default_factory=dict)
+    """How the sample's rows are labelled, for each attribute."""
+    sources: Mapping[str, str] = field(default_factory=dict)
+    """What each header or label of the table that is used was matched to."""
+
+    @property
+    def title(self) -> str:
+        """How messages refer to it."""
+        return repr(" × ".join(self.attributes)) if self.attributes else self.table.name
+
+
+class _Rows(NamedTuple):
+    """A table's rows, once its columns of labels are read."""
+
+    cells: list[Cell]
+    counts: np.ndarray
+    """(zones, cells, columns of counts)."""
+    stated: np.ndarray
+    """(zones, columns of counts): what its rows of totals say, or NaN."""
+    codings: dict[str, Coding]
+    sources: dict[str, str]
+
+
+def read_margins(table: Table, wishes: Wishes, vocabulary: Vocabulary) -> list[Margin]:
+    """The margins in a table: one if it is long, and one for each attribute if it is wide."""
+    roles = find_roles(table, wishes, vocabulary)
+    table, labelled = roles.table, bool(roles.keys or roles.lacking)
+    if roles.zone:
+        zones, of_row = read_zones(
+            table, roles.zone, wishes.level, one_row_each=not labelled, names=roles.names
+        )
+    elif labelled:
+        zones, of_row = Zones.numbered(wishes.level, 1), np.zeros(len(table), int)
+    else:
+        zones, of_row = numbered_zones(table, wishes.level), np.arange(len(table))
+    headers = None if roles.long or vocabulary.is_open else Headers(roles, vocabulary)
+    telling = (labelled and headers and headers.recognised()) or list(range(len(roles.values)))
+    rows = _read_rows(roles, zones, of_row, telling, wishes.dropped, vocabulary)
+
+    by_column = rows.counts.reshape(-1, len(roles.values)).T
+    if roles.long:
+        return [_margin(roles, zones, rows, {}, Group({0: ()}))]
+    if headers is None:
+        found = own_attributes(roles, vocabulary, by_column)
+        return [_margin(roles, zones, rows, {name: None}, group) for name, group in found]
+    margins = []
+    for claims, group in headers.sort(by_column):
+        for at, cell in group.cells.items():
+            group.cells[at] = tuple(x.merged.get(y, y) for x, y in zip(claims, cell, strict=True))
+        margins.append(_margin(roles, zones, rows, {x.attribute: x.coding for x in claims}, group))
+    return margins
+
+
+def _margin(
+    roles: Roles, zones: Zones, rows: _Rows, crossed: Mapping[str, Coding | None], group: Group
+) -> Margin:
+    """The rows' categories, crossed with those of some columns."""
+    own = list(dict.fromkeys(group.cells.values()))
+    cells = [(*row, *column) for row in rows.cells for column in own]
+    name = roles.table.name
+    limits.require_at_most(f"the number of categories in {name}", len(cells), limits.CONTROLS)
+    counts = np.zeros((*rows.counts.shape[:2], len(own)))
+    for at, cell in group.cells.items():
+        counts[..., own.index(cell)] += rows.counts[..., at]
+    stated = rows.stated[:, list(group.cells)].sum(axis=1)
+    if group.total is not None:
+        for other in rows.counts[..., group.total].sum(axis=1), rows.stated[:, group.total]:
+            stated = np.where(np.isnan(other), stated, other)
+    order = natural_order(["\0".join(cell) for cell in cells])
+    sources = {
+        roles.values[at]: ", ".join(map("=".join, zip(crossed, cell, strict=True))) or "the counts"
+        for at, cell in group.cells.items()
+    }
+    return Margin(
+        roles.table,
+        zones,
+        (*roles.keys.values(), *crossed),
+        [cells[i] for i in order],
+        counts.reshape(len(zones), -1)[:, order],
+        None if np.isnan(stated).all() else stated,
+        rows.codings | {name: coding for name, coding in crossed.items() if coding},
+        rows.sources | sources,
+    )
+
+
+def _read_rows(
+    roles: Roles,
+    zones: Zones,
+    of_row: np.ndarray,
+    telling: list[int],
+    dropped: Sequence[str],
+    vocabulary: Vocabulary,
+) -> _Rows:
+    """`telling` are the columns of counts by which totals among the labels are known."""
+    table, columns = roles.table, [*roles.keys, *roles.lacking]
+    numbers = table.counts(roles.values)
+    spelt = [_spellings(table, column, vocabulary.labels(roles.keys[column]) if column in roles.keys else []) for column in columns]
+    codes = np.reshape([own for own, _ in spelt], (len(columns), len(table))).astype(int)
+    if columns:
+        what = "zone and category" if roles.zone else "category"
+        require_distinct(table, _numbered(np.vstack([of_row, codes])), what)
+    sizes = np.bincount(of_row, np.nansum(numbers[:, telling], axis=1))
+    seen = np.isin(of_row, np.argsort(-sizes, kind="stable")[:_TELLING_ZONES])
+
+    readings: list[Reading] = []
+    for axis, (name, (_, labels)) in enumerate(zip(columns, spelt, strict=True)):
+        # A label that only the smaller zones have must be seen too.
+        rare = np.isin(codes[axis], np.setdiff1d(codes[axis], codes[axis][seen]))
+        own = np.isin(of_row, of_row[seen | rare])
+        beside = _numbered(np.vstack([of_row, np.delete(codes, axis, 0)])[:, own])
+        limits.require_memory(f"reading {table.name}", 8.0 * len(labels) * beside.max() * len(telling), "Use fewer categories.")
+        counts = np.zeros((len(labels), beside.max() + 1, len(telling)))
+        counts[codes[axis][own], beside] = numbers[own][:, telling]
+        column = Column(table.name, name, labels, counts.reshape(len(labels), -1))
+        if name in roles.keys:
+            readings.append(read_labels(column, roles.keys[name], vocabulary))
+        else:
+            readings.append(add_up(column, name in dropped, vocabulary))
+    cells, counts, stated = _added_up(roles, zones, of_row, numbers, codes, readings)
+    keyed = list(zip(roles.keys.items(), readings, spelt, strict=False))
+    codings = {attribute: x.claim.coding for (_, attribute), x, _ in keyed if x.claim}
+    sources = {
+        f"{column}: {labels[at]}": f"{attribute}={category}"
+        for (column, attribute), reading, (_, labels) in keyed
+        for at, category in reading.categories.items()
+    }
+    return _Rows(cells, counts, stated, codings, sources)
+
+
+def _added_up(
+    roles: Roles,
+    zones: Zones,
+    of_row: np.ndarray,
+    numbers: np.ndarray,
+    codes: np.ndarray,
+    readings: list[Reading],
+) -> tuple[list[Cell], np.ndarray, np.ndarray]:
+    """Put each row into its cell, or into its zone's stated total. A row that is absent is 0."""
+    pairs = list(zip(codes, readings, strict=True))
+    used = np.reshape([np.isin(own, list(x.categories)) for own, x in pairs], codes.shape)
+    total = np.reshape([own == x.total for own, x in pairs], codes.shape).astype(bool)
+    kept = used.all(axis=0)
+    combined = _numbered(codes[: len(roles.keys), kept])
+    labels = [
+        tuple(x.categories[own[row]] for own, x in pairs[: len(roles.keys)])
+        for row in np.flatnonzero(kept)[np.unique(combined, return_index=True)[1]]
+    ]
+    cells = {cell: at for at, cell in enumerate(dict.fromkeys(labels))}
+    shape = len(zones), len(cells), numbers.shape[1]
+    limits.require_memory(f"reading {roles.table.name}", 24.0 * np.prod(shape, dtype=float), "Use fewer categories.")
+    counts = np.zeros(shape)
+    np.add.at(counts, (of_row[kept], np.array([cells[x] for x in labels], int)[combined]), numbers[kept])
+
+    # The rows that are totals over the most attributes have the last word.
+    stated = np.full((len(zones), numbers.shape[1]), np.nan)
+    sums = (used.astype(bool) | total).all(axis=0) & ~kept
+    for pattern in sorted({*map(tuple, total.T[sums])}, key=sum):
+        own, found = sums & (total.T == pattern).all(axis=1), np.zeros_like(stated)
+        np.add.at(found, of_row[own], numbers[own])
+        stated[of_row[own]] = found[of_row[own]]
+    others = np.bincount(of_row[~kept], np.nansum(numbers[~kept], axis=1), len(zones))
+    if (bare := np.setdiff1d(np.flatnonzero(others), of_row[kept])).size:
+        counts[bare] = np.nan
+        doubt(
+            f"{roles.table.name} has only rows of totals for {zones.level} "
+            f"{listing([zones.labels[i] for i in bare], 10, str)}, whose categories are left "
+            "uncontrolled."
+        )
+    return list(cells), counts, stated
+
+
+def _spellings(table: Table, column: str, known: list[str]) -> tuple[np.ndarray, list[str]]:
+    """A code for each row, and the labels. Spellings of one label are one category."""
+    codes, labels = table.categories(column)
+    used, codes = np.unique(codes, return_inverse=True)
+    labels = [labels[i] for i in used]
+    same = [str(i) if i >= 0 else "?" + fold(x) for i, x in zip(match(labels, known), labels, strict=True)]
+    merged = pd.factorize(np.array(same, dtype=object))[0]
+    return merged[codes], [labels[i] for i in np.unique(merged, return_index=True)[1]]
+
+
+def _numbered(codes: np.ndarray) -> np.ndarray:
+    """A number from 0 for each distinct column of codes."""
+    combined = np.zeros(codes.shape[1], int)
+    for own in codes:
+        combined = pd.factorize(combined * (own.max(initial=0) + 1) + own)[0]
+    return combined

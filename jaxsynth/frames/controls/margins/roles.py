@@ -1,0 +1,180 @@
+"""What each column of a control table is for: zones, labels, counts, or none of these."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.controls.margins.keys import COUNT_NAMES, find_keys, holds_counts
+from jaxsynth.frames.controls.margins.names import Name, is_time
+from jaxsynth.frames.controls.margins.tidying import (
+    chosen_rows,
+    filled_down,
+    with_zones_in_a_column,
+    without_other_measures,
+    without_other_rows,
+)
+from jaxsynth.frames.controls.margins.vocabulary import Vocabulary
+from jaxsynth.frames.controls.parents import without_total_zones
+from jaxsynth.frames.controls.zones import unnamed_ids
+from jaxsynth.frames.files import numerals
+from jaxsynth.frames.files.assumptions import doubt, note
+from jaxsynth.frames.files.labels import flag, fold, listing, may_be_total
+from jaxsynth.frames.files.table import UNNAMED, Table
+
+_SCALES = r"(?i)(in )?(thousands?|ths|millions?|1[,. ]?000|'?000s?|tsd\.?)( .*)?"
+_MOST_NAMES = 3
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """What the caller said of a control table."""
+
+    level: str
+    zone: str | None
+    """Its column of zones, if it has that."""
+    named: bool
+    """Whether it must have zones."""
+    count: str | None
+    dropped: Sequence[str]
+    where: Mapping[str, str]
+
+
+@dataclass(frozen=True)
+class Roles:
+    table: Table
+    zone: str | None
+    keys: dict[str, str]
+    """The columns of labels, each with its attribute."""
+    values: list[str]
+    long: bool
+    """Whether there is one column of counts, whose header is no category."""
+    lacking: Sequence[str] = ()
+    """Columns of labels that tell rows apart, and that the sample lacks."""
+    names: Sequence[str] = ()
+    """Columns that name the zones."""
+
+
+def find_roles(table: Table, wishes: Wishes, vocabulary: Vocabulary) -> Roles:
+    """Also leaves out the rows and columns that hold no counts of anybody."""
+    zone = wishes.zone
+    if zone is None and (ids := unnamed_ids(table)):
+        holder = vocabulary.holder(table.categories(ids)[1]) if len(table.columns) == 2 else None
+        table, zone = (table.renamed({ids: holder}), None) if holder else (table, ids)
+    counted = table.find(wishes.count) if wishes.count else None
+    table = without_other_measures(table, [zone, counted], vocabulary)
+    columns = [c for c in table.columns if c not in (zone, counted, *UNNAMED)]
+    usable = [column for column in columns if column not in [*wishes.dropped, *wishes.where]]
+    if not usable and not counted:
+        raise InputError(
+            f"{table.name} has no counts, only the column {zone!r}. Is its delimiter right?"
+        )
+    table = filled_down(table, zone, vocabulary)
+    table = without_other_rows(chosen_rows(table, wishes.where), zone, vocabulary)
+    keys = find_keys(table, zone, usable, bool(counted), vocabulary)
+    zone = None if keys and zone in UNNAMED and table.frame[zone].is_unique else zone
+    rest = [column for column in usable if column not in keys]
+    values, long = _counts(table, counted, rest, bool(keys), vocabulary)
+    if keys and not (zone or long) and (across := with_zones_in_a_column(table, values, wishes.level, vocabulary)):
+        table, zone, values, long = across, wishes.level, across.columns[-1:], True
+    elif wishes.named and not zone:
+        table.column(wishes.level, "zone")
+    roles = Roles(without_total_zones(table, zone), zone, keys, values, long)
+    others = [c for c in columns if c not in keys and c not in values and c in table.columns]
+    return _with_others(roles, others, wishes.dropped, vocabulary)
+
+
+def _counts(
+    table: Table, counted: str | None, rest: list[str], keyed: bool, vocabulary: Vocabulary
+) -> tuple[list[str], bool]:
+    """The columns of counts, and whether there is just one, whose header is no category."""
+    categories = [column for column in rest if vocabulary.knows(Name.of(column).last)]
+    values = [c for c in rest if c in categories or (holds_counts(table, c) and not is_time(c))]
+    values = values or rest[-1:] * (keyed and not counted)
+    named = [column for column in values if fold(Name.of(column).last) in COUNT_NAMES]
+    if keyed and len(named) == 1 and not set(categories) - set(named):
+        counted = counted or named[0]
+    if counted and (keyed or not categories):
+        return [counted], True
+    values += [counted] if counted else []
+    if not values:
+        raise InputError(
+            f"{table.name} has no column of counts; its columns are {listing(table.columns)}"
+        )
+    plain = (named or may_be_total(Name.of(values[0]).last)) and not categories
+    titled = len(Name.of(values[0]).parts) > 1 and "=" in values[0]
+    return values, len(values) == 1 and bool(plain or (keyed and not titled))
+
+
+def _with_others(
+    roles: Roles, others: list[str], dropped: Sequence[str], vocabulary: Vocabulary
+) -> Roles:
+    """Of the other columns, find those that are needed to tell rows apart, and names of zones."""
+    table, zone = roles.table, roles.zone
+    codes = {column: table.categories(column)[0] for column in others}
+    distinct = {column: len(np.unique(own)) for column, own in codes.items()}
+    zones = table.as_written(zone).categories(zone)[0] if zone else np.zeros(len(table), int)
+    rows, lacking = _combined(zones, *(table.categories(key)[0] for key in roles.keys)), []
+    worded = {column: not holds_counts(table, column) or is_time(column) for column in others}
+    for column in sorted(others, key=lambda c: (c not in dropped, not worded[c], distinct[c])):
+        finer = _combined(rows, codes[column])
+        repeats = distinct[column] <= len(table) / 2
+        numbered = not zone and not roles.keys and (column in dropped or not worded[column])
+        if finer.max() > rows.max() and not numbered and (worded[column] or repeats or column in dropped):
+            rows, lacking = finer, [*lacking, column]
+    for column in lacking:
+        if column not in dropped:
+            _require_addable(roles, column, vocabulary)
+
+    if unneeded := [column for column in others if column in dropped and column not in lacking]:
+        note(f"{table.name}: dropped as asked: {listing(unneeded, 50)}.")
+    ignored = [column for column in others if column not in lacking]
+    count = len(np.unique(zones))
+    by_zone = [c for c in ignored if _combined(zones, codes[c]).max() + 1 == count]
+    names = [c for c in by_zone if zone and worded[c] and c not in dropped and not is_time(c)]
+    names = [c for c in names if 2 * distinct[c] > count and (count > 1 or "name" in fold(c))]
+    _remark_on_ignored(roles, [c for c in ignored if c not in names and c not in dropped], distinct)
+    return replace(roles, lacking=lacking, names=names[:_MOST_NAMES])
+
+
+def _require_addable(roles: Roles, column: str, vocabulary: Vocabulary) -> None:
+    """Refuse a column that is more likely misnamed, or to hold the zones, than to be lacking."""
+    table = roles.table
+    if holder := vocabulary.holder(table.categories(column)[1]):
+        if holder not in roles.keys.values() and not holds_counts(table, column):
+            raise InputError(
+                f"{table.name} has a column {column!r} that the sample lacks, though its labels "
+                f"are those of {holder!r}. Rename it ({flag('rename', f'{column}={holder}')})"
+            )
+    if not roles.zone and not is_time(column):
+        add = f" To add up over it, drop it ({flag('drop', [column])})." * bool(roles.keys)
+        raise InputError(
+            f"{table.name}: column {column!r} holds no counts and is not in the sample. If it "
+            f"holds the zones, say so ({flag('zone', column)}).{add}"
+        )
+
+
+def _remark_on_ignored(roles: Roles, ignored: list[str], distinct: dict[str, int]) -> None:
+    table = roles.table
+    for column in ignored:
+        if distinct[column] == 1 and numerals.matches(table.text(column)[:1], _SCALES)[0]:
+            scale = table.text(column)[0].as_py()
+            doubt(f"{table.name}: its {column!r} is {scale!r}, but the counts are used as they are.")
+    varied = [column for column in ignored if distinct[column] > 1]
+    if varied and not roles.zone:
+        doubt(
+            f"{table.name} is one zone, and its {listing(varied)} is ignored. If that holds zones, "
+            f"say so ({flag('zone', varied[0])})."
+        )
+    elif ignored:
+        note(f"{table.name}: left out, as they tell no rows apart: {listing(ignored, 50)}.")
+
+
+def _combined(*codes: np.ndarray) -> np.ndarray:
+    """A number from 0 for each combination."""
+    combined = np.zeros(len(codes[0]), int)
+    for own in codes:
+        combined = pd.factorize(combined * (own.max() + 1) + own)[0]
+    return combined

@@ -1,0 +1,219 @@
+"""Tell a table's categories from their totals, subtotals and subdivisions."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.controls.margins.names import ANY, Name, are_dates, covers
+from jaxsynth.frames.controls.sums import NOTABLE, adds_up, find_sums, sum_among
+from jaxsynth.frames.files.assumptions import doubt, note
+from jaxsynth.frames.files.labels import flag, listing, may_be_total
+
+Cell = tuple[str, ...]
+
+_PLAIN_TOTAL = 30
+"""A name that gives no hint is a total beyond doubt if it adds up at least so many in all."""
+
+
+@dataclass
+class Group:
+    """The names that make up one margin."""
+
+    cells: dict[int, Cell]
+    """Names with the same cell are added up."""
+    total: int | None = None
+
+
+class Sorter:
+    """The headers of a table, or the labels in one of its columns, while their meaning is settled."""
+
+    def __init__(self, where: str, names: Sequence[Name], counts: np.ndarray) -> None:
+        """`counts` are (names, observations)."""
+        self.where, self.names, self.counts = where, names, counts
+        self.paths = [name.path for name in names]
+        self.undecided = list(range(len(names)))
+        self.groups: list[Group] = []
+        self._wholes: list[int] = []
+        self._left_out: dict[str, list[int]] = defaultdict(list)
+
+    def take(self, cells: Mapping[int, Cell], spare: Sequence[int] = ()) -> Group:
+        """Make a group of some names, without those that their paths show to be counted twice."""
+        alike: dict[Cell, list[int]] = defaultdict(list)
+        for at, cell in cells.items():
+            alike[cell].append(at)
+        kept = {at: cell for cell, own in alike.items() for at in self._parts_of_one(own)}
+        others = [at for at in self.undecided if at not in cells and at not in spare]
+        depth = max((len(self.paths[at]) for at in kept), default=0)
+        wholes = {
+            at: parts
+            for at in [*kept, *others]
+            if (len(self.paths[at]) < depth or (ANY in self.paths[at] and at not in kept))
+            and (parts := [x for x in kept if covers(self.paths[at], self.paths[x])])
+        }
+        group = Group({at: kept[at] for at in sorted(kept) if at not in wholes})
+        for at, parts in wholes.items():
+            self._take_whole(at, [x for x in parts if x in group.cells], group)
+        self.undecided = [at for at in others if at not in wholes]
+        self.groups.append(group)
+        return group
+
+    def take_all(self, cells: Mapping[int, Cell]) -> Group:
+        """`take`, where any name may be a category, so that only the counts can say otherwise."""
+        totals = [at for at in cells if set(self.paths[at][-1:]) == {ANY}]
+        named = {at: cell for at, cell in cells.items() if at not in totals}
+        self.undecided, rest = list(cells), [at for at in self.undecided if at not in cells]
+        group = self.take(named or cells)
+        self._wholes += self.undecided
+        self._left_out["a total"] += self.undecided
+        self.undecided = rest
+        for at in [at for at in group.cells if self._hinted(at)]:
+            others = [x for x in group.cells if x != at]
+            if len(others) > 1 and adds_up(self.counts[at], self.counts[others]):
+                del group.cells[at]
+                self._take_whole(at, others, group)
+        own = np.array(list(group.cells))
+        for found in find_sums(self.counts[own], [np.arange(len(own))]):
+            at, parts = own[found.whole], self._shown(own[found.parts].tolist(), 3)
+            said = f"{self.where}: {self.names[at].text!r} adds up {parts}"
+            if found.certain or self._hinted(at):
+                del group.cells[at]
+                doubt(f"{said}, and is left out as their total.")
+            else:
+                doubt(f"{said}, but is used as a category. If it is their total, label it so.")
+        return group
+
+    def explain(self) -> list[int]:
+        """Leave out the undecided names that add up others, or divide one. Returns the rest."""
+        for at in [*self.undecided]:
+            if any([self._is_total(at, group) for group in self.groups]):
+                self._wholes.append(at)
+                self._leave(at, "a total")
+        for at in [*self.undecided]:
+            if np.nansum(self.counts[at]) > 0 and any(self._is_subtotal(at, g) for g in self.groups):
+                self._leave(at, "a subtotal")
+        for group in self.groups:
+            self._leave_subdivisions(group)
+        largest = max((np.nansum(self.counts[list(g.cells)]) for g in self.groups), default=np.inf)
+        for at in [*self.undecided]:
+            if self._hinted(at) and np.nansum(self.counts[at]) >= largest / 2:
+                self._wholes.append(at)
+                self._leave(at, "a total")
+        for group in self.groups:
+            self._find_total(group)
+        return [at for at in self.undecided if np.nansum(self.counts[at]) > 0]
+
+    def is_complete(self, group: Group) -> bool:
+        """Whether a group adds up to a total that the table gives."""
+        parts = self.counts[list(group.cells)]
+        return group.total is not None and adds_up(self.counts[group.total], parts)
+
+    def record(self) -> None:
+        """Put on record what was left out."""
+        self._left_out["empty, and unknown to the sample"] += [
+            at for at in self.undecided if not np.nansum(self.counts[at])
+        ]
+        for reason, own in self._left_out.items():
+            if own:
+                note(f"{self.where}: left out as {reason}: {self._shown(own, 50)}.")
+
+    def _parts_of_one(self, own: list[int]) -> list[int]:
+        """Of names that all fall in one category, those to add up."""
+        if len(own) == 1:
+            return own
+        if len({self.paths[at] for at in own}) < len(own):
+            raise InputError(f"{self.where} gives the category {self._shown(own, 2)} twice")
+        top = [x for x in own if not any(covers(self.paths[at], self.paths[x]) for at in own)]
+        for at in top if len(top) > 2 else []:
+            if adds_up(self.counts[at], self.counts[[x for x in top if x != at]]):
+                top = [at]
+                break
+        self._left_out["finer than the sample's categories"] += [x for x in own if x not in top]
+        if len(top) > 1:
+            common = set.intersection(*(set(self.paths[at]) for at in top))
+            apart = [part for at in top for part in self.paths[at] if part not in common]
+            if are_dates(apart):
+                raise InputError(
+                    f"{self.where}: {self._shown(top)} count the same category at several dates. "
+                    f"Keep one ({flag('drop', list(dict.fromkeys(apart))[:-1])})"
+                )
+            doubt(f"{self.where}: {self._shown(top)} are added up, as the sample has them as one.")
+        return top
+
+    def _take_whole(self, at: int, parts: list[int], group: Group) -> None:
+        if len(parts) == len(group.cells):
+            self._wholes.append(at)
+            self._left_out["a total"].append(at)
+            return
+        self._left_out["a subtotal"].append(at)
+        known = np.nansum(self.counts[parts]) > 0 and not np.isnan(self.counts[parts]).any()
+        if known and not adds_up(self.counts[at], self.counts[parts]):
+            doubt(
+                f"{self.where}: {self.names[at].text!r} is left out as the subtotal of "
+                f"{self._shown(parts, 3)}, though they do not add up to it."
+            )
+
+    def _is_total(self, at: int, group: Group) -> bool:
+        whole, parts = self.counts[at], self.counts[list(group.cells)]
+        plain = self._hinted(at) or np.count_nonzero(whole > 0) > 4
+        if (len(parts) < 2 and not plain) or not adds_up(whole, parts, exactly=not plain):
+            return False
+        if not self._hinted(at) and (np.nansum(whole) < _PLAIN_TOTAL or len(parts) < 2):
+            doubt(
+                f"{self.where}: {self.names[at].text!r} is not in the sample, and is taken for a "
+                "total, since it adds up the others."
+            )
+        return True
+
+    def _is_subtotal(self, at: int, group: Group) -> bool:
+        own = list(group.cells)
+        for part in self.paths[at] if len(self.paths[at]) > 1 else ():
+            kin = [x for x in own if part in self.paths[x]]
+            if len(kin) > 1 and adds_up(self.counts[at], self.counts[kin]):
+                return True
+        found = sum_among(self.counts[at], self.counts[own])
+        exact = found and adds_up(self.counts[at], self.counts[np.array(own)[found.parts]], True)
+        if not found or not (found.chance < NOTABLE or (exact and found.chance < 1 / NOTABLE)):
+            return False
+        if not (found.certain or (self._hinted(at) and exact)):
+            parts = self._shown(np.array(own)[found.parts].tolist(), 3)
+            doubt(
+                f"{self.where}: {self.names[at].text!r} is not in the sample, and is taken for a "
+                f"subtotal, since it adds up {parts}."
+            )
+        return True
+
+    def _leave_subdivisions(self, group: Group) -> None:
+        for at in group.cells:
+            rest = np.array(self.undecided, int)
+            found = sum_among(self.counts[at], self.counts[rest]) if len(rest) > 1 else None
+            if found and found.chance < NOTABLE:
+                if not found.certain:
+                    doubt(
+                        f"{self.where}: {self._shown(rest[found.parts].tolist())} are not in the "
+                        f"sample, and are taken for parts of {self.names[at].text!r}."
+                    )
+                for part in rest[found.parts]:
+                    self._leave(part, "finer than the sample's categories")
+
+    def _find_total(self, group: Group) -> None:
+        """One that the group adds up to, or else one that its paths or its name point to."""
+        own = list(group.cells)
+
+        def rank(at: int) -> tuple[bool, bool, int]:
+            above = all(covers(self.paths[at], self.paths[x]) for x in own)
+            return adds_up(self.counts[at], self.counts[own]), above, len(self.paths[at])
+
+        group.total = max(self._wholes, key=rank, default=None)
+
+    def _hinted(self, at: int) -> bool:
+        return ANY in self.paths[at][-1:] or may_be_total(self.names[at].text.rpartition("=")[2])
+
+    def _leave(self, at: int, reason: str) -> None:
+        self.undecided.remove(at)
+        self._left_out[reason].append(at)
+
+    def _shown(self, own: Sequence[int], most: int = 8) -> str:
+        return listing([self.names[at].text for at in own], most)

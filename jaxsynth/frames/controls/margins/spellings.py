@@ -1,0 +1,163 @@
+"""Read a label as a band of numbers, however an office, pandas or R has spelt it."""
+
+import math
+import re
+from typing import NamedTuple
+
+from jaxsynth._backend.checks import number
+from jaxsynth.frames.controls.margins.names import words_of
+from jaxsynth.frames.files.labels import fold
+
+AGE_WORDS = frozenset(
+    words_of("age aged year yr y old jahr jahre jahren jährige alter an âge jaar leeftijd año edad")
+)
+MONEY_WORDS = frozenset({"money", "eur", "euro", "usd", "gbp", "dollar", "pound"})
+_FILLERS = frozenset(words_of("or and in of per between from von de van zwischen entre a x"))
+
+_NUMBER = re.compile(
+    r"([1-9]\d{0,2}(?:[,.' ]\d{3})+(?!\d)(?:\.\d\d?(?!\d))?|\d+(?:[.,]\d+)?(?:e[+-]\d+)?)"
+    r"(k(?![a-z])|(?<=\d) ?million)?"
+)
+_END = r"\s*([+-]?(?:inf|\d+\.?\d*(?:e[+-]?\d+)?))\s*"
+_INTERVAL = re.compile(rf"([\[(\]]){_END}[,;]{_END}([\])\[])")
+_WORD_NUMBERS = "zero one two three four five six seven eight nine ten".split()
+_AS_DIGITS = {word: str(n) for n, word in enumerate(_WORD_NUMBERS)} | dict.fromkeys(
+    ("no", "none", "nil", "kein", "keine", "aucun", "aucune", "geen"), "0"
+)
+
+
+def _phrases(words: str, signs: str = "") -> re.Pattern[str]:
+    return re.compile(rf"(?<![^\W\d])(?:{words})(?![^\W\d])" + (f"|{signs}" if signs else ""))
+
+
+_AT_MOST = _phrases("up to|at most|le|bis(?! unter)|jusqu'à|tot en met|t/m|through", "<=|≤")
+_BELOW = _phrases(
+    "under|below|(less|fewer|younger) than|lt|unter|weniger als|moins de|(minder|jonger) dan|tot"
+    "|menos de|meno di",
+    "<",
+)
+_AT_LEAST = _phrases("at least|ge|ab|vanaf", ">=|≥")
+_ABOVE = _phrases(
+    "over|above|(more|older|greater) than|gt|über|mehr als|plus de|(meer|ouder) dan|más de", ">"
+)
+_AND_LESS = _phrases(
+    "(or|and) (less|fewer|under|younger|below)|(und|oder) (weniger|jünger)|(ou|et) moins"
+)
+_AND_MORE = _phrases(
+    "(or|and|&) (more|over|older|above|up|upwards|greater|higher)|plus|ov|over|up|p"
+    "|(und|oder) (mehr|älter)|(ou|et) plus|(of|en) (meer|ouder)|[yo] más|e (più|oltre)",
+    r"\+|^-$",
+)
+_TO = _phrases("to|through|thru|bis|à|a|al|tot|and|or|but|et|und", "[-~]|^ $")
+
+
+class Band(NamedTuple):
+    low: float
+    high: float
+    has_low: bool | None = None
+    """Whether it holds that end, or `None` where only its neighbours can tell."""
+    has_high: bool | None = None
+
+    @property
+    def is_range(self) -> bool:
+        return self.low < self.high
+
+    def __str__(self) -> str:
+        low, high = (number(x) if math.isfinite(x) else "" for x in (self.low, self.high))
+        if not low:
+            return f"{'up to' if self.has_high else 'under'} {high}"
+        if not high:
+            return f"{low}+" if self.has_low else f"over {low}"
+        return f"{low}-{high}" if self.is_range else low
+
+
+class Spelt(NamedTuple):
+    band: Band
+    before: frozenset[str] = frozenset()
+    """The other words before its first number."""
+    words: frozenset[str] = frozenset()
+    """All its other words. A sign of currency is the word `money`."""
+
+    @property
+    def own_words(self) -> frozenset[str]:
+        """Those that are not units."""
+        return self.words - AGE_WORDS - MONEY_WORDS
+
+
+def read_band(label: str) -> Spelt | None:
+    """`None` unless the label is one number, or a range of them."""
+    text = re.sub(r"\s?[$£€¥]", lambda sign: " " * (len(sign[0]) - 1), fold(label))
+    money = frozenset({"money"} if text != fold(label) else ())
+    if found := _INTERVAL.search(text):
+        band = Band(float(found[2]), float(found[3]), found[1] == "[", found[4] == "]")
+        return _spelt(band, text[: found.start()], text[found.end() :], money)
+    text = _in_digits(text)
+    numbers = list(_NUMBER.finditer(text))
+    if not 0 < len(numbers) <= 2:
+        return None
+    before, after = text[: numbers[0].start()], text[numbers[-1].end() :]
+    between = text[numbers[0].end() : numbers[-1].start()]
+    low, high = _value(numbers[0]), _value(numbers[-1])
+    if re.search(r"(^| )-$", before):
+        low, before = -low, before[:-1]
+    if len(numbers) == 1:
+        return _one_end(low, before, after, money)
+    if re.search(r"(\w |-)-$| - -$", between):
+        high = -high
+    if numbers[1][2] and not numbers[0][2] and low < _value(numbers[1], scaled=False):
+        low *= high / _value(numbers[1], scaled=False)
+    if not low < high or not any(x.search(between) for x in (_TO, _BELOW, _AT_MOST)):
+        return None
+    closed = bool(_AT_MOST.search(between))
+    has_high = False if not closed and _BELOW.search(between) else None
+    has_low = False if _ABOVE.search(before) and not _AT_LEAST.search(before) else None
+    rest = _TO.sub(" ", _BELOW.sub(" ", _AT_MOST.sub(" ", between)))
+    return _spelt(Band(low, high, has_low, has_high), _ABOVE.sub(" ", before), rest + after, money)
+
+
+def _in_digits(text: str) -> str:
+    """With spaces for underscores and digits for words, and without a remark in brackets."""
+    text = re.sub(r"(?<=\d)(\D*?)\s*\([^()]*\)$", r"\1", text).replace("_", " ")
+    text = re.sub(r"(?<=\d) (?=\d{3}(?!\d))", "-" if _is_pair(text) else " ", text)
+    # R turns the header `0-15` into `X0.15`, and `65+` into `X65.`.
+    text = re.sub(r"^([a-z]+\.?)(\d+)\.(\d+)$", r"\1 \2-\3", re.sub(r"^(x\d+)\.$", r"\1+", text))
+    text = re.sub(r"(?<=[^\W\d])-(?=[^\W\d])|(?<=\d)-(?=[^\W\d])", " ", text)
+    if re.search(r"\d", text):
+        return text
+    text = re.sub(r"^negative\b", "<0", text)
+    return re.sub(r"[a-z]+", lambda word: _AS_DIGITS.get(word[0], word[0]), text)
+
+
+def _is_pair(text: str) -> bool:
+    """`85 120` is two ends, and `85 000` or `85 120 or more` one number."""
+    return bool(re.fullmatch(r"[a-z ]*\d\d? 1\d\d", text))
+
+
+def _value(found: re.Match[str], scaled: bool = True) -> float:
+    digits = re.sub(r"^([1-9]\d{0,2})((?:[,.' ]\d{3})+)(?!\d|e)", _without_marks, found[1])
+    scale = 1 if not (scaled and found[2]) else 1e3 if found[2] == "k" else 1e6
+    return float(re.sub("[' ]", "", digits).replace(",", ".")) * scale
+
+
+def _without_marks(found: re.Match[str]) -> str:
+    return re.sub(r"\D", "", found[0])
+
+
+def _one_end(value: float, before: str, after: str, money: frozenset[str]) -> Spelt | None:
+    for pattern, is_before, band in (
+        (_AT_MOST, True, Band(-math.inf, value, True, True)),
+        (_AT_LEAST, True, Band(value, math.inf, True, True)),
+        (_BELOW, True, Band(-math.inf, value, True, False)),
+        (_ABOVE, True, Band(value, math.inf, False, True)),
+        (_AND_LESS, False, Band(-math.inf, value, True, True)),
+        (_AND_MORE, False, Band(value, math.inf, True, True)),
+    ):
+        if pattern.search(before if is_before else after):
+            sides = (pattern.sub(" ", before), after) if is_before else (before, pattern.sub(" ", after))
+            return _spelt(band, *sides, money)
+    return _spelt(Band(value, value, True, True), before, after, money)
+
+
+def _spelt(band: Band, before: str, after: str, money: frozenset[str]) -> Spelt | None:
+    first, rest = (frozenset(words_of(side)) - _FILLERS for side in (before, after))
+    return Spelt(band, first, first | rest | money) if band.low <= band.high else None

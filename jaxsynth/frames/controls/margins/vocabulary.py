@@ -1,0 +1,210 @@
+"""What the sample can be asked: its attributes, and the labels or numbers in each."""
+
+import re
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsynth.frames.controls.margins.bands import Coding, Spans
+from jaxsynth.frames.controls.margins.names import ANY, Name
+from jaxsynth.frames.files.labels import fold, match
+from jaxsynth.frames.files.table import Table
+
+_PROBE_ROWS, _MOST_DISTINCT = 4_000, 0.8
+"""A column is no attribute if over this share of so many of its rows differ."""
+_MOST_LABELS = 5_000
+_TRIMMINGS = [
+    re.compile(pattern)
+    for pattern in (
+        r"\s*(\(\d{1,2}\)|\[\w{1,6}( \d+)?\]|\*+)$|(?<=[a-z])\+$",
+        r"^(total|all) | total$",
+        r"(?<=\w\w)s$",
+    )
+]
+"""What a table may add to a label: a mark of a footnote, a word for a total, a plural."""
+
+
+class Found(NamedTuple):
+    """Where a header or a label of a table names one of an attribute's labels."""
+
+    label: str
+    rest: tuple[str, ...]
+    """Its other parts."""
+    depth: int
+    """How many of its parts lead up to the match, and include it."""
+
+
+class Vocabulary:
+    """With no tables, there is no sample: the control tables say what the attributes are."""
+
+    def __init__(
+        self,
+        tables: Sequence[Table] = (),
+        excluded: Sequence[str | None] = (),
+        recode: Mapping[str, Mapping[str, str]] | None = None,
+    ) -> None:
+        self.homes = {
+            c: table for table in reversed(tables) for c in table.columns if c not in excluded
+        }
+        self.columns, self.is_open, self.recode = list(self.homes), not tables, recode or {}
+        self.unnamed = 0
+        self._tables = tables
+        self._codings: dict[str, list[Coding]] = {}
+        self._indexes: dict[tuple[str, int], dict[str, int]] = {}
+        self._spans: dict[tuple[str, bool], Spans] = {}
+
+    def codings(self, attribute: str) -> list[Coding]:
+        """The ways to label an attribute: recoded, by its file's value labels, and as it is."""
+        if attribute not in self._codings:
+            self._codings[attribute] = self._codings_in(self.homes[attribute], attribute)
+        return self._codings[attribute]
+
+    def labels(self, attribute: str) -> list[str]:
+        return [] if self.is_open else self.codings(attribute)[0].labels
+
+    def spans(self, attribute: str, probe: bool = False) -> Spans:
+        """An attribute as numbers or bands. A `probe` looks at a few thousand rows."""
+        if (attribute, probe) not in self._spans:
+            table = self._probes[attribute] if probe else self.homes[attribute]
+            named = attribute in self.recode or attribute in table.value_labels
+            found = Spans.of_labels(self._codings_in(table, attribute)[0]) if named else None
+            if found is None or np.isnan(found.low)[found.codes].mean() > 0.5:
+                found = Spans.of_column(table, attribute)
+            self._spans[attribute, probe] = found
+        return self._spans[attribute, probe]
+
+    @cached_property
+    def categorical(self) -> list[str]:
+        """The attributes with few enough labels that a table may list them."""
+
+        def few(column: str) -> bool:
+            probe = self._probes[column]
+            if len(probe) == _PROBE_ROWS:
+                return len(probe.categories(column)[1]) <= _MOST_DISTINCT * _PROBE_ROWS
+            return True
+
+        return list(filter(few, self.columns))
+
+    def knows(self, header: str) -> bool:
+        """Whether a header is written like one of the sample's labels."""
+        return fold(header) in self._folded
+
+    def holder(self, labels: Sequence[str]) -> str | None:
+        """An attribute that has all of these labels."""
+        for column in self.categorical:
+            if any((match(labels[:50], x.labels) >= 0).all() for x in self.codings(column)):
+                return column
+        return None
+
+    def find(self, attribute: str, names: Sequence[Name]) -> tuple[list[Found | None], Coding]:
+        """Each name's label, in the way of labelling the attribute that fits the most."""
+        codings = self.codings(attribute)
+        tried = [self._find(attribute, number, names) for number in range(len(codings))]
+        best = int(np.argmax([len({x.label for x in found if x}) for found in tried]))
+        return tried[best], codings[best]
+
+    def title(self, name: Name) -> str | None:
+        """The attribute that a name spells out before its label, the nearest first."""
+        positions = match(name.parts[-2::-1], self.columns, ids=True)
+        return next((self.columns[at] for at in positions if at >= 0), None)
+
+    def named(self, attribute: str) -> str:
+        """With no sample, the first spelling of an attribute's name is the one that is kept."""
+        (position,) = match([attribute], self.columns, ids=True)
+        if position < 0:
+            self.columns.append(attribute)
+        return self.columns[int(position)]
+
+    def _find(self, attribute: str, way: int, names: Sequence[Name]) -> list[Found | None]:
+        """The narrowest part of each name that is a label. Where some parts of a broad label are
+        none, all its parts go to the broad one."""
+        labels = self.codings(attribute)[way].labels
+        whole = match([name.text for name in names], labels)
+        if (whole >= 0).all():
+            return [Found(name.text, (), len(name.parts)) for name in names]
+        last = match([name.last for name in names], labels)
+        spelt = {int(at): name.text for at, name in zip(whole, names, strict=True)}
+        every = []
+        for name, as_whole, as_last in zip(names, whole, last, strict=True):
+            runs = [(as_whole, 0, len(name.parts)), (as_last, len(name.parts) - 1, len(name.parts))]
+            runs += _runs(name, self._index(attribute, way))
+            every.append(
+                [
+                    Found(spelt.get(at, labels[at]), name.parts[:start] + name.parts[stop:], stop)
+                    for at, start, stop in runs
+                    if at >= 0 and (name.parts or at == as_whole)
+                ]
+            )
+        broad = {
+            found[0].label
+            for name, found in zip(names, every, strict=True)
+            if found and set(name.path[found[0].depth :]) - {ANY}
+        }
+        return [
+            next((x for x in found[::-1] if x.label in broad), found[0]) if found else None
+            for found in every
+        ]
+
+    def _index(self, attribute: str, way: int) -> dict[str, int]:
+        """Each label by its parts, and by its last part where that tells it from the others."""
+        if (attribute, way) not in self._indexes:
+            labels = self.codings(attribute)[way].labels[:_MOST_LABELS]
+            paths = [[x for x in Name.of(label).path if x != ANY] for label in labels]
+            index: dict[str, int] = {}
+            for keys in [_key(x[-1:]) for x in paths], list(map(_key, paths)):
+                once = ~pd.Series(keys, dtype=object).duplicated(keep=False)
+                index |= {key: at for at, key in enumerate(keys) if key and once[at]}
+            self._indexes[attribute, way] = index
+        return self._indexes[attribute, way]
+
+    def _codings_in(self, table: Table, attribute: str) -> list[Coding]:
+        plain = Coding(*table.categories(attribute))
+        codings = [plain]
+        if named := table.value_labels.get(attribute):
+            codings.insert(0, _recoded(plain, named))
+        if named := self.recode.get(attribute):
+            hits = [(match(x.labels, list(named)) >= 0).sum() for x in codings]
+            codings.insert(0, _recoded(codings[int(np.argmax(hits))], named))
+        return codings
+
+    @cached_property
+    def _probes(self) -> dict[str, Table]:
+        probes = {}
+        for table in reversed(self._tables):
+            rows = np.linspace(0, len(table) - 1, _PROBE_ROWS).astype(int)
+            probe = table.take(rows) if len(table) > _PROBE_ROWS else table
+            probes |= dict.fromkeys(table.columns, probe)
+        return probes
+
+    @cached_property
+    def _folded(self) -> set[str]:
+        codings = (coding for column in self.categorical for coding in self.codings(column))
+        return {fold(label) for coding in codings for label in coding.labels}
+
+
+def _recoded(coding: Coding, named: Mapping[str, str]) -> Coding:
+    new = list(named.values())
+    found = zip(coding.labels, match(coding.labels, list(named)), strict=True)
+    merged, labels = pd.factorize(np.array([new[i] if i >= 0 else x for x, i in found], object))
+    return Coding(merged[coding.codes], list(labels))
+
+
+def _runs(name: Name, index: dict[str, int]) -> list[tuple[int, int, int]]:
+    """The labels that runs of a name's parts spell, with their ends, the narrowest first."""
+    path, found = name.path, []
+    for stop in range(len(path), 0, -1):
+        for start in range(stop if path[stop - 1] != ANY else 0):
+            key = _key([part for part in path[start:stop] if part != ANY])
+            for trimming in _TRIMMINGS:
+                key = key if key in index else trimming.sub("", key)
+            if key in index:
+                found.append((index[key], start, stop))
+                break
+    return found
+
+
+def _key(parts: Sequence[str]) -> str:
+    return " ".join(" ".join(parts).replace("_", " ").split())

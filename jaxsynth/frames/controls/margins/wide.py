@@ -1,0 +1,163 @@
+"""Sort the headers of a wide table into attributes, and cross-tabulations of them."""
+
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.controls.margins.advice import likely_attribute, recode_advice
+from jaxsynth.frames.controls.margins.banding import Banded, Claim
+from jaxsynth.frames.controls.margins.claims import Claimant
+from jaxsynth.frames.controls.margins.names import Name, are_dates, names_of, words_of
+from jaxsynth.frames.controls.margins.roles import Roles
+from jaxsynth.frames.controls.margins.sorting import Cell, Group, Sorter
+from jaxsynth.frames.controls.margins.vocabulary import Vocabulary
+from jaxsynth.frames.files.assumptions import doubt, note
+from jaxsynth.frames.files.labels import flag, listing, match, suggest
+
+
+class Crossing(NamedTuple):
+    claims: list[Claim]
+    cells: dict[int, Cell]
+    """The labels in each of the headers that name all those attributes."""
+    spare: list[int]
+
+
+class Headers:
+    """The columns of counts in a table that is read against a sample."""
+
+    def __init__(self, roles: Roles, vocabulary: Vocabulary) -> None:
+        self.roles, self.vocabulary, self.table = roles, vocabulary, roles.table.name
+        self.names = list(map(self._with_attribute_apart, names_of(roles.values)))
+        self.taken = list(roles.keys.values())
+
+    def recognised(self) -> list[int]:
+        """The columns that look like categories of the sample."""
+        found = (self.vocabulary.find(c, self.names)[0] for c in self.vocabulary.categorical)
+        known = {at for own in found for at, each in enumerate(own) if each}
+        return [at for at, name in enumerate(self.names) if at in known or Banded.of(name)]
+
+    def sort(self, counts: np.ndarray) -> list[tuple[list[Claim], Group]]:
+        """The margins, in the order of their first columns. `counts` are (columns, observations)."""
+        sorter, margins = Sorter(self.table, self.names, counts), []
+        totals = np.nansum(counts, axis=1)
+        while (crossing := self._crossing(sorter.undecided, totals)).claims:
+            self._remark_on_title(crossing)
+            margins.append((crossing.claims, sorter.take(crossing.cells, crossing.spare)))
+            self.taken += [claim.attribute for claim in crossing.claims]
+        if not margins:
+            raise InputError(self._unknown(sorter.undecided, self._advice(sorter.undecided)))
+        if unknown := self._without_dates(sorter.explain(), counts):
+            advice = self._advice(unknown)
+            # Other columns can be no part of margins that add up to the table's own total.
+            if advice.startswith(" If") or not all(map(sorter.is_complete, sorter.groups)):
+                raise InputError(self._unknown(unknown, advice))
+            doubt(
+                f"{self.table}: nothing in the sample matches {listing(self._headers(unknown))}, "
+                f"which is left out and so uncontrolled.{advice}"
+            )
+        sorter.record()
+        return sorted(margins, key=lambda margin: min(margin[1].cells))
+
+    def _crossing(self, headers: list[int], totals: np.ndarray) -> Crossing:
+        """An attribute that some headers name, and any that are crossed with it."""
+        claims, cells, spare = Crossing([], dict.fromkeys(headers, ()), [])
+        names = {at: self.names[at] for at in headers}
+        while own := list(names):
+            taken = [*self.roles.keys.values(), *(claim.attribute for claim in claims)]
+            claim = Claimant(
+                self.vocabulary,
+                self.table,
+                list(names.values()),
+                totals[own],
+                taken if claims else self.taken,
+                lambda at, columns: self._ask(own[at], columns),
+            ).best()
+            found = {at: x for at, x in zip(own, claim.found, strict=True) if x} if claim else {}
+            # A further attribute must divide every category so far.
+            if not claim or {cells[at] for at in found} != set(cells.values()):
+                break
+            if claims and len(found) < len(cells) and len({x.label for x in found.values()}) < 2:
+                break
+            claims.append(claim)
+            spare += [own[at] for at in claim.spare]
+            cells = {at: (*cells[at], each.label) for at, each in found.items()}
+            names = {at: Name.joined(each.rest) for at, each in found.items() if each.rest}
+        return Crossing(claims, cells, spare)
+
+    def _remark_on_title(self, crossing: Crossing) -> None:
+        """`dog=yes` may be about something other than the sample's only column with a yes."""
+        names, claim = [self.names[at] for at in crossing.cells], crossing.claims[0]
+        uppers = {name.text.partition("=")[0] for name in names}
+        if len(crossing.claims) == len(uppers) == 1 and not claim.merged:
+            (upper,) = uppers
+            titled = all(len(name.parts) == 2 and name.parts[0] == upper for name in names)
+            if titled and upper != claim.attribute and not words_of(upper) & words_of(claim.attribute):
+                doubt(
+                    f"{self.table}: the sample has no column {upper!r}, so the categories under it "
+                    f"were matched to {claim.attribute!r}. Say which is meant "
+                    f"({flag('rename', f'{upper}={claim.attribute}')})."
+                )
+
+    def _without_dates(self, unknown: list[int], counts: np.ndarray) -> list[int]:
+        """Less the columns that give the same year in every row."""
+        same = [at for at in unknown if counts.shape[1] > 1 and not np.ptp(counts[at])]
+        if years := [at for at in same if are_dates([f"{counts[at, 0]:g}"])]:
+            note(f"{self.table}: left out as a date: {listing(self._headers(years))}.")
+        return [at for at in unknown if at not in years]
+
+    def _advice(self, unknown: list[int]) -> str:
+        """A `recode` for the attribute that the first header names, or that the others suggest."""
+        vocabulary, first = self.vocabulary, self.names[unknown[0]]
+        labels = [x.last for at in unknown if (x := self.names[at]).path[-1:] != ("*",)]
+        labels = list(dict.fromkeys(labels))
+        words = words_of(f"{Path(self.table).stem} {first.text}")
+        if likely := likely_attribute(vocabulary, labels, words, self.taken):
+            return recode_advice(likely[0], vocabulary.labels(likely[0]), likely[1])
+        for attribute in [title] if (title := vocabulary.title(first)) else self.taken[-1:]:
+            ours = vocabulary.labels(attribute)
+            found = match(ours, [name.last for name in self.names])
+            return recode_advice(attribute, np.array(ours)[found < 0].tolist(), labels)
+        return ""
+
+    def _unknown(self, unknown: list[int], advice: str) -> str:
+        table, vocabulary, name = self.roles.table, self.vocabulary, self.names[unknown[0]]
+        header, headers, keys = name.text, self._headers(unknown), self.roles.keys
+        said = f"{self.table}: column {header!r} is neither a column of the sample nor a label in one."
+        claimed = self.taken[len(keys) :]
+        if not claimed and not advice and not Banded.of(name):
+            holder = vocabulary.holder(table.categories(header)[1])
+            if holder and len(headers) <= 2:
+                rename = flag("rename", f"{header}={holder}")
+                return f"{said} Its values are labels of {holder!r}: rename it ({rename})"
+        if not self.roles.zone and header == table.columns[0] and not advice.startswith(" If"):
+            said, advice = f"{said} If it holds the zones, say so ({flag('zone', header)}).", ""
+        elif keys and not claimed and not advice:
+            counts = flag("count", headers[-1])
+            return f"{said} If the table has several columns of numbers, name the counts ({counts})"
+        near = [title] if (title := vocabulary.title(name)) else claimed or vocabulary.categorical
+        known = [label for column in near for label in vocabulary.labels(column)[:200]]
+        said += f" {suggest(name.last, known)}{advice}"
+        return said + f" If it is no control, drop it ({flag('drop', headers)})" * bool(claimed)
+
+    def _ask(self, at: int, columns: list[str]) -> str:
+        header = self.roles.values[at].rpartition("=")[2]
+        named = f"{columns[0]}={header}"
+        return (
+            f"{self.table}: the headers could be categories of {listing(columns)} alike. Name the "
+            f"attribute in a header, as in {named!r} ({flag('rename', f'{header}={named}')})"
+        )
+
+    def _headers(self, own: list[int]) -> list[str]:
+        return [self.roles.values[at] for at in own]
+
+    def _with_attribute_apart(self, name: Name) -> Name:
+        """`age_0-15`, `car.yes` or `sex f` as an attribute and a label."""
+        if name.parts and not self.vocabulary.knows(name.last):
+            for mark in list(re.finditer(r"[_ .:]", name.last))[::-1]:
+                head, tail = name.last[: mark.start()], name.last[mark.end() :]
+                if tail and match([head], self.vocabulary.columns, ids=True)[0] >= 0:
+                    return Name(name.text, (*name.parts[:-1], head, tail))
+        return name

@@ -1,0 +1,212 @@
+"""Find the rows of counts that add up other rows, and how often chance alone would show as much.
+
+Counts are (rows, observations). A coincidence must hit the sum of the rows, and then each other
+observation within about the spread of a Poisson count. Real counts spread more, so the chances
+here are too high if anything.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+NOTABLE, CERTAIN = 0.05, 1e-3
+"""Below these chances a sum is worth a warning, and is beyond reasonable doubt."""
+
+_MOST_OBSERVATIONS = 64
+_ALL_SUBSETS = 24
+"""Among up to so many rows, every subset is tried."""
+_SCATTERED_WORK = 1_000_000
+_SLACK = 3.0
+"""Offices round or perturb each count by up to about so many units."""
+
+
+class Sum(NamedTuple):
+    whole: int
+    parts: np.ndarray
+    chance: float
+    """How many such coincidences to expect, given that the counts may be round numbers."""
+    certain: bool
+
+
+def adds_up(whole: np.ndarray, parts: np.ndarray, exactly: bool = False) -> bool:
+    """Whether rows add up to another, but for rounding, in most observations that have them."""
+    sums = parts.sum(axis=0)
+    known = (sums > 0) & ~np.isnan(whole)
+    unit = _unit(np.nan_to_num(np.vstack([whole, parts])))
+    slack = np.maximum(unit * math.sqrt(len(parts) + 1), 0.02 * whole) * (not exactly)
+    near = np.abs(whole - sums) <= slack + 1e-6 * sums
+    return bool(known.any() and near[known].mean() >= 0.8 and (sums[known & near] > unit).any())
+
+
+def find_sums(counts: np.ndarray, orders: list[np.ndarray]) -> list[Sum]:
+    """The notable sums among rows, however nested. In `orders`, a sum may stand by its parts."""
+    rows = _Rows(counts)
+    left, found = rows.sizes > 0, list[Sum]()
+    while left.sum() > 2:
+        new = next(filter(None, map(_notable, rows.searches(left, orders))), [])
+        if not new:
+            break
+        left[[each.whole for each in new]] = False
+        if not found:
+            new += rows.only_children(new, left, orders)
+            left[[each.whole for each in new]] = False
+        found += new
+    return found
+
+
+def sum_among(whole: np.ndarray, parts: np.ndarray) -> Sum | None:
+    """Two or more of some rows that add up to another row."""
+    rows = _Rows(np.vstack([parts, whole]))
+    return rows.scattered(len(parts), np.flatnonzero(rows.sizes[:-1] > 0), 1)
+
+
+class _Rows:
+    def __init__(self, counts: np.ndarray) -> None:
+        counts = np.nan_to_num(counts)
+        largest = np.argsort(-counts.sum(axis=0), kind="stable")[:_MOST_OBSERVATIONS]
+        counts = counts[:, largest]
+        if (counts % 1).any():
+            counts = np.round(counts * (100 if counts.max() <= 1 else 1))
+        self.counts = counts = np.clip(counts, 0, 2**53 / counts.size).astype(np.int64)
+        self.sizes, self.unit = counts.sum(axis=1), _unit(counts)
+        # Observations that others imply add no evidence. A few rows cannot show which those are.
+        some = counts[np.argsort(-self.sizes)[:200]]
+        rank = int(np.linalg.matrix_rank(some))
+        unknown = rank > 1 and 2 * rank >= len(some) - 1
+        self.free = max(rank, (counts.shape[1] + 1) // 2) if unknown else rank
+
+    def searches(self, left: np.ndarray, orders: list[np.ndarray]) -> Iterator[list[Sum]]:
+        """Ever wider searches among the rows that are left."""
+        ranked = np.flatnonzero(left)[np.argsort(-self.sizes[left], kind="stable")]
+        rivals = np.zeros(len(left))
+        rivals[ranked] = np.searchsorted(-self.sizes[ranked], -self.sizes[ranked] / 1.5, "right")
+        for order in orders:
+            yield [*self._beside(order[left[order]], rivals)]
+        yield self._halves(ranked)
+        first = orders[0][left[orders[0]]]
+        large = ranked[self.sizes[ranked] >= 2 * self.sizes[ranked[-1]]]
+        large = large[: min(_SCATTERED_WORK // len(ranked), 100) + 1]
+        found = (self.scattered(row, first[first != row], rivals[row]) for row in large)
+        yield [each for each in found if each]
+
+    def scattered(self, whole: int, among: np.ndarray, rivals: float) -> Sum | None:
+        """All the other rows, a run of them anywhere, or any subset."""
+        if found := self._judged(whole, among, 1):
+            return found
+        among = among[self.sizes[among] < self.sizes[whole]]
+        if len(among) < 2:
+            return None
+        running = np.r_[0, np.cumsum(self.sizes[among])]
+        starts = np.arange(len(among))
+        stops = _nearest(running, running[:-1] + self.sizes[whole])
+        off = np.abs(running[stops] - running[:-1] - self.sizes[whole])
+        runs = [among[starts[i] : stops[i]] for i in np.argsort(off, kind="stable")[:5]]
+        tried = [self._judged(whole, run, rivals * len(among)) for run in runs]
+        subsets = rivals * 2.0 ** min(len(among), 500) / math.sqrt(len(among))
+        tried.append(self._judged(whole, self._subset(whole, among), subsets))
+        return min(filter(None, tried), key=lambda each: each.chance, default=None)
+
+    def only_children(self, sums: list[Sum], left: np.ndarray, orders: list[np.ndarray]) -> list[Sum]:
+        """Where parents stand beside their parts, a row that the next repeats has only one part."""
+        for order in orders:
+            place = np.argsort(order)
+            steps = {int(place[x.parts].min() - place[x.whole]) for x in sums}
+            ends = {int(place[x.parts].max() - place[x.whole]) for x in sums}
+            if steps == {1} or ends == {-1}:
+                free = left.copy()
+                free[np.concatenate([x.parts for x in sums])] = False
+                parent, child = (order[:-1], order[1:]) if steps == {1} else (order[1:], order[:-1])
+                same = free[parent] & (self.counts[parent] == self.counts[child]).all(axis=1)
+                certain, chance = all(x.certain for x in sums), max(x.chance for x in sums)
+                pairs = zip(parent[same], child[same], strict=True)
+                return [Sum(int(a), np.array([b]), chance, certain) for a, b in pairs]
+        return []
+
+    def _beside(self, order: np.ndarray, rivals: np.ndarray) -> Iterator[Sum]:
+        """Rows that add up a run just after them, or just before."""
+        for rows in order, order[::-1]:
+            running = np.vstack([0 * self.counts[:1], np.cumsum(self.counts[rows], axis=0)])
+            totals, at = running.sum(axis=1), np.arange(len(rows))
+            stops = _nearest(totals, totals[1:] + self.sizes[rows])
+            at = at[stops > at + 2]
+            off = np.abs(running[stops[at]] - running[at + 1] - self.counts[rows[at]]).max(axis=1)
+            for i in at[off <= _SLACK * self.unit * np.sqrt(stops[at] - at)][:20_000]:
+                if found := self._judged(rows[i], rows[i + 1 : stops[i]], 2 * rivals[rows[i]]):
+                    yield found
+
+    def _halves(self, ranked: np.ndarray) -> list[Sum]:
+        """The largest rows, if together they add up all the others, once or twice over."""
+        running = np.cumsum(self.counts[ranked], axis=0)
+        for levels in 1, 2:
+            rest = running[-1] - running
+            equal = np.flatnonzero((running == levels * rest).all(axis=1))
+            if equal.size and len(ranked) > 2 * (count := equal[0] + 1) - 1 + (count == 1):
+                parts = ranked[count:]
+                chance, exact = (
+                    levels * self._chance(rest[count - 1], 0, self.sizes[parts].mean(), unit)
+                    for unit in (self.unit, 1)
+                )
+                return [Sum(int(row), parts, chance, exact < CERTAIN) for row in ranked[:count]]
+        return []
+
+    def _subset(self, whole: int, among: np.ndarray) -> np.ndarray:
+        parts = self.counts[among]
+        if len(among) <= _ALL_SUBSETS:
+            # Meet in the middle, on a hash that adds up as the counts do.
+            mix = np.random.default_rng(0).integers(1, 2**62, parts.shape[1])
+            half, hashes = len(among) // 2, parts @ mix
+            left, right = _subset_sums(hashes[:half]), _subset_sums(hashes[half:])
+            _, ours, theirs = np.intersect1d(left, self.counts[whole] @ mix - right, False, True)
+            chosen = int(ours[0] | theirs[0] << half) if len(ours) else 0
+            return among[[bool(chosen >> i & 1) for i in range(len(among))]]
+        if len(among) > parts.shape[1]:
+            return among[:0]
+        return np.asarray(among[np.linalg.lstsq(parts.T, self.counts[whole])[0] > 0.5])
+
+    def _judged(self, whole: int, parts: np.ndarray, trials: float) -> Sum | None:
+        if len(parts) < 2:
+            return None
+        off = np.abs(self.counts[parts].sum(axis=0) - self.counts[whole]).max()
+        if off > _SLACK * self.unit * math.sqrt(len(parts) + 1) or off > 0.05 * self.sizes[whole]:
+            return None
+        chance, exact = (
+            trials * self._chance(self.counts[whole], off, self.sizes[parts].mean(), unit)
+            for unit in (self.unit, 1)
+        )
+        # Tables made by hand repeat and double their rows, which no chance here allows for.
+        varied = self.free > 1 and len(parts) > 2
+        return Sum(int(whole), parts, chance, exact < (CERTAIN if varied else CERTAIN**2))
+
+    def _chance(self, whole: np.ndarray, off: float, typical: float, unit: int) -> float:
+        window = 2 * off / unit + 1
+        spreads = np.sqrt(2 * np.pi * np.sort(whole)[::-1][1 : self.free] / unit)
+        spreads = np.maximum(np.r_[typical / unit, spreads], window)
+        return float(np.prod(window / spreads))
+
+
+def _notable(sums: list[Sum]) -> list[Sum]:
+    """Each sum that is found makes the others likelier (Benjamini & Hochberg 1995)."""
+    best = {each.whole: each for each in sorted(sums, key=lambda each: -each.chance)}
+    ranked = sorted(best.values(), key=lambda each: each.chance)
+    count = max((n for n, x in enumerate(ranked, 1) if x.chance < NOTABLE * n), default=0)
+    together = count > 1 and math.prod(min(x.chance, 1) for x in ranked[:count]) < CERTAIN**2
+    return [each._replace(certain=each.certain or together) for each in ranked[:count]]
+
+
+def _unit(counts: np.ndarray) -> int:
+    """What the counts are all multiples of."""
+    return 1 if (counts % 1).any() else max(int(np.gcd.reduce(counts.astype(np.int64), None)), 1)
+
+
+def _nearest(rising: np.ndarray, values: np.ndarray) -> np.ndarray:
+    above = np.searchsorted(rising, values).clip(1, len(rising) - 1)
+    return np.asarray(above - (values - rising[above - 1] < rising[above] - values))
+
+
+def _subset_sums(values: np.ndarray) -> np.ndarray:
+    sums = np.zeros(1, np.int64)
+    for value in values:
+        sums = np.r_[sums, sums + value]
+    return sums

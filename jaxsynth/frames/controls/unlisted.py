@@ -1,0 +1,98 @@
+"""Records that are in none of a table's categories: other labels, and questions left unanswered."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from jaxsynth._backend.ops import divide_or_zero
+from jaxsynth.frames.controls.geography import Geography
+from jaxsynth.frames.controls.sets import ControlSet
+from jaxsynth.frames.files.assumptions import doubt, note
+
+_SHORT = 0.9
+"""A table with less than this share of the population covers only some of it."""
+
+
+def with_unlisted(
+    sets: Sequence[ControlSet], geography: Geography, weights: np.ndarray, keep: bool
+) -> list[ControlSet]:
+    """They have a target of 0, unless they make up a table's shortfall or the caller will `keep` gaps."""
+    found = []
+    for each in sets:
+        lost = each.unlisted
+        if lost is not None and _falls_short(each, sets, geography):
+            doubt(
+                f"{each.table.name} never lists {lost.labels}, and adds up to less than the "
+                "population. Those are taken to be the rest, and left uncontrolled."
+            )
+            each = replace(each, targets=np.where(lost.controls, np.nan, each.targets))
+        elif lost is not None:
+            if keep and lost.gaps.any():
+                each = _with_gaps_kept(each, lost.gaps, sets, weights)
+            if not keep or (lost.controls & ~lost.gaps).any():
+                hint = " To keep those who gave no answer, set unanswered (--unanswered keep)."
+                doubt(
+                    f"{each.table.name} never lists {lost.labels}, so the {lost.rows:,} sample "
+                    f"row(s) with that have a target of 0{' unless it is a gap' * keep}."
+                    + hint * bool(lost.gaps.any() and not keep)
+                )
+        found.append(each)
+    return found
+
+
+def _falls_short(each: ControlSet, sets: Sequence[ControlSet], geography: Geography) -> bool:
+    first = next(other for other in sets if other.counts_all == each.counts_all)
+    complete = ~np.isnan(each.targets).any(axis=1)
+    whole = each.stated
+    if whole is None and first is not each and first.zones is geography.levels[0]:
+        level = next(i for i, zones in enumerate(geography.levels) if zones is each.zones)
+        whole = np.bincount(geography.of_zone[level], first.targets.sum(axis=1), len(each.zones))
+    if whole is None:
+        return False
+    complete &= ~np.isnan(whole)
+    return bool(each.targets[complete].sum() < _SHORT * whole[complete].sum())
+
+
+def _with_gaps_kept(
+    each: ControlSet, gaps: np.ndarray, sets: Sequence[ControlSet], weights: np.ndarray
+) -> ControlSet:
+    """One control for all the gaps. The others keep their shares of what is left."""
+    entries = np.column_stack([each.entries[:, ~gaps], each.entries[:, gaps].sum(axis=1)])
+    share = _expected_share(each, entries[each.codes, -1] * weights, sets, weights)
+    totals = np.nansum(each.targets, axis=1)
+    totals = totals if each.stated is None else np.where(np.isnan(each.stated), totals, np.where(np.isnan(each.targets).any(axis=1), each.stated, totals))
+    note(
+        f"{each.table.name}: records with a gap in {each.title} keep "
+        f"{share @ totals / max(totals.sum(), 1e-300):.1%} of the population."
+    )
+    return replace(
+        each,
+        names=[*np.array(each.names)[~gaps].tolist(), f"{each.title.strip(chr(39))} unanswered"],
+        targets=np.column_stack([each.targets[:, ~gaps] * (1 - share[:, None]), share * totals]),
+        importance=np.ones(entries.shape[1]),
+        entries=entries,
+    )
+
+
+def _expected_share(
+    each: ControlSet, gaps: np.ndarray, sets: Sequence[ControlSet], weights: np.ndarray
+) -> np.ndarray:
+    """Their share of the sample, moved in each zone by what its other tables say of such people.
+
+    `gaps` is each record's weight in them.
+    """
+    everyone = each.entries.sum(axis=1)[each.codes] * weights
+    overall = gaps.sum() / everyone.sum()
+    share = np.full(len(each.zones), overall)
+    least, most = np.zeros_like(share), np.ones_like(share)
+    for other in sets:
+        if other.zones is each.zones and other.counts_all == "records" and other.unlisted is None:
+            control = other.entries.argmax(axis=1)[other.codes]
+            rates = divide_or_zero(*(np.bincount(control, x, len(other.names)) for x in (gaps, everyone)))
+            known = ~np.isnan(other.targets).any(axis=1) & (np.nansum(other.targets, axis=1) > 0)
+            shares = other.targets[known] / other.targets[known].sum(axis=1, keepdims=True)
+            share[known] *= shares @ rates / overall
+            least[known] = np.maximum(least[known], shares @ (rates == 1))
+            most[known] = np.minimum(most[known], shares @ (rates > 0))
+    return np.asarray(np.clip(share, least, most))

@@ -1,0 +1,80 @@
+"""Unpack a compressed file, or the one table in an archive, within the limit on size."""
+
+import bz2
+import gzip
+import io
+import lzma
+import re
+import zipfile
+import zlib
+from collections.abc import Callable
+from typing import Any
+
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.files import limits
+from jaxsynth.frames.files.assumptions import note
+from jaxsynth.frames.files.labels import listing, match, quoted, suggest
+
+_STREAMS: dict[bytes, Callable[[io.BytesIO], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh\d1AY&SY": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+}
+_WORKBOOK_PARTS = {"[Content_Types].xml", "mimetype"}
+_TABLE = re.compile(r"\.(csv|tsv|tab|dat|parquet|xlsx?|ods|dta|z?sav|sas7bdat|xpt)$", re.IGNORECASE)
+_ABOUT = re.compile("meta|readme|title|notes|licen[cs]e|codebook|^varmod", re.IGNORECASE)
+_STEP = 2**24
+
+
+def is_zip(data: bytes) -> bool:
+    return data.startswith(b"PK\x03\x04")
+
+
+def unpacked(data: bytes, name: str, part: str | None) -> tuple[bytes, str | None]:
+    """The bytes inside, and `part` unless it named a file of an archive. Others stay as they are."""
+    try:
+        for magic, opened in _STREAMS.items():
+            if re.match(magic, data):
+                return _read(opened(io.BytesIO(data)), name), part
+        if is_zip(data) and zipfile.is_zipfile(io.BytesIO(data)):
+            archive = zipfile.ZipFile(io.BytesIO(data))
+            if not _WORKBOOK_PARTS & set(archive.namelist()):
+                file, _, sheet = (part or "").partition("#")
+                chosen = archive.getinfo(_chosen(archive, name, file))
+                _require_room(name, chosen.file_size)
+                return _read(archive.open(chosen), name), sheet or None
+    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as why:
+        raise InputError(f"{name} cannot be unpacked: {why}") from None
+    return data, part
+
+
+def _chosen(archive: zipfile.ZipFile, name: str, wanted: str) -> str:
+    files = [x for x in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", x)]
+    if wanted:
+        (position,) = match([wanted], files)
+        if position < 0:
+            raise InputError(f"{name} holds no {wanted!r}. {suggest(wanted, files)}")
+        return files[int(position)]
+    tables = [x for x in files if _TABLE.search(x)] or [x for x in files if x.endswith(".txt")]
+    tables = [x for x in tables if not _ABOUT.search(x.rpartition("/")[2])] or tables or files
+    if len(tables) != 1:
+        advice = f". Name one, as in {quoted(f'{name}#{tables[0]}')}" if tables else ""
+        raise InputError(f"{name} holds {len(tables):,} files: {listing(tables)}{advice}")
+    if len(files) > 1:
+        note(f"{name}: of its {len(files):,} files, {tables[0]!r} was read.")
+    return tables[0]
+
+
+def _read(stream: Any, name: str) -> bytes:
+    """A stream does not say how long it is, or may say so falsely."""
+    whole = io.BytesIO()
+    with stream:
+        while piece := stream.read(_STEP):
+            whole.write(piece)
+            _require_room(name, whole.tell())
+    return whole.getvalue()
+
+
+def _require_room(name: str, size: int) -> None:
+    limits.require_at_most(f"the unpacked size of {name}", size, limits.FILE_BYTES)
+    limits.require_memory(f"reading {name}", 5 * size, "Leave out the columns not needed.")

@@ -1,0 +1,77 @@
+"""Keep live runs out of each other's way in a folder. The system frees a dead process's locks."""
+
+import contextlib
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import filelock
+
+from jaxsynth._backend.errors import InputError, InputWarning, warn
+
+_CLAIM = re.compile(r"\.lock-(\d+)-(\d+)")
+_GATE_SECONDS = 600
+EVERY_MEMBER = range(2**31)
+
+
+@contextlib.contextmanager
+def claimed(directory: Path, members: range = EVERY_MEMBER) -> Iterator[None]:
+    """Hold some members of a folder, or all of it. Runs of other members may share it."""
+    with made(directory), contextlib.ExitStack() as held:
+        with gate(directory):
+            for path in directory.glob(".lock-*"):
+                ends = _CLAIM.fullmatch(path.name)
+                if ends and overlap(members, range(int(ends[1]), int(ends[2]))):
+                    with _locked(path, 0):
+                        pass
+            held.enter_context(_locked(directory / f".lock-{members.start}-{members.stop}", 0))
+        yield
+
+
+def gate(directory: Path) -> contextlib.AbstractContextManager[None]:
+    """Let one process at a time look at a folder's records and change them."""
+    return _locked(directory / ".lock", _GATE_SECONDS)
+
+
+def overlap(one: range, other: range) -> bool:
+    return max(one.start, other.start) < min(one.stop, other.stop)
+
+
+@contextlib.contextmanager
+def made(directory: Path) -> Iterator[None]:
+    """Make a folder, and take it away again if it is left empty."""
+    if directory.exists() and not directory.is_dir():
+        raise InputError(f"{directory} is a file, not a directory")
+    created = [path for path in (directory, *directory.parents) if not path.exists()]
+    directory.mkdir(parents=True, exist_ok=True)
+    try:
+        yield
+    finally:
+        for path in created:
+            with contextlib.suppress(OSError):
+                path.rmdir()
+
+
+@contextlib.contextmanager
+def _locked(path: Path, seconds: float) -> Iterator[None]:
+    lock = filelock.FileLock(path)
+    try:
+        lock.acquire(seconds)
+    except filelock.Timeout:
+        raise InputError(
+            f"another run is at work in {path.parent}. Wait for it, or write elsewhere"
+        ) from None
+    except OSError as error:
+        if not path.exists():
+            raise
+        warn(
+            f"{path.parent} cannot be locked ({error.strerror}). Start no other run in it.",
+            InputWarning,
+        )
+    try:
+        yield
+    finally:
+        # It goes while it is held. Whoever waits on it then sees that it has gone, and starts anew.
+        with contextlib.suppress(OSError):
+            path.unlink()
+        lock.release()

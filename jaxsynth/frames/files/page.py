@@ -1,0 +1,72 @@
+"""The rows of a grid that may still be its table's, and what kind of row each is."""
+
+import re
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+
+from jaxsynth.frames.files import numerals
+from jaxsynth.frames.files.numerals import Text
+
+_LOOKED_AT, _MOST_COLUMNS = 100, 200
+"""So many rows and columns show where a table has its numbers."""
+_MOST_BLOCKS = 30
+
+
+class Page:
+    """The columns that hold anything, and the rows that are not blank."""
+
+    def __init__(self, columns: list[Text], filled: np.ndarray, rows: np.ndarray) -> None:
+        self.columns, self.filled, self.rows = columns, filled, rows
+        self.counts = filled.sum(axis=1, dtype=np.int32)
+
+    def cells(self, row: int) -> list[str]:
+        return [column[int(row)].as_py() for column in self.columns]
+
+    def some(self, column: int, rows: np.ndarray) -> Text:
+        """A few cells of a column, without copying the rest of it."""
+        return pa.array([self.columns[column][row].as_py() for row in rows.tolist()], pa.string())
+
+    def shown(self, rows: np.ndarray) -> str:
+        """Rows that were left out, for the record."""
+        first = ", ".join(filter(None, self.cells(rows[0])))
+        place = f"rows {rows[0] + 1} to {rows[-1] + 1}" if len(rows) > 1 else f"row {rows[0] + 1}"
+        return f"{place} ({first[:60] + '…' * (len(first) > 60)!r})"
+
+    def blocks(self) -> list[np.ndarray]:
+        """The runs of rows between blank ones. A file with blank rows throughout is one run."""
+        cuts = np.flatnonzero(np.diff(self.rows) > 1) + 1
+        return [self.rows] if len(cuts) > _MOST_BLOCKS else np.split(self.rows, cuts)
+
+    @cached_property
+    def numeric(self) -> list[int]:
+        """The columns that hold numbers, in the later rows of the block that has the most."""
+        blocks = self.blocks()
+        blocks = [self.rows] if max(map(len, blocks)) == 1 else blocks
+        columns, best, found = range(min(len(self.columns), _MOST_COLUMNS)), 0.0, []
+        for block in blocks:
+            full = block[self.counts[block] * 2 >= self.counts[block].max()]
+            rows = full[len(full) // 2 :][:_LOOKED_AT]
+            cells = [self.some(column, rows) for column in columns]
+            numbers = np.array([numerals.looks_like_a_count(x).sum() for x in cells])
+            words = np.array([len(x) - numerals.is_suppressed(x).sum() for x in cells]) - numbers
+            if (score := numbers.sum() * len(full) / len(rows)) > best:
+                best, found = score, np.flatnonzero(numbers > 2 * words).tolist()
+        return found
+
+    def in_numeric_columns(self, row: int) -> tuple[int, list[str]]:
+        """How many numbers a row has where numbers belong, and which words."""
+        cells = pa.array([self.columns[i][int(row)].as_py() for i in self.numeric], pa.string())
+        numbers = numerals.looks_like_a_count(cells)
+        return int(numbers.sum()), cells.filter(~numbers & ~numerals.is_suppressed(cells)).to_pylist()
+
+    def is_data(self, row: int) -> bool:
+        """Whether a row has numbers where they belong, as far as the last such column."""
+        numbers, words = self.in_numeric_columns(row)
+        return numbers > len(words) and bool(self.filled[row, self.numeric[-1]])
+
+
+def is_prose(cell: str) -> bool:
+    """Three words or more."""
+    return len(re.findall(r"[^\W\d]{2,}", cell)) > 2

@@ -1,0 +1,83 @@
+"""Read the files of Stata, SPSS and SAS, with their value labels. Missing codes become gaps."""
+
+import io
+import re
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.files import limits
+from jaxsynth.frames.files.assumptions import note
+from jaxsynth.frames.files.labels import as_label
+
+ValueLabels = dict[str, dict[str, str]]
+"""For each column that has them, the label of each code."""
+
+_MAGIC = {
+    "dta": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00",
+    "sav": rb"\$FL[23]@\(#\)",
+    "sas7bdat": rb"\x00{12}\xc2\xea\x81\x60",
+    "xport": rb"HEADER RECORD\*{7}LIB",
+}
+_PROGRAMS = {"dta": "Stata", "sav": "SPSS", "sas7bdat": "SAS", "xport": "SAS"}
+
+
+def survey_format(data: bytes) -> str | None:
+    return next((format for format, magic in _MAGIC.items() if re.match(magic, data)), None)
+
+
+def read_survey(
+    data: bytes, format: str, path: Path, encoding: str | None
+) -> tuple[pd.DataFrame, ValueLabels]:
+    """SAS keeps its labels in a catalogue, which is looked for beside `path`."""
+    limits.require_memory(f"reading {path}", 20 * len(data), "Leave out the columns not needed.")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            frame, labels = _stata(data) if format == "dta" else _others(data, format, path, encoding)
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # Neither reader has an error of its own for a damaged file.
+        raise InputError(f"{path} cannot be read as {_PROGRAMS[format]}: {error}") from None
+    for column, values in frame.items():
+        # These programs store every number as a float.
+        if values.dtype.kind == "f" and ((values % 1 == 0) & (values.abs() < 2**53)).all():
+            frame[column] = values.astype("int64")
+    return frame, {
+        column: {as_label(code): str(label) for code, label in own.items()}
+        for column, own in labels.items()
+        if own
+    }
+
+
+def _stata(data: bytes) -> tuple[pd.DataFrame, dict[str, Any]]:
+    with pd.read_stata(io.BytesIO(data), convert_categoricals=False, iterator=True) as reader:
+        frame, sets = reader.read(), reader.value_labels()
+        # pandas has no public way to tell which column has which set of labels.
+        names = getattr(reader, "_lbllist", frame.columns)
+    return frame, {column: sets.get(name) for column, name in zip(frame, names, strict=True)}
+
+
+def _others(
+    data: bytes, format: str, path: Path, encoding: str | None
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    try:
+        import pyreadstat
+    except ImportError:
+        raise InputError(
+            f"{path} is a file of {_PROGRAMS[format]}, which needs the extra 'surveys': pip install "
+            "pyreadstat"
+        ) from None
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder) / "table"
+        copy.write_bytes(data)
+        frame, about = getattr(pyreadstat, f"read_{format}")(str(copy), encoding=encoding)
+    catalogues = path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")
+    if format == "sas7bdat" and (catalogue := next(filter(Path.exists, catalogues), None)):
+        note(f"{path}: its value labels were taken from {catalogue}.")
+        sets = pyreadstat.read_sas7bcat(str(catalogue))[1].value_labels
+        return frame, {column: sets.get(name) for column, name in about.variable_to_label.items()}
+    return frame, about.variable_value_labels

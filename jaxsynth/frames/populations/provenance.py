@@ -1,0 +1,44 @@
+"""All that the bytes of a synthesis depend on."""
+
+import hashlib
+import platform
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsynth.frames.files.records import Record, run_record
+from jaxsynth.frames.populations.study import Study
+
+
+def synthesis_record(study: Study, members: range, output: dict[str, Any]) -> Record:
+    """`output` are the options of writing."""
+    return run_record("synthesize", study.options.as_json() | output, study.inputs) | {
+        "machine": _machine(),
+        "reading": _reading(study),
+        "seed": int(study.options.seed),
+        "member_range": [members.start, members.stop],
+    }
+
+
+def _machine() -> dict[str, Any]:
+    """What can change a sum's last digit, or a random number. The number of devices cannot."""
+    extensions = np.show_config("dicts").get("SIMD Extensions", {})
+    return {
+        "system": f"{platform.system()} {platform.machine()}",
+        "processor": " ".join(extensions.get("found", ())),
+        "platform": jax.default_backend(),
+        "device": jax.local_devices()[0].device_kind,
+    } | {
+        name: getattr(jax.config, name, None)
+        for name in ("jax_threefry_partitionable", "jax_default_prng_impl")
+    }
+
+
+def _reading(study: Study) -> str:
+    """A hash of what the inputs were taken to mean, in which a file's name may have a say."""
+    design = study.design
+    digest = hashlib.sha256(repr([each.names for each in study.sets]).encode())
+    for values in design.incidence, design.kind, *(level.targets for level in design.levels):
+        digest.update(np.ascontiguousarray(values).data)
+    return digest.hexdigest()
