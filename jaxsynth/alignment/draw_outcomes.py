@@ -34,6 +34,7 @@ from jaxsynth.alignment.inputs import (
     Individuals,
     flatten_people,
     flatten_table,
+    in_label_order,
     read_form,
     read_individuals,
     require_valid,
@@ -102,6 +103,10 @@ def draw_outcomes(
     require_choice("method", method, METHODS)
     backend = resolve(probabilities, counts, groups, key=key)
     groups = None if counts is None else groups
+    names = "probabilities", "counts"
+    probabilities, counts, _, groups = in_label_order(
+        names, probabilities, counts, None, groups, binary
+    )
     given, leading = read_individuals(backend, "probabilities", probabilities, None, groups, binary)
     if counts is None:
         if method != "pivotal":
@@ -122,7 +127,7 @@ def draw_outcomes(
     keys = _keys(key, members, form)
     drawn, status, shifts = _exact(keys, *detach((given, counts)), form=form, method=method)
     if not is_traced(status) and to_numpy(status).any():
-        refuse_bad_input(("probabilities", "counts"), given, counts, form, status)
+        refuse_bad_input(names, given, counts, form, status)
         place = first_index(to_numpy(status) != 0)
         reason = "Aligning the probabilities to them did not converge; work in float64."
         if to_numpy(status)[place] == Status.INFEASIBLE:

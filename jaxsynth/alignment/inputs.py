@@ -18,6 +18,7 @@ from jaxsynth._backend.checks import (
     subscript,
 )
 from jaxsynth._backend.errors import InputError
+from jaxsynth._backend.labels import follow_labels
 from jaxsynth._backend.results import result
 from jaxsynth.alignment.people import ROW_SLACK, Population
 
@@ -39,6 +40,27 @@ class Individuals:
     values: Array
     weights: Array | None
     groups: Array | None
+
+
+def in_label_order(
+    names: tuple[str, str],
+    values: ArrayLike,
+    table: ArrayLike,
+    weights: ArrayLike | None,
+    groups: ArrayLike | None,
+    binary: bool,
+) -> list[ArrayLike]:
+    """The four arrays in the order of the labels of `values`. `names` are for the first two."""
+    outcomes = () if binary else ("outcomes",)
+    # Shifts have an axis of outcomes even for an event.
+    by_outcome = ("outcomes",) if names[1] == "shifts" else outcomes
+    return follow_labels(
+        (names[0], values, ("individuals", *outcomes)),
+        (names[1], table, by_outcome if groups is None else ("groups", *by_outcome)),
+        ("weights", weights, ("individuals",)),
+        ("groups", groups, ("individuals",)),
+        numbered=["groups"],
+    )
 
 
 def read_individuals(

@@ -22,6 +22,7 @@ from jaxsynth.alignment.inputs import (
     Individuals,
     flatten_people,
     flatten_table,
+    in_label_order,
     one_group,
     read_form,
     read_individuals,
@@ -162,6 +163,9 @@ def apply_shifts(
     >>> apply_shifts([0.5], base.shifts, binary=True).round(6)
     array([0.639967])
     """
+    probabilities, shifts, _, groups = in_label_order(
+        ("probabilities", "shifts"), probabilities, shifts, None, groups, binary
+    )
     backend = resolve(probabilities, shifts, groups)
     given, leading = read_individuals(backend, "probabilities", probabilities, None, groups, binary)
     shifts = backend.floats(shifts, "shifts")
@@ -202,6 +206,9 @@ def _align(
 ) -> Alignment:
     require_choice("method", method, METHODS)
     names = ("p", "target") if binary else ("probabilities", "targets")
+    values, targets, weights, groups = in_label_order(
+        names, values, targets, weights, groups, binary
+    )
     backend = resolve(values, targets, weights, groups)
     given, leading = read_individuals(backend, names[0], values, weights, groups, binary)
     targets = backend.floats(targets, names[1])

@@ -20,6 +20,7 @@ from jaxsynth.alignment.inputs import (
     Individuals,
     flatten_people,
     flatten_table,
+    in_label_order,
     read_form,
     read_individuals,
     require_valid,
@@ -55,6 +56,7 @@ def multiplicative_scale(
     >>> multiplicative_scale([0.2, 0.4], 0.85).round(4)
     array([0.2833, 0.5667])
     """
+    p, target, weights, groups = in_label_order(("p", "target"), p, target, weights, groups, True)
     backend = resolve(p, target, weights, groups)
     given, leading = read_individuals(backend, "p", p, weights, groups, True)
     target = backend.floats(target, "target")

@@ -15,6 +15,7 @@ from jaxsynth._backend.checks import (
 )
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.errors import InputError
+from jaxsynth._backend.labels import follow_labels
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.results import result
 
@@ -66,6 +67,7 @@ def apportion(shares: ArrayLike, total: ArrayLike) -> Apportionment:
         mse=0.075,
     )
     """
+    shares, total = follow_labels(("shares", shares, ("categories",)), ("total", total, ()))
     backend = resolve(shares, total)
     shares, total = backend.floats(shares, "shares"), as_counts(total, "total", backend)
     require_axes("shares", shares, categories=None)

@@ -20,6 +20,7 @@ from jaxsynth._backend.checks import (
 )
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.huge_pages import on_huge_pages
+from jaxsynth._backend.labels import each, follow_labels
 from jaxsynth._backend.random import Key, as_keys
 from jaxsynth._backend.results import report
 from jaxsynth.integers.sampled_tables import MAX_PEOPLE, SampledTable, sample_populations
@@ -104,6 +105,7 @@ def qiws(
             raise InputError(f"min_p_value must be a number from 0 to 1, not {min_p_value!r}")
         min_p_value = float(min_p_value)
 
+    *margins, skip = follow_labels(*each("margins", margins), ("skip", skip, ()))
     backend = resolve(*margins, skip, min_p_value, key=key)
     counts = tuple(_as_margin(margin, f"margins[{k}]", backend) for k, margin in enumerate(margins))
     start, start_valid = first_position(skip, backend)

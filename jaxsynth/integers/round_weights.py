@@ -96,7 +96,7 @@ def round_weights(
         raise InputError("weights must have shape (..., records), not None")
     keys = as_keys(key)
     arguments = incidence, targets, weights, importance, *split_bounds(bounds)
-    given = Controls.convert(resolve(*arguments, key=keys), *arguments)
+    given = Controls.convert(resolve(*arguments, key=keys), *arguments, main="weights")
     given.require_valid()
     if not is_traced(given.weights):
         require_countable("the sum of weights", to_numpy(given.weights).sum(axis=-1))

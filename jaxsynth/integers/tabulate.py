@@ -19,6 +19,7 @@ from jaxsynth._backend.arrays import (
 from jaxsynth._backend.checks import batch_shape, require_finite, require_integer, require_values
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.errors import InputError
+from jaxsynth._backend.labels import follow_labels
 from jaxsynth._backend.segments import segment_sum
 from jaxsynth.fitting.tables.margins import Shape, table_shape
 
@@ -47,6 +48,9 @@ def tabulate(codes: ArrayLike, shape: Sequence[int], *, weights: ArrayLike | Non
     array([[0, 2, 0],
            [0, 0, 1]])
     """
+    codes, weights = follow_labels(
+        ("codes", codes, ("records", "axes")), ("weights", weights, ("records",))
+    )
     backend = resolve(codes, weights)
     codes = backend.integers(codes, "codes")
     if not isinstance(shape, Sequence | np.ndarray) or len(shape) == 0:

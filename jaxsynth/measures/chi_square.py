@@ -25,6 +25,7 @@ from jaxsynth._backend.checks import (
 )
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.errors import InputError
+from jaxsynth._backend.labels import follow_labels
 from jaxsynth._backend.special import chi_square_tail
 from jaxsynth.measures.statistic import Statistic
 
@@ -70,6 +71,9 @@ def chi_square(
         dof=1,
     )
     """
+    counts, expected, dof = follow_labels(
+        ("counts", counts, ("levels",)), ("expected", expected, ("levels",)), ("dof", dof, ())
+    )
     backend = resolve(counts, expected, dof)
     counts, expected = backend.floats(counts, "counts"), backend.floats(expected, "expected")
     rank = min(counts.ndim, expected.ndim)

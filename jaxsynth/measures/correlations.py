@@ -13,6 +13,7 @@ from jaxsynth._backend.checks import (
 )
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.implicit import detach
+from jaxsynth._backend.labels import follow_labels
 from jaxsynth._backend.ops import divide_or_zero
 
 
@@ -40,6 +41,9 @@ def pearson(table: ArrayLike, *, x: ArrayLike | None = None, y: ArrayLike | None
     >>> round(float(pearson([[3, 1], [1, 3]])), 4)
     0.5
     """
+    table, x, y = follow_labels(
+        ("table", table, ("rows", "columns")), ("x", x, ("rows",)), ("y", y, ("columns",))
+    )
     backend = resolve(table, x, y)
     table = _read(table, backend)
     leading, values = {"table": table.shape[:-2]}, []

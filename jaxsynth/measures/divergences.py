@@ -11,6 +11,7 @@ from jaxsynth._backend.checks import (
 )
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.errors import InputError
+from jaxsynth._backend.labels import follow_labels
 from jaxsynth._backend.ops import divide_or_zero
 
 
@@ -58,6 +59,7 @@ def total_variation(p: ArrayLike, q: ArrayLike, *, ndim: int | None = None) -> A
 
 
 def _read(p: ArrayLike, q: ArrayLike, ndim: int | None) -> tuple[Array, Array, int]:
+    p, q = follow_labels(("p", p, ()), ("q", q, ()))
     backend = resolve(p, q)
     p, q = backend.floats(p, "p"), backend.floats(q, "q")
     rank = min(p.ndim, q.ndim)

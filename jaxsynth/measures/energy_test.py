@@ -8,6 +8,7 @@ from jaxsynth._backend.arrays import Array, ArrayLike, constant, full, namespace
 from jaxsynth._backend.checks import batch_shape, require_axes, require_finite, require_integer
 from jaxsynth._backend.control import jit, materialised, scan
 from jaxsynth._backend.implicit import detach
+from jaxsynth._backend.labels import follow_labels
 from jaxsynth._backend.ops import divide_or_zero, matmul
 from jaxsynth._backend.random import Key, as_keys, random_bits
 from jaxsynth._backend.words import multiply_high
@@ -61,6 +62,8 @@ def energy_test(
     3.5
     """
     permutations = require_integer("permutations", permutations)
+    if getattr(x, "ndim", 0) == getattr(y, "ndim", 0) == 2:
+        x, y = follow_labels(("x", x, ("rows of x", "columns")), ("y", y, ("rows of y", "columns")))
     backend = resolve(x, y, key=key)
     x, y = backend.floats(x, "x"), backend.floats(y, "y")
     require_finite("x", x)

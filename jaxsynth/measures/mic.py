@@ -9,6 +9,7 @@ import numpy as np
 from jaxsynth._backend.arrays import Array, ArrayLike, is_traced, resolve
 from jaxsynth._backend.checks import batch_shape, on_host, require_axes, require_finite
 from jaxsynth._backend.errors import InputError
+from jaxsynth._backend.labels import follow_labels
 
 _BLOCK = 2**16
 
@@ -49,6 +50,7 @@ def mic(x: ArrayLike, y: ArrayLike, *, alpha: float = 0.6, c: float = 15) -> Arr
         raise InputError(f"alpha must be above 0 and at most 1, not {alpha!r}")
     if not isinstance(c, numbers.Real) or not 1 <= float(c) < math.inf:
         raise InputError(f"c must be a finite number of at least 1, not {c!r}")
+    x, y = follow_labels(("x", x, ("points",)), ("y", y, ("points",)))
     backend = resolve(x, y)
     # In float64 whatever the backend's precision, which could turn distinct values into ties.
     x, y = (on_host(sample, name).astype(float) for name, sample in (("x", x), ("y", y)))

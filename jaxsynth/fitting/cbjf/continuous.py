@@ -27,6 +27,7 @@ from jaxsynth._backend.control import jit
 from jaxsynth._backend.errors import InputError, InputWarning, warn
 from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.indexing import pick
+from jaxsynth._backend.labels import each, follow_labels
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.random import Key, as_keys, random_bits
 from jaxsynth._backend.segments import segment_sum
@@ -80,7 +81,13 @@ def cbjf_continuous(
            [4., 1.],
            [7., 0.]])
     """
-    functions = [_quantile_function(entry) for entry in listed(quantiles, "quantiles")]
+    sample, weights, *quantiles = follow_labels(
+        ("sample", sample, ("records", "columns")),
+        ("weights", weights, ("records",)),
+        *each("quantiles", listed(quantiles, "quantiles")),
+        numbered=range(len(quantiles)),
+    )
+    functions = [_quantile_function(entry) for entry in quantiles]
     given = {k: q for k, q in enumerate(quantiles) if q is not None and functions[k] is None}
     keys = None if key is None else as_keys(key)
     backend = resolve(sample, weights, *given.values(), key=keys)

@@ -8,6 +8,7 @@ from jaxsynth._backend.checks import batch_shape
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.huge_pages import on_huge_pages
 from jaxsynth._backend.indexing import move_rows
+from jaxsynth._backend.labels import each, follow_labels
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.windows import map_problems
 from jaxsynth.fitting.cbjf.partitions import edges_of, overlaps
@@ -57,8 +58,10 @@ def cbjf(seed: ArrayLike, margins: Sequence[ArrayLike | None], *, ndim: int | No
            [2., 4.]])
     """
     backend = resolve(seed, *listed(margins))
-    seed = backend.floats(seed, "seed")
+    given, seed = seed, backend.floats(seed, "seed")
     ndim = len(table_shape("seed", seed, ndim))
+    ordered, *margins = follow_labels(("seed", given, range(ndim)), *each("margins", margins))
+    seed = seed if ordered is given else backend.floats(ordered, "seed")
     targets = read_targets(margins, ndim, backend)
     batch = batch_shape(seed=seed.shape[:-ndim], **leading_axes(targets))
     shape = batch + _new_shape(seed.shape[-ndim:], targets)

@@ -26,6 +26,7 @@ from jaxsynth._backend.checks import batch_shape, require_axes, require_integer,
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.indexing import bisect, pick, searchsorted
+from jaxsynth._backend.labels import each, follow_labels
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.results import result
 from jaxsynth._backend.segments import segment_sum
@@ -85,6 +86,12 @@ def read_records(
 ) -> tuple[Records, int | None]:
     """Check the arguments of `cbjf_resample` or `cbjf_sparse`, and plan the moves."""
     backend = resolve(codes, weights, *listed(margins))
+    codes, weights, *margins = follow_labels(
+        ("codes", codes, ("records", "axes")),
+        ("weights", weights, ("records",)),
+        *each("margins", margins),
+        numbered=range(len(margins)),
+    )
     size = None if size is None else require_integer("size", size)
     # Levels are counted before the conversion, which an enclosing jit may hide.
     seen = None if is_traced(codes) else to_numpy(resolve(codes).integers(codes, "codes"))

@@ -9,6 +9,7 @@ from jaxsynth._backend.arrays import Array, ArrayLike, namespace, resolve
 from jaxsynth._backend.batches import flatten_batch
 from jaxsynth._backend.checks import batch_shape, require_non_negative
 from jaxsynth._backend.errors import InputError
+from jaxsynth._backend.labels import follow_labels
 from jaxsynth._backend.results import SolverResult, result
 from jaxsynth.fitting.tables.margins import (
     Axes,
@@ -142,7 +143,7 @@ def read_problem(
             f"margins must be a list of arrays, one for each margin, not {type(margins).__name__}"
         )
     backend = resolve(seed, *margins, fill)
-    seed = backend.floats(seed, "seed")
+    given, seed = seed, backend.floats(seed, "seed")
     shape = table_shape("seed", seed, ndim)
     layout = Layout(shape, parse_axes(axes, len(shape)))
     if len(margins) != len(layout.axes):
@@ -152,6 +153,11 @@ def read_problem(
             if axes is None
             else f"axes has length {len(layout.axes)} but margins has length {len(margins)}"
         )
+    ordered, *margins = follow_labels(
+        ("seed", given, range(len(shape))),
+        *((f"margins[{k}]", margins[k], kept) for k, kept in enumerate(layout.axes)),
+    )
+    seed = seed if ordered is given else backend.floats(ordered, "seed")
     arrays = tuple(backend.floats(margin, f"margins[{k}]") for k, margin in enumerate(margins))
     leading = {"seed": seed.shape[: seed.ndim - len(shape)]}
     for k, (margin, kept) in enumerate(zip(arrays, layout.axes, strict=True)):

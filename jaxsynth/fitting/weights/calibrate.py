@@ -96,7 +96,7 @@ def calibrate(
     """
     arguments = incidence, targets, weights, importance, *split_bounds(bounds)
     backend = resolve(*arguments)
-    given = Controls.convert(backend, *arguments)
+    given = Controls.convert(backend, *arguments, main="incidence")
     given.require_valid()
     tol, max_iter = backend.tolerance(tol), require_integer("max_iter", max_iter, 1)
     problem, solution = newton_weights(given, tol, max_iter)

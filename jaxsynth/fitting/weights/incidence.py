@@ -24,10 +24,19 @@ from jaxsynth._backend.checks import (
     require_values,
 )
 from jaxsynth._backend.errors import InputError
+from jaxsynth._backend.labels import follow_labels
 from jaxsynth._backend.linalg import factorise
 from jaxsynth._backend.ops import divide_or_zero, matmul
 
 _MOST_PAIRS = 2**25
+_AXES = {
+    "incidence": ("records", "controls"),
+    "targets": ("controls",),
+    "weights": ("records",),
+    "importance": ("controls",),
+    "lower": ("records",),
+    "upper": ("records",),
+}
 
 
 class Incidence(Protocol):
@@ -128,13 +137,19 @@ class Controls(NamedTuple):
     upper: Array | None
 
     @classmethod
-    def convert(cls, backend: Backend, *arguments: ArrayLike) -> "Controls":
-        """From the caller's arguments, in the order of the fields, with their shapes checked."""
+    def convert(cls, backend: Backend, *arguments: ArrayLike, main: str) -> "Controls":
+        """From the caller's arguments, in the order of the fields, with their shapes checked.
+
+        Where labels disagree in order, those of the field `main` are followed.
+        """
+        named = dict(zip(cls._fields, arguments, strict=True))
+        names = sorted(named, key=lambda name: name != main)
+        values = follow_labels(*((name, named[name], _AXES[name]) for name in names))
         given = cls(
-            *(
-                None if value is None else backend.floats(value, name)
-                for name, value in zip(cls._fields, arguments, strict=True)
-            )
+            **{
+                name: None if value is None else backend.floats(value, name)
+                for name, value in zip(names, values, strict=True)
+            }
         )
         if given.incidence.ndim != 2 or 0 in given.incidence.shape:
             raise InputError(
