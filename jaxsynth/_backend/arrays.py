@@ -82,6 +82,11 @@ def to_numpy(array: Array) -> Array:
     return np.from_dlpack(array) if _is_foreign(array) and not is_jax(array) else np.asarray(array)
 
 
+def default_tolerance(xp: Namespace, dtype: DType) -> float:
+    """The miss that a solver allows in this precision, as a share of the total."""
+    return 1e-10 if dtype == xp.float64 else 1e-5
+
+
 @dataclass(frozen=True)
 class Backend:
     """The library, floating dtype and device that one call works in."""
@@ -112,7 +117,7 @@ class Backend:
     def tolerance(self, tol: float | None) -> float:
         """The caller's tolerance, or the default for this precision."""
         if tol is None:
-            return 1e-10 if self.dtype == self.xp.float64 else 1e-5
+            return default_tolerance(self.xp, self.dtype)
         if not is_traced(tol) and not tol >= 0:
             raise InputError(f"tol must be zero or more, not {tol}")
         return tol

@@ -129,8 +129,8 @@ def _positions(wanted: Any, given: Any) -> Any:
         return None
     # As objects, or an interval would match any number inside it. As text, 2020 is "2020".
     wanted, given = (labels.to_flat_index().astype(object) for labels in (wanted, given))
-    for spell in (lambda labels: labels), (lambda labels: labels.map(str)):
-        ours, theirs = spell(wanted), spell(given)
+    for as_text in False, True:
+        ours, theirs = (wanted.map(str), given.map(str)) if as_text else (wanted, given)
         if ours.is_unique and theirs.is_unique and ((found := theirs.get_indexer(ours)) >= 0).all():
             return found
     return None

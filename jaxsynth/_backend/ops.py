@@ -21,6 +21,17 @@ def divide_or_zero(numerator: Array, denominator: Array) -> Array:
     return xp.where(empty, 0.0, numerator / xp.where(empty, 1.0, denominator))
 
 
+def split_digits(values: Array, bound: Array) -> tuple[Array, Array]:
+    """The values as high + low, where highs add up without rounding until they reach `bound`.
+
+    The lows are so small that their rounding errors do not matter.
+    """
+    # XLA would cancel a bound that it knows to be constant.
+    bound = namespace(values).maximum(values, bound)
+    high = (values + bound) - bound
+    return high, values - high
+
+
 def cumulative_max(values: Array) -> Array:
     """The running maximum along the last axis."""
     if is_jax(values):

@@ -3,19 +3,33 @@
 import contextlib
 import contextvars
 import dataclasses
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
 
-from jaxsynth._backend.arrays import Array, full, is_traced, namespace, to_numpy
-from jaxsynth._backend.checks import first_index, subscript
-from jaxsynth._backend.errors import ConvergenceError, ConvergenceWarning, InputError, Status, warn
+from jaxsynth._backend.arrays import Array, default_tolerance, full, is_traced, namespace, to_numpy
+from jaxsynth._backend.checks import first_index, number, subscript
+from jaxsynth._backend.errors import (
+    ConvergenceError,
+    ConvergenceWarning,
+    InputError,
+    InputWarning,
+    Status,
+    warn,
+)
 
 T = TypeVar("T")
 
+USE_FLOAT64 = "Work in float64 (on JAX, enable jax_enable_x64)."
+
 _REPORTING = contextvars.ContextVar("reporting", default=True)
+
+_FLOAT32_COUNTS_TO = 2**24
+MOST_PEOPLE = 1e12
+"""A larger total is taken for an amount in small units, of which a whole one does not matter."""
 
 _REMEDIES = {
     Status.MAX_ITER: "Allow more steps, or loosen the tolerance.",
@@ -96,6 +110,36 @@ def status_of(*causes: tuple[Array, Status]) -> Array:
     for holds, code in reversed(causes):
         status = xp.where(holds, full((), int(code), status), status)
     return status
+
+
+def allowed_miss(targets: Array, total: Array, tol: Array, slack: float) -> Array:
+    """How many people a converged result may be from each target, whatever their share of `total`.
+
+    It is `slack`, a part of one person. Where the dtype cannot count to the total, a large target
+    may be missed by a tenth of the default tolerance of itself. A looser `tol` lifts the limit.
+    """
+    xp = namespace(targets)
+    default = default_tolerance(xp, targets.dtype)
+    most = MOST_PEOPLE if targets.dtype == xp.float64 else _FLOAT32_COUNTS_TO
+    allowed = xp.clip(xp.where(total > most, default / 10 * xp.abs(targets), 0.0), min=slack)
+    return xp.where(tol + full((), 0, targets) > default, math.inf, allowed)
+
+
+def warn_if_uncountable(function: str, counts: Array, ndim: int, tol: float | None = None) -> None:
+    """Say so if float32 `counts` add up, over their last `ndim` axes, to more than it can count."""
+    xp = namespace(counts)
+    if counts.dtype != xp.float32 or not _REPORTING.get() or is_traced(counts, tol):
+        return
+    if tol is not None and tol > default_tolerance(xp, counts.dtype):
+        return
+    totals = to_numpy(counts).sum(axis=tuple(range(-ndim, 0)), dtype=float)
+    if (beyond := (totals > _FLOAT32_COUNTS_TO) & (totals <= MOST_PEOPLE)).any():
+        warn(
+            f"{function} has a total of {number(totals[first_index(beyond)])}, but float32 cannot "
+            f"count past {_FLOAT32_COUNTS_TO:,}, so a large target may be missed by whole people. "
+            + USE_FLOAT64,
+            InputWarning,
+        )
 
 
 def report(

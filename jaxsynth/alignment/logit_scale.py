@@ -7,6 +7,7 @@ import numpy as np
 from jaxsynth._backend.arrays import Array, ArrayLike, is_traced, namespace, resolve, to_numpy
 from jaxsynth._backend.checks import (
     first_index,
+    number,
     require_choice,
     require_integer,
     require_non_negative,
@@ -16,7 +17,7 @@ from jaxsynth._backend.checks import (
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.errors import InputError, Status
 from jaxsynth._backend.huge_pages import on_huge_pages
-from jaxsynth._backend.results import report
+from jaxsynth._backend.results import report, warn_if_uncountable
 from jaxsynth.alignment.inputs import (
     Form,
     Individuals,
@@ -31,7 +32,7 @@ from jaxsynth.alignment.inputs import (
 from jaxsynth.alignment.people import as_terms, shifted_table, valid_rows
 from jaxsynth.alignment.reach import describe_reach
 from jaxsynth.alignment.scaling import Alignment, scale
-from jaxsynth.alignment.solver import METHODS
+from jaxsynth.alignment.solver import METHODS, PERSON_SLACK
 
 
 def logit_scale(
@@ -68,7 +69,8 @@ def logit_scale(
         from every tenth individual) or `"auto"`, the fastest. They differ only in speed.
     tol
         The largest miss of any target, over the group's total weight. By default 1e-10 in
-        float64 and 1e-5 in float32.
+        float64 and 1e-5 in float32. Unless it is looser than that, no target is missed by more
+        than half a person.
     max_iter
         The most steps for any group.
 
@@ -223,9 +225,11 @@ def _align(
     if is_traced(fit.status):
         return fit
     refuse_bad_input(names, given, targets, form, fit.status)
+    function = "logit_scale_binary" if binary else "logit_scale"
+    warn_if_uncountable(function, targets, 0 if binary else 1, tol)
     return report(
         fit,
-        "logit_scale_binary" if binary else "logit_scale",
+        function,
         lambda place: explain(given, targets, form, fit.status, fit.shifts, place),
     )
 
@@ -265,10 +269,15 @@ def explain(
 ) -> str:
     """Why the group at `place` missed its targets."""
     status = to_numpy(status)
-    if status[place] != Status.INFEASIBLE:
-        return "Allow more steps with max_iter, loosen tol, or work in float64."
     can, weights = one_group(given, form, place)
     wanted = _targets_at(targets, form, status, place)
+    if status[place] != Status.INFEASIBLE:
+        if not form.binary and abs(wanted.sum() - weights.sum()) > PERSON_SLACK:
+            return (
+                f"The targets add up to {number(wanted.sum())}, but there are "
+                f"{number(weights.sum())} individuals. Make the two agree, or loosen tol."
+            )
+        return "Allow more steps with max_iter, loosen tol, or work in float64."
     names = [f"outcome {a}" for a in range(can.shape[1])]
     if form.binary:
         wanted, names = np.array([wanted, weights.sum() - wanted]), ["the event", "no event"]

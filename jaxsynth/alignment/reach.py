@@ -17,7 +17,7 @@ from jaxsynth.alignment.people import Population, possible, weights_of
 
 
 def shortfall(people: Population, targets: Array, shifts: Array) -> Array:
-    """For each group, the most by which one of those sets falls short of its targets."""
+    """For each group, the most by which one of those sets surely falls short of its targets."""
     xp, outcomes = namespace(shifts), shifts.shape[-1]
     order = xp.argsort(-shifts, axis=-1, stable=True)
     ranks = xp.argsort(order, axis=-1)
@@ -29,7 +29,8 @@ def shortfall(people: Population, targets: Array, shifts: Array) -> Array:
 
     most, _ = segment_moments(observe, people, people.groups, shifts.shape[1])
     asked = xp.cumulative_sum(xp.take_along_axis(targets, order, axis=-1), axis=-1)
-    return xp.max(asked - most, axis=-1)
+    rounding = 4 * float(xp.finfo(asked.dtype).eps) * asked
+    return xp.max(asked - most - rounding, axis=-1)
 
 
 def describe_reach(

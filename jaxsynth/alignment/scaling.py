@@ -20,7 +20,14 @@ from jaxsynth.alignment.people import (
     valid_groups,
     weights_of,
 )
-from jaxsynth.alignment.solver import closed_outcomes, counts_and_products, solve, total_slack
+from jaxsynth.alignment.solver import (
+    PERSON_SLACK,
+    closed_outcomes,
+    counts_and_products,
+    nobody_missing,
+    solve,
+    total_slack,
+)
 from jaxsynth.alignment.steps import solve_jacobian
 
 
@@ -76,12 +83,14 @@ def scale_flat(
     targets = asked = xp.where(valid[..., None], targets, 0.0)
     if targets.shape[-1] < people.values.shape[-1]:
         total = group_sums(weights_of(people), people.groups, targets.shape[1])[..., None]
-        targets = xp.where(asked >= (1 - 4 * eps) * total, total, asked)
+        everyone = total - asked <= xp.clip(4 * eps * total, max=PERSON_SLACK)
+        targets = xp.where(everyone, total, asked)
         targets = xp.concat([targets, total - targets], axis=-1)
 
     best, iterations = solve(detach(people), detach(targets), valid, tol, max_iter, method)
     total, asked = best.total, detach(asked)
-    miss = xp.max(xp.abs(best.counts[..., : asked.shape[-1]] - asked), axis=-1)
+    counts = best.counts[..., : asked.shape[-1]]
+    miss = xp.max(xp.abs(counts - asked), axis=-1)
     # Sums that happen to round to their targets do not show that the miss is zero.
     residual = xp.where(total > 0, xp.clip(miss / total, min=eps / 2), xp.sign(miss))
     slack = total_slack(tol, total) * total
@@ -91,7 +100,7 @@ def scale_flat(
     status = status_of(
         (invalid, Status.INVALID),
         (inconsistent, Status.INCONSISTENT),
-        (residual <= tol, Status.CONVERGED),
+        ((residual <= tol) & nobody_missing(counts, asked, total, tol), Status.CONVERGED),
         (infeasible, Status.INFEASIBLE),
     )
 

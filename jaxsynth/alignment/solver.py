@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeVar
 from jaxsynth._backend.arrays import Array, full, namespace
 from jaxsynth._backend.control import if_any, tree_map, while_loop
 from jaxsynth._backend.ops import divide_or_zero
+from jaxsynth._backend.results import allowed_miss
 from jaxsynth.alignment.people import (
     Population,
     every,
@@ -19,6 +20,8 @@ from jaxsynth.alignment.reach import shortfall
 from jaxsynth.alignment.steps import biproportional_step, newton_step, rescaled, spread
 
 METHODS = ("auto", "biproportional", "newton", "newton_sampled")
+
+PERSON_SLACK = 0.5
 
 T = TypeVar("T")
 
@@ -61,6 +64,13 @@ def total_slack(tol: Array, like: Array) -> Array:
     return xp.clip(tol + full((), 0, like), min=1e-10 if like.dtype == xp.float64 else 1e-5)
 
 
+def nobody_missing(counts: Array, targets: Array, total: Array, tol: Array) -> Array:
+    """Which groups have every count within a part of a person of its target."""
+    xp = namespace(counts)
+    allowed = allowed_miss(targets, total[..., None], tol, PERSON_SLACK)
+    return xp.all(xp.abs(counts - targets) <= allowed, axis=-1)
+
+
 def solve(
     people: Population, targets: Array, valid: Array, tol: Array, max_iter: int, method: str
 ) -> tuple[Solution, Array]:
@@ -87,6 +97,7 @@ def solve(
         # The total hides a rare outcome, so each is also held to √tol of its own target.
         error = xp.max(xp.maximum(miss, tol**0.5 * divide_or_zero(miss, wanted)), axis=-1)
         met = (error <= tol) & (xp.max(xp.abs(counts - targets), axis=-1) <= tol * total)
+        met = met & nobody_missing(counts, targets, total, tol)
         idle = xp.where(error < state.best.error, 0, state.idle + 1)
         stalled = (idle >= 3) & (error <= 32 * eps * (1 + spread(state.trial)))
         usable = valid & (xp.abs(total - asked) <= total_slack(tol, total) * total)
@@ -95,9 +106,10 @@ def solve(
         due = (iterations >= 8) & ((iterations & (iterations - 1)) == 0)
         doubt = state.active & usable & ~met & (ending | due)
         short = if_any(doubt, lambda: shortfall(people, targets, shifts), total)
-        infeasible = doubt & (
-            short > xp.clip(tol + 0 * total, min=32 * eps) * total + asked - total
-        )
+        by_share = xp.clip(tol + 0 * total, min=32 * eps) * total
+        allowed = xp.minimum(by_share, allowed_miss(0 * total, total, tol, PERSON_SLACK))
+        # The total may have rounded either way, which must not rule out the end of the range.
+        infeasible = doubt & (short > allowed + xp.abs(asked - total))
         better = (error <= state.best.error) | met | infeasible | (iterations == 0)
         best = _choose(better, Solution(state.trial, counts, total, error, infeasible), state.best)
 

@@ -10,6 +10,7 @@ from jaxsynth._backend.arrays import (
     Array,
     ArrayLike,
     arange,
+    default_tolerance,
     full,
     integer_dtype,
     is_traced,
@@ -40,11 +41,15 @@ from jaxsynth.fitting.tables.margins import (
     sum_to,
     table_shape,
 )
+from jaxsynth.fitting.tables.polish import PERSON_SLACK
 from jaxsynth.integers.cycles import round_two_way
 from jaxsynth.integers.records import Compass
 from jaxsynth.integers.rounding import Rounding, countable, require_countable
 from jaxsynth.integers.sequential import round_up
 from jaxsynth.integers.swaps import Search, patience_for, repair
+
+_WIDEST_SNAP = PERSON_SLACK + 0.01
+"""The miss of a converged fit, and the rounding errors of adding up its fractions."""
 
 
 def round_table(
@@ -138,14 +143,13 @@ class _Cells:
     def spread(self, linear: Array, quadratic: Array | None, among: Array | None) -> Array:
         xp, problems = namespace(linear), linear.shape[0]
         values = linear if quadratic is None else linear + quadratic
-        edges = itertools.pairwise([0, *itertools.accumulate(self._sizes())])
         tables = (
             spread(
-                xp.reshape(values[:, a:b], (problems, *margin_shape(self.shape, kept))),
+                xp.reshape(part, (problems, *margin_shape(self.shape, kept))),
                 kept,
                 self.shape,
             )
-            for kept, (a, b) in zip(self.axes, edges, strict=True)
+            for kept, part in zip(self.axes, self.split(values), strict=True)
         )
         return sum(xp.reshape(table, (problems, -1)) for table in tables)
 
@@ -161,6 +165,11 @@ class _Cells:
 
     def near(self, records: Array) -> None:
         return None
+
+    def split(self, controls: Array) -> list[Array]:
+        """Each margin's part of the controls."""
+        edges = itertools.pairwise([0, *itertools.accumulate(self._sizes())])
+        return [controls[:, start:stop] for start, stop in edges]
 
     def _sizes(self) -> list[int]:
         return [math.prod(margin_shape(self.shape, kept)) for kept in self.axes]
@@ -190,10 +199,8 @@ def round_cells(keys: Array, table: Array, max_iter: int, *, shape: Shape, axes:
             search = _search(margins, values, total, bits, max_iter)
             counts, _, steps = repair(margins, compass, search, active, max_iter)
             return counts, steps
-        sums = [
-            _snapped(_Cells(flat, (kept,)).totals(fractions), total) for kept in ((0,), (1,), ())
-        ]
-        sums[2] = sums[2][:, 0]
+        sums = [_snapped(_Cells(flat, (kept,)).totals(fractions), total) for kept in ((0,), (1,))]
+        sums.append(_size(fractions, sums, total))
         ranges = [xp.floor(x) for x in sums], [xp.ceil(x) for x in sums]
         ups = round_two_way(xp.reshape(fractions, (-1, *flat)), bits, *ranges)
         return xp.reshape(ups, values.shape), xp.astype(active, xp.int32) * 0
@@ -217,11 +224,27 @@ def round_cells(keys: Array, table: Array, max_iter: int, *, shape: Shape, axes:
     return restore_batch(rounded, batch)
 
 
+def _noise(total: Array) -> Array:
+    """Twice what a fit's default tolerance allows."""
+    return 2 * default_tolerance(namespace(total), total.dtype) * total
+
+
 def _snapped(sums: Array, total: Array) -> Array:
     """Sums within a fit's default tolerance of a whole number were meant to be that number."""
     xp = namespace(sums)
-    near = xp.clip(total * (2e-10 if sums.dtype == xp.float64 else 2e-5), 1e-4, 0.25)
+    near = xp.clip(_noise(total), 1e-4, _WIDEST_SNAP)
     return xp.where(xp.abs(sums - xp.round(sums)) <= near, xp.round(sums), sums)
+
+
+def _size(fractions: Array, margins: list[Array], total: Array) -> Array:
+    """What the fractions are meant to add up to. A whole margin's small misses can mount up."""
+    xp = namespace(fractions)
+    size = _snapped(xp.sum(fractions, axis=1), total[:, 0])
+    for sums in margins:
+        meant = xp.all(sums == xp.round(sums), axis=1)
+        meant = meant & (xp.abs(xp.sum(sums, axis=1) - size) <= _noise(total[:, 0]))
+        size = xp.where(meant, xp.sum(sums, axis=1), size)
+    return size
 
 
 def _search(margins: _Cells, values: Array, total: Array, bits: Array, max_iter: int) -> Search:
@@ -229,7 +252,7 @@ def _search(margins: _Cells, values: Array, total: Array, bits: Array, max_iter:
     fractions = values - xp.floor(values)
     counts = xp.astype(round_up(fractions, bits_to_uniform(bits, values)), values.dtype)
     aims = _snapped(margins.totals(fractions), total)
-    size = _snapped(xp.sum(fractions, axis=1), total[:, 0])
+    size = _size(fractions, margins.split(aims), total)
     return Search(
         counts=counts,
         fractions=fractions,

@@ -102,6 +102,7 @@ def round_weights(
         require_countable("the sum of weights", to_numpy(given.weights).sum(axis=-1))
     keys = member_keys(keys, members, len(given.batch(key=keys.shape)))
     rounded = _round(keys, given, require_integer("max_iter", max_iter), method=method)
+    given.warn_if_uncountable("round_weights", given.weights)
     return report(rounded, "round_weights", lambda place: _explain(given, rounded, place))
 
 

@@ -3,7 +3,15 @@
 import math
 from collections.abc import Sequence
 
-from jaxsynth._backend.arrays import Array, ArrayLike, arange, namespace, resolve
+from jaxsynth._backend.arrays import (
+    Array,
+    ArrayLike,
+    arange,
+    is_traced,
+    namespace,
+    resolve,
+    to_numpy,
+)
 from jaxsynth._backend.checks import batch_shape
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.huge_pages import on_huge_pages
@@ -22,6 +30,7 @@ from jaxsynth.fitting.cbjf.targets import (
     may_be_invalid,
     read_targets,
     require_fittable,
+    warn_if_blurred,
 )
 from jaxsynth.fitting.tables.margins import Shape, reorder, sum_to, table_shape
 
@@ -68,6 +77,10 @@ def cbjf(seed: ArrayLike, margins: Sequence[ArrayLike | None], *, ndim: int | No
     table, valid = on_huge_pages(_cbjf, shape, seed)(seed, targets, batch=batch)
     if may_be_invalid(valid):
         require_fittable("seed", seed, ndim, targets)
+    if not is_traced(table):
+        warn_if_blurred(
+            "cbjf", targets, lambda k: sum_to(to_numpy(table).astype(float), (k,), ndim)
+        )
     return table
 
 

@@ -8,6 +8,7 @@ from jaxsynth._backend.batches import restore_batch
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.results import result
 from jaxsynth.fitting.cbjf.splitting import Records, count_copies, read_records, room, split
+from jaxsynth.fitting.cbjf.targets import warn_if_rows_blurred
 
 
 @result
@@ -74,9 +75,11 @@ def cbjf_resample(
     >>> moved.record, moved.codes[:, 0], moved.weights
     (array([0, 0, 1]), array([0, 1, 1], dtype=int32), array([2., 2., 4.]))
     """
-    records, size = read_records(codes, weights, margins, size)
+    records, targets, size = read_records(codes, weights, margins, size)
     copies, needed = count_copies(records.columns, records.weights, records.plan)
-    return _resample(records, copies, needed, size=room(needed, size))
+    moved = _resample(records, copies, needed, size=room(needed, size))
+    warn_if_rows_blurred("cbjf_resample", targets, moved.codes, moved.weights)
+    return moved
 
 
 @jit

@@ -10,6 +10,7 @@ from jaxsynth._backend.indexing import pick
 from jaxsynth._backend.results import result
 from jaxsynth._backend.segments import segment_sum
 from jaxsynth.fitting.cbjf.splitting import MOST_ROWS, Plan, count_copies, read_records, room, split
+from jaxsynth.fitting.cbjf.targets import warn_if_rows_blurred
 from jaxsynth.fitting.tables.margins import Shape
 
 _Cells = tuple[list[Array], Array, Array]
@@ -74,7 +75,7 @@ def cbjf_sparse(
     >>> cells.codes.tolist(), cells.weights
     ([[0, 0], [1, 0], [1, 1]], array([2., 2., 4.]))
     """
-    records, size = read_records(codes, weights, margins, size)
+    records, targets, size = read_records(codes, weights, margins, size)
     columns, weights, bounds = list(records.columns), records.weights, list(records.bounds)
     needed = None
     moving = [axis for axis, moves in enumerate(records.plan) if moves is not None]
@@ -90,7 +91,9 @@ def cbjf_sparse(
         )
     length = int((to_numpy(weights) > 0).sum(axis=1).max(initial=0)) if size is None else size
     cells = columns, weights, needed
-    return _finish(cells, records.valid, size=size, length=length, batch=records.batch)
+    moved = _finish(cells, records.valid, size=size, length=length, batch=records.batch)
+    warn_if_rows_blurred("cbjf_sparse", targets, moved.codes, moved.weights)
+    return moved
 
 
 @jit

@@ -83,7 +83,7 @@ def read_records(
     weights: ArrayLike | None,
     margins: Sequence[ArrayLike | None],
     size: int | None,
-) -> tuple[Records, int | None]:
+) -> tuple[Records, Targets, int | None]:
     """Check the arguments of `cbjf_resample` or `cbjf_sparse`, and plan the moves."""
     backend = resolve(codes, weights, *listed(margins))
     codes, weights, *margins = follow_labels(
@@ -109,7 +109,7 @@ def read_records(
         if seen is not None and not is_traced(weights):
             allowed = ((seen >= 0) & (seen <= LARGEST_CODE)) | (to_numpy(weights)[..., None] == 0)
             require_values("codes", seen, allowed, "a level is numbered from 0 to 2³¹ - 1")
-    return planned, size
+    return planned, targets, size
 
 
 def room(needed: Array, size: int | None) -> int:

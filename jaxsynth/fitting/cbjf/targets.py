@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -12,6 +12,7 @@ from jaxsynth._backend.arrays import (
     Array,
     ArrayLike,
     Backend,
+    default_tolerance,
     is_traced,
     namespace,
     to_numpy,
@@ -25,8 +26,10 @@ from jaxsynth._backend.checks import (
     require_non_negative,
     subscript,
 )
-from jaxsynth._backend.errors import InputError
+from jaxsynth._backend.errors import InputError, InputWarning, warn
+from jaxsynth._backend.results import MOST_PEOPLE, USE_FLOAT64
 from jaxsynth.fitting.tables.margins import Shape
+from jaxsynth.fitting.tables.polish import PERSON_SLACK
 
 Targets: TypeAlias = tuple[Array | None, ...]
 """For each axis its margin (..., levels), or `None` to leave it alone."""
@@ -118,6 +121,49 @@ def require_fittable(name: str, seed: Array, ndim: int, targets: Targets) -> Non
                     f"{_problem(first_index(bare))}{name} holds nothing but zeros, "
                     f"so there is nothing to fit to {label}"
                 )
+
+
+def warn_if_blurred(function: str, targets: Targets, achieved: Callable[[int], Array]) -> None:
+    """Say so if rounding has moved people between the levels of a visible result.
+
+    A level is a difference of cumulative shares, so even a small one has the total's rounding
+    error. `achieved` gives the result's margin on an axis, and is called only for large totals.
+    """
+    for axis, margin in enumerate(targets):
+        if margin is None:
+            continue
+        wanted = to_numpy(margin)
+        totals = wanted.sum(axis=-1, keepdims=True, dtype=float)
+        blur = default_tolerance(np, wanted.dtype) * totals
+        if not (large := (blur > PERSON_SLACK) & (totals <= MOST_PEOPLE)).any():
+            continue
+        found, wanted = np.broadcast_arrays(achieved(axis), wanted)
+        misses = np.abs(found - wanted) * large
+        if (missed := misses > PERSON_SLACK).any():
+            *zone, level = place = first_index(missed & (misses == np.nanmax(misses)))
+            warn(
+                f"{_problem(tuple(zone))}margins[{axis}][{level}] is {number(wanted[place])}, but "
+                f"{function} gives {number(found[place])}: at this total {wanted.dtype} cannot "
+                "tell that the margins differ, or keep every person in place. "
+                + (USE_FLOAT64 if wanted.dtype == np.float32 else "Make their totals agree."),
+                InputWarning,
+            )
+            return
+
+
+def warn_if_rows_blurred(function: str, targets: Targets, codes: Array, weights: Array) -> None:
+    """`warn_if_blurred`, for a result that lists its cells or records."""
+
+    def achieved(axis: int) -> Array:
+        margin: Array = targets[axis]
+        levels, seen = np.maximum(to_numpy(codes)[..., axis], 0), to_numpy(weights)
+        sums = np.zeros((*seen.shape[:-1], margin.shape[-1]))
+        for zone in np.ndindex(seen.shape[:-1]):
+            sums[zone] = np.bincount(levels[zone], seen[zone], margin.shape[-1])
+        return sums
+
+    if not is_traced(targets, codes, weights):
+        warn_if_blurred(function, targets, achieved)
 
 
 def visible_total(name: str, array: Array, ndim: int) -> Array:

@@ -16,7 +16,9 @@ from jaxsynth._backend.checks import (
 )
 from jaxsynth._backend.control import tree_map
 from jaxsynth._backend.errors import InputError, Status
+from jaxsynth._backend.results import USE_FLOAT64, report, warn_if_uncountable
 from jaxsynth.fitting.tables.margins import margin_shape, spread, sum_to
+from jaxsynth.fitting.tables.polish import PERSON_SLACK, allowed_misses
 from jaxsynth.fitting.tables.problem import Layout, TableFit, TableProblem
 
 
@@ -70,7 +72,19 @@ def require_sound(problem: TableProblem, tol: float, suspects: Array = True) -> 
             )
 
 
-def explain(problem: TableProblem, fit: TableFit, place: tuple[int, ...]) -> str:
+def reported(fit: TableFit, function: str, problem: TableProblem, tol: float) -> TableFit:
+    """The fit, after a warning about any target that it misses or is too coarse to meet."""
+    if fit.table.dtype == namespace(fit.table).float32 and _are_counts(problem.margins):
+        warn_if_uncountable(function, problem.margins[0], len(problem.layout.axes[0]), tol)
+    return report(fit, function, functools.partial(_explain, problem, fit, tol))
+
+
+def _are_counts(margins: Sequence[Array]) -> bool:
+    """Whether the margins are visible and whole. Others may as well be amounts of money."""
+    return not is_traced(margins) and all((m == np.rint(m)).all() for m in map(to_numpy, margins))
+
+
+def _explain(problem: TableProblem, fit: TableFit, tol: float, place: tuple[int, ...]) -> str:
     """Name the target that one failed problem misses, and what to do about it."""
     status, layout = to_numpy(fit.status)[place], problem.layout
 
@@ -99,12 +113,23 @@ def explain(problem: TableProblem, fit: TableFit, place: tuple[int, ...]) -> str
                         f"{target(k, first_index(bare))}, but every cell behind it is zero in the "
                         f"seed{reason}. Merge that level with another, or pass fill."
                     )
-    achieved = [sum_to(pick(fit.table, ndim), kept, ndim) for _, kept in pairs]
+    achieved = [sum_to(pick(fit.table, ndim).astype(float), kept, ndim) for _, kept in pairs]
     misses = [np.abs(sums - margin) for sums, (margin, _) in zip(achieved, pairs, strict=True)]
+    totals = [margin.sum(dtype=float) for margin, _ in pairs]
+    if nearly := to_numpy(fit.residual)[place] <= float(tol):
+        allowed = (allowed_misses(margin, max(totals), float(tol)) for margin, _ in pairs)
+        misses = [miss / most for miss, most in zip(misses, allowed, strict=True)]
     k = int(np.argmax([miss.max() for miss in misses]))
     entry = first_index(misses[k] == misses[k].max())
-    if status != Status.INFEASIBLE:
+    if nearly and max(totals) - min(totals) > 2 * PERSON_SLACK:
+        remedy = (
+            f"The margins add up to {number(min(totals))} and to {number(max(totals))}: make them "
+            "agree, or raise tol."
+        )
+    elif status != Status.INFEASIBLE:
         remedy = "Raise max_iter or tol."
+        if nearly and fit.table.dtype == namespace(fit.table).float32:
+            remedy = f"{USE_FLOAT64} If a miss this small does not matter, raise tol."
     elif seeded.all():
         remedy = "No table without negative cells has all these margins; drop or change one."
     else:

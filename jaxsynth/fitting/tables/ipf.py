@@ -1,6 +1,5 @@
 """Iterative proportional fitting."""
 
-import functools
 from collections.abc import Sequence
 
 from jaxsynth._backend.arrays import Array, ArrayLike, is_traced, namespace, to_numpy
@@ -8,8 +7,7 @@ from jaxsynth._backend.checks import require_choice, require_integer
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.huge_pages import on_huge_pages
 from jaxsynth._backend.implicit import detach
-from jaxsynth._backend.results import report
-from jaxsynth.fitting.tables.checks import explain, require_sound
+from jaxsynth.fitting.tables.checks import reported, require_sound
 from jaxsynth.fitting.tables.derivatives import differentiable
 from jaxsynth.fitting.tables.margins import AxesLike
 from jaxsynth.fitting.tables.newton import Steps, Tables, fit_tables, refit
@@ -52,6 +50,7 @@ def ipf(
         only sweeps. Both have the same solution.
     tol
         The largest miss allowed, as a share of the total: by default 1e-10, or 1e-5 in float32.
+        Unless it is looser than that, no margin is missed by more than a quarter of a person.
     max_iter
         The most sweeps for each problem.
 
@@ -94,7 +93,7 @@ def ipf(
         steps = "newton and sweeps" if method == "auto" else "sweeps"
     finish = on_huge_pages(_finish, problem.batch + problem.layout.shape, problem.seed)
     fit = finish(problem, swept, unfinished, tol, max_iter, steps=steps)
-    return report(fit, "ipf", functools.partial(explain, problem, fit))
+    return reported(fit, "ipf", problem, tol)
 
 
 @jit
@@ -103,11 +102,9 @@ def _sweep(
 ) -> tuple[Factors, Array]:
     """Fit the scale factors, and say which problems they leave unfinished."""
     problem = detach(problem)
-    seed = problem.flat_seed()
-    # Multiplying the factors out rounds again, so a closer call is measured on the table itself.
-    safe = tol - 4 * float(namespace(seed).finfo(seed.dtype).eps)
-    swept = fit_factors(seed, problem.flat_margins(), safe, max_iter, problem.layout, relax)
-    return swept, ~(swept.residual <= safe)
+    seed, margins = problem.flat_seed(), problem.flat_margins()
+    swept = fit_factors(seed, margins, tol, max_iter, problem.layout, relax)
+    return swept, ~swept.finished
 
 
 @jit

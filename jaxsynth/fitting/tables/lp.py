@@ -1,6 +1,5 @@
 """Fit a table to margins by weighted least absolute deviations, on the host."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,9 +9,9 @@ from jaxsynth._backend.arrays import Array, ArrayLike, constant, is_traced, name
 from jaxsynth._backend.checks import require_integer
 from jaxsynth._backend.control import tree_map
 from jaxsynth._backend.errors import InputError, Status
-from jaxsynth._backend.results import report
-from jaxsynth.fitting.tables.checks import explain, require_sound, total_of
+from jaxsynth.fitting.tables.checks import reported, require_sound, total_of
 from jaxsynth.fitting.tables.margins import AxesLike
+from jaxsynth.fitting.tables.polish import allowed_misses
 from jaxsynth.fitting.tables.problem import Layout, TableFit, read_problem
 
 _TOTAL = 1e4
@@ -69,13 +68,20 @@ def lp_fit(
             seeds[i], targets[i] / total[i], incidence, max_iter
         )
         table[i] = shares * total[i]
-        residual[i] = np.abs(incidence @ table[i] - targets[i]).max() / total[i]
-        status[i] = Status.CONVERGED if residual[i] <= tol else failure
+        misses = np.abs(incidence @ table[i] - targets[i])
+        residual[i] = misses.max() / total[i]
+        allowed = allowed_misses(targets[i].astype(table.dtype), total[i], float(tol))
+        # HiGHS overlooks a target that is within its tolerance of zero.
+        if (misses > allowed)[incidence @ seeds[i] == 0].any():
+            failure = Status.INFEASIBLE
+        status[i] = (
+            Status.CONVERGED if residual[i] <= tol and (misses <= allowed).all() else failure
+        )
     fit = tree_map(
         lambda x: constant(x, like, namespace(like).int32 if x.dtype == np.int32 else None),
         problem.result(status, iterations, residual, table),
     )
-    return report(fit, "lp_fit", functools.partial(explain, problem, fit))
+    return reported(fit, "lp_fit", problem, tol)
 
 
 def _incidence(layout: Layout) -> Any:

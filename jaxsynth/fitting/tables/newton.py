@@ -17,12 +17,15 @@ from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.results import status_of
 from jaxsynth.fitting.tables.checks import faults, total_of
 from jaxsynth.fitting.tables.conjugate_gradients import conjugate_gradients
+from jaxsynth.fitting.tables.polish import allowed_misses, polish
 from jaxsynth.fitting.tables.problem import Layout
 
 Steps: TypeAlias = Literal["sweeps", "newton and sweeps", "least squares"]
 
 _PATIENCE = 40
 """Newton steps without a new best residual before a problem is given up."""
+_ROUNDING = 16
+"""By how many machine epsilons of itself a sum of cells may be out."""
 
 
 class Tables(NamedTuple):
@@ -90,17 +93,25 @@ def fit_tables(
         intact = xp.all(~live | ((start / total > 0) & (start / total < 4)), axis=1, keepdims=True)
         scores = xp.where(intact, xp.log(start / total), xp.log(seed) - xp.log(largest))
     dual = _Dual(layout, start is None, seed, live, targets)
-    end = _ascend(dual, xp.where(live, scores, 0.0), (wanted & sound)[:, None], budget, tol, steps)
+    wanted = (wanted & sound)[:, None]
+    allowed = xp.minimum(allowed_misses(given, total, tol) / total, tol + xp.zeros_like(total))
+    end = _ascend(dual, xp.where(live, scores, 0.0), wanted, budget, tol, allowed, steps)
+
+    def residual_of(table: Array) -> Array:
+        return divide_or_zero(_largest(given - layout.margins(table)), total)
 
     table = xp.where(sound[:, None], dual.table(end.scores) * total, math.nan)
-    residual = divide_or_zero(_largest(given - layout.margins(table)), total)[:, 0]
+    near = wanted & ~end.infeasible & (residual_of(table) <= tol)
+    left = budget - end.iterations
+    table, sweeps, complete = polish(table, margins, total, near, left, tol, layout)
+    residual, iterations = residual_of(table)[:, 0], (end.iterations + sweeps)[:, 0]
     status = status_of(
         (invalid, Status.INVALID),
         (inconsistent, Status.INCONSISTENT),
-        (residual <= tol, Status.CONVERGED),
+        ((residual <= tol) & complete[:, 0], Status.CONVERGED),
         (end.infeasible[:, 0], Status.INFEASIBLE),
     )
-    return Tables(status, end.iterations[:, 0], xp.where(sound, residual, math.nan), table)
+    return Tables(status, iterations, xp.where(sound, residual, math.nan), table)
 
 
 def refit(fit_rows: Callable[[Array, Array], Tables], tables: Tables, wanted: Array) -> Tables:
@@ -112,13 +123,25 @@ def refit(fit_rows: Callable[[Array, Array], Tables], tables: Tables, wanted: Ar
 
 
 def _ascend(
-    dual: _Dual, scores: Array, wanted: Array, budget: Array, tol: Array, steps: Steps
+    dual: _Dual,
+    scores: Array,
+    wanted: Array,
+    budget: Array,
+    tol: Array,
+    allowed: Array,
+    steps: Steps,
 ) -> _State:
+    """Step until each target is within its `allowed` share, or as near as rounding lets it be."""
     xp, layout = namespace(scores), dual.layout
     eps = float(xp.finfo(scores.dtype).eps)
     # The final residual is measured in the caller's units, where it rounds differently.
-    goal = tol / 2
+    goal = xp.maximum(allowed / 2, _ROUNDING * eps * dual.targets)
+    goal = xp.minimum(goal, tol / 2 + xp.zeros_like(goal))
+    slack = xp.min(allowed, axis=1, keepdims=True) + _ROUNDING * eps
     cells_behind = layout.margins(xp.astype(dual.live, scores.dtype))
+
+    def unmet(miss: Array) -> Array:
+        return xp.any(xp.abs(miss) > goal, axis=1, keepdims=True)
 
     def step(state: _State) -> _State:
         scores, damping = state.scores, state.damping
@@ -138,12 +161,12 @@ def _ascend(
         scores = xp.where(state.active, scores, state.scores)
         miss = dual.targets - layout.margins(dual.table(scores))
         residual = _largest(miss)
-        proved = state.active & _separates(dual, shifts, move, tol + 16 * eps)
+        proved = state.active & _separates(dual, shifts, move, slack)
         settled = state.infeasible & (_largest(miss - state.miss) < 1e-3 * residual)
         improved = residual < 0.99 * state.best
         idle = xp.where(improved | (steps == "sweeps"), 0, state.idle + 1)
         iterations = state.iterations + xp.astype(state.active, xp.int32)
-        active = state.active & (residual > goal) & (iterations < budget)
+        active = state.active & unmet(miss) & (iterations < budget)
         return _State(
             scores,
             miss,
@@ -156,9 +179,9 @@ def _ascend(
         )
 
     miss = dual.targets - layout.margins(dual.table(scores))
-    bare = xp.any((cells_behind == 0) & (dual.targets > tol), axis=1, keepdims=True)
+    bare = xp.any((cells_behind == 0) & (dual.targets > allowed), axis=1, keepdims=True)
     residual = _largest(miss)
-    active, none = wanted & (residual > goal) & (budget > 0), xp.zeros_like(bare, dtype=xp.int32)
+    active, none = wanted & unmet(miss) & (budget > 0), xp.zeros_like(bare, dtype=xp.int32)
     start = _State(scores, miss, active, bare, none, xp.full_like(residual, 1e-2), residual, none)
     return while_loop(lambda state: xp.any(state.active), step, start)
 

@@ -1,14 +1,12 @@
 """Fit a table to margins by weighted least squares."""
 
-import functools
 from collections.abc import Sequence
 
 from jaxsynth._backend.arrays import Array, ArrayLike, full, namespace
 from jaxsynth._backend.checks import require_integer
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.implicit import detach
-from jaxsynth._backend.results import report
-from jaxsynth.fitting.tables.checks import explain, require_sound
+from jaxsynth.fitting.tables.checks import reported, require_sound
 from jaxsynth.fitting.tables.derivatives import differentiable
 from jaxsynth.fitting.tables.margins import AxesLike
 from jaxsynth.fitting.tables.newton import Tables, fit_tables, refit
@@ -45,7 +43,7 @@ def qp_fit(
     problem, tol = read_problem(seed, margins, axes, ndim, fill, tol)
     require_sound(problem, tol)
     fit = _fit(problem, tol, max_iter)
-    return report(fit, "qp_fit", functools.partial(explain, problem, fit))
+    return reported(fit, "qp_fit", problem, tol)
 
 
 @jit

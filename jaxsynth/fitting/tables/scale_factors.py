@@ -15,6 +15,7 @@ from jaxsynth._backend.batches import block_size
 from jaxsynth._backend.control import scan, tree_map, while_loop
 from jaxsynth._backend.ops import matmul
 from jaxsynth.fitting.tables.margins import Axes, Shape, margin_shape, reorder, sum_to
+from jaxsynth.fitting.tables.polish import allowed_misses
 from jaxsynth.fitting.tables.problem import Layout, seed_rows
 
 _SLOWEST_RATE = 0.95
@@ -29,6 +30,8 @@ class Factors(NamedTuple):
     iterations: Array
     residual: Array
     """Infinite if the input is invalid or the factors cannot safely be multiplied out."""
+    finished: Array
+    """Whether the table is sure to have converged, with no need to measure it."""
 
 
 class _State(NamedTuple):
@@ -97,6 +100,7 @@ def _fit_block(
     # Flattening makes NumPy copy; a transposed view would slow every sweep.
     targets = [xp.reshape(xp.reshape(m.mT, (-1,)), m.mT.shape) for m in margins]
     total = xp.sum(targets[0], axis=0)
+    sure, goal = _goals(targets, total, tol, layout)
     covered = _contract(_Part(seed.mT, tuple(range(len(shape)))), [], _union(layout.axes), shape)
 
     def step(state: _State) -> _State:
@@ -126,7 +130,7 @@ def _fit_block(
         hopeful = (error < state.allowed) & (iterations < max_iter)
         # The first error depends on the seed's units, so it sets no standard.
         allowed = xp.where(hopeful, xp.where(iterations > 1, lowered, math.inf), 0.0)
-        moving = hopeful & (miss > tol * total)
+        moving = hopeful & (miss > goal)
         return _State(factors, moving, ~state.moving, miss, iterations, relaxation, error, allowed)
 
     one, ones = xp.ones_like(total), tuple(xp.ones_like(target) for target in targets)
@@ -137,7 +141,25 @@ def _fit_block(
     for values in seed.mT, *targets:
         trusted = trusted & (xp.min(values, axis=0) >= 0)
     residual = xp.where(trusted, xp.where(end.miss == 0, 0.0, end.miss / total), math.inf)
-    return Factors(tuple(factor.mT for factor in end.factors), end.iterations, residual)
+    factors = tuple(factor.mT for factor in end.factors)
+    return Factors(factors, end.iterations, residual, trusted & (end.miss <= sure))
+
+
+def _goals(targets: list[Array], total: Array, tol: Array, layout: Layout) -> tuple[Array, Array]:
+    """The miss that is sure to leave a converged table, and the miss at which to stop sweeping.
+
+    Multiplying the factors out rounds again, and a sum's error grows with the root of its length.
+    Where that leaves no room, the sweeps go as far as they can, and the table itself is measured.
+    """
+    xp = namespace(total)
+    eps = float(xp.finfo(total.dtype).eps)
+    errors = (
+        (4 + math.sqrt(layout.cells / target.shape[0]) / 2) * eps * xp.max(target, axis=0)
+        for target in targets
+    )
+    error, share = functools.reduce(xp.maximum, errors), (tol - 4 * eps) * total
+    room = allowed_misses(xp.zeros_like(total), total, tol) - error
+    return xp.minimum(share, room), xp.minimum(share, xp.maximum(room, error / 2))
 
 
 def _relaxation(current: Array, rate: Array, margins: int) -> Array:

@@ -1,5 +1,6 @@
 """Record weights of minimum relative entropy."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from jaxsynth.fitting.weights.incidence import (
     typical_entries,
 )
 from jaxsynth.fitting.weights.interior_point import interior_point
+from jaxsynth.fitting.weights.polish import misses, polish
 
 
 @result
@@ -71,7 +73,8 @@ def calibrate(
     bounds : (lower, upper), optional
         Limits on the weights; each is `None`, a number or (..., records).
     tol
-        The largest miss allowed, in typical records, as a share of the total weight.
+        The largest miss allowed, in typical records, as a share of the total weight. Unless it is
+        looser than the default, no count is missed by more than half a person.
     max_iter
         The most steps to take.
 
@@ -103,8 +106,11 @@ def calibrate(
     # Compiling the second solver is a cost that most concrete calls can be spared.
     if is_traced(solution) or not to_numpy(solution.optimal).all():
         solution = nearest_weights(given.incidence, problem, solution, tol, max_iter)
-    fit = _finish(given, problem, solution, tol)
-    return report(fit, "calibrate", lambda place: _explain(given, fit, place))
+    fit = None if is_traced(given, solution) else _finish(given, problem, solution, tol)
+    if fit is None or to_numpy(fit.status == int(Status.MAX_ITER)).any():
+        fit = _finish(given, problem, _polished(given, problem, solution, tol, max_iter), tol)
+    given.warn_if_uncountable("calibrate", fit.weights, tol)
+    return report(fit, "calibrate", functools.partial(_explain, given, fit))
 
 
 def _flatten(given: Controls) -> tuple[Controls, Array]:
@@ -175,6 +181,29 @@ def nearest_weights(
 
 
 @jit_large
+def _polished(
+    given: Controls, problem: Problem, solution: Solution, tol: float, max_iter: int
+) -> Solution:
+    """Go on with the problems that are within `tol`, but still miss a person."""
+    (matrix, targets, *_), _ = _flatten(detach(given))
+    xp = namespace(matrix)
+    incidence, size = _in_blocks(matrix, targets.shape[0])
+    near = problem.residual(solution.weights, incidence.totals(solution.weights)) <= tol
+    excess = misses(matrix, targets, problem, solution.weights, tol)[1]
+
+    def solve(rows: tuple[Array, Problem, Solution], active: Array) -> Solution:
+        return polish(incidence, matrix, *rows, active, tol, max_iter)
+
+    return update_in_blocks(
+        solve,
+        (targets, problem, solution),
+        solution,
+        solution.optimal & near & xp.any(excess > 1, axis=-1),
+        size,
+    )
+
+
+@jit_large
 def _finish(given: Controls, problem: Problem, solution: Solution, tol: float) -> Calibration:
     flat, valid = _flatten(given)
     xp = namespace(valid)
@@ -185,14 +214,18 @@ def _finish(given: Controls, problem: Problem, solution: Solution, tol: float) -
     slack = xp.maximum(xp.sum(found, axis=-1, keepdims=True) * tol, 1e-6 * xp.abs(reached))
     met = (problem.importance > 0) & (xp.abs(reached - problem.targets) <= slack)
 
+    short = misses(matrix, detach(flat.targets), problem, found, tol)[1] > 1
+    bare = xp.any(short & problem.unsigned & (reached == 0), axis=-1)
+    nearly, far = residual <= tol, residual > 30 * xp.finfo(found.dtype).eps
+
     parameters = flat, detach(flat), found, solution.multipliers / units, met
     shift = implicit_root(_misses, _solve, xp.zeros_like(reached), parameters)
     weights = xp.where(valid[:, None], _weights(shift, parameters), xp.nan)
     fit = Calibration(
         status=status_of(
             (~valid, Status.INVALID),
-            (solution.optimal & (residual <= tol), Status.CONVERGED),
-            (solution.optimal & (residual > 30 * xp.finfo(found.dtype).eps), Status.INFEASIBLE),
+            (solution.optimal & nearly & ~xp.any(short, axis=-1), Status.CONVERGED),
+            (solution.optimal & xp.where(nearly, bare, far), Status.INFEASIBLE),
         ),
         iterations=solution.iterations,
         residual=xp.where(valid, residual, xp.nan),
@@ -236,15 +269,15 @@ def _solve(right_side: Array, shift: Array, parameters: Any) -> Array:
 
 
 def _explain(given: Controls, fit: Calibration, place: tuple[int, ...]) -> str:
-    achieved = to_numpy(fit.achieved)
     matrix = to_numpy(given.incidence)
+    achieved = to_numpy(fit.weights)[place].astype(float) @ matrix
     target, importance = (
-        np.broadcast_to(to_numpy(x), achieved.shape)[place]
+        np.broadcast_to(to_numpy(x), fit.achieved.shape)[place]
         for x in (given.targets, given.importance_or_default())
     )
-    miss = np.abs(achieved[place] - target) / typical_entries(matrix) * (importance > 0)
+    miss = np.abs(achieved - target) / typical_entries(matrix) * (importance > 0)
     worst = int(np.argmax(miss))
-    said = f"Control {worst} reaches {number(achieved[place][worst])} of {number(target[worst])}"
+    said = f"Control {worst} reaches {number(achieved[worst])} of {number(target[worst])}"
     if to_numpy(fit.status)[place] == Status.MAX_ITER:
         return f"{said}. Raise max_iter, loosen tol, or work in float64."
     if not matrix[:, worst].any():

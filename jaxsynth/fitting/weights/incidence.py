@@ -27,7 +27,10 @@ from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.labels import follow_labels
 from jaxsynth._backend.linalg import factorise
 from jaxsynth._backend.ops import divide_or_zero, matmul
+from jaxsynth._backend.results import warn_if_uncountable
 
+LARGEST_COUNT = 16
+"""A control whose typical entry is larger than this adds up an amount, not people."""
 _MOST_PAIRS = 2**25
 _AXES = {
     "incidence": ("records", "controls"),
@@ -111,6 +114,12 @@ def typical_entries(matrix: Array) -> Array:
     xp = namespace(matrix)
     filled = xp.sum(xp.astype(matrix != 0, matrix.dtype), axis=0)
     return xp.where(filled > 0, divide_or_zero(xp.sum(xp.abs(matrix), axis=0), filled), 1.0)
+
+
+def counts_people(matrix: Array) -> Array:
+    """Which controls count records or their members."""
+    xp = namespace(matrix)
+    return xp.all(matrix == xp.round(matrix), axis=0) & (typical_entries(matrix) <= LARGEST_COUNT)
 
 
 def relative_importance(importance: Array) -> Array:
@@ -213,6 +222,13 @@ class Controls(NamedTuple):
         if seen.upper is not None:
             rule = "it must be at least the lower bound"
             require_values("the upper bound", seen.upper, seen._ordered_bounds(), rule)
+
+    def warn_if_uncountable(self, function: str, weights: Array, tol: float | None = None) -> None:
+        """Say so if the weights, or the people that a control counts, are too many for float32."""
+        if weights.dtype == namespace(weights).float32 and not is_traced(self, weights):
+            counts = to_numpy(self.targets) * counts_people(to_numpy(self.incidence))
+            most = np.maximum(counts.max(axis=-1), to_numpy(weights).sum(axis=-1))
+            warn_if_uncountable(function, np.asarray(most), 0, tol)
 
     def _possible_targets(self) -> Array:
         xp = namespace(self.incidence)

@@ -1,3 +1,4 @@
+import contextlib
 import re
 import warnings
 
@@ -11,7 +12,14 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog, minimize
 from scipy.special import xlogy
 
-from jaxsynth import ConvergenceError, ConvergenceWarning, InputError, Status, calibrate
+from jaxsynth import (
+    ConvergenceError,
+    ConvergenceWarning,
+    InputError,
+    InputWarning,
+    Status,
+    calibrate,
+)
 
 AGE_BY_SEX = np.array([[1, 0, 1, 0], [1, 0, 0, 1], [0, 1, 1, 0], [0, 1, 0, 1]], float)
 INCOMES = np.array([[1, 10], [1, 20], [1, 30]], float)
@@ -28,7 +36,10 @@ def test_households_and_persons_of_ye_et_al_2009():
 @pytest.mark.parametrize("scale", [1e-9, 1, 1e9])
 @pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-8), (np.float32, 1e-4)])
 def test_any_scale_converges(scale, dtype, rtol):
-    fit = calibrate(AGE_BY_SEX.astype(dtype), np.array([0.3, 0.7, 0.6, 0.4], dtype) * scale)
+    too_many = dtype == np.float32 and scale > 2**24
+    with pytest.warns(InputWarning, match="cannot count") if too_many else contextlib.nullcontext():
+        fit = calibrate(AGE_BY_SEX.astype(dtype), np.array([0.3, 0.7, 0.6, 0.4], dtype) * scale)
+    assert fit.converged
     np.testing.assert_allclose(fit.weights, np.array([0.18, 0.12, 0.42, 0.28]) * scale, rtol)
 
 

@@ -1,0 +1,92 @@
+"""The last few people, whom a tolerance that is a share of a large total would let go missing."""
+
+from typing import NamedTuple
+
+from jaxsynth._backend.arrays import Array, namespace
+from jaxsynth._backend.control import tree_map, while_loop
+from jaxsynth._backend.ops import matmul, split_digits
+from jaxsynth._backend.results import allowed_miss
+from jaxsynth.fitting.weights.dual_newton import Problem, Solution
+from jaxsynth.fitting.weights.incidence import (
+    LARGEST_COUNT,
+    Incidence,
+    counts_people,
+    typical_entries,
+)
+
+_PERSON_SLACK = 0.5
+_MOST_STEPS = 20
+
+
+class _State(NamedTuple):
+    solution: Solution
+    miss: Array
+    excess: Array
+    steps: Array
+    running: Array
+
+
+def misses(
+    matrix: Array, targets: Array, problem: Problem, weights: Array, tol: float
+) -> tuple[Array, Array]:
+    """Each control's miss in the caller's units, and that as a multiple of what is allowed.
+
+    The person of a control that adds up an amount, such as income, is a typical record.
+    """
+    xp = namespace(matrix)
+    total, counting = xp.sum(weights, axis=-1, keepdims=True), counts_people(matrix)
+    high, low = split_digits(weights, LARGEST_COUNT * total)
+    miss = xp.where(
+        problem.importance > 0, targets - matmul(high, matrix) - matmul(low, matrix), 0.0
+    )
+    person = xp.where(counting, 1.0, typical_entries(matrix))
+    people = xp.where(counting, xp.maximum(total, xp.abs(targets)), xp.inf)
+    # Entries of both signs may cancel, and leave only the total to say how large the errors are.
+    size = xp.where(problem.unsigned, targets / person, total)
+    return miss, xp.abs(miss) / (person * allowed_miss(size, people, tol, _PERSON_SLACK))
+
+
+def polish(
+    incidence: Incidence,
+    matrix: Array,
+    targets: Array,
+    problem: Problem,
+    solution: Solution,
+    active: Array,
+    tol: float,
+    max_iter: int,
+) -> Solution:
+    """Take Newton steps on misses that are measured exactly, for as long as they help.
+
+    `matrix` and `targets` are in the caller's units, since rescaling them rounds.
+    """
+    xp, units = namespace(matrix), typical_entries(matrix)
+    diagonal = xp.where(problem.importance > 0, xp.zeros_like(targets), xp.inf)
+
+    def measured(solution: Solution, steps: Array, running: Array) -> _State:
+        miss, excess = misses(matrix, targets, problem, solution.weights, tol)
+        excess = xp.max(excess, axis=-1)
+        unfinished = (excess > 1) & (solution.iterations < max_iter) & (steps < _MOST_STEPS)
+        return _State(solution, miss, excess, steps, running & unfinished)
+
+    def step(state: _State) -> _State:
+        weights, multipliers, iterations, optimal = state.solution
+        free = weights
+        for bound in problem.lower, problem.upper:
+            free = free if bound is None else xp.where(weights == bound, 0.0, free)
+        direction = incidence.solver(free, diagonal)(state.miss / units)
+        # A factor this near to 1 would lose the digits that matter.
+        growth = xp.expm1(xp.clip(incidence.spread(direction), max=1.0))
+        moved = problem.clip(weights + free * growth)
+        taken = xp.astype(state.running, iterations.dtype)
+        trial = Solution(moved, multipliers + direction, iterations + taken, optimal)
+        new = measured(trial, state.steps + taken, state.running)
+        better = state.running & (new.excess < state.excess)
+        return tree_map(
+            lambda a, b: xp.where(better[:, None] if a.ndim > 1 else better, a, b),
+            new,
+            state._replace(running=better),
+        )
+
+    start = measured(solution, xp.zeros_like(solution.iterations), active)
+    return while_loop(lambda state: xp.any(state.running), step, start).solution
