@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxsynth._backend.checks import number
 from jaxsynth._backend.errors import InputError, InputWarning, warn
+from jaxsynth.frames.alignment.units import read_event_targets
 from jaxsynth.frames.files import numerals
 from jaxsynth.frames.files.labels import listing, match, suggest
 from jaxsynth.frames.files.table import Table
@@ -71,14 +72,11 @@ def read_targets(
     """The targets as counts (groups, columns), and whether they were given as shares."""
     source, totals = groups.source, groups.totals
     names = _value_columns(groups, columns)
-    values = np.column_stack([source.numbers(name) for name in names])
     if len(columns) == 1:
-        shares = _are_rates(groups, values[:, 0], expected[:, 0]) if shares is None else shares
-        if shares and (values > 1).any():
-            row = int(np.argmax(values > 1))
-            raise InputError(f"{source.place(row, names[0])}: a share must be from 0 to 1")
-        return (values * totals[:, None] if shares else values), shares
+        counts, shares = read_event_targets(source, names[0], totals, expected[:, 0], shares)
+        return counts[:, None], shares
 
+    values = np.column_stack([source.numbers(name) for name in names])
     sums, filled = values.sum(axis=1), totals > 0
     if shares is None:
         shares = bool((np.abs(sums - 1) <= _SLACK)[filled].all())
@@ -139,36 +137,6 @@ def _value_columns(groups: Groups, columns: Sequence[str]) -> list[str]:
     if len(columns) == 1 and len(others) == 1:
         return others
     return [source.column(name, "outcome") for name in columns]
-
-
-def _are_rates(groups: Groups, values: np.ndarray, expected: np.ndarray) -> bool:
-    """Targets of at most 1 could be either: take the reading that is nearer to the model."""
-    source = groups.source
-    if any(
-        numerals.matches(source.text(c), ".*%").any() for c in source.columns if c not in groups.by
-    ):
-        return True
-    values, totals, model = (
-        values[groups.totals > 0],
-        groups.totals[groups.totals > 0],
-        expected.sum(),
-    )
-    if (
-        (values > 1).any()
-        or (values % 1 == 0).all()
-        or np.array_equal(values, values * totals)
-        or model == 0
-    ):
-        return False
-    as_counts, as_rates = (max(n / model, model / n) for n in (values.sum(), values @ totals))
-    rates = bool(as_rates < as_counts)
-    if max(as_counts, as_rates) < 3 * min(as_counts, as_rates):
-        warn(
-            f"{groups.source.name}: the values could be counts or shares, and were read as "
-            f"{'shares' if rates else 'counts'}. Settle it with shares (--shares or --no-shares)",
-            InputWarning,
-        )
-    return rates
 
 
 def _labels(table: Table, by: Sequence[str], row: int) -> str:

@@ -1,0 +1,150 @@
+"""Whether an event's targets are counts, shares, per cent or some other rate."""
+
+import math
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsynth._backend.checks import number
+from jaxsynth._backend.errors import InputError, InputWarning, warn
+from jaxsynth.frames.files import numerals
+from jaxsynth.frames.files.table import Table
+
+_FAR = math.log(3)
+_NOTABLE = math.log(1.25)
+"""A reading that is nearer to the model than this needs no second thought."""
+
+
+class Unit(NamedTuple):
+    """One way to read a target."""
+
+    name: str
+    size: float
+    """What a 1 stands for: a share of the group if this is a `rate`, and else people."""
+    rate: bool
+    heading: str
+    """How a header says so."""
+
+    def counts(self, values: np.ndarray, totals: np.ndarray) -> np.ndarray:
+        return np.asarray(values * self.size * (totals if self.rate else 1))
+
+
+_COUNTS = Unit("counts", 1, False, "")
+_SHARES = Unit("shares", 1, True, "")
+_PER_CENT = Unit(
+    "per cent", 1e-2, True, r"%|per ?cent(?!ile)|\bpct\b|per (100|hundred)\b(?![ ,.](000|thousand))"
+)
+_RARE_UNITS = (
+    Unit("rates per 1,000", 1e-3, True, r"‰|per ?mille|per (1[ ,.]?000|thousand)\b(?![ ,.]000)"),
+    Unit("rates per 100,000", 1e-5, True, r"per (100[ ,.]?000|100k|hundred thousand)\b"),
+    Unit("thousands", 1e3, False, r"\bthousands\b|['(]000s?\b"),
+)
+_UNITS = (_COUNTS, _SHARES, _PER_CENT, *_RARE_UNITS)
+
+
+def read_event_targets(
+    source: Table, column: str, totals: np.ndarray, expected: np.ndarray, shares: bool | None
+) -> tuple[np.ndarray, bool]:
+    """The targets as counts, and whether they were given as rates.
+
+    `totals` has each group's weight, and `expected` its events under the model.
+    """
+    values = source.numbers(column)
+    signed = shares is None and numerals.matches(source.text(column), ".*%").any()
+    if signed or shares is False:
+        unit = _SHARES if signed else _COUNTS
+    else:
+        unit = _choose(_Evidence(source.name, column, values, totals, expected), bool(shares))
+    if unit is _SHARES and (values > 1).any():
+        row = int(np.argmax(values > 1))
+        raise InputError(f"{source.place(row, column)}: a share must be from 0 to 1")
+    return unit.counts(values, totals), unit.rate
+
+
+class _Evidence(NamedTuple):
+    """A column of targets, beside what the model expects."""
+
+    table: str
+    column: str
+    values: np.ndarray
+    totals: np.ndarray
+    expected: np.ndarray
+
+    def distance(self, unit: Unit) -> float:
+        """The mean |log(target / model)| over the events; infinite if a rate would be above 1."""
+        if unit.rate and (self.values[self.totals > 0] * unit.size > 1).any():
+            return math.inf
+        telling = (self.values > 0) & (self.expected > 0)
+        if not telling.any():
+            return 0.0
+        model = self.expected[telling]
+        ratios = unit.counts(self.values, self.totals)[telling] / model
+        return float(np.average(np.abs(np.log(ratios)), weights=model))
+
+    def events(self, unit: Unit) -> str:
+        return f"{number(unit.counts(self.values, self.totals).sum())} events"
+
+    def differ(self, unit: Unit, other: Unit) -> bool:
+        ours, theirs = (x.counts(self.values, self.totals)[self.totals > 0] for x in (unit, other))
+        return not np.allclose(ours, theirs, rtol=1e-9, atol=0)
+
+    @property
+    def whole(self) -> bool:
+        return bool((self.values[self.totals > 0] % 1 == 0).all())
+
+
+def _choose(given: _Evidence, are_shares: bool) -> Unit:
+    """The header's unit if the model bears it out, or else the plain reading. Doubts are told."""
+    plain = _SHARES if are_shares else _counts_or_shares(given)
+    said = f"{given.table}, column {given.column!r}: the targets were read as"
+    model = f"The model expects {number(given.expected.sum())}."
+    settle = "Settle it with shares (--shares or --no-shares)"
+    header = given.column.replace("_", " ")
+    stated = [unit for unit in _UNITS if unit.heading and re.search(unit.heading, header, re.I)]
+    stated = [u for u in stated if given.differ(u, plain) and (u.rate or not are_shares)]
+    if stated and given.distance(stated[0]) < given.distance(plain):
+        warn(
+            f"{said} {stated[0].name}, as the header says, which makes {given.events(stated[0])}. "
+            f"{model} If they are counts, pass shares=False (--no-shares)",
+            InputWarning,
+        )
+        return stated[0]
+    if are_shares:
+        return plain
+    nearest = min(_UNITS, key=given.distance)
+    rivals = [nearest] * _is_far_nearer(given, nearest, plain) + stated * (plain is _COUNTS)
+    if rivals:
+        advice = "Give counts, shares from 0 to 1, or numbers with a % sign"
+        warn(
+            f"{said} {plain.name}, which makes {given.events(plain)}, but as {rivals[0].name} they "
+            f"would make {given.events(rivals[0])}. {model} {advice}. {settle}",
+            InputWarning,
+        )
+    elif _could_be_shares(given) and abs(given.distance(_COUNTS) - given.distance(_SHARES)) < _FAR:
+        warn(
+            f"{given.table}: the values could be counts or shares, and were read as {plain.name}. "
+            + settle,
+            InputWarning,
+        )
+    return plain
+
+
+def _could_be_shares(given: _Evidence) -> bool:
+    possible = given.distance(_SHARES) < math.inf and not given.whole
+    return possible and given.differ(_COUNTS, _SHARES) and bool(given.expected.any())
+
+
+def _counts_or_shares(given: _Evidence) -> Unit:
+    """Targets of at most 1 could be either: take the reading that is nearer to the model."""
+    return min((_COUNTS, _SHARES), key=given.distance) if _could_be_shares(given) else _COUNTS
+
+
+def _is_far_nearer(given: _Evidence, other: Unit, chosen: Unit) -> bool:
+    """Whether `other` is three times as near to the model, as a factor or in its logarithm.
+
+    Some unit is often near by chance, so a rare one must do more to put whole counts in doubt.
+    """
+    near, far = given.distance(other), given.distance(chosen)
+    doubtful = far > (_FAR if given.whole and other in _RARE_UNITS else _NOTABLE)
+    return doubtful and (3 * near < far or near + _FAR < far)
