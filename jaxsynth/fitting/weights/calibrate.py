@@ -24,7 +24,7 @@ from jaxsynth.fitting.weights.incidence import (
     typical_entries,
 )
 from jaxsynth.fitting.weights.interior_point import interior_point
-from jaxsynth.fitting.weights.polish import misses, polish
+from jaxsynth.fitting.weights.polish import missing_people, polish
 
 
 @result
@@ -189,7 +189,7 @@ def _polished(
     xp = namespace(matrix)
     incidence, size = _in_blocks(matrix, targets.shape[0])
     near = problem.residual(solution.weights, incidence.totals(solution.weights)) <= tol
-    excess = misses(matrix, targets, problem, solution.weights, tol)[1]
+    short = missing_people(matrix, targets, problem, solution.weights, tol)
 
     def solve(rows: tuple[Array, Problem, Solution], active: Array) -> Solution:
         return polish(incidence, matrix, *rows, active, tol, max_iter)
@@ -198,7 +198,7 @@ def _polished(
         solve,
         (targets, problem, solution),
         solution,
-        solution.optimal & near & xp.any(excess > 1, axis=-1),
+        solution.optimal & near & xp.any(short, axis=-1),
         size,
     )
 
@@ -214,7 +214,7 @@ def _finish(given: Controls, problem: Problem, solution: Solution, tol: float) -
     slack = xp.maximum(xp.sum(found, axis=-1, keepdims=True) * tol, 1e-6 * xp.abs(reached))
     met = (problem.importance > 0) & (xp.abs(reached - problem.targets) <= slack)
 
-    short = misses(matrix, detach(flat.targets), problem, found, tol)[1] > 1
+    short = missing_people(matrix, detach(flat.targets), problem, found, tol)
     bare = xp.any(short & problem.unsigned & (reached == 0), axis=-1)
     nearly, far = residual <= tol, residual > 30 * xp.finfo(found.dtype).eps
 

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from jaxsynth._backend.arrays import Array, namespace
-from jaxsynth._backend.control import tree_map, while_loop
+from jaxsynth._backend.arrays import Array, default_tolerance, namespace
+from jaxsynth._backend.control import if_any, tree_map, while_loop
 from jaxsynth._backend.ops import matmul, split_digits
 from jaxsynth._backend.results import allowed_miss
 from jaxsynth.fitting.weights.dual_newton import Problem, Solution
@@ -26,7 +26,7 @@ class _State(NamedTuple):
     running: Array
 
 
-def misses(
+def _misses(
     matrix: Array, targets: Array, problem: Problem, weights: Array, tol: float
 ) -> tuple[Array, Array]:
     """Each control's miss in the caller's units, and that as a multiple of what is allowed.
@@ -44,6 +44,20 @@ def misses(
     # Entries of both signs may cancel, and leave only the total to say how large the errors are.
     size = xp.where(problem.unsigned, targets / person, total)
     return miss, xp.abs(miss) / (person * allowed_miss(size, people, tol, _PERSON_SLACK))
+
+
+def missing_people(
+    matrix: Array, targets: Array, problem: Problem, weights: Array, tol: float
+) -> Array:
+    """Which controls miss more than is allowed, in problems that are within `tol`."""
+    xp = namespace(matrix)
+    # In most problems, the default tolerance is itself far less than a person.
+    blur = LARGEST_COUNT * default_tolerance(xp, matrix.dtype) * xp.sum(weights, axis=-1)
+    return if_any(
+        blur > _PERSON_SLACK,
+        lambda: _misses(matrix, targets, problem, weights, tol)[1] > 1,
+        xp.zeros_like(targets, dtype=xp.bool),
+    )
 
 
 def polish(
@@ -64,7 +78,7 @@ def polish(
     diagonal = xp.where(problem.importance > 0, xp.zeros_like(targets), xp.inf)
 
     def measured(solution: Solution, steps: Array, running: Array) -> _State:
-        miss, excess = misses(matrix, targets, problem, solution.weights, tol)
+        miss, excess = _misses(matrix, targets, problem, solution.weights, tol)
         excess = xp.max(excess, axis=-1)
         unfinished = (excess > 1) & (solution.iterations < max_iter) & (steps < _MOST_STEPS)
         return _State(solution, miss, excess, steps, running & unfinished)
