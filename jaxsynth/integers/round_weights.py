@@ -96,12 +96,13 @@ def round_weights(
         raise InputError("weights must have shape (..., records), not None")
     keys = as_keys(key)
     arguments = incidence, targets, weights, importance, *split_bounds(bounds)
-    given = Controls.convert(resolve(*arguments, key=keys), *arguments)
+    given = Controls.convert(resolve(*arguments, key=keys), *arguments, main="weights")
     given.require_valid()
     if not is_traced(given.weights):
         require_countable("the sum of weights", to_numpy(given.weights).sum(axis=-1))
     keys = member_keys(keys, members, len(given.batch(key=keys.shape)))
     rounded = _round(keys, given, require_integer("max_iter", max_iter), method=method)
+    given.warn_if_uncountable("round_weights", given.weights)
     return report(rounded, "round_weights", lambda place: _explain(given, rounded, place))
 
 

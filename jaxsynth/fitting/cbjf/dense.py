@@ -3,11 +3,20 @@
 import math
 from collections.abc import Sequence
 
-from jaxsynth._backend.arrays import Array, ArrayLike, arange, namespace, resolve
+from jaxsynth._backend.arrays import (
+    Array,
+    ArrayLike,
+    arange,
+    is_traced,
+    namespace,
+    resolve,
+    to_numpy,
+)
 from jaxsynth._backend.checks import batch_shape
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.huge_pages import on_huge_pages
 from jaxsynth._backend.indexing import move_rows
+from jaxsynth._backend.labels import each, follow_labels
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.windows import map_problems
 from jaxsynth.fitting.cbjf.partitions import edges_of, overlaps
@@ -21,6 +30,7 @@ from jaxsynth.fitting.cbjf.targets import (
     may_be_invalid,
     read_targets,
     require_fittable,
+    warn_if_blurred,
 )
 from jaxsynth.fitting.tables.margins import Shape, reorder, sum_to, table_shape
 
@@ -57,14 +67,20 @@ def cbjf(seed: ArrayLike, margins: Sequence[ArrayLike | None], *, ndim: int | No
            [2., 4.]])
     """
     backend = resolve(seed, *listed(margins))
-    seed = backend.floats(seed, "seed")
+    given, seed = seed, backend.floats(seed, "seed")
     ndim = len(table_shape("seed", seed, ndim))
+    ordered, *margins = follow_labels(("seed", given, range(ndim)), *each("margins", margins))
+    seed = seed if ordered is given else backend.floats(ordered, "seed")
     targets = read_targets(margins, ndim, backend)
     batch = batch_shape(seed=seed.shape[:-ndim], **leading_axes(targets))
     shape = batch + _new_shape(seed.shape[-ndim:], targets)
     table, valid = on_huge_pages(_cbjf, shape, seed)(seed, targets, batch=batch)
     if may_be_invalid(valid):
         require_fittable("seed", seed, ndim, targets)
+    if not is_traced(table):
+        warn_if_blurred(
+            "cbjf", targets, lambda k: sum_to(to_numpy(table).astype(float), (k,), ndim)
+        )
     return table
 
 

@@ -24,10 +24,22 @@ from jaxsynth._backend.checks import (
     require_values,
 )
 from jaxsynth._backend.errors import InputError
+from jaxsynth._backend.labels import follow_labels
 from jaxsynth._backend.linalg import factorise
 from jaxsynth._backend.ops import divide_or_zero, matmul
+from jaxsynth._backend.results import warn_if_uncountable
 
+LARGEST_COUNT = 16
+"""A control whose typical entry is larger than this adds up an amount, not people."""
 _MOST_PAIRS = 2**25
+_AXES = {
+    "incidence": ("records", "controls"),
+    "targets": ("controls",),
+    "weights": ("records",),
+    "importance": ("controls",),
+    "lower": ("records",),
+    "upper": ("records",),
+}
 
 
 class Incidence(Protocol):
@@ -104,6 +116,12 @@ def typical_entries(matrix: Array) -> Array:
     return xp.where(filled > 0, divide_or_zero(xp.sum(xp.abs(matrix), axis=0), filled), 1.0)
 
 
+def counts_people(matrix: Array) -> Array:
+    """Which controls count records or their members."""
+    xp = namespace(matrix)
+    return xp.all(matrix == xp.round(matrix), axis=0) & (typical_entries(matrix) <= LARGEST_COUNT)
+
+
 def relative_importance(importance: Array) -> Array:
     """Importance from 1 upward, within the range that the precision can tell apart; 0 stays 0."""
     xp = namespace(importance)
@@ -128,13 +146,19 @@ class Controls(NamedTuple):
     upper: Array | None
 
     @classmethod
-    def convert(cls, backend: Backend, *arguments: ArrayLike) -> "Controls":
-        """From the caller's arguments, in the order of the fields, with their shapes checked."""
+    def convert(cls, backend: Backend, *arguments: ArrayLike, main: str) -> "Controls":
+        """From the caller's arguments, in the order of the fields, with their shapes checked.
+
+        Where labels disagree in order, those of the field `main` are followed.
+        """
+        named = dict(zip(cls._fields, arguments, strict=True))
+        names = sorted(named, key=lambda name: name != main)
+        values = follow_labels(*((name, named[name], _AXES[name]) for name in names))
         given = cls(
-            *(
-                None if value is None else backend.floats(value, name)
-                for name, value in zip(cls._fields, arguments, strict=True)
-            )
+            **{
+                name: None if value is None else backend.floats(value, name)
+                for name, value in zip(names, values, strict=True)
+            }
         )
         if given.incidence.ndim != 2 or 0 in given.incidence.shape:
             raise InputError(
@@ -198,6 +222,13 @@ class Controls(NamedTuple):
         if seen.upper is not None:
             rule = "it must be at least the lower bound"
             require_values("the upper bound", seen.upper, seen._ordered_bounds(), rule)
+
+    def warn_if_uncountable(self, function: str, weights: Array, tol: float | None = None) -> None:
+        """Say so if the weights, or the people that a control counts, are too many for float32."""
+        if weights.dtype == namespace(weights).float32 and not is_traced(self, weights):
+            counts = to_numpy(self.targets) * counts_people(to_numpy(self.incidence))
+            most = np.maximum(counts.max(axis=-1), to_numpy(weights).sum(axis=-1))
+            warn_if_uncountable(function, np.asarray(most), 0, tol)
 
     def _possible_targets(self) -> Array:
         xp = namespace(self.incidence)
