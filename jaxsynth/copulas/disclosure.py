@@ -1,75 +1,98 @@
-"""Describe a column by numbers that each rest on several records. Host only."""
+"""Describe a column by how many records lie between round numbers. Host only.
 
+No mean is published: one record can dominate a mean, and a mean of a few whole numbers shows how
+many there are of each.
+"""
+
+import math
+from itertools import groupby, pairwise
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxsynth._backend.arrays import Array
 
-_GROUPS = 200
+_CUTS = 200
 _LEAST_SHARE = 1e-3
 """A value rarer than this is no point mass, so that a large table still has a small summary."""
+_FEWEST = 3
+"""Records in a cell, even with a `min_count` of 2: two unequal whole numbers show themselves."""
+_WIDE = 20
+"""A gap is wide if it is this many times the spacing of the values on one side of it."""
+_NEIGHBOURS = 10
+_FEWEST_NEIGHBOURS = 3
+_MOST_GAPS = 100
+_CROWDED_CELLS = 4
+_MOST_UNITS = 2**48
+"""Beyond this a float cannot count in halves of a unit."""
+_NARROW = 2.5
+"""In units: records this close together have no round number between them."""
+
+_Knots = list[tuple[float, float]]
+
+
+class _Piece(NamedTuple):
+    """The sorted records from `start` up to `stop`: a point mass, or a stretch with no wide gap."""
+
+    start: int
+    stop: int
+    is_mass: bool = False
+
+    @property
+    def size(self) -> int:
+        return self.stop - self.start
+
+
+class _Column(NamedTuple):
+    """Sorted records, of which the extremes have been moved in to the nearest of the others."""
+
+    ordered: Array
+    min_count: int
+    unit: float
+    breaks: set[int]
+    """The positions that follow a wide gap, and the two ends of the records that were not moved."""
+    cuts: Array
+    """The positions near which a cell should end."""
+
+    @property
+    def least(self) -> int:
+        """The fewest records in a cell."""
+        return max(self.min_count, _FEWEST) if self.min_count > 1 else 1
 
 
 def coarsen(values: Array, min_count: int, unit: float, unseen: int = 0) -> tuple[Array, Array]:
     """Knots (probability, value) of a piecewise linear quantile function, and the values as ranked.
 
-    A value that at least `min_count` records share is kept, with its share. The others are averaged
-    in groups of at least `min_count` neighbours, leaving out the `min_count` - 1 lowest and highest
-    records, which count for their rank only. Records too few for a group take the nearest kept
-    value, and `unseen` ones join the largest group, so no smaller count shows by subtraction.
-    `unit` is the least difference between values. There are no knots if there are too few records.
+    A value that at least `min_count` records share is kept, with its share. The others are counted
+    in cells of at least `min_count`, between round numbers, and no cell spans a wide gap. The
+    `min_count` - 1 lowest and highest records count for their rank only. Records too few for a
+    cell join their nearest neighbours, and `unseen` ones the largest cell, so no smaller count
+    shows by subtraction. `unit` is the least difference between values. There are no knots if
+    there are too few records.
     """
-    distinct, inverse, counts = np.unique(values, return_inverse=True, return_counts=True)
-    ordered, n = np.repeat(distinct, counts), len(values)
-    stops = np.cumsum(counts)
-    kept = np.flatnonzero(counts >= max(min_count, 2, n * _LEAST_SHARE))
-    cuts = n * np.array([NormalDist().cdf(z) for z in np.linspace(-4, 4, _GROUPS)])
-    cuts = np.arange(n) if n <= _GROUPS else np.unique(cuts.astype(int))
-    # Each group: its size, where in it its value lies (NaN for a point mass), and that value.
-    groups = {int(stops[i]): [counts[i], np.nan, distinct[i]] for i in kept}
-    for below, above in zip([-1, *kept], [*kept, len(distinct)], strict=True):
-        start, stop = (stops[below] if below >= 0 else 0), (stops[above - 1] if above else 0)
-        low, high = max(start, min_count - 1), min(stop, n - min_count + 1)
-        if high - low >= min_count:
-            edges = [low]
-            for cut in cuts[(cuts > low) & (cuts <= high - min_count)]:
-                edges += [cut] if cut - edges[-1] >= min_count else []
-            for a, b in zip(edges, [*edges[1:], high], strict=True):
-                first, last = (start if a == low else a), (stop if b == high else b)
-                groups[int(last)] = [last - first, (a + b) / 2 - first, ordered[a:b].mean()]
-        elif not len(kept):
-            return np.empty((0, 2)), values
+    order, n, hidden = np.argsort(values, kind="stable"), len(values), min_count - 1
+    ordered = values[order]
+    if n < min_count:
+        return np.empty((0, 2)), values
+    masses = _masses(ordered, min_count)
+    if not masses and n - 2 * hidden < min_count:
+        return np.empty((0, 2)), values
+    # With fewer than twice `hidden` records, these two are both the one point mass.
+    inner = np.clip(ordered, *sorted([ordered[hidden], ordered[n - 1 - hidden]]))
+    column = _Column(inner, min_count, unit, {hidden, n - hidden, *_wide_gaps(inner)}, _cuts(n))
+    pieces = _pieces(column, masses)
+    ranked = values.copy()
+    knots: _Knots = []
+    for piece, (start, stop) in zip(pieces, pairwise(_borders(inner, pieces)), strict=True):
+        if piece.is_mass:
+            ranked[order[start:stop]] = value = inner[piece.start]
+            knots += [(start, value), (stop, value)]
         else:
-            neighbours = [i for i in (below, above) if 0 <= i < len(distinct)]
-            for j in range(below + 1, above):
-                nearest = neighbours[int(np.argmin(np.abs(distinct[neighbours] - distinct[j])))]
-                groups[int(stops[nearest])][0] += counts[j]
-                distinct[j] = distinct[nearest]
-    sizes, offsets, means = np.array([groups[stop] for stop in sorted(groups)], float).T
-    sizes[np.argmax(sizes)] += unseen
-    return _knots(sizes, offsets, means, unit), distinct[inverse]
-
-
-def _knots(sizes: Array, offsets: Array, means: Array, unit: float) -> Array:
-    n, mass = sizes.sum(), np.isnan(offsets)
-    knots = []
-    for i, (stop, value) in enumerate(zip(np.cumsum(sizes), means, strict=True)):
-        start = stop - sizes[i]
-        if not mass[i]:
-            knots.append((start + offsets[i], value))
-            continue
-        # The records beside a point mass start a unit away, or rounding would add them to it.
-        if i and not mass[i - 1]:
-            knots.append((start, max(value - unit, means[i - 1])))
-        knots += [(start, value), (stop, value)]
-        if i + 1 < len(means) and not mass[i + 1]:
-            knots.append((stop, min(value + unit, means[i + 1])))
-
-    first = [] if mass[0] else [(0.0, means[0])]
-    last = [] if mass[-1] else [(n, means[-1])]
-    places, values = np.array([*first, *knots, *last]).T
-    return np.column_stack([places / n, np.maximum.accumulate(values)])
+            knots += (_cells if hidden else _records)(column, piece, start, stop)
+    places, levels = np.array(knots, float).T
+    places[np.argmax(np.diff(places)) + 1 :] += unseen
+    return np.column_stack([places / places[-1], np.maximum.accumulate(levels)]), ranked
 
 
 def decimals_of(values: Array, min_count: int) -> int | None:
@@ -79,3 +102,153 @@ def decimals_of(values: Array, min_count: int) -> int | None:
             if np.count_nonzero(np.round(values, decimals) != values) < min_count:
                 return decimals
     return None
+
+
+def _masses(ordered: Array, min_count: int) -> list[_Piece]:
+    """The values that are published with their own shares."""
+    _, starts, counts = np.unique(ordered, return_index=True, return_counts=True)
+    kept = counts >= max(min_count, 2, len(ordered) * _LEAST_SHARE)
+    pairs = zip(starts[kept].tolist(), counts[kept].tolist(), strict=True)
+    return [_Piece(start, start + count, True) for start, count in pairs]
+
+
+def _wide_gaps(ordered: Array) -> list[int]:
+    """The positions of the records that follow the widest gaps."""
+    distinct, starts = np.unique(ordered, return_index=True)
+    gaps, index = np.diff(distinct), np.arange(len(distinct) - 1)
+    spacing = np.full(len(gaps), np.inf)
+    below = np.maximum(index - _NEIGHBOURS, 0), index
+    above = index + 1, np.minimum(index + 1 + _NEIGHBOURS, len(gaps))
+    for first, last in below, above:
+        known = last - first >= _FEWEST_NEIGHBOURS
+        side = (distinct[last] - distinct[first])[known] / (last - first)[known]
+        spacing[known] = np.minimum(spacing[known], side)
+    wide = np.flatnonzero(gaps / _WIDE > spacing)
+    return [int(starts[i + 1]) for i in wide[np.argsort(-gaps[wide], kind="stable")[:_MOST_GAPS]]]
+
+
+def _cuts(n: int) -> Array:
+    """Positions that are evenly spaced as normal scores, so that the tails have small cells."""
+    if n <= _CUTS:
+        return np.arange(n)
+    return np.unique([int(n * NormalDist().cdf(z)) for z in np.linspace(-4, 4, _CUTS)])
+
+
+def _pieces(column: _Column, masses: list[_Piece]) -> list[_Piece]:
+    """The point masses, and the stretches between them that have enough records to be shown."""
+    first, last = column.min_count - 1, len(column.ordered) - column.min_count + 1
+    pieces = list(masses)
+    starts, stops = [first, *(m.stop for m in masses)], [*(m.start for m in masses), last]
+    for start, stop in zip(starts, stops, strict=True):
+        ends = [start, *sorted(i for i in column.breaks if start < i < stop), stop]
+        stretches = (_Piece(a, b) for a, b in pairwise(ends))
+        for enough, group in groupby(stretches, lambda piece: piece.size >= column.least):
+            alike = list(group)
+            # Many small clusters in a row are one sparse stretch, not strays of their neighbours.
+            sparse = _Piece(alike[0].start, alike[-1].stop)
+            pieces += alike if enough else [sparse] * (sparse.size >= 3 * column.least)
+    return sorted(pieces) or [_Piece(first, last)]
+
+
+def _borders(ordered: Array, pieces: list[_Piece]) -> list[int]:
+    """Where each piece's share begins and ends, once the records between have joined the nearer."""
+    borders = [0]
+    for below, above in pairwise(pieces):
+        middle = ordered[below.stop - 1] / 2 + ordered[above.start] / 2
+        borders.append(below.stop + int((ordered[below.stop : above.start] <= middle).sum()))
+    return [*borders, len(ordered)]
+
+
+def _records(column: _Column, piece: _Piece, start: int, stop: int) -> _Knots:
+    """The knots of a stretch in which nothing is hidden: records, each amid its own share."""
+    cuts = column.cuts[(column.cuts > start) & (column.cuts < stop - 1)]
+    knots = [(i + 0.5, column.ordered[i]) for i in sorted({piece.start, *cuts, piece.stop - 1})]
+    return [(start, knots[0][1]), *knots, (stop, knots[-1][1])]
+
+
+def _cells(column: _Column, piece: _Piece, start: int, stop: int) -> _Knots:
+    """The knots of a stretch: round numbers, each with the count of the records below it."""
+    ordered, least = column.ordered, column.least
+    # Draws are rounded, so those from half a unit below a number already reach it.
+    half = column.unit / 2
+    low, high = _ends(column, piece)
+    if high <= low:
+        return [(start, low), (stop, low)]
+    knots: _Knots = [(start, low)]
+
+    def add(count: int, *values: float) -> None:
+        if knots[-1][0] + least <= count <= stop - least:
+            knots.extend((count, value) for value in values)
+
+    add(int(np.searchsorted(ordered, low, side="right")), low, low + half)
+    cuts = column.cuts[(column.cuts >= piece.start) & (column.cuts <= piece.stop - least)]
+    # Among a few crowded whole numbers, where a cut is made or not would show their counts.
+    crowded = piece.size < _CROWDED_CELLS * least and high - low < piece.size * column.unit
+    for cut in [] if crowded else cuts:
+        edge = _round_number(ordered[cut : cut + least], column.unit)
+        if knots[-1][1] + half < edge < high:
+            add(int(np.searchsorted(ordered, edge)), edge - half)
+    add(int(np.searchsorted(ordered, high)), high - half, high)
+    return _without_full_cells(column, list(dict.fromkeys([*knots, (stop, high)])))
+
+
+def _without_full_cells(column: _Column, knots: _Knots) -> _Knots:
+    """Turn each cell that could hold no more records into a point mass.
+
+    A reader knows that no value in a cell has `min_count` records. If that is 5, he can tell that
+    8 records from 3 to 4 are 4 of each.
+    """
+    unit, most = column.unit, column.min_count - 1
+    is_counted = unit and max(abs(knots[0][1]), abs(knots[-1][1])) < _MOST_UNITS * unit
+    if not is_counted or len(column.ordered) * _LEAST_SHARE > column.min_count:
+        return knots
+    cells = []
+    for (start, low), (stop, high) in pairwise(knots):
+        first, last = math.ceil(low / unit - 0.25), math.floor(high / unit + 0.25)
+        if stop - start >= (last - first + 1) * most:
+            first = last = (first + last) // 2
+        cells += [(start, stop, first, last)] * (stop > start)
+    safe = []
+    # Beside such a mass a cell ends on a whole unit, as it would beside a true one.
+    apart = [True, *(a[2] == a[3] or b[2] == b[3] for a, b in pairwise(cells)), True]
+    for (start, stop, first, last), (below, above) in zip(cells, pairwise(apart), strict=True):
+        low, high = first - 0.5 * (not below), last + 0.5 * (not above)
+        safe += [(start, low * unit), (stop, high * unit)]
+    return list(dict.fromkeys(safe))
+
+
+def _ends(column: _Column, piece: _Piece) -> tuple[float, float]:
+    """Round numbers among a stretch's lowest and its highest records.
+
+    Beside a point mass they lie as far out as they can, to leave no hole. At a wide gap, or at the
+    end of the column, they lie in the middle of those records, where the outermost has no say.
+    """
+    records = column.ordered[piece.start : piece.stop]
+    size = min(column.least, piece.size // 2) if piece.size >= 2 * column.min_count else piece.size
+
+    def end(window: Array, outermost: float, position: int) -> float:
+        # The middle of a few whole numbers would tell which of them is the commoner.
+        if np.ptp(window) < _NARROW * column.unit and column.min_count >= _FEWEST:
+            return outermost
+        return _round_number(window, column.unit, None if position in column.breaks else outermost)
+
+    low = end(records[:size], records[0], piece.start)
+    return low, end(records[-size:], records[-1], piece.stop)
+
+
+def _round_number(records: Array, unit: float, near: float | None = None) -> float:
+    """A number among sorted records, about as coarse as their range, near their median or `near`.
+
+    It is a multiple of 1, 2 or 5 times a power of ten, and of at least two units.
+    """
+    low, high = float(records[0]), float(records[-1])
+    if low == high:
+        return low
+    # The margin keeps a range of 0.3 - 0.1 from being taken for less than 0.2.
+    width = max(high - low, 2 * unit) * (1 + 1e-9)
+    power = math.floor(math.log10(width))
+    lead = max((lead for lead in (2, 5) if float(f"{lead}e{power}") <= width), default=1)
+    step = float(f"{lead}e{power}")
+    first, last = math.ceil(low / step - 1e-9), math.floor(high / step + 1e-9)
+    wanted = round((float(np.median(records)) if near is None else near) / step)
+    return min(max(float(f"{min(max(wanted, first), last) * lead}e{power}"), low), high)

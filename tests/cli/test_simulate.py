@@ -1,9 +1,18 @@
+import subprocess
+import sys
+import tracemalloc
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
+import pyarrow.parquet
 import pytest
 
 from jaxsynth import Summary, simulate
 from jaxsynth.cli.main import main
+from jaxsynth.frames.files.output import write_table
+
+CHUNK = "jaxsynth.frames.summaries.rows._CHUNK_VALUES"
 
 
 @pytest.fixture(autouse=True)
@@ -51,6 +60,8 @@ def test_earlier_output_is_replaced_only_by_force(capsys):
         ("simulate absent.json --rows 5 --out x.csv", "absent.json cannot be read"),
         ("simulate survey.csv --rows 0 --out x.csv", "rows must be at least 1"),
         ("simulate survey.csv --rows 5 --out x.xlsx", "CSV or Parquet"),
+        ("simulate survey.csv --drop id --rows 10000000000000 --out x.csv", "MB free"),
+        ("simulate survey.csv --drop id --quasirandom --rows 5000000000 --out x.csv", "limit is"),
         ("summarize survey.csv --out .", "is a directory"),
         ("summarize survey.csv --out x.json --min-count 500", "no column to describe"),
     ],
@@ -60,3 +71,42 @@ def test_bad_input_gives_one_message_and_no_file(line, message, capsys, tmp_path
     (printed,) = capsys.readouterr().err.splitlines()
     assert message in printed
     assert [path.name for path in tmp_path.iterdir()] == ["survey.csv"]
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+@pytest.mark.parametrize("quasirandom", [False, True])
+@pytest.mark.parametrize(("rows", "members"), [(250, 1), (101, 2), (7, 40)])
+def test_chunks_add_up_to_the_rows_of_the_function(rows, members, quasirandom, suffix, monkeypatch):
+    monkeypatch.setattr(CHUNK, 400)
+    table = pd.read_csv("survey.csv", dtype={"town": str}).drop(columns="id")
+    table.assign(town=table.town.mask(table.index < 80)).to_csv("gaps.csv", index=False)
+    options = f"--rows {rows} --members {members} --seed 3" + " --quasirandom" * quasirandom
+    assert run(f"simulate gaps.csv {options} --out rows.{suffix}") == 0
+    whole = simulate("gaps.csv", rows, members=members, seed=3, quasirandom=quasirandom)
+    assert len(whole) == rows * members
+    write_table(Path(f"whole.{suffix}"), whole)
+    read = pd.read_csv if suffix == "csv" else pd.read_parquet
+    pd.testing.assert_frame_equal(read(f"rows.{suffix}"), read(f"whole.{suffix}"))
+
+
+@pytest.mark.parametrize("size", ["--rows 300000", "--rows 300 --members 1000"])
+def test_memory_does_not_grow_with_the_rows(size, monkeypatch):
+    monkeypatch.setattr(CHUNK, 15_000)
+    assert run("simulate survey.csv --drop id --rows 9 --out warm.parquet") == 0
+    tracemalloc.start()
+    try:
+        assert run(f"simulate survey.csv --drop id {size} --out rows.parquet") == 0
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert pyarrow.parquet.read_metadata("rows.parquet").num_rows == 300_000
+    assert peak < 300_000 * 3 * 8 / 2
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="ulimit -v binds only on Linux")
+def test_thirty_million_rows_fit_in_four_gigabytes_of_addresses():
+    command = "simulate survey.csv --drop id --rows 30000000 --out rows.parquet"
+    script = f'ulimit -v 4000000; exec "$0" -m jaxsynth {command}'
+    subprocess.run(["sh", "-c", script, sys.executable], check=True)
+    assert pyarrow.parquet.read_metadata("rows.parquet").num_rows == 30_000_000

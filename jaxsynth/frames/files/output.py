@@ -141,3 +141,24 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
     """Write readable, strict JSON."""
     text = json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False)
     path.write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
+
+
+def write_chunks(path: Path, frames: Iterable[pd.DataFrame], escape_formulas: bool = True) -> None:
+    """As `write_table`, for one or more frames of the same columns, holding one at a time."""
+    with contextlib.ExitStack() as stack:
+        if path.suffix.lower() == ".parquet":
+            import pyarrow.parquet
+
+            writer = None
+            for table in map(as_arrow, frames):
+                if writer is None:
+                    writer = stack.enter_context(pyarrow.parquet.ParquetWriter(path, table.schema))
+                writer.write_table(table)
+            return
+        file = stack.enter_context(path.open("wb"))
+        for frame in frames:
+            if not file.tell():
+                file.write(csv_header(list(frame.columns), escape_formulas))
+            for start in range(0, len(frame), ROWS_AT_A_TIME):
+                part = frame.iloc[start : start + ROWS_AT_A_TIME]
+                file.write(as_bytes(csv_lines(part, escape_formulas)))

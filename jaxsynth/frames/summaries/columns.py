@@ -20,6 +20,7 @@ from jaxsynth.frames.summaries.column_types import (
     why_identifier,
     written,
 )
+from jaxsynth.frames.summaries.twins import reconcile
 
 OTHER = "(other)"
 _DIGITS = 9
@@ -37,27 +38,31 @@ def describe_columns(
     table: Table, min_count: int, keep: Collection[str], drop: Collection[str]
 ) -> tuple[list[Described], dict[str, str]]:
     """The columns that may be exported, and the reason for each that may not."""
-    described, withheld, flattened = [], {}, []
+    encoded, reasons = {}, {}
     for name in table.columns:
         if name in drop:
             continue
         column = encode(table, name)
-        gaps = int(np.isnan(column.values).sum())
         if name not in keep and (reason := why_identifier(name, column)):
-            withheld[name] = reason
-            continue
-        if column.kind == "label" and "categorical" not in column.traits:
-            column = _one_spelling(f"{table.name}, column {name!r}", column, min_count)
+            reasons[name] = reason
+        elif column.kind == "label" and "categorical" not in column.traits:
+            encoded[name] = _one_spelling(f"{table.name}, column {name!r}", column, min_count)
+        else:
+            encoded[name] = column
+    described, flattened = [], []
+    encoded, reported = reconcile(encoded, min_count)
+    for name, column in encoded.items():
+        gaps = reported[name]
         describe = _labels if column.kind in LABELLED else _amounts
         # Gaps too few to be reported are counted as values.
-        entry, values = describe(column, min_count, gaps if gaps < min_count else 0)
+        entry, values = describe(column, min_count, int(np.isnan(column.values).sum()) - gaps)
         if not entry:
             few = "records of any one label" if column.kind in LABELLED else "values"
-            withheld[name] = f"it has too few {few} for a min_count of {min_count}"
+            reasons[name] = f"it has too few {few} for a min_count of {min_count}"
             continue
         if _is_flat(entry) and np.nanmin(column.values) < np.nanmax(column.values):
             flattened.append(name)
-        if gaps >= min_count:
+        if gaps:
             entry["missing"] = {"share": round(gaps / len(table), _DIGITS)}
         described.append(
             Described({"name": name, "kind": column.kind} | column.traits | entry, values)
@@ -69,6 +74,7 @@ def describe_columns(
             InputWarning,
         )
     _find_rules(described)
+    withheld = {name: reasons[name] for name in table.columns if name in reasons}
     return _with_labels_in_order(described), withheld
 
 
@@ -94,7 +100,7 @@ def _amounts(column: Encoded, min_count: int, unseen: int) -> Described:
     if decimals is not None:
         values = np.round(values, decimals)
     unit = 0.0 if decimals is None else 10.0**-decimals
-    # With a step, the values behind a group's mean could sometimes be solved from it.
+    # A common step tells something of every record, the extremes too.
     step = _common_step(values[present], unit) if min_count == 1 else unit
     knots, values[present] = coarsen(values[present], min_count, step, unseen)
     if not len(knots):

@@ -1,18 +1,20 @@
 """A summary's `dependence`: fitted to its variables, and used to join uniform points."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from jaxsynth._backend.errors import InputWarning, warn
-from jaxsynth._backend.special import normal_cdf
-from jaxsynth.copulas.correlation import nearest_valid
+from jaxsynth._backend.ops import matmul
+from jaxsynth._backend.special import normal_cdf, uniform_to_normal
+from jaxsynth.copulas.correlation import nearest_valid, triangular_root
 from jaxsynth.copulas.disclosure import coarsen
-from jaxsynth.copulas.families import FAMILIES, NAMES
-from jaxsynth.copulas.gaussian import correlate
+from jaxsynth.copulas.exposure import without_exposed
+from jaxsynth.copulas.families import NAMES
 from jaxsynth.copulas.incomplete import completed_scores, latent_correlation
 from jaxsynth.copulas.pairs import PairCopula
-from jaxsynth.copulas.pca import fit_pca
+from jaxsynth.copulas.precision import correlation_step, round_dof, round_parameter
 from jaxsynth.copulas.vine import fit_vine, join
 
 METHODS = ("gaussian", "vine", "pca", "independent")
@@ -21,10 +23,14 @@ _LARGE_REPAIR = 0.15
 
 
 def fit_dependence(variables: np.ndarray, method: str, min_count: int) -> dict[str, Any]:
-    """Everything here comes from ranks, so no extreme value leaves a trace."""
+    """Everything here comes from the ranks of records that do not stand out, and is rounded."""
     if method == "independent":
         return {}
-    correlation, repair = latent_correlation(variables, min_count)
+    safe = without_exposed(variables, min_count)
+    correlation, repair = latent_correlation(variables, safe, min_count)
+    if repair > _LARGE_REPAIR and min_count > 1:
+        # Rounding makes small contradictions of its own, which no choice of columns would mend.
+        repair = min(repair, latent_correlation(variables, variables, 1)[1])
     if repair > _LARGE_REPAIR:
         warn(
             "the correlations of the pairs of columns contradict each other, and were moved "
@@ -33,32 +39,24 @@ def fit_dependence(variables: np.ndarray, method: str, min_count: int) -> dict[s
         )
     if method == "gaussian":
         return {"correlation": _rounded(correlation)}
-    scores = completed_scores(variables, correlation)
-    if method == "pca":
-        model = fit_pca(scores)
-        components = [_rounded(_component(values, min_count)) for values in model.margins.values]
-        return {"loadings": _rounded(model.loadings), "components": components}
-    vine = fit_vine(scores, order="auto", independence_level=None)
-    pairs = []
-    fields = vine.pairs.names, vine.pairs.rotation, vine.pairs.parameter, vine.pairs.dof
-    for name, rotation, parameter, dof in zip(*(x.tolist() for x in fields), strict=True):
-        pair: dict[str, Any] = {"family": name}
-        if name in FAMILIES:
-            pair |= {"rotation": rotation, "parameter": round(parameter, DECIMALS)}
-        pairs.append(pair | ({"dof": round(dof, DECIMALS)} if name == "student" else {}))
-    return {"structure": vine.structure, "order": vine.order.tolist(), "pairs": pairs}
+    scores = completed_scores(safe[:, ~np.isnan(safe).all(axis=0)], correlation)
+    return _pca(scores, correlation, min_count) if method == "pca" else _vine(scores, min_count)
 
 
-def joined(points: np.ndarray, method: str, dependence: dict[str, Any]) -> np.ndarray:
-    """Independent uniform (rows, variables) made dependent. PCA's are not quite uniform."""
+def joiner(method: str, dependence: dict[str, Any]) -> Callable[[np.ndarray], Any]:
+    """What makes uniform points (rows, variables) dependent. PCA's come out not quite uniform."""
     if method == "gaussian":
-        return np.asarray(
-            correlate(points, nearest_valid(np.array(dependence["correlation"], float))[0])
-        )
+        root = triangular_root(nearest_valid(np.array(dependence["correlation"], float))[0])
+        return lambda points: normal_cdf(matmul(uniform_to_normal(points), root.T))
     if method == "pca":
-        knots = map(np.transpose, dependence["components"])
-        components = [np.interp(p, *line) for p, line in zip(points.T, knots, strict=True)]
-        return np.asarray(normal_cdf((np.array(dependence["loadings"]) @ components).T))
+        loadings = np.array(dependence["loadings"])
+        lines = [np.transpose(knots) for knots in dependence["components"]]
+
+        def turn(points: np.ndarray) -> Any:
+            components = [np.interp(p, *line) for p, line in zip(points.T, lines, strict=True)]
+            return normal_cdf((loadings @ components).T)
+
+        return turn
     if method == "vine":
         listed = dependence["pairs"]
         pairs = PairCopula(
@@ -69,14 +67,48 @@ def joined(points: np.ndarray, method: str, dependence: dict[str, Any]) -> np.nd
             NAMES,
         )
         order = np.array(dependence["order"])
-        return np.asarray(join(points, pairs, order, dependence["structure"], len(order) - 1))
-    return points
+        return lambda points: join(points, pairs, order, dependence["structure"], len(order) - 1)
+    return lambda points: points
 
 
-def _component(values: np.ndarray, min_count: int) -> Any:
-    """A component's quantiles or, from too few records, a uniform distribution of its variance."""
-    knots, end = coarsen(values, min_count, 0.0)[0], 3**0.5 * values.std()
-    return knots if len(np.unique(knots[:, 1])) > 1 else np.array([[0, -end], [1, end]])
+def _pca(scores: np.ndarray, correlation: np.ndarray, min_count: int) -> dict[str, Any]:
+    """The axes and variances are those of the rounded correlations; the records give the shapes."""
+    variances, loadings = (np.flip(x, axis=-1) for x in np.linalg.eigh(correlation))
+    # Libraries differ in the signs of eigenvectors.
+    loadings = loadings * np.sign(loadings[np.abs(loadings).argmax(0), np.arange(len(loadings))])
+    components = []
+    for values, variance in zip((scores @ loadings).T, np.maximum(variances, 0), strict=True):
+        shape = _standard_shape(values, min_count)
+        components.append(_rounded(shape * [1, np.sqrt(variance)]))
+    return {"loadings": _rounded(loadings), "components": components}
+
+
+def _standard_shape(values: np.ndarray, min_count: int) -> np.ndarray:
+    """Quantiles with mean 0 and variance 1: those of a uniform variable, from too few records."""
+    knots = coarsen(values, min_count, 0.0)[0]
+    if len(np.unique(knots[:, 1])) < 2:
+        knots = np.array([[0.0, 0.0], [1.0, 1.0]])
+    places, levels = knots.T
+    levels = levels - np.trapezoid(levels, places)
+    low, high = levels[:-1], levels[1:]
+    variance = np.diff(places) @ (low**2 + low * high + high**2) / 3
+    return np.column_stack([places, levels / np.sqrt(variance)])
+
+
+def _vine(scores: np.ndarray, min_count: int) -> dict[str, Any]:
+    vine = fit_vine(scores, order="auto", independence_level=None)
+    step = float(correlation_step(len(scores), min_count))
+    pairs = []
+    fields = vine.pairs.names, vine.pairs.rotation, vine.pairs.parameter, vine.pairs.dof
+    for name, rotation, parameter, dof in zip(*(x.tolist() for x in fields), strict=True):
+        if min_count > 1 and name != "independence":
+            parameter = round_parameter(name, parameter, step)
+            dof = dof and round_dof(dof, step)
+        pair = {"family": name, "rotation": rotation, "parameter": round(parameter, DECIMALS)}
+        if name == "student":
+            pair["dof"] = round(dof, DECIMALS)
+        pairs.append(pair if parameter or name == "student" else {"family": "independence"})
+    return {"structure": vine.structure, "order": vine.order.tolist(), "pairs": pairs}
 
 
 def _rounded(array: np.ndarray) -> Any:

@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +18,13 @@ from jaxsynth.frames.files.read_table import Dialect, Source, load
 from jaxsynth.frames.summaries.columns import describe_columns, variables_of
 from jaxsynth.frames.summaries.dependence import METHODS, fit_dependence
 from jaxsynth.frames.summaries.format import FORMAT, VERSION, from_bytes, to_text, validate
-from jaxsynth.frames.summaries.rows import draw_rows
+from jaxsynth.frames.summaries.rows import draw_chunks
 
 _MOST_VARIABLES = {"gaussian": 1000, "pca": 1000, "vine": 100, "independent": 2 * limits.COLUMNS}
 _MOST_BYTES = 2**28
+_MOST_SOBOL_POINTS = 2**32
+_CELL_BYTES = 48
+"""A generous allowance for a simulated value, of which there are two copies at the peak."""
 
 
 class _Default(str):
@@ -116,8 +119,10 @@ def summarize(
 ) -> Summary:
     """Describe a table by numbers that each rest on at least `min_count` of its records.
 
-    No extreme value or rare label is in the summary, or can be solved from it. That limits
-    disclosure; it is not differential privacy.
+    Extreme values and rare labels are left out, amounts are counted between round numbers, and the
+    dependence is rounded to what a few records could change it by. That limits disclosure, but it
+    is not differential privacy: counts of `min_count` or more are exact, so a reader who knows
+    the other records, or has a second summary of them, can still learn about one.
 
     Parameters
     ----------
@@ -125,6 +130,8 @@ def summarize(
         A path or a data frame, of numbers, labels, booleans, dates and times, with any gaps.
     method
         `"gaussian"`, `"vine"`, `"pca"` or `"independent"`.
+    min_count
+        The fewest records on which a number may rest. With 1, nothing is hidden.
     keep
         Columns to describe although they look like identifiers. `min_count` still applies.
     drop
@@ -214,34 +221,73 @@ def simulate(
     quasirandom
         Draw from scrambled Sobol points, which match the distributions more closely.
 
+    Raises
+    ------
+    InputError
+        If the rows would not fit in memory. The command `jaxsynth simulate` writes any number.
+
     Examples
     --------
     >>> table = pd.DataFrame({"a": [1, 2, 3, 4], "b": [7, 7, 7, 7]})
     >>> simulate(table, 3).b.tolist()
     [7, 7, 7]
     """
-    require_choice("method", method, METHODS)
     rows = require_integer("rows", rows, 1)
-    members, seed = limits.require_ensemble(members, seed)
+    dialect: dict[str, Any] = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal}
+    summary = summary_of(source, method=method, keep=keep, drop=drop, **dialect)
+    chunks = simulate_chunks(summary, rows, members=members, seed=seed, quasirandom=quasirandom)
+    limits.require_memory(
+        "the simulated table",
+        rows * int(members) * _row_bytes(summary),
+        "Ask for fewer rows or members, or write them to a file with `jaxsynth simulate`.",
+    )
+    return pd.concat(chunks, ignore_index=True)
+
+
+def summary_of(
+    source: Source | Summary,
+    *,
+    method: str,
+    keep: str | Sequence[str] | None,
+    drop: str | Sequence[str] | None,
+    encoding: str | None,
+    delimiter: str | None,
+    decimal: str | None,
+) -> Summary:
+    """The summary from which `simulate` draws."""
+    require_choice("method", method, METHODS)
     if isinstance(source, str | os.PathLike) and _holds_json(Path(source).expanduser()):
         source = Summary.load(source)
-    named = as_names(keep) + as_names(drop)
     if not isinstance(source, Summary):
         dialect: dict[str, Any] = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal}
-        source = summarize(source, method=method, min_count=1, keep=keep, drop=drop, **dialect)
-    elif (method is not DEFAULT_METHOD and method != source.method) or named:
+        return summarize(source, method=method, min_count=1, keep=keep, drop=drop, **dialect)
+    named = as_names(keep) + as_names(drop)
+    if (method is not DEFAULT_METHOD and method != source.method) or named:
         raise InputError(
             f"a summary has settled its method ({source.method!r}) and its columns. "
             "To change them, summarise the table again"
         )
-    if members > 1 and "member" in source.columns:
+    return source
+
+
+def simulate_chunks(
+    summary: Summary, rows: int, *, members: int, seed: int, quasirandom: bool
+) -> Iterator[pd.DataFrame]:
+    """The rows of `simulate`, in chunks of bounded size, each drawn when it is asked for."""
+    members, seed = limits.require_ensemble(members, seed)
+    if quasirandom:
+        limits.require_at_most("the number of quasirandom rows", rows, _MOST_SOBOL_POINTS)
+    if members > 1 and "member" in summary.columns:
         raise InputError("a column is named 'member', as the members' numbers would be. Rename it")
-    needed = 100 * rows * members * len(source.columns)
-    limits.require_memory("the simulated table", needed, "Ask for fewer rows or members.")
-    frame = draw_rows(source._content, rows, members, seed, quasirandom)
-    if members > 1:
-        frame.insert(0, "member", np.repeat(np.arange(members), rows))
-    return frame
+    return draw_chunks(summary._content, rows, members, seed, quasirandom)
+
+
+def _row_bytes(summary: Summary) -> int:
+    """Memory for one simulated row. Plain text takes its length in every row."""
+    columns = summary._content["columns"]
+    texts = (c["labels"] for c in columns if c["kind"] == "label" and "categorical" not in c)
+    longest = sum(max(len(label.encode()) for label in labels) for labels in texts)
+    return _CELL_BYTES * len(columns) + 2 * longest
 
 
 def _holds_json(path: Path) -> bool:

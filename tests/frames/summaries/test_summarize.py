@@ -213,6 +213,18 @@ def test_members_depend_on_the_seed_and_their_number_alone():
     assert Summary(summary.to_dict()).to_dict() == summary.to_dict()
 
 
+@pytest.mark.parametrize("quasirandom", [False, True])
+def test_chunks_repeat_no_rows_and_leave_members_as_they_are(quasirandom, monkeypatch):
+    summary = summarize(pd.DataFrame(np.random.default_rng(0).random((99, 2)), columns=["a", "b"]))
+    whole = simulate(summary, 64, quasirandom=quasirandom)
+    monkeypatch.setattr("jaxsynth.frames.summaries.rows._CHUNK_VALUES", 20)
+    one, three = (simulate(summary, 64, members=m, quasirandom=quasirandom) for m in (1, 3))
+    pd.testing.assert_frame_equal(three.iloc[:64, 1:], one)
+    assert three[["a", "b"]].duplicated().sum() < 5
+    same = 64 if quasirandom else 10
+    pd.testing.assert_frame_equal(one[:same], whole[:same])
+
+
 def test_correlations_that_contradict_each_other_are_reported():
     x, gap = np.linspace(0, 1, 30), np.full(30, np.nan)
     table = pd.DataFrame({"a": np.r_[x, x, gap], "b": np.r_[x, gap, x], "c": np.r_[gap, x, -x]})
@@ -253,5 +265,9 @@ def test_schools_keep_their_quartiles_and_rank_correlations(method, data, tmp_pa
     quartiles = [0.25, 0.5, 0.75]
     miss = (drawn.quantile(quartiles) - schools.quantile(quartiles)).abs() / schools.std()
     assert miss.max(axis=None) < 0.09
-    tolerance = 0.005 if method == "gaussian" else 0.13
+    # 160 records are rounded in steps of 0.07. The table itself is not, and loses nothing.
+    tolerance = 0.07 / 2 if method == "gaussian" else 0.13
     np.testing.assert_allclose(drawn.corr("spearman"), schools.corr("spearman"), atol=tolerance)
+    if method == "gaussian":
+        drawn = simulate(schools, 2**14, quasirandom=True)
+        np.testing.assert_allclose(drawn.corr("spearman"), schools.corr("spearman"), atol=0.005)

@@ -1,0 +1,73 @@
+"""Round measures of dependence to what a few records could change them by. Host only."""
+
+import math
+
+import numpy as np
+
+from jaxsynth._backend.arrays import Array
+from jaxsynth.copulas.families import DOF_RANGE, FAMILIES, MOST_CORRELATION
+
+_FEWEST = 3
+_LEADING = np.array([1, 1.25, 1.5, 1.75, 2, 2.5, 3, 3.5, 4, 5, 6, 7, 8, 9, 10])
+_SMOOTH_LEAP = math.sqrt(2)
+"""How far apart two records typically are, in standard deviations."""
+_ORIGINS_AND_SCALES = {"clayton": (0, 1.3), "gumbel": (1, 0.65), "frank": (0, 6), "joe": (1, 1.1)}
+"""Near independence, a family's correlation is about (θ - origin) / scale."""
+
+
+def correlation_step(records: Array, min_count: int, leaps: Array = _SMOOTH_LEAP) -> Array:
+    """What `min_count` records, and at least 3, could change the correlation of `records` by.
+
+    `leaps[i, j]` is the largest step between neighbouring values of variable i, in standard
+    deviations among the records that also have j. It is large for a rare flag, and for two flags
+    the result is `min_count` records in a cell of their table. It is raised to a round number,
+    so that it does not show the counts that it comes from.
+    """
+    leaps = np.maximum(leaps, _SMOOTH_LEAP)
+    step = max(min_count, _FEWEST) * leaps * np.transpose(leaps) / np.maximum(records, 1)
+    power = 10.0 ** np.floor(np.log10(step))
+    return _LEADING[np.searchsorted(_LEADING, step / power - 1e-9)] * power
+
+
+def round_correlation(correlation: Array, step: Array, most: Array = 1.0) -> Array:
+    """The middle of each correlation's step, or of the part of it that is within ±`most`.
+
+    So a strong link is not made a perfect one, which would contradict the other correlations.
+    """
+    size = np.round(np.abs(correlation) / step) * step
+    middle = (np.minimum(size - step / 2, most) + np.minimum(size + step / 2, most)) / 2
+    return np.where(size > 0, np.sign(correlation) * middle, 0.0)
+
+
+def round_digits(correlation: Array, step: float) -> Array:
+    """Drop the digits that are much finer than `step`. Only a perfect correlation stays perfect."""
+    decimals = max(-math.floor(math.log10(step / 2)), 2)
+    most = np.where(np.abs(correlation) == 1, 1, 1 - 10.0**-decimals)
+    return np.clip(np.round(correlation, decimals), -most, most)
+
+
+def round_parameter(family: str, parameter: float, step: float) -> float:
+    """A pair copula's parameter, rounded on a scale like that of a correlation.
+
+    The result is 0 if it cannot be told from independence.
+    """
+    if family not in _ORIGINS_AND_SCALES:
+        perfect = abs(parameter) == 1
+        return parameter if perfect else _round_strength(parameter, step)
+    origin, scale = _ORIGINS_AND_SCALES[family]
+    excess = (parameter - origin) / scale
+    strength = _round_strength(excess / (1 + abs(excess)), step)
+    if not strength:
+        return 0.0
+    rounded = float(f"{origin + scale * strength / (1 - abs(strength)):.5g}")
+    return min(max(rounded, FAMILIES[family].lowest), FAMILIES[family].highest)
+
+
+def round_dof(dof: float, step: float) -> float:
+    """Student's degrees of freedom, rounded in their inverse, where records act evenly."""
+    inverse = max(round(1 / dof / step) * step, 1 / DOF_RANGE[1])
+    return max(float(round(1 / inverse)), DOF_RANGE[0])
+
+
+def _round_strength(strength: float, step: float) -> float:
+    return float(round_digits(round_correlation(strength, step, MOST_CORRELATION), step))
