@@ -132,7 +132,7 @@ def fit_gaussian_copula(
     return _fit(data, correlation, interpolation=interpolation)
 
 
-def correlate(points: Array, correlation: Array) -> Array:
+def _correlate(points: Array, correlation: Array) -> Array:
     """Independent random or Sobol points (..., n, columns) as draws from the Gaussian copula."""
     return normal_cdf(matmul(uniform_to_normal(points), triangular_root(correlation).mT))
 
@@ -152,7 +152,7 @@ def _fit(data: Array, correlation: Array | None, *, interpolation: str) -> Gauss
 @jit
 def _sample(model: GaussianCopula, keys: Array, *, draw: Draw) -> Array:
     points = draw.points(keys, model.correlation.shape[-1], model.correlation)
-    return quantiles(model.margins, correlate(points, model.correlation))
+    return quantiles(model.margins, _correlate(points, model.correlation))
 
 
 @jit

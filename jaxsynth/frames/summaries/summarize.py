@@ -1,4 +1,4 @@
-"""Summaries that can leave a secure server, and look-alike tables drawn from them."""
+"""Summaries that limit what is disclosed of a table, and look-alike tables drawn from them."""
 
 import copy
 import os

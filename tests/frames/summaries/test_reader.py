@@ -12,6 +12,7 @@ from jaxsynth.copulas.disclosure import coarsen
 
 METHODS = ["gaussian", "vine", "pca", "independent"]
 AMOUNTS = ["a", "b", "c"]
+SLOW = pytest.mark.slow
 
 
 def read(table, **options):
@@ -35,9 +36,8 @@ def correlations(content):
 
 
 def sizes(method):
-    slow = {"marks": pytest.mark.slow}
     quick = (50,) if method in ("vine", "pca") else (50, 400, 5000)
-    return [pytest.param(method, n, **({} if n in quick else slow)) for n in (50, 400, 5000)]
+    return [pytest.param(method, n, marks=() if n in quick else SLOW) for n in (50, 400, 5000)]
 
 
 @pytest.mark.parametrize(("method", "n"), [case for method in METHODS for case in sizes(method)])
@@ -95,7 +95,7 @@ KINDS = ["copies", "sum", "counts", "grades", "numbers", "dates", "gaps", "unsee
         ("gaussian", 50, 5, 1),
         ("gaussian", 400, 2, 1),
         ("gaussian", 400, 5, 4),
-        ("gaussian", 5000, 20, 12),
+        pytest.param("gaussian", 5000, 20, 12, marks=SLOW),
         ("pca", 400, 5, 1),
         ("vine", 100, 5, 1),
     ],
@@ -113,7 +113,7 @@ def test_records_that_break_a_rule_leave_no_trace_in_the_dependence(
     assert found[0] == found[1]
 
 
-@pytest.mark.parametrize("n", [50, 500, 5000])
+@pytest.mark.parametrize("n", [50, 500, pytest.param(5000, marks=SLOW)])
 @pytest.mark.parametrize("method", ["gaussian", "vine", "pca"])
 def test_one_record_seldom_moves_the_dependence(method, n):
     rng = np.random.default_rng(0)
@@ -189,7 +189,7 @@ def test_the_single_four_cannot_be_told_from_several():
 @pytest.mark.parametrize("above", [0, 30])
 @pytest.mark.parametrize(
     ("min_count", "values"),
-    [(2, 3), (3, 3), (5, 2), (5, 3), pytest.param(3, 4, marks=pytest.mark.slow)],
+    [(2, 3), (3, 3), (5, 2), *(pytest.param(*x, marks=SLOW) for x in [(5, 3), (3, 4)])],
 )
 def test_no_small_count_is_the_only_one_that_fits(min_count, values, above):
     """The reader summarises every table that could be behind the file, and keeps the matches."""
