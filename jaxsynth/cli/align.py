@@ -6,8 +6,7 @@ from pathlib import Path
 
 from jaxsynth.alignment.draw_outcomes import METHODS
 from jaxsynth.cli import flags
-from jaxsynth.frames.alignment.align import FILES, align
-from jaxsynth.frames.files.output import earlier_results
+from jaxsynth.frames.alignment.align import align, alignment_results
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -51,7 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     out = Path(arguments.out).expanduser()
     inputs = [arguments.table, arguments.targets, arguments.shifts]
-    earlier_results(out, FILES, arguments.force, inputs)
+    alignment_results(out, arguments.format, arguments.force, inputs).check()
     aligned = align(arguments.table, arguments.targets, **flags.keywords(arguments, align))
     aligned.write(
         out, arguments.format, force=arguments.force, escape_formulas=arguments.escape_formulas

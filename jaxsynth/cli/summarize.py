@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    out = flags.output_file(arguments, arguments.table)
+    out = flags.output_file(arguments, arguments.table).paths[0]
     summary = summarize(arguments.table, **flags.keywords(arguments, summarize))
     summary.save(out, force=arguments.force)
     size = f"{several(summary.rows, 'row')} and {several(len(summary.columns), 'column')}"

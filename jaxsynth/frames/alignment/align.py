@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,15 +25,16 @@ from jaxsynth.frames.alignment.groups import (
     shifts_table,
 )
 from jaxsynth.frames.files import limits, output
+from jaxsynth.frames.files.assumptions import doubts, recorded, so_far
+from jaxsynth.frames.files.folder import Results
 from jaxsynth.frames.files.labels import as_names, several
+from jaxsynth.frames.files.locks import claimed
+from jaxsynth.frames.files.records import run_record, write_json
 from jaxsynth.frames.files.numerals import number_or_path
 from jaxsynth.frames.files.read_table import Dialect, Source, load
 from jaxsynth.frames.files.table import Table, require_known
 
-FILES = (
-    *(f"{name}.{x}" for name in ("aligned", "shifts", "fit") for x in output.FORMATS),
-    "run.json",
-)
+_TABLES = "aligned", "shifts", "fit"
 _FIT_COLUMNS = ("outcome", "before", "target", "achieved", "error")
 
 
@@ -77,12 +79,23 @@ class AlignedTable:
         """Write `aligned`, `shifts`, `fit` and `run.json`; over earlier ones only with `force`."""
         require_choice("format", format, output.FORMATS)
         inputs = [source["name"] for source in self._run["inputs"]]
-        with output.staged(directory, FILES, force, inputs=inputs) as scratch:
-            for name, frame in ("aligned", self.table), ("shifts", self.shifts), ("fit", self.fit):
-                output.write_table(scratch / f"{name}.{format}", frame, escape_formulas)
-            output.write_json(scratch / "run.json", self._run)
+        results = alignment_results(directory, format, force, inputs)
+        with claimed(results.directory), results.staged() as scratch:
+            *names, record = results.names
+            for name, frame in zip(names, (self.table, self.shifts, self.fit), strict=True):
+                output.write_table(scratch / name, frame, escape_formulas)
+            write_json(scratch / record, self._run | {"files": sorted(names)})
 
 
+def alignment_results(
+    directory: str | os.PathLike[str], format: str, force: bool, inputs: Sequence[str | None]
+) -> Results:
+    """The files that an alignment writes."""
+    names = [*(f"{name}.{format}" for name in _TABLES), "run.json"]
+    return Results(Path(directory).expanduser(), names, force, inputs, {"command": "align"})
+
+
+@recorded()
 def align(
     table: Source,
     targets: Source | Mapping[str, float] | float | None = None,
@@ -184,9 +197,9 @@ def align(
     before = sums(p, weights)
     if shifts is None:
         wanted, shares = read_targets(groups, columns, before, shares)
-        found, met = _solve(p, wanted, weights, groups, columns, strict)
+        found, missed = _solve(p, wanted, weights, groups, columns, strict)
     else:
-        wanted, found, met = np.full_like(before, np.nan), read_shifts(groups, columns), True
+        wanted, found, missed = np.full_like(before, np.nan), read_shifts(groups, columns), []
     aligned = apply_shifts(p[:, 0] if binary else p, found, groups=ids, binary=binary)
     aligned = aligned.reshape(p.shape)
 
@@ -207,12 +220,13 @@ def align(
     options: dict[str, Any] = {"columns": columns, "by": by, "weight": weight, "shares": shares}
     options |= {"method": method, "members": members, "seed": seed, "rename": dict(rename or {})}
     options |= {"draw": bool(draw), "shifts": shifts is not None, "strict": bool(strict)}
-    run = output.run_record("align", options | vars(dialect), [people, source])
-    run |= {"seed": seed, "all_met": met}
+    run = run_record("align", options | vars(dialect), [people, source])
+    run |= {"seed": seed, "all_met": not missed, "warnings": [*doubts(so_far()), *missed]}
+    run |= {"assumptions": [each.message for each in so_far()]}
     summary = f"{several(len(people), 'individual')} in {several(len(source), 'group')}"
     if shifts is None:
         summary += f", aligned to {'shares' if shares else 'counts'}.\n"
-        summary += "Every target is met." if met else "Not every target is met."
+        summary += "Not every target is met." if missed else "Every target is met."
     else:
         summary += ", moved by the given shifts."
     return AlignedTable(frame, kept.reset_index(drop=True), fit, run, summary)
@@ -234,8 +248,8 @@ def _solve(
     groups: Groups,
     columns: list[str],
     strict: bool,
-) -> tuple[np.ndarray, bool]:
-    """The shifts, and whether they meet every target. A missed target is reported by its labels."""
+) -> tuple[np.ndarray, list[str]]:
+    """The shifts, and the warning that was given if they miss a target."""
     ids, names = groups.of_individual, [repr(name) for name in columns]
     asked = np.where(groups.totals[:, None] > 0, wanted, 0)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
@@ -271,7 +285,8 @@ def _solve(
         if strict:
             raise ConvergenceError(message)
         warn(message, ConvergenceWarning)
-    return np.asarray(fit.shifts), not missed.any()
+        return np.asarray(fit.shifts), [message]
+    return np.asarray(fit.shifts), []
 
 
 def _with_outcomes(

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxsynth._backend.checks import number
-from jaxsynth._backend.errors import InputError, InputWarning, warn
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.alignment.units import read_event_targets
 from jaxsynth.frames.files import numerals
 from jaxsynth.frames.files.labels import listing, match, suggest
@@ -117,10 +118,9 @@ def read_shifts(groups: Groups, columns: Sequence[str]) -> np.ndarray:
     if (shifts >= 0).all():
         sums = shifts.sum(axis=1)
         if any(np.allclose(sums, total, rtol=_SLACK) for total in (1, groups.totals)):
-            warn(
+            doubt(
                 f"{source.name} is used as shifts, but its rows add up as targets do. "
-                "Give targets as the second table, without shifts (--shifts)",
-                InputWarning,
+                "Give targets as the second table, without shifts (--shifts)"
             )
     return shifts
 

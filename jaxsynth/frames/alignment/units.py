@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsynth._backend.checks import number
-from jaxsynth._backend.errors import InputError, InputWarning, warn
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files import numerals
 from jaxsynth.frames.files.table import Table
 
@@ -104,10 +105,9 @@ def _choose(given: _Evidence, are_shares: bool) -> Unit:
     stated = [unit for unit in _UNITS if unit.heading and re.search(unit.heading, header, re.I)]
     stated = [u for u in stated if given.differ(u, plain) and (u.rate or not are_shares)]
     if stated and given.distance(stated[0]) < given.distance(plain):
-        warn(
+        doubt(
             f"{said} {stated[0].name}, as the header says, which makes {given.events(stated[0])}. "
-            f"{model} If they are counts, pass shares=False (--no-shares)",
-            InputWarning,
+            f"{model} If they are counts, pass shares=False (--no-shares)"
         )
         return stated[0]
     if are_shares:
@@ -116,16 +116,14 @@ def _choose(given: _Evidence, are_shares: bool) -> Unit:
     rivals = [nearest] * _is_far_nearer(given, nearest, plain) + stated * (plain is _COUNTS)
     if rivals:
         advice = "Give counts, shares from 0 to 1, or numbers with a % sign"
-        warn(
+        doubt(
             f"{said} {plain.name}, which makes {given.events(plain)}, but as {rivals[0].name} they "
-            f"would make {given.events(rivals[0])}. {model} {advice}. {settle}",
-            InputWarning,
+            f"would make {given.events(rivals[0])}. {model} {advice}. {settle}"
         )
     elif _could_be_shares(given) and abs(given.distance(_COUNTS) - given.distance(_SHARES)) < _FAR:
-        warn(
+        doubt(
             f"{given.table}: the values could be counts or shares, and were read as {plain.name}. "
-            + settle,
-            InputWarning,
+            + settle
         )
     return plain
 

@@ -19,14 +19,18 @@ _record: ContextVar[list[Assumption] | None] = ContextVar("assumptions", default
 
 
 @contextlib.contextmanager
-def recorded() -> Iterator[list[Assumption]]:
+def recorded() -> Iterator[None]:
     """Collect what is assumed meanwhile, in order."""
-    found: list[Assumption] = []
-    token = _record.set(found)
+    token = _record.set([])
     try:
-        yield found
+        yield
     finally:
         _record.reset(token)
+
+
+def so_far() -> list[Assumption]:
+    """What the innermost `recorded` has collected."""
+    return list(_record.get() or ())
 
 
 def note(message: str) -> None:

@@ -34,6 +34,10 @@ class Results:
             raise InputError(f"{path} is a directory; give the name of a file")
         return cls(path.parent, [path.name], force, inputs)
 
+    @property
+    def paths(self) -> list[Path]:
+        return [self.directory / name for name in self.names]
+
     def check(self) -> None:
         """Refuse now what `staged` would refuse at the end, and warn of what would stay."""
         self._replaced()
@@ -87,10 +91,7 @@ class Results:
             part = self.names[-1] not in ("run.json", path.name)
             if not part or differences(record, self.record):
                 runs[path] = own_files(path, record)
-        there = set(os.listdir(self.directory)) if self.directory.is_dir() else set()
-        # A disk may take two spellings for one name.
-        taken = [self.directory / name for name in self.names] if there else []
-        found = {*filter(os.path.lexists, taken), *runs, *(x for own in runs.values() for x in own)}
+        found = {*filter(os.path.lexists, self.paths), *runs, *(x for own in runs.values() for x in own)}
         self._require_replaceable(sorted(found))
         return runs
 

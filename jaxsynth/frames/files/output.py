@@ -1,5 +1,7 @@
 """Write tables as CSV or Parquet."""
 
+import itertools
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +16,26 @@ ROWS_AT_A_TIME = 250_000
 
 def write_table(path: Path, frame: pd.DataFrame, escape_formulas: bool = True) -> None:
     """Write Parquet if the path ends so, and otherwise CSV."""
+    write_chunks(path, [frame], escape_formulas)
+
+
+def write_chunks(path: Path, frames: Iterable[pd.DataFrame], escape_formulas: bool = True) -> None:
+    """As `write_table`, for one or more frames of the same columns, holding one at a time."""
     if path.suffix.lower() == ".parquet":
         import pyarrow.parquet
 
-        pyarrow.parquet.write_table(as_arrow(frame), path)
+        tables = map(as_arrow, frames)
+        with pyarrow.parquet.ParquetWriter(path, (first := next(tables)).schema) as writer:
+            for table in itertools.chain([first], tables):
+                writer.write_table(table)
         return
     with path.open("wb") as file:
-        file.write(csv_header(list(frame.columns), escape_formulas))
-        for start in range(0, len(frame), ROWS_AT_A_TIME):
-            part = frame.iloc[start : start + ROWS_AT_A_TIME]
-            file.write(as_bytes(csv_lines(part, escape_formulas)))
+        for frame in frames:
+            if not file.tell():
+                file.write(csv_header(list(frame.columns), escape_formulas))
+            for start in range(0, len(frame), ROWS_AT_A_TIME):
+                part = frame.iloc[start : start + ROWS_AT_A_TIME]
+                file.write(as_bytes(csv_lines(part, escape_formulas)))
 
 
 def as_arrow(frame: pd.DataFrame) -> Any:

@@ -26,7 +26,7 @@ from jaxsynth.frames.controls.totals import report_gaps, with_partitions, zone_s
 from jaxsynth.frames.controls.unlisted import with_unlisted
 from jaxsynth.frames.controls.zones import unnamed_ids
 from jaxsynth.frames.files import limits
-from jaxsynth.frames.files.assumptions import Assumption, doubt, recorded
+from jaxsynth.frames.files.assumptions import Assumption, doubt, recorded, so_far
 from jaxsynth.frames.files.labels import as_label, as_names, fold, match
 from jaxsynth.frames.files.read_table import Source
 from jaxsynth.frames.files.table import Table, require_known
@@ -72,15 +72,12 @@ class Study:
         ]
 
 
+@recorded()
 def prepare(
     sample: Source | None, controls: Sequence[Source] | Mapping[str, Source], options: Options
 ) -> Study:
     """Read and check all the inputs."""
-    with recorded() as assumptions:
-        return _study(read_inputs(sample, controls, options), options, assumptions)
-
-
-def _study(inputs: Inputs, options: Options, assumptions: list[Assumption]) -> Study:
+    inputs = read_inputs(sample, controls, options)
     tables, crosswalk = inputs.controls, inputs.crosswalk
     records, ordered = None, list[str]()
     if (table := inputs.sample) is not None:
@@ -129,7 +126,7 @@ def _study(inputs: Inputs, options: Options, assumptions: list[Assumption]) -> S
         unavoidable,
         remarks,
         ordinals,
-        assumptions,
+        so_far(),
     )
 
 
