@@ -14,7 +14,9 @@ _MOST_MATCHES = 200
 
 def dry_run(study: Study, members: range, format: str) -> str:
     """Each table with its zones, matches and totals; then what was assumed; then the costs."""
-    return "\n".join([*_sample(study), *_tables(study), *_assumed(study), _costs(study, members, format)])
+    return "\n".join(
+        [*_sample(study), *_tables(study), *_assumed(study), _costs(study, members, format)]
+    )
 
 
 def _sample(study: Study) -> Iterator[str]:
@@ -34,7 +36,8 @@ def _tables(study: Study) -> Iterator[str]:
         zones = first.zones
         source = f"from the column {zones.level!r}" if first.table.find(zones.level) else "unnamed"
         named = f", with the names in {listing(list(zones.names))}" * bool(zones.names)
-        yield f"\n{name}: {several(len(zones), 'zone')}, {source}{named}: {listing(zones.labels, 3)}"
+        shown = listing(zones.labels, 3)
+        yield f"\n{name}: {several(len(zones), 'zone')}, {source}{named}: {shown}"
         for each in (each for each in study.sets if each.table.name == name):
             total = number(round(float(np.nansum(each.targets)), 3))
             yield f"  {each.title}: {several(len(each.names), 'control')}, adding up to {total}"
@@ -47,7 +50,9 @@ def _tables(study: Study) -> Iterator[str]:
 def _assumed(study: Study) -> Iterator[str]:
     lines = [f"  {'warning: ' * each.doubtful}{each.message}" for each in study.assumptions]
     lines += [f"  warning: {remark}" for remark in study.remarks]
-    yield from ["\nLeft out or assumed:", *lines] if lines else ["\nNothing was left out or assumed."]
+    yield from (
+        ["\nLeft out or assumed:", *lines] if lines else ["\nNothing was left out or assumed."]
+    )
 
 
 def _costs(study: Study, members: range, format: str) -> str:

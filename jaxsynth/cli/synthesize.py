@@ -187,7 +187,7 @@ def _recode(texts: list[str]) -> str | dict[str, dict[str, str]]:
         pairs = [re.split(r"(?<![<>])=", pair, maxsplit=1) for pair in (first, *others)]
         if not named or any(len(pair) < 2 for pair in pairs):
             raise InputError(f"--recode takes COL:VALUE=LABEL,... or one file, not {text!r}")
-        recode.setdefault(column, {}).update(map(tuple, pairs))
+        recode.setdefault(column, {}).update((value, label) for value, label in pairs)
     return recode
 
 

@@ -6,8 +6,8 @@ import pandas as pd
 NOTICE = """\
 Everything here is made up by `jaxsynth demo`. It describes no real place or person.
 
-sample.csv   a survey of the town's residents, with weights
-age_sex.csv  residents by zone, age and sex: a long table
+sample.csv   a survey of the town's residents, with ages in years and weights
+age_sex.csv  residents by zone, band of age and sex: a long table
 work.csv     residents by zone and kind of work: a wide table
 tenure.csv   residents by zone and tenure: a wide table
 results/     the synthetic populations, and how well they fit
@@ -37,7 +37,7 @@ def made_up_town() -> dict[str, pd.DataFrame]:
     people = pd.DataFrame(
         {
             "zone": np.array(names)[zone],
-            "age": np.array(["0-15", "16-34", "35-64", "65+"])[np.digitize(years, [16, 35, 65])],
+            "age": years.astype(int),
             "sex": rng.choice(["female", "male"], size),
             "work": np.where(
                 working, rng.choice(["full time", "part time"], size, p=[0.7, 0.3]), "not working"
@@ -47,9 +47,11 @@ def made_up_town() -> dict[str, pd.DataFrame]:
         }
     )
     sample = people.iloc[rng.choice(size, 600, replace=False)].drop(columns="zone")
+    bands = np.array(["0-15", "16-34", "35-64", "65+"])[np.digitize(years, [16, 35, 65])]
+    by_age = people.assign(age=bands).groupby(["zone", "age", "sex"])
     return {
         "sample": sample.assign(weight=(size / 600 * rng.lognormal(0, 0.15, 600)).round(1)),
-        "age_sex": people.groupby(["zone", "age", "sex"]).size().reset_index(name="count"),
+        "age_sex": by_age.size().reset_index(name="count"),
         "work": pd.crosstab(people.zone, people.work).reset_index(),
         "tenure": pd.crosstab(people.zone, people.tenure).reset_index(),
     }

@@ -1,6 +1,5 @@
 import errno
 import json
-import os
 import random
 import shlex
 import subprocess
@@ -14,26 +13,8 @@ import pytest
 from benchmarks.datasets import NAMUR_MARGINS, read_namur
 from benchmarks.regions import CALM_HOUSEHOLDS
 from jaxsynth.cli.main import main
-from jaxsynth.cli.town import made_up_town
 from jaxsynth.frames.populations import run
-
-TOWN = "synthesize sample.csv age_sex.csv work.csv tenure.csv --weight weight"
-
-
-@pytest.fixture
-def here(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    for name, table in made_up_town().items():
-        table.to_csv(f"{name}.csv", index=False)
-    return tmp_path
-
-
-def jaxsynth(command):
-    return main(shlex.split(command))
-
-
-def contents(directory):
-    return {path.name: path.read_bytes() for path in directory.iterdir()}
+from tests.cli.commands import ENVIRONMENT, TOWN, contents, jaxsynth
 
 
 def test_the_demo_prints_a_command_that_repeats_it(tmp_path, capsys):
@@ -144,10 +125,9 @@ def test_a_killed_run_resumes_to_the_bytes_of_an_unbroken_one(here):
     command = f"{TOWN} --members 40 --variation bootstrap --out"
     assert jaxsynth(f"{command} unbroken") == 0
     moment = random.Random(0).randrange(1, 30)
-    package = os.path.dirname(os.path.dirname(sys.modules["jaxsynth"].__file__))
     with subprocess.Popen(
         [sys.executable, "-m", "jaxsynth", *command.split(), "killed"],
-        env=os.environ | {"PYTHONPATH": package},
+        env=ENVIRONMENT,
     ) as process:
         while process.poll() is None and len(list(here.glob("killed/.unfinished/*.npz"))) < moment:
             time.sleep(0.002)

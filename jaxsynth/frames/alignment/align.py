@@ -29,9 +29,9 @@ from jaxsynth.frames.files.assumptions import doubts, recorded, so_far
 from jaxsynth.frames.files.folder import Results
 from jaxsynth.frames.files.labels import as_names, several
 from jaxsynth.frames.files.locks import claimed
-from jaxsynth.frames.files.records import run_record, write_json
 from jaxsynth.frames.files.numerals import number_or_path
 from jaxsynth.frames.files.read_table import Dialect, Source, load
+from jaxsynth.frames.files.records import run_record, write_json
 from jaxsynth.frames.files.table import Table, require_known
 
 _TABLES = "aligned", "shifts", "fit"

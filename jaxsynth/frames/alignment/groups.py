@@ -8,9 +8,9 @@ import pandas as pd
 
 from jaxsynth._backend.checks import number
 from jaxsynth._backend.errors import InputError
-from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.alignment.units import read_event_targets
 from jaxsynth.frames.files import numerals
+from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.labels import listing, match, suggest
 from jaxsynth.frames.files.table import Table
 

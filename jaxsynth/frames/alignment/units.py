@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxsynth._backend.checks import number
 from jaxsynth._backend.errors import InputError
-from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files import numerals
+from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.table import Table
 
 _FAR = math.log(3)

@@ -44,7 +44,10 @@ def disagreements(
     within a level is left to be reported as any other miss.
     """
     unavoidable, messages = [np.zeros(len(zones)) for zones in geography.levels], []
-    pairs = [*_everyone(sets, geography, sizes), *(_twins(sets, geography, in_use) if inferred else ())]
+    pairs = [
+        *_everyone(sets, geography, sizes),
+        *(_twins(sets, geography, in_use) if inferred else ()),
+    ]
     for first, other in pairs:
         zones = geography.levels[other.level]
         examples = np.unique(geography.of_zone[first.level], return_index=True)
@@ -65,7 +68,9 @@ def disagreements(
             f"{other.title} to {number(other.totals[worst])}"
         )
         if not inferred and _is_mistaken(gap, gross, ours):
-            raise InputError(f"{said} ({other.table}). {_hint(ours[worst], other.totals[worst], apart)}")
+            raise InputError(
+                f"{said} ({other.table}). {_hint(ours[worst], other.totals[worst], apart)}"
+            )
         names = listing([zones.labels[i] for i in np.flatnonzero(gap)], 10, str)
         messages.append(
             f"The {'levels disagree' if apart else 'totals differ'} in {np.count_nonzero(gap):,} "
@@ -88,7 +93,8 @@ def _hint(ours: float, theirs: float, apart: bool) -> str:
     if abs(max(ours, theirs) / max(min(ours, theirs), 1e-9) - 2) < 0.05:
         return 'Is a "Total" row being counted?'
     return (
-        "The levels disagree: is the crosswalk right? " * apart
+        "The levels disagree: is the crosswalk right? "
+        * apart
         + "Do the tables cover the same people? A table of some of them needs a spec, and shares "
         "need a total"
     )
@@ -124,7 +130,7 @@ def _twins(
         own = [s for s in sets if s.zones is zones and not s.counts_all and s.importance.all()]
         values = (s.entries[s.codes[in_use], 0] for s in own[:_LONGEST_RUN])
         hashes = [int(np.round(x * 1024).astype(np.int64) @ mix) for x in values]
-        runs, start = {}, 0
+        runs, start = dict[int, Sequence[ControlSet]](), 0
         for stop in range(1, len(hashes) + 1):
             for first in reversed(range(stop)):
                 key = sum(hashes[first:stop]) % 2**64

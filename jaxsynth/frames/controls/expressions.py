@@ -202,8 +202,9 @@ def _chain(node: ast.expr, operator: ast.operator) -> list[ast.expr]:
     """The terms of `a | b | c`, which is a long list and not a deep nest."""
     terms = []
     while isinstance(node, ast.BinOp) and type(node.op) is type(operator):
-        node, terms = node.left, [node.right, *terms]
-    return [node, *terms]
+        terms.append(node.right)
+        node = node.left
+    return [node, *reversed(terms)]
 
 
 def _parsed(column: _Column) -> np.ndarray:

@@ -29,7 +29,9 @@ def line_up(sets: Sequence[ControlSet]) -> list[ControlSet]:
     for each in sets:
         first = firsts.setdefault(each.zones.level, each)
         if each.zones.labels == first.zones.labels and not first.zones.names:
-            firsts[each.zones.level] = replace(first, zones=replace(first.zones, names=each.zones.names))
+            firsts[each.zones.level] = replace(
+                first, zones=replace(first.zones, names=each.zones.names)
+            )
     return [_with_zones_of(firsts[each.zones.level], each) for each in sets]
 
 
@@ -82,7 +84,7 @@ def nest(sets: Sequence[ControlSet], crosswalk: Table | None) -> Geography:
 
     rows = _positions(crosswalk, finest)
     if (spare := np.flatnonzero(rows < 0)).size:
-        note(f"{crosswalk.place(spare[0])} is in no table and is left out, as are {spare.size:,} such row(s).")
+        note(f"{crosswalk.place(spare[0])} is in no table. Such rows are left out: {spare.size:,}.")
     for above, below, each in zip(levels[1:], levels, ordered[1:], strict=False):
         parents = _positions(crosswalk, above)
         if (stray := np.flatnonzero((rows < 0) & (parents >= 0))).size:
@@ -145,7 +147,7 @@ def areas(
         )
     if (idle := (area < 0) & (sample.weights > 0)).any():
         shown = listing([labels[code] for code in np.unique(codes[idle])])
-        note(f"{sample.table.name}: {idle.sum():,} record(s) serve no zone, having {column} {shown}.")
+        note(f"{sample.table.name}: {idle.sum():,} row(s) of {column} {shown} serve no zone.")
     return area, zone_area
 
 

@@ -101,8 +101,8 @@ def bind_ordinals(
         codes, labels = table.categories(column)
         if len(np.unique(codes * len(sets[at].names) + sets[at].codes)) > len(set(sets[at].codes)):
             raise InputError(
-                f"the ordinal attribute {column!r} has several values in one category of its table. "
-                "Give the sample a column of those categories"
+                f"the ordinal attribute {column!r} has several values in one category of its "
+                "table. Give the sample a column of those categories"
             )
         rank = match([name.removeprefix(f"{column}=") for name in sets[at].names], labels)
         rank[sets[at].codes] = codes

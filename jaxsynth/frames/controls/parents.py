@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxsynth.frames.controls.sums import adds_up, find_sums
+from jaxsynth.frames.controls.sums import find_sums
 from jaxsynth.frames.files.assumptions import doubt, note
 from jaxsynth.frames.files.labels import is_total, listing, match, may_be_total
 from jaxsynth.frames.files.table import Table
@@ -28,7 +28,7 @@ def without_total_zones(table: Table, zone: str | None) -> Table:
         if re.search("[^\\W\\d]{3}", label) and may_be_total(label):
             own = codes == code
             if own.any() and not own.all() and (is_total(label) or _is_sum(table, own, zone)):
-                note(f"{table.place(int(np.argmax(own)))}: the zone {label!r} is left out as a total.")
+                note(f"{table.place(int(np.argmax(own)))}: {label!r} is left out as a total.")
                 rows |= own
     return table.take(~rows) if rows.any() else table
 
@@ -71,7 +71,8 @@ def _parents(sets: list["ControlSet"], free: np.ndarray, remove: bool) -> set[st
             doubt(
                 f"{table.name}, row {zones.rows[first]}: {zones.level} {zones.labels[first]!r} is "
                 f"the sum of {listing(parts, 3)}, and is {verdict}."
-                + f" The same goes for {others}." * (len(sums) > 1)
+                + f" The same goes for {others}."
+                * (len(sums) > 1)
             )
     return {zones.labels[each.whole] for each in sure}
 
@@ -87,5 +88,5 @@ def _without(each: "ControlSet", parents: set[str]) -> "ControlSet":
 def _is_sum(table: Table, rows: np.ndarray, zone: str) -> bool:
     """Whether these rows have the same sum as the others, in any column."""
     columns = [c for c in table.columns[:_MOST_COLUMNS] if c != zone and c not in table.ambiguous]
-    sums = (np.array([[np.nansum(x[rows])], [np.nansum(x[~rows])]]) for x in map(table.parsed, columns))
-    return any(own[0] > 1 and adds_up(own, rest[None], exactly=own[0] < 1e3) for own, rest in sums)
+    sums = ((np.nansum(x[rows]), np.nansum(x[~rows])) for x in map(table.parsed, columns))
+    return any(own > 1 and abs(own - rest) <= 1e-3 * own for own, rest in sums)

@@ -10,7 +10,9 @@ from jaxsynth.frames.files.labels import as_label, listing, match
 from jaxsynth.frames.files.table import Table
 
 
-def read_recode(given: Mapping[Any, Any] | Table | None, sample: Sample) -> dict[str, dict[str, str]]:
+def read_recode(
+    given: Mapping[Any, Any] | Table | None, sample: Sample
+) -> dict[str, dict[str, str]]:
     """For each column of the sample or its persons, the label of each value."""
     recode: dict[str, dict[str, str]] = {}
     for name, value, label in _triples(given):
@@ -34,7 +36,9 @@ def _triples(given: Mapping[Any, Any] | Table | None) -> Sequence[tuple[str, str
         cells = (given.text(given.column(x)).to_pylist() for x in ("column", "value", "label"))
         return list(zip(*cells, strict=True))
     if not all(isinstance(own, Mapping) for own in (given or {}).values()):
-        raise InputError(f"recode must be like {{'sex': {{'M': 'Male'}}}}, or a table, not {given!r}")
+        raise InputError(
+            f"recode must be like {{'sex': {{'M': 'Male'}}}}, or a table, not {given!r}"
+        )
     return [
         (str(column), "" if value is None or value != value else as_label(value), as_label(label))
         for column, own in (given or {}).items()

@@ -35,7 +35,7 @@ def read_sample(
     if weight:
         table.require_plain_counts([weight])
     if (unused := np.flatnonzero(weights == 0)).size:
-        note(f"{table.place(unused[0], weight)}: a weight of 0, so never used, as in {unused.size:,} row(s).")
+        note(f"{table.place(unused[0], weight)} is 0. Such rows are not used: {unused.size:,}.")
     if not weights.any():
         raise InputError(f"{table.name}: every weight in {weight!r} is 0")
     if household_id is None:

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.controls.margins.read import Margin
 from jaxsynth.frames.controls.sample import Sample
 from jaxsynth.frames.controls.zones import Zones
 from jaxsynth.frames.files import limits
+from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.labels import fold, listing, match, natural_order
 from jaxsynth.frames.files.numerals import MISSING
 from jaxsynth.frames.files.table import Table
@@ -119,7 +119,7 @@ def _unlisted(
     examples: np.ndarray,
     in_use: np.ndarray,
 ) -> Unlisted | None:
-    """Each attribute's codes are the cells' and then the rows'. `examples` has one for each control."""
+    """Codes are the cells' and then the rows'. `examples` picks one for each control."""
     cells, shown = len(margin.cells), []
     lost, gaps = np.zeros((2, cells + len(in_use)), bool)
     for attribute, (codes, labels) in spellings.items():
@@ -127,7 +127,9 @@ def _unlisted(
         lost |= absent[codes]
         gaps |= (absent & [fold(label) in MISSING for label in labels])[codes]
         used = absent & (np.bincount(codes[cells:][in_use], minlength=len(labels)) > 0)
-        shown += [f"{attribute} {listing([labels[i] for i in np.flatnonzero(used)])}"] * bool(used.any())
+        shown += [f"{attribute} {listing([labels[i] for i in np.flatnonzero(used)])}"] * bool(
+            used.any()
+        )
     rows = int(np.count_nonzero(lost[cells:] & in_use))
     return Unlisted(" or ".join(shown), rows, lost[examples], gaps[examples]) if rows else None
 

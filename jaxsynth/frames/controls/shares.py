@@ -30,7 +30,11 @@ def as_shares(
             "total counts the sample's rows, but no table gives shares of those; tables of "
             "persons must hold counts"
         )
-    sizes = _sizes(total, zones, whole) if isinstance(total, Table) else np.full(len(zones), float(total))
+    sizes = (
+        _sizes(total, zones, whole)
+        if isinstance(total, Table)
+        else np.full(len(zones), float(total))
+    )
     limits.require_at_most("the largest zone's population", sizes.max(), limits.ZONE_POPULATION)
     totals = {
         level.level: np.bincount(of_zone, sizes, len(level))

@@ -108,7 +108,9 @@ class _Rows:
         tried.append(self._judged(whole, self._subset(whole, among), subsets))
         return min(filter(None, tried), key=lambda each: each.chance, default=None)
 
-    def only_children(self, sums: list[Sum], left: np.ndarray, orders: list[np.ndarray]) -> list[Sum]:
+    def only_children(
+        self, sums: list[Sum], left: np.ndarray, orders: list[np.ndarray]
+    ) -> list[Sum]:
         """Where parents stand beside their parts, a row that the next repeats has only one part."""
         for order in orders:
             place = np.argsort(order)

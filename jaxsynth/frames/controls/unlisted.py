@@ -17,7 +17,7 @@ _SHORT = 0.9
 def with_unlisted(
     sets: Sequence[ControlSet], geography: Geography, weights: np.ndarray, keep: bool
 ) -> list[ControlSet]:
-    """They have a target of 0, unless they make up a table's shortfall or the caller will `keep` gaps."""
+    """Their target is 0, unless they make up a table's shortfall, or are gaps to `keep`."""
     found = []
     for each in sets:
         lost = each.unlisted
@@ -35,7 +35,8 @@ def with_unlisted(
                 doubt(
                     f"{each.table.name} never lists {lost.labels}, so the {lost.rows:,} sample "
                     f"row(s) with that have a target of 0{' unless it is a gap' * keep}."
-                    + hint * bool(lost.gaps.any() and not keep)
+                    + hint
+                    * bool(lost.gaps.any() and not keep)
                 )
         found.append(each)
     return found
@@ -61,7 +62,15 @@ def _with_gaps_kept(
     entries = np.column_stack([each.entries[:, ~gaps], each.entries[:, gaps].sum(axis=1)])
     share = _expected_share(each, entries[each.codes, -1] * weights, sets, weights)
     totals = np.nansum(each.targets, axis=1)
-    totals = totals if each.stated is None else np.where(np.isnan(each.stated), totals, np.where(np.isnan(each.targets).any(axis=1), each.stated, totals))
+    totals = (
+        totals
+        if each.stated is None
+        else np.where(
+            np.isnan(each.stated),
+            totals,
+            np.where(np.isnan(each.targets).any(axis=1), each.stated, totals),
+        )
+    )
     note(
         f"{each.table.name}: records with a gap in {each.title} keep "
         f"{share @ totals / max(totals.sum(), 1e-300):.1%} of the population."
@@ -89,7 +98,9 @@ def _expected_share(
     for other in sets:
         if other.zones is each.zones and other.counts_all == "records" and other.unlisted is None:
             control = other.entries.argmax(axis=1)[other.codes]
-            rates = divide_or_zero(*(np.bincount(control, x, len(other.names)) for x in (gaps, everyone)))
+            rates = divide_or_zero(
+                *(np.bincount(control, x, len(other.names)) for x in (gaps, everyone))
+            )
             known = ~np.isnan(other.targets).any(axis=1) & (np.nansum(other.targets, axis=1) > 0)
             shares = other.targets[known] / other.targets[known].sum(axis=1, keepdims=True)
             share[known] *= shares @ rates / overall

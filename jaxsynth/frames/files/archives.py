@@ -31,7 +31,7 @@ def is_zip(data: bytes) -> bool:
 
 
 def unpacked(data: bytes, name: str, part: str | None) -> tuple[bytes, str | None]:
-    """The bytes inside, and `part` unless it named a file of an archive. Others stay as they are."""
+    """The bytes inside, if any, and `part` unless it named a file of an archive."""
     try:
         for magic, opened in _STREAMS.items():
             if re.match(magic, data):

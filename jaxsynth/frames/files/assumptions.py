@@ -1,4 +1,4 @@
-"""The one record of what was dropped, rescaled, reinterpreted or left uncontrolled in the inputs."""
+"""The one record of what was dropped, rescaled, reinterpreted or left uncontrolled."""
 
 import contextlib
 from collections.abc import Iterable, Iterator

@@ -32,8 +32,8 @@ class Grid:
     """How many cells each row had before it was padded."""
     delimiter: str | None
     """`None` for a workbook, whose numbers need no interpretation."""
-    dotted_text: bool = False
-    """Whether a workbook has a number such as `1.200` stored as text."""
+    dotted_text: tuple[str, ...] = ()
+    """The numbers such as `1.200` that a workbook stores as text."""
 
 
 def text_grid(
@@ -105,16 +105,20 @@ def _split_quickly(data: bytes, head: str, name: str, delimiter: str) -> Grid | 
     names = [str(i) for i in range(width)]
     try:
         # A block at a time: Arrow's threads would hold much of the file several times over.
-        columns = pyarrow.csv.open_csv(
-            pa.BufferReader(data),
-            pyarrow.csv.ReadOptions(column_names=names, block_size=_BLOCK),
-            pyarrow.csv.ParseOptions(
-                delimiter=delimiter, newlines_in_values=quotes > 0, ignore_empty_lines=False
-            ),
-            pyarrow.csv.ConvertOptions(
-                column_types=dict.fromkeys(names, pa.string()), check_utf8=False
-            ),
-        ).read_all().columns
+        columns = (
+            pyarrow.csv.open_csv(
+                pa.BufferReader(data),
+                pyarrow.csv.ReadOptions(column_names=names, block_size=_BLOCK),
+                pyarrow.csv.ParseOptions(
+                    delimiter=delimiter, newlines_in_values=quotes > 0, ignore_empty_lines=False
+                ),
+                pyarrow.csv.ConvertOptions(
+                    column_types=dict.fromkeys(names, pa.string()), check_utf8=False
+                ),
+            )
+            .read_all()
+            .columns
+        )
     except pa.ArrowInvalid:
         return None
     for number, cells in enumerate(columns):

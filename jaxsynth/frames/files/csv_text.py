@@ -12,7 +12,9 @@ from jaxsynth.frames.files.numerals import Text
 
 # Text that already starts with apostrophes gets one more, so that removing one is always right.
 _FORMULA = r"'*\s*[=+\-@\t\r]"
-_SIGNED_NUMBER = rf"{numerals.NUMBER}|-|[+-][£$€]?\d[\d.,' ]*([eE][+-]?\d+)? ?%?|[+-](?i:inf(inity)?)"
+_SIGNED_NUMBER = (
+    rf"{numerals.NUMBER}|-|[+-][£$€]?\d[\d.,' ]*([eE][+-]?\d+)? ?%?|[+-](?i:inf(inity)?)"
+)
 _TEXT = pa.large_string()
 
 

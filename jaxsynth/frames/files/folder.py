@@ -68,7 +68,9 @@ class Results:
         """A record says that a run is complete, so the old go first and the new comes last."""
         for path, files in self._replaced().items():
             # Under this name it still tells whose the files are, should the process die here.
-            retired = path.replace(path.with_name(path.name.removesuffix(".replaced") + ".replaced"))
+            retired = path.replace(
+                path.with_name(path.name.removesuffix(".replaced") + ".replaced")
+            )
             for file in files:
                 file.unlink(missing_ok=True)
             retired.unlink()
@@ -91,7 +93,11 @@ class Results:
             part = self.names[-1] not in ("run.json", path.name)
             if not part or differences(record, self.record):
                 runs[path] = own_files(path, record)
-        found = {*filter(os.path.lexists, self.paths), *runs, *(x for own in runs.values() for x in own)}
+        found = {
+            *filter(os.path.lexists, self.paths),
+            *runs,
+            *(x for own in runs.values() for x in own),
+        }
         self._require_replaceable(sorted(found))
         return runs
 

@@ -59,7 +59,8 @@ def _is_note(page: Page, at: int, usual: int, apart: bool) -> bool:
     lead = first.isdecimal() or first.isupper() or _NOTE.match(first) or _NUMBERED.match(first)
     if lead and numbers <= 1 and any(map(is_prose, strays)) and len(cells) <= max(usual, 3):
         return True
-    if (_NOTE.match(first) or _NUMBERED.match(first)) and is_prose(first) and strays:
+    numbered = _NOTE.match(first) or _NUMBERED.match(first)
+    if numbered and is_prose(" ".join(cells)) and page.numeric and not page.is_data(row):
         return True
     # Directly under the data, only what no label would look like is a note.
     prose = words > 1 and (

@@ -98,7 +98,11 @@ def _top_rows(page: Page, start: int) -> tuple[int, int]:
 def _has_two_rows(page: Page, upper: list[str], lower: list[str], lead: int, at: int) -> bool:
     """Whether attributes, each spanning columns, stand over a row of their categories."""
     spans = [i for i in range(1, len(upper)) if lower[i] and upper[i] in ("", upper[i - 1])]
-    if not spans or not any(upper[1 : spans[-1] + 1]) or (not upper[-1] and _is_first_row(page, at)):
+    if (
+        not spans
+        or not any(upper[1 : spans[-1] + 1])
+        or (not upper[-1] and _is_first_row(page, at))
+    ):
         return False
     if upper[0] and lower[0]:
         named_once = upper[0] == lower[0]
@@ -153,7 +157,7 @@ def _names_the_labels(page: Page, cells: list[str], rows: list[list[str]], narro
     filled = [i for i, cell in enumerate(cells) if cell]
     if not page.numeric or filled[-1] >= page.numeric[-1] or np.ptp(filled) >= len(filled):
         return False
-    if looks_numeric(pa.array([cells[i] for i in filled])).any() or filled[0]:
+    if filled[0] or not all(re.search(r"[^\W\d]", cells[i]) for i in filled):
         return False
     unnamed = not any(row[0] for row in rows) and (len(rows) > 1 or len(filled) > 1)
     return unnamed or (narrow and len(rows) == 1 and len(page.numeric) > 1)

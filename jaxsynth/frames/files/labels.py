@@ -43,7 +43,12 @@ def is_total(label: str) -> bool:
 
 def may_be_total(label: str) -> bool:
     """Whether a label is one that tables give to a sum, but that a zone or category may have."""
-    return re.search(rf"\b{_TOTAL}\b|^(all|alle|sum|summe|both sexes|ensemble|zusammen)\b", fold(label)) is not None
+    return (
+        re.search(
+            rf"\b{_TOTAL}\b|^(all|alle|sum|summe|both sexes|ensemble|zusammen)\b", fold(label)
+        )
+        is not None
+    )
 
 
 def as_label(value: Any) -> str:

@@ -34,7 +34,8 @@ def find_table(grid: Grid, name: str) -> tuple[dict[str, Text], np.ndarray]:
     if titles := _titles_of_one_column(page):
         page.rows = page.rows[len(titles) :]
         doubt(
-            f"{name}: {titles[0]!r} was taken for a title, and row {page.rows[0] + 1} for the header."
+            f"{name}: {titles[0]!r} was taken for a title, "
+            f"and row {page.rows[0] + 1} for the header."
         )
     header = find_header(page, grid.widths)
     if header.first:

@@ -39,7 +39,9 @@ def is_suppressed(cells: Text) -> np.ndarray:
     """Which cells hold no count, by accident or on purpose."""
     marks = r": ?[a-z]{1,2}|\*+|/"
     marked = pc.is_in(pc.utf8_lower(cells), pa.array(MISSING + SUPPRESSED, cells.type))
-    return np.asarray(np.asarray(marked) | matches(cells, rf"[\[(][A-Za-z]{{1,3}}[\])]|[<≤]=? ?\d+|{marks}"))
+    return np.asarray(
+        np.asarray(marked) | matches(cells, rf"[\[(][A-Za-z]{{1,3}}[\])]|[<≤]=? ?\d+|{marks}")
+    )
 
 
 def _styled(decimal: str) -> str:

@@ -59,7 +59,9 @@ class Page:
         """How many numbers a row has where numbers belong, and which words."""
         cells = pa.array([self.columns[i][int(row)].as_py() for i in self.numeric], pa.string())
         numbers = numerals.looks_like_a_count(cells)
-        return int(numbers.sum()), cells.filter(~numbers & ~numerals.is_suppressed(cells)).to_pylist()
+        return int(numbers.sum()), cells.filter(
+            ~numbers & ~numerals.is_suppressed(cells)
+        ).to_pylist()
 
     def is_data(self, row: int) -> bool:
         """Whether a row has numbers where they belong, as far as the last such column."""

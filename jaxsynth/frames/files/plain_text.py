@@ -36,9 +36,11 @@ def text_table(
         if not (plain := numerals.narrow(restore_formulas(distinct))).equals(distinct):
             columns[title] = plain.take(pc.index_in(cells, distinct))
         if 2 * numerals.looks_numeric(plain).sum() > (~numerals.is_suppressed(plain)).sum():
-            marked[title] = plain.filter(_in_doubt(plain, delimiter))
+            marked[title] = plain.filter(_in_doubt(plain, grid))
             if decimal != "," and _are_answers(marked[title], delimiter):
-                note(f"{name}, column {title!r} may hold lists such as 1,2, and is kept as written.")
+                note(
+                    f"{name}, column {title!r} may hold lists such as 1,2, and is kept as written."
+                )
                 del marked[title]
 
     shown = {decimal} if decimal else numerals.decimal_marks(marked.values())
@@ -50,7 +52,7 @@ def text_table(
         elif not numerals.plain(distinct, *marks).equals(distinct):
             cells = written[title] = columns[title]
             columns[title] = pc.if_else(
-                _in_doubt(cells, delimiter), numerals.plain(cells, *marks), cells
+                _in_doubt(cells, grid), numerals.plain(cells, *marks), cells
             )
     stored = delimiter is None and not grid.dotted_text
     return Table(
@@ -91,9 +93,12 @@ def _are_answers(distinct: Text, delimiter: str | None) -> bool:
     return small or all(int(first) < int(second) for first, second in pairs)
 
 
-def _in_doubt(cells: Text, delimiter: str | None) -> np.ndarray:
+def _in_doubt(cells: Text, grid: Grid) -> np.ndarray:
     """All the cells of a text file; of a workbook, those that were not stored as numbers."""
-    return np.ones(len(cells), bool) if delimiter else ~numerals.matches(cells, numerals.NUMBER)
+    if grid.delimiter:
+        return np.ones(len(cells), bool)
+    typed = np.asarray(pc.is_in(cells, pa.array(grid.dotted_text, cells.type)))
+    return np.asarray(typed | ~numerals.matches(cells, numerals.NUMBER))
 
 
 def _frame(columns: dict[str, Text]) -> pd.DataFrame:

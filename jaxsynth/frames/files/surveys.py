@@ -37,7 +37,9 @@ def read_survey(
     limits.require_memory(f"reading {path}", 20 * len(data), "Leave out the columns not needed.")
     try:
         with warnings.catch_warnings(action="ignore"):
-            frame, labels = _stata(data) if format == "dta" else _others(data, format, path, encoding)
+            frame, labels = (
+                _stata(data) if format == "dta" else _others(data, format, path, encoding)
+            )
     except (InputError, MemoryError):
         raise
     except Exception as error:  # Neither reader has an error of its own for a damaged file.
@@ -68,8 +70,8 @@ def _others(
         import pyreadstat
     except ImportError:
         raise InputError(
-            f"{path} is a file of {_PROGRAMS[format]}, which needs the extra 'surveys': pip install "
-            "pyreadstat"
+            f"{path} is a file of {_PROGRAMS[format]}, which needs the extra 'surveys': "
+            "pip install pyreadstat"
         ) from None
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder) / "table"

@@ -45,10 +45,10 @@ def workbook_grid(data: bytes, name: str, sheet: str | None) -> Grid:
     except (CalamineError, zipfile.BadZipFile) as error:
         raise InputError(f"{name} cannot be read as a workbook: {error}") from None
     dotted = re.compile(rf"\s*{DOTTED}\s*")
-    typed = any(type(cell) is str and dotted.fullmatch(cell) for row in rows for cell in row)
+    typed = {x.strip() for row in rows for x in row if type(x) is str and dotted.fullmatch(x)}
     cells = [list(map(_as_text, row)) if row.count("") < len(row) else [] for row in rows]
     grid = grid_of(cells, name, None)
-    return replace(grid, widths=grid.widths * 0 + len(grid.columns), dotted_text=typed)
+    return replace(grid, widths=grid.widths * 0 + len(grid.columns), dotted_text=tuple(typed))
 
 
 def _as_text(cell: Any) -> str:

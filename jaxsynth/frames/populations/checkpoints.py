@@ -14,7 +14,9 @@ from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.files.records import Record, differences, read_record, write_json
 from jaxsynth.synthesis.design import Draw
 
-_HEADER = re.compile(rb"'descr': '([<>|][bif]\d)', 'fortran_order': False, 'shape': \((.*)\), } *\n")
+_HEADER = re.compile(
+    rb"'descr': '([<>|][bif]\d)', 'fortran_order': False, 'shape': \((.*)\), } *\n"
+)
 
 
 class Checkpoints:

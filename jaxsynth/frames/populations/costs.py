@@ -33,14 +33,20 @@ def expected_costs(study: Study, members: int, format: str) -> Costs:
     """Good to a factor of about three."""
     design, options, sample, engine = study.design, study.options, study.sample, engine_for(study)
     work = sum(
-        len(level.targets) * len(first) * design.columns(number).stop
+        len(level.targets)
+        * len(first)
+        * design.columns(number).stop
         * (_HALVED if block.stock.halves else 1)
         for block in engine.blocks
-        for number, (level, first) in enumerate(zip(block.levels, block.stock.examples, strict=True))
+        for number, (level, first) in enumerate(
+            zip(block.levels, block.stock.examples, strict=True)
+        )
     )
     compiled = Kernels.choose(options.backend, engine.cells, members - 1).compiled
     fits = members if options.variation == "bootstrap" else 1
-    work *= (_FIT * fits + _ROUNDING * members * (not options.weights_only)) * (1 if compiled else _ON_NUMPY)
+    work *= (_FIT * fits + _ROUNDING * members * (not options.weights_only)) * (
+        1 if compiled else _ON_NUMPY
+    )
     cores = min(os.cpu_count() or 1, len(engine.blocks) * members)
 
     records = float(design.expected.sum())
@@ -50,7 +56,10 @@ def expected_costs(study: Study, members: int, format: str) -> Costs:
     held = sum(int(np.sum(table.frame.memory_usage())) for table in study.inputs)
     return Costs(
         records,
-        _START + compiled * _COMPILING_A_LEVEL * len(design.levels) + work / cores + cells * _A_CELL_WRITTEN,
+        _START
+        + compiled * _COMPILING_A_LEVEL * len(design.levels)
+        + work / cores
+        + cells * _A_CELL_WRITTEN,
         _BASE_BYTES + compiled * _COMPILED_BYTES + 2 * held,
         cells * _BYTES_A_CELL[format],
     )

@@ -42,8 +42,7 @@ def read_inputs(
         raise InputError("at least one control table is needed")
     given: list[Table] = []
 
-    def read(
-        source: Source, role: str, **how: Any) -> Table:
+    def read(source: Source, role: str, **how: Any) -> Table:
         given.append(load(source, role, options.dialect, **how))
         return given[-1]
 

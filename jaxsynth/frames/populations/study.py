@@ -111,7 +111,9 @@ def prepare(
             f"the results have a column {geography.levels[0].level!r} of their own; rename the "
             "zones' column"
         )
-    unavoidable, remarks = disagreements(sets, geography, sizes, records.weights > 0, inferred=options.spec is not None)
+    unavoidable, remarks = disagreements(
+        sets, geography, sizes, records.weights > 0, inferred=options.spec is not None
+    )
     lookups = [*([] if crosswalk is None else [crosswalk]), *tables.values()]
     design = _design(records, sets, geography, sizes, lookups, options)
     ordinals = bind_ordinals(records.table, ordered, margins, sets)
@@ -149,7 +151,9 @@ def _margins(inputs: Inputs, sample: Sample | None, options: Options) -> list[Ma
     if options.count and not any(table.find(options.count) for table in tables):
         tables[0].column(options.count, "count")
     vocabulary = (
-        Vocabulary(sample.tables, [sample.weight, sample.household_id], read_recode(inputs.recode, sample))
+        Vocabulary(
+            sample.tables, [sample.weight, sample.household_id], read_recode(inputs.recode, sample)
+        )
         if sample
         else Vocabulary()
     )
@@ -172,7 +176,9 @@ def _margins(inputs: Inputs, sample: Sample | None, options: Options) -> list[Ma
             )
         dropped = [c for name in as_names(options.drop) for c in columns_named(table, name)]
         how = options.count, dropped, _where(table, options)
-        margins += read_margins(table, Wishes(level or "zone", column, bool(level), *how), vocabulary)
+        margins += read_margins(
+            table, Wishes(level or "zone", column, bool(level), *how), vocabulary
+        )
     return margins
 
 
@@ -214,7 +220,7 @@ def _design(
     targets = [
         [s.targets for s in sets if s.zones.level == zones.level] for zones in geography.levels
     ]
-    if sizes is None and (free := ~np.hstack(columns).any(axis=1)).any():
+    if sizes is None and (free := np.count_nonzero(np.hstack(columns), axis=1) == 0).any():
         doubt(
             f"{sample.table.place(examples[np.argmax(free)])} counts toward no control, like "
             f"{np.count_nonzero(free[merged]):,} record(s) in all, and no control counts every "

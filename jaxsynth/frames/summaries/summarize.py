@@ -12,8 +12,8 @@ import pandas as pd
 from jaxsynth._backend.checks import require_choice, require_integer
 from jaxsynth._backend.errors import InputError, InputWarning, warn
 from jaxsynth.frames.files import limits
-from jaxsynth.frames.files.labels import as_names, listing
 from jaxsynth.frames.files.folder import Results
+from jaxsynth.frames.files.labels import as_names, listing
 from jaxsynth.frames.files.read_table import Dialect, Source, load
 from jaxsynth.frames.summaries.columns import describe_columns, variables_of
 from jaxsynth.frames.summaries.dependence import METHODS, fit_dependence

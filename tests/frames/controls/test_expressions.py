@@ -124,14 +124,22 @@ def test_any_text_gives_a_column_or_an_input_error(expression):
         ("households.mode > 1", "row 0, column 'mode': 'car' is not a number"),
         ("'x' * 9", "only with =="),
         ("households.a ==", "cannot be read"),
-        ("1+" * 1500 + "1", "length is 3,001, and the limit is 2,000"),
+        ("1+" * 15_000 + "1", "length is 30,001, and the limit is 20,000"),
         ("-" * 60 + "1", "nesting is 51, and the limit is 50"),
         ("9" * 400, "Constant"),
     ],
+    ids=lambda value: value[:30],
 )
 def test_anything_else_is_refused_with_its_reason(expression, message):
     with pytest.raises(InputError, match=message):
         evaluate(expression, "households", TABLE)
+
+
+@pytest.mark.parametrize("terms", [55, 400])
+@pytest.mark.parametrize("space", [" ", "\u00a0", "\n"])
+def test_a_long_list_of_conditions_is_no_deep_nest_whatever_its_spaces(terms, space):
+    expression = f"{space}|{space}".join(f"(households.a{space}== {n + 2})" for n in range(terms))
+    assert evaluate(expression, "households", TABLE)[0].tolist() == [0, 0, 1, 1]
 
 
 def test_a_tower_of_powers_overflows_at_once():

@@ -1,7 +1,5 @@
 """Control tables in the layouts that people have, which are easy to misread in silence."""
 
-import itertools
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,18 +12,6 @@ SAMPLE = pd.DataFrame(
 HOUSEHOLDS = pd.DataFrame({"id": [1, 2], "sex": ["f", "m"]})
 LINKED = {"persons": pd.DataFrame({"id": [1, 2, 2], "gender": list("fmf")}), "household_id": "id"}
 SPEC = "target,geography,seed_table,importance,control_field,expression\n"
-
-
-@pytest.fixture
-def file(tmp_path):
-    names = itertools.count()
-
-    def file(text):
-        path = tmp_path / f"t{next(names)}.csv"
-        path.write_text(text)
-        return path
-
-    return file
 
 
 def people(population, *columns):
@@ -74,7 +60,7 @@ def test_an_unnamed_index_pairs_zones_by_label(synthesize):
         ("tract,sex,n\n101,f,1\n102,m,2", "is one zone, and its 'tract' is ignored", 3),
         ("f,m\n1,2\n3,4\n,\n5,6", "blank row before row 5", 21),
         ("f,m,Total\n3,4,70", "adds up to 7, not to its stated total of 70", 7),
-        ("zone,f,m\na,1,2\nb,3,4\nc,5,6\nEngland,9,12", "row 5 is the sum of the rows above", 42),
+        ("zone,f,m\na,1,2\nb,3,4\nc,5,6\nEngland,9,12", "row 5: zone 'England' is the sum of", 42),
         ("zone,f,m\na,<5,1000", "sum of the known cells: 1,000", 1000),
         ("sex,n\nf,x\nm,10\nTotal,12", "left uncontrolled", 12),
         ("zone,sex,,,age,,\n,f,m,Total,young,old,Total\na,x,10,12,x,7,12", "left uncontrolled", 12),
@@ -91,9 +77,16 @@ def test_names_that_resemble_totals_or_numbers_are_zones(synthesize, file):
     assert people(synthesize(SAMPLE, [table])) == {"1.001": 2, "1.002": 8, "114 551": 4, "Sum": 1}
 
 
-def test_a_count_with_a_footnote_mark_is_refused(synthesize, file):
-    with pytest.raises(InputError, match=r"'4\*' is not a number"):
-        synthesize(SAMPLE, [file("zone,sex=f,sex=m\na,3,4*\nb,5,6*")])
+def test_a_count_with_a_scale_after_it_is_refused(synthesize, file):
+    with pytest.raises(InputError, match="'4k' is not a number"):
+        synthesize(SAMPLE, [file("zone,sex=f,sex=m\na,3,4k\nb,5,6k")])
+
+
+def test_a_specs_headers_may_be_written_as_words(synthesize, file):
+    spec = file(
+        "Target,Geography,Seed Table,Importance,Control Field,Expression / n,zone,households,1,N,1"
+    )
+    assert len(synthesize(SAMPLE, {"zone": file("N / 6")}, spec=spec).individuals()) == 6
 
 
 @pytest.mark.parametrize("last", ["85+,", "St. Ives,", "#2,3"])

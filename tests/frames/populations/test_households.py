@@ -119,7 +119,9 @@ def test_the_nested_fit_is_that_of_one_large_calibration(synthesize, bounds, bac
 def test_a_level_that_disagrees_a_little_is_missed_by_just_that_much(synthesize):
     tables = [counted(TRUTH, *pair) for pair in NESTED]
     tables[1].loc[0, "count"] += 2
-    with pytest.warns(ConvergenceWarning, match="zone 0: 'size' adds up to 90 but 'cars' to 92"):
+    with pytest.warns(
+        ConvergenceWarning, match=r"tract 0: .* 90 in its block zones but 'cars' to 92"
+    ):
         fit = nested(synthesize, tables=tables).fit
     assert fit.groupby("level").error.apply(lambda e: e.abs().sum()).to_dict() == {
         "block": 0,

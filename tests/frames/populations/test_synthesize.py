@@ -31,7 +31,8 @@ def test_a_recount_meets_long_and_wide_tables_in_every_member(synthesize, town):
     population = synthesize(sample, [age_sex, work, tenure], weight="weight", members=3)
     for member in range(3):
         people = population.individuals(member)
-        assert people.groupby(["zone", "age", "sex"]).size().tolist() == age_sex["count"].tolist()
+        bands = np.digitize(people.age, [16, 35, 65])
+        assert people.groupby(["zone", bands, "sex"]).size().tolist() == age_sex["count"].tolist()
         for table, column in (work, "work"), (tenure, "tenure"):
             assert (pd.crosstab(people.zone, people[column]) == table.set_index("zone")).all(
                 axis=None

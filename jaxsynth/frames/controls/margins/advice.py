@@ -22,12 +22,18 @@ def recode_advice(attribute: str, ours: Sequence[str], theirs: Sequence[str]) ->
         pairs, guessed = pairs | dict(zip(left, free, strict=True)), " Check these pairs, and"
     if not pairs:
         return ""
-    shell = flag("recode", [f"{attribute}:" * (not i) + "=".join(x) for i, x in enumerate(pairs.items())])
+    shell = flag(
+        "recode", [f"{attribute}:" * (not i) + "=".join(x) for i, x in enumerate(pairs.items())]
+    )
     return f"{guessed or ' If they are the same,'} give recode={ {attribute: pairs}!r} ({shell})."
 
 
 def likely_attribute(
-    vocabulary: Vocabulary, labels: Sequence[str], words: set[str], taken: Sequence[str], surely: bool = False
+    vocabulary: Vocabulary,
+    labels: Sequence[str],
+    words: set[str],
+    taken: Sequence[str],
+    surely: bool = False,
 ) -> tuple[str, list[str]] | None:
     """A column of the sample that may spell some of these labels otherwise, and those labels."""
     columns = {c: _answers(vocabulary.labels(c)) for c in vocabulary.categorical if c not in taken}

@@ -23,7 +23,9 @@ from jaxsynth.frames.files.labels import fold, listing
 
 _AGE = re.compile(r"age.{0,5}|alter|leeftijd|edad|âge|eta|year")
 _MONEY = re.compile(r".{0,3}inc.{0,3}|.*(income|wag[ep]|earn|salar|reven|einkommen|inkomen).*|pay")
-_ID = re.compile(r"(.*[\W_])?([hp]{0,2}id|serial(no)?|index|unnamed: 0|column 1)")
+_ID = re.compile(r"(.*[\W_])?([hp]{0,2}id|serial(no)?|index|unnamed: 0|column 1|.*(wgt|weight).*)")
+_FARTHER_OUT = 20
+"""Bands are not of a column whose top band typically lies so many times above its edge."""
 _FARTHEST = 0.5
 """A column is unlike a table if over this share of it would have to change its band."""
 
@@ -92,7 +94,11 @@ def families(banded: Sequence[Banded | None]) -> list[list[int]]:
 
 
 def candidates(
-    vocabulary: Vocabulary, banded: Sequence[Banded], counts: np.ndarray, titles: Sequence[str], taken: Sequence[str]
+    vocabulary: Vocabulary,
+    banded: Sequence[Banded],
+    counts: np.ndarray,
+    titles: Sequence[str],
+    taken: Sequence[str],
 ) -> tuple[list[str], bool]:
     """The columns that these bands could mean, and whether the first of the `titles` or the bands'
     own words point to them. Later titles, such as the file's name, only settle a tie."""
@@ -128,7 +134,9 @@ def band_claim(
     tiling, where = Tiling.of(list(labels)), f"{table}, bands of {attribute!r}"
     _remark_on_overlaps(tiling, labels, spans, where)
 
-    words = {fold(x): x for x, low in zip(spans.words[::-1], spans.low[::-1], strict=False) if low != low}
+    words = {
+        fold(x): x for x, low in zip(spans.words[::-1], spans.low[::-1], strict=False) if low != low
+    }
     found: list[Found | None] = []
     wanted = np.zeros(len(tiling.bands))
     for name, band, count in zip(names, banded, counts, strict=True):
@@ -169,7 +177,10 @@ def _fit(vocabulary: Vocabulary, column: str, tiling: Tiling, shares: np.ndarray
     spans = vocabulary.spans(column, probe=True)
     counts, (first, last) = spans.counts, tiling.reach(spans.low, spans.high)
     numeric = counts[~np.isnan(spans.low)].sum()
-    if not numeric or numeric < 0.5 * counts[[spans.label(i) != "" for i in range(len(counts))]].sum():
+    if (
+        not numeric
+        or numeric < 0.5 * counts[[spans.label(i) != "" for i in range(len(counts))]].sum()
+    ):
         return 0
     inside = first <= last
     ours = np.bincount(first[inside], counts[inside], len(shares))
@@ -177,6 +188,9 @@ def _fit(vocabulary: Vocabulary, column: str, tiling: Tiling, shares: np.ndarray
         return 1
     if (np.diff(spans.low[spans.codes]) == 1).all() and len(spans.codes) > len(shares):
         return 2 if len(spans.codes) < 10 else 1  # it numbers the rows
+    top, edge = inside & (first == len(shares) - 1), max(abs(tiling.low[-1]), 1)
+    if counts[top & (spans.low > _FARTHER_OUT * edge)].sum() > counts[top].sum() / 2:
+        return 1
     theirs = shares / max(shares.sum(), 1e-300)
     apart = np.abs(np.cumsum(ours / ours.sum() - theirs)).max()
     empty = theirs[ours == 0].sum() if len(shares) * 10 < numeric or len(shares) < 6 else 0
@@ -195,8 +209,8 @@ def _remark_on_overlaps(tiling: Tiling, labels: dict[Band, str], spans: Spans, w
         doubt(f"{where}: {listing(odd)} overlap(s) the others, and is left out.")
     if shared := [number(end) for end in tiling.unsettled if end in spans.low]:
         doubt(
-            f"{where}: they overlap at {listing(shared, show=str)}. Such a value is put in the band "
-            "that begins there."
+            f"{where}: they overlap at {listing(shared, show=str)}. Such a value goes in the "
+            "band that begins there."
         )
 
 
@@ -212,7 +226,9 @@ def _groups(
     group = np.cumsum(~joined) - 1
     if wide.size:
         crossed = np.bincount(group[first[inside]])[group[first[wide]]] > 1
-        shown = listing([spans.label(value) for value in (wide[crossed] if crossed.any() else wide)])
+        shown = listing(
+            [spans.label(value) for value in (wide[crossed] if crossed.any() else wide)]
+        )
         tell = doubt if crossed.any() else note
         tell(f"{where}: some are added up, as the sample's {shown} span(s) several.")
     filled = np.bincount(group[first[inside]], minlength=group[-1] + 1) > 0

@@ -26,7 +26,7 @@ class Tiling(NamedTuple):
     low: np.ndarray
     high: np.ndarray
     unsettled: list[float]
-    """Ends that two bands share, with nothing to say which holds them. The upper one is given it."""
+    """Ends that two bands share, and that neither says it holds. The upper one gets them."""
 
     @classmethod
     def of(cls, given: Sequence[Band], completed: bool = True) -> "Tiling":
@@ -40,7 +40,8 @@ class Tiling(NamedTuple):
         told = set(shared.values()) - {None}
         unsettled = []
         for i, upper in shared.items():
-            if bands[i].has_high is None and (steps or (upper is None and len(told) != 1)):
+            implied = upper is not None or len(told) == 1
+            if bands[i].has_high is None and ((steps and upper is not False) or not implied):
                 unsettled.append(bands[i].high)
             if upper is None:
                 upper = told != {False} or bool(steps)
@@ -59,7 +60,11 @@ class Tiling(NamedTuple):
 
     def holds(self, band: Band) -> bool:
         """Whether another band lies within these, with no gap."""
-        low = max(band.low, min(0, self.low[0]) if band.high <= 0 else 0) if band.low < -1e300 else band.low
+        low = (
+            max(band.low, min(0, self.low[0]) if band.high <= 0 else 0)
+            if band.low < -1e300
+            else band.low
+        )
         first, last = self.reach(np.array([_after(low)]), np.array([max(band.high, _after(low))]))
         own = slice(first[0], last[0] + 1)
         lows, highs = self.low[own], self.high[own]
@@ -69,7 +74,9 @@ class Tiling(NamedTuple):
     def is_sum(self, band: Band) -> bool:
         """Whether another band begins and ends where some of these do."""
         starts = band.low <= self.bands[0].low or any(x.low == band.low for x in self.bands)
-        return starts and any(band.high in (x.high, y) for x, y in zip(self.bands, self.high, strict=True))
+        return starts and any(
+            band.high in (x.high, y) for x, y in zip(self.bands, self.high, strict=True)
+        )
 
 
 class Spans(NamedTuple):
@@ -108,7 +115,7 @@ class Spans(NamedTuple):
     def counts(self) -> np.ndarray:
         return np.bincount(self.codes, minlength=len(self.low))
 
-    def label(self, value: int) -> str:
+    def label(self, value: int | np.integer) -> str:
         word = value - (len(self.low) - len(self.words))
         return self.words[word] if word >= 0 else number(self.low[value])
 
@@ -129,7 +136,9 @@ def _finest(given: Sequence[Band]) -> list[Band]:
 
 def _follows(lower: Band, upper: Band) -> bool:
     both = (lower.has_high and upper.has_low) or not lower.is_range
-    return lower.high < upper.low or (lower.high == upper.low and (not both or upper.has_low is False))
+    return lower.high < upper.low or (
+        lower.high == upper.low and (not both or upper.has_low is False)
+    )
 
 
 def _upper_holds(lower: Band, upper: Band) -> bool | None:

@@ -26,12 +26,14 @@ class Claimant:
         names: list[Name],
         totals: np.ndarray,
         taken: Sequence[str],
+        crossed: Sequence[str],
         ask: Callable[[int, list[str]], str],
     ) -> None:
-        """`ask` words the question, for a header and the attributes that it could be of."""
+        """`crossed` are the attributes that have had their parts. `ask` words the question, for a
+        header and the attributes that it could be of."""
         self.vocabulary, self.table, self.names, self.totals = vocabulary, table, names, totals
         self.taken, self.ask = taken, ask
-        self.titles = list(map(vocabulary.title, names))
+        self.titles = [vocabulary.title(name, crossed) for name in names]
         self.claims = {}
         for column in dict.fromkeys([*filter(None, self.titles), *vocabulary.categorical]):
             if column not in taken:
@@ -52,9 +54,13 @@ class Claimant:
         claim = best[0]
         if claim.attribute in self.titles:
             # A bare header is no second column for a category that has its own.
-            spelt = {x.label for x, title in zip(claim.found, self.titles, strict=True) if x and title}
+            spelt = {
+                x.label for x, title in zip(claim.found, self.titles, strict=True) if x and title
+            }
             pairs = zip(claim.found, self.titles, strict=True)
-            return claim._replace(found=[x if t or not x or x.label not in spelt else None for x, t in pairs])
+            return claim._replace(
+                found=[x if t or not x or x.label not in spelt else None for x, t in pairs]
+            )
         for at, found in enumerate(claim.found):
             rivals = [x.attribute for x in best if found and _at_depth(x.found[at], found.depth)]
             if len(rivals) > 1:
@@ -92,8 +98,13 @@ class Claimant:
         for column, claim in self.claims.items() if any(banded) else ():
             if np.isnan(self.vocabulary.spans(column, probe=True).low).mean() > 0.5:
                 banded = [
-                    None if band and found and found.depth <= band.depth and band.spelt.own_words
-                    and (found.depth == band.depth or not band.spelt.band.is_range) else band
+                    None
+                    if band
+                    and found
+                    and found.depth <= band.depth
+                    and band.spelt.own_words
+                    and (found.depth == band.depth or not band.spelt.band.is_range)
+                    else band
                     for found, band in zip(claim.found, banded, strict=True)
                 ]
         # An attribute that is named in one header serves for its whole set.
@@ -106,7 +117,9 @@ class Claimant:
         if title := next(filter(None, (self.titles[at] for at in bands)), None):
             return None if title in self.taken else title
         own, titles = list(bands.values()), ["", Path(self.table).stem]
-        columns, hinted = candidates(self.vocabulary, own, self.totals[list(bands)], titles, self.taken)
+        columns, hinted = candidates(
+            self.vocabulary, own, self.totals[list(bands)], titles, self.taken
+        )
         if len(columns) > 1:
             raise InputError(self.ask(next(iter(bands)), columns))
         if columns and not hinted:

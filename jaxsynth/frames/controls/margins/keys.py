@@ -15,8 +15,27 @@ from jaxsynth.frames.files.labels import flag, fold, listing, match
 from jaxsynth.frames.files.table import Table
 
 COUNT_NAMES = frozenset(
-    "count counts freq frequency n value share population pop observation obs_value households "
-    "persons people nb wert valeur anzahl aantal".split()
+    [
+        "count",
+        "counts",
+        "freq",
+        "frequency",
+        "n",
+        "value",
+        "share",
+        "population",
+        "pop",
+        "observation",
+        "obs_value",
+        "households",
+        "persons",
+        "people",
+        "nb",
+        "wert",
+        "valeur",
+        "anzahl",
+        "aantal",
+    ]
 )
 _LOOKED_AT = 2_000
 
@@ -44,10 +63,11 @@ def find_keys(
     long = counted or any(fold(column) in COUNT_NAMES for column in columns)
     for column in columns if counted else columns[:-1]:
         labelled = not holds_counts(table, column) or (long and fold(column) not in COUNT_NAMES)
-        if column not in found and labelled and _varies_within(table, column, zone):
-            if attribute := _by_labels(table, column, list(found.values()), vocabulary):
-                note(f"{table.name}: column {column!r} is taken for the sample's {attribute!r}.")
-                found[column] = attribute
+        if column in found or not labelled or not _varies_within(table, column, zone):
+            continue
+        if attribute := _by_labels(table, column, list(found.values()), vocabulary):
+            note(f"{table.name}: column {column!r} is taken for the sample's {attribute!r}.")
+            found[column] = attribute
     return {column: found[column] for column in columns if column in found}
 
 

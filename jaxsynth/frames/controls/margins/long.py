@@ -7,7 +7,7 @@ import numpy as np
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.controls.margins.advice import likely_attribute, recode_advice
 from jaxsynth.frames.controls.margins.banding import Banded, Claim, are_bands, band_claim
-from jaxsynth.frames.controls.margins.names import Name, are_dates, is_time, words_of
+from jaxsynth.frames.controls.margins.names import ANY, Name, are_dates, is_time, words_of
 from jaxsynth.frames.controls.margins.no_sample import own_labels
 from jaxsynth.frames.controls.margins.sorting import Sorter
 from jaxsynth.frames.controls.margins.vocabulary import Vocabulary
@@ -79,7 +79,7 @@ def add_up(column: Column, dropped: bool, vocabulary: Vocabulary) -> Reading:
             f"({flag('drop', [column.name])}); to use only some rows, choose them "
             f"({flag('where', f'{column.name}={column.labels[0]}')})"
         )
-    if group.total is None or not (dropped and sorter.is_complete(group) or not dropped):
+    if group.total is None or not ((dropped and sorter.is_complete(group)) or not dropped):
         note(f"{column.where}: its counts are added up.")
         return Reading(dict.fromkeys(group.cells, ""), None)
     total = column.labels[group.total]
@@ -93,13 +93,19 @@ def _claim(column: Column, attribute: str, names: list[Name], vocabulary: Vocabu
     """By labels where all the bands are the sample's own, and else by numbers."""
     banded = list(map(Banded.of, names))
     listed = attribute in vocabulary.categorical
-    claim = Claim(attribute, *vocabulary.find(attribute, names)) if listed or not any(banded) else None
+    claim = (
+        Claim(attribute, *vocabulary.find(attribute, names)) if listed or not any(banded) else None
+    )
     if claim and all(found or not band for found, band in zip(claim.found, banded, strict=True)):
         return claim
     spans = vocabulary.spans(attribute)
     numeric = ~np.isnan(spans.low)
     coarse = (spans.high > np.nextafter(spans.low, np.inf)).any() or (spans.low[numeric] % 1).any()
-    if numeric[spans.codes].mean() > 0.3 and any(banded) and (are_bands(banded) or coarse or not claim):
+    if (
+        numeric[spans.codes].mean() > 0.3
+        and any(banded)
+        and (are_bands(banded) or coarse or not claim)
+    ):
         totals = np.nansum(column.counts, axis=1)
         return band_claim(vocabulary, attribute, names, totals, column.table)
     return claim or Claim(attribute, *vocabulary.find(attribute, names))
@@ -110,7 +116,7 @@ def _unknown(column: Column, attribute: str, unknown: list[int], vocabulary: Voc
     found, coding = vocabulary.find(attribute, names)
     met = {each.label for each in found if each}
     ours = [label for label in coding.labels if label not in met]
-    theirs = [column.labels[at] for at in unknown if names[at].path[-1:] != ("*",)]
+    theirs = [column.labels[at] for at in unknown if names[at].path[-1:] != (ANY,)]
     label = (theirs or column.labels)[0]
     hint = did_you_mean(label, coding.labels) or f" {suggest(label, coding.labels)}"
     said = f"{column.table}: no record of the sample has {attribute} {label!r}.{hint}"

@@ -17,8 +17,8 @@ _EVERY = re.compile(
     r"all (categories|classes|ages|sexes|persons|people|households|usual residents)\b.*|both sexes"
 )
 _UNCERTAINTY = re.compile(
-    r"margin of error|(^|[\W_])moe($|[\W_])|standard error|^annotation\b|confidence (interval|limit)"
-    r"|coefficient of variation"
+    r"margin of error|(^|[\W_])moe($|[\W_])|standard error|^annotation\b"
+    r"|confidence (interval|limit)|coefficient of variation"
 )
 _SHARE = re.compile(r"(\D*[ _(])?(per ?cent(age)?|pct|%|prozent|pourcentage)\)?|(percent|%) of .*")
 _STATISTIC = re.compile(
@@ -60,7 +60,7 @@ class Name(NamedTuple):
 
 
 def names_of(headers: Sequence[str]) -> list[Name]:
-    """A row of codes over the labels, a different one in each column, is no level of a hierarchy."""
+    """A row of codes over the labels, another in each column, is no level of a hierarchy."""
     codes, _, labels = zip(*(header.partition("=") for header in headers), strict=True)
     coded = all(labels) and len(set(codes)) == len(codes) > 1
     coded = coded and all(re.fullmatch(r"\S*\d\S*", code) for code in codes)
@@ -76,8 +76,10 @@ def covers(broad: tuple[str, ...], narrow: tuple[str, ...]) -> bool:
     if broad == narrow or not broad:
         return False
     broad, narrow = _stem(broad), _stem(narrow)
-    return len(broad) <= len(narrow) and broad != narrow and all(
-        ours in (ANY, theirs) for ours, theirs in zip(broad, narrow, strict=False)
+    return (
+        len(broad) <= len(narrow)
+        and broad != narrow
+        and all(ours in (ANY, theirs) for ours, theirs in zip(broad, narrow, strict=False))
     )
 
 

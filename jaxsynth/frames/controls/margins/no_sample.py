@@ -49,7 +49,13 @@ def own_labels(names: dict[int, Name]) -> dict[int, Cell]:
     last = [name.last for name in names.values()]
     deep = len({name.parts[0] for name in names.values() if name.parts}) < len(names)
     return {
-        at: (name.text if not deep else name.last if last.count(name.last) == 1 else ": ".join(name.parts),)
+        at: (
+            name.text
+            if not deep
+            else name.last
+            if last.count(name.last) == 1
+            else ": ".join(name.parts),
+        )
         for at, name in names.items()
     }
 
@@ -69,7 +75,9 @@ def _without_ids_and_dates(roles: Roles, counts: np.ndarray) -> list[int]:
     def counts_nobody(at: int) -> bool:
         year = counts.shape[1] > 1 and not np.ptp(counts[at]) and are_dates([f"{counts[at, 0]:g}"])
         header = fold(roles.values[at])
-        return bool(year or ("=" not in header and re.search(r"(\b|_)(id|code|geoid|fips)$", header)))
+        return bool(
+            year or ("=" not in header and re.search(r"(\b|_)(id|code|geoid|fips)$", header))
+        )
 
     odd = list(filter(counts_nobody, range(len(counts))))
     if 0 < len(odd) < len(counts):

@@ -134,7 +134,12 @@ def _read_rows(
     """`telling` are the columns of counts by which totals among the labels are known."""
     table, columns = roles.table, [*roles.keys, *roles.lacking]
     numbers = table.counts(roles.values)
-    spelt = [_spellings(table, column, vocabulary.labels(roles.keys[column]) if column in roles.keys else []) for column in columns]
+    spelt = [
+        _spellings(
+            table, column, vocabulary.labels(roles.keys[column]) if column in roles.keys else []
+        )
+        for column in columns
+    ]
     codes = np.reshape([own for own, _ in spelt], (len(columns), len(table))).astype(int)
     if columns:
         what = "zone and category" if roles.zone else "category"
@@ -148,7 +153,11 @@ def _read_rows(
         rare = np.isin(codes[axis], np.setdiff1d(codes[axis], codes[axis][seen]))
         own = np.isin(of_row, of_row[seen | rare])
         beside = _numbered(np.vstack([of_row, np.delete(codes, axis, 0)])[:, own])
-        limits.require_memory(f"reading {table.name}", 8.0 * len(labels) * beside.max() * len(telling), "Use fewer categories.")
+        limits.require_memory(
+            f"reading {table.name}",
+            8.0 * len(labels) * beside.max() * len(telling),
+            "Use fewer categories.",
+        )
         counts = np.zeros((len(labels), beside.max() + 1, len(telling)))
         counts[codes[axis][own], beside] = numbers[own][:, telling]
         column = Column(table.name, name, labels, counts.reshape(len(labels), -1))
@@ -187,15 +196,19 @@ def _added_up(
     ]
     cells = {cell: at for at, cell in enumerate(dict.fromkeys(labels))}
     shape = len(zones), len(cells), numbers.shape[1]
-    limits.require_memory(f"reading {roles.table.name}", 24.0 * np.prod(shape, dtype=float), "Use fewer categories.")
+    limits.require_memory(
+        f"reading {roles.table.name}", 24.0 * np.prod(shape, dtype=float), "Use fewer categories."
+    )
     counts = np.zeros(shape)
-    np.add.at(counts, (of_row[kept], np.array([cells[x] for x in labels], int)[combined]), numbers[kept])
+    np.add.at(
+        counts, (of_row[kept], np.array([cells[x] for x in labels], int)[combined]), numbers[kept]
+    )
 
     # The rows that are totals over the most attributes have the last word.
     stated = np.full((len(zones), numbers.shape[1]), np.nan)
     sums = (used.astype(bool) | total).all(axis=0) & ~kept
     for pattern in sorted({*map(tuple, total.T[sums])}, key=sum):
-        own, found = sums & (total.T == pattern).all(axis=1), np.zeros_like(stated)
+        own, found = sums & np.equal(total.T, pattern).all(axis=1), np.zeros_like(stated)
         np.add.at(found, of_row[own], numbers[own])
         stated[of_row[own]] = found[of_row[own]]
     others = np.bincount(of_row[~kept], np.nansum(numbers[~kept], axis=1), len(zones))
@@ -214,7 +227,10 @@ def _spellings(table: Table, column: str, known: list[str]) -> tuple[np.ndarray,
     codes, labels = table.categories(column)
     used, codes = np.unique(codes, return_inverse=True)
     labels = [labels[i] for i in used]
-    same = [str(i) if i >= 0 else "?" + fold(x) for i, x in zip(match(labels, known), labels, strict=True)]
+    same = [
+        str(i) if i >= 0 else "?" + fold(x)
+        for i, x in zip(match(labels, known), labels, strict=True)
+    ]
     merged = pd.factorize(np.array(same, dtype=object))[0]
     return merged[codes], [labels[i] for i in np.unique(merged, return_index=True)[1]]
 

@@ -77,7 +77,11 @@ def find_roles(table: Table, wishes: Wishes, vocabulary: Vocabulary) -> Roles:
     zone = None if keys and zone in UNNAMED and table.frame[zone].is_unique else zone
     rest = [column for column in usable if column not in keys]
     values, long = _counts(table, counted, rest, bool(keys), vocabulary)
-    if keys and not (zone or long) and (across := with_zones_in_a_column(table, values, wishes.level, vocabulary)):
+    if (
+        keys
+        and not (zone or long)
+        and (across := with_zones_in_a_column(table, values, wishes.level, vocabulary))
+    ):
         table, zone, values, long = across, wishes.level, across.columns[-1:], True
     elif wishes.named and not zone:
         table.column(wishes.level, "zone")
@@ -116,13 +120,18 @@ def _with_others(
     codes = {column: table.categories(column)[0] for column in others}
     distinct = {column: len(np.unique(own)) for column, own in codes.items()}
     zones = table.as_written(zone).categories(zone)[0] if zone else np.zeros(len(table), int)
-    rows, lacking = _combined(zones, *(table.categories(key)[0] for key in roles.keys)), []
+    rows = _combined(zones, *(table.categories(key)[0] for key in roles.keys))
+    lacking: list[str] = []
     worded = {column: not holds_counts(table, column) or is_time(column) for column in others}
     for column in sorted(others, key=lambda c: (c not in dropped, not worded[c], distinct[c])):
         finer = _combined(rows, codes[column])
         repeats = distinct[column] <= len(table) / 2
         numbered = not zone and not roles.keys and (column in dropped or not worded[column])
-        if finer.max() > rows.max() and not numbered and (worded[column] or repeats or column in dropped):
+        if (
+            finer.max() > rows.max()
+            and not numbered
+            and (worded[column] or repeats or column in dropped)
+        ):
             rows, lacking = finer, [*lacking, column]
     for column in lacking:
         if column not in dropped:
@@ -142,12 +151,12 @@ def _with_others(
 def _require_addable(roles: Roles, column: str, vocabulary: Vocabulary) -> None:
     """Refuse a column that is more likely misnamed, or to hold the zones, than to be lacking."""
     table = roles.table
-    if holder := vocabulary.holder(table.categories(column)[1]):
-        if holder not in roles.keys.values() and not holds_counts(table, column):
-            raise InputError(
-                f"{table.name} has a column {column!r} that the sample lacks, though its labels "
-                f"are those of {holder!r}. Rename it ({flag('rename', f'{column}={holder}')})"
-            )
+    holder = vocabulary.holder(table.categories(column)[1])
+    if holder and holder not in roles.keys.values() and not holds_counts(table, column):
+        raise InputError(
+            f"{table.name} has a column {column!r} that the sample lacks, though its labels are "
+            f"those of {holder!r}. Rename it ({flag('rename', f'{column}={holder}')})"
+        )
     if not roles.zone and not is_time(column):
         add = f" To add up over it, drop it ({flag('drop', [column])})." * bool(roles.keys)
         raise InputError(
@@ -161,7 +170,9 @@ def _remark_on_ignored(roles: Roles, ignored: list[str], distinct: dict[str, int
     for column in ignored:
         if distinct[column] == 1 and numerals.matches(table.text(column)[:1], _SCALES)[0]:
             scale = table.text(column)[0].as_py()
-            doubt(f"{table.name}: its {column!r} is {scale!r}, but the counts are used as they are.")
+            doubt(
+                f"{table.name}: its {column!r} is {scale!r}, but the counts are used as they are."
+            )
     varied = [column for column in ignored if distinct[column] > 1]
     if varied and not roles.zone:
         doubt(

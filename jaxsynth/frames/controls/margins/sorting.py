@@ -28,7 +28,7 @@ class Group:
 
 
 class Sorter:
-    """The headers of a table, or the labels in one of its columns, while their meaning is settled."""
+    """A table's headers, or the labels in one of its columns, while their meaning is settled."""
 
     def __init__(self, where: str, names: Sequence[Name], counts: np.ndarray) -> None:
         """`counts` are (names, observations)."""
@@ -88,11 +88,13 @@ class Sorter:
     def explain(self) -> list[int]:
         """Leave out the undecided names that add up others, or divide one. Returns the rest."""
         for at in [*self.undecided]:
-            if any([self._is_total(at, group) for group in self.groups]):
+            if any(self._is_total(at, group) for group in self.groups):
                 self._wholes.append(at)
                 self._leave(at, "a total")
         for at in [*self.undecided]:
-            if np.nansum(self.counts[at]) > 0 and any(self._is_subtotal(at, g) for g in self.groups):
+            if np.nansum(self.counts[at]) > 0 and any(
+                self._is_subtotal(at, g) for g in self.groups
+            ):
                 self._leave(at, "a subtotal")
         for group in self.groups:
             self._leave_subdivisions(group)

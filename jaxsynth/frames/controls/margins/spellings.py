@@ -20,7 +20,19 @@ _NUMBER = re.compile(
 )
 _END = r"\s*([+-]?(?:inf|\d+\.?\d*(?:e[+-]?\d+)?))\s*"
 _INTERVAL = re.compile(rf"([\[(\]]){_END}[,;]{_END}([\])\[])")
-_WORD_NUMBERS = "zero one two three four five six seven eight nine ten".split()
+_WORD_NUMBERS = [
+    "zero",
+    "one",
+    "two",
+    "three",
+    "four",
+    "five",
+    "six",
+    "seven",
+    "eight",
+    "nine",
+    "ten",
+]
 _AS_DIGITS = {word: str(n) for n, word in enumerate(_WORD_NUMBERS)} | dict.fromkeys(
     ("no", "none", "nil", "kein", "keine", "aucun", "aucune", "geen"), "0"
 )
@@ -153,7 +165,11 @@ def _one_end(value: float, before: str, after: str, money: frozenset[str]) -> Sp
         (_AND_MORE, False, Band(value, math.inf, True, True)),
     ):
         if pattern.search(before if is_before else after):
-            sides = (pattern.sub(" ", before), after) if is_before else (before, pattern.sub(" ", after))
+            sides = (
+                (pattern.sub(" ", before), after)
+                if is_before
+                else (before, pattern.sub(" ", after))
+            )
             return _spelt(band, *sides, money)
     return _spelt(Band(value, value, True, True), before, after, money)
 

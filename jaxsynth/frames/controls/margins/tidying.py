@@ -26,7 +26,9 @@ from jaxsynth.frames.files.table import Table
 _MOST_LABELS = 5_000
 
 
-def without_other_measures(table: Table, kept: Sequence[str | None], vocabulary: Vocabulary) -> Table:
+def without_other_measures(
+    table: Table, kept: Sequence[str | None], vocabulary: Vocabulary
+) -> Table:
     """Less the columns of margins of error, medians and the like, and of shares beside counts."""
     own = [c for c in table.columns if c not in kept and c not in vocabulary.columns]
     errors = [c for c in own if is_uncertainty(c) or (c[-1:] == "M" and c[:-1] + "E" in own)]
@@ -52,7 +54,12 @@ def filled_down(table: Table, zone: str | None, vocabulary: Vocabulary) -> Table
             break
     coded = {column: table.categories(column) for column in leading}
     blank = {c: np.array([not x for x in labels])[codes] for c, (codes, labels) in coded.items()}
-    frame, written, outer, filled = table.frame, table.written, np.ones(len(table), bool), []
+    frame, written, outer, filled = (
+        table.frame,
+        table.written,
+        np.ones(len(table), bool),
+        list[str](),
+    )
     for column in leading[:-1]:
         own = blank[column]
         if not own.any():
@@ -65,7 +72,7 @@ def filled_down(table: Table, zone: str | None, vocabulary: Vocabulary) -> Table
             written = written.assign(**{column: written[column].array.take(rows)})
         outer, filled = own, [*filled, column]
     if filled:
-        note(f"{table.name}: the labels in {listing(filled)} are repeated over the blanks below them.")
+        note(f"{table.name}: each label in {listing(filled)} holds for the blanks below it.")
     return replace(table, frame=frame, written=written)
 
 
@@ -130,11 +137,13 @@ def _without_headings(table: Table) -> Table:
     """A row with nothing but a date heads the rows below it."""
     if len(table.columns) < 3:
         return table
-    filled = sum((table.frame[column] != "").to_numpy(np.int32, na_value=0) for column in table.columns)
+    filled = sum(
+        (table.frame[column] != "").to_numpy(np.int32, na_value=0) for column in table.columns
+    )
     rows = np.flatnonzero(filled == 1)
     lone = ["".join(map(str, table.frame.iloc[row])) for row in rows[:_MOST_LABELS]]
     dated = [not label.isdecimal() and are_dates([label]) for label in lone]
-    if headings := [row for row, date in zip(rows, dated, strict=False) if date]:
+    if headings := [int(row) for row, date in zip(rows, dated, strict=False) if date]:
         note(f"{table.place(headings[0])}: left out as a heading.")
         return table.take(~np.isin(np.arange(len(table)), headings))
     return table
@@ -146,7 +155,9 @@ def _is_sparse_code(table: Table, column: str) -> bool:
     return column == table.columns[0] and blank.mean() >= 0.5
 
 
-def _blank_is_a_label(table: Table, column: str, leading: list[str], vocabulary: Vocabulary) -> bool:
+def _blank_is_a_label(
+    table: Table, column: str, leading: list[str], vocabulary: Vocabulary
+) -> bool:
     (position,) = match([column], vocabulary.columns, ids=True)
     unique = not table.frame.duplicated(leading).any()
     return position >= 0 and unique and "" in vocabulary.labels(vocabulary.columns[int(position)])

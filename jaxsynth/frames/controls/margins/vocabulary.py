@@ -86,7 +86,7 @@ class Vocabulary:
                 return len(probe.categories(column)[1]) <= _MOST_DISTINCT * _PROBE_ROWS
             return True
 
-        return list(filter(few, self.columns))
+        return list(filter(few, self.homes))
 
     def knows(self, header: str) -> bool:
         """Whether a header is written like one of the sample's labels."""
@@ -106,10 +106,11 @@ class Vocabulary:
         best = int(np.argmax([len({x.label for x in found if x}) for found in tried]))
         return tried[best], codings[best]
 
-    def title(self, name: Name) -> str | None:
+    def title(self, name: Name, other_than: Sequence[str] = ()) -> str | None:
         """The attribute that a name spells out before its label, the nearest first."""
         positions = match(name.parts[-2::-1], self.columns, ids=True)
-        return next((self.columns[at] for at in positions if at >= 0), None)
+        found = (self.columns[at] for at in positions if at >= 0)
+        return next((column for column in found if column not in other_than), None)
 
     def named(self, attribute: str) -> str:
         """With no sample, the first spelling of an attribute's name is the one that is kept."""
@@ -172,7 +173,7 @@ class Vocabulary:
 
     @cached_property
     def _probes(self) -> dict[str, Table]:
-        probes = {}
+        probes: dict[str, Table] = {}
         for table in reversed(self._tables):
             rows = np.linspace(0, len(table) - 1, _PROBE_ROWS).astype(int)
             probe = table.take(rows) if len(table) > _PROBE_ROWS else table

@@ -10,7 +10,7 @@ from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.controls.margins.advice import likely_attribute, recode_advice
 from jaxsynth.frames.controls.margins.banding import Banded, Claim
 from jaxsynth.frames.controls.margins.claims import Claimant
-from jaxsynth.frames.controls.margins.names import Name, are_dates, names_of, words_of
+from jaxsynth.frames.controls.margins.names import ANY, Name, are_dates, names_of, words_of
 from jaxsynth.frames.controls.margins.roles import Roles
 from jaxsynth.frames.controls.margins.sorting import Cell, Group, Sorter
 from jaxsynth.frames.controls.margins.vocabulary import Vocabulary
@@ -40,7 +40,7 @@ class Headers:
         return [at for at, name in enumerate(self.names) if at in known or Banded.of(name)]
 
     def sort(self, counts: np.ndarray) -> list[tuple[list[Claim], Group]]:
-        """The margins, in the order of their first columns. `counts` are (columns, observations)."""
+        """The margins, in the order of their columns. `counts` are (columns, observations)."""
         sorter, margins = Sorter(self.table, self.names, counts), []
         totals = np.nansum(counts, axis=1)
         while (crossing := self._crossing(sorter.undecided, totals)).claims:
@@ -66,13 +66,14 @@ class Headers:
         claims, cells, spare = Crossing([], dict.fromkeys(headers, ()), [])
         names = {at: self.names[at] for at in headers}
         while own := list(names):
-            taken = [*self.roles.keys.values(), *(claim.attribute for claim in claims)]
+            crossed = [claim.attribute for claim in claims]
             claim = Claimant(
                 self.vocabulary,
                 self.table,
                 list(names.values()),
                 totals[own],
-                taken if claims else self.taken,
+                [*self.roles.keys.values(), *crossed] if claims else self.taken,
+                crossed,
                 lambda at, columns: self._ask(own[at], columns),
             ).best()
             found = {at: x for at, x in zip(own, claim.found, strict=True) if x} if claim else {}
@@ -94,7 +95,11 @@ class Headers:
         if len(crossing.claims) == len(uppers) == 1 and not claim.merged:
             (upper,) = uppers
             titled = all(len(name.parts) == 2 and name.parts[0] == upper for name in names)
-            if titled and upper != claim.attribute and not words_of(upper) & words_of(claim.attribute):
+            if (
+                titled
+                and upper != claim.attribute
+                and not words_of(upper) & words_of(claim.attribute)
+            ):
                 doubt(
                     f"{self.table}: the sample has no column {upper!r}, so the categories under it "
                     f"were matched to {claim.attribute!r}. Say which is meant "
@@ -111,8 +116,10 @@ class Headers:
     def _advice(self, unknown: list[int]) -> str:
         """A `recode` for the attribute that the first header names, or that the others suggest."""
         vocabulary, first = self.vocabulary, self.names[unknown[0]]
-        labels = [x.last for at in unknown if (x := self.names[at]).path[-1:] != ("*",)]
+        labels = [x.last for at in unknown if (x := self.names[at]).path[-1:] != (ANY,)]
         labels = list(dict.fromkeys(labels))
+        if are_dates(labels):
+            return ""
         words = words_of(f"{Path(self.table).stem} {first.text}")
         if likely := likely_attribute(vocabulary, labels, words, self.taken):
             return recode_advice(likely[0], vocabulary.labels(likely[0]), likely[1])
@@ -125,20 +132,22 @@ class Headers:
     def _unknown(self, unknown: list[int], advice: str) -> str:
         table, vocabulary, name = self.roles.table, self.vocabulary, self.names[unknown[0]]
         header, headers, keys = name.text, self._headers(unknown), self.roles.keys
-        said = f"{self.table}: column {header!r} is neither a column of the sample nor a label in one."
+        said = (
+            f"{self.table}: column {header!r} is neither a column of the sample nor a label in one."
+        )
         claimed = self.taken[len(keys) :]
         if not claimed and not advice and not Banded.of(name):
             holder = vocabulary.holder(table.categories(header)[1])
             if holder and len(headers) <= 2:
                 rename = flag("rename", f"{header}={holder}")
                 return f"{said} Its values are labels of {holder!r}: rename it ({rename})"
-        if not self.roles.zone and header == table.columns[0] and not advice.startswith(" If"):
-            said, advice = f"{said} If it holds the zones, say so ({flag('zone', header)}).", ""
+        if not self.roles.zone and header == table.columns[0] and repr(name.last) not in advice:
+            said += f" If it holds the zones, say so ({flag('zone', header)})."
         elif keys and not claimed and not advice:
             counts = flag("count", headers[-1])
             return f"{said} If the table has several columns of numbers, name the counts ({counts})"
         near = [title] if (title := vocabulary.title(name)) else claimed or vocabulary.categorical
-        known = [label for column in near for label in vocabulary.labels(column)[:200]]
+        known = list(dict.fromkeys(x for column in near for x in vocabulary.labels(column)[:200]))
         said += f" {suggest(name.last, known)}{advice}"
         return said + f" If it is no control, drop it ({flag('drop', headers)})" * bool(claimed)
 
