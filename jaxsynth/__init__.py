@@ -14,7 +14,7 @@ from jaxsynth._backend.errors import (
     Status,
 )
 from jaxsynth._version import __version__
-from jaxsynth.alignment.draw_outcomes import draw_outcomes
+from jaxsynth.alignment.draws.draw_outcomes import draw_outcomes
 from jaxsynth.alignment.logit_scale import apply_shifts, logit_scale, logit_scale_binary
 from jaxsynth.alignment.multiplicative_scale import multiplicative_scale
 from jaxsynth.alignment.scaling import Alignment

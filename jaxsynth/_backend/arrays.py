@@ -58,6 +58,11 @@ def integer_dtype(like: Array) -> DType:
     return jax.dtypes.canonicalize_dtype(np.int64) if is_jax(like) else namespace(like).int64
 
 
+def index_dtype(like: Array, size: int) -> DType:
+    """The dtype that indexes `size` places fastest. NumPy and PyTorch would widen an int32."""
+    return jnp.int32 if is_jax(like) and size < 2**31 else integer_dtype(like)
+
+
 def full(shape: tuple[int, ...], value: float, like: Array, dtype: DType = None) -> Array:
     """A constant array beside `like`, and of its dtype unless another is given."""
     dtype = like.dtype if dtype is None else dtype

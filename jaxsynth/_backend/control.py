@@ -3,7 +3,7 @@
 import functools
 import inspect
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeVar, cast
 
 import jax
@@ -49,6 +49,21 @@ def while_loop(
     return state
 
 
+def while_any(
+    needed: Callable[[State], Array], step: Callable[[State], State], state: State
+) -> State:
+    """Apply `step` while any value is `needed`. A step that is not needed must do no harm.
+
+    Under `vmap` all members step together, which spares a copy of the state in each step.
+    """
+
+    def proceed(state: State) -> Array:
+        flags = needed(state)
+        return _any_member(flags) if is_jax(flags) else namespace(flags).any(flags)
+
+    return while_loop(proceed, step, state)
+
+
 def scan(
     step: Callable[[State, Any], tuple[State, Any]], state: State, inputs: Any
 ) -> tuple[State, Any]:
@@ -68,6 +83,16 @@ def cond(condition: Array, if_true: Callable[[], R], if_false: Callable[[], R]) 
     if is_jax(condition):
         return cast(R, jax.lax.cond(condition, if_true, if_false))
     return if_true() if bool(condition) else if_false()
+
+
+def switch(index: Array, makers: Sequence[Callable[[], Array]]) -> Array:
+    """`makers[index]()`, or the last one's. JAX makes all, so they should be cheap and fusible."""
+    if not is_jax(index):
+        return makers[min(int(index), len(makers) - 1)]()
+    chosen = makers[-1]()
+    for place, make in enumerate(makers[:-1]):
+        chosen = jnp.where(index == place, make(), chosen)
+    return chosen
 
 
 def tree_map(function: Callable[..., Any], tree: State, *others: State) -> State:

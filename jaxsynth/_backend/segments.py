@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, constant, full, is_jax, is_torch, namespace, to_numpy
-from jaxsynth._backend.indexing import take_rows
+from jaxsynth._backend.indexing import UNCHECKED, take_rows
 
 
 def segment_sum(values: Array, segments: Array, count: int) -> Array:
@@ -79,26 +79,21 @@ def look_up(table: Array, segments: Array | None) -> Array:
     return xp.reshape(rows, (*segments.shape, *entry))
 
 
-def segment_max(values: Array, segments: Array, count: int) -> Array:
-    """The largest of each segment's `values`, or 0 if that is more; both are (problems, rows)."""
-    largest = full((values.shape[0], count), 0, values)
+def segment_min(values: Array, segments: Array, count: int, most: float) -> Array:
+    """The least of each segment's `values`, or `most` if that is less; both are (rows,)."""
+    least = full((count,), most, values)
     if is_torch(values):
-        return largest.scatter_reduce(1, segments, values, "amax")
-    problems = np.arange(values.shape[0])[:, None]
+        return least.scatter_reduce(0, segments, values, "amin")
     if is_jax(values):
-        return largest.at[problems, segments].max(values)
-    found = to_numpy(largest).copy()
-    np.maximum.at(found, (problems, to_numpy(segments)), to_numpy(values))
-    return constant(found, values)
+        return least.at[segments].min(values, **UNCHECKED)
+    np.minimum.at(to_numpy(least), to_numpy(segments), to_numpy(values))
+    return least
 
 
-def order_within(values: Array, segments: Array | None) -> Array:
-    """The stable order of (problems, rows) that sorts by segment, and then by value."""
-    xp = namespace(values)
-    if segments is not None and is_jax(values):
+def order_within(values: Array, segments: Array) -> Array:
+    """The stable order of (rows,) that sorts by segment, and then by value."""
+    if is_jax(values):
         return jnp.lexsort((values, segments))
-    order = xp.argsort(values, axis=1, stable=True)
-    if segments is None:
-        return order
-    second = xp.argsort(xp.take_along_axis(segments, order, axis=1), axis=1, stable=True)
-    return xp.take_along_axis(order, second, axis=1)
+    xp = namespace(values)
+    order = xp.argsort(values, stable=True)
+    return take_rows(order, xp.argsort(take_rows(segments, order), stable=True))

@@ -49,16 +49,24 @@ def in_label_order(
     weights: ArrayLike | None,
     groups: ArrayLike | None,
     binary: bool,
+    **others: ArrayLike | None,
 ) -> list[ArrayLike]:
-    """The four arrays in the order of the labels of `values`. `names` are for the first two."""
+    """The arrays in the order of the labels of `values`. `names` are for the first two.
+
+    The `others` are any of `free`, `ids` and `scores`.
+    """
     outcomes = () if binary else ("outcomes",)
     # Shifts have an axis of outcomes even for an event.
     by_outcome = ("outcomes",) if names[1] == "shifts" else outcomes
+    of_values = "individuals", *outcomes
+    of_table = by_outcome if groups is None else ("groups", *by_outcome)
+    axes = {"free": of_table, "ids": ("individuals",), "scores": of_values}
     return follow_labels(
-        (names[0], values, ("individuals", *outcomes)),
-        (names[1], table, by_outcome if groups is None else ("groups", *by_outcome)),
+        (names[0], values, of_values),
+        (names[1], table, of_table),
         ("weights", weights, ("individuals",)),
         ("groups", groups, ("individuals",)),
+        *((name, value, axes[name]) for name, value in others.items()),
         numbered=["groups"],
     )
 

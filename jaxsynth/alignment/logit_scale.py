@@ -18,6 +18,7 @@ from jaxsynth._backend.control import jit
 from jaxsynth._backend.errors import InputError, Status
 from jaxsynth._backend.huge_pages import on_huge_pages
 from jaxsynth._backend.results import report, warn_if_uncountable
+from jaxsynth.alignment.free import read_free, without_free
 from jaxsynth.alignment.inputs import (
     Form,
     Individuals,
@@ -45,6 +46,7 @@ def logit_scale(
     method: str = "auto",
     tol: float | None = None,
     max_iter: int = 1000,
+    free: ArrayLike | None = None,
 ) -> Alignment:
     """Align probabilities to expected counts by adding a constant to each outcome's logit.
 
@@ -73,6 +75,10 @@ def logit_scale(
         than half a person.
     max_iter
         The most steps for any group.
+    free
+        True for each outcome that has no target: (outcomes,), or any shape that broadcasts to the
+        targets'. Their entries in `targets` are ignored, and may be NaN. They share what the
+        other outcomes leave, and keep their odds against each other.
 
     Returns
     -------
@@ -93,7 +99,8 @@ def logit_scale(
     >>> fit.shifts.round(4)
     array([ 0.2876, -0.2876])
     """
-    return _align(probabilities, targets, weights, groups, logits, method, tol, max_iter, False)
+    arrays = probabilities, targets, weights, groups, free
+    return _align(*arrays, logits, method, tol, max_iter, False)
 
 
 def logit_scale_binary(
@@ -130,7 +137,7 @@ def logit_scale_binary(
     >>> logit_scale_binary([0.0, 0.2, 0.4, 1.0], 1.85).probabilities.round(4)
     array([0.    , 0.3077, 0.5423, 1.    ])
     """
-    return _align(p, target, weights, groups, logits, method, tol, max_iter, True)
+    return _align(p, target, weights, groups, None, logits, method, tol, max_iter, True)
 
 
 def apply_shifts(
@@ -200,6 +207,7 @@ def _align(
     targets: ArrayLike,
     weights: ArrayLike | None,
     groups: ArrayLike | None,
+    free: ArrayLike | None,
     logits: bool,
     method: str,
     tol: float | None,
@@ -208,29 +216,33 @@ def _align(
 ) -> Alignment:
     require_choice("method", method, METHODS)
     names = ("p", "target") if binary else ("probabilities", "targets")
-    values, targets, weights, groups = in_label_order(
-        names, values, targets, weights, groups, binary
+    values, targets, weights, groups, free = in_label_order(
+        names, values, targets, weights, groups, binary, free=free
     )
-    backend = resolve(values, targets, weights, groups)
+    backend = resolve(values, targets, weights, groups, free)
     given, leading = read_individuals(backend, names[0], values, weights, groups, binary)
     targets = backend.floats(targets, names[1])
     outcomes = None if binary else given.values.shape[-1]
     form = read_form(
         given, leading, names[1], targets, logits=logits, binary=binary, outcomes=outcomes
     )
+    free = read_free(backend, free, names[1], targets)
     tolerance = backend.floats(backend.tolerance(tol), "tol")
     max_iter = min(require_integer("max_iter", max_iter), 2**31 - 1)
     kernel = on_huge_pages(scale, _result_shape(given, form), targets)
-    fit = kernel(given, targets, tolerance, max_iter, form=form, method=method)
+    fit = kernel(given, targets, free, tolerance, max_iter, form=form, method=method)
     if is_traced(fit.status):
         return fit
+    targets = without_free(targets, free)
     refuse_bad_input(names, given, targets, form, fit.status)
     function = "logit_scale_binary" if binary else "logit_scale"
-    warn_if_uncountable(function, targets, 0 if binary else 1, tol)
+    warn_if_uncountable(
+        function, targets if free is None else fit.achieved, 0 if binary else 1, tol
+    )
     return report(
         fit,
         function,
-        lambda place: explain(given, targets, form, fit.status, fit.shifts, place),
+        lambda place: explain(given, targets, free, form, fit.status, fit.shifts, place),
     )
 
 
@@ -262,6 +274,7 @@ def refuse_bad_input(
 def explain(
     given: Individuals,
     targets: Array,
+    free: Array | None,
     form: Form,
     status: Array,
     shifts: Array,
@@ -271,8 +284,9 @@ def explain(
     status = to_numpy(status)
     can, weights = one_group(given, form, place)
     wanted = _targets_at(targets, form, status, place)
+    left_free = None if free is None else _targets_at(free, form, status, place) > 0
     if status[place] != Status.INFEASIBLE:
-        if not form.binary and abs(wanted.sum() - weights.sum()) > PERSON_SLACK:
+        if not form.binary and free is None and abs(wanted.sum() - weights.sum()) > PERSON_SLACK:
             return (
                 f"The targets add up to {number(wanted.sum())}, but there are "
                 f"{number(weights.sum())} individuals. Make the two agree, or loosen tol."
@@ -281,7 +295,7 @@ def explain(
     names = [f"outcome {a}" for a in range(can.shape[1])]
     if form.binary:
         wanted, names = np.array([wanted, weights.sum() - wanted]), ["the event", "no event"]
-    return describe_reach(can, weights, wanted, to_numpy(shifts)[place], names)
+    return describe_reach(can, weights, wanted, to_numpy(shifts)[place], names, left_free)
 
 
 def _targets_at(targets: Array, form: Form, status: Array, place: tuple[int, ...]) -> Array:

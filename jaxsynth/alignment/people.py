@@ -180,13 +180,6 @@ def group_sums(values: Array, groups: Array | None, count: int) -> Array:
     return (sums + plain_sums((values - fixed)[..., None], groups, count))[..., 0]
 
 
-def group_sizes(groups: Array, count: int) -> Array:
-    """How many individuals each group has."""
-    if count == 1:  # XLA would spend seconds counting constant ids while it compiles.
-        return full((groups.shape[0], 1), groups.shape[1], groups)
-    return segment_sum(namespace(groups).ones_like(groups), groups, count)
-
-
 def plain_sums(values: Array, groups: Array | None, count: int) -> Array:
     """(problems, individuals, outcomes) added up by group, with ordinary operations."""
     if groups is None:

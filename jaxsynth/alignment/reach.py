@@ -5,6 +5,7 @@ individuals who can have one of them. The shifts of such a set grow without boun
 to try the sets of the k largest shifts.
 """
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -34,12 +35,22 @@ def shortfall(people: Population, targets: Array, shifts: Array) -> Array:
 
 
 def describe_reach(
-    can: Array, weights: Array, targets: Array, shifts: Array, names: Sequence[str]
+    can: Array,
+    weights: Array,
+    targets: Array,
+    shifts: Array,
+    names: Sequence[str],
+    free: Array | None = None,
 ) -> str:
     """Say which targets of one infeasible group are out of reach. Takes NumPy arrays.
 
     `can` is (individuals, outcomes), and `names` has a phrase for each outcome.
     """
+    if free is not None and free.any():
+        can = np.column_stack([can[:, ~free], can[:, free].any(axis=1)])
+        targets = np.append(targets[~free], weights.sum() - targets[~free].sum())
+        shifts = np.append(shifts[~free], shifts[free][0])
+        names = [*itertools.compress(names, ~free), "the free outcomes"]
     order = np.argsort(-shifts, kind="stable")
     singles = [[a] for a in range(len(targets))]
     larger = [sorted(order[:k]) for k in range(2, len(targets) - 1)]

@@ -10,10 +10,12 @@ from jaxsynth._backend.implicit import detach, implicit_root
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.results import SolverResult, result, status_of
 from jaxsynth._backend.segments import look_up
+from jaxsynth.alignment.free import pool_of, pooled, without_free
 from jaxsynth.alignment.inputs import Form, Individuals, flatten_people, flatten_table
 from jaxsynth.alignment.people import (
     Population,
     as_terms,
+    expected_counts,
     group_sums,
     plain_sums,
     shifted_table,
@@ -53,13 +55,21 @@ class Alignment(SolverResult):
 
 @jit
 def scale(
-    given: Individuals, targets: Array, tol: Array, max_iter: int, *, form: Form, method: str
+    given: Individuals,
+    targets: Array,
+    free: Array | None,
+    tol: Array,
+    max_iter: int,
+    *,
+    form: Form,
+    method: str,
 ) -> Alignment:
     """Logit scaling on arrays as the caller shaped them."""
     xp = namespace(targets)
     targets = flatten_table(targets[..., None] if form.binary else targets, given, form)
     people, known = flatten_people(given, form, targets.shape[1])
-    fit = scale_flat(people, known, targets, tol, max_iter, method)
+    free = None if free is None else flatten_table(free, given, form)
+    fit = scale_flat(people, known, targets, free, tol, max_iter, method)
     groups = () if given.groups is None else (targets.shape[1],)
     probabilities, achieved = (
         x[..., 0] if form.binary else x for x in (fit.probabilities, fit.achieved)
@@ -73,9 +83,53 @@ def scale(
 
 
 def scale_flat(
+    people: Population,
+    known: Array,
+    targets: Array,
+    free: Array | None,
+    tol: Array,
+    max_iter: int,
+    method: str,
+) -> Alignment:
+    """Logit scaling on a flat batch. The `free` outcomes all get the shift of their pool."""
+    if free is None:
+        return _scale_all(people, known, targets, tol, max_iter, method)
+    xp, pool, count = namespace(targets), pool_of(free, -1), targets.shape[1]
+    targets = without_free(targets, free)
+    total = group_sums(weights_of(people), people.groups, count)[..., None]
+    rest = total - xp.sum(targets, axis=-1, keepdims=True)
+    targets = xp.where(pool & ~_is_nobody(rest, total), rest, targets)
+    # Pooling could hide a negative probability.
+    targets = xp.where(valid_groups(detach(people), count)[..., None], targets, math.nan)
+    fit = _scale_all(pooled(people, free), known, targets, tol, max_iter, method)
+
+    shared = xp.sum(xp.where(pool, fit.shifts, 0.0), axis=-1, keepdims=True)
+    shifts = xp.where(free, shared, fit.shifts)
+    shifts = _centred(shifts, shifts == -math.inf)
+    probabilities = shifted_table(people, as_terms(shifts, people.logits))
+    aligned = detach(Population(probabilities, people.weights, people.groups, False))
+    achieved, _ = expected_counts(aligned, xp.zeros_like(detach(shifts)))
+    return Alignment(fit.status, fit.iterations, fit.residual, probabilities, shifts, achieved)
+
+
+def _is_nobody(rest: Array, total: Array) -> Array:
+    """Whether the targets leave no more of the total than rounding errors."""
+    xp = namespace(total)
+    return rest <= xp.clip(4 * float(xp.finfo(total.dtype).eps) * total, max=PERSON_SLACK)
+
+
+def _centred(shifts: Array, closed: Array) -> Array:
+    """-∞ for the `closed` outcomes, and the other shifts less their mean."""
+    xp = namespace(shifts)
+    shifts = xp.where(closed, 0.0, shifts)
+    mean = xp.sum(shifts, axis=-1) / xp.sum(xp.astype(~closed, shifts.dtype), axis=-1)
+    return xp.where(closed, -math.inf, shifts - mean[..., None])
+
+
+def _scale_all(
     people: Population, known: Array, targets: Array, tol: Array, max_iter: int, method: str
 ) -> Alignment:
-    """Logit scaling on a flat batch. A last outcome without a target gets the rest."""
+    """Align every outcome. A last outcome without a target gets the rest."""
     xp = namespace(targets)
     eps = float(xp.finfo(targets.dtype).eps)
     valid = known[:, None] & xp.all(non_negative(targets), axis=-1)
@@ -83,8 +137,7 @@ def scale_flat(
     targets = asked = xp.where(valid[..., None], targets, 0.0)
     if targets.shape[-1] < people.values.shape[-1]:
         total = group_sums(weights_of(people), people.groups, targets.shape[1])[..., None]
-        everyone = total - asked <= xp.clip(4 * eps * total, max=PERSON_SLACK)
-        targets = xp.where(everyone, total, asked)
+        targets = xp.where(_is_nobody(total - asked, total), total, asked)
         targets = xp.concat([targets, total - targets], axis=-1)
 
     best, iterations = solve(detach(people), detach(targets), valid, tol, max_iter, method)
@@ -108,8 +161,6 @@ def scale_flat(
     solvable = ~(refused | (status == int(Status.INFEASIBLE)))
     root = implicit_root(_equations, _solve_equations, best.shifts, (people, targets, solvable))
     closed = closed_outcomes(targets)
-    root = xp.where(closed, 0.0, root)
-    mean = xp.sum(root, axis=-1) / xp.sum(xp.astype(~closed, root.dtype), axis=-1)
 
     def spoilt(table: Array) -> Array:
         return xp.where(refused[..., None], math.nan, table)
@@ -120,7 +171,7 @@ def scale_flat(
         iterations,
         xp.where(refused, math.nan, residual),
         shifted_table(people, spoilt(terms)),
-        spoilt(xp.where(closed, -math.inf, root - mean[..., None])),
+        spoilt(_centred(root, closed)),
         spoilt(best.counts),
     )
 

@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from jaxsynth.alignment.draw_outcomes import METHODS
+from jaxsynth.alignment.draws.draw_outcomes import METHODS
 from jaxsynth.cli import flags
 from jaxsynth.frames.alignment.align import align, alignment_results
 

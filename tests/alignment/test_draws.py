@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import binom
 
 from jaxsynth import InputError, draw_outcomes, logit_scale
-from jaxsynth.alignment.repair import repair
 
 MEMBERS = 20_000
 ROW = [0.5, 0.3, 0.2]
@@ -153,15 +152,6 @@ def test_four_equal_rows_and_members_that_do_not_depend_on_their_number():
     assert {tuple(row) for row in many} == set(itertools.permutations([0, 1, 2, 2]))
 
 
-def test_a_repair_follows_a_chain_of_outcomes_or_says_that_there_is_none():
-    claims = np.array([[[1.0, 1, 0], [1, 2, 0], [0, 1, 1]]] * 2)
-    claims[1, 2, 2] = 0
-    drawn, counts = np.array([[0, 0, 1]] * 2), np.ones((2, 1, 3), int)
-    drawn, met = repair(drawn, claims, 0 * drawn, counts, counts, np.ones((2, 1), bool))
-    assert drawn[0].tolist() == [0, 1, 2]
-    assert met.tolist() == [[True], [False]]
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -169,7 +159,7 @@ def test_a_repair_follows_a_chain_of_outcomes_or_says_that_there_is_none():
         ({"counts": [0.5, 1.5, 0]}, "whole numbers"),
         ({"counts": [3, -1, 0]}, r"counts\[1\] is -1"),
         ({"counts": [0, 0, 2]}, "counts cannot be drawn.* range is"),
-        ({"counts": [1, 1, 0], "method": "sort"}, "for two outcomes, not 3"),
+        ({"counts": [1, 1, 0], "method": "sidewalk"}, "for two outcomes, not 3"),
         ({"method": "sidewalk"}, "none are given"),
     ],
 )

@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxsynth._backend.checks import number, require_choice
 from jaxsynth._backend.errors import ConvergenceError, ConvergenceWarning, InputError, Status, warn
-from jaxsynth.alignment.draw_outcomes import METHODS, draw_outcomes
+from jaxsynth.alignment.draws.draw_outcomes import METHODS, draw_outcomes
 from jaxsynth.alignment.logit_scale import apply_shifts, logit_scale, logit_scale_binary
 from jaxsynth.alignment.reach import describe_reach
 from jaxsynth.frames.alignment.columns import find_columns, read_probabilities

@@ -1,0 +1,1 @@
+"""`draw_outcomes`: from probabilities to outcomes, independently or with exact counts."""

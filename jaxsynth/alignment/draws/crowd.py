@@ -1,0 +1,127 @@
+"""All the people of a batch in one line, and what their groups add up to.
+
+A person's values are (people,) or (outcomes, people), and a group's are (groups,) or (outcomes,
+groups). The groups of all problems and members are numbered through, so the methods that draw know
+nothing of batches. An *amount* is the part of a person's weight that an outcome holds.
+"""
+
+import math
+from dataclasses import dataclass
+
+from jaxsynth._backend.arrays import Array, arange, full, integer_dtype, namespace
+from jaxsynth._backend.indexing import take_rows
+from jaxsynth._backend.segments import segment_min, segment_sum
+from jaxsynth.alignment.draws.luck import Luck
+
+_FEW = 4
+"""Up to so many cells, a sum for each is faster than a scatter."""
+TALLY_ERROR = 2.0**-10
+"""By what part of a person a tally of amounts may be out, at the very worst."""
+
+
+@dataclass(frozen=True)
+class Crowd:
+    """Who is in which group, with what weight and what luck."""
+
+    groups: Array
+    count: int
+    """The number of groups."""
+    size: int
+    """The people of one problem: no group has more."""
+    weights: Array | None
+    """In units of the group's heaviest person."""
+    luck: Luck
+
+    def numbers(self, stop: int) -> Array:
+        """0 to `stop` - 1, in the dtype that indexes fastest."""
+        return namespace(self.groups).astype(arange(stop, self.groups), self.groups.dtype)
+
+    @property
+    def rows(self) -> Array:
+        """Each person's position."""
+        return self.numbers(self.groups.shape[0])
+
+    def own(self, table: Array) -> Array:
+        """Each person's entry of (groups,) or (outcomes, groups), or what broadcasts to that."""
+        if self.count == 1:
+            return table
+        if table.ndim == 1:
+            return take_rows(table, self.groups)
+        return take_rows(namespace(table).reshape(table, (-1,)), self._cells(table.shape[0]))
+
+    def total(self, values: Array) -> Array:
+        """The `tally` of each group, from (people,) or (outcomes, people)."""
+        xp = namespace(values)
+        if values.ndim == 1 or self.count == 1:
+            return tally(values, self.groups, self.count, self.size)
+        outcomes = values.shape[0]
+        flat, cells = (xp.reshape(x, (-1,)) for x in (values, self._cells(outcomes)))
+        return xp.reshape(tally(flat, cells, outcomes * self.count, self.size), (outcomes, -1))
+
+    def total_by(self, classes: Array, count: int, values: Array) -> Array:
+        """The `tally` (classes, groups) of people who each belong to one of `count` classes."""
+        xp = namespace(values)
+        cells = xp.astype(classes, self.groups.dtype) * self.count + self.groups
+        return xp.reshape(tally(values, cells, count * self.count, self.size), (count, -1))
+
+    def largest(self, values: Array) -> Array:
+        """The largest of each group's values, or 0 if that is more."""
+        xp = namespace(values)
+        if self.count == 1:
+            return xp.clip(xp.max(values, keepdims=True), min=0.0)
+        return -segment_min(-values, self.groups, self.count, 0.0)
+
+    def _cells(self, outcomes: int) -> Array:
+        return self.numbers(outcomes)[:, None] * self.count + self.groups[None, :]
+
+
+def tally(values: Array, cells: Array, count: int, most: int) -> Array:
+    """Sums by cell that do not depend on the order of adding, and so not on the order of the rows.
+
+    Booleans and integers give integers. Floats, from 0 to 1, are cut into runs of so few bits that
+    `most` of them add up exactly as integers. With one cell, `values` may have a leading axis.
+    """
+    xp, whole = namespace(values), integer_dtype(values)
+    if not xp.isdtype(values.dtype, "real floating"):
+        return _add(xp.astype(values, cells.dtype), cells, count)
+    # NumPy adds its integers by cell as float64.
+    width = max(1, (52 if whole == xp.int64 else 30) - most.bit_length())
+    sums, scale = 0, 1.0
+    for _ in range(math.ceil(math.log2(most / TALLY_ERROR) / width)):
+        values, scale = values * 2.0**width, scale * 2.0**-width
+        digits = xp.round(values)
+        values = values - digits
+        sums = sums + scale * xp.astype(_add(xp.astype(digits, whole), cells, count), values.dtype)
+    return sums
+
+
+def _add(values: Array, cells: Array, count: int) -> Array:
+    xp = namespace(values)
+    if count == 1:
+        return xp.sum(values, axis=-1, keepdims=True, dtype=values.dtype)
+    if count <= _FEW:
+        return xp.stack(
+            [xp.sum(xp.where(cells == k, values, 0), dtype=values.dtype) for k in range(count)]
+        )
+    return segment_sum(values, cells, count)
+
+
+def one_hot(drawn: Array, outcomes: int) -> Array:
+    """Who has which outcome, as (outcomes, people)."""
+    return namespace(drawn).astype(arange(outcomes, drawn), drawn.dtype)[:, None] == drawn[None, :]
+
+
+def first_largest(values: Array) -> Array:
+    """`argmax` over the outcomes as int32, by operations that a CPU does on many people at once."""
+    xp, outcomes = namespace(values), values.shape[0]
+    index = xp.astype(arange(outcomes, values), xp.int32)[:, None]
+    best = values == xp.max(values, axis=0, keepdims=True)
+    return xp.min(xp.where(best, index, full((), outcomes - 1, index)), axis=0)
+
+
+def crumb(like: Array) -> float:
+    """A part of a person that is no more than rounding errors."""
+    xp = namespace(like)
+    if not xp.isdtype(like.dtype, "real floating"):
+        return 0
+    return 2.0**-30 if like.dtype == xp.float64 else 2.0**-20

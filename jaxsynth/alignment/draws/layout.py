@@ -1,0 +1,68 @@
+"""From a batch of problems, and the members that draw for each, to one line of people and back."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxsynth._backend.arrays import Array, arange, full, index_dtype, namespace
+from jaxsynth._backend.batches import flatten_batch, restore_batch
+from jaxsynth.alignment.draws.crowd import Crowd
+from jaxsynth.alignment.draws.luck import Ids, Luck
+from jaxsynth.alignment.people import Population
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The axes of the draws."""
+
+    batch: tuple[int, ...]
+    """Those of the problems."""
+    keys: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The batch, broadcast against the keys."""
+        return np.broadcast_shapes(self.keys.shape, self.batch)
+
+    def for_each_draw(self, array: Array) -> Array:
+        """(problems or 1, ...) as (draws, ...)."""
+        flat = namespace(array).broadcast_to(array, (math.prod(self.batch), *array.shape[1:]))
+        return flatten_batch(restore_batch(flat, self.batch), self.shape, array.ndim - 1)
+
+    def line(self, array: Array) -> Array:
+        """(problems, n) as (draws × n,), or (problems, n, outcomes) as (outcomes, draws × n)."""
+        flat = namespace(array).reshape(self.for_each_draw(array), (-1, *array.shape[2:]))
+        return flat if flat.ndim == 1 else flat.mT
+
+    def by_draw(self, line: Array) -> Array:
+        """A value for each person or group, in the shape of the draws."""
+        return namespace(line).reshape(line, (*self.shape, -1))
+
+    def worst(self, status: Array) -> Array:
+        """For each problem's groups, the largest status that any of its draws has."""
+        spare = (1,) * (len(self.shape) - len(self.batch)) + self.batch
+        shared = tuple(axis for axis, length in enumerate(spare) if length == 1)
+        xp, status = namespace(status), self.by_draw(status)
+        return xp.reshape(xp.max(status, axis=shared) if shared else status, (*self.batch, -1))
+
+    def luck(self, ids: Ids | None, people: Population) -> Luck:
+        """Everyone's random numbers. Without ids, a person's id is the row's number."""
+        xp, (_, size, outcomes) = namespace(people.values), people.values.shape
+        if ids is None:
+            low = xp.astype(arange(size, people.values), xp.int32)[None, :]
+            high = full((1, 1), 0, low)
+        else:
+            shape = (1,) if ids.low.ndim == 1 else self.shape
+            low, high = (flatten_batch(word, shape, 1) for word in ids.words())
+        each = np.broadcast_to(np.arange(self.keys.size).reshape(self.keys.shape), self.shape)
+        return Luck.of(self.keys.ravel()[each.ravel()], low, high, outcomes)
+
+    def crowd(self, people: Population, count: int, luck: Luck) -> Crowd:
+        """All draws' people, in `count` groups for each draw, and as yet without weights."""
+        xp, size, draws = namespace(people.values), people.values.shape[1], math.prod(self.shape)
+        dtype = index_dtype(people.values, draws * max(size, count) * people.values.shape[2] ** 2)
+        groups = full((1, size), 0, luck.low) if people.groups is None else people.groups
+        firsts = xp.astype(arange(draws, groups), dtype)[:, None] * count
+        groups = xp.astype(self.for_each_draw(groups), dtype) + firsts
+        return Crowd(xp.reshape(groups, (-1,)), draws * count, size, None, luck)

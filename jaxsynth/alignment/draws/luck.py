@@ -1,0 +1,73 @@
+"""Each person's own random numbers. They depend on the key and the id, and on nothing else."""
+
+from dataclasses import dataclass
+
+from jaxsynth._backend.arrays import Array, namespace
+from jaxsynth._backend.random import bits_to_uniform, random_bits, stir
+from jaxsynth._backend.results import result
+
+ORDER, COIN, NOISE = range(3)
+"""The streams: for a place in line, for a toss-up, and from `NOISE` on, one for each outcome."""
+
+_ODD = -1640531527
+"""2³² over the golden ratio. Its multiples spread consecutive numbers over all 32 bits."""
+
+
+@result
+class Ids:
+    """Integers of up to 64 bits, as (..., individuals)."""
+
+    low: Array
+    """The ids themselves or, if `high` is given, their lower 32 bits."""
+    high: Array | None
+    """The upper 32 bits, for JAX outside its 64-bit mode."""
+
+    def words(self) -> tuple[Array, Array]:
+        """The lower and the upper half as int32, which are the same whatever the ids' dtype."""
+        xp = namespace(self.low)
+        low, limits = xp.astype(self.low, xp.int32), xp.iinfo(self.low.dtype)
+        if self.high is not None:
+            return low, xp.astype(self.high, xp.int32)
+        if limits.bits > 32:
+            return low, xp.astype(self.low >> 32, xp.int32)
+        return low, low >> 31 if limits.min < 0 else xp.zeros_like(low)
+
+
+@dataclass(frozen=True)
+class Luck:
+    """The random numbers of all problems' people, end to end: (problems × individuals,)."""
+
+    seeds: Array
+    """(problems, streams, 2)."""
+    low: Array
+    """The ids' words: (problems, individuals), where an axis of length 1 is shared."""
+    high: Array
+
+    @staticmethod
+    def of(keys: Array, low: Array, high: Array, outcomes: int) -> "Luck":
+        """From a key for each problem."""
+        return Luck(random_bits(keys, (NOISE + outcomes, 2), low), low, high)
+
+    def bits(self, stream: int) -> Array:
+        """32 bits for each person. Ids that share their upper half never share these."""
+        return self._streams(stream, stream + 1)[0, :]
+
+    def uniform(self, stream: int, like: Array) -> Array:
+        """A value strictly between 0 and 1 for each person."""
+        return bits_to_uniform(self.bits(stream), like)
+
+    def noise(self, like: Array) -> Array:
+        """A uniform value for each outcome and person."""
+        return bits_to_uniform(self._streams(NOISE, self.seeds.shape[1]), like)
+
+    def _streams(self, start: int, stop: int) -> Array:
+        xp = namespace(self.seeds)
+        first, second = (self.seeds[:, start:stop, k].mT[..., None] for k in range(2))
+        mixed = stir(first + self.low[None, ...] * _ODD) ^ stir(second ^ self.high[None, ...])
+        return xp.reshape(stir(mixed), (stop - start, -1))
+
+
+def fresh_bits(bits: Array, turn: Array) -> Array:
+    """Random bits that are unrelated to `bits`, and to those of any other `turn`."""
+    xp = namespace(bits)
+    return stir(stir(bits + (xp.astype(turn, xp.int32) + 1) * _ODD))

@@ -1,0 +1,161 @@
+"""Give out the outcomes so that the counts are met and the sum of people's scores is highest.
+
+Everyone then has the outcome at which their score plus their group's shift is highest, so a small
+change in the group moves only the few who were on a border. With two outcomes the shift is a
+threshold. With more, thresholds come near, and chains of single moves finish the work.
+"""
+
+import math
+from typing import NamedTuple
+
+from jaxsynth._backend.arrays import Array, full, namespace
+from jaxsynth._backend.control import while_any
+from jaxsynth.alignment.draws.chains import Market, balance, losses
+from jaxsynth.alignment.draws.crowd import Crowd, crumb, first_largest, one_hot
+from jaxsynth.alignment.draws.cycles import settle
+from jaxsynth.alignment.draws.luck import COIN
+from jaxsynth.alignment.draws.quotas import Quotas
+from jaxsynth.alignment.draws.threshold import cut
+
+_NEAR = 3
+"""Once a group is short of so few typical people, single moves are faster than thresholds."""
+_PROGRESS = 0.8
+"""A step has done well if it leaves at most this part of the shortage."""
+_PATIENCE = 4
+"""So many steps for each outcome may pass without doing well."""
+
+
+def sort_two(
+    crowd: Crowd, keys: Array, can: Array, quotas: Quotas, wanted: Array
+) -> tuple[Array, Array]:
+    """The first outcome goes to those with the least `keys`, among those who `can` have both.
+
+    Returns the outcomes, and which groups could meet their counts.
+    """
+    xp, weights = namespace(keys), crowd.weights
+    sure, unsure = ~can[1, :], can[0, :] & can[1, :] & crowd.own(wanted)
+    coins = crowd.luck.uniform(COIN, keys)
+    if weights is None:
+        low, high = quotas.low[0, :], quotas.high[0, :]
+        part = xp.where(high > low, quotas.counts[0, :] % 1, 0.0)
+        certain = crowd.total(sure)
+        found = cut(crowd, keys, unsure, None, high - certain)
+        lucky = crowd.own(part == 0) | (coins < crowd.own(part))
+        beyond = (xp.astype(low - x, part.dtype) + part for x in (certain, crowd.total(can[0, :])))
+        lack = xp.maximum(-next(beyond), next(beyond))
+    else:
+        need = quotas.counts[0, :] - crowd.total(xp.where(sure, weights, 0.0))
+        found = cut(crowd, keys, unsure, weights, need)
+        lucky = coins * weights < crowd.own(found.rest)
+        lack = xp.maximum(-need, need - crowd.total(xp.where(unsure, weights, 0.0)))
+    first = sure | found.before | (found.last & lucky)
+    return xp.astype(~first, xp.int32), lack <= quotas.slack
+
+
+def sort_many(crowd: Crowd, scores: Array, quotas: Quotas, wanted: Array) -> tuple[Array, Array]:
+    """The same for any number of outcomes, by `scores` in which -∞ rules an outcome out."""
+    xp, outcomes = namespace(scores), scores.shape[0]
+    counts = quotas.low if quotas.whole else quotas.counts
+    amounts = xp.astype(one_hot(first_largest(scores), outcomes), xp.int8)
+    if not quotas.whole:
+        amounts = xp.astype(amounts, scores.dtype)
+        amounts = amounts if crowd.weights is None else amounts * crowd.weights[None, :]
+    market = Market(amounts, full(counts.shape, 0, scores), crowd.total(amounts) - counts)
+    market, hopeful = _come_near(crowd, scores, market, counts, quotas.slack, wanted)
+    market = balance(crowd, scores, market, xp.zeros_like(counts), hopeful)
+    met = hopeful & (xp.astype(xp.max(xp.abs(market.excess), axis=0), scores.dtype) <= quotas.slack)
+    if quotas.whole:
+        return first_largest(market.amounts), met
+    # The split people link the outcomes without a cycle, unless rounding makes scores tie.
+    drawn = settle(crowd, market.amounts, 2 * outcomes)
+    if crowd.weights is None:
+        return drawn, met
+    weightless = first_largest(scores + crowd.own(market.shifts))
+    return xp.where(crowd.weights > 0, drawn, weightless), met
+
+
+class _Approach(NamedTuple):
+    market: Market
+    rising: Array
+    """The outcomes whose shifts the next step raises."""
+    best: Array
+    """The shortage after the last step that did well."""
+    idle: Array
+    """The steps since then."""
+    hopeful: Array
+
+
+def _come_near(
+    crowd: Crowd, scores: Array, market: Market, counts: Array, slack: Array, wanted: Array
+) -> tuple[Market, Array]:
+    """Raise the shifts of the outcomes that are short, until together they have enough; repeat.
+
+    Outcomes that take people mostly from each other would pass a shortage back and forth. So after
+    a step that did not do well, those that it raised go on rising with the newly short ones.
+    Also returns which groups have not proved to be out of reach.
+    """
+    xp, small = namespace(scores), crumb(counts)
+    typical = 1.0
+    if crowd.weights is not None:
+        heads = xp.astype(crowd.total(crowd.weights > 0), scores.dtype)
+        typical = crowd.total(crowd.weights) / xp.clip(heads, min=1.0)
+
+    def shortage(excess: Array) -> Array:
+        return xp.astype(-xp.sum(xp.clip(excess, max=0), axis=0), scores.dtype)
+
+    def need_of(outcomes: Array, excess: Array) -> Array:
+        return -xp.sum(xp.where(outcomes, excess, 0), axis=0, dtype=excess.dtype)
+
+    def active(state: _Approach) -> Array:
+        far = shortage(state.market.excess) > _NEAR * typical
+        return state.hopeful & far & (state.idle < _PATIENCE * scores.shape[0])
+
+    def step(state: _Approach) -> _Approach:
+        busy = active(state)
+        need = xp.where(busy, need_of(state.rising, state.market.excess), 0)
+        amounts, shifts = _raise_shifts(crowd, scores, state.market, state.rising, need)
+        excess = crowd.total(amounts) - counts
+        left, short = shortage(excess), excess < -small
+        lack = xp.astype(need_of(state.rising, excess), scores.dtype)
+        did_well = busy & (left <= _PROGRESS * state.best)
+        wider = state.rising | short
+        widen = ~did_well & (xp.astype(need_of(wider, excess), left.dtype) > (1 - _PROGRESS) * left)
+        return _Approach(
+            market=Market(amounts, shifts, excess),
+            rising=xp.where(widen[None, :], wider, short),
+            best=xp.where(did_well, left, state.best),
+            idle=xp.where(did_well, 0, state.idle + 1),
+            hopeful=state.hopeful & ~(busy & (lack > slack)),
+        )
+
+    idle = full(wanted.shape, 0, scores, xp.int32)
+    start = _Approach(market, market.excess < -small, shortage(market.excess), idle, wanted)
+    end = while_any(active, step, start)
+    return end.market, end.hopeful
+
+
+def _raise_shifts(
+    crowd: Crowd, scores: Array, market: Market, rising: Array, need: Array
+) -> tuple[Array, Array]:
+    """The amounts and shifts once the `rising` outcomes have drawn in what they `need`."""
+    xp, amounts = namespace(scores), market.amounts
+    inside = crowd.own(rising)
+    offers = xp.where(inside, losses(crowd, scores, market), math.inf)
+    loss, goal = xp.min(offers, axis=0), one_hot(first_largest(-offers), scores.shape[0])
+    outside = xp.sum(xp.where(inside, 0, amounts), axis=0, dtype=amounts.dtype)
+    divisible = xp.isdtype(amounts.dtype, "real floating")
+    found = cut(
+        crowd, loss, (outside > 0) & (loss < math.inf), outside if divisible else None, need
+    )
+
+    moving = found.before | found.last
+    taken, kept = xp.where(moving, outside, 0), xp.astype(~moving, amounts.dtype)
+    if divisible:
+        taken = xp.where(found.last, xp.minimum(outside, crowd.own(found.rest)), taken)
+        kept = xp.where(moving, (outside - taken) / outside, kept)
+    gained = amounts + xp.where(goal, taken[None, :], 0)
+    rise = crowd.largest(xp.where(moving, loss, 0.0))
+    return (
+        xp.where(inside, gained, amounts * kept[None, :]),
+        market.shifts + xp.where(rising, rise[None, :], 0.0),
+    )
