@@ -49,6 +49,9 @@ class Design:
     """A 32-bit hash of each finest zone's label, which picks its random numbers."""
     bounds: tuple[float, float] | None = None
     max_expansion: float | None = None
+    own_limits: np.ndarray | None = None
+    """(2, records): the least and the most weight of each, in all its zones together. They take
+    the place of the caps that `max_expansion`, which must be given too, would set."""
 
     def columns(self, level: int) -> slice:
         """Where a level's controls are among all the controls."""
@@ -126,10 +129,22 @@ class Design:
         return np.where(self.kind >= 0, self.weights * by_area[self.kind_area[self.kind]], 0)
 
     @cached_property
-    def caps(self) -> np.ndarray:
-        """The most weight that each kind may have in all zones together."""
+    def record_caps(self) -> np.ndarray:
+        """The most weight that each record may have in all zones together."""
         assert self.max_expansion is not None
-        return np.asarray(self.max_expansion * self.by_kind(self.expected))
+        own = self.own_limits
+        return np.asarray(self.max_expansion * self.expected if own is None else own[1])
+
+    @cached_property
+    def caps(self) -> np.ndarray:
+        """The same for each kind."""
+        return self.by_kind(self.record_caps)
+
+    @cached_property
+    def floors(self) -> np.ndarray:
+        """The least weight that each kind may have in all zones together."""
+        own = self.own_limits
+        return np.zeros(len(self.incidence)) if own is None else self.by_kind(own[0])
 
     @cached_property
     def whole_caps(self) -> np.ndarray:
@@ -137,8 +152,7 @@ class Design:
 
         In an area whose population that would not hold, it is rounded up.
         """
-        assert self.max_expansion is not None
-        caps, area = self.max_expansion * self.expected, self.kind_area[self.kind]
+        caps, area = self.record_caps, self.kind_area[self.kind]
         down = np.maximum(np.floor(caps * (1 + 1e-12)), caps > 0)
         enough = np.bincount(area, down) >= np.bincount(area, self.expected) - 1e-6
         return np.asarray(

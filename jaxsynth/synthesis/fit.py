@@ -21,6 +21,7 @@ MOST_CAPS = 8_192
 _NEAR_CAP = 0.8
 """Once some kind passes its cap, those above this share of theirs are watched too."""
 _ABOVE_ALL = 1e3
+_MOST_ROUNDS = 100
 
 
 class BlockFit(NamedTuple):
@@ -38,31 +39,38 @@ class BlockFit(NamedTuple):
 
 
 def fit_group(blocks: Sequence[Block], start: Start, run: Kernels, each: Each) -> list[BlockFit]:
-    """Only kinds that reach their caps become controls, so the fit is repeated until no more do."""
+    """Only kinds that reach a cap or a floor become controls, so it repeats until no more do."""
     design = blocks[0].stock.design
     fits = list(each(lambda block: _alone(block, start, run), blocks))
-    capped = np.zeros(0, int)
+    held = np.zeros(len(design.incidence), int)
     if blocks[0].depth < len(design.levels):
-        fits = _Grove(blocks, start, run, each, capped).fit(fits)
+        fits = _Grove(blocks, start, run, each, held).fit(fits)
     if design.max_expansion is None:
         return fits
-    caps = design.caps
-    while True:
+    areas = design.zone_area[np.concatenate([block.zones for block in blocks])]
+    caps, floors = design.caps, design.floors * np.isin(design.kind_area, areas)
+    for _ in range(_MOST_ROUNDS):
         used = np.zeros(len(caps))
         pairs = zip(blocks, fits, strict=True)
         found = each(lambda pair: pair[1].weights(pair[0], start, run).by_kind, pairs)
         for block, weights in zip(blocks, found, strict=True):
             used[block.stock.kinds] += weights
-        used[capped] = 0
-        if (used <= caps * (1 + 1e-9)).all():
+        over = (used > caps * (1 + 1e-9)) & (held <= 0)
+        under = (used < floors * (1 - 1e-9)) & (held >= 0)
+        if not (over | under).any():
             return fits
-        capped = np.union1d(capped, np.flatnonzero(used > caps * _NEAR_CAP))
-        if len(capped) > MOST_CAPS:
+        near = [over, under, held != 0, used > caps * _NEAR_CAP, used * _NEAR_CAP < floors]
+        held = np.select(near, [1, -1, held, 1, -1])
+        if (count := np.count_nonzero(held)) > MOST_CAPS:
             raise InputError(
-                f"max_expansion holds back {len(capped):,} kinds of record in linked zones, and "
+                f"max_expansion holds back {count:,} kinds of record in linked zones, and "
                 f"the limit is {MOST_CAPS:,}. Raise it, or use bounds, which hold in each zone"
+                if held.min() >= 0
+                else f"{count:,} kinds of record in linked zones are near their least or most "
+                f"weight, and the limit is {MOST_CAPS:,}. Lower the least"
             )
-        fits = _Grove(blocks, start, run, each, capped).fit(fits)
+        fits = _Grove(blocks, start, run, each, held).fit(fits)
+    return [fit._replace(settled=False) for fit in fits]
 
 
 def _alone(block: Block, start: Start, run: Kernels) -> BlockFit:
@@ -74,6 +82,7 @@ def _alone(block: Block, start: Start, run: Kernels) -> BlockFit:
             goals = forest.goals()
             barred = (goals.targets == 0) & (goals.importance > 0) & forest.unsigned()
             barred &= not (forest.design.bounds and forest.design.bounds[0])
+            barred &= not (forest.bounded and forest.design.floors.any())
             everything = np.ones(forest.trees, bool)
             multipliers, optimal = newton(forest, goals, barred * BARRED, everything)
         if not optimal.all():
@@ -90,12 +99,16 @@ class _Grove:
 
     Its vectors hold each block's own controls, then those of the shared zones, then the caps. A
     block is in memory only while it is worked on, and hands up a small Schur complement.
+
+    A kind is `held` under its cap (1), over its floor (-1), or not at all. A floor is a cap on
+    minus the weight, so the solver sees its total and its multiplier with their signs turned.
     """
 
     def __init__(
-        self, blocks: Sequence[Block], start: Start, run: Kernels, each: Each, capped: np.ndarray
+        self, blocks: Sequence[Block], start: Start, run: Kernels, each: Each, held: np.ndarray
     ) -> None:
         self.design = design = blocks[0].stock.design
+        capped = np.flatnonzero(held)
         self.each, self.capped, self.bounded = each, capped, design.bounded
         self.forests = [
             Forest(block, start, run, np.flatnonzero(np.isin(block.stock.kinds, capped)))
@@ -119,6 +132,7 @@ class _Grove:
             self.places.append(np.concatenate(parts))
             first += forest.own
         self.size = offset + len(capped)
+        self.signs = np.concatenate([np.ones(offset), held[capped]])
 
     def fit(self, earlier: Sequence[BlockFit]) -> list[BlockFit]:
         """Go on from earlier fits, or start again if the shared controls upset them."""
@@ -127,11 +141,14 @@ class _Grove:
             kept = np.ones(forest.size, bool)
             kept[forest.size - len(forest.capped) :] = np.isin(forest.capped, fit.capped)
             multipliers[place[kept]] = fit.multipliers
+        multipliers *= self.signs
+        multipliers[goals.at_most] = multipliers[goals.at_most].clip(max=0)
         solved = newton(self, goals, multipliers, one)
         if not solved.optimal:
             solved = follow_path(self, goals, one)
+        multipliers = solved.multipliers * self.signs
         return [
-            BlockFit(solved.multipliers[place], forest.capped, False, bool(solved.optimal[0]))
+            BlockFit(multipliers[place], forest.capped, False, bool(solved.optimal[0]))
             for forest, place in zip(self.forests, self.places, strict=True)
         ]
 
@@ -140,14 +157,16 @@ class _Grove:
             forest.soften(softness)
 
     def totals(self, multipliers: np.ndarray, active: np.ndarray) -> np.ndarray:
-        totals = np.zeros(self.size)
+        totals, multipliers = np.zeros(self.size), multipliers * self.signs
         for place, found in zip(self.places, self._all(Forest.totals, multipliers), strict=True):
             totals[place] += found
-        return totals
+        return np.asarray(totals * self.signs)
 
     def solve(
         self, multipliers: np.ndarray, equations: np.ndarray, active: np.ndarray
     ) -> np.ndarray:
+        multipliers, equations = multipliers * self.signs, equations.copy()
+        equations[1:] *= self.signs
         diagonal, rest, _ = equations[:, self.own :].copy()
         matrix = np.zeros((len(rest), len(rest)))
         found, pending = self._all(Forest.eliminate, multipliers, equations), []
@@ -157,7 +176,8 @@ class _Grove:
             rest[shared] += complement[:, -1]
             pending.append((steps, shared))
         top = factorise(add_diagonal(matrix, diagonal), ridged=True)(rest[:, None])[:, 0]
-        return np.concatenate([*(x[:, -1] - x[:, :-1] @ top[shared] for x, shared in pending), top])
+        own = [x[:, -1] - x[:, :-1] @ top[shared] for x, shared in pending]
+        return np.asarray(np.concatenate([*own, top]) * self.signs)
 
     def _all(self, method: Callable[..., Any], *vectors: np.ndarray) -> Iterable[Any]:
         def call(number: int) -> Any:
@@ -184,7 +204,9 @@ class _Grove:
             targets[here] = (np.nan_to_num(wanted) / design.units[columns]).ravel()
             importance[here] = np.where(np.isnan(wanted), 0, design.priority[columns]).ravel()
         if design.max_expansion is not None:
-            targets[first:] = size[first:] = design.caps[self.capped]
+            limits = design.caps[self.capped], -design.floors[self.capped]
+            targets[first:] = np.where(self.signs[first:] > 0, *limits)
+            size[first:] = np.abs(targets[first:])
             importance[first:] = design.priority.max() * (1 if design.sized else _ABOVE_ALL)
         return Goals(
             targets,

@@ -190,6 +190,9 @@ class Forest:
                 alone = np.bincount(design.zone_area)[design.zone_area] == 1
                 least[design.zone_area[alone]] = -_log(self.start.scales[alone])
                 limits = np.minimum(limits, _log(caps) + least[design.kind_area[stock.kinds]])
+                if design.own_limits is not None:
+                    floors = _log(design.floors[stock.kinds]) + least[design.kind_area[stock.kinds]]
+                    limits[0] = np.clip(floors, limits[0], limits[1])
             bounds = pad(limits.T, room[-1], NEVER).T
         return Nested(
             entries=tuple(

@@ -148,9 +148,11 @@ class Reweighting:
         """Bounds are rounded outward to whole numbers."""
         design, kinds = self.design, block.stock.kinds
         by_kind = None if quota is None else design.by_kind(quota)[kinds].astype(np.int64)
-        if design.bounds is None:
+        if design.bounds is None and not (design.bounded and design.floors.any()):
             return Limits(quota=by_kind)
         serves = design.zone_area[block.zones, None] == design.kind_area[kinds]
+        if design.bounds is None:
+            return Limits(np.floor(design.floors[kinds]) * serves, quota=by_kind)
         start = np.outer(fit.start.scales[block.zones], fit.start.weights[kinds]) * serves
         lower, upper = design.bounds
         return Limits(
