@@ -73,8 +73,12 @@ class Results:
             )
             for file in files:
                 file.unlink(missing_ok=True)
+                if file.parent != self.directory:
+                    with contextlib.suppress(OSError):
+                        file.parent.rmdir()
             retired.unlink()
         for name in self.names:
+            (self.directory / name).parent.mkdir(parents=True, exist_ok=True)
             os.replace(scratch / name, self.directory / name)
 
     def _replaced(self) -> dict[Path, list[Path]]:

@@ -62,7 +62,17 @@ def own_files(path: Path, record: Record) -> list[Path]:
         whole = [names for names in sets if all((path.parent / x).exists() for x in names)]
         listed = whole[0] if len(whole) == 1 else []
     names = set(map(str, listed)) if isinstance(listed, list) else set()
-    return [file for file in path.parent.iterdir() if file.name in names and not file.is_dir()]
+    found, folders = [], [path.parent]
+    inner = {parent.as_posix() for name in names for parent in Path(name).parents}
+    # Only what is found by walking down can match, so a name cannot lead out of the folder.
+    for folder in folders:
+        for file in folder.iterdir():
+            name = file.relative_to(path.parent).as_posix()
+            if not file.is_dir():
+                found += [file] * (name in names)
+            elif name in inner and not file.is_symlink():
+                folders.append(file)
+    return found
 
 
 def differences(earlier: Record | None, record: Record) -> dict[str, str]:
