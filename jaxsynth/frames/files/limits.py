@@ -15,6 +15,9 @@ MEMBERS = 1_000_000
 ZONE_POPULATION = 2_000_000_000
 EXPRESSION_LENGTH = 20_000
 EXPRESSION_DEPTH = 50
+SETTINGS_BYTES = 2**18
+SETTINGS_VALUES = 20_000
+SETTINGS_DEPTH = 30
 
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 _OUT_OF_MEMORY = re.compile(

@@ -92,7 +92,9 @@ def load(
     first column even if it has no name, unless it only numbers the rows. With `codes`, a survey's
     value labels are kept beside its codes, and not put in their place.
     """
-    if isinstance(source, str | os.PathLike):
+    if isinstance(source, Table):
+        table = source
+    elif isinstance(source, str | os.PathLike):
         table = _load_file(Path(source).expanduser(), sheet, comments, dialect)
     elif isinstance(source, pd.DataFrame | pd.Series):
         frame = pd.DataFrame(source)

@@ -156,6 +156,11 @@ class Run:
             # After a failure or Ctrl-C, no thread may still be writing when the caller cleans up.
             abandoned.set()
             pool.shutdown(cancel_futures=True)
+        self.write_record(directory, results)
+
+    def write_record(self, directory: Path, results: Results) -> None:
+        """Write `run.json`: the record of the results, and how the run turned out."""
+        assert results.record is not None
         outcome = {
             "all_met": self.assessment.exact,
             "largest_expansion": self.assessment.expansion,
