@@ -107,6 +107,8 @@ class _Walker:
                 raise InputError(
                     "comparisons cannot be chained; bracket each, as in (a > 1) & (a < 5)"
                 )
+            case ast.Call(ast.Attribute(ast.Name("np" | "pd"), name), [first, *arguments], []):
+                return self.call(node, name, first, arguments, [], inner)
             case ast.Call(ast.Attribute(owner_node, method), arguments, keywords):
                 return self.call(node, method, owner_node, arguments, keywords, inner)
             case ast.BoolOp() | ast.UnaryOp(ast.Not()):
@@ -123,8 +125,26 @@ class _Walker:
         inner: Callable[[ast.expr], Any],
     ) -> Any:
         match method, arguments, keywords:
-            case "isna" | "isnull" | "notna" | "notnull", [], []:
+            case "isna" | "isnull" | "isnan" | "notna" | "notnull", [], []:
                 return self.missing(inner(owner)) ^ method.startswith("not")
+            case "isfinite", [], []:
+                return np.isfinite(self.numbers(inner(owner)))
+            case "fillna", [filler], []:
+                values = self.numbers(inner(owner))
+                return np.where(np.isnan(values), self.numbers(inner(filler)), values)
+            case "astype", [
+                ast.Name("int" | "float" as to) | ast.Constant("int" | "float" as to)
+            ], []:
+                values = self.numbers(inner(owner))
+                return np.trunc(values) if to == "int" else values
+            case "where", [yes, no], [] if _is_numpys(node):
+                return np.where(
+                    self.truth(inner(owner)), *(self.numbers(inner(x)) for x in (yes, no))
+                )
+            case "isin", [ast.Call(ast.Name("range"), [_] | [_, _] as ends, [])], []:
+                low, high = [0, *(self.numbers(inner(end)) for end in ends)][-2:]
+                values = self.numbers(inner(owner))
+                return (low <= values) & (values < high) & (values == np.floor(values))
             case "isin", [ast.List(items) | ast.Tuple(items) | ast.Set(items)], []:
                 value, found = inner(owner), np.False_
                 for item in items:
@@ -198,6 +218,14 @@ def _with_plain_spaces(expression: str) -> str:
     return "".join(parts).strip()
 
 
+def _is_numpys(call: ast.expr) -> bool:
+    """pandas has a `where` too, which takes its arguments in another order."""
+    match call:
+        case ast.Call(ast.Attribute(ast.Name("np"))):
+            return True
+    return False
+
+
 def _chain(node: ast.expr, operator: ast.operator) -> list[ast.expr]:
     """The terms of `a | b | c`, which is a long list and not a deep nest."""
     terms = []
@@ -226,5 +254,5 @@ def _refusal(node: ast.expr) -> InputError:
     return InputError(
         f"{kind} at character {node.col_offset + 1} is not allowed. An expression may hold "
         "columns, constants, np.inf, comparisons, & | ~, arithmetic, isna(), notna(), "
-        "isin([...]) and between(low, high)"
+        "isin([...]), between(low, high), fillna(x), astype(int) and np.where(a, b, c)"
     )
