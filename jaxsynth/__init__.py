@@ -58,6 +58,7 @@ if TYPE_CHECKING:
     from jaxsynth.frames.files.read_table import read_table
     from jaxsynth.frames.populations.population import Population
     from jaxsynth.frames.populations.synthesize import synthesize
+    from jaxsynth.frames.projects.populationsim import populationsim
     from jaxsynth.frames.summaries.summarize import Summary, simulate, summarize
 
 __all__ = [
@@ -114,6 +115,7 @@ __all__ = [
     "multiplicative_scale",
     "normal_scores",
     "pearson",
+    "populationsim",
     "qiws",
     "qp_fit",
     "read_table",
@@ -137,6 +139,7 @@ _LABELLED = {
     "Population": "jaxsynth.frames.populations.population",
     "Summary": "jaxsynth.frames.summaries.summarize",
     "align": "jaxsynth.frames.alignment.align",
+    "populationsim": "jaxsynth.frames.projects.populationsim",
     "read_table": "jaxsynth.frames.files.read_table",
     "simulate": "jaxsynth.frames.summaries.summarize",
     "summarize": "jaxsynth.frames.summaries.summarize",

@@ -1,0 +1,228 @@
+"""The earlier run that a repopulation builds on, whichever of the two tools made it."""
+
+import os
+import shutil
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.files.assumptions import note
+from jaxsynth.frames.files.folder import Results
+from jaxsynth.frames.files.records import Record, own_files, read_record
+from jaxsynth.frames.files.table import Table
+from jaxsynth.frames.projects.inputs.csv_files import read_csv
+from jaxsynth.frames.projects.inputs.folders import Folders
+from jaxsynth.frames.projects.inputs.keys import Keys
+from jaxsynth.frames.projects.inputs.settings import Settings
+from jaxsynth.frames.projects.inputs.stores import read_store
+from jaxsynth.frames.projects.inputs.tables import SEEDS, Entry, read_entries
+from jaxsynth.frames.projects.inputs.yaml_files import Loaded, load_file
+from jaxsynth.frames.projects.outputs.catalogue import EXPANDED
+from jaxsynth.frames.projects.outputs.households import COPIES, Households, Residents
+from jaxsynth.frames.projects.project import Project
+from jaxsynth.frames.projects.region import positions
+
+BASE = "base"
+"""The folder in which a repopulation keeps the results that it takes the place of."""
+_STORED_BY = "setup_data_structures", "input_pre_processor", "expand_households"
+
+
+def member_folder(member: int, members: int) -> str:
+    """What comes before the names of a member's files."""
+    return f"member-{member:04d}/" * (members > 1)
+
+
+@dataclass
+class Earlier:
+    folder: Path
+    stores: list[Path]
+    """PopulationSim's own files of tables."""
+    record: Record | None
+    in_place: bool
+    """Whether the folder is that of the new results, or its `BASE`."""
+    again: bool
+    """Whether the new results replace those of another repopulation of the same base."""
+    read: list[Table] = field(default_factory=list)
+
+    @classmethod
+    def find(cls, folder: Path, output: Path, settings: Settings) -> "Earlier":
+        """Like PopulationSim, a second repopulation in one folder starts from the base again."""
+        in_place = folder.resolve() == output.resolve()
+        stores = [folder / settings.store, folder / f"final_{settings.store}"]
+        record = _record_in(folder)
+        if again := bool(in_place and record and record["project"].get("in_place")):
+            record = _record_in(folder := folder / BASE)
+        return cls(folder, list(filter(os.path.isfile, stores)), record, in_place, again)
+
+    def seed_table(
+        self, name: str, loaded: Loaded, configs: Folders, data: Folders
+    ) -> Entry | Table | None:
+        """From the base run's list of tables, wherever that is kept, or else from its store."""
+        if name not in SEEDS:
+            return None
+        recorded = self.record["project"].get("tables") if self.record else None
+        entries = [Entry.of(Keys(x, "run.json"), name) for x in [(recorded or {}).get(name)] if x]
+        # The data may have moved since.
+        entries += [replace(entry, filename=Path(entry.filename).name) for entry in entries]
+        others = (load_file(path).values for path in configs.every("settings.yaml"))
+        for values in loaded.values, *others:
+            keys = Keys(values, "the base run's settings")
+            lists = ["input_table_list"] * ("input_table_list" in keys.values)
+            entries += filter(None, [read_entries(keys, lists).get(name)])
+        found = next((entry for entry in entries if data.every(entry.filename)), None)
+        # An entry whose file is gone gives an error that names the file.
+        return found or self._stored(name) or next(iter(entries), None)
+
+    def households(self, project: Project, members: int) -> list[Households]:
+        """For each member, the earlier households. One earlier set serves them all."""
+        had = self.record.get("options", {}).get("members", 1) if self.record else 1
+        if had not in (1, members):
+            raise InputError(f"the earlier run has {had} members, so this one needs as many")
+        if self.again:
+            note(f"This repopulation starts from the base run in {self.folder}, as the last did.")
+        found = [self._households(project, member_folder(i, had)) for i in range(had)]
+        return found * (members // had)
+
+    def to_keep(self, results: Results) -> Results | None:
+        """The files that go into `BASE` before the new results take their place."""
+        if not self.in_place or self.again:
+            return None
+        record = self.folder / "run.json"
+        paths = [
+            *(own_files(record, self.record) if self.record else []),
+            *(Path(table.name) for table in self.read),
+            *results.paths,
+        ]
+        names = [x.relative_to(self.folder).as_posix() for x in paths if os.path.isfile(x)]
+        if not names:
+            return None
+        names = sorted(set(names), key=lambda name: name == record.name)
+        return Results(self.folder / BASE, names, results.force, results.inputs, self.record)
+
+    def keep(self, kept: Results) -> None:
+        with kept.staged() as scratch:
+            for name in kept.names:
+                (scratch / name).parent.mkdir(parents=True, exist_ok=True)
+                shutil.copy2(self.folder / name, scratch / name)
+
+    def _households(self, project: Project, inside: str) -> Households:
+        settings, seed = project.settings, project.seed.households
+        expanded = self._expanded(inside, settings)
+        places = expanded.frame[[expanded.column(level) for level in settings.places]]
+        seed_ids = expanded.frame[expanded.column(settings.household_id)]
+        record = positions(seed_ids, pd.Index(seed.frame[settings.household_id]))
+        if (record < 0).any():
+            row = int(np.argmin(record))
+            raise InputError(
+                f"{expanded.place(row)}: the household {seed_ids[row]} is not in {seed.name}. A "
+                "repopulation needs the seed of the earlier run"
+            )
+        place = np.asarray(places.groupby(list(places), sort=False, dropna=False).ngroup())
+        pair = pd.factorize(place * len(seed) + record)[0]
+        copies = expanded.numbers(COPIES) if COPIES in expanded.frame else np.bincount(pair)[pair]
+        distinct = places.drop_duplicates().set_axis(settings.places, axis=1)
+        ids = np.arange(len(record)) + 1
+        households = Households(distinct, place, record, copies.astype(np.int64), ids)
+        return self._as_written(households, project, inside, expanded)
+
+    def _expanded(self, inside: str, settings: Settings) -> Table:
+        names = [f"{prefix}{EXPANDED}.csv" for prefix in (settings.choice.prefix, "final_", "")]
+        found = self._file(inside, "expanded", names)
+        if found is None and (found := self._stored(EXPANDED)) is not None:
+            self.read.append(found)
+        if found is None:
+            raise InputError(
+                f"{self.folder} has no {names[0]} and no {settings.store}, so there is nothing to "
+                "repopulate. Put the earlier run's results there, or name their folder (--earlier)"
+            )
+        return found
+
+    def _as_written(
+        self, households: Households, project: Project, inside: str, expanded: Table
+    ) -> Households:
+        """With the ids of the earlier files, once it is sure that the seed gives their rows."""
+        settings, seed = project.settings, project.seed
+        files = settings.synthetic[1:] if settings.synthetic else (None, None)
+        names = [[file.name] if file else [] for file in files]
+        written = self._file(inside, "households", names[0])
+        if written is None:
+            return households
+        if len(written) != len(expanded):
+            raise InputError(
+                f"{written.name} has {len(written):,} rows and {expanded.name} has "
+                f"{len(expanded):,}, so they are not of one run"
+            )
+        id_column, not_seeds = written.columns[0], [written.columns[0], *settings.places, COPIES]
+        ids = written.numbers(id_column).astype(np.int64)
+        zones = households.places.take(households.place)
+        _require_same(written, zones, expanded.name)
+        rows = seed.households.frame.filter(written.without(not_seeds).columns)
+        _require_same(written, rows.take(households.record), seed.households.name)
+
+        persons = self._file(inside, "persons", names[1])
+        if persons is not None and seed.persons is not None:
+            home, person = Residents(seed).of(households.record)
+            # PopulationSim writes an empty person for a household that has none.
+            persons = persons.take(np.isin(persons.numbers(persons.column(id_column)), ids[home]))
+            rows = seed.persons.frame.filter(persons.without(not_seeds).columns).take(person)
+            _require_same(persons, rows.assign(**{id_column: ids[home]}), seed.persons.name)
+        return replace(households, ids=ids)
+
+    def _file(self, inside: str, role: str, names: list[str]) -> Table | None:
+        """One of the earlier results, under the name in its record or else under one of these."""
+        if self.record:
+            names = [str(name) for name in [self.record["project"].get(role)] if name]
+        for path in filter(os.path.isfile, (self.folder / inside / name for name in names)):
+            self.read.append(read_csv(path, comments=False))
+            return self.read[-1]
+        return None
+
+    def _stored(self, name: str) -> Table | None:
+        keys = [*(f"{name}/{step}" for step in _STORED_BY), name]
+        return next((x for path in self.stores if (x := read_store(path, keys)) is not None), None)
+
+
+def repopulated(earlier: Households, new: Households, project: Project) -> Households:
+    """An id is never used twice, even where its household has been replaced."""
+    last_id = int(earlier.ids.max(initial=0))
+    if project.settings.plan.joining == "replace":
+        level = project.settings.plan.finest
+        stays = positions(earlier.places[level], pd.Index(project.zones[level])) < 0
+        earlier = earlier.take(stays[earlier.place])
+    return earlier.followed_by(new, last_id).in_order(project)
+
+
+def _record_in(folder: Path) -> Record | None:
+    record = read_record(folder / "run.json")
+    return record if record and isinstance(record.get("project"), dict) else None
+
+
+def _require_same(written: Table, rebuilt: pd.DataFrame, source: str) -> None:
+    advice = "so households that should stay as they were would change. Use the earlier run's files"
+    if len(written) != len(rebuilt):
+        raise InputError(
+            f"{written.name} has {len(written):,} rows where {source} gives {len(rebuilt):,}, "
+            + advice
+        )
+    for name in written.frame.columns.intersection(rebuilt.columns):
+        old, new = written.frame[name], rebuilt[name].reset_index(drop=True)
+        if not (same := _same(old, new)).all():
+            row = int(np.argmin(same))
+            raise InputError(
+                f"{written.place(row, name)} is {old[row]}, but by {source} it is {new[row]}, "
+                + advice
+            )
+
+
+def _same(old: pd.Series, new: pd.Series) -> Any:
+    """Apart from what writing and reading a cell may do to it."""
+    if pd.api.types.is_numeric_dtype(old):
+        numbers = [pd.to_numeric(x, errors="coerce").astype(float) for x in (old, new)]
+        close = 1e-6 if new.dtype == np.float32 else 1e-12
+        return np.isclose(*numbers, rtol=close, atol=0, equal_nan=True)
+    first, second = (x.astype("str").fillna("").str.lstrip("'") for x in (old, new))
+    return np.asarray(first == second)

@@ -1,0 +1,1 @@
+"""A project's settings and tables, read as PopulationSim reads them."""

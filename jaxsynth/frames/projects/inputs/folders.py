@@ -1,0 +1,52 @@
+"""The folders of configs or of data, in which the first to hold a file wins."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeAlias
+
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.files.labels import did_you_mean, listing
+
+Folder: TypeAlias = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Folders:
+    paths: tuple[Path, ...]
+
+    @classmethod
+    def given(cls, folders: Folder | Sequence[Folder], home: Path, kind: str) -> "Folders":
+        """One folder or several, relative to `home`. Each must exist."""
+        several = folders if isinstance(folders, list | tuple) else [folders]
+        paths = tuple(dict.fromkeys(within(home, folder, kind) for folder in several))
+        if not paths:
+            raise InputError(f"at least one {kind} folder is needed")
+        for path in paths:
+            if not path.is_dir():
+                hint = "; give the folder that holds it" if path.exists() else f" (--{kind})"
+                raise InputError(f"the {kind} folder {path} is not a folder that exists{hint}")
+        return cls(paths)
+
+    def every(self, name: str) -> list[Path]:
+        """Each file of this name, whose folders may be separated as on Windows."""
+        found = (folder / name.replace("\\", "/") for folder in self.paths)
+        return list(dict.fromkeys(filter(os.path.isfile, found)))
+
+    def file(self, name: str, purpose: str) -> Path:
+        """The first file of this name. `purpose` says what it is wanted as."""
+        if found := self.every(name):
+            return found[0]
+        beside = sorted({entry for folder in self.paths for entry in os.listdir(folder)})
+        raise InputError(
+            f"{name}, {purpose}, is not in {listing(self.paths, show=str)}."
+            + did_you_mean(name, beside)
+        )
+
+
+def within(home: Path, folder: object, kind: str) -> Path:
+    """A folder that may be given relative to the working one."""
+    if not isinstance(folder, str | os.PathLike):
+        raise InputError(f"the {kind} folder must be a path, not {type(folder).__name__}")
+    return home / Path(folder).expanduser()

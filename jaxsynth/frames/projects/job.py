@@ -1,0 +1,217 @@
+"""One run of a project: read it all, then draw, judge and write."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxsynth._backend.checks import require_choice
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.files import limits
+from jaxsynth.frames.files.assumptions import note, recorded, so_far
+from jaxsynth.frames.files.folder import Results
+from jaxsynth.frames.files.locks import claimed
+from jaxsynth.frames.files.output import write_chunks
+from jaxsynth.frames.files.records import Record
+from jaxsynth.frames.populations.assessment import fit_table
+from jaxsynth.frames.populations.options import BACKENDS
+from jaxsynth.frames.populations.provenance import synthesis_record
+from jaxsynth.frames.populations.run import Run
+from jaxsynth.frames.projects.earlier import BASE, Earlier, member_folder, repopulated
+from jaxsynth.frames.projects.inputs.folders import Folder, Folders, within
+from jaxsynth.frames.projects.inputs.settings import read_settings
+from jaxsynth.frames.projects.inputs.tables import Tables
+from jaxsynth.frames.projects.inputs.yaml_files import load_settings
+from jaxsynth.frames.projects.outputs.catalogue import EXPANDED, chosen_tables, require_file_names
+from jaxsynth.frames.projects.outputs.dictionary import Dictionary, Written
+from jaxsynth.frames.projects.outputs.households import Households, Writer
+from jaxsynth.frames.projects.outputs.sheets import Sheet
+from jaxsynth.frames.projects.outputs.weights import KeepingFits, Member, Units
+from jaxsynth.frames.projects.project import read_project
+
+_FOR_PROCESSES = "configs_mp"
+_BYTES_A_COUNT, _BYTES_A_WEIGHT, _BYTES_A_HOUSEHOLD = 12, 40, 100
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `populationsim`, which describes them."""
+
+    config: Folder | Sequence[Folder] | None
+    data: Folder | Sequence[Folder] | None
+    output: Folder | None
+    working_dir: Folder | None
+    settings_file: str
+    multiprocess: bool
+    earlier: Folder | None
+    members: int
+    seed: int | None
+    polish: bool
+    strict: bool
+    backend: str
+    force: bool
+    escape_formulas: bool
+    progress: bool
+
+
+class Job:
+    """Making one reads and checks everything. Nothing is fitted or written before `finish`."""
+
+    def __init__(self, request: Request, overrides: Mapping[str, Any] | None = None) -> None:
+        """`overrides` take the place of keys of the settings."""
+        limits.require_ensemble(request.members, 0 if request.seed is None else request.seed)
+        require_choice("backend", request.backend, BACKENDS)
+        self.request = request
+        with recorded():
+            self._read(overrides or {})
+            self._choose_files()
+            assumptions = so_far()
+        project, study = self.project, self.project.study
+        tables = [*self._settings_files, project.controls, *project.tables.opened.values()]
+        self._sources = [table.name for table in tables]
+        self.study = replace(
+            study,
+            inputs=tables + (self.earlier.read if self.earlier else []),
+            assumptions=assumptions + study.assumptions,
+        )
+
+    def finish(self, page: Callable[[Run, Record], str] | None = None) -> Run:
+        """Draw the members and put their files in place, with the report that `page` makes."""
+        study, request = self.study, self.request
+        self._require_memory()
+        run = Run(study, range(request.members), {}, request.progress)
+        run.engine = engine = KeepingFits(study.design, request.backend, request.polish)
+        results = self._results(run, with_report=page is not None)
+        with claimed(self.output):
+            if kept := self.earlier and self.earlier.to_keep(results):
+                kept.check()
+                results = replace(results, force=True)
+            results.check()
+            study.tell(study.remarks)
+            run.draw()
+            run.judge()
+            with results.staged() as scratch:
+                units = Units(self.project, engine)
+                for number in run.members:
+                    folder = scratch / member_folder(number, request.members)
+                    self._write_member(Member(units, run, number), folder)
+                fits = (
+                    fit_table(study, m, found) for m in run.members for found in run.outcomes(m)
+                )
+                write_chunks(scratch / "fit.csv", fits, request.escape_formulas)
+                if page and results.record:
+                    (scratch / "report.html").write_bytes(page(run, results.record).encode())
+                run.write_record(scratch, results)
+                if self.earlier and kept:
+                    self.earlier.keep(kept)
+        return run
+
+    def _read(self, overrides: Mapping[str, Any]) -> None:
+        request = self.request
+        home = within(Path(), request.working_dir or "", "working")
+        self._configs = configs = Folders.given(request.config or "configs", home, "config")
+        if request.multiprocess and (home / _FOR_PROCESSES).is_dir():
+            self._configs = configs = Folders((home / _FOR_PROCESSES, *configs.paths))
+        loaded = load_settings(str(request.settings_file), configs)
+        self._settings_files = loaded.files
+        settings = read_settings({**loaded.values, **overrides}, loaded.files[0].name)
+        if settings.idle:
+            note(settings.said_of_idle())
+        # Only older versions of PopulationSim read `data_dir`.
+        usual = "data" if (home / "data").is_dir() else str(loaded.values.get("data_dir", "data"))
+        data = Folders.given(request.data or usual.replace("\\", "/"), home, "data")
+        self.output = within(home, request.output or "output", "output")
+
+        tables, self.earlier = Tables(dict(settings.entries), data), None
+        if settings.plan.repop:
+            folder = self.output
+            if request.earlier is not None:
+                (folder,) = Folders.given([request.earlier], home, "earlier").paths
+            self.earlier = earlier = Earlier.find(folder, self.output, settings)
+            tables.otherwise = partial(
+                earlier.seed_table, loaded=loaded, configs=configs, data=data
+            )
+        elif request.earlier is not None:
+            raise InputError("earlier (--earlier) is for a repopulation, and the steps are not one")
+        keywords = {x: getattr(request, x) for x in ("members", "polish", "strict", "backend")}
+        keywords["seed"] = settings.seed if request.seed is None else request.seed
+        self.project = read_project(settings, configs, tables, keywords)
+        self._before: list[Households] = []
+        if self.earlier and settings.plan.joining:
+            self._before = self.earlier.households(self.project, request.members)
+
+    def _choose_files(self) -> None:
+        settings = self.project.settings
+        self._tables = chosen_tables(self.project)
+        self._writer = Writer(self.project, self.request.escape_formulas)
+        self._dictionary = Dictionary.asked(settings.plan.steps, self._configs)
+        self._population: dict[str, str] = {}
+        if settings.plan.households:
+            self._population["expanded"] = name = f"{settings.choice.prefix}{EXPANDED}.csv"
+            if not settings.choice.wants(EXPANDED):
+                note(f"{name} is written unasked, since a repopulation would start from it.")
+        if synthetic := settings.synthetic:
+            self._population["households"] = synthetic.households.name
+            self._population |= {"persons": synthetic.persons.name} if synthetic.persons else {}
+        own = filter(None, [self._dictionary.csv, self._dictionary.text])
+        self._names = [*self._tables, *self._population.values(), *own]
+        require_file_names([*self._names, "fit.csv", "report.html", "run.json", BASE])
+
+    def _results(self, run: Run, with_report: bool) -> Results:
+        members = self.request.members
+        names = [member_folder(i, members) + name for i in run.members for name in self._names]
+        names += ["fit.csv", *["report.html"] * with_report, "run.json"]
+        output = {"escape_formulas": self.request.escape_formulas}
+        record = synthesis_record(self.study, run.members, output) | {"command": "populationsim"}
+        settings = self.project.settings
+        record["options"] |= {
+            "spec": self.project.controls.name,
+            "persons": self.project.seed.persons and self.project.seed.persons.name,
+            "crosswalk": self.project.region.crosswalk.name,
+        } | settings.expansion.as_json()
+        record["project"] = self._population | {
+            "tables": self.project.tables.as_json(),
+            "in_place": bool(self.earlier and self.earlier.in_place),
+        }
+        earlier = self.earlier.read if self.earlier and not self.earlier.in_place else []
+        inputs = self._sources + [table.name for table in earlier]
+        return Results(self.output, names, self.request.force, inputs, record)
+
+    def _require_memory(self) -> None:
+        design, members = self.study.design, self.request.members
+        areas = design.zone_area.max() + 1
+        records = np.bincount(design.kind_area[design.kind], minlength=areas)[design.zone_area]
+        if not self.project.settings.plan.whole:
+            what = "a weight for each household in each zone"
+            limits.require_memory(what, _BYTES_A_WEIGHT * records.sum(), "Run part of the region.")
+            return
+        households = float(design.expected.sum())
+        totals = 16 * len(design.zone_ids) * len(design.importance)
+        limits.require_memory(
+            f"keeping {members:,} member(s) of {households:,.0f} households",
+            members * (_BYTES_A_COUNT * min(households, records.sum()) + totals)
+            + _BYTES_A_HOUSEHOLD * households,
+            "Draw fewer at a time, each lot with a seed of its own.",
+        )
+
+    def _write_member(self, member: Member, folder: Path) -> None:
+        escape, written = self.request.escape_formulas, []
+
+        def write(name: str, table: str, step: str, sheet: Sheet) -> None:
+            written.append(Written(table, step, sheet.columns, sheet.write(folder / name, escape)))
+
+        for name, output in self._tables.items():
+            write(name, output.table, output.step, Sheet.of(output.make(member), escape))
+        if names := self._population:
+            households, writer = Households.drawn(member), self._writer
+            if self._before:
+                households = repopulated(self._before[member.number], households, self.project)
+            write(names["expanded"], EXPANDED, "expand_households", writer.expanded_ids(households))
+            for role, make in ("households", writer.households), ("persons", writer.persons):
+                if role in names:
+                    step = "write_synthetic_population"
+                    write(names[role], Path(names[role]).stem, step, make(households))
+        self._dictionary.write(folder, written, escape)

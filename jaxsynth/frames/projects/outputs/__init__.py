@@ -1,0 +1,1 @@
+"""PopulationSim's output tables, with its names, columns, types and order."""

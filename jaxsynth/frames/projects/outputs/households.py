@@ -1,0 +1,181 @@
+"""The expanded ids, and the synthetic households and persons."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from jaxsynth.frames.files.assumptions import doubt
+from jaxsynth.frames.files.csv_text import join_cells
+from jaxsynth.frames.files.labels import did_you_mean, listing
+from jaxsynth.frames.files.numerals import Text
+from jaxsynth.frames.files.table import Table
+from jaxsynth.frames.projects.inputs.settings import File, Settings
+from jaxsynth.frames.projects.outputs.sheets import Sheet, as_cells, as_lines, parts, typed_names
+from jaxsynth.frames.projects.outputs.weights import Member
+from jaxsynth.frames.projects.project import Project, Seed
+
+COPIES = "integer_weight"
+
+
+@dataclass(frozen=True)
+class Households:
+    """Each array has a value for each synthetic household."""
+
+    places: pd.DataFrame
+    """Rows of zones, from the seed geography down."""
+    place: np.ndarray
+    record: np.ndarray
+    """Its row of the seed households."""
+    copies: np.ndarray
+    """How many copies of that record its zone got."""
+    ids: np.ndarray
+
+    @classmethod
+    def drawn(cls, member: Member) -> "Households":
+        """In order of their zones and their seed ids, and numbered from 1."""
+        project, (zone, record, copies) = member.project, member.entries
+        places = project.zones[project.settings.places]
+        distinct = cls(places, zone, project.used[record], copies, copies).in_order(project)
+        each = distinct.take(np.repeat(np.arange(len(zone)), distinct.copies))
+        return replace(each, ids=np.arange(len(each.ids)) + 1)
+
+    def take(self, rows: np.ndarray | slice) -> "Households":
+        columns = self.place, self.record, self.copies, self.ids
+        return Households(self.places, *(column[rows] for column in columns))
+
+    def in_order(self, project: Project) -> "Households":
+        places = np.asarray(self.places.groupby(list(self.places)).ngroup())
+        seeds = project.seed.households.frame[project.settings.household_id]
+        records = pd.factorize(seeds, sort=True)[0]
+        keys = places[self.place] * len(records) + records[self.record]
+        return self.take(np.argsort(keys, kind="stable"))
+
+    def followed_by(self, new: "Households", last_id: int) -> "Households":
+        """These, and new ones whose ids go on from the last."""
+        return Households(
+            pd.concat([self.places, new.places], ignore_index=True),
+            np.concatenate([self.place, new.place + len(self.places)]),
+            np.concatenate([self.record, new.record]),
+            np.concatenate([self.copies, new.copies]),
+            np.concatenate([self.ids, new.ids + last_id]),
+        )
+
+
+class Residents:
+    """Finds the seed persons of seed households."""
+
+    def __init__(self, seed: Seed) -> None:
+        housed = np.flatnonzero(seed.home >= 0)
+        self._order = housed[np.argsort(seed.home[housed], kind="stable")]
+        self._sizes = np.bincount(seed.home[housed], minlength=len(seed.households))
+        self._firsts = np.cumsum(self._sizes) - self._sizes
+
+    def of(self, records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each of their persons: a position in `records`, and a row of the seed persons."""
+        sizes = self._sizes[records]
+        home = np.repeat(np.arange(len(records)), sizes)
+        shift = self._firsts[records] - (np.cumsum(sizes) - sizes)
+        return home, self._order[np.arange(len(home)) + shift[home]]
+
+
+def seed_columns(file: File, table: Table, settings: Settings) -> list[str]:
+    """Those of a file's columns that come from the seed. One that is not there is left out."""
+    known = table.columns
+    if absent := [name for name in file.columns if name not in known]:
+        doubt(
+            f"{file.name} will lack {listing(absent, 20)}, as {table.name} does."
+            + did_you_mean(absent[0], [name for name in known if name not in file.columns])
+        )
+    placed = settings.seed_geography, settings.household_id
+    return [name for name in file.columns if name in known and name not in placed]
+
+
+class Writer:
+    """Turns the seed's rows into text once, and copies that text for each household."""
+
+    def __init__(self, project: Project, escape_formulas: bool) -> None:
+        self.project, self.escape_formulas = project, escape_formulas
+        settings, seed = project.settings, project.seed
+        self._seed_ids = seed.households.frame[[settings.household_id]]
+        self._frames: dict[str, pd.DataFrame] = {}
+        self._lines: dict[str, Text] = {}
+        if synthetic := settings.synthetic:
+            pairs = (synthetic.households, seed.households), (synthetic.persons, seed.persons)
+            for role, (file, table) in zip(("households", "persons"), pairs, strict=True):
+                if file and table is not None:
+                    self._frames[role] = table.frame[seed_columns(file, table, settings)]
+
+    def expanded_ids(self, households: Households) -> Sheet:
+        columns, texts = self._where(households, with_seed_id=True)
+        return Sheet(columns, (join_cells(*cells) for _, cells in texts))
+
+    def households(self, households: Households) -> Sheet:
+        """The new id, the zones, and the seed's columns."""
+        synthetic = self.project.settings.synthetic
+        assert synthetic is not None
+        where, texts = self._where(households, self._lists_seed_id(synthetic.households))
+
+        def lines() -> Iterator[Text]:
+            for part, cells in texts:
+                yield join_cells(as_cells(part.ids), *cells, *self._of("households", part.record))
+
+        left, right = _apart(where, typed_names(self._frames["households"]))
+        return Sheet([(synthetic.household_id, "int64"), *left, *right], lines())
+
+    def persons(self, households: Households) -> Sheet:
+        """The zones, the household's new id, and the seed's columns."""
+        synthetic = self.project.settings.synthetic
+        assert synthetic is not None
+        assert synthetic.persons is not None
+        where, texts = self._where(households, self._lists_seed_id(synthetic.persons))
+        residents = Residents(self.project.seed)
+
+        def lines() -> Iterator[Text]:
+            for part, cells in texts:
+                home, person = residents.of(part.record)
+                shared = join_cells(*cells, as_cells(part.ids)).take(home)
+                yield join_cells(shared, *self._of("persons", person))
+
+        left, right = _apart(where, typed_names(self._frames["persons"]))
+        return Sheet([*left, (synthetic.household_id, "int64"), *right], lines())
+
+    def _lists_seed_id(self, file: File) -> bool:
+        return self.project.settings.household_id in file.columns
+
+    def _where(
+        self, households: Households, with_seed_id: bool
+    ) -> tuple[list[tuple[str, str]], Iterator[tuple[Households, list[Text]]]]:
+        """The columns of the expanded ids, and for each run of households their cells."""
+        places = as_lines(households.places, self.escape_formulas)
+        seed_ids = as_lines(self._seed_ids, self.escape_formulas)
+        # PopulationSim drops this column only where it has grouped the households.
+        with_copies = not self.project.settings.grouped
+
+        def texts() -> Iterator[tuple[Households, list[Text]]]:
+            for part in map(households.take, parts(len(households.ids))):
+                cells = [places.take(part.place)]
+                cells += [seed_ids.take(part.record)] if with_seed_id else []
+                yield part, cells + ([as_cells(part.copies)] if with_copies else [])
+
+        columns = typed_names(households.places) + typed_names(self._seed_ids) * with_seed_id
+        return columns + [(COPIES, "int64")] * with_copies, texts()
+
+    def _of(self, role: str, rows: np.ndarray) -> list[Text]:
+        if not len(self._frames[role].columns):
+            return []
+        if role not in self._lines:
+            self._lines[role] = as_lines(self._frames[role], self.escape_formulas)
+        return [self._lines[role].take(rows)]
+
+
+def _apart(
+    left: list[tuple[str, str]], right: list[tuple[str, str]]
+) -> list[list[tuple[str, str]]]:
+    """A seed's column that has a zone's name ends in `_y`, and the zone in `_x`, as in a merge."""
+    both = dict(left).keys() & dict(right).keys()
+    return [
+        [(name + end * (name in both), dtype) for name, dtype in side]
+        for side, end in ((left, "_x"), (right, "_y"))
+    ]

@@ -1,0 +1,77 @@
+"""Write tables as CSV from which pandas reads back the types that they had."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxsynth.frames.files.csv_text import as_bytes, csv_header, csv_lines, join_cells
+from jaxsynth.frames.files.numerals import Text
+from jaxsynth.frames.files.output import ROWS_AT_A_TIME
+
+
+class Sheet(NamedTuple):
+    """A table on its way to a file."""
+
+    columns: list[tuple[str, str]]
+    """The name and the type of each."""
+    lines: Iterator[Text]
+    """Its rows, in chunks."""
+
+    @classmethod
+    def of(cls, frames: pd.DataFrame | Iterable[pd.DataFrame], escape_formulas: bool) -> "Sheet":
+        """From one frame, or from several that have the same columns."""
+        rest = iter([frames] if isinstance(frames, pd.DataFrame) else frames)
+        first = next(rest)
+        chunks = (
+            as_lines(frame.iloc[part], escape_formulas)
+            for frame in itertools.chain([first], rest)
+            for part in parts(len(frame))
+        )
+        return cls(typed_names(first), chunks)
+
+    def write(self, path: Path, escape_formulas: bool) -> int:
+        """Returns the number of rows."""
+        rows = 0
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("wb") as file:
+            names = [name for name, _ in self.columns]
+            file.write(csv_header(names, escape_formulas) if names else b"\n")
+            for lines in self.lines:
+                file.write(as_bytes(lines))
+                rows += len(lines)
+        return rows
+
+
+def parts(rows: int) -> Iterator[slice]:
+    """Runs of rows that are few enough to hold as text."""
+    return (slice(start, start + ROWS_AT_A_TIME) for start in range(0, rows, ROWS_AT_A_TIME))
+
+
+def typed_names(frame: pd.DataFrame) -> list[tuple[str, str]]:
+    """Text is called `object`, as in the pandas that PopulationSim uses."""
+    return [
+        (str(name), str(dtype) if pd.api.types.is_numeric_dtype(dtype) else "object")
+        for name, dtype in frame.dtypes.items()
+    ]
+
+
+def as_lines(frame: pd.DataFrame, escape_formulas: bool) -> Text:
+    """Each row as one string. A whole float keeps its `.0`."""
+    columns = []
+    for position, dtype in enumerate(frame.dtypes):
+        cells = csv_lines(frame.iloc[:, [position]], escape_formulas)
+        if pd.api.types.is_float_dtype(dtype):
+            cells = pc.replace_substring_regex(cells, r"^(-?\d+)$", r"\1.0")
+        columns.append(cells)
+    return join_cells(*columns)
+
+
+def as_cells(numbers: np.ndarray) -> Text:
+    """Whole numbers as text."""
+    return pc.cast(pa.array(numbers), pa.large_string())

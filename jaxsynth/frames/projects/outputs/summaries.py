@@ -1,0 +1,120 @@
+"""The `summary_*` tables, and those that show how the controls were set up."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsynth.frames.projects.outputs.weights import Member
+
+
+def controls(member: Member, level: str) -> pd.DataFrame:
+    """A level's targets by zone. The seed level also has its fitted part of those above it."""
+    project = member.project
+    targets = project.region.filled(level)
+    if level != project.settings.seed_geography:
+        return targets
+    fitted = member.totals(rounded=False)
+    spec = project.controls.frame
+    above = spec[~spec["geography"].isin(project.settings.places)]
+    parts = {}
+    for name, upper in zip(above["target"], above["geography"], strict=True):
+        parents = project.zones[upper]
+        wanted = parents.map(project.region.targets[upper][name])
+        scale = wanted / fitted[name].groupby(parents).transform("sum")
+        scaled = fitted[name] * scale.where(np.isfinite(scale), 1)
+        parts[name] = scaled.groupby(project.zones[level]).sum().round().astype(np.int64)
+    return pd.concat([targets, pd.DataFrame(parts).reindex(targets.index)], axis=1)[project.targets]
+
+
+def by_zone(member: Member, level: str) -> pd.DataFrame:
+    """Each control's target, result and difference in each zone of a level."""
+    targets = controls(member, level)
+    results = member.totals(rounded=True).groupby(member.project.zones[level]).sum()
+    results = results.loc[targets.index, targets.columns]
+    # One array of all the targets, so that a fraction anywhere makes floats of them all.
+    blocks = {"control": targets.to_numpy(), "result": results.to_numpy()}
+    blocks["diff"] = blocks["result"] - blocks["control"]
+    frames = [
+        pd.DataFrame(x, columns=[f"{name}_{end}" for name in targets]) for end, x in blocks.items()
+    ]
+    return pd.concat([pd.DataFrame({"geography": level, "id": targets.index}), *frames], axis=1)
+
+
+def of_top_zone(member: Member, zone: Any) -> pd.DataFrame:
+    """A row for each control: its target in one zone of the top level, and what is achieved."""
+    project = member.project
+    top = project.settings.geographies[0]
+    inside = (project.zones[top] == zone).to_numpy()
+    sums = {"balanced_weight": member.totals(rounded=False)[inside].sum().to_numpy()}
+    if project.settings.plan.whole:
+        sums["integer_weight"] = member.totals(rounded=True)[inside].sum().to_numpy()
+    return pd.DataFrame(
+        {
+            "control_name": project.targets,
+            "control_value": project.region.targets[top].loc[zone, project.targets].to_numpy(),
+            f"{top}_preliminary_balanced_weight": sums["balanced_weight"],
+        }
+        | _for_each([top, *project.settings.sublevels], sums)
+    )
+
+
+def household_weights(member: Member) -> pd.DataFrame:
+    """Each unit's weight in all zones together, which here is the same at every level."""
+    settings = member.project.settings
+    weights = _for_each([settings.seed_geography, *settings.sublevels], member.of_units)
+    return member.units.frame[[settings.household_id]].assign(**weights)
+
+
+def aggregate(member: Member) -> pd.DataFrame:
+    """The same for one level beside the seed's, by seed zone."""
+    settings, units = member.project.settings, member.units.frame
+    keys = [settings.household_id, settings.seed_geography]
+    columns = (
+        member.of_units
+        | {"sample_weight": units["sample_weight"]}
+        | {f"{settings.seed_geography}_preliminary_balanced_weight": member.units.balanced}
+        | _for_each([settings.seed_geography], member.of_units)
+    )
+    return units[keys].assign(**columns).sort_values(keys[::-1])
+
+
+def incidence(member: Member) -> pd.DataFrame:
+    """What each unit adds to each control."""
+    project, units = member.project, member.units
+    settings, design = project.settings, project.study.design
+    entries = design.incidence[np.ix_(design.kind[units.examples], project.columns)]
+    columns = {settings.household_id: units.frame[settings.household_id]}
+    for name, values in zip(project.targets, entries.T, strict=True):
+        columns[name] = values if (values % 1).any() else values.astype(np.int64)
+    seed, top = settings.seed_geography, settings.geographies[0]
+    columns[seed] = units.frame[seed]
+    if top != seed:
+        columns[top] = units.frame[seed].map(project.zones.groupby(seed)[top].min())
+    columns["sample_weight"] = units.frame["sample_weight"]
+    if settings.grouped:
+        columns |= {"group_size": np.bincount(units.of_record), "group_id": units.frame.index}
+    return pd.DataFrame(columns)
+
+
+def groups(member: Member) -> pd.DataFrame:
+    """Each seed household's group."""
+    sample = member.units.sample
+    ids, weights = (
+        sample[[member.project.settings.household_id]],
+        member.project.study.sample.weight,
+    )
+    own = pd.DataFrame({"group_id": member.units.of_record, "sample_weight": sample[weights]})
+    return pd.concat([ids, own, ids], axis=1)
+
+
+def slices(member: Member) -> pd.DataFrame:
+    """The zones among which PopulationSim would divide its processes."""
+    levels, level = member.project.settings.geographies, member.project.settings.sliced
+    zones = member.project.region.crosswalk.frame[levels[: levels.index(level) + 1]]
+    zones = zones.groupby(level, as_index=False).max()
+    return pd.concat([zones, zones[[level]]], axis=1)
+
+
+def _for_each(levels: list[str], columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {f"{level}_{name}": values for level in levels for name, values in columns.items()}

@@ -1,0 +1,210 @@
+"""A run's fractional and whole weights, in the rows that PopulationSim's tables have."""
+
+import functools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from jaxsynth.frames.populations.run import Run
+from jaxsynth.frames.projects.project import Project
+from jaxsynth.frames.projects.region import positions
+from jaxsynth.synthesis.fit import Each
+from jaxsynth.synthesis.reweighting import Fit, Reweighting
+
+_CELLS_AT_A_TIME = 2**20
+
+
+class KeepingFits(Reweighting):
+    """The engine, which here keeps each block's fit so that its weights can be written."""
+
+    @cached_property
+    def fits(self) -> dict[int, Fit]:
+        return {}
+
+    def fit(
+        self, group: Sequence[int], each: Each, bootstrap: tuple[int, int] | None = None
+    ) -> list[Fit]:
+        fits = super().fit(group, each, bootstrap)
+        self.fits.update(zip(group, fits, strict=True))
+        return fits
+
+
+class Units:
+    """The rows of the tables of weights, and their fractional weights, which members share.
+
+    A *unit* is a seed household or, with `GROUP_BY_INCIDENCE_SIGNATURE`, all those of a seed zone
+    that add the same to every control. Its id is then the number of that group.
+    """
+
+    def __init__(self, project: Project, engine: KeepingFits) -> None:
+        self.project, self.engine, self.design = project, engine, project.study.design
+        self.sample = project.study.sample.table.frame
+        self._weigh = functools.lru_cache(maxsize=2)(self._weights_of_block)
+
+    @cached_property
+    def of_record(self) -> np.ndarray:
+        if not self.project.settings.grouped:
+            return np.arange(len(self.sample))
+        examples = np.unique(self.design.kind, return_index=True)[1]
+        area = pd.factorize(self.sample[self.project.settings.seed_geography], sort=True)[0]
+        traits = pd.DataFrame(self.design.incidence[:, self.project.columns])
+        traits["area"] = area[examples]
+        return np.asarray(traits.groupby(list(traits)).ngroup())[self.design.kind]
+
+    @cached_property
+    def examples(self) -> np.ndarray:
+        """A record of each unit."""
+        return np.unique(self.of_record, return_index=True)[1]
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        """The id, the seed zone and the `sample_weight` of each."""
+        settings = self.project.settings
+        frame = self.sample[[settings.household_id, settings.seed_geography]]
+        frame = frame.take(self.examples).reset_index(drop=True)
+        if not settings.grouped:
+            return frame.assign(sample_weight=self.sample[self.project.study.sample.weight])
+        sums = np.bincount(self.of_record, self.design.weights).astype(np.int64)
+        return frame.assign(**{settings.household_id: frame.index, "sample_weight": sums})
+
+    @cached_property
+    def balanced(self) -> np.ndarray:
+        """Each unit's fractional weight in all zones together."""
+        by_kind = np.zeros(len(self.design.incidence))
+        for number, block in enumerate(self.engine.blocks):
+            by_kind[block.stock.kinds] += self._weigh(number).sum(axis=0)
+        return np.asarray(by_kind @ self._shares)
+
+    def balanced_in(self, members: Any, units: np.ndarray) -> np.ndarray:
+        """(zones, units), for zones that the sparse `members` makes up of the finest ones."""
+        weights = np.zeros((members.shape[0], len(units)))
+        for number in np.unique(self._block_of_zone[members.indices]):
+            block = self.engine.blocks[number]
+            by_kind = members[:, block.zones] @ self._weigh(number)
+            weights += by_kind @ self._shares[block.stock.kinds][:, units]
+        return weights
+
+    @cached_property
+    def _shares(self) -> Any:
+        """(kinds, units): how each kind's weight is divided."""
+        kind = self.design.kind
+        shares = self.design.weights / self.design.start[kind]
+        return sparse.csr_array((shares, (kind, self.of_record)))
+
+    @cached_property
+    def _block_of_zone(self) -> np.ndarray:
+        numbers = np.zeros(len(self.design.zone_ids), int)
+        for number, block in enumerate(self.engine.blocks):
+            numbers[block.zones] = number
+        return numbers
+
+    def _weights_of_block(self, number: int) -> np.ndarray:
+        with jax.enable_x64(True):
+            return self.engine.weigh(self.engine.blocks[number], self.engine.fits[number])[0]
+
+
+@dataclass(frozen=True)
+class Member:
+    """What one member of a run drew."""
+
+    units: Units
+    run: Run
+    number: int
+
+    @property
+    def project(self) -> Project:
+        return self.units.project
+
+    @cached_property
+    def entries(self) -> list[np.ndarray]:
+        """A finest zone, a record and its copies there."""
+        draws = ((draw.zone, draw.record, draw.copies) for draw in self.run.draws(self.number))
+        return [np.concatenate(part) for part in zip(*draws, strict=True)]
+
+    def totals(self, rounded: bool) -> pd.DataFrame:
+        """For each finest zone, what the whole or the fractional weights add to each control."""
+        project = self.project
+        totals = np.zeros((len(project.zones), len(project.columns)))
+        for block, draw in zip(self.run.engine.blocks, self.run.draws(self.number), strict=True):
+            totals[block.zones] = (draw.achieved if rounded else draw.fitted)[:, project.columns]
+        whole = rounded and project.settings.plan.whole and project.counts_only
+        return pd.DataFrame(totals.round().astype(np.int64) if whole else totals).set_axis(
+            project.targets, axis=1
+        )
+
+    @cached_property
+    def of_units(self) -> dict[str, np.ndarray]:
+        """Each unit's `balanced_weight` and, if there is one, its `integer_weight`."""
+        weights = {"balanced_weight": self.units.balanced}
+        if self.project.settings.plan.whole:
+            weights["integer_weight"] = self._counts.sum(axis=0)
+        return weights
+
+    @cached_property
+    def _counts(self) -> Any:
+        """(finest zones, units)."""
+        zone, record, copies = self.entries
+        shape = len(self.project.zones), len(self.units.examples)
+        cells = zone, self.units.of_record[record]
+        return sparse.csr_array((copies.astype(np.int64), cells), shape)
+
+    def seed_weights(self) -> pd.DataFrame:
+        """There is one fit, so the preliminary weights are the final ones."""
+        ids, area, start = (self.units.frame[[name]] for name in self.units.frame)
+        first = area.assign(preliminary_balanced_weight=self.units.balanced)
+        return pd.concat([ids, first, start, ids, pd.DataFrame(self.of_units)], axis=1)
+
+    def zone_weights(
+        self, level: str, drawn_only: bool = False, only: str | None = None
+    ) -> Iterator[pd.DataFrame]:
+        """A row for each unit in each zone of a level that it serves, or `only` in one zone."""
+        settings, units = self.project.settings, self.units.frame
+        places, members = _places(self.project, level, only)
+        *above, parent = settings.geographies[: settings.geographies.index(level)]
+        parents = [*above, parent] if settings.plan.repop else [parent, *above]
+
+        def rows(zones: np.ndarray, own: np.ndarray) -> pd.DataFrame:
+            weights = {"balanced_weight": self.units.balanced_in(members[zones], own)}
+            if settings.plan.whole:
+                weights["integer_weight"] = (members[zones] @ self._counts)[:, own].toarray()
+            shown = weights["integer_weight"] if drawn_only else np.ones((len(zones), len(own)))
+            zone, unit = np.nonzero(shown)
+            return pd.DataFrame(
+                {settings.household_id: units[settings.household_id].array.take(own[unit])}
+                | {level: places[level].array.take(zones[zone])}
+                | {name: values[zone, unit] for name, values in weights.items()}
+                | {name: places[name].array.take(zones[zone]) for name in parents}
+            )
+
+        yield rows(np.zeros(0, int), np.zeros(0, int))
+        serving = units.groupby(settings.seed_geography).indices
+        for area, zones in places.groupby(settings.seed_geography, sort=False).indices.items():
+            step = max(_CELLS_AT_A_TIME // len(serving[area]), 1)
+            for start in range(0, len(zones), step):
+                yield rows(zones[start : start + step], serving[area])
+
+
+def _places(project: Project, level: str, only: str | None) -> tuple[pd.DataFrame, Any]:
+    """A level's zones with those above them, and a sparse matrix of the finest zones in each.
+
+    They come by seed zone as in the crosswalk, then by parent and by zone as in the controls.
+    """
+    settings, region, zones = project.settings, project.region, project.zones
+    levels = settings.geographies[: settings.geographies.index(level) + 1]
+    finest = settings.plan.finest
+    wanted = zones[finest].isin(region.filled(finest).index).to_numpy()
+    if only is not None:
+        wanted = wanted & (positions(zones[level], pd.Index([only])) == 0)
+    inside = zones.loc[wanted, levels]
+    areas = pd.Index(region.crosswalk.frame[settings.seed_geography].unique())
+    ranks = [areas.get_indexer(inside[settings.seed_geography])]
+    ranks += [region.targets[name].index.get_indexer(inside[name]) for name in levels[-2:]]
+    _, first, place = np.unique(np.stack(ranks), axis=1, return_index=True, return_inverse=True)
+    cells = np.ones(len(place), np.int64), (place.ravel(), np.flatnonzero(wanted))
+    return inside.take(first), sparse.csr_array(cells, (len(first), len(zones)))

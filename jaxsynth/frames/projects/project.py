@@ -1,0 +1,161 @@
+"""From a project's settings and tables to the `Study` that the engine runs."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.files.assumptions import doubt, note
+from jaxsynth.frames.files.labels import as_label, listing
+from jaxsynth.frames.files.table import Table
+from jaxsynth.frames.populations.options import Options
+from jaxsynth.frames.populations.study import Study, prepare
+from jaxsynth.frames.populations.synthesize import synthesize
+from jaxsynth.frames.projects.expansion import with_limits
+from jaxsynth.frames.projects.inputs.folders import Folders
+from jaxsynth.frames.projects.inputs.settings import Settings
+from jaxsynth.frames.projects.inputs.tables import Tables, require_unique
+from jaxsynth.frames.projects.region import Region, positions, read_region
+from jaxsynth.frames.projects.spec import as_spec, read_controls
+
+_FROM_THE_BASE = (
+    " A repopulation takes it from the earlier run: put that run's results in the output folder, "
+    "name their folder (--earlier), or add its config and data folders after this one's"
+)
+
+
+@dataclass(frozen=True)
+class Seed:
+    """All the seed households and their persons, whether the run uses them or not."""
+
+    households: Table
+    persons: Table | None
+    home: np.ndarray
+    """For each person, a row of the households, or -1."""
+
+
+@dataclass(frozen=True)
+class Project:
+    settings: Settings
+    tables: Tables
+    controls: Table
+    region: Region
+    seed: Seed
+    used: np.ndarray
+    """For each record of the study, its row of the seed households."""
+    study: Study
+
+    @cached_property
+    def zones(self) -> pd.DataFrame:
+        """For each finest zone of the study, its id and those of the zones that it lies in."""
+        levels, finest = self.settings.geographies, self.settings.plan.finest
+        zones = self.region.crosswalk.frame[levels[: levels.index(finest) + 1]]
+        zones = zones.drop_duplicates(finest)
+        order = pd.Index(zones[finest]).get_indexer(self.study.geography.levels[0].values)
+        return zones.take(order).reset_index(drop=True)
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        """For each control in the project's order, its column in the design."""
+        levels = range(len(self.study.geography.levels))
+        names = pd.Index([name for level in levels for name in self.study.names(level)])
+        return np.asarray(names.get_indexer(self.targets) + self.study.design.sized)
+
+    @cached_property
+    def counts_only(self) -> bool:
+        """Whether every household adds a whole number to every control."""
+        return not (self.study.design.incidence % 1).any()
+
+    @property
+    def targets(self) -> list[str]:
+        return list(self.controls.frame["target"])
+
+
+def read_project(
+    settings: Settings, configs: Folders, tables: Tables, keywords: dict[str, Any]
+) -> Project:
+    """`keywords` are those of `synthesize` that the caller chose."""
+    controls = read_controls(configs.file(settings.control_file, "the file of controls"), settings)
+    spec, advice = as_spec(controls, settings), _FROM_THE_BASE * settings.plan.repop
+    region = read_region(tables, tables.table("geo_cross_walk", advice), controls, settings)
+    wanted = settings.synthetic and settings.synthetic.persons
+    counted = (controls.frame["seed_table"].str.lower() == "persons").any()
+    households = tables.table("households", advice)
+    persons = tables.table("persons", advice) if wanted or counted else tables.find("persons")
+    seed = _linked(households, persons, settings.household_id)
+    used, sample = _in_use(seed.households, region, settings)
+    if seed.persons is not None:
+        # Persons with no household at all stay, for the reader of the sample to report.
+        persons = seed.persons.take(np.isin(seed.home, used) | (seed.home < 0))
+
+    given = {
+        "weight": settings.weight,
+        "household_id": settings.household_id,
+        "persons": persons,
+        "spec": spec,
+        "crosswalk": region.crosswalk,
+        "sample_zone": settings.seed_geography,
+        "weights_only": not settings.plan.whole,
+    }
+    options = Options.named({**(synthesize.__kwdefaults__ or {}), **given, **keywords}, True)
+    study = prepare(sample, region.tables, options)
+    if not study.design.sized:
+        doubt(
+            f"{controls.name}: {settings.total_control}, the total_hh_control, does not count "
+            "each seed household once. It is met first, but the households may number more."
+        )
+
+    def area_of(record: int) -> str:
+        return f"{settings.seed_geography} {sample.frame[settings.seed_geography][record]}"
+
+    design = with_limits(study.design, settings.expansion, settings.plan.whole, area_of)
+    return Project(settings, tables, controls, region, seed, used, replace(study, design=design))
+
+
+def _linked(households: Table, persons: Table | None, column: str) -> Seed:
+    households = households.renamed({households.column(column, "household id"): column})
+    if (empty := np.flatnonzero(households.frame[column].isna())).size:
+        if households.frame.iloc[empty].notna().any(axis=None):
+            raise InputError(f"{households.place(empty[0], column)}: the id is empty")
+        households = households.take(households.frame[column].notna().to_numpy())
+    require_unique(households, column)
+    if persons is None:
+        return Seed(households, None, np.zeros(0, int))
+    persons = persons.renamed({persons.column(column, "household id"): column})
+    ids = pd.Index(households.frame[column])
+    home = positions(persons.frame[column], ids)
+    if persons.frame[column].dtype != ids.dtype and (home >= 0).all():
+        persons = replace(persons, frame=persons.frame.assign(**{column: ids[home]}))
+    return Seed(households, persons, home)
+
+
+def _in_use(households: Table, region: Region, settings: Settings) -> tuple[np.ndarray, Table]:
+    """The households with a weight above 0 in a seed zone that has households to draw."""
+    level = settings.seed_geography
+    weight = households.column(settings.weight, "weight")
+    weighted = households.numbers(weight, gaps=True, negative=True) > 0
+    if not weighted.any():
+        raise InputError(f"{households.name}: no weight in {weight!r} is above 0")
+    if not weighted.all():
+        note(
+            f"{households.place(int(np.argmin(weighted)), weight)} is not above 0. Such rows are "
+            f"not used: {np.count_nonzero(~weighted):,}."
+        )
+    households = households.renamed({households.column(level, "seed geography"): level})
+    filled = region.filled(level).index
+    areas = filled if len(filled) else region.targets[level].index
+    area = positions(households.frame[level], areas)
+    if (bare := np.setdiff1d(np.arange(len(filled)), area[weighted])).size:
+        known = households.frame[level][weighted].drop_duplicates().tolist()
+        raise InputError(
+            f"{households.name} has no household with a weight in {level} "
+            f"{listing(areas[bare].tolist(), 5, as_label)}. It has {listing(known, 5, as_label)}"
+        )
+    if (idle := weighted & (area < 0)).any():
+        shown = listing(households.frame[level][idle].drop_duplicates().tolist(), 5, as_label)
+        note(f"{households.name}: {idle.sum():,} row(s) of {level} {shown} serve no zone.")
+    sample = households.take(used := np.flatnonzero(weighted & (area >= 0)))
+    return used, replace(sample, frame=sample.frame.assign(**{level: areas[area[used]]}))

@@ -1,0 +1,160 @@
+"""The zones of a project and their targets, from its crosswalk and its control tables."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.files.assumptions import doubt, note
+from jaxsynth.frames.files.labels import as_label, listing, match
+from jaxsynth.frames.files.table import Table
+from jaxsynth.frames.projects.inputs.settings import Settings
+from jaxsynth.frames.projects.inputs.tables import Tables, require_unique
+
+
+@dataclass(frozen=True)
+class Region:
+    crosswalk: Table
+    """A column for each level, in the rows whose lowest zone has controls."""
+    targets: dict[str, pd.DataFrame]
+    """For each level, by zone: its own controls, and the sums of those below it."""
+    tables: dict[str, Table]
+    """For each level that is fitted and has controls, the table that `synthesize` takes."""
+    total_control: str
+
+    def filled(self, level: str) -> pd.DataFrame:
+        """The targets of the zones that have households."""
+        targets = self.targets[level]
+        return targets[targets[self.total_control] > 0]
+
+
+def read_region(tables: Tables, crosswalk: Table, controls: Table, settings: Settings) -> Region:
+    """The lowest level's control table says which of the crosswalk's zones take part."""
+    levels, spec = settings.geographies, controls.frame
+    sources = {
+        level: _with_zones(tables.table(f"{level}_control_data"), level)
+        for level in levels
+        if (spec["geography"] == level).any()
+    }
+    crosswalk = _taking_part(crosswalk, sources[levels[-1]], levels)
+    zones = crosswalk.frame
+    own = {x: _own_targets(table, x, crosswalk, controls) for x, table in sources.items()}
+    total = own[levels[-1]][settings.total_control]
+    if total.isna().any():
+        raise InputError(
+            f"{sources[levels[-1]].name}: {levels[-1]} {total.index[total.isna()][0]} has no "
+            f"number for {settings.total_control}, the total_hh_control"
+        )
+
+    targets = {}
+    for depth, level in enumerate(levels):
+        parts = [
+            own[below] if below == level else _added_up(own[below], zones, level)
+            for below in levels[depth:]
+            if below in own
+        ]
+        order = parts[0].index.append(pd.Index(zones[level])).unique()
+        joined = pd.concat([part.reindex(order) for part in parts], axis=1)
+        targets[level] = joined[[name for name in spec["target"] if name in joined]]
+
+    fitted = {}
+    for level in levels[: levels.index(finest := settings.plan.finest) + 1]:
+        if level in own or level == finest:
+            name = sources.get(level, sources[levels[-1]]).name
+            cells = targets[level][list(targets[level] if level == finest else own[level])]
+            households = targets[level][settings.total_control]
+            fitted[level] = _for_the_fit(cells, households, sources.get(level), name)
+    return Region(crosswalk, targets, fitted, settings.total_control)
+
+
+def positions(ids: pd.Series | pd.Index, known: pd.Index) -> np.ndarray:
+    """Where each id is among distinct `known` ones, or -1. As text too, `07511` is `7511`."""
+    if pd.api.types.is_numeric_dtype(ids) and pd.api.types.is_numeric_dtype(known):
+        return np.asarray(known.get_indexer(ids))
+    codes, distinct = pd.factorize(ids)
+    found = match(map(as_label, distinct), list(map(as_label, known)))
+    return np.append(found, -1)[codes]
+
+
+def _with_zones(table: Table, level: str) -> Table:
+    """Less its blank rows, and with one row for each zone."""
+    table = table.take(table.frame.notna().any(axis=1).to_numpy())
+    table = table.renamed({table.column(level, "zone"): level})
+    if (empty := np.flatnonzero(table.frame[level].isna())).size:
+        doubt(f"{table.place(empty[0], level)} is empty. Such rows are left out: {empty.size:,}.")
+        table = table.take(table.frame[level].notna().to_numpy())
+    require_unique(table, level)
+    return table
+
+
+def _taking_part(crosswalk: Table, lowest: Table, levels: list[str]) -> Table:
+    frame = crosswalk.frame[[crosswalk.column(level) for level in levels]].set_axis(levels, axis=1)
+    crosswalk, level = Table(crosswalk.name, frame, crosswalk.rows), levels[-1]
+    known = positions(frame[level], pd.Index(lowest.frame[level])) >= 0
+    if not known.any():
+        raise InputError(
+            f"no {level} of {lowest.name} is in {crosswalk.name}: their ids look like "
+            f"{listing(lowest.frame[level][:1].tolist())} and {listing(frame[level][:1].tolist())}"
+        )
+    if not known.all():
+        note(
+            f"{crosswalk.place(int(np.argmin(known)))} has a {level} that {lowest.name} lacks. "
+            f"Such rows are left out: {np.count_nonzero(~known):,}."
+        )
+    crosswalk = crosswalk.take(known)
+    for name in levels:
+        if (empty := np.flatnonzero(crosswalk.frame[name].isna())).size:
+            raise InputError(f"{crosswalk.place(empty[0], name)}: the zone is empty")
+    distinct = crosswalk.frame.drop_duplicates()
+    if (again := distinct.index[distinct[level].duplicated()]).size:
+        zone = distinct[level][again[0]]
+        first = int(np.argmax(crosswalk.frame[level] == zone))
+        raise InputError(
+            f"{crosswalk.place(again[0])} puts {level} {zone} in other zones than row "
+            f"{crosswalk.rows[first]} does. Each zone needs a single parent"
+        )
+    return crosswalk
+
+
+def _own_targets(table: Table, level: str, crosswalk: Table, controls: Table) -> pd.DataFrame:
+    """A column for each of a level's controls, in the table's order but by the crosswalk's ids."""
+    columns = {}
+    for row in np.flatnonzero(controls.frame["geography"] == level):
+        target, field = controls.frame.loc[row, ["target", "control_field"]]
+        try:
+            cells = table.frame[column := table.column(field)]
+            numbers = table.counts([column], negative=True)[:, 0]
+        except InputError as error:
+            raise InputError(f"{controls.place(row)} ({target}): {error}") from None
+        columns[target] = numbers.astype(np.int64) if cells.dtype == np.int64 else numbers
+    targets = pd.DataFrame(columns)
+    ids = pd.Index(crosswalk.frame[level].unique(), name=level)
+    found = positions(table.frame[level], ids)
+    if (lost := (found < 0) & (targets.abs() > 0).any(axis=1).to_numpy()).any():
+        doubt(
+            f"{table.name}: the controls of {level} "
+            f"{listing(table.frame[level][lost].tolist(), 5, as_label)} are left out, as "
+            f"{crosswalk.name} has no row in use for such a zone."
+        )
+    return targets[found >= 0].set_axis(ids[found[found >= 0]])
+
+
+def _added_up(targets: pd.DataFrame, zones: pd.DataFrame, level: str) -> pd.DataFrame:
+    """A zone that lies in two of the larger ones counts in the first. A gap leaves a gap."""
+    parents = zones.groupby(targets.index.name)[level].min()
+    return targets.groupby(parents.reindex(targets.index)).sum(skipna=False)
+
+
+def _for_the_fit(
+    targets: pd.DataFrame, households: pd.Series, source: Table | None, name: str
+) -> Table:
+    """A zone that the table lacks is left uncontrolled, unless it has no households anyway."""
+    level = targets.index.name
+    targets = targets.mask(targets.isna().mul(households == 0, axis=0), 0)
+    rows = np.zeros(len(targets), int)
+    if source is not None:
+        rows = np.append(source.rows, 0)[positions(targets.index, pd.Index(source.frame[level]))]
+    if level in targets:
+        raise InputError(f"{level!r} is the name of both a geography and a control's target")
+    return Table(name, targets.reset_index(), rows)

@@ -1,0 +1,117 @@
+"""A project's `controls.csv`, and the spec that means the same to `synthesize`."""
+
+import ast
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.files import limits
+from jaxsynth.frames.files.assumptions import doubt
+from jaxsynth.frames.files.labels import listing, suggest
+from jaxsynth.frames.files.table import Table
+from jaxsynth.frames.projects.inputs.csv_files import read_csv
+from jaxsynth.frames.projects.inputs.settings import Settings
+from jaxsynth.frames.projects.inputs.tables import require_unique
+
+_WORDS = "target", "geography", "seed_table", "control_field", "expression"
+_LEAST_IMPORTANCE = 1
+_TESTS = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite", "isin", "between"}
+
+
+def read_controls(path: Path, settings: Settings) -> Table:
+    """A row for each control that the project's steps would use."""
+    table = read_csv(path)
+    table = table.take(table.frame.notna().any(axis=1).to_numpy())
+    table = table.renamed({table.column(name): name for name in (*_WORDS, "importance")})
+    limits.require_at_most(f"the number of controls in {table.name}", len(table), limits.CONTROLS)
+    for name in _WORDS:
+        if (empty := np.flatnonzero(table.frame[name].isna())).size:
+            raise InputError(f"{table.place(empty[0], name)}: the cell is empty")
+    table = table.with_text({name: table.text(name) for name in _WORDS})
+    require_unique(table, "target")
+
+    levels, targets = table.frame["geography"], table.frame["target"].tolist()
+    allowed = settings.geographies[-1:] if settings.plan.repop else settings.geographies
+    if (odd := np.flatnonzero(~levels.isin(allowed))).size:
+        raise InputError(
+            f"{table.place(odd[0], 'geography')}: {levels[odd[0]]!r} is not among the levels that "
+            f"{'a repopulation' if settings.plan.repop else 'this project'} can control: "
+            + listing(allowed)
+        )
+    if (total := settings.total_control) not in targets:
+        raise InputError(
+            f"{table.name} has no target {total!r}, which is the total_hh_control. "
+            + suggest(total, targets)
+        )
+    if levels[targets.index(total)] != settings.geographies[-1]:
+        raise InputError(
+            f"{table.place(targets.index(total))}: the total_hh_control must be at the lowest "
+            f"level, which is {settings.geographies[-1]}"
+        )
+    above = ~levels.isin(settings.places).to_numpy()
+    if above.any() and not {"meta_control_factoring", "final_seed_balancing"} <= {
+        *settings.plan.steps
+    }:
+        doubt(
+            f"{table.name}: the controls above {settings.seed_geography} are left out, since the "
+            "steps lack meta_control_factoring or final_seed_balancing."
+        )
+        return table.take(~above)
+    return table
+
+
+def as_spec(controls: Table, settings: Settings) -> Table:
+    """Finest level first, with the total ahead of all, and each field named for its target."""
+    frame, finest = controls.frame.copy(), settings.geographies.index(settings.plan.finest)
+    depth = np.minimum([settings.geographies.index(level) for level in frame["geography"]], finest)
+    is_total = (frame["target"] == settings.total_control).to_numpy()
+    importance = np.full(len(frame), np.inf)
+    finite = (frame["importance"] != np.inf).to_numpy() & ~is_total
+    importance[finite] = np.maximum(controls.take(finite).numbers("importance"), _LEAST_IMPORTANCE)
+    frame["importance"] = importance
+    frame["geography"] = [settings.geographies[level] for level in depth]
+    frame["control_field"] = frame["target"]
+    frame["expression"] = [
+        as_pandas_means_it(expression, owner, settings.household_id)
+        for expression, owner in zip(frame["expression"], frame["seed_table"], strict=True)
+    ]
+    return replace(controls, frame=frame).take(np.lexsort([~is_total, -depth]))
+
+
+def as_pandas_means_it(expression: str, owner: str, household_id: str) -> str:
+    """Reword what means something else in PopulationSim than in a spec.
+
+    There, two conditions that are added give "or", a household's index is its id, and a person's
+    missing amount adds nothing. What cannot be parsed is left for the spec's reader to explain.
+    """
+    if len(expression) > limits.EXPRESSION_LENGTH:
+        return expression
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            tree = ast.parse(expression, mode="eval").body
+        before = ast.dump(tree)
+        for node in reversed(list(ast.walk(tree))):
+            match node:
+                case ast.BinOp(a, ast.Add(), b) if _is_condition(a) and _is_condition(b):
+                    node.op = ast.BitOr()
+                case ast.Attribute(ast.Name("households"), "index"):
+                    node.attr = household_id
+        reworded = expression if ast.dump(tree) == before else ast.unparse(tree)
+        amount = owner.lower() == "persons" and not _is_condition(tree)
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        return expression
+    return f"({reworded}).fillna(0)" if amount else reworded
+
+
+def _is_condition(node: ast.expr) -> bool:
+    match node:
+        case ast.Compare() | ast.UnaryOp(ast.Invert()) | ast.BinOp(_, ast.BitAnd() | ast.BitOr()):
+            return True
+        case ast.BinOp(left, ast.Mult(), right):
+            return _is_condition(left) and _is_condition(right)
+        case ast.Call(ast.Attribute(_, method)):
+            return method in _TESTS
+    return False
