@@ -221,8 +221,8 @@ def _require_same(written: Table, rebuilt: pd.DataFrame, source: str) -> None:
 def _same(old: pd.Series, new: pd.Series) -> Any:
     """Apart from what writing and reading a cell may do to it."""
     if pd.api.types.is_numeric_dtype(old):
-        numbers = [pd.to_numeric(x, errors="coerce").astype(float) for x in (old, new)]
+        first, second = (pd.to_numeric(x, errors="coerce").astype(float) for x in (old, new))
         close = 1e-6 if new.dtype == np.float32 else 1e-12
-        return np.isclose(*numbers, rtol=close, atol=0, equal_nan=True)
+        return np.isclose(first, second, rtol=close, atol=0, equal_nan=True)
     first, second = (x.astype("str").fillna("").str.lstrip("'") for x in (old, new))
     return np.asarray(first == second)

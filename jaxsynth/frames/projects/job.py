@@ -165,7 +165,8 @@ class Job:
         names = [member_folder(i, members) + name for i in run.members for name in self._names]
         names += ["fit.csv", *["report.html"] * with_report, "run.json"]
         output = {"escape_formulas": self.request.escape_formulas}
-        record = synthesis_record(self.study, run.members, output) | {"command": "populationsim"}
+        record = synthesis_record(self.study, run.members, output)
+        record["command"] = "populationsim"
         settings = self.project.settings
         record["options"] |= {
             "spec": self.project.controls.name,

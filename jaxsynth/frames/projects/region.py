@@ -28,6 +28,11 @@ class Region:
         targets = self.targets[level]
         return targets[targets[self.total_control] > 0]
 
+    def inhabited(self) -> pd.DataFrame:
+        """The rows of the crosswalk whose lowest zone has households."""
+        zones, lowest = self.crosswalk.frame, self.crosswalk.columns[-1]
+        return zones[zones[lowest].isin(self.filled(lowest).index)]
+
 
 def read_region(tables: Tables, crosswalk: Table, controls: Table, settings: Settings) -> Region:
     """The lowest level's control table says which of the crosswalk's zones take part."""
@@ -74,7 +79,7 @@ def positions(ids: pd.Series | pd.Index, known: pd.Index) -> np.ndarray:
         return np.asarray(known.get_indexer(ids))
     codes, distinct = pd.factorize(ids)
     found = match(map(as_label, distinct), list(map(as_label, known)))
-    return np.append(found, -1)[codes]
+    return np.asarray(np.append(found, -1)[codes])
 
 
 def _with_zones(table: Table, level: str) -> Table:
@@ -126,7 +131,7 @@ def _own_targets(table: Table, level: str, crosswalk: Table, controls: Table) ->
             cells = table.frame[column := table.column(field)]
             numbers = table.counts([column], negative=True)[:, 0]
         except InputError as error:
-            raise InputError(f"{controls.place(row)} ({target}): {error}") from None
+            raise InputError(f"{controls.place(int(row))} ({target}): {error}") from None
         columns[target] = numbers.astype(np.int64) if cells.dtype == np.int64 else numbers
     targets = pd.DataFrame(columns)
     ids = pd.Index(crosswalk.frame[level].unique(), name=level)

@@ -71,15 +71,11 @@ def _as_read(project: Project) -> Iterator[Output]:
 def _set_up(project: Project) -> Iterator[Output]:
     settings, region = project.settings, project.region
 
-    def crosswalk(member: Member) -> pd.DataFrame:
-        zones, lowest = region.crosswalk.frame, settings.geographies[-1]
-        return zones[zones[lowest].isin(region.filled(lowest).index)]
-
     def controls(level: str, member: Member) -> pd.DataFrame:
         return summaries.controls(member, level).rename_axis(level).reset_index()
 
     makers: dict[str, Maker] = {
-        "crosswalk": crosswalk,
+        "crosswalk": lambda member: region.inhabited(),
         "control_spec": lambda member: project.controls.frame,
         "incidence_table": summaries.incidence,
     }

@@ -7,6 +7,8 @@ import pandas as pd
 
 from jaxsynth.frames.projects.outputs.weights import Member
 
+_EXACT_IN_FLOATS = 2**53
+
 
 def controls(member: Member, level: str) -> pd.DataFrame:
     """A level's targets by zone. The seed level also has its fitted part of those above it."""
@@ -38,7 +40,11 @@ def by_zone(member: Member, level: str) -> pd.DataFrame:
     frames = [
         pd.DataFrame(x, columns=[f"{name}_{end}" for name in targets]) for end, x in blocks.items()
     ]
-    return pd.concat([pd.DataFrame({"geography": level, "id": targets.index}), *frames], axis=1)
+    ids = targets.index
+    if ids.dtype == np.int64 and not ids.is_monotonic_increasing and ids.max() < _EXACT_IN_FLOATS:
+        # PopulationSim joins unsorted ids with a copy of them that has the type of the results.
+        ids = ids.astype(blocks["result"].dtype)
+    return pd.concat([pd.DataFrame({"geography": level, "id": ids}), *frames], axis=1)
 
 
 def of_top_zone(member: Member, zone: Any) -> pd.DataFrame:
@@ -49,13 +55,17 @@ def of_top_zone(member: Member, zone: Any) -> pd.DataFrame:
     sums = {"balanced_weight": member.totals(rounded=False)[inside].sum().to_numpy()}
     if project.settings.plan.whole:
         sums["integer_weight"] = member.totals(rounded=True)[inside].sum().to_numpy()
+    columns = _for_each([top, *project.settings.sublevels], sums)
+    if project.settings.plan.whole and len(project.region.filled(top)) > 1:
+        # In PopulationSim the other top zones' households are gaps here, which makes floats.
+        columns[f"{top}_integer_weight"] = sums["integer_weight"].astype(float)
     return pd.DataFrame(
         {
             "control_name": project.targets,
             "control_value": project.region.targets[top].loc[zone, project.targets].to_numpy(),
             f"{top}_preliminary_balanced_weight": sums["balanced_weight"],
         }
-        | _for_each([top, *project.settings.sublevels], sums)
+        | columns
     )
 
 

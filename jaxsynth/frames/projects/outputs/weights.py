@@ -55,7 +55,7 @@ class Units:
         area = pd.factorize(self.sample[self.project.settings.seed_geography], sort=True)[0]
         traits = pd.DataFrame(self.design.incidence[:, self.project.columns])
         traits["area"] = area[examples]
-        return np.asarray(traits.groupby(list(traits)).ngroup())[self.design.kind]
+        return np.take(traits.groupby(list(traits)).ngroup().to_numpy(), self.design.kind)
 
     @cached_property
     def examples(self) -> np.ndarray:
@@ -202,7 +202,7 @@ def _places(project: Project, level: str, only: str | None) -> tuple[pd.DataFram
     if only is not None:
         wanted = wanted & (positions(zones[level], pd.Index([only])) == 0)
     inside = zones.loc[wanted, levels]
-    areas = pd.Index(region.crosswalk.frame[settings.seed_geography].unique())
+    areas = pd.Index(region.inhabited()[settings.seed_geography].unique())
     ranks = [areas.get_indexer(inside[settings.seed_geography])]
     ranks += [region.targets[name].index.get_indexer(inside[name]) for name in levels[-2:]]
     _, first, place = np.unique(np.stack(ranks), axis=1, return_index=True, return_inverse=True)
