@@ -14,7 +14,7 @@ import pyarrow.csv
 
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.files import limits
-from jaxsynth.frames.files.assumptions import note
+from jaxsynth.frames.files.comments import without_comments
 from jaxsynth.frames.files.decoding import as_utf8
 from jaxsynth.frames.files.numerals import Text
 
@@ -41,15 +41,11 @@ def text_grid(
 ) -> Grid:
     """Split delimited text into cells. With `comments`, a line that starts with # is blank.
 
-    With `None` it is so only if one such line is plainly no row, since a label may start with #.
+    With `None` the file must show which are comments, since a label may start with #.
     """
     data = as_utf8(data, name, encoding)
-    if comments is None:
-        comments = b"," in data and bool(re.search(rb"(?m)^#( [^,;|\t\r\n]*)?\r?$", data))
-    if comments and b"#" in data:
-        data, count = re.subn(rb'(?m)^[ "]*#[^\r\n]*', b"", data)
-        if count:
-            note(f"{name}: {count:,} line(s) that start with # were left out as comments.")
+    if comments is not False and b"#" in data:
+        data = without_comments(data, name, every=bool(comments))
     if declared := re.match(rb'"?sep=([\t -~])"?(?=[\r\n])', data):
         delimiter, data = delimiter or declared[1].decode(), data[declared.end() :]
     head = data[:_HEAD].decode(errors="ignore")

@@ -42,8 +42,8 @@ def read_inputs(
         raise InputError("at least one control table is needed")
     given: list[Table] = []
 
-    def read(source: Source, role: str, **how: Any) -> Table:
-        given.append(load(source, role, options.dialect, **how))
+    def read(source: Source, role: str, comments: bool | None = None, **how: Any) -> Table:
+        given.append(load(source, role, options.dialect, comments=comments, **how))
         return given[-1]
 
     def edited(table: Table, drop: Sequence[str] = ()) -> Table:
@@ -54,12 +54,7 @@ def read_inputs(
 
     records = None if sample is None else read(sample, "the sample", codes=True)
     persons = None if options.persons is None else read(options.persons, "the persons", codes=True)
-    # A spec comes with tables in PopulationSim's form, which may hold comments.
-    comments = False if options.spec is None else None
-    tables = {
-        str(k): read(x, f"control table {k}", index=True, comments=comments)
-        for k, x in controls.items()
-    }
+    tables = {str(k): read(x, f"control table {k}", index=True) for k, x in controls.items()}
     # A zone's mean income may have to go from a control table, and the sample's incomes stay.
     drop = as_names(options.drop)
     rest = [name for name in drop if not any(columns_named(t, name) for t in tables.values())]

@@ -209,14 +209,14 @@ def error(folder, output):
 
 
 def survey_misses(output, data):
-    """For each control of the real survey, its importance times its misses in all zones."""
+    """For each control of the real survey, its misses in all zones."""
     level, controls = "SUBREGCluster", read(data / "survey", "controls").set_index("target")
     incidence = read(output, "final_incidence_table")
     weights = read(output, "final_summary_hh_weights")[f"{level}_balanced_weight"]
     results = incidence[controls.index].mul(weights, axis=0).groupby(incidence[level]).sum()
     targets = read(data / "survey", "control_totals_subcluster").set_index(level)
     misses = results - targets[controls.control_field].set_axis(controls.index, axis=1)
-    return misses.abs().sum() * controls.importance
+    return misses.abs().sum()
 
 
 def _count(control, seeds):

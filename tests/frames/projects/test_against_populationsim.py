@@ -159,7 +159,6 @@ def test_its_own_results_are_repopulated_as_it_would(theirs, tmp_path, joining):
 
 
 def test_the_real_survey_has_the_same_files_and_no_more_error(theirs, survey, data, tmp_path):
-    """No zone can be met within its bounds, so a miss costs its control's importance."""
     run(tmp_path, survey, survey)
     ours, other = tmp_path / "output", theirs(survey, survey, tmp_path / "theirs")
     assert_same_form(ours, other)

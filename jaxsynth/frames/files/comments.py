@@ -1,0 +1,69 @@
+"""Tell the lines of a text file that are comments from rows whose label starts with #."""
+
+import re
+
+from jaxsynth.frames.files.assumptions import doubt, note
+
+_MARKED = re.compile(rb'(?m)^[ "]*#[^\r\n]*')
+_UNMARKED = re.compile(rb'(?m)^(?![ "]*#)[^\r\n]+')
+_QUOTED = re.compile(rb'"[^"]*"')
+_NUMBER_CELL = re.compile(rb"(^|[,;|\t]) *-?[\d.]+ *($|[,;|\t])")
+_DELIMITERS = b"\t;|,"
+_HEAD = 2**16
+
+
+def without_comments(data: bytes, name: str, every: bool) -> bytes:
+    """Blank `every` line that starts with #, or else those that the file shows to be comments.
+
+    A line of prose is one. Where there is such a line, so is a row that has been commented out,
+    unless it is the header or most rows start with #.
+    """
+    marked = list(_MARKED.finditer(data))
+    if not every:
+        marked = _comments(marked, data, name)
+    if not marked:
+        return data
+    note(f"{name}: {len(marked):,} line(s) that start with # were left out as comments.")
+    starts, stops = [0, *(x.end() for x in marked)], [*(x.start() for x in marked), len(data)]
+    return b"".join(data[start:stop] for start, stop in zip(starts, stops, strict=True))
+
+
+def _comments(marked: list[re.Match[bytes]], data: bytes, name: str) -> list[re.Match[bytes]]:
+    marked = _outside_quotes(marked, data)
+    first = _UNMARKED.search(data)
+    if first is None or not marked:
+        return []
+    others = [
+        _QUOTED.sub(b"x", x) for x in _UNMARKED.findall(data, first.start(), first.end() + _HEAD)
+    ]
+    delimiter = max(_DELIMITERS, key=lambda mark: sum(mark in line for line in others))
+    if not (width := max(line.count(delimiter) for line in others)):
+        return []
+    spaced = any(b", " in line for line in others)
+
+    def is_prose(line: bytes) -> bool:
+        bare = _QUOTED.sub(b"x", line).rstrip(_DELIMITERS + b" ")
+        if not re.match(rb'[ "]*#+([ ,;"]|$)', line):
+            return delimiter not in line
+        return bare.count(delimiter) != width or (b", " in bare and not spaced)
+
+    prose = [x for x in marked if is_prose(x[0])]
+    headed = not _NUMBER_CELL.search(others[0])
+    rows = [x for x in marked if not is_prose(x[0]) and (headed or x.start() > first.start())]
+    if not prose or not rows or len(rows) >= len(others):
+        return prose
+    if not all(line[:1].isdigit() for line in others[1:]):
+        row = data.count(b"\n", 0, rows[0].start()) + 1
+        doubt(f"{name}, row {row} starts with # as the comments do, and was left out with them.")
+    return sorted(prose + rows, key=re.Match.start)
+
+
+def _outside_quotes(marked: list[re.Match[bytes]], data: bytes) -> list[re.Match[bytes]]:
+    """Less the lines that go on with a quoted cell of the line before."""
+    kept, quotes, counted = [], 0, 0
+    for line in marked:
+        quotes, counted = quotes + data.count(b'"', counted, line.start()), line.start()
+        if not quotes % 2:
+            kept.append(line)
+            counted = line.end()
+    return kept
