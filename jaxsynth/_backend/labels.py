@@ -59,6 +59,14 @@ def each(name: str, values: Sequence[ArrayLike]) -> list[Argument]:
     return [(f"{name}[{k}]", value, (k,)) for k, value in enumerate(values)]
 
 
+def axis_names(table: ArrayLike) -> ArrayLike:
+    """An empty DataFrame with a column for each axis of this one, if both have names."""
+    if "pandas" not in sys.modules or not _is_labelled(table) or getattr(table, "ndim", 0) != 2:
+        return None
+    names = [axis.name for axis in table.axes]
+    return None if None in names else type(table)(columns=names)
+
+
 def _is_labelled(value: ArrayLike) -> bool:
     """Whether this is a Series or a DataFrame, or a list that starts with one."""
     if isinstance(value, list | tuple):

@@ -9,6 +9,7 @@ from jaxsynth._backend.arrays import Array, ArrayLike, constant, namespace, reso
 from jaxsynth._backend.checks import batch_shape, require_axes, require_finite, require_integer
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.errors import InputError
+from jaxsynth._backend.labels import follow_labels
 from jaxsynth._backend.linalg import pseudo_inverse
 from jaxsynth._backend.ops import matmul
 from jaxsynth._backend.random import Key, fold_in
@@ -60,7 +61,9 @@ class GaussianCopula:
         `given` maps the positions of some columns to their values: one for all rows, or (..., n).
         The other columns are then drawn conditionally on these.
         """
-        given = dict(given or {})
+        given = given or {}
+        named = ((f"given[{column}]", value, ("rows",)) for column, value in given.items())
+        given = dict(zip(given, follow_labels(*named), strict=True))
         model, backend = on_one_backend(self, *given.values(), key=key)
         columns = model.margins.values.shape[-2]
         correlation = backend.floats(self.correlation, "correlation")
@@ -123,6 +126,9 @@ def fit_gaussian_copula(
     array([1., 1., 1.])
     """
     require_interpolation(interpolation)
+    data, correlation = follow_labels(
+        ("data", data, ("rows", "columns")), ("correlation", correlation, ("columns", "columns"))
+    )
     data = as_data(data, correlation)
     if correlation is not None:
         correlation = resolve(data).floats(correlation, "correlation")

@@ -12,6 +12,7 @@ from jaxsynth._backend.checks import (
 )
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.implicit import detach
+from jaxsynth._backend.labels import follow_labels
 from jaxsynth._backend.random import Key, as_keys, random_bits
 from jaxsynth._backend.results import result
 from jaxsynth._backend.segments import segment_sum
@@ -74,6 +75,7 @@ class OutcomeCopula:
         they are ranked among those of the fit, so a group with high predictions gets high outcomes.
         """
         require_choice("among", among, ("new", "fitted"))
+        predicted, rho = follow_labels(("predicted", predicted, ("rows",)), ("rho", rho, ()))
         model, backend = on_one_backend(self, predicted, rho, key=key)
         predicted = backend.floats(predicted, "predicted")
         require_axes("predicted", predicted, rows=None)
@@ -122,6 +124,7 @@ def fit_outcome_copula(
     array([ 8.,  1., 90.])
     """
     require_interpolation(interpolation)
+    y, predicted = follow_labels(("y", y, ("rows",)), ("predicted", predicted, ("rows",)))
     backend = resolve(y, predicted, key=key)
     y, predicted = backend.floats(y, "y"), backend.floats(predicted, "predicted")
     require_axes("y", y, rows=None)

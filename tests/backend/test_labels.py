@@ -68,6 +68,12 @@ CALLS = {
     "pearson": lambda s: js.pearson(SEED, x=s(AGES), y=s(SEXES)),
     "mic": lambda s: js.mic(WEIGHTS, s(WEIGHTS)),
     "energy_test": lambda s: js.energy_test(0, P, s(P**2, 1), permutations=3).statistic,
+    "empirical_copula": lambda s: js.empirical_copula(SEED, s(CODES / 3 + 0.1, 1)),
+    "one point": lambda s: js.empirical_copula(SEED, s(CODES.loc["di"] / 3 + 0.1)),
+    "fit_outcome_copula": lambda s: js.fit_outcome_copula(0, P.work, s(WEIGHTS)).rho,
+    "rho": lambda s: js.fit_outcome_copula(0, P.work, WEIGHTS).sample(1, P, rho=s(WEIGHTS / 3)),
+    "correlation": lambda s: js.fit_gaussian_copula(P, correlation=s(P.corr())).correlation,
+    "given": lambda s: js.fit_gaussian_copula(P).sample(0, 4, given={0: P.work, 1: s(P.study)}),
 }
 
 

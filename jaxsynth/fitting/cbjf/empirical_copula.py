@@ -22,6 +22,7 @@ from jaxsynth._backend.checks import (
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.indexing import pick
+from jaxsynth._backend.labels import axis_names, follow_labels
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth.fitting.cbjf.dense import seed_shares
 from jaxsynth.fitting.cbjf.partitions import edges_of, level_at
@@ -37,7 +38,8 @@ def empirical_copula(seed: ArrayLike, points: ArrayLike, *, ndim: int | None = N
     seed
         (..., *shape), not negative, in any units.
     points
-        (..., points, ndim), or (ndim,) for a single one, with coordinates from 0 to 1.
+        (..., points, ndim), or (ndim,) for a single one, with coordinates from 0 to 1. Their
+        labels are matched with the names of a DataFrame's two axes.
     ndim
         The table's rank. Needed only when `seed` has leading batch axes.
 
@@ -55,6 +57,10 @@ def empirical_copula(seed: ArrayLike, points: ArrayLike, *, ndim: int | None = N
     >>> empirical_copula([[1, 0], [0, 1]], [[0.5, 0.5], [0.25, 0.25], [0.3, 1]])
     array([0.5  , 0.125, 0.3  ])
     """
+    _, points = follow_labels(
+        ("the axes' names", axis_names(seed), ("names", "coordinates")),
+        ("points", points, ("points", "coordinates")),
+    )
     backend = resolve(seed, points)
     seed, points = backend.floats(seed, "seed"), backend.floats(points, "points")
     ndim = len(table_shape("seed", seed, ndim))
