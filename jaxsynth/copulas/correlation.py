@@ -8,7 +8,7 @@ from jaxsynth._backend.control import if_any, scan
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.linalg import eigh
-from jaxsynth._backend.ops import matmul
+from jaxsynth._backend.ops import divide_or_zero, matmul
 from jaxsynth._backend.special import normal_quantile
 from jaxsynth.copulas.ranks import Ranking, correlations, standardised
 
@@ -24,29 +24,37 @@ def fitted_correlation(ranking: Ranking) -> tuple[Array, Array]:
     return nearest_valid(from_spearman(correlations(ranking.unsort(steps)), steps))
 
 
-def from_spearman(spearman: Array, steps: Array) -> Array:
+def from_spearman(spearman: Array, steps: Array, widths: Array | None = None) -> Array:
     """Normal correlations (..., d, d) for columns whose sorted mid-ranks are (..., d, n)."""
     xp = namespace(steps)
     tied = xp.any(steps[..., 1:] == steps[..., :-1], axis=-1)
     tied = tied[..., :, None] | tied[..., None, :]
     smooth = 2 * xp.sin(xp.pi / 6 * spearman)
-    latent = if_any(tied, lambda: xp.where(tied, undo_ties(spearman, steps), smooth), smooth)
+    latent = if_any(
+        tied, lambda: xp.where(tied, undo_ties(spearman, steps, widths), smooth), smooth
+    )
     # Columns that always agree must do so in every sample, whatever rounding did.
     same = xp.abs(spearman) > 1 - _noise(steps) / 4
     return xp.where(_diagonal(latent), 1.0, xp.where(same, xp.sign(spearman), latent))
 
 
-def undo_ties(observed: Array, steps: Array) -> Array:
+def undo_ties(observed: Array, steps: Array, widths: Array | None = None) -> Array:
     """The correlations that normal variables need, for step functions of them to have `observed`.
 
-    `steps` (..., d, n) holds each function's rising values on n equally likely intervals. By
-    Mehler's formula their correlation is a power series in ρ, whose coefficients are products of
-    their Hermite coefficients. It rises with ρ, so bisection inverts it.
+    `steps` (..., d, n) holds each function's rising values on n intervals of one record each, or
+    of `widths` (n,) records, which read the same from either end. By Mehler's formula their
+    correlation is a power series in ρ, whose coefficients are products of their Hermite
+    coefficients. It rises with ρ, so bisection inverts it.
     """
     xp = namespace(steps)
-    n = steps.shape[-1]
-    unit = standardised(steps)
-    hermite = xp.flip(_hermite_coefficients(unit * n**0.5), axis=0)
+    if widths is None:
+        n = steps.shape[-1]
+        stops = xp.astype(arange(n - 1, steps) + 1, steps.dtype)
+        scores = standardised(steps) * n**0.5
+    else:
+        n, stops = xp.sum(widths), xp.cumulative_sum(widths)[:-1]
+        scores = _unit_steps(steps, widths) * xp.sqrt(n / widths)
+    hermite = xp.flip(_hermite_coefficients(scores, stops / n), axis=0)
     sign = xp.where(observed < 0, -1.0, xp.ones_like(observed))
 
     def series(size: Array) -> Array:
@@ -56,8 +64,7 @@ def undo_ties(observed: Array, steps: Array) -> Array:
         return sign * scan(add, xp.zeros_like(observed), hermite)[0]
 
     # The series is slow at ρ = ±1, but there the answer is known: both columns are sorted.
-    opposed = -matmul(unit, xp.flip(unit, axis=-1).mT)
-    most = xp.where(observed < 0, opposed, matmul(unit, unit.mT))
+    most = widest_correlations(observed, steps, widths)
     remainder = most - series(xp.ones_like(observed))
     # An empty corner of a two-way table is no evidence that ρ is exactly 1.
     target = xp.minimum(xp.abs(observed), most * (1 - 1 / n))
@@ -71,6 +78,13 @@ def undo_ties(observed: Array, steps: Array) -> Array:
     size = scan(halve, xp.full_like(observed, 0.5), halves)[0]
     latent = xp.where(target > 0, sign * size, 0.0)
     return (latent + latent.mT) / 2
+
+
+def widest_correlations(signs: Array, steps: Array, widths: Array | None) -> Array:
+    """The largest size that the correlations of step functions can have, with these signs."""
+    xp = namespace(steps)
+    unit = standardised(steps) if widths is None else _unit_steps(steps, widths)
+    return xp.where(signs < 0, -matmul(unit, xp.flip(unit, axis=-1).mT), matmul(unit, unit.mT))
 
 
 def nearest_valid(matrix: Array) -> tuple[Array, Array]:
@@ -123,11 +137,19 @@ def require_correlation(name: str, matrix: Array, slack: float = _SLACK) -> None
         )
 
 
-def _hermite_coefficients(steps: Array) -> Array:
+def _unit_steps(steps: Array, widths: Array) -> Array:
+    """As `standardised`, for steps that each stand for several records."""
+    xp = namespace(steps)
+    rises = steps - steps[..., :1]
+    centred = (rises - matmul(rises, widths)[..., None] / xp.sum(widths)) * xp.sqrt(widths)
+    return divide_or_zero(centred, xp.sqrt(xp.sum(centred**2, axis=-1, keepdims=True)))
+
+
+def _hermite_coefficients(steps: Array, shares: Array) -> Array:
     """E[g(Z) Heₖ(Z)] / √k! for k from 1, as (terms, ..., d): a sum over the jumps of g."""
     xp = namespace(steps)
     n = steps.shape[-1]
-    z = normal_quantile(xp.astype(arange(n - 1, steps) + 1, steps.dtype) / n)
+    z = normal_quantile(shares)
     jumps = steps[..., 1:] - steps[..., :-1]
 
     def next_term(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:

@@ -95,13 +95,20 @@ def coarsen(values: Array, min_count: int, unit: float, unseen: int = 0) -> tupl
     return np.column_stack([places / places[-1], np.maximum.accumulate(levels)]), ranked
 
 
-def decimals_of(values: Array, min_count: int) -> int | None:
-    """The fewest decimals that write all but `min_count` - 1 of the values, if up to 12 do."""
+def decimals_of(levels: Array, counts: Array, min_count: int) -> int | None:
+    """The fewest decimals that write all but `min_count` - 1 of the records, if up to 12 do."""
     with np.errstate(all="ignore"):
         for decimals in range(13):
-            if np.count_nonzero(np.round(values, decimals) != values) < min_count:
+            if counts[np.round(levels, decimals) != levels].sum() < min_count:
                 return decimals
     return None
+
+
+def common_step(levels: Array, unit: float) -> float:
+    """The largest multiple of `unit` that divides every level, as 100 does rounded incomes."""
+    if len(levels) < 2 or np.abs(levels).max() >= 2**50 * unit:
+        return unit
+    return unit * int(np.gcd.reduce(np.rint(levels / unit).astype(np.int64)))
 
 
 def _masses(ordered: Array, min_count: int) -> list[_Piece]:

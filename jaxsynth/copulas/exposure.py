@@ -4,15 +4,15 @@ A reader of a correlation matrix can work out how any sum or difference of varia
 each other variable. If that combination is zero for all records but one, as the difference of two
 flags can be, he reads that record's ranks. Rounding only makes this rare: now and then the record
 tips a number over an edge. So such records are left out altogether.
-
-Variables are the rows of a (variables, records) array, with NaN where a value is missing.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from jaxsynth._backend.arrays import Array
-from jaxsynth.copulas.incomplete import centred_ranks
-from jaxsynth.copulas.ranks import standardised
+from jaxsynth._backend.ops import divide_or_zero
+from jaxsynth.copulas.variables import Ranks, with_gaps
 
 _STANDS_OUT = 3.0
 """How many times as far out as the `min_count`-th furthest record an exposed one lies."""
@@ -22,63 +22,102 @@ _MOST_PATTERNS = 16
 _MANY_GAPS = 0.01
 """A variable with a smaller share of gaps has much the same records as the whole table."""
 _NOISE = 1e-9
+_ROUNDING = 1e-13
+"""A smaller variance, or eigenvalue of a correlation matrix, is an error of rounding."""
+_GLANCE = 4096
 
 
-def without_exposed(variables: Array, min_count: int) -> Array:
+def without_exposed(variables: Sequence[Array], min_count: int) -> list[Array]:
     """The variables, with gaps in place of the values that their correlations would give away."""
+    safe, kept = list(variables), np.arange(len(variables[0]))
     if min_count == 1:
-        return variables
-    safe, kept = variables.copy(), np.arange(variables.shape[1])
-    ranks = centred_ranks(variables)
-    for _ in range(_ROUNDS):
-        exposed = _exposed(ranks, min_count)
-        if not exposed.any():
+        return safe
+    for attempt in range(_ROUNDS + 1):
+        ranks = Ranks.of(safe)
+        moments = _moments(ranks, kept)
+        if attempt == _ROUNDS or not (exposed := _exposed(ranks, kept, moments, min_count)).size:
             break
-        safe[:, kept[exposed]] = np.nan
-        kept = kept[~exposed]
-        ranks = centred_ranks(variables.take(kept, axis=1))
+        safe = [with_gaps(codes, exposed) for codes in safe]
+        kept = np.setdiff1d(kept, exposed, assume_unique=True)
     # A variable with gaps is correlated among its own records, where others may stand out.
-    gaps = np.isnan(variables).take(kept, axis=1)
-    for members in _patterns_of_gaps(gaps):
-        present = ~gaps[members[0]]
-        exposed = _exposed(ranks.compress(present, axis=1), min_count)
-        safe[np.ix_(members, kept[present][exposed])] = np.nan
-    return safe
+    safer = list(safe)
+    for members in _patterns_of_gaps(safe, kept):
+        absent = safe[members[0]][kept] < 0
+        present, others = kept[~absent], kept[absent]
+        fewer = len(others) < len(present)
+        own = moments - _moments(ranks, others) if fewer else _moments(ranks, present)
+        if (exposed := _exposed(ranks, present, own, min_count)).size:
+            for i in members:
+                safer[i] = with_gaps(safe[i], exposed)
+    return safer
 
 
-def _exposed(ranks: Array, min_count: int) -> Array:
-    """Which records hold, with fewer than `min_count` in all, what is a variable's own.
+def _moments(ranks: Ranks, records: Array) -> Array:
+    """The sums of the ranks' products, with the sums of the ranks as a last row."""
+    moments = np.zeros((len(ranks.tables) + 1, len(ranks.tables)))
+    for _, block in ranks.blocks(records):
+        moments[:-1] += block @ block.T
+        moments[-1] += block.sum(axis=1)
+    return moments
+
+
+def _exposed(ranks: Ranks, records: Array, moments: Array, min_count: int) -> Array:
+    """The records that hold, with fewer than `min_count` in all, what is a variable's own."""
+    n = len(records)
+    if n < min_count:
+        return records[:0]
+    means = moments[-1] / n
+    contrasts = _contrasts(moments[:-1] - n * np.outer(means, means), n)
+    # Past the median, residuals are small by chance, and most records would seem to stand out.
+    place = min(min_count, n // 2 + 1)
+
+    def sizes(block: Array) -> Array:
+        return np.abs(contrasts @ (block - means[:, None]))
+
+    # Ranks are bounded, and so are residuals. A glance at some records clears nearly all of them.
+    glance = ranks.at(records[:: max(n // max(_GLANCE, place), 1)])
+    reach = [np.abs(table - mean).max() for table, mean in zip(ranks.tables, means, strict=True)]
+    usual = _largest(sizes(glance), place).min(axis=1)
+    contrasts = contrasts[np.abs(contrasts) @ reach > _STANDS_OUT * usual + _NOISE]
+    if not len(contrasts):
+        return records[:0]
+    largest = np.zeros((len(contrasts), place))
+    for _, block in ranks.blocks(records):
+        found = sizes(block)
+        rows = found.max(axis=1) > largest.min(axis=1)
+        largest[rows] = _largest(np.hstack([largest[rows], found[rows]]), place)
+    limits = _STANDS_OUT * largest.min(axis=1, keepdims=True) + _NOISE
+    if not (largest > limits).any():
+        return records[:0]
+    return records[np.concat([(sizes(x) > limits).any(axis=0) for _, x in ranks.blocks(records)])]
+
+
+def _contrasts(squares: Array, n: int) -> Array:
+    """The combinations of centred ranks that give what is each variable's own.
 
     That is what remains of it after regression on all the others or, since many variables can
     fit few records by chance, on the one most like it.
     """
-    n = ranks.shape[1]
-    if n < min_count:
-        return np.zeros(n, bool)
-    scores = standardised(ranks)
-    gram = scores @ scores.T
+    own = np.diagonal(squares)
+    scale = divide_or_zero(np.ones(len(own)), np.sqrt(np.where(own > _ROUNDING * n, own, 0.0)))
+    gram, noise = squares * np.outer(scale, scale), max(_NOISE / n, _ROUNDING)
     # Where the inverse exists, its rows give the residuals of those regressions, up to a scale.
-    exposed = _stand_out(np.linalg.pinv(gram, _NOISE / n, hermitian=True) @ scores, min_count)
-    twin = np.argmax(np.where(np.abs(gram) < 1 - _NOISE / n, np.abs(gram), 0), axis=1)
-    slope = np.take_along_axis(gram, twin[:, None], axis=1)
-    return exposed | _stand_out(scores - slope * scores[twin], min_count)
+    on_all = np.linalg.pinv(gram, noise, hermitian=True)
+    twin = np.argmax(np.where(np.abs(gram) < 1 - noise, np.abs(gram), 0), axis=1)
+    identity = np.eye(len(gram))
+    on_twin = identity - np.take_along_axis(gram, twin[:, None], axis=1) * identity[twin]
+    return np.vstack([on_all, on_twin]) * scale
 
 
-def _stand_out(residuals: Array, min_count: int) -> Array:
-    sizes = np.abs(residuals)
-    # Past the median, residuals are small by chance, and most records would seem to stand out.
-    place = min(min_count, sizes.shape[1] // 2 + 1)
-    # Counting is far quicker than selecting, and clears nearly every variable.
-    near_top = sizes >= (sizes.max(axis=1, keepdims=True) - _NOISE) / _STANDS_OUT
-    sizes = sizes[np.count_nonzero(near_top, axis=1) < place]
-    usual = np.partition(sizes, -place, axis=1)[:, -place, None]
-    return (sizes > _STANDS_OUT * usual + _NOISE).any(axis=0)
+def _largest(sizes: Array, count: int) -> Array:
+    return np.partition(sizes, -count, axis=1)[:, -count:]
 
 
-def _patterns_of_gaps(gaps: Array) -> list[list[int]]:
+def _patterns_of_gaps(variables: Sequence[Array], records: Array) -> list[list[int]]:
     """The variables that share each pattern, for the patterns with the most gaps."""
-    patterns: dict[bytes, list[int]] = {}
-    for i in np.argsort(-gaps.sum(axis=1), kind="stable"):
-        if gaps[i].sum() > _MANY_GAPS * gaps.shape[1]:
-            patterns.setdefault(np.packbits(gaps[i]).tobytes(), []).append(int(i))
-    return list(patterns.values())[:_MOST_PATTERNS]
+    patterns: dict[tuple[int, bytes], list[int]] = {}
+    for i, codes in enumerate(variables):
+        gaps = codes[records] < 0
+        if (count := int(np.count_nonzero(gaps))) > _MANY_GAPS * len(records):
+            patterns.setdefault((count, np.packbits(gaps).tobytes()), []).append(i)
+    return [patterns[key] for key in sorted(patterns, key=lambda key: -key[0])[:_MOST_PATTERNS]]

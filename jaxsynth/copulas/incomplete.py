@@ -1,87 +1,112 @@
 """The dependence among variables with ties, gaps and unordered labels. Host only.
 
-Variables are the rows of a (variables, records) array, with NaN where a value is missing.
+Variables are arrays of codes, as in `variables.py`.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from jaxsynth._backend.arrays import Array
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.random import as_keys, fold_in, random_bits
-from jaxsynth.copulas.correlation import from_spearman, nearest_valid
+from jaxsynth.copulas.correlation import from_spearman, nearest_valid, widest_correlations
 from jaxsynth.copulas.latent import draw_latent
 from jaxsynth.copulas.precision import correlation_step, round_correlation, round_digits
-from jaxsynth.copulas.ranks import standardised
+from jaxsynth.copulas.variables import Ranks, recode, shares_below, tally
 
 _MOST_RECORDS = 10_000
 _MOST_LABELS = 50
 _PERFECT = 1 - 1e-12
 _COPY = 0.02
 """How far the correlations of copies may differ, where their shares do by a few records."""
+_STEPS = 4096
+_LONG_RUN = 1 / 256
+"""A larger table's sorted ranks are kept at so many steps, and where ties of this share end."""
 
 
-def shares_below(values: Array) -> Array:
-    """(2, records): the shares of present values below each, and up to it. A gap spans 0 to 1."""
-    present = ~np.isnan(values)
-    _, inverse, counts = np.unique(values[present], return_inverse=True, return_counts=True)
-    stops = np.cumsum(counts)
-    shares = np.repeat([[0.0], [1.0]], len(values), axis=1)
-    shares[:, present] = np.stack([stops - counts, stops])[:, inverse] / present.sum()
-    return shares
-
-
-def centred_ranks(variables: Array) -> Array:
-    """Mid-ranks from -½ to ½, with 0 for a gap."""
-    return np.stack([shares_below(values).mean(0) - 0.5 for values in variables])
-
-
-def latent_correlation(variables: Array, safe: Array, min_count: int) -> tuple[Array, Array]:
+def latent_correlation(
+    variables: Sequence[Array], safe: Sequence[Array], min_count: int, weights: Array | None = None
+) -> tuple[Array, Array]:
     """As `fitted_correlation`, with each pair from the records of `safe` that have both.
 
     `safe` is `variables` with more gaps. With a `min_count` above 1 the rank correlations are
     rounded first. All that follows uses only them and the variables' distributions, so the digits
     of the result say no more about the records.
     """
-    spearman, counts, deviations = _rank_correlations(safe, min_count)
-    steps = _sorted_ranks(variables)
+    spearman, counts, deviations = _rank_correlations(safe, min_count, weights)
+    steps, widths, leaps = _sorted_ranks(variables, weights)
     if min_count > 1:
-        leaps = divide_or_zero(np.diff(steps).max(axis=1, keepdims=True), deviations)
-        spearman = _rounded(spearman, correlation_step(counts, min_count, leaps), steps)
+        # A record of a large weight changes a correlation as several others would.
+        counts = counts * effective_share(weights)
+        step = correlation_step(counts, min_count, divide_or_zero(leaps[:, None], deviations))
+        spearman = _rounded(spearman, step, steps, widths)
     with np.errstate(all="ignore"):
-        latent = from_spearman(spearman, steps)
+        latent = from_spearman(spearman, steps, widths)
         if min_count > 1:
-            finest = float(correlation_step(variables.shape[1], min_count))
+            finest = float(correlation_step(len(variables[0]), min_count))
             latent = _with_copies_alike(round_digits(latent, finest), spearman)
         return nearest_valid(latent)
 
 
-def _rank_correlations(variables: Array, min_count: int) -> tuple[Array, Array, Array]:
+def effective_share(weights: Array | None) -> float:
+    """Kish's effective sample size, over the number of records."""
+    return 1.0 if weights is None else float(weights.mean() ** 2 / (weights**2).mean())
+
+
+def _rank_correlations(
+    variables: Sequence[Array], min_count: int, weights: Array | None
+) -> tuple[Array, Array, Array]:
     """For each pair: Spearman's correlation, its records, and the spread of the first's ranks."""
-    ranks, weights = centred_ranks(variables), (~np.isnan(variables)).astype(float)
-    counts = weights @ weights.T
-    means = divide_or_zero(ranks @ weights.T, counts)
-    variances = divide_or_zero(ranks**2 @ weights.T, counts) - means**2
+    # The variables without gaps share the first row of `present`.
+    gappy = [i for i, codes in enumerate(variables) if codes.min() < 0]
+    row = np.zeros(len(variables), int)
+    row[gappy] = 1 + np.arange(len(gappy))
+    counts = sizes = sums = squares = products = np.zeros(())
+    for records, ranks in Ranks.of(variables, weights).blocks():
+        present = np.vstack([np.ones(ranks.shape[1]), *(variables[i][records] >= 0 for i in gappy)])
+        weighted = present if weights is None else present * weights[records]
+        counts, sizes = counts + present @ present.T, sizes + weighted @ present.T
+        sums, squares = sums + ranks @ weighted.T, squares + ranks**2 @ weighted.T
+        products = products + (ranks if weights is None else ranks * weights[records]) @ ranks.T
+    counts, sizes = counts[np.ix_(row, row)], sizes[np.ix_(row, row)]
+    means = divide_or_zero(sums[:, row], sizes)
+    variances = divide_or_zero(squares[:, row], sizes) - means**2
     deviations = np.sqrt(np.where((variances > 1e-13) & (counts >= min_count), variances, 0.0))
-    covariances = divide_or_zero(ranks @ ranks.T, counts) - means * means.T
+    covariances = divide_or_zero(products, sizes) - means * means.T
     spearman = np.clip(divide_or_zero(covariances, deviations * deviations.T), -1, 1)
     return (spearman + spearman.T) / 2, counts, deviations
 
 
-def _sorted_ranks(variables: Array) -> Array:
-    """A variable with gaps is stretched over all places. That repeats values without tying them."""
-    n = variables.shape[1]
-    present = (np.sort(values[~np.isnan(values)]) for values in variables)
-    return np.stack([shares_below(x).mean(0)[np.arange(n) * len(x) // n] - 0.5 for x in present])
+def _sorted_ranks(variables: Sequence[Array], weights: Array | None) -> tuple[Array, Array, Array]:
+    """Each variable's rising ranks on common steps, the steps' widths, and its largest leap.
+
+    A variable with gaps is stretched over all places. That repeats values without tying them.
+    """
+    n = len(variables[0])
+    tallies = [counts[counts > 0] for counts in (tally(codes, weights) for codes in variables)]
+    ends = [np.linspace(0, n, min(n, _STEPS) + 1).round()]
+    for counts in tallies:
+        stops, long = np.cumsum(counts), counts > _LONG_RUN * counts.sum()
+        ends += [np.ceil(x[long] * n / stops[-1]).clip(0, n) for x in (stops - counts, stops)]
+    edges = np.union1d(np.concat(ends), n - np.concat(ends))
+    places = (edges[:-1] + edges[1:] - 1) // 2
+    steps, leaps = [], []
+    for counts in tallies:
+        stops = np.cumsum(counts)
+        ranks = (stops - counts / 2) / stops[-1] - 0.5
+        steps.append(ranks[np.searchsorted(stops, places * stops[-1] / n, side="right")])
+        leaps.append(np.diff(ranks).max(initial=0))
+    return np.stack(steps), np.diff(edges), np.array(leaps)
 
 
-def _rounded(spearman: Array, step: Array, steps: Array) -> Array:
+def _rounded(spearman: Array, step: Array, steps: Array, widths: Array) -> Array:
     """Rank correlations rounded within the range that the variables' ties allow."""
-    unit = standardised(steps)
-    most = np.where(spearman < 0, -unit @ unit[:, ::-1].T, unit @ unit.T)
+    most = widest_correlations(spearman, steps, widths)
     rounded = round_correlation(spearman, step, (most + most.T) / 2)
     # A few records can agree perfectly by chance.
     perfect = (np.abs(spearman) > _PERFECT) & (rounded != 0)
-    return np.where(perfect | np.eye(len(unit), dtype=bool), np.sign(spearman), rounded)
+    return np.where(perfect | np.eye(len(steps), dtype=bool), np.sign(spearman), rounded)
 
 
 def _with_copies_alike(latent: Array, spearman: Array) -> Array:
@@ -94,11 +119,22 @@ def _with_copies_alike(latent: Array, spearman: Array) -> Array:
     return latent[np.ix_(source, source)] * np.outer(signs, signs)
 
 
-def completed_scores(variables: Array, correlation: Array) -> Array:
-    """Normal scores (records, variables) without ties or gaps, for at most 10,000 records."""
-    keys, n = as_keys(0), variables.shape[1]
-    chosen = np.argsort(random_bits(fold_in(keys, 1), (n,), variables))[:_MOST_RECORDS]
-    lower, upper = np.stack([shares_below(values)[:, chosen] for values in variables], axis=1)
+def completed_scores(
+    variables: Sequence[Array], correlation: Array, weights: Array | None = None
+) -> Array:
+    """Normal scores (records, variables) without ties or gaps, for at most 10,000 records.
+
+    With weights the records are drawn in proportion to them, as many as they are worth.
+    """
+    keys = as_keys(0)
+    used = np.flatnonzero(np.any([codes >= 0 for codes in variables], axis=0))
+    chosen = used[np.argsort(random_bits(fold_in(keys, 1), used.shape, correlation))]
+    if weights is not None:
+        size = min(max(round(len(used) * effective_share(weights)), 1), _MOST_RECORDS)
+        stops = np.cumsum(weights[chosen])
+        chosen = chosen[np.searchsorted(stops, (np.arange(size) + 0.5) * stops[-1] / size)]
+    chosen = chosen[:_MOST_RECORDS]
+    lower, upper = np.stack([shares_below(x, weights)[:, x[chosen]] for x in variables], axis=1)
     with np.errstate(all="ignore"):
         scores = draw_latent(keys, correlation, lower, upper)
     # The sampler only brings copies of a variable close to each other.
@@ -107,31 +143,49 @@ def completed_scores(variables: Array, correlation: Array) -> Array:
 
 
 def order_labels(ordered: list[Array], unordered: list[Array]) -> list[Array]:
-    """A place on a line for each label of each unordered variable, given as codes with NaN gaps.
+    """A place on a line for each label of each unordered variable.
 
     Labels are placed along the direction in which their records differ most in the other variables,
     as in correspondence analysis. Their names play no part.
     """
-    scores = [shares_below(values).mean(0) - 0.5 for values in ordered]
-    scores = [score / score.std() for score in scores if score.any()]
+    commonest = [_commonest(codes) for codes in unordered]
     places = []
-    for codes in unordered:
-        present = ~np.isnan(codes)
-        own = codes[present].astype(int)
-        counts = np.bincount(own)
-        sums = [np.bincount(own, score[present])[:, None] for score in scores]
-        for other in unordered:
+    for codes, sums in zip(unordered, _score_sums(ordered, unordered), strict=True):
+        counts, own = tally(codes), codes.astype(np.intp) + 1
+        parts = [np.zeros((len(counts), 1)), sums]
+        for other, theirs in zip(unordered, commonest, strict=True):
             if other is not codes:
-                theirs = np.nan_to_num(other[present] + 1).astype(int)
-                common = np.argsort(np.argsort(-np.bincount(theirs), kind="stable"))
-                theirs = np.minimum(common, _MOST_LABELS)[theirs]
-                table = np.zeros((len(counts), theirs.max() + 1))
-                np.add.at(table, (own, theirs), 1)
-                sums.append(table / np.sqrt(table.sum(0) / len(own)))
-        totals = np.hstack([np.zeros((len(counts), 1)), *sums])
-        means = totals / counts[:, None] - totals.sum(0) / len(own)
+                width = int(theirs.max()) + 1
+                table = np.bincount(own * width + theirs, minlength=(len(counts) + 1) * width)
+                table = table.reshape(-1, width)[1:]
+                parts.append(divide_or_zero(table, np.sqrt(table.sum(0) / counts.sum())))
+        totals = np.hstack(parts)
+        means = totals / counts[:, None] - totals.sum(0) / counts.sum()
         direction = np.linalg.svd(means * np.sqrt(counts)[:, None], full_matrices=False)[2][0]
         position = np.round(means @ direction, 9)
         position = position if position[np.argmax(np.abs(position))] > 0 else -position
         places.append(np.argsort(np.lexsort((-counts, position))))
     return places
+
+
+def _commonest(codes: Array) -> Array:
+    """Codes by falling frequency, with the gap as a label, and the rarest labels as one."""
+    places = np.argsort(np.argsort(-np.bincount(codes + 1), kind="stable")).clip(max=_MOST_LABELS)
+    return recode(codes, places[1:], places[0])
+
+
+def _score_sums(ordered: list[Array], unordered: list[Array]) -> list[Array]:
+    """For each unordered variable, its labels' sums of the others' standardised ranks."""
+    sums = [np.zeros((int(codes.max()) + 2, len(ordered))) for codes in unordered]
+    if not ordered or not unordered:
+        return [total[1:] for total in sums]
+    from scipy.sparse import csc_array  # slow to import
+
+    squares = np.zeros(len(ordered))
+    for records, ranks in Ranks.of(ordered).blocks():
+        squares += np.vecdot(ranks, ranks)
+        rows = np.ascontiguousarray(ranks.T)
+        for codes, total in zip(unordered, sums, strict=True):
+            members = np.ones(len(rows)), codes[records] + 1, np.arange(len(rows) + 1)
+            total += csc_array(members, (len(total), len(rows))) @ rows
+    return [divide_or_zero(total[1:], np.sqrt(squares / len(ordered[0]))) for total in sums]

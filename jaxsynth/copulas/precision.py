@@ -1,4 +1,4 @@
-"""Round measures of dependence to what a few records could change them by. Host only."""
+"""Round weights and measures of dependence to what a few records could change them by. Host only."""
 
 import math
 
@@ -11,6 +11,8 @@ _FEWEST = 3
 _LEADING = np.array([1, 1.25, 1.5, 1.75, 2, 2.5, 3, 3.5, 4, 5, 6, 7, 8, 9, 10])
 _SMOOTH_LEAP = math.sqrt(2)
 """How far apart two records typically are, in standard deviations."""
+_COARSEST_WEIGHT = math.log(2)
+_GOLDEN = (math.sqrt(5) - 1) / 2
 _ORIGINS_AND_SCALES = {"clayton": (0, 1.3), "gumbel": (1, 0.65), "frank": (0, 6), "joe": (1, 1.1)}
 """Near independence, a family's correlation is about (θ - origin) / scale."""
 
@@ -67,6 +69,35 @@ def round_dof(dof: float, step: float) -> float:
     """Student's degrees of freedom, rounded in their inverse, where records act evenly."""
     inverse = max(round(1 / dof / step) * step, 1 / DOF_RANGE[1])
     return max(float(round(1 / inverse)), DOF_RANGE[0])
+
+
+def without_giants(weights: Array, min_count: int) -> Array:
+    """Weights of which at least `min_count` are the largest, so that no fewer stand out."""
+    place = min(min_count, len(weights))
+    return np.minimum(weights, np.partition(weights, -place)[-place])
+
+
+def mean_weights(
+    counts: Array, sums: Array, largest: Array, spread: float, start: int = 0
+) -> Array:
+    """The mean weights of groups of records, given the sum and the largest of each one's weights.
+
+    No record counts for more than the rest of its group. A mean is then rounded by the factor that
+    `spread` over its records could change it by. Each group, counted from `start`, has its grid
+    shifted in its own way, so that groups with like weights do not all err to one side.
+    """
+    rest = sums - largest
+    means = np.where((rest > 0) & (spread > 0), np.minimum(sums, 2 * rest), sums) / counts
+    if spread:
+        step = np.minimum(spread / counts, _COARSEST_WEIGHT)
+        shift = (start + np.arange(len(counts))) * _GOLDEN % 1
+        means = np.exp(step * (np.round(np.log(means) / step + shift) - shift))
+    return np.array([float(f"{mean:.3g}") for mean in means])
+
+
+def weight_spread(weights: Array, min_count: int) -> float:
+    """About how much `min_count` records could add to a sum of weights whose mean is 1."""
+    return float(f"{min_count * weights.std():.1g}") if min_count > 1 else 0.0
 
 
 def _round_strength(strength: float, step: float) -> float:

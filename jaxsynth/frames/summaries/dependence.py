@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxsynth._backend.errors import InputWarning, warn
 from jaxsynth._backend.ops import matmul
 from jaxsynth._backend.special import normal_cdf, uniform_to_normal
 from jaxsynth.copulas.correlation import nearest_valid, triangular_root
@@ -16,31 +15,35 @@ from jaxsynth.copulas.incomplete import completed_scores, latent_correlation
 from jaxsynth.copulas.pairs import PairCopula
 from jaxsynth.copulas.precision import correlation_step, round_dof, round_parameter
 from jaxsynth.copulas.vine import fit_vine, join
+from jaxsynth.frames.files.assumptions import doubt
 
 METHODS = ("gaussian", "vine", "pca", "independent")
 DECIMALS = 6
 _LARGE_REPAIR = 0.15
 
 
-def fit_dependence(variables: np.ndarray, method: str, min_count: int) -> dict[str, Any]:
+def fit_dependence(
+    variables: list[np.ndarray], method: str, min_count: int, weights: np.ndarray | None
+) -> dict[str, Any]:
     """Everything here comes from the ranks of records that do not stand out, and is rounded."""
     if method == "independent":
         return {}
     safe = without_exposed(variables, min_count)
-    correlation, repair = latent_correlation(variables, safe, min_count)
+    correlation, repair = latent_correlation(variables, safe, min_count, weights)
     if repair > _LARGE_REPAIR and min_count > 1:
         # Rounding makes small contradictions of its own, which no choice of columns would mend.
-        repair = min(repair, latent_correlation(variables, variables, 1)[1])
+        repair = min(repair, latent_correlation(variables, variables, 1, weights)[1])
     if repair > _LARGE_REPAIR:
-        warn(
+        doubt(
             "the correlations of the pairs of columns contradict each other, and were moved "
-            f"by up to {repair:.2f}. Dropping columns that are derived from others helps",
-            InputWarning,
+            f"by up to {repair:.2f}. Dropping columns that are derived from others helps"
         )
     if method == "gaussian":
         return {"correlation": _rounded(correlation)}
-    scores = completed_scores(safe[:, ~np.isnan(safe).all(axis=0)], correlation)
-    return _pca(scores, correlation, min_count) if method == "pca" else _vine(scores, min_count)
+    if method == "pca":
+        # Records drawn by weight would repeat, and fewer than `min_count` could fill a cell.
+        return _pca(completed_scores(safe, correlation), correlation, min_count)
+    return _vine(completed_scores(safe, correlation, weights), min_count)
 
 
 def joiner(method: str, dependence: dict[str, Any]) -> Callable[[np.ndarray], Any]:

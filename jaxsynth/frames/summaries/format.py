@@ -18,7 +18,7 @@ from jaxsynth._backend.errors import InputError
 from jaxsynth.copulas.correlation import require_correlation
 from jaxsynth.copulas.pairs import PairCopula
 from jaxsynth.frames.files.labels import listing
-from jaxsynth.frames.summaries.column_types import (
+from jaxsynth.frames.summaries.columns.column_types import (
     KINDS,
     LABELLED,
     SECOND_DECIMALS,

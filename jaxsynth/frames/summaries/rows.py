@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsynth._backend.random import as_keys, fold_in, uniform
-from jaxsynth.frames.summaries.column_types import as_number, restore
+from jaxsynth.frames.summaries.columns.column_types import as_number, restore
 from jaxsynth.frames.summaries.dependence import joiner
 from jaxsynth.quasirandom.sobol import sobol
 
@@ -91,18 +91,19 @@ def _values(
     columns: list[dict[str, Any]], variables: np.ndarray, even: _Evening
 ) -> dict[str, np.ndarray]:
     """Each column as floats, with NaN where it is missing."""
-    missing = {
-        column["name"]: even(j, variables[j], None) > 1 - column["missing"]["share"]
-        for j, column in enumerate(_with_shares(columns), len(columns))
-    }
+    shared = {column["name"]: j for j, column in enumerate(_with_shares(columns), len(columns))}
     by_name = {column["name"]: column for column in columns}
     drawn: dict[str, np.ndarray] = {}
     for j in sorted(range(len(columns)), key=lambda j: "where" in columns[j].get("missing", {})):
         name, rule = columns[j]["name"], columns[j].get("missing", {})
+        gaps = None
         if "where" in rule:
-            missing[name] = _holds(by_name[rule["where"]], drawn[rule["where"]], rule["is"])
-        values = _quantiles(columns[j], even(j, variables[j], missing.get(name)))
-        drawn[name] = np.where(missing.get(name, False), np.nan, values)
+            gaps = _holds(by_name[rule["where"]], drawn[rule["where"]], rule["is"])
+        if "share" in rule:
+            others = even(shared[name], variables[shared[name]], gaps) > 1 - rule["share"]
+            gaps = others if gaps is None else gaps | others
+        values = _quantiles(columns[j], even(j, variables[j], gaps))
+        drawn[name] = values if gaps is None else np.where(gaps, np.nan, values)
     return drawn
 
 

@@ -15,9 +15,10 @@ from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.folder import Results
 from jaxsynth.frames.files.labels import as_names, listing
 from jaxsynth.frames.files.read_table import Dialect, Source, load
-from jaxsynth.frames.summaries.columns import describe_columns, variables_of
+from jaxsynth.frames.summaries.columns.records import read_records
 from jaxsynth.frames.summaries.dependence import METHODS, fit_dependence
 from jaxsynth.frames.summaries.format import FORMAT, VERSION, from_bytes, to_text, validate
+from jaxsynth.frames.summaries.margins import describe_margins, variables_of
 from jaxsynth.frames.summaries.rows import draw_chunks
 
 _MOST_VARIABLES = {"gaussian": 1000, "pca": 1000, "vine": 100, "independent": 2 * limits.COLUMNS}
@@ -159,7 +160,9 @@ def summarize(
     min_count = require_integer("min_count", min_count, 1)
     source = load(table, "the table", Dialect(encoding, delimiter, decimal))
     keep, drop = ([source.column(name) for name in as_names(names)] for names in (keep, drop))
-    columns, withheld = describe_columns(source, min_count, keep, drop)
+    records = read_records(source, min_count, keep, drop, None, None)
+    columns = describe_margins(records, min_count)
+    withheld = {name: records.withheld[name] for name in source.columns if name in records.withheld}
     reasons = listing([f"{name!r} ({reason})" for name, reason in withheld.items()], show=str)
     if not columns:
         raise InputError(f"{source.name} has no column to describe. Withheld: {reasons}")
@@ -183,9 +186,9 @@ def summarize(
             "method": str(method),
             "rows": len(source),
             "min_count": min_count,
-            "columns": [entry for entry, _ in columns],
+            "columns": [column.entry for column in columns],
             "withheld": [{"name": name, "reason": reason} for name, reason in withheld.items()],
-            "dependence": fit_dependence(variables, method, min_count),
+            "dependence": fit_dependence(variables, method, min_count, records.weights),
         }
     )
 

@@ -8,42 +8,50 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from jaxsynth.frames.summaries.column_types import Encoded
+from jaxsynth.copulas.variables import recode, with_gaps
+from jaxsynth.frames.summaries.columns.column_types import Encoded
+
+_GLANCE = 1_000
 
 
 def reconcile(
     columns: dict[str, Encoded], min_count: int
-) -> tuple[dict[str, Encoded], dict[str, int]]:
-    """The columns, each following its first twin, and how many gaps to report for each."""
+) -> tuple[dict[str, Encoded], dict[str, np.ndarray]]:
+    """The columns, each following its first twin, and the gaps to report of those that have any."""
     columns, reported = dict(columns), {}
     flags: list[np.ndarray] = []
     for name, column in columns.items():
-        levels, counts = np.unique(column.values[~np.isnan(column.values)], return_counts=True)
-        if len(levels) != 2 or counts.min() < min_count:
+        counts = column.counts
+        levels = np.flatnonzero(counts)
+        if len(levels) != 2 or counts[levels].min() < min_count:
             continue
-        flag = (column.values == levels[1]).astype(np.int8) - (column.values == levels[0])
+        flag = (column.codes == levels[1]).astype(np.int8) - (column.codes == levels[0])
         if (twin := _twin(flag, flags, min_count)) is None:
             flags.append(flag)
         else:
-            values = np.select([twin < 0, twin > 0], list(levels), np.nan)
-            columns[name] = column._replace(values=values)
+            codes = recode(twin + 1, np.array([levels[0], -1, levels[1]]))
+            columns[name] = column._replace(codes=codes)
     for name, column in columns.items():
-        flag = np.where(np.isnan(column.values), 1, -1).astype(np.int8)
-        if (flag > 0).sum() < min_count:
-            reported[name] = 0
-        elif (twin := _twin(flag, flags, min_count)) is None:
+        gaps = column.codes < 0
+        if np.count_nonzero(gaps) < min_count:
+            continue
+        flag = 2 * gaps.astype(np.int8) - 1
+        if (twin := _twin(flag, flags, min_count)) is None:
             flags.append(flag)
-            reported[name] = int((flag > 0).sum())
+            reported[name] = gaps
         else:
-            columns[name] = column._replace(values=np.where(twin > 0, np.nan, column.values))
-            reported[name] = int((twin > 0).sum())
+            columns[name] = column._replace(codes=with_gaps(column.codes, twin > 0))
+            reported[name] = twin > 0
     return columns, reported
 
 
 def _twin(flag: np.ndarray, others: Iterable[np.ndarray], min_count: int) -> np.ndarray | None:
     """The first flag, or its opposite, that has the same gaps and differs in few records."""
     for other in others:
-        for twin in other, -other:
+        for sign in 1, -1:
+            if np.count_nonzero(flag[:_GLANCE] != sign * other[:_GLANCE]) >= min_count:
+                continue
+            twin = sign * other
             odd = flag != twin
             if np.count_nonzero(odd) < min_count and (flag * twin)[odd].all():
                 return twin if (twin > 0).sum() >= min_count else None

@@ -1,0 +1,1 @@
+"""From a table to coded columns: their types, labels, gaps and weights."""

@@ -1,0 +1,131 @@
+"""The kinds of column, their values as numbers, and the way back."""
+
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsynth.copulas.variables import recode, tally
+
+TIME_UNITS: dict[str, Any] = {"date": "D", "datetime": "s"}
+LABELLED = ("label", "boolean")
+KINDS = ("integer", "number", *TIME_UNITS, "duration", *LABELLED)
+SECOND_DECIMALS = 9
+
+
+class Reading(NamedTuple):
+    """What some cells stand for."""
+
+    kind: str
+    """One of `KINDS`, or `"numeral"` for numbers written as text, which may or may not be whole."""
+    values: np.ndarray
+    """Numbers, days or seconds since 1970, seconds, or positions in `labels`. A gap is NaN."""
+    labels: list[Any]
+    traits: dict[str, str]
+    """What else it takes to restore the dtype: `timezone` or `categorical`."""
+
+
+class Encoded(NamedTuple):
+    """A column as its distinct values, and each record's place among them."""
+
+    kind: str
+    levels: np.ndarray
+    """Rising values, as in a `Reading`. Labels have one each, whether or not a record has it."""
+    codes: np.ndarray
+    """-1 for a gap."""
+    labels: list[Any]
+    traits: dict[str, str]
+
+    @property
+    def counts(self) -> np.ndarray:
+        """How many records have each level."""
+        return np.asarray(tally(self.codes, levels=len(self.levels)))
+
+    @property
+    def is_unordered(self) -> bool:
+        return self.kind == "label" and self.traits.get("categorical") != "ordered"
+
+    def with_levels(self, values: np.ndarray) -> "Encoded":
+        """With another value for each level. Equal ones merge, and NaN makes a gap."""
+        levels = np.arange(len(self.labels)) if self.labels else np.unique(values)
+        levels = levels[~np.isnan(levels)]
+        new = np.where(np.isnan(values), -1, np.searchsorted(levels, values))
+        return self._replace(levels=levels, codes=recode(self.codes, new))
+
+
+def read_times(column: pd.Series) -> Reading:
+    """Dates, or times to the second."""
+    zone = getattr(column.dtype, "tz", None)
+    if zone is None and column.dtype == object:
+        zone = next((t.tzinfo for t in column.dropna() if getattr(t, "tzinfo", None)), None)
+    times = pd.to_datetime(column, utc=True).dt.tz_localize(None).to_numpy("datetime64[s]")
+    seconds = np.where(np.isnat(times), np.nan, times.astype(np.int64))
+    if zone is not None:
+        return Reading("datetime", seconds, [], {"timezone": _zone_name(zone)})
+    if (seconds % 86_400 > 0).any():
+        return Reading("datetime", seconds, [], {})
+    return Reading("date", seconds / 86_400, [], {})
+
+
+def _zone_name(zone: Any) -> str:
+    return str(zone) if is_timezone(str(zone)) else "UTC"
+
+
+def is_timezone(name: str) -> bool:
+    """Whether this is a zone's name or offset. Given anything else, pandas may open a path."""
+    if not re.fullmatch(r"(?!dateutil)[A-Za-z][\w+-]*(/[\w+-]+){0,2}|UTC[+-]\d\d:\d\d", name):
+        return False
+    try:
+        pd.Timestamp(0, tz=name)
+    except (KeyError, ValueError, OSError):
+        return False
+    return True
+
+
+def restore(column: dict[str, Any], values: np.ndarray) -> Any:
+    """Rounded floats as the array that a summary's column describes; NaN is missing."""
+    kind, gaps = column["kind"], np.isnan(values)
+    if kind == "number":
+        return values
+    unit, ticks = duration_unit(column)
+    whole = np.rint(np.where(gaps, 0, values) * ticks).astype(np.int64)
+    if kind == "label":
+        labels = pd.Categorical.from_codes(np.where(gaps, -1, whole), column["labels"])
+        if "categorical" not in column:
+            return labels.astype("str")
+        if column["categorical"] == "ordered":
+            return labels.as_ordered()
+        return labels.reorder_categories(
+            sorted(column["labels"], key=lambda x: (type(x) is str, x))
+        )
+    if kind == "boolean":
+        truth = np.array(column["labels"])[whole]
+        return pd.arrays.BooleanArray(truth, gaps) if "missing" in column else truth
+    if kind == "integer":
+        return pd.arrays.IntegerArray(whole, gaps) if "missing" in column else whole
+    dtype = f"timedelta64[{unit}]" if kind == "duration" else f"datetime64[{TIME_UNITS[kind]}]"
+    times = pd.Series(whole.astype(dtype)).mask(gaps)
+    if "timezone" in column:
+        times = times.dt.tz_localize("UTC").dt.tz_convert(column["timezone"])
+    return times.array
+
+
+def duration_unit(column: dict[str, Any]) -> tuple[str, int]:
+    """The coarsest unit that holds a column's decimals of a second, and how many make a second."""
+    thousands = -(-column.get("decimals", 0) // 3)
+    return ("s", "ms", "us", "ns")[thousands], 1000**thousands
+
+
+def written(kind: str, value: float) -> Any:
+    """A value as a summary's file holds it: a time as ISO text, and a whole number as such."""
+    if kind in TIME_UNITS:
+        return str(np.datetime64(round(value), TIME_UNITS[kind]))
+    return int(value) if value % 1 == 0 and abs(value) < 2**53 else float(value)
+
+
+def as_number(kind: str, value: Any) -> float:
+    """The inverse of `written`."""
+    if kind in TIME_UNITS:
+        return float(np.datetime64(value, TIME_UNITS[kind]).astype(np.int64))
+    return float(value)

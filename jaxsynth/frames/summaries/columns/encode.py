@@ -1,0 +1,68 @@
+"""Recognise a column by its dtype or by how its cells are written. Each cell is read once."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsynth.frames.files.table import Table
+from jaxsynth.frames.summaries.columns.column_types import Encoded, Reading, read_times
+from jaxsynth.frames.summaries.columns.spelt import read_spelt
+
+
+def encode(table: Table, name: str) -> Encoded:
+    """A column's kind and levels, and a code for each record."""
+    codes, cells = distinct_cells(table, name)
+    kind, values, labels, traits = _read(cells, name, np.bincount(codes))
+    return Encoded(kind, values, codes, labels, traits).with_levels(values)
+
+
+def distinct_cells(table: Table, name: str) -> tuple[np.ndarray, Table]:
+    """Which of a column's distinct cells each row has, and the rows where each first occurs."""
+    column = table.frame[name]
+    try:
+        codes = pd.factorize(column)[0]
+    except (TypeError, NotImplementedError):
+        codes = pd.factorize(column.map(str))[0]  # cells that are lists
+    # Cells are numbered as they first occur, so each new one raises the running maximum.
+    first = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
+    if (gaps := codes < 0).any():
+        codes, first = np.where(gaps, len(first), codes), np.append(first, np.argmax(gaps))
+    return codes, replace(table, frame=column.to_frame(), written=None).take(first)
+
+
+def _read(cells: Table, name: str, counts: np.ndarray) -> Reading:
+    column = cells.frame[name]
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.dtype.kind in "bf":
+        column = column.astype("boolean" if column.cat.categories.dtype == bool else float)
+        cells = replace(cells, frame=column.to_frame())
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        labels = column.cat.categories.tolist()
+        plain = all(type(label) in (str, int) for label in labels)
+        traits = {"categorical": "ordered" if column.cat.ordered else "unordered"}
+        labels = labels if plain else [*map(str, labels)]
+        return _labelled(column.cat.codes.to_numpy(), labels, traits)
+    held = "string" if cells.is_text else pd.api.types.infer_dtype(column, skipna=True)
+    if held == "boolean":
+        return Reading("boolean", column.to_numpy(float, na_value=np.nan), [False, True], {})
+    if held in ("datetime64", "datetime", "date"):
+        return read_times(column)
+    if held in ("timedelta64", "timedelta"):
+        seconds = pd.to_timedelta(column) / np.timedelta64(1, "s")
+        return Reading("duration", seconds.to_numpy(float, na_value=np.nan), [], {})
+    if held in ("integer", "floating", "mixed-integer-float", "decimal"):
+        values = cells.parsed(name)
+        if column.dtype in ("float32", "Float32"):
+            values = values.astype(np.float32).astype(str).astype(float)
+        if held != "integer" or not (np.abs(values) > 2**53).any():
+            return Reading("integer" if held == "integer" else "number", values, [], {})
+    if held in ("string", "mixed", "mixed-integer") and (spelt := read_spelt(cells, name, counts)):
+        return spelt
+    codes, labels = cells.categories(name)
+    return _labelled(np.where(np.array(labels, object)[codes] == "", -1, codes), labels, {})
+
+
+def _labelled(codes: np.ndarray, labels: Sequence[Any], traits: dict[str, str]) -> Reading:
+    return Reading("label", np.where(codes < 0, np.nan, codes), list(labels), traits)

@@ -1,0 +1,52 @@
+"""Columns that name their records, and so have no place in a summary."""
+
+import re
+
+import numpy as np
+
+from jaxsynth.frames.summaries.columns.column_types import Encoded
+
+_PEOPLE = "user|patient|person|customer|client|employee|student|household|case|record|respondent"
+_ID_WORDS = re.compile(
+    "ids?|identifier|[gu]uid|ssn|email|(tele)?phone|passport|iban|serialno|hhid|hhnum|pid|surname|"
+    f"({_PEOPLE})id"
+)
+_ID_ENDINGS = frozenset({"name", "number", "no", "nr"})
+_ID_NAMES = frozenset(
+    {"index", "key", "name", "rowname", "rownames", "serial", "unnamed", "patient", "respondent"}
+)
+_PERSONAL = re.compile(
+    f"{_PEOPLE}|hh|subject|participant|first|last|full|given|family|account|card|nhs|ssn|surname"
+)
+"""A word that makes `id` or `name` a person's own, however often each value occurs."""
+_ENOUGH_TO_TELL = 20
+_COMMON = 10
+
+
+def why_identifier(name: str, column: Encoded) -> str | None:
+    """What makes a column look as if it names its records, if anything does."""
+    counts = column.counts
+    levels, counts, records = column.levels[counts > 0], counts[counts > 0], counts.sum()
+    if len(counts) > 2 and _is_named_so(name, counts):
+        return "its name is that of an identifier"
+    if any(re.fullmatch(r"[^@\s]+@[^@\s]+\.\w+", str(label)) for label in column.labels[:1000]):
+        return "it holds email addresses"
+    if column.kind == "label":
+        alone = records >= _ENOUGH_TO_TELL / 2 and (counts == 1).sum() > records / 2
+        return "most of its labels occur once" if alone else None
+    whole = column.kind in ("integer", "numeral") and not (levels % 1).any()
+    if whole and len(counts) == records >= _ENOUGH_TO_TELL:
+        low, high = levels[0], levels[-1]
+        if high - low < 1.25 * records or 1e7 <= low > high / 10:
+            return "its values look like serial numbers"
+    return None
+
+
+def _is_named_so(name: str, counts: np.ndarray) -> bool:
+    """A name such as `region_name` or `party_id` is only a hint, which common values outweigh."""
+    words = [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)]
+    named = any(map(_ID_WORDS.fullmatch, words[:1] + words[-1:])) or "".join(words) in _ID_NAMES
+    named = named or (len(words) > 1 and words[-1] in _ID_ENDINGS)
+    personal = len(words) == 1 or any(map(_PERSONAL.fullmatch, words))
+    common = counts.mean() >= max(_COMMON, len(counts))
+    return named and (personal or not common)

@@ -1,0 +1,59 @@
+"""Which labels of a column are published: one spelling of each, and the rare ones pooled."""
+
+import numpy as np
+
+from jaxsynth.frames.files.assumptions import doubt
+from jaxsynth.frames.files.labels import fold, tidy
+from jaxsynth.frames.summaries.columns.column_types import Encoded
+
+OTHER = "(other)"
+
+
+def one_spelling(place: str, column: Encoded, min_count: int) -> Encoded:
+    """Count the spellings of a label as its commonest one.
+
+    Case may matter, as in the genotypes Aa and aa, so it is forgiven only in a rare spelling.
+    """
+    labels, counts = column.labels, column.counts
+    same = np.arange(len(labels))
+    by_look: dict[str, int] = {}
+    by_letters: dict[str, int] = {}
+    for code in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]:
+        commonest = by_letters.setdefault(fold(labels[code]), code)
+        chosen = commonest if counts[code] < min_count else code
+        same[code] = by_look.setdefault(tidy(labels[code]), chosen)
+    if (merged := np.flatnonzero(same != np.arange(len(labels)))).size:
+        doubt(
+            f"{place}: {merged.size:,} other spelling(s) of a label were counted with it, such as "
+            f"{labels[merged[0]]!r} with {labels[same[merged[0]]]!r}."
+        )
+    twins = ((by_letters[fold(labels[code])], code) for code in by_look.values())
+    if apart := next((pair for pair in twins if pair[0] != pair[1]), None):
+        doubt(
+            f"{place}: {labels[apart[0]]!r} and {labels[apart[1]]!r} differ only in case, and are "
+            "kept apart. If they are one label, spell them alike."
+        )
+    return column.with_levels(same)
+
+
+def common_labels(column: Encoded, least: int) -> Encoded | None:
+    """The column with only the labels of `least` records or more, if it has any.
+
+    Rare labels are pooled or, if even together they are rare, join the commonest. A rare level of
+    an ordered column joins the nearest common one, which keeps the order.
+    """
+    counts = column.counts
+    common = np.flatnonzero(counts >= least)
+    if not len(common):
+        return None
+    labels = [column.labels[code] for code in common]
+    pool = int(np.argmax(counts[common]))
+    ordered = column.traits.get("categorical") == "ordered"
+    if not ordered and counts.sum() - counts[common].sum() >= least:
+        labels += [OTHER] * (OTHER not in labels)
+        pool = labels.index(OTHER)
+    recoded = np.full(len(counts), pool)
+    if ordered:
+        recoded = np.searchsorted((common[1:] + common[:-1]) / 2, np.arange(len(counts)))
+    recoded[common] = np.arange(len(common))
+    return column._replace(labels=labels).with_levels(recoded)

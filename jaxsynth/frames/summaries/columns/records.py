@@ -1,0 +1,160 @@
+"""The records of a table that a summary describes: which columns, with what gaps and weights."""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from jaxsynth._backend.errors import InputError
+from jaxsynth.copulas.precision import without_giants
+from jaxsynth.frames.files import numerals
+from jaxsynth.frames.files.assumptions import doubt
+from jaxsynth.frames.files.labels import as_label, fold, listing, several
+from jaxsynth.frames.files.table import Table
+from jaxsynth.frames.summaries.columns.column_types import LABELLED, Encoded
+from jaxsynth.frames.summaries.columns.encode import distinct_cells, encode
+from jaxsynth.frames.summaries.columns.identifiers import why_identifier
+from jaxsynth.frames.summaries.columns.labels import one_spelling
+
+Missing: TypeAlias = Any
+"""A code, a list of codes, or a mapping from columns to either."""
+
+_NOTABLE_TRIM = 0.01
+
+
+@dataclass
+class Records:
+    """A table's usable columns, and why each other one is withheld."""
+
+    rows: int
+    columns: dict[str, Encoded]
+    withheld: dict[str, str]
+    weights: np.ndarray | None
+    """With a mean of 1."""
+
+    def withhold(self, name: str, min_count: int) -> None:
+        """Leave out a column of which nothing could be published."""
+        few = "records of any one label" if self.columns[name].kind in LABELLED else "values"
+        self.withheld[name] = f"it has too few {few} for a min_count of {min_count}"
+
+    def tell_of_flat(self, names: Iterable[str], min_count: int) -> None:
+        """Warn of those columns, of which one value is published, that have several."""
+        if varied := [name for name in names if np.count_nonzero(self.columns[name].counts) > 1]:
+            doubt(
+                f"with a min_count of {min_count}, there are too few records to show how "
+                f"{listing(varied)} can vary, so each becomes one value"
+            )
+
+
+def read_records(
+    table: Table,
+    min_count: int,
+    keep: Collection[str],
+    drop: Collection[str],
+    weight: str | None,
+    missing: Missing,
+) -> Records:
+    """Code the columns, and withhold the identifiers."""
+    table, weights = weighted(table, weight)
+    table = with_missing(table.without(drop), missing, drop)
+    if weights is not None:
+        weights = _trimmed(weights, min_count, f"{table.name}, column {weight!r}")
+    records = Records(len(table), {}, {}, weights)
+    for name in table.columns:
+        column = encode(table, name)
+        if name not in keep and (reason := why_identifier(name, column)):
+            records.withheld[name] = reason
+        elif column.kind == "label" and "categorical" not in column.traits:
+            place = f"{table.name}, column {name!r}"
+            records.columns[name] = one_spelling(place, column, min_count)
+        else:
+            records.columns[name] = column
+    return records
+
+
+def weighted(table: Table, weight: str | None) -> tuple[Table, np.ndarray | None]:
+    """The other columns, for the records that have any weight, and those weights."""
+    if weight is None:
+        return table, None
+    weight = table.column(weight, "weight")
+    weights, table = table.numbers(weight), table.without([weight])
+    if not weights.any():
+        raise InputError(f"{table.name}: every weight in the column {weight!r} is 0")
+    if not weights.all():
+        idle = several(int((weights == 0).sum()), "row")
+        doubt(f"{table.name}: left out {idle} with a weight of 0.")
+        table, weights = table.take(weights > 0), weights[weights > 0]
+    return table, weights / weights.max()
+
+
+def _trimmed(weights: np.ndarray, min_count: int, place: str) -> np.ndarray:
+    trimmed = without_giants(weights, min_count)
+    if (lost := 1 - trimmed.sum() / weights.sum()) > _NOTABLE_TRIM:
+        doubt(
+            f"{place}: fewer than {min_count} records have the largest weights, which would show "
+            f"them. They were lowered to the next, which removes {lost:.0%} of the total."
+        )
+    return np.asarray(trimmed / trimmed.mean())
+
+
+def with_missing(table: Table, missing: Missing, absent: Collection[str] = ()) -> Table:
+    """The table with gaps in place of the codes that stand for them.
+
+    Codes may be given for `absent` columns, which were dropped.
+    """
+    if missing is None:
+        return table
+    if isinstance(missing, Mapping):
+        named = {name: codes for name, codes in missing.items() if name not in absent}
+        wanted = [([table.column(name)], _codes(codes)) for name, codes in named.items()]
+    else:
+        wanted = [(table.columns, _codes(missing))]
+    for names, codes in wanted:
+        unused = set(codes)
+        for name in names:
+            places, cells = distinct_cells(table, name)
+            hits = _hits(cells, name, codes)
+            unused -= {code for code, hit in zip(codes, hits, strict=True) if hit.any()}
+            if hits.any():
+                table = _blanked(table, name, hits.any(axis=0)[places])
+        if unused:
+            where = f", column {names[0]!r}" * (len(names) == 1)
+            doubt(
+                f"{table.name}{where} has no cell with the missing code {listing(sorted(unused))}."
+            )
+    return table
+
+
+def _codes(given: Any) -> list[str]:
+    listed = isinstance(given, Iterable) and not isinstance(given, str | bytes)
+    codes = list(given) if listed else [given]
+    if isinstance(given, Mapping) or not all(map(pd.api.types.is_scalar, codes)):
+        raise InputError(
+            f"missing must be a code, a list of codes, or a mapping of columns to them, not {given!r}"
+        )
+    return [as_label(code).removesuffix(" 00:00:00") for code in codes]
+
+
+def _hits(cells: Table, name: str, codes: list[str]) -> np.ndarray:
+    """(codes, cells): which cells are each code, as a number or as text."""
+    numbers = numerals.parse(pa.array(codes, pa.large_string()))
+    boolean = pd.api.types.is_bool_dtype(cells.frame[name])
+    hits = numbers[:, None] == (np.full(len(cells), np.nan) if boolean else cells.parsed(name))
+    if (words := np.flatnonzero(np.isnan(numbers))).size:
+        texts = [fold(cell).removesuffix(" 00:00:00") for cell in cells.text(name).to_pylist()]
+        for i in words:
+            hits[i] = np.array(texts, object) == fold(codes[i])
+    return np.asarray(hits)
+
+
+def _blanked(table: Table, name: str, gaps: np.ndarray) -> Table:
+    column = table.frame[name]
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iub":
+        column = column.convert_dtypes()
+    as_text = table.is_text and pd.api.types.is_string_dtype(column)
+    frame = table.frame.copy(deep=False)
+    frame[name] = column.mask(gaps, "") if as_text else column.mask(gaps)
+    return replace(table, frame=frame)

@@ -1,0 +1,143 @@
+"""Dates, numbers and booleans that are written as text.
+
+Each function is given a column's distinct `cells`, and the `counts` of records that have them.
+"""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxsynth.frames.files import numerals
+from jaxsynth.frames.files.assumptions import doubt
+from jaxsynth.frames.files.labels import listing, several
+from jaxsynth.frames.files.numerals import Text
+from jaxsynth.frames.files.table import Table
+from jaxsynth.frames.summaries.columns.column_types import Reading, read_times
+
+_TIME = r"([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:?\d\d)?)?"
+_YEAR_FIRST = r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)"
+_YEAR_LAST = r"(\d\d?)[-/.](\d\d?)[-/.](\d{4})"
+_CURRENCY = r"[$£€¥₹]|USD|GBP|EUR|CHF|kr\.?"
+_OPEN_END = r"^(≥|>=?) ?| ?(\+|(and|or) (over|more|older|above))$"
+_MANY = 12
+"""With no more distinct values than this, a column loses nothing by being taken for labels."""
+_FEW_WORDS = 5
+"""So many distinct cells, such as `refused`, may stand among amounts however often they occur."""
+
+
+def read_spelt(cells: Table, name: str, counts: np.ndarray) -> Reading | None:
+    """What the cells spell, or `None` if they are labels."""
+    text = cells.text(name)
+    # Nearly all the distinct cells of a column of amounts are plain, and need no further look.
+    plain = np.zeros(len(text), bool) if name in cells.ambiguous else ~np.isnan(cells.parsed(name))
+    others = text.filter(~plain)
+    gaps = np.zeros(len(text), bool)
+    gaps[~plain] = numerals.is_suppressed(others)
+    if gaps.all():
+        return None
+    if numerals.matches(others, f"({_YEAR_FIRST}|{_YEAR_LAST}){_TIME}").any():
+        times = _dates(cells, name, text, gaps)
+        if _are_of_a_kind(cells, name, counts, times.notna().to_numpy(), gaps, "date"):
+            return read_times(times)
+    if (plain | gaps).all():
+        # In a data frame, plain numbers are text on purpose.
+        values = cells.parsed(name) if cells.is_text else None
+    elif not plain.any() and numerals.matches(text.filter(~gaps), "(?i:true|false)").all():
+        truth = np.where(gaps, np.nan, numerals.matches(text, "(?i:true)"))
+        return Reading("boolean", truth, [False, True], {}) if cells.is_text else None
+    else:
+        values = _adorned_numbers(cells, name, text)
+    # Leading zeros, or more digits than a float holds, make a code and not an amount.
+    if values is None or numerals.matches(text, r"0\d+|\d{16,}").any():
+        return None
+    if not _are_of_a_kind(cells, name, counts, ~np.isnan(values), gaps, "number"):
+        return None
+    if numerals.matches(text, numerals.DOTTED).any() and numerals.matches(text, r"\d{3}").any():
+        cells.require_plain_counts([name])
+    if cells.is_text and np.isfinite(numerals.parse(pa.array([name]))[0]):
+        doubt(
+            f"{cells.name} has a column named {name!r}. If it has no header, its first record is "
+            "exported as names."
+        )
+    return Reading("numeral", values, [], {})
+
+
+def _dates(cells: Table, name: str, text: Text, gaps: np.ndarray) -> pd.Series:
+    """The times that the cells spell, and NaT for any other cell."""
+    if (year_last := numerals.matches(text, _YEAR_LAST + _TIME)).any():
+        text = _with_year_first(cells, name, text, year_last)
+    elif (unusual := numerals.matches(text, r"\d{4}[/.]\d\d?[/.]\d.*")).any():
+        row = int(np.argmax(unusual))
+        doubt(f"{cells.place(row, name)}: {text[row].as_py()!r} is read as year, month and day.")
+    dated = numerals.matches(text, _YEAR_FIRST + _TIME)
+    zoned = text.filter(dated & numerals.matches(text, r".{14,}(Z|[+-]\d\d:?\d\d)"))
+    offsets = {cell[-6:] if cell[-1] != "Z" else "Z" for cell in zoned.to_pylist()}
+    mixed = len(offsets) > 1 or 0 < len(zoned) < (~gaps).sum()
+    iso = pc.replace_substring_regex(text, f"^{_YEAR_FIRST}", r"\1-\2-\3")
+    return pd.to_datetime(
+        iso.to_pandas().where(dated), format="ISO8601", utc=mixed, errors="coerce"
+    )
+
+
+def _with_year_first(cells: Table, name: str, text: Text, year_last: np.ndarray) -> Text:
+    """Turn dates round, if a number above 12 shows which is the day."""
+    parts = text.filter(year_last).to_pandas().str.extract(_YEAR_LAST).astype(int)
+    day_first, month_first = (parts[[0, 1]] > 12).any()
+    place, advice = f"{cells.name}, column {name!r}", "Write dates as 2020-01-31"
+    if day_first == month_first:
+        doubt(f"{place} does not show which is the day, so its dates are not read. {advice}.")
+        return text
+    order = "day, month" if day_first else "month, day"
+    doubt(f"{place} is read as {order} and year. {advice} to leave no doubt.")
+    turned = r"\3-\2-\1" if day_first else r"\3-\1-\2"
+    return pc.replace_substring_regex(text, f"^{_YEAR_LAST}", turned)
+
+
+def _adorned_numbers(cells: Table, name: str, text: Text) -> np.ndarray | None:
+    """Amounts among which some have a currency or an open end, or are words."""
+    bare = pc.replace_substring_regex(text, f"^(-?)({_CURRENCY}) ?| ?({_CURRENCY})$", r"\1")
+    bare = pc.replace_substring_regex(bare, _OPEN_END, "")
+    numeric = numerals.looks_numeric(bare)
+    if numeric.sum() <= _MANY or (~numeric).sum() > numeric.sum():
+        return cells.parsed(name) if cells.is_text else None
+    signs = text.filter(numeric).to_pandas().str.extract(f"({_CURRENCY})")[0].dropna().unique()
+    if len(signs) > 1:
+        doubt(f"{cells.name}, column {name!r} mixes {listing(signs)}, so it is taken for labels.")
+        return None
+    if (adorned := numeric & np.asarray(pc.not_equal(bare, text))).any():
+        marks = numerals.decimal_marks([bare])
+        # No currency has three decimals, so `£12,300` has thousands, and so has `12.300 €`.
+        commas = numerals.matches(bare, r".*\d,\d.*").any()
+        mark = cells.decimal or ("." if commas or not len(signs) else ",")
+        bare = numerals.plain(bare, mark if mark in marks or not marks else marks.pop())
+        values = numerals.parse(bare)
+        row = int(np.argmax(adorned))
+        doubt(
+            f"{cells.place(row, name)}: {text[row].as_py()!r} is read as {bare[row].as_py()}, and "
+            "any cells like it in the same way."
+        )
+        return values
+    return cells.parsed(name)
+
+
+def _are_of_a_kind(
+    cells: Table, name: str, counts: np.ndarray, fits: np.ndarray, gaps: np.ndarray, kind: str
+) -> bool:
+    """Whether enough cells fit for the rest to be gaps. Warns where that was a near thing."""
+    text, strays = cells.text(name), ~fits & ~gaps
+    few = counts[strays].sum() <= counts[fits].sum() / 9
+    words = strays.sum() <= _FEW_WORDS and counts[strays].sum() <= counts[fits].sum()
+    accepted = not strays.any() or bool(fits.sum() > _MANY and (few or words))
+    odd = strays.copy()
+    if accepted:
+        odd[gaps] = ~numerals.is_missing(text.filter(gaps))
+    if odd.any() and (accepted or few):
+        row = int(np.argmax(odd))
+        outcome = (
+            f"it is taken for a gap ({several(int(counts[odd].sum()), 'such cell')})"
+            if accepted
+            else "the whole column is taken for labels"
+        )
+        doubt(f"{cells.place(row, name)}: {text[row].as_py()!r} is no {kind}, so {outcome}.")
+    return accepted

@@ -1,0 +1,128 @@
+"""Gaps that another column tells, as having no job tells a gap in the hours worked."""
+
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsynth.copulas.precision import mean_weights, weight_spread
+from jaxsynth.copulas.variables import tally, with_gaps
+from jaxsynth.frames.summaries.columns.column_types import as_number
+
+SHARE_DIGITS = 9
+"""Enough to tell one record in a billion."""
+_CONVINCING = 10
+"""Records of a value that must all be gaps, for a rule that leaves other gaps unexplained."""
+_GLANCE = 2_000
+
+
+class Described(NamedTuple):
+    """A column's entry in the file, and its records as far as the entry tells them apart."""
+
+    entry: dict[str, Any]
+    levels: np.ndarray
+    codes: np.ndarray
+    gaps: np.ndarray | None = None
+    """If the entry has a share of gaps: 1 for a gap, 0 for a value, and -1 where a rule tells."""
+
+
+class _Rule(NamedTuple):
+    source: str
+    causes: list[Any]
+    holds: np.ndarray
+    unexplained: int
+
+
+def with_rules(
+    columns: list[Described], min_count: int, weights: np.ndarray | None
+) -> list[Described]:
+    """Replace a share of gaps by a rule, or by a rule and the share of the gaps that it leaves."""
+    columns, sources = list(columns), set()
+    published = {column.entry["name"]: _published(column) for column in columns}
+    # Later columns usually depend on earlier ones, and no rule may rest on another.
+    for place in reversed(range(len(columns))):
+        entry, levels, codes, _ = columns[place]
+        if "missing" not in entry or entry["name"] in sources:
+            continue
+        gaps = codes < 0
+        rules = [
+            rule
+            for other in sorted(columns, key=lambda column: "missing" in column.entry)
+            if other.entry is not entry and "where" not in other.entry.get("missing", {})
+            if (rule := _rule(other, published[other.entry["name"]], gaps, min_count))
+        ]
+        if not rules:
+            continue
+        rule = min(rules, key=lambda rule: rule.unexplained)
+        sources.add(rule.source)
+        entry["missing"], rest = {"where": rule.source, "is": rule.causes}, None
+        if rule.unexplained >= min_count:
+            rest = with_gaps(gaps.astype(np.int8), rule.holds)
+            entry["missing"]["share"] = share_of_gaps(rest, min_count, weights)
+        columns[place] = Described(entry, levels, with_gaps(codes, rule.holds), rest)
+    return columns
+
+
+def share_of_gaps(gaps: np.ndarray, min_count: int, weights: np.ndarray | None) -> float:
+    """The share of 1 among the 0 and 1."""
+    sizes = group_sizes(gaps, 2, min_count, weights)
+    return round(float(sizes[1] / sizes.sum()), SHARE_DIGITS)
+
+
+def group_sizes(
+    codes: np.ndarray, groups: int, min_count: int, weights: np.ndarray | None
+) -> np.ndarray:
+    """The records of each code, times their rounded mean weight if they have weights."""
+    sizes = tally(codes, levels=groups).astype(float)
+    if weights is not None:
+        largest, used = np.zeros(groups + 1), sizes > 0
+        np.maximum.at(largest, codes, weights)
+        sums, spread = tally(codes, weights, groups), weight_spread(weights, min_count)
+        sizes[used] *= mean_weights(sizes[used], sums[used], largest[:-1][used], spread)
+    return np.asarray(sizes)
+
+
+def _published(column: Described) -> dict[int, Any]:
+    """The values that a rule may name, by their codes. `None` is the column's own gap."""
+    entry, levels = column.entry, column.levels
+    if "labels" in entry:
+        values: dict[int, Any] = dict(enumerate(entry["labels"]))
+    else:
+        masses = [a for a, b in pairwise(value for _, value in entry["quantiles"]) if a == b]
+        numbers = np.array([as_number(entry["kind"], value) for value in masses])
+        codes = np.searchsorted(levels, numbers).clip(max=len(levels) - 1)
+        found = zip(codes.tolist(), masses, levels[codes] == numbers, strict=True)
+        values = {code: value for code, value, is_level in found if is_level}
+    return values | ({-1: None} if "missing" in entry else {})
+
+
+def _rule(
+    source: Described, published: dict[int, Any], gaps: np.ndarray, min_count: int
+) -> _Rule | None:
+    """The values of `source` that go with a gap in all but a few records, if they tell most."""
+    named = np.array(list(published), int)
+
+    def counts(records: slice) -> list[np.ndarray]:
+        codes, size = source.codes[records].astype(np.intp), len(source.levels) + 1
+        return [
+            np.bincount(codes[x] % size, minlength=size)[named]
+            for x in (~gaps[records], gaps[records])
+        ]
+
+    # At a glance, most columns have values beside nearly all of the gaps.
+    glance = slice(None, None, max(len(gaps) // _GLANCE, 1))
+    answered, skipped = counts(glance)
+    if 4 * skipped[answered < min_count].sum() < gaps[glance].sum():
+        return None
+    answered, skipped = counts(slice(None))
+    causes, total = (skipped > 0) & (answered == 0), int(gaps.sum())
+    if skipped[causes].sum() < total:
+        causes = (answered < min_count) & (skipped >= _CONVINCING * np.maximum(answered, 1))
+        told = skipped[causes].sum()
+        # Where nearly every record is a gap, a value can have only gaps by chance.
+        likely = 2 * (total - told) > len(gaps) - told
+        if answered[causes].sum() >= min_count or 2 * told < total or likely:
+            return None
+    values = [published[code] for code in named[causes].tolist()]
+    holds = np.isin(source.codes, named[causes])
+    return _Rule(source.entry["name"], values, holds, total - int(skipped[causes].sum()))

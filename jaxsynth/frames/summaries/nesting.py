@@ -1,0 +1,60 @@
+"""Columns of labels that nest, as towns do in regions."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxsynth.copulas.variables import compact
+from jaxsynth.frames.summaries.columns.column_types import Encoded
+from jaxsynth.frames.summaries.columns.labels import OTHER
+
+_GLANCE = 1_000
+
+
+def reconcile_nested(
+    columns: dict[str, Encoded], min_count: int
+) -> tuple[dict[str, Encoded], list[tuple[str, str]]]:
+    """The columns, changed so that subtraction shows no small count, and the pairs that nest.
+
+    A region's count, less those of its listed towns, is the number who live elsewhere in it. So
+    the few records that are in the wrong region for their town move to the right one, and where
+    too few live elsewhere, they move to the region in which most do.
+    """
+    columns, nested = dict(columns), []
+    for fine, coarse in _pairs(columns):
+        towns, regions = columns[fine], columns[coarse]
+        # Here a gap is the code 0: of the town, an unlisted one, and of the region, one more.
+        town, region = towns.codes + 1, regions.codes + 1
+        listed = np.array([False, *(label != OTHER for label in towns.labels)])
+        if _homes(town[:_GLANCE], region[:_GLANCE], listed, min_count) is None:
+            continue
+        homes = _homes(town, region, listed, min_count)
+        if homes is None or len(set(homes[listed])) < 2:
+            continue
+        elsewhere = ~listed[town]
+        counts = np.bincount(region[elsewhere], minlength=len(regions.labels) + 1)
+        moved = np.where(counts < min_count, np.argmax(counts), np.arange(len(counts)))
+        codes = compact(np.where(elsewhere, moved[region], homes[town]) - 1)
+        columns[coarse] = regions._replace(codes=codes)
+        nested.append((fine, coarse))
+    return columns, nested
+
+
+def _pairs(columns: dict[str, Encoded]) -> Iterator[tuple[str, str]]:
+    """Each column with each that has no more labels, the finest first."""
+    names = sorted(columns, key=lambda name: -len(columns[name].labels))
+    for place, fine in enumerate(names):
+        if len(columns[fine].labels) > 2:
+            yield from ((fine, coarse) for coarse in names[place + 1 :])
+
+
+def _homes(
+    town: np.ndarray, region: np.ndarray, listed: np.ndarray, min_count: int
+) -> np.ndarray | None:
+    """The commonest region of each town, if fewer than `min_count` listed records are in others."""
+    width = int(region.max()) + 1
+    pairs, counts = np.unique(town.astype(np.int64) * width + region, return_counts=True)
+    pairs = pairs[np.argsort(counts, kind="stable")]
+    homes = np.zeros(len(listed), int)
+    homes[pairs // width] = pairs % width
+    return homes if np.count_nonzero(listed[town] & (homes[town] != region)) < min_count else None
