@@ -30,7 +30,7 @@ from jaxsynth.frames.summaries.columns.column_types import (
 from jaxsynth.frames.summaries.dependence import METHODS
 
 FORMAT = "jaxsynth-summary"
-VERSION = 1
+VERSION = 2
 
 _TIMES = {"date": r"-?\d{1,5}-\d\d-\d\d", "datetime": r"-?\d{1,5}-\d\d-\d\dT\d\d:\d\d:\d\d"}
 _TRAITS = {
@@ -61,6 +61,11 @@ def from_bytes(data: bytes, name: str) -> Any:
         return json.loads(data)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{name} is damaged, or is not a summary: {error}") from None
+
+
+def least_version(columns: list[dict[str, Any]]) -> int:
+    """The oldest format that can hold a summary, so that as many releases as possible read it."""
+    return 2 if any({"where", "share"} <= set(c.get("missing", ())) for c in columns) else 1
 
 
 def validate(content: Any, name: str) -> None:
@@ -106,6 +111,8 @@ def _summary(content: dict[str, Any]) -> None:
     for i, column in enumerate(columns.values()):
         if "where" in column.get("missing", {}):
             _rule(column["missing"], f"columns[{i}].missing", columns)
+    if content["format_version"] < (least := least_version(content["columns"])):
+        _refuse("format_version", f"{least}, for what the file holds", content["format_version"])
     variables = len(columns) + sum("share" in c.get("missing", {}) for c in columns.values())
     _dependence(content["dependence"], content["method"], variables)
 
@@ -137,8 +144,8 @@ def _column(column: Any, place: str) -> None:
     if "missing" in column:
         missing = column["missing"]
         ruled = isinstance(missing, dict) and "where" in missing
-        _object(missing, f"{place}.missing", ["where", "is"] if ruled else ["share"])
-        if not ruled:
+        _object(missing, f"{place}.missing", ["where", "is"] if ruled else ["share"], ["share"])
+        if "share" in missing:
             _number(missing["share"], f"{place}.missing.share", 0, 1)
 
 

@@ -24,6 +24,8 @@ class Described(NamedTuple):
     codes: np.ndarray
     gaps: np.ndarray | None = None
     """If the entry has a share of gaps: 1 for a gap, 0 for a value, and -1 where a rule tells."""
+    exceptions: np.ndarray | None = None
+    """The few records that break the entry's rule for gaps, which the dependence leaves out."""
 
 
 class _Rule(NamedTuple):
@@ -41,7 +43,7 @@ def with_rules(
     published = {column.entry["name"]: _published(column) for column in columns}
     # Later columns usually depend on earlier ones, and no rule may rest on another.
     for place in reversed(range(len(columns))):
-        entry, levels, codes, _ = columns[place]
+        entry, levels, codes, *_ = columns[place]
         if "missing" not in entry or entry["name"] in sources:
             continue
         gaps = codes < 0
@@ -59,7 +61,9 @@ def with_rules(
         if rule.unexplained >= min_count:
             rest = with_gaps(gaps.astype(np.int8), rule.holds)
             entry["missing"]["share"] = share_of_gaps(rest, min_count, weights)
-        columns[place] = Described(entry, levels, with_gaps(codes, rule.holds), rest)
+        broken = rule.holds != gaps if rest is None else rule.holds & ~gaps
+        codes = with_gaps(codes, rule.holds)
+        columns[place] = Described(entry, levels, codes, rest, np.flatnonzero(broken))
     return columns
 
 

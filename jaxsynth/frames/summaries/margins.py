@@ -6,9 +6,7 @@ import numpy as np
 
 from jaxsynth.copulas.disclosure import coarsen
 from jaxsynth.copulas.incomplete import order_labels
-from jaxsynth.copulas.variables import recode, tally
-from jaxsynth.frames.files.assumptions import doubt
-from jaxsynth.frames.files.labels import listing
+from jaxsynth.copulas.variables import recode, tally, with_gaps
 from jaxsynth.frames.summaries.columns.amounts import as_amounts
 from jaxsynth.frames.summaries.columns.column_types import LABELLED, Encoded, written
 from jaxsynth.frames.summaries.columns.labels import common_labels
@@ -55,7 +53,9 @@ def describe_margins(records: Records, min_count: int) -> list[Described]:
 
 def variables_of(columns: list[Described]) -> list[np.ndarray]:
     """What the dependence is fitted to: the columns, then an indicator for each `share` of gaps."""
-    return [x.codes for x in columns] + [x.gaps for x in columns if x.gaps is not None]
+    variables = [x.codes for x in columns] + [x.gaps for x in columns if x.gaps is not None]
+    odd = [x.exceptions for x in columns if x.exceptions is not None and x.exceptions.size]
+    return [with_gaps(codes, np.concat(odd)) for codes in variables] if odd else variables
 
 
 def _is_flat(entry: dict[str, Any]) -> bool:
@@ -72,13 +72,7 @@ def _published_labels(
             unseen = (common.codes < 0) & ~reported.get(name, np.False_)
             commonest = common.codes.dtype.type(np.argmax(common.counts))
             pooled[name] = common._replace(codes=np.where(unseen, commonest, common.codes))
-    pooled, nested = reconcile_nested(pooled, min_count)
-    if nested:
-        pairs = listing([f"{fine!r} in {coarse!r}" for fine, coarse in nested], 3, str)
-        doubt(
-            f"some labels nest ({pairs}), and this method will draw pairs of them that never "
-            'occur. method="trees" (--method trees) keeps them together.'
-        )
+    pooled = reconcile_nested(pooled, min_count)
     return {name: common_labels(column, 1) or column for name, column in pooled.items()}
 
 

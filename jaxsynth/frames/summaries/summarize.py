@@ -17,7 +17,7 @@ from jaxsynth.frames.files.labels import as_names, listing
 from jaxsynth.frames.files.read_table import Dialect, Source, load
 from jaxsynth.frames.summaries.columns.records import read_records
 from jaxsynth.frames.summaries.dependence import METHODS, fit_dependence
-from jaxsynth.frames.summaries.format import FORMAT, VERSION, from_bytes, to_text, validate
+from jaxsynth.frames.summaries.format import FORMAT, from_bytes, least_version, to_text, validate
 from jaxsynth.frames.summaries.margins import describe_margins, variables_of
 from jaxsynth.frames.summaries.rows import draw_chunks
 
@@ -179,14 +179,15 @@ def summarize(
     variables = variables_of(columns)
     what = f"the number of columns and patterns of gaps for the method {method!r}"
     limits.require_at_most(what, len(variables), _MOST_VARIABLES[method])
+    entries = [column.entry for column in columns]
     return Summary(
         {
             "format": FORMAT,
-            "format_version": VERSION,
+            "format_version": least_version(entries),
             "method": str(method),
             "rows": len(source),
             "min_count": min_count,
-            "columns": [column.entry for column in columns],
+            "columns": entries,
             "withheld": [{"name": name, "reason": reason} for name, reason in withheld.items()],
             "dependence": fit_dependence(variables, method, min_count, records.weights),
         }

@@ -135,3 +135,15 @@ def test_an_event_too_rare_to_keep_is_not_erased_in_silence(values):
     table = pd.DataFrame({"died": [values[0]] * 996 + [values[1]] * 4})
     with pytest.warns(InputWarning, match="too few records to show how 'died' can vary"):
         summarize(table)
+
+
+@pytest.mark.parametrize(("skipped", "version"), [(1, 1), (200, 2)])
+def test_a_rule_for_gaps_outlives_the_workers_who_did_not_answer(skipped, version):
+    works = np.arange(3000) < 1800
+    hours = np.where(works, np.random.default_rng(0).integers(5, 60, 3000), np.nan)
+    hours[:skipped] = np.nan
+    summary = summarize(pd.DataFrame({"works": works, "hours": hours}))
+    rows = simulate(summary, 20_000)
+    assert summary.to_dict()["format_version"] == version
+    assert rows.hours[~rows.works].isna().all()
+    assert rows.hours[rows.works].isna().mean() == pytest.approx(skipped / 1800, abs=0.01)

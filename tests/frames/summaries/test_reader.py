@@ -237,3 +237,14 @@ def test_no_date_is_drawn_between_real_ones_and_a_placeholder(method):
     table = pd.DataFrame({"left": days, "age": rng.integers(18, 70, 400)})
     years = simulate(summarize(table, method=method), 4096).left.dt.year
     assert set(years) == {2019, 2020, 2021, 9999}
+
+
+def test_a_regions_count_less_its_listed_towns_shows_no_small_count():
+    towns = ["Aby"] * 30 + ["Beck", "Cove"] + ["Dale"] * 20 + ["Eden"] * 20 + [*"fgghhii"]
+    table = {"town": towns, "region": ["north"] * 32 + ["south"] * 47}
+    town, region = (
+        {label: round(share * 79) for label, share in zip(c["labels"], c["shares"], strict=True)}
+        for c in read(table)["columns"]
+    )
+    assert region["north"] - town["Aby"] == 0
+    assert region["south"] - town["Dale"] - town["Eden"] == town["(other)"] == 9

@@ -119,7 +119,7 @@ def with_missing(table: Table, missing: Missing, absent: Collection[str] = ()) -
             hits = _hits(cells, name, codes)
             unused -= {code for code, hit in zip(codes, hits, strict=True) if hit.any()}
             if hits.any():
-                table = _blanked(table, name, hits.any(axis=0)[places])
+                table = _blanked(table, name, hits[:, places].any(axis=0))
         if unused:
             where = f", column {names[0]!r}" * (len(names) == 1)
             doubt(
@@ -133,7 +133,8 @@ def _codes(given: Any) -> list[str]:
     codes = list(given) if listed else [given]
     if isinstance(given, Mapping) or not all(map(pd.api.types.is_scalar, codes)):
         raise InputError(
-            f"missing must be a code, a list of codes, or a mapping of columns to them, not {given!r}"
+            f"missing must be a code, a list of codes, or a mapping of columns to them, "
+            f"not {given!r}"
         )
     return [as_label(code).removesuffix(" 00:00:00") for code in codes]
 
