@@ -1,4 +1,4 @@
-"""Round weights and measures of dependence to what a few records could change them by. Host only."""
+"""Round weights and measures of dependence to what a few records could change. Host only."""
 
 import math
 

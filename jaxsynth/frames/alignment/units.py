@@ -142,7 +142,9 @@ def _is_far_nearer(given: _Evidence, other: Unit, chosen: Unit) -> bool:
     """Whether `other` is three times as near to the model, as a factor or in its logarithm.
 
     Some unit is often near by chance, so a rare one must do more to put whole counts in doubt.
+    So must a share of 1, which would give everyone the event.
     """
     near, far = given.distance(other), given.distance(chosen)
     doubtful = far > (_FAR if given.whole and other in _RARE_UNITS else _NOTABLE)
-    return doubtful and (3 * near < far or near + _FAR < far)
+    everyone = given.whole and other is _SHARES
+    return doubtful and (3 * near < far or (near + _FAR < far and not everyone))

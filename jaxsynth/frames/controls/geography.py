@@ -161,7 +161,8 @@ def _positions(table: Table, zones: Zones) -> np.ndarray:
             if (match(zones.labels[:50], table.categories(c)[1], ids=True) >= 0).all()
         )
         other = next(alike, None)
-        hint = f"Its {other!r} holds those zones: rename it ({flag('rename', f'{other}={zones.level}')})"
+        renaming = flag("rename", f"{other}={zones.level}")
+        hint = f"Its {other!r} holds those zones: rename it ({renaming})"
         raise InputError(
             f"{table.name} has no column {zones.level!r}. "
             f"{hint if other else suggest(zones.level, table.columns)}"

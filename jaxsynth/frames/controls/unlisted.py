@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth.frames.controls.geography import Geography
-from jaxsynth.frames.controls.sets import ControlSet
+from jaxsynth.frames.controls.sets import ControlSet, Unlisted
 from jaxsynth.frames.files.assumptions import doubt, note
 
 _SHORT = 0.9
@@ -31,15 +31,19 @@ def with_unlisted(
             if keep and lost.gaps.any():
                 each = _with_gaps_kept(each, lost.gaps, sets, weights)
             if not keep or (lost.controls & ~lost.gaps).any():
-                hint = " To keep those who gave no answer, set unanswered (--unanswered keep)."
-                doubt(
-                    f"{each.table.name} never lists {lost.labels}, so the {lost.rows:,} sample "
-                    f"row(s) with that have a target of 0{' unless it is a gap' * keep}."
-                    + hint
-                    * bool(lost.gaps.any() and not keep)
-                )
+                _tell_of_zero_target(each.table.name, lost, keep)
         found.append(each)
     return found
+
+
+def _tell_of_zero_target(table: str, lost: Unlisted, keep: bool) -> None:
+    said = (
+        f"{table} never lists {lost.labels}, so the {lost.rows:,} sample row(s) with that have a "
+        f"target of 0{' unless it is a gap' if keep else ''}."
+    )
+    if lost.gaps.any() and not keep:
+        said += " To keep those who gave no answer, set unanswered (--unanswered keep)."
+    doubt(said)
 
 
 def _falls_short(each: ControlSet, sets: Sequence[ControlSet], geography: Geography) -> bool:
@@ -62,22 +66,17 @@ def _with_gaps_kept(
     entries = np.column_stack([each.entries[:, ~gaps], each.entries[:, gaps].sum(axis=1)])
     share = _expected_share(each, entries[each.codes, -1] * weights, sets, weights)
     totals = np.nansum(each.targets, axis=1)
-    totals = (
-        totals
-        if each.stated is None
-        else np.where(
-            np.isnan(each.stated),
-            totals,
-            np.where(np.isnan(each.targets).any(axis=1), each.stated, totals),
-        )
-    )
+    if each.stated is not None:
+        suppressed = np.isnan(each.targets).any(axis=1) & ~np.isnan(each.stated)
+        totals = np.where(suppressed, each.stated, totals)
+    attribute = each.title.strip("'")
     note(
         f"{each.table.name}: records with a gap in {each.title} keep "
         f"{share @ totals / max(totals.sum(), 1e-300):.1%} of the population."
     )
     return replace(
         each,
-        names=[*np.array(each.names)[~gaps].tolist(), f"{each.title.strip(chr(39))} unanswered"],
+        names=[*np.array(each.names)[~gaps].tolist(), f"{attribute} unanswered"],
         targets=np.column_stack([each.targets[:, ~gaps] * (1 - share[:, None]), share * totals]),
         importance=np.ones(entries.shape[1]),
         entries=entries,

@@ -71,8 +71,9 @@ def _marks(distinct: Text, shown: set[str], delimiter: str | None) -> set[str]:
     """The decimal marks that a column may have, given those that the whole file may."""
     own = numerals.decimal_marks([distinct])
     marks = own & shown or own
-    commas = numerals.matches(distinct, ".*,.*").any()
-    points = numerals.matches(distinct, r".*\d\.\d.*").any()
+    numbers = distinct.filter(numerals.looks_like_a_count(distinct))
+    commas = numerals.matches(numbers, ".*,.*").any()
+    points = numerals.matches(numbers, r".*\d\.\d.*").any()
     # Where commas separate the cells, the point is the decimal mark.
     if len(marks) == 2 and (delimiter == "," or not (commas or (points and delimiter == ";"))):
         return {"."}

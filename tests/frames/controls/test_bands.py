@@ -146,7 +146,7 @@ def test_bands_that_overlap_or_leave_a_value_out_are_told(told, file, text, mess
 
 
 def test_bands_that_cannot_be_laid_end_to_end_are_refused(synthesize, file):
-    with pytest.raises(InputError, match="'0-20' and '15-64' overlap|'15-64' and '0-20' overlap"):
+    with pytest.raises(InputError, match=r"'0-20' and '15-64' overlap|'15-64' and '0-20' overlap"):
         synthesize(SAMPLE, [file("0-20,15-64,65+ / 20,60,20")])
 
 
@@ -174,7 +174,7 @@ def test_a_recode_may_be_a_table_and_merge_values(synthesize, file):
     recode = file("column,value,label / cars,0,none / cars,1,some / cars,2,some")
     population = synthesize(SAMPLE.query("cars < 3"), [file("none,some / 30,70")], recode=recode)
     assert banded(population, "cars", [1]) == [30, 70]
-    with pytest.raises(InputError, match="no recode column 'car'. Did you mean 'cars'"):
+    with pytest.raises(InputError, match=r"no recode column 'car'\. Did you mean 'cars'"):
         synthesize(SAMPLE, [file("M,F / 1,1")], recode={"car": {0: "none"}})
 
 

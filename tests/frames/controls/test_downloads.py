@@ -57,7 +57,8 @@ def with_totals(cube):
 def written_once():
     cells = ((z, s, a, CUBE[z, s, a]) for z, s, a in np.ndindex(CUBE.shape))
     return "\n".join(
-        f'{["North", "South"][z] * (s == a == 0)},{["Male", "Female"][s] * (a == 0)},"{AGES[a]}",{n},'
+        f"{['North', 'South'][z] * (s == a == 0)},{['Male', 'Female'][s] * (a == 0)},"
+        f'"{AGES[a]}",{n},'
         for z, s, a, n in cells
     )
 
@@ -129,7 +130,8 @@ LAYOUTS = {
     "footnotes that commas split": (
         "zone,sex,age,n\n"
         + long_rows("{zone},{sex},{age},{n}")
-        + "\n1) Rounded to 1, 2, or 5 where that is needed\n2. Students are counted at home, if known",
+        + "\n1) Rounded to 1, 2, or 5 where that is needed"
+        + "\n2. Students are counted at home, if known",
         {},
     ),
     "zones across": (

@@ -28,7 +28,8 @@ def counted(population, *columns):
         "zone,All persons,Males,Females / A,100,80,20",
         "zone,male total,female total,Insgesamt / A,80,20,100",
         "zone,Yhteensä,male,female / A,100,80,20",
-        "zone,Sex: Total,Sex: male,Sex: female,Age: Total,Age: 0-15,Age: 16+ / A,100,80,20,100,30,70",
+        "zone,Sex: Total,Sex: male,Sex: female,Age: Total,Age: 0-15,Age: 16+ / "
+        "A,100,80,20,100,30,70",
         "zone,sex,n / A,Razem,100 / A,male,80 / A,female,20",
         "zone,sex,n / A,Total male,80 / A,Total female,20",
         "zone,sex,age,n / A,Ogółem,Ogółem,100 / A,male,Ogółem,80 / A,female,Ogółem,20 / "

@@ -51,7 +51,7 @@ def test_the_limit_on_size_holds_once_unpacked(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "FILE_BYTES", 10_000)
     (tmp_path / "t.gz").write_bytes(gzip.compress(TEXT * 1_000))
     for path in tmp_path / "t.gz", zipped(tmp_path / "t.zip", t_csv=TEXT * 1_000):
-        with pytest.raises(InputError, match="unpacked size .* the limit is 10,000"):
+        with pytest.raises(InputError, match=r"unpacked size .* the limit is 10,000"):
             read_table(path)
 
 

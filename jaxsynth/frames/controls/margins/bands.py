@@ -60,11 +60,10 @@ class Tiling(NamedTuple):
 
     def holds(self, band: Band) -> bool:
         """Whether another band lies within these, with no gap."""
-        low = (
-            max(band.low, min(0, self.low[0]) if band.high <= 0 else 0)
-            if band.low < -1e300
-            else band.low
-        )
+        low = band.low
+        if low == -math.inf:
+            # "Under 16" is taken to begin at 0, and "a loss" wherever these do.
+            low = 0 if band.high > 0 else min(0, self.low[0])
         first, last = self.reach(np.array([_after(low)]), np.array([max(band.high, _after(low))]))
         own = slice(first[0], last[0] + 1)
         lows, highs = self.low[own], self.high[own]

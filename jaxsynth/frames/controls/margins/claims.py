@@ -97,16 +97,8 @@ class Claimant:
         banded = list(map(Banded.of, self.names))
         for column, claim in self.claims.items() if any(banded) else ():
             if np.isnan(self.vocabulary.spans(column, probe=True).low).mean() > 0.5:
-                banded = [
-                    None
-                    if band
-                    and found
-                    and found.depth <= band.depth
-                    and band.spelt.own_words
-                    and (found.depth == band.depth or not band.spelt.band.is_range)
-                    else band
-                    for found, band in zip(claim.found, banded, strict=True)
-                ]
+                pairs = zip(claim.found, banded, strict=True)
+                banded = [None if _is_label(found, band) else band for found, band in pairs]
         # An attribute that is named in one header serves for its whole set.
         return [
             band._replace(rest=()) if band and title and self.titles.count(title) == 1 else band
@@ -129,6 +121,13 @@ class Claimant:
                 f"bands of {columns[0]!r}, the only column of the sample that fits them."
             )
         return columns[0] if columns else None
+
+
+def _is_label(found: Found | None, band: Banded | None) -> bool:
+    """Whether the words of what reads as a band were also found among a column's labels."""
+    if band is None or found is None or not band.spelt.own_words:
+        return False
+    return found.depth == band.depth or (found.depth < band.depth and not band.spelt.band.is_range)
 
 
 def _at_depth(found: Found | None, depth: int) -> bool:
