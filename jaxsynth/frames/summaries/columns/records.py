@@ -119,7 +119,7 @@ def with_missing(table: Table, missing: Missing, absent: Collection[str] = ()) -
             hits = _hits(cells, name, codes)
             unused -= {code for code, hit in zip(codes, hits, strict=True) if hit.any()}
             if hits.any():
-                table = _blanked(table, name, hits[:, places].any(axis=0))
+                table = _blanked(table, name, np.asarray(hits.any(axis=0))[places])
         if unused:
             where = f", column {names[0]!r}" * (len(names) == 1)
             doubt(
