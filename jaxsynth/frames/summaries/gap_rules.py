@@ -24,8 +24,8 @@ class Described(NamedTuple):
     codes: np.ndarray
     gaps: np.ndarray | None = None
     """If the entry has a share of gaps: 1 for a gap, 0 for a value, and -1 where a rule tells."""
-    exceptions: np.ndarray | None = None
-    """The few records that break the entry's rule for gaps, which the dependence leaves out."""
+    exceptions: np.ndarray = np.zeros(0, int)
+    """The few records that break its nesting or rule for gaps. The dependence leaves them out."""
 
 
 class _Rule(NamedTuple):
@@ -43,7 +43,7 @@ def with_rules(
     published = {column.entry["name"]: _published(column) for column in columns}
     # Later columns usually depend on earlier ones, and no rule may rest on another.
     for place in reversed(range(len(columns))):
-        entry, levels, codes, *_ = columns[place]
+        entry, levels, codes, _, strays = columns[place]
         if "missing" not in entry or entry["name"] in sources:
             continue
         gaps = codes < 0
@@ -63,7 +63,9 @@ def with_rules(
             entry["missing"]["share"] = share_of_gaps(rest, min_count, weights)
         broken = rule.holds != gaps if rest is None else rule.holds & ~gaps
         codes = with_gaps(codes, rule.holds)
-        columns[place] = Described(entry, levels, codes, rest, np.flatnonzero(broken))
+        columns[place] = Described(
+            entry, levels, codes, rest, np.r_[strays, np.flatnonzero(broken)]
+        )
     return columns
 
 

@@ -26,13 +26,14 @@ def describe_margins(records: Records, min_count: int) -> list[Described]:
     """The columns that have enough records. The others are added to those withheld."""
     weights, described = records.weights, []
     columns, reported = reconcile(records.columns, min_count)
-    labelled = _published_labels(columns, reported, min_count)
+    labelled, strays = reconcile_nested(_pooled_labels(columns, reported, min_count), min_count)
     for name, column in columns.items():
         gaps = reported.get(name)
         if name in labelled:
             # Nesting may have moved a few records into the gaps, or out of them.
-            gaps = labelled[name].codes < 0
-            found = _labels(labelled[name], min_count, weights)
+            column = common_labels(labelled[name], 1) or labelled[name]
+            gaps = column.codes < 0
+            found = _labels(column, min_count, weights)._replace(exceptions=strays[name])
         elif column.kind not in LABELLED:
             # Gaps too few to be reported are counted as values.
             unseen = np.count_nonzero(column.codes < 0) - (0 if gaps is None else gaps.sum())
@@ -54,7 +55,7 @@ def describe_margins(records: Records, min_count: int) -> list[Described]:
 def variables_of(columns: list[Described]) -> list[np.ndarray]:
     """What the dependence is fitted to: the columns, then an indicator for each `share` of gaps."""
     variables = [x.codes for x in columns] + [x.gaps for x in columns if x.gaps is not None]
-    odd = [x.exceptions for x in columns if x.exceptions is not None and x.exceptions.size]
+    odd = [x.exceptions for x in columns if x.exceptions.size]
     return [with_gaps(codes, np.concat(odd)) for codes in variables] if odd else variables
 
 
@@ -62,7 +63,7 @@ def _is_flat(entry: dict[str, Any]) -> bool:
     return len(entry.get("labels") or {value for _, value in entry["quantiles"]}) == 1
 
 
-def _published_labels(
+def _pooled_labels(
     columns: dict[str, Encoded], reported: dict[str, np.ndarray], min_count: int
 ) -> dict[str, Encoded]:
     """The columns of labels, in which gaps too few to be reported have the commonest."""
@@ -72,11 +73,10 @@ def _published_labels(
             unseen = (common.codes < 0) & ~reported.get(name, np.False_)
             commonest = common.codes.dtype.type(np.argmax(common.counts))
             pooled[name] = common._replace(codes=np.where(unseen, commonest, common.codes))
-    pooled = reconcile_nested(pooled, min_count)
-    return {name: common_labels(column, 1) or column for name, column in pooled.items()}
+    return pooled
 
 
-def _labels(column: Encoded, min_count: int, weights: np.ndarray | None) -> Described | None:
+def _labels(column: Encoded, min_count: int, weights: np.ndarray | None) -> Described:
     sizes = group_sizes(column.codes, len(column.labels), min_count, weights)
     shares = [round(float(share), SHARE_DIGITS) for share in sizes / sizes.sum()]
     return Described({"labels": column.labels, "shares": shares}, column.levels, column.codes)

@@ -11,14 +11,17 @@ from jaxsynth.frames.summaries.columns.labels import OTHER
 _GLANCE = 1_000
 
 
-def reconcile_nested(columns: dict[str, Encoded], min_count: int) -> dict[str, Encoded]:
-    """The columns, changed so that subtraction shows no small count.
+def reconcile_nested(
+    columns: dict[str, Encoded], min_count: int
+) -> tuple[dict[str, Encoded], dict[str, np.ndarray]]:
+    """The columns, changed so that subtraction shows no small count, and each one's strays.
 
     A region's count, less those of its listed towns, is the number who live elsewhere in it. So
-    the few records that are in the wrong region for their town move to the right one, and where
-    too few live elsewhere, they move to the region in which most do.
+    the strays, who are in the wrong region for their town, move to the right one, and where too
+    few live elsewhere, they move to the region in which most do.
     """
     columns = dict(columns)
+    strays = {name: np.zeros(0, int) for name in columns}
     for fine, coarse in _pairs(columns):
         towns, regions = columns[fine], columns[coarse]
         # Here a gap is the code 0: of the town, an unlisted one, and of the region, one more.
@@ -34,7 +37,9 @@ def reconcile_nested(columns: dict[str, Encoded], min_count: int) -> dict[str, E
         moved = np.where(counts < min_count, np.argmax(counts), np.arange(len(counts)))
         codes = compact(np.where(elsewhere, moved[region], homes[town]) - 1)
         columns[coarse] = regions._replace(codes=codes)
-    return columns
+        astray = np.flatnonzero(~elsewhere & (homes[town] != region))
+        strays[coarse] = np.union1d(strays[coarse], astray)
+    return columns, strays
 
 
 def _pairs(columns: dict[str, Encoded]) -> Iterator[tuple[str, str]]:
