@@ -1,41 +1,20 @@
 """Tell the rows of a control table that add up other zones from the zones themselves."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxsynth.frames.controls.sets import ControlSet
 from jaxsynth.frames.controls.sums import find_sums
-from jaxsynth.frames.files.assumptions import doubt, note
-from jaxsynth.frames.files.labels import is_total, listing, match, may_be_total
+from jaxsynth.frames.files.assumptions import doubt
+from jaxsynth.frames.files.labels import listing, match, may_be_total
 from jaxsynth.frames.files.table import Table
-
-if TYPE_CHECKING:
-    from jaxsynth.frames.controls.sets import ControlSet
-
-_MOST_COLUMNS = 50
-
-
-def without_total_zones(table: Table, zone: str | None) -> Table:
-    """Drop the rows whose zone is called a total. "All" or "Sum" is one only if it adds up."""
-    if not zone:
-        return table
-    codes, labels = table.categories(zone)
-    rows = np.zeros(len(table), bool)
-    for code, label in enumerate(labels):
-        if re.search("[^\\W\\d]{3}", label) and may_be_total(label):
-            own = codes == code
-            if own.any() and not own.all() and (is_total(label) or _is_sum(table, own, zone)):
-                note(f"{table.place(int(np.argmax(own)))}: {label!r} is left out as a total.")
-                rows |= own
-    return table.take(~rows) if rows.any() else table
 
 
 def without_parent_zones(
-    sets: Sequence["ControlSet"], crosswalk: Table | None, remove: bool
-) -> list["ControlSet"]:
+    sets: Sequence[ControlSet], crosswalk: Table | None, remove: bool
+) -> list[ControlSet]:
     """Find zones that add up others, in all the tables that have the same zones at once.
 
     They go only if `remove`, if chance cannot explain them, and if no crosswalk lists them.
@@ -54,7 +33,7 @@ def without_parent_zones(
     return [_without(each, parents[each.zones.level]) for each in sets]
 
 
-def _parents(sets: list["ControlSet"], free: np.ndarray, remove: bool) -> set[str]:
+def _parents(sets: list[ControlSet], free: np.ndarray, remove: bool) -> set[str]:
     zones, table = sets[0].zones, sets[0].table
     orders = [np.argsort(zones.rows, kind="stable"), np.argsort(np.array(zones.labels))]
     found = [x for x in find_sums(np.hstack([s.targets for s in sets]), orders) if free[x.whole]]
@@ -77,16 +56,9 @@ def _parents(sets: list["ControlSet"], free: np.ndarray, remove: bool) -> set[st
     return {zones.labels[each.whole] for each in sure}
 
 
-def _without(each: "ControlSet", parents: set[str]) -> "ControlSet":
+def _without(each: ControlSet, parents: set[str]) -> ControlSet:
     kept = np.flatnonzero([label not in parents for label in each.zones.labels] if parents else [])
     if not parents or len(kept) == len(each.zones):
         return each
     stated = None if each.stated is None else each.stated[kept]
     return replace(each, zones=each.zones.take(kept), targets=each.targets[kept], stated=stated)
-
-
-def _is_sum(table: Table, rows: np.ndarray, zone: str) -> bool:
-    """Whether these rows have the same sum as the others, in any column."""
-    columns = [c for c in table.columns[:_MOST_COLUMNS] if c != zone and c not in table.ambiguous]
-    sums = ((np.nansum(x[rows]), np.nansum(x[~rows])) for x in map(table.parsed, columns))
-    return any(own > 1 and abs(own - rest) <= 1e-3 * own for own, rest in sums)

@@ -8,9 +8,9 @@ import pandas as pd
 
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.controls.expressions import evaluate
-from jaxsynth.frames.controls.parents import without_total_zones
 from jaxsynth.frames.controls.sample import Sample
 from jaxsynth.frames.controls.sets import ControlSet
+from jaxsynth.frames.controls.total_rows import without_total_zones
 from jaxsynth.frames.controls.zones import Zones, numbered_zones, read_zones, unnamed_ids
 from jaxsynth.frames.files import limits, numerals
 from jaxsynth.frames.files.assumptions import doubt

@@ -17,7 +17,7 @@ from jaxsynth.frames.controls.margins.tidying import (
     without_other_rows,
 )
 from jaxsynth.frames.controls.margins.vocabulary import Vocabulary
-from jaxsynth.frames.controls.parents import without_total_zones
+from jaxsynth.frames.controls.total_rows import without_total_zones
 from jaxsynth.frames.controls.zones import unnamed_ids
 from jaxsynth.frames.files import numerals
 from jaxsynth.frames.files.assumptions import doubt, note
