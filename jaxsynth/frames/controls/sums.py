@@ -18,6 +18,7 @@ _MOST_OBSERVATIONS = 64
 _ALL_SUBSETS = 24
 """Among up to so many rows, every subset is tried."""
 _SCATTERED_WORK = 1_000_000
+_ROWS_FOR_RANK = 200
 _SLACK = 3.0
 """Offices round or perturb each count by up to about so many units."""
 
@@ -28,6 +29,8 @@ class Sum(NamedTuple):
     chance: float
     """How many such coincidences to expect, given that the counts may be round numbers."""
     certain: bool
+    contrived: bool = False
+    """The parts are multiples of one row, as in tables made by hand, where chance is no guide."""
 
 
 def adds_up(whole: np.ndarray, parts: np.ndarray, exactly: bool = False) -> bool:
@@ -72,7 +75,7 @@ class _Rows:
         self.counts = counts = np.clip(counts, 0, 2**53 / counts.size).astype(np.int64)
         self.sizes, self.unit = counts.sum(axis=1), _unit(counts)
         # Observations that others imply add no evidence. A few rows cannot show which those are.
-        some = counts[np.argsort(-self.sizes)[:200]]
+        some = counts[np.argsort(-self.sizes)[:_ROWS_FOR_RANK]]
         rank = int(np.linalg.matrix_rank(some))
         unknown = rank > 1 and 2 * rank >= len(some) - 1
         self.free = max(rank, (counts.shape[1] + 1) // 2) if unknown else rank
@@ -144,13 +147,16 @@ class _Rows:
         for levels in 1, 2:
             rest = running[-1] - running
             equal = np.flatnonzero((running == levels * rest).all(axis=1))
-            if equal.size and len(ranked) > 2 * (count := equal[0] + 1) - 1 + (count == 1):
-                parts = ranked[count:]
+            count = equal[0] + 1 if equal.size else 0
+            wholes, parts = ranked[:count], ranked[count:]
+            # Rows that only repeat can be halved too, so the parts must be more, and more varied.
+            if count and len(np.unique(self.counts[parts], axis=0)) > count:
                 chance, exact = (
                     levels * self._chance(rest[count - 1], 0, self.sizes[parts].mean(), unit)
                     for unit in (self.unit, 1)
                 )
-                return [Sum(int(row), parts, chance, exact < CERTAIN) for row in ranked[:count]]
+                first = self._sum(wholes[0], parts, chance, exact)
+                return [first._replace(whole=int(row)) for row in wholes]
         return []
 
     def _subset(self, whole: int, among: np.ndarray) -> np.ndarray:
@@ -177,9 +183,15 @@ class _Rows:
             trials * self._chance(self.counts[whole], off, self.sizes[parts].mean(), unit)
             for unit in (self.unit, 1)
         )
-        # Tables made by hand repeat and double their rows, which no chance here allows for.
-        varied = self.free > 1 and len(parts) > 2
-        return Sum(int(whole), parts, chance, exact < (CERTAIN if varied else CERTAIN**2))
+        return self._sum(whole, parts, chance, exact)
+
+    def _sum(self, whole: int, parts: np.ndarray, chance: float, exact: float) -> Sum:
+        """`exact` is the chance if the counts were not rounded."""
+        some = self.counts[parts[:_ROWS_FOR_RANK]]
+        in_step = np.linalg.matrix_rank(some) == 1
+        contrived = bool(in_step and (some.shape[1] > 1 or not (some % some.min()).any()))
+        needed = CERTAIN if len(parts) > 2 and not in_step else CERTAIN**2
+        return Sum(int(whole), parts, chance, exact < needed and not contrived, contrived)
 
     def _chance(self, whole: np.ndarray, off: float, typical: float, unit: int) -> float:
         window = 2 * off / unit + 1
@@ -193,7 +205,8 @@ def _notable(sums: list[Sum]) -> list[Sum]:
     best = {each.whole: each for each in sorted(sums, key=lambda each: -each.chance)}
     ranked = sorted(best.values(), key=lambda each: each.chance)
     count = max((n for n, x in enumerate(ranked, 1) if x.chance < NOTABLE * n), default=0)
-    together = count > 1 and math.prod(min(x.chance, 1) for x in ranked[:count]) < CERTAIN**2
+    chances = [min(x.chance, 1) for x in ranked[:count] if not x.contrived]
+    together = len(chances) > 1 and math.prod(chances) < CERTAIN**2
     return [each._replace(certain=each.certain or together) for each in ranked[:count]]
 
 

@@ -82,6 +82,21 @@ def test_chance_sums_among_ordinary_zones_raise_no_alarm(synthesize, zones):
     assert synthesize(SAMPLE, [pd.DataFrame(counts, columns=["yes", "no"])], weights_only=True)
 
 
+@pytest.mark.parametrize("zones", [4, 6, 50])
+def test_zones_that_are_all_alike_raise_no_alarm(synthesize, zones):
+    table = pd.DataFrame({"zone": range(zones), "yes": 40_000, "no": 120_000})
+    population = synthesize(SAMPLE, [table], weights_only=True)
+    assert population.weights.weight.sum() == pytest.approx(160_000 * zones)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_zones_that_are_multiples_of_each_other_all_stay(told, seed):
+    rng = np.random.default_rng(seed)
+    counts = rng.integers(100, 900, (2, 2))[rng.integers(0, 2, 40)] * rng.integers(1, 4, (40, 1))
+    population, _ = told(SAMPLE, [pd.DataFrame(counts, columns=["yes", "no"])], weights_only=True)
+    assert population.weights.weight.sum() == pytest.approx(counts.sum())
+
+
 @pytest.mark.parametrize("total", ["Total", "Alle"])
 def test_a_zone_with_only_its_subtotals_is_lived_in_and_named(told, file, total):
     rows = [f"a,{s},{x},{n}" for s in ("male", "female") for x, n in (("0-15", 20), ("16+", 31))]
