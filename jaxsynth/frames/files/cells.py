@@ -20,7 +20,7 @@ from jaxsynth.frames.files.numerals import Text
 
 _VISIBLE = bytes(range(33, 127))
 _HEAD = 1_000_000
-_BLOCK = 2**22
+_BLOCK, _BLOCK_A_COLUMN = 2**20, 2**12
 
 
 @dataclass(frozen=True)
@@ -96,29 +96,26 @@ def _split_quickly(data: bytes, head: str, name: str, delimiter: str) -> Grid | 
         width = len(next(csv.reader(io.StringIO(head, newline=""), delimiter=delimiter), []))
     except csv.Error:
         return None
-    quotes = data.count(b'"')
+    quotes = b'"' in data and data.count(b'"')
     if not width or quotes % 2 or not delimiter.isascii():
         return None
     if quotes and f'{delimiter} "'.encode() in data:
         return None
     limits.require_at_most(f"the number of columns in {name}", width, limits.COLUMNS)
-    names = [str(i) for i in range(width)]
+    names, block = [str(i) for i in range(width)], max(_BLOCK, _BLOCK_A_COLUMN * width)
     try:
         # A block at a time: Arrow's threads would hold much of the file several times over.
-        columns = (
-            pyarrow.csv.open_csv(
-                pa.BufferReader(data),
-                pyarrow.csv.ReadOptions(column_names=names, block_size=_BLOCK),
-                pyarrow.csv.ParseOptions(
-                    delimiter=delimiter, newlines_in_values=quotes > 0, ignore_empty_lines=False
-                ),
-                pyarrow.csv.ConvertOptions(
-                    column_types=dict.fromkeys(names, pa.string()), check_utf8=False
-                ),
-            )
-            .read_all()
-            .columns
+        blocks = pyarrow.csv.open_csv(
+            pa.BufferReader(data),
+            pyarrow.csv.ReadOptions(column_names=names, block_size=block),
+            pyarrow.csv.ParseOptions(
+                delimiter=delimiter, newlines_in_values=quotes > 0, ignore_empty_lines=False
+            ),
+            pyarrow.csv.ConvertOptions(
+                column_types=dict.fromkeys(names, pa.string()), check_utf8=False
+            ),
         )
+        columns = blocks.read_all().columns
     except pa.ArrowInvalid:
         return None
     for number, cells in enumerate(columns):
@@ -127,7 +124,9 @@ def _split_quickly(data: bytes, head: str, name: str, delimiter: str) -> Grid | 
 
 
 def _trimmed(cells: Text) -> Text:
-    return cells if holds_only(cells, _VISIBLE) else pc.utf8_trim_whitespace(cells)
+    trimmed = cells if holds_only(cells, _VISIBLE) else pc.utf8_trim_whitespace(cells)
+    # An equal copy would leave a hole in the pool, which the process would keep.
+    return cells if trimmed is cells or trimmed.equals(cells) else trimmed
 
 
 def _split(text: str, name: str, delimiter: str) -> list[list[str]]:

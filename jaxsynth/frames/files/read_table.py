@@ -135,6 +135,7 @@ def _load_file(path: Path, part: str | None, comments: bool | None, dialect: Dia
         else:
             grid = text_grid(data, name, dialect.encoding, dialect.delimiter, comments)
         del data
+        pa.default_memory_pool().release_unused()
         table = _without_total_row(text_table(*find_table(grid, name), name, grid, dialect.decimal))
     return replace(table, sha256=digest, part=part)
 

@@ -170,6 +170,13 @@ class Table:
         merged, unique = pd.factorize(np.array(labels, dtype=object))
         return merged[codes], list(unique)
 
+    def distinct(self, column: str) -> "Table":
+        """A table with the same labels in that column, and in the same order, but few repeats."""
+        if not self.is_text:
+            return self
+        frame = pd.DataFrame({column: self.frame[column].unique()})
+        return replace(self, frame=frame, rows=self.rows[: len(frame)], written=None)
+
     def text(self, column: str) -> Text:
         """The cells of a column as text."""
         if self.is_text and not isinstance(self.frame[column].dtype, pd.CategoricalDtype):

@@ -28,7 +28,7 @@ def describe_margins(records: Records, min_count: int) -> list[Described]:
     columns, reported = reconcile(records.columns, min_count)
     labelled, strays = reconcile_nested(_pooled_labels(columns, reported, min_count), min_count)
     for name, column in columns.items():
-        gaps = reported.get(name)
+        gaps, found = reported.get(name), None
         if name in labelled:
             # Nesting may have moved a few records into the gaps, or out of them.
             column = common_labels(labelled[name], 1) or labelled[name]
@@ -38,8 +38,6 @@ def describe_margins(records: Records, min_count: int) -> list[Described]:
             # Gaps too few to be reported are counted as values.
             unseen = np.count_nonzero(column.codes < 0) - (0 if gaps is None else gaps.sum())
             found = _amounts(column, min_count, int(unseen), weights)
-        else:
-            found = None
         if found is None:
             records.withhold(name, min_count)
             continue

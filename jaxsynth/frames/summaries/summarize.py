@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from jaxsynth._backend.checks import require_choice, require_integer
 from jaxsynth._backend.errors import InputError, InputWarning, warn
@@ -15,6 +16,7 @@ from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.folder import Results
 from jaxsynth.frames.files.labels import as_names, listing
 from jaxsynth.frames.files.read_table import Dialect, Source, load
+from jaxsynth.frames.files.table import Table
 from jaxsynth.frames.summaries.columns.records import read_records
 from jaxsynth.frames.summaries.dependence import METHODS, fit_dependence
 from jaxsynth.frames.summaries.format import FORMAT, from_bytes, least_version, to_text, validate
@@ -159,23 +161,22 @@ def summarize(
     require_choice("method", method, METHODS)
     min_count = require_integer("min_count", min_count, 1)
     source = load(table, "the table", Dialect(encoding, delimiter, decimal))
+    _tell_of_blank_rows(source)
     keep, drop = ([source.column(name) for name in as_names(names)] for names in (keep, drop))
     records = read_records(source, min_count, keep, drop, None, None)
+    title, order = source.name, source.columns
+    # The text takes several times the memory of its codes.
+    del source
+    pa.default_memory_pool().release_unused()
     columns = describe_margins(records, min_count)
-    withheld = {name: records.withheld[name] for name in source.columns if name in records.withheld}
+    withheld = {name: records.withheld[name] for name in order if name in records.withheld}
     reasons = listing([f"{name!r} ({reason})" for name, reason in withheld.items()], show=str)
     if not columns:
-        raise InputError(f"{source.name} has no column to describe. Withheld: {reasons}")
+        raise InputError(f"{title} has no column to describe. Withheld: {reasons}")
     if withheld:
         suspected = [name for name, reason in withheld.items() if "min_count" not in reason]
         hint = f". Name {listing(suspected)} in keep (--keep) if no identifier" if suspected else ""
         warn(f"left out {reasons}{hint}", InputWarning)
-    if (
-        source.is_text
-        and np.diff(source.rows, prepend=source.rows[0] - 1).sum() > 1.05 * len(source) + 3
-        and np.ptp(np.diff(source.rows))
-    ):
-        warn(f"{source.name} has many blank rows, which are not counted as records", InputWarning)
     variables = variables_of(columns)
     what = f"the number of columns and patterns of gaps for the method {method!r}"
     limits.require_at_most(what, len(variables), _MOST_VARIABLES[method])
@@ -185,7 +186,7 @@ def summarize(
             "format": FORMAT,
             "format_version": least_version(entries),
             "method": str(method),
-            "rows": len(source),
+            "rows": records.rows,
             "min_count": min_count,
             "columns": entries,
             "withheld": [{"name": name, "reason": reason} for name, reason in withheld.items()],
@@ -299,3 +300,9 @@ def _holds_json(path: Path) -> bool:
         return path.suffix.lower() == ".json"
     with path.open("rb") as file:
         return file.read(200).lstrip().startswith(b"{")
+
+
+def _tell_of_blank_rows(table: Table) -> None:
+    steps = np.diff(table.rows)
+    if table.is_text and steps.sum() > 1.05 * len(table) + 2 and np.ptp(steps):
+        warn(f"{table.name} has many blank rows, which are not counted as records", InputWarning)

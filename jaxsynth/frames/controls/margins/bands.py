@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxsynth._backend.checks import number
 from jaxsynth.frames.controls.margins.spellings import Band, read_band
@@ -91,7 +92,7 @@ class Spans(NamedTuple):
     def of_column(cls, table: Table, column: str) -> "Spans":
         values = table.parsed(column)
         odd, codes = np.isnan(values), np.zeros(len(values), int)
-        numbers, codes[~odd] = np.unique(values[~odd], return_inverse=True)
+        codes[~odd], numbers = pd.factorize(values[~odd], sort=True)
         others = table.without(c for c in table.columns if c != column).take(odd)
         rest = cls.of_labels(Coding(*others.categories(column)))
         codes[odd] = len(numbers) + rest.codes

@@ -53,17 +53,12 @@ class Vocabulary:
         self.unnamed = 0
         self._tables = tables
         self._codings: dict[str, list[Coding]] = {}
+        self._labels: dict[str, list[list[str]]] = {}
         self._indexes: dict[tuple[str, int], dict[str, int]] = {}
         self._spans: dict[tuple[str, bool], Spans] = {}
 
-    def codings(self, attribute: str) -> list[Coding]:
-        """The ways to label an attribute: recoded, by its file's value labels, and as it is."""
-        if attribute not in self._codings:
-            self._codings[attribute] = self._codings_in(self.homes[attribute], attribute)
-        return self._codings[attribute]
-
     def labels(self, attribute: str) -> list[str]:
-        return [] if self.is_open else self.codings(attribute)[0].labels
+        return [] if self.is_open else self._ways(attribute)[0]
 
     def spans(self, attribute: str, probe: bool = False) -> Spans:
         """An attribute as numbers or bands. A `probe` looks at a few thousand rows."""
@@ -95,16 +90,20 @@ class Vocabulary:
     def holder(self, labels: Sequence[str]) -> str | None:
         """An attribute that has all of these labels."""
         for column in self.categorical:
-            if any((match(labels[:50], x.labels) >= 0).all() for x in self.codings(column)):
+            if any((match(labels[:50], way) >= 0).all() for way in self._ways(column)):
                 return column
         return None
 
-    def find(self, attribute: str, names: Sequence[Name]) -> tuple[list[Found | None], Coding]:
+    def look_up(self, attribute: str, names: Sequence[Name]) -> list[Found | None]:
         """Each name's label, in the way of labelling the attribute that fits the most."""
-        codings = self.codings(attribute)
-        tried = [self._find(attribute, number, names) for number in range(len(codings))]
-        best = int(np.argmax([len({x.label for x in found if x}) for found in tried]))
-        return tried[best], codings[best]
+        return self._best_way(attribute, names)[0]
+
+    def find(self, attribute: str, names: Sequence[Name]) -> tuple[list[Found | None], Coding]:
+        """As `look_up`, with each record's label, which takes long in a large sample."""
+        found, way = self._best_way(attribute, names)
+        if attribute not in self._codings:
+            self._codings[attribute] = self._codings_in(self.homes[attribute], attribute)
+        return found, self._codings[attribute][way]
 
     def title(self, name: Name, other_than: Sequence[str] = ()) -> str | None:
         """The attribute that a name spells out before its label, the nearest first."""
@@ -119,10 +118,22 @@ class Vocabulary:
             self.columns.append(attribute)
         return self.columns[int(position)]
 
+    def _ways(self, attribute: str) -> list[list[str]]:
+        """The ways to label an attribute: recoded, by its file's value labels, and as it is."""
+        if attribute not in self._labels:
+            codings = self._codings_in(self.homes[attribute].distinct(attribute), attribute)
+            self._labels[attribute] = [coding.labels for coding in codings]
+        return self._labels[attribute]
+
+    def _best_way(self, attribute: str, names: Sequence[Name]) -> tuple[list[Found | None], int]:
+        tried = [self._find(attribute, way, names) for way in range(len(self._ways(attribute)))]
+        best = int(np.argmax([len({x.label for x in found if x}) for found in tried]))
+        return tried[best], best
+
     def _find(self, attribute: str, way: int, names: Sequence[Name]) -> list[Found | None]:
         """The narrowest part of each name that is a label. Where some parts of a broad label are
         none, all its parts go to the broad one."""
-        labels = self.codings(attribute)[way].labels
+        labels = self._ways(attribute)[way]
         whole = match([name.text for name in names], labels)
         if (whole >= 0).all():
             return [Found(name.text, (), len(name.parts)) for name in names]
@@ -152,7 +163,7 @@ class Vocabulary:
     def _index(self, attribute: str, way: int) -> dict[str, int]:
         """Each label by its parts, and by its last part where that tells it from the others."""
         if (attribute, way) not in self._indexes:
-            labels = self.codings(attribute)[way].labels[:_MOST_LABELS]
+            labels = self._ways(attribute)[way][:_MOST_LABELS]
             paths = [[x for x in Name.of(label).path if x != ANY] for label in labels]
             index: dict[str, int] = {}
             for keys in [_key(x[-1:]) for x in paths], list(map(_key, paths)):
@@ -182,8 +193,8 @@ class Vocabulary:
 
     @cached_property
     def _folded(self) -> set[str]:
-        codings = (coding for column in self.categorical for coding in self.codings(column))
-        return {fold(label) for coding in codings for label in coding.labels}
+        ways = (way for column in self.categorical for way in self._ways(column))
+        return {fold(label) for way in ways for label in way}
 
 
 def _recoded(coding: Coding, named: Mapping[str, str]) -> Coding:
