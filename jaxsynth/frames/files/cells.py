@@ -16,6 +16,7 @@ from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.assumptions import note
 from jaxsynth.frames.files.decoding import as_utf8
+from jaxsynth.frames.files.long_columns import each_column
 from jaxsynth.frames.files.numerals import Text
 
 _VISIBLE = bytes(range(33, 127))
@@ -96,30 +97,30 @@ def _split_quickly(data: bytes, head: str, name: str, delimiter: str) -> Grid | 
         width = len(next(csv.reader(io.StringIO(head, newline=""), delimiter=delimiter), []))
     except csv.Error:
         return None
-    quotes = b'"' in data and data.count(b'"')
-    if not width or quotes % 2 or not delimiter.isascii():
+    quoted = data.rfind(b'"') + 1
+    if not width or data.count(b'"', 0, quoted) % 2 or not delimiter.isascii():
         return None
-    if quotes and f'{delimiter} "'.encode() in data:
+    if data.find(f'{delimiter} "'.encode(), 0, quoted) >= 0:
         return None
     limits.require_at_most(f"the number of columns in {name}", width, limits.COLUMNS)
     names, block = [str(i) for i in range(width)], max(_BLOCK, _BLOCK_A_COLUMN * width)
+    # Blocks are cut twice as fast where no quoted line break can lie near the end of one.
+    careful = not re.compile(rb"[\r\n]").search(data, quoted, block // 2)
     try:
-        # A block at a time: Arrow's threads would hold much of the file several times over.
-        blocks = pyarrow.csv.open_csv(
+        # With larger blocks, Arrow's threads would hold much of the file several times over.
+        columns = pyarrow.csv.read_csv(
             pa.BufferReader(data),
             pyarrow.csv.ReadOptions(column_names=names, block_size=block),
             pyarrow.csv.ParseOptions(
-                delimiter=delimiter, newlines_in_values=quotes > 0, ignore_empty_lines=False
+                delimiter=delimiter, newlines_in_values=careful, ignore_empty_lines=False
             ),
             pyarrow.csv.ConvertOptions(
                 column_types=dict.fromkeys(names, pa.string()), check_utf8=False
             ),
-        )
-        columns = blocks.read_all().columns
+        ).columns
     except pa.ArrowInvalid:
         return None
-    for number, cells in enumerate(columns):
-        columns[number] = _trimmed(cells)
+    columns = each_column(_trimmed, columns, len(columns[0]))
     return Grid(columns, np.full(len(columns[0]), width), delimiter)
 
 

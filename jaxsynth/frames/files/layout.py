@@ -12,6 +12,7 @@ from jaxsynth.frames.files.cells import Grid
 from jaxsynth.frames.files.footnotes import footnotes_start
 from jaxsynth.frames.files.headers import Header, find_header
 from jaxsynth.frames.files.labels import listing
+from jaxsynth.frames.files.long_columns import each_column
 from jaxsynth.frames.files.numerals import Text, is_suppressed, looks_numeric, matches
 from jaxsynth.frames.files.page import Page
 
@@ -21,8 +22,11 @@ _CAPTION = re.compile(r"#+ |table \w*\d|.+: ", re.IGNORECASE)
 def find_table(grid: Grid, name: str) -> tuple[dict[str, Text], np.ndarray]:
     """The columns by name, and the row of the file that each of their rows came from."""
     filled = np.zeros((len(grid.columns), len(grid.widths)), bool)
-    for own, column in zip(filled, grid.columns, strict=True):
-        own[:] = pc.not_equal(column, "")
+
+    def mark(column: int) -> None:
+        filled[column] = pc.greater(pc.binary_length(grid.columns[column]), 0)
+
+    each_column(mark, range(len(filled)), len(grid.widths))
     rows, used = np.flatnonzero(filled.any(axis=0)), np.flatnonzero(filled.any(axis=1))
     if not rows.size:
         raise InputError(f"{name} is empty")

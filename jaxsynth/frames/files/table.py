@@ -15,6 +15,7 @@ from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.files import numerals
 from jaxsynth.frames.files.assumptions import doubt, note
 from jaxsynth.frames.files.labels import as_label, fold, match, suggest
+from jaxsynth.frames.files.long_columns import take_rows
 from jaxsynth.frames.files.numerals import Text
 
 UNNAMED = ("column 1", "Unnamed: 0")
@@ -95,8 +96,7 @@ class Table:
     def take(self, rows: np.ndarray) -> "Table":
         """Some of the rows, by position or by mask."""
         frame, written = (
-            x if x is None else x.iloc[rows].reset_index(drop=True)
-            for x in (self.frame, self.written)
+            x if x is None else take_rows(x, np.asarray(rows)) for x in (self.frame, self.written)
         )
         return replace(self, frame=frame, written=written, rows=self.rows[rows])
 

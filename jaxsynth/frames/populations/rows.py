@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxsynth.frames.files.csv_text import csv_lines
+from jaxsynth.frames.files.long_columns import take_rows
 from jaxsynth.frames.files.numerals import Text
 from jaxsynth.frames.files.output import ROWS_AT_A_TIME, as_arrow
 from jaxsynth.frames.files.table import Table
@@ -48,7 +49,7 @@ class Lookup:
         """Some rows as CSV. A large table is converted whole only once as many were asked for."""
         self._asked += len(rows)
         if escape_formulas not in self._lines and self._asked < len(self.written) - ROWS_AT_A_TIME:
-            return csv_lines(self.written.take(rows), escape_formulas)
+            return csv_lines(take_rows(self.written, rows), escape_formulas)
         if escape_formulas not in self._lines:
             starts = range(0, max(len(self.written), 1), ROWS_AT_A_TIME)
             parts = (self.written.iloc[start : start + ROWS_AT_A_TIME] for start in starts)

@@ -7,6 +7,7 @@ from pandas.testing import assert_frame_equal
 
 from jaxsynth import InputError, InputWarning, read_table
 from jaxsynth.frames.files.output import write_table
+from jaxsynth.frames.files.read_table import Dialect, load
 
 CLEAN = "zone,café,share\n007,1234,0.5\n7,56,1.25\n410030001001,7,2.5\n"
 EXPECTED = pd.DataFrame(
@@ -221,3 +222,15 @@ def test_any_label_written_is_read_back(tmp_path_factory, labels):
     frame = pd.DataFrame({"n": np.arange(len(labels)), "label": labels})
     write_table(path, frame)
     assert_frame_equal(read_table(path), frame)
+
+
+@pytest.mark.parametrize("quoted", [slice(0, 3), slice(None, None, 7)])
+def test_a_long_file_keeps_its_quoted_line_breaks_and_gives_any_rows(tmp_path, quoted):
+    notes = np.full(150_000, "nothing to add", object)
+    notes[quoted] = "first line\nsecond, longer line"
+    frame = pd.DataFrame({"id": range(len(notes)), "note": notes})
+    frame.to_csv(tmp_path / "t.csv", index=False)
+    table = load(tmp_path / "t.csv", "the table", Dialect(None, None, None))
+    assert table.frame.note.tolist() == list(notes)
+    rows = np.array([149_999, 7, 70_000, 7, 0])
+    assert table.take(rows).parsed("id").tolist() == rows.tolist()

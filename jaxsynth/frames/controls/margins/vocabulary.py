@@ -11,6 +11,7 @@ import pandas as pd
 from jaxsynth.frames.controls.margins.bands import Coding, Spans
 from jaxsynth.frames.controls.margins.names import ANY, Name
 from jaxsynth.frames.files.labels import fold, match
+from jaxsynth.frames.files.long_columns import each_column
 from jaxsynth.frames.files.table import Table
 
 _PROBE_ROWS, _MOST_DISTINCT = 4_000, 0.8
@@ -193,8 +194,9 @@ class Vocabulary:
 
     @cached_property
     def _folded(self) -> set[str]:
-        ways = (way for column in self.categorical for way in self._ways(column))
-        return {fold(label) for way in ways for label in way}
+        rows = max(map(len, self._tables), default=0)
+        found = each_column(self._ways, self.categorical, rows)
+        return {fold(label) for ways in found for way in ways for label in way}
 
 
 def _recoded(coding: Coding, named: Mapping[str, str]) -> Coding:

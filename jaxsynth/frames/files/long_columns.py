@@ -1,0 +1,33 @@
+"""Work on the long, chunked columns that Arrow reads, without copying them whole."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+T = TypeVar("T")
+_LONG = 100_000
+
+
+def each_column(work: Callable[[Any], T], columns: Sequence[Any], rows: int) -> list[T]:
+    """`map`, in threads if the columns are long. Arrow's kernels release the interpreter."""
+    if rows < _LONG:
+        return list(map(work, columns))
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        return list(pool.map(work, columns))
+
+
+def take_rows(frame: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
+    """Rows by position or mask, numbered anew. Arrow's own `take` would first join all chunks."""
+    in_arrow = all(isinstance(dtype, pd.ArrowDtype) for dtype in frame.dtypes)
+    if len(frame) < _LONG or not in_arrow or rows.dtype == bool or not 0 < len(rows) < len(frame):
+        return frame.iloc[rows].reset_index(drop=True)
+    wanted, places = np.unique(rows, return_inverse=True)
+    mask = np.zeros(len(frame), bool)
+    mask[wanted] = True
+    cells = pa.table([pa.array(frame.iloc[:, i]) for i in range(frame.shape[1])], list(frame))
+    return cells.filter(mask).take(places).to_pandas(types_mapper=pd.ArrowDtype)
