@@ -17,6 +17,8 @@ class Assumption(NamedTuple):
 
 _record: ContextVar[list[Assumption] | None] = ContextVar("assumptions", default=None)
 
+_held: ContextVar[list[Assumption] | None] = ContextVar("held", default=None)
+
 
 @contextlib.contextmanager
 def recorded() -> Iterator[None]:
@@ -35,13 +37,31 @@ def so_far() -> list[Assumption]:
 
 def note(message: str) -> None:
     """Record a reading that the data settle."""
-    _add(Assumption(message, False))
+    tell(Assumption(message, False))
 
 
 def doubt(message: str) -> None:
     """Record a reading that may be wrong, and warn of it."""
-    if _add(Assumption(message, True)):
-        warn(message, InputWarning)
+    tell(Assumption(message, True))
+
+
+def tell(assumption: Assumption) -> None:
+    """Record an assumption, and warn of a new one that is doubtful."""
+    if (held := _held.get()) is not None:
+        held.append(assumption)
+    elif _add(assumption) and assumption.doubtful:
+        warn(assumption.message, InputWarning)
+
+
+@contextlib.contextmanager
+def held_back() -> Iterator[list[Assumption]]:
+    """Keep what a thread assumes, so that its caller can `tell` it in a fixed order."""
+    held: list[Assumption] = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
 
 
 def doubts(assumptions: Iterable[Assumption]) -> list[str]:

@@ -9,16 +9,28 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from jaxsynth.frames.files.assumptions import Assumption, held_back, tell
+
 T = TypeVar("T")
-_LONG = 100_000
+_LONG, _MOST_THREADS = 100_000, 8
 
 
 def each_column(work: Callable[[Any], T], columns: Sequence[Any], rows: int) -> list[T]:
     """`map`, in threads if the columns are long. Arrow's kernels release the interpreter."""
     if rows < _LONG:
         return list(map(work, columns))
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        return list(pool.map(work, columns))
+
+    def quietly(column: Any) -> tuple[T, list[Assumption]]:
+        with held_back() as held:
+            return work(column), held
+
+    results = []
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+        for result, held in pool.map(quietly, columns):
+            results.append(result)
+            for assumption in held:
+                tell(assumption)
+    return results
 
 
 def take_rows(frame: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxsynth.copulas.disclosure import coarsen
 from jaxsynth.copulas.incomplete import order_labels
 from jaxsynth.copulas.variables import recode, tally, with_gaps
+from jaxsynth.frames.files.long_columns import each_column
 from jaxsynth.frames.summaries.columns.amounts import as_amounts
 from jaxsynth.frames.summaries.columns.column_types import LABELLED, Encoded, written
 from jaxsynth.frames.summaries.columns.labels import common_labels
@@ -27,25 +28,26 @@ def describe_margins(records: Records, min_count: int) -> list[Described]:
     weights, described = records.weights, []
     columns, reported = reconcile(records.columns, min_count)
     labelled, strays = reconcile_nested(_pooled_labels(columns, reported, min_count), min_count)
-    for name, column in columns.items():
-        gaps, found = reported.get(name), None
+
+    def describe(name: str) -> Described | None:
+        column, gaps = columns[name], reported.get(name)
         if name in labelled:
             # Nesting may have moved a few records into the gaps, or out of them.
             column = common_labels(labelled[name], 1) or labelled[name]
-            gaps = column.codes < 0
             found = _labels(column, min_count, weights)._replace(exceptions=strays[name])
-        elif column.kind not in LABELLED:
-            # Gaps too few to be reported are counted as values.
-            unseen = np.count_nonzero(column.codes < 0) - (0 if gaps is None else gaps.sum())
-            found = _amounts(column, min_count, int(unseen), weights)
+            return _completed(found, name, column, column.codes < 0, min_count, weights)
+        if column.kind in LABELLED:
+            return None
+        # Gaps too few to be reported are counted as values.
+        unseen = np.count_nonzero(column.codes < 0) - (0 if gaps is None else gaps.sum())
+        amounts = _amounts(column, min_count, int(unseen), weights)
+        return amounts and _completed(amounts, name, column, gaps, min_count, weights)
+
+    for name, found in zip(columns, each_column(describe, [*columns], records.rows), strict=True):
         if found is None:
             records.withhold(name, min_count)
-            continue
-        entry = {"name": name, "kind": column.kind} | column.traits | found.entry
-        if gaps is not None and gaps.any():
-            entry["missing"] = {"share": share_of_gaps(gaps.astype(np.int8), min_count, weights)}
-            found = found._replace(gaps=(found.codes < 0).astype(np.int8))
-        described.append(found._replace(entry=entry))
+        else:
+            described.append(found)
     records.tell_of_flat([x.entry["name"] for x in described if _is_flat(x.entry)], min_count)
     return _with_labels_in_order(with_rules(described, min_count, weights))
 
@@ -55,6 +57,22 @@ def variables_of(columns: list[Described]) -> list[np.ndarray]:
     variables = [x.codes for x in columns] + [x.gaps for x in columns if x.gaps is not None]
     odd = [x.exceptions for x in columns if x.exceptions.size]
     return [with_gaps(codes, np.concat(odd)) for codes in variables] if odd else variables
+
+
+def _completed(
+    found: Described,
+    name: str,
+    column: Encoded,
+    gaps: np.ndarray | None,
+    min_count: int,
+    weights: np.ndarray | None,
+) -> Described:
+    """With the column's name, its kind and its share of gaps."""
+    entry = {"name": name, "kind": column.kind} | column.traits | found.entry
+    if gaps is not None and gaps.any():
+        entry["missing"] = {"share": share_of_gaps(gaps.astype(np.int8), min_count, weights)}
+        found = found._replace(gaps=(found.codes < 0).astype(np.int8))
+    return found._replace(entry=entry)
 
 
 def _is_flat(entry: dict[str, Any]) -> bool:

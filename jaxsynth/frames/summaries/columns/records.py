@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,6 +14,7 @@ from jaxsynth.copulas.precision import without_giants
 from jaxsynth.frames.files import numerals
 from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.labels import as_label, fold, listing, several
+from jaxsynth.frames.files.long_columns import each_column
 from jaxsynth.frames.files.table import Table
 from jaxsynth.frames.summaries.columns.column_types import LABELLED, Encoded
 from jaxsynth.frames.summaries.columns.encode import distinct_cells, encode
@@ -63,8 +65,8 @@ def read_records(
     if weights is not None:
         weights = _trimmed(weights, min_count, f"{table.name}, column {weight!r}")
     records = Records(len(table), {}, {}, weights)
-    for name in table.columns:
-        column = encode(table, name)
+    encoded = each_column(partial(encode, table), table.columns, len(table))
+    for name, column in zip(table.columns, encoded, strict=True):
         if name not in keep and (reason := why_identifier(name, column)):
             records.withheld[name] = reason
         elif column.kind == "label" and "categorical" not in column.traits:
