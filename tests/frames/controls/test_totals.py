@@ -28,7 +28,8 @@ def counted(population, *columns):
         "zone,All persons,Males,Females / A,100,80,20",
         "zone,male total,female total,Insgesamt / A,80,20,100",
         "zone,Yhteensä,male,female / A,100,80,20",
-        "zone,Sex: Total,Sex: male,Sex: female,Age: Total,Age: 0-15,Age: 16+ / A,100,80,20,100,30,70",
+        "zone,Sex: Total,Sex: male,Sex: female,Age: Total,Age: 0-15,Age: 16+ / "
+        "A,100,80,20,100,30,70",
         "zone,sex,n / A,Razem,100 / A,male,80 / A,female,20",
         "zone,sex,n / A,Total male,80 / A,Total female,20",
         "zone,sex,age,n / A,Ogółem,Ogółem,100 / A,male,Ogółem,80 / A,female,Ogółem,20 / "
@@ -79,6 +80,21 @@ def test_a_zone_that_a_crosswalk_lists_is_a_zone(synthesize, file):
 def test_chance_sums_among_ordinary_zones_raise_no_alarm(synthesize, zones):
     counts = np.random.default_rng(zones).negative_binomial(2, 0.05, (zones, 2))
     assert synthesize(SAMPLE, [pd.DataFrame(counts, columns=["yes", "no"])], weights_only=True)
+
+
+@pytest.mark.parametrize("zones", [4, 6, 50])
+def test_zones_that_are_all_alike_raise_no_alarm(synthesize, zones):
+    table = pd.DataFrame({"zone": range(zones), "yes": 40_000, "no": 120_000})
+    population = synthesize(SAMPLE, [table], weights_only=True)
+    assert population.weights.weight.sum() == pytest.approx(160_000 * zones)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_zones_that_are_multiples_of_each_other_all_stay(told, seed):
+    rng = np.random.default_rng(seed)
+    counts = rng.integers(100, 900, (2, 2))[rng.integers(0, 2, 40)] * rng.integers(1, 4, (40, 1))
+    population, _ = told(SAMPLE, [pd.DataFrame(counts, columns=["yes", "no"])], weights_only=True)
+    assert population.weights.weight.sum() == pytest.approx(counts.sum())
 
 
 @pytest.mark.parametrize("total", ["Total", "Alle"])

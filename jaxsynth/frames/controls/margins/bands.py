@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxsynth._backend.checks import number
 from jaxsynth.frames.controls.margins.spellings import Band, read_band
@@ -60,11 +61,10 @@ class Tiling(NamedTuple):
 
     def holds(self, band: Band) -> bool:
         """Whether another band lies within these, with no gap."""
-        low = (
-            max(band.low, min(0, self.low[0]) if band.high <= 0 else 0)
-            if band.low < -1e300
-            else band.low
-        )
+        low = band.low
+        if low == -math.inf:
+            # "Under 16" is taken to begin at 0, and "a loss" wherever these do.
+            low = 0 if band.high > 0 else min(0, self.low[0])
         first, last = self.reach(np.array([_after(low)]), np.array([max(band.high, _after(low))]))
         own = slice(first[0], last[0] + 1)
         lows, highs = self.low[own], self.high[own]
@@ -92,7 +92,7 @@ class Spans(NamedTuple):
     def of_column(cls, table: Table, column: str) -> "Spans":
         values = table.parsed(column)
         odd, codes = np.isnan(values), np.zeros(len(values), int)
-        numbers, codes[~odd] = np.unique(values[~odd], return_inverse=True)
+        codes[~odd], numbers = pd.factorize(values[~odd], sort=True)
         others = table.without(c for c in table.columns if c != column).take(odd)
         rest = cls.of_labels(Coding(*others.categories(column)))
         codes[odd] = len(numbers) + rest.codes
