@@ -21,6 +21,7 @@ EXAMPLES = [
     )
     if "jaxsynth " in example
 ]
+PROJECT = "jaxsynth populationsim"
 CSV = {
     "goals": "sex,work,study,idle\nf,10,6,4\nm,12,3,5",
     "seed_households": "hhnum,PUMA,WGTP,NP\n1,7,10,1\n2,7,20,2",
@@ -47,18 +48,33 @@ def write_inputs(folder):
         (folder / f"{name}.csv").write_text(text + "\n")
 
 
+def run(example, folder):
+    script = f'jaxsynth() {{ "$PYTHON" -m jaxsynth "$@"; }}\n{example}'
+    variables = {"PYTHON": sys.executable, "PYTHONPATH": str(ROOT), "SLURM_ARRAY_TASK_ID": "1"}
+    subprocess.run(
+        ["bash", "-ec", script], cwd=folder, env=os.environ | variables, check=True, timeout=300
+    )
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("example", EXAMPLES)
+@pytest.mark.parametrize("example", [x for x in EXAMPLES if PROJECT not in x.values[0]])
 def test_the_commands_succeed_and_write_where_they_say(example, tmp_path):
     write_inputs(tmp_path)
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         example = example.replace(":7531", f":{free.getsockname()[1]}")
-    script = f'jaxsynth() {{ "$PYTHON" -m jaxsynth "$@"; }}\n{example}'
-    variables = {"PYTHON": sys.executable, "PYTHONPATH": str(ROOT), "SLURM_ARRAY_TASK_ID": "1"}
-    subprocess.run(
-        ["bash", "-ec", script], cwd=tmp_path, env=os.environ | variables, check=True, timeout=300
-    )
+    run(example, tmp_path)
     for out in re.findall(r"--out (\S+)", example):
         (written,) = tmp_path.rglob(out)
         assert written.is_file() or (written / "fit.csv").exists() or any(written.glob("pop*"))
+
+
+@pytest.mark.slow
+def test_the_command_for_a_project_runs_the_real_calm(data, tmp_path):
+    (example,) = (x.values[0] for x in EXAMPLES if PROJECT in x.values[0])
+    for name in "configs", "data":
+        (tmp_path / name).symlink_to(data / "calm")
+    run(example, tmp_path)
+    households = pd.read_csv(tmp_path / "output" / "synthetic_households.csv")
+    wanted = pd.read_csv(data / "calm" / "control_totals_taz.csv").set_index("TAZ").HHBASE
+    assert households.TAZ.value_counts().to_dict() == wanted[wanted > 0].to_dict()
