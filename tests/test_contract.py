@@ -158,6 +158,7 @@ def test_a_batch_equals_the_separate_calls(row, backend):
     assert_close(row.output(result), expected.reshape(2, 3, *expected.shape[1:]))
 
 
+@pytest.mark.slow
 @each([row for row in TRACEABLE if row.batched])
 def test_vmap_equals_the_separate_calls_and_a_bad_problem_spoils_no_other(row):
     batch, separate = stacked(row, range(3))
