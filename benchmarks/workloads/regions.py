@@ -30,7 +30,7 @@ def ours(name, region, scratch, limit, *flags, target=""):
     def check(out):
         error_at_most(region, limit)(out)
         both = region.recount(out).merge(
-            pd.read_csv(out / "fit.csv"), "outer", ["level", "zone", "control"]
+            pd.read_csv(out / "fit.csv").query("member == 0"), "outer", ["level", "zone", "control"]
         )
         assert (both.achieved_x == both.achieved_y).all()
         assert region.largest_expansion(out) <= CAP
