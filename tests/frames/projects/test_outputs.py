@@ -180,7 +180,10 @@ def test_weights_at_both_limits_are_the_nearest_that_scipy_finds(tmp_path):
     more = {"NO_INTEGERIZATION_EVER": True, "output_tables": EVERY_TABLE}
     more |= {"min_expansion_factor": 0.8, "max_expansion_factor": 1.2}
     folder = make_project(tmp_path, controls=controls, records=8, **more)
-    seed = read(folder / "data", "households").query("PUMA == 7600")
+    households = read(folder / "data", "households")
+    households.loc[households.PUMA == 7600, "income"] = [10, 160, 70, 100, 80, 110, 60, 90]
+    households.to_csv(folder / "data" / "households.csv", index=False)
+    seed = households.query("PUMA == 7600")
     income, start = seed.income.to_numpy(), seed.WGTP.to_numpy() * 1.0
     spread = np.where(income > np.median(income), 1, -1)
     truth = start * (
