@@ -6,6 +6,7 @@ A function joins by adding a `Row` to the `contract_rows.py` of its package's te
 import contextlib
 import importlib
 import inspect
+import itertools
 import os
 import re
 from pathlib import Path
@@ -116,8 +117,13 @@ def test_the_trace_counter_sees_a_trace():
 
 
 @each(ROWS)
-@pytest.mark.parametrize("backend", ["numpy", "strict", "jax", "torch"])
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize(
+    ("backend", "dtype"),
+    [
+        pytest.param(*case, marks=[pytest.mark.slow] * (case == ("jax", "float32")))
+        for case in itertools.product(["numpy", "strict", "jax", "torch"], ["float64", "float32"])
+    ],
+)
 def test_kind_dtype_and_values_follow_the_input(row, backend, dtype):
     convert = converter(backend)
     reference = row(*problem(row))
@@ -187,6 +193,7 @@ def test_a_visible_nan_or_negative_code_is_an_input_error(row):
             row(*map(convert, arguments))
 
 
+@pytest.mark.slow
 @each([row for row in TRACEABLE if row.batched])
 def test_it_lowers_inside_shard_map(row):
     batch, _ = stacked(row, range(2))

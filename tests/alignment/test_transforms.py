@@ -24,6 +24,7 @@ def draw(p, counts, groups, key=7, **options):
     return draw_outcomes(key, p, counts=counts, groups=groups, **options)
 
 
+@pytest.mark.slow
 def test_a_projection_of_50_years_and_100_members_compiles_once_and_has_a_gradient():
     keys = jax.random.split(jax.random.key(0), 100)
 

@@ -198,6 +198,7 @@ def test_a_threshold_out_of_reach_gives_the_best_draw_and_a_warning():
     assert (sampled.counts == [[0, 1], [1, 1]]).all()
 
 
+@pytest.mark.slow
 def test_redrawn_ranks_on_jax_agree_with_numpy_at_a_large_odd_size():
     zones = [random_margins((3, 4), total) for total in (70, 0, 31)]
     margins = [np.array(axis) for axis in zip(*zones, strict=True)]
