@@ -37,10 +37,11 @@ class Claimant:
         self.claims = {}
         for column in dict.fromkeys([*filter(None, self.titles), *vocabulary.categorical]):
             if column not in taken:
-                pairs = zip(vocabulary.look_up(column, names), self.titles, strict=True)
+                found, way = vocabulary.look_up(column, names)
+                pairs = zip(found, self.titles, strict=True)
                 found = [x if title in (None, column) else None for x, title in pairs]
                 if any(found):
-                    self.claims[column] = Claim(column, found, vocabulary.find(column, names)[1])
+                    self.claims[column] = Claim(column, found, vocabulary.coding(column, way))
 
     def best(self) -> Claim | None:
         """Bands come first, then an attribute that the headers spell out, then the most labels."""

@@ -113,7 +113,7 @@ def _by_labels(table: Table, column: str, taken: list[str], vocabulary: Vocabula
     for attribute in vocabulary.categorical:
         own = words_of(attribute)
         if attribute not in taken and (unnamed or (own and (own <= words or words <= own))):
-            hits = sum(map(bool, vocabulary.look_up(attribute, names)))
+            hits = sum(map(bool, vocabulary.look_up(attribute, names)[0]))
             if 2 * hits > len(labels) and not (unnamed and holds_counts(table, column)):
                 return attribute
     banded = [each for each in map(Banded.of, names) if each]

@@ -95,16 +95,22 @@ class Vocabulary:
                 return column
         return None
 
-    def look_up(self, attribute: str, names: Sequence[Name]) -> list[Found | None]:
-        """Each name's label, in the way of labelling the attribute that fits the most."""
-        return self._best_way(attribute, names)[0]
+    def look_up(self, attribute: str, names: Sequence[Name]) -> tuple[list[Found | None], int]:
+        """Each name's label in the way of labelling the attribute that fits most, and that way."""
+        tried = [self._find(attribute, way, names) for way in range(len(self._ways(attribute)))]
+        best = int(np.argmax([len({x.label for x in found if x}) for found in tried]))
+        return tried[best], best
 
-    def find(self, attribute: str, names: Sequence[Name]) -> tuple[list[Found | None], Coding]:
-        """As `look_up`, with each record's label, which takes long in a large sample."""
-        found, way = self._best_way(attribute, names)
+    def coding(self, attribute: str, way: int) -> Coding:
+        """Each record's label, which takes long in a large sample."""
         if attribute not in self._codings:
             self._codings[attribute] = self._codings_in(self.homes[attribute], attribute)
-        return found, self._codings[attribute][way]
+        return self._codings[attribute][way]
+
+    def find(self, attribute: str, names: Sequence[Name]) -> tuple[list[Found | None], Coding]:
+        """`look_up`, with the coding of its way."""
+        found, way = self.look_up(attribute, names)
+        return found, self.coding(attribute, way)
 
     def title(self, name: Name, other_than: Sequence[str] = ()) -> str | None:
         """The attribute that a name spells out before its label, the nearest first."""
@@ -125,11 +131,6 @@ class Vocabulary:
             codings = self._codings_in(self.homes[attribute].distinct(attribute), attribute)
             self._labels[attribute] = [coding.labels for coding in codings]
         return self._labels[attribute]
-
-    def _best_way(self, attribute: str, names: Sequence[Name]) -> tuple[list[Found | None], int]:
-        tried = [self._find(attribute, way, names) for way in range(len(self._ways(attribute)))]
-        best = int(np.argmax([len({x.label for x in found if x}) for found in tried]))
-        return tried[best], best
 
     def _find(self, attribute: str, way: int, names: Sequence[Name]) -> list[Found | None]:
         """The narrowest part of each name that is a label. Where some parts of a broad label are

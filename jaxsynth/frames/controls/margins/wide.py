@@ -35,7 +35,7 @@ class Headers:
 
     def recognised(self) -> list[int]:
         """The columns that look like categories of the sample."""
-        found = (self.vocabulary.look_up(c, self.names) for c in self.vocabulary.categorical)
+        found = (self.vocabulary.look_up(c, self.names)[0] for c in self.vocabulary.categorical)
         known = {at for own in found for at, each in enumerate(own) if each}
         return [at for at, name in enumerate(self.names) if at in known or Banded.of(name)]
 

@@ -42,10 +42,6 @@ class Encoded(NamedTuple):
         """How many records have each level."""
         return np.asarray(tally(self.codes, levels=len(self.levels)))
 
-    @property
-    def is_unordered(self) -> bool:
-        return self.kind == "label" and self.traits.get("categorical") != "ordered"
-
     def with_levels(self, values: np.ndarray) -> "Encoded":
         """With another value for each level. Equal ones merge, and NaN makes a gap."""
         levels = np.arange(len(self.labels)) if self.labels else np.unique(values)
