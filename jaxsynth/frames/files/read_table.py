@@ -92,7 +92,9 @@ def load(
     first column even if it has no name, unless it only numbers the rows. With `codes`, a survey's
     value labels are kept beside its codes, and not put in their place.
     """
-    if isinstance(source, str | os.PathLike):
+    if isinstance(source, Table):
+        table = source
+    elif isinstance(source, str | os.PathLike):
         table = _load_file(Path(source).expanduser(), sheet, comments, dialect)
     elif isinstance(source, pd.DataFrame | pd.Series):
         frame = pd.DataFrame(source)
@@ -135,6 +137,7 @@ def _load_file(path: Path, part: str | None, comments: bool | None, dialect: Dia
         else:
             grid = text_grid(data, name, dialect.encoding, dialect.delimiter, comments)
         del data
+        pa.default_memory_pool().release_unused()
         table = _without_total_row(text_table(*find_table(grid, name), name, grid, dialect.decimal))
     return replace(table, sha256=digest, part=part)
 
