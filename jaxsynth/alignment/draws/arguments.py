@@ -47,7 +47,8 @@ def _on_host(ids: ArrayLike) -> Array:
         return seen.astype(np.int64, copy=False)
     if seen.dtype.kind != "f":
         raise InputError(
-            f"ids must be integers of up to 64 bits, not {seen.dtype}. For labels, use the id of align"
+            f"ids must be integers of up to 64 bits, not {seen.dtype}. "
+            "For labels, use the id of align"
         )
     whole = resolve().integers(seen, "ids")
     if np.abs(seen).max(initial=0) > 2 / np.finfo(seen.dtype).eps:

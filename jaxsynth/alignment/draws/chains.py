@@ -1,7 +1,7 @@
 """Make counts exact at the least loss of score, by moving people along chains of outcomes.
 
-This is the method of successive shortest paths. A step finds, in each group, the cheapest chain from
-an outcome with too much to one with too little, and moves one person along each link. It also
+This is the method of successive shortest paths. A step finds, in each group, the cheapest chain
+from an outcome with too much to one with too little, and moves one person along each link. It also
 decides whether the counts can be met at all.
 """
 

@@ -1,4 +1,4 @@
-"""The kernel of an exact draw: check the groups, draw by one of the methods, and check the counts."""
+"""The kernel of an exact draw: check the groups, draw by one method, and check the counts."""
 
 import dataclasses
 import math
@@ -129,20 +129,13 @@ def _by_sorting(
 ) -> tuple[Array, Array]:
     """The outcomes by the caller's scores or else by noisy logits, and each group's status."""
     xp, (crowd, quotas, wanted, free) = namespace(people.values), draw
+    if people.values.shape[-1] == 2 and free is None:
+        return _by_threshold(draw, layout, people, scores)
     values, can = layout.line(people.values), layout.line(possible(people))
-    scores = None if scores is None else layout.line(scores)
-    if values.shape[0] == 2 and free is None:
-        if scores is None:
-            keys = noisy_odds(crowd.luck, values[0, :], values[1, :], people.logits)
-        else:
-            keys = scores[1, :] - scores[0, :]
-        drawn, met = sort_two(crowd, keys, can, quotas, wanted)
-        return drawn, _verdict(met)
-
     if scores is None:
         scores = noisy_logits(crowd.luck, values, people.logits)
     else:
-        scores = _untied(crowd, xp.where(crowd.own(wanted)[None, :], scores, 0.0))
+        scores = _untied(crowd, xp.where(crowd.own(wanted)[None, :], layout.line(scores), 0.0))
     scores = xp.where(crowd.own(wanted)[None, :], xp.where(can, scores, -math.inf), 0.0)
     pooled = scores
     if free is not None:
@@ -153,6 +146,21 @@ def _by_sorting(
         drawn, met = _checked(draw._replace(wanted=met), drawn, pooled > -math.inf)
     if free is not None:
         drawn = _unpooled(draw, drawn, first_largest(of_free))
+    return drawn, _verdict(met)
+
+
+def _by_threshold(
+    draw: _Draw, layout: Layout, people: Population, scores: Array | None
+) -> tuple[Array, Array]:
+    """The same for two outcomes. Taken apart, the columns of an event are never stored."""
+    columns = [dataclasses.replace(people, values=people.values[..., a]) for a in range(2)]
+    if scores is None:
+        first, second = (layout.line(column.values) for column in columns)
+        keys = noisy_odds(draw.crowd.luck, first, second, people.logits)
+    else:
+        keys = layout.line(scores[..., 1] - scores[..., 0])
+    can = [layout.line(possible(column)) for column in columns]
+    drawn, met = sort_two(draw.crowd, keys, can, draw.quotas, draw.wanted)
     return drawn, _verdict(met)
 
 

@@ -26,14 +26,14 @@ _PATIENCE = 4
 
 
 def sort_two(
-    crowd: Crowd, keys: Array, can: Array, quotas: Quotas, wanted: Array
+    crowd: Crowd, keys: Array, can: list[Array], quotas: Quotas, wanted: Array
 ) -> tuple[Array, Array]:
     """The first outcome goes to those with the least `keys`, among those who `can` have both.
 
     Returns the outcomes, and which groups could meet their counts.
     """
     xp, weights = namespace(keys), crowd.weights
-    sure, unsure = ~can[1, :], can[0, :] & can[1, :] & crowd.own(wanted)
+    sure, unsure = ~can[1], can[0] & can[1] & crowd.own(wanted)
     coins = crowd.luck.uniform(COIN, keys)
     if weights is None:
         low, high = quotas.low[0, :], quotas.high[0, :]
@@ -41,13 +41,14 @@ def sort_two(
         certain = crowd.total(sure)
         found = cut(crowd, keys, unsure, None, high - certain)
         lucky = crowd.own(part == 0) | (coins < crowd.own(part))
-        beyond = (xp.astype(low - x, part.dtype) + part for x in (certain, crowd.total(can[0, :])))
-        lack = xp.maximum(-next(beyond), next(beyond))
+        # The differences are taken in integers, which float32 would round.
+        surplus = xp.astype(certain - low, part.dtype) - part
+        lack = xp.maximum(surplus, xp.astype(found.lack + low - high, part.dtype) + part)
     else:
         need = quotas.counts[0, :] - crowd.total(xp.where(sure, weights, 0.0))
         found = cut(crowd, keys, unsure, weights, need)
         lucky = coins * weights < crowd.own(found.rest)
-        lack = xp.maximum(-need, need - crowd.total(xp.where(unsure, weights, 0.0)))
+        lack = xp.maximum(-need, found.lack)
     first = sure | found.before | (found.last & lucky)
     return xp.astype(~first, xp.int32), lack <= quotas.slack
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxsynth._backend.arrays import Array, full, namespace
-from jaxsynth._backend.control import switch, while_any
+from jaxsynth._backend.control import if_any, switch, while_any
 from jaxsynth._backend.orders import WORD, ordered_word, words_of
 from jaxsynth._backend.words import TOP_BIT
 from jaxsynth.alignment.draws.crowd import Crowd
@@ -28,14 +28,19 @@ class Cut(NamedTuple):
     last: Array
     """The one in each group who fills it."""
     rest: Array
-    """For each group, what it needs of that person. If there is none, what it still lacks."""
+    """For each group, what it needs of that person."""
+    lack: Array
+    """For each group, what it would still need after taking all its candidates."""
 
 
 class _Search(NamedTuple):
     turn: Array
+    word: Array
+    """The part of each key that the digits now come from."""
     side: Array
     """Below 0 for those who are in, above 0 for those who are out."""
     rest: Array
+    lack: Array
     crowded: Array
     """Which groups have several people undecided."""
 
@@ -49,16 +54,19 @@ def cut(crowd: Crowd, keys: Array, candidates: Array, amounts: Array | None, nee
     typical = candidates.shape[0] // crowd.count
     per_word = math.ceil(WORD / min(max(typical.bit_length(), _NARROWEST), _WIDEST))
     width = math.ceil(WORD / per_word)
-    words: list[Callable[[], Array]] = [
-        *(functools.partial(ordered_word, keys, place) for place in range(words_of(keys))),
+    later: list[Callable[[], Array]] = [
+        *(functools.partial(ordered_word, keys, place) for place in range(1, words_of(keys))),
         lambda: crowd.luck.bits(ORDER),
         lambda: xp.astype(crowd.rows, xp.int32),
     ]
     values = xp.astype(crowd.numbers(2**width), xp.int32)[:, None]
 
     def narrow(search: _Search) -> _Search:
-        shift = xp.clip(WORD - width * (search.turn % per_word + 1), min=0)
-        digits = ((switch(search.turn // per_word, words) ^ TOP_BIT) >> shift) & (2**width - 1)
+        place, digit = search.turn // per_word, search.turn % per_word
+        # The first word usually decides. Behind a branch, the others are not made in advance.
+        word = if_any((digit == 0) & (place > 0), lambda: switch(place - 1, later), search.word)
+        shift = xp.clip(WORD - width * (digit + 1), min=0)
+        digits = ((word ^ TOP_BIT) >> shift) & (2**width - 1)
         undecided = search.side == 0
         heads = held = crowd.total_by(digits, 2**width, undecided)
         if amounts is not None:
@@ -70,8 +78,11 @@ def cut(crowd: Crowd, keys: Array, candidates: Array, amounts: Array | None, nee
         )
         crowded = xp.any((values == edge[None, :]) & (heads > 1), axis=0) & (rest > 0)
         side = xp.astype(xp.sign(digits - crowd.own(edge)), xp.int8)
-        return _Search(search.turn + 1, xp.where(undecided, side, search.side), rest, crowded)
+        side, lack = xp.where(undecided, side, search.side), xp.where(edge == 2**width, rest, 0)
+        return _Search(search.turn + 1, word, side, rest, lack, crowded)
 
-    start = _Search(full((), 0, values), xp.astype(~candidates, xp.int8), need, need > 0)
+    side, none = xp.astype(~candidates, xp.int8), xp.zeros_like(need)
+    start = _Search(full((), 0, values), ordered_word(keys, 0), side, need, none, need > 0)
     search = while_any(lambda search: search.crowded, narrow, start)
-    return Cut(search.side < 0, (search.side == 0) & crowd.own(search.rest > 0), search.rest)
+    last = (search.side == 0) & crowd.own(search.rest > 0)
+    return Cut(search.side < 0, last, search.rest, search.lack)
