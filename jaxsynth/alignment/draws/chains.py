@@ -161,7 +161,7 @@ def _least_held(crowd: Crowd, amounts: Array, leaving: Array, limit: Array) -> A
     """How much can pass along each chain: no more than `limit`, nor than any mover holds."""
     xp = namespace(amounts)
     if not xp.isdtype(amounts.dtype, "real floating"):
-        return limit
+        return xp.clip(limit, max=1)
     held = xp.min(xp.where(leaving, amounts, 1.0), axis=0)
     return xp.minimum(limit, segment_min(held, crowd.groups, crowd.count, 1.0))
 

@@ -142,7 +142,9 @@ def _by_sorting(
         of_free = xp.where(crowd.own(free), scores, -math.inf)
         pooled = _pooled(draw, scores, xp.max(of_free, axis=0), -math.inf)
     drawn, met = sort_many(crowd, pooled, quotas, wanted)
-    if not quotas.whole:
+    if quotas.whole:
+        met = met & ~quotas.missed(_achieved(crowd, drawn, pooled.shape[0]))
+    else:
         drawn, met = _checked(draw._replace(wanted=met), drawn, pooled > -math.inf)
     if free is not None:
         drawn = _unpooled(draw, drawn, first_largest(of_free))
@@ -227,19 +229,26 @@ def _checked(draw: _Draw, drawn: Array, can: Array) -> tuple[Array, Array]:
     many people, picked by luck, are moved.
     """
     xp, (crowd, quotas, wanted, _), outcomes = namespace(drawn), draw, can.shape[0]
+    achieved = _achieved(crowd, drawn, outcomes)
     if crowd.weights is not None:
-        return drawn, wanted & ~quotas.missed(crowd.total_by(drawn, outcomes, crowd.weights))
-    achieved = crowd.total_by(drawn, outcomes, xp.ones_like(drawn))
+        return drawn, wanted & ~quotas.missed(achieved)
 
     def mended() -> tuple[Array, Array]:
         held, like = one_hot(drawn, outcomes), quotas.counts
         scores = xp.where(held, 0.0, xp.where(can, -crowd.luck.noise(like), -math.inf))
         market = Market(xp.astype(held, xp.int8), xp.zeros_like(like), achieved - quotas.low)
         market = balance(crowd, scores, market, quotas.high - quotas.low, wanted)
-        return first_largest(market.amounts), market.excess + quotas.low
+        moved = first_largest(market.amounts)
+        return moved, _achieved(crowd, moved, outcomes)
 
     drawn, achieved = if_any(wanted & quotas.missed(achieved), mended, (drawn, achieved))
     return drawn, wanted & ~quotas.missed(achieved)
+
+
+def _achieved(crowd: Crowd, drawn: Array, outcomes: int) -> Array:
+    """The counts of a draw, as (outcomes, groups)."""
+    weights = namespace(drawn).ones_like(drawn) if crowd.weights is None else crowd.weights
+    return crowd.total_by(drawn, outcomes, weights)
 
 
 def _verdict(met: Array) -> Array:
