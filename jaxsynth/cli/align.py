@@ -29,6 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--by", help="the columns that make the groups", **flags.COLUMNS)
     add("--weight", metavar="COL", help="the column of weights")
+    add("--free", help="those of --columns that have no target", **flags.COLUMNS)
     flags.add_rename(parser)
     add(
         "--shares",
@@ -42,6 +43,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("drawing outcomes")
     group.add_argument("--draw", action="store_true", help="add an outcome column")
     group.add_argument("--method", choices=METHODS, default="pivotal", help="default: pivotal")
+    group.add_argument(
+        "--id",
+        metavar="COL",
+        help="the column that names each individual, who then has the same luck in every run; "
+        "best with --method sort",
+    )
+    group.add_argument(
+        "--scores", help="pick by these numbers, one for each of --columns", **flags.COLUMNS
+    )
     flags.add_ensemble(group)
     flags.add_output_directory(parser)
     flags.add_dialect(parser)

@@ -74,3 +74,14 @@ def test_a_likely_slip_is_named(tmp_path, capsys, targets, flags, message):
     (tmp_path / "targets.csv").write_text(targets)
     assert main(f"{COMMAND} {flags}".split()) != 0
     assert message in capsys.readouterr().err
+
+
+def test_ids_scores_and_free_outcomes_have_flags(tmp_path, capsys):
+    (tmp_path / "p.csv").write_text("who,a,b,c,s,t\nx,.2,.4,.4,1,0\ny,.8,.1,.1,0,0\nz,.2,0,.8,5,0")
+    flags = "--columns a,b,c --free b,c --draw --id who --scores s,t,t --out base"
+    assert main(f"align p.csv 2 {flags}".split()) == 0
+    assert (pd.read_csv("base/aligned.csv").outcome == "a").tolist() == [True, False, True]
+    assert pd.read_csv("base/fit.csv").drawn[0] == 2
+    options = json.loads((tmp_path / "base/run.json").read_text())["options"]
+    assert (options["id"], options["method"], options["free"]) == ("who", "sort", ["b", "c"])
+    assert "The drawn counts are the aligned ones." in capsys.readouterr().err

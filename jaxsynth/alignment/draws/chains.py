@@ -12,10 +12,8 @@ from jaxsynth._backend.arrays import Array, full, namespace
 from jaxsynth._backend.control import while_any
 from jaxsynth._backend.indexing import take_rows
 from jaxsynth._backend.segments import segment_min
-from jaxsynth.alignment.draws.crowd import Crowd, crumb, first_largest, one_hot
+from jaxsynth.alignment.draws.crowd import LAST_WORD, Crowd, crumb, first_largest, one_hot
 from jaxsynth.alignment.draws.luck import ORDER
-
-_LAST = 2**31 - 1
 
 
 class Market(NamedTuple):
@@ -150,8 +148,8 @@ def _movers(
     origin, chosen = first_largest(xp.astype(suits, xp.int8)), xp.any(suits, axis=0)
     cells = xp.astype(origin, crowd.groups.dtype) * crowd.count + crowd.groups
     for tie_break in crowd.luck.bits(ORDER), xp.astype(crowd.rows, xp.int32):
-        ranks = xp.where(chosen, tie_break, _LAST)
-        least = segment_min(ranks, cells, outcomes * crowd.count, _LAST)
+        ranks = xp.where(chosen, tie_break, LAST_WORD)
+        least = segment_min(ranks, cells, outcomes * crowd.count, LAST_WORD)
         chosen = chosen & (ranks == take_rows(least, cells))
     leaving = one_hot(origin, outcomes) & chosen[None, :]
     return leaving, one_hot(xp.max(xp.where(leaving, following, -1), axis=0), outcomes)

@@ -11,8 +11,9 @@ from dataclasses import dataclass
 from jaxsynth._backend.arrays import Array, arange, full, integer_dtype, namespace
 from jaxsynth._backend.indexing import take_rows
 from jaxsynth._backend.segments import segment_min, segment_sum
-from jaxsynth.alignment.draws.luck import Luck
+from jaxsynth.alignment.draws.luck import COIN, Luck, fresh_bits
 
+LAST_WORD = 2**31 - 1
 _FEW = 4
 """Up to so many cells, a sum for each is faster than a scatter."""
 TALLY_ERROR = 2.0**-10
@@ -70,6 +71,18 @@ class Crowd:
         if self.count == 1:
             return xp.clip(xp.max(values, keepdims=True), min=0.0)
         return -segment_min(-values, self.groups, self.count, 0.0)
+
+    def toss(self, among: Array) -> Array:
+        """Random bits for each group, from the least word of those who are `among` its tossers.
+
+        Unless that one person comes or goes, two runs round the group's counts the same way.
+        """
+        xp = namespace(among)
+        if self.weights is not None:
+            among = among & (self.weights > 0)
+        words = xp.where(among, self.luck.bits(COIN), LAST_WORD)
+        least = segment_min(words, self.groups, self.count, LAST_WORD)
+        return fresh_bits(least, full((), -2, least))
 
     def _cells(self, outcomes: int) -> Array:
         return self.numbers(outcomes)[:, None] * self.count + self.groups[None, :]

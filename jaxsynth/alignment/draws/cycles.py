@@ -14,7 +14,7 @@ from jaxsynth._backend.indexing import put_rows, searchsorted, take_rows
 from jaxsynth._backend.random import bits_to_uniform
 from jaxsynth._backend.segments import order_within
 from jaxsynth.alignment.draws.crowd import Crowd, crumb, first_largest, tally
-from jaxsynth.alignment.draws.luck import COIN, fresh_bits
+from jaxsynth.alignment.draws.luck import ORDER, fresh_bits
 
 
 def is_split(amounts: Array) -> Array:
@@ -34,16 +34,17 @@ def moved(amount: Array, step: Array) -> Array:
     return namespace(new).where(new <= crumb(new) * amount, 0.0, new)
 
 
-def settle(crowd: Crowd, amounts: Array, most: int) -> Array:
-    """An outcome for each person, where at most `most` in a group are split."""
+def settle(crowd: Crowd, amounts: Array, toss: Array, most: int) -> Array:
+    """An outcome for each person, by the group's `toss`. At most `most` in a group are split."""
     xp, (outcomes, size) = namespace(amounts), amounts.shape
     if outcomes == 2:
         first, second = xp.unstack(amounts)
-        return xp.astype(crowd.luck.uniform(COIN, first) * (first + second) > first, xp.int32)
-    bits = crowd.luck.bits(COIN)
+        coins = crowd.own(bits_to_uniform(toss, first))
+        return xp.astype(coins * (first + second) > first, xp.int32)
+    bits = crowd.luck.bits(ORDER)
     rows, present = _split_people(crowd, is_split(amounts), bits, max(1, min(most, crowd.size)))
     table = xp.where(present[..., None], take_rows(amounts.mT, rows), 0.0)
-    last = xp.argmax(_cancel_all(table, take_rows(bits, rows[:, 0])), axis=2)
+    last = xp.argmax(_cancel_all(table, toss), axis=2)
     # The table's empty rows write to a spare place at the end.
     drawn = xp.concat([first_largest(amounts), full((1,), 0, bits)])
     places = xp.reshape(xp.where(present, rows, size), (-1,))

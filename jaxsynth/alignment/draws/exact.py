@@ -12,7 +12,7 @@ from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.results import status_of
 from jaxsynth.alignment.draws.chains import Market, balance
 from jaxsynth.alignment.draws.crowd import Crowd, first_largest, one_hot
-from jaxsynth.alignment.draws.cycles import settle
+from jaxsynth.alignment.draws.cycles import is_split, settle
 from jaxsynth.alignment.draws.layout import Layout
 from jaxsynth.alignment.draws.luck import Ids
 from jaxsynth.alignment.draws.pivotal import pivotal
@@ -187,9 +187,8 @@ def _by_trading(
     xp, crowd, like = namespace(counts), draw.crowd, people.values
     tight = full((), 1e-14 if like.dtype == xp.float64 else 2e-7, like)
     fit = scale_flat(people, known, xp.astype(counts, like.dtype), free, tight, _MOST_STEPS, "auto")
-    near = (fit.status == int(Status.MAX_ITER)) & (
-        fit.residual <= default_tolerance(xp, like.dtype)
-    )
+    # Rounding errors may keep a fit from `tight`, or seem to rule it out. A refused one has NaN.
+    near = fit.residual <= default_tolerance(xp, like.dtype)
     status = layout.line(xp.where(near, int(Status.CONVERGED), fit.status))
     draw = draw._replace(wanted=draw.wanted & (status == 0))
     p = pooled = xp.where(crowd.own(draw.wanted)[None, :], layout.line(fit.probabilities), 0.0)
@@ -200,7 +199,8 @@ def _by_trading(
         drawn = xp.astype(~sidewalk(crowd, pooled), xp.int32)
     else:
         amounts = pooled if crowd.weights is None else pooled * crowd.weights[None, :]
-        drawn = settle(crowd, pivotal(crowd, amounts), math.comb(p.shape[0], 2))
+        toss = crowd.toss(is_split(amounts))
+        drawn = settle(crowd, pivotal(crowd, amounts), toss, math.comb(p.shape[0], 2))
         if crowd.weights is not None:
             drawn = xp.where(xp.any(amounts > 0, axis=0), drawn, winners(crowd.luck, p, False))
     drawn, met = _checked(draw, drawn, pooled > 0)

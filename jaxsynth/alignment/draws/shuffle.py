@@ -11,10 +11,8 @@ from jaxsynth._backend.control import while_any
 from jaxsynth._backend.indexing import take_rows
 from jaxsynth._backend.segments import segment_min
 from jaxsynth._backend.words import TOP_BIT, multiply_high
-from jaxsynth.alignment.draws.crowd import Crowd, tally
+from jaxsynth.alignment.draws.crowd import LAST_WORD, Crowd, tally
 from jaxsynth.alignment.draws.luck import COIN, ORDER, fresh_bits
-
-_LAST = 2**31 - 1
 
 
 class Line(NamedTuple):
@@ -64,7 +62,7 @@ def _places(buckets: Array, words: Array) -> Array:
 
     def ask(state: tuple[Array, Array]) -> tuple[Array, Array]:
         places = state[0]
-        beaten = take_rows(segment_min(words, places, size, _LAST), places) < words
+        beaten = take_rows(segment_min(words, places, size, LAST_WORD), places) < words
         return places + xp.astype(beaten, places.dtype), xp.any(beaten)
 
     firsts = take_rows(xp.cumulative_sum(loads, dtype=loads.dtype) - loads, buckets)

@@ -3,7 +3,7 @@
 from jaxsynth._backend.arrays import Array, namespace
 from jaxsynth._backend.indexing import put_rows, take_rows
 from jaxsynth._backend.segments import segment_min
-from jaxsynth.alignment.draws.crowd import Crowd
+from jaxsynth.alignment.draws.crowd import LAST_WORD, Crowd
 from jaxsynth.alignment.draws.cycles import is_split
 from jaxsynth.alignment.draws.luck import COIN
 from jaxsynth.alignment.draws.shuffle import shuffle
@@ -18,7 +18,7 @@ def sidewalk(crowd: Crowd, p: Array) -> Array:
     """
     xp, places, unsure = namespace(p), crowd.rows, is_split(p)
     line = shuffle(crowd, unsure)
-    firsts = take_rows(segment_min(places, line.groups, crowd.count + 1, 2**31 - 1), line.groups)
+    firsts = take_rows(segment_min(places, line.groups, crowd.count + 1, LAST_WORD), line.groups)
     # Only the fractional part of the running total matters. In fixed point, overflow drops the
     # rest, and the sum is exact at any length.
     steps = xp.astype(xp.round(take_rows(p[0, :], line.rows) * _ONE), xp.int32)

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 from jaxsynth._backend.arrays import Array, full, namespace
 from jaxsynth._backend.control import while_any
+from jaxsynth._backend.random import bits_to_uniform
 from jaxsynth.alignment.draws.chains import Market, balance, losses
 from jaxsynth.alignment.draws.crowd import Crowd, crumb, first_largest, one_hot
-from jaxsynth.alignment.draws.cycles import settle
-from jaxsynth.alignment.draws.luck import COIN
+from jaxsynth.alignment.draws.cycles import is_split, settle
 from jaxsynth.alignment.draws.quotas import Quotas
 from jaxsynth.alignment.draws.threshold import cut
 
@@ -34,7 +34,9 @@ def sort_two(
     """
     xp, weights = namespace(keys), crowd.weights
     sure, unsure = ~can[1], can[0] & can[1] & crowd.own(wanted)
-    coins = crowd.luck.uniform(COIN, keys)
+    coins = full((1,), 0, keys)
+    if not quotas.whole:
+        coins = crowd.own(bits_to_uniform(crowd.toss(unsure), keys))
     if weights is None:
         low, high = quotas.low[0, :], quotas.high[0, :]
         part = xp.where(high > low, quotas.counts[0, :] % 1, 0.0)
@@ -68,7 +70,8 @@ def sort_many(crowd: Crowd, scores: Array, quotas: Quotas, wanted: Array) -> tup
     if quotas.whole:
         return first_largest(market.amounts), met
     # The split people link the outcomes without a cycle, unless rounding makes scores tie.
-    drawn = settle(crowd, market.amounts, 2 * outcomes)
+    toss = crowd.toss(is_split(xp.astype(scores > -math.inf, xp.int8)))
+    drawn = settle(crowd, market.amounts, toss, 2 * outcomes)
     if crowd.weights is None:
         return drawn, met
     weightless = first_largest(scores + crowd.own(market.shifts))

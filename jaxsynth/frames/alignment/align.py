@@ -13,16 +13,23 @@ import pandas as pd
 
 from jaxsynth._backend.checks import number, require_choice
 from jaxsynth._backend.errors import ConvergenceError, ConvergenceWarning, InputError, Status, warn
-from jaxsynth.alignment.draws.draw_outcomes import METHODS, draw_outcomes
+from jaxsynth.alignment.draws.draw_outcomes import METHODS
 from jaxsynth.alignment.logit_scale import apply_shifts, logit_scale, logit_scale_binary
 from jaxsynth.alignment.reach import describe_reach
-from jaxsynth.frames.alignment.columns import find_columns, read_probabilities
+from jaxsynth.frames.alignment.columns import Columns, find_columns, read_probabilities
 from jaxsynth.frames.alignment.groups import (
     Groups,
     find_groups,
     read_shifts,
     read_targets,
     shifts_table,
+)
+from jaxsynth.frames.alignment.outcomes import (
+    DRAWN,
+    describe_draw,
+    drawn_columns,
+    read_draw,
+    with_outcomes,
 )
 from jaxsynth.frames.files import limits, output
 from jaxsynth.frames.files.assumptions import doubts, recorded, so_far
@@ -35,7 +42,7 @@ from jaxsynth.frames.files.records import run_record, write_json
 from jaxsynth.frames.files.table import Table, require_known
 
 _TABLES = "aligned", "shifts", "fit"
-_FIT_COLUMNS = ("outcome", "before", "target", "achieved", "error")
+_FIGURES = ("before", "target", "achieved", "error")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,7 +58,8 @@ class AlignedTable:
         The `by` columns and each outcome's shift, to give to a later run.
     fit
         The `by` columns, `outcome`, and its expected count `before`, its `target`, what was
-        `achieved`, and the `error`.
+        `achieved`, and the `error`. A draw adds the count that was `drawn`. With several members
+        that is their mean, and `drawn_min` and `drawn_max` are their range.
     """
 
     table: pd.DataFrame
@@ -114,6 +122,9 @@ def align(
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
+    id: str | None = None,
+    scores: str | Sequence[str] | None = None,
+    free: str | Sequence[str] | None = None,
 ) -> AlignedTable:
     """Align the probabilities in a table of individuals by logit scaling, group by group.
 
@@ -137,6 +148,7 @@ def align(
     draw
         Also draw an `outcome` for each row. In each group, the number of rows with an outcome is
         the sum of their aligned probabilities, rounded up or down at random if it is not whole.
+        With `weight`, each weighted count is met to within the group's largest weight.
     method, members, seed
         How to draw (see `draw_outcomes`), how many times, and from which seed.
     rename
@@ -145,6 +157,13 @@ def align(
         Raise `ConvergenceError`, rather than warn, if a target is missed.
     encoding, delimiter, decimal
         As in `read_table`.
+    id
+        A column with a different label in each row. An individual's luck then depends on the seed,
+        the member and that label alone. To compare two runs, also pass `method="sort"`.
+    scores
+        A column of numbers for each of `columns`. The draw goes by the highest scores, not by luck.
+    free
+        Those of `columns` that have no target. They share what the others leave.
 
     Raises
     ------
@@ -163,8 +182,11 @@ def align(
         raise InputError("give either targets, or the shifts of an earlier run (--shifts)")
     require_choice("method", method, METHODS)
     members, seed = limits.require_ensemble(members, seed)
+    asked = Columns(as_names(columns), as_names(by), weight, id, as_names(scores), as_names(free))
     if not draw and (members > 1 or method != "pivotal"):
         raise InputError("members and method are about drawing outcomes; add draw (--draw)")
+    if not draw and (id is not None or asked.scores):
+        raise InputError("id and scores are about drawing outcomes; add draw (--draw)")
     dialect = Dialect(encoding, delimiter, decimal)
     if isinstance(targets, str) and not os.path.isfile(targets):
         value = number_or_path("targets", targets.removesuffix("%"))
@@ -172,12 +194,13 @@ def align(
             value, shares = value / 100, True
         targets = value if isinstance(value, float) else targets
     given = [load(table, "the table", dialect)]
-    people = given[0].renamed(rename or {})
-    people, columns, by, weight = find_columns(people, as_names(columns), as_names(by), weight)
+    people, named = find_columns(given[0].renamed(rename or {}), asked)
+    columns, by = named.outcomes, named.by
     _require_free_names(people, by, draw, members)
     if isinstance(targets, Real | Mapping):
+        first = columns[int(np.argmin(named.is_free))]
         targets = pd.DataFrame(
-            [dict(targets) if isinstance(targets, Mapping) else {columns[0]: targets}]
+            [dict(targets) if isinstance(targets, Mapping) else {first: targets}]
         )
     if shifts is None:
         given.append(load(targets, "the targets", dialect))
@@ -187,21 +210,22 @@ def align(
     source = given[1].renamed(rename or {})
 
     p = read_probabilities(people, columns)
-    weights = np.ones(len(people)) if weight is None else people.numbers(weight)
+    weights = np.ones(len(people)) if named.weight is None else people.numbers(named.weight)
+    how = read_draw(people, named, weights, method, members, seed)
     groups = find_groups(people, source, by, weights)
-    ids, binary = groups.of_individual, len(columns) == 1
-
-    def sums(values: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
-        return np.column_stack([np.bincount(ids, x * weights, len(source)) for x in values.T])
-
-    before = sums(p, weights)
+    before = groups.sums(p, weights)
     if shifts is None:
-        wanted, shares = read_targets(groups, columns, before, shares)
-        found, missed = _solve(p, wanted, weights, groups, columns, strict)
+        wanted, shares = read_targets(groups, named, before, shares)
+        found, missed = _solve(p, wanted, weights, groups, named, strict)
+        wanted = np.where(named.is_free, np.nan, wanted)
     else:
         wanted, found, missed = np.full_like(before, np.nan), read_shifts(groups, columns), []
-    aligned = apply_shifts(p[:, 0] if binary else p, found, groups=ids, binary=binary)
-    aligned = aligned.reshape(p.shape)
+    aligned = apply_shifts(
+        p[:, 0] if named.binary else p, found, groups=groups.of_individual, binary=named.binary
+    ).reshape(p.shape)
+    achieved = groups.sums(aligned, weights)
+    figures = dict(zip(_FIGURES, (before, wanted, achieved, achieved - wanted), strict=True))
+    summary = _summary(groups, shares if shifts is None else None, bool(missed))
 
     frame = people.typed().copy()
     frame[columns] = aligned
@@ -209,32 +233,40 @@ def align(
         # Named levels are columns by now, and pandas refuses a name that means both.
         frame.index = table.index.take(people.rows).set_names([None] * table.index.nlevels)
     if draw:
-        frame = _with_outcomes(frame, columns, ids, sums(aligned, 1), method, members, seed)
+        frame, counts = with_outcomes(frame, named, groups, achieved, how)
+        figures |= drawn_columns(counts)
+        summary += "\n" + describe_draw(counts, achieved, named)
     labels = source.typed(groups.by).set_axis(by, axis=1).reset_index(drop=True)
-    achieved = sums(aligned, weights)
     fit = labels.loc[labels.index.repeat(len(columns))].reset_index(drop=True)
-    figures = (np.tile(columns, len(source)), before, wanted, achieved, achieved - wanted)
-    fit = fit.assign(**{name: x.ravel() for name, x in zip(_FIT_COLUMNS, figures, strict=True)})
+    fit["outcome"] = np.tile(columns, len(source))
+    fit = fit.assign(**{name: x.ravel() for name, x in figures.items()})
     # A group without anyone has taught nothing about its shifts.
     kept = shifts_table(labels, columns, found)[(groups.totals > 0) | (shifts is not None)]
-    options: dict[str, Any] = {"columns": columns, "by": by, "weight": weight, "shares": shares}
-    options |= {"method": method, "members": members, "seed": seed, "rename": dict(rename or {})}
-    options |= {"draw": bool(draw), "shifts": shifts is not None, "strict": bool(strict)}
+    options: dict[str, Any] = {"columns": columns, "by": by, "weight": named.weight}
+    options |= {"shares": shares, "id": named.id, "scores": named.scores, "free": named.free}
+    options |= {"method": how.method, "members": members, "seed": seed}
+    options |= {"rename": dict(rename or {}), "draw": bool(draw)}
+    options |= {"shifts": shifts is not None, "strict": bool(strict)}
     run = run_record("align", options | vars(dialect), [people, source])
     run |= {"seed": seed, "all_met": not missed, "warnings": [*doubts(so_far()), *missed]}
     run |= {"assumptions": [each.message for each in so_far()]}
-    summary = f"{several(len(people), 'individual')} in {several(len(source), 'group')}"
-    if shifts is None:
-        summary += f", aligned to {'shares' if shares else 'counts'}.\n"
-        summary += "Not every target is met." if missed else "Every target is met."
-    else:
-        summary += ", moved by the given shifts."
     return AlignedTable(frame, kept.reset_index(drop=True), fit, run, summary)
+
+
+def _summary(groups: Groups, shares: bool | None, missed: bool) -> str:
+    """`shares` is `None` for a run that was given its shifts."""
+    individuals = several(len(groups.of_individual), "individual")
+    who = f"{individuals} in {several(len(groups.source), 'group')}"
+    if shares is None:
+        return f"{who}, moved by the given shifts."
+    verdict = "Not every target is met." if missed else "Every target is met."
+    return f"{who}, aligned to {'shares' if shares else 'counts'}.\n{verdict}"
 
 
 def _require_free_names(people: Table, by: list[str], draw: bool, members: int) -> None:
     added = ["outcome"] * bool(draw) + ["member"] * (members > 1)
-    if taken := [c for c in added if c in people.columns] + [c for c in by if c in _FIT_COLUMNS]:
+    in_fit = ["outcome", *_FIGURES, *DRAWN * bool(draw)]
+    if taken := [c for c in added if c in people.columns] + [c for c in by if c in in_fit]:
         raise InputError(
             f"{people.name} has a column {taken[0]!r}, which the results need for themselves. "
             "Give it another name with rename (--rename)"
@@ -246,22 +278,23 @@ def _solve(
     wanted: np.ndarray,
     weights: np.ndarray,
     groups: Groups,
-    columns: list[str],
+    columns: Columns,
     strict: bool,
 ) -> tuple[np.ndarray, list[str]]:
     """The shifts, and the warning that was given if they miss a target."""
-    ids, names = groups.of_individual, [repr(name) for name in columns]
+    ids, names = groups.of_individual, [repr(name) for name in columns.outcomes]
+    free = columns.is_free if columns.free else None
     asked = np.where(groups.totals[:, None] > 0, wanted, 0)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        if len(columns) == 1:
+        if columns.binary:
             fit = logit_scale_binary(p[:, 0], asked[:, 0], weights=weights, groups=ids)
         else:
-            fit = logit_scale(p, asked, weights=weights, groups=ids)
+            fit = logit_scale(p, asked, weights=weights, groups=ids, free=free)
     empty = (asked != wanted).any(axis=1)
     if (missed := empty | ~fit.converged).any():
         group = int(np.argmax(missed))
         can, targets = p[ids == group] > 0, wanted[group]
-        if len(columns) == 1:
+        if columns.binary:
             can, targets = (
                 np.c_[can, p[ids == group] < 1],
                 np.r_[targets, groups.totals[group] - targets],
@@ -275,7 +308,8 @@ def _solve(
                 f"{number(groups.totals[group])} individuals. Do they need weights (--weight)?"
             )
         elif fit.status[group] == Status.INFEASIBLE:
-            reason = describe_reach(can, weights[ids == group], targets, fit.shifts[group], names)
+            inside = weights[ids == group]
+            reason = describe_reach(can, inside, targets, fit.shifts[group], names, free)
         else:
             reason = f"The solver stopped with a miss of {fit.residual[group]:.3g} of its total."
         where = f" for {groups.name(group)}" if groups.by else ""
@@ -287,37 +321,3 @@ def _solve(
         warn(message, ConvergenceWarning)
         return np.asarray(fit.shifts), [message]
     return np.asarray(fit.shifts), []
-
-
-def _with_outcomes(
-    frame: pd.DataFrame,
-    columns: list[str],
-    groups: np.ndarray,
-    expected: np.ndarray,
-    method: str,
-    members: int,
-    seed: int,
-) -> pd.DataFrame:
-    binary, p = len(columns) == 1, frame[columns].to_numpy()
-    bytes_needed = members * (frame.memory_usage().sum() + len(p) * (200 + 60 * len(columns)))
-    limits.require_memory("drawing the outcomes", bytes_needed, "Ask for fewer members.")
-    # A whole target that was met to the solver's tolerance must be drawn exactly.
-    near = (
-        np.abs(expected - np.round(expected))
-        <= 2e-10 * np.bincount(groups, minlength=len(expected))[:, None]
-    )
-    expected = np.where(near.all(axis=1, keepdims=True), np.round(expected), expected)
-    drawn = draw_outcomes(
-        seed,
-        p[:, 0] if binary else p,
-        counts=expected[:, 0] if binary else expected,
-        groups=groups,
-        members=members,
-        binary=binary,
-        method=method,
-        round_counts=True,
-    ).ravel()
-    if members > 1:
-        frame = frame.iloc[np.tile(np.arange(len(p)), members)]
-        frame.insert(0, "member", np.repeat(np.arange(members), len(p)))
-    return frame.assign(outcome=drawn if binary else pd.Categorical.from_codes(drawn, columns))

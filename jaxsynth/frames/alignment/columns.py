@@ -1,26 +1,49 @@
 """The columns of a table to align."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from jaxsynth._backend.checks import number
 from jaxsynth._backend.errors import InputError
 from jaxsynth.alignment.people import ROW_SLACK
+from jaxsynth.frames.files.labels import listing
 from jaxsynth.frames.files.table import Table
 
 
-def find_columns(
-    people: Table, columns: list[str], by: list[str], weight: str | None
-) -> tuple[Table, list[str], list[str], str | None]:
-    """The table, and its own names for the others.
+@dataclass(frozen=True)
+class Columns:
+    """The names of a table's columns, by their use."""
+
+    outcomes: list[str]
+    by: list[str]
+    weight: str | None
+    id: str | None
+    scores: list[str]
+    free: list[str]
+    """Those of the `outcomes` that have no target."""
+
+    @property
+    def binary(self) -> bool:
+        return len(self.outcomes) == 1
+
+    @property
+    def is_free(self) -> np.ndarray:
+        return np.array([name in self.free for name in self.outcomes])
+
+
+def find_columns(people: Table, asked: Columns) -> tuple[Table, Columns]:
+    """The table, and its own names for the columns.
 
     If they are named by the lower row of a two-row header, as the targets will name them too, the
     upper row is dropped wherever it tells no columns apart.
     """
-    if not columns:
+    if not asked.outcomes:
         raise InputError("columns must name at least one column of probabilities")
-    roles = {"probability": columns, "group": by, "weight": [] if weight is None else [weight]}
+    apart = {"probability": asked.outcomes, "group": asked.by, "weight": _as_list(asked.weight)}
+    roles = apart | {"id": _as_list(asked.id), "score": asked.scores, "free": asked.free}
     found = {name: people.column(name, role) for role, names in roles.items() for name in names}
-    used = [found[name] for names in roles.values() for name in names]
+    used = [found[name] for names in apart.values() for name in names]
     if twice := [name for name in used if used.count(name) > 1]:
         raise InputError(f"column {twice[0]!r} is named twice in columns, by and weight")
     if any("=" in column and "=" not in str(name) for name, column in found.items()):
@@ -28,8 +51,27 @@ def find_columns(
         lower = {c: name for c, name in lower.items() if name and people.find(name) == c}
         people = people.renamed(lower)
         found = {name: lower.get(column, column) for name, column in found.items()}
-    weight = None if weight is None else found[weight]
-    return people, [found[name] for name in columns], [found[name] for name in by], weight
+    outcomes, by, weight, ids, scores, free = ([found[x] for x in each] for each in roles.values())
+    columns = Columns(outcomes, by, next(iter(weight), None), next(iter(ids), None), scores, free)
+    _require_matching(columns)
+    return (people if columns.id is None else people.as_written(columns.id)), columns
+
+
+def _as_list(name: str | None) -> list[str]:
+    return [] if name is None else [name]
+
+
+def _require_matching(columns: Columns) -> None:
+    outcomes = columns.outcomes
+    if columns.scores and len(columns.scores) != len(outcomes):
+        raise InputError(
+            f"scores must name one column for each of {listing(outcomes)}, in that order, not "
+            f"{listing(columns.scores)}"
+        )
+    if others := [name for name in columns.free if name not in outcomes]:
+        raise InputError(f"free names {others[0]!r}, which is not one of {listing(outcomes)}")
+    if columns.is_free.all():
+        raise InputError("free names every one of columns, which leaves nothing to align")
 
 
 def read_probabilities(people: Table, columns: list[str]) -> np.ndarray:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxsynth._backend.checks import number
 from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.alignment.columns import Columns
 from jaxsynth.frames.alignment.units import read_event_targets
 from jaxsynth.frames.files import numerals
 from jaxsynth.frames.files.assumptions import doubt
@@ -32,6 +33,13 @@ class Groups:
     def name(self, group: int) -> str:
         """A group for a message."""
         return _labels(self.source, self.by, group) or "the whole table"
+
+    def sums(self, values: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+        """(individuals, columns) added up as (groups, columns)."""
+        terms = values.T if weights is None else values.T * weights
+        return np.column_stack(
+            [np.bincount(self.of_individual, x, len(self.source)) for x in terms]
+        )
 
 
 def find_groups(table: Table, source: Table, by: Sequence[str], weights: np.ndarray) -> Groups:
@@ -68,12 +76,17 @@ def find_groups(table: Table, source: Table, by: Sequence[str], weights: np.ndar
 
 
 def read_targets(
-    groups: Groups, columns: Sequence[str], expected: np.ndarray, shares: bool | None
+    groups: Groups, columns: Columns, expected: np.ndarray, shares: bool | None
 ) -> tuple[np.ndarray, bool]:
-    """The targets as counts (groups, columns), and whether they were given as shares."""
+    """The targets as counts (groups, columns), and whether they were given as shares.
+
+    A free outcome has 0.
+    """
     source, totals = groups.source, groups.totals
-    names = _value_columns(groups, columns)
-    if len(columns) == 1:
+    if columns.free:
+        return _read_some_targets(groups, columns, expected, shares)
+    names = _value_columns(groups, columns.outcomes)
+    if columns.binary:
         counts, shares = read_event_targets(source, names[0], totals, expected[:, 0], shares)
         return counts[:, None], shares
 
@@ -91,6 +104,36 @@ def read_targets(
         )
     scaled = values * (totals / np.where(sums > 0, sums, 1))[:, None]
     return (scaled if shares else np.where(filled[:, None], scaled, values)), shares
+
+
+def _read_some_targets(
+    groups: Groups, columns: Columns, expected: np.ndarray, shares: bool | None
+) -> tuple[np.ndarray, bool]:
+    """Beside free outcomes no sum tells counts from shares, so each is read as an event's are."""
+    source, totals = groups.source, groups.totals
+    counts, readings = np.zeros_like(expected), {}
+    for place in np.flatnonzero(~columns.is_free):
+        name = source.column(columns.outcomes[place], "outcome")
+        counts[:, place], as_shares = read_event_targets(
+            source, name, totals, expected[:, place], shares
+        )
+        if counts[:, place].any():
+            readings[as_shares] = name
+    if len(readings) > 1:
+        raise InputError(
+            f"{source.name}: column {readings[True]!r} seems to hold shares, but "
+            f"{readings[False]!r} counts. Settle it with shares (--shares or --no-shares)"
+        )
+    sums, filled = counts.sum(axis=1), totals > 0
+    if (wrong := filled & (sums > totals * (1 + 1e-6))).any():
+        row = int(np.argmax(wrong))
+        raise InputError(
+            f"{source.place(row)}: the targets add up to {number(sums[row])} individuals, but "
+            f"{groups.name(row)} holds only {number(totals[row])}"
+        )
+    over = filled & (sums > totals)
+    counts[over] *= (totals[over] / sums[over])[:, None]
+    return counts, next(iter(readings), bool(shares))
 
 
 def read_shifts(groups: Groups, columns: Sequence[str]) -> np.ndarray:
