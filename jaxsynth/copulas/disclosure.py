@@ -61,7 +61,9 @@ class _Column(NamedTuple):
         return max(self.min_count, _FEWEST) if self.min_count > 1 else 1
 
 
-def coarsen(values: Array, min_count: int, unit: float, unseen: int = 0) -> tuple[Array, Array]:
+def coarsen(
+    values: Array, min_count: int, unit: float, unseen: int = 0, mass: float | None = None
+) -> tuple[Array, Array]:
     """Knots (probability, value) of a piecewise linear quantile function, and the values as ranked.
 
     A value that at least `min_count` records share is kept, with its share. The others are counted
@@ -69,13 +71,14 @@ def coarsen(values: Array, min_count: int, unit: float, unseen: int = 0) -> tupl
     `min_count` - 1 lowest and highest records count for their rank only. Records too few for a
     cell join their nearest neighbours, and `unseen` ones the largest cell, so no smaller count
     shows by subtraction. `unit` is the least difference between values. There are no knots if
-    there are too few records.
+    there are too few records. A value that is kept also needs `mass` records, by default one in
+    a thousand.
     """
     order, n, hidden = np.argsort(values, kind="stable"), len(values), min_count - 1
     ordered = values[order]
     if n < min_count:
         return np.empty((0, 2)), values
-    masses = _masses(ordered, min_count)
+    masses = _masses(ordered, max(min_count, n * _LEAST_SHARE if mass is None else mass))
     if not masses and n - 2 * hidden < min_count:
         return np.empty((0, 2)), values
     # With fewer than twice `hidden` records, these two are both the one point mass.
@@ -111,10 +114,10 @@ def common_step(levels: Array, unit: float) -> float:
     return unit * int(np.gcd.reduce(np.rint(levels / unit).astype(np.int64)))
 
 
-def _masses(ordered: Array, min_count: int) -> list[_Piece]:
+def _masses(ordered: Array, least: float) -> list[_Piece]:
     """The values that are published with their own shares."""
     _, starts, counts = np.unique(ordered, return_index=True, return_counts=True)
-    kept = counts >= max(min_count, 2, len(ordered) * _LEAST_SHARE)
+    kept = counts >= max(least, 2)
     pairs = zip(starts[kept].tolist(), counts[kept].tolist(), strict=True)
     return [_Piece(start, start + count, True) for start, count in pairs]
 

@@ -1,0 +1,114 @@
+"""Trees as a summary's file holds them, and back. Levels are positions in `labels` or `bins`."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsynth.frames.files import limits
+from jaxsynth.frames.summaries.trees.bins import bounds, step_of
+from jaxsynth.trees.nodes import Count, Node, Split, Tree
+from jaxsynth.trees.pack import pack
+from jaxsynth.trees.sample_trees import TreeModel
+
+_CELL_BYTES = 80
+"""A generous allowance for one level in one leaf, while its pool is spread."""
+
+
+class Subject(NamedTuple):
+    """What a tree draws: a column's values, or whether it has a gap."""
+
+    column: str
+    is_gap: bool
+
+    @classmethod
+    def of(cls, item: dict[str, Any]) -> "Subject":
+        """That of a tree, or what a node asks about."""
+        return cls(item["gap"], True) if "gap" in item else cls(item["column"], False)
+
+    @property
+    def fields(self) -> dict[str, Any]:
+        return {"gap" if self.is_gap else "column": self.column}
+
+
+def level_count(column: dict[str, Any]) -> int:
+    """How many labels or bins a column has. A gap has the level after them."""
+    return len(column["labels"] if "labels" in column else column["bins"])
+
+
+def write_trees(
+    subjects: Sequence[Subject],
+    trees: Sequence[Tree],
+    columns: list[dict[str, Any]],
+    weighted: bool,
+) -> list[dict[str, Any]]:
+    """A summary's `dependence.trees`."""
+    sizes = {column["name"]: level_count(column) for column in columns}
+
+    def rows(counts: list[Count], spans: bool) -> list[list[float]]:
+        return [[x.first, *[x.last] * spans, x.records, *[x.weight] * weighted] for x in counts]
+
+    def question(split: Split) -> dict[str, Any]:
+        subject = subjects[split.variable]
+        among = [None if x == sizes[subject.column] else x for x in split.among]
+        return subject.fields | ({"in": among} if among else {"below": split.below})
+
+    def write(node: Node) -> dict[str, Any]:
+        lists = {"counts": rows(node.counts, False), "pools": rows(node.pools, True)}
+        asked = question(node.split) if node.split else {}
+        return asked | {name: x for name, x in (lists | {"never": node.never}).items() if x}
+
+    return [
+        subject.fields
+        | {"ranged": tree.ranged, "pooled": rows(tree.pooled, False)}
+        | {"nodes": [*map(write, tree.nodes)]}
+        for subject, tree in zip(subjects, trees, strict=True)
+    ]
+
+
+def read_trees(content: dict[str, Any]) -> tuple[list[Subject], list[Tree]]:
+    """The inverse of `write_trees`, for a summary that has been checked."""
+    sizes = {column["name"]: level_count(column) for column in content["columns"]}
+    items = content["dependence"]["trees"]
+    places = {Subject.of(item): place for place, item in enumerate(items)}
+
+    def question(node: dict[str, Any]) -> Split | None:
+        if "gap" not in node and "column" not in node:
+            return None
+        subject = Subject.of(node)
+        among = [sizes[subject.column] if x is None else x for x in node.get("in", ())]
+        return Split(places[subject], node.get("below", 0), tuple(among))
+
+    def singles(rows: list[list[Any]]) -> list[Count]:
+        return [Count(row[0], *row) for row in rows]
+
+    def read(node: dict[str, Any]) -> Node:
+        pools = [Count(*row) for row in node.get("pools", ())]
+        return Node(question(node), node.get("never", []), singles(node.get("counts", [])), pools)
+
+    return list(places), [
+        Tree(
+            [*map(read, item["nodes"])],
+            2 if subject.is_gap else sizes[subject.column],
+            item["ranged"],
+            singles(item["pooled"]),
+        )
+        for subject, item in zip(places, items, strict=True)
+    ]
+
+
+def model_of(content: dict[str, Any]) -> tuple[list[Subject], TreeModel]:
+    """What each variable is, and the arrays from which rows are drawn."""
+    subjects, trees = read_trees(content)
+    cells = sum(len(tree.nodes) * tree.levels for tree in trees) / 2
+    limits.require_memory("the summary", cells * _CELL_BYTES, "Summarise fewer columns or labels.")
+    places, columns = {x: place for place, x in enumerate(subjects)}, content["columns"]
+    gaps = {places[Subject(x.column, False)]: places[x] for x in subjects if x.is_gap}
+    bins = [np.vstack([bounds(column), [np.nan, np.nan]]) for column in columns]
+    return subjects, TreeModel(
+        pack(trees, gaps, content["min_count"]),
+        np.array([places[Subject(column["name"], False)] for column in columns]),
+        np.cumsum([0, *map(len, bins[:-1])]),
+        np.vstack(bins),
+        np.array([*map(step_of, columns)]),
+    )

@@ -1,0 +1,210 @@
+"""Turn a tree's records into counts from which no small one can be worked out. Host only.
+
+Three things see to that. A count rests on at least `min_count` records, or is pooled. Records too
+few even for a pool are given another level, in this tree and the later ones, so that no difference
+between trees shows them. And every count is rounded to a multiple of `min_count`, so that no sum or
+difference of counts is exact.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsynth._backend.arrays import Array
+from jaxsynth.copulas.precision import mean_weights, weight_spread
+from jaxsynth.trees.grow import P
+from jaxsynth.trees.nodes import Count, Node, Tree, ends, leaf_spans, ruled_out
+
+_RANGES = int(P("RG", 12))
+"""About the most ranges in a leaf."""
+_NOTABLE = 1 / P("NO", 48)
+"""In a ranged tree, a level needs this share of a leaf for a count of its own."""
+_WIDTH = 3
+"""The fewest levels in a range: if two had enough records together, each would have some."""
+_EXPECTED = P("EX", 5)
+"""A level is ruled out where at least so many of its records would be expected, but there are"""
+_RARITY = P("RA", 0.1)
+"""fewer than this share of them, and fewer than `min_count`."""
+
+
+class _Cells(NamedTuple):
+    """(leaves, levels): the records, the sum of their weights, and the largest of those."""
+
+    records: Array
+    sums: Array
+    largest: Array
+    spread: float | None
+    """What a few records could add to a sum of weights; `None` without weights."""
+
+    def count(self, leaves: Array, levels: Array, span: tuple[int, int], rounded: int) -> Count:
+        """The count of some cells, given the rounded number of their records."""
+        if self.spread is None:
+            return Count(*span, rounded)
+        # The grid of the mean follows the number of records, and must not show the exact one.
+        scale = rounded / self.records[leaves, levels].sum()
+        total, largest = self.sums[leaves, levels].sum(), self.largest[leaves, levels].max()
+        group = (np.array([x]) for x in (rounded, scale * total, scale * largest))
+        mean = mean_weights(*group, self.spread, int(np.min(leaves)) + span[0])
+        return Count(*span, rounded, float(mean[0]))
+
+
+def publish(
+    nodes: list[Node],
+    leaves: Array,
+    codes: Array,
+    levels: int,
+    ranged: bool,
+    weights: Array | None,
+    min_count: int,
+) -> tuple[Tree, Array]:
+    """The tree with its counts, and the level at which each record was counted."""
+    shape = leaf_spans(nodes)[0].stop, levels
+    table = _cells(leaves, codes, shape, None, min_count).records
+    _rule_out(nodes, table, min_count)
+    single, pooled = _choose(table, ~ruled_out(nodes, levels), ranged, min_count)
+    codes = _without_strays(leaves, codes, table * (single | pooled), ranged)
+    cells = _cells(leaves, codes, shape, weights, min_count)
+    single |= ~pooled & (cells.records > 0)
+    tree = Tree(nodes, levels, ranged, [])
+    _count_levels(tree, cells, single, pooled, min_count)
+    _count_pools(tree, cells, pooled, min_count)
+    return tree, codes
+
+
+def _cells(
+    leaves: Array, codes: Array, shape: tuple[int, int], weights: Array | None, min_count: int
+) -> _Cells:
+    places, size = leaves * shape[1] + codes, shape[0] * shape[1]
+    records = np.bincount(places, minlength=size).reshape(shape)
+    if weights is None:
+        return _Cells(records, records, records, None)
+    largest = np.zeros(size)
+    np.maximum.at(largest, places, weights)
+    sums = np.bincount(places, weights, size).reshape(shape)
+    return _Cells(records, sums, largest.reshape(shape), weight_spread(weights, min_count))
+
+
+def _rule_out(nodes: list[Node], table: Array, min_count: int) -> None:
+    """Mark the levels that all but vanish at a node, as hours do where people have no job."""
+    running = np.vstack([np.zeros_like(table[0]), np.cumsum(table, axis=0)])
+    under = [running[span.stop] - running[span.start] for span in leaf_spans(nodes)]
+    after = ends(nodes)
+    # A level's highest share in any node above; -1 once it is ruled out.
+    rates = {0: under[0] / under[0].sum()}
+    for place, node in enumerate(nodes):
+        rate, size = rates.pop(place), under[place].sum()
+        rare = under[place] < np.minimum(min_count, _RARITY * rate * size)
+        rare &= rate * size >= _EXPECTED
+        node.never = np.flatnonzero(rare).tolist()
+        if node.split:
+            rate = np.where(rare | (rate < 0), -1, np.maximum(rate, under[place] / size) if P("MX", 1) else under[place] / size)
+            rates[place + 1] = rates[after[place + 1]] = rate
+
+
+def _choose(table: Array, possible: Array, ranged: bool, min_count: int) -> tuple[Array, Array]:
+    """Which cells have a count of their own, and which are pooled."""
+    least = np.maximum(min_count, ranged * _NOTABLE * table.sum(axis=1, keepdims=True))
+    single = table >= least
+    # A level's pool takes in its smallest count, so that no pooled cell is known to be small.
+    smallest = np.where(single, table, np.inf).argmin(axis=0), np.arange(table.shape[1])
+    has_pool = (table * (possible & ~single)).any(axis=0)
+    single[smallest] &= ~has_pool | (table[smallest] >= 2 * min_count)
+    pooled = possible & ~single
+    return single, pooled & ((table * pooled).sum(axis=int(ranged), keepdims=True) >= min_count)
+
+
+def _without_strays(leaves: Array, codes: Array, kept: Array, ranged: bool) -> Array:
+    """Each record of a cell that is not kept takes its leaf's nearest, or commonest, level."""
+    codes = codes.copy()
+    for record in np.flatnonzero(kept[leaves, codes] == 0):
+        row = kept[leaves[record]] if kept[leaves[record]].any() else kept.sum(axis=0)
+        levels = np.flatnonzero(row)
+        distances = np.abs(levels - int(codes[record])) if ranged else -row[levels]
+        codes[record] = levels[np.argmin(distances)]
+    return codes
+
+
+def _count_levels(tree: Tree, cells: _Cells, single: Array, pooled: Array, min_count: int) -> None:
+    """Add each level's counts in the leaves and its pool, rounded so as to keep their sum."""
+    leaves = [node for node in tree.nodes if not node.split]
+    for level in range(tree.levels):
+        column = cells.records[:, level]
+        groups = [np.array([leaf]) for leaf in np.flatnonzero(single[:, level])]
+        homes = [leaves[group[0]].counts for group in groups]
+        if column[pooled[:, level]].sum() >= min_count:
+            groups.append(np.flatnonzero(pooled[:, level]))
+            homes.append(tree.pooled)
+        sizes = _rounded(np.array([column[group].sum() for group in groups], int), min_count)
+        for home, group, size in zip(homes, groups, sizes, strict=True):
+            home.append(cells.count(group, np.array(level), (level, level), size))
+
+
+def _count_pools(tree: Tree, cells: _Cells, pooled: Array, min_count: int) -> None:
+    """Add each leaf's pools, and forget what is ruled out where nothing would be spread anyway."""
+    reached = np.zeros(pooled.shape, bool) | (not tree.ranged)
+    for leaf, node in enumerate(node for node in tree.nodes if not node.split):
+        row = cells.records[leaf] * pooled[leaf]
+        if tree.ranged:
+            spans = _ranges(row, pooled[leaf], min_count)
+        else:
+            # That a leaf has no pool must not say that fewer than `min_count` records are in it.
+            shown = row.sum() >= 2 * min_count and np.count_nonzero(pooled[leaf]) > 1
+            spans = [(0, tree.levels - 1)] * bool(shown)
+        parts = np.split(np.arange(tree.levels), [first for first, _ in spans[1:]])[: len(spans)]
+        parts = [part[pooled[leaf, part]] for part in parts]
+        sizes = _rounded(np.array([row[part].sum() for part in parts], int), min_count)
+        for span, part, size in zip(spans, parts, sizes, strict=True):
+            node.pools.append(cells.count(np.array(leaf), part, span, size))
+            reached[leaf, span[0] : span[1] + 1] = True
+    reached &= tree.ranged | pooled.any(axis=0)
+    for node, span in zip(tree.nodes, leaf_spans(tree.nodes), strict=True):
+        node.never = np.compress(reached[span, node.never].any(axis=0), node.never).tolist()
+
+
+def _ranges(row: Array, pooled: Array, min_count: int) -> list[tuple[int, int]]:
+    """The first and last level of each range. The outer ones also count the records beyond them.
+
+    No edge is one record's level: a cut is the roundest number among `min_count` records, and an
+    end is a round number beyond the `min_count`-th record from it.
+    """
+    if not row.any():
+        return []
+    ordered, open_below = np.repeat(np.arange(len(row)), row), np.cumsum(np.r_[0, pooled])
+    size, starts = max(min_count, len(ordered) // _RANGES), [0]
+    while (at := int(np.searchsorted(ordered, starts[-1])) + size) + size <= len(ordered):
+        wide = int(np.searchsorted(open_below, open_below[starts[-1]] + _WIDTH))
+        low = max(int(ordered[at - 1]) + 1, wide)
+        cut = _roundest(low, max(low, int(ordered[at + min_count - 1])))
+        if cut >= len(row) or row[cut:].sum() < min_count or pooled[cut:].sum() < _WIDTH:
+            break
+        starts.append(cut)
+    low, high = _ends(ordered, min_count)
+    stops = [*starts[1:], min(max(high, starts[-1]) + 1, len(row))]
+    starts[0] = max(min(low, stops[0] - 1), 0)
+    return [(start, stop - 1) for start, stop in zip(starts, stops, strict=True)]
+
+
+def _ends(ordered: Array, min_count: int) -> tuple[int, int]:
+    """Levels as far beyond the outermost records that have a say as the next ones lie within."""
+    hidden = min(min_count - 1, (len(ordered) - 1) // 2)
+    inner = ordered[hidden : len(ordered) - hidden]
+    if len(inner) < min_count:
+        inner = ordered[len(ordered) // 4 : len(ordered) - len(ordered) // 4]
+    reach = min(min_count, len(inner)) - 1
+    below, above = int(inner[reach] - inner[0]), int(inner[-1] - inner[-1 - reach])
+    a, b = P("EA", .5), P("EB", 1.5)
+    low = _roundest(max(int(inner[0] - b * below), 0), max(int(inner[0] - a * below), 0))
+    return low, _roundest(int(inner[-1] + a * above) + 1, int(inner[-1] + b * above) + 1) - 1
+
+
+def _roundest(low: int, high: int) -> int:
+    """The number from `low` to `high` that the highest power of two divides."""
+    bits = max(((low - 1) ^ high).bit_length() - 1, 0)
+    return high >> bits << bits if low else 0
+
+
+def _rounded(counts: Array, min_count: int) -> list[int]:
+    """Multiples of `min_count` next to the counts, whose sum is the nearest to theirs."""
+    whole, parts = np.divmod(counts, min_count)
+    whole[np.argsort(-parts, kind="stable")[: (2 * parts.sum() + min_count) // (2 * min_count)]] += 1
+    return [int(x) * min_count for x in whole]
