@@ -1,55 +1,80 @@
 """Stacks of small matrices: decompositions, and symmetric systems that are often singular."""
 
 import functools
+import sys
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.custom_batching
+import numpy as np
 
-from jaxsynth._backend.arrays import Array, arange, is_jax, namespace
+from jaxsynth._backend.arrays import Array, arange, is_jax, is_torch, namespace
 from jaxsynth._backend.ops import divide_or_zero, matmul
 
-_FEW_UNKNOWNS = 16
+_FEW_UNKNOWNS, _MANY_UNKNOWNS = 16, 64
 
 
-def factorise(matrix: Array, ridged: bool = False) -> Callable[[Array], Array]:
-    """A solver for (..., m, m) matrices and (..., m, k) right sides, good enough for Newton steps.
+def factorise(matrix: Array, diagonal: Array, ridged: bool = False) -> Callable[[Array], Array]:
+    """A solver for (..., m, k) right sides and (..., m, m) matrices with more on their `diagonal`.
 
-    A small ridge stands in for the rank that redundant controls take away, unless the matrices
-    are `ridged` already. An unknown whose row is zero comes out as zero.
+    It is good enough for Newton steps. A small ridge stands in for the rank that redundant controls
+    take away, unless the matrices are `ridged` already. An unknown whose row is zero, or whose
+    diagonal is infinite, comes out as zero.
     """
     xp = namespace(matrix)
-    scale, scaled = _equilibrate(matrix)
-    index = arange(matrix.shape[-1], matrix)
-    scaled = xp.where(index[:, None] == index, 1 + _noise(matrix) * (not ridged), scaled)
+    scale, scaled = _equilibrate(matrix, diagonal, 1 + _noise(matrix) * (not ridged))
     if is_jax(matrix):
         factor = each_matrix(lambda a: jax.lax.linalg.cholesky(a, symmetrize_input=False), scaled)
         return lambda b: scale * each_matrix(_solve_factored, factor, scale * b)
+    if isinstance(matrix, np.ndarray) and matrix.shape[-1] >= _MANY_UNKNOWNS:
+        solvers = [_host_solver(one) for one in scaled.reshape(-1, *scaled.shape[-2:])]
+
+        def solve(right_sides: np.ndarray) -> np.ndarray:
+            sides = (scale * right_sides).reshape(-1, *right_sides.shape[-2:])
+            found = [solver(side) for solver, side in zip(solvers, sides, strict=True)]
+            return np.asarray(scale * np.reshape(found, right_sides.shape))
+
+        return solve
+    if is_torch(matrix):
+        linalg = sys.modules["torch"].linalg
+        factors = linalg.lu_factor_ex(scaled)[:2]
+        return lambda b: scale * linalg.lu_solve(*factors, scale * b)
     return lambda b: scale * xp.linalg.solve(scaled, scale * b)
 
 
-def solve_stack(matrix: Array, right_side: Array) -> Array:
+def _host_solver(matrix: np.ndarray) -> Callable[[np.ndarray], Any]:
+    """By Cholesky's method, unless rounding has left the matrix short of positive definite."""
+    from scipy.linalg import get_lapack_funcs
+
+    factor_of, solve = get_lapack_funcs(("potrf", "potrs"), (matrix,))
+    factor, failed = factor_of(matrix.T, lower=True, clean=False)
+    if failed:
+        return functools.partial(np.linalg.solve, matrix)
+    return lambda right_side: solve(factor, right_side, lower=True)[0]
+
+
+def solve_stack(matrix: Array, diagonal: Array, right_side: Array) -> Array:
     """`factorise` for one use, of (n, m, m) matrices that have their ridge already."""
     if not is_jax(matrix) or matrix.shape[-1] > _FEW_UNKNOWNS:
-        return factorise(matrix, ridged=True)(right_side)
+        return factorise(matrix, diagonal, ridged=True)(right_side)
     # Gauss-Jordan elimination of the whole stack at once spares a call of LAPACK for each.
     xp, size = namespace(matrix), matrix.shape[-1]
-    scale, scaled = _equilibrate(matrix)
+    scale, scaled = _equilibrate(matrix, diagonal, 1.0)
     index = arange(size, matrix)[:, None]
 
     def eliminate(at: Array, rows: Array) -> Array:
         pivot = rows[:, at, None, :] / rows[:, at, at, None, None]
         return xp.where(index == at, pivot, rows - rows[:, :, at, None] * pivot)
 
-    rows = xp.concat([xp.where(index == index.T, 1.0, scaled), scale * right_side], axis=2)
+    rows = xp.concat([scaled, scale * right_side], axis=2)
     return scale * jax.lax.fori_loop(0, size, eliminate, rows)[..., size:]
 
 
-def least_squares(matrix: Array, right_side: Array) -> Array:
+def least_squares(matrix: Array, diagonal: Array, right_side: Array) -> Array:
     """Solve for (..., m) right sides, ignoring the part of them that no solution can produce."""
     xp = namespace(matrix)
-    scale, scaled = _equilibrate(matrix)
+    scale, scaled = _equilibrate(matrix, diagonal, 1.0)
     values, vectors = eigh(scaled)
     values = xp.where(values > _noise(matrix), values, 0.0)[..., None]
     parts = matmul(xp.matrix_transpose(vectors), scale * right_side[..., None])
@@ -91,13 +116,18 @@ def _solve_factored(factor: Array, right_side: Array) -> Array:
     return jax.scipy.linalg.cho_solve((factor, True), right_side)
 
 
-def _equilibrate(matrix: Array) -> tuple[Array, Array]:
-    """Scale to a unit diagonal, so that one threshold suits controls of every size."""
-    xp = namespace(matrix)
-    diagonal = xp.linalg.diagonal(matrix)[..., None]
-    usable = diagonal > xp.finfo(matrix.dtype).smallest_normal
+def _equilibrate(matrix: Array, more: Array, unit: float) -> tuple[Array, Array]:
+    """Add `more` to the diagonal and scale it to a `unit`, so one threshold suits every control."""
+    xp, index = namespace(matrix), arange(matrix.shape[-1], matrix)
+    diagonal = (xp.linalg.diagonal(matrix) + more)[..., None]
+    usable = (diagonal > xp.finfo(matrix.dtype).smallest_normal) & (diagonal < xp.inf)
     scale = xp.where(usable, 1 / xp.sqrt(xp.where(usable, diagonal, 1.0)), 0.0)
-    return scale, matrix * scale * xp.matrix_transpose(scale)
+    scaled = matrix * scale
+    if isinstance(scaled, np.ndarray):
+        scaled *= scale.mT
+        scaled[..., index, index] = unit
+        return scale, scaled
+    return scale, xp.where(index[:, None] == index, unit, scaled * scale.mT)
 
 
 def _noise(matrix: Array) -> float:

@@ -4,10 +4,15 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from jaxsynth._backend.arrays import Array, namespace
+from jaxsynth._backend import sparse
+from jaxsynth._backend.arrays import Array, arange, constant, full, namespace
+from jaxsynth._backend.control import scan
+from jaxsynth._backend.gram import gram
 from jaxsynth._backend.indexing import pick, take_rows
 from jaxsynth._backend.linalg import eigh
 from jaxsynth._backend.ops import divide_or_zero, matmul
+from jaxsynth._backend.sparse import Sparse, count_where, entrywise, spread, totals
+from jaxsynth.fitting.weights.columns import whole_controls
 from jaxsynth.fitting.weights.halved import Halves
 
 _LARGEST_COUNT = 4
@@ -52,7 +57,7 @@ class Compass(NamedTuple):
     @classmethod
     def of(
         cls,
-        matrix: Array,
+        matrix: sparse.Matrix,
         units: Array,
         weights: Array | None,
         trims: int = 0,
@@ -63,38 +68,50 @@ class Compass(NamedTuple):
         Each of the `trims` takes weight from the odd records (Tyler 1987), so that an error stays
         rare even if the few records that change it do so by much.
         """
-        xp = namespace(matrix)
+        xp = namespace(units)
         grain = xp.where(whole_controls(matrix) & (units <= _LARGEST_COUNT), 1.0, units)
-        scaled = matrix / grain
-        binary = xp.all((scaled == 0) | (scaled == 1), axis=0)
+        scaled = entrywise(xp.divide, matrix, grain)
+        binary = count_where(lambda x: (x != 0) & (x != 1), scaled) == 0
         if weights is None or matrix.shape[1] > _MOST_CONTROLS:
             return cls(grain, binary)
         rarity, distances = _precision(scaled, weights)
         for _ in range(trims):
             rarity, distances = _precision(scaled, weights / (distances + 1e-9))
         rarity = strength * rarity
-        return cls(
-            grain, binary, rarity, coarsened(xp.sum(matmul(scaled, rarity) * scaled, axis=1))
-        )
+        return cls(grain, binary, rarity, coarsened(_squared_lengths(scaled, rarity)))
 
 
-def _precision(rows: Array, weights: Array) -> tuple[Array, Array]:
+def _precision(rows: sparse.Matrix, weights: Array) -> tuple[Array, Array]:
     """The inverse of the rows' covariance, and each row's distance from their mean under it."""
-    xp = namespace(rows)
-    shares = divide_or_zero(weights, xp.sum(weights))[:, None]
-    centred = rows - xp.sum(shares * rows, axis=0)
-    variances, axes = eigh(matmul((shares * centred).T, centred))
+    xp = namespace(weights)
+    shares = divide_or_zero(weights, xp.sum(weights))[None, :]
+    mean = totals(shares, rows)
+    if isinstance(rows, Sparse):
+        covariance = gram(rows, shares)[0, ...] - mean.T * mean
+    else:
+        rows, mean = rows - mean, xp.zeros_like(mean)
+        covariance = matmul(shares * rows.T, rows)
+    variances, axes = eigh(covariance)
     # A variance this small is that of a combination which no record changes.
-    real = variances > 100 * xp.finfo(rows.dtype).eps * (1 + xp.max(variances))
-    strength = xp.where(real, _RARITY / (xp.abs(variances) + _RARITY / _RAREST), 0.0)
+    noise = 100 * xp.finfo(mean.dtype).eps * (1 + xp.max(variances) + xp.sum(mean**2))
+    strength = xp.where(variances > noise, _RARITY / (xp.abs(variances) + _RARITY / _RAREST), 0.0)
     inverse = matmul(axes * strength, axes.T)
-    return inverse, xp.sum(matmul(centred, inverse) * centred, axis=1)
+    pulled = matmul(mean, inverse)
+    offsets = xp.sum(pulled * mean) - 2 * spread(pulled, rows)[0, :]
+    return inverse, _squared_lengths(rows, inverse) + offsets
 
 
-def whole_controls(matrix: Array) -> Array:
-    """A control of whole numbers is as near as it can be within a half; any other, only at zero."""
-    xp = namespace(matrix)
-    return xp.all(matrix == xp.round(matrix), axis=0)
+def _squared_lengths(rows: sparse.Matrix, metric: Array) -> Array:
+    """aᵀMa for each row a. A sparse matrix is gone through column by column."""
+    xp = namespace(metric)
+    if not isinstance(rows, Sparse):
+        return xp.sum(matmul(rows, metric) * rows, axis=1)
+
+    def add(sums: Array, pair: Array) -> tuple[Array, None]:
+        return sums + xp.prod(spread(pair, rows), axis=0), None
+
+    pairs = xp.stack([metric, constant(np.eye(metric.shape[0]), metric)], axis=1)
+    return scan(add, full((rows.shape[0],), 0, metric), pairs)[0]
 
 
 def coarsened(values: Array) -> Array:
@@ -132,6 +149,33 @@ class Matrix(NamedTuple):
 
     def rows(self, records: Array) -> Array:
         return take_rows(self.entries, records)
+
+    def near(self, records: Array) -> None:
+        return None
+
+
+class Scattered(NamedTuple):
+    """Records with few entries each. The fields are as in `Matrix`, but not transposed."""
+
+    entries: Sparse
+    grains: Sparse
+    curves: Sparse
+
+    @classmethod
+    def of(cls, entries: Sparse, grain: Array) -> "Scattered":
+        scaled = entrywise(namespace(grain).divide, entries, grain)
+        curves = entrywise(lambda x: coarsened(x**2 - x), scaled)
+        return cls(entries, entrywise(coarsened, scaled), curves)
+
+    def spread(self, linear: Array, quadratic: Array | None, among: Array | None) -> Array:
+        scores = spread(linear if quadratic is None else linear + quadratic, self.grains)
+        scores = scores if quadratic is None else scores + spread(quadratic, self.curves)
+        return scores if among is None else pick(scores, among)
+
+    def rows(self, records: Array) -> Array:
+        xp, values = namespace(records), self.entries.values
+        chosen = records[:, None] == xp.astype(arange(self.entries.shape[0], values), records.dtype)
+        return totals(xp.astype(chosen, values.dtype), self.entries)
 
     def near(self, records: Array) -> None:
         return None

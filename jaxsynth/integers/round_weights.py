@@ -6,10 +6,10 @@ from jaxsynth._backend.arrays import (
     Array,
     ArrayLike,
     arange,
+    full,
     integer_dtype,
     is_traced,
     namespace,
-    resolve,
     to_numpy,
 )
 from jaxsynth._backend.batches import block_size, flatten_batch, restore_batch, update_in_blocks
@@ -17,16 +17,18 @@ from jaxsynth._backend.checks import number, require_choice, require_integer
 from jaxsynth._backend.errors import InputError, Status
 from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.large_kernels import jit_large
-from jaxsynth._backend.ops import divide_or_zero, matmul
+from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.random import Key, as_keys, bits_to_uniform, member_keys, random_bits, stir
 from jaxsynth._backend.results import report, status_of
-from jaxsynth.fitting.weights.incidence import (
-    Controls,
+from jaxsynth._backend.sparse import Sparse, entrywise, on_host, totals
+from jaxsynth.fitting.weights.arguments import Controls, split_bounds
+from jaxsynth.fitting.weights.columns import (
+    counts_everyone,
     relative_importance,
-    split_bounds,
     typical_entries,
+    whole_controls,
 )
-from jaxsynth.integers.records import Compass, Matrix, whole_controls
+from jaxsynth.integers.records import Compass, Matrix, Records, Scattered
 from jaxsynth.integers.rounding import Rounding, countable, require_countable
 from jaxsynth.integers.sequential import round_up
 from jaxsynth.integers.swaps import Search, patience_for, repair
@@ -58,6 +60,7 @@ def round_weights(
     weights : (..., records)
         Usually from `calibrate`.
     incidence : (records, controls)
+        Dense or sparse, as in `calibrate`.
     targets : (..., controls)
     importance : (..., controls), optional
         As in `calibrate`. A control that counts every record once is met before all else, unless
@@ -95,8 +98,8 @@ def round_weights(
     if weights is None:
         raise InputError("weights must have shape (..., records), not None")
     keys = as_keys(key)
-    arguments = incidence, targets, weights, importance, *split_bounds(bounds)
-    given = Controls.convert(resolve(*arguments, key=keys), *arguments, main="weights")
+    given = Controls(incidence, targets, weights, importance, *split_bounds(bounds))
+    given = given.converted("weights", keys)
     given.require_valid()
     if not is_traced(given.weights):
         require_countable("the sum of weights", to_numpy(given.weights).sum(axis=-1))
@@ -108,9 +111,10 @@ def round_weights(
 
 @jit_large
 def _round(keys: Array, given: Controls, max_iter: int, *, method: str) -> Rounding:
-    xp = namespace(given.incidence)
-    matrix, batch = detach(given.incidence), given.batch(key=keys.shape)
-    ones, units = xp.ones_like(matrix[:, 0]), typical_entries(matrix)
+    xp = namespace(given.targets)
+    matrix, batch = detach(given.finite_incidence()), given.batch(key=keys.shape)
+    units = typical_entries(matrix)
+    ones = full((matrix.shape[0],), 1, units)
     valid = flatten_batch(given.valid() & countable(xp.sum(given.weights, axis=-1)), batch, 0)
 
     def rows(array: Array) -> Array:
@@ -120,14 +124,14 @@ def _round(keys: Array, given: Controls, max_iter: int, *, method: str) -> Round
     importance = rows(given.importance_or_default())
     bounds = (None if bound is None else rows(bound * ones) for bound in (given.lower, given.upper))
     flat = Controls(matrix, targets, weights, importance, *bounds)
-    bits = flatten_batch(random_bits(keys, (matrix.shape[0],), matrix), batch, 1)
+    bits = flatten_batch(random_bits(keys, (matrix.shape[0],), units), batch, 1)
     counts, steps = _round_rows(bits, flat, valid, max_iter, method)
 
     def misses(values: Array) -> Array:
-        return xp.where(importance > 0, xp.abs(matmul(values, matrix) - targets), 0.0)
+        return xp.where(importance > 0, xp.abs(totals(values, matrix) - targets), 0.0)
 
     miss = misses(counts)
-    noise = 16 * xp.finfo(matrix.dtype).eps * xp.abs(targets)
+    noise = 16 * xp.finfo(units.dtype).eps * xp.abs(targets)
     met = xp.all(xp.where(whole_controls(matrix), miss < 0.999, miss <= noise), axis=-1)
     largest, total = xp.max(miss / units, axis=-1), xp.sum(counts, axis=-1)
     residual = divide_or_zero(largest, xp.where(total > 0, total, largest))
@@ -152,10 +156,14 @@ def _round_rows(
 
     `bits` has a random int32 for each weight.
     """
-    xp = namespace(given.incidence)
-    matrix = xp.where(xp.isfinite(given.incidence), given.incidence, 0.0)
-    compass = Compass.of(matrix, typical_entries(matrix), xp.ones_like(matrix[:, 0]))
-    records = Matrix.of(matrix, compass.grain, arange(matrix.shape[1], matrix))
+    xp, matrix = namespace(given.targets), given.incidence
+    units, width = typical_entries(matrix), matrix.shape[0]
+    compass = Compass.of(matrix, units, full((width,), 1, units))
+    if isinstance(matrix, Sparse):
+        records: Records = Scattered.of(matrix, compass.grain)
+        width += matrix.values.shape[0]
+    else:
+        records = Matrix.of(matrix, compass.grain, arange(matrix.shape[1], units))
 
     def solve(block: tuple[Controls, Array], active: Array) -> tuple[Array, Array]:
         floors, search = _start(block[0]._replace(incidence=matrix), block[1], max_iter, method)
@@ -169,7 +177,7 @@ def _round_rows(
         (given._replace(incidence=None), bits),
         (xp.zeros_like(given.weights), xp.zeros_like(wanted, dtype=xp.int32)),
         wanted,
-        block_size(wanted.shape[0], matrix.shape[0], matrix),
+        block_size(wanted.shape[0], width, units),
     )
 
 
@@ -178,10 +186,10 @@ def _start(given: Controls, bits: Array, max_iter: int, method: str) -> tuple[Ar
     matrix, targets, lower, upper = given.incidence, given.targets, given.lower, given.upper
     weights: Array = given.weights
     importance = relative_importance(given.importance)
-    xp = namespace(matrix)
+    xp = namespace(targets)
     units = typical_entries(matrix)
 
-    sizing = xp.all(matrix == 1, axis=0) & (importance > 0)
+    sizing = counts_everyone(matrix) & (importance > 0)
     sizing = sizing & (importance == xp.max(importance, axis=-1, keepdims=True))
     sizing = sizing & (xp.cumulative_sum(xp.astype(sizing, xp.int32), axis=-1) == 1)
     fixed_size = xp.any(sizing, axis=-1)
@@ -211,10 +219,10 @@ def _start(given: Controls, bits: Array, max_iter: int, method: str) -> tuple[Ar
 
     # Where the weights miss a target, a bound or the sample stopped them. Follow such a target no
     # further than rounding up or down can.
-    fitted = matmul(weights, matrix)
+    fitted = totals(weights, matrix)
     room = xp.ceil(fractions)
-    base, span = matmul(floors, matrix), matmul(room, xp.abs(matrix))
-    middle = base + matmul(room, matrix) / 2
+    base, span = totals(floors, matrix), totals(room, entrywise(xp.abs, matrix))
+    middle = base + totals(room, matrix) / 2
     reachable = xp.minimum(xp.maximum(targets, middle - span / 2), middle + span / 2)
     aims = xp.where(xp.abs(fitted - targets) < units, targets, reachable)
     importance = xp.where(sizing, 0.0, importance)
@@ -227,7 +235,7 @@ def _start(given: Controls, bits: Array, max_iter: int, method: str) -> tuple[Ar
         lowest=lowest - floors,
         highest=highest - floors,
         bits=stir(bits),
-        errors=base - aims + matmul(counts, matrix),
+        errors=base - aims + totals(counts, matrix),
         lean=xp.zeros_like(aims),
         prices=importance / units,
         enough=nearest + 1e-6 * units,
@@ -240,8 +248,8 @@ def _start(given: Controls, bits: Array, max_iter: int, method: str) -> tuple[Ar
 
 
 def _explain(given: Controls, rounded: Rounding, place: tuple[int, ...]) -> str:
-    matrix, batch = to_numpy(given.incidence), rounded.error.shape
-    achieved = to_numpy(rounded.counts)[place] @ matrix
+    matrix, batch = on_host(given.incidence), rounded.error.shape
+    achieved = totals(to_numpy(rounded.counts)[place][None], matrix)[0]
     target, importance = (
         np.broadcast_to(to_numpy(x), (*batch, matrix.shape[1]))[place]
         for x in (given.targets, given.importance_or_default())

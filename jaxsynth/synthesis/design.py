@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth.fitting.weights.incidence import relative_importance, typical_entries
-from jaxsynth.integers.records import whole_controls
+from jaxsynth.fitting.weights.columns import relative_importance, typical_entries, whole_controls
 
 _AMOUNT = 20
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.linalg import factorise
-from jaxsynth.fitting.weights.incidence import add_diagonal
 from jaxsynth.fitting.weights.multipliers import BARRED, Goals, follow_path, newton
 from jaxsynth.fitting.weights.nested import Weights
 from jaxsynth.synthesis.blocks import Block
@@ -156,7 +155,7 @@ class _Grove:
             matrix[np.ix_(shared, shared)] += complement[:, :-1]
             rest[shared] += complement[:, -1]
             pending.append((steps, shared))
-        top = factorise(add_diagonal(matrix, diagonal), ridged=True)(rest[:, None])[:, 0]
+        top = factorise(matrix, diagonal, ridged=True)(rest[:, None])[:, 0]
         return np.concatenate([*(x[:, -1] - x[:, :-1] @ top[shared] for x, shared in pending), top])
 
     def _all(self, method: Callable[..., Any], *vectors: np.ndarray) -> Iterable[Any]:

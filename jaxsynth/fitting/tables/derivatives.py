@@ -13,7 +13,7 @@ from typing import Any
 
 from jaxsynth._backend.arrays import Array, namespace
 from jaxsynth._backend.implicit import detach, implicit_root, with_derivatives_of
-from jaxsynth.fitting.tables.conjugate_gradients import conjugate_gradients
+from jaxsynth.fitting.conjugate_gradients import conjugate_gradients
 from jaxsynth.fitting.tables.problem import Layout, TableProblem
 
 

@@ -15,8 +15,8 @@ from jaxsynth._backend.control import while_loop
 from jaxsynth._backend.errors import Status
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.results import status_of
+from jaxsynth.fitting.conjugate_gradients import conjugate_gradients
 from jaxsynth.fitting.tables.checks import faults, total_of
-from jaxsynth.fitting.tables.conjugate_gradients import conjugate_gradients
 from jaxsynth.fitting.tables.polish import allowed_misses, polish
 from jaxsynth.fitting.tables.problem import Layout
 

@@ -1,30 +1,47 @@
-"""Record weights of minimum relative entropy."""
+"""Record weights that meet their targets at the least distance from where they start."""
 
 import functools
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxsynth._backend.arrays import Array, ArrayLike, full, is_traced, namespace, resolve, to_numpy
-from jaxsynth._backend.batches import block_size, flatten_batch, restore_batch, update_in_blocks
-from jaxsynth._backend.checks import number, require_integer
-from jaxsynth._backend.errors import Status
-from jaxsynth._backend.implicit import detach, implicit_root
-from jaxsynth._backend.large_kernels import jit_large
-from jaxsynth._backend.linalg import least_squares
-from jaxsynth._backend.ops import divide_or_zero, matmul
-from jaxsynth._backend.results import SolverResult, report, result, status_of
-from jaxsynth.fitting.weights.dual_newton import Problem, Solution, dual_newton
-from jaxsynth.fitting.weights.incidence import (
-    Controls,
-    DenseIncidence,
-    add_diagonal,
-    relative_importance,
-    split_bounds,
-    typical_entries,
+from jaxsynth._backend.arrays import (
+    Array,
+    ArrayLike,
+    full,
+    is_jax,
+    is_torch,
+    is_traced,
+    namespace,
+    resolve,
+    to_numpy,
 )
+from jaxsynth._backend.batches import block_size, flatten_batch, restore_batch, update_in_blocks
+from jaxsynth._backend.checks import number, require_choice, require_integer, require_values
+from jaxsynth._backend.control import tree_map
+from jaxsynth._backend.errors import InputError, Status
+from jaxsynth._backend.implicit import detach
+from jaxsynth._backend.large_kernels import jit_large
+from jaxsynth._backend.ops import divide_or_zero
+from jaxsynth._backend.results import SolverResult, report, result, status_of
+from jaxsynth._backend.sparse import Matrix, Sparse, count_where, entrywise, on_host, totals
+from jaxsynth.fitting.weights.arguments import Controls, split_bounds
+from jaxsynth.fitting.weights.columns import (
+    relative_importance,
+    typical_entries,
+    unsigned_controls,
+)
+from jaxsynth.fitting.weights.derivatives import with_derivatives
+from jaxsynth.fitting.weights.distances import DISTANCES, Distance, Logit, Range
+from jaxsynth.fitting.weights.dual_newton import dual_newton, fly_pilot, follow_pilot
+from jaxsynth.fitting.weights.incidence import Incidence, incidence_of, thinned
 from jaxsynth.fitting.weights.interior_point import interior_point
 from jaxsynth.fitting.weights.polish import missing_people, polish
+from jaxsynth.fitting.weights.problem import Problem, Solution
+
+_FEWEST_REPLICATES = 3
+_DENSE_FOLLOWERS = 16
+"""A product with so many vectors costs little more than reading a dense matrix once."""
 
 
 @result
@@ -41,6 +58,13 @@ class Calibration(SolverResult):
     weights: Array
     achieved: Array
 
+    @property
+    def effective_size(self) -> Array:
+        """Kish's (Σw)² / Σw² for each problem: how many equal weights would be as precise."""
+        xp = namespace(self.weights)
+        shares = divide_or_zero(self.weights, xp.max(xp.abs(self.weights), axis=-1, keepdims=True))
+        return divide_or_zero(xp.sum(shares, axis=-1) ** 2, xp.sum(shares**2, axis=-1))
+
 
 def calibrate(
     incidence: ArrayLike,
@@ -51,20 +75,24 @@ def calibrate(
     bounds: tuple[ArrayLike, ArrayLike] | None = None,
     tol: float | None = None,
     max_iter: int = 100,
+    variances: ArrayLike | None = None,
+    distance: str = "entropy",
 ) -> Calibration:
     """Weight records to meet the targets, staying as close as possible to their starting weights.
 
-    Minimises Σ w·log(w/w⁰) − w subject to `w @ incidence == targets` and the bounds: the raking
+    By default it minimises Σ w·log(w/w⁰) − w subject to `w @ incidence == targets` and the bounds: the raking
     estimator of Deville & Särndal (1992). With counts alone it is what IPF converges to.
 
     Parameters
     ----------
     incidence : (records, controls)
-        What each record adds to each control: 0 or 1, a number of persons, an income.
+        What each record adds to each control: 0 or 1, a number of persons, an income. It may be a
+        sparse matrix of SciPy, JAX (BCOO, BCSR) or PyTorch, and is then never made dense.
     targets : (..., controls)
         The totals wanted, for any number of zones.
     weights : (..., records), optional
-        The starting weights w⁰, by default 1. A zero stays zero, or at its lower bound.
+        The starting weights w⁰, by default 1. A zero stays zero, or at its lower bound. A batch of
+        like ones, such as a survey's replicate weights, shares most of its work.
     importance : (..., controls), optional
         The cost of missing each control by one typical record (the mean size of the control's
         non-zero entries). It matters only where not all can be met. `inf` puts a control before
@@ -77,12 +105,18 @@ def calibrate(
         looser than the default, no count is missed by more than half a person.
     max_iter
         The most steps to take.
+    variances : (..., controls), optional
+        For targets that are estimates: adds Σ miss² / (2·variance) to the distance, in place of
+        meeting them. A variance of 0 leaves a control exact.
+    distance
+        `"entropy"`; `"linear"`, Σ (w − w⁰)² / 2w⁰, whose weights may be negative unless there is a
+        lower bound; or `"logit"`, whose weights approach two finite `bounds` smoothly.
 
     Returns
     -------
     Calibration
         Where the targets cannot all be met, the status is `INFEASIBLE` and the weights are those
-        of least relative entropy among the ones with the least Σ importance·|miss|.
+        of least distance among the ones with the least Σ importance·|miss|.
 
     Raises
     ------
@@ -97,83 +131,144 @@ def calibrate(
     >>> fit.weights.round(4)
     array([1.0851, 1.8297, 3.0851])
     """
-    arguments = incidence, targets, weights, importance, *split_bounds(bounds)
-    backend = resolve(*arguments)
-    given = Controls.convert(backend, *arguments, main="incidence")
+    require_choice("distance", distance, tuple(DISTANCES))
+    given = Controls(incidence, targets, weights, importance, *split_bounds(bounds), variances)
+    given = given.converted("incidence")
+    given = given._replace(incidence=thinned(given.incidence))
     given.require_valid()
-    tol, max_iter = backend.tolerance(tol), require_integer("max_iter", max_iter, 1)
-    problem, solution = newton_weights(given, tol, max_iter)
+    if distance == "logit":
+        _require_between_bounds(given)
+    tol, max_iter = resolve(given.targets).tolerance(tol), require_integer("max_iter", max_iter, 1)
+    job, solution = _newton_weights(given, DISTANCES[distance], tol, max_iter)
     # Compiling the second solver is a cost that most concrete calls can be spared.
     if is_traced(solution) or not to_numpy(solution.optimal).all():
-        solution = nearest_weights(given.incidence, problem, solution, tol, max_iter)
-    fit = None if is_traced(given, solution) else _finish(given, problem, solution, tol)
+        solution = _nearest_weights(job, solution, tol, max_iter)
+    fit = None if is_traced(given, solution) else _finish(given, job, solution, tol)
     if fit is None or to_numpy(fit.status == int(Status.MAX_ITER)).any():
-        fit = _finish(given, problem, _polished(given, problem, solution, tol, max_iter), tol)
+        fit = _finish(given, job, _polished(given, job, solution, tol, max_iter), tol)
     given.warn_if_uncountable("calibrate", fit.weights, tol)
     return report(fit, "calibrate", functools.partial(_explain, given, fit))
 
 
-def _flatten(given: Controls) -> tuple[Controls, Array]:
-    """The problems along one axis with every default filled in, and which of them are valid.
+def _require_between_bounds(given: Controls) -> None:
+    if given.lower is None or given.upper is None:
+        raise InputError("the distance 'logit' needs both bounds, as (lower, upper)")
+    rule = "for the distance 'logit' it must lie strictly between finite bounds"
+    start = full((), 1, given.targets) if given.weights is None else given.weights
+    require_values("weights", start, given.between_bounds(), rule)
+
+
+class _Job(NamedTuple):
+    """The problems along one axis, as constants and in units of a typical record."""
+
+    matrix: Matrix
+    units: Array
+    problem: Problem
+    valid: Array
+
+    def in_blocks(self) -> tuple[Incidence, int]:
+        """The incidence, and how many problems to solve together."""
+        problems = self.valid.shape[0]
+        incidence = incidence_of(self.matrix, problems)
+        return incidence, block_size(problems, 1 + incidence.width // 8, self.units)
+
+
+def _flatten(given: Controls, valid: Array) -> Controls:
+    """The problems along one axis, with their starting weights filled in.
 
     An invalid one is replaced by zeros, so that its NaNs reach no shared derivative.
     """
-    xp = namespace(given.incidence)
-    batch, ones = given.batch(), xp.ones_like(given.incidence[:, 0])
-    valid = flatten_batch(given.valid(), batch, 0)
+    xp, batch = namespace(valid), given.batch()
+    records, controls = given.incidence.shape
 
-    def rows(array: Array) -> Array:
+    def rows(array: Array | None, size: int) -> Array | None:
+        if array is None:
+            return None
+        array = xp.broadcast_to(array, (*array.shape[:-1], size))
         return xp.where(valid[:, None], flatten_batch(array, batch, 1), 0.0)
 
-    flat = Controls(
-        xp.where(xp.isfinite(given.incidence), given.incidence, 0.0),
-        rows(given.targets),
-        rows(ones if given.weights is None else given.weights),
-        rows(given.importance_or_default()),
-        *(None if bound is None else rows(bound + 0 * ones) for bound in given[4:]),
+    return Controls(
+        given.finite_incidence(),
+        rows(given.targets, controls),
+        rows(full((), 1, given.targets) if given.weights is None else given.weights, records),
+        rows(given.importance, controls),
+        rows(given.lower, records),
+        rows(given.upper, records),
+        rows(given.variances, controls),
     )
-    return flat, valid
 
 
-def _in_blocks(matrix: Array, problems: int) -> tuple[DenseIncidence, int]:
-    """The incidence in units of a typical record, and how many problems to solve together."""
-    incidence = DenseIncidence(matrix / typical_entries(matrix)).with_pairs(problems)
-    records, controls = matrix.shape
-    width = records * (controls if incidence.pairs is None else 1) + controls**2
-    return incidence, block_size(problems, 1 + width // 8, matrix)
+def _prepare(given: Controls, distance: Distance) -> _Job:
+    xp, valid = namespace(given.targets), given.valid()
+    if isinstance(distance, Logit):
+        between = given.between_bounds()
+        valid = valid & (xp.all(between, axis=-1) if between.ndim else between)
+    valid = flatten_batch(valid, given.batch(), 0)
+    flat = _flatten(given._replace(importance=given.importance_or_default()), valid)
+    units = typical_entries(flat.incidence)
+    problem = Problem(
+        Range(flat.weights, flat.lower, flat.upper),
+        flat.targets / units,
+        relative_importance(flat.importance),
+        xp.broadcast_to(unsigned_controls(flat.incidence), flat.targets.shape),
+        None if flat.variances is None else flat.variances / units / units,
+        distance,
+    )
+    return _Job(entrywise(xp.divide, flat.incidence, units), units, problem, valid)
 
 
 @jit_large
-def newton_weights(given: Controls, tol: float, max_iter: int) -> tuple[Problem, Solution]:
-    """The problems along one axis, and the solution of those that are feasible."""
-    (matrix, targets, start, importance, lower, upper), _ = _flatten(detach(given))
-    xp = namespace(matrix)
-    unsigned = xp.broadcast_to(xp.all(matrix >= 0, axis=0), targets.shape)
-    scaled = targets / typical_entries(matrix)
-    problem = Problem(start, lower, upper, scaled, relative_importance(importance), unsigned)
-    incidence, size = _in_blocks(matrix, targets.shape[0])
-    everything = full((targets.shape[0],), True, targets, xp.bool)
-    solution = update_in_blocks(
-        lambda rows, active: dual_newton(incidence, rows, active, tol, max_iter),
-        problem,
-        Solution(start, scaled, xp.astype(everything, xp.int32), everything),
-        everything,
+def _newton_weights(
+    given: Controls, distance: Distance, tol: float, max_iter: int
+) -> tuple[_Job, Solution]:
+    """The job, and the solution of those of its problems that are feasible."""
+    job = _prepare(detach(given), distance)
+    xp, problem, (incidence, size) = namespace(job.valid), job.problem, job.in_blocks()
+    nothing = xp.zeros_like(job.valid)
+    solution = Solution(
+        problem.range.start, xp.zeros_like(problem.targets), xp.astype(nothing, xp.int32), nothing
+    )
+    starts = 0 if given.weights is None else np.prod(given.weights.shape[:-1], dtype=int)
+    piloted = incidence.is_dear and starts >= _FEWEST_REPLICATES
+    if piloted:
+        solution = _after_pilot(job, incidence, solution, tol, max_iter)
+
+    def solve(rows: tuple[Problem, Solution], active: Array) -> Solution:
+        return dual_newton(incidence, rows[0], active, tol, max_iter, rows[1] if piloted else None)
+
+    return job, update_in_blocks(solve, (problem, solution), solution, ~solution.optimal, size)
+
+
+def _after_pilot(
+    job: _Job, incidence: Incidence, solution: Solution, tol: float, max_iter: int
+) -> Solution:
+    """Solve the mean of the problems, and all those that are near enough to it."""
+    xp, (problems, records) = namespace(job.valid), solution.weights.shape
+    count = xp.clip(xp.sum(xp.astype(job.valid, job.units.dtype)), min=1.0)
+
+    def mean(rows: Array) -> Array:
+        return rows[:1, :] if rows.dtype == xp.bool else xp.sum(rows, axis=0, keepdims=True) / count
+
+    pilot = fly_pilot(incidence, tree_map(mean, job.problem), tol, max_iter)
+    size = block_size(problems, records, job.units)
+    if not isinstance(job.matrix, Sparse):
+        size = max(size, min(problems, _DENSE_FOLLOWERS))
+    return update_in_blocks(
+        lambda rows, active: follow_pilot(incidence, rows, pilot, active, tol, max_iter),
+        job.problem,
+        solution,
+        job.valid,
         size,
     )
-    return problem, solution
 
 
 @jit_large
-def nearest_weights(
-    matrix: Array, problem: Problem, solution: Solution, tol: float, max_iter: int
-) -> Solution:
-    """Go on with the problems that `newton_weights` gave up."""
-    xp = namespace(matrix)
-    matrix = detach(xp.where(xp.isfinite(matrix), matrix, 0.0))
-    incidence, size = _in_blocks(matrix, problem.targets.shape[0])
+def _nearest_weights(job: _Job, solution: Solution, tol: float, max_iter: int) -> Solution:
+    """Go on with the problems that Newton's method gave up."""
+    incidence, size = job.in_blocks()
     return update_in_blocks(
         lambda rows, active: interior_point(incidence, rows[0], rows[1], active, tol, max_iter),
-        (problem, solution),
+        (job.problem, solution),
         solution,
         ~solution.optimal & (solution.iterations < max_iter),
         min(size, max(8, size // 4)),
@@ -182,14 +277,14 @@ def nearest_weights(
 
 @jit_large
 def _polished(
-    given: Controls, problem: Problem, solution: Solution, tol: float, max_iter: int
+    given: Controls, job: _Job, solution: Solution, tol: float, max_iter: int
 ) -> Solution:
     """Go on with the problems that are within `tol`, but still miss a person."""
-    (matrix, targets, *_), _ = _flatten(detach(given))
-    xp = namespace(matrix)
-    incidence, size = _in_blocks(matrix, targets.shape[0])
-    near = problem.residual(solution.weights, incidence.totals(solution.weights)) <= tol
-    short = missing_people(matrix, targets, problem, solution.weights, tol)
+    matrix, targets, *_ = _flatten(detach(given), job.valid)
+    xp, problem, (incidence, size) = namespace(targets), job.problem, job.in_blocks()
+    reached = incidence.totals(solution.weights)
+    near = problem.residual(solution.weights, reached, solution.multipliers) <= tol
+    short = missing_people(matrix, targets, problem, solution, tol)
 
     def solve(rows: tuple[Array, Problem, Solution], active: Array) -> Solution:
         return polish(incidence, matrix, *rows, active, tol, max_iter)
@@ -204,23 +299,23 @@ def _polished(
 
 
 @jit_large
-def _finish(given: Controls, problem: Problem, solution: Solution, tol: float) -> Calibration:
-    flat, valid = _flatten(given)
-    xp = namespace(valid)
-    matrix, found = detach(flat.incidence), solution.weights
-    units = typical_entries(matrix)
-    reached = matmul(found, matrix) / units
-    residual = problem.residual(found, reached)
-    slack = xp.maximum(xp.sum(found, axis=-1, keepdims=True) * tol, 1e-6 * xp.abs(reached))
-    met = (problem.importance > 0) & (xp.abs(reached - problem.targets) <= slack)
-
-    short = missing_people(matrix, detach(flat.targets), problem, found, tol)
+def _finish(given: Controls, job: _Job, solution: Solution, tol: float) -> Calibration:
+    _, units, problem, valid = job
+    xp, flat, found = namespace(valid), _flatten(given, valid), solution.weights
+    matrix = detach(flat.incidence)
+    achieved = totals(found, matrix)
+    reached = achieved / units
+    residual = problem.residual(found, reached, solution.multipliers)
+    short = missing_people(matrix, detach(flat.targets), problem, solution, tol)
     bare = xp.any(short & problem.unsigned & (reached == 0), axis=-1)
     nearly, far = residual <= tol, residual > 30 * xp.finfo(found.dtype).eps
 
-    parameters = flat, detach(flat), found, solution.multipliers / units, met
-    shift = implicit_root(_misses, _solve, xp.zeros_like(reached), parameters)
-    weights = xp.where(valid[:, None], _weights(shift, parameters), xp.nan)
+    if is_jax(found) or is_torch(found):
+        slack = xp.sum(xp.abs(found), axis=-1, keepdims=True) * tol
+        met = xp.abs(reached - problem.targets) <= xp.maximum(slack, 1e-6 * xp.abs(reached))
+        met = (problem.importance > 0) & (met | ~problem.exact)
+        found = with_derivatives(flat, found, solution.multipliers / units, met, problem.distance)
+        achieved = totals(found, flat.incidence)
     fit = Calibration(
         status=status_of(
             (~valid, Status.INVALID),
@@ -229,57 +324,24 @@ def _finish(given: Controls, problem: Problem, solution: Solution, tol: float) -
         ),
         iterations=solution.iterations,
         residual=xp.where(valid, residual, xp.nan),
-        weights=weights,
-        achieved=xp.where(
-            valid[:, None], matmul(xp.where(valid[:, None], weights, 0.0), flat.incidence), xp.nan
-        ),
+        weights=xp.where(valid[:, None], found, xp.nan),
+        achieved=xp.where(valid[:, None], achieved, xp.nan),
     )
     return restore_batch(fit, given.batch())
 
 
-def _weights(shift: Array, parameters: Any) -> Array:
-    """w⁰·exp(Aλ) for λ shifted from the solution's, written so that large terms cancel exactly.
-
-    The multipliers of missed controls, and weights at a bound, stay where they are.
-    """
-    live, fixed, found, multipliers, met = parameters
-    xp = namespace(found)
-    exponent = matmul(xp.where(met, shift, 0.0), live.incidence.T)
-    exponent = exponent + matmul(multipliers, (live.incidence - fixed.incidence).T)
-    weights = found * divide_or_zero(live.weights, fixed.weights) * xp.exp(exponent)
-    for bound in live.lower, live.upper:
-        if bound is not None:
-            weights = xp.where(found == bound, bound, weights)
-    return weights
-
-
-def _misses(shift: Array, parameters: Any) -> Array:
-    live, *_, met = parameters
-    misses = matmul(_weights(shift, parameters), live.incidence) - live.targets
-    return namespace(shift).where(met, misses, 0.0)
-
-
-def _solve(right_side: Array, shift: Array, parameters: Any) -> Array:
-    _, fixed, found, _, met = parameters
-    xp = namespace(found)
-    for bound in fixed.lower, fixed.upper:
-        found = found if bound is None else xp.where(found == bound, 0.0, found)
-    hessian = DenseIncidence(fixed.incidence).with_pairs(found.shape[0]).hessian(found)
-    return least_squares(add_diagonal(hessian, xp.where(met, shift, xp.inf)), right_side)
-
-
 def _explain(given: Controls, fit: Calibration, place: tuple[int, ...]) -> str:
-    matrix = to_numpy(given.incidence)
-    achieved = to_numpy(fit.weights)[place].astype(float) @ matrix
-    target, importance = (
-        np.broadcast_to(to_numpy(x), fit.achieved.shape)[place]
-        for x in (given.targets, given.importance_or_default())
+    matrix = on_host(given.incidence)
+    achieved = totals(to_numpy(fit.weights)[place].astype(float)[None], matrix)[0]
+    target, importance, variances = (
+        np.broadcast_to(0 if x is None else to_numpy(x), fit.achieved.shape)[place]
+        for x in (given.targets, given.importance_or_default(), given.variances)
     )
     miss = np.abs(achieved - target) / typical_entries(matrix) * (importance > 0)
-    worst = int(np.argmax(miss))
+    worst = int(np.argmax(miss * (variances == 0)))
     said = f"Control {worst} reaches {number(achieved[worst])} of {number(target[worst])}"
     if to_numpy(fit.status)[place] == Status.MAX_ITER:
         return f"{said}. Raise max_iter, loosen tol, or work in float64."
-    if not matrix[:, worst].any():
+    if not count_where(lambda x: x != 0, matrix)[worst]:
         return f"{said}: no record counts toward it. Merge it with another control."
     return f"{said} in the nearest fit. Merge controls, widen the bounds, or set their importance."

@@ -1,110 +1,200 @@
-"""Entropy weights by Newton's method on the multipliers: the fast path, for feasible controls."""
+"""Weights by Newton's method on the multipliers: the fast path, for feasible controls."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from jaxsynth._backend.arrays import Array, full, namespace
-from jaxsynth._backend.control import while_loop
-from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth.fitting.weights.incidence import Incidence
+from jaxsynth._backend.control import tree_map, while_loop
+from jaxsynth.fitting.weights.incidence import Incidence, Solver
+from jaxsynth.fitting.weights.problem import Problem, Solution
 
-_PATIENCE = 4
-_MOST_STEPS = 40
+Tree = TypeVar("Tree")
 
-
-class Problem(NamedTuple):
-    """A batch of problems along the first axis, with controls in units of a typical record."""
-
-    start: Array
-    lower: Array | None
-    upper: Array | None
-    targets: Array
-    importance: Array
-    """From 1 upward, or 0 for a control that is switched off."""
-    unsigned: Array
-    """Controls to which no record adds a negative amount."""
-
-    def clip(self, weights: Array) -> Array:
-        xp = namespace(weights)
-        weights = weights if self.lower is None else xp.maximum(weights, self.lower)
-        return weights if self.upper is None else xp.minimum(weights, self.upper)
-
-    def residual(self, weights: Array, achieved: Array) -> Array:
-        """The largest miss over the total weight, or over the largest target if that is zero."""
-        xp = namespace(weights)
-        counted = self.importance > 0
-        miss = xp.max(xp.where(counted, xp.abs(achieved - self.targets), 0.0), axis=-1)
-        total = xp.sum(weights, axis=-1)
-        return divide_or_zero(miss, xp.where(total > 0, total, miss))
-
-    def growth(self, achieved: Array) -> Array:
-        """Roughly the factor by which all weights must grow, or 1 where nothing tells."""
-        xp = namespace(achieved)
-        telling = self.unsigned & (self.importance > 0) & (achieved > 0)
-        have, want = (
-            xp.sum(xp.where(telling, x, 0.0), axis=-1, keepdims=True)
-            for x in (achieved, self.targets)
-        )
-        return xp.where(want > 0, want / have, 1.0)
+_PATIENCE, _GAIN = 4, 0.8
+"""A problem is given up after so many steps that leave over this share of its best residual."""
+_MOST_STEPS = 50
+_QUICK = 0.4
+"""A dear Hessian serves for as long as each step leaves less than this share of the residual."""
+_OUT_OF_SCALE = 0.3
+"""Where the weights must grow or shrink by more than this logarithm, the first step only scales."""
 
 
-class Solution(NamedTuple):
-    weights: Array
+class Pilot(NamedTuple):
+    """The solution of one problem that others are like, and the solver of its Hessian."""
+
+    solution: Solution
+    solve: Solver
+
+
+class _State(NamedTuple):
+    position: Array
     multipliers: Array
+    achieved: Array
+    residual: Array
+    best: Array
+    stalled: Array
     iterations: Array
-    optimal: Array
-    """Whether the solver reached the optimum that it seeks, rather than giving up."""
+    quick: Array
+    running: Array
 
 
 def dual_newton(
-    incidence: Incidence, problem: Problem, active: Array, tol: float, max_iter: int
+    incidence: Incidence,
+    problem: Problem,
+    active: Array,
+    tol: float,
+    max_iter: int,
+    earlier: Solution | None = None,
 ) -> Solution:
-    """Find λ such that w = clip(w⁰·exp(Aλ)) meets the targets (Deville & Särndal 1992).
+    """Find λ such that w = clip(F(Aλ)) meets the targets (Deville & Särndal 1992).
 
-    A problem whose residual stops falling is given up early, as not `optimal`.
+    It goes on from an `earlier` attempt, if there is one. A problem whose residual stops falling
+    is given up early, as not `optimal`.
     """
-    xp = namespace(problem.start)
-    counted = problem.importance > 0
-    # A zero target puts λ at minus infinity. Go there at once.
-    barred = xp.astype(counted & problem.unsigned & (problem.targets == 0), problem.start.dtype)
-    start = xp.where(incidence.spread(barred) > 0, 0.0, problem.start)
-    diagonal = xp.where(counted, xp.zeros_like(problem.targets), xp.inf)
+    steps = _Steps(incidence, problem, tol, max_iter)
+    xp = namespace(problem.targets)
+    start = steps.start(active, earlier)
+    return steps.solution(while_loop(lambda state: xp.any(state.running), steps.afresh, start))
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        free, multipliers, achieved, residual, best, stalled, iterations, running = state
-        # The first step only rescales, which Newton would do at one factor of e a step.
-        first = (iterations == 0)[:, None]
-        curvature = xp.where(first | (problem.clip(free) == free), free, 0.0)
-        rescale = achieved * xp.log(problem.growth(achieved))
-        direction = incidence.solver(curvature, diagonal)(
-            xp.where(first, rescale, problem.targets - achieved)
+
+def fly_pilot(incidence: Incidence, problem: Problem, tol: float, max_iter: int) -> Pilot:
+    """Solve a batch of one problem, for `follow_pilot`."""
+    xp = namespace(problem.targets)
+    found = dual_newton(
+        incidence, problem, full((1,), True, problem.targets, xp.bool), tol, max_iter
+    )
+    slopes = problem.range.inside(
+        found.weights, problem.distance.slope(problem.range, found.weights)
+    )
+    return Pilot(found, incidence.solver(slopes, problem.diagonal))
+
+
+def follow_pilot(
+    incidence: Incidence, problem: Problem, pilot: Pilot, active: Array, tol: float, max_iter: int
+) -> Solution:
+    """Start from the pilot's multipliers and step by its Hessian, for as long as that is quick.
+
+    Replicates of one sample are solved so. A problem that is not, starts again from nothing.
+    """
+    xp, steps = namespace(problem.targets), _Steps(incidence, problem, tol, max_iter)
+    useful = active & pilot.solution.optimal
+    multipliers = xp.where(
+        useful[:, None] & (problem.importance > 0), pilot.solution.multipliers, 0.0
+    )
+    none = xp.zeros_like(active, dtype=xp.int32)
+    state = steps.start(useful, Solution(None, multipliers, none, None))
+    found = steps.solution(steps.while_quick(state, pilot.solve, together=False))
+    near = useful & (found.iterations > 1)
+    return found._replace(
+        multipliers=xp.where((near | found.optimal)[:, None], found.multipliers, 0.0),
+        iterations=xp.where(near | found.optimal, found.iterations, 0),
+    )
+
+
+class _Steps:
+    def __init__(self, incidence: Incidence, problem: Problem, tol: float, max_iter: int) -> None:
+        self.xp = xp = namespace(problem.targets)
+        self.incidence, self.problem, self.tol, self.max_iter = incidence, problem, tol, max_iter
+        self.distance, self.range = problem.distance, problem.range
+        if not self.distance.signed:
+            # A zero target puts λ at minus infinity. Go there at once.
+            barred = problem.exact & problem.unsigned & (problem.targets == 0)
+            barred = incidence.spread(xp.astype(barred, problem.targets.dtype)) > 0
+            start = xp.where(barred, 0.0, self.range.start)
+            self.range = self.range._replace(start=start)
+
+    def start(self, active: Array, earlier: Solution | None) -> _State:
+        xp, position = self.xp, self.distance.origin(self.range)
+        zero = xp.zeros_like(active, dtype=xp.int32)
+        multipliers, iterations = xp.zeros_like(self.problem.targets), zero
+        if earlier is not None:
+            multipliers, iterations = earlier.multipliers, earlier.iterations
+            position = self.distance.moved(self.range, position, self._pull(multipliers))
+        achieved, residual = self._measured(position, multipliers)
+        best = xp.full_like(residual, xp.inf)
+        running = active & (iterations < self.max_iter)
+        return _State(
+            position, multipliers, achieved, residual, best, zero, iterations, active, running
         )
-        change = xp.where(free > 0, incidence.spread(direction), 0.0)
-        # Since exp''' = exp'', this length is sure to lower the dual objective, with no search.
-        rise = xp.max(change, axis=-1, keepdims=True)
-        length = xp.where(first | (rise <= 1), 1.0, (1 + xp.log(rise)) / rise)
-        moved = free * xp.exp(length * change)
-        weights = problem.clip(moved)
-        totals = incidence.totals(weights)
-        reached = problem.residual(weights, totals)
-        accept = running & xp.isfinite(reached) & xp.isfinite(xp.sum(moved, axis=-1))
-        stalled = xp.where(reached < 0.8 * best, 0, stalled + 1)
-        iterations = iterations + xp.astype(running, iterations.dtype)
-        unfinished = (reached > tol) & (iterations < max_iter) & (iterations < _MOST_STEPS)
-        return (
-            xp.where(accept[:, None], moved, free),
-            xp.where(accept[:, None], multipliers + length * direction, multipliers),
-            totals,
-            xp.where(accept, reached, residual),
-            xp.minimum(best, reached),
+
+    def solution(self, state: _State) -> Solution:
+        weights = self.range.clip(self.distance.weights(self.range, state.position))
+        return Solution(weights, state.multipliers, state.iterations, state.residual <= self.tol)
+
+    def afresh(self, state: _State) -> _State:
+        """A step by the Hessian where the problems stand, and more by the same one if it is dear."""
+        xp, problem = self.xp, self.problem
+        free = self.distance.weights(self.range, state.position)
+        # Newton's steps would scale the weights by one factor of e at a time.
+        growth = xp.log(problem.growth(state.achieved))
+        scaling = (state.iterations == 0)[:, None] & (xp.abs(growth) > _OUT_OF_SCALE)
+        scaling = scaling & self.distance.scales
+        slopes = self.distance.slope(self.range, free)
+        slopes = xp.where(scaling | (self.range.clip(free) == free), slopes, 0.0)
+        solve = self.incidence.solver(slopes, problem.diagonal)
+        misses = problem.aims(state.multipliers) - state.achieved
+        state = self._step(
+            state, solve(xp.where(scaling, state.achieved * growth, misses)), scaling
+        )
+        state = state._replace(quick=state.quick & ~scaling[:, 0])
+        return self.while_quick(state, solve, together=True) if self.incidence.is_dear else state
+
+    def while_quick(self, state: _State, solve: Solver, together: bool) -> _State:
+        """Steps by an old Hessian. They stop for all `together`, or for each problem by itself."""
+        xp, problem = self.xp, self.problem
+
+        def proceed(state: _State) -> Array:
+            wanted = xp.any(state.running & state.quick)
+            return wanted & xp.all(state.quick | ~state.running) if together else wanted
+
+        def step(state: _State) -> _State:
+            counted = problem.importance > 0
+            misses = xp.where(counted, problem.aims(state.multipliers) - state.achieved, 0.0)
+            direction = xp.where(counted, solve(misses), 0.0)
+            new = self._step(state, direction, xp.zeros_like(counted[:, :1]))
+            # An old Hessian's step is not sure to gain.
+            better = state.running & state.quick & (new.residual < state.residual)
+            return _chosen(better, new, state._replace(quick=better))
+
+        return while_loop(proceed, step, state)
+
+    def _step(self, state: _State, direction: Array, whole: Array) -> _State:
+        xp, pull = self.xp, self._pull(direction)
+        # Since log F' changes by at most the rise, this length is sure to lower the dual objective.
+        rise = self.distance.steepness(self.range) * (
+            pull if self.distance.scales else xp.abs(pull)
+        )
+        rise = xp.max(rise, axis=-1, keepdims=True)
+        length = xp.where(whole | (rise <= 1), 1.0, (1 + xp.log(rise)) / rise)
+        position = self.distance.moved(self.range, state.position, length * pull)
+        multipliers = state.multipliers + length * direction
+        achieved, residual = self._measured(position, multipliers)
+
+        finite = xp.isfinite(xp.sum(self.distance.weights(self.range, position), axis=-1))
+        accept = state.running & xp.isfinite(residual) & finite
+        stalled = xp.where(residual < _GAIN * state.best, 0, state.stalled + 1)
+        iterations = state.iterations + xp.astype(state.running, state.iterations.dtype)
+        unfinished = (
+            (residual > self.tol) & (iterations < self.max_iter) & (iterations < _MOST_STEPS)
+        )
+        return _State(
+            *_chosen(accept, (position, multipliers, achieved, residual), state[:4]),
+            xp.minimum(state.best, residual),
             stalled,
             iterations,
+            residual < _QUICK * state.residual,
             accept & unfinished & (stalled < _PATIENCE),
         )
 
-    unknown = full(tuple(active.shape), xp.inf, start)
-    zero = full(tuple(active.shape), 0, start, xp.int32)
-    state = start, xp.zeros_like(diagonal), incidence.totals(start), unknown, unknown, zero, zero
-    free, multipliers, _, residual, _, _, iterations, _ = while_loop(
-        lambda state: xp.any(state[-1]), step, (*state, active)
-    )
-    return Solution(problem.clip(free), multipliers, iterations, residual <= tol)
+    def _pull(self, multipliers: Array) -> Array:
+        return self.xp.where(self.range.start > 0, self.incidence.spread(multipliers), 0.0)
+
+    def _measured(self, position: Array, multipliers: Array) -> tuple[Array, Array]:
+        weights = self.range.clip(self.distance.weights(self.range, position))
+        achieved = self.incidence.totals(weights)
+        return achieved, self.problem.residual(weights, achieved, multipliers)
+
+
+def _chosen(which: Array, new: Tree, old: Tree) -> Tree:
+    """Each problem's part of one tuple of arrays, or of the other."""
+    xp = namespace(which)
+    return tree_map(lambda a, b: xp.where(which[:, None] if a.ndim > 1 else which, a, b), new, old)

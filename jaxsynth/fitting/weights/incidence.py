@@ -1,49 +1,42 @@
-"""What each record adds to each control, and how much a miss of each control matters."""
+"""What each record adds to each control, in the forms that make a solver's step cheap."""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from jaxsynth._backend.arrays import (
-    Array,
-    ArrayLike,
-    Backend,
-    constant,
-    integer_dtype,
-    is_traced,
-    namespace,
-    to_numpy,
-)
-from jaxsynth._backend.checks import (
-    batch_shape,
-    non_negative,
-    require_axes,
-    require_finite,
-    require_non_negative,
-    require_values,
-)
-from jaxsynth._backend.errors import InputError
-from jaxsynth._backend.labels import follow_labels
-from jaxsynth._backend.linalg import factorise
+from jaxsynth._backend.arrays import Array, constant, integer_dtype, namespace
+from jaxsynth._backend.gram import Gram, from_upper, gram, pair_count, pair_products
+from jaxsynth._backend.linalg import factorise, least_squares
 from jaxsynth._backend.ops import divide_or_zero, matmul
-from jaxsynth._backend.results import warn_if_uncountable
+from jaxsynth._backend.sparse import Matrix, Sparse, entrywise, spread, totals
+from jaxsynth.fitting.conjugate_gradients import conjugate_gradients
 
-LARGEST_COUNT = 16
-"""A control whose typical entry is larger than this adds up an amount, not people."""
+Solver = Callable[[Array], Array]
+
 _MOST_PAIRS = 2**25
-_AXES = {
-    "incidence": ("records", "controls"),
-    "targets": ("controls",),
-    "weights": ("records",),
-    "importance": ("controls",),
-    "lower": ("records",),
-    "upper": ("records",),
-}
+_MANY_PROBLEMS = 8
+_DEAR_CONTROLS, _DEAR_CELLS = 32, 2**16
+_MOST_FACTORISED = 4_096
+"""With more controls than this, a sparse Hessian is never formed."""
+_STEP_ACCURACY, _MOST_PRODUCTS = 1e-6, 2_000
+_FEWEST_CELLS, _FULLEST = 2**19, 1 / 12
+"""A NumPy matrix of so many cells, of which at most this share is filled, is made sparse."""
 
 
 class Incidence(Protocol):
-    """The matrix A of (records, controls), as solvers use it: on (problems, ...) arrays."""
+    """The matrix A of (records, controls), as solvers use it: on (problems, ...) arrays.
+
+    H is Aᵀ diag(curvature) A + diag(diagonal). Where the diagonal is infinite, a solution is 0.
+    """
+
+    @property
+    def is_dear(self) -> bool:
+        """Whether making a solver costs as much as many steps that use it."""
+
+    @property
+    def width(self) -> int:
+        """About how many values one problem's step holds."""
 
     def totals(self, weights: Array) -> Array:
         """Aᵀw: each control's total."""
@@ -51,199 +44,148 @@ class Incidence(Protocol):
     def spread(self, multipliers: Array) -> Array:
         """Aλ: each record's sum of its controls' multipliers."""
 
-    def solver(self, curvature: Array, diagonal: Array) -> Callable[[Array], Array]:
-        """Solve (Aᵀ diag(curvature) A + diag(diagonal)) x = b. An infinite diagonal gives x = 0."""
+    def solver(self, curvature: Array, diagonal: Array) -> Solver:
+        """Solve Hx = b, well enough for a step. If it is dear, one H may serve many problems."""
+
+    def nearest(self, curvature: Array, diagonal: Array, side: Array) -> Array:
+        """Solve Hx = b in full, ignoring the part of b that no x can produce."""
 
 
-class DenseIncidence(NamedTuple):
-    """One matrix that all problems share."""
+def incidence_of(matrix: Matrix, problems: int) -> Incidence:
+    """The form for so many problems."""
+    if not isinstance(matrix, Sparse):
+        return _Factorised(matrix, _dense_hessians(matrix, problems))
+    if matrix.shape[1] > _MOST_FACTORISED:
+        return _Iterative(matrix, entrywise(lambda x: x * x, matrix))
+    return _Factorised(matrix, _sparse_hessians(matrix, problems))
 
-    matrix: Array
-    pairs: Array | None = None
-    """The product of each pair of columns, which turns all Hessians into one matrix product."""
 
-    def with_pairs(self, problems: int) -> "DenseIncidence":
-        """Add the products of columns, if they repay their memory for this many problems."""
-        xp = namespace(self.matrix)
-        records, controls = self.matrix.shape
-        if problems < 8 or records * controls**2 // 2 > _MOST_PAIRS:
-            return self
-        left, right = (
-            xp.take(self.matrix, constant(index, self.matrix, integer_dtype(self.matrix)), axis=1)
-            for index in np.triu_indices(controls)
-        )
-        return DenseIncidence(self.matrix, left * right)
+def thinned(matrix: Matrix) -> Matrix:
+    """A large NumPy matrix as a sparse one, if it is mostly zeros.
 
-    def totals(self, weights: Array) -> Array:
-        return matmul(weights, self.matrix)
+    Other libraries' stay as they are: a pattern would have to be compiled for, or has gradients.
+    """
+    import scipy.sparse
 
-    def spread(self, multipliers: Array) -> Array:
-        return matmul(multipliers, self.matrix.T)
+    if not isinstance(matrix, np.ndarray) or matrix.size < _FEWEST_CELLS:
+        return matrix
+    filled = matrix != 0
+    if np.count_nonzero(filled) > _FULLEST * filled.size or not filled.any():
+        return matrix
+    rows, columns = np.divmod(np.flatnonzero(filled), matrix.shape[1])
+    starts = np.searchsorted(rows, np.arange(len(matrix) + 1))
+    entries = matrix[rows, columns], columns, starts
+    return Sparse.of_scipy(scipy.sparse.csr_array(entries, matrix.shape))
 
-    def hessian(self, curvature: Array) -> Array:
-        """Aᵀ diag(curvature) A for each problem."""
-        if self.pairs is None:
-            return matmul(curvature[:, None, :] * self.matrix.T, self.matrix)
-        xp = namespace(curvature)
-        controls = self.matrix.shape[1]
-        pair = np.zeros((controls, controls), int)
-        pair[np.triu_indices(controls)] = np.arange(self.pairs.shape[1])
-        index = constant(np.maximum(pair, pair.T).ravel(), curvature, integer_dtype(curvature))
-        entries = xp.take(matmul(curvature, self.pairs), index, axis=1)
+
+class _Hessians(NamedTuple):
+    of: Callable[[Array], Array]
+    """Aᵀ diag(curvature) A for each problem."""
+    width: int
+
+
+def _dense_hessians(matrix: Array, problems: int) -> _Hessians:
+    """For many problems, the products of columns turn all their Hessians into one product."""
+    xp, (records, controls) = namespace(matrix), matrix.shape
+    if problems < _MANY_PROBLEMS or records * controls**2 // 2 > _MOST_PAIRS:
+        return _Hessians(lambda c: matmul(c[:, None, :] * matrix.T, matrix), records * controls)
+
+    def columns(table: Array, index: np.ndarray) -> Array:
+        return xp.take(table, constant(index, matrix, integer_dtype(matrix)), axis=1)
+
+    left, right = np.triu_indices(controls)
+    pairs, place = columns(matrix, left) * columns(matrix, right), np.zeros((controls,) * 2, int)
+    place[left, right] = place[right, left] = np.arange(len(left))
+
+    def hessians(curvature: Array) -> Array:
+        entries = columns(matmul(curvature, pairs), place.ravel())
         return xp.reshape(entries, (curvature.shape[0], controls, controls))
 
-    def solver(self, curvature: Array, diagonal: Array) -> Callable[[Array], Array]:
-        solve = factorise(add_diagonal(self.hessian(curvature), diagonal))
-        return lambda right_side: solve(right_side[..., None])[..., 0]
+    return _Hessians(hessians, records)
 
 
-def add_diagonal(matrix: Array, diagonal: Array) -> Array:
-    """Add to the diagonal. Where it is infinite, clear the row and the column instead."""
-    xp = namespace(matrix)
-    kept = xp.isfinite(diagonal)
-    identity = constant(np.eye(matrix.shape[-1]), matrix, xp.bool)
-    total = matrix + xp.where(identity, diagonal[..., None], 0.0)
-    return xp.where(kept[..., None] & kept[..., None, :], total, 0.0)
+def _sparse_hessians(matrix: Sparse, problems: int) -> _Hessians:
+    records, controls = matrix.shape
+    if matrix.starts is None:
+        prepared = Gram.of(matrix)
+        return _Hessians(lambda c: prepared(c, controls), records + matrix.values.shape[0])
+    if problems < _MANY_PROBLEMS or pair_count(matrix.to_scipy()) > _MOST_PAIRS:
+        return _Hessians(lambda c: gram(matrix, c), records)
+    pairs = pair_products(matrix.to_scipy())
+    return _Hessians(lambda c: from_upper(c @ pairs, controls), records)
 
 
-def typical_entries(matrix: Array) -> Array:
-    """The unit in which each control's miss is measured: the mean size of its non-zero entries.
+class _Factorised(NamedTuple):
+    """Each Hessian is formed, as a dense matrix."""
 
-    It is 1 for a count of records, and stops an income in cents from outweighing them all.
-    """
-    xp = namespace(matrix)
-    filled = xp.sum(xp.astype(matrix != 0, matrix.dtype), axis=0)
-    return xp.where(filled > 0, divide_or_zero(xp.sum(xp.abs(matrix), axis=0), filled), 1.0)
+    matrix: Matrix
+    hessians: _Hessians
 
+    @property
+    def is_dear(self) -> bool:
+        records, controls = self.matrix.shape
+        return bool(controls >= _DEAR_CONTROLS and records * controls >= _DEAR_CELLS)
 
-def counts_people(matrix: Array) -> Array:
-    """Which controls count records or their members."""
-    xp = namespace(matrix)
-    return xp.all(matrix == xp.round(matrix), axis=0) & (typical_entries(matrix) <= LARGEST_COUNT)
+    @property
+    def width(self) -> int:
+        return int(self.hessians.width + self.matrix.shape[1] ** 2)
 
+    def totals(self, weights: Array) -> Array:
+        return totals(weights, self.matrix)
 
-def relative_importance(importance: Array) -> Array:
-    """Importance from 1 upward, within the range that the precision can tell apart; 0 stays 0."""
-    xp = namespace(importance)
-    above_all, widest = (1e3, 1e6) if importance.dtype == xp.float64 else (30.0, 1e2)
-    finite = xp.isfinite(importance) & (importance > 0)
-    least = xp.min(xp.where(finite, importance, xp.inf), axis=-1, keepdims=True)
-    ratio = xp.where(finite, importance / least, 0.0)
-    # Squeeze a wider range by a power, which keeps the order.
-    most = xp.maximum(xp.max(ratio, axis=-1, keepdims=True), 1.0)
-    ratio = xp.where(most > widest, ratio ** (float(np.log(widest)) / xp.log(most)), ratio)
-    return xp.where(importance == xp.inf, above_all * xp.minimum(most, widest), ratio)
+    def spread(self, multipliers: Array) -> Array:
+        return spread(multipliers, self.matrix)
 
+    def solver(self, curvature: Array, diagonal: Array) -> Solver:
+        solve = factorise(self.hessians.of(curvature), diagonal)
+        if curvature.shape[0] == 1:
+            return lambda sides: solve(sides.T[None, ...])[0, ...].T
+        return lambda sides: solve(sides[..., None])[..., 0]
 
-class Controls(NamedTuple):
-    """The arguments that `calibrate` and `round_weights` share. Optional ones may be `None`."""
-
-    incidence: Array
-    targets: Array
-    weights: Array | None
-    importance: Array | None
-    lower: Array | None
-    upper: Array | None
-
-    @classmethod
-    def convert(cls, backend: Backend, *arguments: ArrayLike, main: str) -> "Controls":
-        """From the caller's arguments, in the order of the fields, with their shapes checked.
-
-        Where labels disagree in order, those of the field `main` are followed.
-        """
-        named = dict(zip(cls._fields, arguments, strict=True))
-        names = sorted(named, key=lambda name: name != main)
-        values = follow_labels(*((name, named[name], _AXES[name]) for name in names))
-        given = cls(
-            **{
-                name: None if value is None else backend.floats(value, name)
-                for name, value in zip(names, values, strict=True)
-            }
-        )
-        if given.incidence.ndim != 2 or 0 in given.incidence.shape:
-            raise InputError(
-                f"incidence must have shape (records, controls), not {tuple(given.incidence.shape)}"
-            )
-        records, controls = given.incidence.shape
-        require_axes("targets", given.targets, controls=controls)
-        if given.weights is not None:
-            require_axes("weights", given.weights, records=records)
-        for name, array, axis, size in (
-            ("importance", given.importance, "controls", controls),
-            ("the lower bound", given.lower, "records", records),
-            ("the upper bound", given.upper, "records", records),
-        ):
-            if array is not None and tuple(array.shape[-1:]) not in ((), (1,)):
-                require_axes(name, array, **{axis: size})
-        return given
-
-    def batch(self, **more: tuple[int, ...]) -> tuple[int, ...]:
-        """The leading axes of all the arguments, broadcast."""
-        named = list(zip(self._fields, self, strict=True))[1:]
-        return batch_shape(**{n: x.shape[:-1] for n, x in named if x is not None}, **more)
-
-    def importance_or_default(self) -> Array:
-        """By default a control that counts every record once comes first, and the rest tie."""
-        xp = namespace(self.incidence)
-        ones = xp.ones_like(self.incidence[0, :])
-        if self.importance is not None:
-            return self.importance * ones
-        return xp.where(xp.all(self.incidence == 1, axis=0), xp.inf, ones)
-
-    def valid(self) -> Array:
-        """Which problems hold only allowed values."""
-        xp = namespace(self.incidence)
-        valid = xp.all(xp.isfinite(self.incidence)) & xp.all(self._possible_targets(), axis=-1)
-        for allowed in (
-            None if self.weights is None else non_negative(self.weights),
-            None if self.importance is None else self.importance >= 0,
-            None if self.lower is None else non_negative(self.lower),
-            None if self.upper is None else self._ordered_bounds(),
-        ):
-            if allowed is not None:
-                valid = valid & (xp.all(allowed, axis=-1) if allowed.ndim else allowed)
-        return valid
-
-    def require_valid(self) -> None:
-        """Name a visible value that `valid` would refuse."""
-        seen = Controls(*(None if x is None or is_traced(x) else to_numpy(x) for x in self))
-        if seen.incidence is not None:
-            require_finite("incidence", seen.incidence)
-        if seen.incidence is not None and seen.targets is not None:
-            rule = "a target must be finite, and not negative unless some record's entry is"
-            require_values("targets", seen.targets, seen._possible_targets(), rule)
-        if seen.weights is not None:
-            require_non_negative("weights", seen.weights)
-        if seen.importance is not None:
-            rule = "it must be zero or more"
-            require_values("importance", seen.importance, seen.importance >= 0, rule)
-        if seen.lower is not None:
-            require_non_negative("the lower bound", seen.lower)
-        if seen.upper is not None:
-            rule = "it must be at least the lower bound"
-            require_values("the upper bound", seen.upper, seen._ordered_bounds(), rule)
-
-    def warn_if_uncountable(self, function: str, weights: Array, tol: float | None = None) -> None:
-        """Say so if the weights, or the people that a control counts, are too many for float32."""
-        if weights.dtype == namespace(weights).float32 and not is_traced(self, weights):
-            counts = to_numpy(self.targets) * counts_people(to_numpy(self.incidence))
-            most = np.maximum(counts.max(axis=-1), to_numpy(weights).sum(axis=-1))
-            warn_if_uncountable(function, np.asarray(most), 0, tol)
-
-    def _possible_targets(self) -> Array:
-        xp = namespace(self.incidence)
-        signed = xp.any(self.incidence < 0, axis=0)
-        return xp.isfinite(self.targets) & (signed | (self.targets >= 0))
-
-    def _ordered_bounds(self) -> Array:
-        upper: Array = self.upper
-        return upper >= (0 if self.lower is None else self.lower)
+    def nearest(self, curvature: Array, diagonal: Array, side: Array) -> Array:
+        return least_squares(self.hessians.of(curvature), diagonal, side)
 
 
-def split_bounds(bounds: tuple[ArrayLike, ArrayLike] | None) -> tuple[ArrayLike, ArrayLike]:
-    """The lower and upper bound, either of which may be `None`."""
-    try:
-        lower, upper = (None, None) if bounds is None else bounds
-    except (TypeError, ValueError):
-        raise InputError(f"bounds must be a pair (lower, upper), not {bounds!r}") from None
-    return lower, upper
+class _Iterative(NamedTuple):
+    """The Hessian is only multiplied by, in conjugate gradients."""
+
+    matrix: Sparse
+    squares: Sparse
+
+    @property
+    def is_dear(self) -> bool:
+        return False
+
+    @property
+    def width(self) -> int:
+        return int(self.matrix.values.shape[0] + sum(self.matrix.shape))
+
+    def totals(self, weights: Array) -> Array:
+        return totals(weights, self.matrix)
+
+    def spread(self, multipliers: Array) -> Array:
+        return spread(multipliers, self.matrix)
+
+    def solver(self, curvature: Array, diagonal: Array) -> Solver:
+        times, sizes = self._system(curvature, diagonal)
+        return lambda b: conjugate_gradients(times, b, sizes, _STEP_ACCURACY, _MOST_PRODUCTS)[0]
+
+    def nearest(self, curvature: Array, diagonal: Array, side: Array) -> Array:
+        """The first solution is the part of b that H can produce. NaN if either is not found."""
+        xp, (times, sizes) = namespace(side), self._system(curvature, diagonal)
+        eps = float(xp.finfo(side.dtype).eps)
+        limits = eps**0.8, 10 * _MOST_PRODUCTS
+        part, first = conjugate_gradients(times, times(divide_or_zero(side, sizes)), sizes, *limits)
+        found, second = conjugate_gradients(times, sizes * part, sizes, *limits)
+        return xp.where(xp.maximum(first, second) <= eps**0.4, found, xp.nan)
+
+    def _system(self, curvature: Array, diagonal: Array) -> tuple[Solver, Array]:
+        """The product with H, and its diagonal, in which 0 marks an unknown that stays 0."""
+        xp = namespace(curvature)
+        kept = xp.isfinite(diagonal)
+        diagonal = xp.where(kept, diagonal, 0.0)
+
+        def times(x: Array) -> Array:
+            return xp.where(kept, self.totals(curvature * self.spread(x)) + diagonal * x, 0.0)
+
+        return times, xp.where(kept, totals(curvature, self.squares) + diagonal, 0.0)

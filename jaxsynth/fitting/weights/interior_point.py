@@ -1,18 +1,23 @@
-"""The nearest entropy weights, by a primal-dual interior point method (Mehrotra 1992).
+"""The nearest weights, by a primal-dual interior point method (Mehrotra 1992).
 
-It minimises  Σ w·log(w/w⁰) − w + Σ cost·(short + over)
+It minimises  distance(w) + Σ cost·(short + over)
 subject to    Aᵀw + short − over = targets,  lower ≤ w ≤ upper,  short, over ≥ 0.
 
-The costs are so high that the misses are settled first and the entropy only breaks ties. A sum of
-absolute misses, unlike a sum of squares, meets exactly each control that need not be missed.
+The costs are so high that the misses are settled first and the distance only breaks ties. A sum of
+absolute misses, unlike a sum of squares, meets exactly each control that need not be missed. A
+control with a variance has no short or over: its target gives way by its variance times λ.
 """
 
 from typing import NamedTuple
 
 from jaxsynth._backend.arrays import Array, full, namespace
 from jaxsynth._backend.control import tree_map, while_loop
-from jaxsynth.fitting.weights.dual_newton import Problem, Solution
+from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth.fitting.weights.incidence import Incidence
+from jaxsynth.fitting.weights.problem import Problem, Solution
+
+_MOST_OUTBIDDING = 1e3
+"""The costs rise, by up to this factor, above the multipliers that small variances may bring."""
 
 
 class _Pair(NamedTuple):
@@ -26,6 +31,8 @@ class _Point(NamedTuple):
     multipliers: Array
     pairs: tuple[_Pair, ...]
     """For short, over, w − lower and, if there is an upper bound, upper − w."""
+    loose: Array | None
+    """The weights, where they have no lower bound and may be negative."""
 
 
 class _State(NamedTuple):
@@ -46,10 +53,10 @@ def interior_point(
     max_iter: int,
 ) -> Solution:
     """Solve the `active` problems, on which an `earlier` attempt spent some of the steps."""
-    xp = namespace(problem.start)
-    double = problem.start.dtype == xp.float64
-    eps = float(xp.finfo(problem.start.dtype).eps)
-    accuracy = xp.clip(full((), 0.1, problem.start) * tol, 1e-13 if double else 1e-6, 1e-5)
+    given, distance, xp = problem.range, problem.distance, namespace(problem.targets)
+    double = given.start.dtype == xp.float64
+    eps = float(xp.finfo(given.start.dtype).eps)
+    accuracy = xp.clip(full((), 0.1, given.start) * tol, 1e-13 if double else 1e-6, 1e-5)
 
     def total(values: Array) -> Array:
         return xp.sum(values, axis=-1, keepdims=True)
@@ -58,18 +65,25 @@ def interior_point(
         return xp.max(values, axis=-1, keepdims=True)
 
     # Work on weights that add up to about 1. Those with no room to move stay at `lower`.
-    guess = problem.clip(problem.start * problem.growth(incidence.totals(problem.start)))
+    guess = given.clip(given.start * problem.growth(incidence.totals(given.start)))
     scale = xp.where(total(guess) > 0, total(guess), 1.0)
-    lower = xp.zeros_like(guess) if problem.lower is None else problem.lower / scale
-    room = xp.full_like(guess, xp.inf) if problem.upper is None else problem.upper / scale - lower
-    free, counted = (problem.start > 0) & (room > 0), problem.importance > 0
-    live = (counted, counted, free) + (() if problem.upper is None else (free & (room < xp.inf),))
+    lower = xp.zeros_like(guess) if given.lower is None else given.lower / scale
+    room = xp.full_like(guess, xp.inf) if given.upper is None else given.upper / scale - lower
+    floorless = distance.signed and given.lower is None
+    free = (given.start > 0) & ((room > 0) | floorless)
+    counted, exact, targets = problem.importance > 0, problem.exact, problem.targets / scale
+    live: tuple[Array, ...] = exact, exact, free & (not floorless)
+    live += () if given.upper is None else (free & (room < xp.inf),)
     inequalities = xp.maximum(sum(total(xp.astype(x, guess.dtype)) for x in live), 1.0)
-    log_start, targets = xp.log(problem.start) - xp.log(scale), problem.targets / scale
-    cost = xp.where(counted, problem.importance, 1.0) * (1e3 if double else 1e2)
+    cost = xp.where(exact, problem.importance, 1.0) * (1e3 if double else 1e2)
+    variances = xp.where(counted, problem.diagonal / scale, 0.0)
+    if problem.variances is not None:
+        misses = xp.abs(targets - incidence.totals(guess / scale))
+        bids = largest(xp.where(variances > 0, misses / variances, 0.0))
+        cost = cost * xp.clip(bids / 10, 1.0, _MOST_OUTBIDDING if double else 10.0)
 
     def weights_at(point: _Point) -> Array:
-        return lower + xp.where(free, point.pairs[2].slack, 0.0)
+        return lower + xp.where(free, point.loose if floorless else point.pairs[2].slack, 0.0)
 
     def gap_at(pairs: tuple[_Pair, ...]) -> Array:
         products = zip(live, pairs, strict=True)
@@ -91,23 +105,25 @@ def interior_point(
         bounds = list(zip(signs, live[2:], walls, strict=True))
         push = sum(xp.where(on, sign * wall.price, 0.0) for sign, on, wall in bounds)
         stiffness = sum(xp.where(on, wall.price / wall.slack, 0.0) for _, on, wall in bounds)
-        curvature = xp.where(free, 1 / (1 / weights + stiffness), 0.0)
-        slope = xp.log(weights) - log_start - incidence.spread(point.multipliers) - push
+        at = given, weights * scale, [wall.slack * scale for wall in walls]
+        curvature = xp.where(free, 1 / (scale / distance.slope(*at) + stiffness), 0.0)
+        slope = distance.pull(*at) - incidence.spread(point.multipliers) - push
         slope = xp.where(free, slope, 0.0)
-        miss = targets - incidence.totals(weights) - short.slack + over.slack
+        given_way = xp.where(exact, short.slack - over.slack, variances * point.multipliers)
+        miss, size = targets - incidence.totals(weights) - given_way, total(xp.abs(weights))
         gap = gap_at(point.pairs)
 
         # Large multipliers cancel in Aλ, which limits how well the slope can be known.
         noise = 10 * eps * largest(xp.abs(point.multipliers))
         solved = (
             (gap <= 0.1 * accuracy)
-            & (largest(xp.where(counted, xp.abs(miss), 0.0)) <= accuracy * total(weights) + eps)
-            & (total(curvature * xp.abs(slope)) <= (100 * accuracy + noise) * total(weights) + eps)
+            & (largest(xp.where(counted, xp.abs(miss), 0.0)) <= accuracy * size + eps)
+            & (total(curvature * xp.abs(slope)) <= (100 * accuracy + noise) * size + eps)
         )[:, 0]
         optimal = optimal | (running & solved)
         running = running & ~solved & (iterations < max_iter)
 
-        give = short.slack / short.price + over.slack / over.price
+        give = xp.where(exact, short.slack / short.price + over.slack / over.price, variances)
         solve = incidence.solver(curvature, xp.where(counted, give, xp.inf))
 
         def solve_from(near: Array, right_side: Array) -> Array:
@@ -123,7 +139,7 @@ def interior_point(
             """The step that would change each product of slack and price by its aim."""
             pulls = zip(bounds, aims[2:], strict=True)
             force = sum(xp.where(on, s * aim / w.slack, 0.0) for (s, on, w), aim in pulls) - slope
-            relief = aims[0] / short.price - aims[1] / over.price
+            relief = xp.where(exact, aims[0] / short.price - aims[1] / over.price, 0.0)
             rest = miss - relief - incidence.totals(curvature * force)
             shift = solve_from(near, xp.where(counted, rest, 0.0))
             move = curvature * (incidence.spread(shift) + force)
@@ -135,16 +151,16 @@ def interior_point(
                 for aim, (sign, _, wall) in zip(aims[2:], bounds, strict=True)
             ]
             masked = zip(live, changes, strict=True)
-            return _Point(
-                shift, tuple(_Pair(*(xp.where(on, x, 0.0) for x in c)) for on, c in masked)
-            )
+            pairs = tuple(_Pair(*(xp.where(on, x, 0.0) for x in c)) for on, c in masked)
+            return _Point(shift, pairs, move if floorless else None)
 
         def advance(change: _Point) -> tuple[_Point, Array]:
             length = reach(point, change)
             return tree_map(lambda x, dx: x + length * dx, point, change), length
 
         predictor = newton([-pair.slack * pair.price for pair in point.pairs], last_shift)
-        centre = xp.maximum(gap * (gap_at(advance(predictor)[0].pairs) / gap) ** 3, 0.01 * accuracy)
+        closing = divide_or_zero(gap_at(advance(predictor)[0].pairs), gap)
+        centre = xp.maximum(gap * closing**3, 0.01 * accuracy)
         corrector = newton(
             [
                 centre / inequalities - pair.slack * pair.price - change.slack * change.price
@@ -162,21 +178,28 @@ def interior_point(
     # Start on the central path, with prices above any that the solution can have.
     mean = 1 / xp.maximum(total(xp.astype(free, guess.dtype)), 1.0)
     inside = xp.where(free, xp.minimum(guess / scale + mean, room) / 2, 1.0)
+    loose = None
+    if floorless:
+        loose, inside = xp.minimum(guess / scale, room - mean), xp.ones_like(inside)
     product = largest(cost) * mean
-    slacks = (inside, xp.where(live[-1], room - inside, 1.0))[: len(live) - 2]
+    slacks = (inside, xp.where(live[-1], room - (loose if floorless else inside), 1.0))[
+        : len(live) - 2
+    ]
     pairs = (_Pair(product / cost, cost),) * 2 + tuple(_Pair(x, product / x) for x in slacks)
     zeros = xp.zeros_like(cost)
     point, _, iterations, optimal, _ = while_loop(
         lambda state: xp.any(state.running),
         step,
-        _State(_Point(zeros, pairs), zeros, earlier.iterations, xp.zeros_like(active), active),
+        _State(
+            _Point(zeros, pairs, loose), zeros, earlier.iterations, xp.zeros_like(active), active
+        ),
     )
 
     # A price this high means that the slack is within the gap of zero: put it there exactly.
     pressed = [optimal[:, None] & (pair.price > 0.1) for pair in point.pairs[2:]]
-    weights = problem.clip(xp.where(pressed[0], 0.0, weights_at(point) * scale))
-    if problem.upper is not None:
-        weights = xp.where(live[3] & pressed[1], problem.upper, weights)
+    weights = given.clip(xp.where(live[2] & pressed[0], 0.0, weights_at(point) * scale))
+    if given.upper is not None:
+        weights = xp.where(live[3] & pressed[1], given.upper, weights)
 
     def penalty(weights: Array) -> Array:
         return total(problem.importance * xp.abs(incidence.totals(weights) - problem.targets))

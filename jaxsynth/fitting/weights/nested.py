@@ -15,7 +15,6 @@ from jaxsynth._backend.indexing import take_rows
 from jaxsynth._backend.linalg import solve_stack
 from jaxsynth._backend.ops import matmul
 from jaxsynth._backend.segments import run_peaks, run_sums, segment_sum
-from jaxsynth.fitting.weights.incidence import add_diagonal
 
 NEVER = -1e30
 """The logarithm of no weight. Being finite, it can be subtracted from itself."""
@@ -211,7 +210,7 @@ def eliminate(
         if handed is not None:
             rows = rows - handed[:, :own]
         rest = rows[..., own:]
-        solved = solve_stack(add_diagonal(rows[..., :own], diagonal), rest)
+        solved = solve_stack(rows[..., :own], diagonal, rest)
         solutions.append(solved)
         complement = complement - xp.tensordot(
             rest[..., -outer:-1], solved[..., -outer:], axes=((0, 1), (0, 1))

@@ -4,15 +4,12 @@ from typing import NamedTuple
 
 from jaxsynth._backend.arrays import Array, default_tolerance, namespace
 from jaxsynth._backend.control import if_any, tree_map, while_loop
-from jaxsynth._backend.ops import matmul, split_digits
+from jaxsynth._backend.ops import split_digits
 from jaxsynth._backend.results import allowed_miss
-from jaxsynth.fitting.weights.dual_newton import Problem, Solution
-from jaxsynth.fitting.weights.incidence import (
-    LARGEST_COUNT,
-    Incidence,
-    counts_people,
-    typical_entries,
-)
+from jaxsynth._backend.sparse import Matrix, totals
+from jaxsynth.fitting.weights.columns import LARGEST_COUNT, counts_people, typical_entries
+from jaxsynth.fitting.weights.incidence import Incidence
+from jaxsynth.fitting.weights.problem import Problem, Solution
 
 _PERSON_SLACK = 0.5
 _MOST_STEPS = 20
@@ -27,18 +24,17 @@ class _State(NamedTuple):
 
 
 def _misses(
-    matrix: Array, targets: Array, problem: Problem, weights: Array, tol: float
+    matrix: Matrix, targets: Array, problem: Problem, solution: Solution, tol: float
 ) -> tuple[Array, Array]:
     """Each control's miss in the caller's units, and that as a multiple of what is allowed.
 
     The person of a control that adds up an amount, such as income, is a typical record.
     """
-    xp = namespace(matrix)
-    total, counting = xp.sum(weights, axis=-1, keepdims=True), counts_people(matrix)
-    high, low = split_digits(weights, LARGEST_COUNT * total)
-    miss = xp.where(
-        problem.importance > 0, targets - matmul(high, matrix) - matmul(low, matrix), 0.0
-    )
+    xp = namespace(targets)
+    total = xp.sum(xp.abs(solution.weights), axis=-1, keepdims=True)
+    high, low = split_digits(solution.weights, LARGEST_COUNT * total)
+    miss = xp.where(problem.exact, targets - totals(high, matrix) - totals(low, matrix), 0.0)
+    counting = counts_people(matrix)
     person = xp.where(counting, 1.0, typical_entries(matrix))
     people = xp.where(counting, xp.maximum(total, xp.abs(targets)), xp.inf)
     # Entries of both signs may cancel, and leave only the total to say how large the errors are.
@@ -47,22 +43,23 @@ def _misses(
 
 
 def missing_people(
-    matrix: Array, targets: Array, problem: Problem, weights: Array, tol: float
+    matrix: Matrix, targets: Array, problem: Problem, solution: Solution, tol: float
 ) -> Array:
-    """Which controls miss more than is allowed, in problems that are within `tol`."""
-    xp = namespace(matrix)
+    """Which exact controls miss more than is allowed, in problems that are within `tol`."""
+    xp = namespace(targets)
     # In most problems, the default tolerance is itself far less than a person.
-    blur = LARGEST_COUNT * default_tolerance(xp, matrix.dtype) * xp.sum(weights, axis=-1)
+    total = xp.sum(xp.abs(solution.weights), axis=-1)
+    blur = LARGEST_COUNT * default_tolerance(xp, targets.dtype) * total
     return if_any(
         blur > _PERSON_SLACK,
-        lambda: _misses(matrix, targets, problem, weights, tol)[1] > 1,
+        lambda: _misses(matrix, targets, problem, solution, tol)[1] > 1,
         xp.zeros_like(targets, dtype=xp.bool),
     )
 
 
 def polish(
     incidence: Incidence,
-    matrix: Array,
+    matrix: Matrix,
     targets: Array,
     problem: Problem,
     solution: Solution,
@@ -74,24 +71,21 @@ def polish(
 
     `matrix` and `targets` are in the caller's units, since rescaling them rounds.
     """
-    xp, units = namespace(matrix), typical_entries(matrix)
-    diagonal = xp.where(problem.importance > 0, xp.zeros_like(targets), xp.inf)
+    xp, units = namespace(targets), typical_entries(matrix)
 
     def measured(solution: Solution, steps: Array, running: Array) -> _State:
-        miss, excess = _misses(matrix, targets, problem, solution.weights, tol)
+        miss, excess = _misses(matrix, targets, problem, solution, tol)
         excess = xp.max(excess, axis=-1)
         unfinished = (excess > 1) & (solution.iterations < max_iter) & (steps < _MOST_STEPS)
         return _State(solution, miss, excess, steps, running & unfinished)
 
     def step(state: _State) -> _State:
         weights, multipliers, iterations, optimal = state.solution
-        free = weights
-        for bound in problem.lower, problem.upper:
-            free = free if bound is None else xp.where(weights == bound, 0.0, free)
-        direction = incidence.solver(free, diagonal)(state.miss / units)
+        free = problem.range.inside(weights, problem.distance.slope(problem.range, weights))
+        direction = incidence.solver(free, problem.diagonal)(state.miss / units)
         # A factor this near to 1 would lose the digits that matter.
         growth = xp.expm1(xp.clip(incidence.spread(direction), max=1.0))
-        moved = problem.clip(weights + free * growth)
+        moved = problem.range.clip(weights + free * growth)
         taken = xp.astype(state.running, iterations.dtype)
         trial = Solution(moved, multipliers + direction, iterations + taken, optimal)
         new = measured(trial, state.steps + taken, state.running)

@@ -1,0 +1,119 @@
+"""Aᵀ diag(c) A for a sparse A, in work that goes with the pairs of entries that share a row."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsynth._backend.arrays import Array, arange, constant, full, is_jax, is_torch, namespace
+from jaxsynth._backend.control import while_loop
+from jaxsynth._backend.indexing import UNCHECKED, take_rows
+from jaxsynth._backend.segments import segment_sum
+from jaxsynth._backend.sparse import Sparse
+
+_RUNS = 16
+"""Entries are taken in so many runs, so that a few long rows do not slow all the others."""
+
+
+def pair_count(matrix: Any) -> int:
+    """How many entries `pair_products` of a SciPy matrix has."""
+    lengths = np.diff(matrix.indptr).astype(np.int64)
+    return int(lengths @ (lengths + 1)) // 2
+
+
+def pair_products(matrix: Any) -> Any:
+    """For a SciPy CSR matrix in canonical form, the products of columns i ≤ j as column i·m + j."""
+    import scipy.sparse
+
+    lengths, width = np.diff(matrix.indptr), matrix.shape[1]
+    sizes = lengths.astype(np.int64) * (lengths + 1) // 2
+    dtype = np.int32 if max(width**2, sizes.sum()) < 2**31 else np.int64
+    starts = np.concatenate([[0], np.cumsum(sizes)]).astype(dtype)
+    values, columns = np.empty(starts[-1], matrix.dtype), np.empty(starts[-1], dtype)
+    for length in np.unique(lengths[lengths > 0]):
+        rows, (left, right) = np.flatnonzero(lengths == length), np.triu_indices(length)
+        own = matrix.indptr[rows, None] + np.arange(length)
+        entries, places = matrix.data[own], matrix.indices[own].astype(dtype)
+        to = (starts[rows, None] + np.arange(len(left))).ravel()
+        values[to] = (entries[:, left] * entries[:, right]).ravel()
+        columns[to] = ((places * width)[:, left] + places[:, right]).ravel()
+    return scipy.sparse.csr_array((values, columns, starts), (len(lengths), width**2))
+
+
+def from_upper(flat: Array, width: int) -> Array:
+    """Symmetric matrices from (problems, m·m) in which each pair of columns counts once."""
+    xp = namespace(flat)
+    half, index = xp.reshape(flat, (flat.shape[0], width, width)), arange(width, flat)
+    return xp.where(index[:, None] == index, half, half + half.mT)
+
+
+class Gram(NamedTuple):
+    """The entries of a matrix that are not 0, longest rows first, and zeros to fill the last run."""
+
+    values: Array
+    rows: Array
+    columns: Array
+    lengths: Array
+    """For each run, the most entries that one of its rows has."""
+
+    @classmethod
+    def of(cls, matrix: Sparse) -> "Gram":
+        xp, filled = namespace(matrix.values), matrix.values != 0
+        lengths = segment_sum(xp.astype(filled, xp.int32), matrix.rows, matrix.shape[0])
+        lengths = xp.where(filled, take_rows(lengths, matrix.rows), 0)
+        order, run = xp.argsort(-lengths, stable=True), -(-filled.shape[0] // _RUNS)
+        # A row may reach past the end of its run.
+        spare = _RUNS * run - filled.shape[0] + matrix.shape[1]
+        values, rows, columns, lengths = (
+            xp.concat([take_rows(x, order), full((spare,), 0, x)])
+            for x in (matrix.values, matrix.rows, matrix.columns, lengths)
+        )
+        return cls(values, rows, columns, lengths[: _RUNS * run : run])
+
+    def __call__(self, curvature: Array, width: int) -> Array:
+        """(problems, m, m). Each step pairs a run of entries with those an offset further on."""
+        xp, run = namespace(curvature), (self.values.shape[0] - width) // _RUNS
+        by_row = curvature.T
+
+        def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            number, offset, sums = state
+            (a, row, i), (b, other, j) = (
+                [_slice(x, number * run + shift, run) for x in self[:3]] for shift in (0, offset)
+            )
+            products = xp.where(row == other, a * b, 0.0)[:, None] * take_rows(by_row, row)
+            last = offset + 1 >= self.lengths[number]
+            following = number + xp.astype(last, number.dtype), xp.where(last, 0, offset + 1)
+            return *following, _added(sums, i * width + j, products)
+
+        zero = full((), 0, curvature, xp.int32)
+        start = zero, zero, full((width**2, curvature.shape[0]), 0, curvature)
+        return from_upper(while_loop(lambda state: state[0] < _RUNS, step, start)[2].T, width)
+
+
+def _slice(values: Array, start: Array, length: int) -> Array:
+    if is_jax(values):
+        return jax.lax.dynamic_slice_in_dim(values, start, length)
+    return values[int(start) : int(start) + length]
+
+
+def _added(table: Array, rows: Array, values: Array) -> Array:
+    if is_jax(table):
+        return table.at[rows].add(values, **UNCHECKED)
+    if is_torch(table):
+        return table.index_add_(0, rows, values)
+    return table + segment_sum(values.T, rows, table.shape[0]).T
+
+
+def gram(matrix: Sparse, curvature: Array) -> Array:
+    """Aᵀ diag(curvature) A for each of a few problems, with nothing prepared."""
+    if matrix.starts is None:
+        return Gram.of(matrix)(curvature, matrix.shape[1])
+    plain = matrix.to_scipy()
+    across = plain.T.tocsr()
+
+    def one(weights: np.ndarray) -> np.ndarray:
+        weighted = across.copy()
+        weighted.data *= weights[across.indices]
+        return np.asarray((weighted @ plain).toarray())
+
+    return constant([one(weights) for weights in curvature], curvature)

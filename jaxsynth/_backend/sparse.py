@@ -1,0 +1,207 @@
+"""Sparse matrices of any library as one pytree, and the few things that are done with them.
+
+The functions here take dense matrices too, so that an algorithm need not know which it has.
+"""
+
+import dataclasses
+import sys
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsynth._backend.arrays import (
+    Array,
+    ArrayLike,
+    Backend,
+    arange,
+    constant,
+    is_jax,
+    is_torch,
+    namespace,
+    to_numpy,
+)
+from jaxsynth._backend.errors import InputError
+from jaxsynth._backend.indexing import take_rows
+from jaxsynth._backend.ops import cumulative_max, matmul
+from jaxsynth._backend.segments import segment_sum
+
+_PRODUCTS_AT_ONCE = 2**24
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Sparse:
+    """Entries in order of their rows. Some may be 0, but no place has two that are not."""
+
+    values: Array
+    rows: Array
+    columns: Array
+    starts: Array | None
+    """On NumPy, where each row begins, since SciPy does the products."""
+    shape: tuple[int, int] = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of_scipy(cls, matrix: Any) -> "Sparse":
+        matrix = matrix.tocsr()
+        if not matrix.has_canonical_format:
+            (matrix := matrix.copy()).sum_duplicates()
+        rows = np.arange(matrix.shape[0], dtype=matrix.indptr.dtype).repeat(np.diff(matrix.indptr))
+        return cls(matrix.data, rows, matrix.indices, matrix.indptr, matrix.shape)
+
+    def to_scipy(self) -> Any:
+        """On the host. NumPy's arrays are not copied."""
+        import scipy.sparse
+
+        if self.starts is not None:
+            return scipy.sparse.csr_array((self.values, self.columns, self.starts), self.shape)
+        values, rows, columns = map(to_numpy, (self.values, self.rows, self.columns))
+        return scipy.sparse.csr_array((values, (rows, columns)), self.shape)
+
+    def on(self, backend: Backend, name: str) -> "Sparse":
+        """In a call's library and dtype."""
+        values = backend.floats(self.values, name)
+        if isinstance(values, np.ndarray):
+            return dataclasses.replace(self, values=values)
+        places = self.rows, self.columns
+        if is_jax(values):
+            rows, columns = (x if is_jax(x) else jax.device_put(x.astype("i4")) for x in places)
+        else:
+            rows, columns = (backend.integers(x, name) for x in places)
+        return Sparse(values, rows, columns, None, self.shape)
+
+
+Matrix: TypeAlias = Any
+"""A dense array of two axes, or a `Sparse`."""
+
+
+def as_matrix(value: ArrayLike, name: str) -> Matrix:
+    """A sparse matrix of SciPy, JAX or PyTorch as a `Sparse`, and any other value as it is."""
+    scipy, of_jax = map(sys.modules.get, ("scipy.sparse", "jax.experimental.sparse"))
+    if scipy and scipy.issparse(value):
+        convert: Callable[[Any], Sparse] = Sparse.of_scipy
+    elif of_jax and isinstance(value, of_jax.BCOO | of_jax.BCSR):
+        convert = _of_jax
+    elif is_torch(value) and value.layout != sys.modules["torch"].strided:
+        convert = _of_torch
+    else:
+        return value
+    if len(value.shape) != 2 or 0 in value.shape:
+        raise InputError(f"{name} must have rows and columns, not the shape {tuple(value.shape)}")
+    found = convert(value)
+    if found.values.shape[0]:
+        return found
+    # Gathers and scatters need something to work on.
+    zero = namespace(found.values).sum(found.values)[None]
+    place = constant([0], found.rows)
+    starts = None if found.starts is None else found.starts + (np.arange(len(found.starts)) > 0)
+    return Sparse(zero, place, place, starts, found.shape)
+
+
+def _of_jax(matrix: Any) -> Sparse:
+    matrix = matrix.to_bcoo() if hasattr(matrix, "indptr") else matrix
+    matrix = matrix.update_layout(n_batch=0, n_dense=0)
+    return Sparse(*_in_order(matrix.data, matrix.indices, *matrix.shape), None, matrix.shape)
+
+
+@jax.jit
+def _in_order(values: Array, places: Array, height: int, width: int) -> tuple[Array, Array, Array]:
+    """JAX allows any order, repeats, and padding out of bounds. Repeats go to the first."""
+    inside = (places[:, 0] < height) & (places[:, 1] < width)
+    rows, columns = jnp.where(inside, places.astype(jnp.int32).T, 0)
+    values = jnp.where(inside, values, 0) * 1
+    if not len(values):
+        return values, rows, columns
+
+    def merged() -> tuple[Array, Array, Array]:
+        order = jnp.lexsort((columns, rows))
+        own = rows[order], columns[order]
+        new = (jnp.diff(own[0], prepend=-1) != 0) | (jnp.diff(own[1], prepend=-1) != 0)
+        first = cumulative_max(jnp.where(new, arange(len(new), new), 0))
+        return segment_sum(values[order], first, len(new)), *own
+
+    rising = (jnp.diff(rows) > 0) | (jnp.diff(rows) == 0) & (jnp.diff(columns) > 0)
+    return jax.lax.cond(rising.all(), lambda: (values, rows, columns), merged)  # type: ignore[no-any-return]
+
+
+def _of_torch(matrix: Any) -> Sparse:
+    if matrix.dense_dim():
+        raise InputError("a sparse tensor must be sparse in both of its axes")
+    matrix = matrix.to_sparse_coo().coalesce()
+    return Sparse(matrix.values(), *matrix.indices(), None, tuple(matrix.shape))
+
+
+def stored(matrix: Matrix) -> Array:
+    """The array that holds a matrix's entries."""
+    return matrix.values if isinstance(matrix, Sparse) else matrix
+
+
+def entrywise(function: Callable[..., Array], matrix: Matrix, *others: Matrix) -> Matrix:
+    """A function of each entry, which must keep 0 as 0.
+
+    Its further arguments are matrices of the same pattern, or have a value for each column.
+    """
+    if not isinstance(matrix, Sparse):
+        return function(matrix, *others)
+    beside = (x.values if isinstance(x, Sparse) else take_rows(x, matrix.columns) for x in others)
+    return dataclasses.replace(matrix, values=function(matrix.values, *beside))
+
+
+def column_sums(matrix: Matrix) -> Array:
+    xp, values = namespace(stored(matrix)), stored(matrix)
+    if not isinstance(matrix, Sparse):
+        return xp.sum(matrix, axis=0)
+    if matrix.starts is not None:
+        return totals(np.ones((1, matrix.shape[0]), values.dtype), matrix)[0]
+    return segment_sum(values, matrix.columns, matrix.shape[1])
+
+
+def count_where(test: Callable[[Array], Array], matrix: Matrix) -> Array:
+    """For each column, how many entries pass a test that 0 fails."""
+    xp, passed = namespace(stored(matrix)), entrywise(test, matrix)
+    if not isinstance(matrix, Sparse):
+        return xp.count_nonzero(passed, axis=0)
+    if matrix.starts is not None and not passed.values.any():
+        return np.zeros(matrix.shape[1], int)
+    return column_sums(entrywise(lambda x: xp.astype(x, xp.int32), passed))
+
+
+def totals(weights: Array, matrix: Matrix) -> Array:
+    """`weights @ matrix`, for weights (problems, rows)."""
+    if not isinstance(matrix, Sparse):
+        return matmul(weights, matrix)
+    if matrix.starts is not None:
+        return weights @ matrix.to_scipy()
+    return _product(weights, matrix.values, matrix.rows, matrix.columns, matrix.shape[1])
+
+
+def spread(factors: Array, matrix: Matrix) -> Array:
+    """`factors @ matrix.T`, for factors (problems, columns)."""
+    if not isinstance(matrix, Sparse):
+        return matmul(factors, matrix.T)
+    if matrix.starts is not None:
+        return np.ascontiguousarray((matrix.to_scipy() @ factors.T).T)
+    return _product(factors, matrix.values, matrix.columns, matrix.rows, matrix.shape[0])
+
+
+def _product(vectors: Array, values: Array, sources: Array, places: Array, size: int) -> Array:
+    """A few vectors at a time, since each needs a product for every entry."""
+    xp, step = namespace(vectors), max(_PRODUCTS_AT_ONCE // values.shape[0], 1)
+
+    def product(some: Array) -> Array:
+        return segment_sum((take_rows(some.T, sources) * values[:, None]).T, places, size)
+
+    if vectors.shape[0] <= step:
+        return product(vectors)
+    if is_jax(vectors):
+        return jax.lax.map(lambda one: product(one[None])[0], vectors, batch_size=step)
+    return xp.concat([product(vectors[i : i + step, :]) for i in range(0, len(vectors), step)])
+
+
+def on_host(matrix: Matrix) -> Matrix:
+    """A concrete matrix in NumPy's arrays."""
+    if not isinstance(matrix, Sparse):
+        return to_numpy(matrix)
+    return matrix if matrix.starts is not None else Sparse.of_scipy(matrix.to_scipy())

@@ -1,0 +1,54 @@
+"""What kind of control each column of an incidence is, and how much a miss of it matters."""
+
+import numpy as np
+
+from jaxsynth._backend.arrays import Array, namespace
+from jaxsynth._backend.ops import divide_or_zero
+from jaxsynth._backend.sparse import Matrix, column_sums, count_where, entrywise, stored
+
+LARGEST_COUNT = 16
+"""A control whose typical entry is larger than this adds up an amount, not people."""
+
+
+def typical_entries(matrix: Matrix) -> Array:
+    """The unit in which each control's miss is measured: the mean size of its non-zero entries.
+
+    It is 1 for a count of records, and stops an income in cents from outweighing them all.
+    """
+    xp = namespace(stored(matrix))
+    sums = column_sums(entrywise(xp.abs, matrix))
+    filled = xp.astype(count_where(lambda x: x != 0, matrix), sums.dtype)
+    return xp.where(filled > 0, divide_or_zero(sums, filled), 1.0)
+
+
+def whole_controls(matrix: Matrix) -> Array:
+    """A control of whole numbers is as near as it can be within a half; any other, only at zero."""
+    return count_where(lambda x: x != namespace(x).round(x), matrix) == 0
+
+
+def unsigned_controls(matrix: Matrix) -> Array:
+    """The controls to which no record adds a negative amount."""
+    return count_where(lambda x: x < 0, matrix) == 0
+
+
+def counts_people(matrix: Matrix) -> Array:
+    """Which controls count records or their members."""
+    return whole_controls(matrix) & (typical_entries(matrix) <= LARGEST_COUNT)
+
+
+def counts_everyone(matrix: Matrix) -> Array:
+    """Which controls count every record once."""
+    return count_where(lambda x: x == 1, matrix) == matrix.shape[0]
+
+
+def relative_importance(importance: Array) -> Array:
+    """Importance from 1 upward, within the range that the precision can tell apart; 0 stays 0."""
+    xp = namespace(importance)
+    above_all, widest = (1e3, 1e6) if importance.dtype == xp.float64 else (30.0, 1e2)
+    finite = xp.isfinite(importance) & (importance > 0)
+    least = xp.min(xp.where(finite, importance, xp.inf), axis=-1, keepdims=True)
+    ratio = xp.where(finite, importance / least, 0.0)
+    # Squeeze a wider range by a power, which keeps the order.
+    most = xp.maximum(xp.max(ratio, axis=-1, keepdims=True), 1.0)
+    ratio = xp.where(most > widest, ratio ** (float(np.log(widest)) / xp.log(most)), ratio)
+    return xp.where(importance == xp.inf, above_all * xp.minimum(most, widest), ratio)

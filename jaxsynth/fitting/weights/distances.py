@@ -1,0 +1,179 @@
+"""The distances from the starting weights that a calibration can minimise (Deville & Särndal 1992).
+
+At the optimum a record's weight is a rising function F of its *pull* u, the sum of its controls'
+multipliers, with F(0) = w⁰. A solver follows a *position* that stands for u, in whichever form
+loses the fewest digits.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Protocol
+
+import jax
+
+from jaxsynth._backend.arrays import Array, namespace
+from jaxsynth._backend.ops import divide_or_zero
+
+
+class Range(NamedTuple):
+    """The starting weights, and the bounds on the weights."""
+
+    start: Array
+    lower: Array | None
+    upper: Array | None
+
+    def clip(self, weights: Array) -> Array:
+        xp = namespace(weights)
+        weights = weights if self.lower is None else xp.maximum(weights, self.lower)
+        return weights if self.upper is None else xp.minimum(weights, self.upper)
+
+    def inside(self, weights: Array, values: Array) -> Array:
+        """The values, or 0 where a weight is at a bound."""
+        xp = namespace(weights)
+        for bound in self.lower, self.upper:
+            values = values if bound is None else xp.where(weights == bound, 0.0, values)
+        return values
+
+
+class Distance(Protocol):
+    signed: ClassVar[bool]
+    """Whether a weight with no lower bound may be negative."""
+    scales: ClassVar[bool]
+    """Whether an equal pull on all records multiplies their weights, by any factor."""
+
+    def origin(self, given: Range) -> Array:
+        """The position with no pull."""
+
+    def steepness(self, given: Range) -> Array | float:
+        """The most that log F' changes for a unit of pull."""
+
+    def moved(self, given: Range, position: Array, pull: Array) -> Array: ...
+
+    def weights(self, given: Range, position: Array) -> Array:
+        """F, before any clipping to the bounds."""
+
+    def slope(self, given: Range, weights: Array, room: Array | None = None) -> Array:
+        """F' at some weights. `room` is their distance to each bound, if that is known better."""
+
+    def pull(self, given: Range, weights: Array, room: Array | None = None) -> Array:
+        """The inverse of F: the distance's gradient."""
+
+    def nearby(self, live: Range, fixed: Range, weights: Array, pull: Array) -> Array:
+        """The `weights` of the range `fixed`, with their derivatives in `live` and in more pull."""
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Entropy:
+    """F = w⁰·exp(u). The position is the weight, so that large multipliers need not cancel."""
+
+    signed: ClassVar[bool] = False
+    scales: ClassVar[bool] = True
+
+    def origin(self, given: Range) -> Array:
+        return given.start
+
+    def steepness(self, given: Range) -> float:
+        return 1.0
+
+    def moved(self, given: Range, position: Array, pull: Array) -> Array:
+        return position * namespace(pull).exp(pull)
+
+    def weights(self, given: Range, position: Array) -> Array:
+        return position
+
+    def slope(self, given: Range, weights: Array, room: Array | None = None) -> Array:
+        return weights
+
+    def pull(self, given: Range, weights: Array, room: Array | None = None) -> Array:
+        xp = namespace(weights)
+        return xp.log(weights) - xp.log(given.start)
+
+    def nearby(self, live: Range, fixed: Range, weights: Array, pull: Array) -> Array:
+        return weights * divide_or_zero(live.start, fixed.start) * namespace(pull).exp(pull)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Linear:
+    """F = w⁰·(1 + u): the regression estimator. The position is the weight."""
+
+    signed: ClassVar[bool] = True
+    scales: ClassVar[bool] = False
+
+    def origin(self, given: Range) -> Array:
+        return given.start
+
+    def steepness(self, given: Range) -> float:
+        return 0.0
+
+    def moved(self, given: Range, position: Array, pull: Array) -> Array:
+        return position + given.start * pull
+
+    def weights(self, given: Range, position: Array) -> Array:
+        return position
+
+    def slope(self, given: Range, weights: Array, room: Array | None = None) -> Array:
+        return given.start
+
+    def pull(self, given: Range, weights: Array, room: Array | None = None) -> Array:
+        return divide_or_zero(weights - given.start, given.start)
+
+    def nearby(self, live: Range, fixed: Range, weights: Array, pull: Array) -> Array:
+        return divide_or_zero(live.start, fixed.start) * (weights + fixed.start * pull)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Logit:
+    """F rises along a logistic curve from one bound to the other. The position is its log odds."""
+
+    signed: ClassVar[bool] = False
+    scales: ClassVar[bool] = False
+
+    def origin(self, given: Range) -> Array:
+        xp = namespace(given.start)
+        below, above = self._room(given, given.start)
+        free = (below > 0) & (above > 0)
+        odds = xp.where(free, below, 1.0) / xp.where(free, above, 1.0)
+        return xp.where(free, xp.log(odds), -xp.inf)
+
+    def steepness(self, given: Range) -> Array:
+        xp = namespace(given.start)
+        below, above = self._room(given, given.start)
+        return xp.where(below > 0, divide_or_zero(given.start * (below + above), below * above), 0)
+
+    def moved(self, given: Range, position: Array, pull: Array) -> Array:
+        return position + self.steepness(given) * pull
+
+    def weights(self, given: Range, position: Array) -> Array:
+        lower, upper = self._bounds(given)
+        return lower + (upper - lower) / (1 + namespace(position).exp(-position))
+
+    def slope(self, given: Range, weights: Array, room: Array | None = None) -> Array:
+        below, above = self._room(given, weights) if room is None else room
+        return self.steepness(given) * divide_or_zero(below * above, below + above)
+
+    def pull(self, given: Range, weights: Array, room: Array | None = None) -> Array:
+        below, above = self._room(given, weights) if room is None else room
+        return (namespace(weights).log(below / above) - self.origin(given)) / self.steepness(given)
+
+    def nearby(self, live: Range, fixed: Range, weights: Array, pull: Array) -> Array:
+        xp = namespace(weights)
+        free = fixed.inside(weights, xp.ones_like(weights)) > 0
+        so_far = xp.where(free, self.pull(fixed, weights), 0.0)
+
+        def reached(given: Range, pull: Array) -> Array:
+            position = xp.where(free, self.moved(given, self.origin(given), pull), 0.0)
+            return self.weights(given, position)
+
+        return weights + (reached(live, so_far + pull) - reached(fixed, so_far))
+
+    def _bounds(self, given: Range) -> tuple[Array, Array]:
+        return given.lower, given.upper
+
+    def _room(self, given: Range, weights: Array) -> tuple[Array, Array]:
+        lower, upper = self._bounds(given)
+        return weights - lower, upper - weights
+
+
+DISTANCES: dict[str, Distance] = {"entropy": Entropy(), "linear": Linear(), "logit": Logit()}
