@@ -55,7 +55,9 @@ def tax_model(records=100_000, local=True):
     for number, share in enumerate([0.9, 0.7, *np.geomspace(0.52, 0.06, 10)]):
         has = 0.5 * means + 0.87 * rng.normal(size=records) > scipy.special.ndtri(1 - share)
         sign = np.where((number % 4 == 3) & (rng.random(records) < 0.25), -1, 1)
-        incomes.append(has * sign * np.exp(10 - number / 4 + 0.7 * means + rng.normal(size=records)))
+        incomes.append(
+            has * sign * np.exp(10 - number / 4 + 0.7 * means + rng.normal(size=records))
+        )
     measures = [x for income in incomes for x in (income, income != 0)]
     bands = np.argsort(np.argsort(sum(incomes))) * 20 // records
     national = [*incomes, *(sum(incomes[:count]) for count in range(5, 13))]
@@ -67,7 +69,9 @@ def tax_model(records=100_000, local=True):
         parts += [one_hot(areas, 269, x) for x in measures[:4]]
     incidence = scipy.sparse.hstack(parts, format="csr")
     weights = rng.lognormal(7, 0.5, records)
-    targets = (weights * np.exp(0.2 * means + rng.normal(0, 0.4, records)).clip(0.15, 8)) @ incidence
+    targets = (
+        weights * np.exp(0.2 * means + rng.normal(0, 0.4, records)).clip(0.15, 8)
+    ) @ incidence
     targets[:20] *= 1 + rng.choice([-1, 1], 20) * rng.uniform(0.02, 0.1, 20)
     return Calibration(incidence, targets, weights)
 

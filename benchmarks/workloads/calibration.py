@@ -46,7 +46,9 @@ def survey():
     table = polars.DataFrame(dict(zip(names, codes, strict=True)) | {"start": start})
     sample = svy.Sample(table, svy.Design(wgt="start"))
     margins = np.split(targets, np.cumsum(surveys.LEVELS)[:-1])
-    controls = {name: dict(enumerate(own.tolist())) for name, own in zip(names, margins, strict=True)}
+    controls = {
+        name: dict(enumerate(own.tolist())) for name, own in zip(names, margins, strict=True)
+    }
     yield Contender(
         "svy `rake`",
         lambda: sample.weighting.rake(controls=controls, tol=1e-9, max_iter=1000).data["rk_wgt"],

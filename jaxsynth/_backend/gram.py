@@ -5,12 +5,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsynth._backend.arrays import Array, arange, constant, full, is_jax, is_torch, namespace
+from jaxsynth._backend.arrays import Array, arange, full, is_jax, is_torch, namespace
 from jaxsynth._backend.control import while_loop
 from jaxsynth._backend.indexing import UNCHECKED, take_rows
 from jaxsynth._backend.segments import segment_sum
 from jaxsynth._backend.sparse import Sparse
 
+MOST_PAIRS = 2**25
+"""More products of pairs than this are not worth their memory."""
+_ROWS_AT_ONCE = 2**14
+"""SciPy's product is about three times faster on as many rows as stay in the cache."""
 _RUNS = 16
 """Entries are taken in so many runs, so that a few long rows do not slow all the others."""
 
@@ -108,12 +112,15 @@ def gram(matrix: Sparse, curvature: Array) -> Array:
     """Aᵀ diag(curvature) A for each of a few problems, with nothing prepared."""
     if matrix.starts is None:
         return Gram.of(matrix)(curvature, matrix.shape[1])
-    plain = matrix.to_scipy()
-    across = plain.T.tocsr()
-
-    def one(weights: np.ndarray) -> np.ndarray:
-        weighted = across.copy()
-        weighted.data *= weights[across.indices]
-        return np.asarray((weighted @ plain).toarray())
-
-    return constant([one(weights) for weights in curvature], curvature)
+    plain, width = matrix.to_scipy(), matrix.shape[1]
+    found = np.zeros((len(curvature), width, width), curvature.dtype)
+    for first in range(0, plain.shape[0], _ROWS_AT_ONCE):
+        rows = slice(first, first + _ROWS_AT_ONCE)
+        across = (part := plain[rows]).T.tocsr()
+        entries = across.data
+        for sums, weights in zip(found, curvature[:, rows], strict=True):
+            across.data = entries * weights[across.indices]
+            product = across @ part
+            places = np.arange(0, width**2, width).repeat(np.diff(product.indptr)) + product.indices
+            sums.ravel()[places] += product.data
+    return found

@@ -200,6 +200,11 @@ def _product(vectors: Array, values: Array, sources: Array, places: Array, size:
     return xp.concat([product(vectors[i : i + step, :]) for i in range(0, len(vectors), step)])
 
 
+def dense(matrix: Any) -> np.ndarray:
+    """A NumPy array or a SciPy matrix as the former."""
+    return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
+
+
 def on_host(matrix: Matrix) -> Matrix:
     """A concrete matrix in NumPy's arrays."""
     if not isinstance(matrix, Sparse):

@@ -31,9 +31,9 @@ class Stock:
     @cached_property
     def classes(self) -> list[np.ndarray]:
         """For each level, each kind's class: the run of kinds that its controls and those below
-        cannot tell apart. At the last level, and under bounds, each kind is a class."""
+        cannot tell apart. At the last level, under bounds and in a thin design, each is one kind."""
         design, each = self.design, np.arange(len(self.kinds))
-        if design.bounded or len(design.levels) == 1:
+        if design.bounded or len(design.levels) == 1 or design.thin:
             return [each] * len(design.levels)
         traits = np.column_stack([design.kind_area[self.kinds], design.incidence[self.kinds]])
         differs = np.logical_or.accumulate(np.diff(traits, axis=0, prepend=traits[:1]) != 0, axis=1)
@@ -49,6 +49,7 @@ class Stock:
     def halves(self) -> Halves | None:
         design = self.design
         plain = len(design.levels) == 1 and np.ptp(design.kind_area[self.kinds]) == 0
+        plain = plain and isinstance(design.incidence, np.ndarray)
         return find_halves(design.incidence[self.kinds]) if plain else None
 
     @cached_property
@@ -92,6 +93,12 @@ class Block:
     depth: int
     stock: Stock
     room: Room
+
+    @property
+    def shared(self) -> slice:
+        """Where the controls of the levels above its own are."""
+        design = self.stock.design
+        return slice(design.columns(self.depth - 1).stop, len(design.importance))
 
     def first_zone(self) -> "Block":
         """A block of one zone, which runs the same compiled programs."""
@@ -224,5 +231,6 @@ def _block(design: Design, depth: int, zones: np.ndarray, stock: Stock, room: Ro
     for level in design.levels:
         starts = np.diff(level.of_zone[zones], prepend=-1) != 0
         positions.append(level.of_zone[zones][starts])
-        levels.append(Level(level.targets[positions[-1]], np.cumsum(starts) - 1))
+        errors = None if level.errors is None else level.errors[positions[-1]]
+        levels.append(Level(level.targets[positions[-1]], np.cumsum(starts) - 1, errors))
     return Block(zones, tuple(levels), tuple(positions), depth, stock, room)

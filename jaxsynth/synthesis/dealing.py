@@ -7,6 +7,7 @@ from jaxsynth._backend.indexing import bisect, take_rows
 from jaxsynth._backend.ops import divide_or_zero, matmul
 from jaxsynth._backend.random import bits_to_uniform, expand_bits
 from jaxsynth._backend.segments import run_sums
+from jaxsynth._backend.sparse import Sparse, totals
 from jaxsynth.integers.records import Compass, Pairs, Records
 from jaxsynth.integers.sequential import round_up
 from jaxsynth.integers.swaps import Search, repair
@@ -39,9 +40,10 @@ def deal(
 ) -> tuple[Array, Array, Array]:
     """Share each `coarse` count among its classes by their weights, without bias.
 
-    `classes` are their entries, (controls, classes), and the coarse class of each. `weights` are a
-    whole block's, and `zone` picks the batch's. Returns the counts, their totals and the weights'
-    totals. About once in a million, rounding error leaves a coarse class off by one.
+    `classes` are their entries, which if dense are (controls, classes), and the coarse class of
+    each. `weights` are a whole block's, and `zone` picks the batch's. Returns the counts, their
+    totals and the weights' totals. About once in a million, rounding error leaves a coarse class
+    off by one.
     """
     (entries, coarser), xp = classes, namespace(weights)
     weights = take_rows(weights, zone)
@@ -50,6 +52,8 @@ def deal(
     floors = xp.floor(expected)
     uniforms = bits_to_uniform(expand_bits(seeds[:, None], xp.arange(len(coarser))), weights)
     counts = floors + round_up(expected - floors, uniforms)
+    if isinstance(entries, Sparse):
+        return xp.astype(counts, xp.int32), totals(counts, entries), totals(weights, entries)
     return xp.astype(counts, xp.int32), *(matmul(entries, x.T).T for x in (counts, weights))
 
 

@@ -1,13 +1,23 @@
 """What goes into the engine and what comes out, as bare arrays on the host."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth.fitting.weights.columns import relative_importance, typical_entries, whole_controls
+from jaxsynth._backend.sparse import Matrix, as_matrix, count_where
+from jaxsynth.fitting.weights.columns import (
+    counts_everyone,
+    relative_importance,
+    typical_entries,
+    unsigned_controls,
+    whole_controls,
+)
+from jaxsynth.fitting.weights.incidence import MOST_FACTORISED
+from jaxsynth.synthesis.thinness import Columns, Thinned, is_thin
 
 _AMOUNT = 20
 
@@ -19,6 +29,8 @@ class Level(NamedTuple):
     """(zones of this level, its controls), with NaN where a cell is uncontrolled."""
     of_zone: np.ndarray
     """For each finest zone, the zone of this level that it lies in."""
+    errors: np.ndarray | None = None
+    """The targets' standard errors, if any has one. Zero leaves a target exact."""
 
     def totals(self, by_zone: np.ndarray) -> np.ndarray:
         """Add up rows of the finest zones into this level's zones."""
@@ -31,9 +43,10 @@ class Level(NamedTuple):
 class Design:
     """Records of one area that add the same to every control are a *kind*, solved as one."""
 
-    incidence: np.ndarray
-    """(kinds, controls), level after level from the finest. Kinds that agree in their area and
-    in the controls up to some level are adjacent."""
+    incidence: Any
+    """(kinds, controls), level after level from the finest: a NumPy array or, where that would be
+    too large, SciPy's CSR. Kinds that agree in their area and in the controls up to some level are
+    adjacent."""
     importance: np.ndarray
     levels: tuple[Level, ...]
     sized: bool
@@ -51,6 +64,35 @@ class Design:
     own_limits: np.ndarray | None = None
     """(2, records): the least and the most weight of each, in all its zones together. They take
     the place of the caps that `max_expansion`, which must be given too, would set."""
+    replicates: np.ndarray | None = None
+    """(members, records): the starting weights of each member, if they are given."""
+
+    @property
+    def kinds(self) -> int:
+        return len(self.kind_area)
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        return as_matrix(self.incidence, "incidence")
+
+    @cached_property
+    def distinct(self) -> Columns:
+        return Columns.of(self.incidence)
+
+    @cached_property
+    def thin(self) -> bool:
+        """Whether it is fitted as a sparse matrix."""
+        return is_thin(self)
+
+    @property
+    def wide(self) -> bool:
+        """Whether its Hessians are too large to form."""
+        return len(self.importance) > MOST_FACTORISED and self.thin
+
+    @cached_property
+    def thinned(self) -> Callable[[Any], Thinned]:
+        """A stock's sparse form. The last few are kept, since each member needs them again."""
+        return lru_cache(maxsize=4)(lambda stock: Thinned.of(self, stock.kinds))
 
     def columns(self, level: int) -> slice:
         """Where a level's controls are among all the controls."""
@@ -60,8 +102,9 @@ class Design:
     @cached_property
     def units(self) -> np.ndarray:
         """What a typical record adds to each control. A kind that many areas have counts once."""
-        rows = np.ascontiguousarray(self.incidence)
-        if self.kind_area.any():
+        rows = self.matrix
+        if self.kind_area.any() and isinstance(rows, np.ndarray):
+            rows = np.ascontiguousarray(rows)
             rows = rows[np.unique(rows.view(f"V{rows[0].nbytes}"), return_index=True)[1]]
         return np.asarray(typical_entries(rows))
 
@@ -71,24 +114,24 @@ class Design:
         repeats = np.zeros(len(self.importance), bool)
         if self.sized:
             own = slice(1, self.columns(0).stop)
-            repeats[own] = (self.incidence[:, own] == 1).all(axis=0)
+            repeats[own] = counts_everyone(self.matrix)[own]
         with np.errstate(all="ignore"):
             return np.asarray(relative_importance(np.where(repeats, 0, self.importance)))
 
     @cached_property
     def unsigned(self) -> np.ndarray:
         """The controls to which no record adds a negative amount."""
-        return np.asarray((self.incidence >= 0).all(axis=0))
+        return np.asarray(unsigned_controls(self.matrix))
 
     @cached_property
     def amounts(self) -> np.ndarray:
         """The controls that whole records cannot hit to the cent, such as a sum of incomes."""
-        return np.asarray((self.units > _AMOUNT) | ~whole_controls(self.incidence))
+        return np.asarray((self.units > _AMOUNT) | ~whole_controls(self.matrix))
 
     @cached_property
     def plural(self) -> np.ndarray:
         """The controls to which some record adds something other than 0 or 1."""
-        return np.asarray(((self.incidence != 0) & (self.incidence != 1)).any(axis=0))
+        return np.asarray(count_where(lambda x: (x != 0) & (x != 1), self.matrix) > 0)
 
     @cached_property
     def start(self) -> np.ndarray:
@@ -103,7 +146,7 @@ class Design:
 
     def by_kind(self, by_record: np.ndarray) -> np.ndarray:
         """Add up a value of each record by kind."""
-        return np.bincount(self.kind + 1, by_record, len(self.incidence) + 1)[1:]
+        return np.bincount(self.kind + 1, by_record, self.kinds + 1)[1:]
 
     def scales(self, start: np.ndarray) -> np.ndarray:
         """For each finest zone, the factor that takes its area's starting weights to its size.
@@ -111,8 +154,9 @@ class Design:
         With no number of records to scale to, they go to what the controls call for in all.
         """
         own = slice(1) if self.sized else self.columns(0)
-        by_area = np.zeros((self.zone_area.max() + 1, own.stop))
-        np.add.at(by_area, self.kind_area, start[:, None] * self.incidence[:, own])
+        edges = np.searchsorted(self.kind_area, np.arange(self.zone_area.max() + 2))
+        runs = map(slice, edges, edges[1:])
+        by_area = np.array([start[kinds] @ self.incidence[kinds, own] for kinds in runs])
         targets = self.levels[0].targets[:, own]
         telling = ~np.isnan(targets) & self.unsigned[own] & (self.importance[own] > 0)
         have, want = (
@@ -120,6 +164,27 @@ class Design:
             for x in (by_area[self.zone_area], targets)
         )
         return np.where(have > 0, divide_or_zero(want, have), float(not self.sized))
+
+    @cached_property
+    def variances(self) -> list[np.ndarray]:
+        """For each level, shaped like its targets and in units of a typical record.
+
+        A variance is se² × records / Σ starting weights, over the sample that serves the zone
+        (Nagle et al. 2014). That puts the weights' entropy on the scale of the sample's likelihood.
+        """
+        used, areas = self.kind >= 0, self.zone_area.max() + 1
+        area = self.kind_area[self.kind[used]]
+        by_area = np.bincount(area, minlength=areas), np.bincount(area, self.weights[used], areas)
+        found = []
+        for number, (targets, of_zone, errors) in enumerate(self.levels):
+            if errors is None:
+                found.append(np.broadcast_to(0.0, targets.shape))
+                continue
+            zone, own = np.divmod(np.unique(of_zone * areas + self.zone_area), areas)
+            records, weights = (np.bincount(zone, x[own], len(targets)) for x in by_area)
+            squares = (errors / self.units[self.columns(number)]) ** 2
+            found.append(squares * divide_or_zero(records * 1.0, weights)[:, None])
+        return found
 
     @cached_property
     def expected(self) -> np.ndarray:
@@ -143,7 +208,7 @@ class Design:
     def floors(self) -> np.ndarray:
         """The least weight that each kind may have in all zones together."""
         own = self.own_limits
-        return np.zeros(len(self.incidence)) if own is None else self.by_kind(own[0])
+        return np.zeros(self.kinds) if own is None else self.by_kind(own[0])
 
     @cached_property
     def whole_caps(self) -> np.ndarray:

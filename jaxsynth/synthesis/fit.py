@@ -7,10 +7,11 @@ import numpy as np
 
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.linalg import factorise
-from jaxsynth.fitting.weights.multipliers import BARRED, Goals, follow_path, newton
+from jaxsynth.fitting.weights.multipliers import BARRED, Goals, Unformed, follow_path, newton
 from jaxsynth.fitting.weights.nested import Weights
 from jaxsynth.synthesis.blocks import Block
-from jaxsynth.synthesis.forest import Forest, Start
+from jaxsynth.synthesis.forest import Forest
+from jaxsynth.synthesis.forms import Start
 from jaxsynth.synthesis.kernels import Kernels
 
 Each = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
@@ -33,16 +34,28 @@ class BlockFit(NamedTuple):
     settled: bool
     """Whether the solver reached the exact or the nearest fit, rather than running out of steps."""
 
+    def uncapped(self) -> "BlockFit":
+        own = len(self.multipliers) - len(self.capped)
+        return self._replace(multipliers=self.multipliers[:own], capped=self.capped[:0])
+
     def weights(self, block: Block, start: Start, run: Kernels) -> Weights:
         return Forest(block, start, run, self.capped, self.halved).weights(self.multipliers)
 
 
-def fit_group(blocks: Sequence[Block], start: Start, run: Kernels, each: Each) -> list[BlockFit]:
-    """Only kinds that reach a cap or a floor become controls, so it repeats until no more do."""
+def fit_group(
+    blocks: Sequence[Block], start: Start, run: Kernels, each: Each, near: Sequence[BlockFit] = ()
+) -> list[BlockFit]:
+    """Only kinds that reach a cap or a floor become controls, so it repeats until no more do.
+
+    `near` are the blocks' fits from a similar start, to go on from.
+    """
     design = blocks[0].stock.design
-    fits = list(each(lambda block: _alone(block, start, run), blocks))
-    held = np.zeros(len(design.incidence), int)
-    if blocks[0].depth < len(design.levels):
+    shared, fits = blocks[0].depth < len(design.levels), [fit.uncapped() for fit in near]
+    if not (fits and shared):
+        guesses = [fit.multipliers for fit in fits] or [None] * len(blocks)
+        fits = list(each(lambda i: _alone(blocks[i], start, run, guesses[i]), range(len(blocks))))
+    held = np.zeros(design.kinds, int)
+    if shared:
         fits = _Grove(blocks, start, run, each, held).fit(fits)
     if design.max_expansion is None:
         return fits
@@ -72,7 +85,7 @@ def fit_group(blocks: Sequence[Block], start: Start, run: Kernels, each: Each) -
     return [fit._replace(settled=False) for fit in fits]
 
 
-def _alone(block: Block, start: Start, run: Kernels) -> BlockFit:
+def _alone(block: Block, start: Start, run: Kernels, guess: np.ndarray | None) -> BlockFit:
     """Newton's method first; the trees that it gives up go on by themselves."""
     plain = block.stock.halves is None or block.stock.design.bounded
     for halved in [False] if plain else [True, False]:
@@ -80,10 +93,12 @@ def _alone(block: Block, start: Start, run: Kernels) -> BlockFit:
         if plain or halved:
             goals = forest.goals()
             barred = (goals.targets == 0) & (goals.importance > 0) & forest.unsigned()
+            barred &= goals.variances == 0
             barred &= not (forest.design.bounds and forest.design.bounds[0])
             barred &= not (forest.bounded and forest.design.floors.any())
             everything = np.ones(forest.trees, bool)
-            multipliers, optimal = newton(forest, goals, barred * BARRED, everything)
+            first = np.where(barred, BARRED, 0.0 if guess is None else guess)
+            multipliers, optimal = newton(forest, goals, first, everything)
         if not optimal.all():
             nearest = follow_path(forest, goals, ~optimal)
             multipliers = np.where(optimal[goals.problem], multipliers, nearest.multipliers)
@@ -166,6 +181,8 @@ class _Grove:
     ) -> np.ndarray:
         multipliers, equations = multipliers * self.signs, equations.copy()
         equations[1:] *= self.signs
+        if self.design.wide:
+            return np.asarray(self._hessian(multipliers).solve(equations) * self.signs)
         diagonal, rest, _ = equations[:, self.own :].copy()
         matrix = np.zeros((len(rest), len(rest)))
         found, pending = self._all(Forest.eliminate, multipliers, equations), []
@@ -178,6 +195,19 @@ class _Grove:
         own = [x[:, -1] - x[:, :-1] @ top[shared] for x, shared in pending]
         return np.asarray(np.concatenate([*own, top]) * self.signs)
 
+    def _hessian(self, multipliers: np.ndarray) -> Unformed:
+        """That of a wide design. Every block's slopes stay in memory meanwhile."""
+        parts = list(zip(self.places, self._all(Forest.hessian, multipliers), strict=True))
+        everywhere = np.concatenate(self.places)
+
+        def gathered(found: Iterable[np.ndarray]) -> np.ndarray:
+            return np.bincount(everywhere, np.concatenate(list(found)), self.size)
+
+        def times(vector: np.ndarray) -> np.ndarray:
+            return gathered(self.each(lambda part: part[1].times(vector[part[0]]), parts))
+
+        return Unformed(times, gathered(hessian.diagonal for _, hessian in parts))
+
     def _all(self, method: Callable[..., Any], *vectors: np.ndarray) -> Iterable[Any]:
         def call(number: int) -> Any:
             forest, place = self.forests[number], self.places[number]
@@ -189,10 +219,11 @@ class _Grove:
 
     def _goals(self) -> Goals:
         design = self.design
-        targets, importance, size = np.zeros((3, self.size))
+        targets, importance, size, variances = np.zeros((4, self.size))
         for forest, place in zip(self.forests, self.places, strict=True):
             own = forest.goals()
             targets[place], importance[place] = own.targets, own.importance
+            variances[place] = own.variances
             size[place] += np.where(
                 np.arange(forest.size) < forest.own, own.size, forest.sizes().sum()
             )
@@ -202,6 +233,7 @@ class _Grove:
             here = slice(first, first := first + wanted.size)
             targets[here] = (np.nan_to_num(wanted) / design.units[columns]).ravel()
             importance[here] = np.where(np.isnan(wanted), 0, design.priority[columns]).ravel()
+            variances[here] = design.variances[level][zones].ravel()
         if design.max_expansion is not None:
             limits = design.caps[self.capped], -design.floors[self.capped]
             targets[first:] = np.where(self.signs[first:] > 0, *limits)
@@ -214,4 +246,5 @@ class _Grove:
             np.arange(self.size) >= first,
             np.zeros(self.size, int),
             1,
+            variances,
         )

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsynth.fitting.weights.halved import Halved
-from jaxsynth.fitting.weights.multipliers import Goals
+from jaxsynth.fitting.weights.multipliers import Goals, Unformed
 from jaxsynth.fitting.weights.nested import (
     NEVER,
     Form,
@@ -19,19 +19,13 @@ from jaxsynth.fitting.weights.nested import (
     weights_of,
 )
 from jaxsynth.synthesis.blocks import Block
+from jaxsynth.synthesis.forms import Start, halved_form, logarithm, nested_form, room_for_caps
 from jaxsynth.synthesis.kernels import Kernels
 
 _PRODUCTS_A_VALUE = 32
 """A batch may hold so many products of a class and a control for each value that a cache does."""
 _ONLY = np.zeros(1, int)
 """The zones of the level that holds the shared controls."""
-
-
-class Start(NamedTuple):
-    """A zone's starting weights are those of its area's kinds, times its scale."""
-
-    weights: np.ndarray
-    scales: np.ndarray
 
 
 class _Batch(NamedTuple):
@@ -63,8 +57,7 @@ class Forest:
         own = block.levels[: block.depth]
         edges = [0, *itertools.accumulate(level.targets.size for level in own)]
         self.own = edges[-1]
-        self.shared = slice(design.columns(block.depth - 1).stop, len(design.units))
-        self.size = self.own + len(design.units[self.shared]) + len(self.capped)
+        self.size = self.own + len(design.units[block.shared]) + len(self.capped)
         self._cells = [
             np.arange(*ends).reshape(level.targets.shape)
             for ends, level in zip(itertools.pairwise(edges), own, strict=True)
@@ -76,7 +69,7 @@ class Forest:
         ]
         self._parents.append(np.zeros_like(self._tree[-1]))
         self._widths = np.column_stack([np.bincount(tree) for tree in self._tree])
-        self._log_scales = _log(start.scales[block.zones])
+        self._log_scales = logarithm(start.scales[block.zones])
         self._is_halved = halved
         self._form: Nested | Halved | None = None
         self._room = self._batch_room(halved)
@@ -104,11 +97,13 @@ class Forest:
                 np.isnan(level.targets) | (size == 0), 0, design.priority[columns]
             )
             targets = np.nan_to_num(level.targets) / design.units[columns]
-            fields = targets, importance, np.where(size > 0, size, 1), tree[:, None]
+            variances = design.variances[number][self.block.positions[number]]
+            fields = targets, importance, np.where(size > 0, size, 1), tree[:, None], variances
             parts.append([x.ravel() for x in np.broadcast_arrays(*fields)])
-        parts.append([np.full(self.size - self.own, value) for value in (0, 0, 1, 0)])
-        targets, importance, size, tree = map(np.concatenate, zip(*parts, strict=True))
-        return Goals(targets, importance, size, np.zeros(self.size, bool), tree, self.trees)
+        parts.append([np.full(self.size - self.own, value) for value in (0, 0, 1, 0, 0)])
+        targets, importance, size, tree, variances = map(np.concatenate, zip(*parts, strict=True))
+        at_most = np.zeros(self.size, bool)
+        return Goals(targets, importance, size, at_most, tree, self.trees, variances)
 
     def unsigned(self) -> np.ndarray:
         """The block's own controls to which no record adds a negative amount."""
@@ -132,13 +127,14 @@ class Forest:
         multipliers, totals = np.append(multipliers, 0), np.zeros(self.size + 1)
         for batch in self._batches(active):
             found = self.run(totals_of, batch.form, [multipliers[c] for c in batch.cells])
-            for cells, values in zip(batch.cells, found, strict=True):
-                totals[cells] += values
+            _add(totals, batch, found)
         return totals[:-1]
 
     def solve(
         self, multipliers: np.ndarray, equations: np.ndarray, active: np.ndarray
     ) -> np.ndarray:
+        if self.design.wide:
+            return self.hessian(multipliers, active).solve(equations)
         steps = self.eliminate(multipliers, equations, active)[0][:, -1]
         return np.concatenate([steps, np.zeros(self.size - self.own)])
 
@@ -158,6 +154,24 @@ class Forest:
                 steps[cells[: len(zones)]] = values[: len(zones)][..., kept]
         return steps, complement
 
+    def hessian(self, multipliers: np.ndarray, active: np.ndarray) -> Unformed:
+        """That of a wide design."""
+        multipliers, diagonal, parts = np.append(multipliers, 0), np.zeros(self.size + 1), []
+        for batch in self._batches(active):
+            given = [multipliers[cells] for cells in batch.cells]
+            slopes, found = self.run(Nested.curvature, batch.form, given)
+            parts.append((batch, self.run.place(slopes)))
+            _add(diagonal, batch, found)
+
+        def times(vector: np.ndarray) -> np.ndarray:
+            vector, product = np.append(vector, 0), np.zeros(self.size + 1)
+            for batch, slopes in parts:
+                given = [vector[cells] for cells in batch.cells]
+                _add(product, batch, self.run(Nested.times, batch.form, slopes, given))
+            return product[:-1]
+
+        return Unformed(times, diagonal[:-1])
+
     def weights(self, multipliers: np.ndarray) -> Weights:
         """The weights of the whole block."""
         multipliers, stock = np.append(multipliers, 0), self.block.stock
@@ -175,55 +189,6 @@ class Forest:
         finest, *shares = map(np.concatenate, levels[:-1])
         return Weights(finest, (*shares, levels[-1][0]), by_kind)
 
-    def _nested(self) -> Nested:
-        design, block, stock, pad = self.design, self.block, self.block.stock, self.run.pad
-        examples = [*stock.examples[: block.depth], stock.examples[-1]]
-        room = [*block.room.classes[: block.depth], block.room.classes[-1]]
-        columns = [*map(design.columns, range(block.depth)), self.shared]
-        log_start = _log(self.start.weights[stock.kinds])
-        bounds = None
-        if design.bounded:
-            limits = _log(np.array(design.bounds or (0, np.inf)))[:, None] + log_start
-            if design.max_expansion is not None:
-                caps = design.caps[stock.kinds]
-                least = np.full(design.zone_area.max() + 1, np.inf)
-                alone = np.bincount(design.zone_area)[design.zone_area] == 1
-                least[design.zone_area[alone]] = -_log(self.start.scales[alone])
-                limits = np.minimum(limits, _log(caps) + least[design.kind_area[stock.kinds]])
-                if design.own_limits is not None:
-                    floors = _log(design.floors[stock.kinds]) + least[design.kind_area[stock.kinds]]
-                    limits[0] = np.clip(floors, limits[0], limits[1])
-            bounds = pad(limits.T, room[-1], NEVER).T
-        return Nested(
-            entries=tuple(
-                pad(design.incidence[stock.kinds[first], own] / design.units[own], count)
-                for first, own, count in zip(examples, columns, room, strict=True)
-            ),
-            coarser=tuple(
-                pad(classes[first], count, below - 1)
-                for classes, first, below, count in zip(
-                    stock.classes, examples[1:], room, room[1:], strict=False
-                )
-            ),
-            log_start=pad(log_start, room[-1], NEVER),
-            area=pad(design.kind_area[stock.kinds[examples[0]]], room[0], -1),
-            bounds=bounds,
-            capped=pad(self.capped, _room_for_caps(len(self.capped))),
-            parents=(),
-            log_scale=None,
-            zone_area=None,
-            softness=None,
-        )
-
-    def _halved(self) -> Halved:
-        halves, units = self.block.stock.halves, self.design.units
-        assert halves is not None
-        left, right = halves.entries
-        start = np.zeros((len(left), len(right)))
-        start[halves.of_kind] = self.start.weights[self.block.stock.kinds]
-        entries = left / units[: left.shape[1]], right / units[left.shape[1] :]
-        return Halved(halves._replace(entries=entries), start, (), None)
-
     def _batch_room(self, halved: bool) -> np.ndarray:
         """For each level, how many zones a batch holds."""
         room, halves = self.block.room, self.block.stock.halves
@@ -231,6 +196,9 @@ class Forest:
         if halved and halves:
             classes = (sum(map(len, halves.entries)),)
         width = np.dot(classes, room.mean_zones) * len(self.design.units) / _PRODUCTS_A_VALUE
+        if self.design.thin and not halved:
+            squares = 0 if self.design.wide else len(self.design.distinct.firsts) ** 2
+            width = room.mean_zones[0] * (classes[0] + squares) / _PRODUCTS_A_VALUE
         trees = self.run.batch_size(room.trees, math.ceil(width))
         return np.asarray(np.maximum(room.zones, np.ceil(trees * np.array(room.mean_zones))), int)
 
@@ -262,7 +230,12 @@ class Forest:
             )
         )
         if self._form is None:
-            self._form = self.run.place(self._halved() if self._is_halved else self._nested())
+            given = self.block, self.start
+            self._form = self.run.place(
+                halved_form(*given)
+                if self._is_halved
+                else nested_form(*given, self.run, self.capped)
+            )
         assert self._form is not None
         form = self._form._replace(
             parents=parents, log_scale=pad(self._log_scales[zones[0]], self._room[0], NEVER)
@@ -277,15 +250,11 @@ class Forest:
             pad(own[kept], count, self.size)
             for own, kept, count in zip(self._cells, zones, self._room, strict=True)
         ]
-        spare = _room_for_caps(len(self.capped)) - len(self.capped)
+        spare = room_for_caps(len(self.capped)) - len(self.capped)
         shared = pad(np.arange(self.own, self.size), self.size - self.own + spare, self.size)
         return _Batch(form, zones, [*cells, shared[None]])
 
 
-def _room_for_caps(count: int) -> int:
-    """One of a few sizes, since each is compiled anew."""
-    return count and max(64, 1 << (count - 1).bit_length())
-
-
-def _log(values: np.ndarray) -> np.ndarray:
-    return np.asarray(np.log(values, out=np.full(values.shape, NEVER), where=values > 0))
+def _add(vector: np.ndarray, batch: _Batch, levels: list[np.ndarray]) -> None:
+    for cells, values in zip(batch.cells, levels, strict=True):
+        vector[cells] += values

@@ -10,6 +10,7 @@ import numpy as np
 from jaxsynth._backend.batches import block_size
 from jaxsynth._backend.control import tree_map
 from jaxsynth._backend.large_kernels import on_one_core
+from jaxsynth._backend.sparse import Sparse
 
 # Pairs of a zone and a class that NumPy gets through in the time that compiling takes.
 _WORTH_COMPILING = 1_000_000
@@ -43,6 +44,15 @@ class Kernels:
     def pad(self, rows: np.ndarray, count: int, value: float = 0) -> np.ndarray:
         """With rows added, if that lets every batch run the same compiled program."""
         return padded(rows, count, value) if self.compiled else rows
+
+    def pad_sparse(self, matrix: Sparse, count: int) -> Sparse:
+        """Likewise, with rows added, and zeros that bring its entries to one of a few numbers."""
+        if not self.compiled:
+            return matrix
+        step = 1 << max(len(matrix.values).bit_length() - 3, 0)
+        size = (len(matrix.values) // step + 1) * step
+        rows, columns = padded(matrix.rows, size, count - 1), padded(matrix.columns, size)
+        return Sparse(padded(matrix.values, size), rows, columns, None, (count, matrix.shape[1]))
 
     def frame(self, table: np.ndarray, rows: int, columns: int) -> np.ndarray:
         """Likewise, with rows and columns of zeros. XLA takes aligned memory without a copy."""

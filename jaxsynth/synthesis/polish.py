@@ -1,8 +1,11 @@
 """Finish the zones that a search has left with a miss, by integer programs on the host."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxsynth._backend.random import bits_to_uniform, expand_bits
+from jaxsynth._backend.sparse import dense
 from jaxsynth.synthesis.dealing import NEGLIGIBLE
 from jaxsynth.synthesis.tally import Limits, Tally
 
@@ -21,8 +24,9 @@ def polish(tally: Tally, weights: np.ndarray, limits: Limits) -> None:
     """
     design = tally.design
     entries = design.incidence[tally.block.stock.kinds]
-    scaled = entries / design.units
-    oddity = np.sum((scaled - scaled.mean(axis=0)) ** 2, axis=1) + 1e-9
+    scaled = entries * (1 / design.units)
+    mean = scaled.mean(axis=0)
+    oddity = np.abs((scaled**2).sum(axis=1) - 2 * (scaled @ mean) + mean @ mean) + 1e-9
     for standing, groups in zip(tally.levels, tally.groups, strict=True):
         for attempt in range(_ATTEMPTS):
             for group in np.flatnonzero(standing.unfinished):
@@ -62,7 +66,7 @@ def _free_cells(
 
 def _improve(
     tally: Tally,
-    entries: np.ndarray,
+    entries: Any,
     limits: Limits,
     row: np.ndarray,
     kind: np.ndarray,
@@ -80,7 +84,7 @@ def _improve(
         shape = len(distinct) * values.shape[1], len(labels)
         return distinct, csr_array((values[move, column], places), shape=shape)
 
-    design, moves = tally.design, entries[kind] * sign[:, None]
+    design, moves = tally.design, dense(entries[kind]) * sign[:, None]
     blocks, errors, prices = [], [], []
     for number, (standing, groups) in enumerate(zip(tally.levels, tally.groups, strict=True)):
         touched, block = by_label(groups[row], moves[:, design.columns(number)])

@@ -1,11 +1,13 @@
 """What blocks that are drawn apart may each use, so that together they meet targets and caps."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.random import as_keys
+from jaxsynth._backend.sparse import dense
 from jaxsynth.integers.round_table import round_cells
 from jaxsynth.synthesis.blocks import Block
 from jaxsynth.synthesis.dealing import NEGLIGIBLE
@@ -58,7 +60,7 @@ def cap_shares(blocks: Sequence[Block], by_kind: Sequence[np.ndarray]) -> list[n
 
     Parts go with the fitted weights. A block that has its kinds to itself gets `None`.
     """
-    total, reached = np.zeros((2, len(blocks[0].stock.design.incidence)))
+    total, reached = np.zeros((2, blocks[0].stock.design.kinds))
     for block, weights in zip(blocks, by_kind, strict=True):
         total[block.stock.kinds] += weights
     shares: list[np.ndarray | None] = []
@@ -75,7 +77,7 @@ def record_quotas(block: Block, caps: np.ndarray, shares: np.ndarray | None) -> 
     if shares is None:
         return caps
     design = block.stock.design
-    ends = np.zeros((2, len(design.incidence) + 1))
+    ends = np.zeros((2, design.kinds + 1))
     ends[:, block.stock.kinds] = shares
     offsets = np.arange(len(caps)) * _GOLDEN % 1
     first, last = np.floor(caps * ends[:, design.kind] + offsets)
@@ -91,7 +93,7 @@ def trim_kinds(tally: Tally, weights: np.ndarray, limits: Limits) -> None:
         counts = tally.counts[rows]
         spare = limits.quota - tally.used[member]
         for kind in np.flatnonzero(spare < 0):
-            distance = np.abs(entries - entries[kind]) @ (1 / design.units)
+            distance = _distances(entries, kind, design.units)
             distance[area != area[kind]] = np.inf
             least = 0 if limits.lowest is None else limits.lowest[:, kind]
             while spare[kind] < 0 and (can := counts[:, kind] > least).any():
@@ -108,6 +110,14 @@ def trim_kinds(tally: Tally, weights: np.ndarray, limits: Limits) -> None:
         changed = np.flatnonzero((counts != tally.counts[rows]).any(axis=1))
         by = (counts[changed] - tally.counts[rows[changed]]) @ entries
         tally.change(rows[changed], counts[changed], by)
+
+
+def _distances(entries: Any, kind: int, units: np.ndarray) -> np.ndarray:
+    """How far each kind is from one, in typical records. `entries` are NumPy's or SciPy's."""
+    own = np.flatnonzero(dense(entries[[kind]]))
+    shared = dense(entries[:, own])
+    nearer = (np.abs(shared - shared[kind]) - np.abs(shared)) @ (1 / units[own])
+    return np.asarray(abs(entries) @ (1 / units) + nearer)
 
 
 def trim_records(

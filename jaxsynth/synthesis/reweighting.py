@@ -13,7 +13,7 @@ from jaxsynth.synthesis.blocks import Block, Room, Stock, divide, linked
 from jaxsynth.synthesis.classes import Classes
 from jaxsynth.synthesis.design import Design, Draw
 from jaxsynth.synthesis.fit import BlockFit, Each, fit_group
-from jaxsynth.synthesis.forest import Start
+from jaxsynth.synthesis.forms import Start
 from jaxsynth.synthesis.kernels import Kernels
 from jaxsynth.synthesis.polish import polish
 from jaxsynth.synthesis.rounding import Rounder
@@ -53,15 +53,25 @@ class Reweighting:
         )
         self._start = functools.lru_cache(maxsize=4)(self._starting)
         self._classes = functools.lru_cache(maxsize=4)(_classes)
+        self._pilots: dict[tuple[int, Kernels], list[BlockFit]] = {}
+        """The fits of the sample as given, which its replicates go on from."""
 
     def fit(
         self, group: Sequence[int], each: Each, bootstrap: tuple[int, int] | None = None
     ) -> list[Fit]:
-        """Fit one of the `groups` of blocks. `bootstrap` is the seed and the member of one."""
+        """Fit one of the `groups` of blocks.
+
+        `bootstrap` is the seed and the member, for one that starts from weights of its own.
+        """
         design, blocks = self.design, [self.blocks[number] for number in group]
         start, pools = self._start(bootstrap)
         run = self._kernels(bootstrap[1] if bootstrap else 0)
-        solved = fit_group(blocks, start, run, each)
+        near: Sequence[BlockFit] = ()
+        if bootstrap and design.replicates is not None:
+            if (key := (group[0], run)) not in self._pilots:
+                self._pilots[key] = fit_group(blocks, self._start(None)[0], run, each)
+            near = self._pilots[key]
+        solved = fit_group(blocks, start, run, each, near)
         targets = [[level.targets for level in block.levels] for block in blocks]
         shares: list[np.ndarray | None] = [None] * len(blocks)
         if len(blocks) > 1:
@@ -131,12 +141,14 @@ class Reweighting:
 
     def _starting(self, bootstrap: tuple[int, int] | None) -> tuple[Start, Pools]:
         design, weights = self.design, self.design.weights
-        if bootstrap:
+        if bootstrap and design.replicates is not None:
+            weights = design.replicates[bootstrap[1]]
+        elif bootstrap:
             # The Bayesian bootstrap (Rubin 1981): the same exponential factors in every zone.
             # No member has the last index, so that stream is apart from every zone's.
             key = fold_in(fold_in(as_keys(bootstrap[0]), 2**32 - 1), bootstrap[1])
             weights = weights * -np.log(uniform(key, weights.shape, weights))
-        pools = Pools(design.kind, weights, len(design.incidence))
+        pools = Pools(design.kind, weights, design.kinds)
         return Start(pools.weights, design.scales(pools.weights)), pools
 
     def _quotas(self, block: Block, fit: Fit) -> np.ndarray | None:

@@ -61,7 +61,7 @@ class Stage:
         self._parents = max(self._parents, AT_ONCE)
         self._below = block.room.classes[level - 1] if level else 1
         coarser = stock.classes[level - 1][first] if level else np.zeros_like(first)
-        self._dealt = run.place((classes.by_control, run.pad(coarser, self.room, self._below - 1)))
+        self._dealt = run.place((classes.dealt, run.pad(coarser, self.room, self._below - 1)))
 
     @cached_property
     def _matrix(self) -> Any:

@@ -9,6 +9,8 @@ from jaxsynth.synthesis.blocks import Block
 
 _NEAR = 1e-4
 """A sum of amounts needs no more work within this share of its target, or of 50 records."""
+_NEAR_AN_ESTIMATE = 0.2
+"""An uncertain total needs no more work within so many standard errors of the fitted one."""
 
 
 class Limits(NamedTuple):
@@ -102,10 +104,19 @@ class Tally:
         if design.sized and number == 0:
             prices[:, 0] = 0
         targets, units = np.nan_to_num(targets), design.units[columns]
-        errors, lean = (self._by_group(number, x[:, columns]) - targets for x in (achieved, fitted))
+        reached, aimed = (self._by_group(number, x[:, columns]) for x in (achieved, fitted))
+        spread = self.block.levels[number].errors
+        if spread is not None:
+            # Whole records follow the weights, most closely where an estimate is most precise.
+            spread = np.tile(spread, (self.members, 1))
+            targets = np.where(spread > 0, aimed, targets)
+            prices = prices * units / np.maximum(spread, units)
+        errors, lean = reached - targets, aimed - targets
         lean[np.abs(lean) < 1e-6 * (units + np.abs(targets) * 1e-2)] = 0
         near = _NEAR * np.minimum(np.abs(targets), 50 * units)
         enough = np.where(design.amounts[columns], near, np.abs(targets - targets.round())) + 1e-9
+        if spread is not None:
+            enough = np.maximum(enough, _NEAR_AN_ESTIMATE * spread)
         self.levels.append(Standing(errors, lean, prices, enough))
 
     def path(self, rows: np.ndarray, levels: int) -> Standing:

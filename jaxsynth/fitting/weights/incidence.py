@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, constant, integer_dtype, namespace
-from jaxsynth._backend.gram import Gram, from_upper, gram, pair_count, pair_products
+from jaxsynth._backend.gram import MOST_PAIRS, Gram, from_upper, gram, pair_count, pair_products
 from jaxsynth._backend.linalg import factorise, least_squares
 from jaxsynth._backend.ops import divide_or_zero, matmul
 from jaxsynth._backend.sparse import Matrix, Sparse, entrywise, spread, totals
@@ -14,12 +14,11 @@ from jaxsynth.fitting.conjugate_gradients import conjugate_gradients
 
 Solver = Callable[[Array], Array]
 
-_MOST_PAIRS = 2**25
 _MANY_PROBLEMS = 8
 _DEAR_CONTROLS, _DEAR_CELLS = 32, 2**16
-_MOST_FACTORISED = 4_096
+MOST_FACTORISED = 4_096
 """With more controls than this, a sparse Hessian is never formed."""
-_STEP_ACCURACY, _MOST_PRODUCTS = 1e-6, 2_000
+STEP_ACCURACY, MOST_PRODUCTS = 1e-6, 2_000
 _FEWEST_CELLS, _FULLEST = 2**19, 1 / 12
 """A NumPy matrix of so many cells, of which at most this share is filled, is made sparse."""
 
@@ -55,7 +54,7 @@ def incidence_of(matrix: Matrix, problems: int) -> Incidence:
     """The form for so many problems."""
     if not isinstance(matrix, Sparse):
         return _Factorised(matrix, _dense_hessians(matrix, problems))
-    if matrix.shape[1] > _MOST_FACTORISED:
+    if matrix.shape[1] > MOST_FACTORISED:
         return _Iterative(matrix, entrywise(lambda x: x * x, matrix))
     return _Factorised(matrix, _sparse_hessians(matrix, problems))
 
@@ -65,10 +64,10 @@ def thinned(matrix: Matrix) -> Matrix:
 
     Other libraries' stay as they are: a pattern would have to be compiled for, or has gradients.
     """
-    import scipy.sparse
-
     if not isinstance(matrix, np.ndarray) or matrix.size < _FEWEST_CELLS:
         return matrix
+    import scipy.sparse
+
     filled = matrix != 0
     if np.count_nonzero(filled) > _FULLEST * filled.size or not filled.any():
         return matrix
@@ -87,7 +86,7 @@ class _Hessians(NamedTuple):
 def _dense_hessians(matrix: Array, problems: int) -> _Hessians:
     """For many problems, the products of columns turn all their Hessians into one product."""
     xp, (records, controls) = namespace(matrix), matrix.shape
-    if problems < _MANY_PROBLEMS or records * controls**2 // 2 > _MOST_PAIRS:
+    if problems < _MANY_PROBLEMS or records * controls**2 // 2 > MOST_PAIRS:
         return _Hessians(lambda c: matmul(c[:, None, :] * matrix.T, matrix), records * controls)
 
     def columns(table: Array, index: np.ndarray) -> Array:
@@ -109,7 +108,7 @@ def _sparse_hessians(matrix: Sparse, problems: int) -> _Hessians:
     if matrix.starts is None:
         prepared = Gram.of(matrix)
         return _Hessians(lambda c: prepared(c, controls), records + matrix.values.shape[0])
-    if problems < _MANY_PROBLEMS or pair_count(matrix.to_scipy()) > _MOST_PAIRS:
+    if problems < _MANY_PROBLEMS or pair_count(matrix.to_scipy()) > MOST_PAIRS:
         return _Hessians(lambda c: gram(matrix, c), records)
     pairs = pair_products(matrix.to_scipy())
     return _Hessians(lambda c: from_upper(c @ pairs, controls), records)
@@ -168,13 +167,13 @@ class _Iterative(NamedTuple):
 
     def solver(self, curvature: Array, diagonal: Array) -> Solver:
         times, sizes = self._system(curvature, diagonal)
-        return lambda b: conjugate_gradients(times, b, sizes, _STEP_ACCURACY, _MOST_PRODUCTS)[0]
+        return lambda b: conjugate_gradients(times, b, sizes, STEP_ACCURACY, MOST_PRODUCTS)[0]
 
     def nearest(self, curvature: Array, diagonal: Array, side: Array) -> Array:
         """The first solution is the part of b that H can produce. NaN if either is not found."""
         xp, (times, sizes) = namespace(side), self._system(curvature, diagonal)
         eps = float(xp.finfo(side.dtype).eps)
-        limits = eps**0.8, 10 * _MOST_PRODUCTS
+        limits = eps**0.8, 10 * MOST_PRODUCTS
         part, first = conjugate_gradients(times, times(divide_or_zero(side, sizes)), sizes, *limits)
         found, second = conjugate_gradients(times, sizes * part, sizes, *limits)
         return xp.where(xp.maximum(first, second) <= eps**0.4, found, xp.nan)

@@ -3,13 +3,20 @@
 The weights are w⁰·exp(Aλ), and are never stored. λ maximises targets·λ − Σw within a box whose
 sides are the costs of a miss: the dual of least Σ cost·|miss| plus relative entropy. The costs are
 so high that the misses are settled first, and a multiplier is at a side just where its control is
-missed. Vectors here have an entry for each control of each zone, and lie on the host.
+missed. A control with a variance v gives way by v·λ, as if that were part of its total.
+
+Vectors here have an entry for each control of each zone, and lie on the host.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
+
+from jaxsynth.fitting.conjugate_gradients import conjugate_gradients
+from jaxsynth.fitting.weights.incidence import MOST_PRODUCTS, STEP_ACCURACY
+from jaxsynth.fitting.weights.nested import RIDGE
 
 COST = 1e3
 """What missing the least important control by one record costs, in nats."""
@@ -56,6 +63,29 @@ class System(Protocol):
         """
 
 
+class Unformed(NamedTuple):
+    """A Hessian that is only multiplied by."""
+
+    times: Callable[[np.ndarray], np.ndarray]
+    diagonal: np.ndarray
+
+    def solve(self, equations: np.ndarray) -> np.ndarray:
+        """As `System.solve`, by conjugate gradients."""
+        more, side, guess = equations
+        kept, ridge = np.isfinite(more) & (self.diagonal + more > 0), RIDGE * self.diagonal
+        more = np.where(kept, more + ridge, 0)
+
+        def times(vector: np.ndarray) -> np.ndarray:
+            return np.where(kept, self.times(vector[0]) + more * vector, 0)
+
+        side, sizes = (
+            np.where(kept, x, 0)[None] for x in (side + ridge * guess, self.diagonal + more)
+        )
+        return np.asarray(
+            conjugate_gradients(times, side, sizes, STEP_ACCURACY, MOST_PRODUCTS)[0][0]
+        )
+
+
 @dataclass(frozen=True)
 class Goals:
     """The controls of some independent problems, in units of a typical record."""
@@ -69,6 +99,8 @@ class Goals:
     """Where the target is only a ceiling."""
     problem: np.ndarray
     problems: int
+    variances: np.ndarray
+    """Zero for an exact control."""
 
     @property
     def sides(self) -> np.ndarray:
@@ -93,6 +125,29 @@ class Goals:
         return self.largest(np.abs(misses) / allowed)
 
 
+class _Yielding(NamedTuple):
+    """A system whose uncertain controls give way."""
+
+    rigid: System
+    variances: np.ndarray
+
+    @property
+    def bounded(self) -> bool:
+        return self.rigid.bounded
+
+    def soften(self, softness: np.ndarray) -> None:
+        self.rigid.soften(softness)
+
+    def totals(self, multipliers: np.ndarray, active: np.ndarray) -> np.ndarray:
+        return np.asarray(self.rigid.totals(multipliers, active) + self.variances * multipliers)
+
+    def solve(
+        self, multipliers: np.ndarray, equations: np.ndarray, active: np.ndarray
+    ) -> np.ndarray:
+        equations = np.stack([equations[0] + self.variances, *equations[1:]])
+        return self.rigid.solve(multipliers, equations, active)
+
+
 class Solved(NamedTuple):
     multipliers: np.ndarray
     optimal: np.ndarray
@@ -108,6 +163,7 @@ def newton(system: System, goals: Goals, start: np.ndarray, active: np.ndarray) 
 
     From zero, that is wherever the controls can be met. A problem that stops gaining is given up.
     """
+    system = _Yielding(system, goals.variances)
     top, bottom = goals.sides * COST * _SIGNS
     at_top, at_bottom = start >= top - _AT_SIDE, np.abs(start - bottom) <= _AT_SIDE
     top, bottom = np.where(at_top | goals.at_most, top, np.inf), np.where(at_bottom, bottom, BARRED)
@@ -163,6 +219,7 @@ def follow_path(system: System, goals: Goals, active: np.ndarray) -> Solved:
     that the multipliers grow in proportion to the box, which Newton's steps foresee exactly. Each
     step is as bold as the last one was successful.
     """
+    system = _Yielding(system, goals.variances)
     counted, of = goals.importance > 0, goals.problem
     importance = np.where(counted, goals.importance, 1)
     # The controls that come before all others are met anyway, and must not set the scale.

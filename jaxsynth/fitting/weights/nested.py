@@ -15,12 +15,15 @@ from jaxsynth._backend.indexing import take_rows
 from jaxsynth._backend.linalg import solve_stack
 from jaxsynth._backend.ops import matmul
 from jaxsynth._backend.segments import run_peaks, run_sums, segment_sum
+from jaxsynth._backend.sparse import Matrix, entrywise, spread, totals
+from jaxsynth.fitting.weights.products import Products
 
 NEVER = -1e30
 """The logarithm of no weight. Being finite, it can be subtracted from itself."""
 _MOST = 300.0
 """The logarithm of a weight that only a step too long can reach."""
-_RIDGE = 2e-12
+RIDGE = 2e-12
+"""The share of its diagonal that is added to a Hessian."""
 
 
 class Weights(NamedTuple):
@@ -56,8 +59,8 @@ class Form(Protocol):
 class Nested(NamedTuple):
     """The `Form` that suits any incidence. The classes of the last level are the kinds."""
 
-    entries: tuple[Array, ...]
-    """For each level, (its classes, its controls)."""
+    entries: tuple[Matrix, ...]
+    """For each level, (its classes, its controls). If they are sparse, every class is one kind."""
     coarser: tuple[Array, ...]
     """For each level but the first, the class below of each class, in rising order."""
     log_start: Array
@@ -73,6 +76,8 @@ class Nested(NamedTuple):
     zone_area: Array
     softness: Array
     """For each finest zone, how far the corners at the bounds are rounded off."""
+    products: Products | None = None
+    """What makes the Hessian of sparse entries."""
 
     def weights(self, multipliers: Sequence[Array]) -> Weights:
         finest, _, shares = self._descend(multipliers)
@@ -80,13 +85,13 @@ class Nested(NamedTuple):
 
     def totals(self, multipliers: Sequence[Array]) -> list[Array]:
         finest, _, shares = self._descend(multipliers)
-        *below, top = self._ascend(finest, shares)
-        xp = namespace(top)
-        shared = xp.concat([matmul(top, self.entries[-1]), _columns(top, self.capped)], axis=1)
-        return [*map(matmul, below, self.entries), shared]
+        return self._totals(finest, shares)
 
     def hessian(self, multipliers: Sequence[Array]) -> list[Array]:
         _, free, shares = self._descend(multipliers)
+        if self.products is not None:
+            zones = [len(each) for each in multipliers]
+            return self.products.hessian(free, self.capped, self.parents, zones)
         *below, top = self._ascend(free, shares)
         xp = namespace(top)
         caps = xp.astype(self.capped[:, None] == self.capped, top.dtype)
@@ -120,22 +125,53 @@ class Nested(NamedTuple):
                 above = xp.concat([_for_each(x, len(parents)) for x in both], axis=1)
         return rows[::-1]
 
+    def curvature(self, multipliers: Sequence[Array]) -> tuple[Array, list[Array]]:
+        """For sparse entries: the slopes that `times` takes, and the Hessian's diagonal."""
+        _, slopes, shares = self._descend(multipliers)
+        squares = tuple(entrywise(namespace(slopes).square, each) for each in self.entries)
+        return slopes, self._replace(entries=squares)._totals(slopes, shares)
+
+    def times(self, slopes: Array, vectors: Sequence[Array]) -> list[Array]:
+        """For sparse entries: the Hessian times a vector that is shaped like the multipliers."""
+        pull = self._shared_pull(vectors[-1])
+        for level in reversed(range(len(self.parents))):
+            pull = take_rows(pull, self.parents[level]) + spread(
+                vectors[level], self.entries[level]
+            )
+        weights = [slopes * pull]
+        for parents, above in zip(self.parents, vectors[1:], strict=True):
+            weights.append(run_sums(weights[-1], parents, len(above), axis=0))
+        return self._added_up(weights)
+
+    def _totals(self, finest: Array, shares: Sequence[Array]) -> list[Array]:
+        return self._added_up(self._ascend(finest, shares))
+
+    def _added_up(self, weights: Sequence[Array]) -> list[Array]:
+        """The totals of each level's weights of its classes."""
+        *below, top = map(totals, weights, self.entries)
+        return [*below, namespace(top).concat([top, _columns(weights[-1], self.capped)], axis=1)]
+
+    def _shared_pull(self, multipliers: Array) -> Array:
+        """What the shared controls and the caps add to each kind's logit."""
+        own = self.entries[-1].shape[1]
+        pull = spread(multipliers[:, :own], self.entries[-1])
+        if len(self.capped):
+            pull = pull + segment_sum(multipliers[:, own:], self.capped, pull.shape[1])
+        return pull
+
     def _descend(self, multipliers: Sequence[Array]) -> tuple[Array, Array, list[Array]]:
         """The finest zones' weights, their derivatives in their logits, and the shares."""
         xp = namespace(self.log_start)
-        own = self.entries[-1].shape[1]
-        logits = self.log_start + matmul(multipliers[-1][:, :own], self.entries[-1].T)
-        if len(self.capped):
-            logits = logits + segment_sum(multipliers[-1][:, own:], self.capped, logits.shape[1])
+        logits = self.log_start + self._shared_pull(multipliers[-1])
         shares = []
         for level in reversed(range(len(self.parents))):
             entries, coarser = self.entries[level], self.coarser[level]
-            peaks = xp.maximum(run_peaks(logits, coarser, len(entries)), NEVER)
+            peaks = xp.maximum(run_peaks(logits, coarser, entries.shape[0]), NEVER)
             odds = xp.exp(logits - _columns(peaks, coarser))
-            sums = xp.maximum(run_sums(odds, coarser, len(entries)), 1.0)
+            sums = xp.maximum(run_sums(odds, coarser, entries.shape[0]), 1.0)
             shares.append(odds / _columns(sums, coarser))
             inherited = take_rows(peaks + xp.log(sums), self.parents[level])
-            logits = inherited + matmul(multipliers[level], entries.T)
+            logits = inherited + spread(multipliers[level], entries)
         slope = 1.0
         if self.bounds is not None:
             lower, upper = self.bounds
@@ -235,6 +271,6 @@ def _with_side(rows: Array, side: Array, guess: Array) -> Array:
     Controls that others imply leave a pivot of rounding noise, which the ridge must outweigh.
     """
     xp, identity = namespace(rows), constant(np.eye(*rows.shape[1:]), rows)
-    ridge = _RIDGE * xp.linalg.diagonal(rows[..., : rows.shape[1]])
+    ridge = RIDGE * xp.linalg.diagonal(rows[..., : rows.shape[1]])
     side = side + ridge * guess
     return xp.concat([rows + ridge[..., None] * identity, side[..., None]], axis=2)

@@ -1,0 +1,73 @@
+"""Whether a design is cheaper to fit as a sparse matrix, and its kinds in that form."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from jaxsynth._backend.gram import MOST_PAIRS, pair_count, pair_products
+from jaxsynth._backend.sparse import Sparse
+
+if TYPE_CHECKING:
+    from jaxsynth.synthesis.design import Design
+
+_FEWEST_CONTROLS, _FULLEST = 48, 0.25
+# What a step costs in each finest zone, in products of a dense matrix.
+_A_PAIR, _A_KIND, _A_CELL_OF_THE_HESSIAN = 20, 300, 30
+
+
+class Columns(NamedTuple):
+    """The columns of an incidence that differ from each other."""
+
+    firsts: np.ndarray
+    of_control: np.ndarray
+
+    @classmethod
+    def of(cls, incidence: Any) -> "Columns":
+        """Equal columns have equal sums, to the last digit, under any weights."""
+        sums = np.random.default_rng(0).uniform(1, 2, (2, incidence.shape[0])) @ _csr(incidence)
+        return cls(*np.unique(sums, axis=1, return_index=True, return_inverse=True)[1:])
+
+
+def is_thin(design: "Design") -> bool:
+    """A dense step works on each level's own classes. A sparse one works on every kind."""
+    if not isinstance(incidence := design.incidence, np.ndarray):
+        return True
+    kinds, controls = incidence.shape
+    if controls < _FEWEST_CONTROLS or np.count_nonzero(incidence) > _FULLEST * incidence.size:
+        return False
+    differs = np.diff(design.kind_area, prepend=-1) != 0
+    dense = 0.0
+    for number, level in enumerate(design.levels):
+        own = design.columns(number)
+        differs[1:] |= (incidence[1:, own] != incidence[:-1, own]).any(axis=1)
+        classes = kinds if design.bounded else np.count_nonzero(differs)
+        dense += len(level.targets) * classes * (own.stop - own.start) * (controls - own.start)
+    distinct = _csr(incidence[:, design.distinct.firsts])
+    cells = distinct.shape[1] ** 2 * len(np.unique(design.kind_area))
+    each = _A_PAIR * pair_count(distinct) + _A_KIND * kinds + _A_CELL_OF_THE_HESSIAN * cells
+    return bool(each * len(design.zone_area) < dense)
+
+
+class Thinned(NamedTuple):
+    """Some kinds' entries, in units of a typical record, as SciPy's matrices."""
+
+    entries: Any
+    distinct: Any | None
+    """`None` where the Hessian is never formed."""
+    pairs: Any | None
+
+    @classmethod
+    def of(cls, design: "Design", kinds: np.ndarray) -> "Thinned":
+        entries = _csr(design.incidence[kinds]).astype(float)
+        entries.data /= design.units[entries.indices]
+        if design.wide:
+            return cls(entries, None, None)
+        distinct = Sparse.of_scipy(entries[:, design.distinct.firsts]).to_scipy()
+        kept = pair_count(distinct) <= MOST_PAIRS
+        return cls(entries, distinct, pair_products(distinct) if kept else None)
+
+
+def _csr(matrix: Any) -> Any:
+    import scipy.sparse
+
+    return scipy.sparse.csr_array(matrix)
