@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import scipy.sparse
 import scipy.special
 
@@ -86,3 +87,39 @@ def small_areas(records=300_000, areas=1_000):
     parts += [one_hot(0 * area, 1, x) for x in rng.lognormal(9 + scores[:2], 0.5)]
     incidence, weights = scipy.sparse.hstack(parts, format="csr"), rng.lognormal(5, 0.5, records)
     return Calibration(incidence, (weights * rng.lognormal(0, 0.5, records)) @ incidence, weights)
+
+
+def knox(folder, area):
+    """The arguments of `synthesize` for one area of the American Community Survey."""
+
+    def read(name):
+        return pd.read_csv(folder / f"{name}_{area}.csv.gz", dtype={"GEOID": str, "SERIALNO": str})
+
+    sample = read("cind").assign(weight=read("wt")["0"])
+    levels = {"block_group": 2, "tract": 1}
+    controls, errors = (
+        {level: read(f"{kind}{n}").rename(columns={"GEOID": level}) for level, n in levels.items()}
+        for kind in ("cg", "sg")
+    )
+    spec = pd.DataFrame(
+        {
+            "target": name,
+            "geography": level,
+            "seed_table": "households",
+            "importance": 1,
+            "control_field": name,
+            "expression": f"households[{name!r}]",
+        }
+        for level in levels
+        for name in sample.columns[1:-1]
+    )
+    groups = controls["block_group"]["block_group"]
+    return {
+        "sample": sample,
+        "controls": controls,
+        "standard_errors": errors,
+        "spec": spec,
+        "crosswalk": pd.DataFrame({"block_group": groups, "tract": groups.str[:-1]}),
+        "weight": "weight",
+        "household_id": "SERIALNO",
+    }

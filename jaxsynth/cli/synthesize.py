@@ -11,7 +11,7 @@ from jaxsynth.cli import flags, sharing
 from jaxsynth.cli.dry_run import dry_run
 from jaxsynth.cli.job import Job
 from jaxsynth.frames.populations.options import BACKENDS, METHODS, UNANSWERED, VARIATIONS, Options
-from jaxsynth.frames.populations.study import prepare
+from jaxsynth.frames.populations.study import Study, prepare
 from jaxsynth.frames.populations.synthesize import synthesize
 
 
@@ -55,6 +55,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="drop",
         help="whether a record with a gap in a controlled column keeps a weight (default: drop)",
     )
+    add(
+        "--replicate-weights",
+        help="member i starts from the i-th of these; a pattern such as 'WGTP*' names many",
+        **flags.COLUMNS,
+    )
     add("--columns", help="of the sample and its persons, write only these", **flags.COLUMNS)
 
     group = parser.add_argument_group("the ensemble")
@@ -86,6 +91,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=flags.number,
         metavar="FACTOR",
         help="a limit on each record's use in all zones together, as such a multiple",
+    )
+    add(
+        "--standard-errors",
+        action="extend",
+        nargs="+",
+        metavar="FILE",
+        help="for targets that are estimates: a table of errors for each control table, given as "
+        "those are, with - for one that is exact",
+    )
+    add(
+        "--margins-of-error",
+        action="store_true",
+        help="take the errors from the control tables' own columns, as in a census download",
     )
     add("--polish", action="store_true", help="finish zones that miss with an integer program")
     add("--weights-only", action="store_true", help="write fractional weights and draw nobody")
@@ -142,8 +160,15 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError("give a sample and at least one control table, or use --no-sample")
     if arguments.spec:
         controls = flags.pairs(controls, "with --spec, a control table is LEVEL=FILE")
+    if options.weights_only and options.replicate_weights and arguments.member_range:
+        raise InputError("--member-range does not apply to weights, which are written as one table")
+
+    def prepared() -> tuple[Study, range]:
+        study = prepare(sample, controls, options)
+        return study, study.fits if options.weights_only else members
+
     if arguments.dry_run:
-        print(dry_run(prepare(sample, controls, options), members, arguments.format))
+        print(dry_run(*prepared(), arguments.format))
         return
     if arguments.out is None:
         raise InputError("say where to write (--out DIR), or use --dry-run")
@@ -154,7 +179,7 @@ def run(arguments: argparse.Namespace) -> None:
             raise InputError(f"--report: {error}") from None
     with contextlib.ExitStack() as held:
         with sharing.team(arguments) as team:
-            job = Job(prepare(sample, controls, options), members, arguments)
+            job = Job(*prepared(), arguments)
             drawn = job.draw(team, held)
         if drawn and team.rank == 0:
             job.write()
@@ -166,6 +191,12 @@ def _options(arguments: argparse.Namespace) -> Options:
         given["bounds"] = [text.replace(",", ".") for text in arguments.bounds]
     if arguments.where:
         given["where"] = flags.pairs(arguments.where, "--where takes COL=LABEL")
+    if (errors := arguments.standard_errors) and arguments.spec:
+        given["standard_errors"] = flags.pairs(
+            errors, "with --spec, standard errors are LEVEL=FILE"
+        )
+    elif errors:
+        given["standard_errors"] = [None if path == "-" else path for path in errors]
     if arguments.recode:
         given["recode"] = _recode(arguments.recode)
     if arguments.ordinal:

@@ -71,6 +71,10 @@ class Design:
     def kinds(self) -> int:
         return len(self.kind_area)
 
+    @property
+    def uncertain(self) -> bool:
+        return any(level.errors is not None for level in self.levels)
+
     @cached_property
     def matrix(self) -> Matrix:
         return as_matrix(self.incidence, "incidence")

@@ -44,6 +44,8 @@ def disagreements(
     within a level is left to be reported as any other miss.
     """
     unavoidable, messages = [np.zeros(len(zones)) for zones in geography.levels], []
+    # Estimates are expected to differ, from each other and from exact totals.
+    sets = [each for each in sets if not each.uncertain]
     pairs = [
         *_everyone(sets, geography, sizes),
         *(_twins(sets, geography, in_use) if inferred else ()),
@@ -128,7 +130,7 @@ def _twins(
     seen: dict[int, Sequence[ControlSet]] = {}
     for zones in geography.levels:
         own = [s for s in sets if s.zones is zones and not s.counts_all and s.importance.all()]
-        values = (s.entries[s.codes[in_use], 0] for s in own[:_LONGEST_RUN])
+        values = (s.dense(in_use)[:, 0] for s in own[:_LONGEST_RUN])
         hashes = [int(np.round(x * 1024).astype(np.int64) @ mix) for x in values]
         runs, start = dict[int, Sequence[ControlSet]](), 0
         for stop in range(1, len(hashes) + 1):

@@ -51,12 +51,13 @@ def _with_zones_of(first: ControlSet, other: ControlSet) -> ControlSet:
                 + did_you_mean(labels[0], lacks.zones.labels)
             )
     found = position >= 0
-    targets = np.zeros((len(first.zones), other.targets.shape[1]))
+    targets, variances = np.zeros((2, len(first.zones), other.targets.shape[1]))
+    np.add.at(variances, position[found], other.all_variances[found])
     np.add.at(targets, position[found], other.targets[found])
     stated = np.full(len(first.zones), np.nan)
     if other.stated is not None:
         stated[position[found]] = other.stated[found]
-    return replace(other, zones=first.zones, targets=targets, stated=stated)
+    return replace(other, zones=first.zones, targets=targets, stated=stated, variances=variances)
 
 
 def nest(sets: Sequence[ControlSet], crosswalk: Table | None) -> Geography:
@@ -161,7 +162,8 @@ def _positions(table: Table, zones: Zones) -> np.ndarray:
             if (match(zones.labels[:50], table.categories(c)[1], ids=True) >= 0).all()
         )
         other = next(alike, None)
-        hint = f"Its {other!r} holds those zones: rename it ({flag('rename', f'{other}={zones.level}')})"
+        renaming = flag("rename", f"{other}={zones.level}")
+        hint = f"Its {other!r} holds those zones: rename it ({renaming})"
         raise InputError(
             f"{table.name} has no column {zones.level!r}. "
             f"{hint if other else suggest(zones.level, table.columns)}"

@@ -81,8 +81,9 @@ def _without(each: "ControlSet", parents: set[str]) -> "ControlSet":
     kept = np.flatnonzero([label not in parents for label in each.zones.labels] if parents else [])
     if not parents or len(kept) == len(each.zones):
         return each
-    stated = None if each.stated is None else each.stated[kept]
-    return replace(each, zones=each.zones.take(kept), targets=each.targets[kept], stated=stated)
+    stated, variances = (None if x is None else x[kept] for x in (each.stated, each.variances))
+    zones, targets = each.zones.take(kept), each.targets[kept]
+    return replace(each, zones=zones, targets=targets, stated=stated, variances=variances)
 
 
 def _is_sum(table: Table, rows: np.ndarray, zone: str) -> bool:

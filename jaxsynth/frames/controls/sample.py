@@ -1,5 +1,6 @@
 """The sample: its records and starting weights, and the persons of each household."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -20,6 +21,8 @@ class Sample:
     """Only those who have a household."""
     household_of: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
     """For each person, a row of `table`."""
+    replicates: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """The replicate weights, by their columns."""
 
     @property
     def tables(self) -> list[Table]:

@@ -1,7 +1,7 @@
 """Controls tied to the sample: what each record adds to each, and each zone's targets."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -41,12 +41,45 @@ class ControlSet:
     importance: np.ndarray
     codes: np.ndarray
     """For each record of the sample, its row of `entries`."""
-    entries: np.ndarray
+    entries: np.ndarray | None
+    """`None` if each record adds 1 to the control of its code, and nothing to the others."""
     counts_all: str | None = None
     """`records` or `persons` if each of those counts toward exactly one of the controls."""
     stated: np.ndarray | None = None
     """Each zone's total, if the table gives it."""
     unlisted: Unlisted | None = None
+    variances: np.ndarray | None = None
+    """The squares of the targets' standard errors, if they have any."""
+
+    @property
+    def uncertain(self) -> bool:
+        return self.variances is not None and bool(self.variances.any())
+
+    @property
+    def all_variances(self) -> np.ndarray:
+        return np.zeros_like(self.targets) if self.variances is None else self.variances
+
+    def dense(self, records: np.ndarray | slice) -> np.ndarray:
+        """(records, controls): what these records add."""
+        codes = self.codes[records]
+        if self.entries is None:
+            return np.asarray(codes[:, None] == np.arange(len(self.names)), float)
+        return np.asarray(self.entries[codes])
+
+    def sparse(self, records: np.ndarray) -> Any:
+        """The same as a SciPy matrix."""
+        import scipy.sparse
+
+        if self.entries is None:
+            return scipy.sparse.eye_array(len(self.names), format="csr")[
+                self.codes[records]
+            ].tocoo()
+        return scipy.sparse.csr_array(self.entries)[self.codes[records]].tocoo()
+
+    def added(self, controls: np.ndarray) -> np.ndarray:
+        """What each record adds to these controls together."""
+        by_code = controls if self.entries is None else self.entries[:, controls].sum(axis=1)
+        return np.asarray(by_code[self.codes], float)
 
 
 def bind_margin(margin: Margin, sample: Sample) -> ControlSet:
@@ -84,10 +117,13 @@ def bind_margin(margin: Margin, sample: Sample) -> ControlSet:
     ]
     order = natural_order(names)
     combined = np.argsort(order)[combined]
-    targets = np.zeros((len(margin.zones), len(names)))
-    targets[:, combined[:cells]] = margin.counts
 
-    codes, entries = combined[cells:], np.eye(len(names))
+    def by_control(values: np.ndarray) -> np.ndarray:
+        found = np.zeros((len(margin.zones), len(names)))
+        found[:, combined[:cells]] = values
+        return found
+
+    codes, entries = combined[cells:], None
     if of_persons:
         limits.require_memory(
             margin.title, 24.0 * len(sample.table) * len(names), "Merge categories."
@@ -103,13 +139,14 @@ def bind_margin(margin: Margin, sample: Sample) -> ControlSet:
         margin.title,
         margin.zones,
         [names[i] for i in order],
-        targets,
+        by_control(margin.counts),
         np.ones(len(names)),
         codes,
         entries,
         "persons" if of_persons else "records",
         margin.stated,
         _unlisted(margin, dict(zip(attributes, spellings, strict=True)), first[order], in_use),
+        None if margin.variances is None else by_control(margin.variances),
     )
 
 

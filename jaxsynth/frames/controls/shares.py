@@ -84,9 +84,9 @@ def _apportioned(each: ControlSet, totals: np.ndarray, whole: bool) -> ControlSe
     if empty.any():
         zone = each.zones.name(int(np.argmax(empty)))
         raise InputError(f"{each.table.name}, {zone}: shares must be complete, and not all 0")
-    scaled = each.targets * divide_or_zero(totals, each.targets.sum(axis=1))[:, None]
-    counts = apportion(each.targets, totals).counts.astype(float) if whole else scaled
-    return replace(each, targets=counts, stated=None)
+    scale = divide_or_zero(totals, each.targets.sum(axis=1))[:, None]
+    counts = apportion(each.targets, totals).counts.astype(float) if whole else each.targets * scale
+    return replace(each, targets=counts, stated=None, variances=each.all_variances * scale**2)
 
 
 def _remark_on_scale(each: ControlSet, sets: list[ControlSet], totals: np.ndarray) -> None:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.controls.expressions import evaluate
+from jaxsynth.frames.controls.margins.errors import Errors
 from jaxsynth.frames.controls.parents import without_total_zones
 from jaxsynth.frames.controls.sample import Sample
 from jaxsynth.frames.controls.sets import ControlSet
@@ -21,15 +22,24 @@ _COLUMNS = ("target", "geography", "seed_table", "importance", "control_field", 
 
 
 def read_spec(
-    spec: Table, tables: Mapping[str, Table], sample: Sample, zone: str | None
+    spec: Table,
+    tables: Mapping[str, Table],
+    sample: Sample,
+    zone: str | None,
+    errors: Mapping[str, Errors],
 ) -> list[ControlSet]:
-    """One set of a single control for each row of the spec. `tables` are by level."""
+    """One set of a single control for each row of the spec. The mappings are by level."""
     spec = spec.renamed({c: re.sub(r"[ -]", "_", fold(c)) for c in spec.columns})
     columns = {name: spec.column(name) for name in _COLUMNS}
     spec = spec.take(~numerals.matches(spec.text(spec.columns[0]), "#.*"))
     if not len(spec):
         raise InputError(f"{spec.name} has no controls, only comments")
     limits.require_at_most(f"the number of controls in {spec.name}", len(spec), limits.CONTROLS)
+    limits.require_memory(
+        f"evaluating {spec.name}",
+        4.0 * len(spec) * len(sample.table),
+        "Use control tables instead.",
+    )
     cells = {name: spec.text(column).to_pylist() for name, column in columns.items()}
     finite = ~numerals.matches(spec.text(columns["importance"]), r"(?i)(np\.)?inf")
     importance = np.full(len(spec), np.inf)
@@ -48,7 +58,13 @@ def read_spec(
         i: _zoned(tables[names[i]], names[i], zone, len(names), cells["control_field"])
         for i in set(levels) - {-1}
     }
+    variances = {
+        i: _variances(errors[names[i]], zoned[i], cells["control_field"], levels == i)
+        for i in zoned
+        if names[i] in errors
+    }
     sets: list[ControlSet] = []
+    seen: set[tuple[int, str]] = set()
     remarks: list[str] = []
     for row, target in enumerate(cells["target"]):
         try:
@@ -57,8 +73,9 @@ def read_spec(
                 raise InputError(
                     f"there is no control table for {level!r}, only for {listing(names)}"
                 )
-            if any(s.names == [target] and s.zones is zoned[levels[row]][1] for s in sets):
+            if (levels[row], target) in seen:
                 raise InputError("an earlier row has the same target")
+            seen.add((levels[row], target))
             if owners[row] not in seeds:
                 hint = "; give the persons (--persons)" if owners[row] == "persons" else ""
                 raise InputError(
@@ -67,7 +84,7 @@ def read_spec(
             values = _values(
                 cells["expression"][row], owners[row], seeds[owners[row]], sample, remarks
             )
-            table, zones, rows = zoned[levels[row]]
+            table, zones, rows, _ = zoned[levels[row]]
             field = table.column(cells["control_field"][row])
             targets = table.counts([field], negative=bool((values < 0).any()))[rows]
         except InputError as error:
@@ -81,8 +98,9 @@ def read_spec(
                 [target],
                 targets,
                 importance[row : row + 1],
-                codes,
+                codes.astype(np.min_scalar_type(-len(distinct))),
                 distinct[:, None],
+                variances=variances.get(levels[row], {}).get(field),
             )
         )
     for remark in dict.fromkeys(remarks):
@@ -92,8 +110,8 @@ def read_spec(
 
 def _zoned(
     table: Table, level: str, zone: str | None, levels: int, fields: list[str]
-) -> tuple[Table, Zones, np.ndarray]:
-    """A level's table, its zones, and the row of each."""
+) -> tuple[Table, Zones, np.ndarray, str | None]:
+    """A level's table, its zones, the row of each, and their column."""
     column = table.find(level) or table.find(zone or "zone") or unnamed_ids(table)
     first = table.columns[0]
     if column is None and (levels > 1 or zone):
@@ -105,10 +123,26 @@ def _zoned(
         )
     table = without_total_zones(table, column)
     if column is None:
-        return table, numbered_zones(table, level), np.arange(len(table))
+        return table, numbered_zones(table, level), np.arange(len(table)), None
     named = column if zone and not table.find(level) and column not in UNNAMED else level
     zones, of_row = read_zones(table, column, named, one_row_each=True)
-    return table, zones, np.argsort(of_row)
+    return table, zones, np.argsort(of_row), column
+
+
+def _variances(
+    errors: Errors,
+    zoned: tuple[Table, Zones, np.ndarray, str | None],
+    fields: list[str],
+    own: np.ndarray,
+) -> dict[str, np.ndarray]:
+    """(zones, 1) for each column of a level's table that its `own` rows of the spec use."""
+    table, _, rows, column = zoned
+    used = (table.find(fields[row]) for row in np.flatnonzero(own))
+    values = list(dict.fromkeys(filter(None, used)))
+    if not values:
+        return {}
+    found = errors.variances(table, [column] if column else [], values)[rows]
+    return {value: found[:, at, None] for at, value in enumerate(values)}
 
 
 def _values(

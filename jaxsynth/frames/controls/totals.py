@@ -14,7 +14,7 @@ from jaxsynth.frames.files.labels import listing
 
 
 def zone_sizes(sets: Sequence[ControlSet], whole: bool) -> np.ndarray | None:
-    """The number of records in each zone, from the first of these sets that counts them all."""
+    """The number of records in each zone, from the first exact set that counts them all."""
     for first in {each.counts_all: each for each in reversed(sets) if each.counts_all}.values():
         if (
             (first.targets % 1 > 0).any()
@@ -24,7 +24,9 @@ def zone_sizes(sets: Sequence[ControlSet], whole: bool) -> np.ndarray | None:
             raise InputError(
                 f"{first.table.name} holds shares, not counts. Give the population (--total)"
             )
-    counting = by_rank([each for each in sets if each.counts_all == "records"])
+    counting = by_rank(
+        [each for each in sets if each.counts_all == "records" and not each.uncertain]
+    )
     if not counting:
         return None
     sizes = np.full(len(counting[0].zones), np.nan)
@@ -69,7 +71,7 @@ def with_partitions(sets: Sequence[ControlSet], in_use: np.ndarray) -> list[Cont
     while start < len(sets):
         run, covered = [], np.zeros(int(in_use.sum()))
         for each in sets[start:]:
-            values = each.entries[each.codes[in_use], 0]
+            values = each.dense(in_use)[:, 0]
             if (
                 each.zones is not sets[start].zones
                 or not np.isin(values + covered, (0, 1)).all()
@@ -82,7 +84,7 @@ def with_partitions(sets: Sequence[ControlSet], in_use: np.ndarray) -> list[Cont
             run.append(each)
             covered += values
         if covered.all():
-            codes = np.argmax([each.entries[each.codes, 0] for each in run], axis=0)
+            codes = np.argmax([each.dense(slice(None))[:, 0] for each in run], axis=0)
             joined.append(
                 replace(
                     run[0],
@@ -91,7 +93,8 @@ def with_partitions(sets: Sequence[ControlSet], in_use: np.ndarray) -> list[Cont
                     targets=np.hstack([each.targets for each in run]),
                     importance=np.concatenate([each.importance for each in run]),
                     codes=codes,
-                    entries=np.eye(len(run)),
+                    entries=None,
+                    variances=np.hstack([each.all_variances for each in run]),
                     counts_all="records",
                 )
             )

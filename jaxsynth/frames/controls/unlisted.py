@@ -59,8 +59,16 @@ def _with_gaps_kept(
     each: ControlSet, gaps: np.ndarray, sets: Sequence[ControlSet], weights: np.ndarray
 ) -> ControlSet:
     """One control for all the gaps. The others keep their shares of what is left."""
-    entries = np.column_stack([each.entries[:, ~gaps], each.entries[:, gaps].sum(axis=1)])
-    share = _expected_share(each, entries[each.codes, -1] * weights, sets, weights)
+    codes, entries = each.codes, each.entries
+    if entries is None:
+        codes = np.where(gaps, np.count_nonzero(~gaps), np.cumsum(~gaps) - 1)[codes]
+    else:
+        entries = np.column_stack([entries[:, ~gaps], entries[:, gaps].sum(axis=1)])
+    share = _expected_share(each, each.added(gaps) * weights, sets, weights)
+    variances = each.all_variances[:, ~gaps]
+    variances = np.column_stack(
+        [variances * (1 - share[:, None]) ** 2, variances.sum(axis=1) * share**2]
+    )
     totals = np.nansum(each.targets, axis=1)
     totals = (
         totals
@@ -79,7 +87,9 @@ def _with_gaps_kept(
         each,
         names=[*np.array(each.names)[~gaps].tolist(), f"{each.title.strip(chr(39))} unanswered"],
         targets=np.column_stack([each.targets[:, ~gaps] * (1 - share[:, None]), share * totals]),
-        importance=np.ones(entries.shape[1]),
+        importance=np.ones(variances.shape[1]),
+        codes=codes,
+        variances=variances,
         entries=entries,
     )
 
@@ -91,15 +101,14 @@ def _expected_share(
 
     `gaps` is each record's weight in them.
     """
-    everyone = each.entries.sum(axis=1)[each.codes] * weights
+    everyone = each.added(np.ones(len(each.names), bool)) * weights
     overall = gaps.sum() / everyone.sum()
     share = np.full(len(each.zones), overall)
     least, most = np.zeros_like(share), np.ones_like(share)
     for other in sets:
         if other.zones is each.zones and other.counts_all == "records" and other.unlisted is None:
-            control = other.entries.argmax(axis=1)[other.codes]
             rates = divide_or_zero(
-                *(np.bincount(control, x, len(other.names)) for x in (gaps, everyone))
+                *(np.bincount(other.codes, x, len(other.names)) for x in (gaps, everyone))
             )
             known = ~np.isnan(other.targets).any(axis=1) & (np.nansum(other.targets, axis=1) > 0)
             shares = other.targets[known] / other.targets[known].sum(axis=1, keepdims=True)

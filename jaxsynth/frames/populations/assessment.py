@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxsynth._backend.checks import number
 from jaxsynth._backend.ops import divide_or_zero
+from jaxsynth.frames.controls.margins.errors import MARGIN
 from jaxsynth.frames.files.labels import listing, several
 from jaxsynth.frames.populations.study import Study
 from jaxsynth.synthesis.blocks import Block
@@ -26,6 +27,20 @@ class Outcome(NamedTuple):
     targets: np.ndarray
     achieved: np.ndarray
     fitted: np.ndarray
+    margins: np.ndarray
+    """The targets' margins of error, which are 0 where they are exact."""
+
+    def misses(self, study: Study) -> np.ndarray:
+        """In typical records, and 0 where a control counts as met."""
+        design = study.design
+        units, amounts = design.units[self.columns], design.amounts[self.columns]
+        errors = np.nan_to_num(np.abs(self.achieved - self.targets))
+        near = np.minimum(units / 2, 0.01 * np.abs(self.targets))
+        allowed = np.where(amounts, near + 1e-9, 0.999)
+        if study.options.weights_only:
+            allowed = units * 1e-9 * max(design.expected.sum(), 1)
+        counted = design.importance[self.columns] > 0
+        return np.where(counted & (errors > np.maximum(allowed, self.margins)), errors / units, 0)
 
 
 def outcomes(study: Study, parts: Iterable[tuple[Block, Draw]]) -> Iterator[list[Outcome]]:
@@ -36,7 +51,9 @@ def outcomes(study: Study, parts: Iterable[tuple[Block, Draw]]) -> Iterator[list
         skip = int(design.sized and i == 0)
         columns = np.arange(len(design.importance))[design.columns(i)][skip:]
         achieved, fitted = totals[..., skip:].swapaxes(0, 1)
-        return Outcome(i, zones, columns, design.levels[i].targets[zones, skip:], achieved, fitted)
+        targets, errors = design.levels[i].targets[zones, skip:], design.levels[i].errors
+        margins = np.zeros_like(targets) if errors is None else MARGIN * errors[zones, skip:]
+        return Outcome(i, zones, columns, targets, achieved, fitted, margins)
 
     shared: dict[int, np.ndarray] = {}
     for block, draw in parts:
@@ -73,6 +90,9 @@ def fit_table(study: Study, member: int, found: Iterable[Outcome]) -> pd.DataFra
             "achieved": level.achieved.ravel(),
             "error": (level.achieved - level.targets).ravel(),
         }
+        if study.design.uncertain:
+            columns["margin_of_error"] = level.margins.ravel()
+            columns["met"] = level.misses(study).ravel() == 0
         frames.append(pd.DataFrame(columns))
     return pd.concat(frames, ignore_index=True)
 
@@ -92,6 +112,9 @@ class Assessment:
     effective_size: float = np.inf
     """Kish's (Σu)² / Σu² of how often the records are used, in the member where it is least."""
     over_cap: int = 0
+    estimates: int = 0
+    """How many targets have a margin of error, in all the members, and how many lie `outside`."""
+    outside: int = 0
     exact: bool = True
     settled: bool = True
 
@@ -120,14 +143,11 @@ class Assessment:
     def _judge(self, level: Outcome) -> float:
         """Note the zones that miss, and return their error."""
         design = self.study.design
-        units, amounts = design.units[level.columns], design.amounts[level.columns]
         errors = np.nan_to_num(np.abs(level.achieved - level.targets))
         errors *= design.importance[level.columns] > 0
-        near = np.minimum(units / 2, 0.01 * np.abs(level.targets))
-        allowed = np.where(amounts, near + 1e-9, 0.999)
-        if self.study.options.weights_only:
-            allowed = units * 1e-9 * max(design.expected.sum(), 1)
-        miss = np.where(errors > allowed, errors / units, 0)
+        miss = level.misses(self.study)
+        self.estimates += int(np.count_nonzero(level.margins))
+        self.outside += int(np.count_nonzero(miss * level.margins))
         self.exact &= not miss.any()
         beyond = miss.sum(axis=1) - self.study.unavoidable[level.level][level.zones] * 1.000001
         for rank, row in enumerate(np.argsort(-beyond)[: np.count_nonzero(beyond > 0)]):
@@ -178,6 +198,11 @@ class Assessment:
             fit = f"Not every control is met: {error}."
         scope = f"in {several(len(zones), 'zone')}, fitted to {several(controls, 'control')}"
         lines = [f"{made} {size} {unit} {scope}.", fit]
+        if study.options.weights_only and study.sample.replicates:
+            lines[0] += f" So were {several(len(study.sample.replicates), 'replicate')}."
+        if self.estimates:
+            share = np.floor(1e4 * (1 - self.outside / self.estimates)) / 100
+            lines.append(f"{share:g}% of the estimates are within their margins of error.")
         if study.options.has_sample and self.expansion:
             lines.append(
                 f"The largest expansion factor is {self.expansion:,.1f}, and the effective sample "
@@ -190,23 +215,28 @@ class Assessment:
         design, i, targets = self.study.design, level.level, level.targets[row]
         zones = self.study.geography.levels[i]
         inside = np.unique(design.zone_area[design.levels[i].of_zone == level.zones[row]])
-        present = design.incidence[np.ix_(np.isin(design.kind_area, inside), level.columns)]
+        present = design.incidence[np.flatnonzero(np.isin(design.kind_area, inside))]
+        present = present[:, level.columns]
+        ruled_out = (present[:, (targets == 0) & (level.margins[row] == 0)] > 0).sum(axis=1) > 0
         short = (miss > 0) & (level.achieved[row] < targets)
-        absent = (targets > 0) & ~present.any(axis=0)
-        barred = (targets > 0) & ~present[~(present[:, targets == 0] > 0).any(axis=1)].any(axis=0)
+        absent = (targets > 0) & (abs(present).sum(axis=0) == 0)
+        barred = (targets > 0) & (abs(present[~ruled_out]).sum(axis=0) == 0)
         if self.study.ordinals:
             absent[:] = barred[:] = False  # records can move into an empty category
         telling = next((x for x in (absent & short, barred & short, short) if x.any()), miss > 0)
         control = int(np.argmax(miss * telling))
+        margin = level.margins[row, control]
         if absent[control]:
             why = "the sample has no such record" + " for this zone" * bool(design.zone_area.any())
         elif barred[control]:
             why = "every such record is also in a category whose target is 0"
         elif (
-            abs(level.fitted[row, control] - targets[control]) < 0.5
+            abs(level.fitted[row, control] - targets[control]) < max(margin, 0.5)
             and not self.study.options.weights_only
         ):
             why = "the fractional weights come close, but no whole records were found that meet it"
+        elif margin:
+            why = "the sample and the other controls pull it beyond its margin of error"
         else:
             why = "no mix of the sample's records meets it together with the other controls"
             limits = {"the bounds": design.bounds, "max_expansion": design.max_expansion}
@@ -214,7 +244,8 @@ class Assessment:
             why += f" within {within}" * bool(within)
         return (
             f"{zones.name(level.zones[row])}: {self.study.names(i)[control]} is "
-            f"{number(level.achieved[row, control])} of {number(targets[control])}: {why}."
+            f"{number(level.achieved[row, control])} of {number(targets[control])}"
+            f"{f' ± {number(round(margin, 1))}' * bool(margin)}: {why}."
         )
 
 

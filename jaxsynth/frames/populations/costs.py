@@ -43,7 +43,7 @@ def expected_costs(study: Study, members: int, format: str) -> Costs:
         )
     )
     compiled = Kernels.choose(options.backend, engine.cells, members - 1).compiled
-    fits = members if options.variation == "bootstrap" else 1
+    fits = members if options.resampled else 1
     work *= (_FIT * fits + _ROUNDING * members * (not options.weights_only)) * (
         1 if compiled else _ON_NUMPY
     )

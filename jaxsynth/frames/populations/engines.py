@@ -15,7 +15,7 @@ def engine_for(study: Study) -> Reweighting:
         return Moving(design, backend, polish, [ordinal.controls for ordinal in study.ordinals])
     gaps = np.isnan(design.levels[0].targets).any()
     general = study.options.has_sample or study.options.weights_only or polish
-    if general or len(design.levels) > 1 or gaps:
+    if general or len(design.levels) > 1 or gaps or design.uncertain:
         return Reweighting(design, backend, polish)
     table = study.sample.table
     shape = tuple(len(table.categories(attribute)[1]) for attribute in table.columns)

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.controls.margins.errors import Errors
 from jaxsynth.frames.files.assumptions import note
-from jaxsynth.frames.files.labels import as_names, fold, listing
+from jaxsynth.frames.files.labels import as_names, fold, listing, match
 from jaxsynth.frames.files.read_table import Source, load
 from jaxsynth.frames.files.table import Table, require_known
 from jaxsynth.frames.populations.options import Options
@@ -25,6 +26,8 @@ class Inputs:
     total: Table | float | None
     spec: Table | None
     recode: Table | Mapping[str, Any] | None
+    errors: dict[str, Errors]
+    """Under the keys of their `controls`."""
 
 
 def read_inputs(
@@ -72,6 +75,17 @@ def read_inputs(
     early = drop if options.spec is not None else ()
     tables = {level: edited(table, early) for level, table in tables.items()}
     require_known(options.where or (), list(tables.values()), "choose rows by")
+    errors = {
+        k: Errors(edited(read(x, f"the standard errors {k}", index=True, comments=comments), early))
+        for k, x in _by_table(options.standard_errors, list(tables)).items()
+    }
+    if options.margins_of_error:
+        errors = {k: own for k, table in tables.items() if (own := Errors.within(table))}
+        if not errors:
+            raise InputError(
+                "margins_of_error: no control table has a column of them. If they are in tables "
+                "of their own, give those as standard errors (--standard-errors)"
+            )
     recode: Source = options.recode
     if recode is not None and not isinstance(recode, Mapping):
         recode = read(recode, "the recode")
@@ -85,7 +99,31 @@ def read_inputs(
         total,
         None if options.spec is None else read(options.spec, "the spec", comments=True),
         recode,
+        errors,
     )
+
+
+def _by_table(sources: Any, keys: list[str]) -> dict[str, Source]:
+    """The tables of standard errors, under the keys of their control tables."""
+    if sources is None:
+        return {}
+    if not isinstance(sources, Mapping):
+        sources = sources if isinstance(sources, list | tuple) else [sources]
+        if len(sources) != len(keys):
+            raise InputError(
+                f"there are {len(keys)} control table(s), but {len(sources)} of standard errors. "
+                "Give None (in a command, -) for a table that is exact"
+            )
+        sources = dict(zip(keys, sources, strict=True))
+    found = {}
+    for name, at in zip(sources, match(map(str, sources), keys, ids=True), strict=True):
+        if at < 0:
+            raise InputError(
+                f"standard_errors has a table for {name!r}, but the controls are {listing(keys)}"
+            )
+        if sources[name] is not None:
+            found[keys[at]] = sources[name]
+    return found
 
 
 def columns_named(table: Table, name: str) -> list[str]:

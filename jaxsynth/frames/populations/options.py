@@ -29,6 +29,7 @@ _NEED_A_SAMPLE = (
     "max_expansion",
     "ordinal",
     "recode",
+    "replicate_weights",
 )
 
 
@@ -63,7 +64,15 @@ class Options:
     total: float | Source | None
     drop: str | Sequence[str] | None
     weights_only: bool
+    standard_errors: Sequence[Source | None] | Mapping[str, Source] | None
+    margins_of_error: bool
+    replicate_weights: str | Sequence[str] | None
     dialect: Dialect
+
+    @property
+    def resampled(self) -> bool:
+        """Whether each member starts from weights of its own, and so carries the sample's error."""
+        return self.variation == "bootstrap" or self.replicate_weights is not None
 
     @classmethod
     def named(cls, given: Mapping[str, Any], has_sample: bool) -> "Options":
@@ -99,6 +108,15 @@ class Options:
             object.__setattr__(self, "max_expansion", _checked_cap(self.max_expansion))
         if self.columns is not None:
             object.__setattr__(self, "columns", as_names(self.columns))
+        object.__setattr__(self, "replicate_weights", as_names(self.replicate_weights) or None)
+        if self.replicate_weights and self.variation == "bootstrap":
+            raise InputError("replicate_weights take the place of variation='bootstrap'; give one")
+        if self.standard_errors is not None and self.margins_of_error:
+            raise InputError("give standard_errors or margins_of_error, not both")
+        if self.ordinal and (self.standard_errors is not None or self.margins_of_error):
+            raise InputError("method 'cbjf' needs exact totals, without errors")
+        if self.ordinal and self.weights_only and self.replicate_weights:
+            raise InputError("method 'cbjf' moves each replicate's records apart; draw members")
         if not self.has_sample:
             for name in _NEED_A_SAMPLE:
                 if getattr(self, name) is not None:

@@ -43,15 +43,18 @@ class Population:
         """`member`, the zone, `record` (the row's position in the sample) and `count`, if not 0."""
         frames = []
         for member in map(self._member, self._run.members):
-            frames.append(
-                as_frame(self._run.rows.tallies(self._run.draws(member), "count", with_ids=False))
-            )
+            frames.append(as_frame(self._run.rows.counts(self._run.draws(member))))
             frames[-1].insert(0, "member", member)
         return pd.concat(frames, ignore_index=True)
 
     @cached_property
     def weights(self) -> pd.DataFrame:
-        """The fractional fit of the sample as given: the zone, `record` and `weight`, if not 0."""
+        """The fractional fit of the sample as given: the zone, `record` and `weight`, if not 0.
+
+        With `weights_only`, each replicate weight follows under its own name.
+        """
+        if self._run.study.options.weights_only:
+            return as_frame(self._run.weights(with_ids=False))
         engine = self._run.engine
         design = engine.design
         areas = design.zone_area.max() + 1
@@ -65,11 +68,14 @@ class Population:
         wanted = [(number, 0) for number in range(len(engine.blocks))]
         draw_parts(engine, wanted, parts, seed=None, bootstrap=False, done=lambda zones: None)
         draws = map(parts.pop, wanted)
-        return as_frame(self._run.rows.tallies(draws, "weight", with_ids=False))
+        return as_frame(self._run.rows.weights([draw], with_ids=False) for draw in draws)
 
     @cached_property
     def fit(self) -> pd.DataFrame:
-        """`member`, `level`, `zone`, `control`, `target`, `achieved` and `error`."""
+        """`member`, `level`, `zone`, `control`, `target`, `achieved` and `error`.
+
+        With standard errors, also each control's `margin_of_error` and whether it is `met`.
+        """
         return as_frame(self._run.fit())
 
     def individuals(self, member: int = 0) -> pd.DataFrame:

@@ -39,6 +39,7 @@ def _reading(study: Study) -> str:
     """A hash of what the inputs were taken to mean, in which a file's name may have a say."""
     design = study.design
     digest = hashlib.sha256(repr([each.names for each in study.sets]).encode())
-    for values in design.incidence, design.kind, *(level.targets for level in design.levels):
+    arrays = [design.matrix, design.kind, [(x.targets, x.errors) for x in design.levels]]
+    for values in jax.tree.leaves(arrays):
         digest.update(np.ascontiguousarray(values).data)
     return digest.hexdigest()

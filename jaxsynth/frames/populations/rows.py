@@ -1,5 +1,7 @@
 """Turn draws into rows of individuals, households and persons."""
 
+import functools
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -8,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from jaxsynth.frames.controls.sample import Sample
 from jaxsynth.frames.files.csv_text import csv_lines
 from jaxsynth.frames.files.numerals import Text
 from jaxsynth.frames.files.output import ROWS_AT_A_TIME, as_arrow
@@ -16,6 +19,7 @@ from jaxsynth.frames.populations.study import Study
 from jaxsynth.synthesis.design import Draw
 
 _OWN = "person_id", "moved"
+_ID = re.compile(r"(?i)id$|(^|[\W_])(id|key|no|nr|number)($|[\W_])|serial|ident|seqn|case")
 
 
 class Lookup:
@@ -97,6 +101,10 @@ class Rows:
                 clash = name in [*places, *_OWN] or any(name in x.columns for x in sample.tables)
                 places[f"{zones.level}_" * clash + name] = pd.array(labels, "str").take(of_zone)
         self.zones = Lookup(pd.DataFrame(places))
+        self._finest, self._asked = Lookup(self.zones.written.iloc[:, :1]), study.options.columns
+        self._named: dict[tuple[tuple[str, ...], ...], Lookup] = {}
+        own_names = [*self._finest.written, "record", "weight"]
+        self._replicates = ["sample_" * (x in own_names) + x for x in sample.replicates]
         taken = [*self.zones.written.columns, sample.household_id]
         # A record's own zone says nothing new if it is the zone that it was drawn for.
         own = study.options.sample_zone
@@ -141,24 +149,45 @@ class Rows:
             so_far += len(home)
             yield [Piece(self.zones, zone[home]), Piece.of(new), *_pieces(self.people, person)]
 
-    def tallies(self, draws: Iterable[Draw], name: str, with_ids: bool) -> Iterator[list[Piece]]:
-        """A row for each record in each zone, with its count or weight in the column `name`."""
-        zones, table = Lookup(self.zones.written.iloc[:, :1]), self.sample.table
-        if self._has_sample:
-            own_id = self.sample.household_id if with_ids else None
-            ids = _lookup(table, [], [c for c in table.columns if c != own_id])
-        else:
-            # With no sample, a record's number means nothing without its attributes.
-            ids = _lookup(table, [*zones.written, "member", "record", name], [])
+    def counts(self, draws: Iterable[Draw]) -> Iterator[list[Piece]]:
+        """A row for each record in each zone, with its `count`."""
         for draw in draws:
-            values = pd.DataFrame({"record": draw.record, name: draw.copies})
-            values = values.astype({c: np.int64 for c in values if values[c].dtype.kind == "i"})
-            yield [
-                Piece(zones, draw.zone),
-                *_pieces(ids, draw.record),
-                Piece.of(values),
-                *self._moves(draw, slice(None)),
-            ]
+            yield self._tallied(draw, {"count": draw.copies.astype(np.int64)}, [])
+
+    def weights(self, draws: Iterable[Draw], with_ids: bool) -> list[Piece]:
+        """Likewise for one block's `weight`. Further draws are those of the replicates."""
+        draws, records = list(draws), len(self.sample.table)
+        main, values = draws[0], {"weight": draws[0].copies}
+        if len(draws) > 1:
+            # A record that one fit leaves at 0 may have a weight in another.
+            cells = [draw.zone.astype(np.int64) * records + draw.record for draw in draws]
+            every = functools.reduce(_with_more, cells)
+            main = main._replace(zone=every // records, record=every % records)
+            for name, own, draw in zip(["weight", *self._replicates], cells, draws, strict=True):
+                values[name] = np.zeros(len(every))
+                values[name][np.searchsorted(every, own)] = draw.copies
+        return self._tallied(main, values, self._ids if with_ids else [])
+
+    def _tallied(self, draw: Draw, values: dict[str, np.ndarray], ids: list[str]) -> list[Piece]:
+        table, taken = self.sample.table, [*self._finest.written, "member", "record", *values]
+        # With no sample, a record's number means nothing without its attributes.
+        kept = ids if self._has_sample else table.columns
+        key = tuple(taken), tuple(kept)
+        if key not in self._named:
+            self._named[key] = _lookup(table, [*taken], [c for c in table.columns if c not in kept])
+        return [
+            Piece(self._finest, draw.zone),
+            *_pieces(self._named[key], draw.record),
+            Piece.of(pd.DataFrame({"record": draw.record.astype(np.int64), **values})),
+            *self._moves(draw, slice(None)),
+        ]
+
+    @cached_property
+    def _ids(self) -> list[str]:
+        """What written weights carry of the sample: its ids, and the columns that were asked for."""
+        table = self.sample.table
+        asked = [] if self._asked is None else [c for c in table.columns if c not in self._unwanted]
+        return [*filter(None, [self.sample.household_id or _identifier(self.sample)]), *asked]
 
     def _moves(self, draw: Draw, entry: np.ndarray | slice) -> list[Piece]:
         """The ordinal attributes after CBJF, and whether any differs from the source record's."""
@@ -172,6 +201,24 @@ class Rows:
 
 
 _MOVED = Lookup(pd.DataFrame({"moved": [False, True]}))
+
+
+def _with_more(cells: np.ndarray, more: np.ndarray) -> np.ndarray:
+    """The union of two sorted arrays, of which the first mostly holds the second already."""
+    if len(cells) and (cells.take(np.searchsorted(cells, more), mode="clip") == more).all():
+        return cells
+    return np.union1d(cells, more)
+
+
+def _identifier(sample: Sample) -> str | None:
+    """The first column that is named like an id, or else the very first, if no two rows share it."""
+    table = sample.table
+    named = [column for column in table.columns if _ID.search(column)]
+    for column in [*named, table.columns[0]]:
+        values = table.frame[column]
+        if column != sample.weight and values.dtype.kind != "f" and values.astype("str").is_unique:
+            return column
+    return None
 
 
 def _unwanted(table: Table, columns: Sequence[str] | None) -> list[str]:

@@ -65,7 +65,7 @@ class Run:
                 wanted,
                 self.parts,
                 seed=seed,
-                bootstrap=options.variation == "bootstrap",
+                bootstrap=options.resampled,
                 done=done,
             )
 
@@ -94,10 +94,16 @@ class Run:
             for found in self.outcomes(member):
                 yield [Piece.of(fit_table(self.study, member, found))]
 
+    def weights(self, with_ids: bool) -> Iterator[list[Piece]]:
+        """The table of a run that fitted weights only, with a column for each replicate."""
+        for number in range(len(self.engine.blocks)):
+            draws = (self.parts[number, member] for member in self.members)
+            yield self.rows.weights(draws, with_ids)
+
     @property
     def suffix(self) -> str:
         """What keeps the files of a range of members apart from other ranges'."""
-        whole = len(self.members) == self.study.options.members
+        whole = len(self.members) == len(self.study.fits)
         return "" if whole else f"-{self.members[0]:04d}-{self.members[-1]:04d}"
 
     @property
@@ -139,7 +145,8 @@ class Run:
 
         def write_member(member: int) -> None:
             if self.study.options.weights_only:
-                write("weights", rows.tallies(self.draws(member), "weight", with_ids=True))
+                if not member:
+                    write("weights", self.weights(with_ids=True))
                 return
             write(f"population-{member:04d}", rows.individuals(self.draws(member)))
             if self.study.sample.persons is not None:

@@ -1,16 +1,14 @@
 """From a sample and its control tables to the arrays of a `Design`, keeping their labels."""
 
-import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from jaxsynth._backend.errors import ConvergenceError, ConvergenceWarning, InputError, warn
 from jaxsynth.frames.controls.agreement import disagreements
 from jaxsynth.frames.controls.cross_product import cross_product
-from jaxsynth.frames.controls.geography import Geography, areas, line_up, nest
+from jaxsynth.frames.controls.geography import Geography, line_up, nest
 from jaxsynth.frames.controls.margins.read import Margin, read_margins
 from jaxsynth.frames.controls.margins.roles import Wishes
 from jaxsynth.frames.controls.margins.tidying import chosen_rows
@@ -18,6 +16,7 @@ from jaxsynth.frames.controls.margins.vocabulary import Vocabulary
 from jaxsynth.frames.controls.ordinal import Ordinal, bind_ordinals, with_orders
 from jaxsynth.frames.controls.parents import without_parent_zones
 from jaxsynth.frames.controls.recode import read_recode
+from jaxsynth.frames.controls.replicates import read_replicates
 from jaxsynth.frames.controls.sample import Sample, read_sample
 from jaxsynth.frames.controls.sets import ControlSet, bind_margin
 from jaxsynth.frames.controls.shares import as_shares
@@ -25,14 +24,14 @@ from jaxsynth.frames.controls.spec import read_spec
 from jaxsynth.frames.controls.totals import report_gaps, with_partitions, zone_sizes
 from jaxsynth.frames.controls.unlisted import with_unlisted
 from jaxsynth.frames.controls.zones import unnamed_ids
-from jaxsynth.frames.files import limits
-from jaxsynth.frames.files.assumptions import Assumption, doubt, recorded, so_far
+from jaxsynth.frames.files.assumptions import Assumption, doubt, note, recorded, so_far
 from jaxsynth.frames.files.labels import as_label, as_names, fold, match
 from jaxsynth.frames.files.read_table import Source
 from jaxsynth.frames.files.table import Table, require_known
+from jaxsynth.frames.populations.designing import design_of
 from jaxsynth.frames.populations.inputs import Inputs, columns_named, read_inputs
 from jaxsynth.frames.populations.options import Options
-from jaxsynth.synthesis.design import Design, Level
+from jaxsynth.synthesis.design import Design
 
 _RESERVED = ("member", "record", "count", "weight")
 
@@ -56,6 +55,12 @@ class Study:
     """What is said of those."""
     ordinals: list[Ordinal]
     assumptions: list[Assumption]
+
+    @property
+    def fits(self) -> range:
+        """The members. With weights only, they are the sample as given and then each replicate."""
+        options = self.options
+        return range(1 + len(self.sample.replicates) if options.weights_only else options.members)
 
     def tell(self, misses: list[str]) -> None:
         """Warn of each kind of miss, or raise if the run is strict."""
@@ -84,13 +89,18 @@ def prepare(
         if options.ordinal:
             table, ordered = with_orders(table, options.ordinal)
         records = read_sample(table, options.weight, inputs.persons, options.household_id)
+        if options.replicate_weights:
+            records = _with_replicates(records, options)
 
     margins: list[Margin] = []
     if inputs.spec is not None and records is not None:
         chosen = {level: chosen_rows(x, _where(x, options)) for level, x in tables.items()}
-        sets = with_partitions(
-            read_spec(inputs.spec, chosen, records, options.zone), records.weights > 0
-        )
+        errors = {
+            level: own.edited(lambda x: chosen_rows(x, _where(x, options)))
+            for level, own in inputs.errors.items()
+        }
+        sets = read_spec(inputs.spec, chosen, records, options.zone, errors)
+        sets = with_partitions(sets, records.weights > 0)
     else:
         margins = _margins(inputs, records, options)
         records = records or cross_product(margins)
@@ -103,9 +113,11 @@ def prepare(
     report_gaps(sets)
     sets = [each for zones in geography.levels for each in sets if each.zones.level == zones.level]
     sets = with_unlisted(sets, geography, records.weights, options.unanswered == "keep")
-    sizes = zone_sizes(
-        [s for s in sets if s.zones is geography.levels[0]], whole=not options.weights_only
-    )
+    finest = [each for each in sets if each.zones is geography.levels[0]]
+    if total is not None:
+        # The population was stated, however uncertain its shares are.
+        finest = [replace(each, variances=None) for each in finest]
+    sizes = zone_sizes(finest, whole=not options.weights_only)
     if geography.levels[0].level in _RESERVED:
         raise InputError(
             f"the results have a column {geography.levels[0].level!r} of their own; rename the "
@@ -115,7 +127,7 @@ def prepare(
         sets, geography, sizes, records.weights > 0, inferred=options.spec is not None
     )
     lookups = [*([] if crosswalk is None else [crosswalk]), *tables.values()]
-    design = _design(records, sets, geography, sizes, lookups, options)
+    design = design_of(records, sets, geography, sizes, lookups, options)
     ordinals = bind_ordinals(records.table, ordered, margins, sets)
     return Study(
         options,
@@ -130,6 +142,22 @@ def prepare(
         ordinals,
         so_far(),
     )
+
+
+def _with_replicates(sample: Sample, options: Options) -> Sample:
+    names = as_names(options.replicate_weights)
+    found = read_replicates(sample.table, names, sample.weight, sample.weights)
+    if options.members > len(found):
+        raise InputError(
+            f"each member starts from a replicate weight of its own, but members is "
+            f"{options.members:,} and there are {len(found):,}"
+        )
+    if options.members < len(found) and not options.weights_only:
+        (doubt if options.members == 1 else note)(
+            f"Only the first {options.members:,} of {len(found):,} replicate weights are used. For "
+            f"all, set members (--members {len(found)})."
+        )
+    return replace(sample, replicates=found)
 
 
 def _where(table: Table, options: Options) -> dict[str, str]:
@@ -158,7 +186,7 @@ def _margins(inputs: Inputs, sample: Sample | None, options: Options) -> list[Ma
         else Vocabulary()
     )
     margins = []
-    for table in tables:
+    for key, table in inputs.controls.items():
         level = next((name for name in [zone, *others] if name and table.find(name)), zone)
         column = (table.find(level) or unnamed_ids(table)) if level else None
         if crosswalk is not None:
@@ -175,80 +203,8 @@ def _margins(inputs: Inputs, sample: Sample | None, options: Options) -> list[Ma
                 c for c, i in zip(places, match(places, own), strict=True) if i < 0
             )
         dropped = [c for name in as_names(options.drop) for c in columns_named(table, name)]
-        how = options.count, dropped, _where(table, options)
+        how = options.count, dropped, _where(table, options), inputs.errors.get(key)
         margins += read_margins(
             table, Wishes(level or "zone", column, bool(level), *how), vocabulary
         )
     return margins
-
-
-def _design(
-    sample: Sample,
-    sets: list[ControlSet],
-    geography: Geography,
-    sizes: np.ndarray | None,
-    lookups: list[Table],
-    options: Options,
-) -> Design:
-    finest = geography.levels[0]
-    filled = np.ones(len(finest), bool) if sizes is None else sizes > 0
-    area, zone_area = areas(sample, options.sample_zone, finest, lookups, filled)
-    used = np.flatnonzero((sample.weights > 0) & (area >= 0))
-    if not used.size:
-        used, area = np.flatnonzero(sample.weights), np.zeros_like(area)
-    traits = [area[used], *(each.codes[used] for each in sets)]
-    if options.bounds is not None:
-        # Sharing a count keeps each record within its bounds only if their weights are equal.
-        alike = used if options.variation == "bootstrap" else pd.factorize(sample.weights[used])[0]
-        traits.append(alike)
-    merged = np.zeros(len(used), int)
-    for codes in traits:
-        merged = np.unique(merged * (codes.max() + 1) + codes, return_inverse=True)[1]
-    examples = used[np.unique(merged, return_index=True)[1]]
-    kind = np.full(len(sample.table), -1)
-    kind[used] = merged
-
-    controls = sum(len(each.names) for each in sets)
-    limits.require_at_most("the number of controls", controls, limits.CONTROLS)
-    limits.require_memory(
-        f"fitting {len(examples):,} kinds of record to {controls:,} controls",
-        8.0 * controls * (6 * len(examples) + 16 * controls),
-        "Use fewer categories.",
-    )
-    columns = [each.entries[each.codes[examples]] for each in sets]
-    importance = [each.importance for each in sets]
-    targets = [
-        [s.targets for s in sets if s.zones.level == zones.level] for zones in geography.levels
-    ]
-    if sizes is None and (free := np.count_nonzero(np.hstack(columns), axis=1) == 0).any():
-        doubt(
-            f"{sample.table.place(examples[np.argmax(free)])} counts toward no control, like "
-            f"{np.count_nonzero(free[merged]):,} record(s) in all, and no control counts every "
-            "record. They are used at their starting weights, on top of the targets."
-        )
-    if sizes is not None:
-        columns.insert(0, np.ones((len(examples), 1)))
-        importance.insert(0, np.array([np.inf]))
-        targets[0].insert(0, sizes[:, None])
-    return Design(
-        incidence=np.hstack(columns),
-        importance=np.concatenate(importance),
-        levels=tuple(
-            Level(np.hstack(t), of_zone)
-            for t, of_zone in zip(targets, geography.of_zone, strict=True)
-        ),
-        sized=sizes is not None,
-        kind=kind,
-        weights=sample.weights,
-        kind_area=area[examples],
-        zone_area=zone_area,
-        zone_ids=np.array(
-            [
-                zlib.crc32(fold(label).removesuffix(".0").encode(errors="replace"))
-                for label in finest.labels
-            ],
-            np.uint32,
-        ),
-        bounds=options.bounds,
-        max_expansion=options.max_expansion,
-    )

@@ -47,6 +47,9 @@ def synthesize(
     recode: Mapping[str, Mapping[Any, Any]] | Source | None = None,
     unanswered: str = "drop",
     where: Mapping[str, Any] | None = None,
+    standard_errors: Sequence[Source | None] | Mapping[str, Source] | None = None,
+    margins_of_error: bool = False,
+    replicate_weights: str | Sequence[str] | None = None,
 ) -> Population:
     """Make whole people, or households, who match the control tables in every zone.
 
@@ -118,6 +121,15 @@ def synthesize(
         shares are met among the others. With `"drop"` it has a target of 0.
     where
         `{column: label}`: of the control tables that have such a column, use only those rows.
+    standard_errors
+        Tables shaped and passed like `controls`, for targets that are estimates. Such a target
+        gives way as its error allows, and counts as met within 1.645 of them. A table that is
+        `None` or left out of the dict, a column that is left out, and an error of 0 stay exact.
+    margins_of_error
+        Take the errors from the control tables' own columns, as a census download has them.
+    replicate_weights
+        Columns of the sample, or a pattern such as `"WGTP*"`. Member i starts from the i-th. With
+        `weights_only`, each is fitted, and becomes a column of the weights.
 
     Raises
     ------
@@ -144,11 +156,11 @@ def synthesize(
     sizes = design.levels[0].targets[:, 0] if design.sized else np.inf
     entries = np.broadcast_to(np.minimum(sizes, len(design.kind)), len(design.zone_ids)).sum()
     limits.require_memory(
-        f"keeping {members:,} member(s)",
-        members * (12.0 * entries + 16.0 * len(design.zone_ids) * len(design.importance)),
+        f"keeping {len(study.fits):,} member(s)",
+        len(study.fits) * (12.0 * entries + 16.0 * len(design.zone_ids) * len(design.importance)),
         "The jaxsynth command keeps them on disk instead.",
     )
-    run = Run(study, range(members), {}, progress)
+    run = Run(study, study.fits, {}, progress)
     study.tell(study.remarks)
     run.draw()
     run.judge()

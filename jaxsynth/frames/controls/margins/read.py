@@ -42,6 +42,8 @@ class Margin:
     """How the sample's rows are labelled, for each attribute."""
     sources: Mapping[str, str] = field(default_factory=dict)
     """What each header or label of the table that is used was matched to."""
+    variances: np.ndarray | None = None
+    """The squares of the counts' standard errors. Those of cells that were added up are too."""
 
     @property
     def title(self) -> str:
@@ -59,6 +61,7 @@ class _Rows(NamedTuple):
     """(zones, columns of counts): what its rows of totals say, or NaN."""
     codings: dict[str, Coding]
     sources: dict[str, str]
+    variances: np.ndarray | None
 
 
 def read_margins(table: Table, wishes: Wishes, vocabulary: Vocabulary) -> list[Margin]:
@@ -99,14 +102,19 @@ def _margin(
     cells = [(*row, *column) for row in rows.cells for column in own]
     name = roles.table.name
     limits.require_at_most(f"the number of categories in {name}", len(cells), limits.CONTROLS)
-    counts = np.zeros((*rows.counts.shape[:2], len(own)))
-    for at, cell in group.cells.items():
-        counts[..., own.index(cell)] += rows.counts[..., at]
     stated = rows.stated[:, list(group.cells)].sum(axis=1)
     if group.total is not None:
         for other in rows.counts[..., group.total].sum(axis=1), rows.stated[:, group.total]:
             stated = np.where(np.isnan(other), stated, other)
     order = natural_order(["\0".join(cell) for cell in cells])
+    place = {cell: at for at, cell in enumerate(own)}
+
+    def by_cell(values: np.ndarray) -> np.ndarray:
+        sums = np.zeros((*values.shape[:2], len(own)))
+        for at, cell in group.cells.items():
+            sums[..., place[cell]] += values[..., at]
+        return sums.reshape(len(zones), -1)[:, order]
+
     sources = {
         roles.values[at]: ", ".join(map("=".join, zip(crossed, cell, strict=True))) or "the counts"
         for at, cell in group.cells.items()
@@ -116,10 +124,11 @@ def _margin(
         zones,
         (*roles.keys.values(), *crossed),
         [cells[i] for i in order],
-        counts.reshape(len(zones), -1)[:, order],
+        by_cell(rows.counts),
         None if np.isnan(stated).all() else stated,
         rows.codings | {name: coding for name, coding in crossed.items() if coding},
         rows.sources | sources,
+        None if rows.variances is None else by_cell(rows.variances),
     )
 
 
@@ -166,6 +175,9 @@ def _read_rows(
         else:
             readings.append(add_up(column, name in dropped, vocabulary))
     cells, counts, stated = _added_up(roles, zones, of_row, numbers, codes, readings)
+    variances = roles.variances
+    if variances is not None:
+        variances = np.nan_to_num(_added_up(roles, zones, of_row, variances, codes, readings)[1])
     keyed = list(zip(roles.keys.items(), readings, spelt, strict=False))
     codings = {attribute: x.claim.coding for (_, attribute), x, _ in keyed if x.claim}
     sources = {
@@ -173,7 +185,7 @@ def _read_rows(
         for (column, attribute), reading, (_, labels) in keyed
         for at, category in reading.categories.items()
     }
-    return _Rows(cells, counts, stated, codings, sources)
+    return _Rows(cells, counts, stated, codings, sources, variances)
 
 
 def _added_up(

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.controls.margins.errors import Errors
 from jaxsynth.frames.controls.margins.keys import COUNT_NAMES, find_keys, holds_counts
-from jaxsynth.frames.controls.margins.names import Name, is_time
+from jaxsynth.frames.controls.margins.names import Name, is_time, names_of
 from jaxsynth.frames.controls.margins.tidying import (
     chosen_rows,
     filled_down,
@@ -21,7 +22,7 @@ from jaxsynth.frames.controls.parents import without_total_zones
 from jaxsynth.frames.controls.zones import unnamed_ids
 from jaxsynth.frames.files import numerals
 from jaxsynth.frames.files.assumptions import doubt, note
-from jaxsynth.frames.files.labels import flag, fold, listing, may_be_total
+from jaxsynth.frames.files.labels import flag, fold, listing, match, may_be_total
 from jaxsynth.frames.files.table import UNNAMED, Table
 
 _SCALES = r"(?i)(in )?(thousands?|ths|millions?|1[,. ]?000|'?000s?|tsd\.?)( .*)?"
@@ -40,6 +41,7 @@ class Wishes:
     count: str | None
     dropped: Sequence[str]
     where: Mapping[str, str]
+    errors: Errors | None = None
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,8 @@ class Roles:
     """Columns of labels that tell rows apart, and that the sample lacks."""
     names: Sequence[str] = ()
     """Columns that name the zones."""
+    variances: np.ndarray | None = None
+    """(rows, values), if the counts have standard errors."""
 
 
 def find_roles(table: Table, wishes: Wishes, vocabulary: Vocabulary) -> Roles:
@@ -65,6 +69,15 @@ def find_roles(table: Table, wishes: Wishes, vocabulary: Vocabulary) -> Roles:
         table, zone = (table.renamed({ids: holder}), None) if holder else (table, ids)
     counted = table.find(wishes.count) if wishes.count else None
     table = without_other_measures(table, [zone, counted], vocabulary)
+    errors, melted = wishes.errors, list[str]()
+    if errors is not None:
+        table = table.without(errors.sources)
+        errors = errors.edited(
+            lambda own: chosen_rows(
+                filled_down(own, zone and own.find(zone), vocabulary),
+                {c: label for name, label in wishes.where.items() if (c := own.find(name))},
+            )
+        )
     columns = [c for c in table.columns if c not in (zone, counted, *UNNAMED)]
     usable = [column for column in columns if column not in [*wishes.dropped, *wishes.where]]
     if not usable and not counted:
@@ -82,12 +95,24 @@ def find_roles(table: Table, wishes: Wishes, vocabulary: Vocabulary) -> Roles:
         and not (zone or long)
         and (across := with_zones_in_a_column(table, values, wishes.level, vocabulary))
     ):
+        melted = values
         table, zone, values, long = across, wishes.level, across.columns[-1:], True
     elif wishes.named and not zone:
         table.column(wishes.level, "zone")
     roles = Roles(without_total_zones(table, zone), zone, keys, values, long)
     others = [c for c in columns if c not in keys and c not in values and c in table.columns]
-    return _with_others(roles, others, wishes.dropped, vocabulary)
+    roles = _with_others(roles, others, wishes.dropped, vocabulary)
+    return roles if errors is None else replace(roles, variances=_variances(roles, errors, melted))
+
+
+def _variances(roles: Roles, errors: Errors, melted: list[str]) -> np.ndarray:
+    """`melted` are the headers that became the column of zones, if any did."""
+    table, labels = roles.table, [*roles.keys, *roles.lacking]
+    if not melted:
+        return errors.variances(table, [*filter(None, [roles.zone]), *labels], roles.values)
+    codes, zones = table.categories(str(roles.zone))
+    columns = match(zones, [name.last for name in names_of(melted)], ids=True)[codes]
+    return np.take_along_axis(errors.variances(table, labels, melted), columns[:, None], axis=1)
 
 
 def _counts(

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.controls.margins.banding import Banded
+from jaxsynth.frames.controls.margins.errors import error_columns
 from jaxsynth.frames.controls.margins.keys import holds_counts
 from jaxsynth.frames.controls.margins.names import (
     Name,
@@ -31,7 +32,7 @@ def without_other_measures(
 ) -> Table:
     """Less the columns of margins of error, medians and the like, and of shares beside counts."""
     own = [c for c in table.columns if c not in kept and c not in vocabulary.columns]
-    errors = [c for c in own if is_uncertainty(c) or (c[-1:] == "M" and c[:-1] + "E" in own)]
+    errors = error_columns(own)
     others = [c for c in own if c not in errors and (is_statistic(c) or is_share(c))]
     others = [c for c in others if not vocabulary.knows(c.rpartition("=")[2])]
     counts = [c for c in table.columns if c not in [kept[0], *errors, *others]]
@@ -39,7 +40,7 @@ def without_other_measures(
         others = [column for column in others if not is_share(column)]
     for columns, what in (errors, "margins of error"), (others, "shares, medians or the like"):
         if columns:
-            note(f"{table.name}: left out as {what}: {listing(columns, 50)}.")
+            note(f"{table.name}: not counts, but {what}: {listing(columns, 50)}.")
     return table.without([*errors, *others])
 
 

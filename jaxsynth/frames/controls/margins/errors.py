@@ -1,0 +1,198 @@
+"""The standard errors of a control table: from a table like it, or from its margins of error."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import pyarrow.compute as pc
+
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.controls.margins.keys import holds_counts
+from jaxsynth.frames.controls.margins.names import is_uncertainty
+from jaxsynth.frames.files import numerals
+from jaxsynth.frames.files.assumptions import doubt, note
+from jaxsynth.frames.files.labels import fold, listing, match, suggest
+from jaxsynth.frames.files.table import Table
+
+MARGIN = 1.645
+"""A margin of error in standard errors, at the 90% that the US Census Bureau publishes."""
+_MARGIN_AT_95 = 1.96
+
+_STANDARD = r"standard errors?|std\.? ?err(?:or)?|s\.?e\.?"
+_MEASURES = re.compile(
+    rf"(?<![^\W_])(?:margins? of error|moe|{_STANDARD}|estimates?|est|9[05] ?%)(?![^\W_])"
+)
+_CONTROLLED = r"\*{5}|-555555555(\.0*)?"
+"""The Census Bureau's marks for a total that is not an estimate."""
+_UNKNOWN = r"-(222222222|333333333|666666666|888888888|999999999)(\.0*)?"
+
+
+def error_columns(columns: Sequence[str]) -> list[str]:
+    """Those of some headers that stand over margins of error, standard errors or the like."""
+    known = set(columns)
+
+    def is_error(column: str) -> bool:
+        stem, _, last = column.rpartition("_")
+        beside = column[-1:] == "M" and column[:-1] + "E" in known
+        return is_uncertainty(column) or beside or (last.lower() == "se" and stem in known)
+
+    return [column for column in columns if is_error(column)]
+
+
+@dataclass(frozen=True)
+class Errors:
+    """A table with the labels and headers of a control table, and standard errors for counts."""
+
+    table: Table
+    sources: tuple[str, ...] = ()
+    """The columns of the control table itself that they came from."""
+
+    @classmethod
+    def within(cls, table: Table) -> "Errors | None":
+        """From a download's own columns of margins of error, if it has any."""
+        found = [c for c in error_columns(table.columns) if _standard_errors_in(c)]
+        others = [c for c in table.columns if c not in error_columns(table.columns)]
+        found = found or [c for c in others if re.fullmatch(_STANDARD, fold(c))]
+        others = [column for column in others if column not in found]
+        if not found:
+            return None
+        estimates, pairs = {_stem(column): column for column in others}, {}
+        for column in found:
+            own = estimates.get(_stem(column)) or _long_counts(table, column, found, others)
+            if own is None:
+                raise InputError(
+                    f"{table.name}: no column holds the estimates whose errors are in {column!r}"
+                )
+            pairs[own] = column
+        frame = pd.DataFrame(
+            {own: _numbers(table, x) / _standard_errors_in(x) for own, x in pairs.items()}
+        )
+        levels = sorted({f"{_standard_errors_in(column):g}" for column in found})
+        note(
+            f"{table.name}: {listing(found, 5)} are used as {' or '.join(levels)} times the "
+            "standard errors."
+        )
+        return _Own(Table(table.name, frame, table.rows), tuple(found))
+
+    def edited(self, edit: Callable[[Table], Table]) -> "Errors":
+        """With its rows tidied as the control table's were."""
+        return replace(self, table=edit(self.table))
+
+    def variances(self, table: Table, labels: Sequence[str], values: Sequence[str]) -> np.ndarray:
+        """(rows, values): the squared errors of a control table's rows, matched by their `labels`.
+
+        A column without errors is exact.
+        """
+        columns = self._columns(labels, values)
+        rows = self._rows(table, labels)
+        errors = np.zeros((len(table), len(values)))
+        for at, column in columns.items():
+            errors[:, at] = _numbers(self.table, column)[rows]
+        if exact := [value for at, value in enumerate(values) if at not in columns]:
+            note(f"{table.name}: no errors are given for {listing(exact)}, which stay exact.")
+        if (gaps := np.argwhere(np.isnan(errors))).size:
+            row, at = gaps[0]
+            doubt(
+                f"{self.table.place(rows[row], columns[at])} gives no error, like {len(gaps):,} "
+                "cell(s) in all. Their counts are taken to be exact."
+            )
+        return np.asarray(np.nan_to_num(errors) ** 2)
+
+    def _columns(self, labels: Sequence[str], values: Sequence[str]) -> dict[int, str]:
+        """For the positions of the `values`, the columns of their errors."""
+        own = self.table
+        rest = [c for c in own.columns if c not in map(own.find, labels)]
+        positions = match(values, rest, ids=True)
+        columns = {at: rest[i] for at, i in enumerate(positions) if i >= 0}
+        if not columns and len(values) == 1:
+            numbers = [column for column in rest if holds_counts(own, column)]
+            columns = dict(enumerate(numbers)) if len(numbers) == 1 else {}
+        if not columns:
+            raise InputError(
+                f"{own.name} has no column of errors for {values[0]!r}. {suggest(values[0], rest)}"
+            )
+        return columns
+
+    def _rows(self, table: Table, labels: Sequence[str]) -> np.ndarray:
+        """The row of errors of each of a table's rows."""
+        own = self.table
+        if not labels:
+            if len(own) != len(table):
+                raise InputError(
+                    f"{own.name} has {len(own):,} rows, but {table.name} has {len(table):,}, and "
+                    "no column names their zones"
+                )
+            return np.arange(len(table))
+        keys = np.zeros(len(table) + len(own), int)
+        for label in labels:
+            (ours, known), (theirs, given) = (
+                x.as_written(x.column(label)).categories(x.column(label)) for x in (table, own)
+            )
+            codes = np.concatenate([ours, match(given, known, ids=True)[theirs]]) + 1
+            keys = np.unique(keys * (len(known) + 1) + codes, return_inverse=True)[1]
+        ours, theirs = keys[: len(table)], keys[len(table) :]
+        counts = np.bincount(theirs, minlength=keys.max() + 1)[ours]
+        if (counts != 1).any():
+            row = int(np.argmax(counts != 1))
+            named = ", ".join(f"{label} {table.text(label)[row].as_py()!r}" for label in labels)
+            raise InputError(f"{own.name} has {counts[row] or 'no'} rows for {named}, not one")
+        rows = np.zeros(keys.max() + 1, int)
+        rows[theirs] = np.arange(len(own))
+        return np.asarray(rows[ours])
+
+
+@dataclass(frozen=True)
+class _Own(Errors):
+    """Errors that came from the control table itself, and so have the same rows."""
+
+    def edited(self, edit: Callable[[Table], Table]) -> Errors:
+        return self
+
+    def _columns(self, labels: Sequence[str], values: Sequence[str]) -> dict[int, str]:
+        return {at: value for at, value in enumerate(values) if value in self.table.frame}
+
+    def _rows(self, table: Table, labels: Sequence[str]) -> np.ndarray:
+        order = np.argsort(self.table.rows, kind="stable")
+        return np.asarray(order[np.searchsorted(self.table.rows, table.rows, sorter=order)])
+
+
+def _standard_errors_in(header: str) -> float:
+    """How many standard errors a column's numbers are, or 0 if it holds some other measure."""
+    words = fold(header).replace("_", " ")
+    if re.search(r"annotation|confidence (interval|limit)|coefficient|percent", words):
+        return 0
+    if re.search(rf"(?<!\w)(?:{_STANDARD})$|standard error", words):
+        return 1
+    return _MARGIN_AT_95 if re.search(r"95 ?%", words) else MARGIN
+
+
+def _stem(header: str) -> str:
+    """What an estimate's header shares with its error's."""
+    code, stacked, label = header.partition("=")
+    header = re.sub(r"[EM]$", "", code) + stacked + label
+    return " ".join(re.findall(r"[^\W_]+|[<>+]", _MEASURES.sub(" ", fold(header))))
+
+
+def _long_counts(table: Table, column: str, found: list[str], others: list[str]) -> str | None:
+    """A long table's one column of errors belongs to the counts just before it."""
+    before = table.columns[: table.columns.index(column)]
+    own = before[-1] if before and len(found) == 1 and not _stem(column) else None
+    return own if own in others and holds_counts(table, str(own)) else None
+
+
+def _numbers(table: Table, column: str) -> np.ndarray:
+    """With or without `±`. NaN where none is given."""
+    if column not in table.ambiguous and not (table.parsed(column) >= 0).all():
+        cells = table.text(column)
+        signed = numerals.matches(cells, r"(±|\+/?-).*")
+        cells = pc.replace_substring_regex(cells, r"^(±|\+/?-) *", "")
+        if table.decimal == ",":
+            plain = pc.replace_substring(pc.replace_substring(cells, ".", ""), ",", ".")
+        else:
+            plain = pc.replace_substring_regex(cells, r",(\d{3})\b", r"\1")
+        cells = pc.if_else(signed, plain, cells)
+        cells = pc.if_else(numerals.matches(cells, _CONTROLLED), "0", cells)
+        table = table.with_text({column: pc.if_else(numerals.matches(cells, _UNKNOWN), "", cells)})
+    return table.numbers(column, gaps=True)

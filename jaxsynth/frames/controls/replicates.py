@@ -1,0 +1,59 @@
+"""The columns of a sample that hold its replicate weights."""
+
+import fnmatch
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.files import limits
+from jaxsynth.frames.files.assumptions import doubt
+from jaxsynth.frames.files.labels import fold, natural_order
+from jaxsynth.frames.files.table import Table
+
+_UNLIKE = 2.0
+"""A replicate whose total is further from the main weights' than this factor is suspect."""
+
+
+def read_replicates(
+    table: Table, names: Sequence[str], weight: str | None, weights: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Each column's weights, in the order given. A name with `*` or `?` stands for many."""
+    columns = [column for name in names for column in _named(table, name, weight)]
+    if len(set(columns)) < len(columns):
+        twice = next(column for column in columns if columns.count(column) > 1)
+        raise InputError(f"replicate_weights names the column {twice!r} twice")
+    limits.require_memory("the replicate weights", 16.0 * len(table) * len(columns), "Use fewer.")
+    table.require_plain_counts(columns)
+    found = {column: table.numbers(column, negative=True) for column in columns}
+    for wrong, said in (
+        (lambda x: x < 0, "is negative"),
+        (lambda x: (x > 0) & (weights == 0), "is above 0 where the main weight is 0"),
+    ):
+        if places := [(c, rows) for c in columns if (rows := np.flatnonzero(wrong(found[c]))).size]:
+            count = sum(len(rows) for _, rows in places)
+            place = table.place(places[0][1][0], places[0][0])
+            doubt(
+                f"{place} {said}, like {count:,} replicate weight(s) in all. They are taken as 0."
+            )
+    found = {column: np.maximum(own, 0) * (weights > 0) for column, own in found.items()}
+    for column, own in found.items():
+        if not own.any():
+            raise InputError(f"{table.name}: every replicate weight in {column!r} is 0")
+    ratios = {column: own.sum() / weights.sum() for column, own in found.items()}
+    if odd := [column for column, ratio in ratios.items() if not 1 / _UNLIKE < ratio < _UNLIKE]:
+        doubt(
+            f"{table.name}: {odd[0]!r} adds up to {ratios[odd[0]]:.3g} times the main weights, and "
+            "is used as it is. Replicate weights must be whole weights, not factors"
+            + (", and the main ones must be named (--weight)." if weight is None else ".")
+        )
+    return found
+
+
+def _named(table: Table, name: str, weight: str | None) -> list[str]:
+    if table.find(name) or not set("*?[") & set(name):
+        return [table.column(name, "replicate weight")]
+    found = [c for c in table.columns if c != weight and fnmatch.fnmatchcase(fold(c), fold(name))]
+    if not found:
+        raise InputError(f"{table.name} has no replicate weight column that matches {name!r}")
+    return [found[i] for i in natural_order(found)]

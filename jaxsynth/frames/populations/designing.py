@@ -1,0 +1,132 @@
+"""From a sample and its bound controls to the bare arrays of a `Design`."""
+
+import zlib
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsynth._backend.checks import number
+from jaxsynth.frames.controls.geography import Geography, areas
+from jaxsynth.frames.controls.sample import Sample
+from jaxsynth.frames.controls.sets import ControlSet
+from jaxsynth.frames.files import limits
+from jaxsynth.frames.files.assumptions import doubt, note
+from jaxsynth.frames.files.labels import fold
+from jaxsynth.frames.files.table import Table
+from jaxsynth.frames.populations.options import Options
+from jaxsynth.synthesis.design import Design, Level
+
+_MANY_CONTROLS, _MANY_CELLS, _MOST_CELLS = 512, 2**24, 2**27
+"""An incidence is kept sparse if it has many controls and many cells, or more cells than the most."""
+_FULLEST = 1 / 8
+_UNLIKE = 3.0
+
+
+def design_of(
+    sample: Sample,
+    sets: list[ControlSet],
+    geography: Geography,
+    sizes: np.ndarray | None,
+    lookups: list[Table],
+    options: Options,
+) -> Design:
+    """`lookups` are the tables that may say in which area a zone lies."""
+    finest = geography.levels[0]
+    filled = np.ones(len(finest), bool) if sizes is None else sizes > 0
+    area, zone_area = areas(sample, options.sample_zone, finest, lookups, filled)
+    used = np.flatnonzero((sample.weights > 0) & (area >= 0))
+    if not used.size:
+        used, area = np.flatnonzero(sample.weights), np.zeros_like(area)
+    traits = [area[used], *(each.codes[used] for each in sets)]
+    if options.bounds is not None:
+        # Sharing a count keeps each record within its bounds only if their weights are equal.
+        traits.append(used if options.resampled else pd.factorize(sample.weights[used])[0])
+    kind = np.full(len(sample.table), -1)
+    kind[used] = _ranked(traits)
+    examples = used[np.unique(kind[used], return_index=True)[1]]
+
+    incidence = _incidence(sets, examples, sizes is not None, not options.ordinal)
+    if sizes is None and (free := abs(incidence).sum(axis=1) == 0).any():
+        doubt(
+            f"{sample.table.place(examples[np.argmax(free)])} counts toward no control, like "
+            f"{np.count_nonzero(free[kind[used]]):,} record(s) in all, and no control counts every "
+            "record. They are used at their starting weights, on top of the targets."
+        )
+    levels = [
+        _level([s for s in sets if s.zones.level == zones.level], of_zone, None if i else sizes)
+        for i, (zones, of_zone) in enumerate(zip(geography.levels, geography.of_zone, strict=True))
+    ]
+    labels = (fold(label).removesuffix(".0").encode(errors="replace") for label in finest.labels)
+    replicates = [sample.weights] * options.weights_only + list(sample.replicates.values())
+    design = Design(
+        incidence=incidence,
+        importance=np.concatenate([[np.inf] * (sizes is not None), *(s.importance for s in sets)]),
+        levels=tuple(levels),
+        sized=sizes is not None,
+        kind=kind,
+        weights=sample.weights,
+        kind_area=area[examples],
+        zone_area=zone_area,
+        zone_ids=np.array(list(map(zlib.crc32, labels)), np.uint32),
+        bounds=options.bounds,
+        max_expansion=options.max_expansion,
+        replicates=np.array(replicates) if sample.replicates else None,
+    )
+    if design.uncertain:
+        _remark_on_scale(design, sample)
+    return design
+
+
+def _ranked(traits: list[np.ndarray]) -> np.ndarray:
+    """A number from 0 for each combination of codes, in their lexical order."""
+    merged, size = np.zeros(len(traits[0]), np.int64), 1
+    for codes in traits:
+        if size * (width := int(codes.max()) + 1) >= 2**62:
+            distinct, merged = np.unique(merged, return_inverse=True)
+            size = len(distinct)
+        merged, size = merged * width + codes, size * width
+    return np.unique(merged, return_inverse=True)[1]
+
+
+def _incidence(sets: list[ControlSet], records: np.ndarray, sized: bool, may_thin: bool) -> Any:
+    """What these records add to each control, after a column of ones if it is `sized`."""
+    controls = sum(len(each.names) for each in sets)
+    limits.require_at_most("the number of controls", controls, limits.CONTROLS)
+    cells, ones = controls * len(records), [np.ones((len(records), 1))] * sized
+    large = cells > _MOST_CELLS or (controls > _MANY_CONTROLS and cells > _MANY_CELLS)
+    if may_thin and (large or controls > limits.DENSE_CONTROLS):
+        import scipy.sparse
+
+        matrix = scipy.sparse.hstack(
+            [*map(scipy.sparse.coo_array, ones), *(each.sparse(records) for each in sets)], "csr"
+        )
+        if matrix.nnz <= _FULLEST * cells or controls > limits.DENSE_CONTROLS:
+            return scipy.sparse.csr_array(matrix)
+    limits.require_at_most("with cbjf, the number of controls", controls, limits.DENSE_CONTROLS)
+    limits.require_memory(
+        f"fitting {len(records):,} kinds of record to {controls:,} controls",
+        8.0 * controls * (6 * len(records) + 16 * controls),
+        "Use fewer categories.",
+    )
+    return np.hstack([*ones, *(each.dense(records) for each in sets)])
+
+
+def _level(sets: list[ControlSet], of_zone: np.ndarray, sizes: np.ndarray | None) -> Level:
+    first = [] if sizes is None else [sizes[:, None]]
+    targets = np.hstack([*first, *(each.targets for each in sets)])
+    if not any(each.uncertain for each in sets):
+        return Level(targets, of_zone)
+    variances = np.hstack([*map(np.zeros_like, first), *(each.all_variances for each in sets)])
+    return Level(targets, of_zone, np.where(np.isnan(targets), 0, np.sqrt(variances)))
+
+
+def _remark_on_scale(design: Design, sample: Sample) -> None:
+    """A variance is taken over the mean starting weight, so the weights' scale matters."""
+    have, want = sample.weights[design.kind >= 0].sum(), design.expected.sum()
+    if not want / _UNLIKE < have < want * _UNLIKE:
+        note(
+            f"{sample.table.name}: the starting weights add up to {number(have)}, and the "
+            f"population is about {number(round(want))}. Weights that add up to the population "
+            f"would hold the totals {'nearer to' if have < want else 'less near to'} their estimates."
+        )
