@@ -95,7 +95,7 @@ def knox(folder, area):
     def read(name):
         return pd.read_csv(folder / f"{name}_{area}.csv.gz", dtype={"GEOID": str, "SERIALNO": str})
 
-    sample = read("cind").assign(weight=read("wt")["0"])
+    sample = pd.concat([read("cind"), read("wt")["0"].rename("weight")], axis=1)
     levels = {"block_group": 2, "tract": 1}
     controls, errors = (
         {level: read(f"{kind}{n}").rename(columns={"GEOID": level}) for level, n in levels.items()}
