@@ -14,13 +14,14 @@ import pyarrow.csv
 
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.files import limits
-from jaxsynth.frames.files.assumptions import note
+from jaxsynth.frames.files.comments import without_comments
 from jaxsynth.frames.files.decoding import as_utf8
+from jaxsynth.frames.files.long_columns import each_column
 from jaxsynth.frames.files.numerals import Text
 
 _VISIBLE = bytes(range(33, 127))
 _HEAD = 1_000_000
-_BLOCK = 2**22
+_BLOCK, _BLOCK_A_COLUMN = 2**20, 2**12
 
 
 @dataclass(frozen=True)
@@ -41,15 +42,11 @@ def text_grid(
 ) -> Grid:
     """Split delimited text into cells. With `comments`, a line that starts with # is blank.
 
-    With `None` it is so only if one such line is plainly no row, since a label may start with #.
+    With `None` the file must show which are comments, since a label may start with #.
     """
     data = as_utf8(data, name, encoding)
-    if comments is None:
-        comments = b"," in data and bool(re.search(rb"(?m)^#( [^,;|\t\r\n]*)?\r?$", data))
-    if comments and b"#" in data:
-        data, count = re.subn(rb'(?m)^[ "]*#[^\r\n]*', b"", data)
-        if count:
-            note(f"{name}: {count:,} line(s) that start with # were left out as comments.")
+    if comments is not False and b"#" in data:
+        data = without_comments(data, name, every=bool(comments))
     if declared := re.match(rb'"?sep=([\t -~])"?(?=[\r\n])', data):
         delimiter, data = delimiter or declared[1].decode(), data[declared.end() :]
     head = data[:_HEAD].decode(errors="ignore")
@@ -96,38 +93,37 @@ def _split_quickly(data: bytes, head: str, name: str, delimiter: str) -> Grid | 
         width = len(next(csv.reader(io.StringIO(head, newline=""), delimiter=delimiter), []))
     except csv.Error:
         return None
-    quotes = data.count(b'"')
-    if not width or quotes % 2 or not delimiter.isascii():
+    quoted = data.rfind(b'"') + 1
+    if not width or data.count(b'"', 0, quoted) % 2 or not delimiter.isascii():
         return None
-    if quotes and f'{delimiter} "'.encode() in data:
+    if data.find(f'{delimiter} "'.encode(), 0, quoted) >= 0:
         return None
     limits.require_at_most(f"the number of columns in {name}", width, limits.COLUMNS)
-    names = [str(i) for i in range(width)]
+    names, block = [str(i) for i in range(width)], max(_BLOCK, _BLOCK_A_COLUMN * width)
+    # Blocks are cut twice as fast where no quoted line break can lie near the end of one.
+    careful = not re.compile(rb"[\r\n]").search(data, quoted, block // 2)
     try:
-        # A block at a time: Arrow's threads would hold much of the file several times over.
-        columns = (
-            pyarrow.csv.open_csv(
-                pa.BufferReader(data),
-                pyarrow.csv.ReadOptions(column_names=names, block_size=_BLOCK),
-                pyarrow.csv.ParseOptions(
-                    delimiter=delimiter, newlines_in_values=quotes > 0, ignore_empty_lines=False
-                ),
-                pyarrow.csv.ConvertOptions(
-                    column_types=dict.fromkeys(names, pa.string()), check_utf8=False
-                ),
-            )
-            .read_all()
-            .columns
-        )
+        # With larger blocks, Arrow's threads would hold much of the file several times over.
+        columns = pyarrow.csv.read_csv(
+            pa.BufferReader(data),
+            pyarrow.csv.ReadOptions(column_names=names, block_size=block),
+            pyarrow.csv.ParseOptions(
+                delimiter=delimiter, newlines_in_values=careful, ignore_empty_lines=False
+            ),
+            pyarrow.csv.ConvertOptions(
+                column_types=dict.fromkeys(names, pa.string()), check_utf8=False
+            ),
+        ).columns
     except pa.ArrowInvalid:
         return None
-    for number, cells in enumerate(columns):
-        columns[number] = _trimmed(cells)
+    columns = each_column(_trimmed, columns, len(columns[0]))
     return Grid(columns, np.full(len(columns[0]), width), delimiter)
 
 
 def _trimmed(cells: Text) -> Text:
-    return cells if holds_only(cells, _VISIBLE) else pc.utf8_trim_whitespace(cells)
+    trimmed = cells if holds_only(cells, _VISIBLE) else pc.utf8_trim_whitespace(cells)
+    # An equal copy would leave a hole in the pool, which the process would keep.
+    return cells if trimmed is cells or trimmed.equals(cells) else trimmed
 
 
 def _split(text: str, name: str, delimiter: str) -> list[list[str]]:
