@@ -123,3 +123,17 @@ def knox(folder, area):
         "weight": "weight",
         "household_id": "SERIALNO",
     }
+
+
+def knox_scores(given, drawn):
+    """From rows of `block_group`, `record` and a last column of weights or counts: the share of
+    totals within their margins of error, and the median effective sample size."""
+    targets, errors = (
+        given[name]["block_group"].set_index("block_group")
+        for name in ("controls", "standard_errors")
+    )
+    weights = np.zeros((len(targets), len(given["sample"])))
+    weights[targets.index.get_indexer(drawn.block_group.astype(str)), drawn.record] = drawn.iloc[:, -1]
+    misses = weights @ given["sample"][targets.columns].to_numpy() - targets
+    sizes = weights.sum(axis=1) ** 2 / np.maximum((weights**2).sum(axis=1), 1e-300)
+    return (misses.abs() <= 1.645 * errors).to_numpy().mean(), np.median(sizes)

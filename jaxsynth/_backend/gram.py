@@ -52,7 +52,7 @@ def from_upper(flat: Array, width: int) -> Array:
 
 
 class Gram(NamedTuple):
-    """The entries of a matrix that are not 0, longest rows first, and zeros to fill the last run."""
+    """A matrix's entries that are not 0, longest rows first, and zeros to fill the last run."""
 
     values: Array
     rows: Array

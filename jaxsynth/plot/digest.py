@@ -20,7 +20,7 @@ class Digest:
     points: pd.DataFrame
     """The distinct pairs of `target` and `achieved`."""
     zones: pd.DataFrame
-    """The `level`, `zone` and mean `error` of the worst zones."""
+    """The `level`, `zone` and mean `error` of the worst zones, beyond any margins of error."""
     controls: pd.DataFrame
     """By level and control: a member's mean `target`, absolute `error` and number of zones
     `missed`, and the `largest` miss of any."""
@@ -29,7 +29,7 @@ class Digest:
 
     @classmethod
     def of(cls, run: Run) -> "Digest":
-        points = np.zeros((0, 2))
+        points: list[pd.DataFrame] = []
         controls: list[pd.DataFrame] = []
         copies, members = np.zeros(len(run.study.sample.table)), len(run.members)
         levels = run.study.geography.levels
@@ -39,13 +39,12 @@ class Digest:
                 copies += np.bincount(draw.record, draw.copies, len(copies))
             for found in run.outcomes(member):
                 for own in found:
-                    miss = np.abs(own.achieved - own.targets)
+                    miss = np.maximum(np.abs(own.achieved - own.targets) - own.margins, 0)
                     errors[own.level][own.zones] += np.nansum(miss, axis=1)
                 fit = fit_table(run.study, member, found)
-                new = fit[["target", "achieved"]].to_numpy(float)
-                points = distinct_points(np.concatenate([points, new]))
+                points = [distinct_points(pd.concat([*points, distinct_points(fit)]))]
                 miss = fit["error"].abs().fillna(0)
-                fit = fit.assign(error=miss, largest=miss, missed=miss >= 1)
+                fit = fit.assign(error=miss, largest=miss, missed=~fit.get("met", miss < 1))
                 controls = [_by_control([*controls, _by_control([fit])])]
         zones = pd.concat(
             pd.DataFrame({"level": own.level, "zone": own.values, "error": error / members})
@@ -54,7 +53,7 @@ class Digest:
         means = controls[0]
         means[["target", "error", "missed"]] /= members
         return cls(
-            pd.DataFrame(points, columns=["target", "achieved"]),
+            points[0],
             zones.nlargest(WORST_ZONES, "error").reset_index(drop=True),
             means,
             copies / members,

@@ -78,7 +78,7 @@ def _sections(run: Run, record: dict[str, Any]) -> Iterator[str]:
     yield _paragraph(assessment.summary(), "met" if assessment.exact else "warning")
     for message in run.warnings():
         yield _paragraph(message, "warning")
-    yield from _fit(digest)
+    yield from _fit(digest, run.study.design.uncertain)
 
     yield "<h2>The sample</h2>" if run.study.options.has_sample else "<h2>The population</h2>"
     if run.study.options.has_sample and digest.copies.any():
@@ -111,9 +111,10 @@ def _sections(run: Run, record: dict[str, Any]) -> Iterator[str]:
     yield _paragraph(", ".join(f"{name} {x}" for name, x in record["versions"].items()))
 
 
-def _fit(digest: Digest) -> Iterator[str]:
+def _fit(digest: Digest, uncertain: bool) -> Iterator[str]:
     yield "<h2>Target against achieved</h2>"
-    yield _paragraph("Each control in each zone and member. One that is met lies on the line.")
+    met = "within its margin of error of the line" if uncertain else "on the line"
+    yield _paragraph(f"Each control in each zone and member. One that is met lies {met}.")
     yield _picture(
         "Achieved totals against their targets",
         (5, 4.6),
@@ -122,7 +123,8 @@ def _fit(digest: Digest) -> Iterator[str]:
     worst = digest.zones[digest.zones["error"] >= 1e-3]
     if len(worst):
         yield "<h2>The zones with most error</h2>"
-        yield _paragraph("Added up over a zone's controls, and averaged over the members.")
+        what = "What lies beyond the margins of error, added" if uncertain else "Added"
+        yield _paragraph(f"{what} up over a zone's controls, and averaged over the members.")
         yield _picture(
             "The total absolute error of the worst zones",
             (7, 1 + 0.24 * len(worst)),
@@ -130,10 +132,12 @@ def _fit(digest: Digest) -> Iterator[str]:
         )
     yield "<h2>Controls</h2>"
     yield _paragraph("Added up over the zones and averaged over the members, the worst first.")
+    worst_first = ["missed"] * uncertain + ["error"]
     controls = digest.controls.round({"error": 3})
+    missed = "Zones beyond the margin of error" if uncertain else "Zones off by 1 or more"
     yield _table(
-        ["Level", "Control", "Target", "Absolute error", "Largest miss", "Zones off by 1 or more"],
-        [*controls.sort_values("error", ascending=False, kind="stable").itertuples(index=False)],
+        ["Level", "Control", "Target", "Absolute error", "Largest miss", missed],
+        [*controls.sort_values(worst_first, ascending=False, kind="stable").itertuples(index=False)],
     )
 
 

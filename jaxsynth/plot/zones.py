@@ -29,15 +29,17 @@ def target_vs_achieved(fit: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Each control's achieved total against its target, with misses of 1 or more marked.
 
     `fit` is the `.fit` of a `Population` or an `AlignedTable`. The axes turn logarithmic where the
-    targets differ widely in size. Points that would cover each other are drawn once.
+    targets differ widely in size. Points that would cover each other are drawn once. Where targets
+    have margins of error, the misses are those that are not `met`.
     """
     fit = with_columns(fit, "fit", ["target", "achieved"])
-    points = distinct_points(floats(fit[["target", "achieved"]], "fit"))
-    ax, missed = one_axes(ax, (5, 5)), _missed(points)
+    fit = distinct_points(fit)
+    points, missed = fit[["target", "achieved"]].to_numpy(), _missed(fit)
+    ax = one_axes(ax, (5, 5))
     many = len(points) > _MOST_VECTOR_MARKS
     for chosen, name, mark, colour in (
         (~missed, "met", ".", BLUE),
-        (missed, "off by 1 or more", "x", RED),
+        (missed, "not met" if "met" in fit else "off by 1 or more", "x", RED),
     ):
         if chosen.any():
             size = 3 if many else 6
@@ -54,16 +56,20 @@ def target_vs_achieved(fit: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def distinct_points(points: np.ndarray) -> np.ndarray:
+def distinct_points(fit: pd.DataFrame) -> pd.DataFrame:
     """One of the finite (target, achieved) in each cell of a grid of 1%. No hit hides a miss."""
-    points = points[np.isfinite(points).all(axis=1)]
-    cells = np.rint(100 * np.arcsinh(points)).astype(np.int64)
-    codes = (cells[:, 0] * 2**20 + cells[:, 1]) * 2 + _missed(points)
-    return np.asarray(points[~pd.Index(codes).duplicated()])
+    points = floats(fit[["target", "achieved"]], "fit")
+    finite = np.isfinite(points).all(axis=1)
+    kept = pd.DataFrame(points[finite], columns=["target", "achieved"])
+    if "met" in fit:
+        kept["met"] = fit["met"].to_numpy(bool)[finite]
+    cells = np.rint(100 * np.arcsinh(points[finite])).astype(np.int64)
+    codes = (cells[:, 0] * 2**20 + cells[:, 1]) * 2 + _missed(kept)
+    return kept[~pd.Index(codes).duplicated()]
 
 
-def _missed(points: np.ndarray) -> np.ndarray:
-    return np.asarray(np.abs(points[:, 1] - points[:, 0]) >= 1)
+def _missed(fit: pd.DataFrame) -> np.ndarray:
+    return np.asarray(~fit["met"] if "met" in fit else (fit["achieved"] - fit["target"]).abs() >= 1)
 
 
 def error_by_zone(fit: pd.DataFrame, *, worst: int = 20, ax: Axes | None = None) -> Axes:

@@ -16,6 +16,12 @@ def weighting(rng, size):
     return targets, rng.uniform(1, 2, len(incidence)), incidence
 
 
+def estimates(rng, size):
+    """The first target is exact."""
+    targets, _, incidence = weighting(rng, size)
+    return targets, rng.uniform(0.5, 2, len(targets)) * np.arange(len(targets)), incidence
+
+
 def rounding(rng, size):
     incidence = one_hot(2 * size + 1)
     targets = rng.integers(1, 9, len(incidence)) @ incidence
@@ -47,6 +53,17 @@ ROWS = [
         calibrate,
         weighting,
         lambda targets, weights, incidence: calibrate(incidence, targets, weights=weights),
+        batched=(0, 1),
+        differentiable=(0, 1),
+        output=lambda fit: fit.weights,
+    ),
+    Row(
+        calibrate,
+        estimates,
+        lambda targets, variances, incidence: calibrate(
+            incidence, targets, variances=variances, bounds=(0.2, 30), distance="logit"
+        ),
+        "uncertain",
         batched=(0, 1),
         differentiable=(0, 1),
         output=lambda fit: fit.weights,

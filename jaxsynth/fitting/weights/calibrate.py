@@ -80,8 +80,8 @@ def calibrate(
 ) -> Calibration:
     """Weight records to meet the targets, staying as close as possible to their starting weights.
 
-    By default it minimises Σ w·log(w/w⁰) − w subject to `w @ incidence == targets` and the bounds: the raking
-    estimator of Deville & Särndal (1992). With counts alone it is what IPF converges to.
+    By default it minimises Σ w·log(w/w⁰) − w subject to `w @ incidence == targets` and the bounds:
+    the raking estimator of Deville & Särndal (1992). With counts alone, IPF converges to it.
 
     Parameters
     ----------

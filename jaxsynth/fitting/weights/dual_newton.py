@@ -121,7 +121,7 @@ class _Steps:
         return Solution(weights, state.multipliers, state.iterations, state.residual <= self.tol)
 
     def afresh(self, state: _State) -> _State:
-        """A step by the Hessian where the problems stand, and more by the same one if it is dear."""
+        """A step by the Hessian where the problems stand, and more by that one if it is dear."""
         xp, problem = self.xp, self.problem
         free = self.distance.weights(self.range, state.position)
         # Newton's steps would scale the weights by one factor of e at a time.

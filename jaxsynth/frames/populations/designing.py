@@ -18,7 +18,7 @@ from jaxsynth.frames.populations.options import Options
 from jaxsynth.synthesis.design import Design, Level
 
 _MANY_CONTROLS, _MANY_CELLS, _MOST_CELLS = 512, 2**24, 2**27
-"""An incidence is kept sparse if it has many controls and many cells, or more cells than the most."""
+"""An incidence is kept sparse if it has many controls and cells, or more cells than the most."""
 _FULLEST = 1 / 8
 _UNLIKE = 3.0
 
@@ -128,5 +128,5 @@ def _remark_on_scale(design: Design, sample: Sample) -> None:
         note(
             f"{sample.table.name}: the starting weights add up to {number(have)}, and the "
             f"population is about {number(round(want))}. Weights that add up to the population "
-            f"would hold the totals {'nearer to' if have < want else 'less near to'} their estimates."
+            f"would hold the totals {'nearer' if have < want else 'less near'} to their estimates."
         )

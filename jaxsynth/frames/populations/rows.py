@@ -185,7 +185,7 @@ class Rows:
 
     @cached_property
     def _ids(self) -> list[str]:
-        """What written weights carry of the sample: its ids, and the columns that were asked for."""
+        """What written weights carry of the sample: its ids, and the columns asked for."""
         table = self.sample.table
         asked = [] if self._asked is None else [c for c in table.columns if c not in self._unwanted]
         return [*filter(None, [self.sample.household_id or _identifier(self.sample)]), *asked]
@@ -212,7 +212,7 @@ def _with_more(cells: np.ndarray, more: np.ndarray) -> np.ndarray:
 
 
 def _identifier(sample: Sample) -> str | None:
-    """The first column that is named like an id, or else the very first, if no two rows share it."""
+    """The first column named like an id, or else the very first, if no two rows share it."""
     table = sample.table
     named = [column for column in table.columns if _ID.search(column)]
     for column in [*named, table.columns[0]]:
