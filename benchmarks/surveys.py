@@ -133,7 +133,9 @@ def knox_scores(given, drawn):
         for name in ("controls", "standard_errors")
     )
     weights = np.zeros((len(targets), len(given["sample"])))
-    weights[targets.index.get_indexer(drawn.block_group.astype(str)), drawn.record] = drawn.iloc[:, -1]
+    weights[targets.index.get_indexer(drawn.block_group.astype(str)), drawn.record] = drawn.iloc[
+        :, -1
+    ]
     misses = weights @ given["sample"][targets.columns].to_numpy() - targets
     sizes = weights.sum(axis=1) ** 2 / np.maximum((weights**2).sum(axis=1), 1e-300)
     return (misses.abs() <= 1.645 * errors).to_numpy().mean(), np.median(sizes)

@@ -137,7 +137,11 @@ def _fit(digest: Digest, uncertain: bool) -> Iterator[str]:
     missed = "Zones beyond the margin of error" if uncertain else "Zones off by 1 or more"
     yield _table(
         ["Level", "Control", "Target", "Absolute error", "Largest miss", missed],
-        [*controls.sort_values(worst_first, ascending=False, kind="stable").itertuples(index=False)],
+        [
+            *controls.sort_values(worst_first, ascending=False, kind="stable").itertuples(
+                index=False
+            )
+        ],
     )
 
 

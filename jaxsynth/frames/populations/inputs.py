@@ -71,7 +71,7 @@ def read_inputs(
     tables = {level: edited(table, early) for level, table in tables.items()}
     require_known(options.where or (), list(tables.values()), "choose rows by")
     errors = {
-        k: Errors(edited(read(x, f"the standard errors {k}", index=True, comments=comments), early))
+        k: Errors(edited(read(x, f"the standard errors {k}", index=True), early))
         for k, x in _by_table(options.standard_errors, list(tables)).items()
     }
     if options.margins_of_error:

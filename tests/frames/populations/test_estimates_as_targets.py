@@ -35,7 +35,12 @@ def test_each_zone_is_the_calibration_with_variances_over_the_mean_weight(synthe
 @pytest.mark.parametrize("backend", ["numpy", pytest.param("jax", marks=pytest.mark.slow)])
 def test_whole_people_meet_the_exact_table_and_the_fitted_totals(synthesize, backend):
     population = synthesize(
-        SAMPLE, [SEXES, CARS], weight="w", standard_errors=[None, ERRORS], members=3, backend=backend
+        SAMPLE,
+        [SEXES, CARS],
+        weight="w",
+        standard_errors=[None, ERRORS],
+        members=3,
+        backend=backend,
     )
     weights = population.weights.assign(car=lambda x: SAMPLE.car[x.record].to_numpy())
     fitted = weights.groupby(["zone", "car"]).weight.sum()

@@ -34,13 +34,15 @@ def test_each_member_is_drawn_from_its_own_replicate(synthesize):
     population = synthesize(SAMPLE, TABLES, members=3, **OPTIONS)
     assert population.converged
     for member, name in enumerate(["WGTP1", "WGTP2", "WGTP10"]):
-        assert set(population.individuals(member).SERIALNO) == set(SAMPLE.SERIALNO[SAMPLE[name] > 0])
+        assert set(population.individuals(member).SERIALNO) == set(
+            SAMPLE.SERIALNO[SAMPLE[name] > 0]
+        )
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"members": 4}, "3 replicate"),
+        ({"members": 4}, "members is 4 and there are 3"),
         ({"replicate_weights": "REP*"}, "matches 'REP"),
         ({"replicate_weights": ["WGTP1", "WGTP?"]}, "'WGTP1' twice"),
         ({"variation": "bootstrap"}, "give one"),
