@@ -31,7 +31,7 @@ class Stock:
     @cached_property
     def classes(self) -> list[np.ndarray]:
         """For each level, each kind's class: the run of kinds that its controls and those below
-        cannot tell apart. At the last level, under bounds and in a thin design, each is one kind."""
+        cannot tell apart. At the last level, or if bounded or thin, each is one kind."""
         design, each = self.design, np.arange(len(self.kinds))
         if design.bounded or len(design.levels) == 1 or design.thin:
             return [each] * len(design.levels)

@@ -18,6 +18,8 @@ _ATTEMPTS = 8
 _TURN_STEPS = 250
 _GUARD = 1e4
 """How many times dearer a miss below is than one at the level that is being mended."""
+_REAL_GAIN = 0.25
+"""Beside estimates, which can always gain a little, a turn must gain this part of a record."""
 # What a class costs in each kernel, which sets how many zones go into a batch.
 _DEAL_WIDTH, _PAIRED_WIDTH, _SWAP_WIDTH = 1 / 16, 1 / 8, 3
 
@@ -141,7 +143,7 @@ class Stage:
             own = np.flatnonzero(turn.rank == rank)
             now = tally.path(turn.rows[own], turn.level + 1).errors if rank else path.errors[own]
             gain = (path.prices[own] * (np.abs(now) - np.abs(now + by[own]))).sum(axis=1)
-            gained[own] = gain > 0.01 * cheapest[own]
+            gained[own] = gain > (_REAL_GAIN if self.design.uncertain else 0.01 * cheapest[own])
             # An error that is no smaller, but different, may be one that another zone can mend.
             own = own[gain > -1e-6 * cheapest[own]]
             tally.change(

@@ -9,8 +9,6 @@ from jaxsynth.synthesis.blocks import Block
 
 _NEAR = 1e-4
 """A sum of amounts needs no more work within this share of its target, or of 50 records."""
-_NEAR_AN_ESTIMATE = 0.2
-"""An uncertain total needs no more work within so many standard errors of the fitted one."""
 
 
 class Limits(NamedTuple):
@@ -86,6 +84,7 @@ class Tally:
         self.achieved = np.zeros((len(self.seeds), 0))
         self.fitted = self.achieved
         self.levels: list[Standing] = []
+        self._exact: list[np.ndarray] = []
         self._used: np.ndarray | None = None
 
     @property
@@ -115,9 +114,13 @@ class Tally:
         lean[np.abs(lean) < 1e-6 * (units + np.abs(targets) * 1e-2)] = 0
         near = _NEAR * np.minimum(np.abs(targets), 50 * units)
         enough = np.where(design.amounts[columns], near, np.abs(targets - targets.round())) + 1e-9
-        if spread is not None:
-            enough = np.maximum(enough, _NEAR_AN_ESTIMATE * spread)
+        self._exact.append(np.asarray(True) if spread is None else spread == 0)
         self.levels.append(Standing(errors, lean, prices, enough))
+
+    def exact(self, level: int) -> Standing:
+        """A level's standing in the controls that have no standard error."""
+        standing = self.levels[level]
+        return standing._replace(prices=standing.prices * self._exact[level])
 
     def path(self, rows: np.ndarray, levels: int) -> Standing:
         """The standing of each row's own zone and of those above it, side by side."""

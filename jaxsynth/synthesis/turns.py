@@ -21,6 +21,9 @@ _STEPS_AN_ERROR, _WORK_A_LEVEL, _MOST_STEPS = 50, 4e8, 10_000
 """A parent is given up after so many steps without a gain for each unit of its error, or after its
 part of so many steps × classes for the level, if more. So a small job is the more thorough."""
 _PAIRED_TURNS = 3
+_TURNS_FOR_ESTIMATES = 2
+"""Whole records can always come a little nearer to fitted totals, so where only estimates are left
+to mend, a parent stops after so many turns for each of its zones."""
 
 _SHARE, _LEAST_SHARE = 6.0, 8.0
 """In a turn, one of several zones takes on about as much of their error as rounding it made: so
@@ -71,6 +74,9 @@ class Turns:
             _WORK_A_LEVEL / self.stage.room / len(design.levels[self.level].targets),
         )
         hopeful = self.wanted & self.standing.unfinished
+        if design.uncertain:
+            early = self.number < _TURNS_FOR_ESTIMATES * self.widths
+            hopeful &= early | self.tally.exact(self.level).unfinished
         hopeful &= failures.steps < steps.clip(max=_MOST_STEPS)
         hopeful &= (self.widths > 1) | (failures.tries <= _DOUBLINGS)
         if not hopeful.any():

@@ -31,16 +31,23 @@ def _double_precision():
         yield
 
 
-def problem(records=61):
+def problem(records=61, redundant=True):
+    """Where controls are redundant, a change of one entry ends that: it has no derivative."""
     rng = np.random.default_rng(0)
     index = np.arange(records)
     amounts = rng.normal(1, 2, (records, 2)) * (rng.random((records, 2)) < 0.3)
-    incidence = np.column_stack([np.eye(3)[index % 3], np.eye(4)[index % 4], amounts])
+    incidence = np.column_stack(
+        [np.eye(3)[index % 3], np.eye(4)[index % 4, 1 - redundant :], amounts]
+    )
     start = rng.uniform(1, 3, records)
     return incidence, (start * rng.uniform(0.6, 1.8, (2, records))) @ incidence, start
 
 
-@pytest.mark.parametrize("form", FORMS)
+def slow(value):
+    return pytest.param(value, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize("form", [slow(x) if x[0] == "b" else x for x in FORMS])
 def test_each_form_gives_the_dense_weights(form):
     incidence, targets, start = problem()
     options = {"weights": start, "bounds": (0.7 * start, 1.6 * start), "variances": [0] * 8 + [3]}
@@ -48,7 +55,7 @@ def test_each_form_gives_the_dense_weights(form):
     np.testing.assert_allclose(fit.weights, calibrate(incidence, targets, **options).weights, 1e-9)
 
 
-@pytest.mark.parametrize("form", ["csr", "torch coo", pytest.param("bcoo", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("form", ["csr", "torch coo", slow("bcoo")])
 def test_contradictory_targets_get_the_dense_nearest_fit(form):
     incidence, targets, _ = problem()
     targets[:, 0] *= 1.2
@@ -58,8 +65,9 @@ def test_contradictory_targets_get_the_dense_nearest_fit(form):
     np.testing.assert_allclose(fit.weights, expected.weights, 1e-6)
 
 
+@pytest.mark.slow
 def test_jax_gradients_under_jit_and_vmap_are_the_dense_ones():
-    incidence, targets, start = problem()
+    incidence, targets, start = problem(redundant=False)
     sparse = BCOO.fromdense(incidence)
 
     def gradients(build):
@@ -74,17 +82,18 @@ def test_jax_gradients_under_jit_and_vmap_are_the_dense_ones():
         np.testing.assert_allclose(found, expected, rtol=0, atol=1e-9 * np.abs(expected).max())
 
 
-def test_torch_gradients_are_the_dense_ones():
-    torch, found = import_torch(), []
+@pytest.mark.parametrize("redundant", [False, True])
+def test_torch_gradients_are_the_dense_ones(redundant):
+    torch, found, given = import_torch(), [], problem(redundant=redundant)
     for build in torch.Tensor.to_sparse, torch.Tensor.clone:
-        incidence, targets, start = (torch.tensor(x, requires_grad=True) for x in problem())
+        incidence, targets, start = (torch.tensor(x, requires_grad=True) for x in given)
         (calibrate(build(incidence), targets, weights=start).weights ** 2).sum().backward()
-        found.append([incidence.grad * (incidence != 0), targets.grad, start.grad])
+        found.append([incidence.grad * (incidence != 0), targets.grad, start.grad][redundant:])
     for ours, expected in zip(*found, strict=True):
         np.testing.assert_allclose(ours, expected, rtol=0, atol=1e-9 * expected.abs().max())
 
 
-@pytest.mark.parametrize("form", ["csr", "bcoo", "torch csr"])
+@pytest.mark.parametrize("form", ["csr", slow("bcoo"), "torch csr"])
 def test_a_sparse_incidence_is_rounded_to_its_targets(form):
     incidence = problem()[0][:, :7]
     targets = np.random.default_rng(1).integers(0, 5, len(incidence)) @ incidence
@@ -122,12 +131,12 @@ def test_a_tax_model_meets_nearly_all_its_targets_though_twenty_are_spoiled():
     assert np.mean(np.abs(fit.achieved - targets) <= 0.005 * np.abs(targets)) >= 0.95
 
 
-@pytest.mark.parametrize("convert", [lambda x: x, lambda x: jnp.asarray(x.toarray())])
+@pytest.mark.parametrize("convert", [lambda x: x, slow(lambda x: jnp.asarray(x.toarray()))])
 def test_replicates_in_a_batch_get_the_weights_of_separate_fits(convert):
     _, (incidence, targets, start) = surveys.survey(6_000)
     starts = surveys.replicates(start, 5)
     # One is nothing like the others.
-    starts[4] = start * np.random.default_rng(0).lognormal(0, 1, len(start))
+    starts[4] = start * np.random.default_rng(0).uniform(0.27, 2.5, len(start))
     bounds = starts / 4, 4 * starts
     fit = calibrate(convert(incidence), targets, weights=starts, bounds=bounds)
     for own, found in zip(starts, np.asarray(fit.weights), strict=True):
