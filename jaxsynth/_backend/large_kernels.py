@@ -16,12 +16,15 @@ R = TypeVar("R")
 # Solvers' loops run no slower without LLVM's costlier passes.
 _SINGLE: dict[str, Any] = {"xla_backend_optimization_level": 1}
 # Summing as a tree compiles two or three loops for each sum. Only float32 needs its accuracy.
-_DOUBLE = _SINGLE | {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
+# YNNPACK packs a float64 matrix anew for each product, which takes longer than the product.
+_DOUBLE = _SINGLE | {
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 # XLA's threads gain little on small arrays, and spin on the cores that other programs need.
 _ONE_CORE = _DOUBLE | {
     "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
     "xla_cpu_multi_thread_eigen": False,
-    "xla_cpu_experimental_ynn_fusion_type": "",
 }
 
 

@@ -9,7 +9,6 @@ from jaxsynth._backend.arrays import (
     Array,
     ArrayLike,
     full,
-    is_jax,
     is_torch,
     is_traced,
     namespace,
@@ -143,9 +142,10 @@ def calibrate(
     # Compiling the second solver is a cost that most concrete calls can be spared.
     if is_traced(solution) or not to_numpy(solution.optimal).all():
         solution = _nearest_weights(job, solution, tol, max_iter)
-    fit = None if is_traced(given, solution) else _finish(given, job, solution, tol)
+    finish = functools.partial(_finish, derivable=is_traced(given) or is_torch(given.targets))
+    fit = None if is_traced(given, solution) else finish(given, job, solution, tol)
     if fit is None or to_numpy(fit.status == int(Status.MAX_ITER)).any():
-        fit = _finish(given, job, _polished(given, job, solution, tol, max_iter), tol)
+        fit = finish(given, job, _polished(given, job, solution, tol, max_iter), tol)
     given.warn_if_uncountable("calibrate", fit.weights, tol)
     return report(fit, "calibrate", functools.partial(_explain, given, fit))
 
@@ -185,7 +185,7 @@ def _flatten(given: Controls, valid: Array) -> Controls:
         if array is None:
             return None
         array = xp.broadcast_to(array, (*array.shape[:-1], size))
-        return xp.where(valid[:, None], flatten_batch(array, batch, 1), 0.0)
+        return _where_valid(valid, flatten_batch(array, batch, 1), 0.0)
 
     return Controls(
         given.finite_incidence(),
@@ -196,6 +196,12 @@ def _flatten(given: Controls, valid: Array) -> Controls:
         rows(given.upper, records),
         rows(given.variances, controls),
     )
+
+
+def _where_valid(valid: Array, rows: Array, other: float) -> Array:
+    if isinstance(rows, np.ndarray) and valid.all():
+        return rows
+    return namespace(rows).where(valid[:, None], rows, other)
 
 
 def _prepare(given: Controls, distance: Distance) -> _Job:
@@ -299,7 +305,9 @@ def _polished(
 
 
 @jit_large
-def _finish(given: Controls, job: _Job, solution: Solution, tol: float) -> Calibration:
+def _finish(
+    given: Controls, job: _Job, solution: Solution, tol: float, *, derivable: bool
+) -> Calibration:
     _, units, problem, valid = job
     xp, flat, found = namespace(valid), _flatten(given, valid), solution.weights
     matrix = detach(flat.incidence)
@@ -310,7 +318,7 @@ def _finish(given: Controls, job: _Job, solution: Solution, tol: float) -> Calib
     bare = xp.any(short & problem.unsigned & (reached == 0), axis=-1)
     nearly, far = residual <= tol, residual > 30 * xp.finfo(found.dtype).eps
 
-    if is_jax(found) or is_torch(found):
+    if derivable:
         slack = xp.sum(xp.abs(found), axis=-1, keepdims=True) * tol
         met = xp.abs(reached - problem.targets) <= xp.maximum(slack, 1e-6 * xp.abs(reached))
         met = (problem.importance > 0) & (met | ~problem.exact)
@@ -324,8 +332,8 @@ def _finish(given: Controls, job: _Job, solution: Solution, tol: float) -> Calib
         ),
         iterations=solution.iterations,
         residual=xp.where(valid, residual, xp.nan),
-        weights=xp.where(valid[:, None], found, xp.nan),
-        achieved=xp.where(valid[:, None], achieved, xp.nan),
+        weights=_where_valid(valid, found, xp.nan),
+        achieved=_where_valid(valid, achieved, xp.nan),
     )
     return restore_batch(fit, given.batch())
 

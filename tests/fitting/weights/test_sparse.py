@@ -32,7 +32,7 @@ def _double_precision():
 
 
 def problem(records=61, redundant=True):
-    """Where controls are redundant, a change of one entry ends that: it has no derivative."""
+    """A change of one entry ends a redundancy, so that has no derivative."""
     rng = np.random.default_rng(0)
     index = np.arange(records)
     amounts = rng.normal(1, 2, (records, 2)) * (rng.random((records, 2)) < 0.3)
