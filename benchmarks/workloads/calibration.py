@@ -2,12 +2,16 @@
 
 import sys
 import warnings
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 import jaxsynth
-from benchmarks import surveys
+from benchmarks import pymedm, surveys
+from benchmarks.datasets import DATA
 from benchmarks.harness import Contender, workload
 
 
@@ -128,3 +132,27 @@ def many_controls():
         lambda: jaxsynth.calibrate(incidence, targets, weights=start).check(),
         lambda fit: np.testing.assert_allclose(fit.weights @ incidence, targets, 1e-6),
     )
+
+
+@workload("weights for the 73 block groups and 24 tracts of `knox`, from estimates with errors")
+def knox():
+    given = surveys.knox(DATA / "knox", "4701601")
+
+    def check(rows):
+        share, size = surveys.knox_scores(given, rows)
+        print(f"{share:.2%} within the margin of error; effective size {size:.0f}", file=sys.stderr)
+        assert share >= 0.995
+
+    def ours(backend):
+        with warnings.catch_warnings(action="ignore"):
+            return jaxsynth.synthesize(**given, weights_only=True, backend=backend).weights
+
+    def check_table(weights):
+        groups = given["crosswalk"].block_group
+        table = pd.DataFrame(weights, columns=groups).rename_axis("record")
+        check(table.stack().reset_index())
+
+    yield Contender("`synthesize`, on NumPy as the command runs it", lambda: ours("auto"), check)
+    yield Contender("the same on JAX", lambda: ours("jax"), check)
+    with TemporaryDirectory() as folder, pymedm.solver(DATA / "knox", "4701601", Path(folder)) as f:
+        yield Contender("pymedm 2.2.8", f, check_table, target="≥ 10×")

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsynth._backend.arrays import Array, arange, full, is_jax, is_torch, namespace
+from jaxsynth._backend.arrays import Array, arange, full, is_jax, namespace
 from jaxsynth._backend.control import while_loop
-from jaxsynth._backend.indexing import UNCHECKED, take_rows
+from jaxsynth._backend.indexing import add_rows, take_rows
 from jaxsynth._backend.segments import segment_sum
 from jaxsynth._backend.sparse import Sparse
 
@@ -87,7 +87,7 @@ class Gram(NamedTuple):
             products = xp.where(row == other, a * b, 0.0)[:, None] * take_rows(by_row, row)
             last = offset + 1 >= self.lengths[number]
             following = number + xp.astype(last, number.dtype), xp.where(last, 0, offset + 1)
-            return *following, _added(sums, i * width + j, products)
+            return *following, add_rows(sums, i * width + j, products)
 
         zero = full((), 0, curvature, xp.int32)
         start = zero, zero, full((width**2, curvature.shape[0]), 0, curvature)
@@ -98,14 +98,6 @@ def _slice(values: Array, start: Array, length: int) -> Array:
     if is_jax(values):
         return jax.lax.dynamic_slice_in_dim(values, start, length)
     return values[int(start) : int(start) + length]
-
-
-def _added(table: Array, rows: Array, values: Array) -> Array:
-    if is_jax(table):
-        return table.at[rows].add(values, **UNCHECKED)
-    if is_torch(table):
-        return table.index_add_(0, rows, values)
-    return table + segment_sum(values.T, rows, table.shape[0]).T
 
 
 def gram(matrix: Sparse, curvature: Array) -> Array:

@@ -146,3 +146,13 @@ def put_rows(array: Array, rows: Array, values: Array) -> Array:
         return array.index_copy_(0, rows, values)
     to_numpy(array)[to_numpy(rows)] = to_numpy(values)
     return array
+
+
+def add_rows(table: Array, rows: Array, values: Array) -> Array:
+    """The table with values added to some rows, which may repeat. Off JAX it changes in place."""
+    if is_jax(table):
+        return table.at[rows].add(values, **UNCHECKED)
+    if is_torch(table):
+        return table.index_add_(0, rows, values)
+    np.add.at(table, rows, values)
+    return table

@@ -18,17 +18,18 @@ from jaxsynth._backend.arrays import (
     Backend,
     arange,
     constant,
+    full,
     is_jax,
     is_torch,
     namespace,
     to_numpy,
 )
+from jaxsynth._backend.batches import block_size
+from jaxsynth._backend.control import scan
 from jaxsynth._backend.errors import InputError
-from jaxsynth._backend.indexing import take_rows
+from jaxsynth._backend.indexing import add_rows, take_rows
 from jaxsynth._backend.ops import cumulative_max, matmul
 from jaxsynth._backend.segments import segment_sum
-
-_PRODUCTS_AT_ONCE = 2**24
 
 
 @jax.tree_util.register_dataclass
@@ -187,17 +188,19 @@ def spread(factors: Array, matrix: Matrix) -> Array:
 
 
 def _product(vectors: Array, values: Array, sources: Array, places: Array, size: int) -> Array:
-    """A few vectors at a time, since each needs a product for every entry."""
-    xp, step = namespace(vectors), max(_PRODUCTS_AT_ONCE // values.shape[0], 1)
+    """Some entries at a time, since each has a product with every vector."""
+    xp, table, count = namespace(vectors), vectors.T, values.shape[0]
+    step = block_size(count, max(vectors.shape[0] // 2, 1), vectors)
 
-    def product(some: Array) -> Array:
-        return segment_sum((take_rows(some.T, sources) * values[:, None]).T, places, size)
+    def add(sums: Array, part: tuple[Array, ...]) -> tuple[Array, None]:
+        return add_rows(sums, part[2], take_rows(table, part[1]) * part[0][:, None]), None
 
-    if vectors.shape[0] <= step:
-        return product(vectors)
-    if is_jax(vectors):
-        return jax.lax.map(lambda one: product(one[None])[0], vectors, batch_size=step)
-    return xp.concat([product(vectors[i : i + step, :]) for i in range(0, len(vectors), step)])
+    entries, whole = (values, sources, places), count - count % step
+    sums = full((size, vectors.shape[0]), 0, vectors)
+    if step < count:
+        sums = scan(add, sums, tuple(xp.reshape(x[:whole], (-1, step)) for x in entries))[0]
+        entries = values[whole:], sources[whole:], places[whole:]
+    return add(sums, entries)[0].T
 
 
 def dense(matrix: Any) -> np.ndarray:

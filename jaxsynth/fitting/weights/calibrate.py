@@ -39,7 +39,7 @@ from jaxsynth.fitting.weights.polish import missing_people, polish
 from jaxsynth.fitting.weights.problem import Problem, Solution
 
 _FEWEST_REPLICATES = 3
-_DENSE_FOLLOWERS = 16
+_DENSE_FOLLOWERS = 40
 """A product with so many vectors costs little more than reading a dense matrix once."""
 
 

@@ -56,7 +56,7 @@ def test_replicates_that_cannot_serve_are_refused(synthesize, options, message):
 @pytest.mark.parametrize("whole", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_more_controls_than_a_dense_fit_could_take(synthesize, whole):
     rng = np.random.default_rng(0)
-    sample = pd.DataFrame({name: rng.integers(0, 3_000, 20_000) for name in ("job", "town")})
+    sample = pd.DataFrame({"job": rng.choice(6_000, 20_000), "age": rng.choice(5, 20_000)})
     sample = sample.map("c{}".format)
     people = sample.loc[sample.index.repeat(rng.integers(1, 6, len(sample)))]
     tables = [people[name].value_counts().reset_index() for name in sample]
