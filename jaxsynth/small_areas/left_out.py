@@ -1,0 +1,110 @@
+"""Leave a table of controls out of the fit, and see how well the others predict it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsynth._backend.ops import divide_or_zero
+from jaxsynth.small_areas.residuals import control_variances
+from jaxsynth.synthesis.design import Design
+from jaxsynth.synthesis.reweighting import Fit, Reweighting
+from jaxsynth.synthesis.schedule import Workers
+
+
+class ControlTable(NamedTuple):
+    level: int
+    columns: np.ndarray
+    """Among all the controls of the design."""
+
+
+class Prediction(NamedTuple):
+    """What the fit gives for a table that it was not told of, in the zones of the table's level."""
+
+    table: ControlTable
+    targets: np.ndarray
+    predicted: np.ndarray
+    sizes: np.ndarray
+    """The number of records in each zone."""
+    chance: np.ndarray
+    """The variance that each count would have from who happens to live in the zone."""
+    settled: bool
+
+
+class Score(NamedTuple):
+    """Sums of absolute errors, as shares of the table's total."""
+
+    error: float
+    baseline: float
+    """If every zone is taken to be like the whole."""
+    chance: float
+    """If the prediction were right but for who happens to live in each zone."""
+
+
+def predictions(
+    design: Design, backend: str, tables: Sequence[ControlTable]
+) -> Iterator[Prediction]:
+    """One fractional fit for each table. Only a few blocks' weights are held at a time."""
+    for table in tables:
+        importance = design.importance.copy()
+        importance[table.columns] = 0
+        values = np.column_stack([design.incidence[:, table.columns], np.ones(len(design.start))])
+        engine = Reweighting(replace(design, importance=importance), backend)
+        totals, settled = _fitted_totals(engine, values)
+        level = design.levels[table.level]
+        predicted, sizes = np.hsplit(level.totals(totals), [-1])
+        targets = level.targets[:, table.columns - design.columns(table.level).start]
+        known = importance > 0
+        known[design.columns(table.level).stop :] = False
+        variances = control_variances(design, known, table.columns)
+        chance = variances * sizes * _relative_scatter(design, table, predicted, sizes)
+        yield Prediction(table, targets, predicted, sizes[:, 0], chance, settled)
+
+
+def score(prediction: Prediction, exhaustive: bool) -> Score:
+    """`exhaustive` says that the table's cells add up to its population, perhaps of persons."""
+    targets, known = prediction.targets, ~np.isnan(prediction.targets)
+    sizes = prediction.sizes
+    if exhaustive and known.all():
+        sizes = targets.sum(axis=1)
+    rates = divide_or_zero(np.nansum(targets, axis=0), sizes @ known)
+    errors = (
+        np.abs(prediction.predicted - targets),
+        np.abs(np.outer(sizes, rates) - targets),
+        np.sqrt(2 / np.pi * prediction.chance),  # the mean absolute value of a normal
+    )
+    total = np.nansum(np.abs(targets))
+    return Score(*(float(each[known].sum() / total) if total else np.nan for each in errors))
+
+
+def _fitted_totals(engine: Reweighting, values: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The kinds' `values`, added up by finest zone under the fractional weights."""
+    totals = np.zeros((len(engine.design.zone_area), values.shape[1]))
+
+    def add(task: tuple[int, Fit | None]) -> bool:
+        number, fit = task
+        block = engine.blocks[number]
+        weights, settled = engine.weigh(block, fit or engine.fit([number], map)[0])
+        totals[block.zones] = weights @ values[block.stock.kinds]
+        return settled
+
+    def tasks() -> Iterator[tuple[int, Fit | None]]:
+        for group in engine.groups:
+            fits = engine.fit(group, workers.each) if len(group) > 1 else [None]
+            yield from zip(group, fits, strict=True)
+
+    with Workers.started() as workers:
+        settled = list(workers.each(add, tasks()))
+    return totals, all(settled)
+
+
+def _relative_scatter(
+    design: Design, table: ControlTable, predicted: np.ndarray, sizes: np.ndarray
+) -> np.ndarray:
+    """A count varies more in a zone that has more of it, and a share less as it nears 1."""
+    rates = divide_or_zero(predicted, sizes)
+    overall = divide_or_zero(predicted.sum(axis=0), sizes.sum())
+    share = ~design.plural[table.columns]
+    own, whole = (x * np.where(share, np.maximum(1 - x, 0), 1) for x in (rates, overall))
+    return np.where(design.unsigned[table.columns], divide_or_zero(own, whole), 1)

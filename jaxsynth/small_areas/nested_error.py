@@ -1,0 +1,86 @@
+"""Learn each zone's effect from its own respondents (Battese, Harter and Fuller 1988).
+
+The *gap* of a zone is the mean residual of its respondents, less that of its synthetic people. In
+units of the residuals' SD, it is modelled as
+
+    gap = shift + slope · contrast + effect + noise
+
+where the *contrast* is how far the zone's synthetic estimate lies from the whole's. The slope is
+there because places whose mix favours a trait mostly have still more of it than that mix explains.
+The variance of the effects is not estimated but averaged over, so few zones give wide intervals.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+_VARIANCES = np.geomspace(1e-4, 10, 41)
+"""The variances of the effects that are averaged over."""
+_TYPICAL, _DOUBT = 0.03, 1.5
+"""Their prior is lognormal, with this median and this SD of the log, and so keeps off 0."""
+_SLOPE_VARIANCE = 0.5
+_K=1
+PRIOR=None
+
+
+class Gaps(NamedTuple):
+    """A value for each zone."""
+
+    gap: np.ndarray
+    noise: np.ndarray
+    """The variance that the choice of respondents gives it; infinite where there are none."""
+    contrast: np.ndarray
+    scale: np.ndarray
+    """The variance of its effect, as a multiple of a typical zone's."""
+    other: np.ndarray
+    """The variance of the synthetic estimate's error that is no effect: the survey's and chance."""
+    overlap: np.ndarray
+    """The correlation that comes of the respondents being in the synthetic estimate too, as the
+    share of the zone's people who are copies of them."""
+
+
+class Posterior(NamedTuple):
+    """The truth less the synthetic estimate has the mean (1 − trust) · trend + trust · gap."""
+
+    trend: np.ndarray
+    trust: np.ndarray
+    variance: np.ndarray
+
+
+def posterior(zones: Gaps) -> Posterior:
+    """Exact for each variance of the effects, and averaged by the likelihood of each."""
+    seen = np.isfinite(zones.noise)
+    gap, noise = np.where(seen, zones.gap, 0), np.where(seen, zones.noise, 0)
+    covariates = np.column_stack([np.ones(len(gap)), zones.contrast, np.log(zones.scale)])
+    log_weights, moments = np.zeros(len(_VARIANCES)), []
+    for i, typical in enumerate(_VARIANCES):
+        effect = typical * zones.scale
+        prior = effect + zones.other
+        precision = seen / np.maximum(prior + noise * (1 - 2 * zones.overlap), effect)
+        trend, doubt, log_weights[i] = _trend(covariates, gap, precision, typical)
+        trust = seen * prior / (prior + noise)
+        variance = (1 - trust) ** 2 * (prior + doubt) + trust**2 * noise
+        variance += 2 * trust * (1 - trust) * zones.overlap * noise
+        mean = trend + trust * (gap - trend)
+        moments.append([trust, (1 - trust) * trend, mean, variance + mean**2])
+    log_weights += PRIOR(_VARIANCES)
+    weights = np.exp(log_weights - log_weights.max())
+    trust, pulled, mean, square = np.tensordot(weights / weights.sum(), moments, 1)
+    return Posterior(pulled / (1 - trust), trust, square - mean**2)
+
+
+def _trend(
+    covariates: np.ndarray, gap: np.ndarray, precision: np.ndarray, effect: float
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Each zone's shift + slope · contrast, its variance, and the log likelihood of the gaps.
+
+    The shift is the effect of the whole region, and has the same prior as a zone's.
+    """
+    priors = np.array([effect, _SLOPE_VARIANCE, effect*_K])
+    weighted = covariates.T * precision
+    covariance = np.linalg.inv(weighted @ covariates + np.diag(1 / priors))
+    coefficients = covariance @ (weighted @ gap)
+    misfit = precision @ gap**2 - coefficients @ (weighted @ gap)
+    volume = np.log(precision[precision > 0]).sum() + np.log(np.linalg.det(covariance / priors))
+    doubt = ((covariates @ covariance) * covariates).sum(axis=1)
+    return covariates @ coefficients, doubt, float(volume - misfit) / 2

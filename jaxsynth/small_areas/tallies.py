@@ -1,0 +1,144 @@
+"""Add up a column over the members of an ensemble, holding only a few blocks at a time."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from jaxsynth._backend.ops import divide_or_zero
+from jaxsynth.synthesis.reweighting import Reweighting
+from jaxsynth.synthesis.schedule import Parts
+
+
+class Ensemble(NamedTuple):
+    engine: Reweighting
+    parts: Parts
+    members: range
+
+
+class Column(NamedTuple):
+    """What is estimated: the mean or total of one amount, or of each of several categories."""
+
+    amounts: Any
+    """Sparse (records, quantities): what each record adds to each."""
+    counted: np.ndarray
+    """What each record adds to the divisor of a mean, such as its persons who answered."""
+    total: bool
+    axis: int | None = None
+    """The ordinal attribute whose levels stand in for the records, if CBJF has moved it."""
+
+
+class Tally(NamedTuple):
+    """For each zone of a level, figures over the members. A zone with nobody counted has 0."""
+
+    mean: np.ndarray
+    """(zones, quantities), for each one counted, even where a total is wanted."""
+    spread: np.ndarray
+    """The variance of that among the members."""
+    residual: np.ndarray
+    """The same mean of the records' residuals."""
+    size: np.ndarray
+    """How many are counted."""
+    effective: np.ndarray
+    """Kish's effective size of the records that stand for them, in all the members together."""
+    own: np.ndarray
+    """The share of them that are copies of the zone's own respondents."""
+
+
+def member_values(
+    ensemble: Ensemble, column: Column, of_zone: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Some zones at a time, with their values (members, zones, quantities).
+
+    `of_zone` says in which zone each finest zone lies. A mean of nobody is NaN.
+    """
+    for zones, members in _clusters(ensemble, column, of_zone):
+        yield zones, np.stack([_value(copies, column, np.nan) for copies in members])
+
+
+def tally(
+    ensemble: Ensemble,
+    column: Column,
+    of_zone: np.ndarray,
+    residuals: np.ndarray,
+    home: np.ndarray | None,
+) -> Tally:
+    """Memory does not grow with the members. `home` is each record's own zone, or -1."""
+    count, shape = len(ensemble.members), (of_zone.max() + 1, column.amounts.shape[1])
+    mean, squares, residual = np.zeros((3, *shape))
+    size, filled, alike, shared, own = np.zeros((5, shape[0]))
+    for zones, members in _clusters(ensemble, column, of_zone):
+        previous = None
+        for copies in members:
+            counted, value = copies @ column.counted, _value(copies, column, 0.0)
+            present = (counted > 0) | column.total
+            filled[zones] += present
+            # Welford's running mean and sum of squares.
+            step = (value - mean[zones]) * present[:, None]
+            mean[zones] += divide_or_zero(step, filled[zones, None])
+            squares[zones] += step * (value - mean[zones])
+            size[zones] += counted / count
+            residual[zones] += copies @ residuals / count
+            alike[zones] += copies.multiply(copies) @ column.counted / count
+            if previous is not None:
+                shared[zones] += copies.multiply(previous) @ column.counted / (count - 1)
+            if home is not None:
+                own[zones] += _of_own_respondents(copies, zones, home) @ column.counted / count
+            previous = copies
+    spread = squares / np.maximum(filled - 1, 1)[:, None]
+    if column.total:
+        mean, spread = (
+            divide_or_zero(mean, size[:, None]),
+            divide_or_zero(spread, size[:, None] ** 2),
+        )
+    # Σ(mean copies)², in which each member's product with the next stands for every pair's.
+    concentration = alike / count + shared * (1 - 1 / count)
+    return Tally(
+        mean,
+        spread,
+        divide_or_zero(residual, size[:, None]),
+        size,
+        divide_or_zero(size**2, concentration),
+        divide_or_zero(own, size),
+    )
+
+
+def _value(copies: Any, column: Column, empty: float) -> np.ndarray:
+    sums = np.asarray((copies @ column.amounts).toarray())
+    if column.total:
+        return sums
+    counted = (copies @ column.counted)[:, None]
+    return np.where(counted > 0, divide_or_zero(sums, counted), empty)
+
+
+def _of_own_respondents(copies: Any, zones: np.ndarray, home: np.ndarray) -> Any:
+    at_home = home[copies.indices] == np.repeat(zones, np.diff(copies.indptr))
+    entries = copies.data * at_home, copies.indices, copies.indptr
+    return scipy.sparse.csr_array(entries, copies.shape)
+
+
+def _clusters(
+    ensemble: Ensemble, column: Column, of_zone: np.ndarray
+) -> Iterator[tuple[np.ndarray, Iterator[Any]]]:
+    """The zones of blocks that share some, and each member's sparse copies (zones, records)."""
+    blocks = ensemble.engine.blocks
+    touched = [np.unique(of_zone[block.zones]) for block in blocks]
+    block = np.repeat(np.arange(len(blocks)), [len(zones) for zones in touched])
+    links = scipy.sparse.csr_array((np.ones(len(block)), (block, np.concatenate(touched))))
+    count, cluster = connected_components(links @ links.T)
+
+    def copies(numbers: np.ndarray, zones: np.ndarray, member: int) -> Any:
+        whole = scipy.sparse.csr_array((len(zones), len(column.counted)))
+        for number in numbers.tolist():
+            draw = ensemble.parts[number, member]
+            moved = column.axis is not None and draw.levels is not None
+            source = np.asarray(draw.levels)[:, column.axis] if moved else draw.record
+            cells = np.searchsorted(zones, of_zone[draw.zone]), source
+            whole += scipy.sparse.csr_array((draw.copies.astype(float), cells), whole.shape)
+        return whole
+
+    for numbers in (np.flatnonzero(cluster == each) for each in range(count)):
+        zones = np.unique(np.concatenate([touched[number] for number in numbers]))
+        yield zones, (copies(numbers, zones, member) for member in ensemble.members)
