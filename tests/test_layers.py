@@ -14,6 +14,7 @@ FLOORS = [
     {"measures", "quasirandom"},
     {"alignment", "copulas", "ensembles", "fitting", "integers"},
     {"synthesis"},
+    {"small_areas"},
     {"frames"},
     {"cli", "plot"},
     {"__init__", "__main__"},

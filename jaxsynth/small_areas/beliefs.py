@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from jaxsynth.small_areas.tallies import Tally
 _PRIOR_RECORDS = 5
 """The variance within zones starts as that of all residuals, with the weight of so many records."""
 _SIZE_LAW, _SMALL = 0.5, 0.1
+"""The power of the size, and the share of the median below which size hardly matters."""
 _LEAST_UNSEEN = 0.1
 """However large the sample, it is taken to miss this share of each zone's residents."""
 _MOST_TREND = 0.75
@@ -34,6 +35,15 @@ class Belief(NamedTuple):
     centre: np.ndarray
     """The mean of the distribution that gives the interval, which is never at an end of the range."""
     variance: np.ndarray
+
+
+def size_law(sizes: np.ndarray) -> np.ndarray:
+    """The variance of each zone's effect, as a multiple of that of a zone of the median size.
+
+    Small zones differ more than large ones, which are mixtures (Fairfield Smith 1938).
+    """
+    typical = np.median(sizes[sizes > 0]) if sizes.any() else 1
+    return np.asarray(((sizes / typical + _SMALL) / (1 + _SMALL)) ** -_SIZE_LAW)
 
 
 @dataclass(frozen=True)
@@ -68,10 +78,7 @@ class Synthetic:
 
     @cached_property
     def scale(self) -> np.ndarray:
-        """Small zones differ more than large ones, which are mixtures (Fairfield Smith 1938)."""
-        sizes = self.tally.size[self.tally.size > 0]
-        typical = np.median(sizes) if sizes.size else 1
-        return np.asarray(((self.size / typical + _SMALL) / (1 + _SMALL)) ** -_SIZE_LAW)
+        return size_law(self.tally.size)
 
     @cached_property
     def survey(self) -> np.ndarray:
@@ -80,7 +87,8 @@ class Synthetic:
         The formula holds for any number of members. Their spread also knows of extreme weights and
         of a survey's clusters, but includes the rounding, which is at most the variance of chance.
         """
-        return np.maximum(1 / self.effective, self.tally.spread / self.scatter - 1 / self.size)
+        spread = self.tally.spread / self.scatter - 1 / self.size
+        return np.asarray(np.maximum(1 / self.effective, spread / self.tally.disturbance))
 
     def with_effect(self, effect: np.ndarray | float) -> Belief:
         """With the chance of who lives there, and a zone effect of this variance."""
@@ -110,6 +118,21 @@ class Synthetic:
         growth /= growth[seen].mean() if seen.any() else 1
         mean = np.clip(mean, family.least, family.most)
         return Belief(mean, centre, variance * self.scatter * growth)
+
+    def within(self, areas: "Synthetic", belief: Belief, shares: Any, effect: np.ndarray) -> Belief:
+        """Moved as the larger `areas` were, with a further `effect` of each zone's own.
+
+        `shares` is (zones, areas). A zone that is all of its area has nothing of its own.
+        """
+        family = self.family
+        moves = (belief.mean - areas.tally.mean) / np.sqrt(areas.scatter)
+        room = (_MOST_TREND * (end - self.centre) for end in (family.least, family.most))
+        move = np.clip(shares @ moves * np.sqrt(self.scatter), *room)
+        apart = np.clip(1 - self.size * (shares**2 @ (1 / areas.size)), 0, 1)
+        own = apart * (effect + 1 / self.size) + np.maximum(self.survey - shares @ areas.survey, 0)
+        variance = own + shares**2 @ (belief.variance / areas.scatter)
+        mean = np.clip(self.tally.mean + move, family.least, family.most)
+        return Belief(mean, self.centre + move, variance * family.scatter(self.centre + move))
 
     def _by_home(self, respondents: Respondents) -> tuple[np.ndarray, np.ndarray, float]:
         """Each zone's mean residual and effective respondents, and the variance within zones."""

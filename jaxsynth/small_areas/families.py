@@ -43,8 +43,8 @@ class Family:
     ) -> "Family":
         """From the records in use. `capped` is false if a zone's size is not fixed."""
         size = weights @ counted
-        overall, variance = weights @ amounts / size, weights @ residuals**2 / size
-        if amounts.min() < 0 or not variance:
+        overall, variance = (weights @ x / (size or 1) for x in (amounts, residuals**2))
+        if amounts.min() < 0 or not amounts.any():
             return cls(-np.inf, np.inf, overall, variance, 0, 0)
         step = amounts[amounts > 0].min()
         if capped and (amounts <= counted).all():
@@ -77,6 +77,9 @@ class Family:
         ends = mean + np.sqrt(variance) * special.ndtri(tails)
         if self.least < 0:
             return np.asarray(ends)
+        # Residents are whole, so less than half a case is none.
+        half = self.step / 2 / size
+        mean = np.where(variance > 0, np.clip(mean, half / 2, self.most - half / 2), mean)
         nearest = np.minimum(mean, self.most - mean)
         skewed = nearest**2 < _NORMAL_BEYOND * variance
         m, v = mean[skewed], variance[skewed]
@@ -85,8 +88,6 @@ class Family:
             ends[:, skewed] = special.betaincinv(m * shape, (1 - m) * shape, tails)
         else:
             ends[:, skewed] = special.gammaincinv(m**2 / v, tails) * v / m
-        # Residents are whole, so less than half a case is none.
-        half = self.step / 2 / size
         lower, upper = ends
         return np.stack(
             [np.where(lower < half, 0, lower), np.where(upper > self.most - half, self.most, upper)]

@@ -1,12 +1,13 @@
 """Leave a table of controls out of the fit, and see how well the others predict it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxsynth._backend.ops import divide_or_zero
+from jaxsynth._backend.sparse import dense
 from jaxsynth.small_areas.residuals import control_variances
 from jaxsynth.synthesis.design import Design
 from jaxsynth.synthesis.reweighting import Fit, Reweighting
@@ -29,6 +30,8 @@ class Prediction(NamedTuple):
     """The number of records in each zone."""
     chance: np.ndarray
     """The variance that each count would have from who happens to live in the zone."""
+    doubt: np.ndarray
+    """The variance of each target that is an estimate."""
     settled: bool
 
 
@@ -42,24 +45,22 @@ class Score(NamedTuple):
     """If the prediction were right but for who happens to live in each zone."""
 
 
-def predictions(
-    design: Design, backend: str, tables: Sequence[ControlTable]
-) -> Iterator[Prediction]:
-    """One fractional fit for each table. Only a few blocks' weights are held at a time."""
-    for table in tables:
-        importance = design.importance.copy()
-        importance[table.columns] = 0
-        values = np.column_stack([design.incidence[:, table.columns], np.ones(len(design.start))])
-        engine = Reweighting(replace(design, importance=importance), backend)
-        totals, settled = _fitted_totals(engine, values)
-        level = design.levels[table.level]
-        predicted, sizes = np.hsplit(level.totals(totals), [-1])
-        targets = level.targets[:, table.columns - design.columns(table.level).start]
-        known = importance > 0
-        known[design.columns(table.level).stop :] = False
-        variances = control_variances(design, known, table.columns)
-        chance = variances * sizes * _relative_scatter(design, table, predicted, sizes)
-        yield Prediction(table, targets, predicted, sizes[:, 0], chance, settled)
+def predict(design: Design, backend: str, table: ControlTable) -> Prediction:
+    """One fractional fit. Only a few blocks' weights are held at a time."""
+    importance = design.importance.copy()
+    importance[table.columns] = 0
+    values = dense(design.incidence[:, table.columns])
+    engine = Reweighting(replace(design, importance=importance), backend)
+    totals, settled = _fitted_totals(engine, np.column_stack([values, np.ones(len(values))]))
+    level, own = design.levels[table.level], design.columns(table.level)
+    predicted, sizes = np.hsplit(level.totals(totals), [-1])
+    targets = level.targets[:, table.columns - own.start]
+    errors = 0 * predicted if level.errors is None else level.errors[:, table.columns - own.start]
+    known = importance > 0
+    known[own.stop :] = False
+    variances = control_variances(design, known, values)
+    chance = variances * sizes * _relative_scatter(design, table, predicted, sizes)
+    return Prediction(table, targets, predicted, sizes[:, 0], chance, errors**2, settled)
 
 
 def score(prediction: Prediction, exhaustive: bool) -> Score:
@@ -72,7 +73,7 @@ def score(prediction: Prediction, exhaustive: bool) -> Score:
     errors = (
         np.abs(prediction.predicted - targets),
         np.abs(np.outer(sizes, rates) - targets),
-        np.sqrt(2 / np.pi * prediction.chance),  # the mean absolute value of a normal
+        np.sqrt(2 / np.pi * (prediction.chance + prediction.doubt)),  # the mean absolute value of a normal
     )
     total = np.nansum(np.abs(targets))
     return Score(*(float(each[known].sum() / total) if total else np.nan for each in errors))

@@ -19,8 +19,6 @@ _VARIANCES = np.geomspace(1e-4, 10, 41)
 _TYPICAL, _DOUBT = 0.03, 1.5
 """Their prior is lognormal, with this median and this SD of the log, and so keeps off 0."""
 _SLOPE_VARIANCE = 0.5
-_K=1
-PRIOR=None
 
 
 class Gaps(NamedTuple):
@@ -63,7 +61,7 @@ def posterior(zones: Gaps) -> Posterior:
         variance += 2 * trust * (1 - trust) * zones.overlap * noise
         mean = trend + trust * (gap - trend)
         moments.append([trust, (1 - trust) * trend, mean, variance + mean**2])
-    log_weights += PRIOR(_VARIANCES)
+    log_weights += -((np.log(_VARIANCES / _TYPICAL) / _DOUBT) ** 2) / 2
     weights = np.exp(log_weights - log_weights.max())
     trust, pulled, mean, square = np.tensordot(weights / weights.sum(), moments, 1)
     return Posterior(pulled / (1 - trust), trust, square - mean**2)
@@ -76,7 +74,7 @@ def _trend(
 
     The shift is the effect of the whole region, and has the same prior as a zone's.
     """
-    priors = np.array([effect, _SLOPE_VARIANCE, effect*_K])
+    priors = np.array([effect, _SLOPE_VARIANCE, effect])
     weighted = covariates.T * precision
     covariance = np.linalg.inv(weighted @ covariates + np.diag(1 / priors))
     coefficients = covariance @ (weighted @ gap)

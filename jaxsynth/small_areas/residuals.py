@@ -1,13 +1,16 @@
 """What the controls leave unexplained in the sample: the residuals of a regression on them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth.synthesis.design import Design
 
+MOST_REGRESSORS = 4_000
+"""More controls than this are taken to explain nothing, which widens the intervals."""
 _DEPENDENT = 1e-11
 """Below this share of the largest, an eigenvalue stands for a control that others imply."""
 _EXPLAINED = 1e-14
@@ -15,51 +18,58 @@ _EXPLAINED = 1e-14
 
 
 class Regression(NamedTuple):
-    fitted: np.ndarray
-    """(kinds, quantities)."""
-    freedom: int
-    """The records in use, less the coefficients."""
+    residuals: np.ndarray
+    """(records or kinds, quantities), enlarged for the coefficients that were fitted."""
+    slopes: np.ndarray
+    """(controls, quantities), with 0 for a control that is not known."""
 
 
-def regress(design: Design, known: np.ndarray, means: np.ndarray) -> Regression:
-    """Weighted least squares of the kinds' `means` on the `known` controls.
-
-    Where zones have a fixed size, each area of the sample has an intercept, as it has in the fit.
-    """
-    weights, area = design.by_kind(design.expected), design.kind_area
-    controls = design.incidence[:, known] / design.units[known]
-    both, intercepts = np.column_stack([controls, means]), 0
-    centres = np.zeros((area.max() + 1, both.shape[1]))
-    if design.sized:
-        np.add.at(centres, area, both * weights[:, None])
-        centres = divide_or_zero(centres, np.bincount(area, weights)[:, None])
-        intercepts = len(np.unique(area[weights > 0]))
-    x, y = np.hsplit(both - centres[area], [controls.shape[1]])
-    weighted = x.T * divide_or_zero(weights, weights.sum())
-    inverse, rank = scipy.linalg.pinvh(
-        weighted @ x, atol=_EXPLAINED, rtol=_DEPENDENT, return_rank=True
-    )
-    fitted = means - y + x @ (inverse @ (weighted @ y))
-    return Regression(fitted, int(np.count_nonzero(design.expected)) - rank - intercepts)
-
-
-def residuals(design: Design, known: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Of the records' `values` (records, quantities), enlarged for the coefficients fitted.
-
-    With no more records than coefficients nothing can be said to be explained, so nothing is.
-    """
+def of_records(design: Design, known: np.ndarray, values: np.ndarray) -> Regression:
+    """Weighted least squares of the records' `values` on the `known` controls."""
     weights = design.expected
     sums = np.column_stack([design.by_kind(weights * each) for each in values.T])
-    fitted, freedom = regress(design, known, divide_or_zero(sums, design.by_kind(weights)[:, None]))
-    if freedom < 1:
-        return values - divide_or_zero(weights @ values, weights.sum()) * design.sized
-    left = (values - fitted[design.kind]) * np.sqrt(np.count_nonzero(weights) / freedom)
+    means = divide_or_zero(sums, design.by_kind(weights)[:, None])
+    fitted, slopes, enlarged = _fit(design, known, means)
+    return Regression(_beyond_rounding(values - fitted[design.kind], values, weights) * enlarged, slopes)
+
+
+def control_variances(design: Design, known: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The variance of what a record adds to some controls, given the `known` ones."""
+    weights = design.by_kind(design.expected)
+    fitted, _, enlarged = _fit(design, known, values)
+    left = _beyond_rounding(values - fitted, values, weights) * enlarged
+    return np.asarray(divide_or_zero(weights @ left**2, weights.sum()))
+
+
+def _beyond_rounding(left: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.asarray(left * (weights @ left**2 > _EXPLAINED * (weights @ values**2)))
 
 
-def control_variances(design: Design, known: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """The variance of what a record adds to these controls, given the `known` ones."""
-    weights, values = design.by_kind(design.expected), design.incidence[:, columns]
+def _fit(
+    design: Design, known: np.ndarray, means: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The kinds' fitted values, the slopes, and the factor that restores the residuals' variance.
+
+    Where zones have a fixed size, each area of the sample has an intercept, as it has in the fit.
+    With no more records than coefficients nothing can be said to be explained, so nothing is.
+    """
+    weights, area = design.by_kind(design.expected), design.kind_area
     weights = divide_or_zero(weights, weights.sum())
-    left = weights @ (values - regress(design, known, values).fitted) ** 2
-    return np.asarray(left * (left > _EXPLAINED * (weights @ values**2)))
+    columns = np.flatnonzero(known & (np.count_nonzero(known) <= MOST_REGRESSORS))
+    x = scipy.sparse.csr_array(design.incidence[:, columns]) / design.units[columns]
+    x = scipy.sparse.csr_array(x)
+    masses = np.bincount(area, weights) * design.sized
+    shares = divide_or_zero(weights, masses[area])
+    average: Any = scipy.sparse.csr_array((shares, (area, np.arange(len(area)))))
+    centres, y = (average @ x).toarray(), means - (average @ means)[area]
+    weighted = x.T * weights
+    gram = (weighted @ x).toarray() - (centres.T * masses) @ centres
+    inverse, rank = scipy.linalg.pinvh(gram, atol=_DEPENDENT, rtol=_DEPENDENT, return_rank=True)
+    records = np.count_nonzero(design.expected)
+    freedom = records - rank - np.count_nonzero(masses)
+    slopes = np.zeros((len(known), means.shape[1]))
+    if freedom < 1:
+        return np.broadcast_to(weights @ means * design.sized, means.shape), slopes, 1.0
+    own = inverse @ (weighted @ y)
+    slopes[columns] = own / design.units[columns, None]
+    return means - y + x @ own - (centres @ own)[area], slopes, float(np.sqrt(records / freedom))

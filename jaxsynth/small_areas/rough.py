@@ -7,20 +7,28 @@ stray from its prediction shows how much they differ in ways that the other cont
 from collections.abc import Iterable
 
 import numpy as np
-import scipy.sparse
 
 from jaxsynth._backend.ops import divide_or_zero
+from jaxsynth.small_areas.beliefs import Synthetic, size_law
 from jaxsynth.small_areas.left_out import Prediction
+from jaxsynth.small_areas.nesting import gathering
 from jaxsynth.synthesis.design import Design
 
-_FLOOR, _FROM_TABLES, _FROM_CONTRAST = 0.02, 1.0, 1.0
+_FLOOR = 0.025
+"""What a zone of the median size is given however well the tables predict each other."""
 _TELLING = 50
 """Zones with fewer records than this show mostly chance, and count for less."""
 
 
-def effect_variance(strays: np.ndarray, contrast: np.ndarray) -> np.ndarray:
-    """For each zone, as a share of the variance of the residuals."""
-    return _FLOOR + _FROM_TABLES * strays + _FROM_CONTRAST * contrast**2
+def effect_variance(strays: float, zones: Synthetic, around: np.ndarray | float = 0) -> np.ndarray:
+    """For each zone, as a share of the variance of the residuals.
+
+    Places whose mix favours a trait mostly differ by as much again in ways that the mix does not
+    show. So the zones' contrasts with what lies `around` them count too: all, and each its own.
+    """
+    squares, weights = (zones.contrast - around) ** 2, _telling(zones.tally.size)
+    typical = _FLOOR + strays + divide_or_zero(weights @ squares, weights.sum())
+    return np.asarray(typical * zones.scale + squares)
 
 
 def table_strays(
@@ -28,26 +36,32 @@ def table_strays(
     predictions: Iterable[Prediction],
     of_zone: np.ndarray,
     within: np.ndarray | None = None,
-) -> np.ndarray:
-    """(tables, zones): each squared error beyond chance, as a share of the residuals' variance.
+) -> float:
+    """The variance of a typical zone's effect beyond chance, averaged over the tables.
 
-    `of_zone` places the finest zones. Errors are measured from those of the larger zones `within`.
+    `of_zone` places the finest zones. Errors are measured from those of the areas `within`.
     """
     found = []
     for each in predictions:
-        own = design.levels[each.table.level].of_zone
-        pairs = np.unique(np.column_stack([of_zone, own]), axis=0).T
-        if len(np.unique(pairs[1])) < pairs.shape[1]:
-            continue  # the table's zones are larger than these
-        shape = of_zone.max() + 1, len(each.sizes)
-        gather = scipy.sparse.csr_array((np.ones(pairs.shape[1]), pairs), shape)
+        gather = gathering(design.levels[each.table.level].of_zone, of_zone)
+        if gather is None or not each.chance.any():
+            continue
         known = ~np.isnan(each.targets)
         errors = gather @ np.where(known, each.targets - each.predicted, 0)
         chance, sizes = gather @ (each.chance * known), gather @ (each.sizes[:, None] * known)
         if within is not None:
             errors = errors - sizes * _rates_within(errors, sizes, within)
-        found.append(((errors**2 - chance).sum(axis=1), (chance * sizes).sum(axis=1), sizes.max(axis=1)))
-    return np.array(found)
+        squares = errors**2 - chance - gather @ (each.doubt * known)
+        excess, unit = (divide_or_zero(x, sizes**2).sum(axis=1) for x in (squares, chance * sizes))
+        size = gather @ each.sizes
+        weights = _telling(size) ** 2 * (unit > 0)
+        if weights.any():
+            found.append(max(weights @ divide_or_zero(excess, unit), 0) / (weights @ size_law(size)))
+    return float(np.mean(found)) if found else 0.0
+
+
+def _telling(sizes: np.ndarray) -> np.ndarray:
+    return np.asarray(sizes / (sizes + _TELLING))
 
 
 def _rates_within(errors: np.ndarray, sizes: np.ndarray, within: np.ndarray) -> np.ndarray:

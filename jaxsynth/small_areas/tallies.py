@@ -26,6 +26,8 @@ class Column(NamedTuple):
     counted: np.ndarray
     """What each record adds to the divisor of a mean, such as its persons who answered."""
     total: bool
+    shares: bool
+    """Whether the quantities add up to 1."""
     axis: int | None = None
     """The ordinal attribute whose levels stand in for the records, if CBJF has moved it."""
 
@@ -45,17 +47,36 @@ class Tally(NamedTuple):
     """Kish's effective size of the records that stand for them, in all the members together."""
     own: np.ndarray
     """The share of them that are copies of the zone's own respondents."""
+    disturbance: float
+    """The variance of the factors on the members' starting weights. The bootstrap's is 1."""
+
+    def of(self, quantity: int) -> "Tally":
+        """The figures of one quantity."""
+        own = (x[:, quantity] for x in (self.mean, self.spread, self.residual))
+        return Tally._make([*own, *self[3:]])
 
 
-def member_values(
-    ensemble: Ensemble, column: Column, of_zone: np.ndarray
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Some zones at a time, with their values (members, zones, quantities).
+def member_quantiles(
+    ensemble: Ensemble, column: Column, of_zone: np.ndarray, confidence: float
+) -> np.ndarray:
+    """(3, zones, quantities): the members' mean, and the quantiles that hold this share of them.
 
-    `of_zone` says in which zone each finest zone lies. A mean of nobody is NaN.
+    `of_zone` says in which zone each finest zone lies. A mean of nobody is NaN, as are the
+    quantiles of one member.
     """
+    found = np.full((3, of_zone.max() + 1, column.amounts.shape[1]), np.nan)
+    tails = (1 - confidence) / 2, (1 + confidence) / 2
     for zones, members in _clusters(ensemble, column, of_zone):
-        yield zones, np.stack([_value(copies, column, np.nan) for copies in members])
+        values = np.stack([_value(copies, column, np.nan) for copies in members])
+        gaps = np.isnan(values[:, :, 0])
+        whole, some = ~gaps.any(axis=0), ~gaps.all(axis=0)
+        found[0, zones[some]] = np.nanmean(values[:, some], axis=0)
+        if len(values) > 1:
+            # The one that skips NaN loops over the zones in Python.
+            for quantile, own in (np.quantile, whole), (np.nanquantile, some & ~whole):
+                if own.any():
+                    found[1:, zones[own]] = quantile(values[:, own], tails, axis=0)
+    return found
 
 
 def tally(
@@ -102,7 +123,18 @@ def tally(
         size,
         divide_or_zero(size**2, concentration),
         divide_or_zero(own, size),
+        _disturbance(ensemble),
     )
+
+
+def _disturbance(ensemble: Ensemble) -> float:
+    """Replicates are scaled in many ways: the ACS's have a quarter of the bootstrap's variance."""
+    design = ensemble.engine.design
+    if design.replicates is None or len(ensemble.members) < 2:
+        return 1.0
+    used = design.expected > 0
+    factors = design.replicates[np.ix_(ensemble.members, used)] / design.weights[used]
+    return float(np.average(factors.var(axis=0, ddof=1), weights=design.expected[used] ** 2)) or 1.0
 
 
 def _value(copies: Any, column: Column, empty: float) -> np.ndarray:

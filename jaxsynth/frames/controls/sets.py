@@ -50,6 +50,8 @@ class ControlSet:
     unlisted: Unlisted | None = None
     variances: np.ndarray | None = None
     """The squares of the targets' standard errors, if they have any."""
+    about: frozenset[str] = frozenset()
+    """For a control of a spec, the columns that its expression reads."""
 
     @property
     def uncertain(self) -> bool:

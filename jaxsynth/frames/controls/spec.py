@@ -101,6 +101,7 @@ def read_spec(
                 codes.astype(np.min_scalar_type(-len(distinct))),
                 distinct[:, None],
                 variances=variances.get(levels[row], {}).get(field),
+                about=_columns_read(cells["expression"][row], owners[row], seeds[owners[row]]),
             )
         )
     for remark in dict.fromkeys(remarks):
@@ -143,6 +144,11 @@ def _variances(
         return {}
     found = errors.variances(table, [column] if column else [], values)[rows]
     return {value: found[:, at, None] for at, value in enumerate(values)}
+
+
+def _columns_read(expression: str, owner: str, seed: Table) -> frozenset[str]:
+    words = set(re.findall(r"\w+", expression))
+    return frozenset(f"{owner}.{column}" for column in seed.columns if column in words)
 
 
 def _values(

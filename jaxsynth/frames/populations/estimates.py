@@ -1,66 +1,120 @@
 """Small-area estimates from an ensemble."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 import scipy.sparse
 
+from jaxsynth._backend.checks import require_choice
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.files import limits, numerals
 from jaxsynth.frames.files.labels import natural_order
-from jaxsynth.frames.populations.run import Run
+from jaxsynth.frames.populations.places import Places, homes, places
+from jaxsynth.frames.populations.study import Study
+from jaxsynth.frames.populations.validation import LeftOut
+from jaxsynth.small_areas.tallies import Column, Ensemble, member_quantiles
+from jaxsynth.small_areas.truth import Homes, Truth
+
+INTERVALS = ("truth", "members")
+STATISTICS = ("mean", "total")
+ROUGH = "rough guide"
 
 
-def estimate(run: Run, column: str, confidence: float, categorical: bool | None) -> pd.DataFrame:
-    """See `Population.estimate`."""
-    if not 0 < confidence < 1:
-        raise InputError(f"confidence must be between 0 and 1, not {confidence}")
-    sample, zones = run.study.sample, run.study.geography.levels[0]
+@dataclass(frozen=True)
+class Question:
+    """What to estimate, checked against the study, which needs no member to be drawn."""
+
+    name: str
+    column: Column
+    categories: list[str] | None
+    places: Places
+    homes: Homes | None
+    interval: str
+    confidence: float
+
+    @classmethod
+    def of(
+        cls,
+        study: Study,
+        column: str,
+        *,
+        confidence: float,
+        categorical: bool | None,
+        lives_in: str | None,
+        interval: str | None,
+        statistic: str,
+        level: str | None,
+    ) -> "Question":
+        """See `Population.estimate`."""
+        if study.options.weights_only:
+            raise InputError("only weights were asked for, so there are no members; see .weights")
+        if not 0 < confidence < 1:
+            raise InputError(f"confidence must be between 0 and 1, not {confidence}")
+        if interval is None:
+            interval = "truth" if study.options.resampled or lives_in is not None else "members"
+        require_choice("interval", interval, INTERVALS)
+        require_choice("statistic", statistic, STATISTICS)
+        if lives_in is not None and interval == "members":
+            raise InputError("lives_in is for interval='truth'; the members make no use of it")
+        zones = places(study, level)
+        name, amounts, categories = _column(study, column, categorical, statistic == "total")
+        # The records' residuals and the zones' figures, or else each member's values.
+        rows = len(amounts.counted) + 4 * len(zones.labels)
+        rows = rows if interval == "truth" else study.options.members * len(zones.labels)
+        needed = 32.0 * rows * amounts.amounts.shape[1]
+        limits.require_memory(f"estimating {name!r}", needed, "Use a column with fewer labels.")
+        where = homes(study, lives_in) if interval == "truth" else None
+        return cls(name, amounts, categories, zones, where, interval, confidence)
+
+    def answer(self, ensemble: Ensemble, left_out: LeftOut) -> pd.DataFrame:
+        """The table of `Population.estimate`."""
+        zones, rough = self.places, False
+        # CBJF moves an attribute to its targets, so the members have its truth.
+        if self.interval == "members" or self.column.axis is not None:
+            found = member_quantiles(ensemble, self.column, zones.of_zone, self.confidence)
+        else:
+            truth = Truth(ensemble, self.column, zones.of_zone, self.homes, left_out.some)
+            found, rough = truth.intervals(self.confidence)
+        each = found.shape[2]
+        # Zones at the end of a level may have no finest zone in them.
+        spare = (0, 0), (0, len(zones.labels) - found.shape[1]), (0, 0)
+        found = np.pad(found, spare, constant_values=0 if self.column.total else np.nan)
+        columns = {zones.level: zones.values.take(np.repeat(np.arange(len(zones.labels)), each))}
+        if self.categories is not None:
+            columns["category"] = self.categories * len(zones.labels)
+        figures = zip(("mean", "lower", "upper"), found.reshape(3, -1), strict=True)
+        table = pd.DataFrame(columns | dict(figures))
+        table.attrs["interval"] = ROUGH if rough else self.interval
+        return table.rename_axis(columns=ROUGH) if rough else table
+
+
+def _column(
+    study: Study, column: str, categorical: bool | None, total: bool
+) -> tuple[str, Column, list[str] | None]:
+    """The column's name, what each record adds, and its categories if it has any."""
+    sample = study.sample
     table = next((t for t in sample.tables if t.find(column)), sample.table)
     column = table.column(column)
     # After CBJF an ordinal attribute is not the record's own, so its levels stand in for records.
-    axis = next((i for i, each in enumerate(run.study.ordinals) if each.column == column), None)
-    table = table if axis is None else run.study.ordinals[axis].levels
+    axis = next((i for i, each in enumerate(study.ordinals) if each.column == column), None)
+    table = table if axis is None else study.ordinals[axis].levels
     record = sample.household_of if table is sample.persons else np.arange(len(table))
     sources = len(sample.table if axis is None else table)
     values, missing = table.parsed(column), numerals.is_missing(table.text(column))
     if categorical is None:
         categorical = bool((np.isnan(values) & ~missing).any())
 
-    # One column for each quantity that is summed over a zone, and a last one for the divisor.
+    categories = None
     if categorical:
         codes, labels = table.categories(column)
         order = natural_order(labels)
-        codes, values, counted = np.argsort(order)[codes], np.ones(len(table)), np.ones(len(table))
+        categories = [labels[i] for i in order]
+        codes, values, missing = np.argsort(order)[codes], np.ones(len(table)), missing & False
     else:
         table.take(~missing).numbers(column, negative=True)
-        codes, order, values, counted = (
-            np.zeros(len(table), int),
-            [0],
-            np.nan_to_num(values),
-            ~missing,
-        )
-    entries = (
-        np.r_[values, counted],
-        (np.r_[record, record], np.r_[codes, np.full(len(table), len(order))]),
-    )
-    by_record = scipy.sparse.csr_array(entries, (sources, len(order) + 1))
-    needed = 24.0 * len(run.members) * len(zones) * (len(order) + 1)
-    limits.require_memory(f"estimating {column!r}", needed, "Use a column with fewer labels.")
-
-    sums = np.zeros((len(run.members), len(zones), len(order) + 1))
-    for member in run.members:
-        for draw in run.draws(member):
-            source = draw.record if axis is None or draw.levels is None else draw.levels[:, axis]
-            copies = scipy.sparse.csr_array(
-                (draw.copies, (draw.zone, source)), (len(zones), sources)
-            )
-            sums[member] += (copies @ by_record).toarray()
-    with np.errstate(invalid="ignore"):
-        means = pd.DataFrame((sums[..., :-1] / sums[..., -1:]).reshape(len(sums), -1))
-    lower, upper = means.quantile([(1 - confidence) / 2, (1 + confidence) / 2]).to_numpy()
-    if len(means) == 1:
-        lower, upper = np.full((2, len(lower)), np.nan)
-    columns = {zones.level: zones.values.take(np.repeat(np.arange(len(zones)), len(order)))}
-    if categorical:
-        columns["category"] = [labels[i] for i in order] * len(zones)
-    return pd.DataFrame(columns | {"mean": means.mean().to_numpy(), "lower": lower, "upper": upper})
+        codes, values = np.zeros(len(table), int), np.nan_to_num(values)
+    shape = sources, len(categories) if categories else 1
+    amounts = scipy.sparse.csr_array((values, (record, codes)), shape)
+    counted = np.ones(sources) if total else np.bincount(record, ~missing, sources)
+    return column, Column(amounts, counted, total, categorical and not total, axis), categories

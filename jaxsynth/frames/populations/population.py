@@ -12,7 +12,7 @@ from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.locks import claimed
 from jaxsynth.frames.files.output import FORMATS
-from jaxsynth.frames.populations.estimates import estimate
+from jaxsynth.frames.populations.estimates import Question
 from jaxsynth.frames.populations.rows import as_frame
 from jaxsynth.frames.populations.run import Run
 from jaxsynth.synthesis.design import Draw
@@ -89,17 +89,63 @@ class Population:
         return as_frame(self._run.rows.persons(self._run.draws(self._fitting(member))))
 
     def estimate(
-        self, column: str, *, confidence: float = 0.95, categorical: bool | None = None
+        self,
+        column: str,
+        *,
+        confidence: float = 0.95,
+        categorical: bool | None = None,
+        lives_in: str | None = None,
+        interval: str | None = None,
+        statistic: str = "mean",
+        level: str | None = None,
     ) -> pd.DataFrame:
-        """The mean of a column of the sample or its persons in each zone, with an interval.
+        """Estimate a column of the sample or its persons in each zone, with an interval.
 
-        Returns the zone, `mean` over the members, and their quantiles `lower` and `upper`. For a
-        column of labels, or with `categorical=True`, there is a row for the share of each
-        `category`. The interval reflects the sample's uncertainty only with
-        `variation="bootstrap"`. One member gives none: its ends are NaN.
+        Parameters
+        ----------
+        categorical : bool, optional
+            Whether to give a row for the share of each `category`. By default, labels get that.
+        lives_in : str, optional
+            The sample's column that says in which zone, or larger area of the crosswalk, each
+            respondent lives. Estimates then learn from each zone's own respondents.
+        interval : {"truth", "members"}, optional
+            `"truth"` is an interval for the zone's true value: it has the survey's error, the
+            chance of who lives there, and a zone effect. It is the default with `lives_in`,
+            `variation="bootstrap"` or `replicate_weights`. `"members"` gives their quantiles, which
+            are NaN for one member.
+        statistic : {"mean", "total"}
+            A mean is of those who answered. A total of labels counts each category.
+        level : str, optional
+            A level of the controls, or a column of the crosswalk. By default, the finest.
+
+        Returns
+        -------
+        DataFrame
+            The zone, the estimate `mean`, and the interval's `lower` and `upper` ends. Where no
+            respondents tell of the zone effect, it is guessed from the control tables. The table is
+            then headed "rough guide", which is also its `attrs["interval"]`.
         """
-        self._member(0)
-        return estimate(self._run, column, confidence, categorical)
+        question = Question.of(
+            self._run.study,
+            column,
+            confidence=confidence,
+            categorical=categorical,
+            lives_in=lives_in,
+            interval=interval,
+            statistic=statistic,
+            level=level,
+        )
+        return self._run.estimate(question)
+
+    def validate(self) -> pd.DataFrame:
+        """Leave out each control table in turn, and say how well the others predict it.
+
+        Returns a row for each `level` and `table`, with three sums of absolute errors over all its
+        cells, as shares of its total: the `error` of the fit without it; the `baseline`, which
+        takes every zone to be like the whole; and what `chance` alone would leave. Where `error` is
+        no less than `baseline`, the controls do not tell zones apart in that trait.
+        """
+        return self._run.left_out.table()
 
     def write(
         self,

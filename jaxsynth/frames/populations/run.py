@@ -11,6 +11,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import pyarrow as pa
 from tqdm import tqdm
 
@@ -21,6 +22,9 @@ from jaxsynth.frames.files.locks import EVERY_MEMBER
 from jaxsynth.frames.files.records import write_json
 from jaxsynth.frames.populations.assessment import Assessment, Outcome, fit_table, outcomes
 from jaxsynth.frames.populations.engines import engine_for
+from jaxsynth.frames.populations.estimates import Question
+from jaxsynth.frames.populations.validation import LeftOut
+from jaxsynth.small_areas.tallies import Ensemble
 from jaxsynth.frames.populations.provenance import synthesis_record
 from jaxsynth.frames.populations.rows import Piece, Rows, as_table
 from jaxsynth.frames.populations.study import Study
@@ -46,6 +50,13 @@ class Run:
     @cached_property
     def rows(self) -> Rows:
         return Rows(self.study)
+
+    @cached_property
+    def left_out(self) -> LeftOut:
+        return LeftOut(self.study)
+
+    def estimate(self, question: Question) -> pd.DataFrame:
+        return question.answer(Ensemble(self.engine, self.parts, self.members), self.left_out)
 
     def draw(self, share: slice = slice(None)) -> None:
         """Draw the parts that are not there yet, or this process's `share` of them."""

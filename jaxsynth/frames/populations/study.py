@@ -55,6 +55,7 @@ class Study:
     """What is said of those."""
     ordinals: list[Ordinal]
     assumptions: list[Assumption]
+    crosswalk: Table | None
 
     @property
     def fits(self) -> range:
@@ -141,6 +142,7 @@ def prepare(
         remarks,
         ordinals,
         so_far(),
+        crosswalk,
     )
 
 

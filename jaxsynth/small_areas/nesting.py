@@ -1,0 +1,22 @@
+"""Whether one division of the finest zones lies within another."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+
+def parents(fine: np.ndarray, coarse: np.ndarray) -> np.ndarray | None:
+    """Each fine zone's coarse one, or `None` if some lie in two. Both number the finest zones."""
+    above = np.zeros(fine.max() + 1, int)
+    above[fine] = coarse
+    return above if (above[fine] == coarse).all() else None
+
+
+def gathering(fine: np.ndarray, coarse: np.ndarray) -> Any | None:
+    """The sparse matrix that adds rows of the fine zones up into the coarse, if they nest."""
+    if (above := parents(fine, coarse)) is None:
+        return None
+    used = np.unique(fine)
+    shape = coarse.max() + 1, len(above)
+    return scipy.sparse.csr_array((np.ones(len(used)), (above[used], used)), shape)

@@ -1,0 +1,153 @@
+"""An interval for each zone's true value: the survey's error, chance, and a zone effect."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from jaxsynth._backend.ops import divide_or_zero
+from jaxsynth.small_areas import residuals, rough
+from jaxsynth.small_areas.beliefs import Belief, Respondents, Synthetic
+from jaxsynth.small_areas.families import Family
+from jaxsynth.small_areas.left_out import Prediction
+from jaxsynth.small_areas.nesting import gathering, parents
+from jaxsynth.small_areas.tallies import Column, Ensemble, Tally, tally
+from jaxsynth.synthesis.design import Design
+
+
+class Homes(NamedTuple):
+    """Where the respondents live, in zones or in larger areas."""
+
+    of_record: np.ndarray
+    """Each record's area, or -1 if it is not known."""
+    of_zone: np.ndarray
+    """Each finest zone's."""
+
+
+@dataclass(frozen=True)
+class Truth:
+    """The question of one column's true values in the zones of one level."""
+
+    ensemble: Ensemble
+    column: Column
+    of_zone: np.ndarray
+    """For each finest zone, the zone of that level."""
+    homes: Homes | None
+    left_out: Callable[[], Sequence[Prediction]]
+    """Fits without each table in turn. They cost time, and only a rough guide needs them."""
+
+    @property
+    def design(self) -> Design:
+        return self.ensemble.engine.design
+
+    @cached_property
+    def home(self) -> np.ndarray | None:
+        """Each record's own zone, if the homes are as fine as the zones."""
+        above = None if self.homes is None else parents(self.homes.of_zone, self.of_zone)
+        if self.homes is None or above is None:
+            return None
+        return np.append(above, -1)[self.homes.of_record]
+
+    @cached_property
+    def _levels(self) -> list[tuple[int, Any]]:
+        """The levels of controls that nest in the zones, each with the matrix that adds it up."""
+        found = ((i, gathering(x.of_zone, self.of_zone)) for i, x in enumerate(self.design.levels))
+        return [(level, gather) for level, gather in found if gather is not None]
+
+    def intervals(self, confidence: float) -> tuple[np.ndarray, bool]:
+        """(3, zones, quantities): the estimate and the two ends; and whether they are rough."""
+        known, gaps = self._known()
+        found, guessed = self._given(known, confidence)
+        # A zone with a suppressed cell does not have the help of that control.
+        if (lacking := gaps.any(axis=1)).any():
+            without, also = self._given(known & ~gaps.any(axis=0), confidence)
+            found[:, lacking], guessed = without[:, lacking], guessed or also
+        return found, guessed
+
+    def _known(self) -> tuple[np.ndarray, np.ndarray]:
+        """The controls that the zones have, and (zones, controls) where one has no target."""
+        design = self.design
+        known = np.zeros(len(design.importance), bool)
+        gaps = np.zeros((self.of_zone.max() + 1, len(known)), bool)
+        for level, gather in self._levels:
+            own = design.columns(level)
+            gaps[:, own] = gather @ np.isnan(design.levels[level].targets) > 0
+            known[own] = design.importance[own] > 0
+        return known, gaps & known
+
+    def _given(self, known: np.ndarray, confidence: float) -> tuple[np.ndarray, bool]:
+        column, weights = self.column, self.design.expected
+        amounts, counted = column.amounts.toarray(), column.counted
+        # The error of a ratio is that of the total of amount − ratio · divisor.
+        ratios = divide_or_zero(weights @ amounts, weights @ counted) * (not column.total)
+        left, slopes = residuals.of_records(self.design, known, amounts - np.outer(counted, ratios))
+        counts = tally(self.ensemble, column, self.of_zone, left, self.home)
+        areas = None
+        if self.homes is not None and self.home is None:
+            areas = tally(self.ensemble, column, self.homes.of_zone, left, self.homes.of_record)
+        size = np.where(counts.size > 0, counts.size, 1)
+        doubts = self._of_controls(slopes) / size[:, None] ** 2
+        capped = self.design.sized or not column.total
+        families, beliefs = [], []
+        for i, own in enumerate(left.T):
+            families.append(Family.of(amounts[:, i], counted, own, weights, capped))
+            zones = Synthetic(families[-1], counts.of(i))
+            beliefs.append(self._believed(zones, own, areas and areas.of(i)))
+        found = np.empty((3, *doubts.shape))
+        for i, (family, belief) in enumerate(zip(families, beliefs, strict=True)):
+            variance = belief.variance + doubts[:, i]
+            found[:, :, i] = belief.mean, *family.interval(belief.centre, variance, size, confidence)
+        if column.shares:
+            found[0] = divide_or_zero(found[0], found[0].sum(axis=1, keepdims=True))
+        found[1], found[2] = found[:2].min(axis=0), found[::2].max(axis=0)
+        found *= counts.size[:, None] if column.total else np.where(counts.size, 1, np.nan)[:, None]
+        return found, self.home is None and bool(left.any())
+
+    def _believed(self, zones: Synthetic, left: np.ndarray, areas: Tally | None) -> Belief:
+        if not zones.family.variance:
+            return Belief(zones.tally.mean, zones.tally.mean, np.zeros(len(zones.size)))
+        if self.home is not None:
+            return zones.with_respondents(self._respondents(self.home, left))
+        if self.homes is None or areas is None:
+            return zones.with_effect(rough.effect_variance(self._strays, zones))
+        larger = Synthetic(zones.family, areas)
+        belief = larger.with_respondents(self._respondents(self.homes.of_record, left))
+        effect = rough.effect_variance(self._strays, zones, self._shares @ larger.contrast)
+        return zones.within(larger, belief, self._shares, effect)
+
+    def _respondents(self, home: np.ndarray, left: np.ndarray) -> Respondents:
+        weights, counted = self.design.expected, self.column.counted
+        placed = (home >= 0) & (weights > 0)
+        return Respondents(home[placed], weights[placed], counted[placed], left[placed])
+
+    @cached_property
+    def _shares(self) -> Any:
+        """(zones, areas of the homes): how much of each zone lies in each."""
+        assert self.homes is not None
+        sizes = self.design.scales(self.design.start)
+        shares = divide_or_zero(sizes, np.bincount(self.of_zone, sizes)[self.of_zone])
+        return scipy.sparse.csr_array((shares, (self.of_zone, self.homes.of_zone)))
+
+    @cached_property
+    def _strays(self) -> float:
+        within = None if self.homes is None else self._shares.argmax(axis=1)
+        return rough.table_strays(self.design, self.left_out(), self.of_zone, within)
+
+    def _of_controls(self, slopes: np.ndarray) -> np.ndarray:
+        """The variance of each zone's total that comes of controls that are estimates, or missed."""
+        design, ensemble = self.design, self.ensemble
+        achieved = np.zeros((len(self.of_zone), len(slopes)))
+        for number, block in enumerate(ensemble.engine.blocks):
+            achieved[block.zones] = ensemble.parts[number, ensemble.members[0]].achieved
+        variance, bias = np.zeros((2, self.of_zone.max() + 1, slopes.shape[1]))
+        for number, gather in self._levels:
+            level, own = design.levels[number], design.columns(number)
+            miss = np.nan_to_num(level.totals(achieved[:, own]) - level.targets)
+            if level.errors is not None:
+                variance += gather @ (level.errors**2 @ slopes[own] ** 2)
+                miss = miss * (level.errors == 0)
+            bias += gather @ (miss @ slopes[own])
+        return np.asarray(variance + bias**2)
