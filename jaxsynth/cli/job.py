@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from jaxsynth._backend.errors import ConvergenceError, InputError, InputWarning, warn
+from jaxsynth.cli.findings import Findings
 from jaxsynth.ensembles.processes import Team
 from jaxsynth.frames.files.locks import claimed
 from jaxsynth.frames.files.records import differences, read_record
@@ -38,7 +39,8 @@ class Job:
         self.out = Path(arguments.out).expanduser()
         run.parts = self.checkpoints = Checkpoints(self.out / f".unfinished{run.suffix}")
         output = arguments.format, arguments.escape_formulas, arguments.force, arguments.report
-        self.results = run.results(self.out, *output)
+        self.findings = Findings(run, arguments)
+        self.results = run.results(self.out, *output, self.findings.stems)
         self.record = self.results.record or {}
         self.report = f"report{run.suffix}.html"
 
@@ -65,7 +67,7 @@ class Job:
 
     def write(self) -> None:
         """Judge the parts, and turn them into the results."""
-        run, arguments = self.run, self.arguments
+        run, arguments, findings = self.run, self.arguments, self.findings
         # A network disk may not show every part of the other processes yet.
         run.draw()
         try:
@@ -74,11 +76,12 @@ class Job:
             self.checkpoints.clear()
             raise
         with self.results.staged(self.checkpoints.directory) as scratch:
-            run.write(scratch, self.results)
+            run.write(scratch, self.results, **findings.write(scratch))
             if arguments.report:
                 from jaxsynth.plot.page import page
 
-                (scratch / self.report).write_bytes(page(run, self.record).encode())
+                text = page(run, self.record, findings.estimates, findings.validation)
+                (scratch / self.report).write_bytes(text.encode())
         if not arguments.report and (self.out / self.report).exists():
             warn(f"{self.out / self.report} is not about this run, and was left.", InputWarning)
         self.checkpoints.clear()
@@ -86,6 +89,7 @@ class Job:
         if run.study.options.has_sample and not sample.weight and sample.table.find("weight"):
             note = "The sample was not weighted. If its column 'weight' is for that, add --weight."
             print(note, file=sys.stderr)
+        findings.remark()
         print(f"{run.assessment.summary()}\nWritten to {self.out}", file=sys.stderr)
 
     def _begin(self) -> bool:

@@ -7,10 +7,11 @@ import os
 import re
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.cli import flags, sharing
+from jaxsynth.cli import findings, flags, sharing
 from jaxsynth.cli.dry_run import dry_run
 from jaxsynth.cli.job import Job
 from jaxsynth.frames.populations.options import BACKENDS, METHODS, UNANSWERED, VARIATIONS, Options
+from jaxsynth.frames.populations.run import Run
 from jaxsynth.frames.populations.study import Study, prepare
 from jaxsynth.frames.populations.synthesize import synthesize
 
@@ -130,6 +131,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--crosswalk", metavar="FILE", help="a row for each finest zone, a column for each level")
     add("--sample-zone", metavar="COL", help="keep each record within its own zone or area")
 
+    findings.add_arguments(parser)
     flags.add_output_directory(parser, required=False)
     add = parser.add_argument_group("large runs").add_argument
     add("--resume", action="store_true", help="finish a run that was interrupted")
@@ -168,7 +170,9 @@ def run(arguments: argparse.Namespace) -> None:
         return study, study.fits if options.weights_only else members
 
     if arguments.dry_run:
-        print(dry_run(*prepared(), arguments.format))
+        study, drawn_members = prepared()
+        findings.Findings(Run(study, drawn_members, {}), arguments)
+        print(dry_run(study, drawn_members, arguments.format))
         return
     if arguments.out is None:
         raise InputError("say where to write (--out DIR), or use --dry-run")

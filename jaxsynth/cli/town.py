@@ -6,7 +6,7 @@ import pandas as pd
 NOTICE = """\
 Everything here is made up by `jaxsynth demo`. It describes no real place or person.
 
-sample.csv   a survey of the town's residents, with ages in years and weights
+sample.csv   a survey of the town's residents, with ages in years, the zone of their home and weights
 age_sex.csv  residents by zone, band of age and sex: a long table
 work.csv     residents by zone and kind of work: a wide table
 tenure.csv   residents by zone and tenure: a wide table
@@ -46,7 +46,8 @@ def made_up_town() -> dict[str, pd.DataFrame]:
             "income": income.round(-2).astype(int),
         }
     )
-    sample = people.iloc[rng.choice(size, 600, replace=False)].drop(columns="zone")
+    sample = people.iloc[rng.choice(size, 600, replace=False)]
+    sample = sample.drop(columns="zone").assign(home=sample.zone)
     bands = np.array(["0-15", "16-34", "35-64", "65+"])[np.digitize(years, [16, 35, 65])]
     by_age = people.assign(age=bands).groupby(["zone", "age", "sex"])
     return {

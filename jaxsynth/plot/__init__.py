@@ -9,7 +9,7 @@ except ImportError as error:
 
 from jaxsynth.plot.distributions import joint_tables, p_values, pairs
 from jaxsynth.plot.page import report
-from jaxsynth.plot.zones import error_by_zone, intervals, target_vs_achieved
+from jaxsynth.plot.zones import error_by_zone, intervals, target_vs_achieved, validation
 
 __all__ = [
     "error_by_zone",
@@ -19,4 +19,5 @@ __all__ = [
     "pairs",
     "report",
     "target_vs_achieved",
+    "validation",
 ]

@@ -9,6 +9,7 @@ from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.font_manager import FontProperties
+from matplotlib.transforms import ScaledTranslation, blended_transform_factory
 
 from jaxsynth._backend.arrays import resolve, to_numpy
 from jaxsynth._backend.errors import InputError
@@ -47,21 +48,22 @@ def fit_side_by_side(ax: Axes, names: Iterable[object], most: int) -> bool:
     return bool(ems * font.get_size_in_points() * min(len(texts), most) <= points)
 
 
-def legend_above_data(ax: Axes) -> None:
-    """Put the legend in a band that is added at the top of the axes, where it covers nothing."""
+def legend_above(ax: Axes) -> None:
+    """Put the legend over the top edge of the axes, and under any title that is added later."""
     ax.legend(
-        loc="upper center",
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
         ncols=3,
         frameon=False,
-        borderaxespad=0.2,
+        borderaxespad=0.1,
         handlelength=1.2,
         columnspacing=1,
     )
-    font = FontProperties(size=rcParams["legend.fontsize"])
-    band = min(2.5 * font.get_size_in_points() / 72 * ax.figure.dpi / ax.bbox.height, 0.5)
-    scale = ax.yaxis.get_transform()
-    low, high = scale.transform(ax.get_ylim())
-    ax.set_ylim(scale.inverted().transform([low, low + (high - low) / (1 - band)]).tolist())
+    inches = 1.8 * FontProperties(size=rcParams["legend.fontsize"]).get_size_in_points() / 72
+    upward = ax.figure.dpi_scale_trans + ScaledTranslation(0, 1, ax.transAxes)
+    # A title makes room for an inset, and not for a legend.
+    band = blended_transform_factory(ax.transAxes, upward)
+    ax.inset_axes((0, 0, 1, inches), transform=band).set_axis_off()
 
 
 def one_axes(ax: Axes | None, size: tuple[float, float] = (6, 4)) -> Axes:

@@ -21,7 +21,7 @@ from jaxsynth.plot.canvas import (
     floats,
     grid,
     label,
-    legend_above_data,
+    legend_above,
     name_ticks,
     one_axes,
 )
@@ -96,7 +96,7 @@ def p_values(p: ArrayLike, *, bins: int = 20, ax: Axes | None = None) -> Axes:
     ax.hist(values, bins, range=(0, 1), color=BLUE, edgecolor="white")
     ax.axhline(values.size / bins, color=GREY, linestyle="--", label="uniform")
     ax.set(xlabel="p-value", ylabel="Count", xlim=(0, 1))
-    legend_above_data(ax)
+    legend_above(ax)
     return ax
 
 

@@ -10,18 +10,19 @@ from matplotlib.axes import Axes
 from jaxsynth._backend.checks import require_integer
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.files.labels import listing
+from jaxsynth.frames.populations.estimates import ROUGH
 from jaxsynth.plot.canvas import (
     BLUE,
     GREY,
     RED,
     floats,
-    legend_above_data,
+    legend_above,
     name_ticks,
     one_axes,
     with_columns,
 )
 
-_NAMED_ZONES = 40
+NAMED_ZONES = 40
 _MOST_VECTOR_MARKS = 1_000
 
 
@@ -52,7 +53,7 @@ def target_vs_achieved(fit: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ax.plot(ends, ends, color=GREY, linewidth=0.8, zorder=1)
     ax.set(xlabel="Target", ylabel="Achieved", aspect="equal")
     if len(points):
-        legend_above_data(ax)
+        legend_above(ax)
     return ax
 
 
@@ -112,6 +113,7 @@ def intervals(
             f"estimate has the categories {listing(list(estimate['category'].unique()))}; "
             "give the rows of one"
         )
+    name = "rough guide" if estimate.attrs.get("interval") == ROUGH else "interval"
     estimate = estimate.dropna(subset="mean").sort_values("mean", kind="stable")
     first = estimate.columns[0]
     zones = estimate.index if first in ("mean", "lower", "upper") else pd.Index(estimate[first])
@@ -120,10 +122,10 @@ def intervals(
     if known is not None and np.isnan(known).all():
         raise InputError(f"truth has none of the zones, which are {listing(list(zones))}")
 
-    rank, named = np.arange(len(zones)), len(zones) <= _NAMED_ZONES
+    rank, named = np.arange(len(zones)), len(zones) <= NAMED_ZONES
     ax = one_axes(ax, (6, 1.8 + 0.22 * len(zones) if named else 4.5))
     style: dict[str, Any] = {"rasterized": len(zones) > _MOST_VECTOR_MARKS}
-    ax.hlines(rank, lower, upper, color="#9cc7e0", lw=3 if named else 1, label="interval", **style)
+    ax.hlines(rank, lower, upper, color="#9cc7e0", lw=3 if named else 1, label=name, **style)
     ax.plot(mean, rank, "o", color=BLUE, ms=5 if named else 2, label="estimate", **style)
     if known is not None:
         ax.plot(known, rank, "x", color=RED, ms=6 if named else 3, label="truth", **style)
@@ -131,5 +133,20 @@ def intervals(
         name_ticks(ax.yaxis, zones)
     else:
         ax.set_ylabel("Zones, in order of the estimate")
-    legend_above_data(ax)
+    legend_above(ax)
+    return ax
+
+
+def validation(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """For each table of `Population.validate`, its error beside the baseline's and chance's."""
+    table = with_columns(table, "table", ["table", "error", "baseline", "chance"])
+    error, baseline, chance = 100 * floats(table[["error", "baseline", "chance"]], "table").T
+    rank = np.arange(len(table))
+    ax = one_axes(ax, (7, min(1.5 + 0.4 * len(table), 12)))
+    ax.barh(rank - 0.2, baseline, 0.4, color="#cccccc", label="every zone alike")
+    ax.barh(rank + 0.2, error, 0.4, color=BLUE, label="from the other tables")
+    ax.vlines(chance, rank - 0.4, rank + 0.4, color=RED, label="chance alone")
+    name_ticks(ax.yaxis, table["table"])
+    ax.set(xlabel="Absolute error, as a percentage of the total", ylim=(len(table) - 0.5, -0.5))
+    legend_above(ax)
     return ax

@@ -30,7 +30,9 @@ def of_records(design: Design, known: np.ndarray, values: np.ndarray) -> Regress
     sums = np.column_stack([design.by_kind(weights * each) for each in values.T])
     means = divide_or_zero(sums, design.by_kind(weights)[:, None])
     fitted, slopes, enlarged = _fit(design, known, means)
-    return Regression(_beyond_rounding(values - fitted[design.kind], values, weights) * enlarged, slopes)
+    return Regression(
+        _beyond_rounding(values - fitted[design.kind], values, weights) * enlarged, slopes
+    )
 
 
 def control_variances(design: Design, known: np.ndarray, values: np.ndarray) -> np.ndarray:

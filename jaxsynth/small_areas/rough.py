@@ -56,7 +56,9 @@ def table_strays(
         size = gather @ each.sizes
         weights = _telling(size) ** 2 * (unit > 0)
         if weights.any():
-            found.append(max(weights @ divide_or_zero(excess, unit), 0) / (weights @ size_law(size)))
+            found.append(
+                max(weights @ divide_or_zero(excess, unit), 0) / (weights @ size_law(size))
+            )
     return float(np.mean(found)) if found else 0.0
 
 

@@ -99,7 +99,10 @@ class Truth:
         found = np.empty((3, *doubts.shape))
         for i, (family, belief) in enumerate(zip(families, beliefs, strict=True)):
             variance = belief.variance + doubts[:, i]
-            found[:, :, i] = belief.mean, *family.interval(belief.centre, variance, size, confidence)
+            found[:, :, i] = (
+                belief.mean,
+                *family.interval(belief.centre, variance, size, confidence),
+            )
         if column.shares:
             found[0] = divide_or_zero(found[0], found[0].sum(axis=1, keepdims=True))
         found[1], found[2] = found[:2].min(axis=0), found[::2].max(axis=0)

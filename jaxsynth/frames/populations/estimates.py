@@ -65,7 +65,17 @@ class Question:
         needed = 32.0 * rows * amounts.amounts.shape[1]
         limits.require_memory(f"estimating {name!r}", needed, "Use a column with fewer labels.")
         where = homes(study, lives_in) if interval == "truth" else None
-        return cls(name, amounts, categories, zones, where, interval, confidence)
+        question = cls(name, amounts, categories, zones, where, interval, confidence)
+        question.require_free("mean", "lower", "upper", *["category"] * bool(categories))
+        return question
+
+    def require_free(self, *names: str) -> None:
+        """Refuse a level that is named as a column of the results is."""
+        if self.places.level in names:
+            raise InputError(
+                f"the estimates have a column {self.places.level!r} of their own; rename the "
+                "zones' column"
+            )
 
     def answer(self, ensemble: Ensemble, left_out: LeftOut) -> pd.DataFrame:
         """The table of `Population.estimate`."""

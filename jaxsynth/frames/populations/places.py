@@ -104,7 +104,9 @@ def _of_crosswalk(study: Study, crosswalk: Table, column: str) -> Places:
         raise InputError(f"{crosswalk.name} gives {finest.name(zone)} no {column}")
     table = crosswalk.as_written(column)
     codes, written = table.categories(column)
-    first = {written[code]: row for code, row in zip(*np.unique(codes, return_index=True), strict=True)}
+    first = {
+        written[code]: row for code, row in zip(*np.unique(codes, return_index=True), strict=True)
+    }
     values = table.frame[column].array.take([first[label] for label in own])
     values = values.astype("str") if table.is_text else values
     return Places(column, own, values, np.argsort(order)[of_zone])

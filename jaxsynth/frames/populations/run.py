@@ -4,7 +4,7 @@ import base64
 import itertools
 import os
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
@@ -23,11 +23,11 @@ from jaxsynth.frames.files.records import write_json
 from jaxsynth.frames.populations.assessment import Assessment, Outcome, fit_table, outcomes
 from jaxsynth.frames.populations.engines import engine_for
 from jaxsynth.frames.populations.estimates import Question
-from jaxsynth.frames.populations.validation import LeftOut
-from jaxsynth.small_areas.tallies import Ensemble
 from jaxsynth.frames.populations.provenance import synthesis_record
 from jaxsynth.frames.populations.rows import Piece, Rows, as_table
 from jaxsynth.frames.populations.study import Study
+from jaxsynth.frames.populations.validation import LeftOut
+from jaxsynth.small_areas.tallies import Ensemble
 from jaxsynth.synthesis.design import Draw
 from jaxsynth.synthesis.reweighting import Reweighting
 from jaxsynth.synthesis.schedule import Parts, draw_parts
@@ -123,13 +123,20 @@ class Run:
         return self.members if self.suffix else EVERY_MEMBER
 
     def results(
-        self, directory: Path, format: str, escape_formulas: bool, force: bool, report: bool = False
+        self,
+        directory: Path,
+        format: str,
+        escape_formulas: bool,
+        force: bool,
+        report: bool = False,
+        further: Sequence[str] = (),
     ) -> Results:
-        """The files that this run writes, and its record."""
+        """The files that this run writes, with the stems of `further` tables, and its record."""
         study = self.study
         tables = ["population"] + ["persons"] * (study.sample.persons is not None)
         stems = [f"{name}-{member:04d}" for name in tables for member in self.members]
         stems = [*(["weights"] if study.options.weights_only else stems), f"fit{self.suffix}"]
+        stems += [stem + self.suffix for stem in further]
         names = [f"{stem}.{format}" for stem in stems] + [f"report{self.suffix}.html"] * report
         output = {"format": format, "escape_formulas": escape_formulas}
         record = synthesis_record(study, self.members, output)
@@ -140,7 +147,7 @@ class Run:
         """All that the caller was told, about the inputs and then about the fit."""
         return [*doubts(self.study.assumptions), *self.study.remarks, *self.assessment.warnings()]
 
-    def write(self, directory: Path, results: Results) -> None:
+    def write(self, directory: Path, results: Results, **notes: Any) -> None:
         """Write the tables and the record straight into a directory."""
         assert results.record is not None
         format, escape_formulas = map(results.record["options"].get, ("format", "escape_formulas"))
@@ -174,9 +181,9 @@ class Run:
             # After a failure or Ctrl-C, no thread may still be writing when the caller cleans up.
             abandoned.set()
             pool.shutdown(cancel_futures=True)
-        self.write_record(directory, results)
+        self.write_record(directory, results, **notes)
 
-    def write_record(self, directory: Path, results: Results) -> None:
+    def write_record(self, directory: Path, results: Results, **notes: Any) -> None:
         """Write `run.json`: the record of the results, and how the run turned out."""
         assert results.record is not None
         outcome = {
@@ -187,7 +194,7 @@ class Run:
             "assumptions": [each.message for each in self.study.assumptions],
             "files": sorted(results.names[:-1]),
         }
-        write_json(directory / results.names[-1], results.record | outcome)
+        write_json(directory / results.names[-1], results.record | outcome | notes)
 
     def _bar(self, unit: str, total: int) -> Any:
         return tqdm(

@@ -1,0 +1,103 @@
+"""What `jaxsynth synthesize` can say beside the populations: estimates, and a check on them."""
+
+import argparse
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxsynth._backend.errors import InputError
+from jaxsynth.cli import flags
+from jaxsynth.frames.files.labels import listing
+from jaxsynth.frames.files.output import write_chunks, write_table
+from jaxsynth.frames.populations.estimates import INTERVALS, ROUGH, STATISTICS, Question
+from jaxsynth.frames.populations.population import Population
+from jaxsynth.frames.populations.run import Run
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("small-area estimates").add_argument
+    add(
+        "--estimate",
+        help="write estimates.csv: these columns of the sample by zone, with intervals",
+        **flags.COLUMNS,
+    )
+    add("--lives-in", metavar="COL", help="the sample's column of each respondent's zone or area")
+    add(
+        "--interval",
+        choices=INTERVALS,
+        help="for the zone's true value, or the members' quantiles (default: truth, with "
+        "--lives-in, --variation bootstrap or --replicate-weights)",
+    )
+    add("--statistic", choices=STATISTICS, default="mean", help="default: mean")
+    add("--level", metavar="NAME", help="of the controls or the crosswalk (default: the finest)")
+    add("--confidence", type=flags.number, default=0.95, metavar="P", help="default: 0.95")
+    add(
+        "--categorical",
+        action=argparse.BooleanOptionalAction,
+        help="a row for each value of the columns (default: for labels, and not for numbers)",
+    )
+    add(
+        "--validate",
+        action="store_true",
+        help="write validation.csv: how well each control table is predicted by the others",
+    )
+
+
+class Findings:
+    """Everything is checked before a member is drawn."""
+
+    def __init__(self, run: Run, arguments: argparse.Namespace) -> None:
+        self.run, self.arguments = run, arguments
+        self.options = flags.keywords(arguments, Population.estimate)
+        defaults = Population.estimate.__kwdefaults__ or {}
+        idle = [name for name, value in self.options.items() if value != defaults[name]]
+        if idle and not arguments.estimate:
+            flag = idle[0].replace("_", "-")
+            raise InputError(f"--{flag} is about estimates; name their columns with --estimate")
+        asked = (Question.of(run.study, x, **self.options) for x in arguments.estimate or ())
+        self.questions = {question.name: question for question in asked}
+        for question in self.questions.values():
+            question.require_free("column", "category", "interval")
+        if arguments.validate:
+            run.left_out.require_possible()
+        self.estimates: dict[str, pd.DataFrame] = {}
+        self.validation: pd.DataFrame | None = None
+
+    @property
+    def stems(self) -> list[str]:
+        return ["estimates"] * bool(self.questions) + ["validation"] * self.arguments.validate
+
+    def write(self, directory: Path) -> dict[str, Any]:
+        """Write the tables, and return what the record of the run should say of them."""
+        run, arguments = self.run, self.arguments
+        paths = {stem: directory / f"{stem}{run.suffix}.{arguments.format}" for stem in self.stems}
+        self.estimates = {name: run.estimate(each) for name, each in self.questions.items()}
+        if self.estimates:
+            write_chunks(paths["estimates"], self._rows(), arguments.escape_formulas)
+        if arguments.validate:
+            self.validation = run.left_out.table()
+            write_table(paths["validation"], self.validation, arguments.escape_formulas)
+        kinds = {name: table.attrs["interval"] for name, table in self.estimates.items()}
+        return {"estimates": self.options | {"interval": kinds}} if kinds else {}
+
+    def remark(self) -> None:
+        """Say which intervals are not all that they may seem."""
+        for kind, said in (
+            (ROUGH, "are a rough guide: the sample does not say in which zone its people live"),
+            ("members", "show only how the members differ. For the truth, add --interval truth"),
+        ):
+            names = [name for name, x in self.estimates.items() if x.attrs["interval"] == kind]
+            if names and self.arguments.interval != "members":
+                print(f"The intervals of {listing(names)} {said}.", file=sys.stderr)
+
+    def _rows(self) -> Iterator[pd.DataFrame]:
+        labelled = any("category" in table for table in self.estimates.values())
+        for name, table in self.estimates.items():
+            rows = table.assign(interval=table.attrs["interval"])
+            if labelled and "category" not in rows:
+                rows.insert(1, "category", "")
+            rows.insert(1, "column", name)
+            yield rows
