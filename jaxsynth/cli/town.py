@@ -6,7 +6,7 @@ import pandas as pd
 NOTICE = """\
 Everything here is made up by `jaxsynth demo`. It describes no real place or person.
 
-sample.csv   a survey of the town's residents, with ages in years, the zone of their home and weights
+sample.csv   a survey of the town's residents, with ages in years, home zones and weights
 age_sex.csv  residents by zone, band of age and sex: a long table
 work.csv     residents by zone and kind of work: a wide table
 tenure.csv   residents by zone and tenure: a wide table

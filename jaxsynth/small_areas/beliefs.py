@@ -1,4 +1,4 @@
-"""What is believed of one quantity in the zones of a level: a mean and the parts of its variance."""
+"""What is believed of one quantity in the zones of a level: a mean and its variance."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -33,7 +33,7 @@ class Respondents(NamedTuple):
 class Belief(NamedTuple):
     mean: np.ndarray
     centre: np.ndarray
-    """The mean of the distribution that gives the interval, which is never at an end of the range."""
+    """The mean of the interval's distribution, which is never at an end of the range."""
     variance: np.ndarray
 
 

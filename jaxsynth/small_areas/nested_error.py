@@ -3,10 +3,11 @@
 The *gap* of a zone is the mean residual of its respondents, less that of its synthetic people. In
 units of the residuals' SD, it is modelled as
 
-    gap = shift + slope · contrast + effect + noise
+    gap = shift + slope · contrast + tilt · log(scale) + effect + noise
 
 where the *contrast* is how far the zone's synthetic estimate lies from the whole's. The slope is
 there because places whose mix favours a trait mostly have still more of it than that mix explains.
+The tilt lets small zones differ from large ones, which supply most of the respondents.
 The variance of the effects is not estimated but averaged over, so few zones give wide intervals.
 """
 
@@ -16,9 +17,11 @@ import numpy as np
 
 _VARIANCES = np.geomspace(1e-4, 10, 41)
 """The variances of the effects that are averaged over."""
-_TYPICAL, _DOUBT = 0.03, 1.5
+_TYPICAL, _DOUBT = 0.04, 1.1
 """Their prior is lognormal, with this median and this SD of the log, and so keeps off 0."""
 _SLOPE_VARIANCE = 0.5
+_HEAVY_TAILS = 1.1
+"""Real zones' effects have heavier tails than the normal, so the variance is enlarged by this."""
 
 
 class Gaps(NamedTuple):
@@ -64,15 +67,15 @@ def posterior(zones: Gaps) -> Posterior:
     log_weights += -((np.log(_VARIANCES / _TYPICAL) / _DOUBT) ** 2) / 2
     weights = np.exp(log_weights - log_weights.max())
     trust, pulled, mean, square = np.tensordot(weights / weights.sum(), moments, 1)
-    return Posterior(pulled / (1 - trust), trust, square - mean**2)
+    return Posterior(pulled / (1 - trust), trust, (square - mean**2) * _HEAVY_TAILS)
 
 
 def _trend(
     covariates: np.ndarray, gap: np.ndarray, precision: np.ndarray, effect: float
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """Each zone's shift + slope · contrast, its variance, and the log likelihood of the gaps.
+    """Each zone's trend, its variance, and the log likelihood of the gaps.
 
-    The shift is the effect of the whole region, and has the same prior as a zone's.
+    The shift is the effect of the whole region. It and the tilt have the prior of a zone's effect.
     """
     priors = np.array([effect, _SLOPE_VARIANCE, effect])
     weighted = covariates.T * precision

@@ -140,7 +140,7 @@ class Truth:
         return rough.table_strays(self.design, self.left_out(), self.of_zone, within)
 
     def _of_controls(self, slopes: np.ndarray) -> np.ndarray:
-        """The variance of each zone's total that comes of controls that are estimates, or missed."""
+        """The variance that each zone's total has from controls that are estimates, or missed."""
         design, ensemble = self.design, self.ensemble
         achieved = np.zeros((len(self.of_zone), len(slopes)))
         for number, block in enumerate(ensemble.engine.blocks):

@@ -117,16 +117,20 @@ def test_bad_input_is_named(call, message):
 
 
 @pytest.mark.parametrize("top", [60, 60_000])
-def test_no_legend_covers_data(top):
+def test_legends_lie_between_the_axes_and_the_title(top):
     target, achieved = np.random.default_rng(0).uniform(0, top, (2, 200))
     fit = pd.DataFrame({"target": np.r_[target, 1], "achieved": np.r_[achieved, 1]})
-    for ax, highest in (
-        (plot.target_vs_achieved(fit), achieved.max()),
-        (plot.intervals(ESTIMATE, truth={"b": 7}), 1),
-        (plot.p_values([0.5] * 9, ax=Figure((3, 2)).subplots()), 9),
+    scores = {"table": ["age"], "error": 0.1, "baseline": 0.2, "chance": 0.05}
+    for ax in (
+        plot.target_vs_achieved(fit),
+        plot.intervals(ESTIMATE, truth={"b": 7}),
+        plot.validation(pd.DataFrame(scores)),
+        plot.p_values([0.5] * 9, ax=Figure((3, 2)).subplots()),
     ):
+        title = ax.set_title("A title")
         ax.figure.draw_without_rendering()
-        assert ax.get_legend().get_window_extent().y0 > ax.transData.transform((1, highest))[1]
+        legend = ax.get_legend().get_window_extent()
+        assert ax.bbox.y1 <= legend.y0 < legend.y1 <= title.get_window_extent().y0 + 1
 
 
 @pytest.mark.parametrize(("name", "angle"), [("age ", 0), ("in work for most of year ", 40)])

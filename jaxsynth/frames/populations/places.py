@@ -65,8 +65,8 @@ def homes(study: Study, lives_in: str | None) -> Homes | None:
     if not (given & (found >= 0)).any():
         raise InputError(
             f"{table.name}: lives_in is {column!r}, but its labels, {listing(labels, 3)}, are not "
-            f"those of any level: {chosen.level} has {listing(chosen.labels, 3)}. If they are larger "
-            "areas, give a crosswalk (--crosswalk) with a column of them"
+            f"those of any level: {chosen.level} has {listing(chosen.labels, 3)}. If they are "
+            "larger areas, give a crosswalk (--crosswalk) with a column of them"
         )
     if astray.size:
         shown = listing([labels[code] for code in np.unique(codes[astray])], 5)
