@@ -73,9 +73,8 @@ def score(prediction: Prediction, exhaustive: bool) -> Score:
     errors = (
         np.abs(prediction.predicted - targets),
         np.abs(np.outer(sizes, rates) - targets),
-        np.sqrt(
-            2 / np.pi * (prediction.chance + prediction.doubt)
-        ),  # the mean absolute value of a normal
+        # The mean absolute value of a normal.
+        np.sqrt(2 / np.pi * (prediction.chance + prediction.doubt)),
     )
     total = np.nansum(np.abs(targets))
     return Score(*(float(each[known].sum() / total) if total else np.nan for each in errors))
