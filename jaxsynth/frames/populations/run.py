@@ -4,13 +4,14 @@ import base64
 import itertools
 import os
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import pyarrow as pa
 from tqdm import tqdm
 
@@ -21,9 +22,12 @@ from jaxsynth.frames.files.locks import EVERY_MEMBER
 from jaxsynth.frames.files.records import write_json
 from jaxsynth.frames.populations.assessment import Assessment, Outcome, fit_table, outcomes
 from jaxsynth.frames.populations.engines import engine_for
+from jaxsynth.frames.populations.estimates import Question
 from jaxsynth.frames.populations.provenance import synthesis_record
 from jaxsynth.frames.populations.rows import Piece, Rows, as_table
 from jaxsynth.frames.populations.study import Study
+from jaxsynth.frames.populations.validation import LeftOut
+from jaxsynth.small_areas.tallies import Ensemble
 from jaxsynth.synthesis.design import Draw
 from jaxsynth.synthesis.reweighting import Reweighting
 from jaxsynth.synthesis.schedule import Parts, draw_parts
@@ -47,6 +51,13 @@ class Run:
     def rows(self) -> Rows:
         return Rows(self.study)
 
+    @cached_property
+    def left_out(self) -> LeftOut:
+        return LeftOut(self.study)
+
+    def estimate(self, question: Question) -> pd.DataFrame:
+        return question.answer(Ensemble(self.engine, self.parts, self.members), self.left_out)
+
     def draw(self, share: slice = slice(None)) -> None:
         """Draw the parts that are not there yet, or this process's `share` of them."""
         options, blocks = self.study.options, self.engine.blocks
@@ -65,7 +76,7 @@ class Run:
                 wanted,
                 self.parts,
                 seed=seed,
-                bootstrap=options.variation == "bootstrap",
+                bootstrap=options.resampled,
                 done=done,
             )
 
@@ -94,10 +105,16 @@ class Run:
             for found in self.outcomes(member):
                 yield [Piece.of(fit_table(self.study, member, found))]
 
+    def weights(self, with_ids: bool) -> Iterator[list[Piece]]:
+        """The table of a run that fitted weights only, with a column for each replicate."""
+        for number in range(len(self.engine.blocks)):
+            draws = (self.parts[number, member] for member in self.members)
+            yield self.rows.weights(draws, with_ids)
+
     @property
     def suffix(self) -> str:
         """What keeps the files of a range of members apart from other ranges'."""
-        whole = len(self.members) == self.study.options.members
+        whole = len(self.members) == len(self.study.fits)
         return "" if whole else f"-{self.members[0]:04d}-{self.members[-1]:04d}"
 
     @property
@@ -106,13 +123,20 @@ class Run:
         return self.members if self.suffix else EVERY_MEMBER
 
     def results(
-        self, directory: Path, format: str, escape_formulas: bool, force: bool, report: bool = False
+        self,
+        directory: Path,
+        format: str,
+        escape_formulas: bool,
+        force: bool,
+        report: bool = False,
+        further: Sequence[str] = (),
     ) -> Results:
-        """The files that this run writes, and its record."""
+        """The files that this run writes, with the stems of `further` tables, and its record."""
         study = self.study
         tables = ["population"] + ["persons"] * (study.sample.persons is not None)
         stems = [f"{name}-{member:04d}" for name in tables for member in self.members]
         stems = [*(["weights"] if study.options.weights_only else stems), f"fit{self.suffix}"]
+        stems += [stem + self.suffix for stem in further]
         names = [f"{stem}.{format}" for stem in stems] + [f"report{self.suffix}.html"] * report
         output = {"format": format, "escape_formulas": escape_formulas}
         record = synthesis_record(study, self.members, output)
@@ -123,7 +147,7 @@ class Run:
         """All that the caller was told, about the inputs and then about the fit."""
         return [*doubts(self.study.assumptions), *self.study.remarks, *self.assessment.warnings()]
 
-    def write(self, directory: Path, results: Results) -> None:
+    def write(self, directory: Path, results: Results, **notes: Any) -> None:
         """Write the tables and the record straight into a directory."""
         assert results.record is not None
         format, escape_formulas = map(results.record["options"].get, ("format", "escape_formulas"))
@@ -139,7 +163,8 @@ class Run:
 
         def write_member(member: int) -> None:
             if self.study.options.weights_only:
-                write("weights", rows.tallies(self.draws(member), "weight", with_ids=True))
+                if not member:
+                    write("weights", self.weights(with_ids=True))
                 return
             write(f"population-{member:04d}", rows.individuals(self.draws(member)))
             if self.study.sample.persons is not None:
@@ -156,9 +181,9 @@ class Run:
             # After a failure or Ctrl-C, no thread may still be writing when the caller cleans up.
             abandoned.set()
             pool.shutdown(cancel_futures=True)
-        self.write_record(directory, results)
+        self.write_record(directory, results, **notes)
 
-    def write_record(self, directory: Path, results: Results) -> None:
+    def write_record(self, directory: Path, results: Results, **notes: Any) -> None:
         """Write `run.json`: the record of the results, and how the run turned out."""
         assert results.record is not None
         outcome = {
@@ -169,7 +194,7 @@ class Run:
             "assumptions": [each.message for each in self.study.assumptions],
             "files": sorted(results.names[:-1]),
         }
-        write_json(directory / results.names[-1], results.record | outcome)
+        write_json(directory / results.names[-1], results.record | outcome | notes)
 
     def _bar(self, unit: str, total: int) -> Any:
         return tqdm(
