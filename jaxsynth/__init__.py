@@ -52,20 +52,25 @@ from jaxsynth.measures.energy_test import energy_test
 from jaxsynth.measures.mic import mic
 from jaxsynth.measures.statistic import Statistic
 from jaxsynth.quasirandom.sobol import sobol
+from jaxsynth.trees.sample_trees import TreeModel, sample_trees
 
 if TYPE_CHECKING:
     from jaxsynth.frames.alignment.align import AlignedTable, align
+    from jaxsynth.frames.comparison.compare import Comparison, compare
     from jaxsynth.frames.files.read_table import read_table
     from jaxsynth.frames.populations.population import Population
     from jaxsynth.frames.populations.synthesize import synthesize
     from jaxsynth.frames.projects.populationsim import populationsim
-    from jaxsynth.frames.summaries.summarize import Summary, simulate, summarize
+    from jaxsynth.frames.summaries.simulate import simulate
+    from jaxsynth.frames.summaries.summarize import summarize
+    from jaxsynth.frames.summaries.summary import Summary
 
 __all__ = [
     "AlignedTable",
     "Alignment",
     "Apportionment",
     "Calibration",
+    "Comparison",
     "ConvergenceError",
     "ConvergenceWarning",
     "GaussianCopula",
@@ -84,6 +89,7 @@ __all__ = [
     "Status",
     "Summary",
     "TableFit",
+    "TreeModel",
     "VineCopula",
     "WeightedCells",
     "WeightedRecords",
@@ -97,6 +103,7 @@ __all__ = [
     "cbjf_resample",
     "cbjf_sparse",
     "chi_square",
+    "compare",
     "draw_outcomes",
     "empirical_copula",
     "energy_test",
@@ -123,6 +130,7 @@ __all__ = [
     "round_table",
     "round_weights",
     "run_ensemble",
+    "sample_trees",
     "simulate",
     "sobol",
     "sobol_indices",
@@ -136,12 +144,14 @@ __all__ = [
 # These need pandas, so they load on first use.
 _LABELLED = {
     "AlignedTable": "jaxsynth.frames.alignment.align",
+    "Comparison": "jaxsynth.frames.comparison.compare",
     "Population": "jaxsynth.frames.populations.population",
-    "Summary": "jaxsynth.frames.summaries.summarize",
+    "Summary": "jaxsynth.frames.summaries.summary",
     "align": "jaxsynth.frames.alignment.align",
+    "compare": "jaxsynth.frames.comparison.compare",
     "populationsim": "jaxsynth.frames.projects.populationsim",
     "read_table": "jaxsynth.frames.files.read_table",
-    "simulate": "jaxsynth.frames.summaries.summarize",
+    "simulate": "jaxsynth.frames.summaries.simulate",
     "summarize": "jaxsynth.frames.summaries.summarize",
     "synthesize": "jaxsynth.frames.populations.synthesize",
 }

@@ -13,7 +13,7 @@ FLOORS = [
     {"_backend", "_version"},
     {"measures", "quasirandom"},
     {"alignment", "copulas", "ensembles", "fitting", "integers"},
-    {"synthesis"},
+    {"synthesis", "trees"},
     {"small_areas"},
     {"frames"},
     {"cli", "plot"},

@@ -23,6 +23,7 @@ TOPICS = {
     "quasirandom": "Quasirandom points",
     "alignment": "Alignment",
     "copulas": "Simulators",
+    "trees": "Trees",
     "measures": "Measures",
     "ensembles": "Ensembles",
     "plot": "Figures, in `jaxsynth.plot`",

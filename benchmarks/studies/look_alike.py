@@ -93,7 +93,10 @@ def auc(real, simulated):
     """That of a boosted classifier, by three-fold cross-validation. 0.5 is chance."""
     both = stacked(real, simulated)
     both = both.astype({name: "category" for name in both if both[name].dtype != float})
-    truth, folds = np.arange(len(both)) < len(real), StratifiedKFold(3, shuffle=True, random_state=0)
+    truth, folds = (
+        np.arange(len(both)) < len(real),
+        StratifiedKFold(3, shuffle=True, random_state=0),
+    )
     model = HistGradientBoostingClassifier(random_state=0)
     return cross_val_score(model, both, truth, cv=folds, scoring="roc_auc").mean()
 
@@ -119,3 +122,60 @@ def copies(real, simulated):
     """The share of rows that equal a real one in every column."""
     rows = pd.util.hash_pandas_object(stacked(real, simulated), index=False).to_numpy()
     return np.isin(rows[len(real) :], rows[: len(real)]).mean()
+
+
+def simulated(method, training, seed):
+    """From a saved summary, as a user outside would have it. Also the file's size."""
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.simplefilter("ignore", jaxsynth.InputWarning)
+        path = Path(folder, "summary.json")
+        jaxsynth.summarize(training, method=method, keep=list(training)).save(path)
+        return jaxsynth.simulate(path, len(training), seed=seed), path.stat().st_size
+
+
+def figures(name, splits=SPLITS):
+    """The means over several ways to halve a table."""
+    found = []
+    for seed in range(splits):
+        training, held_out = halves(load(name), seed)
+        trees, size = simulated("trees", training, seed)
+        others = {
+            "CART": cart(training, seed),
+            "gaussian": simulated("gaussian", training, seed)[0],
+        }
+        whole = pd.concat([training, held_out])
+        found.append(
+            {"rows": len(whole), "size": size}
+            | {kind: auc(held_out, rows) for kind, rows in ({"trees": trees} | others).items()}
+            | {"impossible": impossible(whole, trees)}
+            | {"training": copies(training, trees), "held out": copies(held_out, trees)}
+            | {"CART's excess": copies(training, others["CART"]) - copies(held_out, others["CART"])}
+        )
+    return pd.DataFrame(found).mean()
+
+
+def row(name, x):
+    aucs = (f"{x[kind]:.3f}" for kind in ("trees", "CART", "gaussian"))
+    excess = (f"{100 * e:+.1f}" for e in (x.training - x["held out"], x["CART's excess"]))
+    return [
+        name,
+        f"{x.rows:,.0f}",
+        *aucs,
+        f"{x.impossible:.2%}",
+        *excess,
+        f"{x['size'] / 1e3:.0f} kB",
+    ]
+
+
+def main(names):
+    found = pd.DataFrame({f"`{name}`": figures(name) for name in names or TABLES})
+    header = ["Table", "Rows", "AUC: `trees`", "CART", "`gaussian`", "Impossible rows"]
+    header += ["Extra copies: `trees`", "CART", "File"]
+    rows = [row(*item) for item in (*found.items(), ("Mean", found.mean(axis=1)))]
+    print(content := pages.table(header, rows))
+    if not names:
+        pages.write_section("summaries.md", "look-alike", content)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

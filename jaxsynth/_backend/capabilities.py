@@ -25,6 +25,7 @@ EXCEPTIONS = {
     "qiws": _WHOLE,
     "round_table": _WHOLE,
     "round_weights": _WHOLE,
+    "sample_trees": Capability(differentiable=False, reason="Its rows are drawn from counts."),
     "sobol": Capability(differentiable=False, reason="It has no real-valued argument."),
 }
 

@@ -11,7 +11,7 @@ from jaxsynth.frames.files.folder import Results
 from jaxsynth.frames.files.numerals import without_thousands
 from jaxsynth.frames.files.output import FORMATS
 from jaxsynth.frames.summaries.dependence import METHODS
-from jaxsynth.frames.summaries.summarize import DEFAULT_METHOD
+from jaxsynth.frames.summaries.simulate import DEFAULT_METHOD
 
 TABLE = "CSV, TSV, Parquet, xlsx, Stata, SPSS or SAS, perhaps packed; FILE#NAME picks a part"
 
@@ -52,6 +52,8 @@ def keywords(arguments: argparse.Namespace, function: Callable[..., Any]) -> dic
     given = {p.name: getattr(arguments, p.name) for p in parameters if p.kind is p.KEYWORD_ONLY}
     if given.get("rename"):
         given["rename"] = pairs(given["rename"], "--rename takes OLD=NEW")
+    if given.get("missing"):
+        given["missing"] = _missing(given["missing"])
     return given
 
 
@@ -81,9 +83,9 @@ def add_output_directory(parser: argparse.ArgumentParser, required: bool = True)
     add_write_options(group)
 
 
-def output_file(arguments: argparse.Namespace, source: str) -> Results:
+def output_file(arguments: argparse.Namespace, *sources: str | None) -> Results:
     """`--out` where that is one file, checked before any work is done."""
-    results = Results.one_file(arguments.out, arguments.force, [source])
+    results = Results.one_file(arguments.out, arguments.force, sources)
     results.check()
     return results
 
@@ -118,10 +120,37 @@ def add_model(parser: argparse.ArgumentParser, title: str) -> "argparse._Actions
     """The flags that say how a table is summarised."""
     group = parser.add_argument_group(title)
     group.add_argument(
-        "--method", choices=METHODS, default=DEFAULT_METHOD, help="default: gaussian"
+        "--method",
+        choices=METHODS,
+        default=DEFAULT_METHOD,
+        help="trees look most like the real table; the others are copulas (default: gaussian)",
     )
     group.add_argument(
         "--keep", help="columns to use although they look like identifiers", **COLUMNS
     )
     group.add_argument("--drop", help="columns to leave out", **COLUMNS)
+    add_records(group)
     return group
+
+
+def add_records(group: "argparse._ActionsContainer") -> None:
+    """The flags that say how a survey's records count."""
+    group.add_argument("--weight", metavar="COL", help="the column of survey weights")
+    group.add_argument(
+        "--missing",
+        action="append",
+        metavar="[COL=]CODE,...",
+        help="codes that stand for a gap, as in --missing=-9,-8 or --missing age=99; repeatable",
+    )
+
+
+def _missing(texts: list[str]) -> list[str] | dict[str, list[str]]:
+    named = [text.partition("=") for text in texts if "=" in text]
+    if not named:
+        return [code for text in texts for code in names(text)]
+    if len(named) < len(texts):
+        raise InputError("--missing takes codes for all columns, or COL=CODE for each, not both")
+    found: dict[str, list[str]] = {}
+    for column, _, codes in named:
+        found.setdefault(column, []).extend(names(codes))
+    return found

@@ -16,7 +16,7 @@ from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.labels import did_you_mean
 
 # Each is a module with a one-line docstring, `add_arguments(parser)` and `run(arguments)`.
-COMMANDS = ("demo", "synthesize", "populationsim", "align", "summarize", "simulate")
+COMMANDS = ("demo", "synthesize", "populationsim", "align", "summarize", "simulate", "compare")
 
 
 class _CommandParser(argparse.ArgumentParser):

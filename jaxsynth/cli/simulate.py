@@ -2,18 +2,18 @@
 
 import argparse
 import itertools
+import os
 import shutil
 import sys
 from pathlib import Path
 
 import pandas as pd
 
-from jaxsynth._backend.checks import require_integer
 from jaxsynth._backend.errors import InputError
 from jaxsynth.cli import flags
 from jaxsynth.frames.files.labels import several
 from jaxsynth.frames.files.output import FORMATS, write_chunks, write_table
-from jaxsynth.frames.summaries.summarize import simulate_chunks, summary_of
+from jaxsynth.frames.summaries.simulate import Plan, simulate
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,7 +25,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SOURCE",
         help="a summary's JSON file; or a table, whose rare labels and extremes may then appear",
     )
-    add("--rows", type=flags.integer, required=True, metavar="N", help="how many, for each member")
+    add("--rows", type=flags.integer, metavar="N", help="how many, for each member")
+    add(
+        "--given",
+        action="append",
+        metavar="COL=VALUE|FILE",
+        help="fix a column, repeatable; or a table, to whose rows the other columns are added",
+    )
     flags.add_ensemble(parser)
     add("--quasirandom", action="store_true", help="draw from Sobol points")
     flags.add_model(parser, "the model, if SOURCE is a table")
@@ -36,15 +42,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    results = flags.output_file(arguments, arguments.source)
+    given = _given(arguments.given)
+    results = flags.output_file(
+        arguments, arguments.source, given if isinstance(given, str) else None
+    )
     (out,) = results.paths
     if out.suffix[1:].lower() not in FORMATS:
         raise InputError(
             f"{out}: simulate writes CSV or Parquet, so end the name in .csv or .parquet"
         )
-    rows = require_integer("rows", arguments.rows, 1)
-    summary = summary_of(arguments.source, **flags.keywords(arguments, summary_of))
-    chunks = simulate_chunks(summary, rows, **flags.keywords(arguments, simulate_chunks))
+    options = flags.keywords(arguments, simulate) | {"given": given}
+    plan = Plan.of(arguments.source, arguments.rows, **options)
+    rows, chunks = plan.rows, plan.chunks()
     first = next(chunks)
     with results.staged() as scratch:
         _require_room(scratch / out.name, first, rows * arguments.members)
@@ -53,6 +62,17 @@ def run(arguments: argparse.Namespace) -> None:
         )
     size = f"{several(arguments.members, 'member')} of {several(rows, 'row')}"
     print(f"{size}.\nWritten to {out}", file=sys.stderr)
+
+
+def _given(texts: list[str] | None) -> str | dict[str, str] | None:
+    if not texts:
+        return None
+    if len(texts) == 1 and (os.path.exists(texts[0]) or "=" not in texts[0]):
+        return texts[0]
+    # An empty value is a gap.
+    filled = [text + " " * text.endswith("=") for text in texts]
+    pairs = flags.pairs(filled, "--given takes one file, or COL=VALUE")
+    return {name: value.strip() for name, value in pairs.items()}
 
 
 def _require_room(path: Path, first: pd.DataFrame, rows: int) -> None:

@@ -11,7 +11,9 @@ from jaxsynth.frames.summaries.summarize import summarize
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s TABLE --out FILE [options]"
     parser.add_argument("table", metavar="TABLE", help=flags.TABLE)
-    flags.add_model(parser, "the model").add_argument(
+    model = flags.add_model(parser, "the model")
+    model.add_argument("--first", help="for trees: columns that will be given", **flags.COLUMNS)
+    model.add_argument(
         "--min-count",
         type=int,
         default=5,

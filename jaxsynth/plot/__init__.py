@@ -8,16 +8,19 @@ except ImportError as error:
     ) from error
 
 from jaxsynth.plot.distributions import joint_tables, p_values, pairs
+from jaxsynth.plot.likeness import distances, shares
 from jaxsynth.plot.page import report
 from jaxsynth.plot.zones import error_by_zone, intervals, target_vs_achieved, validation
 
 __all__ = [
+    "distances",
     "error_by_zone",
     "intervals",
     "joint_tables",
     "p_values",
     "pairs",
     "report",
+    "shares",
     "target_vs_achieved",
     "validation",
 ]

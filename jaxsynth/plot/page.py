@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxsynth._backend.checks import number
 from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.comparison.compare import Comparison
 from jaxsynth.frames.files.folder import Results
 from jaxsynth.frames.populations.population import Population
 from jaxsynth.frames.populations.provenance import synthesis_record
@@ -17,12 +18,13 @@ from jaxsynth.frames.populations.run import Run
 from jaxsynth.plot.digest import Digest, first_joint
 from jaxsynth.plot.distributions import joint_tables
 from jaxsynth.plot.findings import estimate_sections, validation_section
+from jaxsynth.plot.likeness import comparison_page
 from jaxsynth.plot.markup import document, paragraph, picture, table
 from jaxsynth.plot.zones import error_by_zone, target_vs_achieved
 
 
 def report(
-    population: Population,
+    population: Population | Comparison,
     path: str | os.PathLike[str],
     *,
     force: bool = False,
@@ -32,8 +34,13 @@ def report(
     """Write the page that `jaxsynth synthesize --report` writes. Only `force` replaces a file.
 
     `estimates` maps titles to results of `Population.estimate`, and `validation` is the result of
-    `Population.validate`.
+    `Population.validate`. Given a `Comparison`, it writes the page of `jaxsynth compare`.
     """
+    if isinstance(population, Comparison):
+        results = Results.one_file(path, force, population._inputs)
+        with results.staged() as scratch:
+            (scratch / results.names[0]).write_bytes(comparison_page(population).encode())
+        return
     if not isinstance(population, Population):
         raise InputError(f"report takes a Population, not a {type(population).__name__}")
     if not isinstance(estimates, Mapping | None):

@@ -1,6 +1,7 @@
 """Grow a tree by multinomial likelihood, with a penalty like Akaike's. Host only."""
 
 import heapq
+import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,7 +10,6 @@ import numpy as np
 from jaxsynth._backend.arrays import Array
 from jaxsynth.trees.nodes import Node, Split, Variable
 
-import os
 P = lambda n, d: float(os.environ.get(n, d))
 LEAF = 3
 """A leaf has at least so many times `min_count` records."""
@@ -18,7 +18,7 @@ _BINS = 24
 _MERGES = 3, 2, 2
 """An ordered target is judged in 24, 8, 4 and 2 bins: a shift shows best in few, a shape in many."""
 _MOST_CLASSES = 64
-_SAMPLES = int(P('SA', 2**12)), 2**15
+_SAMPLES = int(P("SA", 2**12)), 2**15
 """The variable to ask about is sought among the fewer of a node's records and, if none is found, the more."""
 _PER_CLASS = P("PC", 1.0)
 _PER_CUT = P("PT", 1.0)

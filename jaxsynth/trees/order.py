@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from jaxsynth._backend.arrays import Array
-from jaxsynth.trees.grow import bins_of, commonest, P
+from jaxsynth.trees.grow import P, bins_of, commonest
 from jaxsynth.trees.nodes import Variable
 
 _MOST_RECORDS = 2**15
@@ -38,9 +38,12 @@ def by_information(columns: Sequence[Variable], first: Sequence[int]) -> list[in
     while left.any():
         ready = left & ~nests[left].any(axis=0)
         score = shared[order].max(axis=0) if order else shared.sum(axis=0)
-        if P("OS", 0) == 1 and order: score = shared[order].sum(axis=0)
-        if P("OS", 0) == 2: score = -np.array([f.max() for f in fine])
-        if P("OS", 0) == 3: score = np.array([f.max() for f in fine])
+        if P("OS", 0) == 1 and order:
+            score = shared[order].sum(axis=0)
+        if P("OS", 0) == 2:
+            score = -np.array([f.max() for f in fine])
+        if P("OS", 0) == 3:
+            score = np.array([f.max() for f in fine])
         order.append(int(np.argmax(np.where(ready, score, -np.inf))))
         left[order[-1]] = False
     return order

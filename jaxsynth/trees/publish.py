@@ -97,7 +97,11 @@ def _rule_out(nodes: list[Node], table: Array, min_count: int) -> None:
         rare &= rate * size >= _EXPECTED
         node.never = np.flatnonzero(rare).tolist()
         if node.split:
-            rate = np.where(rare | (rate < 0), -1, np.maximum(rate, under[place] / size) if P("MX", 1) else under[place] / size)
+            rate = np.where(
+                rare | (rate < 0),
+                -1,
+                np.maximum(rate, under[place] / size) if P("MX", 1) else under[place] / size,
+            )
             rates[place + 1] = rates[after[place + 1]] = rate
 
 
@@ -192,7 +196,7 @@ def _ends(ordered: Array, min_count: int) -> tuple[int, int]:
         inner = ordered[len(ordered) // 4 : len(ordered) - len(ordered) // 4]
     reach = min(min_count, len(inner)) - 1
     below, above = int(inner[reach] - inner[0]), int(inner[-1] - inner[-1 - reach])
-    a, b = P("EA", .5), P("EB", 1.5)
+    a, b = P("EA", 0.5), P("EB", 1.5)
     low = _roundest(max(int(inner[0] - b * below), 0), max(int(inner[0] - a * below), 0))
     return low, _roundest(int(inner[-1] + a * above) + 1, int(inner[-1] + b * above) + 1) - 1
 
@@ -206,5 +210,7 @@ def _roundest(low: int, high: int) -> int:
 def _rounded(counts: Array, min_count: int) -> list[int]:
     """Multiples of `min_count` next to the counts, whose sum is the nearest to theirs."""
     whole, parts = np.divmod(counts, min_count)
-    whole[np.argsort(-parts, kind="stable")[: (2 * parts.sum() + min_count) // (2 * min_count)]] += 1
+    whole[
+        np.argsort(-parts, kind="stable")[: (2 * parts.sum() + min_count) // (2 * min_count)]
+    ] += 1
     return [int(x) * min_count for x in whole]

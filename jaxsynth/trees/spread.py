@@ -48,5 +48,6 @@ def chances(tree: Tree, min_count: int) -> Array:
     if P("LC", 0) and len(rows):
         shares *= (np.maximum(of_levels, _TRACE)[levels]) / np.bincount(levels, shares)[levels]
     counted[rows, levels] = shares
-    counted[~counted.any(axis=1)] = counted.sum(axis=0)
+    overall = counted.sum(axis=0)
+    counted[~counted.any(axis=1)] = overall if overall.any() else 1
     return counted / counted.sum(axis=1, keepdims=True)

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxsynth.copulas.variables import compact
+from jaxsynth.frames.files.assumptions import doubt
+from jaxsynth.frames.files.labels import listing
 from jaxsynth.frames.summaries.columns.column_types import Encoded
 from jaxsynth.frames.summaries.columns.labels import OTHER
 
@@ -22,6 +24,7 @@ def reconcile_nested(
     """
     columns = dict(columns)
     strays = {name: np.zeros(0, int) for name in columns}
+    nested = []
     for fine, coarse in _pairs(columns):
         towns, regions = columns[fine], columns[coarse]
         # Here a gap is the code 0: of the town, an unlisted one, and of the region, one more.
@@ -32,6 +35,7 @@ def reconcile_nested(
         homes = _homes(town, region, listed, min_count)
         if homes is None or len(set(homes[listed])) < 2:
             continue
+        nested.append(f"{fine!r} in {coarse!r}")
         elsewhere = ~listed[town]
         counts = np.bincount(region[elsewhere], minlength=len(regions.labels) + 1)
         moved = np.where(counts < min_count, np.argmax(counts), np.arange(len(counts)))
@@ -39,6 +43,11 @@ def reconcile_nested(
         columns[coarse] = regions._replace(codes=codes)
         astray = np.flatnonzero(~elsewhere & (homes[town] != region))
         strays[coarse] = np.union1d(strays[coarse], astray)
+    if nested:
+        doubt(
+            f"labels nest, {listing(nested, 3, str)}, and a copula will mix them up. "
+            'Use method="trees" (--method trees) to keep them.'
+        )
     return columns, strays
 
 

@@ -1,18 +1,24 @@
 """Draw a table from the content of a summary, a chunk at a time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxsynth._backend.random import as_keys, fold_in, uniform
+from jaxsynth.frames.files.assumptions import doubt
+from jaxsynth.frames.files.labels import several
 from jaxsynth.frames.summaries.columns.column_types import as_number, restore
 from jaxsynth.frames.summaries.dependence import joiner
+from jaxsynth.frames.summaries.given import Fixed
+from jaxsynth.frames.summaries.matching import like_rows
+from jaxsynth.frames.summaries.trees.draw import TreeRows
 from jaxsynth.quasirandom.sobol import sobol
 
 _REFERENCE_ROWS = 2**14
 _FEWEST_REFERENCE_ROWS = 100
+_POOL_VALUES, _MOST_POOL = 2**22, 2**18
 _CHUNK_VALUES = 2**21
 """Each chunk has random numbers of its own, so changing this changes the rows of a seed."""
 
@@ -20,43 +26,87 @@ _Evening = Callable[[int, np.ndarray, np.ndarray | None], np.ndarray]
 """Makes a variable uniform, given its position, its values and its column's gaps."""
 
 
+class _CopulaRows:
+    def __init__(self, content: dict[str, Any]) -> None:
+        self.columns = content["columns"]
+        self.width = len(self.columns) + len(_with_shares(self.columns))
+        self._join = joiner(content["method"], content["dependence"])
+        self._even = _evening(
+            content, lambda: self._variables(_sobol(as_keys(0), 0, _REFERENCE_ROWS, self.width))
+        )
+
+    def values(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """Each column as floats, from (rows, `width`) uniform points."""
+        return _values(self.columns, self._variables(points), self._even)
+
+    def values_given(
+        self, points: np.ndarray, known: Mapping[str, np.ndarray], rng: np.random.Generator
+    ) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """Also which rows have values that the summary seldom or never gives together."""
+        size = int(np.clip(_POOL_VALUES // self.width, _REFERENCE_ROWS, _MOST_POOL))
+        pool = self.values(rng.uniform(2.0**-53, 1, (size, self.width)))
+        chosen, loose = like_rows(self.columns, pool, known, rng)
+        return {name: values[chosen] for name, values in pool.items()}, loose
+
+    def _variables(self, points: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.asarray(self._join(points)).T
+
+
 def draw_chunks(
-    content: dict[str, Any], rows: int, members: int, seed: int, quasirandom: bool
+    content: dict[str, Any],
+    rows: int,
+    members: int,
+    seed: int,
+    quasirandom: bool,
+    fixed: Fixed | None = None,
 ) -> Iterator[pd.DataFrame]:
     """The members' rows, one member after another. With several, the first column is `member`."""
-    columns = content["columns"]
-    width = len(columns) + len(_with_shares(columns))
-    join = joiner(content["method"], content["dependence"])
-
-    def variables(points: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            return np.asarray(join(points.reshape(-1, width))).T
-
-    even = _evening(content, lambda: variables(_sobol(as_keys(0), 0, _REFERENCE_ROWS, width)))
-    for numbers, points in _points(rows, members, width, seed, quasirandom):
-        drawn = _values(columns, variables(points), even)
-        frame = pd.DataFrame({c["name"]: restore(c, drawn[c["name"]]) for c in columns})
+    source = TreeRows(content) if content["method"] == "trees" else _CopulaRows(content)
+    strange, first = 0, None
+    for numbers, start, points in _points(
+        rows, members, source.width, seed, quasirandom, not fixed
+    ):
+        size, points = points.shape[1], points.reshape(-1, source.width)
+        if fixed is None:
+            drawn = source.values(points)
+        else:
+            own, rng = fixed.rows(start, size), np.random.default_rng([seed, numbers[0], start])
+            drawn, odd = source.values_given(points, own.values, rng)
+            if odd.any() and not numbers[0]:
+                strange, first = strange + odd.sum(), first or start + int(np.argmax(odd)) + 1
+        frame = pd.DataFrame({c["name"]: restore(c, drawn[c["name"]]) for c in content["columns"]})
+        frame = frame if fixed is None else own.joined(frame)
         if members > 1:
-            frame.insert(0, "member", np.repeat(numbers, points.shape[1]))
+            frame.insert(0, "member", np.repeat(numbers, size))
         yield frame
+    if fixed and strange:
+        where = f", in {several(int(strange), 'row')} from row {first}" * fixed.each_row
+        doubt(
+            f"the summary seldom or never has the given values together{where}. The other columns "
+            "suit them only in part."
+        )
 
 
 def _points(
-    rows: int, members: int, width: int, seed: int, quasirandom: bool
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Members' numbers and their points (members, rows, width): several whole, or part of one."""
+    rows: int, members: int, width: int, seed: int, quasirandom: bool, mixed: bool
+) -> Iterator[tuple[np.ndarray, int, np.ndarray]]:
+    """Members' numbers, a first row, and points (members, rows, width).
+
+    They are part of one member or, if members may be `mixed`, several whole ones.
+    """
     most = max(_CHUNK_VALUES // width, 1)
-    together = max(most // rows, 1)
+    together = max(most // rows, 1) if mixed else 1
     for first in range(0, members, together):
         numbers = np.arange(first, min(first + together, members))
         keys = fold_in(as_keys(seed), numbers)
         for chunk, start in enumerate(range(0, rows, most)):
             size = min(most, rows - start)
             if quasirandom:
-                yield numbers, _sobol(keys, start, size, width)
+                yield numbers, start, _sobol(keys, start, size, width)
             else:
                 own = fold_in(keys, np.array(chunk)) if chunk else keys
-                yield numbers, uniform(own, (size, width), np.zeros(()))
+                yield numbers, start, uniform(own, (size, width), np.zeros(()))
 
 
 def _sobol(keys: Any, start: int, size: int, width: int) -> np.ndarray:

@@ -18,6 +18,9 @@ from jaxsynth.frames.summaries.columns.column_types import Reading, read_times
 _TIME = r"([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:?\d\d)?)?"
 _YEAR_FIRST = r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)"
 _YEAR_LAST = r"(\d\d?)[-/.](\d\d?)[-/.](\d{4})"
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = rf"(?i:{'|'.join(_MONTHS)})[a-zA-Z]*\.?"
+_NAMED_MONTH = rf"(\d\d?[ -]?{_MONTH}|{_MONTH} \d\d?),?[ -]?\d{{4}}"
 _CURRENCY = r"[$£€¥₹]|USD|GBP|EUR|CHF|kr\.?"
 _OPEN_END = r"^(≥|>=?) ?| ?(\+|(and|or) (over|more|older|above))$"
 _MANY = 12
@@ -36,8 +39,8 @@ def read_spelt(cells: Table, name: str, counts: np.ndarray) -> Reading | None:
     gaps[~plain] = numerals.is_suppressed(others)
     if gaps.all():
         return None
-    if numerals.matches(others, f"({_YEAR_FIRST}|{_YEAR_LAST}){_TIME}").any():
-        times = _dates(cells, name, text, gaps)
+    if numerals.matches(others, f"({_YEAR_FIRST}|{_YEAR_LAST}|{_NAMED_MONTH}){_TIME}").any():
+        times = _dates(cells, name, _with_months_numbered(text), gaps)
         if _are_of_a_kind(cells, name, counts, times.notna().to_numpy(), gaps, "date"):
             return read_times(times)
     if (plain | gaps).all():
@@ -61,6 +64,16 @@ def read_spelt(cells: Table, name: str, counts: np.ndarray) -> Reading | None:
             "exported as names."
         )
     return Reading("numeral", values, [], {})
+
+
+def _with_months_numbered(text: Text) -> Text:
+    """`31 Jan 2024`, `31jan2024` and `January 31, 2024` as `2024-01-31`."""
+    if numerals.matches(text, _NAMED_MONTH + _TIME).any():
+        for number, month in enumerate(_MONTHS, 1):
+            name, year = rf"(?i:{month})[a-zA-Z]*\.?", r",?[ -]?(\d{4})"
+            for form in rf"^(\d\d?)[ -]?{name}{year}", rf"^{name} (\d\d?){year}":
+                text = pc.replace_substring_regex(text, form, rf"\2-{number:02d}-\1")
+    return text
 
 
 def _dates(cells: Table, name: str, text: Text, gaps: np.ndarray) -> pd.Series:

@@ -11,7 +11,7 @@ from jaxsynth.frames.summaries.columns.column_types import LABELLED, Encoded
 from jaxsynth.frames.summaries.columns.records import Records
 from jaxsynth.frames.summaries.trees.bins import levels_of
 from jaxsynth.frames.summaries.trees.layout import Subject, write_trees
-from jaxsynth.trees.grow import grow, P
+from jaxsynth.trees.grow import P, grow
 from jaxsynth.trees.nodes import Tree, Variable
 from jaxsynth.trees.order import by_information
 from jaxsynth.trees.publish import publish
@@ -58,7 +58,9 @@ class _Sequence:
         self._add(Subject(name, False), target, np.flatnonzero(~gaps), ranged)
         return entry | ({"missing": True} if gaps.any() else {})
 
-    def _add(self, subject: Subject, target: Variable, some: np.ndarray, ranged: bool) -> np.ndarray:
+    def _add(
+        self, subject: Subject, target: Variable, some: np.ndarray, ranged: bool
+    ) -> np.ndarray:
         nodes, leaves = grow(target, self.variables, some, self.weights, self.min_count)
         weights = None if self.weights is None else self.weights[some]
         codes = target.codes.copy()

@@ -1,0 +1,1 @@
+"""A real table beside a simulated one."""

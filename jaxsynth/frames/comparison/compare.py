@@ -1,0 +1,185 @@
+"""How near a simulated table is to the real one, and whether it is too near."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.comparison.classes import Classes, classes
+from jaxsynth.frames.files import limits
+from jaxsynth.frames.files.assumptions import doubt
+from jaxsynth.frames.files.labels import listing, match
+from jaxsynth.frames.files.read_table import Dialect, Source, load
+from jaxsynth.frames.summaries.columns.records import Missing, weighted, with_missing
+
+_EXPECTED = 10
+"""A pair that no real row has is impossible if independent columns would give it so many."""
+_MOST_COLUMNS = 300
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """What `compare` returns. It shows small counts of the real table, so keep it with that.
+
+    Attributes
+    ----------
+    columns
+        Each `column`, its `distance`, and the distance that `chance` gives two samples of these
+        sizes. A distance is the share of rows that would have to change class.
+    pairs
+        The same for each pair of a `column` and an `other`.
+    shares
+        Each `column` and `value`, with its share of the `real` and of the `simulated` rows.
+    impossible
+        Each `column`, `value`, `other` and `other_value` that simulated `rows` have together and
+        no real row has, although ten would if the columns were independent.
+    impossible_share
+        The share of simulated rows that have such a pair.
+    copied_share
+        The share of simulated rows that equal a real one in every column.
+    twin_share
+        The share of real rows that equal another real one. New people would be copies as often.
+    """
+
+    columns: pd.DataFrame
+    pairs: pd.DataFrame
+    shares: pd.DataFrame
+    impossible: pd.DataFrame
+    impossible_share: float
+    copied_share: float
+    twin_share: float
+    _inputs: tuple[str, str]
+
+    def __repr__(self) -> str:
+        return "Comparison: " + self._summary()
+
+    def _summary(self) -> str:
+        means = [
+            f"{x.distance.mean():.3f} for {what} (by chance {x.chance.mean():.3f})"
+            for what, x in (("columns", self.columns), ("pairs", self.pairs))
+            if len(x)
+        ]
+        return (
+            f"the mean distance is {' and '.join(means)}. {self.impossible_share:.2%} of rows are "
+            f"impossible. {self.copied_share:.2%} equal a real row, and {self.twin_share:.2%} of "
+            "real rows equal another."
+        )
+
+
+class _Rows(NamedTuple):
+    """The real rows and then the simulated ones."""
+
+    real: int
+    weights: np.ndarray
+    """The real rows', adding up to 1."""
+
+    def shares(self, codes: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+        ours, theirs = codes[: self.real], codes[self.real :]
+        return np.bincount(ours, self.weights, size), np.bincount(theirs, None, size) / len(theirs)
+
+    def distances(self, ours: np.ndarray, theirs: np.ndarray, rows: int) -> tuple[float, float]:
+        """Total variation, and its mean for normal errors in the shares."""
+        scale = self.weights @ self.weights + 1 / (rows - self.real)
+        chance = np.sqrt(2 / np.pi * scale * np.maximum(ours * (1 - ours), 0)).sum()
+        return float(np.abs(ours - theirs).sum() / 2), float(chance / 2)
+
+
+def compare(
+    real: Source,
+    simulated: Source,
+    *,
+    weight: str | None = None,
+    missing: Missing = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+) -> Comparison:
+    """Set a simulated table beside the real one: distances, impossible pairs and copied rows.
+
+    The columns that both have are compared. A number with more than 12 values is cut into tenths,
+    and gaps are a class of their own.
+
+    Parameters
+    ----------
+    real, simulated
+        Paths or data frames.
+    weight, missing
+        Of the real table, as in `summarize`.
+    encoding, delimiter, decimal
+        Of the real table, as in `read_table`.
+
+    Examples
+    --------
+    >>> real = pd.DataFrame({"job": ["yes", "no"] * 20, "commutes": [True, False] * 20})
+    >>> compare(real, real.assign(commutes=True)).impossible_share
+    0.5
+    """
+    ours = load(real, "the real table", Dialect(encoding, delimiter, decimal))
+    theirs = load(simulated, "the simulated table", Dialect(None, None, None))
+    ours, weights = weighted(ours, weight)
+    ours = with_missing(ours, missing)
+    twins = zip(ours.columns, match(ours.columns, theirs.columns), strict=True)
+    names = {name: theirs.columns[at] for name, at in twins if at >= 0}
+    if not names:
+        raise InputError(f"{ours.name} and {theirs.name} have no column in common")
+    if alone := [name for name in ours.columns if name not in names]:
+        doubt(f"{theirs.name} lacks {listing(alone)}, which is not compared.")
+    limits.require_at_most("the number of columns to compare", len(names), _MOST_COLUMNS)
+    weights = np.ones(len(ours)) if weights is None else weights
+    rows = _Rows(len(ours), weights / weights.sum())
+    columns = {name: classes(ours, theirs, name, twin) for name, twin in names.items()}
+    one_way, shares = _one_way(columns, rows)
+    pairs, impossible, odd = _two_way(columns, rows)
+    copies = _copies(list(columns.values()), len(ours))
+    return Comparison(one_way, pairs, shares, impossible, odd, *copies, (ours.name, theirs.name))
+
+
+def _one_way(columns: dict[str, Classes], rows: _Rows) -> tuple[pd.DataFrame, pd.DataFrame]:
+    distances, shares = [], []
+    for name, (codes, labels, _) in columns.items():
+        ours, theirs = rows.shares(codes, len(labels))
+        distances.append((name, *rows.distances(ours, theirs, len(codes))))
+        shares += [(name, *row) for row in zip(labels, ours, theirs, strict=True)]
+    return (
+        pd.DataFrame(distances, columns=["column", "distance", "chance"]),
+        pd.DataFrame(shares, columns=["column", "value", "real", "simulated"]),
+    )
+
+
+def _two_way(columns: dict[str, Classes], rows: _Rows) -> tuple[pd.DataFrame, pd.DataFrame, float]:
+    distances: list[tuple[Any, ...]] = []
+    impossible: list[tuple[Any, ...]] = []
+    odd = np.zeros(len(next(iter(columns.values())).codes) - rows.real, bool)
+    for (name, a), (other, b) in itertools.combinations(columns.items(), 2):
+        shape = len(a.labels), len(b.labels)
+        cells = a.codes * shape[1] + b.codes
+        ours, theirs = rows.shares(cells, shape[0] * shape[1])
+        distances.append((name, other, *rows.distances(ours, theirs, len(cells))))
+        counts = np.bincount(cells[: rows.real], None, len(ours)).reshape(shape)
+        expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / rows.real
+        never = ((counts == 0) & (expected >= _EXPECTED)).ravel() & (theirs > 0)
+        if never.any():
+            odd |= never[cells[rows.real :]]
+        for cell in np.flatnonzero(never):
+            i, j = divmod(int(cell), shape[1])
+            impossible.append(
+                (name, a.labels[i], other, b.labels[j], round(theirs[cell] * len(odd)))
+            )
+    listed = pd.DataFrame(impossible, columns=["column", "value", "other", "other_value", "rows"])
+    return (
+        pd.DataFrame(distances, columns=["column", "other", "distance", "chance"]),
+        listed.sort_values("rows", ascending=False, kind="stable", ignore_index=True),
+        float(odd.mean()),
+    )
+
+
+def _copies(columns: list[Classes], real: int) -> tuple[float, float]:
+    """The shares of simulated rows that equal a real one, and of real rows that equal another."""
+    rows = np.zeros(len(columns[0].exact), np.int64)
+    for column in columns:
+        rows = pd.factorize(rows * (int(column.exact.max()) + 2) + column.exact + 1)[0]
+    counts = np.bincount(rows[:real], minlength=rows.max() + 1)
+    return float((counts[rows[real:]] > 0).mean()), float((counts[rows[:real]] > 1).mean())

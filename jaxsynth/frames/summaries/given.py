@@ -1,0 +1,131 @@
+"""Columns whose values are fixed: the same in every row, or row by row."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.files.assumptions import doubt
+from jaxsynth.frames.files.labels import as_label, did_you_mean, listing, match, several, suggest
+from jaxsynth.frames.files.read_table import Dialect, Source, load
+from jaxsynth.frames.files.table import Table
+from jaxsynth.frames.summaries.columns.column_types import restore
+from jaxsynth.frames.summaries.columns.encode import encode
+from jaxsynth.frames.summaries.columns.labels import OTHER
+
+UNKNOWN = np.inf
+"""Stands for a given value of which the summary knows nothing. It has no say in the draw."""
+_SECONDS = {"date": 86_400, "datetime": 1}
+
+
+class Given(NamedTuple):
+    """What is fixed, before it is set beside a summary."""
+
+    table: Table
+    each_row: bool
+    """Otherwise the table has one row, which holds for all."""
+
+    @classmethod
+    def read(cls, given: Source | Mapping[str, Any], dialect: Dialect) -> "Given":
+        if isinstance(given, Mapping):
+            if not given:
+                raise InputError("given is empty")
+            if all(pd.api.types.is_scalar(value) for value in given.values()):
+                frame = pd.DataFrame({name: [value] for name, value in given.items()})
+                return cls(load(frame, "given", dialect), False)
+            try:
+                given = pd.DataFrame(given)
+            except ValueError as error:
+                raise InputError(f"the columns of given do not make a table: {error}") from None
+        return cls(load(given, "given", dialect), True)
+
+    def against(self, content: dict[str, Any]) -> "Fixed":
+        """Match the names and the values to a summary's."""
+        table, columns = self.table, {column["name"]: column for column in content["columns"]}
+        places = zip(table.columns, match(table.columns, list(columns)), strict=True)
+        names = {own: list(columns)[at] for own, at in places if at >= 0}
+        if absent := [x for x in table.columns if x not in names and not (self.each_row and names)]:
+            raise InputError(
+                f"{table.name}: the summary has no column {listing(absent)}. "
+                + suggest(absent[0], list(columns))
+            )
+        values = {name: self._values(own, columns[name]) for own, name in names.items()}
+        if self.each_row:
+            return Fixed(values, table.typed().rename(columns=names), True)
+        typed = {name: restore(columns[name], x) for name, x in values.items()}
+        return Fixed(values, pd.DataFrame(typed), False)
+
+    def _values(self, own: str, column: dict[str, Any]) -> np.ndarray:
+        """Numbers, or positions in the labels, with NaN for a gap."""
+        if "labels" in column:
+            values = self._positions(own, column["labels"])
+        else:
+            values = _amounts(self.table, own, column["kind"])
+        if "missing" not in column and (gaps := np.isnan(values)).any():
+            self._tell(own, gaps, "is empty, and the summary has no gaps there")
+            values = np.where(gaps, UNKNOWN, values)
+        return values
+
+    def _positions(self, own: str, listed: list[Any]) -> np.ndarray:
+        codes, labels = self.table.categories(own)
+        known = [as_label(label) for label in listed]
+        found = np.where(np.array(labels, object) == "", np.nan, match(labels, known))[codes]
+        if (strange := found < 0).any():
+            first = labels[codes[np.argmax(strange)]]
+            said = f"is {first!r}, which the summary lacks"
+            if self.each_row and (found >= 0).any() and OTHER in known:
+                count = several(int(strange.sum()), "row")
+                place = self.table.place(int(np.argmax(strange)), own)
+                doubt(f"{place} {said}. Such labels count as {OTHER!r}, in {count}.")
+                return np.where(strange, known.index(OTHER), found)
+            hint = f". It has {listing(known)}.{did_you_mean(first, known)}"
+            self._tell(own, strange, said, hint, refuse=not (found >= 0).any())
+        return np.where(strange, UNKNOWN, found)
+
+    def _tell(
+        self, own: str, rows: np.ndarray, said: str, hint: str = "", refuse: bool = False
+    ) -> None:
+        place = self.table.place(int(np.argmax(rows)), own) if self.each_row else f"given {own!r}"
+        if refuse or not self.each_row:
+            raise InputError(f"{place} {said}{hint}")
+        doubt(f"{place} {said}. Such cells have no say: {several(int(rows.sum()), 'row')}.")
+
+
+class Fixed(NamedTuple):
+    """What is fixed, in a summary's own terms."""
+
+    values: dict[str, np.ndarray]
+    frame: pd.DataFrame
+    """The columns as they are to come back."""
+    each_row: bool
+
+    def rows(self, start: int, size: int) -> "Fixed":
+        """Those of a chunk."""
+        own = np.arange(start, start + size) * self.each_row
+        values = {name: x[own] for name, x in self.values.items()}
+        return Fixed(values, self.frame.iloc[own].reset_index(drop=True), self.each_row)
+
+    def joined(self, drawn: pd.DataFrame) -> pd.DataFrame:
+        """A table's own columns come first. Single values take their columns' places."""
+        both = pd.concat([self.frame, drawn.drop(columns=list(self.values))], axis=1)
+        return both if self.each_row else both[drawn.columns]
+
+
+def _amounts(table: Table, name: str, kind: str) -> np.ndarray:
+    column = encode(table, name)
+    if (column.codes < 0).all():
+        return np.full(len(table), np.nan)
+    values = np.append(column.levels, np.nan)[column.codes]
+    if kind in _SECONDS and column.kind in _SECONDS:
+        return np.asarray(values * _SECONDS[column.kind] / _SECONDS[kind])
+    if kind in ("integer", "number"):
+        if column.kind not in ("integer", "number", "numeral"):
+            values = table.numbers(name, gaps=True, negative=True)
+        if kind == "integer" and len(values) == 1 and values[0] % 1 > 0:
+            raise InputError(f"given {name!r} is {values[0]}, but that column has whole numbers")
+        return values
+    if kind != column.kind:
+        raise InputError(f"{table.name}: the column {name!r} must hold a {kind} in each row")
+    return values

@@ -1,0 +1,59 @@
+"""Fix some of a copula's columns, by taking for each row a like one from a pool of draws."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsynth.frames.summaries.given import UNKNOWN
+
+_BANDS = 64, 16, 4
+"""Numbers must fall in the same one of so many bands of equal size, or failing that of fewer."""
+_FEWEST = 3
+"""A row needs so many like it in the pool."""
+
+
+def like_rows(
+    columns: list[dict[str, Any]],
+    pool: Mapping[str, np.ndarray],
+    known: Mapping[str, np.ndarray],
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each row, a row of the pool; and which rows had to do without some known column."""
+    labelled = {column["name"] for column in columns if "labels" in column}
+    size, names = len(next(iter(pool.values()))), list(known)
+    silent = np.array([known[name] == UNKNOWN for name in names])
+    chosen, loose = np.full(silent.shape[1], -1), np.zeros(silent.shape[1], bool)
+    for pattern in np.unique(silent, axis=1).T:
+        waiting = np.flatnonzero((pattern == silent.T).all(axis=1))
+        telling = [name for name, quiet in zip(names, pattern, strict=True) if not quiet]
+        for used, bands in _attempts(telling):
+            cells = np.zeros(size + len(waiting), int)
+            for name in used:
+                both = np.r_[pool[name], known[name][waiting]]
+                codes = _codes(both, size, None if name in labelled else bands)
+                cells = pd.factorize(cells * (codes.max() + 1) + codes)[0]
+            order = np.argsort(cells[:size], kind="stable")
+            low, high = (np.searchsorted(cells[order], cells[size:], s) for s in ("left", "right"))
+            found = high - low >= _FEWEST
+            chosen[waiting[found]] = order[rng.integers(low[found], high[found])]
+            loose[waiting[found]] = len(used) < len(telling)
+            if not len(waiting := waiting[~found]):
+                break
+    return chosen, loose
+
+
+def _attempts(names: list[str]) -> Iterator[tuple[list[str], int]]:
+    yield from ((names, bands) for bands in _BANDS)
+    yield from ((names[:count], _BANDS[-1]) for count in reversed(range(len(names))))
+
+
+def _codes(values: np.ndarray, size: int, bands: int | None) -> np.ndarray:
+    """From 1, with 0 for a gap. The first `size` values are the pool's, and set the bands."""
+    present = values[:size][~np.isnan(values[:size])]
+    codes = np.nan_to_num(values).astype(int) if bands is None else np.zeros(len(values), int)
+    if bands is not None and present.size:
+        edges = np.unique(np.quantile(present, np.arange(1, bands) / bands, method="lower"))
+        codes = np.searchsorted(edges[edges < present.max()], values)
+    return np.where(np.isnan(values), 0, codes + 1)

@@ -1,0 +1,192 @@
+"""Look-alike tables, drawn from a summary."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from jaxsynth._backend.checks import require_choice, require_integer
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.files import limits
+from jaxsynth.frames.files.labels import as_names
+from jaxsynth.frames.files.read_table import Dialect, Source
+from jaxsynth.frames.summaries.columns.records import Missing
+from jaxsynth.frames.summaries.dependence import METHODS
+from jaxsynth.frames.summaries.given import Fixed, Given
+from jaxsynth.frames.summaries.rows import draw_chunks
+from jaxsynth.frames.summaries.summarize import summarize_table
+from jaxsynth.frames.summaries.summary import Summary
+
+_MOST_SOBOL_POINTS = 2**32
+_CELL_BYTES = 48
+"""A generous allowance for a simulated value, of which there are two copies at the peak."""
+
+
+class _Default(str):
+    """A default that can be told from the same word given on purpose."""
+
+
+DEFAULT_METHOD = _Default("gaussian")
+
+
+def simulate(
+    source: Source | Summary,
+    rows: int | None = None,
+    *,
+    method: str = DEFAULT_METHOD,
+    members: int = 1,
+    seed: int = 0,
+    quasirandom: bool = False,
+    keep: str | Sequence[str] | None = None,
+    drop: str | Sequence[str] | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    weight: str | None = None,
+    missing: Missing = None,
+    given: Source | Mapping[str, Any] | None = None,
+) -> pd.DataFrame:
+    """Draw rows that look like those of a table.
+
+    Parameters
+    ----------
+    source
+        A `Summary`, its `.json` file, or a table. A table is summarised with `min_count=1`, so its
+        rare labels and extreme values can appear in the result.
+    rows
+        How many, for each member. By default, as many as a `given` table has.
+    method, keep, drop, weight, missing, encoding, delimiter, decimal
+        As in `summarize`, if `source` is a table. A summary has settled them, so with one it is
+        an error to give another method, `keep`, `drop`, `weight` or `missing`.
+    members
+        With more than one, the first column is `member`. Member i depends on `seed` and i alone.
+    quasirandom
+        Draw from scrambled Sobol points, which match the distributions more closely.
+    given
+        Columns to fix: a mapping from each to one value, or a table. A table comes back with the
+        summary's other columns added, drawn to suit each of its rows.
+
+    Raises
+    ------
+    InputError
+        If the rows would not fit in memory. The command `jaxsynth simulate` writes any number.
+
+    Examples
+    --------
+    >>> table = pd.DataFrame({"a": [1, 2, 3, 4], "b": [7, 7, 7, 7]})
+    >>> simulate(table, 3).b.tolist()
+    [7, 7, 7]
+    """
+    plan = Plan.of(
+        source,
+        rows,
+        method=method,
+        members=members,
+        seed=seed,
+        quasirandom=quasirandom,
+        keep=keep,
+        drop=drop,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        weight=weight,
+        missing=missing,
+        given=given,
+    )
+    limits.require_memory(
+        "the simulated table",
+        plan.rows * plan.members * plan.row_bytes(),
+        "Ask for fewer rows or members, or write them to a file with `jaxsynth simulate`.",
+    )
+    drawn = pd.concat(plan.chunks(), ignore_index=True)
+    return (
+        drawn.set_axis(given.index) if isinstance(given, pd.DataFrame) and members == 1 else drawn
+    )
+
+
+class Plan(NamedTuple):
+    """A call of `simulate`, checked."""
+
+    summary: Summary
+    rows: int
+    members: int
+    seed: int
+    quasirandom: bool
+    fixed: Fixed | None
+
+    @classmethod
+    def of(cls, source: Source | Summary, rows: int | None, **options: Any) -> "Plan":
+        """From all its keywords."""
+        dialect = Dialect(options["encoding"], options["delimiter"], options["decimal"])
+        given = None if options["given"] is None else Given.read(options["given"], dialect)
+        rows = _rows(rows, given)
+        members, seed = limits.require_ensemble(options["members"], options["seed"])
+        if options["quasirandom"]:
+            limits.require_at_most("the number of quasirandom rows", rows, _MOST_SOBOL_POINTS)
+        table = {name: options[name] for name in ("keep", "drop", "weight", "missing")}
+        summary = _summary(source, options["method"], dialect, table, given)
+        fixed = None if given is None else given.against(summary._content)
+        if members > 1 and "member" in [*summary.columns, *(fixed.frame if fixed else ())]:
+            raise InputError(
+                "a column is named 'member', as the members' numbers would be. Rename it"
+            )
+        return cls(summary, rows, members, seed, options["quasirandom"], fixed)
+
+    def chunks(self) -> Iterator[pd.DataFrame]:
+        """The rows, in chunks of bounded size, each drawn when it is asked for."""
+        return draw_chunks(self.summary._content, *self[1:])
+
+    def row_bytes(self) -> int:
+        """Memory for one simulated row. Plain text takes its length in every row."""
+        columns = self.summary._content["columns"]
+        texts = (c["labels"] for c in columns if c["kind"] == "label" and "categorical" not in c)
+        longest = sum(max(len(label.encode()) for label in labels) for labels in texts)
+        given = self.fixed.frame.shape[1] if self.fixed else 0
+        return _CELL_BYTES * (len(columns) + given) + 2 * longest
+
+
+def _rows(rows: int | None, given: Given | None) -> int:
+    if given is None or not given.each_row:
+        if rows is None:
+            raise InputError(
+                "say how many rows to draw (--rows), or give a table of them (--given)"
+            )
+        return require_integer("rows", rows, 1)
+    if rows is not None and require_integer("rows", rows, 1) != len(given.table):
+        raise InputError(
+            f"rows is {rows:,}, but {given.table.name} has {len(given.table):,}. Leave rows out; "
+            "for several draws of each, use members"
+        )
+    return len(given.table)
+
+
+def _summary(
+    source: Source | Summary,
+    method: str,
+    dialect: Dialect,
+    options: dict[str, Any],
+    given: Given | None,
+) -> Summary:
+    require_choice("method", method, METHODS)
+    if isinstance(source, str | os.PathLike) and _holds_json(Path(source).expanduser()):
+        source = Summary.load(source)
+    if not isinstance(source, Summary):
+        fixed = given.table.columns if given else []
+        return summarize_table(source, dialect, method, 1, first=None, if_present=fixed, **options)
+    named = as_names(options["keep"]) + as_names(options["drop"])
+    coded = options["weight"] is not None or options["missing"] is not None
+    if (method is not DEFAULT_METHOD and method != source.method) or named or coded:
+        raise InputError(
+            f"a summary has settled its method ({source.method!r}) and its columns. "
+            "To change them, summarise the table again"
+        )
+    return source
+
+
+def _holds_json(path: Path) -> bool:
+    if path.suffix.lower() == ".json" or not path.is_file():
+        return path.suffix.lower() == ".json"
+    with path.open("rb") as file:
+        return file.read(200).lstrip().startswith(b"{")

@@ -1,0 +1,51 @@
+"""A summary's trees as a source of rows."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxsynth.frames.summaries.given import UNKNOWN
+from jaxsynth.frames.summaries.trees.bins import bounds
+from jaxsynth.frames.summaries.trees.layout import level_count, model_of
+from jaxsynth.trees.conditional import complete
+from jaxsynth.trees.sample_trees import values_of, walk
+
+
+class TreeRows:
+    def __init__(self, content: dict[str, Any]) -> None:
+        self.columns = {column["name"]: column for column in content["columns"]}
+        self.subjects, self.model = model_of(content)
+        self.width = len(self.subjects)
+
+    def values(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """Each column as floats, from (rows, `width`) uniform points."""
+        return self._values(points, np.full(points.shape[::-1], -1))
+
+    def values_given(
+        self, points: np.ndarray, known: Mapping[str, np.ndarray], rng: np.random.Generator
+    ) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """Also which rows have values that the summary seldom or never gives together."""
+        codes = np.full(points.shape[::-1], -1)
+        for place, (name, is_gap) in enumerate(self.subjects):
+            if (values := known.get(name)) is not None:
+                levels = np.isnan(values) if is_gap else _levels(self.columns[name], values)
+                codes[place] = np.where(values == UNKNOWN, -1, levels)
+        if (codes < 0).all():
+            return self.values(points), np.zeros(len(points), bool)
+        found = complete(self.model.nodes, codes, rng)
+        return self._values(points, found.codes), found.unseen | found.rough
+
+    def _values(self, points: np.ndarray, codes: np.ndarray) -> dict[str, np.ndarray]:
+        drawn = values_of(self.model, walk(self.model.nodes, np.ascontiguousarray(points.T), codes))
+        return {
+            name: np.round(values, column["decimals"]) + 0.0 if "decimals" in column else values
+            for (name, column), values in zip(self.columns.items(), drawn, strict=True)
+        }
+
+
+def _levels(column: dict[str, Any], values: np.ndarray) -> np.ndarray:
+    """The nearest bin, or the label's own position."""
+    low, high = bounds(column).T
+    nearest = np.searchsorted((high[:-1] + low[1:]) / 2, values)
+    return np.where(np.isnan(values), level_count(column), nearest)
