@@ -30,6 +30,8 @@ TABLES = (
     "AER/HealthInsurance",
 )
 SPLITS = 3
+MANY = 20_000
+"""Impossible and copied rows are counted among at least so many."""
 LEAF = 5
 EXPECTED = 10
 """A pair that no real row has is impossible if independent columns would give it so many."""
@@ -101,12 +103,14 @@ def auc(real, simulated):
     return cross_val_score(model, both, truth, cv=folds, scoring="roc_auc").mean()
 
 
-def impossible(real, simulated):
-    """The share of rows with a pair of labels, gaps or tenths of numbers that is impossible."""
+def impossible(real, simulated, bands=1):
+    """The share of rows with an impossible pair of labels, gaps, or `bands` of numbers."""
     both, n, codes = stacked(real, simulated), len(real), []
     for name, column in both.items():
         if column.dtype == float and real[name].nunique() > 12:
-            edges = np.unique(real[name].quantile(np.arange(1, 10) / 10, interpolation="lower"))
+            edges = np.unique(
+                real[name].quantile(np.arange(1, bands) / bands, interpolation="lower")
+            )
             column = pd.cut(column, [-np.inf, *edges, np.inf], labels=False)
         codes.append(pd.factorize(column, use_na_sentinel=False)[0])
     odd = np.zeros(len(simulated), bool)
@@ -124,13 +128,13 @@ def copies(real, simulated):
     return np.isin(rows[len(real) :], rows[: len(real)]).mean()
 
 
-def simulated(method, training, seed):
+def simulated(method, training, seed, rows=None):
     """From a saved summary, as a user outside would have it. Also the file's size."""
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxsynth.InputWarning)
         path = Path(folder, "summary.json")
         jaxsynth.summarize(training, method=method, keep=list(training)).save(path)
-        return jaxsynth.simulate(path, len(training), seed=seed), path.stat().st_size
+        return jaxsynth.simulate(path, rows or len(training), seed=seed), path.stat().st_size
 
 
 def figures(name, splits=SPLITS):
@@ -138,7 +142,8 @@ def figures(name, splits=SPLITS):
     found = []
     for seed in range(splits):
         training, held_out = halves(load(name), seed)
-        trees, size = simulated("trees", training, seed)
+        many, size = simulated("trees", training, seed, max(len(training), MANY))
+        trees = many[: len(training)]
         others = {
             "CART": cart(training, seed),
             "gaussian": simulated("gaussian", training, seed)[0],
@@ -147,8 +152,8 @@ def figures(name, splits=SPLITS):
         found.append(
             {"rows": len(whole), "size": size}
             | {kind: auc(held_out, rows) for kind, rows in ({"trees": trees} | others).items()}
-            | {"impossible": impossible(whole, trees)}
-            | {"training": copies(training, trees), "held out": copies(held_out, trees)}
+            | {"impossible": impossible(whole, many), "in tenths": impossible(whole, many, 10)}
+            | {"training": copies(training, many), "held out": copies(held_out, many)}
             | {"CART's excess": copies(training, others["CART"]) - copies(held_out, others["CART"])}
         )
     return pd.DataFrame(found).mean()
@@ -162,6 +167,7 @@ def row(name, x):
         f"{x.rows:,.0f}",
         *aucs,
         f"{x.impossible:.2%}",
+        f"{x['in tenths']:.2%}",
         *excess,
         f"{x['size'] / 1e3:.0f} kB",
     ]
@@ -169,7 +175,7 @@ def row(name, x):
 
 def main(names):
     found = pd.DataFrame({f"`{name}`": figures(name) for name in names or TABLES})
-    header = ["Table", "Rows", "AUC: `trees`", "CART", "`gaussian`", "Impossible rows"]
+    header = ["Table", "Rows", "AUC: `trees`", "CART", "`gaussian`", "Impossible rows", "By tenths"]
     header += ["Extra copies: `trees`", "CART", "File"]
     rows = [row(*item) for item in (*found.items(), ("Mean", found.mean(axis=1)))]
     print(content := pages.table(header, rows))

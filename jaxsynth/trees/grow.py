@@ -1,7 +1,6 @@
 """Grow a tree by multinomial likelihood, with a penalty like Akaike's. Host only."""
 
 import heapq
-import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,19 +9,16 @@ import numpy as np
 from jaxsynth._backend.arrays import Array
 from jaxsynth.trees.nodes import Node, Split, Variable
 
-P = lambda n, d: float(os.environ.get(n, d))
 LEAF = 3
 """A leaf has at least so many times `min_count` records."""
-_MOST_LEAVES = int(P("ML", 512))
+_MOST_LEAVES = 512
 _BINS = 24
 _MERGES = 3, 2, 2
-"""An ordered target is judged in 24, 8, 4 and 2 bins: a shift shows best in few, a shape in many."""
+"""An ordered target is judged in 24, 8, 4 and 2 bins. Shifts show best in few, shapes in many."""
 _MOST_CLASSES = 64
-_SAMPLES = int(P("SA", 2**12)), 2**15
-"""The variable to ask about is sought among the fewer of a node's records and, if none is found, the more."""
-_PER_CLASS = P("PC", 1.0)
-_PER_CUT = P("PT", 1.0)
-_PER_LABEL = P("PL", 0.35)
+_SAMPLES = 2**12, 2**15
+"""The variable to ask about is sought among so many of a node's records: the fewer first."""
+_PER_LABEL = 0.35
 """What chance alone gains for each label, when they may be divided in any way: about 1/π."""
 _POWER_STEPS = 4
 
@@ -76,12 +72,12 @@ class _Grower(NamedTuple):
                 gain, cut = self._best_cut(table, sizes, True)
                 found.append((gain, Split(place, int(levels[cut - 1] + 1 + levels[cut]) // 2)))
             # A number whose values recur may be a code, and is tried as labels too.
-            recur = len(levels) > 2 and np.mean(sizes[rows] >= self.min_count) > P("RC", 0.5)
+            recur = len(levels) > 2 and np.mean(sizes[rows] >= self.min_count) > 0.5
             if recur or not variable.ordered:
                 gain, among = self._best_set(table, sizes)
                 found.append((gain, Split(place, among=tuple(levels[among].tolist()))))
         gain, split = max(found, key=lambda pair: pair[0], default=(0.0, Split(0)))
-        gain -= P("PV", 1) * np.log(max(len(found), 1))
+        gain -= np.log(max(len(found), 1))
         return _Found(gain, split) if gain > 0 else None
 
     def _best_set(self, table: Array, sizes: Array) -> tuple[float, Array]:
@@ -117,8 +113,9 @@ class _Grower(NamedTuple):
                 sides = sum(sides[..., i::merge] for i in range(merge))
             whole = sides[:, 0].sum(axis=0)
             gain = _likelihood(sides).sum(axis=0) - _likelihood(whole)
-            gains = np.maximum(gains, gain - _PER_CLASS * max(np.count_nonzero(whole) - 1, 1))
-        gains -= _PER_CUT * np.log(len(cuts)) / 2 + P("PB", 1)
+            gains = np.maximum(gains, gain - max(np.count_nonzero(whole) - 1, 1))
+        # Akaike's penalty is for the classes. This is for having looked at many cuts.
+        gains -= np.log(len(cuts)) / 2 + 1
         if not ordered:
             gains -= _PER_LABEL * (len(sizes) - 2) * ~disjoint
         return float(gains.max()), int(cuts[np.argmax(gains)]) + 1
@@ -174,7 +171,7 @@ def commonest(sizes: Array, most: int) -> Array:
 
 
 def _classes(target: Variable, records: Array) -> tuple[Array, int]:
-    """The records' classes, and how many there are. Bins are cut anew, so they narrow with depth."""
+    """The records' classes, and how many there are. Bins are cut anew, and narrow with depth."""
     codes = target.codes[records]
     sizes = np.bincount(codes)
     if not target.ordered:

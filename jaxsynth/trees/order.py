@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from jaxsynth._backend.arrays import Array
-from jaxsynth.trees.grow import P, bins_of, commonest
+from jaxsynth.trees.grow import bins_of, commonest
 from jaxsynth.trees.nodes import Variable
 
 _MOST_RECORDS = 2**15
@@ -19,8 +19,8 @@ _STRAYS = 0.01
 def by_information(columns: Sequence[Variable], first: Sequence[int]) -> list[int]:
     """After `first`, always the column that shares most information with one of those before it.
 
-    A column waits for any that nests in it. A town then tells its region exactly, whereas the rare
-    towns of a region would have to be pooled. Here a gap is the code -1.
+    A column waits for any that nests in it, or that tells its gaps. A town then gives its region
+    exactly, whereas the rare towns of a region would have to be pooled. Here a gap is the code -1.
     """
     records = len(columns[0].codes)
     some = np.random.default_rng(0).permutation(records)[:_MOST_RECORDS]
@@ -32,18 +32,18 @@ def by_information(columns: Sequence[Variable], first: Sequence[int]) -> list[in
         shared[i, j] = shared[j, i] = _information(coarse[i], coarse[j])
         inner, outer = (i, j) if fine[i].max() >= fine[j].max() else (j, i)
         nests[inner, outer] = shared[i, j] > 0 and _nests(fine[inner], fine[outer])
+    tells = np.zeros(shared.shape, bool)
+    for j, column in enumerate(columns):
+        if (gaps := (column.codes[some] < 0).astype(int)).mean() > _STRAYS:
+            tells[:, j] = [_nests(other, gaps) for other in fine]
+    nests |= tells & ~tells.T & ~nests.T
     order = list(first)
     left = np.ones(len(columns), bool)
     left[order] = False
     while left.any():
         ready = left & ~nests[left].any(axis=0)
+        ready = ready if ready.any() else left
         score = shared[order].max(axis=0) if order else shared.sum(axis=0)
-        if P("OS", 0) == 1 and order:
-            score = shared[order].sum(axis=0)
-        if P("OS", 0) == 2:
-            score = -np.array([f.max() for f in fine])
-        if P("OS", 0) == 3:
-            score = np.array([f.max() for f in fine])
         order.append(int(np.argmax(np.where(ready, score, -np.inf))))
         left[order[-1]] = False
     return order

@@ -12,19 +12,19 @@ import numpy as np
 
 from jaxsynth._backend.arrays import Array
 from jaxsynth.copulas.precision import mean_weights, weight_spread
-from jaxsynth.trees.grow import P
 from jaxsynth.trees.nodes import Count, Node, Tree, ends, leaf_spans, ruled_out
 
-_RANGES = int(P("RG", 12))
+_RANGES = 12
 """About the most ranges in a leaf."""
-_NOTABLE = 1 / P("NO", 48)
+_NOTABLE = 1 / 48
 """In a ranged tree, a level needs this share of a leaf for a count of its own."""
+_BEYOND = 0.5, 1.5
+"""An end lies from so many to so many times the span of `min_count` records beyond them."""
 _WIDTH = 3
 """The fewest levels in a range: if two had enough records together, each would have some."""
-_EXPECTED = P("EX", 5)
-"""A level is ruled out where at least so many of its records would be expected, but there are"""
-_RARITY = P("RA", 0.1)
-"""fewer than this share of them, and fewer than `min_count`."""
+_EXPECTED, _RARITY = 5, 0.1
+"""A level is ruled out where at least so many of its records would be expected, but there are fewer
+than this share of them, and fewer than `min_count`."""
 
 
 class _Cells(NamedTuple):
@@ -97,11 +97,7 @@ def _rule_out(nodes: list[Node], table: Array, min_count: int) -> None:
         rare &= rate * size >= _EXPECTED
         node.never = np.flatnonzero(rare).tolist()
         if node.split:
-            rate = np.where(
-                rare | (rate < 0),
-                -1,
-                np.maximum(rate, under[place] / size) if P("MX", 1) else under[place] / size,
-            )
+            rate = np.where(rare | (rate < 0), -1, np.maximum(rate, under[place] / size))
             rates[place + 1] = rates[after[place + 1]] = rate
 
 
@@ -196,7 +192,7 @@ def _ends(ordered: Array, min_count: int) -> tuple[int, int]:
         inner = ordered[len(ordered) // 4 : len(ordered) - len(ordered) // 4]
     reach = min(min_count, len(inner)) - 1
     below, above = int(inner[reach] - inner[0]), int(inner[-1] - inner[-1 - reach])
-    a, b = P("EA", 0.5), P("EB", 1.5)
+    a, b = _BEYOND
     low = _roundest(max(int(inner[0] - b * below), 0), max(int(inner[0] - a * below), 0))
     return low, _roundest(int(inner[-1] + a * above) + 1, int(inner[-1] + b * above) + 1) - 1
 

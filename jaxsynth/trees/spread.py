@@ -3,10 +3,9 @@
 import numpy as np
 
 from jaxsynth._backend.arrays import Array
-from jaxsynth.trees.grow import P
 from jaxsynth.trees.nodes import Tree, ruled_out
 
-_SWEEPS = int(P("SW", 20))
+_SWEEPS = 20
 """Rounded pools need not agree, so there is no limit to converge to. This is part of the format."""
 _TRACE = 1e-6
 """The pool of a level that has none: it fills a leaf's pool only if no other level can."""
@@ -45,8 +44,6 @@ def chances(tree: Tree, min_count: int) -> Array:
         factors = wanted[pools] / np.bincount(pools, shares)[pools]
         shares *= np.where(np.array(exact)[pools], factors, np.minimum(factors, 1))
         shares = np.maximum(shares, 1e-100)
-    if P("LC", 0) and len(rows):
-        shares *= (np.maximum(of_levels, _TRACE)[levels]) / np.bincount(levels, shares)[levels]
     counted[rows, levels] = shares
     overall = counted.sum(axis=0)
     counted[~counted.any(axis=1)] = overall if overall.any() else 1

@@ -150,9 +150,7 @@ class Plan(NamedTuple):
 def _rows(rows: int | None, given: Given | None) -> int:
     if given is None or not given.each_row:
         if rows is None:
-            raise InputError(
-                "say how many rows to draw (--rows), or give a table of them (--given)"
-            )
+            raise InputError("say how many rows to draw (--rows), or give a table (--given)")
         return require_integer("rows", rows, 1)
     if rows is not None and require_integer("rows", rows, 1) != len(given.table):
         raise InputError(

@@ -11,12 +11,12 @@ from jaxsynth.frames.summaries.columns.column_types import LABELLED, Encoded
 from jaxsynth.frames.summaries.columns.records import Records
 from jaxsynth.frames.summaries.trees.bins import levels_of
 from jaxsynth.frames.summaries.trees.layout import Subject, write_trees
-from jaxsynth.trees.grow import P, grow
+from jaxsynth.trees.grow import grow
 from jaxsynth.trees.nodes import Tree, Variable
 from jaxsynth.trees.order import by_information
 from jaxsynth.trees.publish import publish
 
-_FEW_BINS = int(P("FB", 12))
+_FEW_BINS = 12
 """No more bins than this are pooled like labels, and not in ranges."""
 
 
