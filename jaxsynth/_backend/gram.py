@@ -33,7 +33,8 @@ def pair_products(matrix: Any) -> Any:
     sizes = lengths.astype(np.int64) * (lengths + 1) // 2
     dtype = np.int32 if max(width**2, sizes.sum()) < 2**31 else np.int64
     starts = np.concatenate([[0], np.cumsum(sizes)]).astype(dtype)
-    values, columns = np.empty(starts[-1], matrix.dtype), np.empty(starts[-1], dtype)
+    count = int(starts[-1])
+    values, columns = np.empty(count, matrix.dtype), np.empty(count, dtype)
     for length in np.unique(lengths[lengths > 0]):
         rows, (left, right) = np.flatnonzero(lengths == length), np.triu_indices(length)
         own = matrix.indptr[rows, None] + np.arange(length)

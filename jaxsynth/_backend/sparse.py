@@ -104,7 +104,8 @@ def as_matrix(value: ArrayLike, name: str) -> Matrix:
 def _of_jax(matrix: Any) -> Sparse:
     matrix = matrix.to_bcoo() if hasattr(matrix, "indptr") else matrix
     matrix = matrix.update_layout(n_batch=0, n_dense=0)
-    return Sparse(*_in_order(matrix.data, matrix.indices, *matrix.shape), None, matrix.shape)
+    values, rows, columns = _in_order(matrix.data, matrix.indices, *matrix.shape)
+    return Sparse(values, rows, columns, None, matrix.shape)
 
 
 @jax.jit
@@ -131,7 +132,8 @@ def _of_torch(matrix: Any) -> Sparse:
     if matrix.dense_dim():
         raise InputError("a sparse tensor must be sparse in both of its axes")
     matrix = matrix.to_sparse_coo().coalesce()
-    return Sparse(matrix.values(), *matrix.indices(), None, tuple(matrix.shape))
+    rows, columns = matrix.indices()
+    return Sparse(matrix.values(), rows, columns, None, tuple(matrix.shape))
 
 
 def stored(matrix: Matrix) -> Array:

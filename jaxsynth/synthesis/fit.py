@@ -52,7 +52,7 @@ def fit_group(
     design = blocks[0].stock.design
     shared, fits = blocks[0].depth < len(design.levels), [fit.uncapped() for fit in near]
     if not (fits and shared):
-        guesses = [fit.multipliers for fit in fits] or [None] * len(blocks)
+        guesses = [fits[i].multipliers if fits else None for i in range(len(blocks))]
         fits = list(each(lambda i: _alone(blocks[i], start, run, guesses[i]), range(len(blocks))))
     held = np.zeros(design.kinds, int)
     if shared:

@@ -92,7 +92,7 @@ def trim_kinds(tally: Tally, weights: np.ndarray, limits: Limits) -> None:
         rows = np.flatnonzero(tally.member == member)
         counts = tally.counts[rows]
         spare = limits.quota - tally.used[member]
-        for kind in np.flatnonzero(spare < 0):
+        for kind in np.flatnonzero(spare < 0).tolist():
             distance = _distances(entries, kind, design.units)
             distance[area != area[kind]] = np.inf
             least = 0 if limits.lowest is None else limits.lowest[:, kind]

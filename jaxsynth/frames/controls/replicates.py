@@ -27,10 +27,13 @@ def read_replicates(
     table.require_plain_counts(columns)
     found = {column: table.numbers(column, negative=True) for column in columns}
     for wrong, said in (
-        (lambda x: x < 0, "is negative"),
-        (lambda x: (x > 0) & (weights == 0), "is above 0 where the main weight is 0"),
+        ({c: x < 0 for c, x in found.items()}, "is negative"),
+        (
+            {c: (x > 0) & (weights == 0) for c, x in found.items()},
+            "is above 0 where the main weight is 0",
+        ),
     ):
-        if places := [(c, rows) for c in columns if (rows := np.flatnonzero(wrong(found[c]))).size]:
+        if places := [(c, rows) for c in columns if (rows := np.flatnonzero(wrong[c])).size]:
             count = sum(len(rows) for _, rows in places)
             place = table.place(places[0][1][0], places[0][0])
             doubt(
