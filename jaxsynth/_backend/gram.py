@@ -32,7 +32,7 @@ def pair_products(matrix: Any) -> Any:
     lengths, width = np.diff(matrix.indptr), matrix.shape[1]
     sizes = lengths.astype(np.int64) * (lengths + 1) // 2
     dtype = np.int32 if max(width**2, sizes.sum()) < 2**31 else np.int64
-    starts = np.concatenate([[0], np.cumsum(sizes)]).astype(dtype)
+    starts: np.ndarray = np.concatenate([[0], np.cumsum(sizes)]).astype(dtype)
     count = int(starts[-1])
     values, columns = np.empty(count, matrix.dtype), np.empty(count, dtype)
     for length in np.unique(lengths[lengths > 0]):

@@ -51,6 +51,11 @@ def result(cls: type[T]) -> type[T]:
     )
 
 
+def static(cls: type[T]) -> type[T]:
+    """Let the instances of a hashable class pass into compiled code as constants."""
+    return jax.tree_util.register_static(cls)
+
+
 def _repr(self: Any) -> str:
     def show(name: str, value: Any) -> str:
         if not hasattr(value, "shape") or is_traced(value):

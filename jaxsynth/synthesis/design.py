@@ -86,7 +86,10 @@ class Design:
     @cached_property
     def thin(self) -> bool:
         """Whether it is fitted as a sparse matrix."""
-        return is_thin(self)
+        if not isinstance(self.incidence, np.ndarray):
+            return True
+        levels = [(len(level.targets), self.columns(i)) for i, level in enumerate(self.levels)]
+        return is_thin(self.incidence, levels, self.kind_area, self.bounded)
 
     @property
     def wide(self) -> bool:
@@ -96,7 +99,10 @@ class Design:
     @cached_property
     def thinned(self) -> Callable[[Any], Thinned]:
         """A stock's sparse form. The last few are kept, since each member needs them again."""
-        return lru_cache(maxsize=4)(lambda stock: Thinned.of(self, stock.kinds))
+        columns = None if self.wide else self.distinct
+        return lru_cache(maxsize=4)(
+            lambda stock: Thinned.of(self.incidence[stock.kinds], self.units, columns)
+        )
 
     def columns(self, level: int) -> slice:
         """Where a level's controls are among all the controls."""

@@ -103,7 +103,7 @@ def trim_kinds(tally: Tally, weights: np.ndarray, limits: Limits) -> None:
                 keys[spare <= 0] = np.inf
                 if limits.highest is not None:
                     keys[counts[zone] >= limits.highest[zone]] = np.inf
-                if keys[other := np.argmin(keys)] == np.inf:
+                if keys[other := int(np.argmin(keys))] == np.inf:
                     break
                 counts[zone, [kind, other]] += -1, 1
                 spare[[kind, other]] += 1, -1

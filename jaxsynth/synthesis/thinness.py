@@ -1,14 +1,11 @@
 """Whether a design is cheaper to fit as a sparse matrix, and its kinds in that form."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsynth._backend.gram import MOST_PAIRS, pair_count, pair_products
 from jaxsynth._backend.sparse import Sparse
-
-if TYPE_CHECKING:
-    from jaxsynth.synthesis.design import Design
 
 _FEWEST_CONTROLS, _FULLEST = 48, 0.25
 # What a step costs in each finest zone, in products of a dense matrix.
@@ -28,24 +25,29 @@ class Columns(NamedTuple):
         return cls(*np.unique(sums, axis=1, return_index=True, return_inverse=True)[1:])
 
 
-def is_thin(design: "Design") -> bool:
-    """A dense step works on each level's own classes. A sparse one works on every kind."""
-    if not isinstance(incidence := design.incidence, np.ndarray):
-        return True
+def is_thin(
+    incidence: np.ndarray,
+    levels: list[tuple[int, slice]],
+    kind_area: np.ndarray,
+    bounded: bool,
+) -> bool:
+    """A dense step works on each level's own classes. A sparse one works on every kind.
+
+    `levels` has the number of zones of each, from the finest, and where its controls are.
+    """
     kinds, controls = incidence.shape
     if controls < _FEWEST_CONTROLS or np.count_nonzero(incidence) > _FULLEST * incidence.size:
         return False
-    differs = np.diff(design.kind_area, prepend=-1) != 0
+    differs = np.diff(kind_area, prepend=-1) != 0
     dense = 0.0
-    for number, level in enumerate(design.levels):
-        own = design.columns(number)
+    for zones, own in levels:
         differs[1:] |= (incidence[1:, own] != incidence[:-1, own]).any(axis=1)
-        classes = kinds if design.bounded else np.count_nonzero(differs)
-        dense += len(level.targets) * classes * (own.stop - own.start) * (controls - own.start)
-    distinct = _csr(incidence[:, design.distinct.firsts])
-    cells = distinct.shape[1] ** 2 * len(np.unique(design.kind_area))
+        classes = kinds if bounded else np.count_nonzero(differs)
+        dense += zones * classes * (own.stop - own.start) * (controls - own.start)
+    distinct = _csr(incidence[:, Columns.of(incidence).firsts])
+    cells = distinct.shape[1] ** 2 * len(np.unique(kind_area))
     each = _A_PAIR * pair_count(distinct) + _A_KIND * kinds + _A_CELL_OF_THE_HESSIAN * cells
-    return bool(each * len(design.zone_area) < dense)
+    return bool(each * levels[0][0] < dense)
 
 
 class Thinned(NamedTuple):
@@ -57,12 +59,12 @@ class Thinned(NamedTuple):
     pairs: Any | None
 
     @classmethod
-    def of(cls, design: "Design", kinds: np.ndarray) -> "Thinned":
-        entries = _csr(design.incidence[kinds]).astype(float)
-        entries.data /= design.units[entries.indices]
-        if design.wide:
+    def of(cls, rows: Any, units: np.ndarray, columns: Columns | None) -> "Thinned":
+        entries = _csr(rows).astype(float)
+        entries.data /= units[entries.indices]
+        if columns is None:
             return cls(entries, None, None)
-        distinct = Sparse.of_scipy(entries[:, design.distinct.firsts]).to_scipy()
+        distinct = Sparse.of_scipy(entries[:, columns.firsts]).to_scipy()
         kept = pair_count(distinct) <= MOST_PAIRS
         return cls(entries, distinct, pair_products(distinct) if kept else None)
 

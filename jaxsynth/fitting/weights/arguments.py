@@ -113,8 +113,9 @@ class Controls(NamedTuple):
         """Which starting weights lie strictly between finite bounds, or cannot move anyway."""
         start, xp = 1.0 if self.weights is None else self.weights, namespace(self.targets)
         lower: Array = self.lower
-        inside = (lower < start) & (start < self.upper) | (start == 0) | (lower == self.upper)
-        return inside & xp.isfinite(self.upper)
+        upper: Array = self.upper
+        inside = (lower < start) & (start < upper) | (start == 0) | (lower == upper)
+        return inside & xp.isfinite(upper)
 
     def require_valid(self) -> None:
         """Name a visible value that `valid` would refuse."""

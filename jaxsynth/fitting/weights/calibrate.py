@@ -220,7 +220,10 @@ def _prepare(given: Controls, distance: Distance) -> _Job:
         None if flat.variances is None else flat.variances / units / units,
         distance,
     )
-    return _Job(entrywise(xp.divide, flat.incidence, units), units, problem, valid)
+    matrix = entrywise(xp.divide, flat.incidence, units)
+    # BLAS adds up in another order for another layout, which would move the last digits.
+    matrix = np.ascontiguousarray(matrix) if isinstance(matrix, np.ndarray) else matrix
+    return _Job(matrix, units, problem, valid)
 
 
 @jit_large

@@ -8,10 +8,9 @@ loses the fewest digits.
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Protocol
 
-import jax
-
 from jaxsynth._backend.arrays import Array, namespace
 from jaxsynth._backend.ops import divide_or_zero
+from jaxsynth._backend.results import static
 
 
 class Range(NamedTuple):
@@ -61,7 +60,7 @@ class Distance(Protocol):
         """The `weights` of the range `fixed`, with their derivatives in `live` and in more pull."""
 
 
-@jax.tree_util.register_static
+@static
 @dataclass(frozen=True)
 class Entropy:
     """F = w⁰·exp(u). The position is the weight, so that large multipliers need not cancel."""
@@ -92,7 +91,7 @@ class Entropy:
         return weights * divide_or_zero(live.start, fixed.start) * namespace(pull).exp(pull)
 
 
-@jax.tree_util.register_static
+@static
 @dataclass(frozen=True)
 class Linear:
     """F = w⁰·(1 + u): the regression estimator. The position is the weight."""
@@ -122,7 +121,7 @@ class Linear:
         return divide_or_zero(live.start, fixed.start) * (weights + fixed.start * pull)
 
 
-@jax.tree_util.register_static
+@static
 @dataclass(frozen=True)
 class Logit:
     """F rises along a logistic curve from one bound to the other. The position is its log odds."""
