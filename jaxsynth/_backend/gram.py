@@ -1,5 +1,6 @@
 """Aᵀ diag(c) A for a sparse A, in work that goes with the pairs of entries that share a row."""
 
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,8 @@ MOST_PAIRS = 2**25
 """More products of pairs than this are not worth their memory."""
 _ROWS_AT_ONCE = 2**14
 """SciPy's product is about three times faster on as many rows as stay in the cache."""
+_STRIPES, _LONG_ROW = 3, 16
+"""Rows with this many entries on average repay cutting the columns into stripes."""
 _RUNS = 16
 """Entries are taken in so many runs, so that a few long rows do not slow all the others."""
 
@@ -107,13 +110,23 @@ def gram(matrix: Sparse, curvature: Array) -> Array:
         return Gram.of(matrix)(curvature, matrix.shape[1])
     plain, width = matrix.to_scipy(), matrix.shape[1]
     found = np.zeros((len(curvature), width, width), curvature.dtype)
+    # The result is symmetric, so each stripe of columns meets only those from its own start on.
+    stripes = _STRIPES if plain.nnz >= _LONG_ROW * plain.shape[0] else 1
+    before = np.cumsum(np.bincount(plain.indices, minlength=width))
+    cuts = np.searchsorted(before, np.arange(1, stripes) * plain.nnz / stripes)
+    edges = np.unique([0, *cuts, width])
     for first in range(0, plain.shape[0], _ROWS_AT_ONCE):
         rows = slice(first, first + _ROWS_AT_ONCE)
-        across = (part := plain[rows]).T.tocsr()
-        entries = across.data
-        for sums, weights in zip(found, curvature[:, rows], strict=True):
-            across.data = entries * weights[across.indices]
-            product = across @ part
-            places = np.arange(0, width**2, width).repeat(np.diff(product.indptr)) + product.indices
-            sums.ravel()[places] += product.data
+        part = plain[rows]
+        turned = part.T.tocsr()
+        for low, high in pairwise(edges.tolist()):
+            across, later = (turned[low:high], part[:, low:]) if stripes > 1 else (turned, part)
+            entries, starts = across.data, np.arange(low, high) * width + low
+            for sums, weights in zip(found, curvature[:, rows], strict=True):
+                across.data = entries * weights[across.indices]
+                product = across @ later
+                places = starts.repeat(np.diff(product.indptr)) + product.indices
+                np.add.at(sums.ravel(), places, product.data)
+    for low, high in pairwise(edges.tolist()):
+        found[:, high:, low:high] = found[:, low:high, high:].mT
     return found

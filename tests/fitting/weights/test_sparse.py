@@ -11,6 +11,8 @@ from jax.experimental.sparse import BCOO, BCSR
 
 from benchmarks import surveys
 from jaxsynth import ConvergenceWarning, InputError, Status, calibrate, round_weights
+from jaxsynth._backend.gram import gram
+from jaxsynth._backend.sparse import Sparse
 from tests.test_contract import import_torch
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse (CSR|invariant)")
@@ -142,3 +144,11 @@ def test_replicates_in_a_batch_get_the_weights_of_separate_fits(convert):
     for own, found in zip(starts, np.asarray(fit.weights), strict=True):
         expected = calibrate(incidence, targets, weights=own, bounds=(own / 4, 4 * own)).weights
         np.testing.assert_allclose(found, expected, 1e-5)
+
+
+@pytest.mark.parametrize("density", [0.05, 0.6])
+def test_a_sparse_hessian_is_the_dense_one_for_short_rows_and_long(density):
+    matrix = scipy.sparse.random_array((300, 50), density=density, rng=0)
+    curvature, dense = np.random.default_rng(0).random((2, 300)), matrix.toarray()
+    found = gram(Sparse.of_scipy(matrix), curvature)
+    np.testing.assert_allclose(found, (dense.T * curvature[:, None]) @ dense, atol=1e-12)
