@@ -1,6 +1,7 @@
 """Aᵀ diag(c) A for a sparse A, in work that goes with the pairs of entries that share a row."""
 
-from itertools import pairwise
+import os
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -16,8 +17,9 @@ MOST_PAIRS = 2**25
 """More products of pairs than this are not worth their memory."""
 _ROWS_AT_ONCE = 2**14
 """SciPy's product is about three times faster on as many rows as stay in the cache."""
-_STRIPES, _LONG_ROW = 3, 16
-"""Rows with this many entries on average repay cutting the columns into stripes."""
+_MOST_THREADS = 4
+_FULL, _LONG_ROW = 1 / 8, 16
+"""Where rows have so many entries on average, a column fuller than this is taken as dense."""
 _RUNS = 16
 """Entries are taken in so many runs, so that a few long rows do not slow all the others."""
 
@@ -108,25 +110,41 @@ def gram(matrix: Sparse, curvature: Array) -> Array:
     """Aᵀ diag(curvature) A for each of a few problems, with nothing prepared."""
     if matrix.starts is None:
         return Gram.of(matrix)(curvature, matrix.shape[1])
-    plain, width = matrix.to_scipy(), matrix.shape[1]
+    plain = matrix.to_scipy()
+    full = np.bincount(plain.indices, minlength=plain.shape[1]) > _FULL * plain.shape[0]
+    if plain.nnz < _LONG_ROW * plain.shape[0] or not full.any():
+        return _sparse_gram(plain, curvature)
+    # A few full columns, such as national totals, would make most of the pairs.
+    columns, rest = plain[:, full].toarray(), plain.copy()
+    rest.data[full[rest.indices]] = 0
+    rest.eliminate_zeros()
+    found = _sparse_gram(rest, curvature)
+    for sums, weights in zip(found, curvature, strict=True):
+        sums[:, full] = crossed = plain.T @ (columns * weights[:, None])
+        sums[full] = crossed.T
+    return found
+
+
+def _sparse_gram(plain: Any, curvature: np.ndarray) -> np.ndarray:
+    width = plain.shape[1]
     found = np.zeros((len(curvature), width, width), curvature.dtype)
-    # The result is symmetric, so each stripe of columns meets only those from its own start on.
-    stripes = _STRIPES if plain.nnz >= _LONG_ROW * plain.shape[0] else 1
-    before = np.cumsum(np.bincount(plain.indices, minlength=width))
-    cuts = np.searchsorted(before, np.arange(1, stripes) * plain.nnz / stripes)
-    edges = np.unique([0, *cuts, width])
-    for first in range(0, plain.shape[0], _ROWS_AT_ONCE):
-        rows = slice(first, first + _ROWS_AT_ONCE)
-        part = plain[rows]
-        turned = part.T.tocsr()
-        for low, high in pairwise(edges.tolist()):
-            across, later = (turned[low:high], part[:, low:]) if stripes > 1 else (turned, part)
-            entries, starts = across.data, np.arange(low, high) * width + low
-            for sums, weights in zip(found, curvature[:, rows], strict=True):
-                across.data = entries * weights[across.indices]
-                product = across @ later
-                places = starts.repeat(np.diff(product.indptr)) + product.indices
-                np.add.at(sums.ravel(), places, product.data)
-    for low, high in pairwise(edges.tolist()):
-        found[:, high:, low:high] = found[:, low:high, high:].mT
+
+    def products(first: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        rows, parts = slice(first, first + _ROWS_AT_ONCE), []
+        across = (part := plain[rows]).T.tocsr()
+        entries = across.data
+        for weights in curvature[:, rows]:
+            across.data = entries * weights[across.indices]
+            product = across @ part
+            places = np.arange(0, width**2, width).repeat(np.diff(product.indptr)) + product.indices
+            parts.append((places, product.data))
+        return parts
+
+    # SciPy's product leaves other threads free. The parts are added in order, whoever makes them.
+    firsts = range(0, plain.shape[0], _ROWS_AT_ONCE)
+    threads = min(os.cpu_count() or 1, _MOST_THREADS)
+    with ThreadPoolExecutor(threads) as pool:
+        for parts in (pool.map if len(firsts) > 1 else map)(products, firsts):
+            for sums, (places, values) in zip(found, parts, strict=True):
+                np.add.at(sums.ravel(), places, values)
     return found

@@ -146,9 +146,12 @@ def test_replicates_in_a_batch_get_the_weights_of_separate_fits(convert):
         np.testing.assert_allclose(found, expected, 1e-5)
 
 
-@pytest.mark.parametrize("density", [0.05, 0.6])
-def test_a_sparse_hessian_is_the_dense_one_for_short_rows_and_long(density):
-    matrix = scipy.sparse.random_array((300, 50), density=density, rng=0)
-    curvature, dense = np.random.default_rng(0).random((2, 300)), matrix.toarray()
+@pytest.mark.parametrize("full", [0, 25])
+def test_a_sparse_hessian_from_several_runs_of_rows_is_the_dense_one(full):
+    shapes = ((40_000, 20), 0.1), ((40_000, full), 0.7)
+    matrix = scipy.sparse.hstack(
+        [scipy.sparse.random_array(x, density=d, rng=0) for x, d in shapes]
+    )
+    curvature, dense = np.random.default_rng(0).random((2, 40_000)), matrix.toarray()
     found = gram(Sparse.of_scipy(matrix), curvature)
-    np.testing.assert_allclose(found, (dense.T * curvature[:, None]) @ dense, atol=1e-12)
+    np.testing.assert_allclose(found, (dense.T * curvature[:, None]) @ dense, rtol=1e-11)
