@@ -1,5 +1,7 @@
 """Aᵀ diag(c) A for a sparse A, in work that goes with the pairs of entries that share a row."""
 
+import os
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +17,9 @@ MOST_PAIRS = 2**25
 """More products of pairs than this are not worth their memory."""
 _ROWS_AT_ONCE = 2**14
 """SciPy's product is about three times faster on as many rows as stay in the cache."""
+_MOST_THREADS = 4
+_FULL, _LONG_ROW = 1 / 8, 16
+"""Where rows have so many entries on average, a column fuller than this is taken as dense."""
 _RUNS = 16
 """Entries are taken in so many runs, so that a few long rows do not slow all the others."""
 
@@ -32,8 +37,9 @@ def pair_products(matrix: Any) -> Any:
     lengths, width = np.diff(matrix.indptr), matrix.shape[1]
     sizes = lengths.astype(np.int64) * (lengths + 1) // 2
     dtype = np.int32 if max(width**2, sizes.sum()) < 2**31 else np.int64
-    starts = np.concatenate([[0], np.cumsum(sizes)]).astype(dtype)
-    values, columns = np.empty(starts[-1], matrix.dtype), np.empty(starts[-1], dtype)
+    starts: np.ndarray = np.concatenate([[0], np.cumsum(sizes)]).astype(dtype)
+    count = int(starts[-1])
+    values, columns = np.empty(count, matrix.dtype), np.empty(count, dtype)
     for length in np.unique(lengths[lengths > 0]):
         rows, (left, right) = np.flatnonzero(lengths == length), np.triu_indices(length)
         own = matrix.indptr[rows, None] + np.arange(length)
@@ -104,15 +110,41 @@ def gram(matrix: Sparse, curvature: Array) -> Array:
     """Aᵀ diag(curvature) A for each of a few problems, with nothing prepared."""
     if matrix.starts is None:
         return Gram.of(matrix)(curvature, matrix.shape[1])
-    plain, width = matrix.to_scipy(), matrix.shape[1]
+    plain = matrix.to_scipy()
+    full = np.bincount(plain.indices, minlength=plain.shape[1]) > _FULL * plain.shape[0]
+    if plain.nnz < _LONG_ROW * plain.shape[0] or not full.any():
+        return _sparse_gram(plain, curvature)
+    # A few full columns, such as national totals, would make most of the pairs.
+    columns, rest = plain[:, full].toarray(), plain.copy()
+    rest.data[full[rest.indices]] = 0
+    rest.eliminate_zeros()
+    found = _sparse_gram(rest, curvature)
+    for sums, weights in zip(found, curvature, strict=True):
+        sums[:, full] = crossed = plain.T @ (columns * weights[:, None])
+        sums[full] = crossed.T
+    return found
+
+
+def _sparse_gram(plain: Any, curvature: np.ndarray) -> np.ndarray:
+    width = plain.shape[1]
     found = np.zeros((len(curvature), width, width), curvature.dtype)
-    for first in range(0, plain.shape[0], _ROWS_AT_ONCE):
-        rows = slice(first, first + _ROWS_AT_ONCE)
+
+    def products(first: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        rows, parts = slice(first, first + _ROWS_AT_ONCE), []
         across = (part := plain[rows]).T.tocsr()
         entries = across.data
-        for sums, weights in zip(found, curvature[:, rows], strict=True):
+        for weights in curvature[:, rows]:
             across.data = entries * weights[across.indices]
             product = across @ part
             places = np.arange(0, width**2, width).repeat(np.diff(product.indptr)) + product.indices
-            sums.ravel()[places] += product.data
+            parts.append((places, product.data))
+        return parts
+
+    # SciPy's product leaves other threads free. The parts are added in order, whoever makes them.
+    firsts = range(0, plain.shape[0], _ROWS_AT_ONCE)
+    threads = min(os.cpu_count() or 1, _MOST_THREADS)
+    with ThreadPoolExecutor(threads) as pool:
+        for parts in (pool.map if len(firsts) > 1 else map)(products, firsts):
+            for sums, (places, values) in zip(found, parts, strict=True):
+                np.add.at(sums.ravel(), places, values)
     return found

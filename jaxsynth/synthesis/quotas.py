@@ -92,7 +92,7 @@ def trim_kinds(tally: Tally, weights: np.ndarray, limits: Limits) -> None:
         rows = np.flatnonzero(tally.member == member)
         counts = tally.counts[rows]
         spare = limits.quota - tally.used[member]
-        for kind in np.flatnonzero(spare < 0):
+        for kind in np.flatnonzero(spare < 0).tolist():
             distance = _distances(entries, kind, design.units)
             distance[area != area[kind]] = np.inf
             least = 0 if limits.lowest is None else limits.lowest[:, kind]
@@ -103,7 +103,7 @@ def trim_kinds(tally: Tally, weights: np.ndarray, limits: Limits) -> None:
                 keys[spare <= 0] = np.inf
                 if limits.highest is not None:
                     keys[counts[zone] >= limits.highest[zone]] = np.inf
-                if keys[other := np.argmin(keys)] == np.inf:
+                if keys[other := int(np.argmin(keys))] == np.inf:
                     break
                 counts[zone, [kind, other]] += -1, 1
                 spare[[kind, other]] += 1, -1
