@@ -1,9 +1,8 @@
 """Turn a tree's records into counts from which no small one can be worked out. Host only.
 
 Three things see to that. A count rests on at least `min_count` records, or is pooled. Records too
-few even for a pool are given another level, in this tree and the later ones, so that no difference
-between trees shows them. And every count is rounded to a multiple of `min_count`, so that no sum or
-difference of counts is exact.
+few even for a pool, the *strays*, are given another level. And every count is rounded to a multiple
+of `min_count`, so that no sum or difference of counts is exact.
 """
 
 from typing import NamedTuple
@@ -97,7 +96,7 @@ def _rule_out(nodes: list[Node], table: Array, min_count: int) -> None:
         rare &= rate * size >= _EXPECTED
         node.never = np.flatnonzero(rare).tolist()
         if node.split:
-            rate = np.where(rare | (rate < 0), -1, np.maximum(rate, under[place] / size))
+            rate = np.where(rare | (rate < 0), -1, np.maximum(rate, under[place] / max(size, 1)))
             rates[place + 1] = rates[after[place + 1]] = rate
 
 
@@ -118,7 +117,8 @@ def _without_strays(leaves: Array, codes: Array, kept: Array, ranged: bool) -> A
     codes = codes.copy()
     for record in np.flatnonzero(kept[leaves, codes] == 0):
         row = kept[leaves[record]] if kept[leaves[record]].any() else kept.sum(axis=0)
-        levels = np.flatnonzero(row)
+        if not (levels := np.flatnonzero(row)).size:
+            levels = np.bincount(codes).argmax()[None]
         distances = np.abs(levels - int(codes[record])) if ranged else -row[levels]
         codes[record] = levels[np.argmin(distances)]
     return codes

@@ -78,6 +78,7 @@ def summarize(
 
     Examples
     --------
+    >>> import pandas as pd
     >>> table = pd.DataFrame({"rooms": [1, 2, 2, 3] * 10, "rented": [True, False] * 20})
     >>> summarize(table).columns
     {'rooms': 'integer', 'rented': 'boolean'}

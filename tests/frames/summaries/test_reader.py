@@ -100,6 +100,7 @@ KINDS = ["copies", "sum", "counts", "grades", "numbers", "dates", "gaps", "unsee
         ("vine", 100, 5, 1),
     ],
 )
+@pytest.mark.filterwarnings("ignore:labels nest")
 def test_records_that_break_a_rule_leave_no_trace_in_the_dependence(
     kind, method, n, min_count, odd
 ):
@@ -239,6 +240,7 @@ def test_no_date_is_drawn_between_real_ones_and_a_placeholder(method):
     assert set(years) == {2019, 2020, 2021, 9999}
 
 
+@pytest.mark.filterwarnings("ignore:labels nest")
 def test_a_regions_count_less_its_listed_towns_shows_no_small_count():
     towns = ["Aby"] * 30 + ["Beck", "Cove"] + ["Dale"] * 20 + ["Eden"] * 20 + [*"fgghhii"]
     table = {"town": towns, "region": ["north"] * 32 + ["south"] * 47}

@@ -106,6 +106,7 @@ def test_no_published_number_rests_on_few_records(values, k):
         np.testing.assert_array_equal(coarsen(np.where(x == x[-1], 1e6, x), k, 1.0)[0], knots)
 
 
+@pytest.mark.filterwarnings("ignore:labels nest")
 def test_rare_labels_and_rare_gaps_are_not_exported_or_counted():
     labels = ["a"] * 30 + ["b"] * 16
     table = pd.DataFrame(

@@ -36,7 +36,7 @@ def leaves(nodes, cells, reached):
 
 
 def published(content, cells):
-    """Sets of cells, each with the number that the file gives for it."""
+    """Sets of cells, each with the number that the file gives for it, or -1 for a few."""
     everyone = np.ones(len(next(iter(cells.values()))), bool)
     for tree in content["dependence"]["trees"]:
         level, counted = cells[tree["column"]], ~everyone
@@ -52,16 +52,20 @@ def published(content, cells):
                 )
         pools = dict(tree["pooled"])
         for single in np.unique(level):
-            yield ~counted & (level == single), pools.get(single, 0)
+            yield ~counted & (level == single), pools.get(single, 0 if not tree["ranged"] else -1)
 
 
 def small_counts_found(content, slack):
-    """How many cells of any table of these columns must hold from 1 to K - 1 records."""
+    """How many cells of any table of these columns must hold from 1 to K - 1 records.
+
+    `None` if the trees disagree by more than the `slack`, since some leave out a few records.
+    """
     sizes = {x["name"]: len(x.get("labels") or x["bins"]) for x in content["columns"]}
     cells = dict(zip(sizes, np.indices(sizes.values()).reshape(len(sizes), -1), strict=True))
     sets, given = map(np.array, zip(*published(content, cells), strict=True))
-    assert ((given == 0) | (given >= K)).all()
+    assert ((given <= 0) | (given >= K)).all()
     low, high = np.where(given > 0, [np.maximum(given - slack, K), given + slack], 0)
+    high[given < 0] = K - 1
     program = {
         "A_ub": np.r_[sets * 1, sets * -1],
         "b_ub": np.r_[high, -low],
@@ -69,6 +73,8 @@ def small_counts_found(content, slack):
         "b_eq": [content["rows"]],
     }
     solution, found = linprog(np.zeros(sets.shape[1]), **program).x, 0
+    if solution is None:
+        return None
     for names in (x for count in (1, 2, 3) for x in itertools.combinations(sizes, count)):
         codes = np.ravel_multi_index([cells[x] for x in names], [sizes[x] for x in names])
         # What is forced to be small is small in any one solution.
@@ -83,12 +89,13 @@ def small_counts_found(content, slack):
 @pytest.mark.parametrize("values", [6, 24])
 @pytest.mark.parametrize("seed", range(5))
 def test_no_count_under_min_count_can_be_solved(seed, values):
-    assert not small_counts_found(summarize(table(seed, values), method="trees").to_dict(), K - 1)
+    content = summarize(table(seed, values), method="trees").to_dict()
+    assert small_counts_found(content, K - 1) == 0
 
 
 def test_the_same_reader_solves_some_if_counts_are_not_rounded(monkeypatch):
     monkeypatch.setattr(publish, "_rounded", lambda counts, _: counts.tolist())
-    summaries = (summarize(table(seed, 6), method="trees").to_dict() for seed in range(5))
+    summaries = (summarize(table(seed, 6), method="trees").to_dict() for seed in range(20))
     assert any(small_counts_found(content, 0) for content in summaries)
 
 

@@ -207,7 +207,7 @@ def test_any_one_change_to_the_file_is_refused_clearly_or_still_simulates():
                 refused += 1
             else:
                 assert len(simulate(summary, 20)) == 20
-    assert refused > 500
+    assert refused > 5 * len([*paths(content)])
 
 
 @pytest.mark.parametrize("method", ["trees", "gaussian"])
@@ -228,5 +228,5 @@ def test_cells_as_people_write_them_are_numbers_and_dates(method, tmp_path):
         summary = summarize(tmp_path / "table.csv", method=method)
     assert list(summary.columns.values()) == ["integer"] * 3 + ["date"] * 3 + ["label"] * 3
     for cell in "85+", "#DIV/0!", "£", "2023/":
-        assert any(cell[:3] in str(warning.message) for warning in told)
+        assert any(cell[:3] in str(warning.message) for warning in told), cell
     assert simulate(summary, 500).seen.between(days.min(), days.max()).all()

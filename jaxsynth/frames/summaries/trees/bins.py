@@ -9,7 +9,7 @@ from jaxsynth.copulas.disclosure import coarsen
 from jaxsynth.copulas.variables import recode
 from jaxsynth.frames.summaries.columns.amounts import as_amounts
 from jaxsynth.frames.summaries.columns.column_types import LABELLED, Encoded, as_number, written
-from jaxsynth.frames.summaries.columns.labels import common_labels
+from jaxsynth.frames.summaries.columns.labels import OTHER, common_labels
 
 _MOST_MASSES = 1000
 _SLACK = 0.25
@@ -21,13 +21,20 @@ class Levels(NamedTuple):
 
     fields: dict[str, Any]
     codes: np.ndarray
+    merged: np.ndarray
+    """The records whose label was so rare that they were given another."""
 
 
 def levels_of(column: Encoded, min_count: int) -> Levels | None:
     """Levels of at least `min_count` records each, if the column has any."""
     if column.kind in LABELLED:
         common = common_labels(column, min_count)
-        return common and Levels({"labels": common.labels}, common.codes)
+        if common is None:
+            return None
+        listed = set(common.labels)
+        lost = [label not in listed and OTHER not in listed for label in column.labels]
+        merged = np.flatnonzero(np.append(lost, False)[column.codes])
+        return Levels({"labels": common.labels}, common.codes, merged)
     amounts = as_amounts(column, min_count)
     column, counts = amounts.column, amounts.column.counts
     # A code with hundreds of values keeps them all; a number with thousands is cut into bins.
@@ -43,11 +50,11 @@ def levels_of(column: Encoded, min_count: int) -> Levels | None:
         stops, bins = _bins(knots * [counts.sum(), 1], amounts.step)
     if amounts.decimals is not None:
         bins = np.round(bins, amounts.decimals) + 0.0
-    listed = [[written(column.kind, x) for x in pair] for pair in bins.tolist()]
+    pairs = [[written(column.kind, x) for x in pair] for pair in bins.tolist()]
     fields = {"kind": column.kind} | amounts.fields
-    fields["bins"] = [low if low == high else [low, high] for low, high in listed]
+    fields["bins"] = [low if low == high else [low, high] for low, high in pairs]
     places = np.searchsorted(stops, np.cumsum(counts) - counts / 2).clip(max=len(stops) - 1)
-    return Levels(fields, recode(column.codes, places))
+    return Levels(fields, recode(column.codes, places), np.zeros(0, int))
 
 
 def bounds(column: dict[str, Any]) -> np.ndarray:

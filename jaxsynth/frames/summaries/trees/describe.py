@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsynth.copulas.variables import compact, with_gaps
+from jaxsynth.copulas.variables import compact
 from jaxsynth.frames.summaries.columns.column_types import LABELLED, Encoded
 from jaxsynth.frames.summaries.columns.records import Records
 from jaxsynth.frames.summaries.trees.bins import levels_of
@@ -22,13 +22,14 @@ _FEW_BINS = 12
 
 @dataclass
 class _Sequence:
-    """The trees so far, with the levels at which they counted the records."""
+    """The trees so far, and for each the records that it counted at a level not their own."""
 
     weights: np.ndarray | None
     min_count: int
     subjects: list[Subject] = field(default_factory=list)
     trees: list[Tree] = field(default_factory=list)
     variables: list[Variable] = field(default_factory=list)
+    strays: list[np.ndarray] = field(default_factory=list)
 
     def add_column(self, name: str, column: Encoded) -> dict[str, Any] | None:
         """Add a tree for the gaps, if there are enough, and one for the values. Gives the entry."""
@@ -37,16 +38,10 @@ class _Sequence:
         gaps = column.codes < 0
         if np.count_nonzero(gaps) >= self.min_count:
             flag = Variable(gaps.astype(np.int8), 2, True)
-            gaps = self._add(Subject(name, True), flag, np.arange(len(gaps)), False) > 0
-            if (gaps & (column.codes >= 0)).any():
-                column = column._replace(codes=with_gaps(column.codes, gaps))
-                levels = levels_of(column, self.min_count)
-            if levels is None or not gaps.any():
-                del self.subjects[-1], self.trees[-1], self.variables[-1]
+            self._add(Subject(name, True), flag, np.arange(len(gaps)), False, np.zeros(0, int))
+            unseen = self.strays[-1]
         else:
-            gaps[:] = False
-        if levels is None:
-            return None
+            unseen, gaps = np.flatnonzero(gaps), np.zeros(len(gaps), bool)
         entry = {"name": name, "kind": column.kind} | column.traits | levels.fields
         count = len(entry.get("labels") or entry["bins"])
         ordered = column.kind not in LABELLED or entry.get("categorical") == "ordered"
@@ -55,22 +50,29 @@ class _Sequence:
         codes = np.where(gaps, count, np.where(levels.codes < 0, commonest, levels.codes))
         ranged = "bins" in entry and count > _FEW_BINS
         target = Variable(compact(codes), count, ordered)
-        self._add(Subject(name, False), target, np.flatnonzero(~gaps), ranged)
+        unseen = np.union1d(unseen, levels.merged)
+        self._add(Subject(name, False), target, np.flatnonzero(~gaps), ranged, unseen)
         return entry | ({"missing": True} if gaps.any() else {})
 
     def _add(
-        self, subject: Subject, target: Variable, some: np.ndarray, ranged: bool
-    ) -> np.ndarray:
+        self, subject: Subject, target: Variable, some: np.ndarray, ranged: bool, unseen: np.ndarray
+    ) -> None:
+        """`unseen` records have no level of their own in the target.
+
+        A tree does not count the strays of any variable that it asks about. At their own levels, a
+        difference between trees could show them. At the others, they would break its rules.
+        """
         nodes, leaves = grow(target, self.variables, some, self.weights, self.min_count)
-        weights = None if self.weights is None else self.weights[some]
-        codes = target.codes.copy()
-        tree, codes[some] = publish(
-            nodes, leaves, codes[some], target.levels, ranged, weights, self.min_count
-        )
+        asked = {node.split.variable for node in nodes if node.split}
+        counted = ~np.isin(some, np.concat([unseen, *(self.strays[place] for place in asked)]))
+        if np.count_nonzero(counted) >= self.min_count:
+            some, leaves = some[counted], leaves[counted]
+        weights, codes = None if self.weights is None else self.weights[some], target.codes[some]
+        tree, moved = publish(nodes, leaves, codes, target.levels, ranged, weights, self.min_count)
         self.subjects.append(subject)
         self.trees.append(tree)
-        self.variables.append(target._replace(codes=codes))
-        return np.asarray(codes)
+        self.variables.append(target)
+        self.strays.append(np.union1d(unseen, some[moved != codes]))
 
 
 def describe_trees(
