@@ -10,7 +10,8 @@ from jaxsynth._backend.arrays import Array
 from jaxsynth.trees.nodes import Node, Split, Variable
 
 LEAF = 3
-"""A leaf has at least so many times `min_count` records."""
+"""A leaf has at least so many times `min_count` records, unless it is that of a rule."""
+_FEW_LEVELS = 2
 _MOST_LEAVES = 512
 _BINS = 24
 _MERGES = 3, 2, 2
@@ -20,6 +21,8 @@ _SAMPLES = 2**12, 2**15
 """The variable to ask about is sought among so many of a node's records: the fewer first."""
 _PER_LABEL = 0.35
 """What chance alone gains for each label, when they may be divided in any way: about 1/π."""
+_PER_NUMBER = 1.0
+"""A number is seldom a code, so each of its values must gain more than a label."""
 _POWER_STEPS = 4
 
 
@@ -36,7 +39,7 @@ class _Grower(NamedTuple):
 
     def best(self, records: Array) -> _Found | None:
         """The question that gains most for these records, if any gains more than it costs."""
-        if len(records) < 2 * LEAF * self.min_count or not np.ptp(self.target.codes[records]):
+        if len(records) < 2 * self.min_count or not np.ptp(self.target.codes[records]):
             return None
         everyone = range(len(self.earlier))
         for size in _SAMPLES:
@@ -69,18 +72,18 @@ class _Grower(NamedTuple):
             table = np.bincount(rows * width + classes, weights, len(levels) * width)
             table = table.reshape(-1, width)
             if variable.ordered:
-                gain, cut = self._best_cut(table, sizes, True)
+                gain, cut = self._best_cut(table, sizes, 0)
                 found.append((gain, Split(place, int(levels[cut - 1] + 1 + levels[cut]) // 2)))
             # A number whose values recur may be a code, and is tried as labels too.
             recur = len(levels) > 2 and np.mean(sizes[rows] >= self.min_count) > 0.5
             if recur or not variable.ordered:
-                gain, among = self._best_set(table, sizes)
+                gain, among = self._best_set(table, sizes, variable.ordered)
                 found.append((gain, Split(place, among=tuple(levels[among].tolist()))))
         gain, split = max(found, key=lambda pair: pair[0], default=(0.0, Split(0)))
         gain -= np.log(max(len(found), 1))
         return _Found(gain, split) if gain > 0 else None
 
-    def _best_set(self, table: Array, sizes: Array) -> tuple[float, Array]:
+    def _best_set(self, table: Array, sizes: Array, is_number: bool) -> tuple[float, Array]:
         """The gain of the best division of labels, and the rows of one side.
 
         The side that a label is put on would tell of its records if they were few, so such labels
@@ -92,22 +95,30 @@ class _Grower(NamedTuple):
             table = np.vstack([table[common], table[rare].sum(axis=0)])
             sizes = np.append(sizes[common], sizes[rare].sum())
         order = _in_line(table)
-        gain, cut = self._best_cut(table[order], sizes[order], False)
+        gain, cut = self._best_cut(
+            table[order], sizes[order], _PER_NUMBER if is_number else _PER_LABEL
+        )
         named, others = order[:cut], order[cut:]
         if len(common) in named if rare.any() else sizes[named].sum() > sizes[others].sum():
             named = others
         return gain, np.sort(common[named])
 
-    def _best_cut(self, table: Array, sizes: Array, ordered: bool) -> tuple[float, int]:
+    def _best_cut(self, table: Array, sizes: Array, per_level: float) -> tuple[float, int]:
         """The gain, less the penalty, of the best cut of (levels, classes), and its place."""
-        least, below = LEAF * self.min_count, np.cumsum(sizes)
-        cuts = np.flatnonzero((below >= least) & (below <= below[-1] - least))
+        below = np.cumsum(sizes)
+        smaller = np.minimum(below, below[-1] - below)
+        cuts = np.flatnonzero(smaller >= self.min_count)
         if not len(cuts):
             return 0.0, 0
         running = np.cumsum(table, axis=0)
         sides = np.stack([running[cuts], running[-1] - running[cuts]])
-        gains = np.full(len(cuts), -np.inf)
         disjoint = ~(sides > 1e-9).all(axis=0).any(axis=1)
+        # A rule, such as two questions that are skipped together, needs no large leaves.
+        rules = disjoint & (self.target.levels <= _FEW_LEVELS or not self.target.ordered)
+        if not (kept := rules | (smaller[cuts] >= LEAF * self.min_count)).any():
+            return 0.0, 0
+        cuts, sides, disjoint = cuts[kept], sides[:, kept], disjoint[kept]
+        gains = np.full(len(cuts), -np.inf)
         for merge in (1, *_MERGES) if self.target.ordered else (1,):
             if merge > 1:
                 sides = sum(sides[..., i::merge] for i in range(merge))
@@ -116,8 +127,7 @@ class _Grower(NamedTuple):
             gains = np.maximum(gains, gain - max(np.count_nonzero(whole) - 1, 1))
         # Akaike's penalty is for the classes. This is for having looked at many cuts.
         gains -= np.log(len(cuts)) / 2 + 1
-        if not ordered:
-            gains -= _PER_LABEL * (len(sizes) - 2) * ~disjoint
+        gains -= per_level * (len(sizes) - 2) * ~disjoint
         return float(gains.max()), int(cuts[np.argmax(gains)]) + 1
 
 

@@ -12,6 +12,7 @@ from jaxsynth.frames.files.page import Page
 
 _MOST_TITLES, _MOST_ROWS = 50, 8
 _UNIT = re.compile(r"[-–—%]+|\([^\d()]+\)|\[[^\d\[\]]+\]")
+_ERROR = re.compile(r"#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)")
 _UNIT_WORDS = re.compile(
     r"(in )?(numbers?|no\.|n|counts?|persons?|people|households?|dwellings?|years?|anzahl|aantal"
     r"|nombre|effectifs?|per ?cent|%|k?m[²2]?|kg|cm|eur|usd|gbp|[$£€])",
@@ -44,7 +45,7 @@ def find_header(page: Page, widths: np.ndarray) -> Header:
             break
         elif _names_the_labels(page, cells, rows, narrow=widths[row] < widths[widest]):
             rows = _with_label_names(rows, cells)
-        elif _heads_every_number(page, row):
+        elif _heads_every_number(page, row) and not _is_a_record(page, stop):
             rows.append(cells)
         else:
             break
@@ -138,6 +139,14 @@ def _heads_every_number(page: Page, row: int) -> bool:
     labels_blank = not page.filled[row, 0]
     # One word throughout, beside a label, is a record that gave no answers.
     return not numbers and len(words) > 1 and (len(set(words)) > 1 or labels_blank)
+
+
+def _is_a_record(page: Page, at: int) -> bool:
+    """Whether a row has a spreadsheet's error, or a label that the rows below it have too."""
+    cells, below = page.cells(page.rows[at]), page.rows[at + 1 : at + 201]
+    labels = (i for i, cell in enumerate(cells[:200]) if cell and i not in page.numeric)
+    recurs = (cells[i] in page.some(i, below).to_pylist() for i in labels)
+    return any(map(_ERROR.fullmatch, cells)) or any(recurs)
 
 
 def _holds_units(page: Page, row: int, names: list[str]) -> bool:
