@@ -60,7 +60,8 @@ def legend_above(ax: Axes) -> None:
         columnspacing=1,
     )
     inches = 1.8 * FontProperties(size=rcParams["legend.fontsize"]).get_size_in_points() / 72
-    upward = ax.figure.dpi_scale_trans + ScaledTranslation(0, 1, ax.transAxes)
+    of_axes: Any = ax.transAxes
+    upward = ax.figure.dpi_scale_trans + ScaledTranslation(0, 1, of_axes)
     # A title makes room for an inset, and not for a legend.
     band = blended_transform_factory(ax.transAxes, upward)
     ax.inset_axes((0, 0, 1, inches), transform=band).set_axis_off()

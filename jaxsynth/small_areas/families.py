@@ -54,9 +54,9 @@ class Family:
     def scatter(self, mean: np.ndarray) -> np.ndarray:
         """The variance of the residuals in zones with these means."""
         if self.most == 1:
-            return self.variance * mean * (1 - mean) / (self.overall * (1 - self.overall))
+            return np.asarray(mean * (1 - mean) * self.variance / self.overall / (1 - self.overall))
         if self.least == 0:
-            return self.variance * (mean / self.overall) ** self.power
+            return np.asarray(self.variance * (mean / self.overall) ** self.power)
         return np.full(mean.shape, self.variance)
 
     def inside(self, mean: np.ndarray, size: np.ndarray) -> np.ndarray:
@@ -67,7 +67,7 @@ class Family:
         if self.least < 0:
             return mean
         added = self.variance / min(self.overall, self.most - self.overall) ** 2
-        return mean + (self.overall - mean) * added / (size + added)
+        return np.asarray(mean + (self.overall - mean) * added / (size + added))
 
     def interval(
         self, mean: np.ndarray, variance: np.ndarray, size: np.ndarray, confidence: float

@@ -133,7 +133,10 @@ def _disturbance(ensemble: Ensemble) -> float:
     if design.replicates is None or len(ensemble.members) < 2:
         return 1.0
     used = design.expected > 0
-    factors = design.replicates[np.ix_(ensemble.members, used)] / design.weights[used]
+    factors = (
+        design.replicates[ensemble.members.start : ensemble.members.stop, used]
+        / design.weights[used]
+    )
     return float(np.average(factors.var(axis=0, ddof=1), weights=design.expected[used] ** 2)) or 1.0
 
 

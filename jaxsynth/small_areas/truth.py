@@ -49,7 +49,7 @@ class Truth:
         above = None if self.homes is None else parents(self.homes.of_zone, self.of_zone)
         if self.homes is None or above is None:
             return None
-        return np.append(above, -1)[self.homes.of_record]
+        return np.asarray(np.append(above, -1)[self.homes.of_record])
 
     @cached_property
     def _levels(self) -> list[tuple[int, Any]]:

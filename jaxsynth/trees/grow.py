@@ -111,7 +111,7 @@ class _Grower(NamedTuple):
         if not len(cuts):
             return 0.0, 0
         running = np.cumsum(table, axis=0)
-        sides = np.stack([running[cuts], running[-1] - running[cuts]])
+        sides: Array = np.stack([running[cuts], running[-1] - running[cuts]])
         disjoint = ~(sides > 1e-9).all(axis=0).any(axis=1)
         # A rule, such as two questions that are skipped together, needs no large leaves.
         rules = disjoint & (self.target.levels <= _FEW_LEVELS or not self.target.ordered)

@@ -35,15 +35,15 @@ class _Cells(NamedTuple):
     spread: float | None
     """What a few records could add to a sum of weights; `None` without weights."""
 
-    def count(self, leaves: Array, levels: Array, span: tuple[int, int], rounded: int) -> Count:
+    def counted(self, leaves: Array, levels: Array, span: tuple[int, int], rounded: int) -> Count:
         """The count of some cells, given the rounded number of their records."""
         if self.spread is None:
             return Count(*span, rounded)
         # The grid of the mean follows the number of records, and must not show the exact one.
         scale = rounded / self.records[leaves, levels].sum()
         total, largest = self.sums[leaves, levels].sum(), self.largest[leaves, levels].max()
-        group = (np.array([x]) for x in (rounded, scale * total, scale * largest))
-        mean = mean_weights(*group, self.spread, int(np.min(leaves)) + span[0])
+        records, sums, largest = np.array([[rounded], [scale * total], [scale * largest]])
+        mean = mean_weights(records, sums, largest, self.spread, int(np.min(leaves)) + span[0])
         return Count(*span, rounded, float(mean[0]))
 
 
@@ -118,7 +118,7 @@ def _without_strays(leaves: Array, codes: Array, kept: Array, ranged: bool) -> A
     for record in np.flatnonzero(kept[leaves, codes] == 0):
         row = kept[leaves[record]] if kept[leaves[record]].any() else kept.sum(axis=0)
         if not (levels := np.flatnonzero(row)).size:
-            levels = np.bincount(codes).argmax()[None]
+            levels = np.bincount(codes).argmax(keepdims=True)
         distances = np.abs(levels - int(codes[record])) if ranged else -row[levels]
         codes[record] = levels[np.argmin(distances)]
     return codes
@@ -136,7 +136,7 @@ def _count_levels(tree: Tree, cells: _Cells, single: Array, pooled: Array, min_c
             homes.append(tree.pooled)
         sizes = _rounded(np.array([column[group].sum() for group in groups], int), min_count)
         for home, group, size in zip(homes, groups, sizes, strict=True):
-            home.append(cells.count(group, np.array(level), (level, level), size))
+            home.append(cells.counted(group, np.array(level), (level, level), size))
 
 
 def _count_pools(tree: Tree, cells: _Cells, pooled: Array, min_count: int) -> None:
@@ -154,11 +154,11 @@ def _count_pools(tree: Tree, cells: _Cells, pooled: Array, min_count: int) -> No
         parts = [part[pooled[leaf, part]] for part in parts]
         sizes = _rounded(np.array([row[part].sum() for part in parts], int), min_count)
         for span, part, size in zip(spans, parts, sizes, strict=True):
-            node.pools.append(cells.count(np.array(leaf), part, span, size))
+            node.pools.append(cells.counted(np.array(leaf), part, span, size))
             reached[leaf, span[0] : span[1] + 1] = True
     reached &= tree.ranged | pooled.any(axis=0)
-    for node, span in zip(tree.nodes, leaf_spans(tree.nodes), strict=True):
-        node.never = np.compress(reached[span, node.never].any(axis=0), node.never).tolist()
+    for node, under in zip(tree.nodes, leaf_spans(tree.nodes), strict=True):
+        node.never = np.compress(reached[under, node.never].any(axis=0), node.never).tolist()
 
 
 def _ranges(row: Array, pooled: Array, min_count: int) -> list[tuple[int, int]]:

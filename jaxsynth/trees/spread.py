@@ -20,7 +20,8 @@ def chances(tree: Tree, min_count: int) -> Array:
     leaves = [node for node in tree.nodes if not node.split]
     counted = np.zeros((len(leaves), tree.levels))
     pool_of = np.full(counted.shape, -1)
-    sizes, exact = [], []
+    sizes: list[float] = []
+    exact = []
     for leaf, node in enumerate(leaves):
         for count in node.counts:
             counted[leaf, count.first] = count.records * count.weight

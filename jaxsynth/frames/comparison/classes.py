@@ -46,7 +46,7 @@ def classes(real: Table, simulated: Table, name: str, twin: str) -> Classes:
         labels = [*map(text, levels), OTHER]
     else:
         edges = np.unique(np.quantile(present, np.arange(1, _BANDS) / _BANDS, method="lower"))
-        codes = np.searchsorted(edges, values)
+        codes = np.asarray(np.searchsorted(edges, values))
         labels = [*(f"≤ {text(edge)}" for edge in edges), f"> {text(edges[-1])}"]
     codes = np.where(np.isnan(values), len(labels), codes)
     return _in_use(codes, [*labels, GAP], pd.factorize(values)[0])

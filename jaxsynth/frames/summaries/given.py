@@ -117,7 +117,7 @@ def _amounts(table: Table, name: str, kind: str) -> np.ndarray:
     column = encode(table, name)
     if (column.codes < 0).all():
         return np.full(len(table), np.nan)
-    values = np.append(column.levels, np.nan)[column.codes]
+    values: np.ndarray = np.append(column.levels, np.nan)[column.codes]
     if kind in _SECONDS and column.kind in _SECONDS:
         return np.asarray(values * _SECONDS[column.kind] / _SECONDS[kind])
     if kind in ("integer", "number"):
