@@ -13,7 +13,8 @@ FLOORS = [
     {"_backend", "_version"},
     {"measures", "quasirandom"},
     {"alignment", "copulas", "ensembles", "fitting", "integers"},
-    {"synthesis"},
+    {"synthesis", "trees"},
+    {"small_areas"},
     {"frames"},
     {"cli", "plot"},
     {"__init__", "__main__"},
@@ -66,6 +67,7 @@ def test_imports_form_no_circle(group):
 def test_imports_point_down_inside_frames_too():
     may_use = {"files": set(), "populations": {"controls", "files"}}
     may_use["projects"] = {"populations", "controls", "files"}
+    may_use["comparison"] = {"summaries", "files"}
     upward = [
         (module, other)
         for module, imported in MODULES.items()

@@ -10,18 +10,19 @@ from matplotlib.axes import Axes
 from jaxsynth._backend.checks import require_integer
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.files.labels import listing
+from jaxsynth.frames.populations.estimates import ROUGH
 from jaxsynth.plot.canvas import (
     BLUE,
     GREY,
     RED,
     floats,
-    legend_above_data,
+    legend_above,
     name_ticks,
     one_axes,
     with_columns,
 )
 
-_NAMED_ZONES = 40
+NAMED_ZONES = 40
 _MOST_VECTOR_MARKS = 1_000
 
 
@@ -29,15 +30,17 @@ def target_vs_achieved(fit: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Each control's achieved total against its target, with misses of 1 or more marked.
 
     `fit` is the `.fit` of a `Population` or an `AlignedTable`. The axes turn logarithmic where the
-    targets differ widely in size. Points that would cover each other are drawn once.
+    targets differ widely in size. Points that would cover each other are drawn once. Where targets
+    have margins of error, the misses are those that are not `met`.
     """
     fit = with_columns(fit, "fit", ["target", "achieved"])
-    points = distinct_points(floats(fit[["target", "achieved"]], "fit"))
-    ax, missed = one_axes(ax, (5, 5)), _missed(points)
+    fit = distinct_points(fit)
+    points, missed = fit[["target", "achieved"]].to_numpy(), _missed(fit)
+    ax = one_axes(ax, (5, 5))
     many = len(points) > _MOST_VECTOR_MARKS
     for chosen, name, mark, colour in (
         (~missed, "met", ".", BLUE),
-        (missed, "off by 1 or more", "x", RED),
+        (missed, "not met" if "met" in fit else "off by 1 or more", "x", RED),
     ):
         if chosen.any():
             size = 3 if many else 6
@@ -50,20 +53,24 @@ def target_vs_achieved(fit: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ax.plot(ends, ends, color=GREY, linewidth=0.8, zorder=1)
     ax.set(xlabel="Target", ylabel="Achieved", aspect="equal")
     if len(points):
-        legend_above_data(ax)
+        legend_above(ax)
     return ax
 
 
-def distinct_points(points: np.ndarray) -> np.ndarray:
+def distinct_points(fit: pd.DataFrame) -> pd.DataFrame:
     """One of the finite (target, achieved) in each cell of a grid of 1%. No hit hides a miss."""
-    points = points[np.isfinite(points).all(axis=1)]
-    cells = np.rint(100 * np.arcsinh(points)).astype(np.int64)
-    codes = (cells[:, 0] * 2**20 + cells[:, 1]) * 2 + _missed(points)
-    return np.asarray(points[~pd.Index(codes).duplicated()])
+    points = floats(fit[["target", "achieved"]], "fit")
+    finite = np.isfinite(points).all(axis=1)
+    kept = pd.DataFrame(points[finite], columns=["target", "achieved"])
+    if "met" in fit:
+        kept["met"] = fit["met"].to_numpy(bool)[finite]
+    cells = np.rint(100 * np.arcsinh(points[finite])).astype(np.int64)
+    codes = (cells[:, 0] * 2**20 + cells[:, 1]) * 2 + _missed(kept)
+    return kept[~pd.Index(codes).duplicated()]
 
 
-def _missed(points: np.ndarray) -> np.ndarray:
-    return np.asarray(np.abs(points[:, 1] - points[:, 0]) >= 1)
+def _missed(fit: pd.DataFrame) -> np.ndarray:
+    return np.asarray(~fit["met"] if "met" in fit else (fit["achieved"] - fit["target"]).abs() >= 1)
 
 
 def error_by_zone(fit: pd.DataFrame, *, worst: int = 20, ax: Axes | None = None) -> Axes:
@@ -106,6 +113,7 @@ def intervals(
             f"estimate has the categories {listing(list(estimate['category'].unique()))}; "
             "give the rows of one"
         )
+    name = "rough guide" if estimate.attrs.get("interval") == ROUGH else "interval"
     estimate = estimate.dropna(subset="mean").sort_values("mean", kind="stable")
     first = estimate.columns[0]
     zones = estimate.index if first in ("mean", "lower", "upper") else pd.Index(estimate[first])
@@ -114,10 +122,10 @@ def intervals(
     if known is not None and np.isnan(known).all():
         raise InputError(f"truth has none of the zones, which are {listing(list(zones))}")
 
-    rank, named = np.arange(len(zones)), len(zones) <= _NAMED_ZONES
+    rank, named = np.arange(len(zones)), len(zones) <= NAMED_ZONES
     ax = one_axes(ax, (6, 1.8 + 0.22 * len(zones) if named else 4.5))
     style: dict[str, Any] = {"rasterized": len(zones) > _MOST_VECTOR_MARKS}
-    ax.hlines(rank, lower, upper, color="#9cc7e0", lw=3 if named else 1, label="interval", **style)
+    ax.hlines(rank, lower, upper, color="#9cc7e0", lw=3 if named else 1, label=name, **style)
     ax.plot(mean, rank, "o", color=BLUE, ms=5 if named else 2, label="estimate", **style)
     if known is not None:
         ax.plot(known, rank, "x", color=RED, ms=6 if named else 3, label="truth", **style)
@@ -125,5 +133,20 @@ def intervals(
         name_ticks(ax.yaxis, zones)
     else:
         ax.set_ylabel("Zones, in order of the estimate")
-    legend_above_data(ax)
+    legend_above(ax)
+    return ax
+
+
+def validation(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """For each table of `Population.validate`, its error beside the baseline's and chance's."""
+    table = with_columns(table, "table", ["table", "error", "baseline", "chance"])
+    error, baseline, chance = 100 * floats(table[["error", "baseline", "chance"]], "table").T
+    rank = np.arange(len(table))
+    ax = one_axes(ax, (7, min(1.5 + 0.4 * len(table), 12)))
+    ax.barh(rank - 0.2, baseline, 0.4, color="#cccccc", label="every zone alike")
+    ax.barh(rank + 0.2, error, 0.4, color=BLUE, label="from the other tables")
+    ax.vlines(chance, rank - 0.4, rank + 0.4, color=RED, label="chance alone")
+    name_ticks(ax.yaxis, table["table"])
+    ax.set(xlabel="Absolute error, as a percentage of the total", ylim=(len(table) - 0.5, -0.5))
+    legend_above(ax)
     return ax

@@ -84,6 +84,7 @@ class Tally:
         self.achieved = np.zeros((len(self.seeds), 0))
         self.fitted = self.achieved
         self.levels: list[Standing] = []
+        self._exact: list[np.ndarray] = []
         self._used: np.ndarray | None = None
 
     @property
@@ -102,11 +103,24 @@ class Tally:
         if design.sized and number == 0:
             prices[:, 0] = 0
         targets, units = np.nan_to_num(targets), design.units[columns]
-        errors, lean = (self._by_group(number, x[:, columns]) - targets for x in (achieved, fitted))
+        reached, aimed = (self._by_group(number, x[:, columns]) for x in (achieved, fitted))
+        spread = self.block.levels[number].errors
+        if spread is not None:
+            # Whole records follow the weights, most closely where an estimate is most precise.
+            spread = np.tile(spread, (self.members, 1))
+            targets = np.where(spread > 0, aimed, targets)
+            prices = prices * units / np.maximum(spread, units)
+        errors, lean = reached - targets, aimed - targets
         lean[np.abs(lean) < 1e-6 * (units + np.abs(targets) * 1e-2)] = 0
         near = _NEAR * np.minimum(np.abs(targets), 50 * units)
         enough = np.where(design.amounts[columns], near, np.abs(targets - targets.round())) + 1e-9
+        self._exact.append(np.asarray(True) if spread is None else spread == 0)
         self.levels.append(Standing(errors, lean, prices, enough))
+
+    def exact(self, level: int) -> Standing:
+        """A level's standing in the controls that have no standard error."""
+        standing = self.levels[level]
+        return standing._replace(prices=standing.prices * self._exact[level])
 
     def path(self, rows: np.ndarray, levels: int) -> Standing:
         """The standing of each row's own zone and of those above it, side by side."""
