@@ -1,8 +1,14 @@
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxsynth
+from benchmarks import commands
 from benchmarks.harness import Contender, workload
 from benchmarks.studies.logit_scaling import SHARES, check, population, projection
 
@@ -97,3 +103,55 @@ def aligned_projection():
     value, both = jax.jit(mean_skill), jax.jit(jax.value_and_grad(mean_skill, has_aux=True))
     yield Contender("jaxsynth", lambda: value(0.01), all_converged)
     yield Contender("jaxsynth, with the gradient", lambda: both(0.01), with_slope)
+
+
+def binary_draw(name, method, p, events):
+    def exact(drawn):
+        assert int(drawn.sum()) == events
+
+    options = {"counts": events, "binary": True, "method": method}
+    return Contender(name, lambda: jaxsynth.draw_outcomes(0, p, **options), exact)
+
+
+@workload("an exact draw of one event for 1,000,000 people, by `sort`")
+def sorted_draw():
+    p, events = population()[:, 1].copy(), SIZE // 4
+    yield (ours := binary_draw("jaxsynth", "sort", jnp.asarray(p), events))
+
+    def by_hand():
+        keys = np.log(p / (1 - p)) + np.random.default_rng(0).logistic(size=SIZE)
+        drawn = np.zeros(SIZE, int)
+        drawn[np.argpartition(-keys, events)[:events]] = 1
+        return drawn
+
+    yield Contender("NumPy: noise, then `argpartition`", by_hand, ours.check, target="≥ 1×")
+    yield binary_draw("jaxsynth on NumPy arrays", "sort", p, events)
+
+
+_EARLIER = """
+import sys, jax, numpy as np, jaxsynth
+jax.config.update("jax_enable_x64", True)
+p = jax.numpy.asarray(np.load("p.npy"))
+for line in sys.stdin:
+    print(int(jaxsynth.draw_outcomes(0, p, counts=int(line), binary=True).sum()), flush=True)
+"""
+
+
+@workload("the same by `pivotal`")
+def pivotal_draw():
+    p, events = population()[:, 1].copy(), SIZE // 4
+    yield binary_draw("jaxsynth", "pivotal", jnp.asarray(p), events)
+    with tempfile.TemporaryDirectory() as scratch:
+        root = commands.first_release(Path(scratch))
+        np.save(root / "p.npy", p)
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        with subprocess.Popen([sys.executable, "-c", _EARLIER], cwd=root, **pipes) as process:
+
+            def earlier():
+                print(events, file=process.stdin, flush=True)
+                return int(process.stdout.readline())
+
+            def exact(count):
+                assert count == events
+
+            yield Contender("release 0.1.0", earlier, exact, target="≥ 3×")

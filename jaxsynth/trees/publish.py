@@ -118,7 +118,7 @@ def _without_strays(leaves: Array, codes: Array, kept: Array, ranged: bool) -> A
     for record in np.flatnonzero(kept[leaves, codes] == 0):
         row = kept[leaves[record]] if kept[leaves[record]].any() else kept.sum(axis=0)
         if not (levels := np.flatnonzero(row)).size:
-            levels = np.bincount(codes).argmax(keepdims=True)
+            levels = np.bincount(codes).argmax(axis=0, keepdims=True)
         distances = np.abs(levels - int(codes[record])) if ranged else -row[levels]
         codes[record] = levels[np.argmin(distances)]
     return codes
