@@ -57,7 +57,7 @@ def _read_ids(people: Table, column: str) -> np.ndarray:
             f"{people.place(row, column)}: the id {labels[codes[row]]!r} is also that of row "
             f"{people.rows[np.argmax(ids == ids[row])]}. Every individual needs an id of their own"
         )
-    return ids
+    return np.asarray(ids)
 
 
 def _as_integer(label: str) -> int:
