@@ -21,8 +21,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     out = Path(arguments.out).expanduser()
     tables = {f"{name}.csv": table for name, table in made_up_town().items()}
-    with Results(out, [*tables, "README.txt"], arguments.force).staged() as scratch:
+    with Results(out, [*tables, "located.csv", "README.txt"], arguments.force).staged() as scratch:
         (scratch / "README.txt").write_text(NOTICE, encoding="utf-8")
+        write_table(scratch / "located.csv", made_up_town(located=True)["sample"])
         for name, table in tables.items():
             write_table(scratch / name, table)
 

@@ -6,7 +6,8 @@ import pandas as pd
 NOTICE = """\
 Everything here is made up by `jaxsynth demo`. It describes no real place or person.
 
-sample.csv   a survey of the town's residents, with ages in years, home zones and weights
+sample.csv   a survey of the town's residents, with ages in years and weights
+located.csv  the same survey, with the zone of each respondent's home
 age_sex.csv  residents by zone, band of age and sex: a long table
 work.csv     residents by zone and kind of work: a wide table
 tenure.csv   residents by zone and tenure: a wide table
@@ -14,8 +15,11 @@ results/     the synthetic populations, and how well they fit
 """
 
 
-def made_up_town() -> dict[str, pd.DataFrame]:
-    """A survey and three census tables of the same invented residents, the survey first."""
+def made_up_town(located: bool = False) -> dict[str, pd.DataFrame]:
+    """A survey and three census tables of the same invented residents, the survey first.
+
+    If it is `located`, the survey says where its respondents live.
+    """
     rng = np.random.default_rng(2024)
     names = [
         "Castle",
@@ -47,7 +51,7 @@ def made_up_town() -> dict[str, pd.DataFrame]:
         }
     )
     sample = people.iloc[rng.choice(size, 600, replace=False)]
-    sample = sample.drop(columns="zone").assign(home=sample.zone)
+    sample = sample.drop(columns="zone").assign(**{"home": sample.zone} if located else {})
     bands = np.array(["0-15", "16-34", "35-64", "65+"])[np.digitize(years, [16, 35, 65])]
     by_age = people.assign(age=bands).groupby(["zone", "age", "sex"])
     return {

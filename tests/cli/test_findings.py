@@ -16,7 +16,7 @@ BOOTSTRAP = [*RUN, "--variation", "bootstrap"]
 @pytest.fixture(autouse=True)
 def here(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for name, table in made_up_town().items():
+    for name, table in made_up_town(located=True).items():
         table.to_csv(f"{name}.csv", index=False)
     return tmp_path
 

@@ -46,7 +46,9 @@ def keeps(old, new):
     if call and name == other:
         (positional, keywords), (now, now_keywords) = parameters(before), parameters(after)
         added = [*now[len(positional) :], *(now_keywords - keywords)]
-        kept = now[: len(positional)] == positional and keywords <= now_keywords
+        # An argument that was required may gain a default.
+        same = (a == b or a == (b[0], None) for a, b in zip(positional, now, strict=False))
+        kept = len(now) >= len(positional) and all(same) and keywords <= now_keywords
         return kept and all(default is not None for _, default in added)
     (flag, _, before), (other, _, after) = old.partition(" of "), new.partition(" of ")
     return flag == other and set(before.split("|")) <= set(after.split("|"))
@@ -56,6 +58,7 @@ def keeps(old, new):
     ("new", "kept"),
     [
         ("f(a, b=1, d=0, *, e=None, c='x')", True),
+        ("f(a=0, b=1, *, c='x')", True),
         ("f(a, b=2, *, c='x')", False),
         ("f(a, *, b=1, c='x')", False),
         ("f(a, b=1)", False),
