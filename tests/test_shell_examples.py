@@ -41,7 +41,8 @@ def write_inputs(folder):
     rng = np.random.default_rng(0)
     chances = pd.DataFrame(rng.dirichlet([3, 2, 1], 40), columns=["work", "study", "idle"])
     people = chances.assign(sex=["f", "m"] * 20)
-    tables = made_up_town() | {"people": people, "reform": people[::-1], "pupils": people}
+    tables = made_up_town() | {"located": made_up_town(located=True)["sample"]}
+    tables |= {"people": people, "reform": people[::-1], "pupils": people}
     for name, table in tables.items():
         table.to_csv(folder / f"{name}.csv", index=False)
     for name, text in CSV.items():

@@ -7,6 +7,7 @@ import array_api_compat as compat
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from jaxsynth._backend.errors import InputError
 
@@ -19,6 +20,8 @@ DType: TypeAlias = Any
 
 _SHORT_LIST = 256
 _NUMPY = compat.array_namespace(np.empty(0))
+with jax.core.eval_context():
+    _UNTRACED = get_opaque_trace_state()
 
 
 def is_jax(value: object) -> bool:
@@ -37,8 +40,8 @@ def is_traced(*values: Any) -> bool:
 
 
 def runs_at_once(*values: Any) -> bool:
-    """Whether no transform is tracing this call. Inside `jit`, even a new constant is traced."""
-    return not is_traced(values, jax.device_put(False))
+    """Whether no transform is tracing this call."""
+    return not is_traced(values) and get_opaque_trace_state() == _UNTRACED
 
 
 def namespace(array: Array) -> Namespace:

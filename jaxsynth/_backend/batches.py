@@ -4,11 +4,10 @@ import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import jax
-
-from jaxsynth._backend.arrays import Array, arange, full, is_jax, is_torch, namespace
+from jaxsynth._backend.arrays import Array, arange, full, is_jax, namespace
 from jaxsynth._backend.control import tree_map, while_loop
 from jaxsynth._backend.indexing import put_rows
+from jaxsynth._backend.platforms import choose
 
 Outputs = TypeVar("Outputs")
 
@@ -27,9 +26,10 @@ def restore_batch(outputs: Outputs, batch: tuple[int, ...]) -> Outputs:
 
 def block_size(problems: int, width: int, like: Array) -> int:
     """How many problems of `width` values to solve together: a cache's worth, or a GPU's."""
-    on_cpu = like.is_cpu if is_torch(like) else not is_jax(like) or jax.default_backend() == "cpu"
-    most = max(1, (2**15 if on_cpu else 2**23) // width)
-    return math.ceil(problems / math.ceil(problems / most)) if problems else 0
+    if not problems:
+        return 0
+    most = (max(1, values // width) for values in (2**15, 2**23))
+    return choose(like, *(math.ceil(problems / math.ceil(problems / each)) for each in most))
 
 
 def update_in_blocks(

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, is_jax, namespace
+from jaxsynth._backend.platforms import jit_by_platform
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -26,12 +27,12 @@ def jit(kernel: Callable[P, R]) -> Callable[P, R]:
     """
     parameters = inspect.signature(kernel).parameters.values()
     static = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
-    compiled = jax.jit(kernel, static_argnames=static)
+    compiled = jit_by_platform(kernel, static)
 
     @functools.wraps(kernel)
     def run(*args: P.args, **kwargs: P.kwargs) -> R:
         if _on_jax(args):
-            return cast(R, compiled(*args, **kwargs))
+            return compiled(*args, **kwargs)
         with np.errstate(all="ignore"):
             return kernel(*args, **kwargs)
 
@@ -70,7 +71,8 @@ def scan(
     """Carry a state along the first axis of `inputs`, and stack what each step puts out."""
     if _on_jax((state, inputs)):
         first = jax.tree.map(lambda x: x[0, ...], inputs)
-        return jax.lax.scan(step, _varying_like(lambda s: step(s, first)[0], state), inputs)
+        state = _varying_like(lambda s: step(s, first)[0], state)
+        return jax.lax.scan(step, state, inputs)
     outputs = []
     for i in range(jax.tree.leaves(inputs)[0].shape[0]):
         state, output = step(state, tree_map(operator.itemgetter((i, ...)), inputs))
@@ -106,11 +108,7 @@ def tree_leaves(tree: Any) -> list[Any]:
 
 
 def _on_jax(tree: Any) -> bool:
-    # Keys are JAX arrays on every backend, so they decide nothing.
-    return any(
-        is_jax(leaf) and not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        for leaf in jax.tree.leaves(tree)
-    )
+    return any(map(is_jax, jax.tree.leaves(tree)))
 
 
 def _varying_like(step: Callable[[State], State], state: State) -> State:

@@ -16,6 +16,7 @@ from typing import Any, ParamSpec, TypeVar, cast
 import jax
 
 from jaxsynth._backend.arrays import Array, DType, is_jax, runs_at_once
+from jaxsynth._backend.platforms import settled
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -91,4 +92,4 @@ def _donating(kernel: Callable[..., Any], static: tuple[str, ...]) -> Any:
     def into(blank: Array, *args: Any, **options: Any) -> Any:
         return kernel(*args, **options)
 
-    return jax.jit(into, static_argnames=static, donate_argnums=0, keep_unused=True)
+    return settled(jax.jit(into, static_argnames=static, donate_argnums=0, keep_unused=True))

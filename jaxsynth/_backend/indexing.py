@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, arange, full, is_jax, is_torch, namespace, to_numpy
+from jaxsynth._backend.scatter import scatter_add
 
 UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 _UNROLLED = 32
@@ -111,7 +112,7 @@ def move_rows(matrix: Array, target: Array, given: Array, source: Array, taken: 
     moved, added = take_rows(matrix, source) * taken[:, None], matrix * given[:, None]
     if is_torch(matrix):
         return moved.index_add_(0, target, added)
-    return moved.at[target].add(added, **UNCHECKED)
+    return scatter_add(moved, target, added, **UNCHECKED)
 
 
 def searchsorted(edges: Array, values: Array, *, right: bool = False) -> Array:
@@ -151,7 +152,7 @@ def put_rows(array: Array, rows: Array, values: Array) -> Array:
 def add_rows(table: Array, rows: Array, values: Array) -> Array:
     """The table with values added to some rows, which may repeat. Off JAX it changes in place."""
     if is_jax(table):
-        return table.at[rows].add(values, **UNCHECKED)
+        return scatter_add(table, rows, values, **UNCHECKED)
     if is_torch(table):
         return table.index_add_(0, rows, values)
     np.add.at(table, rows, values)

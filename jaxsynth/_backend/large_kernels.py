@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsynth._backend.arrays import is_jax, runs_at_once
 from jaxsynth._backend.control import jit
+from jaxsynth._backend.platforms import platform_of, settled
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -36,7 +37,7 @@ def jit_large(kernel: Callable[P, R]) -> Callable[P, R]:
     def run(*args: P.args, **kwargs: P.kwargs) -> R:
         floats = [x for x in jax.tree.leaves(args) if is_jax(x) and x.dtype in ("f4", "f8")]
         # Only the outermost jit may have options.
-        if not floats or jax.default_backend() != "cpu" or not runs_at_once(args):
+        if not floats or not runs_at_once(args) or platform_of(args) != "cpu":
             return plain(*args, **kwargs)
         options = _DOUBLE if all(x.dtype == np.float64 for x in floats) else _SINGLE
         return cast(R, tuned(tuple(options.items()), tuple(kwargs))(*args, **kwargs))
@@ -55,7 +56,7 @@ def _with_options(kernel: Callable[..., Any]) -> Callable[..., Any]:
     @functools.cache
     def compiled(options: tuple[tuple[str, Any], ...], static: tuple[str, ...]) -> Any:
         known = options if _accepted(options) else [x for x in options if _accepted((x,))]
-        return jax.jit(kernel, static_argnames=static, compiler_options=dict(known))
+        return settled(jax.jit(kernel, static_argnames=static, compiler_options=dict(known)))
 
     return compiled
 

@@ -10,6 +10,7 @@ import jax.custom_batching
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, arange, is_jax, is_torch, namespace
+from jaxsynth._backend.door import door
 from jaxsynth._backend.ops import divide_or_zero, matmul
 
 _FEW_UNKNOWNS, _MANY_UNKNOWNS = 16, 64
@@ -151,6 +152,7 @@ def _on_jax(routine: Any, change: Any, matrices: Array) -> Any:
 
 
 @_on_jax.defjvp
+@door
 def _on_jax_jvp(routine: Any, change: Any, primals: Any, tangents: Any) -> Any:
     value = _on_jax(routine, change, *primals)
     return value, change(value, *primals, *tangents)

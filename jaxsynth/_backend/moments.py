@@ -18,7 +18,9 @@ from jaxsynth._backend.arrays import (
 from jaxsynth._backend.control import materialised, scan, tree_map
 from jaxsynth._backend.indexing import UNCHECKED
 from jaxsynth._backend.ops import matmul
+from jaxsynth._backend.platforms import choose
 from jaxsynth._backend.product_loop import product_sums
+from jaxsynth._backend.scatter import scatter_add
 from jaxsynth._backend.segments import segment_sum
 
 Columns: TypeAlias = Callable[[int | slice], Array]
@@ -29,6 +31,7 @@ Moments: TypeAlias = tuple[Array, Array | None]
 ALL = slice(None)
 NARROW = 8
 """Up to this many columns, one expression for each is faster than an operation on whole rows."""
+_GPU_VALUES = 2**26
 _RUN = 64
 """So few terms can be added in sequence without a loss of accuracy that matters."""
 
@@ -58,6 +61,10 @@ def segment_moments(
     most = max((2**18 if is_jax(like) else 2**16) // width, 2**10, 16 * count)
     if like.dtype != xp.float64 and not fused:
         most = min(most, max(2**14, count))  # Longer blocks leave too few bits that add up exactly.
+    # A GPU adds by trees or as integers, and so loses nothing in a long block.
+    roomy = max(most, _GPU_VALUES // (problems * columns ** (1 + second))) if is_jax(like) else most
+    gpu = choose(like, False, roomy > most and length > most)
+    most = roomy if gpu else most
     blocks = max(math.ceil(length / most), 2 if fused and length > 2 * _RUN else 1)
     size = length if blocks == 1 else _RUN * math.ceil(length / (blocks * _RUN))
 
@@ -71,7 +78,8 @@ def segment_moments(
             first, products = _fused_moments(observe, part, unseen, run, columns, second)
         else:
             x, w = observe(part)
-            first, products = _block_moments(x(ALL), xp.where(unseen, w, 0.0), ids, count, second)
+            w = xp.where(unseen, w, 0.0)
+            first, products = _block_moments(x(ALL), w, ids, count, second, gpu)
         term = first - sums[1]  # Kahan's summation
         total = sums[0] + term
         return total, (total - sums[0]) - term, sums[2] + products if second else sums[2]
@@ -93,14 +101,18 @@ def _slice(array: Array, start: Any, size: int) -> Array:
     return array[:, start : start + size, ...]
 
 
-def _block_moments(x: Array, w: Array, segments: Array | None, count: int, second: bool) -> Moments:
+def _block_moments(
+    x: Array, w: Array, segments: Array | None, count: int, second: bool, gpu: bool
+) -> Moments:
     xp = namespace(x)
     weighted, products = x * w[..., None], None
     if second and segments is None:
         products = matmul(weighted.mT, x)[:, None, ...]
     elif second:
         products = _add_products(x, w, segments, count)
-    if x.dtype == xp.float64:
+    if gpu and segments is None:
+        return xp.sum(weighted, axis=1, keepdims=True), products
+    if gpu or x.dtype == xp.float64:
         first = xp.sum(products, axis=-1) if second else _add_rows(weighted, segments, count)
         return first, products
     # Adding many equal terms in sequence rounds the same way each time. The terms' leading bits
@@ -131,8 +143,9 @@ def _add_rows(values: Array, segments: Array | None, count: int) -> Array:
         return segment_sum(values.mT, segments[:, None, :], count).mT
     sums = xp.zeros((values.shape[0], count, values.shape[2]), values.dtype)
     if segments.shape[0] == 1:
-        return sums.at[:, segments[0]].add(values, **UNCHECKED)
-    return sums.at[np.arange(values.shape[0])[:, None], segments].add(values, **UNCHECKED)
+        turned = sums.swapaxes(0, 1), segments[0], values.swapaxes(0, 1)
+        return scatter_add(*turned, **UNCHECKED).swapaxes(0, 1)
+    return scatter_add(sums, (np.arange(values.shape[0])[:, None], segments), values, **UNCHECKED)
 
 
 def _fused_moments(

@@ -14,6 +14,7 @@ from jax.custom_batching import sequential_vmap
 
 from jaxsynth._backend.arrays import Array, is_jax
 from jaxsynth._backend.control import while_loop
+from jaxsynth._backend.platforms import either
 
 _MOST_BYTES = 128
 _BLOCK = 2**15
@@ -46,7 +47,7 @@ def product_sums(
             return in_turn(*(y[0] for y in arrays))[None]
         return jax.vmap(in_turn)(*(jnp.broadcast_to(y, (problems, *y.shape[1:])) for y in arrays))
 
-    return jax.lax.platform_dependent(cpu=on_cpu, default=elsewhere)
+    return either(on_cpu, elsewhere)
 
 
 def _one_problem(x: Array, w: Array, segments: Array, factors: Array) -> Array:

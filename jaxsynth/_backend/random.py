@@ -1,4 +1,8 @@
-"""Keys and random numbers. The bits come from `jax.random` on every backend."""
+"""Keys and random numbers: those of `jax.random` with its default settings, on every backend.
+
+Beside JAX arrays, keys are JAX's typed ones. Beside others they are NumPy's uint64, so that a draw
+neither starts JAX's backend nor is caught up in a trace around it.
+"""
 
 import functools
 import math
@@ -9,31 +13,45 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsynth._backend import threefry
-from jaxsynth._backend.arrays import Array, constant, is_jax, is_traced, namespace
+from jaxsynth._backend.arrays import Array, Namespace, constant, is_jax, is_traced, namespace
 from jaxsynth._backend.checks import require_integer
 from jaxsynth._backend.errors import InputError
 
 Key: TypeAlias = Any
 """An integer seed, a JAX key, or an array of JAX keys."""
 
-_MOST_ON_HOST = 2**21
+_CIPHER = "threefry2x32"
 
 
-def as_keys(key: Key) -> Array:
-    """Typed JAX keys from whatever a caller may pass as `key`."""
-    if isinstance(key, int | np.integer) and not isinstance(key, bool):
-        if not 0 <= key < 2**64:
-            raise InputError(f"an integer key must be from 0 to 2**64 - 1, not {key}")
-        # jax.random.key would drop the upper half of the seed outside 64-bit mode.
-        halves = np.array(divmod(int(key), 2**32), dtype=np.uint32)
-        return jax.random.wrap_key_data(jax.device_put(halves), impl="threefry2x32")
-    if is_jax(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+def as_keys(key: Key, xp: Namespace = np) -> Array:
+    """Keys for arrays of the library `xp`, from whatever a caller may pass as `key`."""
+    typed = is_jax(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    on_jax = xp is jnp or is_traced(key)
+    if typed and on_jax and jax.random.key_impl(key) == _CIPHER:
         return key
+    if is_jax(key) and not on_jax:
+        with jax.ensure_compile_time_eval():
+            key = np.asarray(jax.random.key_data(key) if typed else key)
+    words = threefry.key_words(jax.random.key_data(key) if typed and on_jax else _as_words(key))
+    if not on_jax:
+        return threefry.joined(words)
+    return jax.random.wrap_key_data(words if is_jax(words) else jax.device_put(words), impl=_CIPHER)
+
+
+def _as_words(key: Key) -> Array:
+    """The uint32 (..., 2 or 4) of a seed or of an untyped key."""
+    if isinstance(key, int | np.integer | np.ndarray) and not isinstance(key, bool):
+        seeds = np.asarray(key)
+        if seeds.dtype == np.uint64 or (not seeds.ndim and seeds.dtype.kind in "iuO"):
+            if not seeds.ndim and not 0 <= int(key) < 2**64:
+                raise InputError(f"an integer key must be from 0 to 2**64 - 1, not {key}")
+            # jax.random.key would drop the upper half of the seed outside 64-bit mode.
+            return threefry.halves(seeds.astype(np.uint64))
     if is_jax(key) or isinstance(key, np.ndarray):
-        if key.dtype == np.uint32 and key.shape[-1:] == (2,):
-            return jax.random.wrap_key_data(jnp.asarray(key))
+        if key.dtype == np.uint32 and key.shape[-1:] in ((2,), (4,)):
+            return key
         if key.ndim == 0 and jnp.issubdtype(key.dtype, jnp.integer):
-            return jax.random.key(key)
+            return jax.random.key_data(jax.random.key(key, impl=_CIPHER))
     raise InputError(f"key must be an integer or a JAX key, not {key!r}")
 
 
@@ -51,9 +69,9 @@ def member_keys(keys: Array, members: int | None, batch_ndim: int = 0) -> Array:
 
 def fold_in(keys: Array, data: Array) -> Array:
     """Independent keys, one for each pair of a key and a 32-bit integer; the two broadcast."""
-    if not is_traced(keys, data) and threefry.is_standard(keys):
-        return threefry.fold_in(keys, np.asarray(data).astype(np.uint32))
-    return _fold_in(keys, data)
+    if is_jax(keys):
+        return _fold_in(keys, data)
+    return threefry.fold_in(keys, np.asarray(data).astype(np.uint32))
 
 
 def random_bits(keys: Array, shape: tuple[int, ...], like: Array, *, fused: bool = False) -> Array:
@@ -62,13 +80,11 @@ def random_bits(keys: Array, shape: tuple[int, ...], like: Array, *, fused: bool
     They are signed because PyTorch has no arithmetic on uint32. `fused` suits a large draw that a
     kernel uses once: the bits are the same.
     """
-    count, standard = math.prod(shape), threefry.is_standard(keys)
-    if is_jax(like):
-        written_out = fused and standard and count < 2**32
-        return threefry.bits(keys, shape, jnp) if written_out else _bits(keys, shape)
-    small = standard and count * keys.size <= _MOST_ON_HOST
-    bits = threefry.bits(keys, shape, np) if small else _bits(keys, shape)
-    return constant(bits, like, namespace(like).int32)
+    if not is_jax(keys):
+        return constant(threefry.host_bits(keys, shape), like, namespace(like).int32)
+    if fused and math.prod(shape) < 2**32:
+        return threefry.bits(jax.random.key_data(keys), shape)
+    return _bits(keys, shape)
 
 
 def uniform(keys: Array, shape: tuple[int, ...], like: Array, *, fused: bool = False) -> Array:
@@ -101,7 +117,8 @@ def stir(bits: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnums=1)
 def _bits(keys: Array, shape: tuple[int, ...]) -> Array:
-    bits = jax.vmap(lambda key: jax.random.bits(key, shape, jnp.uint32))(keys.ravel())
+    with jax.threefry_partitionable(True):
+        bits = jax.vmap(lambda key: jax.random.bits(key, shape, jnp.uint32))(keys.ravel())
     return jax.lax.bitcast_convert_type(bits, jnp.int32).reshape(keys.shape + shape)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxsynth._backend.arrays import Array, default_tolerance, full, is_traced, namespace, to_numpy
 from jaxsynth._backend.checks import first_index, number, subscript
+from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import (
     ConvergenceError,
     ConvergenceWarning,
@@ -92,6 +93,7 @@ class SolverResult:
     residual: Array
 
     @property
+    @door
     def converged(self) -> Array:
         """Which problems met their targets."""
         return self.status == int(Status.CONVERGED)

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxsynth._backend.arrays import Array, constant, full, is_jax, is_torch, namespace, to_numpy
 from jaxsynth._backend.indexing import UNCHECKED, take_rows
+from jaxsynth._backend.scatter import scatter_add
 
 
 def segment_sum(values: Array, segments: Array, count: int) -> Array:
@@ -22,11 +23,11 @@ def segment_sum(values: Array, segments: Array, count: int) -> Array:
     rows = (math.prod(shape[:-1]), shape[-1])
     flat = xp.reshape(xp.broadcast_to(values, shape), rows)
     if is_jax(values) and segments.ndim == 1:
-        sums = jax.ops.segment_sum(flat.T, segments, count).T
+        sums = _jax_sums(flat.T, segments, count).T
         return xp.reshape(sums, (*shape[:-1], count))
     ids = xp.reshape(xp.broadcast_to(segments, shape), rows)
     if is_jax(values):
-        sums = jax.vmap(lambda row, ids: jax.ops.segment_sum(row, ids, count))(flat, ids)
+        sums = jax.vmap(lambda row, ids: _jax_sums(row, ids, count))(flat, ids)
     elif is_torch(values):
         sums = flat.new_zeros((rows[0], count)).scatter_add(1, ids.long(), flat)
     else:
@@ -34,6 +35,11 @@ def segment_sum(values: Array, segments: Array, count: int) -> Array:
         totals = np.bincount(cells.ravel(), to_numpy(flat).ravel(), rows[0] * count)
         sums = constant(totals.astype(to_numpy(values).dtype), values)
     return xp.reshape(sums, (*shape[:-1], count))
+
+
+def _jax_sums(values: Array, segments: Array, count: int, **options: bool) -> Array:
+    zeros = jnp.zeros((count, *values.shape[1:]), values.dtype)
+    return scatter_add(zeros, segments, values, wrap_negative_indices=False, **options)
 
 
 def run_peaks(values: Array, runs: Array, count: int) -> Array:
@@ -54,7 +60,7 @@ def run_sums(values: Array, runs: Array, count: int, axis: int = -1) -> Array:
     if count == 1:
         return values.sum(axis=axis, keepdims=True)
     if is_jax(values):
-        sums = jax.ops.segment_sum(jnp.moveaxis(values, axis, 0), runs, count, True)
+        sums = _jax_sums(jnp.moveaxis(values, axis, 0), runs, count, indices_are_sorted=True)
         return jnp.moveaxis(sums, 0, axis)
     firsts = np.flatnonzero(np.diff(runs, prepend=-1))
     found = values if len(firsts) == len(runs) else np.add.reduceat(values, firsts, axis=axis)

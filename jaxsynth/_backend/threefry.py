@@ -6,31 +6,62 @@ five times, whereas this fuses with whatever uses its bits.
 
 import math
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxsynth._backend.arrays import Array, Namespace
+from jaxsynth._backend.arrays import Array, namespace
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_IN_CACHE = 2**15
 
 
-def is_standard(keys: Array) -> bool:
-    """Whether these keys use this cipher in this way, as they do by default."""
-    return bool(jax.random.key_impl(keys) == "threefry2x32" and jax.threefry_partitionable.value)
+def key_words(words: Array) -> Array:
+    """A key of this cipher, (..., 2). One of another has four words, which are enciphered.
+
+    JAX's other generators could not serve as they are: a batch uses only the first of its keys.
+    """
+    if words.shape[-1] == 2:
+        return words
+    first, second, third, fourth = (words[..., i : i + 1] for i in range(4))
+    return namespace(words).concat(_encrypt(*_encrypt(first, second, third), fourth), axis=-1)
 
 
-def bits(keys: Array, shape: tuple[int, ...], xp: Namespace) -> Array:
-    """`jax.random.bits` for each key, as int32, for fewer than 2**32 values each."""
-    words = xp.asarray(jax.random.key_data(keys))[..., None, :]
-    x, y = _encrypt(words[..., 0], words[..., 1], xp.arange(math.prod(shape), dtype=np.uint32))
-    return (x ^ y).view(np.int32).reshape(keys.shape + shape)
+def joined(words: np.ndarray) -> np.ndarray:
+    """(..., 2) uint32 as (...) uint64."""
+    wide = words.astype(np.uint64)
+    return np.asarray(wide[..., 0] << np.uint64(32) | wide[..., 1])
 
 
-def fold_in(keys: Array, data: Array) -> Array:
-    """`jax.random.fold_in` for concrete keys and uint32 data, which broadcast."""
-    words = np.asarray(jax.random.key_data(keys))
-    folded = np.concatenate(_encrypt(words[..., :1], words[..., 1:], data[..., None]), axis=-1)
-    return jax.random.wrap_key_data(jax.device_put(folded), impl="threefry2x32")
+def halves(keys: np.ndarray) -> np.ndarray:
+    """The inverse of `joined`."""
+    return np.stack([keys >> np.uint64(32), keys], axis=-1).astype(np.uint32)
+
+
+def bits(words: Array, shape: tuple[int, ...]) -> Array:
+    """`jax.random.bits` for each key's words, as int32, for fewer than 2**32 values each."""
+    counter = jnp.arange(math.prod(shape), dtype=np.uint32)
+    x, y = _encrypt(words[..., :1], words[..., 1:], counter)
+    return (x ^ y).view(np.int32).reshape(words.shape[:-1] + shape)
+
+
+def host_bits(keys: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The same for uint64 keys, a cache's worth at a time."""
+    words, count = halves(keys).reshape(-1, 2), math.prod(shape)
+    found = np.empty((len(words), count), np.uint32)
+    together = max(_IN_CACHE // max(count, 1), 1)
+    for row in range(0, len(words), together):
+        rows = slice(row, row + together)
+        for start in range(0, count, _IN_CACHE):
+            counter = np.arange(start, min(start + _IN_CACHE, count)).astype(np.uint32)
+            x, y = _encrypt(words[rows, :1], words[rows, 1:], counter)
+            np.bitwise_xor(x, y, out=found[rows, start : start + _IN_CACHE])
+    return found.view(np.int32).reshape(keys.shape + shape)
+
+
+def fold_in(keys: np.ndarray, data: np.ndarray) -> np.ndarray:
+    """`jax.random.fold_in` for uint64 keys and uint32 data, which broadcast."""
+    words = halves(keys)
+    return joined(np.concat(_encrypt(words[..., :1], words[..., 1:], data[..., None]), axis=-1))
 
 
 def _encrypt(first: Array, second: Array, counter: Array) -> tuple[Array, Array]:

@@ -15,6 +15,7 @@ from jaxsynth._backend.checks import (
     subscript,
 )
 from jaxsynth._backend.control import jit
+from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import InputError, Status
 from jaxsynth._backend.huge_pages import on_huge_pages
 from jaxsynth._backend.results import report, warn_if_uncountable
@@ -36,6 +37,7 @@ from jaxsynth.alignment.scaling import Alignment, scale
 from jaxsynth.alignment.solver import METHODS, PERSON_SLACK
 
 
+@door
 def logit_scale(
     probabilities: ArrayLike,
     targets: ArrayLike,
@@ -103,6 +105,7 @@ def logit_scale(
     return _align(*arrays, logits, method, tol, max_iter, False)
 
 
+@door
 def logit_scale_binary(
     p: ArrayLike,
     target: ArrayLike,
@@ -140,6 +143,7 @@ def logit_scale_binary(
     return _align(p, target, weights, groups, None, logits, method, tol, max_iter, True)
 
 
+@door
 def apply_shifts(
     probabilities: ArrayLike,
     shifts: ArrayLike,

@@ -12,6 +12,7 @@ from jaxsynth._backend.checks import (
     subscript,
 )
 from jaxsynth._backend.control import jit
+from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import InputError, InputWarning, warn
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.segments import look_up
@@ -28,6 +29,7 @@ from jaxsynth.alignment.inputs import (
 from jaxsynth.alignment.people import group_sums, valid_groups, weights_of
 
 
+@door
 def multiplicative_scale(
     p: ArrayLike,
     target: ArrayLike,

@@ -31,10 +31,10 @@ class Draw(NamedTuple):
 
 
 def plan_draw(
-    key: Key, n: int, members: int | None, quasirandom: bool, **batches: Any
+    key: Key, backend: Backend, n: int, members: int | None, quasirandom: bool, **batches: Any
 ) -> tuple[Array, Draw]:
     """Check the options of `sample`, against the named leading axes of its other arguments."""
-    keys = as_keys(key)
+    keys = as_keys(key, backend.xp)
     batch = batch_shape(**batches, key=keys.shape)
     members = None if members is None else require_integer("members", members, 1)
     return keys, Draw(require_integer("n", n, 1), members, bool(quasirandom), len(batch))

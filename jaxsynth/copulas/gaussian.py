@@ -8,6 +8,7 @@ import numpy as np
 from jaxsynth._backend.arrays import Array, ArrayLike, constant, namespace, resolve
 from jaxsynth._backend.checks import batch_shape, require_axes, require_finite, require_integer
 from jaxsynth._backend.control import jit
+from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.labels import follow_labels
 from jaxsynth._backend.linalg import pseudo_inverse
@@ -47,6 +48,7 @@ class GaussianCopula:
     correlation: Array
     repair: Array
 
+    @door
     def sample(
         self,
         key: Key,
@@ -82,13 +84,14 @@ class GaussianCopula:
                 raise InputError(f"{name} must be one value or have shape (..., {n}), not {shape}")
             batches[name] = values[-1].shape[:-1]
         batches |= {"model": model.margins.values.shape[:-2], "correlation": correlation.shape[:-2]}
-        keys, draw = plan_draw(key, n, members, quasirandom, **batches)
+        keys, draw = plan_draw(key, backend, n, members, quasirandom, **batches)
         model = dataclasses.replace(model, correlation=correlation)
         if known:
             return _sample_given(model, keys, values, known=tuple(known), draw=draw)
         return _sample(model, keys, draw=draw)
 
 
+@door
 def fit_gaussian_copula(
     data: ArrayLike, *, interpolation: str = "linear", correlation: ArrayLike | None = None
 ) -> GaussianCopula:

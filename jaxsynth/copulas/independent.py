@@ -2,6 +2,7 @@
 
 from jaxsynth._backend.arrays import Array, ArrayLike, namespace
 from jaxsynth._backend.control import jit
+from jaxsynth._backend.door import door
 from jaxsynth._backend.random import Key
 from jaxsynth._backend.results import result
 from jaxsynth.copulas.draws import Draw, on_one_backend, plan_draw
@@ -21,15 +22,19 @@ class IndependentModel:
 
     margins: Margins
 
+    @door
     def sample(
         self, key: Key, n: int, *, members: int | None = None, quasirandom: bool = False
     ) -> Array:
         """Draw ([members,] ..., n, columns), from scrambled Sobol points if `quasirandom`."""
-        model, _ = on_one_backend(self, key=key)
-        keys, draw = plan_draw(key, n, members, quasirandom, model=self.margins.values.shape[:-2])
+        model, backend = on_one_backend(self, key=key)
+        keys, draw = plan_draw(
+            key, backend, n, members, quasirandom, model=self.margins.values.shape[:-2]
+        )
         return draw_columns(model.margins, keys, draw=draw)
 
 
+@door
 def fit_independent(data: ArrayLike, *, interpolation: str = "linear") -> IndependentModel:
     """Fit a model that keeps each column's distribution and none of the dependence.
 

@@ -11,6 +11,7 @@ from jaxsynth._backend.checks import (
     require_values,
 )
 from jaxsynth._backend.control import jit
+from jaxsynth._backend.door import door
 from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.labels import follow_labels
 from jaxsynth._backend.random import Key, as_keys, random_bits
@@ -58,6 +59,7 @@ class OutcomeCopula:
     rho: Array
     score_correlation: Array
 
+    @door
     def sample(
         self,
         key: Key,
@@ -87,10 +89,11 @@ class OutcomeCopula:
             require_values("rho", seen, abs(seen) <= 1, "it must be from -1 to 1")
         *batch, n = predicted.shape
         batches = {"model": model.predicted.shape[:-1], "predicted": batch, "rho": model.rho.shape}
-        keys, draw = plan_draw(key, n, members, quasirandom, **batches)
+        keys, draw = plan_draw(key, backend, n, members, quasirandom, **batches)
         return _sample(model, keys, predicted, draw=draw, among=among)
 
 
+@door
 def fit_outcome_copula(
     key: Key, y: ArrayLike, predicted: ArrayLike, *, interpolation: str = "step"
 ) -> OutcomeCopula:
@@ -129,7 +132,7 @@ def fit_outcome_copula(
     y, predicted = backend.floats(y, "y"), backend.floats(predicted, "predicted")
     require_axes("y", y, rows=None)
     require_axes("predicted", predicted, rows=y.shape[-1])
-    keys = as_keys(key)
+    keys = as_keys(key, backend.xp)
     batch_shape(y=y.shape[:-1], predicted=predicted.shape[:-1], key=keys.shape)
     require_finite("y", y)
     require_finite("predicted", predicted)

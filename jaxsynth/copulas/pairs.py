@@ -9,6 +9,7 @@ import numpy as np
 from jaxsynth._backend.arrays import Array, ArrayLike, full, namespace, resolve, to_numpy
 from jaxsynth._backend.checks import batch_shape, require_choice, require_values
 from jaxsynth._backend.control import if_any, jit
+from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.results import result
 from jaxsynth.copulas.draws import on_one_backend
@@ -43,6 +44,7 @@ class PairCopula:
     families: tuple[str, ...] = dataclasses.field(metadata={"static": True})
 
     @staticmethod
+    @door
     def of(
         family: str, parameter: ArrayLike = 0.0, *, rotation: int = 0, dof: ArrayLike | None = None
     ) -> "PairCopula":
@@ -77,31 +79,38 @@ class PairCopula:
         return PairCopula(code, turn, parameter, dof, (family,))
 
     @property
+    @door
     def names(self) -> Any:
         """The families' names, as a NumPy array."""
         return np.array(NAMES)[to_numpy(self.family)]
 
+    @door
     def log_density(self, u: ArrayLike, v: ArrayLike) -> Array:
         """log c(u, v)."""
         return self._call("log_density", False, u=u, v=v)
 
+    @door
     def density(self, u: ArrayLike, v: ArrayLike) -> Array:
         """c(u, v)."""
         logarithm = self.log_density(u, v)
         return namespace(logarithm).exp(logarithm)
 
+    @door
     def h1(self, u: ArrayLike, v: ArrayLike) -> Array:
         """P(V ≤ v | U = u)."""
         return self._call("h", False, u=u, v=v)
 
+    @door
     def h2(self, u: ArrayLike, v: ArrayLike) -> Array:
         """P(U ≤ u | V = v)."""
         return self._call("h", True, v=v, u=u)
 
+    @door
     def h1_inverse(self, u: ArrayLike, w: ArrayLike) -> Array:
         """The v at which `h1(u, v)` is w."""
         return self._call("h_inverse", False, u=u, w=w)
 
+    @door
     def h2_inverse(self, w: ArrayLike, v: ArrayLike) -> Array:
         """The u at which `h2(u, v)` is w."""
         return self._call("h_inverse", True, v=v, w=w)

@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxsynth._backend.arrays import Array, ArrayLike, arange, constant, namespace
 from jaxsynth._backend.control import jit
+from jaxsynth._backend.door import door
 from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.linalg import eigh
 from jaxsynth._backend.ops import matmul
@@ -34,15 +35,17 @@ class PCAModel:
     mean: Array
     scale: Array
 
+    @door
     def sample(
         self, key: Key, n: int, *, members: int | None = None, quasirandom: bool = False
     ) -> Array:
         """Draw ([members,] ..., n, columns), from scrambled Sobol points if `quasirandom`."""
-        model, _ = on_one_backend(self, key=key)
-        keys, draw = plan_draw(key, n, members, quasirandom, model=self.mean.shape[:-1])
+        model, backend = on_one_backend(self, key=key)
+        keys, draw = plan_draw(key, backend, n, members, quasirandom, model=self.mean.shape[:-1])
         return _sample(model, keys, draw=draw)
 
 
+@door
 def fit_pca(data: ArrayLike, *, interpolation: str = "linear") -> PCAModel:
     """Fit a model that draws all principal components of the scaled columns independently.
 

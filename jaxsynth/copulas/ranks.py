@@ -5,6 +5,7 @@ from typing import NamedTuple
 from jaxsynth._backend.arrays import Array, ArrayLike, arange, full, namespace, resolve
 from jaxsynth._backend.checks import batch_shape, require_axes, require_finite
 from jaxsynth._backend.control import jit
+from jaxsynth._backend.door import door
 from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.ops import cumulative_max, divide_or_zero, matmul
 from jaxsynth._backend.random import Key, as_keys, random_bits
@@ -32,6 +33,7 @@ class Ranking(NamedTuple):
         return xp.astype(self.start + self.stop, self.values.dtype) / (2 * self.order.shape[-1])
 
 
+@door
 def normal_scores(data: ArrayLike, *, key: Key | None = None) -> Array:
     """Replace each value by Φ⁻¹((rank - ½) / rows), its rank being taken within its column.
 
@@ -58,7 +60,7 @@ def normal_scores(data: ArrayLike, *, key: Key | None = None) -> Array:
     array([[ 0.  , -1.15,  0.  ,  1.15]])
     """
     data = as_data(data, key=key)
-    return _normal_scores(data, None if key is None else as_keys(key))
+    return _normal_scores(data, None if key is None else as_keys(key, namespace(data)))
 
 
 def as_data(data: ArrayLike, *others: ArrayLike, key: Key | None = None) -> Array:

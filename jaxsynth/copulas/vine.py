@@ -15,6 +15,7 @@ from jaxsynth._backend.checks import (
     require_values,
 )
 from jaxsynth._backend.control import jit, tree_map
+from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.large_kernels import jit_large
@@ -57,6 +58,7 @@ class VineCopula:
     trees: int = dataclasses.field(metadata={"static": True})
 
     @property
+    @door
     def edges(self) -> list[tuple[int, int]]:
         """The positions in `order` of each pair's U and V, tree by tree.
 
@@ -64,14 +66,16 @@ class VineCopula:
         """
         return edges_of(self.structure, self.order.shape[-1], self.trees)
 
+    @door
     def sample(
         self, key: Key, n: int, *, members: int | None = None, quasirandom: bool = False
     ) -> Array:
         """Draw ([members,] ..., n, columns), from scrambled Sobol points if `quasirandom`."""
-        model, _ = on_one_backend(self, key=key)
-        keys, draw = plan_draw(key, n, members, quasirandom, model=self.order.shape[:-1])
+        model, backend = on_one_backend(self, key=key)
+        keys, draw = plan_draw(key, backend, n, members, quasirandom, model=self.order.shape[:-1])
         return _sample(model, keys, draw=draw)
 
+    @door
     def log_density(self, u: ArrayLike) -> Array:
         """The copula's log-density (..., n) at points (..., n, columns) of the unit cube."""
         model, backend = on_one_backend(self, u)
@@ -82,6 +86,7 @@ class VineCopula:
         return _log_density(model, u)
 
 
+@door
 def fit_vine(
     data: ArrayLike,
     *,
@@ -146,7 +151,7 @@ def fit_vine(
     d = data.shape[-1]
     return _fit(
         data,
-        None if key is None else as_keys(key),
+        None if key is None else as_keys(key, namespace(data)),
         structure=structure,
         order=_order(order, d),
         trees=d - 1 if trees is None else min(require_integer("trees", trees, 1), d - 1),

@@ -76,7 +76,7 @@ def run_ensemble(
     """
     if not callable(fn):
         raise InputError(f"fn must be a function of a key, not {fn!r}")
-    members, keys = require_integer("members", members, 1), as_keys(key)
+    members, keys = require_integer("members", members, 1), as_keys(key, jnp)
     if keys.shape:
         raise InputError(f"key must be one key, not an array of shape {keys.shape}")
     names = list(reduce) if isinstance(reduce, list | tuple) else [reduce]

@@ -14,6 +14,7 @@ from jaxsynth._backend.checks import (
     subscript,
 )
 from jaxsynth._backend.control import jit
+from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.labels import follow_labels
 from jaxsynth._backend.ops import divide_or_zero
@@ -36,6 +37,7 @@ class Apportionment:
     mse: Array
 
 
+@door
 def apportion(shares: ArrayLike, total: ArrayLike) -> Apportionment:
     """Split a total into the whole numbers that are nearest to its shares.
 

@@ -18,6 +18,7 @@ from jaxsynth._backend.checks import (
     require_values,
     subscript,
 )
+from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.huge_pages import on_huge_pages
 from jaxsynth._backend.labels import each, follow_labels
@@ -30,6 +31,7 @@ METHODS = ("sequential", "ranks", "pseudorandom")
 _MAX_CELLS = 2**31 - 2
 
 
+@door
 def qiws(
     margins: Sequence[ArrayLike],
     *,
@@ -109,7 +111,7 @@ def qiws(
     backend = resolve(*margins, skip, min_p_value, key=key)
     counts = tuple(_as_margin(margin, f"margins[{k}]", backend) for k, margin in enumerate(margins))
     start, start_valid = first_position(skip, backend)
-    keys = None if key is None else as_keys(key)
+    keys = None if key is None else as_keys(key, backend.xp)
     leading = {f"margins[{k}]": margin.shape[:-1] for k, margin in enumerate(counts)}
     batch = batch_shape(**leading, skip=start.shape, key=() if keys is None else keys.shape)
     if 0 in batch:

@@ -25,6 +25,7 @@ from jaxsynth._backend.checks import (
     require_integer,
     require_non_negative,
 )
+from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import Status
 from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.large_kernels import jit_large
@@ -52,6 +53,7 @@ _WIDEST_SNAP = PERSON_SLACK + 0.01
 """The miss of a converged fit, and the rounding errors of adding up its fractions."""
 
 
+@door
 def round_table(
     key: Key,
     table: ArrayLike,
@@ -99,8 +101,8 @@ def round_table(
     >>> counts.sum(axis=1), counts.sum(axis=0)
     (array([5, 3]), array([2, 3, 3]))
     """
-    keys = as_keys(key)
-    table = resolve(table, key=keys).floats(table, "table")
+    table = resolve(table, key=key).floats(table, "table")
+    keys = as_keys(key, namespace(table))
     shape = table_shape("table", table, ndim)
     kept = parse_axes(axes, len(shape))
     require_non_negative("table", table)

@@ -14,6 +14,7 @@ from jaxsynth._backend.arrays import (
 )
 from jaxsynth._backend.batches import block_size, flatten_batch, restore_batch, update_in_blocks
 from jaxsynth._backend.checks import number, require_choice, require_integer
+from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import InputError, Status
 from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.large_kernels import jit_large
@@ -34,6 +35,7 @@ from jaxsynth.integers.sequential import round_up
 from jaxsynth.integers.swaps import Search, patience_for, repair
 
 
+@door
 def round_weights(
     key: Key,
     weights: ArrayLike,
@@ -97,9 +99,9 @@ def round_weights(
     require_choice("method", method, ("swap", "trs"))
     if weights is None:
         raise InputError("weights must have shape (..., records), not None")
-    keys = as_keys(key)
     given = Controls(incidence, targets, weights, importance, *split_bounds(bounds))
-    given = given.converted("weights", keys)
+    given = given.converted("weights", key)
+    keys = as_keys(key, namespace(given.targets))
     given.require_valid()
     if not is_traced(given.weights):
         require_countable("the sum of weights", to_numpy(given.weights).sum(axis=-1))

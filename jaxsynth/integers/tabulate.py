@@ -18,12 +18,14 @@ from jaxsynth._backend.arrays import (
 )
 from jaxsynth._backend.checks import batch_shape, require_finite, require_integer, require_values
 from jaxsynth._backend.control import jit
+from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.labels import follow_labels
 from jaxsynth._backend.segments import segment_sum
 from jaxsynth.fitting.tables.margins import Shape, table_shape
 
 
+@door
 def tabulate(codes: ArrayLike, shape: Sequence[int], *, weights: ArrayLike | None = None) -> Array:
     """Count records into a table.
 
@@ -73,6 +75,7 @@ def tabulate(codes: ArrayLike, shape: Sequence[int], *, weights: ArrayLike | Non
     return table
 
 
+@door
 def expand(counts: ArrayLike, *, size: int | None = None, ndim: int | None = None) -> Array:
     """List the individuals that a table counts: the inverse of `tabulate`.
 

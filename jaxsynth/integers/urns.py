@@ -10,9 +10,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxsynth._backend.arrays import Array, constant, full, is_jax, namespace, to_numpy
+from jaxsynth._backend.arrays import Array, arange, constant, full, is_jax, namespace, to_numpy
 from jaxsynth._backend.control import scan, while_loop
 from jaxsynth._backend.indexing import increment, sum_rows, take_rows
+from jaxsynth._backend.platforms import on_gpu
+from jaxsynth._backend.queues import below_boundaries
 from jaxsynth._backend.random import fold_in, random_bits
 from jaxsynth._backend.words import TOP_BIT, multiply_high, shift_down
 from jaxsynth.quasirandom.ranks import rank_thresholds
@@ -43,8 +45,8 @@ def draw_tables(
     rows = {axis: slice(*ends[axis : axis + 2]) for axis, n in enumerate(shape) if n > 1}
     if not rows:
         return total[:, None]
-    chunk = _chunk_size(total)
-    step = constant(np.arange(chunk)[:, None], total)
+    chunk = _chunk_size(total, ends[-1])
+    step = xp.astype(arange(chunk, total), xp.int32)[:, None]
 
     def weigh(of_axis: Callable[[int], Array]) -> Array:
         """Add up each axis's rows, times its stride.
@@ -69,6 +71,18 @@ def draw_tables(
         boundaries, after = scan(take_one, boundaries, xp.permute_dims(tickets, (1, 0, 2)))
         return boundaries, xp.concat([before[None, :], after[:-1, :]]) - after
 
+    def at_once(boundaries: Array, words: Array, left: Array, active: Array) -> tuple[Array, Array]:
+        def by_row(tickets: Array) -> Array:
+            own = take_rows(xp.where(active, tickets, _NOBODY), axis_of_row)
+            return xp.permute_dims(own, (1, 0, 2))
+
+        # The guess is a draw with replacement, from the urn as it is now.
+        guess = by_row(multiply_high(words, xp.max(xp.where(active, left, 0), axis=0))) < boundaries
+        below = below_boundaries(boundaries, by_row(multiply_high(words, left)), guess)
+        below = xp.astype(xp.permute_dims(below, (1, 0, 2)), xp.int32)
+        fallen = boundaries - xp.sum(below, axis=1, dtype=xp.int32)
+        return fallen, weigh(lambda axis: below[rows[axis], ...])
+
     def by_rank(thresholds: Array, words: Array, *_: Array) -> tuple[Array, Array]:
         words = words ^ TOP_BIT
         return thresholds, weigh(lambda axis: thresholds[rows[axis], None, :] > words[axis, ...])
@@ -85,7 +99,7 @@ def draw_tables(
         last_cell = last_cell - weigh_rows(everyone)
         ranks = xp.where(everyone, 0, boundaries)
         boundaries = rank_thresholds(sequences, start, total, axis_of_row, ranks) ^ TOP_BIT
-    assign = by_rank if method == "ranks" else in_turn
+    assign = by_rank if method == "ranks" else at_once if on_gpu(total) else in_turn
 
     def draw_chunk(state: tuple[Array, ...]) -> tuple[Array, ...]:
         # Tallying a chunk late stops XLA from fusing the draws into the scatter's scalar loop.
@@ -107,9 +121,12 @@ def draw_tables(
     return xp.reshape(tally[:-1], (lanes, cells))
 
 
-def _chunk_size(total: Array) -> int:
-    """People to a chunk: a power of 2 that keeps a chunk in the cache. No result depends on it."""
-    if is_jax(total):
+def _chunk_size(total: Array, rows: int) -> int:
+    """People to a chunk: a power of 2 that fits the cache, or a GPU. No result depends on it."""
+    if on_gpu(total):
+        most = min(2**25 // (rows * total.shape[0]), 2**18)
+        most = most if is_jax(total) else min(most, int(namespace(total).max(total)))
+    elif is_jax(total):
         most = min(2**15 // total.shape[0], 4096)
     else:
         most = min(2**16 // total.shape[0], int(namespace(total).max(total)) // 8)

@@ -24,6 +24,7 @@ from jaxsynth._backend.checks import (
     subscript,
 )
 from jaxsynth._backend.control import jit
+from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.labels import follow_labels
 from jaxsynth._backend.special import chi_square_tail
@@ -33,6 +34,7 @@ _TOTALS_AGREE = 1e-3
 """Wide enough for expected counts that were rounded for print."""
 
 
+@door
 def chi_square(
     counts: ArrayLike, expected: ArrayLike, *, ndim: int | None = None, dof: ArrayLike | None = None
 ) -> Statistic:

@@ -12,11 +12,13 @@ from jaxsynth._backend.checks import (
     require_non_negative,
 )
 from jaxsynth._backend.control import jit
+from jaxsynth._backend.door import door
 from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.labels import follow_labels
 from jaxsynth._backend.ops import divide_or_zero
 
 
+@door
 def pearson(table: ArrayLike, *, x: ArrayLike | None = None, y: ArrayLike | None = None) -> Array:
     """Pearson's correlation of the two variables that a table counts.
 
@@ -58,6 +60,7 @@ def pearson(table: ArrayLike, *, x: ArrayLike | None = None, y: ArrayLike | None
     return _pearson(table, *values)
 
 
+@door
 def spearman(table: ArrayLike) -> Array:
     """Spearman's rank correlation of a table (..., rows, columns), with mid-ranks for ties.
 
@@ -75,6 +78,7 @@ def spearman(table: ArrayLike) -> Array:
     return _spearman(_read(table, resolve(table)))
 
 
+@door
 def kendall(table: ArrayLike, *, variant: str = "a") -> Array:
     """Kendall's rank correlation of a table (..., rows, columns).
 

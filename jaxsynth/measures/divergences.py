@@ -10,11 +10,13 @@ from jaxsynth._backend.checks import (
     require_non_negative,
 )
 from jaxsynth._backend.control import jit
+from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.labels import follow_labels
 from jaxsynth._backend.ops import divide_or_zero
 
 
+@door
 def relative_entropy(p: ArrayLike, q: ArrayLike, *, ndim: int | None = None) -> Array:
     """The Kullback-Leibler divergence Σ p log(p / q), in nats, which `ipf` minimises.
 
@@ -44,6 +46,7 @@ def relative_entropy(p: ArrayLike, q: ArrayLike, *, ndim: int | None = None) -> 
     return _relative_entropy(p, q, ndim=ndim)
 
 
+@door
 def total_variation(p: ArrayLike, q: ArrayLike, *, ndim: int | None = None) -> Array:
     """The distance ½ Σ |p - q|: the share of one table that must move to give the other.
 

@@ -7,9 +7,12 @@ import numpy as np
 from jaxsynth._backend.arrays import Array, ArrayLike, constant, full, namespace, resolve
 from jaxsynth._backend.checks import batch_shape, require_axes, require_finite, require_integer
 from jaxsynth._backend.control import jit, materialised, scan
+from jaxsynth._backend.door import door
 from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.labels import follow_labels
 from jaxsynth._backend.ops import divide_or_zero, matmul
+from jaxsynth._backend.platforms import choose, on_gpu
+from jaxsynth._backend.queues import below_boundaries
 from jaxsynth._backend.random import Key, as_keys, random_bits
 from jaxsynth._backend.words import multiply_high
 from jaxsynth.measures.statistic import Statistic
@@ -17,9 +20,11 @@ from jaxsynth.measures.statistic import Statistic
 _VALUES = 2**23
 """About the most values that one step of the work may hold."""
 _TILE = 512
+_GPU_VALUES, _GPU_TILE = 2**27, 4096
 _FEW_ROWS = 128
 
 
+@door
 def energy_test(
     key: Key, x: ArrayLike, y: ArrayLike, *, permutations: int = 999, standardize: bool = False
 ) -> Statistic:
@@ -71,7 +76,7 @@ def energy_test(
     x, y = (sample[:, None] if sample.ndim == 1 else sample for sample in (x, y))
     require_axes("x", x, rows=None, columns=None)
     require_axes("y", y, rows=None, columns=x.shape[-1])
-    keys = as_keys(key)
+    keys = as_keys(key, backend.xp)
     batch_shape(x=x.shape[:-2], y=y.shape[:-2], key=keys.shape)
     return _energy_test(keys, x, y, permutations=permutations, standardize=bool(standardize))
 
@@ -131,7 +136,12 @@ def _random_splits(keys: Array, n: int, m: int, count: int, like: Array) -> Arra
 
     bits = xp.moveaxis(random_bits(keys, (n + m, count), like, fused=True), -2, 0)
     left = constant(np.arange(n + m, 0, -1), like, xp.int32)
-    taken = scan(select, full((*keys.shape, count), n, left), (bits, left))[1]
+    needed = full((*keys.shape, count), n, left)
+    if n + m > _FEW_ROWS and on_gpu(like):
+        tickets = multiply_high(bits, xp.reshape(left, (-1,) + (1,) * needed.ndim))
+        taken = below_boundaries(needed, tickets, multiply_high(bits, left[0]) < needed)
+    else:
+        taken = scan(select, needed, (bits, left))[1]
     return xp.moveaxis(taken, 0, -2)
 
 
@@ -170,9 +180,13 @@ def _by_tiles(columns: Array, splits: Array, n: int, m: int) -> tuple[Array, Arr
     """sᵀDs and ΣD, summed over the square tiles of D on and above its diagonal."""
     xp = namespace(columns)
     *batch, width, rows = columns.shape
-    room = _VALUES // max(math.prod(batch), 1)
-    most = min(_TILE, math.isqrt(room // width), room // splits.shape[-1])
-    size = _even_size(rows, max(most, 16))
+
+    def tile(values: int, longest: int) -> int:
+        room = values // max(math.prod(batch), 1)
+        most = min(longest, math.isqrt(room // width), room // splits.shape[-1])
+        return _even_size(rows, max(most, 16))
+
+    size = choose(columns, tile(_VALUES, _TILE), tile(_GPU_VALUES, _GPU_TILE))
     tiles = _cut(columns, size), _cut(splits.mT, size), _cut(full((rows,), 1, columns), size)
 
     def add(sums: tuple[Array, Array], at: Array) -> tuple[tuple[Array, Array], None]:

@@ -1,12 +1,15 @@
 """Sobol sequences as linear maps over bits: any point follows from its index alone."""
 
+import functools
 import math
+import operator
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, constant, full, is_jax, namespace
 from jaxsynth._backend.control import scan
+from jaxsynth._backend.platforms import on_gpu
 from jaxsynth._backend.random import random_bits
 from jaxsynth._backend.words import shift_down
 from jaxsynth.quasirandom.directions import direction_numbers
@@ -69,6 +72,8 @@ def _combine(columns: Array, words: Array) -> Array:
         for half in 16, 8, 4, 2, 1:
             terms = terms[:half, ...] ^ terms[half:, ...]
         return terms[0, ...]
+    if on_gpu(words):
+        return functools.reduce(operator.xor, (term(columns[k, ...], bits[k]) for k in range(32)))
     # A loop also stops XLA from fusing these small tables into the large array built from them.
     return scan(lambda total, x: (total ^ term(*x), None), full(shape, 0, words), (columns, bits))[
         0

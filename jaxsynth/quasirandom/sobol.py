@@ -16,6 +16,7 @@ from jaxsynth._backend.arrays import (
 from jaxsynth._backend.batches import block_size, flatten_batch, restore_batch
 from jaxsynth._backend.checks import batch_shape, require_integer
 from jaxsynth._backend.control import jit
+from jaxsynth._backend.door import door
 from jaxsynth._backend.huge_pages import on_huge_pages
 from jaxsynth._backend.random import Key, as_keys, bits_to_uniform, member_keys
 from jaxsynth._backend.windows import by_windows
@@ -24,6 +25,7 @@ from jaxsynth.quasirandom.positions import first_position, require_room
 from jaxsynth.quasirandom.sequence import offsets_at, sobol_sequences
 
 
+@door
 def sobol(
     n: int,
     dim: int,
@@ -86,7 +88,7 @@ def sobol(
     members = None if members is None else require_integer("members", members, 1)
     backend = requested_backend(xp, dtype, skip, key)
     start, valid = first_position(skip, backend)
-    keys = None if key is None else as_keys(key)
+    keys = None if key is None else as_keys(key, backend.xp)
     batch = batch_shape(skip=start.shape, key=() if keys is None else keys.shape)
     runs = members if members and keys is None else 1
     require_room(skip, float(n * runs), "Take fewer, or scramble with several keys.")

@@ -96,7 +96,7 @@ def _fitted_totals(engine: Reweighting, values: np.ndarray) -> tuple[np.ndarray,
             fits = engine.fit(group, workers.each) if len(group) > 1 else [None]
             yield from zip(group, fits, strict=True)
 
-    with Workers.started() as workers:
+    with Workers.started(engine.backend) as workers:
         settled = list(workers.each(add, tasks()))
     return totals, all(settled)
 

@@ -64,7 +64,7 @@ class FromMargins(Reweighting):
 
     def _tables(self, rounder: Rounder, seeds: np.ndarray) -> np.ndarray:
         block, run = rounder.block, rounder.run
-        keys = as_keys(padded(seeds, block.room.trees).astype(np.uint32))
+        keys = as_keys(padded(seeds, block.room.trees).astype(np.uint32), run.xp)
         if self.disjoint:
             # Each margin is one axis to QIWS, however many attributes it crosses.
             margins = [run.place(x.reshape(len(x), -1)) for x in self._margins(block)]

@@ -35,6 +35,10 @@ class Kernels:
         worth_it = cells * (member + 1) > _WORTH_COMPILING
         return cls(backend == "jax" or (backend == "auto" and worth_it))
 
+    @property
+    def xp(self) -> Any:
+        return jax.numpy if self.compiled else np
+
     def place(self, arrays: Any) -> Any:
         """Host arrays on the backend, for many calls to share."""
         if not self.compiled:

@@ -12,6 +12,7 @@ from typing import Any, Protocol
 import jax
 from threadpoolctl import threadpool_limits
 
+from jaxsynth._backend.door import own_settings
 from jaxsynth.synthesis.design import Draw
 from jaxsynth.synthesis.reweighting import Fit, Reweighting
 
@@ -29,23 +30,24 @@ class Parts(Protocol):
 class Workers:
     """Threads, each of which runs its kernels on one device."""
 
-    def __init__(self) -> None:
-        devices = jax.local_devices()
-        # XLA keeps programs this small on one core, so a CPU has room for several at once.
-        cores = min(os.cpu_count() or 1, _MOST_CPU_THREADS) if devices[0].platform == "cpu" else 1
-        self.count, self.stop = max(len(devices), cores), threading.Event()
-        seats, self._seat = itertools.cycle(devices), threading.local()
+    def __init__(self, backend: str) -> None:
+        # Asking for the devices starts JAX, which would take most of a GPU's memory.
+        self.devices = [None] if backend == "numpy" else jax.local_devices()
+        # Much of the work is the host's, and XLA keeps a CPU's small programs on one core each.
+        cores = min(os.cpu_count() or 1, _MOST_CPU_THREADS)
+        self.count, self.stop = max(len(self.devices), cores), threading.Event()
+        seats, self._seat = itertools.cycle(self.devices), threading.local()
         self._pool = ThreadPoolExecutor(
             self.count, initializer=lambda: setattr(self._seat, "device", next(seats))
         )
 
     @classmethod
     @contextlib.contextmanager
-    def started(cls) -> Iterator["Workers"]:
+    def started(cls, backend: str) -> Iterator["Workers"]:
         """After a failure or Ctrl-C, no further task is begun."""
-        workers = cls()
+        workers = cls(backend)
         # BLAS's own threads gain nothing on products this small, and spin on the workers' cores.
-        with threadpool_limits(1, user_api="blas"), jax.enable_x64(True):
+        with threadpool_limits(1, user_api="blas"), own_settings(), jax.enable_x64(True):
             try:
                 yield workers
             finally:
@@ -54,7 +56,7 @@ class Workers:
 
     def submit(self, task: Callable[..., Any], *arguments: Any) -> Future[Any]:
         def seated() -> Any:
-            with jax.enable_x64(True), jax.default_device(self._seat.device):
+            with own_settings(), jax.enable_x64(True), jax.default_device(self._seat.device):
                 return task(*arguments)
 
         return self._pool.submit(seated)
@@ -117,10 +119,10 @@ def draw_parts(
             for resample in [(seed or 0, member) for member in own] if bootstrap else [None]:
                 yield from tasks(group, resample)
 
-    with Workers.started() as workers:
+    with Workers.started(engine.backend) as workers:
         rehearsal = None
         # Without this, every thread would wait for one program after another to compile.
-        if members and seed is not None and workers.count > len(jax.local_devices()):
+        if members and seed is not None and workers.count > len(workers.devices):
             number, own = next(iter(members.items()))
             own = own[:1] if bootstrap else own[:: -(-workers.count // len(members))]
             rehearsal = workers.submit(engine.rehearse, engine.blocks[number], own)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from jaxsynth._backend.arrays import Array, arange, full, namespace
 from jaxsynth._backend.control import jit, scan, while_loop
+from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.indexing import put_rows, take_rows
 from jaxsynth._backend.random import Key
@@ -71,6 +72,7 @@ class Walk(NamedTuple):
     """That of the level, in the row's leaf."""
 
 
+@door
 def sample_trees(
     key: Key, model: TreeModel, n: int, *, members: int | None = None, quasirandom: bool = False
 ) -> Array:
@@ -108,8 +110,8 @@ def sample_trees(
     """
     if not isinstance(model, TreeModel):
         raise InputError(f"model must come from Summary.trees(), not be a {type(model).__name__}")
-    model, _ = on_one_backend(model, key=key)
-    keys, draw = plan_draw(key, n, members, quasirandom)
+    model, backend = on_one_backend(model, key=key)
+    keys, draw = plan_draw(key, backend, n, members, quasirandom)
     return _sample(model, keys, draw=draw)
 
 

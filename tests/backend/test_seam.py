@@ -40,9 +40,9 @@ def test_a_masked_value_is_not_read_through_its_mask():
 
 
 def test_an_integer_key_is_jaxs_key_and_keeps_all_64_bits():
-    assert as_keys(5) == jax.random.key(5) == as_keys(jax.random.PRNGKey(5))
+    assert as_keys(5, jnp) == jax.random.key(5) == as_keys(jax.random.PRNGKey(5), jnp)
     with jax.enable_x64(False):
-        assert as_keys(2**32 + 5) != as_keys(5)
+        assert as_keys(2**32 + 5, jnp) != as_keys(5, jnp)
 
 
 def test_expanded_bits_look_uniform_and_independent():

@@ -5,22 +5,21 @@ import pytest
 from scipy.special import ndtri
 
 from jaxsynth import fit_gaussian_copula
-from jaxsynth._backend.random import fold_in, random_bits
+from jaxsynth._backend.random import as_keys, fold_in, random_bits
 from jaxsynth._backend.special import uniform_to_normal
 
 
 @pytest.mark.parametrize("partitionable", [True, False])
-def test_the_written_out_cipher_gives_jaxs_own_numbers(partitionable):
+def test_the_written_out_cipher_gives_jaxs_default_numbers_whatever_its_settings(partitionable):
+    keys, shape = jax.random.split(jax.random.key(2**40 + 5), 3), (32_769, 3)
+    expected = jax.vmap(lambda key: jax.random.bits(key, shape, np.uint32))(keys).view(np.int32)
     with jax.threefry_partitionable(partitionable):
-        keys = jax.random.split(jax.random.key(2**40 + 5), 3)
-        shape = (32_769, 3)
-        expected = jax.vmap(lambda key: jax.random.bits(key, shape, np.uint32))(keys).view(np.int32)
-        fused = jax.jit(lambda keys: random_bits(keys, shape, jnp.zeros(()), fused=True))
-        np.testing.assert_array_equal(fused(keys), expected)
-        np.testing.assert_array_equal(random_bits(keys, shape, np.zeros(())), expected)
-        assert fold_in(keys, np.array([[7], [2**32 - 1]]))[1, 2] == jax.random.fold_in(
-            keys[2], 2**32 - 1
-        )
+        for fused in False, True:
+            drawn = jax.jit(random_bits, static_argnames=("shape", "fused"))
+            np.testing.assert_array_equal(drawn(keys, shape, 0.0, fused=fused), expected)
+        np.testing.assert_array_equal(random_bits(as_keys(keys), shape, np.zeros(())), expected)
+        folded = fold_in(as_keys(keys), np.array([[7], [2**32 - 1]]))
+    assert as_keys(folded, jnp)[1, 2] == jax.random.fold_in(keys[2], 2**32 - 1)
 
 
 def test_the_polynomial_quantile_holds_over_all_random_points():

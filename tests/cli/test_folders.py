@@ -133,9 +133,6 @@ def test_an_alignments_record_holds_its_warnings(here):
 
 def test_resuming_on_another_kind_of_machine_is_refused(unfinished, monkeypatch, capsys):
     unfinished(f"{TOWN} --out out")
-    with jax.threefry_partitionable(not jax.config.jax_threefry_partitionable):
-        assert jaxsynth(f"{TOWN} --out out --resume") == 2
-    assert "jax_threefry_partitionable was" in capsys.readouterr().err
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     assert jaxsynth(f"{TOWN} --out out --resume") == 2
     assert "platform was 'cpu' and is 'gpu'" in capsys.readouterr().err
@@ -199,3 +196,12 @@ def test_runs_finish_however_often_threads_switch(here, runs):
     finally:
         sys.setswitchinterval(interval)
         gc.set_threshold(*thresholds)
+
+
+def test_jaxs_settings_for_random_numbers_make_no_difference(here):
+    command = f"{TOWN} --members 2 --variation bootstrap --out"
+    assert jaxsynth(f"{command} plain") == 0
+    with jax.threefry_partitionable(False), jax.default_prng_impl("rbg"):
+        assert jaxsynth(f"{command} other") == 0
+    plain, other = (Path(x, "population-0001.csv").read_bytes() for x in ("plain", "other"))
+    assert plain == other

@@ -19,6 +19,7 @@ from jaxsynth._backend.checks import (
     subscript,
 )
 from jaxsynth._backend.control import jit
+from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import InputError, Status
 from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.random import Key, as_keys, member_keys
@@ -45,6 +46,7 @@ METHODS = ("pivotal", "sidewalk", "sort")
 _NAMES = "probabilities", "counts"
 
 
+@door
 def draw_outcomes(
     key: Key,
     probabilities: ArrayLike,
@@ -129,7 +131,9 @@ def draw_outcomes(
         leading["ids"] = tuple(ids.low.shape[:-1])
     if counts is None:
         form = Form(batch_shape(**leading), logits, binary)
-        drawn, sound = _independent(_keys(key, members, form), detach(given), ids, form=form)
+        drawn, sound = _independent(
+            _keys(key, backend, members, form), detach(given), ids, form=form
+        )
         if not is_traced(sound) and not sound:
             require_valid(_NAMES[0], given, form, 1)
         warn_of_repeats(ids, given, form)
@@ -146,7 +150,9 @@ def draw_outcomes(
         given, leading, "counts", counts, logits=logits, binary=binary, outcomes=outcomes
     )
     request = detach(Request(given, counts, free, ids, scores))
-    drawn, status = draw_exactly(_keys(key, members, form), request, form=form, method=method)
+    drawn, status = draw_exactly(
+        _keys(key, backend, members, form), request, form=form, method=method
+    )
     if not is_traced(status) and to_numpy(status).any():
         _refuse(backend, request, form, status)
     warn_of_repeats(ids, given, form)
@@ -182,8 +188,8 @@ def _read_counts(
     return (backend.integers if whole else backend.floats)(counts, "counts"), free
 
 
-def _keys(key: Key, members: int | None, form: Form) -> Array:
-    keys = as_keys(key)
+def _keys(key: Key, backend: Backend, members: int | None, form: Form) -> Array:
+    keys = as_keys(key, backend.xp)
     batch_shape(key=keys.shape, probabilities=form.batch)
     return member_keys(keys, members, len(form.batch))
 

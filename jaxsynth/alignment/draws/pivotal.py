@@ -16,13 +16,14 @@ from jaxsynth._backend.arrays import Array, constant, full, namespace
 from jaxsynth._backend.control import scan, while_any
 from jaxsynth._backend.indexing import put_rows, take_rows
 from jaxsynth._backend.orders import WORD, order_of_classes, top_bit
+from jaxsynth._backend.platforms import choose
 from jaxsynth._backend.random import bits_to_uniform
 from jaxsynth.alignment.draws.crowd import Crowd, tally
 from jaxsynth.alignment.draws.cycles import fair_step, is_split, moved
 from jaxsynth.alignment.draws.luck import fresh_bits
 from jaxsynth.alignment.draws.shuffle import Line, shuffle
 
-_BATCHES = 24
+_BATCHES, _GPU_BATCHES = 24, 3
 """A step of the loop has room for this part of all matches. More would idle in the last rounds."""
 _FEWEST_LANES = 64
 
@@ -79,7 +80,8 @@ def _fixtures(line: Line, count: int) -> _Fixtures:
     rounds = xp.astype(xp.concat([full((1,), WORD, rounds), rounds]), line.rows.dtype)
     matches = tally(xp.ones_like(rounds), rounds, WORD + 1, size)[:WORD]
     ends = xp.cumulative_sum(matches, dtype=matches.dtype)
-    lanes = max(size // _BATCHES, min(size, _FEWEST_LANES))
+    fewest = min(size, _FEWEST_LANES)
+    lanes = choose(rounds, *(max(size // each, fewest) for each in (_BATCHES, _GPU_BATCHES)))
     return _Fixtures(line, order_of_classes(rounds, WORD + 1), ends, lanes)
 
 

@@ -24,6 +24,7 @@ from jaxsynth._backend.checks import (
     subscript,
 )
 from jaxsynth._backend.control import jit
+from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import InputError, InputWarning, warn
 from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.indexing import pick
@@ -36,6 +37,7 @@ from jaxsynth.fitting.cbjf.targets import cleaned, listed, may_be_invalid, visib
 from jaxsynth.fitting.tables.margins import Shape
 
 
+@door
 def cbjf_continuous(
     sample: ArrayLike,
     quantiles: Sequence[Any],
@@ -89,8 +91,8 @@ def cbjf_continuous(
     )
     functions = [_quantile_function(entry) for entry in quantiles]
     given = {k: q for k, q in enumerate(quantiles) if q is not None and functions[k] is None}
-    keys = None if key is None else as_keys(key)
-    backend = resolve(sample, weights, *given.values(), key=keys)
+    backend = resolve(sample, weights, *given.values(), key=key)
+    keys = None if key is None else as_keys(key, backend.xp)
     sample = backend.floats(sample, "sample")
     require_axes("sample", sample, records=None, columns=len(quantiles) or None)
     if not quantiles:

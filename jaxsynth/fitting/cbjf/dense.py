@@ -14,6 +14,7 @@ from jaxsynth._backend.arrays import (
 )
 from jaxsynth._backend.checks import batch_shape
 from jaxsynth._backend.control import jit
+from jaxsynth._backend.door import door
 from jaxsynth._backend.huge_pages import on_huge_pages
 from jaxsynth._backend.indexing import move_rows
 from jaxsynth._backend.labels import each, follow_labels
@@ -35,6 +36,7 @@ from jaxsynth.fitting.cbjf.targets import (
 from jaxsynth.fitting.tables.margins import Shape, reorder, sum_to, table_shape
 
 
+@door
 def cbjf(seed: ArrayLike, margins: Sequence[ArrayLike | None], *, ndim: int | None = None) -> Array:
     """Give a table new margins and keep its copula: copula-based joint fitting.
 

@@ -20,6 +20,7 @@ from jaxsynth._backend.checks import (
     subscript,
 )
 from jaxsynth._backend.control import jit
+from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.indexing import pick
 from jaxsynth._backend.labels import axis_names, follow_labels
@@ -30,6 +31,7 @@ from jaxsynth.fitting.cbjf.targets import as_rows, may_be_invalid, visible_total
 from jaxsynth.fitting.tables.margins import Shape, sum_to, table_shape
 
 
+@door
 def empirical_copula(seed: ArrayLike, points: ArrayLike, *, ndim: int | None = None) -> Array:
     """The copula C(u, v, ...) of a table: its cumulative shares, interpolated multilinearly.
 

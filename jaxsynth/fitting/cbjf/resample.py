@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from jaxsynth._backend.arrays import Array, ArrayLike, namespace
 from jaxsynth._backend.batches import restore_batch
 from jaxsynth._backend.control import jit
+from jaxsynth._backend.door import door
 from jaxsynth._backend.results import result
 from jaxsynth.fitting.cbjf.splitting import Records, count_copies, read_records, room, split
 from jaxsynth.fitting.cbjf.targets import warn_if_rows_blurred
@@ -36,6 +37,7 @@ class WeightedRecords:
     overflow: Array
 
 
+@door
 def cbjf_resample(
     codes: ArrayLike,
     margins: Sequence[ArrayLike | None],

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from jaxsynth._backend.arrays import Array, ArrayLike, full, namespace, to_numpy
 from jaxsynth._backend.batches import restore_batch
 from jaxsynth._backend.control import jit
+from jaxsynth._backend.door import door
 from jaxsynth._backend.indexing import pick
 from jaxsynth._backend.results import result
 from jaxsynth._backend.segments import segment_sum
@@ -39,6 +40,7 @@ class WeightedCells:
     overflow: Array
 
 
+@door
 def cbjf_sparse(
     codes: ArrayLike,
     weights: ArrayLike | None,

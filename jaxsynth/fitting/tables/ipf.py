@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from jaxsynth._backend.arrays import Array, ArrayLike, is_traced, namespace, to_numpy
 from jaxsynth._backend.checks import require_choice, require_integer
 from jaxsynth._backend.control import jit
+from jaxsynth._backend.door import door
 from jaxsynth._backend.huge_pages import on_huge_pages
 from jaxsynth._backend.implicit import detach
 from jaxsynth.fitting.tables.checks import reported, require_sound
@@ -15,6 +16,7 @@ from jaxsynth.fitting.tables.problem import TableFit, TableProblem, read_problem
 from jaxsynth.fitting.tables.scale_factors import Factors, fit_factors, multiply_out
 
 
+@door
 def ipf(
     seed: ArrayLike,
     margins: Sequence[ArrayLike],

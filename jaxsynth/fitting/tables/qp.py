@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from jaxsynth._backend.arrays import Array, ArrayLike, full, namespace
 from jaxsynth._backend.checks import require_integer
 from jaxsynth._backend.control import jit
+from jaxsynth._backend.door import door
 from jaxsynth._backend.implicit import detach
 from jaxsynth.fitting.tables.checks import reported, require_sound
 from jaxsynth.fitting.tables.derivatives import differentiable
@@ -13,6 +14,7 @@ from jaxsynth.fitting.tables.newton import Tables, fit_tables, refit
 from jaxsynth.fitting.tables.problem import TableFit, TableProblem, read_problem, seed_rows
 
 
+@door
 def qp_fit(
     seed: ArrayLike,
     margins: Sequence[ArrayLike],

@@ -18,6 +18,7 @@ from jaxsynth._backend.arrays import (
 from jaxsynth._backend.batches import block_size, flatten_batch, restore_batch, update_in_blocks
 from jaxsynth._backend.checks import number, require_choice, require_integer, require_values
 from jaxsynth._backend.control import tree_map
+from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import InputError, Status
 from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.large_kernels import jit_large
@@ -58,6 +59,7 @@ class Calibration(SolverResult):
     achieved: Array
 
     @property
+    @door
     def effective_size(self) -> Array:
         """Kish's (Σw)² / Σw² for each problem: how many equal weights would be as precise."""
         xp = namespace(self.weights)
@@ -65,6 +67,7 @@ class Calibration(SolverResult):
         return divide_or_zero(xp.sum(shares, axis=-1) ** 2, xp.sum(shares**2, axis=-1))
 
 
+@door
 def calibrate(
     incidence: ArrayLike,
     targets: ArrayLike,

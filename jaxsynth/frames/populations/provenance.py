@@ -14,24 +14,22 @@ from jaxsynth.frames.populations.study import Study
 def synthesis_record(study: Study, members: range, output: dict[str, Any]) -> Record:
     """`output` are the options of writing."""
     return run_record("synthesize", study.options.as_json() | output, study.inputs) | {
-        "machine": _machine(),
+        "machine": _machine(study.options.backend),
         "reading": _reading(study),
         "seed": int(study.options.seed),
         "member_range": [members.start, members.stop],
     }
 
 
-def _machine() -> dict[str, Any]:
-    """What can change a sum's last digit, or a random number. The number of devices cannot."""
+def _machine(backend: str) -> dict[str, Any]:
+    """What can change a sum's last digit. The number of devices cannot."""
     extensions = np.show_config("dicts").get("SIMD Extensions", {})
+    device = None if backend == "numpy" else jax.local_devices()[0]
     return {
         "system": f"{platform.system()} {platform.machine()}",
         "processor": " ".join(extensions.get("found", ())),
-        "platform": jax.default_backend(),
-        "device": jax.local_devices()[0].device_kind,
-    } | {
-        name: getattr(jax.config, name, None)
-        for name in ("jax_threefry_partitionable", "jax_default_prng_impl")
+        "platform": jax.default_backend() if device else "cpu",
+        "device": device.device_kind if device else "cpu",
     }
 
 

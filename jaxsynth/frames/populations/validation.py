@@ -68,7 +68,8 @@ class LeftOut:
         if number not in self._made:
             study = self.study
             # Each fit has shapes of its own, which compiling would seldom repay.
-            self._made[number] = predict(study.design, "auto", self._tables()[number].table)
+            backend = "numpy" if study.options.backend == "numpy" else "auto"
+            self._made[number] = predict(study.design, backend, self._tables()[number].table)
         return self._made[number]
 
     def _tables(self) -> list[_Named]:

@@ -1,0 +1,132 @@
+"""Compile for an A100 that is not there, and count what the program would launch."""
+
+import collections
+import contextlib
+import re
+from typing import NamedTuple
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import topologies
+
+from jaxsynth._backend.platforms import compiled_for
+
+# NVIDIA's figures for the A100 with 80 GB, under the names that XLA gives them.
+_A100 = {
+    "core_count": 108,
+    "fpus_per_core": 64,
+    "clock_rate_ghz": 1.1105,
+    "threads_per_warp": 32,
+    "threads_per_block_limit": 1024,
+    "threads_per_core_limit": 2048,
+    "registers_per_block_limit": 2**16,
+    "registers_per_core_limit": 2**16,
+    "shared_memory_per_block": 48 * 2**10,
+    "shared_memory_per_block_optin": 163 * 2**10,
+    "shared_memory_per_core": 164 * 2**10,
+    "l2_cache_size": 40 * 2**20,
+    "device_memory_size": 79_050_250_240,
+    "memory_bandwidth": 2_039 * 10**9,
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 2**16 - 1,
+    "block_dim_limit_z": 2**16 - 1,
+    "cuda_compute_capability": "{ major: 8 }",
+}
+_FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier"}
+_INSTRUCTION = re.compile(r"^\s+(?:ROOT )?%\S+ = .*? ([a-z][a-z-]*)\((.*)$", re.MULTILINE)
+_FLOAT_SCATTER = re.compile(r"= f(?:32|64)\[\S* scatter\(.*to_apply=(%[\w.-]+)")
+
+
+class Cost(NamedTuple):
+    kernels: int
+    waits: int
+    """How often the host must wait for the device, to decide a loop or a branch."""
+    megabytes: float
+    float_scatters: int
+    """Scatters that add floats, whose order a GPU does not fix."""
+
+
+def cost(function, *arguments):
+    """`function` takes arrays and gives arrays. It is also run on the CPU, to count loops' trips."""
+    trips = _trips(function, arguments)
+    jax.clear_caches()
+    with _loops(None):
+        compiled = jax.jit(function).lower(*jax.tree.map(_placed, arguments)).compile()
+    text, memory = compiled.as_text(), compiled.memory_analysis()
+    bodies = dict(re.findall(r"^(?:ENTRY )?(%\S+) .*\{\n((?:.+\n)+?)\}", text, re.MULTILINE))
+    entry = re.search(r"^ENTRY (%\S+)", text, re.MULTILINE)[1]
+    sizes = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
+    adding = sum(" add(" in bodies[name] for name in _FLOAT_SCATTER.findall(text))
+    return Cost(*np.rint(_launches(entry, bodies, trips)).astype(int), sizes / 1e6, adding)
+
+
+def _placed(array):
+    figures = " ".join(f"{name}: {value}" for name, value in _A100.items())
+    target = (
+        f'platform_name: "CUDA" dnn_version_info {{ major: 9 }} gpu_device_info {{ {figures} }}'
+    )
+    device = topologies.get_topology_desc(platform="cuda", target_config=target, topology="1x1x1")
+    sharding = jax.NamedSharding(jax.sharding.Mesh(device.devices, ("device",)), jax.P())
+    kind = jax.typeof(array)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=sharding, weak_type=kind.weak_type)
+
+
+def _launches(name, bodies, trips):
+    """Kernels and waits of one computation. Of a branch's ways, the dearest counts."""
+    total = np.zeros(2)
+    for operation, rest in _INSTRUCTION.findall(bodies[name]):
+        if operation == "while":
+            body, test = (re.search(rf"{x}=(%[\w.-]+)", rest)[1] for x in ("body", "condition"))
+            each = _launches(body, bodies, trips)
+            if known := re.search(r'known_trip_count":\{"n":"(\d+)', rest):
+                total += int(known[1]) * each
+            else:
+                count = trips[re.findall(r"loop_at_(\w+)", rest)[-1]]
+                total += count * each + (count + 1) * (_launches(test, bodies, trips) + [0, 1])
+        elif operation in ("conditional", "call"):
+            called = re.findall(r"%[\w.-]+", re.search(r"(computations?|to_apply)=.*", rest)[0])
+            ways = [_launches(x, bodies, trips) for x in called if x in bodies]
+            total += np.max(ways, axis=0) + [0, operation == "conditional"]
+        elif operation not in _FREE:
+            total += [1, 0]
+    return total
+
+
+def _trips(function, arguments):
+    """The mean trips of each loop, in the forms that a GPU is given. 0 if it is never reached."""
+    counts = collections.defaultdict(list)
+    jax.clear_caches()
+    with _loops(counts), compiled_for("gpu"):
+        jax.block_until_ready(jax.jit(function)(*arguments))
+    jax.effects_barrier()
+    return collections.defaultdict(float, {name: np.mean(own) for name, own in counts.items()})
+
+
+@contextlib.contextmanager
+def _loops(counts):
+    """Name each loop for the line of its step. With `counts`, also record its trips there."""
+    original = jax.lax.while_loop
+
+    def while_loop(proceed, step, state):
+        code = step.__code__
+        name = re.sub(r"\W", "_", f"{code.co_filename.rpartition('/')[2]}_{code.co_firstlineno}")
+        if counts is None:
+            with jax.named_scope(f"loop_at_{name}"):
+                return original(proceed, step, state)
+        counted = lambda s: proceed(s[0]), lambda s: (step(s[0]), s[1] + 1), (state, 0)
+        state, count = original(*counted)
+        jax.debug.callback(lambda x: counts[name].append(int(x)), _most_of_a_batch(count))
+        return state
+
+    with mock.patch.object(jax.lax, "while_loop", while_loop):
+        yield
+
+
+@jax.custom_batching.custom_vmap
+def _most_of_a_batch(count):
+    return jnp.max(count)
+
+
+_most_of_a_batch.def_vmap(lambda size, batched, count: (_most_of_a_batch(count), False))

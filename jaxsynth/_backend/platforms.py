@@ -1,0 +1,108 @@
+"""Choose sizes and loop forms for the platform that a kernel is compiled for.
+
+A CPU wants blocks that fit its cache, and loops cost it nothing. A GPU launches kernels for each
+trip of a loop, so it wants few, large steps. A plain call knows its device. Inside a caller's
+transform the platform is not known until the program is lowered, so a kernel whose choices differ
+is traced both ways, and the compiler is given only one.
+"""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import jax
+
+from jaxsynth._backend.arrays import Array, is_jax, is_torch, runs_at_once
+
+T = TypeVar("T")
+
+_PLATFORM = jax.make_user_context(None)
+"""`"cpu"`, `"gpu"` for any accelerator, or `None`. JAX keys its traces by it."""
+_CHOICES: contextvars.ContextVar[list[bool] | None] = contextvars.ContextVar("made", default=None)
+
+
+@contextlib.contextmanager
+def compiled_for(platform: str) -> Iterator[None]:
+    """Make the choices of `"cpu"` or of `"gpu"`, wherever the result will run."""
+    with _PLATFORM(platform):
+        yield
+
+
+def choose(like: Array, cpu: T, gpu: T) -> T:
+    """The value for the platform of a kernel that works on this array."""
+    if not is_jax(like):
+        return gpu if is_torch(like) and not like.is_cpu else cpu
+    if cpu != gpu:
+        _note_choice()
+    return cpu if (_PLATFORM.value or jax.default_backend()) == "cpu" else gpu
+
+
+def on_gpu(like: Array) -> bool:
+    return choose(like, False, True)
+
+
+def either(cpu: Callable[[], T], gpu: Callable[[], T]) -> T:
+    """One of two forms of a small step on JAX, which spares its kernel a second trace."""
+    if _PLATFORM.value == "gpu":
+        return gpu()
+    return jax.lax.platform_dependent(cpu=cpu, default=gpu)
+
+
+def platform_of(arguments: Any) -> str | None:
+    """That of a call with some JAX arrays, if it is known."""
+    if _PLATFORM.value or not runs_at_once(arguments):
+        return _PLATFORM.value  # type: ignore[no-any-return]
+    devices = next((x.devices() for x in jax.tree.leaves(arguments) if is_jax(x)), None)
+    platform = next(iter(devices)).platform if devices else jax.default_backend()
+    return "cpu" if platform == "cpu" else "gpu"
+
+
+def settled(compiled: Callable[..., T]) -> Callable[..., T]:
+    """For a function of `jax.jit` that is only called outside any transform."""
+
+    def run(*args: Any, **kwargs: Any) -> T:
+        with _PLATFORM(platform_of(args)):
+            return compiled(*args, **kwargs)
+
+    return run
+
+
+def jit_by_platform(kernel: Callable[..., T], static: Sequence[str]) -> Callable[..., T]:
+    """`jax.jit`, for a kernel that may `choose`."""
+
+    @functools.wraps(kernel)
+    def watched(*args: Any, **kwargs: Any) -> tuple[T, tuple[()] | None]:
+        # Whether it chose is part of the result's structure, so that a cached trace tells it too.
+        token = _CHOICES.set(choices := list[bool]())
+        try:
+            return kernel(*args, **kwargs), () if choices else None
+        finally:
+            _CHOICES.reset(token)
+
+    compiled = jax.jit(watched, static_argnames=static)
+
+    def on(platform: str, *args: Any, **kwargs: Any) -> T:
+        with _PLATFORM(platform):
+            result, chose = compiled(*args, **kwargs)
+        if chose is not None:
+            _note_choice()
+        return result  # type: ignore[no-any-return]
+
+    def undecided(*args: Any, **kwargs: Any) -> T:
+        cpu, gpu = (functools.partial(on, each, *args, **kwargs) for each in ("cpu", "gpu"))
+        with _PLATFORM("cpu"):
+            chose = compiled.trace(*args, **kwargs).out_info[1]
+        return cpu() if chose is None else jax.lax.platform_dependent(cpu=cpu, default=gpu)
+
+    def run(*args: Any, **kwargs: Any) -> T:
+        platform = platform_of(args)
+        return on(platform, *args, **kwargs) if platform else undecided(*args, **kwargs)
+
+    return run
+
+
+def _note_choice() -> None:
+    if (choices := _CHOICES.get()) is not None:
+        choices.append(True)

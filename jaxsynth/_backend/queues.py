@@ -1,0 +1,21 @@
+"""Draws without replacement, many at once, for a platform on which each step of a loop is dear."""
+
+from jaxsynth._backend.arrays import Array, full, namespace
+from jaxsynth._backend.control import while_loop
+
+
+def below_boundaries(boundaries: Array, tickets: Array, guess: Array) -> Array:
+    """Which `tickets` (turns, ...) lie below `boundaries` (...) that fall by 1 each time one does.
+
+    All turns are decided from a `guess` at the answer, and that is repeated until nothing changes.
+    Each round settles at least the first turn that was wrong, so the result is exactly that of
+    taking turns. A wrong turn misleads few later ones, so a few dozen rounds are enough.
+    """
+    xp = namespace(tickets)
+
+    def decide(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        taken = xp.astype(state[0], xp.int32)
+        below = tickets < boundaries - (xp.cumulative_sum(taken, axis=0, dtype=xp.int32) - taken)
+        return below, xp.any(below != state[0])
+
+    return while_loop(lambda state: state[1], decide, (guess, full((), True, guess)))[0]
