@@ -14,47 +14,32 @@ from jaxsynth._backend.errors import (
     Status,
 )
 from jaxsynth._version import __version__
-from jaxsynth.alignment.draws.draw_outcomes import draw_outcomes
-from jaxsynth.alignment.logit_scale import apply_shifts, logit_scale, logit_scale_binary
-from jaxsynth.alignment.multiplicative_scale import multiplicative_scale
-from jaxsynth.alignment.scaling import Alignment
-from jaxsynth.copulas.gaussian import GaussianCopula, fit_gaussian_copula
-from jaxsynth.copulas.independent import IndependentModel, fit_independent
-from jaxsynth.copulas.margins import Margins
-from jaxsynth.copulas.outcome import OutcomeCopula, fit_outcome_copula
-from jaxsynth.copulas.pairs import PairCopula
-from jaxsynth.copulas.pca import PCAModel, fit_pca
-from jaxsynth.copulas.ranks import normal_scores
-from jaxsynth.copulas.vine import VineCopula, fit_vine
-from jaxsynth.ensembles.run_ensemble import run_ensemble
-from jaxsynth.ensembles.sobol_indices import SobolIndices, sobol_indices
-from jaxsynth.fitting.cbjf.continuous import cbjf_continuous
-from jaxsynth.fitting.cbjf.dense import cbjf
-from jaxsynth.fitting.cbjf.empirical_copula import empirical_copula
-from jaxsynth.fitting.cbjf.resample import WeightedRecords, cbjf_resample
-from jaxsynth.fitting.cbjf.sparse import WeightedCells, cbjf_sparse
-from jaxsynth.fitting.tables.ipf import ipf
-from jaxsynth.fitting.tables.lp import lp_fit
-from jaxsynth.fitting.tables.problem import TableFit
-from jaxsynth.fitting.tables.qp import qp_fit
-from jaxsynth.fitting.weights.calibrate import Calibration, calibrate
-from jaxsynth.integers.apportion import Apportionment, apportion
-from jaxsynth.integers.qiws import qiws
-from jaxsynth.integers.round_table import round_table
-from jaxsynth.integers.round_weights import round_weights
-from jaxsynth.integers.rounding import Rounding
-from jaxsynth.integers.sampled_tables import SampledTable
-from jaxsynth.integers.tabulate import expand, tabulate
-from jaxsynth.measures.chi_square import chi_square
-from jaxsynth.measures.correlations import kendall, pearson, spearman
-from jaxsynth.measures.divergences import relative_entropy, total_variation
-from jaxsynth.measures.energy_test import energy_test
-from jaxsynth.measures.mic import mic
-from jaxsynth.measures.statistic import Statistic
-from jaxsynth.quasirandom.sobol import sobol
-from jaxsynth.trees.sample_trees import TreeModel, sample_trees
 
 if TYPE_CHECKING:
+    from jaxsynth.alignment.draws.draw_outcomes import draw_outcomes
+    from jaxsynth.alignment.logit_scale import apply_shifts, logit_scale, logit_scale_binary
+    from jaxsynth.alignment.multiplicative_scale import multiplicative_scale
+    from jaxsynth.alignment.scaling import Alignment
+    from jaxsynth.copulas.gaussian import GaussianCopula, fit_gaussian_copula
+    from jaxsynth.copulas.independent import IndependentModel, fit_independent
+    from jaxsynth.copulas.margins import Margins
+    from jaxsynth.copulas.outcome import OutcomeCopula, fit_outcome_copula
+    from jaxsynth.copulas.pairs import PairCopula
+    from jaxsynth.copulas.pca import PCAModel, fit_pca
+    from jaxsynth.copulas.ranks import normal_scores
+    from jaxsynth.copulas.vine import VineCopula, fit_vine
+    from jaxsynth.ensembles.run_ensemble import run_ensemble
+    from jaxsynth.ensembles.sobol_indices import SobolIndices, sobol_indices
+    from jaxsynth.fitting.cbjf.continuous import cbjf_continuous
+    from jaxsynth.fitting.cbjf.dense import cbjf
+    from jaxsynth.fitting.cbjf.empirical_copula import empirical_copula
+    from jaxsynth.fitting.cbjf.resample import WeightedRecords, cbjf_resample
+    from jaxsynth.fitting.cbjf.sparse import WeightedCells, cbjf_sparse
+    from jaxsynth.fitting.tables.ipf import ipf
+    from jaxsynth.fitting.tables.lp import lp_fit
+    from jaxsynth.fitting.tables.problem import TableFit
+    from jaxsynth.fitting.tables.qp import qp_fit
+    from jaxsynth.fitting.weights.calibrate import Calibration, calibrate
     from jaxsynth.frames.alignment.align import AlignedTable, align
     from jaxsynth.frames.comparison.compare import Comparison, compare
     from jaxsynth.frames.files.read_table import read_table
@@ -64,6 +49,21 @@ if TYPE_CHECKING:
     from jaxsynth.frames.summaries.simulate import simulate
     from jaxsynth.frames.summaries.summarize import summarize
     from jaxsynth.frames.summaries.summary import Summary
+    from jaxsynth.integers.apportion import Apportionment, apportion
+    from jaxsynth.integers.qiws import qiws
+    from jaxsynth.integers.round_table import round_table
+    from jaxsynth.integers.round_weights import round_weights
+    from jaxsynth.integers.rounding import Rounding
+    from jaxsynth.integers.sampled_tables import SampledTable
+    from jaxsynth.integers.tabulate import expand, tabulate
+    from jaxsynth.measures.chi_square import chi_square
+    from jaxsynth.measures.correlations import kendall, pearson, spearman
+    from jaxsynth.measures.divergences import relative_entropy, total_variation
+    from jaxsynth.measures.energy_test import energy_test
+    from jaxsynth.measures.mic import mic
+    from jaxsynth.measures.statistic import Statistic
+    from jaxsynth.quasirandom.sobol import sobol
+    from jaxsynth.trees.sample_trees import TreeModel, sample_trees
 
 __all__ = [
     "AlignedTable",
@@ -141,26 +141,65 @@ __all__ = [
     "total_variation",
 ]
 
-# These need pandas, so they load on first use.
-_LABELLED = {
-    "AlignedTable": "jaxsynth.frames.alignment.align",
-    "Comparison": "jaxsynth.frames.comparison.compare",
-    "Population": "jaxsynth.frames.populations.population",
-    "Summary": "jaxsynth.frames.summaries.summary",
-    "align": "jaxsynth.frames.alignment.align",
-    "compare": "jaxsynth.frames.comparison.compare",
-    "populationsim": "jaxsynth.frames.projects.populationsim",
-    "read_table": "jaxsynth.frames.files.read_table",
-    "simulate": "jaxsynth.frames.summaries.simulate",
-    "summarize": "jaxsynth.frames.summaries.summarize",
-    "synthesize": "jaxsynth.frames.populations.synthesize",
+# Each name loads on first use, so that the command can answer --help without JAX.
+_MODULES = {
+    "alignment.draws.draw_outcomes": "draw_outcomes",
+    "alignment.logit_scale": "apply_shifts logit_scale logit_scale_binary",
+    "alignment.multiplicative_scale": "multiplicative_scale",
+    "alignment.scaling": "Alignment",
+    "copulas.gaussian": "GaussianCopula fit_gaussian_copula",
+    "copulas.independent": "IndependentModel fit_independent",
+    "copulas.margins": "Margins",
+    "copulas.outcome": "OutcomeCopula fit_outcome_copula",
+    "copulas.pairs": "PairCopula",
+    "copulas.pca": "PCAModel fit_pca",
+    "copulas.ranks": "normal_scores",
+    "copulas.vine": "VineCopula fit_vine",
+    "ensembles.run_ensemble": "run_ensemble",
+    "ensembles.sobol_indices": "SobolIndices sobol_indices",
+    "fitting.cbjf.continuous": "cbjf_continuous",
+    "fitting.cbjf.dense": "cbjf",
+    "fitting.cbjf.empirical_copula": "empirical_copula",
+    "fitting.cbjf.resample": "WeightedRecords cbjf_resample",
+    "fitting.cbjf.sparse": "WeightedCells cbjf_sparse",
+    "fitting.tables.ipf": "ipf",
+    "fitting.tables.lp": "lp_fit",
+    "fitting.tables.problem": "TableFit",
+    "fitting.tables.qp": "qp_fit",
+    "fitting.weights.calibrate": "Calibration calibrate",
+    "frames.alignment.align": "AlignedTable align",
+    "frames.comparison.compare": "Comparison compare",
+    "frames.files.read_table": "read_table",
+    "frames.populations.population": "Population",
+    "frames.populations.synthesize": "synthesize",
+    "frames.projects.populationsim": "populationsim",
+    "frames.summaries.simulate": "simulate",
+    "frames.summaries.summarize": "summarize",
+    "frames.summaries.summary": "Summary",
+    "integers.apportion": "Apportionment apportion",
+    "integers.qiws": "qiws",
+    "integers.round_table": "round_table",
+    "integers.round_weights": "round_weights",
+    "integers.rounding": "Rounding",
+    "integers.sampled_tables": "SampledTable",
+    "integers.tabulate": "expand tabulate",
+    "measures.chi_square": "chi_square",
+    "measures.correlations": "kendall pearson spearman",
+    "measures.divergences": "relative_entropy total_variation",
+    "measures.energy_test": "energy_test",
+    "measures.mic": "mic",
+    "measures.statistic": "Statistic",
+    "quasirandom.sobol": "sobol",
+    "trees.sample_trees": "TreeModel sample_trees",
 }
+_HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _LABELLED:
+    if name not in _HOMES:
         raise AttributeError(f"module 'jaxsynth' has no attribute {name!r}")
-    return getattr(importlib.import_module(_LABELLED[name]), name)
+    globals()[name] = getattr(importlib.import_module(f"jaxsynth.{_HOMES[name]}"), name)
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

@@ -1,14 +1,17 @@
 """`python -m jaxsynth` is the `jaxsynth` command."""
 
 import gc
+import os
 
 from jaxsynth.cli.main import main
 
 
 def command() -> int:
     """`main`, in a process that ends with it."""
+    # XLA logs an error about the processor's features for each program that it loads, to no effect.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     try:
-        return main()
+        return main(own_process=True)
     finally:
         # On its way out Python would search all of JAX and pandas for garbage, several times.
         gc.freeze()

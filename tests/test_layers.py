@@ -10,7 +10,7 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "jaxsynth"
 FLOORS = [
-    {"_backend", "_version"},
+    {"_backend", "_choices", "_version"},
     {"measures", "quasirandom"},
     {"alignment", "copulas", "ensembles", "fitting", "integers"},
     {"synthesis", "trees"},
@@ -90,7 +90,8 @@ def test_algorithms_reach_jax_and_torch_only_through_the_seam():
 
 
 def test_importing_the_package_loads_no_table_or_plotting_library():
-    code = "import sys, jaxsynth; print({'pandas', 'matplotlib', 'torch'} & set(sys.modules))"
+    code = "import sys, jaxsynth; jaxsynth.ipf, jaxsynth.calibrate, jaxsynth.draw_outcomes\n"
+    code += "print({'pandas', 'matplotlib', 'torch'} & set(sys.modules))"
     shown = subprocess.run(
         [sys.executable, "-c", code], cwd=PACKAGE.parent, capture_output=True, text=True
     )

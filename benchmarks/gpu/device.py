@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import functools
 import re
 from typing import NamedTuple
 from unittest import mock
@@ -35,6 +36,7 @@ _A100 = {
     "cuda_compute_capability": "{ major: 8 }",
 }
 _FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier"}
+_WAIT = np.array([0, 1])
 _INSTRUCTION = re.compile(r"^\s+(?:ROOT )?%\S+ = .*? ([a-z][a-z-]*)\((.*)$", re.MULTILINE)
 _FLOAT_SCATTER = re.compile(r"= f(?:32|64)\[\S* scatter\(.*to_apply=(%[\w.-]+)")
 
@@ -49,7 +51,7 @@ class Cost(NamedTuple):
 
 
 def cost(function, *arguments):
-    """`function` takes arrays and gives arrays. It is also run on the CPU, to count loops' trips."""
+    """The function takes and gives arrays. It is also run on the CPU, to count loops' trips."""
     trips = _trips(function, arguments)
     jax.clear_caches()
     with _loops(None):
@@ -62,15 +64,17 @@ def cost(function, *arguments):
     return Cost(*np.rint(_launches(entry, bodies, trips)).astype(int), sizes / 1e6, adding)
 
 
-def _placed(array):
+@functools.cache
+def _device():
     figures = " ".join(f"{name}: {value}" for name, value in _A100.items())
-    target = (
-        f'platform_name: "CUDA" dnn_version_info {{ major: 9 }} gpu_device_info {{ {figures} }}'
-    )
-    device = topologies.get_topology_desc(platform="cuda", target_config=target, topology="1x1x1")
-    sharding = jax.NamedSharding(jax.sharding.Mesh(device.devices, ("device",)), jax.P())
-    kind = jax.typeof(array)
-    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=sharding, weak_type=kind.weak_type)
+    text = f'platform_name: "CUDA" dnn_version_info {{ major: 9 }} gpu_device_info {{ {figures} }}'
+    found = topologies.get_topology_desc(platform="cuda", target_config=text, topology="1x1x1")
+    return jax.NamedSharding(jax.sharding.Mesh(found.devices, ("device",)), jax.P())
+
+
+def _placed(array):
+    own = jax.typeof(array)
+    return jax.ShapeDtypeStruct(own.shape, own.dtype, sharding=_device(), weak_type=own.weak_type)
 
 
 def _launches(name, bodies, trips):
@@ -84,11 +88,11 @@ def _launches(name, bodies, trips):
                 total += int(known[1]) * each
             else:
                 count = trips[re.findall(r"loop_at_(\w+)", rest)[-1]]
-                total += count * each + (count + 1) * (_launches(test, bodies, trips) + [0, 1])
+                total += count * each + (count + 1) * (_launches(test, bodies, trips) + _WAIT)
         elif operation in ("conditional", "call"):
             called = re.findall(r"%[\w.-]+", re.search(r"(computations?|to_apply)=.*", rest)[0])
             ways = [_launches(x, bodies, trips) for x in called if x in bodies]
-            total += np.max(ways, axis=0) + [0, operation == "conditional"]
+            total += np.max(ways, axis=0) + _WAIT * (operation == "conditional")
         elif operation not in _FREE:
             total += [1, 0]
     return total

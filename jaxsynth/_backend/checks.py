@@ -1,7 +1,7 @@
 """Checks at the door of a public function, and the words that messages share."""
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -30,7 +30,7 @@ def require_integer(name: str, value: int, minimum: int = 0) -> int:
     return whole
 
 
-def require_choice(name: str, value: object, choices: Sequence[str]) -> None:
+def require_choice(name: str, value: object, choices: Collection[str]) -> None:
     """An option that takes one of a few words."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")

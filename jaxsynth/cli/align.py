@@ -1,67 +1,18 @@
-"""Align the probabilities in a table to targets, and draw outcomes from them."""
+"""Run `jaxsynth align`."""
 
 import argparse
 import sys
 from pathlib import Path
 
-from jaxsynth.alignment.draws.draw_outcomes import METHODS
-from jaxsynth.cli import flags
+from jaxsynth.cli import parsed
 from jaxsynth.frames.alignment.align import align, alignment_results
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.usage = "%(prog)s TABLE TARGETS --columns COL,... --out DIR [options]"
-    parser.epilog = f"A table is {flags.TABLE}."
-    add = parser.add_argument
-    add("table", metavar="TABLE", help="a row for each individual")
-    add(
-        "targets",
-        metavar="TARGETS",
-        nargs="?",
-        help="a row for each group, with the --by columns and a target for each of --columns; "
-        "or a number, for one event in the whole table",
-    )
-    add(
-        "--columns",
-        required=True,
-        help="the probabilities of all outcomes, or of one event",
-        **flags.COLUMNS,
-    )
-    add("--by", help="the columns that make the groups", **flags.COLUMNS)
-    add("--weight", metavar="COL", help="the column of weights")
-    add("--free", help="those of --columns that have no target", **flags.COLUMNS)
-    flags.add_rename(parser)
-    add(
-        "--shares",
-        action=argparse.BooleanOptionalAction,
-        help="whether the targets are shares, not counts (default: read off the numbers)",
-    )
-    add("--shifts", metavar="FILE", help="an earlier run's shifts, in place of TARGETS")
-    add(
-        "--strict", action="store_true", help="if a target is missed, write nothing and exit with 1"
-    )
-    group = parser.add_argument_group("drawing outcomes")
-    group.add_argument("--draw", action="store_true", help="add an outcome column")
-    group.add_argument("--method", choices=METHODS, default="pivotal", help="default: pivotal")
-    group.add_argument(
-        "--id",
-        metavar="COL",
-        help="the column that names each individual, who then has the same luck in every run; "
-        "best with --method sort",
-    )
-    group.add_argument(
-        "--scores", help="pick by these numbers, one for each of --columns", **flags.COLUMNS
-    )
-    flags.add_ensemble(group)
-    flags.add_output_directory(parser)
-    flags.add_dialect(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
     out = Path(arguments.out).expanduser()
     inputs = [arguments.table, arguments.targets, arguments.shifts]
     alignment_results(out, arguments.format, arguments.force, inputs).check()
-    aligned = align(arguments.table, arguments.targets, **flags.keywords(arguments, align))
+    aligned = align(arguments.table, arguments.targets, **parsed.keywords(arguments, align))
     aligned.write(
         out, arguments.format, force=arguments.force, escape_formulas=arguments.escape_formulas
     )

@@ -1,21 +1,15 @@
-"""Write a small made-up town as input files, and synthesise an ensemble from them."""
+"""Run `jaxsynth demo`."""
 
 import argparse
 import shlex
 import sys
 from pathlib import Path
 
-from jaxsynth.cli import flags, synthesize
+from jaxsynth.cli import synthesize
 from jaxsynth.cli.town import NOTICE, made_up_town
+from jaxsynth.cli.usage.synthesize import add_arguments
 from jaxsynth.frames.files.folder import Results
 from jaxsynth.frames.files.output import write_table
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--out", default="jaxsynth-demo", metavar="DIR", help="default: jaxsynth-demo"
-    )
-    flags.add_force(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -33,5 +27,5 @@ def run(arguments: argparse.Namespace) -> None:
     print(f"Wrote a made-up town to {out}. Now running:", file=sys.stderr)
     print(shlex.join(["jaxsynth", "synthesize", *command]), flush=True)
     parser = argparse.ArgumentParser()
-    synthesize.add_arguments(parser)
+    add_arguments(parser)
     synthesize.run(parser.parse_args(command))

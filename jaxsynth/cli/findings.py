@@ -9,41 +9,12 @@ from typing import Any
 import pandas as pd
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.cli import flags
+from jaxsynth.cli import parsed
 from jaxsynth.frames.files.labels import listing
 from jaxsynth.frames.files.output import write_chunks, write_table
-from jaxsynth.frames.populations.estimates import INTERVALS, ROUGH, STATISTICS, Question
+from jaxsynth.frames.populations.estimates import ROUGH, Question
 from jaxsynth.frames.populations.population import Population
 from jaxsynth.frames.populations.run import Run
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("small-area estimates").add_argument
-    add(
-        "--estimate",
-        help="write estimates.csv: these columns of the sample by zone, with intervals",
-        **flags.COLUMNS,
-    )
-    add("--lives-in", metavar="COL", help="the sample's column of each respondent's zone or area")
-    add(
-        "--interval",
-        choices=INTERVALS,
-        help="for the zone's true value, or the members' quantiles (default: truth, with "
-        "--lives-in, --variation bootstrap or --replicate-weights)",
-    )
-    add("--statistic", choices=STATISTICS, default="mean", help="default: mean")
-    add("--level", metavar="NAME", help="of the controls or the crosswalk (default: the finest)")
-    add("--confidence", type=flags.number, default=0.95, metavar="P", help="default: 0.95")
-    add(
-        "--categorical",
-        action=argparse.BooleanOptionalAction,
-        help="a row for each value of the columns (default: for labels, and not for numbers)",
-    )
-    add(
-        "--validate",
-        action="store_true",
-        help="write validation.csv: how well each control table is predicted by the others",
-    )
 
 
 class Findings:
@@ -51,7 +22,7 @@ class Findings:
 
     def __init__(self, run: Run, arguments: argparse.Namespace) -> None:
         self.run, self.arguments = run, arguments
-        self.options = flags.keywords(arguments, Population.estimate)
+        self.options = parsed.keywords(arguments, Population.estimate)
         defaults = Population.estimate.__kwdefaults__ or {}
         idle = [name for name, value in self.options.items() if value != defaults[name]]
         if idle and not arguments.estimate:

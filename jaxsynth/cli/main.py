@@ -1,21 +1,16 @@
-"""Parse the command line, run a command, and turn what happens into a message and a status."""
+"""Parse the command line. JAX is imported only once there is something to run."""
 
 import argparse
 import importlib
 import re
-import sys
-import warnings
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-
-from jaxsynth._backend.errors import ConvergenceError, ConvergenceWarning, InputError, InputWarning
 from jaxsynth._version import __version__
-from jaxsynth.frames.files import limits
-from jaxsynth.frames.files.labels import did_you_mean
 
-# Each is a module with a one-line docstring, `add_arguments(parser)` and `run(arguments)`.
+# Each has a module in `usage`, with a one-line docstring, an `EXAMPLE` and `add_arguments(parser)`,
+# and one beside this with `run(arguments)`.
 COMMANDS = ("demo", "synthesize", "populationsim", "align", "summarize", "simulate", "compare")
 
 
@@ -34,6 +29,8 @@ class _CommandParser(argparse.ArgumentParser):
         finally:
             self._intermixing = False
         if rest and rest[0].startswith("-"):
+            from jaxsynth.frames.files.labels import did_you_mean
+
             # No slip of the fingers should be answered with the flag that overwrites.
             known = [flag for flag in self._option_string_actions if flag != "--force"]
             self.error(f"there is no flag {rest[0]}.{did_you_mean(rest[0], known)}")
@@ -62,49 +59,31 @@ def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="jaxsynth",
         description="Synthetic populations and microsimulation alignment.",
-        epilog="Start with `jaxsynth demo`. `jaxsynth COMMAND --help` lists a command's flags.",
+        epilog="`jaxsynth COMMAND --help` lists a command's flags.\n\nexample:\n  jaxsynth demo",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"jaxsynth {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND", parser_class=_CommandParser)
     for name in COMMANDS:
-        module = importlib.import_module(f"jaxsynth.cli.{name}")
+        module = importlib.import_module(f"jaxsynth.cli.usage.{name}")
         command = commands.add_parser(
-            name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
+            name,
+            help=module.__doc__,
+            description=textwrap.fill(module.__doc__ or "", 78),
+            allow_abbrev=False,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
         )
         module.add_arguments(command)
-        command.set_defaults(run=module.run)
+        notes = textwrap.fill(command.epilog, 78) + "\n\n" if command.epilog else ""
+        command.epilog = f"{notes}example:\n  {module.EXAMPLE}"
+        command.set_defaults(command=name)
     return parser
 
 
-def main(words: Sequence[str] | None = None) -> int:
+def main(words: Sequence[str] | None = None, own_process: bool = False) -> int:
     """Run the command. Returns 0 when written, 1 for a miss under --strict, 2 for bad input."""
     arguments = build_parser().parse_args(words)
-    with warnings.catch_warnings(), jax.enable_x64(True):
-        warnings.simplefilter("always", InputWarning)
-        warnings.simplefilter("always", ConvergenceWarning)
-        warnings.showwarning = _show_warning
-        try:
-            arguments.run(arguments)
-        except ConvergenceError as error:
-            return _fail(error, 1)
-        except InputError as error:
-            return _fail(error, 2)
-        except KeyboardInterrupt:
-            return _fail("interrupted", 130)
-        except Exception as error:
-            if limits.is_out_of_memory(error):
-                return _fail("out of memory. Give the process more, or a smaller job", 2)
-            if not isinstance(error, OSError):
-                raise
-            return _fail(f"{error.filename or 'the output'}: {error.strerror or error}", 2)
-    return 0
+    from jaxsynth.cli.running import run
 
-
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
-
-
-def _fail(message: object, status: int) -> int:
-    print(f"error: {message}", file=sys.stderr)
-    return status
+    return run(arguments, own_process)

@@ -1,26 +1,10 @@
-"""The flags that share a run among processes."""
+"""The processes that share a run."""
 
 import argparse
 import contextlib
 
 from jaxsynth._backend.errors import InputError
 from jaxsynth.ensembles.processes import Team, joined
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group(
-        "one run in several processes (all must see the same --out)"
-    ).add_argument
-    add("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
-    add("--processes", type=int, metavar="N", help="how many there are")
-    add("--process-id", type=int, metavar="I", help="which this is, from 0")
-    add(
-        "--process-timeout",
-        type=int,
-        default=300,
-        metavar="SECONDS",
-        help="how long to wait for a process that is missing or silent (default: 300)",
-    )
 
 
 def team(arguments: argparse.Namespace) -> contextlib.AbstractContextManager[Team]:

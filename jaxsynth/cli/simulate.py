@@ -1,4 +1,4 @@
-"""Draw look-alike rows from a table, or from its summary."""
+"""Run `jaxsynth simulate`."""
 
 import argparse
 import itertools
@@ -10,40 +10,16 @@ from pathlib import Path
 import pandas as pd
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.cli import flags
+from jaxsynth._choices import FORMATS
+from jaxsynth.cli import parsed
 from jaxsynth.frames.files.labels import several
-from jaxsynth.frames.files.output import FORMATS, write_chunks, write_table
+from jaxsynth.frames.files.output import write_chunks, write_table
 from jaxsynth.frames.summaries.simulate import Plan, simulate
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.usage = "%(prog)s SOURCE --rows N --out FILE [options]"
-    parser.epilog = f"A table is {flags.TABLE}."
-    add = parser.add_argument
-    add(
-        "source",
-        metavar="SOURCE",
-        help="a summary's JSON file; or a table, whose rare labels and extremes may then appear",
-    )
-    add("--rows", type=flags.integer, metavar="N", help="how many, for each member")
-    add(
-        "--given",
-        action="append",
-        metavar="COL=VALUE|FILE",
-        help="fix a column, repeatable; or a table, to whose rows the other columns are added",
-    )
-    flags.add_ensemble(parser)
-    add("--quasirandom", action="store_true", help="draw from Sobol points")
-    flags.add_model(parser, "the model, if SOURCE is a table")
-    group = parser.add_argument_group("output")
-    group.add_argument("--out", required=True, metavar="FILE", help="a .csv or .parquet file")
-    flags.add_write_options(group)
-    flags.add_dialect(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
     given = _given(arguments.given)
-    results = flags.output_file(
+    results = parsed.output_file(
         arguments, arguments.source, given if isinstance(given, str) else None
     )
     (out,) = results.paths
@@ -51,7 +27,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError(
             f"{out}: simulate writes CSV or Parquet, so end the name in .csv or .parquet"
         )
-    options = flags.keywords(arguments, simulate) | {"given": given}
+    options = parsed.keywords(arguments, simulate) | {"given": given}
     plan = Plan.of(arguments.source, arguments.rows, **options)
     rows, chunks = plan.rows, plan.chunks()
     first = next(chunks)
@@ -71,7 +47,7 @@ def _given(texts: list[str] | None) -> str | dict[str, str] | None:
         return texts[0]
     # An empty value is a gap.
     filled = [text + " " * text.endswith("=") for text in texts]
-    pairs = flags.pairs(filled, "--given takes one file, or COL=VALUE")
+    pairs = parsed.pairs(filled, "--given takes one file, or COL=VALUE")
     return {name: value.strip() for name, value in pairs.items()}
 
 

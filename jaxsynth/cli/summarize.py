@@ -1,34 +1,16 @@
-"""Describe a table in a JSON file that holds none of its records."""
+"""Run `jaxsynth summarize`."""
 
 import argparse
 import sys
 
-from jaxsynth.cli import flags
+from jaxsynth.cli import parsed
 from jaxsynth.frames.files.labels import several
 from jaxsynth.frames.summaries.summarize import summarize
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.usage = "%(prog)s TABLE --out FILE [options]"
-    parser.add_argument("table", metavar="TABLE", help=flags.TABLE)
-    model = flags.add_model(parser, "the model")
-    model.add_argument("--first", help="for trees: columns that will be given", **flags.COLUMNS)
-    model.add_argument(
-        "--min-count",
-        type=int,
-        default=5,
-        metavar="N",
-        help="the fewest records on which a number may rest (default: 5)",
-    )
-    group = parser.add_argument_group("output")
-    group.add_argument("--out", required=True, metavar="FILE", help="such as summary.json")
-    flags.add_force(group)
-    flags.add_dialect(parser)
-
-
 def run(arguments: argparse.Namespace) -> None:
-    out = flags.output_file(arguments, arguments.table).paths[0]
-    summary = summarize(arguments.table, **flags.keywords(arguments, summarize))
+    out = parsed.output_file(arguments, arguments.table).paths[0]
+    summary = summarize(arguments.table, **parsed.keywords(arguments, summarize))
     summary.save(out, force=arguments.force)
     size = f"{several(summary.rows, 'row')} and {several(len(summary.columns), 'column')}"
     print(f"A summary of {size}.\nWritten to {out}", file=sys.stderr)

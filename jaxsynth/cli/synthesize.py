@@ -1,4 +1,4 @@
-"""Make whole people who match every zone's control tables."""
+"""Run `jaxsynth synthesize`."""
 
 import argparse
 import contextlib
@@ -7,147 +7,14 @@ import os
 import re
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.cli import findings, flags, sharing
+from jaxsynth.cli import findings, parsed, sharing
 from jaxsynth.cli.dry_run import dry_run
 from jaxsynth.cli.job import Job
-from jaxsynth.frames.populations.options import BACKENDS, METHODS, UNANSWERED, VARIATIONS, Options
+from jaxsynth.cli.usage import flags
+from jaxsynth.frames.populations.options import Options
 from jaxsynth.frames.populations.run import Run
 from jaxsynth.frames.populations.study import Study, prepare
 from jaxsynth.frames.populations.synthesize import synthesize
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.usage = "%(prog)s SAMPLE CONTROLS... --out DIR [options]"
-    parser.epilog = f"A table is {flags.TABLE}."
-    parser.add_argument(
-        "tables",
-        nargs="+",
-        metavar="SAMPLE CONTROLS",
-        help="the sample, then the control tables, of which the first sets each zone's "
-        "population; with --spec each is LEVEL=FILE",
-    )
-    group = parser.add_argument_group("columns")
-    add = group.add_argument
-    add("--zone", metavar="COL", help="the column of zones in the control tables (default: zone)")
-    add("--weight", metavar="COL", help="the sample's starting weights")
-    add("--count", metavar="COL", help="the counts in long tables, where that is not plain")
-    flags.add_rename(group)
-    add(
-        "--drop",
-        help="columns to add up over or leave out, in the control tables or else the sample",
-        **flags.COLUMNS,
-    )
-    add(
-        "--where",
-        action="append",
-        metavar="COL=LABEL",
-        help="use only these rows of the control tables, such as one year's; repeatable",
-    )
-    add(
-        "--recode",
-        action="append",
-        metavar="COL:VALUE=LABEL,...|FILE",
-        help="what the tables call the sample's values, as in sex:M=Male,F=Female; repeatable. A "
-        "file has the columns column, value, label",
-    )
-    add(
-        "--unanswered",
-        choices=UNANSWERED,
-        default="drop",
-        help="whether a record with a gap in a controlled column keeps a weight (default: drop)",
-    )
-    add(
-        "--replicate-weights",
-        help="member i starts from the i-th of these; a pattern such as 'WGTP*' names many",
-        **flags.COLUMNS,
-    )
-    add("--columns", help="of the sample and its persons, write only these", **flags.COLUMNS)
-
-    group = parser.add_argument_group("the ensemble")
-    flags.add_ensemble(group)
-    add = group.add_argument
-    add(
-        "--variation",
-        choices=VARIATIONS,
-        default="rounding",
-        help="what differs between members (default: rounding)",
-    )
-
-    add = parser.add_argument_group("the fit").add_argument
-    add("--method", choices=METHODS, default="entropy", help="default: entropy")
-    add(
-        "--ordinal",
-        action="append",
-        metavar="COL[=A,B,...]",
-        help="for cbjf: an ordered attribute, and its labels in order; repeatable",
-    )
-    add(
-        "--bounds",
-        nargs=2,
-        metavar=("LOW", "HIGH"),
-        help="limits on each weight, as multiples of its scaled starting weight",
-    )
-    add(
-        "--max-expansion",
-        type=flags.number,
-        metavar="FACTOR",
-        help="a limit on each record's use in all zones together, as such a multiple",
-    )
-    add(
-        "--standard-errors",
-        action="extend",
-        nargs="+",
-        metavar="FILE",
-        help="for targets that are estimates: a table of errors for each control table, given as "
-        "those are, with - for one that is exact",
-    )
-    add(
-        "--margins-of-error",
-        action="store_true",
-        help="take the errors from the control tables' own columns, as in a census download",
-    )
-    add("--polish", action="store_true", help="finish zones that miss with an integer program")
-    add("--weights-only", action="store_true", help="write fractional weights and draw nobody")
-    add("--no-sample", action="store_true", help="every table is a control table")
-    add("--total", metavar="N|FILE", help="each zone's population; the tables are then shares")
-    add(
-        "--strict", action="store_true", help="if a control is unmet, write nothing and exit with 1"
-    )
-    add("--dry-run", action="store_true", help="say how each file is read, and fit nothing")
-    add("--report", action="store_true", help="also write report.html, a page about the fit")
-    add(
-        "--backend",
-        choices=BACKENDS,
-        default="auto",
-        help="default: auto, which compiles with JAX once there is enough work to repay it",
-    )
-
-    add = parser.add_argument_group("households and nested zones").add_argument
-    add(
-        "--spec", metavar="FILE", help="controls as expressions, as in PopulationSim's controls.csv"
-    )
-    add("--persons", metavar="FILE", help="the persons of the sample's households")
-    add("--household-id", metavar="COL", help="the column that links persons to households")
-    add("--crosswalk", metavar="FILE", help="a row for each finest zone, a column for each level")
-    add("--sample-zone", metavar="COL", help="keep each record within its own zone or area")
-
-    findings.add_arguments(parser)
-    flags.add_output_directory(parser, required=False)
-    add = parser.add_argument_group("large runs").add_argument
-    add("--resume", action="store_true", help="finish a run that was interrupted")
-    add(
-        "--member-range",
-        metavar="START:STOP",
-        help="only these of the members, as one task of a job array",
-    )
-    add(
-        "--progress",
-        action=argparse.BooleanOptionalAction,
-        default=True,
-        help="a bar for long runs (default: on)",
-    )
-    sharing.add_arguments(parser)
-    flags.add_dialect(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -161,7 +28,7 @@ def run(arguments: argparse.Namespace) -> None:
     if not controls:
         raise InputError("give a sample and at least one control table, or use --no-sample")
     if arguments.spec:
-        controls = flags.pairs(controls, "with --spec, a control table is LEVEL=FILE")
+        controls = parsed.pairs(controls, "with --spec, a control table is LEVEL=FILE")
     if options.weights_only and options.replicate_weights and arguments.member_range:
         raise InputError("--member-range does not apply to weights, which are written as one table")
 
@@ -190,13 +57,13 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _options(arguments: argparse.Namespace) -> Options:
-    given = flags.keywords(arguments, synthesize)
+    given = parsed.keywords(arguments, synthesize)
     if arguments.bounds:
         given["bounds"] = [text.replace(",", ".") for text in arguments.bounds]
     if arguments.where:
-        given["where"] = flags.pairs(arguments.where, "--where takes COL=LABEL")
+        given["where"] = parsed.pairs(arguments.where, "--where takes COL=LABEL")
     if (errors := arguments.standard_errors) and arguments.spec:
-        given["standard_errors"] = flags.pairs(
+        given["standard_errors"] = parsed.pairs(
             errors, "with --spec, standard errors are LEVEL=FILE"
         )
     elif errors:

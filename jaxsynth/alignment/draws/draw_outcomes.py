@@ -23,6 +23,7 @@ from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import InputError, Status
 from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.random import Key, as_keys, member_keys
+from jaxsynth._choices import DRAWS
 from jaxsynth.alignment.draws.arguments import read_ids, read_scores, warn_of_repeats
 from jaxsynth.alignment.draws.exact import Request, draw_exactly
 from jaxsynth.alignment.draws.layout import Layout
@@ -42,7 +43,6 @@ from jaxsynth.alignment.logit_scale import explain, refuse_bad_input
 from jaxsynth.alignment.people import valid_rows
 from jaxsynth.alignment.scaling import scale
 
-METHODS = ("pivotal", "sidewalk", "sort")
 _NAMES = "probabilities", "counts"
 
 
@@ -163,7 +163,7 @@ def _method(
     method: str, counts: ArrayLike, scores: ArrayLike, free: ArrayLike, binary: bool
 ) -> str:
     """The method that the options mean together."""
-    require_choice("method", method, METHODS)
+    require_choice("method", method, DRAWS)
     if counts is None and method != "pivotal":
         raise InputError(f"method {method!r} is a way to meet counts, but none are given")
     if counts is None and (scores is not None or free is not None):

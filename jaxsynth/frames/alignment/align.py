@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxsynth._backend.checks import number, require_choice
 from jaxsynth._backend.errors import ConvergenceError, ConvergenceWarning, InputError, Status, warn
-from jaxsynth.alignment.draws.draw_outcomes import METHODS
+from jaxsynth._choices import DRAWS, FORMATS
 from jaxsynth.alignment.logit_scale import apply_shifts, logit_scale, logit_scale_binary
 from jaxsynth.alignment.reach import describe_reach
 from jaxsynth.frames.alignment.columns import Columns, find_columns, read_probabilities
@@ -85,7 +85,7 @@ class AlignedTable:
         escape_formulas: bool = True,
     ) -> None:
         """Write `aligned`, `shifts`, `fit` and `run.json`; over earlier ones only with `force`."""
-        require_choice("format", format, output.FORMATS)
+        require_choice("format", format, FORMATS)
         inputs = [source["name"] for source in self._run["inputs"]]
         results = alignment_results(directory, format, force, inputs)
         with claimed(results.directory), results.staged() as scratch:
@@ -180,7 +180,7 @@ def align(
     """
     if (targets is None) == (shifts is None):
         raise InputError("give either targets, or the shifts of an earlier run (--shifts)")
-    require_choice("method", method, METHODS)
+    require_choice("method", method, DRAWS)
     members, seed = limits.require_ensemble(members, seed)
     asked = Columns(as_names(columns), as_names(by), weight, id, as_names(scores), as_names(free))
     if not draw and (members > 1 or method != "pivotal"):

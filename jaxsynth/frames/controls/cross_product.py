@@ -12,6 +12,7 @@ from jaxsynth.frames.controls.sample import Sample
 from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.labels import match, natural_order, suggest
 from jaxsynth.frames.files.table import Table
+from jaxsynth.frames.files.text_dtype import TEXT
 
 
 def cross_product(margins: Sequence[Margin]) -> Sample:
@@ -43,6 +44,6 @@ def cross_product(margins: Sequence[Margin]) -> Sample:
     )
     codes = np.unravel_index(np.arange(cells), shape)
     frame = pd.DataFrame(
-        {a: pd.array(labels[a], "str").take(c) for a, c in zip(labels, codes, strict=True)}
+        {a: pd.array(labels[a], TEXT).take(c) for a, c in zip(labels, codes, strict=True)}
     )
     return Sample(Table("the tables", frame, np.arange(cells), is_text=True), np.ones(cells))

@@ -11,6 +11,7 @@ from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.labels import fold, natural_order
 from jaxsynth.frames.files.table import UNNAMED, Table
+from jaxsynth.frames.files.text_dtype import TEXT
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ def read_zones(
     order = natural_order(labels)
     labels, first = [labels[i] for i in order], first[order]
     values = table.frame[column].array.take(first)
-    values = values.astype("str") if table.is_text else values
+    values = values.astype(TEXT) if table.is_text else values
     named = {x.rpartition("=")[2]: table.text(x).take(first).to_pylist() for x in names}
     return Zones(level, labels, values, table.rows[first], named), np.argsort(order)[codes]
 

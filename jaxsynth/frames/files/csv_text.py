@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from jaxsynth.frames.files import numerals
 from jaxsynth.frames.files.numerals import Text
+from jaxsynth.frames.files.text_dtype import TEXT
 
 # Text that already starts with apostrophes gets one more, so that removing one is always right.
 _FORMULA = r"'*\s*[=+\-@\t\r]"
@@ -54,7 +55,7 @@ def _cells(values: pd.Series, escape_formulas: bool) -> Text:
         labels = _cells(pd.Series(values.cat.categories), escape_formulas)
         codes = values.cat.codes.to_numpy()
         return _whole(labels.take(pa.array(codes, mask=codes < 0)))
-    cells = _whole(pa.array(values.astype("str"), _TEXT, from_pandas=True))
+    cells = _whole(pa.array(values.astype(TEXT), _TEXT, from_pandas=True))
     if numerals.matches(pc.unique(cells), rf"(\w[\w .+-]*)?|{numerals.NUMBER}").all():
         return cells
     if escape_formulas:

@@ -9,8 +9,8 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxsynth.frames.files.csv_text import as_bytes, csv_header, csv_lines
+from jaxsynth.frames.files.text_dtype import TEXT
 
-FORMATS = ("csv", "parquet")
 ROWS_AT_A_TIME = 250_000
 
 
@@ -45,6 +45,6 @@ def as_arrow(frame: pd.DataFrame) -> Any:
         try:
             return pa.array(values, from_pandas=True)
         except (pa.ArrowInvalid, pa.ArrowTypeError):
-            return pa.array(values.astype("str"), from_pandas=True)
+            return pa.array(values.astype(TEXT), from_pandas=True)
 
     return pa.table({name: column(frame[name]) for name in frame.columns})

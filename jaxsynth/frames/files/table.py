@@ -17,6 +17,7 @@ from jaxsynth.frames.files.assumptions import doubt, note
 from jaxsynth.frames.files.labels import as_label, fold, match, suggest
 from jaxsynth.frames.files.long_columns import take_rows
 from jaxsynth.frames.files.numerals import Text
+from jaxsynth.frames.files.text_dtype import TEXT
 
 UNNAMED = ("column 1", "Unnamed: 0")
 """What this reader and pandas call a first column that has no header."""
@@ -86,7 +87,7 @@ class Table:
         """The SHA-256 of the file or, for a table given in memory, of its names and cells."""
         if self.sha256:
             return self.sha256
-        cells = pd.util.hash_pandas_object(self.frame.astype("str"), index=False).to_numpy()
+        cells = pd.util.hash_pandas_object(self.frame.astype(TEXT), index=False).to_numpy()
         return hashlib.sha256(repr(self.columns).encode() + cells.tobytes()).hexdigest()
 
     def place(self, row: int, column: str | None = None) -> str:
@@ -144,7 +145,7 @@ class Table:
         """With other cells in some columns."""
         frame = self.frame.copy(deep=False)
         for name, cells in columns.items():
-            frame[name] = pd.array(cells, "str")
+            frame[name] = pd.array(cells, TEXT)
         return replace(self, frame=frame)
 
     def labelled(self) -> "Table":
@@ -298,4 +299,4 @@ def _typed(cells: Text) -> Any:
             numbers = pc.cast(present, pa.float64())
             if len(pc.unique(numbers)) == len(distinct):
                 return numbers.to_pandas()
-    return pd.Series(present, dtype="str")
+    return pd.Series(present, dtype=TEXT)

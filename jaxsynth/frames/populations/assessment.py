@@ -11,6 +11,7 @@ from jaxsynth._backend.checks import number
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth.frames.controls.margins.errors import MARGIN
 from jaxsynth.frames.files.labels import listing, several
+from jaxsynth.frames.files.text_dtype import TEXT
 from jaxsynth.frames.populations.study import Study
 from jaxsynth.synthesis.blocks import Block
 from jaxsynth.synthesis.design import Draw
@@ -79,8 +80,8 @@ def fit_table(study: Study, member: int, found: Iterable[Outcome]) -> pd.DataFra
     frames = []
     for level in found:
         zones, controls = study.geography.levels[level.level], len(level.columns)
-        values = pd.array(zones.labels, "str") if mixed else zones.values
-        names = pd.array(study.names(level.level), "str")
+        values = pd.array(zones.labels, TEXT) if mixed else zones.values
+        names = pd.array(study.names(level.level), TEXT)
         columns = {
             "member": member,
             "level": zones.level,

@@ -8,6 +8,7 @@ import scipy.sparse
 
 from jaxsynth._backend.checks import require_choice
 from jaxsynth._backend.errors import InputError
+from jaxsynth._choices import INTERVALS, STATISTICS
 from jaxsynth.frames.files import limits, numerals
 from jaxsynth.frames.files.labels import natural_order
 from jaxsynth.frames.populations.places import Places, homes, places
@@ -16,8 +17,6 @@ from jaxsynth.frames.populations.validation import LeftOut
 from jaxsynth.small_areas.tallies import Column, Ensemble, member_quantiles
 from jaxsynth.small_areas.truth import Homes, Truth
 
-INTERVALS = ("truth", "members")
-STATISTICS = ("mean", "total")
 ROUGH = "rough guide"
 
 

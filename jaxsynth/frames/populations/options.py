@@ -9,15 +9,11 @@ from typing import Any
 
 from jaxsynth._backend.checks import require_choice
 from jaxsynth._backend.errors import InputError
+from jaxsynth._choices import BACKENDS, FITS, UNANSWERED, VARIATIONS
 from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.labels import as_names
 from jaxsynth.frames.files.numerals import number_or_path
 from jaxsynth.frames.files.read_table import Dialect, Source
-
-METHODS = ("entropy", "cbjf")
-VARIATIONS = ("rounding", "bootstrap")
-UNANSWERED = ("drop", "keep")
-BACKENDS = ("auto", "jax", "numpy")
 
 _NEED_A_SAMPLE = (
     "weight",
@@ -82,7 +78,7 @@ class Options:
         return cls(*(known[field.name] for field in dataclasses.fields(cls)))
 
     def __post_init__(self) -> None:
-        require_choice("method", self.method, METHODS)
+        require_choice("method", self.method, FITS)
         require_choice("variation", self.variation, VARIATIONS)
         require_choice("backend", self.backend, BACKENDS)
         require_choice("unanswered", self.unanswered, UNANSWERED)

@@ -9,6 +9,7 @@ from jaxsynth.frames.controls.geography import column_by_zone
 from jaxsynth.frames.files import numerals
 from jaxsynth.frames.files.labels import fold, listing, match, natural_order, suggest
 from jaxsynth.frames.files.table import Table
+from jaxsynth.frames.files.text_dtype import TEXT
 from jaxsynth.frames.populations.study import Study
 from jaxsynth.small_areas.truth import Homes
 
@@ -108,5 +109,5 @@ def _of_crosswalk(study: Study, crosswalk: Table, column: str) -> Places:
         written[code]: row for code, row in zip(*np.unique(codes, return_index=True), strict=True)
     }
     values = table.frame[column].array.take([first[label] for label in own])
-    values = values.astype("str") if table.is_text else values
+    values = values.astype(TEXT) if table.is_text else values
     return Places(column, own, values, np.argsort(order)[of_zone])

@@ -9,9 +9,9 @@ import pandas as pd
 
 from jaxsynth._backend.checks import require_choice, require_integer
 from jaxsynth._backend.errors import InputError
+from jaxsynth._choices import FORMATS
 from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.locks import claimed
-from jaxsynth.frames.files.output import FORMATS
 from jaxsynth.frames.populations.estimates import Question
 from jaxsynth.frames.populations.rows import as_frame
 from jaxsynth.frames.populations.run import Run

@@ -16,6 +16,7 @@ from jaxsynth.frames.files.long_columns import take_rows
 from jaxsynth.frames.files.numerals import Text
 from jaxsynth.frames.files.output import ROWS_AT_A_TIME, as_arrow
 from jaxsynth.frames.files.table import Table
+from jaxsynth.frames.files.text_dtype import TEXT
 from jaxsynth.frames.populations.study import Study
 from jaxsynth.synthesis.design import Draw
 
@@ -100,7 +101,7 @@ class Rows:
             places[zones.level] = zones.values.take(of_zone)
             for name, labels in zones.names.items():
                 clash = name in [*places, *_OWN] or any(name in x.columns for x in sample.tables)
-                places[f"{zones.level}_" * clash + name] = pd.array(labels, "str").take(of_zone)
+                places[f"{zones.level}_" * clash + name] = pd.array(labels, TEXT).take(of_zone)
         self.zones = Lookup(pd.DataFrame(places))
         self._finest, self._asked = Lookup(self.zones.written.iloc[:, :1]), study.options.columns
         self._named: dict[tuple[tuple[str, ...], ...], Lookup] = {}
@@ -217,7 +218,7 @@ def _identifier(sample: Sample) -> str | None:
     named = [column for column in table.columns if _ID.search(column)]
     for column in [*named, table.columns[0]]:
         values = table.frame[column]
-        if column != sample.weight and values.dtype.kind != "f" and values.astype("str").is_unique:
+        if column != sample.weight and values.dtype.kind != "f" and values.astype(TEXT).is_unique:
             return column
     return None
 

@@ -14,6 +14,7 @@ from jaxsynth.frames.files.assumptions import note
 from jaxsynth.frames.files.folder import Results
 from jaxsynth.frames.files.records import Record, own_files, read_record
 from jaxsynth.frames.files.table import Table
+from jaxsynth.frames.files.text_dtype import TEXT
 from jaxsynth.frames.projects.inputs.csv_files import read_csv
 from jaxsynth.frames.projects.inputs.folders import Folders
 from jaxsynth.frames.projects.inputs.keys import Keys
@@ -224,5 +225,5 @@ def _same(old: pd.Series, new: pd.Series) -> Any:
         first, second = (pd.to_numeric(x, errors="coerce").astype(float) for x in (old, new))
         close = 1e-6 if new.dtype == np.float32 else 1e-12
         return np.isclose(first, second, rtol=close, atol=0, equal_nan=True)
-    first, second = (x.astype("str").fillna("").str.lstrip("'") for x in (old, new))
+    first, second = (x.astype(TEXT).fillna("").str.lstrip("'") for x in (old, new))
     return np.asarray(first == second)

@@ -17,7 +17,6 @@ from jaxsynth.copulas.precision import correlation_step, round_dof, round_parame
 from jaxsynth.copulas.vine import fit_vine, join
 from jaxsynth.frames.files.assumptions import doubt
 
-METHODS = ("gaussian", "vine", "pca", "independent", "trees")
 DECIMALS = 6
 _LARGE_REPAIR = 0.15
 

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from jaxsynth._backend.errors import InputError
+from jaxsynth._choices import MODELS
 from jaxsynth.copulas.correlation import require_correlation
 from jaxsynth.copulas.pairs import PairCopula
 from jaxsynth.frames.summaries import fields
@@ -25,7 +26,6 @@ from jaxsynth.frames.summaries.columns.column_types import (
     duration_unit,
     is_timezone,
 )
-from jaxsynth.frames.summaries.dependence import METHODS
 from jaxsynth.frames.summaries.trees.check import check_trees
 
 FORMAT = "jaxsynth-summary"
@@ -105,7 +105,7 @@ def _summary(content: dict[str, Any]) -> None:
     fields.record(content, "the file", required)
     for field in "format_version", "rows", "min_count":
         fields.whole(content[field], field, 1, 2**53)
-    fields.one_of(method := content["method"], "method", METHODS)
+    fields.one_of(method := content["method"], "method", MODELS)
     for i, item in enumerate(fields.items(content["withheld"], "withheld", empty=True)):
         fields.record(item, f"withheld[{i}]", ["name", "reason"])
         for field in item:

@@ -9,11 +9,11 @@ import pandas as pd
 
 from jaxsynth._backend.checks import require_choice, require_integer
 from jaxsynth._backend.errors import InputError
+from jaxsynth._choices import DEFAULT_MODEL, MODELS
 from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.labels import as_names
 from jaxsynth.frames.files.read_table import Dialect, Source
 from jaxsynth.frames.summaries.columns.records import Missing
-from jaxsynth.frames.summaries.dependence import METHODS
 from jaxsynth.frames.summaries.given import Fixed, Given
 from jaxsynth.frames.summaries.rows import draw_chunks
 from jaxsynth.frames.summaries.summarize import summarize_table
@@ -24,18 +24,11 @@ _CELL_BYTES = 48
 """A generous allowance for a simulated value, of which there are two copies at the peak."""
 
 
-class _Default(str):
-    """A default that can be told from the same word given on purpose."""
-
-
-DEFAULT_METHOD = _Default("gaussian")
-
-
 def simulate(
     source: Source | Summary,
     rows: int | None = None,
     *,
-    method: str = DEFAULT_METHOD,
+    method: str = DEFAULT_MODEL,
     members: int = 1,
     seed: int = 0,
     quasirandom: bool = False,
@@ -167,7 +160,7 @@ def _summary(
     options: dict[str, Any],
     given: Given | None,
 ) -> Summary:
-    require_choice("method", method, METHODS)
+    require_choice("method", method, MODELS)
     if isinstance(source, str | os.PathLike) and _holds_json(Path(source).expanduser()):
         source = Summary.load(source)
     if not isinstance(source, Summary):
@@ -175,7 +168,7 @@ def _summary(
         return summarize_table(source, dialect, method, 1, first=None, if_present=fixed, **options)
     named = as_names(options["keep"]) + as_names(options["drop"])
     coded = options["weight"] is not None or options["missing"] is not None
-    if (method is not DEFAULT_METHOD and method != source.method) or named or coded:
+    if (method is not DEFAULT_MODEL and method != source.method) or named or coded:
         raise InputError(
             f"a summary has settled its method ({source.method!r}) and its columns. "
             "To change them, summarise the table again"

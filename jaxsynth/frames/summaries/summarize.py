@@ -8,12 +8,13 @@ import pyarrow as pa
 
 from jaxsynth._backend.checks import require_choice, require_integer
 from jaxsynth._backend.errors import InputError, InputWarning, warn
+from jaxsynth._choices import MODELS
 from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.labels import as_names, listing
 from jaxsynth.frames.files.read_table import Dialect, Source, load
 from jaxsynth.frames.files.table import Table
 from jaxsynth.frames.summaries.columns.records import Missing, Records, read_records
-from jaxsynth.frames.summaries.dependence import METHODS, fit_dependence
+from jaxsynth.frames.summaries.dependence import fit_dependence
 from jaxsynth.frames.summaries.format import FORMAT, least_version
 from jaxsynth.frames.summaries.margins import describe_margins, variables_of
 from jaxsynth.frames.summaries.summary import Summary
@@ -103,7 +104,7 @@ def summarize_table(
     if_present: Sequence[str] = (),
 ) -> Summary:
     """See `summarize`. Columns that the table has of those `if_present` go first too."""
-    require_choice("method", method, METHODS)
+    require_choice("method", method, MODELS)
     min_count = require_integer("min_count", min_count, 1)
     if as_names(first) and method != "trees":
         raise InputError(f"first is for the method 'trees', not {method!r}")

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsynth.copulas.variables import recode, tally
+from jaxsynth.frames.files.text_dtype import TEXT
 
 TIME_UNITS: dict[str, Any] = {"date": "D", "datetime": "s"}
 LABELLED = ("label", "boolean")
@@ -89,7 +90,7 @@ def restore(column: dict[str, Any], values: np.ndarray) -> Any:
     if kind == "label":
         labels = pd.Categorical.from_codes(np.where(gaps, -1, whole), column["labels"])
         if "categorical" not in column:
-            return labels.astype("str")
+            return labels.astype(TEXT)
         if column["categorical"] == "ordered":
             return labels.as_ordered()
         return labels.reorder_categories(

@@ -2,16 +2,10 @@
 
 import argparse
 import csv
-import inspect
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import Any
 
-from jaxsynth._backend.errors import InputError
-from jaxsynth.frames.files.folder import Results
-from jaxsynth.frames.files.numerals import without_thousands
-from jaxsynth.frames.files.output import FORMATS
-from jaxsynth.frames.summaries.dependence import METHODS
-from jaxsynth.frames.summaries.simulate import DEFAULT_METHOD
+from jaxsynth._choices import DEFAULT_MODEL, FORMATS, MODELS
 
 TABLE = "CSV, TSV, Parquet, xlsx, Stata, SPSS or SAS, perhaps packed; FILE#NAME picks a part"
 
@@ -23,6 +17,8 @@ def names(text: str) -> list[str]:
 
 def integer(text: str) -> int:
     """A whole number, which may have marks between its thousands."""
+    from jaxsynth.frames.files.numerals import without_thousands
+
     return int(without_thousands(text))
 
 
@@ -35,26 +31,11 @@ COLUMNS: dict[str, Any] = {"action": "extend", "type": names, "metavar": "COL,..
 """For a flag that takes columns, as a list or by being repeated."""
 
 
-def pairs(texts: list[str], rule: str) -> dict[str, str]:
-    """Arguments of the form NAME=VALUE. `rule` says what they should be, for the error."""
-    found: dict[str, str] = {}
-    for text in texts:
-        name, _, value = text.partition("=")
-        if not name or not value or name in found:
-            raise InputError(f"{rule}, each name once, not {text!r}")
-        found[name] = value
-    return found
-
-
-def keywords(arguments: argparse.Namespace, function: Callable[..., Any]) -> dict[str, Any]:
-    """The keywords of a function, each from the flag of the same name."""
-    parameters = inspect.signature(function).parameters.values()
-    given = {p.name: getattr(arguments, p.name) for p in parameters if p.kind is p.KEYWORD_ONLY}
-    if given.get("rename"):
-        given["rename"] = pairs(given["rename"], "--rename takes OLD=NEW")
-    if given.get("missing"):
-        given["missing"] = _missing(given["missing"])
-    return given
+def choice(meanings: Mapping[str, str], default: str | None, about: str = "") -> dict[str, Any]:
+    """For a flag with a few choices, whose help explains each."""
+    told = (f"{name}{' (default)' * (name == default)}: {x}" for name, x in meanings.items())
+    help = f"{about}. " * bool(about) + "; ".join(told)
+    return {"choices": tuple(meanings), "default": default, "help": help}
 
 
 def add_rename(parser: "argparse._ActionsContainer") -> None:
@@ -79,15 +60,8 @@ def add_output_directory(parser: argparse.ArgumentParser, required: bool = True)
     """The flags of a command that writes tables into a directory."""
     group = parser.add_argument_group("output")
     group.add_argument("--out", required=required, metavar="DIR", help="where to write")
-    group.add_argument("--format", choices=FORMATS, default="csv", help="default: csv")
+    group.add_argument("--format", **choice(FORMATS, "csv"))
     add_write_options(group)
-
-
-def output_file(arguments: argparse.Namespace, *sources: str | None) -> Results:
-    """`--out` where that is one file, checked before any work is done."""
-    results = Results.one_file(arguments.out, arguments.force, sources)
-    results.check()
-    return results
 
 
 def add_force(group: "argparse._ActionsContainer") -> None:
@@ -109,7 +83,11 @@ def add_write_options(group: "argparse._ActionsContainer") -> None:
 def add_ensemble(parser: "argparse._ActionsContainer") -> None:
     """The flags of a command that draws at random."""
     parser.add_argument(
-        "--members", type=integer, default=1, metavar="N", help="how many to draw (default: 1)"
+        "--members",
+        type=integer,
+        default=1,
+        metavar="N",
+        help="how many versions to draw; each is a member of the ensemble (default: 1)",
     )
     parser.add_argument(
         "--seed", type=int, default=0, metavar="N", help="of the random numbers (default: 0)"
@@ -119,12 +97,7 @@ def add_ensemble(parser: "argparse._ActionsContainer") -> None:
 def add_model(parser: argparse.ArgumentParser, title: str) -> "argparse._ActionsContainer":
     """The flags that say how a table is summarised."""
     group = parser.add_argument_group(title)
-    group.add_argument(
-        "--method",
-        choices=METHODS,
-        default=DEFAULT_METHOD,
-        help="trees look most like the real table; the others are copulas (default: gaussian)",
-    )
+    group.add_argument("--method", **choice(MODELS, DEFAULT_MODEL))
     group.add_argument(
         "--keep", help="columns to use although they look like identifiers", **COLUMNS
     )
@@ -144,13 +117,11 @@ def add_records(group: "argparse._ActionsContainer") -> None:
     )
 
 
-def _missing(texts: list[str]) -> list[str] | dict[str, list[str]]:
-    named = [text.partition("=") for text in texts if "=" in text]
-    if not named:
-        return [code for text in texts for code in names(text)]
-    if len(named) < len(texts):
-        raise InputError("--missing takes codes for all columns, or COL=CODE for each, not both")
-    found: dict[str, list[str]] = {}
-    for column, _, codes in named:
-        found.setdefault(column, []).extend(names(codes))
-    return found
+def add_cache(parser: "argparse._ActionsContainer") -> None:
+    """The flag of a command that may compile."""
+    parser.add_argument(
+        "--cache",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="keep compiled programs in your cache folder, for later runs (default: on)",
+    )

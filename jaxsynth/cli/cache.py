@@ -1,0 +1,65 @@
+"""Keep compiled programs between runs of the command, in the user's own cache folder."""
+
+import hashlib
+import os
+import platform
+import re
+import shutil
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+import platformdirs
+
+MOST_BYTES = 500 * 10**6
+"""Past this, JAX removes the programs that were used least lately."""
+TROUBLE = re.compile(r"Error (reading|writing) persistent compilation cache entry for '(.*?)'")
+
+
+def turn_on() -> None:
+    """Unless JAX has been given a cache already, or there can be no private one."""
+    if jax.config.jax_compilation_cache_dir is None and (folder := _folder()):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_compilation_cache_max_size", MOST_BYTES)
+        # A job is many small programs, and JAX would skip those that compile in under a second.
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        warnings.filterwarnings("always", TROUBLE.pattern)
+
+
+def mended(message: Warning | str) -> bool:
+    """Whether a warning is only about the cache. JAX then compiles anew, but keeps a bad entry."""
+    if (trouble := TROUBLE.match(str(message))) and (folder := _folder()):
+        # A program's name may have changed in its file's name.
+        name = re.sub(r"\W", "?", trouble[2]) if trouble[1] == "reading" else ""
+        for path in folder.glob(f"{name}*-cache"):
+            if path.is_dir():
+                shutil.rmtree(path, ignore_errors=True)
+            elif os.access(folder, os.W_OK):
+                path.unlink(missing_ok=True)
+    return trouble is not None
+
+
+def _folder() -> Path | None:
+    """Its programs are run, so nobody else may be able to write there."""
+    root = platformdirs.user_cache_path("jaxsynth", appauthor=False)
+    folder = root / f"compiled-{_processor()}"
+    try:
+        for each in root, folder:
+            each.mkdir(0o700, parents=True, exist_ok=True)
+            found = each.stat()
+            if hasattr(os, "getuid") and (found.st_uid != os.getuid() or found.st_mode & 0o022):
+                return None
+    except OSError:
+        return None
+    return folder if os.access(folder, os.R_OK | os.W_OK | os.X_OK) else None
+
+
+def _processor() -> str:
+    """A cluster's machines may share a home, and cannot all run each other's instructions."""
+    try:
+        with open("/proc/cpuinfo", encoding="utf-8") as lines:
+            features = next((x for x in lines if x.startswith(("flags", "Features"))), "")
+    except OSError:
+        features = str(np.show_config("dicts").get("SIMD Extensions"))
+    return hashlib.sha256(f"{platform.machine()} {features}".encode()).hexdigest()[:12]

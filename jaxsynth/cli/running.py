@@ -1,0 +1,48 @@
+"""Run a parsed command, and turn what happens into a message and a status."""
+
+import argparse
+import importlib
+import sys
+import warnings
+from typing import Any
+
+import jax
+
+from jaxsynth._backend.errors import ConvergenceError, ConvergenceWarning, InputError, InputWarning
+from jaxsynth.cli import cache
+from jaxsynth.frames.files import limits
+
+
+def run(arguments: argparse.Namespace, own_process: bool) -> int:
+    """Only in its `own_process` may a command change JAX's settings for good."""
+    with warnings.catch_warnings(), jax.enable_x64(True):
+        warnings.simplefilter("always", InputWarning)
+        warnings.simplefilter("always", ConvergenceWarning)
+        warnings.showwarning = _show_warning
+        try:
+            if own_process and getattr(arguments, "cache", False):
+                cache.turn_on()
+            importlib.import_module(f"jaxsynth.cli.{arguments.command}").run(arguments)
+        except ConvergenceError as error:
+            return _fail(error, 1)
+        except InputError as error:
+            return _fail(error, 2)
+        except KeyboardInterrupt:
+            return _fail("interrupted", 130)
+        except Exception as error:
+            if limits.is_out_of_memory(error):
+                return _fail("out of memory. Give the process more, or a smaller job", 2)
+            if not isinstance(error, OSError):
+                raise
+            return _fail(f"{error.filename or 'the output'}: {error.strerror or error}", 2)
+    return 0
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    if not cache.mended(message):
+        print(f"warning: {message}", file=sys.stderr)
+
+
+def _fail(message: object, status: int) -> int:
+    print(f"error: {message}", file=sys.stderr)
+    return status

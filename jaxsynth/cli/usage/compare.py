@@ -1,0 +1,19 @@
+"""Set a simulated table beside the real one: distances, impossible pairs and copied rows."""
+
+import argparse
+
+from jaxsynth.cli.usage import flags
+
+EXAMPLE = "jaxsynth compare survey.csv look-alike.csv --out comparison.html"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s REAL SIMULATED [--out FILE] [options]"
+    parser.epilog = f"A table is {flags.TABLE}."
+    parser.add_argument("real", metavar="REAL", help="the real table")
+    parser.add_argument("simulated", metavar="SIMULATED", help="its look-alike")
+    flags.add_records(parser.add_argument_group("the real table"))
+    group = parser.add_argument_group("output")
+    group.add_argument("--out", metavar="FILE", help="a page with figures, such as comparison.html")
+    flags.add_force(group)
+    flags.add_dialect(parser)
