@@ -9,6 +9,8 @@ import inspect
 import itertools
 import os
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import array_api_strict
@@ -21,6 +23,7 @@ import jaxsynth
 from jaxsynth._backend.arrays import to_numpy
 from jaxsynth._backend.capabilities import capability
 
+ROOT = Path(__file__).parents[1]
 ROWS = [
     row
     for path in sorted(Path(__file__).parent.glob("*/contract_rows.py"))
@@ -283,3 +286,84 @@ def test_torch_gradients_match_finite_differences(row):
     value = output(*leaves, convert=torch.tensor)
     gradient = torch.autograd.grad(value, leaves, torch.tensor(cotangent))
     assert_gradient(gradient, direction, cotangent, slope)
+
+
+# What follows are settings of a caller's that must make no difference.
+
+
+@each(TRACEABLE)
+def test_numpy_data_give_constants_inside_jit(row):
+    expected = row.output(row(*problem(row)))
+    found = []
+    jax.eval_shape(lambda: found.append(row.output(row(*problem(row)))))
+    np.testing.assert_array_equal(found[0], expected)
+
+
+@pytest.mark.slow
+@each(TRACEABLE)
+def test_strict_rank_promotion_and_a_transfer_guard_are_no_obstacle(row):
+    arguments, expected = (
+        on_jax(problem(row, size=row.size + 1)),
+        row(*problem(row, 0, row.size + 1)),
+    )
+    with jax.numpy_rank_promotion("raise"), jax.transfer_guard("disallow"):
+        found = row(*arguments)
+        getattr(found, "converged", None)
+    assert_close(row.output(found), row.output(expected))
+    if row.differentiable:
+        output, point, *_ = line(row)
+        with jax.numpy_rank_promotion("raise"):
+            jax.eval_shape(jax.grad(lambda point: output(*point).sum()), point)
+
+
+@each(ROWS)
+def test_autocast_costs_no_digit(row):
+    torch = import_torch()
+    given = [x.astype("float32") if x.dtype.kind == "f" else x for x in problem(row)]
+
+    def run():
+        arguments = [torch.tensor(x) for x in given]
+        leaves = [arguments[i].requires_grad_() for i in row.differentiable]
+        return row.output(row(*arguments)), leaves
+
+    with torch.autocast("cpu"):
+        found, leaves = run()
+    expected, others = run()
+    assert found.dtype == expected.dtype
+    np.testing.assert_array_equal(to_numpy(found), to_numpy(expected))
+    if leaves:
+        slopes = (
+            torch.autograd.grad((x**2).sum(), own)
+            for x, own in ((found, leaves), (expected, others))
+        )
+        torch.testing.assert_close(*slopes, rtol=0, atol=0)
+
+
+@pytest.mark.slow
+@each([row for row in DIFFERENTIABLE if row.batched and row in TRACEABLE])
+def test_its_gradient_lowers_through_shard_map(row):
+    batch, _ = stacked(row, range(2))
+    mesh = jax.make_mesh((1,), ("batch",), axis_types=(jax.sharding.AxisType.Auto,))
+    specs = tuple(jax.P() if axis is None else jax.P("batch") for axis in in_axes(row, batch))
+    sharded = jax.shard_map(
+        lambda *given: row.output(row(*given)), mesh=mesh, in_specs=specs, out_specs=jax.P("batch")
+    )
+    gradient = jax.grad(lambda *given: sharded(*given).sum(), row.differentiable)
+    shapes = [x.shape for x in jax.jit(gradient).lower(*batch).out_info]
+    assert shapes == [batch[i].shape for i in row.differentiable]
+
+
+def test_a_call_on_numpy_or_torch_does_not_start_jax():
+    import_torch()
+    code = """
+import jaxsynth, numpy as np, pandas as pd, torch
+from tests.test_contract import ROWS, problem
+for row in ROWS:
+    row(*problem(row)), row(*map(torch.tensor, problem(row)))
+table = pd.DataFrame({"sex": ["f", "m"] * 9, "p": np.linspace(0.1, 0.9, 18)})
+jaxsynth.simulate(table, 9), jaxsynth.align(table, 9, columns="p", draw=True)
+jaxsynth.synthesize(table, [pd.DataFrame({"f": [3], "m": [4]})], backend="numpy")
+"""
+    # JAX would fail to start on a platform that does not exist.
+    environment = os.environ | {"JAX_PLATFORMS": "none"}
+    subprocess.run([sys.executable, "-c", code], check=True, env=environment, cwd=ROOT)

@@ -61,7 +61,7 @@ def cost(function, *arguments):
     entry = re.search(r"^ENTRY (%\S+)", text, re.MULTILINE)[1]
     sizes = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
     adding = sum(" add(" in bodies[name] for name in _FLOAT_SCATTER.findall(text))
-    return Cost(*np.rint(_launches(entry, bodies, trips)).astype(int), sizes / 1e6, adding)
+    return Cost(*map(round, _launches(entry, bodies, trips)), sizes / 1e6, adding)
 
 
 @functools.cache
@@ -78,7 +78,7 @@ def _placed(array):
 
 
 def _launches(name, bodies, trips):
-    """Kernels and waits of one computation. Of a branch's ways, the dearest counts."""
+    """Kernels and waits of one computation. A branch that was not watched counts as its dearest."""
     total = np.zeros(2)
     for operation, rest in _INSTRUCTION.findall(bodies[name]):
         if operation == "while":
@@ -92,40 +92,56 @@ def _launches(name, bodies, trips):
         elif operation in ("conditional", "call"):
             called = re.findall(r"%[\w.-]+", re.search(r"(computations?|to_apply)=.*", rest)[0])
             ways = [_launches(x, bodies, trips) for x in called if x in bodies]
-            total += np.max(ways, axis=0) + _WAIT * (operation == "conditional")
+            own = re.search(r'branch_at_(\w+)\)*/cond"', rest)
+            often = [1 - trips[own[1]], trips[own[1]]] if own and len(ways) == 2 else None
+            total += np.max(ways, axis=0) if often is None else np.dot(often, ways)
+            total += _WAIT * (operation == "conditional")
         elif operation not in _FREE:
             total += [1, 0]
     return total
 
 
 def _trips(function, arguments):
-    """The mean trips of each loop, in the forms that a GPU is given. 0 if it is never reached."""
+    """The mean trips of each loop and of each branch, in the forms that a GPU is given."""
     counts = collections.defaultdict(list)
     jax.clear_caches()
     with _loops(counts), compiled_for("gpu"):
         jax.block_until_ready(jax.jit(function)(*arguments))
     jax.effects_barrier()
-    return collections.defaultdict(float, {name: np.mean(own) for name, own in counts.items()})
+    return collections.defaultdict(float, {name: np.mean(x) for name, x in counts.items() if x})
 
 
 @contextlib.contextmanager
 def _loops(counts):
-    """Name each loop for the line of its step. With `counts`, also record its trips there."""
-    original = jax.lax.while_loop
+    """Name each loop and branch for its line. With `counts`, record its trips there instead."""
+    plain_loop, plain_branch = jax.lax.while_loop, jax.lax.cond
+
+    def record(function, count):
+        own = counts[_name(function)]
+        jax.debug.callback(lambda x: own.append(int(x)), _most_of_a_batch(count))
 
     def while_loop(proceed, step, state):
-        code = step.__code__
-        name = re.sub(r"\W", "_", f"{code.co_filename.rpartition('/')[2]}_{code.co_firstlineno}")
         if counts is None:
-            with jax.named_scope(f"loop_at_{name}"):
-                return original(proceed, step, state)
+            with jax.named_scope(f"loop_at_{_name(step)}"):
+                return plain_loop(proceed, step, state)
         counted = lambda s: proceed(s[0]), lambda s: (step(s[0]), s[1] + 1), (state, 0)
-        state, count = original(*counted)
-        jax.debug.callback(lambda x: counts[name].append(int(x)), _most_of_a_batch(count))
+        state, count = plain_loop(*counted)
+        record(step, count)
         return state
 
-    with mock.patch.object(jax.lax, "while_loop", while_loop):
+    def cond(condition, if_true, *others):
+        if counts is not None:
+            record(if_true, condition)
+        with jax.named_scope(f"branch_at_{_name(if_true)}"):
+            return plain_branch(condition, if_true, *others)
+
+    with mock.patch.multiple(jax.lax, while_loop=while_loop, cond=cond):
         yield
+
+
+def _name(function):
+    code = getattr(function, "func", function).__code__
+    return re.sub(r"\W", "_", f"{code.co_filename.rpartition('/')[2]}_{code.co_firstlineno}")
 
 
 @jax.custom_batching.custom_vmap

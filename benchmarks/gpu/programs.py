@@ -123,7 +123,7 @@ def engine():
 
     plain = Kernels.__call__
     with mock.patch.object(Kernels, "__call__", record), warnings.catch_warnings(action="ignore"):
-        jaxsynth.synthesize(**region(0), backend="jax")
+        jaxsynth.synthesize(**region(0) | {"backend": "jax"})
     for kernel, arguments in sorted(calls.items(), key=lambda call: call[0].__name__):
         given = kernel, *jax.tree.map(jnp.asarray, arguments)
         yield Program(f"`synthesize`: `{kernel.__name__}`", lambda given=given: given, whole=True)

@@ -46,8 +46,9 @@ def _sums(shape: tuple[int, ...], options: Any, places: Any, values: Array) -> A
     for _ in range(math.ceil((limits.nmant + _GUARD_BITS) / width)):
         digits = jnp.round(rest := rest * 2.0**width)
         rest = rest - digits
-        parts.append(jnp.zeros(shape, whole).at[places].add(digits.astype(whole), **options))
-    for part in reversed(parts):
+        parts.append(digits.astype(whole))
+    sums = jnp.zeros((*shape, len(parts)), whole).at[places].add(jnp.stack(parts, -1), **options)
+    for part in reversed(jnp.unstack(sums, axis=-1)):
         total = (total + part.astype(values.dtype)) * 2.0**-width
     return jnp.where(jnp.isfinite(largest), total * unit, jnp.nan)
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxsynth._backend.arrays import Array, device, is_jax, is_torch, namespace
 from jaxsynth._backend.batches import block_size
 from jaxsynth._backend.control import scan, tree_map
+from jaxsynth._backend.platforms import on_gpu
 
 Tree = TypeVar("Tree")
 
@@ -69,5 +70,6 @@ def map_problems(make: Callable[[Any], Array], inputs: Any, problems: int, width
         return make(tree_map(cut, inputs))
 
     # A compiled loop costs little for each step, so it can afford windows that fit a nearer cache.
-    size = block_size(problems, width * 4 if is_jax(like) else width // 8 + 1, like)
+    fine = is_jax(like) and not (problems * width > 2**13 and on_gpu(like))
+    size = block_size(problems, width * 4 if fine else width // 8 + 1, like)
     return by_windows(window, problems, size, 0, like)

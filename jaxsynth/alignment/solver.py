@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeVar
 from jaxsynth._backend.arrays import Array, full, namespace
 from jaxsynth._backend.control import if_any, tree_map, while_loop
 from jaxsynth._backend.ops import divide_or_zero
+from jaxsynth._backend.platforms import on_gpu
 from jaxsynth._backend.results import allowed_miss
 from jaxsynth.alignment.people import (
     Population,
@@ -181,7 +182,8 @@ def _warm_start(people: Population, targets: Array, shifts: Array) -> Array:
     """Shifts that nearly align a sample, if the groups are large enough for one to say much."""
     xp = namespace(targets)
     stride = people.values.shape[1] // max(2**14, 90 * targets.shape[1])
-    if stride < 5:
+    # On a GPU a pass over everyone costs no more than one over a sample.
+    if stride < 5 or on_gpu(targets):
         return shifts
     # A stride with a small factor would meet only one of the groups that take turns.
     sample = every(people, next(n for n in itertools.count(stride) if math.gcd(n, 210) == 1))

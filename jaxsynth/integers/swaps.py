@@ -12,6 +12,7 @@ from jaxsynth._backend.arrays import Array, arange, full, namespace
 from jaxsynth._backend.control import while_loop
 from jaxsynth._backend.indexing import least_place, pick, put_rows, take_rows
 from jaxsynth._backend.ops import matmul
+from jaxsynth._backend.platforms import on_gpu
 from jaxsynth._backend.random import bits_to_uniform
 from jaxsynth.integers.records import Compass, Records, coarsened
 
@@ -140,7 +141,9 @@ def repair(
     donors = None if wanders else xp.concat([search.donors])
     start = xp.concat([counts]), search.errors, donors, search.shortfall, best
     state = _State(*start, zero, zero, xp.zeros_like(search.par), zero > 0, running)
-    end = while_loop(lambda state: xp.any(state.running), step, state)
+    # Two steps in a trip halve a GPU's waits for the host. A step past the end changes nothing.
+    trip = (lambda state: step(step(state))) if on_gpu(counts) else step
+    end = while_loop(lambda state: xp.any(state.running), trip, state)
     found = end.best if wanders else Repaired(end.counts, end.errors, end.best.steps)
     return found._replace(counts=xp.astype(found.counts, search.counts.dtype))
 
@@ -228,7 +231,9 @@ def _propose(
     pull = xp.where(steering.compass.binary | state.stuck[:, None, None], slope, 0.0)
     pull = by_try(records.spread(_scores(flat(pull)), None, state.donors)) - _LEVERAGE * leverage
     odds = _odds(search, state, state.donors, giving=True)
-    chance = _select(state.idle < 1, _DONOR_AFTER_GAIN, _select(turn % 2 == 0, _DONOR, _ANY_DONOR))
+    # A unit that is only taken away has no receiver to make up for a poor choice.
+    choosy = (state.idle < 1) | ~takes
+    chance = _select(choosy, _DONOR_AFTER_GAIN, _select(turn % 2 == 0, _DONOR, _ANY_DONOR))
     keys = chance[:, None] * xp.log(noise[:, : odds.shape[1]] / (odds + 1e-30)) - pull[:, 0, :]
     slot, can_give = _least_of_each_part(xp.where(odds > 0, keys, xp.inf), tries)
     donor = slot if state.donors is None else pick(state.donors, slot)

@@ -16,14 +16,14 @@ from jaxsynth._backend.arrays import Array, constant, full, namespace
 from jaxsynth._backend.control import scan, while_any
 from jaxsynth._backend.indexing import put_rows, take_rows
 from jaxsynth._backend.orders import WORD, order_of_classes, top_bit
-from jaxsynth._backend.platforms import choose
+from jaxsynth._backend.platforms import on_gpu
 from jaxsynth._backend.random import bits_to_uniform
 from jaxsynth.alignment.draws.crowd import Crowd, tally
 from jaxsynth.alignment.draws.cycles import fair_step, is_split, moved
 from jaxsynth.alignment.draws.luck import fresh_bits
 from jaxsynth.alignment.draws.shuffle import Line, shuffle
 
-_BATCHES, _GPU_BATCHES = 24, 3
+_BATCHES = 24
 """A step of the loop has room for this part of all matches. More would idle in the last rounds."""
 _FEWEST_LANES = 64
 
@@ -41,7 +41,6 @@ class _Fixtures(NamedTuple):
 
 
 class _Play(NamedTuple):
-    played: Array
     other_end: Array
     """At either end of a stretch of the line, the place of its other end."""
     holders: Array
@@ -80,8 +79,7 @@ def _fixtures(line: Line, count: int) -> _Fixtures:
     rounds = xp.astype(xp.concat([full((1,), WORD, rounds), rounds]), line.rows.dtype)
     matches = tally(xp.ones_like(rounds), rounds, WORD + 1, size)[:WORD]
     ends = xp.cumulative_sum(matches, dtype=matches.dtype)
-    fewest = min(size, _FEWEST_LANES)
-    lanes = choose(rounds, *(max(size // each, fewest) for each in (_BATCHES, _GPU_BATCHES)))
+    lanes = max(size // (2 if on_gpu(rounds) else _BATCHES), min(size, _FEWEST_LANES))
     return _Fixtures(line, order_of_classes(rounds, WORD + 1), ends, lanes)
 
 
@@ -92,10 +90,9 @@ def _tournaments(fixtures: _Fixtures, amounts: Array, pairs: Array, crowd: Crowd
     outcomes = amounts.shape[0] // (size + lanes)
     pair_numbers = (pairs[:, 0] * outcomes + pairs[:, 1])[None, :]
 
-    def play(state: _Play) -> _Play:
-        round_end = xp.min(xp.where(round_ends > state.played, round_ends, round_ends[-1]))
-        wanted = state.played + lane < round_end
-        place = take_rows(places, xp.where(wanted, state.played + lane, 0))
+    def play(state: _Play, played: Array, round_end: Array) -> _Play:
+        wanted = played + lane < round_end
+        place = take_rows(places, xp.where(wanted, played + lane, 0))
         before, after = (xp.where(wanted, x, size + lane) for x in (place - 1, place))
         start, end = take_rows(state.other_end, before), take_rows(state.other_end, after)
         left, right = take_rows(state.holders, start), take_rows(state.holders, after)
@@ -107,15 +104,24 @@ def _tournaments(fixtures: _Fixtures, amounts: Array, pairs: Array, crowd: Crowd
         traded = _trade(take_rows(state.amounts, cells), bits_to_uniform(bits, amounts))
         winners = xp.where((traded[0, ...] > 0) & (traded[1, ...] > 0), left, right)
         return _Play(
-            xp.minimum(state.played + lanes, round_end),
             put_rows(state.other_end, xp.concat([start, end]), xp.concat([end, start])),
             put_rows(state.holders, start, winners),
             put_rows(state.amounts, xp.reshape(cells, (-1,)), xp.reshape(traded, (-1,))),
         )
 
+    def play_some(state: tuple[Array, _Play]) -> tuple[Array, _Play]:
+        played = state[0]
+        round_end = xp.min(xp.where(round_ends > played, round_ends, round_ends[-1]))
+        return xp.minimum(played + lanes, round_end), play(state[1], played, round_end)
+
     holders = xp.concat([line.rows, size + lane])[:, None] + 0 * pair_numbers
-    start = _Play(full((), 0, lane), crowd.numbers(size + lanes), holders, amounts)
-    return while_any(lambda state: state.played < round_ends[-1], play, start).amounts
+    start = _Play(crowd.numbers(size + lanes), holders, amounts)
+    if on_gpu(amounts):
+        # There are lanes for the largest round, so the host need not ask what is left.
+        rounds = xp.concat([round_ends[:1] * 0, round_ends[:-1]]), round_ends
+        return scan(lambda state, ends: (play(state, *ends), None), start, rounds)[0].amounts
+    state = full((), 0, lane), start
+    return while_any(lambda state: state[0] < round_ends[-1], play_some, state)[1].amounts
 
 
 def _trade(held: Array, coins: Array) -> Array:
