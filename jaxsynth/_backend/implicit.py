@@ -70,10 +70,13 @@ def _jax_root_jvp(equations: Any, solve: Any, primals: Any, tangents: Any) -> tu
     parameters = primals[1]
     root = _jax_root(equations, solve, *primals)
     _, push = jax.jvp(lambda p: equations(root, p), (parameters,), (tangents[1],))
+    # JAX would trace these anew when it lowers them, and inside `shard_map` with the wrong types.
+    times = jax.jit(lambda v, r, p: jax.jvp(lambda r: equations(r, p), (r,), (v,))[1])
+    inverse = jax.jit(lambda right_side, r, p: solve(right_side, r, p))
     change = jax.lax.custom_linear_solve(
-        lambda v: jax.jvp(lambda r: equations(r, parameters), (root,), (v,))[1],
+        lambda v: times(v, root, parameters),
         -push,
-        lambda _, right_side: solve(right_side, root, parameters),
+        lambda _, right_side: inverse(right_side, root, parameters),
         symmetric=True,
     )
     return root, change

@@ -1,5 +1,6 @@
 """Read and write arrays at computed places, which the caller keeps in range."""
 
+import functools
 import math
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, arange, full, is_jax, is_torch, namespace, to_numpy
+from jaxsynth._backend.platforms import either
 from jaxsynth._backend.scatter import scatter_add
 
 UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -119,6 +121,12 @@ def searchsorted(edges: Array, values: Array, *, right: bool = False) -> Array:
     """Insertion points of `values` (..., k) in sorted `edges` (..., n); leading axes broadcast."""
     xp = namespace(edges)
     side = "right" if right else "left"
+    if is_jax(edges) and edges.ndim == 1:
+        looped, unrolled = (
+            functools.partial(jnp.searchsorted, edges, values, side=side, method=method)
+            for method in ("scan", "scan_unrolled")
+        )
+        return either(looped, unrolled)
     if edges.ndim == 1 and not is_torch(edges):
         return xp.searchsorted(edges, values, side=side)
     batch = np.broadcast_shapes(tuple(edges.shape[:-1]), tuple(values.shape[:-1]))
