@@ -82,7 +82,7 @@ def test_a_summary_opens_whole_and_gives_the_rows_that_it_gave(release, method):
     assert summary.to_dict() == json.loads(path.read_text(encoding="utf-8"))
     rows = jaxsynth.simulate(summary, 4096, quasirandom=True)
     then = json.loads((release / "simulated.json").read_text())[method]
-    assert rows.dtypes.astype(str).to_dict() == then["dtypes"]
+    assert rows.dtypes.astype(str).replace("object", "str").to_dict() == then["dtypes"]
     assert rows.age.mean() == pytest.approx(then["age"], rel=0.01)
     assert rows.income.median() == pytest.approx(then["income"], rel=0.02)
     assert rows.income.isna().mean() == pytest.approx(then["gaps"], abs=0.01)

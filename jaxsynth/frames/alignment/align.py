@@ -33,6 +33,7 @@ from jaxsynth.frames.alignment.outcomes import (
 )
 from jaxsynth.frames.files import limits, output
 from jaxsynth.frames.files.assumptions import doubts, recorded, so_far
+from jaxsynth.frames.files.compatibility import for_caller
 from jaxsynth.frames.files.folder import Results
 from jaxsynth.frames.files.labels import as_names, several
 from jaxsynth.frames.files.locks import claimed
@@ -250,7 +251,9 @@ def align(
     run = run_record("align", options | vars(dialect), [people, source])
     run |= {"seed": seed, "all_met": not missed, "warnings": [*doubts(so_far()), *missed]}
     run |= {"assumptions": [each.message for each in so_far()]}
-    return AlignedTable(frame, kept.reset_index(drop=True), fit, run, summary)
+    return AlignedTable(
+        for_caller(frame), for_caller(kept.reset_index(drop=True)), for_caller(fit), run, summary
+    )
 
 
 def _summary(groups: Groups, shares: bool | None, missed: bool) -> str:

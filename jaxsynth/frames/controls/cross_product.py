@@ -10,9 +10,9 @@ from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.controls.margins.read import Margin
 from jaxsynth.frames.controls.sample import Sample
 from jaxsynth.frames.files import limits
+from jaxsynth.frames.files.compatibility import TEXT
 from jaxsynth.frames.files.labels import match, natural_order, suggest
 from jaxsynth.frames.files.table import Table
-from jaxsynth.frames.files.text_dtype import TEXT
 
 
 def cross_product(margins: Sequence[Margin]) -> Sample:

@@ -9,9 +9,9 @@ import pandas as pd
 
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.files.assumptions import doubt
+from jaxsynth.frames.files.compatibility import TEXT
 from jaxsynth.frames.files.labels import fold, natural_order
 from jaxsynth.frames.files.table import UNNAMED, Table
-from jaxsynth.frames.files.text_dtype import TEXT
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxsynth.frames.files import numerals
+from jaxsynth.frames.files.compatibility import TEXT, if_else
 from jaxsynth.frames.files.numerals import Text
-from jaxsynth.frames.files.text_dtype import TEXT
 
 # Text that already starts with apostrophes gets one more, so that removing one is always right.
 _FORMULA = r"'*\s*[=+\-@\t\r]"
@@ -61,12 +61,12 @@ def _cells(values: pd.Series, escape_formulas: bool) -> Text:
     if escape_formulas:
         risky = numerals.matches(cells, f"(?s){_FORMULA}.*")
         harmless = numerals.matches(cells, _SIGNED_NUMBER)
-        cells = pc.if_else(risky & ~harmless, pc.utf8_replace_slice(cells, 0, 0, "'"), cells)
+        cells = if_else(risky & ~harmless, pc.utf8_replace_slice(cells, 0, 0, "'"), cells)
     # Other delimiters are quoted too: a spreadsheet in another locale would split on them.
     quote = pa.scalar('"', _TEXT)
     doubled = pc.replace_substring(cells, '"', '""')
     quoted = pc.binary_join_element_wise(quote, doubled, quote, pa.scalar("", _TEXT))
-    return pc.if_else(pc.match_substring_regex(cells, '[",;|\t\r\n]'), quoted, cells)
+    return if_else(pc.match_substring_regex(cells, '[",;|\t\r\n]'), quoted, cells)
 
 
 def _whole(cells: Any) -> Text:

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.files.compatibility import if_else
 
 Text: TypeAlias = Any
 """An Arrow array of strings, with no nulls: an empty cell is the empty string."""
@@ -66,13 +67,13 @@ def without_flags(cells: Text) -> Text:
     flagged = looks_like_a_count(cells) & ~looks_numeric(cells) & ~matches(cells, ".*%")
     bare = pc.replace_substring_regex(cells, f"({_FLAG})$", "")
     grouped = matches(bare, f"[1-9]\\d{{0,2}}([,{_SPACES}]\\d{{3}})+")
-    return pc.if_else(flagged, pc.if_else(grouped, plain(bare, "."), bare), cells)
+    return if_else(flagged, if_else(grouped, plain(bare, "."), bare), cells)
 
 
 def narrow(cells: Text) -> Text:
     """The same cells, with numbers typed in full-width digits rewritten in ordinary ones."""
     wide = matches(cells, "[０-９．，－＋]+")
-    return pc.if_else(wide, pc.utf8_normalize(cells, "NFKC"), cells) if wide.any() else cells
+    return if_else(wide, pc.utf8_normalize(cells, "NFKC"), cells) if wide.any() else cells
 
 
 def decimal_marks(columns: Iterable[Text]) -> set[str]:
@@ -88,7 +89,7 @@ def plain(cells: Text, decimal: str) -> Text:
     """The same cells, with each number rewritten with a decimal point and no separators."""
     between = "[" + _SPACES + ("," if decimal == "." else ".") + "]"
     bare = pc.replace_substring(pc.replace_substring_regex(cells, between, ""), decimal, ".")
-    return pc.if_else(matches(cells, _styled(decimal)), pc.replace_substring(bare, "−", "-"), cells)
+    return if_else(matches(cells, _styled(decimal)), pc.replace_substring(bare, "−", "-"), cells)
 
 
 def parse(cells: Text) -> np.ndarray:
@@ -99,7 +100,7 @@ def parse(cells: Text) -> np.ndarray:
     except pa.ArrowInvalid:
         cells = pc.replace_substring_regex(cells, r"^([+-]?\d+),(\d\d?)$", r"\1.\2")
         bare = pc.utf8_ltrim(pc.utf8_rtrim(cells, "% \u00a0"), "+")
-        numeric = pc.if_else(matches(cells, NUMBER + "[ \u00a0]?%?"), bare, None)
+        numeric = if_else(matches(cells, NUMBER + "[ \u00a0]?%?"), bare, None)
         values = pc.cast(numeric, pa.float64()).to_numpy(zero_copy_only=False)
         values = np.where(np.asarray(pc.ends_with(cells, "%")), values / 100, values)
         return np.where(np.isfinite(values), values, np.nan)

@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
+from jaxsynth.frames.files.compatibility import TEXT
 from jaxsynth.frames.files.csv_text import as_bytes, csv_header, csv_lines
-from jaxsynth.frames.files.text_dtype import TEXT
 
 ROWS_AT_A_TIME = 250_000
 

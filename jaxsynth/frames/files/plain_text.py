@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from jaxsynth.frames.files import numerals
 from jaxsynth.frames.files.assumptions import note
 from jaxsynth.frames.files.cells import Grid, holds_only
+from jaxsynth.frames.files.compatibility import if_else
 from jaxsynth.frames.files.csv_text import restore_formulas
 from jaxsynth.frames.files.numerals import Text
 from jaxsynth.frames.files.table import Table
@@ -51,9 +52,7 @@ def text_table(
             ambiguous.add(title)
         elif not numerals.plain(distinct, *marks).equals(distinct):
             cells = written[title] = columns[title]
-            columns[title] = pc.if_else(
-                _in_doubt(cells, grid), numerals.plain(cells, *marks), cells
-            )
+            columns[title] = if_else(_in_doubt(cells, grid), numerals.plain(cells, *marks), cells)
     stored = delimiter is None and not grid.dotted_text
     return Table(
         name,

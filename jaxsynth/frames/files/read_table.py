@@ -17,6 +17,7 @@ from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.archives import is_zip, unpacked
 from jaxsynth.frames.files.assumptions import note
 from jaxsynth.frames.files.cells import text_grid
+from jaxsynth.frames.files.compatibility import for_caller
 from jaxsynth.frames.files.labels import as_label, did_you_mean, is_total, may_be_total
 from jaxsynth.frames.files.layout import find_table
 from jaxsynth.frames.files.plain_text import text_table
@@ -73,7 +74,7 @@ def read_table(
     """
     table = load(path, "the table", Dialect(encoding, delimiter, decimal), sheet=sheet)
     table.require_unambiguous()
-    return table.typed(column for column in table.columns if not _sums_its_row(table, column))
+    return for_caller(table.typed(x for x in table.columns if not _sums_its_row(table, x)))
 
 
 def load(

@@ -14,10 +14,10 @@ import pyarrow.compute as pc
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.files import numerals
 from jaxsynth.frames.files.assumptions import doubt, note
+from jaxsynth.frames.files.compatibility import TEXT, if_else
 from jaxsynth.frames.files.labels import as_label, fold, match, suggest
 from jaxsynth.frames.files.long_columns import take_rows
 from jaxsynth.frames.files.numerals import Text
-from jaxsynth.frames.files.text_dtype import TEXT
 
 UNNAMED = ("column 1", "Unnamed: 0")
 """What this reader and pandas call a first column that has no header."""
@@ -286,7 +286,7 @@ def require_known(names: Iterable[str], tables: Sequence[Table], purpose: str) -
 
 def _typed(cells: Text) -> Any:
     distinct = pc.unique(cells)
-    present = pc.if_else(pc.equal(cells, ""), None, cells)
+    present = if_else(pc.equal(cells, ""), None, cells)
     if present.null_count < len(cells):
         if numerals.matches(distinct, r"|0|-?[1-9]\d{0,17}").all():
             whole = pc.cast(present, pa.int64())

@@ -10,8 +10,8 @@ import pandas as pd
 from jaxsynth._backend.checks import number
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth.frames.controls.margins.errors import MARGIN
+from jaxsynth.frames.files.compatibility import TEXT
 from jaxsynth.frames.files.labels import listing, several
-from jaxsynth.frames.files.text_dtype import TEXT
 from jaxsynth.frames.populations.study import Study
 from jaxsynth.synthesis.blocks import Block
 from jaxsynth.synthesis.design import Draw

@@ -10,6 +10,7 @@ from jaxsynth._backend.checks import require_choice
 from jaxsynth._backend.errors import InputError
 from jaxsynth._choices import INTERVALS, STATISTICS
 from jaxsynth.frames.files import limits, numerals
+from jaxsynth.frames.files.compatibility import for_caller
 from jaxsynth.frames.files.labels import natural_order
 from jaxsynth.frames.populations.places import Places, homes, places
 from jaxsynth.frames.populations.study import Study
@@ -93,7 +94,7 @@ class Question:
         if self.categories is not None:
             columns["category"] = self.categories * len(zones.labels)
         figures = zip(("mean", "lower", "upper"), found.reshape(3, -1), strict=True)
-        table = pd.DataFrame(columns | dict(figures))
+        table = for_caller(pd.DataFrame(columns | dict(figures)))
         table.attrs["interval"] = ROUGH if rough else self.interval
         return table.rename_axis(columns=ROUGH) if rough else table
 

@@ -7,9 +7,9 @@ import numpy as np
 from jaxsynth._backend.errors import InputError, InputWarning, warn
 from jaxsynth.frames.controls.geography import column_by_zone
 from jaxsynth.frames.files import numerals
+from jaxsynth.frames.files.compatibility import TEXT
 from jaxsynth.frames.files.labels import fold, listing, match, natural_order, suggest
 from jaxsynth.frames.files.table import Table
-from jaxsynth.frames.files.text_dtype import TEXT
 from jaxsynth.frames.populations.study import Study
 from jaxsynth.small_areas.truth import Homes
 

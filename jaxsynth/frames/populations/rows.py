@@ -11,12 +11,12 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxsynth.frames.controls.sample import Sample
+from jaxsynth.frames.files.compatibility import TEXT, for_caller
 from jaxsynth.frames.files.csv_text import csv_lines
 from jaxsynth.frames.files.long_columns import take_rows
 from jaxsynth.frames.files.numerals import Text
 from jaxsynth.frames.files.output import ROWS_AT_A_TIME, as_arrow
 from jaxsynth.frames.files.table import Table
-from jaxsynth.frames.files.text_dtype import TEXT
 from jaxsynth.frames.populations.study import Study
 from jaxsynth.synthesis.design import Draw
 
@@ -80,7 +80,7 @@ def as_frame(chunks: Iterable[list[Piece]]) -> pd.DataFrame:
         pd.concat([p.lookup.frame.take(p.rows).reset_index(drop=True) for p in chunk], axis=1)
         for chunk in chunks
     ]
-    return pd.concat(frames, ignore_index=True)
+    return for_caller(pd.concat(frames, ignore_index=True))
 
 
 def as_table(chunk: list[Piece]) -> Any:

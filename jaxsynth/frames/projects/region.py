@@ -148,7 +148,8 @@ def _own_targets(table: Table, level: str, crosswalk: Table, controls: Table) ->
 def _added_up(targets: pd.DataFrame, zones: pd.DataFrame, level: str) -> pd.DataFrame:
     """A zone that lies in two of the larger ones counts in the first. A gap leaves a gap."""
     parents = zones.groupby(targets.index.name)[level].min()
-    return targets.groupby(parents.reindex(targets.index)).sum(skipna=False)
+    groups = parents.reindex(targets.index)
+    return targets.groupby(groups).sum().mask(targets.isna().groupby(groups).any())
 
 
 def _for_the_fit(

@@ -180,6 +180,8 @@ def _labels(column: dict[str, Any], place: str) -> None:
                 fields.refuse(f"{place}.labels[{i}]", "true or false", label)
         elif type(label) is not int or "categorical" not in column:
             fields.text(label, f"{place}.labels[{i}]")
+        else:
+            fields.whole(label, f"{place}.labels[{i}]", -(10**300), 10**300)
     if len(set(labels)) < len(labels):
         fields.refuse(f"{place}.labels", "distinct", labels)
     if "shares" not in column:

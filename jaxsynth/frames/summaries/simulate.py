@@ -11,6 +11,7 @@ from jaxsynth._backend.checks import require_choice, require_integer
 from jaxsynth._backend.errors import InputError
 from jaxsynth._choices import DEFAULT_MODEL, MODELS
 from jaxsynth.frames.files import limits
+from jaxsynth.frames.files.compatibility import for_caller
 from jaxsynth.frames.files.labels import as_names
 from jaxsynth.frames.files.read_table import Dialect, Source
 from jaxsynth.frames.summaries.columns.records import Missing
@@ -93,7 +94,7 @@ def simulate(
         plan.rows * plan.members * plan.row_bytes(),
         "Ask for fewer rows or members, or write them to a file with `jaxsynth simulate`.",
     )
-    drawn = pd.concat(plan.chunks(), ignore_index=True)
+    drawn = for_caller(pd.concat(plan.chunks(), ignore_index=True))
     return (
         drawn.set_axis(given.index) if isinstance(given, pd.DataFrame) and members == 1 else drawn
     )

@@ -130,7 +130,7 @@ def test_a_miss_with_no_groups_speaks_of_none():
 def test_outcomes_can_be_assigned_back_to_a_filtered_frame(index, tmp_path):
     everyone = pd.DataFrame({"p": [0, 0, 1, 0.5, 0.5, 0], "age": [5, 70, 80, 75, 90, 85]})
     everyone["name"] = list("abcdef")
-    old = (everyone.set_index(index) if index else everyone).iloc[1:]
+    old = (everyone.set_index(index) if index else everyone).iloc[1:].copy()
     aligned = align(old, 2, columns="p", draw=True)
     old["dies"] = aligned.table.outcome
     assert old.dies.tolist() in ([0, 1, 1, 0, 0], [0, 1, 0, 1, 0])

@@ -228,7 +228,7 @@ def test_amsterdam(told, data, education):
     table = pd.read_csv(path)
     assert population.fit.zone.nunique() == 469
     assert population.weights.weight.sum() == pytest.approx(
-        table[["male", "female"]].sum(axis=None)
+        table[["male", "female"]].to_numpy().sum()
     )
     assert "The totals differ in" in said
     assert ("taken to be the rest" if education else "matches 'low', 'middle' and 'high'") in said

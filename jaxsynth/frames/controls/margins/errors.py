@@ -13,6 +13,7 @@ from jaxsynth.frames.controls.margins.keys import holds_counts
 from jaxsynth.frames.controls.margins.names import is_uncertainty
 from jaxsynth.frames.files import numerals
 from jaxsynth.frames.files.assumptions import doubt, note
+from jaxsynth.frames.files.compatibility import if_else
 from jaxsynth.frames.files.labels import fold, listing, match, suggest
 from jaxsynth.frames.files.table import Table
 
@@ -192,7 +193,7 @@ def _numbers(table: Table, column: str) -> np.ndarray:
             plain = pc.replace_substring(pc.replace_substring(cells, ".", ""), ",", ".")
         else:
             plain = pc.replace_substring_regex(cells, r",(\d{3})\b", r"\1")
-        cells = pc.if_else(signed, plain, cells)
-        cells = pc.if_else(numerals.matches(cells, _CONTROLLED), "0", cells)
-        table = table.with_text({column: pc.if_else(numerals.matches(cells, _UNKNOWN), "", cells)})
+        cells = if_else(signed, plain, cells)
+        cells = if_else(numerals.matches(cells, _CONTROLLED), "0", cells)
+        table = table.with_text({column: if_else(numerals.matches(cells, _UNKNOWN), "", cells)})
     return table.numbers(column, gaps=True)

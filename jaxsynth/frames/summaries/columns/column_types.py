@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsynth.copulas.variables import recode, tally
-from jaxsynth.frames.files.text_dtype import TEXT
+from jaxsynth.frames.files.compatibility import TEXT
 
 TIME_UNITS: dict[str, Any] = {"date": "D", "datetime": "s"}
 LABELLED = ("label", "boolean")
@@ -56,6 +56,9 @@ def read_times(column: pd.Series) -> Reading:
     zone = getattr(column.dtype, "tz", None)
     if zone is None and column.dtype == object:
         zone = next((t.tzinfo for t in column.dropna() if getattr(t, "tzinfo", None)), None)
+    if pd.api.types.infer_dtype(column, skipna=True) == "date":
+        # pandas 2 would count nanoseconds, which reach back only to 1677.
+        column = pd.Series(column.where(column.notna(), None).to_numpy("datetime64[s]"))
     times = pd.to_datetime(column, utc=True).dt.tz_localize(None).to_numpy("datetime64[s]")
     seconds = np.where(np.isnat(times), np.nan, times.astype(np.int64))
     if zone is not None:
