@@ -168,3 +168,11 @@ def ipf_scaling():
     yield ours(*two_way(100, 10_000))
     tenth = ours(*two_way(100, 1_000), name="jaxsynth, 1,000 zones")
     yield dataclasses.replace(tenth, target="≥ 0.083×")
+
+
+@workload("IPF of one 3,000 × 3,000 table")
+def ipf_one():
+    seed, margins = two_way(3000, 1)
+    yield ours(seed, margins)
+    on_numpy = ours(seed, margins, convert=np.asarray, name="jaxsynth on NumPy arrays")
+    yield dataclasses.replace(on_numpy, target="≥ 1×")

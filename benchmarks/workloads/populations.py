@@ -1,5 +1,8 @@
 """Whole populations from a sample and zone tables."""
 
+import functools
+import json
+import os
 import tempfile
 from pathlib import Path
 
@@ -119,3 +122,24 @@ def region():
 def region_ensemble():
     with tempfile.TemporaryDirectory() as scratch:
         yield country_run("`jaxsynth synthesize`", scratch, 2_000, members=8)
+
+
+@workload("`namur` from files to files, whole process, with programs kept from an earlier run")
+def second_run():
+    tables = "BelgiqueConting.txt", *datasets.NAMUR_MARGINS.values()
+    job = ["synthesize", *tables, "--zone", "com", "--weight", "Freq", "--rename", "gender=sex"]
+
+    def all_met(out):
+        assert json.loads((out / "run.json").read_text())["all_met"]
+
+    def command(name, *flags, target=""):
+        run = functools.partial(
+            commands.run, [*job, *flags], datasets.DATA / "namur", scratch / "o"
+        )
+        return Contender(name, run, all_met, target=target, process=True)
+
+    with tempfile.TemporaryDirectory() as folder:
+        scratch, os.environ["XDG_CACHE_HOME"] = Path(folder), folder
+        yield command("`--backend numpy`", "--backend", "numpy")
+        yield command("`--backend jax`", "--backend", "jax", target="≤ 1.6×")
+        yield command("`--backend jax --no-cache`", "--backend", "jax", "--no-cache")

@@ -216,9 +216,13 @@ def _contract(table: _Part, factors: list[_Part], kept: tuple[int, ...], shape: 
     cells = math.prod(margin_shape(shape, kept))
     summed = _union(tuple(factor.axes for factor in factors))
     if factors and table.values.shape[1] == 1 and not set(summed) & set(kept):
-        matrix = xp.reshape(_align(table, kept + summed, shape), (cells, -1))
         weights = _product(factors, summed, shape)
-        return _Part(matmul(matrix, xp.reshape(weights, (matrix.shape[1], -1))), kept)
+        weights = xp.reshape(weights, (-1, weights.shape[-1]))
+        # XLA would turn the table anew in every sweep, so the factors are turned if they are fewer.
+        if table.axes == summed + kept and weights.shape[1] < cells:
+            return _Part(matmul(weights.mT, xp.reshape(table.values, (-1, cells))).mT, kept)
+        matrix = xp.reshape(_align(table, kept + summed, shape), (cells, -1))
+        return _Part(matmul(matrix, weights), kept)
     product = _product([table, *factors], table.axes, shape)
     places = [*map(table.axes.index, kept), len(table.axes)]
     return _Part(xp.reshape(sum_to(product, places, product.ndim), (cells, -1)), kept)
