@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench notebooks
+.PHONY: demo test lint bench gpu-budget notebooks
 
 demo: $(VENV)/.base
 	$(BIN)/jaxsynth demo --force
@@ -19,12 +19,23 @@ lint: $(VENV)/.lint
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks --write $(ONLY)
 
+# Compiles for a GPU that is not there. WRITE=--write rewrites the table in docs/gpus.md.
+gpu-budget: $(VENV)/.cuda
+	PYTHONPATH=$(VENV)/cuda $(BIN)/python -m benchmarks.gpu $(WRITE)
+
 # Runs every notebook and saves its outputs. An error or a warning fails it.
 notebooks: $(VENV)/.notebooks
 	$(BIN)/python notebooks/execute.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+# JAX's plugin is kept apart, so that nothing else looks for a device.
+$(VENV)/.cuda: $(VENV)/.test
+	release=$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)') && \
+	$(BIN)/python -m pip install -q --no-deps --upgrade --target $(VENV)/cuda \
+	    jax-cuda12-pjrt==$$release jax-cuda12-plugin==$$release nvidia-cuda-nvcc-cu12
+	touch $@
 
 $(VENV)/.base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .

@@ -209,6 +209,7 @@ def test_it_lowers_inside_shard_map(row):
     assert jax.jit(sharded).lower(*batch).out_info.shape == row.output(row(*batch)).shape
 
 
+@pytest.mark.slow
 @each(TRACEABLE)
 def test_it_exports_for_cuda_with_exact_products_and_no_callback(row):
     with jax.enable_x64(False):
@@ -353,6 +354,7 @@ def test_its_gradient_lowers_through_shard_map(row):
     assert shapes == [batch[i].shape for i in row.differentiable]
 
 
+@pytest.mark.slow
 def test_a_call_on_numpy_or_torch_does_not_start_jax():
     import_torch()
     code = """

@@ -1,6 +1,6 @@
 """`python -m benchmarks.gpu [--write] [WORDS ...]`: fails if a program passes its budget.
 
-It needs the `gpu-budget` extra. Words pick the programs whose names hold any of them.
+`make gpu-budget` installs what it needs. Words pick the programs whose names hold any of them.
 """
 
 import argparse
