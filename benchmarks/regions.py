@@ -7,7 +7,6 @@ import shutil
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from benchmarks.datasets import DATA
@@ -72,7 +71,10 @@ class Region:
         zones = {level: copies[finest].map(places[level]) for level in targets}
         rows = []
         for control in self.read(self.spec).itertuples():
-            adds = pd.eval(control.expression, engine="python", resolvers=[seeds | {"np": np}])
+            seed = seeds[control.seed_table]
+            adds = seed.eval(
+                control.expression.replace(f"{control.seed_table}.", "").replace("np.", "")
+            )
             adds = adds.groupby(seeds[control.seed_table][self.id]).sum()
             target = targets[control.geography][control.control_field]
             achieved = (

@@ -36,6 +36,8 @@ _A100 = {
     "cuda_compute_capability": "{ major: 8 }",
 }
 _FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier"}
+_UNWATCHED_TRIPS = 100
+"""Taken for the loops inside JAX's own special functions."""
 _WAIT = np.array([0, 1])
 _INSTRUCTION = re.compile(r"^\s+(?:ROOT )?%\S+ = .*? ([a-z][a-z-]*)\((.*)$", re.MULTILINE)
 _FLOAT_SCATTER = re.compile(r"= f(?:32|64)\[\S* scatter\(.*to_apply=(%[\w.-]+)")
@@ -87,7 +89,8 @@ def _launches(name, bodies, trips):
             if known := re.search(r'known_trip_count":\{"n":"(\d+)', rest):
                 total += int(known[1]) * each
             else:
-                count = trips[re.findall(r"loop_at_(\w+)", rest)[-1]]
+                own = re.search(r'loop_at_(\w+)\)*/while"', rest)
+                count = trips[own[1]] if own else _UNWATCHED_TRIPS
                 total += count * each + (count + 1) * (_launches(test, bodies, trips) + _WAIT)
         elif operation in ("conditional", "call"):
             called = re.findall(r"%[\w.-]+", re.search(r"(computations?|to_apply)=.*", rest)[0])

@@ -114,16 +114,16 @@ def functions():
 
 
 def engine():
-    """One call of each kernel of `synthesize`, from a made-up region with three levels."""
+    """The middle call of each kernel of `synthesize`, from a made-up region with three levels."""
     calls = {}
 
     def record(self, kernel, *arguments):
-        calls.setdefault(kernel, arguments)
+        calls.setdefault(kernel, []).append(jax.tree.map(jnp.array, arguments))
         return plain(self, kernel, *arguments)
 
     plain = Kernels.__call__
     with mock.patch.object(Kernels, "__call__", record), warnings.catch_warnings(action="ignore"):
         jaxsynth.synthesize(**region(0) | {"backend": "jax"})
-    for kernel, arguments in sorted(calls.items(), key=lambda call: call[0].__name__):
-        given = kernel, *jax.tree.map(jnp.asarray, arguments)
+    for kernel in sorted(calls, key=lambda kernel: kernel.__name__):
+        given = kernel, *calls[kernel][len(calls[kernel]) // 2]
         yield Program(f"`synthesize`: `{kernel.__name__}`", lambda given=given: given, whole=True)

@@ -5,9 +5,9 @@ from typing import Any, TypeAlias
 
 import array_api_compat as compat
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
 from jaxsynth._backend.errors import InputError
 
@@ -20,8 +20,9 @@ DType: TypeAlias = Any
 
 _SHORT_LIST = 256
 _NUMPY = compat.array_namespace(np.empty(0))
+_trace_state: Any = jax.extend.core.get_opaque_trace_state
 with jax.core.eval_context():
-    _UNTRACED = get_opaque_trace_state()
+    _UNTRACED = _trace_state()
 
 
 def is_jax(value: object) -> bool:
@@ -41,7 +42,7 @@ def is_traced(*values: Any) -> bool:
 
 def runs_at_once(*values: Any) -> bool:
     """Whether no transform is tracing this call."""
-    return not is_traced(values) and get_opaque_trace_state() == _UNTRACED
+    return not is_traced(values) and bool(_trace_state() == _UNTRACED)
 
 
 def namespace(array: Array) -> Namespace:

@@ -18,7 +18,7 @@ from jaxsynth._backend.arrays import Array, is_jax, is_torch, runs_at_once
 
 T = TypeVar("T")
 
-_PLATFORM = jax.make_user_context(None)
+_PLATFORM = jax.make_user_context(None)  # type: ignore[no-untyped-call]
 """`"cpu"`, `"gpu"` for any accelerator, or `None`. JAX keys its traces by it."""
 _CHOICES: contextvars.ContextVar[list[bool] | None] = contextvars.ContextVar("made", default=None)
 
@@ -47,7 +47,7 @@ def either(cpu: Callable[[], T], gpu: Callable[[], T]) -> T:
     """One of two forms of a small step on JAX, which spares its kernel a second trace."""
     if _PLATFORM.value == "gpu":
         return gpu()
-    return jax.lax.platform_dependent(cpu=cpu, default=gpu)
+    return jax.lax.platform_dependent(cpu=cpu, default=gpu)  # type: ignore[no-any-return]
 
 
 def platform_of(arguments: Any) -> str | None:

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxsynth._backend.arrays import Array
 from jaxsynth._backend.platforms import either
@@ -33,7 +34,7 @@ def scatter_add(table: Array, places: Any, values: Array, **options: Any) -> Arr
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _sums(shape: tuple[int, ...], options: Any, places: Any, values: Array) -> Array:
-    options, limits = dict(options), jnp.finfo(values.dtype)
+    options, limits = dict(options), np.finfo(values.dtype)
     whole = jnp.int64 if limits.bits == 64 else jnp.int32
     largest = jnp.zeros(shape, values.dtype).at[places].max(jnp.abs(values), **options)
     # Without its fraction, a float is a power of 2, by which values divide exactly.

@@ -7,6 +7,7 @@ import re
 import shutil
 import warnings
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -19,11 +20,12 @@ TROUBLE = re.compile(r"Error (reading|writing) persistent compilation cache entr
 
 def turn_on() -> None:
     """Unless JAX has been given a cache already, or there can be no private one."""
-    if jax.config.jax_compilation_cache_dir is None and (folder := _folder()):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_compilation_cache_max_size", MOST_BYTES)
+    config: Any = jax.config
+    if config.jax_compilation_cache_dir is None and (folder := _folder()):
+        config.update("jax_compilation_cache_dir", str(folder))
+        config.update("jax_compilation_cache_max_size", MOST_BYTES)
         # A job is many small programs, and JAX would skip those that compile in under a second.
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        config.update("jax_persistent_cache_min_compile_time_secs", 0)
         warnings.filterwarnings("always", TROUBLE.pattern)
 
 

@@ -11,6 +11,8 @@ from scipy import special
 
 _NORMAL_BEYOND = 1e7
 """With a shape above this, a beta or a gamma is as good as normal, and slow to invert."""
+_LEAST_SHAPE = 0.1
+"""A gamma of a smaller shape is nearly all at 0, and its upper end would fall as doubt grew."""
 _WIDEST = 0.9
 """The most of m(1 − m), its limit, that a share's variance is allowed."""
 
@@ -87,7 +89,8 @@ class Family:
             shape = np.maximum(m * (1 - m) / v, 1 / _WIDEST) - 1
             ends[:, skewed] = special.betaincinv(m * shape, (1 - m) * shape, tails)
         else:
-            ends[:, skewed] = special.gammaincinv(m**2 / v, tails) * v / m
+            shape = np.maximum(m**2 / v, _LEAST_SHAPE)
+            ends[:, skewed] = special.gammaincinv(shape, tails) * np.sqrt(v / shape)
         lower, upper = ends
         return np.stack(
             [np.where(lower < half, 0, lower), np.where(upper > self.most - half, self.most, upper)]

@@ -40,7 +40,7 @@ class Score(NamedTuple):
 
     error: float
     baseline: float
-    """If every zone is taken to be like the whole."""
+    """If every zone is taken to be like the whole. NaN if one zone is the whole."""
     chance: float
     """If the prediction were right but for who happens to live in each zone."""
 
@@ -77,7 +77,8 @@ def score(prediction: Prediction, exhaustive: bool) -> Score:
         np.sqrt(2 / np.pi * (prediction.chance + prediction.doubt)),
     )
     total = np.nansum(np.abs(targets))
-    return Score(*(float(each[known].sum() / total) if total else np.nan for each in errors))
+    found = Score(*(float(each[known].sum() / total) if total else np.nan for each in errors))
+    return found if len(targets) > 1 else found._replace(baseline=np.nan)
 
 
 def _fitted_totals(engine: Reweighting, values: np.ndarray) -> tuple[np.ndarray, bool]:

@@ -16,6 +16,8 @@ from jaxsynth.synthesis.design import Design
 
 _FLOOR = 0.025
 """What a zone of the median size is given however well the tables predict each other."""
+_MOST_STRAYING = 2.0
+"""Past this, one table that the others nearly imply would outweigh all the rest."""
 _TELLING = 50
 """Zones with fewer records than this show mostly chance, and count for less."""
 
@@ -54,11 +56,10 @@ def table_strays(
         squares = errors**2 - chance - gather @ (each.doubt * known)
         excess, unit = (divide_or_zero(x, sizes**2).sum(axis=1) for x in (squares, chance * sizes))
         size = gather @ each.sizes
-        weights = _telling(size) ** 2 * (unit > 0)
-        if weights.any():
-            found.append(
-                max(weights @ divide_or_zero(excess, unit), 0) / (weights @ size_law(size))
-            )
+        weights = _telling(size) ** 2
+        # A ratio of sums, since a zone whose mix leaves nothing to chance has a unit near 0.
+        if (expected := weights @ (unit * size_law(size))) > 0:
+            found.append(min(max(weights @ excess, 0) / expected, _MOST_STRAYING))
     return float(np.mean(found)) if found else 0.0
 
 

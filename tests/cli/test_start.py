@@ -63,7 +63,8 @@ def test_the_cache_is_private_and_used_and_any_trouble_with_it_costs_only_time(r
     first = run("--no-cache")
     assert not (tmp_path / "cache").exists()
     assert run() == first
-    assert (kept := entries())
+    kept = entries()
+    assert kept
     assert (tmp_path / "cache/jaxsynth").stat().st_mode & 0o777 == 0o700
     assert run() == first
     assert entries() == kept

@@ -2,6 +2,8 @@
 
 import pytest
 
+import jaxsynth
+from benchmarks.regions import CALM
 from benchmarks.studies.coverage import CASES, scores
 
 
@@ -13,3 +15,15 @@ def test_intervals_hold_the_truth_of_a_real_population_and_the_members_do_not(ca
     assert found.error["lives_in"] < 0.92
     assert found.coverage["rough"] >= 0.8
     assert found.coverage["members"] < 0.6
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxsynth.ConvergenceWarning")
+def test_persons_under_a_spec_of_three_levels_get_intervals_of_a_sensible_width(data):
+    population = jaxsynth.synthesize(**CALM.keywords(), backend="numpy")
+    ages = population.estimate("AGEP", interval="truth").dropna()
+    assert (ages.lower > 0).mean() > 0.9
+    assert 10 < (ages.upper - ages.lower).median() < 70
+    check = population.validate()
+    assert check.level.tolist() == ["TAZ"] * 4 + ["TRACT"] * 2 + ["REGION"]
+    assert check.baseline.isna().tolist() == [False] * 6 + [True]

@@ -32,3 +32,9 @@ def test_the_ends_are_the_quantiles_of_a_beta_and_a_gamma():
     ):
         ends = family.interval(np.array([known.mean()]), np.array([known.var()]), size, 0.9)
         np.testing.assert_allclose(ends[:, 0], known.interval(0.9))
+
+
+def test_the_upper_end_of_an_amount_grows_with_the_doubt():
+    ones, variances = np.ones(7), np.geomspace(1, 1e6, 7)
+    upper = Family(0, np.inf, 2, 3, 1, 1).interval(2 * ones, variances, ones, 0.95)[1]
+    assert (np.diff(upper, prepend=2) > 0).all()

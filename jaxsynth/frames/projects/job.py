@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxsynth._backend.checks import require_choice
 from jaxsynth._backend.errors import InputError
+from jaxsynth._choices import BACKENDS
 from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.assumptions import note, recorded, so_far
 from jaxsynth.frames.files.folder import Results
@@ -17,7 +18,6 @@ from jaxsynth.frames.files.locks import claimed
 from jaxsynth.frames.files.output import write_chunks
 from jaxsynth.frames.files.records import Record
 from jaxsynth.frames.populations.assessment import fit_table
-from jaxsynth.frames.populations.options import BACKENDS
 from jaxsynth.frames.populations.provenance import synthesis_record
 from jaxsynth.frames.populations.run import Run
 from jaxsynth.frames.projects.earlier import BASE, Earlier, member_folder, repopulated
