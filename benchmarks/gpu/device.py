@@ -111,7 +111,7 @@ def _trips(function, arguments):
     with _loops(counts), compiled_for("gpu"):
         jax.block_until_ready(jax.jit(function)(*arguments))
     jax.effects_barrier()
-    return collections.defaultdict(float, {name: np.mean(x) for name, x in counts.items() if x})
+    return {name: np.mean(own) if own else 0.0 for name, own in counts.items()}
 
 
 @contextlib.contextmanager

@@ -15,6 +15,7 @@ from benchmarks import datasets
 from benchmarks.studies.logit_scaling import SHARES, population
 from benchmarks.workloads.ipf import two_way
 from jaxsynth._backend.capabilities import capability
+from jaxsynth._backend.platforms import compiled_for
 from jaxsynth.synthesis.kernels import Kernels
 from tests.synthesis.examples import region
 from tests.test_contract import TRACEABLE, problem, stacked
@@ -125,5 +126,5 @@ def engine():
     with mock.patch.object(Kernels, "__call__", record), warnings.catch_warnings(action="ignore"):
         jaxsynth.synthesize(**region(0) | {"backend": "jax"})
     for kernel in sorted(calls, key=lambda kernel: kernel.__name__):
-        given = kernel, *calls[kernel][len(calls[kernel]) // 2]
+        given = compiled_for("gpu")(kernel), *calls[kernel][len(calls[kernel]) // 2]
         yield Program(f"`synthesize`: `{kernel.__name__}`", lambda given=given: given, whole=True)

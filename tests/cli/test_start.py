@@ -48,7 +48,7 @@ def run(tmp_path):
             command, cwd=tmp_path, env=environment, capture_output=True, text=True
         )
         assert done.returncode == 0
-        assert len(done.stderr.splitlines()) == 2, done.stderr
+        assert done.stderr.startswith("1 member of 13")
         return (tmp_path / "out/population-0000.csv").read_bytes()
 
     return run

@@ -28,6 +28,6 @@ def _unsliced(cells: Any) -> Any:
 
 def for_caller(frame: pd.DataFrame) -> pd.DataFrame:
     """With text as the caller's pandas has it by default: before release 3, as objects."""
-    if pd.get_option("future.infer_string"):
+    if pd.Series(["text"]).dtype != object:
         return frame
     return frame.astype({name: object for name, dtype in frame.dtypes.items() if dtype == TEXT})
