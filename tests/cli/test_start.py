@@ -11,7 +11,7 @@ import pytest
 from jaxsynth.cli.main import COMMANDS, build_parser
 
 ROOT = Path(__file__).parents[2]
-RUN = "synthesize sample.csv sexes.csv --backend jax --force --out out"
+RUN = "synthesize sample.csv sexes.csv --backend jax --no-progress --force --out out"
 
 
 def test_help_and_version_import_no_heavy_library():
