@@ -11,7 +11,7 @@ from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.labels import as_label, did_you_mean, listing, match, several, suggest
 from jaxsynth.frames.files.read_table import Dialect, Source, load
 from jaxsynth.frames.files.table import Table
-from jaxsynth.frames.summaries.columns.column_types import restore
+from jaxsynth.frames.summaries.columns.column_types import as_number, restore
 from jaxsynth.frames.summaries.columns.encode import encode
 from jaxsynth.frames.summaries.columns.labels import OTHER
 
@@ -29,6 +29,8 @@ class Given(NamedTuple):
 
     @classmethod
     def read(cls, given: Source | Mapping[str, Any], dialect: Dialect) -> "Given":
+        if isinstance(given, pd.Series) and given.index.inferred_type == "string":
+            given = given.to_dict()
         if isinstance(given, Mapping):
             if not given:
                 raise InputError("given is empty")
@@ -63,10 +65,25 @@ class Given(NamedTuple):
             values = self._positions(own, column["labels"])
         else:
             values = _amounts(self.table, own, column["kind"])
+            self._remark_on_range(own, values, column)
         if "missing" not in column and (gaps := np.isnan(values)).any():
             self._tell(own, gaps, "is empty, and the summary has no gaps there")
             values = np.where(gaps, UNKNOWN, values)
         return values
+
+    def _remark_on_range(self, own: str, values: np.ndarray, column: dict[str, Any]) -> None:
+        """A summary cuts off its tails, so only values far beyond them are worth a word."""
+        listed = column.get("bins") or [value for _, value in column["quantiles"]]
+        ends = np.ravel(listed[0])[0].item(), np.ravel(listed[-1])[-1].item()
+        low, high = (as_number(column["kind"], end) for end in ends)
+        if (far := np.abs(values - (low + high) / 2) > 1.5 * (high - low)).any():
+            doubt(
+                f"{self._place(own, far)} is far outside the summary's {ends[0]} to {ends[1]}. "
+                "Such values count as the nearer end."
+            )
+
+    def _place(self, own: str, rows: np.ndarray) -> str:
+        return self.table.place(int(np.argmax(rows)), own) if self.each_row else f"given {own!r}"
 
     def _positions(self, own: str, listed: list[Any]) -> np.ndarray:
         codes, labels = self.table.categories(own)
@@ -87,7 +104,7 @@ class Given(NamedTuple):
     def _tell(
         self, own: str, rows: np.ndarray, said: str, hint: str = "", refuse: bool = False
     ) -> None:
-        place = self.table.place(int(np.argmax(rows)), own) if self.each_row else f"given {own!r}"
+        place = self._place(own, rows)
         if refuse or not self.each_row:
             raise InputError(f"{place} {said}{hint}")
         doubt(f"{place} {said}. Such cells have no say: {several(int(rows.sum()), 'row')}.")

@@ -94,7 +94,7 @@ def simulate(
         plan.rows * plan.members * plan.row_bytes(),
         "Ask for fewer rows or members, or write them to a file with `jaxsynth simulate`.",
     )
-    drawn = for_caller(pd.concat(plan.chunks(), ignore_index=True))
+    drawn = for_caller(pd.concat([*plan.chunks()], ignore_index=True))
     return (
         drawn.set_axis(given.index) if isinstance(given, pd.DataFrame) and members == 1 else drawn
     )

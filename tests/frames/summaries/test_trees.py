@@ -125,6 +125,8 @@ def test_a_given_table_comes_back_with_the_other_columns(summary):
 def test_given_rows_that_the_summary_cannot_suit_are_told(summary):
     with pytest.warns(InputWarning, match="seldom or never.* 1 row from row 2"):
         simulate(summary, given={"town": ["t0", "t0"], "region": ["r0", "r1"]})
+    with pytest.warns(InputWarning, match="'age' is far outside the summary's 18 to 79"):
+        assert simulate(summary, 2, given=pd.Series({"age": 500})).age.tolist() == [500, 500]
     with pytest.warns(InputWarning, match="'t99', which the summary lacks"):
         assert simulate(summary, given={"town": ["t1", "t99"]}).town.tolist() == ["t1", "t99"]
 
