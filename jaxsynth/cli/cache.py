@@ -1,10 +1,10 @@
 """Keep compiled programs between runs of the command, in the user's own cache folder."""
 
+import contextlib
 import hashlib
 import os
 import platform
 import re
-import shutil
 import warnings
 from pathlib import Path
 from typing import Any
@@ -13,9 +13,9 @@ import jax
 import numpy as np
 import platformdirs
 
-MOST_BYTES = 500 * 10**6
+_MOST_BYTES = 500 * 10**6
 """Past this, JAX removes the programs that were used least lately."""
-TROUBLE = re.compile(r"Error (reading|writing) persistent compilation cache entry for '(.*?)'")
+_TROUBLE = re.compile(r"Error (reading|writing) persistent compilation cache entry for '(.*?)'")
 
 
 def turn_on() -> None:
@@ -23,23 +23,28 @@ def turn_on() -> None:
     config: Any = jax.config
     if config.jax_compilation_cache_dir is None and (folder := _folder()):
         config.update("jax_compilation_cache_dir", str(folder))
-        config.update("jax_compilation_cache_max_size", MOST_BYTES)
+        config.update("jax_compilation_cache_max_size", _MOST_BYTES)
         # A job is many small programs, and JAX would skip those that compile in under a second.
         config.update("jax_persistent_cache_min_compile_time_secs", 0)
-        warnings.filterwarnings("always", TROUBLE.pattern)
+        warnings.filterwarnings("always", _TROUBLE.pattern)
 
 
 def mended(message: Warning | str) -> bool:
-    """Whether a warning is only about the cache. JAX then compiles anew, but keeps a bad entry."""
-    if (trouble := TROUBLE.match(str(message))) and (folder := _folder()):
-        # A program's name may have changed in its file's name.
-        name = re.sub(r"\W", "?", trouble[2]) if trouble[1] == "reading" else ""
-        for path in folder.glob(f"{name}*-cache"):
-            if path.is_dir():
-                shutil.rmtree(path, ignore_errors=True)
-            elif os.access(folder, os.W_OK):
-                path.unlink(missing_ok=True)
-    return trouble is not None
+    """Whether a warning is only about our cache. JAX then compiles anew, but keeps a bad entry.
+
+    So one that cannot be read is removed. If none can be written, all are: the disk may be full.
+    """
+    config: Any = jax.config
+    if not (trouble := _TROUBLE.match(str(message))) or not (folder := _folder()):
+        return False
+    if config.jax_compilation_cache_dir != str(folder):
+        return False
+    # A program's name may have changed in its file's name.
+    name = re.sub(r"\W", "?", trouble[2]) if trouble[1] == "reading" else ""
+    for path in folder.glob(f"{name}*-cache"):
+        with contextlib.suppress(OSError):
+            path.unlink()
+    return True
 
 
 def _folder() -> Path | None:
