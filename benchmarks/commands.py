@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import tempfile
 import zipfile
 from pathlib import Path
 
@@ -10,15 +11,16 @@ ROOT = Path(__file__).parents[1]
 FIRST_RELEASE = "48954b7"
 
 
-def run(arguments, directory, out, root=ROOT):
-    """Returns the folder that it wrote."""
-    subprocess.run(
-        [sys.executable, "-m", "jaxsynth", *map(str, arguments), "--out", out, "--force"],
-        cwd=directory,
-        env=os.environ | {"PYTHONPATH": str(root)},
-        check=True,
-        capture_output=True,
-    )
+def run(arguments, directory, out, root=ROOT, cache=None):
+    """Returns the folder that it wrote. Without a `cache` folder, the run is cold."""
+    with tempfile.TemporaryDirectory() as empty:
+        subprocess.run(
+            [sys.executable, "-m", "jaxsynth", *map(str, arguments), "--out", out, "--force"],
+            cwd=directory,
+            env=os.environ | {"PYTHONPATH": str(root), "XDG_CACHE_HOME": cache or empty},
+            check=True,
+            capture_output=True,
+        )
     return Path(out)
 
 

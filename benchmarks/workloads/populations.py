@@ -2,7 +2,6 @@
 
 import functools
 import json
-import os
 import tempfile
 from pathlib import Path
 
@@ -133,13 +132,11 @@ def second_run():
         assert json.loads((out / "run.json").read_text())["all_met"]
 
     def command(name, *flags, target=""):
-        run = functools.partial(
-            commands.run, [*job, *flags], datasets.DATA / "namur", scratch / "o"
-        )
+        given = [*job, *flags], datasets.DATA / "namur", Path(scratch, "out")
+        run = functools.partial(commands.run, *given, cache=scratch)
         return Contender(name, run, all_met, target=target, process=True)
 
-    with tempfile.TemporaryDirectory() as folder:
-        scratch, os.environ["XDG_CACHE_HOME"] = Path(folder), folder
+    with tempfile.TemporaryDirectory() as scratch:
         yield command("`--backend numpy`", "--backend", "numpy")
         yield command("`--backend jax`", "--backend", "jax", target="≤ 1.6×")
         yield command("`--backend jax --no-cache`", "--backend", "jax", "--no-cache")
