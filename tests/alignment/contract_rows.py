@@ -1,5 +1,6 @@
 import dataclasses
 
+import jax
 import numpy as np
 
 import jaxsynth
@@ -19,7 +20,8 @@ def grouped(rng, size):
 def scale_groups(p, targets, weights, groups):
     """With the first group's status, since the contract expects one for each problem."""
     fit = jaxsynth.logit_scale(p, targets, weights=weights, groups=groups)
-    return dataclasses.replace(fit, status=fit.status[..., 0])
+    with jax.transfer_guard("allow"):
+        return dataclasses.replace(fit, status=fit.status[..., 0])
 
 
 def one_event(rng, size):
