@@ -46,12 +46,12 @@ def test_every_function_is_the_same(row):
 
 
 def test_an_export_has_the_forms_of_its_own_platform():
-    def loops(platform):
+    def chunks(platform):
         function = jax.jit(lambda margins: jaxsynth.qiws(margins).counts)
-        exported = jax.export.export(function, platforms=[platform])(MARGINS)
-        return exported.mlir_module().count("stablehlo.while")
+        text = jax.export.export(function, platforms=[platform])(MARGINS).mlir_module()
+        return [size for size in (2**12, 2**18) if f"tensor<{size}x1xi32>" in text]
 
-    assert loops("cuda") == 2 < loops("cpu")
+    assert (chunks("cpu"), chunks("cuda")) == ([2**12], [2**18])
 
 
 def test_an_exact_draw_for_cuda_adds_no_float_by_a_scatter():
