@@ -106,8 +106,7 @@ class Synthetic:
         trend, trust, variance = posterior(
             Gaps(gap / sd, noise, self.contrast, self.scale, other, self.tally.own)
         )
-        room = (_MOST_TREND * (end - self.centre) for end in (family.least, family.most))
-        prior = np.clip(trend * sd, *room)
+        prior = self._in_range(trend * sd)
         direct = np.clip(self.tally.mean + gap, family.least, family.most)
         mean, centre = (
             (1 - trust) * (start + prior) + trust * direct
@@ -126,13 +125,17 @@ class Synthetic:
         """
         family = self.family
         moves = (belief.mean - areas.tally.mean) / np.sqrt(areas.scatter)
-        room = (_MOST_TREND * (end - self.centre) for end in (family.least, family.most))
-        move = np.clip(shares @ moves * np.sqrt(self.scatter), *room)
+        move = self._in_range(shares @ moves * np.sqrt(self.scatter))
         apart = np.clip(1 - self.size * (shares**2 @ (1 / areas.size)), 0, 1)
         own = apart * (effect + 1 / self.size) + np.maximum(self.survey - shares @ areas.survey, 0)
         variance = own + shares**2 @ (belief.variance / areas.scatter)
         mean = np.clip(self.tally.mean + move, family.least, family.most)
         return Belief(mean, self.centre + move, variance * family.scatter(self.centre + move))
+
+    def _in_range(self, move: np.ndarray) -> np.ndarray:
+        ends = self.family.least, self.family.most
+        low, high = (_MOST_TREND * (end - self.centre) for end in ends)
+        return np.asarray(np.clip(move, low, high))
 
     def _by_home(self, respondents: Respondents) -> tuple[np.ndarray, np.ndarray, float]:
         """Each zone's mean residual and effective respondents, and the variance within zones."""

@@ -8,12 +8,11 @@ import pandas as pd
 from jaxsynth._backend.checks import number
 from jaxsynth.frames.files.labels import as_label, match, natural_order
 from jaxsynth.frames.files.table import Table
-from jaxsynth.frames.summaries.columns.column_types import LABELLED, Encoded, written
+from jaxsynth.frames.summaries.columns.column_types import LABELLED, SECONDS, Encoded, written
 from jaxsynth.frames.summaries.columns.encode import encode
 from jaxsynth.frames.summaries.columns.labels import OTHER
 
 _FEW_VALUES, _BANDS, _MOST_LABELS = 12, 10, 200
-_SECONDS = {"date": 86_400}
 GAP = "(missing)"
 
 
@@ -31,8 +30,8 @@ def classes(real: Table, simulated: Table, name: str, twin: str) -> Classes:
     ours, theirs = encode(real, name), encode(simulated, twin)
     if ours.kind in LABELLED or theirs.kind in LABELLED:
         return _of_labels(_texts(ours, real, name), _texts(theirs, simulated, twin))
-    unit = _SECONDS.get(theirs.kind, 1) / _SECONDS.get(ours.kind, 1)
-    values = np.r_[_values(ours), _values(theirs) * unit]
+    unit = SECONDS.get(theirs.kind, 1) / SECONDS.get(ours.kind, 1)
+    values = np.r_[ours.values, theirs.values * unit]
     present = values[: len(real)][ours.codes >= 0]
 
     def text(value: float) -> str:
@@ -50,10 +49,6 @@ def classes(real: Table, simulated: Table, name: str, twin: str) -> Classes:
         labels = [*(f"≤ {text(edge)}" for edge in edges), f"> {text(edges[-1])}"]
     codes = np.where(np.isnan(values), len(labels), codes)
     return _in_use(codes, [*labels, GAP], pd.factorize(values)[0])
-
-
-def _values(column: Encoded) -> np.ndarray:
-    return np.asarray(np.append(column.levels, np.nan)[column.codes])
 
 
 def _texts(column: Encoded, table: Table, name: str) -> tuple[np.ndarray, list[str]]:

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -37,21 +38,21 @@ class LeftOut:
 
     def some(self) -> list[Prediction]:
         """Of all the tables or, if there are many, of an even choice of them."""
-        count = len(self._tables())
+        count = len(self._tables)
         chosen = np.linspace(0, count - 1, min(count, _ENOUGH)).round().astype(int)
         return [self._prediction(number) for number in chosen.tolist()]
 
     def require_possible(self) -> None:
         if not self.study.options.has_sample:
             raise InputError("validate needs a sample: without one, no table tells of another")
-        if not self._tables():
+        if not self._tables:
             raise InputError("validate needs a control table with more than the zones' totals")
 
     def table(self) -> pd.DataFrame:
         """See `Population.validate`."""
         self.require_possible()
         rows, unsettled = [], []
-        for number, named in enumerate(self._tables()):
+        for number, named in enumerate(self._tables):
             first, prediction = named.sets[0], self._prediction(number)
             scores = score(prediction, exhaustive=first.counts_all is not None)
             rows.append((first.zones.level, named.title.replace("'", ""), *scores))
@@ -69,9 +70,10 @@ class LeftOut:
             study = self.study
             # Each fit has shapes of its own, which compiling would seldom repay.
             backend = "numpy" if study.options.backend == "numpy" else "auto"
-            self._made[number] = predict(study.design, backend, self._tables()[number].table)
+            self._made[number] = predict(study.design, backend, self._tables[number].table)
         return self._made[number]
 
+    @cached_property
     def _tables(self) -> list[_Named]:
         """A spec's adjacent controls that are about the same columns are one table."""
         design, found = self.study.design, []

@@ -11,13 +11,12 @@ from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.labels import as_label, did_you_mean, listing, match, several, suggest
 from jaxsynth.frames.files.read_table import Dialect, Source, load
 from jaxsynth.frames.files.table import Table
-from jaxsynth.frames.summaries.columns.column_types import as_number, restore
+from jaxsynth.frames.summaries.columns.column_types import SECONDS, as_number, restore
 from jaxsynth.frames.summaries.columns.encode import encode
 from jaxsynth.frames.summaries.columns.labels import OTHER
 
 UNKNOWN = np.inf
 """Stands for a given value of which the summary knows nothing. It has no say in the draw."""
-_SECONDS = {"date": 86_400, "datetime": 1}
 
 
 class Given(NamedTuple):
@@ -134,9 +133,9 @@ def _amounts(table: Table, name: str, kind: str) -> np.ndarray:
     column = encode(table, name)
     if (column.codes < 0).all():
         return np.full(len(table), np.nan)
-    values: np.ndarray = np.append(column.levels, np.nan)[column.codes]
-    if kind in _SECONDS and column.kind in _SECONDS:
-        return np.asarray(values * _SECONDS[column.kind] / _SECONDS[kind])
+    values = column.values
+    if kind in SECONDS and column.kind in SECONDS:
+        return np.asarray(values * SECONDS[column.kind] / SECONDS[kind])
     if kind in ("integer", "number"):
         if column.kind not in ("integer", "number", "numeral"):
             values = table.numbers(name, gaps=True, negative=True)

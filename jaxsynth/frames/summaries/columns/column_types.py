@@ -13,6 +13,8 @@ TIME_UNITS: dict[str, Any] = {"date": "D", "datetime": "s"}
 LABELLED = ("label", "boolean")
 KINDS = ("integer", "number", *TIME_UNITS, "duration", *LABELLED)
 SECOND_DECIMALS = 9
+SECONDS = {"date": 86_400, "datetime": 1}
+"""The unit in which each kind of time is counted."""
 
 
 class Reading(NamedTuple):
@@ -42,6 +44,11 @@ class Encoded(NamedTuple):
     def counts(self) -> np.ndarray:
         """How many records have each level."""
         return np.asarray(tally(self.codes, levels=len(self.levels)))
+
+    @property
+    def values(self) -> np.ndarray:
+        """Each record's level, and NaN for a gap."""
+        return np.asarray(np.append(self.levels, np.nan)[self.codes])
 
     def with_levels(self, values: np.ndarray) -> "Encoded":
         """With another value for each level. Equal ones merge, and NaN makes a gap."""
