@@ -15,7 +15,9 @@ import jaxsynth
 from jaxsynth.cli.main import main
 from tests.test_public_api import pin
 
-RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/public_api.txt"))
+HERE = Path(__file__).parent
+RELEASES = sorted(path.parent for path in HERE.glob("*/public_api.txt"))
+SUMMARIES = sorted(HERE.glob("*/summary-*.json"))
 SYNTHESIZE = ["synthesize", "sample.csv", "ages.csv", "--members", "2", "--out", "synthesized"]
 
 
@@ -75,13 +77,12 @@ def test_every_name_argument_and_flag_is_still_there(release):
     assert [old for old in lines if not any(keeps(old, new) for new in today)] == []
 
 
-@pytest.mark.parametrize("method", ["gaussian", "vine", "pca", "independent"])
-def test_a_summary_opens_whole_and_gives_the_rows_that_it_gave(release, method):
-    path = release / f"summary-{method}.json"
+@pytest.mark.parametrize("path", SUMMARIES, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_a_summary_opens_whole_and_gives_the_rows_that_it_gave(path):
     summary = jaxsynth.Summary.load(path)
     assert summary.to_dict() == json.loads(path.read_text(encoding="utf-8"))
     rows = jaxsynth.simulate(summary, 4096, quasirandom=True)
-    then = json.loads((release / "simulated.json").read_text())[method]
+    then = json.loads((path.parent / "simulated.json").read_text())[summary.method]
     assert rows.dtypes.astype(str).replace("object", "str").to_dict() == then["dtypes"]
     assert rows.age.mean() == pytest.approx(then["age"], rel=0.01)
     assert rows.income.median() == pytest.approx(then["income"], rel=0.02)
