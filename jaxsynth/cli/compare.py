@@ -12,7 +12,7 @@ from jaxsynth.frames.files.folder import Results
 def run(arguments: argparse.Namespace) -> None:
     tables = arguments.real, arguments.simulated
     if arguments.out:
-        Results.one_file(arguments.out, arguments.force, tables).check()
+        Results.one_file(arguments.out, arguments.force, [*tables, arguments.held_out]).check()
         try:
             from jaxsynth.plot import report
         except ImportError as error:

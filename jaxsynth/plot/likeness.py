@@ -56,7 +56,7 @@ def comparison_page(comparison: Comparison) -> str:
 
 
 def _sections(found: Comparison) -> Iterator[str]:
-    real, simulated = found._inputs
+    real, simulated, *held_out = found._inputs
     yield paragraph(f"Against {real}, in {simulated}, {found._summary()}")
     yield paragraph("This page shows small counts of the real table. Keep it with that.", "warning")
     yield heading("Distances")
@@ -87,6 +87,15 @@ def _sections(found: Comparison) -> Iterator[str]:
         f"people would do so about {found.twin_share:.2%} of the time, which is how often real "
         "rows equal each other."
     )
+    if held_out:
+        yield heading("Who was in the real table")
+        yield paragraph(
+            f"The membership AUC is {found.membership_auc:.3f}. It is how often a row of {real} "
+            f"lies nearer to a simulated row than a row of {held_out[0]} does. If nearness told "
+            f"nothing, it would be within {found.membership_margin:.3f} of 0.5, 19 times in 20. "
+            "A copy of the table gives up to 1. This is an average for one way of guessing, so a "
+            "few unusual records may be exposed even at 0.5."
+        )
     yield heading("The columns that differ most")
     for name, *_ in _worst_first(found.columns)[:_MOST_FIGURES]:
         yield _shares_picture(found, name)

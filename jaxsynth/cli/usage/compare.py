@@ -12,7 +12,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = f"A table is {flags.TABLE}."
     parser.add_argument("real", metavar="REAL", help="the real table")
     parser.add_argument("simulated", metavar="SIMULATED", help="its look-alike")
-    flags.add_records(parser.add_argument_group("the real table"))
+    records = parser.add_argument_group("the real table")
+    records.add_argument(
+        "--held-out",
+        metavar="FILE",
+        help="real records that were not summarised, read like REAL, to measure how well the "
+        "look-alike tells who was in REAL",
+    )
+    flags.add_records(records)
     group = parser.add_argument_group("output")
     group.add_argument("--out", metavar="FILE", help="a page with figures, such as comparison.html")
     flags.add_force(group)

@@ -29,7 +29,7 @@ def classes(real: Table, simulated: Table, name: str, twin: str) -> Classes:
     """Labels, a number's few values, or else its tenths. Gaps are a class of their own."""
     ours, theirs = encode(real, name), encode(simulated, twin)
     if ours.kind in LABELLED or theirs.kind in LABELLED:
-        return _of_labels(_texts(ours, real, name), _texts(theirs, simulated, twin))
+        return _of_labels(texts(ours, real, name), texts(theirs, simulated, twin))
     unit = SECONDS.get(theirs.kind, 1) / SECONDS.get(ours.kind, 1)
     values = np.r_[ours.values, theirs.values * unit]
     present = values[: len(real)][ours.codes >= 0]
@@ -51,7 +51,16 @@ def classes(real: Table, simulated: Table, name: str, twin: str) -> Classes:
     return _in_use(codes, [*labels, GAP], pd.factorize(values)[0])
 
 
-def _texts(column: Encoded, table: Table, name: str) -> tuple[np.ndarray, list[str]]:
+def row_codes(columns: list[np.ndarray]) -> np.ndarray:
+    """Codes that are equal only for rows with equal codes, from -1 up, in every column."""
+    rows = np.zeros(len(columns[0]), np.int64)
+    for codes in columns:
+        rows = pd.factorize(rows * (int(codes.max()) + 2) + codes + 1)[0]
+    return rows
+
+
+def texts(column: Encoded, table: Table, name: str) -> tuple[np.ndarray, list[str]]:
+    """A column of any kind as codes and labels. A gap is -1."""
     if column.kind in LABELLED:
         return column.codes, [as_label(label) for label in column.labels]
     codes, labels = table.categories(name)

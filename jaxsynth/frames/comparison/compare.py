@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.frames.comparison.classes import Classes, classes
+from jaxsynth.frames.comparison.classes import Classes, classes, row_codes
+from jaxsynth.frames.comparison.membership import membership
 from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.labels import listing, match
 from jaxsynth.frames.files.read_table import Dialect, Source, load
+from jaxsynth.frames.files.table import Table
 from jaxsynth.frames.summaries.columns.records import Missing, weighted, with_missing
 
 _EXPECTED = 10
@@ -42,6 +44,12 @@ class Comparison:
         The share of simulated rows that equal a real one in every column.
     twin_share
         The share of real rows that equal another real one. New people would be copies as often.
+    membership_auc
+        How often a real row lies nearer to a simulated one than a held-out row does, with ties
+        counted as half. At 0.5 nearness does not tell which records were in the real table, and
+        at 1 it tells them all. It is `None` without `held_out`.
+    membership_margin
+        How far from 0.5 chance alone takes that, 19 times in 20, for these numbers of rows.
     """
 
     columns: pd.DataFrame
@@ -51,7 +59,9 @@ class Comparison:
     impossible_share: float
     copied_share: float
     twin_share: float
-    _inputs: tuple[str, str]
+    _inputs: tuple[str, ...]
+    membership_auc: float | None = None
+    membership_margin: float | None = None
 
     def __repr__(self) -> str:
         return "Comparison: " + self._summary()
@@ -62,10 +72,16 @@ class Comparison:
             for what, x in (("columns", self.columns), ("pairs", self.pairs))
             if len(x)
         ]
-        return (
+        summary = (
             f"the mean distance is {' and '.join(means)}. {self.impossible_share:.2%} of rows are "
             f"impossible. {self.copied_share:.2%} equal a real row, and {self.twin_share:.2%} of "
             "real rows equal another."
+        )
+        if self.membership_auc is None:
+            return summary
+        return (
+            f"{summary} The membership AUC is {self.membership_auc:.3f} (by chance 0.5, give or "
+            f"take {self.membership_margin:.3f})."
         )
 
 
@@ -91,6 +107,7 @@ def compare(
     real: Source,
     simulated: Source,
     *,
+    held_out: Source | None = None,
     weight: str | None = None,
     missing: Missing = None,
     encoding: str | None = None,
@@ -106,10 +123,16 @@ def compare(
     ----------
     real, simulated
         Paths or data frames.
+    held_out
+        Real records that were set aside at random and not summarised, for `membership_auc`. That
+        uses Gower's distance: labels are equal or not, numbers and times differ by their ranks in
+        the simulated table, and a gap differs in full from a value. A fixed sample of at most
+        2,000 real and 2,000 held-out rows is scored, and each counts once whatever its weight.
+        It is an error if the table lacks a compared column or has largely the rows of `real`.
     weight, missing
-        Of the real table, as in `summarize`.
+        Of the real and held-out tables, as in `summarize`.
     encoding, delimiter, decimal
-        Of the real table, as in `read_table`.
+        Of the real and held-out tables, as in `read_table`.
 
     Examples
     --------
@@ -117,7 +140,8 @@ def compare(
     >>> compare(real, real.assign(commutes=True)).impossible_share
     0.5
     """
-    ours = load(real, "the real table", Dialect(encoding, delimiter, decimal))
+    dialect = Dialect(encoding, delimiter, decimal)
+    ours = load(real, "the real table", dialect)
     theirs = load(simulated, "the simulated table", Dialect(None, None, None))
     ours, weights = weighted(ours, weight)
     ours = with_missing(ours, missing)
@@ -128,13 +152,37 @@ def compare(
     if alone := [name for name in ours.columns if name not in names]:
         doubt(f"{theirs.name} lacks {listing(alone)}, which is not compared.")
     limits.require_at_most("the number of columns to compare", len(names), _MOST_COLUMNS)
+    inputs = [ours.name, theirs.name]
+    auc = margin = None
+    if held_out is not None:
+        others = load(held_out, "the held-out table", dialect)
+        inputs.append(others.name)
+        auc, margin = membership(
+            (ours, list(names)),
+            _like_real(others, ours, list(names), weight, missing),
+            (theirs, list(names.values())),
+        )
     weights = np.ones(len(ours)) if weights is None else weights
     rows = _Rows(len(ours), weights / weights.sum())
     columns = {name: classes(ours, theirs, name, twin) for name, twin in names.items()}
     one_way, shares = _one_way(columns, rows)
     pairs, impossible, odd = _two_way(columns, rows)
     copies = _copies(list(columns.values()), len(ours))
-    return Comparison(one_way, pairs, shares, impossible, odd, *copies, (ours.name, theirs.name))
+    return Comparison(one_way, pairs, shares, impossible, odd, *copies, tuple(inputs), auc, margin)
+
+
+def _like_real(
+    held_out: Table, real: Table, names: list[str], weight: str | None, missing: Missing
+) -> tuple[Table, list[str]]:
+    """The held-out table with the real one's gaps, and its own names for the compared columns."""
+    held_out = weighted(held_out, weight)[0]
+    found = match(names, held_out.columns)
+    if lacking := [name for name, at in zip(names, found, strict=True) if at < 0]:
+        raise InputError(
+            f"{held_out.name} lacks {listing(lacking)}. It needs every column that is compared"
+        )
+    absent = [name for name in real.columns if held_out.find(name) is None]
+    return with_missing(held_out, missing, absent), [held_out.columns[at] for at in found]
 
 
 def _one_way(columns: dict[str, Classes], rows: _Rows) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -178,8 +226,6 @@ def _two_way(columns: dict[str, Classes], rows: _Rows) -> tuple[pd.DataFrame, pd
 
 def _copies(columns: list[Classes], real: int) -> tuple[float, float]:
     """The shares of simulated rows that equal a real one, and of real rows that equal another."""
-    rows = np.zeros(len(columns[0].exact), np.int64)
-    for column in columns:
-        rows = pd.factorize(rows * (int(column.exact.max()) + 2) + column.exact + 1)[0]
+    rows = row_codes([column.exact for column in columns])
     counts = np.bincount(rows[:real], minlength=rows.max() + 1)
     return float((counts[rows[real:]] > 0).mean()), float((counts[rows[:real]] > 1).mean())

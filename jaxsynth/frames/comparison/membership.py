@@ -1,0 +1,111 @@
+"""Whether the nearness of a simulated row tells which records were in the real table."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.comparison.classes import classes, row_codes, texts
+from jaxsynth.frames.files.labels import match
+from jaxsynth.frames.files.table import Table
+from jaxsynth.frames.summaries.columns.column_types import LABELLED, SECONDS, Encoded
+from jaxsynth.frames.summaries.columns.encode import encode
+from jaxsynth.frames.summaries.columns.labels import OTHER
+
+_MOST_QUERIES = 2_000
+"""Of the real rows, and of the held-out ones."""
+_BLOCK = 2**17
+"""So many distances are summed at a time, which fit in the processor's cache."""
+
+_Named = tuple[Table, list[str]]
+"""A table, and its own names for the compared columns."""
+
+
+class _Column(NamedTuple):
+    """The real rows, then the held-out ones, then the simulated ones."""
+
+    labelled: bool
+    values: np.ndarray
+    """Codes of labels, or ranks from 0 to 1. A gap is -1."""
+
+
+def membership(real: _Named, held_out: _Named, simulated: _Named) -> tuple[float, float]:
+    """The AUC of the distance to the nearest simulated row, and its 95% margin around 0.5."""
+    _require_other_rows(real, held_out)
+    tables = real[0], held_out[0], simulated[0]
+    columns = [_column(tables, own) for own in zip(real[1], held_out[1], simulated[1], strict=True)]
+    rng, sizes = np.random.default_rng(0), [len(table) for table in tables[:2]]
+    inside, outside = (rng.permutation(size)[:_MOST_QUERIES] for size in sizes)
+    distances = _nearest(columns, np.r_[inside, sizes[0] + outside], sum(sizes))
+    # Mann and Whitney's U. Ties would only narrow the margin.
+    n, m = len(inside), len(outside)
+    farther = pd.Series(distances).rank().to_numpy()[n:].sum() - m * (m + 1) / 2
+    return float(farther / (n * m)), float(1.96 * np.sqrt((n + m + 1) / (12 * n * m)))
+
+
+def _require_other_rows(real: _Named, held_out: _Named) -> None:
+    """Refuse tables that share rows far more often than the rows of either repeat."""
+    (ours, names), (theirs, twins) = real, held_out
+    rows = row_codes(
+        [classes(ours, theirs, *pair).exact for pair in zip(names, twins, strict=True)]
+    )
+    a, b = (np.bincount(part, minlength=rows.max() + 1) for part in np.split(rows, [len(ours)]))
+    same = np.array_equal(a, b)
+    for own, other in (a, b), (b, a):
+        # Rows that occur once tell how often a new row would be unseen (Good and Turing).
+        expected, unseen = (own == 1).sum() / own.sum(), other[own == 0].sum() / other.sum()
+        error = np.sqrt(expected * (1 / own.sum() + 1 / other.sum()))
+        same |= expected - unseen > max(expected / 2, 4 * error)
+    if same:
+        raise InputError(
+            f"{theirs.name} and {ours.name} have largely the same rows. Set some records aside "
+            "before summarising, and give those as held_out (--held-out) and the others as the "
+            "real table"
+        )
+
+
+def _column(tables: tuple[Table, ...], names: tuple[str, ...]) -> _Column:
+    """Coded by the simulated table alone, so that real and held-out rows are treated alike."""
+    encoded = list(map(encode, tables, names))
+    if any(column.kind in LABELLED for column in encoded):
+        return _Column(True, _codes(list(map(texts, encoded, tables, names))))
+    return _Column(False, _ranks(encoded))
+
+
+def _codes(columns: list[tuple[np.ndarray, list[str]]]) -> np.ndarray:
+    known = columns[-1][1]
+    # A summary has pooled the labels that it does not list.
+    unknown = known.index(OTHER) if OTHER in known else len(known)
+    parts = []
+    for codes, labels in columns:
+        at = match(labels, known)
+        parts.append(np.append(np.where(at < 0, unknown, at), -1)[codes])
+    return np.concatenate(parts).astype(np.min_scalar_type(-len(known) - 1))
+
+
+def _ranks(columns: list[Encoded]) -> np.ndarray:
+    parts = [column.values * SECONDS.get(column.kind, 1) for column in columns]
+    values, known = np.concatenate(parts), np.sort(parts[-1][columns[-1].codes >= 0])
+    twice = np.searchsorted(known, values, "left") + np.searchsorted(known, values, "right")
+    return np.where(np.isnan(values), -1, twice / max(2 * len(known), 1))
+
+
+def _nearest(columns: list[_Column], queries: np.ndarray, start: int) -> np.ndarray:
+    """Gower's distance, in whole steps, from each query to the nearest row from `start` on."""
+    # Both the sum over the columns and the difference from a gap must fit in 16 bits.
+    full = np.int16(np.iinfo(np.int16).max // max(len(columns), 2))
+    small = [x if labelled else np.rint(x * full).astype(np.int16) for labelled, x in columns]
+    rows = len(small[0]) - start
+    nearest = []
+    for block in np.array_split(queries, min(len(queries), len(queries) * rows // _BLOCK + 1)):
+        total = np.zeros((len(block), rows), np.int16)
+        for column, x in zip(columns, small, strict=True):
+            if column.labelled:
+                total += (x[block, None] != x[start:]) * full
+            else:
+                total += np.abs(x[block, None] - x[start:]).clip(np.int16(0), full)
+        nearest.append(total.min(axis=1))
+    # Rounding must not make a row that is merely near look like one that was copied.
+    exact = row_codes([pd.factorize(column.values)[0] for column in columns])
+    return np.asarray(np.maximum(np.concatenate(nearest), ~np.isin(exact[queries], exact[start:])))
