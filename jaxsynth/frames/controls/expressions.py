@@ -45,18 +45,34 @@ def evaluate(expression: str, name: str, table: Table) -> tuple[np.ndarray, list
 
     A condition gives 0 or 1, and arithmetic on a missing value gives NaN.
     """
+    tree = parse(expression)
+    walker = _Walker(name, table)
+    with np.errstate(all="ignore"):
+        values = walker.numbers(walker.visit(tree, 1))
+    return np.broadcast_to(values, len(table)), walker.remarks
+
+
+def parse(expression: str) -> ast.expr:
     limits.require_at_most("the expression's length", len(expression), limits.EXPRESSION_LENGTH)
     try:
         with warnings.catch_warnings(action="ignore"):
-            tree = ast.parse(_with_plain_spaces(expression), mode="eval")
+            return ast.parse(_with_plain_spaces(expression), mode="eval").body
     except (SyntaxError, ValueError) as error:
         raise InputError(f"the expression cannot be read: {getattr(error, 'msg', error)}") from None
     except (RecursionError, MemoryError):
         raise InputError("the expression is nested too deeply") from None
-    walker = _Walker(name, table)
-    with np.errstate(all="ignore"):
-        values = walker.numbers(walker.visit(tree.body, 1))
-    return np.broadcast_to(values, len(table)), walker.remarks
+
+
+def columns_read(tree: ast.expr, name: str, table: Table) -> set[str]:
+    """The columns of the `table` called `name` that a valid expression reads."""
+    found = set()
+    for node in ast.walk(tree):
+        match node:
+            case ast.Attribute(ast.Name(owner), column) | ast.Subscript(
+                ast.Name(owner), ast.Constant(str(column))
+            ) if owner == name:
+                found.add(table.column(column))
+    return found
 
 
 class _Walker:

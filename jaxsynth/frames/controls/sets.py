@@ -1,6 +1,6 @@
 """Controls tied to the sample: what each record adds to each, and each zone's targets."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,6 +52,8 @@ class ControlSet:
     """The squares of the targets' standard errors, if they have any."""
     about: frozenset[str] = frozenset()
     """For a control of a spec, the columns that its expression reads."""
+    made_up: dict[int, float] = field(default_factory=dict)
+    """For a control of a spec, what it counts of the rows made up for the empty controls."""
 
     @property
     def uncertain(self) -> bool:

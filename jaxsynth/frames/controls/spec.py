@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.frames.controls.expressions import evaluate
+from jaxsynth.frames.controls.expressions import columns_read, evaluate, parse
+from jaxsynth.frames.controls.made_up import on_made_up_rows
 from jaxsynth.frames.controls.margins.errors import Errors
 from jaxsynth.frames.controls.sample import Sample
 from jaxsynth.frames.controls.sets import ControlSet
@@ -106,6 +108,14 @@ def read_spec(
         )
     for remark in dict.fromkeys(remarks):
         doubt(f"For an expression of {spec.name}, {remark}")
+    for owner, seed in seeds.items():
+        own = [row for row, name in enumerate(owners) if name == owner]
+        empty = [not sets[row].dense(slice(None)).any() for row in own]
+        if any(empty):
+            model = seed.take(np.argmax(_in_use(seed, sample), keepdims=True))
+            found = on_made_up_rows([cells["expression"][row] for row in own], empty, owner, model)
+            for row, made_up in zip(own, found, strict=True):
+                sets[row] = replace(sets[row], made_up=made_up)
     return sets
 
 
@@ -147,8 +157,12 @@ def _variances(
 
 
 def _columns_read(expression: str, owner: str, seed: Table) -> frozenset[str]:
-    words = set(re.findall(r"\w+", expression))
-    return frozenset(f"{owner}.{column}" for column in seed.columns if column in words)
+    return frozenset(f"{owner}.{name}" for name in columns_read(parse(expression), owner, seed))
+
+
+def _in_use(seed: Table, sample: Sample) -> np.ndarray:
+    """Which rows of the sample, or of its persons, have a weight."""
+    return sample.weights > 0 if seed is sample.table else (sample.weights > 0)[sample.household_of]
 
 
 def _values(
@@ -157,8 +171,7 @@ def _values(
     """What each record adds to a control: its own value, or the sum of its persons'."""
     values, found = evaluate(expression, owner, seed)
     remarks += found
-    of_persons = seed is not sample.table
-    in_use = (sample.weights > 0)[sample.household_of] if of_persons else sample.weights > 0
+    of_persons, in_use = seed is not sample.table, _in_use(seed, sample)
     if (bad := ~np.isfinite(values) & in_use).any():
         raise InputError(
             f"the expression gives {values[bad][0]} for {seed.place(int(np.argmax(bad)))}. "

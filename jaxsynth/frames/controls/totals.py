@@ -1,6 +1,6 @@
 """Settle each zone's population, and say where a table's cells fall short of it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -65,44 +65,94 @@ def by_rank(sets: Sequence[ControlSet]) -> list[ControlSet]:
 
 
 def with_partitions(sets: Sequence[ControlSet], in_use: np.ndarray) -> list[ControlSet]:
-    """Join each run of a spec's controls that counts every record exactly once into one set."""
-    joined: list[ControlSet] = []
-    start = 0
-    while start < len(sets):
+    """Join each run of a spec's controls that counts every record exactly once into one set.
+
+    An empty control, which no record has, fits in any run. It is joined only if it is a further
+    category of that run, since its target then adds to the population.
+    """
+    totals = [each for each in sets if (each.dense(in_use) == 1).all()]
+    joined, waiting = list[ControlSet](), list(sets)
+    while waiting:
         run, covered = [], np.zeros(int(in_use.sum()))
-        for each in sets[start:]:
+        for each in waiting:
             values = each.dense(in_use)[:, 0]
             if (
-                each.zones is not sets[start].zones
+                each.zones is not waiting[0].zones
                 or not np.isin(values + covered, (0, 1)).all()
                 or (values < 0).any()
                 or not each.importance[0]
             ):
                 break
-            if covered.all() and values.any():
-                break
             run.append(each)
             covered += values
-        if covered.all():
-            codes = np.argmax([each.dense(slice(None))[:, 0] for each in run], axis=0)
-            joined.append(
-                replace(
-                    run[0],
-                    title=run[0].title if len(run) == 1 else f"{run[0].title} to {run[-1].title}",
-                    names=[each.names[0] for each in run],
-                    targets=np.hstack([each.targets for each in run]),
-                    importance=np.concatenate([each.importance for each in run]),
-                    codes=codes,
-                    entries=None,
-                    variances=np.hstack([each.all_variances for each in run]),
-                    counts_all="records",
-                )
-            )
-            start += len(run)
+        chosen = _categories(run, in_use, totals) if covered.all() else []
+        if 0 in chosen:
+            joined.append(_as_one([run[i] for i in chosen]))
+            waiting[: len(run)] = [each for i, each in enumerate(run) if i not in chosen]
         else:
-            joined.append(sets[start])
-            start += 1
+            joined.append(waiting.pop(0))
     return joined
+
+
+def _categories(run: list[ControlSet], in_use: np.ndarray, totals: list[ControlSet]) -> list[int]:
+    """The positions in a complete run of the controls that are categories of one table."""
+    chosen = [i for i, each in enumerate(run) if each.dense(in_use).any()]
+    empty = [i for i in range(len(run)) if i not in chosen]
+    if len(chosen) == 1:
+        # A control that counts everyone and ranks above its neighbours is their total.
+        rank = run[chosen[0]].importance[0]
+        empty = [i for i in empty if rank <= run[i].importance[0] and rank < np.inf]
+    columns = frozenset[str]().union(*(run[i].about for i in chosen))
+    counted = {row for i in chosen for row in run[i].made_up}
+    may_be_table = len(chosen) > 1
+    # The widest goes first, so that "4 or more" is preferred to "exactly 5".
+    for i in sorted(empty, key=lambda i: -len(run[i].made_up)):
+        about, rows = run[i].about, run[i].made_up
+        related = about & columns and (rows or about <= columns)
+        if related and counted.isdisjoint(rows) and set(rows.values()) <= {1}:
+            chosen.append(i)
+            counted.update(rows)
+
+    def adds_up(positions: Iterable[int]) -> bool:
+        sums = sum(run[i].targets for i in positions)
+        return any(s.zones is run[0].zones and np.allclose(s.targets, sums) for s in totals)
+
+    # Categories that each have a column of their own are known only by adding up to a total.
+    if may_be_table and not adds_up(chosen) and adds_up(range(len(run))):
+        return list(range(len(run)))
+    return sorted(chosen)
+
+
+def _as_one(run: list[ControlSet]) -> ControlSet:
+    return replace(
+        run[0],
+        title=run[0].title if len(run) == 1 else f"{run[0].title} to {run[-1].title}",
+        names=[each.names[0] for each in run],
+        targets=np.hstack([each.targets for each in run]),
+        importance=np.concatenate([each.importance for each in run]),
+        codes=np.argmax([each.dense(slice(None))[:, 0] for each in run], axis=0),
+        entries=None,
+        variances=np.hstack([each.all_variances for each in run]),
+        counts_all="records",
+    )
+
+
+def total_control(sets: Sequence[ControlSet], in_use: np.ndarray) -> ControlSet | None:
+    """Of one level's controls as the spec gives them, the one that states the population.
+
+    It counts every record once, and no control that a record has ranks above it. Nothing here
+    depends on how runs are joined, so that a result can be checked against it.
+    """
+    first = next((each for each in by_rank(sets) if each.dense(in_use).any()), None)
+    if first is None or first.uncertain or (first.dense(in_use) != 1).any():
+        return None
+    rank = first.importance[0]
+    # It may be a table's only category in the sample, if an empty peer reads the same column.
+    has_peer = any(
+        each.importance[0] >= rank and each.about & first.about and not each.dense(in_use).any()
+        for each in sets
+    )
+    return None if not rank or (has_peer and rank < np.inf) else first
 
 
 def report_gaps(sets: Sequence[ControlSet]) -> None:

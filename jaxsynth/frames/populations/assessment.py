@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsynth._backend.checks import number
+from jaxsynth._backend.errors import ConvergenceError
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth.frames.controls.margins.errors import MARGIN
 from jaxsynth.frames.files.compatibility import TEXT
@@ -120,12 +121,13 @@ class Assessment:
     settled: bool = True
 
     def add(self, member: int, parts: Iterable[tuple[Block, Draw]]) -> None:
-        """Take in all the blocks of a member."""
+        """Take in all the blocks of a member. A wrong population raises `ConvergenceError`."""
         design = self.study.design
         used = np.zeros(len(design.kind))
 
         def noted() -> Iterator[tuple[Block, Draw]]:
             for block, draw in parts:
+                _require_totals(self.study, block, draw)
                 self.settled &= bool(draw.settled)
                 used[:] += np.bincount(draw.record, draw.copies, len(used))
                 yield block, draw
@@ -247,6 +249,27 @@ class Assessment:
             f"{zones.name(level.zones[row])}: {self.study.names(i)[control]} is "
             f"{number(level.achieved[row, control])} of {number(targets[control])}"
             f"{f' ± {number(round(margin, 1))}' * bool(margin)}: {why}."
+        )
+
+
+def _require_totals(study: Study, block: Block, draw: Draw) -> None:
+    """Count the records drawn for each zone, and compare that with the population it was given."""
+    design, control = study.design, study.total_control
+    drawn = np.bincount(draw.zone, draw.copies, len(design.zone_ids))[block.zones]
+    wanted, out_of_reach = np.full(len(drawn), np.nan), np.zeros(len(drawn), bool)
+    if design.sized:
+        wanted = design.levels[0].targets[block.zones, 0]
+        # Where even the fractional weights miss, as under tight bounds, the miss is warned of.
+        out_of_reach = np.abs(draw.fitted[:, 0] - wanted) > 0.5
+    if control is not None:
+        stated = control.targets[block.zones, 0]
+        wanted = np.where(np.isnan(stated), wanted, stated)
+    if (wrong := np.flatnonzero((np.abs(drawn - wanted) > 1 - 1e-6) & ~out_of_reach)).size:
+        first = wrong[0]
+        raise ConvergenceError(
+            f"{study.geography.levels[0].name(block.zones[first])}: the result has a population "
+            f"of {number(drawn[first])}, but {control.title if control else 'its total'} is "
+            f"{number(wanted[first])}. This is a fault in jaxsynth; please report it"
         )
 
 

@@ -96,7 +96,7 @@ class Run:
         return assessment
 
     def judge(self) -> None:
-        """Tell of each kind of miss."""
+        """Tell of each kind of miss, and raise if a zone has the wrong population."""
         self.study.tell(self.assessment.warnings())
 
     def fit(self) -> Iterator[list[Piece]]:

@@ -21,7 +21,7 @@ from jaxsynth.frames.controls.sample import Sample, read_sample
 from jaxsynth.frames.controls.sets import ControlSet, bind_margin
 from jaxsynth.frames.controls.shares import as_shares
 from jaxsynth.frames.controls.spec import read_spec
-from jaxsynth.frames.controls.totals import report_gaps, with_partitions, zone_sizes
+from jaxsynth.frames.controls.totals import report_gaps, total_control, with_partitions, zone_sizes
 from jaxsynth.frames.controls.unlisted import with_unlisted
 from jaxsynth.frames.controls.zones import unnamed_ids
 from jaxsynth.frames.files.assumptions import Assumption, doubt, note, recorded, so_far
@@ -56,6 +56,8 @@ class Study:
     ordinals: list[Ordinal]
     assumptions: list[Assumption]
     crosswalk: Table | None
+    total_control: ControlSet | None
+    """The control of a spec that states each finest zone's population, if there is one."""
 
     @property
     def fits(self) -> range:
@@ -93,15 +95,15 @@ def prepare(
         if options.replicate_weights:
             records = _with_replicates(records, options)
 
-    margins: list[Margin] = []
+    margins, of_spec = list[Margin](), list[ControlSet]()
     if inputs.spec is not None and records is not None:
         chosen = {level: chosen_rows(x, _where(x, options)) for level, x in tables.items()}
         errors = {
             level: own.edited(lambda x: chosen_rows(x, _where(x, options)))
             for level, own in inputs.errors.items()
         }
-        sets = read_spec(inputs.spec, chosen, records, options.zone, errors)
-        sets = with_partitions(sets, records.weights > 0)
+        of_spec = read_spec(inputs.spec, chosen, records, options.zone, errors)
+        sets = with_partitions(of_spec, records.weights > 0)
     else:
         margins = _margins(inputs, records, options)
         records = records or cross_product(margins)
@@ -130,6 +132,7 @@ def prepare(
     lookups = [*([] if crosswalk is None else [crosswalk]), *tables.values()]
     design = design_of(records, sets, geography, sizes, lookups, options)
     ordinals = bind_ordinals(records.table, ordered, margins, sets)
+    stating = [each for each in of_spec if each.zones.level == geography.levels[0].level]
     return Study(
         options,
         inputs.as_given,
@@ -143,6 +146,7 @@ def prepare(
         ordinals,
         so_far(),
         crosswalk,
+        total_control(line_up(stating), records.weights > 0) if total is None else None,
     )
 
 
