@@ -14,7 +14,7 @@ import numpy as np
 from jaxsynth._backend.arrays import Array
 
 _CUTS = 200
-_LEAST_SHARE = 1e-3
+LEAST_SHARE = 1e-3
 """A value rarer than this is no point mass, so that a large table still has a small summary."""
 _FEWEST = 3
 """Records in a cell, even with a `min_count` of 2: two unequal whole numbers show themselves."""
@@ -78,7 +78,7 @@ def coarsen(
     ordered = values[order]
     if n < min_count:
         return np.empty((0, 2)), values
-    masses = _masses(ordered, max(min_count, n * _LEAST_SHARE if mass is None else mass))
+    masses = _masses(ordered, max(min_count, n * LEAST_SHARE if mass is None else mass))
     if not masses and n - 2 * hidden < min_count:
         return np.empty((0, 2)), values
     # With fewer than twice `hidden` records, these two are both the one point mass.
@@ -98,6 +98,25 @@ def coarsen(
     return np.column_stack([places / places[-1], np.maximum.accumulate(levels)]), ranked
 
 
+def nearest_cell(cells: Array, values: Array) -> Array:
+    """Positions in rising (cells, 2). A value halfway between two belongs to the lower."""
+    middles = cells[:-1, 1] / 2 + cells[1:, 0] / 2
+    return np.searchsorted(middles + 2 * np.spacing(np.abs(middles)), values)
+
+
+def large_cells(cells: Array, values: Array, counts: Array, min_count: int) -> Array:
+    """The cells that are left when, smallest first, those nearest to too few records are dropped.
+
+    `coarsen` counts records by their ranks, and a round edge can leave one nearer to another cell.
+    """
+    kept = np.arange(len(cells))
+    while True:
+        sizes = np.bincount(nearest_cell(cells[kept], values), counts, len(kept))
+        if sizes.min() >= min_count:
+            return kept
+        kept = np.delete(kept, np.argmin(sizes))
+
+
 def decimals_of(levels: Array, counts: Array, min_count: int) -> int | None:
     """The fewest decimals that write all but `min_count` - 1 of the records, if up to 12 do."""
     with np.errstate(all="ignore"):
@@ -105,13 +124,6 @@ def decimals_of(levels: Array, counts: Array, min_count: int) -> int | None:
             if counts[np.round(levels, decimals) != levels].sum() < min_count:
                 return decimals
     return None
-
-
-def common_step(levels: Array, unit: float) -> float:
-    """The largest multiple of `unit` that divides every level, as 100 does rounded incomes."""
-    if len(levels) < 2 or np.abs(levels).max() >= 2**50 * unit:
-        return unit
-    return unit * int(np.gcd.reduce(np.rint(levels / unit).astype(np.int64)))
 
 
 def _masses(ordered: Array, least: float) -> list[_Piece]:
@@ -210,7 +222,7 @@ def _without_full_cells(column: _Column, knots: _Knots) -> _Knots:
     """
     unit, most = column.unit, column.min_count - 1
     is_counted = unit and max(abs(knots[0][1]), abs(knots[-1][1])) < _MOST_UNITS * unit
-    if not is_counted or len(column.ordered) * _LEAST_SHARE > column.min_count:
+    if not is_counted or len(column.ordered) * LEAST_SHARE > column.min_count:
         return knots
     cells = []
     for (start, low), (stop, high) in pairwise(knots):

@@ -13,7 +13,7 @@ from jaxsynth._backend.random import as_keys, fold_in, random_bits
 from jaxsynth.copulas.correlation import from_spearman, nearest_valid, widest_correlations
 from jaxsynth.copulas.latent import draw_latent
 from jaxsynth.copulas.precision import correlation_step, round_correlation, round_digits
-from jaxsynth.copulas.variables import Ranks, recode, shares_below, tally
+from jaxsynth.copulas.variables import Ranks, rank_rows, recode, shares_below, tally
 
 _MOST_RECORDS = 10_000
 _MOST_LABELS = 50
@@ -128,6 +128,8 @@ def completed_scores(
     """
     keys = as_keys(0)
     used = np.flatnonzero(np.any([codes >= 0 for codes in variables], axis=0))
+    # Values that were left out must have no say in which record gets which random number.
+    used = used[np.argsort(rank_rows(variables)[used], kind="stable")]
     chosen = used[np.argsort(random_bits(fold_in(keys, 1), used.shape, correlation))]
     if weights is not None:
         size = min(max(round(len(used) * effective_share(weights)), 1), _MOST_RECORDS)

@@ -37,6 +37,20 @@ def with_gaps(codes: Array, records: Array) -> Array:
     return codes
 
 
+def rank_rows(variables: Sequence[Array]) -> Array:
+    """A number from 0 for each combination of codes, in their lexical order."""
+    merged, size = np.zeros(len(variables[0]), np.int64), 1
+    for codes in variables:
+        width = int(codes.max(initial=0)) + 2
+        if size * width >= 2**62:
+            distinct, merged = np.unique(merged, return_inverse=True)
+            size = len(distinct)
+            if size == len(merged):
+                return merged
+        merged, size = merged * width + codes + 1, size * width
+    return np.unique(merged, return_inverse=True)[1]
+
+
 def shares_below(codes: Array, weights: Array | None = None) -> Array:
     """A table (2, levels + 1) of the shares below each value, and up to it. A gap spans 0 to 1."""
     counts = tally(codes, weights)

@@ -81,6 +81,13 @@ def _sections(found: Comparison) -> Iterator[str]:
     if len(found.impossible):
         rows = list(found.impossible.itertuples(index=False))
         yield table(["Column", "Value", "With", "Value", "Rows"], rows, _WORST)
+    yield heading("Rules")
+    yield paragraph(
+        f"{found.breach_share:.2%} of the simulated rows break a rule that every real row keeps."
+    )
+    if len(found.breaches):
+        rows = list(found.breaches.itertuples(index=False))
+        yield table(["Column", "Rule", "Rows that break it"], rows, _WORST)
     yield heading("Copied rows")
     yield paragraph(
         f"{found.copied_share:.2%} of the simulated rows equal a real one in every column. New "

@@ -8,14 +8,19 @@ import numpy as np
 
 from jaxsynth._backend.arrays import Array
 from jaxsynth.trees.nodes import Node, Split, Variable
+from jaxsynth.trees.screening import bins_of, coarse_classes, commonest, information
 
 LEAF = 3
 """A leaf has at least so many times `min_count` records, unless it is that of a rule."""
 _FEW_LEVELS = 2
 _MOST_LEAVES = 512
 _BINS = 24
-_MERGES = 3, 2, 2
+_MERGES = 1, 3, 6, 12
 """An ordered target is judged in 24, 8, 4 and 2 bins. Shifts show best in few, shapes in many."""
+_MERGED = np.hstack([np.eye(_BINS // size).repeat(size, axis=0) for size in _MERGES])
+"""(bins, merged bins): sums the bins in each of those ways, side by side."""
+_WAYS = np.eye(len(_MERGES)).repeat([_BINS // size for size in _MERGES], axis=0)
+"""(merged bins, ways): which way each belongs to."""
 _MOST_CLASSES = 64
 _SAMPLES = 2**12, 2**15
 """The variable to ask about is sought among so many of a node's records: the fewer first."""
@@ -24,36 +29,70 @@ _PER_LABEL = 0.35
 _PER_NUMBER = 1.0
 """A number is seldom a code, so each of its values must gain more than a label."""
 _POWER_STEPS = 4
+_FEW_VARIABLES = 24
+"""With no more earlier variables than this, every node tries them all."""
+_INHERITED, _SCREENED = 2, 3
+"""With more, only the root does. Others try their parent's best, and the best at a glance."""
+_GLANCE_RECORDS, _GLANCE_CLASSES = 512, 8
+
+
+class Earlier:
+    """The variables that a tree may ask about, and coarse classes of them side by side."""
+
+    def __init__(self, records: int, most: int) -> None:
+        self.variables: list[Variable] = []
+        self.classes = np.zeros((records, most), np.int8)
+
+    def append(self, variable: Variable) -> None:
+        self.classes[:, len(self.variables)] = _glance_classes(variable.codes, variable.ordered)
+        self.variables.append(variable)
 
 
 class _Found(NamedTuple):
     gain: float
     split: Split
+    ranking: list[int]
+    """The variables that were tried, the best first."""
 
 
 class _Grower(NamedTuple):
     target: Variable
-    earlier: Sequence[Variable]
+    earlier: Earlier
     weights: Array | None
     min_count: int
 
-    def best(self, records: Array) -> _Found | None:
-        """The question that gains most for these records, if any gains more than it costs."""
+    def best(self, records: Array, ranking: list[int] | None) -> _Found | None:
+        """The question that gains most for these records, if any gains more than it costs.
+
+        `ranking` is that of the node's parent. The root has none, and tries every variable.
+        """
+        records = records[self.target.codes[records] >= 0]
         if len(records) < 2 * self.min_count or not np.ptp(self.target.codes[records]):
             return None
-        everyone = range(len(self.earlier))
+        everyone = len(self.earlier.variables)
+        places = range(everyone) if ranking is None else self._shortlist(records, ranking)
         for size in _SAMPLES:
             size = max(size, 8 * LEAF * self.min_count)
             if len(records) <= size:
-                return self._search(records, everyone)
+                return self._search(records, places, everyone)
             some = np.sort(np.random.default_rng(0).choice(records, size, replace=False))
-            if (found := self._search(some, everyone)) and (
-                found := self._search(records, [found.split.variable])
-            ):
-                return found
+            sampled = self._search(some, places, everyone)
+            if sampled and (found := self._search(records, [sampled.split.variable], 1)):
+                return found._replace(ranking=sampled.ranking)
         return None
 
-    def _search(self, records: Array, places: Sequence[int]) -> _Found | None:
+    def _shortlist(self, records: Array, ranking: list[int]) -> Sequence[int]:
+        everyone = len(self.earlier.variables)
+        if everyone <= _FEW_VARIABLES:
+            return range(everyone)
+        some = records[:: -(-len(records) // _GLANCE_RECORDS)]
+        classes = _glance_classes(self.target.codes[some], self.target.ordered)
+        scores = information(classes, self.earlier.classes[some, :everyone])
+        scores[ranking[:_INHERITED]] = np.inf
+        return sorted(np.argsort(-scores, kind="stable")[: _INHERITED + _SCREENED].tolist())
+
+    def _search(self, records: Array, places: Sequence[int], among: int) -> _Found | None:
+        """The best question about `places`, which were chosen from `among` variables."""
         classes, width = _classes(self.target, records)
         weights = None
         if self.weights is not None:
@@ -62,26 +101,30 @@ class _Grower(NamedTuple):
             weights = weights * (weights.sum() / (weights @ weights))
         found = []
         for place in places:
-            variable = self.earlier[place]
-            codes = variable.codes[records].astype(np.intp)
-            sizes = np.bincount(codes)
+            variable = self.earlier.variables[place]
+            # The records that have no level are counted in a first row, which is then dropped.
+            codes = variable.codes[records].astype(np.intp) + 1
+            sizes = np.bincount(codes)[1:]
             levels = np.flatnonzero(sizes)
             if len(levels) < 2:
                 continue
-            rows, sizes = (np.cumsum(sizes > 0) - 1)[codes], sizes[levels]
-            table = np.bincount(rows * width + classes, weights, len(levels) * width)
-            table = table.reshape(-1, width)
+            rows, sizes = np.append(0, np.cumsum(sizes > 0))[codes], sizes[levels]
+            table = np.bincount(rows * width + classes, weights, (len(levels) + 1) * width)
+            table = table.reshape(-1, width)[1:]
             if variable.ordered:
                 gain, cut = self._best_cut(table, sizes, 0)
                 found.append((gain, Split(place, int(levels[cut - 1] + 1 + levels[cut]) // 2)))
             # A number whose values recur may be a code, and is tried as labels too.
-            recur = len(levels) > 2 and np.mean(sizes[rows] >= self.min_count) > 0.5
+            recur = len(levels) > 2 and 2 * sizes[sizes >= self.min_count].sum() > sizes.sum()
             if recur or not variable.ordered:
-                gain, among = self._best_set(table, sizes, variable.ordered)
-                found.append((gain, Split(place, among=tuple(levels[among].tolist()))))
-        gain, split = max(found, key=lambda pair: pair[0], default=(0.0, Split(0)))
-        gain -= np.log(max(len(found), 1))
-        return _Found(gain, split) if gain > 0 else None
+                gain, named = self._best_set(table, sizes, variable.ordered)
+                found.append((gain, Split(place, among=tuple(levels[named].tolist()))))
+        if not found:
+            return None
+        found.sort(key=lambda pair: -pair[0])
+        gain = found[0][0] - np.log(len(found) * among / len(places))
+        ranking = list(dict.fromkeys(split.variable for _, split in found))
+        return _Found(gain, found[0][1], ranking) if gain > 0 else None
 
     def _best_set(self, table: Array, sizes: Array, is_number: bool) -> tuple[float, Array]:
         """The gain of the best division of labels, and the rows of one side.
@@ -111,20 +154,16 @@ class _Grower(NamedTuple):
         if not len(cuts):
             return 0.0, 0
         running = np.cumsum(table, axis=0)
-        sides: Array = np.stack([running[cuts], running[-1] - running[cuts]])
-        disjoint = ~(sides > 1e-9).all(axis=0).any(axis=1)
-        # A rule, such as two questions that are skipped together, needs no large leaves.
-        rules = disjoint & (self.target.levels <= _FEW_LEVELS or not self.target.ordered)
-        if not (kept := rules | (smaller[cuts] >= LEAF * self.min_count)).any():
+        whole, left = running[-1], running[cuts]
+        disjoint = np.minimum(left, whole - left).max(axis=1) <= 1e-9
+        kept = smaller[cuts] >= LEAF * self.min_count
+        if self.target.levels <= _FEW_LEVELS or not self.target.ordered:
+            # A rule, such as two questions that are skipped together, needs no large leaves.
+            kept |= disjoint
+        if not kept.any():
             return 0.0, 0
-        cuts, sides, disjoint = cuts[kept], sides[:, kept], disjoint[kept]
-        gains = np.full(len(cuts), -np.inf)
-        for merge in (1, *_MERGES) if self.target.ordered else (1,):
-            if merge > 1:
-                sides = sum(sides[..., i::merge] for i in range(merge))
-            whole = sides[:, 0].sum(axis=0)
-            gain = _likelihood(sides).sum(axis=0) - _likelihood(whole)
-            gains = np.maximum(gains, gain - max(np.count_nonzero(whole) - 1, 1))
+        cuts, disjoint = cuts[kept], disjoint[kept]
+        gains = _gains(left[kept], whole, self.target.ordered)
         # Akaike's penalty is for the classes. This is for having looked at many cuts.
         gains -= np.log(len(cuts)) / 2 + 1
         gains -= per_level * (len(sizes) - 2) * ~disjoint
@@ -132,33 +171,30 @@ class _Grower(NamedTuple):
 
 
 def grow(
-    target: Variable,
-    earlier: Sequence[Variable],
-    records: Array,
-    weights: Array | None,
-    min_count: int,
+    target: Variable, earlier: Earlier, records: Array, weights: Array | None, min_count: int
 ) -> tuple[list[Node], Array]:
-    """The nodes, without counts, and the leaf of each of `records`. The best questions go first."""
+    """The nodes, without counts, and each record's leaf or -1. The best questions go first."""
     grower = _Grower(target, earlier, weights, min_count)
     members: dict[int, Array] = {}
     asked: dict[int, tuple[Split, int, int]] = {}
-    waiting: list[tuple[float, int, Split]] = []
+    waiting: list[tuple[float, int, _Found]] = []
 
-    def add(some: Array) -> int:
+    def add(some: Array, ranking: list[int] | None) -> int:
         number = len(members)
         members[number] = some
-        if found := grower.best(some):
-            heapq.heappush(waiting, (-found.gain, number, found.split))
+        if found := grower.best(some, ranking):
+            heapq.heappush(waiting, (-found.gain, number, found))
         return number
 
-    add(records)
+    add(records, None)
     while waiting and len(asked) + 1 < _MOST_LEAVES:
-        _, number, split = heapq.heappop(waiting)
+        _, number, (_, split, ranking) = heapq.heappop(waiting)
         some, members[number] = members[number], records[:0]
-        yes = split.holds(earlier[split.variable].codes[some])
-        asked[number] = split, add(some[yes]), add(some[~yes])
+        codes = earlier.variables[split.variable].codes[some]
+        yes, placed = split.holds(codes), codes >= 0
+        asked[number] = split, add(some[yes & placed], ranking), add(some[~yes & placed], ranking)
 
-    nodes, stack, leaves, leaf_of = [], [0], 0, np.zeros(len(target.codes), np.intp)
+    nodes, stack, leaves, leaf_of = [], [0], 0, np.full(len(target.codes), -1)
     while stack:
         if (number := stack.pop()) in asked:
             nodes.append(Node(asked[number][0]))
@@ -167,17 +203,11 @@ def grow(
             nodes.append(Node())
             leaf_of[members[number]] = leaves
             leaves += 1
-    return nodes, leaf_of[records]
+    return nodes, leaf_of
 
 
-def bins_of(sizes: Array, bins: int) -> Array:
-    """For each ordered level, one of `bins` that have about as many records each."""
-    return np.minimum((np.cumsum(sizes) - sizes / 2) * bins // sizes.sum(), bins - 1).astype(int)
-
-
-def commonest(sizes: Array, most: int) -> Array:
-    """For each label, its rank by size; the rarer ones share the last of `most` ranks."""
-    return np.minimum(np.argsort(np.argsort(-sizes, kind="stable")), most - 1)
+def _glance_classes(codes: Array, ordered: bool) -> Array:
+    return coarse_classes(codes, ordered, _GLANCE_CLASSES, _GLANCE_CLASSES)
 
 
 def _classes(target: Variable, records: Array) -> tuple[Array, int]:
@@ -192,12 +222,22 @@ def _classes(target: Variable, records: Array) -> tuple[Array, int]:
     return bins_of(np.minimum(sizes, limit), _BINS)[codes], _BINS
 
 
-def _likelihood(counts: Array) -> Array:
-    """Σ n log(n / total) over the last axis."""
-    total = counts.sum(axis=-1)
-    tiny = np.finfo(float).tiny
-    own = (counts * np.log(np.maximum(counts, tiny))).sum(axis=-1)
-    return own - total * np.log(np.maximum(total, tiny))
+def _gains(left: Array, whole: Array, ordered: bool) -> Array:
+    """What each cut adds to the log likelihood, less Akaike's penalty for the classes.
+
+    `left` has the (cuts, classes) counts on one side. A node's likelihood is Σ n log(n / total).
+    """
+    nodes = np.concat([whole[None], left, whole - left])
+    totals = nodes.sum(axis=1, keepdims=True)
+    nodes, ways = (nodes @ _MERGED, _WAYS) if ordered else (nodes, np.ones((len(whole), 1)))
+    likelihood = _n_log_n(nodes) @ ways - _n_log_n(totals)
+    penalty = np.maximum((nodes[0] > 0) @ ways - 1, 1)
+    sides = likelihood[1 : len(left) + 1] + likelihood[len(left) + 1 :]
+    return (sides - (likelihood[0] + penalty)).max(axis=1)
+
+
+def _n_log_n(counts: Array) -> Array:
+    return counts * np.log(np.maximum(counts, 1e-300))
 
 
 def _in_line(table: Array) -> Array:

@@ -9,7 +9,10 @@ from jaxsynth._backend.arrays import Array
 
 
 class Variable(NamedTuple):
-    """Each record's level, from 0 up. A gap, if there is any, is a level after the others."""
+    """Each record's level, from 0 up. A gap, if there is any, is a level after the others.
+
+    A record that the variable's tree could not count at its own level has -1.
+    """
 
     codes: Array
     levels: int

@@ -1,13 +1,13 @@
 """The order in which the columns are drawn. Host only."""
 
 from collections.abc import Sequence
-from itertools import combinations
 
 import numpy as np
 
 from jaxsynth._backend.arrays import Array
-from jaxsynth.trees.grow import bins_of, commonest
+from jaxsynth.copulas.variables import compact
 from jaxsynth.trees.nodes import Variable
+from jaxsynth.trees.screening import coarse_classes, information
 
 _MOST_RECORDS = 2**15
 _BINS = 12
@@ -22,26 +22,15 @@ def by_information(columns: Sequence[Variable], first: Sequence[int]) -> list[in
     A column waits for any that nests in it, or that tells its gaps. A town then gives its region
     exactly, whereas the rare towns of a region would have to be pooled. Here a gap is the code -1.
     """
-    records = len(columns[0].codes)
-    some = np.random.default_rng(0).permutation(records)[:_MOST_RECORDS]
-    fine = [np.unique(column.codes[some], return_inverse=True)[1] for column in columns]
-    coarse = [_coarse(column.codes[some], column.ordered) for column in columns]
-    shared = np.zeros((len(columns),) * 2)
-    nests = np.zeros(shared.shape, bool)
-    for i, j in combinations(range(len(columns)), 2):
-        shared[i, j] = shared[j, i] = _information(coarse[i], coarse[j])
-        inner, outer = (i, j) if fine[i].max() >= fine[j].max() else (j, i)
-        nests[inner, outer] = shared[i, j] > 0 and _nests(fine[inner], fine[outer])
-    tells = np.zeros(shared.shape, bool)
-    for j, column in enumerate(columns):
-        if (gaps := (column.codes[some] < 0).astype(int)).mean() > _STRAYS:
-            tells[:, j] = [_nests(other, gaps) for other in fine]
-    nests |= tells & ~tells.T & ~nests.T
+    some = np.random.default_rng(0).permutation(len(columns[0].codes))[:_MOST_RECORDS]
+    coarse = [coarse_classes(x.codes[some], x.ordered, _BINS, _LABELS) for x in columns]
+    shared = _shared_information(np.column_stack(coarse))
+    waits = _waits_for([column.codes[some] for column in columns], shared)
     order = list(first)
     left = np.ones(len(columns), bool)
     left[order] = False
     while left.any():
-        ready = left & ~nests[left].any(axis=0)
+        ready = left & ~waits[left].any(axis=0)
         ready = ready if ready.any() else left
         score = shared[order].max(axis=0) if order else shared.sum(axis=0)
         order.append(int(np.argmax(np.where(ready, score, -np.inf))))
@@ -49,33 +38,41 @@ def by_information(columns: Sequence[Variable], first: Sequence[int]) -> list[in
     return order
 
 
-def _coarse(codes: Array, ordered: bool) -> Array:
-    sizes = np.bincount(codes[codes >= 0], minlength=1)
-    if not sizes.any():
-        return np.zeros(len(codes), int)
-    classes = bins_of(sizes, _BINS) if ordered else commonest(sizes, _LABELS)
-    return np.append(classes + 1, 0)[codes]
+def _shared_information(classes: Array) -> Array:
+    """(columns, columns), with 0 on the diagonal."""
+    shared = np.zeros((classes.shape[1],) * 2)
+    for j in range(1, len(shared)):
+        shared[j, :j] = information(classes[:, j], classes[:, :j])
+    return shared + shared.T
 
 
-def _information(a: Array, b: Array) -> float:
-    """Mutual information in nats, less what chance would give (Miller 1955)."""
-    joint = np.bincount(a * (b.max() + 1) + b)
-    margins = np.bincount(a), np.bincount(b)
-    chance = np.prod([np.count_nonzero(x) - 1 for x in margins]) / (2 * len(a))
-    return float(sum(map(_entropy, margins)) - _entropy(joint) - chance)
+def _waits_for(columns: list[Array], shared: Array) -> Array:
+    """(columns, columns): whether the first nests in the second, or tells its gaps."""
+    count = len(columns)
+    values = [np.unique(codes, return_inverse=True)[1] for codes in columns]
+    outers = compact(np.column_stack([*values, *(codes < 0 for codes in columns)]))
+    found = np.array([_nests_in(inner, outers) for inner in values])
+    nests, tells = found[:, :count] & (shared > 0), found[:, count:]
+    # Of two columns that nest in each other, the one with more values goes first.
+    rank = np.argsort(np.argsort([-codes.max() for codes in values], kind="stable"))
+    nests &= rank[:, None] < rank
+    tells &= outers[:, count:].mean(axis=0) > _STRAYS
+    return nests | (tells & ~tells.T & ~nests.T)
 
 
-def _entropy(counts: Array) -> float:
-    shares = counts[counts > 0] / counts.sum()
-    return float(-shares @ np.log(shares))
-
-
-def _nests(inner: Array, outer: Array) -> bool:
-    """Whether records that agree in `inner`, as most do with some other, agree in `outer` too."""
-    groups, width = inner.max() + 1, outer.max() + 1
+def _nests_in(inner: Array, outers: Array) -> Array:
+    """For each column of `outers`, whether records that agree in `inner` agree in it too."""
+    found, groups = np.zeros(outers.shape[1], bool), inner.max() + 1
     if groups > len(inner) / 4:
-        return False
-    pairs, counts = np.unique(inner * width + outer, return_counts=True)
-    at_home = np.zeros(groups, int)
-    np.maximum.at(at_home, pairs // width, counts)
-    return bool(len(inner) - at_home.sum() <= _STRAYS * (len(inner) - np.bincount(outer).max()))
+        return found
+    # Among records sorted by `inner`, a stray differs from two neighbours at most.
+    order = np.argsort(inner, kind="stable")
+    pairs = np.flatnonzero(np.diff(inner[order]) == 0)
+    changes = (outers[order[pairs]] != outers[order[pairs + 1]]).sum(axis=0)
+    for j in np.flatnonzero((changes <= 2 * _STRAYS * len(inner)) & outers.any(axis=0)):
+        outer, width = outers[:, j], int(outers[:, j].max()) + 1
+        cells, counts = np.unique(inner * width + outer, return_counts=True)
+        at_home = np.zeros(groups, int)
+        np.maximum.at(at_home, cells // width, counts)
+        found[j] = len(inner) - at_home.sum() <= _STRAYS * (len(inner) - np.bincount(outer).max())
+    return found

@@ -1,8 +1,8 @@
 """Turn a tree's records into counts from which no small one can be worked out. Host only.
 
 Three things see to that. A count rests on at least `min_count` records, or is pooled. Records too
-few even for a pool, the *strays*, are given another level. And every count is rounded to a multiple
-of `min_count`, so that no sum or difference of counts is exact.
+few even for a pool, the *strays*, are added to a count that has enough without them. And every
+count is rounded to a multiple of `min_count`, so that no sum or difference of counts is exact.
 """
 
 from typing import NamedTuple
@@ -56,18 +56,20 @@ def publish(
     weights: Array | None,
     min_count: int,
 ) -> tuple[Tree, Array]:
-    """The tree with its counts, and the level at which each record was counted."""
-    shape = leaf_spans(nodes)[0].stop, levels
-    table = _cells(leaves, codes, shape, None, min_count).records
+    """The tree with its counts, and which records are strays. So is any whose code is -1."""
+    shape, known = (leaf_spans(nodes)[0].stop, levels), codes >= 0
+    table = _cells(leaves[known], codes[known], shape, None, min_count).records
     _rule_out(nodes, table, min_count)
     single, pooled = _choose(table, ~ruled_out(nodes, levels), ranged, min_count)
-    codes = _without_strays(leaves, codes, table * (single | pooled), ranged)
-    cells = _cells(leaves, codes, shape, weights, min_count)
-    single |= ~pooled & (cells.records > 0)
+    strays = ~(known & (single | pooled)[leaves, codes])
+    codes = _moved(leaves, codes, strays, table * (single | pooled), ranged)
+    known = codes >= 0
+    weights = None if weights is None else weights[known]
+    cells = _cells(leaves[known], codes[known], shape, weights, min_count)
     tree = Tree(nodes, levels, ranged, [])
-    _count_levels(tree, cells, single, pooled, min_count)
-    _count_pools(tree, cells, pooled, min_count)
-    return tree, codes
+    _count_levels(tree, cells, table * single, table * pooled, min_count)
+    _count_pools(tree, cells, table, pooled, min_count)
+    return tree, strays
 
 
 def _cells(
@@ -89,7 +91,7 @@ def _rule_out(nodes: list[Node], table: Array, min_count: int) -> None:
     under = [running[span.stop] - running[span.start] for span in leaf_spans(nodes)]
     after = ends(nodes)
     # A level's highest share in any node above; -1 once it is ruled out.
-    rates = {0: under[0] / under[0].sum()}
+    rates = {0: under[0] / max(under[0].sum(), 1)}
     for place, node in enumerate(nodes):
         rate, size = rates.pop(place), under[place].sum()
         rare = under[place] < np.minimum(min_count, _RARITY * rate * size)
@@ -112,26 +114,28 @@ def _choose(table: Array, possible: Array, ranged: bool, min_count: int) -> tupl
     return single, pooled & ((table * pooled).sum(axis=int(ranged), keepdims=True) >= min_count)
 
 
-def _without_strays(leaves: Array, codes: Array, kept: Array, ranged: bool) -> Array:
-    """Each record of a cell that is not kept takes its leaf's nearest, or commonest, level."""
+def _moved(leaves: Array, codes: Array, strays: Array, kept: Array, ranged: bool) -> Array:
+    """Each stray takes its leaf's nearest, or commonest, level that is kept; or -1 if none is."""
     codes = codes.copy()
-    for record in np.flatnonzero(kept[leaves, codes] == 0):
-        row = kept[leaves[record]] if kept[leaves[record]].any() else kept.sum(axis=0)
-        if not (levels := np.flatnonzero(row)).size:
-            levels = np.bincount(codes).argmax(axis=0, keepdims=True)
-        distances = np.abs(levels - int(codes[record])) if ranged else -row[levels]
-        codes[record] = levels[np.argmin(distances)]
+    for record in np.flatnonzero(strays):
+        row, own = kept[leaves[record]], int(codes[record])
+        levels = np.flatnonzero(row)
+        distances = np.abs(levels - own) if ranged and own >= 0 else -row[levels]
+        codes[record] = levels[np.argmin(distances)] if len(levels) else -1
     return codes
 
 
 def _count_levels(tree: Tree, cells: _Cells, single: Array, pooled: Array, min_count: int) -> None:
-    """Add each level's counts in the leaves and its pool, rounded so as to keep their sum."""
+    """Add each level's counts in the leaves and its pool, rounded so as to keep their sum.
+
+    `single` and `pooled` have the records of those cells, without the strays.
+    """
     leaves = [node for node in tree.nodes if not node.split]
     for level in range(tree.levels):
         column = cells.records[:, level]
         groups = [np.array([leaf]) for leaf in np.flatnonzero(single[:, level])]
         homes = [leaves[group[0]].counts for group in groups]
-        if column[pooled[:, level]].sum() >= min_count:
+        if pooled[:, level].sum() >= min_count:
             groups.append(np.flatnonzero(pooled[:, level]))
             homes.append(tree.pooled)
         sizes = _rounded(np.array([column[group].sum() for group in groups], int), min_count)
@@ -139,11 +143,14 @@ def _count_levels(tree: Tree, cells: _Cells, single: Array, pooled: Array, min_c
             home.append(cells.counted(group, np.array(level), (level, level), size))
 
 
-def _count_pools(tree: Tree, cells: _Cells, pooled: Array, min_count: int) -> None:
-    """Add each leaf's pools, and forget what is ruled out where nothing would be spread anyway."""
+def _count_pools(tree: Tree, cells: _Cells, table: Array, pooled: Array, min_count: int) -> None:
+    """Add each leaf's pools, and forget what is ruled out where nothing would be spread anyway.
+
+    The pools are chosen from `table`, which lacks the strays.
+    """
     reached = np.zeros(pooled.shape, bool) | (not tree.ranged)
     for leaf, node in enumerate(node for node in tree.nodes if not node.split):
-        row = cells.records[leaf] * pooled[leaf]
+        row = table[leaf] * pooled[leaf]
         if tree.ranged:
             spans = _ranges(row, pooled[leaf], min_count)
         else:
@@ -152,7 +159,9 @@ def _count_pools(tree: Tree, cells: _Cells, pooled: Array, min_count: int) -> No
             spans = [(0, tree.levels - 1)] * bool(shown)
         parts = np.split(np.arange(tree.levels), [first for first, _ in spans[1:]])[: len(spans)]
         parts = [part[pooled[leaf, part]] for part in parts]
-        sizes = _rounded(np.array([row[part].sum() for part in parts], int), min_count)
+        sizes = _rounded(
+            np.array([cells.records[leaf, part].sum() for part in parts], int), min_count
+        )
         for span, part, size in zip(spans, parts, sizes, strict=True):
             node.pools.append(cells.counted(np.array(leaf), part, span, size))
             reached[leaf, span[0] : span[1] + 1] = True
@@ -179,8 +188,18 @@ def _ranges(row: Array, pooled: Array, min_count: int) -> list[tuple[int, int]]:
             break
         starts.append(cut)
     low, high = _ends(ordered, min_count)
-    stops = [*starts[1:], min(max(high, starts[-1]) + 1, len(row))]
-    starts[0] = max(min(low, stops[0] - 1), 0)
+    # An outer range is widened until `min_count` records lie within it, and not only beyond it.
+    if len(starts) > 1:
+        lowest = ordered[np.searchsorted(ordered, starts[1]) - min_count]
+        highest = ordered[np.searchsorted(ordered, starts[-1]) + min_count - 1]
+    else:
+        middle = (len(ordered) - min_count) // 2
+        lowest, highest = ordered[middle], ordered[middle + min_count - 1]
+    if low > lowest:
+        low = _roundest(max(int(lowest) - _WIDTH, 0), int(lowest))
+    if high < highest:
+        high = _roundest(int(highest) + 1, int(highest) + 1 + _WIDTH) - 1
+    starts, stops = [low, *starts[1:]], [*starts[1:], min(high + 1, len(row))]
     return [(start, stop - 1) for start, stop in zip(starts, stops, strict=True)]
 
 

@@ -11,6 +11,7 @@ from jaxsynth._backend.indexing import put_rows, take_rows
 from jaxsynth._backend.random import Key
 from jaxsynth._backend.results import result
 from jaxsynth.copulas.draws import Draw, on_one_backend, plan_draw
+from jaxsynth.copulas.orders import Rules, keep_orders
 
 
 @result
@@ -53,6 +54,8 @@ class TreeModel:
         (all bins, 2): the least and the greatest value of each; NaN for a gap.
     steps
         (columns,): how far apart a column's values are, or 0 if they may be any number.
+    rules
+        The columns' calendars and orders. Their layout is private.
     """
 
     nodes: Nodes
@@ -60,6 +63,7 @@ class TreeModel:
     first_bin: Array
     bins: Array
     steps: Array
+    rules: Rules = dataclasses.field(default=Rules({}, (), ()))
 
 
 class Walk(NamedTuple):
@@ -94,7 +98,8 @@ def sample_trees(
     Returns
     -------
     ([members,] ..., n, columns), in the order of `Summary.columns`. A label is its position in the
-    column's `labels`, a date counts days and a time seconds from 1970, and a gap is NaN.
+    column's `labels`, a date counts days and a time seconds from 1970, however they were written. A
+    time of day counts seconds from midnight, and a gap is NaN.
 
     References
     ----------
@@ -122,6 +127,11 @@ def _sample(model: TreeModel, keys: Array, *, draw: Draw) -> Array:
     flat = xp.reshape(points, (-1, variables)).mT
     free = full(flat.shape, -1, model.nodes.roots)
     values = values_of(model, walk(model.nodes, flat, free))
+    if model.rules.orders:
+        columns = {j: values[j, :] for j in range(values.shape[0])}
+        free = full(values.shape[1:], False, values, xp.bool)
+        columns = keep_orders(columns, model.rules, dict.fromkeys(columns, free))
+        values = xp.stack(list(columns.values()))
     return xp.reshape(values.mT, (*points.shape[:-1], values.shape[0]))
 
 
@@ -175,6 +185,19 @@ def values_of(model: TreeModel, drawn: Walk) -> Array:
     places = take_rows(drawn.codes, model.variables) + model.first_bin[:, None]
     low, high = (take_rows(model.bins[:, i], places) for i in (0, 1))
     step = model.steps[:, None]
-    offset = take_rows(drawn.within, model.variables) * (high - low + step)
+    within = take_rows(drawn.within, model.variables)
+    values = _between(low, high, step, within)
+    if not model.rules.calendars:
+        return values
+    columns = [values[j, :] for j in range(values.shape[0])]
+    for j in model.rules.calendars:
+        support = model.rules.supports[j]
+        first, last = support.place_of(low[j, :]), support.place_of(high[j, :])
+        columns[j] = support.value_at(_between(first, last, xp.ones_like(first), within[j, :]))
+    return xp.stack(columns)
+
+
+def _between(low: Array, high: Array, step: Array, u: Array) -> Array:
+    xp, offset = namespace(low), u * (high - low + step)
     stepped = xp.floor(offset / xp.where(step > 0, step, 1.0)) * step
     return xp.minimum(low + xp.where(step > 0, stepped, offset), high)

@@ -103,6 +103,7 @@ def add_model(parser: argparse.ArgumentParser, title: str) -> "argparse._Actions
     )
     group.add_argument("--drop", help="columns to leave out", **COLUMNS)
     add_records(group)
+    add_progress(group)
     return group
 
 
@@ -114,6 +115,15 @@ def add_records(group: "argparse._ActionsContainer") -> None:
         action="append",
         metavar="[COL=]CODE,...",
         help="codes that stand for a gap, as in --missing=-9,-8 or --missing age=99; repeatable",
+    )
+
+
+def add_progress(parser: "argparse._ActionsContainer") -> None:
+    parser.add_argument(
+        "--progress",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="a bar for long runs (default: on)",
     )
 
 

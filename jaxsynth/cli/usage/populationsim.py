@@ -55,6 +55,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     group = parser.add_argument_group("output")
     flags.add_write_options(group)
-    switch = {"action": argparse.BooleanOptionalAction, "default": True}
-    for flag, what in ("--report", "write report.html"), ("--progress", "a bar for long runs"):
-        group.add_argument(flag, help=f"{what} (default: on)", **switch)  # type: ignore[arg-type]
+    group.add_argument(
+        "--report",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="write report.html (default: on)",
+    )
+    flags.add_progress(group)

@@ -123,12 +123,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="START:STOP",
         help="only these of the members, as one task of a job array",
     )
-    add(
-        "--progress",
-        action=argparse.BooleanOptionalAction,
-        default=True,
-        help="a bar for long runs (default: on)",
-    )
+    flags.add_progress(group)
     flags.add_cache(group)
     _add_sharing(parser)
     flags.add_dialect(parser)

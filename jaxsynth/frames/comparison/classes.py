@@ -1,5 +1,6 @@
 """One column of both tables, in classes that they share."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxsynth.frames.files.table import Table
 from jaxsynth.frames.summaries.columns.column_types import LABELLED, SECONDS, Encoded, written
 from jaxsynth.frames.summaries.columns.encode import encode
 from jaxsynth.frames.summaries.columns.labels import OTHER
+from jaxsynth.frames.summaries.columns.patterns import to_text
 
 _FEW_VALUES, _BANDS, _MOST_LABELS = 12, 10, 200
 GAP = "(missing)"
@@ -25,16 +27,35 @@ class Classes(NamedTuple):
     """Codes that are equal only for equal values."""
 
 
-def classes(real: Table, simulated: Table, name: str, twin: str) -> Classes:
+class Sample(NamedTuple):
+    """A column of one of the tables."""
+
+    table: Table
+    name: str
+    column: Encoded
+
+
+def read_alike(tables: Sequence[Table], names: Sequence[str]) -> list[Sample]:
+    """One column of each table. Dates such as 19840317 are read as the first table writes them."""
+    first = encode(tables[0], names[0])
+    like, others = {"kind": first.kind} | first.traits, zip(tables[1:], names[1:], strict=True)
+    return [Sample(tables[0], names[0], first)] + [
+        Sample(table, name, encode(table, name, like)) for table, name in others
+    ]
+
+
+def classes(real: Sample, simulated: Sample) -> Classes:
     """Labels, a number's few values, or else its tenths. Gaps are a class of their own."""
-    ours, theirs = encode(real, name), encode(simulated, twin)
+    ours, theirs = real.column, simulated.column
     if ours.kind in LABELLED or theirs.kind in LABELLED:
-        return _of_labels(texts(ours, real, name), texts(theirs, simulated, twin))
+        return _of_labels(texts(real), texts(simulated))
     unit = SECONDS.get(theirs.kind, 1) / SECONDS.get(ours.kind, 1)
     values = np.r_[ours.values, theirs.values * unit]
-    present = values[: len(real)][ours.codes >= 0]
+    present = values[: len(real.table)][ours.codes >= 0]
 
     def text(value: float) -> str:
+        if ours.kind == "time":
+            return str(to_text("%H:%M:%S", np.array([round(value)]))[0])
         shown = written(ours.kind, value)
         return shown if isinstance(shown, str) else number(shown)
 
@@ -51,16 +72,9 @@ def classes(real: Table, simulated: Table, name: str, twin: str) -> Classes:
     return _in_use(codes, [*labels, GAP], pd.factorize(values)[0])
 
 
-def row_codes(columns: list[np.ndarray]) -> np.ndarray:
-    """Codes that are equal only for rows with equal codes, from -1 up, in every column."""
-    rows = np.zeros(len(columns[0]), np.int64)
-    for codes in columns:
-        rows = pd.factorize(rows * (int(codes.max()) + 2) + codes + 1)[0]
-    return rows
-
-
-def texts(column: Encoded, table: Table, name: str) -> tuple[np.ndarray, list[str]]:
+def texts(sample: Sample) -> tuple[np.ndarray, list[str]]:
     """A column of any kind as codes and labels. A gap is -1."""
+    table, name, column = sample
     if column.kind in LABELLED:
         return column.codes, [as_label(label) for label in column.labels]
     codes, labels = table.categories(name)

@@ -1,14 +1,16 @@
 """How near a simulated table is to the real one, and whether it is too near."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.frames.comparison.classes import Classes, classes, row_codes
+from jaxsynth.copulas.variables import rank_rows
+from jaxsynth.frames.comparison.breaches import breaches
+from jaxsynth.frames.comparison.classes import Classes, classes, read_alike
 from jaxsynth.frames.comparison.membership import membership
 from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.assumptions import doubt
@@ -50,6 +52,12 @@ class Comparison:
         at 1 it tells them all. It is `None` without `held_out`.
     membership_margin
         How far from 0.5 chance alone takes that, 19 times in 20, for these numbers of rows.
+    breaches
+        Each `rule` that every real record keeps in a `column`, although chance would break it, and
+        how many simulated `rows` break it. A rule is a way of writing dates or times, a step, the
+        months, days, weekdays or hours that occur, or an order between two columns.
+    breach_share
+        The share of simulated rows that break such a rule.
     """
 
     columns: pd.DataFrame
@@ -62,6 +70,8 @@ class Comparison:
     _inputs: tuple[str, ...]
     membership_auc: float | None = None
     membership_margin: float | None = None
+    breaches: pd.DataFrame = field(default_factory=pd.DataFrame)
+    breach_share: float = 0.0
 
     def __repr__(self) -> str:
         return "Comparison: " + self._summary()
@@ -74,8 +84,8 @@ class Comparison:
         ]
         summary = (
             f"the mean distance is {' and '.join(means)}. {self.impossible_share:.2%} of rows are "
-            f"impossible. {self.copied_share:.2%} equal a real row, and {self.twin_share:.2%} of "
-            "real rows equal another."
+            f"impossible, and {self.breach_share:.2%} break a rule. {self.copied_share:.2%} equal "
+            f"a real row, and {self.twin_share:.2%} of real rows equal another."
         )
         if self.membership_auc is None:
             return summary
@@ -114,7 +124,7 @@ def compare(
     delimiter: str | None = None,
     decimal: str | None = None,
 ) -> Comparison:
-    """Set a simulated table beside the real one: distances, impossible pairs and copied rows.
+    """Set a simulated table beside the real one: distances, broken rules and copied rows.
 
     The columns that both have are compared. A number with more than 12 values is cut into tenths,
     and gaps are a class of their own.
@@ -164,11 +174,23 @@ def compare(
         )
     weights = np.ones(len(ours)) if weights is None else weights
     rows = _Rows(len(ours), weights / weights.sum())
-    columns = {name: classes(ours, theirs, name, twin) for name, twin in names.items()}
+    samples = {name: read_alike([ours, theirs], [name, twin]) for name, twin in names.items()}
+    columns = {name: classes(*pair) for name, pair in samples.items()}
     one_way, shares = _one_way(columns, rows)
     pairs, impossible, odd = _two_way(columns, rows)
     copies = _copies(list(columns.values()), len(ours))
-    return Comparison(one_way, pairs, shares, impossible, odd, *copies, tuple(inputs), auc, margin)
+    return Comparison(
+        one_way,
+        pairs,
+        shares,
+        impossible,
+        odd,
+        *copies,
+        tuple(inputs),
+        auc,
+        margin,
+        *breaches(samples),
+    )
 
 
 def _like_real(
@@ -226,6 +248,6 @@ def _two_way(columns: dict[str, Classes], rows: _Rows) -> tuple[pd.DataFrame, pd
 
 def _copies(columns: list[Classes], real: int) -> tuple[float, float]:
     """The shares of simulated rows that equal a real one, and of real rows that equal another."""
-    rows = row_codes([column.exact for column in columns])
+    rows = rank_rows([column.exact for column in columns])
     counts = np.bincount(rows[:real], minlength=rows.max() + 1)
     return float((counts[rows[real:]] > 0).mean()), float((counts[rows[:real]] > 1).mean())

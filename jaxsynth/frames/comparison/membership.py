@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.frames.comparison.classes import classes, row_codes, texts
+from jaxsynth.copulas.variables import rank_rows
+from jaxsynth.frames.comparison.classes import classes, read_alike, texts
 from jaxsynth.frames.files.labels import match
 from jaxsynth.frames.files.table import Table
 from jaxsynth.frames.summaries.columns.column_types import LABELLED, SECONDS, Encoded
-from jaxsynth.frames.summaries.columns.encode import encode
 from jaxsynth.frames.summaries.columns.labels import OTHER
 
 _MOST_QUERIES = 2_000
@@ -47,9 +47,8 @@ def membership(real: _Named, held_out: _Named, simulated: _Named) -> tuple[float
 def _require_other_rows(real: _Named, held_out: _Named) -> None:
     """Refuse tables that share rows far more often than the rows of either repeat."""
     (ours, names), (theirs, twins) = real, held_out
-    rows = row_codes(
-        [classes(ours, theirs, *pair).exact for pair in zip(names, twins, strict=True)]
-    )
+    pairs = (read_alike([ours, theirs], pair) for pair in zip(names, twins, strict=True))
+    rows = rank_rows([classes(*pair).exact for pair in pairs])
     a, b = (np.bincount(part, minlength=rows.max() + 1) for part in np.split(rows, [len(ours)]))
     same = np.array_equal(a, b)
     for own, other in (a, b), (b, a):
@@ -67,10 +66,10 @@ def _require_other_rows(real: _Named, held_out: _Named) -> None:
 
 def _column(tables: tuple[Table, ...], names: tuple[str, ...]) -> _Column:
     """Coded by the simulated table alone, so that real and held-out rows are treated alike."""
-    encoded = list(map(encode, tables, names))
-    if any(column.kind in LABELLED for column in encoded):
-        return _Column(True, _codes(list(map(texts, encoded, tables, names))))
-    return _Column(False, _ranks(encoded))
+    samples = read_alike(tables, names)
+    if any(sample.column.kind in LABELLED for sample in samples):
+        return _Column(True, _codes(list(map(texts, samples))))
+    return _Column(False, _ranks([sample.column for sample in samples]))
 
 
 def _codes(columns: list[tuple[np.ndarray, list[str]]]) -> np.ndarray:
@@ -107,5 +106,5 @@ def _nearest(columns: list[_Column], queries: np.ndarray, start: int) -> np.ndar
                 total += np.abs(x[block, None] - x[start:]).clip(np.int16(0), full)
         nearest.append(total.min(axis=1))
     # Rounding must not make a row that is merely near look like one that was copied.
-    exact = row_codes([pd.factorize(column.values)[0] for column in columns])
+    exact = rank_rows([pd.factorize(column.values)[0] for column in columns])
     return np.asarray(np.maximum(np.concatenate(nearest), ~np.isin(exact[queries], exact[start:])))

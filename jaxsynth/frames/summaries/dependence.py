@@ -42,7 +42,7 @@ def fit_dependence(
     if method == "pca":
         # Records drawn by weight would repeat, and fewer than `min_count` could fill a cell.
         return _pca(completed_scores(safe, correlation), correlation, min_count)
-    return _vine(completed_scores(safe, correlation, weights), min_count)
+    return _vine(completed_scores(safe, correlation, weights), safe, min_count)
 
 
 def joiner(method: str, dependence: dict[str, Any]) -> Callable[[np.ndarray], Any]:
@@ -97,12 +97,16 @@ def _standard_shape(values: np.ndarray, min_count: int) -> np.ndarray:
     return np.column_stack([places, levels / np.sqrt(variance)])
 
 
-def _vine(scores: np.ndarray, min_count: int) -> dict[str, Any]:
+def _vine(scores: np.ndarray, variables: list[np.ndarray], min_count: int) -> dict[str, Any]:
     vine = fit_vine(scores, order="auto", independence_level=None)
     step = float(correlation_step(len(scores), min_count))
     pairs = []
     fields = vine.pairs.names, vine.pairs.rotation, vine.pairs.parameter, vine.pairs.dof
-    for name, rotation, parameter, dof in zip(*(x.tolist() for x in fields), strict=True):
+    present = [variables[j] >= 0 for j in vine.order]
+    listed = zip(vine.edges, *(x.tolist() for x in fields), strict=True)
+    for (u, v), name, rotation, parameter, dof in listed:
+        if np.count_nonzero(present[u] & present[v]) < min_count:
+            name, parameter = "independence", 0.0
         if min_count > 1 and name != "independence":
             parameter = round_parameter(name, parameter, step)
             dof = dof and round_dof(dof, step)

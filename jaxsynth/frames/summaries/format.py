@@ -26,21 +26,27 @@ from jaxsynth.frames.summaries.columns.column_types import (
     duration_unit,
     is_timezone,
 )
+from jaxsynth.frames.summaries.columns.patterns import CLOCK_PATTERN, DIGITS
+from jaxsynth.frames.summaries.rules.check import check_orders, check_steps
 from jaxsynth.frames.summaries.trees.check import check_trees
 
 FORMAT = "jaxsynth-summary"
-VERSION = 2
+VERSION = 3
 
 _TIMES = {"date": r"-?\d{1,5}-\d\d-\d\d", "datetime": r"-?\d{1,5}-\d\d-\d\dT\d\d:\d\d:\d\d"}
+_STEPS = ["step", "offset"]
+_PATTERNS = ["as_integer", "as_text"]
 _TRAITS = {
-    "integer": ["step"],
-    "number": ["step", "decimals"],
-    "date": ["step"],
-    "datetime": ["step", "timezone"],
-    "duration": ["step", "decimals"],
+    "integer": _STEPS,
+    "number": [*_STEPS, "decimals"],
+    "date": [*_STEPS, *_PATTERNS, "calendar"],
+    "datetime": [*_STEPS, *_PATTERNS, "calendar", "timezone"],
+    "time": [*_STEPS, *_PATTERNS],
+    "duration": [*_STEPS, "decimals"],
     "label": ["categorical"],
 }
-
+_OF_VERSION_3 = {"offset", "calendar", *_PATTERNS}
+_LATEST_TIME = 100 * 3600 - 1
 
 _LINES = {"nodes": 1, "bins": 0, "pooled": 0}
 """How many levels of these fields are spread over lines."""
@@ -68,9 +74,12 @@ def from_bytes(data: bytes, name: str) -> Any:
         raise InputError(f"{name} is damaged, or is not a summary: {error}") from None
 
 
-def least_version(method: str, columns: list[dict[str, Any]]) -> int:
+def least_version(content: dict[str, Any]) -> int:
     """The oldest format that can hold a summary, so that as many releases as possible read it."""
-    if method == "trees":
+    columns = content["columns"]
+    if "orders" in content or any(c["kind"] == "time" or _OF_VERSION_3 & set(c) for c in columns):
+        return 3
+    if content["method"] == "trees":
         return 2
     return 2 if any({"where", "share"} <= set(c.get("missing", ())) for c in columns) else 1
 
@@ -102,7 +111,7 @@ def _summary(content: dict[str, Any]) -> None:
         "withheld",
         "dependence",
     ]
-    fields.record(content, "the file", required)
+    fields.record(content, "the file", required, ["orders"])
     for field in "format_version", "rows", "min_count":
         fields.whole(content[field], field, 1, 2**53)
     fields.one_of(method := content["method"], "method", MODELS)
@@ -118,7 +127,9 @@ def _summary(content: dict[str, Any]) -> None:
     for i, column in enumerate(columns.values()):
         if method != "trees" and "where" in column.get("missing", {}):
             _rule(column["missing"], f"columns[{i}].missing", columns)
-    if content["format_version"] < (least := least_version(method, content["columns"])):
+    if "orders" in content:
+        check_orders(content["orders"], columns)
+    if content["format_version"] < (least := least_version(content)):
         fields.refuse(
             "format_version", f"{least}, for what the file holds", content["format_version"]
         )
@@ -142,8 +153,8 @@ def _column(column: Any, place: str, of_trees: bool) -> None:
     if "decimals" in column:
         most = SECOND_DECIMALS if kind == "duration" else 12
         fields.whole(column["decimals"], f"{place}.decimals", 0, most)
-    if "step" in column:
-        fields.number(column["step"], f"{place}.step", 1e-12, 2**50)
+    for field in column.keys() & _PATTERNS:
+        _pattern(column[field], f"{place}.{field}", kind, field == "as_text")
     if "categorical" in column:
         fields.one_of(column["categorical"], f"{place}.categorical", ("ordered", "unordered"))
     if "timezone" in column and not is_timezone(
@@ -156,6 +167,7 @@ def _column(column: Any, place: str, of_trees: bool) -> None:
         values = (_bins if of_trees else _quantiles)(
             column[margin[0]], f"{place}.{margin[0]}", kind
         )
+    check_steps(column, place)
     if kind == "duration":
         longest = 2.0**62 / duration_unit(column)[1]
         for seconds in values:
@@ -170,6 +182,12 @@ def _column(column: Any, place: str, of_trees: bool) -> None:
         )
         if "share" in missing:
             fields.number(missing["share"], f"{place}.missing.share", 0, 1)
+
+
+def _pattern(pattern: Any, place: str, kind: str, as_text: bool) -> None:
+    clock = as_text and kind == "time" and re.fullmatch(CLOCK_PATTERN, fields.text(pattern, place))
+    if not clock:
+        fields.one_of(pattern, place, [x for x, spelt in DIGITS.items() if spelt == kind])
 
 
 def _labels(column: dict[str, Any], place: str) -> None:
@@ -220,6 +238,8 @@ def _quantiles(knots: Any, place: str, kind: str) -> list[float]:
 
 
 def _value(value: Any, place: str, kind: str) -> float:
+    if kind == "time":
+        return fields.number(value, place, 0, _LATEST_TIME)
     if kind not in TIME_UNITS:
         most = 1e300 if kind == "number" else 2.0**62
         return fields.number(value, place, -most, most)

@@ -26,6 +26,8 @@ class Described(NamedTuple):
     """If the entry has a share of gaps: 1 for a gap, 0 for a value, and -1 where a rule tells."""
     exceptions: np.ndarray = np.zeros(0, int)
     """The few records that break its nesting or rule for gaps. The dependence leaves them out."""
+    moved: np.ndarray = np.zeros(0, int)
+    """The records whose code is not their own. No rule may rest on them."""
 
 
 class _Rule(NamedTuple):
@@ -33,6 +35,7 @@ class _Rule(NamedTuple):
     causes: list[Any]
     holds: np.ndarray
     unexplained: int
+    """The gaps that it does not tell."""
 
 
 def with_rules(
@@ -43,7 +46,7 @@ def with_rules(
     published = {column.entry["name"]: _published(column) for column in columns}
     # Later columns usually depend on earlier ones, and no rule may rest on another.
     for place in reversed(range(len(columns))):
-        entry, levels, codes, _, strays = columns[place]
+        entry, _, codes, _, strays, moved = columns[place]
         if "missing" not in entry or entry["name"] in sources:
             continue
         gaps = codes < 0
@@ -51,7 +54,7 @@ def with_rules(
             rule
             for other in sorted(columns, key=lambda column: "missing" in column.entry)
             if other.entry is not entry and "where" not in other.entry.get("missing", {})
-            if (rule := _rule(other, published[other.entry["name"]], gaps, min_count))
+            if (rule := _rule(other, published[other.entry["name"]], gaps, moved, min_count))
         ]
         if not rules:
             continue
@@ -62,9 +65,9 @@ def with_rules(
             rest = with_gaps(gaps.astype(np.int8), rule.holds)
             entry["missing"]["share"] = share_of_gaps(rest, min_count, weights)
         broken = rule.holds != gaps if rest is None else rule.holds & ~gaps
-        codes = with_gaps(codes, rule.holds)
-        columns[place] = Described(
-            entry, levels, codes, rest, np.r_[strays, np.flatnonzero(broken)]
+        exceptions = np.r_[strays, np.flatnonzero(broken)]
+        columns[place] = columns[place]._replace(
+            codes=with_gaps(codes, rule.holds), gaps=rest, exceptions=exceptions
         )
     return columns
 
@@ -103,12 +106,16 @@ def _published(column: Described) -> dict[int, Any]:
 
 
 def _rule(
-    source: Described, published: dict[int, Any], gaps: np.ndarray, min_count: int
+    source: Described,
+    published: dict[int, Any],
+    gaps: np.ndarray,
+    moved: np.ndarray,
+    min_count: int,
 ) -> _Rule | None:
     """The values of `source` that go with a gap in all but a few records, if they tell most."""
     named = np.array(list(published), int)
 
-    def counts(records: slice) -> list[np.ndarray]:
+    def counts(records: slice | np.ndarray) -> list[np.ndarray]:
         codes, size = source.codes[records].astype(np.intp), len(source.levels) + 1
         return [
             np.bincount(codes[x] % size, minlength=size)[named]
@@ -120,15 +127,19 @@ def _rule(
     answered, skipped = counts(glance)
     if 4 * skipped[answered < min_count].sum() < gaps[glance].sum():
         return None
-    answered, skipped = counts(slice(None))
-    causes, total = (skipped > 0) & (answered == 0), int(gaps.sum())
+    sound = np.delete(np.arange(len(gaps)), np.r_[moved, source.moved])
+    answered, skipped = counts(slice(None))[0], counts(sound)[1]
+    causes, total = (skipped >= min_count) & (answered == 0), int(gaps[sound].sum())
     if skipped[causes].sum() < total:
-        causes = (answered < min_count) & (skipped >= _CONVINCING * np.maximum(answered, 1))
+        convincing = np.maximum(_CONVINCING * np.maximum(answered, 1), min_count)
+        causes = (answered < min_count) & (skipped >= convincing)
         told = skipped[causes].sum()
         # Where nearly every record is a gap, a value can have only gaps by chance.
         likely = 2 * (total - told) > len(gaps) - told
         if answered[causes].sum() >= min_count or 2 * told < total or likely:
             return None
-    values = [published[code] for code in named[causes].tolist()]
     holds = np.isin(source.codes, named[causes])
+    if not causes.any() or np.count_nonzero((~holds & ~gaps)[sound]) < min_count:
+        return None
+    values = [published[code] for code in named[causes].tolist()]
     return _Rule(source.entry["name"], values, holds, total - int(skipped[causes].sum()))

@@ -12,7 +12,7 @@ from jaxsynth.frames.files.labels import as_label, did_you_mean, listing, match,
 from jaxsynth.frames.files.read_table import Dialect, Source, load
 from jaxsynth.frames.files.table import Table
 from jaxsynth.frames.summaries.columns.column_types import SECONDS, as_number, restore
-from jaxsynth.frames.summaries.columns.encode import encode
+from jaxsynth.frames.summaries.columns.encode import encode, misfits
 from jaxsynth.frames.summaries.columns.labels import OTHER
 
 UNKNOWN = np.inf
@@ -63,7 +63,7 @@ class Given(NamedTuple):
         if "labels" in column:
             values = self._positions(own, column["labels"])
         else:
-            values = _amounts(self.table, own, column["kind"])
+            values = _amounts(self.table, own, column)
             self._remark_on_range(own, values, column)
         if "missing" not in column and (gaps := np.isnan(values)).any():
             self._tell(own, gaps, "is empty, and the summary has no gaps there")
@@ -129,8 +129,12 @@ class Fixed(NamedTuple):
         return both if self.each_row else both[drawn.columns]
 
 
-def _amounts(table: Table, name: str, kind: str) -> np.ndarray:
-    column = encode(table, name)
+def _amounts(table: Table, name: str, entry: dict[str, Any]) -> np.ndarray:
+    kind, column = entry["kind"], encode(table, name, entry)
+    if (wrong := misfits(table, name, column)).any():
+        row = int(np.argmax(wrong))
+        cell = table.text(name)[row].as_py()
+        raise InputError(f"{table.place(row, name)}: {cell!r} is no {kind}")
     if (column.codes < 0).all():
         return np.full(len(table), np.nan)
     values = column.values

@@ -1,16 +1,14 @@
 """Each column's part of a copula's summary: its distribution, and where it is missing."""
 
-from typing import Any
-
 import numpy as np
 
-from jaxsynth.copulas.disclosure import coarsen
+from jaxsynth.copulas.disclosure import coarsen, large_cells, nearest_cell
 from jaxsynth.copulas.incomplete import order_labels
 from jaxsynth.copulas.variables import recode, tally, with_gaps
 from jaxsynth.frames.files.long_columns import each_column
 from jaxsynth.frames.summaries.columns.amounts import as_amounts
-from jaxsynth.frames.summaries.columns.column_types import LABELLED, Encoded, written
-from jaxsynth.frames.summaries.columns.labels import common_labels
+from jaxsynth.frames.summaries.columns.column_types import LABELLED, SECONDS, Encoded, written
+from jaxsynth.frames.summaries.columns.labels import OTHER, common_labels
 from jaxsynth.frames.summaries.columns.records import Records
 from jaxsynth.frames.summaries.gap_rules import (
     SHARE_DIGITS,
@@ -20,6 +18,7 @@ from jaxsynth.frames.summaries.gap_rules import (
     with_rules,
 )
 from jaxsynth.frames.summaries.nesting import reconcile_nested
+from jaxsynth.frames.summaries.rules.supports import on_step
 from jaxsynth.frames.summaries.twins import reconcile
 
 
@@ -34,21 +33,24 @@ def describe_margins(records: Records, min_count: int) -> list[Described]:
         if name in labelled:
             # Nesting may have moved a few records into the gaps, or out of them.
             column = common_labels(labelled[name], 1) or labelled[name]
-            found = _labels(column, min_count, weights)._replace(exceptions=strays[name])
-            return _completed(found, name, column, column.codes < 0, min_count, weights)
+            moved = _relabelled(records.columns[name], column)
+            labels = _labels(column, min_count, weights)
+            labels = labels._replace(exceptions=strays[name], moved=moved)
+            return _completed(labels, name, column.codes < 0, min_count, weights)
         if column.kind in LABELLED:
             return None
         # Gaps too few to be reported are counted as values.
         unseen = np.count_nonzero(column.codes < 0) - (0 if gaps is None else gaps.sum())
-        amounts = _amounts(column, min_count, int(unseen), weights)
-        return amounts and _completed(amounts, name, column, gaps, min_count, weights)
+        if (found := _amounts(column, min_count, int(unseen), weights)) is None:
+            return None
+        moved = np.r_[found.moved, np.flatnonzero(column.codes != records.columns[name].codes)]
+        return _completed(found._replace(moved=moved), name, gaps, min_count, weights)
 
     for name, found in zip(columns, each_column(describe, [*columns], records.rows), strict=True):
         if found is None:
             records.withhold(name, min_count)
         else:
             described.append(found)
-    records.tell_of_flat([x.entry["name"] for x in described if _is_flat(x.entry)], min_count)
     return _with_labels_in_order(with_rules(described, min_count, weights))
 
 
@@ -62,21 +64,16 @@ def variables_of(columns: list[Described]) -> list[np.ndarray]:
 def _completed(
     found: Described,
     name: str,
-    column: Encoded,
     gaps: np.ndarray | None,
     min_count: int,
     weights: np.ndarray | None,
 ) -> Described:
-    """With the column's name, its kind and its share of gaps."""
-    entry = {"name": name, "kind": column.kind} | column.traits | found.entry
+    """With the column's name and its share of gaps."""
+    entry = {"name": name} | found.entry
     if gaps is not None and gaps.any():
         entry["missing"] = {"share": share_of_gaps(gaps.astype(np.int8), min_count, weights)}
         found = found._replace(gaps=(found.codes < 0).astype(np.int8))
     return found._replace(entry=entry)
-
-
-def _is_flat(entry: dict[str, Any]) -> bool:
-    return len(entry.get("labels") or {value for _, value in entry["quantiles"]}) == 1
 
 
 def _pooled_labels(
@@ -92,10 +89,19 @@ def _pooled_labels(
     return pooled
 
 
+def _relabelled(before: Encoded, after: Encoded) -> np.ndarray:
+    """The records that have been given another label or a gap, unless they were only pooled."""
+    places = {label: code for code, label in enumerate(after.labels)}
+    pool = places.get(OTHER, len(places))
+    own = recode(before.codes, np.array([places.get(label, pool) for label in before.labels]))
+    return np.flatnonzero(own != after.codes)
+
+
 def _labels(column: Encoded, min_count: int, weights: np.ndarray | None) -> Described:
     sizes = group_sizes(column.codes, len(column.labels), min_count, weights)
     shares = [round(float(share), SHARE_DIGITS) for share in sizes / sizes.sum()]
-    return Described({"labels": column.labels, "shares": shares}, column.levels, column.codes)
+    entry = {"kind": column.kind, **column.traits, "labels": column.labels, "shares": shares}
+    return Described(entry, column.levels, column.codes)
 
 
 def _amounts(
@@ -104,17 +110,38 @@ def _amounts(
     amounts = as_amounts(column, min_count)
     column, counts = amounts.column, amounts.column.counts
     unseen = unseen if weights is None else 0
-    knots, ranked = coarsen(np.repeat(column.levels, counts), min_count, amounts.step, unseen)
+    knots, ranked = coarsen(np.repeat(amounts.places, counts), min_count, amounts.unit, unseen)
     if not len(knots):
         return None
+    shares, values = knots[:, 0], amounts.values(knots[:, 1])
+    if amounts.unit:
+        # An edge may lie halfway between two values, but the file has no half days or seconds.
+        decimals = 0 if column.kind in SECONDS else amounts.entry.get("decimals", 0) + 1
+        values = np.round(values, decimals)
+    if min_count > 1:
+        shares, values = _without_small_cells(shares, values, column, min_count)
     if weights is not None:
-        knots[:, 0] = _weighted_places(knots[:, 0], column.codes, min_count, weights)
-    if amounts.decimals is not None:
-        knots[:, 1] = np.round(knots[:, 1], amounts.decimals + 1)
-    quantiles = [[round(float(p), SHARE_DIGITS), written(column.kind, x)] for p, x in knots]
-    column = column.with_levels(np.where(counts > 0, ranked[np.cumsum(counts) - 1], np.nan))
-    entry = {"kind": column.kind} | amounts.fields | {"quantiles": quantiles}
-    return Described(entry, column.levels, column.codes)
+        shares = _weighted_places(shares, column.codes, min_count, weights)
+    pairs = zip(shares.tolist(), values.tolist(), strict=True)
+    quantiles = [[round(p, SHARE_DIGITS), written(column.kind, x)] for p, x in pairs]
+    levels = on_step(amounts.entry, amounts.values(ranked[np.cumsum(counts) - 1]))
+    moved = np.flatnonzero(np.append(levels != column.levels, False)[column.codes])
+    column = column.with_levels(np.where(counts > 0, levels, np.nan))
+    entry = amounts.entry | {"quantiles": quantiles}
+    return Described(entry, column.levels, column.codes, moved=moved)
+
+
+def _without_small_cells(
+    shares: np.ndarray, values: np.ndarray, column: Encoded, min_count: int
+) -> np.ndarray:
+    """The knots, after each cell that is nearest to too few records has given its share away."""
+    used = np.diff(shares) > 0
+    cells, stops = np.column_stack([values[:-1], values[1:]])[used], shares[1:][used]
+    kept = cells[large_cells(cells, column.levels, column.counts, min_count)]
+    heirs = nearest_cell(kept, cells.mean(axis=1))
+    stops = stops[np.searchsorted(heirs, np.arange(len(kept)), side="right") - 1]
+    knots = np.column_stack([np.r_[0, stops].repeat(2)[1:-1], kept.ravel()])
+    return np.unique(knots, axis=0).T
 
 
 def _weighted_places(

@@ -30,7 +30,8 @@ def reconcile_nested(
         # Here a gap is the code 0: of the town, an unlisted one, and of the region, one more.
         town, region = towns.codes + 1, regions.codes + 1
         listed = np.array([False, *(label != OTHER for label in towns.labels)])
-        if _homes(town[:_GLANCE], region[:_GLANCE], listed, min_count) is None:
+        glance = slice(None, None, max(len(town) // _GLANCE, 1))
+        if _homes(town[glance], region[glance], listed, min_count) is None:
             continue
         homes = _homes(town, region, listed, min_count)
         if homes is None or len(set(homes[listed])) < 2:

@@ -7,12 +7,15 @@ import numpy as np
 import pandas as pd
 
 from jaxsynth._backend.random import as_keys, fold_in, uniform
+from jaxsynth.copulas.support import Support
 from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.labels import several
 from jaxsynth.frames.summaries.columns.column_types import as_number, restore
 from jaxsynth.frames.summaries.dependence import joiner
-from jaxsynth.frames.summaries.given import Fixed
+from jaxsynth.frames.summaries.given import UNKNOWN, Fixed
 from jaxsynth.frames.summaries.matching import like_rows
+from jaxsynth.frames.summaries.rules.apply import in_order, rules_of
+from jaxsynth.frames.summaries.rules.supports import knots_of, on_step
 from jaxsynth.frames.summaries.trees.draw import TreeRows
 from jaxsynth.quasirandom.sobol import sobol
 
@@ -30,14 +33,14 @@ class _CopulaRows:
     def __init__(self, content: dict[str, Any]) -> None:
         self.columns = content["columns"]
         self.width = len(self.columns) + len(_with_shares(self.columns))
+        self.rules = rules_of(content)
+        self._calendars = {j: self.rules.supports[j] for j in self.rules.calendars}
         self._join = joiner(content["method"], content["dependence"])
-        self._even = _evening(
-            content, lambda: self._variables(_sobol(as_keys(0), 0, _REFERENCE_ROWS, self.width))
-        )
+        self._even = _evening(content, self._draw_reference)
 
     def values(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """Each column as floats, from (rows, `width`) uniform points."""
-        return _values(self.columns, self._variables(points), self._even)
+        return _values(self.columns, self._calendars, self._variables(points), self._even)
 
     def values_given(
         self, points: np.ndarray, known: Mapping[str, np.ndarray], rng: np.random.Generator
@@ -47,6 +50,10 @@ class _CopulaRows:
         pool = self.values(rng.uniform(2.0**-53, 1, (size, self.width)))
         chosen, loose = like_rows(self.columns, pool, known, rng)
         return {name: values[chosen] for name, values in pool.items()}, loose
+
+    def _draw_reference(self, even: _Evening) -> None:
+        points = _sobol(as_keys(0), 0, _REFERENCE_ROWS, self.width)
+        _values(self.columns, self._calendars, self._variables(points), even)
 
     def _variables(self, points: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -69,10 +76,12 @@ def draw_chunks(
     ):
         size, points = points.shape[1], points.reshape(-1, source.width)
         if fixed is None:
-            drawn = source.values(points)
+            drawn = in_order(content, source.rules, source.values(points), {})
         else:
             own, rng = fixed.rows(start, size), np.random.default_rng([seed, numbers[0], start])
             drawn, odd = source.values_given(points, own.values, rng)
+            known = {name: np.where(x == UNKNOWN, np.nan, x) for name, x in own.values.items()}
+            drawn = in_order(content, source.rules, drawn, known)
             if odd.any() and not numbers[0]:
                 strange, first = strange + odd.sum(), first or start + int(np.argmax(odd)) + 1
         frame = pd.DataFrame({c["name"]: restore(c, drawn[c["name"]]) for c in content["columns"]})
@@ -113,7 +122,7 @@ def _sobol(keys: Any, start: int, size: int, width: int) -> np.ndarray:
     return np.asarray(sobol(size, width, skip=start, key=keys, dtype=np.float64, xp=np))
 
 
-def _evening(content: dict[str, Any], reference: Callable[[], np.ndarray]) -> _Evening:
+def _evening(content: dict[str, Any], draw_reference: Callable[[_Evening], None]) -> _Evening:
     """A correction of the variables, learnt from reference rows, which are always the same.
 
     A column's distribution is that of its present values, so its variable must be uniform among
@@ -133,12 +142,15 @@ def _evening(content: dict[str, Any], reference: Callable[[], np.ndarray]) -> _E
         return even(j, u, gaps)
 
     if uneven or any("missing" in column for column in content["columns"]):
-        _values(content["columns"], reference(), learn)
+        draw_reference(learn)
     return even
 
 
 def _values(
-    columns: list[dict[str, Any]], variables: np.ndarray, even: _Evening
+    columns: list[dict[str, Any]],
+    calendars: Mapping[int, Support],
+    variables: np.ndarray,
+    even: _Evening,
 ) -> dict[str, np.ndarray]:
     """Each column as floats, with NaN where it is missing."""
     shared = {column["name"]: j for j, column in enumerate(_with_shares(columns), len(columns))}
@@ -152,7 +164,7 @@ def _values(
         if "share" in rule:
             others = even(shared[name], variables[shared[name]], gaps) > 1 - rule["share"]
             gaps = others if gaps is None else gaps | others
-        values = _quantiles(columns[j], even(j, variables[j], gaps))
+        values = _quantiles(columns[j], calendars.get(j), even(j, variables[j], gaps))
         drawn[name] = values if gaps is None else np.where(gaps, np.nan, values)
     return drawn
 
@@ -162,18 +174,16 @@ def _with_shares(columns: list[dict[str, Any]]) -> list[dict[str, Any]]:
     return [column for column in columns if "share" in column.get("missing", {})]
 
 
-def _quantiles(column: dict[str, Any], u: np.ndarray) -> np.ndarray:
+def _quantiles(column: dict[str, Any], calendar: Support | None, u: np.ndarray) -> np.ndarray:
     """Positions in the labels, or numbers rounded as the column's were."""
     if "labels" in column:
         edges = np.cumsum(column["shares"])
         return np.asarray(np.searchsorted(edges[:-1] / edges[-1], u, side="right"), float)
-    kind = column["kind"]
-    places, levels = np.transpose([(p, as_number(kind, x)) for p, x in column["quantiles"]])
-    values = np.asarray(np.interp(u, places, levels))
-    if "step" in column:
-        values = np.round(values / column["step"]) * column["step"]
-    decimals = column.get("decimals", None if kind == "number" else 0)
-    return values if decimals is None else np.round(values, decimals) + 0.0
+    shares, values = knots_of(column)
+    if calendar is None:
+        return on_step(column, np.interp(u, shares, values))
+    places = calendar.place_of(calendar.clip(calendar.round_down(values)))
+    return np.asarray(calendar.value_at(np.rint(np.interp(u, shares, places))))
 
 
 def _holds(column: dict[str, Any], values: np.ndarray, wanted: list[Any]) -> np.ndarray:

@@ -41,6 +41,7 @@ def simulate(
     weight: str | None = None,
     missing: Missing = None,
     given: Source | Mapping[str, Any] | None = None,
+    progress: bool = False,
 ) -> pd.DataFrame:
     """Draw rows that look like those of a table.
 
@@ -61,6 +62,8 @@ def simulate(
     given
         Columns to fix: a mapping from each to one value, or a table. A table comes back with the
         summary's other columns added, drawn to suit each of its rows.
+    progress
+        As in `summarize`, if `source` is a table.
 
     Raises
     ------
@@ -88,6 +91,7 @@ def simulate(
         weight=weight,
         missing=missing,
         given=given,
+        progress=progress,
     )
     limits.require_memory(
         "the simulated table",
@@ -119,7 +123,7 @@ class Plan(NamedTuple):
         members, seed = limits.require_ensemble(options["members"], options["seed"])
         if options["quasirandom"]:
             limits.require_at_most("the number of quasirandom rows", rows, _MOST_SOBOL_POINTS)
-        table = {name: options[name] for name in ("keep", "drop", "weight", "missing")}
+        table = {name: options[name] for name in ("keep", "drop", "weight", "missing", "progress")}
         summary = _summary(source, options["method"], dialect, table, given)
         fixed = None if given is None else given.against(summary._content)
         if members > 1 and "member" in [*summary.columns, *(fixed.frame if fixed else ())]:

@@ -15,8 +15,9 @@ from jaxsynth.frames.files.read_table import Dialect, Source, load
 from jaxsynth.frames.files.table import Table
 from jaxsynth.frames.summaries.columns.records import Missing, Records, read_records
 from jaxsynth.frames.summaries.dependence import fit_dependence
-from jaxsynth.frames.summaries.format import FORMAT, least_version
+from jaxsynth.frames.summaries.format import FORMAT, VERSION, least_version
 from jaxsynth.frames.summaries.margins import describe_margins, variables_of
+from jaxsynth.frames.summaries.rules.orders import find_orders
 from jaxsynth.frames.summaries.summary import Summary
 from jaxsynth.frames.summaries.trees.describe import describe_trees
 
@@ -37,6 +38,7 @@ def summarize(
     weight: str | None = None,
     missing: Missing = None,
     first: str | Sequence[str] | None = None,
+    progress: bool = False,
 ) -> Summary:
     """Describe a table by numbers that each rest on at least `min_count` of its records.
 
@@ -66,6 +68,8 @@ def summarize(
         Codes that stand for a gap, such as -9: one, a list, or a mapping from columns to either.
     first
         For `"trees"`, columns to draw before the others. Name those that will be `given`.
+    progress
+        For `"trees"`, show a bar if they take more than a moment.
 
     Warns
     -----
@@ -86,7 +90,12 @@ def summarize(
     """
     options = {"keep": keep, "drop": drop, "weight": weight, "missing": missing, "first": first}
     return summarize_table(
-        table, Dialect(encoding, delimiter, decimal), method, min_count, **options
+        table,
+        Dialect(encoding, delimiter, decimal),
+        method,
+        min_count,
+        progress=progress,
+        **options,
     )
 
 
@@ -101,6 +110,7 @@ def summarize_table(
     weight: Any,
     missing: Missing,
     first: Any,
+    progress: bool,
     if_present: Sequence[str] = (),
 ) -> Summary:
     """See `summarize`. Columns that the table has of those `if_present` go first too."""
@@ -120,7 +130,7 @@ def summarize_table(
     if method == "trees":
         what = "the number of columns for the method 'trees'"
         limits.require_at_most(what, len(records.columns), _MOST_TREES)
-        entries, dependence = describe_trees(records, min_count, first)
+        entries, dependence = describe_trees(records, min_count, first, progress)
         withheld = _withheld(records, order, title, bool(entries))
     else:
         columns = describe_margins(records, min_count)
@@ -129,18 +139,22 @@ def summarize_table(
         what = f"the number of columns and patterns of gaps for the method {method!r}"
         limits.require_at_most(what, len(variables), _MOST_VARIABLES[method])
         dependence = fit_dependence(variables, method, min_count, records.weights)
-    return Summary(
-        {
-            "format": FORMAT,
-            "format_version": least_version(method, entries),
-            "method": str(method),
-            "rows": records.rows,
-            "min_count": min_count,
-            "columns": entries,
-            "withheld": withheld,
-            "dependence": dependence,
-        }
-    )
+    records.tell_of_losses(entries, min_count)
+    content = {
+        "format": FORMAT,
+        "format_version": VERSION,
+        "method": str(method),
+        "rows": records.rows,
+        "min_count": min_count,
+        "columns": entries,
+        "withheld": withheld,
+        "dependence": dependence,
+    }
+    published = {entry["name"]: records.columns[entry["name"]] for entry in entries}
+    with_gaps = {entry["name"] for entry in entries if "missing" in entry}
+    if orders := find_orders(published, with_gaps, min_count):
+        content["orders"] = orders
+    return Summary(content | {"format_version": least_version(content)})
 
 
 def _withheld(records: Records, order: list[str], title: str, others: bool) -> list[dict[str, str]]:

@@ -47,9 +47,10 @@ def reconcile(
 
 def _twin(flag: np.ndarray, others: Iterable[np.ndarray], min_count: int) -> np.ndarray | None:
     """The first flag, or its opposite, that has the same gaps and differs in few records."""
+    glance = slice(None, None, max(len(flag) // _GLANCE, 1))
     for other in others:
         for sign in 1, -1:
-            if np.count_nonzero(flag[:_GLANCE] != sign * other[:_GLANCE]) >= min_count:
+            if np.count_nonzero(flag[glance] != sign * other[glance]) >= min_count:
                 continue
             twin = sign * other
             odd = flag != twin

@@ -454,13 +454,13 @@ class Auditor:
 
     def check_leaf(self, place, leaf, levels, strays):
         self.know_fields(place, leaf, "counts pools never")
-        for level, *count in leaf.get("counts", ()):
-            self.check_count(f"{place}, count {level}", count, levels == level, strays)
         pools = leaf.get("pools", ())
         uncounted = ~np.isin(levels, counted_levels(leaf))
         ranges = [uncounted & (first <= levels) & (levels <= last) for first, last, *_ in pools]
-        # A leaf's records that lie outside all its pools may be counted in one of them.
+        # A leaf's records that lie outside all its pools may be added to any of its counts.
         strays = strays | (uncounted & ~np.any(ranges, axis=0))
+        for level, *count in leaf.get("counts", ()):
+            self.check_count(f"{place}, count {level}", count, levels == level, strays)
         for (first, last, *count), pooled in zip(pools, ranges, strict=True):
             self.check_count(f"{place}, pool {first} to {last}", count, pooled, strays)
 

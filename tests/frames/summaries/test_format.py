@@ -94,7 +94,7 @@ def test_any_one_change_is_refused_clearly_or_still_simulates(method, monkeypatc
 @pytest.mark.parametrize(
     ("method", "path", "value", "message"),
     [
-        ("vine", ["format_version"], 3, "format version 3.*Upgrade"),
+        ("vine", ["format_version"], 4, "format version 4.*Upgrade"),
         ("vine", ["format"], ..., "not a summary"),
         ("vine", ["dependence", "pairs", 0, "parameter"], -1, r"pairs\[0\], parameter is -1"),
         ("vine", ["columns", 1, "quantiles", 1, 1], -1, r"columns\[1\].quantiles\[1\] must be at"),

@@ -8,10 +8,11 @@ import pandas as pd
 
 from jaxsynth.copulas.variables import recode, tally
 from jaxsynth.frames.files.compatibility import TEXT
+from jaxsynth.frames.summaries.columns.patterns import to_digits, to_text
 
 TIME_UNITS: dict[str, Any] = {"date": "D", "datetime": "s"}
 LABELLED = ("label", "boolean")
-KINDS = ("integer", "number", *TIME_UNITS, "duration", *LABELLED)
+KINDS = ("integer", "number", *TIME_UNITS, "time", "duration", *LABELLED)
 SECOND_DECIMALS = 9
 SECONDS = {"date": 86_400, "datetime": 1}
 """The unit in which each kind of time is counted."""
@@ -26,7 +27,7 @@ class Reading(NamedTuple):
     """Numbers, days or seconds since 1970, seconds, or positions in `labels`. A gap is NaN."""
     labels: list[Any]
     traits: dict[str, str]
-    """What else it takes to restore the dtype: `timezone` or `categorical`."""
+    """What else it takes to restore the dtype: `timezone`, `categorical` or a pattern."""
 
 
 class Encoded(NamedTuple):
@@ -58,11 +59,17 @@ class Encoded(NamedTuple):
         return self._replace(levels=levels, codes=recode(self.codes, new))
 
 
+def label_key(label: str | int) -> tuple[bool, str | int]:
+    """Sorts the labels that are integers before those that are text."""
+    return isinstance(label, str), label
+
+
 def read_times(column: pd.Series) -> Reading:
     """Dates, or times to the second."""
     zone = getattr(column.dtype, "tz", None)
     if zone is None and column.dtype == object:
-        zone = next((t.tzinfo for t in column.dropna() if getattr(t, "tzinfo", None)), None)
+        zones = {str(t.tzinfo) for t in column.dropna() if getattr(t, "tzinfo", None)}
+        zone = "UTC" if len(zones) > 1 else min(zones, default=None)
     if pd.api.types.infer_dtype(column, skipna=True) == "date":
         # pandas 2 would count nanoseconds, which reach back only to 1677.
         column = pd.Series(column.where(column.notna(), None).to_numpy("datetime64[s]"))
@@ -103,12 +110,16 @@ def restore(column: dict[str, Any], values: np.ndarray) -> Any:
             return labels.astype(TEXT)
         if column["categorical"] == "ordered":
             return labels.as_ordered()
-        return labels.reorder_categories(
-            sorted(column["labels"], key=lambda x: (type(x) is str, x))
-        )
+        return labels.reorder_categories(sorted(column["labels"], key=label_key))
     if kind == "boolean":
         truth = np.array(column["labels"])[whole]
         return pd.arrays.BooleanArray(truth, gaps) if "missing" in column else truth
+    if "as_text" in column:
+        return pd.Series(to_text(column["as_text"], whole), dtype=TEXT).mask(gaps).array
+    if "as_integer" in column:
+        kind, whole = "integer", to_digits(column["as_integer"], whole)
+    if kind == "time":
+        return np.where(gaps, None, pd.DatetimeIndex(whole.astype("datetime64[s]")).time)
     if kind == "integer":
         return pd.arrays.IntegerArray(whole, gaps) if "missing" in column else whole
     dtype = f"timedelta64[{unit}]" if kind == "duration" else f"datetime64[{TIME_UNITS[kind]}]"

@@ -1,33 +1,57 @@
 """Recognise a column by its dtype or by how its cells are written. Each cell is read once."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxsynth.frames.files import numerals
 from jaxsynth.frames.files.table import Table
 from jaxsynth.frames.summaries.columns.column_types import Encoded, Reading, read_times
+from jaxsynth.frames.summaries.columns.patterned import read_like, seek_pattern
+from jaxsynth.frames.summaries.columns.patterns import from_clock, pattern_of
 from jaxsynth.frames.summaries.columns.spelt import read_spelt
 
+_MIXED = ("mixed", "mixed-integer", "datetime")
 
-def encode(table: Table, name: str) -> Encoded:
-    """A column's kind and levels, and a code for each record."""
+
+def encode(table: Table, name: str, like: Mapping[str, Any] | None = None) -> Encoded:
+    """A column's kind and levels, and a code for each record.
+
+    `like` is the entry, or the traits, of a column that this one is to be set beside. Cells are
+    then read by its pattern if it has one, and otherwise no pattern is sought.
+    """
     codes, cells = distinct_cells(table, name)
-    kind, values, labels, traits = _read(cells, name, np.bincount(codes))
+    counts = np.bincount(codes)
+    patterned = seek_pattern(cells, name, counts) if like is None else read_like(cells, name, like)
+    kind, values, labels, traits = patterned or _read(cells, name, counts)
     return Encoded(kind, values, codes, labels, traits).with_levels(values)
+
+
+def misfits(table: Table, name: str, column: Encoded) -> np.ndarray:
+    """The rows whose cells are not empty, but do not fit the pattern that `column` was read by."""
+    if not pattern_of(column.traits):
+        return np.zeros(len(table), bool)
+    return np.asarray((column.codes < 0) & ~numerals.is_suppressed(table.text(name)))
 
 
 def distinct_cells(table: Table, name: str) -> tuple[np.ndarray, Table]:
     """Which of a column's distinct cells each row has, and the rows where each first occurs."""
     column = table.frame[name]
-    try:
-        codes = pd.factorize(column)[0]
-    except (TypeError, NotImplementedError):
-        codes = pd.factorize(column.map(str))[0]  # cells that are lists
-    # Cells are numbered as they first occur, so each new one raises the running maximum.
-    first = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
+    if column.dtype == object and pd.api.types.infer_dtype(column, skipna=True) in _MIXED:
+        # pandas takes 1 and True for one cell, and keeps whichever comes first. Lists it refuses.
+        codes = pd.factorize(column.map(repr, na_action="ignore"), sort=True)[0]
+        present = np.flatnonzero(codes >= 0)
+        first = present[np.unique(codes[present], return_index=True)[1]]
+    else:
+        try:
+            codes = pd.factorize(column)[0]
+        except (TypeError, NotImplementedError):
+            codes = pd.factorize(column.map(str))[0]  # Arrow's lists
+        # Cells are numbered as they first occur, so each new one raises the running maximum.
+        first = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
     if (gaps := codes < 0).any():
         codes, first = np.where(gaps, len(first), codes), np.append(first, np.argmax(gaps))
     return codes, replace(table, frame=column.to_frame(), written=None).take(first)
@@ -49,6 +73,8 @@ def _read(cells: Table, name: str, counts: np.ndarray) -> Reading:
         return Reading("boolean", column.to_numpy(float, na_value=np.nan), [False, True], {})
     if held in ("datetime64", "datetime", "date"):
         return read_times(column)
+    if held == "time":
+        return Reading("time", from_clock(cells.text(name).to_pandas().str[:8]), [], {})
     if held in ("timedelta64", "timedelta"):
         seconds = pd.to_timedelta(column) / np.timedelta64(1, "s")
         return Reading("duration", seconds.to_numpy(float, na_value=np.nan), [], {})

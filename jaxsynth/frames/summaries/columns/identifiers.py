@@ -19,6 +19,7 @@ _PERSONAL = re.compile(
     f"{_PEOPLE}|hh|subject|participant|first|last|full|given|family|account|card|nhs|ssn|surname"
 )
 """A word that makes `id` or `name` a person's own, however often each value occurs."""
+_EMAIL = re.compile(r"[^@\s]+@[^@\s]+\.\w+")
 _ENOUGH_TO_TELL = 20
 _COMMON = 10
 
@@ -29,7 +30,7 @@ def why_identifier(name: str, column: Encoded) -> str | None:
     levels, counts, records = column.levels[counts > 0], counts[counts > 0], counts.sum()
     if len(counts) > 2 and _is_named_so(name, counts):
         return "its name is that of an identifier"
-    if any(re.fullmatch(r"[^@\s]+@[^@\s]+\.\w+", str(label)) for label in column.labels[:1000]):
+    if any(_EMAIL.fullmatch(label) for label in map(str, column.labels) if "@" in label):
         return "it holds email addresses"
     if column.kind == "label":
         alone = records >= _ENOUGH_TO_TELL / 2 and (counts == 1).sum() > records / 2

@@ -4,12 +4,25 @@ import numpy as np
 
 from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.labels import fold, tidy
-from jaxsynth.frames.summaries.columns.column_types import Encoded
+from jaxsynth.frames.summaries.columns.column_types import Encoded, label_key
 
 OTHER = "(other)"
 
 
-def one_spelling(place: str, column: Encoded, min_count: int) -> Encoded:
+def tidy_labels(place: str, column: Encoded, min_count: int) -> Encoded:
+    """The column with its labels sorted, unless they have an order, and one spelling of each.
+
+    Labels are read as they first occur. Published in that order, they would spell the first record.
+    """
+    categorical = column.traits.get("categorical")
+    if categorical != "ordered":
+        order = sorted(range(len(column.labels)), key=lambda i: label_key(column.labels[i]))
+        column = column._replace(labels=[column.labels[i] for i in order])
+        column = column.with_levels(np.argsort(order))
+    return column if categorical else _one_spelling(place, column, min_count)
+
+
+def _one_spelling(place: str, column: Encoded, min_count: int) -> Encoded:
     """Count the spellings of a label as its commonest one.
 
     Case may matter, as in the genotypes Aa and aa, so it is forgiven only in a rare spelling.

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from jaxsynth._backend.errors import InputError
 from jaxsynth.copulas.precision import without_giants
+from jaxsynth.copulas.variables import rank_rows
 from jaxsynth.frames.files import numerals
 from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.labels import as_label, fold, listing, several
@@ -19,17 +20,19 @@ from jaxsynth.frames.files.table import Table
 from jaxsynth.frames.summaries.columns.column_types import LABELLED, Encoded
 from jaxsynth.frames.summaries.columns.encode import distinct_cells, encode
 from jaxsynth.frames.summaries.columns.identifiers import why_identifier
-from jaxsynth.frames.summaries.columns.labels import one_spelling
+from jaxsynth.frames.summaries.columns.labels import tidy_labels
+from jaxsynth.frames.summaries.rules.supports import bounds
 
 Missing: TypeAlias = Any
 """A code, a list of codes, or a mapping from columns to either."""
 
 _NOTABLE_TRIM = 0.01
+_MOSTLY = 0.5
 
 
 @dataclass
 class Records:
-    """A table's usable columns, and why each other one is withheld."""
+    """A table's usable columns, with the records sorted, and why each other one is withheld."""
 
     rows: int
     columns: dict[str, Encoded]
@@ -42,12 +45,25 @@ class Records:
         few = "records of any one label" if self.columns[name].kind in LABELLED else "values"
         self.withheld[name] = f"it has too few {few} for a min_count of {min_count}"
 
-    def tell_of_flat(self, names: Iterable[str], min_count: int) -> None:
-        """Warn of those columns, of which one value is published, that have several."""
-        if varied := [name for name in names if np.count_nonzero(self.columns[name].counts) > 1]:
+    def tell_of_losses(self, entries: list[dict[str, Any]], min_count: int) -> None:
+        """Warn of the columns of which one value is published, or whose labels are mostly rare."""
+        flat, pooled = [], []
+        for entry in entries:
+            counts = self.columns[entry["name"]].counts
+            rare = counts[counts < min_count].sum() / counts.sum()
+            if np.ptp(bounds(entry)) == 0 and np.count_nonzero(counts) > 1:
+                flat.append(entry["name"])
+            elif "labels" in entry and rare > _MOSTLY:
+                pooled.append(f"{entry['name']!r} ({rare:.0%})")
+        if flat:
             doubt(
                 f"with a min_count of {min_count}, there are too few records to show how "
-                f"{listing(varied)} can vary, so each becomes one value"
+                f"{listing(flat)} can vary, so each becomes one value"
+            )
+        if pooled:
+            doubt(
+                f"most records of {listing(pooled, show=str)} have labels that fewer than "
+                f"{min_count} share, which are pooled. Group the labels, or drop the column"
             )
 
 
@@ -59,22 +75,32 @@ def read_records(
     weight: str | None,
     missing: Missing,
 ) -> Records:
-    """Code the columns, and withhold the identifiers."""
+    """Code the columns, withhold the identifiers, and forget the order of the rows."""
     table, weights = weighted(table, weight)
     table = with_missing(table.without(drop), missing, drop)
-    if weights is not None:
-        weights = _trimmed(weights, min_count, f"{table.name}, column {weight!r}")
-    records = Records(len(table), {}, {}, weights)
+    columns, withheld = {}, {}
     encoded = each_column(partial(encode, table), table.columns, len(table))
     for name, column in zip(table.columns, encoded, strict=True):
         if name not in keep and (reason := why_identifier(name, column)):
-            records.withheld[name] = reason
-        elif column.kind == "label" and "categorical" not in column.traits:
-            place = f"{table.name}, column {name!r}"
-            records.columns[name] = one_spelling(place, column, min_count)
+            withheld[name] = reason
+        elif column.kind == "label":
+            columns[name] = tidy_labels(f"{table.name}, column {name!r}", column, min_count)
         else:
-            records.columns[name] = column
-    return records
+            columns[name] = column
+    del encoded
+    order = _sorted_rows([column.codes for column in columns.values()], weights, len(table))
+    for name, column in columns.items():
+        columns[name] = column._replace(codes=column.codes[order])
+    if weights is not None:
+        weights = _trimmed(weights[order], min_count, f"{table.name}, column {weight!r}")
+    return Records(len(table), columns, withheld, weights)
+
+
+def _sorted_rows(columns: list[np.ndarray], weights: np.ndarray | None, rows: int) -> np.ndarray:
+    """An order that depends only on what the records hold, so no later step can show another."""
+    if weights is not None:
+        columns = [*columns, np.unique(weights, return_inverse=True)[1]]
+    return np.argsort(rank_rows(columns)) if columns else np.arange(rows)
 
 
 def weighted(table: Table, weight: str | None) -> tuple[Table, np.ndarray | None]:

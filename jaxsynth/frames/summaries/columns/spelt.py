@@ -21,9 +21,12 @@ _YEAR_LAST = r"(\d\d?)[-/.](\d\d?)[-/.](\d{4})"
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTH = rf"(?i:{'|'.join(_MONTHS)})[a-zA-Z]*\.?"
 _NAMED_MONTH = rf"(\d\d?[ -]?{_MONTH}|{_MONTH} \d\d?),?[ -]?\d{{4}}"
+_SHORT_YEAR = r"(\d\d?[-/]\d\d?[-/]|\d\d\.\d\d\.)\d\d"
+_NAMED_SHORT_YEAR = rf"(\d\d?[ -]?{_MONTH}[ -]?|{_MONTH} \d\d?,? )\d\d"
+_LATEST_SHORT_YEAR = 2039
 _CURRENCY = r"[$£€¥₹]|USD|GBP|EUR|CHF|kr\.?"
 _OPEN_END = r"^(≥|>=?) ?| ?(\+|(and|or) (over|more|older|above))$"
-_MANY = 12
+MANY = 12
 """With no more distinct values than this, a column loses nothing by being taken for labels."""
 _FEW_WORDS = 5
 """So many distinct cells, such as `refused`, may stand among amounts however often they occur."""
@@ -39,9 +42,11 @@ def read_spelt(cells: Table, name: str, counts: np.ndarray) -> Reading | None:
     gaps[~plain] = numerals.is_suppressed(others)
     if gaps.all():
         return None
-    if numerals.matches(others, f"({_YEAR_FIRST}|{_YEAR_LAST}|{_NAMED_MONTH}){_TIME}").any():
-        times = _dates(cells, name, _with_months_numbered(text), gaps)
-        if _are_of_a_kind(cells, name, counts, times.notna().to_numpy(), gaps, "date"):
+    short = numerals.matches(others, f"({_SHORT_YEAR}|{_NAMED_SHORT_YEAR}){_TIME}").sum() > MANY
+    dated = _with_centuries(cells, name, text) if short else others
+    if numerals.matches(dated, f"({_YEAR_FIRST}|{_YEAR_LAST}|{_NAMED_MONTH}){_TIME}").any():
+        times = _dates(cells, name, _with_months_numbered(dated if short else text), gaps)
+        if are_of_a_kind(cells, name, counts, times.notna().to_numpy(), gaps, "date"):
             return read_times(times)
     if (plain | gaps).all():
         # In a data frame, plain numbers are text on purpose.
@@ -54,7 +59,7 @@ def read_spelt(cells: Table, name: str, counts: np.ndarray) -> Reading | None:
     # Leading zeros, or more digits than a float holds, make a code and not an amount.
     if values is None or numerals.matches(text, r"0\d+|\d{16,}").any():
         return None
-    if not _are_of_a_kind(cells, name, counts, ~np.isnan(values), gaps, "number"):
+    if not are_of_a_kind(cells, name, counts, ~np.isnan(values), gaps, "number"):
         return None
     if numerals.matches(text, numerals.DOTTED).any() and numerals.matches(text, r"\d{3}").any():
         cells.require_plain_counts([name])
@@ -64,6 +69,43 @@ def read_spelt(cells: Table, name: str, counts: np.ndarray) -> Reading | None:
             "exported as names."
         )
     return Reading("numeral", values, [], {})
+
+
+def _with_centuries(cells: Table, name: str, text: Text) -> Text:
+    """Two-digit years as four, in the centuries that keep them closest together."""
+    written = text.to_pandas()
+    short = numerals.matches(text, f"({_SHORT_YEAR}|{_NAMED_SHORT_YEAR}){_TIME}")
+    parts = written[short].str.extract(rf"^(?P<date>.*?)(?P<year>\d\d)(?P<time>{_TIME})$")
+    numbers = written[short].str.extract(r"^(\d+)[-/.](\d+)[-/.](\d+)").dropna().to_numpy(int)
+    year_first = len(numbers) == len(parts) and _is_year_first(numbers)
+    pair = numbers[:, 1:] if year_first else numbers[:, :2]
+    if 2 * ((pair.min(axis=1) > 12) | (pair.max(axis=1) > 31)).sum() > len(parts):
+        return text  # codes such as 40-47-84
+    years = numbers[:, 0] if year_first else parts["year"].to_numpy(int)
+    distinct = np.unique(years)
+    latest = distinct[np.argmax(np.diff(distinct, append=distinct[0] + 100))]
+    latest = _LATEST_SHORT_YEAR - (_LATEST_SHORT_YEAR - latest) % 100
+    years = latest - (latest - years) % 100
+    doubt(
+        f"{cells.name}, column {name!r}: the {'first' if year_first else 'last'} two digits are "
+        f"read as years from {years.min()} to {years.max()}. Write dates as 2020-01-31 if not."
+    )
+    if year_first:
+        rest = written[short].str.replace(r"^\d+.(\d+).(\d+)", r"-\1-\2", regex=True)
+        written[short] = years.astype(str) + rest
+    else:
+        written[short] = parts["date"] + years.astype(str) + parts["time"]
+    return pa.array(written, pa.large_string())
+
+
+def _is_year_first(numbers: np.ndarray) -> bool:
+    """Whether, of (dates, 3) numbers, the last look more like days of a month than the first."""
+    first, middle, last = numbers.T
+    if np.median(middle) > 12 or ((last < 1) | (last > 31)).mean() > 0.05:
+        return False
+    no_days = ((first < 1) | (first > 31)).mean() > 0.05
+    more_days = len(np.unique(last)) > len(np.unique(first)) and last.min() <= 3 < 28 <= last.max()
+    return bool(no_days or (more_days and (middle <= 12).all()))
 
 
 def _with_months_numbered(text: Text) -> Text:
@@ -112,7 +154,7 @@ def _adorned_numbers(cells: Table, name: str, text: Text) -> np.ndarray | None:
     bare = pc.replace_substring_regex(text, f"^(-?)({_CURRENCY}) ?| ?({_CURRENCY})$", r"\1")
     bare = pc.replace_substring_regex(bare, _OPEN_END, "")
     numeric = numerals.looks_numeric(bare)
-    if numeric.sum() <= _MANY or (~numeric).sum() > numeric.sum():
+    if numeric.sum() <= MANY or (~numeric).sum() > numeric.sum():
         return cells.parsed(name) if cells.is_text else None
     signs = text.filter(numeric).to_pandas().str.extract(f"({_CURRENCY})")[0].dropna().unique()
     if len(signs) > 1:
@@ -134,14 +176,14 @@ def _adorned_numbers(cells: Table, name: str, text: Text) -> np.ndarray | None:
     return cells.parsed(name)
 
 
-def _are_of_a_kind(
+def are_of_a_kind(
     cells: Table, name: str, counts: np.ndarray, fits: np.ndarray, gaps: np.ndarray, kind: str
 ) -> bool:
     """Whether enough cells fit for the rest to be gaps. Warns where that was a near thing."""
     text, strays = cells.text(name), ~fits & ~gaps
     few = counts[strays].sum() <= counts[fits].sum() / 9
     words = strays.sum() <= _FEW_WORDS and counts[strays].sum() <= counts[fits].sum()
-    accepted = not strays.any() or bool(fits.sum() > _MANY and (few or words))
+    accepted = not strays.any() or bool(fits.sum() > MANY and (few or words))
     odd = strays.copy()
     if accepted:
         odd[gaps] = ~numerals.is_missing(text.filter(gaps))

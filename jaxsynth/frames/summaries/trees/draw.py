@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxsynth.copulas.disclosure import nearest_cell
 from jaxsynth.frames.summaries.given import UNKNOWN
-from jaxsynth.frames.summaries.trees.bins import bounds
+from jaxsynth.frames.summaries.rules.supports import bounds
 from jaxsynth.frames.summaries.trees.layout import level_count, model_of
 from jaxsynth.trees.conditional import complete
 from jaxsynth.trees.sample_trees import values_of, walk
@@ -16,7 +17,7 @@ class TreeRows:
     def __init__(self, content: dict[str, Any]) -> None:
         self.columns = {column["name"]: column for column in content["columns"]}
         self.subjects, self.model = model_of(content)
-        self.width = len(self.subjects)
+        self.rules, self.width = self.model.rules, len(self.subjects)
 
     def values(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """Each column as floats, from (rows, `width`) uniform points."""
@@ -46,6 +47,4 @@ class TreeRows:
 
 def _levels(column: dict[str, Any], values: np.ndarray) -> np.ndarray:
     """The nearest bin, or the label's own position."""
-    low, high = bounds(column).T
-    nearest = np.searchsorted((high[:-1] + low[1:]) / 2, values)
-    return np.where(np.isnan(values), level_count(column), nearest)
+    return np.where(np.isnan(values), level_count(column), nearest_cell(bounds(column), values))

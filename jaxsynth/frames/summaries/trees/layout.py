@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsynth.frames.files import limits
-from jaxsynth.frames.summaries.trees.bins import bounds, step_of
+from jaxsynth.frames.summaries.rules.apply import rules_of
+from jaxsynth.frames.summaries.rules.supports import bounds, step_of
 from jaxsynth.trees.nodes import Count, Node, Split, Tree
 from jaxsynth.trees.pack import pack
 from jaxsynth.trees.sample_trees import TreeModel
@@ -111,4 +112,5 @@ def model_of(content: dict[str, Any]) -> tuple[list[Subject], TreeModel]:
         np.cumsum([0, *map(len, bins[:-1])]),
         np.vstack(bins),
         np.array([*map(step_of, columns)]),
+        rules_of(content),
     )

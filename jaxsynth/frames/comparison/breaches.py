@@ -1,0 +1,64 @@
+"""The simulated rows that break a rule which every real record keeps."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsynth.frames.comparison.classes import Sample
+from jaxsynth.frames.summaries.columns.amounts import find_steps, with_decimals
+from jaxsynth.frames.summaries.columns.column_types import LABELLED, SECONDS
+from jaxsynth.frames.summaries.columns.encode import misfits
+from jaxsynth.frames.summaries.rules.calendars import fields_of
+from jaxsynth.frames.summaries.rules.orders import find_orders, measure_of
+from jaxsynth.frames.summaries.rules.supports import on_step
+
+_UNITS = {"date": " days", "datetime": " seconds", "time": " seconds", "duration": " seconds"}
+_SLACK = 1e-4
+"""In steps. Arithmetic on floats leaves errors far below this."""
+
+
+def breaches(columns: Mapping[str, list[Sample]]) -> tuple[pd.DataFrame, float]:
+    """Each `column`, `rule` and the `rows` that break it; and the share of rows that break any.
+
+    `columns` has the real and the simulated sample of each.
+    """
+    listed = []
+    broken = np.zeros(len(next(iter(columns.values()))[1].table), bool)
+    for name, rule, rows in _rules(columns):
+        listed.append((name, rule, np.count_nonzero(rows)))
+        broken |= rows
+    table = pd.DataFrame(listed, columns=["column", "rule", "rows"]).astype({"rows": int})
+    table = table.sort_values("rows", ascending=False, kind="stable", ignore_index=True)
+    return table, float(broken.mean())
+
+
+def _rules(columns: Mapping[str, list[Sample]]) -> Iterator[tuple[str, str, np.ndarray]]:
+    real, drawn = {}, {}
+    for name, (ours, theirs) in columns.items():
+        kind, their_kind = ours.column.kind, theirs.column.kind
+        if kind in LABELLED or measure_of(kind) != measure_of(their_kind):
+            continue
+        real[name], drawn[name] = ours.column, theirs.column.values * SECONDS.get(their_kind, 1)
+        if theirs.column.traits.keys() & {"as_integer", "as_text"}:
+            yield name, f"is a {kind}", misfits(theirs.table, theirs.name, theirs.column)
+        column, entry = with_decimals(ours.column, 1)
+        entry |= find_steps(column, entry, 1)
+        yield from ((name, *rule) for rule in _steps(entry, drawn[name]))
+    # Every order is listed, even one that follows from two others.
+    for order in find_orders(real, real.keys(), 1):
+        lower, upper = order["lower"], order["upper"]
+        yield lower, f"is not above {upper}", drawn[lower] > drawn[upper]
+
+
+def _steps(entry: dict[str, Any], values: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    """`values` of dates are in seconds here."""
+    if "step" in entry:
+        own = values / SECONDS.get(entry["kind"], 1)
+        rule = f"is in steps of {entry['step']}{_UNITS.get(entry['kind'], '')}"
+        yield rule, np.abs(own - on_step(entry, own)) > _SLACK * entry["step"]
+    for field, allowed in entry.get("calendar", {}).items():
+        own = fields_of(np.nan_to_num(values), entry.get("timezone"))[field]
+        rule = f"keeps to the {field} {', '.join(map(str, allowed))}"
+        yield rule, ~np.isin(own, allowed) & ~np.isnan(values)

@@ -1,0 +1,144 @@
+"""Dates written as 19840317, and times of day written as 0835 or 8:35 PM.
+
+They are summarised as dates and times, and come back as they were written. A pattern is one of
+strftime's, in which `%-H` has no leading zero.
+"""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+DIGITS = {
+    "%Y%m%d": "date",
+    "%d%m%Y": "date",
+    "%m%d%Y": "date",
+    "%Y%m": "date",
+    "%y%m%d": "date",
+    "%Y%m%d%H%M": "datetime",
+    "%Y%m%d%H%M%S": "datetime",
+    "%H%M": "time",
+    "%H%M%S": "time",
+}
+"""The patterns that are only digits, in the order in which they are tried, and their kinds."""
+CLOCK_PATTERN = r"%-?H:%M(:%S)?|%-?I:%M(:%S)? %p"
+CLOCK = r"(\d\d?):([0-5]\d)(?::([0-5]\d)(?:\.\d+)?)?\s?(?:([AaPp])\.?[Mm]\.?)?"
+
+_DAY, _HOUR = 86_400, 3600
+_YEARS = 1800, 2199
+_NEVER = 9999
+"""The year of an end that has not come."""
+_PIVOT = 69
+"""As in POSIX, a two-digit year from here on is of the 1900s."""
+_ENOUGH_TIMES, _SPREAD = 24, 6
+
+
+def pattern_of(traits: Mapping[str, Any]) -> str | None:
+    """That of a column's traits, or of its entry."""
+    return traits.get("as_integer") or traits.get("as_text")
+
+
+def width_of(pattern: str) -> int:
+    """The digits of a pattern in `DIGITS`."""
+    return sum(map(_width, pattern[1::2]))
+
+
+def from_digits(pattern: str, numbers: np.ndarray) -> np.ndarray:
+    """Days or seconds, by the pattern's kind; NaN for a number that spells no date or time."""
+    valid, fields = _fields(pattern, numbers)
+    hour, minute, second = (fields.get(letter, 0) for letter in "HMS")
+    seconds = _HOUR * hour + 60 * minute + second
+    valid &= (minute < 60) & (second < 60)
+    if DIGITS[pattern] == "time":
+        return np.where(valid & (seconds <= _DAY), seconds, np.nan)
+    year = fields["Y"] if "Y" in fields else 1900 + _PIVOT + (fields["y"] - _PIVOT) % 100
+    month, day = fields["m"], fields.get("d", 1)
+    months = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
+    first, after = (x.astype("datetime64[D]").astype(np.int64) for x in (months, months + 1))
+    valid &= ((year >= _YEARS[0]) & (year <= _YEARS[1])) | (year == _NEVER)
+    valid &= (month >= 1) & (month <= 12) & (day >= 1) & (day <= after - first) & (hour < 24)
+    days = first + day - 1
+    return np.where(valid, days if DIGITS[pattern] == "date" else days * _DAY + seconds, np.nan)
+
+
+def is_telling(pattern: str, numbers: np.ndarray) -> bool:
+    """Whether distinct numbers that all fit a pattern could hardly be codes or rounded amounts.
+
+    A four-digit year tells by itself. Without one, the fields must be spread as a clock's or a
+    calendar's are.
+    """
+    fields = _fields(pattern, numbers)[1]
+    if "Y" in fields:
+        return True
+    larger, smaller, late = ("m", "d", 28) if "y" in fields else ("H", "M", 45)
+    unrounded = np.count_nonzero(fields[smaller] % 50)
+    spread = len(np.unique(fields[larger])) >= _SPREAD and fields[smaller].max() >= late
+    return bool(spread and unrounded >= _ENOUGH_TIMES)
+
+
+def from_clock(cells: pd.Series) -> np.ndarray:
+    """Seconds since midnight, or NaN. As in a timetable, the hours may go on past 24."""
+    parts = cells.str.extract(f"^{CLOCK}$")
+    hour, minute, second = (parts[i].to_numpy(float, na_value=np.nan) for i in range(3))
+    half = parts[3].fillna("").str.lower().to_numpy(object)
+    hour = np.where(half == "", hour, np.where(hour > 12, np.nan, hour % 12 + 12 * (half == "p")))
+    return np.asarray(_HOUR * hour + 60 * minute + np.nan_to_num(second))
+
+
+def clock_pattern(cells: pd.Series, counts: np.ndarray) -> str:
+    """How most of the records write their times."""
+    parts = cells.str.extract(f"^{CLOCK}$")
+
+    def records(which: pd.Series) -> int:
+        return int(counts[which.to_numpy(bool, na_value=False)].sum())
+
+    half = records(parts[0].notna()) / 2
+    padded = records(parts[0].str.startswith("0")) >= records(parts[0].str.len() == 1)
+    hour = "%" if padded else "%-"
+    seconds = ":%S" if records(parts[2].notna()) > half else ""
+    return f"{hour}I:%M{seconds} %p" if records(parts[3].notna()) > half else f"{hour}H:%M{seconds}"
+
+
+def to_digits(pattern: str, values: np.ndarray) -> np.ndarray:
+    """The inverse of `from_digits`, for whole values."""
+    fields, numbers = _fields_of(DIGITS[pattern], values), np.zeros(len(values), np.int64)
+    for letter in pattern[1::2]:
+        numbers = numbers * 10 ** _width(letter) + fields[letter]
+    return numbers
+
+
+def to_text(pattern: str, values: np.ndarray) -> np.ndarray:
+    """Whole values as an array of `str`."""
+    distinct, codes = np.unique(values, return_inverse=True)
+    fields = _fields_of(DIGITS.get(pattern, "time"), distinct)
+    fields["I"], fields["p"] = (fields["H"] + 11) % 12 + 1, np.where(fields["H"] < 12, "AM", "PM")
+    text = np.full(len(distinct), "")
+    for unpadded, letter, after in re.findall(r"%(-?)(\w)([: ]?)", pattern):
+        width = 1 if unpadded else _width(letter)
+        text = text + np.strings.zfill(fields[letter].astype(str), width) + after
+    return np.asarray(text.astype(object)[codes])
+
+
+def _width(letter: str) -> int:
+    return 4 if letter == "Y" else 2
+
+
+def _fields(pattern: str, numbers: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
+    """Which numbers are whole and short enough for the pattern, and the digits of its fields."""
+    valid = (numbers >= 0) & (numbers < 10 ** width_of(pattern)) & (np.floor(numbers) == numbers)
+    rest, fields = np.where(valid, numbers, 0).astype(np.int64), {}
+    for letter in reversed(pattern[1::2]):
+        rest, fields[letter] = np.divmod(rest, 10 ** _width(letter))
+    return valid, fields
+
+
+def _fields_of(kind: str, values: np.ndarray) -> dict[str, np.ndarray]:
+    seconds = values * _DAY if kind == "date" else values
+    days = (seconds // _DAY).astype("datetime64[D]")
+    months = days.astype("datetime64[M]")
+    year, month = np.divmod(months.astype(np.int64) + 12 * 1970, 12)
+    hour = seconds // _HOUR if kind == "time" else seconds // _HOUR % 24
+    date = {"Y": year, "y": year % 100, "m": month + 1, "d": (days - months).astype(np.int64) + 1}
+    return date | {"H": hour, "M": seconds // 60 % 60, "S": seconds % 60}

@@ -1,0 +1,1 @@
+"""What nearly every record keeps, and so every look-alike: steps, calendars and orders."""

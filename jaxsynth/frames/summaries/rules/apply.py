@@ -1,0 +1,53 @@
+"""A summary's calendars and orders, as the draw needs them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxsynth.copulas.orders import Order, Rules, keep_orders
+from jaxsynth.frames.summaries.columns.column_types import SECONDS
+from jaxsynth.frames.summaries.rules.supports import on_step, support_of
+
+
+def rules_of(content: dict[str, Any]) -> Rules:
+    """Those of a summary that has been checked."""
+    columns = content["columns"]
+    places = {column["name"]: j for j, column in enumerate(columns)}
+    units = [SECONDS.get(column["kind"], 1) for column in columns]
+    orders = []
+    for order in content.get("orders", ()):
+        lower, upper = places[order["lower"]], places[order["upper"]]
+        orders.append(Order(lower, upper, order["ties"], units[upper] / units[lower]))
+    calendars = [j for j, column in enumerate(columns) if "calendar" in column]
+    ruled = {*calendars, *(j for order in orders for j in (order.lower, order.upper))}
+    supports = {j: support for j in sorted(ruled) if (support := support_of(columns[j]))}
+    return Rules(supports, tuple(calendars), tuple(orders))
+
+
+def in_order(
+    content: dict[str, Any],
+    rules: Rules,
+    drawn: dict[str, np.ndarray],
+    known: Mapping[str, np.ndarray],
+) -> dict[str, np.ndarray]:
+    """The drawn columns, mended where they break an order. `known` has NaN where nothing is."""
+    if not rules.orders:
+        return drawn
+    columns, values, given = content["columns"], {}, {}
+    for j in rules.supports:
+        name = columns[j]["name"]
+        own = known.get(name, np.full(len(drawn[name]), np.nan))
+        values[j], given[j] = np.where(np.isnan(own), drawn[name], own), ~np.isnan(own)
+    wrong = np.zeros(len(drawn[columns[0]["name"]]), bool)
+    for lower, upper, _, scale in rules.orders:
+        wrong |= values[lower] > values[upper] * scale
+    mended, given = ({j: x[wrong] for j, x in part.items()} for part in (values, given))
+    # A column that tells another's gaps is moved only if nothing else will do.
+    gap_rules = [x["missing"] for x in columns if isinstance(x.get("missing"), dict)]
+    sources = {rule["where"] for rule in gap_rules if "where" in rule}
+    if held := {j: np.ones_like(x) for j, x in given.items() if columns[j]["name"] in sources}:
+        mended = keep_orders(mended, rules, given | held)
+    for j, own in keep_orders(mended, rules, given).items():
+        values[j][wrong] = on_step(columns[j], own)
+    return drawn | {columns[j]["name"]: own for j, own in values.items()}

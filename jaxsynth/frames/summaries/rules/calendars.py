@@ -1,0 +1,89 @@
+"""The months, days, weekdays and hours that a column of dates or times keeps to.
+
+Times are seconds since 1970 here. Their fields are those of the local time, if there is a `zone`.
+"""
+
+import math
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+Calendar: TypeAlias = dict[str, list[int]]
+
+FIELDS = {"months": (1, 12), "days": (1, 31), "weekdays": (1, 7), "hours": (0, 23)}
+"""The least and the greatest of each. Monday is 1, and the day 31 is the last of any month."""
+DAY = 86_400
+MOST_SLOTS = 2**22
+_SIGNIFICANCE = 1e-3
+_MOST_MOVED = 0.25
+"""The share of the records that may have values too rare to be listed."""
+_PROBES = 2**12
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+def find_calendar(
+    times: np.ndarray, counts: np.ndarray, zone: str | None, dates: bool, min_count: int
+) -> Calendar:
+    """For each field, its values of `min_count` records or more, if chance would give others too.
+
+    `times` are distinct and rising, and `counts` are their records. Chance is a uniform spread
+    between the `min_count`-th record from each end.
+    """
+    from scipy.special import bdtr  # slow to import
+
+    records, calendar = int(counts.sum()), {}
+    first, last = inner_span(times, counts, min_count)
+    # Probes at multiples of the golden ratio are even, and keep in step with no day or week.
+    probes = first + np.arange(_PROBES) * _GOLDEN % 1 * (last - first + dates * DAY)
+    observed, uniform = fields_of(times, zone), fields_of(probes, zone)
+    for field, (least, greatest) in FIELDS.items():
+        sizes = np.bincount(observed[field], counts, greatest + 1)
+        listed = np.flatnonzero(sizes >= min_count)
+        moved = records - int(sizes[listed].sum())
+        if (field == "hours" and dates) or moved > _MOST_MOVED * records:
+            continue
+        elsewhere = 1 - np.isin(uniform[field], listed).mean()
+        choices = math.comb(greatest - least + 1, len(listed))
+        if choices * bdtr(moved, records, elsewhere) < _SIGNIFICANCE:
+            calendar[field] = listed.tolist()
+    return calendar
+
+
+def inner_span(values: np.ndarray, counts: np.ndarray, min_count: int) -> tuple[float, float]:
+    """The values of the `min_count`-th record from each end, or of the middle one."""
+    stops = np.cumsum(counts)
+    hidden = min(min_count - 1, (stops[-1] - 1) // 2)
+    first, last = values[np.searchsorted(stops, [hidden + 1, stops[-1] - hidden])]
+    return float(first), float(last)
+
+
+def fields_of(times: np.ndarray, zone: str | None) -> dict[str, np.ndarray]:
+    index = pd.DatetimeIndex(np.floor(times).astype(np.int64).astype("datetime64[s]"))
+    if zone is not None:
+        index = index.tz_localize("UTC").tz_convert(zone).tz_localize(None)
+    return {
+        "months": np.asarray(index.month),
+        "days": np.where(index.is_month_end, 31, index.day),
+        "weekdays": np.asarray(index.day_of_week) + 1,
+        "hours": np.asarray(index.hour),
+    }
+
+
+def slot_of(calendar: Calendar, zone: str | None) -> int:
+    """The seconds in which no field changes. A zone may be off by quarters of an hour."""
+    if zone is not None:
+        return 900
+    return 3600 if "hours" in calendar else DAY
+
+
+def open_intervals(
+    calendar: Calendar, zone: str | None, first: float, last: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The first and the last second of each interval that the calendar allows, in that span."""
+    slot = slot_of(calendar, zone)
+    starts = np.arange(first // slot, last // slot + 1) * slot
+    fields = fields_of(starts, zone)
+    allowed = np.all([np.isin(fields[name], listed) for name, listed in calendar.items()], axis=0)
+    changes = np.flatnonzero(np.diff(allowed, prepend=False, append=False))
+    return starts[changes[::2]], starts[changes[1::2] - 1] + slot - 1

@@ -1,0 +1,98 @@
+"""Pairs of columns of which one is never above the other, as a part and its whole."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxsynth.frames.summaries.columns.column_types import LABELLED, SECONDS, Encoded
+from jaxsynth.frames.summaries.rules.steps import convincing
+
+MOST_ORDERS = 1000
+_GLANCE, _BLOCK = 2**8, 2**14
+_OFTEN = 0.25
+"""The share of the records in which two columns are equal, if the look-alikes are to have ties."""
+
+
+def measure_of(kind: str) -> str | None:
+    """Two columns can be in order only if they measure the same thing."""
+    if kind in LABELLED:
+        return None
+    if kind in SECONDS:
+        return "moment"
+    return kind if kind in ("duration", "time") else "amount"
+
+
+def find_orders(
+    columns: Mapping[str, Encoded], with_gaps: Collection[str], min_count: int
+) -> list[dict[str, Any]]:
+    """A summary's `orders`: those that fewer than `min_count` records break, but chance would.
+
+    An order that follows from two others is left out, unless the column between has gaps.
+    """
+    names = [name for name, column in columns.items() if measure_of(column.kind)]
+    scaled = [_in_seconds(columns[name]) for name in names]
+    if len(names) < 2:
+        return []
+    holds, both, tied = _kept_by_records(scaled, min_count)
+    shares = [column.counts / max(column.counts.sum(), 1) for column in scaled]
+    for i, j in np.argwhere(holds):
+        chance = _chance_above(scaled[i].levels, shares[i], scaled[j].levels, shares[j])
+        holds[i, j] = chance * both[i, j] >= convincing(min_count)
+    below, above = holds.sum(axis=0), holds.sum(axis=1)
+    _drop_implied(holds, np.array([name not in with_gaps for name in names]))
+    ties = tied >= np.maximum(_OFTEN * both, min_count)
+    pairs = sorted(np.argwhere(holds).tolist(), key=lambda pair: (below - above)[pair].tolist())
+    return [
+        {"lower": names[i], "upper": names[j], "ties": bool(ties[i, j])}
+        for i, j in pairs[:MOST_ORDERS]
+    ]
+
+
+def _in_seconds(column: Encoded) -> Encoded:
+    return column._replace(levels=column.levels * SECONDS.get(column.kind, 1))
+
+
+def _kept_by_records(
+    columns: list[Encoded], min_count: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """(lower, upper): whether few records break the order; and if so, those with both, and tied."""
+    measures = np.array([measure_of(column.kind) for column in columns])
+    tables = [np.append(column.levels, np.nan) for column in columns]
+    least = np.array([table[0] for table in tables])
+    greatest = np.array([column.levels.max(initial=-np.inf) for column in columns])
+    holds = (measures[:, None] == measures) & (greatest[:, None] > least)
+    np.fill_diagonal(holds, False)
+
+    def count(records: slice) -> np.ndarray:
+        """(3, lower, upper): the records that break it, that have both values, and that tie."""
+        found = np.zeros((3, *holds.shape), int)
+        used = np.flatnonzero(holds.any(axis=0) | holds.any(axis=1))
+        values = np.array([tables[j][columns[j].codes[records]] for j in used])
+        for i, own in zip(used, values, strict=True):
+            uppers = values[holds[i, used]]
+            tests = own > uppers, ~np.isnan(own - uppers), own == uppers
+            found[:, i, holds[i]] = [np.count_nonzero(test, axis=1) for test in tests]
+        return found
+
+    rows = len(columns[0].codes)
+    holds &= count(slice(None, None, max(rows // _GLANCE, 1)))[0] < min_count
+    blocks, totals = -(-rows // _BLOCK), np.zeros((3, *holds.shape), int)
+    for block in range(blocks):
+        totals += count(slice(block, None, blocks))
+        holds &= totals[0] < min_count
+    return holds, totals[1], totals[2]
+
+
+def _chance_above(a: np.ndarray, of_a: np.ndarray, b: np.ndarray, of_b: np.ndarray) -> float:
+    """That a draw from the rising values `a`, with shares `of_a`, is above one from `b`."""
+    start, stop = np.searchsorted(a, b[0]), np.searchsorted(b, a[-1])
+    below = np.r_[0, np.cumsum(of_b[:stop])]
+    return float(of_a[start:] @ below[np.searchsorted(b[:stop], a[start:])])
+
+
+def _drop_implied(holds: np.ndarray, complete: np.ndarray) -> None:
+    """One at a time, the longest first, so that what is left still implies all."""
+    between = (holds & complete).astype(np.float32) @ holds.astype(np.float32)
+    for i, j in sorted(np.argwhere(holds & (between > 0)).tolist(), key=lambda x: -between[*x]):
+        holds[i, j] = not (holds[i] & complete & holds[:, j]).any()

@@ -1,0 +1,42 @@
+"""How much each of many variables tells of one, judged by coarse classes. Host only."""
+
+import numpy as np
+
+from jaxsynth._backend.arrays import Array
+
+
+def bins_of(sizes: Array, bins: int) -> Array:
+    """For each ordered level, one of `bins` that have about as many records each."""
+    return np.minimum((np.cumsum(sizes) - sizes / 2) * bins // sizes.sum(), bins - 1).astype(int)
+
+
+def commonest(sizes: Array, most: int) -> Array:
+    """For each label, its rank by size; the rarer ones share the last of `most` ranks."""
+    return np.minimum(np.argsort(np.argsort(-sizes, kind="stable")), most - 1)
+
+
+def coarse_classes(codes: Array, ordered: bool, bins: int, labels: int) -> Array:
+    """Each record's class among so many `bins` or `labels`, from 1. The code -1 has the class 0."""
+    sizes = np.bincount(codes[codes >= 0], minlength=1)
+    if not sizes.any():
+        return np.zeros(len(codes), np.int8)
+    classes = bins_of(sizes, bins) if ordered else commonest(sizes, labels)
+    return np.append(classes + 1, 0).astype(np.int8)[codes]
+
+
+def information(classes: Array, others: Array) -> Array:
+    """The mutual information of (records,) classes with each column of (records, variables).
+
+    It is in nats, less what chance would give (Miller 1955).
+    """
+    records, variables = others.shape
+    shape = int(classes.max()) + 1, variables, int(others.max()) + 1
+    cells = others + shape[2] * np.arange(variables)
+    cells += (classes.astype(np.intp) * (variables * shape[2]))[:, None]
+    joint = np.bincount(cells.ravel(), minlength=np.prod(shape)).reshape(shape)
+    own, theirs = np.bincount(classes), joint.sum(axis=0)
+    chance = (np.count_nonzero(own) - 1) * (np.count_nonzero(theirs, axis=1) - 1) / 2
+    counts = np.arange(records + 1)
+    n_log_n = counts * np.log(np.maximum(counts, 1))
+    margins = n_log_n[own].sum() + n_log_n[theirs].sum(axis=1) - n_log_n[records]
+    return (n_log_n[joint].sum(axis=(0, 2)) - margins - chance) / records
