@@ -28,6 +28,8 @@ _MOST_UNITS = 2**48
 """Beyond this a float cannot count in halves of a unit."""
 _NARROW = 2.5
 """In units: records this close together have no round number between them."""
+_NOISE = 1e-15
+"""The relative error that a little arithmetic leaves in a float, as in 0.1 + 0.2."""
 
 _Knots = list[tuple[float, float]]
 
@@ -99,9 +101,14 @@ def coarsen(
 
 
 def nearest_cell(cells: Array, values: Array) -> Array:
-    """Positions in rising (cells, 2). A value halfway between two belongs to the lower."""
+    """Positions in rising (cells, 2). A value halfway between two belongs to the lower.
+
+    A cell of a single value keeps that value from a range that only touches it.
+    """
     middles = cells[:-1, 1] / 2 + cells[1:, 0] / 2
-    return np.searchsorted(middles + 2 * np.spacing(np.abs(middles)), values)
+    float_error = 4 * np.spacing(np.abs(middles))
+    touched = cells[:-1, 1] == cells[1:, 1]
+    return np.searchsorted(middles + np.where(touched, -float_error, float_error), values)
 
 
 def large_cells(cells: Array, values: Array, counts: Array, min_count: int) -> Array:
@@ -120,8 +127,13 @@ def large_cells(cells: Array, values: Array, counts: Array, min_count: int) -> A
 def decimals_of(levels: Array, counts: Array, min_count: int) -> int | None:
     """The fewest decimals that write all but `min_count` - 1 of the records, if up to 12 do."""
     with np.errstate(all="ignore"):
+        noise = _NOISE * np.abs(levels)
+        typical = np.median(noise) if len(levels) else 0
         for decimals in range(13):
-            if counts[np.round(levels, decimals) != levels].sum() < min_count:
+            if decimals and 10.0**-decimals < 10 * typical:
+                break  # any float would seem to have so many
+            fits = np.abs(np.round(levels, decimals) - levels) <= noise
+            if counts[~fits].sum() < min_count:
                 return decimals
     return None
 

@@ -8,7 +8,10 @@ from jaxsynth import sample_trees, summarize
 from tests.contract import Row, fixed
 
 _SIZES = fixed().integers(40, size=300)
-MODEL = summarize(pd.DataFrame({"size": _SIZES, "large": _SIZES > 25}), method="trees").trees()
+_DAYS = 7 * fixed().integers(200, size=300) + _SIZES % 2
+_TABLE = {"size": _SIZES, "large": _SIZES > 25, "part": _SIZES - _SIZES % 4}
+MODEL = summarize(pd.DataFrame(_TABLE | {"day": _DAYS.astype("M8[D]")}), method="trees").trees()
+assert MODEL.rules.orders and MODEL.rules.calendars
 
 
 def call(bins):

@@ -137,10 +137,11 @@ def _without_small_cells(
     """The knots, after each cell that is nearest to too few records has given its share away."""
     used = np.diff(shares) > 0
     cells, stops = np.column_stack([values[:-1], values[1:]])[used], shares[1:][used]
-    kept = cells[large_cells(cells, column.levels, column.counts, min_count)]
-    heirs = nearest_cell(kept, cells.mean(axis=1))
-    stops = stops[np.searchsorted(heirs, np.arange(len(kept)), side="right") - 1]
-    knots = np.column_stack([np.r_[0, stops].repeat(2)[1:-1], kept.ravel()])
+    large = large_cells(cells, column.levels, column.counts, min_count)
+    heirs = nearest_cell(cells[large], cells.mean(axis=1))
+    heirs[large] = np.arange(len(large))
+    stops = stops[np.searchsorted(heirs, np.arange(len(large)), side="right") - 1]
+    knots = np.column_stack([np.r_[0, stops].repeat(2)[1:-1], cells[large].ravel()])
     return np.unique(knots, axis=0).T
 
 

@@ -412,6 +412,11 @@ class Auditor:
         # Records too few even for a pool may swell the count of another value, but not support it.
         strays = uncounted & ~np.isin(levels, [level for level, *_ in tree.get("pooled", ())])
         for place, leaf, records in leaves:
+            # So may a leaf's records that lie outside all its pools.
+            pools = [
+                (first <= levels) & (levels <= last) for first, last, *_ in leaf.get("pools", ())
+            ]
+            strays |= records & uncounted & ~np.any(pools, axis=0)
             self.check_leaf(place, leaf, levels[records], strays[records])
         for level, *count in tree.get("pooled", ()):
             pooled = uncounted & (levels == level)
@@ -457,8 +462,6 @@ class Auditor:
         pools = leaf.get("pools", ())
         uncounted = ~np.isin(levels, counted_levels(leaf))
         ranges = [uncounted & (first <= levels) & (levels <= last) for first, last, *_ in pools]
-        # A leaf's records that lie outside all its pools may be added to any of its counts.
-        strays = strays | (uncounted & ~np.any(ranges, axis=0))
         for level, *count in leaf.get("counts", ()):
             self.check_count(f"{place}, count {level}", count, levels == level, strays)
         for (first, last, *count), pooled in zip(pools, ranges, strict=True):

@@ -55,7 +55,7 @@ def as_amounts(column: Encoded, min_count: int) -> Amounts:
     counts = column.counts
     # Where every value is published by itself, there is nothing to draw between them.
     rare = counts < max(min_count, 2, LEAST_SHARE * counts.sum())
-    if counts[rare].sum() < min_count and min_count > 1:
+    if counts[rare].sum() < min_count:
         return Amounts(column, entry, None)
     entry |= find_steps(column, entry, min_count)
     if "step" in entry:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-_PRIMES = [n for n in range(2, 100) if all(n % divisor for divisor in range(2, n))]
+_PRIMES = [n for n in range(2, 20) if all(n % divisor for divisor in range(2, n))]
 _MOST_UNITS = 2**50
 _GLANCE = 256
 
@@ -16,30 +16,33 @@ def common_step(units: np.ndarray, counts: np.ndarray, min_count: int) -> tuple[
     """The largest step, and an offset, that fewer than `min_count` records do not keep to.
 
     `units` are the distinct values, as whole numbers, and `counts` their records. The step is
-    built up from primes. Where nothing is hidden, any common divisor is a step.
+    built up a factor at a time. Where nothing is hidden, any common divisor is a step.
     """
     if len(units) < 2 or np.abs(units).max() >= _MOST_UNITS:
         return 1, 0
     units = np.rint(units).astype(np.int64)
     step, offset = int(np.gcd.reduce(units)) if min_count == 1 else 1, 0
-    # The commonest value keeps to any step, so only the other records are evidence.
-    evidence, spare = counts.sum() - counts.max(), min_count - 1
-    for prime in _PRIMES:
-        while evidence * (1 - 1 / prime) >= convincing(min_count):
-            glance = slice(_GLANCE)
-            if _commonest(units[glance] // step % prime, counts[glance])[1] > spare:
+    # Of `min_count` groups of the values, one has no record that is off the step.
+    groups = (units[start::min_count] // step for start in range(min(min_count, len(units))))
+    divisors = {int(np.gcd.reduce(np.diff(group[:_GLANCE]))) for group in groups}
+    spare, evidence = min_count - 1, counts.sum() - counts.max()
+    for factor in [*sorted(divisors - {0, 1}, reverse=True), *_PRIMES]:
+        # The commonest value keeps to any step, so only the other records are evidence.
+        while evidence * (1 - 1 / factor) >= convincing(min_count):
+            if _commonest(units[:_GLANCE] // step % factor, counts[:_GLANCE])[1] > spare:
                 break
-            remainders = units // step % prime
+            remainders = units // step % factor
             remainder, others = _commonest(remainders, counts)
             if others > spare:
                 break
             units, counts = units[remainders == remainder], counts[remainders == remainder]
-            step, offset, spare = step * prime, offset + remainder * step, spare - others
+            step, offset, spare = step * factor, offset + remainder * step, spare - others
             evidence = counts.sum() - counts.max()
     return step, offset
 
 
 def _commonest(remainders: np.ndarray, counts: np.ndarray) -> tuple[int, int]:
     """The commonest remainder, and how many records have another."""
-    sizes = np.bincount(remainders, counts)
-    return int(np.argmax(sizes)), int(sizes.sum() - sizes.max())
+    distinct, codes = np.unique(remainders, return_inverse=True)
+    sizes = np.bincount(codes, counts)
+    return int(distinct[np.argmax(sizes)]), int(sizes.sum() - sizes.max())
