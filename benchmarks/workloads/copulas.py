@@ -159,3 +159,36 @@ def vine_sample():
         follows_the_vine,
         target="≥ 3×",
     )
+
+
+def questionnaire(rows, columns):
+    """Amounts, scales, labels and ages with gaps, in turn. All go with five hidden traits."""
+    rng, table = np.random.default_rng(0), {}
+    traits = rng.normal(size=(rows, 5))
+    for j in range(columns):
+        x = traits @ rng.normal(size=5) / 2 + rng.normal(size=rows)
+        table[f"q{j}"] = [
+            np.round(1000 * np.exp(x / 2), 2),
+            np.digitize(x, [-1.5, -0.5, 0.5, 1.5]) + 1,
+            np.array(list("abcdef"))[np.digitize(x, [-2, -1, 0, 1, 2])],
+            np.where(rng.random(rows) < 0.1, np.nan, np.round(40 + 8 * x)),
+        ][j % 4]
+    return pd.DataFrame(table)
+
+
+@workload("a summary of 5,000 × 20, by trees")
+def wide_trees():
+    def trees(name, columns, target=""):
+        table = questionnaire(5000, columns)
+
+        def check(summary):
+            # Look-alikes whose columns were independent would be at over twice chance.
+            pairs = jaxsynth.compare(table, jaxsynth.simulate(summary, 5000)).pairs
+            assert pairs.distance.mean() < 1.75 * pairs.chance.mean()
+
+        return Contender(
+            name, lambda: jaxsynth.summarize(table, method="trees"), check, target=target
+        )
+
+    yield trees("jaxsynth", 20)
+    yield trees("jaxsynth, 5,000 × 200", 200, "≤ 15×")
