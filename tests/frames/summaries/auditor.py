@@ -130,6 +130,7 @@ class Numbers:
         if self.kind == "duration":
             return (pd.to_timedelta(cells) / pd.Timedelta(seconds=1)).to_numpy(float)
         pattern = self.published.get("as_integer") or self.published.get("as_text")
+        pattern = pattern and pattern.replace("%-", "%")
         if "as_integer" in self.published:
             width = len(EPOCH.strftime(pattern))
             cells = cells.astype(object).map(lambda n: f"{int(n):0{width}}", na_action="ignore")
@@ -268,6 +269,7 @@ class Auditor:
         else:
             margin = "bins" if trees else "quantiles"
             self.check_precision(name, column)
+            self.check_pattern(name, column)
             self.check_calendar(name, column)
             self.check_ranges(name, column, rows)
         known = f"name kind missing {margin} {KIND_FIELDS[column.published['kind']]}"
@@ -326,6 +328,11 @@ class Auditor:
             self.need_few(f"{name}, step", ~on_step)
         elif "offset" in column.published:
             self.report(name, "an offset without a step")
+
+    def check_pattern(self, name, column):
+        if column.published.get("as_text", "").startswith("%-"):
+            unpadded = self.table[name].astype(str).str.match(r"\s*\d:", na=False)
+            self.need_k(f"{name}, hours without a leading zero", unpadded)
 
     def check_calendar(self, name, column):
         calendar = column.published.get("calendar", {})

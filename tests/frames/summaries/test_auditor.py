@@ -186,6 +186,14 @@ def test_each_value_of_a_calendar_needs_k_records_in_local_time(part, kept, rare
     ]
 
 
+def test_hours_without_a_leading_zero_need_k_records():
+    fields = {"as_text": "%-H:%M", "bins": [36_000]}
+    assert audit_column(["10:00"] * 3 + ["3:15"] * 3, "time", **fields) == []
+    assert audit_column(["10:00"] * 3 + ["3:15"], "time", **fields) == [
+        "x, hours without a leading zero: rests on 1 records"
+    ]
+
+
 def test_a_value_moves_to_the_nearest_that_the_calendar_allows():
     # The Wednesday lies in the later bin, and its nearest Monday in the earlier.
     cells = [datetime.date(2021, 3, day) for day in (1, 1, 3, 8, 8, 8)]

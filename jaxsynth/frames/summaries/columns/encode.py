@@ -17,15 +17,21 @@ from jaxsynth.frames.summaries.columns.spelt import read_spelt
 _MIXED = ("mixed", "mixed-integer", "datetime")
 
 
-def encode(table: Table, name: str, like: Mapping[str, Any] | None = None) -> Encoded:
+def encode(
+    table: Table, name: str, like: Mapping[str, Any] | None = None, min_count: int = 1
+) -> Encoded:
     """A column's kind and levels, and a code for each record.
 
     `like` is the entry, or the traits, of a column that this one is to be set beside. Cells are
-    then read by its pattern if it has one, and otherwise no pattern is sought.
+    then read by its pattern if it has one, and otherwise no pattern is sought. Fewer than
+    `min_count` records have no say in a pattern.
     """
     codes, cells = distinct_cells(table, name)
     counts = np.bincount(codes)
-    patterned = seek_pattern(cells, name, counts) if like is None else read_like(cells, name, like)
+    if like is None:
+        patterned = seek_pattern(cells, name, counts, min_count)
+    else:
+        patterned = read_like(cells, name, like)
     kind, values, labels, traits = patterned or _read(cells, name, counts)
     return Encoded(kind, values, codes, labels, traits).with_levels(values)
 

@@ -10,18 +10,21 @@ import numpy as np
 import pandas as pd
 
 from jaxsynth.frames.files import numerals
+from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.table import Table
 from jaxsynth.frames.summaries.columns import patterns
 from jaxsynth.frames.summaries.columns.column_types import Reading
-from jaxsynth.frames.summaries.columns.patterns import CLOCK, DIGITS
+from jaxsynth.frames.summaries.columns.patterns import CLOCK, DIGITS, FIRST_SHORT_YEAR
 from jaxsynth.frames.summaries.columns.spelt import MANY, are_of_a_kind
 
 _GLANCE = 200
 _UNMISTAKABLE = 8
 """So many digits with a year are a date even beside a few that are not, such as 99999999."""
+_FEW_STRAYS = 4
+"""So many records that fit no pattern are borne even if `min_count` is smaller."""
 
 
-def seek_pattern(cells: Table, name: str, counts: np.ndarray) -> Reading | None:
+def seek_pattern(cells: Table, name: str, counts: np.ndarray, min_count: int) -> Reading | None:
     """The dates or times, if the cells spell them."""
     column = cells.frame[name]
     if len(cells) <= MANY or name in cells.ambiguous or column.dtype.kind not in "iufOU":
@@ -30,12 +33,15 @@ def seek_pattern(cells: Table, name: str, counts: np.ndarray) -> Reading | None:
         return None
     glance = cells.take(np.argsort(-counts, kind="stable")[:_GLANCE])
     is_text = cells.is_text or pd.api.types.infer_dtype(glance.frame[name]) == "string"
-    if is_text and numerals.matches(glance.text(name), CLOCK).any():
-        return _clock(cells, name, counts)
+    has_clocks = is_text and numerals.matches(glance.text(name), CLOCK).any()
+    if has_clocks and (reading := _clock(cells, name, counts, min_count)):
+        return reading
     numbers = glance.parsed(name)
     for pattern in DIGITS:
         fits = ~np.isnan(patterns.from_digits(pattern, numbers))
-        if fits.mean() > 0.25 and (reading := _digits(cells, name, counts, pattern, is_text)):
+        if fits.mean() > 0.25 and (
+            reading := _digits(cells, name, counts, pattern, is_text, min_count)
+        ):
             return reading
     return None
 
@@ -52,31 +58,46 @@ def read_like(cells: Table, name: str, like: Mapping[str, Any]) -> Reading | Non
     return None
 
 
-def _clock(cells: Table, name: str, counts: np.ndarray) -> Reading | None:
+def _clock(cells: Table, name: str, counts: np.ndarray, min_count: int) -> Reading | None:
     text = cells.text(name)
     seconds = patterns.from_clock(text.to_pandas())
     fits, gaps = ~np.isnan(seconds), numerals.is_suppressed(text)
     if fits.sum() <= MANY or not are_of_a_kind(cells, name, counts, fits, gaps, "time"):
         return None
-    pattern = patterns.clock_pattern(text.to_pandas(), counts)
+    short = fits & numerals.matches(text, r"\d+:\d+")
+    if short.any() and numerals.matches(text, r"\d+:\d+:.*").any():
+        row = int(np.argmax(short))
+        doubt(
+            f"{cells.place(row, name)}: {text[row].as_py()!r} is read as hours and minutes, though "
+            "other cells have seconds. If it is minutes and seconds, write such cells as 0:52:31."
+        )
+    pattern = patterns.clock_pattern(text.to_pandas(), counts, min_count)
     return Reading("time", seconds, [], {"as_text": pattern})
 
 
 def _digits(
-    cells: Table, name: str, counts: np.ndarray, pattern: str, is_text: bool
+    cells: Table, name: str, counts: np.ndarray, pattern: str, is_text: bool, min_count: int
 ) -> Reading | None:
     numbers, text, width = cells.parsed(name), cells.text(name), patterns.width_of(pattern)
     values = patterns.from_digits(pattern, numbers)
     if is_text:
         values[~numerals.matches(text, r"\d+(\.0)?")] = np.nan
     fits, gaps = ~np.isnan(values), numerals.is_suppressed(text)
-    if fits.sum() <= MANY or not patterns.is_telling(pattern, np.unique(numbers[fits])):
+    strays, few = ~fits & ~gaps, max(min_count - 1, _FEW_STRAYS)
+    if counts[strays].sum() > few and (width < _UNMISTAKABLE or strays.sum() > fits.sum() / 2):
         return None
-    strays = ~fits & ~gaps
-    if strays.any() and (width < _UNMISTAKABLE or strays.sum() > fits.sum() / 2):
+    if fits.sum() <= MANY or not patterns.is_telling(
+        pattern, numbers[fits].repeat(counts[fits]), few
+    ):
         return None
     if not are_of_a_kind(cells, name, counts, fits, gaps, DIGITS[pattern]):
         return None
+    if "%y" in pattern:
+        doubt(
+            f"{cells.name}, column {name!r}: the first two digits are read as years from "
+            f"{FIRST_SHORT_YEAR} to {FIRST_SHORT_YEAR + 99}. Write dates as 20200131 if not."
+        )
     # In a data frame, digits are text on purpose. In a file, a leading zero shows that they are.
-    padded = is_text and (not cells.is_text or numerals.matches(text.filter(fits), r"0\d+").any())
+    zeros = counts[fits & numerals.matches(text, r"0\d+")].sum()
+    padded = is_text and (not cells.is_text or zeros >= min_count)
     return Reading(DIGITS[pattern], values, [], {"as_text" if padded else "as_integer": pattern})

@@ -30,8 +30,8 @@ _DAY, _HOUR = 86_400, 3600
 _YEARS = 1800, 2199
 _NEVER = 9999
 """The year of an end that has not come."""
-_PIVOT = 69
-"""As in POSIX, a two-digit year from here on is of the 1900s."""
+FIRST_SHORT_YEAR = 1969
+"""As in POSIX, two digits stand for one of the hundred years from this."""
 _ENOUGH_TIMES, _SPREAD = 24, 6
 
 
@@ -53,7 +53,9 @@ def from_digits(pattern: str, numbers: np.ndarray) -> np.ndarray:
     valid &= (minute < 60) & (second < 60)
     if DIGITS[pattern] == "time":
         return np.where(valid & (seconds <= _DAY), seconds, np.nan)
-    year = fields["Y"] if "Y" in fields else 1900 + _PIVOT + (fields["y"] - _PIVOT) % 100
+    year = (
+        fields["Y"] if "Y" in fields else FIRST_SHORT_YEAR + (fields["y"] - FIRST_SHORT_YEAR) % 100
+    )
     month, day = fields["m"], fields.get("d", 1)
     months = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
     first, after = (x.astype("datetime64[D]").astype(np.int64) for x in (months, months + 1))
@@ -63,18 +65,19 @@ def from_digits(pattern: str, numbers: np.ndarray) -> np.ndarray:
     return np.where(valid, days if DIGITS[pattern] == "date" else days * _DAY + seconds, np.nan)
 
 
-def is_telling(pattern: str, numbers: np.ndarray) -> bool:
-    """Whether distinct numbers that all fit a pattern could hardly be codes or rounded amounts.
+def is_telling(pattern: str, numbers: np.ndarray, few: int) -> bool:
+    """Whether records' numbers that all fit a pattern could hardly be codes or rounded amounts.
 
     A four-digit year tells by itself. Without one, the fields must be spread as a clock's or a
-    calendar's are.
+    calendar's are, even without the `few` lowest and highest records.
     """
-    fields = _fields(pattern, numbers)[1]
-    if "Y" in fields:
+    if "%Y" in pattern:
         return True
-    larger, smaller, late = ("m", "d", 28) if "y" in fields else ("H", "M", 45)
+    larger, smaller, late = ("m", "d", 28) if "%y" in pattern else ("H", "M", 45)
+    fields = _fields(pattern, np.unique(numbers))[1]
+    inner = _fields(pattern, np.unique(np.sort(numbers)[few:-few]))[1]
     unrounded = np.count_nonzero(fields[smaller] % 50)
-    spread = len(np.unique(fields[larger])) >= _SPREAD and fields[smaller].max() >= late
+    spread = len(np.unique(inner[larger])) >= _SPREAD and inner[smaller].max() >= late
     return bool(spread and unrounded >= _ENOUGH_TIMES)
 
 
@@ -87,16 +90,16 @@ def from_clock(cells: pd.Series) -> np.ndarray:
     return np.asarray(_HOUR * hour + 60 * minute + np.nan_to_num(second))
 
 
-def clock_pattern(cells: pd.Series, counts: np.ndarray) -> str:
-    """How most of the records write their times."""
+def clock_pattern(cells: pd.Series, counts: np.ndarray, min_count: int) -> str:
+    """How most of the records write their times. Only early hours show whether they are padded."""
     parts = cells.str.extract(f"^{CLOCK}$")
 
     def records(which: pd.Series) -> int:
         return int(counts[which.to_numpy(bool, na_value=False)].sum())
 
     half = records(parts[0].notna()) / 2
-    padded = records(parts[0].str.startswith("0")) >= records(parts[0].str.len() == 1)
-    hour = "%" if padded else "%-"
+    padded, unpadded = records(parts[0].str.startswith("0")), records(parts[0].str.len() == 1)
+    hour = "%-" if unpadded >= min_count and unpadded > padded else "%"
     seconds = ":%S" if records(parts[2].notna()) > half else ""
     return f"{hour}I:%M{seconds} %p" if records(parts[3].notna()) > half else f"{hour}H:%M{seconds}"
 

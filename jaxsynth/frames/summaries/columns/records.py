@@ -79,7 +79,7 @@ def read_records(
     table, weights = weighted(table, weight)
     table = with_missing(table.without(drop), missing, drop)
     columns, withheld = {}, {}
-    encoded = each_column(partial(encode, table), table.columns, len(table))
+    encoded = each_column(partial(encode, table, min_count=min_count), table.columns, len(table))
     for name, column in zip(table.columns, encoded, strict=True):
         if name not in keep and (reason := why_identifier(name, column)):
             withheld[name] = reason
