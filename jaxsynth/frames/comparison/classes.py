@@ -15,6 +15,7 @@ from jaxsynth.frames.summaries.columns.labels import OTHER
 from jaxsynth.frames.summaries.columns.patterns import to_text
 
 _FEW_VALUES, _BANDS, _MOST_LABELS = 12, 10, 200
+_NOISE = 1e-15
 GAP = "(missing)"
 
 
@@ -50,7 +51,7 @@ def classes(real: Sample, simulated: Sample) -> Classes:
     if ours.kind in LABELLED or theirs.kind in LABELLED:
         return _of_labels(texts(real), texts(simulated))
     unit = SECONDS.get(theirs.kind, 1) / SECONDS.get(ours.kind, 1)
-    values = np.r_[ours.values, theirs.values * unit]
+    values = _without_noise(np.r_[ours.values, theirs.values * unit])
     present = values[: len(real.table)][ours.codes >= 0]
 
     def text(value: float) -> str:
@@ -70,6 +71,13 @@ def classes(real: Sample, simulated: Sample) -> Classes:
         labels = [*(f"≤ {text(edge)}" for edge in edges), f"> {text(edges[-1])}"]
     codes = np.where(np.isnan(values), len(labels), codes)
     return _in_use(codes, [*labels, GAP], pd.factorize(values)[0])
+
+
+def _without_noise(values: np.ndarray) -> np.ndarray:
+    """Values that differ only by the error of floats become the least of them."""
+    levels, codes = np.unique(values, return_inverse=True)
+    same = np.r_[False, np.isclose(levels[1:], levels[:-1], rtol=_NOISE, atol=0)]
+    return np.asarray(levels[~same][np.cumsum(~same) - 1][codes])
 
 
 def texts(sample: Sample) -> tuple[np.ndarray, list[str]]:

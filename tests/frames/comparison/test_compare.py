@@ -9,6 +9,13 @@ from jaxsynth.cli.main import main
 REAL = pd.DataFrame({"job": ["yes", "no"] * 20, "hours": [40, None] * 20, "w": [3, 1] * 20})
 
 
+@pytest.mark.parametrize("values", [5, 40])
+def test_the_error_of_floats_is_no_distance(values):
+    real = pd.DataFrame({"speed": 1.15078 * np.arange(values).repeat(10)})
+    above = real.assign(speed=real.speed + np.spacing(real.speed) * (real.speed > 0))
+    assert compare(real, above).columns.distance.tolist() == pytest.approx([0])
+
+
 def test_a_small_example_by_hand():
     simulated = pd.DataFrame({"job": ["yes", "no", "no", "no"], "hours": [40, 40, None, None]})
     found = compare(REAL.drop(columns="w"), simulated)
