@@ -59,6 +59,6 @@ def _steps(entry: dict[str, Any], values: np.ndarray) -> Iterator[tuple[str, np.
         rule = f"is in steps of {entry['step']}{_UNITS.get(entry['kind'], '')}"
         yield rule, np.abs(own - on_step(entry, own)) > _SLACK * entry["step"]
     for field, allowed in entry.get("calendar", {}).items():
-        own = fields_of(np.nan_to_num(values), entry.get("timezone"))[field]
+        own = fields_of(np.nan_to_num(values), entry.get("timezone"), entry["calendar"])[field]
         rule = f"keeps to the {field} {', '.join(map(str, allowed))}"
         yield rule, ~np.isin(own, allowed) & ~np.isnan(values)

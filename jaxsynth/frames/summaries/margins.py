@@ -41,7 +41,7 @@ def describe_margins(records: Records, min_count: int) -> list[Described]:
             return None
         # Gaps too few to be reported are counted as values.
         unseen = np.count_nonzero(column.codes < 0) - (0 if gaps is None else gaps.sum())
-        if (found := _amounts(column, min_count, int(unseen), weights)) is None:
+        if (found := _amounts(name, column, min_count, int(unseen), weights)) is None:
             return None
         moved = np.r_[found.moved, np.flatnonzero(column.codes != records.columns[name].codes)]
         return _completed(found._replace(moved=moved), name, gaps, min_count, weights)
@@ -105,9 +105,9 @@ def _labels(column: Encoded, min_count: int, weights: np.ndarray | None) -> Desc
 
 
 def _amounts(
-    column: Encoded, min_count: int, unseen: int, weights: np.ndarray | None
+    name: str, column: Encoded, min_count: int, unseen: int, weights: np.ndarray | None
 ) -> Described | None:
-    amounts = as_amounts(column, min_count)
+    amounts = as_amounts(name, column, min_count)
     column, counts = amounts.column, amounts.column.counts
     unseen = unseen if weights is None else 0
     knots, ranked = coarsen(np.repeat(amounts.places, counts), min_count, amounts.unit, unseen)

@@ -39,7 +39,7 @@ KIND_FIELDS = {
 }
 CALENDAR_PARTS = {
     "months": lambda times, value: times.month == value,
-    "days": lambda times, value: (times.day == value) | (times.is_month_end & (value == 31)),
+    "days": lambda times, value: times.day == np.minimum(value, times.days_in_month),
     "weekdays": lambda times, value: times.day_of_week + 1 == value,
     "hours": lambda times, value: times.hour == value,
 }

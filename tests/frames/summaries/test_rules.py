@@ -166,6 +166,33 @@ def test_dates_keep_to_the_ends_of_months(method):
     ).dt.is_month_end.all()
 
 
+@either
+@pytest.mark.parametrize("day", [28, 29, 30])
+def test_dates_keep_to_a_day_that_ends_some_months(day, method):
+    real = moments().dt.normalize().map(lambda x: x.replace(day=min(day, x.days_in_month)))
+    drawn = look_alike(real, method)
+    assert (drawn.dt.day == np.minimum(day, drawn.dt.days_in_month)).all()
+    ends = (real + pd.offsets.MonthEnd(0)).to_frame("x")
+    assert compare(real.to_frame("x"), ends).breach_share == (real.dt.days_in_month > day).mean()
+
+
+def test_days_that_records_share_are_no_evidence_of_a_calendar():
+    days = moments(800, days=1400).dt.normalize().to_frame("x")
+    for start in range(0, 800, 40):
+        shared = days.iloc[np.arange(start, start + 40).repeat(3)]
+        assert compare(shared, days).breach_share == 0
+
+
+@either
+def test_a_calendar_that_a_far_date_rules_out_is_told(method):
+    real = office_hours().astype("datetime64[s]")
+    real[:10] = pd.Timestamp("9999-12-31")
+    with pytest.warns(InputWarning, match="'x' spans too long a time.*in missing"):
+        look_alike(real, method)
+    summary = summarize(real.to_frame("x"), method=method, missing="9999-12-31")
+    assert simulate(summary, 500).x.dropna().dt.hour.between(9, 16).all()
+
+
 @pytest.mark.parametrize("size", [20, 60, 150, 400])
 def test_dates_at_random_have_no_calendar(size):
     for min_count in 1, 5:

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsynth.copulas.disclosure import LEAST_SHARE, decimals_of
 from jaxsynth.copulas.support import Support
+from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.summaries.columns.column_types import (
     SECOND_DECIMALS,
     SECONDS,
@@ -49,7 +50,7 @@ class Amounts(NamedTuple):
         )
 
 
-def as_amounts(column: Encoded, min_count: int) -> Amounts:
+def as_amounts(name: str, column: Encoded, min_count: int) -> Amounts:
     """Fewer than `min_count` records have no say in the kind, the decimals or the step."""
     column, entry = with_decimals(column, min_count)
     counts = column.counts
@@ -64,6 +65,10 @@ def as_amounts(column: Encoded, min_count: int) -> Amounts:
         if support := _calendar_support(column, entry, min_count):
             return Amounts(_moved(column, _nearest(support, column.levels)), entry, support)
         del entry["calendar"]
+        doubt(
+            f"{name!r} spans too long a time to keep to the days and hours that occur. "
+            "If a date such as 9999-12-31 stands for a gap, name it in missing (--missing)"
+        )
     if "step" not in entry:
         return Amounts(column, entry, None)
     origin, step = np.array([entry.get("offset", 0.0)], float), np.array(entry["step"], float)

@@ -12,7 +12,7 @@ import pandas as pd
 Calendar: TypeAlias = dict[str, list[int]]
 
 FIELDS = {"months": (1, 12), "days": (1, 31), "weekdays": (1, 7), "hours": (0, 23)}
-"""The least and the greatest of each. Monday is 1, and the day 31 is the last of any month."""
+"""The least and the greatest of each. Monday is 1. A day beyond a month's end is its last."""
 DAY = 86_400
 MOST_SLOTS = 2**22
 _SIGNIFICANCE = 1e-3
@@ -28,7 +28,8 @@ def find_calendar(
     """For each field, its values of `min_count` records or more, if chance would give others too.
 
     `times` are distinct and rising, and `counts` are their records. Chance is a uniform spread
-    between the `min_count`-th record from each end.
+    between the `min_count`-th record from each end. Records often come in batches, so each day
+    is one trial, or each time for the hours.
     """
     from scipy.special import bdtr  # slow to import
 
@@ -36,7 +37,10 @@ def find_calendar(
     first, last = inner_span(times, counts, min_count)
     # Probes at multiples of the golden ratio are even, and keep in step with no day or week.
     probes = first + np.arange(_PROBES) * _GOLDEN % 1 * (last - first + dates * DAY)
-    observed, uniform = fields_of(times, zone), fields_of(probes, zone)
+    common_days = np.bincount(fields_of(times, zone, {})["days"], counts) >= min_count
+    so_far = {"days": np.flatnonzero(common_days).tolist()}
+    observed, uniform = fields_of(times, zone, so_far), fields_of(probes, zone, so_far)
+    first_of_day = np.diff(times // DAY, prepend=-np.inf) > 0
     for field, (least, greatest) in FIELDS.items():
         sizes = np.bincount(observed[field], counts, greatest + 1)
         listed = np.flatnonzero(sizes >= min_count)
@@ -45,7 +49,9 @@ def find_calendar(
             continue
         elsewhere = 1 - np.isin(uniform[field], listed).mean()
         choices = math.comb(greatest - least + 1, len(listed))
-        if choices * bdtr(moved, records, elsewhere) < _SIGNIFICANCE:
+        trials = observed[field] if field == "hours" else observed[field][first_of_day]
+        misses = np.count_nonzero(~np.isin(trials, listed))
+        if choices * bdtr(misses, len(trials), elsewhere) < _SIGNIFICANCE:
             calendar[field] = listed.tolist()
     return calendar
 
@@ -58,13 +64,15 @@ def inner_span(values: np.ndarray, counts: np.ndarray, min_count: int) -> tuple[
     return float(first), float(last)
 
 
-def fields_of(times: np.ndarray, zone: str | None) -> dict[str, np.ndarray]:
+def fields_of(times: np.ndarray, zone: str | None, calendar: Calendar) -> dict[str, np.ndarray]:
+    """The last day of a month counts as the calendar's next day from there, or else as 31."""
+    days = np.unique([*calendar.get("days", []), 31])
     index = pd.DatetimeIndex(np.floor(times).astype(np.int64).astype("datetime64[s]"))
     if zone is not None:
         index = index.tz_localize("UTC").tz_convert(zone).tz_localize(None)
     return {
         "months": np.asarray(index.month),
-        "days": np.where(index.is_month_end, 31, index.day),
+        "days": np.where(index.is_month_end, days[np.searchsorted(days, index.day)], index.day),
         "weekdays": np.asarray(index.day_of_week) + 1,
         "hours": np.asarray(index.hour),
     }
@@ -83,7 +91,7 @@ def open_intervals(
     """The first and the last second of each interval that the calendar allows, in that span."""
     slot = slot_of(calendar, zone)
     starts = np.arange(first // slot, last // slot + 1) * slot
-    fields = fields_of(starts, zone)
+    fields = fields_of(starts, zone, calendar)
     allowed = np.all([np.isin(fields[name], listed) for name, listed in calendar.items()], axis=0)
     changes = np.flatnonzero(np.diff(allowed, prepend=False, append=False))
     return starts[changes[::2]], starts[changes[1::2] - 1] + slot - 1

@@ -24,11 +24,11 @@ class Levels(NamedTuple):
     codes: np.ndarray
 
 
-def levels_of(column: Encoded, min_count: int) -> Levels | None:
+def levels_of(name: str, column: Encoded, min_count: int) -> Levels | None:
     """Levels of at least `min_count` records each, if the column has any."""
     if column.kind in LABELLED:
         return _of_labels(column, min_count)
-    amounts = as_amounts(column, min_count)
+    amounts = as_amounts(name, column, min_count)
     column, counts, places = amounts.column, amounts.column.counts, amounts.places
     # A code with hundreds of values keeps them all; a number with thousands is cut into bins.
     least = np.sort(counts)[-_MOST_MASSES - 1] + 1 if len(counts) > _MOST_MASSES else 0

@@ -33,7 +33,7 @@ class _Sequence:
 
     def add_column(self, name: str, column: Encoded) -> dict[str, Any] | None:
         """Add a tree for the gaps, if there are enough, and one for the values. Gives the entry."""
-        if (levels := levels_of(column, self.min_count)) is None:
+        if (levels := levels_of(name, column, self.min_count)) is None:
             return None
         entry = {"name": name} | levels.fields
         count, codes, gaps = level_count(entry), levels.codes, column.codes < 0
