@@ -70,6 +70,13 @@ def test_a_classifier_finds_trees_harder_to_tell_than_a_copula():
     assert look_alike.auc(held_out, trees) < 0.65 < 0.7 < look_alike.auc(held_out, copula)
 
 
+@pytest.mark.parametrize("progress", [True, False])
+def test_a_bar_counts_the_columns_if_asked(progress, monkeypatch, capsys):
+    monkeypatch.setattr("jaxsynth.frames.summaries.trees.describe._QUIET_SECONDS", 0)
+    summarize(workers(300)[["region", "age"]], method="trees", progress=progress)
+    assert ("0/2" in capsys.readouterr().err) == progress
+
+
 def test_the_array_function_draws_the_rows_of_simulate(summary):
     rows = simulate(summary, 200, members=2, seed=4)
     drawn = sample_trees(4, summary.trees(), 200, members=2).reshape(400, -1)
