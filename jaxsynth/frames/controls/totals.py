@@ -86,7 +86,8 @@ def with_partitions(sets: Sequence[ControlSet], in_use: np.ndarray) -> list[Cont
             run.append(each)
             covered += values
         chosen = _categories(run, in_use, totals) if covered.all() else []
-        if 0 in chosen:
+        first_is_category = 0 in chosen
+        if first_is_category:
             joined.append(_as_one([run[i] for i in chosen]))
             waiting[: len(run)] = [each for i, each in enumerate(run) if i not in chosen]
         else:
@@ -108,8 +109,10 @@ def _categories(run: list[ControlSet], in_use: np.ndarray, totals: list[ControlS
     # The widest goes first, so that "4 or more" is preferred to "exactly 5".
     for i in sorted(empty, key=lambda i: -len(run[i].made_up)):
         about, rows = run[i].about, run[i].made_up
-        related = about & columns and (rows or about <= columns)
-        if related and counted.isdisjoint(rows) and set(rows.values()) <= {1}:
+        shares_a_column = bool(about & columns)
+        can_be_judged = bool(rows) or about <= columns
+        counts_new_rows_once = counted.isdisjoint(rows) and set(rows.values()) <= {1}
+        if shares_a_column and can_be_judged and counts_new_rows_once:
             chosen.append(i)
             counted.update(rows)
 

@@ -39,10 +39,11 @@ def find_orders(
     for i, j in np.argwhere(holds):
         chance = _chance_above(scaled[i].levels, shares[i], scaled[j].levels, shares[j])
         holds[i, j] = chance * both[i, j] >= convincing(min_count)
-    below, above = holds.sum(axis=0), holds.sum(axis=1)
+    # A column is the higher, the more others are below it and the fewer above.
+    height = holds.sum(axis=0) - holds.sum(axis=1)
     _drop_implied(holds, np.array([name not in with_gaps for name in names]))
     ties = tied >= np.maximum(_OFTEN * both, min_count)
-    pairs = sorted(np.argwhere(holds).tolist(), key=lambda pair: (below - above)[pair].tolist())
+    pairs = sorted(np.argwhere(holds).tolist(), key=lambda pair: (height[pair[0]], height[pair[1]]))
     return [
         {"lower": names[i], "upper": names[j], "ties": bool(ties[i, j])}
         for i, j in pairs[:MOST_ORDERS]

@@ -21,7 +21,8 @@ def common_step(units: np.ndarray, counts: np.ndarray, min_count: int) -> tuple[
     if len(units) < 2 or np.abs(units).max() >= _MOST_UNITS:
         return 1, 0
     units = np.rint(units).astype(np.int64)
-    step, offset = int(np.gcd.reduce(units)) if min_count == 1 else 1, 0
+    step = int(np.gcd.reduce(units)) if min_count == 1 else 1
+    offset = 0
     # Of `min_count` groups of the values, one has no record that is off the step.
     groups = (units[start::min_count] // step for start in range(min(min_count, len(units))))
     divisors = {int(np.gcd.reduce(np.diff(group[:_GLANCE]))) for group in groups}
