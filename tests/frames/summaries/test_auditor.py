@@ -220,7 +220,8 @@ def test_a_value_moves_to_the_nearest_that_the_calendar_allows():
 def test_an_order_is_kept_by_k_records_and_broken_by_fewer(hours, ties, finding):
     midnight = pd.Timestamp("2021-03-01")
     table = pd.DataFrame({"start": midnight, "end": midnight + pd.to_timedelta(hours, "h")})
-    table = table.reindex(range(7)).fillna({"end": midnight})
+    table = table.reindex(range(7))
+    table.loc[6, "end"] = midnight
     start = {"name": "start", "kind": "date", "bins": ["2021-03-01"]}
     end = {"name": "end", "kind": "datetime", "bins": ["2021-03-01T00:00:00"]}
     content = summary(start, end, rows=7, method="trees", trees=[])
