@@ -76,7 +76,7 @@ def draw_chunks(
     ):
         size, points = points.shape[1], points.reshape(-1, source.width)
         if fixed is None:
-            drawn = in_order(content, source.rules, source.values(points), {})
+            drawn = in_order(content, source.rules, source.values(points), {}, len(numbers))
         else:
             own, rng = fixed.rows(start, size), np.random.default_rng([seed, numbers[0], start])
             drawn, odd = source.values_given(points, own.values, rng)

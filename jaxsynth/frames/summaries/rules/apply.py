@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsynth.copulas.orders import Order, Rules, keep_orders
 from jaxsynth.frames.summaries.columns.column_types import SECONDS
+from jaxsynth.frames.summaries.rules.exchange import exchange
 from jaxsynth.frames.summaries.rules.supports import on_step, support_of
 
 
@@ -30,8 +31,12 @@ def in_order(
     rules: Rules,
     drawn: dict[str, np.ndarray],
     known: Mapping[str, np.ndarray],
+    members: int = 1,
 ) -> dict[str, np.ndarray]:
-    """The drawn columns, mended where they break an order. `known` has NaN where nothing is."""
+    """The drawn columns, mended where they break an order. `known` has NaN where nothing is.
+
+    The rows are those of so many `members`, in turn.
+    """
     if not rules.orders:
         return drawn
     columns, values, given = content["columns"], {}, {}
@@ -39,15 +44,21 @@ def in_order(
         name = columns[j]["name"]
         own = known.get(name, np.full(len(drawn[name]), np.nan))
         values[j], given[j] = np.where(np.isnan(own), drawn[name], own), ~np.isnan(own)
+    # A column that tells another's gaps is moved only if nothing else will do.
+    gap_rules = [x["missing"] for x in columns if isinstance(x.get("missing"), dict)]
+    sources = {rule["where"] for rule in gap_rules if "where" in rule}
+    held = [j for j in values if columns[j]["name"] in sources]
+    # Trees break few orders, and an exchange would upset their other rules.
+    if not known and content["method"] != "trees":
+        for member in range(members):
+            views = {j: x.reshape(members, -1)[member] for j, x in values.items()}
+            exchange(views, rules.orders, held)
     wrong = np.zeros(len(drawn[columns[0]["name"]]), bool)
     for lower, upper, _, scale in rules.orders:
         wrong |= values[lower] > values[upper] * scale
     mended, given = ({j: x[wrong] for j, x in part.items()} for part in (values, given))
-    # A column that tells another's gaps is moved only if nothing else will do.
-    gap_rules = [x["missing"] for x in columns if isinstance(x.get("missing"), dict)]
-    sources = {rule["where"] for rule in gap_rules if "where" in rule}
-    if held := {j: np.ones_like(x) for j, x in given.items() if columns[j]["name"] in sources}:
-        mended = keep_orders(mended, rules, given | held)
+    if held:
+        mended = keep_orders(mended, rules, given | {j: np.ones_like(given[j]) for j in held})
     for j, own in keep_orders(mended, rules, given).items():
         values[j][wrong] = on_step(columns[j], own)
     return drawn | {columns[j]["name"]: own for j, own in values.items()}
