@@ -32,7 +32,7 @@ _POWER_STEPS = 4
 _FEW_VARIABLES = 24
 """With no more earlier variables than this, every node tries them all."""
 _INHERITED, _SCREENED = 2, 3
-"""With more, only the root does. Others try their parent's best, and the best at a glance."""
+"""With more, the root tries that many, and others their parent's best and the best at a glance."""
 _GLANCE_RECORDS, _GLANCE_CLASSES = 512, 8
 
 
@@ -64,13 +64,13 @@ class _Grower(NamedTuple):
     def best(self, records: Array, ranking: list[int] | None) -> _Found | None:
         """The question that gains most for these records, if any gains more than it costs.
 
-        `ranking` is that of the node's parent. The root has none, and tries every variable.
+        `ranking` is that of the node's parent. The root has none.
         """
         records = records[self.target.codes[records] >= 0]
         if len(records) < 2 * self.min_count or not np.ptp(self.target.codes[records]):
             return None
         everyone = len(self.earlier.variables)
-        places = range(everyone) if ranking is None else self._shortlist(records, ranking)
+        places = self._shortlist(records, ranking)
         for size in _SAMPLES:
             size = max(size, 8 * LEAF * self.min_count)
             if len(records) <= size:
@@ -81,15 +81,18 @@ class _Grower(NamedTuple):
                 return found._replace(ranking=sampled.ranking)
         return None
 
-    def _shortlist(self, records: Array, ranking: list[int]) -> Sequence[int]:
+    def _shortlist(self, records: Array, ranking: list[int] | None) -> Sequence[int]:
         everyone = len(self.earlier.variables)
         if everyone <= _FEW_VARIABLES:
             return range(everyone)
-        some = records[:: -(-len(records) // _GLANCE_RECORDS)]
+        glance = _GLANCE_RECORDS if ranking else _SAMPLES[0]
+        some = records[:: -(-len(records) // glance)]
         classes = _glance_classes(self.target.codes[some], self.target.ordered)
         scores = information(classes, self.earlier.classes[some, :everyone])
-        scores[ranking[:_INHERITED]] = np.inf
-        return sorted(np.argsort(-scores, kind="stable")[: _INHERITED + _SCREENED].tolist())
+        if ranking:
+            scores[ranking[:_INHERITED]] = np.inf
+        tried = _INHERITED + _SCREENED if ranking else _FEW_VARIABLES
+        return sorted(np.argsort(-scores, kind="stable")[:tried].tolist())
 
     def _search(self, records: Array, places: Sequence[int], among: int) -> _Found | None:
         """The best question about `places`, which were chosen from `among` variables."""

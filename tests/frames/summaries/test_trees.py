@@ -64,6 +64,16 @@ def test_a_numeric_code_with_many_values_is_not_blurred():
     assert len(rows.merge(table.drop_duplicates())) == len(rows)
 
 
+def test_a_rare_rule_is_found_among_many_columns():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.integers(3, size=(2000, 40))).add_prefix("q")
+    table["twins"] = rng.random(2000) < 0.01
+    table["double_pram"] = table.twins
+    rows = simulate(summarize(table, method="trees", first=list(table)[:-1]), 5000)
+    assert rows.twins.any()
+    assert (rows.double_pram == rows.twins).all()
+
+
 def test_a_classifier_finds_trees_harder_to_tell_than_a_copula():
     training, held_out = look_alike.halves(look_alike.load("openintro/acs12"), 0)
     trees, copula = (look_alike.simulated(x, training, 0)[0] for x in ("trees", "gaussian"))
