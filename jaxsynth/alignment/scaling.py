@@ -4,9 +4,9 @@ import math
 
 from jaxsynth._backend.arrays import Array, namespace
 from jaxsynth._backend.checks import non_negative
-from jaxsynth._backend.control import jit, tree_map
+from jaxsynth._backend.control import if_any, jit, tree_map
 from jaxsynth._backend.errors import Status
-from jaxsynth._backend.implicit import detach, implicit_root
+from jaxsynth._backend.implicit import detach, implicit_root, with_derivatives_of
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.results import SolverResult, result, status_of
 from jaxsynth._backend.segments import look_up
@@ -31,6 +31,7 @@ from jaxsynth.alignment.solver import (
     total_slack,
 )
 from jaxsynth.alignment.steps import solve_jacobian
+from jaxsynth.fitting.zero_targets import small_target
 
 
 @result
@@ -93,20 +94,23 @@ def scale_flat(
 ) -> Alignment:
     """Logit scaling on a flat batch. The `free` outcomes all get the shift of their pool."""
     if free is None:
-        return _scale_all(people, known, targets, tol, max_iter, method)
+        return _scale_all(people, known, targets, tol, max_iter, method)[0]
     xp, pool, count = namespace(targets), pool_of(free, -1), targets.shape[1]
     targets = without_free(targets, free)
     total = group_sums(weights_of(people), people.groups, count)[..., None]
     rest = total - xp.sum(targets, axis=-1, keepdims=True)
-    targets = xp.where(pool & ~_is_nobody(rest, total), rest, targets)
+    rest = xp.where(_is_nobody(rest, total), rest - detach(rest), rest)
+    targets = xp.where(pool, rest, targets)
     # Pooling could hide a negative probability.
     targets = xp.where(valid_groups(detach(people), count)[..., None], targets, math.nan)
-    fit = _scale_all(pooled(people, free), known, targets, tol, max_iter, method)
+    fit, root = _scale_all(pooled(people, free), known, targets, tol, max_iter, method)
 
-    shared = xp.sum(xp.where(pool, fit.shifts, 0.0), axis=-1, keepdims=True)
-    shifts = xp.where(free, shared, fit.shifts)
+    shifts, root = (
+        xp.where(free, xp.sum(xp.where(pool, x, 0.0), axis=-1, keepdims=True), x)
+        for x in (fit.shifts, root)
+    )
     shifts = _centred(shifts, shifts == -math.inf)
-    probabilities = shifted_table(people, as_terms(shifts, people.logits))
+    probabilities = _probabilities(people, shifts, root)
     aligned = detach(Population(probabilities, people.weights, people.groups, False))
     achieved, _ = expected_counts(aligned, xp.zeros_like(detach(shifts)))
     return Alignment(fit.status, fit.iterations, fit.residual, probabilities, shifts, achieved)
@@ -128,8 +132,8 @@ def _centred(shifts: Array, closed: Array) -> Array:
 
 def _scale_all(
     people: Population, known: Array, targets: Array, tol: Array, max_iter: int, method: str
-) -> Alignment:
-    """Align every outcome. A last outcome without a target gets the rest."""
+) -> tuple[Alignment, Array]:
+    """Align every outcome, and give the `_root` too. A last one without a target gets the rest."""
     xp = namespace(targets)
     eps = float(xp.finfo(targets.dtype).eps)
     valid = known[:, None] & xp.all(non_negative(targets), axis=-1)
@@ -137,7 +141,8 @@ def _scale_all(
     targets = asked = xp.where(valid[..., None], targets, 0.0)
     if targets.shape[-1] < people.values.shape[-1]:
         total = group_sums(weights_of(people), people.groups, targets.shape[1])[..., None]
-        targets = xp.where(_is_nobody(total - asked, total), total, asked)
+        everyone = detach(total) + (asked - detach(asked))
+        targets = xp.where(_is_nobody(total - asked, total), everyone, asked)
         targets = xp.concat([targets, total - targets], axis=-1)
 
     best, iterations = solve(detach(people), detach(targets), valid, tol, max_iter, method)
@@ -159,21 +164,53 @@ def _scale_all(
 
     refused = invalid | inconsistent
     solvable = ~(refused | (status == int(Status.INFEASIBLE)))
-    root = implicit_root(_equations, _solve_equations, best.shifts, (people, targets, solvable))
     closed = closed_outcomes(targets)
+    shifts = xp.where(closed, -math.inf, best.shifts)
+    root = with_derivatives_of(_root, shifts, (people, targets, solvable))
 
     def spoilt(table: Array) -> Array:
         return xp.where(refused[..., None], math.nan, table)
 
-    terms = as_terms(xp.where(closed, -math.inf, root), people.logits)
-    return Alignment(
+    fit = Alignment(
         status,
         iterations,
         xp.where(refused, math.nan, residual),
-        shifted_table(people, spoilt(terms)),
+        _probabilities(people, spoilt(shifts), spoilt(root)),
         spoilt(_centred(root, closed)),
         spoilt(best.counts),
     )
+    return fit, root
+
+
+def _root(shifts: Array, parameters: tuple[Population, Array, Array]) -> Array:
+    """The shifts with their derivatives. Those of -∞ become a small target's, which have some.
+
+    So the value is only for `_probabilities` to differentiate at, and is never shown.
+    """
+    xp, (people, targets, solvable) = namespace(shifts), parameters
+    closed, small = (shifts == -math.inf) & solvable[..., None], small_target(detach(targets))
+
+    def opened() -> Array:
+        # So far down, an outcome's count is in proportion to e^φ.
+        lowest = xp.min(xp.where(closed, math.inf, shifts), axis=-1, keepdims=True)
+        trial = xp.where(closed, lowest + 1.5 * math.log(xp.finfo(shifts.dtype).eps), shifts)
+        counts, _ = expected_counts(detach(people), trial)
+        return xp.where(closed & (counts > 0), trial + xp.log(small) - xp.log(counts), shifts)
+
+    root = if_any(closed, opened, shifts)
+    targets = targets + xp.where(closed & (root > -math.inf), small, 0.0)
+    return implicit_root(_equations, _solve_equations, root, (people, targets, solvable))
+
+
+def _probabilities(people: Population, shifts: Array, root: Array) -> Array:
+    """The probabilities under `shifts`, with the derivatives of those under the `_root`."""
+
+    def nearby(value: Array, inputs: tuple[Population, Array]) -> Array:
+        table = shifted_table(inputs[0], as_terms(inputs[1], inputs[0].logits))
+        return value + (table - detach(table))
+
+    value = shifted_table(detach(people), as_terms(detach(shifts), people.logits))
+    return with_derivatives_of(nearby, value, (people, root))
 
 
 def _equations(shifts: Array, parameters: tuple[Population, Array, Array]) -> Array:

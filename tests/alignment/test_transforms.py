@@ -69,7 +69,9 @@ def test_gradients_are_finite_at_zeros_empty_groups_and_infeasible_targets(logit
     )
     assert all(gradient.isfinite().all() for gradient in gradients)
     variances = np.array([0.307662 * 0.692338, 0.542338 * 0.457662])
-    assert_allclose(gradients[1], [variances @ [1, 2] / variances.sum(), 0, 0, 0], atol=1e-5)
+    odds = np.array([0.3 / 0.7, 0.5 / 0.5])
+    expected = [variances @ [1, 2] / variances.sum(), odds @ [4, 5] / odds.sum(), 0, 0]
+    assert_allclose(gradients[1], expected, atol=1e-5)
 
 
 def test_second_derivatives_of_the_shifts_match_finite_differences():

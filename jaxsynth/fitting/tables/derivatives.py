@@ -12,9 +12,11 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxsynth._backend.arrays import Array, namespace
+from jaxsynth._backend.control import if_any
 from jaxsynth._backend.implicit import detach, implicit_root, with_derivatives_of
 from jaxsynth.fitting.conjugate_gradients import conjugate_gradients
 from jaxsynth.fitting.tables.problem import Layout, TableProblem
+from jaxsynth.fitting.zero_targets import barred_shares, small_target
 
 
 def differentiable(table: Array, problem: TableProblem, *, quadratic: bool) -> Array:
@@ -24,11 +26,14 @@ def differentiable(table: Array, problem: TableProblem, *, quadratic: bool) -> A
 
 def _nearby(fitted: Array, problem: TableProblem, quadratic: bool) -> Array:
     xp, layout = namespace(fitted), problem.layout
+    targets, table = xp.concat(problem.flat_margins(), axis=1), fitted
+    if not quadratic:
+        table = if_any(targets == 0, lambda: _unbarred(fitted, detach(problem)), fitted)
     # A failed problem is NaN, so it has no live cell, and adds nothing to a shared seed's gradient.
-    live = fitted > 0
+    live = table > 0
     support = xp.astype(live, fitted.dtype)
     seed = xp.where(live, problem.flat_seed(), 1.0)
-    reseeded = xp.where(live, fitted, 0.0) * (seed / detach(seed))
+    reseeded = xp.where(live, table, 0.0) * (seed / detach(seed))
     curvature = support * seed if quadratic else reseeded
 
     def moved(shifts: Array, given: Any) -> Array:
@@ -36,7 +41,6 @@ def _nearby(fitted: Array, problem: TableProblem, quadratic: bool) -> Array:
         move = layout.spread_all(shifts)
         return reseeded + curvature * (move if quadratic else xp.expm1(move))
 
-    targets = xp.concat(problem.flat_margins(), axis=1)
     zero = xp.zeros_like(targets)
     # Only changes matter to a derivative, so both sets of equations omit their constant terms.
     consistent = implicit_root(
@@ -52,7 +56,21 @@ def _nearby(fitted: Array, problem: TableProblem, quadratic: bool) -> Array:
         zero,
         given,
     )
-    return xp.where(live, moved(shifts, given), fitted)
+    table = moved(shifts, given)
+    return xp.where(live, fitted + (table - detach(table)), fitted)
+
+
+def _unbarred(fitted: Array, problem: TableProblem) -> Array:
+    """The tables, were their zero margins a little above 0."""
+    xp, layout, seed = namespace(fitted), problem.layout, problem.flat_seed()
+    targets, support = xp.concat(problem.flat_margins(), axis=1), xp.astype(fitted > 0, seed.dtype)
+    # The solver keeps no scale factors, but the filled cells give them back.
+    growth = xp.where(fitted > 0, xp.log(fitted) - xp.log(seed), 0.0)
+    logs = xp.log(seed) + layout.spread_all(_shifts_for(layout.margins(growth), support, layout))
+    zero = targets == 0
+    depth = xp.where((seed > 0) & (fitted == 0), layout.spread_all(xp.astype(zero, seed.dtype)), 0)
+    shares = barred_shares(logs, depth, zero, layout.margins, layout.spread_all)
+    return xp.where(depth > 0, small_target(targets) * shares, fitted)
 
 
 def _project(change: Array, support: Array, layout: Layout) -> Array:

@@ -60,8 +60,8 @@ def ipf(
     -------
     TableFit
         `table` is differentiable in `seed` and `margins`. A change that makes the margins
-        disagree counts as the nearest one, in least squares, that does not. Empty cells stay
-        empty: their derivatives are zero.
+        disagree counts as the nearest one, in least squares, that does not. The derivative is
+        one-sided at a zero of a margin, and 0 at a zero of the seed.
 
     Raises
     ------

@@ -30,6 +30,7 @@ def qp_fit(
     Arguments, batches, derivatives and failures are as for `ipf`; `max_iter` counts Newton steps.
     Unlike `ipf`, this may empty a cell that the seed fills. The seed's units do not matter. Its
     zeros stay zero unless `fill` is given; the paper's large weight M on them is 1 / `fill`.
+    The derivative at a zero of a margin is 0.
 
     References
     ----------

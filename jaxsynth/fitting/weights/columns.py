@@ -4,7 +4,8 @@ import numpy as np
 
 from jaxsynth._backend.arrays import Array, namespace
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth._backend.sparse import Matrix, column_sums, count_where, entrywise, stored
+from jaxsynth._backend.segments import segment_min
+from jaxsynth._backend.sparse import Matrix, Sparse, column_sums, count_where, entrywise, stored
 
 LARGEST_COUNT = 16
 """A control whose typical entry is larger than this adds up an amount, not people."""
@@ -19,6 +20,15 @@ def typical_entries(matrix: Matrix) -> Array:
     sums = column_sums(entrywise(xp.abs, matrix))
     filled = xp.astype(count_where(lambda x: x != 0, matrix), sums.dtype)
     return xp.where(filled > 0, divide_or_zero(sums, filled), 1.0)
+
+
+def least_entries(matrix: Matrix) -> Array:
+    """Each control's least positive entry, or ∞."""
+    xp = namespace(stored(matrix))
+    positive = xp.where(stored(matrix) > 0, stored(matrix), xp.inf)
+    if isinstance(matrix, Sparse):
+        return segment_min(positive, matrix.columns, matrix.shape[1], xp.inf)
+    return xp.min(positive, axis=0)
 
 
 def whole_controls(matrix: Matrix) -> Array:

@@ -3,11 +3,14 @@
 from typing import NamedTuple
 
 from jaxsynth._backend.arrays import Array, namespace
-from jaxsynth._backend.implicit import detach, implicit_root
+from jaxsynth._backend.control import if_any
+from jaxsynth._backend.implicit import detach, implicit_root, with_derivatives_of
 from jaxsynth._backend.sparse import entrywise, spread, totals
 from jaxsynth.fitting.weights.arguments import Controls
+from jaxsynth.fitting.weights.columns import least_entries, unsigned_controls
 from jaxsynth.fitting.weights.distances import Distance, Range
 from jaxsynth.fitting.weights.incidence import incidence_of
+from jaxsynth.fitting.zero_targets import barred_shares, small_target
 
 
 class _Optimum(NamedTuple):
@@ -25,11 +28,40 @@ def with_derivatives(
 ) -> Array:
     """The weights, as the function of their problems that keeps the `met` controls met.
 
-    The multipliers of missed controls, and weights at a bound, stay where they are.
+    The multipliers of missed controls, and weights at a bound, stay where they are. A target of 0
+    has its one-sided derivative.
     """
-    optimum = _Optimum(given, detach(given), weights, multipliers, met, distance)
-    shift = implicit_root(_misses, _solve, namespace(weights).zeros_like(multipliers), optimum)
-    return _weights(shift, optimum)
+    return with_derivatives_of(_nearby, weights, (given, multipliers, met, distance))
+
+
+def _nearby(found: Array, inputs: tuple[Controls, Array, Array, Distance]) -> Array:
+    live, multipliers, met, distance = inputs
+    xp, fixed = namespace(found), detach(live)
+    optimum = _Optimum(live, fixed, found, detach(multipliers), met, distance)
+    if not distance.signed:
+        zero = met & (fixed.targets == 0) & unsigned_controls(fixed.incidence)
+        zero = zero if fixed.variances is None else zero & (fixed.variances == 0)
+        optimum = optimum._replace(weights=if_any(zero, lambda: _unbarred(optimum, zero), found))
+    shift = implicit_root(_misses, _solve, xp.zeros_like(multipliers), optimum)
+    weights = _weights(shift, optimum)
+    return found + (weights - detach(weights))
+
+
+def _unbarred(optimum: _Optimum, zero: Array) -> Array:
+    """The weights, were the `zero` targets a little above 0."""
+    _, fixed, found, multipliers, met, distance = optimum
+    xp, given, matrix = namespace(found), _range(fixed), fixed.incidence
+    least, steepness = least_entries(matrix), distance.steepness(given)
+    small = small_target(xp.where(met, fixed.targets / least, 0.0))
+    may_rise = (given.start > 0) & (given.clip(small) == small)
+    depth = xp.where(may_rise, steepness * spread(xp.where(zero, 1 / least, 0.0), matrix), 0.0)
+    # Near a weight of 0, both the entropy's F and the logit's are this exponential.
+    pull = spread(xp.where(zero, 0.0, multipliers), matrix)
+    logs = xp.log(given.start * steepness) + steepness * pull
+    shares = barred_shares(
+        logs, depth, zero, lambda w: totals(w, matrix), lambda x: spread(x, matrix)
+    )
+    return xp.where(depth > 0, small * shares, found)
 
 
 def _weights(shift: Array, optimum: _Optimum) -> Array:

@@ -1,0 +1,35 @@
+"""One-sided derivatives at a target of 0, taken where the target has risen a little."""
+
+import math
+from collections.abc import Callable
+
+from jaxsynth._backend.arrays import Array, namespace
+from jaxsynth._backend.ops import divide_or_zero
+
+
+def small_target(targets: Array) -> Array:
+    """√ε of the least positive target: lost beside the others, but not in their rounding errors."""
+    xp = namespace(targets)
+    least = xp.min(xp.where(targets > 0, targets, xp.inf), axis=-1, keepdims=True)
+    return math.sqrt(xp.finfo(targets.dtype).eps) * xp.where(least < xp.inf, least, 1.0)
+
+
+def barred_shares(
+    log_weights: Array,
+    depth: Array,
+    zero: Array,
+    totals: Callable[[Array], Array],
+    spread: Callable[[Array], Array],
+) -> Array:
+    """Each record's share of the `zero` targets that bar it, as those rise from 0.
+
+    `log_weights` are what the other targets' multipliers give. `depth` is how many times a record
+    is barred, or 0. Its weight rises as that power of the targets, so the least barred come first.
+    """
+    xp, limits = namespace(depth), namespace(depth).finfo(depth.dtype)
+    logs = xp.where(depth > 0, log_weights + 2 / 3 * math.log(limits.eps) * depth, -limits.max)
+    logs = logs - xp.max(logs, axis=-1, keepdims=True)
+    odds = xp.where(depth > 0, xp.exp(xp.clip(logs, min=-0.8 * math.log(limits.max))), 0.0)
+    # Every zero target gets as much, or the smallest would swamp the solve with rounding errors.
+    shares = odds * spread(divide_or_zero(xp.astype(zero, odds.dtype), totals(odds)))
+    return xp.where(shares > float(limits.eps) ** 2, shares, 0.0)
