@@ -107,7 +107,7 @@ def test_the_record_of_a_run_keeps_its_fields_and_still_tells_which_files_are_it
     assert main([*SYNTHESIZE, "--force"]) == 0
     now = json.loads((release / "synthesized" / "run.json").read_text())
     assert then["options"].items() <= now["options"].items()
-    assert then["machine"].keys() <= now["machine"].keys()
+    assert then.get("machine", {}).keys() <= now["machine"].keys()
     for field in set(then) - {"options", "versions", "machine"}:
         assert now[field] == then[field]
 
