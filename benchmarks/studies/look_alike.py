@@ -56,7 +56,9 @@ def load(name):
 
 def plain(table):
     numeric = table.select_dtypes("number").columns
-    return table.astype({name: float if name in numeric else "str" for name in table})
+    kinds = {name: float if name in numeric else "str" for name in table}
+    # pandas 2 turns a gap into the text "nan".
+    return table.astype(kinds).where(table.notna())
 
 
 def halves(table, seed):
