@@ -86,6 +86,16 @@ def test_an_outlier_leaves_no_trace(method):
     assert found[0] == found[1] == found[2]
 
 
+@pytest.mark.parametrize("method", ["gaussian", "trees"])
+def test_a_huge_outlier_does_not_hide_a_step(method):
+    near, far = (
+        summarize(pd.DataFrame({"x": [*100.0 * np.arange(99) ** 2, top]}), method=method).to_dict()
+        for top in (1e7, 1e16)
+    )
+    assert near["columns"][0]["step"] == 100
+    assert near == far
+
+
 @given(
     st.lists(st.integers(-30, 30) | st.sampled_from([0, 5]), min_size=1, max_size=80),
     st.integers(1, 6),

@@ -18,15 +18,18 @@ def common_step(units: np.ndarray, counts: np.ndarray, min_count: int) -> tuple[
     `units` are the distinct values, as whole numbers, and `counts` their records. The step is
     built up a factor at a time. Where nothing is hidden, any common divisor is a step.
     """
-    if len(units) < 2 or np.abs(units).max() >= _MOST_UNITS:
+    # A value too large for a float to show its step counts as off it.
+    exact = np.abs(units) < _MOST_UNITS
+    spare = min_count - 1 - counts[~exact].sum()
+    units, counts = np.rint(units[exact]).astype(np.int64), counts[exact]
+    if len(units) < 2 or spare < 0:
         return 1, 0
-    units = np.rint(units).astype(np.int64)
     step = int(np.gcd.reduce(units)) if min_count == 1 else 1
     offset = 0
     # Of `min_count` groups of the values, one has no record that is off the step.
     groups = (units[start::min_count] // step for start in range(min(min_count, len(units))))
     divisors = {int(np.gcd.reduce(np.diff(group[:_GLANCE]))) for group in groups}
-    spare, evidence = min_count - 1, counts.sum() - counts.max()
+    evidence = counts.sum() - counts.max()
     for factor in [*sorted(divisors - {0, 1}, reverse=True), *_PRIMES]:
         # The commonest value keeps to any step, so only the other records are evidence.
         while evidence * (1 - 1 / factor) >= convincing(min_count):
