@@ -44,6 +44,13 @@ if TYPE_CHECKING:
     from jaxsynth.frames.comparison.compare import Comparison, compare
     from jaxsynth.frames.files.read_table import read_table
     from jaxsynth.frames.populations.population import Population
+    from jaxsynth.frames.populations.prepare import prepare
+    from jaxsynth.frames.populations.problem import Problem
+    from jaxsynth.frames.populations.problem_results import (
+        DrawnPersons,
+        PopulationDraw,
+        PopulationFit,
+    )
     from jaxsynth.frames.populations.synthesize import synthesize
     from jaxsynth.frames.projects.populationsim import populationsim
     from jaxsynth.frames.summaries.simulate import simulate
@@ -73,6 +80,7 @@ __all__ = [
     "Comparison",
     "ConvergenceError",
     "ConvergenceWarning",
+    "DrawnPersons",
     "GaussianCopula",
     "IndependentModel",
     "InputError",
@@ -82,6 +90,9 @@ __all__ = [
     "PCAModel",
     "PairCopula",
     "Population",
+    "PopulationDraw",
+    "PopulationFit",
+    "Problem",
     "Rounding",
     "SampledTable",
     "SobolIndices",
@@ -123,6 +134,7 @@ __all__ = [
     "normal_scores",
     "pearson",
     "populationsim",
+    "prepare",
     "qiws",
     "qp_fit",
     "read_table",
@@ -171,6 +183,9 @@ _MODULES = {
     "frames.comparison.compare": "Comparison compare",
     "frames.files.read_table": "read_table",
     "frames.populations.population": "Population",
+    "frames.populations.prepare": "prepare",
+    "frames.populations.problem": "Problem",
+    "frames.populations.problem_results": "DrawnPersons PopulationDraw PopulationFit",
     "frames.populations.synthesize": "synthesize",
     "frames.projects.populationsim": "populationsim",
     "frames.summaries.simulate": "simulate",

@@ -14,6 +14,10 @@ VARIATIONS = {
     "rounding": "only how weights become whole people",
     "bootstrap": "the sample too, which shows the survey's error",
 }
+MISSES = {
+    "least": "the least absolute error",
+    "proportional": "scale the tables to their zones, and spread what is left",
+}
 UNANSWERED = {"drop": "it is not used", "keep": "it keeps a weight"}
 INTERVALS = {"truth": "for the zone's true value", "members": "the members' quantiles"}
 STATISTICS = {"mean": "or each label's share", "total": "or each label's count"}

@@ -1,13 +1,10 @@
 """The programs to compile, each with the most kernels that it may launch."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
-from unittest import mock
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxsynth
@@ -16,7 +13,6 @@ from benchmarks.studies.logit_scaling import SHARES, population
 from benchmarks.workloads.ipf import two_way
 from jaxsynth._backend.capabilities import capability
 from jaxsynth._backend.platforms import compiled_for
-from jaxsynth.synthesis.kernels import Kernels
 from tests.synthesis.examples import region
 from tests.test_contract import TRACEABLE, problem, stacked
 
@@ -115,16 +111,20 @@ def functions():
 
 
 def engine():
-    """The middle call of each kernel of `synthesize`, from a made-up region with three levels."""
-    calls = {}
+    """The methods of a `Problem`, from a made-up region with three levels, and a cap."""
+    problem = jaxsynth.prepare(**region(0) | {"backend": "jax"}, max_expansion=9)
+    fit, values = problem.fit(), problem.column("size")
 
-    def record(self, kernel, *arguments):
-        calls.setdefault(kernel, []).append(jax.tree.map(jnp.array, arguments))
-        return plain(self, kernel, *arguments)
+    def slopes(problem):
+        return jax.grad(lambda t: problem.totals(problem.fit(t), values).sum())(problem.targets)
 
-    plain = Kernels.__call__
-    with mock.patch.object(Kernels, "__call__", record), warnings.catch_warnings(action="ignore"):
-        jaxsynth.synthesize(**region(0) | {"backend": "jax"})
-    for kernel in sorted(calls, key=lambda kernel: kernel.__name__):
-        given = compiled_for("gpu")(kernel), *calls[kernel][len(calls[kernel]) // 2]
-        yield Program(f"`synthesize`: `{kernel.__name__}`", lambda given=given: given, whole=True)
+    methods = {
+        "fit": (lambda problem: problem.fit(), problem),
+        "totals": (lambda problem, fit: problem.totals(fit, values), problem, fit),
+        "perturb": (lambda problem: problem.perturb(0, 0.03), problem),
+        "draw": (lambda problem, fit: problem.draw(0, fit, members=8), problem, fit),
+    }
+    for name, (function, *arguments) in methods.items():
+        given = compiled_for("gpu")(function), *arguments
+        yield Program(f"`Problem.{name}`", lambda given=given: given, whole=True)
+    yield Program("The gradient of `totals`", lambda: (compiled_for("gpu")(slopes), problem))

@@ -1,58 +1,30 @@
-"""How near whole regions come to their controls, and how much of the work is compiled."""
+"""How near whole regions come to their controls."""
 
 import tempfile
-import time
 import warnings
 from pathlib import Path
-from unittest import mock
-
-import jax
 
 import jaxsynth
 from benchmarks import country, pages, regions
-from jaxsynth.synthesis import kernels, schedule
 
-HEADER = ["Region", "Zones", "Error", "Floor", "Lean", "With `polish`", "In compiled programs"]
-
-
-def compiled_share(run):
-    """Draw a run again on one thread, which times its compiled programs."""
-    inside, compile_one = [], kernels.on_one_core
-
-    def timed(kernel):
-        def call(*arguments):
-            start = time.perf_counter()
-            result = jax.block_until_ready(compile_one(kernel)(*arguments))
-            inside.append(time.perf_counter() - start)
-            return result
-
-        return call
-
-    with (
-        mock.patch.object(kernels, "on_one_core", timed),
-        mock.patch.object(schedule, "_MOST_CPU_THREADS", 1),
-    ):
-        run.parts, start = {}, time.perf_counter()
-        run.draw()
-        return sum(inside) / (time.perf_counter() - start)
+HEADER = ["Region", "Zones", "Error", "Floor", "Bias", "With `polish`"]
 
 
-def row(name, keywords, polish=False, timed=False):
+def row(name, keywords, polish=False):
     run = jaxsynth.synthesize(**keywords)._run
     found = [level for chunk in run.outcomes(0) for level in chunk]
     error = sum(abs(x.achieved - x.targets).sum() for x in found)
     floor = sum(abs(x.fitted - x.targets).sum() for x in found)
-    lean = max(
+    bias = max(
         abs(sum((x.achieved - x.fitted).sum(axis=0) for x in found if x.level == level)).max()
         for level in {x.level for x in found}
     )
     polished = polish and jaxsynth.synthesize(**keywords, polish=True).fit.error.abs().sum()
-    figures = len(run.study.geography.levels[0]), error, floor, lean
+    figures = len(run.study.geography.levels[0]), error, floor, bias
     return [
         name,
         *(f"{x:,.0f}" for x in figures),
         f"{polished:,.0f}" if polish else "",
-        f"{compiled_share(run):.0%}" if timed else "",
     ]
 
 
@@ -65,9 +37,9 @@ def main():
         rows = [
             row("`calm`", regions.CALM.keywords(), polish=True),
             row("`chicago`, area 3307", area.keywords(), polish=True),
-            row("`chicago`", regions.CHICAGO.keywords(), timed=True),
+            row("`chicago`", regions.CHICAGO.keywords()),
             row("`metro`", regions.METRO.keywords()),
-            row("A hundredth of the country", {"sample": sample, "controls": controls}, timed=True),
+            row("A hundredth of the country", {"sample": sample, "controls": controls}),
         ]
     pages.write_section("regions.md", "regions", pages.table(HEADER, rows))
 

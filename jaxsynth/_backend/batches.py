@@ -32,6 +32,27 @@ def block_size(problems: int, width: int, like: Array) -> int:
     return choose(like, *(math.ceil(problems / math.ceil(problems / each)) for each in most))
 
 
+def in_batches(
+    step: Callable[[Outputs, Array, Array], Outputs],
+    state: Outputs,
+    order: Array,
+    count: Array,
+    size: int,
+) -> Outputs:
+    """Apply `step(state, rows, active)` to the first `count` rows of `order`, `size` at a time.
+
+    On JAX the last batch is filled up with other rows, which are not `active`.
+    """
+    xp, size = namespace(order), min(size, order.shape[0])
+
+    def advance(carried: tuple[Array, Outputs]) -> tuple[Array, Outputs]:
+        first, state = carried
+        places = first + arange(size if is_jax(order) else min(size, int(count - first)), order)
+        return first + size, step(state, xp.take(order, places % order.shape[0]), places < count)
+
+    return while_loop(lambda x: x[0] < count, advance, (arange(1, order)[0], state))[1]
+
+
 def update_in_blocks(
     solve: Callable[[Any, Array], Outputs], inputs: Any, outputs: Outputs, wanted: Array, size: int
 ) -> Outputs:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, is_jax, namespace
-from jaxsynth._backend.platforms import jit_by_platform
+from jaxsynth._backend.platforms import jit_by_platform, on_gpu
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -66,18 +66,34 @@ def while_any(
 
 
 def scan(
-    step: Callable[[State, Any], tuple[State, Any]], state: State, inputs: Any
+    step: Callable[[State, Any], tuple[State, Any]],
+    state: State,
+    inputs: Any,
+    forgetful: bool = False,
 ) -> tuple[State, Any]:
-    """Carry a state along the first axis of `inputs`, and stack what each step puts out."""
+    """Carry a state along the first axis of `inputs`, and stack what each step puts out.
+
+    If it is `forgetful`, a reverse derivative computes each step anew rather than keep its values.
+    """
     if _on_jax((state, inputs)):
-        first = jax.tree.map(lambda x: x[0, ...], inputs)
-        state = _varying_like(lambda s: step(s, first)[0], state)
-        return jax.lax.scan(step, state, inputs)
+        state = _varying_like(lambda s: step(s, tree_map(lambda x: x[0, ...], inputs))[0], state)
+        return jax.lax.scan(jax.checkpoint(step) if forgetful else step, state, inputs)
     outputs = []
     for i in range(jax.tree.leaves(inputs)[0].shape[0]):
         state, output = step(state, tree_map(operator.itemgetter((i, ...)), inputs))
         outputs.append(output)
     return state, jax.tree.map(lambda *parts: namespace(parts[0]).stack(parts), *outputs)
+
+
+def one_at_a_time(function: Callable[..., R], *arguments: Any) -> R:
+    """`function(*arguments)`, which a CPU runs under `vmap` for one member after another.
+
+    Otherwise all members wait for the slowest in each loop. It has no derivatives.
+    """
+    leaves = list(filter(is_jax, jax.tree.leaves(arguments)))
+    if not leaves or on_gpu(leaves[0]):
+        return function(*arguments)
+    return cast(R, jax.custom_batching.sequential_vmap(function)(*arguments))  # type: ignore[no-untyped-call]
 
 
 def cond(condition: Array, if_true: Callable[[], R], if_false: Callable[[], R]) -> R:

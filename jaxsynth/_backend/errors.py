@@ -22,6 +22,8 @@ class Status(IntEnum):
     """The targets contradict each other, as margins with unequal totals do."""
     INVALID = 4
     """The input holds a value that is not allowed, such as NaN or a negative count."""
+    OVERFLOW = 5
+    """The result has more rows than the `size` that was given for it."""
 
 
 class InputError(ValueError):

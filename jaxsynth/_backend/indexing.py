@@ -67,6 +67,18 @@ def pick(values: Array, places: Array) -> Array:
     return xp.reshape(flat, places.shape)
 
 
+def true_places(mask: Array, size: int) -> Array:
+    """The first `size` places at which a NumPy or JAX vector is true.
+
+    JAX needs a fixed shape, so there the vector's last place is repeated to fill it, up to
+    the vector's own length.
+    """
+    if not is_jax(mask):
+        return np.flatnonzero(mask)[:size]
+    places = jnp.where(mask, jnp.arange(len(mask), dtype=jnp.int32), len(mask) - 1)
+    return jax.lax.sort(places, is_stable=False)[:size]
+
+
 def least_place(values: Array) -> tuple[Array, Array]:
     """Where each float32 row of (problems, n) is first least, and whether that is finite."""
     xp = namespace(values)

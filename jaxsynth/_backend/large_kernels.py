@@ -10,6 +10,7 @@ import numpy as np
 from jaxsynth._backend.arrays import is_jax, runs_at_once
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.platforms import platform_of, settled
+from jaxsynth._backend.sparse import Sparse
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -27,6 +28,8 @@ _ONE_CORE = _DOUBLE | {
     "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
     "xla_cpu_multi_thread_eigen": False,
 }
+# XLA's older emitters compile in little over half the time, and only their scatters run slower.
+_DENSE = _ONE_CORE | {"xla_cpu_use_fusion_emitters": False}
 
 
 def jit_large(kernel: Callable[P, R]) -> Callable[P, R]:
@@ -45,11 +48,25 @@ def jit_large(kernel: Callable[P, R]) -> Callable[P, R]:
     return run
 
 
-@functools.cache
-def on_one_core(kernel: Callable[..., R]) -> Callable[..., R]:
-    """A float64 kernel compiled for a host that runs several at once, each from its own thread."""
-    options = _ONE_CORE if jax.default_backend() == "cpu" else {}
-    return cast(Callable[..., R], _with_options(kernel)(tuple(options.items()), ()))
+def jit_from_host(kernel: Callable[P, R]) -> Callable[P, R]:
+    """`jit`, for a float64 kernel that the host calls from several threads at once.
+
+    Outside a transform it runs on one core and returns NumPy arrays, so that the small steps
+    between two kernels need no compiling.
+    """
+    plain, tuned = jit(kernel), _with_options(kernel)
+
+    @functools.wraps(kernel)
+    def run(*args: P.args, **kwargs: P.kwargs) -> R:
+        if not any(map(is_jax, jax.tree.leaves(args))) or not runs_at_once(args):
+            return plain(*args, **kwargs)
+        parts = jax.tree.leaves(args, is_leaf=lambda part: isinstance(part, Sparse))
+        sparse = any(isinstance(part, Sparse) for part in parts)
+        options = {} if platform_of(args) != "cpu" else _ONE_CORE if sparse else _DENSE
+        found = tuned(tuple(options.items()), tuple(kwargs))(*args, **kwargs)
+        return cast(R, jax.tree.map(np.asarray, found))
+
+    return run
 
 
 def _with_options(kernel: Callable[..., Any]) -> Callable[..., Any]:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxsynth._backend.arrays import Array, arange, is_jax, is_torch, namespace
 from jaxsynth._backend.door import door
 from jaxsynth._backend.ops import divide_or_zero, matmul
+from jaxsynth._backend.platforms import either
 
 _FEW_UNKNOWNS, _MANY_UNKNOWNS = 16, 64
 
@@ -110,7 +111,7 @@ def each_matrix(routine: Callable[..., Any], *matrices: Array) -> Any:
     in_turn = jax.custom_batching.sequential_vmap(routine)  # type: ignore[no-untyped-call]
     for _ in matrices[0].shape[:-2]:
         in_turn = jax.vmap(in_turn)
-    return jax.lax.platform_dependent(*matrices, cpu=in_turn, default=routine)
+    return either(lambda: in_turn(*matrices), lambda: routine(*matrices))
 
 
 def _solve_factored(factor: Array, right_side: Array) -> Array:

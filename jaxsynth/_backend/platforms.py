@@ -19,7 +19,8 @@ from jaxsynth._backend.arrays import Array, is_jax, is_torch, runs_at_once
 T = TypeVar("T")
 
 _PLATFORM = jax.make_user_context(None)  # type: ignore[no-untyped-call]
-"""`"cpu"`, `"gpu"` for any accelerator, or `None`. JAX keys its traces by it."""
+"""`"gpu"` for any accelerator, `"cpu"`, or `None`. JAX keys its traces by it. Under `"undecided"`
+a kernel makes a CPU's choices, but its trace may yet serve for every platform."""
 _CHOICES: contextvars.ContextVar[list[bool] | None] = contextvars.ContextVar("made", default=None)
 
 
@@ -36,7 +37,7 @@ def choose(like: Array, cpu: T, gpu: T) -> T:
         return gpu if is_torch(like) and not like.is_cpu else cpu
     if cpu != gpu:
         _note_choice()
-    return cpu if (_PLATFORM.value or jax.default_backend()) == "cpu" else gpu
+    return cpu if (_PLATFORM.value or jax.default_backend()) in ("cpu", "undecided") else gpu
 
 
 def on_gpu(like: Array) -> bool:
@@ -45,8 +46,8 @@ def on_gpu(like: Array) -> bool:
 
 def either(cpu: Callable[[], T], gpu: Callable[[], T]) -> T:
     """One of two forms of a small step on JAX, which spares its kernel a second trace."""
-    if _PLATFORM.value == "gpu":
-        return gpu()
+    if _PLATFORM.value in ("cpu", "gpu"):
+        return cpu() if _PLATFORM.value == "cpu" else gpu()
     return jax.lax.platform_dependent(cpu=cpu, default=gpu)  # type: ignore[no-any-return]
 
 
@@ -65,6 +66,22 @@ def settled(compiled: Callable[..., T]) -> Callable[..., T]:
     def run(*args: Any, **kwargs: Any) -> T:
         with _PLATFORM(platform_of(args)):
             return compiled(*args, **kwargs)
+
+    return run
+
+
+def traced_once(kernel: Callable[..., T]) -> Callable[..., T]:
+    """For a kernel too long to trace both ways: in a transform, take JAX's default platform.
+
+    The program runs on any other too, but with sizes that do not suit it.
+    """
+
+    @functools.wraps(kernel)
+    def run(*args: Any, **kwargs: Any) -> T:
+        if not any(map(is_jax, jax.tree.leaves(args))):
+            return kernel(*args, **kwargs)
+        with _PLATFORM(platform_of(args) or ("cpu" if jax.default_backend() == "cpu" else "gpu")):
+            return kernel(*args, **kwargs)
 
     return run
 
@@ -91,8 +108,8 @@ def jit_by_platform(kernel: Callable[..., T], static: Sequence[str]) -> Callable
         return result  # type: ignore[no-any-return]
 
     def undecided(*args: Any, **kwargs: Any) -> T:
-        cpu, gpu = (functools.partial(on, each, *args, **kwargs) for each in ("cpu", "gpu"))
-        with _PLATFORM("cpu"):
+        cpu, gpu = (functools.partial(on, each, *args, **kwargs) for each in ("undecided", "gpu"))
+        with _PLATFORM("undecided"):
             chose = compiled.trace(*args, **kwargs).out_info[1]
         return cpu() if chose is None else jax.lax.platform_dependent(cpu=cpu, default=gpu)
 

@@ -32,11 +32,12 @@ _FLOAT32_COUNTS_TO = 2**24
 MOST_PEOPLE = 1e12
 """A larger total is taken for an amount in small units, of which a whole one does not matter."""
 
-_REMEDIES = {
+REMEDIES = {
     Status.MAX_ITER: "Allow more steps, or loosen the tolerance.",
     Status.INFEASIBLE: "No solution meets every target; relax or merge some of them.",
     Status.INCONSISTENT: "The targets contradict each other; make their totals agree.",
     Status.INVALID: "The input holds a value that is not allowed, such as NaN or a negative.",
+    Status.OVERFLOW: "The result does not fit in its rows; give a larger size.",
 }
 
 
@@ -189,5 +190,5 @@ def _describe(
     return (
         f"{function} did not converge{which}: {cause.name}, "
         f"residual {to_numpy(solved.residual)[place]:.3g}. "
-        + (explain(place) if explain else _REMEDIES[cause])
+        + (explain(place) if explain else REMEDIES[cause])
     )

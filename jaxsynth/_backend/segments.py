@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, constant, full, is_jax, is_torch, namespace, to_numpy
-from jaxsynth._backend.indexing import UNCHECKED, take_rows
+from jaxsynth._backend.indexing import UNCHECKED, put_rows, take_rows
+from jaxsynth._backend.ops import cumulative_max
 from jaxsynth._backend.scatter import scatter_add
 
 
@@ -103,3 +104,11 @@ def order_within(values: Array, segments: Array) -> Array:
     xp = namespace(values)
     order = xp.argsort(values, stable=True)
     return take_rows(order, xp.argsort(take_rows(segments, order), stable=True))
+
+
+def ranks_within(values: Array, segments: Array) -> Array:
+    """Each of (rows,) values' place in the stable order of its own segment."""
+    xp, order = namespace(values), order_within(values, segments)
+    ordered, places = take_rows(segments, order), xp.arange(order.shape[0])
+    firsts = cumulative_max(xp.where(ordered != xp.roll(ordered, 1), places, 0))
+    return put_rows(xp.zeros_like(places), order, places - firsts)

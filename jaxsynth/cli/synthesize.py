@@ -13,7 +13,7 @@ from jaxsynth.cli.job import Job
 from jaxsynth.cli.usage import flags
 from jaxsynth.frames.populations.options import Options
 from jaxsynth.frames.populations.run import Run
-from jaxsynth.frames.populations.study import Study, prepare
+from jaxsynth.frames.populations.study import Study, read_study
 from jaxsynth.frames.populations.synthesize import synthesize
 
 
@@ -33,7 +33,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError("--member-range does not apply to weights, which are written as one table")
 
     def prepared() -> tuple[Study, range]:
-        study = prepare(sample, controls, options)
+        study = read_study(sample, controls, options)
         return study, study.fits if options.weights_only else members
 
     if arguments.dry_run:

@@ -1,5 +1,6 @@
 """The records among which units are swapped, in the forms that a search can score them in."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -190,11 +191,12 @@ class Pairs(NamedTuple):
     """For each half-kind, the records that have it, repeated to fill its row."""
 
     @classmethod
-    def of(cls, halves: Halves, compass: Compass) -> "Pairs":
+    def of(cls, halves: Halves, compass: Compass, widths: Sequence[int]) -> "Pairs":
+        """`widths` are, for each half, at least the most records that one half-kind has."""
         grains, binary = (np.split(x, [halves.entries[0].shape[1]]) for x in compass[:2])
         left, right = map(Matrix.of, halves.entries, grains, (np.flatnonzero(~x) for x in binary))
-        siblings = _siblings(halves.of_kind[0]), _siblings(halves.of_kind[1])
-        return cls((left, right), halves.of_kind, siblings)
+        first, second = map(_siblings, halves.of_kind, map(len, halves.entries), widths)
+        return cls((left, right), halves.of_kind, (first, second))
 
     def spread(self, linear: Array, quadratic: Array | None, among: Array | None) -> Array:
         cut = self.halves[0].entries.shape[1]
@@ -222,7 +224,7 @@ class Pairs(NamedTuple):
         return namespace(records).concat(parts, axis=1)
 
 
-def _siblings(of_kind: np.ndarray) -> np.ndarray:
-    sizes = np.bincount(of_kind)[:, None]
-    places = np.cumsum(sizes)[:, None] - sizes + np.arange(sizes.max()) % sizes
-    return np.argsort(of_kind, kind="stable").astype(np.int32)[places]
+def _siblings(of_kind: np.ndarray, count: int, width: int) -> np.ndarray:
+    sizes = np.bincount(of_kind, minlength=count)[:, None]
+    places = np.cumsum(sizes)[:, None] - sizes + np.arange(width) % np.maximum(sizes, 1)
+    return np.argsort(of_kind, kind="stable").astype(np.int32).take(places, mode="clip")

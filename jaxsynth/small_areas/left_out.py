@@ -1,7 +1,7 @@
 """Leave a table of controls out of the fit, and see how well the others predict it."""
 
-from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -85,20 +85,16 @@ def _fitted_totals(engine: Reweighting, values: np.ndarray) -> tuple[np.ndarray,
     """The kinds' `values`, added up by finest zone under the fractional weights."""
     totals = np.zeros((len(engine.design.zone_area), values.shape[1]))
 
-    def add(task: tuple[int, Fit | None]) -> bool:
-        number, fit = task
-        block = engine.blocks[number]
-        weights, settled = engine.weigh(block, fit or engine.fit([number], map)[0])
+    def add(task: tuple[int, Fit]) -> bool:
+        block = engine.blocks[task[0]]
+        weights, settled = engine.weigh(block, task[1])
         totals[block.zones] = weights @ values[block.stock.kinds]
         return settled
 
-    def tasks() -> Iterator[tuple[int, Fit | None]]:
-        for group in engine.groups:
-            fits = engine.fit(group, workers.each) if len(group) > 1 else [None]
-            yield from zip(group, fits, strict=True)
-
     with Workers.started(engine.backend) as workers:
-        settled = list(workers.each(add, tasks()))
+        fits = workers.fits(engine, ((group, None) for group in engine.groups))
+        tasks = zip(chain(*engine.groups), chain.from_iterable(fits), strict=True)
+        settled = list(workers.each(add, tasks))
     return totals, all(settled)
 
 

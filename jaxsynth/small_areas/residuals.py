@@ -27,8 +27,8 @@ class Regression(NamedTuple):
 def of_records(design: Design, known: np.ndarray, values: np.ndarray) -> Regression:
     """Weighted least squares of the records' `values` on the `known` controls."""
     weights = design.expected
-    sums = np.column_stack([design.by_kind(weights * each) for each in values.T])
-    means = divide_or_zero(sums, design.by_kind(weights)[:, None])
+    sums = np.column_stack([design.scaling.by_kind(weights * each)[:-1] for each in values.T])
+    means = divide_or_zero(sums, design.scaling.by_kind(weights)[:-1][:, None])
     fitted, slopes, enlarged = _fit(design, known, means)
     return Regression(
         _beyond_rounding(values - fitted[design.kind], values, weights) * enlarged, slopes
@@ -37,7 +37,7 @@ def of_records(design: Design, known: np.ndarray, values: np.ndarray) -> Regress
 
 def control_variances(design: Design, known: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The variance of what a record adds to some controls, given the `known` ones."""
-    weights = design.by_kind(design.expected)
+    weights = design.scaling.by_kind(design.expected)[:-1]
     fitted, _, enlarged = _fit(design, known, values)
     left = _beyond_rounding(values - fitted, values, weights) * enlarged
     return np.asarray(divide_or_zero(weights @ left**2, weights.sum()))
@@ -55,7 +55,7 @@ def _fit(
     Where zones have a fixed size, each area of the sample has an intercept, as it has in the fit.
     With no more records than coefficients nothing can be said to be explained, so nothing is.
     """
-    weights, area = design.by_kind(design.expected), design.kind_area
+    weights, area = design.scaling.by_kind(design.expected)[:-1], design.kind_area
     weights = divide_or_zero(weights, weights.sum())
     columns = np.flatnonzero(known & (np.count_nonzero(known) <= MOST_REGRESSORS))
     x = scipy.sparse.csr_array(design.incidence[:, columns]) / design.units[columns]

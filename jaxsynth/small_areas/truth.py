@@ -130,7 +130,7 @@ class Truth:
     def _shares(self) -> Any:
         """(zones, areas of the homes): how much of each zone lies in each."""
         assert self.homes is not None
-        sizes = self.design.scales(self.design.start)
+        sizes = self.design.scaling.scales(self.design.targets, self.design.start)
         shares = divide_or_zero(sizes, np.bincount(self.of_zone, sizes)[self.of_zone])
         return scipy.sparse.csr_array((shares, (self.of_zone, self.homes.of_zone)))
 

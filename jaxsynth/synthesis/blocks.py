@@ -1,14 +1,15 @@
 """Divide a design into blocks of zones, each of which needs only its own area's kinds."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from jaxsynth.fitting.weights.halved import Halves, find_halves
-from jaxsynth.integers.records import Compass, Pairs
+from jaxsynth._backend.gram import MOST_PAIRS
+from jaxsynth.synthesis.arrays import Shape
 from jaxsynth.synthesis.design import Design, Level
 
 _BLOCK_CELLS = 2**22
@@ -17,6 +18,11 @@ _WIDEST_TREES = 256
 """A level whose zones hold more finest zones than this, on average, is shared."""
 _FEW_KINDS = 512
 """Small areas go into one block until they have so many kinds together."""
+_UNEVEN, _FEW_ZONES = 2, 256
+"""Blocks are padded to the largest, so one of more than a few zones is cut to so many times the
+mean."""
+_A_SPARSE_PRODUCT = 6
+"""What one costs, in dense ones."""
 _SIZE_STEP = 3
 """Stocks within this factor of each other are padded to one shape."""
 
@@ -27,13 +33,15 @@ class Stock:
 
     design: Design
     kinds: np.ndarray
+    number: int = 0
+    unsorted: bool = False
 
     @cached_property
     def classes(self) -> list[np.ndarray]:
         """For each level, each kind's class: the run of kinds that its controls and those below
         cannot tell apart. At the last level, or if bounded or thin, each is one kind."""
         design, each = self.design, np.arange(len(self.kinds))
-        if design.bounded or len(design.levels) == 1 or design.thin:
+        if design.bounded or len(design.levels) == 1 or design.thin or self.unsorted:
             return [each] * len(design.levels)
         traits = np.column_stack([design.kind_area[self.kinds], design.incidence[self.kinds]])
         differs = np.logical_or.accumulate(np.diff(traits, axis=0, prepend=traits[:1]) != 0, axis=1)
@@ -45,35 +53,9 @@ class Stock:
         """For each level, the position of the first kind of each class."""
         return [np.flatnonzero(np.diff(classes, prepend=-1)) for classes in self.classes]
 
-    @cached_property
-    def halves(self) -> Halves | None:
-        design = self.design
-        plain = len(design.levels) == 1 and np.ptp(design.kind_area[self.kinds]) == 0
-        plain = plain and isinstance(design.incidence, np.ndarray)
-        return find_halves(design.incidence[self.kinds]) if plain else None
-
-    @cached_property
-    def pairs(self) -> tuple[Pairs, Compass] | None:
-        """The halves as a search takes them. It needs swaps that keep the size."""
-        if self.halves is None or not self.design.sized:
-            return None
-        compass = Compass.of(self.design.incidence[self.kinds], self.design.units, None)
-        return Pairs.of(self.halves, compass), compass
-
-
-@dataclass(frozen=True)
-class Room:
-    """What the arrays of like blocks are padded to, so that they share compiled programs."""
-
-    classes: tuple[int, ...]
-    """For each level."""
-    trees: int
-    """The most zones that a block has at its last level of its own."""
-    zones: tuple[int, ...]
-    """For each level of its own, the most zones that one tree has."""
-    mean_zones: tuple[float, ...]
-    finest: int
-    """The most finest zones that a block has."""
+    def kinds_of_levels(self, depth: int) -> list[np.ndarray]:
+        """For each level of a block and for its top, a kind of the design in each class."""
+        return [self.kinds[first] for first in [*self.examples[:depth], self.examples[-1]]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,59 +74,51 @@ class Block:
     """For each level, the positions of the block's zones among all of that level's."""
     depth: int
     stock: Stock
-    room: Room
-
-    @property
-    def shared(self) -> slice:
-        """Where the controls of the levels above its own are."""
-        design = self.stock.design
-        return slice(design.columns(self.depth - 1).stop, len(design.importance))
-
-    def first_zone(self) -> "Block":
-        """A block of one zone, which runs the same compiled programs."""
-        return _block(self.stock.design, self.depth, self.zones[:1], self.stock, self.room)
+    shape: Shape
 
 
-def divide(design: Design) -> list[Block]:
-    """The blocks, in order of their first zones."""
+def divide(design: Design, one_shape: bool = False) -> tuple[list[Block], list[list[int]]]:
+    """The blocks in order of their first zones, and the groups of them that are fitted together."""
     sizes = np.bincount(design.kind_area, minlength=design.zone_area.max() + 1)
     depth = 1 + sum(
         1 for _ in itertools.takewhile(lambda x: _fits(x, design, sizes), design.levels[1:])
     )
+    whole = list(_groups(design, depth, sizes))
+    most = max(_UNEVEN * len(design.zone_area) // len(whole), _FEW_ZONES)
     pieces = []
     stocks: dict[tuple[int, ...], Stock] = {}
     firsts = np.cumsum(sizes) - sizes
-    for zones, areas in _groups(design, depth, sizes):
+    for zones, areas in whole:
         if areas not in stocks:
             kinds = np.concatenate([firsts[area] + np.arange(sizes[area]) for area in areas])
             # Zones that no record serves are empty, and any kind will do for them.
-            stocks[areas] = Stock(design, kinds if len(kinds) else np.zeros(1, int))
-        pieces += [(run, stocks[areas]) for run in _cut(design, depth, zones, stocks[areas])]
+            stocks[areas] = Stock(design, kinds if len(kinds) else np.zeros(1, int), len(stocks))
+        pieces += [(run, stocks[areas]) for run in _cut(design, depth, zones, stocks[areas], most)]
     pieces.sort(key=lambda piece: piece[0].min())
-    rooms = _rooms(design, depth, pieces)
-    return [_block(design, depth, *piece, room) for piece, room in zip(pieces, rooms, strict=True)]
+
+    group = _linked(design, depth, [zones for zones, _ in pieces])
+    kinds = np.zeros(group.max() + 1)
+    np.maximum.at(kinds, group, [len(stock.kinds) for _, stock in pieces])
+    size = (np.log(kinds.max() / kinds[group]) // np.log(_SIZE_STEP)) * (not one_shape)
+    shapes = {
+        each: _shape(design, depth, list(itertools.compress(pieces, size == each)))
+        for each in set(size)
+    }
+    blocks = [_block(design, depth, *x, shapes[own]) for x, own in zip(pieces, size, strict=True)]
+    return blocks, [run.tolist() for run in _runs(np.argsort(group, kind="stable"), group)]
 
 
-def linked(design: Design, blocks: list[Block]) -> list[list[int]]:
-    """Groups of blocks that must be fitted together: they share a zone, or the caps of an area."""
-    leader = list(range(len(blocks)))
+def _linked(design: Design, depth: int, blocks: list[np.ndarray]) -> np.ndarray:
+    """Each block's group. Blocks are linked if they share a zone, or the caps of an area."""
+    ties = [design.levels[-1].of_zone] if depth < len(design.levels) else []
+    ties += [] if design.max_expansion is None else [design.zone_area]
+    if not ties or len(blocks) == 1:
+        return np.arange(len(blocks))
+    from scipy.sparse import csgraph, csr_array, hstack  # slow to import
 
-    def lead(number: int) -> int:
-        while leader[number] != number:
-            leader[number] = number = leader[leader[number]]
-        return number
-
-    holder: dict[int, int] = {}
-    for number, block in enumerate(blocks):
-        ties = [-1 - int(block.positions[-1][0])] if block.depth < len(block.levels) else []
-        if design.max_expansion is not None:
-            ties += np.unique(design.zone_area[block.zones]).tolist()
-        for tie in ties:
-            leader[lead(number)] = lead(holder.setdefault(tie, number))
-    groups: dict[int, list[int]] = {}
-    for number in range(len(blocks)):
-        groups.setdefault(lead(number), []).append(number)
-    return list(groups.values())
+    zones, block = np.concatenate(blocks), np.repeat(np.arange(len(blocks)), list(map(len, blocks)))
+    holds = hstack([csr_array((np.ones(len(zones)), (block, tie[zones]))) for tie in ties])
+    return np.asarray(csgraph.connected_components(holds @ holds.T)[1])
 
 
 def _fits(level: Level, design: Design, sizes: np.ndarray) -> bool:
@@ -184,10 +158,12 @@ def _groups(
     return zip(_runs(order, group[tree]), areas, strict=True)
 
 
-def _cut(design: Design, depth: int, zones: np.ndarray, stock: Stock) -> list[np.ndarray]:
-    """Runs of whole trees, of about equal size."""
+def _cut(
+    design: Design, depth: int, zones: np.ndarray, stock: Stock, most: int
+) -> list[np.ndarray]:
+    """Runs of whole trees, of about equal size and not much over `most` zones."""
     width = len(stock.kinds) + len(design.importance) * 8
-    count = -(-len(zones) * width // _BLOCK_CELLS)
+    count = math.ceil(len(zones) * max(width / _BLOCK_CELLS, 1 / most))
     starts = np.diff(design.levels[depth - 1].of_zone[zones], prepend=-1) != 0
     first = np.maximum.accumulate(np.where(starts, np.arange(len(zones)), 0))
     return [zones[run] for run in _runs(np.arange(len(zones)), first // -(-len(zones) // count))]
@@ -197,27 +173,42 @@ def _runs(order: np.ndarray, labels: np.ndarray) -> list[np.ndarray]:
     return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
 
 
-def _rooms(design: Design, depth: int, pieces: list[tuple[np.ndarray, Stock]]) -> list[Room]:
-    kinds = np.array([len(stock.kinds) for _, stock in pieces])
-    shape = (np.log(kinds.max() / kinds) // np.log(_SIZE_STEP)).tolist()
-    tree = design.levels[depth - 1].of_zone
-    widths = [
-        np.bincount(tree[np.unique(level.of_zone, return_index=True)[1]], minlength=tree.max() + 1)
-        for level in design.levels[:depth]
-    ]
-    rooms = {}
-    for each in set(shape):
-        like = [piece for piece, own in zip(pieces, shape, strict=True) if own == each]
-        trees = [np.unique(tree[zones]) for zones, _ in like]
-        every = np.concatenate(trees)
-        rooms[each] = Room(
-            tuple(map(_even, np.max([list(map(len, x.examples)) for _, x in like], axis=0))),
-            max(map(len, trees)),
-            tuple(int(width[every].max()) for width in widths),
-            tuple(float(width[every].mean()) for width in widths),
-            max(len(zones) for zones, _ in like),
-        )
-    return [rooms[each] for each in shape]
+def _shape(design: Design, depth: int, pieces: list[tuple[np.ndarray, Stock]]) -> Shape:
+    tree, own = design.levels[depth - 1].of_zone, design.levels[:depth]
+    trees = [np.unique(tree[zones]) for zones, _ in pieces]
+    widths = np.column_stack(
+        [np.bincount(tree[np.unique(level.of_zone, return_index=True)[1]]) for level in own]
+    )
+    every = widths[np.concatenate(trees)]
+    zones = np.max([widths[each].sum(axis=0) for each in trees], axis=0) + 1
+    classes = np.max([list(map(len, stock.examples)) for _, stock in pieces], axis=0)
+    controls = [level.targets.shape[1] for level in design.levels]
+    controls = [*controls[:depth], sum(controls[depth:])]
+    entries, pairs = _sparse_sizes(design, controls, {stock for _, stock in pieces})
+    return Shape(
+        zones=(*zones.tolist(), 1),
+        controls=tuple(controls),
+        classes=tuple(map(_even, [*classes[:depth], classes[-1]])),
+        entries=entries,
+        pairs=pairs,
+        widest=tuple(every.max(axis=0).tolist()),
+        mean_width=tuple(every.mean(axis=0).tolist()),
+    )
+
+
+def _sparse_sizes(
+    design: Design, controls: list[int], stocks: set[Stock]
+) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The `entries` and the `pairs` of a `Shape`."""
+    sizes, edges = np.zeros((3, len(controls)), int), np.cumsum([0, *controls])
+    for stock in () if design.thin else stocks:
+        for level, kinds in enumerate(stock.kinds_of_levels(len(controls) - 1)):
+            filled = np.count_nonzero(design.incidence[kinds, edges[level] : edges[level + 1]], 1)
+            own = filled.sum(), filled @ (filled + 1) // 2, len(kinds) * controls[level] ** 2
+            sizes[:, level] = np.maximum(sizes[:, level], own)
+    entries, pairs, dense = sizes
+    pays = (_A_SPARSE_PRODUCT * pairs < dense) & (pairs <= MOST_PAIRS)
+    return tuple((entries * pays).tolist()), tuple((pairs * pays).tolist())
 
 
 def _even(count: int) -> int:
@@ -226,11 +217,11 @@ def _even(count: int) -> int:
     return int(-(-count // step) * step)
 
 
-def _block(design: Design, depth: int, zones: np.ndarray, stock: Stock, room: Room) -> Block:
+def _block(design: Design, depth: int, zones: np.ndarray, stock: Stock, shape: Shape) -> Block:
     levels, positions = [], []
     for level in design.levels:
         starts = np.diff(level.of_zone[zones], prepend=-1) != 0
         positions.append(level.of_zone[zones][starts])
         errors = None if level.errors is None else level.errors[positions[-1]]
         levels.append(Level(level.targets[positions[-1]], np.cumsum(starts) - 1, errors))
-    return Block(zones, tuple(levels), tuple(positions), depth, stock, room)
+    return Block(zones, tuple(levels), tuple(positions), depth, stock, shape)

@@ -1,14 +1,13 @@
 """What goes into the engine and what comes out, as bare arrays on the host."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth._backend.sparse import Matrix, as_matrix, count_where
+from jaxsynth._backend.sparse import Matrix, Sparse, as_matrix, count_where
 from jaxsynth.fitting.weights.columns import (
     counts_everyone,
     relative_importance,
@@ -16,10 +15,16 @@ from jaxsynth.fitting.weights.columns import (
     unsigned_controls,
     whole_controls,
 )
+from jaxsynth.fitting.weights.halved import Halves, find_halves
 from jaxsynth.fitting.weights.incidence import MOST_FACTORISED
-from jaxsynth.synthesis.thinness import Columns, Thinned, is_thin
+from jaxsynth.synthesis import arrays
+from jaxsynth.synthesis.clashes import Tables, find_tables, scaled_targets
+from jaxsynth.synthesis.starts import Scaling
+from jaxsynth.synthesis.thinness import Columns, is_thin
 
 _AMOUNT = 20
+_TYPICAL_PENALTY = 1e4
+"""γ at the median importance. At 100, the sample's prior can pull a share off by a fifth."""
 
 
 class Level(NamedTuple):
@@ -66,6 +71,8 @@ class Design:
     the place of the caps that `max_expansion`, which must be given too, would set."""
     replicates: np.ndarray | None = None
     """(members, records): the starting weights of each member, if they are given."""
+    proportional: bool = False
+    """Whether controls that clash are missed in proportion, or else by the least in all."""
 
     @property
     def kinds(self) -> int:
@@ -97,12 +104,47 @@ class Design:
         return len(self.importance) > MOST_FACTORISED and self.thin
 
     @cached_property
-    def thinned(self) -> Callable[[Any], Thinned]:
-        """A stock's sparse form. The last few are kept, since each member needs them again."""
-        columns = None if self.wide else self.distinct
-        return lru_cache(maxsize=4)(
-            lambda stock: Thinned.of(self.incidence[stock.kinds], self.units, columns)
-        )
+    def halves(self) -> Halves | None:
+        """They suit one level of zones, in areas that are too large to share a block."""
+        sizes = np.bincount(self.kind_area)
+        if len(self.levels) > 1 or not isinstance(self.incidence, np.ndarray):
+            return None
+        return find_halves(self.incidence, sizes[sizes > 0].min())
+
+    @cached_property
+    def targets(self) -> np.ndarray:
+        """Those of all *cells*: each zone's controls, level after level, and last a spare cell."""
+        return np.concatenate([*(level.targets.ravel() for level in self.levels), [np.nan]])
+
+    @cached_property
+    def tables(self) -> tuple[Tables, ...] | None:
+        """For each level, if they are to be scaled to the zones' sizes."""
+        if not (self.proportional and self.sized):
+            return None
+        import scipy.sparse
+
+        entries, weights, found = scipy.sparse.csc_array(self.incidence), self.start[:-1], []
+        counted = (self.importance > 0) & (np.arange(len(self.importance)) > 0)
+        means = (weights @ entries) / weights.sum() * (counted & self.unsigned & ~self.amounts)
+        for number, (targets, of_zone, errors) in enumerate(self.levels):
+            own = self.columns(number)
+            table, coverage = find_tables(entries[:, own], weights, (counted & ~self.plural)[own])
+            exact = np.ones(targets.shape, bool) if errors is None else errors == 0
+            others = means[own] * (coverage[table] == 0)
+            found.append(Tables(of_zone, exact, table, coverage, others))
+        return tuple(found)
+
+    @cached_property
+    def aims(self) -> np.ndarray:
+        """The targets that the fit is given, with those tables scaled."""
+        with np.errstate(all="ignore"):
+            return np.asarray(scaled_targets(self.tables, self.targets))
+
+    def cells(self, level: int, zones: np.ndarray) -> np.ndarray:
+        """(zones, controls): where some zones of a level are in `targets`."""
+        first = sum(below.targets.size for below in self.levels[:level])
+        controls = self.levels[level].targets.shape[1]
+        return np.asarray(first + zones[:, None] * controls + np.arange(controls))
 
     def columns(self, level: int) -> slice:
         """Where a level's controls are among all the controls."""
@@ -144,9 +186,26 @@ class Design:
         return np.asarray(count_where(lambda x: (x != 0) & (x != 1), self.matrix) > 0)
 
     @cached_property
+    def leniency(self) -> np.ndarray:
+        """1/γ of each control's proportional penalty. A zone's size never gives way."""
+        priority = np.where(np.arange(len(self.priority)) < self.sized, 0, self.priority)
+        typical = np.median(priority[priority > 0]) if priority.any() else 0
+        return np.asarray(divide_or_zero(typical / _TYPICAL_PENALTY, priority))
+
+    @cached_property
+    def by_control(self) -> arrays.Columns:
+        return arrays.Columns(self.units, self.priority, self.unsigned, self.amounts, self.leniency)
+
+    @cached_property
+    def features(self) -> arrays.Features:
+        zones = tuple(len(level.targets) for level in self.levels)
+        traits = self.sized, self.proportional, self.uncertain, bool(self.wide)
+        return arrays.Features(*traits, zones, self.kinds)
+
+    @cached_property
     def start(self) -> np.ndarray:
-        """Each kind's starting weight."""
-        return self.by_kind(self.weights)
+        """Each kind's starting weight, and last the spare kind's."""
+        return np.asarray(self.scaling.by_kind(self.weights))
 
     @cached_property
     def bounded(self) -> bool:
@@ -154,84 +213,77 @@ class Design:
         alone = self.max_expansion is not None and np.bincount(self.zone_area).max() == 1
         return self.bounds is not None or bool(alone)
 
-    def by_kind(self, by_record: np.ndarray) -> np.ndarray:
-        """Add up a value of each record by kind."""
-        return np.bincount(self.kind + 1, by_record, self.kinds + 1)[1:]
-
-    def scales(self, start: np.ndarray) -> np.ndarray:
-        """For each finest zone, the factor that takes its area's starting weights to its size.
-
-        With no number of records to scale to, they go to what the controls call for in all.
-        """
-        own = slice(1) if self.sized else self.columns(0)
-        edges = np.searchsorted(self.kind_area, np.arange(self.zone_area.max() + 2))
-        runs = map(slice, edges, edges[1:])
-        by_area = np.array([start[kinds] @ self.incidence[kinds, own] for kinds in runs])
-        targets = self.levels[0].targets[:, own]
-        telling = ~np.isnan(targets) & self.unsigned[own] & (self.importance[own] > 0)
-        have, want = (
-            np.where(telling, x / self.units[own], 0).sum(axis=1)
-            for x in (by_area[self.zone_area], targets)
+    @cached_property
+    def scaling(self) -> Scaling:
+        own, zones = slice(1) if self.sized else self.columns(0), np.bincount(self.zone_area)
+        alone = np.pad(zones == 1, (0, max(self.kind_area.max() + 1 - len(zones), 0)))
+        part = self.incidence[:, own]
+        rows, columns = part.nonzero()
+        by_area = Sparse(
+            np.asarray(part[rows, columns], float),
+            rows,
+            self.kind_area[rows] * part.shape[1] + columns,
+            np.searchsorted(rows, np.arange(self.kinds + 2)),
+            (self.kinds + 1, len(alone) * part.shape[1]),
         )
-        return np.where(have > 0, divide_or_zero(want, have), float(not self.sized))
+        lower, upper = map(np.asarray, self.bounds or (0.0, np.inf))
+        return Scaling(
+            np.where(self.kind < 0, self.kinds, self.kind),
+            self.weights,
+            np.append(self.kind_area, 0),
+            self.zone_area,
+            alone,
+            self.cells(0, np.arange(len(self.zone_area)))[:, own],
+            by_area,
+            (self.unsigned & (self.importance > 0))[own] / self.units[own],
+            np.asarray(0.0 if self.sized else 1.0),
+            (lower, upper) if self.bounded else None,
+            None if self.max_expansion is None else np.asarray(self.max_expansion),
+            self.own_limits,
+        )
 
     @cached_property
-    def variances(self) -> list[np.ndarray]:
-        """For each level, shaped like its targets and in units of a typical record.
+    def by_kind_order(self) -> np.ndarray:
+        """The records, sorted by kind."""
+        return np.argsort(self.scaling.kind, kind="stable")
+
+    @cached_property
+    def errors(self) -> np.ndarray:
+        """Each cell's standard error."""
+        if not self.uncertain:
+            return np.broadcast_to(0.0, self.targets.shape)
+        levels = (np.zeros_like(x.targets) if x.errors is None else x.errors for x in self.levels)
+        return np.concatenate([*map(np.ravel, levels), [0]])
+
+    @cached_property
+    def variances(self) -> np.ndarray:
+        """For each cell, in units of a typical record.
 
         A variance is se² × records / Σ starting weights, over the sample that serves the zone
         (Nagle et al. 2014). That puts the weights' entropy on the scale of the sample's likelihood.
         """
+        if not self.uncertain:
+            return self.errors
         used, areas = self.kind >= 0, self.zone_area.max() + 1
         area = self.kind_area[self.kind[used]]
         by_area = np.bincount(area, minlength=areas), np.bincount(area, self.weights[used], areas)
-        found = []
-        for number, (targets, of_zone, errors) in enumerate(self.levels):
-            if errors is None:
-                found.append(np.broadcast_to(0.0, targets.shape))
-                continue
+        found = self.errors**2
+        for number, (targets, of_zone, _) in enumerate(self.levels):
             zone, own = np.divmod(np.unique(of_zone * areas + self.zone_area), areas)
             records, weights = (np.bincount(zone, x[own], len(targets)) for x in by_area)
-            squares = (errors / self.units[self.columns(number)]) ** 2
-            found.append(squares * divide_or_zero(records * 1.0, weights)[:, None])
-        return found
+            factors = divide_or_zero(records * 1.0, weights)[:, None]
+            cells = self.cells(number, np.arange(len(targets)))
+            found[cells] *= factors / self.units[self.columns(number)] ** 2
+        return np.asarray(found)
 
     @cached_property
     def expected(self) -> np.ndarray:
         """Each record's starting weight, scaled to all the zones that it serves."""
-        by_area = np.bincount(self.zone_area, self.scales(self.start))
-        return np.where(self.kind >= 0, self.weights * by_area[self.kind_area[self.kind]], 0)
-
-    @cached_property
-    def record_caps(self) -> np.ndarray:
-        """The most weight that each record may have in all zones together."""
-        assert self.max_expansion is not None
-        own = self.own_limits
-        return np.asarray(self.max_expansion * self.expected if own is None else own[1])
-
-    @cached_property
-    def caps(self) -> np.ndarray:
-        """The same for each kind."""
-        return self.by_kind(self.record_caps)
-
-    @cached_property
-    def floors(self) -> np.ndarray:
-        """The least weight that each kind may have in all zones together."""
-        own = self.own_limits
-        return np.zeros(self.kinds) if own is None else self.by_kind(own[0])
+        return np.asarray(self.scaling.expected(self.targets))
 
     @cached_property
     def whole_caps(self) -> np.ndarray:
-        """How often each record may be used: its cap rounded down, but to no less than 1.
-
-        In an area whose population that would not hold, it is rounded up.
-        """
-        caps, area = self.record_caps, self.kind_area[self.kind]
-        down = np.maximum(np.floor(caps * (1 + 1e-12)), caps > 0)
-        enough = np.bincount(area, down) >= np.bincount(area, self.expected) - 1e-6
-        return np.asarray(
-            np.where(enough[area], down, np.ceil(caps * (1 - 1e-12))).clip(max=2**40), np.int64
-        )
+        return np.asarray(self.scaling.whole_caps(self.targets))
 
 
 class Draw(NamedTuple):

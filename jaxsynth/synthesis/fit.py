@@ -1,250 +1,303 @@
 """Fit a group of linked blocks: each tree alone, then all under the controls that they share."""
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxsynth._backend.arrays import Array, is_jax, namespace
+from jaxsynth._backend.control import if_any, while_loop
 from jaxsynth._backend.errors import InputError
-from jaxsynth._backend.linalg import factorise
-from jaxsynth.fitting.weights.multipliers import BARRED, Goals, Unformed, follow_path, newton
-from jaxsynth.fitting.weights.nested import Weights
-from jaxsynth.synthesis.blocks import Block
-from jaxsynth.synthesis.forest import Forest
-from jaxsynth.synthesis.forms import Start
-from jaxsynth.synthesis.kernels import Kernels
-
-Each = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
-"""`map`, which may use several threads and devices."""
+from jaxsynth._backend.indexing import pick, take_rows
+from jaxsynth._backend.segments import run_sums, segment_sum
+from jaxsynth.fitting.weights.multipliers import (
+    BARRED,
+    MOST_STEPS,
+    Controls,
+    Solved,
+    System,
+    follow_path,
+    newton,
+)
+from jaxsynth.fitting.weights.nested import NEVER
+from jaxsynth.synthesis.arrays import BlockArrays, Group, Kinds, map_rows
+from jaxsynth.synthesis.linked import Linked
+from jaxsynth.synthesis.starts import Start
+from jaxsynth.synthesis.trees import Trees
 
 MOST_CAPS = 8_192
+_COST, _COST_BESIDE_PENALTIES = 1e3, 1e5
+"""What a miss costs. Beside proportional penalties, it is too much for any that they allow."""
+_PATIENCE, _PATIENCE_AT_CORNERS = 4, 30
+"""Exact controls that stop gaining cannot be met. Under penalties there is always an optimum, but
+bounds and caps make corners at which Newton's method may crawl."""
 _NEAR_CAP = 0.8
 """Once some kind passes its cap, those above this share of theirs are watched too."""
 _ABOVE_ALL = 1e3
 _MOST_ROUNDS = 100
 
 
-class BlockFit(NamedTuple):
-    """All that is kept of a block's fit."""
+class GroupFit(NamedTuple):
+    """The solution for a group. The first three have a row for each block."""
 
-    multipliers: np.ndarray
-    """In the order of a `Forest`."""
-    capped: np.ndarray
-    halved: bool
-    settled: bool
+    multipliers: Array
+    """For each cell."""
+    leniency: Array
+    """For each cell: above zero where the controls could not all be met, and so gave way."""
+    of_caps: Array
+    """For each kind, the multiplier of its cap or its floor."""
+    settled: Array
     """Whether the solver reached the exact or the nearest fit, rather than running out of steps."""
-
-    def uncapped(self) -> "BlockFit":
-        own = len(self.multipliers) - len(self.capped)
-        return self._replace(multipliers=self.multipliers[:own], capped=self.capped[:0])
-
-    def weights(self, block: Block, start: Start, run: Kernels) -> Weights:
-        return Forest(block, start, run, self.capped, self.halved).weights(self.multipliers)
+    steps: Array
 
 
+@np.errstate(all="ignore")
 def fit_group(
-    blocks: Sequence[Block], start: Start, run: Kernels, each: Each, near: Sequence[BlockFit] = ()
-) -> list[BlockFit]:
-    """Only kinds that reach a cap or a floor become controls, so it repeats until no more do.
+    group: Group,
+    targets: Array,
+    start: Start,
+    guess: Array | None = None,
+    slots: tuple[int, int] = (0, 0),
+) -> GroupFit:
+    """`targets`, `start` and the multipliers to `guess` are each block's own.
 
-    `near` are the blocks' fits from a similar start, to go on from.
+    Only kinds that reach a cap or a floor become controls, so it repeats until no more do. A trace
+    needs their greatest number beforehand, as `Linked` takes its `slots`.
     """
-    design = blocks[0].stock.design
-    shared, fits = blocks[0].depth < len(design.levels), [fit.uncapped() for fit in near]
-    if not (fits and shared):
-        guesses = [fits[i].multipliers if fits else None for i in range(len(blocks))]
-        fits = list(each(lambda i: _alone(blocks[i], start, run, guesses[i]), range(len(blocks))))
-    held = np.zeros(design.kinds, int)
-    if shared:
-        fits = _Grove(blocks, start, run, each, held).fit(fits)
-    if design.max_expansion is None:
-        return fits
-    areas = design.zone_area[np.concatenate([block.zones for block in blocks])]
-    caps, floors = design.caps, design.floors * np.isin(design.kind_area, areas)
-    for _ in range(_MOST_ROUNDS):
-        used = np.zeros(len(caps))
-        pairs = zip(blocks, fits, strict=True)
-        found = each(lambda pair: pair[1].weights(pair[0], start, run).by_kind, pairs)
-        for block, weights in zip(blocks, found, strict=True):
-            used[block.stock.kinds] += weights
-        over = (used > caps * (1 + 1e-9)) & (held <= 0)
-        under = (used < floors * (1 - 1e-9)) & (held >= 0)
-        if not (over | under).any():
-            return fits
-        near = [over, under, held != 0, used > caps * _NEAR_CAP, used * _NEAR_CAP < floors]
-        held = np.select(near, [1, -1, held, 1, -1])
-        if (count := np.count_nonzero(held)) > MOST_CAPS:
-            raise InputError(
-                f"max_expansion holds back {count:,} kinds of record in linked zones, and "
-                f"the limit is {MOST_CAPS:,}. Raise it, or use bounds, which hold in each zone"
-                if held.min() >= 0
-                else f"{count:,} kinds of record in linked zones are near their least or most "
-                f"weight, and the limit is {MOST_CAPS:,}. Lower the least"
-            )
-        fits = _Grove(blocks, start, run, each, held).fit(fits)
-    return [fit._replace(settled=False) for fit in fits]
+    xp = namespace(targets)
+    alone, leniency = group.map(_fit_trees, targets, start, guess)
+    fit = GroupFit(
+        alone.multipliers,
+        leniency,
+        0 * start.log_weights,
+        xp.all(alone.optimal),
+        xp.max(alone.steps),
+    )
+    if start.limits is None:
+        linked = Linked.of(group, start, None, (0, 0))
+        return _fit_linked(linked, targets, fit) if len(group.shared) else fit
+
+    def refit(state: tuple[Array, Array, Array, GroupFit]) -> tuple[Array, Array, Array, GroupFit]:
+        rounds, _, held, fit = state
+        needed = slots_needed(group, held)
+        room = slots if is_jax(held) else _padded_slots(needed, held)
+        fit = _fit_linked(Linked.of(group, start, held, room), targets, fit)
+        fits = (needed[0] <= room[0]) & (needed[1] <= room[1])
+        more, held = _watch_caps(group, start, fit, held)
+        return rounds + 1, more & fits, held, fit._replace(settled=fit.settled & fits)
+
+    more, held = _watch_caps(
+        group, start, fit, xp.zeros(group.blocks.features.kinds + 1, dtype=xp.int8)
+    )
+    state = 0, more | (len(group.shared) > 0), held, fit
+    _, more, _, fit = while_loop(lambda x: x[1] & (x[0] < _MOST_ROUNDS), refit, state)
+    return fit._replace(settled=fit.settled & ~more)
 
 
-def _alone(block: Block, start: Start, run: Kernels, guess: np.ndarray | None) -> BlockFit:
-    """Newton's method first; the trees that it gives up go on by themselves."""
-    plain = block.stock.halves is None or block.stock.design.bounded
-    for halved in [False] if plain else [True, False]:
-        forest = Forest(block, start, run, halved=halved)
-        if plain or halved:
-            goals = forest.goals()
-            barred = (goals.targets == 0) & (goals.importance > 0) & forest.unsigned()
-            barred &= goals.variances == 0
-            barred &= not (forest.design.bounds and forest.design.bounds[0])
-            barred &= not (forest.bounded and forest.design.floors.any())
-            everything = np.ones(forest.trees, bool)
-            first = np.where(barred, BARRED, 0.0 if guess is None else guess)
-            multipliers, optimal = newton(forest, goals, first, everything)
-        if not optimal.all():
-            nearest = follow_path(forest, goals, ~optimal)
-            multipliers = np.where(optimal[goals.problem], multipliers, nearest.multipliers)
-            optimal = optimal | nearest.optimal
-        if optimal.all():
-            break
-    return BlockFit(multipliers, forest.capped, halved, bool(optimal.all()))
+def fitted_start(start: Start, fit: GroupFit) -> Start:
+    """With the multipliers of the caps in its weights, so that those of the cells do the rest."""
+    return start._replace(log_weights=start.log_weights + fit.of_caps)
 
 
-class _Grove:
-    """Linked blocks as a `System` of one problem.
+def weights_by_kind(group: Group, start: Start, fit: GroupFit) -> Array:
+    """(blocks, kinds): the fitted weight in all of a block's zones together."""
 
-    Its vectors hold each block's own controls, then those of the shared zones, then the caps. A
-    block is in memory only while it is worked on, and hands up a small Schur complement.
+    def of_block(block: BlockArrays, kinds: Kinds, start: Start, multipliers: Array) -> Array:
+        return Trees.of(block, kinds, start).weights(multipliers).by_kind
 
-    A kind is `held` under its cap (1), over its floor (-1), or not at all. A floor is a cap on
-    minus the weight, so the solver sees its total and its multiplier with their signs turned.
-    """
+    return group.map(of_block, fitted_start(start, fit), fit.multipliers)
 
-    def __init__(
-        self, blocks: Sequence[Block], start: Start, run: Kernels, each: Each, held: np.ndarray
-    ) -> None:
-        self.design = design = blocks[0].stock.design
-        capped = np.flatnonzero(held)
-        self.each, self.capped, self.bounded = each, capped, design.bounded
-        self.forests = [
-            Forest(block, start, run, np.flatnonzero(np.isin(block.stock.kinds, capped)))
-            for block in blocks
-        ]
-        self.own = sum(forest.own for forest in self.forests)
-        self.shared = {
-            level: np.unique([block.positions[level] for block in blocks])
-            for level in range(blocks[0].depth, len(design.levels))
-        }
-        self.places, first = [], 0
-        """For each block, where its vectors' entries are in the whole."""
-        for forest in self.forests:
-            parts, offset = [first + np.arange(forest.own)], self.own
-            for level, zones in self.shared.items():
-                width = design.levels[level].targets.shape[1]
-                zone = np.searchsorted(zones, forest.block.positions[level])
-                parts.append(offset + zone * width + np.arange(width))
-                offset += len(zones) * width
-            parts.append(offset + np.searchsorted(capped, forest.block.stock.kinds[forest.capped]))
-            self.places.append(np.concatenate(parts))
-            first += forest.own
-        self.size = offset + len(capped)
-        self.signs = np.concatenate([np.ones(offset), held[capped]])
 
-    def fit(self, earlier: Sequence[BlockFit]) -> list[BlockFit]:
-        """Go on from earlier fits, or start again if the shared controls upset them."""
-        goals, one, multipliers = self._goals(), np.ones(1, bool), np.zeros(self.size)
-        for forest, place, fit in zip(self.forests, self.places, earlier, strict=True):
-            kept = np.ones(forest.size, bool)
-            kept[forest.size - len(forest.capped) :] = np.isin(forest.capped, fit.capped)
-            multipliers[place[kept]] = fit.multipliers
-        multipliers *= self.signs
-        multipliers[goals.at_most] = multipliers[goals.at_most].clip(max=0)
-        solved = newton(self, goals, multipliers, one)
-        if not solved.optimal:
-            solved = follow_path(self, goals, one)
-        multipliers = solved.multipliers * self.signs
-        return [
-            BlockFit(multipliers[place], forest.capped, False, bool(solved.optimal[0]))
-            for forest, place in zip(self.forests, self.places, strict=True)
-        ]
+def slots_needed(group: Group, held: Array) -> tuple[Array, Array]:
+    xp = namespace(held)
+    return xp.sum(held != 0), xp.max(xp.sum(take_rows(held != 0, group.blocks.kinds), axis=1))
 
-    def soften(self, softness: np.ndarray) -> None:
-        for forest in self.forests:
-            forest.soften(softness)
 
-    def totals(self, multipliers: np.ndarray, active: np.ndarray) -> np.ndarray:
-        totals, multipliers = np.zeros(self.size), multipliers * self.signs
-        for place, found in zip(self.places, self._all(Forest.totals, multipliers), strict=True):
-            totals[place] += found
-        return np.asarray(totals * self.signs)
-
-    def solve(
-        self, multipliers: np.ndarray, equations: np.ndarray, active: np.ndarray
-    ) -> np.ndarray:
-        multipliers, equations = multipliers * self.signs, equations.copy()
-        equations[1:] *= self.signs
-        if self.design.wide:
-            return np.asarray(self._hessian(multipliers).solve(equations) * self.signs)
-        diagonal, rest, _ = equations[:, self.own :].copy()
-        matrix = np.zeros((len(rest), len(rest)))
-        found, pending = self._all(Forest.eliminate, multipliers, equations), []
-        for place, (steps, complement) in zip(self.places, found, strict=True):
-            shared = place[len(steps) :] - self.own
-            matrix[np.ix_(shared, shared)] += complement[:, :-1]
-            rest[shared] += complement[:, -1]
-            pending.append((steps, shared))
-        top = factorise(matrix, diagonal, ridged=True)(rest[:, None])[:, 0]
-        own = [x[:, -1] - x[:, :-1] @ top[shared] for x, shared in pending]
-        return np.asarray(np.concatenate([*own, top]) * self.signs)
-
-    def _hessian(self, multipliers: np.ndarray) -> Unformed:
-        """That of a wide design. Every block's slopes stay in memory meanwhile."""
-        parts = list(zip(self.places, self._all(Forest.hessian, multipliers), strict=True))
-        everywhere = np.concatenate(self.places)
-
-        def gathered(found: Iterable[np.ndarray]) -> np.ndarray:
-            return np.bincount(everywhere, np.concatenate(list(found)), self.size)
-
-        def times(vector: np.ndarray) -> np.ndarray:
-            return gathered(self.each(lambda part: part[1].times(vector[part[0]]), parts))
-
-        return Unformed(times, gathered(hessian.diagonal for _, hessian in parts))
-
-    def _all(self, method: Callable[..., Any], *vectors: np.ndarray) -> Iterable[Any]:
-        def call(number: int) -> Any:
-            forest, place = self.forests[number], self.places[number]
-            found = method(forest, *(x[..., place] for x in vectors), np.ones(forest.trees, bool))
-            forest.release()
-            return found
-
-        return self.each(call, range(len(self.forests)))
-
-    def _goals(self) -> Goals:
-        design = self.design
-        targets, importance, size, variances = np.zeros((4, self.size))
-        for forest, place in zip(self.forests, self.places, strict=True):
-            own = forest.goals()
-            targets[place], importance[place] = own.targets, own.importance
-            variances[place] = own.variances
-            size[place] += np.where(
-                np.arange(forest.size) < forest.own, own.size, forest.sizes().sum()
-            )
-        first = self.own
-        for level, zones in self.shared.items():
-            wanted, columns = design.levels[level].targets[zones], design.columns(level)
-            here = slice(first, first := first + wanted.size)
-            targets[here] = (np.nan_to_num(wanted) / design.units[columns]).ravel()
-            importance[here] = np.where(np.isnan(wanted), 0, design.priority[columns]).ravel()
-            variances[here] = design.variances[level][zones].ravel()
-        if design.max_expansion is not None:
-            limits = design.caps[self.capped], -design.floors[self.capped]
-            targets[first:] = np.where(self.signs[first:] > 0, *limits)
-            size[first:] = np.abs(targets[first:])
-            importance[first:] = design.priority.max() * (1 if design.sized else _ABOVE_ALL)
-        return Goals(
-            targets,
-            importance * (size > 0),
-            np.where(size > 0, size, 1),
-            np.arange(self.size) >= first,
-            np.zeros(self.size, int),
-            1,
-            variances,
+def _padded_slots(needed: tuple[Array, Array], held: np.ndarray) -> tuple[int, int]:
+    """A block's are one of a few numbers, since each is compiled anew."""
+    if (count := int(needed[0])) > MOST_CAPS:
+        raise InputError(
+            f"max_expansion holds back {count:,} kinds of record in linked zones, and "
+            f"the limit is {MOST_CAPS:,}. Raise it, or use bounds, which hold in each zone"
+            if held.min() >= 0
+            else f"{count:,} kinds of record in linked zones are near their least or most "
+            f"weight, and the limit is {MOST_CAPS:,}. Lower the least"
         )
+    return count, count and max(16, 1 << (int(needed[1]) - 1).bit_length())
+
+
+def _watch_caps(group: Group, start: Start, fit: GroupFit, held: Array) -> tuple[Array, Array]:
+    """Whether a kind that is not `held` has passed its cap or floor, and which to hold next."""
+    assert start.limits is not None
+    xp, kinds, (floors, caps) = namespace(held), group.blocks.kinds, start.limits
+
+    def in_all(values: Array) -> Array:
+        return segment_sum(values.reshape(-1), kinds.reshape(-1), len(held))
+
+    used, own = take_rows(in_all(weights_by_kind(group, start, fit)), kinds), take_rows(held, kinds)
+    over = (used > caps * (1 + 1e-9)) & (own <= 0)
+    under = (used < floors * (1 - 1e-9)) & (own >= 0)
+    more = xp.any(over | under)
+    cases = [over, under, own != 0, used > caps * _NEAR_CAP, used * _NEAR_CAP < floors]
+    wanted = xp.sign(in_all(xp.select(cases, [1, -1, own, 1, -1]) * 1.0))
+    return more, xp.where(more, xp.astype(wanted, held.dtype), held)
+
+
+def block_controls(block: BlockArrays, targets: Array, start: Start) -> Controls:
+    """Each tree is a problem, and the top belongs to the spare one. No control is lenient yet."""
+    xp, shape, columns, sizes = namespace(targets), block.shape, block.columns, [start.sizes]
+    for parents, zones in zip(block.parents, shape.zones[1:], strict=True):
+        sizes.append(run_sums(sizes[-1], parents, zones))
+    size, spare = shape.by_zone(sizes), shape.zones[-2] - 1
+    return Controls(
+        xp.where(xp.isnan(targets), 0.0, targets) / shape.by_control(columns.units),
+        xp.where(xp.isnan(targets), 0.0, shape.by_control(columns.priority)),
+        size,
+        at_most=xp.zeros(len(size), dtype=bool),
+        unsigned=shape.by_control(columns.unsigned),
+        variances=block.variances,
+        leniency=0 * size,
+        problem=shape.by_zone([*block.trees, xp.full(1, spare)]),
+        problems=spare + 1,
+        cost=_COST_BESIDE_PENALTIES if block.features.proportional else _COST,
+    )
+
+
+def linked_controls(linked: Linked, targets: Array, leniency: Array) -> Controls:
+    """Those of all the blocks, and the caps, as one problem."""
+    xp, blocks = namespace(targets), linked.group.blocks
+    own = map_rows(lambda rows: block_controls(*rows), (blocks, targets, linked.start))
+    limit = none = xp.zeros(linked.capped.shape)
+    if linked.start.limits is not None and none.size:
+        floors, caps = (pick(x, linked.capped) for x in linked.start.limits)
+        limit = xp.where(
+            take_rows(linked.signs, linked.places)[:, -none.shape[1] :] > 0, caps, -floors
+        )
+
+    def joined(of_cells: Array, of_caps: Array = none) -> Array:
+        return linked.join(xp.concat([of_cells, xp.astype(of_caps, of_cells.dtype)], axis=1))
+
+    first = xp.max(blocks.columns.priority) * (1 if blocks.features.sized else _ABOVE_ALL)
+    at_most, wanted = joined(own.at_most, none + 1), joined(own.targets, limit)
+    size = linked.add_up(xp.concat([own.size, none], axis=1), signed=False)
+    controls = Controls(
+        wanted,
+        joined(own.importance, none + first),
+        xp.where(at_most, xp.abs(wanted), size),
+        at_most,
+        joined(own.unsigned),
+        joined(own.variances),
+        joined(leniency),
+        problem=None,
+        problems=1,
+        cost=own.cost,
+    )
+    return _without_empty_zones(controls)
+
+
+def _without_empty_zones(controls: Controls, wanted: Array = True) -> Controls:
+    """The controls of an empty zone are beyond any multiplier."""
+    xp, filled = namespace(controls.size), controls.size > 0
+    importance = xp.where(filled & wanted, controls.importance, 0.0)
+    size = xp.where(filled, controls.size, 1.0)
+    return dataclasses.replace(controls, importance=importance, size=size)
+
+
+@np.errstate(all="ignore")
+def _fit_trees(
+    block: BlockArrays, kinds: Kinds, targets: Array, start: Start, guess: Array | None
+) -> tuple[Solved, Array]:
+    xp, trees = namespace(targets), Trees.of(block, kinds, start)
+    own = xp.arange(len(targets)) < block.shape.own_cells
+    controls = _without_empty_zones(block_controls(block, targets, start), own)
+    barred = (controls.targets == 0) & (controls.importance > 0) & controls.unsigned
+    barred &= controls.variances == 0
+    if start.log_bounds is not None:
+        barred &= xp.all(start.log_bounds[0] <= NEVER)
+    first = xp.where(barred, BARRED, 0.0 if guess is None else guess)
+    leniency = (
+        block.shape.by_control(block.columns.leniency) if block.features.proportional else None
+    )
+    found = _solve(trees, controls, first, leniency)
+    if kinds.halves is None:
+        return found
+    return if_any(
+        ~found[0].optimal, lambda: _solve(trees.unhalved(), controls, first, leniency), found
+    )
+
+
+def _fit_linked(linked: Linked, targets: Array, earlier: GroupFit) -> GroupFit:
+    """Go on from an earlier fit, or start again if the shared controls upset it."""
+    xp, blocks, cells = namespace(targets), linked.group.blocks, targets.shape[1]
+    controls = linked_controls(linked, targets, earlier.leniency)
+    first = joined_multipliers(linked, earlier)
+    first = xp.where(controls.at_most, xp.minimum(first, 0.0), first)
+    leniency = None
+    if blocks.features.proportional:
+        of_cells = xp.broadcast_to(
+            blocks.shape.by_control(blocks.columns.leniency[0]), targets.shape
+        )
+        leniency = linked.join(xp.concat([of_cells, 0.0 * linked.capped], axis=1))
+    solved, leniency = _solve(linked, controls, first, leniency, linked.capped.size > 0)
+    return with_multipliers(linked, earlier, solved.multipliers)._replace(
+        leniency=linked.split(leniency)[:, :cells],
+        settled=solved.optimal[0],
+        steps=earlier.steps + solved.steps[0],
+    )
+
+
+def joined_multipliers(linked: Linked, fit: GroupFit) -> Array:
+    """A fit's multipliers as a vector of its `linked` blocks."""
+    xp = namespace(fit.multipliers)
+    vector = linked.join(xp.concat([fit.multipliers, pick(fit.of_caps, linked.capped)], axis=1))
+    return xp.concat([vector[: -len(linked.signs)], vector[-len(linked.signs) :] * linked.signs])
+
+
+def with_multipliers(linked: Linked, fit: GroupFit, vector: Array) -> GroupFit:
+    """The reverse of `joined_multipliers`."""
+    multipliers, cells = linked.split(vector), fit.multipliers.shape[1]
+    if linked.capped.size:
+        of_caps = segment_sum(multipliers[:, cells:], linked.capped, fit.of_caps.shape[1])
+        fit = fit._replace(of_caps=of_caps)
+    return fit._replace(multipliers=multipliers[:, :cells])
+
+
+def _solve(
+    system: System, controls: Controls, start: Array, leniency: Array | None, capped: bool = False
+) -> tuple[Solved, Array]:
+    """Newton's method, first as the controls are, and then under this `leniency` if there is one.
+
+    The interior point method takes the problems that are left. Also returns the leniency used.
+    """
+    xp, counted = namespace(start), controls.importance > 0
+    smooth = leniency is not None and not system.bounded and not capped
+
+    def attempt(state: tuple[Array, Solved, Array]) -> tuple[Array, Solved, Array]:
+        number, old, lenient = state
+        again = (number > 0) & controls.each(~old.optimal) & counted
+        lenient = lenient if leniency is None else xp.where(again, leniency, lenient)
+        new = newton(
+            system,
+            dataclasses.replace(controls, leniency=lenient),
+            xp.where(again, 0.0, old.multipliers),
+            ~old.optimal,
+            xp.where(number > 0, MOST_STEPS if smooth else _PATIENCE_AT_CORNERS, _PATIENCE),
+        )
+        solved = Solved(new.multipliers, old.optimal | new.optimal, old.steps + new.steps)
+        return number + 1, solved, lenient
+
+    none, attempts = xp.zeros(controls.problems, dtype=xp.int32), 1 if leniency is None else 2
+    state = 0, Solved(start, none > 0, none), controls.leniency
+    _, solved, lenient = while_loop(
+        lambda state: (state[0] < attempts) & ~xp.all(state[1].optimal), attempt, state
+    )
+
+    def nearest() -> Solved:
+        new = follow_path(system, dataclasses.replace(controls, leniency=lenient), ~solved.optimal)
+        multipliers = xp.where(controls.each(solved.optimal), solved.multipliers, new.multipliers)
+        return Solved(multipliers, solved.optimal | new.optimal, solved.steps + new.steps)
+
+    # Without bounds or caps the penalties leave a smooth problem, so a trace is spared the rest.
+    if smooth and is_jax(start):
+        return solved, lenient
+    return if_any(~solved.optimal, nearest, solved), lenient

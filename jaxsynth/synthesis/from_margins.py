@@ -5,6 +5,7 @@ import itertools
 import math
 from collections.abc import Sequence
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsynth._backend.errors import InputError
@@ -12,15 +13,16 @@ from jaxsynth._backend.random import as_keys
 from jaxsynth._backend.results import unreported
 from jaxsynth.fitting.tables.ipf import ipf
 from jaxsynth.fitting.tables.margins import Axes, Shape
+from jaxsynth.fitting.weights.nested import Weights
 from jaxsynth.integers.apportion import apportion
 from jaxsynth.integers.qiws import qiws
 from jaxsynth.integers.round_table import round_cells
+from jaxsynth.synthesis.arrays import Each
 from jaxsynth.synthesis.blocks import Block
 from jaxsynth.synthesis.design import Design
-from jaxsynth.synthesis.fit import Each
-from jaxsynth.synthesis.kernels import padded
+from jaxsynth.synthesis.padding import padded
 from jaxsynth.synthesis.reweighting import Fit, Reweighting
-from jaxsynth.synthesis.rounding import Rounder
+from jaxsynth.synthesis.standing import Counts, Task
 
 _SWAPS = 100_000
 
@@ -40,50 +42,49 @@ class FromMargins(Reweighting):
         self.disjoint = sum(map(len, axes)) == len(shape)
 
     def fit(
-        self, group: Sequence[int], each: Each, bootstrap: tuple[int, int] | None = None
+        self, numbers: Sequence[int], each: Each, bootstrap: tuple[int, int] | None = None
     ) -> list[Fit]:
         """Tables are quick to fit, so that is left until they are needed."""
-        targets = ([self.blocks[number].levels[0].targets] for number in group)
-        return [Fit(*self._start(None), self._kernels(0), own) for own in targets]
+        return [self.unfitted(self.blocks[number], self.compiles(0)) for number in numbers]
 
-    def weigh(self, block: Block, fit: Fit) -> tuple[np.ndarray, bool]:
+    def factors(self, block: Block, fit: Fit) -> tuple[Weights, bool]:
         with unreported(), contextlib.suppress(InputError):
-            found = ipf(fit.run.place(np.ones(self.shape)), self._margins(block), axes=self.axes)
+            seed = (jnp if fit.compiled else np).asarray(np.ones(self.shape))
+            found = ipf(seed, self._margins(block), axes=self.axes)
             if np.all(found.converged):
-                return self._by_kind(np.asarray(found.table)[: len(block.zones)]), True
-        return super().weigh(block, super().fit([self.blocks.index(block)], map)[0])
+                return Weights(self._by_kind(np.asarray(found.table)), (), None), True
+        return super().factors(block, super().fit([self.blocks.index(block)], map)[0])
 
-    def rehearse(self, block: Block, members: Sequence[int]) -> None:
+    def rehearse(self, block: Block, member: int) -> None:
         """Tables are rounded without the kernels of swaps."""
 
-    def _round(self, rounder: Rounder, seeds: np.ndarray) -> list[np.ndarray]:
-        counts = np.stack([self._tables(rounder, own) for own in seeds])
-        achieved = counts @ self.design.incidence
-        fitted = np.broadcast_to(rounder.weights @ self.design.incidence, achieved.shape)
-        return [counts, achieved, fitted]
+    def _round(self, block: Block, task: Task, compiled: bool) -> Counts:
+        weights = task.weights.finest[:, : self.design.kinds]
+        members = task.seeds.reshape(task.members, -1, 2)
+        counts = np.concatenate([self._tables(block, weights, own, compiled) for own in members])
+        fitted = np.tile(weights @ self.design.incidence, (task.members, 1))
+        return Counts(counts, counts @ self.design.incidence, fitted)
 
-    def _tables(self, rounder: Rounder, seeds: np.ndarray) -> np.ndarray:
-        block, run = rounder.block, rounder.run
-        keys = as_keys(padded(seeds, block.room.trees).astype(np.uint32), run.xp)
+    def _tables(
+        self, block: Block, weights: np.ndarray, seeds: np.ndarray, compiled: bool
+    ) -> np.ndarray:
+        xp = jnp if compiled else np
+        keys = as_keys(seeds.astype(np.uint32), xp)
         if self.disjoint:
             # Each margin is one axis to QIWS, however many attributes it crosses.
-            margins = [run.place(x.reshape(len(x), -1)) for x in self._margins(block)]
+            margins = [xp.asarray(x.reshape(len(x), -1)) for x in self._margins(block)]
             drawn = qiws(margins, key=keys, method="ranks")
             order = list(itertools.chain(*self.axes))
             counts = np.asarray(drawn.counts).reshape(-1, *(self.shape[axis] for axis in order))
             counts = counts.transpose(0, *(1 + np.argsort(order)))
         else:
-            table = padded(rounder.weights[:, self.design.kind], block.room.trees).reshape(
-                -1, *self.shape
-            )
-            counts = np.asarray(
-                round_cells(keys, run.place(table), _SWAPS, shape=self.shape, axes=self.axes).counts
-            )
-        return self._by_kind(counts[: len(seeds)])
+            table = xp.asarray(weights[:, self.design.kind].reshape(-1, *self.shape))
+            counts = round_cells(keys, table, _SWAPS, shape=self.shape, axes=self.axes).counts
+        return self._by_kind(np.asarray(counts))
 
     def _margins(self, block: Block) -> list[np.ndarray]:
         """Each margin, (zones, *levels), in whole numbers that add up to the zone's total."""
-        targets = padded(block.levels[0].targets, block.room.trees)
+        targets = padded(block.levels[0].targets, block.shape.zones[0])
         margins = []
         for columns in self.controls:
             shares = targets[:, columns.ravel()]

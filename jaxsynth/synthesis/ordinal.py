@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsynth.fitting.cbjf.resample import cbjf_resample
+from jaxsynth.fitting.weights.nested import Weights
 from jaxsynth.synthesis.blocks import Block, Stock
 from jaxsynth.synthesis.design import Design, Draw
+from jaxsynth.synthesis.padding import block_arrays, padded
 from jaxsynth.synthesis.reweighting import Fit, Reweighting
 from jaxsynth.synthesis.sharing import Pools, uniforms_at
-from jaxsynth.synthesis.tally import Limits
 
 
 class _Moves(NamedTuple):
@@ -59,27 +60,27 @@ class Moving(Reweighting):
             weights=weights.sum(axis=0),
             kind_area=np.zeros(kinds, int),
         )
-        room = replace(block.room, classes=(kinds,) * len(block.levels))
-        moved = replace(block, stock=Stock(after, np.arange(kinds)), room=room)
+        shape = replace(block.shape, classes=(kinds,) * len(block.shape.classes))
+        moved = replace(block, stock=Stock(after, np.arange(kinds), unsorted=True), shape=shape)
         pools = Pools(moves.zone * kinds + moves.destination, moves.weights, weights.size)
-        for member in members:
-            seeds = self._seeds(block, seed, member)
-            rounder = self._rounder(moved, weights, fit, Limits(), self._kernels(member))
-            counts, *totals = (x[0] for x in self._round(rounder, seeds[None, :, :2]))
-
+        factors = Weights(padded(weights, shape.zones[0]), (), None)
+        of_moved = replace(fit, arrays=block_arrays(moved))
+        for seeds, (counts, *totals) in self._rounded(
+            moved, of_moved, factors, None, seed, members
+        ):
             # Share each count among the moves that lead to it, and each move's among its records.
             cells = np.flatnonzero(counts)
             zone, destination = np.divmod(cells, kinds)
-            uniforms = uniforms_at(seeds[zone, 2:], -1 - destination)
+            uniforms = uniforms_at(seeds[zone], -1 - destination)
             _, move, copies = pools.share(cells, counts.ravel()[cells].astype(int), uniforms)
             zone = moves.zone[move]
             which, record, copies = fit.pools.share(
-                moves.kind[move], copies, uniforms_at(seeds[zone, 2:], move)
+                moves.kind[move], copies, uniforms_at(seeds[zone], move)
             )
             entries = zone[which], record, copies.astype(np.int32), moves.levels[move[which]]
             yield self._result(block, settled, totals, *entries)
 
-    def rehearse(self, block: Block, members: Sequence[int]) -> None:
+    def rehearse(self, block: Block, member: int) -> None:
         """The shapes of the rounding are not known before the moves."""
 
     def unrounded(self, block: Block, fit: Fit) -> Draw:

@@ -1,150 +1,139 @@
 """What blocks that are drawn apart may each use, so that together they meet targets and caps."""
 
-from collections.abc import Sequence
-from typing import Any
-
-import numpy as np
-
-from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth._backend.random import as_keys
-from jaxsynth._backend.sparse import dense
-from jaxsynth.integers.round_table import round_cells
-from jaxsynth.synthesis.blocks import Block
-from jaxsynth.synthesis.dealing import NEGLIGIBLE
-from jaxsynth.synthesis.design import Design
-from jaxsynth.synthesis.sharing import Pools
-from jaxsynth.synthesis.tally import Limits, Tally
+from jaxsynth._backend.arrays import Array, namespace
+from jaxsynth._backend.control import scan, while_loop
+from jaxsynth._backend.indexing import add_rows, put_rows, take_rows
+from jaxsynth._backend.large_kernels import jit_from_host
+from jaxsynth._backend.ops import divide_or_zero, matmul
+from jaxsynth._backend.segments import ranks_within, segment_sum
+from jaxsynth.integers.records import coarsened
+from jaxsynth.synthesis.arrays import Classes, Group
+from jaxsynth.synthesis.standing import NEGLIGIBLE, Counts, Standing, Task
+from jaxsynth.synthesis.starts import Scaling
 
 _GOLDEN = (5**0.5 - 1) / 2
 _UNWEIGHTED = 1e3
 """A kind that a zone has no weight on is further from any other than this many records."""
 
 
-def handed_down(blocks: Sequence[Block], fitted: np.ndarray) -> list[list[np.ndarray]]:
-    """Each block's targets by level. Of a shared zone's, it gets its fitted part in whole numbers.
+def handed_down(group: Group, targets: Array, fitted: Array) -> tuple[Array, Array]:
+    """Give each block its fitted part of a shared zone's targets, in whole numbers.
 
-    `fitted` is (blocks, controls).
+    Each control keeps its total. A block carries its rounding error on to the next control, so it
+    keeps the sum of any table that the levels below have fixed. Arrays are (blocks, cells), and
+    `fitted` is in units of a typical record. Returns the new `targets`, and which are such parts.
     """
-    design = blocks[0].stock.design
-    targets = [[level.targets for level in block.levels] for block in blocks]
-    for level in range(blocks[0].depth, len(design.levels)):
-        columns = design.columns(level)
-        zone = np.array([block.positions[level][0] for block in blocks])
-        for sharers in (np.flatnonzero(zone == each) for each in np.unique(zone)):
-            if len(sharers) > 1:
-                parts = _whole_parts(fitted[sharers, columns], ~design.amounts[columns])
-                for number, part in zip(sharers, parts, strict=True):
-                    targets[number][level] = targets[number][level] * 0 + part
-    return targets
+    xp, blocks, own = namespace(targets), group.blocks, group.blocks.shape.own_cells
+    units, amounts = (
+        x[0, -blocks.shared.shape[1] :] for x in (blocks.columns.units, blocks.columns.amounts)
+    )
+    parts, places = fitted[:, own:] * units, blocks.shared + 1
+
+    def in_zone(values: Array, place: Array) -> Array:
+        return take_rows(segment_sum(values, place, len(group.shared) + 1), place)
+
+    def round_control(carried: Array, column: tuple[Array, ...]) -> tuple[Array, Array]:
+        part, place, amount = column
+        floors = xp.floor(part + carried + 1e-4)
+        rest = part + carried - floors
+        claim = rest + (floors < 0) - (part < 1e-4)
+        whole = floors + (ranks_within(-claim, place) < xp.round(in_zone(rest, place)))
+        return xp.where(amount, carried, part + carried - whole), xp.where(amount, part, whole)
+
+    whole = scan(round_control, 0 * parts[:, 0], (parts.T, places.T, amounts))[1].T
+    sharing = in_zone(xp.ones(places.size), places.reshape(-1)).reshape(places.shape) > 1
+    shared = xp.where(sharing, 0 * targets[:, own:] + whole, targets[:, own:])
+    sharing = xp.concat([xp.zeros((len(targets), own), dtype=bool), sharing], axis=1)
+    return xp.concat([targets[:, :own], shared], axis=1), sharing
 
 
-def _whole_parts(parts: np.ndarray, whole: np.ndarray) -> np.ndarray:
-    """Round (blocks, controls) so that each control keeps its total, and each block its tables'.
+def cap_shares(group: Group, by_kind: Array) -> Array:
+    """(blocks, 2, kinds): where each block's part of a kind's cap lies, by the fitted weights."""
+    xp, kinds = namespace(by_kind), group.blocks.kinds
 
-    A table is a run of controls that add up to a whole number in every block, as categories do
-    whose sum the levels below have fixed.
-    """
-    parts, columns = parts.copy(), np.flatnonzero(whole)
-    running = np.cumsum(parts[:, columns], axis=1)
-    ends = np.flatnonzero((np.abs(running - running.round()) < 1e-4).all(axis=0)) + 1
-    for table in filter(len, np.split(columns, ends)):
-        floors = np.floor(parts[:, table])
-        rest = parts[:, table] - floors
-        rounded = round_cells(as_keys(0), rest, 0, shape=rest.shape, axes=((0,), (1,)))
-        parts[:, table] = floors + rounded.counts
-    return parts
+    def add(reached: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
+        before = take_rows(reached, block[0])
+        return add_rows(reached, *block), xp.stack([before, before + block[1]])
+
+    total, ends = scan(add, xp.zeros(group.blocks.features.kinds + 1), (kinds, by_kind))
+    return divide_or_zero(ends, take_rows(total, kinds)[:, None])
 
 
-def cap_shares(blocks: Sequence[Block], by_kind: Sequence[np.ndarray]) -> list[np.ndarray | None]:
-    """For each block, (2, kinds): from where to where in each kind's cap its own part runs.
-
-    Parts go with the fitted weights. A block that has its kinds to itself gets `None`.
-    """
-    total, reached = np.zeros((2, blocks[0].stock.design.kinds))
-    for block, weights in zip(blocks, by_kind, strict=True):
-        total[block.stock.kinds] += weights
-    shares: list[np.ndarray | None] = []
-    for block, weights in zip(blocks, by_kind, strict=True):
-        kinds = block.stock.kinds
-        ends = divide_or_zero(reached[kinds] + [0 * weights, weights], total[kinds])
-        shares.append(None if (weights == total[kinds]).all() else ends)
-        reached[kinds] += weights
-    return shares
-
-
-def record_quotas(block: Block, caps: np.ndarray, shares: np.ndarray | None) -> np.ndarray:
+def record_quotas(scaling: Scaling, caps: Array, kinds: Array, shares: Array | None) -> Array:
     """How often each record may be used in a block. Over all blocks, that adds up to its cap."""
     if shares is None:
         return caps
-    design = block.stock.design
-    ends = np.zeros((2, design.kinds + 1))
-    ends[:, block.stock.kinds] = shares
-    offsets = np.arange(len(caps)) * _GOLDEN % 1
-    first, last = np.floor(caps * ends[:, design.kind] + offsets)
-    return np.asarray(last - first, np.int64)
+    xp = namespace(caps)
+    ends = put_rows(xp.zeros((len(scaling.kind_area), 2)), kinds, shares.T)
+    offsets = (xp.arange(len(caps)) + 0.5) * _GOLDEN % 1
+    first, last = xp.floor(caps * take_rows(ends, scaling.kind).T + offsets)
+    return last - first
 
 
-def trim_kinds(tally: Tally, weights: np.ndarray, limits: Limits) -> None:
-    """Move each unit beyond a kind's quota to the likest kind that has some to spare."""
-    design, kinds = tally.design, tally.block.stock.kinds
-    entries, area = design.incidence[kinds], design.kind_area[kinds]
-    for member in np.flatnonzero((tally.used > limits.quota).any(axis=1)):
-        rows = np.flatnonzero(tally.member == member)
-        counts = tally.counts[rows]
-        spare = limits.quota - tally.used[member]
-        for kind in np.flatnonzero(spare < 0).tolist():
-            distance = _distances(entries, kind, design.units)
-            distance[area != area[kind]] = np.inf
-            least = 0 if limits.lowest is None else limits.lowest[:, kind]
-            while spare[kind] < 0 and (can := counts[:, kind] > least).any():
-                zone = np.argmax(np.where(can, counts[:, kind] - weights[:, kind], -np.inf))
-                keys = distance + counts[zone] - weights[zone]
-                keys += _UNWEIGHTED * (weights[zone] < NEGLIGIBLE)
-                keys[spare <= 0] = np.inf
-                if limits.highest is not None:
-                    keys[counts[zone] >= limits.highest[zone]] = np.inf
-                if keys[other := int(np.argmin(keys))] == np.inf:
-                    break
-                counts[zone, [kind, other]] += -1, 1
-                spare[[kind, other]] += 1, -1
-        changed = np.flatnonzero((counts != tally.counts[rows]).any(axis=1))
-        by = (counts[changed] - tally.counts[rows[changed]]) @ entries
-        tally.change(rows[changed], counts[changed], by)
+@jit_from_host
+def trim_kinds(task: Task, classes: Classes, counts: Counts, wanted: Array) -> tuple[Counts, Array]:
+    """Move each unit beyond a kind's quota to the likest kind that has some to spare.
 
+    Also returns the zones that are `wanted` for mending, (levels, rows), with any made worse.
+    """
+    xp, zones, kinds = namespace(task.seeds), task.block.shape.zones[0], counts.counts.shape[1]
+    weights = task.weights_of(xp.arange(zones), len(wanted) - 1)
+    (lowest, highest), area = task.bounds or (None, None), task.block.kind_area
 
-def _distances(entries: Any, kind: int, units: np.ndarray) -> np.ndarray:
-    """How far each kind is from one, in typical records. `entries` are NumPy's or SciPy's."""
-    own = np.flatnonzero(dense(entries[[kind]]))
-    shared = dense(entries[:, own])
-    nearer = (np.abs(shared - shared[kind]) - np.abs(shared)) @ (1 / units[own])
-    return np.asarray(abs(entries) @ (1 / units) + nearer)
+    def move(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        table, achieved, spare = state
+        member, kind = divmod(xp.argmin(spare), kinds)
+        column = table.reshape(-1, zones, kinds)[member, :, kind]
+        can_give = column > (0 if lowest is None else lowest[:, kind])
+        zone = xp.argmax(xp.where(can_give, column - weights[:, kind], -xp.inf))
+        here, entries = (
+            table.reshape(-1, kinds)[member * zones + zone],
+            classes.records.rows(kind[None]),
+        )
+        grains = coarsened(entries / classes.compasses.grain[0])
+        keys = classes.records.spread(-2 * grains, xp.ones_like(grains), None)[0]
+        keys = keys + here - weights[zone] + _UNWEIGHTED * (weights[zone] < NEGLIGIBLE)
+        can_take = (spare.reshape(-1, kinds)[member] > 0) & (area == area[kind])
+        can_take &= True if highest is None else here < highest[zone]
+        other = xp.argmin(xp.where(can_take, keys, xp.inf))
+        moved, pair = can_give[zone] & can_take[other], xp.stack([kind, other])
+        change = xp.asarray([-1, 1], dtype=xp.int32) * moved
+        by = (classes.records.rows(other[None]) - entries) * moved
+        # A kind whose unit has nowhere to go is let off the rest of its excess.
+        relief = xp.where(moved, -change, xp.asarray([-1, 0]) * spare[member * kinds + kind])
+        return (
+            add_rows(table, (member * zones + zone) * kinds + pair, change),
+            add_rows(achieved, (member * zones + zone)[None], by),
+            add_rows(spare, member * kinds + pair, relief),
+        )
+
+    spare = task.quota - xp.sum(counts.counts.reshape(-1, zones, kinds), axis=1)
+    start = xp.copy(counts.counts).reshape(-1), xp.copy(counts.achieved), spare.reshape(-1)
+    table, achieved, _ = while_loop(lambda state: xp.min(state[2]) < 0, move, start)
+    trimmed = Counts(table.reshape(-1, kinds), achieved, counts.fitted)
+    before, after = Standing.of(task, counts), Standing.of(task, trimmed)
+    levels = task.block.shape.level_of_control[: achieved.shape[1]]
+    own = levels[:, None] == xp.arange(len(wanted))
+    growth = matmul(before.prices * (xp.abs(after.errors) - xp.abs(before.errors)), 1.0 * own)
+    return trimmed, wanted | (growth.T > 1e-9)
 
 
 def trim_records(
-    design: Design, pools: Pools, quotas: np.ndarray, entries: np.ndarray
-) -> np.ndarray:
+    scaling: Scaling, order: Array, quotas: Array, record: Array, luck: Array
+) -> Array:
     """Move each copy beyond a record's quota to another of its kind, which no control notices.
 
-    `entries` are (3, n): a zone, a record and its copies.
+    `record` has an entry for each copy, or -1. Those of a record whose `luck` is highest go first,
+    and are spread evenly over the quotas to spare. `order` sorts the records by kind.
     """
-    _, record, copies = entries
-    over = np.unique(design.kind[np.bincount(record, copies, len(quotas)) > quotas])
-    if not over.size:
-        return entries
-    kind = design.kind[record]
-    order = np.flatnonzero(np.isin(kind, over))
-    order = order[np.argsort(kind[order], kind="stable")]
-    parts = [np.delete(entries, order, axis=1)]
-    for own in np.split(order, np.flatnonzero(np.diff(kind[order])) + 1):
-        records = pools.records[pools.members(kind[own[:1]])[1]]
-        zones, row = np.unique(entries[0, own], return_inverse=True)
-        table = np.zeros((len(zones), len(records)), np.int64)
-        table[row, np.searchsorted(records, record[own])] = copies[own]
-        spare, weights = quotas[records] - table.sum(axis=0), design.weights[records]
-        while spare[giver := spare.argmin()] < 0 < spare[taker := spare.argmax()]:
-            lead = table[:, giver] / weights[giver] - table[:, taker] / weights[taker]
-            table[np.argmax(np.where(table[:, giver] > 0, lead, -np.inf)), [giver, taker]] += -1, 1
-            spare[[giver, taker]] += 1, -1
-        row, column = np.nonzero(table)
-        parts.append(np.stack([zones[row], records[column], table[row, column]]))
-    return np.hstack(parts)
+    xp, kinds, drawn = namespace(record), len(scaling.kind_area), record >= 0
+    own, quotas = xp.maximum(record, 0), xp.minimum(quotas, len(record))
+    excess = drawn & (ranks_within(luck, record) >= take_rows(quotas, own))
+    spare = xp.maximum(quotas - segment_sum(1.0 * drawn, own, len(quotas)), 0.0)
+    kind, room = take_rows(scaling.kind, own), scaling.by_kind(spare)
+    rank, first = ranks_within(luck, xp.where(excess, kind, -1)), xp.cumsum(room) - room
+    step = xp.maximum(divide_or_zero(room, segment_sum(1.0 * excess, kind, kinds)), 1.0)
+    slot = take_rows(first, kind) + xp.floor((rank + 0.5) * take_rows(step, kind))
+    place = xp.searchsorted(xp.cumsum(take_rows(spare, order)), slot, side="right")
+    taker = take_rows(order, xp.minimum(place, len(order) - 1))
+    return xp.where(excess & (rank < take_rows(room, kind)), taker, record)

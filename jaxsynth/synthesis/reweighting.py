@@ -1,27 +1,41 @@
-"""Synthesis by reweighting: fit the kinds of record, round them, and share them out."""
+"""Stream a design through the engine on the host: fit each group, and draw each block."""
 
 import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
+import jax
 import numpy as np
 
-from jaxsynth._backend.random import as_keys, fold_in, random_bits, uniform
+from jaxsynth._backend.control import tree_map
+from jaxsynth._backend.random import as_keys, fold_in, uniform
+from jaxsynth.fitting.weights.nested import Weights
 from jaxsynth.synthesis import quotas
-from jaxsynth.synthesis.blocks import Block, Room, Stock, divide, linked
-from jaxsynth.synthesis.classes import Classes
+from jaxsynth.synthesis.arrays import BlockArrays, Classes, Each, Group, Kinds, Shape, row
+from jaxsynth.synthesis.blocks import Block, Stock, divide
 from jaxsynth.synthesis.design import Design, Draw
-from jaxsynth.synthesis.fit import BlockFit, Each, fit_group
-from jaxsynth.synthesis.forms import Start
-from jaxsynth.synthesis.kernels import Kernels
+from jaxsynth.synthesis.fit import fit_group
+from jaxsynth.synthesis.padding import (
+    block_arrays,
+    classes_of,
+    coarser_of,
+    for_jax,
+    group_arrays,
+    kinds_of,
+)
 from jaxsynth.synthesis.polish import polish
-from jaxsynth.synthesis.rounding import Rounder
+from jaxsynth.synthesis.rounding import BlockFit, block_fits, round_block, task_of, zone_seeds
 from jaxsynth.synthesis.sharing import Pools, uniforms_at
-from jaxsynth.synthesis.tally import Limits
+from jaxsynth.synthesis.standing import Counts, Task
+from jaxsynth.synthesis.starts import Start
+from jaxsynth.synthesis.trees import Trees
 
+_WORTH_COMPILING = 1_000_000
+"""Pairs of a zone and a class that NumPy gets through in the time that compiling takes."""
 _CELLS_AT_ONCE, _MEMBERS_AT_ONCE = 2**23, 16
-"""Members are rounded together up to so many counts, and so many of them."""
+"""On NumPy, members are rounded together up to so many counts, and so many of them."""
 _NO_WEIGHT = 1e-13
 """Below this share of its zone, a weight is a zero that the solver was still approaching."""
 
@@ -30,13 +44,11 @@ _NO_WEIGHT = 1e-13
 class Fit:
     """The fractional fit of a block. It is small: the weights are rebuilt when they are needed."""
 
-    start: Start
+    arrays: BlockArrays
+    solved: BlockFit
     pools: Pools
-    run: Kernels
-    targets: Sequence[np.ndarray]
-    """For each level, what the block's own zones must add up to."""
-    solved: BlockFit | None = None
-    cap_shares: np.ndarray | None = None
+    compiled: bool
+    settled: bool = True
 
 
 class Reweighting:
@@ -44,91 +56,94 @@ class Reweighting:
 
     def __init__(self, design: Design, backend: str, polished: bool = False) -> None:
         self.design, self.backend, self.polished = design, backend, polished
-        self.blocks = divide(design)
-        self.groups = linked(design, self.blocks)
+        self.blocks, self.groups = divide(design)
         self.cells = sum(
             len(level.targets) * len(first)
             for block in self.blocks
             for level, first in zip(block.levels, block.stock.examples, strict=True)
         )
         self._start = functools.lru_cache(maxsize=4)(self._starting)
+        # A sparse stock's products may be far larger than its part of the incidence.
+        self._kinds = functools.lru_cache(maxsize=4 if design.thin else 64)(_kinds)
         self._classes = functools.lru_cache(maxsize=4)(_classes)
-        self._pilots: dict[tuple[int, Kernels], list[BlockFit]] = {}
-        """The fits of the sample as given, which its replicates go on from."""
+        self._pilots: dict[tuple[int, bool], np.ndarray] = {}
+        """The multipliers of the sample as given, which its replicates go on from."""
+
+    def compiles(self, member: int) -> bool:
+        """`"auto"` turns to JAX at the first member by which compiling has paid for itself.
+
+        The choice looks at the member's index and not at their number, so that it cannot make a
+        member depend on how many there are.
+        """
+        worth_it = self.cells * (member + 1) > _WORTH_COMPILING
+        return self.backend == "jax" or (self.backend == "auto" and worth_it)
+
+    def group(self, numbers: Sequence[int], each: Each, compiled: bool) -> Group:
+        blocks = [self.blocks[number] for number in numbers]
+        (arrays, shared), stocks = group_arrays(blocks), {x.stock.number: x.stock for x in blocks}
+        return Group(arrays, lambda i: self._kinds(stocks[i], arrays.shape, compiled), shared, each)
 
     def fit(
-        self, group: Sequence[int], each: Each, bootstrap: tuple[int, int] | None = None
+        self, numbers: Sequence[int], each: Each, bootstrap: tuple[int, int] | None = None
     ) -> list[Fit]:
         """Fit one of the `groups` of blocks.
 
         `bootstrap` is the seed and the member, for one that starts from weights of its own.
         """
-        design, blocks = self.design, [self.blocks[number] for number in group]
-        start, pools = self._start(bootstrap)
-        run = self._kernels(bootstrap[1] if bootstrap else 0)
-        near: Sequence[BlockFit] = ()
-        if bootstrap and design.replicates is not None:
-            if (key := (group[0], run)) not in self._pilots:
-                self._pilots[key] = fit_group(blocks, self._start(None)[0], run, each)
-            near = self._pilots[key]
-        solved = fit_group(blocks, start, run, each, near)
-        targets = [[level.targets for level in block.levels] for block in blocks]
-        shares: list[np.ndarray | None] = [None] * len(blocks)
-        if len(blocks) > 1:
-            numbers = range(len(blocks))
-            by_kind = list(
-                each(lambda i: solved[i].weights(blocks[i], start, run).by_kind, numbers)
-            )
-            fitted = [by_kind[i] @ design.incidence[blocks[i].stock.kinds] for i in numbers]
-            targets = quotas.handed_down(blocks, np.array(fitted))
-            if design.max_expansion is not None:
-                shares = quotas.cap_shares(blocks, by_kind)
-        return [Fit(start, pools, run, *own) for own in zip(targets, solved, shares, strict=True)]
+        compiled, guess = self.compiles(bootstrap[1] if bootstrap else 0), None
+        group, (start, pools) = self.group(numbers, each, compiled), self._start(bootstrap)
+        targets, places = (
+            self.design.aims[group.blocks.cells],
+            (group.blocks.kinds, group.blocks.zones),
+        )
+        if bootstrap and self.design.replicates is not None:
+            if (key := (numbers[0], compiled)) not in self._pilots:
+                pilot = fit_group(group, targets, self._start(None)[0].at(*places))
+                self._pilots[key] = pilot.multipliers
+            guess = self._pilots[key]
+        fit = fit_group(group, targets, start := start.at(*places), guess)
+        given = self.design.targets[group.blocks.cells]
+        fits, settled = block_fits(group, targets, start, given, fit), bool(fit.settled)
+        blocks = range(len(numbers))
+        return [Fit(row(group.blocks, i), row(fits, i), pools, compiled, settled) for i in blocks]
+
+    def unfitted(self, block: Block, compiled: bool) -> Fit:
+        """The starting weights, in the place of a fit."""
+        arrays, (start, pools) = block_arrays(block), self._start(None)
+        targets, start = self.design.targets[arrays.cells], start.at(arrays.kinds, arrays.zones)
+        none = np.zeros(len(targets), bool)
+        solved = BlockFit(start, 0.0 * none, targets, none, none, None)
+        return Fit(arrays, solved, pools, compiled)
+
+    def factors(self, block: Block, fit: Fit) -> tuple[Weights, bool]:
+        """The padded weights, and whether they are the exact or the nearest fit."""
+        kinds = self._kinds(block.stock, block.shape, fit.compiled)
+        trees = Trees.of(fit.arrays, kinds, fit.solved.start)
+        return trees.weights(fit.solved.multipliers), fit.settled
 
     def weigh(self, block: Block, fit: Fit) -> tuple[np.ndarray, bool]:
-        """The weights (zones, kinds), and whether they are the exact or the nearest fit."""
-        assert fit.solved is not None
-        weights, shares, _ = fit.solved.weights(block, fit.start, fit.run)
-        stock, kinds = block.stock, len(block.stock.kinds)
-        for level, share in enumerate(shares, 1):
-            # Where a class is one kind, that kind has all of it.
-            if weights.shape[1] < kinds:
-                own = level < block.depth
-                first = stock.examples[level if own else -1]
-                weights = weights[:, stock.classes[level - 1][first]]
-                weights *= share[block.levels[level].of_zone] if own else share
-        return weights, fit.solved.settled
+        """Likewise, as (zones, kinds)."""
+        weights, settled = self.factors(block, fit)
+        zones, coarser = np.arange(len(block.zones)), coarser_of(block.stock, block.shape)
+        dense = weights.of_zones(zones, fit.arrays.parents, coarser)
+        return dense[:, : len(block.stock.kinds)], settled
 
     def draws(self, block: Block, fit: Fit, seed: int, members: Sequence[int]) -> Iterator[Draw]:
         """The whole records of these members."""
-        weights, settled = self.weigh(block, fit)
-        quota = self._quotas(block, fit)
-        size = _members_at_once(block)
-        for run, same in itertools.groupby(members, self._kernels):
-            alike = list(same)
-            rounder = self._rounder(block, weights, fit, self._limits(block, fit, quota), run)
-            for first in range(0, len(alike), size):
-                seeds = np.stack([self._seeds(block, seed, m) for m in alike[first : first + size]])
-                found = self._round(rounder, seeds[..., :2])
-                for own, counts, *totals in zip(seeds, *found, strict=True):
-                    entries = self._share(block, fit, counts, own[:, 2:])
-                    if quota is not None:
-                        entries = quotas.trim_records(self.design, fit.pools, quota, entries)
-                    zone, record, copies = entries
-                    yield self._result(
-                        block, settled, totals, zone, record, copies.astype(np.int32)
-                    )
+        (weights, settled), caps = self.factors(block, fit), self._quotas(fit)
+        for seeds, counts in self._rounded(block, fit, weights, caps, seed, members):
+            entries = self._share(block, fit, counts.counts, seeds)
+            if caps is not None:
+                entries = self._within(caps, entries, seeds)
+            zone, record, copies = entries
+            yield self._result(block, settled, counts[1:], zone, record, copies.astype(np.int32))
 
-    def rehearse(self, block: Block, members: Sequence[int]) -> None:
+    def rehearse(self, block: Block, member: int) -> None:
         """Compile the rounding of a block, which a spare thread can do while the fit compiles."""
-        if not (run := self._kernels(members[0])).compiled:
-            return
-        part = block.first_zone()
-        fit = Fit(*self._start(None), run, [level.targets for level in part.levels])
-        weights = fit.start.weights[None, block.stock.kinds]
-        limits = self._limits(part, fit, self._quotas(part, fit))
-        rounder = self._rounder(part, weights, fit, limits, run)
-        rounder.rehearse(min(len(members), _members_at_once(block)))
+        if self.compiles(member):
+            fit = self.unfitted(block, True)
+            nothing = tree_map(np.zeros_like, self.factors(block, fit)[0])
+            next(self._rounded(block, fit, nothing, self._quotas(fit), 0, [member]))
 
     def unrounded(self, block: Block, fit: Fit) -> Draw:
         """Each record's weight in each zone, wherever it is above zero."""
@@ -148,44 +163,58 @@ class Reweighting:
             # No member has the last index, so that stream is apart from every zone's.
             key = fold_in(fold_in(as_keys(bootstrap[0]), 2**32 - 1), bootstrap[1])
             weights = weights * -np.log(uniform(key, weights.shape, weights))
-        pools = Pools(design.kind, weights, design.kinds)
-        return Start(pools.weights, design.scales(pools.weights)), pools
+        with np.errstate(all="ignore"):
+            start = design.scaling.start(design.targets, weights)
+        return start, Pools(design.kind, weights, design.kinds)
 
-    def _quotas(self, block: Block, fit: Fit) -> np.ndarray | None:
-        if self.design.max_expansion is None:
+    def _quotas(self, fit: Fit) -> np.ndarray | None:
+        """How often each record may be used in a block."""
+        if (design := self.design).max_expansion is None:
             return None
-        return quotas.record_quotas(block, self.design.whole_caps, fit.cap_shares)
+        caps = np.zeros(len(design.kind))
+        caps[fit.pools.records] = design.whole_caps[fit.pools.records]
+        shares = fit.solved.cap_shares
+        return np.asarray(quotas.record_quotas(design.scaling, caps, fit.arrays.kinds, shares))
 
-    def _limits(self, block: Block, fit: Fit, quota: np.ndarray | None) -> Limits:
-        """Bounds are rounded outward to whole numbers."""
-        design, kinds = self.design, block.stock.kinds
-        by_kind = None if quota is None else design.by_kind(quota)[kinds].astype(np.int64)
-        if design.bounds is None and not (design.bounded and design.floors.any()):
-            return Limits(quota=by_kind)
-        serves = design.zone_area[block.zones, None] == design.kind_area[kinds]
-        if design.bounds is None:
-            return Limits(np.floor(design.floors[kinds]) * serves, quota=by_kind)
-        start = np.outer(fit.start.scales[block.zones], fit.start.weights[kinds]) * serves
-        lower, upper = design.bounds
-        return Limits(
-            np.floor(lower * start) if lower else None,
-            np.ceil(upper * start) if upper < np.inf else None,
-            by_kind,
-        )
+    def _rounded(
+        self,
+        block: Block,
+        fit: Fit,
+        weights: Weights,
+        caps: np.ndarray | None,
+        seed: int,
+        members: Sequence[int],
+    ) -> Iterator[tuple[np.ndarray, Counts]]:
+        """For each member, the seeds of its zones' sharing, and their counts without padding."""
+        quota = None if caps is None else self.design.scaling.by_kind(caps)[fit.arrays.kinds]
+        zones, kinds = block.shape.zones[0], block.shape.classes[-1]
+        for compiled, same in itertools.groupby(members, self.compiles):
+            alike = np.array(list(same))
+            size = 1 if compiled else np.clip(_CELLS_AT_ONCE // zones // kinds, 1, _MEMBERS_AT_ONCE)
+            for some in np.split(alike, range(size, len(alike), size)):
+                seeds = zone_seeds(fold_in(as_keys(seed), some), fit.arrays.zone_ids)
+                task = task_of(
+                    fit.arrays,
+                    coarser_of(block.stock, block.shape),
+                    fit.solved,
+                    weights,
+                    quota,
+                    seeds,
+                )
+                counts = self._round(block, task, compiled)
+                for number, own in enumerate(seeds):
+                    rows = slice(number * zones, number * zones + len(block.zones))
+                    found = Counts(*(table[rows] for table in counts))
+                    yield (
+                        own[:, 2:],
+                        found._replace(counts=found.counts[:, : len(block.stock.kinds)]),
+                    )
 
-    def _rounder(
-        self, block: Block, weights: np.ndarray, fit: Fit, limits: Limits, run: Kernels
-    ) -> Rounder:
-        classes = self._classes(block.stock, block.room if run.compiled else None)
-        return Rounder(block, weights, fit.targets, limits, run, classes)
-
-    def _round(self, rounder: Rounder, seeds: np.ndarray) -> list[np.ndarray]:
-        """For each member and zone: the counts, their totals, and the totals of the weights."""
-        tally = rounder.round(seeds)
+    def _round(self, block: Block, task: Task, compiled: bool) -> Counts:
+        counts = round_block(task, self._classes(block.stock, block.shape, compiled))
         if self.polished:
-            polish(tally, rounder.weights, rounder.limits)
-        found = tally.counts, tally.achieved, tally.fitted
-        return [x.reshape(*seeds.shape[:2], -1) for x in found]
+            counts = polish(task, block, counts)
+        return counts
 
     def _share(self, block: Block, fit: Fit, counts: np.ndarray, seeds: np.ndarray) -> np.ndarray:
         """(3, entries): a zone, a record and its copies."""
@@ -195,10 +224,17 @@ class Reweighting:
         which, record, copies = fit.pools.share(block.stock.kinds[kind], whole, uniforms)
         return np.stack([zone[which], record, copies])
 
-    def _seeds(self, block: Block, seed: int, member: int) -> np.ndarray:
-        """For each zone, two int32 that seed its rounding and two that seed its sharing."""
-        ids = self.design.zone_ids[block.zones]
-        return np.asarray(random_bits(fold_in(fold_in(as_keys(seed), member), ids), (4,), ids))
+    def _within(self, caps: np.ndarray, entries: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+        """`trim_records`, for the kinds that need it."""
+        design, (_, record, copies) = self.design, entries
+        over = design.kind[np.bincount(record, copies, len(caps)) > caps]
+        if not (affected := np.isin(design.kind[record], over)).any():
+            return entries
+        zone, record = np.repeat(entries[:2, affected], copies[affected], axis=1)
+        luck = uniforms_at(seeds[zone], -1 - np.arange(len(zone)))
+        record = quotas.trim_records(design.scaling, design.by_kind_order, caps, record, luck)
+        cells, copies = np.unique(zone * len(caps) + record, return_counts=True)
+        return np.hstack([entries[:, ~affected], [*np.divmod(cells, len(caps)), copies]])
 
     def _result(
         self,
@@ -212,7 +248,7 @@ class Reweighting:
     ) -> Draw:
         zone = block.zones[zone]
         order = np.argsort(zone * len(self.design.kind) + record, kind="stable")
-        achieved, fitted = totals
+        achieved, fitted = map(np.array, totals)
         return Draw(
             zone[order].astype(np.int32),
             record[order].astype(np.int32),
@@ -223,15 +259,15 @@ class Reweighting:
             None if levels is None else levels[order],
         )
 
-    def _kernels(self, member: int) -> Kernels:
-        return Kernels.choose(self.backend, self.cells, member)
+
+def _kinds(stock: Stock, shape: Shape, compiled: bool) -> Kinds:
+    return _placed(kinds_of(stock, shape), compiled)  # type: ignore[no-any-return]
 
 
-def _members_at_once(block: Block) -> int:
-    cells = len(block.zones) * len(block.stock.kinds)
-    return int(np.clip(_CELLS_AT_ONCE // cells, 1, _MEMBERS_AT_ONCE))
+def _classes(stock: Stock, shape: Shape, compiled: bool) -> tuple[Classes, ...]:
+    return _placed(classes_of(stock, shape), compiled)  # type: ignore[no-any-return]
 
 
-def _classes(stock: Stock, room: Room | None) -> list[Classes]:
-    levels = range(len(stock.design.levels))
-    return [Classes(stock, level, room.classes[level] if room else None) for level in levels]
+def _placed(arrays: Any, compiled: bool) -> Any:
+    """A kernel is compiled if it is given any array of JAX."""
+    return jax.device_put(for_jax(arrays)) if compiled else arrays

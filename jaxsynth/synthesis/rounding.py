@@ -1,83 +1,115 @@
 """Whole counts for each kind in each zone of a block, one level of distinctions at a time.
 
 The zones are first rounded to their own controls, among the few classes that those tell apart. Each
-count is then dealt among the classes of the next level, which disturbs nothing below. A
-parent of many zones picks among their deals, and each parent hands what is left of its error down
-to its zones, a little to each. A zone's search weighs all the controls above it at once, so it may
-break one of its own on the way to mending a parent's.
+count is then allocated among the classes of the next level, which disturbs nothing below. Each
+parent hands what is left of its error down to its zones, a little to each. A zone's search weighs
+all the controls above it at once, so it may break one of its own on the way to mending a parent's.
 """
 
 from collections.abc import Sequence
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxsynth.synthesis.blocks import Block
-from jaxsynth.synthesis.classes import Classes
-from jaxsynth.synthesis.kernels import Kernels
-from jaxsynth.synthesis.quotas import trim_kinds
-from jaxsynth.synthesis.redealing import redeal
-from jaxsynth.synthesis.stage import Stage, Turn
-from jaxsynth.synthesis.tally import Limits, Tally
-from jaxsynth.synthesis.turns import Turns
+from jaxsynth._backend.arrays import Array, namespace
+from jaxsynth._backend.control import if_any, while_loop
+from jaxsynth._backend.random import fold_in, random_bits
+from jaxsynth.fitting.weights.nested import Weights
+from jaxsynth.synthesis import quotas
+from jaxsynth.synthesis.allocation import allocate
+from jaxsynth.synthesis.arrays import BlockArrays, Classes, Group
+from jaxsynth.synthesis.fit import GroupFit, fitted_start, weights_by_kind
+from jaxsynth.synthesis.linked import Linked
+from jaxsynth.synthesis.mending import mend
+from jaxsynth.synthesis.standing import Counts, Task
+from jaxsynth.synthesis.starts import Start
+from jaxsynth.synthesis.trees import Trees
 
 
-class Rounder:
-    """Rounds one block's weights, for any members."""
+class BlockFit(NamedTuple):
+    """All that it takes to rebuild a block's weights, and to round them apart from other blocks."""
 
-    def __init__(
-        self,
-        block: Block,
-        weights: np.ndarray,
-        targets: Sequence[np.ndarray],
-        limits: Limits,
-        run: Kernels,
-        classes: Sequence[Classes],
-    ) -> None:
-        self.block, self.design, self.targets = block, block.stock.design, targets
-        self.weights, self.limits, self.run = weights, limits, run
-        self.classes, self.sizes = classes, weights.sum(axis=1)
-        if self.design.sized:
-            self.sizes = np.where(self.sizes > 0, block.levels[0].targets[:, 0], 0)
+    start: Start
+    multipliers: Array
+    targets: Array
+    """For each cell, what the block's own zones must add up to."""
+    lenient: Array
+    parts: Array
+    """These two are as in `Task`."""
+    cap_shares: Array | None
+    """(2, kinds): from where to where in each kind's cap its own part runs, if it has rivals."""
 
-    @cached_property
-    def stages(self) -> list[Stage]:
-        return [Stage(self.block, each, self.weights, self.run) for each in self.classes]
 
-    def round(self, seeds: np.ndarray) -> Tally:
-        """`seeds` (members, zones, 2) are random int32. A member depends on its own alone."""
-        tally = Tally(self.block, self.targets, seeds)
-        sizes = self.sizes[tally.zone]
+@np.errstate(all="ignore")
+def block_fits(group: Group, targets: Array, start: Start, given: Array, fit: GroupFit) -> BlockFit:
+    """Those of a group's blocks, stacked. `given` are the targets before any table was scaled."""
+    xp, shares, fitted = namespace(targets), None, fitted_start(start, fit)
+    lenient = (fit.leniency > 0) | (xp.abs(targets - given) > 1e-6)
+    parts = xp.zeros_like(lenient)
+    if len(targets) > 1 and len(group.shared):
 
-        def mend(stage: Stage, level: int, wanted: np.ndarray, limits: Limits) -> None:
-            turns = Turns(tally, stage, level, sizes, wanted)
-            while turn := turns.next():
-                turns.note(turn, *stage.search(tally, turn, limits))
+        def totals(trees: Trees, multipliers: Array) -> Array:
+            return trees.totals(multipliers, xp.ones(len(trees.block.widths), dtype=bool))
 
-        for stage in self.stages:
-            coarse = tally.counts if stage.level else sizes[:, None]
-            tally.take(*stage.dealt(tally, coarse, np.arange(len(sizes))))
-            redeal(tally, stage, coarse, sizes)
-            limits = self._limits_of(stage)
-            if limits.quota is not None:
-                costs = [standing.cost for standing in tally.levels[:-1]]
-                trim_kinds(tally, self.weights, limits)
-                for level, before in enumerate(costs):
-                    mend(stage, level, tally.levels[level].cost > before, limits)
-            mend(stage, stage.level, np.asarray(True), limits)
-        return tally
+        reached = Linked.of(group, fitted, None, (0, 0)).map(totals, fit.multipliers)
+        targets, parts = quotas.handed_down(group, targets, reached)
+    if len(targets) > 1 and start.limits is not None:
+        shares = quotas.cap_shares(group, weights_by_kind(group, start, fit))
+    return BlockFit(fitted, fit.multipliers, targets, lenient & ~parts, parts, shares)
 
-    def rehearse(self, members: int) -> None:
-        """Call each kernel that `round` would, with no step to take."""
-        tally = Tally(self.block, self.targets, np.zeros((members, len(self.sizes), 2), np.int32))
-        sizes, first, one = self.sizes[tally.zone], np.zeros(1, int), np.ones(1)
-        for stage in self.stages:
-            coarse = tally.counts if stage.level else sizes[:, None]
-            tally.take(*stage.dealt(tally, coarse, np.arange(members)))
-            patience, paired = np.zeros(1, np.int32), self.block.stock.pairs is not None
-            turn = Turn(stage.level, first, tally.seeds[:1], first, patience, one, one, 0, paired)
-            stage.search(tally, turn, self._limits_of(stage))
 
-    def _limits_of(self, stage: Stage) -> Limits:
-        """Caps are on kinds, which only the last stage tells apart."""
-        return self.limits if stage is self.stages[-1] else self.limits._replace(quota=None)
+def zone_seeds(keys: Array, zone_ids: Array) -> Array:
+    """(members, zones, 4) int32: two that seed a zone's rounding, and two that seed its sharing."""
+    return random_bits(fold_in(keys[:, None], zone_ids), (4,), zone_ids)
+
+
+@np.errstate(all="ignore")
+def task_of(
+    block: BlockArrays,
+    coarser: tuple[Array, ...],
+    fit: BlockFit,
+    weights: Weights,
+    quota: Array | None,
+    seeds: Array,
+) -> Task:
+    """`seeds` are `zone_seeds`. Bounds are rounded outward to whole numbers."""
+    xp, bounds = namespace(seeds), None
+    if fit.start.log_bounds is not None:
+        serves = block.zone_area[:, None] == block.kind_area
+        lower, upper = (xp.exp(fit.start.log_scales[:, None] + x) for x in fit.start.log_bounds)
+        bounds = xp.floor(lower * serves * (1 + 1e-12)), xp.ceil(upper * serves * (1 - 1e-12))
+    seeds = seeds[..., :2].reshape(-1, 2)
+    return Task(block, weights, coarser, fit.targets, fit.lenient, fit.parts, bounds, quota, seeds)
+
+
+@np.errstate(all="ignore")
+def round_block(task: Task, classes: Sequence[Classes]) -> Counts:
+    """The counts of the kinds."""
+    counts = None
+    for stage, own in enumerate(classes):
+        # Quotas are on kinds, which only the last stage tells apart.
+        limited = task if own is classes[-1] else task._replace(quota=None)
+        counts = _mended(limited, own, allocate(limited, own, counts, level=stage), stage)
+    assert counts is not None
+    return counts
+
+
+def _mended(task: Task, classes: Classes, counts: Counts, stage: int) -> Counts:
+    """Mend the stage's own level, after any zones below that keeping to the quotas has upset."""
+    xp = namespace(task.targets)
+    wanted = xp.broadcast_to(xp.arange(stage + 1)[:, None] == stage, (stage + 1, len(task.seeds)))
+    if task.quota is not None:
+        over = counts.counts.reshape(task.members, -1, len(task.quota)).sum(axis=1) > task.quota
+        given = task, classes, counts, wanted
+        counts, wanted = if_any(over, lambda: quotas.trim_kinds(*given), (counts, wanted))
+
+    def mend_level(state: tuple[Array, Counts]) -> tuple[Array, Counts]:
+        (level, counts), going = state, xp.asarray(True)
+        if classes.pairs is not None:
+            given = task, classes, counts, level, wanted[level]
+            counts, going = mend(*given, stage=stage, paired=True)
+        given = task, classes, counts, level, wanted[level]
+        return level + 1, if_any(going, lambda: mend(*given, stage=stage)[0], counts)
+
+    first = xp.argmax(xp.any(wanted, axis=1))
+    return while_loop(lambda state: state[0] <= stage, mend_level, (first, counts))[1]

@@ -17,6 +17,8 @@ from jaxsynth.synthesis.design import Draw
 from jaxsynth.synthesis.reweighting import Fit, Reweighting
 
 _MOST_CPU_THREADS = 8
+_FITS_AHEAD = 16
+"""For each thread. Fits are small, and give the threads work while the rounding compiles."""
 
 
 class Parts(Protocol):
@@ -61,12 +63,25 @@ class Workers:
 
         return self._pool.submit(seated)
 
-    def each(self, task: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+    def fits(
+        self, engine: Reweighting, jobs: Iterable[tuple[list[int], tuple[int, int] | None]]
+    ) -> Iterator[list[Fit]]:
+        """`engine.fit` of each group and resample. Small groups are fitted side by side."""
+        few = max(len(engine.blocks) // (4 * self.count), 1)
+        for small, run in itertools.groupby(jobs, lambda job: len(job[0]) <= few):
+            if small:
+                yield from self.each(lambda job: engine.fit(job[0], map, job[1]), run, _FITS_AHEAD)
+            else:
+                yield from (engine.fit(group, self.each, resample) for group, resample in run)
+
+    def each(
+        self, task: Callable[[Any], Any], items: Iterable[Any], lead: int = 4
+    ) -> Iterator[Any]:
         """`map`, with few enough tasks ahead that their results take bounded memory."""
         ahead: collections.deque[Future[Any]] = collections.deque()
         for item in items:
             ahead.append(self.submit(task, item))
-            if len(ahead) > 4 * self.count:
+            if len(ahead) > lead * self.count:
                 yield ahead.popleft().result()
         while ahead:
             yield ahead.popleft().result()
@@ -91,9 +106,8 @@ def draw_parts(
         members[number].append(member)
     groups = [group for group in engine.groups if any(number in members for number in group)]
 
-    def draw(number: int, fit: Fit | None, own: Sequence[int], resample: Any) -> None:
+    def draw(number: int, fit: Fit, own: Sequence[int]) -> None:
         block = engine.blocks[number]
-        fit = fit or engine.fit([number], map, resample)[0]
         draws = (
             [engine.unrounded(block, fit)] if seed is None else engine.draws(block, fit, seed, own)
         )
@@ -103,29 +117,28 @@ def draw_parts(
             if workers.stop.is_set():
                 return
 
-    def tasks(group: list[int], resample: tuple[int, int] | None) -> Iterator[tuple[Any, ...]]:
-        """A block that is linked to no other is fitted by the worker that draws it."""
-        split = -(-workers.count // len(members)) if resample is None else 1
-        apart = len(group) == 1 and (split == 1 or len(members[group[0]]) == 1)
-        fits = [None] if apart else engine.fit(group, workers.each, resample)
-        for number, fit in zip(group, fits, strict=True):
-            own = members.get(number, [])
-            own = own if resample is None else [resample[1]] * (resample[1] in own)
-            yield from ((number, fit, own[i::split], resample) for i in range(min(split, len(own))))
-
-    def every_task() -> Iterator[tuple[Any, ...]]:
+    def jobs() -> Iterator[tuple[list[int], tuple[int, int] | None]]:
         for group in groups:
             own = sorted({member for number in group for member in members.get(number, [])})
-            for resample in [(seed or 0, member) for member in own] if bootstrap else [None]:
-                yield from tasks(group, resample)
+            resamples = [(seed or 0, member) for member in own] if bootstrap else [None]
+            yield from ((group, resample) for resample in resamples)
 
+    def tasks() -> Iterator[tuple[int, Fit, Sequence[int]]]:
+        split = 1 if bootstrap else -(-workers.count // len(members))
+        for (group, resample), fits in zip(jobs(), workers.fits(engine, jobs()), strict=True):
+            for number, fit in zip(group, fits, strict=True):
+                own = members.get(number, [])
+                own = own if resample is None else [resample[1]] * (resample[1] in own)
+                yield from ((number, fit, own[i::split]) for i in range(min(split, len(own))))
+
+    if not members:
+        return
     with Workers.started(engine.backend) as workers:
         rehearsal = None
         # Without this, every thread would wait for one program after another to compile.
-        if members and seed is not None and workers.count > len(workers.devices):
+        if seed is not None and workers.count > len(workers.devices):
             number, own = next(iter(members.items()))
-            own = own[:1] if bootstrap else own[:: -(-workers.count // len(members))]
-            rehearsal = workers.submit(engine.rehearse, engine.blocks[number], own)
-        collections.deque(workers.each(lambda task: draw(*task), every_task()), maxlen=0)
+            rehearsal = workers.submit(engine.rehearse, engine.blocks[number], own[0])
+        collections.deque(workers.each(lambda task: draw(*task), tasks()), maxlen=0)
         if rehearsal:
             rehearsal.result()

@@ -24,8 +24,8 @@ def both_ways(monkeypatch, tables, members, **options):
         general = synthesize(SAMPLE, tables, backend="numpy", **options)
         monkeypatch.setattr(halved, "_FEWEST_KINDS", 0)
         short = synthesize(SAMPLE, tables, backend="numpy", members=members, **options)
-    assert all(block.stock.halves for block in short._run.engine.blocks)
-    assert not any(block.stock.halves for block in general._run.engine.blocks)
+    assert short._run.engine.design.halves
+    assert not general._run.engine.design.halves
     return general, short
 
 
@@ -45,7 +45,7 @@ def test_the_weights_agree_and_members_are_exact_and_average_to_them(monkeypatch
 def test_compiled_kernels_meet_the_tables_too(monkeypatch):
     monkeypatch.setattr(halved, "_FEWEST_KINDS", 0)
     population = synthesize(SAMPLE, TABLES, members=3, max_expansion=4, backend="jax")
-    assert population._run.engine.blocks[0].stock.pairs
+    assert population._run.engine.design.halves
     assert population.converged
     assert population.counts.groupby(["member", "record"])["count"].sum().max() <= 4 * 1200 / 1500
 

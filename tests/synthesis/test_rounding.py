@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 from jaxsynth import ConvergenceWarning, InputError, synthesize
-from jaxsynth.synthesis import blocks, redealing, turns
+from jaxsynth.synthesis import allocation, blocks, mending
 from tests.synthesis.examples import recount, region
 
 quiet = pytest.mark.filterwarnings("ignore::jaxsynth.ConvergenceWarning")
@@ -49,7 +49,7 @@ def test_they_are_met_even_where_a_zone_has_about_ten_households(seed):
 
 @quiet
 def test_a_parent_of_many_zones_comes_near_its_controls_without_a_swap(monkeypatch):
-    monkeypatch.setattr(turns, "_MOST_STEPS", 0)
+    monkeypatch.setattr(mending, "_MOST_STEPS", 0)
     given = region(1, areas=1, tracts=20, blocks=10)
     given["controls"] = [given["controls"][i] for i in (0, 1, 5)]
 
@@ -57,7 +57,7 @@ def test_a_parent_of_many_zones_comes_near_its_controls_without_a_swap(monkeypat
         return synthesize(**given, members=4).fit.query("level == 'county'").error.abs().sum()
 
     chosen = county_error()
-    monkeypatch.setattr(redealing, "_ZONES_A_CONTROL", 1_000)
+    monkeypatch.setattr(allocation, "_ZONES_A_CONTROL", 1_000)
     assert chosen < county_error() / 5
 
 
@@ -69,12 +69,12 @@ def test_after_a_rehearsal_the_rounding_compiles_nothing(caplog):
         (fit,), (block,) = engine.fit([0], map), engine.blocks
         engine.weigh(block, fit)
         with jax.log_compiles():
-            engine.rehearse(block, range(3))
-            assert "swap" in caplog.text
+            engine.rehearse(block, 0)
+            assert "mend" in caplog.text
             caplog.clear()
             list(engine.draws(block, fit, 0, range(3)))
-    assert "swap" not in caplog.text
-    assert "deal" not in caplog.text
+    assert "mend" not in caplog.text
+    assert "allocate" not in caplog.text
 
 
 @quiet
@@ -93,8 +93,8 @@ def test_the_mean_of_many_members_approaches_the_weights():
 
 @quiet
 def test_what_a_hurried_search_leaves_does_not_lean_one_way(monkeypatch):
-    monkeypatch.setattr(turns, "_MOST_STEPS", 1)
-    monkeypatch.setattr(turns, "_FIRST_PATIENCE", 2)
+    monkeypatch.setattr(mending, "_MOST_STEPS", 1)
+    monkeypatch.setattr(mending, "_FIRST_PATIENCE", 2)
     given = region(5, tracts=10, size=100)
     fit = synthesize(**given | {"controls": given["controls"][:-1]}, members=8).fit
     errors = fit[fit.control.isin(["people=1", "age=infant"])].groupby("control").error
@@ -104,8 +104,8 @@ def test_what_a_hurried_search_leaves_does_not_lean_one_way(monkeypatch):
 
 @quiet
 def test_polish_finishes_what_the_search_leaves(monkeypatch):
-    monkeypatch.setattr(turns, "_MOST_STEPS", 1)
-    monkeypatch.setattr(turns, "_FIRST_PATIENCE", 2)
+    monkeypatch.setattr(mending, "_MOST_STEPS", 1)
+    monkeypatch.setattr(mending, "_FIRST_PATIENCE", 2)
     given = region(6, areas=1, tracts=2, blocks=3)
     rough, polished = (synthesize(**given, polish=x, max_expansion=5) for x in (False, True))
     assert recount(rough, given["controls"]) > 0

@@ -11,7 +11,8 @@ _SIZES = fixed().integers(40, size=300)
 _DAYS = 7 * fixed().integers(200, size=300) + _SIZES % 2
 _TABLE = {"size": _SIZES, "large": _SIZES > 25, "part": _SIZES - _SIZES % 4}
 MODEL = summarize(pd.DataFrame(_TABLE | {"day": _DAYS.astype("M8[D]")}), method="trees").trees()
-assert MODEL.rules.orders and MODEL.rules.calendars
+assert MODEL.rules.orders
+assert MODEL.rules.calendars
 
 
 def call(bins):

@@ -2,7 +2,7 @@
 
 import argparse
 
-from jaxsynth._choices import BACKENDS
+from jaxsynth._choices import BACKENDS, MISSES
 from jaxsynth.cli.usage import flags
 
 EXAMPLE = "jaxsynth populationsim -c configs -d data -o output"
@@ -45,6 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(seed=None)
     add = group.add_argument
     add("--earlier", metavar="DIR", help="the results to repopulate (default: the output folder)")
+    add("--misses", **flags.choice(MISSES, "proportional"))
     add("--polish", action="store_true", help="finish zones that miss with an integer program")
     add(
         "--strict", action="store_true", help="if a control is unmet, write nothing and exit with 1"

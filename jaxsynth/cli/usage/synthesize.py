@@ -2,7 +2,7 @@
 
 import argparse
 
-from jaxsynth._choices import BACKENDS, FITS, INTERVALS, STATISTICS, UNANSWERED, VARIATIONS
+from jaxsynth._choices import BACKENDS, FITS, INTERVALS, MISSES, STATISTICS, UNANSWERED, VARIATIONS
 from jaxsynth.cli.usage import flags
 
 EXAMPLE = (
@@ -93,6 +93,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="take the errors from the control tables' own columns, as in a census download",
     )
+    add("--misses", **flags.choice(MISSES, "least"))
     add("--polish", action="store_true", help="finish zones that miss with an integer program")
     add("--weights-only", action="store_true", help="write fractional weights and draw nobody")
     add("--no-sample", action="store_true", help="every table is a control table")

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxsynth._backend.arrays import Array, namespace
 from jaxsynth._backend.ops import matmul
+from jaxsynth._backend.segments import segment_sum
 from jaxsynth.fitting.weights.nested import Weights
 
 _FEWEST_KINDS = 2_000
@@ -28,10 +29,9 @@ class Halves(NamedTuple):
     of_kind: tuple[Array, Array]
 
 
-def find_halves(incidence: np.ndarray) -> Halves | None:
-    """The split of the controls into the fewest half-kinds, if it would pay."""
-    kinds, controls = incidence.shape
-    if kinds < _FEWEST_KINDS or controls < 2:
+def find_halves(incidence: np.ndarray, kinds: int) -> Halves | None:
+    """The split of the controls into the fewest half-kinds, if it pays for zones of so many."""
+    if kinds < _FEWEST_KINDS or incidence.shape[1] < 2:
         return None
     lefts, rights = _distinct(incidence)[:-1], _distinct(incidence[:, ::-1])[-2::-1]
     sizes = np.array([[codes.max() + 1 for codes in half] for half in (lefts, rights)])
@@ -56,15 +56,24 @@ class Halved(NamedTuple):
     """The `Form` for one level of zones in one area, with no bounds and no shared control."""
 
     halves: Halves
+    start_of_kind: Array
     start: Array
-    """(left half-kinds, right half-kinds)."""
+    """The same starting weights as a table, (left half-kinds, right half-kinds)."""
     parents: tuple[Array, ...]
     log_scale: Array
 
+    @classmethod
+    def of(
+        cls, halves: Halves, start: Array, parents: tuple[Array, ...], log_scale: Array
+    ) -> "Halved":
+        (rows, columns), (left, right) = map(len, halves.entries), halves.of_kind
+        table = segment_sum(start, left * columns + right, rows * columns)
+        return cls(halves, start, table.reshape(rows, columns), parents, log_scale)
+
     def weights(self, multipliers: Sequence[Array]) -> Weights:
         (left, right), (of_left, of_right) = self._factors(multipliers), self.halves.of_kind
-        finest = left[:, of_left] * right[:, of_right] * self.start[of_left, of_right]
-        by_kind = (matmul(left.T, right) * self.start)[of_left, of_right]
+        finest = left[:, of_left] * right[:, of_right] * self.start_of_kind
+        by_kind = matmul(left.T, right)[of_left, of_right] * self.start_of_kind
         return Weights(finest, (namespace(finest).ones_like(finest[:1]),), by_kind)
 
     def totals(self, multipliers: Sequence[Array]) -> list[Array]:

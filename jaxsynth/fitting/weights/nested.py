@@ -11,11 +11,13 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, constant, namespace
+from jaxsynth._backend.gram import from_upper
+from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.indexing import take_rows
 from jaxsynth._backend.linalg import solve_stack
 from jaxsynth._backend.ops import matmul
 from jaxsynth._backend.segments import run_peaks, run_sums, segment_sum
-from jaxsynth._backend.sparse import Matrix, entrywise, spread, totals
+from jaxsynth._backend.sparse import Matrix, Sparse, entrywise, spread, totals
 from jaxsynth.fitting.weights.products import Products
 
 NEVER = -1e30
@@ -35,6 +37,14 @@ class Weights(NamedTuple):
     """For each level above, (its zones, its classes): the share of the class below."""
     by_kind: Array
     """Each kind's weight in all the zones together."""
+
+    def of_zones(self, zones: Array, parents: Sequence[Array], coarser: Sequence[Array]) -> Array:
+        """Some finest zones' weights of the classes of the level that `coarser` goes up to."""
+        weights = take_rows(self.finest, zones)
+        for shares, parent, below in zip(self.shares, parents, coarser, strict=False):
+            zones = take_rows(parent, zones)
+            weights = _columns(weights, below) * take_rows(shares, zones)
+        return weights
 
 
 class Form(Protocol):
@@ -56,6 +66,15 @@ class Form(Protocol):
         """For each level, (zones, its controls, its controls and those of the zones above)."""
 
 
+class Moments(NamedTuple):
+    """Sparse matrices that add up a level's dense entries quickly, where most of those are 0."""
+
+    pairs: Sparse
+    """Their `pair_products`."""
+    by_class: Sparse
+    """(classes, controls × classes below): each entry, in the column of its class below."""
+
+
 class Nested(NamedTuple):
     """The `Form` that suits any incidence. The classes of the last level are the kinds."""
 
@@ -66,17 +85,19 @@ class Nested(NamedTuple):
     log_start: Array
     area: Array
     """The area of each class of the first level."""
-    bounds: Array | None
-    """(2, kinds): like `log_start`, the least and the most. Then every class is one kind."""
+    bounds: tuple[Array, Array] | None
+    """Like `log_start`, the least and the most. Then every class is one kind."""
     capped: Array
     """Kinds whose total weight is a further control of the last level."""
     parents: tuple[Array, ...]
     log_scale: Array
     """For each finest zone, the factor of its starting weights."""
     zone_area: Array
-    softness: Array
-    """For each finest zone, how far the corners at the bounds are rounded off."""
-    products: Products | None = None
+    softness: Array | None
+    """For each finest zone, how far the corners at the bounds are rounded off, if at all."""
+    moments: tuple[Moments | None, ...]
+    """For each level."""
+    products: Products | None
     """What makes the Hessian of sparse entries."""
 
     def weights(self, multipliers: Sequence[Array]) -> Weights:
@@ -98,32 +119,42 @@ class Nested(NamedTuple):
         shared = xp.concat([take_rows(self.entries[-1], self.capped), caps], axis=1)
         capped_rows = _columns(top, self.capped).T * shared
         own = self.entries[-1].shape[1]
-        own_rows = [matmul(top * self.entries[-1].T, self.entries[-1]), capped_rows[:, :own].T]
+        own_rows = [self._squares(top, -1)[0], capped_rows[:, :own].T]
         rows = [xp.concat([xp.concat(own_rows, axis=1), capped_rows], axis=0)[None]]
 
         # Going down: each class's mean entry in the controls above, and each capped kind's part.
-        above, part, held = self.entries[-1].T[None], xp.ones((1, len(caps))), self.capped
+        above, part, held = xp.zeros((1, 0, top.shape[1])), xp.ones((1, len(caps))), self.capped
         for level in reversed(range(len(below))):
-            entries, parents, coarser = (
-                self.entries[level],
-                self.parents[level],
-                self.coarser[level],
-            )
-            above = run_sums(shares[level][:, None, :] * above, coarser, len(entries))
+            entries, parents = self.entries[level], self.parents[level]
+            above = self._means(shares[level], level + 1, above)
             part = take_rows(part * _columns(shares[level], held), parents)
-            held = take_rows(coarser, held)
+            held = take_rows(self.coarser[level], held)
             weighted = below[level][:, None, :] * entries.T
             above = above if len(above) == 1 else take_rows(above, parents)
             blocks = [
-                _products(weighted, entries),
+                self._squares(below[level], level),
                 _products(weighted, above[0].T) if len(above) == 1 else matmul(weighted, above.mT),
                 _columns(weighted, held) * part[:, None, :],
             ]
             rows.append(xp.concat(blocks, axis=2))
-            if level:
-                both = entries.T[None], above
-                above = xp.concat([_for_each(x, len(parents)) for x in both], axis=1)
         return rows[::-1]
+
+    def _squares(self, weights: Array, level: int) -> Array:
+        """(zones, controls, controls): the weighted products of a level's entries."""
+        entries, moments = self.entries[level], self.moments[level]
+        if moments is None:
+            return _products(weights[:, None, :] * entries.T, entries)
+        return from_upper(totals(weights, moments.pairs), entries.shape[1])
+
+    def _means(self, shares: Array, level: int, above: Array) -> Array:
+        """(zones, controls, classes below): the means of a level's entries, and of those above."""
+        xp, entries, moments = namespace(shares), self.entries[level], self.moments[level]
+        coarser, count = self.coarser[level - 1], self.entries[level - 1].shape[0]
+        if moments is None:
+            own = run_sums(shares[:, None, :] * entries.T, coarser, count)
+        else:
+            own = totals(shares, moments.by_class).reshape(len(shares), -1, count)
+        return xp.concat([own, run_sums(shares[:, None, :] * above, coarser, count)], axis=1)
 
     def curvature(self, multipliers: Sequence[Array]) -> tuple[Array, list[Array]]:
         """For sparse entries: the slopes that `times` takes, and the Hessian's diagonal."""
@@ -133,12 +164,11 @@ class Nested(NamedTuple):
 
     def times(self, slopes: Array, vectors: Sequence[Array]) -> list[Array]:
         """For sparse entries: the Hessian times a vector that is shaped like the multipliers."""
-        pull = self._shared_pull(vectors[-1])
+        logits = self._shared_logits(vectors[-1])
         for level in reversed(range(len(self.parents))):
-            pull = take_rows(pull, self.parents[level]) + spread(
-                vectors[level], self.entries[level]
-            )
-        weights = [slopes * pull]
+            inherited = take_rows(logits, self.parents[level])
+            logits = inherited + spread(vectors[level], self.entries[level])
+        weights = [slopes * logits]
         for parents, above in zip(self.parents, vectors[1:], strict=True):
             weights.append(run_sums(weights[-1], parents, len(above), axis=0))
         return self._added_up(weights)
@@ -151,31 +181,31 @@ class Nested(NamedTuple):
         *below, top = map(totals, weights, self.entries)
         return [*below, namespace(top).concat([top, _columns(weights[-1], self.capped)], axis=1)]
 
-    def _shared_pull(self, multipliers: Array) -> Array:
+    def _shared_logits(self, multipliers: Array) -> Array:
         """What the shared controls and the caps add to each kind's logit."""
         own = self.entries[-1].shape[1]
-        pull = spread(multipliers[:, :own], self.entries[-1])
+        logits = spread(multipliers[:, :own], self.entries[-1])
         if len(self.capped):
-            pull = pull + segment_sum(multipliers[:, own:], self.capped, pull.shape[1])
-        return pull
+            logits = logits + segment_sum(multipliers[:, own:], self.capped, logits.shape[1])
+        return logits
 
     def _descend(self, multipliers: Sequence[Array]) -> tuple[Array, Array, list[Array]]:
         """The finest zones' weights, their derivatives in their logits, and the shares."""
         xp = namespace(self.log_start)
-        logits = self.log_start + self._shared_pull(multipliers[-1])
+        logits = self.log_start + self._shared_logits(multipliers[-1])
         shares = []
         for level in reversed(range(len(self.parents))):
             entries, coarser = self.entries[level], self.coarser[level]
-            peaks = xp.maximum(run_peaks(logits, coarser, entries.shape[0]), NEVER)
+            peaks = xp.maximum(run_peaks(detach(logits), coarser, entries.shape[0]), NEVER)
             odds = xp.exp(logits - _columns(peaks, coarser))
-            sums = xp.maximum(run_sums(odds, coarser, entries.shape[0]), 1.0)
+            sums = run_sums(odds, coarser, entries.shape[0])
+            sums = xp.where(sums > 0, sums, 1.0)
             shares.append(odds / _columns(sums, coarser))
             inherited = take_rows(peaks + xp.log(sums), self.parents[level])
             logits = inherited + spread(multipliers[level], entries)
         slope = 1.0
         if self.bounds is not None:
-            lower, upper = self.bounds
-            logits, slope = _soft_clip(logits, lower, upper, self.softness[:, None])
+            logits, slope = _soft_clip(logits, *self.bounds, self.softness)
         finest = xp.exp(xp.minimum(logits + self.log_scale[:, None], _MOST))
         finest = xp.where(self.zone_area[:, None] == self.area, finest, 0.0)
         return finest, finest * slope, shares[::-1]
@@ -189,10 +219,21 @@ class Nested(NamedTuple):
         return levels
 
 
-def _soft_clip(values: Array, lower: Array, upper: Array, softness: Array) -> tuple[Array, Array]:
+def logarithm(values: Array) -> Array:
+    """With `NEVER` for that of zero."""
+    xp = namespace(values)
+    return xp.where(values > 0, xp.log(xp.where(values > 0, values, 1.0)), NEVER)
+
+
+def _soft_clip(
+    values: Array, lower: Array, upper: Array, softness: Array | None
+) -> tuple[Array, Array]:
     """`clip` and its slope. A soft corner is a hyperbola, like a logarithmic barrier's."""
     xp = namespace(values)
     clipped, slope = xp.clip(values, lower, upper), (lower < values) & (values < upper)
+    if softness is None:
+        return clipped, slope
+    softness = softness[:, None]
     for sign, distance in (1, values - lower), (-1, upper - values):
         root = xp.sqrt(distance**2 + 4 * softness) + 1e-300
         lift = 2 * softness / (root + xp.abs(distance))
@@ -204,25 +245,11 @@ def _columns(values: Array, columns: Array) -> Array:
     return namespace(values).take(values, columns, axis=-1, mode="clip")
 
 
-def _for_each(values: Array, zones: int) -> Array:
-    return namespace(values).broadcast_to(values, (zones, *values.shape[1:]))
-
-
 def _products(weighted: Array, entries: Array) -> Array:
     """A stack of matrices times one matrix, as a single product."""
     zones, controls, classes = weighted.shape
     flat = matmul(weighted.reshape(zones * controls, classes), entries)
     return flat.reshape(zones, controls, entries.shape[1])
-
-
-def weights_of(form: Form, multipliers: Sequence[Array]) -> Weights:
-    """`form.weights`, as a function to compile."""
-    return form.weights(multipliers)
-
-
-def totals_of(form: Form, multipliers: Sequence[Array]) -> list[Array]:
-    """`form.totals`, as a function to compile."""
-    return form.totals(multipliers)
 
 
 def eliminate(

@@ -22,8 +22,15 @@ class Products(NamedTuple):
     """Its `pair_products`, unless they are too many to keep."""
     places: tuple[Array, ...]
     """For each level, the distinct column of each control."""
-    capped_rows: Array
+    capped_rows: Array = None
     """(capped kinds, distinct columns)."""
+
+    def with_caps(self, capped: Array) -> "Products":
+        xp, (kinds, width) = namespace(capped), self.distinct.shape
+        if not len(capped):
+            return self._replace(capped_rows=xp.zeros((0, width)))
+        chosen = xp.astype(capped[:, None] == xp.arange(kinds), self.distinct.values.dtype)
+        return self._replace(capped_rows=totals(chosen, self.distinct))
 
     def hessian(
         self, slopes: Array, capped: Array, parents: Sequence[Array], zones: Sequence[int]

@@ -59,6 +59,19 @@ def zone_sizes(sets: Sequence[ControlSet], whole: bool) -> np.ndarray | None:
     return np.floor(sizes + 0.5) if whole else sizes
 
 
+def sizing_cells(sets: Sequence[ControlSet]) -> np.ndarray:
+    """(zones, controls of all the sets): the cells whose sum `zone_sizes` takes for each size."""
+    counting = by_rank([x for x in sets if x.counts_all == "records" and not x.uncertain])
+    chosen = np.full(len(sets[0].zones), -1)
+    if counting:
+        whole = np.array([~np.isnan(each.targets).any(axis=1) for each in counting])
+        largest = np.argmax([np.nansum(each.targets, axis=1) for each in counting], axis=0)
+        chosen = np.where(whole.any(axis=0), whole.argmax(axis=0), largest)
+    ranks = {id(each): rank for rank, each in enumerate(counting)}
+    used = [(chosen == ranks.get(id(each), -2))[:, None] & ~np.isnan(each.targets) for each in sets]
+    return np.hstack(used)
+
+
 def by_rank(sets: Sequence[ControlSet]) -> list[ControlSet]:
     """The most important first, and otherwise in the order given."""
     return sorted(sets, key=lambda each: -each.importance.min())

@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxsynth.frames.populations.engines import engine_for
 from jaxsynth.frames.populations.study import Study
-from jaxsynth.synthesis.kernels import Kernels
 
 _START, _COMPILING_A_LEVEL = 1.5, 4.0
 # Seconds of one core for each pair of a zone and a class, and each control that it has.
@@ -36,13 +35,13 @@ def expected_costs(study: Study, members: int, format: str) -> Costs:
         len(level.targets)
         * len(first)
         * design.columns(number).stop
-        * (_HALVED if block.stock.halves else 1)
+        * (_HALVED if design.halves else 1)
         for block in engine.blocks
         for number, (level, first) in enumerate(
             zip(block.levels, block.stock.examples, strict=True)
         )
     )
-    compiled = Kernels.choose(options.backend, engine.cells, members - 1).compiled
+    compiled = engine.compiles(members - 1)
     fits = members if options.resampled else 1
     work *= (_FIT * fits + _ROUNDING * members * (not options.weights_only)) * (
         1 if compiled else _ON_NUMPY

@@ -72,6 +72,7 @@ def design_of(
         bounds=options.bounds,
         max_expansion=options.max_expansion,
         replicates=np.array(replicates) if sample.replicates else None,
+        proportional=options.misses == "proportional",
     )
     if design.uncertain:
         _remark_on_scale(design, sample)

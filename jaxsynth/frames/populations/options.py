@@ -9,7 +9,7 @@ from typing import Any
 
 from jaxsynth._backend.checks import require_choice
 from jaxsynth._backend.errors import InputError
-from jaxsynth._choices import BACKENDS, FITS, UNANSWERED, VARIATIONS
+from jaxsynth._choices import BACKENDS, FITS, MISSES, UNANSWERED, VARIATIONS
 from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.labels import as_names
 from jaxsynth.frames.files.numerals import number_or_path
@@ -63,6 +63,7 @@ class Options:
     standard_errors: Sequence[Source | None] | Mapping[str, Source] | None
     margins_of_error: bool
     replicate_weights: str | Sequence[str] | None
+    misses: str
     dialect: Dialect
 
     @property
@@ -80,6 +81,7 @@ class Options:
     def __post_init__(self) -> None:
         require_choice("method", self.method, FITS)
         require_choice("variation", self.variation, VARIATIONS)
+        require_choice("misses", self.misses, MISSES)
         require_choice("backend", self.backend, BACKENDS)
         require_choice("unanswered", self.unanswered, UNANSWERED)
         if self.where is not None and not isinstance(self.where, Mapping):

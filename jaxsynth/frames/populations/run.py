@@ -161,22 +161,22 @@ class Run:
             else:
                 _write_csv(path, chunks, escape_formulas)
 
-        def write_member(member: int) -> None:
+        def files() -> Iterator[tuple[str, Iterable[list[Piece]]]]:
             if self.study.options.weights_only:
-                if not member:
-                    write("weights", self.weights(with_ids=True))
-                return
-            write(f"population-{member:04d}", rows.individuals(self.draws(member)))
-            if self.study.sample.persons is not None:
-                write(f"persons-{member:04d}", rows.persons(self.draws(member)))
+                yield from [("weights", self.weights(with_ids=True))] * (0 in self.members)
+            for member in () if self.study.options.weights_only else self.members:
+                if self.study.sample.persons is not None:
+                    yield f"persons-{member:04d}", rows.persons(self.draws(member))
+                yield f"population-{member:04d}", rows.individuals(self.draws(member))
+            yield f"fit{self.suffix}", self.fit()
 
         rows, pool = self.rows, ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_WRITERS))
         try:
-            fit = pool.submit(write, f"fit{self.suffix}", self.fit())
-            with self._bar("members written", len(self.members)) as bar:
-                for _ in pool.map(write_member, self.members):
+            writing = [pool.submit(write, *file) for file in files()]
+            with self._bar("files written", len(writing)) as bar:
+                for file in writing:
+                    file.result()
                     bar.update()
-            fit.result()
         finally:
             # After a failure or Ctrl-C, no thread may still be writing when the caller cleans up.
             abandoned.set()

@@ -81,7 +81,7 @@ class Study:
 
 
 @recorded()
-def prepare(
+def read_study(
     sample: Source | None, controls: Sequence[Source] | Mapping[str, Source], options: Options
 ) -> Study:
     """Read and check all the inputs."""

@@ -10,7 +10,7 @@ from jaxsynth.frames.files.read_table import Source
 from jaxsynth.frames.populations.options import Options
 from jaxsynth.frames.populations.population import Population
 from jaxsynth.frames.populations.run import Run
-from jaxsynth.frames.populations.study import prepare
+from jaxsynth.frames.populations.study import read_study
 
 
 def synthesize(
@@ -50,6 +50,7 @@ def synthesize(
     standard_errors: Sequence[Source | None] | Mapping[str, Source] | None = None,
     margins_of_error: bool = False,
     replicate_weights: str | Sequence[str] | None = None,
+    misses: str = "least",
 ) -> Population:
     """Make whole people, or households, who match the control tables in every zone.
 
@@ -130,6 +131,11 @@ def synthesize(
     replicate_weights
         Columns of the sample, or a pattern such as `"WGTP*"`. Member i starts from the i-th. With
         `weights_only`, each is fitted, and becomes a column of the weights.
+    misses
+        What gives way where controls clash. `"least"` has the least absolute error, which may all
+        fall on one category. `"proportional"` scales each table to its zone's total, and misses
+        what still cannot be met in proportion to the targets, and in inverse proportion to their
+        importance. Controls that can all be met are met either way.
 
     Raises
     ------
@@ -151,7 +157,7 @@ def synthesize(
     5  south   m      50
     """
     options = Options.named(locals(), has_sample=sample is not None)
-    study = prepare(sample, controls, options)
+    study = read_study(sample, controls, options)
     design = study.design
     sizes = design.levels[0].targets[:, 0] if design.sized else np.inf
     entries = np.broadcast_to(np.minimum(sizes, len(design.kind)), len(design.zone_ids)).sum()

@@ -55,6 +55,7 @@ class Request:
     force: bool
     escape_formulas: bool
     progress: bool
+    misses: str
 
 
 class Job:
@@ -136,7 +137,8 @@ class Job:
             )
         elif request.earlier is not None:
             raise InputError("earlier (--earlier) is for a repopulation, and the steps are not one")
-        keywords = {x: getattr(request, x) for x in ("members", "polish", "strict", "backend")}
+        names = "members", "polish", "strict", "backend", "misses"
+        keywords = {name: getattr(request, name) for name in names}
         keywords["seed"] = settings.seed if request.seed is None else request.seed
         self.project = read_project(settings, configs, tables, keywords)
         self._before: list[Households] = []

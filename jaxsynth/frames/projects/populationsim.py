@@ -24,6 +24,7 @@ def populationsim(
     force: bool = False,
     escape_formulas: bool = True,
     progress: bool = False,
+    misses: str = "proportional",
 ) -> Population:
     """Run a project that was written for PopulationSim, and write the files that it would.
 
@@ -50,6 +51,8 @@ def populationsim(
         The seed is by default the setting `rng_base_seed`, or 0.
     polish, strict, backend, progress
         As in `synthesize`.
+    misses
+        As in `synthesize`, but by default `"proportional"`, which is what PopulationSim does.
     force, escape_formulas
         As in `Population.write`.
 

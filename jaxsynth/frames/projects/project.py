@@ -12,7 +12,7 @@ from jaxsynth.frames.files.assumptions import doubt, note
 from jaxsynth.frames.files.labels import as_label, listing
 from jaxsynth.frames.files.table import Table
 from jaxsynth.frames.populations.options import Options
-from jaxsynth.frames.populations.study import Study, prepare
+from jaxsynth.frames.populations.study import Study, read_study
 from jaxsynth.frames.populations.synthesize import synthesize
 from jaxsynth.frames.projects.expansion import with_limits
 from jaxsynth.frames.projects.inputs.folders import Folders
@@ -101,7 +101,7 @@ def read_project(
         "weights_only": not settings.plan.whole,
     }
     options = Options.named({**(synthesize.__kwdefaults__ or {}), **given, **keywords}, True)
-    study = prepare(sample, region.tables, options)
+    study = read_study(sample, region.tables, options)
     if not study.design.sized:
         doubt(
             f"{controls.name}: {settings.total_control}, the total_hh_control, does not count "

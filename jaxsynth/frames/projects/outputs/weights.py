@@ -14,7 +14,7 @@ from scipy import sparse
 from jaxsynth.frames.populations.run import Run
 from jaxsynth.frames.projects.project import Project
 from jaxsynth.frames.projects.region import positions
-from jaxsynth.synthesis.fit import Each
+from jaxsynth.synthesis.arrays import Each
 from jaxsynth.synthesis.reweighting import Fit, Reweighting
 
 _CELLS_AT_A_TIME = 2**20
@@ -28,10 +28,10 @@ class KeepingFits(Reweighting):
         return {}
 
     def fit(
-        self, group: Sequence[int], each: Each, bootstrap: tuple[int, int] | None = None
+        self, numbers: Sequence[int], each: Each, bootstrap: tuple[int, int] | None = None
     ) -> list[Fit]:
-        fits = super().fit(group, each, bootstrap)
-        self.fits.update(zip(group, fits, strict=True))
+        fits = super().fit(numbers, each, bootstrap)
+        self.fits.update(zip(numbers, fits, strict=True))
         return fits
 
 

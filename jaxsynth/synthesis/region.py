@@ -1,0 +1,218 @@
+"""A whole design in one pytree, and its fit, totals and draws as pure functions.
+
+Groups and their blocks are worked on one after another, so memory goes with one block.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsynth._backend.arrays import Array, namespace
+from jaxsynth._backend.control import if_any, one_at_a_time, scan, tree_map
+from jaxsynth._backend.implicit import detach, with_derivatives_of
+from jaxsynth._backend.indexing import put_rows, take_rows
+from jaxsynth._backend.ops import divide_or_zero, matmul
+from jaxsynth._backend.random import bits_to_uniform, expand_bits
+from jaxsynth._backend.results import static
+from jaxsynth._backend.segments import segment_sum
+from jaxsynth.synthesis import quotas
+from jaxsynth.synthesis.arrays import BlockArrays, Classes, Group, Kinds, map_rows, row
+from jaxsynth.synthesis.clashes import Tables, scaled_targets
+from jaxsynth.synthesis.derivatives import block_totals, differentiable
+from jaxsynth.synthesis.fit import fit_group, fitted_start
+from jaxsynth.synthesis.households import Rows
+from jaxsynth.synthesis.rounding import BlockFit, block_fits, round_block, task_of, zone_seeds
+from jaxsynth.synthesis.starts import Scaling
+from jaxsynth.synthesis.trees import Trees, flattened
+
+
+@static
+@dataclass(frozen=True)
+class Slots:
+    """How many kinds a trace can hold at their caps: in a group, and in one of its blocks."""
+
+    counts: tuple[int, int]
+
+
+class Region(NamedTuple):
+    blocks: BlockArrays
+    """Along axes of groups and of their blocks. Empty blocks fill the smaller groups."""
+    shared: Array
+    """For each group."""
+    kinds: Kinds
+    classes: tuple[Classes, ...]
+    """These two have a first axis of stocks."""
+    scaling: Scaling
+    order: Array
+    """The records, sorted by kind."""
+    tables: tuple[Tables, ...] | None
+    slots: Slots
+
+    @property
+    def flat_blocks(self) -> BlockArrays:
+        return tree_map(_merged, self.blocks)
+
+
+class RegionFit(NamedTuple):
+    blocks: BlockFit
+    """Along one axis."""
+    targets: Array
+    weights: Array
+    """The records' starting weights."""
+    achieved: Array
+    """For each cell."""
+    population: Array
+    settled: Array
+    steps: Array
+
+
+class RegionDraw(NamedTuple):
+    zone: Array
+    record: Array
+    count: Array
+    """How many households there are, whether or not they fit in the rows."""
+    achieved: Array
+    fitted: Array
+    """(finest zones, controls): the totals of the fractional weights."""
+    within_caps: Array
+
+
+def fit_region(region: Region, targets: Array, weights: Array) -> RegionFit:
+    """`targets` are for all cells, and `weights` for all records."""
+    xp, slots = namespace(targets), region.slots.counts
+    aims = scaled_targets(region.tables, targets)
+    whole = region.scaling.start(aims, weights)
+
+    def of_group(rows: tuple[BlockArrays, Array]) -> tuple[Any, ...]:
+        blocks, group = rows[0], Group(rows[0], region.kinds, rows[1])
+        own, start = take_rows(aims, blocks.cells), whole.at(blocks.kinds, blocks.zones)
+        values = detach((group, own, start))
+        solved = one_at_a_time(partial(fit_group, slots=slots), *values)
+        fit = differentiable(group, own, start, solved, slots)
+        fits = block_fits(*values, take_rows(detach(targets), blocks.cells), solved)
+        fits = fits._replace(start=fitted_start(start, fit), multipliers=fit.multipliers)
+        return fits, *group.map(_achieved, fits), fit.settled, fit.steps
+
+    fits, achieved, sizes, settled, steps = map_rows(of_group, (region.blocks, region.shared))
+    achieved = segment_sum(achieved.reshape(-1), region.blocks.cells.reshape(-1), len(targets))
+    totals = achieved, xp.sum(sizes)
+    return RegionFit(
+        tree_map(_merged, fits), targets, weights, *totals, xp.all(settled), xp.max(steps)
+    )
+
+
+def region_totals(region: Region, fit: RegionFit, values: Array) -> Array:
+    """From (records, columns) to (finest zones, columns), under the fractional weights."""
+    xp, scaling, blocks = namespace(values), region.scaling, region.flat_blocks
+    sums = scaling.by_kind(fit.weights * xp.where(fit.weights != 0, values.T, 0.0))
+    means = divide_or_zero(sums, scaling.by_kind(fit.weights)).T
+
+    def of_block(rows: tuple[BlockArrays, BlockFit]) -> Array:
+        return matmul(_dense_weights(region, *rows), take_rows(means, rows[0].kinds))
+
+    return _by_zone(region, map_rows(of_block, (blocks, fit.blocks)))
+
+
+def draw_region(region: Region, fit: RegionFit, key: Array, size: int) -> RegionDraw:
+    """One member, in `size` rows."""
+    return one_at_a_time(partial(_draw, size=size), *detach((region, fit)), key)
+
+
+def likelihood_ratios(region: Region, fit: RegionFit, zone: Array, record: Array) -> Array:
+    """1 for each household, with the derivatives of the logarithm of its fractional weight."""
+    ones = namespace(zone).ones(zone.shape)
+    return with_derivatives_of(_ratios, ones, (region, fit, zone, record))
+
+
+def _ratios(ones: Array, inputs: tuple[Region, RegionFit, Array, Array]) -> Array:
+    xp, (region, fit, zone, record) = namespace(ones), inputs
+    scaling, blocks, own = region.scaling, region.flat_blocks, xp.maximum(record, 0)
+    kind = take_rows(scaling.kind, own)
+
+    def places(wanted: Array, present: Array, count: int) -> Array:
+        return take_rows(put_rows(xp.full(count, -1), present, xp.arange(len(present))), wanted)
+
+    def add(weights: Array, rows: tuple[BlockArrays, BlockFit]) -> tuple[Array, None]:
+        here = places(xp.maximum(zone, 0), rows[0].zones, len(scaling.zone_area) + 1)
+        cells = here, places(kind, rows[0].kinds, len(scaling.kind_area))
+        return xp.where(here >= 0, _dense_weights(region, *rows)[cells], weights), None
+
+    of_kind = scan(add, 0 * ones, (blocks, fit.blocks), forgetful=True)[0]
+    share = divide_or_zero(
+        take_rows(fit.weights, own), take_rows(scaling.by_kind(fit.weights), kind)
+    )
+    weights = of_kind * share * (record >= 0)
+    return ones + divide_or_zero(weights - detach(weights), detach(weights))
+
+
+def _draw(region: Region, fit: RegionFit, key: Array, size: int) -> RegionDraw:
+    xp, scaling, blocks = namespace(fit.targets), region.scaling, region.flat_blocks
+    caps = None
+    if scaling.max_expansion is not None:
+        caps = scaling.whole_caps(fit.targets) * (fit.weights > 0)
+
+    def add(rows: Rows, given: tuple[BlockArrays, BlockFit]) -> tuple[Rows, tuple[Array, Array]]:
+        (block, own), quota = given, None
+        kinds, classes = row((region.kinds, region.classes), block.stock)
+        if caps is not None:
+            allowed = quotas.record_quotas(scaling, caps, block.kinds, own.cap_shares)
+            quota = take_rows(scaling.by_kind(allowed), block.kinds)
+        weights = Trees.of(block, kinds, own.start).weights(own.multipliers)
+        seeds = zone_seeds(key[None], block.zone_ids)
+        task = task_of(block, kinds.coarser, own, weights, quota, seeds)
+        counts = round_block(task, classes)
+        table = task.added_up(counts.achieved)
+        levels = np.split(np.arange(table.shape[1]), np.cumsum(block.shape.controls)[:-1])
+        cells = [table[:zones, own] for zones, own in zip(block.shape.zones, levels, strict=True)]
+        return rows.extended(block, counts.counts, seeds[0, :, 2:]), (
+            flattened(cells),
+            counts.fitted,
+        )
+
+    rows, (achieved, fitted) = scan(add, Rows.empty(size, fit.targets), (blocks, fit.blocks))
+    record, within_caps = rows.records(scaling, region.order, fit.weights), xp.asarray(True)
+    if caps is not None:
+
+        def over(record: Array) -> Array:
+            return segment_sum(1.0 * (record >= 0), xp.maximum(record, 0), len(caps)) > caps
+
+        seeds = zone_seeds(key[None], xp.zeros(1, dtype=xp.uint32))[0, :, 2:]
+        luck = bits_to_uniform(expand_bits(seeds, -1 - xp.arange(size)), caps)
+        given = scaling, region.order, caps, record, luck
+        record = if_any(over(record), lambda: quotas.trim_records(*given), record)
+        within_caps = ~xp.any(over(record))
+    achieved = segment_sum(achieved.reshape(-1), blocks.cells.reshape(-1), len(fit.targets))
+    found = rows.zone[:-1], xp.astype(record, xp.int32), rows.count, achieved
+    return RegionDraw(*found, _by_zone(region, fitted), within_caps)
+
+
+def _achieved(block: BlockArrays, kinds: Kinds, fit: BlockFit) -> tuple[Array, Array]:
+    """The totals of a block's cells, and its population."""
+    trees = Trees.of(block, kinds, fit.start).unhalved()
+    totals = block_totals(trees, fit.multipliers) * block.shape.by_control(block.columns.units)
+    if block.features.sized:
+        return totals, block.shape.split(totals)[0][:, 0].sum()
+    return totals, trees.form().weights(block.shape.split(fit.multipliers)).finest.sum()
+
+
+def _dense_weights(region: Region, block: BlockArrays, fit: BlockFit) -> Array:
+    """(zones, kinds)."""
+    kinds = row(region.kinds, block.stock)
+    form = Trees.of(block, kinds, fit.start).nested()
+    weights = form.weights(block.shape.split(fit.multipliers))
+    zones = namespace(block.zones).arange(len(block.zones))
+    levels = block.shape.last
+    return weights.of_zones(zones, block.parents, kinds.coarser[:levels])
+
+
+def _by_zone(region: Region, by_block: Array) -> Array:
+    """From (blocks, their zones, columns) to (finest zones, columns)."""
+    xp, zones, count = namespace(by_block), region.blocks.zones, len(region.scaling.zone_area)
+    places = put_rows(xp.zeros(count + 1, dtype=xp.int64), zones.reshape(-1), xp.arange(zones.size))
+    return take_rows(_merged(by_block), places[:-1])
+
+
+def _merged(array: Array) -> Array:
+    return array.reshape(array.shape[0] * array.shape[1], *array.shape[2:])
