@@ -1,4 +1,4 @@
-"""Run the `jaxsynth` command in a process of its own: today's, or the first release's."""
+"""Run the `jaxsynth` command in a process of its own: today's, or an earlier release's."""
 
 import os
 import subprocess
@@ -8,7 +8,7 @@ import zipfile
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-FIRST_RELEASE = "48954b7"
+RELEASES = {"0.1.0": "48954b7", "0.2.0": "a15a5cb"}
 
 
 def run(arguments, directory, out, root=ROOT, cache=None):
@@ -24,11 +24,11 @@ def run(arguments, directory, out, root=ROOT, cache=None):
     return Path(out)
 
 
-def first_release(scratch):
-    """Unpack release 0.1.0 from the repository's history, and return its root."""
+def release(version, scratch):
+    """Unpack a release from the repository's history, and return its root."""
     archive = scratch / "release.zip"
     subprocess.run(
-        ["git", "archive", "-o", archive, FIRST_RELEASE, "jaxsynth"], cwd=ROOT, check=True
+        ["git", "archive", "-o", archive, RELEASES[version], "jaxsynth"], cwd=ROOT, check=True
     )
     with zipfile.ZipFile(archive) as files:
         files.extractall(scratch / "release")

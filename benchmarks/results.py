@@ -16,7 +16,7 @@ HEADLINES = {
     "qiws-ensemble": "Draw 10,000 populations of 1,000 from their margins alone",
     "energy": "Test 900 pairs of samples for a difference, by 999 permutations",
 }
-_EARLIER = "release 0.1.0"
+_EARLIER = "release 0."
 
 
 class Row(NamedTuple):
@@ -80,6 +80,6 @@ def headlines(results):
     """For the README: some workloads, each against the rival that its target names."""
     rows = []
     for name, job in HEADLINES.items():
-        rival = next(row for row in results[name] if row.target)
+        rival = next(row for row in results[name] if row.target and _EARLIER not in row.contender)
         rows.append([job, results[name][0].time, rival.contender.partition(" (")[0], rival.ratio])
     return pages.table(["Job", "Time", "Against", "Faster by"], rows)

@@ -105,7 +105,7 @@ def country_compiled():
         yield country_run(
             "`jaxsynth synthesize --backend jax`", scratch, 20_000, "--backend", "jax"
         )
-        earlier = commands.first_release(Path(scratch))
+        earlier = commands.release("0.1.0", Path(scratch))
         yield country_run(
             "release 0.1.0, on the host", scratch, 20_000, target="≥ 1×", root=earlier
         )

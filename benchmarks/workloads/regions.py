@@ -13,6 +13,7 @@ from benchmarks.harness import Contender, workload
 
 CAP = 30
 """Every one of the projects sets this for PopulationSim."""
+PROPORTIONAL = "--misses=proportional"
 
 
 def error_at_most(region, limit):
@@ -24,7 +25,7 @@ def error_at_most(region, limit):
     return check
 
 
-def ours(name, region, scratch, limit, *flags, target=""):
+def ours(name, region, scratch, limit, *flags, target="", root=commands.ROOT):
     """The command, whose files are recounted and held to its own table of the fit."""
 
     def check(out):
@@ -38,11 +39,18 @@ def ours(name, region, scratch, limit, *flags, target=""):
     arguments = [*region.arguments(), "--max-expansion", CAP, *flags]
     return Contender(
         name,
-        lambda: commands.run(arguments, scratch, Path(scratch) / "ours"),
+        lambda: commands.run(arguments, scratch, Path(scratch) / "ours", root),
         check,
         target=target,
         process=True,
     )
+
+
+def beside_ours(region, scratch, limit, target, *flags):
+    """The least absolute error, today and in release 0.2.0."""
+    earlier = commands.release("0.2.0", Path(scratch))
+    yield ours("the same with `--misses least`", region, scratch, limit, *flags)
+    yield ours("release 0.2.0", region, scratch, limit, *flags, target=target, root=earlier)
 
 
 def theirs(region, scratch, limit, target, scale=1, project=None):
@@ -67,16 +75,19 @@ def theirs_on_one_area(region, puma, scratch, limit, target):
 @workload("3,920,837 households and their persons in 17,418 zones, files to files, whole process")
 def chicago():
     with tempfile.TemporaryDirectory() as scratch:
-        name = "`jaxsynth synthesize --backend jax`"
-        yield ours(name, regions.CHICAGO, scratch, 10_000, "--backend", "jax")
+        name, jax = "`jaxsynth synthesize --backend jax --misses proportional`", "--backend=jax"
+        yield ours(name, regions.CHICAGO, scratch, 10_000, jax, PROPORTIONAL)
+        yield from beside_ours(regions.CHICAGO, scratch, 10_000, "≥ 1.7×", jax)
         yield theirs_on_one_area(regions.CHICAGO, 3307, scratch, 10_000, "≥ 30×")
 
 
 @workload("62,041 households and their persons, all 31 controls, files to files, whole process")
 def calm():
     with tempfile.TemporaryDirectory() as scratch:
-        yield ours("`jaxsynth synthesize`", regions.CALM, scratch, 100)
-        yield ours("the same with `--backend jax`", regions.CALM, scratch, 100, "--backend", "jax")
+        name = "`jaxsynth synthesize --misses proportional`"
+        yield ours(name, regions.CALM, scratch, 100, PROPORTIONAL)
+        yield ours("the same on JAX", regions.CALM, scratch, 100, PROPORTIONAL, "--backend=jax")
+        yield from beside_ours(regions.CALM, scratch, 100, "≥ 1.5×")
         yield theirs(regions.CALM, scratch, 10_000, "≥ 25×")
 
 
