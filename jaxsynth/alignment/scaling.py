@@ -188,7 +188,9 @@ def _root(shifts: Array, parameters: tuple[Population, Array, Array]) -> Array:
     So the value is only for `_probabilities` to differentiate at, and is never shown.
     """
     xp, (people, targets, solvable) = namespace(shifts), parameters
-    closed, small = (shifts == -math.inf) & solvable[..., None], small_target(detach(targets))
+    closed = (shifts == -math.inf) & solvable[..., None]
+    # Below √ε, the solve loses a closed outcome that is the only link between the others.
+    small = small_target(detach(targets), float64_share=2**-26)
 
     def opened() -> Array:
         # So far down, an outcome's count is in proportion to e^φ.

@@ -7,11 +7,15 @@ from jaxsynth._backend.arrays import Array, namespace
 from jaxsynth._backend.ops import divide_or_zero
 
 
-def small_target(targets: Array) -> Array:
-    """√ε of the least positive target: lost beside the others, but not in their rounding errors."""
+def small_target(targets: Array, float64_share: float = 2**-31) -> Array:
+    """A small share of the least positive target: √ε in float32.
+
+    A slope is off by about that share, or by ε over it where only barred records link the others.
+    """
     xp = namespace(targets)
     least = xp.min(xp.where(targets > 0, targets, xp.inf), axis=-1, keepdims=True)
-    return math.sqrt(xp.finfo(targets.dtype).eps) * xp.where(least < xp.inf, least, 1.0)
+    share = float64_share if targets.dtype == xp.float64 else math.sqrt(xp.finfo(targets.dtype).eps)
+    return share * xp.where(least < xp.inf, least, 1.0)
 
 
 def barred_shares(

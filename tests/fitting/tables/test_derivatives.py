@@ -65,10 +65,10 @@ def test_gradients_survive_zero_targets_empty_zones_and_bad_zones():
         np.ones((2, 2)), rows, columns
     )
     # Only the last zone depends on the seed: its corner is 5√θ / (1 + √θ) for the odds ratio θ.
-    assert_allclose(by_seed, 0.625 * np.array([[1, -1], [-1, 1]]), atol=1e-7)
+    assert_allclose(by_seed, 0.625 * np.array([[1, -1], [-1, 1]]), atol=1e-9)
     # The corner is row × column / total. The empty zone has the slopes of small, equal margins.
-    assert_allclose(by_rows[:3], [[-0.2, 0.4], [-1 / 8, 3 / 8], [0, 0]], atol=1e-7)
-    assert_allclose(by_columns[:3], [[-0.4, 0.6], [-1 / 8, 3 / 8], [0, 0]], atol=1e-7)
+    assert_allclose(by_rows[:3], [[-0.2, 0.4], [-1 / 8, 3 / 8], [0, 0]], atol=1e-9)
+    assert_allclose(by_columns[:3], [[-0.4, 0.6], [-1 / 8, 3 / 8], [0, 0]], atol=1e-9)
 
 
 def test_the_backward_pass_keeps_as_much_after_many_sweeps_as_after_few():

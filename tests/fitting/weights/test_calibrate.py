@@ -72,7 +72,7 @@ def test_a_zero_target_gives_exact_zeros_and_finite_gradients():
     assert weights[:2].tolist() == [0, 0]
     np.testing.assert_allclose(weights[2:], [4, 6])
     slopes = jax.jacrev(lambda t: calibrate(AGE_BY_SEX, t).weights)(jnp.asarray(targets))
-    np.testing.assert_allclose(slopes @ np.array([0, 1, 1, 0]), [0, 0, 1, 0], atol=1e-7)
+    np.testing.assert_allclose(slopes @ np.array([0, 1, 1, 0]), [0, 0, 1, 0], atol=1e-9)
 
 
 def test_an_empty_zone_is_empty_and_converged():
