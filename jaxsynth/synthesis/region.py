@@ -122,7 +122,8 @@ def draw_region(region: Region, fit: RegionFit, key: Array, size: int) -> Region
 
 def likelihood_ratios(region: Region, fit: RegionFit, zone: Array, record: Array) -> Array:
     """1 for each household, with the derivatives of the logarithm of its fractional weight."""
-    ones = namespace(zone).ones(zone.shape)
+    # Under vmap, JAX needs the value to be batched wherever its derivative is.
+    ones = 1.0 + 0.0 * zone
     return with_derivatives_of(_ratios, ones, (region, fit, zone, record))
 
 
