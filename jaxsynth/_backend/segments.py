@@ -112,3 +112,9 @@ def ranks_within(values: Array, segments: Array) -> Array:
     ordered, places = take_rows(segments, order), xp.arange(order.shape[0])
     firsts = cumulative_max(xp.where(ordered != xp.roll(ordered, 1), places, 0))
     return put_rows(xp.zeros_like(places), order, places - firsts)
+
+
+def enumerate_runs(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For runs of these lengths laid end to end: each item's run, and its place in that run."""
+    run = np.repeat(np.arange(len(lengths)), lengths)
+    return run, np.arange(len(run)) - (np.cumsum(lengths) - lengths)[run]

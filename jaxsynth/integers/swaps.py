@@ -26,6 +26,8 @@ _AT_PAR = 8
 _DONOR_AFTER_GAIN, _DONOR, _ANY_DONOR = 0.05, 3.0, 18.0
 _RECEIVER, _BEST_RECEIVER = 0.35, 0.1
 _UPHILL = 1.0
+_LOSS = 0.3
+"""How far uphill a move counts for taking away a held unit."""
 _IDLE = 3
 """A move may go uphill only after so many steps have found no way down."""
 _OUTSIDE_ODDS = 0.2
@@ -40,6 +42,13 @@ _DEAREST = math.log(1e3)
 _STEEPEST = 512.0
 _TIE = 1e-3
 _ODD = -1640531527
+
+
+class Held(NamedTuple):
+    """Counts that a search should not fall below, and what each unit that it does costs."""
+
+    counts: Array
+    price: Array
 
 
 class Search(NamedTuple):
@@ -73,6 +82,7 @@ class Search(NamedTuple):
     """The only records that may give. Such a search stays within floor and ceiling, and never
     goes uphill, so that a step need not look at every record. Its counts are relative to the
     weights themselves, and it has no fractions or limits."""
+    held: Held | None = None
 
 
 class Repaired(NamedTuple):
@@ -95,6 +105,8 @@ class _State(NamedTuple):
     """How far the cost that steers is above its least so far."""
     stuck: Array
     running: Array
+    lost: Array | None
+    """How many more held units are gone than in the best counts."""
 
 
 class _Move(NamedTuple):
@@ -105,6 +117,8 @@ class _Move(NamedTuple):
     change: Array
     """In the cost that steers; infinite where there is no move."""
     errors: Array
+    lost: Array
+    """1 if it takes away a held unit, and -1 if it brings one back."""
 
 
 def repair(
@@ -140,7 +154,8 @@ def repair(
     best = Repaired(xp.concat([counts]) if wanders else None, search.errors, zero)
     donors = None if wanders else xp.concat([search.donors])
     start = xp.concat([counts]), search.errors, donors, search.shortfall, best
-    state = _State(*start, zero, zero, xp.zeros_like(search.par), zero > 0, running)
+    lost = None if search.held is None else zero
+    state = _State(*start, zero, zero, xp.zeros_like(search.par), zero > 0, running, lost)
     # Two steps in a trip halve a GPU's waits for the host. A step past the end changes nothing.
     trip = (lambda state: step(step(state))) if on_gpu(counts) else step
     end = while_loop(lambda state: xp.any(state.running), trip, state)
@@ -242,8 +257,8 @@ def _propose(
         rows = by_try(xp.astype(records.rows(flat(chosen)), errors.dtype))
         return xp.where(wanted[:, None, None], rows, 0.0)
 
-    lost, near = entries(donor, gives), records.near(flat(donor))
-    grains = lost / steering.compass.grain
+    given, near = entries(donor, gives), records.near(flat(donor))
+    grains = given / steering.compass.grain
     slope = slope - 2 * bend * grains - 2 * steering.rare(grains, state.stuck)
     bend = xp.broadcast_to(bend, slope.shape)
     scores = records.spread(_scores(flat(slope)), _scores(flat(bend)), near)
@@ -262,11 +277,16 @@ def _propose(
     place, can_take = least_place(flat(keys))
     receiver = by_try(place if near is None else pick(near, place[:, None])[:, 0])
 
-    moved = errors - lost + entries(receiver, takes)
+    moved = errors - given + entries(receiver, takes)
     costs = steering.cost(xp.concat([errors, moved], axis=1), state.stuck)
     possible = (can_give | ~gives[:, None]) & (by_try(can_take) | ~takes[:, None])
     change = xp.where(possible, costs[:, 1:] - costs[:, :1], xp.inf)
-    return _Move(slot, donor, receiver, change, moved)
+    if search.held is None:
+        return _Move(slot, donor, receiver, change, moved, xp.zeros_like(slot))
+    spare = [pick(state.counts, x) - pick(search.held.counts, x) for x in (donor, receiver)]
+    removed, restored = gives[:, None] & (spare[0] < 0.5), takes[:, None] & (spare[1] < -0.5)
+    lost = xp.astype(removed, xp.int32) - xp.astype(restored, xp.int32)
+    return _Move(slot, donor, receiver, change + _LOSS * lost, moved, lost)
 
 
 def _odds(search: Search, state: _State, among: Array | None, giving: bool) -> Array:
@@ -311,6 +331,8 @@ def _decide(
 
     wanders, forced, change = search.donors is None, state.shortfall != 0, move.change
     above_best = xp.sum(search.prices * (xp.abs(move.errors) - xp.abs(best.errors)), axis=1)
+    if search.held is not None:
+        above_best = above_best + search.held.price * (state.lost + move.lost)
     climb = -_UPHILL * xp.log(xp.astype(draw, change.dtype))
     climb = xp.where(state.stuck & (state.idle >= _IDLE), climb, 0.0)
     tolerated = change < xp.where(state.idle > 0, climb + _TIE, -_TIE)
@@ -350,6 +372,7 @@ def _decide(
         xp.maximum(above_lowest, 0.0),
         (state.stuck | (stalled >= _STUCK)) & wanders,
         state.running & unfinished & patient & (best.steps < max_iter),
+        None if state.lost is None else xp.where(kept, 0, state.lost + move.lost * accept),
     )
 
 

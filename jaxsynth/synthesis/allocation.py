@@ -17,6 +17,7 @@ from jaxsynth._backend.segments import run_sums
 from jaxsynth._backend.sparse import totals
 from jaxsynth.integers.sequential import round_up
 from jaxsynth.synthesis.arrays import Classes
+from jaxsynth.synthesis.earlier import nearest_counts
 from jaxsynth.synthesis.standing import Counts, Standing, Task, snapped, stream
 
 _ATTEMPTS = 8
@@ -65,7 +66,9 @@ def _allocated(
         def fill(found: Counts, rows: Array, active: Array) -> Counts:
             seeds = stream(take_rows(task.seeds, rows), level, -1 - number * _ATTEMPTS - tries)
             weights = task.weights_of(take_rows(task.zone, rows), level)
-            counts = _shared_out(take_rows(below.counts, rows), weights, classes.coarser, seeds)
+            earlier = None if task.earlier is None else take_rows(task.earlier, rows)
+            coarse = take_rows(below.counts, rows)
+            counts = _shared_out(coarse, weights, earlier, classes.coarser, seeds)
             new = Counts(
                 xp.astype(counts, xp.int32), *(totals(x, entries) for x in (counts, weights))
             )
@@ -88,11 +91,15 @@ def replace_rows(table: Array, rows: Array, new: Array, wanted: Array) -> Array:
     return put_rows(table, rows, namespace(table).where(wanted, new, kept))
 
 
-def _shared_out(coarse: Array, weights: Array, coarser: Array, seeds: Array) -> Array:
-    """Share each `coarse` count among its classes by their weights."""
+def _shared_out(
+    coarse: Array, weights: Array, earlier: Array | None, coarser: Array, seeds: Array
+) -> Array:
+    """Share each `coarse` count among its classes by their weights, or near `earlier` counts."""
     xp = namespace(weights)
     factors = divide_or_zero(coarse, run_sums(weights, coarser, coarse.shape[1]))
     expected = snapped(weights * xp.take(factors, coarser, axis=1, mode="clip"))
+    if earlier is not None:
+        expected = snapped(nearest_counts(earlier, expected, coarse, coarser))
     floors = xp.floor(expected)
     uniforms = bits_to_uniform(expand_bits(seeds[:, None], xp.arange(len(coarser))), weights)
     return floors + round_up(expected - floors, uniforms)

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxsynth._backend.arrays import Array, is_jax, namespace
 from jaxsynth._backend.control import tree_map
-from jaxsynth._backend.indexing import take_rows
+from jaxsynth._backend.indexing import put_rows, take_rows
 from jaxsynth._backend.results import static
 from jaxsynth._backend.sparse import Matrix
 from jaxsynth.fitting.weights.halved import Halves
@@ -142,6 +142,21 @@ class BlockArrays(NamedTuple):
         for parents in self.parents[level:]:
             found.append(take_rows(parents, found[-1]))
         return found
+
+    def locate(self, zone: Array, kind: Array) -> tuple[Array, Array]:
+        """Which of the design's zones and kinds it has, and where in its flat (zones, kinds).
+
+        A zone of -1 is in no block.
+        """
+        xp = namespace(zone)
+
+        def places(wanted: Array, own: Array, count: int) -> Array:
+            return take_rows(put_rows(xp.full(count + 1, -1), own, xp.arange(len(own))), wanted)
+
+        row = places(xp.maximum(zone, 0), self.zones, self.features.zones[0])
+        column = places(kind, self.kinds, self.features.kinds)
+        inside = (zone >= 0) & (row >= 0) & (column >= 0)
+        return inside, xp.where(inside, row * len(self.kinds) + column, 0)
 
     @property
     def trees(self) -> list[Array]:

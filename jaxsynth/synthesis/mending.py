@@ -43,6 +43,8 @@ _RARE_FIRST = 4.0
 """How much the rarity of an error counts, in finding the zone that is most to blame for it."""
 _AFTER_MISS = 0.25
 """A turn without a gain leaves a zone this share of its odds of the next."""
+_WITHOUT_NEW = 0.01
+"""The odds of a zone that has only earlier households, beside one that has only new ones."""
 
 
 class _Failures(NamedTuple):
@@ -110,6 +112,9 @@ def mend(
         if stage:
             drift = progress.achieved - counts.fitted
             odds = _odds(task, parents, compass, excess, drift, failures)
+            if task.earlier is not None:
+                new = xp.sum(xp.maximum(progress.counts - task.earlier, 0), axis=1)
+                odds *= _WITHOUT_NEW + new / xp.maximum(sizes, 1.0)
             race = -xp.log(bits_to_uniform(expand_bits(seeds, xp.asarray(-2)), odds)) / odds
             rank = ranks_within(xp.where(chosen, race, xp.inf), of_row)
             busy = xp.maximum(xp.sum(hopeful.reshape(task.members, -1), axis=1), 1)

@@ -65,7 +65,7 @@ class Moving(Reweighting):
         pools = Pools(moves.zone * kinds + moves.destination, moves.weights, weights.size)
         factors = Weights(padded(weights, shape.zones[0]), (), None)
         of_moved = replace(fit, arrays=block_arrays(moved))
-        for seeds, (counts, *totals) in self._rounded(
+        for seeds, (counts, *totals), _ in self._rounded(
             moved, of_moved, factors, None, seed, members
         ):
             # Share each count among the moves that lead to it, and each move's among its records.

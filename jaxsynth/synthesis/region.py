@@ -21,9 +21,11 @@ from jaxsynth.synthesis import quotas
 from jaxsynth.synthesis.arrays import BlockArrays, Classes, Group, Kinds, map_rows, row
 from jaxsynth.synthesis.clashes import Tables, scaled_targets
 from jaxsynth.synthesis.derivatives import block_totals, differentiable
+from jaxsynth.synthesis.earlier import Earlier
 from jaxsynth.synthesis.fit import fit_group, fitted_start
 from jaxsynth.synthesis.households import Rows
 from jaxsynth.synthesis.rounding import BlockFit, block_fits, round_block, task_of, zone_seeds
+from jaxsynth.synthesis.standing import Counts
 from jaxsynth.synthesis.starts import Scaling
 from jaxsynth.synthesis.trees import Trees, flattened
 
@@ -115,9 +117,14 @@ def region_totals(region: Region, fit: RegionFit, values: Array) -> Array:
     return _by_zone(region, map_rows(of_block, (blocks, fit.blocks)))
 
 
-def draw_region(region: Region, fit: RegionFit, key: Array, size: int) -> RegionDraw:
-    """One member, in `size` rows."""
-    return one_at_a_time(partial(_draw, size=size), *detach((region, fit)), key)
+def draw_region(
+    region: Region, fit: RegionFit, key: Array, size: int, start: tuple[Array, Array] | None = None
+) -> RegionDraw:
+    """One member, in `size` rows. Each household of `start` that is kept stays in its row.
+
+    `start` has the zone and the record of `size` rows.
+    """
+    return one_at_a_time(partial(_draw, size=size), *detach((region, fit)), key, start)
 
 
 def likelihood_ratios(region: Region, fit: RegionFit, zone: Array, record: Array) -> Array:
@@ -132,13 +139,10 @@ def _ratios(ones: Array, inputs: tuple[Region, RegionFit, Array, Array]) -> Arra
     scaling, blocks, own = region.scaling, region.flat_blocks, xp.maximum(record, 0)
     kind = take_rows(scaling.kind, own)
 
-    def places(wanted: Array, present: Array, count: int) -> Array:
-        return take_rows(put_rows(xp.full(count, -1), present, xp.arange(len(present))), wanted)
-
     def add(weights: Array, rows: tuple[BlockArrays, BlockFit]) -> tuple[Array, None]:
-        here = places(xp.maximum(zone, 0), rows[0].zones, len(scaling.zone_area) + 1)
-        cells = here, places(kind, rows[0].kinds, len(scaling.kind_area))
-        return xp.where(here >= 0, _dense_weights(region, *rows)[cells], weights), None
+        inside, cell = rows[0].locate(zone, kind)
+        found = take_rows(_dense_weights(region, *rows).reshape(-1), cell)
+        return xp.where(inside, found, weights), None
 
     of_kind = scan(add, 0 * ones, (blocks, fit.blocks), forgetful=True)[0]
     share = divide_or_zero(
@@ -148,45 +152,70 @@ def _ratios(ones: Array, inputs: tuple[Region, RegionFit, Array, Array]) -> Arra
     return ones + divide_or_zero(weights - detach(weights), detach(weights))
 
 
-def _draw(region: Region, fit: RegionFit, key: Array, size: int) -> RegionDraw:
+def _draw(
+    region: Region, fit: RegionFit, key: Array, start: tuple[Array, Array] | None, size: int
+) -> RegionDraw:
     xp, scaling, blocks = namespace(fit.targets), region.scaling, region.flat_blocks
     caps = None
     if scaling.max_expansion is not None:
         caps = scaling.whole_caps(fit.targets) * (fit.weights > 0)
+    seeds = zone_seeds(key[None], xp.zeros(1, dtype=xp.uint32))[0, :, 2:]
+    uniforms = bits_to_uniform(expand_bits(seeds, -1 - xp.arange(size)), fit.targets)
+    earlier = None if start is None else Earlier.of(scaling, fit.weights, *start, uniforms)
 
-    def add(rows: Rows, given: tuple[BlockArrays, BlockFit]) -> tuple[Rows, tuple[Array, Array]]:
-        (block, own), quota = given, None
-        kinds, classes = row((region.kinds, region.classes), block.stock)
-        if caps is not None:
-            allowed = quotas.record_quotas(scaling, caps, block.kinds, own.cap_shares)
-            quota = take_rows(scaling.by_kind(allowed), block.kinds)
-        weights = Trees.of(block, kinds, own.start).weights(own.multipliers)
-        seeds = zone_seeds(key[None], block.zone_ids)
-        task = task_of(block, kinds.coarser, own, weights, quota, seeds)
-        counts = round_block(task, classes)
-        table = task.added_up(counts.achieved)
-        levels = np.split(np.arange(table.shape[1]), np.cumsum(block.shape.controls)[:-1])
-        cells = [table[:zones, own] for zones, own in zip(block.shape.zones, levels, strict=True)]
-        return rows.extended(block, counts.counts, seeds[0, :, 2:]), (
-            flattened(cells),
-            counts.fitted,
-        )
+    def add(state: tuple[Rows, Array], given: tuple[BlockArrays, BlockFit]) -> tuple[Any, Any]:
+        (rows, kept), block = state, given[0]
+        before = None if earlier is None else earlier.counts(block)
+        counts, achieved, seeds = _rounded(region, *given, key, caps, before)
+        new = counts.counts
+        if earlier is not None:
+            kept, new = kept | earlier.kept(block, new), xp.maximum(new - before, 0)
+        return (rows.extended(block, new, seeds), kept), (achieved, counts.fitted)
 
-    rows, (achieved, fitted) = scan(add, Rows.empty(size, fit.targets), (blocks, fit.blocks))
-    record, within_caps = rows.records(scaling, region.order, fit.weights), xp.asarray(True)
+    nothing = Rows.empty(size, fit.targets), xp.zeros(size, dtype=bool)
+    (rows, kept), (achieved, fitted) = scan(add, nothing, (blocks, fit.blocks))
+    zone, record = rows.zone[:-1], rows.records(scaling, region.order, fit.weights)
+    if earlier is not None:
+        # The new households fill the other rows, in order.
+        new = xp.maximum(xp.cumsum(~kept) - 1, 0)
+        zone = xp.where(kept, earlier.zone, take_rows(zone, new))
+        record = xp.where(kept, earlier.record, take_rows(record, new))
+    within_caps = xp.asarray(True)
     if caps is not None:
 
         def over(record: Array) -> Array:
             return segment_sum(1.0 * (record >= 0), xp.maximum(record, 0), len(caps)) > caps
 
-        seeds = zone_seeds(key[None], xp.zeros(1, dtype=xp.uint32))[0, :, 2:]
-        luck = bits_to_uniform(expand_bits(seeds, -1 - xp.arange(size)), caps)
-        given = scaling, region.order, caps, record, luck
+        given = scaling, region.order, caps, record, uniforms - kept
         record = if_any(over(record), lambda: quotas.trim_records(*given), record)
         within_caps = ~xp.any(over(record))
     achieved = segment_sum(achieved.reshape(-1), blocks.cells.reshape(-1), len(fit.targets))
-    found = rows.zone[:-1], xp.astype(record, xp.int32), rows.count, achieved
+    found = zone, xp.astype(record, xp.int32), rows.count + xp.sum(kept), achieved
     return RegionDraw(*found, _by_zone(region, fitted), within_caps)
+
+
+def _rounded(
+    region: Region,
+    block: BlockArrays,
+    fit: BlockFit,
+    key: Array,
+    caps: Array | None,
+    earlier: Array | None,
+) -> tuple[Counts, Array, Array]:
+    """A block's counts, the totals of its cells, and the seeds that share the counts."""
+    scaling, quota = region.scaling, None
+    kinds, classes = row((region.kinds, region.classes), block.stock)
+    if caps is not None:
+        allowed = quotas.record_quotas(scaling, caps, block.kinds, fit.cap_shares)
+        quota = take_rows(scaling.by_kind(allowed), block.kinds)
+    weights = Trees.of(block, kinds, fit.start).weights(fit.multipliers)
+    seeds = zone_seeds(key[None], block.zone_ids)
+    task = task_of(block, kinds.coarser, fit, weights, quota, seeds, earlier)
+    counts = round_block(task, classes)
+    table = task.added_up(counts.achieved)
+    levels = np.split(np.arange(table.shape[1]), np.cumsum(block.shape.controls)[:-1])
+    cells = [table[:zones, own] for zones, own in zip(block.shape.zones, levels, strict=True)]
+    return counts, flattened(cells), seeds[0, :, 2:]
 
 
 def _achieved(block: BlockArrays, kinds: Kinds, fit: BlockFit) -> tuple[Array, Array]:

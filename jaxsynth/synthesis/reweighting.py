@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,11 +11,13 @@ import numpy as np
 
 from jaxsynth._backend.control import tree_map
 from jaxsynth._backend.random import as_keys, fold_in, uniform
+from jaxsynth._backend.segments import enumerate_runs
 from jaxsynth.fitting.weights.nested import Weights
 from jaxsynth.synthesis import quotas
 from jaxsynth.synthesis.arrays import BlockArrays, Classes, Each, Group, Kinds, Shape, row
 from jaxsynth.synthesis.blocks import Block, Stock, divide
 from jaxsynth.synthesis.design import Design, Draw
+from jaxsynth.synthesis.earlier import Earlier
 from jaxsynth.synthesis.fit import fit_group
 from jaxsynth.synthesis.padding import (
     block_arrays,
@@ -54,8 +56,15 @@ class Fit:
 class Reweighting:
     """Synthesis by entropy weights and swaps. JAX must be in its 64-bit mode."""
 
-    def __init__(self, design: Design, backend: str, polished: bool = False) -> None:
-        self.design, self.backend, self.polished = design, backend, polished
+    def __init__(
+        self,
+        design: Design,
+        backend: str,
+        polished: bool = False,
+        earlier: Callable[[int], tuple[np.ndarray, np.ndarray]] | None = None,
+    ) -> None:
+        """`earlier` gives the zones, in rising order, and the records that a member should keep."""
+        self.design, self.backend, self.polished, self.earlier = design, backend, polished, earlier
         self.blocks, self.groups = divide(design)
         self.cells = sum(
             len(level.targets) * len(first)
@@ -131,10 +140,15 @@ class Reweighting:
     def draws(self, block: Block, fit: Fit, seed: int, members: Sequence[int]) -> Iterator[Draw]:
         """The whole records of these members."""
         (weights, settled), caps = self.factors(block, fit), self._quotas(fit)
-        for seeds, counts in self._rounded(block, fit, weights, caps, seed, members):
-            entries = self._share(block, fit, counts.counts, seeds)
+        for seeds, counts, earlier in self._rounded(block, fit, weights, caps, seed, members):
+            kept, new = np.zeros((3, 0), int), counts.counts
+            if earlier is not None:
+                kept, new = _kept(earlier, fit.arrays, new)
+            entries = np.hstack([kept, self._share(block, fit, new, seeds)])
             if caps is not None:
-                entries = self._within(caps, entries, seeds)
+                entries = self._within(caps, entries, kept.shape[1], seeds)
+            if caps is not None or earlier is not None:
+                entries = _merged(entries, len(self.design.kind))
             zone, record, copies = entries
             yield self._result(block, settled, counts[1:], zone, record, copies.astype(np.int32))
 
@@ -184,8 +198,8 @@ class Reweighting:
         caps: np.ndarray | None,
         seed: int,
         members: Sequence[int],
-    ) -> Iterator[tuple[np.ndarray, Counts]]:
-        """For each member, the seeds of its zones' sharing, and their counts without padding."""
+    ) -> Iterator[tuple[np.ndarray, Counts, Earlier | None]]:
+        """For each member: its sharing's seeds, its unpadded counts, and its earlier households."""
         quota = None if caps is None else self.design.scaling.by_kind(caps)[fit.arrays.kinds]
         zones, kinds = block.shape.zones[0], block.shape.classes[-1]
         for compiled, same in itertools.groupby(members, self.compiles):
@@ -193,22 +207,28 @@ class Reweighting:
             size = 1 if compiled else np.clip(_CELLS_AT_ONCE // zones // kinds, 1, _MEMBERS_AT_ONCE)
             for some in np.split(alike, range(size, len(alike), size)):
                 seeds = zone_seeds(fold_in(as_keys(seed), some), fit.arrays.zone_ids)
-                task = task_of(
-                    fit.arrays,
-                    coarser_of(block.stock, block.shape),
-                    fit.solved,
-                    weights,
-                    quota,
-                    seeds,
-                )
+                earlier = [self._earlier(block, fit, *x) for x in zip(some, seeds, strict=True)]
+                before = [each.counts(fit.arrays) for each in earlier if each is not None]
+                given = fit.arrays, coarser_of(block.stock, block.shape), fit.solved, weights
+                task = task_of(*given, quota, seeds, np.stack(before) if before else None)
                 counts = self._round(block, task, compiled)
                 for number, own in enumerate(seeds):
                     rows = slice(number * zones, number * zones + len(block.zones))
                     found = Counts(*(table[rows] for table in counts))
-                    yield (
-                        own[:, 2:],
-                        found._replace(counts=found.counts[:, : len(block.stock.kinds)]),
-                    )
+                    found = found._replace(counts=found.counts[:, : len(block.stock.kinds)])
+                    yield own[:, 2:], found, earlier[number]
+
+    def _earlier(self, block: Block, fit: Fit, member: int, seeds: np.ndarray) -> Earlier | None:
+        """A member's earlier households in the zones of a block."""
+        if self.earlier is None:
+            return None
+        zone, record = self.earlier(member)
+        first, after = (np.searchsorted(zone, block.zones, side) for side in ("left", "right"))
+        which, offset = enumerate_runs(after - first)
+        rows, usable = first[which] + offset, np.zeros(len(self.design.kind))
+        usable[fit.pools.records] = 1
+        uniforms = uniforms_at(seeds[which, :2], -1 - offset)
+        return Earlier.of(self.design.scaling, usable, zone[rows], record[rows], uniforms)
 
     def _round(self, block: Block, task: Task, compiled: bool) -> Counts:
         counts = round_block(task, self._classes(block.stock, block.shape, compiled))
@@ -224,17 +244,19 @@ class Reweighting:
         which, record, copies = fit.pools.share(block.stock.kinds[kind], whole, uniforms)
         return np.stack([zone[which], record, copies])
 
-    def _within(self, caps: np.ndarray, entries: np.ndarray, seeds: np.ndarray) -> np.ndarray:
-        """`trim_records`, for the kinds that need it."""
+    def _within(
+        self, caps: np.ndarray, entries: np.ndarray, kept: int, seeds: np.ndarray
+    ) -> np.ndarray:
+        """`trim_records`, for the kinds that need it. The first `kept` entries move last."""
         design, (_, record, copies) = self.design, entries
         over = design.kind[np.bincount(record, copies, len(caps)) > caps]
         if not (affected := np.isin(design.kind[record], over)).any():
             return entries
         zone, record = np.repeat(entries[:2, affected], copies[affected], axis=1)
         luck = uniforms_at(seeds[zone], -1 - np.arange(len(zone)))
+        luck[: np.count_nonzero(affected[:kept])] -= 1
         record = quotas.trim_records(design.scaling, design.by_kind_order, caps, record, luck)
-        cells, copies = np.unique(zone * len(caps) + record, return_counts=True)
-        return np.hstack([entries[:, ~affected], [*np.divmod(cells, len(caps)), copies]])
+        return np.hstack([entries[:, ~affected], [zone, record, np.ones_like(zone)]])
 
     def _result(
         self,
@@ -258,6 +280,22 @@ class Reweighting:
             np.asarray(settled),
             None if levels is None else levels[order],
         )
+
+
+def _kept(earlier: Earlier, block: BlockArrays, counts: np.ndarray) -> tuple[np.ndarray, ...]:
+    """An entry for each household that stays, and the counts that are left for new ones."""
+    (zones, kinds), before = counts.shape, earlier.counts(block)
+    padding = (0, len(block.zones) - zones), (0, len(block.kinds) - kinds)
+    kept = earlier.kept(block, np.pad(counts, padding))
+    zone = block.locate(earlier.zone[kept], earlier.kind[kept])[1] // len(block.kinds)
+    entries = np.stack([zone, earlier.record[kept], np.ones_like(zone)])
+    return entries, np.maximum(counts - before[:zones, :kinds], 0)
+
+
+def _merged(entries: np.ndarray, records: int) -> np.ndarray:
+    """With one entry for each record in each zone."""
+    cells, which = np.unique(entries[0] * records + entries[1], return_inverse=True)
+    return np.stack([*np.divmod(cells, records), np.bincount(which, entries[2]).astype(int)])
 
 
 def _kinds(stock: Stock, shape: Shape, compiled: bool) -> Kinds:

@@ -14,6 +14,7 @@ import numpy as np
 from jaxsynth._backend.arrays import Array, namespace
 from jaxsynth._backend.control import if_any, while_loop
 from jaxsynth._backend.random import fold_in, random_bits
+from jaxsynth._backend.segments import run_sums
 from jaxsynth.fitting.weights.nested import Weights
 from jaxsynth.synthesis import quotas
 from jaxsynth.synthesis.allocation import allocate
@@ -21,7 +22,7 @@ from jaxsynth.synthesis.arrays import BlockArrays, Classes, Group
 from jaxsynth.synthesis.fit import GroupFit, fitted_start, weights_by_kind
 from jaxsynth.synthesis.linked import Linked
 from jaxsynth.synthesis.mending import mend
-from jaxsynth.synthesis.standing import Counts, Task
+from jaxsynth.synthesis.standing import NEGLIGIBLE, Counts, Task
 from jaxsynth.synthesis.starts import Start
 from jaxsynth.synthesis.trees import Trees
 
@@ -71,15 +72,24 @@ def task_of(
     weights: Weights,
     quota: Array | None,
     seeds: Array,
+    earlier: Array | None = None,
 ) -> Task:
-    """`seeds` are `zone_seeds`. Bounds are rounded outward to whole numbers."""
+    """`seeds` are `zone_seeds`, and `earlier` counts are (members, zones, kinds).
+
+    Bounds are rounded outward to whole numbers.
+    """
     xp, bounds = namespace(seeds), None
     if fit.start.log_bounds is not None:
         serves = block.zone_area[:, None] == block.kind_area
         lower, upper = (xp.exp(fit.start.log_scales[:, None] + x) for x in fit.start.log_bounds)
         bounds = xp.floor(lower * serves * (1 + 1e-12)), xp.ceil(upper * serves * (1 - 1e-12))
     seeds = seeds[..., :2].reshape(-1, 2)
-    return Task(block, weights, coarser, fit.targets, fit.lenient, fit.parts, bounds, quota, seeds)
+    task = Task(block, weights, coarser, fit.targets, fit.lenient, fit.parts, bounds, quota, seeds)
+    if earlier is None:
+        return task
+    earlier = earlier if bounds is None else xp.clip(earlier, *bounds)
+    weighted = task.weights_of(xp.arange(len(block.zones)), block.shape.last) >= NEGLIGIBLE
+    return task._replace(earlier=xp.astype(earlier * weighted, xp.int32).reshape(len(seeds), -1))
 
 
 @np.errstate(all="ignore")
@@ -89,9 +99,20 @@ def round_block(task: Task, classes: Sequence[Classes]) -> Counts:
     for stage, own in enumerate(classes):
         # Quotas are on kinds, which only the last stage tells apart.
         limited = task if own is classes[-1] else task._replace(quota=None)
+        limited = limited._replace(earlier=_earlier_counts(task, stage))
         counts = _mended(limited, own, allocate(limited, own, counts, level=stage), stage)
     assert counts is not None
     return counts
+
+
+def _earlier_counts(task: Task, stage: int) -> Array | None:
+    """Those of the kinds, added up into a stage's classes."""
+    counts, shape = task.earlier, task.block.shape
+    if counts is None:
+        return None
+    for level in reversed(range(stage, shape.last)):
+        counts = run_sums(1.0 * counts, task.coarser[level], shape.classes[level])
+    return namespace(counts).astype(counts, np.int32)
 
 
 def _mended(task: Task, classes: Classes, counts: Counts, stage: int) -> Counts:

@@ -9,8 +9,9 @@ from jaxsynth._backend.indexing import add_rows, bisect, take_rows
 from jaxsynth._backend.random import bits_to_uniform, expand_bits
 from jaxsynth._backend.segments import ranks_within
 from jaxsynth.integers.records import Compass, Pairs, Records
-from jaxsynth.integers.swaps import Search, repair
+from jaxsynth.integers.swaps import Held, Search, repair
 from jaxsynth.synthesis.allocation import replace_rows
+from jaxsynth.synthesis.earlier import nearest_counts
 from jaxsynth.synthesis.standing import Standing, Task, snapped
 
 AT_ONCE = 4
@@ -23,6 +24,10 @@ _GUARD = 1e4
 """How many times costlier a miss below is than one at the level that is being mended."""
 _REAL_GAIN = 0.25
 """Beside estimates, which can always gain a little, a turn must gain this part of a record."""
+_REPLACING = 0.1
+"""What it costs to replace an earlier household, beside 1 for the cheapest miss."""
+_ANY_CLASS = 0.02
+"""The share of its weight by which a class draws records that the earlier counts do not call for."""
 _WIDTH, _PAIRED_WIDTH = 6, 1 / 8
 """What a class costs in a search, which sets how many rows go into a batch."""
 
@@ -88,7 +93,12 @@ def take_turn(
         limits = lowest, xp.where(weights > 0, highest, 0.0)
         cheapest = xp.min(xp.where(path.prices > 0, path.prices * units, xp.inf), axis=1)
         goal = xp.maximum(path.floor, path.cost - own.share * cheapest)
-        new, errors, steps = _swap(task, guide, weights, counts, limits, path, goal, own, active)
+        held = None
+        if task.earlier is not None:
+            held = Held(take_rows(task.earlier, rows), _REPLACING * cheapest)
+            weights = _near(held.counts, weights)
+        given = task, guide, weights, counts, limits, held
+        new, errors, steps = _swap(*given, path, goal, own, active)
 
         by = errors - path.errors
         gain, table = _add_in_order(progress.errors, cells, path.prices, by, own, active, cheapest)
@@ -158,12 +168,20 @@ def _guarded(path: Standing, levels: Array, level: Array, units: Array) -> Stand
     )
 
 
+def _near(earlier: Array, weights: Array) -> Array:
+    """Weights that lean the swaps toward the earlier counts."""
+    xp, sizes = namespace(weights), weights.sum(axis=1, keepdims=True)
+    nearest = nearest_counts(earlier, weights, sizes, xp.zeros(weights.shape[1], dtype=xp.int32))
+    return snapped(nearest) + _ANY_CLASS * xp.minimum(weights, 1.0)
+
+
 def _swap(
     task: Task,
     guide: tuple[Records, Compass],
     weights: Array,
     counts: Array,
     limits: tuple[Array, Array],
+    held: Held | None,
     path: Standing,
     goal: Array,
     turn: Turn,
@@ -193,6 +211,7 @@ def _swap(
         shortfall=xp.zeros_like(turn.patience),
         fixed_size=xp.full(len(active), task.block.features.sized),
         donors=donors,
+        held=held and Held(held.counts - base, held.price),
     )
     counts, errors, steps = repair(records, compass, search, active, _MOST_STEPS, tries)
     return xp.astype(xp.round(base + counts), xp.int32), errors, steps

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxsynth._backend.random import bits_to_uniform, expand_bits
+from jaxsynth._backend.segments import enumerate_runs
 
 
 class Pools:
@@ -25,7 +26,7 @@ class Pools:
 
     def members(self, pools: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each record of each of these pools: the index into `pools`, and into `records`."""
-        which, offset = _enumerate(self.sizes[pools])
+        which, offset = enumerate_runs(self.sizes[pools])
         return which, self.firsts[pools][which] + offset
 
     def share(
@@ -37,7 +38,7 @@ class Pools:
         any. The work is the lesser of the count and the pool's size.
         """
         few = np.flatnonzero(counts <= self.sizes[pools])
-        which, rank = _enumerate(counts[few])
+        which, rank = enumerate_runs(counts[few])
         which = few[which]
         points = pools[which] + (rank + uniforms[which]) / counts[which]
         slot = self._slots(pools[which], points)
@@ -68,9 +69,3 @@ class Pools:
 def uniforms_at(seeds: np.ndarray, index: np.ndarray) -> np.ndarray:
     """The uniforms at these places of the streams that pairs of `seeds` start."""
     return np.asarray(bits_to_uniform(expand_bits(seeds, index), np.empty(0)))
-
-
-def _enumerate(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For runs of these lengths laid end to end: each item's run, and its place in that run."""
-    run = np.repeat(np.arange(len(lengths)), lengths)
-    return run, np.arange(len(run)) - (np.cumsum(lengths) - lengths)[run]

@@ -52,6 +52,8 @@ class Task(NamedTuple):
     """The most count of each kind, in all the block's zones together."""
     seeds: Array
     """(rows, 2) random int32. A member's counts depend on its own alone."""
+    earlier: Array | None = None
+    """(rows, classes): the counts to stay near, for the classes that are being rounded."""
 
     @property
     def members(self) -> int:

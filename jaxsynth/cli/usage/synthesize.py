@@ -94,6 +94,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="take the errors from the control tables' own columns, as in a census download",
     )
     add("--misses", **flags.choice(MISSES, "least"))
+    add("--earlier", metavar="DIR", help="results whose households and ids to keep, where it can")
     add("--polish", action="store_true", help="finish zones that miss with an integer program")
     add("--weights-only", action="store_true", help="write fractional weights and draw nobody")
     add("--no-sample", action="store_true", help="every table is a control table")

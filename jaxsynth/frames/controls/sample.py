@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from jaxsynth._backend.errors import InputError
+from jaxsynth._backend.segments import enumerate_runs
 from jaxsynth.frames.files.assumptions import doubt, note
 from jaxsynth.frames.files.labels import listing, match
 from jaxsynth.frames.files.table import Table
@@ -27,6 +29,22 @@ class Sample:
     @property
     def tables(self) -> list[Table]:
         return [self.table] if self.persons is None else [self.table, self.persons]
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """How many persons each record has."""
+        return np.bincount(self.household_of, minlength=len(self.table))
+
+    @cached_property
+    def by_household(self) -> np.ndarray:
+        """The rows of the persons, sorted by their households."""
+        return np.argsort(self.household_of, kind="stable")
+
+    def persons_of(self, records: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For the persons of some records: an index into those, a row, and a place at home."""
+        home, place = enumerate_runs(self.sizes[records])
+        firsts = np.cumsum(self.sizes) - self.sizes
+        return home, self.by_household[firsts[records][home] + place], place
 
 
 def read_sample(

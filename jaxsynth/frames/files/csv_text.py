@@ -48,14 +48,26 @@ def as_bytes(lines: Text) -> Any:
     return ended.buffers()[2][offsets[0] : offsets[len(ended)]]
 
 
-def _cells(values: pd.Series, escape_formulas: bool) -> Text:
+def plain_cells(values: pd.Series) -> Text:
+    """A column as the text that is written for it, before any quotes or escapes."""
     if pd.api.types.is_integer_dtype(values) or pd.api.types.is_float_dtype(values):
         return _whole(pc.cast(pa.array(values, from_pandas=True), _TEXT))
     if isinstance(values.dtype, pd.CategoricalDtype):
-        labels = _cells(pd.Series(values.cat.categories), escape_formulas)
-        codes = values.cat.codes.to_numpy()
-        return _whole(labels.take(pa.array(codes, mask=codes < 0)))
-    cells = _whole(pa.array(values.astype(TEXT), _TEXT, from_pandas=True))
+        return _by_category(values, plain_cells(pd.Series(values.cat.categories)))
+    return _whole(pa.array(values.astype(TEXT), _TEXT, from_pandas=True))
+
+
+def _by_category(values: pd.Series, labels: Text) -> Text:
+    codes = values.cat.codes.to_numpy()
+    return _whole(labels.take(pa.array(codes, mask=codes < 0)))
+
+
+def _cells(values: pd.Series, escape_formulas: bool) -> Text:
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return _by_category(values, _cells(pd.Series(values.cat.categories), escape_formulas))
+    cells = plain_cells(values)
+    if pd.api.types.is_integer_dtype(values) or pd.api.types.is_float_dtype(values):
+        return cells
     if numerals.matches(pc.unique(cells), rf"(\w[\w .+-]*)?|{numerals.NUMBER}").all():
         return cells
     if escape_formulas:

@@ -17,7 +17,7 @@ Record: TypeAlias = dict[str, Any]
 RUN_FORMAT = 1
 _NAME = re.compile(r"run(?:-(\d+)-(\d+))?\.json(?:\.replaced)?")
 _LIBRARIES = "jax", "jaxlib", "numpy", "scipy", "pandas", "pyarrow"
-_TABLES = "spec", "persons", "crosswalk", "total", "recode"
+_TABLES = "spec", "persons", "crosswalk", "total", "recode", "earlier"
 """Options that may be paths. Such a table is known by its hash among the inputs."""
 
 

@@ -1,6 +1,6 @@
 """How well a run met its controls, and why it missed those it did."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth.frames.controls.margins.errors import MARGIN
 from jaxsynth.frames.files.compatibility import TEXT
 from jaxsynth.frames.files.labels import listing, several
+from jaxsynth.frames.populations.earlier import Households
 from jaxsynth.frames.populations.study import Study
 from jaxsynth.synthesis.blocks import Block
 from jaxsynth.synthesis.design import Draw
@@ -104,6 +105,9 @@ class Assessment:
     """Running figures over the members of a run."""
 
     study: Study
+    earlier: Mapping[int, Households]
+    kept: dict[int, int] = field(default_factory=dict)
+    """How many of its `earlier` households each member has."""
     errors: dict[int, float] = field(default_factory=dict)
     """Σ|achieved − target| for each member."""
     sizes: dict[int, float] = field(default_factory=dict)
@@ -130,6 +134,10 @@ class Assessment:
                 _require_totals(self.study, block, draw)
                 self.settled &= bool(draw.settled)
                 used[:] += np.bincount(draw.record, draw.copies, len(used))
+                if self.earlier:
+                    before = self.earlier[member].find(draw.zone, draw.record)[1]
+                    kept = int(np.minimum(before, draw.copies).sum())
+                    self.kept[member] = self.kept.get(member, 0) + kept
                 yield block, draw
 
         self.errors[member] = 0
@@ -203,6 +211,11 @@ class Assessment:
         lines = [f"{made} {size} {unit} {scope}.", fit]
         if study.options.weights_only and study.sample.replicates:
             lines[0] += f" So were {several(len(study.sample.replicates), 'replicate')}."
+        if self.kept:
+            before = _span([each.count for each in self.earlier.values()])
+            lines.append(
+                f"Of the {before} earlier {unit}, {_span([*self.kept.values()])} are kept."
+            )
         if self.estimates:
             share = np.floor(1e4 * (1 - self.outside / self.estimates)) / 100
             lines.append(f"{share:g}% of the estimates are within their margins of error.")

@@ -30,7 +30,12 @@ class Costs(NamedTuple):
 
 def expected_costs(study: Study, members: int, format: str) -> Costs:
     """Good to a factor of about three."""
-    design, options, sample, engine = study.design, study.options, study.sample, engine_for(study)
+    design, options, sample, engine = (
+        study.design,
+        study.options,
+        study.sample,
+        engine_for(study, {}),
+    )
     work = sum(
         len(level.targets)
         * len(first)

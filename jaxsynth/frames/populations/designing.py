@@ -40,8 +40,10 @@ def design_of(
         used, area = np.flatnonzero(sample.weights), np.zeros_like(area)
     traits = [area[used], *(each.codes[used] for each in sets)]
     if options.bounds is not None:
-        # Sharing a count keeps each record within its bounds only if their weights are equal.
-        traits.append(used if options.resampled else pd.factorize(sample.weights[used])[0])
+        # Sharing a count keeps each record within its bounds only if their weights are equal,
+        # and none is there already.
+        apart = options.resampled or options.prepared or options.earlier is not None
+        traits.append(used if apart else pd.factorize(sample.weights[used])[0])
     kind = np.full(len(sample.table), -1)
     kind[used] = _ranked(traits)
     examples = used[np.unique(kind[used], return_index=True)[1]]

@@ -1,18 +1,23 @@
 """Choose the way of fitting and rounding that a study calls for."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
+from jaxsynth.frames.populations.earlier import Households
 from jaxsynth.frames.populations.study import Study
 from jaxsynth.synthesis.from_margins import FromMargins
 from jaxsynth.synthesis.ordinal import Moving
 from jaxsynth.synthesis.reweighting import Reweighting
 
 
-def engine_for(study: Study) -> Reweighting:
+def engine_for(study: Study, earlier: Mapping[int, Households]) -> Reweighting:
     """With no sample, draw from the margins, unless the job needs the general way."""
     design, backend, polish = study.design, study.options.backend, study.options.polish
     if study.ordinals:
         return Moving(design, backend, polish, [ordinal.controls for ordinal in study.ordinals])
+    if earlier:
+        return Reweighting(design, backend, polish, lambda member: earlier[member][:2])
     gaps = np.isnan(design.levels[0].targets).any()
     general = study.options.has_sample or study.options.weights_only or polish
     if general or len(design.levels) > 1 or gaps or design.uncertain:

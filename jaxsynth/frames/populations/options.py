@@ -64,7 +64,10 @@ class Options:
     margins_of_error: bool
     replicate_weights: str | Sequence[str] | None
     misses: str
+    earlier: Any
     dialect: Dialect
+    prepared: bool
+    """Whether they are those of a `Problem`, whose caller may bring other weights and a start."""
 
     @property
     def resampled(self) -> bool:
@@ -75,7 +78,7 @@ class Options:
     def named(cls, given: Mapping[str, Any], has_sample: bool) -> "Options":
         """Pick the options out of a function's arguments or a command's flags."""
         dialect = Dialect(given["encoding"], given["delimiter"], given["decimal"])
-        known = {**given, "has_sample": has_sample, "dialect": dialect}
+        known = {**given, "has_sample": has_sample, "dialect": dialect, "prepared": False}
         return cls(*(known[field.name] for field in dataclasses.fields(cls)))
 
     def __post_init__(self) -> None:
@@ -129,6 +132,11 @@ class Options:
             raise InputError("method 'cbjf' does not work with max_expansion")
         if self.ordinal and self.unanswered == "keep":
             raise InputError("method 'cbjf' does not work with unanswered='keep'")
+        if self.earlier is not None and (self.ordinal or self.weights_only):
+            raise InputError(
+                "earlier keeps whole records as they were, so it works with neither weights_only "
+                "nor method 'cbjf'"
+            )
         if self.weights_only and self.polish:
             raise InputError("weights_only rounds nothing, so there is nothing to polish")
         if self.weights_only and (self.members > 1 or self.variation != "rounding"):
@@ -152,6 +160,7 @@ class Options:
 
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         dialect = vars(fields.pop("dialect"))
+        del fields["prepared"]
         return {name: plain(value) for name, value in (fields | dialect).items()}
 
 

@@ -80,13 +80,13 @@ class Population:
 
     def individuals(self, member: int = 0) -> pd.DataFrame:
         """The zone and the sample's columns, with a row for each individual or household."""
-        return as_frame(self._run.rows.individuals(self._run.draws(self._fitting(member))))
+        return as_frame(self._run.rows.individuals(self._run.households(self._fitting(member))))
 
     def persons(self, member: int = 0) -> pd.DataFrame:
         """The persons of a member's households, linked to them by new ids."""
         if self._run.study.sample.persons is None:
             raise InputError("there is no table of persons; see individuals(), or give persons=")
-        return as_frame(self._run.rows.persons(self._run.draws(self._fitting(member))))
+        return as_frame(self._run.rows.persons(self._run.households(self._fitting(member))))
 
     def estimate(
         self,

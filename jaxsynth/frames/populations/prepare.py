@@ -1,6 +1,7 @@
 """`prepare`: read a sample and its controls into a `Problem`."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -82,16 +83,16 @@ def prepare(
         raise InputError(f"{name} runs on the host and cannot be traced; use synthesize for it")
     if backend == "jax":
         require_64_bits()
-    study = read_study(sample, controls, Options.named(given, has_sample=sample is not None))
+    options = Options.named(given, has_sample=sample is not None)
+    study = read_study(sample, controls, replace(options, prepared=True))
     study.tell(study.remarks)
-    design, labels, household_of = study.design, Labels(study), study.sample.household_of
-    order = np.argsort(household_of, kind="stable")
+    design, labels, records = study.design, Labels(study), study.sample
     arrays = Arrays(
         region_of(design, backend),
         labels.cells,
         relations_of(design) if len(design.importance) <= MOST_CONTROLS else None,
-        household_of,
-        (np.searchsorted(household_of[order], np.arange(len(design.kind) + 1)), order),
+        records.household_of,
+        (np.append(0, np.cumsum(records.sizes)), records.by_household),
     )
     problem = Problem(design.targets[labels.cells.places], design.weights.copy(), arrays, labels)
     return jax.device_put(for_jax(problem)) if backend == "jax" else problem

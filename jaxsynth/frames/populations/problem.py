@@ -161,7 +161,12 @@ class Problem:
 
     @door
     def draw(
-        self, key: Key, fit: PopulationFit, size: int | None = None, members: int | None = None
+        self,
+        key: Key,
+        fit: PopulationFit,
+        size: int | None = None,
+        members: int | None = None,
+        start: PopulationDraw | None = None,
     ) -> PopulationDraw:
         """Round a fit to whole households.
 
@@ -171,11 +176,13 @@ class Problem:
             An integer or a JAX key. The same key may also have been used for `perturb`.
         size : int, optional
             The number of rows. By default it is the fit's number of households or, inside a
-            transform, that of the problem's own targets.
+            transform, that of the problem's own targets; or the rows of `start`, if more.
         members : int, optional
-            Draw so many, along a new first axis. Member i depends on the key and on i alone, and
-            is member i of `synthesize` with that seed and the same options, up to the choice
-            among like records under a cap.
+            Draw so many, along a new first axis. Member i depends on the key and on i alone.
+            Without bounds, a cap or a start, it is member i of `synthesize` with that seed.
+        start : PopulationDraw, optional
+            An earlier draw of the same records and zones. As many of its households as the fit
+            allows stay in their rows, and new ones take the rows that are free.
 
         Returns
         -------
@@ -183,16 +190,22 @@ class Problem:
             If the households do not fit in `size` rows, it has the first of them and sets
             `overflow`.
         """
-        problem, _ = self._with(key, fit)
-        keys = member_keys(as_keys(key, namespace(problem.targets)), members, fit.status.ndim)
+        if start is not None and not isinstance(start, PopulationDraw):
+            raise InputError(f"start must be an earlier draw, not {type(start).__name__}")
+        problem, _ = self._with(key, fit, start)
+        *own, rows = (0,) if start is None else start.record.shape
+        # A start that is itself a draw of these members has their axis already.
+        given = own[1:] if members is not None and own[:1] == [members] else own
+        axes = max(fit.status.ndim, len(given))
+        keys = member_keys(as_keys(key, namespace(problem.targets)), members, axes)
         if size is None:
             count = self._labels.households if is_traced(fit) else self._labels.households_of(fit)
-            size = _with_room(count, self._labels.study.design.sized)
-        batch = batch_shape(key=keys.shape, fit=fit.status.shape)
+            size = max(_with_room(count, self._labels.study.design.sized), rows)
+        batch = batch_shape(key=keys.shape, fit=fit.status.shape, start=tuple(own))
         keys, size = _flat(keys, batch, keys.shape), _checked_size(size)
-        shared = not fit.status.ndim
-        fits = fit if shared else _flat(fit, batch, fit.status.shape)
-        draw = restore_batch(kernels.draw(problem._arrays, fits, keys, size=size), batch)
+        fits = _flat(fit, batch, fit.status.shape) if fit.status.ndim else fit
+        starts = start and _flat(problem._rows_of(start, size), batch, tuple(own))
+        draw = restore_batch(kernels.draw(problem._arrays, fits, keys, starts, size=size), batch)
         return report(draw, "draw", lambda at: self._labels.explain(draw, draw._source.targets, at))
 
     @door
@@ -226,6 +239,22 @@ class Problem:
         if is_traced(draw):
             raise InputError("population() makes tables; call it outside jit, vmap and grad")
         return self._labels.population(tree_map(to_numpy, _flat(draw, draw.status.shape)))
+
+    def _rows_of(self, start: PopulationDraw, size: int) -> kernels.Start:
+        """Its zones and its records, in `size` rows."""
+        xp, (*batch, rows) = namespace(self.targets), start.record.shape
+        if size < rows:
+            raise InputError(f"size is {size:,}, but start has {rows:,} rows, which must all stay")
+        source, zones = start._source, len(self._labels.zones)
+        theirs = source.weights.shape[-1], source.fitted.shape[-2]
+        if theirs != (records := self.weights.shape[-1], zones):
+            raise InputError(
+                f"start was drawn from {theirs[0]:,} records for {theirs[1]:,} zones, but this "
+                f"problem has {records:,} and {zones:,}. synthesize(earlier=) matches them by label"
+            )
+        padding = [(0, 0)] * len(batch) + [(0, size - rows)]
+        zone, record = (xp.pad(x, padding, constant_values=-1) for x in (start.zone, start.record))
+        return zone, record
 
     def _with(self, *others: Any, **given: ArrayLike) -> tuple["Problem", list[Array]]:
         """The problem and the arrays in float64, on JAX if any of them or the `others` is."""

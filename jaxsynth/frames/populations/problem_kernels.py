@@ -4,6 +4,7 @@ Each function works through a first axis of problems.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -39,6 +40,8 @@ from jaxsynth.synthesis.region import (
 
 _FIT_TOLERANCE = 1e-9
 """The largest miss of a fit that counts as none, as a share of the whole population."""
+Start = tuple[Array, Array]
+"""The zones and the records of an earlier draw."""
 
 
 class Cells(NamedTuple):
@@ -147,12 +150,15 @@ def perturb(arrays: Arrays, targets: Array, keys: Array, errors: Array) -> Array
 
 @traced_once
 @jit_large
-def draw(arrays: Arrays, fits: PopulationFit, keys: Array, *, size: int) -> PopulationDraw:
+def draw(
+    arrays: Arrays, fits: PopulationFit, keys: Array, starts: Start | None, *, size: int
+) -> PopulationDraw:
     """`fits` may also be one fit for all keys."""
 
-    def one(fit: PopulationFit, key: Array) -> PopulationDraw:
+    def one(fit: PopulationFit, key: Array, start: Start | None) -> PopulationDraw:
         xp, (region, cells), solution = namespace(fit.achieved), arrays[:2], fit._solution
-        found, valid = draw_region(region, solution, key, size), fit.status != Status.INVALID
+        found = draw_region(region, solution, key, size, start)
+        valid = fit.status != Status.INVALID
         targets = take_rows(detach(solution.targets), cells.places)
         achieved = xp.where(valid, take_rows(found.achieved, cells.places), xp.nan)
         misses, overflow = cells.misses(targets, achieved), valid & (found.count > size)
@@ -174,8 +180,8 @@ def draw(arrays: Arrays, fits: PopulationFit, keys: Array, *, size: int) -> Popu
         )
 
     if fits.status.ndim:
-        return _each(one, fits, keys)  # type: ignore[no-any-return]
-    return _each(lambda key: one(fits, key), keys)  # type: ignore[no-any-return]
+        return _each(one, fits, keys, starts)  # type: ignore[no-any-return]
+    return _each(partial(one, fits), keys, starts)  # type: ignore[no-any-return]
 
 
 @jit

@@ -81,10 +81,10 @@ class Labels:
             return float(np.floor(sizes + 0.5 + 1e-9).sum(axis=(-1, -2)).max())
         return float(to_numpy(fit._solution.population).max())
 
-    @cached_property
+    @property
     def household_sizes(self) -> np.ndarray:
         self.table(persons=True)
-        return np.bincount(self.study.sample.household_of, minlength=len(self.weights))
+        return self.study.sample.sizes
 
     def table(self, persons: bool) -> Table:
         if persons and self.study.sample.persons is None:

@@ -17,6 +17,7 @@ from jaxsynth.frames.files.long_columns import take_rows
 from jaxsynth.frames.files.numerals import Text
 from jaxsynth.frames.files.output import ROWS_AT_A_TIME, as_arrow
 from jaxsynth.frames.files.table import Table
+from jaxsynth.frames.populations.numbering import Numbered
 from jaxsynth.frames.populations.study import Study
 from jaxsynth.synthesis.design import Draw
 
@@ -124,32 +125,23 @@ class Rows:
                 [*taken, "person_id"],
                 same + _unwanted(sample.persons, study.options.columns),
             )
-            self._by_household = np.argsort(sample.household_of, kind="stable")
-            self._sizes = np.bincount(sample.household_of, minlength=len(sample.table))
 
-    def individuals(self, draws: Iterable[Draw]) -> Iterator[list[Piece]]:
+    def individuals(self, chunks: Iterable[Numbered]) -> Iterator[list[Piece]]:
         """A row for each individual or household of one member."""
-        for draw, entry, ids in _one_by_one(draws):
+        for draw, entry, ids, _ in chunks:
             new = [
                 Piece.of(pd.DataFrame({name: ids})) for name in [self.sample.household_id] if name
             ]
             own = _pieces(self.records, draw.record[entry])
             yield [Piece(self.zones, draw.zone[entry]), *new, *own, *self._moves(draw, entry)]
 
-    def persons(self, draws: Iterable[Draw]) -> Iterator[list[Piece]]:
+    def persons(self, chunks: Iterable[Numbered]) -> Iterator[list[Piece]]:
         """A row for each person of one member's households."""
-        firsts, so_far = np.cumsum(self._sizes) - self._sizes, 0
-        for draw, entry, ids in _one_by_one(draws):
-            zone, record = draw.zone[entry], draw.record[entry]
-            sizes = self._sizes[record]
-            home = np.repeat(np.arange(len(record)), sizes)
-            count = np.arange(len(home))
-            person = self._by_household[count + (firsts[record] - np.cumsum(sizes) + sizes)[home]]
-            new = pd.DataFrame(
-                {self.sample.household_id: ids[home], "person_id": so_far + count + 1}
-            )
-            so_far += len(home)
-            yield [Piece(self.zones, zone[home]), Piece.of(new), *_pieces(self.people, person)]
+        for draw, entry, ids, first_persons in chunks:
+            home, person, place = self.sample.persons_of(draw.record[entry])
+            new = {self.sample.household_id: ids[home], "person_id": first_persons[home] + place}
+            zones = Piece(self.zones, draw.zone[entry][home])
+            yield [zones, Piece.of(pd.DataFrame(new)), *_pieces(self.people, person)]
 
     def counts(self, draws: Iterable[Draw]) -> Iterator[list[Piece]]:
         """A row for each record in each zone, with its `count`."""
@@ -241,18 +233,3 @@ def _lookup(table: Table, taken: list[str | None], dropped: list[str]) -> Lookup
 
 def _pieces(lookup: Lookup, index: np.ndarray) -> list[Piece]:
     return [Piece(lookup, index)] if len(lookup.written.columns) else []
-
-
-def _one_by_one(draws: Iterable[Draw]) -> Iterator[tuple[Draw, np.ndarray, np.ndarray]]:
-    """For each copy, its entry in its draw and a new id. An empty draw still gives a chunk."""
-    so_far = 0
-    for draw in draws:
-        ends = np.cumsum(draw.copies, dtype=np.int64)
-        total = int(ends[-1]) if len(ends) else 0
-        for start in range(0, max(total, 1), ROWS_AT_A_TIME):
-            stop = min(start + ROWS_AT_A_TIME, total)
-            first, last = np.searchsorted(ends, [start, stop - 1], side="right")
-            lengths = np.diff(np.minimum(ends[first : last + 1], stop), prepend=start)
-            entry = np.repeat(np.arange(first, first + len(lengths)), lengths)
-            yield draw, entry, np.arange(so_far + start, so_far + stop) + 1
-        so_far += total

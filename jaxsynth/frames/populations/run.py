@@ -1,6 +1,7 @@
 """One run of a study: draw its members, judge them, and write them."""
 
 import base64
+import hashlib
 import itertools
 import os
 import threading
@@ -11,18 +12,23 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 from tqdm import tqdm
 
+from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.assumptions import doubts
 from jaxsynth.frames.files.csv_text import as_bytes, csv_header, join_cells
 from jaxsynth.frames.files.folder import Results
 from jaxsynth.frames.files.locks import EVERY_MEMBER
 from jaxsynth.frames.files.records import write_json
 from jaxsynth.frames.populations.assessment import Assessment, Outcome, fit_table, outcomes
+from jaxsynth.frames.populations.earlier import Folder, Given, Households
 from jaxsynth.frames.populations.engines import engine_for
 from jaxsynth.frames.populations.estimates import Question
+from jaxsynth.frames.populations.numbering import Numbered, numbered
 from jaxsynth.frames.populations.provenance import synthesis_record
 from jaxsynth.frames.populations.rows import Piece, Rows, as_table
 from jaxsynth.frames.populations.study import Study
@@ -34,6 +40,7 @@ from jaxsynth.synthesis.schedule import Parts, draw_parts
 
 _MOST_WRITERS = 4
 """Each holds a chunk of rows in memory."""
+_BYTES_A_HOUSEHOLD = 24
 
 
 @dataclass
@@ -45,7 +52,57 @@ class Run:
 
     @cached_property
     def engine(self) -> Reweighting:
-        return engine_for(self.study)
+        return engine_for(self.study, self.earlier)
+
+    @cached_property
+    def earlier(self) -> dict[int, Households]:
+        """For each member, the households that it should keep, if there are any."""
+        source, wanted = self._source, self.study.options.members
+        if source is None:
+            return {}
+        had = source.members if isinstance(source, Folder) else len(source.members)
+        if had != 1 and had < wanted:
+            raise InputError(
+                f"the earlier results have {had:,} members, and {wanted:,} are asked for. Each "
+                "member follows one of its own, unless there was only one"
+            )
+        found: dict[int, Households] = {}
+        for number in self.members if had > 1 else [0]:
+            found[number] = Households.of(source.member(number, self.study), self.study)
+            if len(found) == 1 and had > 1:
+                size = _BYTES_A_HOUSEHOLD * found[number].count * len(self.members)
+                limits.require_memory("the earlier members", size, "Use --member-range.")
+        return {member: found[member if had > 1 else 0] for member in self.members}
+
+    @cached_property
+    def _source(self) -> "Folder | Run | None":
+        given = self.study.options.earlier
+        if isinstance(given, str | os.PathLike):
+            return Folder(Path(given).expanduser())
+        if isinstance(given, Run) and given.study.options.weights_only:
+            raise InputError("the earlier population has only weights, and no households to keep")
+        if isinstance(given, Run | None):
+            return given
+        raise InputError(f"earlier must be a Population or a folder, not {type(given).__name__}")
+
+    def member(self, number: int, later: Study) -> Given:
+        """A member, for a `later` study to keep."""
+        if self.study.ordinals:
+            raise InputError("method 'cbjf' has changed the earlier records, so none can be kept")
+        sample, chunks = self.study.sample, self.households(number)
+        columns = [(x.draw.zone[x.entry], x.draw.record[x.entry], *x[2:]) for x in chunks]
+        zone, record, ids, firsts = map(np.concatenate, zip(*columns, strict=True))
+        sizes, before = sample.sizes[record], self.earlier.get(number)
+        highest = ids.max(initial=0), (firsts + sizes - 1).max(initial=0)
+        last_id, last_person = np.maximum(highest, before.last_ids if before else 0).tolist()
+        zones = self.study.geography.levels[0].labels
+        given = Given(sample.table, record, zones, zone, ids, (last_id, last_person))
+        if sample.persons is None or later.sample.persons is None:
+            return given
+        rows = sample.persons_of(record)[1]
+        return given._replace(
+            persons=sample.persons, person_rows=rows, sizes=sizes, first_persons=firsts
+        )
 
     @cached_property
     def rows(self) -> Rows:
@@ -84,13 +141,16 @@ class Run:
         """A member's draws, block after block."""
         return (self.parts[number, member] for number in range(len(self.engine.blocks)))
 
+    def households(self, member: int) -> Iterator[Numbered]:
+        return numbered(self.draws(member), self.study.sample.sizes, self.earlier.get(member))
+
     def outcomes(self, member: int) -> Iterator[list[Outcome]]:
         """What a member achieved, in chunks."""
         return outcomes(self.study, zip(self.engine.blocks, self.draws(member), strict=True))
 
     @cached_property
     def assessment(self) -> Assessment:
-        assessment = Assessment(self.study)
+        assessment = Assessment(self.study, self.earlier)
         for member in self.members:
             assessment.add(member, zip(self.engine.blocks, self.draws(member), strict=True))
         return assessment
@@ -140,6 +200,13 @@ class Run:
         names = [f"{stem}.{format}" for stem in stems] + [f"report{self.suffix}.html"] * report
         output = {"format": format, "escape_formulas": escape_formulas}
         record = synthesis_record(study, self.members, output)
+        if self.earlier and isinstance(folder := self._source, Folder):
+            if directory.exists() and directory.samefile(folder.path):
+                raise InputError(f"{directory} holds the earlier results. Write the new elsewhere")
+            record["inputs"] += [
+                {"name": str(path), "sha256": hashlib.sha256(path.read_bytes()).hexdigest()}
+                for path in folder.records
+            ]
         inputs = [table.name for table in study.inputs if table.sha256]
         return Results(directory, [*names, f"run{self.suffix}.json"], force, inputs, record)
 
@@ -166,8 +233,8 @@ class Run:
                 yield from [("weights", self.weights(with_ids=True))] * (0 in self.members)
             for member in () if self.study.options.weights_only else self.members:
                 if self.study.sample.persons is not None:
-                    yield f"persons-{member:04d}", rows.persons(self.draws(member))
-                yield f"population-{member:04d}", rows.individuals(self.draws(member))
+                    yield f"persons-{member:04d}", rows.persons(self.households(member))
+                yield f"population-{member:04d}", rows.individuals(self.households(member))
             yield f"fit{self.suffix}", self.fit()
 
         rows, pool = self.rows, ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_WRITERS))
@@ -186,7 +253,7 @@ class Run:
     def write_record(self, directory: Path, results: Results, **notes: Any) -> None:
         """Write `run.json`: the record of the results, and how the run turned out."""
         assert results.record is not None
-        outcome = {
+        outcome: dict[str, Any] = {
             "all_met": self.assessment.exact,
             "largest_expansion": self.assessment.expansion,
             "effective_size": self.assessment.effective_size,
@@ -194,6 +261,8 @@ class Run:
             "assumptions": [each.message for each in self.study.assumptions],
             "files": sorted(results.names[:-1]),
         }
+        if self.earlier:
+            outcome["last_ids"] = {str(i): each.last_ids for i, each in self.earlier.items()}
         write_json(directory / results.names[-1], results.record | outcome | notes)
 
     def _bar(self, unit: str, total: int) -> Any:

@@ -1,5 +1,6 @@
 """`synthesize`: whole populations that match every zone's totals."""
 
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -51,6 +52,7 @@ def synthesize(
     margins_of_error: bool = False,
     replicate_weights: str | Sequence[str] | None = None,
     misses: str = "least",
+    earlier: Population | str | os.PathLike[str] | None = None,
 ) -> Population:
     """Make whole people, or households, who match the control tables in every zone.
 
@@ -136,6 +138,10 @@ def synthesize(
         fall on one category. `"proportional"` scales each table to its zone's total, and misses
         what still cannot be met in proportion to the targets, and in inverse proportion to their
         importance. Controls that can all be met are met either way.
+    earlier
+        A `Population`, or a folder of results, that was drawn from the same sample. As many of its
+        households as the controls allow keep their zone, record and id, and their persons' ids.
+        Member i follows its member i, or its only one.
 
     Raises
     ------
@@ -156,7 +162,8 @@ def synthesize(
     4  south   m      20
     5  south   m      50
     """
-    options = Options.named(locals(), has_sample=sample is not None)
+    given = {**locals(), "earlier": earlier._run if isinstance(earlier, Population) else earlier}
+    options = Options.named(given, has_sample=sample is not None)
     study = read_study(sample, controls, options)
     design = study.design
     sizes = design.levels[0].targets[:, 0] if design.sized else np.inf

@@ -1,0 +1,64 @@
+"""Give each drawn household its id, and its persons theirs."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsynth.frames.files.output import ROWS_AT_A_TIME
+from jaxsynth.frames.populations.earlier import Households
+from jaxsynth.synthesis.design import Draw
+
+
+class Numbered(NamedTuple):
+    """Some households of a draw."""
+
+    draw: Draw
+    entry: np.ndarray
+    ids: np.ndarray
+    first_persons: np.ndarray
+    """The id of each one's first person. The others' follow on."""
+
+
+def numbered(
+    draws: Iterable[Draw], sizes: np.ndarray, earlier: Households | None
+) -> Iterator[Numbered]:
+    """A member's households in chunks. `sizes` are the records' numbers of persons.
+
+    A copy of a record that its zone had before keeps its ids. The others count on from the highest
+    ids so far. An empty draw still gives a chunk.
+    """
+    last_id, last_person = (0, 0) if earlier is None else earlier.last_ids
+    for draw in draws:
+        found = None if earlier is None else earlier.find(draw.zone, draw.record)
+        for entry, copy in _copies(draw):
+            ids, first_persons = np.zeros((2, len(entry)), np.int64)
+            if earlier is not None and found is not None:
+                kept = copy < found[1][entry]
+                rows = (found[0][entry] + copy)[kept]
+                ids[kept] = 0 if earlier.ids is None else earlier.ids[rows]
+                first_persons[kept] = (
+                    0 if earlier.first_persons is None else earlier.first_persons[rows]
+                )
+            last_id = _count_on(ids, np.ones_like(ids), last_id)
+            last_person = _count_on(first_persons, sizes[draw.record[entry]], last_person)
+            yield Numbered(draw, entry, ids, first_persons)
+
+
+def _count_on(ids: np.ndarray, lengths: np.ndarray, last: int) -> int:
+    """Give each id of 0 the first of so many new ones, in place. Returns the last one used."""
+    new = ids == 0
+    ids[new] = last + 1 + np.cumsum(lengths[new]) - lengths[new]
+    return last + int(lengths[new].sum())
+
+
+def _copies(draw: Draw) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each household: its entry in the draw, and which of that entry's copies it is."""
+    ends = np.cumsum(draw.copies, dtype=np.int64)
+    total = int(ends[-1]) if len(ends) else 0
+    for start in range(0, max(total, 1), ROWS_AT_A_TIME):
+        stop = min(start + ROWS_AT_A_TIME, total)
+        first, last = np.searchsorted(ends, [start, stop - 1], side="right")
+        lengths = np.diff(np.minimum(ends[first : last + 1], stop), prepend=start)
+        entry = np.repeat(np.arange(first, first + len(lengths)), lengths)
+        yield entry, np.arange(start, stop) - ends[entry] + draw.copies[entry]

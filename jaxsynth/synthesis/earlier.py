@@ -1,0 +1,67 @@
+"""Round near an earlier population, so that a later year or a scenario keeps its households.
+
+The fit is the same as without one. A count that must grow adds records where the earlier ones fall
+short of the weights, and one that must shrink removes them where they exceed the weights. The swaps
+then move the new records first.
+"""
+
+from typing import NamedTuple
+
+from jaxsynth._backend.arrays import Array, namespace
+from jaxsynth._backend.indexing import take_rows
+from jaxsynth._backend.ops import divide_or_zero
+from jaxsynth._backend.segments import ranks_within, run_sums, segment_sum
+from jaxsynth.synthesis.arrays import BlockArrays
+from jaxsynth.synthesis.starts import Scaling
+
+
+class Earlier(NamedTuple):
+    """The earlier households, with a zone of -1 for each that cannot be kept."""
+
+    zone: Array
+    record: Array
+    kind: Array
+    rank: Array
+    """Each one's place, in a random order, among those of its zone and kind. The last go first."""
+
+    @classmethod
+    def of(
+        cls, scaling: Scaling, weights: Array, zone: Array, record: Array, uniforms: Array
+    ) -> "Earlier":
+        """`weights` are the records' starting weights."""
+        xp, kinds = namespace(uniforms), len(scaling.kind_area)
+        usable = (zone >= 0) & (zone < len(scaling.zone_area))
+        usable &= (record >= 0) & (record < len(weights))
+        record = xp.where(usable, record, 0)
+        kind = take_rows(scaling.kind, record)
+        zone = xp.where(usable & (take_rows(weights, record) > 0) & (kind < kinds - 1), zone, -1)
+        cell = xp.astype(zone, xp.int64) * kinds + kind
+        return cls(zone, record, kind, ranks_within(uniforms, cell))
+
+    def counts(self, block: BlockArrays) -> Array:
+        """(zones, kinds) of a block."""
+        xp, (inside, cell) = namespace(self.rank), block.locate(self.zone, self.kind)
+        shape = len(block.zones), len(block.kinds)
+        counts = segment_sum(xp.astype(inside, xp.int32), cell, shape[0] * shape[1])
+        return xp.astype(counts, xp.int32).reshape(shape)
+
+    def kept(self, block: BlockArrays, counts: Array) -> Array:
+        """Which of them a block's new (zones, kinds) counts have room for."""
+        inside, cell = block.locate(self.zone, self.kind)
+        return inside & (self.rank < take_rows(counts.reshape(-1), cell))
+
+
+def nearest_counts(earlier: Array, weights: Array, totals: Array, runs: Array) -> Array:
+    """Fractional counts that have each run's total, and change the earlier ones by no more.
+
+    `earlier` and `weights` are (rows, classes), and the weights add up to the `totals` of the
+    `runs` of classes. Each result lies between the two, so it keeps any bounds that both do.
+    """
+    xp, count = namespace(weights), totals.shape[1]
+
+    def by_class(values: Array) -> Array:
+        return xp.take(values, runs, axis=1, mode="clip")
+
+    growth, gaps = totals - run_sums(1.0 * earlier, runs, count), weights - earlier
+    gaps = xp.where(gaps * by_class(growth) > 0, gaps, 0.0)
+    return earlier + gaps * by_class(divide_or_zero(growth, run_sums(gaps, runs, count)))
