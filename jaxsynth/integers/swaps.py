@@ -26,7 +26,7 @@ _AT_PAR = 8
 _DONOR_AFTER_GAIN, _DONOR, _ANY_DONOR = 0.05, 3.0, 18.0
 _RECEIVER, _BEST_RECEIVER = 0.35, 0.1
 _UPHILL = 1.0
-_LOSS = 0.3
+_LOSS = 1.0
 """How far uphill a move counts for taking away a held unit."""
 _IDLE = 3
 """A move may go uphill only after so many steps have found no way down."""

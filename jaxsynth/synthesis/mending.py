@@ -45,6 +45,9 @@ _AFTER_MISS = 0.25
 """A turn without a gain leaves a zone this share of its odds of the next."""
 _WITHOUT_NEW = 0.01
 """The odds of a zone that has only earlier households, beside one that has only new ones."""
+_CHEAPER, _LEAST_PRICE = 0.9, 0.1
+"""At first an earlier household is replaced only if that mends a whole miss. The price falls with
+each turn that fails, and is low where little is left, so that the last misses are mended too."""
 
 
 class _Failures(NamedTuple):
@@ -225,6 +228,7 @@ def _planned(
         piece=xp.where(several & ~greedy, piece / xp.maximum(left, piece), 1.0),
         left=left,
         least_gain=xp.where(~several & far_off, _REAL_SHARE * left, 0.01),
+        replacing=xp.maximum(_CHEAPER**ever * xp.minimum(_LEAST_PRICE * left, 0.99), _LEAST_PRICE),
     )
 
 

@@ -24,8 +24,6 @@ _GUARD = 1e4
 """How many times costlier a miss below is than one at the level that is being mended."""
 _REAL_GAIN = 0.25
 """Beside estimates, which can always gain a little, a turn must gain this part of a record."""
-_REPLACING = 0.1
-"""What it costs to replace an earlier household, beside 1 for the cheapest miss."""
 _ANY_CLASS = 0.02
 """The share of its weight by which a class draws records that the earlier counts do not call for."""
 _WIDTH, _PAIRED_WIDTH = 6, 1 / 8
@@ -48,6 +46,8 @@ class Turn(NamedTuple):
     left: Array
     """Its parent's error, in typical records."""
     least_gain: Array
+    replacing: Array
+    """What it costs to replace an earlier household, beside 1 for the cheapest miss."""
 
 
 class Progress(NamedTuple):
@@ -95,7 +95,7 @@ def take_turn(
         goal = xp.maximum(path.floor, path.cost - own.share * cheapest)
         held = None
         if task.earlier is not None:
-            held = Held(take_rows(task.earlier, rows), _REPLACING * cheapest)
+            held = Held(take_rows(task.earlier, rows), own.replacing * cheapest)
             weights = _near(held.counts, weights)
         given = task, guide, weights, counts, limits, held
         new, errors, steps = _swap(*given, path, goal, own, active)
