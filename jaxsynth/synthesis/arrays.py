@@ -61,6 +61,10 @@ class Shape:
         return np.repeat(np.arange(len(self.controls)), self.controls)
 
     @property
+    def control_of_cell(self) -> np.ndarray:
+        return np.asarray(self.by_control(np.arange(sum(self.controls))))
+
+    @property
     def own_cells(self) -> int:
         return int(np.dot(self.zones[:-1], self.controls[:-1]))
 

@@ -34,22 +34,30 @@ class Tables(NamedTuple):
         values, count = xp.where(known, targets, 0.0), len(self.coverage)
         sums = segment_sum(values, self.table, count)
         usable = (segment_sum(1.0 * ~known, self.table, count) == 0) & (self.coverage > 0)
-        # A table that leaves some records out may add up to anything less than the total. It is
-        # taken to be wrong if it adds up to more, or as soon as a full table is one record off.
         full = usable & (self.coverage == 1)
-        gap = xp.max(
-            xp.where(full, xp.abs(sums - size), xp.where(usable, sums - size, 0.0)), axis=1
-        )
-        doubt = xp.where(full, 1.0, xp.where(gap > 1e-6, xp.minimum(gap, 1.0), 0.0)[:, None])
-        wanted = sums + doubt * (self.coverage * size - sums)
+        wanted = xp.where(full, size, self._partial_totals(sums, usable, full, size))
         factors = xp.where(usable & (sums > 0), divide_or_zero(wanted, sums), 1.0)
         factors = xp.where(self.table < count - 1, xp.take(factors, self.table, axis=1), 1.0)
         factors *= xp.where(
             known & (self.means > 0), self._others(values, known, sums, full, size), 1
         )
         # A table of zeros has no shares, and tells nothing of a zone that is not empty.
-        blank = xp.take(usable & (sums == 0) & (wanted > 0), self.table, axis=1)
+        blank = usable & (sums == 0) & xp.any(full & (sums == 0), axis=1, keepdims=True)
+        blank = xp.take(blank & (size > 0), self.table, axis=1)
         return xp.where(blank, xp.nan, xp.where(known, values * factors, targets))
+
+    def _partial_totals(self, sums: Array, usable: Array, full: Array, size: Array) -> Array:
+        """What the tables that leave some records out should add up to.
+
+        Any sum up to the zone's size may be right. So a table moves toward the share that it covers
+        of the sample only as far as the zone's tables are seen to be off.
+        """
+        xp = namespace(sums)
+        gaps = xp.where(full, xp.abs(sums - size), xp.where(usable, sums - size, 0.0))
+        gap = xp.max(gaps, axis=1, keepdims=True)
+        growth = xp.max(xp.where(full, divide_or_zero(size, sums), 0.0), axis=1, keepdims=True)
+        least, most = xp.minimum(sums, size) - gap, sums * xp.maximum(growth, 1.0)
+        return xp.where(gap > 1e-6, xp.clip(self.coverage * size, least, most), sums)
 
     def _others(self, values: Array, known: Array, sums: Array, full: Array, size: Array) -> Array:
         """The factor of the other controls: the tables', if it is gross and they share it."""
@@ -58,6 +66,7 @@ class Tables(NamedTuple):
         implied = divide_or_zero(
             xp.sum(values * others, axis=1), xp.sum(self.means * others, axis=1)
         )
+        # They share it if the size that they imply is nearer, as a ratio, to the tables' sum.
         too_many = (stated > _GROSS * size) & (implied[:, None] ** 2 > stated * size)
         too_few = (_GROSS * stated < size) & (implied[:, None] ** 2 < stated * size)
         return xp.where((too_many | too_few) & (stated > 0), divide_or_zero(size, stated), 1.0)

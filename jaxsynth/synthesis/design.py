@@ -259,14 +259,14 @@ class Design:
     def variances(self) -> np.ndarray:
         """For each cell, in units of a typical record.
 
-        A variance is se² × records / Σ starting weights, over the sample that serves the zone
+        A variance is se² × the records that serve the zone / the population that they stand for
         (Nagle et al. 2014). That puts the weights' entropy on the scale of the sample's likelihood.
         """
         if not self.uncertain:
             return self.errors
         used, areas = self.kind >= 0, self.zone_area.max() + 1
         area = self.kind_area[self.kind[used]]
-        by_area = np.bincount(area, minlength=areas), np.bincount(area, self.weights[used], areas)
+        by_area = np.bincount(area, minlength=areas), np.bincount(area, self.expected[used], areas)
         found = self.errors**2
         for number, (targets, of_zone, _) in enumerate(self.levels):
             zone, own = np.divmod(np.unique(of_zone * areas + self.zone_area), areas)

@@ -31,6 +31,8 @@ _COST, _COST_BESIDE_PENALTIES = 1e3, 1e5
 _PATIENCE, _PATIENCE_AT_CORNERS = 4, 30
 """Exact controls that stop gaining cannot be met. Under penalties there is always an optimum, but
 bounds and caps make corners at which Newton's method may crawl."""
+_CLASHING = 100.0
+"""A multiplier under a penalty is this large only where the controls clash."""
 _NEAR_CAP = 0.8
 """Once some kind passes its cap, those above this share of theirs are watched too."""
 _ABOVE_ALL = 1e3
@@ -138,8 +140,10 @@ def _watch_caps(group: Group, start: Start, fit: GroupFit, held: Array) -> tuple
     over = (used > caps * (1 + 1e-9)) & (own <= 0)
     under = (used < floors * (1 - 1e-9)) & (own >= 0)
     more = xp.any(over | under)
-    cases = [over, under, own != 0, used > caps * _NEAR_CAP, used * _NEAR_CAP < floors]
-    wanted = xp.sign(in_all(xp.select(cases, [1, -1, own, 1, -1]) * 1.0))
+    # A kind is held at a limit that it has passed, or else as it was, or else at one that is near.
+    near = xp.where(used > caps * _NEAR_CAP, 1, -1 * (used * _NEAR_CAP < floors))
+    wanted = xp.where(over | under, 1 * over - 1 * under, xp.where(own != 0, own, near))
+    wanted = xp.sign(in_all(1.0 * wanted))
     return more, xp.where(more, xp.astype(wanted, held.dtype), held)
 
 
@@ -265,39 +269,42 @@ def with_multipliers(linked: Linked, fit: GroupFit, vector: Array) -> GroupFit:
 def _solve(
     system: System, controls: Controls, start: Array, leniency: Array | None, capped: bool = False
 ) -> tuple[Solved, Array]:
-    """Newton's method, first as the controls are, and then under this `leniency` if there is one.
+    """The exact or the nearest fit of each problem, and the leniency that it was found under.
 
-    The interior point method takes the problems that are left. Also returns the leniency used.
+    Newton's method first tries the controls as they are. With no `leniency`, the interior point
+    method takes the problems that are left. Otherwise they are solved under it, and where that
+    shows no clash, they are tried as they are once more, from there.
     """
     xp, counted = namespace(start), controls.importance > 0
     smooth = leniency is not None and not system.bounded and not capped
 
-    def attempt(state: tuple[Array, Solved, Array]) -> tuple[Array, Solved, Array]:
-        number, old, lenient = state
-        again = (number > 0) & controls.each(~old.optimal) & counted
-        lenient = lenient if leniency is None else xp.where(again, leniency, lenient)
-        new = newton(
-            system,
-            dataclasses.replace(controls, leniency=lenient),
-            xp.where(again, 0.0, old.multipliers),
-            ~old.optimal,
-            xp.where(number > 0, MOST_STEPS if smooth else _PATIENCE_AT_CORNERS, _PATIENCE),
-        )
-        solved = Solved(new.multipliers, old.optimal | new.optimal, old.steps + new.steps)
-        return number + 1, solved, lenient
+    def attempt(state: tuple[Array, Array, Solved, Array]) -> tuple[Array, Array, Solved, Array]:
+        number, wanted, old, lenient = state
+        penalised, own = number == 1, controls.leniency
+        own = own if leniency is None else xp.where(penalised & counted, leniency, own)
+        tried = dataclasses.replace(controls, leniency=own)
+        first = xp.where(penalised, 0.0, xp.where(start <= BARRED, start, old.multipliers))
+        patience = xp.where(penalised, MOST_STEPS if smooth else _PATIENCE_AT_CORNERS, _PATIENCE)
+        new = newton(system, tried, first, wanted, patience)
+        # Without bounds or caps the penalties leave a smooth problem, so a trace is spared this.
+        if not (smooth and is_jax(start)):
+            left = wanted & ~new.optimal & (penalised | (leniency is None))
+            new = if_any(
+                left, lambda: _after(new, follow_path(system, tried, left), left, tried), new
+            )
+        taken = wanted & (new.optimal | (number < 2))
+        solved = _after(old, new, taken, controls)
+        moderate = controls.largest(xp.abs(solved.multipliers) * counted) < _CLASHING
+        wanted = xp.where(penalised, wanted & solved.optimal & moderate, ~solved.optimal)
+        return number + 1, wanted, solved, xp.where(controls.each(taken), own, lenient)
 
-    none, attempts = xp.zeros(controls.problems, dtype=xp.int32), 1 if leniency is None else 2
-    state = 0, Solved(start, none > 0, none), controls.leniency
-    _, solved, lenient = while_loop(
-        lambda state: (state[0] < attempts) & ~xp.all(state[1].optimal), attempt, state
-    )
+    none, attempts = xp.zeros(controls.problems, dtype=xp.int32), 1 if leniency is None else 3
+    state = 0, none == 0, Solved(start, none > 0, none), controls.leniency
+    return while_loop(lambda state: (state[0] < attempts) & xp.any(state[1]), attempt, state)[2:]
 
-    def nearest() -> Solved:
-        new = follow_path(system, dataclasses.replace(controls, leniency=lenient), ~solved.optimal)
-        multipliers = xp.where(controls.each(solved.optimal), solved.multipliers, new.multipliers)
-        return Solved(multipliers, solved.optimal | new.optimal, solved.steps + new.steps)
 
-    # Without bounds or caps the penalties leave a smooth problem, so a trace is spared the rest.
-    if smooth and is_jax(start):
-        return solved, lenient
-    return if_any(~solved.optimal, nearest, solved), lenient
+def _after(old: Solved, new: Solved, taken: Array, controls: Controls) -> Solved:
+    """With the problems that are `taken` from a further attempt."""
+    xp = namespace(taken)
+    multipliers = xp.where(controls.each(taken), new.multipliers, old.multipliers)
+    return Solved(multipliers, xp.where(taken, new.optimal, old.optimal), old.steps + new.steps)

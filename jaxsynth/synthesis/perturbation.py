@@ -50,7 +50,8 @@ def relations_of(design: Design) -> tuple[Relations, ...]:
         _, sizes, turned = np.linalg.svd(null[first:], full_matrices=False)
         null = null @ turned[sizes > 1e-6].T
         parents = np.zeros(len(design.levels[max(number - 1, 0)].targets), int)
-        parents[zones] = zones = level.of_zone
+        parents[zones] = level.of_zone
+        zones = level.of_zone
         found.append(Relations(null[first:], null[:first], design.units[first:last], parents))
     return tuple(found)
 

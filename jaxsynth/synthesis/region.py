@@ -108,11 +108,15 @@ def fit_region(region: Region, targets: Array, weights: Array) -> RegionFit:
 def region_totals(region: Region, fit: RegionFit, values: Array) -> Array:
     """From (records, columns) to (finest zones, columns), under the fractional weights."""
     xp, scaling, blocks = namespace(values), region.scaling, region.flat_blocks
-    sums = scaling.by_kind(fit.weights * xp.where(fit.weights != 0, values.T, 0.0))
+    finite = xp.isfinite(values.T)
+    sums = scaling.by_kind(fit.weights * xp.where(finite, values.T, 0.0))
     means = divide_or_zero(sums, scaling.by_kind(fit.weights)).T
+    gaps = detach(scaling.by_kind(fit.weights * ~finite)).T
 
     def of_block(rows: tuple[BlockArrays, BlockFit]) -> Array:
-        return matmul(_dense_weights(region, *rows), take_rows(means, rows[0].kinds))
+        weights, kinds = _dense_weights(region, *rows), rows[0].kinds
+        has_gap = matmul(detach(weights), take_rows(gaps, kinds)) > 0
+        return xp.where(has_gap, xp.nan, matmul(weights, take_rows(means, kinds)))
 
     return _by_zone(region, map_rows(of_block, (blocks, fit.blocks)))
 

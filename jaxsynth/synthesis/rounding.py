@@ -45,6 +45,10 @@ class BlockFit(NamedTuple):
 def block_fits(group: Group, targets: Array, start: Start, given: Array, fit: GroupFit) -> BlockFit:
     """Those of a group's blocks, stacked. `given` are the targets before any table was scaled."""
     xp, shares, fitted = namespace(targets), None, fitted_start(start, fit)
+    # Fractional tables add up to a size that is rounded, and are scaled by a trifle for that.
+    counts = ~xp.take(group.blocks.columns.amounts, group.blocks.shape.control_of_cell, axis=1)
+    fractional = xp.any(counts & (xp.abs(given - xp.round(given)) > 1e-6))
+    targets = xp.where(fractional & (xp.abs(targets - given) < 0.5), given, targets)
     lenient = (fit.leniency > 0) | (xp.abs(targets - given) > 1e-6)
     parts = xp.zeros_like(lenient)
     if len(targets) > 1 and len(group.shared):

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsynth._backend.checks import number
 from jaxsynth.frames.controls.geography import Geography, areas
 from jaxsynth.frames.controls.sample import Sample
 from jaxsynth.frames.controls.sets import ControlSet
 from jaxsynth.frames.files import limits
-from jaxsynth.frames.files.assumptions import doubt, note
+from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.labels import fold
 from jaxsynth.frames.files.table import Table
 from jaxsynth.frames.populations.options import Options
@@ -20,7 +19,6 @@ from jaxsynth.synthesis.design import Design, Level
 _MANY_CONTROLS, _MANY_CELLS, _MOST_CELLS = 512, 2**24, 2**27
 """An incidence is kept sparse if it has many controls and cells, or more cells than the most."""
 _FULLEST = 1 / 8
-_UNLIKE = 3.0
 
 
 def design_of(
@@ -61,7 +59,7 @@ def design_of(
     ]
     labels = (fold(label).removesuffix(".0").encode(errors="replace") for label in finest.labels)
     replicates = [sample.weights] * options.weights_only + list(sample.replicates.values())
-    design = Design(
+    return Design(
         incidence=incidence,
         importance=np.concatenate([[np.inf] * (sizes is not None), *(s.importance for s in sets)]),
         levels=tuple(levels),
@@ -76,9 +74,6 @@ def design_of(
         replicates=np.array(replicates) if sample.replicates else None,
         proportional=options.misses == "proportional",
     )
-    if design.uncertain:
-        _remark_on_scale(design, sample)
-    return design
 
 
 def _ranked(traits: list[np.ndarray]) -> np.ndarray:
@@ -122,14 +117,3 @@ def _level(sets: list[ControlSet], of_zone: np.ndarray, sizes: np.ndarray | None
         return Level(targets, of_zone)
     variances = np.hstack([*map(np.zeros_like, first), *(each.all_variances for each in sets)])
     return Level(targets, of_zone, np.where(np.isnan(targets), 0, np.sqrt(variances)))
-
-
-def _remark_on_scale(design: Design, sample: Sample) -> None:
-    """A variance is taken over the mean starting weight, so the weights' scale matters."""
-    have, want = sample.weights[design.kind >= 0].sum(), design.expected.sum()
-    if not want / _UNLIKE < have < want * _UNLIKE:
-        note(
-            f"{sample.table.name}: the starting weights add up to {number(have)}, and the "
-            f"population is about {number(round(want))}. Weights that add up to the population "
-            f"would hold the totals {'nearer' if have < want else 'less near'} to their estimates."
-        )

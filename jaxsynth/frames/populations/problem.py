@@ -29,6 +29,7 @@ from jaxsynth._backend.checks import (
 from jaxsynth._backend.control import tree_leaves, tree_map
 from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import ConvergenceWarning, InputError, warn
+from jaxsynth._backend.labels import follow_labels
 from jaxsynth._backend.random import Key, as_keys, member_keys
 from jaxsynth._backend.results import report, result
 from jaxsynth.frames.populations import problem_kernels as kernels
@@ -109,14 +110,16 @@ class Problem:
             one-sided one. A fit that misses warns, or inside a transform only sets its status.
         """
         problem, (targets, weights) = self._with(
-            targets=self.targets if targets is None else targets,
-            weights=self.weights if weights is None else weights,
+            targets=self.targets if targets is None else _in_order("targets", targets),
+            weights=self.weights if weights is None else _in_order("weights", weights),
         )
         require_axes("targets", targets, targets=self.targets.shape[-1])
         require_axes("weights", weights, records=self.weights.shape[-1])
         if not is_traced(problem._arrays):
             self._labels.require_usable(targets, weights)
         batch = batch_shape(targets=targets.shape[:-1], weights=weights.shape[:-1])
+        if 0 in batch:
+            raise InputError(f"the batch of problems is empty: its shape is {batch}")
         given = flatten_batch(targets, batch, 1), flatten_batch(weights, batch, 1)
         fit = restore_batch(kernels.fit(problem._arrays, *given), batch)
         return report(fit, "fit", lambda at: self._labels.explain(fit, fit._solution.targets, at))
@@ -129,7 +132,8 @@ class Problem:
         result is (*batch, zones, ...), and is differentiable in the values and through the fit. It
         is NaN for a fit of invalid input.
         """
-        problem, (values,) = self._with(fit, values=values)
+        _require_result("fit", fit, PopulationFit)
+        problem, (values,) = self._with(fit, values=_in_order("values", values))
         rows = len(self._labels.table(persons))
         if not values.ndim or len(values) != rows:
             what = "person" if persons else "record"
@@ -153,7 +157,7 @@ class Problem:
         if problem._arrays.relations is None:
             raise InputError(f"perturb takes at most {MOST_CONTROLS:,} controls")
         require_non_negative("error", error)
-        require_values("error", error, error <= 1, "a share from 0 to 1, such as 0.03")
+        require_values("error", error, error <= 1, "it must be a share from 0 to 1, such as 0.03")
         keys = as_keys(key, namespace(error))
         batch = batch_shape(key=keys.shape, error=error.shape)
         given = flatten_batch(keys, batch, 0), flatten_batch(error, batch, 0)
@@ -190,8 +194,9 @@ class Problem:
             If the households do not fit in `size` rows, it has the first of them and sets
             `overflow`.
         """
-        if start is not None and not isinstance(start, PopulationDraw):
-            raise InputError(f"start must be an earlier draw, not {type(start).__name__}")
+        _require_result("fit", fit, PopulationFit)
+        if start is not None:
+            _require_result("start", start, PopulationDraw)
         problem, _ = self._with(key, fit, start)
         *own, rows = (0,) if start is None else start.record.shape
         # A start that is itself a draw of these members has their axis already.
@@ -215,6 +220,7 @@ class Problem:
         `size` is the number of rows. By default it is the draw's number of persons or, inside a
         transform, a quarter more than its rows would hold at the sample's mean household size.
         """
+        _require_result("draw", draw, PopulationDraw)
         problem, _ = self._with(draw)
         sizes, rows = self._labels.household_sizes, draw.record.shape[-1]
         if size is None and is_traced(draw):
@@ -236,6 +242,7 @@ class Problem:
         This runs on the host, outside any transform. A batch of draws becomes the members, which
         must all have been fitted to the same targets.
         """
+        _require_result("draw", draw, PopulationDraw)
         if is_traced(draw):
             raise InputError("population() makes tables; call it outside jit, vmap and grad")
         return self._labels.population(tree_map(to_numpy, _flat(draw, draw.status.shape)))
@@ -278,6 +285,24 @@ def require_64_bits() -> None:
             'jax.config.update("jax_enable_x64", True), or set JAX_ENABLE_X64=1. Outside jit, '
             'prepare(backend="numpy") works without it'
         )
+
+
+def _require_result(name: str, value: Any, kind: type) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be a {kind.__name__}, not a {type(value).__name__}")
+
+
+def _in_order(name: str, values: ArrayLike) -> ArrayLike:
+    """Targets follow a Series' row numbers, which are those of `labels`.
+
+    The sample's own index is not known, so values with row numbers out of order only warn.
+    """
+    if not isinstance(values, pd.Series | pd.DataFrame):
+        return values
+    rows = pd.Series(np.zeros(len(values)))
+    axes = ("rows", "columns")[: values.ndim]
+    given = (name, values, axes), ("the problem's rows", rows, ("rows",))
+    return follow_labels(*given, numbered=["rows"] * (name == "targets"))[0]
 
 
 def _is_key(value: Any) -> bool:

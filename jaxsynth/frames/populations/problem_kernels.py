@@ -60,10 +60,15 @@ class Cells(NamedTuple):
     errors: Array
     """These five are for each of the problem's targets, as `Design` describes them."""
 
+    @property
+    def sized(self) -> bool:
+        """Whether the design has cells for the zones' sizes, beside its spare one."""
+        return len(self.prepared) > len(self.places) + 1
+
     def all_of(self, targets: Array) -> Array:
         """The targets of all cells. A size changes by as much as the table that sets it."""
         xp, (zones, width) = namespace(targets), self.sizing.shape
-        if len(targets) + 1 == len(self.prepared):
+        if not self.sized:
             return xp.concat([targets, self.prepared[-1:]])
         finest = targets[: zones * width].reshape(zones, width)
         old = self.prepared[: zones * (width + 1)].reshape(zones, width + 1)
@@ -135,7 +140,7 @@ def perturb(arrays: Arrays, targets: Array, keys: Array, errors: Array) -> Array
     def one(key: Array, error: Array) -> Array:
         whole = perturbed(relations, zones, given[:-1], key, error)
         found, (count, width) = take_rows(whole, cells.places), cells.sizing.shape
-        if len(found) < len(whole):
+        if cells.sized:
             # The table that sets a size must give just that, even if it has gaps.
             first = slice(0, count * (width + 1), width + 1)
             finest = found[: count * width].reshape(count, width)
@@ -161,7 +166,9 @@ def draw(
         valid = fit.status != Status.INVALID
         targets = take_rows(detach(solution.targets), cells.places)
         achieved = xp.where(valid, take_rows(found.achieved, cells.places), xp.nan)
-        misses, overflow = cells.misses(targets, achieved), valid & (found.count > size)
+        misses = cells.misses(targets, achieved)
+        # A population beyond 32 bits cannot even be counted.
+        overflow = valid & ((found.count > size) | (solution.population >= 2**31))
         near = xp.minimum(cells.units / 2, 0.01 * xp.abs(xp.nan_to_num(targets))) + 1e-9
         allowed = xp.maximum(xp.where(cells.amounts, near, 0.999), MARGIN * cells.errors)
         status = status_of(

@@ -97,6 +97,8 @@ class Labels:
         values = table.typed([table.column(name)]).iloc[:, 0]
         if pd.api.types.is_numeric_dtype(values):
             return values.to_numpy(float, na_value=np.nan), []
+        if isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered:
+            return values.cat.codes.to_numpy(int), list(values.cat.categories)
         codes, labels = pd.factorize(values)
         order = np.asarray(natural_order(list(map(str, labels))), int)
         return np.append(np.argsort(order), -1)[codes], list(labels[order])
@@ -106,11 +108,13 @@ class Labels:
         if not is_traced(targets):
             seen = to_numpy(targets)
             usable = ~np.isinf(seen) & ~((seen < 0) & self.cells.unsigned)
-            require_values("targets", seen, usable, "finite or NaN, and not negative")
+            require_values("targets", seen, usable, "it must be finite or NaN, and not negative")
         if not is_traced(weights):
             require_non_negative("weights", seen := to_numpy(weights))
-            rule = "0 where the weight given to prepare was"
+            rule = "it must be 0 where the weight given to prepare was"
             require_values("weights", seen, (seen == 0) | (self.weights > 0), rule)
+            if not seen.any(axis=-1).all():
+                raise InputError("weights are all 0, so no record could be used")
 
     def explain(self, result: Any, targets: Array, at: tuple[int, ...]) -> str:
         """Name the largest miss of one problem of a batch. `targets` are those of all cells."""

@@ -16,7 +16,7 @@ def synthesis_record(study: Study, members: range, output: dict[str, Any]) -> Re
     return run_record("synthesize", study.options.as_json() | output, study.inputs) | {
         "machine": _machine(study.options.backend),
         "reading": _reading(study),
-        "seed": int(study.options.seed),
+        "seed": None if study.options.prepared else int(study.options.seed),
         "member_range": [members.start, members.stop],
     }
 
