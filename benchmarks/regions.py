@@ -146,3 +146,8 @@ CALM_HOUSEHOLDS = replace(
     spec="controls_households.csv",
     persons=False,
 )
+WASATCH = Region(
+    DATA / "wasatch",
+    {level: f"control_totals_{level.lower()}.csv" for level in ("TAZ", "TRACT", "REGION")},
+    "hh_id,NP,HHINCADJ,WIF,VEH,per_num,AGEP,SEX",
+)

@@ -118,8 +118,8 @@ class Design:
 
     @cached_property
     def tables(self) -> tuple[Tables, ...] | None:
-        """For each level, if they are to be scaled to the zones' sizes."""
-        if not (self.proportional and self.sized):
+        """For each level, if the zones have sizes to scale them to."""
+        if not self.sized:
             return None
         import scipy.sparse
 
@@ -135,10 +135,15 @@ class Design:
         return tuple(found)
 
     @cached_property
-    def aims(self) -> np.ndarray:
-        """The targets that the fit is given, with those tables scaled."""
+    def scaled(self) -> np.ndarray:
+        """The targets, with those tables scaled."""
         with np.errstate(all="ignore"):
             return np.asarray(scaled_targets(self.tables, self.targets))
+
+    @property
+    def aims(self) -> np.ndarray:
+        """The targets that the fit is given."""
+        return self.scaled if self.proportional else self.targets
 
     def cells(self, level: int, zones: np.ndarray) -> np.ndarray:
         """(zones, controls): where some zones of a level are in `targets`."""

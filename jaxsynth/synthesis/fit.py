@@ -28,7 +28,7 @@ from jaxsynth.synthesis.trees import Trees
 MOST_CAPS = 8_192
 _COST, _COST_BESIDE_PENALTIES = 1e3, 1e5
 """What a miss costs. Beside proportional penalties, it is too much for any that they allow."""
-_PATIENCE, _PATIENCE_AT_CORNERS = 4, 30
+_PATIENCE, _LAST_PATIENCE, _PATIENCE_AT_CORNERS = 4, 10, 30
 """Exact controls that stop gaining cannot be met. Under penalties there is always an optimum, but
 bounds and caps make corners at which Newton's method may crawl."""
 _CLASHING = 100.0
@@ -284,8 +284,8 @@ def _solve(
         own = own if leniency is None else xp.where(penalised & counted, leniency, own)
         tried = dataclasses.replace(controls, leniency=own)
         first = xp.where(penalised, 0.0, xp.where(start <= BARRED, start, old.multipliers))
-        patience = xp.where(penalised, MOST_STEPS if smooth else _PATIENCE_AT_CORNERS, _PATIENCE)
-        new = newton(system, tried, first, wanted, patience)
+        patience = _PATIENCE, MOST_STEPS if smooth else _PATIENCE_AT_CORNERS, _LAST_PATIENCE
+        new = newton(system, tried, first, wanted, xp.asarray(patience)[number])
         # Without bounds or caps the penalties leave a smooth problem, so a trace is spared this.
         if not (smooth and is_jax(start)):
             left = wanted & ~new.optimal & (penalised | (leniency is None))

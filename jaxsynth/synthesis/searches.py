@@ -25,7 +25,7 @@ _GUARD = 1e4
 _REAL_GAIN = 0.25
 """Beside estimates, which can always gain a little, a turn must gain this part of a record."""
 _ANY_CLASS = 0.02
-"""The share of its weight by which a class draws records that the earlier counts do not call for."""
+"""Beside the earlier counts, so much of each weight lets any class take a record."""
 _WIDTH, _PAIRED_WIDTH = 6, 1 / 8
 """What a class costs in a search, which sets how many rows go into a batch."""
 

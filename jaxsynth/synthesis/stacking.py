@@ -33,7 +33,7 @@ def region_of(design: Design, backend: str) -> Region:
         _stacked_with_zeros(classes_of(stock, shape) for stock in stocks),
         design.scaling,
         design.by_kind_order,
-        design.tables,
+        design.tables if design.proportional else None,
         Slots((0, 0) if design.max_expansion is None else _slots(design, backend)),
     )
 

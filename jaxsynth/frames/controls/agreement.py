@@ -17,6 +17,9 @@ _GROSS, _FEW_PEOPLE = 0.2, 10
 _DRIFT = 0.1
 _FEW_ZONES, _FEW_SHARE = 3, 0.1
 _LONGEST_RUN = 300
+PROPORTIONAL = (
+    "To scale such tables and share the misses out, use misses='proportional' (--misses)."
+)
 
 
 class Tally(NamedTuple):
@@ -28,6 +31,8 @@ class Tally(NamedTuple):
     totals: np.ndarray
     """Of the known cells."""
     complete: np.ndarray
+    of_records: bool
+    """Whether it counts every record once."""
 
 
 def disagreements(
@@ -36,6 +41,7 @@ def disagreements(
     sizes: np.ndarray | None,
     in_use: np.ndarray,
     inferred: bool,
+    proportional: bool,
 ) -> tuple[list[np.ndarray], list[str]]:
     """By how much each level's zones must miss because totals differ, and what to say of it.
 
@@ -43,7 +49,9 @@ def disagreements(
     sample that the sets count the same, it may be the sample that is lacking: then a large gap
     within a level is left to be reported as any other miss.
     """
-    unavoidable, messages = [np.zeros(len(zones)) for zones in geography.levels], []
+    unavoidable, messages = [np.zeros(len(zones)) for zones in geography.levels], list[str]()
+    told, scalable = set[tuple[int, str]](), False
+    heard: dict[tuple[int, str], int] = {}
     # Estimates are expected to differ, from each other and from exact totals.
     sets = [each for each in sets if not each.uncertain]
     pairs = [
@@ -60,8 +68,11 @@ def disagreements(
         gap = np.where(gap > 0, gap * known, gap * other.complete)
         apart = first.level < other.level
         gap *= (np.abs(gap) > 0.999) & ((np.abs(gap) <= 0.05 * ours) | apart | (not inferred))
-        if not gap.any():
+        if not gap.any() or (other.level, other.title) in told:
             continue
+        told.add((other.level, other.title))
+        advised = other.of_records and sizes is not None and not proportional
+        scalable |= advised
         gross = np.abs(gap) > np.maximum(_GROSS * np.maximum(ours, other.totals), _FEW_PEOPLE)
         worst = int(np.argmax(np.abs(gap) * (gross if gross.any() else 1)))
         within = f" in its {geography.levels[first.level].level} zones" * apart
@@ -72,15 +83,20 @@ def disagreements(
         if not inferred and _is_mistaken(gap, gross, ours):
             raise InputError(
                 f"{said} ({other.table}). {_hint(ours[worst], other.totals[worst], apart)}"
+                + (f". {PROPORTIONAL.rstrip('.')}" if advised else "")
             )
+        unavoidable[other.level] += np.abs(gap)
+        if (line := heard.setdefault((other.level, first.title), len(messages))) < len(messages):
+            messages[line] += f" {other.title} differs too, in {np.count_nonzero(gap):,} zone(s)."
+            continue
         names = listing([zones.labels[i] for i in np.flatnonzero(gap)], 10, str)
         messages.append(
             f"The {'levels disagree' if apart else 'totals differ'} in {np.count_nonzero(gap):,} "
             f"zone(s): {names}. In {said}. The first sets the population, and {other.title} is met "
             "as closely as it can be."
         )
-        unavoidable[other.level] += np.abs(gap)
-    return unavoidable, messages
+    messages += [PROPORTIONAL] if scalable else []
+    return unavoidable, ["\n  ".join(messages)] if messages else []
 
 
 def _is_mistaken(gap: np.ndarray, gross: np.ndarray, totals: np.ndarray) -> bool:
@@ -107,7 +123,8 @@ def _tally(sets: Sequence[ControlSet], geography: Geography) -> Tally:
     title = first.title if len(sets) == 1 else f"{first.title} to {sets[-1].title}"
     level = [zones.level for zones in geography.levels].index(first.zones.level)
     complete = ~np.isnan(targets).any(axis=1)
-    return Tally(title, first.table.name, level, np.nansum(targets, axis=1), complete)
+    of_records = len(sets) == 1 and first.counts_all == "records"
+    return Tally(title, first.table.name, level, np.nansum(targets, axis=1), complete, of_records)
 
 
 def _everyone(

@@ -10,9 +10,11 @@ import pandas as pd
 from jaxsynth._backend.checks import number
 from jaxsynth._backend.errors import ConvergenceError
 from jaxsynth._backend.ops import divide_or_zero
+from jaxsynth.frames.controls.agreement import PROPORTIONAL
 from jaxsynth.frames.controls.margins.errors import MARGIN
 from jaxsynth.frames.files.compatibility import TEXT
 from jaxsynth.frames.files.labels import listing, several
+from jaxsynth.frames.populations.drift import drifts
 from jaxsynth.frames.populations.earlier import Households
 from jaxsynth.frames.populations.study import Study
 from jaxsynth.synthesis.blocks import Block
@@ -32,6 +34,15 @@ class Outcome(NamedTuple):
     fitted: np.ndarray
     margins: np.ndarray
     """The targets' margins of error, which are 0 where they are exact."""
+
+    def of_zone(self, row: int) -> "Outcome":
+        own = self.targets, self.achieved, self.fitted, self.margins
+        return Outcome(self.level, self.zones[[row]], self.columns, *(x[[row]] for x in own))
+
+    def aims(self, study: Study) -> np.ndarray:
+        """The targets as the fit took them."""
+        cells = study.design.cells(self.level, self.zones)[:, -len(self.columns) :]
+        return np.asarray(study.design.aims[cells])
 
     def misses(self, study: Study) -> np.ndarray:
         """In typical records, and 0 where a control counts as met."""
@@ -118,6 +129,8 @@ class Assessment:
     effective_size: float = np.inf
     """Kish's (Σu)² / Σu² of how often the records are used, in the member where it is least."""
     over_cap: int = 0
+    drifts: list[str] = field(default_factory=list)
+    """Those of the first member that has any."""
     estimates: int = 0
     """How many targets have a margin of error, in all the members, and how many lie `outside`."""
     outside: int = 0
@@ -140,10 +153,14 @@ class Assessment:
                     self.kept[member] = self.kept.get(member, 0) + kept
                 yield block, draw
 
-        self.errors[member] = 0
+        self.errors[member], worst = 0, list[tuple[Outcome, float]]()
         for found in outcomes(self.study, noted()):
             for level in found:
-                self.errors[member] += self._judge(level)
+                self.errors[member] += self._judge(level, worst)
+        for level, _ in sorted(worst, key=lambda each: -each[1])[:_EXPLAINED]:
+            place = level.level, int(level.zones[0])
+            self.unmet[place] = self.unmet[place][0], self._explain(level, used)
+        self.drifts = self.drifts or drifts(self.study, used)
         self.sizes[member] = float(used.sum())
         self.expansion = max(self.expansion, float(divide_or_zero(used, design.expected).max()))
         effective = float(divide_or_zero(used.sum() ** 2, used @ used))
@@ -151,8 +168,8 @@ class Assessment:
         if design.max_expansion is not None and not self.study.options.weights_only:
             self.over_cap = max(self.over_cap, int((used > design.whole_caps).sum()))
 
-    def _judge(self, level: Outcome) -> float:
-        """Note the zones that miss, and return their error."""
+    def _judge(self, level: Outcome, worst: list[tuple[Outcome, float]]) -> float:
+        """Note the zones that miss, add the `worst` new ones, and return the error of all."""
         design = self.study.design
         errors = np.nan_to_num(np.abs(level.achieved - level.targets))
         errors *= design.importance[level.columns] > 0
@@ -160,12 +177,16 @@ class Assessment:
         self.estimates += int(np.count_nonzero(level.margins))
         self.outside += int(np.count_nonzero(miss * level.margins))
         self.exact &= not miss.any()
+        if design.proportional:
+            # A control that misses only by having been scaled was told of already.
+            level = level._replace(targets=np.where(miss > 0, level.aims(self.study), np.nan))
+            miss = level.misses(self.study)
         beyond = miss.sum(axis=1) - self.study.unavoidable[level.level][level.zones] * 1.000001
         for rank, row in enumerate(np.argsort(-beyond)[: np.count_nonzero(beyond > 0)]):
-            place = level.level, int(level.zones[row])
-            if place not in self.unmet:
-                why = self._explain(level, row, miss[row]) if rank < _EXPLAINED else ""
-                self.unmet[place] = float(beyond[row]), why
+            if (place := (level.level, int(level.zones[row]))) not in self.unmet:
+                self.unmet[place] = float(beyond[row]), ""
+                if rank < _EXPLAINED:
+                    worst.append((level.of_zone(row), float(beyond[row])))
         return float(errors.sum())
 
     def warnings(self) -> list[str]:
@@ -189,8 +210,23 @@ class Assessment:
             worst = sorted(self.unmet.values(), key=lambda item: -item[0])
             lines = [why for _, why in worst if why][:_EXPLAINED]
             head = f"Controls are unmet in {len(names):,} zone(s): {listing(names, 20, str)}."
-            messages.append("\n  ".join([head, *lines, "The table of the fit lists every miss."]))
+            last = "The table of the fit lists every miss."
+            clashes = any(table.off.any() for table in self.study.tables)
+            if clashes and not self.study.design.proportional and not self.study.remarks:
+                last += f" {PROPORTIONAL}"
+            messages.append("\n  ".join([head, *lines, last]))
         return messages
+
+    def cautions(self) -> list[str]:
+        """What a caller must be told of the population, though no control is missed by it."""
+        if not self.drifts:
+            return []
+        if self.exact or self.study.design.proportional:
+            advice = "Check the controls that count them, or limit their use (max_expansion)."
+        else:
+            advice = "To share the misses out instead, use misses='proportional' (--misses)."
+        head = "The population has drifted far from the sample, where no control asked for that."
+        return ["\n  ".join([head, *self.drifts, advice])]
 
     def summary(self) -> str:
         """What was made, how well it fits, and how evenly it uses the sample."""
@@ -226,28 +262,36 @@ class Assessment:
             )
         return "\n".join(lines)
 
-    def _explain(self, level: Outcome, row: int, miss: np.ndarray) -> str:
-        """Name a zone's most telling miss, and its cause."""
-        design, i, targets = self.study.design, level.level, level.targets[row]
-        zones = self.study.geography.levels[i]
-        inside = np.unique(design.zone_area[design.levels[i].of_zone == level.zones[row]])
+    def _explain(self, level: Outcome, used: np.ndarray) -> str:
+        """Name the most telling miss of one zone, and its cause. Records are `used` so often."""
+        design, i, miss = self.study.design, level.level, level.misses(self.study)[0]
+        zones, zone = self.study.geography.levels[i], level.zones[0]
+        targets = level.aims(self.study)[0]
+        inside = np.unique(design.zone_area[design.levels[i].of_zone == zone])
+        clashing = [x for x in self.study.tables if x.level == i and x.off[zone]]
         present = design.incidence[np.flatnonzero(np.isin(design.kind_area, inside))]
         present = present[:, level.columns]
-        ruled_out = (present[:, (targets == 0) & (level.margins[row] == 0)] > 0).sum(axis=1) > 0
-        short = (miss > 0) & (level.achieved[row] < targets)
+        ruled_out = (present[:, (targets == 0) & (level.margins[0] == 0)] > 0).sum(axis=1) > 0
+        short = (miss > 0) & (level.achieved[0] < targets)
         absent = (targets > 0) & (abs(present).sum(axis=0) == 0)
         barred = (targets > 0) & (abs(present[~ruled_out]).sum(axis=0) == 0)
         if self.study.ordinals:
             absent[:] = barred[:] = False  # records can move into an empty category
         telling = next((x for x in (absent & short, barred & short, short) if x.any()), miss > 0)
         control = int(np.argmax(miss * telling))
-        margin = level.margins[row, control]
+        margin = level.margins[0, control]
         if absent[control]:
             why = "the sample has no such record" + " for this zone" * bool(design.zone_area.any())
+        elif clashing and not design.proportional:
+            table = max(clashing, key=lambda x: (x.coverage, abs(x.given[zone] - x.scaled[zone])))
+            size = design.levels[i].totals(design.levels[0].targets[:, 0])[zone]
+            why = (
+                f"{table.title} adds up to {number(table.given[zone])} in a zone of {number(size)}"
+            )
         elif barred[control]:
             why = "every such record is also in a category whose target is 0"
         elif (
-            abs(level.fitted[row, control] - targets[control]) < max(margin, 0.5)
+            abs(level.fitted[0, control] - targets[control]) < max(margin, 0.5)
             and not self.study.options.weights_only
         ):
             why = "the fractional weights come close, but no whole records were found that meet it"
@@ -255,14 +299,22 @@ class Assessment:
             why = "the sample and the other controls pull it beyond its margin of error"
         else:
             why = "no mix of the sample's records meets it together with the other controls"
-            limits = {"the bounds": design.bounds, "max_expansion": design.max_expansion}
+            limits = {"the bounds": design.bounds, "max_expansion": self._capped(inside, used)}
             within = " and ".join(name for name, limit in limits.items() if limit)
             why += f" within {within}" * bool(within)
         return (
-            f"{zones.name(level.zones[row])}: {self.study.names(i)[control]} is "
-            f"{number(level.achieved[row, control])} of {number(targets[control])}"
+            f"{zones.name(zone)}: {self.study.names(i)[control]} is "
+            f"{number(level.achieved[0, control])} of {number(round(targets[control], 1) if design.proportional else targets[control])}"
             f"{f' ± {number(round(margin, 1))}' * bool(margin)}: {why}."
         )
+
+    def _capped(self, areas: np.ndarray, used: np.ndarray) -> bool:
+        """Whether some record of these areas is used as often as `max_expansion` allows."""
+        design = self.study.design
+        if design.max_expansion is None:
+            return False
+        own = np.isin(design.kind_area, areas)[design.kind] & (design.kind >= 0)
+        return bool((used >= design.whole_caps - 1e-6)[own].any())
 
 
 def _require_totals(study: Study, block: Block, draw: Draw) -> None:

@@ -16,6 +16,7 @@ from jaxsynth.frames.files.compatibility import for_caller
 from jaxsynth.frames.files.labels import natural_order
 from jaxsynth.frames.files.table import Table
 from jaxsynth.frames.populations.assessment import Outcome, fit_table
+from jaxsynth.frames.populations.clashes import with_targets
 from jaxsynth.frames.populations.population import Population
 from jaxsynth.frames.populations.problem_kernels import Cells
 from jaxsynth.frames.populations.problem_results import PopulationDraw, PopulationFit
@@ -171,15 +172,10 @@ class Labels:
             return study
         parts = by_level(targets, [level.targets.shape for level in design.levels])
         levels = tuple(x._replace(targets=own) for x, own in zip(design.levels, parts, strict=True))
-        columns = iter([column for part in parts for column in part.T][design.sized :])
-        sets = [
-            replace(each, targets=np.column_stack([next(columns) for _ in each.names]))
-            for each in study.sets
-        ]
         return replace(
             study,
             design=replace(design, levels=levels),
-            sets=sets,
+            sets=with_targets(study.sets, design, targets),
             unavoidable=[0 * each for each in study.unavoidable],
             remarks=[],
             total_control=None,

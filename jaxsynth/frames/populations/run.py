@@ -17,7 +17,7 @@ import pandas as pd
 import pyarrow as pa
 from tqdm import tqdm
 
-from jaxsynth._backend.errors import InputError
+from jaxsynth._backend.errors import InputError, InputWarning, warn
 from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.assumptions import doubts
 from jaxsynth.frames.files.csv_text import as_bytes, csv_header, join_cells
@@ -158,6 +158,8 @@ class Run:
     def judge(self) -> None:
         """Tell of each kind of miss, and raise if a zone has the wrong population."""
         self.study.tell(self.assessment.warnings())
+        for message in self.assessment.cautions():
+            warn(message, InputWarning)
 
     def fit(self) -> Iterator[list[Piece]]:
         """The table of the fit, in chunks."""
@@ -212,7 +214,8 @@ class Run:
 
     def warnings(self) -> list[str]:
         """All that the caller was told, about the inputs and then about the fit."""
-        return [*doubts(self.study.assumptions), *self.study.remarks, *self.assessment.warnings()]
+        found = *self.assessment.warnings(), *self.assessment.cautions()
+        return [*doubts(self.study.assumptions), *self.study.remarks, *found]
 
     def write(self, directory: Path, results: Results, **notes: Any) -> None:
         """Write the tables and the record straight into a directory."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -28,6 +29,7 @@ from jaxsynth.frames.files.assumptions import Assumption, doubt, note, recorded,
 from jaxsynth.frames.files.labels import as_label, as_names, fold, match
 from jaxsynth.frames.files.read_table import Source
 from jaxsynth.frames.files.table import Table, require_known
+from jaxsynth.frames.populations.clashes import Partition, scaling_remarks, tables_of, with_targets
 from jaxsynth.frames.populations.designing import design_of
 from jaxsynth.frames.populations.inputs import Inputs, columns_named, read_inputs
 from jaxsynth.frames.populations.options import Options
@@ -64,6 +66,11 @@ class Study:
         """The members. With weights only, they are the sample as given and then each replicate."""
         options = self.options
         return range(1 + len(self.sample.replicates) if options.weights_only else options.members)
+
+    @cached_property
+    def tables(self) -> list[Partition]:
+        """Those of a spec. Other tables count every record, and `disagreements` knows them."""
+        return [] if self.options.spec is None else list(tables_of(self.design, self.sets))
 
     def tell(self, misses: list[str]) -> None:
         """Warn of each kind of miss, or raise if the run is strict."""
@@ -126,11 +133,14 @@ def read_study(
             f"the results have a column {geography.levels[0].level!r} of their own; rename the "
             "zones' column"
         )
-    unavoidable, remarks = disagreements(
-        sets, geography, sizes, records.weights > 0, inferred=options.spec is not None
-    )
     lookups = [*([] if crosswalk is None else [crosswalk]), *tables.values()]
     design = design_of(records, sets, geography, sizes, lookups, options)
+    aimed = with_targets(sets, design, design.aims) if design.proportional else sets
+    unavoidable, remarks = disagreements(
+        aimed, geography, sizes, records.weights > 0, options.spec is not None, design.proportional
+    )
+    if design.proportional:
+        remarks = [*scaling_remarks(design, list(tables_of(design, sets)), geography), *remarks]
     ordinals = bind_ordinals(records.table, ordered, margins, sets)
     stating = [each for each in of_spec if each.zones.level == geography.levels[0].level]
     return Study(
