@@ -8,6 +8,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from jaxsynth._backend.ops import divide_or_zero
+from jaxsynth.synthesis.design import Design
 from jaxsynth.synthesis.reweighting import Reweighting
 from jaxsynth.synthesis.schedule import Parts
 
@@ -16,6 +17,8 @@ class Ensemble(NamedTuple):
     engine: Reweighting
     parts: Parts
     members: range
+    design: Design
+    """Its records are the sample's, whereas an engine may fit groups of them."""
 
 
 class Column(NamedTuple):
@@ -129,7 +132,7 @@ def tally(
 
 def _disturbance(ensemble: Ensemble) -> float:
     """Replicates are scaled in many ways: the ACS's have a quarter of the bootstrap's variance."""
-    design = ensemble.engine.design
+    design = ensemble.design
     if design.replicates is None or len(ensemble.members) < 2:
         return 1.0
     used = design.expected > 0

@@ -41,7 +41,7 @@ class Truth:
 
     @property
     def design(self) -> Design:
-        return self.ensemble.engine.design
+        return self.ensemble.design
 
     @cached_property
     def home(self) -> np.ndarray | None:

@@ -56,7 +56,7 @@ class Population:
         if self._run.study.options.weights_only:
             return as_frame(self._run.weights(with_ids=False))
         engine = self._run.engine
-        design = engine.design
+        design = self._run.study.design
         areas = design.zone_area.max() + 1
         cells = np.bincount(design.kind_area[design.kind[design.kind >= 0]], minlength=areas)
         limits.require_memory(

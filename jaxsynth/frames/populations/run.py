@@ -113,7 +113,8 @@ class Run:
         return LeftOut(self.study)
 
     def estimate(self, question: Question) -> pd.DataFrame:
-        return question.answer(Ensemble(self.engine, self.parts, self.members), self.left_out)
+        ensemble = Ensemble(self.engine, self.parts, self.members, self.study.design)
+        return question.answer(ensemble, self.left_out)
 
     def draw(self, share: slice = slice(None)) -> None:
         """Draw the parts that are not there yet, or this process's `share` of them."""
