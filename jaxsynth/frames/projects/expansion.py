@@ -1,27 +1,88 @@
-"""Turn the expansion factors and absolute bounds into limits on each household's weight."""
+"""Turn the expansion factors and absolute bounds into limits on the weights.
+
+A limit holds for a *pool* of seed households: one household or, with
+`GROUP_BY_INCIDENCE_SIGNATURE`, all those of a seed zone that add the same to every control. It
+holds in all the pool's zones together or, in a repopulation, in each zone.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxsynth._backend.checks import number
 from jaxsynth._backend.errors import InputError
-from jaxsynth.frames.projects.inputs.settings import Expansion
-from jaxsynth.synthesis.design import Design
+from jaxsynth.frames.files import limits
+from jaxsynth.frames.files.assumptions import note
+from jaxsynth.frames.populations.study import Study
+from jaxsynth.frames.projects.inputs.settings import Expansion, Settings
+from jaxsynth.synthesis.design import Design, Draw, Level
+from jaxsynth.synthesis.reweighting import Reweighting
+from jaxsynth.synthesis.schedule import draw_parts
+from jaxsynth.synthesis.sharing import Pools
 
 _SLACK = 1e-9
 _DIGITS = 10
-"""Limits that are the same multiple of the weights to so many digits count as the same."""
+"""Limits that are the same to so many digits count as the same."""
+_BYTES_A_LIMIT = 200
 
 
-def with_limits(
-    design: Design, expansion: Expansion, whole: bool, area_of: Callable[[int], str]
+class Pooled(NamedTuple):
+    """What the engine fits: a design that has a record for each thing that has limits."""
+
+    design: Design
+    pool: np.ndarray
+    """For each of those records, the pool that it stands for."""
+    pools: Pools
+
+
+def with_limits(study: Study, settings: Settings) -> tuple[Study, Pooled]:
+    """In the study, which judges the draws, each household gets all that its pool may have."""
+    design, expansion, whole = study.design, settings.expansion, settings.plan.whole
+    limited = any(expansion[:4]) and design.expected.any()
+    pool_of_record = design.kind if limited and settings.grouped else np.arange(len(design.kind))
+    pools = Pools(pool_of_record, design.weights, pool_of_record.max() + 1)
+    pool, examples = np.arange(len(pools.sizes)), pools.records[pools.firsts]
+    if not limited:
+        return study, Pooled(design, pool, pools)
+
+    def seed_zone(record: int) -> str:
+        level = settings.seed_geography
+        return f"{level} {study.sample.table.frame[level][examples[record]]}"
+
+    fitted = replace(design, kind=design.kind[examples], weights=pools.weights)
+    if settings.plan.repop:
+        factors = expansion._replace(least=None, most=None)
+        shares = _shares_of_areas(_limited(_by_area(fitted), factors, False, seed_zone))
+        fitted, zone, pool = _by_zone(fitted)
+        starts = shares[pool] * np.bincount(zone, fitted.expected)[zone]
+        names = study.geography.levels[0]
+        fitted = _limited(fitted, expansion, whole, lambda i: names.name(zone[i]), starts)
+    else:
+        fitted = _limited(fitted, expansion, whole, seed_zone)
+    caps = np.bincount(pool, fitted.whole_caps, len(examples))[pool_of_record]
+    own_limits = np.stack([0 * caps, caps])
+    judged = replace(design, max_expansion=fitted.max_expansion, own_limits=own_limits)
+    return replace(study, design=judged), Pooled(fitted, pool, pools)
+
+
+def _limited(
+    design: Design,
+    expansion: Expansion,
+    whole: bool,
+    area_of: Callable[[int], str],
+    starts: np.ndarray | None = None,
 ) -> Design:
-    """Limits hold over all the zones that a record serves. `area_of` names a record's area."""
-    if not any(expansion[:4]) or not design.expected.any():
-        return design
-    least, most = _limits(design, expansion)
+    """The factors multiply `starts`, or else the weights scaled to their areas.
+
+    Where two limits cross, the top wins. `area_of` names a record's area.
+    """
+    low = high = scaled = design.expected if starts is None else starts
+    if expansion.hard and starts is None:
+        low, high = np.maximum(scaled, design.weights), np.minimum(scaled, design.weights)
+    most = _caps(design, expansion, high, area_of)
+    least = np.minimum(np.maximum((expansion.least_factor or 0) * low, expansion.least or 0), most)
     # Records of one kind get weights in proportion, so their limits must be in proportion too.
     traits = [np.round(limit / design.weights, _DIGITS) for limit in (least, most)]
     if whole:
@@ -33,19 +94,21 @@ def with_limits(
     return replace(_split(design, traits), max_expansion=factor, own_limits=np.stack([least, most]))
 
 
-def _limits(design: Design, expansion: Expansion) -> tuple[np.ndarray, np.ndarray]:
-    """The factors multiply the weight scaled to its area. Where two limits cross, the top wins."""
-    low = high = scaled = design.expected
-    if expansion.hard:
-        low, high = np.maximum(scaled, design.weights), np.minimum(scaled, design.weights)
-    # Without a factor, one that no record can reach keeps like records in one kind.
-    beyond_reach = scaled * (2 * scaled.sum() / scaled[scaled > 0].min())
-    most = beyond_reach
-    if expansion.most_factor and np.isfinite(expansion.most_factor):
-        most = expansion.most_factor * high
-    most = np.minimum(most, expansion.most or np.inf)
-    least = np.maximum((expansion.least_factor or 0) * low, expansion.least or 0)
-    return np.minimum(least, most), most
+def _caps(
+    design: Design, expansion: Expansion, starts: np.ndarray, area_of: Callable[[int], str]
+) -> np.ndarray:
+    """With a factor they are whole numbers from 1 upward, even for fractional weights."""
+    expected, bound = design.expected, expansion.most or np.inf
+    if not expansion.most_factor or np.isinf(expansion.most_factor):
+        # A cap that no record can reach keeps like records in one kind.
+        return np.minimum(expected * (2 * expected.sum() / expected[expected > 0].min()), bound)
+    exact = expansion.most_factor * starts
+    caps = np.maximum(np.minimum(exact.round(_DIGITS).round(), np.floor(bound)), 1)
+    area = design.kind_area[design.kind]
+    short = (np.bincount(area, caps) < np.bincount(area, expected) * (1 - _SLACK))[area]
+    if short.any():
+        note(f"Rounded caps cannot give {area_of(short.argmax())} its total, so none is lowered.")
+    return np.where(short, np.maximum(caps, np.minimum(exact, bound)), caps)
 
 
 def _require_room(
@@ -70,14 +133,42 @@ def _require_room(
 
 def _split(design: Design, traits: list[np.ndarray]) -> Design:
     """Divide each kind among the records that differ in a trait, keeping the kinds' order."""
-    used = np.flatnonzero(design.kind >= 0)
-    merged = design.kind[used]
+    kind = design.kind
     for trait in traits:
-        distinct, codes = np.unique(trait[used], return_inverse=True)
-        merged = np.unique(merged * len(distinct) + codes, return_inverse=True)[1]
-    old = design.kind[used[np.unique(merged, return_index=True)[1]]]
-    kind = design.kind.copy()
-    kind[used] = merged
+        distinct, codes = np.unique(trait, return_inverse=True)
+        kind = np.unique(kind * len(distinct) + codes, return_inverse=True)[1]
+    old = design.kind[np.unique(kind, return_index=True)[1]]
     return replace(
         design, incidence=design.incidence[old], kind=kind, kind_area=design.kind_area[old]
     )
+
+
+def _by_area(design: Design) -> Design:
+    """A design of one level, with the zones of each area added up to one."""
+    areas, targets = np.arange(design.zone_area.max() + 1), design.levels[0].targets
+    sums = np.column_stack([np.bincount(design.zone_area, column) for column in targets.T])
+    return replace(design, levels=(Level(sums, areas),), zone_area=areas, zone_ids=areas)
+
+
+def _shares_of_areas(design: Design) -> np.ndarray:
+    """Each record's part of its area's fitted weights."""
+    engine, parts = Reweighting(design, "numpy"), dict[tuple[int, int], Draw]()
+    wanted = [(number, 0) for number in range(len(engine.blocks))]
+    draw_parts(engine, wanted, parts, seed=None, bootstrap=False, done=lambda zones: None)
+    area = design.kind_area[design.kind]
+    weights = sum(np.bincount(x.record, x.copies, len(area)) for x in parts.values())
+    return np.asarray(weights / np.bincount(area, weights)[area])
+
+
+def _by_zone(design: Design) -> tuple[Design, np.ndarray, np.ndarray]:
+    """Each zone as an area with its own copy of the records; and each copy's zone and record."""
+    areas = Pools(design.kind_area[design.kind], design.weights, design.zone_area.max() + 1)
+    size = _BYTES_A_LIMIT * areas.sizes[design.zone_area].sum()
+    limits.require_memory("a limit for each household in each zone", size, "Take fewer zones.")
+    zone, slot = areas.members(design.zone_area)
+    record = areas.records[slot]
+    pairs, kind = np.unique(zone * design.kinds + design.kind[record], return_inverse=True)
+    kind_area, old = np.divmod(pairs, design.kinds)
+    copied = replace(design, incidence=design.incidence[old], weights=design.weights[record])
+    zones = np.arange(len(design.zone_area))
+    return replace(copied, kind=kind, kind_area=kind_area, zone_area=zones), zone, record

@@ -29,7 +29,7 @@ from jaxsynth.frames.projects.outputs.catalogue import EXPANDED, chosen_tables, 
 from jaxsynth.frames.projects.outputs.dictionary import Dictionary, Written
 from jaxsynth.frames.projects.outputs.households import Households, Writer
 from jaxsynth.frames.projects.outputs.sheets import Sheet
-from jaxsynth.frames.projects.outputs.weights import KeepingFits, Member, Units
+from jaxsynth.frames.projects.outputs.weights import Member, PooledEngine, Units
 from jaxsynth.frames.projects.project import read_project
 
 _FOR_PROCESSES = "configs_mp"
@@ -59,7 +59,7 @@ class Request:
 
 
 class Job:
-    """Making one reads and checks everything. Nothing is fitted or written before `finish`."""
+    """Making one reads and checks everything. Nothing is drawn or written before `finish`."""
 
     def __init__(self, request: Request, overrides: Mapping[str, Any] | None = None) -> None:
         """`overrides` take the place of keys of the settings."""
@@ -84,7 +84,7 @@ class Job:
         study, request = self.study, self.request
         self._require_memory()
         run = Run(study, range(request.members), {}, request.progress)
-        run.engine = engine = KeepingFits(study.design, request.backend, request.polish)
+        run.engine = engine = PooledEngine(self.project.pooled, request.backend, request.polish)
         results = self._results(run, with_report=page is not None)
         with claimed(self.output):
             if kept := self.earlier and self.earlier.to_keep(results):

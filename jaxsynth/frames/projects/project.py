@@ -14,7 +14,7 @@ from jaxsynth.frames.files.table import Table
 from jaxsynth.frames.populations.options import Options
 from jaxsynth.frames.populations.study import Study, read_study
 from jaxsynth.frames.populations.synthesize import synthesize
-from jaxsynth.frames.projects.expansion import with_limits
+from jaxsynth.frames.projects.expansion import Pooled, with_limits
 from jaxsynth.frames.projects.inputs.folders import Folders
 from jaxsynth.frames.projects.inputs.settings import Settings
 from jaxsynth.frames.projects.inputs.tables import Tables, require_unique
@@ -47,6 +47,7 @@ class Project:
     used: np.ndarray
     """For each record of the study, its row of the seed households."""
     study: Study
+    pooled: Pooled
 
     @cached_property
     def zones(self) -> pd.DataFrame:
@@ -107,12 +108,7 @@ def read_project(
             f"{controls.name}: {settings.total_control}, the total_hh_control, does not count "
             "each seed household once. It is met first, but the households may number more."
         )
-
-    def area_of(record: int) -> str:
-        return f"{settings.seed_geography} {sample.frame[settings.seed_geography][record]}"
-
-    design = with_limits(study.design, settings.expansion, settings.plan.whole, area_of)
-    return Project(settings, tables, controls, region, seed, used, replace(study, design=design))
+    return Project(settings, tables, controls, region, seed, used, *with_limits(study, settings))
 
 
 def _linked(households: Table, persons: Table | None, column: str) -> Seed:

@@ -148,6 +148,43 @@ def make_survey(folder, **settings):
     return make_project(folder, controls=controls, **survey | settings)
 
 
+def make_small(folder, seed, zones, **settings):
+    """One seed zone, with a control on the households and one on those that are `rare`.
+
+    `seed` has the columns `WGTP` and `rare`, and `zones` has `HH` and `RARE`.
+    """
+    controls = [CONTROLS[0], ("rare", "TAZ", "households", 1000, "RARE", "households.rare == 1")]
+    for name in "configs", "data", "output":
+        (folder / name).mkdir(parents=True, exist_ok=True)
+    seed = pd.DataFrame(seed).assign(serial=lambda x: x.index + 1, PUMA=1)
+    zones = pd.DataFrame(zones).assign(TAZ=lambda x: x.index + 101)
+    tables = {
+        "data/households": seed,
+        "data/persons": seed[["serial"]].assign(per_num=1),
+        "data/crosswalk": zones[["TAZ"]].assign(PUMA=1, REGION=1),
+        "data/TAZ": zones,
+        "configs/controls": pd.DataFrame(controls, columns=FIELDS),
+        "configs/repop_controls": pd.DataFrame(controls, columns=FIELDS),
+    }
+    for name, table in tables.items():
+        table.to_csv(folder / f"{name}.csv", index=False)
+    files = {
+        "household_id": "household_id",
+        "households": {"filename": "synthetic_households.csv", "columns": ["hh_id", *seed][:-2]},
+        "persons": {"filename": "synthetic_persons.csv", "columns": ["per_num"]},
+    }
+    small = {
+        "geographies": ["REGION", "PUMA", "TAZ"],
+        "GROUP_BY_INCIDENCE_SIGNATURE": False,
+        "input_table_list": SETTINGS["input_table_list"][:4],
+        "output_tables": EVERY_TABLE,
+        "output_synthetic_population": files,
+        "models": [step for step in STEPS if "TRACT" not in step],
+    }
+    write_settings(folder / "configs", SETTINGS | small | settings)
+    return folder
+
+
 def make_repop(folder, joining, targets="TAZ,HH,OWNERS\n102,30,10\n113,12,12\n", **settings):
     """A project that lists only its new controls, as PopulationSim's own example of one does."""
     for name in "configs", "data":
@@ -157,6 +194,13 @@ def make_repop(folder, joining, targets="TAZ,HH,OWNERS\n102,30,10\n113,12,12\n",
     pd.DataFrame(controls, columns=FIELDS).to_csv(
         folder / "configs" / "repop_controls.csv", index=False
     )
+    tables = [{"tablename": "TAZ_control_data", "filename": "new.csv"}]
+    repop = repop_steps(joining) | {"input_table_list": tables}
+    write_settings(folder / "configs", SETTINGS | repop | settings)
+    return folder
+
+
+def repop_steps(joining):
     steps = [
         "input_pre_processor.repop",
         "repop_setup_data_structures",
@@ -168,13 +212,7 @@ def make_repop(folder, joining, targets="TAZ,HH,OWNERS\n102,30,10\n113,12,12\n",
         "write_synthetic_population.repop",
         "write_tables.repop",
     ]
-    repop = {
-        "input_table_list": [{"tablename": "TAZ_control_data", "filename": "new.csv"}],
-        "models": None,
-        "run_list": {"steps": steps, "resume_after": "summarize"},
-    }
-    write_settings(folder / "configs", SETTINGS | repop | settings)
-    return folder
+    return {"models": None, "run_list": {"steps": steps, "resume_after": "summarize"}}
 
 
 def write_settings(folder, settings, name="settings.yaml"):

@@ -17,8 +17,10 @@ from tests.frames.projects.examples import (
     error,
     make_project,
     make_repop,
+    make_small,
     make_survey,
     read,
+    repop_steps,
     run,
     survey_misses,
     write_settings,
@@ -128,6 +130,46 @@ def test_a_survey_that_can_be_met_gets_the_same_weights(theirs, tmp_path):
     assert_same_form(ours, other)
     mine, expected = (read(x, "final_PUMA_weights").balanced_weight for x in (ours, other))
     np.testing.assert_allclose(mine, expected, rtol=0.05)
+
+
+GROUPED = {"GROUP_BY_INCIDENCE_SIGNATURE": True}
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"max_expansion_factor": 1.8},
+        {"max_expansion_factor": 1.4, "NO_INTEGERIZATION_EVER": True},
+        {"max_expansion_factor": 1.4, **GROUPED},
+        {"absolute_upper_bound": 62.5, **GROUPED},
+        {"absolute_lower_bound": 58, "min_expansion_factor": 0.1, **GROUPED},
+    ],
+    ids=str,
+)
+def test_limits_hold_back_as_many_households(theirs, tmp_path, settings):
+    seed = {"WGTP": 1, "rare": [1] * 40 + [0] * 80}
+    folder = make_small(tmp_path, seed, {"HH": [60, 60], "RARE": 33}, **settings)
+    mine, expected = (read(x, "final_PUMA_weights").balanced_weight for x in both(theirs, folder))
+    np.testing.assert_allclose(mine, expected, rtol=0.01)
+
+
+@pytest.mark.parametrize("limits", [{}, {"max_expansion_factor": 3}], ids=str)
+def test_a_repopulation_draws_as_many_of_a_rare_type(theirs, tmp_path, limits):
+    seed, targets = {"WGTP": 1, "rare": [1] * 4 + [0] * 296}, {"HH": [15] * 6, "RARE": 12}
+    folder = make_small(tmp_path, seed, targets | {"RARE": 0}, **limits)
+    run(folder)
+    other = theirs([folder / "configs"], [folder / "data"], folder / "theirs")
+    tables = {"action": "include", "tables": ["TAZ_weights"]}
+    repop = repop_steps("append") | {"output_tables": tables}
+    repop["input_table_list"] = SETTINGS["input_table_list"][3:4]
+    make_small(folder, seed, targets, **limits, **repop)
+    run(folder, force=True)
+    theirs([folder / "configs"], [folder / "data"], other)
+    mine, expected = (
+        read(x, "final_TAZ_weights").query("hh_id <= 4").groupby("TAZ").integer_weight.sum()
+        for x in (folder / "output", other)
+    )
+    pd.testing.assert_series_equal(mine, expected)
 
 
 @pytest.mark.parametrize("joining", ["replace", "append"])

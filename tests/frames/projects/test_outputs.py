@@ -169,7 +169,12 @@ def test_weights_keep_their_limits_over_all_zones(make, seed, low, high, absolut
             return
         assert "ran out of steps" not in said
         weights = scaled_weights(folder / "output")
-    most = np.minimum((high or np.inf) * weights.scaled, absolute[1] or np.inf)
+    most = absolute[1] or np.inf
+    if high:
+        exact = np.minimum(high * weights.scaled, most)
+        rounded = np.maximum(np.minimum(np.round(high * weights.scaled), np.floor(most)), 1)
+        enough = (rounded - weights.scaled).groupby(weights.PUMA).transform("sum") > -1e-6
+        most = rounded.where(enough, np.maximum(rounded, exact))
     least = np.minimum(np.maximum(low * weights.scaled, absolute[0]), most)
     assert weights.balanced_weight.between(least - 1e-5, most + 1e-5).all()
 
@@ -182,6 +187,7 @@ def test_weights_at_both_limits_are_the_nearest_that_scipy_finds(tmp_path):
     folder = make_project(tmp_path, controls=controls, records=8, **more)
     households = read(folder / "data", "households")
     households.loc[households.PUMA == 7600, "income"] = [10, 160, 70, 100, 80, 110, 60, 90]
+    households["WGTP"] *= 5  # so that the caps are whole numbers
     households.to_csv(folder / "data" / "households.csv", index=False)
     seed = households.query("PUMA == 7600")
     income, start = seed.income.to_numpy(), seed.WGTP.to_numpy() * 1.0

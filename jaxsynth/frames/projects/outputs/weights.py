@@ -12,20 +12,24 @@ import pandas as pd
 from scipy import sparse
 
 from jaxsynth.frames.populations.run import Run
+from jaxsynth.frames.projects.expansion import Pooled
 from jaxsynth.frames.projects.project import Project
 from jaxsynth.frames.projects.region import positions
 from jaxsynth.synthesis.arrays import Each
+from jaxsynth.synthesis.blocks import Block
+from jaxsynth.synthesis.design import Draw
 from jaxsynth.synthesis.reweighting import Fit, Reweighting
 
 _CELLS_AT_A_TIME = 2**20
 
 
-class KeepingFits(Reweighting):
-    """The engine, which here keeps each block's fit so that its weights can be written."""
+class PooledEngine(Reweighting):
+    """Fits pools and draws their households. It keeps the fits, so that weights can be written."""
 
-    @cached_property
-    def fits(self) -> dict[int, Fit]:
-        return {}
+    def __init__(self, pooled: Pooled, backend: str, polished: bool) -> None:
+        super().__init__(pooled.design, backend, polished)
+        self.pool, self.pools = pooled.pool, pooled.pools
+        self.fits: dict[int, Fit] = {}
 
     def fit(
         self, numbers: Sequence[int], each: Each, bootstrap: tuple[int, int] | None = None
@@ -33,6 +37,25 @@ class KeepingFits(Reweighting):
         fits = super().fit(numbers, each, bootstrap)
         self.fits.update(zip(numbers, fits, strict=True))
         return fits
+
+    def draws(self, block: Block, fit: Fit, seed: int, members: Sequence[int]) -> Iterator[Draw]:
+        for member, draw in zip(members, super().draws(block, fit, seed, members), strict=True):
+            uniforms = np.random.default_rng([seed, member, block.zones[0]]).random(len(draw.zone))
+            entry, record, copies = self.pools.share(self.pool[draw.record], draw.copies, uniforms)
+            yield _of_households(draw, entry, record, copies.astype(np.int32))
+
+    def unrounded(self, block: Block, fit: Fit) -> Draw:
+        draw = super().unrounded(block, fit)
+        entry, slot = self.pools.members(self.pool[draw.record])
+        weights = draw.copies[entry] * self.pools.shares[slot]
+        return _of_households(draw, entry, self.pools.records[slot], weights)
+
+
+def _of_households(draw: Draw, entry: np.ndarray, record: np.ndarray, copies: np.ndarray) -> Draw:
+    """A draw of pools, with each entry divided among seed households."""
+    order = np.lexsort([record, draw.zone[entry]])
+    zone, record = draw.zone[entry[order]], record[order].astype(np.int32)
+    return draw._replace(zone=zone, record=record, copies=copies[order])
 
 
 class Units:
@@ -42,7 +65,7 @@ class Units:
     that add the same to every control. Its id is then the number of that group.
     """
 
-    def __init__(self, project: Project, engine: KeepingFits) -> None:
+    def __init__(self, project: Project, engine: PooledEngine) -> None:
         self.project, self.engine, self.design = project, engine, project.study.design
         self.sample = project.study.sample.table.frame
         self._weigh = functools.lru_cache(maxsize=2)(self._weights_of_block)
@@ -76,7 +99,7 @@ class Units:
     @cached_property
     def balanced(self) -> np.ndarray:
         """Each unit's fractional weight in all zones together."""
-        by_kind = np.zeros(len(self.design.incidence))
+        by_kind = np.zeros(self.engine.design.kinds)
         for number, block in enumerate(self.engine.blocks):
             by_kind[block.stock.kinds] += self._weigh(number).sum(axis=0)
         return np.asarray(by_kind @ self._shares)
@@ -93,9 +116,9 @@ class Units:
     @cached_property
     def _shares(self) -> Any:
         """(kinds, units): how each kind's weight is divided."""
-        kind = self.design.kind
-        shares = self.design.weights / self.design.start[kind]
-        return sparse.csr_array((shares, (kind, self.of_record)))
+        design, pool, pools = self.project.pooled
+        unit = self.of_record[pools.records[pools.firsts[pool]]]
+        return sparse.csr_array((design.weights / design.start[design.kind], (design.kind, unit)))
 
     @cached_property
     def _block_of_zone(self) -> np.ndarray:
