@@ -28,7 +28,8 @@ def on_made_up_rows(
 
     def counted(expression: str, rows: pd.DataFrame) -> dict[int, float]:
         try:
-            values, _ = evaluate(expression, owner, Table(model.name, rows, np.arange(len(rows))))
+            table = type(model)(model.name, rows, np.arange(len(rows)))
+            values, _ = evaluate(expression, owner, table)
         except InputError:
             # A made-up cell may be one that the expression refuses, such as text for a number.
             return {}
@@ -53,7 +54,7 @@ def _cells_to_try(test: ast.expr) -> Iterator[str]:
     """The values that a test of one column names, and some on either side of them."""
     for node in ast.walk(test):
         match node:
-            case ast.Compare() | ast.List() | ast.Tuple() | ast.Set():
+            case ast.Compare() | ast.Call() | ast.List() | ast.Tuple() | ast.Set():
                 for item in ast.iter_child_nodes(node):
                     if isinstance(item, ast.Constant) and isinstance(item.value, str):
                         yield from (item.value, f"not {item.value}")

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.controls.expression_values import PandasTable
 from jaxsynth.frames.files.assumptions import doubt, note
 from jaxsynth.frames.files.labels import as_label, listing
 from jaxsynth.frames.files.table import Table
@@ -95,14 +96,14 @@ def read_project(
     given = {
         "weight": settings.weight,
         "household_id": settings.household_id,
-        "persons": persons,
+        "persons": None if persons is None else PandasTable(**vars(persons)),
         "spec": spec,
         "crosswalk": region.crosswalk,
         "sample_zone": settings.seed_geography,
         "weights_only": not settings.plan.whole,
     }
     options = Options.named({**(synthesize.__kwdefaults__ or {}), **given, **keywords}, True)
-    study = read_study(sample, region.tables, options)
+    study = read_study(PandasTable(**vars(sample)), region.tables, options)
     if not study.design.sized:
         doubt(
             f"{controls.name}: {settings.total_control}, the total_hh_control, does not count "

@@ -1,7 +1,6 @@
 """A project's `controls.csv`, and the spec that means the same to `synthesize`."""
 
-import ast
-import warnings
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,7 +17,7 @@ from jaxsynth.frames.projects.inputs.tables import require_unique
 
 _WORDS = "target", "geography", "seed_table", "control_field", "expression"
 _LEAST_IMPORTANCE = 1
-_TESTS = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite", "isin", "between"}
+_INDEX = re.compile(r"\bhouseholds\.index\b")
 
 
 def read_controls(path: Path, settings: Settings) -> Table:
@@ -74,44 +73,7 @@ def as_spec(controls: Table, settings: Settings) -> Table:
     frame["importance"] = importance
     frame["geography"] = [settings.geographies[level] for level in depth]
     frame["control_field"] = frame["target"]
-    frame["expression"] = [
-        as_pandas_means_it(expression, owner, settings.household_id)
-        for expression, owner in zip(frame["expression"], frame["seed_table"], strict=True)
-    ]
+    # In PopulationSim the households are indexed by their ids.
+    ids = f"households[{settings.household_id!r}]"
+    frame["expression"] = [_INDEX.sub(lambda _: ids, text) for text in frame["expression"]]
     return replace(controls, frame=frame).take(np.lexsort([~is_total, -depth]))
-
-
-def as_pandas_means_it(expression: str, owner: str, household_id: str) -> str:
-    """Reword what means something else in PopulationSim than in a spec.
-
-    There, two conditions that are added give "or", a household's index is its id, and a person's
-    missing amount adds nothing. What cannot be parsed is left for the spec's reader to explain.
-    """
-    if len(expression) > limits.EXPRESSION_LENGTH:
-        return expression
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            tree = ast.parse(expression, mode="eval").body
-        before = ast.dump(tree)
-        for node in reversed(list(ast.walk(tree))):
-            match node:
-                case ast.BinOp(a, ast.Add(), b) if _is_condition(a) and _is_condition(b):
-                    node.op = ast.BitOr()
-                case ast.Attribute(ast.Name("households"), "index"):
-                    node.attr = household_id
-        reworded = expression if ast.dump(tree) == before else ast.unparse(tree)
-        amount = owner.lower() == "persons" and not _is_condition(tree)
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
-        return expression
-    return f"({reworded}).fillna(0)" if amount else reworded
-
-
-def _is_condition(node: ast.expr) -> bool:
-    match node:
-        case ast.Compare() | ast.UnaryOp(ast.Invert()) | ast.BinOp(_, ast.BitAnd() | ast.BitOr()):
-            return True
-        case ast.BinOp(left, ast.Mult(), right):
-            return _is_condition(left) and _is_condition(right)
-        case ast.Call(ast.Attribute(_, method)):
-            return method in _TESTS
-    return False

@@ -63,6 +63,12 @@ TOKENS = [
     "isin",
     "between",
     "isna",
+    "clip",
+    "astype",
+    "minimum",
+    ".str",
+    "startswith",
+    ":",
     "(",
     ")",
     "[",
@@ -127,6 +133,14 @@ def test_any_text_gives_a_column_or_an_input_error(expression):
         ("1+" * 15_000 + "1", "length is 30,001, and the limit is 20,000"),
         ("-" * 60 + "1", "nesting is 51, and the limit is 50"),
         ("9" * 400, "Constant"),
+        ("households.a.clip(0, inplace=True)", "clip at character 1 cannot take these arguments"),
+        ("households.a.round(np.inf)", "round at character 1 cannot take"),
+        ("households.a.between(1, 2, inclusive='all')", "between at character 1 cannot take"),
+        ("households.a.isin(households.b)", "isin at character 1 cannot take"),
+        ("households.mode.str.contains('(')", "str.contains at character 1 cannot take"),
+        ("households.mode.str.repeat(9)", "the call of repeat"),
+        ("np.minimum(households.a, 1, households.b)", "the call of minimum"),
+        ("np.save('x', households.a)", "the call of save"),
     ],
     ids=lambda value: value[:30],
 )
@@ -140,6 +154,21 @@ def test_anything_else_is_refused_with_its_reason(expression, message):
 def test_a_long_list_of_conditions_is_no_deep_nest_whatever_its_spaces(terms, space):
     expression = f"{space}|{space}".join(f"(households.a{space}== {n + 2})" for n in range(terms))
     assert evaluate(expression, "households", TABLE)[0].tolist() == [0, 0, 1, 1]
+
+
+def test_a_pattern_that_would_backtrack_takes_no_time():
+    table = load(pd.DataFrame({"a": ["a" * 200]}), "the sample", Dialect())
+    assert evaluate("households.a.str.contains('(a*)*b')", "households", table)[0].tolist() == [0]
+
+
+def test_in_a_spec_conditions_add_up_and_a_gap_may_be_spelt_in_many_ways():
+    table = load(pd.DataFrame({"a": [1, 2, 3], "b": [".", None, "x"]}), "the sample", Dialect())
+    for expression, expected in {
+        "(households.a > 1) + (households.a > 2)": [0, 1, 2],
+        "households.b.isna()": [1, 1, 0],
+        "households.b == ''": [0, 1, 0],
+    }.items():
+        assert evaluate(expression, "households", table)[0].tolist() == expected
 
 
 def test_a_tower_of_powers_overflows_at_once():

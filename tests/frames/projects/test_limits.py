@@ -1,4 +1,4 @@
-"""Caps and floors hold for what they hold for in PopulationSim, and are rounded as they are there."""
+"""Caps and floors are rounded, and hold for households, groups or zones, as in PopulationSim."""
 
 import numpy as np
 import pytest

@@ -8,12 +8,9 @@ import pandas as pd
 import pytest
 
 from jaxsynth import InputError, InputWarning
-from jaxsynth.frames.controls.expressions import evaluate
-from jaxsynth.frames.files.table import Table
 from jaxsynth.frames.projects.inputs.csv_files import read_csv
 from jaxsynth.frames.projects.inputs.keys import Keys
 from jaxsynth.frames.projects.inputs.tables import Entry
-from jaxsynth.frames.projects.spec import as_pandas_means_it
 from tests.frames.projects.examples import SETTINGS, error, read, run, write_settings
 
 
@@ -99,30 +96,6 @@ def test_a_stores_numbers_are_read_and_its_pickles_are_not(tmp_path):
     assert table.frame.to_dict("list") == {"hh_id": [7, 9], "NP": [1, 4]}
     with pytest.raises(InputError, match="has no table 'other'"):
         entry(h5_tablename="other").read(tmp_path / "in.h5")
-
-
-PEOPLE = pd.DataFrame({"hh_id": [1, 2, 3, 4], "age": [5, 30, 70, 30], "pay": [None, 2.5, 0, 7]})
-
-
-@pytest.mark.parametrize(
-    "expression",
-    [
-        "(persons.age > 18) + (persons.pay > 1) + persons.pay.isna()",
-        "(persons.age > 18) * 1 + (persons.pay > 1)",
-        "(persons.age > 18).astype(int) + (persons.pay > 1)",
-        "persons.pay * (persons.age < 65)",
-        "np.where(np.isnan(persons.pay), 3, persons.pay.fillna(0).astype('int'))",
-        "persons.age.isin(range(5, 70)) & np.isfinite(persons.pay)",
-        "np.isin(persons.age, [5, 70]) | pd.notnull(persons.pay)",
-        "households.index > 2",
-    ],
-)
-def test_an_expression_counts_what_pandas_counts(expression):
-    owner = "households" if "households" in expression else "persons"
-    reworded = as_pandas_means_it(expression, owner, "hh_id")
-    ours = evaluate(reworded, owner, Table("seed", PEOPLE, np.arange(4)))[0]
-    names = {"np": np, "pd": pd, owner: PEOPLE.set_index("hh_id")}
-    assert ours.tolist() == np.nan_to_num(eval(expression, names) * 1.0).tolist()
 
 
 def test_the_first_data_folder_wins_and_only_its_zones_take_part(project):
