@@ -225,5 +225,5 @@ def _same(old: pd.Series, new: pd.Series) -> Any:
         first, second = (pd.to_numeric(x, errors="coerce").astype(float) for x in (old, new))
         close = 1e-6 if new.dtype == np.float32 else 1e-12
         return np.isclose(first, second, rtol=close, atol=0, equal_nan=True)
-    first, second = (x.astype(TEXT).fillna("").str.lstrip("'") for x in (old, new))
+    first, second = (x.astype(TEXT).fillna("").str.strip() for x in (old, new))
     return np.asarray(first == second)

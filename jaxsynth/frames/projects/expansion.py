@@ -101,14 +101,15 @@ def _caps(
     expected, bound = design.expected, expansion.most or np.inf
     if not expansion.most_factor or np.isinf(expansion.most_factor):
         # A cap that no record can reach keeps like records in one kind.
-        return np.minimum(expected * (2 * expected.sum() / expected[expected > 0].min()), bound)
+        beyond_reach = expected * (2 * expected.sum() / expected[expected > 0].min())
+        return np.asarray(np.minimum(beyond_reach, bound))
     exact = expansion.most_factor * starts
     caps = np.maximum(np.minimum(exact.round(_DIGITS).round(), np.floor(bound)), 1)
     area = design.kind_area[design.kind]
     short = (np.bincount(area, caps) < np.bincount(area, expected) * (1 - _SLACK))[area]
     if short.any():
         note(f"Rounded caps cannot give {area_of(short.argmax())} its total, so none is lowered.")
-    return np.where(short, np.maximum(caps, np.minimum(exact, bound)), caps)
+    return np.asarray(np.where(short, np.maximum(caps, np.minimum(exact, bound)), caps))
 
 
 def _require_room(

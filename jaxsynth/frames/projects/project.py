@@ -18,7 +18,7 @@ from jaxsynth.frames.populations.synthesize import synthesize
 from jaxsynth.frames.projects.expansion import Pooled, with_limits
 from jaxsynth.frames.projects.inputs.folders import Folders
 from jaxsynth.frames.projects.inputs.settings import Settings
-from jaxsynth.frames.projects.inputs.tables import Tables, require_unique
+from jaxsynth.frames.projects.inputs.tables import Tables, require_unique, with_columns
 from jaxsynth.frames.projects.region import Region, positions, read_region
 from jaxsynth.frames.projects.spec import as_spec, read_controls
 
@@ -82,7 +82,8 @@ def read_project(
     """`keywords` are those of `synthesize` that the caller chose."""
     controls = read_controls(configs.file(settings.control_file, "the file of controls"), settings)
     spec, advice = as_spec(controls, settings), _FROM_THE_BASE * settings.plan.repop
-    region = read_region(tables, tables.table("geo_cross_walk", advice), controls, settings)
+    crosswalk = tables.table("geo_cross_walk", advice)
+    region = read_region(tables, crosswalk, controls, settings, keywords["strict"])
     wanted = settings.synthetic and settings.synthetic.persons
     counted = (controls.frame["seed_table"].str.lower() == "persons").any()
     households = tables.table("households", advice)
@@ -113,15 +114,13 @@ def read_project(
 
 
 def _linked(households: Table, persons: Table | None, column: str) -> Seed:
-    households = households.renamed({households.column(column, "household id"): column})
+    households = with_columns(households, [column], "household id")
     if (empty := np.flatnonzero(households.frame[column].isna())).size:
-        if households.frame.iloc[empty].notna().any(axis=None):
-            raise InputError(f"{households.place(empty[0], column)}: the id is empty")
-        households = households.take(households.frame[column].notna().to_numpy())
+        raise InputError(f"{households.place(empty[0], column)}: the id is empty")
     require_unique(households, column)
     if persons is None:
         return Seed(households, None, np.zeros(0, int))
-    persons = persons.renamed({persons.column(column, "household id"): column})
+    persons = with_columns(persons, [column], "household id")
     ids = pd.Index(households.frame[column])
     home = positions(persons.frame[column], ids)
     if persons.frame[column].dtype != ids.dtype and (home >= 0).all():
@@ -141,7 +140,7 @@ def _in_use(households: Table, region: Region, settings: Settings) -> tuple[np.n
             f"{households.place(int(np.argmin(weighted)), weight)} is not above 0. Such rows are "
             f"not used: {np.count_nonzero(~weighted):,}."
         )
-    households = households.renamed({households.column(level, "seed geography"): level})
+    households = with_columns(households, [level], "seed geography")
     filled = region.filled(level).index
     areas = filled if len(filled) else region.targets[level].index
     area = positions(households.frame[level], areas)

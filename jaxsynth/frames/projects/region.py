@@ -1,16 +1,16 @@
 """The zones of a project and their targets, from its crosswalk and its control tables."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from jaxsynth._backend.errors import InputError
+from jaxsynth._backend.errors import ConvergenceError, InputError
 from jaxsynth.frames.files.assumptions import doubt, note
 from jaxsynth.frames.files.labels import as_label, listing, match
 from jaxsynth.frames.files.table import Table
 from jaxsynth.frames.projects.inputs.settings import Settings
-from jaxsynth.frames.projects.inputs.tables import Tables, require_unique
+from jaxsynth.frames.projects.inputs.tables import Tables, require_unique, with_columns
 
 
 @dataclass(frozen=True)
@@ -34,8 +34,13 @@ class Region:
         return zones[zones[lowest].isin(self.filled(lowest).index)]
 
 
-def read_region(tables: Tables, crosswalk: Table, controls: Table, settings: Settings) -> Region:
-    """The lowest level's control table says which of the crosswalk's zones take part."""
+def read_region(
+    tables: Tables, crosswalk: Table, controls: Table, settings: Settings, strict: bool
+) -> Region:
+    """The lowest level's control table says which of the crosswalk's zones take part.
+
+    If the run is `strict`, each of its zones that has households must.
+    """
     levels, spec = settings.geographies, controls.frame
     sources = {
         level: _with_zones(tables.table(f"{level}_control_data"), level)
@@ -44,7 +49,10 @@ def read_region(tables: Tables, crosswalk: Table, controls: Table, settings: Set
     }
     crosswalk = _taking_part(crosswalk, sources[levels[-1]], levels)
     zones = crosswalk.frame
-    own = {x: _own_targets(table, x, crosswalk, controls) for x, table in sources.items()}
+    own = {
+        level: _own_targets(table, level, crosswalk, controls, strict and level == levels[-1])
+        for level, table in sources.items()
+    }
     total = own[levels[-1]][settings.total_control]
     if total.isna().any():
         raise InputError(
@@ -83,20 +91,16 @@ def positions(ids: pd.Series | pd.Index, known: pd.Index) -> np.ndarray:
 
 
 def _with_zones(table: Table, level: str) -> Table:
-    """Less its blank rows, and with one row for each zone."""
-    table = table.take(table.frame.notna().any(axis=1).to_numpy())
-    table = table.renamed({table.column(level, "zone"): level})
-    if (empty := np.flatnonzero(table.frame[level].isna())).size:
-        doubt(f"{table.place(empty[0], level)} is empty. Such rows are left out: {empty.size:,}.")
-        table = table.take(table.frame[level].notna().to_numpy())
+    """With at most one row for each zone."""
+    table = with_columns(table, [level], "zone")
     require_unique(table, level)
     return table
 
 
 def _taking_part(crosswalk: Table, lowest: Table, levels: list[str]) -> Table:
-    frame = crosswalk.frame[[crosswalk.column(level) for level in levels]].set_axis(levels, axis=1)
-    crosswalk, level = Table(crosswalk.name, frame, crosswalk.rows), levels[-1]
-    known = positions(frame[level], pd.Index(lowest.frame[level])) >= 0
+    frame, level = with_columns(crosswalk, levels).frame[levels], levels[-1]
+    crosswalk = Table(crosswalk.name, frame, crosswalk.rows)
+    known = positions(frame[level], pd.Index(lowest.frame[level].dropna())) >= 0
     if not known.any():
         raise InputError(
             f"no {level} of {lowest.name} is in {crosswalk.name}: their ids look like "
@@ -111,6 +115,9 @@ def _taking_part(crosswalk: Table, lowest: Table, levels: list[str]) -> Table:
     for name in levels:
         if (empty := np.flatnonzero(crosswalk.frame[name].isna())).size:
             raise InputError(f"{crosswalk.place(empty[0], name)}: the zone is empty")
+        # A gap in a row that is left out has made floats of the ids.
+        if frame[name].dtype == float and frame[name].hasnans and not (frame[name] % 1).any():
+            crosswalk = replace(crosswalk, frame=crosswalk.frame.astype({name: np.int64}))
     distinct = crosswalk.frame.drop_duplicates()
     if (again := distinct.index[distinct[level].duplicated()]).size:
         zone = distinct[level][again[0]]
@@ -122,7 +129,9 @@ def _taking_part(crosswalk: Table, lowest: Table, levels: list[str]) -> Table:
     return crosswalk
 
 
-def _own_targets(table: Table, level: str, crosswalk: Table, controls: Table) -> pd.DataFrame:
+def _own_targets(
+    table: Table, level: str, crosswalk: Table, controls: Table, strict: bool
+) -> pd.DataFrame:
     """A column for each of a level's controls, in the table's order but by the crosswalk's ids."""
     columns = {}
     for row in np.flatnonzero(controls.frame["geography"] == level):
@@ -137,11 +146,17 @@ def _own_targets(table: Table, level: str, crosswalk: Table, controls: Table) ->
     ids = pd.Index(crosswalk.frame[level].unique(), name=level)
     found = positions(table.frame[level], ids)
     if (lost := (found < 0) & (targets.abs() > 0).any(axis=1).to_numpy()).any():
-        doubt(
-            f"{table.name}: the controls of {level} "
-            f"{listing(table.frame[level][lost].tolist(), 5, as_label)} are left out, as "
+        zones = [
+            as_label(zone) if pd.notna(zone) else f"with no id (row {row})"
+            for zone, row in zip(table.frame[level][lost], table.rows[lost], strict=True)
+        ]
+        message = (
+            f"{table.name}: the controls of {level} {listing(zones, 5, str)} are left out, as "
             f"{crosswalk.name} has no row in use for such a zone."
         )
+        if strict:
+            raise ConvergenceError(message)
+        doubt(message)
     return targets[found >= 0].set_axis(ids[found[found >= 0]])
 
 
@@ -160,6 +175,7 @@ def _for_the_fit(
     targets = targets.mask(targets.isna().mul(households == 0, axis=0), 0)
     rows = np.zeros(len(targets), int)
     if source is not None:
+        source = source.take(source.frame[level].notna().to_numpy())
         rows = np.append(source.rows, 0)[positions(targets.index, pd.Index(source.frame[level]))]
     if level in targets:
         raise InputError(f"{level!r} is the name of both a geography and a control's target")

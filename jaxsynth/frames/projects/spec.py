@@ -13,7 +13,7 @@ from jaxsynth.frames.files.labels import listing, suggest
 from jaxsynth.frames.files.table import Table
 from jaxsynth.frames.projects.inputs.csv_files import read_csv
 from jaxsynth.frames.projects.inputs.settings import Settings
-from jaxsynth.frames.projects.inputs.tables import require_unique
+from jaxsynth.frames.projects.inputs.tables import require_unique, with_columns
 
 _WORDS = "target", "geography", "seed_table", "control_field", "expression"
 _LEAST_IMPORTANCE = 1
@@ -23,8 +23,8 @@ _INDEX = re.compile(r"\bhouseholds\.index\b")
 def read_controls(path: Path, settings: Settings) -> Table:
     """A row for each control that the project's steps would use."""
     table = read_csv(path)
-    table = table.take(table.frame.notna().any(axis=1).to_numpy())
-    table = table.renamed({table.column(name): name for name in (*_WORDS, "importance")})
+    table = table.renamed({name: re.sub("[ -]", "_", name) for name in table.columns})
+    table = with_columns(table, [*_WORDS, "importance"])
     limits.require_at_most(f"the number of controls in {table.name}", len(table), limits.CONTROLS)
     for name in _WORDS:
         if (empty := np.flatnonzero(table.frame[name].isna())).size:

@@ -1,13 +1,17 @@
 """A project's tables are read as PopulationSim reads them."""
 
 import gzip
+import io
+import re
 
 import h5py
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
-from jaxsynth import InputError, InputWarning
+from jaxsynth import ConvergenceError, InputError, InputWarning
 from jaxsynth.frames.projects.inputs.csv_files import read_csv
 from jaxsynth.frames.projects.inputs.keys import Keys
 from jaxsynth.frames.projects.inputs.tables import Entry
@@ -26,7 +30,7 @@ def edit(path, old, new):
 
 def test_comments_go_and_rows_keep_their_line_numbers(file):
     table = read_csv(file('# top / id,name / 07511,"a # b" /  / #1,c / 2,d # the last'))
-    assert table.frame.to_numpy().tolist() == [[7511, "a # b"], [2, "d "]]
+    assert table.frame.to_numpy().tolist() == [[7511, "a # b"], [2, "d"]]
     assert table.rows.tolist() == [3, 6]
 
 
@@ -51,6 +55,78 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, data):
     assert read_csv(tmp_path / "t.csv").frame.to_dict("list") == {"id": [0, 1], "name": ["é", "b"]}
 
 
+CELLS = [
+    ["1", "007", "-3", "12345678901234567"],
+    ["1", "2", "", "NA"],
+    ["1.5", "2", "1e3", "1.234", ""],
+    ["True", "False"],
+    ["TRUE", "false", ""],
+    ["none", ".", "N/A", "-rent", "two words", '"a, b"', '"# 1"', '"say ""no"""', "5' 2\"", "7"],
+    ["2019HU01", "2019000001", "é"],
+]
+
+
+@settings(max_examples=150, derandomize=True)
+@given(st.data(), st.lists(st.sampled_from(CELLS), min_size=1, max_size=4), st.integers(1, 6))
+def test_a_plain_file_reads_as_in_pandas(tmp_path_factory, data, columns, rows):
+    lines = [["id", *(data.draw(st.sampled_from(["a", "b", "age group"])) for _ in columns)]]
+    lines += [[str(i), *(data.draw(st.sampled_from(x)) for x in columns)] for i in range(rows)]
+    text = "".join(",".join(line) + "\n" for line in lines)
+    (path := tmp_path_factory.getbasetemp() / "plain.csv").write_bytes(text.encode())
+    pd.testing.assert_frame_equal(read_csv(path).frame, pd.read_csv(io.StringIO(text), comment="#"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "id;n;share;name / 1;5000;0,5;a b / 2;7;1,25;c",
+        "id\tn\tshare\tname / 1\t5000\t0.5\ta b / 2\t7\t1.25\tc",
+        'id,n,share,name / 1,"5,000",0.5,a b / 2,7,1.25,c',
+        'id, n, share, name / 1, 5000, 0.5, "a b" / 2, 7, 1.25, c',
+        "id,n,share,name / 1,5000,0.5,a b / ,,, / 2,7,1.25,c / NA,NA,NA,NA / ,,,",
+        "Households by zone,,, / ,,, / id,n,share,name / 1,5000,0.5,a b / 2,7,1.25,c",
+    ],
+)
+def test_a_file_from_a_spreadsheet_has_the_same_cells_and_types(file, text):
+    expected = {"id": [1, 2], "n": [5000, 7], "share": [0.5, 1.25], "name": ["a b", "c"]}
+    pd.testing.assert_frame_equal(read_csv(file(text)).frame, pd.DataFrame(expected))
+
+
+def with_other_headers(text):
+    header = re.search("(?m)^[^#].*", text)[0]
+    return text.replace(header, header.swapcase(), 1)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        with_other_headers,
+        lambda text: text.replace(",", ", "),
+        lambda text: text.replace(",", ";"),
+        lambda text: text + "," * text.splitlines()[-1].count(",") + "\n",
+    ],
+    ids=["case", "spaces", "semicolons", "empty row"],
+)
+def test_a_project_gives_the_same_population_however_it_was_saved(finished, project, change):
+    for path in project.glob("*/*.csv"):
+        path.write_text(change(path.read_text()))
+    assert run(project)[1] == ""
+    for name in "synthetic_households.csv", "synthetic_persons.csv", "final_summary_TAZ.csv":
+        assert (project / "output" / name).read_text() == (finished / "output" / name).read_text()
+
+
+@pytest.mark.parametrize("cell", ["#N/A", "#REF!", '"#N/A"', ""])
+@pytest.mark.parametrize("name", ["TAZ", "crosswalk"])
+def test_households_that_are_lost_with_their_zones_id_are_told_of(project, name, cell):
+    edit(project / "data" / f"{name}.csv", "\n104,", f"\n{cell},")
+    with pytest.raises(ConvergenceError, match=r"the controls of TAZ (104|with no id \(row \d+\))"):
+        run(project, strict=True)
+    said = run(project)[1]
+    assert "TAZ.csv: the controls of TAZ" in said
+    assert (f"starts with {cell}" in said) == cell.startswith("#")
+    assert read(project / "output", "synthetic_households").TAZ.dtype == np.int64
+
+
 def test_columns_are_dropped_then_renamed_then_kept_and_the_index_comes_first(file):
     keys = {
         "dtypes": {"code": "str"},
@@ -68,8 +144,9 @@ def test_columns_are_dropped_then_renamed_then_kept_and_the_index_comes_first(fi
 @pytest.mark.parametrize(
     ("text", "keys", "said"),
     [
-        ("a;b / 1;2", {}, "has ';' between its cells"),
-        ("a,b / 1,2 / 3,4,5", {}, "Expected 2 fields in line 3, saw 3"),
+        ("a;b / 1;2.500 / 2;30", {}, "column 'b': a point or comma could separate decimals or"),
+        ("a\tb / 1\t2.500 / 2\t30", {}, "column 'b': a point or comma could separate decimals or"),
+        ("a,b / 1,2 / 3,4,5", {}, "row 3 has 3 cells, but the header"),
         ("# nothing", {}, "is empty"),
         ("a,b / 1,x", {"dtypes": {"b": "int"}}, "cannot be read with its dtypes"),
         ("a,b / 1,2", {"rename_columns": {"a": "b"}}, "two columns 'b'"),

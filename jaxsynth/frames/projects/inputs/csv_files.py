@@ -1,30 +1,36 @@
-"""Read a CSV file as PopulationSim does: by pandas, with all from a # on as a comment.
+"""Read a project's CSV file: its cells as `synthesize` finds them, its types as pandas gives them.
 
-So `07511` is the number 7511, `NA` is a gap, and whole numbers beside a gap are floats. The
-output depends on these types, which is why the project's files do not go through `read_table`.
+As in PopulationSim, all from a # on is a comment, `07511` is the number 7511, `NA` is a gap, and
+whole numbers beside a gap are floats. The output depends on these types.
 """
 
 import hashlib
 import io
 import re
-import warnings
+from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.frames.files import limits
+from jaxsynth.frames.files import limits, numerals
 from jaxsynth.frames.files.archives import unpacked
 from jaxsynth.frames.files.assumptions import doubt, note
+from jaxsynth.frames.files.cells import Grid, text_grid
+from jaxsynth.frames.files.csv_text import as_bytes, csv_lines
 from jaxsynth.frames.files.decoding import as_utf8
-from jaxsynth.frames.files.table import Table
+from jaxsynth.frames.files.layout import find_table
+from jaxsynth.frames.files.plain_text import text_table
+from jaxsynth.frames.files.table import UNNAMED, Table
 
-_CUTS_CELLS = re.compile(rb'(?:[^"#]|"[^"]*")++#.*,')
-_FIRST_ROW = re.compile(rb"(?m)^[^#\r\n][^\r\n]*")
-_BYTES_IN_MEMORY = 12
-"""For each byte of a file, while pandas reads it."""
+_QUOTED_CELL = rb'(?<![^,;|\t\r\n ])"(?:[^"]++|"")*+"'
+_UP_TO_A_COMMENT = re.compile(rb'((?:[^"#]++|%s|")*+)(#[^\r\n]*|\Z)' % _QUOTED_CELL)
+_ERROR = re.compile(rb"#(N/[ABD]|NV|NAME\?|[A-Z/0]+!)(?= *[,;|\t])")
+"""What a spreadsheet puts in a cell whose formula fails."""
 
 
 def as_text(data: bytes, name: str) -> bytes:
@@ -42,68 +48,92 @@ def read_csv(path: Path, dtypes: Mapping[str, str] | None = None, comments: bool
     """The file may be compressed."""
     name, size = str(path), path.stat().st_size
     limits.require_at_most(f"the size of {name} in bytes", size, limits.FILE_BYTES)
-    limits.require_memory(f"reading {name}", _BYTES_IN_MEMORY * size, "Leave out some columns.")
+    limits.require_memory(f"reading {name}", 12 * size, "Leave out some columns.")
     data = path.read_bytes()
     digest = hashlib.sha256(data).hexdigest()
     data = as_text(unpacked(data, name, None)[0], name)
-    header = found[0] if (found := _FIRST_ROW.search(data)) else b""
-    limits.require_at_most(f"the number of columns in {name}", header.count(b","), limits.COLUMNS)
-    if b"," not in header and (other := re.search(rb"[;\t|]", header)):
-        raise InputError(
-            f"{name} has {other[0].decode()!r} between its cells, but a project's tables have "
-            "commas. Save it so"
-        )
-    comments = comments and b"#" in data
-    frame = _parse(data, name, dtypes or {}, comments)
-    if frame.empty:
+    if comments and b"#" in data:
+        data = _without_comments(data, name)
+    grid = _with_distinct_names(text_grid(data, name, None, None, False))
+    table = text_table(*find_table(grid, name), name, grid, None)
+    if not len(table):
         raise InputError(f"{name} has no rows below its header")
-    return Table(name, frame, _line_numbers(data, name, len(frame), comments), digest)
-
-
-def _parse(data: bytes, name: str, dtypes: Mapping[str, str], comments: bool) -> pd.DataFrame:
-    def read(index: bool | None) -> pd.DataFrame:
-        how = {"comment": "#" if comments else None, "dtype": dict(dtypes), "index_col": index}
-        return pd.read_csv(io.BytesIO(data), low_memory=False, **how)
-
-    try:
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            frame = read(None)
-            if isinstance(frame.index, pd.RangeIndex) and not _has_a_cell_more(data, frame):
-                return frame
-            if frame.iloc[:, -1].isna().all() and frame.index.nlevels == 1:
-                note(f"{name}: each row ends in a comma, which was left out.")
-                return read(False)
-    except pd.errors.EmptyDataError:
-        raise InputError(f"{name} is empty") from None
-    except pd.errors.ParserError as error:
-        raise InputError(f"{name}: {str(error).rpartition('error: ')[2].strip()}") from None
-    except (TypeError, ValueError, OverflowError, NotImplementedError) as error:
-        raise InputError(f"{name} cannot be read with its dtypes: {error}") from None
-    doubt(f"{name} has more cells in a row than in its header. The first were taken for row names.")
-    return frame.reset_index(drop=True)
-
-
-def _has_a_cell_more(data: bytes, frame: pd.DataFrame) -> bool:
-    """pandas makes an index of the first column then, which for 0, 1, 2, ... looks like none."""
-    first = pd.read_csv(io.BytesIO(data), comment="#", nrows=1, dtype=str)
-    return len(frame) > 0 and not isinstance(first.index, pd.RangeIndex)
-
-
-def _line_numbers(data: bytes, name: str, rows: int, comments: bool) -> np.ndarray:
-    """The line of each row. On the way, tell of the comments."""
-    plain = np.arange(rows) + 2
-    if not comments and data.rstrip().count(b"\n") == rows:
-        return plain
-    lines = list(enumerate(data.splitlines(), 1))
-    if comments:
-        marked = [(number, line) for number, line in lines if b"#" in line]
-        if whole := sum(line.startswith(b"#") for _, line in marked):
-            note(f"{name}: {whole:,} line(s) that start with # were left out as comments.")
-        if cut := [number for number, line in marked if _CUTS_CELLS.match(line)]:
-            doubt(
-                f"{name}, row {cut[0]}: all from its # on is a comment, as in PopulationSim, so "
-                f"any cells there are empty, as in {len(cut):,} row(s). Quote a cell with a #."
+    for column in table.columns if grid.delimiter != "," and not table.decimal else []:
+        if column in table.ambiguous or _may_be_thousands(table.text(column)):
+            raise InputError(
+                f"{name}, column {column!r}: a point or comma could separate decimals or "
+                "thousands. Save the file with commas between its cells, and points for decimals"
             )
-        lines = [(number, line) for number, line in lines if not line.startswith(b"#")]
-    numbers = [number for number, line in lines if line.strip()][1:]
-    return np.array(numbers) if len(numbers) == rows else plain
+    return typed(replace(table, sha256=digest), dtypes or {})
+
+
+def typed(table: Table, dtypes: Mapping[str, str]) -> Table:
+    """With the types that pandas would give a table of text, and less the rows that are empty."""
+    asked = {table.find(name): dtype for name, dtype in dtypes.items()}
+    columns = {}
+    for name in table.columns:
+        cells = _parsed(table, name, asked.get(name))
+        if not pd.api.types.is_numeric_dtype(cells):
+            cells = _parsed(table.as_written(name), name, asked.get(name))
+        columns[UNNAMED[1] if name == UNNAMED[0] else name] = cells
+    frame = pd.DataFrame(columns)
+    if not (filled := frame.notna().any(axis=1).to_numpy()).all():
+        return typed(table.take(filled), dtypes)
+    return Table(table.name, frame, table.rows, table.sha256)
+
+
+def _parsed(table: Table, column: str, dtype: str | None) -> pd.Series:
+    """pandas is given each distinct cell once."""
+    codes, distinct = pd.factorize(table.frame[column])
+    lines = io.BytesIO(b"cells\n" + bytes(as_bytes(csv_lines(pd.DataFrame(distinct), False))))
+    try:
+        with np.errstate(invalid="ignore"):
+            values = pd.read_csv(lines, dtype=dtype, skip_blank_lines=False, low_memory=False)
+    except (TypeError, ValueError, OverflowError, NotImplementedError) as error:
+        raise InputError(
+            f"{table.name}, {column!r} cannot be read with its dtypes: {error}"
+        ) from None
+    return values["cells"].take(codes).reset_index(drop=True)
+
+
+def _may_be_thousands(cells: numerals.Text) -> bool:
+    """As 1.234 may among counts such as 56 and 789."""
+    dotted = numerals.matches(cells, numerals.DOTTED)
+    return bool(dotted.any() and (dotted | numerals.matches(cells, r"\d{0,3}")).all())
+
+
+def _with_distinct_names(grid: Grid) -> Grid:
+    """As in pandas, a second column `a` in the first row is `a.1`."""
+    columns, seen = list(grid.columns), Counter[str]()
+    for number, cells in enumerate(columns):
+        if (name := cells[0].as_py()) and seen[name]:
+            rest = getattr(cells[1:], "chunks", [cells[1:]])
+            columns[number] = pa.chunked_array([[f"{name}.{seen[name]}"], *rest], cells.type)
+        seen[name] += 1
+    return replace(grid, columns=columns)
+
+
+def _without_comments(data: bytes, name: str) -> bytes:
+    """Tell of the comments that may be none. A row that starts with `#N/A` starts with a gap."""
+    kept, row, whole, cut = [], 1, 0, []
+    for before, comment in _UP_TO_A_COMMENT.findall(data):
+        row += before.count(b"\n") or before.count(b"\r")
+        start = before[max(before.rfind(b"\n"), before.rfind(b"\r")) + 1 :].strip()
+        kept.append(before)
+        if start and re.search(rb"[,;\t]", comment):
+            cut.append(row)
+            if (delimiter := start[-1:]) in b",;":
+                kept.append(delimiter * comment.count(delimiter))
+        elif not start and (error := _ERROR.match(comment)):
+            doubt(f"{name}, row {row} starts with {error[0].decode()}, which was read as a gap.")
+            kept.append(re.sub(rb"#[^,;|\t]*", b"", comment))
+        elif comment and not start:
+            whole += 1
+    if whole:
+        note(f"{name}: {whole:,} line(s) that start with # were left out as comments.")
+    if cut:
+        doubt(
+            f"{name}, row {cut[0]}: all from its # on is a comment, as in PopulationSim, so any "
+            f"cells there are empty, as in {len(cut):,} row(s). Quote a cell with a #."
+        )
+    return b"".join(kept)

@@ -1,6 +1,6 @@
 """The tables of `input_table_list`, each opened when it is first needed."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.frames.files.labels import did_you_mean, suggest
+from jaxsynth.frames.files.labels import did_you_mean
 from jaxsynth.frames.files.read_table import Dialect, load
 from jaxsynth.frames.files.table import Table
-from jaxsynth.frames.projects.inputs.csv_files import read_csv
+from jaxsynth.frames.projects.inputs.csv_files import read_csv, typed
 from jaxsynth.frames.projects.inputs.folders import Folders
 from jaxsynth.frames.projects.inputs.keys import Keys
 from jaxsynth.frames.projects.inputs.stores import read_store
@@ -51,21 +51,12 @@ class Entry:
 
     def read(self, path: Path) -> Table:
         """The table with its columns dropped and renamed. The index is its first column."""
-        table = self._open(path)
-        frame = table.frame.drop(columns=self.drop_columns, errors="ignore")
-        frame = frame.rename(columns=self.column_map).rename(columns=self.rename_columns)
+        table = self._open(path).without(self.drop_columns)
+        table = _renamed(_renamed(table, self.column_map), self.rename_columns)
         index = [self.index_col] * bool(self.index_col)
-        for key, names in ("index_col", index), ("keep_columns", self.keep_columns):
-            if absent := [name for name in names if name not in frame]:
-                raise InputError(
-                    f"{table.name} has no column {absent[0]!r}, which its {key} names. "
-                    + suggest(absent[0], list(frame.columns))
-                )
-        frame = frame[list(dict.fromkeys([*index, *(self.keep_columns or frame.columns)]))]
-        if frame.columns.has_duplicates:
-            twice = frame.columns[frame.columns.duplicated()][0]
-            raise InputError(f"{table.name} would have two columns {twice!r} after renaming")
-        table = replace(table, frame=frame)
+        table = with_columns(with_columns(table, index, "index_col"), self.keep_columns, "kept")
+        names = dict.fromkeys([*index, *(self.keep_columns or table.columns)])
+        table = replace(table, frame=table.frame[list(names)])
         for column in index:
             require_unique(table, column)
         return table
@@ -73,7 +64,10 @@ class Entry:
     def _open(self, path: Path) -> Table:
         if path.suffix.lower() in _TYPED_FORMATS:
             table = load(path, "", Dialect(), codes=True)
-            return Table(table.name, table.typed(), table.rows, table.sha256)
+            if table.is_text:
+                return typed(table, self.dtypes)
+            table = Table(table.name, table.frame, table.rows, table.sha256)
+            return table.take(table.frame.notna().any(axis=1).to_numpy())
         if path.suffix.lower() != ".h5":
             return read_csv(path, self.dtypes)
         if (stored := read_store(path, [self.h5_tablename])) is None:
@@ -90,6 +84,22 @@ def read_entries(keys: Keys, lists: Sequence[str]) -> dict[str, Entry]:
             own.place += f": {(name := own.name('tablename'))}"
             entries[name] = Entry.of(own, name, store)
     return entries
+
+
+def with_columns(table: Table, names: Sequence[str], role: str = "") -> Table:
+    """With these columns spelt just so, whatever their case in the file. It must have them."""
+    return _renamed(table, {table.column(name, role): name for name in names})
+
+
+def _renamed(table: Table, names: Mapping[str, str]) -> Table:
+    """An old name may be in another case, unless the table has the new one already."""
+    absent = {old: new for old, new in names.items() if not {old, new} & {*table.columns}}
+    near = {table.find(old): new for old, new in absent.items()}
+    frame = table.frame.rename(columns=near | dict(names))
+    if frame.columns.has_duplicates:
+        twice = frame.columns[frame.columns.duplicated()][0]
+        raise InputError(f"{table.name} would have two columns {twice!r} after renaming")
+    return replace(table, frame=frame)
 
 
 def require_unique(table: Table, column: str) -> None:

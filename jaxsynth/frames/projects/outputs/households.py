@@ -80,16 +80,17 @@ class Residents:
         return home, self._order[np.arange(len(home)) + shift[home]]
 
 
-def seed_columns(file: File, table: Table, settings: Settings) -> list[str]:
+def _seed_columns(file: File, table: Table, settings: Settings) -> pd.DataFrame:
     """Those of a file's columns that come from the seed. One that is not there is left out."""
-    known = table.columns
-    if absent := [name for name in file.columns if name not in known]:
+    found = {name: table.find(name) for name in file.columns}
+    if absent := [name for name, column in found.items() if column is None]:
         doubt(
             f"{file.name} will lack {listing(absent, 20)}, as {table.name} does."
-            + did_you_mean(absent[0], [name for name in known if name not in file.columns])
+            + did_you_mean(absent[0], [name for name in table.columns if name not in found])
         )
-    placed = settings.seed_geography, settings.household_id
-    return [name for name in file.columns if name in known and name not in placed]
+    left_out = None, settings.seed_geography, settings.household_id
+    names = [name for name in file.columns if found[name] not in left_out]
+    return table.frame[[found[name] for name in names]].set_axis(names, axis=1)
 
 
 class Writer:
@@ -105,7 +106,7 @@ class Writer:
             pairs = (synthetic.households, seed.households), (synthetic.persons, seed.persons)
             for role, (file, table) in zip(("households", "persons"), pairs, strict=True):
                 if file and table is not None:
-                    self._frames[role] = table.frame[seed_columns(file, table, settings)]
+                    self._frames[role] = _seed_columns(file, table, settings)
 
     def expanded_ids(self, households: Households) -> Sheet:
         columns, texts = self._where(households, with_seed_id=True)
