@@ -147,7 +147,7 @@ class Earlier:
     ) -> Households:
         """With the ids of the earlier files, once it is sure that the seed gives their rows."""
         settings, seed = project.settings, project.seed
-        files = settings.synthetic[1:] if settings.synthetic else (None, None)
+        files = settings.synthetic[1:3] if settings.synthetic else (None, None)
         names = [[file.name] if file else [] for file in files]
         written = self._file(inside, "households", names[0])
         if written is None:
@@ -169,6 +169,7 @@ class Earlier:
             home, person = Residents(seed).of(households.record)
             # PopulationSim writes an empty person for a household that has none.
             persons = persons.take(np.isin(persons.numbers(persons.column(id_column)), ids[home]))
+            not_seeds += [settings.synthetic.person_id] if settings.synthetic else []
             rows = seed.persons.frame.filter(persons.without(not_seeds).columns).take(person)
             _require_same(persons, rows.assign(**{id_column: ids[home]}), seed.persons.name)
         return replace(households, ids=ids)

@@ -28,7 +28,7 @@ from jaxsynth.frames.projects.inputs.yaml_files import load_settings
 from jaxsynth.frames.projects.outputs.catalogue import EXPANDED, chosen_tables, require_file_names
 from jaxsynth.frames.projects.outputs.dictionary import Dictionary, Written
 from jaxsynth.frames.projects.outputs.households import Households, Writer
-from jaxsynth.frames.projects.outputs.sheets import Sheet
+from jaxsynth.frames.projects.outputs.sheets import Sheet, tell_of_escapes
 from jaxsynth.frames.projects.outputs.weights import Member, PooledEngine, Units
 from jaxsynth.frames.projects.project import read_project
 
@@ -161,6 +161,12 @@ class Job:
         own = filter(None, [self._dictionary.csv, self._dictionary.text])
         self._names = [*self._tables, *self._population.values(), *own]
         require_file_names([*self._names, "fit.csv", "report.html", "run.json", BASE])
+        if self.request.escape_formulas:
+            asked = {output.table for output in self._tables.values()}
+            as_read = [x.frame for name, x in self.project.tables.opened.items() if name in asked]
+            controls = self.project.controls.frame
+            controls = controls if "control_spec" in asked else controls[["target"]]
+            tell_of_escapes([*self._writer.copied, *as_read, controls])
 
     def _results(self, run: Run, with_report: bool) -> Results:
         members = self.request.members

@@ -20,6 +20,7 @@ from tests.frames.projects.examples import (
     STEPS,
     error,
     make_project,
+    make_small,
     make_survey,
     read,
     run,
@@ -127,6 +128,17 @@ def test_a_miss_is_told_and_a_strict_run_writes_nothing(project):
     population, said = run(project)
     assert not population.converged
     assert "REGION 2: jobless" in said
+
+
+def test_labels_that_are_escaped_are_told_of_with_the_way_to_keep_them(tmp_path):
+    seed = {"WGTP": 1, "rare": [0, 1, 1], "tenure": ["-rent", "+65 yrs", "own"]}
+    make_small(tmp_path, seed, {"HH": [3], "RARE": 2})
+    said = run(tmp_path)[1]
+    assert "'-rent' and '+65 yrs' is written with an apostrophe" in said
+    assert "--no-escape-formulas" in said
+    assert read(tmp_path / "output", "synthetic_households").tenure[0] == "'-rent"
+    assert run(tmp_path, force=True, escape_formulas=False)[1] == ""
+    assert read(tmp_path / "output", "synthetic_households").tenure.tolist() == seed["tenure"]
 
 
 def test_steps_that_stop_at_a_larger_level_fit_the_sums_of_the_controls(tmp_path):

@@ -48,6 +48,16 @@ def test_other_households_and_their_ids_stay_byte_for_byte(base, tmp_path, joini
     assert read(output, "final_summary_TAZ").num_hh_result.tolist() == [30, 12]
 
 
+def test_persons_get_ids_if_asked_and_keep_them(tmp_path):
+    files = SETTINGS["output_synthetic_population"] | {"person_id": "person_id"}
+    project = make_project(tmp_path / "base", output_synthetic_population=files)
+    folder = make_repop(tmp_path / "repop", "replace", output_synthetic_population=files)
+    assert run(project)[1] == run(folder, earlier=project / "output")[1] == ""
+    persons = read(folder / "output", "synthetic_persons")
+    assert persons.person_id.tolist() == (100 * persons.household_id + persons.per_num).tolist()
+    assert lines(folder / "output", FILES[1], ZONES) == lines(project / "output", FILES[1], ZONES)
+
+
 def test_in_place_the_base_is_kept_and_a_second_run_starts_from_it(finished, base, tmp_path):
     folder = make_repop(tmp_path / "repop", "append")
     run(folder, None, None, base)

@@ -78,6 +78,10 @@ def test_a_file_that_is_unsafe_or_broken_is_refused(tmp_path, text, said):
         ({"input_table_list": [HOUSEHOLDS | {"recode_columns": {"a": "b"}}]}, "recode_columns"),
         ({"output_tables": {"action": "include", "h5_store": True}}, "h5_store is not supported"),
         ({"output_tables": {"action": "add"}}, "action must be include or skip"),
+        (
+            {"output_synthetic_population": {"person_id": "id", "persons": {"columns": ["ID"]}}},
+            "'ID' names new ids",
+        ),
         ({"seed_geography": "puma"}, "Did you mean 'PUMA'"),
         ({"total_hh_control": None}, "has no total_hh_control"),
         ({"max_expansion_factor": "lots"}, "max_expansion_factor must be a number"),

@@ -70,6 +70,8 @@ class Synthetic(NamedTuple):
     household_id: str
     households: File
     persons: File | None
+    person_id: str
+    """The name of a column of ids for the persons, if any. PopulationSim has no such key."""
 
 
 @dataclass(frozen=True)
@@ -180,20 +182,21 @@ def _synthetic(keys: Keys, plan: Plan) -> Synthetic | None:
     if not plan.households or "write_synthetic_population" not in plan.steps:
         return None
     part = keys.part("output_synthetic_population")
-    household_id = part.name("household_id", "HH_ID")
+    household_id, person_id = part.name("household_id", "HH_ID"), part.name("person_id", "")
+    if person_id.lower() == household_id.lower():
+        raise part.wrong("person_id", "another name than household_id")
 
     def file(table: str) -> File:
         own = part.part(table)
         columns = own.names("columns", [])
-        if household_id.lower() in map(str.lower, columns):
+        if taken := [x for x in columns if x.lower() in (household_id.lower(), person_id.lower())]:
             raise InputError(
-                f"{own.place}: {household_id!r} names the new ids, so it cannot be among the "
-                "columns too"
+                f"{own.place}: {taken[0]!r} names new ids, so it cannot be among the columns too"
             )
         return File(own.name("filename", f"{table}.csv"), columns)
 
     persons = file("persons") if part.get("persons") else None
-    return Synthetic(household_id, file("households"), persons)
+    return Synthetic(household_id, file("households"), persons, person_id)
 
 
 def _account_for_the_rest(keys: Keys) -> list[str]:

@@ -79,6 +79,12 @@ class Residents:
         shift = self._firsts[records] - (np.cumsum(sizes) - sizes)
         return home, self._order[np.arange(len(home)) + shift[home]]
 
+    def ids(self, household_ids: np.ndarray, home: np.ndarray) -> np.ndarray:
+        """Household 7 has the persons 701, 702 and so on, whatever becomes of other households."""
+        digits = max(len(str(self._sizes.max())), 2)
+        place = np.arange(len(home)) - np.searchsorted(home, home) + 1
+        return np.asarray(household_ids[home] * 10**digits + place)
+
 
 def _seed_columns(file: File, table: Table, settings: Settings) -> pd.DataFrame:
     """Those of a file's columns that come from the seed. One that is not there is left out."""
@@ -107,6 +113,7 @@ class Writer:
             for role, (file, table) in zip(("households", "persons"), pairs, strict=True):
                 if file and table is not None:
                     self._frames[role] = _seed_columns(file, table, settings)
+        self.copied = [self._seed_ids, project.zones, *self._frames.values()]
 
     def expanded_ids(self, households: Households) -> Sheet:
         columns, texts = self._where(households, with_seed_id=True)
@@ -126,7 +133,7 @@ class Writer:
         return Sheet([(synthetic.household_id, "int64"), *left, *right], lines())
 
     def persons(self, households: Households) -> Sheet:
-        """The zones, the household's new id, and the seed's columns."""
+        """Any id of the person, the zones, the household's id and the seed's columns."""
         synthetic = self.project.settings.synthetic
         assert synthetic is not None
         assert synthetic.persons is not None
@@ -137,10 +144,12 @@ class Writer:
             for part, cells in texts:
                 home, person = residents.of(part.record)
                 shared = join_cells(*cells, as_cells(part.ids)).take(home)
-                yield join_cells(shared, *self._of("persons", person))
+                ids = [as_cells(residents.ids(part.ids, home))] if synthetic.person_id else []
+                yield join_cells(*ids, shared, *self._of("persons", person))
 
         left, right = _apart(where, typed_names(self._frames["persons"]))
-        return Sheet([*left, (synthetic.household_id, "int64"), *right], lines())
+        own = [(synthetic.person_id, "int64")] if synthetic.person_id else []
+        return Sheet([*own, *left, (synthetic.household_id, "int64"), *right], lines())
 
     def _lists_seed_id(self, file: File) -> bool:
         return self.project.settings.household_id in file.columns

@@ -10,7 +10,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.csv_text import as_bytes, csv_header, csv_lines, join_cells
+from jaxsynth.frames.files.labels import listing
 from jaxsynth.frames.files.numerals import Text
 from jaxsynth.frames.files.output import ROWS_AT_A_TIME
 
@@ -70,6 +72,23 @@ def as_lines(frame: pd.DataFrame, escape_formulas: bool) -> Text:
             cells = pc.replace_substring_regex(cells, r"^(-?\d+)$", r"\1.0")
         columns.append(cells)
     return join_cells(*columns)
+
+
+def tell_of_escapes(frames: Iterable[pd.DataFrame]) -> None:
+    """Warn if any of this text would be written with an apostrophe before it."""
+    texts: list[str] = []
+    for frame in frames:
+        texts += map(str, frame.columns)
+        for _, column in frame.select_dtypes(exclude=["number", "bool"]).items():
+            texts += map(str, column.dropna().unique())
+    distinct = pd.DataFrame({"text": list(dict.fromkeys(texts))})
+    escaped = np.asarray(pc.not_equal(csv_lines(distinct, True), csv_lines(distinct, False)))
+    if escaped.any():
+        doubt(
+            f"Text such as {listing(distinct['text'][escaped].tolist(), 3)} is written with an "
+            "apostrophe before it, so that a spreadsheet will not run it. To write it unchanged, "
+            "as PopulationSim does, set escape_formulas=False (--no-escape-formulas)."
+        )
 
 
 def as_cells(numbers: np.ndarray) -> Text:
