@@ -23,7 +23,7 @@ from jaxsynth.frames.projects.inputs.stores import read_store
 from jaxsynth.frames.projects.inputs.tables import SEEDS, Entry, read_entries
 from jaxsynth.frames.projects.inputs.yaml_files import Loaded, load_file
 from jaxsynth.frames.projects.outputs.catalogue import EXPANDED
-from jaxsynth.frames.projects.outputs.households import COPIES, Households, Residents
+from jaxsynth.frames.projects.outputs.households import COPIES, Households
 from jaxsynth.frames.projects.project import Project
 from jaxsynth.frames.projects.region import positions
 
@@ -166,7 +166,7 @@ class Earlier:
 
         persons = self._file(inside, "persons", names[1])
         if persons is not None and seed.persons is not None:
-            home, person = Residents(seed).of(households.record)
+            home, person = seed.persons_of(households.record)
             # PopulationSim writes an empty person for a household that has none.
             persons = persons.take(np.isin(persons.numbers(persons.column(id_column)), ids[home]))
             not_seeds += [settings.synthetic.person_id] if settings.synthetic else []

@@ -21,6 +21,7 @@ from jaxsynth.frames.projects.inputs.settings import Settings
 from jaxsynth.frames.projects.inputs.tables import Tables, require_unique, with_columns
 from jaxsynth.frames.projects.region import Region, positions, read_region
 from jaxsynth.frames.projects.spec import as_spec, read_controls
+from jaxsynth.synthesis.sharing import Pools
 
 _FROM_THE_BASE = (
     " A repopulation takes it from the earlier run: put that run's results in the output folder, "
@@ -36,6 +37,15 @@ class Seed:
     persons: Table | None
     home: np.ndarray
     """For each person, a row of the households, or -1."""
+
+    @cached_property
+    def residents(self) -> Pools:
+        return Pools(self.home, np.ones(len(self.home)), len(self.households))
+
+    def persons_of(self, records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each of their persons: a position in `records`, and a row of the seed persons."""
+        home, slot = self.residents.members(records)
+        return home, self.residents.records[slot]
 
 
 @dataclass(frozen=True)

@@ -39,7 +39,7 @@ def read_region(
 ) -> Region:
     """The lowest level's control table says which of the crosswalk's zones take part.
 
-    If the run is `strict`, each of its zones that has households must.
+    A `strict` run stops where a missing id may have cost a zone its controls.
     """
     levels, spec = settings.geographies, controls.frame
     sources = {
@@ -47,10 +47,12 @@ def read_region(
         for level in levels
         if (spec["geography"] == level).any()
     }
+    gaps = {level: table.frame[level].hasnans for level, table in sources.items()}
+    gaps[levels[-1]] |= crosswalk.frame[crosswalk.column(levels[-1])].hasnans
     crosswalk = _taking_part(crosswalk, sources[levels[-1]], levels)
     zones = crosswalk.frame
     own = {
-        level: _own_targets(table, level, crosswalk, controls, strict and level == levels[-1])
+        level: _own_targets(table, level, crosswalk, controls, strict and gaps[level])
         for level, table in sources.items()
     }
     total = own[levels[-1]][settings.total_control]

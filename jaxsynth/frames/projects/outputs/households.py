@@ -63,27 +63,11 @@ class Households:
         )
 
 
-class Residents:
-    """Finds the seed persons of seed households."""
-
-    def __init__(self, seed: Seed) -> None:
-        housed = np.flatnonzero(seed.home >= 0)
-        self._order = housed[np.argsort(seed.home[housed], kind="stable")]
-        self._sizes = np.bincount(seed.home[housed], minlength=len(seed.households))
-        self._firsts = np.cumsum(self._sizes) - self._sizes
-
-    def of(self, records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each of their persons: a position in `records`, and a row of the seed persons."""
-        sizes = self._sizes[records]
-        home = np.repeat(np.arange(len(records)), sizes)
-        shift = self._firsts[records] - (np.cumsum(sizes) - sizes)
-        return home, self._order[np.arange(len(home)) + shift[home]]
-
-    def ids(self, household_ids: np.ndarray, home: np.ndarray) -> np.ndarray:
-        """Household 7 has the persons 701, 702 and so on, whatever becomes of other households."""
-        digits = max(len(str(self._sizes.max())), 2)
-        place = np.arange(len(home)) - np.searchsorted(home, home) + 1
-        return np.asarray(household_ids[home] * 10**digits + place)
+def _person_ids(seed: Seed, household_ids: np.ndarray, home: np.ndarray) -> np.ndarray:
+    """Household 7 has the persons 701, 702 and so on, whatever becomes of other households."""
+    digits = max(len(str(seed.residents.sizes.max())), 2)
+    place = np.arange(len(home)) - np.searchsorted(home, home) + 1
+    return np.asarray(household_ids[home] * 10**digits + place)
 
 
 def _seed_columns(file: File, table: Table, settings: Settings) -> pd.DataFrame:
@@ -138,13 +122,13 @@ class Writer:
         assert synthetic is not None
         assert synthetic.persons is not None
         where, texts = self._where(households, self._lists_seed_id(synthetic.persons))
-        residents = Residents(self.project.seed)
+        seed = self.project.seed
 
         def lines() -> Iterator[Text]:
             for part, cells in texts:
-                home, person = residents.of(part.record)
+                home, person = seed.persons_of(part.record)
                 shared = join_cells(*cells, as_cells(part.ids)).take(home)
-                ids = [as_cells(residents.ids(part.ids, home))] if synthetic.person_id else []
+                ids = [as_cells(_person_ids(seed, part.ids, home))] if synthetic.person_id else []
                 yield join_cells(*ids, shared, *self._of("persons", person))
 
         left, right = _apart(where, typed_names(self._frames["persons"]))
