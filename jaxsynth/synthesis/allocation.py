@@ -21,6 +21,7 @@ from jaxsynth.synthesis.earlier import nearest_counts
 from jaxsynth.synthesis.standing import Counts, Standing, Task, snapped, stream
 
 _ATTEMPTS = 8
+_GRID = 2.0**36
 _WIDTH = 1 / 2
 """What a class costs here, which sets how many rows go into a batch."""
 _ZONES_A_CONTROL = 2
@@ -69,6 +70,8 @@ def _allocated(
             earlier = None if task.earlier is None else take_rows(task.earlier, rows)
             coarse = take_rows(below.counts, rows)
             counts = _shared_out(coarse, weights, earlier, classes.coarser, seeds)
+            # On this grid sums are exact, so they do not depend on a row's place in its batch.
+            weights = xp.round(weights * _GRID) / _GRID
             new = Counts(
                 xp.astype(counts, xp.int32), *(totals(x, entries) for x in (counts, weights))
             )

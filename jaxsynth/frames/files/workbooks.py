@@ -1,6 +1,8 @@
 """From the bytes of a workbook to a grid of text cells."""
 
 import datetime
+import functools
+import inspect
 import io
 import re
 import zipfile
@@ -29,9 +31,12 @@ def workbook_grid(data: bytes, name: str, sheet: str | None) -> Grid:
         if zipfile.is_zipfile(io.BytesIO(data)):
             data = _without_far_blanks(data, name)
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        names = book.sheet_names
+        names, sheet_named = book.sheet_names, book.get_sheet_by_name
+        # Newer releases warn unless they are told whether merged cells are wanted.
+        if "load_merged_cells" in inspect.signature(sheet_named).parameters:
+            sheet_named = functools.partial(sheet_named, load_merged_cells=False)
         if sheet is None:
-            filled = [title for title in names if book.get_sheet_by_name(title).height]
+            filled = [title for title in names if sheet_named(title).height]
             if len(filled) > 1:
                 raise InputError(
                     f"{name} has the sheets {listing(filled)}. Name one, as in "
@@ -41,7 +46,7 @@ def workbook_grid(data: bytes, name: str, sheet: str | None) -> Grid:
         (position,) = match([sheet], names)
         if position < 0:
             raise InputError(f"{name} has no sheet {sheet!r}. {suggest(sheet, names)}")
-        rows = book.get_sheet_by_name(names[position]).to_python(skip_empty_area=False)
+        rows = sheet_named(names[position]).to_python(skip_empty_area=False)
     except (CalamineError, zipfile.BadZipFile) as error:
         raise InputError(f"{name} cannot be read as a workbook: {error}") from None
     dotted = re.compile(rf"\s*{DOTTED}\s*")

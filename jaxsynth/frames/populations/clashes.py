@@ -47,7 +47,9 @@ def tables_of(design: Design, sets: Sequence[ControlSet]) -> Iterator[Partition]
             scaled = np.where(np.isnan(scaled) & (given == 0), coverage * sizes, scaled)
             columns = own + design.columns(level).start
             labels = tuple(names[column] for column in columns)
-            title = titles.get(labels, " to ".join(map(repr, dict.fromkeys([labels[0], labels[-1]]))))
+            title = titles.get(
+                labels, " to ".join(map(repr, dict.fromkeys([labels[0], labels[-1]])))
+            )
             yield Partition(title, level, columns, coverage, given, scaled)
 
 
@@ -71,7 +73,7 @@ def scaling_remarks(design: Design, tables: Sequence[Partition], geography: Geog
     for level, (given, aims) in enumerate(zip(*_given_and_scaled(design), strict=True)):
         assert design.tables is not None
         others = design.tables[level].means > 0
-        if count := np.count_nonzero((np.abs(given - aims)[:, others] > 0.999).any(axis=1)):
+        if count := int((np.abs(given - aims)[:, others] > 0.999).any(axis=1).sum()):
             lines.append(
                 f"The other counts of {several(count, geography.levels[level].level + ' zone')} "
                 "were as far off as their tables, and were scaled with them."
@@ -95,7 +97,7 @@ def _line(table: Partition, geography: Geography) -> str:
         f"{table.title}: in {len(off):,} of {several(len(zones), 'zone')}{by} in "
         f"{zones.name(off[worst])}, from {number(given[worst])} to {number(round(scaled[worst]))}."
     )
-    if blank := np.count_nonzero(given == 0):
+    if blank := int(np.count_nonzero(given == 0)):
         said += f" It is left out of {several(blank, 'zone')} where it is all 0."
     return said
 

@@ -16,6 +16,7 @@ _TOO_FEW = 0.05
 """A category rests on too few records at this share of the effective size that it could have."""
 _FEWEST = 50
 """Fewer households than this show no drift."""
+_MOST_CONTROLS = 20
 
 
 def drifts(study: Study, used: np.ndarray) -> list[str]:
@@ -44,20 +45,33 @@ def _outside_tables(study: Study, used: np.ndarray) -> Iterator[str]:
 def _resting_on_few(study: Study, used: np.ndarray) -> Iterator[str]:
     design, counted = study.design, study.design.incidence != 0
 
-    def effective_sizes(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each control's total of the records that it counts, and Kish's size of that."""
-        sums, squares = (design.scaling.by_kind(x)[:-1] @ counted for x in (weights, weights**2))
-        return sums, divide_or_zero(sums**2, squares)
+    def by_kind(values: np.ndarray) -> np.ndarray:
+        return np.asarray(design.scaling.by_kind(values)[:-1])
 
-    (totals, have), (_, had) = effective_sizes(used), effective_sizes(design.expected)
+    def effective_sizes(weights: np.ndarray) -> np.ndarray:
+        """Kish's, of the records that each control counts."""
+        sums, squares = by_kind(weights) @ counted, by_kind(weights**2) @ counted
+        return np.asarray(divide_or_zero(sums**2, squares))
+
+    have, had = effective_sizes(used), effective_sizes(design.expected)
+    totals = by_kind(used) @ counted
     shares = divide_or_zero(have, np.minimum(had, totals))
-    few = np.flatnonzero(((shares < _TOO_FEW) & (totals >= _FEWEST))[design.sized :])
-    if few.size:
-        names = [name for each in study.sets for name in each.names]
-        few = few[np.argsort(shares[few + design.sized])]
-        worst = few[0] + design.sized
-        others = f" So do {listing([names[i] for i in few[1:]], 3)}." if few[1:].size else ""
+    few = (shares < _TOO_FEW) & (totals >= _FEWEST)
+    wanted = np.concatenate([np.nansum(level.targets, axis=0) for level in design.levels])
+    as_wanted = ~few & (by_kind(used) @ design.incidence <= _TOO_COMMON * wanted)
+
+    def is_asked_for(control: int) -> bool:
+        """Whether the records that carry it are those of a rarer control, which wants so many."""
+        squares = by_kind(used**2) * dense(counted[:, [control]])[:, 0]
+        carrying = squares @ counted > squares.sum() / 2
+        return bool((carrying & as_wanted & (had < had[control] / 2)).any())
+
+    order = np.flatnonzero(few)[np.argsort(shares[few])][:_MOST_CONTROLS]
+    if found := [c for c in order if c >= design.sized and not is_asked_for(c)]:
+        every = [""] * design.sized + [name for each in study.sets for name in each.names]
+        (name, *others), worst = (every[control] for control in found), found[0]
         yield (
-            f"{names[few[0]]!r} rests on an effective {several(round(have[worst]), 'record')}, "
-            f"against {had[worst]:,.0f} in the sample.{others}"
+            f"{name!r} rests on an effective {several(round(have[worst]), 'record')}, against "
+            f"{had[worst]:,.0f} in the sample."
+            + (f" So do {listing(others, 3)}." if others else "")
         )

@@ -20,16 +20,26 @@ CARS = pd.DataFrame({"zone": ["a", "b"], "yes": [130, 20], "no": [45, 110]})
 ERRORS = pd.DataFrame({"zone": ["b", "a"], "no": [12, 9], "yes": [8, 20]})
 
 
-def test_each_zone_is_the_calibration_with_variances_over_the_mean_weight(synthesize):
+def test_each_zone_is_the_calibration_with_variances_over_the_population_of_a_record(synthesize):
     population = synthesize(
         SAMPLE, [SEXES, CARS], weight="w", standard_errors=[None, ERRORS], weights_only=True
     )
     incidence = pd.get_dummies(SAMPLE[["sex", "car"]]).to_numpy(float)
     targets = np.array([[90, 70, 45, 130], [60, 80, 110, 20]])
-    variances = np.array([[0, 0, 9, 20], [0, 0, 12, 8]]) ** 2 / SAMPLE.w.mean()
+    variances = np.array([[0, 0, 9, 20], [0, 0, 12, 8]]) ** 2 * len(SAMPLE) / 300
     expected = calibrate(incidence, targets, weights=SAMPLE.w.to_numpy(), variances=variances)
     np.testing.assert_allclose(population.weights.weight, expected.weights.ravel(), 1e-6)
     assert population.converged
+
+
+@pytest.mark.parametrize("weight", [1, 1000, 1e6])
+def test_the_scale_of_the_starting_weights_makes_no_difference(synthesize, weight):
+    sample = pd.DataFrame({"car": ["yes", "no"] * 500, "w": weight})
+    cars = pd.DataFrame({"car": ["yes", "no"], "count": [530_000, 470_000]})
+    errors = [cars.assign(count=20_000)]
+    fit = synthesize(sample, [cars], weight="w", standard_errors=errors, weights_only=True).fit
+    # The root of log(x / 500,000) = (530,000 − x) × 1,000 / 20,000².
+    assert fit.set_index("control").achieved["car=yes"] == pytest.approx(516_789, abs=1)
 
 
 @pytest.mark.parametrize("backend", ["numpy", pytest.param("jax", marks=pytest.mark.slow)])

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxsynth import ConvergenceWarning, InputError, Status, prepare, synthesize
+from jaxsynth import ConvergenceWarning, InputError, InputWarning, Status, prepare, synthesize
 from jaxsynth._backend.platforms import compiled_for
 from jaxsynth.synthesis import blocks
 from tests.synthesis.examples import region
@@ -313,3 +313,26 @@ def test_a_member_in_a_trace_is_the_one_of_numpy_and_exports_for_cuda(monkeypatc
     with warnings.catch_warnings(action="ignore"):
         for ours, expected in zip(found, member(1, leaves), strict=True):
             np.testing.assert_array_equal(ours[1], expected)
+
+
+@pytest.mark.slow
+def test_a_weight_of_zero_has_the_one_sided_derivative():
+    def total(weights):
+        return flat.totals(flat.fit(weights=weights), WORTH).sum()
+
+    flat, weights = prepare(SAMPLE, TABLES, backend="numpy"), np.array([1, 1, 1, 1, 1, 0.0])
+    difference = (total(weights + 1e-6 * (weights == 0)) - total(weights)) / 1e-6
+    assert jax.grad(total)(weights)[-1] == pytest.approx(difference, rel=1e-4)
+
+
+def test_a_gap_in_the_values_spoils_only_the_zones_that_use_its_record(nested):
+    values = np.where(np.arange(len(nested.weights)) == 0, np.nan, 1.0)
+    gaps = np.isnan(nested.totals(nested.fit(), values))
+    assert gaps.tolist() == [True] * 6 + [False] * 6
+
+
+def test_targets_in_a_series_follow_their_row_numbers_and_sorted_values_warn(flat):
+    fit = flat.fit(pd.Series(flat.targets)[::-1])
+    np.testing.assert_allclose(fit.achieved, flat.targets, atol=1e-8)
+    with pytest.warns(InputWarning, match="matched by position"):
+        flat.totals(fit, pd.Series(WORTH)[::-1])
