@@ -51,19 +51,22 @@ class Region:
             columns=self.rename
         )
 
+    def households(self, out):
+        """The finest zone and the source id of each household in a folder of results."""
+        finest, theirs = next(iter(self.tables)), out / "final_expanded_household_ids.csv"
+        if theirs.exists():
+            rows = pd.read_csv(theirs, usecols=[finest, "hh_id"]).rename(columns={"hh_id": self.id})
+        else:
+            rows = pd.read_csv(out / "population-0000.csv", usecols=[finest, f"sample_{self.id}"])
+        return rows.rename(columns={f"sample_{self.id}": self.id})
+
     def recount(self, out):
         """Each control of each zone, from the source ids of the households in a folder of results.
 
         The results are ours or PopulationSim's.
         """
-        theirs = out / "final_expanded_household_ids.csv"
-        finest = next(iter(self.tables))
-        path, source = (
-            (theirs, "hh_id")
-            if theirs.exists()
-            else (out / "population-0000.csv", f"sample_{self.id}")
-        )
-        copies = pd.read_csv(path, usecols=[finest, source]).value_counts().reset_index()
+        finest, source = next(iter(self.tables)), self.id
+        copies = self.households(out).value_counts().reset_index()
         places = self.read("geo_cross_walk.csv").set_index(finest, drop=False)
         seeds = {"households": self.read("seed_households.csv")}
         seeds |= {"persons": self.read("seed_persons.csv")} if self.persons else {}

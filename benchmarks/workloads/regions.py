@@ -111,6 +111,30 @@ def metro():
         yield theirs_on_one_area(regions.METRO, 101, scratch, 10_000, "≥ 30×")
 
 
+@workload("836,519 households whose controls clash, as a PopulationSim project, whole process")
+def wasatch():
+    region = regions.WASATCH
+    seed = region.read("seed_households.csv").set_index(region.id)
+    sample_share = seed.WGTP[seed.HHINCADJ <= 0].sum() / seed.WGTP.sum()
+
+    def project(name, most_share, root=commands.ROOT, target=""):
+        def check(out):
+            assert not region.recount(out).query("control == 'num_hh'").error.any()
+            share = (region.households(out)[region.id].map(seed.HHINCADJ) <= 0).mean()
+            print(f"{name}: {share:.1%} of households have no income", file=sys.stderr)
+            assert share <= most_share
+
+        arguments = ["populationsim", "-c", region.folder, "-d", region.folder]
+        out = Path(scratch) / "ours"
+        return Contender(
+            name, lambda: commands.run(arguments, scratch, out, root), check, target=target, process=True
+        )
+
+    with tempfile.TemporaryDirectory() as scratch:
+        yield project("`jaxsynth populationsim`", 2 * sample_share)
+        yield project("release 0.2.0", 1, commands.release("0.2.0", Path(scratch)), "≥ 3×")
+
+
 def further_members(region):
     """Three members in twice the time of one means that a further one takes half the first's."""
 

@@ -219,7 +219,7 @@ def test_totals_and_limits_hold_as_in_a_fresh_run(seed, change, limits):
 
 @pytest.mark.parametrize("backend", ["numpy", pytest.param("jax", marks=pytest.mark.slow)])
 def test_a_draw_from_a_start_keeps_its_households_in_their_rows(base, backend):
-    problem = prepare(**base[0] | {"backend": backend}, max_expansion=4)
+    problem = prepare(**base[0], max_expansion=4)
     targets = prepare(**later(*base, 0.05)).targets
     first = problem.draw(0, problem.fit(), members=2)
     rows = first.record.shape[1]
@@ -254,7 +254,8 @@ def test_a_start_must_fit_in_the_rows_and_be_of_the_same_sample(base):
 @pytest.mark.usefixtures("data")
 def test_a_scenario_in_one_zone_of_calm_leaves_the_rest_as_it_was():
     keywords = CALM.keywords() | {"backend": "numpy"}
-    first, old = synthesize(**keywords), {x: CALM.read(name) for x, name in CALM.tables.items()}
+    old = {level: CALM.read(name) for level, name in CALM.tables.items()}
+    first = synthesize(**keywords | {"controls": old})
     fields = CALM.read(CALM.spec).groupby("geography").control_field.agg(list)
 
     def losses(tables):
