@@ -37,7 +37,7 @@ def seed_rows(region, out):
 def real_controls(scratch):
     area = regions.WASATCH.area(AREA, scratch / "area")
     # The area's persons are those of its tracts, not a share of the region's.
-    persons = area.read(area.tables["TRACT"]).filter(like="PAGE").sum(axis=None)
+    persons = area.read(area.tables["TRACT"]).filter(like="PAGE").to_numpy().sum()
     region = area.read(area.tables["REGION"]).assign(totalPOP=persons)
     region.to_csv(area.folder / area.tables["REGION"], index=False)
     rows = []

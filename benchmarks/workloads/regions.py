@@ -127,7 +127,11 @@ def wasatch():
         arguments = ["populationsim", "-c", region.folder, "-d", region.folder]
         out = Path(scratch) / "ours"
         return Contender(
-            name, lambda: commands.run(arguments, scratch, out, root), check, target=target, process=True
+            name,
+            lambda: commands.run(arguments, scratch, out, root),
+            check,
+            target=target,
+            process=True,
         )
 
     with tempfile.TemporaryDirectory() as scratch:

@@ -1,114 +1,24 @@
-"""How well a run met its controls, and why it missed those it did."""
+"""How well a run met its controls, and what its caller must be told."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from jaxsynth._backend.checks import number
 from jaxsynth._backend.errors import ConvergenceError
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth.frames.controls.agreement import PROPORTIONAL
-from jaxsynth.frames.controls.margins.errors import MARGIN
-from jaxsynth.frames.files.compatibility import TEXT
 from jaxsynth.frames.files.labels import listing, several
 from jaxsynth.frames.populations.drift import drifts
 from jaxsynth.frames.populations.earlier import Households
+from jaxsynth.frames.populations.explanation import explain
+from jaxsynth.frames.populations.outcomes import Outcome, outcomes
 from jaxsynth.frames.populations.study import Study
 from jaxsynth.synthesis.blocks import Block
 from jaxsynth.synthesis.design import Draw
 
 _EXPLAINED = 5
-
-
-class Outcome(NamedTuple):
-    """The controls of some zones of one level, without the zone totals that the design adds."""
-
-    level: int
-    zones: np.ndarray
-    columns: np.ndarray
-    targets: np.ndarray
-    achieved: np.ndarray
-    fitted: np.ndarray
-    margins: np.ndarray
-    """The targets' margins of error, which are 0 where they are exact."""
-
-    def of_zone(self, row: int) -> "Outcome":
-        own = self.targets, self.achieved, self.fitted, self.margins
-        return Outcome(self.level, self.zones[[row]], self.columns, *(x[[row]] for x in own))
-
-    def aims(self, study: Study) -> np.ndarray:
-        """The targets as the fit took them."""
-        cells = study.design.cells(self.level, self.zones)[:, -len(self.columns) :]
-        return np.asarray(study.design.aims[cells])
-
-    def misses(self, study: Study) -> np.ndarray:
-        """In typical records, and 0 where a control counts as met."""
-        design = study.design
-        units, amounts = design.units[self.columns], design.amounts[self.columns]
-        errors = np.nan_to_num(np.abs(self.achieved - self.targets))
-        near = np.minimum(units / 2, 0.01 * np.abs(self.targets))
-        allowed = np.where(amounts, near + 1e-9, 0.999)
-        if study.options.weights_only:
-            allowed = units * 1e-9 * max(design.expected.sum(), 1)
-        counted = design.importance[self.columns] > 0
-        return np.where(counted & (errors > np.maximum(allowed, self.margins)), errors / units, 0)
-
-
-def outcomes(study: Study, parts: Iterable[tuple[Block, Draw]]) -> Iterator[list[Outcome]]:
-    """One member's outcomes: each block's own zones, and last those that blocks share."""
-    design = study.design
-
-    def outcome(i: int, zones: np.ndarray, totals: np.ndarray) -> Outcome:
-        skip = int(design.sized and i == 0)
-        columns = np.arange(len(design.importance))[design.columns(i)][skip:]
-        achieved, fitted = totals[..., skip:].swapaxes(0, 1)
-        targets, errors = design.levels[i].targets[zones, skip:], design.levels[i].errors
-        margins = np.zeros_like(targets) if errors is None else MARGIN * errors[zones, skip:]
-        return Outcome(i, zones, columns, targets, achieved, fitted, margins)
-
-    shared: dict[int, np.ndarray] = {}
-    for block, draw in parts:
-        own = []
-        for i, (level, zones) in enumerate(zip(block.levels, block.positions, strict=True)):
-            both = [x[:, design.columns(i)] for x in (draw.achieved, draw.fitted)]
-            totals = level.totals(np.stack(both, axis=1))
-            if i < block.depth:
-                order = np.argsort(zones)
-                own.append(outcome(i, zones[order], totals[order]))
-            else:
-                shape = len(design.levels[i].targets), *totals.shape[1:]
-                shared.setdefault(i, np.zeros(shape))[zones] += totals
-        yield own
-    if shared:
-        filled = {i: np.unique(design.levels[i].of_zone) for i in shared}
-        yield [outcome(i, zones, shared[i][zones]) for i, zones in filled.items()]
-
-
-def fit_table(study: Study, member: int, found: Iterable[Outcome]) -> pd.DataFrame:
-    """A row for each control of each zone."""
-    mixed = len({str(zones.values.dtype) for zones in study.geography.levels}) > 1
-    frames = []
-    for level in found:
-        zones, controls = study.geography.levels[level.level], len(level.columns)
-        values = pd.array(zones.labels, TEXT) if mixed else zones.values
-        names = pd.array(study.names(level.level), TEXT)
-        columns = {
-            "member": member,
-            "level": zones.level,
-            "zone": values.take(np.repeat(level.zones, controls)),
-            "control": names.take(np.tile(np.arange(controls), len(level.zones))),
-            "target": level.targets.ravel(),
-            "achieved": level.achieved.ravel(),
-            "error": (level.achieved - level.targets).ravel(),
-        }
-        if study.design.uncertain:
-            columns["margin_of_error"] = level.margins.ravel()
-            columns["met"] = level.misses(study).ravel() == 0
-        frames.append(pd.DataFrame(columns))
-    return pd.concat(frames, ignore_index=True)
 
 
 @dataclass
@@ -159,7 +69,7 @@ class Assessment:
                 self.errors[member] += self._judge(level, worst)
         for level, _ in sorted(worst, key=lambda each: -each[1])[:_EXPLAINED]:
             place = level.level, int(level.zones[0])
-            self.unmet[place] = self.unmet[place][0], self._explain(level, used)
+            self.unmet[place] = self.unmet[place][0], explain(self.study, level, used)
         self.drifts = self.drifts or drifts(self.study, used)
         self.sizes[member] = float(used.sum())
         self.expansion = max(self.expansion, float(divide_or_zero(used, design.expected).max()))
@@ -248,7 +158,7 @@ class Assessment:
         if study.options.weights_only and study.sample.replicates:
             lines[0] += f" So were {several(len(study.sample.replicates), 'replicate')}."
         if self.kept:
-            before = _span([each.count for each in self.earlier.values()])
+            before = _span([each.size for each in self.earlier.values()])
             lines.append(
                 f"Of the {before} earlier {unit}, {_span([*self.kept.values()])} are kept."
             )
@@ -261,60 +171,6 @@ class Assessment:
                 f"size {self.effective_size:,.0f} of {np.count_nonzero(study.design.expected):,}."
             )
         return "\n".join(lines)
-
-    def _explain(self, level: Outcome, used: np.ndarray) -> str:
-        """Name the most telling miss of one zone, and its cause. Records are `used` so often."""
-        design, i, miss = self.study.design, level.level, level.misses(self.study)[0]
-        zones, zone = self.study.geography.levels[i], level.zones[0]
-        targets = level.aims(self.study)[0]
-        inside = np.unique(design.zone_area[design.levels[i].of_zone == zone])
-        clashing = [x for x in self.study.tables if x.level == i and x.off[zone]]
-        present = design.incidence[np.flatnonzero(np.isin(design.kind_area, inside))]
-        present = present[:, level.columns]
-        ruled_out = (present[:, (targets == 0) & (level.margins[0] == 0)] > 0).sum(axis=1) > 0
-        short = (miss > 0) & (level.achieved[0] < targets)
-        absent = (targets > 0) & (abs(present).sum(axis=0) == 0)
-        barred = (targets > 0) & (abs(present[~ruled_out]).sum(axis=0) == 0)
-        if self.study.ordinals:
-            absent[:] = barred[:] = False  # records can move into an empty category
-        telling = next((x for x in (absent & short, barred & short, short) if x.any()), miss > 0)
-        control = int(np.argmax(miss * telling))
-        margin = level.margins[0, control]
-        if absent[control]:
-            why = "the sample has no such record" + " for this zone" * bool(design.zone_area.any())
-        elif clashing and not design.proportional:
-            table = max(clashing, key=lambda x: (x.coverage, abs(x.given[zone] - x.scaled[zone])))
-            size = design.levels[i].totals(design.levels[0].targets[:, 0])[zone]
-            why = (
-                f"{table.title} adds up to {number(table.given[zone])} in a zone of {number(size)}"
-            )
-        elif barred[control]:
-            why = "every such record is also in a category whose target is 0"
-        elif (
-            abs(level.fitted[0, control] - targets[control]) < max(margin, 0.5)
-            and not self.study.options.weights_only
-        ):
-            why = "the fractional weights come close, but no whole records were found that meet it"
-        elif margin:
-            why = "the sample and the other controls pull it beyond its margin of error"
-        else:
-            why = "no mix of the sample's records meets it together with the other controls"
-            limits = {"the bounds": design.bounds, "max_expansion": self._capped(inside, used)}
-            within = " and ".join(name for name, limit in limits.items() if limit)
-            why += f" within {within}" * bool(within)
-        return (
-            f"{zones.name(zone)}: {self.study.names(i)[control]} is "
-            f"{number(level.achieved[0, control])} of {number(round(targets[control], 1) if design.proportional else targets[control])}"
-            f"{f' ± {number(round(margin, 1))}' * bool(margin)}: {why}."
-        )
-
-    def _capped(self, areas: np.ndarray, used: np.ndarray) -> bool:
-        """Whether some record of these areas is used as often as `max_expansion` allows."""
-        design = self.study.design
-        if design.max_expansion is None:
-            return False
-        own = np.isin(design.kind_area, areas)[design.kind] & (design.kind >= 0)
-        return bool((used >= design.whole_caps - 1e-6)[own].any())
 
 
 def _require_totals(study: Study, block: Block, draw: Draw) -> None:

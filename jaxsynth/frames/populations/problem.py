@@ -200,8 +200,7 @@ class Problem:
         problem, _ = self._with(key, fit, start)
         *own, rows = (0,) if start is None else start.record.shape
         # A start that is itself a draw of these members has their axis already.
-        given = own[1:] if members is not None and own[:1] == [members] else own
-        axes = max(fit.status.ndim, len(given))
+        axes = max(fit.status.ndim, len(own) - (own[:1] == [members]))
         keys = member_keys(as_keys(key, namespace(problem.targets)), members, axes)
         if size is None:
             count = self._labels.households if is_traced(fit) else self._labels.households_of(fit)

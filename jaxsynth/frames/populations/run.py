@@ -24,11 +24,13 @@ from jaxsynth.frames.files.csv_text import as_bytes, csv_header, join_cells
 from jaxsynth.frames.files.folder import Results
 from jaxsynth.frames.files.locks import EVERY_MEMBER
 from jaxsynth.frames.files.records import write_json
-from jaxsynth.frames.populations.assessment import Assessment, Outcome, fit_table, outcomes
-from jaxsynth.frames.populations.earlier import Folder, Given, Households
+from jaxsynth.frames.populations.assessment import Assessment
+from jaxsynth.frames.populations.earlier import Given, Households, Persons
+from jaxsynth.frames.populations.earlier_folder import Folder
 from jaxsynth.frames.populations.engines import engine_for
 from jaxsynth.frames.populations.estimates import Question
 from jaxsynth.frames.populations.numbering import Numbered, numbered
+from jaxsynth.frames.populations.outcomes import Outcome, fit_table, outcomes
 from jaxsynth.frames.populations.provenance import synthesis_record
 from jaxsynth.frames.populations.rows import Piece, Rows, as_table
 from jaxsynth.frames.populations.study import Study
@@ -68,9 +70,13 @@ class Run:
             )
         found: dict[int, Households] = {}
         for number in self.members if had > 1 else [0]:
-            found[number] = Households.of(source.member(number, self.study), self.study)
+            if isinstance(source, Folder):
+                given = source.member(number, self.study)
+            else:
+                given = source._as_earlier(number)
+            found[number] = Households.of(given, self.study)
             if len(found) == 1 and had > 1:
-                size = _BYTES_A_HOUSEHOLD * found[number].count * len(self.members)
+                size = _BYTES_A_HOUSEHOLD * found[number].size * len(self.members)
                 limits.require_memory("the earlier members", size, "Use --member-range.")
         return {member: found[member if had > 1 else 0] for member in self.members}
 
@@ -85,8 +91,8 @@ class Run:
             return given
         raise InputError(f"earlier must be a Population or a folder, not {type(given).__name__}")
 
-    def member(self, number: int, later: Study) -> Given:
-        """A member, for a `later` study to keep."""
+    def _as_earlier(self, number: int) -> Given:
+        """A member, for a later run to keep."""
         if self.study.ordinals:
             raise InputError("method 'cbjf' has changed the earlier records, so none can be kept")
         sample, chunks = self.study.sample, self.households(number)
@@ -97,12 +103,10 @@ class Run:
         last_id, last_person = np.maximum(highest, before.last_ids if before else 0).tolist()
         zones = self.study.geography.levels[0].labels
         given = Given(sample.table, record, zones, zone, ids, (last_id, last_person))
-        if sample.persons is None or later.sample.persons is None:
+        if sample.persons is None:
             return given
         rows = sample.persons_of(record)[1]
-        return given._replace(
-            persons=sample.persons, person_rows=rows, sizes=sizes, first_persons=firsts
-        )
+        return given._replace(persons=Persons(sample.persons, rows, sizes, firsts))
 
     @cached_property
     def rows(self) -> Rows:

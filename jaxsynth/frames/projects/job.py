@@ -17,7 +17,7 @@ from jaxsynth.frames.files.folder import Results
 from jaxsynth.frames.files.locks import claimed
 from jaxsynth.frames.files.output import write_chunks
 from jaxsynth.frames.files.records import Record
-from jaxsynth.frames.populations.assessment import fit_table
+from jaxsynth.frames.populations.outcomes import fit_table
 from jaxsynth.frames.populations.provenance import synthesis_record
 from jaxsynth.frames.populations.run import Run
 from jaxsynth.frames.projects.earlier import BASE, Earlier, member_folder, repopulated

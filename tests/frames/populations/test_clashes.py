@@ -59,7 +59,7 @@ STALE = {"total": 200}, SIZES | {"low": 174, "high": 174, "people": 1030}
 def test_a_table_that_falls_short_keeps_its_shares_and_that_is_told_first(told):
     population, said = told(**project(*STALE, misses="proportional", max_expansion=30))
     tracts = by_tract(population)
-    assert (tracts[list(SIZES)] - 100).abs().max(axis=None) <= 1
+    assert (tracts[list(SIZES)] - 100).abs().to_numpy().max() <= 1
     assert (tracts.people == 1030).all()
     assert (population.individuals().income == 0).mean() < 1.5 * (HOMES.income == 0).mean()
     assert said.startswith("The levels disagree, so")
