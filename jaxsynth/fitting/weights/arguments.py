@@ -123,8 +123,13 @@ class Controls(NamedTuple):
         if seen.incidence is not None:
             _require_finite_entries(seen.incidence)
         if seen.incidence is not None and seen.targets is not None:
-            rule = "a target must be finite, and not negative unless some record's entry is"
-            require_values("targets", seen.targets, seen._possible_targets(), rule)
+            rule = (
+                "a target must be finite, and not negative unless some record's entry is or it has "
+                "a variance"
+            )
+            # Variances that cannot be seen may be above 0.
+            assumed = seen._replace(variances=np.ones(())) if is_traced(self.variances) else seen
+            require_values("targets", seen.targets, assumed._possible_targets(), rule)
         for name, values in (
             ("weights", seen.weights),
             ("the lower bound", seen.lower),
@@ -148,6 +153,7 @@ class Controls(NamedTuple):
 
     def _possible_targets(self) -> Array:
         signed = ~unsigned_controls(self.incidence)
+        signed = signed if self.variances is None else signed | (self.variances > 0)
         return namespace(self.targets).isfinite(self.targets) & (signed | (self.targets >= 0))
 
     def _ordered_bounds(self) -> Array:

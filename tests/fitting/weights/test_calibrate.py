@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.optimize import linprog, minimize
+from scipy.optimize import brentq, linprog, minimize
 from scipy.special import xlogy
 
 from jaxsynth import (
@@ -51,6 +51,17 @@ def test_a_numeric_total_is_a_control():
 
 def test_a_control_may_have_negative_entries_and_a_zero_target():
     np.testing.assert_allclose(calibrate([[1, -1], [1, 3]], [8, 0]).weights, [6, 2])
+
+
+def test_an_estimate_may_be_negative():
+    expected = [brentq(lambda w, t=t: np.log(w) + (w - t) / 25, 1e-9, 99) for t in (50, -3)]
+    np.testing.assert_allclose(calibrate(np.eye(2), [50, -3], variances=25).weights, expected)
+    with pytest.raises(InputError, match=r"targets\[1\] is -3"):
+        calibrate(np.eye(2), [50, -3], variances=[25, 0])
+    traced = jax.jit(lambda variances: calibrate(np.eye(2), [50, -3], variances=variances))
+    fit = traced(jnp.array([[25.0, 25], [25, 0]]))
+    assert fit.status.tolist() == [Status.CONVERGED, Status.INVALID]
+    np.testing.assert_allclose(fit.weights[0], expected, rtol=1e-4)
 
 
 def test_one_step_is_not_called_converged():
