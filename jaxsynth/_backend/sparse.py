@@ -152,6 +152,21 @@ def entrywise(function: Callable[..., Array], matrix: Matrix, *others: Matrix) -
     return dataclasses.replace(matrix, values=function(matrix.values, *beside))
 
 
+def with_ones(matrix: Matrix) -> Matrix:
+    """With a further column of ones, last."""
+    xp, (height, width) = namespace(stored(matrix)), matrix.shape
+    ones = full((height,), 1, stored(matrix))
+    if not isinstance(matrix, Sparse):
+        return xp.concat([matrix, ones[:, None]], axis=1)
+    index = xp.astype(arange(height, ones), matrix.rows.dtype)
+    pairs = (matrix.values, ones), (matrix.rows, index), (matrix.columns, 0 * index + width)
+    values, rows, columns = (xp.concat(pair) for pair in pairs)
+    order = xp.argsort(rows, stable=True)
+    values, rows, columns = (take_rows(x, order) for x in (values, rows, columns))
+    starts = None if matrix.starts is None else matrix.starts + np.arange(height + 1)
+    return Sparse(values, rows, columns, starts, (height, width + 1))
+
+
 def column_sums(matrix: Matrix) -> Array:
     xp, values = namespace(stored(matrix)), stored(matrix)
     if not isinstance(matrix, Sparse):

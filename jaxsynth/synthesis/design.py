@@ -8,23 +8,20 @@ import numpy as np
 
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.sparse import Matrix, Sparse, as_matrix, count_where
+from jaxsynth.fitting.weights.clashes import Tables, leniency_of
 from jaxsynth.fitting.weights.columns import (
+    amount_controls,
     counts_everyone,
     relative_importance,
     typical_entries,
     unsigned_controls,
-    whole_controls,
 )
 from jaxsynth.fitting.weights.halved import Halves, find_halves
 from jaxsynth.fitting.weights.incidence import MOST_FACTORISED
 from jaxsynth.synthesis import arrays
-from jaxsynth.synthesis.clashes import Tables, find_tables, scaled_targets
+from jaxsynth.synthesis.clashes import find_tables, scaled_targets
 from jaxsynth.synthesis.starts import Scaling
 from jaxsynth.synthesis.thinness import Columns, is_thin
-
-_AMOUNT = 20
-_TYPICAL_PENALTY = 1e4
-"""γ at the median importance. At 100, the sample's prior can pull a share off by a fifth."""
 
 
 class Level(NamedTuple):
@@ -183,7 +180,7 @@ class Design:
     @cached_property
     def amounts(self) -> np.ndarray:
         """The controls that whole records cannot hit to the cent, such as a sum of incomes."""
-        return np.asarray((self.units > _AMOUNT) | ~whole_controls(self.matrix))
+        return np.asarray(amount_controls(self.matrix, self.units))
 
     @cached_property
     def plural(self) -> np.ndarray:
@@ -194,8 +191,7 @@ class Design:
     def leniency(self) -> np.ndarray:
         """1/γ of each control's proportional penalty. A zone's size never gives way."""
         priority = np.where(np.arange(len(self.priority)) < self.sized, 0, self.priority)
-        typical = np.median(priority[priority > 0]) if priority.any() else 0
-        return np.asarray(divide_or_zero(typical / _TYPICAL_PENALTY, priority))
+        return np.asarray(leniency_of(priority[None])[0])
 
     @cached_property
     def by_control(self) -> arrays.Columns:

@@ -17,9 +17,10 @@ from jaxsynth._backend.ops import divide_or_zero, matmul
 from jaxsynth._backend.random import bits_to_uniform, expand_bits
 from jaxsynth._backend.results import static
 from jaxsynth._backend.segments import segment_sum
+from jaxsynth.fitting.weights.clashes import Tables
 from jaxsynth.synthesis import quotas
 from jaxsynth.synthesis.arrays import BlockArrays, Classes, Group, Kinds, map_rows, row
-from jaxsynth.synthesis.clashes import Tables, scaled_targets
+from jaxsynth.synthesis.clashes import scaled_targets
 from jaxsynth.synthesis.derivatives import block_totals, differentiable
 from jaxsynth.synthesis.earlier import Earlier
 from jaxsynth.synthesis.fit import fit_group, fitted_start

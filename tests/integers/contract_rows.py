@@ -69,6 +69,17 @@ ROWS = [
         output=lambda fit: fit.weights,
     ),
     Row(
+        calibrate,
+        weighting,
+        lambda targets, weights, incidence: calibrate(
+            incidence, targets, weights=weights, misses="proportional"
+        ),
+        "proportional",
+        batched=(0, 1),
+        differentiable=(0, 1),
+        output=lambda fit: fit.weights,
+    ),
+    Row(
         round_weights,
         rounding,
         lambda *arguments: round_weights(7, *arguments),

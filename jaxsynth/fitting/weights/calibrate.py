@@ -8,6 +8,7 @@ import numpy as np
 from jaxsynth._backend.arrays import (
     Array,
     ArrayLike,
+    default_tolerance,
     full,
     is_torch,
     is_traced,
@@ -25,6 +26,7 @@ from jaxsynth._backend.large_kernels import jit_large
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.results import SolverResult, report, result, status_of
 from jaxsynth._backend.sparse import Matrix, Sparse, count_where, entrywise, on_host, totals
+from jaxsynth._choices import MISSES
 from jaxsynth.fitting.weights.arguments import Controls, split_bounds
 from jaxsynth.fitting.weights.columns import (
     relative_importance,
@@ -38,6 +40,7 @@ from jaxsynth.fitting.weights.incidence import Incidence, incidence_of, thinned
 from jaxsynth.fitting.weights.interior_point import interior_point
 from jaxsynth.fitting.weights.polish import missing_people, polish
 from jaxsynth.fitting.weights.problem import Problem, Solution
+from jaxsynth.fitting.weights.proportional import leniency, with_tables_scaled
 
 _FEWEST_REPLICATES = 3
 _DENSE_FOLLOWERS = 40
@@ -79,6 +82,7 @@ def calibrate(
     max_iter: int = 100,
     variances: ArrayLike | None = None,
     distance: str = "entropy",
+    misses: str = "least",
 ) -> Calibration:
     """Weight records to meet the targets, staying as close as possible to their starting weights.
 
@@ -113,12 +117,17 @@ def calibrate(
     distance
         `"entropy"`; `"linear"`, Σ (w − w⁰)² / 2w⁰, whose weights may be negative unless there is a
         lower bound; or `"logit"`, whose weights approach two finite `bounds` smoothly.
+    misses
+        What gives way where the targets cannot all be met. `"least"` takes the least
+        Σ importance·|miss|, which may fall on one control. `"proportional"` scales each table, a
+        run of adjacent controls that count nearly every record and none twice, to the total. It
+        misses the rest in proportion to their targets, and in inverse proportion to importance.
 
     Returns
     -------
     Calibration
         Where the targets cannot all be met, the status is `INFEASIBLE` and the weights are those
-        of least distance among the ones with the least Σ importance·|miss|.
+        of least distance among the ones that miss them as `misses` says.
 
     Raises
     ------
@@ -134,6 +143,7 @@ def calibrate(
     array([1.0851, 1.8297, 3.0851])
     """
     require_choice("distance", distance, tuple(DISTANCES))
+    require_choice("misses", misses, MISSES)
     given = Controls(incidence, targets, weights, importance, *split_bounds(bounds), variances)
     given = given.converted("incidence")
     given = given._replace(incidence=thinned(given.incidence))
@@ -141,16 +151,37 @@ def calibrate(
     if distance == "logit":
         _require_between_bounds(given)
     tol, max_iter = resolve(given.targets).tolerance(tol), require_integer("max_iter", max_iter, 1)
-    job, solution = _newton_weights(given, DISTANCES[distance], tol, max_iter)
-    # Compiling the second solver is a cost that most concrete calls can be spared.
-    if is_traced(solution) or not to_numpy(solution.optimal).all():
+    if misses == "least":
+        fit = _fitted(given, DISTANCES[distance], tol, max_iter, lenient=False)[0]
+    else:
+        scaled, moved = with_tables_scaled(given, DISTANCES[distance], tol)
+        fit, job = _fitted(scaled, DISTANCES[distance], tol, max_iter, lenient=True)
+        fit = _against_given(given, fit, job, moved)
+    given.warn_if_uncountable("calibrate", fit.weights, tol)
+    return report(fit, "calibrate", functools.partial(_explain, given, fit, misses))
+
+
+def _fitted(
+    given: Controls, distance: Distance, tol: float, max_iter: int, lenient: bool
+) -> tuple[Calibration, "_Job"]:
+    """If it is `lenient`, the problems that prove infeasible are solved again under penalties."""
+    job, solution = _newton_weights(given, distance, tol, max_iter)
+    if _may_be_unsolved(solution):
         solution = _nearest_weights(job, solution, tol, max_iter)
+        if lenient:
+            job, solution = _under_penalties(given, job, solution, tol)
+        if lenient and _may_be_unsolved(solution):
+            solution = _nearest_weights(job, solution, tol, max_iter)
     finish = functools.partial(_finish, derivable=is_traced(given) or is_torch(given.targets))
     fit = None if is_traced(given, solution) else finish(given, job, solution, tol)
     if fit is None or to_numpy(fit.status == int(Status.MAX_ITER)).any():
         fit = finish(given, job, _polished(given, job, solution, tol, max_iter), tol)
-    given.warn_if_uncountable("calibrate", fit.weights, tol)
-    return report(fit, "calibrate", functools.partial(_explain, given, fit))
+    return fit, job
+
+
+def _may_be_unsolved(solution: Solution) -> bool:
+    """Compiling a further solver is a cost that most concrete calls can be spared."""
+    return is_traced(solution) or not to_numpy(solution.optimal).all()
 
 
 def _require_between_bounds(given: Controls) -> None:
@@ -288,6 +319,22 @@ def _nearest_weights(job: _Job, solution: Solution, tol: float, max_iter: int) -
 
 
 @jit_large
+def _under_penalties(
+    given: Controls, job: _Job, solution: Solution, tol: float
+) -> tuple[_Job, Solution]:
+    """Let the controls give way in the problems whose least miss is not zero, and reopen those."""
+    xp, (weights, multipliers, _, optimal) = namespace(job.valid), solution
+    residual = job.problem.residual(weights, totals(weights, job.matrix), multipliers)
+    clashing = optimal & (residual > tol) & (residual > default_tolerance(xp, weights.dtype))
+    lenient = leniency(_flatten(detach(given), job.valid).importance, clashing)
+    reopened = xp.any(lenient > 0, axis=1)
+    job = job._replace(problem=job.problem._replace(leniency=lenient))
+    # The multipliers of the least miss would mean nothing under a penalty.
+    multipliers = xp.where(reopened[:, None], 0.0, multipliers)
+    return job, solution._replace(multipliers=multipliers, optimal=optimal & ~reopened)
+
+
+@jit_large
 def _polished(
     given: Controls, job: _Job, solution: Solution, tol: float, max_iter: int
 ) -> Solution:
@@ -328,7 +375,11 @@ def _finish(
         slack = xp.sum(xp.abs(found), axis=-1, keepdims=True) * tol
         met = xp.abs(reached - problem.targets) <= xp.maximum(slack, 1e-6 * xp.abs(reached))
         met = (problem.importance > 0) & (met | ~problem.exact)
-        found = with_derivatives(flat, found, solution.multipliers / units, met, problem.distance)
+        lenient = problem.leniency
+        if lenient is not None:
+            lenient = leniency(flat.importance, xp.any(lenient > 0, axis=1))
+        multipliers = solution.multipliers / units
+        found = with_derivatives(flat, found, multipliers, met, problem.distance, lenient)
         achieved = totals(found, flat.incidence)
     fit = Calibration(
         status=status_of(
@@ -344,7 +395,23 @@ def _finish(
     return restore_batch(fit, given.batch())
 
 
-def _explain(given: Controls, fit: Calibration, place: tuple[int, ...]) -> str:
+@jit_large
+def _against_given(given: Controls, fit: Calibration, job: _Job, moved: Array) -> Calibration:
+    """A fit to scaled tables under penalties, measured against the targets as they were given."""
+    xp, achieved, changed = namespace(moved), fit.achieved[..., :-1], moved
+    if job.problem.leniency is not None:
+        changed = moved | restore_batch(xp.any(job.problem.leniency > 0, axis=1), given.batch())
+    exact = given.importance_or_default() > 0
+    exact = exact if given.variances is None else exact & (given.variances == 0)
+    misses = xp.where(exact, xp.abs(achieved - given.targets) / job.units[:-1], 0.0)
+    miss, total = detach((xp.max(misses, axis=-1), xp.sum(xp.abs(fit.weights), axis=-1)))
+    residual = divide_or_zero(miss, xp.where(total > 0, total, miss))
+    residual = xp.where(changed, residual, fit.residual)
+    status = xp.where(changed & fit.converged, int(Status.INFEASIBLE), fit.status)
+    return Calibration(status, fit.iterations, residual, fit.weights, achieved)
+
+
+def _explain(given: Controls, fit: Calibration, misses: str, place: tuple[int, ...]) -> str:
     matrix = on_host(given.incidence)
     achieved = totals(to_numpy(fit.weights)[place].astype(float)[None], matrix)[0]
     target, importance, variances = (
@@ -358,4 +425,7 @@ def _explain(given: Controls, fit: Calibration, place: tuple[int, ...]) -> str:
         return f"{said}. Raise max_iter, loosen tol, or work in float64."
     if not count_where(lambda x: x != 0, matrix)[worst]:
         return f"{said}: no record counts toward it. Merge it with another control."
-    return f"{said} in the nearest fit. Merge controls, widen the bounds, or set their importance."
+    advice = "Merge controls, widen the bounds, or set their importance."
+    if misses == "proportional":
+        return f"{said}, with the misses spread in proportion. {advice}"
+    return f"{said} in the nearest fit. {advice} To spread the misses, set misses='proportional'."

@@ -9,6 +9,7 @@ from jaxsynth._backend.sparse import Matrix, Sparse, column_sums, count_where, e
 
 LARGEST_COUNT = 16
 """A control whose typical entry is larger than this adds up an amount, not people."""
+_AMOUNT = 20
 
 
 def typical_entries(matrix: Matrix) -> Array:
@@ -46,6 +47,11 @@ def counts_people(matrix: Matrix) -> Array:
     return whole_controls(matrix) & (typical_entries(matrix) <= LARGEST_COUNT)
 
 
+def amount_controls(matrix: Matrix, units: Array) -> Array:
+    """The controls that whole records cannot hit to the cent, given their typical entries."""
+    return (units > _AMOUNT) | ~whole_controls(matrix)
+
+
 def counts_everyone(matrix: Matrix) -> Array:
     """Which controls count every record once."""
     return count_where(lambda x: x == 1, matrix) == matrix.shape[0]
@@ -60,5 +66,6 @@ def relative_importance(importance: Array) -> Array:
     ratio = xp.where(finite, importance / least, 0.0)
     # Squeeze a wider range by a power, which keeps the order.
     most = xp.maximum(xp.max(ratio, axis=-1, keepdims=True), 1.0)
-    ratio = xp.where(most > widest, ratio ** (float(np.log(widest)) / xp.log(most)), ratio)
+    power = float(np.log(widest)) / xp.log(xp.maximum(most, widest))
+    ratio = xp.where(most > widest, ratio**power, ratio)
     return xp.where(importance == xp.inf, above_all * xp.minimum(most, widest), ratio)

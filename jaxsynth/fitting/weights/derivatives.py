@@ -7,9 +7,10 @@ from jaxsynth._backend.control import if_any
 from jaxsynth._backend.implicit import detach, implicit_root, with_derivatives_of
 from jaxsynth._backend.sparse import entrywise, spread, totals
 from jaxsynth.fitting.weights.arguments import Controls
-from jaxsynth.fitting.weights.columns import least_entries, unsigned_controls
+from jaxsynth.fitting.weights.columns import least_entries, typical_entries, unsigned_controls
 from jaxsynth.fitting.weights.distances import Distance, Range
 from jaxsynth.fitting.weights.incidence import incidence_of
+from jaxsynth.fitting.weights.problem import give_way
 from jaxsynth.fitting.zero_targets import barred_shares, small_target
 
 
@@ -21,26 +22,33 @@ class _Optimum(NamedTuple):
     multipliers: Array
     met: Array
     distance: Distance
+    leniency: Array | None
 
 
 def with_derivatives(
-    given: Controls, weights: Array, multipliers: Array, met: Array, distance: Distance
+    given: Controls,
+    weights: Array,
+    multipliers: Array,
+    met: Array,
+    distance: Distance,
+    leniency: Array | None,
 ) -> Array:
     """The weights, as the function of their problems that keeps the `met` controls met.
 
     The multipliers of missed controls, and weights at a bound, stay where they are. A target of 0
     has its one-sided derivative.
     """
-    return with_derivatives_of(_nearby, weights, (given, multipliers, met, distance))
+    return with_derivatives_of(_nearby, weights, (given, multipliers, met, distance, leniency))
 
 
-def _nearby(found: Array, inputs: tuple[Controls, Array, Array, Distance]) -> Array:
-    live, multipliers, met, distance = inputs
+def _nearby(found: Array, inputs: tuple[Controls, Array, Array, Distance, Array]) -> Array:
+    live, multipliers, met, distance, leniency = inputs
     xp, fixed = namespace(found), detach(live)
-    optimum = _Optimum(live, fixed, found, detach(multipliers), met, distance)
+    optimum = _Optimum(live, fixed, found, detach(multipliers), met, distance, leniency)
     if not distance.signed:
         zero = met & (fixed.targets == 0) & unsigned_controls(fixed.incidence)
-        zero = zero if fixed.variances is None else zero & (fixed.variances == 0)
+        for softness in fixed.variances, leniency:
+            zero = zero if softness is None else zero & (softness == 0)
         optimum = optimum._replace(weights=if_any(zero, lambda: _unbarred(optimum, zero), found))
     shift = implicit_root(_misses, _solve, xp.zeros_like(multipliers), optimum)
     weights = _weights(shift, optimum)
@@ -49,7 +57,7 @@ def _nearby(found: Array, inputs: tuple[Controls, Array, Array, Distance]) -> Ar
 
 def _unbarred(optimum: _Optimum, zero: Array) -> Array:
     """The weights, were the `zero` targets a little above 0."""
-    _, fixed, found, multipliers, met, distance = optimum
+    _, fixed, found, multipliers, met, distance, _ = optimum
     xp, given, matrix = namespace(found), _range(fixed), fixed.incidence
     least, steepness = least_entries(matrix), distance.steepness(given)
     small = small_target(xp.where(met, fixed.targets / least, 0.0))
@@ -66,7 +74,7 @@ def _unbarred(optimum: _Optimum, zero: Array) -> Array:
 
 def _weights(shift: Array, optimum: _Optimum) -> Array:
     """For multipliers shifted from the solution's, written so that large terms cancel exactly."""
-    live, fixed, found, multipliers, met, distance = optimum
+    live, fixed, found, multipliers, met, distance, _ = optimum
     xp = namespace(found)
     change = entrywise(xp.subtract, live.incidence, fixed.incidence)
     pull = spread(xp.where(met, shift, 0.0), live.incidence) + spread(multipliers, change)
@@ -80,16 +88,27 @@ def _weights(shift: Array, optimum: _Optimum) -> Array:
 def _misses(shift: Array, optimum: _Optimum) -> Array:
     live, xp = optimum.live, namespace(shift)
     misses = totals(_weights(shift, optimum), live.incidence) - live.targets
-    if live.variances is not None:
-        misses = misses + live.variances * (optimum.multipliers + shift)
-    return xp.where(optimum.met, misses, 0.0)
+    return xp.where(optimum.met, misses + _give(live, shift, optimum)[0], 0.0)
+
+
+def _give(given: Controls, shift: Array, optimum: _Optimum) -> tuple[Array, Array]:
+    """`give_way` in the caller's units, although a penalty is measured in typical records."""
+    xp, multipliers = namespace(shift), optimum.multipliers + shift
+    give, slope = give_way(given.targets, None, given.variances, None, multipliers)
+    if optimum.leniency is None:
+        return give, slope
+    units, unsigned = typical_entries(given.incidence), unsigned_controls(given.incidence)
+    # PyTorch gives |x| no slope at 0, where the slope for a rising target is wanted.
+    targets = given.targets / units + xp.finfo(shift.dtype).smallest_normal
+    more = give_way(targets, unsigned, None, optimum.leniency, multipliers * units)
+    return give + more[0] * units, slope + more[1] * units**2
 
 
 def _solve(right_side: Array, shift: Array, optimum: _Optimum) -> Array:
-    _, fixed, found, _, met, distance = optimum
+    _, fixed, found, _, met, distance, _ = optimum
     xp, given = namespace(found), _range(fixed)
     slopes = given.inside(found, distance.slope(given, found))
-    own = xp.zeros_like(shift) if fixed.variances is None else fixed.variances
+    own = _give(fixed, shift, optimum)[1]
     incidence = incidence_of(fixed.incidence, found.shape[0])
     return incidence.nearest(slopes, xp.where(met, own, xp.inf), right_side)
 

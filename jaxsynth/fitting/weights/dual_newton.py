@@ -65,7 +65,7 @@ def fly_pilot(incidence: Incidence, problem: Problem, tol: float, max_iter: int)
     slopes = problem.range.inside(
         found.weights, problem.distance.slope(problem.range, found.weights)
     )
-    return Pilot(found, incidence.solver(slopes, problem.diagonal))
+    return Pilot(found, incidence.solver(slopes, problem.diagonal(found.multipliers)))
 
 
 def follow_pilot(
@@ -130,7 +130,7 @@ class _Steps:
         scaling = scaling & self.distance.scales
         slopes = self.distance.slope(self.range, free)
         slopes = xp.where(scaling | (self.range.clip(free) == free), slopes, 0.0)
-        solve = self.incidence.solver(slopes, problem.diagonal)
+        solve = self.incidence.solver(slopes, problem.diagonal(state.multipliers))
         misses = problem.aims(state.multipliers) - state.achieved
         state = self._step(
             state, solve(xp.where(scaling, state.achieved * growth, misses)), scaling

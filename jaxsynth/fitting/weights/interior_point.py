@@ -5,7 +5,8 @@ subject to    Aᵀw + short − over = targets,  lower ≤ w ≤ upper,  short, 
 
 The costs are so high that the misses are settled first and the distance only breaks ties. A sum of
 absolute misses, unlike a sum of squares, meets exactly each control that need not be missed. A
-control with a variance has no short or over: its target gives way by its variance times λ.
+control with a variance has no short or over: its target gives way by its variance times λ. Nor
+has one under a proportional penalty, which gives way by a factor of exp(−λ/γ).
 """
 
 from typing import NamedTuple
@@ -17,7 +18,9 @@ from jaxsynth.fitting.weights.incidence import Incidence
 from jaxsynth.fitting.weights.problem import Problem, Solution
 
 _MOST_OUTBIDDING = 1e3
-"""The costs rise, by up to this factor, above the multipliers that small variances may bring."""
+"""The costs rise, by up to this factor, above the multipliers that a soft control may bring."""
+_MOST_NOISE = 1e-2
+"""A penalty's multipliers can be so large that float32 leaves the weights to chance."""
 
 
 class _Pair(NamedTuple):
@@ -76,11 +79,20 @@ def interior_point(
     live += () if given.upper is None else (free & (room < xp.inf),)
     inequalities = xp.maximum(sum(total(xp.astype(x, guess.dtype)) for x in live), 1.0)
     cost = xp.where(exact, problem.importance, 1.0) * (1e3 if double else 1e2)
-    variances = xp.where(counted, problem.diagonal / scale, 0.0)
+    variances = xp.zeros_like(targets)
     if problem.variances is not None:
+        variances = xp.where(counted, problem.variances / scale, 0.0)
         misses = xp.abs(targets - incidence.totals(guess / scale))
         bids = largest(xp.where(variances > 0, misses / variances, 0.0))
         cost = cost * xp.clip(bids / 10, 1.0, _MOST_OUTBIDDING if double else 10.0)
+    first_price = largest(cost)
+    if problem.leniency is not None:
+        # A penalty's multiplier is γ times a logarithm or, for a signed control, a relative miss.
+        missed = problem.targets - incidence.totals(earlier.weights)
+        ratios = xp.where(problem.unsigned, 0.0, xp.abs(missed) / (xp.abs(problem.targets) + 1))
+        first_price = largest(divide_or_zero(1 + ratios, problem.leniency))
+        cost = xp.maximum(cost, first_price * _MOST_OUTBIDDING)
+        first_price = xp.where(first_price > 0, first_price, largest(cost))
 
     def weights_at(point: _Point) -> Array:
         return lower + xp.where(free, point.loose if floorless else point.pairs[2].slack, 0.0)
@@ -109,21 +121,31 @@ def interior_point(
         curvature = xp.where(free, 1 / (scale / distance.slope(*at) + stiffness), 0.0)
         slope = distance.pull(*at) - incidence.spread(point.multipliers) - push
         slope = xp.where(free, slope, 0.0)
-        given_way = xp.where(exact, short.slack - over.slack, variances * point.multipliers)
-        miss, size = targets - incidence.totals(weights) - given_way, total(xp.abs(weights))
+        reached = incidence.totals(weights)
+        given_way, give = variances * point.multipliers, variances
+        if problem.leniency is not None:
+            tangent = problem.tangent(point.multipliers, reached * scale)
+            given_way, give = (xp.where(counted, x / scale, 0.0) for x in tangent)
+        given_way = xp.where(exact, short.slack - over.slack, given_way)
+        miss, size = targets - reached - given_way, total(xp.abs(weights))
         gap = gap_at(point.pairs)
 
         # Large multipliers cancel in Aλ, which limits how well the slope can be known.
         noise = 10 * eps * largest(xp.abs(point.multipliers))
+        unexplained = xp.where(counted, xp.abs(miss), 0.0)
+        if problem.leniency is not None:
+            # A target may give way by far more than the weights add up to, and that rounds too.
+            unexplained = unexplained - 10 * eps * xp.abs(given_way)
+            noise = xp.clip(noise, max=_MOST_NOISE)
         solved = (
             (gap <= 0.1 * accuracy)
-            & (largest(xp.where(counted, xp.abs(miss), 0.0)) <= accuracy * size + eps)
+            & (largest(unexplained) <= accuracy * size + eps)
             & (total(curvature * xp.abs(slope)) <= (100 * accuracy + noise) * size + eps)
         )[:, 0]
         optimal = optimal | (running & solved)
         running = running & ~solved & (iterations < max_iter)
 
-        give = xp.where(exact, short.slack / short.price + over.slack / over.price, variances)
+        give = xp.where(exact, short.slack / short.price + over.slack / over.price, give)
         solve = incidence.solver(curvature, xp.where(counted, give, xp.inf))
 
         def solve_from(near: Array, right_side: Array) -> Array:
@@ -175,17 +197,22 @@ def interior_point(
         iterations = iterations + xp.astype(running, iterations.dtype)
         return _State(point, shift, iterations, optimal, running)
 
-    # Start on the central path, with prices above any that the solution can have.
+    # Start on the central path, with prices as high as any that the solution can have.
     mean = 1 / xp.maximum(total(xp.astype(free, guess.dtype)), 1.0)
     inside = xp.where(free, xp.minimum(guess / scale + mean, room) / 2, 1.0)
     loose = None
     if floorless:
         loose, inside = xp.minimum(guess / scale, room - mean), xp.ones_like(inside)
-    product = largest(cost) * mean
+    product = first_price * mean
     slacks = (inside, xp.where(live[-1], room - (loose if floorless else inside), 1.0))[
         : len(live) - 2
     ]
     pairs = (_Pair(product / cost, cost),) * 2 + tuple(_Pair(x, product / x) for x in slacks)
+    if problem.leniency is not None:
+        # An exact control that the earlier attempt missed must have room to be missed again.
+        missed = xp.where(exact, missed / scale, 0.0)
+        short, over = (_Pair(product / cost + xp.clip(x, min=0.0), cost) for x in (missed, -missed))
+        pairs = short, over, *pairs[2:]
     zeros = xp.zeros_like(cost)
     point, _, iterations, optimal, _ = while_loop(
         lambda state: xp.any(state.running),

@@ -82,7 +82,7 @@ def polish(
     def step(state: _State) -> _State:
         weights, multipliers, iterations, optimal = state.solution
         free = problem.range.inside(weights, problem.distance.slope(problem.range, weights))
-        direction = incidence.solver(free, problem.diagonal)(state.miss / units)
+        direction = incidence.solver(free, problem.diagonal(multipliers))(state.miss / units)
         # A factor this near to 1 would lose the digits that matter.
         growth = xp.expm1(xp.clip(incidence.spread(direction), max=1.0))
         moved = problem.range.clip(weights + free * growth)

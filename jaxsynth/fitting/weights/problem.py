@@ -5,6 +5,10 @@ from typing import NamedTuple
 from jaxsynth._backend.arrays import Array, namespace
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth.fitting.weights.distances import Distance, Range
+from jaxsynth.fitting.weights.multipliers import Controls
+
+_LEAST_LEFT = 0.25
+"""A penalty adds half a record to a total, so only negative weights or an estimate leave less."""
 
 
 class Problem(NamedTuple):
@@ -18,23 +22,43 @@ class Problem(NamedTuple):
     """Controls to which no record adds a negative amount."""
     variances: Array | None
     distance: Distance
+    leniency: Array | None = None
+    """1/γ, for a control under the penalty γ·KL(achieved ‖ target), and otherwise 0."""
 
     @property
     def exact(self) -> Array:
         """The controls that are to be met to the letter."""
-        counted = self.importance > 0
-        return counted if self.variances is None else counted & (self.variances == 0)
+        exact = self.importance > 0
+        for softness in self.variances, self.leniency:
+            exact = exact if softness is None else exact & (softness == 0)
+        return exact
 
-    @property
-    def diagonal(self) -> Array:
+    def give(self, multipliers: Array) -> tuple[Array, Array]:
+        return give_way(self.targets, self.unsigned, self.variances, self.leniency, multipliers)
+
+    def tangent(self, multipliers: Array, achieved: Array) -> tuple[Array, Array]:
+        """`give`, along its tangent at the point where each penalty allows what is `achieved`.
+
+        Newton's steps by the tangent at the multipliers themselves would overshoot exponentially.
+        """
+        xp, bare = namespace(achieved), self._replace(variances=None)
+        size = divide_or_zero(bare.give(0 * multipliers)[1], self.leniency)
+        short = self._replace(leniency=None).aims(multipliers) - achieved
+        left = size - short
+        allowing = -divide_or_zero(xp.log(xp.clip(left, min=_LEAST_LEFT) / size), self.leniency)
+        # Where too little is left for that, the tangent is at the multipliers, which are large.
+        at = xp.where(left > _LEAST_LEFT, allowing, xp.maximum(allowing, multipliers))
+        give, slope = self.give(at)
+        return give + slope * (multipliers - at), slope
+
+    def diagonal(self, multipliers: Array) -> Array:
         """What the controls add to the Hessian of the multipliers."""
         xp = namespace(self.targets)
-        own = xp.zeros_like(self.targets) if self.variances is None else self.variances
-        return xp.where(self.importance > 0, own, xp.inf)
+        return xp.where(self.importance > 0, self.give(multipliers)[1], xp.inf)
 
     def aims(self, multipliers: Array) -> Array:
-        """The totals at the optimum: an uncertain target gives way by its variance times λ."""
-        return self.targets - (0 if self.variances is None else self.variances * multipliers)
+        """The totals at the optimum."""
+        return self.targets - self.give(multipliers)[0]
 
     def residual(self, weights: Array, achieved: Array, multipliers: Array) -> Array:
         """The largest miss over the total weight, or over itself if that is zero."""
@@ -53,6 +77,18 @@ class Problem(NamedTuple):
             for x in (achieved, self.targets)
         )
         return xp.where(want > 0, want / have, 1.0)
+
+
+def give_way(
+    targets: Array, unsigned: Array, variances: Array, leniency: Array, multipliers: Array
+) -> tuple[Array, Array]:
+    """As `Controls.give`, where `variances` and `leniency` may be `None`."""
+    none = namespace(targets).zeros_like(targets)
+    if leniency is None:
+        return (0, none) if variances is None else (variances * multipliers, variances)
+    variances = none if variances is None else variances
+    controls = Controls(targets, None, None, None, unsigned, variances, leniency, None, 1, 0.0)
+    return controls.give(multipliers)
 
 
 class Solution(NamedTuple):
