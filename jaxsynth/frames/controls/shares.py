@@ -1,12 +1,16 @@
 """Read the control tables as shares of a population that is given apart."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxsynth._backend.checks import number
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.ops import divide_or_zero
+from jaxsynth._backend.results import unreported
+from jaxsynth.fitting.weights.calibrate import calibrate
 from jaxsynth.frames.controls.geography import Geography
 from jaxsynth.frames.controls.sets import ControlSet
 from jaxsynth.frames.controls.zones import Zones, require_distinct
@@ -18,17 +22,35 @@ from jaxsynth.integers.apportion import apportion
 
 _ROUNDING = 0.02
 """How far rounded shares may be from adding up to 1."""
+_NEARLY_ALL = 0.9
+"""A table of counts gives the number of persons if it lists more than this share of them."""
+
+
+class Households(NamedTuple):
+    """What it takes to tell how many persons a zone's households hold."""
+
+    weights: np.ndarray
+    areas: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+    """From the zones that are not empty, to each record's area and each zone's."""
+    keep_gaps: bool
 
 
 def as_shares(
-    sets: list[ControlSet], geography: Geography, total: float | Table, whole: bool
+    sets: list[ControlSet],
+    geography: Geography,
+    total: float | Table,
+    whole: bool,
+    sample: Households,
 ) -> list[ControlSet]:
-    """Apportion each table of records to the stated population of its zones."""
+    """Apportion each table of records to the stated population of its zones.
+
+    A table of persons that holds shares is apportioned to the persons of those records.
+    """
     zones, counting = geography.levels[0], [s for s in sets if s.counts_all == "records"]
     if not counting:
         raise InputError(
-            "total counts the sample's rows, but no table gives shares of those; tables of "
-            "persons must hold counts"
+            "total counts the sample's rows, but no table gives shares of those; without one, "
+            "tables of persons must hold counts"
         )
     sizes = (
         _sizes(total, zones, whole)
@@ -36,16 +58,139 @@ def as_shares(
         else np.full(len(zones), float(total))
     )
     limits.require_at_most("the largest zone's population", sizes.max(), limits.ZONE_POPULATION)
-    totals = {
-        level.level: np.bincount(of_zone, sizes, len(level))
-        for level, of_zone in zip(geography.levels, geography.of_zone, strict=True)
-    }
-    found = [
-        _apportioned(s, totals[s.zones.level], whole) if s.counts_all == "records" else s
-        for s in sets
-    ]
+    found = {id(s): _apportioned(s, _totals(s, geography, sizes), whole) for s in counting}
     for each in counting:
-        _remark_on_scale(each, counting, totals[each.zones.level])
+        _remark_on_scale(each, counting, _totals(each, geography, sizes))
+    shares, persons = _shares_of_persons(sets, geography, sizes, sample)
+    if whole:
+        # Rounding a running total keeps the sum of each larger zone, which a table may fix.
+        order = np.lexsort(geography.of_zone)
+        persons[order] = np.diff(np.round(np.cumsum(persons[order])), prepend=0)
+    for each in shares:
+        found[id(each)] = _apportioned(each, _totals(each, geography, persons), whole)
+        _remark_on_scale(each, shares, _totals(each, geography, persons))
+    return [found.get(id(each), each) for each in sets]
+
+
+def _of_zone(each: ControlSet, geography: Geography) -> np.ndarray:
+    """For each finest zone, its row of the set's targets."""
+    return geography.of_zone[[zones.level for zones in geography.levels].index(each.zones.level)]
+
+
+def _totals(each: ControlSet, geography: Geography, by_zone: np.ndarray) -> np.ndarray:
+    """Add up a value of the finest zones into the set's zones."""
+    return np.bincount(_of_zone(each, geography), by_zone, len(each.zones))
+
+
+def _shares_of_persons(
+    sets: list[ControlSet], geography: Geography, sizes: np.ndarray, sample: Households
+) -> tuple[list[ControlSet], np.ndarray]:
+    """The tables of persons that hold shares, and the number of persons in each finest zone."""
+    tables = [each for each in sets if each.counts_all == "persons"]
+    possible = [s for s in tables if _may_be_shares(s, _totals(s, geography, sizes) > 0)]
+    counts = [each for each in tables if not any(each is other for other in possible)]
+    counted, source = _scaled_to_counts(sizes, counts, geography, sample.weights)
+    shares = list[ControlSet]()
+    for each in possible:
+        most = sizes * each.added(np.ones(len(each.names), bool)).max()
+        # Each household has a person, and a table of counts tells their number to within a tenth.
+        span = (counted * 0.9, counted * 1.1) if source else (sizes, most)
+        least, most = (_totals(each, geography, x) for x in span)
+        least *= _listed_share(each, sample.weights)
+        (shares if _is_read_as_shares(each, least, most) else counts).append(each)
+    if not shares:
+        return [], np.zeros_like(sizes)
+    households = [each for each in sets if each.counts_all == "records"]
+    raked = _raked_persons(households, shares, geography, sizes, sample)
+    persons, source = _scaled_to_counts(raked, counts, geography, sample.weights)
+    note(
+        f"The number of persons, {number(persons.sum())} in all, is taken from "
+        f"{source or 'weights raked to the shares'}."
+    )
+    return shares, persons
+
+
+def _scaled_to_counts(
+    by_zone: np.ndarray, counts: list[ControlSet], geography: Geography, weights: np.ndarray
+) -> tuple[np.ndarray, str | None]:
+    """Values of the finest zones, scaled to any table that counts their persons, and its name."""
+    source = None
+    # Where there are several, the finest has the last word, and among those the first.
+    for each in sorted(counts, key=lambda each: -len(each.zones))[::-1]:
+        given, sums = each.targets.sum(axis=1), _totals(each, geography, by_zone)
+        if _listed_share(each, weights) > _NEARLY_ALL and not np.isnan(given).all():
+            factors = np.where(np.isnan(given), 1.0, divide_or_zero(given, sums))
+            by_zone, source = by_zone * factors[_of_zone(each, geography)], each.table.name
+    return by_zone, source
+
+
+def _may_be_shares(each: ControlSet, filled: np.ndarray) -> bool:
+    """Whether its zones that are not empty hold fractions, or mostly add up to 1 or to 100."""
+    cells = np.nan_to_num(each.targets[filled])
+    sums = cells.sum(axis=1)
+    fractions = (cells <= 1).all() and ((cells % 1).any() or (sums == 1).all())
+    percentages = (sums < 120).all() and 2 * _near(sums, 100).sum() > len(sums)
+    return bool(filled.any() and (fractions or percentages))
+
+
+def _is_read_as_shares(each: ControlSet, least: np.ndarray, most: np.ndarray) -> bool:
+    """Whole figures stay counts if every zone could have so many persons."""
+    filled, sums = most > 0, np.nansum(each.targets, axis=1)
+    if not ((least < sums) & (sums <= most))[filled].all():
+        return True
+    shares, zone = bool((each.targets % 1 > 0).any()), int(np.argmax(filled))
+    doubt(
+        f"{each.table.name}, {each.zones.name(zone)}: {each.title} adds up to "
+        f"{number(sums[zone])}, which could be the number of persons. It is read as "
+        + ("shares. For counts, use a spec." if shares else "counts. Give shares as fractions.")
+    )
+    return shares
+
+
+def _listed_share(each: ControlSet, weights: np.ndarray) -> float:
+    """The share of the sample's persons who are in a category that the table lists."""
+    if each.unlisted is None:
+        return 1.0
+    lost = weights @ each.added(each.unlisted.controls)
+    return float(1 - lost / (weights @ each.added(np.ones(len(each.names), bool))))
+
+
+def _raked_persons(
+    households: list[ControlSet],
+    persons: list[ControlSet],
+    geography: Geography,
+    sizes: np.ndarray,
+    sample: Households,
+) -> np.ndarray:
+    """How many persons each finest zone has, under the nearest weights that meet all the shares.
+
+    A share s is met where a category's count, less s times the table's, is 0. That needs no total.
+    Where the shares cannot all be met, those of the households decide.
+    """
+    sets, (area, zone_area) = [*households, *persons], sample.areas(sizes > 0)
+    traits = np.column_stack([area, *(each.codes for each in sets)])
+    _, records, kind = np.unique(traits, axis=0, return_index=True, return_inverse=True)
+    weights, members = np.bincount(kind, sample.weights), persons[0].dense(records).sum(axis=1)
+    tables = []
+    for each in sets:
+        counted = np.ones(len(each.names), bool)
+        if sample.keep_gaps and each.unlisted is not None:
+            counted = ~each.unlisted.gaps
+        cells = np.nan_to_num(each.targets[:, counted])[_of_zone(each, geography)]
+        shares = divide_or_zero(cells, cells.sum(axis=1, keepdims=True))
+        tables.append((each.dense(records)[:, counted], shares))
+
+    found = np.zeros_like(sizes)
+    for zone in np.flatnonzero(sizes):
+        own = area[records] == zone_area[zone]
+        parts = [x[own] - np.outer(x[own].sum(axis=1), shares[zone]) for x, shares in tables]
+        for wanted in parts, parts[: len(households)]:
+            incidence = np.column_stack([np.ones(own.sum()), *wanted])
+            with unreported():
+                fit = calibrate(incidence, np.eye(1, incidence.shape[1])[0], weights=weights[own])
+            if fit.converged:
+                break
+        found[zone] = sizes[zone] * (fit.weights @ members[own])
     return found
 
 

@@ -40,7 +40,7 @@ class Assessment:
     """Kish's (Σu)² / Σu² of how often the records are used, in the member where it is least."""
     over_cap: int = 0
     drifts: list[str] = field(default_factory=list)
-    """Those of the first member that has any."""
+    """Those of the first member, which shows them as well as any."""
     estimates: int = 0
     """How many targets have a margin of error, in all the members, and how many lie `outside`."""
     outside: int = 0
@@ -70,7 +70,8 @@ class Assessment:
         for level, _ in sorted(worst, key=lambda each: -each[1])[:_EXPLAINED]:
             place = level.level, int(level.zones[0])
             self.unmet[place] = self.unmet[place][0], explain(self.study, level, used)
-        self.drifts = self.drifts or drifts(self.study, used)
+        if len(self.errors) == 1:
+            self.drifts = drifts(self.study, used)
         self.sizes[member] = float(used.sum())
         self.expansion = max(self.expansion, float(divide_or_zero(used, design.expected).max()))
         effective = float(divide_or_zero(used.sum() ** 2, used @ used))

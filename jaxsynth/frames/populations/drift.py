@@ -45,25 +45,20 @@ def _outside_tables(study: Study, used: np.ndarray) -> Iterator[str]:
 def _resting_on_few(study: Study, used: np.ndarray) -> Iterator[str]:
     design, counted = study.design, study.design.incidence != 0
 
-    def by_kind(values: np.ndarray) -> np.ndarray:
-        return np.asarray(design.scaling.by_kind(values)[:-1])
-
-    def effective_sizes(weights: np.ndarray) -> np.ndarray:
-        """Kish's, of the records that each control counts."""
-        sums, squares = by_kind(weights) @ counted, by_kind(weights**2) @ counted
-        return np.asarray(divide_or_zero(sums**2, squares))
-
-    have, had = effective_sizes(used), effective_sizes(design.expected)
-    totals = by_kind(used) @ counted
-    shares = divide_or_zero(have, np.minimum(had, totals))
-    few = (shares < _TOO_FEW) & (totals >= _FEWEST)
+    powers = np.stack([used, design.expected, used**2, design.expected**2])
+    by_kind = design.scaling.by_kind(powers)[:, :-1]
+    sums, squares = np.split(by_kind @ counted, 2)
+    # Kish's effective size, of the records that each control counts: drawn, and in the sample.
+    have, had = divide_or_zero(sums**2, squares)
+    shares = divide_or_zero(have, np.minimum(had, sums[0]))
+    few = (shares < _TOO_FEW) & (sums[0] >= _FEWEST)
     wanted = np.concatenate([np.nansum(level.targets, axis=0) for level in design.levels])
-    as_wanted = ~few & (by_kind(used) @ design.incidence <= _TOO_COMMON * wanted)
+    as_wanted = ~few & (by_kind[0] @ design.incidence <= _TOO_COMMON * wanted)
 
     def is_asked_for(control: int) -> bool:
         """Whether the records that carry it are those of a rarer control, which wants so many."""
-        squares = by_kind(used**2) * dense(counted[:, [control]])[:, 0]
-        carrying = squares @ counted > squares.sum() / 2
+        own = by_kind[2] * dense(counted[:, [control]])[:, 0]
+        carrying = own @ counted > own.sum() / 2
         return bool((carrying & as_wanted & (had < had[control] / 2)).any())
 
     order = np.flatnonzero(few)[np.argsort(shares[few])][:_MOST_CONTROLS]

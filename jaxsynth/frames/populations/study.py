@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from jaxsynth._backend.errors import ConvergenceError, ConvergenceWarning, InputError, warn
 from jaxsynth.frames.controls.agreement import disagreements
 from jaxsynth.frames.controls.cross_product import cross_product
-from jaxsynth.frames.controls.geography import Geography, line_up, nest
+from jaxsynth.frames.controls.geography import Geography, areas, line_up, nest
 from jaxsynth.frames.controls.margins.read import Margin, read_margins
 from jaxsynth.frames.controls.margins.roles import Wishes
 from jaxsynth.frames.controls.margins.tidying import chosen_rows
@@ -20,7 +20,7 @@ from jaxsynth.frames.controls.recode import read_recode
 from jaxsynth.frames.controls.replicates import read_replicates
 from jaxsynth.frames.controls.sample import Sample, read_sample
 from jaxsynth.frames.controls.sets import ControlSet, bind_margin
-from jaxsynth.frames.controls.shares import as_shares
+from jaxsynth.frames.controls.shares import Households, as_shares
 from jaxsynth.frames.controls.spec import read_spec
 from jaxsynth.frames.controls.totals import report_gaps, total_control, with_partitions, zone_sizes
 from jaxsynth.frames.controls.unlisted import with_unlisted
@@ -118,8 +118,11 @@ def read_study(
     require_known(options.columns or (), records.tables, "write")
     sets = line_up(without_parent_zones(sets, crosswalk, remove=inputs.spec is None))
     geography = nest(sets, crosswalk)
+    lookups = [*([] if crosswalk is None else [crosswalk]), *tables.values()]
     if (total := inputs.total) is not None:
-        sets = as_shares(sets, geography, total, whole=not options.weights_only)
+        of_areas = partial(areas, records, options.sample_zone, geography.levels[0], lookups)
+        households = Households(records.weights, of_areas, options.unanswered == "keep")
+        sets = as_shares(sets, geography, total, not options.weights_only, households)
     report_gaps(sets)
     sets = [each for zones in geography.levels for each in sets if each.zones.level == zones.level]
     sets = with_unlisted(sets, geography, records.weights, options.unanswered == "keep")
@@ -133,7 +136,6 @@ def read_study(
             f"the results have a column {geography.levels[0].level!r} of their own; rename the "
             "zones' column"
         )
-    lookups = [*([] if crosswalk is None else [crosswalk]), *tables.values()]
     design = design_of(records, sets, geography, sizes, lookups, options)
     aimed = with_targets(sets, design, design.aims) if design.proportional else sets
     unavoidable, remarks = disagreements(

@@ -99,7 +99,8 @@ def synthesize(
         `"jax"`; `"numpy"`, which has no compile time and so is quicker for a small job; or
         `"auto"`, which turns to JAX once there is enough work to repay compiling.
     total
-        Each zone's population, as a number or a table. The control tables are then read as shares.
+        Each zone's population, as a number or a table. The control tables are then read as shares;
+        those of persons only if they hold fractions or percentages.
     drop
         Columns to leave out of the control tables, whose counts are added up over them. One that no
         control table has is left out of the sample and its persons.
