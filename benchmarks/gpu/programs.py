@@ -112,8 +112,8 @@ def functions():
 
 def engine():
     """The methods of a `Problem`, from a made-up region with three levels, and a cap."""
-    problem = jaxsynth.prepare(**region(0) | {"backend": "jax"}, max_expansion=9)
-    fit, values = problem.fit(), problem.column("size")
+    problem = jaxsynth.prepare(**region(0), max_expansion=9)
+    problem, fit, values = jax.device_put((problem, problem.fit(), problem.column("size")))
 
     def slopes(problem):
         return jax.grad(lambda t: problem.totals(problem.fit(t), values).sum())(problem.targets)
@@ -126,5 +126,6 @@ def engine():
     }
     for name, (function, *arguments) in methods.items():
         given = compiled_for("gpu")(function), *arguments
-        yield Program(f"`Problem.{name}`", lambda given=given: given, whole=True)
+        budget = 15_000 if name == "draw" else ANY_FUNCTION
+        yield Program(f"`Problem.{name}`", lambda given=given: given, budget, whole=True)
     yield Program("The gradient of `totals`", lambda: (compiled_for("gpu")(slopes), problem))

@@ -8,6 +8,7 @@ only the zones above decide. So each level works on its own zones and its own cl
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
+import jax
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, constant, namespace
@@ -16,6 +17,7 @@ from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.indexing import take_rows
 from jaxsynth._backend.linalg import solve_stack
 from jaxsynth._backend.ops import matmul
+from jaxsynth._backend.platforms import on_gpu
 from jaxsynth._backend.segments import run_peaks, run_sums, segment_sum
 from jaxsynth._backend.sparse import Matrix, Sparse, entrywise, spread, totals
 from jaxsynth.fitting.weights.products import Products
@@ -275,9 +277,7 @@ def eliminate(
         rest = rows[..., own:]
         solved = solve_stack(rows[..., :own], diagonal, rest)
         solutions.append(solved)
-        complement = complement - xp.tensordot(
-            rest[..., -outer:-1], solved[..., -outer:], axes=((0, 1), (0, 1))
-        )
+        complement = complement - _over_zones(rest[..., -outer:-1], solved[..., -outer:])
         if level + 1 < len(levels):
             lost = matmul(rest[..., :-outer].mT, solved)
             lost = lost if handed is None else lost + handed[:, own:, own:]
@@ -290,6 +290,16 @@ def eliminate(
         steps.append(solved[..., -outer:] - matmul(solved[..., :-outer], path))
         path = xp.concat([steps[-1], path], axis=1)
     return steps[::-1], complement
+
+
+def _over_zones(left: Array, right: Array) -> Array:
+    """The sum of leftᵀ·right over the first axis of both."""
+    rows = left.shape[0] * left.shape[1]
+    left, right = left.reshape(rows, left.shape[2]), right.reshape(rows, right.shape[2])
+    if on_gpu(left):
+        # XLA would fuse the reshaping into the product, and then fail to compile it.
+        left, right = jax.lax.optimization_barrier((left, right))
+    return matmul(left.T, right)
 
 
 def _with_side(rows: Array, side: Array, guess: Array) -> Array:
