@@ -11,7 +11,11 @@ HEADER = ["Program", "Kernels", "Waits for the device", "Device memory"]
 def measure(part, words):
     """(name, cost, faults) for one of the `WORKLOADS`, one of the functions, or the engine."""
     listed = [*programs.WORKLOADS, *programs.functions()]
-    if part == len(listed) and words and not any(word in "`Problem.fit totals perturb draw gradient" for word in words):
+    if (
+        part == len(listed)
+        and words
+        and not any(word in "`Problem.fit totals perturb draw gradient" for word in words)
+    ):
         return []
     found = []
     for program in [listed[part]] if part < len(listed) else programs.engine():

@@ -38,8 +38,11 @@ def run(arguments: argparse.Namespace) -> None:
 
     if arguments.dry_run:
         study, drawn_members = prepared()
-        findings.Findings(Run(study, drawn_members, {}), arguments)
+        findings.Findings(planned := Run(study, drawn_members, {}), arguments)
+        earlier = [each.size for each in planned.earlier.values()]
         print(dry_run(study, drawn_members, arguments.format))
+        if earlier:
+            print(f"The earlier results match the sample, and have {earlier[0]:,} rows.")
         return
     if arguments.out is None:
         raise InputError("say where to write (--out DIR), or use --dry-run")

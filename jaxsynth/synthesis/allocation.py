@@ -67,7 +67,9 @@ def _allocated(
         def fill(found: Counts, rows: Array, active: Array) -> Counts:
             seeds = stream(take_rows(task.seeds, rows), level, -1 - number * _ATTEMPTS - tries)
             weights = task.weights_of(take_rows(task.zone, rows), level)
-            earlier = None if task.earlier is None else take_rows(task.earlier, rows)
+            earlier = None
+            if task.earlier is not None:
+                earlier = take_rows(task.earlier, rows), take_rows(task.shifted, rows)
             coarse = take_rows(below.counts, rows)
             counts = _shared_out(coarse, weights, earlier, classes.coarser, seeds)
             # On this grid sums are exact, so they do not depend on a row's place in its batch.
@@ -95,14 +97,19 @@ def replace_rows(table: Array, rows: Array, new: Array, wanted: Array) -> Array:
 
 
 def _shared_out(
-    coarse: Array, weights: Array, earlier: Array | None, coarser: Array, seeds: Array
+    coarse: Array, weights: Array, earlier: tuple[Array, Array] | None, coarser: Array, seeds: Array
 ) -> Array:
-    """Share each `coarse` count among its classes by their weights, or near `earlier` counts."""
+    """Share each `coarse` count among its classes by their weights.
+
+    With `earlier` counts and their shifted ones, it keeps as near to those as it can.
+    """
     xp = namespace(weights)
     factors = divide_or_zero(coarse, run_sums(weights, coarser, coarse.shape[1]))
     expected = snapped(weights * xp.take(factors, coarser, axis=1, mode="clip"))
     if earlier is not None:
-        expected = snapped(nearest_counts(earlier, expected, coarse, coarser))
+        # To undo a part of the shift costs no household, so that comes first.
+        near = nearest_counts(earlier[1], earlier[0], coarse, coarser)
+        expected = snapped(nearest_counts(near, expected, coarse, coarser))
     floors = xp.floor(expected)
     uniforms = bits_to_uniform(expand_bits(seeds[:, None], xp.arange(len(coarser))), weights)
     return floors + round_up(expected - floors, uniforms)

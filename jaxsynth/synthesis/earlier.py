@@ -1,8 +1,8 @@
 """Round near an earlier population, so that a later year or a scenario keeps its households.
 
-The fit is the same as without one. A count that must grow adds records where the earlier ones fall
-short of the weights, and one that must shrink removes them where they exceed the weights. The swaps
-then move the new records first.
+The fit is the same as without one. Records are added only where the earlier counts fall short of
+the weights, and removed only where they exceed them: first in bulk (`shifting.py`), and then as
+each count is allocated. The swaps move the new records first.
 """
 
 from typing import NamedTuple
@@ -51,17 +51,18 @@ class Earlier(NamedTuple):
         return inside & (self.rank < take_rows(counts.reshape(-1), cell))
 
 
-def nearest_counts(earlier: Array, weights: Array, totals: Array, runs: Array) -> Array:
-    """Fractional counts that have each run's total, and change the earlier ones by no more.
+def nearest_counts(counts: Array, toward: Array, totals: Array, runs: Array) -> Array:
+    """Move (rows, classes) counts `toward` others, just until each run of classes has its total.
 
-    `earlier` and `weights` are (rows, classes), and the weights add up to the `totals` of the
-    `runs` of classes. Each result lies between the two, so it keeps any bounds that both do.
+    In a run, they all rise or all fall. None passes its goal, so each keeps any bounds that both
+    do, and the totals are reached if they are those of `toward`.
     """
-    xp, count = namespace(weights), totals.shape[1]
+    xp, count = namespace(toward), totals.shape[1]
 
     def by_class(values: Array) -> Array:
         return xp.take(values, runs, axis=1, mode="clip")
 
-    growth, gaps = totals - run_sums(1.0 * earlier, runs, count), weights - earlier
+    growth, gaps = totals - run_sums(counts, runs, count), toward - counts
     gaps = xp.where(gaps * by_class(growth) > 0, gaps, 0.0)
-    return earlier + gaps * by_class(divide_or_zero(growth, run_sums(gaps, runs, count)))
+    shares = divide_or_zero(growth, run_sums(gaps, runs, count))
+    return counts + gaps * by_class(xp.minimum(shares, 1.0))

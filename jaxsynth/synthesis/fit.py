@@ -31,6 +31,11 @@ _COST, _COST_BESIDE_PENALTIES = 1e3, 1e5
 _PATIENCE, _LAST_PATIENCE, _PATIENCE_AT_CORNERS = 4, 10, 30
 """Exact controls that stop gaining cannot be met. Under penalties there is always an optimum, but
 bounds and caps make corners at which Newton's method may crawl."""
+_LENIENCIES = 0.0, 1.0, 1e-4, 0.0
+"""The share of the leniency in each attempt."""
+_NEARLY_MET = 0.1
+"""A stiffer penalty is kept only if it leaves no miss of this part of a record. So the fit does not
+jump where the controls begin to clash, which is where its differences are taken."""
 _CLASHING = 100.0
 """A multiplier under a penalty is this large only where the controls clash."""
 _NEAR_CAP = 0.8
@@ -272,19 +277,22 @@ def _solve(
     """The exact or the nearest fit of each problem, and the leniency that it was found under.
 
     Newton's method first tries the controls as they are. With no `leniency`, the interior point
-    method takes the problems that are left. Otherwise they are solved under it, and where that
-    shows no clash, they are tried as they are once more, from there.
+    method takes the problems that are left. Otherwise they are solved under it. A penalty leaves
+    small misses even where none is needed, so where that solution shows no plain clash, the
+    penalty is stiffened and then dropped, for as long as that succeeds.
     """
     xp, counted = namespace(start), controls.importance > 0
     smooth = leniency is not None and not system.bounded and not capped
+    patience = _PATIENCE, MOST_STEPS if smooth else _PATIENCE_AT_CORNERS, *[_LAST_PATIENCE] * 2
 
     def attempt(state: tuple[Array, Array, Solved, Array]) -> tuple[Array, Array, Solved, Array]:
         number, wanted, old, lenient = state
         penalised, own = number == 1, controls.leniency
-        own = own if leniency is None else xp.where(penalised & counted, leniency, own)
+        if leniency is not None:
+            own = xp.maximum(own, counted * leniency * xp.asarray(_LENIENCIES)[number])
         tried = dataclasses.replace(controls, leniency=own)
-        first = xp.where(penalised, 0.0, xp.where(start <= BARRED, start, old.multipliers))
-        patience = _PATIENCE, MOST_STEPS if smooth else _PATIENCE_AT_CORNERS, _LAST_PATIENCE
+        barred = (start <= BARRED) & (own == 0)
+        first = xp.where(penalised, 0.0, xp.where(barred, start, old.multipliers))
         new = newton(system, tried, first, wanted, xp.asarray(patience)[number])
         # Without bounds or caps the penalties leave a smooth problem, so a trace is spared this.
         if not (smooth and is_jax(start)):
@@ -292,13 +300,16 @@ def _solve(
             new = if_any(
                 left, lambda: _after(new, follow_path(system, tried, left), left, tried), new
             )
-        taken = wanted & (new.optimal | (number < 2))
-        solved = _after(old, new, taken, controls)
-        moderate = controls.largest(xp.abs(solved.multipliers) * counted) < _CLASHING
-        wanted = xp.where(penalised, wanted & solved.optimal & moderate, ~solved.optimal)
-        return number + 1, wanted, solved, xp.where(controls.each(taken), own, lenient)
+        misses = tried.give(new.multipliers)[0] - controls.give(new.multipliers)[0]
+        nearly_met = new.optimal & (controls.largest(xp.abs(misses) * counted) < _NEARLY_MET)
+        moderate = new.optimal & (controls.largest(xp.abs(new.multipliers) * counted) < _CLASHING)
+        taken = wanted & (nearly_met | (number < 2))
+        wanted &= xp.where(number == 0, ~new.optimal, xp.where(penalised, moderate, nearly_met))
+        lenient = xp.where(controls.each(taken), own, lenient)
+        return number + 1, wanted, _after(old, new, taken, controls), lenient
 
-    none, attempts = xp.zeros(controls.problems, dtype=xp.int32), 1 if leniency is None else 3
+    none = xp.zeros(controls.problems, dtype=xp.int32)
+    attempts = 1 if leniency is None else len(_LENIENCIES)
     state = 0, none == 0, Solved(start, none > 0, none), controls.leniency
     return while_loop(lambda state: (state[0] < attempts) & xp.any(state[1]), attempt, state)[2:]
 

@@ -25,9 +25,10 @@ _STEPS_AN_ERROR, _WORK_A_LEVEL, _MOST_STEPS = 50, 4e8, 10_000
 """A parent is given up after so many steps without a gain for each unit of its error, or after its
 part of so many steps × classes for the level, if more. So a small job is the more thorough."""
 _PAIRED_TURNS = 3
-_TURNS_FOR_FITTED = 2
+_TURNS_FOR_FITTED, _TURNS_FROM_EARLIER = 2, 16
 """Whole records can always come a little nearer to fitted totals, so where only such are left to
-mend, a parent stops after so many turns for each of its zones."""
+mend, a parent stops after so many turns for each of its zones. Turns that must keep earlier
+households gain less, and get more."""
 
 _SHARE, _LEAST_SHARE = 6.0, 8.0
 """In a turn, one of several zones takes on about as much of their error as rounding it made: so
@@ -45,7 +46,7 @@ _AFTER_MISS = 0.25
 """A turn without a gain leaves a zone this share of its odds of the next."""
 _WITHOUT_NEW = 0.01
 """The odds of a zone that has only earlier households, beside one that has only new ones."""
-_CHEAPER, _LEAST_PRICE = 0.9, 0.1
+_CHEAPER, _LEAST_PRICE, _LITTLE_LEFT = 0.9, 0.1, 10.0
 """At first an earlier household is replaced only if that mends a whole miss. The price falls with
 each turn that fails, and is low where little is left, so that the last misses are mended too."""
 
@@ -161,7 +162,8 @@ def _hopeful(
     enough = xp.where((failures.ever > 0)[:, None] & counting, 0.999, standing.enough)
     hopeful = standing._replace(enough=enough).unfinished & (failures.steps < steps)
     if block.features.uncertain or block.features.proportional:
-        early = number < _TURNS_FOR_FITTED * parents.widths
+        turns = _TURNS_FOR_FITTED if task.earlier is None else _TURNS_FROM_EARLIER
+        early = number < turns * parents.widths
         hopeful &= early | standing.only(standing.exact).unfinished
     alone = (parents.widths == 1) & (failures.tries <= xp.where(_far_off(standing), 0, _DOUBLINGS))
     return hopeful & ((parents.widths > 1) | alone)
@@ -228,7 +230,7 @@ def _planned(
         piece=xp.where(several & ~greedy, piece / xp.maximum(left, piece), 1.0),
         left=left,
         least_gain=xp.where(~several & far_off, _REAL_SHARE * left, 0.01),
-        replacing=xp.maximum(_CHEAPER**ever * xp.minimum(_LEAST_PRICE * left, 0.99), _LEAST_PRICE),
+        replacing=xp.maximum(_CHEAPER**ever * xp.minimum(left / _LITTLE_LEFT, 0.99), _LEAST_PRICE),
     )
 
 

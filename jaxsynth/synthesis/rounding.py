@@ -22,6 +22,7 @@ from jaxsynth.synthesis.arrays import BlockArrays, Classes, Group
 from jaxsynth.synthesis.fit import GroupFit, fitted_start, weights_by_kind
 from jaxsynth.synthesis.linked import Linked
 from jaxsynth.synthesis.mending import mend
+from jaxsynth.synthesis.shifting import shifted
 from jaxsynth.synthesis.standing import NEGLIGIBLE, Counts, Task
 from jaxsynth.synthesis.starts import Start
 from jaxsynth.synthesis.trees import Trees
@@ -93,30 +94,32 @@ def task_of(
         return task
     earlier = earlier if bounds is None else xp.clip(earlier, *bounds)
     weighted = task.weights_of(xp.arange(len(block.zones)), block.shape.last) >= NEGLIGIBLE
-    return task._replace(earlier=xp.astype(earlier * weighted, xp.int32).reshape(len(seeds), -1))
+    return task._replace(earlier=(1.0 * earlier * weighted).reshape(len(seeds), -1))
 
 
 @np.errstate(all="ignore")
 def round_block(task: Task, classes: Sequence[Classes]) -> Counts:
     """The counts of the kinds."""
     counts = None
+    if task.earlier is not None:
+        task = task._replace(shifted=shifted(task, classes[-1].records.entries, task.earlier))
     for stage, own in enumerate(classes):
         # Quotas are on kinds, which only the last stage tells apart.
         limited = task if own is classes[-1] else task._replace(quota=None)
-        limited = limited._replace(earlier=_earlier_counts(task, stage))
+        if task.earlier is not None:
+            earlier, near = (_by_class(task, x, stage) for x in (task.earlier, task.shifted))
+            limited = limited._replace(earlier=earlier, shifted=near)
         counts = _mended(limited, own, allocate(limited, own, counts, level=stage), stage)
     assert counts is not None
     return counts
 
 
-def _earlier_counts(task: Task, stage: int) -> Array | None:
-    """Those of the kinds, added up into a stage's classes."""
-    counts, shape = task.earlier, task.block.shape
-    if counts is None:
-        return None
+def _by_class(task: Task, counts: Array, stage: int) -> Array:
+    """Counts of the kinds, added up into a stage's classes."""
+    shape = task.block.shape
     for level in reversed(range(stage, shape.last)):
-        counts = run_sums(1.0 * counts, task.coarser[level], shape.classes[level])
-    return namespace(counts).astype(counts, np.int32)
+        counts = run_sums(counts, task.coarser[level], shape.classes[level])
+    return counts
 
 
 def _mended(task: Task, classes: Classes, counts: Counts, stage: int) -> Counts:

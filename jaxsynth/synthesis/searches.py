@@ -11,7 +11,6 @@ from jaxsynth._backend.segments import ranks_within
 from jaxsynth.integers.records import Compass, Pairs, Records
 from jaxsynth.integers.swaps import Held, Search, repair
 from jaxsynth.synthesis.allocation import replace_rows
-from jaxsynth.synthesis.earlier import nearest_counts
 from jaxsynth.synthesis.standing import Standing, Task, snapped
 
 AT_ONCE = 4
@@ -77,12 +76,12 @@ def take_turn(
     """
     xp, shape, width = namespace(task.seeds), task.block.shape, standing.errors.shape[1]
     levels, units = shape.level_of_control[:width], task.block.columns.units[:width]
-    parents, zones, members = task.parents.T, task.zone, task.member
+    above, zones, members = task.cells_above(width), task.zone, task.member
     allowance = None if progress.used is None else _Allowance.of(task, turn, progress.used)
 
     def search(progress: Progress, rows: Array, active: Array) -> Progress:
         own = Turn(turn.level, *(take_rows(field, rows) for field in turn[1:]))
-        cells = xp.take(take_rows(parents, rows), levels, axis=1) * width + xp.arange(width)
+        cells = take_rows(above, rows)
         path = Standing(*(take_rows(table.reshape(-1), cells) for table in standing))
         path = _guarded(path.only(levels <= turn.level), levels, turn.level, units)
         counts, zone = take_rows(progress.counts, rows), take_rows(zones, rows)
@@ -96,7 +95,7 @@ def take_turn(
         held = None
         if task.earlier is not None:
             held = Held(take_rows(task.earlier, rows), own.replacing * cheapest)
-            weights = _near(held.counts, weights)
+            weights = snapped(take_rows(task.shifted, rows)) + _ANY_CLASS * xp.minimum(weights, 1.0)
         given = task, guide, weights, counts, limits, held
         new, errors, steps = _swap(*given, path, goal, own, active)
 
@@ -166,13 +165,6 @@ def _guarded(path: Standing, levels: Array, level: Array, units: Array) -> Stand
         residuals=xp.where(below, path.errors, path.residuals),
         enough=xp.where(below, xp.abs(path.errors) + 1e-9, path.enough),
     )
-
-
-def _near(earlier: Array, weights: Array) -> Array:
-    """Weights that lean the swaps toward the earlier counts."""
-    xp, sizes = namespace(weights), weights.sum(axis=1, keepdims=True)
-    nearest = nearest_counts(earlier, weights, sizes, xp.zeros(weights.shape[1], dtype=xp.int32))
-    return snapped(nearest) + _ANY_CLASS * xp.minimum(weights, 1.0)
 
 
 def _swap(

@@ -53,7 +53,9 @@ class Task(NamedTuple):
     seeds: Array
     """(rows, 2) random int32. A member's counts depend on its own alone."""
     earlier: Array | None = None
-    """(rows, classes): the counts to stay near, for the classes that are being rounded."""
+    """(rows, classes): the counts to keep, of the classes that are being rounded."""
+    shifted: Array | None = None
+    """Those counts as fractions, moved as far toward the weights as the controls call for."""
 
     @property
     def members(self) -> int:
@@ -81,6 +83,11 @@ class Task(NamedTuple):
         """(levels, rows): the row of a table that stands for each row's zone of that level."""
         xp, first = namespace(self.seeds), self.member * self.block.shape.zones[0]
         return xp.stack([first + take_rows(x, self.zone) for x in self.block.ancestors(0)])
+
+    def cells_above(self, width: int) -> Array:
+        """(rows, controls): where each row's own zone and those above it are in a flat table."""
+        xp, levels = namespace(self.seeds), self.block.shape.level_of_control[:width]
+        return xp.take(self.parents.T, levels, axis=1) * width + xp.arange(width)
 
     def weights_of(self, zones: Array, level: int) -> Array:
         """Some finest zones' weights of the classes of a level."""

@@ -427,5 +427,5 @@ def _explain(given: Controls, fit: Calibration, misses: str, place: tuple[int, .
         return f"{said}: no record counts toward it. Merge it with another control."
     advice = "Merge controls, widen the bounds, or set their importance."
     if misses == "proportional":
-        return f"{said}, with the misses spread in proportion. {advice}"
+        return f"{said}. Tables were scaled to the total, and other misses spread in proportion."
     return f"{said} in the nearest fit. {advice} To spread the misses, set misses='proportional'."

@@ -78,7 +78,8 @@ class Tables(NamedTuple):
         """What the tables that leave some records out should add up to.
 
         Any sum up to the zone's size may be right. So a table moves toward the share that it covers
-        of the sample only as far as the zone's tables are seen to be off.
+        of the sample only as far as the zone's tables are seen to be off. In a zone of 400 whose
+        full tables add up to 348, a table of 300 may rise to 300 × 400 / 348, or fall by 52.
         """
         xp = namespace(sums)
         gaps = xp.where(full, xp.abs(sums - size), xp.where(usable, sums - size, 0.0))

@@ -298,7 +298,7 @@ def _over_zones(left: Array, right: Array) -> Array:
     left, right = left.reshape(rows, left.shape[2]), right.reshape(rows, right.shape[2])
     if on_gpu(left):
         # XLA would fuse the reshaping into the product, and then fail to compile it.
-        left, right = jax.lax.optimization_barrier((left, right))
+        left, right = jax.lax.optimization_barrier((left, right))  # type: ignore[no-untyped-call]
     return matmul(left.T, right)
 
 

@@ -130,14 +130,15 @@ class Assessment:
 
     def cautions(self) -> list[str]:
         """What a caller must be told of the population, though no control is missed by it."""
+        doubts = list(dict.fromkeys(x for each in self.earlier.values() for x in each.doubts))
         if not self.drifts:
-            return []
+            return doubts
         if self.exact or self.study.design.proportional:
-            advice = "Check the controls that count them, or limit their use (max_expansion)."
+            advice = "Check that the tables are of the same households and persons as the sample."
         else:
             advice = "To share the misses out instead, use misses='proportional' (--misses)."
         head = "The population has drifted far from the sample, where no control asked for that."
-        return ["\n  ".join([head, *self.drifts, advice])]
+        return [*doubts, "\n  ".join([head, *self.drifts, advice])]
 
     def summary(self) -> str:
         """What was made, how well it fits, and how evenly it uses the sample."""

@@ -7,6 +7,7 @@ import numpy as np
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.sparse import dense
 from jaxsynth.frames.files.labels import listing, several
+from jaxsynth.frames.populations.scaled_tables import control_names
 from jaxsynth.frames.populations.study import Study
 
 _TOO_COMMON, _NOTICEABLE = 2.0, 0.01
@@ -56,14 +57,17 @@ def _resting_on_few(study: Study, used: np.ndarray) -> Iterator[str]:
     as_wanted = ~few & (by_kind[0] @ design.incidence <= _TOO_COMMON * wanted)
 
     def is_asked_for(control: int) -> bool:
-        """Whether the records that carry it are those of a rarer control, which wants so many."""
+        """Whether the records that carry it are those of a rarer control, which wants so many.
+
+        They carry it if they have most of the squares, which are what makes its effective size low.
+        """
         own = by_kind[2] * dense(counted[:, [control]])[:, 0]
         carrying = own @ counted > own.sum() / 2
         return bool((carrying & as_wanted & (had < had[control] / 2)).any())
 
     order = np.flatnonzero(few)[np.argsort(shares[few])][:_MOST_CONTROLS]
     if found := [c for c in order if c >= design.sized and not is_asked_for(c)]:
-        every = [""] * design.sized + [name for each in study.sets for name in each.names]
+        every = control_names(design, study.sets)
         (name, *others), worst = (every[control] for control in found), found[0]
         yield (
             f"{name!r} rests on an effective {several(round(have[worst]), 'record')}, against "

@@ -51,6 +51,8 @@ class Households(NamedTuple):
     last_ids: tuple[int, int]
     size: int
     """How many there were, with those of zones or categories that are gone."""
+    doubts: list[str]
+    """What the earlier results leave open."""
 
     @classmethod
     def of(cls, given: Given, study: Study) -> "Households":
@@ -61,7 +63,9 @@ class Households(NamedTuple):
                 f"{given.records.name} has none of the controls' zones. Its own are "
                 f"{listing(given.zones, 3)}, and theirs {listing(finest.labels, 3)}"
             )
-        record = _records(given, study)
+        record, doubts = _records(given, study)
+        if given.persons is None and given.ids is not None and study.sample.persons is not None:
+            doubts.append("The earlier results have no table of persons, so all get new ids.")
         if given.persons is not None and study.sample.persons is not None:
             _require_same_persons(given, given.persons, record, study.sample)
         keys = [record, zone] if given.ids is None else [given.ids, record, zone]
@@ -70,7 +74,7 @@ class Households(NamedTuple):
         ids = None if given.ids is None else given.ids[order]
         firsts = None if given.persons is None else given.persons.first_ids[order]
         places = zone[order].astype(np.int32), record[order].astype(np.int32)
-        return cls(*places, ids, firsts, given.last_ids, len(zone))
+        return cls(*places, ids, firsts, given.last_ids, len(zone), doubts)
 
     def find(self, zone: np.ndarray, record: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For pairs of a zone and a record: where the earlier copies begin, and how many."""
@@ -84,20 +88,35 @@ class Households(NamedTuple):
 
 
 def written_labels(table: Table, column: str) -> tuple[np.ndarray, list[str]]:
-    """Codes, and the distinct cells as they are written in CSV, less any escape."""
+    """Codes, and the distinct cells as they are written in CSV, less any escape or padding."""
     coded = plain_cells(table.frame[column]).dictionary_encode()
-    merged, labels = pd.factorize(np.array(restore_formulas(coded.dictionary).to_pylist(), object))
+    cells = [cell.strip() for cell in restore_formulas(coded.dictionary).to_pylist()]
+    merged, labels = pd.factorize(np.array(cells, object))
     return merged[coded.indices.to_numpy()], list(labels)
 
 
 def _shared_codes(theirs: Table, ours: Table, column: str) -> tuple[np.ndarray, np.ndarray]:
     """Codes of a column in both tables, with -1 for a cell that the second does not have."""
     (old, labels), (new, known) = written_labels(theirs, column), written_labels(ours, column)
-    return match(labels, known)[old], new
+    found = match(labels, known)
+    if (found < 0).any():
+        found = np.where(found < 0, _nearly_equal(labels, known), found)
+    return found[old], new
 
 
-def _records(given: Given, study: Study) -> np.ndarray:
-    """Each earlier household's record in the sample: one that is the same in every column."""
+def _nearly_equal(labels: list[str], known: list[str]) -> np.ndarray:
+    """The known number that each differs from only as saving it again may make it, or -1."""
+    given, numbers = (pd.to_numeric(pd.Series(x), errors="coerce") for x in (labels, known))
+    numbers = numbers[numbers % 1 > 0].drop_duplicates().sort_values()
+    if numbers.empty:
+        return np.full(len(labels), -1)
+    nearest = pd.Index(numbers).get_indexer(pd.Index(given), "nearest")
+    close = np.isclose(given, numbers.iloc[nearest], rtol=1e-9, atol=0)
+    return np.where(close, numbers.index[nearest], -1)
+
+
+def _records(given: Given, study: Study) -> tuple[np.ndarray, list[str]]:
+    """Each earlier household's record, which is the same in every column; and any doubt of it."""
     theirs, ours = given.records, study.sample.table
     columns = [column for column in ours.columns if column in theirs.columns]
     columns.sort(key=lambda column: column != study.sample.household_id)
@@ -114,28 +133,32 @@ def _records(given: Given, study: Study) -> np.ndarray:
                 f"{theirs.place(lacking[0], column)} is {cell!s}, and {ours.name} has no such "
                 f"record. {_SAME_SAMPLE}"
             )
-    _require_told_apart(given, study, columns, new)
+    doubts = _told_apart(given, study, columns, new)
     # Of records that are wholly alike, each takes its turn.
     order, copies = np.argsort(new, kind="stable"), np.bincount(new)
     turn = ranks_within(np.zeros(len(old)), old) % copies[old]
     found = order[(np.cumsum(copies) - copies)[old] + turn]
-    return np.where(old[given.record] < 0, -1, found[given.record])
+    return np.where(old[given.record] < 0, -1, found[given.record]), doubts
 
 
-def _require_told_apart(given: Given, study: Study, columns: list[str], alike: np.ndarray) -> None:
-    """Records that are `alike` in the earlier results' columns must be so for the controls too."""
-    table, kinds = study.sample.table, study.design.kind
-    if study.options.bounds is not None:
-        # Under bounds each record is a kind of its own.
-        kinds = pd.factorize(pd.MultiIndex.from_arrays([x.codes for x in study.sets]))[0]
-    used = study.design.kind >= 0
-    if len(np.unique(alike[used])) < len(np.unique(alike[used] * len(table) + kinds[used])):
-        lacking = [column for column in table.columns if column not in columns]
-        raise InputError(
-            f"{given.records.name} does not say which record each row is, since it lacks the "
-            f"sample's {listing(lacking, 3)}. Results must be written with the sample's id, or "
-            "with every column that the controls use (--columns)"
-        )
+def _told_apart(given: Given, study: Study, columns: list[str], alike: np.ndarray) -> list[str]:
+    """Doubt records that are `alike` only in the earlier `columns`, or refuse if it matters."""
+    table, used = study.sample.table, study.design.kind >= 0
+    lacking = [column for column in table.columns if column not in columns]
+
+    def varies(codes: np.ndarray) -> bool:
+        return len(np.unique((alike * (codes.max() + 1) + codes)[used])) > len(set(alike[used]))
+
+    if not (lacking := [column for column in lacking if varies(table.categories(column)[0])]):
+        return []
+    said = (
+        f"{given.records.name} does not say which record each row is, since it lacks the sample's "
+        f"{listing(lacking, 3)}."
+    )
+    advice = "Write results with the sample's id (--columns)"
+    if any(varies(each.codes) for each in study.sets):
+        raise InputError(f"{said} {advice}")
+    return [f"{said} A household that is kept may change in those columns. {advice}."]
 
 
 def _require_same_persons(

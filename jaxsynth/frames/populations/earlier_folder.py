@@ -63,7 +63,12 @@ class Folder:
 
 
 def _ids(table: Table, name: str) -> np.ndarray:
-    return table.numbers(table.column(name)).astype(np.int64)
+    ids = table.numbers(column := table.column(name))
+    if (odd := (ids < 1) | (ids % 1 > 0)).any():
+        raise InputError(
+            f"{table.place(int(np.argmax(odd)), column)}: ids count from 1, as written"
+        )
+    return ids.astype(np.int64)
 
 
 def _require_distinct(table: Table, ids: np.ndarray) -> None:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxsynth._backend.checks import number
+from jaxsynth._backend.sparse import dense
 from jaxsynth.frames.populations.outcomes import Outcome
 from jaxsynth.frames.populations.study import Study
 
@@ -14,8 +15,8 @@ def explain(study: Study, level: Outcome, used: np.ndarray) -> str:
     targets = level.aims(study)[0]
     inside = np.unique(design.zone_area[design.levels[i].of_zone == zone])
     clashing = [x for x in study.tables if x.level == i and x.off[zone]]
-    present = design.incidence[np.flatnonzero(np.isin(design.kind_area, inside))]
-    present = present[:, level.columns]
+    kinds = np.flatnonzero(np.isin(design.kind_area, inside))
+    present = design.incidence[kinds][:, level.columns]
     ruled_out = (present[:, (targets == 0) & (level.margins[0] == 0)] > 0).sum(axis=1) > 0
     short = (miss > 0) & (level.achieved[0] < targets)
     absent = (targets > 0) & (abs(present).sum(axis=0) == 0)
@@ -25,16 +26,20 @@ def explain(study: Study, level: Outcome, used: np.ndarray) -> str:
     telling = next((x for x in (absent & short, barred & short, short) if x.any()), miss > 0)
     control = int(np.argmax(miss * telling))
     margin = level.margins[0, control]
+    column, size = (
+        level.columns[control],
+        design.levels[i].totals(design.levels[0].targets[:, 0])[zone],
+    )
+    by_rounding = abs(level.achieved[0, control] - level.fitted[0, control])
     if absent[control]:
         why = "the sample has no such record" + " for this zone" * bool(design.zone_area.any())
     elif clashing and not design.proportional:
-        table = max(clashing, key=lambda x: (x.coverage, abs(x.given[zone] - x.scaled[zone])))
-        size = design.levels[i].totals(design.levels[0].targets[:, 0])[zone]
+        table = max(clashing, key=lambda x: (column in x.columns, x.coverage))
         why = f"{table.title} adds up to {number(table.given[zone])} in a zone of {number(size)}"
     elif barred[control]:
         why = "every such record is also in a category whose target is 0"
     elif (
-        abs(level.fitted[0, control] - targets[control]) < max(margin, 0.5)
+        abs(level.fitted[0, control] - targets[control]) < max(margin, 0.5, by_rounding - 1)
         and not study.options.weights_only
     ):
         why = "the fractional weights come close, but no whole records were found that meet it"
@@ -45,6 +50,10 @@ def explain(study: Study, level: Outcome, used: np.ndarray) -> str:
         limits = {"the bounds": design.bounds, "max_expansion": _capped(study, inside, used)}
         within = " and ".join(name for name, limit in limits.items() if limit)
         why += f" within {within}" * bool(within)
+        if design.sized and design.plural[column] and size > 0:
+            mean = np.average(dense(present[:, [control]])[:, 0], weights=design.start[kinds])
+            rate = targets[control] / size
+            why += f". It calls for {rate:.3g} a household, and the sample has {mean:.3g}"
     wanted = round(targets[control], 1) if design.proportional else targets[control]
     return (
         f"{zones.name(zone)}: {study.names(i)[control]} is "

@@ -65,6 +65,7 @@ class Options:
     replicate_weights: str | Sequence[str] | None
     misses: str
     earlier: Any
+    """A folder, or the `Run` of a `Population`."""
     dialect: Dialect
     prepared: bool
     """Whether they are those of a `Problem`, whose caller may bring other weights and a start."""

@@ -200,7 +200,8 @@ class Problem:
         problem, _ = self._with(key, fit, start)
         *own, rows = (0,) if start is None else start.record.shape
         # A start that is itself a draw of these members has their axis already.
-        axes = max(fit.status.ndim, len(own) - (own[:1] == [members]))
+        has_members = own[:1] == [members]
+        axes = max(fit.status.ndim, len(own) - 1 if has_members else len(own))
         keys = member_keys(as_keys(key, namespace(problem.targets)), members, axes)
         if size is None:
             count = self._labels.households if is_traced(fit) else self._labels.households_of(fit)

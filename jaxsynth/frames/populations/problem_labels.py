@@ -15,12 +15,12 @@ from jaxsynth.frames.controls.totals import sizing_cells
 from jaxsynth.frames.files.compatibility import for_caller
 from jaxsynth.frames.files.labels import natural_order
 from jaxsynth.frames.files.table import Table
-from jaxsynth.frames.populations.clashes import with_targets
 from jaxsynth.frames.populations.outcomes import Outcome, fit_table
 from jaxsynth.frames.populations.population import Population
 from jaxsynth.frames.populations.problem_kernels import Cells
 from jaxsynth.frames.populations.problem_results import PopulationDraw, PopulationFit
 from jaxsynth.frames.populations.run import Run
+from jaxsynth.frames.populations.scaled_tables import with_targets
 from jaxsynth.frames.populations.study import Study
 from jaxsynth.synthesis.clashes import by_level
 from jaxsynth.synthesis.design import Draw

@@ -7,7 +7,7 @@ import os
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -98,15 +98,25 @@ class Run:
         sample, chunks = self.study.sample, self.households(number)
         columns = [(x.draw.zone[x.entry], x.draw.record[x.entry], *x[2:]) for x in chunks]
         zone, record, ids, firsts = map(np.concatenate, zip(*columns, strict=True))
-        sizes, before = sample.sizes[record], self.earlier.get(number)
-        highest = ids.max(initial=0), (firsts + sizes - 1).max(initial=0)
-        last_id, last_person = np.maximum(highest, before.last_ids if before else 0).tolist()
         zones = self.study.geography.levels[0].labels
-        given = Given(sample.table, record, zones, zone, ids, (last_id, last_person))
+        records = replace(sample.table, name="the earlier sample")
+        given = Given(records, record, zones, zone, ids, self._last_ids(number))
         if sample.persons is None:
             return given
         rows = sample.persons_of(record)[1]
-        return given._replace(persons=Persons(sample.persons, rows, sizes, firsts))
+        persons = replace(sample.persons, name="the earlier sample's persons")
+        return given._replace(persons=Persons(persons, rows, sample.sizes[record], firsts))
+
+    def _last_ids(self, member: int) -> tuple[int, int]:
+        """The highest ids that a member's households and persons have, or had in a run before."""
+        last, sizes = (
+            self.earlier[member].last_ids if self.earlier else (0, 0),
+            self.study.sample.sizes,
+        )
+        for draw, entry, ids, firsts in self.households(member):
+            persons = firsts + sizes[draw.record[entry]] - 1
+            last = int(ids.max(initial=last[0])), int(persons.max(initial=last[1]))
+        return last
 
     @cached_property
     def rows(self) -> Rows:
@@ -256,12 +266,14 @@ class Run:
             # After a failure or Ctrl-C, no thread may still be writing when the caller cleans up.
             abandoned.set()
             pool.shutdown(cancel_futures=True)
+        if self.study.sample.household_id and not self.study.options.weights_only:
+            notes["last_ids"] = {str(member): self._last_ids(member) for member in self.members}
         self.write_record(directory, results, **notes)
 
     def write_record(self, directory: Path, results: Results, **notes: Any) -> None:
         """Write `run.json`: the record of the results, and how the run turned out."""
         assert results.record is not None
-        outcome: dict[str, Any] = {
+        outcome = {
             "all_met": self.assessment.exact,
             "largest_expansion": self.assessment.expansion,
             "effective_size": self.assessment.effective_size,
@@ -269,8 +281,6 @@ class Run:
             "assumptions": [each.message for each in self.study.assumptions],
             "files": sorted(results.names[:-1]),
         }
-        if self.earlier:
-            outcome["last_ids"] = {str(i): each.last_ids for i, each in self.earlier.items()}
         write_json(directory / results.names[-1], results.record | outcome | notes)
 
     def _bar(self, unit: str, total: int) -> Any:

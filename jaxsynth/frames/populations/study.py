@@ -29,10 +29,15 @@ from jaxsynth.frames.files.assumptions import Assumption, doubt, note, recorded,
 from jaxsynth.frames.files.labels import as_label, as_names, fold, match
 from jaxsynth.frames.files.read_table import Source
 from jaxsynth.frames.files.table import Table, require_known
-from jaxsynth.frames.populations.clashes import Partition, scaling_remarks, tables_of, with_targets
 from jaxsynth.frames.populations.designing import design_of
 from jaxsynth.frames.populations.inputs import Inputs, columns_named, read_inputs
 from jaxsynth.frames.populations.options import Options
+from jaxsynth.frames.populations.scaled_tables import (
+    Partition,
+    scaling_remarks,
+    tables_of,
+    with_targets,
+)
 from jaxsynth.synthesis.design import Design
 
 _RESERVED = ("member", "record", "count", "weight")
@@ -69,7 +74,7 @@ class Study:
 
     @cached_property
     def tables(self) -> list[Partition]:
-        """Those of a spec. Other tables count every record, and `disagreements` knows them."""
+        """Those among a spec's controls, which unlike plain tables may leave records out."""
         return [] if self.options.spec is None else list(tables_of(self.design, self.sets))
 
     def tell(self, misses: list[str]) -> None:

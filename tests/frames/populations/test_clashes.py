@@ -145,3 +145,15 @@ def test_controls_that_newton_is_slow_to_meet_are_still_met_exactly():
     fit = prepare(sample, zones, spec=spec, weight="w", backend="numpy").fit()
     assert fit.status == Status.CONVERGED
     np.testing.assert_allclose(fit.achieved, [1000, 2149, 178], atol=1e-5)
+
+
+def test_a_category_that_the_sample_lacks_is_not_told_as_a_clash_of_totals(told):
+    table = pd.DataFrame({"income": [0, 1, 2, 3], "count": [4, 78, 78, 40]})
+    said = told(HOMES, [table], misses="proportional")[1]
+    assert "the sample has no such record" in said
+    assert "totals differ" not in said
+
+
+def test_persons_that_outnumber_the_sizes_are_set_beside_the_sample(told):
+    said = told(**project({"total": 174}, SIZES | {"people": 3480}))[1]
+    assert "It calls for 10 a household, and the sample has 2.6" in said

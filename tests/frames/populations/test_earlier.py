@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.regions import CALM
-from jaxsynth import InputError, prepare, synthesize
+from jaxsynth import InputError, InputWarning, prepare, synthesize
 from tests.cli.commands import contents, jaxsynth
 from tests.synthesis.examples import recount, region
 
@@ -38,6 +38,10 @@ def later(keywords, population, change, seed=0):
     homes = population.individuals().drop(columns="id").rename(columns={"sample_id": "id"})
     some = homes.sample(frac=abs(change), random_state=seed)
     homes = pd.concat([homes, some]) if change > 0 else homes.drop(some.index)
+    return counted(keywords, homes)
+
+
+def counted(keywords, homes):
     people = homes.merge(keywords["persons"], on="id")
     tables = []
     for table in keywords["controls"]:
@@ -82,6 +86,36 @@ def test_households_and_persons_keep_their_ids_and_new_ones_get_new_ids(base, ch
     stayed = after[after.id <= old.id.max()]
     assert len(stayed.merge(before)) == len(stayed)
     assert (after.person_id > before.person_id.max()).sum() == len(after) - len(stayed)
+
+
+@pytest.mark.parametrize(("misses", "stale"), [("least", 1), ("proportional", 0.9)])
+def test_a_large_change_of_mix_is_met_as_in_a_fresh_run(misses, stale):
+    keywords = region(3, **SMALL | {"areas": 1, "size": 20_000}) | {"misses": misses}
+    first = synthesize(**keywords)
+    homes = first.individuals().drop(columns="id").rename(columns={"sample_id": "id"})
+    odds = homes.income.map({"low": 1, "middle": 2, "high": 5}) / homes["size"]
+    homes = homes.sample(frac=1, replace=True, weights=odds, random_state=0)
+    keywords = counted(keywords, homes)
+    keywords["controls"][3]["count"] = (keywords["controls"][3]["count"] * stale).round()
+    fresh, second = synthesize(**keywords), synthesize(**keywords, earlier=first)
+    assert (fresh.fit.achieved - second.fit.achieved).abs().max() <= 2
+    assert shared(first.individuals(), second.individuals(), WHO) > 0.6 * len(homes)
+
+
+def test_a_folder_that_was_saved_again_or_lacks_something_is_followed_or_doubted(tmp_path):
+    sample = pd.DataFrame({"id": range(40), "age": ["young", "old"] * 20})
+    sample = sample.assign(worth=np.random.default_rng(0).random(40), note=["a", " a"] * 20)
+    given = {"controls": ages([7, 2], [4, 8]), "household_id": "id", "backend": "numpy"}
+    synthesize(sample, **given).write(tmp_path / "whole")
+    path = tmp_path / "whole" / "population-0000.csv"
+    pd.read_csv(path)[:-3].to_csv(path, index=False, float_format="%.12g")
+    ids = synthesize(sample, **given, earlier=path.parent).individuals().id
+    assert sorted(ids) == [*range(1, 19), 22, 23, 24]
+    with pytest.warns(InputWarning, match="no table of persons"):
+        synthesize(sample, **given, persons=sample[["id"]], earlier=path.parent)
+    synthesize(sample, **given, columns="age").write(tmp_path / "narrow")
+    with pytest.warns(InputWarning, match="may change in those columns"):
+        synthesize(sample, **given, earlier=tmp_path / "narrow")
 
 
 @pytest.mark.parametrize("format", ["csv", "parquet"])

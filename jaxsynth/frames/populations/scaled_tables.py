@@ -35,9 +35,14 @@ class Partition(NamedTuple):
         return np.asarray(np.abs(self.given - self.scaled) > 0.999)
 
 
+def control_names(design: Design, sets: Sequence[ControlSet]) -> list[str]:
+    """For each of the design's controls. The zones' sizes have none."""
+    return [""] * design.sized + [name for each in sets for name in each.names]
+
+
 def tables_of(design: Design, sets: Sequence[ControlSet]) -> Iterator[Partition]:
-    names = [""] * design.sized + [name for each in sets for name in each.names]
-    titles = {tuple(each.names): each.title for each in sets}
+    names = control_names(design, sets)
+    set_of = [None] * design.sized + [each for each in sets for _ in each.names]
     for level, tables in enumerate(design.tables or ()):
         sizes = design.levels[level].totals(design.levels[0].targets[:, 0])
         for table, coverage in enumerate(tables.coverage[:-1]):
@@ -46,10 +51,11 @@ def tables_of(design: Design, sets: Sequence[ControlSet]) -> Iterator[Partition]
             # A table of zeros has no shares to scale, and is left out.
             scaled = np.where(np.isnan(scaled) & (given == 0), coverage * sizes, scaled)
             columns = own + design.columns(level).start
-            labels = tuple(names[column] for column in columns)
-            title = titles.get(
-                labels, " to ".join(map(repr, dict.fromkeys([labels[0], labels[-1]])))
-            )
+            first, last = (names[columns[i]] for i in (0, -1))
+            title = repr(first) if first == last else f"{first!r} to {last!r}"
+            if (whole := set_of[columns[0]]) is set_of[columns[-1]] and whole is not None:
+                # With the categories that no record has, it may add up after all.
+                title, given = whole.title, whole.targets.sum(axis=1)
             yield Partition(title, level, columns, coverage, given, scaled)
 
 
@@ -86,20 +92,21 @@ def scaling_remarks(design: Design, tables: Sequence[Partition], geography: Geog
 
 
 def _line(table: Partition, geography: Geography) -> str:
-    zones, off = geography.levels[table.level], np.flatnonzero(table.off)
-    given, scaled = table.given[off], table.scaled[off]
-    worst = int(np.argmax(np.abs(given - scaled)))
-    median = np.median(np.abs(scaled - given) / np.maximum(given, 1))
-    by = (
-        f", by a median of {100 * median:.2g}%, and most" if len(off) > 1 and median < 0.99 else ","
-    )
-    said = (
-        f"{table.title}: in {len(off):,} of {several(len(zones), 'zone')}{by} in "
-        f"{zones.name(off[worst])}, from {number(given[worst])} to {number(round(scaled[worst]))}."
-    )
-    if blank := int(np.count_nonzero(given == 0)):
-        said += f" It is left out of {several(blank, 'zone')} where it is all 0."
-    return said
+    zones, off = geography.levels[table.level], np.flatnonzero(table.off & (table.given > 0))
+    said = []
+    if off.size:
+        given, scaled = table.given[off], table.scaled[off]
+        worst, change = np.argmax(np.abs(given - scaled)), np.median(np.abs(scaled / given - 1))
+        by = f"{100 * change:.2g}%" if change < 0.5 else f"× {np.median(scaled / given):.2g}"
+        said.append(
+            f"in {len(off):,} of {several(len(zones), 'zone')}, "
+            + (f"by a median of {by}, and most " if len(off) > 1 else "")
+            + f"in {zones.name(off[worst])}, from {number(given[worst])} to "
+            + number(round(scaled[worst]))
+        )
+    if blank := int(table.off.sum() - len(off)):
+        said.append(f"it has no shares in {several(blank, 'zone')}, being all 0, and is left out")
+    return f"{table.title}: {'; '.join(said)}."
 
 
 def _given_and_scaled(design: Design) -> list[list[np.ndarray]]:
