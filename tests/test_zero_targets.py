@@ -96,7 +96,7 @@ def tolerance(name, dtype):
 
 
 # Each takes seconds to compile.
-QUICK = ["calibrate persons", "ipf nested", "logit_scale_binary"]
+QUICK = ["calibrate persons"]
 
 
 @pytest.mark.parametrize(

@@ -123,3 +123,8 @@ def jit_by_platform(kernel: Callable[..., T], static: Sequence[str]) -> Callable
 def _note_choice() -> None:
     if (choices := _CHOICES.get()) is not None:
         choices.append(True)
+
+
+def unfused(array: Array) -> Array:
+    """For a GPU, XLA may fuse a reshaping into a matrix product, and then fail to compile that."""
+    return jax.lax.optimization_barrier(array) if on_gpu(array) else array  # type: ignore[no-untyped-call]

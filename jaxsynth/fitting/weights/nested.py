@@ -8,7 +8,6 @@ only the zones above decide. So each level works on its own zones and its own cl
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
-import jax
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, constant, namespace
@@ -17,7 +16,7 @@ from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.indexing import take_rows
 from jaxsynth._backend.linalg import solve_stack
 from jaxsynth._backend.ops import matmul
-from jaxsynth._backend.platforms import on_gpu
+from jaxsynth._backend.platforms import unfused
 from jaxsynth._backend.segments import run_peaks, run_sums, segment_sum
 from jaxsynth._backend.sparse import Matrix, Sparse, entrywise, spread, totals
 from jaxsynth.fitting.weights.products import Products
@@ -295,10 +294,7 @@ def eliminate(
 def _over_zones(left: Array, right: Array) -> Array:
     """The sum of leftᵀ·right over the first axis of both."""
     rows = left.shape[0] * left.shape[1]
-    left, right = left.reshape(rows, left.shape[2]), right.reshape(rows, right.shape[2])
-    if on_gpu(left):
-        # XLA would fuse the reshaping into the product, and then fail to compile it.
-        left, right = jax.lax.optimization_barrier((left, right))  # type: ignore[no-untyped-call]
+    left, right = (unfused(x.reshape(rows, x.shape[2])) for x in (left, right))
     return matmul(left.T, right)
 
 

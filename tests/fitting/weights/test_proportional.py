@@ -60,7 +60,7 @@ def test_negative_weights_may_meet_a_table_that_adds_up_to_more_than_the_total()
 
 
 def test_a_table_is_scaled_to_the_total_and_the_miss_is_reported():
-    with pytest.warns(ConvergenceWarning, match="Control 4 reaches 55 of 44, with the misses"):
+    with pytest.warns(ConvergenceWarning, match="Control 4 reaches 55 of 44. Tables were scaled"):
         fit = proportional(INCIDENCE[:, :6], ZONES[1, :6])
     np.testing.assert_allclose(fit.achieved, [100, 30, 40, 30, 55, 45])
     assert fit.status == Status.INFEASIBLE
@@ -75,6 +75,7 @@ def test_the_table_that_ranks_first_is_the_total(importance, total):
 
 @pytest.mark.parametrize("first", [0, 1], ids=["total", "tables"])
 @pytest.mark.parametrize("bounds", [None, (0.3, 3)])
+@pytest.mark.filterwarnings("ignore:The population has drifted")
 def test_it_agrees_with_synthesize(first, bounds):
     # It merges equal rows before it measures a typical record.
     incidence = np.unique(INCIDENCE, axis=0)

@@ -76,6 +76,7 @@ def test_a_table_of_sizes_limits_the_persons(synthesize, file, sizes, least, mos
     np.testing.assert_allclose(shares(counted(population)), [[0.3, 0.5, 0.2]], atol=1 / least)
 
 
+@pytest.mark.filterwarnings("ignore:The population has drifted")
 def test_shares_may_call_for_larger_households_than_the_samples(synthesize, file):
     # With one adult in each, the sample's three persons to a household allow two thirds at most.
     tables = [file(TENURE), file("child,adult,old / .7,.25,.05")]

@@ -148,10 +148,10 @@ def test_controls_that_newton_is_slow_to_meet_are_still_met_exactly():
 
 
 def test_a_category_that_the_sample_lacks_is_not_told_as_a_clash_of_totals(told):
-    table = pd.DataFrame({"income": [0, 1, 2, 3], "count": [4, 78, 78, 40]})
-    said = told(HOMES, [table], misses="proportional")[1]
+    given = project({"total": 174}, SIZES, misses="proportional")
+    said = told(**given | {"sample": HOMES.assign(size=HOMES["size"].replace(2, 1))})[1]
     assert "the sample has no such record" in said
-    assert "totals differ" not in said
+    assert "scaled" not in said
 
 
 def test_persons_that_outnumber_the_sizes_are_set_beside_the_sample(told):
