@@ -68,6 +68,17 @@ def with_targets(sets: Sequence[ControlSet], design: Design, cells: np.ndarray) 
     ]
 
 
+def as_scaled(sets: Sequence[ControlSet], design: Design) -> list[ControlSet]:
+    """The sets as they are fitted. A category that no record has is scaled out of its table."""
+    scaled = with_targets(sets, design, design.aims)
+    return [
+        replace(x, targets=x.targets * np.isin(np.arange(len(x.names)), x.codes[design.kind >= 0]))
+        if x.counts_all == "records" and not x.uncertain
+        else x
+        for x in scaled
+    ]
+
+
 def scaling_remarks(design: Design, tables: Sequence[Partition], geography: Geography) -> list[str]:
     """Which tables were scaled, in how many zones and by how much."""
     scaled = [table for table in tables if table.off.any()]

@@ -34,9 +34,9 @@ from jaxsynth.frames.populations.inputs import Inputs, columns_named, read_input
 from jaxsynth.frames.populations.options import Options
 from jaxsynth.frames.populations.scaled_tables import (
     Partition,
+    as_scaled,
     scaling_remarks,
     tables_of,
-    with_targets,
 )
 from jaxsynth.synthesis.design import Design
 
@@ -142,7 +142,7 @@ def read_study(
             "zones' column"
         )
     design = design_of(records, sets, geography, sizes, lookups, options)
-    aimed = with_targets(sets, design, design.aims) if design.proportional else sets
+    aimed = as_scaled(sets, design) if design.proportional else sets
     unavoidable, remarks = disagreements(
         aimed, geography, sizes, records.weights > 0, options.spec is not None, design.proportional
     )
