@@ -1,6 +1,7 @@
 """Fit a group of linked blocks: each tree alone, then all under the controls that they share."""
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from jaxsynth.fitting.weights.multipliers import (
     BARRED,
     MOST_STEPS,
     Controls,
+    Refine,
     Solved,
     System,
     follow_path,
@@ -38,6 +40,8 @@ _NEARLY_MET = 0.1
 jump where the controls begin to clash, which is where its differences are taken."""
 _CLASHING = 100.0
 """A multiplier under a penalty is this large only where the controls clash."""
+_REFINING = 10
+"""The most steps that a tree takes by itself, after each step of the linked blocks."""
 _NEAR_CAP = 0.8
 """Once some kind passes its cap, those above this share of theirs are watched too."""
 _ABOVE_ALL = 1e3
@@ -247,12 +251,46 @@ def _fit_linked(linked: Linked, targets: Array, earlier: GroupFit) -> GroupFit:
             blocks.shape.by_control(blocks.columns.leniency[0]), targets.shape
         )
         leniency = linked.join(xp.concat([of_cells, 0.0 * linked.capped], axis=1))
-    solved, leniency = _solve(linked, controls, first, leniency, linked.capped.size > 0)
+    # It only saves steps, and a trace would take much longer to compile with it.
+    refine = (
+        None if is_jax(first) or linked.bounded else partial(_refined, linked, targets, earlier)
+    )
+    solved, leniency = _solve(linked, controls, first, leniency, linked.capped.size > 0, refine)
     return with_multipliers(linked, earlier, solved.multipliers)._replace(
         leniency=linked.split(leniency)[:, :cells],
         settled=solved.optimal[0],
         steps=earlier.steps + solved.steps[0],
     )
+
+
+def _refined(linked: Linked, targets: Array, fit: GroupFit, vector: Array) -> Array:
+    """A vector of linked blocks with each tree fitted again, under its penalties and the top.
+
+    Where controls clash, some tree's weights turn sharply at almost every step. Here each tree
+    takes steps of its own length, so that none holds back the others.
+    """
+    fit = with_multipliers(linked, fit, vector)
+    given = targets, fitted_start(linked.start, fit), fit.multipliers
+    fit = fit._replace(multipliers=linked.group.map(_refined_trees, *given))
+    return joined_multipliers(linked, fit)
+
+
+@np.errstate(all="ignore")
+def _refined_trees(
+    block: BlockArrays, kinds: Kinds, targets: Array, start: Start, multipliers: Array
+) -> Array:
+    xp, trees = namespace(targets), Trees.of(block, kinds, start).unhalved()
+    own = xp.arange(len(targets)) < block.shape.own_cells
+    controls = _without_empty_zones(block_controls(block, targets, start), own)
+    leniency = block.shape.by_control(block.columns.leniency) * (controls.importance > 0)
+    controls = dataclasses.replace(controls, leniency=leniency)
+    every = xp.ones(controls.problems, dtype=bool)
+    if block.features.sized:
+        # Newton's steps would scale a zone's weights by only one factor of e at a time.
+        sizes = own & (block.shape.control_of_cell == 0) & (controls.importance > 0)
+        shifts = xp.log(controls.targets / trees.totals(multipliers, every))
+        multipliers = multipliers + xp.where(sizes & xp.isfinite(shifts), shifts, 0.0)
+    return newton(trees, controls, multipliers, every, _REFINING, None, _REFINING).multipliers
 
 
 def joined_multipliers(linked: Linked, fit: GroupFit) -> Array:
@@ -272,14 +310,20 @@ def with_multipliers(linked: Linked, fit: GroupFit, vector: Array) -> GroupFit:
 
 
 def _solve(
-    system: System, controls: Controls, start: Array, leniency: Array | None, capped: bool = False
+    system: System,
+    controls: Controls,
+    start: Array,
+    leniency: Array | None,
+    capped: bool = False,
+    refine: Refine | None = None,
 ) -> tuple[Solved, Array]:
     """The exact or the nearest fit of each problem, and the leniency that it was found under.
 
     Newton's method first tries the controls as they are. With no `leniency`, the interior point
     method takes the problems that are left. Otherwise they are solved under it. A penalty leaves
     small misses even where none is needed, so where that solution shows no plain clash, the
-    penalty is stiffened and then dropped, for as long as that succeeds.
+    penalty is stiffened and then dropped, for as long as that succeeds. On the host, the first
+    attempt under it may `refine` its points.
     """
     xp, counted = namespace(start), controls.importance > 0
     smooth = leniency is not None and not system.bounded and not capped
@@ -293,7 +337,10 @@ def _solve(
         tried = dataclasses.replace(controls, leniency=own)
         barred = (start <= BARRED) & (own == 0)
         first = xp.where(penalised, 0.0, xp.where(barred, start, old.multipliers))
-        new = newton(system, tried, first, wanted, xp.asarray(patience)[number])
+        refining = refine if refine is not None and penalised else None
+        if refining is not None:
+            first = xp.where(start <= BARRED, 0.0, start)
+        new = newton(system, tried, first, wanted, xp.asarray(patience)[number], refining)
         # Without bounds or caps the penalties leave a smooth problem, so a trace is spared this.
         if not (smooth and is_jax(start)):
             left = wanted & ~new.optimal & (penalised | (leniency is None))

@@ -159,7 +159,9 @@ def _hopeful(
     steps = xp.minimum(xp.maximum(_STEPS_AN_ERROR * left, work[parents.level]), _MOST_STEPS)
     # Fractional targets may not all be at their nearest whole number at once.
     counting = ~block.columns.amounts[: standing.errors.shape[1]]
-    enough = xp.where((failures.ever > 0)[:, None] & counting, 0.999, standing.enough)
+    enough = xp.where(
+        (failures.ever > 0)[:, None] & counting, xp.maximum(standing.enough, 0.999), standing.enough
+    )
     hopeful = standing._replace(enough=enough).unfinished & (failures.steps < steps)
     if block.features.uncertain or block.features.proportional:
         turns = _TURNS_FOR_FITTED if task.earlier is None else _TURNS_FROM_EARLIER

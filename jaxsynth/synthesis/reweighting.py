@@ -121,7 +121,7 @@ class Reweighting:
         arrays, (start, pools) = block_arrays(block), self._start(None)
         targets, start = self.design.targets[arrays.cells], start.at(arrays.kinds, arrays.zones)
         none = np.zeros(len(targets), bool)
-        solved = BlockFit(start, 0.0 * none, targets, none, none, None)
+        solved = BlockFit(start, 0.0 * none, targets, none, none, 0.0 * none, None)
         return Fit(arrays, solved, pools, compiled)
 
     def factors(self, block: Block, fit: Fit) -> tuple[Weights, bool]:

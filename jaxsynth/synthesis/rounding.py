@@ -27,6 +27,9 @@ from jaxsynth.synthesis.standing import NEGLIGIBLE, Counts, Task
 from jaxsynth.synthesis.starts import Start
 from jaxsynth.synthesis.trees import Trees
 
+_SLACK = 0.01
+"""Where the fit has moved a total, the rounding may miss that by this share of the move."""
+
 
 class BlockFit(NamedTuple):
     """All that it takes to rebuild a block's weights, and to round them apart from other blocks."""
@@ -37,7 +40,8 @@ class BlockFit(NamedTuple):
     """For each cell, what the block's own zones must add up to."""
     lenient: Array
     parts: Array
-    """These two are as in `Task`."""
+    slack: Array
+    """These three are as in `Task`."""
     cap_shares: Array | None
     """(2, kinds): from where to where in each kind's cap its own part runs, if it has rivals."""
 
@@ -51,7 +55,7 @@ def block_fits(group: Group, targets: Array, start: Start, given: Array, fit: Gr
     fractional = xp.any(counts & (xp.abs(given - xp.round(given)) > 1e-6))
     targets = xp.where(fractional & (xp.abs(targets - given) < 0.5), given, targets)
     lenient = (fit.leniency > 0) | (xp.abs(targets - given) > 1e-6)
-    parts = xp.zeros_like(lenient)
+    parts, scaled = xp.zeros_like(lenient), xp.abs(targets - given)
     if len(targets) > 1 and len(group.shared):
 
         def totals(trees: Trees, multipliers: Array) -> Array:
@@ -61,7 +65,9 @@ def block_fits(group: Group, targets: Array, start: Start, given: Array, fit: Gr
         targets, parts = quotas.handed_down(group, targets, reached)
     if len(targets) > 1 and start.limits is not None:
         shares = quotas.cap_shares(group, weights_by_kind(group, start, fit))
-    return BlockFit(fitted, fit.multipliers, targets, lenient & ~parts, parts, shares)
+    given_way = xp.abs(targets * xp.expm1(-xp.abs(fit.multipliers) * fit.leniency))
+    slack = _SLACK * xp.nan_to_num(scaled + given_way)
+    return BlockFit(fitted, fit.multipliers, targets, lenient & ~parts, parts, slack, shares)
 
 
 def zone_seeds(keys: Array, zone_ids: Array) -> Array:
@@ -89,7 +95,8 @@ def task_of(
         lower, upper = (xp.exp(fit.start.log_scales[:, None] + x) for x in fit.start.log_bounds)
         bounds = xp.floor(lower * serves * (1 + 1e-12)), xp.ceil(upper * serves * (1 - 1e-12))
     seeds = seeds[..., :2].reshape(-1, 2)
-    task = Task(block, weights, coarser, fit.targets, fit.lenient, fit.parts, bounds, quota, seeds)
+    aims = fit.targets, fit.lenient, fit.parts, fit.slack
+    task = Task(block, weights, coarser, *aims, bounds, quota, seeds)
     if earlier is None:
         return task
     earlier = earlier if bounds is None else xp.clip(earlier, *bounds)

@@ -46,6 +46,8 @@ class Task(NamedTuple):
     """The cells whose fitted totals take the place of their targets."""
     parts: Array
     """The cells whose targets are the block's part of a shared zone's, rounded from the fit."""
+    slack: Array
+    """For each cell, an error that is too small to matter beside the fit's own."""
     bounds: tuple[Array, Array] | None
     """(zones, kinds): the least and the most count."""
     quota: Array | None
@@ -132,12 +134,13 @@ class Standing(NamedTuple):
     def of(cls, task: Task, counts: Counts) -> "Standing":
         xp, block, width = namespace(task.seeds), task.block, counts.achieved.shape[1]
         units, priority, _, amounts, _ = (column[:width] for column in block.columns)
-        targets, lenient, parts, spread, counted = (
+        targets, lenient, parts, slack, spread, counted = (
             task.table(cells)[:, :width]
             for cells in (
                 task.targets,
                 task.lenient,
                 task.parts,
+                task.slack,
                 block.errors,
                 ~xp.isnan(task.targets),
             )
@@ -156,7 +159,7 @@ class Standing(NamedTuple):
         residuals *= xp.abs(residuals) >= 1e-6 * (units + xp.abs(targets) * 1e-2)
         near = _NEAR * xp.minimum(xp.abs(targets), 50 * units)
         enough = xp.where(lenient & ~whole, 0.999, xp.abs(targets - xp.round(targets)))
-        enough = xp.where(amounts, near, enough) + 1e-9
+        enough = xp.maximum(xp.where(amounts, near, enough), slack) + 1e-9
         return cls(reached - targets, residuals, prices, enough, (spread == 0) & ~lenient)
 
     def only(self, wanted: Array) -> "Standing":

@@ -43,6 +43,8 @@ _HARDENING = 1e-6
 """Below this gap, the corners at the weights' bounds sharpen faster than it closes."""
 _LAST_GAP = 1e-13
 
+Refine = Callable[[Array], Array]
+
 
 class System(Protocol):
     """The incidence of some problems. It need work only on those that are `active`."""
@@ -155,12 +157,18 @@ class _Newton(NamedTuple):
 
 
 def newton(
-    system: System, controls: Controls, start: Array, active: Array, patience: Array
+    system: System,
+    controls: Controls,
+    start: Array,
+    active: Array,
+    patience: Array,
+    refine: Refine | None = None,
+    most_steps: int = MOST_STEPS,
 ) -> Solved:
     """The quick way, where `start` is already at the sides that it must be at, or near enough.
 
     From zero, that is wherever the controls can be met or have a penalty. A problem is given up
-    after `patience` steps without a gain.
+    after `patience` steps without a gain. Each point that it tries is first improved by `refine`.
     """
     xp, side = namespace(start), controls.cost * controls.importance
     top = xp.where(controls.at_most, 0.0, side)
@@ -170,8 +178,8 @@ def newton(
 
     # Each trip takes the last trip's step and finds the next, so each kernel is compiled once.
     def advance(old: _Newton) -> _Newton:
-        length, totals = _line_search(system, controls, *old[:4], xp.where(old.active, 1.0, 0.0))
-        multipliers = _moved(controls, old.multipliers, old.step, length)
+        line = old.multipliers, old.totals, old.step, old.slope, xp.where(old.active, 1.0, 0.0)
+        length, multipliers, totals = _line_search(system, controls, *line, refine)
         misses, active = controls.targets - totals, old.active & (length > 0)
         held = (controls.importance == 0) | (multipliers >= top - AT_SIDE) & (misses > 0)
         held |= at_bottom & (multipliers <= bottom + AT_SIDE) & (misses < 0)
@@ -179,7 +187,7 @@ def newton(
         residual = controls.within_tolerance(misses, controls.noise(multipliers))
         optimal = old.optimal | active & (residual <= 1)
         stalled = xp.where(residual < 0.8 * old.least_residual, 0, old.stalled + 1)
-        active &= (residual > 1) & (stalled < patience) & (old.steps < MOST_STEPS)
+        active &= (residual > 1) & (stalled < patience) & (old.steps < most_steps)
 
         diagonal = xp.where(held | (multipliers <= BARRED), xp.inf, controls.give(multipliers)[1])
         step = system.solve(multipliers, xp.stack([diagonal, misses, 0 * misses]), active)
@@ -251,11 +259,11 @@ def follow_path(system: System, controls: Controls, active: Array) -> Solved:
         change, slope = _towards(soft, controls, point, totals, active, cost, aim)
         fall = xp.max(xp.maximum(-change.room / point.room, -change.misses / point.misses), axis=0)
         length = xp.where(active, _TO_SIDE / xp.maximum(controls.largest(fall), _TO_SIDE), 0.0)
-        length, totals = _line_search(
+        length, multipliers, totals = _line_search(
             soft, controls, point.multipliers, totals, change.multipliers, slope, length
         )
         point = _Point(
-            _moved(controls, point.multipliers, change.multipliers, length),
+            multipliers,
             _moved(controls, point.room, change.room, length),
             _moved(controls, point.misses, change.misses, length),
             point.cost + length * change.cost,
@@ -314,28 +322,31 @@ def _line_search(
     step: Array,
     slope: Array,
     length: Array,
-) -> tuple[Array, Array]:
+    refine: Refine | None = None,
+) -> tuple[Array, Array, Array]:
     """Shorten each step until the objective, at its end, rises less than half as fast as it fell.
 
-    Returns the lengths, 0 where none will do, and the new totals. Slopes, unlike values of the
-    objective, can still be told apart near the optimum.
+    Returns the lengths, 0 where none will do, and the new multipliers and totals. Slopes, unlike
+    values of the objective, can still be told apart near the optimum.
     """
     xp = namespace(step)
     noise = controls.sums(xp.abs(step) * controls.size) * (_TOL / 100 + controls.noise(multipliers))
 
     def shorten(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        tries, trying, length, totals = state
+        tries, trying, length, found, totals = state
         moved = _moved(controls, multipliers, step, length * trying)
+        moved = moved if refine is None else refine(moved)
         reached = _totals(system, controls, moved, trying)
         good = trying & (controls.sums(step * (reached - totals)) <= 1.5 * slope + noise)
+        found = xp.where(controls.each(good), moved, found)
         trying, totals = trying & ~good, xp.where(controls.each(good), reached, totals)
-        return tries + 1, trying, xp.where(trying, length * _SHORTER, length), totals
+        return tries + 1, trying, xp.where(trying, length * _SHORTER, length), found, totals
 
-    start: tuple[Array, ...] = 0, length > 0, length, totals
-    _, failed, length, totals = while_loop(
+    start: tuple[Array, ...] = 0, length > 0, length, multipliers, totals
+    _, failed, length, multipliers, totals = while_loop(
         lambda state: xp.any(state[1]) & (state[0] < _SHORTENINGS), shorten, start
     )
-    return xp.where(failed, 0.0, length), totals
+    return xp.where(failed, 0.0, length), multipliers, totals
 
 
 def _totals(system: System, controls: Controls, multipliers: Array, active: Array) -> Array:
