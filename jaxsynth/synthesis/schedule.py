@@ -17,6 +17,9 @@ from jaxsynth.synthesis.design import Draw
 from jaxsynth.synthesis.reweighting import Fit, Reweighting
 
 _MOST_CPU_THREADS = 8
+_WORTH_THREADS = 50_000
+"""With fewer cells to a block, NumPy's threads mostly wait for the interpreter: on `wasatch`, two
+took 1.6 times as long as one."""
 _FITS_AHEAD = 16
 """For each thread. Fits are small, and give the threads work while the rounding compiles."""
 
@@ -32,11 +35,11 @@ class Parts(Protocol):
 class Workers:
     """Threads, each of which runs its kernels on one device."""
 
-    def __init__(self, backend: str) -> None:
+    def __init__(self, backend: str, most: int = _MOST_CPU_THREADS) -> None:
         # Asking for the devices starts JAX, which would take most of a GPU's memory.
         self.devices = [None] if backend == "numpy" else jax.local_devices()
         # Much of the work is the host's, and XLA keeps a CPU's small programs on one core each.
-        cores = min(os.cpu_count() or 1, _MOST_CPU_THREADS)
+        cores = min(os.cpu_count() or 1, most)
         self.count, self.stop = max(len(self.devices), cores), threading.Event()
         seats, self._seat = itertools.cycle(self.devices), threading.local()
         self._pool = ThreadPoolExecutor(
@@ -45,9 +48,9 @@ class Workers:
 
     @classmethod
     @contextlib.contextmanager
-    def started(cls, backend: str) -> Iterator["Workers"]:
+    def started(cls, backend: str, most: int = _MOST_CPU_THREADS) -> Iterator["Workers"]:
         """After a failure or Ctrl-C, no further task is begun."""
-        workers = cls(backend)
+        workers = cls(backend, most)
         # BLAS's own threads gain nothing on products this small, and spin on the workers' cores.
         with threadpool_limits(1, user_api="blas"), own_settings(), jax.enable_x64(True):
             try:
@@ -133,7 +136,10 @@ def draw_parts(
 
     if not members:
         return
-    with Workers.started(engine.backend) as workers:
+    last = max(map(max, members.values()))
+    small = engine.cells * (last + 1) < _WORTH_THREADS * len(engine.blocks)
+    most = 1 if small and not engine.compiles(last) else _MOST_CPU_THREADS
+    with Workers.started(engine.backend, most) as workers:
         rehearsal = None
         # Without this, every thread would wait for one program after another to compile.
         if seed is not None and workers.count > len(workers.devices):
