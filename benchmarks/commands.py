@@ -13,9 +13,10 @@ RELEASES = {"0.1.0": "48954b7", "0.2.0": "a15a5cb"}
 
 def run(arguments, directory, out, root=ROOT, cache=None):
     """Returns the folder that it wrote. Without a `cache` folder, the run is cold."""
+    where = "--output" if arguments[0] == "populationsim" else "--out"
     with tempfile.TemporaryDirectory() as empty:
         subprocess.run(
-            [sys.executable, "-m", "jaxsynth", *map(str, arguments), "--out", out, "--force"],
+            [sys.executable, "-m", "jaxsynth", *map(str, arguments), where, out, "--force"],
             cwd=directory,
             env=os.environ | {"PYTHONPATH": str(root), "XDG_CACHE_HOME": cache or empty},
             check=True,
