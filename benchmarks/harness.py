@@ -105,6 +105,8 @@ def measure(module, name):
     before = peak_megabytes()
     first, warm, peak = time_calls(ours)
     compiling, memory = duration(max(first - warm, 0)), f"{peak - before:,.0f} MB"
+    if first == warm:
+        compiling = "included"
     if ours.process:
         unit = 1024e-6 if sys.platform == "linux" else 1e-6
         whole = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * unit
