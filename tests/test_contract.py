@@ -263,6 +263,7 @@ def assert_gradient(gradient, direction, cotangent, slope):
     assert along == pytest.approx(terms.sum(), abs=1e-4 * np.abs(terms).sum())
 
 
+@pytest.mark.slow
 @each(DIFFERENTIABLE)
 def test_jax_derivatives_match_finite_differences(row):
     output, point, direction, slope = line(row)

@@ -28,7 +28,7 @@ from jaxsynth.synthesis.starts import Start
 from jaxsynth.synthesis.trees import Trees
 
 _SLACK = 0.01
-"""Where the fit has moved a total, the rounding may miss that by this share of the move."""
+"""Where a penalty has moved a total, the rounding may miss that by this share of the move."""
 
 
 class BlockFit(NamedTuple):
@@ -55,7 +55,7 @@ def block_fits(group: Group, targets: Array, start: Start, given: Array, fit: Gr
     fractional = xp.any(counts & (xp.abs(given - xp.round(given)) > 1e-6))
     targets = xp.where(fractional & (xp.abs(targets - given) < 0.5), given, targets)
     lenient = (fit.leniency > 0) | (xp.abs(targets - given) > 1e-6)
-    parts, scaled = xp.zeros_like(lenient), xp.abs(targets - given)
+    parts = xp.zeros_like(lenient)
     if len(targets) > 1 and len(group.shared):
 
         def totals(trees: Trees, multipliers: Array) -> Array:
@@ -66,7 +66,7 @@ def block_fits(group: Group, targets: Array, start: Start, given: Array, fit: Gr
     if len(targets) > 1 and start.limits is not None:
         shares = quotas.cap_shares(group, weights_by_kind(group, start, fit))
     given_way = xp.abs(targets * xp.expm1(-xp.abs(fit.multipliers) * fit.leniency))
-    slack = _SLACK * xp.nan_to_num(scaled + given_way)
+    slack = _SLACK * xp.nan_to_num(given_way)
     return BlockFit(fitted, fit.multipliers, targets, lenient & ~parts, parts, slack, shares)
 
 

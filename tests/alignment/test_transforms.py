@@ -42,6 +42,7 @@ def test_a_projection_of_50_years_and_100_members_compiles_once_and_has_a_gradie
     assert float(gradient) == pytest.approx((ahead - behind) / 2e-5, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_float32_sums_of_a_million_equal_rows_are_accurate_and_a_tiny_tol_ends_soon():
     """Equal terms are the worst case: a plain float32 sum of them is out by about 1%."""
     p = np.tile(np.float32([0.1, 0.3, 0.6]), (1_000_001, 1))

@@ -20,6 +20,7 @@ ROUTINES = {
 
 
 @pytest.mark.parametrize("name", ROUTINES)
+@pytest.mark.slow
 def test_derivatives_agree_with_jax_and_hand_lapack_no_stack_which_could_deadlock(name):
     ours, theirs, matrices = ROUTINES[name]
     x, direction = np.random.default_rng(0).normal(size=(2, 2, 3, 2))

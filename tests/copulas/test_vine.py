@@ -127,6 +127,7 @@ def test_a_key_keeps_ties_from_weakening_the_dependence():
     np.testing.assert_allclose(found, expected, atol=0.03)
 
 
+@pytest.mark.slow
 def test_the_nested_search_for_students_parameters_runs_on_jax_as_on_numpy():
     data = np.stack([mixed(67, seed)[:, 1:3] for seed in range(129)])
     expected, found = (
@@ -136,6 +137,7 @@ def test_the_nested_search_for_students_parameters_runs_on_jax_as_on_numpy():
     np.testing.assert_allclose(found.pairs.dof, expected.pairs.dof, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_every_family_samples_on_jax_as_on_numpy():
     data = np.stack([mixed(67, seed)[:, :3] for seed in range(33)])
     model = fit_vine(data, independence_level=None)

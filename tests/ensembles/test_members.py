@@ -29,6 +29,7 @@ def test_its_members_are_those_of_the_other_functions():
     np.testing.assert_array_equal(points, jaxsynth.sobol(4, 2, key=3, members=5, xp=np))
 
 
+@pytest.mark.slow
 def test_reductions_match_numpy_and_keep_every_digit_at_any_batch_size():
     stack = jax.device_get(run_ensemble(member, 5, 101))
     first, *others = (

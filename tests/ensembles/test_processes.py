@@ -50,6 +50,7 @@ def test_shares_cover_the_work_once():
         assert np.ptp([len(share) for share in shares]) <= 1
 
 
+@pytest.mark.slow
 def test_an_ensemble_on_two_processes_equals_that_on_one(tmp_path):
     command = "-m", "tests.ensembles.two_processes", free_address()
     with (
@@ -73,6 +74,7 @@ def test_the_command_in_two_processes_writes_the_bytes_of_one(here):
     assert contents(here / "two") == contents(here / "one")
 
 
+@pytest.mark.slow
 def test_a_process_with_other_options_stops_both_before_any_work(here):
     with pair("--members 2 --out out", "--seed 1") as processes:
         first, second = map(finish, processes)

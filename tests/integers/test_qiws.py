@@ -95,7 +95,7 @@ def test_the_largest_point_is_not_ranked_into_an_empty_category():
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("backend", ["numpy", "torch", "jax"])
+@pytest.mark.parametrize("backend", ["numpy", "torch", pytest.param("jax", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("x64", [True, False])
 @settings(max_examples=8)
 @given(st.lists(st.integers(0, 200), min_size=3, max_size=3), st.sampled_from("if"), seeds)

@@ -95,6 +95,7 @@ def test_a_bad_key_is_refused(key):
         round_weights(key, *town(0))
 
 
+@pytest.mark.slow
 def test_namur_stays_near_its_weights_and_averages_to_them(data):
     start, incidence, targets = namur_records()
     targets = targets[::6]

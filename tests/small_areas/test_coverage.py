@@ -8,6 +8,7 @@ from benchmarks.studies.coverage import CASES, scores
 
 
 @pytest.mark.parametrize("case", CASES[:2], ids=lambda case: case.source)
+@pytest.mark.slow
 def test_intervals_hold_the_truth_of_a_real_population_and_the_members_do_not(case):
     found = scores(case, surveys=3)
     assert 0.9 <= found.coverage["lives_in"] <= 0.99

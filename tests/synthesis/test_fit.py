@@ -50,6 +50,7 @@ def flattened(design):
     st.sampled_from([None, 1.5]),
     st.sampled_from([2**22, 150]),
 )
+@pytest.mark.slow
 def test_the_error_is_the_least_possible_whatever_the_blocks(seed, bounds, cap, block_cells):
     design = awkward_design(seed, bounds, cap)
     weights = fitted(design, block_cells=block_cells)

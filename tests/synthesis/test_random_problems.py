@@ -17,6 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxsynth.ConvergenceWarning")
 SEEDS, MISSES = st.integers(0, 10**6), st.sampled_from(["least", "proportional"])
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(SEEDS, MISSES, st.sampled_from([None, 2.0]), st.sampled_from([3, 40]), st.booleans())
 def test_sizes_are_exact_errors_are_true_and_caps_hold(seed, misses, cap, size, spoiled):

@@ -32,6 +32,7 @@ def differences(fit):
     return (ahead - behind) / (2 * step), (ahead - 2 * at + behind) / step**2
 
 
+@pytest.mark.slow
 def test_jax_has_second_derivatives_and_projects_an_inconsistent_direction():
     def score(t):
         seed, *margins = (x + t * d for x, d in zip(POINT, DIRECTION, strict=True))

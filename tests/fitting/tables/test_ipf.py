@@ -192,6 +192,7 @@ def test_an_unreachable_tolerance_ends_soon_with_the_true_residual():
 
 
 @pytest.mark.parametrize("convert", [np.asarray, jnp.asarray])
+@pytest.mark.slow
 def test_many_blocks_of_easy_slow_and_infeasible_zones_equal_the_separate_calls(convert):
     kinds = np.array(
         [[[3, 3], [4, 2]], [[2, 4], [2, 4]], [[5, 1], [2, 4]], [[0, 0], [0, 0]]], float

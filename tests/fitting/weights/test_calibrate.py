@@ -186,6 +186,7 @@ def test_float32_finds_the_nearest_fit_to_tables_whose_totals_differ(noise):
     assert (np.abs(np.abs(fit.achieved - targets).sum(axis=1) - floor) < 2e-5 * totals[:, 0]).all()
 
 
+@pytest.mark.slow
 def test_second_derivatives_in_incidence_and_bounds_match_finite_differences():
     incidence = np.array([[1, 10], [1, 20], [1, 30], [1, 45]], float)
 

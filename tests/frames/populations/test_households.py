@@ -235,6 +235,7 @@ def test_survey_is_within_ten_after_rounding(synthesize, data):
     assert synthesize(**SURVEY).fit.error.abs().sum() <= 10
 
 
+@pytest.mark.slow
 def test_surveys_bounds_hold_and_its_unmet_controls_are_reported(synthesize, data):
     with pytest.warns(ConvergenceWarning, match=r"(?s)unmet in 4 zone.*within the bounds"):
         population = synthesize(**SURVEY, bounds=(0.5, 4))

@@ -74,6 +74,7 @@ def test_a_rare_rule_is_found_among_many_columns():
     assert (rows.double_pram == rows.twins).all()
 
 
+@pytest.mark.slow
 def test_a_classifier_finds_trees_harder_to_tell_than_a_copula():
     training, held_out = look_alike.halves(look_alike.load("openintro/acs12"), 0)
     trees, copula = (look_alike.simulated(x, training, 0)[0] for x in ("trees", "gaussian"))
