@@ -16,7 +16,10 @@ from jaxsynth._backend.errors import (
 from jaxsynth._version import __version__
 
 if TYPE_CHECKING:
+    from jaxsynth.alignment.add_individuals import Addition, add_individuals
+    from jaxsynth.alignment.draws.draw_event import Event, draw_event
     from jaxsynth.alignment.draws.draw_outcomes import draw_outcomes
+    from jaxsynth.alignment.draws.likelihood_ratios import likelihood_ratios
     from jaxsynth.alignment.logit_scale import apply_shifts, logit_scale, logit_scale_binary
     from jaxsynth.alignment.multiplicative_scale import multiplicative_scale
     from jaxsynth.alignment.scaling import Alignment
@@ -73,6 +76,7 @@ if TYPE_CHECKING:
     from jaxsynth.trees.sample_trees import TreeModel, sample_trees
 
 __all__ = [
+    "Addition",
     "AlignedTable",
     "Alignment",
     "Apportionment",
@@ -81,6 +85,7 @@ __all__ = [
     "ConvergenceError",
     "ConvergenceWarning",
     "DrawnPersons",
+    "Event",
     "GaussianCopula",
     "IndependentModel",
     "InputError",
@@ -105,6 +110,7 @@ __all__ = [
     "WeightedCells",
     "WeightedRecords",
     "__version__",
+    "add_individuals",
     "align",
     "apply_shifts",
     "apportion",
@@ -115,6 +121,7 @@ __all__ = [
     "cbjf_sparse",
     "chi_square",
     "compare",
+    "draw_event",
     "draw_outcomes",
     "empirical_copula",
     "energy_test",
@@ -126,6 +133,7 @@ __all__ = [
     "fit_vine",
     "ipf",
     "kendall",
+    "likelihood_ratios",
     "logit_scale",
     "logit_scale_binary",
     "lp_fit",
@@ -155,7 +163,10 @@ __all__ = [
 
 # Each name loads on first use, so that the command can answer --help without JAX.
 _MODULES = {
+    "alignment.add_individuals": "Addition add_individuals",
+    "alignment.draws.draw_event": "Event draw_event",
     "alignment.draws.draw_outcomes": "draw_outcomes",
+    "alignment.draws.likelihood_ratios": "likelihood_ratios",
     "alignment.logit_scale": "apply_shifts logit_scale logit_scale_binary",
     "alignment.multiplicative_scale": "multiplicative_scale",
     "alignment.scaling": "Alignment",

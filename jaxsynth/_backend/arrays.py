@@ -123,6 +123,27 @@ class Backend:
                     )
         return self._convert(value, dtype)
 
+    def mask(self, value: ArrayLike, name: str) -> Array:
+        """`value` as an array of booleans. Visible numbers must be 0 or 1."""
+        value = _as_real(value, name)
+        if not is_traced(value) and value.dtype != namespace(value).bool:
+            seen = to_numpy(value)
+            if (bad := (seen != 0) & (seen != 1)).any():
+                raise InputError(f"{name} must be True or False, but it holds {seen[bad][0]}")
+        return self._convert(value, self.xp.bool)
+
+    def as_it_is(self, value: ArrayLike, name: str) -> Array:
+        """`value` as an array of its own dtype, or of the nearest one that the library has."""
+        value = _as_real(value, name)
+        if _is_foreign(value):
+            return value
+        if self.xp is not jnp:
+            return self._convert(value, None)
+        dtype = jax.dtypes.canonicalize_dtype(value.dtype)
+        if value.dtype.kind in "iu" and dtype != value.dtype:
+            return self.integers(value, name)
+        return self._convert(value, dtype)
+
     def tolerance(self, tol: float | None) -> float:
         """The caller's tolerance, or the default for this precision."""
         if tol is None:

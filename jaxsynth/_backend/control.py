@@ -123,6 +123,23 @@ def tree_leaves(tree: Any) -> list[Any]:
     return jax.tree.leaves(tree)
 
 
+def named_leaves(tree: Any) -> dict[str, Any]:
+    """The arrays of a caller's pytree by their paths, as `a.b`. A list of numbers is one array."""
+    paths = jax.tree.leaves_with_path(tree, is_leaf=_is_list_of_numbers)
+    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in paths}
+
+
+def with_leaves(tree: Any, leaves: list[Any]) -> Any:
+    """The same pytree with other arrays, in the order of `named_leaves`."""
+    return jax.tree.structure(tree, is_leaf=_is_list_of_numbers).unflatten(leaves)
+
+
+def _is_list_of_numbers(value: Any) -> bool:
+    if not isinstance(value, list):
+        return False
+    return not value or np.isscalar(value[0]) or _is_list_of_numbers(value[0])
+
+
 def _on_jax(tree: Any) -> bool:
     return any(map(is_jax, jax.tree.leaves(tree)))
 

@@ -1,26 +1,35 @@
 """The arguments that the alignment functions share: their shapes, and what is wrong with them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from jaxsynth._backend.arrays import Array, ArrayLike, Backend, full, is_traced, namespace, to_numpy
+from jaxsynth._backend.arrays import (
+    Array,
+    ArrayLike,
+    Backend,
+    constant,
+    full,
+    is_traced,
+    namespace,
+    to_numpy,
+)
 from jaxsynth._backend.batches import flatten_batch
 from jaxsynth._backend.checks import (
     batch_shape,
     first_index,
+    non_negative,
     number,
     require_axes,
-    require_non_negative,
     require_values,
     subscript,
 )
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.labels import follow_labels
 from jaxsynth._backend.results import result
-from jaxsynth.alignment.people import ROW_SLACK, Population
+from jaxsynth.alignment.people import ROW_SLACK, Population, valid_rows
 
 
 @dataclass(frozen=True)
@@ -40,6 +49,7 @@ class Individuals:
     values: Array
     weights: Array | None
     groups: Array | None
+    where: Array | None = None
 
 
 def in_label_order(
@@ -53,20 +63,20 @@ def in_label_order(
 ) -> list[ArrayLike]:
     """The arrays in the order of the labels of `values`. `names` are for the first two.
 
-    The `others` are any of `free`, `ids` and `scores`.
+    The `others` are `free`, `scores`, or arguments with one value for each individual.
     """
     outcomes = () if binary else ("outcomes",)
     # Shifts have an axis of outcomes even for an event.
     by_outcome = ("outcomes",) if names[1] == "shifts" else outcomes
     of_values = "individuals", *outcomes
     of_table = by_outcome if groups is None else ("groups", *by_outcome)
-    axes = {"free": of_table, "ids": ("individuals",), "scores": of_values}
+    axes = {"free": of_table, "scores": of_values}
     return follow_labels(
         (names[0], values, of_values),
         (names[1], table, of_table),
         ("weights", weights, ("individuals",)),
         ("groups", groups, ("individuals",)),
-        *((name, value, axes[name]) for name, value in others.items()),
+        *((name, value, axes.get(name, ("individuals",))) for name, value in others.items()),
         numbered=["groups"],
     )
 
@@ -78,6 +88,7 @@ def read_individuals(
     weights: ArrayLike | None,
     groups: ArrayLike | None,
     binary: bool,
+    where: ArrayLike | None = None,
 ) -> tuple[Individuals, dict[str, tuple[int, ...]]]:
     """Convert the arguments and check their shapes. Also gives each one's leading axes."""
     values = backend.floats(values, name)
@@ -92,9 +103,11 @@ def read_individuals(
         values,
         None if weights is None else backend.floats(weights, "weights"),
         None if groups is None else backend.integers(groups, "groups"),
+        None if where is None else backend.mask(where, "where"),
     )
     leading = {name: tuple(batch)}
-    for label, array in ("weights", given.weights), ("groups", given.groups):
+    optional = {"weights": given.weights, "groups": given.groups, "where": given.where}
+    for label, array in optional.items():
         if array is not None:
             require_axes(label, array, individuals=size)
             leading[label] = tuple(array.shape[:-1])
@@ -131,18 +144,48 @@ def flatten_people(given: Individuals, form: Form, count: int) -> tuple[Populati
         leading = tuple(array.shape[: array.ndim - ndim])
         return flatten_batch(array, leading if math.prod(leading) == 1 else form.batch, ndim)
 
-    values, groups = flatten(given.values, 2 - form.binary), flatten(given.groups, 1)
+    values, present = flatten(given.values, 2 - form.binary), flatten(given.where, 1)
+    weights, groups = flatten(given.weights, 1), flatten(given.groups, 1)
     if form.binary and form.logits:
         # Neither column may be +∞.
         high = values > 0
         values = xp.stack([xp.where(high, 0.0, values), xp.where(high, -values, 0.0)], axis=-1)
     elif form.binary:
         values = xp.stack([values, 1 - values], axis=-1)
-    known = full((1,), True, values, xp.bool)
-    if groups is not None:
-        known = xp.all((groups >= 0) & (groups < count), axis=-1)
-        groups = xp.clip(groups, 0, count - 1)
-    return Population(values, flatten(given.weights, 1), groups, form.logits), known
+    people = Population(values, weights, groups, form.logits, present)
+    if present is not None:
+        people = _without(people, present)
+    if weights is not None:
+        people = _without_unusable(people, count)
+    if people.groups is None:
+        return people, full((1,), True, values, xp.bool)
+    exists = (people.groups >= 0) & (people.groups < count)
+    exists = exists if people.present is None else exists | ~people.present
+    return replace(people, groups=xp.clip(people.groups, 0, count - 1)), xp.all(exists, axis=-1)
+
+
+def _without(people: Population, kept: Array) -> Population:
+    """Those who are not `kept` have no weight, and are certain of the last outcome."""
+    xp, outcomes = namespace(kept), people.values.shape[-1]
+    never, always = (-math.inf, 0) if people.logits else (0, 1)
+    certain = constant([never] * (outcomes - 1) + [always], people.values)
+    weights = None if people.weights is None else xp.where(kept, people.weights, 0.0)
+    return replace(
+        people, values=xp.where(kept[..., None], people.values, certain), weights=weights
+    )
+
+
+def _without_unusable(people: Population, count: int) -> Population:
+    """Leave out each row of weight 0 whose probabilities or group are not valid."""
+    xp, usable = namespace(people.values), valid_rows(replace(people, weights=None))
+    # Such a row that has a weight is still an error, and its weight is now the sign of that.
+    weights = xp.where(usable | (people.weights == 0), people.weights, math.nan)
+    present = usable if people.present is None else usable & people.present
+    if people.groups is not None:
+        present = present & (people.groups >= 0) & (people.groups < count)
+    present = present | (weights != 0)
+    weights = xp.where(present, weights, 0.0)
+    return replace(_without(people, usable), weights=weights, present=present)
 
 
 def flatten_table(table: Array, given: Individuals, form: Form) -> Array:
@@ -152,25 +195,36 @@ def flatten_table(table: Array, given: Individuals, form: Form) -> Array:
 
 def require_valid(name: str, given: Individuals, form: Form, count: int) -> None:
     """Name the first visible value that is not allowed. Slow: call it once a kernel has met one."""
-    if given.weights is not None:
-        require_non_negative("weights", given.weights)
+    if is_traced(given.where):
+        return
+    ignored = np.False_ if given.where is None else ~to_numpy(given.where)
+    if given.weights is not None and not is_traced(given.weights):
+        weights, rule = to_numpy(given.weights), "it must be finite and not negative"
+        require_values("weights", weights, non_negative(weights) | ignored, rule)
+        ignored = ignored | (weights == 0)
     if given.groups is not None and not is_traced(given.groups):
         groups = to_numpy(given.groups)
         rule = f"there are {count} groups, numbered from 0"
-        require_values("groups", groups, (groups >= 0) & (groups < count), rule)
+        require_values("groups", groups, ((groups >= 0) & (groups < count)) | ignored, rule)
     if is_traced(given.values):
         return
-    values = to_numpy(given.values)
+    skipped = ignored if form.binary else ignored[..., None]
+    values, skipped = np.broadcast_arrays(to_numpy(given.values), skipped)
     if form.logits:
         allowed = ~np.isnan(values) if form.binary else values < np.inf
-        require_values(name, values, allowed, "a logit must be a number, or -inf for no chance")
+        rule = "a logit must be a number, or -inf for no chance"
     else:
-        require_non_negative(name, values)
+        allowed, rule = non_negative(values), "it must be finite and not negative"
+    require_values(name, values, allowed | skipped, rule)
     if form.binary:
-        require_values(name, values, form.logits | (values <= 1), "a probability is at most 1")
-    elif form.logits and (empty := np.all(values == -np.inf, axis=-1)).any():
+        require_values(
+            name, values, form.logits | (values <= 1) | skipped, "a probability is at most 1"
+        )
+    elif form.logits and (empty := np.all(values == -np.inf, axis=-1) & ~ignored).any():
         raise InputError(f"{name}{subscript(first_index(empty))} has no possible outcome")
-    elif not form.logits and (off := np.abs(values.sum(axis=-1) - 1) > ROW_SLACK).any():
+    elif (
+        not form.logits and (off := (np.abs(values.sum(axis=-1) - 1) > ROW_SLACK) & ~ignored).any()
+    ):
         row = first_index(off)
         raise InputError(
             f"{name}{subscript(row)} adds up to {number(values[row].sum())}, not 1. The last axis "
@@ -189,5 +243,7 @@ def one_group(given: Individuals, form: Form, place: tuple[int, ...]) -> tuple[A
     never, always = (-np.inf, np.inf) if form.logits else (0, 1)
     can = np.stack([values > never, values < always], axis=-1) if form.binary else values > never
     weights = np.ones(len(can)) if given.weights is None else problem(given.weights, 1)
-    inside = slice(None) if given.groups is None else problem(given.groups, 1) == place[-1]
+    inside = np.full(len(can), True) if given.where is None else problem(given.where, 1)
+    if given.groups is not None:
+        inside = inside & (problem(given.groups, 1) == place[-1])
     return can[inside], weights[inside].astype(float)

@@ -31,7 +31,7 @@ from jaxsynth.alignment.inputs import (
     read_individuals,
     require_valid,
 )
-from jaxsynth.alignment.people import as_terms, shifted_table, valid_rows
+from jaxsynth.alignment.people import as_terms, if_present, shifted_table, valid_rows
 from jaxsynth.alignment.reach import describe_reach
 from jaxsynth.alignment.scaling import Alignment, scale
 from jaxsynth.alignment.solver import METHODS, PERSON_SLACK
@@ -49,6 +49,7 @@ def logit_scale(
     tol: float | None = None,
     max_iter: int = 1000,
     free: ArrayLike | None = None,
+    where: ArrayLike | None = None,
 ) -> Alignment:
     """Align probabilities to expected counts by adding a constant to each outcome's logit.
 
@@ -63,7 +64,8 @@ def logit_scale(
         Expected counts, (..., outcomes), or (..., groups, outcomes) with `groups`. Each group's
         must add up to its total weight.
     weights
-        (..., individuals). An individual of weight 0 is shifted, but counts for nothing.
+        (..., individuals). An individual of weight 0 is shifted, but counts for nothing. If their
+        probabilities or group are not valid, they are left out as by `where`.
     groups
         (..., individuals), numbered from 0, in any order. Each group is aligned by itself.
     logits
@@ -81,6 +83,9 @@ def logit_scale(
         True for each outcome that has no target: (outcomes,), or any shape that broadcasts to the
         targets'. Their entries in `targets` are ignored, and may be NaN. They share what the
         other outcomes leave, and keep their odds against each other.
+    where
+        (..., individuals): who is at risk. The other rows may hold anything, count for nothing,
+        and get probabilities of 0.
 
     Returns
     -------
@@ -101,7 +106,7 @@ def logit_scale(
     >>> fit.shifts.round(4)
     array([ 0.2876, -0.2876])
     """
-    arrays = probabilities, targets, weights, groups, free
+    arrays = probabilities, targets, weights, groups, free, where
     return _align(*arrays, logits, method, tol, max_iter, False)
 
 
@@ -116,6 +121,7 @@ def logit_scale_binary(
     method: str = "auto",
     tol: float | None = None,
     max_iter: int = 1000,
+    where: ArrayLike | None = None,
 ) -> Alignment:
     """Align the probabilities of one event to an expected number of events.
 
@@ -127,7 +133,7 @@ def logit_scale_binary(
         (..., individuals): probabilities, or log-odds with `logits`.
     target
         The expected number of events, (...), or (..., groups) with `groups`.
-    weights, groups, logits, method, tol, max_iter
+    weights, groups, logits, method, tol, max_iter, where
         As in `logit_scale`.
 
     Returns
@@ -140,7 +146,7 @@ def logit_scale_binary(
     >>> logit_scale_binary([0.0, 0.2, 0.4, 1.0], 1.85).probabilities.round(4)
     array([0.    , 0.3077, 0.5423, 1.    ])
     """
-    return _align(p, target, weights, groups, None, logits, method, tol, max_iter, True)
+    return _align(p, target, weights, groups, None, where, logits, method, tol, max_iter, True)
 
 
 @door
@@ -151,6 +157,7 @@ def apply_shifts(
     groups: ArrayLike | None = None,
     logits: bool = False,
     binary: bool = False,
+    where: ArrayLike | None = None,
 ) -> Array:
     """Carry the shifts of a base run over to other probabilities (Stephensen 2016, section 3.1).
 
@@ -160,7 +167,7 @@ def apply_shifts(
         (..., individuals, outcomes), or (..., individuals) with `binary`.
     shifts
         (..., outcomes), or (..., groups, outcomes) with `groups`, as in `Alignment.shifts`.
-    groups, logits
+    groups, logits, where
         As in `logit_scale`.
     binary
         Whether the probabilities are those of one event, as in `logit_scale_binary`.
@@ -176,11 +183,13 @@ def apply_shifts(
     >>> apply_shifts([0.5], base.shifts, binary=True).round(6)
     array([0.639967])
     """
-    probabilities, shifts, _, groups = in_label_order(
-        ("probabilities", "shifts"), probabilities, shifts, None, groups, binary
+    probabilities, shifts, _, groups, where = in_label_order(
+        ("probabilities", "shifts"), probabilities, shifts, None, groups, binary, where=where
     )
-    backend = resolve(probabilities, shifts, groups)
-    given, leading = read_individuals(backend, "probabilities", probabilities, None, groups, binary)
+    backend = resolve(probabilities, shifts, groups, where)
+    given, leading = read_individuals(
+        backend, "probabilities", probabilities, None, groups, binary, where
+    )
     shifts = backend.floats(shifts, "shifts")
     outcomes = 2 if binary else given.values.shape[-1]
     form = read_form(
@@ -201,7 +210,7 @@ def _apply(given: Individuals, shifts: Array, *, form: Form) -> tuple[Array, Arr
     usable = known[:, None, None] & xp.all(shifts < math.inf, axis=-1, keepdims=True)
     terms = xp.where(usable, as_terms(shifts, form.logits), math.nan)
     valid = valid_rows(people)
-    moved = xp.where(valid[..., None], shifted_table(people, terms), math.nan)
+    moved = if_present(people, xp.where(valid[..., None], shifted_table(people, terms), math.nan))
     moved = moved[..., 0] if form.binary else moved
     return xp.reshape(moved, (*form.batch, *moved.shape[1:])), xp.all(valid) & xp.all(usable)
 
@@ -212,6 +221,7 @@ def _align(
     weights: ArrayLike | None,
     groups: ArrayLike | None,
     free: ArrayLike | None,
+    where: ArrayLike | None,
     logits: bool,
     method: str,
     tol: float | None,
@@ -220,11 +230,11 @@ def _align(
 ) -> Alignment:
     require_choice("method", method, METHODS)
     names = ("p", "target") if binary else ("probabilities", "targets")
-    values, targets, weights, groups, free = in_label_order(
-        names, values, targets, weights, groups, binary, free=free
+    values, targets, weights, groups, free, where = in_label_order(
+        names, values, targets, weights, groups, binary, free=free, where=where
     )
-    backend = resolve(values, targets, weights, groups, free)
-    given, leading = read_individuals(backend, names[0], values, weights, groups, binary)
+    backend = resolve(values, targets, weights, groups, free, where)
+    given, leading = read_individuals(backend, names[0], values, weights, groups, binary, where)
     targets = backend.floats(targets, names[1])
     outcomes = None if binary else given.values.shape[-1]
     form = read_form(

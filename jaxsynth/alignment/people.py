@@ -30,6 +30,8 @@ class Population:
     weights: Array | None
     groups: Array | None
     logits: bool = dataclasses.field(metadata={"static": True})
+    present: Array | None = None
+    """Who takes part, if not everyone. The others have valid values, and no weight."""
 
 
 def every(people: Population, stride: int) -> Population:
@@ -188,10 +190,19 @@ def plain_sums(values: Array, groups: Array | None, count: int) -> Array:
 
 
 def weights_of(people: Population) -> Array:
-    """The weights, which are all 1 unless given."""
-    if people.weights is None:
-        return full((1, people.values.shape[-2]), 1, people.values)
-    return people.weights
+    """The weights, which are 1 for everyone who takes part unless they are given."""
+    if people.weights is not None:
+        return people.weights
+    if people.present is not None:
+        return namespace(people.values).astype(people.present, people.values.dtype)
+    return full((1, people.values.shape[-2]), 1, people.values)
+
+
+def if_present(people: Population, table: Array) -> Array:
+    """(problems, individuals, outcomes), with 0 in the rows of those who take no part."""
+    if people.present is None:
+        return table
+    return namespace(table).where(people.present[..., None], table, 0.0)
 
 
 def _in_cache(make: Callable[[Population], Array], people: Population) -> Array:

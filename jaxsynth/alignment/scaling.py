@@ -1,6 +1,7 @@
 """The kernel of logit scaling: solve, attach derivatives, and write the probabilities once."""
 
 import math
+from dataclasses import replace
 
 from jaxsynth._backend.arrays import Array, namespace
 from jaxsynth._backend.checks import non_negative
@@ -17,6 +18,7 @@ from jaxsynth.alignment.people import (
     as_terms,
     expected_counts,
     group_sums,
+    if_present,
     plain_sums,
     shifted_table,
     valid_groups,
@@ -73,7 +75,8 @@ def scale(
     fit = scale_flat(people, known, targets, free, tol, max_iter, method)
     groups = () if given.groups is None else (targets.shape[1],)
     probabilities, achieved = (
-        x[..., 0] if form.binary else x for x in (fit.probabilities, fit.achieved)
+        x[..., 0] if form.binary else x
+        for x in (if_present(people, fit.probabilities), fit.achieved)
     )
     status, iterations, residual, shifts, achieved = tree_map(
         lambda x: xp.reshape(x, (*form.batch, *groups, *x.shape[2:])),
@@ -111,7 +114,7 @@ def scale_flat(
     )
     shifts = _centred(shifts, shifts == -math.inf)
     probabilities = _probabilities(people, shifts, root)
-    aligned = detach(Population(probabilities, people.weights, people.groups, False))
+    aligned = detach(replace(people, values=probabilities, logits=False))
     achieved, _ = expected_counts(aligned, xp.zeros_like(detach(shifts)))
     return Alignment(fit.status, fit.iterations, fit.residual, probabilities, shifts, achieved)
 

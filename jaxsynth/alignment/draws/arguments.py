@@ -1,4 +1,6 @@
-"""The arguments that only `draw_outcomes` has: ids and scores."""
+"""Read the arguments of the functions that draw."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,13 +14,108 @@ from jaxsynth._backend.arrays import (
     resolve,
     to_numpy,
 )
-from jaxsynth._backend.checks import first_index, require_axes, subscript
+from jaxsynth._backend.checks import (
+    as_counts,
+    batch_shape,
+    first_index,
+    on_host,
+    require_axes,
+    subscript,
+)
 from jaxsynth._backend.errors import InputError, InputWarning, warn
+from jaxsynth._backend.random import Key, as_keys, member_keys
 from jaxsynth.alignment.draws.luck import Ids
-from jaxsynth.alignment.inputs import Form, Individuals
+from jaxsynth.alignment.draws.problems import Request
+from jaxsynth.alignment.free import read_free, without_free
+from jaxsynth.alignment.inputs import Form, Individuals, in_label_order, read_form, read_individuals
 
 
-def read_ids(backend: Backend, ids: ArrayLike, size: int) -> Ids:
+class Call(NamedTuple):
+    """A call's arguments, converted and with their shapes checked."""
+
+    backend: Backend
+    request: Request
+    form: Form
+    name: str
+    """That of the request's table: `counts`, `rates` or `shifts`; or none."""
+    per_person: dict[str, Array]
+
+    def keys(self, key: Key, members: int | None = None) -> Array:
+        """Keys that broadcast against the batch."""
+        keys = as_keys(key, self.backend.xp)
+        batch_shape(key=keys.shape, probabilities=self.form.batch)
+        return member_keys(keys, members, len(self.form.batch))
+
+
+def read_call(
+    key: Key,
+    probabilities: ArrayLike,
+    tables: dict[str, ArrayLike | None],
+    *,
+    logits: bool,
+    binary: bool,
+    whole: bool = False,
+    **others: ArrayLike | None,
+) -> Call:
+    """Convert the arguments. At most one of the `tables` is given, and may have to be `whole`.
+
+    The `others` are `groups`, `weights`, `where`, `ids`, `scores` and `free`, and any more that
+    have a number for each individual.
+    """
+    named = [name for name, table in tables.items() if table is not None]
+    if len(named) > 1:
+        raise InputError(f"give {' or '.join(named[:2])}, but not both")
+    name, table = (named[0], tables[named[0]]) if named else ("", None)
+    backend = resolve(probabilities, table, *others.values(), key=key)
+    groups, weights = others.pop("groups"), others.pop("weights")
+    if table is None:
+        groups = weights = None
+    probabilities, table, weights, groups, *ordered = in_label_order(
+        ("probabilities", name), probabilities, table, weights, groups, binary, **others
+    )
+    others = {label: x for label, x in zip(others, ordered, strict=True) if x is not None}
+    where, ids, scores, free = (others.pop(x, None) for x in ("where", "ids", "scores", "free"))
+    given, leading = read_individuals(
+        backend, "probabilities", probabilities, weights, groups, binary, where
+    )
+    size = given.values.shape[-1 if binary else -2]
+    if ids is not None:
+        ids = _read_ids(backend, ids, size)
+        leading["ids"] = tuple(ids.low.shape[:-1])
+    if scores is not None:
+        scores = _read_scores(backend, scores, given, binary)
+        leading["scores"] = tuple(scores.shape[: -1 if binary else -2])
+    for label, value in others.items():
+        others[label] = array = backend.floats(value, label)
+        require_axes(label, array, individuals=size)
+        leading[label] = tuple(array.shape[:-1])
+    if table is None:
+        form = Form(batch_shape(**leading), logits, binary)
+    else:
+        table, free = _read_table(backend, name, table, free, whole)
+        outcomes = 2 if name == "shifts" else None if binary else given.values.shape[-1]
+        form = read_form(
+            given, leading, name, table, logits=logits, binary=binary, outcomes=outcomes
+        )
+    return Call(backend, Request(given, table, free, ids, scores), form, name, others)
+
+
+def _read_table(
+    backend: Backend, name: str, table: ArrayLike, free: ArrayLike | None, whole: bool
+) -> tuple[Array, Array | None]:
+    """The table, as integers if it must be `whole`, and the mask of the free outcomes."""
+    if free is not None:
+        # Anything may stand at a free outcome, and NaN is no integer.
+        floats = backend.floats(table, name)
+        free = read_free(backend, free, name, floats)
+        if is_traced(table, free):
+            table = without_free(floats, free)
+        else:
+            table = without_free(on_host(table, name), to_numpy(free))
+    return (as_counts(table, name, backend) if whole else backend.floats(table, name)), free
+
+
+def _read_ids(backend: Backend, ids: ArrayLike, size: int) -> Ids:
     """Integers of any width, with none of their bits lost."""
     xp = backend.xp
     if is_traced(ids):
@@ -67,6 +164,8 @@ def warn_of_repeats(ids: Ids | None, given: Individuals, form: Form) -> None:
         return
     values, (never, always) = to_numpy(given.values), (-np.inf, np.inf) if form.logits else (0, 1)
     unsure = (values > never) & (values < always) if form.binary else (values > never).sum(-1) > 1
+    if given.where is not None:
+        unsure = unsure & to_numpy(given.where)
     if given.weights is not None:
         unsure = unsure & (to_numpy(given.weights) > 0)
     seen, unsure = np.broadcast_arrays(seen, unsure)
@@ -82,7 +181,7 @@ def warn_of_repeats(ids: Ids | None, given: Individuals, form: Form) -> None:
         )
 
 
-def read_scores(backend: Backend, scores: ArrayLike, given: Individuals, binary: bool) -> Array:
+def _read_scores(backend: Backend, scores: ArrayLike, given: Individuals, binary: bool) -> Array:
     """A number for each probability."""
     scores, shape = backend.floats(scores, "scores"), given.values.shape
     axes = (

@@ -42,6 +42,12 @@ class Crowd:
         """Each person's position."""
         return self.numbers(self.groups.shape[0])
 
+    def some(self, rows: Array) -> "Crowd":
+        """The people in these rows, with their own groups and luck."""
+        weights = None if self.weights is None else take_rows(self.weights, rows)
+        luck = self.luck.some(rows)
+        return Crowd(take_rows(self.groups, rows), self.count, self.size, weights, luck)
+
     def own(self, table: Array) -> Array:
         """Each person's entry of (groups,) or (outcomes, groups), or what broadcasts to that."""
         if self.count == 1:

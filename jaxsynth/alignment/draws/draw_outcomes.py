@@ -1,49 +1,21 @@
 """From probabilities to outcomes: independently, or with exact counts."""
 
-from jaxsynth._backend.arrays import (
-    Array,
-    ArrayLike,
-    Backend,
-    integer_dtype,
-    is_traced,
-    namespace,
-    resolve,
-    to_numpy,
-)
-from jaxsynth._backend.checks import (
-    batch_shape,
-    first_index,
-    on_host,
-    require_choice,
-    require_values,
-    subscript,
-)
+from jaxsynth._backend.arrays import Array, ArrayLike, is_traced, namespace, to_numpy
+from jaxsynth._backend.checks import first_index, require_choice, subscript
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.door import door
-from jaxsynth._backend.errors import InputError, Status
+from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.implicit import detach
-from jaxsynth._backend.random import Key, as_keys, member_keys
+from jaxsynth._backend.random import Key
 from jaxsynth._choices import DRAWS
-from jaxsynth.alignment.draws.arguments import read_ids, read_scores, warn_of_repeats
-from jaxsynth.alignment.draws.exact import Request, draw_exactly
+from jaxsynth.alignment.draws.arguments import read_call, warn_of_repeats
+from jaxsynth.alignment.draws.exact import draw_exactly
+from jaxsynth.alignment.draws.failures import refuse_invalid, why_missed
 from jaxsynth.alignment.draws.layout import Layout
 from jaxsynth.alignment.draws.luck import Ids
 from jaxsynth.alignment.draws.race import winners
-from jaxsynth.alignment.free import read_free, without_free
-from jaxsynth.alignment.inputs import (
-    Form,
-    Individuals,
-    flatten_people,
-    in_label_order,
-    read_form,
-    read_individuals,
-    require_valid,
-)
-from jaxsynth.alignment.logit_scale import explain, refuse_bad_input
+from jaxsynth.alignment.inputs import Form, Individuals, flatten_people, require_valid
 from jaxsynth.alignment.people import valid_rows
-from jaxsynth.alignment.scaling import scale
-
-_NAMES = "probabilities", "counts"
 
 
 @door
@@ -62,6 +34,8 @@ def draw_outcomes(
     weights: ArrayLike | None = None,
     scores: ArrayLike | None = None,
     free: ArrayLike | None = None,
+    rates: ArrayLike | None = None,
+    where: ArrayLike | None = None,
 ) -> Array:
     """Draw an outcome for each individual, independently or with exactly the given counts.
 
@@ -104,6 +78,12 @@ def draw_outcomes(
         the zeros and ones matter.
     free
         The outcomes that have no count, as in `logit_scale`.
+    rates
+        In the place of `counts`, and shaped like them: the shares of each group's individuals, or
+        of its weight. The counts that they give are rounded as by `round_counts`.
+    where
+        (..., individuals): who is at risk. The other rows may hold anything and count for nothing.
+        They get -1, or with `binary` no event.
 
     Returns
     -------
@@ -118,44 +98,42 @@ def draw_outcomes(
     >>> sorted(draw_outcomes(0, [[0.5, 0.3, 0.2]] * 4, counts=[1, 1, 2], ids=[7, 4, 9, 2]).tolist())
     [0, 1, 2, 2]
     """
-    method = _method(method, counts, scores, free, binary)
-    backend = resolve(probabilities, counts, groups, weights, ids, scores, free, key=key)
-    if counts is None:
-        groups = weights = None
-    probabilities, counts, weights, groups, ids, scores, free = in_label_order(
-        _NAMES, probabilities, counts, weights, groups, binary, ids=ids, scores=scores, free=free
+    method = _method(method, rates if counts is None else counts, scores, free, binary)
+    call = read_call(
+        key,
+        probabilities,
+        {"counts": counts, "rates": rates},
+        logits=logits,
+        binary=binary,
+        whole=rates is None and weights is None and not round_counts,
+        groups=groups,
+        weights=weights,
+        where=where,
+        ids=ids,
+        scores=scores,
+        free=free,
     )
-    given, leading = read_individuals(backend, _NAMES[0], probabilities, weights, groups, binary)
-    if ids is not None:
-        ids = read_ids(backend, ids, given.values.shape[-1 if binary else -2])
-        leading["ids"] = tuple(ids.low.shape[:-1])
-    if counts is None:
-        form = Form(batch_shape(**leading), logits, binary)
-        drawn, sound = _independent(
-            _keys(key, backend, members, form), detach(given), ids, form=form
-        )
+    request, form, keys = detach(call.request), call.form, call.keys(key, members)
+    if request.table is None:
+        drawn, sound = _independent(keys, request.given, request.ids, form=form)
         if not is_traced(sound) and not sound:
-            require_valid(_NAMES[0], given, form, 1)
-        warn_of_repeats(ids, given, form)
-        return drawn
-
-    outcomes = None if binary else given.values.shape[-1]
-    if method == "sidewalk" and outcomes not in (None, 2):
-        raise InputError(f"method 'sidewalk' is for two outcomes, not {outcomes}; use 'pivotal'")
-    if scores is not None:
-        scores = read_scores(backend, scores, given, binary)
-        leading["scores"] = tuple(scores.shape[: -1 if binary else -2])
-    counts, free = _read_counts(backend, counts, free, not round_counts and weights is None)
-    form = read_form(
-        given, leading, "counts", counts, logits=logits, binary=binary, outcomes=outcomes
-    )
-    request = detach(Request(given, counts, free, ids, scores))
-    drawn, status = draw_exactly(
-        _keys(key, backend, members, form), request, form=form, method=method
-    )
-    if not is_traced(status) and to_numpy(status).any():
-        _refuse(backend, request, form, status)
-    warn_of_repeats(ids, given, form)
+            require_valid("probabilities", request.given, form, 1)
+    else:
+        outcomes = 2 if binary else request.given.values.shape[-1]
+        if method == "sidewalk" and outcomes != 2:
+            raise InputError(
+                f"method 'sidewalk' is for two outcomes, not {outcomes}; use 'pivotal'"
+            )
+        drawn, status = draw_exactly(
+            keys, request, form=form, method=method, rates=rates is not None
+        )
+        if not is_traced(status) and to_numpy(status).any():
+            call = call._replace(request=request)
+            refuse_invalid(call, status)
+            place = first_index(to_numpy(status) != 0)
+            reason = why_missed(call, status, place)
+            raise InputError(f"{call.name}{subscript(place)} cannot be drawn. {reason}")
+    warn_of_repeats(request.ids, request.given, form)
     return drawn
 
 
@@ -175,25 +153,6 @@ def _method(
     return method if scores is None else "sort"
 
 
-def _read_counts(
-    backend: Backend, counts: ArrayLike, free: ArrayLike | None, whole: bool
-) -> tuple[Array, Array | None]:
-    """The counts, as integers if they must be `whole`, and the mask of the free outcomes."""
-    if free is not None:
-        # Anything may stand at a free outcome, and NaN is no integer.
-        floats = backend.floats(counts, "counts")
-        free = read_free(backend, free, "counts", floats)
-        if not is_traced(counts, free):
-            counts = without_free(on_host(counts, "counts"), to_numpy(free))
-    return (backend.integers if whole else backend.floats)(counts, "counts"), free
-
-
-def _keys(key: Key, backend: Backend, members: int | None, form: Form) -> Array:
-    keys = as_keys(key, backend.xp)
-    batch_shape(key=keys.shape, probabilities=form.batch)
-    return member_keys(keys, members, len(form.batch))
-
-
 @jit
 def _independent(
     keys: Array, given: Individuals, ids: Ids | None, *, form: Form
@@ -203,21 +162,4 @@ def _independent(
     valid = valid_rows(people)
     drawn = winners(layout.luck(ids, people), layout.line(people.values), form.logits)
     drawn = xp.where(layout.line(valid), 1 - drawn if form.binary else drawn, -1)
-    return xp.astype(layout.by_draw(drawn), integer_dtype(drawn)), xp.all(valid)
-
-
-def _refuse(backend: Backend, request: Request, form: Form, status: Array) -> None:
-    """Raise for the first group that could not be drawn."""
-    given, _, free, _, scores = request
-    counts = without_free(request.counts, free)
-    if scores is not None:
-        rule = "it must be finite. To rule someone in or out, use a probability of 1 or 0"
-        require_values("scores", scores, namespace(scores).isfinite(scores), rule)
-    refuse_bad_input(_NAMES, given, counts, form, status)
-    place = first_index(to_numpy(status) != 0)
-    reason = "Aligning the probabilities to them did not converge; work in float64."
-    tol = backend.floats(backend.tolerance(None), "tol")
-    fit = scale(given, backend.floats(counts, "counts"), free, tol, 100, form=form, method="auto")
-    if to_numpy(status)[place] == Status.INFEASIBLE:
-        reason = explain(given, counts, free, form, status, fit.shifts, place)
-    raise InputError(f"counts{subscript(place)} cannot be drawn. {reason}")
+    return layout.outcomes(drawn, people, 0 if form.binary else -1), xp.all(valid)

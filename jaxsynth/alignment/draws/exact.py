@@ -1,11 +1,12 @@
 """The kernel of an exact draw: check the groups, draw by one method, and check the counts."""
 
-import dataclasses
 import math
 from typing import NamedTuple
 
-from jaxsynth._backend.arrays import Array, default_tolerance, full, integer_dtype, namespace
-from jaxsynth._backend.checks import non_negative
+from jaxsynth._backend.arrays import (
+    Array,
+    namespace,
+)
 from jaxsynth._backend.control import if_any, jit
 from jaxsynth._backend.errors import Status
 from jaxsynth._backend.ops import divide_or_zero
@@ -14,29 +15,18 @@ from jaxsynth.alignment.draws.chains import Market, balance
 from jaxsynth.alignment.draws.crowd import Crowd, first_largest, one_hot
 from jaxsynth.alignment.draws.cycles import is_split, settle
 from jaxsynth.alignment.draws.layout import Layout
-from jaxsynth.alignment.draws.luck import Ids
 from jaxsynth.alignment.draws.pivotal import pivotal
-from jaxsynth.alignment.draws.quotas import Quotas, read_quotas
-from jaxsynth.alignment.draws.race import noisy_logits, noisy_odds, winners
+from jaxsynth.alignment.draws.problems import Problems, Request, with_spare_group
+from jaxsynth.alignment.draws.quotas import Quotas, line_up, read_quotas
+from jaxsynth.alignment.draws.race import noisy_logits, winners
 from jaxsynth.alignment.draws.sidewalk import sidewalk
-from jaxsynth.alignment.draws.sort import sort_many, sort_two
-from jaxsynth.alignment.free import pool_of, without_free
-from jaxsynth.alignment.inputs import Form, Individuals, flatten_people, flatten_table
-from jaxsynth.alignment.people import Population, possible, valid_groups
-from jaxsynth.alignment.scaling import scale_flat
-
-_MOST_STEPS = 1000
-
-
-class Request(NamedTuple):
-    """The arrays of a call, as the caller shaped them."""
-
-    given: Individuals
-    counts: Array
-    """Integers, unless they may be fractional."""
-    free: Array | None
-    ids: Ids | None
-    scores: Array | None
+from jaxsynth.alignment.draws.sort import sort_many
+from jaxsynth.alignment.draws.sort_two import sort_two
+from jaxsynth.alignment.free import pool_of
+from jaxsynth.alignment.inputs import Form
+from jaxsynth.alignment.people import (
+    possible,
+)
 
 
 class _Draw(NamedTuple):
@@ -51,86 +41,40 @@ class _Draw(NamedTuple):
 
 
 @jit
-def draw_exactly(keys: Array, request: Request, *, form: Form, method: str) -> tuple[Array, Array]:
-    """The outcomes and, for each group of the batch, a status."""
-    given, xp, layout = request.given, namespace(request.counts), Layout(form.batch, keys)
-    counts = without_free(request.counts, request.free)
-    counts = flatten_table(counts[..., None] if form.binary else counts, given, form)
-    free = None if request.free is None else flatten_table(request.free, given, form)
-    people, known = flatten_people(given, form, counts.shape[1])
-    scores = None if request.scores is None else _flat_scores(request.scores, people, form)
-
-    valid = known[:, None] & valid_groups(people, counts.shape[1])
-    valid = valid & xp.all(non_negative(xp.astype(counts, people.values.dtype)), axis=-1)
-    if scores is not None:
-        valid = valid & _finite_groups(scores, people, counts.shape[1])
-    draw, status = _prepare(layout, people, request.ids, counts, free, valid)
-    if method == "sort":
-        drawn, reached = _by_sorting(draw, layout, people, scores)
-    else:
-        drawn, reached = _by_trading(draw, layout, people, known, counts, free, method)
-
-    status = xp.where(status == 0, reached, status)
-    drawn = xp.where(draw.crowd.own(status == 0), 1 - drawn if form.binary else drawn, -1)
-    status = layout.worst(status)
-    drawn = xp.astype(layout.by_draw(drawn), integer_dtype(drawn))
-    return drawn, status[..., 0] if given.groups is None else status
-
-
-def _flat_scores(scores: Array, people: Population, form: Form) -> Array:
-    """(problems, individuals, outcomes). An event's score is against 0 for no event."""
-    xp = namespace(scores)
-    scores = xp.stack([scores, xp.zeros_like(scores)], axis=-1) if form.binary else scores
-    shape = people.values.shape[1:]
-    return xp.reshape(xp.broadcast_to(scores, (*form.batch, *shape)), (-1, *shape))
-
-
-def _finite_groups(scores: Array, people: Population, count: int) -> Array:
-    xp = namespace(scores)
-    # As logits, these are valid where the scores are finite.
-    marks = xp.where(xp.isfinite(scores), scores, math.inf)
-    return valid_groups(Population(marks, None, people.groups, True), count)
-
-
-def _prepare(
-    layout: Layout,
-    people: Population,
-    ids: Ids | None,
-    counts: Array,
-    free: Array | None,
-    valid: Array,
-) -> tuple[_Draw, Array]:
-    """The people in line with their quotas, and the status that the input alone gives."""
-    xp, like = namespace(counts), people.values
-    crowd = layout.crowd(people, counts.shape[1], layout.luck(ids, people))
-    counts, valid = layout.line(xp.where(valid[..., None], counts, 0)), layout.line(valid)
-    free = None if free is None else layout.line(free)
-    pool = None if free is None else pool_of(free, 0)
-    if is_event := counts.shape[0] < like.shape[-1]:
-        counts = xp.concat([counts, xp.zeros_like(counts)], axis=0)
-        pool = one_hot(full(valid.shape, 1, crowd.groups), 2)
-    if people.weights is not None:
-        weights = xp.where(crowd.own(valid), layout.line(people.weights), 0.0)
-        heaviest = crowd.largest(weights)
-        crowd = dataclasses.replace(crowd, weights=divide_or_zero(weights, crowd.own(heaviest)))
-        # A group without weight can have no count, however small.
-        counts = xp.where(heaviest[None, :] > 0, counts / heaviest[None, :], xp.sign(counts))
-    quotas = read_quotas(crowd, counts, pool, like)
-    status = status_of(
-        (~valid, Status.INVALID),
-        (quotas.status != 0, Status.INFEASIBLE if is_event else Status.INCONSISTENT),
-        (valid, Status.CONVERGED),
-    )
-    return _Draw(crowd, quotas, status == 0, free), status
-
-
-def _by_sorting(
-    draw: _Draw, layout: Layout, people: Population, scores: Array | None
+def draw_exactly(
+    keys: Array, request: Request, *, form: Form, method: str, rates: bool
 ) -> tuple[Array, Array]:
+    """The outcomes and, for each group of the batch, a status."""
+    xp, layout = namespace(request.table), Layout(form.batch, keys)
+    problems = Problems.of(request, form, rates)
+    people, groups = problems.people, problems.table.shape[1]
+    if method == "sort" and people.values.shape[-1] == 2 and problems.free is None:
+        first, crowd, status, _ = sort_two(layout, problems, request.ids)
+        drawn = xp.astype(~first, xp.int32)
+    else:
+        problems = with_spare_group(problems)
+        crowd, unit, valid = line_up(layout, problems, request.ids)
+        size = crowd.total(xp.ones_like(crowd.groups) if unit is None else crowd.weights)
+        quotas, status = read_quotas(layout, problems, size, unit, valid)
+        free = None if problems.free is None else layout.line(problems.free)
+        draw = _Draw(crowd, quotas, status == 0, free)
+        if method == "sort":
+            drawn, reached = _by_sorting(draw, layout, problems)
+        else:
+            drawn, reached = _by_trading(draw, layout, problems, method)
+        status = xp.where(status == 0, reached, status)
+
+    drawn = xp.where(crowd.own(status == 0), 1 - drawn if form.binary else drawn, -1)
+    status = layout.worst(status)[..., :groups]
+    return layout.outcomes(drawn, people, 0 if form.binary else -1), status[
+        ..., 0
+    ] if request.given.groups is None else status
+
+
+def _by_sorting(draw: _Draw, layout: Layout, problems: Problems) -> tuple[Array, Array]:
     """The outcomes by the caller's scores or else by noisy logits, and each group's status."""
+    people, scores = problems.people, problems.scores
     xp, (crowd, quotas, wanted, free) = namespace(people.values), draw
-    if people.values.shape[-1] == 2 and free is None:
-        return _by_threshold(draw, layout, people, scores)
     values, can = layout.line(people.values), layout.line(possible(people))
     if scores is None:
         scores = noisy_logits(crowd.luck, values, people.logits)
@@ -151,21 +95,6 @@ def _by_sorting(
     return drawn, _verdict(met)
 
 
-def _by_threshold(
-    draw: _Draw, layout: Layout, people: Population, scores: Array | None
-) -> tuple[Array, Array]:
-    """The same for two outcomes. Taken apart, the columns of an event are never stored."""
-    columns = [dataclasses.replace(people, values=people.values[..., a]) for a in range(2)]
-    if scores is None:
-        first, second = (layout.line(column.values) for column in columns)
-        keys = noisy_odds(draw.crowd.luck, first, second, people.logits)
-    else:
-        keys = layout.line(scores[..., 1] - scores[..., 0])
-    can = [layout.line(possible(column)) for column in columns]
-    drawn, met = sort_two(draw.crowd, keys, can, draw.quotas, draw.wanted)
-    return drawn, _verdict(met)
-
-
 def _untied(crowd: Crowd, scores: Array) -> Array:
     """Scores of at most 1, with so little luck added that it only decides between equal ones."""
     xp = namespace(scores)
@@ -175,21 +104,11 @@ def _untied(crowd: Crowd, scores: Array) -> Array:
 
 
 def _by_trading(
-    draw: _Draw,
-    layout: Layout,
-    people: Population,
-    known: Array,
-    counts: Array,
-    free: Array | None,
-    method: str,
+    draw: _Draw, layout: Layout, problems: Problems, method: str
 ) -> tuple[Array, Array]:
     """The outcomes at the aligned probabilities, and each group's status."""
-    xp, crowd, like = namespace(counts), draw.crowd, people.values
-    tight = full((), 1e-14 if like.dtype == xp.float64 else 2e-7, like)
-    fit = scale_flat(people, known, xp.astype(counts, like.dtype), free, tight, _MOST_STEPS, "auto")
-    # Rounding errors may keep a fit from `tight`, or seem to rule it out. A refused one has NaN.
-    near = fit.residual <= default_tolerance(xp, like.dtype)
-    status = layout.line(xp.where(near, int(Status.CONVERGED), fit.status))
+    xp, crowd, fit = namespace(draw.wanted), draw.crowd, problems.aligned()
+    status = layout.line(fit.status)
     draw = draw._replace(wanted=draw.wanted & (status == 0))
     p = pooled = xp.where(crowd.own(draw.wanted)[None, :], layout.line(fit.probabilities), 0.0)
     if draw.free is not None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxsynth._backend.arrays import Array, arange, full, index_dtype, namespace
+from jaxsynth._backend.arrays import Array, arange, full, index_dtype, integer_dtype, namespace
 from jaxsynth._backend.batches import flatten_batch, restore_batch
 from jaxsynth.alignment.draws.crowd import Crowd
 from jaxsynth.alignment.draws.luck import Ids, Luck
@@ -38,6 +38,13 @@ class Layout:
     def by_draw(self, line: Array) -> Array:
         """A value for each person or group, in the shape of the draws."""
         return namespace(line).reshape(line, (*self.shape, -1))
+
+    def outcomes(self, drawn: Array, people: Population, absent: int) -> Array:
+        """A line of outcomes in the shape of the draws, with a value for those who are `absent`."""
+        xp = namespace(drawn)
+        if people.present is not None:
+            drawn = xp.where(self.line(people.present), drawn, absent)
+        return xp.astype(self.by_draw(drawn), integer_dtype(drawn))
 
     def worst(self, status: Array) -> Array:
         """For each problem's groups, the largest status that any of its draws has."""

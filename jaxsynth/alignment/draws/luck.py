@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from jaxsynth._backend.arrays import Array, namespace
+from jaxsynth._backend.indexing import take_rows
 from jaxsynth._backend.random import bits_to_uniform, random_bits, stir
 from jaxsynth._backend.results import result
 
@@ -47,6 +48,13 @@ class Luck:
     def of(keys: Array, low: Array, high: Array, outcomes: int) -> "Luck":
         """From a key for each problem."""
         return Luck(random_bits(keys, (NOISE + outcomes, 2), low), low, high)
+
+    def some(self, rows: Array) -> "Luck":
+        """That of the people in these rows, each of whom becomes a problem of one."""
+        xp = namespace(rows)
+        words = (xp.reshape(word, (-1, 1)) for word in (self.low, self.high))
+        seeds = take_rows(self.seeds, rows // self.low.shape[1])
+        return Luck(seeds, *(take_rows(word, rows % word.shape[0]) for word in words))
 
     def bits(self, stream: int) -> Array:
         """32 bits for each person. Ids that share their upper half never share these."""

@@ -1,11 +1,19 @@
 """The counts that a draw must meet, and whether it has."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 from jaxsynth._backend.arrays import Array, default_tolerance, full, namespace
+from jaxsynth._backend.checks import non_negative
 from jaxsynth._backend.errors import Status
+from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.results import status_of
-from jaxsynth.alignment.draws.crowd import TALLY_ERROR, Crowd
+from jaxsynth.alignment.draws.crowd import TALLY_ERROR, Crowd, one_hot
+from jaxsynth.alignment.draws.layout import Layout
+from jaxsynth.alignment.draws.luck import Ids
+from jaxsynth.alignment.draws.problems import Problems
+from jaxsynth.alignment.free import pool_of
+from jaxsynth.alignment.people import Population, valid_groups
 from jaxsynth.alignment.solver import PERSON_SLACK
 
 
@@ -30,13 +38,56 @@ class Quotas:
         return namespace(achieved).any((achieved < self.low) | (achieved > self.high), axis=0)
 
 
-def read_quotas(crowd: Crowd, counts: Array, pool: Array | None, like: Array) -> Quotas:
-    """Give what the `counts` leave to the outcome that is the `pool`, and check their total."""
-    xp = namespace(counts)
+def line_up(
+    layout: Layout, problems: Problems, ids: Ids | None
+) -> tuple[Crowd, Array | None, Array]:
+    """The people in line; each group's largest weight, if any; and whether its input is valid."""
+    people, table, scores = problems.people, problems.table, problems.scores
+    xp, count = namespace(table), table.shape[1]
+    usable = non_negative(xp.astype(table, people.values.dtype))
+    usable = usable & (table <= 1) if problems.rates else usable
+    valid = problems.known[:, None] & valid_groups(people, count) & xp.all(usable, axis=-1)
+    if scores is not None:
+        # As logits, these are valid where the scores are finite.
+        marks = xp.where(xp.isfinite(scores), scores, math.inf)
+        valid = valid & valid_groups(Population(marks, None, people.groups, True), count)
+    crowd, valid = layout.crowd(people, count, layout.luck(ids, people)), layout.line(valid)
+    if people.weights is None:
+        return crowd, None, valid
+    weights = xp.where(crowd.own(valid), layout.line(people.weights), 0.0)
+    heaviest = crowd.largest(weights)
+    return replace(crowd, weights=divide_or_zero(weights, crowd.own(heaviest))), heaviest, valid
+
+
+def read_quotas(
+    layout: Layout, problems: Problems, size: Array, unit: Array | None, valid: Array
+) -> tuple[Quotas, Array]:
+    """The counts in the `unit` of each group's weights, and the status that the input gives."""
+    xp, like = namespace(size), problems.people.values
+    counts = xp.where(valid[None, :], layout.line(problems.table), 0)
+    pool = None if problems.free is None else pool_of(layout.line(problems.free), 0)
+    if is_event := counts.shape[0] < like.shape[-1]:
+        counts = xp.concat([counts, xp.zeros_like(counts)], axis=0)
+        pool = one_hot(full(valid.shape, 1, valid, xp.int32), 2)
+    if problems.rates:
+        counts = counts * xp.astype(size, counts.dtype)[None, :]
+    elif unit is not None:
+        # A group without weight can have no count, however small.
+        counts = xp.where(unit[None, :] > 0, counts / unit[None, :], xp.sign(counts))
+    quotas = _bounds(size, counts, pool, like, unit is not None)
+    status = status_of(
+        (~valid, Status.INVALID),
+        (quotas.status != 0, Status.INFEASIBLE if is_event else Status.INCONSISTENT),
+        (valid, Status.CONVERGED),
+    )
+    return quotas, status
+
+
+def _bounds(size: Array, counts: Array, pool: Array | None, like: Array, weighted: bool) -> Quotas:
+    """Give what the `counts` leave of each group's `size` to its `pool`, and check their total."""
+    xp, size = namespace(counts), size[None, :]
     whole = xp.isdtype(counts.dtype, "integral")
     pool = full(counts.shape, False, counts, xp.bool) if pool is None else pool
-    everyone = full(crowd.groups.shape, True, counts, xp.bool)
-    size = crowd.total(everyone if crowd.weights is None else crowd.weights)[None, :]
 
     def added_up(counts: Array) -> Array:
         return xp.sum(counts, axis=0, keepdims=True, dtype=counts.dtype)
@@ -51,7 +102,7 @@ def read_quotas(crowd: Crowd, counts: Array, pool: Array | None, like: Array) ->
     tolerated = default_tolerance(xp, like.dtype) * total
     slack = xp.maximum(xp.clip(tolerated, max=PERSON_SLACK), noise)
     unequal = xp.abs(added_up(filled) - total) > xp.maximum(tolerated, noise)
-    if crowd.weights is None:
+    if not weighted:
         # In float32 these integers are exact where the floats are not.
         floor, ceiling = (xp.astype(bound(counts), size.dtype) for bound in (xp.floor, xp.ceil))
         low, high = with_rest(floor, ceiling), with_rest(ceiling, floor)

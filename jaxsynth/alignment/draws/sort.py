@@ -10,12 +10,11 @@ from typing import NamedTuple
 
 from jaxsynth._backend.arrays import Array, full, namespace
 from jaxsynth._backend.control import while_any
-from jaxsynth._backend.random import bits_to_uniform
 from jaxsynth.alignment.draws.chains import Market, balance, losses
 from jaxsynth.alignment.draws.crowd import Crowd, crumb, first_largest, one_hot
 from jaxsynth.alignment.draws.cycles import is_split, settle
 from jaxsynth.alignment.draws.quotas import Quotas
-from jaxsynth.alignment.draws.threshold import cut
+from jaxsynth.alignment.draws.threshold import cut, histogram
 
 _NEAR = 3
 """Once a group is short of so few typical people, single moves are faster than thresholds."""
@@ -23,36 +22,6 @@ _PROGRESS = 0.8
 """A step has done well if it leaves at most this part of the shortage."""
 _PATIENCE = 4
 """So many steps for each outcome may pass without doing well."""
-
-
-def sort_two(
-    crowd: Crowd, keys: Array, can: list[Array], quotas: Quotas, wanted: Array
-) -> tuple[Array, Array]:
-    """The first outcome goes to those with the least `keys`, among those who `can` have both.
-
-    Returns the outcomes, and which groups could meet their counts.
-    """
-    xp, weights = namespace(keys), crowd.weights
-    sure, unsure = ~can[1], can[0] & can[1] & crowd.own(wanted)
-    coins = full((1,), 0, keys)
-    if not quotas.whole:
-        coins = crowd.own(bits_to_uniform(crowd.toss(unsure), keys))
-    if weights is None:
-        low, high = quotas.low[0, :], quotas.high[0, :]
-        part = xp.where(high > low, quotas.counts[0, :] % 1, 0.0)
-        certain = crowd.total(sure)
-        found = cut(crowd, keys, unsure, None, high - certain)
-        lucky = crowd.own(part == 0) | (coins < crowd.own(part))
-        # The differences are taken in integers, which float32 would round.
-        surplus = xp.astype(certain - low, part.dtype) - part
-        lack = xp.maximum(surplus, xp.astype(found.lack + low - high, part.dtype) + part)
-    else:
-        need = quotas.counts[0, :] - crowd.total(xp.where(sure, weights, 0.0))
-        found = cut(crowd, keys, unsure, weights, need)
-        lucky = coins * weights < crowd.own(found.rest)
-        lack = xp.maximum(-need, found.lack)
-    first = sure | found.before | (found.last & lucky)
-    return xp.astype(~first, xp.int32), lack <= quotas.slack
 
 
 def sort_many(crowd: Crowd, scores: Array, quotas: Quotas, wanted: Array) -> tuple[Array, Array]:
@@ -148,14 +117,13 @@ def _raise_shifts(
     loss, goal = xp.min(offers, axis=0), one_hot(first_largest(-offers), scores.shape[0])
     outside = xp.sum(xp.where(inside, 0, amounts), axis=0, dtype=amounts.dtype)
     divisible = xp.isdtype(amounts.dtype, "real floating")
-    found = cut(
-        crowd, loss, (outside > 0) & (loss < math.inf), outside if divisible else None, need
-    )
+    movable = (outside > 0) & (loss < math.inf)
+    found = cut(histogram(crowd, loss, movable, outside if divisible else None), need)
 
-    moving = found.before | found.last
+    moving = found.side <= 0
     taken, kept = xp.where(moving, outside, 0), xp.astype(~moving, amounts.dtype)
     if divisible:
-        taken = xp.where(found.last, xp.minimum(outside, crowd.own(found.rest)), taken)
+        taken = xp.where(found.side == 0, xp.minimum(outside, crowd.own(found.rest)), taken)
         kept = xp.where(moving, (outside - taken) / outside, kept)
     gained = amounts + xp.where(goal, taken[None, :], 0)
     rise = crowd.largest(xp.where(moving, loss, 0.0))

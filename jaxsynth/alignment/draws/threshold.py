@@ -1,7 +1,8 @@
 """Take people in the order of a key until each group has enough, without sorting them.
 
-This is a radix selection. A pass counts the undecided people by the next digit of their keys. Those
-below the digit at which the group fills up are in, those above it are out, and the rest go on.
+A pass counts the undecided people by group and by bins of their keys. Those below the bin in which
+the group fills up are in, those above it are out, and the rest go on to finer bins. One pass over
+everyone usually leaves so few that they are copied out, and the later passes cost little.
 """
 
 import functools
@@ -9,80 +10,160 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxsynth._backend.arrays import Array, full, namespace
-from jaxsynth._backend.control import if_any, switch, while_any
-from jaxsynth._backend.orders import WORD, ordered_word, words_of
-from jaxsynth._backend.words import TOP_BIT
-from jaxsynth.alignment.draws.crowd import Crowd
+from jaxsynth._backend.arrays import Array, full, is_jax, namespace
+from jaxsynth._backend.compaction import Marks
+from jaxsynth._backend.control import if_any, materialised, switch, while_any
+from jaxsynth._backend.indexing import add_rows, take_rows
+from jaxsynth._backend.orders import ordered_word, top_bit, words_of
+from jaxsynth._backend.segments import segment_min
+from jaxsynth.alignment.draws.crowd import LAST_WORD, Crowd
 from jaxsynth.alignment.draws.luck import ORDER
 
-_NARROWEST, _WIDEST = 4, 16
-"""The bits of a digit. Between these, a digit has about as many values as a group has people."""
+_FEWEST_BINS, _MOST_BINS = 2**4, 2**12
+_SAMPLE = 2**9
+"""So many keys set the range of the first bins. The outermost two are open."""
+_FULLEST_BIN = 6
+"""With logistic noise, no bin holds more than about so many times the mean."""
+
+
+class Histogram(NamedTuple):
+    """The people who may be taken, counted by group and bin."""
+
+    crowd: Crowd
+    keys: Array
+    amounts: Array | None
+    """What each person adds to their group, if not 1."""
+    bins: Array
+    """Each person's bin, or the number of bins for one who is not counted."""
+    heads: Array
+    """The number of people: (bins, groups)."""
+    held: Array
+    """The sum of their amounts."""
+
+    @property
+    def total(self) -> Array:
+        """What each group would get by taking everyone."""
+        return namespace(self.held).sum(self.held, axis=0, dtype=self.held.dtype)
 
 
 class Cut(NamedTuple):
     """Where each group fills up."""
 
-    before: Array
-    """Who is taken whole, before the group is full."""
-    last: Array
-    """The one in each group who fills it."""
+    side: Array
+    """Below 0 for those who are taken whole, and above 0 for those who are not taken. It is 0 for
+    the one who fills a group with all or a part of an amount."""
     rest: Array
     """For each group, what it needs of that person."""
-    lack: Array
-    """For each group, what it would still need after taking all its candidates."""
+    unsettled: Array
+    """While the search goes on, the groups in which several people are still at 0."""
 
 
-class _Search(NamedTuple):
-    turn: Array
-    word: Array
-    """The part of each key that the digits now come from."""
-    side: Array
-    """Below 0 for those who are in, above 0 for those who are out."""
-    rest: Array
-    lack: Array
-    crowded: Array
-    """Which groups have several people undecided."""
+def histogram(crowd: Crowd, keys: Array, candidates: Array, amounts: Array | None) -> Histogram:
+    """Count the `candidates`, in equal bins across the range of a sample of their keys."""
+    xp, count = namespace(keys), _bin_count(keys.shape[0] // (4 * crowd.count))
+    keys = xp.where(candidates, keys, math.nan)
+    # A key must fall into the same bin each time that it is read.
+    _, keys = materialised([keys[:1], keys])
+    sample = keys[:: max(keys.shape[0] // _SAMPLE, 1) | 1]
+    low = xp.min(xp.where(xp.isfinite(sample), sample, math.inf))
+    high = xp.max(xp.where(xp.isfinite(sample), sample, -math.inf))
+    places = (keys - low) * (count / (high - low))
+    places = xp.where(places > 0, xp.clip(places, max=count - 1), 0)
+    bins = xp.where(xp.isnan(keys), count, xp.astype(places, xp.int32))
+    return _counted(crowd, keys, amounts, bins, count)
 
 
-def cut(crowd: Crowd, keys: Array, candidates: Array, amounts: Array | None, need: Array) -> Cut:
-    """Take the `candidates` with the least `keys`, until their `amounts` add up to `need`.
+def cut(counted: Histogram, need: Array) -> Cut:
+    """Take those with the least keys, until each group's amounts add up to its `need`.
 
-    Without `amounts`, each counts as 1 and `need` is whole. Luck decides between equal keys.
+    Luck decides between equal keys. A group that needs more than there is takes everyone.
     """
+    crowd, keys, amounts = counted[:3]
+    xp, size, bins = namespace(keys), keys.shape[0], counted.heads.shape[0]
+    found = _narrowed(counted, need)
+    undecided = Marks.of(found.side == 0)
+    room = int(undecided.count) if not is_jax(keys) else _FULLEST_BIN * size // bins + crowd.count
+    if not 0 < room < size // 2:
+        return _refined(crowd, keys, amounts, found, 0)
+
+    def with_fewer_undecided() -> tuple[Cut, Marks]:
+        finer = _refined(crowd, keys, amounts, found, room)
+        return finer, Marks.of(finer.side == 0)
+
+    found, undecided = if_any(undecided.count > room, with_fewer_undecided, (found, undecided))
+    rows, filled = undecided.rows(crowd.numbers(room)), crowd.numbers(room) < undecided.count
+    few = (
+        crowd.some(rows),
+        take_rows(keys, rows),
+        None if amounts is None else take_rows(amounts, rows),
+    )
+    end = _refined(*few, found._replace(side=xp.astype(~filled, xp.int8)), 0)
+    return end._replace(side=add_rows(found.side, rows, xp.where(filled, end.side, 0)))
+
+
+def _bin_count(wanted: int) -> int:
+    """The largest power of 2 that is allowed and no more than is wanted."""
+    return 1 << (min(max(wanted, _FEWEST_BINS), _MOST_BINS).bit_length() - 1)
+
+
+def _counted(
+    crowd: Crowd, keys: Array, amounts: Array | None, bins: Array, count: int
+) -> Histogram:
     xp = namespace(keys)
-    typical = candidates.shape[0] // crowd.count
-    per_word = math.ceil(WORD / min(max(typical.bit_length(), _NARROWEST), _WIDEST))
-    width = math.ceil(WORD / per_word)
-    later: list[Callable[[], Array]] = [
-        *(functools.partial(ordered_word, keys, place) for place in range(1, words_of(keys))),
+    heads = held = crowd.total_by(bins, count + 1, xp.ones_like(bins))[:count, :]
+    if amounts is not None:
+        held = crowd.total_by(bins, count + 1, amounts)[:count, :]
+    return Histogram(crowd, keys, amounts, bins, heads, held)
+
+
+def _narrowed(counted: Histogram, need: Array) -> Cut:
+    """Decide about everyone but those in the bin at which their group fills up."""
+    xp, (crowd, _, amounts, bins, heads, held) = namespace(need), counted
+    count, running = heads.shape[0], xp.cumulative_sum(held, axis=0, dtype=held.dtype)
+    # Amounts may be 0, so there the search goes on to the very person who fills the group.
+    fits = running <= need[None, :] if amounts is None else running < need[None, :]
+    edge = xp.sum(xp.astype(fits, xp.int32), axis=0, dtype=xp.int32)
+    number = xp.astype(crowd.numbers(count), xp.int32)[:, None]
+    rest = need - xp.sum(xp.where(number < edge[None, :], held, 0), axis=0, dtype=held.dtype)
+    divided = (rest > 0) & (edge < count)
+    several = xp.any((number == edge[None, :]) & (heads > 1), axis=0)
+    # In halves of a bin, a group that needs nothing of its edge bin ends just below it.
+    end = 2 * edge - xp.astype(~divided, xp.int32)
+    side = xp.astype(xp.sign(2 * bins - crowd.own(end)), xp.int8)
+    return Cut(side, xp.where(divided, rest, 0), divided & several)
+
+
+def _refined(crowd: Crowd, keys: Array, amounts: Array | None, found: Cut, room: int) -> Cut:
+    """Make passes until every group is settled, or at most `room` people are undecided.
+
+    The bins now divide each group's own range, in the integers that order the keys exactly. Where
+    those are all equal, luck takes their place, and at last the row's number.
+    """
+    xp, count = namespace(keys), _bin_count(keys.shape[0] // (4 * crowd.count))
+    words: list[Callable[[], Array]] = [
+        *(functools.partial(ordered_word, keys, place) for place in range(words_of(keys))),
         lambda: crowd.luck.bits(ORDER),
         lambda: xp.astype(crowd.rows, xp.int32),
     ]
-    values = xp.astype(crowd.numbers(2**width), xp.int32)[:, None]
 
-    def narrow(search: _Search) -> _Search:
-        place, digit = search.turn // per_word, search.turn % per_word
-        # The first word usually decides. Behind a branch, the others are not made in advance.
-        word = if_any((digit == 0) & (place > 0), lambda: switch(place - 1, later), search.word)
-        shift = xp.clip(WORD - width * (digit + 1), min=0)
-        digits = ((word ^ TOP_BIT) >> shift) & (2**width - 1)
-        undecided = search.side == 0
-        heads = held = crowd.total_by(digits, 2**width, undecided)
-        if amounts is not None:
-            held = crowd.total_by(digits, 2**width, xp.where(undecided, amounts, 0.0))
-        short = xp.cumulative_sum(held, axis=0, dtype=held.dtype) < search.rest[None, :]
-        edge = xp.sum(xp.astype(short, xp.int32), axis=0, dtype=xp.int32)
-        rest = search.rest - xp.sum(
-            xp.where(values < edge[None, :], held, 0), axis=0, dtype=held.dtype
+    def needed(state: tuple[Array, Cut]) -> Array:
+        found = state[1]
+        return found.unsettled & (xp.count_nonzero(found.side == 0) > room)
+
+    def step(state: tuple[Array, Cut]) -> tuple[Array, Cut]:
+        place, (side, rest, _) = state
+        word, undecided = switch(place, words), side == 0
+        low, flipped_high = (
+            segment_min(xp.where(undecided, x, LAST_WORD), crowd.groups, crowd.count, LAST_WORD)
+            for x in (word, ~word)
         )
-        crowded = xp.any((values == edge[None, :]) & (heads > 1), axis=0) & (rest > 0)
-        side = xp.astype(xp.sign(digits - crowd.own(edge)), xp.int8)
-        side, lack = xp.where(undecided, side, search.side), xp.where(edge == 2**width, rest, 0)
-        return _Search(search.turn + 1, word, side, rest, lack, crowded)
+        span = xp.where(rest > 0, ~flipped_high - low, 0)
+        shift = xp.clip(top_bit(span) + 2 - count.bit_length(), min=0)
+        bins = ((word - crowd.own(low)) >> crowd.own(shift)) & (count - 1)
+        counted = _counted(crowd, keys, amounts, xp.where(undecided, bins, count), count)
+        finer = _narrowed(counted, rest)
+        used_up = ~xp.any(finer.unsettled & (shift > 0))
+        finer = finer._replace(side=xp.where(undecided, finer.side, side))
+        return place + xp.astype(used_up, xp.int32), finer
 
-    side, none = xp.astype(~candidates, xp.int8), xp.zeros_like(need)
-    start = _Search(full((), 0, values), ordered_word(keys, 0), side, need, none, need > 0)
-    search = while_any(lambda search: search.crowded, narrow, start)
-    last = (search.side == 0) & crowd.own(search.rest > 0)
-    return Cut(search.side < 0, last, search.rest, search.lack)
+    return while_any(needed, step, (full((), 0, keys, xp.int32), found))[1]

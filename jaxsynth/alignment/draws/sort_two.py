@@ -1,0 +1,102 @@
+"""The method `sort` for two outcomes: the first goes to those with the best noisy odds.
+
+A shift of the logits changes no rank within a group, so nothing has to be aligned.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from jaxsynth._backend.arrays import Array, namespace
+from jaxsynth._backend.control import if_any
+from jaxsynth._backend.errors import Status
+from jaxsynth._backend.random import bits_to_uniform
+from jaxsynth.alignment.draws.crowd import Crowd
+from jaxsynth.alignment.draws.layout import Layout
+from jaxsynth.alignment.draws.luck import Ids
+from jaxsynth.alignment.draws.problems import Problems
+from jaxsynth.alignment.draws.quotas import Quotas, line_up, read_quotas
+from jaxsynth.alignment.draws.race import noisy_odds
+from jaxsynth.alignment.draws.threshold import Histogram, cut, histogram
+from jaxsynth.alignment.people import possible
+
+
+class _Ranking(NamedTuple):
+    """People with two outcomes, ready to be given the first in the order of their keys."""
+
+    unsure: Array
+    """Who can have either outcome."""
+    counted: Histogram
+    """Those people."""
+    sure: Array
+    """Who can have only the first."""
+    certain: Array
+    """For each group, their number or weight."""
+    size: Array
+    """That of the whole group."""
+
+
+def sort_two(
+    layout: Layout, problems: Problems, ids: Ids | None
+) -> tuple[Array, Crowd, Array, Array]:
+    """Who gets the first outcome, in one line of people.
+
+    Also returns the people, each group's status, and by what share of the group its count is
+    beyond reach. Such a group comes as near as it can.
+    """
+    xp, people, scores = namespace(problems.table), problems.people, problems.scores
+    crowd, unit, valid = line_up(layout, problems, ids)
+    # Taken apart, the columns of an event are never stored.
+    columns = [replace(people, values=people.values[..., a]) for a in range(2)]
+    if scores is None:
+        first, second = (layout.line(column.values) for column in columns)
+        keys = noisy_odds(crowd.luck, first, second, people.logits)
+    else:
+        keys = layout.line(scores[..., 1] - scores[..., 0])
+    present = True if people.present is None else layout.line(people.present)
+    ranking = _rank(crowd, keys, *(layout.line(possible(column)) & present for column in columns))
+    quotas, status = read_quotas(layout, problems, ranking.size, unit, valid)
+    chosen, miss = _choose(ranking, quotas, valid)
+    status = xp.where((status == 0) & (miss > quotas.slack), int(Status.INFEASIBLE), status)
+    share = xp.clip(miss, min=0.0) / xp.clip(xp.astype(ranking.size, miss.dtype), min=1.0)
+    return chosen, crowd, status, share
+
+
+def _rank(crowd: Crowd, keys: Array, first: Array, second: Array) -> _Ranking:
+    """From who can have the `first` outcome and who the `second`. Absent people have neither."""
+    xp, sure, unsure = namespace(keys), first & ~second, first & second
+    counted = histogram(crowd, keys, unsure, crowd.weights)
+
+    def without_choice() -> Array:
+        amounts = (
+            first != second
+            if crowd.weights is None
+            else xp.where(first != second, crowd.weights, 0.0)
+        )
+        return crowd.total_by(sure, 2, amounts)
+
+    nobody = xp.zeros_like(counted.held[:2, :])
+    never, certain = xp.unstack(if_any(first != second, without_choice, nobody))
+    return _Ranking(unsure, counted, sure, certain, counted.total + never + certain)
+
+
+def _choose(ranking: _Ranking, quotas: Quotas, wanted: Array) -> tuple[Array, Array]:
+    """Who gets the first outcome, and how far each group's count is beyond its reach."""
+    unsure, counted, sure, certain, _ = ranking
+    xp, crowd, count = namespace(sure), counted.crowd, quotas.counts[0, :]
+
+    def toss() -> Array:
+        return bits_to_uniform(crowd.toss(unsure), count)
+
+    if crowd.weights is not None:
+        need = count - certain
+        side, rest, _ = cut(counted, xp.where(wanted, need, 0.0))
+        lucky = crowd.own(toss()) * crowd.weights < crowd.own(rest)
+        return sure | (side < 0) | ((side == 0) & lucky), xp.maximum(-need, need - counted.total)
+    low, high = quotas.low[0, :], quotas.high[0, :]
+    part, need = xp.where(high > low, count % 1, 0.0), low - certain
+    # The differences are taken in integers, which float32 would round.
+    surplus, lack = (xp.astype(x, part.dtype) for x in (-need, need - counted.total))
+    if not quotas.whole:
+        need = need + xp.astype(if_any(part > 0, toss, part) < part, need.dtype)
+    side = cut(counted, xp.where(wanted, need, 0)).side
+    return sure | (side < 0), xp.maximum(surplus - part, lack + part)
