@@ -146,6 +146,9 @@ def flatten_people(given: Individuals, form: Form, count: int) -> tuple[Populati
 
     values, present = flatten(given.values, 2 - form.binary), flatten(given.where, 1)
     weights, groups = flatten(given.weights, 1), flatten(given.groups, 1)
+    if present is not None:
+        values = _only_for(present, values, form.logits, form.binary)
+        weights = None if weights is None else xp.where(present, weights, 0.0)
     if form.binary and form.logits:
         # Neither column may be +∞.
         high = values > 0
@@ -153,8 +156,6 @@ def flatten_people(given: Individuals, form: Form, count: int) -> tuple[Populati
     elif form.binary:
         values = xp.stack([values, 1 - values], axis=-1)
     people = Population(values, weights, groups, form.logits, present)
-    if present is not None:
-        people = _without(people, present)
     if weights is not None:
         people = _without_unusable(people, count)
     if people.groups is None:
@@ -164,15 +165,13 @@ def flatten_people(given: Individuals, form: Form, count: int) -> tuple[Populati
     return replace(people, groups=xp.clip(people.groups, 0, count - 1)), xp.all(exists, axis=-1)
 
 
-def _without(people: Population, kept: Array) -> Population:
-    """Those who are not `kept` have no weight, and are certain of the last outcome."""
-    xp, outcomes = namespace(kept), people.values.shape[-1]
-    never, always = (-math.inf, 0) if people.logits else (0, 1)
-    certain = constant([never] * (outcomes - 1) + [always], people.values)
-    weights = None if people.weights is None else xp.where(kept, people.weights, 0.0)
-    return replace(
-        people, values=xp.where(kept[..., None], people.values, certain), weights=weights
-    )
+def _only_for(kept: Array, values: Array, logits: bool, binary: bool) -> Array:
+    """The values of those who are `kept`. The others are certain of the last outcome."""
+    xp, (never, always) = namespace(kept), (-math.inf, 0) if logits else (0, 1)
+    if binary:
+        return xp.where(kept, values, float(never))
+    certain = constant([never] * (values.shape[-1] - 1) + [always], values)
+    return xp.where(kept[..., None], values, certain)
 
 
 def _without_unusable(people: Population, count: int) -> Population:
@@ -185,7 +184,8 @@ def _without_unusable(people: Population, count: int) -> Population:
         present = present & (people.groups >= 0) & (people.groups < count)
     present = present | (weights != 0)
     weights = xp.where(present, weights, 0.0)
-    return replace(_without(people, usable), weights=weights, present=present)
+    values = _only_for(usable, people.values, people.logits, False)
+    return replace(people, values=values, weights=weights, present=present)
 
 
 def flatten_table(table: Array, given: Individuals, form: Form) -> Array:

@@ -63,7 +63,7 @@ def histogram(crowd: Crowd, keys: Array, candidates: Array, amounts: Array | Non
     xp, count = namespace(keys), _bin_count(keys.shape[0] // (4 * crowd.count))
     keys = xp.where(candidates, keys, math.nan)
     # A key must fall into the same bin each time that it is read.
-    _, keys = materialised([keys[:1], keys])
+    _, keys = materialised([xp.where(xp.isnan(keys[:1]), 0.0, keys[:1]), keys])
     sample = keys[:: max(keys.shape[0] // _SAMPLE, 1) | 1]
     low = xp.min(xp.where(xp.isfinite(sample), sample, math.inf))
     high = xp.max(xp.where(xp.isfinite(sample), sample, -math.inf))
