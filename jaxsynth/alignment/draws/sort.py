@@ -2,7 +2,8 @@
 
 Everyone then has the outcome at which their score plus their group's shift is highest, so a small
 change in the group moves only the few who were on a border. With two outcomes the shift is a
-threshold. With more, thresholds come near, and chains of single moves finish the work.
+threshold. With more, thresholds come near, and chains of single moves finish the work. With many,
+logit scaling gives the thresholds a start.
 """
 
 import math
@@ -10,30 +11,38 @@ from typing import NamedTuple
 
 from jaxsynth._backend.arrays import Array, full, namespace
 from jaxsynth._backend.control import while_any
+from jaxsynth.alignment.draws.annealing import annealed_shifts
 from jaxsynth.alignment.draws.chains import Market, balance, losses
 from jaxsynth.alignment.draws.crowd import Crowd, crumb, first_largest, one_hot
 from jaxsynth.alignment.draws.cycles import is_split, settle
 from jaxsynth.alignment.draws.quotas import Quotas
 from jaxsynth.alignment.draws.threshold import cut, histogram
 
+_MANY = 8
+"""From so many outcomes on, one threshold at a time would take too many steps."""
 _NEAR = 3
-"""Once a group is short of so few typical people, single moves are faster than thresholds."""
+"""Once a group is short of so few typical people, or of one for every other outcome, single moves
+are faster than thresholds."""
 _PROGRESS = 0.8
 """A step has done well if it leaves at most this part of the shortage."""
 _PATIENCE = 4
-"""So many steps for each outcome may pass without doing well."""
+"""So many steps for each outcome, up to `_MANY`, may pass without doing well."""
 
 
 def sort_many(crowd: Crowd, scores: Array, quotas: Quotas, wanted: Array) -> tuple[Array, Array]:
     """The same for any number of outcomes, by `scores` in which -∞ rules an outcome out."""
     xp, outcomes = namespace(scores), scores.shape[0]
     counts = quotas.low if quotas.whole else quotas.counts
-    amounts = xp.astype(one_hot(first_largest(scores), outcomes), xp.int8)
+    near, shifts = max(_NEAR, outcomes / 2) * _typical_weight(crowd), full(counts.shape, 0, scores)
+    if outcomes >= _MANY:
+        scores = _without_closed(crowd, scores, counts)
+        shifts = annealed_shifts(crowd, scores, counts, near, wanted)
+    amounts = xp.astype(one_hot(first_largest(scores + crowd.own(shifts)), outcomes), xp.int8)
     if not quotas.whole:
         amounts = xp.astype(amounts, scores.dtype)
         amounts = amounts if crowd.weights is None else amounts * crowd.weights[None, :]
-    market = Market(amounts, full(counts.shape, 0, scores), crowd.total(amounts) - counts)
-    market, hopeful = _come_near(crowd, scores, market, counts, quotas.slack, wanted)
+    market = Market(amounts, shifts, crowd.total(amounts) - counts)
+    market, hopeful = _come_near(crowd, scores, market, counts, quotas.slack, near, wanted)
     market = balance(crowd, scores, market, xp.zeros_like(counts), hopeful)
     met = hopeful & (xp.astype(xp.max(xp.abs(market.excess), axis=0), scores.dtype) <= quotas.slack)
     if quotas.whole:
@@ -45,6 +54,21 @@ def sort_many(crowd: Crowd, scores: Array, quotas: Quotas, wanted: Array) -> tup
         return drawn, met
     weightless = first_largest(scores + crowd.own(market.shifts))
     return xp.where(crowd.weights > 0, drawn, weightless), met
+
+
+def _typical_weight(crowd: Crowd) -> Array | float:
+    if crowd.weights is None:
+        return 1.0
+    xp = namespace(crowd.weights)
+    heads = xp.astype(crowd.total(crowd.weights > 0), crowd.weights.dtype)
+    return crowd.total(crowd.weights) / xp.clip(heads, min=1.0)
+
+
+def _without_closed(crowd: Crowd, scores: Array, counts: Array) -> Array:
+    """Rule out the outcomes with a count of 0, for everyone who can have another."""
+    xp = namespace(scores)
+    others = xp.where(crowd.own(counts > 0), scores, -math.inf)
+    return xp.where(xp.any(others > -math.inf, axis=0, keepdims=True), others, scores)
 
 
 class _Approach(NamedTuple):
@@ -59,7 +83,7 @@ class _Approach(NamedTuple):
 
 
 def _come_near(
-    crowd: Crowd, scores: Array, market: Market, counts: Array, slack: Array, wanted: Array
+    crowd: Crowd, scores: Array, market: Market, counts: Array, slack: Array, near: Array, wanted: Array
 ) -> tuple[Market, Array]:
     """Raise the shifts of the outcomes that are short, until together they have enough; repeat.
 
@@ -68,10 +92,7 @@ def _come_near(
     Also returns which groups have not proved to be out of reach.
     """
     xp, small = namespace(scores), crumb(counts)
-    typical = 1.0
-    if crowd.weights is not None:
-        heads = xp.astype(crowd.total(crowd.weights > 0), scores.dtype)
-        typical = crowd.total(crowd.weights) / xp.clip(heads, min=1.0)
+    patience = _PATIENCE * min(scores.shape[0], _MANY)
 
     def shortage(excess: Array) -> Array:
         return xp.astype(-xp.sum(xp.clip(excess, max=0), axis=0), scores.dtype)
@@ -80,8 +101,8 @@ def _come_near(
         return -xp.sum(xp.where(outcomes, excess, 0), axis=0, dtype=excess.dtype)
 
     def active(state: _Approach) -> Array:
-        far = shortage(state.market.excess) > _NEAR * typical
-        return state.hopeful & far & (state.idle < _PATIENCE * scores.shape[0])
+        far = shortage(state.market.excess) > near
+        return state.hopeful & far & (state.idle < patience)
 
     def step(state: _Approach) -> _Approach:
         busy = active(state)

@@ -1,0 +1,92 @@
+"""Shifts that nearly meet the counts of many outcomes, by logit scaling at falling temperatures.
+
+Scores over a temperature are logits. As it falls, their aligned probabilities tend to the best
+assignment, and their shifts to the shifts of that. This is Sinkhorn's method with ε-scaling
+(Schmitzer 2019), with momentum. It only saves steps: any shifts lead to the same outcomes.
+"""
+
+from typing import NamedTuple
+
+from jaxsynth._backend.arrays import Array, full, namespace
+from jaxsynth._backend.control import while_any
+from jaxsynth.alignment.draws.crowd import Crowd
+
+_HOTTEST, _COOLING = 2.0, 4
+"""The first temperature is somewhat above the spread of Gumbel noise."""
+_MOST_STEPS = 30
+"""At one temperature."""
+_MOMENTUM = 0.8
+_LONGEST_STEP, _WIDEST = 3.0, 30.0
+"""Bounds on a step and on the sum of the steps, in logits, which keep the powers within float32."""
+
+
+class _Stage(NamedTuple):
+    shifts: Array
+    temperature: Array
+    unsure: Array
+    """For each group, the weight that is not on its owner's best outcome."""
+
+
+class _Scaling(NamedTuple):
+    change: Array
+    """Of the logits, at this temperature."""
+    velocity: Array
+    shortage: Array
+    steps: Array
+
+
+def annealed_shifts(crowd: Crowd, scores: Array, counts: Array, near: Array, wanted: Array) -> Array:
+    """Cool until, in each `wanted` group, no more than the weight `near` is unsure of its outcome."""
+    xp = namespace(scores)
+    counts, coldest = xp.astype(counts, xp.float32), 64 * float(xp.finfo(scores.dtype).eps)
+
+    def needed(stage: _Stage) -> Array:
+        return wanted & (stage.unsure > near) & (stage.temperature > coldest)
+
+    def cool(stage: _Stage) -> _Stage:
+        values = scores + crowd.own(stage.shifts)
+        gaps = values - xp.max(values, axis=0, keepdims=True)
+        odds = xp.exp(xp.astype(gaps / stage.temperature, xp.float32))
+        busy = needed(stage)
+        change = _scaled(crowd, odds, counts, near / 16, busy)
+        shifts = stage.shifts + stage.temperature * xp.astype(change, scores.dtype)
+        unsure = crowd.total(_weighted(crowd, 1 - 1 / xp.sum(odds, axis=0)))
+        return _Stage(
+            shifts=shifts - xp.max(shifts, axis=0, keepdims=True),
+            temperature=stage.temperature / _COOLING,
+            unsure=xp.where(busy, unsure, stage.unsure),
+        )
+
+    start = _Stage(full(counts.shape, 0, scores), full((), _HOTTEST, scores), xp.sum(counts, axis=0))
+    return while_any(needed, cool, start).shifts
+
+
+def _scaled(crowd: Crowd, odds: Array, counts: Array, allowed: Array, wanted: Array) -> Array:
+    """The change of the logits that leaves a shortage of about what is `allowed`."""
+    xp = namespace(odds)
+
+    def needed(state: _Scaling) -> Array:
+        return wanted & (state.shortage > allowed) & (state.steps < _MOST_STEPS)
+
+    def step(state: _Scaling) -> _Scaling:
+        scaled = odds * crowd.own(xp.exp(state.change))
+        achieved = crowd.total(scaled * _weighted(crowd, 1 / xp.sum(scaled, axis=0))[None, :])
+        ratios = xp.where(counts > 0, xp.log(counts / achieved), 0.0)
+        ratios = xp.clip(ratios, -_LONGEST_STEP, _LONGEST_STEP)
+        # Momentum is dropped once it points uphill.
+        helps = xp.sum(counts * ratios * state.velocity, axis=0, keepdims=True) > 0
+        velocity = ratios + xp.where(helps, _MOMENTUM * state.velocity, 0.0)
+        shortage = xp.sum(xp.clip(counts - achieved, min=0.0), axis=0)
+        moving = needed(state._replace(shortage=shortage))[None, :]
+        change = xp.where(moving, xp.clip(state.change + velocity, -_WIDEST, _WIDEST), state.change)
+        return _Scaling(change, velocity, shortage, state.steps + 1)
+
+    zeros = xp.zeros_like(counts)
+    start = _Scaling(zeros, zeros, xp.sum(counts, axis=0), full((), 0, counts, xp.int32))
+    return while_any(needed, step, start).change
+
+
+def _weighted(crowd: Crowd, values: Array) -> Array:
+    if crowd.weights is None:
+        return values
+    return values * namespace(values).astype(crowd.weights, values.dtype)
