@@ -1,9 +1,5 @@
 """Dynamic models: exact draws year after year, movers among zones, and many small alignments."""
 
-import functools
-import statistics
-import time
-
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -35,8 +35,10 @@ class _Scaling(NamedTuple):
     steps: Array
 
 
-def annealed_shifts(crowd: Crowd, scores: Array, counts: Array, near: Array, wanted: Array) -> Array:
-    """Cool until, in each `wanted` group, no more than the weight `near` is unsure of its outcome."""
+def annealed_shifts(
+    crowd: Crowd, scores: Array, counts: Array, near: Array, wanted: Array
+) -> Array:
+    """Cool until, in each `wanted` group, at most the weight `near` is unsure of its outcome."""
     xp = namespace(scores)
     counts, coldest = xp.astype(counts, xp.float32), 64 * float(xp.finfo(scores.dtype).eps)
 
@@ -57,7 +59,9 @@ def annealed_shifts(crowd: Crowd, scores: Array, counts: Array, near: Array, wan
             unsure=xp.where(busy, unsure, stage.unsure),
         )
 
-    start = _Stage(full(counts.shape, 0, scores), full((), _HOTTEST, scores), xp.sum(counts, axis=0))
+    start = _Stage(
+        full(counts.shape, 0, scores), full((), _HOTTEST, scores), xp.sum(counts, axis=0)
+    )
     return while_any(needed, cool, start).shifts
 
 

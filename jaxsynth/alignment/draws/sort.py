@@ -83,7 +83,13 @@ class _Approach(NamedTuple):
 
 
 def _come_near(
-    crowd: Crowd, scores: Array, market: Market, counts: Array, slack: Array, near: Array, wanted: Array
+    crowd: Crowd,
+    scores: Array,
+    market: Market,
+    counts: Array,
+    slack: Array,
+    near: Array,
+    wanted: Array,
 ) -> tuple[Market, Array]:
     """Raise the shifts of the outcomes that are short, until together they have enough; repeat.
 
