@@ -27,6 +27,8 @@ class Row:
     same: Callable | None = None
     """`same(result, reference)` asserts agreement where rounding errors may flip a whole number:
     in float32 and at the large size. By default the main arrays must be close there too."""
+    slope_of: Callable | None = None
+    """For a result that is always 1: the function of the arguments whose derivative it has."""
 
     @property
     def name(self):

@@ -180,7 +180,7 @@ def test_vmap_equals_the_separate_calls_and_a_bad_problem_spoils_no_other(row):
         output = np.asarray(row.output(result))
         for i in (1, 2):
             assert_close(output[i], row.output(row(*separate[i])))
-        if spoilt.dtype.kind == "f":
+        if spoilt.dtype.kind == "f" and not row.slope_of:
             assert output.dtype.kind != "f" or np.isnan(output[0]).any()
             if hasattr(result, "status"):
                 assert result.status.tolist() == [jaxsynth.Status.INVALID, 0, 0]
@@ -211,10 +211,11 @@ def test_it_lowers_inside_shard_map(row):
 
 @pytest.mark.slow
 @each(TRACEABLE)
-def test_it_exports_for_cuda_with_exact_products_and_no_callback(row):
+def test_it_exports_for_cuda_and_is_saved_with_exact_products_and_no_callback(row):
     with jax.enable_x64(False):
-        function = jax.jit(lambda *arguments: jax.tree.leaves(row(*arguments)))
+        function = jax.jit(lambda *arguments: row(*arguments))
         exported = jax.export.export(function, platforms=["cuda"])(*on_jax(problem(row)))
+    assert jax.export.deserialize(exported.serialize()).out_tree == exported.out_tree
     program = exported.mlir_module()
     assert "callback" not in re.sub(r"loc\(.*", "", program)
     for product in re.findall(r"stablehlo\.dot_general.*xf32>.*", program):
@@ -241,15 +242,17 @@ def line(row):
     start, end = problem(row), problem(row, seed=1)
     direction = [end[i] - start[i] for i in row.differentiable]
 
-    def output(*moving, convert=np.asarray):
+    def output(*moving, convert=np.asarray, call=row):
         arguments = [convert(x) for x in start]
         for i, x in zip(row.differentiable, moving, strict=True):
             arguments[i] = x
-        return row.output(row(*arguments))
+        return row.output(call(*arguments))
 
     point = [start[i] for i in row.differentiable]
     ahead, behind = (
-        output(*(x + step * d for x, d in zip(point, direction, strict=True)))
+        output(
+            *(x + step * d for x, d in zip(point, direction, strict=True)), call=row.slope_of or row
+        )
         for step in (STEP, -STEP)
     )
     slope = (ahead - behind) / (2 * STEP)

@@ -10,6 +10,7 @@ import numpy as np
 import jaxsynth
 from benchmarks import datasets
 from benchmarks.studies.logit_scaling import SHARES, population
+from benchmarks.workloads import projections
 from benchmarks.workloads.ipf import two_way
 from jaxsynth._backend.capabilities import capability
 from jaxsynth._backend.platforms import compiled_for
@@ -57,6 +58,25 @@ def _draw(method, outcomes):
     return make
 
 
+def _event():
+    people = projections.founders()
+    groups, rates = 2 * people["age"] + people["sex"], projections.PARAMETERS["death_rates"]
+
+    def deaths(frailty, groups, alive):
+        options = {"rates": rates, "groups": groups, "where": alive, "logits": True}
+        return jaxsynth.draw_event(0, frailty, **options).happened
+
+    return deaths, people["frailty"], groups, people["alive"]
+
+
+def _births():
+    def add(people):
+        options = {"free": ~people["alive"], "where": people["age"] == 30}
+        return jaxsynth.add_individuals(people, people | {"age": 0}, **options)
+
+    return add, projections.founders()
+
+
 def _energy():
     samples = np.random.default_rng(0).normal(size=(2, 10_000, 4))
     return functools.partial(jaxsynth.energy_test, 0), *samples
@@ -90,6 +110,8 @@ WORKLOADS = [
     Program("The same by `sort`", _draw("sort", 4), 1_500, True),
     Program("One event, `pivotal`", _draw("pivotal", 2), 1_500, True),
     Program("One event, `sort`", _draw("sort", 2), 1_500, True),
+    Program("`draw_event`, 280,000 people in 200 groups", _event, 500, True),
+    Program("`add_individuals`, their births", _births, 100, True),
     Program("`ipf`, 100 × 100 in 1,000 zones", lambda: (jaxsynth.ipf, *two_way(100, 1000)), 165),
     Program("`cbjf`, the same", lambda: (jaxsynth.cbjf, *two_way(100, 1000)), 99),
     Program("`sobol`, 2²⁰ × 8", _sobol, 71),

@@ -12,84 +12,52 @@ from benchmarks import pages
 MEASURES = "Years worked", "Births", "Deaths"
 
 
-def founders(size, slots):
-    """A town in the first `size` of its slots. The rest are kept for children."""
-    slot = jnp.arange(slots)
-    people = {
-        "id": size + slot,
-        "alive": slot < size,
-        "age": slot * 80 // size,
-        "works": slot % 3 > 0,
-        "youngest": 1 + slot % 37,  # years since the last birth
-    }
-    return jax.tree.map(lambda x: jnp.stack([x, x]), people)  # (base and reform, slots)
-
-
-def log_odds(people, subsidy):
-    """Of work, birth and death: (3, 2, slots). -∞ rules a person out, and +∞ in."""
-    age, works, woman = people["age"], people["works"], people["id"] % 2 == 0
-    young_child = woman & (people["youngest"] < 3)
-    work = 3.0 * works + young_child * (jnp.array([[0], [subsidy]]) - 1.5)
-    work = jnp.where((age >= 18) & (age < 67), work, -jnp.inf)
-    birth = jnp.where(woman & (age >= 18) & (age < 45), -0.2 * works, -jnp.inf)
-    death = jnp.where(age < 99, 0.09 * age - 0.3 * works, jnp.inf)
-    return jnp.where(people["alive"], jnp.stack([work, birth, death]), -jnp.inf)
-
-
-def events(keys, people, subsidy):
-    """Align the base to rates by decade of age, carry its shifts to the reform, and draw."""
-    logits, decade = log_odds(people, subsidy), jnp.minimum(people["age"] // 10, 9)
-    rates = jnp.array([[0.75] * 10, [0.07] * 10, 1e-4 * 2.3 ** np.arange(10)])
-
-    def by_decade(values):
-        return (values[..., None] * (decade[..., None] == jnp.arange(10))).sum(axis=-2)
-
-    targets = by_decade(logits == jnp.inf)[:, 0] + rates * by_decade(jnp.isfinite(logits))[:, 0]
-    base = jaxsynth.logit_scale_binary(logits[:, 0], targets, groups=decade[0], logits=True)
-    form = {"groups": decade, "binary": True}
-    p = jaxsynth.apply_shifts(logits, base.shifts[:, None], logits=True, **form)
-    drawn = jaxsynth.draw_outcomes(
-        keys, p, counts=by_decade(p), round_counts=True, ids=people["id"], method="sort", **form
+def year(people, step, subsidy):
+    keys, targets = step  # for each event, {"rates": ...} or a base run's {"shifts": ...}
+    age, works, alive = people["age"], people["works"], people["alive"]
+    woman, adult = people["id"] % 2 == 0, alive & (age >= 18)
+    work = 3.0 * works + (subsidy - 1.5) * (woman & (people["youngest"] < 3))
+    logits = work, -0.2 * works, 0.09 * age - 0.3 * works
+    at_risk = adult & (age < 67), adult & woman & (age < 45), alive
+    shared = {"groups": jnp.minimum(age // 10, 9), "ids": people["id"], "logits": True}
+    work, birth, death = events = [
+        jaxsynth.draw_event(keys[i], logits[i], where=at_risk[i], **targets[i], **shared)
+        for i in range(3)
+    ]
+    people = people | {"alive": alive & ~death.happened, "age": age + 1, "works": work.happened}
+    people["youngest"] = jnp.where(birth.happened, 0, people["youngest"] + 1)
+    child = people | {"alive": True, "age": 0, "works": False, "youngest": 99}
+    after = jaxsynth.add_individuals(
+        people, child, free=~people["alive"], where=birth.happened, id="id", key=keys[3]
     )
-    return drawn == 1, base.converged.all() & (drawn >= 0).all()
+    return after.people, (events, after.overflow)
 
 
-def with_children(people, born, year, slots):
-    """In one run, fill this year's slots. A child's id comes from its mother's and the year."""
-    (mothers,) = jnp.nonzero(born, size=len(slots), fill_value=-1)
-    ids = people["id"][mothers] * 51 + year
-    child = {"id": ids, "alive": mothers >= 0, "age": 0, "works": False, "youngest": 99}
-    return {name: people[name].at[slots].set(child[name]) for name in people}
-
-
-def project(base_key, reform_key, subsidy=0.5, size=2000, room=50):
-    """The counts of the three events, (50 years, 3, 2), and whether all went well."""
-
-    def step(people, year):
-        numbers = 3 * year + jnp.arange(3)  # a key for each year and event
-        keys = [jax.vmap(jax.random.fold_in, (None, 0))(k, numbers) for k in (base_key, reform_key)]
-        happened, sound = events(jnp.stack(keys, axis=1), people, subsidy)
-        works, born, dies = happened
-        people = people | {"alive": people["alive"] & ~dies, "age": people["age"] + 1}
-        people |= {"works": works, "youngest": jnp.where(born, 0, people["youngest"] + 1)}
-        slots = size + year * room + jnp.arange(room)
-        people = jax.vmap(with_children, (0, 0, None, None))(people, born, year, slots)
-        return people, (happened.sum(axis=-1), sound & (born.sum(axis=-1) <= room).all())
-
-    _, (counts, sound) = jax.lax.scan(step, founders(size, size + 50 * room), jnp.arange(50))
-    return counts, sound.all()
+def project(key, targets, subsidy):
+    row = jnp.arange(3000)  # 2,000 founders, and rows to spare
+    people = {"id": row, "alive": row < 2000, "age": row // 25, "works": row % 3 > 0}
+    people["youngest"] = 1 + row % 37  # years since the last birth
+    steps = jax.random.split(key, (50, 4)), targets
+    return jax.lax.scan(lambda people, step: year(people, step, subsidy), people, steps)[1]
 
 
 def effects(members, seed=0):
     """The reform's counts less the base's, (members, years, 3): with one key, and with two."""
-    keys, run = jax.random.split(jax.random.key(seed), (members, 2)), jax.jit(project)
+    by_decade = 0.75, 0.07, 2e-4 * 2.3 ** np.arange(10)
+    rates = [{"rates": np.full((50, 10), rate)} for rate in by_decade]
+    run = jax.jit(project)
 
-    def effect(base_key, reform_key):
-        counts, sound = run(base_key, reform_key)
-        assert sound
-        return np.diff(counts)[..., 0]
+    def counts(events, overflow):
+        assert not overflow.any()
+        return np.stack([event.check().happened.sum(axis=1) for event in events], axis=1)
 
-    return tuple(np.stack([effect(pair[0], pair[k]) for pair in keys]) for k in range(2))
+    def effect(keys):
+        base = run(keys[0], rates, 0.0)
+        shifts = [{"shifts": event.shifts} for event in base[0]]
+        return [counts(*run(key, shifts, 0.5)) - counts(*base) for key in keys]
+
+    pairs = jax.random.split(jax.random.key(seed), (members, 2))
+    return np.stack([effect(keys) for keys in pairs], axis=1)
 
 
 def interval(totals):
@@ -107,10 +75,9 @@ def main():
         ["Effect over 50 years", "One key", "Two keys", "Ratio of variances"], rows
     )
     print(content)
-    model = founders, log_odds, events, with_children, project
-    source = "\n\n".join(map(inspect.getsource, model))
-    pages.write_section("alignment.md", "projection", f"```python\n{source}```")
-    pages.write_section("alignment.md", "projection-effects", content)
+    source = "\n\n".join(map(inspect.getsource, (year, project)))
+    pages.write_section("projections.md", "projection", f"```python\n{source}```")
+    pages.write_section("projections.md", "projection-effects", content)
 
 
 if __name__ == "__main__":

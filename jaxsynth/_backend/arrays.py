@@ -194,7 +194,11 @@ def resolve(*values: ArrayLike, key: Any = None) -> Backend:
 
 def _split_explicitly(array: Array) -> bool:
     """Whether a sharding is part of its type, so that each operation would have to state one."""
-    return is_jax(array) and any(jax.typeof(array).sharding.spec)
+    if not is_jax(array):
+        return False
+    # Under `vmap` the type leaves out the mapped axis, which the tracer's own value still has.
+    inner = array.val if hasattr(array, "batch_dim") else getattr(array, "primal", None)
+    return _split_explicitly(inner) or any(jax.typeof(array).sharding.spec)
 
 
 def _is_foreign(value: object) -> bool:

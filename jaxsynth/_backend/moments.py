@@ -18,7 +18,7 @@ from jaxsynth._backend.arrays import (
 from jaxsynth._backend.control import materialised, scan, tree_map
 from jaxsynth._backend.indexing import UNCHECKED
 from jaxsynth._backend.ops import matmul
-from jaxsynth._backend.platforms import choose
+from jaxsynth._backend.platforms import choose, on_mesh
 from jaxsynth._backend.product_loop import product_sums
 from jaxsynth._backend.scatter import scatter_add
 from jaxsynth._backend.segments import segment_sum
@@ -50,7 +50,7 @@ def segment_moments(
     like = jax.tree.leaves(rows)[0]
     xp, length = namespace(like), like.shape[1]
     problems, _, columns = observe(tree_map(lambda x: x[:, :1, ...], rows))[0](ALL).shape
-    fused = is_jax(like) and segments is None and columns <= NARROW
+    fused = is_jax(like) and segments is None and columns <= NARROW and not on_mesh()
     if fused and like.dtype == xp.float64:
         # Runs that fit exactly need no blocks, which saves copying them.
         for run in range(_RUN, min(length, 2**12) + 1):

@@ -20,7 +20,8 @@ T = TypeVar("T")
 
 _PLATFORM = jax.make_user_context(None)  # type: ignore[no-untyped-call]
 """`"gpu"` for any accelerator, `"cpu"`, or `None`. JAX keys its traces by it. Under `"undecided"`
-a kernel makes a CPU's choices, but its trace may yet serve for every platform."""
+a kernel makes a CPU's choices, but its trace may yet serve for every platform. Under `"mesh"`, for
+sharded arrays, it makes a GPU's: to cut one into blocks, each device would gather all of it."""
 _CHOICES: contextvars.ContextVar[list[bool] | None] = contextvars.ContextVar("made", default=None)
 
 
@@ -44,20 +45,37 @@ def on_gpu(like: Array) -> bool:
     return choose(like, False, True)
 
 
+def on_mesh() -> bool:
+    """Whether the kernel that is being traced was given sharded arrays."""
+    return bool(_PLATFORM.value == "mesh")
+
+
 def either(cpu: Callable[[], T], gpu: Callable[[], T]) -> T:
     """One of two forms of a small step on JAX, which spares its kernel a second trace."""
-    if _PLATFORM.value in ("cpu", "gpu"):
+    if _PLATFORM.value in ("cpu", "gpu", "mesh"):
         return cpu() if _PLATFORM.value == "cpu" else gpu()
     return jax.lax.platform_dependent(cpu=cpu, default=gpu)  # type: ignore[no-any-return]
 
 
 def platform_of(arguments: Any) -> str | None:
     """That of a call with some JAX arrays, if it is known."""
-    if _PLATFORM.value or not runs_at_once(arguments):
+    if _PLATFORM.value:
         return _PLATFORM.value  # type: ignore[no-any-return]
+    if any(map(_on_several_devices, jax.tree.leaves(arguments))):
+        return "mesh"
+    if not runs_at_once(arguments):
+        return None
     devices = next((x.devices() for x in jax.tree.leaves(arguments) if is_jax(x)), None)
     platform = next(iter(devices)).platform if devices else jax.default_backend()
     return "cpu" if platform == "cpu" else "gpu"
+
+
+def _on_several_devices(array: Array) -> bool:
+    """Whether the compiler may divide the work on it. Inside `shard_map` that is already done."""
+    if not is_jax(array):
+        return False
+    mesh = jax.typeof(array).sharding.mesh
+    return any(mesh.shape[axis] > 1 for axis in mesh.auto_axes)
 
 
 def settled(compiled: Callable[..., T]) -> Callable[..., T]:

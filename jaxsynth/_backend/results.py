@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import dataclasses
+import json
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, Self, TypeVar, dataclass_transform
@@ -45,12 +46,30 @@ REMEDIES = {
 def result(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass and a pytree, with a `repr` that fits on a screen.
 
-    A field declared with `dataclasses.field(metadata={"static": True})` is not a leaf.
+    A field declared with `dataclasses.field(metadata={"static": True})` is not a leaf. `jax.export`
+    can save a function that takes or returns one. What it saves holds the class's name, which
+    must therefore be unique in the library.
     """
     cls.__repr__ = _repr  # type: ignore[method-assign]
-    return jax.tree_util.register_dataclass(
-        dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+    cls = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+    return jax.export.register_pytree_node_serialization(
+        jax.tree_util.register_dataclass(cls),
+        serialized_name=f"jaxsynth.{cls.__name__}",
+        serialize_auxdata=lambda fields: json.dumps(fields, default=_refuse_export).encode(),
+        deserialize_auxdata=lambda text: _with_tuples(json.loads(text)),
     )
+
+
+def _refuse_export(value: object) -> None:
+    raise InputError(
+        f"an exported function cannot take or return {type(value).__name__}, which is not made of "
+        "arrays. Let the function close over the object that holds it"
+    )
+
+
+def _with_tuples(value: Any) -> Any:
+    """Static fields must be hashable, and JSON has only lists."""
+    return tuple(map(_with_tuples, value)) if isinstance(value, list) else value
 
 
 def static(cls: type[T]) -> type[T]:

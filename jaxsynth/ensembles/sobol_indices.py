@@ -12,12 +12,13 @@ from tqdm import tqdm
 
 from jaxsynth._backend.arrays import Array, ArrayLike, is_traced, namespace, resolve, to_numpy
 from jaxsynth._backend.checks import first_index, require_finite, require_integer, require_values
-from jaxsynth._backend.errors import InputError
+from jaxsynth._backend.errors import InputError, InputWarning, warn
 from jaxsynth._backend.random import Key, as_keys
 from jaxsynth._backend.results import result
 from jaxsynth.ensembles.batches import Batches
 from jaxsynth.quasirandom.sobol import sobol
 
+_FROM_PAIRS = "if you have a pair for each input, as in SALib, give tuple(zip(*pairs))"
 _HOST_BATCH = 4096
 
 
@@ -130,7 +131,7 @@ def sobol_indices(
 
 
 def _box(bounds: Any) -> tuple[np.ndarray, np.ndarray]:
-    rule = "bounds must be (lower, upper), each with a value for every input"
+    rule = f"bounds must be (lower, upper), each with a value for every input ({_FROM_PAIRS})"
     try:
         lower, upper = bounds
     except (TypeError, ValueError):
@@ -141,7 +142,16 @@ def _box(bounds: Any) -> tuple[np.ndarray, np.ndarray]:
         raise InputError(f"{rule}, not of shapes {ends[0].shape} and {ends[1].shape}")
     lower, upper = np.broadcast_arrays(*ends)
     require_finite("bounds", np.stack([lower, upper]))
-    require_values("lower", lower, lower <= upper, "it must not be above the upper bound")
+    # With two inputs, SALib's pair for each input has the same shape as (lower, upper).
+    like_pairs = lower.size == 2 and lower[0] < lower[1] and upper[0] < upper[1]
+    rule = "it must not be above the upper bound" + (f" ({_FROM_PAIRS})" if like_pairs else "")
+    require_values("lower", lower, lower <= upper, rule)
+    if like_pairs and (not isinstance(bounds, tuple) or (lower == upper).any()):
+        warn(
+            f"bounds are read as (lower, upper), so the first input runs from {lower[0]:g} to "
+            f"{upper[0]:g} and the second from {lower[1]:g} to {upper[1]:g} ({_FROM_PAIRS})",
+            InputWarning,
+        )
     return lower, upper
 
 

@@ -32,12 +32,14 @@ def tabulate(codes: ArrayLike, shape: Sequence[int], *, weights: ArrayLike | Non
     Parameters
     ----------
     codes
-        (..., records, axes): each record's level on each axis, counted from 0.
+        (..., records, axes): each record's level on each axis, counted from 0. Rows of -1 after
+        the last record, which `expand` adds as padding, are skipped. If every row is -1, it counts
+        as a failure of `expand`.
     shape
         The number of levels on each axis.
     weights
         (..., records), to add up in place of ones. A record of weight zero may hold any code, so
-        `codes[..., 0] >= 0` skips the padding that `expand` adds.
+        `codes[..., 0] >= 0` also skips the padding of an empty table.
 
     Returns
     -------
@@ -70,6 +72,7 @@ def tabulate(codes: ArrayLike, shape: Sequence[int], *, weights: ArrayLike | Non
     if not is_traced(codes, weights) and (is_traced(in_range) or not to_numpy(in_range)):
         seen = to_numpy(codes)
         ignored = False if weights is None else to_numpy(weights)[..., None] == 0
+        ignored = ignored | _is_padding(seen)[..., None]
         rule = f"a table of shape {levels} has no such level"
         require_values("codes", seen, ((seen >= 0) & (seen < levels)) | ignored, rule)
     return table
@@ -130,6 +133,14 @@ def _read_weights(weights: ArrayLike, backend: Backend, codes: Array) -> Array:
     return backend.integers(weights, "weights") if whole else floats
 
 
+def _is_padding(codes: Array) -> Array:
+    """The rows of -1 after the last record. Before it, a -1 is likelier to be a missing value."""
+    xp = namespace(codes)
+    records = xp.astype(xp.any(codes != -1, axis=-1), codes.dtype)
+    so_far, total = xp.cumulative_sum(records, axis=-1), xp.sum(records, axis=-1, keepdims=True)
+    return (records == 0) & (so_far == total) & (total > 0)
+
+
 @jit
 def _tabulate(codes: Array, weights: Array | None, *, shape: Shape) -> tuple[Array, Array]:
     xp = namespace(codes)
@@ -137,7 +148,7 @@ def _tabulate(codes: Array, weights: Array | None, *, shape: Shape) -> tuple[Arr
     for axis, levels in enumerate(shape):
         cell = cell * levels + codes[..., axis]
         inside = inside & (codes[..., axis] >= 0) & (codes[..., axis] < levels)
-    weights = xp.ones_like(cell) if weights is None else weights
+    weights = xp.where(_is_padding(codes), 0, xp.ones_like(cell) if weights is None else weights)
     table = segment_sum(xp.where(inside, weights, 0), xp.where(inside, cell, 0), math.prod(shape))
     valid = xp.all(inside | (weights == 0), axis=-1, keepdims=True)
     table = xp.where(valid, table, -1 if xp.isdtype(table.dtype, "integral") else math.nan)

@@ -28,6 +28,23 @@ def one_event(rng, size):
     return rng.uniform(0.1, 0.6, size), rng.uniform(0.2, 0.3) * size, rng.uniform(1, 2, size)
 
 
+def event_at_a_rate(rng, size):
+    return rng.uniform(0.1, 0.6, size), rng.uniform(0.2, 0.3)
+
+
+def outcomes_at_rates(rng, size):
+    return rng.dirichlet([3] * 3, size), rng.dirichlet([9] * 3), np.arange(size) % 3
+
+
+def log_likelihood(p, rates, drawn):
+    aligned = jaxsynth.logit_scale(p, rates * len(p)).probabilities
+    return np.log(aligned[np.arange(len(p)), drawn])
+
+
+def rows_and_newcomers(rng, size):
+    return rng.permutation(size) % 2, rng.normal(size=size), rng.normal(size=size // 2)
+
+
 ROWS = [
     Row(
         jaxsynth.logit_scale,
@@ -65,5 +82,29 @@ ROWS = [
         # Exact draws take seconds to compile; test_transforms.py runs them on every backend.
         lambda rng, size: (rng.dirichlet([3] * 3, size),),
         lambda p: jaxsynth.draw_outcomes(7, p),
+    ),
+    Row(
+        jaxsynth.draw_event,
+        event_at_a_rate,
+        lambda p, rate: jaxsynth.draw_event(7, p, rates=rate),
+        batched=(0, 1),
+        differentiable=(0, 1),
+        output=lambda event: event.shifts,
+    ),
+    Row(
+        jaxsynth.likelihood_ratios,
+        outcomes_at_rates,
+        lambda p, rates, drawn: jaxsynth.likelihood_ratios(p, drawn, rates=rates),
+        batched=(0, 1, 2),
+        differentiable=(0, 1),
+        slope_of=log_likelihood,
+    ),
+    Row(
+        jaxsynth.add_individuals,
+        rows_and_newcomers,
+        lambda free, old, new: jaxsynth.add_individuals({"x": old}, {"x": new}, free=free),
+        batched=(0, 1, 2),
+        differentiable=(1, 2),
+        output=lambda addition: addition.people["x"],
     ),
 ]

@@ -91,6 +91,26 @@ def meshes():
     explicit = jax.NamedSharding(jax.make_mesh((4,), ("a",)), jax.P("a"))
     with pytest.raises(jaxsynth.InputError, match="Explicit"):
         jaxsynth.ipf(np.ones((2, 2)), [jax.device_put(np.ones((8, 2)), explicit)] * 2)
+    mapped = jax.vmap(lambda p: jaxsynth.logit_scale_binary(p, 1.0))
+    with pytest.raises(jaxsynth.InputError, match="Explicit"):
+        jax.jit(mapped)(jax.device_put(np.full((8, 3), 0.5), explicit))
+
+
+def sharded_people():
+    """Only sums cross from one device to another."""
+    rng, split = np.random.default_rng(0), jax.NamedSharding(mesh_of(4), jax.P("a"))
+    p, groups = rng.random(400_000), rng.integers(5, size=400_000)
+
+    def align(p, groups):
+        target = 1e5 if groups is None else np.full(5, 1e4)
+        return jaxsynth.logit_scale_binary(p, target, groups=groups).probabilities
+
+    for given in (p, None), (p, groups):
+        placed = jax.device_put(given, split)
+        compiled = jax.jit(align).lower(*placed).compile()
+        assert "all-reduce" in compiled.as_text()
+        assert "all-gather" not in compiled.as_text()
+        assert_close(compiled(*placed), align(*given), 1e-9)
 
 
 def sobol_indices():
@@ -112,7 +132,7 @@ def synthesize():
 
 CHECKS = {row.name: functools.partial(same_on_four, row) for row in ROWS} | {
     f"{check.__name__}()": check
-    for check in (run_ensemble, gradient, meshes, sobol_indices, synthesize)
+    for check in (run_ensemble, gradient, meshes, sharded_people, sobol_indices, synthesize)
 }
 
 if __name__ == "__main__":

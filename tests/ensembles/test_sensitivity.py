@@ -6,7 +6,7 @@ import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxsynth import InputError, sobol_indices
+from jaxsynth import InputError, InputWarning, sobol_indices
 
 BOX = ([-np.pi] * 3, np.pi)
 # The parts of the Ishigami function's variance: from x1, from x2, and from x1 and x3 together.
@@ -91,3 +91,15 @@ def test_bad_arguments_are_named(change, message):
     fine = {"key": 0, "fn": lambda x: x[:, 0], "bounds": ([0, 0], [1, 1]), "n": 64}
     with pytest.raises(InputError, match=message):
         sobol_indices(**fine | change, vectorized=True)
+
+
+def test_a_pair_of_bounds_for_each_of_two_inputs_is_told():
+    def indices(bounds):
+        return sobol_indices(0, lambda x: x.sum(axis=1), bounds, 64, vectorized=True)
+
+    for pairs in [[0, 1], [2, 3]], np.array([[0, 1], [2, 3]]), ((0, 1), (0, 1)):
+        with pytest.warns(InputWarning, match="first input runs from 0 to [02] .* SALib"):
+            indices(pairs)
+    with pytest.raises(InputError, match="SALib"):
+        indices([[5, 6], [0, 1]])
+    assert indices(tuple(zip([0, 1], [2, 3], strict=True))).mean == pytest.approx(3, abs=0.01)

@@ -36,6 +36,15 @@ def test_a_batch_is_padded_and_a_mask_skips_the_padding():
     assert_array_equal(tabulate(codes, (3,), weights=codes[..., 0] >= 0), counts, strict=True)
 
 
+def test_the_padding_of_expand_is_skipped_but_a_missing_code_is_not():
+    table = np.array([[0, 2, 0], [1, 0, 1]])
+    assert_array_equal(jax.jit(lambda t: tabulate(expand(t, size=8), t.shape))(table), table)
+    assert_array_equal(tabulate(expand(table, size=8), table.shape), table)
+    for codes in [[-1, -1], [0, 1]], [[0, 1], [0, -1]]:
+        with pytest.raises(InputError, match="is -1"):
+            tabulate(codes, table.shape)
+
+
 def test_under_a_trace_bad_values_give_minus_one():
     codes = jax.jit(lambda counts: expand(counts, size=2, ndim=1))(
         np.array([[1, 1], [2, 1], [-1, 2]])
