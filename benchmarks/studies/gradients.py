@@ -78,10 +78,9 @@ def simulate(theta, key, size, straight_through=False):
 
     def year(people, key):
         keys, weights = jax.random.split(key), people["ratio"] * people["alive"]
-        total = functools.partial(
-            jax.ops.segment_sum, segment_ids=people["group"], num_segments=GROUPS
-        )
-        means = total(weights * people["spell"]) / jnp.maximum(total(weights), 0.5)
+        sizes = jax.ops.segment_sum(weights, people["group"], GROUPS)
+        spells = jax.ops.segment_sum(weights * people["spell"], people["group"], GROUPS)
+        means = spells / jnp.maximum(sizes, 0.5)
         logits = work_logits(theta, people["skill"], people["spell"], means[people["group"]])
         works, ratios, sound = event(keys[0], people, logits, theta["work rate"])
         people = people | {"spell": (1.0 - works) * (people["spell"] + 1), "ratio": ratios}

@@ -1,5 +1,6 @@
 """A base run and a reform over 50 years: `python -m benchmarks.studies.projection`."""
 
+import functools
 import inspect
 
 import jax
@@ -12,12 +13,11 @@ from benchmarks import pages
 MEASURES = "Years worked", "Births", "Deaths"
 
 
-def year(people, step, subsidy):
-    keys, targets = step  # for each event, {"rates": ...} or a base run's {"shifts": ...}
+def year(subsidy, people, step):
+    keys, targets = step
     age, works, alive = people["age"], people["works"], people["alive"]
     woman, adult = people["id"] % 2 == 0, alive & (age >= 18)
-    work = 3.0 * works + (subsidy - 1.5) * (woman & (people["youngest"] < 3))
-    logits = work, -0.2 * works, 0.09 * age - 0.3 * works
+    logits = 3.0 * works + subsidy * (woman & (age < 25)), -0.2 * works, 0.09 * age - 0.3 * works
     at_risk = adult & (age < 67), adult & woman & (age < 45), alive
     shared = {"groups": jnp.minimum(age // 10, 9), "ids": people["id"], "logits": True}
     work, birth, death = events = [
@@ -25,25 +25,22 @@ def year(people, step, subsidy):
         for i in range(3)
     ]
     people = people | {"alive": alive & ~death.happened, "age": age + 1, "works": work.happened}
-    people["youngest"] = jnp.where(birth.happened, 0, people["youngest"] + 1)
-    child = people | {"alive": True, "age": 0, "works": False, "youngest": 99}
-    after = jaxsynth.add_individuals(
-        people, child, free=~people["alive"], where=birth.happened, id="id", key=keys[3]
-    )
+    child = people | {"alive": True, "age": 0, "works": False}
+    places = {"free": ~people["alive"], "where": birth.happened}
+    after = jaxsynth.add_individuals(people, child, **places, id="id", key=keys[3])
     return after.people, (events, after.overflow)
 
 
 def project(key, targets, subsidy):
     row = jnp.arange(3000)  # 2,000 founders, and rows to spare
     people = {"id": row, "alive": row < 2000, "age": row // 25, "works": row % 3 > 0}
-    people["youngest"] = 1 + row % 37  # years since the last birth
     steps = jax.random.split(key, (50, 4)), targets
-    return jax.lax.scan(lambda people, step: year(people, step, subsidy), people, steps)[1]
+    return jax.lax.scan(functools.partial(year, subsidy), people, steps)[1]
 
 
 def effects(members, seed=0):
     """The reform's counts less the base's, (members, years, 3): with one key, and with two."""
-    by_decade = 0.75, 0.07, 2e-4 * 2.3 ** np.arange(10)
+    by_decade = 0.75, 0.07, 1e-4 * 2.3 ** np.arange(10)
     rates = [{"rates": np.full((50, 10), rate)} for rate in by_decade]
     run = jax.jit(project)
 

@@ -1,11 +1,15 @@
 """Dynamic models: exact draws year after year, movers among zones, and many small alignments."""
 
+import functools
+import timeit
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxsynth
 from benchmarks.harness import Contender, workload
+from benchmarks.studies import namur
 
 PEOPLE, YEARS, ROWS = 280_000, 40, 320_000
 DEATH_RATES = np.repeat(np.minimum(5e-5 * np.exp(0.09 * np.arange(100)), 0.5), 2)
@@ -122,3 +126,110 @@ def projection():
     yield Contender("jaxsynth", lambda: run(jax.random.key(0), *given), as_expected)
     name = "NumPy by hand: noise, a sort by group, `argpartition` in each"
     yield Contender(name, lambda: by_hand(host), as_expected, target="≥ 2×")
+
+
+@workload("that projection's slowest of 100 keys")
+def projection_keys():
+    jax.config.update("jax_enable_x64", False)
+    run, given = jax.jit(project), jax.device_put((founders(), PARAMETERS))
+
+    def with_key(seed):
+        return jax.block_until_ready(run(jax.random.key(seed), *given))
+
+    with_key(0)
+    seeds = sorted(range(100), key=lambda seed: timeit.timeit(lambda: with_key(seed), number=1))
+    yield Contender("the median key", lambda: with_key(seeds[50]), as_expected)
+    yield Contender("the slowest key", lambda: with_key(seeds[-1]), as_expected, target="≤ 3×")
+
+
+@workload("that projection's gradient, in 2 coefficients and 300 rates")
+def projection_gradient():
+    jax.config.update("jax_enable_x64", False)
+    given = jax.device_put((jax.random.key(0), founders(), PARAMETERS))
+    aligned = jax.jit(functools.partial(project, aligned=True))
+    gradient = jax.jit(jax.grad(project, argnums=2, has_aux=True))
+
+    def frail_people_die_sooner(result):
+        as_expected(result)
+        assert all(np.isfinite(slopes).all() for slopes in result[0].values())
+        assert result[0]["death"] < 0
+
+    yield Contender("its probabilities aligned, no gradient", lambda: aligned(*given), as_expected)
+    yield Contender("`jax.grad`", lambda: gradient(*given), frail_people_die_sooner, target="≤ 4×")
+
+
+@workload("one member of `namur` for 30 years at Belgium's rates, from the census on")
+def namur_projection():
+    (problem, records), rates = namur.read_census(), namur.read_rates()
+    keys = jax.random.split(jax.random.key(0), 1)
+
+    def as_by_arithmetic(result):
+        sizes, fertility, sound = jax.device_get(result)
+        assert sound.all()
+        expected = namur.cohort_component(problem, records, rates, fertility)
+        np.testing.assert_allclose(sizes.sum(axis=-1), expected, rtol=2e-3)
+
+    yield Contender(
+        "jaxsynth", lambda: namur.ensemble(keys, problem, records, rates), as_by_arithmetic
+    )
+
+
+@workload("4,000 movers among 781 zones by a gravity model, exact counts")
+def movers():
+    rng = np.random.default_rng(0)
+    places, sizes = rng.random((781, 2)), rng.lognormal(size=781)
+    homes = rng.choice(781, 4000, p=sizes / sizes.sum())
+    logits = np.log(sizes) - 10 * np.linalg.norm(places[homes, None] - places, axis=-1)
+    vacancies = sizes * rng.lognormal(0, 0.5, 781)
+    counts = rng.multinomial(4000, vacancies / vacancies.sum())
+    scores, on_device = logits + rng.gumbel(size=logits.shape), jnp.asarray(logits)
+
+    def has_the_counts(drawn):
+        np.testing.assert_array_equal(np.bincount(drawn, minlength=781), counts)
+
+    def ours():
+        return jaxsynth.draw_outcomes(0, on_device, counts=counts, logits=True, method="sort")
+
+    yield Contender("`draw_outcomes`, `sort`", ours, has_the_counts)
+
+    from scipy.optimize import linear_sum_assignment
+
+    def theirs():
+        slots = np.repeat(np.arange(781), counts)
+        return slots[linear_sum_assignment(scores[:, slots], maximize=True)[1]]
+
+    yield Contender("SciPy's `linear_sum_assignment`", theirs, has_the_counts, target="≥ 1×")
+
+
+@workload("256 alignments of one event, 2,000 people in 5 groups, under `vmap`")
+def small_alignments():
+    rng = np.random.default_rng(0)
+    logits, groups = rng.normal(-1, 1, (256, 2000)), rng.integers(5, size=2000)
+    targets = np.bincount(groups) * rng.uniform(0.1, 0.5, (256, 5))
+    given = jax.device_put((logits, targets, groups))
+
+    def contender(name, align, **options):
+        def meets_the_targets(p):
+            np.testing.assert_allclose(p @ np.eye(5)[groups], targets, rtol=0, atol=1e-6)
+
+        run = jax.jit(jax.vmap(align, (0, 0, None)))
+        return Contender(name, lambda: run(*given), meets_the_targets, **options)
+
+    def ours(logits, targets, groups):
+        return jaxsynth.logit_scale_binary(
+            logits, targets, groups=groups, logits=True
+        ).probabilities
+
+    yield contender("`logit_scale_binary`", ours)
+
+    import optimistix
+
+    def theirs(logits, targets, groups):
+        def miss(shifts, _):
+            return jax.ops.segment_sum(jax.nn.sigmoid(logits + shifts[groups]), groups, 5) - targets
+
+        solver = optimistix.Newton(rtol=1e-8, atol=1e-6)
+        shifts = optimistix.root_find(miss, solver, jnp.zeros(5), throw=False).value
+        return jax.nn.sigmoid(logits + shifts[groups])
+
+    yield contender("Optimistix's Newton", theirs, target="≥ 1×")
