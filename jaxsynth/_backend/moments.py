@@ -21,7 +21,7 @@ from jaxsynth._backend.ops import matmul
 from jaxsynth._backend.platforms import choose, on_mesh
 from jaxsynth._backend.product_loop import product_sums
 from jaxsynth._backend.scatter import scatter_add
-from jaxsynth._backend.segments import segment_sum
+from jaxsynth._backend.segments import FEW_SEGMENTS, segment_sum
 
 Columns: TypeAlias = Callable[[int | slice], Array]
 """An array that is made on demand: `x(a)` is `x[..., a]`, for one column or for `ALL`."""
@@ -51,6 +51,7 @@ def segment_moments(
     xp, length = namespace(like), like.shape[1]
     problems, _, columns = observe(tree_map(lambda x: x[:, :1, ...], rows))[0](ALL).shape
     fused = is_jax(like) and segments is None and columns <= NARROW and not on_mesh()
+    by_products = is_jax(like) and segments is not None and count <= FEW_SEGMENTS and columns <= 4
     if fused and like.dtype == xp.float64:
         # Runs that fit exactly need no blocks, which saves copying them.
         for run in range(_RUN, min(length, 2**12) + 1):
@@ -79,7 +80,10 @@ def segment_moments(
         else:
             x, w = observe(part)
             w = xp.where(unseen, w, 0.0)
-            first, products = _block_moments(x(ALL), w, ids, count, second, gpu)
+            if by_products and not gpu:
+                first, products = _few_moments(x, w, ids, count, columns, second)
+            else:
+                first, products = _block_moments(x(ALL), w, ids, count, second, gpu)
         term = first - sums[1]  # Kahan's summation
         total = sums[0] + term
         return total, (total - sums[0]) - term, sums[2] + products if second else sums[2]
@@ -121,6 +125,35 @@ def _block_moments(
     leading = (weighted + bound) - bound
     parts = (_add_rows(part, segments, count) for part in (leading, weighted - leading))
     return sum(parts), products
+
+
+def _few_moments(
+    x: Columns, w: Array, segments: Array, count: int, columns: int, second: bool
+) -> Moments:
+    """With few segments, each sum is a matrix product with their indicators."""
+    inside = (segments[..., None] == jnp.arange(count)).astype(w.dtype)
+
+    def add(terms: Array) -> Array:
+        return (
+            matmul(terms, inside[0]) if len(inside) == 1 else matmul(terms[:, None], inside)[:, 0]
+        )
+
+    def add_exactly(terms: Array) -> Array:
+        bound = w.shape[1] * jnp.max(jnp.where(jnp.isfinite(w), w, 0.0), axis=1)[:, None]
+        leading = (terms + bound) - bound
+        return add(leading) + add(terms - leading)
+
+    terms, products = [x(a) for a in range(columns)], None
+    if second:
+        upper = np.triu_indices(columns)
+        sums = [add(w * terms[a] * terms[b]) for a, b in zip(*upper, strict=True)]
+        place = np.zeros((columns, columns), int)
+        place[upper] = np.arange(len(sums))
+        products = jnp.stack(sums, axis=-1)[..., np.maximum(place, place.T)]
+        if w.dtype == jnp.float64:
+            return products.sum(axis=-1), products
+    adder = add if w.dtype == jnp.float64 else add_exactly
+    return jnp.stack([adder(w * term) for term in terms], axis=-1), products
 
 
 def _add_products(x: Array, w: Array, segments: Array, count: int) -> Array:

@@ -16,6 +16,9 @@ from jaxsynth._backend.indexing import UNCHECKED, put_rows, take_rows
 from jaxsynth._backend.ops import cumulative_max
 from jaxsynth._backend.scatter import scatter_add
 
+FEW_SEGMENTS = 8
+"""Up to this many, a step over all rows for each segment is faster than a gather or a scatter."""
+
 
 def segment_sum(values: Array, segments: Array, count: int) -> Array:
     """Add up the last axis by segment: (..., n) and ids (..., n) in [0, count) to (..., count)."""
@@ -77,6 +80,12 @@ def look_up(table: Array, segments: Array | None) -> Array:
     if segments is None:
         return table
     xp, (problems, count, *entry) = namespace(table), table.shape
+    if is_jax(table) and count <= FEW_SEGMENTS and not entry:
+        # A CPU selects for many rows at once, but gathers one at a time.
+        found = xp.broadcast_to(table[:, :1], np.broadcast_shapes((problems, 1), segments.shape))
+        for segment in range(1, count):
+            found = xp.where(segments == segment, table[:, segment : segment + 1], found)
+        return found
     if problems > 1 and segments.shape[0] == 1:
         return xp.take(table, segments[0, :], axis=1)
     if problems > 1:

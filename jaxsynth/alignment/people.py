@@ -107,10 +107,11 @@ def shifted(people: Population, terms: Array, *, keep_stranded: bool = True) -> 
         def moved(a: int | slice) -> Array:
             return values[..., a] + xp.where(each(stranded, a), 0.0, term(a))
 
-        odds = xp.exp(moved(ALL) - detach(_row_max(moved, values))[..., None])
-        scale = 1 / _row_sum(lambda a: odds[..., a], values)
+        top = detach(_row_max(moved, values))
+        powers = _stored(lambda a: xp.exp(moved(a) - each(top, a)), values)
+        scale = 1 / _row_sum(powers, values)
         scale = scale if keep_stranded else xp.where(stranded, 0.0, scale)
-        return lambda a: odds[..., a] * each(scale, a)
+        return lambda a: powers(a) * each(scale, a)
     total = _row_sum(lambda a: values[..., a] * term(a), values)
     if not keep_stranded:
         scale = 1 / xp.maximum(total, full((), float(xp.finfo(total.dtype).smallest_normal), total))
@@ -217,6 +218,15 @@ def _in_cache(make: Callable[[Population], Array], people: Population) -> Array:
     problems, rows, outcomes = values.shape
     size = max(block_size(rows, max(problems * outcomes, 1), values), 2**10)
     return by_windows(window, rows, size, 1, values)
+
+
+def _stored(x: Columns, like: Array) -> Columns:
+    """The same columns, computed once. XLA vectorises narrow ones only if they are kept apart."""
+    if like.shape[-1] > NARROW or not is_jax(like):
+        table = x(ALL)
+        return lambda a: table[..., a]
+    columns = [x(a) for a in range(like.shape[-1])]
+    return lambda a: columns[a] if isinstance(a, int) else namespace(like).stack(columns, axis=-1)
 
 
 def _row_sum(x: Columns, like: Array) -> Array:
