@@ -9,7 +9,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-COMPILE_AT_LENGTH = "alignment.md", "ensembles.md", "problems.md"
+COMPILE_AT_LENGTH = "alignment.md", "ensembles.md", "problems.md", "projections.md"
 
 
 def examples(page):

@@ -1,13 +1,16 @@
 """Dynamic models: exact draws year after year, movers among zones, and many small alignments."""
 
 import functools
+import tempfile
 import timeit
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxsynth
+from benchmarks import neworder
 from benchmarks.harness import Contender, workload
 from benchmarks.studies import namur
 
@@ -126,6 +129,17 @@ def projection():
     yield Contender("jaxsynth", lambda: run(jax.random.key(0), *given), as_expected)
     name = "NumPy by hand: noise, a sort by group, `argpartition` in each"
     yield Contender(name, lambda: by_hand(host), as_expected, target="≥ 2×")
+
+    def near_enough(events):
+        np.testing.assert_allclose(events, expected_events(host), rtol=0.02)
+
+    arrays = {name: host[name][:PEOPLE] for name in ("age", "sex", "frailty")}
+    arrays |= {"death_rates": DEATH_RATES, "birth_rates": BIRTH_RATES}
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        neworder.projector(arrays, YEARS, Path(scratch)) as theirs,
+    ):
+        yield Contender("neworder 1.7.2 with pandas, not aligned", theirs, near_enough)
 
 
 @workload("that projection's slowest of 100 keys")
