@@ -131,7 +131,7 @@ def named_leaves(tree: Any) -> dict[str, Any]:
 
 def with_leaves(tree: Any, leaves: list[Any]) -> Any:
     """The same pytree with other arrays, in the order of `named_leaves`."""
-    return jax.tree.structure(tree, is_leaf=_is_list_of_numbers).unflatten(leaves)
+    return jax.tree.unflatten(jax.tree.structure(tree, is_leaf=_is_list_of_numbers), leaves)
 
 
 def _is_list_of_numbers(value: Any) -> bool:

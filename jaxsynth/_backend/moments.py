@@ -1,5 +1,6 @@
 """Accurate sums and sums of products by segment, for arrays shaped as in `segments`."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -45,13 +46,13 @@ def segment_moments(
     (problems, n) for a slice of the arrays in `rows`; without ids, the slice may have one more
     leading axis. For second moments each x must add up to 1.
     First moments are right to a few rounding errors however many rows there are, in float32 too.
-    It is not meant to be differentiated.
+    It is not meant to be differentiated, and a row that is not finite may count as 0.
     """
     like = jax.tree.leaves(rows)[0]
     xp, length = namespace(like), like.shape[1]
     problems, _, columns = observe(tree_map(lambda x: x[:, :1, ...], rows))[0](ALL).shape
     fused = is_jax(like) and segments is None and columns <= NARROW and not on_mesh()
-    by_products = is_jax(like) and segments is not None and count <= FEW_SEGMENTS and columns <= 4
+    few = is_jax(like) and segments is not None and count <= FEW_SEGMENTS and columns <= 4
     if fused and like.dtype == xp.float64:
         # Runs that fit exactly need no blocks, which saves copying them.
         for run in range(_RUN, min(length, 2**12) + 1):
@@ -80,7 +81,7 @@ def segment_moments(
         else:
             x, w = observe(part)
             w = xp.where(unseen, w, 0.0)
-            if by_products and not gpu:
+            if few and not gpu:
                 first, products = _few_moments(x, w, ids, count, columns, second)
             else:
                 first, products = _block_moments(x(ALL), w, ids, count, second, gpu)
@@ -119,12 +120,7 @@ def _block_moments(
     if gpu or x.dtype == xp.float64:
         first = xp.sum(products, axis=-1) if second else _add_rows(weighted, segments, count)
         return first, products
-    # Adding many equal terms in sequence rounds the same way each time. The terms' leading bits
-    # add up exactly, and the rest are too small for that to matter.
-    bound = x.shape[1] * xp.max(xp.where(xp.isfinite(w), w, 0.0), axis=1)[:, None, None]
-    leading = (weighted + bound) - bound
-    parts = (_add_rows(part, segments, count) for part in (leading, weighted - leading))
-    return sum(parts), products
+    return _add_accurately(lambda part: _add_rows(part, segments, count), weighted, w), products
 
 
 def _few_moments(
@@ -134,26 +130,45 @@ def _few_moments(
     inside = (segments[..., None] == jnp.arange(count)).astype(w.dtype)
 
     def add(terms: Array) -> Array:
-        return (
-            matmul(terms, inside[0]) if len(inside) == 1 else matmul(terms[:, None], inside)[:, 0]
-        )
+        # Even times 0, one segment's NaN would spoil all the others.
+        terms = jnp.where(jnp.isfinite(terms), terms, 0.0)
+        if len(inside) == 1:
+            return matmul(terms, inside[0])
+        return matmul(terms[:, None], inside)[:, 0]
 
-    def add_exactly(terms: Array) -> Array:
-        bound = w.shape[1] * jnp.max(jnp.where(jnp.isfinite(w), w, 0.0), axis=1)[:, None]
-        leading = (terms + bound) - bound
-        return add(leading) + add(terms - leading)
-
-    terms, products = [x(a) for a in range(columns)], None
+    products = None
     if second:
-        upper = np.triu_indices(columns)
-        sums = [add(w * terms[a] * terms[b]) for a, b in zip(*upper, strict=True)]
-        place = np.zeros((columns, columns), int)
-        place[upper] = np.arange(len(sums))
-        products = jnp.stack(sums, axis=-1)[..., np.maximum(place, place.T)]
+        products = _symmetric([add(w * x(a) * x(b)) for a, b in _pairs(columns)], columns)
         if w.dtype == jnp.float64:
             return products.sum(axis=-1), products
-    adder = add if w.dtype == jnp.float64 else add_exactly
-    return jnp.stack([adder(w * term) for term in terms], axis=-1), products
+    sums = [_add_accurately(add, w * x(a), w) for a in range(columns)]
+    return jnp.stack(sums, axis=-1), products
+
+
+def _add_accurately(add: Callable[[Array], Array], terms: Array, w: Array) -> Array:
+    """`add(terms)`, for terms of at most `w`.
+
+    Adding many equal terms in sequence rounds the same way each time. The terms' leading bits add
+    up exactly, and the rest are too small for that to matter.
+    """
+    xp = namespace(terms)
+    if terms.dtype == xp.float64:
+        return add(terms)
+    bound = terms.shape[1] * xp.max(xp.where(xp.isfinite(w), w, 0.0), axis=1)
+    bound = xp.reshape(bound, (-1, *(1,) * (terms.ndim - 1)))
+    leading = (terms + bound) - bound
+    return add(leading) + add(terms - leading)
+
+
+def _pairs(columns: int) -> list[tuple[int, int]]:
+    return list(itertools.combinations_with_replacement(range(columns), 2))
+
+
+def _symmetric(entries: list[Array], columns: int) -> Array:
+    """The matrices (..., columns, columns) that have these entries at their `_pairs`."""
+    place = np.zeros((columns, columns), int)
+    place[np.triu_indices(columns)] = np.arange(len(entries))
+    return jnp.stack(entries, axis=-1)[..., np.maximum(place, place.T)]
 
 
 def _add_products(x: Array, w: Array, segments: Array, count: int) -> Array:
@@ -191,19 +206,14 @@ def _fused_moments(
     x, w = observe(rows)
     w = w if unseen is None else jnp.where(unseen, w, 0)
     terms = [x(a) for a in range(columns)]
-    upper = np.triu_indices(columns)
+    pairs = _pairs(columns)
     runs = jax.lax.reduce(
-        [w * terms[a] * terms[b] for a, b in zip(*upper, strict=True)]
-        if second
-        else [w * term for term in terms],
-        [np.zeros((), w.dtype)] * (len(upper[0]) if second else columns),
+        [w * terms[a] * terms[b] for a, b in pairs] if second else [w * term for term in terms],
+        [np.zeros((), w.dtype)] * (len(pairs) if second else columns),
         lambda left, right: [a + b for a, b in zip(left, right, strict=True)],
         (2,),
     )
-    sums = jnp.stack(runs, axis=-1).sum(axis=0)[:, None]
     if not second:
-        return sums, None
-    place = np.zeros((columns, columns), int)
-    place[upper] = np.arange(len(runs))
-    products = sums[..., np.maximum(place, place.T)]
+        return jnp.stack(runs, axis=-1).sum(axis=0)[:, None], None
+    products = _symmetric(runs, columns).sum(axis=0)[:, None]
     return products.sum(axis=-1), products

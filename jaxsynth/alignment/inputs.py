@@ -197,7 +197,7 @@ def require_valid(name: str, given: Individuals, form: Form, count: int) -> None
     """Name the first visible value that is not allowed. Slow: call it once a kernel has met one."""
     if is_traced(given.where):
         return
-    ignored = np.False_ if given.where is None else ~to_numpy(given.where)
+    ignored = np.array(False) if given.where is None else ~to_numpy(given.where)
     if given.weights is not None and not is_traced(given.weights):
         weights, rule = to_numpy(given.weights), "it must be finite and not negative"
         require_values("weights", weights, non_negative(weights) | ignored, rule)

@@ -55,8 +55,11 @@ def test_an_export_has_the_forms_of_its_own_platform():
 
 
 def test_an_exact_draw_for_cuda_adds_no_float_by_a_scatter():
+    # With few groups a CPU has no scatter either.
+    options = {"groups": np.arange(len(P)) % 20, "rates": np.tile([0.5, 0.3, 0.2], (20, 1))}
+
     def adds_floats(platform):
-        function = jax.jit(lambda p: jaxsynth.draw_outcomes(0, p, counts=COUNTS, groups=GROUPS))
+        function = jax.jit(lambda p: jaxsynth.draw_outcomes(0, p, **options))
         with jax.enable_x64(False):
             text = jax.export.export(function, platforms=[platform])(P).mlir_module()
         return bool(re.search(r"stablehlo.scatter.*\n.*\n.*stablehlo.add.*<f32>", text))

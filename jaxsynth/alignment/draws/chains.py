@@ -203,8 +203,8 @@ def _least_by_source(crowd: Crowd, chains: _Chains, values: Array, most: float) 
 def _least_at(crowd: Crowd, values: Array, outcomes: Array, most: float) -> Array:
     """For each outcome of each group, the least of the `values` that `outcomes` send to it."""
     xp, cells = namespace(values), _cells(crowd, outcomes, crowd.numbers(crowd.count))
-    flat = (xp.reshape(x, (-1,)) for x in (values, cells))
-    return xp.reshape(segment_min(*flat, math.prod(values.shape), most), values.shape)
+    flat, cells = (xp.reshape(x, (-1,)) for x in (values, cells))
+    return xp.reshape(segment_min(flat, cells, math.prod(values.shape), most), values.shape)
 
 
 def _at(crowd: Crowd, table: Array, outcomes: Array) -> Array:

@@ -25,7 +25,7 @@ def refuse_invalid(call: Call, status: Array) -> None:
     table = without_free(table, free)
     seen = to_numpy(table)
     if scores is not None:
-        ignored = np.False_ if given.where is None else ~to_numpy(given.where)
+        ignored = np.array(False) if given.where is None else ~to_numpy(given.where)
         allowed = np.isfinite(to_numpy(scores)) | (
             ignored if call.form.binary else ignored[..., None]
         )
