@@ -175,6 +175,8 @@ def resolve(*values: ArrayLike, key: Any = None) -> Backend:
     if len(libraries) > 1:
         names = " and ".join(sorted(xp.__name__.split("compat.")[-1] for xp in libraries))
         raise InputError(f"the arguments mix arrays of {names}; convert them to one library")
+    if any(is_jax(x) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key) for x in leading):
+        raise InputError("an argument holds random keys, but must hold real numbers")
     if any(map(_split_explicitly, leading)):
         raise InputError(
             "an argument is sharded over an Explicit mesh axis, the default of jax.make_mesh. "

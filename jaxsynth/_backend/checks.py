@@ -44,7 +44,8 @@ def require_axes(name: str, array: Array, **sizes: int | None) -> None:
         for have, want in zip(shape[len(shape) - len(sizes) :], sizes.values(), strict=True)
     ):
         wanted = ", ".join(axis if n is None else f"{n} {axis}" for axis, n in sizes.items())
-        raise InputError(f"{name} must have shape (..., {wanted}), not {shape}")
+        empty = ", which is empty" if 0 in shape else ""
+        raise InputError(f"{name} must have shape (..., {wanted}), not {shape}{empty}")
 
 
 def batch_shape(**leading: Sequence[int]) -> tuple[int, ...]:

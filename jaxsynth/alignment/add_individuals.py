@@ -21,6 +21,7 @@ from jaxsynth._backend.control import jit, named_leaves, while_any, with_leaves
 from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import ConvergenceWarning, InputError, warn
 from jaxsynth._backend.indexing import add_rows, take_rows
+from jaxsynth._backend.labels import follow_labels
 from jaxsynth._backend.orders import WORD
 from jaxsynth._backend.platforms import choose
 from jaxsynth._backend.random import Key, as_keys, random_bits, stir
@@ -79,7 +80,7 @@ def add_individuals(
     id, key
         The name of a column of integers, and a key. A new individual's id is then a hash of the key
         and of that column in `new`, such as the mother's id. So it does not depend on the order of
-        the rows, or on who else is added. Use a new key for each call.
+        the rows, or on who else is added. Use a new key for each call; twins need two calls.
 
     Returns
     -------
@@ -102,6 +103,8 @@ def add_individuals(
         )
     if (id is None) != (key is None):
         raise InputError("new ids are made from id and key together; give both or neither")
+    old, free = _in_label_order("people", old, "free", free)
+    fresh, where = _in_label_order("new", fresh, "where", where)
     backend = resolve(free, where, *old.values(), *fresh.values(), key=key)
     free = backend.mask(free, "free")
     require_axes("free", free, rows=None)
@@ -116,6 +119,18 @@ def add_individuals(
             f"{short:,} new individuals have no free row. Start with more rows.", ConvergenceWarning
         )
     return Addition(with_leaves(people, [filled[name] for name in old]), added, overflow)
+
+
+def _in_label_order(
+    table: str, columns: dict[str, ArrayLike], name: str, mask: ArrayLike | None
+) -> tuple[dict[str, ArrayLike], ArrayLike | None]:
+    """The columns and their mask, with any pandas rows in the order of the first column's."""
+    arguments = [
+        (f"{table}[{label!r}]", column, ("rows", label)[: getattr(column, "ndim", 1)])
+        for label, column in columns.items()
+    ]
+    *ordered, mask = follow_labels(*arguments, (name, mask, ("rows",)))
+    return dict(zip(columns, ordered, strict=True)), mask
 
 
 def _read_column(backend: Backend, name: str, column: ArrayLike, shape: tuple[int, ...]) -> Array:

@@ -12,8 +12,11 @@ from jaxsynth._backend.arrays import (
     Backend,
     constant,
     full,
+    is_jax,
+    is_torch,
     is_traced,
     namespace,
+    resolve,
     to_numpy,
 )
 from jaxsynth._backend.batches import flatten_batch
@@ -81,6 +84,14 @@ def in_label_order(
     )
 
 
+def gaps_filled(numbers: ArrayLike | None, name: str) -> ArrayLike | None:
+    """Integers with -1 for their missing values, as the rows that are not at risk may have."""
+    if numbers is None or is_traced(numbers) or is_jax(numbers) or is_torch(numbers):
+        return numbers
+    seen = resolve().as_it_is(numbers, name)
+    return np.where(np.isnan(seen), -1, seen) if seen.dtype.kind == "f" else seen
+
+
 def read_individuals(
     backend: Backend,
     name: str,
@@ -99,6 +110,7 @@ def read_individuals(
         )
     require_axes(name, values, individuals=None, **({} if binary else {"outcomes": None}))
     *batch, size = values.shape if binary else values.shape[:-1]
+    groups = groups if where is None else gaps_filled(groups, "groups")
     given = Individuals(
         values,
         None if weights is None else backend.floats(weights, "weights"),

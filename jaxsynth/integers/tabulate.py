@@ -32,9 +32,9 @@ def tabulate(codes: ArrayLike, shape: Sequence[int], *, weights: ArrayLike | Non
     Parameters
     ----------
     codes
-        (..., records, axes): each record's level on each axis, counted from 0. Rows of -1 after
-        the last record, which `expand` adds as padding, are skipped. If every row is -1, it counts
-        as a failure of `expand`.
+        (..., records, axes): each record's level on each axis, counted from 0. Without `weights`,
+        rows of -1 after the last record are skipped, as the padding of `expand`. If every row is
+        -1, it counts as a failure of `expand`.
     shape
         The number of levels on each axis.
     weights
@@ -71,8 +71,7 @@ def tabulate(codes: ArrayLike, shape: Sequence[int], *, weights: ArrayLike | Non
     table, in_range = _tabulate(codes, weights, shape=levels)
     if not is_traced(codes, weights) and (is_traced(in_range) or not to_numpy(in_range)):
         seen = to_numpy(codes)
-        ignored = False if weights is None else to_numpy(weights)[..., None] == 0
-        ignored = ignored | _is_padding(seen)[..., None]
+        ignored = (_is_padding(seen) if weights is None else to_numpy(weights) == 0)[..., None]
         rule = f"a table of shape {levels} has no such level"
         require_values("codes", seen, ((seen >= 0) & (seen < levels)) | ignored, rule)
     return table
@@ -148,7 +147,7 @@ def _tabulate(codes: Array, weights: Array | None, *, shape: Shape) -> tuple[Arr
     for axis, levels in enumerate(shape):
         cell = cell * levels + codes[..., axis]
         inside = inside & (codes[..., axis] >= 0) & (codes[..., axis] < levels)
-    weights = xp.where(_is_padding(codes), 0, xp.ones_like(cell) if weights is None else weights)
+    weights = xp.astype(~_is_padding(codes), cell.dtype) if weights is None else weights
     table = segment_sum(xp.where(inside, weights, 0), xp.where(inside, cell, 0), math.prod(shape))
     valid = xp.all(inside | (weights == 0), axis=-1, keepdims=True)
     table = xp.where(valid, table, -1 if xp.isdtype(table.dtype, "integral") else math.nan)

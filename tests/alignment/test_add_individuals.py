@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -57,6 +58,7 @@ def test_a_plain_call_says_how_many_were_left_out():
         ({"new": {"age": 0}}, "give where"),
         ({"where": [True, False]}, "one for each candidate"),
         ({"free": [True] * 3}, r"people\['age'\] has the shape"),
+        ({"people": {"age": jax.random.split(jax.random.key(0))}}, "must hold real numbers"),
         ({"id": "age"}, "both or neither"),
         ({"id": "name", "key": 0}, "the columns are 'age'"),
     ],
@@ -65,3 +67,13 @@ def test_bad_arguments_are_named(change, message):
     fine = {"people": {"age": [5, 0]}, "new": {"age": [1]}, "free": [False, True]}
     with pytest.raises(InputError, match=message):
         add_individuals(**fine | change)
+
+
+def test_pandas_rows_are_matched_by_label():
+    frame = pd.DataFrame({"age": [30, 25, 80, 90], "zone": [1, 2, 3, 4]}, index=list("dcba"))
+    free, mothers = ((frame.age == age).sort_index() for age in (80, 30))
+    people = {"age": frame.age, "zone": frame.zone.sort_index()}
+    after = add_individuals(
+        people, people | {"age": frame.age * 0}, free=free, where=mothers
+    ).people
+    assert (after["age"].tolist(), after["zone"].tolist()) == ([30, 25, 0, 90], [1, 2, 1, 4])

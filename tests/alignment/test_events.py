@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -152,3 +153,39 @@ def test_many_outcomes_get_the_assignment_that_scipy_finds(seed, zones):
     best = slots[linear_sum_assignment(scores[:, slots], maximize=True)[1]]
     drawn = draw_outcomes(0, np.zeros_like(scores), counts=counts, scores=scores, logits=True)
     assert_array_equal(drawn, best)
+
+
+def test_groups_and_ids_may_be_missing_for_those_not_at_risk():
+    gaps, where = pd.array([0, 1, None], "Int64"), [True, True, False]
+    event = draw_event(0, [0.3] * 3, rates=[1, 0], groups=gaps, ids=[4, 5, np.nan], where=where)
+    assert event.check().happened.tolist() == [True, False, False]
+
+
+def test_shifts_that_cannot_be_found_give_a_warning_and_derivatives_of_nan():
+    logits = np.where(np.arange(100) < 10, 0, -1e9).astype("float32")
+    with pytest.warns(ConvergenceWarning, match="could not find its shifts"):
+        assert draw_event(0, logits, logits=True, rates=0.3).happened.sum() == 30
+
+    def events(rate):
+        event = draw_event(0, logits, logits=True, rates=rate)
+        return event.likelihood_ratios @ event.happened
+
+    with jax.enable_x64(False):
+        assert np.isnan(jax.jit(jax.grad(events))(0.3))
+
+
+def test_under_a_trace_one_bad_group_spoils_no_other():
+    groups, bad = np.arange(90) % 3, np.array([np.nan, 1, 1])
+
+    @jax.jit
+    def draws(bad):
+        options = {"groups": groups, "logits": True}
+        return [
+            draw_event(0, bad[groups], rates=[0.5] * 3, **options),
+            draw_event(0, np.zeros(90), shifts=bad[:, None] * np.ones(2), **options),
+        ]
+
+    for event in draws(bad):
+        assert event.status.tolist() == [Status.INVALID, 0, 0]
+        assert event.happened.sum() == 30
+        assert np.isfinite(event.shifts[1:]).all()

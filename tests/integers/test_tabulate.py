@@ -43,6 +43,8 @@ def test_the_padding_of_expand_is_skipped_but_a_missing_code_is_not():
     for codes in [[-1, -1], [0, 1]], [[0, 1], [0, -1]]:
         with pytest.raises(InputError, match="is -1"):
             tabulate(codes, table.shape)
+    with pytest.raises(InputError, match="is -1"):
+        tabulate([[0], [-1]], (2,), weights=[1, 50])
 
 
 def test_under_a_trace_bad_values_give_minus_one():

@@ -27,7 +27,14 @@ from jaxsynth._backend.random import Key, as_keys, member_keys
 from jaxsynth.alignment.draws.luck import Ids
 from jaxsynth.alignment.draws.problems import Request
 from jaxsynth.alignment.free import read_free, without_free
-from jaxsynth.alignment.inputs import Form, Individuals, in_label_order, read_form, read_individuals
+from jaxsynth.alignment.inputs import (
+    Form,
+    Individuals,
+    gaps_filled,
+    in_label_order,
+    read_form,
+    read_individuals,
+)
 
 
 class Call(NamedTuple):
@@ -80,7 +87,7 @@ def read_call(
     )
     size = given.values.shape[-1 if binary else -2]
     if ids is not None:
-        ids = _read_ids(backend, ids, size)
+        ids = _read_ids(backend, ids if where is None else gaps_filled(ids, "ids"), size)
         leading["ids"] = tuple(ids.low.shape[:-1])
     if scores is not None:
         scores = _read_scores(backend, scores, given, binary)

@@ -2,18 +2,20 @@
 
 import math
 
+import numpy as np
+
 from jaxsynth._backend.arrays import Array, ArrayLike, is_traced, namespace, to_numpy
 from jaxsynth._backend.checks import first_index
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.door import door
-from jaxsynth._backend.errors import InputError, Status
+from jaxsynth._backend.errors import ConvergenceWarning, InputError, Status, warn
 from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.random import Key
 from jaxsynth._backend.results import SolverResult, report, result
 from jaxsynth.alignment.draws.arguments import Call, read_call, warn_of_repeats
 from jaxsynth.alignment.draws.failures import refuse_invalid, why_missed
 from jaxsynth.alignment.draws.layout import Layout
-from jaxsynth.alignment.draws.likelihood_ratios import earlier_ratios, updated, weighted_by
+from jaxsynth.alignment.draws.likelihood_ratios import aligned_under, earlier_ratios, updated
 from jaxsynth.alignment.draws.problems import Problems, Request
 from jaxsynth.alignment.draws.sort_two import sort_two
 from jaxsynth.alignment.inputs import Form, flatten_people, flatten_table
@@ -33,7 +35,8 @@ class Event(SolverResult):
         (..., individuals), True or False.
     shifts
         (..., [groups], 2), as in `Alignment`: those that align the probabilities, or those that
-        were given. They are NaN if they could not be found.
+        were given. If they could not be found, they and the derivatives are NaN. The counts are met
+        all the same, so `status` does not show it.
     likelihood_ratios
         (..., individuals). They are always 1, and as weights they carry derivatives through this
         draw and the earlier ones: see `likelihood_ratios`.
@@ -131,6 +134,12 @@ def draw_event(
     call = call._replace(request=detach(call.request))
     refuse_invalid(call, status)
     warn_of_repeats(call.request.ids, call.request.given, call.form)
+    if np.isnan(to_numpy(detach(event.shifts))).any():
+        warn(
+            "draw_event could not find its shifts, so they and its derivatives are NaN. The logits "
+            "may be too far apart for their dtype; to rule someone out, use -inf or where",
+            ConvergenceWarning,
+        )
     return report(event, "draw_event", lambda _: _explain(call, status))
 
 
@@ -149,7 +158,7 @@ def _draw(
         iterations = xp.zeros_like(shifts[..., 0], dtype=xp.int32)
     else:
         problems = Problems.of(request, form, name == "rates")
-        fit = weighted_by(problems, ratios, form).aligned()
+        fit = aligned_under(problems, ratios, form)
         table, iterations = fit.probabilities, fit.iterations
         shifts = xp.where((fit.status == int(Status.MAX_ITER))[..., None], math.nan, fit.shifts)
 

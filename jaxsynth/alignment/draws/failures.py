@@ -46,7 +46,8 @@ def refuse_invalid(call: Call, status: Array) -> None:
 
 def why_missed(call: Call, status: Array, place: tuple[int, ...]) -> str:
     """Why the counts of the group at `place` cannot be drawn, though the input is valid."""
-    backend, (given, table, free, _, _), form, status = *call[:3], to_numpy(status)
+    backend, form, status = call.backend, call.form, to_numpy(status)
+    given, table, free = call.request.given, call.request.table, call.request.free
     if status[place] != Status.INFEASIBLE or call.name == "shifts":
         return "Rounding errors kept it from its counts; work in float64."
     counts = backend.floats(without_free(table, free), call.name)

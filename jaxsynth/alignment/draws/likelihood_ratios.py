@@ -13,13 +13,14 @@ from jaxsynth._backend.batches import flatten_batch
 from jaxsynth._backend.checks import require_values
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.door import door
-from jaxsynth._backend.errors import InputError
+from jaxsynth._backend.errors import InputError, Status
 from jaxsynth._backend.implicit import detach, with_derivatives_of
 from jaxsynth.alignment.draws.arguments import Call, read_call
 from jaxsynth.alignment.draws.failures import refuse_invalid
 from jaxsynth.alignment.draws.problems import Problems, Request
 from jaxsynth.alignment.inputs import Form, flatten_people, require_valid
 from jaxsynth.alignment.people import as_terms, shifted_table, valid_rows, weights_of
+from jaxsynth.alignment.scaling import Alignment
 
 
 @door
@@ -55,7 +56,8 @@ def likelihood_ratios(
     Returns
     -------
     (..., individuals). Someone who is not at risk, or whose outcome is -1, keeps their ratio. Bad
-    values raise `InputError`; under a trace they give derivatives of NaN.
+    values raise `InputError`; under a trace they give derivatives of NaN, as does an alignment
+    that does not converge.
 
     References
     ----------
@@ -112,14 +114,22 @@ def earlier_ratios(call: Call) -> Array | None:
     return ratios
 
 
-def weighted_by(problems: Problems, ratios: Array | None, form: Form) -> Problems:
-    """The same problems, whose weights have the derivatives of the earlier ratios too."""
-    if ratios is None:
-        return problems
-    people, ratios = problems.people, flatten_batch(ratios, form.batch, 1)
-    if people.present is not None:
-        ratios = namespace(ratios).where(people.present, ratios, 1.0)
-    return replace(problems, people=replace(people, weights=weights_of(people) * ratios))
+def aligned_under(problems: Problems, ratios: Array | None, form: Form) -> Alignment:
+    """The alignment, whose weights have the derivatives of the earlier ratios too.
+
+    A draw can meet its counts though its alignment fails. The derivatives are then NaN, and not 0.
+    """
+    xp, people = namespace(problems.table), problems.people
+    if ratios is not None:
+        ratios = flatten_batch(ratios, form.batch, 1)
+        ratios = ratios if people.present is None else xp.where(people.present, ratios, 1.0)
+        people = replace(people, weights=weights_of(people) * ratios)
+    fit = replace(problems, people=people).aligned()
+    failed = (fit.status != int(Status.CONVERGED)) & (fit.status != int(Status.INFEASIBLE))
+    factor = xp.where(xp.any(failed, axis=1), math.nan, xp.zeros_like(fit.residual[:, 0]))
+    inputs = (xp.astype(x, factor.dtype) for x in (people.values, problems.table))
+    link = sum(xp.sum(xp.where(xp.isfinite(x), x - detach(x), 0.0), axis=(1, 2)) for x in inputs)
+    return replace(fit, probabilities=fit.probabilities + (detach(factor) * link)[:, None, None])
 
 
 def updated(ratios: Array | None, table: Array, drawn: Array, form: Form) -> Array:
@@ -156,8 +166,8 @@ def _ratios(
         table = shifted_table(people, as_terms(unshifted, form.logits))
         table, status = xp.where(valid[..., None], table, math.nan), ~xp.all(valid)
     else:
-        problems = weighted_by(Problems.of(request, form, rates), ratios, form)
-        fit, people = problems.aligned(), problems.people
+        problems = Problems.of(request, form, rates)
+        fit, people = aligned_under(problems, ratios, form), problems.people
         groups = () if given.groups is None else (-1,)
         table, status = fit.probabilities, xp.reshape(fit.status, (*form.batch, *groups))
     drawn = flatten_batch(drawn, form.batch, 1)

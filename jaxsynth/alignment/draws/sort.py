@@ -30,7 +30,7 @@ _PATIENCE = 4
 
 
 def sort_many(crowd: Crowd, scores: Array, quotas: Quotas, wanted: Array) -> tuple[Array, Array]:
-    """The same for any number of outcomes, by `scores` in which -∞ rules an outcome out."""
+    """The outcomes, and which groups have their counts. A score of -∞ rules an outcome out."""
     xp, outcomes = namespace(scores), scores.shape[0]
     counts = quotas.low if quotas.whole else quotas.counts
     near, shifts = max(_NEAR, outcomes / 2) * _typical_weight(crowd), full(counts.shape, 0, scores)
