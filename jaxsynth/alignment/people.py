@@ -107,6 +107,8 @@ def shifted(people: Population, terms: Array, *, keep_stranded: bool = True) -> 
         def moved(a: int | slice) -> Array:
             return values[..., a] + xp.where(each(stranded, a), 0.0, term(a))
 
+        if values.shape[-1] == 2 and not keep_stranded:
+            return _two_shifted(*(values[..., a] + term(a) for a in range(2)))
         top = detach(_row_max(moved, values))
         powers = _stored(lambda a: xp.exp(moved(a) - each(top, a)), values)
         scale = 1 / _row_sum(powers, values)
@@ -125,6 +127,18 @@ def shifted(people: Population, terms: Array, *, keep_stranded: bool = True) -> 
         return odds / xp.where(odds > each(total, a), odds, each(total, a))
 
     return columns
+
+
+def _two_shifted(first: Array, second: Array) -> Columns:
+    """The probabilities of two logits, or zeros if both are -∞. It is not differentiated.
+
+    Only one array is stored: the lesser probability, with a minus if it is the second's.
+    """
+    xp, gap = namespace(first), second - first
+    lesser = xp.copysign(xp.ones_like(gap), gap) / (1 + xp.exp(xp.abs(gap)))
+    columns = [xp.where(xp.signbit(x), 1 + x, x) for x in (lesser, -lesser)]
+    columns = [xp.where(xp.isnan(lesser), 0.0, column) for column in columns]
+    return lambda a: columns[a] if isinstance(a, int) else xp.stack(columns, axis=-1)
 
 
 def shifted_table(people: Population, terms: Array) -> Array:
