@@ -175,5 +175,5 @@ def add_rows(table: Array, rows: Array, values: Array) -> Array:
         return scatter_add(table, rows, values, **UNCHECKED)
     if is_torch(table):
         return table.index_add_(0, rows, values)
-    np.add.at(table, rows, values)
+    np.add.at(*map(to_numpy, (table, rows, values)))
     return table
