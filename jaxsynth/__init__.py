@@ -4,6 +4,7 @@ The names in `__all__` are the public API; every other import path is private.
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 from jaxsynth._backend.errors import (
@@ -219,6 +220,12 @@ _MODULES = {
     "trees.sample_trees": "TreeModel sample_trees",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
+
+
+# This module adds to the key of JAX's traces. If it were first imported inside a caller's `jit`,
+# that function would be compiled again at its second call.
+if "jax" in sys.modules:
+    importlib.import_module("jaxsynth._backend.platforms")
 
 
 def __getattr__(name: str) -> Any:

@@ -96,3 +96,15 @@ def test_importing_the_package_loads_no_table_or_plotting_library():
         [sys.executable, "-c", code], cwd=PACKAGE.parent, capture_output=True, text=True
     )
     assert shown.stdout == "set()\n"
+
+
+def test_a_function_that_first_uses_the_library_inside_jit_is_traced_once():
+    program = """
+import jax, jaxsynth
+traces = []
+f = jax.jit(lambda x: traces.append(x) or jaxsynth.total_variation(x, x))
+for _ in range(3):
+    f(jax.numpy.ones(2))
+assert len(traces) == 1, traces
+"""
+    subprocess.run([sys.executable, "-c", program], check=True, cwd=PACKAGE.parent)
