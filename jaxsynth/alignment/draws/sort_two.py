@@ -53,7 +53,8 @@ def sort_two(
     else:
         keys = layout.line(scores[..., 1] - scores[..., 0])
     present = True if people.present is None else layout.line(people.present)
-    ranking = _rank(crowd, keys, *(layout.line(possible(column)) & present for column in columns))
+    can = [layout.line(possible(column)) & present for column in columns]
+    ranking = _rank(crowd, keys, can, odds=scores is None and not people.logits)
     quotas, status = read_quotas(layout, problems, ranking.size, unit, valid)
     chosen, miss = _choose(ranking, quotas, valid)
     status = xp.where((status == 0) & (miss > quotas.slack), int(Status.INFEASIBLE), status)
@@ -61,10 +62,11 @@ def sort_two(
     return chosen, crowd, status, share
 
 
-def _rank(crowd: Crowd, keys: Array, first: Array, second: Array) -> _Ranking:
-    """From who can have the `first` outcome and who the `second`. Absent people have neither."""
+def _rank(crowd: Crowd, keys: Array, can: list[Array], odds: bool) -> _Ranking:
+    """From who `can` have each outcome. Absent people can have neither."""
+    first, second = can
     xp, sure, unsure = namespace(keys), first & ~second, first & second
-    counted = histogram(crowd, keys, unsure, crowd.weights)
+    counted = histogram(crowd, keys, unsure, crowd.weights, odds)
 
     def without_choice() -> Array:
         amounts = (

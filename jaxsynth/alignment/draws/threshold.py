@@ -58,16 +58,26 @@ class Cut(NamedTuple):
     """While the search goes on, the groups in which several people are still at 0."""
 
 
-def histogram(crowd: Crowd, keys: Array, candidates: Array, amounts: Array | None) -> Histogram:
-    """Count the `candidates`, in equal bins across the range of a sample of their keys."""
+def histogram(
+    crowd: Crowd, keys: Array, candidates: Array, amounts: Array | None, odds: bool = False
+) -> Histogram:
+    """Count the `candidates`, in equal bins across the range of a sample of their keys.
+
+    Keys that are `odds` have a long tail, so their bins are equal in the logarithm.
+    """
     xp, count = namespace(keys), _bin_count(keys.shape[0] // (4 * crowd.count))
     keys = xp.where(candidates, keys, math.nan)
     # A key must fall into the same bin each time that it is read.
     _, keys = materialised([xp.where(xp.isnan(keys[:1]), 0.0, keys[:1]), keys])
+
+    def on_scale(keys: Array) -> Array:
+        # A positive float's bits are nearly its logarithm, and cost nothing.
+        return xp.astype(ordered_word(keys, 0), keys.dtype) if odds else keys
+
     sample = keys[:: max(keys.shape[0] // _SAMPLE, 1) | 1]
-    low = xp.min(xp.where(xp.isfinite(sample), sample, math.inf))
-    high = xp.max(xp.where(xp.isfinite(sample), sample, -math.inf))
-    places = (keys - low) * (count / (high - low))
+    low = xp.min(xp.where(xp.isfinite(sample), on_scale(sample), math.inf))
+    high = xp.max(xp.where(xp.isfinite(sample), on_scale(sample), -math.inf))
+    places = (on_scale(keys) - low) * (count / (high - low))
     places = xp.where(places > 0, xp.clip(places, max=count - 1), 0)
     bins = xp.where(xp.isnan(keys), count, xp.astype(places, xp.int32))
     return _counted(crowd, keys, amounts, bins, count)
