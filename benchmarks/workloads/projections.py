@@ -59,15 +59,16 @@ def project(key, people, parameters, aligned=False):
         birth = event(keys[0], people, "birth", age, alive & (people["sex"] == 1))
         people = people | {"ratio": birth.likelihood_ratios}
         death = event(keys[1], people, "death", 2 * age + people["sex"], alive)
-        # Each row has the sex and frailty of the next child to be put there.
         survivors = people | {"alive": alive & ~death.happened, "age": people["age"] + 1}
         survivors["ratio"] = death.likelihood_ratios
-        children = people | {"alive": True, "age": 0} | newborns
+        children = people | {"alive": True, "age": 0, "sex": 0, "frailty": 0}
         after = jaxsynth.add_individuals(
             survivors, children, free=~survivors["alive"], where=birth.happened
         )
         sound = death.converged.all() & birth.converged.all() & ~after.overflow
-        return after.people, (death.happened.sum(), birth.happened.sum(), sound)
+        # Each row has the sex and frailty of any child who is put there.
+        traits = {k: jnp.where(after.added, x, after.people[k]) for k, x in newborns.items()}
+        return after.people | traits, (death.happened.sum(), birth.happened.sum(), sound)
 
     newborns = {name: people[name][::-1] for name in ("sex", "frailty")}
     end, (deaths, births, sound) = jax.lax.scan(year, people, jax.random.split(key, YEARS))
