@@ -18,7 +18,7 @@ from jaxsynth._backend.arrays import (
 )
 from jaxsynth._backend.control import materialised, scan, tree_map
 from jaxsynth._backend.indexing import UNCHECKED
-from jaxsynth._backend.ops import matmul
+from jaxsynth._backend.ops import matmul, split_digits
 from jaxsynth._backend.platforms import choose, on_mesh
 from jaxsynth._backend.product_loop import product_sums
 from jaxsynth._backend.scatter import scatter_add
@@ -120,7 +120,7 @@ def _block_moments(
     if gpu or x.dtype == xp.float64:
         first = xp.sum(products, axis=-1) if second else _add_rows(weighted, segments, count)
         return first, products
-    return _add_accurately(lambda part: _add_rows(part, segments, count), weighted, w), products
+    return sum(_add_rows(part, segments, count) for part in _parts(weighted, w)), products
 
 
 def _few_moments(
@@ -134,30 +134,29 @@ def _few_moments(
         terms = jnp.where(jnp.isfinite(terms), terms, 0.0)
         if len(inside) == 1:
             return matmul(terms, inside[0])
-        return matmul(terms[:, None], inside)[:, 0]
+        return matmul(terms[..., None, :], inside)[..., 0, :]
 
     products = None
     if second:
         products = _symmetric([add(w * x(a) * x(b)) for a, b in _pairs(columns)], columns)
         if w.dtype == jnp.float64:
             return products.sum(axis=-1), products
-    sums = [_add_accurately(add, w * x(a), w) for a in range(columns)]
+    # Given two products, XLA would start the second's running total from the first's result.
+    sums = [add(jnp.stack(_parts(w * x(a), w))).sum(axis=0) for a in range(columns)]
     return jnp.stack(sums, axis=-1), products
 
 
-def _add_accurately(add: Callable[[Array], Array], terms: Array, w: Array) -> Array:
-    """`add(terms)`, for terms of at most `w`.
+def _parts(terms: Array, w: Array) -> tuple[Array, ...]:
+    """Terms of at most `w`, in parts that are to be added up separately.
 
     Adding many equal terms in sequence rounds the same way each time. The terms' leading bits add
     up exactly, and the rest are too small for that to matter.
     """
     xp = namespace(terms)
     if terms.dtype == xp.float64:
-        return add(terms)
+        return (terms,)
     bound = terms.shape[1] * xp.max(xp.where(xp.isfinite(w), w, 0.0), axis=1)
-    bound = xp.reshape(bound, (-1, *(1,) * (terms.ndim - 1)))
-    leading = (terms + bound) - bound
-    return add(leading) + add(terms - leading)
+    return split_digits(terms, xp.reshape(bound, (-1, *(1,) * (terms.ndim - 1))))
 
 
 def _pairs(columns: int) -> list[tuple[int, int]]:
