@@ -58,7 +58,8 @@ def from_digits(pattern: str, numbers: np.ndarray) -> np.ndarray:
     )
     month, day = fields["m"], fields.get("d", 1)
     months = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
-    first, after = (x.astype("datetime64[D]").astype(np.int64) for x in (months, months + 1))
+    following = months + np.timedelta64(1, "M")
+    first, after = (x.astype("datetime64[D]").astype(np.int64) for x in (months, following))
     valid &= ((year >= _YEARS[0]) & (year <= _YEARS[1])) | (year == _NEVER)
     valid &= (month >= 1) & (month <= 12) & (day >= 1) & (day <= after - first) & (hour < 24)
     days = first + day - 1
