@@ -12,8 +12,6 @@ from jaxsynth._backend.arrays import (
     Backend,
     constant,
     full,
-    is_jax,
-    is_torch,
     is_traced,
     namespace,
     resolve,
@@ -86,10 +84,10 @@ def in_label_order(
 
 def gaps_filled(numbers: ArrayLike | None, name: str) -> ArrayLike | None:
     """Integers with -1 for their missing values, as the rows that are not at risk may have."""
-    if numbers is None or is_traced(numbers) or is_jax(numbers) or is_torch(numbers):
-        return numbers
-    seen = resolve().as_it_is(numbers, name)
-    return np.where(np.isnan(seen), -1, seen) if seen.dtype.kind == "f" else seen
+    seen = None if numbers is None else resolve().as_it_is(numbers, name)
+    if isinstance(seen, np.ndarray) and seen.dtype.kind == "f":
+        return np.where(np.isnan(seen), -1, seen)
+    return seen
 
 
 def read_individuals(

@@ -1,5 +1,6 @@
 """`draw_event`, and those at risk in the other functions."""
 
+import array_api_strict
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -159,6 +160,12 @@ def test_groups_and_ids_may_be_missing_for_those_not_at_risk():
     gaps, where = pd.array([0, 1, None], "Int64"), [True, True, False]
     event = draw_event(0, [0.3] * 3, rates=[1, 0], groups=gaps, ids=[4, 5, np.nan], where=where)
     assert event.check().happened.tolist() == [True, False, False]
+
+
+def test_groups_and_where_may_be_arrays_of_any_library():
+    p, groups, where = map(array_api_strict.asarray, ([0.2, 0.4], [0, -1], [True, False]))
+    fit = jaxsynth.logit_scale_binary(p, [0.5], groups=groups, where=where)
+    assert_allclose(np.from_dlpack(fit.probabilities), [0.5, 0])
 
 
 def test_shifts_that_cannot_be_found_give_a_warning_and_derivatives_of_nan():
