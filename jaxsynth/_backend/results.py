@@ -55,16 +55,15 @@ def result(cls: type[T]) -> type[T]:
     return jax.export.register_pytree_node_serialization(
         jax.tree_util.register_dataclass(cls),
         serialized_name=f"jaxsynth.{cls.__name__}",
-        serialize_auxdata=lambda fields: json.dumps(fields, default=_refuse_export).encode(),
+        serialize_auxdata=lambda fields: json.dumps(fields).encode(),
         deserialize_auxdata=lambda text: _with_tuples(json.loads(text)),
     )
 
 
-def _refuse_export(value: object) -> None:
-    raise InputError(
-        f"an exported function cannot take or return {type(value).__name__}, which is not made of "
-        "arrays. Let the function close over the object that holds it"
-    )
+def exportable(cls: type[T]) -> type[T]:
+    """Let `jax.export` save a named tuple that a result holds, under its name as `result` does."""
+    name = f"jaxsynth.{cls.__name__}"
+    return jax.export.register_namedtuple_serialization(cls, serialized_name=name)
 
 
 def _with_tuples(value: Any) -> Any:

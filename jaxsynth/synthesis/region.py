@@ -15,7 +15,7 @@ from jaxsynth._backend.implicit import detach, with_derivatives_of
 from jaxsynth._backend.indexing import put_rows, take_rows
 from jaxsynth._backend.ops import divide_or_zero, matmul
 from jaxsynth._backend.random import bits_to_uniform, expand_bits
-from jaxsynth._backend.results import static
+from jaxsynth._backend.results import exportable, static
 from jaxsynth._backend.segments import segment_sum
 from jaxsynth.fitting.weights.clashes import Tables
 from jaxsynth.synthesis import quotas
@@ -58,6 +58,7 @@ class Region(NamedTuple):
         return tree_map(_merged, self.blocks)
 
 
+@exportable
 class RegionFit(NamedTuple):
     blocks: BlockFit
     """Along one axis."""

@@ -14,6 +14,7 @@ import numpy as np
 from jaxsynth._backend.arrays import Array, namespace
 from jaxsynth._backend.control import if_any, while_loop
 from jaxsynth._backend.random import fold_in, random_bits
+from jaxsynth._backend.results import exportable
 from jaxsynth._backend.segments import run_sums
 from jaxsynth.fitting.weights.nested import Weights
 from jaxsynth.synthesis import quotas
@@ -31,6 +32,7 @@ _SLACK = 0.01
 """Where a penalty has moved a total, the rounding may miss that by this share of the move."""
 
 
+@exportable
 class BlockFit(NamedTuple):
     """All that it takes to rebuild a block's weights, and to round them apart from other blocks."""
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from jaxsynth._backend.arrays import Array, namespace
 from jaxsynth._backend.indexing import take_rows
 from jaxsynth._backend.ops import divide_or_zero
+from jaxsynth._backend.results import exportable
 from jaxsynth._backend.segments import segment_sum
 from jaxsynth._backend.sparse import Sparse, totals
 from jaxsynth.fitting.weights.nested import logarithm
@@ -13,6 +14,7 @@ _UNBOUNDED = 1e100
 """Stands in for an infinite bound, which a weight of zero would turn into NaN."""
 
 
+@exportable
 class Start(NamedTuple):
     """A zone's starting weights are those of its area's kinds, times its scale.
 

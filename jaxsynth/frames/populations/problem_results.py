@@ -4,10 +4,11 @@ import dataclasses
 from typing import NamedTuple
 
 from jaxsynth._backend.arrays import Array
-from jaxsynth._backend.results import SolverResult, result
+from jaxsynth._backend.results import SolverResult, exportable, result
 from jaxsynth.synthesis.region import RegionFit
 
 
+@exportable
 class Source(NamedTuple):
     """What a draw keeps of its fit, for `Problem.population`."""
 

@@ -315,6 +315,15 @@ def test_a_member_in_a_trace_is_the_one_of_numpy_and_exports_for_cuda(monkeypatc
             np.testing.assert_array_equal(ours[1], expected)
 
 
+def test_an_export_that_takes_and_returns_a_fit_and_a_draw_can_be_saved(flat):
+    fit = flat.fit()
+    results = fit, flat.draw(0, fit)
+    saved = jax.export.export(jax.jit(lambda results: results))(results).serialize()
+    loaded = jax.export.deserialize(saved).call(results)
+    assert jax.tree.structure(loaded) == jax.tree.structure(results)
+    np.testing.assert_array_equal(loaded[1].record, results[1].record)
+
+
 @pytest.mark.slow
 def test_a_weight_of_zero_has_the_one_sided_derivative():
     def total(weights):
