@@ -101,14 +101,14 @@ def shifted(people: Population, terms: Array, *, keep_stranded: bool = True) -> 
     def each(by_row: Array, a: int | slice) -> Array:
         return by_row[..., None] if a == ALL else by_row
 
+    if people.logits and values.shape[-1] == 2 and not keep_stranded:
+        return _two_shifted(*(values[..., a] + term(a) for a in range(2)))
     if people.logits:
         stranded = _row_max(lambda a: values[..., a] + term(a), values) == -math.inf
 
         def moved(a: int | slice) -> Array:
             return values[..., a] + xp.where(each(stranded, a), 0.0, term(a))
 
-        if values.shape[-1] == 2 and not keep_stranded:
-            return _two_shifted(*(values[..., a] + term(a) for a in range(2)))
         top = detach(_row_max(moved, values))
         powers = _stored(lambda a: xp.exp(moved(a) - each(top, a)), values)
         scale = 1 / _row_sum(powers, values)
@@ -137,8 +137,7 @@ def _two_shifted(first: Array, second: Array) -> Columns:
     xp, gap = namespace(first), second - first
     lesser = xp.copysign(xp.ones_like(gap), gap) / (1 + xp.exp(xp.abs(gap)))
     columns = [xp.where(xp.signbit(x), 1 + x, x) for x in (lesser, -lesser)]
-    columns = [xp.where(xp.isnan(lesser), 0.0, column) for column in columns]
-    return lambda a: columns[a] if isinstance(a, int) else xp.stack(columns, axis=-1)
+    return _side_by_side([xp.where(xp.isnan(lesser), 0.0, column) for column in columns])
 
 
 def shifted_table(people: Population, terms: Array) -> Array:
@@ -239,8 +238,12 @@ def _stored(x: Columns, like: Array) -> Columns:
     if like.shape[-1] > NARROW or not is_jax(like):
         table = x(ALL)
         return lambda a: table[..., a]
-    columns = [x(a) for a in range(like.shape[-1])]
-    return lambda a: columns[a] if isinstance(a, int) else namespace(like).stack(columns, axis=-1)
+    return _side_by_side([x(a) for a in range(like.shape[-1])])
+
+
+def _side_by_side(columns: list[Array]) -> Columns:
+    xp = namespace(columns[0])
+    return lambda a: columns[a] if isinstance(a, int) else xp.stack(columns, axis=-1)
 
 
 def _row_sum(x: Columns, like: Array) -> Array:

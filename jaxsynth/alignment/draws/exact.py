@@ -66,9 +66,9 @@ def draw_exactly(
 
     drawn = xp.where(crowd.own(status == 0), 1 - drawn if form.binary else drawn, -1)
     status = layout.worst(status)[..., :groups]
-    return layout.outcomes(drawn, people, 0 if form.binary else -1), status[
-        ..., 0
-    ] if request.given.groups is None else status
+    if request.given.groups is None:
+        status = status[..., 0]
+    return layout.outcomes(drawn, people, 0 if form.binary else -1), status
 
 
 def _by_sorting(draw: _Draw, layout: Layout, problems: Problems) -> tuple[Array, Array]:

@@ -115,21 +115,28 @@ def earlier_ratios(call: Call) -> Array | None:
 
 
 def aligned_under(problems: Problems, ratios: Array | None, form: Form) -> Alignment:
-    """The alignment, whose weights have the derivatives of the earlier ratios too.
-
-    A draw can meet its counts though its alignment fails. The derivatives are then NaN, and not 0.
-    """
+    """The alignment, whose weights have the derivatives of the earlier ratios too."""
     xp, people = namespace(problems.table), problems.people
     if ratios is not None:
         ratios = flatten_batch(ratios, form.batch, 1)
         ratios = ratios if people.present is None else xp.where(people.present, ratios, 1.0)
         people = replace(people, weights=weights_of(people) * ratios)
     fit = replace(problems, people=people).aligned()
+    return replace(fit, probabilities=fit.probabilities + _nan_if_failed(problems, fit))
+
+
+def _nan_if_failed(problems: Problems, fit: Alignment) -> Array:
+    """(problems, 1, 1): 0, or else NaN with derivatives of NaN in the probabilities and the table.
+
+    A draw can meet its counts though its alignment fails, and a failed alignment has derivatives of
+    0. A plain NaN would not show in them, so it multiplies a zero that depends on every input.
+    """
+    xp = namespace(fit.status)
     failed = (fit.status != int(Status.CONVERGED)) & (fit.status != int(Status.INFEASIBLE))
     factor = xp.where(xp.any(failed, axis=1), math.nan, xp.zeros_like(fit.residual[:, 0]))
-    inputs = (xp.astype(x, factor.dtype) for x in (people.values, problems.table))
-    link = sum(xp.sum(xp.where(xp.isfinite(x), x - detach(x), 0.0), axis=(1, 2)) for x in inputs)
-    return replace(fit, probabilities=fit.probabilities + (detach(factor) * link)[:, None, None])
+    inputs = (xp.astype(x, factor.dtype) for x in (problems.people.values, problems.table))
+    zero = sum(xp.sum(xp.where(xp.isfinite(x), x - detach(x), 0.0), axis=(1, 2)) for x in inputs)
+    return (detach(factor) * zero)[:, None, None]
 
 
 def updated(ratios: Array | None, table: Array, drawn: Array, form: Form) -> Array:
