@@ -2,7 +2,7 @@
 
 Each is a public data set that says where its people are. It stands for a whole population: its own
 counts are the census, and a random sample of it is the survey.
-`python -m benchmarks.studies.coverage` rewrites the table in docs/ensembles.md.
+`python -m benchmarks.studies.coverage` rewrites the table in docs/estimates.md.
 """
 
 import functools
@@ -165,7 +165,7 @@ def row(case, surveys=10):
 def main():
     header = ["Population", "Size", "Sample", "Members", "Rough guide", "With `lives_in`"]
     table = pages.table([*header, "Its width", "Its error"], [row(case) for case in CASES])
-    pages.write_section("ensembles.md", "coverage", table)
+    pages.write_section("estimates.md", "coverage", table)
 
 
 if __name__ == "__main__":
