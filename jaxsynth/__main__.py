@@ -2,12 +2,16 @@
 
 import gc
 import os
-
-from jaxsynth.cli.main import main
+import signal
 
 
 def command() -> int:
     """`main`, in a process that ends with it."""
+    # A KeyboardInterrupt inside an import may be swallowed, or become any other error.
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, _leave_at_once)
+    from jaxsynth.cli.main import main
+
     # XLA logs an error about the processor's features for each program that it loads, to no effect.
     # A parent process that imported JAX has set this to 1. A user who wants the log sets 0.
     if os.environ.get("TF_CPP_MIN_LOG_LEVEL") != "0":
@@ -17,6 +21,12 @@ def command() -> int:
     finally:
         # On its way out Python would search all of JAX and pandas for garbage, several times.
         gc.freeze()
+
+
+def _leave_at_once(*_: object) -> None:
+    """For Ctrl-C while the libraries load, when there is nothing to clean up."""
+    os.write(2, b"error: interrupted\n")
+    os._exit(130)
 
 
 if __name__ == "__main__":

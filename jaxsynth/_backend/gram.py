@@ -1,6 +1,5 @@
 """Aᵀ diag(c) A for a sparse A, in work that goes with the pairs of entries that share a row."""
 
-import os
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 from jaxsynth._backend.arrays import Array, arange, full, is_jax, namespace
 from jaxsynth._backend.control import while_loop
 from jaxsynth._backend.indexing import add_rows, take_rows
+from jaxsynth._backend.machine import usable_cores
 from jaxsynth._backend.segments import segment_sum
 from jaxsynth._backend.sparse import Sparse
 
@@ -142,7 +142,7 @@ def _sparse_gram(plain: Any, curvature: np.ndarray) -> np.ndarray:
 
     # SciPy's product leaves other threads free. The parts are added in order, whoever makes them.
     firsts = range(0, plain.shape[0], _ROWS_AT_ONCE)
-    threads = min(os.cpu_count() or 1, _MOST_THREADS)
+    threads = min(usable_cores(), _MOST_THREADS)
     with ThreadPoolExecutor(threads) as pool:
         for parts in (pool.map if len(firsts) > 1 else map)(products, firsts):
             for sums, (places, values) in zip(found, parts, strict=True):

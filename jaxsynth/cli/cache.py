@@ -14,7 +14,7 @@ import numpy as np
 import platformdirs
 
 _MOST_BYTES = 500 * 10**6
-"""Past this, JAX removes the programs that were used least lately."""
+"""Past this, the programs that were used least lately are removed."""
 _TROUBLE = re.compile(r"Error (reading|writing) persistent compilation cache entry for '(.*?)'")
 
 
@@ -23,7 +23,7 @@ def turn_on() -> None:
     config: Any = jax.config
     if config.jax_compilation_cache_dir is None and (folder := _folder()):
         config.update("jax_compilation_cache_dir", str(folder))
-        config.update("jax_compilation_cache_max_size", _MOST_BYTES)
+        _trim(folder)
         # A job is many small programs, and JAX would skip those that compile in under a second.
         config.update("jax_persistent_cache_min_compile_time_secs", 0)
         warnings.filterwarnings("always", _TROUBLE.pattern)
@@ -45,6 +45,20 @@ def mended(message: Warning | str) -> bool:
         with contextlib.suppress(OSError):
             path.unlink()
     return True
+
+
+def _trim(folder: Path) -> None:
+    """JAX could keep to a size itself, but then waits ten seconds a program for any other's lock.
+
+    Without a lock, a program may be read while half written. That fails, and it is compiled anew.
+    """
+    with contextlib.suppress(OSError):
+        entries = {path: path.stat() for path in folder.glob("*-cache")}
+        kept = 0
+        for path in sorted(entries, key=lambda path: -entries[path].st_atime):
+            kept += entries[path].st_size
+            if kept > _MOST_BYTES:
+                path.unlink()
 
 
 def _folder() -> Path | None:

@@ -3,6 +3,7 @@
 import argparse
 import sys
 from collections.abc import Callable
+from concurrent.futures import Executor
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +11,7 @@ from pathlib import Path
 from jaxsynth._backend.errors import ConvergenceError, InputError, InputWarning, warn
 from jaxsynth.cli.findings import Findings
 from jaxsynth.ensembles.processes import Team
-from jaxsynth.frames.files.locks import claimed
+from jaxsynth.frames.files.locks import claimed, gate
 from jaxsynth.frames.files.records import differences, read_record
 from jaxsynth.frames.populations.checkpoints import Checkpoints, require_same_run
 from jaxsynth.frames.populations.run import Run
@@ -44,14 +45,18 @@ class Job:
         self.record = self.results.record or {}
         self.report = f"report{run.suffix}.html"
 
-    def draw(self, team: Team, held: ExitStack) -> bool:
+    def draw(self, team: Team, held: ExitStack, executor: Executor | None) -> bool:
         """Draw this process's share and wait for the others. False if the run was complete.
 
         Process 0 claims the folder for as long as `held` lasts.
         """
+        complete = False
         if not team.rank:
             held.enter_context(claimed(self.out, self.run.claim))
-        if team.meet("begun", "" if team.rank or self._begin() else "complete"):
+            # Of two tasks that start together, the second must see the record of the first.
+            with gate(self.out):
+                complete = not self._begin()
+        if team.meet("begun", "complete" if complete else ""):
             return False
         if team.rank:
             self._require_same_as_first()
@@ -60,7 +65,7 @@ class Job:
         run = self.run
         run.parts = _Watched(self.checkpoints.directory, team.check)
         run.progress &= team.rank == 0
-        run.draw(team.share(len(run.engine.blocks) * len(run.members)))
+        run.draw(team.share(len(run.engine.blocks) * len(run.members)), executor)
         run.parts = self.checkpoints
         team.meet("drawn")
         return True
@@ -76,12 +81,13 @@ class Job:
             self.checkpoints.clear()
             raise
         with self.results.staged(self.checkpoints.directory) as scratch:
-            run.write(scratch, self.results, **findings.write(scratch))
+            notes = findings.write(scratch)
             if arguments.report:
                 from jaxsynth.plot.page import page
 
                 text = page(run, self.record, findings.estimates, findings.validation)
                 (scratch / self.report).write_bytes(text.encode())
+            run.write(scratch, self.results, **notes)
         if not arguments.report and (self.out / self.report).exists():
             warn(f"{self.out / self.report} is not about this run, and was left.", InputWarning)
         self.checkpoints.clear()
@@ -107,13 +113,11 @@ class Job:
         if arguments.resume and finished.exists() and not arguments.force:
             require_same_run(finished, self.record)
             checkpoints.clear()
-            if lacking := [name for name in self.results.names if not (out / name).exists()]:
-                raise InputError(
-                    f"the run in {out} is complete, but has no {lacking[0]}. Use --force to run it "
-                    "again"
-                )
-            print(f"The run in {out} is already complete.", file=sys.stderr)
-            return False
+            if not (damaged := self._damaged(finished)):
+                print(f"The run in {out} is already complete.", file=sys.stderr)
+                return False
+            print(f"{out / damaged} is missing or cut short. Writing it again.", file=sys.stderr)
+            self.results = replace(self.results, force=True)
         self.results.check()
         study.tell(study.remarks)
         if checkpoints.record.exists() and not arguments.force:
@@ -122,6 +126,22 @@ class Job:
             )
         checkpoints.start(self.record)
         return True
+
+    def _damaged(self, finished: Path) -> str | None:
+        """A result of a finished run that is missing, or shorter than it was written.
+
+        One that has grown holds somebody's edits, which writing the run again would lose.
+        """
+        written = (read_record(finished) or {}).get("sizes", {})
+        sizes = {x.name: x.stat().st_size for x in self.results.paths if x.exists()}
+        short = [x for x in self.results.names if sizes.get(x, 0) < written.get(x, 1)]
+        grown = [name for name, size in sizes.items() if size > written.get(name, size)]
+        if short and grown:
+            raise InputError(
+                f"{self.out / short[0]} is missing or cut short, but {grown[0]} has been edited. "
+                "Keep a copy of that, and use --force to run again"
+            )
+        return short[0] if short else None
 
     def _require_same_as_first(self) -> None:
         path = self.checkpoints.record

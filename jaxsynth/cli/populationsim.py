@@ -5,13 +5,18 @@ import importlib
 import sys
 
 from jaxsynth._backend.errors import InputError, InputWarning, warn
-from jaxsynth.cli import parsed
+from jaxsynth.cli import parsed, sharing
 from jaxsynth.cli.dry_run import dry_run
 from jaxsynth.frames.projects.job import Job, Request
 from jaxsynth.frames.projects.populationsim import populationsim
 
 
 def run(arguments: argparse.Namespace) -> None:
+    with sharing.executor(arguments) as arguments.executor:
+        _run(arguments)
+
+
+def _run(arguments: argparse.Namespace) -> None:
     if arguments.ext:
         raise InputError(
             f"--ext {arguments.ext[0]} is not supported: a project's own code is never loaded"

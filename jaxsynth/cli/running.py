@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import signal
 import sys
 import warnings
 from typing import Any
@@ -22,7 +23,11 @@ def run(arguments: argparse.Namespace, own_process: bool) -> int:
         try:
             if own_process and getattr(arguments, "cache", False):
                 cache.turn_on()
-            importlib.import_module(f"jaxsynth.cli.{arguments.command}").run(arguments)
+            command = importlib.import_module(f"jaxsynth.cli.{arguments.command}")
+            if own_process and callable(signal.getsignal(signal.SIGINT)):
+                # From here on Ctrl-C must unwind, so that locks and unfinished files are removed.
+                signal.signal(signal.SIGINT, signal.default_int_handler)
+            command.run(arguments)
         except ConvergenceError as error:
             return _fail(error, 1)
         except InputError as error:

@@ -1,10 +1,20 @@
-"""The processes that share a run."""
+"""The processes that share a run: a Dask cluster's workers, or a team that was started by hand."""
 
 import argparse
 import contextlib
+from concurrent.futures import Executor
 
 from jaxsynth._backend.errors import InputError
 from jaxsynth.ensembles.processes import Team, joined
+
+
+def executor(arguments: argparse.Namespace) -> contextlib.AbstractContextManager[Executor | None]:
+    """The cluster that `--scheduler` names. A dry run has no use for it."""
+    if arguments.scheduler is None or arguments.dry_run:
+        return contextlib.nullcontext()
+    from jaxsynth.ensembles.dask_cluster import connected
+
+    return connected(arguments.scheduler)
 
 
 def team(arguments: argparse.Namespace) -> contextlib.AbstractContextManager[Team]:
@@ -12,6 +22,8 @@ def team(arguments: argparse.Namespace) -> contextlib.AbstractContextManager[Tea
     given = address, size, rank = arguments.coordinator, arguments.processes, arguments.process_id
     if given == (None, None, None):
         return contextlib.nullcontext(Team())
+    if arguments.scheduler is not None:
+        raise InputError("--scheduler and --coordinator are two ways to share a run; use one")
     if None in given:
         raise InputError("--coordinator, --processes and --process-id go together")
     host, _, port = address.rpartition(":")

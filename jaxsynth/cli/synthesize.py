@@ -52,9 +52,9 @@ def run(arguments: argparse.Namespace) -> None:
         except ImportError as error:
             raise InputError(f"--report: {error}") from None
     with contextlib.ExitStack() as held:
-        with sharing.team(arguments) as team:
+        with sharing.team(arguments) as team, sharing.executor(arguments) as executor:
             job = Job(*prepared(), arguments)
-            drawn = job.draw(team, held)
+            drawn = job.draw(team, held, executor)
         if drawn and team.rank == 0:
             job.write()
 

@@ -71,12 +71,27 @@ class Reweighting:
             for block in self.blocks
             for level, first in zip(block.levels, block.stock.examples, strict=True)
         )
+        self._begin_caches()
+
+    def _begin_caches(self) -> None:
         self._start = functools.lru_cache(maxsize=4)(self._starting)
         # A sparse stock's products may be far larger than its part of the incidence.
-        self._kinds = functools.lru_cache(maxsize=4 if design.thin else 64)(_kinds)
+        self._kinds = functools.lru_cache(maxsize=4 if self.design.thin else 64)(_kinds)
         self._classes = functools.lru_cache(maxsize=4)(_classes)
         self._pilots: dict[tuple[int, bool], np.ndarray] = {}
         """The multipliers of the sample as given, which its replicates go on from."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        """An engine goes to an executor's workers without its caches."""
+        caches = "_start", "_kinds", "_classes", "_pilots"
+        return {name: value for name, value in vars(self).items() if name not in caches}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._begin_caches()
+
+    def keep(self, number: int, fit: Fit) -> None:
+        """Hear of a block's fit, wherever it was made. A subclass may need it later."""
 
     def compiles(self, member: int) -> bool:
         """`"auto"` turns to JAX at the first member by which compiling has paid for itself.
@@ -115,6 +130,10 @@ class Reweighting:
         fits, settled = block_fits(group, targets, start, given, fit), bool(fit.settled)
         blocks = range(len(numbers))
         return [Fit(row(group.blocks, i), row(fits, i), pools, compiled, settled) for i in blocks]
+
+    def pools_of(self, bootstrap: tuple[int, int] | None) -> Pools:
+        """The records of each kind, with their starting weights."""
+        return self._start(bootstrap)[1]
 
     def unfitted(self, block: Block, compiled: bool) -> Fit:
         """The starting weights, in the place of a fit."""

@@ -1,20 +1,25 @@
-"""Draw each member in each block of zones, on all the devices of this process."""
+"""Draw each member in each block of zones, on the devices of this process or on an executor."""
 
 import collections
 import contextlib
 import itertools
-import os
+import math
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, Protocol
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from dataclasses import replace
+from typing import Any, NamedTuple, Protocol, TypeAlias, cast
 
 import jax
 from threadpoolctl import threadpool_limits
 
 from jaxsynth._backend.door import own_settings
+from jaxsynth._backend.machine import usable_cores
+from jaxsynth.ensembles.remote import Remote
+from jaxsynth.synthesis.arrays import Each
 from jaxsynth.synthesis.design import Draw
 from jaxsynth.synthesis.reweighting import Fit, Reweighting
+from jaxsynth.synthesis.sharing import Pools
 
 _MOST_CPU_THREADS = 8
 _WORTH_THREADS = 50_000
@@ -22,6 +27,11 @@ _WORTH_THREADS = 50_000
 took 1.6 times as long as one."""
 _FITS_AHEAD = 16
 """For each thread. Fits are small, and give the threads work while the rounding compiles."""
+_REMOTE_TASKS, _MEMBERS_A_TASK = 64, 16
+"""An executor is given at least so many tasks if there are as many parts, and no task is larger."""
+
+Resample: TypeAlias = tuple[int, int] | None
+"""The seed and the member, for a fit that starts from weights of its own."""
 
 
 class Parts(Protocol):
@@ -32,6 +42,43 @@ class Parts(Protocol):
     def __setitem__(self, part: tuple[int, int], draw: Draw, /) -> None: ...
 
 
+FitTask: TypeAlias = tuple[list[int], Resample]
+"""The numbers of a group's blocks, and the weights that it starts from."""
+
+
+class DrawTask(NamedTuple):
+    block: int
+    fit: Fit
+    resample: Resample
+    members: Sequence[int]
+    seed: int | None
+
+
+class _OneBlasThread:
+    """BLAS's own threads gain nothing on products this small, and spin on the workers' cores.
+
+    The limit is the whole process's. Of runs that overlap, the first sets it and the last lifts it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._runs = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._runs:
+                self._limits = threadpool_limits(1, user_api="blas")
+            self._runs += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._runs -= 1
+            if not self._runs:
+                self._limits.restore_original_limits()
+
+
+_ONE_BLAS_THREAD = _OneBlasThread()
+
+
 class Workers:
     """Threads, each of which runs its kernels on one device."""
 
@@ -39,7 +86,7 @@ class Workers:
         # Asking for the devices starts JAX, which would take most of a GPU's memory.
         self.devices = [None] if backend == "numpy" else jax.local_devices()
         # Much of the work is the host's, and XLA keeps a CPU's small programs on one core each.
-        cores = min(os.cpu_count() or 1, most)
+        cores = min(usable_cores(), most)
         self.count, self.stop = max(len(self.devices), cores), threading.Event()
         seats, self._seat = itertools.cycle(self.devices), threading.local()
         self._pool = ThreadPoolExecutor(
@@ -51,8 +98,7 @@ class Workers:
     def started(cls, backend: str, most: int = _MOST_CPU_THREADS) -> Iterator["Workers"]:
         """After a failure or Ctrl-C, no further task is begun."""
         workers = cls(backend, most)
-        # BLAS's own threads gain nothing on products this small, and spin on the workers' cores.
-        with threadpool_limits(1, user_api="blas"), own_settings(), jax.enable_x64(True):
+        with _ONE_BLAS_THREAD, own_settings(), jax.enable_x64(True):
             try:
                 yield workers
             finally:
@@ -66,16 +112,19 @@ class Workers:
 
         return self._pool.submit(seated)
 
-    def fits(
-        self, engine: Reweighting, jobs: Iterable[tuple[list[int], tuple[int, int] | None]]
-    ) -> Iterator[list[Fit]]:
-        """`engine.fit` of each group and resample. Small groups are fitted side by side."""
+    def fits(self, engine: Reweighting, tasks: Iterable[FitTask]) -> Iterator[list[Fit]]:
+        """The fits of each task. Small groups are fitted side by side, and large ones in turn."""
+
+        def fit(task: FitTask, each: Each = map) -> list[Fit]:
+            blocks, resample = task
+            return engine.fit(blocks, each, resample)
+
         few = max(len(engine.blocks) // (4 * self.count), 1)
-        for small, run in itertools.groupby(jobs, lambda job: len(job[0]) <= few):
+        for small, run in itertools.groupby(tasks, lambda task: len(task[0]) <= few):
             if small:
-                yield from self.each(lambda job: engine.fit(job[0], map, job[1]), run, _FITS_AHEAD)
+                yield from self.each(fit, run, _FITS_AHEAD)
             else:
-                yield from (engine.fit(group, self.each, resample) for group, resample in run)
+                yield from (fit(task, self.each) for task in run)
 
     def each(
         self, task: Callable[[Any], Any], items: Iterable[Any], lead: int = 4
@@ -98,6 +147,7 @@ def draw_parts(
     seed: int | None,
     bootstrap: bool,
     done: Callable[[int], object],
+    executor: Executor | None = None,
 ) -> None:
     """Fill in the `wanted` parts. With no `seed`, weights are left unrounded.
 
@@ -107,44 +157,100 @@ def draw_parts(
     members: dict[int, list[int]] = collections.defaultdict(list)
     for number, member in wanted:
         members[number].append(member)
-    groups = [group for group in engine.groups if any(number in members for number in group)]
 
-    def draw(number: int, fit: Fit, own: Sequence[int]) -> None:
-        block = engine.blocks[number]
-        draws = (
-            [engine.unrounded(block, fit)] if seed is None else engine.draws(block, fit, seed, own)
-        )
-        for member, drawn in zip(own, draws, strict=True):
-            parts[number, member] = drawn
-            done(len(block.zones))
+    def keep(number: int, member: int, draw: Draw) -> None:
+        parts[number, member] = draw
+        done(len(engine.blocks[number].zones))
+
+    plan = _Plan(engine, dict(members), seed, bootstrap)
+    if members and executor is None:
+        _draw_here(plan, keep)
+    elif members and executor is not None:
+        _draw_remotely(plan, keep, executor)
+
+
+class _Plan(NamedTuple):
+    """The tasks that make the wanted parts."""
+
+    engine: Reweighting
+    members: dict[int, list[int]]
+    """Those that are wanted of each block."""
+    seed: int | None
+    bootstrap: bool
+
+    def fit_tasks(self) -> Iterator[FitTask]:
+        """A group is fitted once, or once for each member that resamples."""
+        for group in self.engine.groups:
+            wanted = sorted({member for number in group for member in self.members.get(number, [])})
+            if self.bootstrap:
+                yield from ((group, (self.seed or 0, member)) for member in wanted)
+            elif wanted:
+                yield group, None
+
+    def draw_tasks(self, fitted: Iterable[list[Fit]], pieces: int) -> Iterator[DrawTask]:
+        """From the results of `fit_tasks`. The members of a fit are divided into `pieces`."""
+        for (group, resample), fits in zip(self.fit_tasks(), fitted, strict=True):
+            for number, fit in zip(group, fits, strict=True):
+                self.engine.keep(number, fit)
+                own = self.members.get(number, [])
+                if resample is not None:
+                    own = [resample[1]] if resample[1] in own else []
+                for first in range(min(pieces, len(own))):
+                    yield DrawTask(number, fit, resample, own[first::pieces], self.seed)
+
+
+def _draws(engine: Reweighting, task: DrawTask) -> Iterator[tuple[int, int, Draw]]:
+    """The block, the member and the draw of each part of a task."""
+    block = engine.blocks[task.block]
+    if task.seed is None:
+        draws: Iterable[Draw] = [engine.unrounded(block, task.fit)]
+    else:
+        draws = engine.draws(block, task.fit, task.seed, task.members)
+    return ((task.block, *drawn) for drawn in zip(task.members, draws, strict=True))
+
+
+def _draw_here(plan: _Plan, keep: Callable[[int, int, Draw], None]) -> None:
+    engine, last = plan.engine, max(map(max, plan.members.values()))
+
+    def draw(task: DrawTask) -> None:
+        for part in _draws(engine, task):
+            keep(*part)
             if workers.stop.is_set():
                 return
 
-    def jobs() -> Iterator[tuple[list[int], tuple[int, int] | None]]:
-        for group in groups:
-            own = sorted({member for number in group for member in members.get(number, [])})
-            resamples = [(seed or 0, member) for member in own] if bootstrap else [None]
-            yield from ((group, resample) for resample in resamples)
-
-    def tasks() -> Iterator[tuple[int, Fit, Sequence[int]]]:
-        split = 1 if bootstrap else -(-workers.count // len(members))
-        for (group, resample), fits in zip(jobs(), workers.fits(engine, jobs()), strict=True):
-            for number, fit in zip(group, fits, strict=True):
-                own = members.get(number, [])
-                own = own if resample is None else [resample[1]] * (resample[1] in own)
-                yield from ((number, fit, own[i::split]) for i in range(min(split, len(own))))
-
-    if not members:
-        return
-    last = max(map(max, members.values()))
     small = engine.cells * (last + 1) < _WORTH_THREADS * len(engine.blocks)
     most = 1 if small and not engine.compiles(last) else _MOST_CPU_THREADS
     with Workers.started(engine.backend, most) as workers:
         rehearsal = None
         # Without this, every thread would wait for one program after another to compile.
-        if seed is not None and workers.count > len(workers.devices):
-            number, own = next(iter(members.items()))
+        if plan.seed is not None and workers.count > len(workers.devices):
+            number, own = next(iter(plan.members.items()))
             rehearsal = workers.submit(engine.rehearse, engine.blocks[number], own[0])
-        collections.deque(workers.each(lambda task: draw(*task), tasks()), maxlen=0)
+        pieces = math.ceil(workers.count / len(plan.members))
+        tasks = plan.draw_tasks(workers.fits(engine, plan.fit_tasks()), pieces)
+        collections.deque(workers.each(draw, tasks), maxlen=0)
         if rehearsal:
             rehearsal.result()
+
+
+def _draw_remotely(plan: _Plan, keep: Callable[[int, int, Draw], None], executor: Executor) -> None:
+    """Each fit comes back, and goes out again with the tasks that draw from it."""
+    most = max(map(len, plan.members.values()))
+    pieces = math.ceil(max(_REMOTE_TASKS / len(plan.members), most / _MEMBERS_A_TASK))
+    with Remote.started(executor, plan.engine) as remote:
+        tasks = plan.draw_tasks(remote.each(_fit_on_worker, plan.fit_tasks()), pieces)
+        for part in itertools.chain.from_iterable(remote.each(_draw_on_worker, tasks)):
+            keep(*part)
+
+
+def _fit_on_worker(engine: Reweighting, task: FitTask) -> list[Fit]:
+    with Workers.started(engine.backend) as workers:
+        fits = next(workers.fits(engine, [task]))
+    # The pools are as large as the sample, and any worker can make them again.
+    return [replace(fit, pools=cast(Pools, None)) for fit in fits]
+
+
+def _draw_on_worker(engine: Reweighting, task: DrawTask) -> list[tuple[int, int, Draw]]:
+    with _ONE_BLAS_THREAD, own_settings(), jax.enable_x64(True):
+        fit = replace(task.fit, pools=engine.pools_of(task.resample))
+        return list(_draws(engine, task._replace(fit=fit)))

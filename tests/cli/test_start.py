@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import filelock
 import pytest
 
 from jaxsynth.cli.main import COMMANDS, build_parser
@@ -82,3 +83,17 @@ def test_the_cache_is_private_and_used_and_any_trouble_with_it_costs_only_time(r
     (tmp_path / "cache").rename(tmp_path / "moved")
     (tmp_path / "cache").write_text("not a folder")
     assert run() == first
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="the cache is moved by an XDG variable")
+def test_the_cache_is_kept_to_its_size_and_a_held_lock_takes_nothing_from_it(run, tmp_path):
+    run()
+    kept = set(tmp_path.glob("cache/*/*/*-cache"))
+    folder = next(iter(kept)).parent
+    with (folder / "old-cache").open("wb") as old:
+        old.truncate(600 * 10**6)
+    os.utime(folder / "old-cache", (0, 0))
+    with filelock.FileLock(folder / ".lockfile"):
+        run()
+    assert set(folder.glob("*-cache")) == kept

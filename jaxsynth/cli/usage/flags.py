@@ -127,6 +127,16 @@ def add_progress(parser: "argparse._ActionsContainer") -> None:
     )
 
 
+def add_scheduler(parser: "argparse._ActionsContainer") -> None:
+    """The flag that stands for a function's `executor`, which is filled in once it is connected."""
+    parser.add_argument(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="fit and draw on the workers of this Dask scheduler, which you must trust",
+    )
+    parser.set_defaults(executor=None)
+
+
 def add_cache(parser: "argparse._ActionsContainer") -> None:
     """The flag of a command that may compile."""
     parser.add_argument(

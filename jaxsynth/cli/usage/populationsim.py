@@ -52,6 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--backend", **flags.choice(BACKENDS, "auto"))
     flags.add_cache(group)
+    flags.add_scheduler(group)
     add("--dry-run", action="store_true", help="say how the project is read, and fit nothing")
 
     group = parser.add_argument_group("output")

@@ -127,6 +127,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     flags.add_progress(group)
     flags.add_cache(group)
+    flags.add_scheduler(group)
     _add_sharing(parser)
     flags.add_dialect(parser)
 

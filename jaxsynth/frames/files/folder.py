@@ -2,15 +2,13 @@
 
 import contextlib
 import os
-import shutil
-import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from jaxsynth._backend.errors import InputError, InputWarning, warn
 from jaxsynth.frames.files.labels import listing
-from jaxsynth.frames.files.locks import gate, made, overlap
+from jaxsynth.frames.files.locks import gate, made, overlap, scratch_folder
 from jaxsynth.frames.files.records import Record, differences, members_of, own_files, read_record
 
 
@@ -41,7 +39,7 @@ class Results:
     def check(self) -> None:
         """Refuse now what `staged` would refuse at the end, and warn of what would stay."""
         self._replaced()
-        for path, record in self._earlier_runs(overlapping=False).items():
+        for path, record in (self._earlier_runs(overlapping=False) | self._unfinished()).items():
             if changes := "; ".join(differences(record, self.record or {}).values()):
                 said = f"{path} is of another run, whose members would lie beside these: {changes}"
                 if not self.force:
@@ -55,14 +53,10 @@ class Results:
         It lies in the folder, or `inside` another on the same disk.
         """
         self._replaced()
-        with made(self.directory):
-            scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=inside or self.directory))
-            try:
-                yield scratch
-                with gate(self.directory):
-                    self._put_in_place(scratch)
-            finally:
-                shutil.rmtree(scratch, ignore_errors=True)
+        with made(self.directory), scratch_folder(inside or self.directory) as scratch:
+            yield scratch
+            with gate(self.directory):
+                self._put_in_place(scratch)
 
     def _put_in_place(self, scratch: Path) -> None:
         """A record says that a run is complete, so the old go first and the new comes last."""
@@ -133,6 +127,18 @@ class Results:
             if (members := members_of(path.name))
             and overlap(members, own) == overlapping
             and (record := read_record(path))
+        }
+
+    def _unfinished(self) -> dict[Path, Record]:
+        """The records of other tasks of a job array that have begun and not ended, by folder."""
+        own = members_of(self.names[-1]) if self.record else None
+        return {
+            folder: record
+            for folder in sorted(self.directory.glob(".unfinished-*"))
+            if own is not None
+            and (members := members_of(f"run{folder.name.removeprefix('.unfinished')}.json"))
+            and not overlap(members, own)
+            and (record := read_record(folder / "run.json"))
         }
 
 

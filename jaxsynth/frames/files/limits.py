@@ -1,12 +1,10 @@
 """How large a job may be. Anything larger is refused before work starts."""
 
-import contextlib
-import os
 import re
-from pathlib import Path
 
 from jaxsynth._backend.checks import require_integer
 from jaxsynth._backend.errors import InputError
+from jaxsynth._backend.machine import usable_memory
 
 FILE_BYTES = 16 * 2**30
 COLUMNS = 20_000
@@ -20,7 +18,6 @@ SETTINGS_BYTES = 2**18
 SETTINGS_VALUES = 20_000
 SETTINGS_DEPTH = 30
 
-_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 _OUT_OF_MEMORY = re.compile(
     "RESOURCE_EXHAUSTED|out of memory|bad_alloc|cannot allocate|failed to map segment"
     "|can't start new thread|failed to launch worker thread|malloc of size",
@@ -44,32 +41,13 @@ def require_ensemble(members: int, seed: int) -> tuple[int, int]:
 
 
 def require_memory(what: str, needed: float, remedy: str) -> None:
-    """Refuse work that would need more bytes than the machine, or its container, has."""
-    available = machine_memory()
+    """Refuse work that would need more bytes than the process may use."""
+    available = usable_memory()
     if needed > available:
         raise InputError(
             f"{what} needs about {needed / 1e9:,.1f} GB of memory, "
             f"and this machine has {available / 1e9:,.1f} GB. {remedy}"
         )
-
-
-def machine_memory() -> float:
-    """Bytes of memory that this process may use, or infinity where the system does not say."""
-    known = [float("inf")]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        known.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in _CONTAINER_LIMITS:
-        with contextlib.suppress(ValueError, OSError):
-            known.append(int(Path(path).read_text()))
-    with contextlib.suppress(ImportError, OSError):
-        import resource
-
-        # `ulimit -v` and `-d` count what the libraries have mapped, which is a gigabyte or more.
-        pages = Path("/proc/self/statm").read_text().split()
-        for which, used in (resource.RLIMIT_AS, pages[0]), (resource.RLIMIT_DATA, pages[5]):
-            if (limit := resource.getrlimit(which)[0]) != resource.RLIM_INFINITY:
-                known.append(max(limit - int(used) * resource.getpagesize(), 0))
-    return min(known)
 
 
 def is_out_of_memory(error: BaseException) -> bool:

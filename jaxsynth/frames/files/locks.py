@@ -2,6 +2,8 @@
 
 import contextlib
 import re
+import shutil
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -31,6 +33,25 @@ def claimed(directory: Path, members: range = EVERY_MEMBER) -> Iterator[None]:
 def gate(directory: Path) -> contextlib.AbstractContextManager[None]:
     """Let one process at a time look at a folder's records and change them."""
     return _locked(directory / ".lock", _GATE_SECONDS)
+
+
+@contextlib.contextmanager
+def scratch_folder(directory: Path) -> Iterator[Path]:
+    """A hidden folder for files in the making. Those that killed processes left are removed.
+
+    A live process holds the lock in its own, so one whose lock is free has been left behind.
+    """
+    with contextlib.ExitStack() as held:
+        with gate(directory):
+            for path in directory.glob(".partial-????????"):
+                with contextlib.suppress(OSError), filelock.FileLock(path / ".lock", timeout=0):
+                    shutil.rmtree(path)
+            scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=directory))
+            held.callback(shutil.rmtree, scratch, ignore_errors=True)
+            # The gate has already told of a disk that cannot be locked.
+            with contextlib.suppress(OSError):
+                held.enter_context(filelock.FileLock(scratch / ".lock"))
+        yield scratch
 
 
 def overlap(one: range, other: range) -> bool:

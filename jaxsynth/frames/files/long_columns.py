@@ -1,6 +1,5 @@
 """Work on the long, chunked columns that Arrow reads, without copying them whole."""
 
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from jaxsynth._backend.machine import usable_cores
 from jaxsynth.frames.files.assumptions import Assumption, held_back, tell
 
 T = TypeVar("T")
@@ -25,7 +25,7 @@ def each_column(work: Callable[[Any], T], columns: Sequence[Any], rows: int) -> 
             return work(column), held
 
     results = []
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+    with ThreadPoolExecutor(min(usable_cores(), _MOST_THREADS)) as pool:
         for result, held in pool.map(quietly, columns):
             results.append(result)
             for assumption in held:

@@ -3,11 +3,11 @@
 The rates are fitted to the regions and the country of the benchmarks, on a CPU.
 """
 
-import os
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxsynth._backend.machine import usable_cores
 from jaxsynth.frames.populations.engines import engine_for
 from jaxsynth.frames.populations.study import Study
 
@@ -51,7 +51,7 @@ def expected_costs(study: Study, members: int, format: str) -> Costs:
     work *= (_FIT * fits + _ROUNDING * members * (not options.weights_only)) * (
         1 if compiled else _ON_NUMPY
     )
-    cores = min(os.cpu_count() or 1, len(engine.blocks) * members)
+    cores = min(usable_cores(), len(engine.blocks) * members)
 
     records = float(design.expected.sum())
     persons = len(sample.household_of) / len(sample.table)

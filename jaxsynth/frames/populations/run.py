@@ -6,7 +6,7 @@ import itertools
 import os
 import threading
 from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -18,12 +18,13 @@ import pyarrow as pa
 from tqdm import tqdm
 
 from jaxsynth._backend.errors import InputError, InputWarning, warn
+from jaxsynth._backend.machine import usable_cores
 from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.assumptions import doubts
 from jaxsynth.frames.files.csv_text import as_bytes, csv_header, join_cells
 from jaxsynth.frames.files.folder import Results
 from jaxsynth.frames.files.locks import EVERY_MEMBER
-from jaxsynth.frames.files.records import write_json
+from jaxsynth.frames.files.records import Record, write_json
 from jaxsynth.frames.populations.assessment import Assessment
 from jaxsynth.frames.populations.earlier import Given, Households, Persons
 from jaxsynth.frames.populations.earlier_folder import Folder
@@ -130,7 +131,7 @@ class Run:
         ensemble = Ensemble(self.engine, self.parts, self.members, self.study.design)
         return question.answer(ensemble, self.left_out)
 
-    def draw(self, share: slice = slice(None)) -> None:
+    def draw(self, share: slice = slice(None), executor: Executor | None = None) -> None:
         """Draw the parts that are not there yet, or this process's `share` of them."""
         options, blocks = self.study.options, self.engine.blocks
         every = [(number, member) for number in range(len(blocks)) for member in self.members]
@@ -150,6 +151,7 @@ class Run:
                 seed=seed,
                 bootstrap=options.resampled,
                 done=done,
+                executor=executor,
             )
 
     def draws(self, member: int) -> Iterator[Draw]:
@@ -255,7 +257,7 @@ class Run:
                 yield f"population-{member:04d}", rows.individuals(self.households(member))
             yield f"fit{self.suffix}", self.fit()
 
-        rows, pool = self.rows, ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_WRITERS))
+        rows, pool = self.rows, ThreadPoolExecutor(min(usable_cores(), _MOST_WRITERS))
         try:
             writing = [pool.submit(write, *file) for file in files()]
             with self._bar("files written", len(writing)) as bar:
@@ -273,7 +275,7 @@ class Run:
     def write_record(self, directory: Path, results: Results, **notes: Any) -> None:
         """Write `run.json`: the record of the results, and how the run turned out."""
         assert results.record is not None
-        outcome = {
+        outcome: Record = {
             "all_met": self.assessment.exact,
             "largest_expansion": self.assessment.expansion,
             "effective_size": self.assessment.effective_size,
@@ -281,6 +283,7 @@ class Run:
             "assumptions": [each.message for each in self.study.assumptions],
             "files": sorted(results.names[:-1]),
         }
+        outcome["sizes"] = {name: (directory / name).stat().st_size for name in outcome["files"]}
         write_json(directory / results.names[-1], results.record | outcome | notes)
 
     def _bar(self, unit: str, total: int) -> Any:

@@ -2,10 +2,12 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 
+from jaxsynth.ensembles.remote import require_executor
 from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.read_table import Source
 from jaxsynth.frames.populations.options import Options
@@ -53,6 +55,7 @@ def synthesize(
     replicate_weights: str | Sequence[str] | None = None,
     misses: str = "least",
     earlier: Population | str | os.PathLike[str] | None = None,
+    executor: Executor | None = None,
 ) -> Population:
     """Make whole people, or households, who match the control tables in every zone.
 
@@ -143,6 +146,9 @@ def synthesize(
         A `Population`, or a folder of results, that was drawn from the same sample. As many of its
         households as the controls allow keep their zone, record and id, and their persons' ids.
         Member i follows its member i, or its only one.
+    executor
+        Fit and draw the blocks of zones on the workers of a `concurrent.futures.Executor`, such as
+        Dask's `client.get_executor()`. They need no shared disk, and the result is the same.
 
     Raises
     ------
@@ -164,6 +170,7 @@ def synthesize(
     5  south   m      50
     """
     given = {**locals(), "earlier": earlier._run if isinstance(earlier, Population) else earlier}
+    require_executor(executor)
     options = Options.named(given, has_sample=sample is not None)
     study = read_study(sample, controls, options)
     design = study.design
@@ -176,6 +183,6 @@ def synthesize(
     )
     run = Run(study, study.fits, {}, progress)
     study.tell(study.remarks)
-    run.draw()
+    run.draw(executor=executor)
     run.judge()
     return Population(run)

@@ -1,6 +1,7 @@
 """One run of a project: read it all, then draw, judge and write."""
 
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -11,6 +12,7 @@ import numpy as np
 from jaxsynth._backend.checks import require_choice
 from jaxsynth._backend.errors import InputError
 from jaxsynth._choices import BACKENDS
+from jaxsynth.ensembles.remote import require_executor
 from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.assumptions import note, recorded, so_far
 from jaxsynth.frames.files.folder import Results
@@ -56,6 +58,7 @@ class Request:
     escape_formulas: bool
     progress: bool
     misses: str
+    executor: Executor | None
 
 
 class Job:
@@ -65,6 +68,7 @@ class Job:
         """`overrides` take the place of keys of the settings."""
         limits.require_ensemble(request.members, 0 if request.seed is None else request.seed)
         require_choice("backend", request.backend, BACKENDS)
+        require_executor(request.executor)
         self.request = request
         with recorded():
             self._read(overrides or {})
@@ -92,7 +96,7 @@ class Job:
                 results = replace(results, force=True)
             results.check()
             study.tell(study.remarks)
-            run.draw()
+            run.draw(executor=request.executor)
             run.judge()
             with results.staged() as scratch:
                 units = Units(self.project, engine)

@@ -1,6 +1,7 @@
 """`populationsim`: run a PopulationSim project as it is."""
 
 from collections.abc import Sequence
+from concurrent.futures import Executor
 
 from jaxsynth.frames.populations.population import Population
 from jaxsynth.frames.projects.inputs.folders import Folder
@@ -25,6 +26,7 @@ def populationsim(
     escape_formulas: bool = True,
     progress: bool = False,
     misses: str = "proportional",
+    executor: Executor | None = None,
 ) -> Population:
     """Run a project that was written for PopulationSim, and write the files that it would.
 
@@ -49,7 +51,7 @@ def populationsim(
     members, seed
         How many populations to draw. With several, each has a folder `member-0000` of its own.
         The seed is by default the setting `rng_base_seed`, or 0.
-    polish, strict, backend, progress
+    polish, strict, backend, progress, executor
         As in `synthesize`.
     misses
         As in `synthesize`, but by default `"proportional"`, which is what PopulationSim does.

@@ -200,7 +200,7 @@ def test_bad_input_is_named(synthesize, controls, options, message):
 
 
 def test_a_job_past_the_machines_memory_is_refused(synthesize, town, monkeypatch):
-    monkeypatch.setattr("jaxsynth.frames.files.limits.machine_memory", lambda: 1e9)
+    monkeypatch.setattr("jaxsynth.frames.files.limits.usable_memory", lambda: 1e9)
     with pytest.raises(InputError, match=r"needs about .* GB of memory, and this machine has 1\.0"):
         synthesize(*town, members=500_000)
 

@@ -15,7 +15,6 @@ from jaxsynth.frames.populations.run import Run
 from jaxsynth.frames.projects.expansion import Pooled
 from jaxsynth.frames.projects.project import Project
 from jaxsynth.frames.projects.region import positions
-from jaxsynth.synthesis.arrays import Each
 from jaxsynth.synthesis.blocks import Block
 from jaxsynth.synthesis.design import Draw
 from jaxsynth.synthesis.reweighting import Fit, Reweighting
@@ -31,12 +30,8 @@ class PooledEngine(Reweighting):
         self.pool, self.pools = pooled.pool, pooled.pools
         self.fits: dict[int, Fit] = {}
 
-    def fit(
-        self, numbers: Sequence[int], each: Each, bootstrap: tuple[int, int] | None = None
-    ) -> list[Fit]:
-        fits = super().fit(numbers, each, bootstrap)
-        self.fits.update(zip(numbers, fits, strict=True))
-        return fits
+    def keep(self, number: int, fit: Fit) -> None:
+        self.fits[number] = fit
 
     def draws(self, block: Block, fit: Fit, seed: int, members: Sequence[int]) -> Iterator[Draw]:
         for member, draw in zip(members, super().draws(block, fit, seed, members), strict=True):

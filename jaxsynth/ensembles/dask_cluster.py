@@ -1,0 +1,62 @@
+"""What is special to Dask: connecting to a scheduler, and handing a run's input to its workers."""
+
+import contextlib
+import sys
+from collections.abc import Iterator
+from concurrent.futures import CancelledError, Executor
+from typing import Any
+
+from jaxsynth._backend.errors import InputError
+from jaxsynth.ensembles.worker import INPUTS, Received
+
+try:
+    import distributed
+except ImportError:
+    raise InputError(
+        "a scheduler needs Dask. Install jaxsynth's extra `dask`, or pip install distributed"
+    ) from None
+
+
+@contextlib.contextmanager
+def connected(address: str) -> Iterator[Executor]:
+    """The executor of a running cluster. The cluster's own failures become messages."""
+    try:
+        client = distributed.Client(address, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"no Dask scheduler answers at {address}: {error}") from None
+    with client:
+        if not client.nthreads():
+            print(f"Waiting for the first worker of {address}.", file=sys.stderr)
+        try:
+            yield client.get_executor()
+        except distributed.KilledWorker:
+            raise InputError(
+                "every worker that took one of the tasks has died. They may need more memory"
+            ) from None
+        except (CancelledError, distributed.comm.CommClosedError):
+            raise InputError(f"the scheduler at {address} has gone") from None
+
+
+@contextlib.contextmanager
+def on_every_worker(executor: Any, token: str, packed: bytes) -> Iterator[None]:
+    """Have the scheduler give the input to each worker, and to any that joins or is restarted."""
+    client, name = executor._client, f"jaxsynth-{token}"
+    client.register_plugin(_Input(token, packed), name=name)
+    try:
+        yield
+    finally:
+        # If the scheduler has gone, the error that says so is already on its way.
+        if client.status == "running":
+            with contextlib.suppress(OSError):
+                client.unregister_worker_plugin(name)
+
+
+class _Input(distributed.WorkerPlugin):  # type: ignore[misc]
+    def __init__(self, token: str, packed: bytes) -> None:
+        self.token, self.packed = token, packed
+
+    def setup(self, worker: Any) -> None:
+        INPUTS[self.token], self.packed = Received(self.packed), b""
+
+    def teardown(self, worker: Any) -> None:
+        INPUTS.pop(self.token, None)
