@@ -1,22 +1,32 @@
-"""Map a function over 0, 1, 2, ... in batches of one shape, on one device or a mesh."""
+"""Map a function over 0, 1, 2, ... in batches of one shape: on a device, a mesh or an executor."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
+from jax.sharding import Mesh, NamedSharding
 from tqdm import tqdm
 
 from jaxsynth._backend.arrays import Array, is_traced
 from jaxsynth._backend.checks import require_integer
 from jaxsynth._backend.errors import InputError
+from jaxsynth._backend.results import SolverResult
+from jaxsynth.ensembles.programs import Program, largest_array, trace
+from jaxsynth.ensembles.remote import Remote, require_executor
 
-# The default batch makes the function's largest array about this big on each device.
 _BYTES = 2**24
+"""The default batch makes the function's largest array about this big on each device."""
+_PROGRAMS_KEPT = 16
+
+Evaluate: TypeAlias = Callable[[Array], list[Array]]
+"""From a batch's first index to the leaves of its results."""
 
 
 class Batches:
@@ -29,73 +39,144 @@ class Batches:
         batch_size: int | None,
         mesh: Mesh | None,
         progress: bool,
+        executor: Executor | None = None,
     ) -> None:
+        require_executor(executor)
         if mesh is not None and not isinstance(mesh, Mesh):
             raise InputError(f"mesh must be a jax.sharding.Mesh, not {mesh!r}")
+        if mesh is not None and executor is not None:
+            raise InputError("a mesh and an executor are two ways to share the work; give one")
         if count > 2**30:
             raise InputError(f"at most 2**30 evaluations can be numbered, not {count:,}")
-        self.count, self.mesh, self.progress = count, mesh, progress
-        self.function = jax.jit(function)
-        traced = self.function.trace(np.int32(0))
-        self.shapes = traced.out_info
-        """The shapes and dtypes of one result."""
+        self.function, self.count = function, count
+        self.mesh, self.executor, self.progress = mesh, executor, progress
+        self.program, self.arrays, self.shapes = trace(function)
+        """`shapes` has the shapes and dtypes of one result."""
+        if executor is not None and is_traced(self.arrays):
+            raise InputError("an executor cannot be used inside jit, vmap or grad")
         devices = 1 if mesh is None else mesh.size
         if batch_size is None:
-            most = devices * max(_BYTES // _largest_array(traced.jaxpr), 1)
+            most = devices * max(_BYTES // largest_array(self.program.jaxpr), 1)
         else:
             most = devices * max(require_integer("batch_size", batch_size, 1) // devices, 1)
         # As few batches as fit, but of even size, so that the last is not mostly padding.
         self.per_device = math.ceil(count / (math.ceil(count / most) * devices))
         self.size = self.per_device * devices
 
-    def __iter__(self) -> Iterator[tuple[Array, Any]]:
-        """Each batch's indices and results. Indices from `count` on are padding."""
-        evaluate = jax.jit(self._evaluate if self.mesh is None else self._sharded(self.mesh))
+    def __iter__(self) -> Iterator[tuple[Array, list[Array]]]:
+        """Each batch's indices and its results' leaves. Indices from `count` on are padding."""
+        starts = range(0, self.count, self.size)
         shown = self.progress and jax.process_index() == 0
-        with tqdm(total=self.count, disable=not shown, unit="") as bar:
-            for start in range(0, self.count, self.size):
-                values = evaluate(np.int32(start))
-                if not is_traced(values):
-                    # Without waiting, JAX would queue batches, each with memory of its own.
-                    values = jax.block_until_ready(values)  # type: ignore[no-untyped-call]
-                    if self.mesh is not None:
-                        values = jax.tree.map(lambda x: x.addressable_data(0), values)
-                yield np.arange(start, start + self.size, dtype=np.int32), values
+        with contextlib.ExitStack() as stack:
+            bar = stack.enter_context(tqdm(total=self.count, disable=not shown, unit=""))
+            if self.executor is None:
+                results = self._evaluated_here(starts)
+            else:
+                job = _Job(self.function, self.count, self.size)
+                results = stack.enter_context(Remote.started(self.executor, job)).each(
+                    _Job.evaluate, starts
+                )
+            for start, leaves in zip(starts, results, strict=True):
+                yield np.arange(start, start + self.size, dtype=np.int32), leaves
                 bar.update(min(self.size, self.count - start))
 
     def stacked(self) -> Any:
         """All the results, along a leading axis."""
-        stack = jax.tree.map(lambda x: jnp.zeros((self.count, *x.shape), x.dtype), self.shapes)
-        for index, values in self:
-            stack = _fill(stack, index, values)
-        return stack
+        stack = None
+        for index, leaves in self:
+            stack = filled(stack, self.count, index, leaves)
+        return self.unflatten(stack)
 
-    def _evaluate(self, start: Array) -> Any:
-        index = start + jnp.arange(self.per_device, dtype=jnp.int32)
-        return jax.vmap(self.function)(jnp.minimum(index, self.count - 1))
+    def unflatten(self, leaves: Any) -> Any:
+        """Put arrays, one for each leaf of a result, into the result's structure."""
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), leaves)
 
-    def _sharded(self, mesh: Mesh) -> Callable[[Array], Any]:
-        """Each device evaluates its part alone, and then every device is given the whole batch."""
+    def _evaluated_here(self, starts: range) -> Iterator[list[Array]]:
+        if self.mesh is None:
+            evaluate = _batched(self.program, self.arrays, self.size, self.count)
+        else:
+            evaluate = _sharded(self.function, self.mesh, self.per_device, self.count)
+        for start in starts:
+            leaves = evaluate(np.int32(start))
+            if not is_traced(leaves):
+                # Without waiting, JAX would queue batches, each with memory of its own.
+                leaves = jax.block_until_ready(leaves)  # type: ignore[no-untyped-call]
+                if self.mesh is not None:
+                    leaves = [leaf.addressable_data(0) for leaf in leaves]
+            yield leaves
 
-        def on_device(start: Array) -> Any:
-            values = self._evaluate(start + self.per_device * jax.lax.axis_index(mesh.axis_names))
-            return jax.lax.all_gather(values, mesh.axis_names, tiled=True)
 
-        # The check would refuse any loop in the function whose state starts as a constant.
-        whole = jax.P()  # type: ignore[no-untyped-call]
-        return jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+def filled(stack: list[Array] | None, count: int, index: Array, leaves: list[Array]) -> list[Array]:
+    """Put a batch into its rows of a stack of `count`, which the first batch begins."""
+    if stack is None:
+        stack = [jnp.zeros((count, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
+    return list(_fill(stack, index, leaves))
+
+
+def solver_results(tree: Any) -> list[SolverResult]:
+    """The solvers' results in a pytree, each taken whole."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, SolverResult))
+    return [node for node in nodes if isinstance(node, SolverResult)]
+
+
+@dataclass
+class _Job:
+    """What an executor's workers are sent. Each traces the function for itself."""
+
+    function: Callable[[Array], Any]
+    count: int
+    size: int
+
+    @functools.cached_property
+    def _batch(self) -> Evaluate:
+        program, arrays, _ = trace(self.function)
+        return _batched(program, arrays, self.size, self.count)
+
+    def evaluate(self, start: int) -> Any:
+        return jax.device_get(self._batch(np.int32(start)))
+
+
+def _batched(program: Program, arrays: list[Array], size: int, count: int) -> Evaluate:
+    """The arrays go to the device once, and not for every batch."""
+    arrays = arrays if is_traced(arrays) else jax.device_put(arrays)
+    return functools.partial(_compiled_batch(program, size), arrays, np.int32(count))
+
+
+def _sharded(function: Callable[[Array], Any], mesh: Mesh, size: int, count: int) -> Evaluate:
+    """Each device evaluates `size` indices alone, and is then given the whole batch."""
+
+    def on_device(start: Array) -> Any:
+        index = _indices(start + size * jax.lax.axis_index(mesh.axis_names), size, count)
+        return jax.lax.all_gather(jax.vmap(function)(index), mesh.axis_names, tiled=True)
+
+    # The check would refuse any loop in the function whose state starts as a constant.
+    whole = jax.P()  # type: ignore[no-untyped-call]
+    batch = jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+    program, arrays, _ = trace(batch)
+    # Between processes, JAX takes each one's own arrays for copies of the same.
+    if not is_traced(arrays) and not mesh.is_multi_process:
+        arrays = jax.device_put(arrays, NamedSharding(mesh, whole))
+    return functools.partial(_compiled(program), arrays)
+
+
+def _indices(start: Array, size: int, count: Array) -> Array:
+    """Padding repeats the last index."""
+    return jnp.minimum(start + jnp.arange(size, dtype=jnp.int32), count - 1)
+
+
+@functools.lru_cache(maxsize=_PROGRAMS_KEPT)
+def _compiled_batch(program: Program, size: int) -> Callable[..., list[Array]]:
+    def batch(arrays: list[Array], count: Array, start: Array) -> list[Array]:
+        return jax.vmap(program, (None, 0))(arrays, _indices(start, size, count))
+
+    return jax.jit(batch)
+
+
+@functools.lru_cache(maxsize=_PROGRAMS_KEPT)
+def _compiled(program: Program) -> Callable[..., list[Array]]:
+    return jax.jit(program.__call__)
 
 
 @functools.partial(jax.jit, donate_argnums=0)
 def _fill(stack: Any, index: Array, values: Any) -> Any:
     return jax.tree.map(lambda rows, new: rows.at[index].set(new, mode="drop"), stack, values)
-
-
-def _largest_array(program: Any) -> int:
-    """The bytes of the largest array that a traced program makes, in its loops and calls too."""
-    sizes = [variable.aval for variable in getattr(program, "jaxpr", program).outvars]
-    inner = [8]
-    for equation in program.eqns:
-        sizes += [variable.aval for variable in equation.outvars]
-        inner += [_largest_array(x) for x in jax.tree.leaves(equation.params) if hasattr(x, "eqns")]
-    return max(inner + [x.size * x.dtype.itemsize for x in sizes if hasattr(x, "dtype")])

@@ -33,11 +33,11 @@ class Moments(NamedTuple):
     max: Array
 
     @classmethod
-    def before(cls, batch: Array) -> "Moments":
-        """The state before any member, for batches like this first one."""
-        real = batch.dtype if jnp.issubdtype(batch.dtype, jnp.floating) else jnp.result_type(float)
-        zero = jnp.zeros(batch.shape[1:], jnp.promote_types(real, jnp.float32))
-        return cls(Sum(zero, zero), Sum(zero, zero), batch[0], batch[0])
+    def before(cls, batch: Array, scenarios: int) -> "Moments":
+        """The state of each scenario before any member, for batches like this one."""
+        shape = scenarios, *batch.shape[1:]
+        zero, unset = jnp.zeros(shape, real_dtype(batch)), jnp.zeros(shape, batch.dtype)
+        return cls(Sum(zero, zero), Sum(zero, zero), unset, unset)
 
     def plus(self, index: Array, value: Array) -> "Moments":
         """Take in member `index`, by the update of Youngs and Cramer (1971)."""
@@ -47,8 +47,8 @@ class Moments(NamedTuple):
         return Moments(
             self.total.plus(x),
             self.squares.plus(miss * miss),
-            jnp.minimum(self.min, value),
-            jnp.maximum(self.max, value),
+            jnp.where(index == 0, value, jnp.minimum(self.min, value)),
+            jnp.where(index == 0, value, jnp.maximum(self.max, value)),
         )
 
     def statistic(self, name: str, count: int) -> Array:
@@ -57,19 +57,29 @@ class Moments(NamedTuple):
         return self.squares.value / (count - 1) if name == "variance" else getattr(self, name)
 
 
-@jax.jit
-def start(batches: list[Array]) -> list[Moments]:
+def real_dtype(values: Array) -> Any:
+    """The dtype in which statistics of these values are taken: float32 or wider."""
+    real = values.dtype if jnp.issubdtype(values.dtype, jnp.floating) else jnp.result_type(float)
+    return jnp.promote_types(real, jnp.float32)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def start(batches: list[Array], scenarios: int) -> list[Moments]:
     """The state before any member, for each of several arrays."""
-    return [Moments.before(batch) for batch in batches]
+    return [Moments.before(batch, scenarios) for batch in batches]
 
 
 @functools.partial(jax.jit, donate_argnums=0)
-def absorb(state: list[Moments], index: Array, batches: list[Array], count: Array) -> Any:
-    """Take in members one at a time, so that no digit depends on where the batches are cut."""
+def absorb(state: list[Moments], index: Array, batches: list[Array], members: Array) -> Any:
+    """Take in members one at a time, so that no digit depends on where the batches are cut.
 
-    def step(state: list[Moments], member: tuple[Array, list[Array]]) -> tuple[Any, None]:
-        i, values = member
-        new = [moments.plus(i, value) for moments, value in zip(state, values, strict=True)]
-        return jax.tree.map(lambda a, b: jnp.where(i < count, a, b), new, state), None
+    `index` runs through one scenario's `members` after another's. Padding lies beyond the last.
+    """
+
+    def step(state: list[Moments], row: tuple[Array, list[Array]]) -> tuple[Any, None]:
+        (scenario, member), values = jnp.divmod(row[0], members), row[1]
+        own = jax.tree.map(lambda every: every[scenario], state)
+        new = [moments.plus(member, value) for moments, value in zip(own, values, strict=True)]
+        return jax.tree.map(lambda x, y: x.at[scenario].set(y, mode="drop"), state, new), None
 
     return jax.lax.scan(step, state, (index, batches))[0]

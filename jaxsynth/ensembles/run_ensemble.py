@@ -1,6 +1,8 @@
 """`run_ensemble`: one function of a key, for many members."""
 
+import numbers
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from typing import Any
 
 import jax
@@ -12,25 +14,29 @@ from jaxsynth._backend.arrays import Array
 from jaxsynth._backend.checks import require_choice, require_integer
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.random import Key, as_keys
-from jaxsynth._backend.results import SolverResult, report
+from jaxsynth._backend.results import report
 from jaxsynth.ensembles import moments
-from jaxsynth.ensembles.batches import Batches
+from jaxsynth.ensembles.batches import Batches, filled, solver_results
+from jaxsynth.ensembles.scenarios import read_scenarios
 
 
 def run_ensemble(
-    fn: Callable[[Array], Any],
+    fn: Callable[..., Any],
     key: Key,
     members: int,
+    over: Any = None,
     *,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
-    reduce: str | Sequence[str] | None = None,
+    executor: Executor | None = None,
+    reduce: str | float | Sequence[str | float] | None = None,
     progress: bool = False,
 ) -> Any:
     """Call `fn` with a key for each member, in batches of bounded memory, compiling it once.
 
     Member i gets `jax.random.fold_in(key, i)`, as with `members=` in the other functions, whatever
-    the batch size and the devices.
+    the scenario, the batch size and the devices. A repeated call traces `fn` again, but compiles
+    it only if its operations have changed.
 
     Parameters
     ----------
@@ -41,15 +47,22 @@ def run_ensemble(
         An integer or one JAX key.
     members
         How many. They need not divide into the batches or the devices.
+    over
+        Scenarios: a pytree of arrays with one leading axis, a list of numbers, or a data frame with
+        a row for each. `fn` then takes `(key, scenario)`, and is run for every pair of the two.
     batch_size
         The most members at a time, over all devices; each device takes at least one. By default,
         as many as make the largest array in `fn` about 16 MB on each device.
     mesh
         Devices to share each batch among, over all of the mesh's axes. If it spans processes, each
         must make the same call, and each gets the whole result.
+    executor
+        A `concurrent.futures.Executor`, such as Dask's `client.get_executor()`. Each batch is one
+        task, so give a `batch_size` that leaves work for every worker.
     reduce
-        `"mean"`, `"variance"` (divided by members − 1), `"min"` or `"max"`, or a list of those.
-        Only running figures are kept, so memory does not grow with the members.
+        `"mean"`, `"variance"` (divided by members − 1), `"min"`, `"max"`, `"median"`, a quantile
+        such as `0.95`, or a list of those. The first four keep only running figures, so memory does
+        not grow with the members. Quantiles are exact, as NumPy's, and so keep every result.
     progress
         Show a bar on standard error.
 
@@ -57,7 +70,8 @@ def run_ensemble(
     -------
     pytree
         What `fn` returns, in JAX arrays with a leading axis of members. With `reduce`, without that
-        axis; and for a list, a dict with such a pytree for each name.
+        axis; and for a list, a dict with such a pytree for each entry. With `over`, an axis of
+        scenarios comes first.
 
     Warns
     -----
@@ -74,49 +88,73 @@ def run_ensemble(
     >>> extremes = run_ensemble(dice, 0, 1000, reduce=["min", "max"])
     >>> int(extremes["min"]), int(extremes["max"])
     (2, 12)
+    >>> run_ensemble(lambda key, bonus: dice(key) + bonus, 0, 1000, over=[0, 10], reduce=0.5)
+    Array([ 7., 17.], dtype=float...)
     """
     if not callable(fn):
         raise InputError(f"fn must be a function of a key, not {fn!r}")
     members, keys = require_integer("members", members, 1), as_keys(key, jnp)
     if keys.shape:
         raise InputError(f"key must be one key, not an array of shape {keys.shape}")
-    names = list(reduce) if isinstance(reduce, list | tuple) else [reduce]
-    if reduce is not None:
-        for name in names or [reduce]:
-            require_choice("reduce", name, moments.STATISTICS)
-        if "variance" in names and members == 1:
-            raise InputError("a variance needs at least 2 members")
+    several = isinstance(reduce, list | tuple) or np.ndim(reduce) > 0  # type: ignore[arg-type]
+    names = [] if reduce is None else _statistics(reduce, several, members)
+    scenarios, count = (None, 1) if over is None else read_scenarios(over)
 
-    batches = Batches(
-        lambda i: fn(jax.random.fold_in(keys, i)), members, batch_size, mesh, progress
-    )
+    def evaluate(index: Array) -> Any:
+        if scenarios is None:
+            return fn(jax.random.fold_in(keys, index))
+        scenario, member = jnp.divmod(index, members)
+        return fn(jax.random.fold_in(keys, member), jax.tree.map(lambda x: x[scenario], scenarios))
+
+    batches = Batches(evaluate, count * members, batch_size, mesh, progress, executor)
     if reduce is None:
         stack = batches.stacked()
-        for solved in _solver_results(stack):
+        if over is not None:
+            stack = jax.tree.map(lambda x: x.reshape(count, members, *x.shape[1:]), stack)
+        for solved in solver_results(stack):
             report(solved, "a solver in run_ensemble")
         return stack
-    reduced = _reduced(batches, names)
-    return reduced[reduce] if isinstance(reduce, str) else reduced
+    reduced = _reduced(batches, names, members)
+    if over is None:
+        reduced = {name: jax.tree.map(lambda x: x[0], tree) for name, tree in reduced.items()}
+    return reduced if several else reduced[names[0]]
 
 
-def _reduced(batches: Batches, names: list[Any]) -> dict[str, Any]:
-    if found := _solver_results(batches.shapes):
+def _statistics(reduce: Any, several: bool, members: int) -> list[str | float]:
+    """The checked entries of `reduce`."""
+    names: list[Any] = list(reduce) if several and len(reduce) else [reduce]
+    for name in names:
+        if isinstance(name, bool) or not isinstance(name, numbers.Real):
+            require_choice("reduce", name, (*moments.STATISTICS, "median"))
+        elif not 0 <= float(name) <= 1:
+            raise InputError(f"a quantile in reduce must be from 0 to 1, not {name}")
+    if "variance" in names and members == 1:
+        raise InputError("a variance needs at least 2 members")
+    return [name if isinstance(name, str) else float(name) for name in names]
+
+
+def _reduced(batches: Batches, names: list[str | float], members: int) -> dict[Any, Any]:
+    """Each statistic, as a pytree with a leading axis of scenarios."""
+    if found := solver_results(batches.shapes):
         raise InputError(
             f"fn returns a {type(found[0]).__name__}, whose status cannot be reduced. "
             "Return the arrays that you want from it, and its .converged"
         )
-    state = None
-    for index, values in batches:
-        leaves = jax.tree.leaves(values)
-        state = moments.start(leaves) if state is None else state
-        state = moments.absorb(state, index, leaves, np.int32(batches.count))
-    tree = jax.tree.structure(batches.shapes)
-    return {
-        name: jax.tree.unflatten(tree, [x.statistic(name, batches.count) for x in state or []])
-        for name in names
-    }
+    scenarios, running = batches.count // members, set(names) & set(moments.STATISTICS)
+    state: Any = None
+    stack: Any = None
+    for index, leaves in batches:
+        if running:
+            state = moments.start(leaves, scenarios) if state is None else state
+            state = moments.absorb(state, index, leaves, np.int32(members))
+        if running != set(names):
+            stack = filled(stack, batches.count, index, leaves)
 
+    def statistic(name: str | float) -> list[Array]:
+        if name in running:
+            return [each.statistic(name, members) for each in state]
+        by_scenario = (x.reshape(scenarios, members, *x.shape[1:]) for x in stack)
+        level = 0.5 if name == "median" else float(name)
+        return [jnp.quantile(x.astype(moments.real_dtype(x)), level, axis=1) for x in by_scenario]
 
-def _solver_results(tree: Any) -> list[SolverResult]:
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, SolverResult))
-    return [node for node in nodes if isinstance(node, SolverResult)]
+    return {name: batches.unflatten(statistic(name)) for name in names}

@@ -1,8 +1,10 @@
 """Sobol's indices: the shares of an output's variance that its inputs account for."""
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
 from statistics import NormalDist
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,21 +12,28 @@ import numpy as np
 from jax.sharding import Mesh
 from tqdm import tqdm
 
-from jaxsynth._backend.arrays import Array, ArrayLike, is_traced, namespace, resolve, to_numpy
-from jaxsynth._backend.checks import first_index, require_finite, require_integer, require_values
-from jaxsynth._backend.errors import InputError, InputWarning, warn
+from jaxsynth._backend.arrays import Array, ArrayLike, is_traced, namespace
+from jaxsynth._backend.checks import first_index, require_integer, subscript
+from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.random import Key, as_keys
 from jaxsynth._backend.results import result
-from jaxsynth.ensembles.batches import Batches
-from jaxsynth.quasirandom.sobol import sobol
+from jaxsynth.ensembles.batches import Batches, solver_results
+from jaxsynth.ensembles.factors import read_box, read_named, sample_pairs
 
-_FROM_PAIRS = "if you have a pair for each input, as in SALib, give tuple(zip(*pairs))"
+if TYPE_CHECKING:
+    import pandas as pd
+
 _HOST_BATCH = 4096
+_CHANCE = "chance"
+_ODD_STRIDE = 2_654_435_761
+"""It sets the seeds of neighbouring keys far apart."""
 
 
 @result
 class SobolIndices:
     """The result of `sobol_indices`, in NumPy arrays. Leading axes are those of the output.
+
+    If the output is a pytree, each field but `inputs` is a pytree like it.
 
     Attributes
     ----------
@@ -36,50 +45,86 @@ class SobolIndices:
         The lower and the upper ends.
     mean, variance : (...)
         Of the output.
+    inputs
+        The names along the last axis: those in `bounds` or else positions, and then `"chance"`.
     """
 
-    first_order: Array
-    total_order: Array
-    first_order_interval: Array
-    total_order_interval: Array
-    mean: Array
-    variance: Array
+    first_order: Any
+    total_order: Any
+    first_order_interval: Any
+    total_order_interval: Any
+    mean: Any
+    variance: Any
+    inputs: tuple[str | int, ...] = dataclasses.field(default=(), metadata={"static": True})
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each `output` and `input`, with both indices and the ends of their intervals.
+
+        An output is named by its place in what `fn` returns, such as `poor[3, 0]`. If any is an
+        array, `axis_0`, `axis_1` and so on repeat those positions as numbers.
+        """
+        import pandas as pd
+
+        frames = []
+        for number, (name, first) in enumerate(_named_leaves(self.first_order).items()):
+            *places, factor = np.indices(first.shape).reshape(first.ndim, -1)
+            outputs = [name + subscript(place) for place in np.ndindex(first.shape[:-1])]
+            columns: dict[str, Any] = {
+                "output": np.repeat(outputs, first.shape[-1]),
+                "input": [self.inputs[i] if self.inputs else i for i in factor],
+            }
+            for order in "first_order", "total_order":
+                index = jax.tree.leaves(getattr(self, order))[number]
+                lower, upper = jax.tree.leaves(getattr(self, f"{order}_interval"))[number]
+                columns[order] = index.ravel()
+                columns |= {f"{order}_lower": lower.ravel(), f"{order}_upper": upper.ravel()}
+            columns |= {f"axis_{i}": pd.array(place, "Int64") for i, place in enumerate(places)}
+            frames.append(pd.DataFrame(columns))
+        return pd.concat(frames, ignore_index=True)
 
 
 def sobol_indices(
     key: Key,
-    fn: Callable[[Array], Array],
-    bounds: tuple[ArrayLike, ArrayLike],
+    fn: Callable[..., Any],
+    bounds: tuple[ArrayLike, ArrayLike] | Mapping[str, Any],
     n: int,
     *,
+    random: bool = False,
     confidence: float = 0.95,
     vectorized: bool = False,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
+    executor: Executor | None = None,
     progress: bool = False,
 ) -> SobolIndices:
-    """First-order and total sensitivity indices of `fn`, for independent, uniform inputs.
+    """First-order and total sensitivity indices of `fn`, for independent inputs.
+
+    A repeated call traces `fn` again, but compiles it only if its operations have changed.
 
     Parameters
     ----------
     key
-        Scrambles the Sobol points.
+        Scrambles the Sobol points, and gives a random model its keys.
     fn
-        Maps one point (inputs,) to a number or an array, and JAX must be able to trace it. For an
-        input that is not uniform, give it bounds of 0 and 1 and apply its quantile function.
-    bounds : (lower, upper)
-        Each is (inputs,); one of them may be a number.
+        Maps one point to a number, an array or a pytree of arrays. JAX must be able to trace it.
+    bounds
+        A dict from names to `(lower, upper)` or to SciPy's distributions; a point is then a dict.
+        Ends or parameters that are arrays make an array of independent values, which is one factor
+        with one index. A discrete distribution gives integers.
+        Or else `(lower, upper)`, each (inputs,) or one of them a number; a point is then a vector.
     n
-        The number of base points, best a power of 2. `fn` is evaluated at n·(inputs + 2) points,
+        The number of base points, best a power of 2. `fn` is evaluated at n·(factors + 2) points,
         and all its outputs are kept.
+    random
+        `fn` takes `(key, point)`, and its key is one more factor, `"chance"`.
     confidence
         The level of the intervals. They treat the points as independent, which errs on the wide
         side: Sobol points are more even than that.
     vectorized
-        `fn` instead maps a NumPy array (points, inputs) to (points, ...). It is not traced, so it
-        may be any Python function.
-    batch_size, mesh, progress
-        As in `run_ensemble`, with a base point for a member.
+        `fn` instead takes many points, along a first axis of NumPy arrays, and returns a row for
+        each. With `random` it gets integer seeds for keys. It may be any Python function.
+    batch_size, mesh, executor, progress
+        As in `run_ensemble`. A base point, with its factors + 2 evaluations, counts as a member.
 
     Returns
     -------
@@ -98,83 +143,146 @@ def sobol_indices(
 
     Examples
     --------
-    >>> indices = sobol_indices(0, lambda x: x[0] + 2 * x[1], ([0, 0], [1, 1]), 1024)
-    >>> indices.first_order.round(2)
-    array([0.2, 0.8])
+    >>> def model(key, x):
+    ...     return x["a"] + x["b"].sum() + jax.random.uniform(key)
+    >>> bounds = {"a": (0, 1), "b": (0, np.ones(2))}
+    >>> indices = sobol_indices(0, model, bounds, 2**16, random=True)
+    >>> indices.inputs, indices.total_order.round(2)
+    (('a', 'b', 'chance'), array([0.25, 0.5 , 0.25]))
     """
     if not callable(fn):
         raise InputError(f"fn must be a function of a point, not {fn!r}")
     if not 0 < confidence < 1:
         raise InputError(f"confidence must be between 0 and 1, not {confidence}")
-    if vectorized and mesh is not None:
-        raise InputError("a vectorized fn runs on the host, so it cannot use a mesh")
+    if vectorized and (mesh is not None or executor is not None):
+        raise InputError("a vectorized fn runs as it is, so it cannot use a mesh or an executor")
     if is_traced(key, bounds) or as_keys(key).shape:
         raise InputError("sobol_indices needs one key and concrete bounds, outside jit and vmap")
-    n, (lower, upper) = require_integer("n", n, 2), _box(bounds)
-    base = lower + (upper - lower) * sobol(n, 2 * lower.size, key=key, xp=np).reshape(n, 2, -1)
+    n = require_integer("n", n, 2)
+    design = _Design.of(key, bounds, n, random)
+    if batch_size is not None:
+        batch_size = require_integer("batch_size", batch_size, 1) * design.runs
 
     if vectorized:
-        size = _HOST_BATCH if batch_size is None else require_integer("batch_size", batch_size, 1)
-        starts = tqdm(range(0, n, size), disable=not progress)
-        values = np.concatenate([_on_host(fn, _crossed(base[i : i + size])) for i in starts])
+        outputs = _on_host(fn, design, key, batch_size or _HOST_BATCH * design.runs, progress)
     else:
+        model = _traceable(fn, design, as_keys(key, jnp))
+        batches = Batches(model, n * design.runs, batch_size, mesh, progress, executor)
+        if found := solver_results(batches.shapes):
+            raise InputError(
+                f"fn returns a {type(found[0]).__name__}. Return the arrays that you want from it"
+            )
+        outputs = batches.stacked()
 
-        def around(i: Array) -> Array:
-            return jax.vmap(lambda x: jnp.asarray(fn(x)))(_crossed(jnp.asarray(base)[i]))
+    z, estimates = NormalDist().inv_cdf((1 + confidence) / 2), []
+    for name, leaf in _named_leaves(outputs).items():
+        values = np.asarray(leaf, float)
+        _require_finite(name, values, design)
+        estimates.append(_estimate(values.reshape(n, design.runs, *values.shape[1:]), z))
+    if not estimates:
+        raise InputError("fn returns nothing")
+    structure = jax.tree.structure(outputs)
+    fields = (jax.tree.unflatten(structure, leaves) for leaves in zip(*estimates, strict=True))
+    return SobolIndices(*fields, inputs=design.names)  # type: ignore[misc]
 
-        values = np.asarray(Batches(around, n, batch_size, mesh, progress).stacked(), float)
+
+class _Design(NamedTuple):
+    """Saltelli's design. Each base point is a pair of independent points, A and B.
+
+    It has `runs` evaluations: at A, at B, and at A with each factor in turn taken from B.
+    """
+
+    pairs: Any
+    """A and B: an array (n, 2, inputs), or a dict of arrays (n, 2, ...)."""
+    names: tuple[str | int, ...]
+    n: int
+    random: bool
+
+    @classmethod
+    def of(cls, key: Key, bounds: Any, n: int, random: bool) -> "_Design":
+        chance = (_CHANCE,) if random else ()
+        if not isinstance(bounds, Mapping):
+            (pairs,) = sample_pairs(key, [read_box(bounds)], n)
+            return cls(pairs, (*range(pairs.shape[2]), *chance), n, random)
+        inputs = read_named(bounds)
+        if random and _CHANCE in inputs:
+            raise InputError(f"with random=True, no input may be named {_CHANCE!r}")
+        if not inputs and not random:
+            raise InputError("bounds has no input")
+        samples = sample_pairs(key, list(inputs.values()), n)
+        return cls(dict(zip(inputs, samples, strict=True)), (*inputs, *chance), n, random)
+
+    @property
+    def runs(self) -> int:
+        return len(self.names) + 2
+
+    def point(self, evaluation: Array) -> tuple[Array, Any]:
+        """The number of the random stream and the inputs, of one evaluation or of many."""
+        xp, (base, run) = namespace(evaluation), divmod(evaluation, self.runs)
+        factors = np.arange(len(self.names), dtype=np.int32)
+        from_b = xp.astype((run[..., None] == 1) | (run[..., None] == factors + 2), xp.int32)
+        stream = 2 * base + from_b[..., -1]
+        if isinstance(self.pairs, dict):
+            named = enumerate(self.pairs.items())
+            return stream, {name: xp.asarray(x)[base, from_b[..., i]] for i, (name, x) in named}
+        a, b = (xp.asarray(self.pairs)[base, side] for side in (0, 1))
+        return stream, xp.where(from_b[..., : a.shape[-1]], b, a)
+
+
+def _traceable(fn: Callable[..., Any], design: _Design, key: Array) -> Callable[[Array], Any]:
+    """`fn`, as a function of an evaluation's number."""
+
+    def model(evaluation: Array) -> Any:
+        stream, point = design.point(evaluation)
+        output = fn(jax.random.fold_in(key, stream), point) if design.random else fn(point)
+        return jnp.asarray(output) if _is_one_array(output, design) else output
+
+    return model
+
+
+def _on_host(fn: Callable[..., Any], design: _Design, key: Key, size: int, progress: bool) -> Any:
+    """The outputs of a vectorized function, at all the points."""
+    count, batches = design.n * design.runs, []
+    for start in tqdm(range(0, count, size), disable=not progress):
+        streams, points = design.point(np.arange(start, min(start + size, count)))
+        # Seeds are distinct, and below 2**31 so that any generator takes them.
+        seeds = (int(as_keys(key)) * _ODD_STRIDE % 2**31 + streams) % 2**31
+        output = fn(seeds, points) if design.random else fn(points)
+        output = np.asarray(output) if _is_one_array(output, design) else output
+        batches.append(jax.tree.map(lambda leaf: np.asarray(leaf, float), output))
+        for name, values in _named_leaves(batches[-1]).items():
+            if values.shape[:1] != seeds.shape:
+                raise InputError(
+                    f"a vectorized fn must give a row for each point, but for {len(seeds):,} "
+                    f"points its {name} has the shape {values.shape}"
+                )
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
+
+
+def _is_one_array(output: Any, design: _Design) -> bool:
+    """A function of a vector may return its vector as a list. Otherwise a list is a pytree."""
+    return isinstance(output, list | tuple) and not isinstance(design.pairs, dict)
+
+
+def _named_leaves(tree: Any) -> dict[str, Any]:
+    """The arrays of a pytree, under names such as `income` or `poor.north`."""
+    return {
+        jax.tree_util.keystr(path, simple=True, separator=".") or "output": leaf
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
+
+
+def _require_finite(name: str, values: np.ndarray, design: _Design) -> None:
     if not np.isfinite(values).all():
         place = first_index(~np.isfinite(values))
-        point = _crossed(base[place[0]])[place[1]]
-        raise InputError(f"fn gives {values[place]} at {point.tolist()}, but it must be finite")
-    return _estimate(values, NormalDist().inv_cdf((1 + confidence) / 2))
+        point = design.point(np.asarray(place[0]))[1]
+        shown = jax.tree.map(lambda x: x.tolist() if x.size <= 20 else ..., point)
+        output = name + subscript(place[1:])
+        raise InputError(f"fn gives {values[place]} at {shown}, but its {output} must be finite")
 
 
-def _box(bounds: Any) -> tuple[np.ndarray, np.ndarray]:
-    rule = f"bounds must be (lower, upper), each with a value for every input ({_FROM_PAIRS})"
-    try:
-        lower, upper = bounds
-    except (TypeError, ValueError):
-        raise InputError(f"{rule}, not {bounds!r}") from None
-    backend = resolve(lower, upper)
-    ends = [to_numpy(backend.floats(x, "bounds")).astype(float) for x in (lower, upper)]
-    if {x.ndim for x in ends} - {0} != {1} or len({x.size for x in ends if x.ndim}) > 1:
-        raise InputError(f"{rule}, not of shapes {ends[0].shape} and {ends[1].shape}")
-    lower, upper = np.broadcast_arrays(*ends)
-    require_finite("bounds", np.stack([lower, upper]))
-    # With two inputs, SALib's pair for each input has the same shape as (lower, upper).
-    like_pairs = lower.size == 2 and lower[0] < lower[1] and upper[0] < upper[1]
-    rule = "it must not be above the upper bound" + (f" ({_FROM_PAIRS})" if like_pairs else "")
-    require_values("lower", lower, lower <= upper, rule)
-    if like_pairs and (not isinstance(bounds, tuple) or (lower == upper).any()):
-        warn(
-            f"bounds are read as (lower, upper), so the first input runs from {lower[0]:g} to "
-            f"{upper[0]:g} and the second from {lower[1]:g} to {upper[1]:g} ({_FROM_PAIRS})",
-            InputWarning,
-        )
-    return lower, upper
-
-
-def _crossed(base: Array) -> Array:
-    """From points A and B, (..., 2, inputs): A, B, and A with each input in turn taken from B."""
-    xp = namespace(base)
-    swapped = xp.eye(base.shape[-1], dtype=xp.bool)
-    return xp.concat([base, xp.where(swapped, base[..., 1:, :], base[..., :1, :])], axis=-2)
-
-
-def _on_host(fn: Callable[[Array], Array], points: np.ndarray) -> np.ndarray:
-    flat = points.reshape(-1, points.shape[-1])
-    values = np.asarray(fn(flat), float)
-    if values.shape[:1] != flat.shape[:1]:
-        raise InputError(
-            f"a vectorized fn must give a row for each point, but for {flat.shape} it gave "
-            f"{values.shape}"
-        )
-    return values.reshape(*points.shape[:2], *values.shape[1:])
-
-
-def _estimate(values: np.ndarray, z: float) -> SobolIndices:
-    """From the outputs at the crossed points, (n, inputs + 2, ...)."""
+def _estimate(values: np.ndarray, z: float) -> tuple[np.ndarray, ...]:
+    """The fields of `SobolIndices`, from one output at the design's points: (n, runs, ...)."""
     # Taking off a first value leaves a constant output at exactly 0, which its mean would not.
     origin = values[0, 0]
     values = np.moveaxis(values - origin, 1, -1)
@@ -192,4 +300,4 @@ def _estimate(values: np.ndarray, z: float) -> SobolIndices:
         return index, np.stack([index - z * error, index + z * error])
 
     (first, first_ends), (total, total_ends) = share(b * change), share(change**2 / 2)
-    return SobolIndices(first, total, first_ends, total_ends, mean + origin, variance[..., 0])
+    return first, total, first_ends, total_ends, mean + origin, variance[..., 0]

@@ -10,6 +10,7 @@ except ImportError as error:
 from jaxsynth.plot.distributions import joint_tables, p_values, pairs
 from jaxsynth.plot.likeness import distances, shares
 from jaxsynth.plot.page import report
+from jaxsynth.plot.sensitivity import sobol_indices
 from jaxsynth.plot.zones import error_by_zone, intervals, target_vs_achieved, validation
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "pairs",
     "report",
     "shares",
+    "sobol_indices",
     "target_vs_achieved",
     "validation",
 ]

@@ -1,15 +1,17 @@
 """Work that is shared through an executor gives the bytes of one process."""
 
 import contextlib
+import multiprocessing
 import os
 import shlex
 import signal
 import sys
 import time
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 
 import cloudpickle
 import distributed
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -115,6 +117,68 @@ def test_the_sample_is_not_sent_with_every_task(pool):
     assert len(recording.sizes) > 40
     # A pool cannot be told which worker takes a task, so a copy may go to one that has it.
     assert 1 <= len(large) <= 4
+
+
+def test_an_ensemble_on_a_pool_has_the_bytes_of_one_process_in_the_callers_precision(pool):
+    table = np.arange(4.0)
+
+    def member(key, scale):
+        return {"draw": scale * jax.random.normal(key, (4,)) @ table, "key": key}
+
+    def results(executor):
+        options = {"over": [1.0, 3.0], "batch_size": 3, "executor": executor}
+        stack = jaxsynth.run_ensemble(member, 0, 7, **options)
+        reduce = ["variance", 0.9]
+        figures = jaxsynth.run_ensemble(
+            lambda *x: member(*x)["draw"], 0, 7, reduce=reduce, **options
+        )
+        arrays = stack["draw"], jax.random.key_data(stack["key"]), *figures.values()
+        return [np.asarray(array).tobytes() for array in arrays]
+
+    for x64 in True, False:
+        with jax.enable_x64(x64):
+            assert results(pool) == results(None)
+
+
+def test_an_error_in_a_worker_comes_back_as_itself(pool):
+    caller = os.getpid()
+
+    def member(key):
+        if os.getpid() != caller:
+            raise ZeroDivisionError("only in a worker")
+        return key
+
+    with pytest.raises(ZeroDivisionError, match="only in a worker"):
+        jaxsynth.run_ensemble(member, 0, 2, executor=pool)
+
+
+def test_few_results_are_asked_for_ahead_of_a_slow_one():
+    class FirstIsSlow(ThreadPoolExecutor):
+        def submit(self, work, *task):
+            def delayed():
+                if task[-1] == 0:
+                    time.sleep(0.3)
+                    asked_meanwhile.append(len(asked))
+                return work(*task)
+
+            asked.add(task[-1])
+            return super().submit(delayed)
+
+    asked, asked_meanwhile = set(), []
+    with FirstIsSlow(2) as threads:
+        jaxsynth.run_ensemble(jax.random.uniform, 0, 60, batch_size=1, executor=threads)
+    assert len(asked) == 60
+    assert max(asked_meanwhile) < 12
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks by default")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_worker_that_is_forked_from_jax_says_so_and_does_not_hang():
+    with (
+        ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as forked,
+        pytest.raises(jaxsynth.InputError, match="spawn"),
+    ):
+        jaxsynth.run_ensemble(jax.random.uniform, 0, 2, executor=forked)
 
 
 def test_what_is_no_executor_is_refused():

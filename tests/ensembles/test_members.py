@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxsynth
@@ -64,7 +65,67 @@ def test_more_batches_compile_nothing_more():
         return sum("backend_compile" in event for event in events)
 
     compilations(8)
-    assert compilations(8) == compilations(103) == 1
+    assert compilations(8) == compilations(103) == 0
+
+
+def test_a_repeated_call_follows_what_the_function_closes_over():
+    table, scale, steps = np.zeros(3), 1.0, 1
+
+    def looked_up(key):
+        inner = jax.jit(lambda x: x + table)
+        return jax.lax.fori_loop(0, steps, lambda _, x: scale * inner(x), jnp.asarray(table))
+
+    def value():
+        return run_ensemble(looked_up, 0, 1)[0, 0]
+
+    assert value() == 0
+    table[0] = 1
+    assert value() == 2
+    scale = 3.0
+    assert value() == 6
+    steps = 2
+    assert value() == 21
+
+
+def test_functions_that_differ_only_in_their_derivatives_are_told_apart():
+    def slope(rule):
+        same = jax.custom_jvp(lambda x: x)
+        same.defjvps(lambda tangent, *_: rule * tangent)
+        return jax.grad(lambda x: run_ensemble(lambda _: same(x), 0, 2, reduce="mean"))(1.0)
+
+    assert [slope(2.0), slope(5.0)] == [2, 5]
+
+
+def in_scenario(key, scenario):
+    noise = jax.random.normal(key, (2,))
+    return {"luck": noise, "value": scenario["level"] + scenario["spread"] * noise}
+
+
+OVER = {"level": [5.0, -7.0, 0.0], "spread": np.array([[1.0, 2], [3, 4], [5, 6]])}
+
+
+@pytest.mark.parametrize("batch_size", [None, 4])
+def test_every_scenario_has_the_same_luck_and_statistics_of_its_own(batch_size):
+    stack = run_ensemble(in_scenario, 3, 11, OVER, batch_size=batch_size)
+    alone = run_ensemble(lambda key: jax.random.normal(key, (2,)), 3, 11)
+    np.testing.assert_array_equal(stack["luck"], [alone] * 3)
+    values = np.array(OVER["level"])[:, None, None] + OVER["spread"][:, None] * np.asarray(alone)
+    np.testing.assert_allclose(stack["value"], values, atol=1e-5)
+
+    expected = {"mean": values.mean(1), "variance": values.var(1, ddof=1), "min": values.min(1)}
+    expected |= {"max": values.max(1), "median": np.median(values, 1)}
+    expected[0.05] = np.quantile(values, 0.05, axis=1)
+    found = run_ensemble(in_scenario, 3, 11, OVER, batch_size=batch_size, reduce=list(expected))
+    for name, statistic in expected.items():
+        np.testing.assert_allclose(found[name]["value"], statistic, rtol=1e-5, atol=1e-5)
+
+
+def test_scenarios_may_be_a_data_frame_a_range_or_traced():
+    frame = pd.DataFrame({"level": [1, 2], "spread": [0.0, 0.0]}, index=["low", "high"])
+    assert run_ensemble(in_scenario, 0, 2, frame, reduce=0.5)["value"].tolist() == [[1, 1], [2, 2]]
+    assert run_ensemble(lambda _, x: x, 0, 1, range(3)).tolist() == [[0], [1], [2]]
+    total = jax.grad(lambda over: run_ensemble(lambda _, x: x**2, 0, 3, over, reduce="mean").sum())
+    assert total(jnp.array([1.0, 4.0])).tolist() == [2, 8]
 
 
 def test_the_default_batch_heeds_large_arrays_inside_the_function():
@@ -105,7 +166,12 @@ def test_a_member_that_does_not_converge_is_reported(capsys):
         ({"key": np.zeros((3, 2), np.uint32)}, "one key"),
         ({"batch_size": 0}, "batch_size must be at least 1"),
         ({"mesh": 4}, "mesh must be"),
-        ({"reduce": "median"}, "reduce must be one of 'mean'"),
+        ({"reduce": "mode"}, "reduce must be one of 'mean'"),
+        ({"reduce": [0.5, 95]}, "from 0 to 1, not 95"),
+        ({"over": {"a": [1, 2], "b": np.ones(3)}}, r"over\['a'\] has 2 and over\['b'\] has 3"),
+        ({"over": [{"a": 1}, {"a": 2}]}, r"over\[0\]\['a'\] is a single value"),
+        ({"over": ["low", "high"]}, "does not hold numbers"),
+        ({"over": []}, "no scenario"),
         ({"reduce": []}, "reduce must be one of 'mean'"),
         ({"reduce": "variance", "members": 1}, "at least 2 members"),
     ],

@@ -5,8 +5,11 @@ import pytest
 import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
+from SALib.analyze import sobol as salib_analyze
+from SALib.sample import sobol as salib_sample
 
-from jaxsynth import InputError, InputWarning, sobol_indices
+from jaxsynth import InputError, InputWarning, calibrate, sobol_indices
+from tests.test_contract import traces
 
 BOX = ([-np.pi] * 3, np.pi)
 # The parts of the Ishigami function's variance: from x1, from x2, and from x1 and x3 together.
@@ -81,6 +84,13 @@ def test_each_output_has_indices_of_its_own_and_a_constant_has_zeros():
         ({"bounds": ([0, 0], [1, 1, 1])}, r"shapes \(2,\) and \(3,\)"),
         ({"bounds": ([0, 2], [1, 1])}, r"lower\[1\] is 2"),
         ({"bounds": ([0, 0], [1, np.inf])}, "must be finite"),
+        ({"bounds": {"a": 3}}, r"bounds\['a'\] must be \(lower, upper\) or a distribution"),
+        ({"bounds": {"a": ([0, 2], 1)}}, r"bounds\['a'\]\[0\]\[1\] is 2"),
+        ({"bounds": {"a": (np.nan, np.nan)}}, "must be finite"),
+        ({"bounds": {"a": scipy.stats.norm(0, -1)}}, "parameters that are not allowed"),
+        ({"bounds": {"a": scipy.stats.gamma}}, "give it its parameters"),
+        ({"bounds": {"num_vars": 1, "bounds": [[0, 1]]}}, "SALib"),
+        ({"bounds": {"chance": (0, 1)}, "random": True}, "no input may be named 'chance'"),
         ({"n": 1}, "n must be at least 2"),
         ({"confidence": 95}, "between 0 and 1"),
         ({"fn": lambda x: x[0]}, "a row for each point"),
@@ -103,3 +113,87 @@ def test_a_pair_of_bounds_for_each_of_two_inputs_is_told():
     with pytest.raises(InputError, match="SALib"):
         indices([[5, 6], [0, 1]])
     assert indices(tuple(zip([0, 1], [2, 3], strict=True))).mean == pytest.approx(3, abs=0.01)
+
+
+KNOWN = {
+    "normal": scipy.stats.norm(5, 1),
+    "group": (0, np.full((2, 3), np.sqrt(8))),
+    "uniform": (-3, 3),
+}
+
+
+@pytest.mark.parametrize("key", range(3))
+def test_a_variance_that_lies_1_4_3_2_in_a_normal_a_group_a_uniform_and_chance(key):
+    def model(key, x):
+        return x["normal"] + x["group"].sum() + x["uniform"] + np.sqrt(2) * jax.random.normal(key)
+
+    found = sobol_indices(key, model, KNOWN, 4096, random=True)
+    assert found.inputs == ("normal", "group", "uniform", "chance")
+    shares = [0.1, 0.4, 0.3, 0.2]
+    np.testing.assert_allclose([found.first_order, found.total_order], [shares] * 2, atol=0.03)
+
+
+def test_a_model_that_jax_cannot_trace_gets_seeds_for_its_chance():
+    def model(seeds, x):
+        noise = np.array([np.random.default_rng(seed).normal() for seed in seeds])
+        return x["normal"] + x["group"].sum((1, 2)) + x["uniform"] + np.sqrt(2) * noise
+
+    found = sobol_indices(0, model, KNOWN, 2048, random=True, vectorized=True)
+    np.testing.assert_allclose(found.total_order, [0.1, 0.4, 0.3, 0.2], atol=0.03)
+
+
+def test_groups_and_distributions_match_salib():
+    def model(x):
+        return np.sin(x[:, 0]) * x[:, 1] + x[:, 2] ** 2 / 4 + x[:, 1] * x[:, 3]
+
+    problem = {"num_vars": 4, "names": list("abcd"), "groups": ["pair", "pair", "c", "d"]}
+    problem |= {"bounds": [[0, 3], [1, 2], [1, 1], [0, 0.4]]}
+    problem |= {"dists": ["unif", "unif", "norm", "lognorm"]}
+    options = {"calc_second_order": False, "seed": 1}
+    outputs = model(salib_sample.sample(problem, 8192, **options))
+    theirs = salib_analyze.analyze(problem, outputs, num_resamples=2, **options)
+    bounds = {"pair": ([0, 1], [3, 2]), "c": scipy.stats.Normal(mu=1, sigma=1)}
+    bounds["d"] = scipy.stats.lognorm(0.4)
+    ours = sobol_indices(
+        0, lambda x: model(np.c_[x["pair"], x["c"], x["d"]]), bounds, 8192, vectorized=True
+    )
+    np.testing.assert_allclose(ours.first_order, theirs["S1"], atol=0.01)
+    np.testing.assert_allclose(ours.total_order, theirs["ST"], atol=0.01)
+
+
+def test_a_pytree_of_outputs_has_a_row_for_each_value_and_input():
+    def model(x):
+        return {"total": x["z"], "by": {"year": jnp.array([[x["z"], x["a"], x["z"] + x["a"]]])}}
+
+    found = sobol_indices(0, model, {"z": (0, 1), "a": (0, 2)}, 512)
+    assert found.total_order["by"]["year"].shape == (1, 3, 2)
+    frame = found.to_frame().set_index(["output", "input"])
+    assert len(frame) == 8
+    assert frame.first_order["by.year[0, 2]", "a"] == pytest.approx(0.8, abs=0.02)
+    assert frame.axis_1["by.year[0, 2]", "a"] == 2
+    assert frame.total_order["total"].tolist() == pytest.approx([1, 0], abs=0.02)
+    assert frame.total_order.between(frame.total_order_lower, frame.total_order_upper).all()
+
+
+def test_a_table_larger_than_sobols_dimensions_keeps_its_gaps_and_integers_can_index():
+    table = np.r_[np.nan, np.full(12_000, np.sqrt(12 / 12_000))]
+
+    def model(x):
+        cells = jnp.where(jnp.isnan(x["table"][0]), x["table"][1:].sum(), jnp.inf)
+        return cells + jnp.array([-1.0, 1.0])[x["switch"]]
+
+    bounds = {"table": (0 * table, table), "switch": scipy.stats.bernoulli(0.5)}
+    np.testing.assert_allclose(sobol_indices(0, model, bounds, 256).total_order, 0.5, atol=0.12)
+
+
+def test_a_repeated_call_compiles_nothing_even_with_another_key_and_other_bounds():
+    def indices(key, most):
+        def weight(x):
+            return jax.nn.relu(calibrate(jnp.eye(2), x["targets"]).weights[0])
+
+        return sobol_indices(key, weight, {"targets": (1, [most, 2])}, 64)
+
+    indices(0, 3)
+    with traces() as events:
+        assert indices(1, 9).mean == pytest.approx(5, abs=0.05)
+    assert not [event for event in events if "jaxpr_trace" not in event]

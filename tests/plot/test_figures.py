@@ -8,6 +8,7 @@ import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
+import jaxsynth
 from jaxsynth import InputError, plot
 
 # As a formula this does not parse, so drawing it as one raises.
@@ -70,6 +71,22 @@ def test_intervals_are_sorted_and_the_truth_follows_its_zone():
     assert names(ax.yaxis) == ["b", MONEY]
     assert [ends[:, 0].tolist() for ends in ax.collections[0].get_segments()] == [[1, 3], [4, 7]]
     assert [line.get_xdata().tolist() for line in ax.lines] == [[2, 5], [0, 6]]
+
+
+def test_sobol_indices_are_bars_for_one_output_and_stacks_for_many():
+    def model(x):
+        return {"one": x[MONEY] + 2 * x["b"], "years": x[MONEY] + np.arange(3) * x["b"]}
+
+    indices = jaxsynth.sobol_indices(0, model, {MONEY: (0, 1), "b": (0, 1)}, 1024)
+    ax = plot.sobol_indices(indices, "one")
+    assert [tick.get_text() for tick in ax.get_yticklabels()] == ["b", MONEY]
+    assert [bar.get_width() for bar in ax.patches] == pytest.approx([0.8, 0.2] * 2, abs=0.01)
+    ax = plot.sobol_indices(indices, "years")
+    heights = [bar.get_height() for bar in ax.patches]
+    assert heights == pytest.approx([1, 0.5, 0.2, 0, 0.5, 0.8, 0, 0, 0], abs=0.01)
+    ax.figure.draw_without_rendering()
+    with pytest.raises(jaxsynth.InputError, match=r"no output 'two'.*'one'"):
+        plot.sobol_indices(indices, "two")
 
 
 def test_tables_are_lined_up_by_label_on_one_scale():

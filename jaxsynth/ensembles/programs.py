@@ -1,0 +1,126 @@
+"""Traced functions that compare equal when they compute the same, so that they compile once.
+
+`jax.jit` knows a function by its identity. A caller's lambda would then be compiled at every call,
+while a function whose global variables had changed would silently keep their old values. So the
+function is traced each time, which is quick, and known by the operations that it turned out to do.
+"""
+
+import hashlib
+import weakref
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from jaxsynth._backend.arrays import Array, is_traced
+
+_WITH_DERIVATIVE_RULES = "custom_jvp_call", "custom_vjp_call"
+"""Their rules are new objects in every trace, and matter only under `grad`."""
+
+
+@dataclass(frozen=True)
+class Program:
+    """The operations of a function of one index, without the arrays that it closes over."""
+
+    jaxpr: Any = field(compare=False)
+    signature: Hashable
+
+    def __call__(self, arrays: list[Array], index: Array) -> list[Array]:
+        return list(jax.core.eval_jaxpr(self.jaxpr, arrays, index))
+
+
+def trace(function: Callable[[Array], Any]) -> tuple[Program, list[Array], Any]:
+    """The program, the arrays that it closes over, and the shapes and dtypes of its result."""
+    # The lambda keeps JAX from answering with an earlier trace of the same function.
+    closed, shapes = jax.make_jaxpr(lambda i: function(i), return_shape=True)(np.int32(0))
+    arrays = list(closed.consts)
+    signature = object() if is_traced(arrays) else _signature(closed.jaxpr)
+    return Program(closed.jaxpr, signature), arrays, shapes
+
+
+def largest_array(jaxpr: Any) -> int:
+    """The bytes of the largest array that a traced program makes, in its loops and calls too."""
+    return _signature(jaxpr).largest
+
+
+class _Signature:
+    """Nested tuples that describe a jaxpr. Unlike a plain tuple, it is hashed only once."""
+
+    def __init__(self, jaxpr: Any) -> None:
+        numbers: dict[Any, int] = {}
+        self.largest = 8
+
+        def declared(variables: list[Any]) -> tuple[Any, ...]:
+            for variable in variables:
+                numbers[variable] = len(numbers)
+            return tuple(variable.aval for variable in variables)
+
+        def used(variables: list[Any]) -> tuple[Any, ...]:
+            return tuple(
+                (x.aval, _contents(x.val)) if isinstance(x, Literal) else numbers[x]
+                for x in variables
+            )
+
+        parts: list[Any] = [declared(jaxpr.constvars), declared(jaxpr.invars)]
+        for step in jaxpr.eqns:
+            settings = step.params
+            if step.primitive.name in _WITH_DERIVATIVE_RULES:
+                settings = {"call_jaxpr": settings["call_jaxpr"]}
+            described = self._setting(tuple(settings.items()))
+            parts.append((step.primitive, step.ctx, described, used(step.invars)))
+            parts.append(declared(step.outvars))
+            self._measure(step.outvars)
+        self._measure(jaxpr.outvars)
+        self._parts = (*parts, used(jaxpr.outvars))
+        self._hash = hash(self._parts)
+
+    def _setting(self, value: Any) -> Any:
+        """A parameter of an operation. Loops, branches and calls hold jaxprs of their own."""
+        if isinstance(value, ClosedJaxpr | Jaxpr):
+            inner = _signature(getattr(value, "jaxpr", value))
+            self.largest = max(self.largest, inner.largest)
+            return inner, tuple(map(_contents, getattr(value, "consts", ())))
+        if isinstance(value, tuple | list):
+            return tuple(map(self._setting, value))
+        try:
+            hash(value)
+        except TypeError:
+            return object()
+        return type(value), value
+
+    def _measure(self, variables: list[Any]) -> None:
+        arrays = (x.aval for x in variables if hasattr(x.aval, "dtype"))
+        self.largest = max([self.largest, *(x.size * x.dtype.itemsize for x in arrays)])
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Signature) and self._parts == other._parts
+
+
+_SIGNATURES: weakref.WeakKeyDictionary[Any, _Signature] = weakref.WeakKeyDictionary()
+"""A compiled function inside the caller's, such as a solver, has the same jaxpr in every trace."""
+
+
+def _signature(jaxpr: Any) -> _Signature:
+    if jaxpr not in _SIGNATURES:
+        _SIGNATURES[jaxpr] = _Signature(jaxpr)
+    return _SIGNATURES[jaxpr]
+
+
+def _contents(constant: Any) -> Hashable:
+    """A constant that is part of a program. One that cannot be read equals no other."""
+    if is_traced(constant):
+        return object()
+    if isinstance(constant, jax.Array) and jnp.issubdtype(constant.dtype, jax.dtypes.prng_key):
+        with jax.ensure_compile_time_eval():
+            constant = jax.random.key_data(constant)
+    if not getattr(constant, "is_fully_addressable", True):
+        return object()
+    values = np.asarray(constant)
+    return values.dtype, values.shape, hashlib.sha256(values.tobytes()).digest()

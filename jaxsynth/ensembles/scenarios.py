@@ -1,0 +1,51 @@
+"""Read the `over` of `run_ensemble`: a pytree of arrays whose leading axis is the scenarios."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsynth._backend.arrays import is_jax, to_numpy
+from jaxsynth._backend.errors import InputError
+
+_RULE = 'over must hold arrays whose first axis is the scenarios, such as {"rate": [0.1, 0.2]}'
+
+
+def read_scenarios(over: Any) -> tuple[Any, int]:
+    """The pytree in JAX arrays, and the number of scenarios.
+
+    A list of numbers is one array, and a data frame is a dict of its columns.
+    """
+    if hasattr(over, "columns"):
+        over = {name: over[name] for name in over.columns}
+    leaves, structure = jax.tree.flatten_with_path(over, is_leaf=_is_list_of_numbers)
+    arrays = {f"over{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves}
+    arrays = {name: _as_array(name, leaf) for name, leaf in arrays.items()}
+    lengths = {len(array): name for name, array in arrays.items()}
+    if len(lengths) > 1:
+        found = " and ".join(f"{name} has {length:,}" for length, name in lengths.items())
+        raise InputError(f"{_RULE}, but {found}")
+    if not any(lengths):
+        raise InputError(f"{_RULE}, but it has no scenario")
+    return jax.tree.unflatten(structure, arrays.values()), max(lengths)
+
+
+def _is_list_of_numbers(node: Any) -> bool:
+    """Lists may be nested. A tuple of lists is a pytree, as it is how several arrays are passed."""
+    if isinstance(node, list) and node and all(map(_is_list_of_numbers, node)):
+        return True
+    return type(node) in (list, tuple) and all(map(np.isscalar, node))
+
+
+def _as_array(name: str, leaf: Any) -> Any:
+    if not is_jax(leaf):
+        try:
+            leaf = to_numpy(leaf) if hasattr(leaf, "detach") else np.asarray(leaf)
+        except ValueError:
+            raise InputError(f"{_RULE}, but the rows of {name} differ in length") from None
+        if leaf.dtype.kind not in "biufc":
+            raise InputError(f"{_RULE}, but {name} does not hold numbers")
+    if not leaf.ndim:
+        raise InputError(f"{_RULE}, but {name} is a single value")
+    return jnp.asarray(leaf)
