@@ -1,15 +1,9 @@
 """Run the projection in neworder. It needs Python 3.12, so it has its own environment."""
 
-import contextlib
-import json
-import os
-import subprocess
-from pathlib import Path
-
 import numpy as np
 
-HOME = Path(os.environ.get("NEWORDER_VENV", Path(__file__).parents[1] / ".venv-neworder"))
-PYTHON = os.environ.get("NEWORDER_PYTHON", "python3.12")
+from benchmarks.environments import PYTHON_312, served
+
 _PROGRAM = """
 import sys
 import neworder, numpy as np, pandas as pd
@@ -38,20 +32,7 @@ for _ in sys.stdin:
 """
 
 
-@contextlib.contextmanager
 def projector(arrays, years, scratch):
-    """A function that returns the deaths and births, at rates that are not aligned."""
-    if not list(HOME.glob("lib/*/site-packages/neworder")):
-        subprocess.run([PYTHON, "-m", "venv", HOME], check=True)
-        install = HOME / "bin" / "pip", "install", "-q", "neworder==1.7.2", "pandas"
-        subprocess.run(install, check=True)
+    """Starts a function that returns the deaths and births, at rates that are not aligned."""
     np.savez(given := scratch / "given.npz", **arrays)
-    command = [HOME / "bin" / "python", "-c", _PROGRAM, given, str(years)]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
-
-        def project():
-            os.write(process.stdin.fileno(), b"\n")
-            return json.loads(process.stdout.readline())
-
-        assert b"ready\n" in process.stdout
-        yield project
+    return served("neworder", PYTHON_312, ["neworder==1.7.2", "pandas"], _PROGRAM, given, years)

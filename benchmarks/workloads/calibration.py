@@ -1,5 +1,6 @@
 """Sparse, uncertain and replicated calibrations."""
 
+import functools
 import sys
 import warnings
 from pathlib import Path
@@ -8,9 +9,10 @@ from tempfile import TemporaryDirectory
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import scipy.sparse
 
 import jaxsynth
-from benchmarks import pymedm, surveys
+from benchmarks import pymedm, rimpy, surveys
 from benchmarks.datasets import DATA
 from benchmarks.harness import Contender, workload
 
@@ -61,6 +63,51 @@ def survey():
     )
     yield ours("jaxsynth, on a dense NumPy array", incidence.toarray())
     yield ours("jaxsynth, on a BCOO", BCOO.from_scipy_sparse(incidence))
+
+
+@workload("that raking from equal weights, since rimpy takes no others")
+def survey_equal():
+    codes, (incidence, targets, _) = surveys.survey()
+    check = meets(incidence, targets)
+    yield Contender(
+        "jaxsynth, on a SciPy matrix", lambda: jaxsynth.calibrate(incidence, targets).weights, check
+    )
+    # The loosest power of ten at which rimpy is as accurate.
+    given = codes, surveys.LEVELS, targets, 1e-4
+    with TemporaryDirectory() as folder, rimpy.raker(*given, Path(folder)) as (rake, weights):
+        yield Contender("rimpy 0.3.1", rake, lambda _: check(weights()), target="≥ 1×")
+
+
+@workload("that survey from a DataFrame of labels, by `factorize` and `calibrate`")
+def survey_frame():
+    codes, (incidence, targets, start) = surveys.survey()
+    names = [f"x{number}" for number in range(len(codes))]
+    frame = pd.DataFrame(dict(zip(names, codes, strict=True))).map("group {}".format)
+    frame["start"] = start
+    margins = np.split(targets, np.cumsum(surveys.LEVELS)[:-1])
+    tables = [
+        pd.DataFrame({name: [f"group {i}" for i in range(len(own))], "count": own})
+        for name, own in zip(names, margins, strict=True)
+    ]
+
+    def by_hand():
+        columns, wanted = [], []
+        for name, table in zip(names, tables, strict=True):
+            own, labels = pd.factorize(frame[name])
+            columns.append(scipy.sparse.eye_array(len(labels), format="csr")[own])
+            wanted.append(table.set_index(name)["count"][labels].to_numpy())
+        matrix = scipy.sparse.hstack(columns, format="csr")
+        return jaxsynth.calibrate(matrix, np.concatenate(wanted), weights=start).weights
+
+    def from_tables(backend):
+        options = {"weight": "start", "weights_only": True, "backend": backend}
+        return jaxsynth.synthesize(frame, tables, **options).weights["weight"].to_numpy()
+
+    check = meets(incidence, targets)
+    yield Contender("jaxsynth", by_hand, check)
+    for backend in "numpy", "jax":
+        name = f"`synthesize(weights_only=True)` on {backend}"
+        yield Contender(name, functools.partial(from_tables, backend), check, target="≤ 3×")
 
 
 def replicated(incidence, convert):

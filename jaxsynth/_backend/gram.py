@@ -1,5 +1,6 @@
 """Aᵀ diag(c) A for a sparse A, in work that goes with the pairs of entries that share a row."""
 
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -20,6 +21,8 @@ _ROWS_AT_ONCE = 2**14
 _MOST_THREADS = 4
 _FULL, _LONG_ROW = 1 / 8, 16
 """Where rows have so many entries on average, a column fuller than this is taken as dense."""
+_SHORTEST_PASS = 1_000
+"""A pass of NumPy over fewer entries than this spends most of its time starting."""
 _RUNS = 16
 """Entries are taken in so many runs, so that a few long rows do not slow all the others."""
 
@@ -35,19 +38,28 @@ def pair_products(matrix: Any) -> Any:
     import scipy.sparse
 
     lengths, width = np.diff(matrix.indptr), matrix.shape[1]
-    sizes = lengths.astype(np.int64) * (lengths + 1) // 2
-    dtype = np.int32 if max(width**2, sizes.sum()) < 2**31 else np.int64
-    starts: np.ndarray = np.concatenate([[0], np.cumsum(sizes)]).astype(dtype)
-    count = int(starts[-1])
-    values, columns = np.empty(count, matrix.dtype), np.empty(count, dtype)
-    for length in np.unique(lengths[lengths > 0]):
-        rows, (left, right) = np.flatnonzero(lengths == length), np.triu_indices(length)
-        own = matrix.indptr[rows, None] + np.arange(length)
-        entries, places = matrix.data[own], matrix.indices[own].astype(dtype)
-        to = (starts[rows, None] + np.arange(len(left))).ravel()
-        values[to] = (entries[:, left] * entries[:, right]).ravel()
-        columns[to] = ((places * width)[:, left] + places[:, right]).ravel()
-    return scipy.sparse.csr_array((values, columns, starts), (len(lengths), width**2))
+    dtype = np.int32 if max(width**2, pair_count(matrix)) < 2**31 else np.int64
+
+    def of_rows(rows: np.ndarray, length: int) -> Any:
+        """Rows of one length make a table, whose columns are paired."""
+        part, (left, right) = matrix[rows], np.triu_indices(length)
+        entries, places = (x.reshape(len(rows), length) for x in (part.data, part.indices))
+        columns = (places.astype(dtype) * width).take(left, axis=1)
+        columns += places.take(right, axis=1)
+        if (entries == 1).all():
+            values = np.ones(columns.shape, matrix.dtype)
+        else:
+            values = entries.take(left, axis=1) * entries.take(right, axis=1)
+        starts = np.arange(len(rows) + 1, dtype=dtype) * len(left)
+        return scipy.sparse.csr_array(
+            (values.ravel(), columns.ravel(), starts), (len(rows), width**2)
+        )
+
+    groups = {length: np.flatnonzero(lengths == length) for length in np.unique(lengths).tolist()}
+    parts = [of_rows(rows, length) for length, rows in groups.items()]
+    if len(parts) == 1:
+        return parts[0]
+    return scipy.sparse.vstack(parts, "csr")[np.argsort(np.concatenate([*groups.values()]))]
 
 
 def from_upper(flat: Array, width: int) -> Array:
@@ -104,6 +116,51 @@ def _slice(values: Array, start: Array, length: int) -> Array:
     if is_jax(values):
         return jax.lax.dynamic_slice_in_dim(values, start, length)
     return values[int(start) : int(start) + length]
+
+
+class JaggedDiagonals(NamedTuple):
+    """A SciPy matrix of short rows: the first entry of every row, then the second, and so on.
+
+    The longest rows come first, so each such diagonal has the first rows of the one before (Saad
+    1989). Pairing two diagonals is one pass, and four times quicker than SciPy's general product.
+    """
+
+    order: np.ndarray
+    columns: list[np.ndarray]
+    values: list[np.ndarray] | None
+    """`None` if every entry is 1, as in a table of counts."""
+
+    @staticmethod
+    def suits(matrix: Any) -> bool:
+        longest = int(np.diff(matrix.indptr).max())
+        return longest <= _LONG_ROW and matrix.nnz >= _SHORTEST_PASS * longest
+
+    @classmethod
+    def of(cls, matrix: Any) -> "JaggedDiagonals":
+        lengths = np.diff(matrix.indptr).astype(np.int8)
+        order = np.argsort(-lengths, kind="stable")
+        firsts = matrix.indptr.take(order).astype(np.intp)
+        counts = [np.count_nonzero(lengths > place) for place in range(lengths.max())]
+
+        def diagonals(entries: np.ndarray) -> Iterator[np.ndarray]:
+            return (entries[place:].take(firsts[:count]) for place, count in enumerate(counts))
+
+        columns = [each.astype(np.intp) for each in diagonals(matrix.indices)]
+        return cls(order, columns, None if (matrix.data == 1).all() else [*diagonals(matrix.data)])
+
+    def __call__(self, curvature: np.ndarray, width: int) -> np.ndarray:
+        """(problems, m, m)."""
+        upper = np.zeros((len(curvature), width**2), curvature.dtype)
+        for sums, weights in zip(upper, curvature.take(self.order, axis=1), strict=True):
+            for left, columns in enumerate(self.columns):
+                rows, weighted = columns * width, self._times(weights, left)
+                for right, others in enumerate(self.columns[left:], left):
+                    np.add.at(sums, rows[: len(others)] + others, self._times(weighted, right))
+        return np.asarray(from_upper(upper, width))
+
+    def _times(self, by_row: np.ndarray, diagonal: int) -> np.ndarray:
+        own = by_row[: len(self.columns[diagonal])]
+        return own if self.values is None else own * self.values[diagonal]
 
 
 def gram(matrix: Sparse, curvature: Array) -> Array:

@@ -1,5 +1,6 @@
 """Stacks of small matrices: decompositions, and symmetric systems that are often singular."""
 
+import contextlib
 import functools
 import sys
 from collections.abc import Callable
@@ -10,11 +11,13 @@ import jax.custom_batching
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, arange, is_jax, is_torch, namespace
+from jaxsynth._backend.blas import ONE_BLAS_THREAD
 from jaxsynth._backend.door import door
 from jaxsynth._backend.ops import divide_or_zero, matmul
 from jaxsynth._backend.platforms import either
 
 _FEW_UNKNOWNS, _MANY_UNKNOWNS = 16, 64
+_WORTH_THREADS = 512
 
 
 def factorise(matrix: Array, diagonal: Array, ridged: bool = False) -> Callable[[Array], Array]:
@@ -50,7 +53,8 @@ def _host_solver(matrix: np.ndarray) -> Callable[[np.ndarray], Any]:
     from scipy.linalg import get_lapack_funcs
 
     factor_of, solve = get_lapack_funcs(("potrf", "potrs"), (matrix,))
-    factor, failed = factor_of(matrix.T, lower=True, clean=False)
+    with ONE_BLAS_THREAD if len(matrix) < _WORTH_THREADS else contextlib.nullcontext():
+        factor, failed = factor_of(matrix.T, lower=True, clean=False)
     if failed:
         return functools.partial(np.linalg.solve, matrix)
     return lambda right_side: solve(factor, right_side, lower=True)[0]

@@ -1,6 +1,7 @@
 """The cores and the memory that this process may use, which may be less than the machine has."""
 
 import contextlib
+import functools
 import math
 import os
 from collections.abc import Iterator
@@ -12,27 +13,15 @@ _ROOT = Path("/")
 def usable_cores() -> int:
     """The cores that the process may run on, or fewer if a control group rations their time."""
     pinned = hasattr(os, "sched_getaffinity")
-    known = [len(os.sched_getaffinity(0)) if pinned else os.cpu_count() or 1]
-    for group in _control_groups("cpu"):
-        for names in ["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]:
-            # The two versions of control groups say "max" and -1 where there is no limit.
-            with contextlib.suppress(ValueError, OSError):
-                words = " ".join((group / name).read_text() for name in names).split()
-                quota, period = map(int, words)
-                if quota > 0:
-                    known.append(math.ceil(quota / period))
-    return min(known)
+    cores = len(os.sched_getaffinity(0)) if pinned else os.cpu_count() or 1
+    return min([cores, *_cores_of_groups(_ROOT)])
 
 
 def usable_memory() -> float:
     """Bytes of memory that the process may use, or infinity where the system does not say."""
-    known = [math.inf]
+    known = [math.inf, *_memory_of_groups(_ROOT)]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         known.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for group in _control_groups("memory"):
-        for name in "memory.max", "memory.limit_in_bytes":
-            with contextlib.suppress(ValueError, OSError):
-                known.append(int((group / name).read_text()))
     with contextlib.suppress(ImportError, OSError):
         import resource
 
@@ -44,19 +33,43 @@ def usable_memory() -> float:
     return min(known)
 
 
-def _control_groups(controller: str) -> Iterator[Path]:
+@functools.cache
+def _cores_of_groups(root: Path) -> list[int]:
+    limits = []
+    for group in _control_groups(root, "cpu"):
+        for names in ["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]:
+            # The two versions of control groups say "max" and -1 where there is no limit.
+            with contextlib.suppress(ValueError, OSError):
+                words = " ".join((group / name).read_text() for name in names).split()
+                quota, period = map(int, words)
+                if quota > 0:
+                    limits.append(math.ceil(quota / period))
+    return limits
+
+
+@functools.cache
+def _memory_of_groups(root: Path) -> list[int]:
+    limits = []
+    for group in _control_groups(root, "memory"):
+        for name in "memory.max", "memory.limit_in_bytes":
+            with contextlib.suppress(ValueError, OSError):
+                limits.append(int((group / name).read_text()))
+    return limits
+
+
+def _control_groups(root: Path, controller: str) -> Iterator[Path]:
     """The folders of the process's control group and of all those that it lies in.
 
     Any of them may hold a limit: Slurm sets one on the job, and runs the process further down.
     """
     try:
-        lines = (_ROOT / "proc/self/cgroup").read_text().splitlines()
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
     except OSError:
         return
     for line in lines:
         _, controllers, path = line.split(":", 2)
         # Version 2 has one hierarchy, with no name. Version 1 has one for each controller.
         if not controllers or controller in controllers.split(","):
-            mount = _ROOT / "sys/fs/cgroup" / (controller if controllers else "")
+            mount = root / "sys/fs/cgroup" / (controller if controllers else "")
             own = Path(path.lstrip("/"))
             yield from (mount / folder for folder in (own, *own.parents))

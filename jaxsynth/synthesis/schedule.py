@@ -11,8 +11,8 @@ from dataclasses import replace
 from typing import Any, NamedTuple, Protocol, TypeAlias, cast
 
 import jax
-from threadpoolctl import threadpool_limits
 
+from jaxsynth._backend.blas import ONE_BLAS_THREAD
 from jaxsynth._backend.door import own_settings
 from jaxsynth._backend.machine import usable_cores
 from jaxsynth.ensembles.remote import Remote
@@ -54,31 +54,6 @@ class DrawTask(NamedTuple):
     seed: int | None
 
 
-class _OneBlasThread:
-    """BLAS's own threads gain nothing on products this small, and spin on the workers' cores.
-
-    The limit is the whole process's. Of runs that overlap, the first sets it and the last lifts it.
-    """
-
-    def __init__(self) -> None:
-        self._lock, self._runs = threading.Lock(), 0
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._runs:
-                self._limits = threadpool_limits(1, user_api="blas")
-            self._runs += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._runs -= 1
-            if not self._runs:
-                self._limits.restore_original_limits()
-
-
-_ONE_BLAS_THREAD = _OneBlasThread()
-
-
 class Workers:
     """Threads, each of which runs its kernels on one device."""
 
@@ -98,7 +73,7 @@ class Workers:
     def started(cls, backend: str, most: int = _MOST_CPU_THREADS) -> Iterator["Workers"]:
         """After a failure or Ctrl-C, no further task is begun."""
         workers = cls(backend, most)
-        with _ONE_BLAS_THREAD, own_settings(), jax.enable_x64(True):
+        with ONE_BLAS_THREAD, own_settings(), jax.enable_x64(True):
             try:
                 yield workers
             finally:
@@ -251,6 +226,6 @@ def _fit_on_worker(engine: Reweighting, task: FitTask) -> list[Fit]:
 
 
 def _draw_on_worker(engine: Reweighting, task: DrawTask) -> list[tuple[int, int, Draw]]:
-    with _ONE_BLAS_THREAD, own_settings(), jax.enable_x64(True):
+    with ONE_BLAS_THREAD, own_settings(), jax.enable_x64(True):
         fit = replace(task.fit, pools=engine.pools_of(task.resample))
         return list(_draws(engine, task._replace(fit=fit)))

@@ -84,6 +84,8 @@ class Controls(NamedTuple):
     def finite_incidence(self) -> Matrix:
         """With zeros for NaNs and infinities, which `valid` reports."""
         xp = namespace(self.targets)
+        if isinstance(self.targets, np.ndarray) and np.isfinite(stored(self.incidence)).all():
+            return self.incidence
         return entrywise(lambda x: xp.where(xp.isfinite(x), x, 0.0), self.incidence)
 
     def importance_or_default(self) -> Array:

@@ -25,10 +25,11 @@ from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.large_kernels import jit_large
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.results import SolverResult, report, result, status_of
-from jaxsynth._backend.sparse import Matrix, Sparse, count_where, entrywise, on_host, totals
+from jaxsynth._backend.sparse import Matrix, Sparse, count_where, on_host, totals
 from jaxsynth._choices import MISSES
 from jaxsynth.fitting.weights.arguments import Controls, split_bounds
 from jaxsynth.fitting.weights.columns import (
+    in_units,
     relative_importance,
     typical_entries,
     unsigned_controls,
@@ -254,7 +255,7 @@ def _prepare(given: Controls, distance: Distance) -> _Job:
         None if flat.variances is None else flat.variances / units / units,
         distance,
     )
-    matrix = entrywise(xp.divide, flat.incidence, units)
+    matrix = in_units(flat.incidence, units)
     # BLAS adds up in another order for another layout, which would move the last digits.
     matrix = np.ascontiguousarray(matrix) if isinstance(matrix, np.ndarray) else matrix
     return _Job(matrix, units, problem, valid)

@@ -18,9 +18,24 @@ def typical_entries(matrix: Matrix) -> Array:
     It is 1 for a count of records, and stops an income in cents from outweighing them all.
     """
     xp = namespace(stored(matrix))
+    if _all_ones(matrix):
+        return np.ones(matrix.shape[1], stored(matrix).dtype)
     sums = column_sums(entrywise(xp.abs, matrix))
     filled = xp.astype(count_where(lambda x: x != 0, matrix), sums.dtype)
     return xp.where(filled > 0, divide_or_zero(sums, filled), 1.0)
+
+
+def in_units(matrix: Matrix, units: Array) -> Matrix:
+    """Each column divided by its typical entry."""
+    if isinstance(units, np.ndarray) and (units == 1).all():
+        return matrix
+    return entrywise(namespace(units).divide, matrix, units)
+
+
+def _all_ones(matrix: Matrix) -> bool:
+    """Whether it is a sparse table of counts on the host, whose columns need no measuring."""
+    values = stored(matrix)
+    return isinstance(values, np.ndarray) and values.ndim == 1 and bool((values == 1).all())
 
 
 def least_entries(matrix: Matrix) -> Array:

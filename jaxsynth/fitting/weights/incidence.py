@@ -6,7 +6,15 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, constant, integer_dtype, namespace
-from jaxsynth._backend.gram import MOST_PAIRS, Gram, from_upper, gram, pair_count, pair_products
+from jaxsynth._backend.gram import (
+    MOST_PAIRS,
+    Gram,
+    JaggedDiagonals,
+    from_upper,
+    gram,
+    pair_count,
+    pair_products,
+)
 from jaxsynth._backend.linalg import factorise, least_squares
 from jaxsynth._backend.ops import divide_or_zero, matmul
 from jaxsynth._backend.sparse import Matrix, Sparse, entrywise, spread, totals
@@ -109,6 +117,9 @@ def _sparse_hessians(matrix: Sparse, problems: int) -> _Hessians:
         prepared = Gram.of(matrix)
         return _Hessians(lambda c: prepared(c, controls), records + matrix.values.shape[0])
     if problems < _MANY_PROBLEMS or pair_count(matrix.to_scipy()) > MOST_PAIRS:
+        if JaggedDiagonals.suits(matrix.to_scipy()):
+            diagonals = JaggedDiagonals.of(matrix.to_scipy())
+            return _Hessians(lambda c: diagonals(c, controls), records)
         return _Hessians(lambda c: gram(matrix, c), records)
     pairs = pair_products(matrix.to_scipy())
     return _Hessians(lambda c: from_upper(c @ pairs, controls), records)

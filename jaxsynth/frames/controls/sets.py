@@ -75,10 +75,8 @@ class ControlSet:
         import scipy.sparse
 
         if self.entries is None:
-            return scipy.sparse.eye_array(len(self.names), format="csr")[
-                self.codes[records]
-            ].tocoo()
-        return scipy.sparse.csr_array(self.entries)[self.codes[records]].tocoo()
+            return scipy.sparse.eye_array(len(self.names), format="csr")[self.codes[records]]
+        return scipy.sparse.csr_array(self.entries)[self.codes[records]]
 
     def added(self, controls: np.ndarray) -> np.ndarray:
         """What each record adds to these controls together."""

@@ -18,6 +18,9 @@ from jaxsynth.synthesis.design import Design, Level
 
 _MANY_CONTROLS, _MANY_CELLS, _MOST_CELLS = 512, 2**24, 2**27
 """An incidence is kept sparse if it has many controls and cells, or more cells than the most."""
+_CELLS_A_ZONE, _SOME_CONTROLS = 2**20, 48
+"""It is also if it has this many cells for each zone, as in raking a large survey. The dense form
+takes longer to prepare, and only repays that over many zones."""
 _FULLEST = 1 / 8
 
 
@@ -44,9 +47,10 @@ def design_of(
         traits.append(used if apart else pd.factorize(sample.weights[used])[0])
     kind = np.full(len(sample.table), -1)
     kind[used] = _ranked(traits)
-    examples = used[np.unique(kind[used], return_index=True)[1]]
+    examples = np.full(kind.max() + 1, len(kind))
+    np.minimum.at(examples, kind[used], used)
 
-    incidence = _incidence(sets, examples, sizes is not None, not options.ordinal)
+    incidence = _incidence(sets, examples, len(finest), sizes is not None, not options.ordinal)
     if sizes is None and (free := abs(incidence).sum(axis=1) == 0).any():
         doubt(
             f"{sample.table.place(examples[np.argmax(free)])} counts toward no control, like "
@@ -87,18 +91,20 @@ def _ranked(traits: list[np.ndarray]) -> np.ndarray:
     return np.unique(merged, return_inverse=True)[1]
 
 
-def _incidence(sets: list[ControlSet], records: np.ndarray, sized: bool, may_thin: bool) -> Any:
+def _incidence(
+    sets: list[ControlSet], records: np.ndarray, zones: int, sized: bool, may_thin: bool
+) -> Any:
     """What these records add to each control, after a column of ones if it is `sized`."""
     controls = sum(len(each.names) for each in sets)
     limits.require_at_most("the number of controls", controls, limits.CONTROLS)
     cells, ones = controls * len(records), [np.ones((len(records), 1))] * sized
     large = cells > _MOST_CELLS or (controls > _MANY_CONTROLS and cells > _MANY_CELLS)
+    large |= controls >= _SOME_CONTROLS and cells > _CELLS_A_ZONE * zones
     if may_thin and (large or controls > limits.DENSE_CONTROLS):
         import scipy.sparse
 
-        matrix = scipy.sparse.hstack(
-            [*map(scipy.sparse.coo_array, ones), *(each.sparse(records) for each in sets)], "csr"
-        )
+        parts = [*map(scipy.sparse.csr_array, ones), *(each.sparse(records) for each in sets)]
+        matrix = scipy.sparse.hstack(parts, "csr")
         if matrix.nnz <= _FULLEST * cells or controls > limits.DENSE_CONTROLS:
             return scipy.sparse.csr_array(matrix)
     limits.require_at_most("with cbjf, the number of controls", controls, limits.DENSE_CONTROLS)
