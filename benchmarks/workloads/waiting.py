@@ -19,6 +19,17 @@ def compiling(name, solve, arguments, check, **options):
     return Contender(name, run, lambda compiled: check(compiled(*arguments)), **options)
 
 
+def first_call(solve, arguments, check):
+    """Outside `jit`, the solvers of hard problems are compiled only if a problem needs them."""
+    arguments = jax.device_put(arguments)
+
+    def run():
+        jax.clear_caches()
+        return solve(*arguments)
+
+    return Contender("jaxsynth, a first call outside `jit`", run, check)
+
+
 def by_newton(miss, size):
     import optimistix
 
@@ -34,7 +45,11 @@ def compile_ipf():
     def check(table):
         np.testing.assert_allclose([table.sum(1), table.sum(0)], given[1:], atol=1e-5)
 
-    yield compiling("jaxsynth", lambda x, *both: jaxsynth.ipf(x, both).table, given, check)
+    def ours(x, *both):
+        return jaxsynth.ipf(x, both).table
+
+    yield compiling("jaxsynth, inside `jit`", ours, given, check)
+    yield first_call(ours, given, check)
 
     from ott.geometry.geometry import Geometry
     from ott.solvers.linear import solve
@@ -60,7 +75,12 @@ def compile_calibrate():
         return jnp.exp(incidence @ multipliers)
 
     given = incidence, targets
-    yield compiling("jaxsynth", lambda *x: jaxsynth.calibrate(*x).weights, given, check)
+
+    def ours(*x):
+        return jaxsynth.calibrate(*x).weights
+
+    yield compiling("jaxsynth, inside `jit`", ours, given, check)
+    yield first_call(ours, given, check)
     yield compiling("Optimistix's Newton", theirs, given, check, target="≥ 0.4×")
 
 
@@ -77,7 +97,11 @@ def compile_logit_scale():
 
         return shifted(by_newton(lambda x: (shifted(x).sum(0) - targets)[:-1], 3))
 
-    yield compiling("jaxsynth", lambda *x: jaxsynth.logit_scale(*x).probabilities, given, check)
+    def ours(*x):
+        return jaxsynth.logit_scale(*x).probabilities
+
+    yield compiling("jaxsynth, inside `jit`", ours, given, check)
+    yield first_call(ours, given, check)
     yield compiling("Optimistix's Newton", theirs, given, check, target="≥ 0.4×")
 
 

@@ -29,7 +29,9 @@ _ONE_CORE = _DOUBLE | {
     "xla_cpu_multi_thread_eigen": False,
 }
 # XLA's older emitters compile in little over half the time, and only their scatters run slower.
-_DENSE = _ONE_CORE | {"xla_cpu_use_fusion_emitters": False}
+_OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
+_DENSE = _ONE_CORE | _OLD_EMITTERS
+_FEW_VALUES = 2**14
 
 
 def jit_large(kernel: Callable[P, R]) -> Callable[P, R]:
@@ -43,6 +45,25 @@ def jit_large(kernel: Callable[P, R]) -> Callable[P, R]:
         if not floats or not runs_at_once(args) or platform_of(args) != "cpu":
             return plain(*args, **kwargs)
         options = _DOUBLE if all(x.dtype == np.float64 for x in floats) else _SINGLE
+        return cast(R, tuned(tuple(options.items()), tuple(kwargs))(*args, **kwargs))
+
+    return run
+
+
+def soon_if_small(kernel: Callable[P, R]) -> Callable[P, R]:
+    """For a solver under `jit` or `jit_large`: compile a small problem as cheaply as XLA can.
+
+    Such a problem is solved in microseconds, so its first call is all that anybody waits for.
+    """
+    tuned = _with_options(kernel)
+
+    @functools.wraps(kernel)
+    def run(*args: P.args, **kwargs: P.kwargs) -> R:
+        arrays = list(filter(is_jax, jax.tree.leaves(args)))
+        small = 0 < sum(x.size for x in arrays) <= _FEW_VALUES
+        if not small or not runs_at_once(args) or platform_of(args) != "cpu":
+            return kernel(*args, **kwargs)
+        options = _DENSE if all(x.dtype != np.float32 for x in arrays) else _SINGLE | _OLD_EMITTERS
         return cast(R, tuned(tuple(options.items()), tuple(kwargs))(*args, **kwargs))
 
     return run

@@ -8,6 +8,7 @@ from jaxsynth._backend.checks import non_negative
 from jaxsynth._backend.control import if_any, jit, tree_map
 from jaxsynth._backend.errors import Status
 from jaxsynth._backend.implicit import detach, implicit_root, with_derivatives_of
+from jaxsynth._backend.large_kernels import soon_if_small
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.results import SolverResult, result, status_of
 from jaxsynth._backend.segments import look_up
@@ -56,6 +57,7 @@ class Alignment(SolverResult):
     achieved: Array
 
 
+@soon_if_small
 @jit
 def scale(
     given: Individuals,

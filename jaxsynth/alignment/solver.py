@@ -18,7 +18,7 @@ from jaxsynth.alignment.people import (
     widest_shift,
 )
 from jaxsynth.alignment.reach import shortfall
-from jaxsynth.alignment.steps import biproportional_step, newton_step, rescaled, spread
+from jaxsynth.alignment.steps import biproportional_step, extremes, newton_step, rescaled, spread
 
 METHODS = ("auto", "biproportional", "newton", "newton_sampled")
 
@@ -202,7 +202,8 @@ def _warm_start(people: Population, targets: Array, shifts: Array) -> Array:
 def _bounded(shifts: Array, logits: bool) -> Array:
     """Keep the shifts around zero, and within what factors e^φ can express."""
     xp = namespace(shifts)
-    middle = (xp.max(shifts, axis=-1, keepdims=True) + xp.min(shifts, axis=-1, keepdims=True)) / 2
+    least, most = extremes(shifts)
+    middle = (least + most)[..., None] / 2
     widest = math.inf if logits else widest_shift(shifts)
     return xp.clip(shifts - middle, -widest, widest)
 

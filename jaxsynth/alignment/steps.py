@@ -4,6 +4,8 @@ Every array has outcomes last. Counts are shares of the group's total; an outcom
 zero takes no part.
 """
 
+import functools
+
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, arange, constant, namespace
@@ -69,17 +71,30 @@ def _solve_dominant(matrix: Array, right_side: Array) -> Array:
     right_side = xp.broadcast_to(right_side, (*matrix.shape[:-1], 1))
     if size > NARROW:
         return each_matrix(xp.linalg.solve, matrix, right_side)
-    rows, index = xp.concat([matrix, right_side], axis=-1), arange(size, matrix)[:, None]
+    rows = xp.concat([matrix, right_side], axis=-1)
     for k in range(size):
+        is_pivot = constant(np.arange(size)[:, None] == k, matrix, xp.bool)
         pivot = rows[..., k : k + 1, 1:] / rows[..., k : k + 1, :1]
-        rows = xp.where(index == k, pivot, rows[..., 1:] - rows[..., :1] * pivot)
+        rows = xp.where(is_pivot, pivot, rows[..., 1:] - rows[..., :1] * pivot)
     return rows
 
 
 def spread(step: Array) -> Array:
     """The largest change of any log-odds."""
-    xp = namespace(step)
-    return xp.max(step, axis=-1) - xp.min(step, axis=-1)
+    least, most = extremes(step)
+    return most - least
+
+
+def extremes(values: Array) -> tuple[Array, Array]:
+    """The least and the largest over the outcomes.
+
+    For a few, comparing their columns spares XLA two reductions, each a kernel to compile.
+    """
+    xp, outcomes = namespace(values), values.shape[-1]
+    if outcomes > NARROW:
+        return xp.min(values, axis=-1), xp.max(values, axis=-1)
+    columns = [values[..., a] for a in range(outcomes)]
+    return functools.reduce(xp.minimum, columns), functools.reduce(xp.maximum, columns)
 
 
 def _floored(achieved: Array, wanted: Array) -> Array:

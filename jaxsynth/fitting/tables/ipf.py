@@ -8,6 +8,7 @@ from jaxsynth._backend.control import jit
 from jaxsynth._backend.door import door
 from jaxsynth._backend.huge_pages import on_huge_pages
 from jaxsynth._backend.implicit import detach
+from jaxsynth._backend.large_kernels import soon_if_small
 from jaxsynth.fitting.tables.checks import reported, require_sound
 from jaxsynth.fitting.tables.derivatives import differentiable
 from jaxsynth.fitting.tables.margins import AxesLike
@@ -98,6 +99,7 @@ def ipf(
     return reported(fit, "ipf", problem, tol)
 
 
+@soon_if_small
 @jit
 def _sweep(
     problem: TableProblem, tol: Array, max_iter: Array, *, relax: bool
@@ -109,6 +111,7 @@ def _sweep(
     return swept, ~swept.finished
 
 
+@soon_if_small
 @jit
 def _finish(
     problem: TableProblem,

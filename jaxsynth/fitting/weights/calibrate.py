@@ -22,7 +22,7 @@ from jaxsynth._backend.control import tree_map
 from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import InputError, Status
 from jaxsynth._backend.implicit import detach
-from jaxsynth._backend.large_kernels import jit_large
+from jaxsynth._backend.large_kernels import jit_large, soon_if_small
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.results import SolverResult, report, result, status_of
 from jaxsynth._backend.sparse import Matrix, Sparse, count_where, on_host, totals
@@ -261,6 +261,7 @@ def _prepare(given: Controls, distance: Distance) -> _Job:
     return _Job(matrix, units, problem, valid)
 
 
+@soon_if_small
 @jit_large
 def _newton_weights(
     given: Controls, distance: Distance, tol: float, max_iter: int
@@ -306,6 +307,7 @@ def _after_pilot(
     )
 
 
+@soon_if_small
 @jit_large
 def _nearest_weights(job: _Job, solution: Solution, tol: float, max_iter: int) -> Solution:
     """Go on with the problems that Newton's method gave up."""
@@ -358,6 +360,7 @@ def _polished(
     )
 
 
+@soon_if_small
 @jit_large
 def _finish(
     given: Controls, job: _Job, solution: Solution, tol: float, *, derivable: bool
