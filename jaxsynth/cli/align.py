@@ -13,6 +13,7 @@ def run(arguments: argparse.Namespace) -> None:
     inputs = [arguments.table, arguments.targets, arguments.shifts]
     alignment_results(out, arguments.format, arguments.force, inputs).check()
     aligned = align(arguments.table, arguments.targets, **parsed.keywords(arguments, align))
+    print(aligned._reading, file=sys.stderr)
     aligned.write(
         out, arguments.format, force=arguments.force, escape_formulas=arguments.escape_formulas
     )

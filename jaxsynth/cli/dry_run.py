@@ -5,11 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxsynth._backend.checks import number
+from jaxsynth.frames.controls.sets import ControlSet
 from jaxsynth.frames.files.labels import listing, several
 from jaxsynth.frames.populations.costs import expected_costs
 from jaxsynth.frames.populations.study import Study
 
-_MOST_MATCHES = 200
+_MOST_MATCHES, _MOST_SETS = 200, 3
 
 
 def dry_run(study: Study, members: range, format: str) -> str:
@@ -29,19 +30,47 @@ def _sample(study: Study) -> Iterator[str]:
         yield f"{sample.persons.name}: {several(len(sample.persons), 'person')}, {linked}"
 
 
+def readings(study: Study) -> str:
+    """A line for each control table: how it was read, its zones, its categories and its total."""
+    return "\n".join(_reading(study, sets) for sets in _by_table(study))
+
+
+def _by_table(study: Study) -> list[list[ControlSet]]:
+    tables: dict[tuple[str, str], list[ControlSet]] = {}
+    for each in study.sets:
+        tables.setdefault((each.table.name, each.zones.level), []).append(each)
+    return list(tables.values())
+
+
+def _reading(study: Study, sets: list[ControlSet]) -> str:
+    table, zones = sets[0].table, sets[0].zones
+    source = f"from the column {zones.level!r}" if table.find(zones.level) else "with no column"
+    layout = next((x.layout for x in study.margins if x.table.name == table.name), "by the spec")
+    shares = ", as shares" if study.options.total is not None else ""
+    parts = [_categories(each) for each in sets[:_MOST_SETS]]
+    if others := sum(len(each.names) for each in sets[_MOST_SETS:]):
+        parts.append(several(others, "more control"))
+    return (
+        f"{table.name}: {several(len(zones), 'zone')}, {source} ({listing(zones.labels, 2, str)}); "
+        f"read {layout}{shares}; {'; '.join(parts)}."
+    )
+
+
+def _categories(each: ControlSet) -> str:
+    total = number(round(float(np.nansum(each.targets)), 3))
+    said = f"{each.title}: {several(len(each.names), 'control')}, adding up to {total}"
+    return f"{said} ({listing(each.names, 2)})" if len(each.names) > 1 else said
+
+
 def _tables(study: Study) -> Iterator[str]:
     sources = {(x.table.name, x.title): x.sources for x in study.margins}
-    tables = {each.table.name: each for each in study.sets}
-    for name, first in tables.items():
-        zones = first.zones
-        source = f"from the column {zones.level!r}" if first.table.find(zones.level) else "unnamed"
-        named = f", with the names in {listing(list(zones.names))}" * bool(zones.names)
-        shown = listing(zones.labels, 3)
-        yield f"\n{name}: {several(len(zones), 'zone')}, {source}{named}: {shown}"
-        for each in (each for each in study.sets if each.table.name == name):
-            total = number(round(float(np.nansum(each.targets)), 3))
-            yield f"  {each.title}: {several(len(each.names), 'control')}, adding up to {total}"
-            matches = list(sources.get((name, each.title), {}).items())
+    for sets in _by_table(study):
+        yield f"\n{_reading(study, sets)}"
+        if names := list(sets[0].zones.names):
+            yield f"  The zones have their names in {listing(names)}."
+        for each in sets:
+            yield from [f"  {_categories(each)}"] if len(sets) > 1 else []
+            matches = list(sources.get((each.table.name, each.title), {}).items())
             yield from (f"    {header} -> {meaning}" for header, meaning in matches[:_MOST_MATCHES])
             if len(matches) > _MOST_MATCHES:
                 yield f"    and {len(matches) - _MOST_MATCHES:,} more"

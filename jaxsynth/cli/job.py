@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from jaxsynth._backend.errors import ConvergenceError, InputError, InputWarning, warn
+from jaxsynth.cli.dry_run import readings
 from jaxsynth.cli.findings import Findings
 from jaxsynth.ensembles.processes import Team
 from jaxsynth.frames.files.locks import claimed, gate
@@ -102,13 +103,14 @@ class Job:
         """Take up the checkpoints or start them. False if nothing is left to do."""
         arguments, checkpoints, out = self.arguments, self.checkpoints, self.out
         study = self.run.study
+        print(readings(study), file=sys.stderr)
         finished = out / f"run{self.run.suffix}.json"
         if arguments.resume and checkpoints.record.exists():
             require_same_run(checkpoints.record, self.record)
             # What is in the way was allowed to go when the run began, or is its own.
             self.results = replace(self.results, force=True)
             self.results.check()
-            study.tell(study.remarks)
+            study.begin()
             return True
         if arguments.resume and finished.exists() and not arguments.force:
             require_same_run(finished, self.record)
@@ -119,7 +121,7 @@ class Job:
             print(f"{out / damaged} is missing or cut short. Writing it again.", file=sys.stderr)
             self.results = replace(self.results, force=True)
         self.results.check()
-        study.tell(study.remarks)
+        study.begin()
         if checkpoints.record.exists() and not arguments.force:
             raise InputError(
                 f"{out} holds an unfinished run. Use --resume to finish it, or --force"

@@ -6,7 +6,7 @@ import sys
 
 from jaxsynth._backend.errors import InputError, InputWarning, warn
 from jaxsynth.cli import parsed, sharing
-from jaxsynth.cli.dry_run import dry_run
+from jaxsynth.cli.dry_run import dry_run, readings
 from jaxsynth.frames.projects.job import Job, Request
 from jaxsynth.frames.projects.populationsim import populationsim
 
@@ -33,9 +33,12 @@ def _run(arguments: argparse.Namespace) -> None:
     )
     if arguments.dry_run:
         print(dry_run(job.study, range(arguments.members), "csv"))
+        if arguments.strict:
+            job.study.begin()
         return
     if (settings := job.project.settings).idle:
         print(settings.said_of_idle(), file=sys.stderr)
+    print(readings(job.study), file=sys.stderr)
     page = None
     if arguments.report:
         try:

@@ -43,6 +43,8 @@ def run(arguments: argparse.Namespace) -> None:
         print(dry_run(study, drawn_members, arguments.format))
         if earlier:
             print(f"The earlier results match the sample, and have {earlier[0]:,} rows.")
+        if options.strict:
+            study.begin()
         return
     if arguments.out is None:
         raise InputError("say where to write (--out DIR), or use --dry-run")

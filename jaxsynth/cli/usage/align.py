@@ -36,9 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="whether the targets are shares, not counts (default: read off the numbers)",
     )
     add("--shifts", metavar="FILE", help="an earlier run's shifts, in place of TARGETS")
-    add(
-        "--strict", action="store_true", help="if a target is missed, write nothing and exit with 1"
-    )
+    flags.add_strict(parser, "a target is missed")
     group = parser.add_argument_group("drawing outcomes")
     group.add_argument("--draw", action="store_true", help="add an outcome column")
     group.add_argument("--method", **flags.choice(DRAWS, "pivotal"))

@@ -48,6 +48,22 @@ def add_rename(parser: "argparse._ActionsContainer") -> None:
     )
 
 
+def add_strict(parser: "argparse._ActionsContainer", missed: str) -> None:
+    """The flags that make a miss or a doubt fatal, and that settle a doubt."""
+    parser.add_argument(
+        "--strict",
+        action="store_true",
+        help=f"if {missed} or the reading is in doubt, write nothing and exit with 1",
+    )
+    parser.add_argument(
+        "--accept",
+        action="append",
+        metavar="WORDS",
+        help="settle the warnings about the reading that hold these words, such as a file's "
+        "name; repeatable",
+    )
+
+
 def add_dialect(parser: argparse.ArgumentParser) -> None:
     """The flags that settle an ambiguous text file."""
     group = parser.add_argument_group("reading text files (detected unless given)")

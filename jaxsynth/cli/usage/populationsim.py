@@ -47,9 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--earlier", metavar="DIR", help="the results to repopulate (default: the output folder)")
     add("--misses", **flags.choice(MISSES, "proportional"))
     add("--polish", action="store_true", help="finish zones that miss with an integer program")
-    add(
-        "--strict", action="store_true", help="if a control is unmet, write nothing and exit with 1"
-    )
+    flags.add_strict(group, "a control is unmet")
     add("--backend", **flags.choice(BACKENDS, "auto"))
     flags.add_cache(group)
     flags.add_scheduler(group)

@@ -60,7 +60,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = group.add_argument
     add("--variation", **flags.choice(VARIATIONS, "rounding", "what differs between members"))
 
-    add = parser.add_argument_group("the fit").add_argument
+    group = parser.add_argument_group("the fit")
+    add = group.add_argument
     add("--method", **flags.choice(FITS, "entropy"))
     add(
         "--ordinal",
@@ -99,9 +100,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--weights-only", action="store_true", help="write fractional weights and draw nobody")
     add("--no-sample", action="store_true", help="every table is a control table")
     add("--total", metavar="N|FILE", help="each zone's population; the tables are then shares")
-    add(
-        "--strict", action="store_true", help="if a control is unmet, write nothing and exit with 1"
-    )
+    flags.add_strict(group, "a control is unmet")
     add("--dry-run", action="store_true", help="say how each file is read, and fit nothing")
     add("--report", action="store_true", help="also write report.html, a page about the fit")
     add("--backend", **flags.choice(BACKENDS, "auto"))

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsynth._backend.checks import number, require_choice
-from jaxsynth._backend.errors import ConvergenceError, ConvergenceWarning, InputError, Status, warn
+from jaxsynth._backend.errors import ConvergenceWarning, InputError, Status, warn
 from jaxsynth._choices import DRAWS, FORMATS
 from jaxsynth.alignment.logit_scale import apply_shifts, logit_scale, logit_scale_binary
 from jaxsynth.alignment.reach import describe_reach
@@ -32,10 +32,10 @@ from jaxsynth.frames.alignment.outcomes import (
     with_outcomes,
 )
 from jaxsynth.frames.files import limits, output
-from jaxsynth.frames.files.assumptions import doubts, recorded, so_far
+from jaxsynth.frames.files.assumptions import doubts, recorded, require_settled
 from jaxsynth.frames.files.compatibility import for_caller
 from jaxsynth.frames.files.folder import Results
-from jaxsynth.frames.files.labels import as_names, several
+from jaxsynth.frames.files.labels import as_names, listing, several
 from jaxsynth.frames.files.locks import claimed
 from jaxsynth.frames.files.numerals import number_or_path
 from jaxsynth.frames.files.read_table import Dialect, Source, load
@@ -68,6 +68,7 @@ class AlignedTable:
     fit: pd.DataFrame
     _run: dict[str, Any]
     _summary: str
+    _reading: str
 
     def __repr__(self) -> str:
         return "AlignedTable: " + self._summary
@@ -104,7 +105,6 @@ def alignment_results(
     return Results(Path(directory).expanduser(), names, force, inputs, {"command": "align"})
 
 
-@recorded()
 def align(
     table: Source,
     targets: Source | Mapping[str, float] | float | None = None,
@@ -126,6 +126,7 @@ def align(
     id: str | None = None,
     scores: str | Sequence[str] | None = None,
     free: str | Sequence[str] | None = None,
+    accept: str | Sequence[str] | None = None,
 ) -> AlignedTable:
     """Align the probabilities in a table of individuals by logit scaling, group by group.
 
@@ -155,7 +156,8 @@ def align(
     rename
         Maps column names to their common name, in whichever table holds them.
     strict
-        Raise `ConvergenceError`, rather than warn, if a target is missed.
+        Raise `ConvergenceError`, rather than warn, if a target is missed or the reading is in
+        doubt.
     encoding, delimiter, decimal
         As in `read_table`.
     id
@@ -165,6 +167,8 @@ def align(
         A column of numbers for each of `columns`. The draw goes by the highest scores, not by luck.
     free
         Those of `columns` that have no target. They share what the others leave.
+    accept
+        As in `synthesize`.
 
     Raises
     ------
@@ -194,33 +198,38 @@ def align(
         if isinstance(value, float) and targets.endswith("%"):
             value, shares = value / 100, True
         targets = value if isinstance(value, float) else targets
-    given = [load(table, "the table", dialect)]
-    people, named = find_columns(given[0].renamed(rename or {}), asked)
-    columns, by = named.outcomes, named.by
-    _require_free_names(people, by, draw, members)
-    if isinstance(targets, Real | Mapping):
-        first = columns[int(np.argmin(named.is_free))]
-        targets = pd.DataFrame(
-            [dict(targets) if isinstance(targets, Mapping) else {first: targets}]
-        )
-    if shifts is None:
-        given.append(load(targets, "the targets", dialect))
-        require_known(rename or (), given, "rename")
-    else:
-        given.append(load(shifts, "the shifts", dialect))
-    source = given[1].renamed(rename or {})
+    with recorded(accept, quiet=strict) as assumptions:
+        given = [load(table, "the table", dialect)]
+        people, named = find_columns(given[0].renamed(rename or {}), asked)
+        columns, by = named.outcomes, named.by
+        _require_free_names(people, by, draw, members)
+        if isinstance(targets, Real | Mapping):
+            first = columns[int(np.argmin(named.is_free))]
+            targets = pd.DataFrame(
+                [dict(targets) if isinstance(targets, Mapping) else {first: targets}]
+            )
+        if shifts is None:
+            given.append(load(targets, "the targets", dialect))
+            require_known(rename or (), given, "rename")
+        else:
+            given.append(load(shifts, "the shifts", dialect))
 
-    p = read_probabilities(people, columns)
-    weights = np.ones(len(people)) if named.weight is None else people.numbers(named.weight)
-    how = read_draw(people, named, weights, method, members, seed)
-    groups = find_groups(people, source, by, weights)
-    before = groups.sums(p, weights)
+        p = read_probabilities(people, columns)
+        weights = np.ones(len(people)) if named.weight is None else people.numbers(named.weight)
+        how = read_draw(people, named, weights, method, members, seed)
+        groups = find_groups(people, given[1].renamed(rename or {}), by, weights)
+        source, before = groups.source, groups.sums(p, weights)
+        if shifts is None:
+            wanted, shares = read_targets(groups, named, before, shares)
+        else:
+            wanted, found, missed = np.full_like(before, np.nan), read_shifts(groups, columns), []
     if shifts is None:
-        wanted, shares = read_targets(groups, named, before, shares)
-        found, missed = _solve(p, wanted, weights, groups, named, strict)
+        found, missed = _solve(p, wanted, weights, groups, named)
         wanted = np.where(named.is_free, np.nan, wanted)
-    else:
-        wanted, found, missed = np.full_like(before, np.nan), read_shifts(groups, columns), []
+    if strict:
+        require_settled(assumptions, missed)
+    for message in missed:
+        warn(message, ConvergenceWarning)
     aligned = apply_shifts(
         p[:, 0] if named.binary else p, found, groups=groups.of_individual, binary=named.binary
     ).reshape(p.shape)
@@ -247,13 +256,23 @@ def align(
     options |= {"shares": shares, "id": named.id, "scores": named.scores, "free": named.free}
     options |= {"method": how.method, "members": members, "seed": seed}
     options |= {"rename": dict(rename or {}), "draw": bool(draw)}
-    options |= {"shifts": shifts is not None, "strict": bool(strict)}
+    options |= {"shifts": shifts is not None, "strict": bool(strict), "accept": as_names(accept)}
     run = run_record("align", options | vars(dialect), [people, source])
-    run |= {"seed": seed, "all_met": not missed, "warnings": [*doubts(so_far()), *missed]}
-    run |= {"assumptions": [each.message for each in so_far()]}
-    return AlignedTable(
-        for_caller(frame), for_caller(kept.reset_index(drop=True)), for_caller(fit), run, summary
-    )
+    run |= {"seed": seed, "all_met": not missed, "warnings": [*doubts(assumptions), *missed]}
+    run |= {"assumptions": [each.message for each in assumptions]}
+    frame, kept, fit = map(for_caller, (frame, kept.reset_index(drop=True), fit))
+    reading = _reading(groups, columns, wanted, shares if shifts is None else None)
+    return AlignedTable(frame, kept, fit, run, summary, reading)
+
+
+def _reading(groups: Groups, columns: list[str], wanted: np.ndarray, shares: bool | None) -> str:
+    """How the second table was read. `shares` is `None` if it holds shifts."""
+    by = f" by {listing(groups.by)}" if groups.by else ""
+    said = f"{groups.source.name}: {several(len(groups.source), 'group')}{by}; {listing(columns)}"
+    if shares is None:
+        return f"{said} as shifts."
+    total = number(round(float(np.nansum(wanted)), 3))
+    return f"{said} as {'shares' if shares else 'counts'}, adding up to {total} individuals."
 
 
 def _summary(groups: Groups, shares: bool | None, missed: bool) -> str:
@@ -277,14 +296,9 @@ def _require_free_names(people: Table, by: list[str], draw: bool, members: int) 
 
 
 def _solve(
-    p: np.ndarray,
-    wanted: np.ndarray,
-    weights: np.ndarray,
-    groups: Groups,
-    columns: Columns,
-    strict: bool,
+    p: np.ndarray, wanted: np.ndarray, weights: np.ndarray, groups: Groups, columns: Columns
 ) -> tuple[np.ndarray, list[str]]:
-    """The shifts, and the warning that was given if they miss a target."""
+    """The shifts, and what to say if they miss a target."""
     ids, names = groups.of_individual, [repr(name) for name in columns.outcomes]
     free = columns.is_free if columns.free else None
     asked = np.where(groups.totals[:, None] > 0, wanted, 0)
@@ -318,9 +332,5 @@ def _solve(
         where = f" for {groups.name(group)}" if groups.by else ""
         if missed.sum() > 1:
             where = f" in {missed.sum():,} of the {missed.size:,} groups, first{where}"
-        message = f"The targets are missed{where}. {reason}"
-        if strict:
-            raise ConvergenceError(message)
-        warn(message, ConvergenceWarning)
-        return np.asarray(fit.shifts), [message]
+        return np.asarray(fit.shifts), [f"The targets are missed{where}. {reason}"]
     return np.asarray(fit.shifts), []

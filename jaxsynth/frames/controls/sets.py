@@ -83,6 +83,10 @@ class ControlSet:
         by_code = controls if self.entries is None else self.entries[:, controls].sum(axis=1)
         return np.asarray(by_code[self.codes], float)
 
+    def share(self, controls: np.ndarray, weights: np.ndarray) -> float:
+        """The share of all that the sample adds which goes to these controls."""
+        return float(weights @ self.added(controls) / (weights @ self.added(controls | True)))
+
 
 def bind_margin(margin: Margin, sample: Sample) -> ControlSet:
     """Match a margin's categories, by label, to the sample's records or to their persons."""

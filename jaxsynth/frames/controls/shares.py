@@ -149,10 +149,7 @@ def _is_read_as_shares(each: ControlSet, least: np.ndarray, most: np.ndarray) ->
 
 def _listed_share(each: ControlSet, weights: np.ndarray) -> float:
     """The share of the sample's persons who are in a category that the table lists."""
-    if each.unlisted is None:
-        return 1.0
-    lost = weights @ each.added(each.unlisted.controls)
-    return float(1 - lost / (weights @ each.added(np.ones(len(each.names), bool))))
+    return 1.0 if each.unlisted is None else 1 - each.share(each.unlisted.controls, weights)
 
 
 def _raked_persons(

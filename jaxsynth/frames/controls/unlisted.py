@@ -9,7 +9,10 @@ from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth.frames.controls.geography import Geography
 from jaxsynth.frames.controls.sets import ControlSet, Unlisted
 from jaxsynth.frames.files.assumptions import doubt, note
+from jaxsynth.frames.files.labels import listing
 
+_MUCH = 0.1
+"""More of the sample than this in no category of a table suggests a misreading."""
 _SHORT = 0.9
 """A table with less than this share of the population covers only some of it."""
 
@@ -28,19 +31,26 @@ def with_unlisted(
             )
             each = replace(each, targets=np.where(lost.controls, np.nan, each.targets))
         elif lost is not None:
+            if not keep or (lost.controls & ~lost.gaps).any():
+                _tell_of_zero_target(each, lost, weights, keep)
             if keep and lost.gaps.any():
                 each = _with_gaps_kept(each, lost.gaps, sets, weights)
-            if not keep or (lost.controls & ~lost.gaps).any():
-                _tell_of_zero_target(each.table.name, lost, keep)
         found.append(each)
     return found
 
 
-def _tell_of_zero_target(table: str, lost: Unlisted, keep: bool) -> None:
+def _tell_of_zero_target(each: ControlSet, lost: Unlisted, weights: np.ndarray, keep: bool) -> None:
     said = (
-        f"{table} never lists {lost.labels}, so the {lost.rows:,} sample row(s) with that have a "
-        f"target of 0{' unless it is a gap' if keep else ''}."
+        f"{each.table.name} never lists {lost.labels}, so the {lost.rows:,} sample row(s) with "
+        f"that have a target of 0{' unless it is a gap' if keep else ''}."
     )
+    if (share := each.share(lost.controls & ~lost.gaps, weights)) > _MUCH:
+        said += (
+            f" {share:.0%} of the sample lies in none of its categories, "
+            f"{listing(np.array(each.names)[~lost.controls].tolist(), 4)}. If an outermost band is "
+            "open, write it like '80+' or 'under 5'. If these are codes, say what the table calls "
+            "the sample's values (--recode)."
+        )
     if lost.gaps.any() and not keep:
         said += " To keep those who gave no answer, set unanswered (--unanswered keep)."
     doubt(said)

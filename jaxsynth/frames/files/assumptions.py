@@ -1,38 +1,52 @@
 """The one record of what was dropped, rescaled, reinterpreted or left uncontrolled."""
 
 import contextlib
-from collections.abc import Iterable, Iterator
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import NamedTuple
 
-from jaxsynth._backend.errors import InputWarning, warn
+from jaxsynth._backend.errors import ConvergenceError, InputError, InputWarning, warn
+from jaxsynth.frames.files.labels import as_names, flag
 
 
 class Assumption(NamedTuple):
     message: str
     """It names the table, and the row, column or zone."""
     doubtful: bool
-    """Whether the data leave room for another reading, so that the caller was warned."""
+    """Whether the data leave room for another reading, and the caller has not accepted this one."""
 
 
-_record: ContextVar[list[Assumption] | None] = ContextVar("assumptions", default=None)
+class _Record(NamedTuple):
+    found: list[Assumption]
+    accepted: list[str]
+    quiet: bool
 
-_held: ContextVar[list[Assumption] | None] = ContextVar("held", default=None)
+
+_record: ContextVar[_Record | None] = ContextVar("assumptions", default=None)
 
 
 @contextlib.contextmanager
-def recorded() -> Iterator[None]:
-    """Collect what is assumed meanwhile, in order."""
-    token = _record.set([])
+def recorded(
+    accept: str | Sequence[str] | None = None, quiet: bool = False
+) -> Iterator[list[Assumption]]:
+    """Collect what is assumed meanwhile, in order.
+
+    A doubt that holds any of the texts in `accept` is settled. If `quiet`, the caller will tell of
+    the others, unless an error comes first: then they are warnings, as they may be its cause.
+    """
+    if not all(isinstance(text, str) and text.strip() for text in as_names(accept)):
+        raise InputError(f"accept takes words from the warnings that it settles, not {accept!r}")
+    record = _Record([], as_names(accept), quiet)
+    token = _record.set(record)
     try:
-        yield
+        yield record.found
+    except InputError:
+        for message in doubts(record.found) if quiet else []:
+            warn(message, InputWarning)
+        raise
     finally:
         _record.reset(token)
-
-
-def so_far() -> list[Assumption]:
-    """What the innermost `recorded` has collected."""
-    return list(_record.get() or ())
 
 
 def note(message: str) -> None:
@@ -47,32 +61,30 @@ def doubt(message: str) -> None:
 
 def tell(assumption: Assumption) -> None:
     """Record an assumption, and warn of a new one that is doubtful."""
-    if (held := _held.get()) is not None:
-        held.append(assumption)
-    elif _add(assumption) and assumption.doubtful:
-        warn(assumption.message, InputWarning)
-
-
-@contextlib.contextmanager
-def held_back() -> Iterator[list[Assumption]]:
-    """Keep what a thread assumes, so that its caller can `tell` it in a fixed order."""
-    held: list[Assumption] = []
-    token = _held.set(held)
-    try:
-        yield held
-    finally:
-        _held.reset(token)
+    record = _record.get() or _Record([], [], False)
+    if any(text in assumption.message for text in record.accepted):
+        assumption = assumption._replace(doubtful=False)
+    if assumption not in record.found:
+        record.found.append(assumption)
+        if assumption.doubtful and not record.quiet:
+            warn(assumption.message, InputWarning)
 
 
 def doubts(assumptions: Iterable[Assumption]) -> list[str]:
-    """The messages that were warnings."""
+    """The messages that are warnings."""
     return [each.message for each in assumptions if each.doubtful]
 
 
-def _add(assumption: Assumption) -> bool:
-    """False if it was there already."""
-    if (found := _record.get()) is None:
-        return True
-    if new := assumption not in found:
-        found.append(assumption)
-    return new
+def require_settled(assumptions: Iterable[Assumption], misses: Sequence[str] = ()) -> None:
+    """Stop a strict run whose reading is in doubt, or that has these `misses`."""
+    lines = [
+        f"{message}\n  A strict run stops at this doubt, unless you accept it ({_flag(message)})."
+        for message in doubts(assumptions)
+    ]
+    if lines or misses:
+        raise ConvergenceError("\n".join([*lines, *misses]))
+
+
+def _flag(message: str) -> str:
+    """The flag that settles a doubt by its first eight words."""
+    return flag("accept", "".join(re.findall(r"\s*\S+", message)[:8]).rstrip(",.:"))

@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxsynth._backend.machine import usable_cores
-from jaxsynth.frames.files.assumptions import Assumption, held_back, tell
+from jaxsynth.frames.files.assumptions import Assumption, recorded, tell
 
 T = TypeVar("T")
 _LONG, _MOST_THREADS = 100_000, 8
@@ -21,7 +21,7 @@ def each_column(work: Callable[[Any], T], columns: Sequence[Any], rows: int) -> 
         return list(map(work, columns))
 
     def quietly(column: Any) -> tuple[T, list[Assumption]]:
-        with held_back() as held:
+        with recorded(quiet=True) as held:
             return work(column), held
 
     results = []

@@ -66,6 +66,7 @@ class Options:
     misses: str
     earlier: Any
     """A folder, or the `Run` of a `Population`."""
+    accept: str | Sequence[str] | None
     dialect: Dialect
     prepared: bool
     """Whether they are those of a `Problem`, whose caller may bring other weights and a start."""
@@ -104,6 +105,7 @@ class Options:
         ):
             raise InputError(f"total must be a whole number or a table, not {self.total}")
         object.__setattr__(self, "drop", as_names(self.drop) or None)
+        object.__setattr__(self, "accept", as_names(self.accept) or None)
         if self.bounds is not None:
             object.__setattr__(self, "bounds", _checked_bounds(self.bounds))
         if self.max_expansion is not None:

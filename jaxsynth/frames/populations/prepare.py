@@ -51,6 +51,7 @@ def prepare(
     standard_errors: Sequence[Source | None] | Mapping[str, Source] | None = None,
     margins_of_error: bool = False,
     misses: str = "proportional",
+    accept: str | Sequence[str] | None = None,
 ) -> Problem:
     """Read a sample and its control tables into a `Problem`, which fits and draws inside `jit`.
 
@@ -85,7 +86,7 @@ def prepare(
         require_64_bits()
     options = Options.named(given, has_sample=sample is not None)
     study = read_study(sample, controls, replace(options, prepared=True))
-    study.tell(study.remarks)
+    study.begin()
     design, labels, records = study.design, Labels(study), study.sample
     arrays = Arrays(
         region_of(design, backend),

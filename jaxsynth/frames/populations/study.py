@@ -8,6 +8,12 @@ import numpy as np
 
 from jaxsynth._backend.errors import ConvergenceError, ConvergenceWarning, InputError, warn
 from jaxsynth.frames.controls.agreement import disagreements
+from jaxsynth.frames.controls.checks import (
+    check_reading,
+    check_size,
+    check_zone_labels,
+    check_zones,
+)
 from jaxsynth.frames.controls.cross_product import cross_product
 from jaxsynth.frames.controls.geography import Geography, areas, line_up, nest
 from jaxsynth.frames.controls.margins.read import Margin, read_margins
@@ -22,10 +28,16 @@ from jaxsynth.frames.controls.sample import Sample, read_sample
 from jaxsynth.frames.controls.sets import ControlSet, bind_margin
 from jaxsynth.frames.controls.shares import Households, as_shares
 from jaxsynth.frames.controls.spec import read_spec
-from jaxsynth.frames.controls.totals import report_gaps, total_control, with_partitions, zone_sizes
+from jaxsynth.frames.controls.totals import (
+    by_rank,
+    report_gaps,
+    total_control,
+    with_partitions,
+    zone_sizes,
+)
 from jaxsynth.frames.controls.unlisted import with_unlisted
 from jaxsynth.frames.controls.zones import unnamed_ids
-from jaxsynth.frames.files.assumptions import Assumption, doubt, note, recorded, so_far
+from jaxsynth.frames.files.assumptions import Assumption, doubt, note, recorded, require_settled
 from jaxsynth.frames.files.labels import as_label, as_names, fold, match
 from jaxsynth.frames.files.read_table import Source
 from jaxsynth.frames.files.table import Table, require_known
@@ -77,6 +89,12 @@ class Study:
         """Those among a spec's controls, which unlike plain tables may leave records out."""
         return [] if self.options.spec is None else list(tables_of(self.design, self.sets))
 
+    def begin(self) -> None:
+        """Before the fit, stop a strict run that is in doubt, and tell of totals that disagree."""
+        if self.options.strict:
+            require_settled(self.assumptions, self.remarks)
+        self.tell(self.remarks)
+
     def tell(self, misses: list[str]) -> None:
         """Warn of each kind of miss, or raise if the run is strict."""
         if misses and self.options.strict:
@@ -92,12 +110,29 @@ class Study:
         ]
 
 
-@recorded()
 def read_study(
     sample: Source | None, controls: Sequence[Source] | Mapping[str, Source], options: Options
 ) -> Study:
     """Read and check all the inputs."""
-    inputs = read_inputs(sample, controls, options)
+    with recorded(options.accept, quiet=options.strict) as assumptions:
+        study = _study(read_inputs(sample, controls, options), options, assumptions)
+        _check(study)
+    return study
+
+
+def _check(study: Study) -> None:
+    design, options = study.design, study.options
+    finest = [each for each in study.sets if each.zones is study.geography.levels[0]]
+    if study.crosswalk is None:
+        check_zones(finest)
+    if options.has_sample:
+        population = float(design.levels[0].targets[:, 0].sum()) if design.sized else None
+        check_reading(study.sets, study.sample, design.expected, population)
+        if population and options.total is None:
+            check_size(by_rank(finest)[0], study.sample, population)
+
+
+def _study(inputs: Inputs, options: Options, assumptions: list[Assumption]) -> Study:
     tables, crosswalk = inputs.controls, inputs.crosswalk
     records, ordered = None, list[str]()
     if (table := inputs.sample) is not None:
@@ -161,7 +196,7 @@ def read_study(
         unavoidable,
         remarks,
         ordinals,
-        so_far(),
+        assumptions,
         crosswalk,
         total_control(line_up(stating), records.weights > 0) if total is None else None,
     )
@@ -221,13 +256,14 @@ def _margins(inputs: Inputs, sample: Sample | None, options: Options) -> list[Ma
                 and (twin := crosswalk.find(c))
                 and set(table.categories(c)[1]) <= set(crosswalk.categories(twin)[1])
             ]
-            own = [c for c in vocabulary.columns if fold(c) != fold(options.sample_zone or "")]
+            traits = [c for c in vocabulary.columns if fold(c) != fold(options.sample_zone or "")]
             table = table.without(
-                c for c, i in zip(places, match(places, own), strict=True) if i < 0
+                c for c, i in zip(places, match(places, traits), strict=True) if i < 0
             )
         dropped = [c for name in as_names(options.drop) for c in columns_named(table, name)]
         how = options.count, dropped, _where(table, options), inputs.errors.get(key)
-        margins += read_margins(
-            table, Wishes(level or "zone", column, bool(level), *how), vocabulary
-        )
+        own = read_margins(table, Wishes(level or "zone", column, bool(level), *how), vocabulary)
+        if own and sample and not (options.zone or options.sample_zone):
+            check_zone_labels(own, vocabulary)
+        margins += own
     return margins

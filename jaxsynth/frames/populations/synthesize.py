@@ -56,6 +56,7 @@ def synthesize(
     misses: str = "least",
     earlier: Population | str | os.PathLike[str] | None = None,
     executor: Executor | None = None,
+    accept: str | Sequence[str] | None = None,
 ) -> Population:
     """Make whole people, or households, who match the control tables in every zone.
 
@@ -97,7 +98,8 @@ def synthesize(
         The least and the most that a weight may be, as multiples of its starting weight scaled to
         the zone's population.
     strict
-        Raise `ConvergenceError` for an unmet control, where the default is a `ConvergenceWarning`.
+        Raise `ConvergenceError` for an unmet control, or for a doubt about how a table was read,
+        where the default is a warning.
     backend
         `"jax"`; `"numpy"`, which has no compile time and so is quicker for a small job; or
         `"auto"`, which turns to JAX once there is enough work to repay compiling.
@@ -149,6 +151,9 @@ def synthesize(
     executor
         Fit and draw the blocks of zones on the workers of a `concurrent.futures.Executor`, such as
         Dask's `client.get_executor()`. They need no shared disk, and the result is the same.
+    accept
+        Words from the warnings about the reading that you have checked, such as a table's name.
+        Those are then only recorded, and do not stop a strict run.
 
     Raises
     ------
@@ -182,7 +187,7 @@ def synthesize(
         "The jaxsynth command keeps them on disk instead.",
     )
     run = Run(study, study.fits, {}, progress)
-    study.tell(study.remarks)
+    study.begin()
     run.draw(executor=executor)
     run.judge()
     return Population(run)

@@ -14,7 +14,7 @@ from jaxsynth._backend.errors import InputError
 from jaxsynth._choices import BACKENDS
 from jaxsynth.ensembles.remote import require_executor
 from jaxsynth.frames.files import limits
-from jaxsynth.frames.files.assumptions import note, recorded, so_far
+from jaxsynth.frames.files.assumptions import note, recorded
 from jaxsynth.frames.files.folder import Results
 from jaxsynth.frames.files.locks import claimed
 from jaxsynth.frames.files.output import write_chunks
@@ -59,6 +59,7 @@ class Request:
     progress: bool
     misses: str
     executor: Executor | None
+    accept: str | Sequence[str] | None
 
 
 class Job:
@@ -70,10 +71,9 @@ class Job:
         require_choice("backend", request.backend, BACKENDS)
         require_executor(request.executor)
         self.request = request
-        with recorded():
+        with recorded(request.accept, quiet=request.strict) as assumptions:
             self._read(overrides or {})
             self._choose_files()
-            assumptions = so_far()
         project, study = self.project, self.project.study
         tables = [*self._settings_files, project.controls, *project.tables.opened.values()]
         self._sources = [table.name for table in tables]
@@ -95,7 +95,7 @@ class Job:
                 kept.check()
                 results = replace(results, force=True)
             results.check()
-            study.tell(study.remarks)
+            study.begin()
             run.draw(executor=request.executor)
             run.judge()
             with results.staged() as scratch:
@@ -141,7 +141,7 @@ class Job:
             )
         elif request.earlier is not None:
             raise InputError("earlier (--earlier) is for a repopulation, and the steps are not one")
-        names = "members", "polish", "strict", "backend", "misses"
+        names = "members", "polish", "strict", "accept", "backend", "misses"
         keywords = {name: getattr(request, name) for name in names}
         keywords["seed"] = settings.seed if request.seed is None else request.seed
         self.project = read_project(settings, configs, tables, keywords)

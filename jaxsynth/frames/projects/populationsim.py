@@ -27,6 +27,7 @@ def populationsim(
     progress: bool = False,
     misses: str = "proportional",
     executor: Executor | None = None,
+    accept: str | Sequence[str] | None = None,
 ) -> Population:
     """Run a project that was written for PopulationSim, and write the files that it would.
 
@@ -51,7 +52,7 @@ def populationsim(
     members, seed
         How many populations to draw. With several, each has a folder `member-0000` of its own.
         The seed is by default the setting `rng_base_seed`, or 0.
-    polish, strict, backend, progress, executor
+    polish, strict, accept, backend, progress, executor
         As in `synthesize`.
     misses
         As in `synthesize`, but by default `"proportional"`, which is what PopulationSim does.

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxsynth._backend.errors import InputError
+from jaxsynth.frames.controls.checks import UNLIKE
 from jaxsynth.frames.controls.expression_values import PandasTable
 from jaxsynth.frames.files.assumptions import doubt, note
-from jaxsynth.frames.files.labels import as_label, listing
+from jaxsynth.frames.files.labels import as_label, as_names, listing
 from jaxsynth.frames.files.table import Table
 from jaxsynth.frames.populations.options import Options
 from jaxsynth.frames.populations.study import Study, read_study
@@ -93,7 +94,7 @@ def read_project(
     controls = read_controls(configs.file(settings.control_file, "the file of controls"), settings)
     spec, advice = as_spec(controls, settings), _FROM_THE_BASE * settings.plan.repop
     crosswalk = tables.table("geo_cross_walk", advice)
-    region = read_region(tables, crosswalk, controls, settings, keywords["strict"])
+    region = read_region(tables, crosswalk, controls, settings)
     wanted = settings.synthetic and settings.synthetic.persons
     counted = (controls.frame["seed_table"].str.lower() == "persons").any()
     households = tables.table("households", advice)
@@ -113,6 +114,9 @@ def read_project(
         "sample_zone": settings.seed_geography,
         "weights_only": not settings.plan.whole,
     }
+    if settings.plan.repop:
+        # It adds households of a chosen type, which need not be like the seed.
+        keywords = keywords | {"accept": [*as_names(keywords["accept"]), UNLIKE]}
     options = Options.named({**(synthesize.__kwdefaults__ or {}), **given, **keywords}, True)
     study = read_study(PandasTable(**vars(sample)), region.tables, options)
     if not study.design.sized:

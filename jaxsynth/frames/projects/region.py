@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from jaxsynth._backend.errors import ConvergenceError, InputError
+from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.files.assumptions import doubt, note
 from jaxsynth.frames.files.labels import as_label, listing, match
 from jaxsynth.frames.files.table import Table
@@ -34,26 +34,18 @@ class Region:
         return zones[zones[lowest].isin(self.filled(lowest).index)]
 
 
-def read_region(
-    tables: Tables, crosswalk: Table, controls: Table, settings: Settings, strict: bool
-) -> Region:
-    """The lowest level's control table says which of the crosswalk's zones take part.
-
-    A `strict` run stops where a missing id may have cost a zone its controls.
-    """
+def read_region(tables: Tables, crosswalk: Table, controls: Table, settings: Settings) -> Region:
+    """The lowest level's control table says which of the crosswalk's zones take part."""
     levels, spec = settings.geographies, controls.frame
     sources = {
         level: _with_zones(tables.table(f"{level}_control_data"), level)
         for level in levels
         if (spec["geography"] == level).any()
     }
-    gaps = {level: table.frame[level].hasnans for level, table in sources.items()}
-    gaps[levels[-1]] |= crosswalk.frame[crosswalk.column(levels[-1])].hasnans
     crosswalk = _taking_part(crosswalk, sources[levels[-1]], levels)
     zones = crosswalk.frame
     own = {
-        level: _own_targets(table, level, crosswalk, controls, strict and gaps[level])
-        for level, table in sources.items()
+        level: _own_targets(table, level, crosswalk, controls) for level, table in sources.items()
     }
     total = own[levels[-1]][settings.total_control]
     if total.isna().any():
@@ -131,9 +123,7 @@ def _taking_part(crosswalk: Table, lowest: Table, levels: list[str]) -> Table:
     return crosswalk
 
 
-def _own_targets(
-    table: Table, level: str, crosswalk: Table, controls: Table, strict: bool
-) -> pd.DataFrame:
+def _own_targets(table: Table, level: str, crosswalk: Table, controls: Table) -> pd.DataFrame:
     """A column for each of a level's controls, in the table's order but by the crosswalk's ids."""
     columns = {}
     for row in np.flatnonzero(controls.frame["geography"] == level):
@@ -152,13 +142,10 @@ def _own_targets(
             as_label(zone) if pd.notna(zone) else f"with no id (row {row})"
             for zone, row in zip(table.frame[level][lost], table.rows[lost], strict=True)
         ]
-        message = (
+        doubt(
             f"{table.name}: the controls of {level} {listing(zones, 5, str)} are left out, as "
             f"{crosswalk.name} has no row in use for such a zone."
         )
-        if strict:
-            raise ConvergenceError(message)
-        doubt(message)
     return targets[found >= 0].set_axis(ids[found[found >= 0]])
 
 

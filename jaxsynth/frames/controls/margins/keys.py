@@ -12,7 +12,7 @@ from jaxsynth.frames.controls.margins.vocabulary import Vocabulary
 from jaxsynth.frames.files import limits, numerals
 from jaxsynth.frames.files.assumptions import note
 from jaxsynth.frames.files.labels import flag, fold, listing, match
-from jaxsynth.frames.files.table import Table
+from jaxsynth.frames.files.table import UNNAMED, Table
 
 COUNT_NAMES = frozenset(
     [
@@ -65,7 +65,7 @@ def find_keys(
         labelled = not holds_counts(table, column) or (long and fold(column) not in COUNT_NAMES)
         if column in found or not labelled or not _varies_within(table, column, zone):
             continue
-        if attribute := _by_labels(table, column, list(found.values()), vocabulary):
+        if attribute := attribute_of(table, column, list(found.values()), vocabulary):
             note(f"{table.name}: column {column!r} is taken for the sample's {attribute!r}.")
             found[column] = attribute
     return {column: found[column] for column in columns if column in found}
@@ -103,13 +103,13 @@ def _by_name(table: Table, columns: Sequence[str], vocabulary: Vocabulary) -> di
     return found
 
 
-def _by_labels(table: Table, column: str, taken: list[str], vocabulary: Vocabulary) -> str | None:
+def attribute_of(table: Table, column: str, taken: list[str], vocabulary: Vocabulary) -> str | None:
     """An attribute whose name is like the column's and whose labels fit, or whose bands it has."""
     labels = table.categories(column)[1]
     if len(labels) > limits.CONTROLS:
         return None
     names, words = list(map(Name.of, labels)), words_of(column)
-    unnamed = words == {"column"}
+    unnamed = column in UNNAMED or words == {"column"}
     for attribute in vocabulary.categorical:
         own = words_of(attribute)
         if attribute not in taken and (unnamed or (own and (own <= words or words <= own))):

@@ -42,6 +42,8 @@ class Margin:
     """How the sample's rows are labelled, for each attribute."""
     sources: Mapping[str, str] = field(default_factory=dict)
     """What each header or label of the table that is used was matched to."""
+    layout: str = "long"
+    """`long`, `wide`, or with labels in both rows and headers, `mixed`."""
     variances: np.ndarray | None = None
     """The squares of the counts' standard errors. Those of cells that were added up are too."""
 
@@ -128,6 +130,7 @@ def _margin(
         None if np.isnan(stated).all() else stated,
         rows.codings | {name: coding for name, coding in crossed.items() if coding},
         rows.sources | sources,
+        "long" if roles.long else "mixed" if roles.keys else "wide",
         None if rows.variances is None else by_cell(rows.variances),
     )
 
