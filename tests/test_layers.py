@@ -67,6 +67,7 @@ def test_imports_form_no_circle(group):
 def test_imports_point_down_inside_frames_too():
     may_use = {"files": set(), "populations": {"controls", "files"}}
     may_use["projects"] = {"populations", "controls", "files"}
+    may_use["alignment"] = {"controls", "files"}
     may_use["comparison"] = {"summaries", "files"}
     upward = [
         (module, other)

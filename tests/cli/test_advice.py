@@ -39,6 +39,20 @@ ADVICE = {
         "where",
     ),
     "several columns of counts": ("sex,2020,2021\nM,9,4\nF,9,6", "count"),
+    "months in headers": ("zone,2024.06,,2024.07,\n,M,F,M,F\na,9,9,4,6", "drop"),
+    "a year, an area and a longitude": (
+        "zone,Year,land area,longitude,M,F\na,2021,12.5,-71.2,1,2\nb,2021,40.1,-70.9,3,4",
+        "drop",
+    ),
+    "an estimate and its summary": ("zone,sex,schatting,samen\na,M,4,10\na,F,6,10", "count"),
+    "an area before the counts": (
+        "zone,land,longitude,sex,adults\na,1.5,-71,M,4\na,1.5,-71,F,6",
+        "count",
+    ),
+    "counts that are taken for zones": ("sex,now,then,later\nM,4,70,81\nF,6,95,72", "count"),
+    "labels that are taken for zones": (',own,"rent, social"\nM,1,2\nF,3,4', "rename"),
+    "zones that are ignored": ("tract,sex,n\n101,M,4\n102,F,6", "zone"),
+    "a column that is no attribute": ("zone,sex,home,n\na,M,x,4\na,F,y,5\na,F,z,1", "drop"),
     "dates in headers": ("zone,M,,F,\n,2020,2021,2020,2021\na,9,4,9,6", "drop"),
 }
 
@@ -67,6 +81,86 @@ def test_a_flag_that_is_advised_mends_the_run(here, capsys, case):
     assert main(command) == 0
     assert "warning" not in capsys.readouterr().err
     assert len(pd.read_csv("out/population-0000.csv")) == 10
+
+
+def test_a_strict_run_gives_the_flag_that_settles_its_doubt(here, capsys):
+    SAMPLE.to_csv("s.csv", index=False)
+    Path("my table.csv").write_text("zone,M,F,Total\na,4,x,10")
+    command = ["synthesize", "s.csv", "my table.csv", "--strict", "--out", "out"]
+    assert main(command) == 1
+    assert not list(Path("out").glob("*.csv"))
+    assert main(command + advised(capsys.readouterr().err, "accept")) == 0
+
+
+SEXES = "M,F\n4,6"
+WORDS = {
+    "holds shares, not counts. Give the population (--total)": ("M,F\n.4,.6", "--total 10"),
+    "percentages, give the population (--total)": ("M,F\n40.5,59.5\n20.5,79.5", "--total 5"),
+    "or give each zone's population (--total)": ("In thousands\n\nM,F\n2,3", "--total 10"),
+    "Multiply them by 1,000 and remove that unit": ("In thousands\n\nM,F\n2,3", SEXES),
+    "Give decimal as '.' or ',' (--decimal)": ("M;F\n4,000;6,000", "--decimal ,"),
+    "give the right encoding (--encoding)": ("zone,M,F\nLiège,4,6", "--encoding latin-1"),
+    "misses='proportional' (--misses)": ("M,F,age=3,age=40\n4,6,50,50", "--misses proportional"),
+    "what the table calls the sample's values (--recode)": ("age,n\n3,10", "--recode age:40=3"),
+    "If that is right, write it so": ("age,n\n0-29,4\n30,6", "age,n\n0-29,4\n30+,6"),
+    "open, write it like '80+'": ("age,n\n3,10", "age,n\nunder 5,4\n5+,6"),
+    "put that in a column of its own": (
+        "zone,June,,July,\n,M,F,M,F\na,1,2,3,4",
+        "zone,sex,n\nJune,M,1\nJune,F,2\nJuly,M,3\nJuly,F,4",
+    ),
+    'label it "Total" or remove it': (
+        "zone,M,F\na,100,200\nb,100,100\nc,200,300\nLand,400,600",
+        "zone,M,F\na,1,2\nb,1,1\nc,2,3\nTotal,4,6",
+    ),
+    "Write an empty zone as zeros": ("M,F\n1,2\n1,2\n,\n2,2", "M,F\n1,2\n1,2\n0,0\n2,2"),
+}
+
+
+@pytest.mark.parametrize("advice", WORDS)
+def test_advice_in_words_mends_the_run(here, capsys, advice):
+    """The remedy is either some flags, or the table as it is to be written."""
+    text, remedy = WORDS[advice]
+    SAMPLE.to_csv("s.csv", index=False)
+    Path("t.csv").write_text(text, "latin-1")
+    command = "synthesize s.csv t.csv --out out --force --backend numpy"
+    jaxsynth(command)
+    assert advice in capsys.readouterr().err
+    if remedy.startswith("--"):
+        command += f" {remedy}"
+    else:
+        Path("t.csv").write_text(remedy)
+    assert jaxsynth(command) == 0
+    said = capsys.readouterr().err
+    assert advice not in said
+    assert "warning" not in said or "was scaled" in said
+    assert len(pd.read_csv("out/population-0000.csv")) == 10
+
+
+@pytest.mark.parametrize(
+    ("text", "advice", "flags"),
+    [
+        ("sex,n\nM,1\nF,1.4", "in by (--by)", "--by sex"),
+        ("n (%)\n30", "pass shares=False (--no-shares)", "--no-shares"),
+        ("n\n0.9", "(--shares or --no-shares)", "--shares"),
+        ("n\n240", "need weights (--weight)", "--weight hours"),
+    ],
+)
+def test_advice_about_an_alignment(here, capsys, text, advice, flags):
+    pd.concat([SAMPLE] * 5).assign(p=0.3 if "%" in text else 0.1).to_csv("s.csv", index=False)
+    Path("t.csv").write_text(text)
+    command = "align s.csv t.csv --columns p --out out --force --strict"
+    assert jaxsynth(command) != 0
+    assert advice in capsys.readouterr().err
+    assert jaxsynth(f"{command} {flags}") == 0
+
+
+def test_every_run_says_how_each_table_was_read(here, capsys):
+    assert jaxsynth(f"{TOWN} --out out --backend numpy") == 0
+    lines, people = capsys.readouterr().err.splitlines(), pd.read_csv("age_sex.csv")["count"].sum()
+    for name, layout in ("age_sex", "long"), ("work", "wide"), ("tenure", "wide"):
+        (line,) = [line for line in lines if line.startswith(f"{name}.csv: 8 zones")]
+        assert f"read {layout}" in line
+        assert f"controls, adding up to {people:,}" in line
 
 
 @pytest.mark.parametrize(

@@ -168,7 +168,8 @@ def test_a_part_of_an_earlier_attempt_is_drawn_again(unfinished, here):
 def test_running_out_of_memory_is_a_refusal(here, monkeypatch, capsys, error):
     monkeypatch.setattr(run.Run, "draw", lambda *_: (_ for _ in ()).throw(error))
     assert jaxsynth(f"{TOWN} --out out") == 2
-    assert capsys.readouterr().err.startswith("error: out of memory")
+    *readings, said = capsys.readouterr().err.splitlines()
+    assert (len(readings), said[:20]) == (3, "error: out of memory")
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="ulimit -v is Linux's")

@@ -222,7 +222,8 @@ def align(
         if shifts is None:
             wanted, shares = read_targets(groups, named, before, shares)
         else:
-            wanted, found, missed = np.full_like(before, np.nan), read_shifts(groups, columns), []
+            wanted, found = np.full_like(before, np.nan), read_shifts(groups, columns)
+    missed = list[str]()
     if shifts is None:
         found, missed = _solve(p, wanted, weights, groups, named)
         wanted = np.where(named.is_free, np.nan, wanted)

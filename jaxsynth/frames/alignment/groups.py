@@ -10,6 +10,8 @@ from jaxsynth._backend.checks import number
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.alignment.columns import Columns
 from jaxsynth.frames.alignment.units import read_event_targets
+from jaxsynth.frames.controls.margins.long import Column, claim_labels
+from jaxsynth.frames.controls.margins.vocabulary import Vocabulary
 from jaxsynth.frames.files import numerals
 from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.labels import listing, match, suggest
@@ -50,6 +52,8 @@ def find_groups(table: Table, source: Table, by: Sequence[str], weights: np.ndar
         (codes, labels), (known_codes, known) = table.categories(column), source.categories(other)
         found = match(labels, known, ids=True)[codes]
         if (found < 0).any():
+            found = np.where(found < 0, _as_in_controls(table, column, source, other), found)
+        if (found < 0).any():
             row = int(np.argmax(found < 0))
             label = labels[codes[row]]
             raise InputError(
@@ -75,6 +79,21 @@ def find_groups(table: Table, source: Table, by: Sequence[str], weights: np.ndar
     return Groups(source, theirs, groups, np.bincount(groups, weights, len(source)))
 
 
+def _as_in_controls(table: Table, column: str, source: Table, other: str) -> np.ndarray:
+    """Each individual's label in `source`, or -1, by the rules for control tables: bands too."""
+    known = source.categories(other)[1]
+    if all(label.isdecimal() for label in known):
+        return np.full(len(table), -1)  # These are ids, whose leading zeros count.
+    vocabulary = Vocabulary([table.without(c for c in table.columns if c != column)])
+    labels = Column(source.name, other, known, np.zeros((len(known), 1)))
+    claim = claim_labels(labels, column, vocabulary)
+    found = [each.label if each else None for each in claim.found]
+    # A value that two labels share, or that spans several bands, has no one group.
+    once = {label: at for at, label in enumerate(found) if label and found.count(label) == 1}
+    of_code = np.array([*once.values(), -1])[match(claim.coding.labels, list(once))]
+    return np.asarray(of_code[claim.coding.codes])
+
+
 def read_targets(
     groups: Groups, columns: Columns, expected: np.ndarray, shares: bool | None
 ) -> tuple[np.ndarray, bool]:
@@ -90,7 +109,7 @@ def read_targets(
         counts, shares = read_event_targets(source, names[0], totals, expected[:, 0], shares)
         return counts[:, None], shares
 
-    values = np.column_stack([source.numbers(name) for name in names])
+    values = np.column_stack([source.without_flags([x]).numbers(x) for x in names])
     sums, filled = values.sum(axis=1), totals > 0
     if shares is None:
         shares = bool((np.abs(sums - 1) <= _SLACK)[filled].all())

@@ -39,7 +39,8 @@ _PER_CENT = Unit(
 _RARE_UNITS = (
     Unit("rates per 1,000", 1e-3, True, r"‰|per ?mille|per (1[ ,.]?000|thousand)\b(?![ ,.]000)"),
     Unit("rates per 100,000", 1e-5, True, r"per (100[ ,.]?000|100k|hundred thousand)\b"),
-    Unit("thousands", 1e3, False, r"\bthousands\b|['(]000s?\b"),
+    Unit("thousands", 1e3, False, numerals.SCALES[1e3]),
+    Unit("millions", 1e6, False, numerals.SCALES[1e6]),
 )
 _UNITS = (_COUNTS, _SHARES, _PER_CENT, *_RARE_UNITS)
 
@@ -51,12 +52,13 @@ def read_event_targets(
 
     `totals` has each group's weight, and `expected` its events under the model.
     """
+    source = source.without_flags([column])
     values = source.numbers(column)
     signed = shares is None and numerals.matches(source.text(column), ".*%").any()
     if signed or shares is False:
         unit = _SHARES if signed else _COUNTS
     else:
-        unit = _choose(_Evidence(source.name, column, values, totals, expected), bool(shares))
+        unit = _choose(_Evidence(source, column, values, totals, expected), bool(shares))
     if unit is _SHARES and (values > 1).any():
         row = int(np.argmax(values > 1))
         raise InputError(f"{source.place(row, column)}: a share must be from 0 to 1")
@@ -66,7 +68,7 @@ def read_event_targets(
 class _Evidence(NamedTuple):
     """A column of targets, beside what the model expects."""
 
-    table: str
+    table: Table
     column: str
     values: np.ndarray
     totals: np.ndarray
@@ -98,11 +100,11 @@ class _Evidence(NamedTuple):
 def _choose(given: _Evidence, are_shares: bool) -> Unit:
     """The header's unit if the model bears it out, or else the plain reading. Doubts are told."""
     plain = _SHARES if are_shares else _counts_or_shares(given)
-    said = f"{given.table}, column {given.column!r}: the targets were read as"
+    said = f"{given.table.name}, column {given.column!r}: the targets were read as"
     model = f"The model expects {number(given.expected.sum())}."
     settle = "Settle it with shares (--shares or --no-shares)"
-    header = given.column.replace("_", " ")
-    stated = [unit for unit in _UNITS if unit.heading and re.search(unit.heading, header, re.I)]
+    header = "\n".join([given.column.replace("_", " "), *given.table.units()])
+    stated = [u for u in _UNITS if u.heading and re.search(u.heading, header, re.I | re.M)]
     stated = [u for u in stated if given.differ(u, plain) and (u.rate or not are_shares)]
     if stated and given.distance(stated[0]) < given.distance(plain):
         doubt(
@@ -113,7 +115,8 @@ def _choose(given: _Evidence, are_shares: bool) -> Unit:
     if are_shares:
         return plain
     nearest = min(_UNITS, key=given.distance)
-    rivals = [nearest] * _is_far_nearer(given, nearest, plain) + stated * (plain is _COUNTS)
+    rivals = [nearest] * _is_far_nearer(given, nearest, plain)
+    rivals += [unit for unit in stated if plain is _COUNTS or not unit.rate]
     if rivals:
         advice = "Give counts, shares from 0 to 1, or numbers with a % sign"
         doubt(
@@ -122,8 +125,8 @@ def _choose(given: _Evidence, are_shares: bool) -> Unit:
         )
     elif _could_be_shares(given) and abs(given.distance(_COUNTS) - given.distance(_SHARES)) < _FAR:
         doubt(
-            f"{given.table}: the values could be counts or shares, and were read as {plain.name}. "
-            + settle
+            f"{given.table.name}: the values could be counts or shares, and were read as "
+            f"{plain.name}. {settle}"
         )
     return plain
 

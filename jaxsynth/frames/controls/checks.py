@@ -5,6 +5,7 @@ with itself, so it also catches the misreadings that the reader has no rule for.
 that lie in no category of a table are told of in `unlisted`, which also decides their targets.
 """
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,21 +16,20 @@ from jaxsynth.frames.controls.margins.read import Margin
 from jaxsynth.frames.controls.margins.vocabulary import Vocabulary
 from jaxsynth.frames.controls.sample import Sample
 from jaxsynth.frames.controls.sets import ControlSet
-from jaxsynth.frames.controls.sums import adds_up
 from jaxsynth.frames.controls.zones import unnamed_ids
 from jaxsynth.frames.files.assumptions import doubt
-from jaxsynth.frames.files.labels import flag, listing
+from jaxsynth.frames.files.labels import flag, fold, listing
+from jaxsynth.frames.files.numerals import SCALES
+from jaxsynth.frames.files.total_rows import adds_up
 
-UNLIKE = "is very unlike the sample"
+UNLIKE, FACTOR = "is very unlike the sample", "a factor of about"
 _APART = 0.45
 """A table is unlike the sample if this share of it, beyond chance, is in other categories."""
-_TELL_TALES = {
-    2: (0.04, "Is everyone counted twice, or only half of them?"),
-    3: (0.04, "Are totals counted with their parts?"),
-    1e3: (0.15, "Is one of them in thousands?"),
-    1e6: (0.15, "Is one of them in millions?"),
-}
-"""Factors between a population and the sample's weights, how near to them counts, and why."""
+_TELL_TALES = {1e-6: 0.15, 1e-3: 0.15, 2: 0.06, 3: 0.06, 100: 0.06, 1e3: 0.15, 1e6: 0.15}
+"""Ratios of a population to the sample's weights, and how near to them counts. Few are below 1,
+since a sample is often that of a larger area."""
+_FAR_FEWER = 0.02
+"""Fractions that add up to a smaller share of the weights than this are in some other unit."""
 _LEAST_TOTAL = 100
 """A smaller zone is about the sum of others too often by chance."""
 _LEAST_EXPANSION = 2
@@ -83,17 +83,32 @@ def _check_amount(each: ControlSet, ours: float, population: float, effective: f
         )
 
 
-def check_size(first: ControlSet, sample: Sample, population: float) -> None:
+def check_size(first: ControlSet, sample: Sample, population: float, remedy: str) -> None:
     """Compare the population, which the `first` table sets, with the sum of the weights."""
-    said = f"{first.table.name} adds up to {number(round(population, 1))}"
-    ratio = population / sample.weights.sum()
-    if population and sample.weights[sample.weights > 0].mean() >= _LEAST_EXPANSION:
-        for factor, (tolerance, question) in _TELL_TALES.items():
-            if abs(max(ratio, 1 / ratio) / factor - 1) < tolerance:
+    weights = sample.weights.sum()
+    said = (
+        f"{first.table.name} adds up to {number(round(population, 1))}, and the sample's weights "
+        f"to {number(round(weights))}"
+    )
+    near = [x for x, slack in _TELL_TALES.items() if abs(population / weights / x - 1) < slack]
+    if near and sample.weights[sample.weights > 0].mean() >= _LEAST_EXPANSION:
+        factor = round(max(near[0], 1 / near[0]))
+        question = "Is everyone counted once?" if factor < 10 else "Are they in the same unit?"
+        doubt(f"{said}: {FACTOR} {number(factor)}. {question} If not, correct the table{remedy}.")
+    elif population < _FAR_FEWER * weights and (first.targets % 1 > 0).mean() > 0.5:
+        doubt(f"{said}. If its fractions are of thousands or the like, multiply them{remedy}.")
+
+
+def check_scale(sets: Sequence[ControlSet], margins: Sequence[Margin], remedy: str) -> None:
+    """Doubt counts whose title, unit or header says that they are in thousands or millions."""
+    for name, table in {each.table.name: each.table for each in sets}.items():
+        used = {header for each in margins if each.table.name == name for header in each.sources}
+        texts = [*table.units(), *(column for column in table.columns if column in used)]
+        for factor, pattern in SCALES.items():
+            if text := next((x for x in texts if re.search(pattern, fold(x))), None):
                 doubt(
-                    f"{said}, and the sample's weights to {number(round(sample.weights.sum()))}: "
-                    f"a factor of about {number(factor)}. {question} To use only the table's "
-                    "shares, give the population (--total)."
+                    f"{name} says {text!r}, but its counts are used as they are. Multiply them "
+                    f"by {number(factor)} and remove that unit{remedy}."
                 )
 
 
@@ -116,11 +131,12 @@ def check_zones(sets: Sequence[ControlSet]) -> None:
     """Doubt the largest zone, and any copies of it, if it is about the sum of all the others."""
     zones, counts = sets[0].zones, np.nan_to_num(np.hstack([each.targets for each in sets]))
     whole = counts[np.argmax(counts.sum(axis=1))]
-    largest = np.isclose(counts, whole, rtol=0.01).all(axis=1)
+    largest = np.isclose(counts, whole, rtol=0.02).all(axis=1)
     others = counts[~largest & counts.any(axis=1)]
     if len(others) > 2 and whole.sum() >= _LEAST_TOTAL and adds_up(whole, others):
-        labels = listing([zones.labels[i] for i in np.flatnonzero(largest)])
+        labels = [zones.labels[i] for i in np.flatnonzero(largest)]
         doubt(
-            f"{sets[0].table.name}: {zones.level} {labels} is about the sum of the other zones, "
-            'and is used like them. If it is their total, label it "Total" or remove it.'
+            f"{sets[0].table.name}: {zones.level} {labels[0]!r} is about the sum of the other "
+            'zones, and is used like them. If it is their total, label it "Total" or remove it.'
+            + (f" The same goes for {listing(labels[1:])}." if labels[1:] else "")
         )

@@ -13,12 +13,12 @@ from jaxsynth.frames.controls.made_up import on_made_up_rows
 from jaxsynth.frames.controls.margins.errors import Errors
 from jaxsynth.frames.controls.sample import Sample
 from jaxsynth.frames.controls.sets import ControlSet
-from jaxsynth.frames.controls.total_rows import without_total_zones
 from jaxsynth.frames.controls.zones import Zones, numbered_zones, read_zones, unnamed_ids
 from jaxsynth.frames.files import limits, numerals
 from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.labels import flag, fold, listing, match
 from jaxsynth.frames.files.table import UNNAMED, Table
+from jaxsynth.frames.files.total_rows import without_total_zones
 
 _COLUMNS = ("target", "geography", "seed_table", "importance", "control_field", "expression")
 

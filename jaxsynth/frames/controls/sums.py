@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsynth.frames.files.total_rows import common_unit
+
 NOTABLE, CERTAIN = 0.05, 1e-3
 """Below these chances a sum is worth a warning, and is beyond reasonable doubt."""
 
@@ -31,16 +33,6 @@ class Sum(NamedTuple):
     certain: bool
     contrived: bool = False
     """The parts are multiples of one row, as in tables made by hand, where chance is no guide."""
-
-
-def adds_up(whole: np.ndarray, parts: np.ndarray, exactly: bool = False) -> bool:
-    """Whether rows add up to another, but for rounding, in most observations that have them."""
-    sums = parts.sum(axis=0)
-    known = (sums > 0) & ~np.isnan(whole)
-    unit = _unit(np.nan_to_num(np.vstack([whole, parts])))
-    slack = np.maximum(unit * math.sqrt(len(parts) + 1), 0.02 * whole) * (not exactly)
-    near = np.abs(whole - sums) <= slack + 1e-6 * sums
-    return bool(known.any() and near[known].mean() >= 0.8 and (sums[known & near] > unit).any())
 
 
 def find_sums(counts: np.ndarray, orders: list[np.ndarray]) -> list[Sum]:
@@ -73,7 +65,7 @@ class _Rows:
         if (counts % 1).any():
             counts = np.round(counts * (100 if counts.max() <= 1 else 1))
         self.counts = counts = np.clip(counts, 0, 2**53 / counts.size).astype(np.int64)
-        self.sizes, self.unit = counts.sum(axis=1), _unit(counts)
+        self.sizes, self.unit = counts.sum(axis=1), common_unit(counts)
         # Observations that others imply add no evidence. A few rows cannot show which those are.
         some = counts[np.argsort(-self.sizes)[:_ROWS_FOR_RANK]]
         rank = int(np.linalg.matrix_rank(some))
@@ -208,11 +200,6 @@ def _notable(sums: list[Sum]) -> list[Sum]:
     chances = [min(x.chance, 1) for x in ranked[:count] if not x.contrived]
     together = len(chances) > 1 and math.prod(chances) < CERTAIN**2
     return [each._replace(certain=each.certain or together) for each in ranked[:count]]
-
-
-def _unit(counts: np.ndarray) -> int:
-    """What the counts are all multiples of."""
-    return 1 if (counts % 1).any() else max(int(np.gcd.reduce(counts.astype(np.int64), None)), 1)
 
 
 def _nearest(rising: np.ndarray, values: np.ndarray) -> np.ndarray:

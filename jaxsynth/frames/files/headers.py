@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from jaxsynth.frames.files.numerals import is_suppressed, looks_numeric, parse
+from jaxsynth.frames.files.numerals import is_mark, is_suppressed, looks_numeric, parse
 from jaxsynth.frames.files.page import Page
 
 _MOST_TITLES, _MOST_ROWS = 50, 8
@@ -45,7 +45,7 @@ def find_header(page: Page, widths: np.ndarray) -> Header:
             break
         elif _names_the_labels(page, cells, rows, narrow=widths[row] < widths[widest]):
             rows = _with_label_names(rows, cells)
-        elif _heads_every_number(page, row) and not _is_a_record(page, stop):
+        elif _heads_every_number(page, row) and not _is_a_record(page, stop, rows[-1]):
             rows.append(cells)
         else:
             break
@@ -141,12 +141,15 @@ def _heads_every_number(page: Page, row: int) -> bool:
     return not numbers and len(words) > 1 and (len(set(words)) > 1 or labels_blank)
 
 
-def _is_a_record(page: Page, at: int) -> bool:
-    """Whether a row has a spreadsheet's error, or a label that the rows below it have too."""
+def _is_a_record(page: Page, at: int, above: list[str]) -> bool:
+    """Whether a row has a spreadsheet's error, a label that the rows below it have too, or only
+    marks for its counts under a header that is complete."""
     cells, below = page.cells(page.rows[at]), page.rows[at + 1 : at + 201]
     labels = (i for i, cell in enumerate(cells[:200]) if cell and i not in page.numeric)
     recurs = (cells[i] in page.some(i, below).to_pylist() for i in labels)
-    return any(map(_ERROR.fullmatch, cells)) or any(recurs)
+    complete = all(above) and len(set(above)) == len(above) and cells[0] not in ("", above[0])
+    marks = is_mark(pa.array([cells[i] for i in page.numeric])).all()
+    return any(map(_ERROR.fullmatch, cells)) or any(recurs) or bool(complete and marks)
 
 
 def _holds_units(page: Page, row: int, names: list[str]) -> bool:

@@ -12,6 +12,7 @@ from decimal import Decimal
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)", re.ASCII)
 _AS_NUMBER = {"false": "0", "true": "1"}
@@ -110,6 +111,14 @@ def match(labels: Iterable[str], known: Sequence[str], *, ids: bool = False) -> 
     if -1 in found.values():
         retry(value, set(range(len(known))) - set(found.values()))
     return np.array([found[label] for label in labels], dtype=np.int64)
+
+
+def combined(codes: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+    """A number from 0 for each combination of some columns' codes, in order of appearance."""
+    found = np.zeros(len(codes[0]), int)
+    for own in codes:
+        found = pd.factorize(found * (own.max(initial=0) + 1) + own)[0]
+    return found
 
 
 def did_you_mean(label: str, known: Sequence[str]) -> str:

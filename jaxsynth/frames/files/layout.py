@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow.compute as pc
@@ -19,8 +20,16 @@ from jaxsynth.frames.files.page import Page
 _CAPTION = re.compile(r"#+ |table \w*\d|.+: ", re.IGNORECASE)
 
 
-def find_table(grid: Grid, name: str) -> tuple[dict[str, Text], np.ndarray]:
-    """The columns by name, and the row of the file that each of their rows came from."""
+class Layout(NamedTuple):
+    columns: dict[str, Text]
+    rows: np.ndarray
+    """The row of the file that each of their rows came from."""
+    captions: tuple[str, ...]
+    """The titles, the units and the footnotes."""
+
+
+def find_table(grid: Grid, name: str) -> Layout:
+    """The columns by name, and what stands around them."""
     filled = np.zeros((len(grid.columns), len(grid.widths)), bool)
 
     def mark(column: int) -> None:
@@ -60,7 +69,12 @@ def find_table(grid: Grid, name: str) -> tuple[dict[str, Text], np.ndarray]:
         title: page.columns[i][body[0] : body[-1] + 1] if unbroken else page.columns[i].take(body)
         for title, i in zip(titles, kept, strict=True)
     }
-    return _with_first_unpacked(columns, name) if grid.delimiter == "\t" else columns, body + 1
+    columns = _with_first_unpacked(columns, name) if grid.delimiter == "\t" else columns
+    # A title's commas have split it into cells, where the cells of units stand apart.
+    around = [*rows[rows < page.rows[header.first]], *rows[end:]]
+    captions = [",".join(filter(None, page.cells(row))) for row in around]
+    captions += [] if header.units is None else page.cells(header.units)
+    return Layout(columns, body + 1, tuple(captions))
 
 
 def _fitted_names(page: Page, header: Header, grid: Grid, used: np.ndarray, name: str) -> list[str]:

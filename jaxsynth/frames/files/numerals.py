@@ -21,8 +21,17 @@ MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", ".", "n.a.")
 SUPPRESSED = ("..", "...", "…", ":", "-", "–", "—", "*", "**", "x", "c", "s", "suppressed")
 """Marks that statistical offices put in place of a count. So are `[x]`, `(D)` and `<5`."""
 
-_FLAG = r" ?([*†‡¹²³]+|[(\[]\w{1,3}[)\]]|[bcdefnprsuzABCDEFPR])| [bcdefnprsuz]{2,3}"
+_FLAG = r" ?([*†‡¹²³!]+|[(\[]\w{1,3}[)\]]|[bcdefinprsuzABCDEFPR])| [bcdefinprsuz]{2,3}"
 """What offices put after a count, such as `p` for provisional. It is never `k` or `m`."""
+_MARK = r"[^\pL\d]*(\pL[^\pL\d]*){0,2}|" + "|".join(rf"-{n}{{6,}}(\.0*)?" for n in range(1, 10))
+"""Among counts, any two letters or signs stand for none, and so does a code like -999999999."""
+SCALES = {
+    1e3: r"thousands\b|\bths(\b|_)|\b(tsd|tausend|milliers|en miles|migliaia|milhares|tys|тыс)\b"
+    r"|千[人戸户世]|천\s?명|(['’(]|^)000s?\b|(\b(in|x)|[×(]|^) ?1[ ,.]?000(\)|$| [a-z])"
+    r"|(\bin |\(|^)thousand(\)|$| p| h)",
+    1e6: r"millions\b|\bmio(\b|_)|\b(millionen|millones)\b|(\bin |\(|^)million\b",
+}
+"""How a title, a header or a unit says that a 1 stands for more."""
 _SPACES = " \u00a0\u202f\u2009'’"
 
 
@@ -38,11 +47,16 @@ def is_missing(cells: Text) -> np.ndarray:
 
 def is_suppressed(cells: Text) -> np.ndarray:
     """Which cells hold no count, by accident or on purpose."""
-    marks = r": ?[a-z]{1,2}|\*+|/"
+    marks = r": ?@?[A-Za-z]{1,2}|\*+|[/!]"
     marked = pc.is_in(pc.utf8_lower(cells), pa.array(MISSING + SUPPRESSED, cells.type))
     return np.asarray(
         np.asarray(marked) | matches(cells, rf"[\[(][A-Za-z]{{1,3}}[\])]|[<≤]=? ?\d+|{marks}")
     )
+
+
+def is_mark(cells: Text) -> np.ndarray:
+    """`is_suppressed` for a column that is known to hold counts, where `N` or `F` is no label."""
+    return np.asarray(is_suppressed(cells) | matches(cells, _MARK))
 
 
 def _styled(decimal: str) -> str:
@@ -58,16 +72,18 @@ def looks_numeric(cells: Text) -> np.ndarray:
 
 
 def looks_like_a_count(cells: Text) -> np.ndarray:
-    """Which cells are numbers or percentages, with or without a flag after them."""
-    return matches(cells, f"({_styled('.')}|{_styled(',')})( ?%|{_FLAG})?")
+    """Which cells are numbers or percentages, with or without a flag."""
+    return matches(cells, f"[*†‡]*({_styled('.')}|{_styled(',')})( ?%|{_FLAG})?")
 
 
-def without_flags(cells: Text) -> Text:
-    """The same cells, with nothing after a number. Marks between its thousands go too."""
-    flagged = looks_like_a_count(cells) & ~looks_numeric(cells) & ~matches(cells, ".*%")
-    bare = pc.replace_substring_regex(cells, f"({_FLAG})$", "")
+def without_flags(cells: Text, decimal: str | None) -> Text:
+    """The same cells, with nothing around a number. Marks between its thousands go too."""
+    # After a space any letter is a flag, unless it may stand for thousands or millions.
+    bare = pc.replace_substring_regex(cells, f"^[*†‡]+ ?|({_FLAG}| [a-jln-su-zA-JLN-SU-Z])$", "")
+    flagged = looks_numeric(bare) & ~looks_numeric(cells)
     grouped = matches(bare, f"[1-9]\\d{{0,2}}([,{_SPACES}]\\d{{3}})+")
-    return if_else(flagged, if_else(grouped, plain(bare, "."), bare), cells)
+    bare = plain(bare, decimal) if decimal else if_else(grouped, plain(bare, "."), bare)
+    return if_else(flagged, bare, cells)
 
 
 def narrow(cells: Text) -> Text:

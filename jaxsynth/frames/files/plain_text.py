@@ -12,6 +12,7 @@ from jaxsynth.frames.files.assumptions import note
 from jaxsynth.frames.files.cells import Grid, holds_only
 from jaxsynth.frames.files.compatibility import if_else
 from jaxsynth.frames.files.csv_text import restore_formulas
+from jaxsynth.frames.files.layout import Layout
 from jaxsynth.frames.files.numerals import Text
 from jaxsynth.frames.files.table import Table
 
@@ -19,11 +20,9 @@ _WORD = (string.ascii_letters + string.digits + "_+-").encode()
 _FIRST_CELLS = 1_000
 
 
-def text_table(
-    columns: dict[str, Text], rows: np.ndarray, name: str, grid: Grid, decimal: str | None
-) -> Table:
+def text_table(layout: Layout, name: str, grid: Grid, decimal: str | None) -> Table:
     """Rewrite each column of numbers, if the file shows which decimal mark it uses."""
-    delimiter = grid.delimiter
+    columns, delimiter = layout.columns, grid.delimiter
     titles = restore_formulas(pa.array(list(columns), pa.string())).to_pylist()
     columns = dict(zip(titles, columns.values(), strict=True))
     marked = {}
@@ -57,12 +56,13 @@ def text_table(
     return Table(
         name,
         _frame(columns),
-        rows,
+        layout.rows,
         is_text=True,
         decimal=decimal or ("," if shown == {","} else "." if stored else None),
         ambiguous=frozenset(ambiguous),
         written=_frame(written) if written else None,
         is_workbook=delimiter is None,
+        captions=layout.captions,
     )
 
 

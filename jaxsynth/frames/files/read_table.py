@@ -11,18 +11,19 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.archives import is_zip, unpacked
-from jaxsynth.frames.files.assumptions import note
 from jaxsynth.frames.files.cells import text_grid
 from jaxsynth.frames.files.compatibility import for_caller
-from jaxsynth.frames.files.labels import as_label, did_you_mean, is_total, may_be_total
+from jaxsynth.frames.files.labels import as_label, did_you_mean
 from jaxsynth.frames.files.layout import find_table
 from jaxsynth.frames.files.plain_text import text_table
 from jaxsynth.frames.files.surveys import read_survey, survey_format
 from jaxsynth.frames.files.table import UNNAMED, Table
+from jaxsynth.frames.files.total_rows import is_total_column, without_total_row
 from jaxsynth.frames.files.workbooks import workbook_grid
 
 Source: TypeAlias = Any
@@ -74,7 +75,7 @@ def read_table(
     """
     table = load(path, "the table", Dialect(encoding, delimiter, decimal), sheet=sheet)
     table.require_unambiguous()
-    return for_caller(table.typed(x for x in table.columns if not _sums_its_row(table, x)))
+    return for_caller(table.typed(x for x in table.columns if not is_total_column(table, x)))
 
 
 def load(
@@ -103,7 +104,7 @@ def load(
             frame = frame.rename_axis(UNNAMED[0])
         table = _from_frame(frame, role)
     elif hasattr(source, "__arrow_c_stream__"):
-        table = _from_arrow(pa.table(source), role)
+        table = _from_arrow(pa.table(source), role, dialect.encoding)
     else:
         raise InputError(f"{role} must be a path or a data frame, not {type(source).__name__}")
     if not len(table):
@@ -128,7 +129,7 @@ def _load_file(path: Path, part: str | None, comments: bool | None, dialect: Dia
     if sheet is not None and not workbook:
         raise InputError(f"{path} is not a workbook, so it has no sheet {sheet!r}")
     if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in data):
-        table = _from_parquet(data, name)
+        table = _from_parquet(data, name, dialect.encoding)
     elif format := survey_format(data):
         frame, labels = read_survey(data, format, path, dialect.encoding)
         table = replace(_from_frame(frame, name), value_labels=labels)
@@ -139,7 +140,7 @@ def _load_file(path: Path, part: str | None, comments: bool | None, dialect: Dia
             grid = text_grid(data, name, dialect.encoding, dialect.delimiter, comments)
         del data
         pa.default_memory_pool().release_unused()
-        table = _without_total_row(text_table(*find_table(grid, name), name, grid, dialect.decimal))
+        table = without_total_row(text_table(find_table(grid, name), name, grid, dialect.decimal))
     return replace(table, sha256=digest, part=part)
 
 
@@ -165,19 +166,22 @@ def _read_bytes(path: Path, name: str) -> bytes:
         raise InputError(f"{name} cannot be read: {error.strerror}") from None
 
 
-def _from_parquet(data: bytes, name: str) -> Table:
+def _from_parquet(data: bytes, name: str, encoding: str | None) -> Table:
     import pyarrow.parquet
 
     try:
         file = pyarrow.parquet.ParquetFile(io.BytesIO(data))
         cells = file.metadata.num_rows * file.metadata.num_columns
         limits.require_memory(f"reading {name}", 16 * cells, "Leave out the columns not needed.")
-        return _from_arrow(file.read(), name)
+        return _from_arrow(file.read(), name, encoding)
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{name} cannot be read as Parquet: {error}") from None
 
 
-def _from_arrow(table: Any, name: str) -> Table:
+def _from_arrow(table: Any, name: str, encoding: str | None) -> Table:
+    for at, field in enumerate(table.schema):
+        if "binary" in str(field.type) and (text := _as_text(table[at], encoding)) is not None:
+            table = table.set_column(at, field.name, text)
     # By default a gap would turn a column of long ids into floats.
     gappy = any(column.null_count and pa.types.is_integer(column.type) for column in table.columns)
     nullable = (
@@ -186,6 +190,16 @@ def _from_arrow(table: Any, name: str) -> Table:
         else {}
     )
     return _from_frame(table.to_pandas(types_mapper=nullable.get), name)
+
+
+def _as_text(cells: Any, encoding: str | None) -> Any:
+    """Some programs store text as bytes. Bytes that are no text, such as shapes, give `None`."""
+    try:
+        distinct = (cells := cells.cast(pa.large_binary())).unique().drop_null()
+        text = pa.array([x.decode(encoding or "utf-8") for x in distinct.to_pylist()], pa.string())
+    except (UnicodeError, LookupError, pa.ArrowException):
+        return None
+    return text.take(pc.index_in(cells, distinct))
 
 
 def _from_frame(frame: pd.DataFrame, name: str) -> Table:
@@ -204,32 +218,3 @@ def _from_frame(frame: pd.DataFrame, name: str) -> Table:
             f"{name}: two columns are named {frame.columns[frame.columns.duplicated()][0]!r}"
         )
     return Table(name, frame, np.arange(len(frame)))
-
-
-def _without_total_row(table: Table) -> Table:
-    """Drop a first or last row that is labelled as a total and adds up a column of the others."""
-    for row in (len(table) - 1, 0) if len(table) > 1 else ():
-        cells = table.frame.iloc[row, :5].tolist()
-        label = next(filter(None, cells), "")
-        if is_total(label) or (may_be_total(label) and len(table) > 3):
-            others = np.arange(len(table)) != row
-            for column in (c for c in table.columns if c not in table.ambiguous):
-                values = table.parsed(column)
-                if values[row] and np.isclose(values[row], np.nansum(values[others]), 1e-3, 0):
-                    note(f"{table.place(row)} ({label!r}) adds up the others, and is left out.")
-                    return table.take(others)
-    return table
-
-
-def _sums_its_row(table: Table, column: str) -> bool:
-    """Whether a column is labelled as a total, and adds up a run of columns next to it."""
-    if not is_total(column.rpartition("=")[2]):
-        return False
-    at, total = table.columns.index(column), table.parsed(column)
-    for run in table.columns[:at][::-1], table.columns[at + 1 :]:
-        so_far = np.zeros(len(table))
-        for length, other in enumerate(run):
-            so_far = so_far + np.nan_to_num(table.parsed(other))
-            if length and np.allclose(so_far, total, 1e-6, 0):
-                return True
-    return False

@@ -38,7 +38,7 @@ def read_survey(
     try:
         with warnings.catch_warnings(action="ignore"):
             frame, labels = (
-                _stata(data) if format == "dta" else _others(data, format, path, encoding)
+                _stata(data, encoding) if format == "dta" else _others(data, format, path, encoding)
             )
     except (InputError, MemoryError):
         raise
@@ -55,12 +55,21 @@ def read_survey(
     }
 
 
-def _stata(data: bytes) -> tuple[pd.DataFrame, dict[str, Any]]:
+def _stata(data: bytes, encoding: str | None) -> tuple[pd.DataFrame, dict[str, Any]]:
     with pd.read_stata(io.BytesIO(data), convert_categoricals=False, iterator=True) as reader:
         frame, sets = reader.read(), reader.value_labels()
         # pandas has no public way to tell which column has which set of labels.
         names = getattr(reader, "_lbllist", frame.columns)
-    return frame, {column: sets.get(name) for column, name in zip(frame, names, strict=True)}
+    labels = [sets.get(name) or {} for name in names]
+    if encoding and not re.match(rb"<stata_dta><header><release>(?!117)", data):
+        # Before Stata 14 a file did not say its encoding, and pandas takes it for Latin-1.
+        def decoded(cell: Any) -> Any:
+            return cell.encode("latin-1").decode(encoding) if isinstance(cell, str) else cell
+
+        frame = frame.apply(lambda x: x.map(decoded) if x.dtype.kind == "O" else x)
+        frame = frame.rename(columns=decoded)
+        labels = [{code: decoded(label) for code, label in own.items()} for own in labels]
+    return frame, dict(zip(frame, labels, strict=True))
 
 
 def _others(

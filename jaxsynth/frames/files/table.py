@@ -47,6 +47,8 @@ class Table:
     """The sheet, or the file of an archive, if the caller named one."""
     value_labels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     """For each column whose file says so, what its codes stand for."""
+    captions: tuple[str, ...] = ()
+    """Its file's titles, units and footnotes."""
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -89,6 +91,12 @@ class Table:
             return self.sha256
         cells = pd.util.hash_pandas_object(self.frame.astype(TEXT), index=False).to_numpy()
         return hashlib.sha256(repr(self.columns).encode() + cells.tobytes()).hexdigest()
+
+    def units(self) -> list[str]:
+        """What may give the unit of its numbers: the captions, and any word that fills a column."""
+        words = (x for _, x in self.frame.items() if x.dtype.kind not in "iufb" and len(x) > 1)
+        same = (str(x.iloc[0]) for x in words if x.astype(TEXT).nunique() == 1)
+        return [*self.captions, *(word for word in same if not word.isdecimal())]
 
     def place(self, row: int, column: str | None = None) -> str:
         """Where a row or a cell is, for a message."""
@@ -160,7 +168,7 @@ class Table:
 
     def categories(self, column: str) -> tuple[np.ndarray, list[str]]:
         """A code for each row, and the distinct labels as text. A missing value's is empty."""
-        values = self.frame[column]
+        values = _as_meant(self.frame[column])
         try:
             codes, distinct = pd.factorize(values)
         except (TypeError, NotImplementedError):
@@ -190,7 +198,7 @@ class Table:
         """A column as floats, with NaN for each cell that is not a finite number."""
         if column in self.ambiguous:
             self._refuse_ambiguity(column)
-        values = self.frame[column]
+        values = _as_meant(self.frame[column])
         if pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_complex_dtype(values):
             numbers = values.to_numpy(dtype=float, na_value=np.nan)
             return np.where(np.isfinite(numbers), numbers, np.nan)
@@ -200,8 +208,9 @@ class Table:
         """A column that must hold numbers. With `gaps`, empty and suppressed cells are NaN."""
         values = self.parsed(column)
         bad = np.isnan(values)
-        if gaps and bad.any():
-            bad &= ~numerals.is_suppressed(self.text(column))
+        if gaps and not (values >= 0).all():
+            marked = numerals.is_mark(self.text(column))
+            values, bad = np.where(marked, np.nan, values), bad & ~marked
         for wrong, fault in (
             (bad, "is not a number"),
             ((values < 0) & (not negative), "is negative"),
@@ -220,12 +229,12 @@ class Table:
         return np.column_stack([table.numbers(c, gaps=True, negative=negative) for c in columns])
 
     def without_flags(self, columns: Sequence[str]) -> "Table":
-        """Less the marks, such as `p` or `*`, after the numbers of these columns."""
+        """Less the marks, such as `p` or `*`, beside the numbers of these columns."""
         bare = {}
         for column in columns:
             if column not in self.ambiguous and np.isnan(self.parsed(column)).any():
                 cells = self.text(column)
-                plain = numerals.without_flags(cells)
+                plain = numerals.without_flags(cells, self.decimal)
                 if (rows := np.flatnonzero(pc.not_equal(cells, plain))).size:
                     bare[column] = plain
                     note(
@@ -242,7 +251,7 @@ class Table:
             if not dotted.any():
                 return
             column, row = divmod(int(np.argmax(dotted)), len(self))
-            others = cells.filter(~dotted & ~numerals.is_suppressed(cells))
+            others = cells.filter(~dotted & ~numerals.is_mark(cells))
             if numerals.matches(others, r"\d+" if self.is_workbook else r"\d{1,3}").all():
                 self._refuse_ambiguity(columns[column])
             if numerals.matches(others, r"\d+").all():
@@ -282,6 +291,13 @@ def require_known(names: Iterable[str], tables: Sequence[Table], purpose: str) -
             raise InputError(
                 f"no table has a column {name!r} to {purpose}. {suggest(name, columns)}"
             )
+
+
+def _as_meant(values: pd.Series) -> pd.Series:
+    """Single floats as the decimals that they stand for: widened, 0.7 would be 0.69999999."""
+    if values.dtype.kind != "f" or values.dtype.itemsize != 4:
+        return values
+    return pa.array(values, from_pandas=True).cast(pa.string()).cast(pa.float64()).to_pandas()
 
 
 def _typed(cells: Text) -> Any:

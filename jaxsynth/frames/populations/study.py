@@ -10,6 +10,7 @@ from jaxsynth._backend.errors import ConvergenceError, ConvergenceWarning, Input
 from jaxsynth.frames.controls.agreement import disagreements
 from jaxsynth.frames.controls.checks import (
     check_reading,
+    check_scale,
     check_size,
     check_zone_labels,
     check_zones,
@@ -125,11 +126,14 @@ def _check(study: Study) -> None:
     finest = [each for each in study.sets if each.zones is study.geography.levels[0]]
     if study.crosswalk is None:
         check_zones(finest)
+    remedy = ", or give each zone's population (--total)" if options.spec is None else ""
+    if options.total is None:
+        check_scale(study.sets, study.margins, remedy)
     if options.has_sample:
         population = float(design.levels[0].targets[:, 0].sum()) if design.sized else None
         check_reading(study.sets, study.sample, design.expected, population)
         if population and options.total is None:
-            check_size(by_rank(finest)[0], study.sample, population)
+            check_size(by_rank(finest)[0], study.sample, population, remedy)
 
 
 def _study(inputs: Inputs, options: Options, assumptions: list[Assumption]) -> Study:

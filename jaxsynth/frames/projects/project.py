@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.frames.controls.checks import UNLIKE
+from jaxsynth.frames.controls.checks import FACTOR, UNLIKE
 from jaxsynth.frames.controls.expression_values import PandasTable
 from jaxsynth.frames.files.assumptions import doubt, note
 from jaxsynth.frames.files.labels import as_label, as_names, listing
@@ -116,7 +116,7 @@ def read_project(
     }
     if settings.plan.repop:
         # It adds households of a chosen type, which need not be like the seed.
-        keywords = keywords | {"accept": [*as_names(keywords["accept"]), UNLIKE]}
+        keywords = keywords | {"accept": [*as_names(keywords["accept"]), UNLIKE, FACTOR]}
     options = Options.named({**(synthesize.__kwdefaults__ or {}), **given, **keywords}, True)
     study = read_study(PandasTable(**vars(sample)), region.tables, options)
     if not study.design.sized:

@@ -122,8 +122,10 @@ def test_the_command_takes_populationsims_flags_and_adds_its_own_files(project, 
 
 def test_a_miss_is_told_and_a_strict_run_writes_nothing(project):
     (project / "data" / "REGION.csv").write_text("REGION,IDLE\n1,0\n2,9999\n")
-    with pytest.raises(ConvergenceError, match="REGION 2: jobless"):
+    with pytest.raises(ConvergenceError, match="'jobless' is very unlike the sample"):
         run(project, strict=True)
+    with pytest.raises(ConvergenceError, match="REGION 2: jobless"):
+        run(project, strict=True, accept="very unlike")
     assert not any((project / "output").iterdir())
     population, said = run(project)
     assert not population.converged

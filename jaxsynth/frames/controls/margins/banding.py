@@ -16,6 +16,7 @@ from jaxsynth.frames.controls.margins.spellings import (
     Band,
     Spelt,
     read_band,
+    with_open_ends,
 )
 from jaxsynth.frames.controls.margins.vocabulary import Found, Vocabulary
 from jaxsynth.frames.files.assumptions import doubt, note
@@ -61,6 +62,15 @@ class Claim(NamedTuple):
     """Bands that are added to others, and the label of their sum."""
     spare: frozenset[int] = frozenset()
     """The names of bands that finer ones make needless."""
+
+
+def opened(banded: Sequence[Banded | None]) -> list[Banded | None]:
+    """With the outermost bands open, where their neighbours show that they are."""
+    spelt = with_open_ends([x and x.spelt for x in banded], [x and x.rest for x in banded])
+    return [
+        x._replace(spelt=new, label=str(new.band)) if x and new and new.opened else x
+        for x, new in zip(banded, spelt, strict=True)
+    ]
 
 
 def are_bands(banded: Sequence[Banded | None]) -> bool:
@@ -127,12 +137,13 @@ def band_claim(
     vocabulary: Vocabulary, attribute: str, names: Sequence[Name], counts: np.ndarray, table: str
 ) -> Claim:
     """`counts` has a total for each name. One that is no band may be a word of the column."""
-    banded, spans = list(map(Banded.of, names)), vocabulary.spans(attribute)
+    banded, spans = opened(list(map(Banded.of, names))), vocabulary.spans(attribute)
     labels: dict[Band, str] = {}
     for each in filter(None, banded):
         labels.setdefault(each.spelt.band, each.label)
     tiling, where = Tiling.of(list(labels)), f"{table}, bands of {attribute!r}"
     _remark_on_overlaps(tiling, labels, spans, where)
+    _remark_on_open_ends(names, banded, spans, where)
 
     words = {
         fold(x): x for x, low in zip(spans.words[::-1], spans.low[::-1], strict=False) if low != low
@@ -212,6 +223,21 @@ def _remark_on_overlaps(tiling: Tiling, labels: dict[Band, str], spans: Spans, w
             f"{where}: they overlap at {listing(shared, show=str)}. Such a value goes in the "
             "band that begins there."
         )
+
+
+def _remark_on_open_ends(
+    names: Sequence[Name], banded: Sequence[Banded | None], spans: Spans, where: str
+) -> None:
+    for name, each in zip(names, banded, strict=True):
+        low, high = each.spelt.band[:2] if each else (0, 0)
+        if each and each.spelt.opened and ((low < spans.low) & (spans.low < high)).any():
+            said = (
+                f"{where}: {name.text!r} is read as {each.label!r}, as the sample goes beyond it."
+            )
+            if each.spelt.opened == "surely":
+                note(said)
+            else:
+                doubt(f"{said} If that is right, write it so.")
 
 
 def _groups(

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsynth._backend.checks import number
-from jaxsynth.frames.controls.margins.spellings import Band, read_band
+from jaxsynth.frames.controls.margins.spellings import Band, is_step, read_band
 from jaxsynth.frames.files.table import Table
 
 
@@ -36,7 +36,7 @@ class Tiling(NamedTuple):
         low = np.array([_after(b.low) if b.has_low is False else b.low for b in bands])
         high = np.array([b.high if b.has_high is False else _after(b.high) for b in bands])
         pairs = list(enumerate(itertools.pairwise(bands)))
-        steps = [i for i, (a, b) in pairs if a.has_high is not False and _is_step(a.high, b.low)]
+        steps = [i for i, (a, b) in pairs if a.has_high is not False and is_step(a.high, b.low)]
         shared = {i: _upper_holds(a, b) for i, (a, b) in pairs if a.high == b.low}
         told = set(shared.values()) - {None}
         unsettled = []
@@ -144,11 +144,6 @@ def _follows(lower: Band, upper: Band) -> bool:
 def _upper_holds(lower: Band, upper: Band) -> bool | None:
     """Which of two bands says that it holds the end that they share."""
     return upper.has_low if lower.has_high is None else not lower.has_high
-
-
-def _is_step(high: float, low: float) -> bool:
-    """From 15 to 16, or from 9.99 to 10."""
-    return 0 < low - high <= (1 if high % 1 == low % 1 == 0 else 0.1) + 1e-9
 
 
 def _after(value: float) -> float:

@@ -7,7 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.frames.controls.margins.banding import Banded, Claim, band_claim, candidates, families
+from jaxsynth.frames.controls.margins.banding import (
+    Banded,
+    Claim,
+    band_claim,
+    candidates,
+    families,
+    opened,
+)
 from jaxsynth.frames.controls.margins.names import Name
 from jaxsynth.frames.controls.margins.vocabulary import Found, Vocabulary
 from jaxsynth.frames.files.assumptions import doubt, note
@@ -32,7 +39,7 @@ class Claimant:
         """`crossed` are the attributes that have had their parts. `ask` words the question, for a
         header and the attributes that it could be of."""
         self.vocabulary, self.table, self.names, self.totals = vocabulary, table, names, totals
-        self.taken, self.ask = taken, ask
+        self.taken, self.crossed, self.ask = taken, crossed, ask
         self.titles = [vocabulary.title(name, crossed) for name in names]
         self.claims = {}
         for column in dict.fromkeys([*filter(None, self.titles), *vocabulary.categorical]):
@@ -102,15 +109,18 @@ class Claimant:
         # An attribute that is named in one header serves for its whole set.
         return [
             band._replace(rest=()) if band and title and self.titles.count(title) == 1 else band
-            for band, title in zip(banded, self.titles, strict=True)
+            for band, title in zip(opened(banded), self.titles, strict=True)
         ]
 
     def _meant(self, bands: dict[int, Banded]) -> str | None:
-        if title := next(filter(None, (self.titles[at] for at in bands)), None):
+        # Only what stands before a band can name it: later parts are of other attributes.
+        heads = (Name.joined(self.names[at].parts[: x.depth]) for at, x in bands.items())
+        titles = (self.vocabulary.title(head, self.crossed) for head in heads)
+        if title := next(filter(None, titles), None):
             return None if title in self.taken else title
-        own, titles = list(bands.values()), ["", Path(self.table).stem]
+        own, hints = list(bands.values()), ["", Path(self.table).stem]
         columns, hinted = candidates(
-            self.vocabulary, own, self.totals[list(bands)], titles, self.taken
+            self.vocabulary, own, self.totals[list(bands)], hints, self.taken
         )
         if len(columns) > 1:
             raise InputError(self.ask(next(iter(bands)), columns))

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.controls.margins.keys import holds_counts
-from jaxsynth.frames.controls.margins.names import is_uncertainty
+from jaxsynth.frames.controls.margins.names import is_share, is_uncertainty
 from jaxsynth.frames.files import numerals
 from jaxsynth.frames.files.assumptions import doubt, note
 from jaxsynth.frames.files.compatibility import if_else
@@ -23,11 +23,11 @@ _MARGIN_AT_95 = 1.96
 
 _STANDARD = r"standard errors?|std\.? ?err(?:or)?|s\.?e\.?"
 _MEASURES = re.compile(
-    rf"(?<![^\W_])(?:margins? of error|moe|{_STANDARD}|estimates?|est|9[05] ?%)(?![^\W_])"
+    rf"(?<![^\W_])(?:margins? of error|moe|{_STANDARD}|estimates?|est|relative|9[05] ?%)(?![^\W_])"
 )
 _CONTROLLED = r"\*{5}|-555555555(\.0*)?"
 """The Census Bureau's marks for a total that is not an estimate."""
-_UNKNOWN = r"-(222222222|333333333|666666666|888888888|999999999)(\.0*)?"
+_RELATIVE = re.compile(r"(?<![\d ]) *%|relative")
 
 
 def error_columns(columns: Sequence[str]) -> list[str]:
@@ -67,9 +67,7 @@ class Errors:
                     f"{table.name}: no column holds the estimates whose errors are in {column!r}"
                 )
             pairs[own] = column
-        frame = pd.DataFrame(
-            {own: _numbers(table, x) / _standard_errors_in(x) for own, x in pairs.items()}
-        )
+        frame = pd.DataFrame({own: _absolute(table, x, own) for own, x in pairs.items()})
         levels = sorted({f"{_standard_errors_in(column):g}" for column in found})
         note(
             f"{table.name}: {listing(found, 5)} are used as {' or '.join(levels)} times the "
@@ -172,7 +170,8 @@ def _standard_errors_in(header: str) -> float:
 def _stem(header: str) -> str:
     """What an estimate's header shares with its error's."""
     code, stacked, label = header.partition("=")
-    header = re.sub(r"[EM]$", "", code) + stacked + label
+    if not _MEASURES.search(fold(code)):
+        header = re.sub(r"[EM]$", "", code) + stacked + label
     return " ".join(re.findall(r"[^\W_]+|[<>+]", _MEASURES.sub(" ", fold(header))))
 
 
@@ -181,6 +180,17 @@ def _long_counts(table: Table, column: str, found: list[str], others: list[str])
     before = table.columns[: table.columns.index(column)]
     own = before[-1] if before and len(found) == 1 and not _stem(column) else None
     return own if own in others and holds_counts(table, str(own)) else None
+
+
+def _absolute(table: Table, column: str, estimates: str) -> np.ndarray:
+    """A column's standard errors. Beside counts, a percentage is a share of its estimate."""
+    errors = _numbers(table, column) / _standard_errors_in(column)
+    signed = numerals.matches(table.text(column), ".*%")
+    of_shares = "%" in estimates or numerals.matches(table.text(estimates), ".*%").any()
+    if of_shares or is_share(estimates) or not (signed.any() or _RELATIVE.search(fold(column))):
+        return np.asarray(errors)
+    note(f"{table.name}: {column!r} is read as percentages of {estimates!r}.")
+    return np.asarray(errors * table.counts([estimates])[:, 0] / np.where(signed, 1, 100))
 
 
 def _numbers(table: Table, column: str) -> np.ndarray:
@@ -194,6 +204,5 @@ def _numbers(table: Table, column: str) -> np.ndarray:
         else:
             plain = pc.replace_substring_regex(cells, r",(\d{3})\b", r"\1")
         cells = if_else(signed, plain, cells)
-        cells = if_else(numerals.matches(cells, _CONTROLLED), "0", cells)
-        table = table.with_text({column: if_else(numerals.matches(cells, _UNKNOWN), "", cells)})
+        table = table.with_text({column: if_else(numerals.matches(cells, _CONTROLLED), "0", cells)})
     return table.numbers(column, gaps=True)

@@ -4,13 +4,15 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.frames.controls.margins.banding import Banded, candidates
+from jaxsynth.frames.controls.margins.banding import Banded, are_bands, candidates, opened
+from jaxsynth.frames.controls.margins.bands import Tiling
 from jaxsynth.frames.controls.margins.names import Name, is_time, words_of
 from jaxsynth.frames.controls.margins.vocabulary import Vocabulary
 from jaxsynth.frames.files import limits, numerals
-from jaxsynth.frames.files.assumptions import note
+from jaxsynth.frames.files.assumptions import doubt, note
 from jaxsynth.frames.files.labels import flag, fold, listing, match
 from jaxsynth.frames.files.table import UNNAMED, Table
 
@@ -22,6 +24,7 @@ COUNT_NAMES = frozenset(
         "frequency",
         "n",
         "value",
+        "estimate",
         "share",
         "population",
         "pop",
@@ -63,11 +66,15 @@ def find_keys(
     long = counted or any(fold(column) in COUNT_NAMES for column in columns)
     for column in columns if counted else columns[:-1]:
         labelled = not holds_counts(table, column) or (long and fold(column) not in COUNT_NAMES)
-        if column in found or not labelled or not _varies_within(table, column, zone):
+        if column in found or not labelled or not varies_within(table, column, zone):
             continue
         if attribute := attribute_of(table, column, list(found.values()), vocabulary):
             note(f"{table.name}: column {column!r} is taken for the sample's {attribute!r}.")
             found[column] = attribute
+    others = [c for c in (columns if counted else columns[:-1]) if c not in found]
+    for column in list(found):
+        attribute = found.pop(column)
+        found[_best_twin(table, column, others, attribute, vocabulary)] = attribute
     return {column: found[column] for column in columns if column in found}
 
 
@@ -85,7 +92,7 @@ def _own_keys(table: Table, zone: str | None, columns: Sequence[str], counted: b
         if is_time(column) and len(table.categories(column)[1]) == 1:
             return True
         naming = not long or bool({"name", "code"} & words_of(column))
-        return bool(zone) and naming and not _varies_within(table, column, zone)
+        return bool(zone) and naming and not varies_within(table, column, zone)
 
     return [column for column in keys if not describes_zones(column)]
 
@@ -116,7 +123,7 @@ def attribute_of(table: Table, column: str, taken: list[str], vocabulary: Vocabu
             hits = sum(map(bool, vocabulary.look_up(attribute, names)[0]))
             if 2 * hits > len(labels) and not (unnamed and holds_counts(table, column)):
                 return attribute
-    banded = [each for each in map(Banded.of, names) if each]
+    banded = [each for each in opened(list(map(Banded.of, names))) if each]
     if 2 * len(banded) < len(labels) or len(banded) < 2:
         return None
     if not any(each.spelt.band.is_range for each in banded):
@@ -131,7 +138,40 @@ def attribute_of(table: Table, column: str, taken: list[str], vocabulary: Vocabu
     return columns[0] if columns else None
 
 
-def _varies_within(table: Table, column: str, zone: str | None) -> bool:
+def _best_twin(
+    table: Table, column: str, others: list[str], attribute: str, vocabulary: Vocabulary
+) -> str:
+    """Of columns that divide the rows alike, as codes beside labels do, the one that fits best."""
+    codes = pd.factorize(table.categories(column)[0])[0]
+    twins = [c for c in others if (pd.factorize(table.categories(c)[0])[0] == codes).all()]
+    twins = [c for c in twins if not numerals.looks_like_a_count(table.text(c)).all()]
+    fits = {c: _fit(table, c, attribute, vocabulary) for c in [column, *twins] if twins}
+    best = max(fits, key=fits.__getitem__, default=column)
+    if best != column:
+        said = f"{table.name}: {best!r} is used, as it fits {attribute!r} better than {column!r}."
+        # A narrow lead may come from a rare code, such as that for no answer.
+        if fits[best] > 2 * fits[column]:
+            note(said)
+        else:
+            doubt(f"{said} To use the other, drop it ({flag('drop', [best])}).")
+    return best
+
+
+def _fit(table: Table, column: str, attribute: str, vocabulary: Vocabulary) -> float:
+    """The share of the sample that has one of a column's labels, times the share that it has."""
+    names = list(map(Name.of, table.categories(column)[1]))
+    found, coding = vocabulary.find(attribute, names)
+    met = {each.label for each in found if each}
+    fit = (match(coding.labels, list(met)) >= 0)[coding.codes].mean() * len(met)
+    if are_bands(banded := opened(list(map(Banded.of, names)))):
+        spans = vocabulary.spans(attribute)
+        first, last = Tiling.of([x.spelt.band for x in banded if x]).reach(spans.low, spans.high)
+        fit = max(fit, (first <= last)[spans.codes].mean() * len(set(first[first <= last])))
+    return float(fit / len(names))
+
+
+def varies_within(table: Table, column: str, zone: str | None) -> bool:
+    """Whether a column has several values in any one zone."""
     codes = table.categories(column)[0]
     zones = table.categories(zone)[0] if zone else np.zeros_like(codes)
     return len(np.unique(zones * (codes.max() + 1) + codes)) > len(np.unique(zones))

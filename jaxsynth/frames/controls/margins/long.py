@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.controls.margins.advice import likely_attribute, recode_advice
-from jaxsynth.frames.controls.margins.banding import Banded, Claim, are_bands, band_claim
+from jaxsynth.frames.controls.margins.banding import Banded, Claim, are_bands, band_claim, opened
 from jaxsynth.frames.controls.margins.names import ANY, Name, are_dates, is_time, words_of
 from jaxsynth.frames.controls.margins.no_sample import own_labels
 from jaxsynth.frames.controls.margins.sorting import Sorter
@@ -41,7 +41,7 @@ def read_labels(column: Column, attribute: str, vocabulary: Vocabulary) -> Readi
     if vocabulary.is_open:
         group, claim = sorter.take_all(own_labels(dict(enumerate(names)))), None
     else:
-        claim = _claim(column, attribute, names, vocabulary)
+        claim = claim_labels(column, attribute, vocabulary)
         cells = {at: (each.label,) for at, each in enumerate(claim.found) if each}
         if not cells:
             raise InputError(_unknown(column, attribute, list(range(len(names))), vocabulary))
@@ -89,9 +89,10 @@ def add_up(column: Column, dropped: bool, vocabulary: Vocabulary) -> Reading:
     return Reading({group.total: ""}, None)
 
 
-def _claim(column: Column, attribute: str, names: list[Name], vocabulary: Vocabulary) -> Claim:
+def claim_labels(column: Column, attribute: str, vocabulary: Vocabulary) -> Claim:
     """By labels where all the bands are the sample's own, and else by numbers."""
-    banded = list(map(Banded.of, names))
+    names = list(map(Name.of, column.labels))
+    banded = opened(list(map(Banded.of, names)))
     listed = attribute in vocabulary.categorical
     claim = (
         Claim(attribute, *vocabulary.find(attribute, names)) if listed or not any(banded) else None

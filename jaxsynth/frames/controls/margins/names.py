@@ -29,7 +29,7 @@ _TIME = re.compile(
     r"(census |ref |reference |obs )?(date|year|time|period|time period|jahr|zeit|stichtag|ann[ée]e"
     r"|jaar|perioden?|a[ñn]o)"
 )
-_DATE = re.compile(r"(\d\d?[./]\d\d?[./])?(19|20)\d\d([-/ ]?[qm]?\d\d?){0,2}")
+_DATE = re.compile(r"(\d\d?[./]){0,2}(19|20)\d\d([-/. ]?[^\x00-\x7f]? ?[qm]?\d\d?){0,2}[^ -~]?")
 
 
 class Name(NamedTuple):

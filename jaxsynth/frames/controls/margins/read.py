@@ -17,7 +17,7 @@ from jaxsynth.frames.controls.margins.wide import Headers
 from jaxsynth.frames.controls.zones import Zones, numbered_zones, read_zones, require_distinct
 from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.assumptions import doubt
-from jaxsynth.frames.files.labels import fold, listing, match, natural_order
+from jaxsynth.frames.files.labels import combined, fold, listing, match, natural_order
 from jaxsynth.frames.files.table import Table
 
 _TELLING_ZONES = 200
@@ -64,6 +64,8 @@ class _Rows(NamedTuple):
     codings: dict[str, Coding]
     sources: dict[str, str]
     variances: np.ndarray | None
+    negative: np.ndarray
+    """The columns to refuse if they turn out to be counts, and no longitudes or the like."""
 
 
 def read_margins(table: Table, wishes: Wishes, vocabulary: Vocabulary) -> list[Margin]:
@@ -100,6 +102,8 @@ def _margin(
     roles: Roles, zones: Zones, rows: _Rows, crossed: Mapping[str, Coding | None], group: Group
 ) -> Margin:
     """The rows' categories, crossed with those of some columns."""
+    if negative := [roles.values[at] for at in group.cells if rows.negative[at]]:
+        roles.table.counts(negative)
     own = list(dict.fromkeys(group.cells.values()))
     cells = [(*row, *column) for row in rows.cells for column in own]
     name = roles.table.name
@@ -145,7 +149,8 @@ def _read_rows(
 ) -> _Rows:
     """`telling` are the columns of counts by which totals among the labels are known."""
     table, columns = roles.table, [*roles.keys, *roles.lacking]
-    numbers = table.counts(roles.values)
+    numbers = table.counts(roles.values, negative=True)
+    numbers, negative = np.abs(numbers), (numbers < 0).any(axis=0)
     spelt = [
         _spellings(
             table, column, vocabulary.labels(roles.keys[column]) if column in roles.keys else []
@@ -155,7 +160,7 @@ def _read_rows(
     codes = np.reshape([own for own, _ in spelt], (len(columns), len(table))).astype(int)
     if columns:
         what = "zone and category" if roles.zone else "category"
-        require_distinct(table, _numbered(np.vstack([of_row, codes])), what)
+        require_distinct(table, combined([of_row, *codes]), what)
     sizes = np.bincount(of_row, np.nansum(numbers[:, telling], axis=1))
     seen = np.isin(of_row, np.argsort(-sizes, kind="stable")[:_TELLING_ZONES])
 
@@ -164,7 +169,7 @@ def _read_rows(
         # A label that only the smaller zones have must be seen too.
         rare = np.isin(codes[axis], np.setdiff1d(codes[axis], codes[axis][seen]))
         own = np.isin(of_row, of_row[seen | rare])
-        beside = _numbered(np.vstack([of_row, np.delete(codes, axis, 0)])[:, own])
+        beside = combined(np.vstack([of_row, np.delete(codes, axis, 0)])[:, own])
         limits.require_memory(
             f"reading {table.name}",
             8.0 * len(labels) * beside.max() * len(telling),
@@ -188,7 +193,7 @@ def _read_rows(
         for (column, attribute), reading, (_, labels) in keyed
         for at, category in reading.categories.items()
     }
-    return _Rows(cells, counts, stated, codings, sources, variances)
+    return _Rows(cells, counts, stated, codings, sources, variances, negative)
 
 
 def _added_up(
@@ -204,10 +209,10 @@ def _added_up(
     used = np.reshape([np.isin(own, list(x.categories)) for own, x in pairs], codes.shape)
     total = np.reshape([own == x.total for own, x in pairs], codes.shape).astype(bool)
     kept = used.all(axis=0)
-    combined = _numbered(codes[: len(roles.keys), kept])
+    of_cell = combined([0 * of_row[kept], *codes[: len(roles.keys), kept]])
     labels = [
         tuple(x.categories[own[row]] for own, x in pairs[: len(roles.keys)])
-        for row in np.flatnonzero(kept)[np.unique(combined, return_index=True)[1]]
+        for row in np.flatnonzero(kept)[np.unique(of_cell, return_index=True)[1]]
     ]
     cells = {cell: at for at, cell in enumerate(dict.fromkeys(labels))}
     shape = len(zones), len(cells), numbers.shape[1]
@@ -216,7 +221,7 @@ def _added_up(
     )
     counts = np.zeros(shape)
     np.add.at(
-        counts, (of_row[kept], np.array([cells[x] for x in labels], int)[combined]), numbers[kept]
+        counts, (of_row[kept], np.array([cells[x] for x in labels], int)[of_cell]), numbers[kept]
     )
 
     # The rows that are totals over the most attributes have the last word.
@@ -248,11 +253,3 @@ def _spellings(table: Table, column: str, known: list[str]) -> tuple[np.ndarray,
     ]
     merged = pd.factorize(np.array(same, dtype=object))[0]
     return merged[codes], [labels[i] for i in np.unique(merged, return_index=True)[1]]
-
-
-def _numbered(codes: np.ndarray) -> np.ndarray:
-    """A number from 0 for each distinct column of codes."""
-    combined = np.zeros(codes.shape[1], int)
-    for own in codes:
-        combined = pd.factorize(combined * (own.max(initial=0) + 1) + own)[0]
-    return combined

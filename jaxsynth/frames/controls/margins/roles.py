@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.controls.margins.errors import Errors
-from jaxsynth.frames.controls.margins.keys import COUNT_NAMES, find_keys, holds_counts
+from jaxsynth.frames.controls.margins.keys import COUNT_NAMES, attribute_of, find_keys, holds_counts
 from jaxsynth.frames.controls.margins.names import Name, is_time, names_of
+from jaxsynth.frames.controls.margins.spellings import read_band
 from jaxsynth.frames.controls.margins.tidying import (
     chosen_rows,
     filled_down,
@@ -18,14 +18,12 @@ from jaxsynth.frames.controls.margins.tidying import (
     without_other_rows,
 )
 from jaxsynth.frames.controls.margins.vocabulary import Vocabulary
-from jaxsynth.frames.controls.total_rows import without_total_zones
 from jaxsynth.frames.controls.zones import unnamed_ids
-from jaxsynth.frames.files import numerals
 from jaxsynth.frames.files.assumptions import doubt, note
-from jaxsynth.frames.files.labels import flag, fold, listing, match, may_be_total
+from jaxsynth.frames.files.labels import combined, flag, fold, listing, match, may_be_total
 from jaxsynth.frames.files.table import UNNAMED, Table
+from jaxsynth.frames.files.total_rows import without_total_zones
 
-_SCALES = r"(?i)(in )?(thousands?|ths|millions?|1[,. ]?000|'?000s?|tsd\.?)( .*)?"
 _MOST_NAMES = 3
 
 
@@ -65,7 +63,12 @@ def find_roles(table: Table, wishes: Wishes, vocabulary: Vocabulary) -> Roles:
     """Also leaves out the rows and columns that hold no counts of anybody."""
     zone = wishes.zone
     if zone is None and (ids := unnamed_ids(table)):
-        holder = vocabulary.holder(table.categories(ids)[1]) if len(table.columns) == 2 else None
+        labels = table.categories(ids)[1]
+        holder = vocabulary.holder(labels) if len(table.columns) == 2 else None
+        if not holder and any(x and x.band.is_range for x in map(read_band, labels[:3])):
+            holder = attribute_of(table, ids, table.columns, vocabulary)
+        if holder:
+            note(f"{table.name}: its first column is taken for the sample's {holder!r}.")
         table, zone = (table.renamed({ids: holder}), None) if holder else (table, ids)
     counted = table.find(wishes.count) if wishes.count else None
     table = without_other_measures(table, [zone, counted], vocabulary)
@@ -101,7 +104,7 @@ def find_roles(table: Table, wishes: Wishes, vocabulary: Vocabulary) -> Roles:
         table.column(wishes.level, "zone")
     roles = Roles(without_total_zones(table, zone), zone, keys, values, long)
     others = [c for c in columns if c not in keys and c not in values and c in table.columns]
-    roles = _with_others(roles, others, wishes.dropped, vocabulary)
+    roles = _with_others(roles, others, wishes, vocabulary)
     return roles if errors is None else replace(roles, variances=_variances(roles, errors, melted))
 
 
@@ -137,19 +140,17 @@ def _counts(
     return values, len(values) == 1 and bool(plain or (keyed and not titled))
 
 
-def _with_others(
-    roles: Roles, others: list[str], dropped: Sequence[str], vocabulary: Vocabulary
-) -> Roles:
+def _with_others(roles: Roles, others: list[str], wishes: Wishes, vocabulary: Vocabulary) -> Roles:
     """Of the other columns, find those that are needed to tell rows apart, and names of zones."""
-    table, zone = roles.table, roles.zone
+    table, zone, dropped = roles.table, roles.zone, wishes.dropped
     codes = {column: table.categories(column)[0] for column in others}
     distinct = {column: len(np.unique(own)) for column, own in codes.items()}
     zones = table.as_written(zone).categories(zone)[0] if zone else np.zeros(len(table), int)
-    rows = _combined(zones, *(table.categories(key)[0] for key in roles.keys))
+    rows = combined([zones, *(table.categories(key)[0] for key in roles.keys)])
     lacking: list[str] = []
     worded = {column: not holds_counts(table, column) or is_time(column) for column in others}
     for column in sorted(others, key=lambda c: (c not in dropped, not worded[c], distinct[c])):
-        finer = _combined(rows, codes[column])
+        finer = combined([rows, codes[column]])
         repeats = distinct[column] <= len(table) / 2
         numbered = not zone and not roles.keys and (column in dropped or not worded[column])
         if (
@@ -166,10 +167,19 @@ def _with_others(
         note(f"{table.name}: dropped as asked: {listing(unneeded, 50)}.")
     ignored = [column for column in others if column not in lacking]
     count = len(np.unique(zones))
-    by_zone = [c for c in ignored if _combined(zones, codes[c]).max() + 1 == count]
+    by_zone = [c for c in ignored if combined([zones, codes[c]]).max() + 1 == count]
     names = [c for c in by_zone if zone and worded[c] and c not in dropped and not is_time(c)]
     names = [c for c in names if 2 * distinct[c] > count and (count > 1 or "name" in fold(c))]
-    _remark_on_ignored(roles, [c for c in ignored if c not in names and c not in dropped], distinct)
+    ignored = [c for c in ignored if c not in names and c not in dropped]
+    # Once the counts are named, other numbers are likelier to be other counts than zones.
+    varied = [c for c in ignored if distinct[c] > 1 and (worded[c] or not wishes.count)]
+    if varied and not zone:
+        doubt(
+            f"{table.name} is one zone, and its {listing(varied)} is ignored. If that holds zones, "
+            f"say so ({flag('zone', varied[0])})."
+        )
+    elif ignored:
+        note(f"{table.name}: left out, as they tell no rows apart: {listing(ignored, 50)}.")
     return replace(roles, lacking=lacking, names=names[:_MOST_NAMES])
 
 
@@ -188,29 +198,3 @@ def _require_addable(roles: Roles, column: str, vocabulary: Vocabulary) -> None:
             f"{table.name}: column {column!r} holds no counts and is not in the sample. If it "
             f"holds the zones, say so ({flag('zone', column)}).{add}"
         )
-
-
-def _remark_on_ignored(roles: Roles, ignored: list[str], distinct: dict[str, int]) -> None:
-    table = roles.table
-    for column in ignored:
-        if distinct[column] == 1 and numerals.matches(table.text(column)[:1], _SCALES)[0]:
-            scale = table.text(column)[0].as_py()
-            doubt(
-                f"{table.name}: its {column!r} is {scale!r}, but the counts are used as they are."
-            )
-    varied = [column for column in ignored if distinct[column] > 1]
-    if varied and not roles.zone:
-        doubt(
-            f"{table.name} is one zone, and its {listing(varied)} is ignored. If that holds zones, "
-            f"say so ({flag('zone', varied[0])})."
-        )
-    elif ignored:
-        note(f"{table.name}: left out, as they tell no rows apart: {listing(ignored, 50)}.")
-
-
-def _combined(*codes: np.ndarray) -> np.ndarray:
-    """A number from 0 for each combination."""
-    combined = np.zeros(len(codes[0]), int)
-    for own in codes:
-        combined = pd.factorize(combined * (own.max() + 1) + own)[0]
-    return combined

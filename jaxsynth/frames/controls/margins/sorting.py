@@ -8,9 +8,10 @@ import numpy as np
 
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.controls.margins.names import ANY, Name, are_dates, covers
-from jaxsynth.frames.controls.sums import NOTABLE, adds_up, find_sums, sum_among
+from jaxsynth.frames.controls.sums import NOTABLE, find_sums, sum_among
 from jaxsynth.frames.files.assumptions import doubt, note
 from jaxsynth.frames.files.labels import flag, listing, may_be_total
+from jaxsynth.frames.files.total_rows import adds_up
 
 Cell = tuple[str, ...]
 
@@ -141,7 +142,10 @@ class Sorter:
                     f"{self.where}: {self._shown(top)} count the same category at several dates. "
                     f"Keep one ({flag('drop', list(dict.fromkeys(apart))[:-1])})"
                 )
-            doubt(f"{self.where}: {self._shown(top)} are added up, as the sample has them as one.")
+            doubt(
+                f"{self.where}: {self._shown(top)} are added up, as the sample has them as one. "
+                "If they differ by zone or by date, put that in a column of its own."
+            )
         return top
 
     def _take_whole(self, at: int, parts: list[int], group: Group) -> None:
@@ -160,7 +164,7 @@ class Sorter:
     def _is_total(self, at: int, group: Group) -> bool:
         whole, parts = self.counts[at], self.counts[list(group.cells)]
         plain = self._hinted(at) or np.count_nonzero(whole > 0) > 4
-        if (len(parts) < 2 and not plain) or not adds_up(whole, parts, exactly=not plain):
+        if (len(parts) < 2 and not plain) or not adds_up(whole, parts, closely=not plain):
             return False
         if not self._hinted(at) and (np.nansum(whole) < _PLAIN_TOTAL or len(parts) < 2):
             doubt(

@@ -1,7 +1,10 @@
 """Read a label as a band of numbers, however an office, pandas or R has spelt it."""
 
+import itertools
 import math
 import re
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 from jaxsynth._backend.checks import number
@@ -60,7 +63,8 @@ _AND_MORE = _phrases(
     "|(und|oder) (mehr|älter)|(ou|et) plus|(of|en) (meer|ouder)|[yo] más|e (più|oltre)",
     r"\+|^-$",
 )
-_TO = _phrases("to|through|thru|bis|à|a|al|tot|and|or|but|et|und", "[-~]|^ $")
+_TO = _phrases("to|through|thru|bis|à|a|al|tot|and|or|but|et|und", r"[-~]|^( | \w{1,4} |[^ -~])$")
+"""Between two rising numbers, any short word or foreign sign means "to"."""
 
 
 class Band(NamedTuple):
@@ -79,7 +83,7 @@ class Band(NamedTuple):
         if not low:
             return f"{'up to' if self.has_high else 'under'} {high}"
         if not high:
-            return f"{low}+" if self.has_low else f"over {low}"
+            return f"{low}+" if self.has_low is not False else f"over {low}"
         return f"{low}-{high}" if self.is_range else low
 
 
@@ -89,6 +93,8 @@ class Spelt(NamedTuple):
     """The other words before its first number."""
     words: frozenset[str] = frozenset()
     """All its other words. A sign of currency is the word `money`."""
+    opened: str = ""
+    """If it was one number and is taken to be open: `surely`, or `perhaps`."""
 
     @property
     def own_words(self) -> frozenset[str]:
@@ -125,6 +131,61 @@ def read_band(label: str) -> Spelt | None:
     has_low = False if _ABOVE.search(before) and not _AT_LEAST.search(before) else None
     rest = _TO.sub(" ", _BELOW.sub(" ", _AT_MOST.sub(" ", between)))
     return _spelt(Band(low, high, has_low, has_high), _ABOVE.sub(" ", before), rest + after, money)
+
+
+def with_open_ends(bands: Sequence[Spelt | None], sets: Sequence[Hashable]) -> list[Spelt | None]:
+    """Open each set's outermost band, if it is one number with words that the others lack.
+
+    So `80 anos ou mais` and `1939 or earlier` are understood in any language.
+    """
+    found = list(bands)
+    for by_prefix in True, False:
+        members: dict[Hashable, list[int]] = defaultdict(list)
+        for at, (each, key) in enumerate(zip(found, sets, strict=True)):
+            if each:
+                members[key, by_prefix and each.before].append(at)
+        for own, upwards in itertools.product(members.values(), (True, False)):
+            opened = _opened([each for at in own if (each := found[at])], upwards)
+            for at in own:
+                found[at] = opened.get(found[at], found[at])
+    return found
+
+
+def _opened(bands: list[Spelt], upwards: bool) -> dict[Spelt | None, Spelt]:
+    """What becomes of the bands at one end of a set."""
+    value = max(x.band.high for x in bands) if upwards else min(x.band.low for x in bands)
+    usual = {word for x in bands if x.band[:2] != (value, value) for word in x.words}
+    points = {
+        # A word that only begins another is its singular.
+        x: {word for word in x.words if not any(other.startswith(word) for other in usual)}
+        for x in bands
+        if x.band[:2] == (value, value)
+    }
+    worded = {x: own for x, own in points.items() if own - AGE_WORDS - MONEY_WORDS}
+    inner = [x for x in bands if x not in (worded or points)]
+    if not points or not inner or math.isinf(value):
+        return {}
+    beside = max(inner, key=lambda x: x.band.high if upwards else -x.band.low)
+    edge = beside.band.high if upwards else beside.band.low
+    if edge != value and not is_step(*sorted([edge, value])):
+        return {}
+    if upwards and (worded or (beside.band.is_range and edge < value)):
+        band = Band(value, math.inf, True if edge < value else None, True)
+    elif worded and not upwards and (value > 1 or edge == value):
+        # Below a count of 0 or 1, as in "No cars", there are only codes for no answer.
+        band = Band(-math.inf, value, True, edge > value)
+    else:
+        return {}
+    how = "surely" if worded and beside.band.is_range else "perhaps"
+    return {
+        x: Spelt(band, x.before - own or beside.before, x.words - own, how)
+        for x, own in (worded or points).items()
+    }
+
+
+def is_step(high: float, low: float) -> bool:
+    """From 15 to 16, or from 9.99 to 10."""
+    return 0 < low - high <= (1 if high % 1 == low % 1 == 0 else 0.1) + 1e-9
 
 
 def _in_digits(text: str) -> str:

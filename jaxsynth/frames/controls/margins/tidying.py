@@ -21,7 +21,7 @@ from jaxsynth.frames.controls.margins.names import (
 from jaxsynth.frames.controls.margins.vocabulary import Vocabulary
 from jaxsynth.frames.files import numerals
 from jaxsynth.frames.files.assumptions import doubt, note
-from jaxsynth.frames.files.labels import flag, fold, listing, match, suggest
+from jaxsynth.frames.files.labels import flag, fold, listing, match, suggest, tidy
 from jaxsynth.frames.files.table import Table
 
 _MOST_LABELS = 5_000
@@ -112,7 +112,10 @@ def with_zones_in_a_column(
     under = all(len(name.parts) > 1 and fold(name.parts[0]) == fold(level) for name in names)
     zones = [name.last for name in names]
     known = any(vocabulary.knows(name.last) or Banded.of(name) for name in names)
-    if not under and (vocabulary.is_open or known or len(values) < 3 or are_dates(zones)):
+    # Two headers are likelier categories under other names, unless they are like `Ohio!!Estimate`.
+    measured = all(len(name.parts) == 1 and name.last != tidy(name.text) for name in names)
+    few = len(values) < (2 if measured else 3)
+    if not under and (vocabulary.is_open or known or few or are_dates(zones)):
         return None
     if len(set(zones)) < len(zones) or level in table.columns:
         return None

@@ -10,6 +10,7 @@ from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.controls.margins.advice import likely_attribute, recode_advice
 from jaxsynth.frames.controls.margins.banding import Banded, Claim
 from jaxsynth.frames.controls.margins.claims import Claimant
+from jaxsynth.frames.controls.margins.keys import varies_within
 from jaxsynth.frames.controls.margins.names import ANY, Name, are_dates, names_of, words_of
 from jaxsynth.frames.controls.margins.roles import Roles
 from jaxsynth.frames.controls.margins.sorting import Cell, Group, Sorter
@@ -98,6 +99,7 @@ class Headers:
             if (
                 titled
                 and upper != claim.attribute
+                and not are_dates([upper])
                 and not words_of(upper) & words_of(claim.attribute)
             ):
                 doubt(
@@ -121,9 +123,13 @@ class Headers:
         if are_dates(labels):
             return ""
         words = words_of(f"{Path(self.table).stem} {first.text}")
-        if likely := likely_attribute(vocabulary, labels, words, self.taken):
+        if likely := likely_attribute(vocabulary, labels, words, self.taken, bool(self.taken)):
             return recode_advice(likely[0], vocabulary.labels(likely[0]), likely[1])
-        for attribute in [title] if (title := vocabulary.title(first)) else self.taken[-1:]:
+        for attribute in (
+            [title]
+            if (title := vocabulary.title(first))
+            else self.taken[len(self.roles.keys) :][-1:]
+        ):
             ours = vocabulary.labels(attribute)
             found = match(ours, [name.last for name in self.names])
             return recode_advice(attribute, np.array(ours)[found < 0].tolist(), labels)
@@ -138,13 +144,16 @@ class Headers:
         claimed = self.taken[len(keys) :]
         if not claimed and not advice and not Banded.of(name):
             holder = vocabulary.holder(table.categories(header)[1])
-            if holder and len(headers) <= 2:
+            # Beside labels, counts may be values of some column by chance. But they seldom repeat.
+            repeats = not keys or 2 * len(table.categories(header)[1]) <= len(table)
+            if holder and len(headers) <= 2 and repeats:
                 rename = flag("rename", f"{header}={holder}")
                 return f"{said} Its values are labels of {holder!r}: rename it ({rename})"
         if not self.roles.zone and header == table.columns[0] and repr(name.last) not in advice:
             said += f" If it holds the zones, say so ({flag('zone', header)})."
         elif keys and not claimed and not advice:
-            counts = flag("count", headers[-1])
+            varied = [x for x in headers if varies_within(table, x, self.roles.zone)] or headers
+            counts = flag("count", varied[-1 if are_dates(varied) else 0])
             return f"{said} If the table has several columns of numbers, name the counts ({counts})"
         near = [title] if (title := vocabulary.title(name)) else claimed or vocabulary.categorical
         known = list(dict.fromkeys(x for column in near for x in vocabulary.labels(column)[:200]))

@@ -55,7 +55,7 @@ def read_csv(path: Path, dtypes: Mapping[str, str] | None = None, comments: bool
     if comments and b"#" in data:
         data = _without_comments(data, name)
     grid = _with_distinct_names(text_grid(data, name, None, None, False))
-    table = text_table(*find_table(grid, name), name, grid, None)
+    table = text_table(find_table(grid, name), name, grid, None)
     if not len(table):
         raise InputError(f"{name} has no rows below its header")
     for column in table.columns if grid.delimiter != "," and not table.decimal else []:

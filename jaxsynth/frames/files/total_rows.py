@@ -1,0 +1,77 @@
+"""Tell whether some counts are the total of others, and leave out rows that say so and are."""
+
+import math
+import re
+
+import numpy as np
+
+from jaxsynth.frames.files.assumptions import note
+from jaxsynth.frames.files.labels import is_total, may_be_total
+from jaxsynth.frames.files.table import Table
+
+_CLOSE, _ROUNDED = 1e-3, 0.02
+"""How far a total may be from the sum of its parts, as a share: closely, and once rounded."""
+
+
+def adds_up(whole: np.ndarray, parts: np.ndarray, closely: bool = False) -> bool:
+    """Whether rows add up to another: `closely` throughout, or but for rounding in most places."""
+    sums = parts.sum(axis=0)
+    off = np.abs(whole - sums)
+    if closely:
+        return bool((np.abs(sums) > 0).any() and (off <= _CLOSE * np.abs(sums)).all())
+    known = (sums > 0) & ~np.isnan(whole)
+    unit = common_unit(np.nan_to_num(np.vstack([whole, parts])))
+    near = off <= np.maximum(unit * math.sqrt(len(parts) + 1), _ROUNDED * whole)
+    return bool(known.any() and near[known].mean() >= 0.8 and (sums[known & near] > unit).any())
+
+
+def common_unit(counts: np.ndarray) -> int:
+    """What the counts are all multiples of."""
+    return 1 if (counts % 1).any() else max(int(np.gcd.reduce(counts.astype(np.int64), None)), 1)
+
+
+def without_total_row(table: Table) -> Table:
+    """Drop a first or last row that is labelled as a total and adds up a column of the others."""
+    for row in (len(table) - 1, 0) if len(table) > 1 else ():
+        label = next(filter(None, table.frame.iloc[row, :5].tolist()), "")
+        own = np.arange(len(table)) == row
+        hinted = is_total(label) or (may_be_total(label) and len(table) > 3)
+        if hinted and _is_sum(table, own, ~own):
+            note(f"{table.place(row)} ({label!r}) adds up the others, and is left out.")
+            return table.take(~own)
+    return table
+
+
+def without_total_zones(table: Table, zone: str | None) -> Table:
+    """Drop the rows whose zone is called a total. "All" or "Sum" is one only if it adds up."""
+    if not zone:
+        return table
+    codes, labels = table.categories(zone)
+    hinted = [i for i, x in enumerate(labels) if re.search(r"[^\W\d]{3}", x) and may_be_total(x)]
+    kept, plain = np.ones(len(table), bool), ~np.isin(codes, hinted)
+    for code in hinted:
+        own, label = codes == code, labels[code]
+        # The other hinted zones may be totals too, or zones like "All Saints".
+        sums = (_is_sum(table.without([zone]), own, others) for others in (plain, kept & ~own))
+        if own.any() and not own.all() and (is_total(label) or any(sums)):
+            note(f"{table.place(int(np.argmax(own)))}: {label!r} is left out as a total.")
+            kept &= ~own
+    return table if kept.all() else table.take(kept)
+
+
+def is_total_column(table: Table, column: str) -> bool:
+    """Whether a column is labelled as a total, and adds up a run of columns next to it."""
+    if not is_total(column.rpartition("=")[2]):
+        return False
+    at, total = table.columns.index(column), table.parsed(column)
+    for run in table.columns[:at][::-1], table.columns[at + 1 :]:
+        running = np.cumsum([np.nan_to_num(table.parsed(other)) for other in run], axis=0)
+        if any(adds_up(total, sums[None], closely=True) for sums in running[1:]):
+            return True
+    return False
+
+
+def _is_sum(table: Table, rows: np.ndarray, others: np.ndarray) -> bool:
+    """Whether these rows have the same sum as the others in any column, as some may hold means."""
+    columns = (np.nan_to_num(table.parsed(c)) for c in table.columns if c not in table.ambiguous)
+    return any(adds_up(x[rows].sum(), x[others, None], closely=True) for x in columns)
