@@ -36,6 +36,8 @@ from jaxsynth.synthesis.trees import Trees
 
 _WORTH_COMPILING = 1_000_000
 """Pairs of a zone and a class that NumPy gets through in the time that compiling takes."""
+_MANY_CONTROLS = 20
+"""A pair that has more controls than this counts for that much more."""
 _CELLS_AT_ONCE, _MEMBERS_AT_ONCE = 2**23, 16
 """On NumPy, members are rounded together up to so many counts, and so many of them."""
 _NO_WEIGHT = 1e-13
@@ -66,11 +68,14 @@ class Reweighting:
         """`earlier` gives the zones, in rising order, and the records that a member should keep."""
         self.design, self.backend, self.polished, self.earlier = design, backend, polished, earlier
         self.blocks, self.groups = divide(design)
-        self.cells = sum(
-            len(level.targets) * len(first)
-            for block in self.blocks
-            for level, first in zip(block.levels, block.stock.examples, strict=True)
-        )
+        by_level = [
+            sum(len(x.levels[level].targets) * len(x.stock.examples[level]) for x in self.blocks)
+            for level in range(len(design.levels))
+        ]
+        self.cells = sum(by_level)
+        """The pairs of a zone and a class, at all levels."""
+        self.work = sum(cells * design.columns(level).stop for level, cells in enumerate(by_level))
+        """Those pairs, each times its controls."""
         self._begin_caches()
 
     def _begin_caches(self) -> None:
@@ -99,7 +104,11 @@ class Reweighting:
         The choice looks at the member's index and not at their number, so that it cannot make a
         member depend on how many there are.
         """
-        worth_it = self.cells * (member + 1) > _WORTH_COMPILING
+        size: float = self.cells
+        # Sparse matrices and halves do not pass over every control of every pair.
+        if not self.design.thin and self.work > _MANY_CONTROLS * size and not self.design.halves:
+            size = self.work / _MANY_CONTROLS
+        worth_it = size * (member + 1) > _WORTH_COMPILING
         return self.backend == "jax" or (self.backend == "auto" and worth_it)
 
     def group(self, numbers: Sequence[int], each: Each, compiled: bool) -> Group:

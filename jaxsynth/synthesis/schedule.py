@@ -184,6 +184,12 @@ def _draws(engine: Reweighting, task: DrawTask) -> Iterator[tuple[int, int, Draw
     return ((task.block, *drawn) for drawn in zip(task.members, draws, strict=True))
 
 
+def useful_threads(engine: Reweighting, last_member: int) -> int:
+    """The most threads of a CPU that a run gains from."""
+    small = engine.cells * (last_member + 1) < _WORTH_THREADS * len(engine.blocks)
+    return 1 if small and not engine.compiles(last_member) else _MOST_CPU_THREADS
+
+
 def _draw_here(plan: _Plan, keep: Callable[[int, int, Draw], None]) -> None:
     engine, last = plan.engine, max(map(max, plan.members.values()))
 
@@ -193,9 +199,7 @@ def _draw_here(plan: _Plan, keep: Callable[[int, int, Draw], None]) -> None:
             if workers.stop.is_set():
                 return
 
-    small = engine.cells * (last + 1) < _WORTH_THREADS * len(engine.blocks)
-    most = 1 if small and not engine.compiles(last) else _MOST_CPU_THREADS
-    with Workers.started(engine.backend, most) as workers:
+    with Workers.started(engine.backend, useful_threads(engine, last)) as workers:
         rehearsal = None
         # Without this, every thread would wait for one program after another to compile.
         if plan.seed is not None and workers.count > len(workers.devices):

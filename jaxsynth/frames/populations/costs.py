@@ -10,11 +10,15 @@ import numpy as np
 from jaxsynth._backend.machine import usable_cores
 from jaxsynth.frames.populations.engines import engine_for
 from jaxsynth.frames.populations.study import Study
+from jaxsynth.synthesis.design import Design
+from jaxsynth.synthesis.schedule import useful_threads
 
 _START, _COMPILING_A_LEVEL = 1.5, 4.0
 # Seconds of one core for each pair of a zone and a class, and each control that it has.
 _FIT, _ROUNDING, _HALVED = 1.2e-7, 1.0e-7, 0.015
 _ON_NUMPY = 4
+_A_CLASHING_BLOCK = {"least": 3.0, "proportional": 0.4}
+"""Further seconds for a block whose tables do not add up, which takes many more steps."""
 _A_CELL_WRITTEN = 4e-8
 _BASE_BYTES, _COMPILED_BYTES = 4.5e8, 5e8
 _BYTES_A_CELL = {"csv": 6, "parquet": 1.5}
@@ -30,28 +34,16 @@ class Costs(NamedTuple):
 
 def expected_costs(study: Study, members: int, format: str) -> Costs:
     """Good to a factor of about three."""
-    design, options, sample, engine = (
-        study.design,
-        study.options,
-        study.sample,
-        engine_for(study, {}),
-    )
-    work = sum(
-        len(level.targets)
-        * len(first)
-        * design.columns(number).stop
-        * (_HALVED if design.halves else 1)
-        for block in engine.blocks
-        for number, (level, first) in enumerate(
-            zip(block.levels, block.stock.examples, strict=True)
-        )
-    )
+    design, options, sample = study.design, study.options, study.sample
+    engine = engine_for(study, {})
     compiled = engine.compiles(members - 1)
     fits = members if options.resampled else 1
-    work *= (_FIT * fits + _ROUNDING * members * (not options.weights_only)) * (
-        1 if compiled else _ON_NUMPY
-    )
-    cores = min(usable_cores(), len(engine.blocks) * members)
+    roundings = 0 if options.weights_only else members
+    work = engine.work * (_FIT * fits + _ROUNDING * roundings)
+    work *= (_HALVED if design.halves else 1) * (1 if compiled else _ON_NUMPY)
+    clashing_blocks = len(engine.blocks) * _share_that_clashes(design)
+    work += fits * clashing_blocks * _A_CLASHING_BLOCK[options.misses]
+    cores = min(usable_cores(), useful_threads(engine, members - 1), len(engine.blocks) * members)
 
     records = float(design.expected.sum())
     persons = len(sample.household_of) / len(sample.table)
@@ -67,3 +59,13 @@ def expected_costs(study: Study, members: int, format: str) -> Costs:
         _BASE_BYTES + compiled * _COMPILED_BYTES + 2 * held,
         cells * _BYTES_A_CELL[format],
     )
+
+
+def _share_that_clashes(design: Design) -> float:
+    """Of the finest zones, those within a zone with a table that is a record or more off."""
+    clashing = np.zeros(len(design.zone_ids), bool)
+    off = np.abs(np.nan_to_num(design.scaled) - design.targets)
+    for number, level in enumerate(design.levels):
+        cells = design.cells(number, np.arange(len(level.targets)))
+        clashing |= (np.nansum(off[cells], axis=1) > 0.999)[level.of_zone]
+    return float(clashing.mean())
