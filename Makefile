@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench gpu-budget notebooks
+.PHONY: demo test lint bench gpu-budget gpu-check notebooks
 
 demo: $(VENV)/.base
 	$(BIN)/jaxsynth demo --force
@@ -22,6 +22,10 @@ bench: $(VENV)/.bench
 # Compiles for a GPU that is not there. WRITE=--write rewrites the table in docs/gpus.md.
 gpu-budget: $(VENV)/.cuda
 	PYTHONPATH=$(VENV)/cuda $(BIN)/python -m benchmarks.gpu $(WRITE)
+
+# Installs nothing: PYTHON is one that has JAX for your device, NumPy and SciPy.
+gpu-check:
+	$(PYTHON) -m benchmarks.gpu_check
 
 # Runs every notebook and saves its outputs. An error or a warning fails it.
 notebooks: $(VENV)/.notebooks

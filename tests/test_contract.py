@@ -22,13 +22,19 @@ import pytest
 import jaxsynth
 from jaxsynth._backend.arrays import to_numpy
 from jaxsynth._backend.capabilities import capability
+from tests.contract import (
+    all_rows,
+    assert_agrees,
+    assert_close,
+    assert_same,
+    in_axes,
+    on_jax,
+    problem,
+    stacked,
+)
 
 ROOT = Path(__file__).parents[1]
-ROWS = [
-    row
-    for path in sorted(Path(__file__).parent.glob("*/contract_rows.py"))
-    for row in importlib.import_module(f"tests.{path.parent.name}.contract_rows").ROWS
-]
+ROWS = all_rows()
 TRACEABLE = [row for row in ROWS if capability(row.function.__name__).traceable]
 DIFFERENTIABLE = [row for row in ROWS if row.differentiable]
 STEP = 1e-4
@@ -48,40 +54,6 @@ def converter(backend):
     if backend == "torch":
         return import_torch().tensor
     return {"numpy": np.array, "strict": array_api_strict.asarray, "jax": jnp.asarray}[backend]
-
-
-def problem(row, seed=0, size=None):
-    return [np.asarray(x) for x in row.make(np.random.default_rng(seed), size or row.size)]
-
-
-def stacked(row, seeds, size=None):
-    """A batch of problems, and the separate problems that it holds."""
-    made = [problem(row, seed, size) for seed in seeds]
-    separate = [[p[i] if i in row.batched else x for i, x in enumerate(made[0])] for p in made]
-    columns = enumerate(zip(*separate, strict=True))
-    return [np.stack(xs) if i in row.batched else xs[0] for i, xs in columns], separate
-
-
-def in_axes(row, arguments):
-    return [0 if i in row.batched else None for i in range(len(arguments))]
-
-
-def on_jax(arguments):
-    return [jnp.asarray(x) for x in arguments]
-
-
-def assert_close(actual, expected, tolerance=1e-7):
-    actual, expected = to_numpy(actual), to_numpy(expected)
-    assert actual.shape == expected.shape
-    assert np.isfinite(actual).all()
-    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * np.abs(expected).max())
-
-
-def assert_same(row, result, reference, tolerance):
-    if row.same:
-        row.same(jax.tree.map(to_numpy, result), reference)
-    else:
-        assert_close(row.output(result), row.output(reference), tolerance)
 
 
 @contextlib.contextmanager
@@ -139,10 +111,7 @@ def test_kind_dtype_and_values_follow_the_input(row, backend, dtype):
         assert isinstance(leaf, kind)
         if to_numpy(leaf).dtype.kind == "f" and any(x.dtype.kind == "f" for x in given):
             assert to_numpy(leaf).dtype == dtype
-    if dtype == "float64":
-        assert_close(row.output(result), row.output(reference))
-    else:
-        assert_same(row, result, reference, 1e-3)
+    assert_agrees(row, result, reference, dtype)
     for argument, original in zip(arguments, given, strict=True):
         np.testing.assert_array_equal(to_numpy(argument), original)
 

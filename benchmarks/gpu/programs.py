@@ -14,8 +14,9 @@ from benchmarks.workloads import projections
 from benchmarks.workloads.ipf import two_way
 from jaxsynth._backend.capabilities import capability
 from jaxsynth._backend.platforms import compiled_for
+from tests.contract import problem, stacked
 from tests.synthesis.examples import region
-from tests.test_contract import TRACEABLE, problem, stacked
+from tests.test_contract import TRACEABLE
 
 ANY_FUNCTION = 5_000
 """The budget of a program that has none of its own: 25 to 50 ms of launching."""

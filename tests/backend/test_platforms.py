@@ -13,7 +13,8 @@ import jaxsynth
 from jaxsynth._backend.platforms import compiled_for
 from jaxsynth._backend.queues import below_boundaries
 from jaxsynth._backend.segments import segment_sum
-from tests.test_contract import TRACEABLE, assert_same, each, on_jax, problem
+from tests.contract import assert_same, on_jax, problem
+from tests.test_contract import TRACEABLE, each
 
 RNG = np.random.default_rng(0)
 P, GROUPS = RNG.dirichlet([2] * 3, 70_001), RNG.integers(7, size=70_001)

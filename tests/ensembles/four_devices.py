@@ -17,7 +17,8 @@ import pytest
 import jaxsynth
 from jaxsynth._backend.capabilities import capability
 from jaxsynth.cli.town import made_up_town
-from tests.test_contract import ROWS, assert_close, in_axes, on_jax, stacked
+from tests.contract import assert_close, in_axes, on_jax, stacked
+from tests.test_contract import ROWS
 
 
 def mesh_of(*shape):
