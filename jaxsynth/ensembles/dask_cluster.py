@@ -24,6 +24,9 @@ def connected(address: str) -> Iterator[Executor]:
         client = distributed.Client(address, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"no Dask scheduler answers at {address}: {error}") from None
+    except MemoryError:
+        # Dask takes the first bytes of any reply for the length of a message.
+        raise InputError(f"what answers at {address} is no Dask scheduler") from None
     with client:
         if not client.nthreads():
             print(f"Waiting for the first worker of {address}.", file=sys.stderr)

@@ -9,6 +9,7 @@ from jaxsynth.ensembles.sobol_indices import SobolIndices
 from jaxsynth.frames.files.labels import listing
 from jaxsynth.plot.canvas import (
     BLUE,
+    GREY,
     LITERAL,
     fit_side_by_side,
     label,
@@ -33,7 +34,7 @@ def sobol_indices(
     picks one of its outputs, or a whole array of them by the name before the brackets.
 
     A single output has both indices of each input, with their intervals. Several outputs each have
-    a stack of first-order indices, and what those leave over is due to interactions.
+    a stack of total indices. It passes 1 where inputs interact, since each counts what they share.
     """
     frame = indices.to_frame() if isinstance(indices, SobolIndices) else indices
     frame = with_columns(frame, "indices", _COLUMNS)
@@ -72,28 +73,23 @@ def _bars(frame: pd.DataFrame, ax: Axes | None) -> Axes:
 
 
 def _stacks(frame: pd.DataFrame, ax: Axes | None) -> Axes:
-    def by_output(order: str) -> pd.DataFrame:
-        return frame.pivot_table(order, "output", "input", sort=False, fill_value=0)
-
-    shares = by_output("first_order").clip(lower=0)
+    # Total indices are drawn because their estimates are far less noisy than the first-order ones.
+    shares = frame.pivot_table("total_order", "output", "input", sort=False, fill_value=0)
     if shares.shape[1] > len(_COLOURS):
         least = shares.sum().nsmallest(shares.shape[1] - len(_COLOURS) + 1).index
         shares = shares.drop(columns=least).assign(**{"other inputs": shares[least].sum(axis=1)})
-    # An output that does not vary has no variance to share.
-    varies = by_output("total_order").any(axis=1)
-    rest = (varies - shares.sum(axis=1)).clip(lower=0)
 
     ax = one_axes(ax, (7, 4))
     places, below = np.arange(len(shares)), np.zeros(len(shares))
-    layers = [*zip(shares.items(), _COLOURS, strict=False), (("interactions", rest), "#cccccc")]
-    for (_, share), colour in layers:
+    for (_, share), colour in zip(shares.items(), _COLOURS, strict=False):
         ax.bar(places, share, 0.85, below, color=colour)
         below = below + share.to_numpy()
+    ax.axhline(1, color=GREY, lw=0.8)
     level = fit_side_by_side(ax, shares.index, _MOST_TICKS)
     name_ticks(ax.xaxis, shares.index, _MOST_TICKS, rotation=0 if level else 90)
-    ax.set_ylabel("Share of the variance")
+    ax.set_ylabel("Share of the variance (total order)")
     # The legend reads from the top down, as the stacks do.
-    names = [label(name) for (name, _), _ in layers]
+    names = [label(name) for name in shares]
     legend = ax.legend(ax.containers[::-1], names[::-1], bbox_to_anchor=(1, 1), loc="upper left")
     legend.set_frame_on(False)
     for text in legend.get_texts():

@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import shlex
 import signal
+import socket
 import sys
 import time
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
@@ -200,6 +201,19 @@ def test_a_scheduler_without_dask_names_what_to_install(here, monkeypatch, capsy
     monkeypatch.setitem(sys.modules, "distributed", None)
     assert main([*TOWN, "--out", "out", "--scheduler", free_address()]) == 2
     assert "pip install distributed" in capsys.readouterr().err
+
+
+def test_a_server_that_is_no_scheduler_is_named(here, capsys):
+    def refuse():
+        with server.accept()[0] as connection:
+            connection.recv(4096)
+            connection.sendall(b"HTTP/1.1 400 Bad Request\r\n\r\n")
+
+    with socket.create_server(("127.0.0.1", 0)) as server, ThreadPoolExecutor(1) as threads:
+        threads.submit(refuse)
+        address = f"127.0.0.1:{server.getsockname()[1]}"
+        assert main([*TOWN, "--out", "out", "--scheduler", address]) == 2
+    assert "no Dask scheduler" in capsys.readouterr().err
 
 
 @pytest.mark.slow

@@ -83,7 +83,7 @@ def test_sobol_indices_are_bars_for_one_output_and_stacks_for_many():
     assert [bar.get_width() for bar in ax.patches] == pytest.approx([0.8, 0.2] * 2, abs=0.01)
     ax = plot.sobol_indices(indices, "years")
     heights = [bar.get_height() for bar in ax.patches]
-    assert heights == pytest.approx([1, 0.5, 0.2, 0, 0.5, 0.8, 0, 0, 0], abs=0.01)
+    assert heights == pytest.approx([1, 0.5, 0.2, 0, 0.5, 0.8], abs=0.01)
     ax.figure.draw_without_rendering()
     with pytest.raises(jaxsynth.InputError, match=r"no output 'two'.*'one'"):
         plot.sobol_indices(indices, "two")
