@@ -1,4 +1,4 @@
-"""Draws without replacement, many at once, for a platform on which each step of a loop is dear."""
+"""Draws without replacement, many at once, for a GPU, where each step of a loop is costly."""
 
 from jaxsynth._backend.arrays import Array, full, namespace
 from jaxsynth._backend.control import while_loop

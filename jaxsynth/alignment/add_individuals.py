@@ -26,7 +26,7 @@ from jaxsynth._backend.orders import WORD
 from jaxsynth._backend.platforms import choose
 from jaxsynth._backend.random import Key, as_keys, random_bits, stir
 from jaxsynth._backend.results import result
-from jaxsynth.alignment.draws.luck import Ids
+from jaxsynth.alignment.draws.random_numbers import Ids
 
 _STEPS = 128
 """The steps that it would take to fill every row."""

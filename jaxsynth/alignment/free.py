@@ -10,7 +10,7 @@ from jaxsynth._backend.checks import on_host
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.segments import look_up
-from jaxsynth.alignment.people import Population
+from jaxsynth.alignment.people import People
 
 
 def read_free(backend: Backend, free: ArrayLike | None, name: str, table: Array) -> Array | None:
@@ -41,7 +41,7 @@ def pool_of(free: Array, axis: int) -> Array:
     return free & (xp.cumulative_sum(xp.astype(free, xp.int32), axis=axis) == 1)
 
 
-def pooled(people: Population, free: Array) -> Population:
+def pooled(people: People, free: Array) -> People:
     """The people with all their chances of the `free` (problems, groups, outcomes) in the pool."""
     xp, values = namespace(free), people.values
     pool, free = (look_up(mask, people.groups) for mask in (pool_of(free, -1), free))

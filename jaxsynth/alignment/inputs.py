@@ -30,11 +30,11 @@ from jaxsynth._backend.checks import (
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.labels import follow_labels
 from jaxsynth._backend.results import result
-from jaxsynth.alignment.people import ROW_SLACK, Population, valid_rows
+from jaxsynth.alignment.people import ROW_SLACK, People, valid_rows
 
 
 @dataclass(frozen=True)
-class Form:
+class CallForm:
     """How to read a call's arrays."""
 
     batch: tuple[int, ...]
@@ -133,7 +133,7 @@ def read_form(
     logits: bool,
     binary: bool,
     outcomes: int | None,
-) -> Form:
+) -> CallForm:
     """Check a table of (..., [groups], [outcomes]), and broadcast all the leading axes."""
     axes: dict[str, Any] = {} if given.groups is None else {"groups": None}
     axes |= {} if outcomes is None else {"outcomes": outcomes}
@@ -141,10 +141,10 @@ def read_form(
     batch = batch_shape(**leading, **{name: table.shape[: table.ndim - len(axes)]})
     if 0 in batch:
         raise InputError(f"the leading axes {batch} hold no problem to solve")
-    return Form(batch, logits, binary)
+    return CallForm(batch, logits, binary)
 
 
-def flatten_people(given: Individuals, form: Form, count: int) -> tuple[Population, Array]:
+def flatten_people(given: Individuals, form: CallForm, count: int) -> tuple[People, Array]:
     """Inside a kernel: the flat population, and for each problem whether its groups exist."""
     xp = namespace(given.values)
 
@@ -165,7 +165,7 @@ def flatten_people(given: Individuals, form: Form, count: int) -> tuple[Populati
         values = xp.stack([xp.where(high, 0.0, values), xp.where(high, -values, 0.0)], axis=-1)
     elif form.binary:
         values = xp.stack([values, 1 - values], axis=-1)
-    people = Population(values, weights, groups, form.logits, present)
+    people = People(values, weights, groups, form.logits, present)
     if weights is not None:
         people = _without_unusable(people, count)
     if people.groups is None:
@@ -184,7 +184,7 @@ def _only_for(kept: Array, values: Array, logits: bool, binary: bool) -> Array:
     return xp.where(kept[..., None], values, certain)
 
 
-def _without_unusable(people: Population, count: int) -> Population:
+def _without_unusable(people: People, count: int) -> People:
     """Leave out each row of weight 0 whose probabilities or group are not valid."""
     xp, usable = namespace(people.values), valid_rows(replace(people, weights=None))
     # Such a row that has a weight is still an error, and its weight is now the sign of that.
@@ -198,12 +198,12 @@ def _without_unusable(people: Population, count: int) -> Population:
     return replace(people, values=values, weights=weights, present=present)
 
 
-def flatten_table(table: Array, given: Individuals, form: Form) -> Array:
+def flatten_table(table: Array, given: Individuals, form: CallForm) -> Array:
     """Inside a kernel: (..., [groups], outcomes) as (problems, groups, outcomes)."""
     return flatten_batch(table[..., None, :] if given.groups is None else table, form.batch, 2)
 
 
-def require_valid(name: str, given: Individuals, form: Form, count: int) -> None:
+def require_valid(name: str, given: Individuals, form: CallForm, count: int) -> None:
     """Name the first visible value that is not allowed. Slow: call it once a kernel has met one."""
     if is_traced(given.where):
         return
@@ -242,7 +242,7 @@ def require_valid(name: str, given: Individuals, form: Form, count: int) -> None
         )
 
 
-def one_group(given: Individuals, form: Form, place: tuple[int, ...]) -> tuple[Array, Array]:
+def one_group(given: Individuals, form: CallForm, place: tuple[int, ...]) -> tuple[Array, Array]:
     """For a message: which outcomes the individuals of one group can have, and their weights."""
 
     def problem(array: Array, ndim: int) -> Array:

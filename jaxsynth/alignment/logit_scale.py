@@ -21,7 +21,7 @@ from jaxsynth._backend.huge_pages import on_huge_pages
 from jaxsynth._backend.results import report, warn_if_uncountable
 from jaxsynth.alignment.free import read_free, without_free
 from jaxsynth.alignment.inputs import (
-    Form,
+    CallForm,
     Individuals,
     flatten_people,
     flatten_table,
@@ -204,7 +204,7 @@ def apply_shifts(
 
 
 @jit
-def _apply(given: Individuals, shifts: Array, *, form: Form) -> tuple[Array, Array]:
+def _apply(given: Individuals, shifts: Array, *, form: CallForm) -> tuple[Array, Array]:
     xp, shifts = namespace(shifts), flatten_table(shifts, given, form)
     people, known = flatten_people(given, form, shifts.shape[1])
     usable = known[:, None, None] & xp.all(shifts < math.inf, axis=-1, keepdims=True)
@@ -260,12 +260,12 @@ def _align(
     )
 
 
-def _result_shape(given: Individuals, form: Form) -> tuple[int, ...]:
+def _result_shape(given: Individuals, form: CallForm) -> tuple[int, ...]:
     return (*form.batch, *given.values.shape[-1 if form.binary else -2 :])
 
 
 def refuse_bad_input(
-    names: tuple[str, str], given: Individuals, targets: Array, form: Form, status: Array
+    names: tuple[str, str], given: Individuals, targets: Array, form: CallForm, status: Array
 ) -> None:
     """Raise for what a concrete `INVALID` or `INCONSISTENT` status stands for."""
     status = to_numpy(status)
@@ -289,7 +289,7 @@ def explain(
     given: Individuals,
     targets: Array,
     free: Array | None,
-    form: Form,
+    form: CallForm,
     status: Array,
     shifts: Array,
     place: tuple[int, ...],
@@ -312,6 +312,6 @@ def explain(
     return describe_reach(can, weights, wanted, to_numpy(shifts)[place], names, left_free)
 
 
-def _targets_at(targets: Array, form: Form, status: Array, place: tuple[int, ...]) -> Array:
+def _targets_at(targets: Array, form: CallForm, status: Array, place: tuple[int, ...]) -> Array:
     seen = to_numpy(targets).astype(float)
     return np.broadcast_to(seen, status.shape + (() if form.binary else seen.shape[-1:]))[place]

@@ -17,7 +17,7 @@ from jaxsynth._backend.errors import InputError, InputWarning, warn
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.segments import look_up
 from jaxsynth.alignment.inputs import (
-    Form,
+    CallForm,
     Individuals,
     flatten_people,
     flatten_table,
@@ -81,7 +81,7 @@ def multiplicative_scale(
 
 
 @jit
-def _scale(given: Individuals, target: Array, *, form: Form) -> tuple[Array, Array, Array]:
+def _scale(given: Individuals, target: Array, *, form: CallForm) -> tuple[Array, Array, Array]:
     xp, target = namespace(target), flatten_table(target[..., None], given, form)[..., 0]
     people, known = flatten_people(given, form, target.shape[1])
     p = people.values[..., 0]

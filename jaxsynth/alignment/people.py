@@ -22,7 +22,7 @@ ROW_SLACK = 0.02
 
 
 @result
-class Population:
+class People:
     """A flat batch of populations. A leading axis of length 1 is shared by all problems."""
 
     values: Array
@@ -34,17 +34,17 @@ class Population:
     """Who takes part, if not everyone. The others have valid values, and no weight."""
 
 
-def every(people: Population, stride: int) -> Population:
+def every(people: People, stride: int) -> People:
     """A systematic sample."""
     return tree_map(lambda x: x[:, ::stride, ...], people)
 
 
-def possible(people: Population) -> Array:
+def possible(people: People) -> Array:
     """Which outcomes each individual can have."""
     return people.values > (-math.inf if people.logits else 0.0)
 
 
-def valid_rows(people: Population) -> Array:
+def valid_rows(people: People) -> Array:
     """Which individuals have usable probabilities and weights."""
     xp, values = namespace(people.values), people.values
     if people.logits:
@@ -55,7 +55,7 @@ def valid_rows(people: Population) -> Array:
     return valid if people.weights is None else valid & non_negative(people.weights)
 
 
-def valid_groups(people: Population, count: int) -> Array:
+def valid_groups(people: People, count: int) -> Array:
     """Which groups have only valid rows: (problems, groups), or (problems, 1) without groups."""
     xp, valid = namespace(people.values), _in_cache(valid_rows, people)
     everyone = xp.all(valid, axis=1, keepdims=True)
@@ -87,7 +87,7 @@ def as_terms(shifts: Array, logits: bool) -> Array:
     return xp.where(closed, 0.0, xp.exp(xp.where(exponents < -widest, -widest, exponents)))
 
 
-def shifted(people: Population, terms: Array, *, keep_stranded: bool = True) -> Columns:
+def shifted(people: People, terms: Array, *, keep_stranded: bool = True) -> Columns:
     """p = p⁰·e^φ with each row normalised (Stephensen's theorem 3).
 
     A row is stranded if all its possible outcomes have φ = -∞. It is left as it is, or else,
@@ -140,17 +140,17 @@ def _two_shifted(first: Array, second: Array) -> Columns:
     return _side_by_side([xp.where(xp.isnan(lesser), 0.0, column) for column in columns])
 
 
-def shifted_table(people: Population, terms: Array) -> Array:
+def shifted_table(people: People, terms: Array) -> Array:
     """All of `shifted`, for terms that have just been computed."""
     (terms,) = materialised([terms])
     return _in_cache(lambda some: shifted(some, terms)(ALL), people)
 
 
-def expected_counts(people: Population, shifts: Array, *, products: bool = False) -> Moments:
+def expected_counts(people: People, shifts: Array, *, products: bool = False) -> Moments:
     """Σ w·p for each group and outcome, and on request Σ w·p·pᵀ, without the stranded rows."""
     terms = as_terms(shifts, people.logits)
 
-    def observe(some: Population) -> tuple[Columns, Array]:
+    def observe(some: People) -> tuple[Columns, Array]:
         return shifted(some, terms, keep_stranded=False), weights_of(some)
 
     def moments(second: bool) -> Moments:
@@ -163,18 +163,18 @@ def expected_counts(people: Population, shifts: Array, *, products: bool = False
     return namespace(sums).sum(sums, axis=-1), sums
 
 
-def in_one_loop(people: Population) -> bool:
+def in_one_loop(people: People) -> bool:
     """Whether one loop can shift the rows and add them up by group. It needs float64's digits."""
     wide = people.values.dtype == namespace(people.values).float64
     return wide and people.groups is not None and not people.logits and suits_loop(people.values)
 
 
-def stranded_counts(people: Population, closed: Array) -> Array:
+def stranded_counts(people: People, closed: Array) -> Array:
     """Σ w·p over the rows whose possible outcomes are all `closed`, which no shift can move."""
     xp = namespace(closed)
     zero = full(closed.shape, 0, people.values)
 
-    def observe(some: Population) -> tuple[Columns, Array]:
+    def observe(some: People) -> tuple[Columns, Array]:
         free = xp.any(possible(some) & ~look_up(closed, some.groups), axis=-1)
         return shifted(some, as_terms(zero, some.logits)), xp.where(free, 0.0, weights_of(some))
 
@@ -203,7 +203,7 @@ def plain_sums(values: Array, groups: Array | None, count: int) -> Array:
     return segment_sum(values.mT, groups[:, None, :], count).mT
 
 
-def weights_of(people: Population) -> Array:
+def weights_of(people: People) -> Array:
     """The weights, which are 1 for everyone who takes part unless they are given."""
     if people.weights is not None:
         return people.weights
@@ -212,14 +212,14 @@ def weights_of(people: Population) -> Array:
     return full((1, people.values.shape[-2]), 1, people.values)
 
 
-def if_present(people: Population, table: Array) -> Array:
+def if_present(people: People, table: Array) -> Array:
     """(problems, individuals, outcomes), with 0 in the rows of those who take no part."""
     if people.present is None:
         return table
     return namespace(table).where(people.present[..., None], table, 0.0)
 
 
-def _in_cache(make: Callable[[Population], Array], people: Population) -> Array:
+def _in_cache(make: Callable[[People], Array], people: People) -> Array:
     """`make(people)`, a few rows at a time where no compiler fuses its steps."""
     values = people.values
     if is_jax(values):

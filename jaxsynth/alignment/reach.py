@@ -14,16 +14,16 @@ from jaxsynth._backend.arrays import Array, arange, namespace
 from jaxsynth._backend.checks import number
 from jaxsynth._backend.moments import Columns, segment_moments
 from jaxsynth._backend.segments import look_up
-from jaxsynth.alignment.people import Population, possible, weights_of
+from jaxsynth.alignment.people import People, possible, weights_of
 
 
-def shortfall(people: Population, targets: Array, shifts: Array) -> Array:
+def shortfall(people: People, targets: Array, shifts: Array) -> Array:
     """For each group, the most by which one of those sets surely falls short of its targets."""
     xp, outcomes = namespace(shifts), shifts.shape[-1]
     order = xp.argsort(-shifts, axis=-1, stable=True)
     ranks = xp.argsort(order, axis=-1)
 
-    def observe(some: Population) -> tuple[Columns, Array]:
+    def observe(some: People) -> tuple[Columns, Array]:
         first = xp.min(xp.where(possible(some), look_up(ranks, some.groups), outcomes), axis=-1)
         inside = xp.astype(first[..., None] <= arange(outcomes, ranks), shifts.dtype)
         return lambda a: inside[..., a], weights_of(some)

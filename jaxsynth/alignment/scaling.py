@@ -13,9 +13,9 @@ from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.results import SolverResult, result, status_of
 from jaxsynth._backend.segments import look_up
 from jaxsynth.alignment.free import pool_of, pooled, without_free
-from jaxsynth.alignment.inputs import Form, Individuals, flatten_people, flatten_table
+from jaxsynth.alignment.inputs import CallForm, Individuals, flatten_people, flatten_table
 from jaxsynth.alignment.people import (
-    Population,
+    People,
     as_terms,
     expected_counts,
     group_sums,
@@ -66,7 +66,7 @@ def scale(
     tol: Array,
     max_iter: int,
     *,
-    form: Form,
+    form: CallForm,
     method: str,
 ) -> Alignment:
     """Logit scaling on arrays as the caller shaped them."""
@@ -89,7 +89,7 @@ def scale(
 
 
 def scale_flat(
-    people: Population,
+    people: People,
     known: Array,
     targets: Array,
     free: Array | None,
@@ -136,7 +136,7 @@ def _centred(shifts: Array, closed: Array) -> Array:
 
 
 def _scale_all(
-    people: Population, known: Array, targets: Array, tol: Array, max_iter: int, method: str
+    people: People, known: Array, targets: Array, tol: Array, max_iter: int, method: str
 ) -> tuple[Alignment, Array]:
     """Align every outcome, and give the `_root` too. A last one without a target gets the rest."""
     xp = namespace(targets)
@@ -187,7 +187,7 @@ def _scale_all(
     return fit, root
 
 
-def _root(shifts: Array, parameters: tuple[Population, Array, Array]) -> Array:
+def _root(shifts: Array, parameters: tuple[People, Array, Array]) -> Array:
     """The shifts with their derivatives. Those of -∞ become a small target's, which have some.
 
     So the value is only for `_probabilities` to differentiate at, and is never shown.
@@ -209,10 +209,10 @@ def _root(shifts: Array, parameters: tuple[Population, Array, Array]) -> Array:
     return implicit_root(_equations, _solve_equations, root, (people, targets, solvable))
 
 
-def _probabilities(people: Population, shifts: Array, root: Array) -> Array:
+def _probabilities(people: People, shifts: Array, root: Array) -> Array:
     """The probabilities under `shifts`, with the derivatives of those under the `_root`."""
 
-    def nearby(value: Array, inputs: tuple[Population, Array]) -> Array:
+    def nearby(value: Array, inputs: tuple[People, Array]) -> Array:
         table = shifted_table(inputs[0], as_terms(inputs[1], inputs[0].logits))
         return value + (table - detach(table))
 
@@ -220,7 +220,7 @@ def _probabilities(people: Population, shifts: Array, root: Array) -> Array:
     return with_derivatives_of(nearby, value, (people, root))
 
 
-def _equations(shifts: Array, parameters: tuple[Population, Array, Array]) -> Array:
+def _equations(shifts: Array, parameters: tuple[People, Array, Array]) -> Array:
     """Σ w·(p - the target's share): a change in the weights alone keeps the shares."""
     people, targets, solvable = parameters
     xp = namespace(shifts)
@@ -232,7 +232,7 @@ def _equations(shifts: Array, parameters: tuple[Population, Array, Array]) -> Ar
 
 
 def _solve_equations(
-    change: Array, shifts: Array, parameters: tuple[Population, Array, Array]
+    change: Array, shifts: Array, parameters: tuple[People, Array, Array]
 ) -> Array:
     people, targets, solvable = parameters
     xp = namespace(shifts)

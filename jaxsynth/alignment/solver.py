@@ -10,7 +10,7 @@ from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.platforms import on_gpu
 from jaxsynth._backend.results import allowed_miss
 from jaxsynth.alignment.people import (
-    Population,
+    People,
     every,
     expected_counts,
     in_one_loop,
@@ -27,7 +27,7 @@ PERSON_SLACK = 0.5
 T = TypeVar("T")
 
 
-class Solution(NamedTuple):
+class ShiftSolution(NamedTuple):
     """The best point so far, for each problem and group."""
 
     shifts: Array
@@ -40,13 +40,13 @@ class Solution(NamedTuple):
 
 
 class _State(NamedTuple):
-    best: Solution
+    best: ShiftSolution
     trial: Array
     products: Array
     """Σ w·p·pᵀ as last computed, over the group's total."""
     drift: Array
     """How far the shifts have moved since then."""
-    hasty: Array
+    own_steps: Array
     """Whether the method's own steps still work. If not, full Newton steps take over."""
     idle: Array
     iterations: Array
@@ -73,8 +73,8 @@ def nobody_missing(counts: Array, targets: Array, total: Array, tol: Array) -> A
 
 
 def solve(
-    people: Population, targets: Array, valid: Array, tol: Array, max_iter: int, method: str
-) -> tuple[Solution, Array]:
+    people: People, targets: Array, valid: Array, tol: Array, max_iter: int, method: str
+) -> tuple[ShiftSolution, Array]:
     """Iterate each group until it meets its targets, is shown not to, or stops improving.
 
     Returns the best point and the number of steps taken.
@@ -88,7 +88,7 @@ def solve(
         shifts, iterations = xp.where(closed, -math.inf, state.trial), state.iterations + 1
         # An old Jacobian will do when the step that it gives is expected to be the last.
         stale = state.drift**3 > 1e4 * tol
-        fresh = state.active & (~state.hasty | stale if method == "auto" else ~state.hasty)
+        fresh = state.active & (~state.own_steps | stale if method == "auto" else ~state.own_steps)
         counts, products = _measure(people, shifts, state.products, fresh, state.active, method)
         achieved, counts = _shares(counts), counts + stranded
         # Later, extreme shifts could make a row underflow.
@@ -112,17 +112,19 @@ def solve(
         # The total may have rounded either way, which must not rule out the end of the range.
         infeasible = doubt & (short > allowed + xp.abs(asked - total))
         better = (error <= state.best.error) | met | infeasible | (iterations == 0)
-        best = _choose(better, Solution(state.trial, counts, total, error, infeasible), state.best)
+        best = _choose(
+            better, ShiftSolution(state.trial, counts, total, error, infeasible), state.best
+        )
 
-        step = _step(achieved, wanted, products, state.hasty, method)
-        setback = state.hasty & ~(error <= 0.5 * state.best.error)
+        step = _step(achieved, wanted, products, state.own_steps, method)
+        setback = state.own_steps & ~(error <= 0.5 * state.best.error)
         trial = _bounded(state.trial + step, people.logits)
         if method != "biproportional":
             trial = _choose(setback, best.shifts, trial)
         drift = xp.where(fresh, 0.0, state.drift) + spread(step)
         active = ~(ending | infeasible)
         moved = _State(
-            best, trial, products, drift, state.hasty & ~setback, idle, iterations, active
+            best, trial, products, drift, state.own_steps & ~setback, idle, iterations, active
         )
         return _choose(state.active, moved, state)
 
@@ -133,14 +135,14 @@ def solve(
     zero = full(asked.shape, 0, asked, xp.int32)
     width = 0 if method == "biproportional" else targets.shape[-1]
     products = full((*targets.shape, width), 0, targets)
-    hasty = ~yes if method == "newton" else yes
-    best = Solution(start, targets, asked, unknown, ~yes)
-    state = _State(best, start, products, unknown, hasty, zero, zero - 1, yes)
+    own_steps = ~yes if method == "newton" else yes
+    best = ShiftSolution(start, targets, asked, unknown, ~yes)
+    state = _State(best, start, products, unknown, own_steps, zero, zero - 1, yes)
     state = while_loop(lambda state: xp.any(state.active), iterate, state)
     return state.best, state.iterations
 
 
-def counts_and_products(people: Population, shifts: Array) -> tuple[Array, Array]:
+def counts_and_products(people: People, shifts: Array) -> tuple[Array, Array]:
     """The expected counts, and Σ w·p·pᵀ over the group's total."""
     counts, products = expected_counts(people, shifts, products=True)
     total = namespace(counts).sum(counts, axis=-1)
@@ -148,7 +150,7 @@ def counts_and_products(people: Population, shifts: Array) -> tuple[Array, Array
 
 
 def _measure(
-    people: Population, shifts: Array, products: Array, fresh: Array, active: Array, method: str
+    people: People, shifts: Array, products: Array, fresh: Array, active: Array, method: str
 ) -> tuple[Array, Array]:
     """One pass: the expected counts, and the products for the next step."""
     xp = namespace(shifts)
@@ -168,17 +170,17 @@ def _measure(
     return counts, _choose(fresh, new, products)
 
 
-def _step(achieved: Array, wanted: Array, products: Array, hasty: Array, method: str) -> Array:
+def _step(achieved: Array, wanted: Array, products: Array, own_steps: Array, method: str) -> Array:
     if method == "biproportional":
         return biproportional_step(achieved, wanted)
     if method == "auto":
         return newton_step(
-            achieved, wanted, _choose(hasty, rescaled(products, achieved), products), hasty
+            achieved, wanted, _choose(own_steps, rescaled(products, achieved), products), own_steps
         )
-    return newton_step(achieved, wanted, products, hasty & ~hasty)
+    return newton_step(achieved, wanted, products, own_steps & ~own_steps)
 
 
-def _warm_start(people: Population, targets: Array, shifts: Array) -> Array:
+def _warm_start(people: People, targets: Array, shifts: Array) -> Array:
     """Shifts that nearly align a sample, if the groups are large enough for one to say much."""
     xp = namespace(targets)
     stride = people.values.shape[1] // max(2**14, 90 * targets.shape[1])

@@ -17,7 +17,7 @@ from jaxsynth.frames.files.records import differences, read_record
 from jaxsynth.frames.populations.checkpoints import Checkpoints, require_same_run
 from jaxsynth.frames.populations.run import Run
 from jaxsynth.frames.populations.study import Study
-from jaxsynth.synthesis.design import Draw
+from jaxsynth.synthesis.design import BlockDraw
 
 
 class _Watched(Checkpoints):
@@ -27,7 +27,7 @@ class _Watched(Checkpoints):
         super().__init__(directory)
         self.check = check
 
-    def __setitem__(self, part: tuple[int, int], draw: Draw) -> None:
+    def __setitem__(self, part: tuple[int, int], draw: BlockDraw) -> None:
         super().__setitem__(part, draw)
         self.check()
 

@@ -72,9 +72,9 @@ class Batches:
             if self.executor is None:
                 results = self._evaluated_here(starts)
             else:
-                job = _Job(self.function, self.count, self.size)
+                job = _RemoteBatches(self.function, self.count, self.size)
                 results = stack.enter_context(Remote.started(self.executor, job)).each(
-                    _Job.evaluate, starts
+                    _RemoteBatches.evaluate, starts
                 )
             for start, leaves in zip(starts, results, strict=True):
                 yield np.arange(start, start + self.size, dtype=np.int32), leaves
@@ -120,7 +120,7 @@ def solver_results(tree: Any) -> list[SolverResult]:
 
 
 @dataclass
-class _Job:
+class _RemoteBatches:
     """What an executor's workers are sent. Each traces the function for itself."""
 
     function: Callable[[Array], Any]

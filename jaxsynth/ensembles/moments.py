@@ -11,40 +11,40 @@ from jaxsynth._backend.arrays import Array
 STATISTICS = ("mean", "variance", "min", "max")
 
 
-class Sum(NamedTuple):
+class KahanSum(NamedTuple):
     """Kahan's sum. A plain one in float32 stops noticing members after some millions."""
 
     value: Array
     excess: Array
 
-    def plus(self, term: Array) -> "Sum":
+    def plus(self, term: Array) -> "KahanSum":
         term = term - self.excess
         value = self.value + term
-        return Sum(value, jnp.where(jnp.isfinite(value), (value - self.value) - term, 0))
+        return KahanSum(value, jnp.where(jnp.isfinite(value), (value - self.value) - term, 0))
 
 
-class Moments(NamedTuple):
+class RunningMoments(NamedTuple):
     """The running figures of one array."""
 
-    total: Sum
-    squares: Sum
+    total: KahanSum
+    squares: KahanSum
     """About the mean."""
     min: Array
     max: Array
 
     @classmethod
-    def before(cls, batch: Array, scenarios: int) -> "Moments":
+    def before(cls, batch: Array, scenarios: int) -> "RunningMoments":
         """The state of each scenario before any member, for batches like this one."""
         shape = scenarios, *batch.shape[1:]
         zero, unset = jnp.zeros(shape, real_dtype(batch)), jnp.zeros(shape, batch.dtype)
-        return cls(Sum(zero, zero), Sum(zero, zero), unset, unset)
+        return cls(KahanSum(zero, zero), KahanSum(zero, zero), unset, unset)
 
-    def plus(self, index: Array, value: Array) -> "Moments":
+    def plus(self, index: Array, value: Array) -> "RunningMoments":
         """Take in member `index`, by the update of Youngs and Cramer (1971)."""
         x = value.astype(self.total.value.dtype)
         seen = index.astype(x.dtype)
         miss = (x - self.total.value / jnp.maximum(seen, 1)) * jnp.sqrt(seen / (seen + 1))
-        return Moments(
+        return RunningMoments(
             self.total.plus(x),
             self.squares.plus(miss * miss),
             jnp.where(index == 0, value, jnp.minimum(self.min, value)),
@@ -64,19 +64,19 @@ def real_dtype(values: Array) -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def start(batches: list[Array], scenarios: int) -> list[Moments]:
+def start(batches: list[Array], scenarios: int) -> list[RunningMoments]:
     """The state before any member, for each of several arrays."""
-    return [Moments.before(batch, scenarios) for batch in batches]
+    return [RunningMoments.before(batch, scenarios) for batch in batches]
 
 
 @functools.partial(jax.jit, donate_argnums=0)
-def absorb(state: list[Moments], index: Array, batches: list[Array], members: Array) -> Any:
+def absorb(state: list[RunningMoments], index: Array, batches: list[Array], members: Array) -> Any:
     """Take in members one at a time, so that no digit depends on where the batches are cut.
 
     `index` runs through one scenario's `members` after another's. Padding lies beyond the last.
     """
 
-    def step(state: list[Moments], row: tuple[Array, list[Array]]) -> tuple[Any, None]:
+    def step(state: list[RunningMoments], row: tuple[Array, list[Array]]) -> tuple[Any, None]:
         (scenario, member), values = jnp.divmod(row[0], members), row[1]
         own = jax.tree.map(lambda every: every[scenario], state)
         new = [moments.plus(member, value) for moments, value in zip(own, values, strict=True)]

@@ -16,7 +16,7 @@ from typing import Any
 import cloudpickle
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.ensembles.worker import INPUTS, Call, Reply, work
+from jaxsynth.ensembles.worker import INPUTS, Reply, RunHeader, work
 
 _TASKS_A_THREAD = 3
 """How many may be sent ahead for each thread that has been heard from."""
@@ -36,7 +36,7 @@ class Remote:
 
     def __init__(self, executor: Executor, shared: Any) -> None:
         self._executor = executor
-        self._call = Call.from_here()
+        self._call = RunHeader.from_here()
         try:
             self._input = cloudpickle.dumps(shared)
         except (pickle.PicklingError, TypeError) as error:

@@ -24,7 +24,7 @@ _EARLIER_INPUTS_KEPT = 1
 """Only Dask can tell a worker that a run is over. Others forget an input as new ones come."""
 
 
-class Call(NamedTuple):
+class RunHeader(NamedTuple):
     """What goes with every task of one run."""
 
     token: str
@@ -33,7 +33,7 @@ class Call(NamedTuple):
     settings: dict[str, Any]
 
     @classmethod
-    def from_here(cls) -> "Call":
+    def from_here(cls) -> "RunHeader":
         settings = {name: getattr(jax.config, f"jax_{name}") for name in _SETTINGS}
         return cls(uuid.uuid4().hex, _this_process(), _versions(), settings)
 
@@ -65,7 +65,11 @@ INPUTS: dict[str, Received] = {}
 
 
 def work(
-    call: Call, attempt: int, packed: bytes | None, function: Callable[[Any, Any], Any], item: Any
+    call: RunHeader,
+    attempt: int,
+    packed: bytes | None,
+    function: Callable[[Any, Any], Any],
+    item: Any,
 ) -> Reply:
     """One task, on a worker."""
     if call.process != _this_process():
@@ -84,7 +88,7 @@ def work(
         return Reply(_this_process(), threading.get_ident(), True, function(received.get(), item))
 
 
-def _require_fit_to_work(call: Call) -> None:
+def _require_fit_to_work(call: RunHeader) -> None:
     for name, version in _versions().items():
         if version != call.versions[name]:
             raise InputError(

@@ -23,11 +23,11 @@ _MOST_CONTROLS = 512
 """Beyond this, finding the rare combinations would take longer than the search."""
 
 
-class Records(Protocol):
+class SwapRecords(Protocol):
     """The matrix A of (records, controls), on (problems, ...) arrays."""
 
     def spread(self, linear: Array, quadratic: Array | None, among: Array | None) -> Array:
-        """Σ linear·a + quadratic·a² over a record's entries a, which are in grains and float32.
+        """Σ linear·a + quadratic·a² over a record's entries a, which are in step sizes and float32.
 
         For each record `among` some, or for all.
         """
@@ -39,13 +39,13 @@ class Records(Protocol):
         """The records that may take a unit from these, or `None` for all."""
 
 
-class Compass(NamedTuple):
+class SearchMetric(NamedTuple):
     """What steers a search, beside the errors."""
 
-    grain: Array
+    step_size: Array
     """For each control, the size of the smallest step that matters."""
     binary: Array
-    """The controls with no entries but 0 and one grain."""
+    """The controls with no entries but 0 and one step size."""
     rarity: Array | None = None
     """A matrix M, under which eᵀMe is large for errors e that few records can change.
 
@@ -63,23 +63,23 @@ class Compass(NamedTuple):
         weights: Array | None,
         trims: int = 0,
         strength: float = 1.0,
-    ) -> "Compass":
+    ) -> "SearchMetric":
         """M is the inverse covariance of the records under these weights, if there are any.
 
         Each of the `trims` takes weight from the odd records (Tyler 1987), so that an error stays
         rare even if the few records that change it do so by much.
         """
         xp = namespace(units)
-        grain = xp.where(whole_controls(matrix) & (units <= _LARGEST_COUNT), 1.0, units)
-        scaled = entrywise(xp.divide, matrix, grain)
+        step_size = xp.where(whole_controls(matrix) & (units <= _LARGEST_COUNT), 1.0, units)
+        scaled = entrywise(xp.divide, matrix, step_size)
         binary = count_where(lambda x: (x != 0) & (x != 1), scaled) == 0
         if weights is None or matrix.shape[1] > _MOST_CONTROLS:
-            return cls(grain, binary)
+            return cls(step_size, binary)
         rarity, distances = _precision(scaled, weights)
         for _ in range(trims):
             rarity, distances = _precision(scaled, weights / (distances + 1e-9))
         rarity = strength * rarity
-        return cls(grain, binary, rarity, coarsened(_squared_lengths(scaled, rarity)))
+        return cls(step_size, binary, rarity, coarsened(_squared_lengths(scaled, rarity)))
 
 
 def _precision(rows: sparse.Matrix, weights: Array) -> tuple[Array, Array]:
@@ -97,22 +97,22 @@ def _precision(rows: sparse.Matrix, weights: Array) -> tuple[Array, Array]:
     noise = 100 * xp.finfo(mean.dtype).eps * (1 + xp.max(variances) + xp.sum(mean**2))
     strength = xp.where(variances > noise, _RARITY / (xp.abs(variances) + _RARITY / _RAREST), 0.0)
     inverse = matmul(axes * strength, axes.T)
-    pulled = matmul(mean, inverse)
-    offsets = xp.sum(pulled * mean) - 2 * spread(pulled, rows)[0, :]
+    mean_by_inverse = matmul(mean, inverse)
+    offsets = xp.sum(mean_by_inverse * mean) - 2 * spread(mean_by_inverse, rows)[0, :]
     return inverse, _squared_lengths(rows, inverse) + offsets
 
 
-def _squared_lengths(rows: sparse.Matrix, metric: Array) -> Array:
+def _squared_lengths(rows: sparse.Matrix, weighting: Array) -> Array:
     """aᵀMa for each row a. A sparse matrix is gone through column by column."""
-    xp = namespace(metric)
+    xp = namespace(weighting)
     if not isinstance(rows, Sparse):
-        return xp.sum(matmul(rows, metric) * rows, axis=1)
+        return xp.sum(matmul(rows, weighting) * rows, axis=1)
 
     def add(sums: Array, pair: Array) -> tuple[Array, None]:
         return sums + xp.prod(spread(pair, rows), axis=0), None
 
-    pairs = xp.stack([metric, constant(np.eye(metric.shape[0]), metric)], axis=1)
-    return scan(add, full((rows.shape[0],), 0, metric), pairs)[0]
+    pairs = xp.stack([weighting, constant(np.eye(weighting.shape[0]), weighting)], axis=1)
+    return scan(add, full((rows.shape[0],), 0, weighting), pairs)[0]
 
 
 def coarsened(values: Array) -> Array:
@@ -128,7 +128,7 @@ class Matrix(NamedTuple):
     """Any records."""
 
     entries: Array
-    grains: Array
+    rescaled: Array
     """(controls, records)."""
     curved: Array
     """The controls whose entries may differ from their squares."""
@@ -136,14 +136,14 @@ class Matrix(NamedTuple):
     """(curved controls, records): the squares less the entries."""
 
     @classmethod
-    def of(cls, entries: Array, grain: Array, curved: Array) -> "Matrix":
-        scaled = (entries / grain).T
+    def of(cls, entries: Array, step_size: Array, curved: Array) -> "Matrix":
+        scaled = (entries / step_size).T
         return cls(
             entries, coarsened(scaled), curved, coarsened(take_rows(scaled**2 - scaled, curved))
         )
 
     def spread(self, linear: Array, quadratic: Array | None, among: Array | None) -> Array:
-        scores = matmul(linear if quadratic is None else linear + quadratic, self.grains)
+        scores = matmul(linear if quadratic is None else linear + quadratic, self.rescaled)
         if quadratic is not None and self.curved.shape[0]:
             scores = scores + matmul(take_rows(quadratic.T, self.curved).T, self.curves)
         return scores if among is None else pick(scores, among)
@@ -159,17 +159,17 @@ class Scattered(NamedTuple):
     """Records with few entries each. The fields are as in `Matrix`, but not transposed."""
 
     entries: Sparse
-    grains: Sparse
+    rescaled: Sparse
     curves: Sparse
 
     @classmethod
-    def of(cls, entries: Sparse, grain: Array) -> "Scattered":
-        scaled = entrywise(namespace(grain).divide, entries, grain)
+    def of(cls, entries: Sparse, step_size: Array) -> "Scattered":
+        scaled = entrywise(namespace(step_size).divide, entries, step_size)
         curves = entrywise(lambda x: coarsened(x**2 - x), scaled)
         return cls(entries, entrywise(coarsened, scaled), curves)
 
     def spread(self, linear: Array, quadratic: Array | None, among: Array | None) -> Array:
-        scores = spread(linear if quadratic is None else linear + quadratic, self.grains)
+        scores = spread(linear if quadratic is None else linear + quadratic, self.rescaled)
         scores = scores if quadratic is None else scores + spread(quadratic, self.curves)
         return scores if among is None else pick(scores, among)
 
@@ -191,10 +191,10 @@ class Pairs(NamedTuple):
     """For each half-kind, the records that have it, repeated to fill its row."""
 
     @classmethod
-    def of(cls, halves: Halves, compass: Compass, widths: Sequence[int]) -> "Pairs":
+    def of(cls, halves: Halves, metric: SearchMetric, widths: Sequence[int]) -> "Pairs":
         """`widths` are, for each half, at least the most records that one half-kind has."""
-        grains, binary = (np.split(x, [halves.entries[0].shape[1]]) for x in compass[:2])
-        left, right = map(Matrix.of, halves.entries, grains, (np.flatnonzero(~x) for x in binary))
+        rescaled, binary = (np.split(x, [halves.entries[0].shape[1]]) for x in metric[:2])
+        left, right = map(Matrix.of, halves.entries, rescaled, (np.flatnonzero(~x) for x in binary))
         first, second = map(_siblings, halves.of_kind, map(len, halves.entries), widths)
         return cls((left, right), halves.of_kind, (first, second))
 

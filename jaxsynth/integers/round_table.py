@@ -44,7 +44,7 @@ from jaxsynth.fitting.tables.margins import (
 )
 from jaxsynth.fitting.tables.polish import PERSON_SLACK
 from jaxsynth.integers.cycles import round_two_way
-from jaxsynth.integers.records import Compass
+from jaxsynth.integers.records import SearchMetric
 from jaxsynth.integers.rounding import Rounding, countable, require_countable
 from jaxsynth.integers.sequential import round_up
 from jaxsynth.integers.swaps import Search, patience_for, repair
@@ -197,9 +197,9 @@ def round_cells(keys: Array, table: Array, max_iter: int, *, shape: Shape, axes:
         values, total, bits = block
         fractions = values - xp.floor(values)
         if not two_way:
-            compass = Compass(full((), 1, table), full((), True, table, xp.bool))
+            metric = SearchMetric(full((), 1, table), full((), True, table, xp.bool))
             search = _search(margins, values, total, bits, max_iter)
-            counts, _, steps = repair(margins, compass, search, active, max_iter)
+            counts, _, steps = repair(margins, metric, search, active, max_iter)
             return counts, steps
         sums = [_snapped(_Cells(flat, (kept,)).totals(fractions), total) for kept in ((0,), (1,))]
         sums.append(_size(fractions, sums, total))
@@ -262,10 +262,10 @@ def _search(margins: _Cells, values: Array, total: Array, bits: Array, max_iter:
         highest=xp.where(values > 0, xp.inf, values),
         bits=stir(bits),
         errors=margins.totals(counts) - aims,
-        lean=xp.zeros_like(aims),
+        aimed_errors=xp.zeros_like(aims),
         prices=xp.ones_like(aims),
         enough=xp.full_like(aims, 0.99995),
-        goal=xp.zeros_like(size),
+        stopping_cost=xp.zeros_like(size),
         par=xp.zeros_like(size),
         patience=xp.zeros_like(size, dtype=xp.int32) + patience_for(max_iter),
         shortfall=xp.astype(size - xp.sum(counts, axis=1), xp.int32),

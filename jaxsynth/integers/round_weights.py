@@ -22,14 +22,14 @@ from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.random import Key, as_keys, bits_to_uniform, member_keys, random_bits, stir
 from jaxsynth._backend.results import report, status_of
 from jaxsynth._backend.sparse import Sparse, entrywise, on_host, totals
-from jaxsynth.fitting.weights.arguments import Controls, split_bounds
+from jaxsynth.fitting.weights.arguments import CalibrationInputs, split_bounds
 from jaxsynth.fitting.weights.columns import (
     counts_everyone,
     relative_importance,
     typical_entries,
     whole_controls,
 )
-from jaxsynth.integers.records import Compass, Matrix, Records, Scattered
+from jaxsynth.integers.records import Matrix, Scattered, SearchMetric, SwapRecords
 from jaxsynth.integers.rounding import Rounding, countable, require_countable
 from jaxsynth.integers.sequential import round_up
 from jaxsynth.integers.swaps import Search, patience_for, repair
@@ -99,7 +99,7 @@ def round_weights(
     require_choice("method", method, ("swap", "trs"))
     if weights is None:
         raise InputError("weights must have shape (..., records), not None")
-    given = Controls(incidence, targets, weights, importance, *split_bounds(bounds))
+    given = CalibrationInputs(incidence, targets, weights, importance, *split_bounds(bounds))
     given = given.converted("weights", key)
     keys = as_keys(key, namespace(given.targets))
     given.require_valid()
@@ -112,7 +112,7 @@ def round_weights(
 
 
 @jit_large
-def _round(keys: Array, given: Controls, max_iter: int, *, method: str) -> Rounding:
+def _round(keys: Array, given: CalibrationInputs, max_iter: int, *, method: str) -> Rounding:
     xp = namespace(given.targets)
     matrix, batch = detach(given.finite_incidence()), given.batch(key=keys.shape)
     units = typical_entries(matrix)
@@ -125,7 +125,7 @@ def _round(keys: Array, given: Controls, max_iter: int, *, method: str) -> Round
     weights, targets = rows(given.weights), rows(given.targets)
     importance = rows(given.importance_or_default())
     bounds = (None if bound is None else rows(bound * ones) for bound in (given.lower, given.upper))
-    flat = Controls(matrix, targets, weights, importance, *bounds)
+    flat = CalibrationInputs(matrix, targets, weights, importance, *bounds)
     bits = flatten_batch(random_bits(keys, (matrix.shape[0],), units), batch, 1)
     counts, steps = _round_rows(bits, flat, valid, max_iter, method)
 
@@ -152,7 +152,7 @@ def _round(keys: Array, given: Controls, max_iter: int, *, method: str) -> Round
 
 
 def _round_rows(
-    bits: Array, given: Controls, wanted: Array, max_iter: int, method: str
+    bits: Array, given: CalibrationInputs, wanted: Array, max_iter: int, method: str
 ) -> tuple[Array, Array]:
     """The counts, as floats, and the steps taken, for the `wanted` problems along the first axis.
 
@@ -160,18 +160,18 @@ def _round_rows(
     """
     xp, matrix = namespace(given.targets), given.incidence
     units, width = typical_entries(matrix), matrix.shape[0]
-    compass = Compass.of(matrix, units, full((width,), 1, units))
+    metric = SearchMetric.of(matrix, units, full((width,), 1, units))
     if isinstance(matrix, Sparse):
-        records: Records = Scattered.of(matrix, compass.grain)
+        records: SwapRecords = Scattered.of(matrix, metric.step_size)
         width += matrix.values.shape[0]
     else:
-        records = Matrix.of(matrix, compass.grain, arange(matrix.shape[1], units))
+        records = Matrix.of(matrix, metric.step_size, arange(matrix.shape[1], units))
 
-    def solve(block: tuple[Controls, Array], active: Array) -> tuple[Array, Array]:
+    def solve(block: tuple[CalibrationInputs, Array], active: Array) -> tuple[Array, Array]:
         floors, search = _start(block[0]._replace(incidence=matrix), block[1], max_iter, method)
         if method == "trs":
             return floors + search.counts, xp.zeros_like(search.shortfall)
-        counts, _, steps = repair(records, compass, search, active, max_iter)
+        counts, _, steps = repair(records, metric, search, active, max_iter)
         return floors + counts, steps
 
     return update_in_blocks(
@@ -183,7 +183,9 @@ def _round_rows(
     )
 
 
-def _start(given: Controls, bits: Array, max_iter: int, method: str) -> tuple[Array, Search]:
+def _start(
+    given: CalibrationInputs, bits: Array, max_iter: int, method: str
+) -> tuple[Array, Search]:
     """Round each weight up or down, and set up the search from there."""
     matrix, targets, lower, upper = given.incidence, given.targets, given.lower, given.upper
     weights: Array = given.weights
@@ -238,10 +240,10 @@ def _start(given: Controls, bits: Array, max_iter: int, method: str) -> tuple[Ar
         highest=highest - floors,
         bits=stir(bits),
         errors=base - aims + totals(counts, matrix),
-        lean=xp.zeros_like(aims),
+        aimed_errors=xp.zeros_like(aims),
         prices=importance / units,
         enough=nearest + 1e-6 * units,
-        goal=xp.zeros_like(size),
+        stopping_cost=xp.zeros_like(size),
         par=xp.sum(importance * xp.maximum(xp.abs(fitted - aims), nearest) / units, axis=-1),
         patience=xp.zeros_like(shortfall) + patience_for(max_iter),
         shortfall=shortfall,
@@ -249,7 +251,7 @@ def _start(given: Controls, bits: Array, max_iter: int, method: str) -> tuple[Ar
     )
 
 
-def _explain(given: Controls, rounded: Rounding, place: tuple[int, ...]) -> str:
+def _explain(given: CalibrationInputs, rounded: Rounding, place: tuple[int, ...]) -> str:
     matrix, batch = on_host(given.incidence), rounded.error.shape
     achieved = totals(to_numpy(rounded.counts)[place][None], matrix)[0]
     target, importance = (

@@ -1,7 +1,7 @@
 """Repair rounded counts by moving one unit at a time from one record to another.
 
 Each step picks a donor that adds to controls in excess, and the receiver that best goes with it.
-Near ties are drawn with odds that lean toward the fractional weights. A search that is stuck turns
+Near ties are drawn with odds that favour the fractional weights. A search that is stuck turns
 to the errors that are hardest to mend, and may go uphill; it returns the best counts that it saw.
 """
 
@@ -14,7 +14,7 @@ from jaxsynth._backend.indexing import least_place, pick, put_rows, take_rows
 from jaxsynth._backend.ops import matmul
 from jaxsynth._backend.platforms import on_gpu
 from jaxsynth._backend.random import bits_to_uniform
-from jaxsynth.integers.records import Compass, Records, coarsened
+from jaxsynth.integers.records import SearchMetric, SwapRecords, coarsened
 
 # What a search allows itself after so many steps without a new best.
 _STUCK = 4
@@ -22,7 +22,7 @@ _BEYOND_FLOOR_AND_CEILING = 10
 _AT_PAR = 8
 """It ends after so many, if it has done as well as the weights."""
 
-# Chance in choosing and accepting a move, in grains of error.
+# Chance in choosing and accepting a move, in step sizes of error.
 _DONOR_AFTER_GAIN, _DONOR, _ANY_DONOR = 0.05, 3.0, 18.0
 _RECEIVER, _BEST_RECEIVER = 0.35, 0.1
 _UPHILL = 1.0
@@ -37,8 +37,8 @@ _LEVERAGE = 0.2
 """The share of its leverage that counts for a donor: an odd record is hard to replace."""
 
 _MOST_EMPHASIS = 3.0, 1.1
-"""How much more the dearest control counts than the cheapest: at first, and once stuck."""
-_DEAREST = math.log(1e3)
+"""How much more the costliest control counts than the cheapest: at first, and once stuck."""
+_COSTLIEST = math.log(1e3)
 _STEEPEST = 512.0
 _TIE = 1e-3
 _ODD = -1640531527
@@ -62,13 +62,13 @@ class Search(NamedTuple):
     """Random int32, at least one for each record that a step can choose among."""
     errors: Array
     """Achieved less wanted."""
-    lean: Array
+    aimed_errors: Array
     """The errors to steer toward, where zero cannot be reached."""
     prices: Array
     """The cost of each control's error, per unit."""
     enough: Array
     """The error at which a control needs no more work."""
-    goal: Array
+    stopping_cost: Array
     """The cost at which to stop."""
     par: Array
     """The cost of the weights themselves."""
@@ -122,8 +122,8 @@ class _Move(NamedTuple):
 
 
 def repair(
-    records: Records,
-    compass: Compass,
+    records: SwapRecords,
+    metric: SearchMetric,
     search: Search,
     active: Array,
     max_iter: int,
@@ -134,7 +134,7 @@ def repair(
     Each step `tries` so many donors. More repay a step's own cost where the problems are few.
     """
     xp = namespace(search.errors)
-    steering, wanders = _Steering(compass, search), search.donors is None
+    steering, wanders = _Steering(metric, search), search.donors is None
     limits = (search.counts, search.fractions, search.lowest, search.highest)
     counts, *limits32 = (None if x is None else xp.astype(x, xp.float32) for x in limits)
     search = search._replace(**dict(zip(Search._fields[1:4], limits32, strict=True)))
@@ -169,42 +169,42 @@ def patience_for(max_iter: int) -> int:
 
 
 class _Steering:
-    """The cost that guides the moves: the errors in grains, and once stuck, their rarity too.
+    """The cost that guides the moves: the errors in step sizes, and once stuck, their rarity too.
 
     Unlike the true cost it weighs all controls much alike, so that an important one may be
     disturbed on the way to mending another. Its errors are (problems, tries, controls).
     """
 
-    def __init__(self, compass: Compass, search: Search) -> None:
+    def __init__(self, metric: SearchMetric, search: Search) -> None:
         self.xp = xp = namespace(search.errors)
-        self.compass, self.lean = compass, search.lean[:, None, :]
-        counted, prices = search.prices > 0, search.prices * compass.grain
+        self.metric, self.aimed_errors = metric, search.aimed_errors[:, None, :]
+        counted, prices = search.prices > 0, search.prices * metric.step_size
         self.tie = _TIE * xp.min(xp.where(counted, search.prices, xp.inf), axis=1)
         cheapest = xp.min(xp.where(counted, prices, xp.inf), axis=1, keepdims=True)
-        strength = xp.minimum(xp.log(xp.maximum(prices / cheapest, 1.0)) / _DEAREST, 1.0)
+        strength = xp.minimum(xp.log(xp.maximum(prices / cheapest, 1.0)) / _COSTLIEST, 1.0)
         self._emphases = [xp.where(counted, x**strength, 0.0)[:, None, :] for x in _MOST_EMPHASIS]
-        self._scale = (xp.astype(counted, prices.dtype) / compass.grain)[:, None, :]
+        self._scale = (xp.astype(counted, prices.dtype) / metric.step_size)[:, None, :]
 
     def emphasis(self, stuck: Array) -> Array:
         return self.xp.where(stuck[:, None, None], self._emphases[1], self._emphases[0])
 
-    def grains(self, errors: Array) -> Array:
-        return (errors - self.lean) * self._scale
+    def rescaled(self, errors: Array) -> Array:
+        return (errors - self.aimed_errors) * self._scale
 
-    def rare(self, grains: Array, stuck: Array) -> Array:
-        """M·grains, or zero for a problem that is not stuck."""
-        if self.compass.rarity is None:
+    def rare(self, rescaled: Array, stuck: Array) -> Array:
+        """M·step sizes, or zero for a problem that is not stuck."""
+        if self.metric.rarity is None:
             return 0.0
-        return self.xp.where(stuck[:, None, None], matmul(grains, self.compass.rarity), 0.0)
+        return self.xp.where(stuck[:, None, None], matmul(rescaled, self.metric.rarity), 0.0)
 
     def leverage(self, stuck: Array) -> Array:
-        if self.compass.leverage is None:
+        if self.metric.leverage is None:
             return 0.0
-        return self.xp.where(stuck[:, None, None], self.compass.leverage, 0.0)
+        return self.xp.where(stuck[:, None, None], self.metric.leverage, 0.0)
 
     def cost(self, errors: Array, stuck: Array) -> Array:
-        xp, grains = self.xp, self.grains(errors)
-        costs = self.emphasis(stuck) * xp.abs(grains) + grains * self.rare(grains, stuck)
+        xp, rescaled = self.xp, self.rescaled(errors)
+        costs = self.emphasis(stuck) * xp.abs(rescaled) + rescaled * self.rare(rescaled, stuck)
         return xp.sum(costs, axis=2)
 
     def parabola(self, errors: Array, stuck: Array) -> tuple[Array, Array]:
@@ -213,16 +213,16 @@ class _Steering:
         Scoring every record is then a matrix product. It is exact for d = 0 and ±1 on a binary
         control, and an upper bound (Huber) otherwise.
         """
-        xp, binary, grains = self.xp, self.compass.binary, self.grains(errors)
-        size = xp.abs(grains)
-        slope = _within(xp.where(binary, grains, 2 * grains), 1.0)
+        xp, binary, rescaled = self.xp, self.metric.binary, self.rescaled(errors)
+        size = xp.abs(rescaled)
+        slope = _within(xp.where(binary, rescaled, 2 * rescaled), 1.0)
         bend = xp.where(binary, xp.maximum(1 - size, 0.0), 1 / xp.maximum(2 * size, 1.0))
         emphasis = self.emphasis(stuck)
-        return emphasis * slope + 2 * self.rare(grains, stuck), emphasis * bend
+        return emphasis * slope + 2 * self.rare(rescaled, stuck), emphasis * bend
 
 
 def _propose(
-    records: Records,
+    records: SwapRecords,
     steering: _Steering,
     search: Search,
     state: _State,
@@ -243,13 +243,13 @@ def _propose(
         return xp.reshape(values, (errors.shape[0], -1, *values.shape[1:]))
 
     # If counts of persons chose the donors, large households would always be the first to go.
-    pull = xp.where(steering.compass.binary | state.stuck[:, None, None], slope, 0.0)
-    pull = by_try(records.spread(_scores(flat(pull)), None, state.donors)) - _LEVERAGE * leverage
+    gains = xp.where(steering.metric.binary | state.stuck[:, None, None], slope, 0.0)
+    gains = by_try(records.spread(_scores(flat(gains)), None, state.donors)) - _LEVERAGE * leverage
     odds = _odds(search, state, state.donors, giving=True)
     # A unit that is only taken away has no receiver to make up for a poor choice.
     choosy = (state.idle < 1) | ~takes
     chance = _select(choosy, _DONOR_AFTER_GAIN, _select(turn % 2 == 0, _DONOR, _ANY_DONOR))
-    keys = chance[:, None] * xp.log(noise[:, : odds.shape[1]] / (odds + 1e-30)) - pull[:, 0, :]
+    keys = chance[:, None] * xp.log(noise[:, : odds.shape[1]] / (odds + 1e-30)) - gains[:, 0, :]
     slot, can_give = _least_of_each_part(xp.where(odds > 0, keys, xp.inf), tries)
     donor = slot if state.donors is None else pick(state.donors, slot)
 
@@ -258,17 +258,17 @@ def _propose(
         return xp.where(wanted[:, None, None], rows, 0.0)
 
     given, near = entries(donor, gives), records.near(flat(donor))
-    grains = given / steering.compass.grain
-    slope = slope - 2 * bend * grains - 2 * steering.rare(grains, state.stuck)
+    rescaled = given / steering.metric.step_size
+    slope = slope - 2 * bend * rescaled - 2 * steering.rare(rescaled, state.stuck)
     bend = xp.broadcast_to(bend, slope.shape)
     scores = records.spread(_scores(flat(slope)), _scores(flat(bend)), near)
     odds = _odds(search, state, near, giving=False)[:, None, :]
     draws = noise[:, None, : odds.shape[2]]
     # Where counts of persons make true ties rare, the weights need a greater say.
-    loose = state.stuck | ~xp.all(steering.compass.binary)
+    loose = state.stuck | ~xp.all(steering.metric.binary)
     chance = _select(loose & (turn % 5 < 4), _RECEIVER, _BEST_RECEIVER)[:, None, None]
-    luck = xp.where(odds > 0, chance * xp.log(draws / (odds + 1e-30)) + leverage, xp.inf)
-    keys = by_try(scores) + luck
+    jitter = xp.where(odds > 0, chance * xp.log(draws / (odds + 1e-30)) + leverage, xp.inf)
+    keys = by_try(scores) + jitter
     if near is None:
         itself = xp.where(gives[:, None], donor, -1)[:, :, None]
         keys = xp.where(
@@ -380,7 +380,9 @@ def _unfinished(search: Search, errors: Array, shortfall: Array) -> Array:
     xp = namespace(errors)
     size = xp.abs(errors)
     missed = xp.any((size > search.enough) & (search.prices > 0), axis=1)
-    return (missed & (xp.sum(search.prices * size, axis=1) > search.goal)) | (shortfall != 0)
+    return (missed & (xp.sum(search.prices * size, axis=1) > search.stopping_cost)) | (
+        shortfall != 0
+    )
 
 
 def _scores(coefficients: Array) -> Array:

@@ -88,7 +88,7 @@ def _fitted_totals(engine: Reweighting, values: np.ndarray) -> tuple[np.ndarray,
     def add(task: tuple[int, Fit]) -> bool:
         block = engine.blocks[task[0]]
         weights, settled = engine.weigh(block, task[1])
-        totals[block.zones] = weights @ values[block.stock.kinds]
+        totals[block.zones] = weights @ values[block.subsample.kinds]
         return settled
 
     with Workers.started(engine.backend) as workers:

@@ -16,7 +16,7 @@ from jaxsynth._backend.random import bits_to_uniform, expand_bits
 from jaxsynth._backend.segments import run_sums
 from jaxsynth._backend.sparse import totals
 from jaxsynth.integers.sequential import round_up
-from jaxsynth.synthesis.arrays import Classes
+from jaxsynth.synthesis.arrays import LevelClasses
 from jaxsynth.synthesis.earlier import nearest_counts
 from jaxsynth.synthesis.standing import Counts, Standing, Task, snapped, stream
 
@@ -30,7 +30,7 @@ _MOST_ZONES = 512
 
 
 @jit_from_host
-def allocate(task: Task, classes: Classes, below: Counts | None, *, level: int) -> Counts:
+def allocate(task: Task, classes: LevelClasses, below: Counts | None, *, level: int) -> Counts:
     """Counts of a level's classes, from those of the level `below` or from the zones' sizes."""
     xp, shape, sizes = namespace(task.seeds), task.block.shape, task.sizes
     if below is None:
@@ -56,7 +56,7 @@ def allocate(task: Task, classes: Classes, below: Counts | None, *, level: int) 
 
 
 def _allocated(
-    task: Task, classes: Classes, below: Counts, level: int, wanted: Array, number: Array
+    task: Task, classes: LevelClasses, below: Counts, level: int, wanted: Array, number: Array
 ) -> Counts:
     """About once in a million, rounding error leaves a total off by one, and that row is redone."""
     xp, entries, kept = namespace(wanted), classes.records.entries, below.achieved

@@ -19,10 +19,10 @@ from jaxsynth._backend.indexing import put_rows, take_rows
 from jaxsynth._backend.results import static
 from jaxsynth._backend.sparse import Matrix
 from jaxsynth.fitting.weights.halved import Halves
-from jaxsynth.fitting.weights.nested import Moments
+from jaxsynth.fitting.weights.nested import SparseSums
 from jaxsynth.fitting.weights.products import Products
 from jaxsynth.integers import records
-from jaxsynth.integers.records import Compass, Pairs, Scattered
+from jaxsynth.integers.records import Pairs, Scattered, SearchMetric
 
 Each = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 """`map`, which may use several threads and devices."""
@@ -41,9 +41,9 @@ class Shape:
     classes: tuple[int, ...]
     entries: tuple[int, ...]
     pairs: tuple[int, ...]
-    """How many entries are not 0, and how many pairs of those; or 0 if it has no `Moments`."""
+    """How many entries are not 0, and how many pairs of those; or 0 if it has no `SparseSums`."""
     widest: tuple[int, ...]
-    """The most zones that one tree has."""
+    """The most zones that one root zone has."""
     mean_width: tuple[float, ...]
 
     @property
@@ -106,7 +106,7 @@ class Features:
     kinds: int
 
 
-class Columns(NamedTuple):
+class ControlTraits(NamedTuple):
     """A value for each control, as `Design` describes them."""
 
     units: Array
@@ -121,9 +121,9 @@ class BlockArrays(NamedTuple):
 
     shape: Shape
     features: Features
-    columns: Columns
-    stock: Array
-    """The number of its stock."""
+    columns: ControlTraits
+    subsample: Array
+    """The number of its subsample."""
     kinds: Array
     kind_area: Array
     zones: Array
@@ -133,7 +133,7 @@ class BlockArrays(NamedTuple):
     parents: tuple[Array, ...]
     """For each own level, each zone's parent in the next, in rising order."""
     widths: Array
-    """(trees, own levels): how many zones each has."""
+    """(root zones, own levels): how many zones each has."""
     shared: Array
     """For each control of the top level, its place among those that the group shares, or -1."""
     variances: Array
@@ -163,39 +163,39 @@ class BlockArrays(NamedTuple):
         return inside, xp.where(inside, row * len(self.kinds) + column, 0)
 
     @property
-    def trees(self) -> list[Array]:
-        """For each own level, the tree of each zone."""
+    def roots(self) -> list[Array]:
+        """For each own level, the root zone of each zone."""
         return [self.ancestors(level)[-2] for level in range(self.shape.depth)]
 
 
 class Kinds(NamedTuple):
-    """A stock as the fit takes it, in units of a typical record. `Nested` describes the fields."""
+    """A subsample in units of a typical record, for the fit. `Nested` describes the fields."""
 
     entries: tuple[Matrix, ...]
     coarser: tuple[Array, ...]
     area: Array
-    moments: tuple[Moments | None, ...]
+    moments: tuple[SparseSums | None, ...]
     products: Products | None
     halves: Halves | None
 
 
-class Classes(NamedTuple):
-    """One level of a stock as the rounding takes it, with the controls up to that level."""
+class LevelClasses(NamedTuple):
+    """One level of a subsample as the rounding takes it, with the controls up to that level."""
 
     records: records.Matrix | Scattered
-    compasses: Compass
+    metrics: SearchMetric
     """Several, along a first axis."""
-    pairs: tuple[Pairs, Compass] | None
+    pairs: tuple[Pairs, SearchMetric] | None
     coarser: Array
     """The class below of each class."""
 
 
-class Group(NamedTuple):
+class LinkedBlocks(NamedTuple):
     """Blocks that must be fitted together. Their arrays have a first axis of blocks."""
 
     blocks: BlockArrays
     kinds: Kinds | Callable[[int], Kinds]
-    """Those of every stock along a first axis or, on the host, a function that makes one's."""
+    """Those of every subsample along a first axis or, on the host, a function that makes one's."""
     shared: Array
     """The design's cell of each control that the blocks share."""
     each: Each | None = None
@@ -204,8 +204,10 @@ class Group(NamedTuple):
         """Stack `function(block, kinds, *rows)` over the blocks, one block at a time."""
 
         def call(rows: tuple[Any, ...]) -> Any:
-            stock = rows[0].stock
-            kinds = self.kinds(int(stock)) if callable(self.kinds) else row(self.kinds, stock)
+            subsample = rows[0].subsample
+            kinds = (
+                self.kinds(int(subsample)) if callable(self.kinds) else row(self.kinds, subsample)
+            )
             return function(rows[0], kinds, *rows[1:])
 
         return map_rows(call, (self.blocks, *stacked), self.each)

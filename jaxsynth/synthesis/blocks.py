@@ -14,7 +14,7 @@ from jaxsynth.synthesis.design import Design, Level
 
 _BLOCK_CELLS = 2**22
 """A block has about so many pairs of a finest zone and a kind, at most."""
-_WIDEST_TREES = 256
+_WIDEST_ROOTS = 256
 """A level whose zones hold more finest zones than this, on average, is shared."""
 _FEW_KINDS = 512
 """Small areas go into one block until they have so many kinds together."""
@@ -24,11 +24,11 @@ mean."""
 _A_SPARSE_PRODUCT = 6
 """What one costs, in dense ones."""
 _SIZE_STEP = 3
-"""Stocks within this factor of each other are padded to one shape."""
+"""Subsamples within this factor of each other are padded to one shape."""
 
 
 @dataclass(frozen=True, eq=False)
-class Stock:
+class Subsample:
     """The kinds that serve a block."""
 
     design: Design
@@ -39,9 +39,9 @@ class Stock:
     @cached_property
     def classes(self) -> list[np.ndarray]:
         """For each level, each kind's class: the run of kinds that its controls and those below
-        cannot tell apart. At the last level, or if bounded or thin, each is one kind."""
+        cannot tell apart. At the last level, or if bounded or sparse, each is one kind."""
         design, each = self.design, np.arange(len(self.kinds))
-        if design.bounded or len(design.levels) == 1 or design.thin or self.unsorted:
+        if design.bounded or len(design.levels) == 1 or design.is_sparse or self.unsorted:
             return [each] * len(design.levels)
         traits = np.column_stack([design.kind_area[self.kinds], design.incidence[self.kinds]])
         differs = np.logical_or.accumulate(np.diff(traits, axis=0, prepend=traits[:1]) != 0, axis=1)
@@ -62,18 +62,19 @@ class Stock:
 class Block:
     """Zones that are drawn together, and saved as one part.
 
-    The first `depth` levels are the block's own: each zone of the last of them is a *tree* that it
-    holds whole. Of each level above it lies in one zone, which it may share with other blocks.
+    The first `depth` levels are the block's own. Each zone of the last of them is a *root zone*,
+    which the block holds with all the zones in it. At each level above, the block lies in one
+    zone, which it may share with other blocks.
     """
 
     zones: np.ndarray
-    """Positions among all the finest zones, tree by tree."""
+    """Positions among all the finest zones, root zone by root zone."""
     levels: tuple[Level, ...]
     """The levels, cut down to this block and renumbered in its order."""
     positions: tuple[np.ndarray, ...]
     """For each level, the positions of the block's zones among all of that level's."""
     depth: int
-    stock: Stock
+    subsample: Subsample
     shape: Shape
 
 
@@ -86,19 +87,23 @@ def divide(design: Design, one_shape: bool = False) -> tuple[list[Block], list[l
     whole = list(_groups(design, depth, sizes))
     most = max(_UNEVEN * len(design.zone_area) // len(whole), _FEW_ZONES)
     pieces = []
-    stocks: dict[tuple[int, ...], Stock] = {}
+    subsamples: dict[tuple[int, ...], Subsample] = {}
     firsts = np.cumsum(sizes) - sizes
     for zones, areas in whole:
-        if areas not in stocks:
+        if areas not in subsamples:
             kinds = np.concatenate([firsts[area] + np.arange(sizes[area]) for area in areas])
             # Zones that no record serves are empty, and any kind will do for them.
-            stocks[areas] = Stock(design, kinds if len(kinds) else np.zeros(1, int), len(stocks))
-        pieces += [(run, stocks[areas]) for run in _cut(design, depth, zones, stocks[areas], most)]
+            subsamples[areas] = Subsample(
+                design, kinds if len(kinds) else np.zeros(1, int), len(subsamples)
+            )
+        pieces += [
+            (run, subsamples[areas]) for run in _cut(design, depth, zones, subsamples[areas], most)
+        ]
     pieces.sort(key=lambda piece: piece[0].min())
 
     group = _linked(design, depth, [zones for zones, _ in pieces])
     kinds = np.zeros(group.max() + 1)
-    np.maximum.at(kinds, group, [len(stock.kinds) for _, stock in pieces])
+    np.maximum.at(kinds, group, [len(subsample.kinds) for _, subsample in pieces])
     size = (np.log(kinds.max() / kinds[group]) // np.log(_SIZE_STEP)) * (not one_shape)
     shapes = {
         each: _shape(design, depth, list(itertools.compress(pieces, size == each)))
@@ -122,20 +127,20 @@ def _linked(design: Design, depth: int, blocks: list[np.ndarray]) -> np.ndarray:
 
 
 def _fits(level: Level, design: Design, sizes: np.ndarray) -> bool:
-    """Whether every zone of a level is small enough to be a tree."""
+    """Whether every zone of a level is small enough to be a root zone."""
     zone, area = np.divmod(np.unique(level.of_zone * len(sizes) + design.zone_area), len(sizes))
     widths = np.bincount(level.of_zone)
     cells = widths * np.bincount(zone, sizes[area])
-    return bool(cells.max() <= _BLOCK_CELLS and widths[widths > 0].mean() <= _WIDEST_TREES)
+    return bool(cells.max() <= _BLOCK_CELLS and widths[widths > 0].mean() <= _WIDEST_ROOTS)
 
 
 def _groups(
     design: Design, depth: int, sizes: np.ndarray
 ) -> Iterator[tuple[np.ndarray, tuple[int, ...]]]:
-    """The finest zones of the trees that have the same areas and lie in the same shared zones."""
-    tree = design.levels[depth - 1].of_zone
-    above = design.levels[depth].of_zone if depth < len(design.levels) else np.zeros_like(tree)
-    pairs, first = np.unique(tree * len(sizes) + design.zone_area, return_index=True)
+    """The finest zones, grouped by the areas and the shared zone of their root zones."""
+    root = design.levels[depth - 1].of_zone
+    above = design.levels[depth].of_zone if depth < len(design.levels) else np.zeros_like(root)
+    pairs, first = np.unique(root * len(sizes) + design.zone_area, return_index=True)
     traits: dict[int, tuple[int, ...]] = {}
     for pair, parent in zip(pairs.tolist(), above[first].tolist(), strict=True):
         one, area = divmod(pair, len(sizes))
@@ -144,25 +149,25 @@ def _groups(
     for one, trait in traits.items():
         alike.setdefault(trait, []).append(one)
 
-    group, areas = np.zeros(tree.max() + 1, int), list[tuple[int, ...]]()
+    group, areas = np.zeros(root.max() + 1, int), list[tuple[int, ...]]()
     latest: dict[int, int] = {}
-    for (parent, *own), trees in alike.items():
+    for (parent, *own), roots in alike.items():
         merged = tuple(sorted({*areas[latest[parent]], *own})) if parent in latest else ()
         if merged and sizes[list(merged)].sum() <= _FEW_KINDS:
             areas[latest[parent]] = merged
         else:
             latest[parent] = len(areas)
             areas.append(tuple(own))
-        group[trees] = latest[parent]
-    order = np.lexsort([*(level.of_zone for level in design.levels[:depth]), group[tree]])
-    return zip(_runs(order, group[tree]), areas, strict=True)
+        group[roots] = latest[parent]
+    order = np.lexsort([*(level.of_zone for level in design.levels[:depth]), group[root]])
+    return zip(_runs(order, group[root]), areas, strict=True)
 
 
 def _cut(
-    design: Design, depth: int, zones: np.ndarray, stock: Stock, most: int
+    design: Design, depth: int, zones: np.ndarray, subsample: Subsample, most: int
 ) -> list[np.ndarray]:
-    """Runs of whole trees, of about equal size and not much over `most` zones."""
-    width = len(stock.kinds) + len(design.importance) * 8
+    """Runs of whole root zones, of about equal size and not much over `most` zones."""
+    width = len(subsample.kinds) + len(design.importance) * 8
     count = math.ceil(len(zones) * max(width / _BLOCK_CELLS, 1 / most))
     starts = np.diff(design.levels[depth - 1].of_zone[zones], prepend=-1) != 0
     first = np.maximum.accumulate(np.where(starts, np.arange(len(zones)), 0))
@@ -173,18 +178,18 @@ def _runs(order: np.ndarray, labels: np.ndarray) -> list[np.ndarray]:
     return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
 
 
-def _shape(design: Design, depth: int, pieces: list[tuple[np.ndarray, Stock]]) -> Shape:
-    tree, own = design.levels[depth - 1].of_zone, design.levels[:depth]
-    trees = [np.unique(tree[zones]) for zones, _ in pieces]
+def _shape(design: Design, depth: int, pieces: list[tuple[np.ndarray, Subsample]]) -> Shape:
+    root, own = design.levels[depth - 1].of_zone, design.levels[:depth]
+    roots = [np.unique(root[zones]) for zones, _ in pieces]
     widths = np.column_stack(
-        [np.bincount(tree[np.unique(level.of_zone, return_index=True)[1]]) for level in own]
+        [np.bincount(root[np.unique(level.of_zone, return_index=True)[1]]) for level in own]
     )
-    every = widths[np.concatenate(trees)]
-    zones = np.max([widths[each].sum(axis=0) for each in trees], axis=0) + 1
-    classes = np.max([list(map(len, stock.examples)) for _, stock in pieces], axis=0)
+    every = widths[np.concatenate(roots)]
+    zones = np.max([widths[each].sum(axis=0) for each in roots], axis=0) + 1
+    classes = np.max([list(map(len, subsample.examples)) for _, subsample in pieces], axis=0)
     controls = [level.targets.shape[1] for level in design.levels]
     controls = [*controls[:depth], sum(controls[depth:])]
-    entries, pairs = _sparse_sizes(design, controls, {stock for _, stock in pieces})
+    entries, pairs = _sparse_sizes(design, controls, {subsample for _, subsample in pieces})
     return Shape(
         zones=(*zones.tolist(), 1),
         controls=tuple(controls),
@@ -197,12 +202,12 @@ def _shape(design: Design, depth: int, pieces: list[tuple[np.ndarray, Stock]]) -
 
 
 def _sparse_sizes(
-    design: Design, controls: list[int], stocks: set[Stock]
+    design: Design, controls: list[int], subsamples: set[Subsample]
 ) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """The `entries` and the `pairs` of a `Shape`."""
     sizes, edges = np.zeros((3, len(controls)), int), np.cumsum([0, *controls])
-    for stock in () if design.thin else stocks:
-        for level, kinds in enumerate(stock.kinds_of_levels(len(controls) - 1)):
+    for subsample in () if design.is_sparse else subsamples:
+        for level, kinds in enumerate(subsample.kinds_of_levels(len(controls) - 1)):
             filled = np.count_nonzero(design.incidence[kinds, edges[level] : edges[level + 1]], 1)
             own = filled.sum(), filled @ (filled + 1) // 2, len(kinds) * controls[level] ** 2
             sizes[:, level] = np.maximum(sizes[:, level], own)
@@ -217,11 +222,13 @@ def _even(count: int) -> int:
     return int(-(-count // step) * step)
 
 
-def _block(design: Design, depth: int, zones: np.ndarray, stock: Stock, shape: Shape) -> Block:
+def _block(
+    design: Design, depth: int, zones: np.ndarray, subsample: Subsample, shape: Shape
+) -> Block:
     levels, positions = [], []
     for level in design.levels:
         starts = np.diff(level.of_zone[zones], prepend=-1) != 0
         positions.append(level.of_zone[zones][starts])
         errors = None if level.errors is None else level.errors[positions[-1]]
         levels.append(Level(level.targets[positions[-1]], np.cumsum(starts) - 1, errors))
-    return Block(zones, tuple(levels), tuple(positions), depth, stock, shape)
+    return Block(zones, tuple(levels), tuple(positions), depth, subsample, shape)

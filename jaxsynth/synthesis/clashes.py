@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsynth._backend.arrays import Array, namespace
 from jaxsynth._backend.sparse import as_matrix
-from jaxsynth.fitting.weights.clashes import Tables, tables_among
+from jaxsynth.fitting.weights.clashes import LevelTables, tables_among
 
 
 def find_tables(
@@ -22,7 +22,7 @@ def find_tables(
     return np.searchsorted(firsts, table), coverage[firsts]
 
 
-def scaled_targets(levels: tuple[Tables, ...] | None, targets: Array) -> Array:
+def scaled_targets(levels: tuple[LevelTables, ...] | None, targets: Array) -> Array:
     """Those of all cells. With no tables to scale they are as given."""
     if levels is None:
         return targets

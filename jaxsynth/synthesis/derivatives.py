@@ -8,11 +8,11 @@ from jaxsynth._backend.implicit import detach, implicit_root
 from jaxsynth._backend.platforms import traced_once
 from jaxsynth._backend.segments import segment_sum
 from jaxsynth.fitting.weights.multipliers import AT_SIDE, BARRED, Controls
-from jaxsynth.synthesis.arrays import Group
+from jaxsynth.synthesis.arrays import LinkedBlocks
 from jaxsynth.synthesis.fit import GroupFit, joined_multipliers, linked_controls, with_multipliers
 from jaxsynth.synthesis.linked import Linked
+from jaxsynth.synthesis.root_zones import RootZones, flattened
 from jaxsynth.synthesis.starts import Start
-from jaxsynth.synthesis.trees import Trees, flattened
 
 _TRACE = 1e-17
 """The weight that is left under a target of 0, as a share of the zone."""
@@ -31,7 +31,7 @@ class _Optimum(NamedTuple):
 
 
 def differentiable(
-    group: Group, targets: Array, start: Start, fit: GroupFit, slots: tuple[int, int]
+    group: LinkedBlocks, targets: Array, start: Start, fit: GroupFit, slots: tuple[int, int]
 ) -> GroupFit:
     """The arguments are those of `fit_group`, and its result for their values."""
     if not is_jax(targets):
@@ -51,9 +51,9 @@ def differentiable(
     return with_multipliers(linked, fit, root)
 
 
-def block_totals(trees: Trees, multipliers: Array) -> Array:
-    """`Trees.totals` of all trees, without the loop that has no reverse derivative."""
-    return flattened(trees.form().totals(trees.block.shape.split(multipliers)))
+def block_totals(roots: RootZones, multipliers: Array) -> Array:
+    """`RootZones.totals` of all root zones, without the loop that has no reverse derivative."""
+    return flattened(roots.form().totals(roots.block.shape.split(multipliers)))
 
 
 def _unbarred(linked: Linked, controls: Controls, multipliers: Array) -> tuple[Array, Array]:

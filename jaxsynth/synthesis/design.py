@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.sparse import Matrix, Sparse, as_matrix, count_where
-from jaxsynth.fitting.weights.clashes import Tables, leniency_of
+from jaxsynth.fitting.weights.clashes import LevelTables, leniency_of
 from jaxsynth.fitting.weights.columns import (
     amount_controls,
     counts_everyone,
@@ -20,8 +20,8 @@ from jaxsynth.fitting.weights.halved import Halves, find_halves
 from jaxsynth.fitting.weights.incidence import MOST_FACTORISED
 from jaxsynth.synthesis import arrays
 from jaxsynth.synthesis.clashes import find_tables, scaled_targets
+from jaxsynth.synthesis.sparsity import DistinctColumns, sparse_is_cheaper
 from jaxsynth.synthesis.starts import Scaling
-from jaxsynth.synthesis.thinness import Columns, is_thin
 
 
 class Level(NamedTuple):
@@ -84,21 +84,21 @@ class Design:
         return as_matrix(self.incidence, "incidence")
 
     @cached_property
-    def distinct(self) -> Columns:
-        return Columns.of(self.incidence)
+    def distinct(self) -> DistinctColumns:
+        return DistinctColumns.of(self.incidence)
 
     @cached_property
-    def thin(self) -> bool:
+    def is_sparse(self) -> bool:
         """Whether it is fitted as a sparse matrix."""
         if not isinstance(self.incidence, np.ndarray):
             return True
         levels = [(len(level.targets), self.columns(i)) for i, level in enumerate(self.levels)]
-        return is_thin(self.incidence, levels, self.kind_area, self.bounded)
+        return sparse_is_cheaper(self.incidence, levels, self.kind_area, self.bounded)
 
     @property
     def wide(self) -> bool:
         """Whether its Hessians are too large to form."""
-        return len(self.importance) > MOST_FACTORISED and self.thin
+        return len(self.importance) > MOST_FACTORISED and self.is_sparse
 
     @cached_property
     def halves(self) -> Halves | None:
@@ -114,7 +114,7 @@ class Design:
         return np.concatenate([*(level.targets.ravel() for level in self.levels), [np.nan]])
 
     @cached_property
-    def tables(self) -> tuple[Tables, ...] | None:
+    def tables(self) -> tuple[LevelTables, ...] | None:
         """For each level, if the zones have sizes to scale them to."""
         if not self.sized:
             return None
@@ -128,7 +128,7 @@ class Design:
             table, coverage = find_tables(entries[:, own], weights, (counted & ~self.plural)[own])
             exact = np.ones(targets.shape, bool) if errors is None else errors == 0
             others = means[own] * (coverage[table] == 0)
-            found.append(Tables(of_zone, exact, table, coverage, others))
+            found.append(LevelTables(of_zone, exact, table, coverage, others))
         return tuple(found)
 
     @cached_property
@@ -194,8 +194,10 @@ class Design:
         return np.asarray(leniency_of(priority[None])[0])
 
     @cached_property
-    def by_control(self) -> arrays.Columns:
-        return arrays.Columns(self.units, self.priority, self.unsigned, self.amounts, self.leniency)
+    def by_control(self) -> arrays.ControlTraits:
+        return arrays.ControlTraits(
+            self.units, self.priority, self.unsigned, self.amounts, self.leniency
+        )
 
     @cached_property
     def features(self) -> arrays.Features:
@@ -287,7 +289,7 @@ class Design:
         return np.asarray(self.scaling.whole_caps(self.targets))
 
 
-class Draw(NamedTuple):
+class BlockDraw(NamedTuple):
     """One member's population in one block: how many of which record in which zone."""
 
     zone: np.ndarray

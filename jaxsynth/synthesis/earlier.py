@@ -15,7 +15,7 @@ from jaxsynth.synthesis.arrays import BlockArrays
 from jaxsynth.synthesis.starts import Scaling
 
 
-class Earlier(NamedTuple):
+class EarlierHouseholds(NamedTuple):
     """The earlier households, with a zone of -1 for each that cannot be kept."""
 
     zone: Array
@@ -27,7 +27,7 @@ class Earlier(NamedTuple):
     @classmethod
     def of(
         cls, scaling: Scaling, weights: Array, zone: Array, record: Array, uniforms: Array
-    ) -> "Earlier":
+    ) -> "EarlierHouseholds":
         """`weights` are the records' starting weights."""
         xp, kinds = namespace(uniforms), len(scaling.kind_area)
         usable = (zone >= 0) & (zone < len(scaling.zone_area))

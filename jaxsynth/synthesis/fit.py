@@ -1,4 +1,4 @@
-"""Fit a group of linked blocks: each tree alone, then all under the controls that they share."""
+"""Fit linked blocks: each root zone alone, and then all under the controls that they share."""
 
 import dataclasses
 from functools import partial
@@ -22,10 +22,10 @@ from jaxsynth.fitting.weights.multipliers import (
     newton,
 )
 from jaxsynth.fitting.weights.nested import NEVER
-from jaxsynth.synthesis.arrays import BlockArrays, Group, Kinds, map_rows
+from jaxsynth.synthesis.arrays import BlockArrays, Kinds, LinkedBlocks, map_rows
 from jaxsynth.synthesis.linked import Linked
+from jaxsynth.synthesis.root_zones import RootZones
 from jaxsynth.synthesis.starts import Start
-from jaxsynth.synthesis.trees import Trees
 
 MOST_CAPS = 8_192
 _COST, _COST_BESIDE_PENALTIES = 1e3, 1e5
@@ -41,7 +41,7 @@ jump where the controls begin to clash, which is where its differences are taken
 _CLASHING = 100.0
 """A multiplier under a penalty is this large only where the controls clash."""
 _REFINING = 10
-"""The most steps that a tree takes by itself, after each step of the linked blocks."""
+"""The most steps that a root zone takes by itself, after each step of the linked blocks."""
 _NEAR_CAP = 0.8
 """Once some kind passes its cap, those above this share of theirs are watched too."""
 _ABOVE_ALL = 1e3
@@ -64,7 +64,7 @@ class GroupFit(NamedTuple):
 
 @np.errstate(all="ignore")
 def fit_group(
-    group: Group,
+    group: LinkedBlocks,
     targets: Array,
     start: Start,
     guess: Array | None = None,
@@ -76,7 +76,7 @@ def fit_group(
     needs their greatest number beforehand, as `Linked` takes its `slots`.
     """
     xp = namespace(targets)
-    alone, leniency = group.map(_fit_trees, targets, start, guess)
+    alone, leniency = group.map(_fit_roots, targets, start, guess)
     fit = GroupFit(
         alone.multipliers,
         leniency,
@@ -91,9 +91,9 @@ def fit_group(
     def refit(state: tuple[Array, Array, Array, GroupFit]) -> tuple[Array, Array, Array, GroupFit]:
         rounds, _, held, fit = state
         needed = slots_needed(group, held)
-        room = slots if is_jax(held) else _padded_slots(needed, held)
-        fit = _fit_linked(Linked.of(group, start, held, room), targets, fit)
-        fits = (needed[0] <= room[0]) & (needed[1] <= room[1])
+        padded_slots = slots if is_jax(held) else _padded_slots(needed, held)
+        fit = _fit_linked(Linked.of(group, start, held, padded_slots), targets, fit)
+        fits = (needed[0] <= padded_slots[0]) & (needed[1] <= padded_slots[1])
         more, held = _watch_caps(group, start, fit, held)
         return rounds + 1, more & fits, held, fit._replace(settled=fit.settled & fits)
 
@@ -110,16 +110,16 @@ def fitted_start(start: Start, fit: GroupFit) -> Start:
     return start._replace(log_weights=start.log_weights + fit.of_caps)
 
 
-def weights_by_kind(group: Group, start: Start, fit: GroupFit) -> Array:
+def weights_by_kind(group: LinkedBlocks, start: Start, fit: GroupFit) -> Array:
     """(blocks, kinds): the fitted weight in all of a block's zones together."""
 
     def of_block(block: BlockArrays, kinds: Kinds, start: Start, multipliers: Array) -> Array:
-        return Trees.of(block, kinds, start).weights(multipliers).by_kind
+        return RootZones.of(block, kinds, start).weights(multipliers).by_kind
 
     return group.map(of_block, fitted_start(start, fit), fit.multipliers)
 
 
-def slots_needed(group: Group, held: Array) -> tuple[Array, Array]:
+def slots_needed(group: LinkedBlocks, held: Array) -> tuple[Array, Array]:
     xp = namespace(held)
     return xp.sum(held != 0), xp.max(xp.sum(take_rows(held != 0, group.blocks.kinds), axis=1))
 
@@ -137,7 +137,9 @@ def _padded_slots(needed: tuple[Array, Array], held: np.ndarray) -> tuple[int, i
     return count, count and max(16, 1 << (int(needed[1]) - 1).bit_length())
 
 
-def _watch_caps(group: Group, start: Start, fit: GroupFit, held: Array) -> tuple[Array, Array]:
+def _watch_caps(
+    group: LinkedBlocks, start: Start, fit: GroupFit, held: Array
+) -> tuple[Array, Array]:
     """Whether a kind that is not `held` has passed its cap or floor, and which to hold next."""
     assert start.limits is not None
     xp, kinds, (floors, caps) = namespace(held), group.blocks.kinds, start.limits
@@ -157,7 +159,7 @@ def _watch_caps(group: Group, start: Start, fit: GroupFit, held: Array) -> tuple
 
 
 def block_controls(block: BlockArrays, targets: Array, start: Start) -> Controls:
-    """Each tree is a problem, and the top belongs to the spare one. No control is lenient yet."""
+    """Each root zone is a problem, and the spare one has the top. No control is lenient yet."""
     xp, shape, columns, sizes = namespace(targets), block.shape, block.columns, [start.sizes]
     for parents, zones in zip(block.parents, shape.zones[1:], strict=True):
         sizes.append(run_sums(sizes[-1], parents, zones))
@@ -170,7 +172,7 @@ def block_controls(block: BlockArrays, targets: Array, start: Start) -> Controls
         unsigned=shape.by_control(columns.unsigned),
         variances=block.variances,
         leniency=0 * size,
-        problem=shape.by_zone([*block.trees, xp.full(1, spare)]),
+        problem=shape.by_zone([*block.roots, xp.full(1, spare)]),
         problems=spare + 1,
         cost=_COST_BESIDE_PENALTIES if block.features.proportional else _COST,
     )
@@ -217,10 +219,10 @@ def _without_empty_zones(controls: Controls, wanted: Array = True) -> Controls:
 
 
 @np.errstate(all="ignore")
-def _fit_trees(
+def _fit_roots(
     block: BlockArrays, kinds: Kinds, targets: Array, start: Start, guess: Array | None
 ) -> tuple[Solved, Array]:
-    xp, trees = namespace(targets), Trees.of(block, kinds, start)
+    xp, roots = namespace(targets), RootZones.of(block, kinds, start)
     own = xp.arange(len(targets)) < block.shape.own_cells
     controls = _without_empty_zones(block_controls(block, targets, start), own)
     barred = (controls.targets == 0) & (controls.importance > 0) & controls.unsigned
@@ -231,11 +233,11 @@ def _fit_trees(
     leniency = (
         block.shape.by_control(block.columns.leniency) if block.features.proportional else None
     )
-    found = _solve(trees, controls, first, leniency)
+    found = _solve(roots, controls, first, leniency)
     if kinds.halves is None:
         return found
     return if_any(
-        ~found[0].optimal, lambda: _solve(trees.unhalved(), controls, first, leniency), found
+        ~found[0].optimal, lambda: _solve(roots.unhalved(), controls, first, leniency), found
     )
 
 
@@ -264,22 +266,22 @@ def _fit_linked(linked: Linked, targets: Array, earlier: GroupFit) -> GroupFit:
 
 
 def _refined(linked: Linked, targets: Array, fit: GroupFit, vector: Array) -> Array:
-    """A vector of linked blocks with each tree fitted again, under its penalties and the top.
+    """A vector of linked blocks with each root zone fitted again, under its penalties and the top.
 
-    Where controls clash, some tree's weights turn sharply at almost every step. Here each tree
+    Where controls clash, some root zone's weights turn sharply at almost every step. Here each
     takes steps of its own length, so that none holds back the others.
     """
     fit = with_multipliers(linked, fit, vector)
     given = targets, fitted_start(linked.start, fit), fit.multipliers
-    fit = fit._replace(multipliers=linked.group.map(_refined_trees, *given))
+    fit = fit._replace(multipliers=linked.group.map(_refined_roots, *given))
     return joined_multipliers(linked, fit)
 
 
 @np.errstate(all="ignore")
-def _refined_trees(
+def _refined_roots(
     block: BlockArrays, kinds: Kinds, targets: Array, start: Start, multipliers: Array
 ) -> Array:
-    xp, trees = namespace(targets), Trees.of(block, kinds, start).unhalved()
+    xp, roots = namespace(targets), RootZones.of(block, kinds, start).unhalved()
     own = xp.arange(len(targets)) < block.shape.own_cells
     controls = _without_empty_zones(block_controls(block, targets, start), own)
     leniency = block.shape.by_control(block.columns.leniency) * (controls.importance > 0)
@@ -288,9 +290,9 @@ def _refined_trees(
     if block.features.sized:
         # Newton's steps would scale a zone's weights by only one factor of e at a time.
         sizes = own & (block.shape.control_of_cell == 0) & (controls.importance > 0)
-        shifts = xp.log(controls.targets / trees.totals(multipliers, every))
+        shifts = xp.log(controls.targets / roots.totals(multipliers, every))
         multipliers = multipliers + xp.where(sizes & xp.isfinite(shifts), shifts, 0.0)
-    return newton(trees, controls, multipliers, every, _REFINING, None, _REFINING).multipliers
+    return newton(roots, controls, multipliers, every, _REFINING, None, _REFINING).multipliers
 
 
 def joined_multipliers(linked: Linked, fit: GroupFit) -> Array:

@@ -12,7 +12,7 @@ from jaxsynth.synthesis.arrays import BlockArrays
 from jaxsynth.synthesis.starts import Scaling
 
 
-class Rows(NamedTuple):
+class HouseholdRows(NamedTuple):
     """The households so far. Each array has a spare last entry, which takes what does not fit."""
 
     count: Array
@@ -22,12 +22,12 @@ class Rows(NamedTuple):
     """From 0 to 1: where it falls among its kind's records, as `Pools.share` has it."""
 
     @classmethod
-    def empty(cls, size: int, like: Array) -> "Rows":
+    def empty(cls, size: int, like: Array) -> "HouseholdRows":
         xp = namespace(like)
         zone, kind = (xp.full(size + 1, value, dtype=xp.int32) for value in (-1, 0))
         return cls(xp.zeros((), dtype=xp.int64), zone, kind, xp.zeros(size + 1))
 
-    def extended(self, block: BlockArrays, counts: Array, seeds: Array) -> "Rows":
+    def extended(self, block: BlockArrays, counts: Array, seeds: Array) -> "HouseholdRows":
         """With the households of a block's (zones, kinds) counts. Off JAX it changes in place."""
         xp, spare, flat = namespace(counts), len(self.zone) - 1, counts.reshape(-1)
         ends = xp.cumsum(flat, dtype=xp.int64)
@@ -48,7 +48,9 @@ class Rows(NamedTuple):
             return first + step, *(put_rows(x, places, xp.astype(new, x.dtype)) for x, new in pairs)
 
         start: tuple[Array, ...] = 0 * self.count, *self[1:]
-        return Rows(self.count + ends[-1], *while_loop(lambda x: x[0] < wanted, add, start)[1:])
+        return HouseholdRows(
+            self.count + ends[-1], *while_loop(lambda x: x[0] < wanted, add, start)[1:]
+        )
 
     def records(self, scaling: Scaling, order: Array, weights: Array) -> Array:
         """Each household's record, or -1. `order` sorts the records by kind."""

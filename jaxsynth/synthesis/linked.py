@@ -9,23 +9,23 @@ from jaxsynth._backend.linalg import factorise
 from jaxsynth._backend.ops import matmul
 from jaxsynth._backend.segments import segment_sum
 from jaxsynth.fitting.weights.multipliers import solve_unformed
-from jaxsynth.synthesis.arrays import BlockArrays, Group, Kinds, map_rows
+from jaxsynth.synthesis.arrays import BlockArrays, Kinds, LinkedBlocks, map_rows
+from jaxsynth.synthesis.root_zones import RootZones
 from jaxsynth.synthesis.starts import Start
-from jaxsynth.synthesis.trees import Trees
 
 
 class Linked(NamedTuple):
     """Its vectors hold each block's own cells, and then the *top*: the shared ones and the caps.
 
-    A block's vectors are those of its `Trees`. It hands up only a small Schur complement. The top
-    ends with a spare entry, which padding points to.
+    A block's vectors are those of its `RootZones`. It hands up only a small Schur complement. The
+    top ends with a spare entry, which padding points to.
     """
 
-    group: Group
+    group: LinkedBlocks
     start: Start
     """For each block."""
     capped: Array
-    """(blocks, slots): positions in each block's stock."""
+    """(blocks, slots): positions in each block's subsample."""
     places: Array
     """For each block, where the entries after its own cells are in the top."""
     signs: Array
@@ -33,7 +33,9 @@ class Linked(NamedTuple):
     softness: Array | None = None
 
     @classmethod
-    def of(cls, group: Group, start: Start, held: Array | None, slots: tuple[int, int]) -> "Linked":
+    def of(
+        cls, group: LinkedBlocks, start: Start, held: Array | None, slots: tuple[int, int]
+    ) -> "Linked":
         """Each kind of the design is `held` under its cap (1), over its floor (-1), or not at all.
 
         `slots` are at least as many as are held: in the group, and in any one of its blocks.
@@ -84,34 +86,34 @@ class Linked(NamedTuple):
         return namespace(vectors).concat(parts)
 
     def map(self, function: Callable[..., Any], *stacked: Any) -> Any:
-        """Stack `function(trees, *rows)` over the blocks."""
+        """Stack `function(roots, *rows)` over the blocks."""
 
         def call(block: BlockArrays, kinds: Kinds, start: Start, capped: Array, *rows: Any) -> Any:
-            trees = Trees(block, kinds, start, capped).unhalved()
+            roots = RootZones(block, kinds, start, capped).unhalved()
             if self.softness is not None:
-                trees = trees.softened(_for_each_tree(trees, self.softness))
-            return function(trees, *rows)
+                roots = roots.softened(_for_each_root(roots, self.softness))
+            return function(roots, *rows)
 
         return self.group.map(call, self.start, self.capped, *stacked)
 
     def totals(self, multipliers: Array, active: Array) -> Array:
-        def of_block(trees: Trees, multipliers: Array) -> Array:
-            return trees.totals(multipliers, _for_each_tree(trees, active))
+        def of_block(roots: RootZones, multipliers: Array) -> Array:
+            return roots.totals(multipliers, _for_each_root(roots, active))
 
         return self.add_up(self.map(of_block, self.split(multipliers)))
 
     def solve(self, multipliers: Array, equations: Array, active: Array) -> Array:
         xp, multipliers = namespace(multipliers), self.split(multipliers)
         if self.group.blocks.features.wide:
-            slopes, diagonals = self.map(Trees.curvature, multipliers)
+            slopes, diagonals = self.map(RootZones.curvature, multipliers)
             return solve_unformed(
-                lambda vector: self.add_up(self.map(Trees.times, slopes, self.split(vector))),
+                lambda vector: self.add_up(self.map(RootZones.times, slopes, self.split(vector))),
                 self.add_up(diagonals, signed=False),
                 equations,
             )
 
-        def of_block(trees: Trees, multipliers: Array, equations: Array) -> tuple[Array, Array]:
-            return trees.eliminate(multipliers, equations, _for_each_tree(trees, active))
+        def of_block(roots: RootZones, multipliers: Array, equations: Array) -> tuple[Array, Array]:
+            return roots.eliminate(multipliers, equations, _for_each_root(roots, active))
 
         by_block = xp.stack([self.split(part) for part in equations], axis=1)
         steps, complements = self.map(of_block, multipliers, by_block)
@@ -127,5 +129,5 @@ class Linked(NamedTuple):
         return xp.concat([own.reshape(-1), top[:, 0] * self.signs])
 
 
-def _for_each_tree(trees: Trees, value: Array) -> Array:
-    return namespace(value).broadcast_to(value, trees.block.widths.shape[:1])
+def _for_each_root(roots: RootZones, value: Array) -> Array:
+    return namespace(value).broadcast_to(value, roots.block.widths.shape[:1])

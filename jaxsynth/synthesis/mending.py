@@ -9,8 +9,8 @@ from jaxsynth._backend.large_kernels import jit_from_host
 from jaxsynth._backend.ops import matmul
 from jaxsynth._backend.random import bits_to_uniform, expand_bits
 from jaxsynth._backend.segments import ranks_within, run_sums
-from jaxsynth.integers.records import Compass
-from jaxsynth.synthesis.arrays import Classes, row
+from jaxsynth.integers.records import SearchMetric
+from jaxsynth.synthesis.arrays import LevelClasses, row
 from jaxsynth.synthesis.searches import AT_ONCE, Progress, Turn, take_turn
 from jaxsynth.synthesis.standing import Counts, Standing, Task, stream
 
@@ -81,7 +81,7 @@ class _Parents(NamedTuple):
 @jit_from_host
 def mend(
     task: Task,
-    classes: Classes,
+    classes: LevelClasses,
     counts: Counts,
     level: Array,
     wanted: Array,
@@ -110,12 +110,12 @@ def mend(
         left = xp.sum(xp.abs(excess) / units, axis=1)
         hopeful = wanted & _hopeful(task, stage, parents, mine, failures, left, number)
         chosen = take_rows(hopeful, of_row) & (sizes > 0)
-        compass = row(classes.compasses, number % len(classes.compasses.grain))
+        metric = row(classes.metrics, number % len(classes.metrics.step_size))
         purpose = len(task.block.features.zones) * (1 + stage) + level
         seeds, rank = stream(task.seeds, purpose, number), xp.zeros_like(of_row)
         if stage:
             drift = progress.achieved - counts.fitted
-            odds = _odds(task, parents, compass, excess, drift, failures)
+            odds = _odds(task, parents, metric, excess, drift, failures)
             if task.earlier is not None:
                 new = xp.sum(xp.maximum(progress.counts - task.earlier, 0), axis=1)
                 odds *= _WITHOUT_NEW + new / xp.maximum(sizes, 1.0)
@@ -124,7 +124,7 @@ def mend(
             busy = xp.maximum(xp.sum(hopeful.reshape(task.members, -1), axis=1), 1)
             chosen &= rank < take_rows(xp.maximum(AT_ONCE // busy, 1), task.member)
         turn = _planned(parents, chosen, seeds, rank, failures, left, _far_off(mine))
-        guide = classes.pairs if paired and classes.pairs else (classes.records, compass)
+        guide = classes.pairs if paired and classes.pairs else (classes.records, metric)
         progress = take_turn(task, stage, guide, standing, turn, progress)
         failures = failures if paired else _noted(parents, turn, progress, failures)
         return number + 1, xp.any(chosen), failures, progress
@@ -179,7 +179,7 @@ def _far_off(standing: Standing) -> Array:
 def _odds(
     task: Task,
     parents: _Parents,
-    compass: Compass,
+    metric: SearchMetric,
     errors: Array,
     drift: Array,
     failures: _Failures,
@@ -190,13 +190,13 @@ def _odds(
     small zone may have had no other choice, so size counts too, and so do failures.
     """
     xp, (zones, most, *_), width = namespace(errors), task.block.shape.zones, errors.shape[1]
-    grains = (errors.reshape(-1, zones, width)[:, :most] / compass.grain).reshape(-1, width)
-    slopes = grains
-    if compass.rarity is not None:
-        slopes = grains + _RARE_FIRST * matmul(grains, compass.rarity)
-    slopes = slopes / xp.sqrt(xp.sum(grains * slopes, axis=1, keepdims=True) + 1e-9)
+    rescaled = (errors.reshape(-1, zones, width)[:, :most] / metric.step_size).reshape(-1, width)
+    slopes = rescaled
+    if metric.rarity is not None:
+        slopes = rescaled + _RARE_FIRST * matmul(rescaled, metric.rarity)
+    slopes = slopes / xp.sqrt(xp.sum(rescaled * slopes, axis=1, keepdims=True) + 1e-9)
     slopes = take_rows(slopes, task.member * most + xp.minimum(parents.of_row % zones, most - 1))
-    blame = xp.maximum(xp.sum(drift / compass.grain * slopes, axis=1), 0.0)
+    blame = xp.maximum(xp.sum(drift / metric.step_size * slopes, axis=1), 0.0)
     return parents.sizes * (blame + 0.5) ** 2 * _AFTER_MISS ** xp.minimum(failures.of_row, 100)
 
 

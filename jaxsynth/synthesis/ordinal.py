@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxsynth.fitting.cbjf.resample import cbjf_resample
 from jaxsynth.fitting.weights.nested import Weights
-from jaxsynth.synthesis.blocks import Block, Stock
-from jaxsynth.synthesis.design import Design, Draw
+from jaxsynth.synthesis.blocks import Block, Subsample
+from jaxsynth.synthesis.design import BlockDraw, Design
 from jaxsynth.synthesis.padding import block_arrays, padded
 from jaxsynth.synthesis.reweighting import Fit, Reweighting
 from jaxsynth.synthesis.sharing import Pools, uniforms_at
@@ -48,7 +48,9 @@ class Moving(Reweighting):
         self._unordered[:, np.concatenate(ordinal)] = 0
         self._alike = np.unique(self._unordered, axis=0, return_inverse=True)[1]
 
-    def draws(self, block: Block, fit: Fit, seed: int, members: Sequence[int]) -> Iterator[Draw]:
+    def draws(
+        self, block: Block, fit: Fit, seed: int, members: Sequence[int]
+    ) -> Iterator[BlockDraw]:
         weights, settled = self.weigh(block, fit)
         moves = self._moves(block, weights)
         weights, kinds = moves.by_destination(len(block.zones)), len(moves.incidence)
@@ -61,7 +63,9 @@ class Moving(Reweighting):
             kind_area=np.zeros(kinds, int),
         )
         shape = replace(block.shape, classes=(kinds,) * len(block.shape.classes))
-        moved = replace(block, stock=Stock(after, np.arange(kinds), unsorted=True), shape=shape)
+        moved = replace(
+            block, subsample=Subsample(after, np.arange(kinds), unsorted=True), shape=shape
+        )
         pools = Pools(moves.zone * kinds + moves.destination, moves.weights, weights.size)
         factors = Weights(padded(weights, shape.zones[0]), (), None)
         of_moved = replace(fit, arrays=block_arrays(moved))
@@ -83,7 +87,7 @@ class Moving(Reweighting):
     def rehearse(self, block: Block, member: int) -> None:
         """The shapes of the rounding are not known before the moves."""
 
-    def unrounded(self, block: Block, fit: Fit) -> Draw:
+    def unrounded(self, block: Block, fit: Fit) -> BlockDraw:
         weights, settled = self.weigh(block, fit)
         moves = self._moves(block, weights)
         move, slot = fit.pools.members(moves.kind)
@@ -93,7 +97,7 @@ class Moving(Reweighting):
         return self._result(block, settled, totals, *entries)
 
     def _moves(self, block: Block, fitted: np.ndarray) -> _Moves:
-        kinds = block.stock.kinds
+        kinds = block.subsample.kinds
         parts = [(np.zeros(0, int), np.zeros(0, int), self._levels[:0], np.zeros(0))]
         for zone in np.flatnonzero(fitted.any(axis=1)):
             wanted = [block.levels[0].targets[zone, columns] for columns in self._ordinal]

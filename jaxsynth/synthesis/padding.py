@@ -1,4 +1,4 @@
-"""Make the padded arrays of blocks, stocks and groups, on the host."""
+"""Make the padded arrays of blocks, subsamples and groups, on the host."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -10,17 +10,17 @@ import numpy as np
 from jaxsynth._backend.gram import pair_products
 from jaxsynth._backend.sparse import Matrix, Sparse
 from jaxsynth.fitting.weights.halved import Halves
-from jaxsynth.fitting.weights.nested import Moments
+from jaxsynth.fitting.weights.nested import SparseSums
 from jaxsynth.fitting.weights.products import Products
 from jaxsynth.integers import records
-from jaxsynth.integers.records import Compass, Pairs, Scattered
-from jaxsynth.synthesis.arrays import BlockArrays, Classes, Kinds, Shape, stack
-from jaxsynth.synthesis.blocks import Block, Stock
-from jaxsynth.synthesis.thinness import Thinned
+from jaxsynth.integers.records import Pairs, Scattered, SearchMetric
+from jaxsynth.synthesis.arrays import BlockArrays, Kinds, LevelClasses, Shape, stack
+from jaxsynth.synthesis.blocks import Block, Subsample
+from jaxsynth.synthesis.sparsity import SparseKinds
 
-_COMPASSES = (1, 1.0), (3, 1.0), (0, 0.5)
-"""The trims and the strength of each `Compass`. Turns take them in rotation, since an error that
-one cannot mend often yields to another."""
+_METRICS = (1, 1.0), (3, 1.0), (0, 0.5)
+"""The trims and the strength of each `SearchMetric`. Turns take them in rotation, since an error
+that one cannot mend often yields to another."""
 
 
 def group_arrays(blocks: Sequence[Block]) -> tuple[BlockArrays, np.ndarray]:
@@ -31,7 +31,7 @@ def group_arrays(blocks: Sequence[Block]) -> tuple[BlockArrays, np.ndarray]:
 
 
 def block_arrays(block: Block) -> BlockArrays:
-    design, shape, own = block.stock.design, block.shape, block.levels[: block.depth]
+    design, shape, own = block.subsample.design, block.shape, block.levels[: block.depth]
     firsts = [np.flatnonzero(np.diff(level.of_zone, prepend=-1)) for level in own]
     above = [*(level.of_zone for level in own[1:]), np.zeros_like(block.zones)]
     parents = tuple(
@@ -49,9 +49,9 @@ def block_arrays(block: Block) -> BlockArrays:
         shape,
         design.features,
         design.by_control,
-        stock=np.asarray(block.stock.number),
-        kinds=padded(block.stock.kinds, shape.classes[-1], design.kinds),
-        kind_area=padded(design.kind_area[block.stock.kinds], shape.classes[-1], -1),
+        subsample=np.asarray(block.subsample.number),
+        kinds=padded(block.subsample.kinds, shape.classes[-1], design.kinds),
+        kind_area=padded(design.kind_area[block.subsample.kinds], shape.classes[-1], -1),
         zones=padded(block.zones, shape.zones[0], len(design.zone_ids)),
         cells=cells,
         zone_ids=padded(design.zone_ids[block.zones], shape.zones[0]),
@@ -64,30 +64,32 @@ def block_arrays(block: Block) -> BlockArrays:
     )
 
 
-def kinds_of(stock: Stock, shape: Shape) -> Kinds:
-    design, examples = stock.design, stock.kinds_of_levels(shape.depth)
+def kinds_of(subsample: Subsample, shape: Shape) -> Kinds:
+    design, examples = subsample.design, subsample.kinds_of_levels(shape.depth)
     edges = np.cumsum([0, *shape.controls])
     columns, products = list(map(slice, edges, edges[1:])), None
-    if design.thin:
-        entries, products = _sparse_entries(stock, columns, shape.classes[-1])
+    if design.is_sparse:
+        entries, products = _sparse_entries(subsample, columns, shape.classes[-1])
     else:
         entries = tuple(
             padded(design.incidence[kinds, own] / design.units[own], count)
             for kinds, own, count in zip(examples, columns, shape.classes, strict=True)
         )
-    halves = None if design.bounded else _halves(stock)
+    halves = None if design.bounded else _halves(subsample)
     if halves is not None:
         left, right = halves.entries
         left, right = left / design.units[: left.shape[1]], right / design.units[left.shape[1] :]
         halves = Halves((left, right), _of_kind(halves, shape))
     area = padded(design.kind_area[examples[0]], shape.classes[0], -1)
-    coarser = coarser_of(stock, shape)
+    coarser = coarser_of(subsample, shape)
     below = [0 * area, *coarser]
     moments = tuple(_moments(entries[i], below[i], shape, i) for i in range(len(entries)))
     return Kinds(entries, coarser, area, moments, products, halves)
 
 
-def _moments(entries: np.ndarray, coarser: np.ndarray, shape: Shape, level: int) -> Moments | None:
+def _moments(
+    entries: np.ndarray, coarser: np.ndarray, shape: Shape, level: int
+) -> SparseSums | None:
     if not shape.pairs[level]:
         return None
     from scipy.sparse import csr_array  # slow to import
@@ -95,57 +97,59 @@ def _moments(entries: np.ndarray, coarser: np.ndarray, shape: Shape, level: int)
     own, count = csr_array(entries), shape.classes[level - 1] if level else 1
     columns = own.indices * count + np.repeat(coarser, np.diff(own.indptr))
     by_class = csr_array((own.data, columns, own.indptr), (len(entries), own.shape[1] * count))
-    return Moments(
+    return SparseSums(
         _padded_rows(pair_products(own), len(entries), shape.pairs[level]),
         _padded_rows(by_class, len(entries), shape.entries[level]),
     )
 
 
-def coarser_of(stock: Stock, shape: Shape) -> tuple[np.ndarray, ...]:
+def coarser_of(subsample: Subsample, shape: Shape) -> tuple[np.ndarray, ...]:
     """For each level but the first, the class below of each class."""
-    return tuple(_coarser(stock, shape, level + 1) for level in range(shape.depth))
+    return tuple(_coarser(subsample, shape, level + 1) for level in range(shape.depth))
 
 
-def classes_of(stock: Stock, shape: Shape) -> tuple[Classes, ...]:
+def classes_of(subsample: Subsample, shape: Shape) -> tuple[LevelClasses, ...]:
     """For each level that has controls."""
-    return tuple(_classes(stock, shape, level) for level in range(shape.last + 1))
+    return tuple(_classes(subsample, shape, level) for level in range(shape.last + 1))
 
 
-def _classes(stock: Stock, shape: Shape, level: int) -> Classes:
-    design = stock.design
-    count, kinds = shape.classes[level], stock.kinds_of_levels(shape.depth)[level]
+def _classes(subsample: Subsample, shape: Shape, level: int) -> LevelClasses:
+    design = subsample.design
+    count, kinds = shape.classes[level], subsample.kinds_of_levels(shape.depth)[level]
     columns = slice(sum(shape.controls[: level + 1]))
     entries, units = _padded_rows(design.incidence[kinds, columns], count), design.units[columns]
-    of_kind = stock.classes[level if level < shape.depth else -1]
-    weights = np.bincount(of_kind, design.start[stock.kinds], count)
-    compasses = [Compass.of(entries, units, weights, *variant) for variant in _COMPASSES]
+    of_kind = subsample.classes[level if level < shape.depth else -1]
+    weights = np.bincount(of_kind, design.start[subsample.kinds], count)
+    metrics = [SearchMetric.of(entries, units, weights, *variant) for variant in _METRICS]
     if isinstance(entries, Sparse):
-        matrix: records.Matrix | Scattered = Scattered.of(entries, compasses[0].grain)
+        matrix: records.Matrix | Scattered = Scattered.of(entries, metrics[0].step_size)
     else:
-        # The design, and not the stock, says which controls are curved: all have one shape.
+        # The design, and not the subsample, says which controls are curved: all have one shape.
         curved = np.flatnonzero(design.plural[columns])
-        matrix = records.Matrix.of(entries, compasses[0].grain, curved)
+        matrix = records.Matrix.of(entries, metrics[0].step_size, curved)
     pairs = None
     # Swaps between halves must keep the size.
-    if design.sized and design.halves and (halves := _halves(stock)):
-        compass = Compass(*compasses[0][:2])
+    if design.sized and design.halves and (halves := _halves(subsample)):
+        metric = SearchMetric(*metrics[0][:2])
         widths = [_most_in_an_area(design.kind_area, x) for x in design.halves.of_kind]
-        paired = Pairs.of(halves, compass, widths)
-        pairs = paired._replace(of_kind=_of_kind(halves, shape)), compass
-    return Classes(matrix, stack(compasses), pairs, _coarser(stock, shape, level))
+        paired = Pairs.of(halves, metric, widths)
+        pairs = paired._replace(of_kind=_of_kind(halves, shape)), metric
+    return LevelClasses(matrix, stack(metrics), pairs, _coarser(subsample, shape, level))
 
 
-def _coarser(stock: Stock, shape: Shape, level: int) -> np.ndarray:
+def _coarser(subsample: Subsample, shape: Shape, level: int) -> np.ndarray:
     if not level:
         return np.zeros(shape.classes[0], int)
-    below = stock.classes[level - 1][stock.examples[level if level < shape.depth else -1]]
+    below = subsample.classes[level - 1][subsample.examples[level if level < shape.depth else -1]]
     return padded(below, shape.classes[level], shape.classes[level - 1] - 1)
 
 
-def _halves(stock: Stock) -> Halves | None:
-    if (halves := stock.design.halves) is None:
+def _halves(subsample: Subsample) -> Halves | None:
+    if (halves := subsample.design.halves) is None:
         return None
-    return halves._replace(of_kind=(halves.of_kind[0][stock.kinds], halves.of_kind[1][stock.kinds]))
+    return halves._replace(
+        of_kind=(halves.of_kind[0][subsample.kinds], halves.of_kind[1][subsample.kinds])
+    )
 
 
 def _of_kind(halves: Halves, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
@@ -158,17 +162,17 @@ def _most_in_an_area(area: np.ndarray, half: np.ndarray) -> int:
 
 
 def _sparse_entries(
-    stock: Stock, columns: list[slice], count: int
+    subsample: Subsample, columns: list[slice], count: int
 ) -> tuple[tuple[Matrix, ...], Products | None]:
-    design = stock.design
+    design = subsample.design
     distinct = None if design.wide else design.distinct
-    thinned = Thinned.of(design.incidence[stock.kinds], design.units, distinct)
-    entries = tuple(_padded_rows(thinned.entries[:, own], count) for own in columns)
+    sparse_kinds = SparseKinds.of(design.incidence[subsample.kinds], design.units, distinct)
+    entries = tuple(_padded_rows(sparse_kinds.entries[:, own], count) for own in columns)
     if distinct is None:
         return entries, None
     places = tuple(distinct.of_control[own] for own in columns)
-    pairs = None if thinned.pairs is None else _padded_rows(thinned.pairs, count)
-    return entries, Products(_padded_rows(thinned.distinct, count), pairs, places)
+    pairs = None if sparse_kinds.pairs is None else _padded_rows(sparse_kinds.pairs, count)
+    return entries, Products(_padded_rows(sparse_kinds.distinct, count), pairs, places)
 
 
 def _padded_rows(matrix: Any, count: int, size: int = 0) -> Matrix:

@@ -33,8 +33,8 @@ def polish(task: Task, block: Block, counts: Counts) -> Counts:
 
     It is limited by nodes and not by seconds, so that a result can be repeated.
     """
-    design, shape, kinds = block.stock.design, block.shape, len(block.stock.kinds)
-    entries = design.incidence[block.stock.kinds]
+    design, shape, kinds = block.subsample.design, block.shape, len(block.subsample.kinds)
+    entries = design.incidence[block.subsample.kinds]
     scaled = entries * (1 / design.units)
     mean = scaled.mean(axis=0)
     oddity = np.abs((scaled**2).sum(axis=1) - 2 * (scaled @ mean) + mean @ mean) + 1e-9

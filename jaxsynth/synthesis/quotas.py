@@ -7,7 +7,7 @@ from jaxsynth._backend.large_kernels import jit_from_host
 from jaxsynth._backend.ops import divide_or_zero, matmul
 from jaxsynth._backend.segments import ranks_within, segment_sum
 from jaxsynth.integers.records import coarsened
-from jaxsynth.synthesis.arrays import Classes, Group
+from jaxsynth.synthesis.arrays import LevelClasses, LinkedBlocks
 from jaxsynth.synthesis.standing import NEGLIGIBLE, Counts, Standing, Task
 from jaxsynth.synthesis.starts import Scaling
 
@@ -16,7 +16,7 @@ _UNWEIGHTED = 1e3
 """A kind that a zone has no weight on is further from any other than this many records."""
 
 
-def handed_down(group: Group, targets: Array, fitted: Array) -> tuple[Array, Array]:
+def handed_down(group: LinkedBlocks, targets: Array, fitted: Array) -> tuple[Array, Array]:
     """Give each block its fitted part of a shared zone's targets, in whole numbers.
 
     Each control keeps its total. A block carries its rounding error on to the next control, so it
@@ -47,7 +47,7 @@ def handed_down(group: Group, targets: Array, fitted: Array) -> tuple[Array, Arr
     return xp.concat([targets[:, :own], shared], axis=1), sharing
 
 
-def cap_shares(group: Group, by_kind: Array) -> Array:
+def cap_shares(group: LinkedBlocks, by_kind: Array) -> Array:
     """(blocks, 2, kinds): where each block's part of a kind's cap lies, by the fitted weights."""
     xp, kinds = namespace(by_kind), group.blocks.kinds
 
@@ -71,7 +71,9 @@ def record_quotas(scaling: Scaling, caps: Array, kinds: Array, shares: Array | N
 
 
 @jit_from_host
-def trim_kinds(task: Task, classes: Classes, counts: Counts, wanted: Array) -> tuple[Counts, Array]:
+def trim_kinds(
+    task: Task, classes: LevelClasses, counts: Counts, wanted: Array
+) -> tuple[Counts, Array]:
     """Move each unit beyond a kind's quota to the likest kind that has some to spare.
 
     Also returns the zones that are `wanted` for mending, (levels, rows), with any made worse.
@@ -90,8 +92,8 @@ def trim_kinds(task: Task, classes: Classes, counts: Counts, wanted: Array) -> t
             table.reshape(-1, kinds)[member * zones + zone],
             classes.records.rows(kind[None]),
         )
-        grains = coarsened(entries / classes.compasses.grain[0])
-        keys = classes.records.spread(-2 * grains, xp.ones_like(grains), None)[0]
+        rescaled = coarsened(entries / classes.metrics.step_size[0])
+        keys = classes.records.spread(-2 * rescaled, xp.ones_like(rescaled), None)[0]
         keys = keys + here - weights[zone] + _UNWEIGHTED * (weights[zone] < NEGLIGIBLE)
         can_take = (spare.reshape(-1, kinds)[member] > 0) & (area == area[kind])
         can_take &= True if highest is None else here < highest[zone]
@@ -119,19 +121,19 @@ def trim_kinds(task: Task, classes: Classes, counts: Counts, wanted: Array) -> t
 
 
 def trim_records(
-    scaling: Scaling, order: Array, quotas: Array, record: Array, luck: Array
+    scaling: Scaling, order: Array, quotas: Array, record: Array, uniforms: Array
 ) -> Array:
     """Move each copy beyond a record's quota to another of its kind, which no control notices.
 
-    `record` has an entry for each copy, or -1. Those of a record whose `luck` is highest go first,
-    and are spread evenly over the quotas to spare. `order` sorts the records by kind.
+    `record` has an entry for each copy, or -1. A record's copies with the highest `uniforms` go
+    first, and are spread evenly over the quotas to spare. `order` sorts the records by kind.
     """
     xp, kinds, drawn = namespace(record), len(scaling.kind_area), record >= 0
     own, quotas = xp.maximum(record, 0), xp.minimum(quotas, len(record))
-    excess = drawn & (ranks_within(luck, record) >= take_rows(quotas, own))
+    excess = drawn & (ranks_within(uniforms, record) >= take_rows(quotas, own))
     spare = xp.maximum(quotas - segment_sum(1.0 * drawn, own, len(quotas)), 0.0)
     kind, room = take_rows(scaling.kind, own), scaling.by_kind(spare)
-    rank, first = ranks_within(luck, xp.where(excess, kind, -1)), xp.cumsum(room) - room
+    rank, first = ranks_within(uniforms, xp.where(excess, kind, -1)), xp.cumsum(room) - room
     step = xp.maximum(divide_or_zero(room, segment_sum(1.0 * excess, kind, kinds)), 1.0)
     slot = take_rows(first, kind) + xp.floor((rank + 0.5) * take_rows(step, kind))
     place = xp.searchsorted(xp.cumsum(take_rows(spare, order)), slot, side="right")

@@ -17,18 +17,18 @@ from jaxsynth._backend.ops import divide_or_zero, matmul
 from jaxsynth._backend.random import bits_to_uniform, expand_bits
 from jaxsynth._backend.results import exportable, static
 from jaxsynth._backend.segments import segment_sum
-from jaxsynth.fitting.weights.clashes import Tables
+from jaxsynth.fitting.weights.clashes import LevelTables
 from jaxsynth.synthesis import quotas
-from jaxsynth.synthesis.arrays import BlockArrays, Classes, Group, Kinds, map_rows, row
+from jaxsynth.synthesis.arrays import BlockArrays, Kinds, LevelClasses, LinkedBlocks, map_rows, row
 from jaxsynth.synthesis.clashes import scaled_targets
 from jaxsynth.synthesis.derivatives import block_totals, differentiable
-from jaxsynth.synthesis.earlier import Earlier
+from jaxsynth.synthesis.earlier import EarlierHouseholds
 from jaxsynth.synthesis.fit import fit_group, fitted_start
-from jaxsynth.synthesis.households import Rows
+from jaxsynth.synthesis.households import HouseholdRows
+from jaxsynth.synthesis.root_zones import RootZones, flattened
 from jaxsynth.synthesis.rounding import BlockFit, block_fits, round_block, task_of, zone_seeds
 from jaxsynth.synthesis.standing import Counts
 from jaxsynth.synthesis.starts import Scaling
-from jaxsynth.synthesis.trees import Trees, flattened
 
 
 @static
@@ -45,12 +45,12 @@ class Region(NamedTuple):
     shared: Array
     """For each group."""
     kinds: Kinds
-    classes: tuple[Classes, ...]
-    """These two have a first axis of stocks."""
+    classes: tuple[LevelClasses, ...]
+    """These two have a first axis of subsamples."""
     scaling: Scaling
     order: Array
     """The records, sorted by kind."""
-    tables: tuple[Tables, ...] | None
+    tables: tuple[LevelTables, ...] | None
     slots: Slots
 
     @property
@@ -90,7 +90,7 @@ def fit_region(region: Region, targets: Array, weights: Array) -> RegionFit:
     whole = region.scaling.start(aims, weights)
 
     def of_group(rows: tuple[BlockArrays, Array]) -> tuple[Any, ...]:
-        blocks, group = rows[0], Group(rows[0], region.kinds, rows[1])
+        blocks, group = rows[0], LinkedBlocks(rows[0], region.kinds, rows[1])
         own, start = take_rows(aims, blocks.cells), whole.at(blocks.kinds, blocks.zones)
         values = detach((group, own, start))
         solved = one_at_a_time(partial(fit_group, slots=slots), *values)
@@ -167,9 +167,13 @@ def _draw(
         caps = scaling.whole_caps(fit.targets) * (fit.weights > 0)
     seeds = zone_seeds(key[None], xp.zeros(1, dtype=xp.uint32))[0, :, 2:]
     uniforms = bits_to_uniform(expand_bits(seeds, -1 - xp.arange(size)), fit.targets)
-    earlier = None if start is None else Earlier.of(scaling, fit.weights, *start, uniforms)
+    earlier = (
+        None if start is None else EarlierHouseholds.of(scaling, fit.weights, *start, uniforms)
+    )
 
-    def add(state: tuple[Rows, Array], given: tuple[BlockArrays, BlockFit]) -> tuple[Any, Any]:
+    def add(
+        state: tuple[HouseholdRows, Array], given: tuple[BlockArrays, BlockFit]
+    ) -> tuple[Any, Any]:
         (rows, kept), block = state, given[0]
         before = None if earlier is None else earlier.counts(block)
         counts, achieved, seeds = _rounded(region, *given, key, caps, before)
@@ -178,7 +182,7 @@ def _draw(
             kept, new = kept | earlier.kept(block, new), xp.maximum(new - before, 0)
         return (rows.extended(block, new, seeds), kept), (achieved, counts.fitted)
 
-    nothing = Rows.empty(size, fit.targets), xp.zeros(size, dtype=bool)
+    nothing = HouseholdRows.empty(size, fit.targets), xp.zeros(size, dtype=bool)
     (rows, kept), (achieved, fitted) = scan(add, nothing, (blocks, fit.blocks))
     zone, record = rows.zone[:-1], rows.records(scaling, region.order, fit.weights)
     if earlier is not None:
@@ -210,11 +214,11 @@ def _rounded(
 ) -> tuple[Counts, Array, Array]:
     """A block's counts, the totals of its cells, and the seeds that share the counts."""
     scaling, quota = region.scaling, None
-    kinds, classes = row((region.kinds, region.classes), block.stock)
+    kinds, classes = row((region.kinds, region.classes), block.subsample)
     if caps is not None:
         allowed = quotas.record_quotas(scaling, caps, block.kinds, fit.cap_shares)
         quota = take_rows(scaling.by_kind(allowed), block.kinds)
-    weights = Trees.of(block, kinds, fit.start).weights(fit.multipliers)
+    weights = RootZones.of(block, kinds, fit.start).weights(fit.multipliers)
     seeds = zone_seeds(key[None], block.zone_ids)
     task = task_of(block, kinds.coarser, fit, weights, quota, seeds, earlier)
     counts = round_block(task, classes)
@@ -226,17 +230,17 @@ def _rounded(
 
 def _achieved(block: BlockArrays, kinds: Kinds, fit: BlockFit) -> tuple[Array, Array]:
     """The totals of a block's cells, and its population."""
-    trees = Trees.of(block, kinds, fit.start).unhalved()
-    totals = block_totals(trees, fit.multipliers) * block.shape.by_control(block.columns.units)
+    roots = RootZones.of(block, kinds, fit.start).unhalved()
+    totals = block_totals(roots, fit.multipliers) * block.shape.by_control(block.columns.units)
     if block.features.sized:
         return totals, block.shape.split(totals)[0][:, 0].sum()
-    return totals, trees.form().weights(block.shape.split(fit.multipliers)).finest.sum()
+    return totals, roots.form().weights(block.shape.split(fit.multipliers)).finest.sum()
 
 
 def _dense_weights(region: Region, block: BlockArrays, fit: BlockFit) -> Array:
     """(zones, kinds)."""
-    kinds = row(region.kinds, block.stock)
-    form = Trees.of(block, kinds, fit.start).nested()
+    kinds = row(region.kinds, block.subsample)
+    form = RootZones.of(block, kinds, fit.start).nested()
     weights = form.weights(block.shape.split(fit.multipliers))
     zones = namespace(block.zones).arange(len(block.zones))
     levels = block.shape.last

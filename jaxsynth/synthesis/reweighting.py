@@ -14,10 +14,18 @@ from jaxsynth._backend.random import as_keys, fold_in, uniform
 from jaxsynth._backend.segments import enumerate_runs
 from jaxsynth.fitting.weights.nested import Weights
 from jaxsynth.synthesis import quotas
-from jaxsynth.synthesis.arrays import BlockArrays, Classes, Each, Group, Kinds, Shape, row
-from jaxsynth.synthesis.blocks import Block, Stock, divide
-from jaxsynth.synthesis.design import Design, Draw
-from jaxsynth.synthesis.earlier import Earlier
+from jaxsynth.synthesis.arrays import (
+    BlockArrays,
+    Each,
+    Kinds,
+    LevelClasses,
+    LinkedBlocks,
+    Shape,
+    row,
+)
+from jaxsynth.synthesis.blocks import Block, Subsample, divide
+from jaxsynth.synthesis.design import BlockDraw, Design
+from jaxsynth.synthesis.earlier import EarlierHouseholds
 from jaxsynth.synthesis.fit import fit_group
 from jaxsynth.synthesis.padding import (
     block_arrays,
@@ -28,11 +36,11 @@ from jaxsynth.synthesis.padding import (
     kinds_of,
 )
 from jaxsynth.synthesis.polish import polish
+from jaxsynth.synthesis.root_zones import RootZones
 from jaxsynth.synthesis.rounding import BlockFit, block_fits, round_block, task_of, zone_seeds
 from jaxsynth.synthesis.sharing import Pools, uniforms_at
 from jaxsynth.synthesis.standing import Counts, Task
 from jaxsynth.synthesis.starts import Start
-from jaxsynth.synthesis.trees import Trees
 
 _WORTH_COMPILING = 1_000_000
 """Pairs of a zone and a class that NumPy gets through in the time that compiling takes."""
@@ -69,7 +77,9 @@ class Reweighting:
         self.design, self.backend, self.polished, self.earlier = design, backend, polished, earlier
         self.blocks, self.groups = divide(design)
         by_level = [
-            sum(len(x.levels[level].targets) * len(x.stock.examples[level]) for x in self.blocks)
+            sum(
+                len(x.levels[level].targets) * len(x.subsample.examples[level]) for x in self.blocks
+            )
             for level in range(len(design.levels))
         ]
         self.cells = sum(by_level)
@@ -80,8 +90,8 @@ class Reweighting:
 
     def _begin_caches(self) -> None:
         self._start = functools.lru_cache(maxsize=4)(self._starting)
-        # A sparse stock's products may be far larger than its part of the incidence.
-        self._kinds = functools.lru_cache(maxsize=4 if self.design.thin else 64)(_kinds)
+        # A sparse subsample's products may be far larger than its part of the incidence.
+        self._kinds = functools.lru_cache(maxsize=4 if self.design.is_sparse else 64)(_kinds)
         self._classes = functools.lru_cache(maxsize=4)(_classes)
         self._pilots: dict[tuple[int, bool], np.ndarray] = {}
         """The multipliers of the sample as given, which its replicates go on from."""
@@ -106,15 +116,24 @@ class Reweighting:
         """
         size: float = self.cells
         # Sparse matrices and halves do not pass over every control of every pair.
-        if not self.design.thin and self.work > _MANY_CONTROLS * size and not self.design.halves:
+        if (
+            not self.design.is_sparse
+            and self.work > _MANY_CONTROLS * size
+            and not self.design.halves
+        ):
             size = self.work / _MANY_CONTROLS
         worth_it = size * (member + 1) > _WORTH_COMPILING
         return self.backend == "jax" or (self.backend == "auto" and worth_it)
 
-    def group(self, numbers: Sequence[int], each: Each, compiled: bool) -> Group:
+    def group(self, numbers: Sequence[int], each: Each, compiled: bool) -> LinkedBlocks:
         blocks = [self.blocks[number] for number in numbers]
-        (arrays, shared), stocks = group_arrays(blocks), {x.stock.number: x.stock for x in blocks}
-        return Group(arrays, lambda i: self._kinds(stocks[i], arrays.shape, compiled), shared, each)
+        (arrays, shared), subsamples = (
+            group_arrays(blocks),
+            {x.subsample.number: x.subsample for x in blocks},
+        )
+        return LinkedBlocks(
+            arrays, lambda i: self._kinds(subsamples[i], arrays.shape, compiled), shared, each
+        )
 
     def fit(
         self, numbers: Sequence[int], each: Each, bootstrap: tuple[int, int] | None = None
@@ -154,18 +173,20 @@ class Reweighting:
 
     def factors(self, block: Block, fit: Fit) -> tuple[Weights, bool]:
         """The padded weights, and whether they are the exact or the nearest fit."""
-        kinds = self._kinds(block.stock, block.shape, fit.compiled)
-        trees = Trees.of(fit.arrays, kinds, fit.solved.start)
-        return trees.weights(fit.solved.multipliers), fit.settled
+        kinds = self._kinds(block.subsample, block.shape, fit.compiled)
+        roots = RootZones.of(fit.arrays, kinds, fit.solved.start)
+        return roots.weights(fit.solved.multipliers), fit.settled
 
     def weigh(self, block: Block, fit: Fit) -> tuple[np.ndarray, bool]:
         """Likewise, as (zones, kinds)."""
         weights, settled = self.factors(block, fit)
-        zones, coarser = np.arange(len(block.zones)), coarser_of(block.stock, block.shape)
+        zones, coarser = np.arange(len(block.zones)), coarser_of(block.subsample, block.shape)
         dense = weights.of_zones(zones, fit.arrays.parents, coarser)
-        return dense[:, : len(block.stock.kinds)], settled
+        return dense[:, : len(block.subsample.kinds)], settled
 
-    def draws(self, block: Block, fit: Fit, seed: int, members: Sequence[int]) -> Iterator[Draw]:
+    def draws(
+        self, block: Block, fit: Fit, seed: int, members: Sequence[int]
+    ) -> Iterator[BlockDraw]:
         """The whole records of these members."""
         (weights, settled), caps = self.factors(block, fit), self._quotas(fit)
         for seeds, counts, earlier in self._rounded(block, fit, weights, caps, seed, members):
@@ -187,13 +208,13 @@ class Reweighting:
             nothing = tree_map(np.zeros_like, self.factors(block, fit)[0])
             next(self._rounded(block, fit, nothing, self._quotas(fit), 0, [member]))
 
-    def unrounded(self, block: Block, fit: Fit) -> Draw:
+    def unrounded(self, block: Block, fit: Fit) -> BlockDraw:
         """Each record's weight in each zone, wherever it is above zero."""
         weights, settled = self.weigh(block, fit)
         zone, kind = np.nonzero(weights > _NO_WEIGHT * weights.sum(axis=1, keepdims=True))
-        which, slot = fit.pools.members(block.stock.kinds[kind])
+        which, slot = fit.pools.members(block.subsample.kinds[kind])
         copies = weights[zone, kind][which] * fit.pools.shares[slot]
-        totals = [weights @ self.design.incidence[block.stock.kinds]] * 2
+        totals = [weights @ self.design.incidence[block.subsample.kinds]] * 2
         return self._result(block, settled, totals, zone[which], fit.pools.records[slot], copies)
 
     def _starting(self, bootstrap: tuple[int, int] | None) -> tuple[Start, Pools]:
@@ -226,7 +247,7 @@ class Reweighting:
         caps: np.ndarray | None,
         seed: int,
         members: Sequence[int],
-    ) -> Iterator[tuple[np.ndarray, Counts, Earlier | None]]:
+    ) -> Iterator[tuple[np.ndarray, Counts, EarlierHouseholds | None]]:
         """For each member: its sharing's seeds, its unpadded counts, and its earlier households."""
         quota = None if caps is None else self.design.scaling.by_kind(caps)[fit.arrays.kinds]
         zones, kinds = block.shape.zones[0], block.shape.classes[-1]
@@ -237,16 +258,18 @@ class Reweighting:
                 seeds = zone_seeds(fold_in(as_keys(seed), some), fit.arrays.zone_ids)
                 earlier = [self._earlier(block, fit, *x) for x in zip(some, seeds, strict=True)]
                 before = [each.counts(fit.arrays) for each in earlier if each is not None]
-                given = fit.arrays, coarser_of(block.stock, block.shape), fit.solved, weights
+                given = fit.arrays, coarser_of(block.subsample, block.shape), fit.solved, weights
                 task = task_of(*given, quota, seeds, np.stack(before) if before else None)
                 counts = self._round(block, task, compiled)
                 for number, own in enumerate(seeds):
                     rows = slice(number * zones, number * zones + len(block.zones))
                     found = Counts(*(table[rows] for table in counts))
-                    found = found._replace(counts=found.counts[:, : len(block.stock.kinds)])
+                    found = found._replace(counts=found.counts[:, : len(block.subsample.kinds)])
                     yield own[:, 2:], found, earlier[number]
 
-    def _earlier(self, block: Block, fit: Fit, member: int, seeds: np.ndarray) -> Earlier | None:
+    def _earlier(
+        self, block: Block, fit: Fit, member: int, seeds: np.ndarray
+    ) -> EarlierHouseholds | None:
         """A member's earlier households in the zones of a block."""
         if self.earlier is None:
             return None
@@ -256,10 +279,10 @@ class Reweighting:
         rows, usable = first[which] + offset, np.zeros(len(self.design.kind))
         usable[fit.pools.records] = 1
         uniforms = uniforms_at(seeds[which, :2], -1 - offset)
-        return Earlier.of(self.design.scaling, usable, zone[rows], record[rows], uniforms)
+        return EarlierHouseholds.of(self.design.scaling, usable, zone[rows], record[rows], uniforms)
 
     def _round(self, block: Block, task: Task, compiled: bool) -> Counts:
-        counts = round_block(task, self._classes(block.stock, block.shape, compiled))
+        counts = round_block(task, self._classes(block.subsample, block.shape, compiled))
         if self.polished:
             counts = polish(task, block, counts)
         return counts
@@ -269,7 +292,7 @@ class Reweighting:
         zone, kind = np.divmod(np.flatnonzero(counts != 0), counts.shape[1])
         uniforms = uniforms_at(seeds[zone], kind)
         whole = counts[zone, kind].astype(np.int64)
-        which, record, copies = fit.pools.share(block.stock.kinds[kind], whole, uniforms)
+        which, record, copies = fit.pools.share(block.subsample.kinds[kind], whole, uniforms)
         return np.stack([zone[which], record, copies])
 
     def _within(
@@ -281,9 +304,9 @@ class Reweighting:
         if not (affected := np.isin(design.kind[record], over)).any():
             return entries
         zone, record = np.repeat(entries[:2, affected], copies[affected], axis=1)
-        luck = uniforms_at(seeds[zone], -1 - np.arange(len(zone)))
-        luck[: np.count_nonzero(affected[:kept])] -= 1
-        record = quotas.trim_records(design.scaling, design.by_kind_order, caps, record, luck)
+        uniforms = uniforms_at(seeds[zone], -1 - np.arange(len(zone)))
+        uniforms[: np.count_nonzero(affected[:kept])] -= 1
+        record = quotas.trim_records(design.scaling, design.by_kind_order, caps, record, uniforms)
         return np.hstack([entries[:, ~affected], [zone, record, np.ones_like(zone)]])
 
     def _result(
@@ -295,11 +318,11 @@ class Reweighting:
         record: np.ndarray,
         copies: np.ndarray,
         levels: np.ndarray | None = None,
-    ) -> Draw:
+    ) -> BlockDraw:
         zone = block.zones[zone]
         order = np.argsort(zone * len(self.design.kind) + record, kind="stable")
         achieved, fitted = map(np.array, totals)
-        return Draw(
+        return BlockDraw(
             zone[order].astype(np.int32),
             record[order].astype(np.int32),
             copies[order],
@@ -310,7 +333,9 @@ class Reweighting:
         )
 
 
-def _kept(earlier: Earlier, block: BlockArrays, counts: np.ndarray) -> tuple[np.ndarray, ...]:
+def _kept(
+    earlier: EarlierHouseholds, block: BlockArrays, counts: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """An entry for each household that stays, and the counts that are left for new ones."""
     (zones, kinds), before = counts.shape, earlier.counts(block)
     padding = (0, len(block.zones) - zones), (0, len(block.kinds) - kinds)
@@ -326,12 +351,12 @@ def _merged(entries: np.ndarray, records: int) -> np.ndarray:
     return np.stack([*np.divmod(cells, records), np.bincount(which, entries[2]).astype(int)])
 
 
-def _kinds(stock: Stock, shape: Shape, compiled: bool) -> Kinds:
-    return _placed(kinds_of(stock, shape), compiled)  # type: ignore[no-any-return]
+def _kinds(subsample: Subsample, shape: Shape, compiled: bool) -> Kinds:
+    return _placed(kinds_of(subsample, shape), compiled)  # type: ignore[no-any-return]
 
 
-def _classes(stock: Stock, shape: Shape, compiled: bool) -> tuple[Classes, ...]:
-    return _placed(classes_of(stock, shape), compiled)  # type: ignore[no-any-return]
+def _classes(subsample: Subsample, shape: Shape, compiled: bool) -> tuple[LevelClasses, ...]:
+    return _placed(classes_of(subsample, shape), compiled)  # type: ignore[no-any-return]
 
 
 def _placed(arrays: Any, compiled: bool) -> Any:

@@ -19,14 +19,14 @@ from jaxsynth._backend.segments import run_sums
 from jaxsynth.fitting.weights.nested import Weights
 from jaxsynth.synthesis import quotas
 from jaxsynth.synthesis.allocation import allocate
-from jaxsynth.synthesis.arrays import BlockArrays, Classes, Group
+from jaxsynth.synthesis.arrays import BlockArrays, LevelClasses, LinkedBlocks
 from jaxsynth.synthesis.fit import GroupFit, fitted_start, weights_by_kind
 from jaxsynth.synthesis.linked import Linked
 from jaxsynth.synthesis.mending import mend
+from jaxsynth.synthesis.root_zones import RootZones
 from jaxsynth.synthesis.shifting import shifted
 from jaxsynth.synthesis.standing import NEGLIGIBLE, Counts, Task
 from jaxsynth.synthesis.starts import Start
-from jaxsynth.synthesis.trees import Trees
 
 _SLACK = 0.01
 """Where a penalty has moved a total, the rounding may miss that by this share of the move."""
@@ -49,7 +49,9 @@ class BlockFit(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def block_fits(group: Group, targets: Array, start: Start, given: Array, fit: GroupFit) -> BlockFit:
+def block_fits(
+    group: LinkedBlocks, targets: Array, start: Start, given: Array, fit: GroupFit
+) -> BlockFit:
     """Those of a group's blocks, stacked. `given` are the targets before any table was scaled."""
     xp, shares, fitted = namespace(targets), None, fitted_start(start, fit)
     # Fractional tables add up to a size that is rounded, and are scaled by a trifle for that.
@@ -60,8 +62,8 @@ def block_fits(group: Group, targets: Array, start: Start, given: Array, fit: Gr
     parts = xp.zeros_like(lenient)
     if len(targets) > 1 and len(group.shared):
 
-        def totals(trees: Trees, multipliers: Array) -> Array:
-            return trees.totals(multipliers, xp.ones(len(trees.block.widths), dtype=bool))
+        def totals(roots: RootZones, multipliers: Array) -> Array:
+            return roots.totals(multipliers, xp.ones(len(roots.block.widths), dtype=bool))
 
         reached = Linked.of(group, fitted, None, (0, 0)).map(totals, fit.multipliers)
         targets, parts = quotas.handed_down(group, targets, reached)
@@ -107,7 +109,7 @@ def task_of(
 
 
 @np.errstate(all="ignore")
-def round_block(task: Task, classes: Sequence[Classes]) -> Counts:
+def round_block(task: Task, classes: Sequence[LevelClasses]) -> Counts:
     """The counts of the kinds."""
     counts = None
     if task.earlier is not None:
@@ -131,7 +133,7 @@ def _by_class(task: Task, counts: Array, stage: int) -> Array:
     return counts
 
 
-def _mended(task: Task, classes: Classes, counts: Counts, stage: int) -> Counts:
+def _mended(task: Task, classes: LevelClasses, counts: Counts, stage: int) -> Counts:
     """Mend the stage's own level, after any zones below that keeping to the quotas has upset."""
     xp = namespace(task.targets)
     wanted = xp.broadcast_to(xp.arange(stage + 1)[:, None] == stage, (stage + 1, len(task.seeds)))

@@ -17,7 +17,7 @@ from jaxsynth._backend.door import own_settings
 from jaxsynth._backend.machine import usable_cores
 from jaxsynth.ensembles.remote import Remote
 from jaxsynth.synthesis.arrays import Each
-from jaxsynth.synthesis.design import Draw
+from jaxsynth.synthesis.design import BlockDraw
 from jaxsynth.synthesis.reweighting import Fit, Reweighting
 from jaxsynth.synthesis.sharing import Pools
 
@@ -38,8 +38,8 @@ class Parts(Protocol):
     """Where draws are kept, by block and member: a dict, or a directory."""
 
     def __contains__(self, part: tuple[int, int], /) -> bool: ...
-    def __getitem__(self, part: tuple[int, int], /) -> Draw: ...
-    def __setitem__(self, part: tuple[int, int], draw: Draw, /) -> None: ...
+    def __getitem__(self, part: tuple[int, int], /) -> BlockDraw: ...
+    def __setitem__(self, part: tuple[int, int], draw: BlockDraw, /) -> None: ...
 
 
 FitTask: TypeAlias = tuple[list[int], Resample]
@@ -133,7 +133,7 @@ def draw_parts(
     for number, member in wanted:
         members[number].append(member)
 
-    def keep(number: int, member: int, draw: Draw) -> None:
+    def keep(number: int, member: int, draw: BlockDraw) -> None:
         parts[number, member] = draw
         done(len(engine.blocks[number].zones))
 
@@ -174,11 +174,11 @@ class _Plan(NamedTuple):
                     yield DrawTask(number, fit, resample, own[first::pieces], self.seed)
 
 
-def _draws(engine: Reweighting, task: DrawTask) -> Iterator[tuple[int, int, Draw]]:
+def _draws(engine: Reweighting, task: DrawTask) -> Iterator[tuple[int, int, BlockDraw]]:
     """The block, the member and the draw of each part of a task."""
     block = engine.blocks[task.block]
     if task.seed is None:
-        draws: Iterable[Draw] = [engine.unrounded(block, task.fit)]
+        draws: Iterable[BlockDraw] = [engine.unrounded(block, task.fit)]
     else:
         draws = engine.draws(block, task.fit, task.seed, task.members)
     return ((task.block, *drawn) for drawn in zip(task.members, draws, strict=True))
@@ -190,7 +190,7 @@ def useful_threads(engine: Reweighting, last_member: int) -> int:
     return 1 if small and not engine.compiles(last_member) else _MOST_CPU_THREADS
 
 
-def _draw_here(plan: _Plan, keep: Callable[[int, int, Draw], None]) -> None:
+def _draw_here(plan: _Plan, keep: Callable[[int, int, BlockDraw], None]) -> None:
     engine, last = plan.engine, max(map(max, plan.members.values()))
 
     def draw(task: DrawTask) -> None:
@@ -212,7 +212,9 @@ def _draw_here(plan: _Plan, keep: Callable[[int, int, Draw], None]) -> None:
             rehearsal.result()
 
 
-def _draw_remotely(plan: _Plan, keep: Callable[[int, int, Draw], None], executor: Executor) -> None:
+def _draw_remotely(
+    plan: _Plan, keep: Callable[[int, int, BlockDraw], None], executor: Executor
+) -> None:
     """Each fit comes back, and goes out again with the tasks that draw from it."""
     most = max(map(len, plan.members.values()))
     pieces = math.ceil(max(_REMOTE_TASKS / len(plan.members), most / _MEMBERS_A_TASK))
@@ -229,7 +231,7 @@ def _fit_on_worker(engine: Reweighting, task: FitTask) -> list[Fit]:
     return [replace(fit, pools=cast(Pools, None)) for fit in fits]
 
 
-def _draw_on_worker(engine: Reweighting, task: DrawTask) -> list[tuple[int, int, Draw]]:
+def _draw_on_worker(engine: Reweighting, task: DrawTask) -> list[tuple[int, int, BlockDraw]]:
     with ONE_BLAS_THREAD, own_settings(), jax.enable_x64(True):
         fit = replace(task.fit, pools=engine.pools_of(task.resample))
         return list(_draws(engine, task._replace(fit=fit)))

@@ -8,7 +8,7 @@ from jaxsynth._backend.control import while_loop
 from jaxsynth._backend.indexing import add_rows, bisect, take_rows
 from jaxsynth._backend.random import bits_to_uniform, expand_bits
 from jaxsynth._backend.segments import ranks_within
-from jaxsynth.integers.records import Compass, Pairs, Records
+from jaxsynth.integers.records import Pairs, SearchMetric, SwapRecords
 from jaxsynth.integers.swaps import Held, Search, repair
 from jaxsynth.synthesis.allocation import replace_rows
 from jaxsynth.synthesis.standing import Standing, Task, snapped
@@ -64,7 +64,7 @@ class Progress(NamedTuple):
 def take_turn(
     task: Task,
     stage: int,
-    guide: tuple[Records, Compass],
+    guide: tuple[SwapRecords, SearchMetric],
     standing: Standing,
     turn: Turn,
     progress: Progress,
@@ -91,13 +91,13 @@ def take_turn(
         weights = snapped(task.weights_of(zone, stage))
         limits = lowest, xp.where(weights > 0, highest, 0.0)
         cheapest = xp.min(xp.where(path.prices > 0, path.prices * units, xp.inf), axis=1)
-        goal = xp.maximum(path.floor, path.cost - own.share * cheapest)
+        stopping_cost = xp.maximum(path.floor, path.cost - own.share * cheapest)
         held = None
         if task.earlier is not None:
             held = Held(take_rows(task.earlier, rows), own.replacing * cheapest)
             weights = snapped(take_rows(task.shifted, rows)) + _ANY_CLASS * xp.minimum(weights, 1.0)
         given = task, guide, weights, counts, limits, held
-        new, errors, steps = _swap(*given, path, goal, own, active)
+        new, errors, steps = _swap(*given, path, stopping_cost, own, active)
 
         by = errors - path.errors
         gain, table = _add_in_order(progress.errors, cells, path.prices, by, own, active, cheapest)
@@ -169,18 +169,18 @@ def _guarded(path: Standing, levels: Array, level: Array, units: Array) -> Stand
 
 def _swap(
     task: Task,
-    guide: tuple[Records, Compass],
+    guide: tuple[SwapRecords, SearchMetric],
     weights: Array,
     counts: Array,
     limits: tuple[Array, Array],
     held: Held | None,
     path: Standing,
-    goal: Array,
+    stopping_cost: Array,
     turn: Turn,
     active: Array,
 ) -> tuple[Array, Array, Array]:
     """Search in each row of a batch. Returns the counts, the errors and the steps taken."""
-    xp, (records, compass), (lowest, highest) = namespace(weights), guide, limits
+    xp, (records, metric), (lowest, highest) = namespace(weights), guide, limits
     if isinstance(records, Pairs):
         # A count that is at its limit is put at its weight, where it takes no more.
         base = xp.where(counts < highest, weights, xp.minimum(weights, counts))
@@ -194,18 +194,18 @@ def _swap(
         *relative,
         bits=expand_bits(turn.seeds[:, None], xp.arange(choices)),
         errors=path.errors,
-        lean=path.residuals + (1 - turn.piece[:, None]) * (path.errors - path.residuals),
+        aimed_errors=path.residuals + (1 - turn.piece[:, None]) * (path.errors - path.residuals),
         prices=path.prices,
         enough=path.enough,
-        goal=goal,
-        par=goal,
+        stopping_cost=stopping_cost,
+        par=stopping_cost,
         patience=turn.patience,
         shortfall=xp.zeros_like(turn.patience),
         fixed_size=xp.full(len(active), task.block.features.sized),
         donors=donors,
         held=held and Held(held.counts - base, held.price),
     )
-    counts, errors, steps = repair(records, compass, search, active, _MOST_STEPS, tries)
+    counts, errors, steps = repair(records, metric, search, active, _MOST_STEPS, tries)
     return xp.astype(xp.round(base + counts), xp.int32), errors, steps
 
 

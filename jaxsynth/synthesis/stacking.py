@@ -25,12 +25,14 @@ def region_of(design: Design, backend: str) -> Region:
     blocks, groups = divide(design, one_shape=True)
     shape, most = blocks[0].shape, max(map(len, groups))
     arrays, shared = zip(*(group_arrays([blocks[i] for i in x]) for x in groups), strict=True)
-    stocks = sorted({block.stock for block in blocks}, key=lambda stock: stock.number)
+    subsamples = sorted(
+        {block.subsample for block in blocks}, key=lambda subsample: subsample.number
+    )
     return Region(
         stack(_filled(own, most, design) for own in arrays),
         np.stack([padded(cells, max(map(len, shared))) for cells in shared]),
-        _stacked_with_zeros(kinds_of(stock, shape) for stock in stocks),
-        _stacked_with_zeros(classes_of(stock, shape) for stock in stocks),
+        _stacked_with_zeros(kinds_of(subsample, shape) for subsample in subsamples),
+        _stacked_with_zeros(classes_of(subsample, shape) for subsample in subsamples),
         design.scaling,
         design.by_kind_order,
         design.tables if design.proportional else None,
@@ -48,17 +50,17 @@ def _filled(blocks: BlockArrays, count: int, design: Design) -> BlockArrays:
         widths=np.zeros_like(first.widths),
         shared=np.full_like(first.shared, -1),
     )
-    real = len(blocks.stock)
+    real = len(blocks.subsample)
     return stack(row(blocks, i) if i < real else empty for i in range(count))  # type: ignore[no-any-return]
 
 
-def _stacked_with_zeros(stocks: Iterable[Any]) -> Any:
+def _stacked_with_zeros(subsamples: Iterable[Any]) -> Any:
     """Sparse matrices differ in their number of entries."""
 
     def stacked(*parts: np.ndarray) -> np.ndarray:
         return np.stack([padded(part, max(map(len, parts))) for part in parts])
 
-    return tree_map(stacked, *stocks)
+    return tree_map(stacked, *subsamples)
 
 
 def _slots(design: Design, backend: str) -> tuple[int, int]:

@@ -23,7 +23,9 @@ def fitted(design, backend="numpy", block_cells=2**22):
     for group in engine.groups:
         for number, found in zip(group, engine.fit(group, map), strict=True):
             block = engine.blocks[number]
-            weights[np.ix_(block.zones, block.stock.kinds)], settled = engine.weigh(block, found)
+            weights[np.ix_(block.zones, block.subsample.kinds)], settled = engine.weigh(
+                block, found
+            )
             assert settled
     return weights
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from jaxsynth._backend.arrays import Array, full, namespace
 from jaxsynth._backend.control import while_any
-from jaxsynth.alignment.draws.crowd import Crowd
+from jaxsynth.alignment.draws.flat_population import FlatPopulation
 
 _HOTTEST, _COOLING = 2.0, 4
 """The first temperature is somewhat above the spread of Gumbel noise."""
@@ -36,7 +36,7 @@ class _Scaling(NamedTuple):
 
 
 def annealed_shifts(
-    crowd: Crowd, scores: Array, counts: Array, near: Array, wanted: Array
+    population: FlatPopulation, scores: Array, counts: Array, near: Array, wanted: Array
 ) -> Array:
     """Cool until, in each `wanted` group, at most the weight `near` is unsure of its outcome."""
     xp = namespace(scores)
@@ -46,13 +46,13 @@ def annealed_shifts(
         return wanted & (stage.unsure > near) & (stage.temperature > coldest)
 
     def cool(stage: _Stage) -> _Stage:
-        values = scores + crowd.own(stage.shifts)
+        values = scores + population.own(stage.shifts)
         gaps = values - xp.max(values, axis=0, keepdims=True)
         odds = xp.exp(xp.astype(gaps / stage.temperature, xp.float32))
         busy = needed(stage)
-        change = _scaled(crowd, odds, counts, near / 16, busy)
+        change = _scaled(population, odds, counts, near / 16, busy)
         shifts = stage.shifts + stage.temperature * xp.astype(change, scores.dtype)
-        unsure = crowd.total(_weighted(crowd, 1 - 1 / xp.sum(odds, axis=0)))
+        unsure = population.total(_weighted(population, 1 - 1 / xp.sum(odds, axis=0)))
         return _Stage(
             shifts=shifts - xp.max(shifts, axis=0, keepdims=True),
             temperature=stage.temperature / _COOLING,
@@ -65,7 +65,9 @@ def annealed_shifts(
     return while_any(needed, cool, start).shifts
 
 
-def _scaled(crowd: Crowd, odds: Array, counts: Array, allowed: Array, wanted: Array) -> Array:
+def _scaled(
+    population: FlatPopulation, odds: Array, counts: Array, allowed: Array, wanted: Array
+) -> Array:
     """The change of the logits that leaves a shortage of about what is `allowed`."""
     xp = namespace(odds)
 
@@ -73,8 +75,10 @@ def _scaled(crowd: Crowd, odds: Array, counts: Array, allowed: Array, wanted: Ar
         return wanted & (state.shortage > allowed) & (state.steps < _MOST_STEPS)
 
     def step(state: _Scaling) -> _Scaling:
-        scaled = odds * crowd.own(xp.exp(state.change))
-        achieved = crowd.total(scaled * _weighted(crowd, 1 / xp.sum(scaled, axis=0))[None, :])
+        scaled = odds * population.own(xp.exp(state.change))
+        achieved = population.total(
+            scaled * _weighted(population, 1 / xp.sum(scaled, axis=0))[None, :]
+        )
         ratios = xp.where(counts > 0, xp.log(counts / achieved), 0.0)
         ratios = xp.clip(ratios, -_LONGEST_STEP, _LONGEST_STEP)
         # Momentum is dropped once it points uphill.
@@ -90,7 +94,7 @@ def _scaled(crowd: Crowd, odds: Array, counts: Array, allowed: Array, wanted: Ar
     return while_any(needed, step, start).change
 
 
-def _weighted(crowd: Crowd, values: Array) -> Array:
-    if crowd.weights is None:
+def _weighted(population: FlatPopulation, values: Array) -> Array:
+    if population.weights is None:
         return values
-    return values * namespace(values).astype(crowd.weights, values.dtype)
+    return values * namespace(values).astype(population.weights, values.dtype)

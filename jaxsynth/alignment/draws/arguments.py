@@ -24,11 +24,11 @@ from jaxsynth._backend.checks import (
 )
 from jaxsynth._backend.errors import InputError, InputWarning, warn
 from jaxsynth._backend.random import Key, as_keys, member_keys
-from jaxsynth.alignment.draws.luck import Ids
-from jaxsynth.alignment.draws.problems import Request
+from jaxsynth.alignment.draws.problems import DrawRequest
+from jaxsynth.alignment.draws.random_numbers import Ids
 from jaxsynth.alignment.free import read_free, without_free
 from jaxsynth.alignment.inputs import (
-    Form,
+    CallForm,
     Individuals,
     gaps_filled,
     in_label_order,
@@ -37,12 +37,12 @@ from jaxsynth.alignment.inputs import (
 )
 
 
-class Call(NamedTuple):
+class DrawCall(NamedTuple):
     """A call's arguments, converted and with their shapes checked."""
 
     backend: Backend
-    request: Request
-    form: Form
+    request: DrawRequest
+    form: CallForm
     name: str
     """That of the request's table: `counts`, `rates` or `shifts`; or none."""
     per_person: dict[str, Array]
@@ -63,7 +63,7 @@ def read_call(
     binary: bool,
     whole: bool = False,
     **others: ArrayLike | None,
-) -> Call:
+) -> DrawCall:
     """Convert the arguments. At most one of the `tables` is given, and may have to be `whole`.
 
     The `others` are `groups`, `weights`, `where`, `ids`, `scores` and `free`, and any more that
@@ -97,14 +97,14 @@ def read_call(
         require_axes(label, array, individuals=size)
         leading[label] = tuple(array.shape[:-1])
     if table is None:
-        form = Form(batch_shape(**leading), logits, binary)
+        form = CallForm(batch_shape(**leading), logits, binary)
     else:
         table, free = _read_table(backend, name, table, free, whole)
         outcomes = 2 if name == "shifts" else None if binary else given.values.shape[-1]
         form = read_form(
             given, leading, name, table, logits=logits, binary=binary, outcomes=outcomes
         )
-    return Call(backend, Request(given, table, free, ids, scores), form, name, others)
+    return DrawCall(backend, DrawRequest(given, table, free, ids, scores), form, name, others)
 
 
 def _read_table(
@@ -160,7 +160,7 @@ def _on_host(ids: ArrayLike) -> Array:
     return whole
 
 
-def warn_of_repeats(ids: Ids | None, given: Individuals, form: Form) -> None:
+def warn_of_repeats(ids: Ids | None, given: Individuals, form: CallForm) -> None:
     """Say so if two visible people who have a choice share an id. Padding may repeat its ids."""
     if ids is None or is_traced(ids, given):
         return
@@ -183,7 +183,7 @@ def warn_of_repeats(ids: Ids | None, given: Individuals, form: Form) -> None:
         first, second = (subscript((*problem, int(order[*problem, place + k]))) for k in range(2))
         warn(
             f"individuals {first} and {second} both have the id {seen[*problem, place]}, so they "
-            "cannot each have their own luck. Give every individual an id of their own",
+            "cannot each have their own random numbers. Give every individual an id of their own",
             InputWarning,
         )
 

@@ -13,8 +13,13 @@ from jaxsynth._backend.control import while_any
 from jaxsynth._backend.indexing import put_rows, searchsorted, take_rows
 from jaxsynth._backend.random import bits_to_uniform
 from jaxsynth._backend.segments import order_within
-from jaxsynth.alignment.draws.crowd import Crowd, crumb, first_largest, tally
-from jaxsynth.alignment.draws.luck import ORDER, fresh_bits
+from jaxsynth.alignment.draws.flat_population import (
+    FlatPopulation,
+    first_largest,
+    rounding_error,
+    tally,
+)
+from jaxsynth.alignment.draws.random_numbers import ORDER, fresh_bits
 
 
 def is_split(amounts: Array) -> Array:
@@ -31,18 +36,20 @@ def fair_step(up: Array, down: Array, coin: Array) -> Array:
 def moved(amount: Array, step: Array) -> Array:
     """The sum, or zero if only a rounding error is left, so that ties end alike on all backends."""
     new = amount + step
-    return namespace(new).where(new <= crumb(new) * amount, 0.0, new)
+    return namespace(new).where(new <= rounding_error(new) * amount, 0.0, new)
 
 
-def settle(crowd: Crowd, amounts: Array, toss: Array, most: int) -> Array:
+def settle(population: FlatPopulation, amounts: Array, toss: Array, most: int) -> Array:
     """An outcome for each person, by the group's `toss`. At most `most` in a group are split."""
     xp, (outcomes, size) = namespace(amounts), amounts.shape
     if outcomes == 2:
         first, second = xp.unstack(amounts)
-        coins = crowd.own(bits_to_uniform(toss, first))
+        coins = population.own(bits_to_uniform(toss, first))
         return xp.astype(coins * (first + second) > first, xp.int32)
-    bits = crowd.luck.bits(ORDER)
-    rows, present = _split_people(crowd, is_split(amounts), bits, max(1, min(most, crowd.size)))
+    bits = population.randoms.bits(ORDER)
+    rows, present = _split_people(
+        population, is_split(amounts), bits, max(1, min(most, population.size))
+    )
     table = xp.where(present[..., None], take_rows(amounts.mT, rows), 0.0)
     last = xp.argmax(_cancel_all(table, toss), axis=2)
     # The table's empty rows write to a spare place at the end.
@@ -51,16 +58,18 @@ def settle(crowd: Crowd, amounts: Array, toss: Array, most: int) -> Array:
     return put_rows(drawn, places, xp.reshape(xp.astype(last, xp.int32), (-1,)))[:size]
 
 
-def _split_people(crowd: Crowd, split: Array, bits: Array, most: int) -> tuple[Array, Array]:
+def _split_people(
+    population: FlatPopulation, split: Array, bits: Array, most: int
+) -> tuple[Array, Array]:
     """Their rows as (groups, most), in the order of their `bits`, and which entries are filled."""
-    xp, size, dtype = namespace(split), split.shape[0], crowd.groups.dtype
-    wanted = crowd.numbers(min(size, crowd.count * most))
+    xp, size, dtype = namespace(split), split.shape[0], population.groups.dtype
+    wanted = population.numbers(min(size, population.count * most))
     running = xp.cumulative_sum(xp.astype(split, dtype), dtype=dtype)
     rows = xp.astype(xp.clip(searchsorted(running, wanted, right=True), max=size - 1), dtype)
-    groups = xp.where(wanted < running[-1], take_rows(crowd.groups, rows), crowd.count)
+    groups = xp.where(wanted < running[-1], take_rows(population.groups, rows), population.count)
     rows = take_rows(rows, order_within(take_rows(bits, rows), groups))
-    sizes = tally(xp.ones_like(groups), groups, crowd.count + 1, size)[:-1, None]
-    slot = crowd.numbers(most)[None, :]
+    sizes = tally(xp.ones_like(groups), groups, population.count + 1, size)[:-1, None]
+    slot = population.numbers(most)[None, :]
     starts = xp.cumulative_sum(sizes, axis=0, dtype=dtype) - sizes
     return take_rows(rows, xp.where(slot < sizes, starts + slot, 0)), slot < sizes
 

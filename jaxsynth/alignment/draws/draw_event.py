@@ -12,13 +12,13 @@ from jaxsynth._backend.errors import ConvergenceWarning, InputError, Status, war
 from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.random import Key
 from jaxsynth._backend.results import SolverResult, report, result
-from jaxsynth.alignment.draws.arguments import Call, read_call, warn_of_repeats
+from jaxsynth.alignment.draws.arguments import DrawCall, read_call, warn_of_repeats
 from jaxsynth.alignment.draws.failures import refuse_invalid, why_missed
-from jaxsynth.alignment.draws.layout import Layout
+from jaxsynth.alignment.draws.layout import DrawAxes
 from jaxsynth.alignment.draws.likelihood_ratios import aligned_under, earlier_ratios, updated
-from jaxsynth.alignment.draws.problems import Problems, Request
+from jaxsynth.alignment.draws.problems import DrawRequest, Problems
 from jaxsynth.alignment.draws.sort_two import sort_two
-from jaxsynth.alignment.inputs import Form, flatten_people, flatten_table
+from jaxsynth.alignment.inputs import CallForm, flatten_people, flatten_table
 from jaxsynth.alignment.people import as_terms, group_sums, shifted_table, weights_of
 
 
@@ -143,16 +143,16 @@ def draw_event(
     return report(event, "draw_event", lambda _: _explain(call, status))
 
 
-def _explain(call: Call, status: Array) -> str:
+def _explain(call: DrawCall, status: Array) -> str:
     return why_missed(call, status, first_index(to_numpy(status) != 0))
 
 
 @jit
 def _draw(
-    keys: Array, request: Request, ratios: Array | None, *, form: Form, name: str
+    keys: Array, request: DrawRequest, ratios: Array | None, *, form: CallForm, name: str
 ) -> tuple[Event, Array]:
     """The event, and each group's worst status over the keys."""
-    xp, layout = namespace(request.table), Layout(form.batch, keys)
+    xp, layout = namespace(request.table), DrawAxes(form.batch, keys)
     if name == "shifts":
         problems, table, shifts = _counterfactual(request, form)
         iterations = xp.zeros_like(shifts[..., 0], dtype=xp.int32)
@@ -181,7 +181,7 @@ def _draw(
     return event, xp.reshape(layout.worst(status), (*form.batch, *groups))
 
 
-def _counterfactual(request: Request, form: Form) -> tuple[Problems, Array, Array]:
+def _counterfactual(request: DrawRequest, form: CallForm) -> tuple[Problems, Array, Array]:
     """The counts that the given shifts lead to, the shifted probabilities, and the flat shifts."""
     xp, shifts = namespace(request.table), flatten_table(request.table, request.given, form)
     people, known = flatten_people(request.given, form, shifts.shape[1])

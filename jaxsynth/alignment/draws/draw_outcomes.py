@@ -11,10 +11,10 @@ from jaxsynth._choices import DRAWS
 from jaxsynth.alignment.draws.arguments import read_call, warn_of_repeats
 from jaxsynth.alignment.draws.exact import draw_exactly
 from jaxsynth.alignment.draws.failures import refuse_invalid, why_missed
-from jaxsynth.alignment.draws.layout import Layout
-from jaxsynth.alignment.draws.luck import Ids
+from jaxsynth.alignment.draws.layout import DrawAxes
 from jaxsynth.alignment.draws.race import winners
-from jaxsynth.alignment.inputs import Form, Individuals, flatten_people, require_valid
+from jaxsynth.alignment.draws.random_numbers import Ids
+from jaxsynth.alignment.inputs import CallForm, Individuals, flatten_people, require_valid
 from jaxsynth.alignment.people import valid_rows
 
 
@@ -74,7 +74,7 @@ def draw_outcomes(
     scores
         Finite numbers, shaped like the probabilities, for `"sort"` to use in place of the noisy
         logits; they imply that method. The highest scores get an event, and several outcomes are
-        given out for the highest sum of scores. Luck breaks ties, and of the probabilities only
+        given out for the highest sum of scores. Chance breaks ties, and of the probabilities only
         the zeros and ones matter.
     free
         The outcomes that have no count, as in `logit_scale`.
@@ -155,11 +155,11 @@ def _method(
 
 @jit
 def _independent(
-    keys: Array, given: Individuals, ids: Ids | None, *, form: Form
+    keys: Array, given: Individuals, ids: Ids | None, *, form: CallForm
 ) -> tuple[Array, Array]:
-    xp, layout = namespace(given.values), Layout(form.batch, keys)
+    xp, layout = namespace(given.values), DrawAxes(form.batch, keys)
     people, _ = flatten_people(given, form, 1)
     valid = valid_rows(people)
-    drawn = winners(layout.luck(ids, people), layout.line(people.values), form.logits)
+    drawn = winners(layout.randoms(ids, people), layout.line(people.values), form.logits)
     drawn = xp.where(layout.line(valid), 1 - drawn if form.binary else drawn, -1)
     return layout.outcomes(drawn, people, 0 if form.binary else -1), xp.all(valid)

@@ -12,18 +12,18 @@ from jaxsynth._backend.errors import Status
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.results import status_of
 from jaxsynth.alignment.draws.chains import Market, balance
-from jaxsynth.alignment.draws.crowd import Crowd, first_largest, one_hot
 from jaxsynth.alignment.draws.cycles import is_split, settle
-from jaxsynth.alignment.draws.layout import Layout
+from jaxsynth.alignment.draws.flat_population import FlatPopulation, first_largest, one_hot
+from jaxsynth.alignment.draws.layout import DrawAxes
 from jaxsynth.alignment.draws.pivotal import pivotal
-from jaxsynth.alignment.draws.problems import Problems, Request, with_spare_group
+from jaxsynth.alignment.draws.problems import DrawRequest, Problems, with_spare_group
 from jaxsynth.alignment.draws.quotas import Quotas, line_up, read_quotas
 from jaxsynth.alignment.draws.race import noisy_logits, winners
 from jaxsynth.alignment.draws.sidewalk import sidewalk
 from jaxsynth.alignment.draws.sort import sort_many
 from jaxsynth.alignment.draws.sort_two import sort_two
 from jaxsynth.alignment.free import pool_of
-from jaxsynth.alignment.inputs import Form
+from jaxsynth.alignment.inputs import CallForm
 from jaxsynth.alignment.people import (
     possible,
 )
@@ -32,7 +32,7 @@ from jaxsynth.alignment.people import (
 class _Draw(NamedTuple):
     """What every method works on."""
 
-    crowd: Crowd
+    population: FlatPopulation
     quotas: Quotas
     wanted: Array
     """The groups whose input is sound."""
@@ -42,52 +42,56 @@ class _Draw(NamedTuple):
 
 @jit
 def draw_exactly(
-    keys: Array, request: Request, *, form: Form, method: str, rates: bool
+    keys: Array, request: DrawRequest, *, form: CallForm, method: str, rates: bool
 ) -> tuple[Array, Array]:
     """The outcomes and, for each group of the batch, a status."""
-    xp, layout = namespace(request.table), Layout(form.batch, keys)
+    xp, layout = namespace(request.table), DrawAxes(form.batch, keys)
     problems = Problems.of(request, form, rates)
     people, groups = problems.people, problems.table.shape[1]
     if method == "sort" and people.values.shape[-1] == 2 and problems.free is None:
-        first, crowd, status, _ = sort_two(layout, problems, request.ids)
+        first, population, status, _ = sort_two(layout, problems, request.ids)
         drawn = xp.astype(~first, xp.int32)
     else:
         problems = with_spare_group(problems)
-        crowd, unit, valid = line_up(layout, problems, request.ids)
-        size = crowd.total(xp.ones_like(crowd.groups) if unit is None else crowd.weights)
+        population, unit, valid = line_up(layout, problems, request.ids)
+        size = population.total(
+            xp.ones_like(population.groups) if unit is None else population.weights
+        )
         quotas, status = read_quotas(layout, problems, size, unit, valid)
         free = None if problems.free is None else layout.line(problems.free)
-        draw = _Draw(crowd, quotas, status == 0, free)
+        draw = _Draw(population, quotas, status == 0, free)
         if method == "sort":
             drawn, reached = _by_sorting(draw, layout, problems)
         else:
             drawn, reached = _by_trading(draw, layout, problems, method)
         status = xp.where(status == 0, reached, status)
 
-    drawn = xp.where(crowd.own(status == 0), 1 - drawn if form.binary else drawn, -1)
+    drawn = xp.where(population.own(status == 0), 1 - drawn if form.binary else drawn, -1)
     status = layout.worst(status)[..., :groups]
     if request.given.groups is None:
         status = status[..., 0]
     return layout.outcomes(drawn, people, 0 if form.binary else -1), status
 
 
-def _by_sorting(draw: _Draw, layout: Layout, problems: Problems) -> tuple[Array, Array]:
+def _by_sorting(draw: _Draw, layout: DrawAxes, problems: Problems) -> tuple[Array, Array]:
     """The outcomes by the caller's scores or else by noisy logits, and each group's status."""
     people, scores = problems.people, problems.scores
-    xp, (crowd, quotas, wanted, free) = namespace(people.values), draw
+    xp, (population, quotas, wanted, free) = namespace(people.values), draw
     values, can = layout.line(people.values), layout.line(possible(people))
     if scores is None:
-        scores = noisy_logits(crowd.luck, values, people.logits)
+        scores = noisy_logits(population.randoms, values, people.logits)
     else:
-        scores = _untied(crowd, xp.where(crowd.own(wanted)[None, :], layout.line(scores), 0.0))
-    scores = xp.where(crowd.own(wanted)[None, :], xp.where(can, scores, -math.inf), 0.0)
+        scores = _untied(
+            population, xp.where(population.own(wanted)[None, :], layout.line(scores), 0.0)
+        )
+    scores = xp.where(population.own(wanted)[None, :], xp.where(can, scores, -math.inf), 0.0)
     pooled = scores
     if free is not None:
-        of_free = xp.where(crowd.own(free), scores, -math.inf)
+        of_free = xp.where(population.own(free), scores, -math.inf)
         pooled = _pooled(draw, scores, xp.max(of_free, axis=0), -math.inf)
-    drawn, met = sort_many(crowd, pooled, quotas, wanted)
+    drawn, met = sort_many(population, pooled, quotas, wanted)
     if quotas.whole:
-        met = met & ~quotas.missed(_achieved(crowd, drawn, pooled.shape[0]))
+        met = met & ~quotas.missed(_achieved(population, drawn, pooled.shape[0]))
     else:
         drawn, met = _checked(draw._replace(wanted=met), drawn, pooled > -math.inf)
     if free is not None:
@@ -95,49 +99,53 @@ def _by_sorting(draw: _Draw, layout: Layout, problems: Problems) -> tuple[Array,
     return drawn, _verdict(met)
 
 
-def _untied(crowd: Crowd, scores: Array) -> Array:
-    """Scores of at most 1, with so little luck added that it only decides between equal ones."""
+def _untied(population: FlatPopulation, scores: Array) -> Array:
+    """Scores of at most 1, with so little noise added that it only decides between equal ones."""
     xp = namespace(scores)
-    largest = crowd.own(crowd.largest(xp.max(xp.abs(scores), axis=0)))[None, :]
+    largest = population.own(population.largest(xp.max(xp.abs(scores), axis=0)))[None, :]
     faint = float(xp.finfo(scores.dtype).eps) ** (2 / 3)
-    return divide_or_zero(scores, largest) + faint * crowd.luck.noise(scores)
+    return divide_or_zero(scores, largest) + faint * population.randoms.noise(scores)
 
 
 def _by_trading(
-    draw: _Draw, layout: Layout, problems: Problems, method: str
+    draw: _Draw, layout: DrawAxes, problems: Problems, method: str
 ) -> tuple[Array, Array]:
     """The outcomes at the aligned probabilities, and each group's status."""
-    xp, crowd, fit = namespace(draw.wanted), draw.crowd, problems.aligned()
+    xp, population, fit = namespace(draw.wanted), draw.population, problems.aligned()
     status = layout.line(fit.status)
     draw = draw._replace(wanted=draw.wanted & (status == 0))
-    p = pooled = xp.where(crowd.own(draw.wanted)[None, :], layout.line(fit.probabilities), 0.0)
+    p = pooled = xp.where(population.own(draw.wanted)[None, :], layout.line(fit.probabilities), 0.0)
     if draw.free is not None:
-        pooled = _pooled(draw, p, xp.sum(xp.where(crowd.own(draw.free), p, 0.0), axis=0), 0.0)
+        pooled = _pooled(draw, p, xp.sum(xp.where(population.own(draw.free), p, 0.0), axis=0), 0.0)
 
-    if method == "sidewalk" and crowd.weights is None:
-        drawn = xp.astype(~sidewalk(crowd, pooled), xp.int32)
+    if method == "sidewalk" and population.weights is None:
+        drawn = xp.astype(~sidewalk(population, pooled), xp.int32)
     else:
-        amounts = pooled if crowd.weights is None else pooled * crowd.weights[None, :]
-        toss = crowd.toss(is_split(amounts))
-        drawn = settle(crowd, pivotal(crowd, amounts), toss, math.comb(p.shape[0], 2))
-        if crowd.weights is not None:
-            drawn = xp.where(xp.any(amounts > 0, axis=0), drawn, winners(crowd.luck, p, False))
+        amounts = pooled if population.weights is None else pooled * population.weights[None, :]
+        toss = population.toss(is_split(amounts))
+        drawn = settle(population, pivotal(population, amounts), toss, math.comb(p.shape[0], 2))
+        if population.weights is not None:
+            drawn = xp.where(
+                xp.any(amounts > 0, axis=0), drawn, winners(population.randoms, p, False)
+            )
     drawn, met = _checked(draw, drawn, pooled > 0)
     if draw.free is not None:
-        drawn = _unpooled(draw, drawn, winners(crowd.luck, p, False, crowd.own(draw.free)))
+        drawn = _unpooled(
+            draw, drawn, winners(population.randoms, p, False, population.own(draw.free))
+        )
     return drawn, xp.where(status == 0, _verdict(met), status)
 
 
 def _pooled(draw: _Draw, values: Array, together: Array, never: float) -> Array:
     """(outcomes, people), with the free outcomes' values `together` in the first of them."""
-    xp, own = namespace(values), draw.crowd.own
+    xp, own = namespace(values), draw.population.own
     pool = own(pool_of(draw.free, 0))
     return xp.where(pool, together[None, :], xp.where(own(draw.free), never, values))
 
 
 def _unpooled(draw: _Draw, drawn: Array, choice: Array) -> Array:
     """Those who were drawn for the pool get their own `choice` among the free outcomes."""
-    xp, free = namespace(drawn), draw.crowd.own(draw.free)
+    xp, free = namespace(drawn), draw.population.own(draw.free)
     return xp.where(xp.any(free & one_hot(drawn, free.shape[0]), axis=0), choice, drawn)
 
 
@@ -145,29 +153,31 @@ def _checked(draw: _Draw, drawn: Array, can: Array) -> tuple[Array, Array]:
     """The outcomes, and which groups have their counts.
 
     In float32 the probabilities of a million people may add up to one more or less than meant. That
-    many people, picked by luck, are moved.
+    many people, picked at random, are moved.
     """
-    xp, (crowd, quotas, wanted, _), outcomes = namespace(drawn), draw, can.shape[0]
-    achieved = _achieved(crowd, drawn, outcomes)
-    if crowd.weights is not None:
+    xp, (population, quotas, wanted, _), outcomes = namespace(drawn), draw, can.shape[0]
+    achieved = _achieved(population, drawn, outcomes)
+    if population.weights is not None:
         return drawn, wanted & ~quotas.missed(achieved)
 
     def mended() -> tuple[Array, Array]:
         held, like = one_hot(drawn, outcomes), quotas.counts
-        scores = xp.where(held, 0.0, xp.where(can, -crowd.luck.noise(like), -math.inf))
+        scores = xp.where(held, 0.0, xp.where(can, -population.randoms.noise(like), -math.inf))
         market = Market(xp.astype(held, xp.int8), xp.zeros_like(like), achieved - quotas.low)
-        market = balance(crowd, scores, market, quotas.high - quotas.low, wanted)
+        market = balance(population, scores, market, quotas.high - quotas.low, wanted)
         moved = first_largest(market.amounts)
-        return moved, _achieved(crowd, moved, outcomes)
+        return moved, _achieved(population, moved, outcomes)
 
     drawn, achieved = if_any(wanted & quotas.missed(achieved), mended, (drawn, achieved))
     return drawn, wanted & ~quotas.missed(achieved)
 
 
-def _achieved(crowd: Crowd, drawn: Array, outcomes: int) -> Array:
+def _achieved(population: FlatPopulation, drawn: Array, outcomes: int) -> Array:
     """The counts of a draw, as (outcomes, groups)."""
-    weights = namespace(drawn).ones_like(drawn) if crowd.weights is None else crowd.weights
-    return crowd.total_by(drawn, outcomes, weights)
+    weights = (
+        namespace(drawn).ones_like(drawn) if population.weights is None else population.weights
+    )
+    return population.total_by(drawn, outcomes, weights)
 
 
 def _verdict(met: Array) -> Array:

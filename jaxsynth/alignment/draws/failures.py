@@ -7,14 +7,14 @@ import numpy as np
 from jaxsynth._backend.arrays import Array, to_numpy
 from jaxsynth._backend.checks import first_index, number, require_values, subscript
 from jaxsynth._backend.errors import InputError, Status
-from jaxsynth.alignment.draws.arguments import Call
+from jaxsynth.alignment.draws.arguments import DrawCall
 from jaxsynth.alignment.free import without_free
 from jaxsynth.alignment.inputs import one_group, require_valid
 from jaxsynth.alignment.logit_scale import explain, refuse_bad_input
 from jaxsynth.alignment.scaling import scale
 
 
-def refuse_invalid(call: Call, status: Array) -> None:
+def refuse_invalid(call: DrawCall, status: Array) -> None:
     """Raise for what `INVALID` or `INCONSISTENT` stands for, in a status for each group."""
     (given, table, free, _, scores), status = call.request, to_numpy(status)
     if not np.isin(status, (Status.INVALID, Status.INCONSISTENT)).any():
@@ -44,7 +44,7 @@ def refuse_invalid(call: Call, status: Array) -> None:
     refuse_bad_input(("probabilities", call.name), given, table, call.form, status)
 
 
-def why_missed(call: Call, status: Array, place: tuple[int, ...]) -> str:
+def why_missed(call: DrawCall, status: Array, place: tuple[int, ...]) -> str:
     """Why the counts of the group at `place` cannot be drawn, though the input is valid."""
     backend, form, status = call.backend, call.form, to_numpy(status)
     given, table, free = call.request.given, call.request.table, call.request.free

@@ -7,13 +7,13 @@ import numpy as np
 
 from jaxsynth._backend.arrays import Array, arange, full, index_dtype, integer_dtype, namespace
 from jaxsynth._backend.batches import flatten_batch, restore_batch
-from jaxsynth.alignment.draws.crowd import Crowd
-from jaxsynth.alignment.draws.luck import Ids, Luck
-from jaxsynth.alignment.people import Population
+from jaxsynth.alignment.draws.flat_population import FlatPopulation
+from jaxsynth.alignment.draws.random_numbers import Ids, RandomNumbers
+from jaxsynth.alignment.people import People
 
 
 @dataclass(frozen=True)
-class Layout:
+class DrawAxes:
     """The axes of the draws."""
 
     batch: tuple[int, ...]
@@ -39,7 +39,7 @@ class Layout:
         """A value for each person or group, in the shape of the draws."""
         return namespace(line).reshape(line, (*self.shape, -1))
 
-    def outcomes(self, drawn: Array, people: Population, absent: int) -> Array:
+    def outcomes(self, drawn: Array, people: People, absent: int) -> Array:
         """A line of outcomes in the shape of the draws, with a value for those who are `absent`."""
         xp = namespace(drawn)
         if people.present is not None:
@@ -53,7 +53,7 @@ class Layout:
         xp, status = namespace(status), self.by_draw(status)
         return xp.reshape(xp.max(status, axis=shared) if shared else status, (*self.batch, -1))
 
-    def luck(self, ids: Ids | None, people: Population) -> Luck:
+    def randoms(self, ids: Ids | None, people: People) -> RandomNumbers:
         """Everyone's random numbers. Without ids, a person's id is the row's number."""
         xp, (_, size, outcomes) = namespace(people.values), people.values.shape
         if ids is None:
@@ -63,13 +63,13 @@ class Layout:
             shape = (1,) if ids.low.ndim == 1 else self.shape
             low, high = (flatten_batch(word, shape, 1) for word in ids.words())
         each = np.broadcast_to(np.arange(self.keys.size).reshape(self.keys.shape), self.shape)
-        return Luck.of(self.keys.ravel()[each.ravel()], low, high, outcomes)
+        return RandomNumbers.of(self.keys.ravel()[each.ravel()], low, high, outcomes)
 
-    def crowd(self, people: Population, count: int, luck: Luck) -> Crowd:
+    def population(self, people: People, count: int, randoms: RandomNumbers) -> FlatPopulation:
         """All draws' people, in `count` groups for each draw, and as yet without weights."""
         xp, size, draws = namespace(people.values), people.values.shape[1], math.prod(self.shape)
         dtype = index_dtype(people.values, draws * max(size, count) * people.values.shape[2] ** 2)
-        groups = full((1, size), 0, luck.low) if people.groups is None else people.groups
+        groups = full((1, size), 0, randoms.low) if people.groups is None else people.groups
         firsts = xp.astype(arange(draws, groups), dtype)[:, None] * count
         groups = xp.astype(self.for_each_draw(groups), dtype) + firsts
-        return Crowd(xp.reshape(groups, (-1,)), draws * count, size, None, luck)
+        return FlatPopulation(xp.reshape(groups, (-1,)), draws * count, size, None, randoms)

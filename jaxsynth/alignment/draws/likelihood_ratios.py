@@ -15,10 +15,10 @@ from jaxsynth._backend.control import jit
 from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import InputError, Status
 from jaxsynth._backend.implicit import detach, with_derivatives_of
-from jaxsynth.alignment.draws.arguments import Call, read_call
+from jaxsynth.alignment.draws.arguments import DrawCall, read_call
 from jaxsynth.alignment.draws.failures import refuse_invalid
-from jaxsynth.alignment.draws.problems import Problems, Request
-from jaxsynth.alignment.inputs import Form, flatten_people, require_valid
+from jaxsynth.alignment.draws.problems import DrawRequest, Problems
+from jaxsynth.alignment.inputs import CallForm, flatten_people, require_valid
 from jaxsynth.alignment.people import as_terms, shifted_table, valid_rows, weights_of
 from jaxsynth.alignment.scaling import Alignment
 
@@ -104,7 +104,7 @@ def likelihood_ratios(
     return ratios
 
 
-def earlier_ratios(call: Call) -> Array | None:
+def earlier_ratios(call: DrawCall) -> Array | None:
     """The argument `likelihood_ratios`. Visible ones must be 1 for everyone at risk."""
     ratios, where = call.per_person.get("likelihood_ratios"), call.request.given.where
     if ratios is not None and not is_traced(ratios, where):
@@ -114,7 +114,7 @@ def earlier_ratios(call: Call) -> Array | None:
     return ratios
 
 
-def aligned_under(problems: Problems, ratios: Array | None, form: Form) -> Alignment:
+def aligned_under(problems: Problems, ratios: Array | None, form: CallForm) -> Alignment:
     """The alignment, whose weights have the derivatives of the earlier ratios too."""
     xp, people = namespace(problems.table), problems.people
     if ratios is not None:
@@ -139,7 +139,7 @@ def _nan_if_failed(problems: Problems, fit: Alignment) -> Array:
     return (detach(factor) * zero)[:, None, None]
 
 
-def updated(ratios: Array | None, table: Array, drawn: Array, form: Form) -> Array:
+def updated(ratios: Array | None, table: Array, drawn: Array, form: CallForm) -> Array:
     """The ratios after the outcomes were `drawn` by a flat `table` of probabilities."""
     xp = namespace(table)
     table = xp.reshape(
@@ -163,7 +163,7 @@ def _times_ratio(_: Array, inputs: tuple[Array, Array, Array]) -> Array:
 
 @jit
 def _ratios(
-    request: Request, drawn: Array, ratios: Array | None, *, form: Form, rates: bool
+    request: DrawRequest, drawn: Array, ratios: Array | None, *, form: CallForm, rates: bool
 ) -> tuple[Array, Array]:
     """The new ratios, and a status for each group."""
     xp, given = namespace(drawn), request.given

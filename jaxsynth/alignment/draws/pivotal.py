@@ -18,9 +18,9 @@ from jaxsynth._backend.indexing import put_rows, take_rows
 from jaxsynth._backend.orders import WORD, order_of_classes, top_bit
 from jaxsynth._backend.platforms import on_gpu
 from jaxsynth._backend.random import bits_to_uniform
-from jaxsynth.alignment.draws.crowd import Crowd, tally
 from jaxsynth.alignment.draws.cycles import fair_step, is_split, moved
-from jaxsynth.alignment.draws.luck import fresh_bits
+from jaxsynth.alignment.draws.flat_population import FlatPopulation, tally
+from jaxsynth.alignment.draws.random_numbers import fresh_bits
 from jaxsynth.alignment.draws.shuffle import Line, shuffle
 
 _BATCHES = 24
@@ -49,17 +49,17 @@ class _Play(NamedTuple):
     """(people × outcomes,)."""
 
 
-def pivotal(crowd: Crowd, amounts: Array) -> Array:
+def pivotal(population: FlatPopulation, amounts: Array) -> Array:
     """New amounts, in which no two people of a group share a pair of outcomes."""
     xp, (outcomes, size) = namespace(amounts), amounts.shape
     if outcomes == 1:
         return amounts
-    fixtures = _fixtures(shuffle(crowd, is_split(amounts)), crowd.count)
+    fixtures = _fixtures(shuffle(population, is_split(amounts)), population.count)
     padded = xp.concat([amounts.mT, full((fixtures.lanes, outcomes), 0, amounts)], axis=0)
     flat, _ = scan(
-        lambda flat, pairs: (_tournaments(fixtures, flat, pairs, crowd), None),
+        lambda flat, pairs: (_tournaments(fixtures, flat, pairs, population), None),
         xp.reshape(padded, (-1,)),
-        constant(_round_robin(outcomes), crowd.groups),
+        constant(_round_robin(outcomes), population.groups),
     )
     return xp.reshape(flat, (-1, outcomes))[:size, :].mT
 
@@ -83,10 +83,12 @@ def _fixtures(line: Line, count: int) -> _Fixtures:
     return _Fixtures(line, order_of_classes(rounds, WORD + 1), ends, lanes)
 
 
-def _tournaments(fixtures: _Fixtures, amounts: Array, pairs: Array, crowd: Crowd) -> Array:
+def _tournaments(
+    fixtures: _Fixtures, amounts: Array, pairs: Array, population: FlatPopulation
+) -> Array:
     """Play all the matches, for several pairs of outcomes side by side."""
     xp, (line, places, round_ends, lanes) = namespace(amounts), fixtures
-    size, lane = line.rows.shape[0], crowd.numbers(lanes)
+    size, lane = line.rows.shape[0], population.numbers(lanes)
     outcomes = amounts.shape[0] // (size + lanes)
     pair_numbers = (pairs[:, 0] * outcomes + pairs[:, 1])[None, :]
 
@@ -115,7 +117,7 @@ def _tournaments(fixtures: _Fixtures, amounts: Array, pairs: Array, crowd: Crowd
         return xp.minimum(played + lanes, round_end), play(state[1], played, round_end)
 
     holders = xp.concat([line.rows, size + lane])[:, None] + 0 * pair_numbers
-    start = _Play(crowd.numbers(size + lanes), holders, amounts)
+    start = _Play(population.numbers(size + lanes), holders, amounts)
     if on_gpu(amounts):
         # There are lanes for the largest round, so the host need not ask what is left.
         rounds = xp.concat([round_ends[:1] * 0, round_ends[:-1]]), round_ends

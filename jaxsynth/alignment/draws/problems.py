@@ -16,10 +16,10 @@ from jaxsynth._backend.arrays import (
 from jaxsynth._backend.batches import flatten_batch
 from jaxsynth._backend.errors import Status
 from jaxsynth._backend.results import result
-from jaxsynth.alignment.draws.luck import Ids
+from jaxsynth.alignment.draws.random_numbers import Ids
 from jaxsynth.alignment.free import without_free
-from jaxsynth.alignment.inputs import Form, Individuals, flatten_people, flatten_table
-from jaxsynth.alignment.people import Population, group_sums, if_present, weights_of
+from jaxsynth.alignment.inputs import CallForm, Individuals, flatten_people, flatten_table
+from jaxsynth.alignment.people import People, group_sums, if_present, weights_of
 from jaxsynth.alignment.scaling import Alignment, scale_flat
 
 _MOST_STEPS = 1000
@@ -27,7 +27,7 @@ RATE_SLACK = 1e-5
 """Rates that add up to within so much of 1 are scaled to it, as those from float32 need."""
 
 
-class Request(NamedTuple):
+class DrawRequest(NamedTuple):
     """The arrays of a call, as the caller shaped them."""
 
     given: Individuals
@@ -42,7 +42,7 @@ class Request(NamedTuple):
 class Problems:
     """The same as a flat batch. Tables are (problems, groups, outcomes), or have one column."""
 
-    people: Population
+    people: People
     known: Array
     """For each problem, whether the groups of all its people exist."""
     table: Array
@@ -52,7 +52,7 @@ class Problems:
     scores: Array | None = None
 
     @staticmethod
-    def of(request: Request, form: Form, rates: bool) -> "Problems":
+    def of(request: DrawRequest, form: CallForm, rates: bool) -> "Problems":
         """Inside a kernel, flatten a request."""
         given, table = request.given, without_free(request.table, request.free)
         table = flatten_table(table[..., None] if form.binary else table, given, form)
@@ -83,7 +83,7 @@ class Problems:
         return replace(fit, status=xp.where(near, int(Status.CONVERGED), fit.status))
 
 
-def _flat_scores(scores: Array, people: Population, form: Form) -> Array:
+def _flat_scores(scores: Array, people: People, form: CallForm) -> Array:
     """(problems, individuals, outcomes). An event's score is against 0 for no event."""
     xp = namespace(scores)
     scores = xp.stack([scores, xp.zeros_like(scores)], axis=-1) if form.binary else scores

@@ -8,12 +8,12 @@ from jaxsynth._backend.checks import non_negative
 from jaxsynth._backend.errors import Status
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.results import status_of
-from jaxsynth.alignment.draws.crowd import TALLY_ERROR, Crowd, one_hot
-from jaxsynth.alignment.draws.layout import Layout
-from jaxsynth.alignment.draws.luck import Ids
+from jaxsynth.alignment.draws.flat_population import TALLY_ERROR, FlatPopulation, one_hot
+from jaxsynth.alignment.draws.layout import DrawAxes
 from jaxsynth.alignment.draws.problems import Problems
+from jaxsynth.alignment.draws.random_numbers import Ids
 from jaxsynth.alignment.free import pool_of
-from jaxsynth.alignment.people import Population, valid_groups
+from jaxsynth.alignment.people import People, valid_groups
 from jaxsynth.alignment.solver import PERSON_SLACK
 
 
@@ -39,8 +39,8 @@ class Quotas:
 
 
 def line_up(
-    layout: Layout, problems: Problems, ids: Ids | None
-) -> tuple[Crowd, Array | None, Array]:
+    layout: DrawAxes, problems: Problems, ids: Ids | None
+) -> tuple[FlatPopulation, Array | None, Array]:
     """The people in line; each group's largest weight, if any; and whether its input is valid."""
     people, table, scores = problems.people, problems.table, problems.scores
     xp, count = namespace(table), table.shape[1]
@@ -50,17 +50,24 @@ def line_up(
     if scores is not None:
         # As logits, these are valid where the scores are finite.
         marks = xp.where(xp.isfinite(scores), scores, math.inf)
-        valid = valid & valid_groups(Population(marks, None, people.groups, True), count)
-    crowd, valid = layout.crowd(people, count, layout.luck(ids, people)), layout.line(valid)
+        valid = valid & valid_groups(People(marks, None, people.groups, True), count)
+    population, valid = (
+        layout.population(people, count, layout.randoms(ids, people)),
+        layout.line(valid),
+    )
     if people.weights is None:
-        return crowd, None, valid
-    weights = xp.where(crowd.own(valid), layout.line(people.weights), 0.0)
-    heaviest = crowd.largest(weights)
-    return replace(crowd, weights=divide_or_zero(weights, crowd.own(heaviest))), heaviest, valid
+        return population, None, valid
+    weights = xp.where(population.own(valid), layout.line(people.weights), 0.0)
+    heaviest = population.largest(weights)
+    return (
+        replace(population, weights=divide_or_zero(weights, population.own(heaviest))),
+        heaviest,
+        valid,
+    )
 
 
 def read_quotas(
-    layout: Layout, problems: Problems, size: Array, unit: Array | None, valid: Array
+    layout: DrawAxes, problems: Problems, size: Array, unit: Array | None, valid: Array
 ) -> tuple[Quotas, Array]:
     """The counts in the `unit` of each group's weights, and the status that the input gives."""
     xp, like = namespace(size), problems.people.values

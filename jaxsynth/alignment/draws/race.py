@@ -7,34 +7,36 @@ Gumbel noise on the logits. If one probability rises, people move only to that o
 import math
 
 from jaxsynth._backend.arrays import Array, namespace
-from jaxsynth.alignment.draws.crowd import first_largest
-from jaxsynth.alignment.draws.luck import NOISE, Luck
+from jaxsynth.alignment.draws.flat_population import first_largest
+from jaxsynth.alignment.draws.random_numbers import NOISE, RandomNumbers
 
 
-def noisy_logits(luck: Luck, values: Array, logits: bool) -> Array:
+def noisy_logits(randoms: RandomNumbers, values: Array, logits: bool) -> Array:
     """(outcomes, people), with -∞ for an impossible outcome."""
-    xp, noise = namespace(values), _noise(luck, values)
+    xp, noise = namespace(values), _noise(randoms, values)
     return values - xp.log(noise) if logits else xp.log(values / noise)
 
 
-def noisy_odds(luck: Luck, first: Array, second: Array, logits: bool) -> Array:
+def noisy_odds(randoms: RandomNumbers, first: Array, second: Array, logits: bool) -> Array:
     """Of two outcomes, by how much the second beats the first: only the order means anything."""
-    xp, u = namespace(first), luck.uniform(NOISE, first)
+    xp, u = namespace(first), randoms.uniform(NOISE, first)
     return second - first + xp.log(u / (1 - u)) if logits else second * u / (first * (1 - u))
 
 
-def winners(luck: Luck, values: Array, logits: bool, among: Array | None = None) -> Array:
+def winners(
+    randoms: RandomNumbers, values: Array, logits: bool, among: Array | None = None
+) -> Array:
     """Each person's outcome, or the best of those that are `among` the runners."""
-    speeds = noisy_logits(luck, values, True) if logits else values / _noise(luck, values)
+    speeds = noisy_logits(randoms, values, True) if logits else values / _noise(randoms, values)
     return first_largest(
         speeds if among is None else namespace(values).where(among, speeds, -math.inf)
     )
 
 
-def _noise(luck: Luck, values: Array) -> Array:
+def _noise(randoms: RandomNumbers, values: Array) -> Array:
     xp = namespace(values)
     if values.shape[0] != 2:
-        return -xp.log(luck.noise(values))
+        return -xp.log(randoms.noise(values))
     # Only the ratio of two exponentials matters, and it is that of u to 1 - u.
-    u = luck.uniform(NOISE, values)
+    u = randoms.uniform(NOISE, values)
     return xp.stack([u, 1 - u])

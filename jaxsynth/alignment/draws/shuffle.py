@@ -11,8 +11,8 @@ from jaxsynth._backend.control import while_any
 from jaxsynth._backend.indexing import take_rows
 from jaxsynth._backend.segments import segment_min
 from jaxsynth._backend.words import TOP_BIT, multiply_high
-from jaxsynth.alignment.draws.crowd import LAST_WORD, Crowd, tally
-from jaxsynth.alignment.draws.luck import COIN, ORDER, fresh_bits
+from jaxsynth.alignment.draws.flat_population import LAST_WORD, FlatPopulation, tally
+from jaxsynth.alignment.draws.random_numbers import COIN, ORDER, fresh_bits
 
 
 class Line(NamedTuple):
@@ -26,11 +26,11 @@ class Line(NamedTuple):
     """Those who take no part stand last, in a group of their own."""
 
 
-def shuffle(crowd: Crowd, taking_part: Array) -> Line:
+def shuffle(population: FlatPopulation, taking_part: Array) -> Line:
     """Put those who are `taking_part` in line."""
-    xp, rows = namespace(taking_part), crowd.rows
-    size, count = rows.shape[0], crowd.count + 1
-    groups = xp.where(taking_part, crowd.groups, crowd.count)
+    xp, rows = namespace(taking_part), population.rows
+    size, count = rows.shape[0], population.count + 1
+    groups = xp.where(taking_part, population.groups, population.count)
     sizes = tally(xp.ones_like(taking_part), groups, count, size)
     starts = xp.cumulative_sum(sizes, dtype=sizes.dtype) - sizes
     by_row = fresh_bits(xp.astype(rows, xp.int32), full((), 0, rows))
@@ -38,14 +38,14 @@ def shuffle(crowd: Crowd, taking_part: Array) -> Line:
     def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
         turn, words, _, twins = state
         # Two long ids may share a word by chance. If they do so again, they are the same id.
-        other = crowd.luck.bits(COIN) + xp.where(turn > 1, by_row, 0)
+        other = population.randoms.bits(COIN) + xp.where(turn > 1, by_row, 0)
         words = xp.where(twins & (turn > 0), fresh_bits(words ^ other, turn), words)
         near = multiply_high(words ^ TOP_BIT, take_rows(sizes, groups))
         places = _places(take_rows(starts, groups) + xp.astype(near, rows.dtype), words)
         taken = tally(xp.ones_like(taking_part), places, size, size)
         return turn + 1, words, places, take_rows(taken, places) > 1
 
-    words = xp.where(taking_part, crowd.luck.bits(ORDER), by_row)
+    words = xp.where(taking_part, population.randoms.bits(ORDER), by_row)
     start = full((), 0, rows), words, rows, xp.ones_like(taking_part)
     _, words, places, _ = while_any(lambda state: state[3], attempt, start)
     order = segment_min(rows, places, size, size)

@@ -13,8 +13,13 @@ from jaxsynth._backend.arrays import Array, full, namespace
 from jaxsynth._backend.control import while_any
 from jaxsynth.alignment.draws.annealing import annealed_shifts
 from jaxsynth.alignment.draws.chains import Market, balance, losses
-from jaxsynth.alignment.draws.crowd import Crowd, crumb, first_largest, one_hot
 from jaxsynth.alignment.draws.cycles import is_split, settle
+from jaxsynth.alignment.draws.flat_population import (
+    FlatPopulation,
+    first_largest,
+    one_hot,
+    rounding_error,
+)
 from jaxsynth.alignment.draws.quotas import Quotas
 from jaxsynth.alignment.draws.threshold import cut, histogram
 
@@ -29,45 +34,50 @@ _PATIENCE = 4
 """So many steps for each outcome, up to `_MANY`, may pass without doing well."""
 
 
-def sort_many(crowd: Crowd, scores: Array, quotas: Quotas, wanted: Array) -> tuple[Array, Array]:
+def sort_many(
+    population: FlatPopulation, scores: Array, quotas: Quotas, wanted: Array
+) -> tuple[Array, Array]:
     """The outcomes, and which groups have their counts. A score of -∞ rules an outcome out."""
     xp, outcomes = namespace(scores), scores.shape[0]
     counts = quotas.low if quotas.whole else quotas.counts
-    near, shifts = max(_NEAR, outcomes / 2) * _typical_weight(crowd), full(counts.shape, 0, scores)
+    near, shifts = (
+        max(_NEAR, outcomes / 2) * _typical_weight(population),
+        full(counts.shape, 0, scores),
+    )
     if outcomes >= _MANY:
-        scores = _without_closed(crowd, scores, counts)
-        shifts = annealed_shifts(crowd, scores, counts, near, wanted)
-    amounts = xp.astype(one_hot(first_largest(scores + crowd.own(shifts)), outcomes), xp.int8)
+        scores = _without_closed(population, scores, counts)
+        shifts = annealed_shifts(population, scores, counts, near, wanted)
+    amounts = xp.astype(one_hot(first_largest(scores + population.own(shifts)), outcomes), xp.int8)
     if not quotas.whole:
         amounts = xp.astype(amounts, scores.dtype)
-        amounts = amounts if crowd.weights is None else amounts * crowd.weights[None, :]
-    market = Market(amounts, shifts, crowd.total(amounts) - counts)
-    market, hopeful = _come_near(crowd, scores, market, counts, quotas.slack, near, wanted)
-    market = balance(crowd, scores, market, xp.zeros_like(counts), hopeful)
+        amounts = amounts if population.weights is None else amounts * population.weights[None, :]
+    market = Market(amounts, shifts, population.total(amounts) - counts)
+    market, hopeful = _come_near(population, scores, market, counts, quotas.slack, near, wanted)
+    market = balance(population, scores, market, xp.zeros_like(counts), hopeful)
     met = hopeful & (xp.astype(xp.max(xp.abs(market.excess), axis=0), scores.dtype) <= quotas.slack)
     if quotas.whole:
         return first_largest(market.amounts), met
     # The split people link the outcomes without a cycle, unless rounding makes scores tie.
-    toss = crowd.toss(is_split(xp.astype(scores > -math.inf, xp.int8)))
-    drawn = settle(crowd, market.amounts, toss, 2 * outcomes)
-    if crowd.weights is None:
+    toss = population.toss(is_split(xp.astype(scores > -math.inf, xp.int8)))
+    drawn = settle(population, market.amounts, toss, 2 * outcomes)
+    if population.weights is None:
         return drawn, met
-    weightless = first_largest(scores + crowd.own(market.shifts))
-    return xp.where(crowd.weights > 0, drawn, weightless), met
+    weightless = first_largest(scores + population.own(market.shifts))
+    return xp.where(population.weights > 0, drawn, weightless), met
 
 
-def _typical_weight(crowd: Crowd) -> Array | float:
-    if crowd.weights is None:
+def _typical_weight(population: FlatPopulation) -> Array | float:
+    if population.weights is None:
         return 1.0
-    xp = namespace(crowd.weights)
-    heads = xp.astype(crowd.total(crowd.weights > 0), crowd.weights.dtype)
-    return crowd.total(crowd.weights) / xp.clip(heads, min=1.0)
+    xp = namespace(population.weights)
+    heads = xp.astype(population.total(population.weights > 0), population.weights.dtype)
+    return population.total(population.weights) / xp.clip(heads, min=1.0)
 
 
-def _without_closed(crowd: Crowd, scores: Array, counts: Array) -> Array:
+def _without_closed(population: FlatPopulation, scores: Array, counts: Array) -> Array:
     """Rule out the outcomes with a count of 0, for everyone who can have another."""
     xp = namespace(scores)
-    others = xp.where(crowd.own(counts > 0), scores, -math.inf)
+    others = xp.where(population.own(counts > 0), scores, -math.inf)
     return xp.where(xp.any(others > -math.inf, axis=0, keepdims=True), others, scores)
 
 
@@ -83,7 +93,7 @@ class _Approach(NamedTuple):
 
 
 def _come_near(
-    crowd: Crowd,
+    population: FlatPopulation,
     scores: Array,
     market: Market,
     counts: Array,
@@ -97,7 +107,7 @@ def _come_near(
     a step that did not do well, those that it raised go on rising with the newly short ones.
     Also returns which groups have not proved to be out of reach.
     """
-    xp, small = namespace(scores), crumb(counts)
+    xp, small = namespace(scores), rounding_error(counts)
     patience = _PATIENCE * min(scores.shape[0], _MANY)
 
     def shortage(excess: Array) -> Array:
@@ -113,8 +123,8 @@ def _come_near(
     def step(state: _Approach) -> _Approach:
         busy = active(state)
         need = xp.where(busy, need_of(state.rising, state.market.excess), 0)
-        amounts, shifts = _raise_shifts(crowd, scores, state.market, state.rising, need)
-        excess = crowd.total(amounts) - counts
+        amounts, shifts = _raise_shifts(population, scores, state.market, state.rising, need)
+        excess = population.total(amounts) - counts
         left, short = shortage(excess), excess < -small
         lack = xp.astype(need_of(state.rising, excess), scores.dtype)
         did_well = busy & (left <= _PROGRESS * state.best)
@@ -135,25 +145,25 @@ def _come_near(
 
 
 def _raise_shifts(
-    crowd: Crowd, scores: Array, market: Market, rising: Array, need: Array
+    population: FlatPopulation, scores: Array, market: Market, rising: Array, need: Array
 ) -> tuple[Array, Array]:
     """The amounts and shifts once the `rising` outcomes have drawn in what they `need`."""
     xp, amounts = namespace(scores), market.amounts
-    inside = crowd.own(rising)
-    offers = xp.where(inside, losses(crowd, scores, market), math.inf)
-    loss, goal = xp.min(offers, axis=0), one_hot(first_largest(-offers), scores.shape[0])
+    inside = population.own(rising)
+    offers = xp.where(inside, losses(population, scores, market), math.inf)
+    loss, destination = xp.min(offers, axis=0), one_hot(first_largest(-offers), scores.shape[0])
     outside = xp.sum(xp.where(inside, 0, amounts), axis=0, dtype=amounts.dtype)
     divisible = xp.isdtype(amounts.dtype, "real floating")
     movable = (outside > 0) & (loss < math.inf)
-    found = cut(histogram(crowd, loss, movable, outside if divisible else None), need)
+    found = cut(histogram(population, loss, movable, outside if divisible else None), need)
 
     moving = found.side <= 0
     taken, kept = xp.where(moving, outside, 0), xp.astype(~moving, amounts.dtype)
     if divisible:
-        taken = xp.where(found.side == 0, xp.minimum(outside, crowd.own(found.rest)), taken)
+        taken = xp.where(found.side == 0, xp.minimum(outside, population.own(found.rest)), taken)
         kept = xp.where(moving, (outside - taken) / outside, kept)
-    gained = amounts + xp.where(goal, taken[None, :], 0)
-    rise = crowd.largest(xp.where(moving, loss, 0.0))
+    gained = amounts + xp.where(destination, taken[None, :], 0)
+    rise = population.largest(xp.where(moving, loss, 0.0))
     return (
         xp.where(inside, gained, amounts * kept[None, :]),
         market.shifts + xp.where(rising, rise[None, :], 0.0),

@@ -16,8 +16,8 @@ from jaxsynth._backend.control import if_any, materialised, switch, while_any
 from jaxsynth._backend.indexing import add_rows, take_rows
 from jaxsynth._backend.orders import ordered_word, top_bit, words_of
 from jaxsynth._backend.segments import segment_min
-from jaxsynth.alignment.draws.crowd import LAST_WORD, Crowd
-from jaxsynth.alignment.draws.luck import ORDER
+from jaxsynth.alignment.draws.flat_population import LAST_WORD, FlatPopulation
+from jaxsynth.alignment.draws.random_numbers import ORDER
 
 _FEWEST_BINS, _MOST_BINS = 2**4, 2**12
 _SAMPLE = 2**9
@@ -29,7 +29,7 @@ _FULLEST_BIN = 6
 class Histogram(NamedTuple):
     """The people who may be taken, counted by group and bin."""
 
-    crowd: Crowd
+    population: FlatPopulation
     keys: Array
     amounts: Array | None
     """What each person adds to their group, if not 1."""
@@ -59,13 +59,17 @@ class Cut(NamedTuple):
 
 
 def histogram(
-    crowd: Crowd, keys: Array, candidates: Array, amounts: Array | None, odds: bool = False
+    population: FlatPopulation,
+    keys: Array,
+    candidates: Array,
+    amounts: Array | None,
+    odds: bool = False,
 ) -> Histogram:
     """Count the `candidates`, in equal bins across the range of a sample of their keys.
 
     Keys that are `odds` have a long tail, so their bins are equal in the logarithm.
     """
-    xp, count = namespace(keys), _bin_count(keys.shape[0] // (4 * crowd.count))
+    xp, count = namespace(keys), _bin_count(keys.shape[0] // (4 * population.count))
     keys = xp.where(candidates, keys, math.nan)
     # A key must fall into the same bin each time that it is read.
     _, keys = materialised([xp.where(xp.isnan(keys[:1]), 0.0, keys[:1]), keys])
@@ -80,30 +84,35 @@ def histogram(
     places = (on_scale(keys) - low) * (count / (high - low))
     places = xp.where(places > 0, xp.clip(places, max=count - 1), 0)
     bins = xp.where(xp.isnan(keys), count, xp.astype(places, xp.int32))
-    return _counted(crowd, keys, amounts, bins, count)
+    return _counted(population, keys, amounts, bins, count)
 
 
 def cut(counted: Histogram, need: Array) -> Cut:
     """Take those with the least keys, until each group's amounts add up to its `need`.
 
-    Luck decides between equal keys. A group that needs more than there is takes everyone.
+    Chance decides between equal keys. A group that needs more than there is takes everyone.
     """
-    crowd, keys, amounts = counted[:3]
+    population, keys, amounts = counted[:3]
     xp, size, bins = namespace(keys), keys.shape[0], counted.heads.shape[0]
     found = _narrowed(counted, need)
     undecided = Marks.of(found.side == 0)
-    room = int(undecided.count) if not is_jax(keys) else _FULLEST_BIN * size // bins + crowd.count
-    if not 0 < room < size // 2:
-        return _refined(crowd, keys, amounts, found, 0)
+    capacity = (
+        int(undecided.count) if not is_jax(keys) else _FULLEST_BIN * size // bins + population.count
+    )
+    if not 0 < capacity < size // 2:
+        return _refined(population, keys, amounts, found, 0)
 
     def with_fewer_undecided() -> tuple[Cut, Marks]:
-        finer = _refined(crowd, keys, amounts, found, room)
+        finer = _refined(population, keys, amounts, found, capacity)
         return finer, Marks.of(finer.side == 0)
 
-    found, undecided = if_any(undecided.count > room, with_fewer_undecided, (found, undecided))
-    rows, filled = undecided.rows(crowd.numbers(room)), crowd.numbers(room) < undecided.count
+    found, undecided = if_any(undecided.count > capacity, with_fewer_undecided, (found, undecided))
+    rows, filled = (
+        undecided.rows(population.numbers(capacity)),
+        population.numbers(capacity) < undecided.count,
+    )
     few = (
-        crowd.some(rows),
+        population.some(rows),
         take_rows(keys, rows),
         None if amounts is None else take_rows(amounts, rows),
     )
@@ -117,60 +126,64 @@ def _bin_count(wanted: int) -> int:
 
 
 def _counted(
-    crowd: Crowd, keys: Array, amounts: Array | None, bins: Array, count: int
+    population: FlatPopulation, keys: Array, amounts: Array | None, bins: Array, count: int
 ) -> Histogram:
     xp = namespace(keys)
-    heads = held = crowd.total_by(bins, count + 1, xp.ones_like(bins))[:count, :]
+    heads = held = population.total_by(bins, count + 1, xp.ones_like(bins))[:count, :]
     if amounts is not None:
-        held = crowd.total_by(bins, count + 1, amounts)[:count, :]
-    return Histogram(crowd, keys, amounts, bins, heads, held)
+        held = population.total_by(bins, count + 1, amounts)[:count, :]
+    return Histogram(population, keys, amounts, bins, heads, held)
 
 
 def _narrowed(counted: Histogram, need: Array) -> Cut:
     """Decide about everyone but those in the bin at which their group fills up."""
-    xp, (crowd, _, amounts, bins, heads, held) = namespace(need), counted
+    xp, (population, _, amounts, bins, heads, held) = namespace(need), counted
     count, running = heads.shape[0], xp.cumulative_sum(held, axis=0, dtype=held.dtype)
     # Amounts may be 0, so there the search goes on to the very person who fills the group.
     fits = running <= need[None, :] if amounts is None else running < need[None, :]
     edge = xp.sum(xp.astype(fits, xp.int32), axis=0, dtype=xp.int32)
-    number = xp.astype(crowd.numbers(count), xp.int32)[:, None]
+    number = xp.astype(population.numbers(count), xp.int32)[:, None]
     rest = need - xp.sum(xp.where(number < edge[None, :], held, 0), axis=0, dtype=held.dtype)
     divided = (rest > 0) & (edge < count)
     several = xp.any((number == edge[None, :]) & (heads > 1), axis=0)
     # In halves of a bin, a group that needs nothing of its edge bin ends just below it.
     end = 2 * edge - xp.astype(~divided, xp.int32)
-    side = xp.astype(xp.sign(2 * bins - crowd.own(end)), xp.int8)
+    side = xp.astype(xp.sign(2 * bins - population.own(end)), xp.int8)
     return Cut(side, xp.where(divided, rest, 0), divided & several)
 
 
-def _refined(crowd: Crowd, keys: Array, amounts: Array | None, found: Cut, room: int) -> Cut:
-    """Make passes until every group is settled, or at most `room` people are undecided.
+def _refined(
+    population: FlatPopulation, keys: Array, amounts: Array | None, found: Cut, capacity: int
+) -> Cut:
+    """Make passes until every group is settled, or at most `capacity` people are undecided.
 
     The bins now divide each group's own range, in the integers that order the keys exactly. Where
-    those are all equal, luck takes their place, and at last the row's number.
+    those are all equal, random numbers take their place, and at last the row's number.
     """
-    xp, count = namespace(keys), _bin_count(keys.shape[0] // (4 * crowd.count))
+    xp, count = namespace(keys), _bin_count(keys.shape[0] // (4 * population.count))
     words: list[Callable[[], Array]] = [
         *(functools.partial(ordered_word, keys, place) for place in range(words_of(keys))),
-        lambda: crowd.luck.bits(ORDER),
-        lambda: xp.astype(crowd.rows, xp.int32),
+        lambda: population.randoms.bits(ORDER),
+        lambda: xp.astype(population.rows, xp.int32),
     ]
 
     def needed(state: tuple[Array, Cut]) -> Array:
         found = state[1]
-        return found.unsettled & (xp.count_nonzero(found.side == 0) > room)
+        return found.unsettled & (xp.count_nonzero(found.side == 0) > capacity)
 
     def step(state: tuple[Array, Cut]) -> tuple[Array, Cut]:
         place, (side, rest, _) = state
         word, undecided = switch(place, words), side == 0
         low, flipped_high = (
-            segment_min(xp.where(undecided, x, LAST_WORD), crowd.groups, crowd.count, LAST_WORD)
+            segment_min(
+                xp.where(undecided, x, LAST_WORD), population.groups, population.count, LAST_WORD
+            )
             for x in (word, ~word)
         )
         span = xp.where(rest > 0, ~flipped_high - low, 0)
         shift = xp.clip(top_bit(span) + 2 - count.bit_length(), min=0)
-        bins = ((word - crowd.own(low)) >> crowd.own(shift)) & (count - 1)
-        counted = _counted(crowd, keys, amounts, xp.where(undecided, bins, count), count)
+        bins = ((word - population.own(low)) >> population.own(shift)) & (count - 1)
+        counted = _counted(population, keys, amounts, xp.where(undecided, bins, count), count)
         finer = _narrowed(counted, rest)
         used_up = ~xp.any(finer.unsettled & (shift > 0))
         finer = finer._replace(side=xp.where(undecided, finer.side, side))

@@ -19,7 +19,7 @@ from jaxsynth._backend.errors import InputError, Status
 from jaxsynth._backend.results import USE_FLOAT64, report, warn_if_uncountable
 from jaxsynth.fitting.tables.margins import margin_shape, spread, sum_to
 from jaxsynth.fitting.tables.polish import PERSON_SLACK, allowed_misses
-from jaxsynth.fitting.tables.problem import Layout, TableFit, TableProblem
+from jaxsynth.fitting.tables.problem import MarginMap, TableFit, TableProblem
 
 
 def total_of(margins: Sequence[Array]) -> Array:
@@ -29,7 +29,7 @@ def total_of(margins: Sequence[Array]) -> Array:
 
 
 def faults(
-    seed: Array, margins: Sequence[Array], tol: Array, layout: Layout
+    seed: Array, margins: Sequence[Array], tol: Array, layout: MarginMap
 ) -> tuple[Array, Array]:
     """Which flat problems are invalid, and which have margins that contradict each other."""
     xp = namespace(seed)
@@ -138,7 +138,7 @@ def _explain(problem: TableProblem, fit: TableFit, tol: float, place: tuple[int,
 
 
 def _overlaps(
-    margins: Sequence[Array], tol: Array, layout: Layout
+    margins: Sequence[Array], tol: Array, layout: MarginMap
 ) -> Iterator[tuple[int, int, list[int], Array, Array, Array]]:
     """For each two flat margins: the axes they share, their sums over those, and which differ."""
     xp = namespace(margins[0])
@@ -146,7 +146,7 @@ def _overlaps(
 
     def sums(k: int, shared: list[int]) -> Array:
         kept = layout.axes[k]
-        within = Layout(margin_shape(layout.shape, kept), (tuple(map(kept.index, shared)),))
+        within = MarginMap(margin_shape(layout.shape, kept), (tuple(map(kept.index, shared)),))
         return within.margin(margins[k], 0)
 
     for j, k in itertools.combinations(range(len(margins)), 2):

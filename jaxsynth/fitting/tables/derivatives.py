@@ -15,7 +15,7 @@ from jaxsynth._backend.arrays import Array, namespace
 from jaxsynth._backend.control import if_any
 from jaxsynth._backend.implicit import detach, implicit_root, with_derivatives_of
 from jaxsynth.fitting.conjugate_gradients import conjugate_gradients
-from jaxsynth.fitting.tables.problem import Layout, TableProblem
+from jaxsynth.fitting.tables.problem import MarginMap, TableProblem
 from jaxsynth.fitting.zero_targets import barred_shares, small_target
 
 
@@ -73,7 +73,7 @@ def _unbarred(fitted: Array, problem: TableProblem) -> Array:
     return xp.where(depth > 0, small_target(targets) * shares, fitted)
 
 
-def _project(change: Array, support: Array, layout: Layout) -> Array:
+def _project(change: Array, support: Array, layout: MarginMap) -> Array:
     """The nearest change in the margins, in least squares, that the live cells can make."""
     xp = namespace(change)
     eps = float(xp.finfo(change.dtype).eps)
@@ -85,7 +85,7 @@ def _project(change: Array, support: Array, layout: Layout) -> Array:
     return layout.margins(_solve(apply, support * layout.spread_all(change), support, layout))
 
 
-def _shifts_for(change: Array, curvature: Array, layout: Layout) -> Array:
+def _shifts_for(change: Array, curvature: Array, layout: MarginMap) -> Array:
     """Shifts that make a consistent change in the margins."""
     diagonal = layout.margins(curvature)
     ridge = 4 * float(namespace(change).finfo(change.dtype).eps) * diagonal
@@ -97,7 +97,7 @@ def _shifts_for(change: Array, curvature: Array, layout: Layout) -> Array:
 
 
 def _solve(
-    apply: Callable[[Array], Array], right_side: Array, diagonal: Array, layout: Layout
+    apply: Callable[[Array], Array], right_side: Array, diagonal: Array, layout: MarginMap
 ) -> Array:
     """Solve to nearly full precision. A failure gives NaN, not a wrong derivative."""
     xp = namespace(right_side)

@@ -12,7 +12,7 @@ from jaxsynth._backend.large_kernels import soon_if_small
 from jaxsynth.fitting.tables.checks import reported, require_sound
 from jaxsynth.fitting.tables.derivatives import differentiable
 from jaxsynth.fitting.tables.margins import AxesLike
-from jaxsynth.fitting.tables.newton import Steps, Tables, fit_tables, refit
+from jaxsynth.fitting.tables.newton import FittedTables, Steps, fit_tables, refit
 from jaxsynth.fitting.tables.problem import TableFit, TableProblem, read_problem, seed_rows
 from jaxsynth.fitting.tables.scale_factors import Factors, fit_factors, multiply_out
 
@@ -126,11 +126,11 @@ def _finish(
     fixed, layout = detach(problem), problem.layout
     xp, seed = namespace(fixed.seed), fixed.flat_seed()
     table = multiply_out(seed, swept.factors, layout)
-    tables = Tables(xp.zeros_like(swept.iterations), swept.iterations, swept.residual, table)
+    tables = FittedTables(xp.zeros_like(swept.iterations), swept.iterations, swept.residual, table)
     if steps is not None:
         margins = fixed.flat_margins()
 
-        def go_on(rows: Array, wanted: Array) -> Tables:
+        def go_on(rows: Array, wanted: Array) -> FittedTables:
             def take(values: Array) -> Array:
                 return xp.take(values, rows, axis=0)
 

@@ -13,7 +13,7 @@ from jaxsynth._backend.errors import InputError, Status
 from jaxsynth.fitting.tables.checks import reported, require_sound, total_of
 from jaxsynth.fitting.tables.margins import AxesLike
 from jaxsynth.fitting.tables.polish import allowed_misses
-from jaxsynth.fitting.tables.problem import Layout, TableFit, read_problem
+from jaxsynth.fitting.tables.problem import MarginMap, TableFit, read_problem
 
 _TOTAL = 1e4
 """HiGHS's tolerances are absolute: at this total they are 1e-11 of it."""
@@ -86,7 +86,7 @@ def lp_fit(
     return reported(fit, "lp_fit", problem, tol)
 
 
-def _incidence(layout: Layout) -> Any:
+def _incidence(layout: MarginMap) -> Any:
     """The sparse matrix (entries, cells) that sums a flat table to its margins."""
     from scipy import sparse
 

@@ -18,7 +18,7 @@ from jaxsynth._backend.results import status_of
 from jaxsynth.fitting.conjugate_gradients import conjugate_gradients
 from jaxsynth.fitting.tables.checks import faults, total_of
 from jaxsynth.fitting.tables.polish import allowed_misses, polish
-from jaxsynth.fitting.tables.problem import Layout
+from jaxsynth.fitting.tables.problem import MarginMap
 
 Steps: TypeAlias = Literal["sweeps", "newton and sweeps", "least squares"]
 
@@ -28,7 +28,7 @@ _ROUNDING = 16
 """By how many machine epsilons of itself a sum of cells may be out."""
 
 
-class Tables(NamedTuple):
+class FittedTables(NamedTuple):
     """A `TableFit` with a row for each problem."""
 
     status: Array
@@ -40,7 +40,7 @@ class Tables(NamedTuple):
 class _Dual(NamedTuple):
     """Flat problems, scaled to a total of 1."""
 
-    layout: Layout
+    layout: MarginMap
     quadratic: bool
     seed: Array
     live: Array
@@ -71,9 +71,9 @@ def fit_tables(
     wanted: Array,
     budget: Array,
     tol: Array,
-    layout: Layout,
+    layout: MarginMap,
     steps: Steps,
-) -> Tables:
+) -> FittedTables:
     """Fit the `wanted` flat problems in at most `budget` steps each, and diagnose failures.
 
     IPF goes on from `start`, a scaled seed, unless that has overflowed or lost a cell.
@@ -111,10 +111,12 @@ def fit_tables(
         ((residual <= tol) & complete[:, 0], Status.CONVERGED),
         (end.infeasible[:, 0], Status.INFEASIBLE),
     )
-    return Tables(status, iterations, xp.where(sound, residual, math.nan), table)
+    return FittedTables(status, iterations, xp.where(sound, residual, math.nan), table)
 
 
-def refit(fit_rows: Callable[[Array, Array], Tables], tables: Tables, wanted: Array) -> Tables:
+def refit(
+    fit_rows: Callable[[Array, Array], FittedTables], tables: FittedTables, wanted: Array
+) -> FittedTables:
     """Replace the `wanted` rows by `fit_rows(rows, wanted)`, a few at a time."""
     problems, cells = tables.table.shape
     # A step keeps about eight tables alive.
@@ -135,13 +137,13 @@ def _ascend(
     xp, layout = namespace(scores), dual.layout
     eps = float(xp.finfo(scores.dtype).eps)
     # The final residual is measured in the caller's units, where it rounds differently.
-    goal = xp.maximum(allowed / 2, _ROUNDING * eps * dual.targets)
-    goal = xp.minimum(goal, tol / 2 + xp.zeros_like(goal))
+    stopping_miss = xp.maximum(allowed / 2, _ROUNDING * eps * dual.targets)
+    stopping_miss = xp.minimum(stopping_miss, tol / 2 + xp.zeros_like(stopping_miss))
     slack = xp.min(allowed, axis=1, keepdims=True) + _ROUNDING * eps
     cells_behind = layout.margins(xp.astype(dual.live, scores.dtype))
 
     def unmet(miss: Array) -> Array:
-        return xp.any(xp.abs(miss) > goal, axis=1, keepdims=True)
+        return xp.any(xp.abs(miss) > stopping_miss, axis=1, keepdims=True)
 
     def step(state: _State) -> _State:
         scores, damping = state.scores, state.damping

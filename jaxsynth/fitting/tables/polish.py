@@ -6,7 +6,7 @@ from jaxsynth._backend.arrays import Array, namespace
 from jaxsynth._backend.control import while_loop
 from jaxsynth._backend.ops import divide_or_zero, split_digits
 from jaxsynth._backend.results import allowed_miss
-from jaxsynth.fitting.tables.problem import Layout
+from jaxsynth.fitting.tables.problem import MarginMap
 
 PERSON_SLACK = 0.25
 """How far a converged table may miss a margin: near enough for `round_table` to know it."""
@@ -25,7 +25,7 @@ def polish(
     wanted: Array,
     budget: Array,
     tol: Array,
-    layout: Layout,
+    layout: MarginMap,
 ) -> tuple[Array, Array, Array]:
     """Sweep the `wanted` flat tables in the caller's units, until nobody is missing from them.
 

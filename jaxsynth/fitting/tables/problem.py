@@ -40,7 +40,7 @@ class TableFit(SolverResult):
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class MarginMap:
     """The linear map from a table's cells to its margins' entries, both laid out flat."""
 
     shape: Shape
@@ -90,7 +90,7 @@ class TableProblem:
     seed: Array
     margins: tuple[Array, ...]
     fill: Array | None
-    layout: Layout = dataclasses.field(metadata={"static": True})
+    layout: MarginMap = dataclasses.field(metadata={"static": True})
     batch: Shape = dataclasses.field(metadata={"static": True})
 
     @property
@@ -145,7 +145,7 @@ def read_problem(
     backend = resolve(seed, *margins, fill)
     given, seed = seed, backend.floats(seed, "seed")
     shape = table_shape("seed", seed, ndim)
-    layout = Layout(shape, parse_axes(axes, len(shape)))
+    layout = MarginMap(shape, parse_axes(axes, len(shape)))
     if len(margins) != len(layout.axes):
         raise InputError(
             f"the table has {len(shape)} axes but margins has length {len(margins)}. Pass axes to "

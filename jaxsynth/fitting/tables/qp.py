@@ -10,7 +10,7 @@ from jaxsynth._backend.implicit import detach
 from jaxsynth.fitting.tables.checks import reported, require_sound
 from jaxsynth.fitting.tables.derivatives import differentiable
 from jaxsynth.fitting.tables.margins import AxesLike
-from jaxsynth.fitting.tables.newton import Tables, fit_tables, refit
+from jaxsynth.fitting.tables.newton import FittedTables, fit_tables, refit
 from jaxsynth.fitting.tables.problem import TableFit, TableProblem, read_problem, seed_rows
 
 
@@ -54,12 +54,12 @@ def _fit(problem: TableProblem, tol: Array, max_iter: Array) -> TableFit:
     fixed, layout = detach(problem), problem.layout
     xp, seed, margins = namespace(fixed.seed), fixed.flat_seed(), fixed.flat_margins()
 
-    def fit_rows(rows: Array, wanted: Array) -> Tables:
+    def fit_rows(rows: Array, wanted: Array) -> FittedTables:
         seeds, targets = seed_rows(seed, rows), [xp.take(m, rows, axis=0) for m in margins]
         return fit_tables(seeds, targets, None, wanted, max_iter, tol, layout, "least squares")
 
     rows = (problem.count,)
     none = full(rows, 0, seed, xp.int32)
-    empty = Tables(none, none, full(rows, 0, seed), full((*rows, layout.cells), 0, seed))
+    empty = FittedTables(none, none, full(rows, 0, seed), full((*rows, layout.cells), 0, seed))
     tables = refit(fit_rows, empty, none == 0)
     return problem.result(*tables[:3], differentiable(tables.table, problem, quadratic=True))

@@ -16,7 +16,7 @@ from jaxsynth._backend.control import scan, tree_map, while_loop
 from jaxsynth._backend.ops import matmul
 from jaxsynth.fitting.tables.margins import Axes, Shape, margin_shape, reorder, sum_to
 from jaxsynth.fitting.tables.polish import allowed_misses
-from jaxsynth.fitting.tables.problem import Layout, seed_rows
+from jaxsynth.fitting.tables.problem import MarginMap, seed_rows
 
 _SLOWEST_RATE = 0.95
 _SETBACK = 3
@@ -55,7 +55,12 @@ class _Part(NamedTuple):
 
 
 def fit_factors(
-    seed: Array, margins: Sequence[Array], tol: Array, max_iter: Array, layout: Layout, relax: bool
+    seed: Array,
+    margins: Sequence[Array],
+    tol: Array,
+    max_iter: Array,
+    layout: MarginMap,
+    relax: bool,
 ) -> Factors:
     """Sweep flat problems, a cache's worth at a time."""
     xp, problems = namespace(seed), margins[0].shape[0]
@@ -77,7 +82,7 @@ def fit_factors(
     return tree_map(lambda x: xp.reshape(x, (-1, *x.shape[2:]))[:problems, ...], blocks)
 
 
-def multiply_out(seed: Array, factors: Sequence[Array], layout: Layout) -> Array:
+def multiply_out(seed: Array, factors: Sequence[Array], layout: MarginMap) -> Array:
     """The tables (problems, cells) that the factors stand for."""
     xp, shape = namespace(seed), layout.shape
 
@@ -94,13 +99,18 @@ def multiply_out(seed: Array, factors: Sequence[Array], layout: Layout) -> Array
 
 
 def _fit_block(
-    seed: Array, margins: Sequence[Array], tol: Array, max_iter: Array, layout: Layout, relax: bool
+    seed: Array,
+    margins: Sequence[Array],
+    tol: Array,
+    max_iter: Array,
+    layout: MarginMap,
+    relax: bool,
 ) -> Factors:
     xp, shape = namespace(seed), layout.shape
     # Flattening makes NumPy copy; a transposed view would slow every sweep.
     targets = [xp.reshape(xp.reshape(m.mT, (-1,)), m.mT.shape) for m in margins]
     total = xp.sum(targets[0], axis=0)
-    sure, goal = _goals(targets, total, tol, layout)
+    sure, stopping_miss = _stopping_misses(targets, total, tol, layout)
     covered = _contract(_Part(seed.mT, tuple(range(len(shape)))), [], _union(layout.axes), shape)
 
     def step(state: _State) -> _State:
@@ -130,7 +140,7 @@ def _fit_block(
         hopeful = (error < state.allowed) & (iterations < max_iter)
         # The first error depends on the seed's units, so it sets no standard.
         allowed = xp.where(hopeful, xp.where(iterations > 1, lowered, math.inf), 0.0)
-        moving = hopeful & (miss > goal)
+        moving = hopeful & (miss > stopping_miss)
         return _State(factors, moving, ~state.moving, miss, iterations, relaxation, error, allowed)
 
     one, ones = xp.ones_like(total), tuple(xp.ones_like(target) for target in targets)
@@ -145,7 +155,9 @@ def _fit_block(
     return Factors(factors, end.iterations, residual, trusted & (end.miss <= sure))
 
 
-def _goals(targets: list[Array], total: Array, tol: Array, layout: Layout) -> tuple[Array, Array]:
+def _stopping_misses(
+    targets: list[Array], total: Array, tol: Array, layout: MarginMap
+) -> tuple[Array, Array]:
     """The miss that is sure to leave a converged table, and the miss at which to stop sweeping.
 
     Multiplying the factors out rounds again, and a sum's error grows with the root of its length.

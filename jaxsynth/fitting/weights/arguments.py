@@ -31,7 +31,7 @@ _AXES = {
 }
 
 
-class Controls(NamedTuple):
+class CalibrationInputs(NamedTuple):
     """Optional ones may be `None`."""
 
     incidence: Matrix
@@ -42,7 +42,7 @@ class Controls(NamedTuple):
     upper: Array | None
     variances: Array | None = None
 
-    def converted(self, main: str, key: Array | None = None) -> "Controls":
+    def converted(self, main: str, key: Array | None = None) -> "CalibrationInputs":
         """From the caller's arguments to arrays of one library, with their shapes checked.
 
         Where labels disagree in order, those of the field `main` are followed.
@@ -56,7 +56,7 @@ class Controls(NamedTuple):
                 named[name] = value.on(backend, name)
             elif value is not None:
                 named[name] = backend.floats(value, name)
-        given = Controls(**named)
+        given = CalibrationInputs(**named)
         if len(given.incidence.shape) != 2 or 0 in given.incidence.shape:
             raise InputError(
                 f"incidence must have shape (records, controls), not {tuple(given.incidence.shape)}"
@@ -121,7 +121,7 @@ class Controls(NamedTuple):
 
     def require_valid(self) -> None:
         """Name a visible value that `valid` would refuse."""
-        seen = Controls(*(None if x is None or is_traced(x) else on_host(x) for x in self))
+        seen = CalibrationInputs(*(None if x is None or is_traced(x) else on_host(x) for x in self))
         if seen.incidence is not None:
             _require_finite_entries(seen.incidence)
         if seen.incidence is not None and seen.targets is not None:

@@ -27,7 +27,7 @@ from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.results import SolverResult, report, result, status_of
 from jaxsynth._backend.sparse import Matrix, Sparse, count_where, on_host, totals
 from jaxsynth._choices import MISSES
-from jaxsynth.fitting.weights.arguments import Controls, split_bounds
+from jaxsynth.fitting.weights.arguments import CalibrationInputs, split_bounds
 from jaxsynth.fitting.weights.columns import (
     in_units,
     relative_importance,
@@ -36,11 +36,11 @@ from jaxsynth.fitting.weights.columns import (
 )
 from jaxsynth.fitting.weights.derivatives import with_derivatives
 from jaxsynth.fitting.weights.distances import DISTANCES, Distance, Logit, Range
-from jaxsynth.fitting.weights.dual_newton import dual_newton, fly_pilot, follow_pilot
-from jaxsynth.fitting.weights.incidence import Incidence, incidence_of, thinned
+from jaxsynth.fitting.weights.dual_newton import dual_newton, follow_pilot, solve_pilot
+from jaxsynth.fitting.weights.incidence import Incidence, incidence_of, sparse_if_mostly_zeros
 from jaxsynth.fitting.weights.interior_point import interior_point
 from jaxsynth.fitting.weights.polish import missing_people, polish
-from jaxsynth.fitting.weights.problem import Problem, Solution
+from jaxsynth.fitting.weights.problem import CalibrationProblem, WeightSolution
 from jaxsynth.fitting.weights.proportional import leniency, with_tables_scaled
 
 _FEWEST_REPLICATES = 3
@@ -145,9 +145,11 @@ def calibrate(
     """
     require_choice("distance", distance, tuple(DISTANCES))
     require_choice("misses", misses, MISSES)
-    given = Controls(incidence, targets, weights, importance, *split_bounds(bounds), variances)
+    given = CalibrationInputs(
+        incidence, targets, weights, importance, *split_bounds(bounds), variances
+    )
     given = given.converted("incidence")
-    given = given._replace(incidence=thinned(given.incidence))
+    given = given._replace(incidence=sparse_if_mostly_zeros(given.incidence))
     given.require_valid()
     if distance == "logit":
         _require_between_bounds(given)
@@ -163,7 +165,7 @@ def calibrate(
 
 
 def _fitted(
-    given: Controls, distance: Distance, tol: float, max_iter: int, lenient: bool
+    given: CalibrationInputs, distance: Distance, tol: float, max_iter: int, lenient: bool
 ) -> tuple[Calibration, "_Job"]:
     """If it is `lenient`, the problems that prove infeasible are solved again under penalties."""
     job, solution = _newton_weights(given, distance, tol, max_iter)
@@ -180,12 +182,12 @@ def _fitted(
     return fit, job
 
 
-def _may_be_unsolved(solution: Solution) -> bool:
+def _may_be_unsolved(solution: WeightSolution) -> bool:
     """Compiling a further solver is a cost that most concrete calls can be spared."""
     return is_traced(solution) or not to_numpy(solution.optimal).all()
 
 
-def _require_between_bounds(given: Controls) -> None:
+def _require_between_bounds(given: CalibrationInputs) -> None:
     if given.lower is None or given.upper is None:
         raise InputError("the distance 'logit' needs both bounds, as (lower, upper)")
     rule = "for the distance 'logit' it must lie strictly between finite bounds"
@@ -198,7 +200,7 @@ class _Job(NamedTuple):
 
     matrix: Matrix
     units: Array
-    problem: Problem
+    problem: CalibrationProblem
     valid: Array
 
     def in_blocks(self) -> tuple[Incidence, int]:
@@ -208,7 +210,7 @@ class _Job(NamedTuple):
         return incidence, block_size(problems, 1 + incidence.width // 8, self.units)
 
 
-def _flatten(given: Controls, valid: Array) -> Controls:
+def _flatten(given: CalibrationInputs, valid: Array) -> CalibrationInputs:
     """The problems along one axis, with their starting weights filled in.
 
     An invalid one is replaced by zeros, so that its NaNs reach no shared derivative.
@@ -222,7 +224,7 @@ def _flatten(given: Controls, valid: Array) -> Controls:
         array = xp.broadcast_to(array, (*array.shape[:-1], size))
         return _where_valid(valid, flatten_batch(array, batch, 1), 0.0)
 
-    return Controls(
+    return CalibrationInputs(
         given.finite_incidence(),
         rows(given.targets, controls),
         rows(full((), 1, given.targets) if given.weights is None else given.weights, records),
@@ -239,7 +241,7 @@ def _where_valid(valid: Array, rows: Array, other: float) -> Array:
     return namespace(rows).where(valid[:, None], rows, other)
 
 
-def _prepare(given: Controls, distance: Distance) -> _Job:
+def _prepare(given: CalibrationInputs, distance: Distance) -> _Job:
     xp, valid = namespace(given.targets), given.valid()
     if isinstance(distance, Logit):
         between = given.between_bounds()
@@ -247,7 +249,7 @@ def _prepare(given: Controls, distance: Distance) -> _Job:
     valid = flatten_batch(valid, given.batch(), 0)
     flat = _flatten(given._replace(importance=given.importance_or_default()), valid)
     units = typical_entries(flat.incidence)
-    problem = Problem(
+    problem = CalibrationProblem(
         Range(flat.weights, flat.lower, flat.upper),
         flat.targets / units,
         relative_importance(flat.importance),
@@ -264,29 +266,29 @@ def _prepare(given: Controls, distance: Distance) -> _Job:
 @soon_if_small
 @jit_large
 def _newton_weights(
-    given: Controls, distance: Distance, tol: float, max_iter: int
-) -> tuple[_Job, Solution]:
+    given: CalibrationInputs, distance: Distance, tol: float, max_iter: int
+) -> tuple[_Job, WeightSolution]:
     """The job, and the solution of those of its problems that are feasible."""
     job = _prepare(detach(given), distance)
     xp, problem, (incidence, size) = namespace(job.valid), job.problem, job.in_blocks()
     nothing = xp.zeros_like(job.valid)
-    solution = Solution(
+    solution = WeightSolution(
         problem.range.start, xp.zeros_like(problem.targets), xp.astype(nothing, xp.int32), nothing
     )
     starts = 0 if given.weights is None else np.prod(given.weights.shape[:-1], dtype=int)
-    piloted = incidence.is_dear and starts >= _FEWEST_REPLICATES
+    piloted = incidence.is_costly and starts >= _FEWEST_REPLICATES
     if piloted:
         solution = _after_pilot(job, incidence, solution, tol, max_iter)
 
-    def solve(rows: tuple[Problem, Solution], active: Array) -> Solution:
+    def solve(rows: tuple[CalibrationProblem, WeightSolution], active: Array) -> WeightSolution:
         return dual_newton(incidence, rows[0], active, tol, max_iter, rows[1] if piloted else None)
 
     return job, update_in_blocks(solve, (problem, solution), solution, ~solution.optimal, size)
 
 
 def _after_pilot(
-    job: _Job, incidence: Incidence, solution: Solution, tol: float, max_iter: int
-) -> Solution:
+    job: _Job, incidence: Incidence, solution: WeightSolution, tol: float, max_iter: int
+) -> WeightSolution:
     """Solve the mean of the problems, and all those that are near enough to it."""
     xp, (problems, records) = namespace(job.valid), solution.weights.shape
     count = xp.clip(xp.sum(xp.astype(job.valid, job.units.dtype)), min=1.0)
@@ -294,7 +296,7 @@ def _after_pilot(
     def mean(rows: Array) -> Array:
         return rows[:1, :] if rows.dtype == xp.bool else xp.sum(rows, axis=0, keepdims=True) / count
 
-    pilot = fly_pilot(incidence, tree_map(mean, job.problem), tol, max_iter)
+    pilot = solve_pilot(incidence, tree_map(mean, job.problem), tol, max_iter)
     size = block_size(problems, records, job.units)
     if not isinstance(job.matrix, Sparse):
         size = max(size, min(problems, _DENSE_FOLLOWERS))
@@ -309,7 +311,9 @@ def _after_pilot(
 
 @soon_if_small
 @jit_large
-def _nearest_weights(job: _Job, solution: Solution, tol: float, max_iter: int) -> Solution:
+def _nearest_weights(
+    job: _Job, solution: WeightSolution, tol: float, max_iter: int
+) -> WeightSolution:
     """Go on with the problems that Newton's method gave up."""
     incidence, size = job.in_blocks()
     return update_in_blocks(
@@ -323,8 +327,8 @@ def _nearest_weights(job: _Job, solution: Solution, tol: float, max_iter: int) -
 
 @jit_large
 def _under_penalties(
-    given: Controls, job: _Job, solution: Solution, tol: float
-) -> tuple[_Job, Solution]:
+    given: CalibrationInputs, job: _Job, solution: WeightSolution, tol: float
+) -> tuple[_Job, WeightSolution]:
     """Let the controls give way in the problems whose least miss is not zero, and reopen those."""
     xp, (weights, multipliers, _, optimal) = namespace(job.valid), solution
     residual = job.problem.residual(weights, totals(weights, job.matrix), multipliers)
@@ -339,8 +343,8 @@ def _under_penalties(
 
 @jit_large
 def _polished(
-    given: Controls, job: _Job, solution: Solution, tol: float, max_iter: int
-) -> Solution:
+    given: CalibrationInputs, job: _Job, solution: WeightSolution, tol: float, max_iter: int
+) -> WeightSolution:
     """Go on with the problems that are within `tol`, but still miss a person."""
     matrix, targets, *_ = _flatten(detach(given), job.valid)
     xp, problem, (incidence, size) = namespace(targets), job.problem, job.in_blocks()
@@ -348,7 +352,9 @@ def _polished(
     near = problem.residual(solution.weights, reached, solution.multipliers) <= tol
     short = missing_people(matrix, targets, problem, solution, tol)
 
-    def solve(rows: tuple[Array, Problem, Solution], active: Array) -> Solution:
+    def solve(
+        rows: tuple[Array, CalibrationProblem, WeightSolution], active: Array
+    ) -> WeightSolution:
         return polish(incidence, matrix, *rows, active, tol, max_iter)
 
     return update_in_blocks(
@@ -363,7 +369,7 @@ def _polished(
 @soon_if_small
 @jit_large
 def _finish(
-    given: Controls, job: _Job, solution: Solution, tol: float, *, derivable: bool
+    given: CalibrationInputs, job: _Job, solution: WeightSolution, tol: float, *, derivable: bool
 ) -> Calibration:
     _, units, problem, valid = job
     xp, flat, found = namespace(valid), _flatten(given, valid), solution.weights
@@ -400,7 +406,9 @@ def _finish(
 
 
 @jit_large
-def _against_given(given: Controls, fit: Calibration, job: _Job, moved: Array) -> Calibration:
+def _against_given(
+    given: CalibrationInputs, fit: Calibration, job: _Job, moved: Array
+) -> Calibration:
     """A fit to scaled tables under penalties, measured against the targets as they were given."""
     xp, achieved, changed = namespace(moved), fit.achieved[..., :-1], moved
     if job.problem.leniency is not None:
@@ -415,7 +423,9 @@ def _against_given(given: Controls, fit: Calibration, job: _Job, moved: Array) -
     return Calibration(status, fit.iterations, residual, fit.weights, achieved)
 
 
-def _explain(given: Controls, fit: Calibration, misses: str, place: tuple[int, ...]) -> str:
+def _explain(
+    given: CalibrationInputs, fit: Calibration, misses: str, place: tuple[int, ...]
+) -> str:
     matrix = on_host(given.incidence)
     achieved = totals(to_numpy(fit.weights)[place].astype(float)[None], matrix)[0]
     target, importance, variances = (

@@ -33,7 +33,7 @@ def leniency_of(importance: Array) -> Array:
     return divide_or_zero(median / _TYPICAL_PENALTY, importance)
 
 
-class Tables(NamedTuple):
+class LevelTables(NamedTuple):
     """One level's *tables*: runs of controls that count nearly every record, and none twice.
 
     The last three fields may have a first axis of zones.

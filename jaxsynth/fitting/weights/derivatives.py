@@ -6,7 +6,7 @@ from jaxsynth._backend.arrays import Array, namespace
 from jaxsynth._backend.control import if_any
 from jaxsynth._backend.implicit import detach, implicit_root, with_derivatives_of
 from jaxsynth._backend.sparse import entrywise, spread, totals
-from jaxsynth.fitting.weights.arguments import Controls
+from jaxsynth.fitting.weights.arguments import CalibrationInputs
 from jaxsynth.fitting.weights.columns import least_entries, typical_entries, unsigned_controls
 from jaxsynth.fitting.weights.distances import Distance, Range
 from jaxsynth.fitting.weights.incidence import incidence_of
@@ -15,8 +15,8 @@ from jaxsynth.fitting.zero_targets import barred_shares, small_target
 
 
 class _Optimum(NamedTuple):
-    live: Controls
-    fixed: Controls
+    live: CalibrationInputs
+    fixed: CalibrationInputs
     """The same values, as constants."""
     weights: Array
     multipliers: Array
@@ -26,7 +26,7 @@ class _Optimum(NamedTuple):
 
 
 def with_derivatives(
-    given: Controls,
+    given: CalibrationInputs,
     weights: Array,
     multipliers: Array,
     met: Array,
@@ -41,7 +41,7 @@ def with_derivatives(
     return with_derivatives_of(_nearby, weights, (given, multipliers, met, distance, leniency))
 
 
-def _nearby(found: Array, inputs: tuple[Controls, Array, Array, Distance, Array]) -> Array:
+def _nearby(found: Array, inputs: tuple[CalibrationInputs, Array, Array, Distance, Array]) -> Array:
     live, multipliers, met, distance, leniency = inputs
     xp, fixed = namespace(found), detach(live)
     optimum = _Optimum(live, fixed, found, detach(multipliers), met, distance, leniency)
@@ -64,8 +64,8 @@ def _unbarred(optimum: _Optimum, zero: Array) -> Array:
     may_rise = (given.start > 0) & (given.clip(small) == small)
     depth = xp.where(may_rise, steepness * spread(xp.where(zero, 1 / least, 0.0), matrix), 0.0)
     # Near a weight of 0, both the entropy's F and the logit's are this exponential.
-    pull = spread(xp.where(zero, 0.0, multipliers), matrix)
-    logs = xp.log(given.start * steepness) + steepness * pull
+    linear_predictor = spread(xp.where(zero, 0.0, multipliers), matrix)
+    logs = xp.log(given.start * steepness) + steepness * linear_predictor
     shares = barred_shares(
         logs, depth, zero, lambda w: totals(w, matrix), lambda x: spread(x, matrix)
     )
@@ -77,8 +77,10 @@ def _weights(shift: Array, optimum: _Optimum) -> Array:
     live, fixed, found, multipliers, met, distance, _ = optimum
     xp = namespace(found)
     change = entrywise(xp.subtract, live.incidence, fixed.incidence)
-    pull = spread(xp.where(met, shift, 0.0), live.incidence) + spread(multipliers, change)
-    weights = distance.nearby(_range(live), _range(fixed), found, pull)
+    linear_predictor = spread(xp.where(met, shift, 0.0), live.incidence) + spread(
+        multipliers, change
+    )
+    weights = distance.nearby(_range(live), _range(fixed), found, linear_predictor)
     for bound in live.lower, live.upper:
         if bound is not None:
             weights = xp.where(found == bound, bound, weights)
@@ -91,7 +93,7 @@ def _misses(shift: Array, optimum: _Optimum) -> Array:
     return xp.where(optimum.met, misses + _give(live, shift, optimum)[0], 0.0)
 
 
-def _give(given: Controls, shift: Array, optimum: _Optimum) -> tuple[Array, Array]:
+def _give(given: CalibrationInputs, shift: Array, optimum: _Optimum) -> tuple[Array, Array]:
     """`give_way` in the caller's units, although a penalty is measured in typical records."""
     xp, multipliers = namespace(shift), optimum.multipliers + shift
     give, slope = give_way(given.targets, None, given.variances, None, multipliers)
@@ -113,5 +115,5 @@ def _solve(right_side: Array, shift: Array, optimum: _Optimum) -> Array:
     return incidence.nearest(slopes, xp.where(met, own, xp.inf), right_side)
 
 
-def _range(given: Controls) -> Range:
+def _range(given: CalibrationInputs) -> Range:
     return Range(given.weights, given.lower, given.upper)

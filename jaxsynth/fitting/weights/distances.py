@@ -1,8 +1,8 @@
 """The distances from the starting weights that a calibration can minimise (Deville & Särndal 1992).
 
-At the optimum a record's weight is a rising function F of its *pull* u, the sum of its controls'
-multipliers, with F(0) = w⁰. A solver follows a *position* that stands for u, in whichever form
-loses the fewest digits.
+At the optimum a record's weight is a rising function F of its linear predictor u, the sum of its
+controls' multipliers, with F(0) = w⁰. A solver follows a *position* that stands for u, in whichever
+form loses the fewest digits.
 """
 
 from dataclasses import dataclass
@@ -37,15 +37,15 @@ class Distance(Protocol):
     signed: ClassVar[bool]
     """Whether a weight with no lower bound may be negative."""
     scales: ClassVar[bool]
-    """Whether an equal pull on all records multiplies their weights, by any factor."""
+    """Whether adding the same to every u multiplies the weights, by any factor."""
 
     def origin(self, given: Range) -> Array:
-        """The position with no pull."""
+        """The position at u = 0."""
 
     def steepness(self, given: Range) -> Array | float:
-        """The most that log F' changes for a unit of pull."""
+        """The most that log F' changes for a unit of u."""
 
-    def moved(self, given: Range, position: Array, pull: Array) -> Array: ...
+    def moved(self, given: Range, position: Array, u: Array) -> Array: ...
 
     def weights(self, given: Range, position: Array) -> Array:
         """F, before any clipping to the bounds."""
@@ -53,11 +53,11 @@ class Distance(Protocol):
     def slope(self, given: Range, weights: Array, room: Array | None = None) -> Array:
         """F' at some weights. `room` is their distance to each bound, if that is known better."""
 
-    def pull(self, given: Range, weights: Array, room: Array | None = None) -> Array:
+    def link(self, given: Range, weights: Array, room: Array | None = None) -> Array:
         """The inverse of F: the distance's gradient."""
 
-    def nearby(self, live: Range, fixed: Range, weights: Array, pull: Array) -> Array:
-        """The `weights` of the range `fixed`, with their derivatives in `live` and in more pull."""
+    def nearby(self, live: Range, fixed: Range, weights: Array, u: Array) -> Array:
+        """The `weights` of the range `fixed`, with their derivatives in `live` and in u."""
 
 
 @static
@@ -74,8 +74,8 @@ class Entropy:
     def steepness(self, given: Range) -> float:
         return 1.0
 
-    def moved(self, given: Range, position: Array, pull: Array) -> Array:
-        return position * namespace(pull).exp(pull)
+    def moved(self, given: Range, position: Array, u: Array) -> Array:
+        return position * namespace(u).exp(u)
 
     def weights(self, given: Range, position: Array) -> Array:
         return position
@@ -83,12 +83,12 @@ class Entropy:
     def slope(self, given: Range, weights: Array, room: Array | None = None) -> Array:
         return weights
 
-    def pull(self, given: Range, weights: Array, room: Array | None = None) -> Array:
+    def link(self, given: Range, weights: Array, room: Array | None = None) -> Array:
         xp = namespace(weights)
         return xp.log(weights) - xp.log(given.start)
 
-    def nearby(self, live: Range, fixed: Range, weights: Array, pull: Array) -> Array:
-        return weights * divide_or_zero(live.start, fixed.start) * namespace(pull).exp(pull)
+    def nearby(self, live: Range, fixed: Range, weights: Array, u: Array) -> Array:
+        return weights * divide_or_zero(live.start, fixed.start) * namespace(u).exp(u)
 
 
 @static
@@ -105,8 +105,8 @@ class Linear:
     def steepness(self, given: Range) -> float:
         return 0.0
 
-    def moved(self, given: Range, position: Array, pull: Array) -> Array:
-        return position + given.start * pull
+    def moved(self, given: Range, position: Array, u: Array) -> Array:
+        return position + given.start * u
 
     def weights(self, given: Range, position: Array) -> Array:
         return position
@@ -114,11 +114,11 @@ class Linear:
     def slope(self, given: Range, weights: Array, room: Array | None = None) -> Array:
         return given.start
 
-    def pull(self, given: Range, weights: Array, room: Array | None = None) -> Array:
+    def link(self, given: Range, weights: Array, room: Array | None = None) -> Array:
         return divide_or_zero(weights - given.start, given.start)
 
-    def nearby(self, live: Range, fixed: Range, weights: Array, pull: Array) -> Array:
-        return divide_or_zero(live.start, fixed.start) * (weights + fixed.start * pull)
+    def nearby(self, live: Range, fixed: Range, weights: Array, u: Array) -> Array:
+        return divide_or_zero(live.start, fixed.start) * (weights + fixed.start * u)
 
 
 @static
@@ -141,8 +141,8 @@ class Logit:
         below, above = self._room(given, given.start)
         return xp.where(below > 0, divide_or_zero(given.start * (below + above), below * above), 0)
 
-    def moved(self, given: Range, position: Array, pull: Array) -> Array:
-        return position + self.steepness(given) * pull
+    def moved(self, given: Range, position: Array, u: Array) -> Array:
+        return position + self.steepness(given) * u
 
     def weights(self, given: Range, position: Array) -> Array:
         lower, upper = self._bounds(given)
@@ -152,20 +152,20 @@ class Logit:
         below, above = self._room(given, weights) if room is None else room
         return self.steepness(given) * divide_or_zero(below * above, below + above)
 
-    def pull(self, given: Range, weights: Array, room: Array | None = None) -> Array:
+    def link(self, given: Range, weights: Array, room: Array | None = None) -> Array:
         below, above = self._room(given, weights) if room is None else room
         return (namespace(weights).log(below / above) - self.origin(given)) / self.steepness(given)
 
-    def nearby(self, live: Range, fixed: Range, weights: Array, pull: Array) -> Array:
+    def nearby(self, live: Range, fixed: Range, weights: Array, u: Array) -> Array:
         xp = namespace(weights)
         free = fixed.inside(weights, xp.ones_like(weights)) > 0
-        so_far = xp.where(free, self.pull(fixed, weights), 0.0)
+        so_far = xp.where(free, self.link(fixed, weights), 0.0)
 
-        def reached(given: Range, pull: Array) -> Array:
-            position = xp.where(free, self.moved(given, self.origin(given), pull), 0.0)
+        def reached(given: Range, u: Array) -> Array:
+            position = xp.where(free, self.moved(given, self.origin(given), u), 0.0)
             return self.weights(given, position)
 
-        return weights + (reached(live, so_far + pull) - reached(fixed, so_far))
+        return weights + (reached(live, so_far + u) - reached(fixed, so_far))
 
     def _bounds(self, given: Range) -> tuple[Array, Array]:
         return given.lower, given.upper

@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeVar
 from jaxsynth._backend.arrays import Array, full, namespace
 from jaxsynth._backend.control import tree_map, while_loop
 from jaxsynth.fitting.weights.incidence import Incidence, Solver
-from jaxsynth.fitting.weights.problem import Problem, Solution
+from jaxsynth.fitting.weights.problem import CalibrationProblem, WeightSolution
 
 Tree = TypeVar("Tree")
 
@@ -13,7 +13,7 @@ _PATIENCE, _GAIN = 4, 0.8
 """A problem is given up after so many steps that leave over this share of its best residual."""
 _MOST_STEPS = 50
 _QUICK = 0.4
-"""A dear Hessian serves for as long as each step leaves less than this share of the residual."""
+"""A costly Hessian serves for as long as each step leaves less than this share of the residual."""
 _OUT_OF_SCALE = 0.3
 """Where the weights must grow or shrink by more than this logarithm, the first step only scales."""
 
@@ -21,7 +21,7 @@ _OUT_OF_SCALE = 0.3
 class Pilot(NamedTuple):
     """The solution of one problem that others are like, and the solver of its Hessian."""
 
-    solution: Solution
+    solution: WeightSolution
     solve: Solver
 
 
@@ -39,12 +39,12 @@ class _State(NamedTuple):
 
 def dual_newton(
     incidence: Incidence,
-    problem: Problem,
+    problem: CalibrationProblem,
     active: Array,
     tol: float,
     max_iter: int,
-    earlier: Solution | None = None,
-) -> Solution:
+    earlier: WeightSolution | None = None,
+) -> WeightSolution:
     """Find λ such that w = clip(F(Aλ)) meets the targets (Deville & Särndal 1992).
 
     It goes on from an `earlier` attempt, if there is one. A problem whose residual stops falling
@@ -56,7 +56,9 @@ def dual_newton(
     return steps.solution(while_loop(lambda state: xp.any(state.running), steps.afresh, start))
 
 
-def fly_pilot(incidence: Incidence, problem: Problem, tol: float, max_iter: int) -> Pilot:
+def solve_pilot(
+    incidence: Incidence, problem: CalibrationProblem, tol: float, max_iter: int
+) -> Pilot:
     """Solve a batch of one problem, for `follow_pilot`."""
     xp = namespace(problem.targets)
     found = dual_newton(
@@ -69,8 +71,13 @@ def fly_pilot(incidence: Incidence, problem: Problem, tol: float, max_iter: int)
 
 
 def follow_pilot(
-    incidence: Incidence, problem: Problem, pilot: Pilot, active: Array, tol: float, max_iter: int
-) -> Solution:
+    incidence: Incidence,
+    problem: CalibrationProblem,
+    pilot: Pilot,
+    active: Array,
+    tol: float,
+    max_iter: int,
+) -> WeightSolution:
     """Start from the pilot's multipliers and step by its Hessian, for as long as that is quick.
 
     Replicates of one sample are solved so. A problem that is not, starts again from nothing.
@@ -81,7 +88,7 @@ def follow_pilot(
         useful[:, None] & (problem.importance > 0), pilot.solution.multipliers, 0.0
     )
     none = xp.zeros_like(active, dtype=xp.int32)
-    state = steps.start(useful, Solution(None, multipliers, none, None))
+    state = steps.start(useful, WeightSolution(None, multipliers, none, None))
     found = steps.solution(steps.while_quick(state, pilot.solve, together=False))
     near = useful & (found.iterations > 1)
     return found._replace(
@@ -91,7 +98,9 @@ def follow_pilot(
 
 
 class _Steps:
-    def __init__(self, incidence: Incidence, problem: Problem, tol: float, max_iter: int) -> None:
+    def __init__(
+        self, incidence: Incidence, problem: CalibrationProblem, tol: float, max_iter: int
+    ) -> None:
         self.xp = xp = namespace(problem.targets)
         self.incidence, self.problem, self.tol, self.max_iter = incidence, problem, tol, max_iter
         self.distance, self.range = problem.distance, problem.range
@@ -102,13 +111,15 @@ class _Steps:
             start = xp.where(barred, 0.0, self.range.start)
             self.range = self.range._replace(start=start)
 
-    def start(self, active: Array, earlier: Solution | None) -> _State:
+    def start(self, active: Array, earlier: WeightSolution | None) -> _State:
         xp, position = self.xp, self.distance.origin(self.range)
         zero = xp.zeros_like(active, dtype=xp.int32)
         multipliers, iterations = xp.zeros_like(self.problem.targets), zero
         if earlier is not None:
             multipliers, iterations = earlier.multipliers, earlier.iterations
-            position = self.distance.moved(self.range, position, self._pull(multipliers))
+            position = self.distance.moved(
+                self.range, position, self._linear_predictor(multipliers)
+            )
         achieved, residual = self._measured(position, multipliers)
         best = xp.full_like(residual, xp.inf)
         running = active & (iterations < self.max_iter)
@@ -116,12 +127,14 @@ class _Steps:
             position, multipliers, achieved, residual, best, zero, iterations, active, running
         )
 
-    def solution(self, state: _State) -> Solution:
+    def solution(self, state: _State) -> WeightSolution:
         weights = self.range.clip(self.distance.weights(self.range, state.position))
-        return Solution(weights, state.multipliers, state.iterations, state.residual <= self.tol)
+        return WeightSolution(
+            weights, state.multipliers, state.iterations, state.residual <= self.tol
+        )
 
     def afresh(self, state: _State) -> _State:
-        """A step by the Hessian where the problems stand, and more by that one if it is dear."""
+        """A step by the Hessian where the problems stand, and more by that one if it is costly."""
         xp, problem = self.xp, self.problem
         free = self.distance.weights(self.range, state.position)
         # Newton's steps would scale the weights by one factor of e at a time.
@@ -136,7 +149,7 @@ class _Steps:
             state, solve(xp.where(scaling, state.achieved * growth, misses)), scaling
         )
         state = state._replace(quick=state.quick & ~scaling[:, 0])
-        return self.while_quick(state, solve, together=True) if self.incidence.is_dear else state
+        return self.while_quick(state, solve, together=True) if self.incidence.is_costly else state
 
     def while_quick(self, state: _State, solve: Solver, together: bool) -> _State:
         """Steps by an old Hessian. They stop for all `together`, or for each problem by itself."""
@@ -158,14 +171,14 @@ class _Steps:
         return while_loop(proceed, step, state)
 
     def _step(self, state: _State, direction: Array, whole: Array) -> _State:
-        xp, pull = self.xp, self._pull(direction)
+        xp, linear_predictor = self.xp, self._linear_predictor(direction)
         # Since log F' changes by at most the rise, this length is sure to lower the dual objective.
         rise = self.distance.steepness(self.range) * (
-            pull if self.distance.scales else xp.abs(pull)
+            linear_predictor if self.distance.scales else xp.abs(linear_predictor)
         )
         rise = xp.max(rise, axis=-1, keepdims=True)
         length = xp.where(whole | (rise <= 1), 1.0, (1 + xp.log(rise)) / rise)
-        position = self.distance.moved(self.range, state.position, length * pull)
+        position = self.distance.moved(self.range, state.position, length * linear_predictor)
         multipliers = state.multipliers + length * direction
         achieved, residual = self._measured(position, multipliers)
 
@@ -185,7 +198,7 @@ class _Steps:
             accept & unfinished & (stalled < _PATIENCE),
         )
 
-    def _pull(self, multipliers: Array) -> Array:
+    def _linear_predictor(self, multipliers: Array) -> Array:
         return self.xp.where(self.range.start > 0, self.incidence.spread(multipliers), 0.0)
 
     def _measured(self, position: Array, multipliers: Array) -> tuple[Array, Array]:

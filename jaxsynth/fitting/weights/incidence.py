@@ -23,7 +23,7 @@ from jaxsynth.fitting.conjugate_gradients import conjugate_gradients
 Solver = Callable[[Array], Array]
 
 _MANY_PROBLEMS = 8
-_DEAR_CONTROLS, _DEAR_CELLS = 32, 2**16
+_COSTLY_CONTROLS, _COSTLY_CELLS = 32, 2**16
 MOST_FACTORISED = 4_096
 """With more controls than this, a sparse Hessian is never formed."""
 STEP_ACCURACY, MOST_PRODUCTS = 1e-6, 2_000
@@ -38,7 +38,7 @@ class Incidence(Protocol):
     """
 
     @property
-    def is_dear(self) -> bool:
+    def is_costly(self) -> bool:
         """Whether making a solver costs as much as many steps that use it."""
 
     @property
@@ -52,7 +52,7 @@ class Incidence(Protocol):
         """Aλ: each record's sum of its controls' multipliers."""
 
     def solver(self, curvature: Array, diagonal: Array) -> Solver:
-        """Solve Hx = b, well enough for a step. If it is dear, one H may serve many problems."""
+        """Solve Hx = b, well enough for a step. If it is costly, one H may serve many problems."""
 
     def nearest(self, curvature: Array, diagonal: Array, side: Array) -> Array:
         """Solve Hx = b in full, ignoring the part of b that no x can produce."""
@@ -67,7 +67,7 @@ def incidence_of(matrix: Matrix, problems: int) -> Incidence:
     return _Factorised(matrix, _sparse_hessians(matrix, problems))
 
 
-def thinned(matrix: Matrix) -> Matrix:
+def sparse_if_mostly_zeros(matrix: Matrix) -> Matrix:
     """A large NumPy matrix as a sparse one, if it is mostly zeros.
 
     Other libraries' stay as they are: a pattern would have to be compiled for, or has gradients.
@@ -132,9 +132,9 @@ class _Factorised(NamedTuple):
     hessians: _Hessians
 
     @property
-    def is_dear(self) -> bool:
+    def is_costly(self) -> bool:
         records, controls = self.matrix.shape
-        return bool(controls >= _DEAR_CONTROLS and records * controls >= _DEAR_CELLS)
+        return bool(controls >= _COSTLY_CONTROLS and records * controls >= _COSTLY_CELLS)
 
     @property
     def width(self) -> int:
@@ -163,7 +163,7 @@ class _Iterative(NamedTuple):
     squares: Sparse
 
     @property
-    def is_dear(self) -> bool:
+    def is_costly(self) -> bool:
         return False
 
     @property

@@ -15,7 +15,7 @@ from jaxsynth._backend.arrays import Array, full, namespace
 from jaxsynth._backend.control import tree_map, while_loop
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth.fitting.weights.incidence import Incidence
-from jaxsynth.fitting.weights.problem import Problem, Solution
+from jaxsynth.fitting.weights.problem import CalibrationProblem, WeightSolution
 
 _MOST_OUTBIDDING = 1e3
 """The costs rise, by up to this factor, above the multipliers that a soft control may bring."""
@@ -49,12 +49,12 @@ class _State(NamedTuple):
 
 def interior_point(
     incidence: Incidence,
-    problem: Problem,
-    earlier: Solution,
+    problem: CalibrationProblem,
+    earlier: WeightSolution,
     active: Array,
     tol: float,
     max_iter: int,
-) -> Solution:
+) -> WeightSolution:
     """Solve the `active` problems, on which an `earlier` attempt spent some of the steps."""
     given, distance, xp = problem.range, problem.distance, namespace(problem.targets)
     double = given.start.dtype == xp.float64
@@ -119,7 +119,7 @@ def interior_point(
         stiffness = sum(xp.where(on, wall.price / wall.slack, 0.0) for _, on, wall in bounds)
         at = given, weights * scale, [wall.slack * scale for wall in walls]
         curvature = xp.where(free, 1 / (scale / distance.slope(*at) + stiffness), 0.0)
-        slope = distance.pull(*at) - incidence.spread(point.multipliers) - push
+        slope = distance.link(*at) - incidence.spread(point.multipliers) - push
         slope = xp.where(free, slope, 0.0)
         reached = incidence.totals(weights)
         given_way, give = variances * point.multipliers, variances
@@ -159,8 +159,10 @@ def interior_point(
 
         def newton(aims: list[Array], near: Array) -> _Point:
             """The step that would change each product of slack and price by its aim."""
-            pulls = zip(bounds, aims[2:], strict=True)
-            force = sum(xp.where(on, s * aim / w.slack, 0.0) for (s, on, w), aim in pulls) - slope
+            with_aims = zip(bounds, aims[2:], strict=True)
+            force = (
+                sum(xp.where(on, s * aim / w.slack, 0.0) for (s, on, w), aim in with_aims) - slope
+            )
             relief = xp.where(exact, aims[0] / short.price - aims[1] / over.price, 0.0)
             rest = miss - relief - incidence.totals(curvature * force)
             shift = solve_from(near, xp.where(counted, rest, 0.0))
@@ -232,7 +234,7 @@ def interior_point(
         return total(problem.importance * xp.abs(incidence.totals(weights) - problem.targets))
 
     better = optimal[:, None] | (penalty(weights) < penalty(earlier.weights))
-    return Solution(
+    return WeightSolution(
         xp.where(better, weights, earlier.weights),
         xp.where(better, point.multipliers, earlier.multipliers),
         iterations,

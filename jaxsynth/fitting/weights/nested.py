@@ -48,7 +48,7 @@ class Weights(NamedTuple):
         return weights
 
 
-class Form(Protocol):
+class ZoneIncidence(Protocol):
     """An incidence whose structure makes a batch of zones cheap to weigh.
 
     Multipliers and totals are (zones, controls) for each level from the finest. The last level has
@@ -67,7 +67,7 @@ class Form(Protocol):
         """For each level, (zones, its controls, its controls and those of the zones above)."""
 
 
-class Moments(NamedTuple):
+class SparseSums(NamedTuple):
     """Sparse matrices that add up a level's dense entries quickly, where most of those are 0."""
 
     pairs: Sparse
@@ -77,7 +77,7 @@ class Moments(NamedTuple):
 
 
 class Nested(NamedTuple):
-    """The `Form` that suits any incidence. The classes of the last level are the kinds."""
+    """The `ZoneIncidence` that suits any incidence. The classes of the last level are the kinds."""
 
     entries: tuple[Matrix, ...]
     """For each level, (its classes, its controls). If they are sparse, every class is one kind."""
@@ -96,7 +96,7 @@ class Nested(NamedTuple):
     zone_area: Array
     softness: Array | None
     """For each finest zone, how far the corners at the bounds are rounded off, if at all."""
-    moments: tuple[Moments | None, ...]
+    moments: tuple[SparseSums | None, ...]
     """For each level."""
     products: Products | None
     """What makes the Hessian of sparse entries."""
@@ -254,7 +254,7 @@ def _products(weighted: Array, entries: Array) -> Array:
 
 
 def eliminate(
-    form: Form, multipliers: Sequence[Array], equations: Sequence[Array]
+    form: ZoneIncidence, multipliers: Sequence[Array], equations: Sequence[Array]
 ) -> tuple[list[Array], Array]:
     """Solve (Hessian + diagonal) step = side for all but the shared controls, from the bottom up.
 

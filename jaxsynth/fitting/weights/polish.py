@@ -9,14 +9,14 @@ from jaxsynth._backend.results import allowed_miss
 from jaxsynth._backend.sparse import Matrix, totals
 from jaxsynth.fitting.weights.columns import LARGEST_COUNT, counts_people, typical_entries
 from jaxsynth.fitting.weights.incidence import Incidence
-from jaxsynth.fitting.weights.problem import Problem, Solution
+from jaxsynth.fitting.weights.problem import CalibrationProblem, WeightSolution
 
 _PERSON_SLACK = 0.5
 _MOST_STEPS = 20
 
 
 class _State(NamedTuple):
-    solution: Solution
+    solution: WeightSolution
     miss: Array
     excess: Array
     steps: Array
@@ -24,7 +24,11 @@ class _State(NamedTuple):
 
 
 def _misses(
-    matrix: Matrix, targets: Array, problem: Problem, solution: Solution, tol: float
+    matrix: Matrix,
+    targets: Array,
+    problem: CalibrationProblem,
+    solution: WeightSolution,
+    tol: float,
 ) -> tuple[Array, Array]:
     """Each control's miss in the caller's units, and that as a multiple of what is allowed.
 
@@ -43,7 +47,11 @@ def _misses(
 
 
 def missing_people(
-    matrix: Matrix, targets: Array, problem: Problem, solution: Solution, tol: float
+    matrix: Matrix,
+    targets: Array,
+    problem: CalibrationProblem,
+    solution: WeightSolution,
+    tol: float,
 ) -> Array:
     """Which exact controls miss more than is allowed, in problems that are within `tol`."""
     xp = namespace(targets)
@@ -61,19 +69,19 @@ def polish(
     incidence: Incidence,
     matrix: Matrix,
     targets: Array,
-    problem: Problem,
-    solution: Solution,
+    problem: CalibrationProblem,
+    solution: WeightSolution,
     active: Array,
     tol: float,
     max_iter: int,
-) -> Solution:
+) -> WeightSolution:
     """Take Newton steps on misses that are measured exactly, for as long as they help.
 
     `matrix` and `targets` are in the caller's units, since rescaling them rounds.
     """
     xp, units = namespace(targets), typical_entries(matrix)
 
-    def measured(solution: Solution, steps: Array, running: Array) -> _State:
+    def measured(solution: WeightSolution, steps: Array, running: Array) -> _State:
         miss, excess = _misses(matrix, targets, problem, solution, tol)
         excess = xp.max(excess, axis=-1)
         unfinished = (excess > 1) & (solution.iterations < max_iter) & (steps < _MOST_STEPS)
@@ -87,7 +95,7 @@ def polish(
         growth = xp.expm1(xp.clip(incidence.spread(direction), max=1.0))
         moved = problem.range.clip(weights + free * growth)
         taken = xp.astype(state.running, iterations.dtype)
-        trial = Solution(moved, multipliers + direction, iterations + taken, optimal)
+        trial = WeightSolution(moved, multipliers + direction, iterations + taken, optimal)
         new = measured(trial, state.steps + taken, state.running)
         better = state.running & (new.excess < state.excess)
         return tree_map(

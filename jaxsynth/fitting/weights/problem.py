@@ -11,7 +11,7 @@ _LEAST_LEFT = 0.25
 """A penalty adds half a record to a total, so only negative weights or an estimate leave less."""
 
 
-class Problem(NamedTuple):
+class CalibrationProblem(NamedTuple):
     """Problems along the first axis, with controls in units of a typical record."""
 
     range: Range
@@ -91,7 +91,7 @@ def give_way(
     return controls.give(multipliers)
 
 
-class Solution(NamedTuple):
+class WeightSolution(NamedTuple):
     weights: Array
     multipliers: Array
     iterations: Array

@@ -12,8 +12,8 @@ from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.results import allowed_miss
 from jaxsynth._backend.segments import segment_min, segment_sum
 from jaxsynth._backend.sparse import count_where, totals, with_ones
-from jaxsynth.fitting.weights.arguments import Controls
-from jaxsynth.fitting.weights.clashes import Tables, leniency_of, tables_among
+from jaxsynth.fitting.weights.arguments import CalibrationInputs
+from jaxsynth.fitting.weights.clashes import LevelTables, leniency_of, tables_among
 from jaxsynth.fitting.weights.columns import (
     amount_controls,
     relative_importance,
@@ -24,7 +24,9 @@ from jaxsynth.fitting.weights.distances import Distance
 
 
 @jit_large
-def with_tables_scaled(given: Controls, distance: Distance, tol: float) -> tuple[Controls, Array]:
+def with_tables_scaled(
+    given: CalibrationInputs, distance: Distance, tol: float
+) -> tuple[CalibrationInputs, Array]:
     """The controls with their tables scaled and the total added last, and where any was moved.
 
     The total comes before all else, or is switched off where there is none. Problems that are not
@@ -41,7 +43,7 @@ def with_tables_scaled(given: Controls, distance: Distance, tol: float) -> tuple
     variances = None if given.variances is None else rows(given.variances)
     exact = importance > 0 if variances is None else (importance > 0) & (variances == 0)
     table, coverage, means = (flatten_batch(x, batch, 1) for x in _tables(given, distance))
-    tables = Tables(arange(targets.shape[0], targets), exact, table, coverage, means)
+    tables = LevelTables(arange(targets.shape[0], targets), exact, table, coverage, means)
 
     sized, size = _total(tables, targets, importance)
     aims = xp.where(sized, tables.scaled(targets, size[:, 0]), targets)
@@ -75,8 +77,8 @@ def leniency(importance: Array, clashing: Array) -> Array:
     return leniency_of(relative_importance(xp.where(lenient, importance, 0.0)))
 
 
-def _tables(given: Controls, distance: Distance) -> tuple[Array, Array, Array]:
-    """The last three fields of `Tables`, found once for problems that differ only in targets."""
+def _tables(given: CalibrationInputs, distance: Distance) -> tuple[Array, Array, Array]:
+    """The last three fields of `LevelTables`, which do not depend on the targets."""
     xp, matrix = namespace(given.targets), given.finite_incidence()
     weights = full((matrix.shape[0],), 1, given.targets) if given.weights is None else given.weights
     if given.lower is not None:
@@ -97,7 +99,7 @@ def _tables(given: Controls, distance: Distance) -> tuple[Array, Array, Array]:
     return restore_batch((table, coverage, means), batch)
 
 
-def _total(tables: Tables, targets: Array, importance: Array) -> tuple[Array, Array]:
+def _total(tables: LevelTables, targets: Array, importance: Array) -> tuple[Array, Array]:
     """Whether some exact table counts every record, and the sum of the one that ranks first.
 
     A table ranks as its least important cell, and among equals the earlier comes first.

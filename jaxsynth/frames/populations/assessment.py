@@ -16,7 +16,7 @@ from jaxsynth.frames.populations.explanation import explain
 from jaxsynth.frames.populations.outcomes import Outcome, outcomes
 from jaxsynth.frames.populations.study import Study
 from jaxsynth.synthesis.blocks import Block
-from jaxsynth.synthesis.design import Draw
+from jaxsynth.synthesis.design import BlockDraw
 
 _EXPLAINED = 5
 
@@ -47,12 +47,12 @@ class Assessment:
     exact: bool = True
     settled: bool = True
 
-    def add(self, member: int, parts: Iterable[tuple[Block, Draw]]) -> None:
+    def add(self, member: int, parts: Iterable[tuple[Block, BlockDraw]]) -> None:
         """Take in all the blocks of a member. A wrong population raises `ConvergenceError`."""
         design = self.study.design
         used = np.zeros(len(design.kind))
 
-        def noted() -> Iterator[tuple[Block, Draw]]:
+        def noted() -> Iterator[tuple[Block, BlockDraw]]:
             for block, draw in parts:
                 _require_totals(self.study, block, draw)
                 self.settled &= bool(draw.settled)
@@ -175,7 +175,7 @@ class Assessment:
         return "\n".join(lines)
 
 
-def _require_totals(study: Study, block: Block, draw: Draw) -> None:
+def _require_totals(study: Study, block: Block, draw: BlockDraw) -> None:
     """Count the records drawn for each zone, and compare that with the population it was given."""
     design, control = study.design, study.total_control
     drawn = np.bincount(draw.zone, draw.copies, len(design.zone_ids))[block.zones]

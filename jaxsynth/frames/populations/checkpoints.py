@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.files.records import Record, differences, read_record, write_json
-from jaxsynth.synthesis.design import Draw
+from jaxsynth.synthesis.design import BlockDraw
 
 _HEADER = re.compile(
     rb"'descr': '([<>|][bif]\d)', 'fortran_order': False, 'shape': \((.*)\), } *\n"
@@ -52,19 +52,19 @@ class Checkpoints:
         except (FileNotFoundError, zipfile.BadZipFile):
             return False
 
-    def __getitem__(self, part: tuple[int, int]) -> Draw:
+    def __getitem__(self, part: tuple[int, int]) -> BlockDraw:
         try:
             with zipfile.ZipFile(self._path(part)) as file:
                 if file.comment != self._stamp:
                     raise ValueError
                 names = file.namelist()
-                return Draw(**{x.removesuffix(".npy"): _array(file.read(x)) for x in names})
+                return BlockDraw(**{x.removesuffix(".npy"): _array(file.read(x)) for x in names})
         except (zipfile.BadZipFile, ValueError, TypeError, EOFError):
             raise InputError(
                 f"{self._path(part)} is damaged. Delete it, and resume again"
             ) from None
 
-    def __setitem__(self, part: tuple[int, int], draw: Draw) -> None:
+    def __setitem__(self, part: tuple[int, int], draw: BlockDraw) -> None:
         unfinished = self._path(part).with_suffix(f".{os.getpid()}.new")
         try:
             with zipfile.ZipFile(unfinished, "w") as file:

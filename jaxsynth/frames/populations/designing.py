@@ -92,7 +92,7 @@ def _ranked(traits: list[np.ndarray]) -> np.ndarray:
 
 
 def _incidence(
-    sets: list[ControlSet], records: np.ndarray, zones: int, sized: bool, may_thin: bool
+    sets: list[ControlSet], records: np.ndarray, zones: int, sized: bool, may_be_sparse: bool
 ) -> Any:
     """What these records add to each control, after a column of ones if it is `sized`."""
     controls = sum(len(each.names) for each in sets)
@@ -100,7 +100,7 @@ def _incidence(
     cells, ones = controls * len(records), [np.ones((len(records), 1))] * sized
     large = cells > _MOST_CELLS or (controls > _MANY_CONTROLS and cells > _MANY_CELLS)
     large |= controls >= _SOME_CONTROLS and cells > _CELLS_A_ZONE * zones
-    if may_thin and (large or controls > limits.DENSE_CONTROLS):
+    if may_be_sparse and (large or controls > limits.DENSE_CONTROLS):
         import scipy.sparse
 
         parts = [*map(scipy.sparse.csr_array, ones), *(each.sparse(records) for each in sets)]

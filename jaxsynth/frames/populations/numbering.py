@@ -7,13 +7,13 @@ import numpy as np
 
 from jaxsynth.frames.files.output import ROWS_AT_A_TIME
 from jaxsynth.frames.populations.earlier import Households
-from jaxsynth.synthesis.design import Draw
+from jaxsynth.synthesis.design import BlockDraw
 
 
 class Numbered(NamedTuple):
     """Some households of a draw."""
 
-    draw: Draw
+    draw: BlockDraw
     entry: np.ndarray
     ids: np.ndarray
     first_persons: np.ndarray
@@ -21,7 +21,7 @@ class Numbered(NamedTuple):
 
 
 def numbered(
-    draws: Iterable[Draw], sizes: np.ndarray, earlier: Households | None
+    draws: Iterable[BlockDraw], sizes: np.ndarray, earlier: Households | None
 ) -> Iterator[Numbered]:
     """A member's households in chunks. `sizes` are the records' numbers of persons.
 
@@ -52,7 +52,7 @@ def _count_on(ids: np.ndarray, lengths: np.ndarray, last: int) -> int:
     return last + int(lengths[new].sum())
 
 
-def _copies(draw: Draw) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _copies(draw: BlockDraw) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For each household: its entry in the draw, and which of that entry's copies it is."""
     ends = np.cumsum(draw.copies, dtype=np.int64)
     total = int(ends[-1]) if len(ends) else 0

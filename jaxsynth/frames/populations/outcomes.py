@@ -10,7 +10,7 @@ from jaxsynth.frames.controls.margins.errors import MARGIN
 from jaxsynth.frames.files.compatibility import TEXT
 from jaxsynth.frames.populations.study import Study
 from jaxsynth.synthesis.blocks import Block
-from jaxsynth.synthesis.design import Draw
+from jaxsynth.synthesis.design import BlockDraw
 
 
 class Outcome(NamedTuple):
@@ -47,7 +47,7 @@ class Outcome(NamedTuple):
         return np.where(counted & (errors > np.maximum(allowed, self.margins)), errors / units, 0)
 
 
-def outcomes(study: Study, parts: Iterable[tuple[Block, Draw]]) -> Iterator[list[Outcome]]:
+def outcomes(study: Study, parts: Iterable[tuple[Block, BlockDraw]]) -> Iterator[list[Outcome]]:
     """One member's outcomes: each block's own zones, and last those that blocks share."""
     design = study.design
 

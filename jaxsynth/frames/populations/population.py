@@ -15,7 +15,7 @@ from jaxsynth.frames.files.locks import claimed
 from jaxsynth.frames.populations.estimates import Question
 from jaxsynth.frames.populations.rows import as_frame
 from jaxsynth.frames.populations.run import Run
-from jaxsynth.synthesis.design import Draw
+from jaxsynth.synthesis.design import BlockDraw
 from jaxsynth.synthesis.schedule import draw_parts
 
 
@@ -64,7 +64,7 @@ class Population:
             80.0 * cells[design.zone_area].sum(),
             "Use counts.",
         )
-        parts: dict[tuple[int, int], Draw] = {}
+        parts: dict[tuple[int, int], BlockDraw] = {}
         wanted = [(number, 0) for number in range(len(engine.blocks))]
         draw_parts(engine, wanted, parts, seed=None, bootstrap=False, done=lambda zones: None)
         draws = map(parts.pop, wanted)

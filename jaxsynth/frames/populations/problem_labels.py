@@ -23,7 +23,7 @@ from jaxsynth.frames.populations.run import Run
 from jaxsynth.frames.populations.scaled_tables import with_targets
 from jaxsynth.frames.populations.study import Study
 from jaxsynth.synthesis.clashes import by_level
-from jaxsynth.synthesis.design import Draw
+from jaxsynth.synthesis.design import BlockDraw
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +160,7 @@ class Labels:
             cells, copies = np.unique(cells[drawn], return_counts=True)
             entries = np.stack([*np.divmod(cells, len(design.kind)), copies]).astype(np.int32)
             for index, part in enumerate(_parts(run, entries, source.fitted[member])):
-                run.parts[index, member] = Draw._make(
+                run.parts[index, member] = BlockDraw._make(
                     [*part, np.asarray(source.settled[member]), None]
                 )
         run.judge()

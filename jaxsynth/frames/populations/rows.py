@@ -19,7 +19,7 @@ from jaxsynth.frames.files.output import ROWS_AT_A_TIME, as_arrow
 from jaxsynth.frames.files.table import Table
 from jaxsynth.frames.populations.numbering import Numbered
 from jaxsynth.frames.populations.study import Study
-from jaxsynth.synthesis.design import Draw
+from jaxsynth.synthesis.design import BlockDraw
 
 _OWN = "person_id", "moved"
 _ID = re.compile(r"(?i)id$|(^|[\W_])(id|key|no|nr|number)($|[\W_])|serial|ident|seqn|case")
@@ -143,12 +143,12 @@ class Rows:
             zones = Piece(self.zones, draw.zone[entry][home])
             yield [zones, Piece.of(pd.DataFrame(new)), *_pieces(self.people, person)]
 
-    def counts(self, draws: Iterable[Draw]) -> Iterator[list[Piece]]:
+    def counts(self, draws: Iterable[BlockDraw]) -> Iterator[list[Piece]]:
         """A row for each record in each zone, with its `count`."""
         for draw in draws:
             yield self._tallied(draw, {"count": draw.copies.astype(np.int64)}, [])
 
-    def weights(self, draws: Iterable[Draw], with_ids: bool) -> list[Piece]:
+    def weights(self, draws: Iterable[BlockDraw], with_ids: bool) -> list[Piece]:
         """Likewise for one block's `weight`. Further draws are those of the replicates."""
         draws, records = list(draws), len(self.sample.table)
         main, values = draws[0], {"weight": draws[0].copies}
@@ -162,7 +162,9 @@ class Rows:
                 values[name][np.searchsorted(every, own)] = draw.copies
         return self._tallied(main, values, self._ids if with_ids else [])
 
-    def _tallied(self, draw: Draw, values: dict[str, np.ndarray], ids: list[str]) -> list[Piece]:
+    def _tallied(
+        self, draw: BlockDraw, values: dict[str, np.ndarray], ids: list[str]
+    ) -> list[Piece]:
         table, taken = self.sample.table, [*self._finest.written, "member", "record", *values]
         # With no sample, a record's number means nothing without its attributes.
         kept = ids if self._has_sample else table.columns
@@ -183,7 +185,7 @@ class Rows:
         asked = [] if self._asked is None else [c for c in table.columns if c not in self._unwanted]
         return [*filter(None, [self.sample.household_id or _identifier(self.sample)]), *asked]
 
-    def _moves(self, draw: Draw, entry: np.ndarray | slice) -> list[Piece]:
+    def _moves(self, draw: BlockDraw, entry: np.ndarray | slice) -> list[Piece]:
         """The ordinal attributes after CBJF, and whether any differs from the source record's."""
         if draw.levels is None:
             return []

@@ -37,7 +37,7 @@ from jaxsynth.frames.populations.rows import Piece, Rows, as_table
 from jaxsynth.frames.populations.study import Study
 from jaxsynth.frames.populations.validation import LeftOut
 from jaxsynth.small_areas.tallies import Ensemble
-from jaxsynth.synthesis.design import Draw
+from jaxsynth.synthesis.design import BlockDraw
 from jaxsynth.synthesis.reweighting import Reweighting
 from jaxsynth.synthesis.schedule import Parts, draw_parts
 
@@ -154,7 +154,7 @@ class Run:
                 executor=executor,
             )
 
-    def draws(self, member: int) -> Iterator[Draw]:
+    def draws(self, member: int) -> Iterator[BlockDraw]:
         """A member's draws, block after block."""
         return (self.parts[number, member] for number in range(len(self.engine.blocks)))
 

@@ -17,7 +17,7 @@ from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.assumptions import note
 from jaxsynth.frames.populations.study import Study
 from jaxsynth.frames.projects.inputs.settings import Expansion, Settings
-from jaxsynth.synthesis.design import Design, Draw, Level
+from jaxsynth.synthesis.design import BlockDraw, Design, Level
 from jaxsynth.synthesis.reweighting import Reweighting
 from jaxsynth.synthesis.schedule import draw_parts
 from jaxsynth.synthesis.sharing import Pools
@@ -153,7 +153,7 @@ def _by_area(design: Design) -> Design:
 
 def _shares_of_areas(design: Design) -> np.ndarray:
     """Each record's part of its area's fitted weights."""
-    engine, parts = Reweighting(design, "numpy"), dict[tuple[int, int], Draw]()
+    engine, parts = Reweighting(design, "numpy"), dict[tuple[int, int], BlockDraw]()
     wanted = [(number, 0) for number in range(len(engine.blocks))]
     draw_parts(engine, wanted, parts, seed=None, bootstrap=False, done=lambda zones: None)
     area = design.kind_area[design.kind]

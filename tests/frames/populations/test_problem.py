@@ -197,7 +197,7 @@ def test_many_blocks_under_one_county_add_up_and_keep_their_caps(monkeypatch, li
     monkeypatch.setattr(blocks, "_BLOCK_CELLS", 1_000)
     given = region(1, **SMALL)
     problem = prepare(**given, **limits)
-    assert problem._arrays.region.blocks.stock.size > 2
+    assert problem._arrays.region.blocks.subsample.size > 2
     draw = problem.draw(0, problem.fit())
     assert (recount(problem, draw, given) == draw.achieved).all()
     assert np.abs(draw.achieved - problem.targets).sum() <= 0.01 * problem.targets.sum()

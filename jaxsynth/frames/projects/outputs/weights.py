@@ -16,7 +16,7 @@ from jaxsynth.frames.projects.expansion import Pooled
 from jaxsynth.frames.projects.project import Project
 from jaxsynth.frames.projects.region import positions
 from jaxsynth.synthesis.blocks import Block
-from jaxsynth.synthesis.design import Draw
+from jaxsynth.synthesis.design import BlockDraw
 from jaxsynth.synthesis.reweighting import Fit, Reweighting
 
 _CELLS_AT_A_TIME = 2**20
@@ -33,20 +33,24 @@ class PooledEngine(Reweighting):
     def keep(self, number: int, fit: Fit) -> None:
         self.fits[number] = fit
 
-    def draws(self, block: Block, fit: Fit, seed: int, members: Sequence[int]) -> Iterator[Draw]:
+    def draws(
+        self, block: Block, fit: Fit, seed: int, members: Sequence[int]
+    ) -> Iterator[BlockDraw]:
         for member, draw in zip(members, super().draws(block, fit, seed, members), strict=True):
             uniforms = np.random.default_rng([seed, member, block.zones[0]]).random(len(draw.zone))
             entry, record, copies = self.pools.share(self.pool[draw.record], draw.copies, uniforms)
             yield _of_households(draw, entry, record, copies.astype(np.int32))
 
-    def unrounded(self, block: Block, fit: Fit) -> Draw:
+    def unrounded(self, block: Block, fit: Fit) -> BlockDraw:
         draw = super().unrounded(block, fit)
         entry, slot = self.pools.members(self.pool[draw.record])
         weights = draw.copies[entry] * self.pools.shares[slot]
         return _of_households(draw, entry, self.pools.records[slot], weights)
 
 
-def _of_households(draw: Draw, entry: np.ndarray, record: np.ndarray, copies: np.ndarray) -> Draw:
+def _of_households(
+    draw: BlockDraw, entry: np.ndarray, record: np.ndarray, copies: np.ndarray
+) -> BlockDraw:
     """A draw of pools, with each entry divided among seed households."""
     order = np.lexsort([record, draw.zone[entry]])
     zone, record = draw.zone[entry[order]], record[order].astype(np.int32)
@@ -96,7 +100,7 @@ class Units:
         """Each unit's fractional weight in all zones together."""
         by_kind = np.zeros(self.engine.design.kinds)
         for number, block in enumerate(self.engine.blocks):
-            by_kind[block.stock.kinds] += self._weigh(number).sum(axis=0)
+            by_kind[block.subsample.kinds] += self._weigh(number).sum(axis=0)
         return np.asarray(by_kind @ self._shares)
 
     def balanced_in(self, members: Any, units: np.ndarray) -> np.ndarray:
@@ -105,7 +109,7 @@ class Units:
         for number in np.unique(self._block_of_zone[members.indices]):
             block = self.engine.blocks[number]
             by_kind = members[:, block.zones] @ self._weigh(number)
-            weights += by_kind @ self._shares[block.stock.kinds][:, units]
+            weights += by_kind @ self._shares[block.subsample.kinds][:, units]
         return weights
 
     @cached_property

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from jaxsynth._backend.arrays import Array, arange, full, integer_dtype, namespace
 from jaxsynth._backend.indexing import take_rows
 from jaxsynth._backend.segments import segment_min, segment_sum
-from jaxsynth.alignment.draws.luck import COIN, Luck, fresh_bits
+from jaxsynth.alignment.draws.random_numbers import COIN, RandomNumbers, fresh_bits
 
 LAST_WORD = 2**31 - 1
 _FEW = 4
@@ -21,8 +21,8 @@ TALLY_ERROR = 2.0**-10
 
 
 @dataclass(frozen=True)
-class Crowd:
-    """Who is in which group, with what weight and what luck."""
+class FlatPopulation:
+    """Who is in which group, with what weight and what random numbers."""
 
     groups: Array
     count: int
@@ -31,7 +31,7 @@ class Crowd:
     """The people of one problem: no group has more."""
     weights: Array | None
     """In units of the group's heaviest person."""
-    luck: Luck
+    randoms: RandomNumbers
 
     def numbers(self, stop: int) -> Array:
         """0 to `stop` - 1, in the dtype that indexes fastest."""
@@ -42,11 +42,11 @@ class Crowd:
         """Each person's position."""
         return self.numbers(self.groups.shape[0])
 
-    def some(self, rows: Array) -> "Crowd":
-        """The people in these rows, with their own groups and luck."""
+    def some(self, rows: Array) -> "FlatPopulation":
+        """The people in these rows, with their own groups and random numbers."""
         weights = None if self.weights is None else take_rows(self.weights, rows)
-        luck = self.luck.some(rows)
-        return Crowd(take_rows(self.groups, rows), self.count, self.size, weights, luck)
+        randoms = self.randoms.some(rows)
+        return FlatPopulation(take_rows(self.groups, rows), self.count, self.size, weights, randoms)
 
     def own(self, table: Array) -> Array:
         """Each person's entry of (groups,) or (outcomes, groups), or what broadcasts to that."""
@@ -86,7 +86,7 @@ class Crowd:
         xp = namespace(among)
         if self.weights is not None:
             among = among & (self.weights > 0)
-        words = xp.where(among, self.luck.bits(COIN), LAST_WORD)
+        words = xp.where(among, self.randoms.bits(COIN), LAST_WORD)
         least = segment_min(words, self.groups, self.count, LAST_WORD)
         return fresh_bits(least, full((), -2, least))
 
@@ -138,7 +138,7 @@ def first_largest(values: Array) -> Array:
     return xp.min(xp.where(best, index, full((), outcomes - 1, index)), axis=0)
 
 
-def crumb(like: Array) -> float:
+def rounding_error(like: Array) -> float:
     """A part of a person that is no more than rounding errors."""
     xp = namespace(like)
     if not xp.isdtype(like.dtype, "real floating"):

@@ -12,20 +12,20 @@ _FEWEST_CONTROLS, _FULLEST = 48, 0.25
 _A_PAIR, _A_KIND, _A_CELL_OF_THE_HESSIAN = 20, 300, 30
 
 
-class Columns(NamedTuple):
+class DistinctColumns(NamedTuple):
     """The columns of an incidence that differ from each other."""
 
     firsts: np.ndarray
     of_control: np.ndarray
 
     @classmethod
-    def of(cls, incidence: Any) -> "Columns":
+    def of(cls, incidence: Any) -> "DistinctColumns":
         """Equal columns have equal sums, to the last digit, under any weights."""
         sums = np.random.default_rng(0).uniform(1, 2, (2, incidence.shape[0])) @ _csr(incidence)
         return cls(*np.unique(sums, axis=1, return_index=True, return_inverse=True)[1:])
 
 
-def is_thin(
+def sparse_is_cheaper(
     incidence: np.ndarray,
     levels: list[tuple[int, slice]],
     kind_area: np.ndarray,
@@ -44,13 +44,13 @@ def is_thin(
         differs[1:] |= (incidence[1:, own] != incidence[:-1, own]).any(axis=1)
         classes = kinds if bounded else np.count_nonzero(differs)
         dense += zones * classes * (own.stop - own.start) * (controls - own.start)
-    distinct = _csr(incidence[:, Columns.of(incidence).firsts])
+    distinct = _csr(incidence[:, DistinctColumns.of(incidence).firsts])
     cells = distinct.shape[1] ** 2 * len(np.unique(kind_area))
     each = _A_PAIR * pair_count(distinct) + _A_KIND * kinds + _A_CELL_OF_THE_HESSIAN * cells
     return bool(each * levels[0][0] < dense)
 
 
-class Thinned(NamedTuple):
+class SparseKinds(NamedTuple):
     """Some kinds' entries, in units of a typical record, as SciPy's matrices."""
 
     entries: Any
@@ -59,7 +59,7 @@ class Thinned(NamedTuple):
     pairs: Any | None
 
     @classmethod
-    def of(cls, rows: Any, units: np.ndarray, columns: Columns | None) -> "Thinned":
+    def of(cls, rows: Any, units: np.ndarray, columns: DistinctColumns | None) -> "SparseKinds":
         entries = _csr(rows).astype(float)
         entries.data /= units[entries.indices]
         if columns is None:

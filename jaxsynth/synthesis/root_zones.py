@@ -1,4 +1,4 @@
-"""The trees of one block as a `System`. Those that are still active are packed into batches."""
+"""The root zones of one block as a `System`. The active ones are packed into batches."""
 
 import math
 import operator
@@ -12,7 +12,7 @@ from jaxsynth._backend.indexing import put_rows, take_rows, true_places
 from jaxsynth._backend.large_kernels import jit_from_host
 from jaxsynth.fitting.weights.halved import Halved
 from jaxsynth.fitting.weights.multipliers import solve_unformed
-from jaxsynth.fitting.weights.nested import Form, Nested, Weights, eliminate
+from jaxsynth.fitting.weights.nested import Nested, Weights, ZoneIncidence, eliminate
 from jaxsynth.synthesis.arrays import BlockArrays, Kinds
 from jaxsynth.synthesis.starts import Start
 
@@ -24,32 +24,32 @@ _MORE_ON_NUMPY = 4
 """NumPy takes larger batches, since each of its steps costs as much again in Python."""
 
 
-class Trees(NamedTuple):
+class RootZones(NamedTuple):
     """Vectors hold the block's cells, and then one for each `capped` kind.
 
-    As a `System` it leaves the top level alone, so that each tree is a problem.
+    As a `System` it leaves the top level alone, so that each root zone is a problem.
     """
 
     block: BlockArrays
     kinds: Kinds
     start: Start
     capped: Array
-    """Positions in the stock."""
+    """Positions in the subsample."""
     softness: Array | None = None
-    """For each tree."""
+    """For each root zone."""
 
     @classmethod
-    def of(cls, block: BlockArrays, kinds: Kinds, start: Start) -> "Trees":
+    def of(cls, block: BlockArrays, kinds: Kinds, start: Start) -> "RootZones":
         return cls(block, kinds, start, block.kinds[:0])
 
     @property
     def bounded(self) -> bool:
         return self.start.log_bounds is not None
 
-    def softened(self, softness: Array) -> "Trees":
+    def softened(self, softness: Array) -> "RootZones":
         return self._replace(softness=softness) if self.bounded else self
 
-    def unhalved(self) -> "Trees":
+    def unhalved(self) -> "RootZones":
         """Halves are quicker, but they know no caps, and give NaN at extreme multipliers."""
         return self._replace(kinds=self.kinds._replace(halves=None))
 
@@ -72,7 +72,7 @@ class Trees(NamedTuple):
             block.parents,
             start.log_scales,
             block.zone_area,
-            None if self.softness is None else take_rows(self.softness, block.trees[0]),
+            None if self.softness is None else take_rows(self.softness, block.roots[0]),
             kinds.moments,
             kinds.products and kinds.products.with_caps(self.capped),
         )
@@ -88,7 +88,7 @@ class Trees(NamedTuple):
     def totals(self, multipliers: Array, active: Array) -> Array:
         xp, levels = namespace(multipliers), self.block.shape.split(multipliers)
 
-        def add(sums: list[Array], form: Form, zones: list[Array]) -> list[Array]:
+        def add(sums: list[Array], form: ZoneIncidence, zones: list[Array]) -> list[Array]:
             *own, top = form.totals(list(map(take_rows, levels, zones)))
             return [*map(put_rows, sums, zones, own), sums[-1] + top]
 
@@ -108,7 +108,7 @@ class Trees(NamedTuple):
         levels, sides = split(multipliers), split(equations)
         top = levels[-1].shape[1]
 
-        def add(found: list[Array], form: Form, zones: list[Array]) -> list[Array]:
+        def add(found: list[Array], form: ZoneIncidence, zones: list[Array]) -> list[Array]:
             given = [xp.take(side, own, axis=1) for side, own in zip(sides, zones, strict=True)]
             steps, complement = eliminate(form, list(map(take_rows, levels, zones)), given)
             return [*map(put_rows, found, zones, steps), found[-1] + complement]
@@ -129,11 +129,14 @@ class Trees(NamedTuple):
         return flattened(self.nested().times(slopes, self.block.shape.split(vector)))
 
     def _over_batches(
-        self, step: Callable[[State, Form, list[Array]], State], state: State, active: Array
+        self,
+        step: Callable[[State, ZoneIncidence, list[Array]], State],
+        state: State,
+        active: Array,
     ) -> State:
-        """Apply `step(state, form, zones)` to batches of whole trees. `zones` is by level."""
+        """Apply `step(state, form, zones)` to batches of whole root zones. `zones` is by level."""
         xp, block, whole = namespace(active), self.block, self.form()
-        sizes, trees, top = self._batch_sizes(), block.trees, xp.zeros(1, dtype=xp.int32)
+        sizes, roots, top = self._batch_sizes(), block.roots, xp.zeros(1, dtype=xp.int32)
 
         search = {"method": "compare_all"} if is_jax(active) else {}
 
@@ -141,7 +144,7 @@ class Trees(NamedTuple):
             waiting, state = carried
             needed = xp.cumsum(block.widths * waiting[:, None], axis=0)
             chosen = waiting & xp.all(needed <= xp.asarray(sizes), axis=1)
-            zones = list(map(true_places, (take_rows(chosen, tree) for tree in trees), sizes))
+            zones = list(map(true_places, (take_rows(chosen, root) for root in roots), sizes))
             # A spare zone hangs from the last parent in the batch, and adds nothing to it.
             parents = (
                 xp.minimum(xp.searchsorted(above, take_rows(parent, own), **search), len(above) - 1)
@@ -171,14 +174,14 @@ class Trees(NamedTuple):
         else:
             products = sum(map(operator.mul, classes, widths)) * sum(shape.controls)
         values = products / _PRODUCTS_A_VALUE / (1 if is_jax(like) else _MORE_ON_NUMPY)
-        trees = block_size(shape.zones[-2] - 1, math.ceil(values), like)
+        roots = block_size(shape.zones[-2] - 1, math.ceil(values), like)
         levels = zip(shape.widest, widths, shape.zones, strict=False)
-        return [min(max(most, math.ceil(trees * mean)), all_ - 1) for most, mean, all_ in levels]
+        return [min(max(most, math.ceil(roots * mean)), all_ - 1) for most, mean, all_ in levels]
 
 
 @jit_from_host
-def _weights(trees: Trees, multipliers: Array) -> Weights:
-    return trees.form().weights(trees.block.shape.split(multipliers))
+def _weights(roots: RootZones, multipliers: Array) -> Weights:
+    return roots.form().weights(roots.block.shape.split(multipliers))
 
 
 def flattened(levels: list[Array]) -> Array:

@@ -35,7 +35,7 @@ class Ids:
 
 
 @dataclass(frozen=True)
-class Luck:
+class RandomNumbers:
     """The random numbers of all problems' people, end to end: (problems × individuals,)."""
 
     seeds: Array
@@ -45,16 +45,16 @@ class Luck:
     high: Array
 
     @staticmethod
-    def of(keys: Array, low: Array, high: Array, outcomes: int) -> "Luck":
+    def of(keys: Array, low: Array, high: Array, outcomes: int) -> "RandomNumbers":
         """From a key for each problem."""
-        return Luck(random_bits(keys, (NOISE + outcomes, 2), low), low, high)
+        return RandomNumbers(random_bits(keys, (NOISE + outcomes, 2), low), low, high)
 
-    def some(self, rows: Array) -> "Luck":
+    def some(self, rows: Array) -> "RandomNumbers":
         """That of the people in these rows, each of whom becomes a problem of one."""
         xp = namespace(rows)
         words = (xp.reshape(word, (-1, 1)) for word in (self.low, self.high))
         seeds = take_rows(self.seeds, rows // self.low.shape[1])
-        return Luck(seeds, *(take_rows(word, rows % word.shape[0]) for word in words))
+        return RandomNumbers(seeds, *(take_rows(word, rows % word.shape[0]) for word in words))
 
     def bits(self, stream: int) -> Array:
         """32 bits for each person. Ids that share their upper half never share these."""
