@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench gpu-budget gpu-check notebooks
+.PHONY: demo test lint bench gpu-budget gpu-check notebooks docs
 
 demo: $(VENV)/.base
 	$(BIN)/jaxsynth demo --force
@@ -31,6 +31,10 @@ gpu-check:
 notebooks: $(VENV)/.notebooks
 	$(BIN)/python notebooks/execute.py
 
+# Any warning, such as a link that leads nowhere, fails it. Open build/site/docs/index.html.
+docs: $(VENV)/.docs
+	$(BIN)/python -m sphinx -q -W --keep-going -c docs . build/site
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
@@ -45,6 +49,6 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .
 	touch $@
 
-$(addprefix $(VENV)/.,test lint bench notebooks): $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(addprefix $(VENV)/.,test lint bench notebooks docs): $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[$*]"
 	touch $@

@@ -9,7 +9,13 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-COMPILE_AT_LENGTH = "alignment.md", "ensembles.md", "problems.md", "projections.md"
+COMPILE_AT_LENGTH = (
+    "alignment.md",
+    "ensembles.md",
+    "problems.md",
+    "projections.md",
+    "tutorial-model.md",
+)
 
 
 def examples(page):
