@@ -108,7 +108,7 @@ def test_a_full_disk_or_ctrl_c_leaves_no_half_file_and_can_be_resumed(
         raise failure
 
     with monkeypatch.context() as patch:
-        patch.setattr(run, "_write_csv", fail)
+        patch.setattr(run, "write_pieces", fail)
         assert jaxsynth(f"{TOWN} --out out") == status
     assert not list((here / "out").rglob("*.csv"))
     assert jaxsynth(f"{TOWN} --out out") == 2

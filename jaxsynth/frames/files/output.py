@@ -1,7 +1,8 @@
 """Write tables as CSV or Parquet."""
 
+import base64
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import pyarrow as pa
 
 from jaxsynth.frames.files.compatibility import TEXT
 from jaxsynth.frames.files.csv_text import as_bytes, csv_header, csv_lines
+from jaxsynth.frames.files.numerals import Text
 
 ROWS_AT_A_TIME = 250_000
 
@@ -21,21 +23,47 @@ def write_table(path: Path, frame: pd.DataFrame, escape_formulas: bool = True) -
 
 def write_chunks(path: Path, frames: Iterable[pd.DataFrame], escape_formulas: bool = True) -> None:
     """As `write_table`, for one or more frames of the same columns, holding one at a time."""
+    rest = iter(frames)
+    first = next(rest)
+    frames = itertools.chain([first], rest)
     if path.suffix.lower() == ".parquet":
-        import pyarrow.parquet
+        write_parquet(path, map(as_arrow, frames))
+    else:
+        parts = (frame.iloc[rows] for frame in frames for rows in row_chunks(len(frame)))
+        lines = (csv_lines(part, escape_formulas) for part in parts)
+        write_csv(path, list(first.columns), lines, escape_formulas)
 
-        tables = map(as_arrow, frames)
-        with pyarrow.parquet.ParquetWriter(path, (first := next(tables)).schema) as writer:
-            for table in itertools.chain([first], tables):
-                writer.write_table(table)
-        return
+
+def write_csv(path: Path, names: list[str], lines: Iterable[Text], escape_formulas: bool) -> int:
+    """Write a header, and chunks of rows that are already text. Returns the number of rows."""
+    rows = 0
     with path.open("wb") as file:
-        for frame in frames:
-            if not file.tell():
-                file.write(csv_header(list(frame.columns), escape_formulas))
-            for start in range(0, len(frame), ROWS_AT_A_TIME):
-                part = frame.iloc[start : start + ROWS_AT_A_TIME]
-                file.write(as_bytes(csv_lines(part, escape_formulas)))
+        file.write(csv_header(names, escape_formulas) if names else b"\n")
+        for chunk in lines:
+            file.write(as_bytes(chunk))
+            rows += len(chunk)
+    return rows
+
+
+def write_parquet(path: Path, tables: Iterable[Any], schema: Any = None) -> None:
+    """Write one or more Arrow tables. Readers are told of the `schema`, if one is given.
+
+    That lets text be handed over as codes, which is quicker, and still be read as plain text.
+    """
+    import pyarrow.parquet
+
+    rest = iter(tables)
+    first = next(rest)
+    with pyarrow.parquet.ParquetWriter(path, first.schema, store_schema=schema is None) as writer:
+        if schema is not None:
+            writer.add_key_value_metadata({"ARROW:schema": base64.b64encode(schema.serialize())})
+        for table in itertools.chain([first], rest):
+            writer.write_table(table)
+
+
+def row_chunks(rows: int) -> Iterator[slice]:
+    """Runs of rows that are few enough to hold as text."""
+    return (slice(start, start + ROWS_AT_A_TIME) for start in range(0, rows, ROWS_AT_A_TIME))
 
 
 def as_arrow(frame: pd.DataFrame) -> Any:

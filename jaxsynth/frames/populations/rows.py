@@ -1,9 +1,11 @@
 """Turn draws into rows of individuals, households and persons."""
 
 import functools
+import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +14,10 @@ import pyarrow as pa
 
 from jaxsynth.frames.controls.sample import Sample
 from jaxsynth.frames.files.compatibility import TEXT, for_caller
-from jaxsynth.frames.files.csv_text import csv_lines
+from jaxsynth.frames.files.csv_text import csv_lines, join_cells
 from jaxsynth.frames.files.long_columns import take_rows
 from jaxsynth.frames.files.numerals import Text
-from jaxsynth.frames.files.output import ROWS_AT_A_TIME, as_arrow
+from jaxsynth.frames.files.output import ROWS_AT_A_TIME, as_arrow, write_csv, write_parquet
 from jaxsynth.frames.files.table import Table
 from jaxsynth.frames.populations.numbering import Numbered
 from jaxsynth.frames.populations.study import Study
@@ -84,7 +86,21 @@ def as_frame(chunks: Iterable[list[Piece]]) -> pd.DataFrame:
     return for_caller(pd.concat(frames, ignore_index=True))
 
 
-def as_table(chunk: list[Piece]) -> Any:
+def write_pieces(path: Path, chunks: Iterable[list[Piece]], escape_formulas: bool) -> None:
+    """Write the chunks as Parquet if the path ends so, and otherwise as CSV."""
+    rest = iter(chunks)
+    first = next(rest)
+    chunks = itertools.chain([first], rest)
+    if path.suffix == ".parquet":
+        schema = pa.schema([field for piece in first for field in piece.lookup.arrow.schema])
+        write_parquet(path, map(_as_table, chunks), schema)
+    else:
+        names = [name for piece in first for name in piece.lookup.written.columns]
+        cells = ([p.lookup.lines(p.rows, escape_formulas) for p in chunk] for chunk in chunks)
+        write_csv(path, names, (join_cells(*each) for each in cells), escape_formulas)
+
+
+def _as_table(chunk: list[Piece]) -> Any:
     """A chunk as an Arrow table, with its text as codes."""
     tables = [piece.lookup.coded.take(piece.rows) for piece in chunk]
     return pa.table({name: table[name] for table in tables for name in table.column_names})
@@ -102,12 +118,13 @@ class Rows:
             places[zones.level] = zones.values.take(of_zone)
             for name, labels in zones.names.items():
                 clash = name in [*places, *_OWN] or any(name in x.columns for x in sample.tables)
-                places[f"{zones.level}_" * clash + name] = pd.array(labels, TEXT).take(of_zone)
+                column = f"{zones.level}_{name}" if clash else name
+                places[column] = pd.array(labels, TEXT).take(of_zone)
         self.zones = Lookup(pd.DataFrame(places))
         self._finest, self._asked = Lookup(self.zones.written.iloc[:, :1]), study.options.columns
         self._named: dict[tuple[tuple[str, ...], ...], Lookup] = {}
         own_names = [*self._finest.written, "record", "weight"]
-        self._replicates = ["sample_" * (x in own_names) + x for x in sample.replicates]
+        self._replicates = [f"sample_{x}" if x in own_names else x for x in sample.replicates]
         taken = [*self.zones.written.columns, sample.household_id]
         # A record's own zone says nothing new if it is the zone that it was drawn for.
         own = study.options.sample_zone

@@ -1,6 +1,5 @@
 """One run of a study: draw its members, judge them, and write them."""
 
-import base64
 import hashlib
 import itertools
 import os
@@ -14,14 +13,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 from tqdm import tqdm
 
 from jaxsynth._backend.errors import InputError, InputWarning, warn
 from jaxsynth._backend.machine import usable_cores
 from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.assumptions import doubts
-from jaxsynth.frames.files.csv_text import as_bytes, csv_header, join_cells
 from jaxsynth.frames.files.folder import Results
 from jaxsynth.frames.files.locks import EVERY_MEMBER
 from jaxsynth.frames.files.records import Record, write_json
@@ -33,7 +30,7 @@ from jaxsynth.frames.populations.estimates import Question
 from jaxsynth.frames.populations.numbering import Numbered, numbered
 from jaxsynth.frames.populations.outcomes import Outcome, fit_table, outcomes
 from jaxsynth.frames.populations.provenance import synthesis_record
-from jaxsynth.frames.populations.rows import Piece, Rows, as_table
+from jaxsynth.frames.populations.rows import Piece, Rows, write_pieces
 from jaxsynth.frames.populations.study import Study
 from jaxsynth.frames.populations.validation import LeftOut
 from jaxsynth.small_areas.tallies import Ensemble
@@ -243,10 +240,7 @@ class Run:
         def write(stem: str, chunks: Iterable[list[Piece]]) -> None:
             path = directory / f"{stem}.{format}"
             chunks = itertools.takewhile(lambda _: not abandoned.is_set(), chunks)
-            if format == "parquet":
-                _write_parquet(path, chunks)
-            else:
-                _write_csv(path, chunks, escape_formulas)
+            write_pieces(path, chunks, escape_formulas)
 
         def files() -> Iterator[tuple[str, Iterable[list[Piece]]]]:
             if self.study.options.weights_only:
@@ -295,27 +289,3 @@ class Run:
             leave=False,
             mininterval=0.5,
         )
-
-
-def _write_csv(path: Path, chunks: Iterable[list[Piece]], escape_formulas: bool) -> None:
-    with path.open("wb") as file:
-        for chunk in chunks:
-            if not file.tell():
-                names = [name for piece in chunk for name in piece.lookup.written.columns]
-                file.write(csv_header(names, escape_formulas))
-            file.write(
-                as_bytes(join_cells(*(p.lookup.lines(p.rows, escape_formulas) for p in chunk)))
-            )
-
-
-def _write_parquet(path: Path, chunks: Iterable[list[Piece]]) -> None:
-    import pyarrow.parquet
-
-    chunks = iter(chunks)
-    first = next(chunks)
-    # Readers are told of plain text, though it is handed over as codes.
-    schema = pa.schema([field for piece in first for field in piece.lookup.arrow.schema])
-    with pyarrow.parquet.ParquetWriter(path, as_table(first).schema, store_schema=False) as writer:
-        writer.add_key_value_metadata({"ARROW:schema": base64.b64encode(schema.serialize())})
-        for chunk in itertools.chain([first], chunks):
-            writer.write_table(as_table(chunk))

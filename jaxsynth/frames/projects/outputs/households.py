@@ -10,9 +10,10 @@ from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.csv_text import join_cells
 from jaxsynth.frames.files.labels import did_you_mean, listing
 from jaxsynth.frames.files.numerals import Text
+from jaxsynth.frames.files.output import row_chunks
 from jaxsynth.frames.files.table import Table
 from jaxsynth.frames.projects.inputs.settings import File, Settings
-from jaxsynth.frames.projects.outputs.sheets import Sheet, as_cells, as_lines, parts, typed_names
+from jaxsynth.frames.projects.outputs.sheets import Sheet, as_cells, as_lines, typed_names
 from jaxsynth.frames.projects.outputs.weights import Member
 from jaxsynth.frames.projects.project import Project, Seed
 
@@ -148,7 +149,7 @@ class Writer:
         with_copies = not self.project.settings.grouped
 
         def texts() -> Iterator[tuple[Households, list[Text]]]:
-            for part in map(households.take, parts(len(households.ids))):
+            for part in map(households.take, row_chunks(len(households.ids))):
                 cells = [places.take(part.place)]
                 cells += [seed_ids.take(part.record)] if with_seed_id else []
                 yield part, cells + ([as_cells(part.copies)] if with_copies else [])

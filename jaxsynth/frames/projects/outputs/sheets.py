@@ -11,10 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxsynth.frames.files.assumptions import doubt
-from jaxsynth.frames.files.csv_text import as_bytes, csv_header, csv_lines, join_cells
+from jaxsynth.frames.files.csv_text import csv_lines, join_cells
 from jaxsynth.frames.files.labels import listing
 from jaxsynth.frames.files.numerals import Text
-from jaxsynth.frames.files.output import ROWS_AT_A_TIME
+from jaxsynth.frames.files.output import row_chunks, write_csv
 
 
 class Sheet(NamedTuple):
@@ -33,26 +33,14 @@ class Sheet(NamedTuple):
         chunks = (
             as_lines(frame.iloc[part], escape_formulas)
             for frame in itertools.chain([first], rest)
-            for part in parts(len(frame))
+            for part in row_chunks(len(frame))
         )
         return cls(typed_names(first), chunks)
 
     def write(self, path: Path, escape_formulas: bool) -> int:
         """Returns the number of rows."""
-        rows = 0
         path.parent.mkdir(parents=True, exist_ok=True)
-        with path.open("wb") as file:
-            names = [name for name, _ in self.columns]
-            file.write(csv_header(names, escape_formulas) if names else b"\n")
-            for lines in self.lines:
-                file.write(as_bytes(lines))
-                rows += len(lines)
-        return rows
-
-
-def parts(rows: int) -> Iterator[slice]:
-    """Runs of rows that are few enough to hold as text."""
-    return (slice(start, start + ROWS_AT_A_TIME) for start in range(0, rows, ROWS_AT_A_TIME))
+        return write_csv(path, [name for name, _ in self.columns], self.lines, escape_formulas)
 
 
 def typed_names(frame: pd.DataFrame) -> list[tuple[str, str]]:
