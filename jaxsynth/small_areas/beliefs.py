@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsynth._backend.ops import divide_or_zero
+from jaxsynth.small_areas.design_effect import Respondents, design_effect
 from jaxsynth.small_areas.families import Family
 from jaxsynth.small_areas.nested_error import Gaps, posterior
 from jaxsynth.small_areas.tallies import Tally
@@ -19,15 +20,6 @@ _LEAST_UNSEEN = 0.1
 """However large the sample, it is taken to miss this share of each zone's residents."""
 _MOST_TREND = 0.75
 """The trend takes a mean no more than this share of the way to an end of its range."""
-
-
-class Respondents(NamedTuple):
-    """The records whose zone is known."""
-
-    home: np.ndarray
-    weights: np.ndarray
-    counted: np.ndarray
-    residuals: np.ndarray
 
 
 class Belief(NamedTuple):
@@ -101,11 +93,15 @@ class Synthetic:
         residual, count, within = self._by_home(respondents)
         gap, seen = residual - self.tally.residual, (count > 0) & (self.tally.size > 0)
         unseen = np.maximum(1 - count / self.size, _LEAST_UNSEEN)
-        noise = np.where(seen, divide_or_zero(within * unseen, count), np.inf)
+        in_sds = respondents._replace(residuals=respondents.residuals / sd[respondents.home])
+        clustering, unmeasured = design_effect(in_sds, within)
+        if_independent = divide_or_zero(within * unseen, count)
+        noise = np.where(seen, clustering * if_independent, np.inf)
         other = self.survey + within / self.size
         trend, trust, variance = posterior(
             Gaps(gap / sd, noise, self.contrast, self.scale, other, self.tally.own)
         )
+        variance += trust**2 * unmeasured * if_independent
         prior = self._in_range(trend * sd)
         direct = np.clip(self.tally.mean + gap, family.least, family.most)
         mean, centre = (
@@ -139,7 +135,7 @@ class Synthetic:
 
     def _by_home(self, respondents: Respondents) -> tuple[np.ndarray, np.ndarray, float]:
         """Each zone's mean residual and effective respondents, and the variance within zones."""
-        home, weights, counted, residuals = respondents
+        home, weights, counted, residuals, _ = respondents
 
         def sums(values: np.ndarray) -> np.ndarray:
             return np.bincount(home, values, len(self.size))

@@ -10,7 +10,8 @@ import scipy.sparse
 
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth.small_areas import residuals, rough
-from jaxsynth.small_areas.beliefs import Belief, Respondents, Synthetic
+from jaxsynth.small_areas.beliefs import Belief, Synthetic
+from jaxsynth.small_areas.design_effect import Respondents
 from jaxsynth.small_areas.families import Family
 from jaxsynth.small_areas.left_out import Prediction
 from jaxsynth.small_areas.nesting import gathering, parents
@@ -124,7 +125,10 @@ class Truth:
     def _respondents(self, home: np.ndarray, left: np.ndarray) -> Respondents:
         weights, counted = self.design.expected, self.column.counted
         placed = (home >= 0) & (weights > 0)
-        return Respondents(home[placed], weights[placed], counted[placed], left[placed])
+        factors = None
+        if self.design.replicates is not None:
+            factors = self.design.replicates.T[placed] / self.design.weights[placed, None]
+        return Respondents(home[placed], weights[placed], counted[placed], left[placed], factors)
 
     @cached_property
     def _shares(self) -> Any:
