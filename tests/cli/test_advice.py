@@ -51,6 +51,9 @@ ADVICE = {
     ),
     "counts that are taken for zones": ("sex,now,then,later\nM,4,70,81\nF,6,95,72", "count"),
     "labels that are taken for zones": (',own,"rent, social"\nM,1,2\nF,3,4', "rename"),
+    "zones like bands": ('zone,own,"rent, social"\n0-15 years,1,2\n16-64 years,3,4', "zone"),
+    "bands like zones": ('zone,own,"rent, social"\n0-15 years,1,2\n16-64 years,3,4', "rename"),
+    "rows to choose": ("zone,sex,kind,n\na,M,x,4\na,F,x,6\na,M,y,9\na,F,y,8", "where"),
     "zones that are ignored": ("tract,sex,n\n101,M,4\n102,F,6", "zone"),
     "a column that is no attribute": ("zone,sex,home,n\na,M,x,4\na,F,y,5\na,F,z,1", "drop"),
     "dates in headers": ("zone,M,,F,\n,2020,2021,2020,2021\na,9,4,9,6", "drop"),
@@ -90,6 +93,36 @@ def test_a_strict_run_gives_the_flag_that_settles_its_doubt(here, capsys):
     assert main(command) == 1
     assert not list(Path("out").glob("*.csv"))
     assert main(command + advised(capsys.readouterr().err, "accept")) == 0
+
+
+@pytest.mark.parametrize(
+    ("text", "flag"), [("tract,young,old\n101,3,7", "zone"), ("size,hh\n1,3\n2,4\n3,3", "count")]
+)
+def test_advice_with_no_sample(here, capsys, text, flag):
+    Path("t.csv").write_text(text)
+    command = shlex.split("synthesize t.csv --no-sample --strict --out out")
+    assert main(command) == 2
+    assert main(command + advised(capsys.readouterr().err, flag)) == 0
+    assert len(pd.read_csv("out/population-0000.csv")) == 10
+
+
+@pytest.mark.parametrize(
+    ("given", "advice", "flags"),
+    [
+        ("--persons p.csv", "(--household-id)", "--household-id pid"),
+        ("--crosswalk w.csv", "finest zones (--zone)", "--zone area"),
+        ("--zone area --replicate-weights r1,r2", "(--members 2)", "--members 2"),
+    ],
+)
+def test_advice_about_other_options(here, capsys, given, advice, flags):
+    SAMPLE.assign(r1=1, r2=[0.5, 1.5] * 4).to_csv("s.csv", index=False)
+    SAMPLE[["pid"]].to_csv("p.csv", index=False)
+    Path("w.csv").write_text("area,town\na,x")
+    Path("t.csv").write_text("M,F\n4,6" if "persons" in given else "area,M,F\na,4,6")
+    command = f"synthesize s.csv t.csv --strict --out out {given}"
+    assert jaxsynth(command) != 0
+    assert advice in capsys.readouterr().err
+    assert jaxsynth(f"{command} {flags}") == 0
 
 
 SEXES = "M,F\n4,6"

@@ -196,8 +196,9 @@ def shifts_table(labels: pd.DataFrame, columns: Sequence[str], shifts: np.ndarra
 def _value_columns(groups: Groups, columns: Sequence[str]) -> list[str]:
     source = groups.source
     others = [name for name in source.columns if name not in groups.by]
-    if len(columns) == 1 and len(others) == 1:
-        return others
+    numeric = [name for name in others if numerals.looks_like_a_count(source.text(name)).any()]
+    if len(columns) == 1 and 1 in (len(others), len(numeric)) and not source.find(columns[0]):
+        return numeric or others
     return [source.column(name, "outcome") for name in columns]
 
 

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsynth._backend.checks import number
-from jaxsynth.frames.controls.margins.keys import attribute_of
+from jaxsynth.frames.controls.margins.keys import attribute_of, holds_bands
 from jaxsynth.frames.controls.margins.read import Margin
 from jaxsynth.frames.controls.margins.vocabulary import Vocabulary
 from jaxsynth.frames.controls.sample import Sample
@@ -20,6 +20,7 @@ from jaxsynth.frames.controls.zones import unnamed_ids
 from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.labels import flag, fold, listing
 from jaxsynth.frames.files.numerals import SCALES
+from jaxsynth.frames.files.table import UNNAMED
 from jaxsynth.frames.files.total_rows import adds_up
 
 UNLIKE, FACTOR = "is very unlike the sample", "a factor of about"
@@ -113,17 +114,17 @@ def check_scale(sets: Sequence[ControlSet], margins: Sequence[Margin], remedy: s
 
 
 def check_zone_labels(margins: Sequence[Margin], vocabulary: Vocabulary) -> None:
-    """Doubt zones that no header names, if their labels are those of a column of the sample."""
+    """Doubt zones that are bands of a column of the sample or, if they have no header, labels."""
     table, zones = margins[0].table, margins[0].zones
     taken = [name for each in margins for name in each.attributes]
-    column = None if table.find(zones.level) else unnamed_ids(table)
-    attribute = column and len(zones) > 1 and attribute_of(table, column, taken, vocabulary)
-    if attribute:
+    column = table.find(zones.level) or unnamed_ids(table)
+    if not column or len(zones) < 2 or not (column in UNNAMED or holds_bands(table, column)):
+        return
+    if attribute := attribute_of(table, column, taken, vocabulary):
         doubt(
-            f"{table.name}: its first column is taken for zones, but {listing(zones.labels, 3)} "
-            f"fit the sample's {attribute!r}. Name it for that "
-            f"({flag('rename', f'{column}={attribute}')}), or for the zones "
-            f"({flag('rename', f'{column}={zones.level}')})."
+            f"{table.name}: {column!r} is taken for zones, but {listing(zones.labels, 3)} fit the "
+            f"sample's {attribute!r}. Name it for that ({flag('rename', f'{column}={attribute}')}) "
+            f"or say that it holds the zones ({flag('zone', column)})."
         )
 
 

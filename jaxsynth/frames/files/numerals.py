@@ -26,10 +26,11 @@ _FLAG = r" ?([*†‡¹²³!]+|[(\[]\w{1,3}[)\]]|[bcdefinprsuzABCDEFPR])| [bcdef
 _MARK = r"[^\pL\d]*(\pL[^\pL\d]*){0,2}|" + "|".join(rf"-{n}{{6,}}(\.0*)?" for n in range(1, 10))
 """Among counts, any two letters or signs stand for none, and so does a code like -999999999."""
 SCALES = {
-    1e3: r"thousands\b|\bths(\b|_)|\b(tsd|tausend|milliers|en miles|migliaia|milhares|tys|тыс)\b"
-    r"|千[人戸户世]|천\s?명|(['’(]|^)000s?\b|(\b(in|x)|[×(]|^) ?1[ ,.]?000(\)|$| [a-z])"
-    r"|(\bin |\(|^)thousand(\)|$| p| h)",
-    1e6: r"millions\b|\bmio(\b|_)|\b(millionen|millones)\b|(\bin |\(|^)million\b",
+    1e3: r"thousands\b|(\bin |\(|^|: )thousand(\)|$| [ph])|\bths(\b|_)|千[人戸户世]|천\s?명"
+    r"|\b(tsd|tausend|tusen\w*|duizend\w*|milliers|en miles|migliaia|milhares|mil pe\w+|tys|тыс)\b"
+    r"|(['’(]|^)000s?\b|(\b(in|x)|[×(,]|^|unit\w*:) ?1[ ,.]?000(\)|$|[ -][a-z])|mult\w*: 3$",
+    1e4: r"万[人戸户世]",
+    1e6: r"millions\b|(\bin |\(|^|: )million\b|\bmio(\b|_)|\b(millionen|millones)\b|mult\w*: 6$",
 }
 """How a title, a header or a unit says that a 1 stands for more."""
 _SPACES = " \u00a0\u202f\u2009'’"

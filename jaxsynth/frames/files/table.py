@@ -21,6 +21,7 @@ from jaxsynth.frames.files.numerals import Text
 
 UNNAMED = ("column 1", "Unnamed: 0")
 """What this reader and pandas call a first column that has no header."""
+_SOME_ROWS = 100
 
 
 @dataclass(frozen=True)
@@ -93,10 +94,10 @@ class Table:
         return hashlib.sha256(repr(self.columns).encode() + cells.tobytes()).hexdigest()
 
     def units(self) -> list[str]:
-        """What may give the unit of its numbers: the captions, and any word that fills a column."""
-        words = (x for _, x in self.frame.items() if x.dtype.kind not in "iufb" and len(x) > 1)
-        same = (str(x.iloc[0]) for x in words if x.astype(TEXT).nunique() == 1)
-        return [*self.captions, *(word for word in same if not word.isdecimal())]
+        """What may give the unit of its numbers: the captions, and what fills a whole column."""
+        first = self.frame[:_SOME_ROWS].astype(TEXT)
+        same = {name: x.iloc[0] for name, x in first.items() if len(x) > 1 and x.nunique() == 1}
+        return [*self.captions, *(f"{name}: {cell}" for name, cell in same.items())]
 
     def place(self, row: int, column: str | None = None) -> str:
         """Where a row or a cell is, for a message."""

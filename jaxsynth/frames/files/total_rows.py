@@ -1,5 +1,6 @@
 """Tell whether some counts are the total of others, and leave out rows that say so and are."""
 
+import itertools
 import math
 import re
 
@@ -65,8 +66,9 @@ def is_total_column(table: Table, column: str) -> bool:
         return False
     at, total = table.columns.index(column), table.parsed(column)
     for run in table.columns[:at][::-1], table.columns[at + 1 :]:
-        running = np.cumsum([np.nan_to_num(table.parsed(other)) for other in run], axis=0)
-        if any(adds_up(total, sums[None], closely=True) for sums in running[1:]):
+        running = itertools.accumulate(np.nan_to_num(table.parsed(other)) for other in run)
+        next(running, None)  # One column is no sum.
+        if any(adds_up(total, sums[None], closely=True) for sums in running):
             return True
     return False
 

@@ -146,14 +146,15 @@ def _in_use(households: Table, region: Region, settings: Settings) -> tuple[np.n
     """The households with a weight above 0 in a seed zone that has households to draw."""
     level = settings.seed_geography
     weight = households.column(settings.weight, "weight")
-    weighted = households.numbers(weight, gaps=True, negative=True) > 0
+    weights = households.numbers(weight, gaps=True, negative=True)
+    weighted = weights > 0
     if not weighted.any():
         raise InputError(f"{households.name}: no weight in {weight!r} is above 0")
-    if not weighted.all():
-        note(
-            f"{households.place(int(np.argmin(weighted)), weight)} is not above 0. Such rows are "
-            f"not used: {np.count_nonzero(~weighted):,}."
-        )
+    unused = (weights <= 0, note, "not above 0"), (np.isnan(weights), doubt, "a gap")
+    for rows, tell, fault in unused:
+        if rows.any():
+            place = households.place(int(np.argmax(rows)), weight)
+            tell(f"{place} is {fault}. Such rows are not used: {np.count_nonzero(rows):,}.")
     households = with_columns(households, [level], "seed geography")
     filled = region.filled(level).index
     areas = filled if len(filled) else region.targets[level].index

@@ -28,6 +28,11 @@ def test_years_meet_bands_in_targets_and_in_shifts(labels):
         assert result.table.age.tolist() == PEOPLE.age.tolist()
 
 
+def test_a_column_of_remarks_holds_no_targets():
+    targets = pd.DataFrame({"age": ["15-54", "55+"], "remarks": ["new", "old"], "rate": [0.2, 0.4]})
+    np.testing.assert_allclose(aligned(targets).table.p, [0.2] * 4 + [0.4] * 2)
+
+
 def test_a_label_may_have_a_no_break_space():
     people = PEOPLE.assign(age=["very young", "old\xa0enough"] * 3)
     targets = pd.DataFrame({"age": ["very\xa0young", "old enough"], "rate": [0.2, 0.4]})

@@ -17,6 +17,10 @@ DOUBTS = {
     "zone 'Land' is about the sum of the other zones": (
         "zone,male,female / Land,18100,17950 / a,3000,4100 / b,7000,5900 / c,8000,7900"
     ),
+    "'Nort' and 'North' each have only the rows that the other lacks": (
+        "zone,sex,n / North,male,300 / Nort,female,310 / South,male,410 / South,female,440"
+    ),
+    "fit the sample's 'age'": "zone,male,female / 0-39,200,210 / 40-64,120,130 / 65+,90,99",
     "a factor of about 2.": "male,female / 91000,90000",
     "a factor of about 1,000.": "male,female / 44,47",
     "If its fractions are of thousands": "male,female / 8.3,9.4",

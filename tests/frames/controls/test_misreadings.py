@@ -33,6 +33,14 @@ def test_of_codes_and_labels_the_column_that_fits_the_sample_is_used(synthesize,
     assert banded(synthesize(SAMPLE, [table]), [16, 25, 65]) == counts
 
 
+@pytest.mark.parametrize(
+    "text",
+    ["age,n,label / 1,17,0-15 / 2,83,16+", "age,label,male,female / 1,0-15,8,9 / 2,16+,41,42"],
+)
+def test_labels_may_stand_anywhere_beside_their_codes(synthesize, file, text):
+    assert banded(synthesize(SAMPLE, [file(text)]), [16]) == [17, 83]
+
+
 def test_a_sample_that_holds_the_codes_is_matched_by_them(synthesize, file):
     table = file("zone,age code,age group,n / a,1,0-15,20 / a,2,16-64,50 / a,3,65+,30")
     population = synthesize(pd.DataFrame({"age": [1, 2, 3]}), [table])
@@ -137,6 +145,7 @@ def test_a_single_float_is_the_decimal_that_it_stands_for(synthesize, file, tmp_
         ("zone,male,female / ,'000,'000 / a,41,44 / b,10,12", "1,000"),
         ("Population by sex (thousands) /  / zone,male,female / a,41,44 / b,10,12", "1,000"),
         ("zone,sex,Personen (x 1 000) / a,male,41 / a,female,44", "1,000"),
+        ("zone,UNIT_MULT,sex,OBS_VALUE / a,3,male,41 / a,3,female,44", "1,000"),
         ("単位：千人 /  / zone,male,female / a,41,44 / b,10,12", "1,000"),
         ("zone,male,female / a,41,44 / b,10,12 /  / Note: figures are in millions.", "1,000,000"),
     ],

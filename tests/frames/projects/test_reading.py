@@ -15,7 +15,7 @@ from jaxsynth import ConvergenceError, InputError, InputWarning
 from jaxsynth.frames.projects.inputs.csv_files import read_csv
 from jaxsynth.frames.projects.inputs.keys import Keys
 from jaxsynth.frames.projects.inputs.tables import Entry
-from tests.frames.projects.examples import SETTINGS, error, read, run, write_settings
+from tests.frames.projects.examples import SETTINGS, error, make_small, read, run, write_settings
 
 
 def entry(**keys):
@@ -225,3 +225,8 @@ def test_a_mistake_is_named_and_nothing_is_written(project, name, old, new, said
     with pytest.raises(InputError, match=said):
         run(project)
     assert not any((project / "output").iterdir())
+
+
+def test_a_household_with_no_weight_is_left_out_aloud(tmp_path):
+    make_small(tmp_path, {"WGTP": [1, None, 1], "rare": [0, 1, 1]}, {"HH": [3], "RARE": 2})
+    assert "row 3, column 'WGTP' is a gap. Such rows are not used: 1." in run(tmp_path)[1]

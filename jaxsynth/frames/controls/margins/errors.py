@@ -14,7 +14,7 @@ from jaxsynth.frames.controls.margins.names import is_share, is_uncertainty
 from jaxsynth.frames.files import numerals
 from jaxsynth.frames.files.assumptions import doubt, note
 from jaxsynth.frames.files.compatibility import if_else
-from jaxsynth.frames.files.labels import fold, listing, match, suggest
+from jaxsynth.frames.files.labels import combined, fold, listing, match, suggest
 from jaxsynth.frames.files.table import Table
 
 MARGIN = 1.645
@@ -129,8 +129,7 @@ class Errors:
             (ours, known), (theirs, given) = (
                 x.as_written(x.column(label)).categories(x.column(label)) for x in (table, own)
             )
-            codes = np.concatenate([ours, match(given, known, ids=True)[theirs]]) + 1
-            keys = np.unique(keys * (len(known) + 1) + codes, return_inverse=True)[1]
+            keys = combined([keys, np.r_[ours, match(given, known, ids=True)[theirs]] + 1])
         ours, theirs = keys[: len(table)], keys[len(table) :]
         counts = np.bincount(theirs, minlength=keys.max() + 1)[ours]
         if (counts != 1).any():

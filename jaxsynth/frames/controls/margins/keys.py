@@ -4,16 +4,16 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.controls.margins.banding import Banded, are_bands, candidates, opened
 from jaxsynth.frames.controls.margins.bands import Tiling
 from jaxsynth.frames.controls.margins.names import Name, is_time, words_of
+from jaxsynth.frames.controls.margins.spellings import read_band
 from jaxsynth.frames.controls.margins.vocabulary import Vocabulary
 from jaxsynth.frames.files import limits, numerals
 from jaxsynth.frames.files.assumptions import doubt, note
-from jaxsynth.frames.files.labels import flag, fold, listing, match
+from jaxsynth.frames.files.labels import combined, flag, fold, listing, match
 from jaxsynth.frames.files.table import UNNAMED, Table
 
 COUNT_NAMES = frozenset(
@@ -40,7 +40,7 @@ COUNT_NAMES = frozenset(
         "aantal",
     ]
 )
-_LOOKED_AT = 2_000
+_LOOKED_AT, _LOOKED_AT_LABELS = 2_000, 50
 
 
 def holds_counts(table: Table, column: str) -> bool:
@@ -71,10 +71,6 @@ def find_keys(
         if attribute := attribute_of(table, column, list(found.values()), vocabulary):
             note(f"{table.name}: column {column!r} is taken for the sample's {attribute!r}.")
             found[column] = attribute
-    others = [c for c in (columns if counted else columns[:-1]) if c not in found]
-    for column in list(found):
-        attribute = found.pop(column)
-        found[_best_twin(table, column, others, attribute, vocabulary)] = attribute
     return {column: found[column] for column in columns if column in found}
 
 
@@ -138,12 +134,27 @@ def attribute_of(table: Table, column: str, taken: list[str], vocabulary: Vocabu
     return columns[0] if columns else None
 
 
+def with_best_twins(
+    table: Table, keys: dict[str, str], others: Sequence[str], vocabulary: Vocabulary
+) -> tuple[Table, dict[str, str]]:
+    """Where another column fits an attribute better than its key, it takes that one's place."""
+    best = {_best_twin(table, c, others, name, vocabulary): name for c, name in keys.items()}
+    return table.without(column for column in keys if column not in best), best
+
+
+def holds_bands(table: Table, column: str) -> bool:
+    """Whether most of a column's labels are ranges that do not overlap."""
+    labels = table.categories(column)[1][:_LOOKED_AT_LABELS]
+    ranges = [x.band for x in map(read_band, labels) if x and x.band.is_range]
+    return bool(ranges) and 2 * len(Tiling.of(ranges).bands) >= len(labels) > 1
+
+
 def _best_twin(
-    table: Table, column: str, others: list[str], attribute: str, vocabulary: Vocabulary
+    table: Table, column: str, others: Sequence[str], attribute: str, vocabulary: Vocabulary
 ) -> str:
     """Of columns that divide the rows alike, as codes beside labels do, the one that fits best."""
-    codes = pd.factorize(table.categories(column)[0])[0]
-    twins = [c for c in others if (pd.factorize(table.categories(c)[0])[0] == codes).all()]
+    codes = combined([table.categories(column)[0]])
+    twins = [c for c in others if (combined([table.categories(c)[0]]) == codes).all()]
     twins = [c for c in twins if not numerals.looks_like_a_count(table.text(c)).all()]
     fits = {c: _fit(table, c, attribute, vocabulary) for c in [column, *twins] if twins}
     best = max(fits, key=fits.__getitem__, default=column)
@@ -174,4 +185,4 @@ def varies_within(table: Table, column: str, zone: str | None) -> bool:
     """Whether a column has several values in any one zone."""
     codes = table.categories(column)[0]
     zones = table.categories(zone)[0] if zone else np.zeros_like(codes)
-    return len(np.unique(zones * (codes.max() + 1) + codes)) > len(np.unique(zones))
+    return bool(combined([zones, codes]).max() >= len(np.unique(zones)))

@@ -161,6 +161,7 @@ def _read_rows(
     if columns:
         what = "zone and category" if roles.zone else "category"
         require_distinct(table, combined([of_row, *codes]), what)
+        _remark_on_split_zone(table, zones, of_row, combined(codes))
     sizes = np.bincount(of_row, np.nansum(numbers[:, telling], axis=1))
     seen = np.isin(of_row, np.argsort(-sizes, kind="stable")[:_TELLING_ZONES])
 
@@ -194,6 +195,17 @@ def _read_rows(
         for at, category in reading.categories.items()
     }
     return _Rows(cells, counts, stated, codings, sources, variances, negative)
+
+
+def _remark_on_split_zone(table: Table, zones: Zones, of_row: np.ndarray, cell: np.ndarray) -> None:
+    """A row that is absent is 0, so a zone that is misspelt in some rows would pass for two."""
+    short = np.flatnonzero(np.bincount(of_row) <= cell.max())
+    halves = np.sort(cell[np.isin(of_row, short)])
+    if len(zones) > len(short) == 2 and np.array_equal(halves, np.arange(cell.max() + 1)):
+        doubt(
+            f"{table.name}: {listing([zones.labels[i] for i in short])} each have only the rows "
+            f"that the other lacks. If they are one {zones.level}, spell it alike."
+        )
 
 
 def _added_up(

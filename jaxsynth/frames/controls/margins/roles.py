@@ -7,9 +7,15 @@ import numpy as np
 
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.controls.margins.errors import Errors
-from jaxsynth.frames.controls.margins.keys import COUNT_NAMES, attribute_of, find_keys, holds_counts
+from jaxsynth.frames.controls.margins.keys import (
+    COUNT_NAMES,
+    attribute_of,
+    find_keys,
+    holds_bands,
+    holds_counts,
+    with_best_twins,
+)
 from jaxsynth.frames.controls.margins.names import Name, is_time, names_of
-from jaxsynth.frames.controls.margins.spellings import read_band
 from jaxsynth.frames.controls.margins.tidying import (
     chosen_rows,
     filled_down,
@@ -65,7 +71,7 @@ def find_roles(table: Table, wishes: Wishes, vocabulary: Vocabulary) -> Roles:
     if zone is None and (ids := unnamed_ids(table)):
         labels = table.categories(ids)[1]
         holder = vocabulary.holder(labels) if len(table.columns) == 2 else None
-        if not holder and any(x and x.band.is_range for x in map(read_band, labels[:3])):
+        if not holder and holds_bands(table, ids):
             holder = attribute_of(table, ids, table.columns, vocabulary)
         if holder:
             note(f"{table.name}: its first column is taken for the sample's {holder!r}.")
@@ -92,6 +98,9 @@ def find_roles(table: Table, wishes: Wishes, vocabulary: Vocabulary) -> Roles:
     keys = find_keys(table, zone, usable, bool(counted), vocabulary)
     zone = None if keys and zone in UNNAMED and table.frame[zone].is_unique else zone
     rest = [column for column in usable if column not in keys]
+    if not vocabulary.is_open:
+        table, keys = with_best_twins(table, keys, rest, vocabulary)
+        rest = [column for column in rest if column not in keys]
     values, long = _counts(table, counted, rest, bool(keys), vocabulary)
     if (
         keys
