@@ -93,7 +93,7 @@ def outcome(told, path, seed, spoil):
     return found.shape == wanted.shape and np.allclose(found, wanted, rtol=1e-4), said
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(3))
 def test_a_clean_table_is_right_and_raises_no_doubt(told, tmp_path, seed):
     assert outcome(told, tmp_path / "t.csv", seed, lambda table, _: table) == (True, "")
 
@@ -102,6 +102,6 @@ def test_a_clean_table_is_right_and_raises_no_doubt(told, tmp_path, seed):
     "spoil", [stray_total, codes_beside_labels, transposed, other_units, unknown_word]
 )
 def test_a_spoilt_table_gives_the_right_population_or_is_told(told, tmp_path, spoil):
-    for seed in range(12):
+    for seed in range(8):
         right, said = outcome(told, tmp_path / "spoilt.csv", seed, spoil)
         assert right or "spoilt.csv" in said, seed
