@@ -119,6 +119,8 @@ def test_each_keyword_of_a_labelled_function_is_a_flag_of_its_command():
         if name != "demo":
             parameters = inspect.signature(getattr(jaxsynth, name)).parameters.values()
             keywords = {p.name for p in parameters if p.kind is p.KEYWORD_ONLY}
+            # An executor is an object, and its flag takes the address of one.
+            keywords = {"scheduler" if name == "executor" else name for name in keywords}
             assert keywords <= {action.dest for action in parser._actions}
 
 

@@ -135,6 +135,11 @@ class Job:
         One that has grown holds somebody's edits, which writing the run again would lose.
         """
         written = (read_record(finished) or {}).get("sizes", {})
+        if never := [name for name in self.results.names[:-1] if name not in written]:
+            raise InputError(
+                f"the run in {self.out} is complete, but has no {never[0]}. Use --force to run it "
+                "again"
+            )
         sizes = {x.name: x.stat().st_size for x in self.results.paths if x.exists()}
         short = [x for x in self.results.names if sizes.get(x, 0) < written.get(x, 1)]
         grown = [name for name, size in sizes.items() if size > written.get(name, size)]
