@@ -52,6 +52,7 @@ def test_a_parent_of_many_zones_comes_near_its_controls_without_a_swap(monkeypat
     monkeypatch.setattr(mending, "_MOST_STEPS", 0)
     given = region(1, areas=1, tracts=20, blocks=10)
     given["controls"] = [given["controls"][i] for i in (0, 1, 5)]
+    given["accept"] = "a factor of about 2"  # The made-up weights happen to add up to half.
 
     def county_error():
         return synthesize(**given, members=4).fit.query("level == 'county'").error.abs().sum()
