@@ -1,10 +1,11 @@
 """Take a run of `jaxsynth synthesize` from its checkpoints to its files, alone or in a team."""
 
 import argparse
+import contextlib
+import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
-from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,7 +13,8 @@ from jaxsynth._backend.errors import ConvergenceError, InputError, InputWarning,
 from jaxsynth.cli.dry_run import readings
 from jaxsynth.cli.findings import Findings
 from jaxsynth.ensembles.processes import Team
-from jaxsynth.frames.files.locks import claimed, gate
+from jaxsynth.frames.files.labels import listing
+from jaxsynth.frames.files.locks import claimed, gate, scratch_folder
 from jaxsynth.frames.files.records import differences, read_record
 from jaxsynth.frames.populations.checkpoints import Checkpoints, require_same_run
 from jaxsynth.frames.populations.run import Run
@@ -45,8 +47,10 @@ class Job:
         self.results = run.results(self.out, *output, self.findings.stems)
         self.record = self.results.record or {}
         self.report = f"report{run.suffix}.html"
+        self.damaged: list[str] = []
+        """The files to write again, where a finished run is being mended."""
 
-    def draw(self, team: Team, held: ExitStack, executor: Executor | None) -> bool:
+    def draw(self, team: Team, held: contextlib.ExitStack, executor: Executor | None) -> bool:
         """Draw this process's share and wait for the others. False if the run was complete.
 
         Process 0 claims the folder for as long as `held` lasts.
@@ -81,7 +85,7 @@ class Job:
         except ConvergenceError:
             self.checkpoints.clear()
             raise
-        with self.results.staged(self.checkpoints.directory) as scratch:
+        with self._staged() as scratch:
             notes = findings.write(scratch)
             if arguments.report:
                 from jaxsynth.plot.page import page
@@ -89,7 +93,7 @@ class Job:
                 text = page(run, self.record, findings.estimates, findings.validation)
                 (scratch / self.report).write_bytes(text.encode())
             run.write(scratch, self.results, **notes)
-        if not arguments.report and (self.out / self.report).exists():
+        if not (arguments.report or self.damaged) and (self.out / self.report).exists():
             warn(f"{self.out / self.report} is not about this run, and was left.", InputWarning)
         self.checkpoints.clear()
         sample = run.study.sample
@@ -107,19 +111,15 @@ class Job:
         finished = out / f"run{self.run.suffix}.json"
         if arguments.resume and checkpoints.record.exists():
             require_same_run(checkpoints.record, self.record)
+            if (read_record(checkpoints.record) or {}).get("mending") and not arguments.force:
+                return self._begin_mending(finished)
             # What is in the way was allowed to go when the run began, or is its own.
             self.results = replace(self.results, force=True)
             self.results.check()
             study.begin()
             return True
         if arguments.resume and finished.exists() and not arguments.force:
-            require_same_run(finished, self.record)
-            checkpoints.clear()
-            if not (damaged := self._damaged(finished)):
-                print(f"The run in {out} is already complete.", file=sys.stderr)
-                return False
-            print(f"{out / damaged} is missing or cut short. Writing it again.", file=sys.stderr)
-            self.results = replace(self.results, force=True)
+            return self._begin_mending(finished)
         self.results.check()
         study.begin()
         if checkpoints.record.exists() and not arguments.force:
@@ -129,26 +129,40 @@ class Job:
         checkpoints.start(self.record)
         return True
 
-    def _damaged(self, finished: Path) -> str | None:
-        """A result of a finished run that is missing, or shorter than it was written.
-
-        One that has grown holds somebody's edits, which writing the run again would lose.
-        """
+    def _begin_mending(self, finished: Path) -> bool:
+        """Find the files of a finished run that are missing or cut short. False if none is."""
+        require_same_run(finished, self.record)
         written = (read_record(finished) or {}).get("sizes", {})
-        if never := [name for name in self.results.names[:-1] if name not in written]:
-            raise InputError(
-                f"the run in {self.out} is complete, but has no {never[0]}. Use --force to run it "
-                "again"
-            )
-        sizes = {x.name: x.stat().st_size for x in self.results.paths if x.exists()}
-        short = [x for x in self.results.names if sizes.get(x, 0) < written.get(x, 1)]
-        grown = [name for name, size in sizes.items() if size > written.get(name, size)]
-        if short and grown:
-            raise InputError(
-                f"{self.out / short[0]} is missing or cut short, but {grown[0]} has been edited. "
-                "Keep a copy of that, and use --force to run again"
-            )
-        return short[0] if short else None
+        for name in self.results.names[:-1]:
+            if name not in written:
+                raise InputError(
+                    f"the run in {self.out} is complete, but has no {name}. Use --force to run it "
+                    "again"
+                )
+            if not (path := self.out / name).exists() or path.stat().st_size < written[name]:
+                self.damaged.append(name)
+        if not self.damaged:
+            self.checkpoints.clear()
+            print(f"The run in {self.out} is already complete.", file=sys.stderr)
+            return False
+        print(f"Missing or cut short, and drawn again: {listing(self.damaged)}", file=sys.stderr)
+        self.checkpoints.start(self.record | {"mending": True})
+        return True
+
+    @contextlib.contextmanager
+    def _staged(self) -> Iterator[Path]:
+        """A scratch folder, whose files replace all the results or only the damaged ones."""
+        if not self.damaged:
+            with self.results.staged(self.checkpoints.directory) as scratch:
+                yield scratch
+            return
+        with scratch_folder(self.checkpoints.directory) as scratch:
+            yield scratch
+            for name in self.damaged:
+                if _is_start_of(self.out / name, scratch / name):
+                    os.replace(scratch / name, self.out / name)
+                else:
+                    warn(f"{self.out / name} has been edited, and was left.", InputWarning)
 
     def _require_same_as_first(self) -> None:
         path = self.checkpoints.record
@@ -159,3 +173,11 @@ class Job:
             )
         if differ := differences(read_record(path), self.record):
             raise InputError(f"the processes differ in their {', '.join(differ)}")
+
+
+def _is_start_of(old: Path, new: Path) -> bool:
+    """Whether `old` holds nothing that `new` lacks, as when it is missing or was cut short."""
+    if not old.exists():
+        return True
+    with old.open("rb") as first, new.open("rb") as second:
+        return all(part == second.read(len(part)) for part in iter(lambda: first.read(2**20), b""))

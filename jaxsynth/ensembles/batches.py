@@ -18,7 +18,7 @@ from jaxsynth._backend.arrays import Array, is_traced
 from jaxsynth._backend.checks import require_integer
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.results import SolverResult
-from jaxsynth.ensembles.programs import Program, largest_array, trace
+from jaxsynth.ensembles.programs import Program, fingerprint, largest_array, trace
 from jaxsynth.ensembles.remote import Remote, require_executor
 
 _BYTES = 2**24
@@ -72,7 +72,9 @@ class Batches:
             if self.executor is None:
                 results = self._evaluated_here(starts)
             else:
-                job = _RemoteBatches(self.function, self.count, self.size)
+                job = _RemoteBatches(
+                    self.function, self.count, self.size, fingerprint(self.function)
+                )
                 results = stack.enter_context(Remote.started(self.executor, job)).each(
                     _RemoteBatches.evaluate, starts
                 )
@@ -126,9 +128,16 @@ class _RemoteBatches:
     function: Callable[[Array], Any]
     count: int
     size: int
+    fingerprint: str
 
     @functools.cached_property
     def _batch(self) -> Evaluate:
+        if fingerprint(self.function) != self.fingerprint:
+            raise InputError(
+                "fn computes something else on a worker than here. A worker imports your modules "
+                "anew, so it does not see changes to their variables, and may have another version "
+                "of them. Pass such values by functools.partial or in over, and restart old workers"
+            )
         program, arrays, _ = trace(self.function)
         return _batched(program, arrays, self.size, self.count)
 

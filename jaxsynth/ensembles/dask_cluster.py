@@ -1,6 +1,7 @@
 """What is special to Dask: connecting to a scheduler, and handing a run's input to its workers."""
 
 import contextlib
+import logging
 import sys
 from collections.abc import Iterator
 from concurrent.futures import CancelledError, Executor
@@ -20,6 +21,9 @@ except ImportError:
 @contextlib.contextmanager
 def connected(address: str) -> Iterator[Executor]:
     """The executor of a running cluster. The cluster's own failures become messages."""
+    # Dask would log a traceback for each attempt to reach a scheduler that has gone.
+    for library in "distributed", "tornado":
+        logging.getLogger(library).setLevel(logging.CRITICAL)
     try:
         client = distributed.Client(address, set_as_default=False)
     except (OSError, ValueError) as error:

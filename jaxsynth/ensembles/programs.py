@@ -17,6 +17,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxsynth._backend.arrays import Array, is_traced
+from jaxsynth._backend.platforms import compiled_for
 
 _WITH_DERIVATIVE_RULES = "custom_jvp_call", "custom_vjp_call"
 """Their rules are new objects in every trace, and matter only under `grad`."""
@@ -40,6 +41,38 @@ def trace(function: Callable[[Array], Any]) -> tuple[Program, list[Array], Any]:
     arrays = list(closed.consts)
     signature = object() if is_traced(arrays) else _signature(closed.jaxpr)
     return Program(closed.jaxpr, signature), arrays, shapes
+
+
+def fingerprint(function: Callable[[Array], Any]) -> str:
+    """A hash of a function's operations and constants, which is the same in any process."""
+    digest = hashlib.sha256()
+
+    def add(value: Any) -> None:
+        if isinstance(value, ClosedJaxpr | Jaxpr):
+            jaxpr = getattr(value, "jaxpr", value)
+            numbers = {x: i for i, x in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+            add([_contents(constant) for constant in getattr(value, "consts", ())])
+            for step in jaxpr.eqns:
+                used = [
+                    _contents(x.val) if isinstance(x, Literal) else numbers[x] for x in step.invars
+                ]
+                add(
+                    [step.primitive.name, used, [step.params[name] for name in sorted(step.params)]]
+                )
+                for variable in step.outvars:
+                    numbers[variable] = len(numbers)
+            add([_contents(x.val) if isinstance(x, Literal) else numbers[x] for x in jaxpr.outvars])
+        elif isinstance(value, tuple | list):
+            for item in value:
+                add(item)
+        elif isinstance(value, int | float | str | bytes | np.dtype):
+            # Other parameters are objects, such as functions, whose text has an address in it.
+            digest.update(f"{value!r},".encode())
+
+    # The library's kernels would otherwise take their form from the process's own device.
+    with compiled_for("cpu"):
+        add(jax.make_jaxpr(lambda i: function(i))(np.int32(0)))
+    return digest.hexdigest()
 
 
 def largest_array(jaxpr: Any) -> int:

@@ -1,5 +1,6 @@
 """`run_ensemble`: one function of a key, for many members."""
 
+import collections
 import numbers
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
@@ -117,7 +118,10 @@ def run_ensemble(
     reduced = _reduced(batches, names, members)
     if over is None:
         reduced = {name: jax.tree.map(lambda x: x[0], tree) for name, tree in reduced.items()}
-    return reduced if several else reduced[names[0]]
+    if not several:
+        return reduced[names[0]]
+    # JAX sorts the keys of a plain dict, which it cannot do with both names and numbers.
+    return reduced if len(set(map(type, names))) == 1 else collections.OrderedDict(reduced)
 
 
 def _statistics(reduce: Any, several: bool, members: int) -> list[str | float]:

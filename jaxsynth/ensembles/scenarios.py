@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsynth._backend.arrays import is_jax, to_numpy
-from jaxsynth._backend.errors import InputError
+from jaxsynth._backend.errors import InputError, InputWarning, warn
 
 _RULE = 'over must hold arrays whose first axis is the scenarios, such as {"rate": [0.1, 0.2]}'
 
@@ -19,6 +19,14 @@ def read_scenarios(over: Any) -> tuple[Any, int]:
     """
     if hasattr(over, "columns"):
         over = {name: over[name] for name in over.columns}
+    for path, node in jax.tree.leaves_with_path(over, is_leaf=_is_list_of_like_arrays):
+        if _is_list_of_like_arrays(node):
+            warn(
+                f"over{jax.tree_util.keystr(path)} is a list of arrays, so the scenarios lie along "
+                "the first axis of each. If each array is one scenario, pass np.stack of them; "
+                "if not, pass a tuple.",
+                InputWarning,
+            )
     leaves, structure = jax.tree.flatten_with_path(over, is_leaf=_is_list_of_numbers)
     arrays = {f"over{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves}
     arrays = {name: _as_array(name, leaf) for name, leaf in arrays.items()}
@@ -38,6 +46,11 @@ def _is_list_of_numbers(node: Any) -> bool:
     return type(node) in (list, tuple) and all(map(np.isscalar, node))
 
 
+def _is_list_of_like_arrays(node: Any) -> bool:
+    shapes = {getattr(item, "shape", ()) for item in node} if type(node) is list else set()
+    return len(shapes) == 1 and shapes != {()}
+
+
 def _as_array(name: str, leaf: Any) -> Any:
     if not is_jax(leaf):
         try:
@@ -48,4 +61,19 @@ def _as_array(name: str, leaf: Any) -> Any:
             raise InputError(f"{_RULE}, but {name} does not hold numbers")
     if not leaf.ndim:
         raise InputError(f"{_RULE}, but {name} is a single value")
-    return jnp.asarray(leaf)
+    return as_jax(name, leaf)
+
+
+def as_jax(name: str, values: Any) -> Any:
+    """Outside its 64-bit mode, JAX would wrap a large integer around in silence."""
+    narrow = jax.dtypes.canonicalize_dtype(values.dtype)
+    if (
+        isinstance(values, np.ndarray)
+        and narrow.kind in "iu"
+        and (values.astype(narrow) != values).any()
+    ):
+        raise InputError(
+            f"{name} holds whole numbers that do not fit in {narrow}. Enable jax_enable_x64, or "
+            "give them as floats"
+        )
+    return jnp.asarray(values)

@@ -19,6 +19,7 @@ from jaxsynth._backend.random import Key, as_keys
 from jaxsynth._backend.results import result
 from jaxsynth.ensembles.batches import Batches, solver_results
 from jaxsynth.ensembles.factors import read_box, read_named, sample_pairs
+from jaxsynth.ensembles.scenarios import as_jax
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -231,6 +232,9 @@ class _Design(NamedTuple):
 
 def _traceable(fn: Callable[..., Any], design: _Design, key: Array) -> Callable[[Array], Any]:
     """`fn`, as a function of an evaluation's number."""
+    if isinstance(design.pairs, dict):
+        pairs = {name: as_jax(f"the input {name!r}", x) for name, x in design.pairs.items()}
+        design = design._replace(pairs=pairs)
 
     def model(evaluation: Array) -> Any:
         stream, point = design.point(evaluation)

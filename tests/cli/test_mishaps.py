@@ -54,14 +54,18 @@ def test_resuming_writes_a_damaged_result_again(here, left):
     assert contents(here / "out") == whole
 
 
-def test_resuming_does_not_write_over_a_result_that_was_added_to(here, capsys):
-    assert jaxsynth(f"{TOWN} --out out") == 0
-    (here / "out/population-0000.csv").write_text("")
-    with (here / "out/fit.csv").open("a") as file:
-        file.write("my note\n")
-    assert jaxsynth(f"{TOWN} --out out --resume") == 2
-    assert "fit.csv has been edited" in capsys.readouterr().err
-    assert (here / "out/fit.csv").read_text().endswith("my note\n")
+def test_resuming_touches_no_file_that_was_edited_or_not_asked_for(here, capsys):
+    assert jaxsynth(f"{TOWN} --members 3 --report --out out") == 0
+    whole, out = contents(here / "out"), here / "out"
+    lines = whole["population-0001.csv"].splitlines(keepends=True)
+    edits = {"population-0001.csv": b"".join(lines[:5] + lines[900:])}
+    edits["population-0000.csv"] = whole["population-0000.csv"].replace(b"Castle", b"Palace")
+    for name, text in edits.items():
+        (out / name).write_bytes(text)
+    (out / "population-0002.csv").unlink()
+    assert jaxsynth(f"{TOWN} --members 3 --out out --resume") == 0
+    assert "population-0001.csv has been edited" in capsys.readouterr().err
+    assert contents(out) == whole | edits
 
 
 def test_the_next_run_removes_a_killed_runs_files_but_not_a_live_ones(tmp_path):
@@ -70,8 +74,10 @@ def test_the_next_run_removes_a_killed_runs_files_but_not_a_live_ones(tmp_path):
     with scratch_folder(folder / "output") as live:
         (dead := folder / "output/.partial-abcd1234").mkdir()
         (dead / "synthetic_households.csv").write_text("household_id\n")
+        (dead / ".lock").touch()
+        (own := folder / "output/.partial-20260101").mkdir()
         run(folder)
-        assert list(folder.glob("output/.partial-*")) == [live]
+        assert set(folder.glob("output/.partial-*")) == {live, own}
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it watches the process through /proc")

@@ -153,6 +153,21 @@ def test_an_error_in_a_worker_comes_back_as_itself(pool):
         jaxsynth.run_ensemble(member, 0, 2, executor=pool)
 
 
+RATES = {"death": 0.1}
+
+
+def death_rate(key):
+    return jaxsynth.logit_scale_binary(jax.random.uniform(key, (9,)), 9 * RATES["death"]).shifts
+
+
+def test_a_worker_that_imports_another_model_than_the_callers_is_refused(pool, monkeypatch):
+    here, there = (jaxsynth.run_ensemble(death_rate, 0, 2, executor=x) for x in (None, pool))
+    np.testing.assert_array_equal(there, here)
+    monkeypatch.setitem(RATES, "death", 0.5)
+    with pytest.raises(jaxsynth.InputError, match="something else on a worker"):
+        jaxsynth.run_ensemble(death_rate, 0, 2, executor=pool)
+
+
 def test_few_results_are_asked_for_ahead_of_a_slow_one():
     class FirstIsSlow(ThreadPoolExecutor):
         def submit(self, work, *task):

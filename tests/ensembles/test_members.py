@@ -128,6 +128,18 @@ def test_scenarios_may_be_a_data_frame_a_range_or_traced():
     assert total(jnp.array([1.0, 4.0])).tolist() == [2, 8]
 
 
+def test_scenarios_that_could_be_misread_are_told():
+    with jax.enable_x64(False), pytest.raises(InputError, match="do not fit in int32"):
+        run_ensemble(lambda _, x: x, 0, 1, [3_000_000_000])
+    with pytest.warns(jaxsynth.InputWarning, match=r"over\['a'\] is a list of arrays.*np.stack"):
+        run_ensemble(lambda _, x: x, 0, 1, {"a": [np.ones(2), np.zeros(2)]})
+
+
+def test_names_and_quantiles_together_pass_through_jit():
+    found = jax.jit(lambda: run_ensemble(lambda _: 3.0, 0, 4, reduce=["mean", 0.9]))()
+    assert found == {"mean": 3, 0.9: 3}
+
+
 def test_the_default_batch_heeds_large_arrays_inside_the_function():
     def hungry(i):
         return jax.lax.fori_loop(0, 2, lambda _, x: (x + jnp.ones(2**19)).sum(), 1.0 * i)

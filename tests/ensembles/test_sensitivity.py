@@ -197,3 +197,9 @@ def test_a_repeated_call_compiles_nothing_even_with_another_key_and_other_bounds
     with traces() as events:
         assert indices(1, 9).mean == pytest.approx(5, abs=0.05)
     assert not [event for event in events if "jaxpr_trace" not in event]
+
+
+def test_integers_that_jax_would_wrap_around_are_refused():
+    large = {"a": scipy.stats.randint(2 * 10**9, 3 * 10**9)}
+    with jax.enable_x64(False), pytest.raises(InputError, match="'a' holds whole numbers"):
+        sobol_indices(0, lambda x: 1.0 * x["a"], large, 64)

@@ -43,9 +43,9 @@ def scratch_folder(directory: Path) -> Iterator[Path]:
     """
     with contextlib.ExitStack() as held:
         with gate(directory):
-            for path in directory.glob(".partial-????????"):
-                with contextlib.suppress(OSError), filelock.FileLock(path / ".lock", timeout=0):
-                    shutil.rmtree(path)
+            for path in directory.glob(".partial-*/.lock"):
+                with contextlib.suppress(OSError), filelock.FileLock(path, timeout=0):
+                    shutil.rmtree(path.parent)
             scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=directory))
             held.callback(shutil.rmtree, scratch, ignore_errors=True)
             # The gate has already told of a disk that cannot be locked.
