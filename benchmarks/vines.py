@@ -3,7 +3,7 @@
 import numpy as np
 import pyvinecopulib as pv
 
-from jaxsynth.copulas.families import NAMES
+from jaxsynth.copulas.vines.families import NAMES
 
 
 def peer_family(name):

@@ -28,10 +28,10 @@ if TYPE_CHECKING:
     from jaxsynth.copulas.independent import IndependentModel, fit_independent
     from jaxsynth.copulas.margins import Margins
     from jaxsynth.copulas.outcome import OutcomeCopula, fit_outcome_copula
-    from jaxsynth.copulas.pairs import PairCopula
     from jaxsynth.copulas.pca import PCAModel, fit_pca
     from jaxsynth.copulas.ranks import normal_scores
-    from jaxsynth.copulas.vine import VineCopula, fit_vine
+    from jaxsynth.copulas.vines.pairs import PairCopula
+    from jaxsynth.copulas.vines.vine import VineCopula, fit_vine
     from jaxsynth.ensembles.run_ensemble import run_ensemble
     from jaxsynth.ensembles.sobol_indices import SobolIndices, sobol_indices
     from jaxsynth.fitting.cbjf.continuous import cbjf_continuous
@@ -175,10 +175,10 @@ _MODULES = {
     "copulas.independent": "IndependentModel fit_independent",
     "copulas.margins": "Margins",
     "copulas.outcome": "OutcomeCopula fit_outcome_copula",
-    "copulas.pairs": "PairCopula",
+    "copulas.vines.pairs": "PairCopula",
     "copulas.pca": "PCAModel fit_pca",
     "copulas.ranks": "normal_scores",
-    "copulas.vine": "VineCopula fit_vine",
+    "copulas.vines.vine": "VineCopula fit_vine",
     "ensembles.run_ensemble": "run_ensemble",
     "ensembles.sobol_indices": "SobolIndices sobol_indices",
     "fitting.cbjf.continuous": "cbjf_continuous",

@@ -9,9 +9,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth.small_areas.beliefs import Synthetic, size_law
 from jaxsynth.small_areas.left_out import Prediction
 from jaxsynth.small_areas.nesting import gathering
+from jaxsynth.small_areas.synthetic import Synthetic, size_law
 from jaxsynth.synthesis.design import Design
 
 _FLOOR = 0.025

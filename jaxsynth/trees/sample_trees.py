@@ -11,7 +11,7 @@ from jaxsynth._backend.indexing import put_rows, take_rows
 from jaxsynth._backend.random import Key
 from jaxsynth._backend.results import result
 from jaxsynth.copulas.draws import Draw, on_one_backend, plan_draw
-from jaxsynth.copulas.orders import Rules, keep_orders
+from jaxsynth.trees.orders import Rules, keep_orders
 
 
 @result

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jaxsynth import InputError, PairCopula
-from jaxsynth.copulas.concordance import kendall_tau
-from jaxsynth.copulas.student import student_cdf, student_quantile
+from jaxsynth.copulas.vines.concordance import kendall_tau
+from jaxsynth.copulas.vines.student import student_cdf, student_quantile
 
 COPULAS = [
     *(("gaussian", rho, 0, None) for rho in (-0.95, 0.3)),

@@ -8,7 +8,7 @@ from scipy import stats
 
 from benchmarks.vines import controls, peer_of, peer_structure
 from jaxsynth import InputError, PairCopula, fit_vine
-from jaxsynth.copulas.families import FAMILIES
+from jaxsynth.copulas.vines.families import FAMILIES
 
 
 def mixed(rows, seed=0):

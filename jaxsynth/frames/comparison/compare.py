@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.copulas.variables import rank_rows
+from jaxsynth.disclosure.variables import rank_rows
 from jaxsynth.frames.comparison.breaches import breaches
 from jaxsynth.frames.comparison.classes import Classes, classes, read_alike
 from jaxsynth.frames.comparison.membership import membership

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.copulas.variables import rank_rows
+from jaxsynth.disclosure.variables import rank_rows
 from jaxsynth.frames.comparison.classes import classes, read_alike, texts
 from jaxsynth.frames.files.labels import match
 from jaxsynth.frames.files.table import Table

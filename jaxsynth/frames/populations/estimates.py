@@ -15,8 +15,8 @@ from jaxsynth.frames.files.labels import natural_order
 from jaxsynth.frames.populations.places import Places, homes, places
 from jaxsynth.frames.populations.study import Study
 from jaxsynth.frames.populations.validation import LeftOut
-from jaxsynth.small_areas.tallies import Column, Ensemble, member_quantiles
-from jaxsynth.small_areas.truth import Homes, Truth
+from jaxsynth.small_areas.intervals import Homes, Truth
+from jaxsynth.small_areas.members import Column, Ensemble, member_quantiles
 
 ROUGH = "rough guide"
 

@@ -11,7 +11,7 @@ from jaxsynth.frames.files.compatibility import TEXT
 from jaxsynth.frames.files.labels import fold, listing, match, natural_order, suggest
 from jaxsynth.frames.files.table import Table
 from jaxsynth.frames.populations.study import Study
-from jaxsynth.small_areas.truth import Homes
+from jaxsynth.small_areas.intervals import Homes
 
 
 class Places(NamedTuple):

@@ -33,7 +33,7 @@ from jaxsynth.frames.populations.provenance import synthesis_record
 from jaxsynth.frames.populations.rows import Piece, Rows, write_pieces
 from jaxsynth.frames.populations.study import Study
 from jaxsynth.frames.populations.validation import LeftOut
-from jaxsynth.small_areas.tallies import Ensemble
+from jaxsynth.small_areas.members import Ensemble
 from jaxsynth.synthesis.design import BlockDraw
 from jaxsynth.synthesis.reweighting import Reweighting
 from jaxsynth.synthesis.schedule import Parts, draw_parts

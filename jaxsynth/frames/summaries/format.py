@@ -15,7 +15,7 @@ import numpy as np
 from jaxsynth._backend.errors import InputError
 from jaxsynth._choices import MODELS
 from jaxsynth.copulas.correlation import require_correlation
-from jaxsynth.copulas.pairs import PairCopula
+from jaxsynth.copulas.vines.pairs import PairCopula
 from jaxsynth.frames.summaries import fields
 from jaxsynth.frames.summaries.columns.column_types import (
     KINDS,

@@ -1,63 +1,23 @@
 """Draw a table from the content of a summary, a chunk at a time."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxsynth._backend.random import as_keys, fold_in, uniform
-from jaxsynth.copulas.support import Support
 from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.labels import several
-from jaxsynth.frames.summaries.columns.column_types import as_number, restore
-from jaxsynth.frames.summaries.dependence import joiner
+from jaxsynth.frames.summaries.columns.column_types import restore
+from jaxsynth.frames.summaries.copulas.draw import CopulaRows
 from jaxsynth.frames.summaries.given import UNKNOWN, Fixed
-from jaxsynth.frames.summaries.matching import like_rows
-from jaxsynth.frames.summaries.rules.apply import in_order, rules_of
-from jaxsynth.frames.summaries.rules.supports import knots_of, on_step
+from jaxsynth.frames.summaries.rules.apply import in_order
 from jaxsynth.frames.summaries.trees.draw import TreeRows
 from jaxsynth.quasirandom.sobol import sobol
 
-_REFERENCE_ROWS = 2**14
-_FEWEST_REFERENCE_ROWS = 100
-_POOL_VALUES, _MOST_POOL = 2**22, 2**18
 _CHUNK_VALUES = 2**21
 """Each chunk has random numbers of its own, so changing this changes the rows of a seed."""
-
-_Evening = Callable[[int, np.ndarray, np.ndarray | None], np.ndarray]
-"""Makes a variable uniform, given its position, its values and its column's gaps."""
-
-
-class _CopulaRows:
-    def __init__(self, content: dict[str, Any]) -> None:
-        self.columns = content["columns"]
-        self.width = len(self.columns) + len(_with_shares(self.columns))
-        self.rules = rules_of(content)
-        self._calendars = {j: self.rules.supports[j] for j in self.rules.calendars}
-        self._join = joiner(content["method"], content["dependence"])
-        self._even = _evening(content, self._draw_reference)
-
-    def values(self, points: np.ndarray) -> dict[str, np.ndarray]:
-        """Each column as floats, from (rows, `width`) uniform points."""
-        return _values(self.columns, self._calendars, self._variables(points), self._even)
-
-    def values_given(
-        self, points: np.ndarray, known: Mapping[str, np.ndarray], rng: np.random.Generator
-    ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        """Also which rows have values that the summary seldom or never gives together."""
-        size = int(np.clip(_POOL_VALUES // self.width, _REFERENCE_ROWS, _MOST_POOL))
-        pool = self.values(rng.uniform(2.0**-53, 1, (size, self.width)))
-        chosen, loose = like_rows(self.columns, pool, known, rng)
-        return {name: values[chosen] for name, values in pool.items()}, loose
-
-    def _draw_reference(self, even: _Evening) -> None:
-        points = _sobol(as_keys(0), 0, _REFERENCE_ROWS, self.width)
-        _values(self.columns, self._calendars, self._variables(points), even)
-
-    def _variables(self, points: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            return np.asarray(self._join(points)).T
 
 
 def draw_chunks(
@@ -69,7 +29,7 @@ def draw_chunks(
     fixed: Fixed | None = None,
 ) -> Iterator[pd.DataFrame]:
     """The members' rows, one member after another. With several, the first column is `member`."""
-    source = TreeRows(content) if content["method"] == "trees" else _CopulaRows(content)
+    source = TreeRows(content) if content["method"] == "trees" else CopulaRows(content)
     strange, first = 0, None
     for numbers, start, points in _points(
         rows, members, source.width, seed, quasirandom, not fixed
@@ -112,85 +72,11 @@ def _points(
         for chunk, start in enumerate(range(0, rows, most)):
             size = min(most, rows - start)
             if quasirandom:
-                yield numbers, start, _sobol(keys, start, size, width)
+                yield (
+                    numbers,
+                    start,
+                    sobol(size, width, skip=start, key=keys, dtype=np.float64, xp=np),
+                )
             else:
                 own = fold_in(keys, np.array(chunk)) if chunk else keys
                 yield numbers, start, uniform(own, (size, width), np.zeros(()))
-
-
-def _sobol(keys: Any, start: int, size: int, width: int) -> np.ndarray:
-    return np.asarray(sobol(size, width, skip=start, key=keys, dtype=np.float64, xp=np))
-
-
-def _evening(content: dict[str, Any], draw_reference: Callable[[_Evening], None]) -> _Evening:
-    """A correction of the variables, learnt from reference rows, which are always the same.
-
-    A column's distribution is that of its present values, so its variable must be uniform among
-    the rows where it is present. Gaps and PCA both upset that.
-    """
-    uneven = content["method"] == "pca"
-    lines: dict[int, tuple[np.ndarray, np.ndarray]] = {}
-
-    def even(j: int, u: np.ndarray, _: np.ndarray | None) -> np.ndarray:
-        return np.asarray(np.interp(u, *lines[j])) if j in lines else u
-
-    def learn(j: int, u: np.ndarray, gaps: np.ndarray | None) -> np.ndarray:
-        present = u if gaps is None else u[~gaps]
-        if (uneven or gaps is not None) and len(present) >= _FEWEST_REFERENCE_ROWS:
-            places = (np.arange(len(present)) + 0.5) / len(present)
-            lines[j] = np.r_[0, np.sort(present), 1], np.r_[0, places, 1]
-        return even(j, u, gaps)
-
-    if uneven or any("missing" in column for column in content["columns"]):
-        draw_reference(learn)
-    return even
-
-
-def _values(
-    columns: list[dict[str, Any]],
-    calendars: Mapping[int, Support],
-    variables: np.ndarray,
-    even: _Evening,
-) -> dict[str, np.ndarray]:
-    """Each column as floats, with NaN where it is missing."""
-    shared = {column["name"]: j for j, column in enumerate(_with_shares(columns), len(columns))}
-    by_name = {column["name"]: column for column in columns}
-    drawn: dict[str, np.ndarray] = {}
-    for j in sorted(range(len(columns)), key=lambda j: "where" in columns[j].get("missing", {})):
-        name, rule = columns[j]["name"], columns[j].get("missing", {})
-        gaps = None
-        if "where" in rule:
-            gaps = _holds(by_name[rule["where"]], drawn[rule["where"]], rule["is"])
-        if "share" in rule:
-            others = even(shared[name], variables[shared[name]], gaps) > 1 - rule["share"]
-            gaps = others if gaps is None else gaps | others
-        values = _quantiles(columns[j], calendars.get(j), even(j, variables[j], gaps))
-        drawn[name] = values if gaps is None else np.where(gaps, np.nan, values)
-    return drawn
-
-
-def _with_shares(columns: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """The columns whose gaps have a variable of their own."""
-    return [column for column in columns if "share" in column.get("missing", {})]
-
-
-def _quantiles(column: dict[str, Any], calendar: Support | None, u: np.ndarray) -> np.ndarray:
-    """Positions in the labels, or numbers rounded as the column's were."""
-    if "labels" in column:
-        edges = np.cumsum(column["shares"])
-        return np.asarray(np.searchsorted(edges[:-1] / edges[-1], u, side="right"), float)
-    shares, values = knots_of(column)
-    if calendar is None:
-        return on_step(column, np.interp(u, shares, values))
-    places = calendar.place_of(calendar.clip(calendar.round_down(values)))
-    return np.asarray(calendar.value_at(np.rint(np.interp(u, shares, places))))
-
-
-def _holds(column: dict[str, Any], values: np.ndarray, wanted: list[Any]) -> np.ndarray:
-    """Where a column has one of the values of a rule."""
-    numbers = [
-        column["labels"].index(x) if "labels" in column else as_number(column["kind"], x)
-        for x in wanted
-        if x is not None
-    ]
-    return np.asarray(np.isin(values, numbers) | (np.isnan(values) & (None in wanted)))

@@ -14,9 +14,9 @@ from jaxsynth.frames.files.labels import as_names, listing
 from jaxsynth.frames.files.read_table import Dialect, Source, load
 from jaxsynth.frames.files.table import Table
 from jaxsynth.frames.summaries.columns.records import Missing, Records, read_records
-from jaxsynth.frames.summaries.dependence import fit_dependence
+from jaxsynth.frames.summaries.copulas.dependence import fit_dependence
+from jaxsynth.frames.summaries.copulas.margins import describe_margins, variables_of
 from jaxsynth.frames.summaries.format import FORMAT, VERSION, least_version
-from jaxsynth.frames.summaries.margins import describe_margins, variables_of
 from jaxsynth.frames.summaries.rules.orders import find_orders
 from jaxsynth.frames.summaries.summary import Summary
 from jaxsynth.frames.summaries.trees.describe import describe_trees

@@ -78,7 +78,7 @@ def test_saving_changes_nothing_and_never_overwrites_by_accident(method, tmp_pat
 
 @pytest.mark.parametrize("method", METHODS)
 def test_any_one_change_is_refused_clearly_or_still_simulates(method, monkeypatch):
-    monkeypatch.setattr("jaxsynth.frames.summaries.rows._REFERENCE_ROWS", 16)
+    monkeypatch.setattr("jaxsynth.frames.summaries.copulas.draw._REFERENCE_ROWS", 16)
     whole, refused = content(method), 0
     for path in list(places(whole))[1:]:
         for value in ..., None, "x", -7, float("nan"), 10**400, True, [[]], {}:

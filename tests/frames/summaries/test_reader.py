@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from jaxsynth import Summary, simulate, summarize
-from jaxsynth.copulas.disclosure import coarsen
+from jaxsynth.disclosure.cells import coarsen
 
 METHODS = ["gaussian", "vine", "pca", "independent"]
 AMOUNTS = ["a", "b", "c"]

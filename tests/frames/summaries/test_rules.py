@@ -345,7 +345,7 @@ def test_compare_counts_the_rows_that_break_each_rule():
 
 @either
 def test_any_one_change_to_a_rule_is_refused_clearly_or_still_simulates(method, monkeypatch):
-    monkeypatch.setattr("jaxsynth.frames.summaries.rows._REFERENCE_ROWS", 16)
+    monkeypatch.setattr("jaxsynth.frames.summaries.copulas.draw._REFERENCE_ROWS", 16)
     times = moments(120)
     table = stays()[:120].assign(at=times.dt.strftime("%H:%M"))
     whole = summarize(table.assign(born=times.dt.strftime("%Y%m%d").astype(int)), method=method)

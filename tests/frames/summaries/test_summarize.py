@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxsynth import InputError, InputWarning, Summary, simulate, summarize
-from jaxsynth.copulas.disclosure import coarsen
+from jaxsynth.disclosure.cells import coarsen
 
 METHODS = ["gaussian", "vine", "pca", "independent"]
 

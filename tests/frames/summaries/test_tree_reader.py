@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import linprog
 
 from jaxsynth import summarize
-from jaxsynth.trees import publish
+from jaxsynth.tree_building import publish
 
 K = 5
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsynth.InputWarning")

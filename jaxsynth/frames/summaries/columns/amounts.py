@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsynth.copulas.disclosure import LEAST_SHARE, decimals_of
-from jaxsynth.copulas.support import Support
+from jaxsynth.disclosure.cells import LEAST_SHARE, decimals_of
 from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.summaries.columns.column_types import (
     SECOND_DECIMALS,
@@ -17,6 +16,7 @@ from jaxsynth.frames.summaries.columns.column_types import (
 from jaxsynth.frames.summaries.rules.calendars import DAY, find_calendar, inner_span
 from jaxsynth.frames.summaries.rules.steps import common_step
 from jaxsynth.frames.summaries.rules.supports import on_step, step_of, support_of
+from jaxsynth.trees.support import Support
 
 _YEAR = 366 * DAY
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsynth.copulas.variables import recode, tally
+from jaxsynth.disclosure.variables import recode, tally
 from jaxsynth.frames.files.compatibility import TEXT
 from jaxsynth.frames.summaries.columns.patterns import to_digits, to_text
 

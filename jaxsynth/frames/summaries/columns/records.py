@@ -10,8 +10,8 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.copulas.precision import without_giants
-from jaxsynth.copulas.variables import rank_rows
+from jaxsynth.disclosure.precision import without_giants
+from jaxsynth.disclosure.variables import rank_rows
 from jaxsynth.frames.files import numerals
 from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.labels import as_label, fold, listing, several

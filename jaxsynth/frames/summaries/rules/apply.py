@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxsynth.copulas.orders import Order, Rules, keep_orders
 from jaxsynth.frames.summaries.columns.column_types import SECONDS
 from jaxsynth.frames.summaries.rules.exchange import exchange
 from jaxsynth.frames.summaries.rules.supports import on_step, support_of
+from jaxsynth.trees.orders import Order, Rules, keep_orders
 
 
 def rules_of(content: dict[str, Any]) -> Rules:

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from jaxsynth.copulas.orders import Order
+from jaxsynth.trees.orders import Order
 
 
 def exchange(

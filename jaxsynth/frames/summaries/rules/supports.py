@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxsynth.copulas.support import Support
 from jaxsynth.frames.summaries.columns.column_types import SECONDS, as_number
 from jaxsynth.frames.summaries.rules.calendars import MOST_SLOTS, open_intervals, slot_of
+from jaxsynth.trees.support import Support
 
 
 def step_of(column: dict[str, Any]) -> float:

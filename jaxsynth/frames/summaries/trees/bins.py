@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsynth.copulas.disclosure import coarsen, large_cells, nearest_cell
-from jaxsynth.copulas.variables import recode, with_gaps
+from jaxsynth.disclosure.cells import coarsen, large_cells, nearest_cell
+from jaxsynth.disclosure.variables import recode, with_gaps
 from jaxsynth.frames.summaries.columns.amounts import as_amounts
 from jaxsynth.frames.summaries.columns.column_types import LABELLED, Encoded, written
 from jaxsynth.frames.summaries.columns.labels import OTHER, common_labels

@@ -7,15 +7,15 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxsynth._backend.arrays import Array
-from jaxsynth.copulas.variables import compact, with_gaps
+from jaxsynth.disclosure.variables import compact, with_gaps
 from jaxsynth.frames.summaries.columns.column_types import LABELLED, Encoded
 from jaxsynth.frames.summaries.columns.records import Records
 from jaxsynth.frames.summaries.trees.bins import levels_of
 from jaxsynth.frames.summaries.trees.layout import Subject, level_count, write_trees
-from jaxsynth.trees.grow import Earlier, grow
-from jaxsynth.trees.nodes import Tree, Variable
-from jaxsynth.trees.order import by_information
-from jaxsynth.trees.publish import publish
+from jaxsynth.tree_building.grow import Earlier, grow
+from jaxsynth.tree_building.nodes import Tree, Variable
+from jaxsynth.tree_building.order import by_information
+from jaxsynth.tree_building.publish import publish
 
 _FEW_BINS = 12
 """No more bins than this are pooled like labels, and not in ranges."""

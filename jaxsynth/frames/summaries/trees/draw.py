@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxsynth.copulas.disclosure import nearest_cell
+from jaxsynth.disclosure.cells import nearest_cell
 from jaxsynth.frames.summaries.given import UNKNOWN
 from jaxsynth.frames.summaries.rules.supports import bounds
+from jaxsynth.frames.summaries.trees.conditional import complete
 from jaxsynth.frames.summaries.trees.layout import level_count, model_of
-from jaxsynth.trees.conditional import complete
 from jaxsynth.trees.sample_trees import values_of, walk
 
 

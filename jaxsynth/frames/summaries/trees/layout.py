@@ -8,8 +8,8 @@ import numpy as np
 from jaxsynth.frames.files import limits
 from jaxsynth.frames.summaries.rules.apply import rules_of
 from jaxsynth.frames.summaries.rules.supports import bounds, step_of
-from jaxsynth.trees.nodes import Count, Node, Split, Tree
-from jaxsynth.trees.pack import pack
+from jaxsynth.tree_building.nodes import Count, Node, Split, Tree
+from jaxsynth.tree_building.pack import pack
 from jaxsynth.trees.sample_trees import TreeModel
 
 _CELL_BYTES = 80

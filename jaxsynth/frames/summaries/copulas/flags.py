@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from jaxsynth.copulas.variables import recode, with_gaps
+from jaxsynth.disclosure.variables import recode, with_gaps
 from jaxsynth.frames.summaries.columns.column_types import Encoded
 
 _GLANCE = 1_000

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsynth._backend.arrays import Array
-from jaxsynth.copulas.precision import mean_weights, weight_spread
-from jaxsynth.trees.nodes import Count, Node, Tree, ends, leaf_spans, ruled_out
+from jaxsynth.disclosure.precision import mean_weights, weight_spread
+from jaxsynth.tree_building.nodes import Count, Node, Tree, ends, leaf_spans, ruled_out
 
 _RANGES = 12
 """About the most ranges in a leaf."""

@@ -10,12 +10,12 @@ import scipy.sparse
 
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth.small_areas import residuals, rough
-from jaxsynth.small_areas.beliefs import Belief, Synthetic
 from jaxsynth.small_areas.design_effect import Respondents
 from jaxsynth.small_areas.families import Family
 from jaxsynth.small_areas.left_out import Prediction
+from jaxsynth.small_areas.members import Column, Ensemble, Tally, tally
 from jaxsynth.small_areas.nesting import gathering, parents
-from jaxsynth.small_areas.tallies import Column, Ensemble, Tally, tally
+from jaxsynth.small_areas.synthetic import Belief, Synthetic
 from jaxsynth.synthesis.design import Design
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth.small_areas.design_effect import Respondents, design_effect
 from jaxsynth.small_areas.families import Family
+from jaxsynth.small_areas.members import Tally
 from jaxsynth.small_areas.nested_error import Gaps, posterior
-from jaxsynth.small_areas.tallies import Tally
 
 _PRIOR_RECORDS = 5
 """The variance within zones starts as that of all residuals, with the weight of so many records."""

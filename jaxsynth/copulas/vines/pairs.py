@@ -13,7 +13,7 @@ from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.results import result
 from jaxsynth.copulas.draws import on_one_backend
-from jaxsynth.copulas.families import DOF_RANGE, FAMILIES, NAMES
+from jaxsynth.copulas.vines.families import DOF_RANGE, FAMILIES, NAMES
 
 
 @result

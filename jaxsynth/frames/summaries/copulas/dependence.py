@@ -8,13 +8,13 @@ import numpy as np
 from jaxsynth._backend.ops import matmul
 from jaxsynth._backend.special import normal_cdf, uniform_to_normal
 from jaxsynth.copulas.correlation import nearest_valid, triangular_root
-from jaxsynth.copulas.disclosure import coarsen
-from jaxsynth.copulas.exposure import without_exposed
-from jaxsynth.copulas.families import NAMES
-from jaxsynth.copulas.incomplete import completed_scores, latent_correlation
-from jaxsynth.copulas.pairs import PairCopula
-from jaxsynth.copulas.precision import correlation_step, round_dof, round_parameter
-from jaxsynth.copulas.vine import fit_vine, join
+from jaxsynth.copulas.vines.families import NAMES
+from jaxsynth.copulas.vines.pairs import PairCopula
+from jaxsynth.copulas.vines.vine import fit_vine, join
+from jaxsynth.disclosure.cells import coarsen
+from jaxsynth.disclosure.correlations import completed_scores, latent_correlation
+from jaxsynth.disclosure.exposure import without_exposed
+from jaxsynth.disclosure.precision import correlation_step, round_dof, round_parameter
 from jaxsynth.frames.files.assumptions import doubt
 
 DECIMALS = 6

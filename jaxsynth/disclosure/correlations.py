@@ -12,8 +12,8 @@ from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.random import as_keys, fold_in, random_bits
 from jaxsynth.copulas.correlation import from_spearman, nearest_valid, widest_correlations
 from jaxsynth.copulas.latent import draw_latent
-from jaxsynth.copulas.precision import correlation_step, round_correlation, round_digits
-from jaxsynth.copulas.variables import Ranks, rank_rows, recode, shares_below, tally
+from jaxsynth.disclosure.precision import correlation_step, round_correlation, round_digits
+from jaxsynth.disclosure.variables import Ranks, rank_rows, recode, shares_below, tally
 
 _MOST_RECORDS = 10_000
 _MOST_LABELS = 50

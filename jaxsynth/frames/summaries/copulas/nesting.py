@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxsynth.copulas.variables import compact
+from jaxsynth.disclosure.variables import compact
 from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.labels import listing
 from jaxsynth.frames.summaries.columns.column_types import Encoded

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from jaxsynth._backend.arrays import Array
-from jaxsynth.copulas.families import DOF_RANGE, FAMILIES, MOST_CORRELATION
+from jaxsynth.copulas.vines.families import DOF_RANGE, FAMILIES, MOST_CORRELATION
 
 _FEWEST = 3
 _LEADING = np.array([1, 1.25, 1.5, 1.75, 2, 2.5, 3, 3.5, 4, 5, 6, 7, 8, 9, 10])

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from jaxsynth._backend.arrays import Array, constant, namespace
 from jaxsynth._backend.control import scan
 from jaxsynth._backend.special import normal_cdf, normal_quantile
-from jaxsynth.copulas.student import log_gamma_ratio, student_cdf, student_quantile
+from jaxsynth.copulas.vines.student import log_gamma_ratio, student_cdf, student_quantile
 
 Formula = Callable[[Array, Array, Array, Array], Array]
 """A function of u, v (or w), the parameter and the degrees of freedom."""

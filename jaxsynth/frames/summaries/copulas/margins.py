@@ -2,24 +2,24 @@
 
 import numpy as np
 
-from jaxsynth.copulas.disclosure import coarsen, large_cells, nearest_cell
-from jaxsynth.copulas.incomplete import order_labels
-from jaxsynth.copulas.variables import recode, tally, with_gaps
+from jaxsynth.disclosure.cells import coarsen, large_cells, nearest_cell
+from jaxsynth.disclosure.correlations import order_labels
+from jaxsynth.disclosure.variables import recode, tally, with_gaps
 from jaxsynth.frames.files.long_columns import each_column
 from jaxsynth.frames.summaries.columns.amounts import as_amounts
 from jaxsynth.frames.summaries.columns.column_types import LABELLED, SECONDS, Encoded, written
 from jaxsynth.frames.summaries.columns.labels import OTHER, common_labels
 from jaxsynth.frames.summaries.columns.records import Records
-from jaxsynth.frames.summaries.gap_rules import (
+from jaxsynth.frames.summaries.copulas.flags import reconcile
+from jaxsynth.frames.summaries.copulas.gap_rules import (
     SHARE_DIGITS,
     Described,
     group_sizes,
     share_of_gaps,
     with_rules,
 )
-from jaxsynth.frames.summaries.nesting import reconcile_nested
+from jaxsynth.frames.summaries.copulas.nesting import reconcile_nested
 from jaxsynth.frames.summaries.rules.supports import on_step
-from jaxsynth.frames.summaries.twins import reconcile
 
 
 def describe_margins(records: Records, min_count: int) -> list[Described]:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsynth._backend.arrays import Array
-from jaxsynth.trees.nodes import Node, Split, Variable
-from jaxsynth.trees.screening import bins_of, coarse_classes, commonest, information
+from jaxsynth.tree_building.nodes import Node, Split, Variable
+from jaxsynth.tree_building.screening import bins_of, coarse_classes, commonest, information
 
 LEAF = 3
 """A leaf has at least so many times `min_count` records, unless it is that of a rule."""

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsynth._backend.arrays import Array
-from jaxsynth.copulas.variables import compact
-from jaxsynth.trees.nodes import Variable
-from jaxsynth.trees.screening import coarse_classes, information
+from jaxsynth.disclosure.variables import compact
+from jaxsynth.tree_building.nodes import Variable
+from jaxsynth.tree_building.screening import coarse_classes, information
 
 _MOST_RECORDS = 2**15
 _BINS = 12

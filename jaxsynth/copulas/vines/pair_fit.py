@@ -8,8 +8,8 @@ from typing import NamedTuple
 from jaxsynth._backend.arrays import Array, constant, full, namespace
 from jaxsynth._backend.control import if_any, tree_map
 from jaxsynth._backend.special import normal_quantile
-from jaxsynth.copulas.concordance import kendall_tau
-from jaxsynth.copulas.families import (
+from jaxsynth.copulas.vines.concordance import kendall_tau
+from jaxsynth.copulas.vines.families import (
     DOF_RANGE,
     FAMILIES,
     MOST_CORRELATION,
@@ -17,9 +17,9 @@ from jaxsynth.copulas.families import (
     ROTATED,
     student_log_density,
 )
-from jaxsynth.copulas.maximise import maximise, maximise_by_differences
-from jaxsynth.copulas.pairs import PairCopula, interior, reflected
-from jaxsynth.copulas.student import student_quantile
+from jaxsynth.copulas.vines.maximise import maximise, maximise_by_differences
+from jaxsynth.copulas.vines.pairs import PairCopula, interior, reflected
+from jaxsynth.copulas.vines.student import student_quantile
 
 _MOST_Z = math.atanh(MOST_CORRELATION)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from jaxsynth._backend.arrays import Array, namespace
 from jaxsynth._backend.results import result
-from jaxsynth.copulas.support import Support
+from jaxsynth.trees.support import Support
 
 _SWEEPS = 3
 """Mending one pair can break the next in a chain. So many sweeps sort any four columns."""

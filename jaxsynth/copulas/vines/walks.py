@@ -14,7 +14,7 @@ import numpy as np
 from jaxsynth._backend.arrays import Array, arange, constant, namespace
 from jaxsynth._backend.control import scan, tree_map
 from jaxsynth._backend.indexing import put_rows
-from jaxsynth.copulas.pairs import PairCopula, evaluate, swapped
+from jaxsynth.copulas.vines.pairs import PairCopula, evaluate, swapped
 
 
 def edges_of(structure: str, columns: int, trees: int) -> list[tuple[int, int]]:

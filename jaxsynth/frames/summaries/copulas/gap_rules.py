@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsynth.copulas.precision import mean_weights, weight_spread
-from jaxsynth.copulas.variables import tally, with_gaps
+from jaxsynth.disclosure.precision import mean_weights, weight_spread
+from jaxsynth.disclosure.variables import tally, with_gaps
 from jaxsynth.frames.summaries.columns.column_types import as_number
 
 SHARE_DIGITS = 9

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxsynth._backend.arrays import Array
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth.copulas.variables import Ranks, with_gaps
+from jaxsynth.disclosure.variables import Ranks, with_gaps
 
 _STANDS_OUT = 3.0
 """How many times as far out as the `min_count`-th furthest record an exposed one lies."""

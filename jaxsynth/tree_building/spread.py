@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxsynth._backend.arrays import Array
-from jaxsynth.trees.nodes import Tree, ruled_out
+from jaxsynth.tree_building.nodes import Tree, ruled_out
 
 _SWEEPS = 20
 """Rounded pools need not agree, so there is no limit to converge to. This is part of the format."""

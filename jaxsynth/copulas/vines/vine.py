@@ -23,13 +23,13 @@ from jaxsynth._backend.random import Key, as_keys
 from jaxsynth._backend.results import result
 from jaxsynth.copulas.correlation import fitted_correlation
 from jaxsynth.copulas.draws import Draw, on_one_backend, plan_draw
-from jaxsynth.copulas.families import NAMES
 from jaxsynth.copulas.latent import draw_latent
 from jaxsynth.copulas.margins import Margins, margins_of, quantiles, require_interpolation
-from jaxsynth.copulas.pair_fit import Selection, fit_pair
-from jaxsynth.copulas.pairs import PairCopula, evaluate
 from jaxsynth.copulas.ranks import all_finite, as_data, correlations, rank
-from jaxsynth.copulas.trees import choose_order, climb, descend, edges_of, over_rows
+from jaxsynth.copulas.vines.families import NAMES
+from jaxsynth.copulas.vines.pair_fit import Selection, fit_pair
+from jaxsynth.copulas.vines.pairs import PairCopula, evaluate
+from jaxsynth.copulas.vines.walks import choose_order, climb, descend, edges_of, over_rows
 
 
 @result

@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from jaxsynth.trees.nodes import Node, Split, Tree, ends
+from jaxsynth.tree_building.nodes import Node, Split, Tree, ends
+from jaxsynth.tree_building.spread import chances
 from jaxsynth.trees.sample_trees import Nodes
-from jaxsynth.trees.spread import chances
 
 
 def pack(trees: Sequence[Tree], gaps: Mapping[int, int], min_count: int) -> Nodes:
