@@ -14,7 +14,7 @@ from jaxsynth._choices import FORMATS
 from jaxsynth.cli import parsed
 from jaxsynth.frames.files.labels import several
 from jaxsynth.frames.files.output import write_chunks, write_table
-from jaxsynth.frames.summaries.simulate import Plan, simulate
+from jaxsynth.frames.summaries.simulate import Simulation, simulate
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -28,7 +28,7 @@ def run(arguments: argparse.Namespace) -> None:
             f"{out}: simulate writes CSV or Parquet, so end the name in .csv or .parquet"
         )
     options = parsed.keywords(arguments, simulate) | {"given": given}
-    plan = Plan.of(arguments.source, arguments.rows, **options)
+    plan = Simulation.of(arguments.source, arguments.rows, **options)
     rows, chunks = plan.rows, plan.chunks()
     first = next(chunks)
     with results.staged() as scratch:

@@ -11,7 +11,7 @@ from jaxsynth.quasirandom.sobol import scrambled_points
 Model = TypeVar("Model")
 
 
-class Draw(NamedTuple):
+class SampleOptions(NamedTuple):
     """The static options of a call to `sample`."""
 
     n: int
@@ -30,14 +30,14 @@ class Draw(NamedTuple):
         return uniform(self.keys(keys), (self.n, dim), like, fused=True)
 
 
-def plan_draw(
+def read_sample_options(
     key: Key, backend: Backend, n: int, members: int | None, quasirandom: bool, **batches: Any
-) -> tuple[Array, Draw]:
+) -> tuple[Array, SampleOptions]:
     """Check the options of `sample`, against the named leading axes of its other arguments."""
     keys = as_keys(key, backend.xp)
     batch = batch_shape(**batches, key=keys.shape)
     members = None if members is None else require_integer("members", members, 1)
-    return keys, Draw(require_integer("n", n, 1), members, bool(quasirandom), len(batch))
+    return keys, SampleOptions(require_integer("n", n, 1), members, bool(quasirandom), len(batch))
 
 
 def on_one_backend(

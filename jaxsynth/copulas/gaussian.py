@@ -17,7 +17,7 @@ from jaxsynth._backend.random import Key, fold_in
 from jaxsynth._backend.results import result
 from jaxsynth._backend.special import normal_cdf, uniform_to_normal
 from jaxsynth.copulas.correlation import fitted_correlation, require_correlation, triangular_root
-from jaxsynth.copulas.draws import Draw, on_one_backend, plan_draw
+from jaxsynth.copulas.draws import SampleOptions, on_one_backend, read_sample_options
 from jaxsynth.copulas.latent import draw_latent, within
 from jaxsynth.copulas.margins import (
     Margins,
@@ -84,11 +84,11 @@ class GaussianCopula:
                 raise InputError(f"{name} must be one value or have shape (..., {n}), not {shape}")
             batches[name] = values[-1].shape[:-1]
         batches |= {"model": model.margins.values.shape[:-2], "correlation": correlation.shape[:-2]}
-        keys, draw = plan_draw(key, backend, n, members, quasirandom, **batches)
+        keys, options = read_sample_options(key, backend, n, members, quasirandom, **batches)
         model = dataclasses.replace(model, correlation=correlation)
         if known:
-            return _sample_given(model, keys, values, known=tuple(known), draw=draw)
-        return _sample(model, keys, draw=draw)
+            return _sample_given(model, keys, values, known=tuple(known), options=options)
+        return _sample(model, keys, options=options)
 
 
 @door
@@ -159,14 +159,19 @@ def _fit(data: Array, correlation: Array | None, *, interpolation: str) -> Gauss
 
 
 @jit
-def _sample(model: GaussianCopula, keys: Array, *, draw: Draw) -> Array:
-    points = draw.points(keys, model.correlation.shape[-1], model.correlation)
+def _sample(model: GaussianCopula, keys: Array, *, options: SampleOptions) -> Array:
+    points = options.points(keys, model.correlation.shape[-1], model.correlation)
     return quantiles(model.margins, _correlate(points, model.correlation))
 
 
 @jit
 def _sample_given(
-    model: GaussianCopula, keys: Array, values: list[Array], *, known: tuple[int, ...], draw: Draw
+    model: GaussianCopula,
+    keys: Array,
+    values: list[Array],
+    *,
+    known: tuple[int, ...],
+    options: SampleOptions,
 ) -> Array:
     """With the known columns first, the triangular root splits off their part in the others."""
     like = model.correlation
@@ -175,14 +180,14 @@ def _sample_given(
     positions = [*known, *(j for j in range(d) if j not in known)]
     order, back = (constant(p, like, xp.int32) for p in (positions, np.argsort(positions)))
     correlation = xp.take(xp.take(like, order, axis=-1), order, axis=-2)
-    shape = np.broadcast_shapes(*(tuple(v.shape) for v in values), (draw.n,))
+    shape = np.broadcast_shapes(*(tuple(v.shape) for v in values), (options.n,))
     given = xp.stack([xp.broadcast_to(v, shape) for v in values], axis=-2)
     lower, upper = probability_range(xp.take(model.margins.values, order[:k], axis=-2), given)
-    points = draw.points(keys, d, like)
+    points = options.points(keys, d, like)
     if k == 1:
         z = within(lower, upper, points[..., :1].mT)
     else:
-        z = draw_latent(fold_in(draw.keys(keys), 1), correlation[..., :k, :k], lower, upper)
+        z = draw_latent(fold_in(options.keys(keys), 1), correlation[..., :k, :k], lower, upper)
     root = triangular_root(correlation)
     block = xp.where(xp.isfinite(root), root, 0.0)[..., :k, :k]
     slopes = matmul(root[..., :k], pseudo_inverse(block))

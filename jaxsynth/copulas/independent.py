@@ -5,7 +5,7 @@ from jaxsynth._backend.control import jit
 from jaxsynth._backend.door import door
 from jaxsynth._backend.random import Key
 from jaxsynth._backend.results import result
-from jaxsynth.copulas.draws import Draw, on_one_backend, plan_draw
+from jaxsynth.copulas.draws import SampleOptions, on_one_backend, read_sample_options
 from jaxsynth.copulas.margins import Margins, margins_of, quantiles, require_interpolation
 from jaxsynth.copulas.ranks import as_data
 
@@ -28,10 +28,10 @@ class IndependentModel:
     ) -> Array:
         """Draw ([members,] ..., n, columns), from scrambled Sobol points if `quasirandom`."""
         model, backend = on_one_backend(self, key=key)
-        keys, draw = plan_draw(
+        keys, options = read_sample_options(
             key, backend, n, members, quasirandom, model=self.margins.values.shape[:-2]
         )
-        return draw_columns(model.margins, keys, draw=draw)
+        return draw_columns(model.margins, keys, options=options)
 
 
 @door
@@ -70,6 +70,6 @@ def fit_margins(data: Array, *, interpolation: str) -> Margins:
 
 
 @jit
-def draw_columns(margins: Margins, keys: Array, *, draw: Draw) -> Array:
+def draw_columns(margins: Margins, keys: Array, *, options: SampleOptions) -> Array:
     """Independent draws from the margins."""
-    return quantiles(margins, draw.points(keys, margins.values.shape[-2], margins.values))
+    return quantiles(margins, options.points(keys, margins.values.shape[-2], margins.values))

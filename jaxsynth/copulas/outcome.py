@@ -19,7 +19,7 @@ from jaxsynth._backend.results import result
 from jaxsynth._backend.segments import segment_sum
 from jaxsynth._backend.special import normal_cdf, normal_quantile
 from jaxsynth.copulas.correlation import undo_ties
-from jaxsynth.copulas.draws import Draw, on_one_backend, plan_draw
+from jaxsynth.copulas.draws import SampleOptions, on_one_backend, read_sample_options
 from jaxsynth.copulas.latent import within
 from jaxsynth.copulas.margins import (
     Margins,
@@ -89,8 +89,8 @@ class OutcomeCopula:
             require_values("rho", seen, abs(seen) <= 1, "it must be from -1 to 1")
         *batch, n = predicted.shape
         batches = {"model": model.predicted.shape[:-1], "predicted": batch, "rho": model.rho.shape}
-        keys, draw = plan_draw(key, backend, n, members, quasirandom, **batches)
-        return _sample(model, keys, predicted, draw=draw, among=among)
+        keys, options = read_sample_options(key, backend, n, members, quasirandom, **batches)
+        return _sample(model, keys, predicted, options=options, among=among)
 
 
 @door
@@ -165,11 +165,11 @@ def _fit(keys: Array, y: Array, predicted: Array, *, interpolation: str) -> Outc
 
 @jit
 def _sample(
-    model: OutcomeCopula, keys: Array, predicted: Array, *, draw: Draw, among: str
+    model: OutcomeCopula, keys: Array, predicted: Array, *, options: SampleOptions, among: str
 ) -> Array:
     xp = namespace(predicted)
     predicted = predicted[..., None, :]
-    points = draw.points(keys, 2, predicted)
+    points = options.points(keys, 2, predicted)
     fractions = points[..., 1:].mT
     if among == "new":
         z = shuffled_scores(predicted, fractions)
@@ -177,7 +177,7 @@ def _sample(
         lower, upper = probability_range(model.predicted[..., None, :], predicted)
         z = within(lower, upper, fractions)
     noise = normal_quantile(points[..., :1])
-    if draw.quasirandom:
+    if options.quasirandom:
         # Consecutive Sobol points are spread evenly, so give them to neighbouring predictions.
         place = xp.argsort(xp.argsort(detach(z), axis=-1), axis=-1).mT
         noise = xp.take_along_axis(*xp.broadcast_arrays(noise, place), axis=-2)

@@ -10,7 +10,7 @@ from jaxsynth._backend.linalg import eigh
 from jaxsynth._backend.ops import matmul
 from jaxsynth._backend.random import Key
 from jaxsynth._backend.results import result
-from jaxsynth.copulas.draws import Draw, on_one_backend, plan_draw
+from jaxsynth.copulas.draws import SampleOptions, on_one_backend, read_sample_options
 from jaxsynth.copulas.independent import draw_columns, fit_margins
 from jaxsynth.copulas.margins import Margins, require_interpolation
 from jaxsynth.copulas.ranks import all_finite, as_data
@@ -41,8 +41,10 @@ class PCAModel:
     ) -> Array:
         """Draw ([members,] ..., n, columns), from scrambled Sobol points if `quasirandom`."""
         model, backend = on_one_backend(self, key=key)
-        keys, draw = plan_draw(key, backend, n, members, quasirandom, model=self.mean.shape[:-1])
-        return _sample(model, keys, draw=draw)
+        keys, options = read_sample_options(
+            key, backend, n, members, quasirandom, model=self.mean.shape[:-1]
+        )
+        return _sample(model, keys, options=options)
 
 
 @door
@@ -99,8 +101,8 @@ def _fit(data: Array, *, interpolation: str) -> PCAModel:
     matrix = xp.where(~varies & (index[:, None] == index), apart, matmul(scaled.mT, scaled) / n)
     loadings = xp.flip(eigh(matrix)[1], axis=-1)
     # Libraries differ in the signs of eigenvectors: make each lean toward one generic direction.
-    lean = matmul(constant(np.exp(-np.sqrt(np.arange(d) / 7)), data), loadings)
-    loadings = xp.where(lean[..., None, :] < 0, -loadings, loadings)
+    projection = matmul(constant(np.exp(-np.sqrt(np.arange(d) / 7)), data), loadings)
+    loadings = xp.where(projection[..., None, :] < 0, -loadings, loadings)
     components = matmul(scaled, loadings)
     real = xp.var(components, axis=-2, keepdims=True) > 8 * xp.finfo(data.dtype).eps
     components = xp.where(finite, xp.where(real, components, 0.0), xp.nan)
@@ -113,6 +115,6 @@ def _fit(data: Array, *, interpolation: str) -> PCAModel:
 
 
 @jit
-def _sample(model: PCAModel, keys: Array, *, draw: Draw) -> Array:
-    scaled = matmul(draw_columns(model.margins, keys, draw=draw), model.loadings.mT)
+def _sample(model: PCAModel, keys: Array, *, options: SampleOptions) -> Array:
+    scaled = matmul(draw_columns(model.margins, keys, options=options), model.loadings.mT)
     return model.mean[..., None, :] + model.scale[..., None, :] * scaled

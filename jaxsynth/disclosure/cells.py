@@ -23,7 +23,7 @@ _WIDE = 20
 _NEIGHBOURS = 10
 _FEWEST_NEIGHBOURS = 3
 _MOST_GAPS = 100
-_CROWDED_CELLS = 4
+_DENSE_CELLS = 4
 _MOST_UNITS = 2**48
 """Beyond this a float cannot count in halves of a unit."""
 _NARROW = 2.5
@@ -46,7 +46,7 @@ class _Piece(NamedTuple):
         return self.stop - self.start
 
 
-class _Column(NamedTuple):
+class _SortedColumn(NamedTuple):
     """Sorted records, of which the extremes have been moved in to the nearest of the others."""
 
     ordered: Array
@@ -80,12 +80,14 @@ def coarsen(
     ordered = values[order]
     if n < min_count:
         return np.empty((0, 2)), values
-    masses = _masses(ordered, max(min_count, n * LEAST_SHARE if mass is None else mass))
+    masses = _point_masses(ordered, max(min_count, n * LEAST_SHARE if mass is None else mass))
     if not masses and n - 2 * hidden < min_count:
         return np.empty((0, 2)), values
     # With fewer than twice `hidden` records, these two are both the one point mass.
     inner = np.clip(ordered, *sorted([ordered[hidden], ordered[n - 1 - hidden]]))
-    column = _Column(inner, min_count, unit, {hidden, n - hidden, *_wide_gaps(inner)}, _cuts(n))
+    column = _SortedColumn(
+        inner, min_count, unit, {hidden, n - hidden, *_wide_gaps(inner)}, _cuts(n)
+    )
     pieces = _pieces(column, masses)
     ranked = values.copy()
     knots: _Knots = []
@@ -94,7 +96,7 @@ def coarsen(
             ranked[order[start:stop]] = value = inner[piece.start]
             knots += [(start, value), (stop, value)]
         else:
-            knots += (_cells if hidden else _records)(column, piece, start, stop)
+            knots += (_rounded_knots if hidden else _exact_knots)(column, piece, start, stop)
     places, levels = np.array(knots, float).T
     places[np.argmax(np.diff(places)) + 1 :] += unseen
     return np.column_stack([places / places[-1], np.maximum.accumulate(levels)]), ranked
@@ -138,7 +140,7 @@ def decimals_of(levels: Array, counts: Array, min_count: int) -> int | None:
     return None
 
 
-def _masses(ordered: Array, least: float) -> list[_Piece]:
+def _point_masses(ordered: Array, least: float) -> list[_Piece]:
     """The values that are published with their own shares."""
     _, starts, counts = np.unique(ordered, return_index=True, return_counts=True)
     kept = counts >= max(least, 2)
@@ -168,7 +170,7 @@ def _cuts(n: int) -> Array:
     return np.unique([int(n * NormalDist().cdf(z)) for z in np.linspace(-4, 4, _CUTS)])
 
 
-def _pieces(column: _Column, masses: list[_Piece]) -> list[_Piece]:
+def _pieces(column: _SortedColumn, masses: list[_Piece]) -> list[_Piece]:
     """The point masses, and the stretches between them that have enough records to be shown."""
     first, last = column.min_count - 1, len(column.ordered) - column.min_count + 1
     pieces = list(masses)
@@ -193,14 +195,14 @@ def _borders(ordered: Array, pieces: list[_Piece]) -> list[int]:
     return [*borders, len(ordered)]
 
 
-def _records(column: _Column, piece: _Piece, start: int, stop: int) -> _Knots:
+def _exact_knots(column: _SortedColumn, piece: _Piece, start: int, stop: int) -> _Knots:
     """The knots of a stretch in which nothing is hidden: records, each amid its own share."""
     cuts = column.cuts[(column.cuts > start) & (column.cuts < stop - 1)]
     knots = [(i + 0.5, column.ordered[i]) for i in sorted({piece.start, *cuts, piece.stop - 1})]
     return [(start, knots[0][1]), *knots, (stop, knots[-1][1])]
 
 
-def _cells(column: _Column, piece: _Piece, start: int, stop: int) -> _Knots:
+def _rounded_knots(column: _SortedColumn, piece: _Piece, start: int, stop: int) -> _Knots:
     """The knots of a stretch: round numbers, each with the count of the records below it."""
     ordered, least = column.ordered, column.least
     # Draws are rounded, so those from half a unit below a number already reach it.
@@ -217,8 +219,8 @@ def _cells(column: _Column, piece: _Piece, start: int, stop: int) -> _Knots:
     add(int(np.searchsorted(ordered, low, side="right")), low, low + half)
     cuts = column.cuts[(column.cuts >= piece.start) & (column.cuts <= piece.stop - least)]
     # Among a few crowded whole numbers, where a cut is made or not would show their counts.
-    crowded = piece.size < _CROWDED_CELLS * least and high - low < piece.size * column.unit
-    for cut in [] if crowded else cuts:
+    dense = piece.size < _DENSE_CELLS * least and high - low < piece.size * column.unit
+    for cut in [] if dense else cuts:
         edge = _round_number(ordered[cut : cut + least], column.unit)
         if knots[-1][1] + half < edge < high:
             add(int(np.searchsorted(ordered, edge)), edge - half)
@@ -226,7 +228,7 @@ def _cells(column: _Column, piece: _Piece, start: int, stop: int) -> _Knots:
     return _without_full_cells(column, list(dict.fromkeys([*knots, (stop, high)])))
 
 
-def _without_full_cells(column: _Column, knots: _Knots) -> _Knots:
+def _without_full_cells(column: _SortedColumn, knots: _Knots) -> _Knots:
     """Turn each cell that could hold no more records into a point mass.
 
     A reader knows that no value in a cell has `min_count` records. If that is 5, he can tell that
@@ -251,7 +253,7 @@ def _without_full_cells(column: _Column, knots: _Knots) -> _Knots:
     return list(dict.fromkeys(safe))
 
 
-def _ends(column: _Column, piece: _Piece) -> tuple[float, float]:
+def _ends(column: _SortedColumn, piece: _Piece) -> tuple[float, float]:
     """Round numbers among a stretch's lowest and its highest records.
 
     Beside a point mass they lie as far out as they can, to leave no hole. At a wide gap, or at the

@@ -13,7 +13,7 @@ from jaxsynth._backend.random import as_keys, fold_in, random_bits
 from jaxsynth.copulas.correlation import from_spearman, nearest_valid, widest_correlations
 from jaxsynth.copulas.latent import draw_latent
 from jaxsynth.disclosure.precision import correlation_step, round_correlation, round_digits
-from jaxsynth.disclosure.variables import Ranks, rank_rows, recode, shares_below, tally
+from jaxsynth.disclosure.variables import Ranks, count_codes, recode, row_codes, shares_below
 
 _MOST_RECORDS = 10_000
 _MOST_LABELS = 50
@@ -35,11 +35,11 @@ def latent_correlation(
     of the result say no more about the records.
     """
     spearman, counts, deviations = _rank_correlations(safe, min_count, weights)
-    steps, widths, leaps = _sorted_ranks(variables, weights)
+    steps, widths, jumps = _sorted_ranks(variables, weights)
     if min_count > 1:
         # A record of a large weight changes a correlation as several others would.
         counts = counts * effective_share(weights)
-        step = correlation_step(counts, min_count, divide_or_zero(leaps[:, None], deviations))
+        step = correlation_step(counts, min_count, divide_or_zero(jumps[:, None], deviations))
         spearman = _rounded(spearman, step, steps, widths)
     with np.errstate(all="ignore"):
         latent = from_spearman(spearman, steps, widths)
@@ -84,20 +84,22 @@ def _sorted_ranks(variables: Sequence[Array], weights: Array | None) -> tuple[Ar
     A variable with gaps is stretched over all places. That repeats values without tying them.
     """
     n = len(variables[0])
-    tallies = [counts[counts > 0] for counts in (tally(codes, weights) for codes in variables)]
+    tallies = [
+        counts[counts > 0] for counts in (count_codes(codes, weights) for codes in variables)
+    ]
     ends = [np.linspace(0, n, min(n, _STEPS) + 1).round()]
     for counts in tallies:
         stops, long = np.cumsum(counts), counts > _LONG_RUN * counts.sum()
         ends += [np.ceil(x[long] * n / stops[-1]).clip(0, n) for x in (stops - counts, stops)]
     edges = np.union1d(np.concat(ends), n - np.concat(ends))
     places = (edges[:-1] + edges[1:] - 1) // 2
-    steps, leaps = [], []
+    steps, jumps = [], []
     for counts in tallies:
         stops = np.cumsum(counts)
         ranks = (stops - counts / 2) / stops[-1] - 0.5
         steps.append(ranks[np.searchsorted(stops, places * stops[-1] / n, side="right")])
-        leaps.append(np.diff(ranks).max(initial=0))
-    return np.stack(steps), np.diff(edges), np.array(leaps)
+        jumps.append(np.diff(ranks).max(initial=0))
+    return np.stack(steps), np.diff(edges), np.array(jumps)
 
 
 def _rounded(spearman: Array, step: Array, steps: Array, widths: Array) -> Array:
@@ -129,7 +131,7 @@ def completed_scores(
     keys = as_keys(0)
     used = np.flatnonzero(np.any([codes >= 0 for codes in variables], axis=0))
     # Values that were left out must have no say in which record gets which random number.
-    used = used[np.argsort(rank_rows(variables)[used], kind="stable")]
+    used = used[np.argsort(row_codes(variables)[used], kind="stable")]
     chosen = used[np.argsort(random_bits(fold_in(keys, 1), used.shape, correlation))]
     if weights is not None:
         size = min(max(round(len(used) * effective_share(weights)), 1), _MOST_RECORDS)
@@ -153,7 +155,7 @@ def order_labels(ordered: list[Array], unordered: list[Array]) -> list[Array]:
     commonest = [_commonest(codes) for codes in unordered]
     places = []
     for codes, sums in zip(unordered, _score_sums(ordered, unordered), strict=True):
-        counts, own = tally(codes), codes.astype(np.intp) + 1
+        counts, own = count_codes(codes), codes.astype(np.intp) + 1
         parts = [np.zeros((len(counts), 1)), sums]
         for other, theirs in zip(unordered, commonest, strict=True):
             if other is not codes:

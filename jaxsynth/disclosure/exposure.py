@@ -24,7 +24,7 @@ _MANY_GAPS = 0.01
 _NOISE = 1e-9
 _ROUNDING = 1e-13
 """A smaller variance, or eigenvalue of a correlation matrix, is an error of rounding."""
-_GLANCE = 4096
+_PREVIEW_RECORDS = 4096
 
 
 def without_exposed(variables: Sequence[Array], min_count: int) -> list[Array]:
@@ -75,9 +75,9 @@ def _exposed(ranks: Ranks, records: Array, moments: Array, min_count: int) -> Ar
         return np.abs(contrasts @ (block - means[:, None]))
 
     # Ranks are bounded, and so are residuals. A glance at some records clears nearly all of them.
-    glance = ranks.at(records[:: max(n // max(_GLANCE, place), 1)])
+    preview = ranks.at(records[:: max(n // max(_PREVIEW_RECORDS, place), 1)])
     reach = [np.abs(table - mean).max() for table, mean in zip(ranks.tables, means, strict=True)]
-    usual = _largest(sizes(glance), place).min(axis=1)
+    usual = _largest(sizes(preview), place).min(axis=1)
     contrasts = contrasts[np.abs(contrasts) @ reach > _STANDS_OUT * usual + _NOISE]
     if not len(contrasts):
         return records[:0]
@@ -103,10 +103,10 @@ def _contrasts(squares: Array, n: int) -> Array:
     gram, noise = squares * np.outer(scale, scale), max(_NOISE / n, _ROUNDING)
     # Where the inverse exists, its rows give the residuals of those regressions, up to a scale.
     on_all = np.linalg.pinv(gram, noise, hermitian=True)
-    twin = np.argmax(np.where(np.abs(gram) < 1 - noise, np.abs(gram), 0), axis=1)
+    closest = np.argmax(np.where(np.abs(gram) < 1 - noise, np.abs(gram), 0), axis=1)
     identity = np.eye(len(gram))
-    on_twin = identity - np.take_along_axis(gram, twin[:, None], axis=1) * identity[twin]
-    return np.vstack([on_all, on_twin]) * scale
+    on_closest = identity - np.take_along_axis(gram, closest[:, None], axis=1) * identity[closest]
+    return np.vstack([on_all, on_closest]) * scale
 
 
 def _largest(sizes: Array, count: int) -> Array:

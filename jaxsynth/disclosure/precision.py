@@ -9,7 +9,7 @@ from jaxsynth.copulas.vines.families import DOF_RANGE, FAMILIES, MOST_CORRELATIO
 
 _FEWEST = 3
 _LEADING = np.array([1, 1.25, 1.5, 1.75, 2, 2.5, 3, 3.5, 4, 5, 6, 7, 8, 9, 10])
-_SMOOTH_LEAP = math.sqrt(2)
+_SMOOTH_JUMP = math.sqrt(2)
 """How far apart two records typically are, in standard deviations."""
 _COARSEST_WEIGHT = math.log(2)
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -17,7 +17,7 @@ _ORIGINS_AND_SCALES = {"clayton": (0, 1.3), "gumbel": (1, 0.65), "frank": (0, 6)
 """Near independence, a family's correlation is about (θ - origin) / scale."""
 
 
-def correlation_step(records: Array, min_count: int, leaps: Array = _SMOOTH_LEAP) -> Array:
+def correlation_step(records: Array, min_count: int, jumps: Array = _SMOOTH_JUMP) -> Array:
     """What `min_count` records, and at least 3, could change the correlation of `records` by.
 
     `leaps[i, j]` is the largest step between neighbouring values of variable i, in standard
@@ -25,8 +25,8 @@ def correlation_step(records: Array, min_count: int, leaps: Array = _SMOOTH_LEAP
     the result is `min_count` records in a cell of their table. It is raised to a round number,
     so that it does not show the counts that it comes from.
     """
-    leaps = np.maximum(leaps, _SMOOTH_LEAP)
-    step = max(min_count, _FEWEST) * leaps * np.transpose(leaps) / np.maximum(records, 1)
+    jumps = np.maximum(jumps, _SMOOTH_JUMP)
+    step = max(min_count, _FEWEST) * jumps * np.transpose(jumps) / np.maximum(records, 1)
     power = 10.0 ** np.floor(np.log10(step))
     return _LEADING[np.searchsorted(_LEADING, step / power - 1e-9)] * power
 
@@ -71,7 +71,7 @@ def round_dof(dof: float, step: float) -> float:
     return max(float(round(1 / inverse)), DOF_RANGE[0])
 
 
-def without_giants(weights: Array, min_count: int) -> Array:
+def capped_weights(weights: Array, min_count: int) -> Array:
     """Weights of which at least `min_count` are the largest, so that no fewer stand out."""
     place = min(min_count, len(weights))
     return np.minimum(weights, np.partition(weights, -place)[-place])

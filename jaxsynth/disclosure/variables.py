@@ -25,7 +25,7 @@ def recode(codes: Array, new: Array, gap: int = -1) -> Array:
     return compact(np.append(new, gap).astype(np.int64)).take(codes)
 
 
-def tally(codes: Array, weights: Array | None = None, levels: int = 0) -> Array:
+def count_codes(codes: Array, weights: Array | None = None, levels: int = 0) -> Array:
     """The records, or their weight, that have each code, for at least `levels` codes."""
     return np.bincount(codes + 1, weights, levels + 1)[1:]
 
@@ -37,7 +37,7 @@ def with_gaps(codes: Array, records: Array) -> Array:
     return codes
 
 
-def rank_rows(variables: Sequence[Array]) -> Array:
+def row_codes(variables: Sequence[Array]) -> Array:
     """A number from 0 for each combination of codes, in their lexical order."""
     merged, size = np.zeros(len(variables[0]), np.int64), 1
     for codes in variables:
@@ -53,7 +53,7 @@ def rank_rows(variables: Sequence[Array]) -> Array:
 
 def shares_below(codes: Array, weights: Array | None = None) -> Array:
     """A table (2, levels + 1) of the shares below each value, and up to it. A gap spans 0 to 1."""
-    counts = tally(codes, weights)
+    counts = count_codes(codes, weights)
     stops = np.cumsum(counts)
     return np.column_stack([np.stack([stops - counts, stops]) / (counts.sum() or 1), [0, 1]])
 

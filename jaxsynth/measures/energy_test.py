@@ -182,8 +182,8 @@ def _by_tiles(columns: Array, splits: Array, n: int, m: int) -> tuple[Array, Arr
     *batch, width, rows = columns.shape
 
     def tile(values: int, longest: int) -> int:
-        room = values // max(math.prod(batch), 1)
-        most = min(longest, math.isqrt(room // width), room // splits.shape[-1])
+        per_problem = values // max(math.prod(batch), 1)
+        most = min(longest, math.isqrt(per_problem // width), per_problem // splits.shape[-1])
         return _even_size(rows, max(most, 16))
 
     size = choose(columns, tile(_VALUES, _TILE), tile(_GPU_VALUES, _GPU_TILE))

@@ -18,7 +18,7 @@ _WIDEST = 0.9
 
 
 @dataclass(frozen=True)
-class Family:
+class ValueFamily:
     """The range and scatter of one quantity, for each one who is counted."""
 
     least: float
@@ -42,7 +42,7 @@ class Family:
         residuals: np.ndarray,
         weights: np.ndarray,
         capped: bool,
-    ) -> "Family":
+    ) -> "ValueFamily":
         """From the records in use. `capped` is false if a zone's size is not fixed."""
         size = weights @ counted
         overall, variance = (weights @ x / (size or 1) for x in (amounts, residuals**2))
@@ -53,7 +53,7 @@ class Family:
             return cls(0, 1, overall, variance, 0, step)
         return cls(0, np.inf, overall, variance, _power(amounts, counted, residuals, weights), step)
 
-    def scatter(self, mean: np.ndarray) -> np.ndarray:
+    def unit_variance(self, mean: np.ndarray) -> np.ndarray:
         """The variance of the residuals in zones with these means."""
         if self.most == 1:
             return np.asarray(mean * (1 - mean) * self.variance / self.overall / (1 - self.overall))

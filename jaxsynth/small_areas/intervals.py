@@ -11,11 +11,11 @@ import scipy.sparse
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth.small_areas import residuals, rough
 from jaxsynth.small_areas.design_effect import Respondents
-from jaxsynth.small_areas.families import Family
+from jaxsynth.small_areas.families import ValueFamily
 from jaxsynth.small_areas.left_out import Prediction
-from jaxsynth.small_areas.members import Column, Ensemble, Tally, tally
+from jaxsynth.small_areas.members import Ensemble, MemberSummary, Quantities, summarize_members
 from jaxsynth.small_areas.nesting import gathering, parents
-from jaxsynth.small_areas.synthetic import Belief, Synthetic
+from jaxsynth.small_areas.synthetic import SyntheticEstimate, ZoneEstimate
 from jaxsynth.synthesis.design import Design
 
 
@@ -29,11 +29,11 @@ class Homes(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Truth:
+class IntervalModel:
     """The question of one column's true values in the zones of one level."""
 
     ensemble: Ensemble
-    column: Column
+    column: Quantities
     of_zone: np.ndarray
     """For each finest zone, the zone of that level."""
     homes: Homes | None
@@ -85,24 +85,26 @@ class Truth:
         # The error of a ratio is that of the total of amount − ratio · divisor.
         ratios = divide_or_zero(weights @ amounts, weights @ counted) * (not column.total)
         left, slopes = residuals.of_records(self.design, known, amounts - np.outer(counted, ratios))
-        counts = tally(self.ensemble, column, self.of_zone, left, self.home)
+        counts = summarize_members(self.ensemble, column, self.of_zone, left, self.home)
         areas = None
         if self.homes is not None and self.home is None:
-            areas = tally(self.ensemble, column, self.homes.of_zone, left, self.homes.of_record)
+            areas = summarize_members(
+                self.ensemble, column, self.homes.of_zone, left, self.homes.of_record
+            )
         size = np.where(counts.size > 0, counts.size, 1)
-        doubts = self._of_controls(slopes) / size[:, None] ** 2
+        control_variance = self._of_controls(slopes) / size[:, None] ** 2
         capped = self.design.sized or not column.total
-        families, beliefs = [], []
+        families, estimates = [], []
         for i, own in enumerate(left.T):
-            families.append(Family.of(amounts[:, i], counted, own, weights, capped))
-            zones = Synthetic(families[-1], counts.of(i))
-            beliefs.append(self._believed(zones, own, areas and areas.of(i)))
-        found = np.empty((3, *doubts.shape))
-        for i, (family, belief) in enumerate(zip(families, beliefs, strict=True)):
-            variance = belief.variance + doubts[:, i]
+            families.append(ValueFamily.of(amounts[:, i], counted, own, weights, capped))
+            zones = SyntheticEstimate(families[-1], counts.of(i))
+            estimates.append(self._estimate(zones, own, areas and areas.of(i)))
+        found = np.empty((3, *control_variance.shape))
+        for i, (family, estimate) in enumerate(zip(families, estimates, strict=True)):
+            variance = estimate.variance + control_variance[:, i]
             found[:, :, i] = (
-                belief.mean,
-                *family.interval(belief.centre, variance, size, confidence),
+                estimate.mean,
+                *family.interval(estimate.centre, variance, size, confidence),
             )
         if column.shares:
             found[0] = divide_or_zero(found[0], found[0].sum(axis=1, keepdims=True))
@@ -110,17 +112,23 @@ class Truth:
         found *= counts.size[:, None] if column.total else np.where(counts.size, 1, np.nan)[:, None]
         return found, self.home is None and bool(left.any())
 
-    def _believed(self, zones: Synthetic, left: np.ndarray, areas: Tally | None) -> Belief:
+    def _estimate(
+        self, zones: SyntheticEstimate, left: np.ndarray, areas: MemberSummary | None
+    ) -> ZoneEstimate:
         if not zones.family.variance:
-            return Belief(zones.tally.mean, zones.tally.mean, np.zeros(len(zones.size)))
+            return ZoneEstimate(
+                zones.summary.mean,
+                zones.summary.mean,
+                np.zeros(len(zones.size)),
+            )
         if self.home is not None:
             return zones.with_respondents(self._respondents(self.home, left))
         if self.homes is None or areas is None:
-            return zones.with_effect(rough.effect_variance(self._strays, zones))
-        larger = Synthetic(zones.family, areas)
-        belief = larger.with_respondents(self._respondents(self.homes.of_record, left))
-        effect = rough.effect_variance(self._strays, zones, self._shares @ larger.contrast)
-        return zones.within(larger, belief, self._shares, effect)
+            return zones.with_effect(rough.effect_variance(self._unexplained, zones))
+        larger = SyntheticEstimate(zones.family, areas)
+        estimate = larger.with_respondents(self._respondents(self.homes.of_record, left))
+        effect = rough.effect_variance(self._unexplained, zones, self._shares @ larger.contrast)
+        return zones.within(larger, estimate, self._shares, effect)
 
     def _respondents(self, home: np.ndarray, left: np.ndarray) -> Respondents:
         weights, counted = self.design.expected, self.column.counted
@@ -139,9 +147,9 @@ class Truth:
         return scipy.sparse.csr_array((shares, (self.of_zone, self.homes.of_zone)))
 
     @cached_property
-    def _strays(self) -> float:
+    def _unexplained(self) -> float:
         within = None if self.homes is None else self._shares.argmax(axis=1)
-        return rough.table_strays(self.design, self.left_out(), self.of_zone, within)
+        return rough.unexplained_variance(self.design, self.left_out(), self.of_zone, within)
 
     def _of_controls(self, slopes: np.ndarray) -> np.ndarray:
         """The variance that each zone's total has from controls that are estimates, or missed."""

@@ -30,7 +30,7 @@ class Prediction(NamedTuple):
     """The number of records in each zone."""
     chance: np.ndarray
     """The variance that each count would have from who happens to live in the zone."""
-    doubt: np.ndarray
+    target_variance: np.ndarray
     """The variance of each target that is an estimate."""
     settled: bool
 
@@ -59,7 +59,7 @@ def predict(design: Design, backend: str, table: ControlTable) -> Prediction:
     known = importance > 0
     known[own.stop :] = False
     variances = control_variances(design, known, values)
-    chance = variances * sizes * _relative_scatter(design, table, predicted, sizes)
+    chance = variances * sizes * _relative_variance(design, table, predicted, sizes)
     return Prediction(table, targets, predicted, sizes[:, 0], chance, errors**2, settled)
 
 
@@ -74,7 +74,7 @@ def score(prediction: Prediction, exhaustive: bool) -> Score:
         np.abs(prediction.predicted - targets),
         np.abs(np.outer(sizes, rates) - targets),
         # The mean absolute value of a normal.
-        np.sqrt(2 / np.pi * (prediction.chance + prediction.doubt)),
+        np.sqrt(2 / np.pi * (prediction.chance + prediction.target_variance)),
     )
     total = np.nansum(np.abs(targets))
     found = Score(*(float(each[known].sum() / total) if total else np.nan for each in errors))
@@ -98,7 +98,7 @@ def _fitted_totals(engine: Reweighting, values: np.ndarray) -> tuple[np.ndarray,
     return totals, all(settled)
 
 
-def _relative_scatter(
+def _relative_variance(
     design: Design, table: ControlTable, predicted: np.ndarray, sizes: np.ndarray
 ) -> np.ndarray:
     """A count varies more in a zone that has more of it, and a share less as it nears 1."""

@@ -21,7 +21,7 @@ class Ensemble(NamedTuple):
     """Its records are the sample's, whereas an engine may fit groups of them."""
 
 
-class Column(NamedTuple):
+class Quantities(NamedTuple):
     """What is estimated: the mean or total of one amount, or of each of several categories."""
 
     amounts: Any
@@ -35,7 +35,7 @@ class Column(NamedTuple):
     """The ordinal attribute whose levels stand in for the records, if CBJF has moved it."""
 
 
-class Tally(NamedTuple):
+class MemberSummary(NamedTuple):
     """For each zone of a level, figures over the members. A zone with nobody counted has 0."""
 
     mean: np.ndarray
@@ -50,17 +50,17 @@ class Tally(NamedTuple):
     """Kish's effective size of the records that stand for them, in all the members together."""
     own: np.ndarray
     """The share of them that are copies of the zone's own respondents."""
-    disturbance: float
+    factor_variance: float
     """The variance of the factors on the members' starting weights. The bootstrap's is 1."""
 
-    def of(self, quantity: int) -> "Tally":
+    def of(self, quantity: int) -> "MemberSummary":
         """The figures of one quantity."""
         own = (x[:, quantity] for x in (self.mean, self.spread, self.residual))
-        return Tally._make([*own, *self[3:]])
+        return MemberSummary._make([*own, *self[3:]])
 
 
 def member_quantiles(
-    ensemble: Ensemble, column: Column, of_zone: np.ndarray, confidence: float
+    ensemble: Ensemble, column: Quantities, of_zone: np.ndarray, confidence: float
 ) -> np.ndarray:
     """(3, zones, quantities): the members' mean, and the quantiles that hold this share of them.
 
@@ -69,7 +69,7 @@ def member_quantiles(
     """
     found = np.full((3, of_zone.max() + 1, column.amounts.shape[1]), np.nan)
     tails = (1 - confidence) / 2, (1 + confidence) / 2
-    for zones, members in _clusters(ensemble, column, of_zone):
+    for zones, members in _connected_blocks(ensemble, column, of_zone):
         values = np.stack([_value(copies, column, np.nan) for copies in members])
         gaps = np.isnan(values[:, :, 0])
         whole, some = ~gaps.any(axis=0), ~gaps.all(axis=0)
@@ -82,18 +82,18 @@ def member_quantiles(
     return found
 
 
-def tally(
+def summarize_members(
     ensemble: Ensemble,
-    column: Column,
+    column: Quantities,
     of_zone: np.ndarray,
     residuals: np.ndarray,
     home: np.ndarray | None,
-) -> Tally:
+) -> MemberSummary:
     """Memory does not grow with the members. `home` is each record's own zone, or -1."""
     count, shape = len(ensemble.members), (of_zone.max() + 1, column.amounts.shape[1])
     mean, squares, residual = np.zeros((3, *shape))
     size, filled, alike, shared, own = np.zeros((5, shape[0]))
-    for zones, members in _clusters(ensemble, column, of_zone):
+    for zones, members in _connected_blocks(ensemble, column, of_zone):
         previous = None
         for copies in members:
             counted, value = copies @ column.counted, _value(copies, column, 0.0)
@@ -119,18 +119,18 @@ def tally(
         )
     # Σ(mean copies)², in which each member's product with the next stands for every pair's.
     concentration = alike / count + shared * (1 - 1 / count)
-    return Tally(
+    return MemberSummary(
         mean,
         spread,
         divide_or_zero(residual, size[:, None]),
         size,
         divide_or_zero(size**2, concentration),
         divide_or_zero(own, size),
-        _disturbance(ensemble),
+        _factor_variance(ensemble),
     )
 
 
-def _disturbance(ensemble: Ensemble) -> float:
+def _factor_variance(ensemble: Ensemble) -> float:
     """Replicates are scaled in many ways: the ACS's have a quarter of the bootstrap's variance."""
     design = ensemble.design
     if design.replicates is None or len(ensemble.members) < 2:
@@ -143,7 +143,7 @@ def _disturbance(ensemble: Ensemble) -> float:
     return float(np.average(factors.var(axis=0, ddof=1), weights=design.expected[used] ** 2)) or 1.0
 
 
-def _value(copies: Any, column: Column, empty: float) -> np.ndarray:
+def _value(copies: Any, column: Quantities, empty: float) -> np.ndarray:
     sums = np.asarray((copies @ column.amounts).toarray())
     if column.total:
         return sums
@@ -157,15 +157,15 @@ def _of_own_respondents(copies: Any, zones: np.ndarray, home: np.ndarray) -> Any
     return scipy.sparse.csr_array(entries, copies.shape)
 
 
-def _clusters(
-    ensemble: Ensemble, column: Column, of_zone: np.ndarray
+def _connected_blocks(
+    ensemble: Ensemble, column: Quantities, of_zone: np.ndarray
 ) -> Iterator[tuple[np.ndarray, Iterator[Any]]]:
     """The zones of blocks that share some, and each member's sparse copies (zones, records)."""
     blocks = ensemble.engine.blocks
     touched = [np.unique(of_zone[block.zones]) for block in blocks]
     block = np.repeat(np.arange(len(blocks)), [len(zones) for zones in touched])
     links = scipy.sparse.csr_array((np.ones(len(block)), (block, np.concatenate(touched))))
-    count, cluster = connected_components(links @ links.T)
+    count, component = connected_components(links @ links.T)
 
     def copies(numbers: np.ndarray, zones: np.ndarray, member: int) -> Any:
         whole = scipy.sparse.csr_array((len(zones), len(column.counted)))
@@ -177,6 +177,6 @@ def _clusters(
             whole += scipy.sparse.csr_array((draw.copies.astype(float), cells), whole.shape)
         return whole
 
-    for numbers in (np.flatnonzero(cluster == each) for each in range(count)):
+    for numbers in (np.flatnonzero(component == each) for each in range(count)):
         zones = np.unique(np.concatenate([touched[number] for number in numbers]))
         yield zones, (copies(numbers, zones, member) for member in ensemble.members)

@@ -17,17 +17,17 @@ import numpy as np
 
 _VARIANCES = np.geomspace(1e-4, 10, 41)
 """The variances of the effects that are averaged over."""
-_TYPICAL, _DOUBT = 0.04, 1.1
+_TYPICAL, _LOG_SD = 0.04, 1.1
 """Their prior is lognormal, with this median and this SD of the log, and so keeps off 0."""
 _SLOPE_VARIANCE = 0.5
 _HEAVY_TAILS = 1.1
 """Real zones' effects have heavier tails than the normal, so the variance is enlarged by this."""
 
 
-class Gaps(NamedTuple):
+class ZoneResiduals(NamedTuple):
     """A value for each zone."""
 
-    gap: np.ndarray
+    difference: np.ndarray
     noise: np.ndarray
     """The variance that the choice of respondents gives it; infinite where there are none."""
     contrast: np.ndarray
@@ -44,34 +44,36 @@ class Posterior(NamedTuple):
     """The truth less the synthetic estimate has the mean (1 − trust) · trend + trust · gap."""
 
     trend: np.ndarray
-    trust: np.ndarray
+    direct_weight: np.ndarray
     variance: np.ndarray
 
 
-def posterior(zones: Gaps) -> Posterior:
+def posterior(zones: ZoneResiduals) -> Posterior:
     """Exact for each variance of the effects, and averaged by the likelihood of each."""
     seen = np.isfinite(zones.noise)
-    gap, noise = np.where(seen, zones.gap, 0), np.where(seen, zones.noise, 0)
-    covariates = np.column_stack([np.ones(len(gap)), zones.contrast, np.log(zones.scale)])
+    difference, noise = np.where(seen, zones.difference, 0), np.where(seen, zones.noise, 0)
+    covariates = np.column_stack([np.ones(len(difference)), zones.contrast, np.log(zones.scale)])
     log_weights, moments = np.zeros(len(_VARIANCES)), []
     for i, typical in enumerate(_VARIANCES):
         effect = typical * zones.scale
         prior = effect + zones.other
         precision = seen / np.maximum(prior + noise * (1 - 2 * zones.overlap), effect)
-        trend, doubt, log_weights[i] = _trend(covariates, gap, precision, typical)
-        trust = seen * prior / (prior + noise)
-        variance = (1 - trust) ** 2 * (prior + doubt) + trust**2 * noise
-        variance += 2 * trust * (1 - trust) * zones.overlap * noise
-        mean = trend + trust * (gap - trend)
-        moments.append([trust, (1 - trust) * trend, mean, variance + mean**2])
-    log_weights += -((np.log(_VARIANCES / _TYPICAL) / _DOUBT) ** 2) / 2
+        trend, trend_variance, log_weights[i] = _trend(covariates, difference, precision, typical)
+        direct_weight = seen * prior / (prior + noise)
+        variance = (1 - direct_weight) ** 2 * (prior + trend_variance) + direct_weight**2 * noise
+        variance += 2 * direct_weight * (1 - direct_weight) * zones.overlap * noise
+        mean = trend + direct_weight * (difference - trend)
+        moments.append([direct_weight, (1 - direct_weight) * trend, mean, variance + mean**2])
+    log_weights += -((np.log(_VARIANCES / _TYPICAL) / _LOG_SD) ** 2) / 2
     weights = np.exp(log_weights - log_weights.max())
-    trust, pulled, mean, square = np.tensordot(weights / weights.sum(), moments, 1)
-    return Posterior(pulled / (1 - trust), trust, (square - mean**2) * _HEAVY_TAILS)
+    direct_weight, weighted_trend, mean, square = np.tensordot(weights / weights.sum(), moments, 1)
+    return Posterior(
+        weighted_trend / (1 - direct_weight), direct_weight, (square - mean**2) * _HEAVY_TAILS
+    )
 
 
 def _trend(
-    covariates: np.ndarray, gap: np.ndarray, precision: np.ndarray, effect: float
+    covariates: np.ndarray, difference: np.ndarray, precision: np.ndarray, effect: float
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Each zone's trend, its variance, and the log likelihood of the gaps.
 
@@ -80,8 +82,8 @@ def _trend(
     priors = np.array([effect, _SLOPE_VARIANCE, effect])
     weighted = covariates.T * precision
     covariance = np.linalg.inv(weighted @ covariates + np.diag(1 / priors))
-    coefficients = covariance @ (weighted @ gap)
-    misfit = precision @ gap**2 - coefficients @ (weighted @ gap)
+    coefficients = covariance @ (weighted @ difference)
+    misfit = precision @ difference**2 - coefficients @ (weighted @ difference)
     volume = np.log(precision[precision > 0]).sum() + np.log(np.linalg.det(covariance / priors))
-    doubt = ((covariates @ covariance) * covariates).sum(axis=1)
-    return covariates @ coefficients, doubt, float(volume - misfit) / 2
+    trend_variance = ((covariates @ covariance) * covariates).sum(axis=1)
+    return covariates @ coefficients, trend_variance, float(volume - misfit) / 2

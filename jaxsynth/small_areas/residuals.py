@@ -72,6 +72,10 @@ def _fit(
     slopes = np.zeros((len(known), means.shape[1]))
     if freedom < 1:
         return np.broadcast_to(weights @ means * design.sized, means.shape), slopes, 1.0
-    own = inverse @ (weighted @ y)
-    slopes[columns] = own / design.units[columns, None]
-    return means - y + x @ own - (centres @ own)[area], slopes, float(np.sqrt(records / freedom))
+    scaled_slopes = inverse @ (weighted @ y)
+    slopes[columns] = scaled_slopes / design.units[columns, None]
+    return (
+        means - y + x @ scaled_slopes - (centres @ scaled_slopes)[area],
+        slopes,
+        float(np.sqrt(records / freedom)),
+    )

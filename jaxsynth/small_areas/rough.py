@@ -11,29 +11,31 @@ import numpy as np
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth.small_areas.left_out import Prediction
 from jaxsynth.small_areas.nesting import gathering
-from jaxsynth.small_areas.synthetic import Synthetic, size_law
+from jaxsynth.small_areas.synthetic import SyntheticEstimate, size_law
 from jaxsynth.synthesis.design import Design
 
 _FLOOR = 0.025
 """What a zone of the median size is given however well the tables predict each other."""
-_MOST_STRAYING = 2.0
+_MOST_UNEXPLAINED = 2.0
 """Past this, one table that the others nearly imply would outweigh all the rest."""
-_TELLING = 50
+_RELIABLE_SIZE = 50
 """Zones with fewer records than this show mostly chance, and count for less."""
 
 
-def effect_variance(strays: float, zones: Synthetic, around: np.ndarray | float = 0) -> np.ndarray:
+def effect_variance(
+    unexplained: float, zones: SyntheticEstimate, around: np.ndarray | float = 0
+) -> np.ndarray:
     """For each zone, as a share of the variance of the residuals.
 
     Places whose mix favours a trait mostly differ by as much again in ways that the mix does not
     show. So the zones' contrasts with what lies `around` them count too: all, and each its own.
     """
-    squares, weights = (zones.contrast - around) ** 2, _telling(zones.tally.size)
-    typical = _FLOOR + strays + divide_or_zero(weights @ squares, weights.sum())
+    squares, weights = (zones.contrast - around) ** 2, _reliability(zones.summary.size)
+    typical = _FLOOR + unexplained + divide_or_zero(weights @ squares, weights.sum())
     return np.asarray(typical * zones.scale + squares)
 
 
-def table_strays(
+def unexplained_variance(
     design: Design,
     predictions: Iterable[Prediction],
     of_zone: np.ndarray,
@@ -53,18 +55,18 @@ def table_strays(
         chance, sizes = gather @ (each.chance * known), gather @ (each.sizes[:, None] * known)
         if within is not None:
             errors = errors - sizes * _rates_within(errors, sizes, within)
-        squares = errors**2 - chance - gather @ (each.doubt * known)
+        squares = errors**2 - chance - gather @ (each.target_variance * known)
         excess, unit = (divide_or_zero(x, sizes**2).sum(axis=1) for x in (squares, chance * sizes))
         size = gather @ each.sizes
-        weights = _telling(size) ** 2
+        weights = _reliability(size) ** 2
         # A ratio of sums, since a zone whose mix leaves nothing to chance has a unit near 0.
         if (expected := weights @ (unit * size_law(size))) > 0:
-            found.append(min(max(weights @ excess, 0) / expected, _MOST_STRAYING))
+            found.append(min(max(weights @ excess, 0) / expected, _MOST_UNEXPLAINED))
     return float(np.mean(found)) if found else 0.0
 
 
-def _telling(sizes: np.ndarray) -> np.ndarray:
-    return np.asarray(sizes / (sizes + _TELLING))
+def _reliability(sizes: np.ndarray) -> np.ndarray:
+    return np.asarray(sizes / (sizes + _RELIABLE_SIZE))
 
 
 def _rates_within(errors: np.ndarray, sizes: np.ndarray, within: np.ndarray) -> np.ndarray:

@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth.small_areas.design_effect import Respondents, design_effect
-from jaxsynth.small_areas.families import Family
-from jaxsynth.small_areas.members import Tally
-from jaxsynth.small_areas.nested_error import Gaps, posterior
+from jaxsynth.small_areas.families import ValueFamily
+from jaxsynth.small_areas.members import MemberSummary
+from jaxsynth.small_areas.nested_error import ZoneResiduals, posterior
 
 _PRIOR_RECORDS = 5
 """The variance within zones starts as that of all residuals, with the weight of so many records."""
@@ -22,7 +22,7 @@ _MOST_TREND = 0.75
 """The trend takes a mean no more than this share of the way to an end of its range."""
 
 
-class Belief(NamedTuple):
+class ZoneEstimate(NamedTuple):
     mean: np.ndarray
     centre: np.ndarray
     """The mean of the interval's distribution, which is never at an end of the range."""
@@ -39,38 +39,38 @@ def size_law(sizes: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Synthetic:
-    """The members' estimate of one quantity. Variances are in units of the zone's `scatter`."""
+class SyntheticEstimate:
+    """The members' estimate of one quantity. Variances are multiples of `unit_variance`."""
 
-    family: Family
-    tally: Tally
+    family: ValueFamily
+    summary: MemberSummary
 
     @cached_property
     def size(self) -> np.ndarray:
-        return np.where(self.tally.size > 0, self.tally.size, 1)
+        return np.where(self.summary.size > 0, self.summary.size, 1)
 
     @cached_property
     def effective(self) -> np.ndarray:
-        return np.where(self.tally.size > 0, self.tally.effective, 1)
+        return np.where(self.summary.size > 0, self.summary.effective, 1)
 
     @cached_property
     def centre(self) -> np.ndarray:
-        return self.family.inside(self.tally.mean, self.effective)
+        return self.family.inside(self.summary.mean, self.effective)
 
     @cached_property
-    def scatter(self) -> np.ndarray:
-        return self.family.scatter(self.centre)
+    def unit_variance(self) -> np.ndarray:
+        return self.family.unit_variance(self.centre)
 
     @cached_property
     def contrast(self) -> np.ndarray:
         """How far each zone lies from the whole. The rounding's share of that is taken out."""
-        smooth = self.tally.mean - self.tally.residual
-        whole = divide_or_zero(self.tally.size @ smooth, self.tally.size.sum())
-        return np.asarray((smooth - whole) / np.sqrt(self.scatter) * (self.tally.size > 0))
+        smooth = self.summary.mean - self.summary.residual
+        whole = divide_or_zero(self.summary.size @ smooth, self.summary.size.sum())
+        return np.asarray((smooth - whole) / np.sqrt(self.unit_variance) * (self.summary.size > 0))
 
     @cached_property
     def scale(self) -> np.ndarray:
-        return size_law(self.tally.size)
+        return size_law(self.summary.size)
 
     @cached_property
     def survey(self) -> np.ndarray:
@@ -79,54 +79,60 @@ class Synthetic:
         The formula holds for any number of members. Their spread also knows of extreme weights and
         of a survey's clusters, but includes the rounding, which is at most the variance of chance.
         """
-        spread = self.tally.spread / self.scatter - 1 / self.size
-        return np.asarray(np.maximum(1 / self.effective, spread / self.tally.disturbance))
+        spread = self.summary.spread / self.unit_variance - 1 / self.size
+        return np.asarray(np.maximum(1 / self.effective, spread / self.summary.factor_variance))
 
-    def with_effect(self, effect: np.ndarray | float) -> Belief:
+    def with_effect(self, effect: np.ndarray | float) -> ZoneEstimate:
         """With the chance of who lives there, and a zone effect of this variance."""
-        variance = self.scatter * (self.survey + 1 / self.size + effect)
-        return Belief(self.tally.mean, self.centre, variance)
+        variance = self.unit_variance * (self.survey + 1 / self.size + effect)
+        return ZoneEstimate(self.summary.mean, self.centre, variance)
 
-    def with_respondents(self, respondents: Respondents) -> Belief:
+    def with_respondents(self, respondents: Respondents) -> ZoneEstimate:
         """Moved toward what each zone's own respondents say, as far as they can be trusted."""
-        family, sd = self.family, np.sqrt(self.scatter)
+        family, sd = self.family, np.sqrt(self.unit_variance)
         residual, count, within = self._by_home(respondents)
-        gap, seen = residual - self.tally.residual, (count > 0) & (self.tally.size > 0)
+        difference, seen = residual - self.summary.residual, (count > 0) & (self.summary.size > 0)
         unseen = np.maximum(1 - count / self.size, _LEAST_UNSEEN)
         in_sds = respondents._replace(residuals=respondents.residuals / sd[respondents.home])
         clustering, unmeasured = design_effect(in_sds, within)
         if_independent = divide_or_zero(within * unseen, count)
         noise = np.where(seen, clustering * if_independent, np.inf)
         other = self.survey + within / self.size
-        trend, trust, variance = posterior(
-            Gaps(gap / sd, noise, self.contrast, self.scale, other, self.tally.own)
+        trend, direct_weight, variance = posterior(
+            ZoneResiduals(
+                difference / sd, noise, self.contrast, self.scale, other, self.summary.own
+            )
         )
-        variance += trust**2 * unmeasured * if_independent
+        variance += direct_weight**2 * unmeasured * if_independent
         prior = self._in_range(trend * sd)
-        direct = np.clip(self.tally.mean + gap, family.least, family.most)
+        direct = np.clip(self.summary.mean + difference, family.least, family.most)
         mean, centre = (
-            (1 - trust) * (start + prior) + trust * direct
-            for start in (self.tally.mean, self.centre)
+            (1 - direct_weight) * (start + prior) + direct_weight * direct
+            for start in (self.summary.mean, self.centre)
         )
         # A zone that turns out to have more of a trait varies more in it.
-        growth = family.scatter(centre) / self.scatter
+        growth = family.unit_variance(centre) / self.unit_variance
         growth /= growth[seen].mean() if seen.any() else 1
         mean = np.clip(mean, family.least, family.most)
-        return Belief(mean, centre, variance * self.scatter * growth)
+        return ZoneEstimate(mean, centre, variance * self.unit_variance * growth)
 
-    def within(self, areas: "Synthetic", belief: Belief, shares: Any, effect: np.ndarray) -> Belief:
+    def within(
+        self, areas: "SyntheticEstimate", estimate: ZoneEstimate, shares: Any, effect: np.ndarray
+    ) -> ZoneEstimate:
         """Moved as the larger `areas` were, with a further `effect` of each zone's own.
 
         `shares` is (zones, areas). A zone that is all of its area has nothing of its own.
         """
         family = self.family
-        moves = (belief.mean - areas.tally.mean) / np.sqrt(areas.scatter)
-        move = self._in_range(shares @ moves * np.sqrt(self.scatter))
+        moves = (estimate.mean - areas.summary.mean) / np.sqrt(areas.unit_variance)
+        move = self._in_range(shares @ moves * np.sqrt(self.unit_variance))
         apart = np.clip(1 - self.size * (shares**2 @ (1 / areas.size)), 0, 1)
         own = apart * (effect + 1 / self.size) + np.maximum(self.survey - shares @ areas.survey, 0)
-        variance = own + shares**2 @ (belief.variance / areas.scatter)
-        mean = np.clip(self.tally.mean + move, family.least, family.most)
-        return Belief(mean, self.centre + move, variance * family.scatter(self.centre + move))
+        variance = own + shares**2 @ (estimate.variance / areas.unit_variance)
+        mean = np.clip(self.summary.mean + move, family.least, family.most)
+        return ZoneEstimate(
+            mean, self.centre + move, variance * family.unit_variance(self.centre + move)
+        )
 
     def _in_range(self, move: np.ndarray) -> np.ndarray:
         ends = self.family.least, self.family.most
@@ -143,7 +149,7 @@ class Synthetic:
         size = sums(weights * counted)
         mean = divide_or_zero(sums(weights * residuals), size)
         count = divide_or_zero(size**2, sums(weights**2 * counted))
-        squares = sums(weights**2 * (residuals - mean[home] * counted) ** 2) / self.scatter
+        squares = sums(weights**2 * (residuals - mean[home] * counted) ** 2) / self.unit_variance
         squares = divide_or_zero(squares, size**2) * count**2
         freedom = np.maximum(count - 1, 0).sum()
         return mean, count, (squares[count > 0].sum() + _PRIOR_RECORDS) / (freedom + _PRIOR_RECORDS)

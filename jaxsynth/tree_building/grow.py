@@ -10,7 +10,7 @@ from jaxsynth._backend.arrays import Array
 from jaxsynth.tree_building.nodes import Node, Split, Variable
 from jaxsynth.tree_building.screening import bins_of, coarse_classes, commonest, information
 
-LEAF = 3
+_LEAF_FACTOR = 3
 """A leaf has at least so many times `min_count` records, unless it is that of a rule."""
 _FEW_LEVELS = 2
 _MOST_LEAVES = 512
@@ -33,10 +33,10 @@ _FEW_VARIABLES = 24
 """With no more earlier variables than this, every node tries them all."""
 _INHERITED, _SCREENED = 2, 3
 """With more, the root tries that many, and others their parent's best and the best at a glance."""
-_GLANCE_RECORDS, _GLANCE_CLASSES = 512, 8
+_SCREENING_RECORDS, _SCREENING_CLASSES = 512, 8
 
 
-class Earlier:
+class Predictors:
     """The variables that a tree may ask about, and coarse classes of them side by side."""
 
     def __init__(self, records: int, most: int) -> None:
@@ -44,11 +44,11 @@ class Earlier:
         self.classes = np.zeros((records, most), np.int8)
 
     def append(self, variable: Variable) -> None:
-        self.classes[:, len(self.variables)] = _glance_classes(variable.codes, variable.ordered)
+        self.classes[:, len(self.variables)] = _screening_classes(variable.codes, variable.ordered)
         self.variables.append(variable)
 
 
-class _Found(NamedTuple):
+class _Candidate(NamedTuple):
     gain: float
     split: Split
     ranking: list[int]
@@ -57,11 +57,11 @@ class _Found(NamedTuple):
 
 class _Grower(NamedTuple):
     target: Variable
-    earlier: Earlier
+    predictors: Predictors
     weights: Array | None
     min_count: int
 
-    def best(self, records: Array, ranking: list[int] | None) -> _Found | None:
+    def best(self, records: Array, ranking: list[int] | None) -> _Candidate | None:
         """The question that gains most for these records, if any gains more than it costs.
 
         `ranking` is that of the node's parent. The root has none.
@@ -69,32 +69,32 @@ class _Grower(NamedTuple):
         records = records[self.target.codes[records] >= 0]
         if len(records) < 2 * self.min_count or not np.ptp(self.target.codes[records]):
             return None
-        everyone = len(self.earlier.variables)
+        available = len(self.predictors.variables)
         places = self._shortlist(records, ranking)
         for size in _SAMPLES:
-            size = max(size, 8 * LEAF * self.min_count)
+            size = max(size, 8 * _LEAF_FACTOR * self.min_count)
             if len(records) <= size:
-                return self._search(records, places, everyone)
+                return self._search(records, places, available)
             some = np.sort(np.random.default_rng(0).choice(records, size, replace=False))
-            sampled = self._search(some, places, everyone)
+            sampled = self._search(some, places, available)
             if sampled and (found := self._search(records, [sampled.split.variable], 1)):
                 return found._replace(ranking=sampled.ranking)
         return None
 
     def _shortlist(self, records: Array, ranking: list[int] | None) -> Sequence[int]:
-        everyone = len(self.earlier.variables)
-        if everyone <= _FEW_VARIABLES:
-            return range(everyone)
-        glance = _GLANCE_RECORDS if ranking else _SAMPLES[0]
-        some = records[:: -(-len(records) // glance)]
-        classes = _glance_classes(self.target.codes[some], self.target.ordered)
-        scores = information(classes, self.earlier.classes[some, :everyone])
+        available = len(self.predictors.variables)
+        if available <= _FEW_VARIABLES:
+            return range(available)
+        screened = _SCREENING_RECORDS if ranking else _SAMPLES[0]
+        some = records[:: -(-len(records) // screened)]
+        classes = _screening_classes(self.target.codes[some], self.target.ordered)
+        scores = information(classes, self.predictors.classes[some, :available])
         if ranking:
             scores[ranking[:_INHERITED]] = np.inf
         tried = _INHERITED + _SCREENED if ranking else _FEW_VARIABLES
         return sorted(np.argsort(-scores, kind="stable")[:tried].tolist())
 
-    def _search(self, records: Array, places: Sequence[int], among: int) -> _Found | None:
+    def _search(self, records: Array, places: Sequence[int], among: int) -> _Candidate | None:
         """The best question about `places`, which were chosen from `among` variables."""
         classes, width = _classes(self.target, records)
         weights = None
@@ -104,7 +104,7 @@ class _Grower(NamedTuple):
             weights = weights * (weights.sum() / (weights @ weights))
         found = []
         for place in places:
-            variable = self.earlier.variables[place]
+            variable = self.predictors.variables[place]
             # The records that have no level are counted in a first row, which is then dropped.
             codes = variable.codes[records].astype(np.intp) + 1
             sizes = np.bincount(codes)[1:]
@@ -127,7 +127,7 @@ class _Grower(NamedTuple):
         found.sort(key=lambda pair: -pair[0])
         gain = found[0][0] - np.log(len(found) * among / len(places))
         ranking = list(dict.fromkeys(split.variable for _, split in found))
-        return _Found(gain, found[0][1], ranking) if gain > 0 else None
+        return _Candidate(gain, found[0][1], ranking) if gain > 0 else None
 
     def _best_set(self, table: Array, sizes: Array, is_number: bool) -> tuple[float, Array]:
         """The gain of the best division of labels, and the rows of one side.
@@ -140,7 +140,7 @@ class _Grower(NamedTuple):
         if rare.any():
             table = np.vstack([table[common], table[rare].sum(axis=0)])
             sizes = np.append(sizes[common], sizes[rare].sum())
-        order = _in_line(table)
+        order = _label_order(table)
         gain, cut = self._best_cut(
             table[order], sizes[order], _PER_NUMBER if is_number else _PER_LABEL
         )
@@ -159,7 +159,7 @@ class _Grower(NamedTuple):
         running = np.cumsum(table, axis=0)
         whole, left = running[-1], running[cuts]
         disjoint = np.minimum(left, whole - left).max(axis=1) <= 1e-9
-        kept = smaller[cuts] >= LEAF * self.min_count
+        kept = smaller[cuts] >= _LEAF_FACTOR * self.min_count
         if self.target.levels <= _FEW_LEVELS or not self.target.ordered:
             # A rule, such as two questions that are skipped together, needs no large leaves.
             kept |= disjoint
@@ -174,13 +174,13 @@ class _Grower(NamedTuple):
 
 
 def grow(
-    target: Variable, earlier: Earlier, records: Array, weights: Array | None, min_count: int
+    target: Variable, predictors: Predictors, records: Array, weights: Array | None, min_count: int
 ) -> tuple[list[Node], Array]:
     """The nodes, without counts, and each record's leaf or -1. The best questions go first."""
-    grower = _Grower(target, earlier, weights, min_count)
+    grower = _Grower(target, predictors, weights, min_count)
     members: dict[int, Array] = {}
     asked: dict[int, tuple[Split, int, int]] = {}
-    waiting: list[tuple[float, int, _Found]] = []
+    waiting: list[tuple[float, int, _Candidate]] = []
 
     def add(some: Array, ranking: list[int] | None) -> int:
         number = len(members)
@@ -193,7 +193,7 @@ def grow(
     while waiting and len(asked) + 1 < _MOST_LEAVES:
         _, number, (_, split, ranking) = heapq.heappop(waiting)
         some, members[number] = members[number], records[:0]
-        codes = earlier.variables[split.variable].codes[some]
+        codes = predictors.variables[split.variable].codes[some]
         yes, placed = split.holds(codes), codes >= 0
         asked[number] = split, add(some[yes & placed], ranking), add(some[~yes & placed], ranking)
 
@@ -209,8 +209,8 @@ def grow(
     return nodes, leaf_of
 
 
-def _glance_classes(codes: Array, ordered: bool) -> Array:
-    return coarse_classes(codes, ordered, _GLANCE_CLASSES, _GLANCE_CLASSES)
+def _screening_classes(codes: Array, ordered: bool) -> Array:
+    return coarse_classes(codes, ordered, _SCREENING_CLASSES, _SCREENING_CLASSES)
 
 
 def _classes(target: Variable, records: Array) -> tuple[Array, int]:
@@ -243,7 +243,7 @@ def _n_log_n(counts: Array) -> Array:
     return counts * np.log(np.maximum(counts, 1e-300))
 
 
-def _in_line(table: Array) -> Array:
+def _label_order(table: Array) -> Array:
     """Labels in the order of their first principal component (Coppersmith et al. 1999)."""
     if len(table) <= 2:
         return np.arange(len(table))

@@ -12,7 +12,7 @@ from jaxsynth.tree_building.screening import coarse_classes, information
 _MOST_RECORDS = 2**15
 _BINS = 12
 _LABELS = 32
-_STRAYS = 0.01
+_EXCEPTIONS = 0.01
 """The share of the records that may be elsewhere, if one column is still to nest in another."""
 
 
@@ -56,7 +56,7 @@ def _waits_for(columns: list[Array], shared: Array) -> Array:
     # Of two columns that nest in each other, the one with more values goes first.
     rank = np.argsort(np.argsort([-codes.max() for codes in values], kind="stable"))
     nests &= rank[:, None] < rank
-    tells &= outers[:, count:].mean(axis=0) > _STRAYS
+    tells &= outers[:, count:].mean(axis=0) > _EXCEPTIONS
     return nests | (tells & ~tells.T & ~nests.T)
 
 
@@ -69,10 +69,12 @@ def _nests_in(inner: Array, outers: Array) -> Array:
     order = np.argsort(inner, kind="stable")
     pairs = np.flatnonzero(np.diff(inner[order]) == 0)
     changes = (outers[order[pairs]] != outers[order[pairs + 1]]).sum(axis=0)
-    for j in np.flatnonzero((changes <= 2 * _STRAYS * len(inner)) & outers.any(axis=0)):
+    for j in np.flatnonzero((changes <= 2 * _EXCEPTIONS * len(inner)) & outers.any(axis=0)):
         outer, width = outers[:, j], int(outers[:, j].max()) + 1
         cells, counts = np.unique(inner * width + outer, return_counts=True)
         at_home = np.zeros(groups, int)
         np.maximum.at(at_home, cells // width, counts)
-        found[j] = len(inner) - at_home.sum() <= _STRAYS * (len(inner) - np.bincount(outer).max())
+        found[j] = len(inner) - at_home.sum() <= _EXCEPTIONS * (
+            len(inner) - np.bincount(outer).max()
+        )
     return found

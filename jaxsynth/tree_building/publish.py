@@ -26,7 +26,7 @@ _EXPECTED, _RARITY = 5, 0.1
 than this share of them, and fewer than `min_count`."""
 
 
-class _Cells(NamedTuple):
+class _LeafCells(NamedTuple):
     """(leaves, levels): the records, the sum of their weights, and the largest of those."""
 
     records: Array
@@ -61,28 +61,28 @@ def publish(
     table = _cells(leaves[known], codes[known], shape, None, min_count).records
     _rule_out(nodes, table, min_count)
     single, pooled = _choose(table, ~ruled_out(nodes, levels), ranged, min_count)
-    strays = ~(known & (single | pooled)[leaves, codes])
-    codes = _moved(leaves, codes, strays, table * (single | pooled), ranged)
+    uncounted = ~(known & (single | pooled)[leaves, codes])
+    codes = _moved(leaves, codes, uncounted, table * (single | pooled), ranged)
     known = codes >= 0
     weights = None if weights is None else weights[known]
     cells = _cells(leaves[known], codes[known], shape, weights, min_count)
     tree = Tree(nodes, levels, ranged, [])
     _count_levels(tree, cells, table * single, table * pooled, min_count)
     _count_pools(tree, cells, table, pooled, min_count)
-    return tree, strays
+    return tree, uncounted
 
 
 def _cells(
     leaves: Array, codes: Array, shape: tuple[int, int], weights: Array | None, min_count: int
-) -> _Cells:
+) -> _LeafCells:
     places, size = leaves * shape[1] + codes, shape[0] * shape[1]
     records = np.bincount(places, minlength=size).reshape(shape)
     if weights is None:
-        return _Cells(records, records, records, None)
+        return _LeafCells(records, records, records, None)
     largest = np.zeros(size)
     np.maximum.at(largest, places, weights)
     sums = np.bincount(places, weights, size).reshape(shape)
-    return _Cells(records, sums, largest.reshape(shape), weight_spread(weights, min_count))
+    return _LeafCells(records, sums, largest.reshape(shape), weight_spread(weights, min_count))
 
 
 def _rule_out(nodes: list[Node], table: Array, min_count: int) -> None:
@@ -114,18 +114,20 @@ def _choose(table: Array, possible: Array, ranged: bool, min_count: int) -> tupl
     return single, pooled & ((table * pooled).sum(axis=int(ranged), keepdims=True) >= min_count)
 
 
-def _moved(leaves: Array, codes: Array, strays: Array, kept: Array, ranged: bool) -> Array:
+def _moved(leaves: Array, codes: Array, uncounted: Array, kept: Array, ranged: bool) -> Array:
     """Each stray takes its leaf's nearest, or commonest, level that is kept; or -1 if none is."""
     codes = codes.copy()
-    for record in np.flatnonzero(strays):
-        row, own = kept[leaves[record]], int(codes[record])
+    for record in np.flatnonzero(uncounted):
+        row, level = kept[leaves[record]], int(codes[record])
         levels = np.flatnonzero(row)
-        distances = np.abs(levels - own) if ranged and own >= 0 else -row[levels]
+        distances = np.abs(levels - level) if ranged and level >= 0 else -row[levels]
         codes[record] = levels[np.argmin(distances)] if len(levels) else -1
     return codes
 
 
-def _count_levels(tree: Tree, cells: _Cells, single: Array, pooled: Array, min_count: int) -> None:
+def _count_levels(
+    tree: Tree, cells: _LeafCells, single: Array, pooled: Array, min_count: int
+) -> None:
     """Add each level's counts in the leaves and its pool, rounded so as to keep their sum.
 
     `single` and `pooled` have the records of those cells, without the strays.
@@ -134,16 +136,18 @@ def _count_levels(tree: Tree, cells: _Cells, single: Array, pooled: Array, min_c
     for level in range(tree.levels):
         column = cells.records[:, level]
         groups = [np.array([leaf]) for leaf in np.flatnonzero(single[:, level])]
-        homes = [leaves[group[0]].counts for group in groups]
+        lists = [leaves[group[0]].counts for group in groups]
         if pooled[:, level].sum() >= min_count:
             groups.append(np.flatnonzero(pooled[:, level]))
-            homes.append(tree.pooled)
+            lists.append(tree.pooled)
         sizes = _rounded(np.array([column[group].sum() for group in groups], int), min_count)
-        for home, group, size in zip(homes, groups, sizes, strict=True):
-            home.append(cells.counted(group, np.array(level), (level, level), size))
+        for counts, group, size in zip(lists, groups, sizes, strict=True):
+            counts.append(cells.counted(group, np.array(level), (level, level), size))
 
 
-def _count_pools(tree: Tree, cells: _Cells, table: Array, pooled: Array, min_count: int) -> None:
+def _count_pools(
+    tree: Tree, cells: _LeafCells, table: Array, pooled: Array, min_count: int
+) -> None:
     """Add each leaf's pools, and forget what is ruled out where nothing would be spread anyway.
 
     The pools are chosen from `table`, which lacks the strays.

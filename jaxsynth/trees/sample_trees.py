@@ -10,7 +10,7 @@ from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.indexing import put_rows, take_rows
 from jaxsynth._backend.random import Key
 from jaxsynth._backend.results import result
-from jaxsynth.copulas.draws import Draw, on_one_backend, plan_draw
+from jaxsynth.copulas.draws import SampleOptions, on_one_backend, read_sample_options
 from jaxsynth.trees.orders import Rules, keep_orders
 
 
@@ -116,14 +116,14 @@ def sample_trees(
     if not isinstance(model, TreeModel):
         raise InputError(f"model must come from Summary.trees(), not be a {type(model).__name__}")
     model, backend = on_one_backend(model, key=key)
-    keys, draw = plan_draw(key, backend, n, members, quasirandom)
-    return _sample(model, keys, draw=draw)
+    keys, options = read_sample_options(key, backend, n, members, quasirandom)
+    return _sample(model, keys, options=options)
 
 
 @jit
-def _sample(model: TreeModel, keys: Array, *, draw: Draw) -> Array:
+def _sample(model: TreeModel, keys: Array, *, options: SampleOptions) -> Array:
     xp, variables = namespace(model.bins), model.nodes.roots.shape[0]
-    points = draw.points(keys, variables, model.bins)
+    points = options.points(keys, variables, model.bins)
     flat = xp.reshape(points, (-1, variables)).mT
     free = full(flat.shape, -1, model.nodes.roots)
     values = values_of(model, walk(model.nodes, flat, free))

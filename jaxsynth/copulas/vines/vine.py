@@ -22,7 +22,7 @@ from jaxsynth._backend.large_kernels import jit_large
 from jaxsynth._backend.random import Key, as_keys
 from jaxsynth._backend.results import result
 from jaxsynth.copulas.correlation import fitted_correlation
-from jaxsynth.copulas.draws import Draw, on_one_backend, plan_draw
+from jaxsynth.copulas.draws import SampleOptions, on_one_backend, read_sample_options
 from jaxsynth.copulas.latent import draw_latent
 from jaxsynth.copulas.margins import Margins, margins_of, quantiles, require_interpolation
 from jaxsynth.copulas.ranks import all_finite, as_data, correlations, rank
@@ -72,8 +72,10 @@ class VineCopula:
     ) -> Array:
         """Draw ([members,] ..., n, columns), from scrambled Sobol points if `quasirandom`."""
         model, backend = on_one_backend(self, key=key)
-        keys, draw = plan_draw(key, backend, n, members, quasirandom, model=self.order.shape[:-1])
-        return _sample(model, keys, draw=draw)
+        keys, options = read_sample_options(
+            key, backend, n, members, quasirandom, model=self.order.shape[:-1]
+        )
+        return _sample(model, keys, options=options)
 
     @door
     def log_density(self, u: ArrayLike) -> Array:
@@ -254,8 +256,8 @@ def join(points: Array, pairs: PairCopula, order: Array, structure: str, trees: 
 
 
 @jit
-def _sample(model: VineCopula, keys: Array, *, draw: Draw) -> Array:
-    points = draw.points(keys, model.order.shape[-1], model.margins.values)
+def _sample(model: VineCopula, keys: Array, *, options: SampleOptions) -> Array:
+    points = options.points(keys, model.order.shape[-1], model.margins.values)
     u = join(points, model.pairs, model.order, model.structure, model.trees)
     return quantiles(model.margins, u)
 

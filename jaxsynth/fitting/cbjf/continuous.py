@@ -174,9 +174,9 @@ def _ranks(
     xp, records = namespace(sample), sample.shape[-2]
     sample = flatten_batch(detach(sample), batch, 2)
     weights = full((records,), 1, sample) if weights is None else weights
-    weights, sound = cleaned(flatten_batch(weights, batch, 1))
+    weights, usable = cleaned(flatten_batch(weights, batch, 1))
     total = xp.sum(weights, axis=1, keepdims=True)
-    valid = sound & (total[:, 0] > 0) & xp.all(xp.isfinite(sample), axis=(1, 2))
+    valid = usable & (total[:, 0] > 0) & xp.all(xp.isfinite(sample), axis=(1, 2))
     bits = None if bits is None else flatten_batch(bits, batch, 2)
     ranks = {
         k: _mid_ranks(sample[:, :, k], weights, None if bits is None else bits[:, k, :])
@@ -207,15 +207,15 @@ def _mid_ranks(values: Array, weights: Array, bits: Array | None) -> Array:
 def _levels(ranks: Array, shares: Array, margin: Array) -> tuple[Array, Array]:
     """The level of the margin at each rank, and the largest miss that only ties can explain."""
     xp, shape = namespace(ranks), tuple(ranks.shape)
-    margin, sound = cleaned(flatten_batch(margin, shape[:-1], 1))
+    margin, usable = cleaned(flatten_batch(margin, shape[:-1], 1))
     ranks, shares = (flatten_batch(x, shape[:-1], 1) for x in (ranks, shares))
     edges = edges_of(margin)
     levels = level_at(edges, ranks, right=False)
     wanted = edges[:, 1:] - edges[:, :-1]
     miss = xp.max(xp.abs(segment_sum(shares, levels, margin.shape[1]) - wanted), axis=1)
     allowed = xp.max(shares, axis=1) + math.sqrt(xp.finfo(ranks.dtype).eps)
-    sound = sound & (edges[:, -1] > 0)
-    levels = xp.where(sound[:, None], xp.astype(levels, ranks.dtype), math.nan)
+    usable = usable & (edges[:, -1] > 0)
+    levels = xp.where(usable[:, None], xp.astype(levels, ranks.dtype), math.nan)
     return xp.reshape(levels, shape), xp.where(miss > allowed, miss, 0.0)
 
 

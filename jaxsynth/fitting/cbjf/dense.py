@@ -31,7 +31,7 @@ from jaxsynth.fitting.cbjf.targets import (
     may_be_invalid,
     read_targets,
     require_fittable,
-    warn_if_blurred,
+    warn_if_imprecise,
 )
 from jaxsynth.fitting.tables.margins import Shape, reorder, sum_to, table_shape
 
@@ -80,7 +80,7 @@ def cbjf(seed: ArrayLike, margins: Sequence[ArrayLike | None], *, ndim: int | No
     if may_be_invalid(valid):
         require_fittable("seed", seed, ndim, targets)
     if not is_traced(table):
-        warn_if_blurred(
+        warn_if_imprecise(
             "cbjf", targets, lambda k: sum_to(to_numpy(table).astype(float), (k,), ndim)
         )
     return table
@@ -89,17 +89,17 @@ def cbjf(seed: ArrayLike, margins: Sequence[ArrayLike | None], *, ndim: int | No
 def seed_shares(seed: Array) -> tuple[Array, Array, Array]:
     """Seeds (problems, *shape) scaled to a total of 1, their totals, and which are sound."""
     xp = namespace(seed)
-    cells, sound = cleaned(xp.reshape(seed, (seed.shape[0], math.prod(seed.shape[1:]))))
+    cells, usable = cleaned(xp.reshape(seed, (seed.shape[0], math.prod(seed.shape[1:]))))
     mass = xp.sum(cells, axis=1)
-    return xp.reshape(divide_or_zero(cells, mass[:, None]), seed.shape), mass, sound
+    return xp.reshape(divide_or_zero(cells, mass[:, None]), seed.shape), mass, usable
 
 
 @jit
 def _cbjf(seed: Array, targets: Targets, *, batch: Shape) -> tuple[Array, Array]:
     xp, ndim, problems = namespace(seed), len(targets), math.prod(batch)
-    seed, mass, sound = seed_shares(as_rows(seed, batch, ndim))
+    seed, mass, usable = seed_shares(as_rows(seed, batch, ndim))
     targets, total, valid = flat_targets(targets, batch, mass)
-    valid = valid & sound
+    valid = valid & usable
     old = tuple(seed.shape[1:])
     new = _new_shape(old, targets)
     # Bilinear interpolation is separable: it moves the levels of one axis at a time. Axes that

@@ -81,7 +81,7 @@ def empirical_copula(seed: ArrayLike, points: ArrayLike, *, ndim: int | None = N
 @jit
 def _copula(seed: Array, points: Array, *, batch: Shape) -> tuple[Array, Array]:
     xp, ndim, listed = namespace(seed), points.shape[-1], tuple(points.shape[-2:-1])
-    seed, mass, sound = seed_shares(as_rows(seed, batch, ndim))
+    seed, mass, usable = seed_shares(as_rows(seed, batch, ndim))
     points = as_rows(points if listed else points[None, :], batch, 2)
     inside = (points >= 0) & (points <= 1)
     points = xp.where(inside, points, 0.0)
@@ -105,5 +105,5 @@ def _copula(seed: Array, points: Array, *, batch: Shape) -> tuple[Array, Array]:
     sums = xp.reshape(sums, (seed.shape[0], math.prod(levels + 1 for levels in shape)))
     heights = pick(sums, xp.reshape(corners, (corners.shape[0], math.prod(corners.shape[1:]))))
     values = xp.sum(weights * xp.reshape(heights, corners.shape), axis=1)
-    valid = xp.all(inside, axis=2) & (sound & (mass > 0))[:, None]
+    valid = xp.all(inside, axis=2) & (usable & (mass > 0))[:, None]
     return xp.reshape(xp.where(valid, values, math.nan), batch + listed), valid

@@ -8,8 +8,14 @@ from jaxsynth._backend.batches import restore_batch
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.door import door
 from jaxsynth._backend.results import result
-from jaxsynth.fitting.cbjf.splitting import Records, count_copies, read_records, room, split
-from jaxsynth.fitting.cbjf.targets import warn_if_rows_blurred
+from jaxsynth.fitting.cbjf.splitting import (
+    MovingRecords,
+    count_copies,
+    read_records,
+    rows_to_make,
+    split,
+)
+from jaxsynth.fitting.cbjf.targets import warn_if_rows_imprecise
 
 
 @result
@@ -79,13 +85,15 @@ def cbjf_resample(
     """
     records, targets, size = read_records(codes, weights, margins, size)
     copies, needed = count_copies(records.columns, records.weights, records.plan)
-    moved = _resample(records, copies, needed, size=room(needed, size))
-    warn_if_rows_blurred("cbjf_resample", targets, moved.codes, moved.weights)
+    moved = _resample(records, copies, needed, size=rows_to_make(needed, size))
+    warn_if_rows_imprecise("cbjf_resample", targets, moved.codes, moved.weights)
     return moved
 
 
 @jit
-def _resample(records: Records, copies: Array, needed: Array, *, size: int) -> WeightedRecords:
+def _resample(
+    records: MovingRecords, copies: Array, needed: Array, *, size: int
+) -> WeightedRecords:
     xp, overflow = namespace(copies), needed > size
     copies = xp.where(overflow[:, None], 0, copies)
     record, codes, weights = split(records.columns, records.weights, records.plan, copies, size)

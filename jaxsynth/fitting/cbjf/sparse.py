@@ -10,11 +10,18 @@ from jaxsynth._backend.door import door
 from jaxsynth._backend.indexing import pick
 from jaxsynth._backend.results import result
 from jaxsynth._backend.segments import segment_sum
-from jaxsynth.fitting.cbjf.splitting import MOST_ROWS, Plan, count_copies, read_records, room, split
-from jaxsynth.fitting.cbjf.targets import warn_if_rows_blurred
+from jaxsynth.fitting.cbjf.splitting import (
+    MOST_ROWS,
+    MovePlan,
+    count_copies,
+    read_records,
+    rows_to_make,
+    split,
+)
+from jaxsynth.fitting.cbjf.targets import warn_if_rows_imprecise
 from jaxsynth.fitting.tables.margins import Shape
 
-_Cells = tuple[list[Array], Array, Array]
+_CellList = tuple[list[Array], Array, Array]
 """Columns of codes, weights, and the most rows that each problem has needed so far."""
 
 
@@ -89,25 +96,25 @@ def cbjf_sparse(
         copies, rows = count_copies(columns, weights, plan)
         cells = columns, weights, rows if needed is None else needed
         columns, weights, needed = _distribute(
-            cells, plan, copies, rows, size=room(rows, size), bounds=tuple(bounds)
+            cells, plan, copies, rows, size=rows_to_make(rows, size), bounds=tuple(bounds)
         )
     length = int((to_numpy(weights) > 0).sum(axis=1).max(initial=0)) if size is None else size
     cells = columns, weights, needed
     moved = _finish(cells, records.valid, size=size, length=length, batch=records.batch)
-    warn_if_rows_blurred("cbjf_sparse", targets, moved.codes, moved.weights)
+    warn_if_rows_imprecise("cbjf_sparse", targets, moved.codes, moved.weights)
     return moved
 
 
 @jit
 def _distribute(
-    cells: _Cells,
-    plan: Plan,
+    cells: _CellList,
+    plan: MovePlan,
     copies: Array,
     rows: Array,
     *,
     size: int,
     bounds: tuple[int | None, ...],
-) -> _Cells:
+) -> _CellList:
     """Algorithm 3 along one axis: split the cells, and add up the pieces that meet."""
     columns, weights, needed = cells
     xp, size = namespace(weights), max(size, 1)
@@ -147,7 +154,7 @@ def _sort_keys(columns: list[Array], bounds: Sequence[int | None]) -> list[Array
 
 @jit
 def _finish(
-    cells: _Cells, valid: Array, *, size: int | None, length: int, batch: Shape
+    cells: _CellList, valid: Array, *, size: int | None, length: int, batch: Shape
 ) -> WeightedCells:
     columns, weights, needed = cells
     xp, overflow = namespace(weights), needed > (MOST_ROWS if size is None else size)

@@ -60,16 +60,16 @@ class Moves(NamedTuple):
     share: Array
 
 
-Plan: TypeAlias = tuple[Moves | None, ...]
+MovePlan: TypeAlias = tuple[Moves | None, ...]
 
 
 @result
-class Records:
+class MovingRecords:
     """Records on their way to the new levels. Those of weight 0 are padding."""
 
     columns: tuple[Array, ...]
     weights: Array
-    plan: Plan
+    plan: MovePlan
     """For each axis, where its levels have yet to go."""
     valid: Array
     bounds: tuple[int | None, ...] = dataclasses.field(metadata={"static": True})
@@ -83,7 +83,7 @@ def read_records(
     weights: ArrayLike | None,
     margins: Sequence[ArrayLike | None],
     size: int | None,
-) -> tuple[Records, Targets, int | None]:
+) -> tuple[MovingRecords, Targets, int | None]:
     """Check the arguments of `cbjf_resample` or `cbjf_sparse`, and plan the moves."""
     backend = resolve(codes, weights, *listed(margins))
     codes, weights, *margins = follow_labels(
@@ -112,7 +112,7 @@ def read_records(
     return planned, targets, size
 
 
-def room(needed: Array, size: int | None) -> int:
+def rows_to_make(needed: Array, size: int | None) -> int:
     """The number of rows to make, where the problems need `needed`."""
     if is_traced(needed):
         if size is None:
@@ -130,7 +130,7 @@ def room(needed: Array, size: int | None) -> int:
 
 
 @jit
-def count_copies(columns: Sequence[Array], weights: Array, plan: Plan) -> tuple[Array, Array]:
+def count_copies(columns: Sequence[Array], weights: Array, plan: MovePlan) -> tuple[Array, Array]:
     """How many rows each record becomes, and each problem's sum of those."""
     xp = namespace(weights)
     copies = xp.astype(weights > 0, integer_dtype(weights))
@@ -143,7 +143,7 @@ def count_copies(columns: Sequence[Array], weights: Array, plan: Plan) -> tuple[
 
 
 def split(
-    columns: Sequence[Array], weights: Array, plan: Plan, copies: Array, size: int
+    columns: Sequence[Array], weights: Array, plan: MovePlan, copies: Array, size: int
 ) -> tuple[Array, Array, Array]:
     """Algorithm 4: each row's record, codes and weight. `copies` must fit in `size` rows."""
     xp, records = namespace(weights), weights.shape[1]
@@ -189,9 +189,9 @@ def _levels(codes: Array | None, axis: int, margin: Array | None) -> int | None:
 @jit
 def _plan(
     codes: Array, weights: Array, targets: Targets, *, levels: tuple[int | None, ...], batch: Shape
-) -> Records:
+) -> MovingRecords:
     xp, codes = namespace(weights), as_rows(codes, batch, 2)
-    weights, sound = cleaned(as_rows(weights, batch, 1))
+    weights, usable = cleaned(as_rows(weights, batch, 1))
     mass = xp.sum(weights, axis=1)
     targets, total, valid = flat_targets(targets, batch, mass)
     columns, plan = [], []
@@ -208,11 +208,11 @@ def _plan(
             moves = _moves(segment_sum(weights, column, count), margin)
         columns.append(column)
         plan.append(moves)
-    valid = xp.broadcast_to(valid & sound, (math.prod(batch),))
+    valid = xp.broadcast_to(valid & usable, (math.prod(batch),))
     weights = divide_or_zero(weights, mass[:, None]) * xp.where(valid, total, 0.0)[:, None]
     bounds = tuple(None if moves is None else moves.count.shape[1] for moves in plan)
     new_levels = tuple(None if margin is None else margin.shape[1] for margin in targets)
-    return Records(tuple(columns), weights, tuple(plan), valid, bounds, new_levels, batch)
+    return MovingRecords(tuple(columns), weights, tuple(plan), valid, bounds, new_levels, batch)
 
 
 def _moves(own: Array, margin: Array) -> Moves:

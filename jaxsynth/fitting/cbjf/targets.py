@@ -76,8 +76,8 @@ def as_rows(array: Array, batch: Shape, ndim: int) -> Array:
 def cleaned(values: Array) -> tuple[Array, Array]:
     """Rows of masses with zeros in place of each bad row, and which rows are sound."""
     xp = namespace(values)
-    sound = xp.all(non_negative(values), axis=1) & xp.isfinite(xp.sum(values, axis=1))
-    return xp.where(sound[:, None], values, 0.0), sound
+    usable = xp.all(non_negative(values), axis=1) & xp.isfinite(xp.sum(values, axis=1))
+    return xp.where(usable[:, None], values, 0.0), usable
 
 
 def flat_targets(targets: Targets, batch: Shape, mass: Array) -> tuple[Targets, Array, Array]:
@@ -87,8 +87,8 @@ def flat_targets(targets: Targets, batch: Shape, mass: Array) -> tuple[Targets, 
     totals = [xp.sum(margin, axis=1) for margin, _ in pairs if margin is not None] or [mass]
     most, least = functools.reduce(xp.maximum, totals), functools.reduce(xp.minimum, totals)
     valid = ~_disagree(most, least) & ((mass > 0) | (most == 0))
-    for _, sound in pairs:
-        valid = valid & sound
+    for _, usable in pairs:
+        valid = valid & usable
     return tuple(margin for margin, _ in pairs), most, valid
 
 
@@ -123,7 +123,7 @@ def require_fittable(name: str, seed: Array, ndim: int, targets: Targets) -> Non
                 )
 
 
-def warn_if_blurred(function: str, targets: Targets, achieved: Callable[[int], Array]) -> None:
+def warn_if_imprecise(function: str, targets: Targets, achieved: Callable[[int], Array]) -> None:
     """Say so if rounding has moved people between the levels of a visible result.
 
     A level is a difference of cumulative shares, so even a small one has the total's rounding
@@ -134,8 +134,8 @@ def warn_if_blurred(function: str, targets: Targets, achieved: Callable[[int], A
             continue
         wanted = to_numpy(margin)
         totals = wanted.sum(axis=-1, keepdims=True, dtype=float)
-        blur = default_tolerance(np, wanted.dtype) * totals
-        if not (large := (blur > PERSON_SLACK) & (totals <= MOST_PEOPLE)).any():
+        rounding_error = default_tolerance(np, wanted.dtype) * totals
+        if not (large := (rounding_error > PERSON_SLACK) & (totals <= MOST_PEOPLE)).any():
             continue
         found, wanted = np.broadcast_arrays(achieved(axis), wanted)
         misses = np.abs(found - wanted) * large
@@ -151,8 +151,8 @@ def warn_if_blurred(function: str, targets: Targets, achieved: Callable[[int], A
             return
 
 
-def warn_if_rows_blurred(function: str, targets: Targets, codes: Array, weights: Array) -> None:
-    """`warn_if_blurred`, for a result that lists its cells or records."""
+def warn_if_rows_imprecise(function: str, targets: Targets, codes: Array, weights: Array) -> None:
+    """`warn_if_imprecise`, for a result that lists its cells or records."""
 
     def achieved(axis: int) -> Array:
         margin: Array = targets[axis]
@@ -163,7 +163,7 @@ def warn_if_rows_blurred(function: str, targets: Targets, codes: Array, weights:
         return sums
 
     if not is_traced(targets, codes, weights):
-        warn_if_blurred(function, targets, achieved)
+        warn_if_imprecise(function, targets, achieved)
 
 
 def visible_total(name: str, array: Array, ndim: int) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsynth.frames.comparison.classes import Sample
+from jaxsynth.frames.comparison.classes import TableColumn
 from jaxsynth.frames.summaries.columns.amounts import find_steps, with_decimals
 from jaxsynth.frames.summaries.columns.column_types import LABELLED, SECONDS
 from jaxsynth.frames.summaries.columns.encode import misfits
@@ -19,7 +19,7 @@ _SLACK = 1e-4
 """In steps. Arithmetic on floats leaves errors far below this."""
 
 
-def breaches(columns: Mapping[str, list[Sample]]) -> tuple[pd.DataFrame, float]:
+def breaches(columns: Mapping[str, list[TableColumn]]) -> tuple[pd.DataFrame, float]:
     """Each `column`, `rule` and the `rows` that break it; and the share of rows that break any.
 
     `columns` has the real and the simulated sample of each.
@@ -34,7 +34,7 @@ def breaches(columns: Mapping[str, list[Sample]]) -> tuple[pd.DataFrame, float]:
     return table, float(broken.mean())
 
 
-def _rules(columns: Mapping[str, list[Sample]]) -> Iterator[tuple[str, str, np.ndarray]]:
+def _rules(columns: Mapping[str, list[TableColumn]]) -> Iterator[tuple[str, str, np.ndarray]]:
     real, drawn = {}, {}
     for name, (ours, theirs) in columns.items():
         kind, their_kind = ours.column.kind, theirs.column.kind
@@ -55,10 +55,10 @@ def _rules(columns: Mapping[str, list[Sample]]) -> Iterator[tuple[str, str, np.n
 def _steps(entry: dict[str, Any], values: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
     """`values` of dates are in seconds here."""
     if "step" in entry:
-        own = values / SECONDS.get(entry["kind"], 1)
+        measured = values / SECONDS.get(entry["kind"], 1)
         rule = f"is in steps of {entry['step']}{_UNITS.get(entry['kind'], '')}"
-        yield rule, np.abs(own - on_step(entry, own)) > _SLACK * entry["step"]
+        yield rule, np.abs(measured - on_step(entry, measured)) > _SLACK * entry["step"]
     for field, allowed in entry.get("calendar", {}).items():
-        own = fields_of(np.nan_to_num(values), entry.get("timezone"), entry["calendar"])[field]
+        measured = fields_of(np.nan_to_num(values), entry.get("timezone"), entry["calendar"])[field]
         rule = f"keeps to the {field} {', '.join(map(str, allowed))}"
-        yield rule, ~np.isin(own, allowed) & ~np.isnan(values)
+        yield rule, ~np.isin(measured, allowed) & ~np.isnan(values)

@@ -28,7 +28,7 @@ class Classes(NamedTuple):
     """Codes that are equal only for equal values."""
 
 
-class Sample(NamedTuple):
+class TableColumn(NamedTuple):
     """A column of one of the tables."""
 
     table: Table
@@ -36,16 +36,16 @@ class Sample(NamedTuple):
     column: Encoded
 
 
-def read_alike(tables: Sequence[Table], names: Sequence[str]) -> list[Sample]:
+def read_alike(tables: Sequence[Table], names: Sequence[str]) -> list[TableColumn]:
     """One column of each table. Dates such as 19840317 are read as the first table writes them."""
     first = encode(tables[0], names[0])
     like, others = {"kind": first.kind} | first.traits, zip(tables[1:], names[1:], strict=True)
-    return [Sample(tables[0], names[0], first)] + [
-        Sample(table, name, encode(table, name, like)) for table, name in others
+    return [TableColumn(tables[0], names[0], first)] + [
+        TableColumn(table, name, encode(table, name, like)) for table, name in others
     ]
 
 
-def classes(real: Sample, simulated: Sample) -> Classes:
+def classes(real: TableColumn, simulated: TableColumn) -> Classes:
     """Labels, a number's few values, or else its tenths. Gaps are a class of their own."""
     ours, theirs = real.column, simulated.column
     if ours.kind in LABELLED or theirs.kind in LABELLED:
@@ -80,7 +80,7 @@ def _without_noise(values: np.ndarray) -> np.ndarray:
     return np.asarray(levels[~same][np.cumsum(~same) - 1][codes])
 
 
-def texts(sample: Sample) -> tuple[np.ndarray, list[str]]:
+def texts(sample: TableColumn) -> tuple[np.ndarray, list[str]]:
     """A column of any kind as codes and labels. A gap is -1."""
     table, name, column = sample
     if column.kind in LABELLED:
@@ -107,5 +107,5 @@ def _of_labels(ours: tuple[np.ndarray, list[str]], theirs: tuple[np.ndarray, lis
 
 def _in_use(codes: np.ndarray, labels: list[str], exact: np.ndarray) -> Classes:
     used = np.bincount(codes, minlength=len(labels)) > 0
-    kept = [label for label, own in zip(labels, used, strict=True) if own]
+    kept = [label for label, in_use in zip(labels, used, strict=True) if in_use]
     return Classes((np.cumsum(used) - 1)[codes].astype(np.int32), kept, exact)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.disclosure.variables import rank_rows
+from jaxsynth.disclosure.variables import row_codes
 from jaxsynth.frames.comparison.breaches import breaches
 from jaxsynth.frames.comparison.classes import Classes, classes, read_alike
 from jaxsynth.frames.comparison.membership import membership
@@ -95,7 +95,7 @@ class Comparison:
         )
 
 
-class _Rows(NamedTuple):
+class _StackedRows(NamedTuple):
     """The real rows and then the simulated ones."""
 
     real: int
@@ -155,8 +155,8 @@ def compare(
     theirs = load(simulated, "the simulated table", Dialect(None, None, None))
     ours, weights = weighted(ours, weight)
     ours = with_missing(ours, missing)
-    twins = zip(ours.columns, match(ours.columns, theirs.columns), strict=True)
-    names = {name: theirs.columns[at] for name, at in twins if at >= 0}
+    counterparts = zip(ours.columns, match(ours.columns, theirs.columns), strict=True)
+    names = {name: theirs.columns[at] for name, at in counterparts if at >= 0}
     if not names:
         raise InputError(f"{ours.name} and {theirs.name} have no column in common")
     if alone := [name for name in ours.columns if name not in names]:
@@ -173,8 +173,10 @@ def compare(
             (theirs, list(names.values())),
         )
     weights = np.ones(len(ours)) if weights is None else weights
-    rows = _Rows(len(ours), weights / weights.sum())
-    samples = {name: read_alike([ours, theirs], [name, twin]) for name, twin in names.items()}
+    rows = _StackedRows(len(ours), weights / weights.sum())
+    samples = {
+        name: read_alike([ours, theirs], [name, counterpart]) for name, counterpart in names.items()
+    }
     columns = {name: classes(*pair) for name, pair in samples.items()}
     one_way, shares = _one_way(columns, rows)
     pairs, impossible, odd = _two_way(columns, rows)
@@ -207,7 +209,7 @@ def _like_real(
     return with_missing(held_out, missing, absent), [held_out.columns[at] for at in found]
 
 
-def _one_way(columns: dict[str, Classes], rows: _Rows) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _one_way(columns: dict[str, Classes], rows: _StackedRows) -> tuple[pd.DataFrame, pd.DataFrame]:
     distances, shares = [], []
     for name, (codes, labels, _) in columns.items():
         ours, theirs = rows.shares(codes, len(labels))
@@ -219,7 +221,9 @@ def _one_way(columns: dict[str, Classes], rows: _Rows) -> tuple[pd.DataFrame, pd
     )
 
 
-def _two_way(columns: dict[str, Classes], rows: _Rows) -> tuple[pd.DataFrame, pd.DataFrame, float]:
+def _two_way(
+    columns: dict[str, Classes], rows: _StackedRows
+) -> tuple[pd.DataFrame, pd.DataFrame, float]:
     distances: list[tuple[Any, ...]] = []
     impossible: list[tuple[Any, ...]] = []
     odd = np.zeros(len(next(iter(columns.values())).codes) - rows.real, bool)
@@ -248,6 +252,6 @@ def _two_way(columns: dict[str, Classes], rows: _Rows) -> tuple[pd.DataFrame, pd
 
 def _copies(columns: list[Classes], real: int) -> tuple[float, float]:
     """The shares of simulated rows that equal a real one, and of real rows that equal another."""
-    rows = rank_rows([column.exact for column in columns])
+    rows = row_codes([column.exact for column in columns])
     counts = np.bincount(rows[:real], minlength=rows.max() + 1)
     return float((counts[rows[real:]] > 0).mean()), float((counts[rows[:real]] > 1).mean())

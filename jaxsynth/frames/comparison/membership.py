@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.disclosure.variables import rank_rows
+from jaxsynth.disclosure.variables import row_codes
 from jaxsynth.frames.comparison.classes import classes, read_alike, texts
 from jaxsynth.frames.files.labels import match
 from jaxsynth.frames.files.table import Table
@@ -22,7 +22,7 @@ _Named = tuple[Table, list[str]]
 """A table, and its own names for the compared columns."""
 
 
-class _Column(NamedTuple):
+class _GowerColumn(NamedTuple):
     """The real rows, then the held-out ones, then the simulated ones."""
 
     labelled: bool
@@ -46,9 +46,9 @@ def membership(real: _Named, held_out: _Named, simulated: _Named) -> tuple[float
 
 def _require_other_rows(real: _Named, held_out: _Named) -> None:
     """Refuse tables that share rows far more often than the rows of either repeat."""
-    (ours, names), (theirs, twins) = real, held_out
-    pairs = (read_alike([ours, theirs], pair) for pair in zip(names, twins, strict=True))
-    rows = rank_rows([classes(*pair).exact for pair in pairs])
+    (ours, names), (theirs, counterparts) = real, held_out
+    pairs = (read_alike([ours, theirs], pair) for pair in zip(names, counterparts, strict=True))
+    rows = row_codes([classes(*pair).exact for pair in pairs])
     a, b = (np.bincount(part, minlength=rows.max() + 1) for part in np.split(rows, [len(ours)]))
     same = np.array_equal(a, b)
     for own, other in (a, b), (b, a):
@@ -64,12 +64,12 @@ def _require_other_rows(real: _Named, held_out: _Named) -> None:
         )
 
 
-def _column(tables: tuple[Table, ...], names: tuple[str, ...]) -> _Column:
+def _column(tables: tuple[Table, ...], names: tuple[str, ...]) -> _GowerColumn:
     """Coded by the simulated table alone, so that real and held-out rows are treated alike."""
     samples = read_alike(tables, names)
     if any(sample.column.kind in LABELLED for sample in samples):
-        return _Column(True, _codes(list(map(texts, samples))))
-    return _Column(False, _ranks([sample.column for sample in samples]))
+        return _GowerColumn(True, _codes(list(map(texts, samples))))
+    return _GowerColumn(False, _ranks([sample.column for sample in samples]))
 
 
 def _codes(columns: list[tuple[np.ndarray, list[str]]]) -> np.ndarray:
@@ -90,7 +90,7 @@ def _ranks(columns: list[Encoded]) -> np.ndarray:
     return np.where(np.isnan(values), -1, twice / max(2 * len(known), 1))
 
 
-def _nearest(columns: list[_Column], queries: np.ndarray, start: int) -> np.ndarray:
+def _nearest(columns: list[_GowerColumn], queries: np.ndarray, start: int) -> np.ndarray:
     """Gower's distance, in whole steps, from each query to the nearest row from `start` on."""
     # Both the sum over the columns and the difference from a gap must fit in 16 bits.
     full = np.int16(np.iinfo(np.int16).max // max(len(columns), 2))
@@ -106,5 +106,5 @@ def _nearest(columns: list[_Column], queries: np.ndarray, start: int) -> np.ndar
                 total += np.abs(x[block, None] - x[start:]).clip(np.int16(0), full)
         nearest.append(total.min(axis=1))
     # Rounding must not make a row that is merely near look like one that was copied.
-    exact = rank_rows([pd.factorize(column.values)[0] for column in columns])
+    exact = row_codes([pd.factorize(column.values)[0] for column in columns])
     return np.asarray(np.maximum(np.concatenate(nearest), ~np.isin(exact[queries], exact[start:])))

@@ -15,8 +15,8 @@ from jaxsynth.frames.files.labels import natural_order
 from jaxsynth.frames.populations.places import Places, homes, places
 from jaxsynth.frames.populations.study import Study
 from jaxsynth.frames.populations.validation import LeftOut
-from jaxsynth.small_areas.intervals import Homes, Truth
-from jaxsynth.small_areas.members import Column, Ensemble, member_quantiles
+from jaxsynth.small_areas.intervals import Homes, IntervalModel
+from jaxsynth.small_areas.members import Ensemble, Quantities, member_quantiles
 
 ROUGH = "rough guide"
 
@@ -26,7 +26,7 @@ class Question:
     """What to estimate, checked against the study, which needs no member to be drawn."""
 
     name: str
-    column: Column
+    column: Quantities
     categories: list[str] | None
     places: Places
     homes: Homes | None
@@ -84,7 +84,7 @@ class Question:
         if self.interval == "members" or self.column.axis is not None:
             found = member_quantiles(ensemble, self.column, zones.of_zone, self.confidence)
         else:
-            truth = Truth(ensemble, self.column, zones.of_zone, self.homes, left_out.some)
+            truth = IntervalModel(ensemble, self.column, zones.of_zone, self.homes, left_out.some)
             found, rough = truth.intervals(self.confidence)
         each = found.shape[2]
         # Zones at the end of a level may have no finest zone in them.
@@ -101,7 +101,7 @@ class Question:
 
 def _column(
     study: Study, column: str, categorical: bool | None, total: bool
-) -> tuple[str, Column, list[str] | None]:
+) -> tuple[str, Quantities, list[str] | None]:
     """The column's name, what each record adds, and its categories if it has any."""
     sample = study.sample
     table = next((t for t in sample.tables if t.find(column)), sample.table)
@@ -127,4 +127,4 @@ def _column(
     shape = sources, len(categories) if categories else 1
     amounts = scipy.sparse.csr_array((values, (record, codes)), shape)
     counted = np.ones(sources) if total else np.bincount(record, ~missing, sources)
-    return column, Column(amounts, counted, total, categorical and not total, axis), categories
+    return column, Quantities(amounts, counted, total, categorical and not total, axis), categories

@@ -19,7 +19,7 @@ UNKNOWN = np.inf
 """Stands for a given value of which the summary knows nothing. It has no say in the draw."""
 
 
-class Given(NamedTuple):
+class GivenTable(NamedTuple):
     """What is fixed, before it is set beside a summary."""
 
     table: Table
@@ -27,7 +27,7 @@ class Given(NamedTuple):
     """Otherwise the table has one row, which holds for all."""
 
     @classmethod
-    def read(cls, given: Source | Mapping[str, Any], dialect: Dialect) -> "Given":
+    def read(cls, given: Source | Mapping[str, Any], dialect: Dialect) -> "GivenTable":
         if isinstance(given, pd.Series) and given.index.inferred_type == "string":
             given = given.to_dict()
         if isinstance(given, Mapping):
@@ -42,74 +42,76 @@ class Given(NamedTuple):
                 raise InputError(f"the columns of given do not make a table: {error}") from None
         return cls(load(given, "given", dialect), True)
 
-    def against(self, content: dict[str, Any]) -> "Fixed":
+    def against(self, content: dict[str, Any]) -> "FixedColumns":
         """Match the names and the values to a summary's."""
         table, columns = self.table, {column["name"]: column for column in content["columns"]}
         places = zip(table.columns, match(table.columns, list(columns)), strict=True)
-        names = {own: list(columns)[at] for own, at in places if at >= 0}
+        names = {header: list(columns)[at] for header, at in places if at >= 0}
         if absent := [x for x in table.columns if x not in names and not (self.each_row and names)]:
             raise InputError(
                 f"{table.name}: the summary has no column {listing(absent)}. "
                 + suggest(absent[0], list(columns))
             )
-        values = {name: self._values(own, columns[name]) for own, name in names.items()}
+        values = {name: self._values(header, columns[name]) for header, name in names.items()}
         if self.each_row:
-            return Fixed(values, table.typed().rename(columns=names), True)
+            return FixedColumns(values, table.typed().rename(columns=names), True)
         typed = {name: restore(columns[name], x) for name, x in values.items()}
-        return Fixed(values, pd.DataFrame(typed), False)
+        return FixedColumns(values, pd.DataFrame(typed), False)
 
-    def _values(self, own: str, column: dict[str, Any]) -> np.ndarray:
+    def _values(self, header: str, column: dict[str, Any]) -> np.ndarray:
         """Numbers, or positions in the labels, with NaN for a gap."""
         if "labels" in column:
-            values = self._positions(own, column["labels"])
+            values = self._positions(header, column["labels"])
         else:
-            values = _amounts(self.table, own, column)
-            self._remark_on_range(own, values, column)
+            values = _amounts(self.table, header, column)
+            self._warn_of_range(header, values, column)
         if "missing" not in column and (gaps := np.isnan(values)).any():
-            self._tell(own, gaps, "is empty, and the summary has no gaps there")
+            self._warn_or_refuse(header, gaps, "is empty, and the summary has no gaps there")
             values = np.where(gaps, UNKNOWN, values)
         return values
 
-    def _remark_on_range(self, own: str, values: np.ndarray, column: dict[str, Any]) -> None:
+    def _warn_of_range(self, header: str, values: np.ndarray, column: dict[str, Any]) -> None:
         """A summary cuts off its tails, so only values far beyond them are worth a word."""
         listed = column.get("bins") or [value for _, value in column["quantiles"]]
         ends = np.ravel(listed[0])[0].item(), np.ravel(listed[-1])[-1].item()
         low, high = (as_number(column["kind"], end) for end in ends)
         if (far := np.abs(values - (low + high) / 2) > 1.5 * (high - low)).any():
             doubt(
-                f"{self._place(own, far)} is far outside the summary's {ends[0]} to {ends[1]}. "
+                f"{self._place(header, far)} is far outside the summary's {ends[0]} to {ends[1]}. "
                 "Such values count as the nearer end."
             )
 
-    def _place(self, own: str, rows: np.ndarray) -> str:
-        return self.table.place(int(np.argmax(rows)), own) if self.each_row else f"given {own!r}"
+    def _place(self, header: str, rows: np.ndarray) -> str:
+        return (
+            self.table.place(int(np.argmax(rows)), header) if self.each_row else f"given {header!r}"
+        )
 
-    def _positions(self, own: str, listed: list[Any]) -> np.ndarray:
-        codes, labels = self.table.categories(own)
+    def _positions(self, header: str, listed: list[Any]) -> np.ndarray:
+        codes, labels = self.table.categories(header)
         known = [as_label(label) for label in listed]
         found = np.where(np.array(labels, object) == "", np.nan, match(labels, known))[codes]
-        if (strange := found < 0).any():
-            first = labels[codes[np.argmax(strange)]]
+        if (unlisted := found < 0).any():
+            first = labels[codes[np.argmax(unlisted)]]
             said = f"is {first!r}, which the summary lacks"
             if self.each_row and (found >= 0).any() and OTHER in known:
-                count = several(int(strange.sum()), "row")
-                place = self.table.place(int(np.argmax(strange)), own)
+                count = several(int(unlisted.sum()), "row")
+                place = self.table.place(int(np.argmax(unlisted)), header)
                 doubt(f"{place} {said}. Such labels count as {OTHER!r}, in {count}.")
-                return np.where(strange, known.index(OTHER), found)
+                return np.where(unlisted, known.index(OTHER), found)
             hint = f". It has {listing(known)}.{did_you_mean(first, known)}"
-            self._tell(own, strange, said, hint, refuse=not (found >= 0).any())
-        return np.where(strange, UNKNOWN, found)
+            self._warn_or_refuse(header, unlisted, said, hint, refuse=not (found >= 0).any())
+        return np.where(unlisted, UNKNOWN, found)
 
-    def _tell(
-        self, own: str, rows: np.ndarray, said: str, hint: str = "", refuse: bool = False
+    def _warn_or_refuse(
+        self, header: str, rows: np.ndarray, said: str, hint: str = "", refuse: bool = False
     ) -> None:
-        place = self._place(own, rows)
+        place = self._place(header, rows)
         if refuse or not self.each_row:
             raise InputError(f"{place} {said}{hint}")
         doubt(f"{place} {said}. Such cells have no say: {several(int(rows.sum()), 'row')}.")
 
 
-class Fixed(NamedTuple):
+class FixedColumns(NamedTuple):
     """What is fixed, in a summary's own terms."""
 
     values: dict[str, np.ndarray]
@@ -117,11 +119,11 @@ class Fixed(NamedTuple):
     """The columns as they are to come back."""
     each_row: bool
 
-    def rows(self, start: int, size: int) -> "Fixed":
+    def rows(self, start: int, size: int) -> "FixedColumns":
         """Those of a chunk."""
-        own = np.arange(start, start + size) * self.each_row
-        values = {name: x[own] for name, x in self.values.items()}
-        return Fixed(values, self.frame.iloc[own].reset_index(drop=True), self.each_row)
+        header = np.arange(start, start + size) * self.each_row
+        values = {name: x[header] for name, x in self.values.items()}
+        return FixedColumns(values, self.frame.iloc[header].reset_index(drop=True), self.each_row)
 
     def joined(self, drawn: pd.DataFrame) -> pd.DataFrame:
         """A table's own columns come first. Single values take their columns' places."""

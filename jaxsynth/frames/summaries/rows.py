@@ -11,7 +11,7 @@ from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.labels import several
 from jaxsynth.frames.summaries.columns.column_types import restore
 from jaxsynth.frames.summaries.copulas.draw import CopulaRows
-from jaxsynth.frames.summaries.given import UNKNOWN, Fixed
+from jaxsynth.frames.summaries.given import UNKNOWN, FixedColumns
 from jaxsynth.frames.summaries.rules.apply import in_order
 from jaxsynth.frames.summaries.trees.draw import TreeRows
 from jaxsynth.quasirandom.sobol import sobol
@@ -26,7 +26,7 @@ def draw_chunks(
     members: int,
     seed: int,
     quasirandom: bool,
-    fixed: Fixed | None = None,
+    fixed: FixedColumns | None = None,
 ) -> Iterator[pd.DataFrame]:
     """The members' rows, one member after another. With several, the first column is `member`."""
     source = TreeRows(content) if content["method"] == "trees" else CopulaRows(content)

@@ -15,7 +15,7 @@ from jaxsynth.frames.files.compatibility import for_caller
 from jaxsynth.frames.files.labels import as_names
 from jaxsynth.frames.files.read_table import Dialect, Source
 from jaxsynth.frames.summaries.columns.records import Missing
-from jaxsynth.frames.summaries.given import Fixed, Given
+from jaxsynth.frames.summaries.given import FixedColumns, GivenTable
 from jaxsynth.frames.summaries.rows import draw_chunks
 from jaxsynth.frames.summaries.summarize import summarize_table
 from jaxsynth.frames.summaries.summary import Summary
@@ -76,7 +76,7 @@ def simulate(
     >>> simulate(table, 3).b.tolist()
     [7, 7, 7]
     """
-    plan = Plan.of(
+    plan = Simulation.of(
         source,
         rows,
         method=method,
@@ -104,7 +104,7 @@ def simulate(
     )
 
 
-class Plan(NamedTuple):
+class Simulation(NamedTuple):
     """A call of `simulate`, checked."""
 
     summary: Summary
@@ -112,13 +112,13 @@ class Plan(NamedTuple):
     members: int
     seed: int
     quasirandom: bool
-    fixed: Fixed | None
+    fixed: FixedColumns | None
 
     @classmethod
-    def of(cls, source: Source | Summary, rows: int | None, **options: Any) -> "Plan":
+    def of(cls, source: Source | Summary, rows: int | None, **options: Any) -> "Simulation":
         """From all its keywords."""
         dialect = Dialect(options["encoding"], options["delimiter"], options["decimal"])
-        given = None if options["given"] is None else Given.read(options["given"], dialect)
+        given = None if options["given"] is None else GivenTable.read(options["given"], dialect)
         rows = _rows(rows, given)
         members, seed = limits.require_ensemble(options["members"], options["seed"])
         if options["quasirandom"]:
@@ -145,7 +145,7 @@ class Plan(NamedTuple):
         return _CELL_BYTES * (len(columns) + given) + 2 * longest
 
 
-def _rows(rows: int | None, given: Given | None) -> int:
+def _rows(rows: int | None, given: GivenTable | None) -> int:
     if given is None or not given.each_row:
         if rows is None:
             raise InputError("say how many rows to draw (--rows), or give a table (--given)")
@@ -163,7 +163,7 @@ def _summary(
     method: str,
     dialect: Dialect,
     options: dict[str, Any],
-    given: Given | None,
+    given: GivenTable | None,
 ) -> Summary:
     require_choice("method", method, MODELS)
     if isinstance(source, str | os.PathLike) and _holds_json(Path(source).expanduser()):

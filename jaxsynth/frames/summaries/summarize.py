@@ -119,7 +119,7 @@ def summarize_table(
     if as_names(first) and method != "trees":
         raise InputError(f"first is for the method 'trees', not {method!r}")
     source = load(table, "the table", dialect)
-    _tell_of_blank_rows(source)
+    _warn_of_blank_rows(source)
     keep, drop, first = ([*map(source.column, as_names(names))] for names in (keep, drop, first))
     first = list(dict.fromkeys([*first, *filter(None, map(source.find, if_present))]))
     records = read_records(source, min_count, keep, drop, weight, missing)
@@ -139,7 +139,7 @@ def summarize_table(
         what = f"the number of columns and patterns of gaps for the method {method!r}"
         limits.require_at_most(what, len(variables), _MOST_VARIABLES[method])
         dependence = fit_dependence(variables, method, min_count, records.weights)
-    records.tell_of_losses(entries, min_count)
+    records.warn_of_losses(entries, min_count)
     content = {
         "format": FORMAT,
         "format_version": VERSION,
@@ -170,7 +170,7 @@ def _withheld(records: Records, order: list[str], title: str, others: bool) -> l
     return [{"name": name, "reason": reason} for name, reason in withheld.items()]
 
 
-def _tell_of_blank_rows(table: Table) -> None:
+def _warn_of_blank_rows(table: Table) -> None:
     steps = np.diff(table.rows)
     if table.is_text and steps.sum() > 1.05 * len(table) + 2 and np.ptp(steps):
         warn(f"{table.name} has many blank rows, which are not counted as records", InputWarning)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsynth.disclosure.variables import recode, tally
+from jaxsynth.disclosure.variables import count_codes, recode
 from jaxsynth.frames.files.compatibility import TEXT
 from jaxsynth.frames.summaries.columns.patterns import to_digits, to_text
 
@@ -18,7 +18,7 @@ SECONDS = {"date": 86_400, "datetime": 1}
 """The unit in which each kind of time is counted."""
 
 
-class Reading(NamedTuple):
+class ParsedColumn(NamedTuple):
     """What some cells stand for."""
 
     kind: str
@@ -35,7 +35,7 @@ class Encoded(NamedTuple):
 
     kind: str
     levels: np.ndarray
-    """Rising values, as in a `Reading`. Labels have one each, whether or not a record has it."""
+    """The distinct values, in rising order. Every label has one, even if no record has it."""
     codes: np.ndarray
     """-1 for a gap."""
     labels: list[Any]
@@ -44,7 +44,7 @@ class Encoded(NamedTuple):
     @property
     def counts(self) -> np.ndarray:
         """How many records have each level."""
-        return np.asarray(tally(self.codes, levels=len(self.levels)))
+        return np.asarray(count_codes(self.codes, levels=len(self.levels)))
 
     @property
     def values(self) -> np.ndarray:
@@ -64,7 +64,7 @@ def label_key(label: str | int) -> tuple[bool, str | int]:
     return isinstance(label, str), label
 
 
-def read_times(column: pd.Series) -> Reading:
+def read_times(column: pd.Series) -> ParsedColumn:
     """Dates, or times to the second."""
     zone = getattr(column.dtype, "tz", None)
     if zone is None and column.dtype == object:
@@ -76,10 +76,10 @@ def read_times(column: pd.Series) -> Reading:
     times = pd.to_datetime(column, utc=True).dt.tz_localize(None).to_numpy("datetime64[s]")
     seconds = np.where(np.isnat(times), np.nan, times.astype(np.int64))
     if zone is not None:
-        return Reading("datetime", seconds, [], {"timezone": _zone_name(zone)})
+        return ParsedColumn("datetime", seconds, [], {"timezone": _zone_name(zone)})
     if (seconds % 86_400 > 0).any():
-        return Reading("datetime", seconds, [], {})
-    return Reading("date", seconds / 86_400, [], {})
+        return ParsedColumn("datetime", seconds, [], {})
+    return ParsedColumn("date", seconds / 86_400, [], {})
 
 
 def _zone_name(zone: Any) -> str:

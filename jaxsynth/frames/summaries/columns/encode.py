@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxsynth.frames.files import numerals
 from jaxsynth.frames.files.table import Table
-from jaxsynth.frames.summaries.columns.column_types import Encoded, Reading, read_times
+from jaxsynth.frames.summaries.columns.column_types import Encoded, ParsedColumn, read_times
 from jaxsynth.frames.summaries.columns.patterned import read_like, seek_pattern
 from jaxsynth.frames.summaries.columns.patterns import from_clock, pattern_of
 from jaxsynth.frames.summaries.columns.spelt import read_spelt
@@ -63,7 +63,7 @@ def distinct_cells(table: Table, name: str) -> tuple[np.ndarray, Table]:
     return codes, replace(table, frame=column.to_frame(), written=None).take(first)
 
 
-def _read(cells: Table, name: str, counts: np.ndarray) -> Reading:
+def _read(cells: Table, name: str, counts: np.ndarray) -> ParsedColumn:
     column = cells.frame[name]
     if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.dtype.kind in "bf":
         column = column.astype("boolean" if column.cat.categories.dtype == bool else float)
@@ -76,25 +76,25 @@ def _read(cells: Table, name: str, counts: np.ndarray) -> Reading:
         return _labelled(column.cat.codes.to_numpy(), labels, traits)
     held = "string" if cells.is_text else pd.api.types.infer_dtype(column, skipna=True)
     if held == "boolean":
-        return Reading("boolean", column.to_numpy(float, na_value=np.nan), [False, True], {})
+        return ParsedColumn("boolean", column.to_numpy(float, na_value=np.nan), [False, True], {})
     if held in ("datetime64", "datetime", "date"):
         return read_times(column)
     if held == "time":
-        return Reading("time", from_clock(cells.text(name).to_pandas().str[:8]), [], {})
+        return ParsedColumn("time", from_clock(cells.text(name).to_pandas().str[:8]), [], {})
     if held in ("timedelta64", "timedelta"):
         seconds = pd.to_timedelta(column) / np.timedelta64(1, "s")
-        return Reading("duration", seconds.to_numpy(float, na_value=np.nan), [], {})
+        return ParsedColumn("duration", seconds.to_numpy(float, na_value=np.nan), [], {})
     if held in ("integer", "floating", "mixed-integer-float", "decimal"):
         values = cells.parsed(name)
         if column.dtype in ("float32", "Float32"):
             values = values.astype(np.float32).astype(str).astype(float)
         if held != "integer" or not (np.abs(values) > 2**53).any():
-            return Reading("integer" if held == "integer" else "number", values, [], {})
+            return ParsedColumn("integer" if held == "integer" else "number", values, [], {})
     if held in ("string", "mixed", "mixed-integer") and (spelt := read_spelt(cells, name, counts)):
         return spelt
     codes, labels = cells.categories(name)
     return _labelled(np.where(np.array(labels, object)[codes] == "", -1, codes), labels, {})
 
 
-def _labelled(codes: np.ndarray, labels: Sequence[Any], traits: dict[str, str]) -> Reading:
-    return Reading("label", np.where(codes < 0, np.nan, codes), list(labels), traits)
+def _labelled(codes: np.ndarray, labels: Sequence[Any], traits: dict[str, str]) -> ParsedColumn:
+    return ParsedColumn("label", np.where(codes < 0, np.nan, codes), list(labels), traits)

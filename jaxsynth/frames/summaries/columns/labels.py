@@ -40,8 +40,8 @@ def _one_spelling(place: str, column: Encoded, min_count: int) -> Encoded:
             f"{place}: {merged.size:,} other spelling(s) of a label were counted with it, such as "
             f"{labels[merged[0]]!r} with {labels[same[merged[0]]]!r}."
         )
-    twins = ((by_letters[fold(labels[code])], code) for code in by_look.values())
-    if apart := next((pair for pair in twins if pair[0] != pair[1]), None):
+    pairs = ((by_letters[fold(labels[code])], code) for code in by_look.values())
+    if apart := next((pair for pair in pairs if pair[0] != pair[1]), None):
         doubt(
             f"{place}: {labels[apart[0]]!r} and {labels[apart[1]]!r} differ only in case, and are "
             "kept apart. If they are one label, spell them alike."

@@ -13,30 +13,32 @@ from jaxsynth.frames.files import numerals
 from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.table import Table
 from jaxsynth.frames.summaries.columns import patterns
-from jaxsynth.frames.summaries.columns.column_types import Reading
+from jaxsynth.frames.summaries.columns.column_types import ParsedColumn
 from jaxsynth.frames.summaries.columns.patterns import CLOCK, DIGITS, FIRST_SHORT_YEAR
-from jaxsynth.frames.summaries.columns.spelt import MANY, are_of_a_kind
+from jaxsynth.frames.summaries.columns.spelt import MANY, enough_cells_fit
 
-_GLANCE = 200
+_PREVIEW_CELLS = 200
 _UNMISTAKABLE = 8
 """So many digits with a year are a date even beside a few that are not, such as 99999999."""
-_FEW_STRAYS = 4
+_FEW_MISFITS = 4
 """So many records that fit no pattern are borne even if `min_count` is smaller."""
 
 
-def seek_pattern(cells: Table, name: str, counts: np.ndarray, min_count: int) -> Reading | None:
+def seek_pattern(
+    cells: Table, name: str, counts: np.ndarray, min_count: int
+) -> ParsedColumn | None:
     """The dates or times, if the cells spell them."""
     column = cells.frame[name]
     if len(cells) <= MANY or name in cells.ambiguous or column.dtype.kind not in "iufOU":
         return None
     if isinstance(column.dtype, pd.CategoricalDtype):
         return None
-    glance = cells.take(np.argsort(-counts, kind="stable")[:_GLANCE])
-    is_text = cells.is_text or pd.api.types.infer_dtype(glance.frame[name]) == "string"
-    has_clocks = is_text and numerals.matches(glance.text(name), CLOCK).any()
+    preview = cells.take(np.argsort(-counts, kind="stable")[:_PREVIEW_CELLS])
+    is_text = cells.is_text or pd.api.types.infer_dtype(preview.frame[name]) == "string"
+    has_clocks = is_text and numerals.matches(preview.text(name), CLOCK).any()
     if has_clocks and (reading := _clock(cells, name, counts, min_count)):
         return reading
-    numbers = glance.parsed(name)
+    numbers = preview.parsed(name)
     for pattern in DIGITS:
         fits = ~np.isnan(patterns.from_digits(pattern, numbers))
         if fits.mean() > 0.25 and (
@@ -46,23 +48,25 @@ def seek_pattern(cells: Table, name: str, counts: np.ndarray, min_count: int) ->
     return None
 
 
-def read_like(cells: Table, name: str, like: Mapping[str, Any]) -> Reading | None:
+def read_like(cells: Table, name: str, like: Mapping[str, Any]) -> ParsedColumn | None:
     """The cells by the pattern of another column, unless it has none or they are typed times."""
     pattern = patterns.pattern_of(like)
     traits = {trait: like[trait] for trait in ("as_integer", "as_text") if trait in like}
     if pattern in DIGITS and not np.isnan(numbers := cells.parsed(name)).all():
-        return Reading(DIGITS[pattern], patterns.from_digits(pattern, numbers), [], traits)
+        return ParsedColumn(DIGITS[pattern], patterns.from_digits(pattern, numbers), [], traits)
     if like.get("kind") == "time":
         text = cells.text(name).to_pandas()
-        return Reading("time", patterns.from_clock(text), [], traits or {"as_text": "%H:%M:%S"})
+        return ParsedColumn(
+            "time", patterns.from_clock(text), [], traits or {"as_text": "%H:%M:%S"}
+        )
     return None
 
 
-def _clock(cells: Table, name: str, counts: np.ndarray, min_count: int) -> Reading | None:
+def _clock(cells: Table, name: str, counts: np.ndarray, min_count: int) -> ParsedColumn | None:
     text = cells.text(name)
     seconds = patterns.from_clock(text.to_pandas())
     fits, gaps = ~np.isnan(seconds), numerals.is_suppressed(text)
-    if fits.sum() <= MANY or not are_of_a_kind(cells, name, counts, fits, gaps, "time"):
+    if fits.sum() <= MANY or not enough_cells_fit(cells, name, counts, fits, gaps, "time"):
         return None
     short = fits & numerals.matches(text, r"\d+:\d+")
     if short.any() and numerals.matches(text, r"\d+:\d+:.*").any():
@@ -72,25 +76,25 @@ def _clock(cells: Table, name: str, counts: np.ndarray, min_count: int) -> Readi
             "other cells have seconds. If it is minutes and seconds, write such cells as 0:52:31."
         )
     pattern = patterns.clock_pattern(text.to_pandas(), counts, min_count)
-    return Reading("time", seconds, [], {"as_text": pattern})
+    return ParsedColumn("time", seconds, [], {"as_text": pattern})
 
 
 def _digits(
     cells: Table, name: str, counts: np.ndarray, pattern: str, is_text: bool, min_count: int
-) -> Reading | None:
+) -> ParsedColumn | None:
     numbers, text, width = cells.parsed(name), cells.text(name), patterns.width_of(pattern)
     values = patterns.from_digits(pattern, numbers)
     if is_text:
         values[~numerals.matches(text, r"\d+(\.0)?")] = np.nan
     fits, gaps = ~np.isnan(values), numerals.is_suppressed(text)
-    strays, few = ~fits & ~gaps, max(min_count - 1, _FEW_STRAYS)
-    if counts[strays].sum() > few and (width < _UNMISTAKABLE or strays.sum() > fits.sum() / 2):
+    misfit, few = ~fits & ~gaps, max(min_count - 1, _FEW_MISFITS)
+    if counts[misfit].sum() > few and (width < _UNMISTAKABLE or misfit.sum() > fits.sum() / 2):
         return None
-    if fits.sum() <= MANY or not patterns.is_telling(
+    if fits.sum() <= MANY or not patterns.is_convincing(
         pattern, numbers[fits].repeat(counts[fits]), few
     ):
         return None
-    if not are_of_a_kind(cells, name, counts, fits, gaps, DIGITS[pattern]):
+    if not enough_cells_fit(cells, name, counts, fits, gaps, DIGITS[pattern]):
         return None
     if "%y" in pattern:
         doubt(
@@ -100,4 +104,6 @@ def _digits(
     # In a data frame, digits are text on purpose. In a file, a leading zero shows that they are.
     zeros = counts[fits & numerals.matches(text, r"0\d+")].sum()
     padded = is_text and (not cells.is_text or zeros >= min_count)
-    return Reading(DIGITS[pattern], values, [], {"as_text" if padded else "as_integer": pattern})
+    return ParsedColumn(
+        DIGITS[pattern], values, [], {"as_text" if padded else "as_integer": pattern}
+    )

@@ -66,7 +66,7 @@ def from_digits(pattern: str, numbers: np.ndarray) -> np.ndarray:
     return np.where(valid, days if DIGITS[pattern] == "date" else days * _DAY + seconds, np.nan)
 
 
-def is_telling(pattern: str, numbers: np.ndarray, few: int) -> bool:
+def is_convincing(pattern: str, numbers: np.ndarray, few: int) -> bool:
     """Whether records' numbers that all fit a pattern could hardly be codes or rounded amounts.
 
     A four-digit year tells by itself. Without one, the fields must be spread as a clock's or a

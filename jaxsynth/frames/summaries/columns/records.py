@@ -10,8 +10,8 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.disclosure.precision import without_giants
-from jaxsynth.disclosure.variables import rank_rows
+from jaxsynth.disclosure.precision import capped_weights
+from jaxsynth.disclosure.variables import row_codes
 from jaxsynth.frames.files import numerals
 from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.labels import as_label, fold, listing, several
@@ -45,7 +45,7 @@ class Records:
         few = "records of any one label" if self.columns[name].kind in LABELLED else "values"
         self.withheld[name] = f"it has too few {few} for a min_count of {min_count}"
 
-    def tell_of_losses(self, entries: list[dict[str, Any]], min_count: int) -> None:
+    def warn_of_losses(self, entries: list[dict[str, Any]], min_count: int) -> None:
         """Warn of the columns of which one value is published, or whose labels are mostly rare."""
         flat, pooled = [], []
         for entry in entries:
@@ -100,7 +100,7 @@ def _sorted_rows(columns: list[np.ndarray], weights: np.ndarray | None, rows: in
     """An order that depends only on what the records hold, so no later step can show another."""
     if weights is not None:
         columns = [*columns, np.unique(weights, return_inverse=True)[1]]
-    return np.argsort(rank_rows(columns)) if columns else np.arange(rows)
+    return np.argsort(row_codes(columns)) if columns else np.arange(rows)
 
 
 def weighted(table: Table, weight: str | None) -> tuple[Table, np.ndarray | None]:
@@ -119,7 +119,7 @@ def weighted(table: Table, weight: str | None) -> tuple[Table, np.ndarray | None
 
 
 def _trimmed(weights: np.ndarray, min_count: int, place: str) -> np.ndarray:
-    trimmed = without_giants(weights, min_count)
+    trimmed = capped_weights(weights, min_count)
     if (lost := 1 - trimmed.sum() / weights.sum()) > _NOTABLE_TRIM:
         doubt(
             f"{place}: fewer than {min_count} records have the largest weights, which would show "

@@ -13,7 +13,7 @@ from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.labels import listing, several
 from jaxsynth.frames.files.numerals import Text
 from jaxsynth.frames.files.table import Table
-from jaxsynth.frames.summaries.columns.column_types import Reading, read_times
+from jaxsynth.frames.summaries.columns.column_types import ParsedColumn, read_times
 
 _TIME = r"([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:?\d\d)?)?"
 _YEAR_FIRST = r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)"
@@ -32,7 +32,7 @@ _FEW_WORDS = 5
 """So many distinct cells, such as `refused`, may stand among amounts however often they occur."""
 
 
-def read_spelt(cells: Table, name: str, counts: np.ndarray) -> Reading | None:
+def read_spelt(cells: Table, name: str, counts: np.ndarray) -> ParsedColumn | None:
     """What the cells spell, or `None` if they are labels."""
     text = cells.text(name)
     # Nearly all the distinct cells of a column of amounts are plain, and need no further look.
@@ -46,20 +46,20 @@ def read_spelt(cells: Table, name: str, counts: np.ndarray) -> Reading | None:
     dated = _with_centuries(cells, name, text) if short else others
     if numerals.matches(dated, f"({_YEAR_FIRST}|{_YEAR_LAST}|{_NAMED_MONTH}){_TIME}").any():
         times = _dates(cells, name, _with_months_numbered(dated if short else text), gaps)
-        if are_of_a_kind(cells, name, counts, times.notna().to_numpy(), gaps, "date"):
+        if enough_cells_fit(cells, name, counts, times.notna().to_numpy(), gaps, "date"):
             return read_times(times)
     if (plain | gaps).all():
         # In a data frame, plain numbers are text on purpose.
         values = cells.parsed(name) if cells.is_text else None
     elif not plain.any() and numerals.matches(text.filter(~gaps), "(?i:true|false)").all():
         truth = np.where(gaps, np.nan, numerals.matches(text, "(?i:true)"))
-        return Reading("boolean", truth, [False, True], {}) if cells.is_text else None
+        return ParsedColumn("boolean", truth, [False, True], {}) if cells.is_text else None
     else:
-        values = _adorned_numbers(cells, name, text)
+        values = _marked_numbers(cells, name, text)
     # Leading zeros, or more digits than a float holds, make a code and not an amount.
     if values is None or numerals.matches(text, r"0\d+|\d{16,}").any():
         return None
-    if not are_of_a_kind(cells, name, counts, ~np.isnan(values), gaps, "number"):
+    if not enough_cells_fit(cells, name, counts, ~np.isnan(values), gaps, "number"):
         return None
     if numerals.matches(text, numerals.DOTTED).any() and numerals.matches(text, r"\d{3}").any():
         cells.require_plain_counts([name])
@@ -68,7 +68,7 @@ def read_spelt(cells: Table, name: str, counts: np.ndarray) -> Reading | None:
             f"{cells.name} has a column named {name!r}. If it has no header, its first record is "
             "exported as names."
         )
-    return Reading("numeral", values, [], {})
+    return ParsedColumn("numeral", values, [], {})
 
 
 def _with_centuries(cells: Table, name: str, text: Text) -> Text:
@@ -149,7 +149,7 @@ def _with_year_first(cells: Table, name: str, text: Text, year_last: np.ndarray)
     return pc.replace_substring_regex(text, f"^{_YEAR_LAST}", turned)
 
 
-def _adorned_numbers(cells: Table, name: str, text: Text) -> np.ndarray | None:
+def _marked_numbers(cells: Table, name: str, text: Text) -> np.ndarray | None:
     """Amounts among which some have a currency or an open end, or are words."""
     bare = pc.replace_substring_regex(text, f"^(-?)({_CURRENCY}) ?| ?({_CURRENCY})$", r"\1")
     bare = pc.replace_substring_regex(bare, _OPEN_END, "")
@@ -160,14 +160,14 @@ def _adorned_numbers(cells: Table, name: str, text: Text) -> np.ndarray | None:
     if len(signs) > 1:
         doubt(f"{cells.name}, column {name!r} mixes {listing(signs)}, so it is taken for labels.")
         return None
-    if (adorned := numeric & np.asarray(pc.not_equal(bare, text))).any():
+    if (marked := numeric & np.asarray(pc.not_equal(bare, text))).any():
         marks = numerals.decimal_marks([bare])
         # No currency has three decimals, so `£12,300` has thousands, and so has `12.300 €`.
         commas = numerals.matches(bare, r".*\d,\d.*").any()
         mark = cells.decimal or ("." if commas or not len(signs) else ",")
         bare = numerals.plain(bare, mark if mark in marks or not marks else marks.pop())
         values = numerals.parse(bare)
-        row = int(np.argmax(adorned))
+        row = int(np.argmax(marked))
         doubt(
             f"{cells.place(row, name)}: {text[row].as_py()!r} is read as {bare[row].as_py()}, and "
             "any cells like it in the same way."
@@ -176,15 +176,15 @@ def _adorned_numbers(cells: Table, name: str, text: Text) -> np.ndarray | None:
     return cells.parsed(name)
 
 
-def are_of_a_kind(
+def enough_cells_fit(
     cells: Table, name: str, counts: np.ndarray, fits: np.ndarray, gaps: np.ndarray, kind: str
 ) -> bool:
     """Whether enough cells fit for the rest to be gaps. Warns where that was a near thing."""
-    text, strays = cells.text(name), ~fits & ~gaps
-    few = counts[strays].sum() <= counts[fits].sum() / 9
-    words = strays.sum() <= _FEW_WORDS and counts[strays].sum() <= counts[fits].sum()
-    accepted = not strays.any() or bool(fits.sum() > MANY and (few or words))
-    odd = strays.copy()
+    text, misfit = cells.text(name), ~fits & ~gaps
+    few = counts[misfit].sum() <= counts[fits].sum() / 9
+    words = misfit.sum() <= _FEW_WORDS and counts[misfit].sum() <= counts[fits].sum()
+    accepted = not misfit.any() or bool(fits.sum() > MANY and (few or words))
+    odd = misfit.copy()
     if accepted:
         odd[gaps] = ~numerals.is_missing(text.filter(gaps))
     if odd.any() and (accepted or few):

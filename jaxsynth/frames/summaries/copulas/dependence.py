@@ -45,7 +45,7 @@ def fit_dependence(
     return _vine(completed_scores(safe, correlation, weights), safe, min_count)
 
 
-def joiner(method: str, dependence: dict[str, Any]) -> Callable[[np.ndarray], Any]:
+def dependence_map(method: str, dependence: dict[str, Any]) -> Callable[[np.ndarray], Any]:
     """What makes uniform points (rows, variables) dependent. PCA's come out not quite uniform."""
     if method == "gaussian":
         root = triangular_root(nearest_valid(np.array(dependence["correlation"], float))[0])

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxsynth._backend.random import as_keys
 from jaxsynth.frames.summaries.columns.column_types import as_number
-from jaxsynth.frames.summaries.copulas.dependence import joiner
-from jaxsynth.frames.summaries.copulas.matching import like_rows
+from jaxsynth.frames.summaries.copulas.dependence import dependence_map
+from jaxsynth.frames.summaries.copulas.matching import matching_rows
 from jaxsynth.frames.summaries.rules.apply import rules_of
 from jaxsynth.frames.summaries.rules.supports import knots_of, on_step
 from jaxsynth.quasirandom.sobol import sobol
@@ -18,7 +18,7 @@ _REFERENCE_ROWS = 2**14
 _FEWEST_REFERENCE_ROWS = 100
 _POOL_VALUES, _MOST_POOL = 2**22, 2**18
 
-_Evening = Callable[[int, np.ndarray, np.ndarray | None], np.ndarray]
+_Correction = Callable[[int, np.ndarray, np.ndarray | None], np.ndarray]
 """Makes a variable uniform, given its position, its values and its column's gaps."""
 
 
@@ -28,12 +28,12 @@ class CopulaRows:
         self.width = len(self.columns) + len(_with_shares(self.columns))
         self.rules = rules_of(content)
         self._calendars = {j: self.rules.supports[j] for j in self.rules.calendars}
-        self._join = joiner(content["method"], content["dependence"])
-        self._even = _evening(content, self._draw_reference)
+        self._join = dependence_map(content["method"], content["dependence"])
+        self._to_uniform = _uniform_correction(content, self._draw_reference)
 
     def values(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """Each column as floats, from (rows, `width`) uniform points."""
-        return _values(self.columns, self._calendars, self._variables(points), self._even)
+        return _values(self.columns, self._calendars, self._variables(points), self._to_uniform)
 
     def values_given(
         self, points: np.ndarray, known: Mapping[str, np.ndarray], rng: np.random.Generator
@@ -41,19 +41,21 @@ class CopulaRows:
         """Also which rows have values that the summary seldom or never gives together."""
         size = int(np.clip(_POOL_VALUES // self.width, _REFERENCE_ROWS, _MOST_POOL))
         pool = self.values(rng.uniform(2.0**-53, 1, (size, self.width)))
-        chosen, loose = like_rows(self.columns, pool, known, rng)
-        return {name: values[chosen] for name, values in pool.items()}, loose
+        chosen, inexact = matching_rows(self.columns, pool, known, rng)
+        return {name: values[chosen] for name, values in pool.items()}, inexact
 
-    def _draw_reference(self, even: _Evening) -> None:
+    def _draw_reference(self, to_uniform: _Correction) -> None:
         points = sobol(_REFERENCE_ROWS, self.width, skip=0, key=as_keys(0), dtype=np.float64, xp=np)
-        _values(self.columns, self._calendars, self._variables(points), even)
+        _values(self.columns, self._calendars, self._variables(points), to_uniform)
 
     def _variables(self, points: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             return np.asarray(self._join(points)).T
 
 
-def _evening(content: dict[str, Any], draw_reference: Callable[[_Evening], None]) -> _Evening:
+def _uniform_correction(
+    content: dict[str, Any], draw_reference: Callable[[_Correction], None]
+) -> _Correction:
     """A correction of the variables, learnt from reference rows, which are always the same.
 
     A column's distribution is that of its present values, so its variable must be uniform among
@@ -62,7 +64,7 @@ def _evening(content: dict[str, Any], draw_reference: Callable[[_Evening], None]
     uneven = content["method"] == "pca"
     lines: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
-    def even(j: int, u: np.ndarray, _: np.ndarray | None) -> np.ndarray:
+    def to_uniform(j: int, u: np.ndarray, _: np.ndarray | None) -> np.ndarray:
         return np.asarray(np.interp(u, *lines[j])) if j in lines else u
 
     def learn(j: int, u: np.ndarray, gaps: np.ndarray | None) -> np.ndarray:
@@ -70,18 +72,18 @@ def _evening(content: dict[str, Any], draw_reference: Callable[[_Evening], None]
         if (uneven or gaps is not None) and len(present) >= _FEWEST_REFERENCE_ROWS:
             places = (np.arange(len(present)) + 0.5) / len(present)
             lines[j] = np.r_[0, np.sort(present), 1], np.r_[0, places, 1]
-        return even(j, u, gaps)
+        return to_uniform(j, u, gaps)
 
     if uneven or any("missing" in column for column in content["columns"]):
         draw_reference(learn)
-    return even
+    return to_uniform
 
 
 def _values(
     columns: list[dict[str, Any]],
     calendars: Mapping[int, Support],
     variables: np.ndarray,
-    even: _Evening,
+    to_uniform: _Correction,
 ) -> dict[str, np.ndarray]:
     """Each column as floats, with NaN where it is missing."""
     shared = {column["name"]: j for j, column in enumerate(_with_shares(columns), len(columns))}
@@ -93,9 +95,9 @@ def _values(
         if "where" in rule:
             gaps = _holds(by_name[rule["where"]], drawn[rule["where"]], rule["is"])
         if "share" in rule:
-            others = even(shared[name], variables[shared[name]], gaps) > 1 - rule["share"]
+            others = to_uniform(shared[name], variables[shared[name]], gaps) > 1 - rule["share"]
             gaps = others if gaps is None else gaps | others
-        values = _quantiles(columns[j], calendars.get(j), even(j, variables[j], gaps))
+        values = _quantiles(columns[j], calendars.get(j), to_uniform(j, variables[j], gaps))
         drawn[name] = values if gaps is None else np.where(gaps, np.nan, values)
     return drawn
 

@@ -11,10 +11,10 @@ import numpy as np
 from jaxsynth.disclosure.variables import recode, with_gaps
 from jaxsynth.frames.summaries.columns.column_types import Encoded
 
-_GLANCE = 1_000
+_PREVIEW_RECORDS = 1_000
 
 
-def reconcile(
+def reconcile_flags(
     columns: dict[str, Encoded], min_count: int
 ) -> tuple[dict[str, Encoded], dict[str, np.ndarray]]:
     """The columns, each following its first twin, and the gaps to report of those that have any."""
@@ -26,34 +26,34 @@ def reconcile(
         if len(levels) != 2 or counts[levels].min() < min_count:
             continue
         flag = (column.codes == levels[1]).astype(np.int8) - (column.codes == levels[0])
-        if (twin := _twin(flag, flags, min_count)) is None:
+        if (near_copy := _near_copy(flag, flags, min_count)) is None:
             flags.append(flag)
         else:
-            codes = recode(twin + 1, np.array([levels[0], -1, levels[1]]))
+            codes = recode(near_copy + 1, np.array([levels[0], -1, levels[1]]))
             columns[name] = column._replace(codes=codes)
     for name, column in columns.items():
         gaps = column.codes < 0
         if np.count_nonzero(gaps) < min_count:
             continue
         flag = 2 * gaps.astype(np.int8) - 1
-        if (twin := _twin(flag, flags, min_count)) is None:
+        if (near_copy := _near_copy(flag, flags, min_count)) is None:
             flags.append(flag)
             reported[name] = gaps
         else:
-            columns[name] = column._replace(codes=with_gaps(column.codes, twin > 0))
-            reported[name] = twin > 0
+            columns[name] = column._replace(codes=with_gaps(column.codes, near_copy > 0))
+            reported[name] = near_copy > 0
     return columns, reported
 
 
-def _twin(flag: np.ndarray, others: Iterable[np.ndarray], min_count: int) -> np.ndarray | None:
+def _near_copy(flag: np.ndarray, others: Iterable[np.ndarray], min_count: int) -> np.ndarray | None:
     """The first flag, or its opposite, that has the same gaps and differs in few records."""
-    glance = slice(None, None, max(len(flag) // _GLANCE, 1))
+    preview = slice(None, None, max(len(flag) // _PREVIEW_RECORDS, 1))
     for other in others:
         for sign in 1, -1:
-            if np.count_nonzero(flag[glance] != sign * other[glance]) >= min_count:
+            if np.count_nonzero(flag[preview] != sign * other[preview]) >= min_count:
                 continue
-            twin = sign * other
-            odd = flag != twin
-            if np.count_nonzero(odd) < min_count and (flag * twin)[odd].all():
-                return twin if (twin > 0).sum() >= min_count else None
+            near_copy = sign * other
+            odd = flag != near_copy
+            if np.count_nonzero(odd) < min_count and (flag * near_copy)[odd].all():
+                return near_copy if (near_copy > 0).sum() >= min_count else None
     return None

@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsynth.disclosure.precision import mean_weights, weight_spread
-from jaxsynth.disclosure.variables import tally, with_gaps
+from jaxsynth.disclosure.variables import count_codes, with_gaps
 from jaxsynth.frames.summaries.columns.column_types import as_number
 
 SHARE_DIGITS = 9
 """Enough to tell one record in a billion."""
 _CONVINCING = 10
 """Records of a value that must all be gaps, for a rule that leaves other gaps unexplained."""
-_GLANCE = 2_000
+_PREVIEW_RECORDS = 2_000
 
 
-class Described(NamedTuple):
+class DescribedColumn(NamedTuple):
     """A column's entry in the file, and its records as far as the entry tells them apart."""
 
     entry: dict[str, Any]
@@ -30,7 +30,7 @@ class Described(NamedTuple):
     """The records whose code is not their own. No rule may rest on them."""
 
 
-class _Rule(NamedTuple):
+class _GapRule(NamedTuple):
     source: str
     causes: list[Any]
     holds: np.ndarray
@@ -39,14 +39,14 @@ class _Rule(NamedTuple):
 
 
 def with_rules(
-    columns: list[Described], min_count: int, weights: np.ndarray | None
-) -> list[Described]:
+    columns: list[DescribedColumn], min_count: int, weights: np.ndarray | None
+) -> list[DescribedColumn]:
     """Replace a share of gaps by a rule, or by a rule and the share of the gaps that it leaves."""
     columns, sources = list(columns), set()
     published = {column.entry["name"]: _published(column) for column in columns}
     # Later columns usually depend on earlier ones, and no rule may rest on another.
     for place in reversed(range(len(columns))):
-        entry, _, codes, _, strays, moved = columns[place]
+        entry, _, codes, _, exceptions, moved = columns[place]
         if "missing" not in entry or entry["name"] in sources:
             continue
         gaps = codes < 0
@@ -65,7 +65,7 @@ def with_rules(
             rest = with_gaps(gaps.astype(np.int8), rule.holds)
             entry["missing"]["share"] = share_of_gaps(rest, min_count, weights)
         broken = rule.holds != gaps if rest is None else rule.holds & ~gaps
-        exceptions = np.r_[strays, np.flatnonzero(broken)]
+        exceptions = np.r_[exceptions, np.flatnonzero(broken)]
         columns[place] = columns[place]._replace(
             codes=with_gaps(codes, rule.holds), gaps=rest, exceptions=exceptions
         )
@@ -82,16 +82,16 @@ def group_sizes(
     codes: np.ndarray, groups: int, min_count: int, weights: np.ndarray | None
 ) -> np.ndarray:
     """The records of each code, times their rounded mean weight if they have weights."""
-    sizes = tally(codes, levels=groups).astype(float)
+    sizes = count_codes(codes, levels=groups).astype(float)
     if weights is not None:
         largest, used = np.zeros(groups + 1), sizes > 0
         np.maximum.at(largest, codes, weights)
-        sums, spread = tally(codes, weights, groups), weight_spread(weights, min_count)
+        sums, spread = count_codes(codes, weights, groups), weight_spread(weights, min_count)
         sizes[used] *= mean_weights(sizes[used], sums[used], largest[:-1][used], spread)
     return np.asarray(sizes)
 
 
-def _published(column: Described) -> dict[int, Any]:
+def _published(column: DescribedColumn) -> dict[int, Any]:
     """The values that a rule may name, by their codes. `None` is the column's own gap."""
     entry, levels = column.entry, column.levels
     if "labels" in entry:
@@ -106,12 +106,12 @@ def _published(column: Described) -> dict[int, Any]:
 
 
 def _rule(
-    source: Described,
+    source: DescribedColumn,
     published: dict[int, Any],
     gaps: np.ndarray,
     moved: np.ndarray,
     min_count: int,
-) -> _Rule | None:
+) -> _GapRule | None:
     """The values of `source` that go with a gap in all but a few records, if they tell most."""
     named = np.array(list(published), int)
 
@@ -123,9 +123,9 @@ def _rule(
         ]
 
     # At a glance, most columns have values beside nearly all of the gaps.
-    glance = slice(None, None, max(len(gaps) // _GLANCE, 1))
-    answered, skipped = counts(glance)
-    if 4 * skipped[answered < min_count].sum() < gaps[glance].sum():
+    preview = slice(None, None, max(len(gaps) // _PREVIEW_RECORDS, 1))
+    answered, skipped = counts(preview)
+    if 4 * skipped[answered < min_count].sum() < gaps[preview].sum():
         return None
     sound = np.delete(np.arange(len(gaps)), np.r_[moved, source.moved])
     answered, skipped = counts(slice(None))[0], counts(sound)[1]
@@ -142,4 +142,4 @@ def _rule(
     if not causes.any() or np.count_nonzero((~holds & ~gaps)[sound]) < min_count:
         return None
     values = [published[code] for code in named[causes].tolist()]
-    return _Rule(source.entry["name"], values, holds, total - int(skipped[causes].sum()))
+    return _GapRule(source.entry["name"], values, holds, total - int(skipped[causes].sum()))

@@ -4,16 +4,16 @@ import numpy as np
 
 from jaxsynth.disclosure.cells import coarsen, large_cells, nearest_cell
 from jaxsynth.disclosure.correlations import order_labels
-from jaxsynth.disclosure.variables import recode, tally, with_gaps
+from jaxsynth.disclosure.variables import count_codes, recode, with_gaps
 from jaxsynth.frames.files.long_columns import each_column
 from jaxsynth.frames.summaries.columns.amounts import as_amounts
 from jaxsynth.frames.summaries.columns.column_types import LABELLED, SECONDS, Encoded, written
 from jaxsynth.frames.summaries.columns.labels import OTHER, common_labels
 from jaxsynth.frames.summaries.columns.records import Records
-from jaxsynth.frames.summaries.copulas.flags import reconcile
+from jaxsynth.frames.summaries.copulas.flags import reconcile_flags
 from jaxsynth.frames.summaries.copulas.gap_rules import (
     SHARE_DIGITS,
-    Described,
+    DescribedColumn,
     group_sizes,
     share_of_gaps,
     with_rules,
@@ -22,20 +22,20 @@ from jaxsynth.frames.summaries.copulas.nesting import reconcile_nested
 from jaxsynth.frames.summaries.rules.supports import on_step
 
 
-def describe_margins(records: Records, min_count: int) -> list[Described]:
+def describe_margins(records: Records, min_count: int) -> list[DescribedColumn]:
     """The columns that have enough records. The others are added to those withheld."""
     weights, described = records.weights, []
-    columns, reported = reconcile(records.columns, min_count)
-    labelled, strays = reconcile_nested(_pooled_labels(columns, reported, min_count), min_count)
+    columns, reported = reconcile_flags(records.columns, min_count)
+    labelled, exceptions = reconcile_nested(_pooled_labels(columns, reported, min_count), min_count)
 
-    def describe(name: str) -> Described | None:
+    def describe(name: str) -> DescribedColumn | None:
         column, gaps = columns[name], reported.get(name)
         if name in labelled:
             # Nesting may have moved a few records into the gaps, or out of them.
             column = common_labels(labelled[name], 1) or labelled[name]
             moved = _relabelled(records.columns[name], column)
             labels = _labels(column, min_count, weights)
-            labels = labels._replace(exceptions=strays[name], moved=moved)
+            labels = labels._replace(exceptions=exceptions[name], moved=moved)
             return _completed(labels, name, column.codes < 0, min_count, weights)
         if column.kind in LABELLED:
             return None
@@ -54,7 +54,7 @@ def describe_margins(records: Records, min_count: int) -> list[Described]:
     return _with_labels_in_order(with_rules(described, min_count, weights))
 
 
-def variables_of(columns: list[Described]) -> list[np.ndarray]:
+def variables_of(columns: list[DescribedColumn]) -> list[np.ndarray]:
     """What the dependence is fitted to: the columns, then an indicator for each `share` of gaps."""
     variables = [x.codes for x in columns] + [x.gaps for x in columns if x.gaps is not None]
     odd = [x.exceptions for x in columns if x.exceptions.size]
@@ -62,12 +62,12 @@ def variables_of(columns: list[Described]) -> list[np.ndarray]:
 
 
 def _completed(
-    found: Described,
+    found: DescribedColumn,
     name: str,
     gaps: np.ndarray | None,
     min_count: int,
     weights: np.ndarray | None,
-) -> Described:
+) -> DescribedColumn:
     """With the column's name and its share of gaps."""
     entry = {"name": name} | found.entry
     if gaps is not None and gaps.any():
@@ -97,16 +97,16 @@ def _relabelled(before: Encoded, after: Encoded) -> np.ndarray:
     return np.flatnonzero(own != after.codes)
 
 
-def _labels(column: Encoded, min_count: int, weights: np.ndarray | None) -> Described:
+def _labels(column: Encoded, min_count: int, weights: np.ndarray | None) -> DescribedColumn:
     sizes = group_sizes(column.codes, len(column.labels), min_count, weights)
     shares = [round(float(share), SHARE_DIGITS) for share in sizes / sizes.sum()]
     entry = {"kind": column.kind, **column.traits, "labels": column.labels, "shares": shares}
-    return Described(entry, column.levels, column.codes)
+    return DescribedColumn(entry, column.levels, column.codes)
 
 
 def _amounts(
     name: str, column: Encoded, min_count: int, unseen: int, weights: np.ndarray | None
-) -> Described | None:
+) -> DescribedColumn | None:
     amounts = as_amounts(name, column, min_count)
     column, counts = amounts.column, amounts.column.counts
     unseen = unseen if weights is None else 0
@@ -128,7 +128,7 @@ def _amounts(
     moved = np.flatnonzero(np.append(levels != column.levels, False)[column.codes])
     column = column.with_levels(np.where(counts > 0, levels, np.nan))
     entry = amounts.entry | {"quantiles": quantiles}
-    return Described(entry, column.levels, column.codes, moved=moved)
+    return DescribedColumn(entry, column.levels, column.codes, moved=moved)
 
 
 def _without_small_cells(
@@ -138,9 +138,9 @@ def _without_small_cells(
     used = np.diff(shares) > 0
     cells, stops = np.column_stack([values[:-1], values[1:]])[used], shares[1:][used]
     large = large_cells(cells, column.levels, column.counts, min_count)
-    heirs = nearest_cell(cells[large], cells.mean(axis=1))
-    heirs[large] = np.arange(len(large))
-    stops = stops[np.searchsorted(heirs, np.arange(len(large)), side="right") - 1]
+    receivers = nearest_cell(cells[large], cells.mean(axis=1))
+    receivers[large] = np.arange(len(large))
+    stops = stops[np.searchsorted(receivers, np.arange(len(large)), side="right") - 1]
     knots = np.column_stack([np.r_[0, stops].repeat(2)[1:-1], cells[large].ravel()])
     return np.unique(knots, axis=0).T
 
@@ -149,10 +149,10 @@ def _weighted_places(
     places: np.ndarray, codes: np.ndarray, min_count: int, weights: np.ndarray
 ) -> np.ndarray:
     """Shares of the records as shares of their weight."""
-    stops = np.cumsum(tally(codes))
+    stops = np.cumsum(count_codes(codes))
     stops = stops / stops[-1]
     if min_count == 1:
-        sums = np.cumsum(tally(codes, weights))
+        sums = np.cumsum(count_codes(codes, weights))
         return np.asarray(np.interp(places, np.r_[0, stops], np.r_[0, sums / sums[-1]]))
     edges, knots = np.unique(places, return_inverse=True)
     cells = np.searchsorted(edges[1:], stops - 0.5 / len(codes))
@@ -160,7 +160,7 @@ def _weighted_places(
     return np.asarray(np.r_[0, sums / sums[-1]][knots])
 
 
-def _with_labels_in_order(columns: list[Described]) -> list[Described]:
+def _with_labels_in_order(columns: list[DescribedColumn]) -> list[DescribedColumn]:
     free = [
         i
         for i, (entry, *_) in enumerate(columns)

@@ -14,7 +14,7 @@ _FEWEST = 3
 """A row needs so many like it in the pool."""
 
 
-def like_rows(
+def matching_rows(
     columns: list[dict[str, Any]],
     pool: Mapping[str, np.ndarray],
     known: Mapping[str, np.ndarray],
@@ -23,12 +23,12 @@ def like_rows(
     """For each row, a row of the pool; and which rows had to do without some known column."""
     labelled = {column["name"] for column in columns if "labels" in column}
     size, names = len(next(iter(pool.values()))), list(known)
-    silent = np.array([known[name] == UNKNOWN for name in names])
-    chosen, loose = np.full(silent.shape[1], -1), np.zeros(silent.shape[1], bool)
-    for pattern in np.unique(silent, axis=1).T:
-        waiting = np.flatnonzero((pattern == silent.T).all(axis=1))
-        telling = [name for name, quiet in zip(names, pattern, strict=True) if not quiet]
-        for used, bands in _attempts(telling):
+    unknown = np.array([known[name] == UNKNOWN for name in names])
+    chosen, inexact = np.full(unknown.shape[1], -1), np.zeros(unknown.shape[1], bool)
+    for pattern in np.unique(unknown, axis=1).T:
+        waiting = np.flatnonzero((pattern == unknown.T).all(axis=1))
+        given = [name for name, skipped in zip(names, pattern, strict=True) if not skipped]
+        for used, bands in _attempts(given):
             cells = np.zeros(size + len(waiting), int)
             for name in used:
                 both = np.r_[pool[name], known[name][waiting]]
@@ -38,10 +38,10 @@ def like_rows(
             low, high = (np.searchsorted(cells[order], cells[size:], s) for s in ("left", "right"))
             found = high - low >= _FEWEST
             chosen[waiting[found]] = order[rng.integers(low[found], high[found])]
-            loose[waiting[found]] = len(used) < len(telling)
+            inexact[waiting[found]] = len(used) < len(given)
             if not len(waiting := waiting[~found]):
                 break
-    return chosen, loose
+    return chosen, inexact
 
 
 def _attempts(names: list[str]) -> Iterator[tuple[list[str], int]]:

@@ -10,7 +10,7 @@ from jaxsynth.frames.files.labels import listing
 from jaxsynth.frames.summaries.columns.column_types import Encoded
 from jaxsynth.frames.summaries.columns.labels import OTHER
 
-_GLANCE = 1_000
+_PREVIEW_RECORDS = 1_000
 
 
 def reconcile_nested(
@@ -23,33 +23,33 @@ def reconcile_nested(
     few live elsewhere, they move to the region in which most do.
     """
     columns = dict(columns)
-    strays = {name: np.zeros(0, int) for name in columns}
+    exceptions = {name: np.zeros(0, int) for name in columns}
     nested = []
     for fine, coarse in _pairs(columns):
         towns, regions = columns[fine], columns[coarse]
         # Here a gap is the code 0: of the town, an unlisted one, and of the region, one more.
         town, region = towns.codes + 1, regions.codes + 1
         listed = np.array([False, *(label != OTHER for label in towns.labels)])
-        glance = slice(None, None, max(len(town) // _GLANCE, 1))
-        if _homes(town[glance], region[glance], listed, min_count) is None:
+        preview = slice(None, None, max(len(town) // _PREVIEW_RECORDS, 1))
+        if _usual_regions(town[preview], region[preview], listed, min_count) is None:
             continue
-        homes = _homes(town, region, listed, min_count)
-        if homes is None or len(set(homes[listed])) < 2:
+        usual = _usual_regions(town, region, listed, min_count)
+        if usual is None or len(set(usual[listed])) < 2:
             continue
         nested.append(f"{fine!r} in {coarse!r}")
         elsewhere = ~listed[town]
         counts = np.bincount(region[elsewhere], minlength=len(regions.labels) + 1)
         moved = np.where(counts < min_count, np.argmax(counts), np.arange(len(counts)))
-        codes = compact(np.where(elsewhere, moved[region], homes[town]) - 1)
+        codes = compact(np.where(elsewhere, moved[region], usual[town]) - 1)
         columns[coarse] = regions._replace(codes=codes)
-        astray = np.flatnonzero(~elsewhere & (homes[town] != region))
-        strays[coarse] = np.union1d(strays[coarse], astray)
+        misplaced = np.flatnonzero(~elsewhere & (usual[town] != region))
+        exceptions[coarse] = np.union1d(exceptions[coarse], misplaced)
     if nested:
         doubt(
             f"labels nest, {listing(nested, 3, str)}, and a copula will mix them up. "
             'Use method="trees" (--method trees) to keep them.'
         )
-    return columns, strays
+    return columns, exceptions
 
 
 def _pairs(columns: dict[str, Encoded]) -> Iterator[tuple[str, str]]:
@@ -60,13 +60,13 @@ def _pairs(columns: dict[str, Encoded]) -> Iterator[tuple[str, str]]:
             yield from ((fine, coarse) for coarse in names[place + 1 :])
 
 
-def _homes(
+def _usual_regions(
     town: np.ndarray, region: np.ndarray, listed: np.ndarray, min_count: int
 ) -> np.ndarray | None:
     """The commonest region of each town, if fewer than `min_count` listed records are in others."""
     width = int(region.max()) + 1
     pairs, counts = np.unique(town.astype(np.int64) * width + region, return_counts=True)
     pairs = pairs[np.argsort(counts, kind="stable")]
-    homes = np.zeros(len(listed), int)
-    homes[pairs // width] = pairs % width
-    return homes if np.count_nonzero(listed[town] & (homes[town] != region)) < min_count else None
+    usual = np.zeros(len(listed), int)
+    usual[pairs // width] = pairs % width
+    return usual if np.count_nonzero(listed[town] & (usual[town] != region)) < min_count else None

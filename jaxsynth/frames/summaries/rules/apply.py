@@ -42,8 +42,8 @@ def in_order(
     columns, values, given = content["columns"], {}, {}
     for j in rules.supports:
         name = columns[j]["name"]
-        own = known.get(name, np.full(len(drawn[name]), np.nan))
-        values[j], given[j] = np.where(np.isnan(own), drawn[name], own), ~np.isnan(own)
+        column = known.get(name, np.full(len(drawn[name]), np.nan))
+        values[j], given[j] = np.where(np.isnan(column), drawn[name], column), ~np.isnan(column)
     # A column that tells another's gaps is moved only if nothing else will do.
     gap_rules = [x["missing"] for x in columns if isinstance(x.get("missing"), dict)]
     sources = {rule["where"] for rule in gap_rules if "where" in rule}
@@ -59,6 +59,6 @@ def in_order(
     mended, given = ({j: x[wrong] for j, x in part.items()} for part in (values, given))
     if held:
         mended = keep_orders(mended, rules, given | {j: np.ones_like(given[j]) for j in held})
-    for j, own in keep_orders(mended, rules, given).items():
-        values[j][wrong] = on_step(columns[j], own)
-    return drawn | {columns[j]["name"]: own for j, own in values.items()}
+    for j, column in keep_orders(mended, rules, given).items():
+        values[j][wrong] = on_step(columns[j], column)
+    return drawn | {columns[j]["name"]: column for j, column in values.items()}

@@ -18,9 +18,11 @@ def exchange(
         # A column's turn comes with its last order, when those that bound it are settled.
         turns = {column: turn for turn, (column, *_) in enumerate(bounds) if column not in held}
         for column in sorted(turns, key=turns.__getitem__):
-            own = [bound for bound in bounds if bound[0] == column]
-            floors = np.fmax.reduce([sign * values[other] * scale for _, other, scale, _ in own])
-            ties = any(ties for *_, ties in own)
+            its_bounds = [bound for bound in bounds if bound[0] == column]
+            floors = np.fmax.reduce(
+                [sign * values[other] * scale for _, other, scale, _ in its_bounds]
+            )
+            ties = any(ties for *_, ties in its_bounds)
             values[column][:] = sign * _above(sign * values[column], floors, ties)
 
 

@@ -9,7 +9,7 @@ from jaxsynth.frames.summaries.columns.column_types import LABELLED, SECONDS, En
 from jaxsynth.frames.summaries.rules.steps import convincing
 
 MOST_ORDERS = 1000
-_GLANCE, _BLOCK = 2**8, 2**14
+_PREVIEW_RECORDS, _BLOCK = 2**8, 2**14
 _OFTEN = 0.25
 """The share of the records in which two columns are equal, if the look-alikes are to have ties."""
 
@@ -70,14 +70,14 @@ def _kept_by_records(
         found = np.zeros((3, *holds.shape), int)
         used = np.flatnonzero(holds.any(axis=0) | holds.any(axis=1))
         values = np.array([tables[j][columns[j].codes[records]] for j in used])
-        for i, own in zip(used, values, strict=True):
+        for i, lowers in zip(used, values, strict=True):
             uppers = values[holds[i, used]]
-            tests = own > uppers, ~np.isnan(own - uppers), own == uppers
+            tests = lowers > uppers, ~np.isnan(lowers - uppers), lowers == uppers
             found[:, i, holds[i]] = [np.count_nonzero(test, axis=1) for test in tests]
         return found
 
     rows = len(columns[0].codes)
-    holds &= count(slice(None, None, max(rows // _GLANCE, 1)))[0] < min_count
+    holds &= count(slice(None, None, max(rows // _PREVIEW_RECORDS, 1)))[0] < min_count
     blocks, totals = -(-rows // _BLOCK), np.zeros((3, *holds.shape), int)
     for block in range(blocks):
         totals += count(slice(block, None, blocks))

@@ -4,7 +4,7 @@ import numpy as np
 
 _PRIMES = [n for n in range(2, 20) if all(n % divisor for divisor in range(2, n))]
 _MOST_UNITS = 2**50
-_GLANCE = 256
+_PREVIEW_VALUES = 256
 
 
 def convincing(min_count: int) -> int:
@@ -28,12 +28,15 @@ def common_step(units: np.ndarray, counts: np.ndarray, min_count: int) -> tuple[
     offset = 0
     # Of `min_count` groups of the values, one has no record that is off the step.
     groups = (units[start::min_count] // step for start in range(min(min_count, len(units))))
-    divisors = {int(np.gcd.reduce(np.diff(group[:_GLANCE]))) for group in groups}
+    divisors = {int(np.gcd.reduce(np.diff(group[:_PREVIEW_VALUES]))) for group in groups}
     evidence = counts.sum() - counts.max()
     for factor in [*sorted(divisors - {0, 1}, reverse=True), *_PRIMES]:
         # The commonest value keeps to any step, so only the other records are evidence.
         while evidence * (1 - 1 / factor) >= convincing(min_count):
-            if _commonest(units[:_GLANCE] // step % factor, counts[:_GLANCE])[1] > spare:
+            if (
+                _commonest(units[:_PREVIEW_VALUES] // step % factor, counts[:_PREVIEW_VALUES])[1]
+                > spare
+            ):
                 break
             remainders = units // step % factor
             remainder, others = _commonest(remainders, counts)

@@ -12,7 +12,7 @@ from jaxsynth.frames.summaries.columns.column_types import LABELLED, Encoded
 from jaxsynth.frames.summaries.columns.records import Records
 from jaxsynth.frames.summaries.trees.bins import levels_of
 from jaxsynth.frames.summaries.trees.layout import Subject, level_count, write_trees
-from jaxsynth.tree_building.grow import Earlier, grow
+from jaxsynth.tree_building.grow import Predictors, grow
 from jaxsynth.tree_building.nodes import Tree, Variable
 from jaxsynth.tree_building.order import by_information
 from jaxsynth.tree_building.publish import publish
@@ -22,14 +22,14 @@ _FEW_BINS = 12
 _QUIET_SECONDS = 2
 
 
-class _Sequence:
+class _TreeSequence:
     """The trees so far, and their variables."""
 
     def __init__(self, records: Records, min_count: int) -> None:
         self.weights, self.min_count = records.weights, min_count
         self.subjects: list[Subject] = []
         self.trees: list[Tree] = []
-        self.earlier = Earlier(records.rows, 2 * len(records.columns))
+        self.predictors = Predictors(records.rows, 2 * len(records.columns))
 
     def add_column(self, name: str, column: Encoded) -> dict[str, Any] | None:
         """Add a tree for the gaps, if there are enough, and one for the values. Gives the entry."""
@@ -41,9 +41,9 @@ class _Sequence:
         if np.count_nonzero(gaps) >= self.min_count:
             entry["missing"] = True
             flag = Variable(gaps.astype(np.int8), 2, True)
-            strays = self._add(Subject(name, True), flag, records, False) < 0
-            codes = with_gaps(np.where(gaps, count, codes), strays)
-            records = records[~gaps & ~strays]
+            uncounted = self._add(Subject(name, True), flag, records, False) < 0
+            codes = with_gaps(np.where(gaps, count, codes), uncounted)
+            records = records[~gaps & ~uncounted]
         ordered = column.kind not in LABELLED or entry.get("categorical") == "ordered"
         ranged = "bins" in entry and count > _FEW_BINS
         self._add(Subject(name, False), Variable(compact(codes), count, ordered), records, ranged)
@@ -55,17 +55,17 @@ class _Sequence:
         No later question about the target places those. At their own level, a difference between
         two trees could show them. At another, they would break the table's rules.
         """
-        nodes, leaves = grow(target, self.earlier, records, self.weights, self.min_count)
+        nodes, leaves = grow(target, self.predictors, records, self.weights, self.min_count)
         placed = np.flatnonzero(leaves >= 0)
         weights = None if self.weights is None else self.weights[placed]
         codes = target.codes[placed]
-        tree, strays = publish(
+        tree, uncounted = publish(
             nodes, leaves[placed], codes, target.levels, ranged, weights, self.min_count
         )
-        codes = with_gaps(target.codes, placed[strays])
+        codes = with_gaps(target.codes, placed[uncounted])
         self.subjects.append(subject)
         self.trees.append(tree)
-        self.earlier.append(target._replace(codes=codes))
+        self.predictors.append(target._replace(codes=codes))
         return codes
 
 
@@ -80,7 +80,7 @@ def describe_trees(
         Variable(x.codes, len(x.levels), x.kind not in LABELLED) for x in records.columns.values()
     ]
     order = by_information(columns, [names.index(name) for name in first if name in names])
-    sequence, entries = _Sequence(records, min_count), {}
+    sequence, entries = _TreeSequence(records, min_count), {}
     with tqdm(order, unit="column", disable=not progress, delay=_QUIET_SECONDS, leave=False) as bar:
         for name in (names[place] for place in bar):
             if entry := sequence.add_column(name, records.columns[name]):
