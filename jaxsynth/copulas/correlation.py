@@ -1,4 +1,4 @@
-"""Correlations of the normal variables behind columns with ties, and matrices that hold them."""
+"""Find the correlations of the normal variables behind columns with ties."""
 
 import numpy as np
 
@@ -19,13 +19,19 @@ _SLACK = 1e-4
 
 
 def fitted_correlation(ranking: Ranking) -> tuple[Array, Array]:
-    """The matrix under which ranked columns keep their Spearman correlations, and its repair."""
+    """Fit the matrix under which ranked columns keep their Spearman correlations.
+
+    Also return the largest change that was needed to make it a valid correlation matrix.
+    """
     steps = detach(ranking.mid_ranks())
     return nearest_valid(from_spearman(correlations(ranking.unsort(steps)), steps))
 
 
 def from_spearman(spearman: Array, steps: Array, widths: Array | None = None) -> Array:
-    """Normal correlations (..., d, d) for columns whose sorted mid-ranks are (..., d, n)."""
+    """Turn Spearman's correlations (..., d, d) into normal ones.
+
+    `steps` (..., d, n) holds each column's sorted mid-ranks, which show its ties.
+    """
     xp = namespace(steps)
     tied = xp.any(steps[..., 1:] == steps[..., :-1], axis=-1)
     tied = tied[..., :, None] | tied[..., None, :]
@@ -39,7 +45,7 @@ def from_spearman(spearman: Array, steps: Array, widths: Array | None = None) ->
 
 
 def undo_ties(observed: Array, steps: Array, widths: Array | None = None) -> Array:
-    """The correlations that normal variables need, for step functions of them to have `observed`.
+    """Find the normal correlations at which step functions have the `observed` ones.
 
     `steps` (..., d, n) holds each function's rising values on n intervals of one record each, or
     of `widths` (n,) records, which read the same from either end. By Mehler's formula their
@@ -81,14 +87,14 @@ def undo_ties(observed: Array, steps: Array, widths: Array | None = None) -> Arr
 
 
 def widest_correlations(signs: Array, steps: Array, widths: Array | None) -> Array:
-    """The largest size that the correlations of step functions can have, with these signs."""
+    """Return the largest correlations that these step functions can have, given their signs."""
     xp = namespace(steps)
     unit = standardised(steps) if widths is None else _unit_steps(steps, widths)
     return xp.where(signs < 0, -matmul(unit, xp.flip(unit, axis=-1).mT), matmul(unit, unit.mT))
 
 
 def nearest_valid(matrix: Array) -> tuple[Array, Array]:
-    """Set negative eigenvalues to zero and rescale. Also gives the largest change of any entry."""
+    """Set negative eigenvalues to zero and rescale. Also return the largest change of an entry."""
     xp = namespace(matrix)
     values, vectors = eigh(matrix)
     root = vectors * xp.sqrt(xp.clip(values, 0.0, None))[..., None, :]
@@ -99,7 +105,10 @@ def nearest_valid(matrix: Array) -> tuple[Array, Array]:
 
 
 def triangular_root(matrix: Array) -> Array:
-    """A Cholesky factor of a correlation matrix that may be singular; NaN for any other matrix."""
+    """Return a Cholesky factor of a correlation matrix, which may be singular.
+
+    A matrix that is not a correlation matrix gives NaN.
+    """
     xp = namespace(matrix)
     index = arange(matrix.shape[-1], matrix)
     seen = detach(xp.where(xp.abs(matrix) <= 1 + _SLACK, matrix, 2.0))
@@ -138,7 +147,7 @@ def require_correlation(name: str, matrix: Array, slack: float = _SLACK) -> None
 
 
 def _unit_steps(steps: Array, widths: Array) -> Array:
-    """As `standardised`, for steps that each stand for several records."""
+    """Standardise steps that each stand for several records."""
     xp = namespace(steps)
     rises = steps - steps[..., :1]
     centred = (rises - matmul(rises, widths)[..., None] / xp.sum(widths)) * xp.sqrt(widths)
@@ -146,7 +155,7 @@ def _unit_steps(steps: Array, widths: Array) -> Array:
 
 
 def _hermite_coefficients(steps: Array, shares: Array) -> Array:
-    """E[g(Z) Heₖ(Z)] / √k! for k from 1, as (terms, ..., d): a sum over the jumps of g."""
+    """Return E[g(Z) Heₖ(Z)] / √k! for k from 1, as (terms, ..., d), by summing over g's jumps."""
     xp = namespace(steps)
     n = steps.shape[-1]
     z = normal_quantile(shares)

@@ -20,11 +20,11 @@ class SampleOptions(NamedTuple):
     batch_ndim: int
 
     def keys(self, keys: Array) -> Array:
-        """Keys that broadcast against the model's batch, after the axis of members."""
+        """Return keys that broadcast against the model's batch, after the axis of members."""
         return member_keys(keys, self.members, self.batch_ndim)
 
     def points(self, keys: Array, dim: int, like: Array) -> Array:
-        """([members,] ..., n, dim) values strictly between 0 and 1."""
+        """Draw uniform points ([members,] ..., n, dim), strictly between 0 and 1."""
         if self.quasirandom:
             return scrambled_points(self.keys(keys), self.n, dim, like)
         return uniform(self.keys(keys), (self.n, dim), like, fused=True)
@@ -43,7 +43,7 @@ def read_sample_options(
 def on_one_backend(
     model: Model, *arguments: ArrayLike, key: Key | None = None
 ) -> tuple[Model, Backend]:
-    """A model on the backend of a call to one of its methods, and that backend."""
+    """Move a model to the backend of a call to one of its methods, and return both."""
     backend = resolve(*tree_leaves(model), *arguments, key=key)
 
     def convert(leaf: ArrayLike) -> Array:

@@ -142,7 +142,7 @@ def fit_gaussian_copula(
 
 
 def _correlate(points: Array, correlation: Array) -> Array:
-    """Independent random or Sobol points (..., n, columns) as draws from the Gaussian copula."""
+    """Turn independent uniform points (..., n, columns) into draws from the Gaussian copula."""
     return normal_cdf(matmul(uniform_to_normal(points), triangular_root(correlation).mT))
 
 
@@ -173,7 +173,11 @@ def _sample_given(
     known: tuple[int, ...],
     options: SampleOptions,
 ) -> Array:
-    """With the known columns first, the triangular root splits off their part in the others."""
+    """Draw the other columns conditionally on the `known` ones.
+
+    The known columns are put first, so that the triangular root splits each other column into a
+    part that they explain and independent noise.
+    """
     like = model.correlation
     xp = namespace(like)
     k, d = len(known), like.shape[-1]

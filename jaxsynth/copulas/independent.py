@@ -65,11 +65,11 @@ def fit_independent(data: ArrayLike, *, interpolation: str = "linear") -> Indepe
 
 @jit
 def fit_margins(data: Array, *, interpolation: str) -> Margins:
-    """The margins of (..., rows, columns)."""
+    """Return the margins of (..., rows, columns)."""
     return margins_of(namespace(data).sort(data.mT, axis=-1), interpolation)
 
 
 @jit
 def draw_columns(margins: Margins, keys: Array, *, options: SampleOptions) -> Array:
-    """Independent draws from the margins."""
+    """Draw each column from its margin, independently of the others."""
     return quantiles(margins, options.points(keys, margins.values.shape[-2], margins.values))

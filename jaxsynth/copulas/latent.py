@@ -19,14 +19,14 @@ _RIDGE = 0.005
 
 
 def within(lower: Array, upper: Array, fraction: Array) -> Array:
-    """The normal value at a fraction of the way between two probabilities."""
+    """Return the normal value at a fraction of the way between two probabilities."""
     xp = namespace(fraction)
     eps = xp.finfo(fraction.dtype).eps
     return normal_quantile(xp.clip(lower + fraction * (upper - lower), eps, 1 - eps))
 
 
 def draw_latent(keys: Array, correlation: Array, lower: Array, upper: Array) -> Array:
-    """Normal values (..., d, n) whose probabilities lie from `lower` to `upper`."""
+    """Draw normal values (..., d, n) whose probabilities lie from `lower` to `upper`."""
     xp = namespace(lower)
     d, n = lower.shape[-2:]
     index = arange(d, lower)
@@ -44,6 +44,7 @@ def draw_latent(keys: Array, correlation: Array, lower: Array, upper: Array) -> 
     columns = (index, by_column(slopes, d), by_column(spread, 1), *ends)
 
     def redraw(z: Array, column: tuple[Array, ...]) -> tuple[Array, None]:
+        """Draw one variable given all the others, within its interval."""
         j, slope, sd, low, high, fraction = column
         mean = matmul(slope[..., None, :], xp.moveaxis(z, 0, -2))[..., 0, :]
         # Φ is exact in its lower tail only, so an interval above the mean is mirrored.

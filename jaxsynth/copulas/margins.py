@@ -50,14 +50,14 @@ def require_interpolation(interpolation: str) -> None:
 
 
 def margins_of(ordered: Array, interpolation: str) -> Margins:
-    """Margins through sorted columns. A data set with any value that is not finite becomes NaN."""
+    """Make margins from sorted columns. A data set with a value that is not finite gets NaN."""
     xp = namespace(ordered)
     return Margins(xp.where(all_finite(ordered), ordered, xp.nan), interpolation)
 
 
 @jit
 def quantiles(margins: Margins, p: Array) -> Array:
-    """`Margins.quantile`, unchecked. The knots are evenly spaced, so it needs no search."""
+    """Compute `Margins.quantile` without checks. The knots are even, so no search is needed."""
     xp = namespace(p)
     *batch, columns, n = margins.values.shape
     table = materialised(_pieces(margins))
@@ -78,7 +78,7 @@ def quantiles(margins: Margins, p: Array) -> Array:
 
 
 def probability_range(values: Array, given: Array) -> tuple[Array, Array]:
-    """The probabilities whose quantile is `given`, (..., columns, k), in sorted `values`.
+    """Return the probabilities whose quantile is `given`, (..., columns, k), in sorted `values`.
 
     An observed value has its whole share. Any other has one point, by linear interpolation.
     """
@@ -96,7 +96,7 @@ def probability_range(values: Array, given: Array) -> tuple[Array, Array]:
 
 
 def _pieces(margins: Margins) -> list[Array]:
-    """Polynomial coefficients, lowest first, for each half of each value's cell of probability."""
+    """Return polynomial coefficients, lowest first, for each half of each value's probability."""
     x = margins.values
     xp = namespace(x)
     if margins.interpolation == "step" or x.shape[-1] == 1:
@@ -122,7 +122,7 @@ def _pieces(margins: Margins) -> list[Array]:
 
 
 def _monotone_slopes(rise: Array) -> Array:
-    """The harmonic mean of the rises on either side, and a three-point formula at the ends."""
+    """Return the harmonic mean of the rises on each side, or a three-point formula at an end."""
     xp = namespace(rise)
     before, after = rise[..., :-1], rise[..., 1:]
     first = 1.5 * rise[..., :1] - 0.5 * rise[..., 1:2]

@@ -141,6 +141,7 @@ def fit_outcome_copula(
 
 @jit
 def _fit(keys: Array, y: Array, predicted: Array, *, interpolation: str) -> OutcomeCopula:
+    """Correlate the normal scores of outcomes and predictions, and correct that for ties."""
     xp = namespace(y)
     n = y.shape[-1]
     pair = xp.stack(xp.broadcast_arrays(y, predicted), axis=-2)
@@ -167,6 +168,7 @@ def _fit(keys: Array, y: Array, predicted: Array, *, interpolation: str) -> Outc
 def _sample(
     model: OutcomeCopula, keys: Array, predicted: Array, *, options: SampleOptions, among: str
 ) -> Array:
+    """Mix each prediction's normal score with noise, and take that quantile of the outcomes."""
     xp = namespace(predicted)
     predicted = predicted[..., None, :]
     points = options.points(keys, 2, predicted)

@@ -81,6 +81,7 @@ def fit_pca(data: ArrayLike, *, interpolation: str = "linear") -> PCAModel:
 
 @jit
 def _fit(data: Array, *, interpolation: str) -> PCAModel:
+    """Standardise the columns, and fit a margin to each of their principal components."""
     xp = namespace(data)
     n, d = data.shape[-2:]
     finite = all_finite(data)
@@ -100,7 +101,7 @@ def _fit(data: Array, *, interpolation: str) -> PCAModel:
     apart = -1 - xp.astype(index, data.dtype)
     matrix = xp.where(~varies & (index[:, None] == index), apart, matmul(scaled.mT, scaled) / n)
     loadings = xp.flip(eigh(matrix)[1], axis=-1)
-    # Libraries differ in the signs of eigenvectors: make each lean toward one generic direction.
+    # Libraries differ in the signs of eigenvectors: point each along one generic direction.
     projection = matmul(constant(np.exp(-np.sqrt(np.arange(d) / 7)), data), loadings)
     loadings = xp.where(projection[..., None, :] < 0, -loadings, loadings)
     components = matmul(scaled, loadings)

@@ -24,11 +24,11 @@ class Ranking(NamedTuple):
     """The sorted positions from `start` up to `stop` hold equal values. Both are integers."""
 
     def unsort(self, values: Array) -> Array:
-        """Values that belong to the sorted positions, in the order of the original rows."""
+        """Put values that belong to the sorted positions back in the order of the rows."""
         return segment_sum(values, self.order, self.order.shape[-1])
 
     def mid_ranks(self) -> Array:
-        """(rank - ½) / n of each sorted value, where equal values share their mean rank."""
+        """Return (rank - ½) / n of each sorted value. Equal values share their mean rank."""
         xp = namespace(self.values)
         return xp.astype(self.start + self.stop, self.values.dtype) / (2 * self.order.shape[-1])
 
@@ -64,7 +64,7 @@ def normal_scores(data: ArrayLike, *, key: Key | None = None) -> Array:
 
 
 def as_data(data: ArrayLike, *others: ArrayLike, key: Key | None = None) -> Array:
-    """The `data` of a public function, checked, on the backend of the call."""
+    """Check the `data` of a public function, and put it on the backend of the call."""
     data = resolve(data, *others, key=key).floats(data, "data")
     require_axes("data", data, rows=None, columns=None)
     require_finite("data", data)
@@ -74,7 +74,7 @@ def as_data(data: ArrayLike, *others: ArrayLike, key: Key | None = None) -> Arra
 
 
 def all_finite(data: Array) -> Array:
-    """Which data sets hold finite values only: (..., 1, 1)."""
+    """Say which data sets hold finite values only, as (..., 1, 1)."""
     xp = namespace(data)
     return xp.all(xp.isfinite(data), axis=(-2, -1), keepdims=True)
 
@@ -94,13 +94,13 @@ def rank(columns: Array) -> Ranking:
 
 
 def position_scores(n: int, like: Array) -> Array:
-    """The normal scores of n distinct sorted values."""
+    """Return the normal scores of n distinct sorted values."""
     xp = namespace(like)
     return _scores(xp.astype(2 * arange(n, like) + 1, like.dtype), n)
 
 
 def shuffled_scores(columns: Array, noise: Array) -> Array:
-    """Normal scores along the last axis, with ties broken by random `noise`."""
+    """Return normal scores along the last axis, with ties broken by random `noise`."""
     xp = namespace(columns)
     columns, noise = xp.broadcast_arrays(detach(columns), noise)
     shuffle = xp.argsort(noise, axis=-1, stable=True)
@@ -111,7 +111,7 @@ def shuffled_scores(columns: Array, noise: Array) -> Array:
 
 
 def standardised(columns: Array) -> Array:
-    """The last axis centred and scaled to length 1. A constant one becomes zero."""
+    """Centre the last axis and scale it to length 1. A constant one becomes zero."""
     xp = namespace(columns)
     varies = xp.any(columns != columns[..., :1], axis=-1, keepdims=True)
     centred = xp.where(varies, columns - xp.mean(columns, axis=-1, keepdims=True), 0.0)
@@ -119,13 +119,13 @@ def standardised(columns: Array) -> Array:
 
 
 def correlations(columns: Array) -> Array:
-    """Pearson's correlations of (..., columns, n); zero for a constant column."""
+    """Return Pearson's correlations of (..., columns, n), with 0 for a constant column."""
     unit = standardised(columns)
     return matmul(unit, unit.mT)
 
 
 def _scores(halves: Array, n: int) -> Array:
-    """Φ⁻¹(halves / 2n), from the nearer tail, so that it is exactly symmetric."""
+    """Return Φ⁻¹(halves / 2n). Working from the nearer tail makes it exactly symmetric."""
     xp = namespace(halves)
     return xp.sign(n - halves) * normal_quantile(xp.minimum(halves, 2 * n - halves) / (2 * n))
 

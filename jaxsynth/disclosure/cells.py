@@ -66,7 +66,7 @@ class _SortedColumn(NamedTuple):
 def coarsen(
     values: Array, min_count: int, unit: float, unseen: int = 0, mass: float | None = None
 ) -> tuple[Array, Array]:
-    """Knots (probability, value) of a piecewise linear quantile function, and the values as ranked.
+    """Return the knots (probability, value) of a linear quantile function, and ranked values.
 
     A value that at least `min_count` records share is kept, with its share. The others are counted
     in cells of at least `min_count`, between round numbers, and no cell spans a wide gap. The
@@ -95,15 +95,17 @@ def coarsen(
         if piece.is_mass:
             ranked[order[start:stop]] = value = inner[piece.start]
             knots += [(start, value), (stop, value)]
+        elif hidden:
+            knots += _rounded_knots(column, piece, start, stop)
         else:
-            knots += (_rounded_knots if hidden else _exact_knots)(column, piece, start, stop)
+            knots += _exact_knots(column, piece, start, stop)
     places, levels = np.array(knots, float).T
     places[np.argmax(np.diff(places)) + 1 :] += unseen
     return np.column_stack([places / places[-1], np.maximum.accumulate(levels)]), ranked
 
 
 def nearest_cell(cells: Array, values: Array) -> Array:
-    """Positions in rising (cells, 2). A value halfway between two belongs to the lower.
+    """Find each value's nearest of the rising (cells, 2). A tie goes to the lower.
 
     A cell of a single value keeps that value from a range that only touches it.
     """
@@ -114,7 +116,7 @@ def nearest_cell(cells: Array, values: Array) -> Array:
 
 
 def large_cells(cells: Array, values: Array, counts: Array, min_count: int) -> Array:
-    """The cells that are left when, smallest first, those nearest to too few records are dropped.
+    """Drop the cells that are nearest to too few records, smallest first. Return the others.
 
     `coarsen` counts records by their ranks, and a round edge can leave one nearer to another cell.
     """
@@ -127,7 +129,7 @@ def large_cells(cells: Array, values: Array, counts: Array, min_count: int) -> A
 
 
 def decimals_of(levels: Array, counts: Array, min_count: int) -> int | None:
-    """The fewest decimals that write all but `min_count` - 1 of the records, if up to 12 do."""
+    """Find the fewest decimals, up to 12, that write all but `min_count` - 1 of the records."""
     with np.errstate(all="ignore"):
         noise = _NOISE * np.abs(levels)
         typical = np.median(noise) if len(levels) else 0
@@ -141,7 +143,7 @@ def decimals_of(levels: Array, counts: Array, min_count: int) -> int | None:
 
 
 def _point_masses(ordered: Array, least: float) -> list[_Piece]:
-    """The values that are published with their own shares."""
+    """Return the values that are published with their own shares."""
     _, starts, counts = np.unique(ordered, return_index=True, return_counts=True)
     kept = counts >= max(least, 2)
     pairs = zip(starts[kept].tolist(), counts[kept].tolist(), strict=True)
@@ -149,7 +151,7 @@ def _point_masses(ordered: Array, least: float) -> list[_Piece]:
 
 
 def _wide_gaps(ordered: Array) -> list[int]:
-    """The positions of the records that follow the widest gaps."""
+    """Return the positions of the records that follow the widest gaps."""
     distinct, starts = np.unique(ordered, return_index=True)
     gaps, index = np.diff(distinct), np.arange(len(distinct) - 1)
     spacing = np.full(len(gaps), np.inf)
@@ -164,14 +166,14 @@ def _wide_gaps(ordered: Array) -> list[int]:
 
 
 def _cuts(n: int) -> Array:
-    """Positions that are evenly spaced as normal scores, so that the tails have small cells."""
+    """Return positions that are even as normal scores, so that the tails have small cells."""
     if n <= _CUTS:
         return np.arange(n)
     return np.unique([int(n * NormalDist().cdf(z)) for z in np.linspace(-4, 4, _CUTS)])
 
 
 def _pieces(column: _SortedColumn, masses: list[_Piece]) -> list[_Piece]:
-    """The point masses, and the stretches between them that have enough records to be shown."""
+    """List the point masses, and the stretches between them that are large enough to show."""
     first, last = column.min_count - 1, len(column.ordered) - column.min_count + 1
     pieces = list(masses)
     starts, stops = [first, *(m.stop for m in masses)], [*(m.start for m in masses), last]
@@ -180,14 +182,17 @@ def _pieces(column: _SortedColumn, masses: list[_Piece]) -> list[_Piece]:
         stretches = (_Piece(a, b) for a, b in pairwise(ends))
         for enough, group in groupby(stretches, lambda piece: piece.size >= column.least):
             alike = list(group)
-            # Many small clusters in a row are one sparse stretch, not strays of their neighbours.
+            # Many small clusters in a row form one sparse stretch, and do not join a neighbour.
             sparse = _Piece(alike[0].start, alike[-1].stop)
-            pieces += alike if enough else [sparse] * (sparse.size >= 3 * column.least)
+            if enough:
+                pieces += alike
+            elif sparse.size >= 3 * column.least:
+                pieces.append(sparse)
     return sorted(pieces) or [_Piece(first, last)]
 
 
 def _borders(ordered: Array, pieces: list[_Piece]) -> list[int]:
-    """Where each piece's share begins and ends, once the records between have joined the nearer."""
+    """Find where each piece begins and ends, once each record between has joined the nearer."""
     borders = [0]
     for below, above in pairwise(pieces):
         middle = ordered[below.stop - 1] / 2 + ordered[above.start] / 2
@@ -196,14 +201,14 @@ def _borders(ordered: Array, pieces: list[_Piece]) -> list[int]:
 
 
 def _exact_knots(column: _SortedColumn, piece: _Piece, start: int, stop: int) -> _Knots:
-    """The knots of a stretch in which nothing is hidden: records, each amid its own share."""
+    """Return the knots of a stretch that hides nothing: records, at their mid-ranks."""
     cuts = column.cuts[(column.cuts > start) & (column.cuts < stop - 1)]
     knots = [(i + 0.5, column.ordered[i]) for i in sorted({piece.start, *cuts, piece.stop - 1})]
     return [(start, knots[0][1]), *knots, (stop, knots[-1][1])]
 
 
 def _rounded_knots(column: _SortedColumn, piece: _Piece, start: int, stop: int) -> _Knots:
-    """The knots of a stretch: round numbers, each with the count of the records below it."""
+    """Return the knots of a stretch: round numbers, each with the count of the records below it."""
     ordered, least = column.ordered, column.least
     # Draws are rounded, so those from half a unit below a number already reach it.
     half = column.unit / 2
@@ -218,7 +223,7 @@ def _rounded_knots(column: _SortedColumn, piece: _Piece, start: int, stop: int) 
 
     add(int(np.searchsorted(ordered, low, side="right")), low, low + half)
     cuts = column.cuts[(column.cuts >= piece.start) & (column.cuts <= piece.stop - least)]
-    # Among a few crowded whole numbers, where a cut is made or not would show their counts.
+    # Among a few closely packed whole numbers, where a cut is made or not would show their counts.
     dense = piece.size < _DENSE_CELLS * least and high - low < piece.size * column.unit
     for cut in [] if dense else cuts:
         edge = _round_number(ordered[cut : cut + least], column.unit)
@@ -231,8 +236,8 @@ def _rounded_knots(column: _SortedColumn, piece: _Piece, start: int, stop: int) 
 def _without_full_cells(column: _SortedColumn, knots: _Knots) -> _Knots:
     """Turn each cell that could hold no more records into a point mass.
 
-    A reader knows that no value in a cell has `min_count` records. If that is 5, he can tell that
-    8 records from 3 to 4 are 4 of each.
+    A reader knows that no value in a cell has `min_count` records. If that is 5, then 8 records
+    from 3 to 4 must be 4 of each.
     """
     unit, most = column.unit, column.min_count - 1
     is_counted = unit and max(abs(knots[0][1]), abs(knots[-1][1])) < _MOST_UNITS * unit
@@ -243,18 +248,21 @@ def _without_full_cells(column: _SortedColumn, knots: _Knots) -> _Knots:
         first, last = math.ceil(low / unit - 0.25), math.floor(high / unit + 0.25)
         if stop - start >= (last - first + 1) * most:
             first = last = (first + last) // 2
-        cells += [(start, stop, first, last)] * (stop > start)
+        if stop > start:
+            cells.append((start, stop, first, last))
     safe = []
     # Beside such a mass a cell ends on a whole unit, as it would beside a true one.
-    apart = [True, *(a[2] == a[3] or b[2] == b[3] for a, b in pairwise(cells)), True]
+    is_mass = [first == last for _, _, first, last in cells]
+    apart = [True, *(below or above for below, above in pairwise(is_mass)), True]
     for (start, stop, first, last), (below, above) in zip(cells, pairwise(apart), strict=True):
-        low, high = first - 0.5 * (not below), last + 0.5 * (not above)
+        low = first if below else first - 0.5
+        high = last if above else last + 0.5
         safe += [(start, low * unit), (stop, high * unit)]
     return list(dict.fromkeys(safe))
 
 
 def _ends(column: _SortedColumn, piece: _Piece) -> tuple[float, float]:
-    """Round numbers among a stretch's lowest and its highest records.
+    """Choose round numbers among a stretch's lowest and its highest records.
 
     Beside a point mass they lie as far out as they can, to leave no hole. At a wide gap, or at the
     end of the column, they lie in the middle of those records, where the outermost has no say.
@@ -273,9 +281,10 @@ def _ends(column: _SortedColumn, piece: _Piece) -> tuple[float, float]:
 
 
 def _round_number(records: Array, unit: float, near: float | None = None) -> float:
-    """A number among sorted records, about as coarse as their range, near their median or `near`.
+    """Choose a round number within the range of sorted records, by their median or `near`.
 
-    It is a multiple of 1, 2 or 5 times a power of ten, and of at least two units.
+    It is about as coarse as that range: a multiple of 1, 2 or 5 times a power of ten, and of at
+    least two units.
     """
     low, high = float(records[0]), float(records[-1])
     if low == high:
@@ -287,4 +296,6 @@ def _round_number(records: Array, unit: float, near: float | None = None) -> flo
     step = float(f"{lead}e{power}")
     first, last = math.ceil(low / step - 1e-9), math.floor(high / step + 1e-9)
     wanted = round((float(np.median(records)) if near is None else near) / step)
-    return min(max(float(f"{min(max(wanted, first), last) * lead}e{power}"), low), high)
+    multiple = min(max(wanted, first), last)
+    # Going through text gives the float that prints as the round number.
+    return min(max(float(f"{multiple * lead}e{power}"), low), high)

@@ -28,11 +28,12 @@ _LONG_RUN = 1 / 256
 def latent_correlation(
     variables: Sequence[Array], safe: Sequence[Array], min_count: int, weights: Array | None = None
 ) -> tuple[Array, Array]:
-    """As `fitted_correlation`, with each pair from the records of `safe` that have both.
+    """Fit the normal correlations, each from the records of `safe` that have both values.
 
-    `safe` is `variables` with more gaps. With a `min_count` above 1 the rank correlations are
-    rounded first. All that follows uses only them and the variables' distributions, so the digits
-    of the result say no more about the records.
+    Like `fitted_correlation`, this returns the matrix and the size of its repair. `safe` is
+    `variables` with more gaps. With a `min_count` above 1 the rank correlations are rounded first.
+    All that follows uses only them and the variables' distributions, so the digits of the result
+    say no more about the records.
     """
     spearman, counts, deviations = _rank_correlations(safe, min_count, weights)
     steps, widths, jumps = _sorted_ranks(variables, weights)
@@ -50,14 +51,14 @@ def latent_correlation(
 
 
 def effective_share(weights: Array | None) -> float:
-    """Kish's effective sample size, over the number of records."""
+    """Return Kish's effective sample size, as a share of the number of records."""
     return 1.0 if weights is None else float(weights.mean() ** 2 / (weights**2).mean())
 
 
 def _rank_correlations(
     variables: Sequence[Array], min_count: int, weights: Array | None
 ) -> tuple[Array, Array, Array]:
-    """For each pair: Spearman's correlation, its records, and the spread of the first's ranks."""
+    """Return each pair's rank correlation, its count of records, and the SD of its first ranks."""
     # The variables without gaps share the first row of `present`.
     gappy = [i for i, codes in enumerate(variables) if codes.min() < 0]
     row = np.zeros(len(variables), int)
@@ -79,7 +80,7 @@ def _rank_correlations(
 
 
 def _sorted_ranks(variables: Sequence[Array], weights: Array | None) -> tuple[Array, Array, Array]:
-    """Each variable's rising ranks on common steps, the steps' widths, and its largest leap.
+    """Return each variable's rising ranks on common steps, their widths, and its largest jump.
 
     A variable with gaps is stretched over all places. That repeats values without tying them.
     """
@@ -103,7 +104,7 @@ def _sorted_ranks(variables: Sequence[Array], weights: Array | None) -> tuple[Ar
 
 
 def _rounded(spearman: Array, step: Array, steps: Array, widths: Array) -> Array:
-    """Rank correlations rounded within the range that the variables' ties allow."""
+    """Round rank correlations, within the range that the variables' ties allow."""
     most = widest_correlations(spearman, steps, widths)
     rounded = round_correlation(spearman, step, (most + most.T) / 2)
     # A few records can agree perfectly by chance.
@@ -112,19 +113,19 @@ def _rounded(spearman: Array, step: Array, steps: Array, widths: Array) -> Array
 
 
 def _with_copies_alike(latent: Array, spearman: Array) -> Array:
-    """Variables that agree in every rank correlation take the same normal ones."""
+    """Give the same normal correlations to variables that agree in every rank correlation."""
     source = np.argmax((np.abs(spearman) == 1) | np.eye(len(latent), dtype=bool), axis=1)
-    own = np.arange(len(latent))
-    signs = np.where(spearman[own, source] < 0, -1.0, 1.0)
+    itself = np.arange(len(latent))
+    signs = np.where(spearman[itself, source] < 0, -1.0, 1.0)
     copies = np.isclose(np.abs(spearman), np.abs(spearman[source]), atol=_COPY).all(axis=1)
-    source, signs = np.where(copies, source, own), np.where(copies, signs, 1.0)
+    source, signs = np.where(copies, source, itself), np.where(copies, signs, 1.0)
     return latent[np.ix_(source, source)] * np.outer(signs, signs)
 
 
 def completed_scores(
     variables: Sequence[Array], correlation: Array, weights: Array | None = None
 ) -> Array:
-    """Normal scores (records, variables) without ties or gaps, for at most 10,000 records.
+    """Draw normal scores (records, variables) without ties or gaps, for at most 10,000 records.
 
     With weights the records are drawn in proportion to them, as many as they are worth.
     """
@@ -147,7 +148,7 @@ def completed_scores(
 
 
 def order_labels(ordered: list[Array], unordered: list[Array]) -> list[Array]:
-    """A place on a line for each label of each unordered variable.
+    """Put the labels of each unordered variable in an order, and return their positions.
 
     Labels are placed along the direction in which their records differ most in the other variables,
     as in correspondence analysis. Their names play no part.
@@ -155,12 +156,12 @@ def order_labels(ordered: list[Array], unordered: list[Array]) -> list[Array]:
     commonest = [_commonest(codes) for codes in unordered]
     places = []
     for codes, sums in zip(unordered, _score_sums(ordered, unordered), strict=True):
-        counts, own = count_codes(codes), codes.astype(np.intp) + 1
+        counts, rows = count_codes(codes), codes.astype(np.intp) + 1
         parts = [np.zeros((len(counts), 1)), sums]
         for other, theirs in zip(unordered, commonest, strict=True):
             if other is not codes:
                 width = int(theirs.max()) + 1
-                table = np.bincount(own * width + theirs, minlength=(len(counts) + 1) * width)
+                table = np.bincount(rows * width + theirs, minlength=(len(counts) + 1) * width)
                 table = table.reshape(-1, width)[1:]
                 parts.append(divide_or_zero(table, np.sqrt(table.sum(0) / counts.sum())))
         totals = np.hstack(parts)
@@ -173,13 +174,13 @@ def order_labels(ordered: list[Array], unordered: list[Array]) -> list[Array]:
 
 
 def _commonest(codes: Array) -> Array:
-    """Codes by falling frequency, with the gap as a label, and the rarest labels as one."""
+    """Number the labels by falling frequency. A gap is a label, and the rarest are one."""
     places = np.argsort(np.argsort(-np.bincount(codes + 1), kind="stable")).clip(max=_MOST_LABELS)
     return recode(codes, places[1:], places[0])
 
 
 def _score_sums(ordered: list[Array], unordered: list[Array]) -> list[Array]:
-    """For each unordered variable, its labels' sums of the others' standardised ranks."""
+    """Sum the ordered variables' standardised ranks by the labels of each unordered one."""
     sums = [np.zeros((int(codes.max()) + 2, len(ordered))) for codes in unordered]
     if not ordered or not unordered:
         return [total[1:] for total in sums]

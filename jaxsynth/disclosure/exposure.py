@@ -2,7 +2,7 @@
 
 A reader of a correlation matrix can work out how any sum or difference of variables goes with
 each other variable. If that combination is zero for all records but one, as the difference of two
-flags can be, he reads that record's ranks. Rounding only makes this rare: now and then the record
+flags can be, that shows the record's ranks. Rounding only makes this rare: now and then the record
 tips a number over an edge. So such records are left out altogether.
 """
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxsynth._backend.arrays import Array
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth.disclosure.variables import Ranks, with_gaps
+from jaxsynth.disclosure.variables import Ranks, evenly_spaced, with_gaps
 
 _STANDS_OUT = 3.0
 """How many times as far out as the `min_count`-th furthest record an exposed one lies."""
@@ -28,7 +28,7 @@ _PREVIEW_RECORDS = 4096
 
 
 def without_exposed(variables: Sequence[Array], min_count: int) -> list[Array]:
-    """The variables, with gaps in place of the values that their correlations would give away."""
+    """Put gaps in place of the values that the variables' correlations would give away."""
     safe, kept = list(variables), np.arange(len(variables[0]))
     if min_count == 1:
         return safe
@@ -45,15 +45,15 @@ def without_exposed(variables: Sequence[Array], min_count: int) -> list[Array]:
         absent = safe[members[0]][kept] < 0
         present, others = kept[~absent], kept[absent]
         fewer = len(others) < len(present)
-        own = moments - _moments(ranks, others) if fewer else _moments(ranks, present)
-        if (exposed := _exposed(ranks, present, own, min_count)).size:
+        among_present = moments - _moments(ranks, others) if fewer else _moments(ranks, present)
+        if (exposed := _exposed(ranks, present, among_present, min_count)).size:
             for i in members:
                 safer[i] = with_gaps(safe[i], exposed)
     return safer
 
 
 def _moments(ranks: Ranks, records: Array) -> Array:
-    """The sums of the ranks' products, with the sums of the ranks as a last row."""
+    """Return the sums of the ranks' products, with the sums of the ranks as a last row."""
     moments = np.zeros((len(ranks.tables) + 1, len(ranks.tables)))
     for _, block in ranks.blocks(records):
         moments[:-1] += block @ block.T
@@ -62,7 +62,7 @@ def _moments(ranks: Ranks, records: Array) -> Array:
 
 
 def _exposed(ranks: Ranks, records: Array, moments: Array, min_count: int) -> Array:
-    """The records that hold, with fewer than `min_count` in all, what is a variable's own."""
+    """Find the records, fewer than `min_count`, that dominate some variable's residual."""
     n = len(records)
     if n < min_count:
         return records[:0]
@@ -74,8 +74,8 @@ def _exposed(ranks: Ranks, records: Array, moments: Array, min_count: int) -> Ar
     def sizes(block: Array) -> Array:
         return np.abs(contrasts @ (block - means[:, None]))
 
-    # Ranks are bounded, and so are residuals. A glance at some records clears nearly all of them.
-    preview = ranks.at(records[:: max(n // max(_PREVIEW_RECORDS, place), 1)])
+    # Ranks are bounded, and so are residuals. A preview of some records clears nearly all.
+    preview = ranks.at(records[evenly_spaced(n, max(_PREVIEW_RECORDS, place))])
     reach = [np.abs(table - mean).max() for table, mean in zip(ranks.tables, means, strict=True)]
     usual = _largest(sizes(preview), place).min(axis=1)
     contrasts = contrasts[np.abs(contrasts) @ reach > _STANDS_OUT * usual + _NOISE]
@@ -93,13 +93,15 @@ def _exposed(ranks: Ranks, records: Array, moments: Array, min_count: int) -> Ar
 
 
 def _contrasts(squares: Array, n: int) -> Array:
-    """The combinations of centred ranks that give what is each variable's own.
+    """Return the combinations of centred ranks that give each variable's residual.
 
-    That is what remains of it after regression on all the others or, since many variables can
-    fit few records by chance, on the one most like it.
+    That is what remains of it after regression on all the others. Many variables can fit few
+    records by chance, so the residual from the one variable most like it is included too.
     """
-    own = np.diagonal(squares)
-    scale = divide_or_zero(np.ones(len(own)), np.sqrt(np.where(own > _ROUNDING * n, own, 0.0)))
+    diagonal = np.diagonal(squares)
+    scale = divide_or_zero(
+        np.ones(len(diagonal)), np.sqrt(np.where(diagonal > _ROUNDING * n, diagonal, 0.0))
+    )
     gram, noise = squares * np.outer(scale, scale), max(_NOISE / n, _ROUNDING)
     # Where the inverse exists, its rows give the residuals of those regressions, up to a scale.
     on_all = np.linalg.pinv(gram, noise, hermitian=True)
@@ -114,7 +116,7 @@ def _largest(sizes: Array, count: int) -> Array:
 
 
 def _patterns_of_gaps(variables: Sequence[Array], records: Array) -> list[list[int]]:
-    """The variables that share each pattern, for the patterns with the most gaps."""
+    """Return the variables that share each pattern, for the patterns with the most gaps."""
     patterns: dict[tuple[int, bytes], list[int]] = {}
     for i, codes in enumerate(variables):
         gaps = codes[records] < 0

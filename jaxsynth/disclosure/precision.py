@@ -12,15 +12,16 @@ _LEADING = np.array([1, 1.25, 1.5, 1.75, 2, 2.5, 3, 3.5, 4, 5, 6, 7, 8, 9, 10])
 _SMOOTH_JUMP = math.sqrt(2)
 """How far apart two records typically are, in standard deviations."""
 _COARSEST_WEIGHT = math.log(2)
-_GOLDEN = (math.sqrt(5) - 1) / 2
+GOLDEN = (math.sqrt(5) - 1) / 2
+"""The fractional parts of its multiples are spread evenly, and never repeat."""
 _ORIGINS_AND_SCALES = {"clayton": (0, 1.3), "gumbel": (1, 0.65), "frank": (0, 6), "joe": (1, 1.1)}
 """Near independence, a family's correlation is about (θ - origin) / scale."""
 
 
 def correlation_step(records: Array, min_count: int, jumps: Array = _SMOOTH_JUMP) -> Array:
-    """What `min_count` records, and at least 3, could change the correlation of `records` by.
+    """Return how far `min_count` of the `records`, and at least 3, could move a correlation.
 
-    `leaps[i, j]` is the largest step between neighbouring values of variable i, in standard
+    `jumps[i, j]` is the largest step between neighbouring values of variable i, in standard
     deviations among the records that also have j. It is large for a rare flag, and for two flags
     the result is `min_count` records in a cell of their table. It is raised to a round number,
     so that it does not show the counts that it comes from.
@@ -32,7 +33,7 @@ def correlation_step(records: Array, min_count: int, jumps: Array = _SMOOTH_JUMP
 
 
 def round_correlation(correlation: Array, step: Array, most: Array = 1.0) -> Array:
-    """The middle of each correlation's step, or of the part of it that is within ±`most`.
+    """Round each correlation to the middle of its step, or of the part within ±`most`.
 
     So a strong link is not made a perfect one, which would contradict the other correlations.
     """
@@ -49,7 +50,7 @@ def round_digits(correlation: Array, step: float) -> Array:
 
 
 def round_parameter(family: str, parameter: float, step: float) -> float:
-    """A pair copula's parameter, rounded on a scale like that of a correlation.
+    """Round a pair copula's parameter, on a scale like that of a correlation.
 
     The result is 0 if it cannot be told from independence.
     """
@@ -66,13 +67,13 @@ def round_parameter(family: str, parameter: float, step: float) -> float:
 
 
 def round_dof(dof: float, step: float) -> float:
-    """Student's degrees of freedom, rounded in their inverse, where records act evenly."""
+    """Round Student's degrees of freedom by their inverse, on which records act evenly."""
     inverse = max(round(1 / dof / step) * step, 1 / DOF_RANGE[1])
     return max(float(round(1 / inverse)), DOF_RANGE[0])
 
 
 def capped_weights(weights: Array, min_count: int) -> Array:
-    """Weights of which at least `min_count` are the largest, so that no fewer stand out."""
+    """Cap the weights at the `min_count`-th largest, so that no fewer records stand out."""
     place = min(min_count, len(weights))
     return np.minimum(weights, np.partition(weights, -place)[-place])
 
@@ -80,7 +81,7 @@ def capped_weights(weights: Array, min_count: int) -> Array:
 def mean_weights(
     counts: Array, sums: Array, largest: Array, spread: float, start: int = 0
 ) -> Array:
-    """The mean weights of groups of records, given the sum and the largest of each one's weights.
+    """Round the mean weights of groups of records, given each group's sum and largest weight.
 
     No record counts for more than the rest of its group. A mean is then rounded by the factor that
     `spread` over its records could change it by. Each group, counted from `start`, has its grid
@@ -90,13 +91,13 @@ def mean_weights(
     means = np.where((rest > 0) & (spread > 0), np.minimum(sums, 2 * rest), sums) / counts
     if spread:
         step = np.minimum(spread / counts, _COARSEST_WEIGHT)
-        shift = (start + np.arange(len(counts))) * _GOLDEN % 1
+        shift = (start + np.arange(len(counts))) * GOLDEN % 1
         means = np.exp(step * (np.round(np.log(means) / step + shift) - shift))
     return np.array([float(f"{mean:.3g}") for mean in means])
 
 
 def weight_spread(weights: Array, min_count: int) -> float:
-    """About how much `min_count` records could add to a sum of weights whose mean is 1."""
+    """Estimate how much `min_count` records could add to a sum of weights whose mean is 1."""
     return float(f"{min_count * weights.std():.1g}") if min_count > 1 else 0.0
 
 

@@ -15,30 +15,35 @@ _BLOCK = 2**13
 """Records at a time, few enough for their ranks to stay in the processor's cache."""
 
 
+def evenly_spaced(records: int, wanted: int) -> slice:
+    """Select about `wanted` records, for a quick test that saves looking at them all."""
+    return slice(None, None, max(records // wanted, 1))
+
+
 def compact(codes: Array) -> Array:
-    """Codes in the smallest type that holds them, and one more."""
+    """Convert codes to the smallest type that holds them with 1 added."""
     return codes.astype(np.min_scalar_type(-int(codes.max(initial=0)) - 2), copy=False)
 
 
 def recode(codes: Array, new: Array, gap: int = -1) -> Array:
-    """Each code replaced by its entry in `new`, and each gap by `gap`."""
+    """Replace each code by its entry in `new`, and each gap by `gap`."""
     return compact(np.append(new, gap).astype(np.int64)).take(codes)
 
 
 def count_codes(codes: Array, weights: Array | None = None, levels: int = 0) -> Array:
-    """The records, or their weight, that have each code, for at least `levels` codes."""
+    """Count the records, or add up their weights, for each of at least `levels` codes."""
     return np.bincount(codes + 1, weights, levels + 1)[1:]
 
 
 def with_gaps(codes: Array, records: Array) -> Array:
-    """A copy that lacks the values of some records."""
+    """Copy the codes, with gaps for the given records."""
     codes = codes.copy()
     codes[records] = -1
     return codes
 
 
 def row_codes(variables: Sequence[Array]) -> Array:
-    """A number from 0 for each combination of codes, in their lexical order."""
+    """Number the combinations of codes from 0, in lexical order, and return each record's."""
     merged, size = np.zeros(len(variables[0]), np.int64), 1
     for codes in variables:
         width = int(codes.max(initial=0)) + 2
@@ -52,7 +57,7 @@ def row_codes(variables: Sequence[Array]) -> Array:
 
 
 def shares_below(codes: Array, weights: Array | None = None) -> Array:
-    """A table (2, levels + 1) of the shares below each value, and up to it. A gap spans 0 to 1."""
+    """Return (2, levels + 1): the shares below each value, and up to it. A gap spans 0 to 1."""
     counts = count_codes(codes, weights)
     stops = np.cumsum(counts)
     return np.column_stack([np.stack([stops - counts, stops]) / (counts.sum() or 1), [0, 1]])
@@ -69,14 +74,14 @@ class Ranks(NamedTuple):
         return cls(variables, [shares_below(codes, weights).mean(0) - 0.5 for codes in variables])
 
     def at(self, records: Array | slice) -> Array:
-        """(variables, records)."""
+        """Return the ranks of some records, as (variables, records)."""
         ranks = np.empty((len(self.tables), len(self.variables[0][records])))
         for row, codes, table in zip(ranks, self.variables, self.tables, strict=True):
             table.take(codes[records], out=row, mode="wrap")
         return ranks
 
     def blocks(self, records: Array | None = None) -> Iterator[tuple[Array | slice, Array]]:
-        """All the records, or those listed, in blocks: which they are, and their ranks."""
+        """Yield the positions and ranks of all the records, or those listed, a block at a time."""
         for start in range(0, len(self.variables[0] if records is None else records), _BLOCK):
             block = slice(start, start + _BLOCK)
             which = block if records is None else records[block]

@@ -104,14 +104,14 @@ def chi_square(
 
 
 def pearson_sum(counts: Array, expected: Array) -> Array:
-    """χ² over the last axis, of the cells where something is expected."""
+    """Sum χ² over the last axis, in the cells where something is expected."""
     xp = namespace(expected)
     gap = counts - expected
     return xp.sum(gap * (gap / xp.where(expected == 0, xp.inf, expected)), axis=-1)
 
 
 def p_value_of(statistic: Array, dof: Array) -> Array:
-    """The p-value of a finite χ², with finite derivatives at 0."""
+    """Return the p-value of a finite χ², with finite derivatives at 0."""
     xp = namespace(statistic)
     certain = (statistic == 0) | (dof == 0)
     degrees = xp.astype(xp.where(certain, 1, dof), statistic.dtype)
@@ -120,6 +120,7 @@ def p_value_of(statistic: Array, dof: Array) -> Array:
 
 @jit
 def _chi_square(counts: Array, expected: Array, dof: Array | None, *, ndim: int) -> Statistic:
+    """Run the test. Invalid counts give NaN, and a count where none is expected gives ∞."""
     xp = namespace(counts)
     shape = tuple(counts.shape[-ndim:])
     counts, expected = (
@@ -142,7 +143,7 @@ def _chi_square(counts: Array, expected: Array, dof: Array | None, *, ndim: int)
 
 
 def _degrees_of_freedom(possible: Array, shape: tuple[int, ...]) -> Array:
-    """The possible cells, less one for the total and one for each further level of each margin."""
+    """Count the possible cells, less 1 for the total and levels - 1 for each margin."""
     xp = namespace(possible)
     dtype, batch = integer_dtype(possible), tuple(possible.shape[:-1])
     dof = xp.astype(xp.count_nonzero(possible, axis=-1), dtype) - 1

@@ -5,7 +5,6 @@ import math
 from jaxsynth._backend.arrays import Array, ArrayLike, Backend, arange, namespace, resolve
 from jaxsynth._backend.checks import (
     batch_shape,
-    non_negative,
     require_axes,
     require_choice,
     require_finite,
@@ -16,6 +15,7 @@ from jaxsynth._backend.door import door
 from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.labels import follow_labels
 from jaxsynth._backend.ops import divide_or_zero
+from jaxsynth.measures.divergences import as_shares
 
 
 @door
@@ -49,10 +49,10 @@ def pearson(table: ArrayLike, *, x: ArrayLike | None = None, y: ArrayLike | None
     backend = resolve(table, x, y)
     table = _read(table, backend)
     leading, values = {"table": table.shape[:-2]}, []
-    for name, given, axis in ("x", x, -2), ("y", y, -1):
+    for name, given, axis_name, axis in ("x", x, "rows", -2), ("y", y, "columns", -1):
         if given is not None:
             given = backend.floats(given, name)
-            require_axes(name, given, **{("rows", "columns")[axis]: table.shape[axis]})
+            require_axes(name, given, **{axis_name: table.shape[axis]})
             require_finite(name, given)
             leading[name] = given.shape[:-1]
         values.append(given)
@@ -139,12 +139,9 @@ def _kendall(table: Array, *, variant: str) -> Array:
 
 
 def _shares(table: Array) -> tuple[Array, Array]:
-    """Tables with a total of 1, and which of them are distributions at all."""
-    xp, allowed = namespace(table), non_negative(table)
-    table = xp.where(allowed, table, 0.0)
-    total = xp.sum(table, axis=(-2, -1))
-    valid = xp.all(allowed, axis=(-2, -1)) & (total > 0) & xp.isfinite(total)
-    return divide_or_zero(table, total[..., None, None]), valid
+    """Scale each table to a total of 1, and say which tables are distributions at all."""
+    cells, valid = as_shares(table, 2)
+    return namespace(table).reshape(cells, table.shape), valid
 
 
 def _below(shares: Array) -> Array:
@@ -152,7 +149,10 @@ def _below(shares: Array) -> Array:
 
 
 def _below_less_above(shares: Array) -> Array:
-    """Along the last axis. Each side has its own sum, so that a rare level is not cancelled."""
+    """Subtract the share above each level of the last axis from the share below it.
+
+    Each side has its own sum, so that a rare level is not cancelled.
+    """
     xp = namespace(shares)
     return _below(shares) - xp.flip(_below(xp.flip(shares, axis=-1)), axis=-1)
 
@@ -168,7 +168,7 @@ def _correlation(joint: Array, valid: Array, x: Array, y: Array) -> Array:
 
 
 def _centred(values: Array, shares: Array) -> tuple[Array, Array]:
-    """Deviations from the mean, in units whose squares cannot overflow, and their variance."""
+    """Return deviations from the mean, scaled so that no square overflows, and their variance."""
     xp = namespace(values)
     # Measured from a value that occurs, a constant is exactly 0, not a rounding error.
     commonest = shares == xp.max(shares, axis=-1, keepdims=True)

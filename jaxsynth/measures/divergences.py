@@ -62,6 +62,7 @@ def total_variation(p: ArrayLike, q: ArrayLike, *, ndim: int | None = None) -> A
 
 
 def _read(p: ArrayLike, q: ArrayLike, ndim: int | None) -> tuple[Array, Array, int]:
+    """Check two tables, and return them with the number of axes that are not a batch."""
     p, q = follow_labels(("p", p, ()), ("q", q, ()))
     backend = resolve(p, q)
     p, q = backend.floats(p, "p"), backend.floats(q, "q")
@@ -81,7 +82,7 @@ def _read(p: ArrayLike, q: ArrayLike, ndim: int | None) -> tuple[Array, Array, i
 @jit
 def _relative_entropy(p: Array, q: Array, *, ndim: int) -> Array:
     xp = namespace(p)
-    (p, p_valid), (q, q_valid) = _shares(p, ndim), _shares(q, ndim)
+    (p, p_valid), (q, q_valid) = as_shares(p, ndim), as_shares(q, ndim)
     both = (p > 0) & (q > 0)
     logs = xp.log(xp.where(both, p, 1.0)) - xp.log(xp.where(both, q, 1.0))
     divergence = xp.sum(xp.where((p > 0) & (q == 0), math.inf, p * logs), axis=-1)
@@ -91,12 +92,12 @@ def _relative_entropy(p: Array, q: Array, *, ndim: int) -> Array:
 @jit
 def _total_variation(p: Array, q: Array, *, ndim: int) -> Array:
     xp = namespace(p)
-    (p, p_valid), (q, q_valid) = _shares(p, ndim), _shares(q, ndim)
+    (p, p_valid), (q, q_valid) = as_shares(p, ndim), as_shares(q, ndim)
     return xp.where(p_valid & q_valid, xp.sum(xp.abs(p - q), axis=-1) / 2, math.nan)
 
 
-def _shares(table: Array, ndim: int) -> tuple[Array, Array]:
-    """Flat tables with a total of 1, and which of them are distributions at all."""
+def as_shares(table: Array, ndim: int) -> tuple[Array, Array]:
+    """Flatten each table and scale it to a total of 1. Say which are distributions at all."""
     xp = namespace(table)
     cells = xp.reshape(table, (*table.shape[:-ndim], math.prod(table.shape[-ndim:])))
     allowed = non_negative(cells)

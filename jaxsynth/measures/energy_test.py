@@ -85,7 +85,11 @@ def energy_test(
 def _energy_test(
     keys: Array, x: Array, y: Array, *, permutations: int, standardize: bool
 ) -> Statistic:
-    """With a split as a vector s of 1/n and -1/m, the statistic is -nm / (n + m) × sᵀDs."""
+    """Compute the statistic for the observed split of the rows, and for random splits.
+
+    With the distances as a matrix D, and a split as a vector s of 1/n and -1/m, the statistic is
+    -nm / (n + m) × sᵀDs.
+    """
     xp = namespace(x)
     n, m = x.shape[-2], y.shape[-2]
     batch = np.broadcast_shapes(tuple(x.shape[:-2]), tuple(y.shape[:-2]), keys.shape)
@@ -115,7 +119,7 @@ def _energy_test(
 
 
 def _rescaled(pooled: Array, standardize: bool) -> tuple[Array, Array | float]:
-    """The rows as (..., columns, rows) in a unit whose squares cannot overflow, and that unit."""
+    """Return the rows as (..., columns, rows), scaled so that no square overflows, and the unit."""
     xp = namespace(pooled)
     columns = (pooled - pooled[..., :1, :]).mT
     largest = detach(xp.max(xp.abs(columns), axis=-1 if standardize else (-2, -1), keepdims=True))
@@ -127,7 +131,7 @@ def _rescaled(pooled: Array, standardize: bool) -> tuple[Array, Array | float]:
 
 
 def _random_splits(keys: Array, n: int, m: int, count: int, like: Array) -> Array:
-    """(..., n + m, count) masks of n random rows, by selection sampling, which needs no sort."""
+    """Draw masks (..., n + m, count) of n rows, by selection sampling, which needs no sort."""
     xp = namespace(like)
 
     def select(needed: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -150,14 +154,14 @@ def _signs(splits: Array, n: int, m: int, like: Array) -> Array:
 
 
 def _lengths(differences: Array, axis: int) -> Array:
-    """Euclidean lengths, with a zero derivative at zero."""
+    """Return Euclidean lengths, with a zero derivative at zero."""
     xp = namespace(differences)
     squares = xp.sum(differences**2, axis=axis)
     return xp.where(squares > 0, xp.sqrt(xp.where(squares > 0, squares, 1.0)), 0.0)
 
 
 def _by_pairs(columns: Array, signs: Array) -> tuple[Array, Array]:
-    """sᵀDs and ΣD for many small problems, as (problems, pairs) @ (pairs, splits)."""
+    """Compute sᵀDs and ΣD for many small problems, as (problems, pairs) @ (pairs, splits)."""
     xp = namespace(columns)
     *batch, width, rows = columns.shape
     first, second = (constant(i, columns, xp.int32) for i in np.triu_indices(rows, 1))
@@ -177,7 +181,7 @@ def _by_pairs(columns: Array, signs: Array) -> tuple[Array, Array]:
 
 
 def _by_tiles(columns: Array, splits: Array, n: int, m: int) -> tuple[Array, Array]:
-    """sᵀDs and ΣD, summed over the square tiles of D on and above its diagonal."""
+    """Compute sᵀDs and ΣD by summing over the square tiles of D on and above its diagonal."""
     xp = namespace(columns)
     *batch, width, rows = columns.shape
 
@@ -204,12 +208,12 @@ def _by_tiles(columns: Array, splits: Array, n: int, m: int) -> tuple[Array, Arr
 
 
 def _even_size(count: int, most: int) -> int:
-    """The size of the fewest equal parts of at most `most` that cover `count`."""
+    """Return the size of the fewest equal parts of at most `most` that cover `count`."""
     return math.ceil(count / math.ceil(count / max(most, 1)))
 
 
 def _cut(array: Array, size: int) -> Array:
-    """The last axis, padded with zeros and cut into parts of `size` along a new first axis."""
+    """Pad the last axis with zeros, and cut it into parts of `size` along a new first axis."""
     xp = namespace(array)
     *leading, count = array.shape
     padded = xp.concat([array, full((*leading, -count % size), 0, array)], axis=-1)

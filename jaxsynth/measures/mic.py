@@ -72,7 +72,7 @@ def mic(x: ArrayLike, y: ArrayLike, *, alpha: float = 0.6, c: float = 15) -> Arr
 
 
 def _best_grid(x: Array, y: Array, cells: float, c: float) -> float:
-    """The best score with y cut into equal rows and x cut freely; both are ranks without gaps."""
+    """Find the best score with y cut into equal rows and x cut freely. Both are dense ranks."""
     n, y_sizes = len(x), np.bincount(y)
     order = np.argsort(x, kind="stable")
     x_starts, y = np.flatnonzero(np.diff(x[order], prepend=-1)), y[order]
@@ -98,7 +98,7 @@ def _best_grid(x: Array, y: Array, cells: float, c: float) -> float:
 
 
 def _equal_parts(sizes: Array, parts: int) -> Array:
-    """The part of each group of points, when neighbours are joined into about equal parts."""
+    """Join neighbouring groups of points into about equal parts, and return each group's part."""
     ends = np.cumsum(sizes)
     middles, total = memoryview(ends - sizes / 2), int(ends[-1])
     opens = np.zeros(len(sizes), int)
@@ -113,7 +113,10 @@ def _equal_parts(sizes: Array, parts: int) -> Array:
 
 
 def _clump_sizes(row: Array, starts: Array) -> Array:
-    """The runs of points, in order of x, that no best cut divides. Ties begin at `starts`."""
+    """Return the runs of points, in order of x, that no best cut divides.
+
+    Ties begin at `starts`.
+    """
     low, high = np.minimum.reduceat(row, starts), np.maximum.reduceat(row, starts)
     pure = low == high
     continues = pure[1:] & pure[:-1] & (low[1:] == low[:-1])
@@ -121,7 +124,7 @@ def _clump_sizes(row: Array, starts: Array) -> Array:
 
 
 def _least_entropies(counts: Array, columns: int, x_log_x: Array) -> Array:
-    """n times the least entropy of the row given the column, with at most 1, 2, ... columns.
+    """Return n times the least entropy of the row given the column, for 1, 2, ... columns.
 
     `counts[r, t]` is the number of points in row r before cut t. A column's cost depends only on
     its two cuts, so this is a shortest path, found for a block of right-hand cuts at a time.

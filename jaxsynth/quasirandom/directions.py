@@ -17,7 +17,7 @@ MAX_DIM = 21_201
 
 @functools.lru_cache(maxsize=16)
 def direction_numbers(dim: int) -> Array:
-    """Words of shape (32, dim): row k is what bit k of an index's Gray code adds to its point."""
+    """Return words (32, dim). Row k is what bit k of an index's Gray code adds to its point."""
     if dim > MAX_DIM:
         raise InputError(f"Sobol points have at most {MAX_DIM:,} dimensions, not {dim:,}")
     with (resources.files(__package__) / "joe_kuo.npz").open("rb") as file, np.load(file) as data:

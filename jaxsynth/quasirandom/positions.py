@@ -10,7 +10,7 @@ PERIOD = 2**32
 
 
 def first_position(skip: ArrayLike, backend: Backend) -> tuple[Array, Array | None]:
-    """Integers whose low 32 bits are `skip`, and, if it is traced, where it is in the period."""
+    """Return integers whose low 32 bits are `skip`, and whether a traced `skip` is valid."""
     xp = backend.xp
     if is_traced(skip):
         skip = xp.asarray(skip)

@@ -11,7 +11,7 @@ from jaxsynth.quasirandom.sequence import Sequences, offsets_at
 def rank_thresholds(
     sequences: Sequences, start: Array, length: Array, axes: Array, ranks: Array
 ) -> Array:
-    """Words that exactly `ranks` of the coordinates of a run lie below.
+    """Find the words below which exactly `ranks` of the coordinates of a run lie.
 
     The runs are `length` points from `start`, both (runs,). `ranks` is (rows, runs), each less
     than its run's length or 0, and `axes` (rows,) says which coordinate each row is about.

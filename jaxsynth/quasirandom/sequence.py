@@ -31,7 +31,7 @@ class Sequences(NamedTuple):
 
 
 def sobol_sequences(keys: Array | None, dim: int, like: Array) -> Sequences:
-    """The plain sequence, or a scrambled one for each of a vector of keys.
+    """Return the plain sequence, or a scrambled one for each of a vector of keys.
 
     The scramble multiplies the digits by a random lower triangular matrix and adds a random shift.
     """
@@ -50,7 +50,7 @@ def sobol_sequences(keys: Array | None, dim: int, like: Array) -> Sequences:
 
 
 def offsets_at(sequences: Sequences, index: Array) -> Array:
-    """Points less the origin, (dim, n, sequences), at the words `index`, (n, sequences).
+    """Return the points at `index` (n, sequences) less the origin, as (dim, n, sequences).
 
     They are linear: the offset at `i ^ j` is the offset at `i` ^ the offset at `j`.
     """
@@ -59,13 +59,16 @@ def offsets_at(sequences: Sequences, index: Array) -> Array:
 
 
 def _combine(columns: Array, words: Array) -> Array:
-    """The exclusive or of `columns[k]` over the bits k that are set in each word."""
+    """Return the exclusive or of `columns[k]` over the bits k that are set in each word."""
     xp = namespace(words)
     shape = np.broadcast_shapes(tuple(columns.shape[1:]), tuple(words.shape))
     bits = constant(np.arange(32), words)
 
     def term(column: Array, bit: Array) -> Array:
         return column & -((words >> bit) & 1)
+
+    def add(total: Array, column_and_bit: tuple[Array, Array]) -> tuple[Array, None]:
+        return total ^ term(*column_and_bit), None
 
     if not is_jax(words) and math.prod(shape) <= _SMALL:
         terms = term(columns, xp.reshape(bits, (32,) + (1,) * len(shape)))
@@ -75,6 +78,5 @@ def _combine(columns: Array, words: Array) -> Array:
     if on_gpu(words):
         return functools.reduce(operator.xor, (term(columns[k, ...], bits[k]) for k in range(32)))
     # A loop also stops XLA from fusing these small tables into the large array built from them.
-    return scan(lambda total, x: (total ^ term(*x), None), full(shape, 0, words), (columns, bits))[
-        0
-    ]
+    total, _ = scan(add, full(shape, 0, words), (columns, bits))
+    return total

@@ -1,4 +1,4 @@
-"""Runs of Sobol points, at one exclusive or a value."""
+"""Consecutive Sobol points. In Gray-code order each differs from the last by one XOR."""
 
 import numpy as np
 
@@ -98,7 +98,7 @@ def sobol(
 
 
 def scrambled_points(keys: Array, n: int, dim: int, like: Array) -> Array:
-    """For kernels: `sobol(n, dim, key=keys)`, with the dtype and device of `like`.
+    """Compute `sobol(n, dim, key=keys)` inside a kernel, with the dtype and device of `like`.
 
     The shape is (*keys.shape, n, dim), and the values lie strictly between 0 and 1.
     """
@@ -117,6 +117,7 @@ def _sobol(
     members: int | None,
     dtype: DType,
 ) -> Array:
+    """Make the points of `sobol`. A traced `skip` that is out of range gives NaN."""
     xp = namespace(skip)
     start = xp.astype(skip, xp.int32)
     # Members without a key are one long run, cut up.
@@ -137,9 +138,10 @@ def _sobol(
 
 
 def _runs(start: Array, keys: Array | None, n: int, dim: int, like: Array) -> Array:
-    """The `n` points from each of `start`, as (runs, n, dim) with the dtype of `like`.
+    """Return `n` consecutive points from each `start`, as (runs, n, dim) in the dtype of `like`.
 
-    An index is the start of a block ^ a place in it, so two tables of about √n rows give all.
+    An index is the XOR of the start of its block and its place in that block. Points are linear
+    under XOR, so two tables of about √n rows give them all.
     """
     xp = namespace(start)
     sequences = sobol_sequences(keys, dim, start)
@@ -174,7 +176,7 @@ def _runs(start: Array, keys: Array | None, n: int, dim: int, like: Array) -> Ar
 
 
 def _plain_values(centred: Array, like: Array) -> Array:
-    """Words less 2³¹ as fractions. float32 drops the digits it cannot hold, to stay below 1."""
+    """Turn words less 2³¹ into fractions. float32 drops its excess digits, to stay below 1."""
     xp = namespace(like)
     if like.dtype == xp.float64:
         return xp.astype(centred, like.dtype) * 2.0**-32 + 0.5

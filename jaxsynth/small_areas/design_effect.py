@@ -29,7 +29,7 @@ class Respondents(NamedTuple):
 
 
 def design_effect(respondents: Respondents, variance: float) -> tuple[float, float]:
-    """The design effect within zones, at least 1, and how much more it may be.
+    """Return the design effect within zones, at least 1, and how much more it may be.
 
     `variance` is that of one respondent's residual within a zone. A zone with one cluster cannot
     tell the cluster's effect from its own. If most zones are like that, the design effect may be
@@ -51,7 +51,7 @@ def design_effect(respondents: Respondents, variance: float) -> tuple[float, flo
 
 
 def _replicate_variances(respondents: Respondents) -> tuple[np.ndarray, np.ndarray]:
-    """For each zone, its mean's variance over the replicates times its respondents; and a scale.
+    """Return each zone's replicate variance, times its number of respondents, and a scale.
 
     The mean is linearised, so a replicate that leaves a zone empty does no harm. The scale is the
     variance of the factors about their mean in the zone, and the first result must be divided by

@@ -19,7 +19,7 @@ _WIDEST = 0.9
 
 @dataclass(frozen=True)
 class ValueFamily:
-    """The range and scatter of one quantity, for each one who is counted."""
+    """The range of one quantity, and how its variance for one person follows its mean."""
 
     least: float
     """0 or −∞."""
@@ -43,7 +43,7 @@ class ValueFamily:
         weights: np.ndarray,
         capped: bool,
     ) -> "ValueFamily":
-        """From the records in use. `capped` is false if a zone's size is not fixed."""
+        """Choose the family from the records. `capped` is false if a zone's size is not fixed."""
         size = weights @ counted
         overall, variance = (weights @ x / (size or 1) for x in (amounts, residuals**2))
         if amounts.min() < 0 or not amounts.any():
@@ -54,7 +54,7 @@ class ValueFamily:
         return cls(0, np.inf, overall, variance, _power(amounts, counted, residuals, weights), step)
 
     def unit_variance(self, mean: np.ndarray) -> np.ndarray:
-        """The variance of the residuals in zones with these means."""
+        """Return the variance of the residuals in zones with these means."""
         if self.most == 1:
             return np.asarray(mean * (1 - mean) * self.variance / self.overall / (1 - self.overall))
         if self.least == 0:
@@ -62,7 +62,7 @@ class ValueFamily:
         return np.full(mean.shape, self.variance)
 
     def inside(self, mean: np.ndarray, size: np.ndarray) -> np.ndarray:
-        """Means of so many records, moved off the ends of the range by about one more case.
+        """Move means of `size` records off the ends of the range, by about one more case.
 
         A zone of twenty in which nobody has a rare trait is no proof that its share is 0.
         """
@@ -74,7 +74,7 @@ class ValueFamily:
     def interval(
         self, mean: np.ndarray, variance: np.ndarray, size: np.ndarray, confidence: float
     ) -> np.ndarray:
-        """The two ends, (2, zones), for zones that count `size` each."""
+        """Return the two ends, (2, zones), for zones that count `size` each."""
         tails = np.array([[1 - confidence], [1 + confidence]]) / 2
         ends = mean + np.sqrt(variance) * special.ndtri(tails)
         if self.least < 0:

@@ -25,12 +25,12 @@ class Homes(NamedTuple):
     of_record: np.ndarray
     """Each record's area, or -1 if it is not known."""
     of_zone: np.ndarray
-    """Each finest zone's."""
+    """Each finest zone's area."""
 
 
 @dataclass(frozen=True)
 class IntervalModel:
-    """The question of one column's true values in the zones of one level."""
+    """The model of one column's true values in the zones of one level."""
 
     ensemble: Ensemble
     column: Quantities
@@ -55,88 +55,97 @@ class IntervalModel:
     @cached_property
     def _levels(self) -> list[tuple[int, Any]]:
         """The levels of controls that nest in the zones, each with the matrix that adds it up."""
-        found = ((i, gathering(x.of_zone, self.of_zone)) for i, x in enumerate(self.design.levels))
-        return [(level, gather) for level, gather in found if gather is not None]
+        levels = ((i, gathering(x.of_zone, self.of_zone)) for i, x in enumerate(self.design.levels))
+        return [(level, gather) for level, gather in levels if gather is not None]
 
     def intervals(self, confidence: float) -> tuple[np.ndarray, bool]:
-        """(3, zones, quantities): the estimate and the two ends; and whether they are rough."""
-        known, gaps = self._known()
-        found, guessed = self._given(known, confidence)
+        """Return the estimate and its ends, (3, zones, quantities), and whether they are rough."""
+        known, gaps = self._known_controls()
+        figures, guessed = self._intervals_given(known, confidence)
         # A zone with a suppressed cell does not have the help of that control.
         if (lacking := gaps.any(axis=1)).any():
-            without, also = self._given(known & ~gaps.any(axis=0), confidence)
-            found[:, lacking], guessed = without[:, lacking], guessed or also
-        return found, guessed
+            without, also = self._intervals_given(known & ~gaps.any(axis=0), confidence)
+            figures[:, lacking], guessed = without[:, lacking], guessed or also
+        return figures, guessed
 
-    def _known(self) -> tuple[np.ndarray, np.ndarray]:
-        """The controls that the zones have, and (zones, controls) where one has no target."""
+    def _known_controls(self) -> tuple[np.ndarray, np.ndarray]:
+        """Say which controls the zones have, and which (zones, controls) lack a target."""
         design = self.design
         known = np.zeros(len(design.importance), bool)
         gaps = np.zeros((self.of_zone.max() + 1, len(known)), bool)
         for level, gather in self._levels:
-            own = design.columns(level)
-            gaps[:, own] = gather @ np.isnan(design.levels[level].targets) > 0
-            known[own] = design.importance[own] > 0
+            columns = design.columns(level)
+            gaps[:, columns] = gather @ np.isnan(design.levels[level].targets) > 0
+            known[columns] = design.importance[columns] > 0
         return known, gaps & known
 
-    def _given(self, known: np.ndarray, confidence: float) -> tuple[np.ndarray, bool]:
+    def _intervals_given(self, known: np.ndarray, confidence: float) -> tuple[np.ndarray, bool]:
+        """Compute `intervals` as if every zone had just the `known` controls."""
         column, weights = self.column, self.design.expected
         amounts, counted = column.amounts.toarray(), column.counted
         # The error of a ratio is that of the total of amount − ratio · divisor.
         ratios = divide_or_zero(weights @ amounts, weights @ counted) * (not column.total)
-        left, slopes = residuals.of_records(self.design, known, amounts - np.outer(counted, ratios))
-        counts = summarize_members(self.ensemble, column, self.of_zone, left, self.home)
+        record_residuals, slopes = residuals.of_records(
+            self.design, known, amounts - np.outer(counted, ratios)
+        )
+        counts = summarize_members(self.ensemble, column, self.of_zone, record_residuals, self.home)
         areas = None
         if self.homes is not None and self.home is None:
             areas = summarize_members(
-                self.ensemble, column, self.homes.of_zone, left, self.homes.of_record
+                self.ensemble, column, self.homes.of_zone, record_residuals, self.homes.of_record
             )
         size = np.where(counts.size > 0, counts.size, 1)
-        control_variance = self._of_controls(slopes) / size[:, None] ** 2
+        control_variance = self._control_variance(slopes) / size[:, None] ** 2
         capped = self.design.sized or not column.total
         families, estimates = [], []
-        for i, own in enumerate(left.T):
-            families.append(ValueFamily.of(amounts[:, i], counted, own, weights, capped))
+        for i, residual in enumerate(record_residuals.T):
+            families.append(ValueFamily.of(amounts[:, i], counted, residual, weights, capped))
             zones = SyntheticEstimate(families[-1], counts.of(i))
-            estimates.append(self._estimate(zones, own, areas and areas.of(i)))
-        found = np.empty((3, *control_variance.shape))
+            estimates.append(self._estimate(zones, residual, areas and areas.of(i)))
+        figures = np.empty((3, *control_variance.shape))
         for i, (family, estimate) in enumerate(zip(families, estimates, strict=True)):
             variance = estimate.variance + control_variance[:, i]
-            found[:, :, i] = (
+            figures[:, :, i] = (
                 estimate.mean,
                 *family.interval(estimate.centre, variance, size, confidence),
             )
         if column.shares:
-            found[0] = divide_or_zero(found[0], found[0].sum(axis=1, keepdims=True))
-        found[1], found[2] = found[:2].min(axis=0), found[::2].max(axis=0)
-        found *= counts.size[:, None] if column.total else np.where(counts.size, 1, np.nan)[:, None]
-        return found, self.home is None and bool(left.any())
+            figures[0] = divide_or_zero(figures[0], figures[0].sum(axis=1, keepdims=True))
+        # The interval is centred a little inside the range, and must still hold the estimate.
+        figures[1] = np.minimum(figures[0], figures[1])
+        figures[2] = np.maximum(figures[0], figures[2])
+        if column.total:
+            figures *= counts.size[:, None]
+        else:
+            figures[:, counts.size == 0] = np.nan
+        return figures, self.home is None and bool(record_residuals.any())
 
     def _estimate(
-        self, zones: SyntheticEstimate, left: np.ndarray, areas: MemberSummary | None
+        self, zones: SyntheticEstimate, record_residuals: np.ndarray, areas: MemberSummary | None
     ) -> ZoneEstimate:
+        """Give one quantity its zone effect, by as much as is known of where respondents live."""
         if not zones.family.variance:
-            return ZoneEstimate(
-                zones.summary.mean,
-                zones.summary.mean,
-                np.zeros(len(zones.size)),
-            )
+            return ZoneEstimate(zones.summary.mean, zones.summary.mean, np.zeros(len(zones.size)))
         if self.home is not None:
-            return zones.with_respondents(self._respondents(self.home, left))
+            return zones.with_respondents(self._respondents(self.home, record_residuals))
         if self.homes is None or areas is None:
             return zones.with_effect(rough.effect_variance(self._unexplained, zones))
         larger = SyntheticEstimate(zones.family, areas)
-        estimate = larger.with_respondents(self._respondents(self.homes.of_record, left))
+        estimate = larger.with_respondents(
+            self._respondents(self.homes.of_record, record_residuals)
+        )
         effect = rough.effect_variance(self._unexplained, zones, self._shares @ larger.contrast)
         return zones.within(larger, estimate, self._shares, effect)
 
-    def _respondents(self, home: np.ndarray, left: np.ndarray) -> Respondents:
+    def _respondents(self, home: np.ndarray, record_residuals: np.ndarray) -> Respondents:
         weights, counted = self.design.expected, self.column.counted
         placed = (home >= 0) & (weights > 0)
         factors = None
         if self.design.replicates is not None:
             factors = self.design.replicates.T[placed] / self.design.weights[placed, None]
-        return Respondents(home[placed], weights[placed], counted[placed], left[placed], factors)
+        return Respondents(
+            home[placed], weights[placed], counted[placed], record_residuals[placed], factors
+        )
 
     @cached_property
     def _shares(self) -> Any:
@@ -151,18 +160,18 @@ class IntervalModel:
         within = None if self.homes is None else self._shares.argmax(axis=1)
         return rough.unexplained_variance(self.design, self.left_out(), self.of_zone, within)
 
-    def _of_controls(self, slopes: np.ndarray) -> np.ndarray:
-        """The variance that each zone's total has from controls that are estimates, or missed."""
+    def _control_variance(self, slopes: np.ndarray) -> np.ndarray:
+        """Return the variance that uncertain or missed controls give to each zone's total."""
         design, ensemble = self.design, self.ensemble
         achieved = np.zeros((len(self.of_zone), len(slopes)))
         for number, block in enumerate(ensemble.engine.blocks):
             achieved[block.zones] = ensemble.parts[number, ensemble.members[0]].achieved
         variance, bias = np.zeros((2, self.of_zone.max() + 1, slopes.shape[1]))
         for number, gather in self._levels:
-            level, own = design.levels[number], design.columns(number)
-            miss = np.nan_to_num(level.totals(achieved[:, own]) - level.targets)
+            level, columns = design.levels[number], design.columns(number)
+            miss = np.nan_to_num(level.totals(achieved[:, columns]) - level.targets)
             if level.errors is not None:
-                variance += gather @ (level.errors**2 @ slopes[own] ** 2)
+                variance += gather @ (level.errors**2 @ slopes[columns] ** 2)
                 miss = miss * (level.errors == 0)
-            bias += gather @ (miss @ slopes[own])
+            bias += gather @ (miss @ slopes[columns])
         return np.asarray(variance + bias**2)

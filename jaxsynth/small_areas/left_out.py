@@ -46,25 +46,30 @@ class Score(NamedTuple):
 
 
 def predict(design: Design, backend: str, table: ControlTable) -> Prediction:
-    """One fractional fit. Only a few blocks' weights are held at a time."""
+    """Fit fractional weights without one table, and predict it, a few blocks at a time."""
     importance = design.importance.copy()
     importance[table.columns] = 0
     values = dense(design.incidence[:, table.columns])
     engine = Reweighting(replace(design, importance=importance), backend)
     totals, settled = _fitted_totals(engine, np.column_stack([values, np.ones(len(values))]))
-    level, own = design.levels[table.level], design.columns(table.level)
+    level, controls = design.levels[table.level], design.columns(table.level)
     predicted, sizes = np.hsplit(level.totals(totals), [-1])
-    targets = level.targets[:, table.columns - own.start]
-    errors = 0 * predicted if level.errors is None else level.errors[:, table.columns - own.start]
+    targets = level.targets[:, table.columns - controls.start]
+    errors = (
+        0 * predicted if level.errors is None else level.errors[:, table.columns - controls.start]
+    )
     known = importance > 0
-    known[own.stop :] = False
+    known[controls.stop :] = False
     variances = control_variances(design, known, values)
     chance = variances * sizes * _relative_variance(design, table, predicted, sizes)
     return Prediction(table, targets, predicted, sizes[:, 0], chance, errors**2, settled)
 
 
 def score(prediction: Prediction, exhaustive: bool) -> Score:
-    """`exhaustive` says that the table's cells add up to its population, perhaps of persons."""
+    """Measure a prediction's error, and the two errors to compare it with.
+
+    `exhaustive` says that the table's cells add up to its population, perhaps of persons.
+    """
     targets, known = prediction.targets, ~np.isnan(prediction.targets)
     sizes = prediction.sizes
     if exhaustive and known.all():
@@ -82,7 +87,7 @@ def score(prediction: Prediction, exhaustive: bool) -> Score:
 
 
 def _fitted_totals(engine: Reweighting, values: np.ndarray) -> tuple[np.ndarray, bool]:
-    """The kinds' `values`, added up by finest zone under the fractional weights."""
+    """Add up the kinds' `values` by finest zone, and say whether every fit converged."""
     totals = np.zeros((len(engine.design.zone_area), values.shape[1]))
 
     def add(task: tuple[int, Fit]) -> bool:
@@ -101,9 +106,12 @@ def _fitted_totals(engine: Reweighting, values: np.ndarray) -> tuple[np.ndarray,
 def _relative_variance(
     design: Design, table: ControlTable, predicted: np.ndarray, sizes: np.ndarray
 ) -> np.ndarray:
-    """A count varies more in a zone that has more of it, and a share less as it nears 1."""
+    """Return each count's variance, as a multiple of what it would be at the overall rate.
+
+    A count varies more in a zone that has more of it, and a share less as it nears 1.
+    """
     rates = divide_or_zero(predicted, sizes)
     overall = divide_or_zero(predicted.sum(axis=0), sizes.sum())
     share = ~design.plural[table.columns]
-    own, whole = (x * np.where(share, np.maximum(1 - x, 0), 1) for x in (rates, overall))
-    return np.where(design.unsigned[table.columns], divide_or_zero(own, whole), 1)
+    local, whole = (x * np.where(share, np.maximum(1 - x, 0), 1) for x in (rates, overall))
+    return np.where(design.unsigned[table.columns], divide_or_zero(local, whole), 1)

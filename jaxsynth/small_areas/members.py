@@ -48,21 +48,24 @@ class MemberSummary(NamedTuple):
     """How many are counted."""
     effective: np.ndarray
     """Kish's effective size of the records that stand for them, in all the members together."""
-    own: np.ndarray
+    local_share: np.ndarray
     """The share of them that are copies of the zone's own respondents."""
     factor_variance: float
     """The variance of the factors on the members' starting weights. The bootstrap's is 1."""
 
     def of(self, quantity: int) -> "MemberSummary":
-        """The figures of one quantity."""
-        own = (x[:, quantity] for x in (self.mean, self.spread, self.residual))
-        return MemberSummary._make([*own, *self[3:]])
+        """Return the figures of one quantity."""
+        return self._replace(
+            mean=self.mean[:, quantity],
+            spread=self.spread[:, quantity],
+            residual=self.residual[:, quantity],
+        )
 
 
 def member_quantiles(
     ensemble: Ensemble, column: Quantities, of_zone: np.ndarray, confidence: float
 ) -> np.ndarray:
-    """(3, zones, quantities): the members' mean, and the quantiles that hold this share of them.
+    """Return the members' mean and two quantiles, as (3, zones, quantities).
 
     `of_zone` says in which zone each finest zone lies. A mean of nobody is NaN, as are the
     quantiles of one member.
@@ -76,9 +79,9 @@ def member_quantiles(
         found[0, zones[some]] = np.nanmean(values[:, some], axis=0)
         if len(values) > 1:
             # The one that skips NaN loops over the zones in Python.
-            for quantile, own in (np.quantile, whole), (np.nanquantile, some & ~whole):
-                if own.any():
-                    found[1:, zones[own]] = quantile(values[:, own], tails, axis=0)
+            for quantile, chosen in (np.quantile, whole), (np.nanquantile, some & ~whole):
+                if chosen.any():
+                    found[1:, zones[chosen]] = quantile(values[:, chosen], tails, axis=0)
     return found
 
 
@@ -89,10 +92,13 @@ def summarize_members(
     residuals: np.ndarray,
     home: np.ndarray | None,
 ) -> MemberSummary:
-    """Memory does not grow with the members. `home` is each record's own zone, or -1."""
+    """Add up the members one at a time, so that memory does not grow with their number.
+
+    `home` is each record's own zone, or -1.
+    """
     count, shape = len(ensemble.members), (of_zone.max() + 1, column.amounts.shape[1])
     mean, squares, residual = np.zeros((3, *shape))
-    size, filled, alike, shared, own = np.zeros((5, shape[0]))
+    size, filled, alike, shared, local = np.zeros((5, shape[0]))
     for zones, members in _connected_blocks(ensemble, column, of_zone):
         previous = None
         for copies in members:
@@ -109,7 +115,7 @@ def summarize_members(
             if previous is not None:
                 shared[zones] += copies.multiply(previous) @ column.counted / (count - 1)
             if home is not None:
-                own[zones] += _of_own_respondents(copies, zones, home) @ column.counted / count
+                local[zones] += _of_own_respondents(copies, zones, home) @ column.counted / count
             previous = copies
     spread = squares / np.maximum(filled - 1, 1)[:, None]
     if column.total:
@@ -125,13 +131,16 @@ def summarize_members(
         divide_or_zero(residual, size[:, None]),
         size,
         divide_or_zero(size**2, concentration),
-        divide_or_zero(own, size),
+        divide_or_zero(local, size),
         _factor_variance(ensemble),
     )
 
 
 def _factor_variance(ensemble: Ensemble) -> float:
-    """Replicates are scaled in many ways: the ACS's have a quarter of the bootstrap's variance."""
+    """Measure how much the members' starting weights vary, where the bootstrap's have 1.
+
+    Replicates are scaled in many ways: the ACS's have a quarter of the bootstrap's variance.
+    """
     design = ensemble.design
     if design.replicates is None or len(ensemble.members) < 2:
         return 1.0
@@ -160,7 +169,7 @@ def _of_own_respondents(copies: Any, zones: np.ndarray, home: np.ndarray) -> Any
 def _connected_blocks(
     ensemble: Ensemble, column: Quantities, of_zone: np.ndarray
 ) -> Iterator[tuple[np.ndarray, Iterator[Any]]]:
-    """The zones of blocks that share some, and each member's sparse copies (zones, records)."""
+    """Yield the zones of blocks that share some, and each member's copies (zones, records)."""
     blocks = ensemble.engine.blocks
     touched = [np.unique(of_zone[block.zones]) for block in blocks]
     block = np.repeat(np.arange(len(blocks)), [len(zones) for zones in touched])

@@ -1,9 +1,9 @@
 """Learn each zone's effect from its own respondents (Battese, Harter and Fuller 1988).
 
-The *gap* of a zone is the mean residual of its respondents, less that of its synthetic people. In
+A zone's *difference* is the mean residual of its respondents, less that of its synthetic people. In
 units of the residuals' SD, it is modelled as
 
-    gap = shift + slope · contrast + tilt · log(scale) + effect + noise
+    difference = shift + slope · contrast + tilt · log(scale) + effect + noise
 
 where the *contrast* is how far the zone's synthetic estimate lies from the whole's. The slope is
 there because places whose mix favours a trait mostly have still more of it than that mix explains.
@@ -41,7 +41,10 @@ class ZoneResiduals(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """The truth less the synthetic estimate has the mean (1 − trust) · trend + trust · gap."""
+    """What is known of the truth less the synthetic estimate.
+
+    Its mean is (1 − direct_weight) · trend + direct_weight · difference.
+    """
 
     trend: np.ndarray
     direct_weight: np.ndarray
@@ -49,7 +52,7 @@ class Posterior(NamedTuple):
 
 
 def posterior(zones: ZoneResiduals) -> Posterior:
-    """Exact for each variance of the effects, and averaged by the likelihood of each."""
+    """Solve the model for each variance of the effects, and average by their probabilities."""
     seen = np.isfinite(zones.noise)
     difference, noise = np.where(seen, zones.difference, 0), np.where(seen, zones.noise, 0)
     covariates = np.column_stack([np.ones(len(difference)), zones.contrast, np.log(zones.scale)])
@@ -75,7 +78,7 @@ def posterior(zones: ZoneResiduals) -> Posterior:
 def _trend(
     covariates: np.ndarray, difference: np.ndarray, precision: np.ndarray, effect: float
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """Each zone's trend, its variance, and the log likelihood of the gaps.
+    """Return each zone's trend, its variance, and the log likelihood of the data.
 
     The shift is the effect of the whole region. It and the tilt have the prior of a zone's effect.
     """

@@ -7,14 +7,17 @@ import scipy.sparse
 
 
 def parents(fine: np.ndarray, coarse: np.ndarray) -> np.ndarray | None:
-    """Each fine zone's coarse one, or `None` if some lie in two. Both number the finest zones."""
+    """Return each fine zone's coarse zone, or `None` if one of them lies in two.
+
+    Both arguments have an entry for each of the finest zones.
+    """
     above = np.zeros(fine.max() + 1, int)
     above[fine] = coarse
     return above if (above[fine] == coarse).all() else None
 
 
 def gathering(fine: np.ndarray, coarse: np.ndarray) -> Any | None:
-    """The sparse matrix that adds rows of the fine zones up into the coarse, if they nest."""
+    """Return the sparse matrix that sums rows of fine zones into coarse ones, if they nest."""
     if (above := parents(fine, coarse)) is None:
         return None
     used = np.unique(fine)

@@ -25,7 +25,7 @@ class Regression(NamedTuple):
 
 
 def of_records(design: Design, known: np.ndarray, values: np.ndarray) -> Regression:
-    """Weighted least squares of the records' `values` on the `known` controls."""
+    """Regress the records' `values` on the `known` controls, by weighted least squares."""
     weights = design.expected
     sums = np.column_stack([design.scaling.by_kind(weights * each)[:-1] for each in values.T])
     means = divide_or_zero(sums, design.scaling.by_kind(weights)[:-1][:, None])
@@ -36,7 +36,7 @@ def of_records(design: Design, known: np.ndarray, values: np.ndarray) -> Regress
 
 
 def control_variances(design: Design, known: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The variance of what a record adds to some controls, given the `known` ones."""
+    """Return the variance of what a record adds to some controls, given the `known` ones."""
     weights = design.scaling.by_kind(design.expected)[:-1]
     fitted, _, enlarged = _fit(design, known, values)
     left = _beyond_rounding(values - fitted, values, weights) * enlarged
@@ -50,7 +50,7 @@ def _beyond_rounding(left: np.ndarray, values: np.ndarray, weights: np.ndarray) 
 def _fit(
     design: Design, known: np.ndarray, means: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """The kinds' fitted values, the slopes, and the factor that restores the residuals' variance.
+    """Return the kinds' fitted values, the slopes, and a factor to unbias the residuals.
 
     Where zones have a fixed size, each area of the sample has an intercept, as it has in the fit.
     With no more records than coefficients nothing can be said to be explained, so nothing is.

@@ -25,7 +25,7 @@ _RELIABLE_SIZE = 50
 def effect_variance(
     unexplained: float, zones: SyntheticEstimate, around: np.ndarray | float = 0
 ) -> np.ndarray:
-    """For each zone, as a share of the variance of the residuals.
+    """Guess the variance of each zone's effect, as a share of that of the residuals.
 
     Places whose mix favours a trait mostly differ by as much again in ways that the mix does not
     show. So the zones' contrasts with what lies `around` them count too: all, and each its own.
@@ -41,7 +41,7 @@ def unexplained_variance(
     of_zone: np.ndarray,
     within: np.ndarray | None = None,
 ) -> float:
-    """The variance of a typical zone's effect beyond chance, averaged over the tables.
+    """Return the variance of a typical zone's effect beyond chance, averaged over the tables.
 
     `of_zone` places the finest zones. Errors are measured from those of the areas `within`.
     """

@@ -1,4 +1,4 @@
-"""What is believed of one quantity in the zones of a level: a mean and its variance."""
+"""The synthetic estimate of one quantity in each zone: its variance, and its corrections."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -23,6 +23,8 @@ _MOST_TREND = 0.75
 
 
 class ZoneEstimate(NamedTuple):
+    """The mean and the variance of each zone's true value."""
+
     mean: np.ndarray
     centre: np.ndarray
     """The mean of the interval's distribution, which is never at an end of the range."""
@@ -30,7 +32,7 @@ class ZoneEstimate(NamedTuple):
 
 
 def size_law(sizes: np.ndarray) -> np.ndarray:
-    """The variance of each zone's effect, as a multiple of that of a zone of the median size.
+    """Return the variance of each zone's effect, relative to a zone of the median size.
 
     Small zones differ more than large ones, which are mixtures (Fairfield Smith 1938).
     """
@@ -83,12 +85,12 @@ class SyntheticEstimate:
         return np.asarray(np.maximum(1 / self.effective, spread / self.summary.factor_variance))
 
     def with_effect(self, effect: np.ndarray | float) -> ZoneEstimate:
-        """With the chance of who lives there, and a zone effect of this variance."""
+        """Add the chance of who lives there, and a zone effect of the given variance."""
         variance = self.unit_variance * (self.survey + 1 / self.size + effect)
         return ZoneEstimate(self.summary.mean, self.centre, variance)
 
     def with_respondents(self, respondents: Respondents) -> ZoneEstimate:
-        """Moved toward what each zone's own respondents say, as far as they can be trusted."""
+        """Move the estimate toward each zone's own respondents, by the nested-error model."""
         family, sd = self.family, np.sqrt(self.unit_variance)
         residual, count, within = self._by_home(respondents)
         difference, seen = residual - self.summary.residual, (count > 0) & (self.summary.size > 0)
@@ -100,7 +102,7 @@ class SyntheticEstimate:
         other = self.survey + within / self.size
         trend, direct_weight, variance = posterior(
             ZoneResiduals(
-                difference / sd, noise, self.contrast, self.scale, other, self.summary.own
+                difference / sd, noise, self.contrast, self.scale, other, self.summary.local_share
             )
         )
         variance += direct_weight**2 * unmeasured * if_independent
@@ -119,7 +121,7 @@ class SyntheticEstimate:
     def within(
         self, areas: "SyntheticEstimate", estimate: ZoneEstimate, shares: Any, effect: np.ndarray
     ) -> ZoneEstimate:
-        """Moved as the larger `areas` were, with a further `effect` of each zone's own.
+        """Move the estimate as the larger `areas` moved, and add an `effect` of each zone's own.
 
         `shares` is (zones, areas). A zone that is all of its area has nothing of its own.
         """
@@ -127,8 +129,10 @@ class SyntheticEstimate:
         moves = (estimate.mean - areas.summary.mean) / np.sqrt(areas.unit_variance)
         move = self._in_range(shares @ moves * np.sqrt(self.unit_variance))
         apart = np.clip(1 - self.size * (shares**2 @ (1 / areas.size)), 0, 1)
-        own = apart * (effect + 1 / self.size) + np.maximum(self.survey - shares @ areas.survey, 0)
-        variance = own + shares**2 @ (estimate.variance / areas.unit_variance)
+        local = apart * (effect + 1 / self.size) + np.maximum(
+            self.survey - shares @ areas.survey, 0
+        )
+        variance = local + shares**2 @ (estimate.variance / areas.unit_variance)
         mean = np.clip(self.summary.mean + move, family.least, family.most)
         return ZoneEstimate(
             mean, self.centre + move, variance * family.unit_variance(self.centre + move)
@@ -140,7 +144,7 @@ class SyntheticEstimate:
         return np.asarray(np.clip(move, low, high))
 
     def _by_home(self, respondents: Respondents) -> tuple[np.ndarray, np.ndarray, float]:
-        """Each zone's mean residual and effective respondents, and the variance within zones."""
+        """Return each zone's mean residual and effective size, and the variance within zones."""
         home, weights, counted, residuals, _ = respondents
 
         def sums(values: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Grow a tree by multinomial likelihood, with a penalty like Akaike's. Host only."""
 
 import heapq
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -32,7 +33,8 @@ _POWER_STEPS = 4
 _FEW_VARIABLES = 24
 """With no more earlier variables than this, every node tries them all."""
 _INHERITED, _SCREENED = 2, 3
-"""With more, the root tries that many, and others their parent's best and the best at a glance."""
+"""With more, the root tries the `_FEW_VARIABLES` that screen best. Any other node tries this many
+of its parent's best, and this many more that screen best."""
 _SCREENING_RECORDS, _SCREENING_CLASSES = 512, 8
 
 
@@ -62,7 +64,7 @@ class _Grower(NamedTuple):
     min_count: int
 
     def best(self, records: Array, ranking: list[int] | None) -> _Candidate | None:
-        """The question that gains most for these records, if any gains more than it costs.
+        """Return the question that gains most for these records, if any gains more than it costs.
 
         `ranking` is that of the node's parent. The root has none.
         """
@@ -82,11 +84,12 @@ class _Grower(NamedTuple):
         return None
 
     def _shortlist(self, records: Array, ranking: list[int] | None) -> Sequence[int]:
+        """Choose the variables that are worth a full search at this node."""
         available = len(self.predictors.variables)
         if available <= _FEW_VARIABLES:
             return range(available)
         screened = _SCREENING_RECORDS if ranking else _SAMPLES[0]
-        some = records[:: -(-len(records) // screened)]
+        some = records[:: math.ceil(len(records) / screened)]
         classes = _screening_classes(self.target.codes[some], self.target.ordered)
         scores = information(classes, self.predictors.classes[some, :available])
         if ranking:
@@ -95,7 +98,7 @@ class _Grower(NamedTuple):
         return sorted(np.argsort(-scores, kind="stable")[:tried].tolist())
 
     def _search(self, records: Array, places: Sequence[int], among: int) -> _Candidate | None:
-        """The best question about `places`, which were chosen from `among` variables."""
+        """Return the best question about `places`, which were chosen from `among` variables."""
         classes, width = _classes(self.target, records)
         weights = None
         if self.weights is not None:
@@ -130,7 +133,7 @@ class _Grower(NamedTuple):
         return _Candidate(gain, found[0][1], ranking) if gain > 0 else None
 
     def _best_set(self, table: Array, sizes: Array, is_number: bool) -> tuple[float, Array]:
-        """The gain of the best division of labels, and the rows of one side.
+        """Return the gain of the best division of labels, and the rows of one side.
 
         The side that a label is put on would tell of its records if they were few, so such labels
         stay together. They, or else the larger side, are the side that is not named.
@@ -145,12 +148,14 @@ class _Grower(NamedTuple):
             table[order], sizes[order], _PER_NUMBER if is_number else _PER_LABEL
         )
         named, others = order[:cut], order[cut:]
-        if len(common) in named if rare.any() else sizes[named].sum() > sizes[others].sum():
+        rare_are_named = len(common) in named
+        larger_is_named = sizes[named].sum() > sizes[others].sum()
+        if rare_are_named or (larger_is_named and not rare.any()):
             named = others
         return gain, np.sort(common[named])
 
     def _best_cut(self, table: Array, sizes: Array, per_level: float) -> tuple[float, int]:
-        """The gain, less the penalty, of the best cut of (levels, classes), and its place."""
+        """Find the best cut of (levels, classes). Return its penalised gain and its place."""
         below = np.cumsum(sizes)
         smaller = np.minimum(below, below[-1] - below)
         cuts = np.flatnonzero(smaller >= self.min_count)
@@ -176,7 +181,7 @@ class _Grower(NamedTuple):
 def grow(
     target: Variable, predictors: Predictors, records: Array, weights: Array | None, min_count: int
 ) -> tuple[list[Node], Array]:
-    """The nodes, without counts, and each record's leaf or -1. The best questions go first."""
+    """Grow a tree, best question first. Return its nodes, and each record's leaf or -1."""
     grower = _Grower(target, predictors, weights, min_count)
     members: dict[int, Array] = {}
     asked: dict[int, tuple[Split, int, int]] = {}
@@ -194,14 +199,19 @@ def grow(
         _, number, (_, split, ranking) = heapq.heappop(waiting)
         some, members[number] = members[number], records[:0]
         codes = predictors.variables[split.variable].codes[some]
-        yes, placed = split.holds(codes), codes >= 0
-        asked[number] = split, add(some[yes & placed], ranking), add(some[~yes & placed], ranking)
+        holds, placed = split.holds(codes), codes >= 0
+        yes = add(some[holds & placed], ranking)
+        no = add(some[~holds & placed], ranking)
+        asked[number] = split, yes, no
 
-    nodes, stack, leaves, leaf_of = [], [0], 0, np.full(len(target.codes), -1)
+    # List the nodes depth first, which is the order of the file.
+    nodes, stack, leaves = [], [0], 0
+    leaf_of = np.full(len(target.codes), -1)
     while stack:
         if (number := stack.pop()) in asked:
-            nodes.append(Node(asked[number][0]))
-            stack += asked[number][:0:-1]
+            split, yes, no = asked[number]
+            nodes.append(Node(split))
+            stack += [no, yes]
         else:
             nodes.append(Node())
             leaf_of[members[number]] = leaves
@@ -214,7 +224,10 @@ def _screening_classes(codes: Array, ordered: bool) -> Array:
 
 
 def _classes(target: Variable, records: Array) -> tuple[Array, int]:
-    """The records' classes, and how many there are. Bins are cut anew, and narrow with depth."""
+    """Put the target's levels into classes. Return the records' classes, and their number.
+
+    Bins are cut anew for each node, so they narrow with depth.
+    """
     codes = target.codes[records]
     sizes = np.bincount(codes)
     if not target.ordered:
@@ -226,7 +239,7 @@ def _classes(target: Variable, records: Array) -> tuple[Array, int]:
 
 
 def _gains(left: Array, whole: Array, ordered: bool) -> Array:
-    """What each cut adds to the log likelihood, less Akaike's penalty for the classes.
+    """Compute what each cut adds to the log likelihood, less Akaike's penalty for the classes.
 
     `left` has the (cuts, classes) counts on one side. A node's likelihood is Σ n log(n / total).
     """
@@ -244,7 +257,7 @@ def _n_log_n(counts: Array) -> Array:
 
 
 def _label_order(table: Array) -> Array:
-    """Labels in the order of their first principal component (Coppersmith et al. 1999)."""
+    """Order labels by their first principal component (Coppersmith et al. 1999)."""
     if len(table) <= 2:
         return np.arange(len(table))
     sizes, classes = table.sum(axis=1), table.sum(axis=0)

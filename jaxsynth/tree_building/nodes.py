@@ -65,7 +65,10 @@ class Tree(NamedTuple):
 
 
 def ends(nodes: list[Node]) -> list[int]:
-    """For each node, the place after the last node under it. A question's no is its yes's end."""
+    """Find, for each node, the place just after the last node under it.
+
+    A question's yes comes directly after it, and its no comes at the end of that yes.
+    """
     found = list(range(1, len(nodes) + 1))
     for place in reversed(range(len(nodes))):
         if nodes[place].split:
@@ -74,13 +77,13 @@ def ends(nodes: list[Node]) -> list[int]:
 
 
 def leaf_spans(nodes: list[Node]) -> list[slice]:
-    """For each node, the leaves under it, counted among the leaves."""
+    """Return, for each node, the slice of the leaves that lie under it."""
     before = np.cumsum([0, *(node.split is None for node in nodes)])
     return [slice(before[place], before[end]) for place, end in enumerate(ends(nodes))]
 
 
 def ruled_out(nodes: list[Node], levels: int) -> Array:
-    """(leaves, levels): the cells under a `never`."""
+    """Mark the cells of (leaves, levels) that lie under a `never`."""
     spans = leaf_spans(nodes)
     closed = np.zeros((spans[0].stop, levels), bool)
     for node, span in zip(nodes, spans, strict=True):

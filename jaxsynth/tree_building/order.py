@@ -17,7 +17,7 @@ _EXCEPTIONS = 0.01
 
 
 def by_information(columns: Sequence[Variable], first: Sequence[int]) -> list[int]:
-    """After `first`, always the column that shares most information with one of those before it.
+    """Order the columns: `first`, then always the one that shares most with an earlier one.
 
     A column waits for any that nests in it, or that tells its gaps. A town then gives its region
     exactly, whereas the rare towns of a region would have to be pooled. Here a gap is the code -1.
@@ -39,7 +39,7 @@ def by_information(columns: Sequence[Variable], first: Sequence[int]) -> list[in
 
 
 def _shared_information(classes: Array) -> Array:
-    """(columns, columns), with 0 on the diagonal."""
+    """Return the mutual information of each pair of columns, with 0 on the diagonal."""
     shared = np.zeros((classes.shape[1],) * 2)
     for j in range(1, len(shared)):
         shared[j, :j] = information(classes[:, j], classes[:, :j])
@@ -47,7 +47,7 @@ def _shared_information(classes: Array) -> Array:
 
 
 def _waits_for(columns: list[Array], shared: Array) -> Array:
-    """(columns, columns): whether the first nests in the second, or tells its gaps."""
+    """Say, for each pair of columns, whether the first nests in the second or explains its gaps."""
     count = len(columns)
     values = [np.unique(codes, return_inverse=True)[1] for codes in columns]
     outers = compact(np.column_stack([*values, *(codes < 0 for codes in columns)]))
@@ -61,11 +61,11 @@ def _waits_for(columns: list[Array], shared: Array) -> Array:
 
 
 def _nests_in(inner: Array, outers: Array) -> Array:
-    """For each column of `outers`, whether records that agree in `inner` agree in it too."""
+    """Say, for each column of `outers`, whether records that agree in `inner` agree in it too."""
     found, groups = np.zeros(outers.shape[1], bool), inner.max() + 1
     if groups > len(inner) / 4:
         return found
-    # Among records sorted by `inner`, a stray differs from two neighbours at most.
+    # Among records sorted by `inner`, an exception differs from two neighbours at most.
     order = np.argsort(inner, kind="stable")
     pairs = np.flatnonzero(np.diff(inner[order]) == 0)
     changes = (outers[order[pairs]] != outers[order[pairs + 1]]).sum(axis=0)

@@ -10,7 +10,11 @@ from jaxsynth.trees.sample_trees import Nodes
 
 
 def pack(trees: Sequence[Tree], gaps: Mapping[int, int], min_count: int) -> Nodes:
-    """`gaps` maps a variable to an earlier flag. Where that is 1, it has a level after its own."""
+    """Turn trees into one set of `Nodes`, with probabilities in their leaves.
+
+    `gaps` maps a variable to the earlier flag of its missing values. Where that flag is 1, the
+    variable takes one more level, after its own.
+    """
     levels = [tree.levels + (j in gaps) for j, tree in enumerate(trees)]
     most = max(levels)
     # Every question about an ordered variable reads this one step, at its own offset. So does a

@@ -1,8 +1,9 @@
 """Turn a tree's records into counts from which no small one can be worked out. Host only.
 
-Three things see to that. A count rests on at least `min_count` records, or is pooled. Records too
-few even for a pool, the *strays*, are added to a count that has enough without them. And every
-count is rounded to a multiple of `min_count`, so that no sum or difference of counts is exact.
+Three rules ensure that. A count rests on at least `min_count` records, or is pooled. Records too
+few even for a pool are *uncounted* at their own level, and are added to a count that has enough
+without them. And every count is rounded to a multiple of `min_count`, so that no sum or
+difference of counts is exact.
 """
 
 from typing import NamedTuple
@@ -36,7 +37,7 @@ class _LeafCells(NamedTuple):
     """What a few records could add to a sum of weights; `None` without weights."""
 
     def counted(self, leaves: Array, levels: Array, span: tuple[int, int], rounded: int) -> Count:
-        """The count of some cells, given the rounded number of their records."""
+        """Return the count of some cells, given the rounded number of their records."""
         if self.spread is None:
             return Count(*span, rounded)
         # The grid of the mean follows the number of records, and must not show the exact one.
@@ -56,7 +57,10 @@ def publish(
     weights: Array | None,
     min_count: int,
 ) -> tuple[Tree, Array]:
-    """The tree with its counts, and which records are strays. So is any whose code is -1."""
+    """Add the counts to a tree, and say which records were not counted at their own level.
+
+    A record whose code is -1 is among those.
+    """
     shape, known = (leaf_spans(nodes)[0].stop, levels), codes >= 0
     table = _cells(leaves[known], codes[known], shape, None, min_count).records
     _rule_out(nodes, table, min_count)
@@ -103,19 +107,25 @@ def _rule_out(nodes: list[Node], table: Array, min_count: int) -> None:
 
 
 def _choose(table: Array, possible: Array, ranged: bool, min_count: int) -> tuple[Array, Array]:
-    """Which cells have a count of their own, and which are pooled."""
-    least = np.maximum(min_count, ranged * _NOTABLE * table.sum(axis=1, keepdims=True))
+    """Decide which cells have a count of their own, and which are pooled."""
+    least_share = _NOTABLE if ranged else 0
+    least = np.maximum(min_count, least_share * table.sum(axis=1, keepdims=True))
     single = table >= least
     # A level's pool takes in its smallest count, so that no pooled cell is known to be small.
     smallest = np.where(single, table, np.inf).argmin(axis=0), np.arange(table.shape[1])
     has_pool = (table * (possible & ~single)).any(axis=0)
     single[smallest] &= ~has_pool | (table[smallest] >= 2 * min_count)
     pooled = possible & ~single
-    return single, pooled & ((table * pooled).sum(axis=int(ranged), keepdims=True) >= min_count)
+    # A ranged tree pools the levels of a leaf, and any other pools the leaves of a level.
+    pool_sizes = (table * pooled).sum(axis=1 if ranged else 0, keepdims=True)
+    return single, pooled & (pool_sizes >= min_count)
 
 
 def _moved(leaves: Array, codes: Array, uncounted: Array, kept: Array, ranged: bool) -> Array:
-    """Each stray takes its leaf's nearest, or commonest, level that is kept; or -1 if none is."""
+    """Give each uncounted record a level that its leaf keeps, or -1 if it keeps none.
+
+    That is the nearest level in a ranged tree, and otherwise the commonest.
+    """
     codes = codes.copy()
     for record in np.flatnonzero(uncounted):
         row, level = kept[leaves[record]], int(codes[record])
@@ -130,7 +140,7 @@ def _count_levels(
 ) -> None:
     """Add each level's counts in the leaves and its pool, rounded so as to keep their sum.
 
-    `single` and `pooled` have the records of those cells, without the strays.
+    `single` and `pooled` have the records of those cells, without the uncounted ones.
     """
     leaves = [node for node in tree.nodes if not node.split]
     for level in range(tree.levels):
@@ -150,9 +160,9 @@ def _count_pools(
 ) -> None:
     """Add each leaf's pools, and forget what is ruled out where nothing would be spread anyway.
 
-    The pools are chosen from `table`, which lacks the strays.
+    The pools are chosen from `table`, which lacks the uncounted records.
     """
-    reached = np.zeros(pooled.shape, bool) | (not tree.ranged)
+    reached = np.full(pooled.shape, not tree.ranged)
     for leaf, node in enumerate(node for node in tree.nodes if not node.split):
         row = table[leaf] * pooled[leaf]
         if tree.ranged:
@@ -160,7 +170,7 @@ def _count_pools(
         else:
             # That a leaf has no pool must not say that fewer than `min_count` records are in it.
             shown = row.sum() >= 2 * min_count and np.count_nonzero(pooled[leaf]) > 1
-            spans = [(0, tree.levels - 1)] * bool(shown)
+            spans = [(0, tree.levels - 1)] if shown else []
         parts = np.split(np.arange(tree.levels), [first for first, _ in spans[1:]])[: len(spans)]
         parts = [part[pooled[leaf, part]] for part in parts]
         sizes = _rounded(
@@ -175,10 +185,11 @@ def _count_pools(
 
 
 def _ranges(row: Array, pooled: Array, min_count: int) -> list[tuple[int, int]]:
-    """The first and last level of each range. The outer ones also count the records beyond them.
+    """Return the first and last level of each range.
 
-    No edge is one record's level: a cut is the roundest number among `min_count` records, and an
-    end is a round number beyond the `min_count`-th record from it.
+    The outer ones also count the records beyond them. No edge is one record's level: a cut is the
+    roundest number among `min_count` records, and an end is a round number beyond the
+    `min_count`-th record from it.
     """
     if not row.any():
         return []
@@ -208,7 +219,11 @@ def _ranges(row: Array, pooled: Array, min_count: int) -> list[tuple[int, int]]:
 
 
 def _ends(ordered: Array, min_count: int) -> tuple[int, int]:
-    """Levels as far beyond the outermost records that have a say as the next ones lie within."""
+    """Choose the lowest and the highest level of a leaf, without showing its extreme records.
+
+    The `min_count` - 1 records at each end are ignored. Each end lies beyond the next record by
+    about the span of `min_count` records there.
+    """
     hidden = min(min_count - 1, (len(ordered) - 1) // 2)
     inner = ordered[hidden : len(ordered) - hidden]
     if len(inner) < min_count:
@@ -221,15 +236,14 @@ def _ends(ordered: Array, min_count: int) -> tuple[int, int]:
 
 
 def _roundest(low: int, high: int) -> int:
-    """The number from `low` to `high` that the highest power of two divides."""
+    """Return the number from `low` to `high` that the highest power of two divides."""
     bits = max(((low - 1) ^ high).bit_length() - 1, 0)
     return high >> bits << bits if low else 0
 
 
 def _rounded(counts: Array, min_count: int) -> list[int]:
-    """Multiples of `min_count` next to the counts, whose sum is the nearest to theirs."""
+    """Round counts up or down to multiples of `min_count`, keeping their sum as near as can be."""
     whole, parts = np.divmod(counts, min_count)
-    whole[
-        np.argsort(-parts, kind="stable")[: (2 * parts.sum() + min_count) // (2 * min_count)]
-    ] += 1
+    rounded_up = (2 * parts.sum() + min_count) // (2 * min_count)
+    whole[np.argsort(-parts, kind="stable")[:rounded_up]] += 1
     return [int(x) * min_count for x in whole]

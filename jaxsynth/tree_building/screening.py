@@ -6,17 +6,17 @@ from jaxsynth._backend.arrays import Array
 
 
 def bins_of(sizes: Array, bins: int) -> Array:
-    """For each ordered level, one of `bins` that have about as many records each."""
+    """Put ordered levels into `bins` that have about as many records each."""
     return np.minimum((np.cumsum(sizes) - sizes / 2) * bins // sizes.sum(), bins - 1).astype(int)
 
 
 def commonest(sizes: Array, most: int) -> Array:
-    """For each label, its rank by size; the rarer ones share the last of `most` ranks."""
+    """Rank labels by size. The rarer ones share the last of `most` ranks."""
     return np.minimum(np.argsort(np.argsort(-sizes, kind="stable")), most - 1)
 
 
 def coarse_classes(codes: Array, ordered: bool, bins: int, labels: int) -> Array:
-    """Each record's class among so many `bins` or `labels`, from 1. The code -1 has the class 0."""
+    """Put each record in one of so many `bins` or `labels`, from 1. The code -1 gets 0."""
     sizes = np.bincount(codes[codes >= 0], minlength=1)
     if not sizes.any():
         return np.zeros(len(codes), np.int8)
@@ -25,7 +25,7 @@ def coarse_classes(codes: Array, ordered: bool, bins: int, labels: int) -> Array
 
 
 def information(classes: Array, others: Array) -> Array:
-    """The mutual information of (records,) classes with each column of (records, variables).
+    """Return the mutual information of (records,) classes with each column of (records, variables).
 
     It is in nats, less what chance would give (Miller 1955).
     """

@@ -12,7 +12,7 @@ _TRACE = 1e-6
 
 
 def chances(tree: Tree, min_count: int) -> Array:
-    """(leaves, levels), with the pools spread by iterative proportional fitting.
+    """Return the probabilities (leaves, levels), spreading the pools by IPF.
 
     A level's pool is shared among the leaves, at first by their sizes. The sweeps scale it to each
     leaf's pools in turn, or down to what a leaf without one can hide.

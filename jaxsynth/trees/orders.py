@@ -37,7 +37,7 @@ class Rules:
 def keep_orders(
     values: Mapping[int, Array], rules: Rules, fixed: Mapping[int, Array]
 ) -> dict[int, Array]:
-    """The (rows,) values of each column, moved within its support until every order holds.
+    """Move each column's (rows,) values within its support, until every order holds.
 
     Two values in the wrong order change places, or meet halfway if they are often equal. What is
     still wrong after that is pushed up or down. Values that are `fixed` stay, and so do gaps.

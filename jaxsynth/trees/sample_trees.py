@@ -122,6 +122,7 @@ def sample_trees(
 
 @jit
 def _sample(model: TreeModel, keys: Array, *, options: SampleOptions) -> Array:
+    """Walk the trees, pick a value in each bin that was drawn, and mend the orders."""
     xp, variables = namespace(model.bins), model.nodes.roots.shape[0]
     points = options.points(keys, variables, model.bins)
     flat = xp.reshape(points, (-1, variables)).mT
@@ -154,7 +155,7 @@ def walk(nodes: Nodes, points: Array, known: Array) -> Walk:
 
 
 def descend(nodes: Nodes, root: Array, codes: Array) -> Array:
-    """The leaf of each row of (variables, rows) levels, or the first question about a -1."""
+    """Follow each row of (variables, rows) levels to its leaf, or to a question about a -1."""
     xp, rows = namespace(codes), codes.shape[1]
     flat, row = xp.reshape(codes, (-1,)), arange(rows, codes)
 
@@ -170,7 +171,7 @@ def descend(nodes: Nodes, root: Array, codes: Array) -> Array:
 
 
 def _level(nodes: Nodes, start: Array, levels: Array, u: Array) -> Array:
-    """The last level that has a chance of at most `u` below it."""
+    """Return the last level that has a chance of at most `u` below it."""
     xp = namespace(u)
     found = xp.zeros_like(start)
     for bit in reversed(range(nodes.bits)):
@@ -180,7 +181,7 @@ def _level(nodes: Nodes, start: Array, levels: Array, u: Array) -> Array:
 
 
 def values_of(model: TreeModel, drawn: Walk) -> Array:
-    """(columns, rows): a value in each bin that was drawn, with all of its values alike."""
+    """Pick a value uniformly in each bin that was drawn, and return (columns, rows)."""
     xp = namespace(model.bins)
     places = take_rows(drawn.codes, model.variables) + model.first_bin[:, None]
     low, high = (take_rows(model.bins[:, i], places) for i in (0, 1))

@@ -23,33 +23,39 @@ class Support:
     """A scalar. With 0, an interval has every number, and there are no places."""
 
     def place_of(self, values: Array) -> Array:
-        """The places of values of the support."""
+        """Return the places of values of the support."""
         xp, interval = namespace(self.low), _last_at_most(self.low, values + self.step / 2)
         steps = xp.round((values - take_rows(self.low, interval)) / self.step)
         return take_rows(self.first_place, interval) + steps
 
     def value_at(self, places: Array) -> Array:
-        """The inverse of `place_of`."""
+        """Invert `place_of`."""
         interval = _last_at_most(self.first_place, places)
         steps = places - take_rows(self.first_place, interval)
         return take_rows(self.low, interval) + steps * self.step
 
     def round_down(self, values: Array) -> Array:
-        """The greatest value of the support that is not above each. Below it, the steps go on."""
+        """Return the greatest value of the support that is not above each.
+
+        Below it, the steps go on.
+        """
         xp = namespace(self.low)
         interval = _last_at_most(self.low, values + _SLACK * self.step)
         high = take_rows(self.high, interval)
         return xp.minimum(self._on_step(values, interval, up=False), high)
 
     def round_up(self, values: Array) -> Array:
-        """The least value of the support that is not below each. Above it, the steps go on."""
+        """Return the least value of the support that is not below each.
+
+        Above it, the steps go on.
+        """
         xp = namespace(self.low)
         beyond = searchsorted(self.high, values - _SLACK * self.step)
         interval = xp.clip(beyond, max=self.low.shape[0] - 1)
         return xp.maximum(self._on_step(values, interval, up=True), take_rows(self.low, interval))
 
     def clip(self, values: Array) -> Array:
-        """Values beyond the support become its ends."""
+        """Move values that lie beyond the support to its ends."""
         xp = namespace(self.low)
         return xp.minimum(xp.maximum(values, self.low[0]), self.high[-1])
 
@@ -61,5 +67,5 @@ class Support:
 
 
 def _last_at_most(edges: Array, values: Array) -> Array:
-    """The position of the last edge that is not above each value, or else of the first edge."""
+    """Find the last edge that is not above each value, or else the first edge."""
     return namespace(edges).clip(searchsorted(edges, values, right=True) - 1, min=0)

@@ -12,7 +12,7 @@ _FEW_ROWS = 64
 
 
 def kendall_tau(x: Array, y: Array) -> Array:
-    """τ-b along the last axis, in n log n steps. It is zero if either side is constant."""
+    """Compute τ-b along the last axis, in n log n steps. It is 0 if either side is constant."""
     xp = namespace(x)
     n = x.shape[-1]
     if n <= _FEW_ROWS:

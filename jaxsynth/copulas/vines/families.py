@@ -35,19 +35,19 @@ def _softplus(x: Array) -> Array:
 
 
 def _log_expm1(x: Array) -> Array:
-    """The inverse of `_softplus`."""
+    """Invert `_softplus`."""
     xp = namespace(x)
     return x + xp.log(-xp.expm1(-x))
 
 
 def _descend(step: Callable[[Array], Array], start: Array) -> Array:
-    """Newton's method from above on a rising convex function, where it cannot overshoot."""
+    """Run Newton's method from above on a rising convex function, where it cannot overshoot."""
     steps = 6 if start.dtype == namespace(start).float64 else 5
     return scan(lambda x, _: (x - step(x), None), start, constant(range(steps), start))[0]
 
 
 def residual_variance(rho: Array) -> Array:
-    """1 - ρ², kept from zero so that a perfect correlation has a finite density."""
+    """Return 1 - ρ², kept above zero so that a perfect correlation has a finite density."""
     xp = namespace(rho)
     variance, least = (1 - rho) * (1 + rho), 1 - MOST_CORRELATION**2
     return xp.where(variance < least, least, variance)
@@ -69,7 +69,7 @@ def _gaussian_h_inverse(u: Array, w: Array, rho: Array, _: Array) -> Array:
 
 
 def student_log_density(x: Array, y: Array, rho: Array, dof: Array) -> Array:
-    """The t copula's log-density at the t quantiles of u and v."""
+    """Return the t copula's log-density at the t quantiles of u and v."""
     xp = namespace(x)
     variance = residual_variance(rho)
     joint = 1 + (x**2 + (y - rho * x) ** 2 / variance) / dof
@@ -79,7 +79,7 @@ def student_log_density(x: Array, y: Array, rho: Array, dof: Array) -> Array:
 
 
 def _student_pair(u: Array, v: Array, dof_u: Array, dof_v: Array) -> tuple[Array, Array]:
-    """Both quantiles in one call, which halves the code to compile."""
+    """Find both t quantiles in one call, which halves the code to compile."""
     xp = namespace(u)
     u, v = xp.broadcast_arrays(u, v, dof_u)[:2]
     dofs = xp.reshape(xp.stack([dof_u, dof_v]), (2, *(1,) * (u.ndim - dof_u.ndim), *dof_u.shape))
@@ -106,7 +106,7 @@ def _student_h_inverse(u: Array, w: Array, rho: Array, dof: Array) -> Array:
 
 
 def _clayton_excess(u: Array, v: Array, theta: Array) -> Array:
-    """log(1 + (v^-θ - 1) u^θ)."""
+    """Return log(1 + (v^-θ - 1) u^θ)."""
     xp = namespace(u)
     return _softplus(_log_expm1(-theta * xp.log(v)) + theta * xp.log(u))
 
@@ -128,7 +128,7 @@ def _clayton_h_inverse(u: Array, w: Array, theta: Array, _: Array) -> Array:
 
 
 def _gumbel_terms(u: Array, v: Array, theta: Array) -> tuple[Array, Array, Array, Array]:
-    """With x = -log u and y = -log v: x, y, log(y / x) and log((x^θ + y^θ)^(1/θ) / x)."""
+    """Return x = -log u, y = -log v, log(y / x) and log((x^θ + y^θ)^(1/θ) / x)."""
     xp = namespace(u)
     x, y = -xp.log(u), -xp.log(v)
     ratio = xp.log(y / x)
@@ -161,7 +161,7 @@ def _gumbel_h_inverse(u: Array, w: Array, theta: Array, _: Array) -> Array:
 
 
 def _frank_terms(u: Array, v: Array, theta: Array) -> tuple[Array, Array, Array]:
-    """θ, and the denominator as two terms of one sign, so that nothing cancels."""
+    """Return θ, and the denominator as two terms of one sign, so that nothing cancels."""
     xp = namespace(u)
     theta = xp.where(xp.abs(theta) < 1e-8, 1e-8, theta)
     first = -xp.exp(-theta * u) * xp.expm1(-theta * v)
@@ -189,7 +189,7 @@ def _frank_h_inverse(u: Array, w: Array, theta: Array, _: Array) -> Array:
 
 
 def _joe_terms(u: Array, v: Array, theta: Array) -> tuple[Array, Array, Array]:
-    """With a = θ log(1 - u) and b = θ log(1 - v): a, b and log(1 + (e^-a - 1) e^b)."""
+    """Return a = θ log(1 - u), b = θ log(1 - v) and log(1 + (e^-a - 1) e^b)."""
     xp = namespace(u)
     a, b = theta * xp.log1p(-u), theta * xp.log1p(-v)
     return a, b, _softplus(_log_expm1(-a) + b)

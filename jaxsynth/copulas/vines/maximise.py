@@ -15,7 +15,7 @@ _NEWTON_STEPS = 12
 
 
 def maximise(slopes: Slopes, start: Array, lowest: float, highest: float, wanted: Array) -> Array:
-    """Where each function that is `wanted` is highest."""
+    """Find the point at which each function that is `wanted` is highest."""
     return _search(lambda x: (*slopes(x), lambda _: []), start, lowest, highest, wanted, 0)[0]
 
 
@@ -27,7 +27,7 @@ def maximise_by_differences(
     wanted: Array,
     outputs: int = 1,
 ) -> list[Array]:
-    """Where the first of a function's `outputs` is highest, and then each output there.
+    """Maximise the first of a function's `outputs`. Return the point, then each output there.
 
     `function` gets three points along a new first axis. The last step is no longer than their
     spacing, so parabolas through them give the outputs, and `function` is compiled only once.
@@ -56,7 +56,7 @@ def maximise_by_differences(
 def _search(
     local: _Local, start: Array, lowest: float, highest: float, wanted: Array, outputs: int
 ) -> list[Array]:
-    """Newton's method within a bracket. Returns the point, and then the values there."""
+    """Run Newton's method within a bracket. Return the point, and then the values there."""
     xp = namespace(start)
     # Newton's error after a step is about the square of that step.
     tolerance = 1e-4 if start.dtype == xp.float64 else 2e-3

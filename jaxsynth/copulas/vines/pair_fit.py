@@ -42,7 +42,7 @@ class _Candidate(NamedTuple):
 
 
 def fit_pair(u: Array, v: Array, selection: Selection) -> tuple[PairCopula, Array]:
-    """The best copula for each pair of (..., n) values, and its log-likelihood."""
+    """Return the best copula for each pair of (..., n) values, and its log-likelihood."""
     xp = namespace(u)
     n = u.shape[-1]
     u, v = interior(u), interior(v)
@@ -90,7 +90,7 @@ def _elliptical_start(tau: Array) -> Array:
 
 
 def _fit_gaussian(u: Array, v: Array, tau: Array, wanted: Array) -> _Fit:
-    """With ρ = tanh z, the mean log-likelihood is log cosh z - a e^2z - b e^-2z + a + b."""
+    """Fit ρ = tanh z. The mean log-likelihood is log cosh z - a e^2z - b e^-2z + a + b."""
     xp = namespace(u)
     x, y = normal_quantile(u), normal_quantile(v)
     a, b = (xp.mean(part**2, axis=-1) / 8 for part in (x - y, x + y))
@@ -110,7 +110,7 @@ def _fit_gaussian(u: Array, v: Array, tau: Array, wanted: Array) -> _Fit:
 
 
 def _fit_student(u: Array, v: Array, tau: Array, wanted: Array) -> _Fit:
-    """The likelihood, at the best ρ for each ν, is nearly a parabola in 1 / ν."""
+    """Fit ν by the likelihood at the best ρ for each ν, which is nearly a parabola in 1 / ν."""
     xp = namespace(u)
     both, start = xp.stack([u, v]), _elliptical_start(tau)
 
@@ -138,6 +138,7 @@ def _fit_student(u: Array, v: Array, tau: Array, wanted: Array) -> _Fit:
 
 
 def _fit_frank(u: Array, v: Array, tau: Array, wanted: Array) -> _Fit:
+    """Fit θ = 4 sinh s, starting from a guess by Kendall's τ."""
     xp = namespace(u)
     family = FAMILIES["frank"]
 

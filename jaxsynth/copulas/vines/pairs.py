@@ -130,24 +130,24 @@ def _require_range(name: str, value: Array, lowest: float, highest: float) -> No
 
 
 def interior(u: Array) -> Array:
-    """Probabilities moved in from 0 and 1, where the formulas have no value."""
+    """Move probabilities in from 0 and 1, where the formulas have no value."""
     xp = namespace(u)
     gap = 1e-10 if u.dtype == xp.float64 else 2.0**-24
     return xp.clip(u, gap, 1 - gap)
 
 
 def reflected(u: Array, reverse: Array) -> Array:
-    """1 - u where `reverse`, and u elsewhere."""
+    """Return 1 - u where `reverse` holds, and u elsewhere."""
     return namespace(u).where(reverse, 1 - u, u)
 
 
 def swapped(pair: PairCopula) -> PairCopula:
-    """The copula of V and U."""
+    """Return the copula of V and U."""
     return dataclasses.replace(pair, rotation=(360 - pair.rotation) % 360)
 
 
 def evaluate(pair: PairCopula, formula: str, u: Array, v: Array) -> Array:
-    """A formula of `Family` for each copula. Families that do not occur are not computed."""
+    """Apply a formula of `Family` to each copula. Families that do not occur are skipped."""
     xp = namespace(u)
     reverse_u = (pair.rotation == 90) | (pair.rotation == 180)
     reverse_v = pair.rotation >= 180

@@ -17,7 +17,7 @@ _SHIFT = 10
 
 
 def student_cdf(t: Array, dof: Array) -> Array:
-    """P(T ≤ t)."""
+    """Return P(T ≤ t)."""
     xp = namespace(t)
     size, squares = xp.where(t < 0, -t, t), dof + t**2
     tail, _ = _tail(size / xp.sqrt(squares), dof / squares, dof, _constants(dof))
@@ -25,7 +25,7 @@ def student_cdf(t: Array, dof: Array) -> Array:
 
 
 def student_quantile(p: Array, dof: Array, steps: int = 2) -> Array:
-    """The inverse of `student_cdf`. One of Halley's steps gives 6 digits, and two give all."""
+    """Invert `student_cdf`. One of Halley's steps gives 6 digits, and two give all."""
     xp = namespace(p)
     wanted = xp.where(p < 0.5, p, 1 - p)
     constants = _constants(dof)
@@ -47,7 +47,7 @@ def student_quantile(p: Array, dof: Array, steps: int = 2) -> Array:
 
 
 def log_gamma_ratio(a: Array) -> Array:
-    """log Γ(a + ½) - log Γ(a), by Stirling's series at a + 10, without their cancellation."""
+    """Return log Γ(a + ½) - log Γ(a) without cancellation, by Stirling's series at a + 10."""
     xp = namespace(a)
     shifted = a[..., None] + constant(range(_SHIFT), a)
     x = a + _SHIFT
@@ -58,7 +58,10 @@ def log_gamma_ratio(a: Array) -> Array:
 
 
 def _constants(dof: Array) -> tuple[Array, Array, Array]:
-    """1 / B(ν/2, ½), and the continued fractions of I(ν/2, ½) and I(½, ν/2) (DLMF 8.17.22)."""
+    """Return 1 / B(ν/2, ½), and the continued fractions of I(ν/2, ½) and I(½, ν/2).
+
+    The fractions are those of DLMF 8.17.22.
+    """
     xp = namespace(dof)
     terms = np.arange(1, 33 if dof.dtype == xp.float64 else 17).reshape(-1, *(1,) * dof.ndim)
     k, m, odd = constant(terms, dof), constant(terms // 2, dof), constant(terms % 2, dof) == 1
@@ -74,7 +77,7 @@ def _constants(dof: Array) -> tuple[Array, Array, Array]:
 def _tail(
     sine: Array, secant2: Array, dof: Array, constants: tuple[Array, Array, Array]
 ) -> tuple[Array, Array]:
-    """P(T > t) and the density of r, from tanh r and sech² r."""
+    """Return P(T > t) and the density of r, given tanh r and sech² r."""
     xp = namespace(sine)
     scale, outer, inner = constants
     far = secant2 < (dof + 2) / (dof + 8)

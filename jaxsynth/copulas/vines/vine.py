@@ -163,12 +163,12 @@ def fit_vine(
 
 
 def _selection(families: Sequence[str] | None, criterion: str, level: float | None) -> Selection:
+    """Check the options of `fit_vine` that choose each pair's family."""
     require_choice("criterion", criterion, ("aic", "bic"))
     if level is not None and not (isinstance(level, Real) and 0 < level < 1):
         raise InputError(f"independence_level must be between 0 and 1, or None, not {level!r}")
-    given = (
-        NAMES if families is None else [families] if isinstance(families, str) else list(families)
-    )
+    families = NAMES if families is None else families
+    given = [families] if isinstance(families, str) else list(families)
     if not given:
         raise InputError("families must name at least one family")
     for name in given:
@@ -177,7 +177,7 @@ def _selection(families: Sequence[str] | None, criterion: str, level: float | No
 
 
 def _order(order: Sequence[int] | str | None, columns: int) -> tuple[int, ...] | None:
-    """The positions, or `None` if they are to be chosen."""
+    """Return the positions, or `None` if they are to be chosen."""
     if isinstance(order, str):
         require_choice("order", order, ("auto",))
         return None
@@ -199,13 +199,16 @@ def _fit(
     selection: Selection,
     interpolation: str,
 ) -> VineCopula:
+    """Rank the columns, put them in order, and fit the pairs from the lowest tree up."""
     xp = namespace(data)
     n = data.shape[-2]
     ranking = rank(data.mT)
     margins = margins_of(ranking.values, interpolation)
     finite = all_finite(data)[..., 0, 0]
     if keys is not None:
-        lower, upper = (ranking.unsort(xp.astype(x, data.dtype) / n) for x in ranking[2:])
+        lower, upper = (
+            ranking.unsort(xp.astype(x, data.dtype) / n) for x in (ranking.start, ranking.stop)
+        )
         ranking = rank(draw_latent(keys, fitted_correlation(ranking)[0], lower, upper))
     u = detach(
         ranking.unsort(xp.astype(ranking.start + ranking.stop + 1, data.dtype) / (2 * n + 2))
@@ -231,21 +234,21 @@ def _fit(
 
 
 def _in_order(columns: Array, order: Array) -> Array:
-    """(..., columns, n) as (columns, ..., n), taken in `order`."""
+    """Take the columns of (..., columns, n) in `order`, and make them the first axis."""
     xp = namespace(columns)
     columns, index = xp.broadcast_arrays(columns, order[..., None])
     return xp.moveaxis(xp.take_along_axis(columns, index[..., :1], axis=-2), -2, 0)
 
 
 def _by_edge(pairs: PairCopula, batch: tuple[int, ...]) -> PairCopula:
-    """(..., edges) as (edges, ...), with as many axes as `batch`."""
+    """Make the edges of (..., edges) the first axis, followed by as many axes as `batch`."""
     xp = namespace(pairs.parameter)
     missing = len(batch) + 1 - pairs.parameter.ndim
     return tree_map(lambda x: xp.moveaxis(x[(None,) * missing + (...,)], -1, 0), pairs)
 
 
 def join(points: Array, pairs: PairCopula, order: Array, structure: str, trees: int) -> Array:
-    """Independent uniform points (..., n, columns) as draws from the vine copula."""
+    """Turn independent uniform points (..., n, columns) into draws from the vine copula."""
     xp = namespace(points)
     batch = np.broadcast_shapes(tuple(points.shape[:-2]), tuple(order.shape[:-1]))
     columns = xp.moveaxis(xp.broadcast_to(points, (*batch, *points.shape[-2:])), -1, 0)
@@ -264,6 +267,7 @@ def _sample(model: VineCopula, keys: Array, *, options: SampleOptions) -> Array:
 
 @jit
 def _log_density(model: VineCopula, u: Array) -> Array:
+    """Add up the log-densities of all the pairs, each at its conditional values."""
     xp = namespace(u)
     columns = _in_order(u.mT, model.order)
 

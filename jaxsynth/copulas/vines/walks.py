@@ -18,7 +18,7 @@ from jaxsynth.copulas.vines.pairs import PairCopula, evaluate, swapped
 
 
 def edges_of(structure: str, columns: int, trees: int) -> list[tuple[int, int]]:
-    """The edges of the first `trees` trees, tree by tree."""
+    """Return the edges of the first `trees` trees, tree by tree."""
     return [
         (t if structure == "c" else j - t - 1, j)
         for t in range(trees)
@@ -51,9 +51,8 @@ def climb(
         pair, output = visit(both[0, ...], both[1, ...], given)
         pair = over_rows(pair)
         if structure == "c":
-            return put_rows(
-                values, at[1:], evaluate(pair, "h", both[:1, ...], both[1:, ...])
-            ), output
+            conditional = evaluate(pair, "h", both[:1, ...], both[1:, ...])
+            return put_rows(values, at[1:], conditional), output
         turns = xp.stack([swapped(pair).rotation, pair.rotation])
         new = evaluate(dataclasses.replace(pair, rotation=turns), "h", xp.flip(both, axis=0), both)
         return put_rows(values, at, new), output
@@ -85,7 +84,7 @@ def descend(pairs: PairCopula, points: Array, structure: str, trees: int) -> Arr
 
 
 def choose_order(strength: Array, structure: str) -> Array:
-    """An order (..., columns) that puts strong links, (..., columns, columns), in the first trees.
+    """Choose an order (..., columns) that puts the strongest links in the first trees.
 
     A C-vine's next root has the strongest links to the columns that remain. A D-vine's path starts
     at the column whose second-strongest link is weakest, and always takes the strongest link on.
@@ -108,5 +107,5 @@ def choose_order(strength: Array, structure: str) -> Array:
 
 
 def over_rows(pairs: PairCopula) -> PairCopula:
-    """The copulas with a last axis that broadcasts over rows."""
+    """Give the copulas a last axis, which broadcasts over rows."""
     return tree_map(lambda x: x[..., None], pairs)

@@ -18,10 +18,8 @@ from jaxsynth._backend.arrays import (
 from jaxsynth._backend.batches import flatten_batch, restore_batch
 from jaxsynth._backend.checks import (
     batch_shape,
-    first_index,
     require_axes,
     require_finite,
-    subscript,
 )
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.door import door
@@ -33,7 +31,7 @@ from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.random import Key, as_keys, random_bits
 from jaxsynth._backend.segments import segment_sum
 from jaxsynth.fitting.cbjf.partitions import edges_of, level_at
-from jaxsynth.fitting.cbjf.targets import cleaned, listed, may_be_invalid, visible_total
+from jaxsynth.fitting.cbjf.targets import cleaned, listed, may_be_invalid, require_mass
 from jaxsynth.fitting.tables.margins import Shape
 
 
@@ -105,7 +103,7 @@ def cbjf_continuous(
     margins = {k: backend.floats(margin, f"quantiles[{k}]") for k, margin in given.items()}
     for k, margin in margins.items():
         require_axes(f"quantiles[{k}]", margin, levels=None)
-        _require_mass(f"quantiles[{k}]", margin)
+        require_mass(f"quantiles[{k}]", margin)
         leading[f"quantiles[{k}]"] = margin.shape[:-1]
     bits = None
     if keys is not None:
@@ -116,7 +114,7 @@ def cbjf_continuous(
     if may_be_invalid(valid):
         require_finite("sample", sample)
         if weights is not None:
-            _require_mass("weights", weights)
+            require_mass("weights", weights)
     columns = {}
     for k, rank in ranks.items():
         if (function := functions[k]) is not None:
@@ -135,11 +133,6 @@ def cbjf_continuous(
 def _quantile_function(entry: Any) -> Callable[[Array], Array] | None:
     function = getattr(entry, "ppf", None) or getattr(entry, "icdf", None) or entry
     return function if callable(function) else None
-
-
-def _require_mass(name: str, masses: Array) -> None:
-    if not is_traced(masses) and (empty := visible_total(name, masses, 1) == 0).any():
-        raise InputError(f"{name}{subscript(first_index(empty))} holds nothing but zeros")
 
 
 def _apply(function: Callable[[Array], Array], ranks: Array, name: str, backend: Backend) -> Array:
@@ -170,7 +163,7 @@ def _ranks(
     moved: tuple[int, ...],
     batch: Shape,
 ) -> tuple[dict[int, Array], Array, Array]:
-    """The mid-ranks of the `moved` columns, the records' shares, and which problems are sound."""
+    """Return the `moved` columns' mid-ranks, the records' shares, and which problems are valid."""
     xp, records = namespace(sample), sample.shape[-2]
     sample = flatten_batch(detach(sample), batch, 2)
     weights = full((records,), 1, sample) if weights is None else weights
@@ -186,6 +179,7 @@ def _ranks(
 
 
 def _mid_ranks(values: Array, weights: Array, bits: Array | None) -> Array:
+    """Return each value's weighted mid-rank, from 0 to 1. Random `bits` break ties, if given."""
     xp, (problems, records) = namespace(values), values.shape
     position = xp.broadcast_to(arange(records, values), (problems, records))
     if bits is None:
@@ -205,7 +199,7 @@ def _mid_ranks(values: Array, weights: Array, bits: Array | None) -> Array:
 
 @jit
 def _levels(ranks: Array, shares: Array, margin: Array) -> tuple[Array, Array]:
-    """The level of the margin at each rank, and the largest miss that only ties can explain."""
+    """Find the margin's level at each rank, and the largest miss that only ties can explain."""
     xp, shape = namespace(ranks), tuple(ranks.shape)
     margin, usable = cleaned(flatten_batch(margin, shape[:-1], 1))
     ranks, shares = (flatten_batch(x, shape[:-1], 1) for x in (ranks, shares))

@@ -87,7 +87,7 @@ def cbjf(seed: ArrayLike, margins: Sequence[ArrayLike | None], *, ndim: int | No
 
 
 def seed_shares(seed: Array) -> tuple[Array, Array, Array]:
-    """Seeds (problems, *shape) scaled to a total of 1, their totals, and which are sound."""
+    """Scale seeds (problems, *shape) to a total of 1. Also return their totals and validity."""
     xp = namespace(seed)
     cells, usable = cleaned(xp.reshape(seed, (seed.shape[0], math.prod(seed.shape[1:]))))
     mass = xp.sum(cells, axis=1)
@@ -96,6 +96,7 @@ def seed_shares(seed: Array) -> tuple[Array, Array, Array]:
 
 @jit
 def _cbjf(seed: Array, targets: Targets, *, batch: Shape) -> tuple[Array, Array]:
+    """Move the seed's levels one axis at a time. Return the table, and which are valid."""
     xp, ndim, problems = namespace(seed), len(targets), math.prod(batch)
     seed, mass, usable = seed_shares(as_rows(seed, batch, ndim))
     targets, total, valid = flat_targets(targets, batch, mass)

@@ -14,20 +14,17 @@ from jaxsynth._backend.arrays import (
 )
 from jaxsynth._backend.checks import (
     batch_shape,
-    first_index,
     require_axes,
     require_values,
-    subscript,
 )
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.door import door
-from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.indexing import pick
 from jaxsynth._backend.labels import axis_names, follow_labels
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth.fitting.cbjf.dense import seed_shares
 from jaxsynth.fitting.cbjf.partitions import edges_of, level_at
-from jaxsynth.fitting.cbjf.targets import as_rows, may_be_invalid, visible_total
+from jaxsynth.fitting.cbjf.targets import as_rows, may_be_invalid, require_mass
 from jaxsynth.fitting.tables.margins import Shape, sum_to, table_shape
 
 
@@ -70,8 +67,7 @@ def empirical_copula(seed: ArrayLike, points: ArrayLike, *, ndim: int | None = N
     batch = batch_shape(seed=seed.shape[:-ndim], points=points.shape[:-2])
     values, valid = _copula(seed, points, batch=batch)
     if may_be_invalid(valid):
-        if not is_traced(seed) and (empty := visible_total("seed", seed, ndim) == 0).any():
-            raise InputError(f"seed{subscript(first_index(empty))} holds nothing but zeros")
+        require_mass("seed", seed, ndim)
         if not is_traced(points):
             seen = to_numpy(points)
             require_values("points", seen, (seen >= 0) & (seen <= 1), "it must be from 0 to 1")
@@ -80,6 +76,7 @@ def empirical_copula(seed: ArrayLike, points: ArrayLike, *, ndim: int | None = N
 
 @jit
 def _copula(seed: Array, points: Array, *, batch: Shape) -> tuple[Array, Array]:
+    """Interpolate the cumulative table at each point. Also say which results are valid."""
     xp, ndim, listed = namespace(seed), points.shape[-1], tuple(points.shape[-2:-1])
     seed, mass, usable = seed_shares(as_rows(seed, batch, ndim))
     points = as_rows(points if listed else points[None, :], batch, 2)

@@ -25,7 +25,7 @@ class Overlaps(NamedTuple):
 
 
 def edges_of(margin: Array) -> Array:
-    """The levels + 1 cumulative shares, from exactly 0 to exactly 1 unless the total is 0."""
+    """Return the cumulative shares, from exactly 0 to exactly 1 unless the total is 0."""
     xp = namespace(margin)
     sums = xp.cumulative_sum(margin, axis=1)
     # A parallel sum may fall, or rise at an empty level, by a rounding error.
@@ -50,7 +50,7 @@ def overlaps(old: Array, new: Array) -> Overlaps:
 
     target = level_at(new, old[:, :-1], right=False)
     length = end(arange(last + 1, old), old[:, 1:], pick(new, target + 1)) - old[:, :-1]
-    # A level too thin to register goes whole to the place where it lies.
+    # A level too narrow to register goes whole to the place where it lies.
     given = xp.where(width > 0, divide_or_zero(length, width), 1.0)
     source = level_at(old, new[:, :-1], right=True)
     length = end(source, pick(old, source + 1), new[:, 1:]) - new[:, :-1]
@@ -59,12 +59,15 @@ def overlaps(old: Array, new: Array) -> Overlaps:
 
 
 def level_at(edges: Array, points: Array, *, right: bool) -> Array:
-    """The level that holds each point. One on an edge belongs to the `right`, or else the left."""
+    """Return the level that holds each point.
+
+    One on an edge belongs to the `right`, or else the left.
+    """
     return bisect(detach(edges[:, 1:-1]), detach(points), right=right)
 
 
 def snapped(new: Array, old: Array) -> Array:
-    """`new`, with each edge that is a rounding error away from one of `old` moved onto it."""
+    """Move each edge of `new` that is a rounding error away from one of `old` onto it."""
     xp = namespace(new)
     level = level_at(old, new, right=False)
     low, high = pick(old, level), pick(old, level + 1)

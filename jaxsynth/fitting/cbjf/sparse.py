@@ -115,7 +115,7 @@ def _distribute(
     size: int,
     bounds: tuple[int | None, ...],
 ) -> _CellList:
-    """Algorithm 3 along one axis: split the cells, and add up the pieces that meet."""
+    """Split the cells along one axis, and add up the pieces that meet (Algorithm 3)."""
     columns, weights, needed = cells
     xp, size = namespace(weights), max(size, 1)
     _, codes, weights = split(
@@ -139,7 +139,7 @@ def _distribute(
 
 
 def _sort_keys(columns: list[Array], bounds: Sequence[int | None]) -> list[Array]:
-    """The columns packed into as few integers as hold them, with the padding sorted last."""
+    """Pack the columns into as few integers as hold them, with the padding sorted last."""
     xp = namespace(columns[0])
     largest, padding = xp.iinfo(columns[0].dtype).max, columns[0] < 0
     keys, span = [xp.astype(padding, columns[0].dtype)], 2

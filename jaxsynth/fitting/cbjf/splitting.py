@@ -113,7 +113,7 @@ def read_records(
 
 
 def rows_to_make(needed: Array, size: int | None) -> int:
-    """The number of rows to make, where the problems need `needed`."""
+    """Return the number of rows to make, where the problems need `needed`."""
     if is_traced(needed):
         if size is None:
             raise InputError("under a JAX transform the number of rows is hidden; pass size")
@@ -131,7 +131,7 @@ def rows_to_make(needed: Array, size: int | None) -> int:
 
 @jit
 def count_copies(columns: Sequence[Array], weights: Array, plan: MovePlan) -> tuple[Array, Array]:
-    """How many rows each record becomes, and each problem's sum of those."""
+    """Count the rows that each record becomes, and add those up for each problem."""
     xp = namespace(weights)
     copies = xp.astype(weights > 0, integer_dtype(weights))
     rough = xp.astype(copies, weights.dtype)
@@ -145,7 +145,10 @@ def count_copies(columns: Sequence[Array], weights: Array, plan: MovePlan) -> tu
 def split(
     columns: Sequence[Array], weights: Array, plan: MovePlan, copies: Array, size: int
 ) -> tuple[Array, Array, Array]:
-    """Algorithm 4: each row's record, codes and weight. `copies` must fit in `size` rows."""
+    """Return each new row's record, codes and weight (Algorithm 4).
+
+    The `copies` must fit in `size` rows.
+    """
     xp, records = namespace(weights), weights.shape[1]
     ends = xp.cumulative_sum(copies, axis=1)
     starts = ends - copies
@@ -178,7 +181,7 @@ def split(
 
 
 def _levels(codes: Array | None, axis: int, margin: Array | None) -> int | None:
-    """A bound on the codes of an axis that moves; `None` if they are hidden or far apart."""
+    """Return a bound on the codes of an axis that moves; `None` if they are hidden or far apart."""
     if codes is None or margin is None:
         return None
     # Counting the margin's levels too spares a compilation when a sample lacks the last ones.
@@ -190,6 +193,7 @@ def _levels(codes: Array | None, axis: int, margin: Array | None) -> int | None:
 def _plan(
     codes: Array, weights: Array, targets: Targets, *, levels: tuple[int | None, ...], batch: Shape
 ) -> MovingRecords:
+    """Scale the records' weights to the margins' total, and plan the moves along each axis."""
     xp, codes = namespace(weights), as_rows(codes, batch, 2)
     weights, usable = cleaned(as_rows(weights, batch, 1))
     mass = xp.sum(weights, axis=1)
@@ -216,6 +220,7 @@ def _plan(
 
 
 def _moves(own: Array, margin: Array) -> Moves:
+    """List where each old level goes, and with what share, for the records to get `margin`."""
     xp, old = namespace(own), edges_of(own)
     # Without snapping, margins that equal the records' own would split them into slivers.
     pieces = overlaps(old, snapped(edges_of(margin), old))

@@ -45,7 +45,7 @@ def listed(margins: Sequence[ArrayLike | None], name: str = "margins") -> Sequen
 
 
 def read_targets(margins: Sequence[ArrayLike | None], ndim: int, backend: Backend) -> Targets:
-    """The margins as arrays, with their shapes checked."""
+    """Convert the margins to arrays, and check their shapes."""
     if len(margins) != ndim:
         raise InputError(
             f"there are {ndim} axes but {len(margins)} margins; give one for each axis, "
@@ -61,12 +61,12 @@ def read_targets(margins: Sequence[ArrayLike | None], ndim: int, backend: Backen
 
 
 def leading_axes(targets: Targets) -> dict[str, Shape]:
-    """Each margin's batch shape, by its name."""
+    """Return each margin's batch shape, by its name."""
     return {name: tuple(margin.shape[:-1]) for name, margin in _named(targets).items()}
 
 
 def as_rows(array: Array, batch: Shape, ndim: int) -> Array:
-    """(problems, *last `ndim` axes), or a single row if all problems share the array."""
+    """Flatten the batch to (problems, *last `ndim` axes), or to one row if all share it."""
     tail = tuple(array.shape[array.ndim - ndim :])
     if math.prod(array.shape[: array.ndim - ndim]) == 1 and math.prod(batch):
         return namespace(array).reshape(array, (1, *tail))
@@ -74,14 +74,14 @@ def as_rows(array: Array, batch: Shape, ndim: int) -> Array:
 
 
 def cleaned(values: Array) -> tuple[Array, Array]:
-    """Rows of masses with zeros in place of each bad row, and which rows are sound."""
+    """Put zeros in place of each invalid row of masses, and say which rows are valid."""
     xp = namespace(values)
     usable = xp.all(non_negative(values), axis=1) & xp.isfinite(xp.sum(values, axis=1))
     return xp.where(usable[:, None], values, 0.0), usable
 
 
 def flat_targets(targets: Targets, batch: Shape, mass: Array) -> tuple[Targets, Array, Array]:
-    """The margins as clean rows, each problem's total, and whether a seed of `mass` can meet it."""
+    """Return the margins as clean rows, each problem's total, and whether it can be fitted."""
     xp = namespace(mass)
     pairs = [(None, True) if m is None else cleaned(as_rows(m, batch, 1)) for m in targets]
     totals = [xp.sum(margin, axis=1) for margin, _ in pairs if margin is not None] or [mass]
@@ -93,14 +93,14 @@ def flat_targets(targets: Targets, batch: Shape, mass: Array) -> tuple[Targets, 
 
 
 def may_be_invalid(valid: Array) -> bool:
-    """Whether a kernel's verdict leaves any reason to look at the input."""
+    """Say whether a kernel's verdict leaves any reason to look at the input."""
     return is_traced(valid) or not to_numpy(valid).all()
 
 
 def require_fittable(name: str, seed: Array, ndim: int, targets: Targets) -> None:
     """Refuse visible bad values, unequal totals, and an empty seed for margins that are not."""
     totals = {
-        label: visible_total(label, margin, 1)
+        label: _visible_total(label, margin, 1)
         for label, margin in _named(targets).items()
         if not is_traced(margin)
     }
@@ -114,7 +114,7 @@ def require_fittable(name: str, seed: Array, ndim: int, targets: Targets) -> Non
                 "No table has both: scale them to one total"
             )
     if not is_traced(seed):
-        mass = visible_total(name, seed, ndim)
+        mass = _visible_total(name, seed, ndim)
         for label, total in totals.items():
             if (bare := (mass == 0) & (total > 0)).any():
                 raise InputError(
@@ -152,7 +152,7 @@ def warn_if_imprecise(function: str, targets: Targets, achieved: Callable[[int],
 
 
 def warn_if_rows_imprecise(function: str, targets: Targets, codes: Array, weights: Array) -> None:
-    """`warn_if_imprecise`, for a result that lists its cells or records."""
+    """Call `warn_if_imprecise` for a result that lists its cells or records."""
 
     def achieved(axis: int) -> Array:
         margin: Array = targets[axis]
@@ -166,8 +166,14 @@ def warn_if_rows_imprecise(function: str, targets: Targets, codes: Array, weight
         warn_if_imprecise(function, targets, achieved)
 
 
-def visible_total(name: str, array: Array, ndim: int) -> Array:
-    """The sum over the last `ndim` axes of a concrete array, which must hold sound masses."""
+def require_mass(name: str, masses: Array, ndim: int = 1) -> None:
+    """Refuse visible masses that are negative, not finite, or all zero."""
+    if not is_traced(masses) and (empty := _visible_total(name, masses, ndim) == 0).any():
+        raise InputError(f"{name}{subscript(first_index(empty))} holds nothing but zeros")
+
+
+def _visible_total(name: str, array: Array, ndim: int) -> Array:
+    """Sum the last `ndim` axes of a concrete array, and refuse invalid masses."""
     require_non_negative(name, array)
     with np.errstate(over="ignore"):
         total = np.asarray(to_numpy(array).sum(axis=tuple(range(-ndim, 0))))

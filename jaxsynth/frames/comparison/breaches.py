@@ -20,7 +20,7 @@ _SLACK = 1e-4
 
 
 def breaches(columns: Mapping[str, list[TableColumn]]) -> tuple[pd.DataFrame, float]:
-    """Each `column`, `rule` and the `rows` that break it; and the share of rows that break any.
+    """List each rule with the number of rows that break it. Also return the share breaking any.
 
     `columns` has the real and the simulated sample of each.
     """
@@ -35,6 +35,7 @@ def breaches(columns: Mapping[str, list[TableColumn]]) -> tuple[pd.DataFrame, fl
 
 
 def _rules(columns: Mapping[str, list[TableColumn]]) -> Iterator[tuple[str, str, np.ndarray]]:
+    """Yield each rule of the real table: its column, its wording, and the rows that break it."""
     real, drawn = {}, {}
     for name, (ours, theirs) in columns.items():
         kind, their_kind = ours.column.kind, theirs.column.kind
@@ -53,7 +54,7 @@ def _rules(columns: Mapping[str, list[TableColumn]]) -> Iterator[tuple[str, str,
 
 
 def _steps(entry: dict[str, Any], values: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
-    """`values` of dates are in seconds here."""
+    """Yield the rules of a column's step and calendar. The `values` of dates are in seconds."""
     if "step" in entry:
         measured = values / SECONDS.get(entry["kind"], 1)
         rule = f"is in steps of {entry['step']}{_UNITS.get(entry['kind'], '')}"

@@ -37,7 +37,7 @@ class TableColumn(NamedTuple):
 
 
 def read_alike(tables: Sequence[Table], names: Sequence[str]) -> list[TableColumn]:
-    """One column of each table. Dates such as 19840317 are read as the first table writes them."""
+    """Read one column of each table. Dates such as 19840317 follow the first table's pattern."""
     first = encode(tables[0], names[0])
     like, others = {"kind": first.kind} | first.traits, zip(tables[1:], names[1:], strict=True)
     return [TableColumn(tables[0], names[0], first)] + [
@@ -46,7 +46,7 @@ def read_alike(tables: Sequence[Table], names: Sequence[str]) -> list[TableColum
 
 
 def classes(real: TableColumn, simulated: TableColumn) -> Classes:
-    """Labels, a number's few values, or else its tenths. Gaps are a class of their own."""
+    """Class a column by its labels, its few values, or else its tenths. Gaps form a class."""
     ours, theirs = real.column, simulated.column
     if ours.kind in LABELLED or theirs.kind in LABELLED:
         return _of_labels(texts(real), texts(simulated))
@@ -74,14 +74,14 @@ def classes(real: TableColumn, simulated: TableColumn) -> Classes:
 
 
 def _without_noise(values: np.ndarray) -> np.ndarray:
-    """Values that differ only by the error of floats become the least of them."""
+    """Replace values that differ only by the error of floats with the least of them."""
     levels, codes = np.unique(values, return_inverse=True)
     same = np.r_[False, np.isclose(levels[1:], levels[:-1], rtol=_NOISE, atol=0)]
     return np.asarray(levels[~same][np.cumsum(~same) - 1][codes])
 
 
 def texts(sample: TableColumn) -> tuple[np.ndarray, list[str]]:
-    """A column of any kind as codes and labels. A gap is -1."""
+    """Return a column of any kind as codes and labels. A gap is -1."""
     table, name, column = sample
     if column.kind in LABELLED:
         return column.codes, [as_label(label) for label in column.labels]
@@ -90,6 +90,7 @@ def texts(sample: TableColumn) -> tuple[np.ndarray, list[str]]:
 
 
 def _of_labels(ours: tuple[np.ndarray, list[str]], theirs: tuple[np.ndarray, list[str]]) -> Classes:
+    """Match the labels of both tables, and pool those that are rare or were pooled before."""
     at = match(theirs[1], ours[1])
     labels = ours[1] + [label for label, i in zip(theirs[1], at, strict=True) if i < 0]
     at[at < 0] = np.arange(len(ours[1]), len(labels))

@@ -107,7 +107,7 @@ class _StackedRows(NamedTuple):
         return np.bincount(ours, self.weights, size), np.bincount(theirs, None, size) / len(theirs)
 
     def distances(self, ours: np.ndarray, theirs: np.ndarray, rows: int) -> tuple[float, float]:
-        """Total variation, and its mean for normal errors in the shares."""
+        """Return the total variation distance, and its mean from sampling error alone."""
         scale = self.weights @ self.weights + 1 / (rows - self.real)
         chance = np.sqrt(2 / np.pi * scale * np.maximum(ours * (1 - ours), 0)).sum()
         return float(np.abs(ours - theirs).sum() / 2), float(chance / 2)
@@ -198,7 +198,7 @@ def compare(
 def _like_real(
     held_out: Table, real: Table, names: list[str], weight: str | None, missing: Missing
 ) -> tuple[Table, list[str]]:
-    """The held-out table with the real one's gaps, and its own names for the compared columns."""
+    """Give the held-out table the real one's gaps, and find its names for the compared columns."""
     held_out = weighted(held_out, weight)[0]
     found = match(names, held_out.columns)
     if lacking := [name for name, at in zip(names, found, strict=True) if at < 0]:
@@ -210,6 +210,7 @@ def _like_real(
 
 
 def _one_way(columns: dict[str, Classes], rows: _StackedRows) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Make the tables `columns` and `shares` of a `Comparison`."""
     distances, shares = [], []
     for name, (codes, labels, _) in columns.items():
         ours, theirs = rows.shares(codes, len(labels))
@@ -224,6 +225,7 @@ def _one_way(columns: dict[str, Classes], rows: _StackedRows) -> tuple[pd.DataFr
 def _two_way(
     columns: dict[str, Classes], rows: _StackedRows
 ) -> tuple[pd.DataFrame, pd.DataFrame, float]:
+    """Make the tables `pairs` and `impossible`, and find the share of impossible rows."""
     distances: list[tuple[Any, ...]] = []
     impossible: list[tuple[Any, ...]] = []
     odd = np.zeros(len(next(iter(columns.values())).codes) - rows.real, bool)
@@ -251,7 +253,7 @@ def _two_way(
 
 
 def _copies(columns: list[Classes], real: int) -> tuple[float, float]:
-    """The shares of simulated rows that equal a real one, and of real rows that equal another."""
+    """Return the share of simulated rows that copy a real one, and of real rows that repeat."""
     rows = row_codes([column.exact for column in columns])
     counts = np.bincount(rows[:real], minlength=rows.max() + 1)
     return float((counts[rows[real:]] > 0).mean()), float((counts[rows[:real]] > 1).mean())

@@ -31,10 +31,12 @@ class _GowerColumn(NamedTuple):
 
 
 def membership(real: _Named, held_out: _Named, simulated: _Named) -> tuple[float, float]:
-    """The AUC of the distance to the nearest simulated row, and its 95% margin around 0.5."""
+    """Return the AUC of the distance to the nearest simulated row, and its 95% margin."""
     _require_other_rows(real, held_out)
     tables = real[0], held_out[0], simulated[0]
-    columns = [_column(tables, own) for own in zip(real[1], held_out[1], simulated[1], strict=True)]
+    columns = [
+        _column(tables, names) for names in zip(real[1], held_out[1], simulated[1], strict=True)
+    ]
     rng, sizes = np.random.default_rng(0), [len(table) for table in tables[:2]]
     inside, outside = (rng.permutation(size)[:_MOST_QUERIES] for size in sizes)
     distances = _nearest(columns, np.r_[inside, sizes[0] + outside], sum(sizes))
@@ -51,10 +53,10 @@ def _require_other_rows(real: _Named, held_out: _Named) -> None:
     rows = row_codes([classes(*pair).exact for pair in pairs])
     a, b = (np.bincount(part, minlength=rows.max() + 1) for part in np.split(rows, [len(ours)]))
     same = np.array_equal(a, b)
-    for own, other in (a, b), (b, a):
+    for one, other in (a, b), (b, a):
         # Rows that occur once tell how often a new row would be unseen (Good and Turing).
-        expected, unseen = (own == 1).sum() / own.sum(), other[own == 0].sum() / other.sum()
-        error = np.sqrt(expected * (1 / own.sum() + 1 / other.sum()))
+        expected, unseen = (one == 1).sum() / one.sum(), other[one == 0].sum() / other.sum()
+        error = np.sqrt(expected * (1 / one.sum() + 1 / other.sum()))
         same |= expected - unseen > max(expected / 2, 4 * error)
     if same:
         raise InputError(
@@ -65,7 +67,7 @@ def _require_other_rows(real: _Named, held_out: _Named) -> None:
 
 
 def _column(tables: tuple[Table, ...], names: tuple[str, ...]) -> _GowerColumn:
-    """Coded by the simulated table alone, so that real and held-out rows are treated alike."""
+    """Code a column by the simulated table alone, which treats real and held-out rows alike."""
     samples = read_alike(tables, names)
     if any(sample.column.kind in LABELLED for sample in samples):
         return _GowerColumn(True, _codes(list(map(texts, samples))))
@@ -91,7 +93,7 @@ def _ranks(columns: list[Encoded]) -> np.ndarray:
 
 
 def _nearest(columns: list[_GowerColumn], queries: np.ndarray, start: int) -> np.ndarray:
-    """Gower's distance, in whole steps, from each query to the nearest row from `start` on."""
+    """Find Gower's distance, in whole steps, from each query to the nearest row from `start` on."""
     # Both the sum over the columns and the difference from a gap must fit in 16 bits.
     full = np.int16(np.iinfo(np.int16).max // max(len(columns), 2))
     small = [x if labelled else np.rint(x * full).astype(np.int16) for labelled, x in columns]

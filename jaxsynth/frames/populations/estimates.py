@@ -60,13 +60,17 @@ class Question:
         zones = places(study, level)
         name, amounts, categories = _column(study, column, categorical, statistic == "total")
         # The records' residuals and the zones' figures, or else each member's values.
-        rows = len(amounts.counted) + 4 * len(zones.labels)
-        rows = rows if interval == "truth" else study.options.members * len(zones.labels)
+        if interval == "truth":
+            rows = len(amounts.counted) + 4 * len(zones.labels)
+        else:
+            rows = study.options.members * len(zones.labels)
         needed = 32.0 * rows * amounts.amounts.shape[1]
         limits.require_memory(f"estimating {name!r}", needed, "Use a column with fewer labels.")
         where = homes(study, lives_in) if interval == "truth" else None
         question = cls(name, amounts, categories, zones, where, interval, confidence)
-        question.require_free("mean", "lower", "upper", *["category"] * bool(categories))
+        question.require_free("mean", "lower", "upper")
+        if categories:
+            question.require_free("category")
         return question
 
     def require_free(self, *names: str) -> None:
@@ -78,7 +82,7 @@ class Question:
             )
 
     def answer(self, ensemble: Ensemble, left_out: LeftOut) -> pd.DataFrame:
-        """The table of `Population.estimate`."""
+        """Return the table of `Population.estimate`."""
         zones, rough = self.places, False
         # CBJF moves an attribute to its targets, so the members have its truth.
         if self.interval == "members" or self.column.axis is not None:
@@ -102,7 +106,7 @@ class Question:
 def _column(
     study: Study, column: str, categorical: bool | None, total: bool
 ) -> tuple[str, Quantities, list[str] | None]:
-    """The column's name, what each record adds, and its categories if it has any."""
+    """Return the column's name, what each record adds, and its categories if it has any."""
     sample = study.sample
     table = next((t for t in sample.tables if t.find(column)), sample.table)
     column = table.column(column)
@@ -120,7 +124,9 @@ def _column(
         codes, labels = table.categories(column)
         order = natural_order(labels)
         categories = [labels[i] for i in order]
-        codes, values, missing = np.argsort(order)[codes], np.ones(len(table)), missing & False
+        codes, values = np.argsort(order)[codes], np.ones(len(table))
+        # A gap is a category like any other.
+        missing = np.zeros(len(table), bool)
     else:
         table.take(~missing).numbers(column, negative=True)
         codes, values = np.zeros(len(table), int), np.nan_to_num(values)

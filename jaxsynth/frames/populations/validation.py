@@ -56,7 +56,8 @@ class LeftOut:
             first, prediction = named.sets[0], self._prediction(number)
             scores = score(prediction, exhaustive=first.counts_all is not None)
             rows.append((first.zones.level, named.title.replace("'", ""), *scores))
-            unsettled += [named.title] * (not prediction.settled)
+            if not prediction.settled:
+                unsettled.append(named.title)
         if unsettled:
             warn(
                 f"The fit without {listing(unsettled, 5, str)} ran out of steps, so its error is "

@@ -53,7 +53,7 @@ _LINES = {"nodes": 1, "bins": 0, "pooled": 0}
 
 
 def to_text(value: Any, indent: str = "", levels: int = -1) -> str:
-    """JSON in which each innermost list or object, and each node of a tree, takes one line."""
+    """Write JSON in which each innermost list or object, and each node of a tree, takes a line."""
     items = value.values() if isinstance(value, dict) else value if isinstance(value, list) else []
     if not levels or not any(isinstance(item, dict | list) for item in items):
         return json.dumps(value, ensure_ascii=False, allow_nan=False)
@@ -63,7 +63,8 @@ def to_text(value: Any, indent: str = "", levels: int = -1) -> str:
     depths = [_LINES.get(key, -1) for key in value] if named else [levels - 1] * len(value)
     parts = zip(keys, items, depths, strict=True)
     lines = (inner + key + to_text(item, inner, depth) for key, item, depth in parts)
-    return "[{"[named] + "\n" + ",\n".join(lines) + "\n" + indent + "]}"[named]
+    opening, closing = ("{", "}") if named else ("[", "]")
+    return opening + "\n" + ",\n".join(lines) + "\n" + indent + closing
 
 
 def from_bytes(data: bytes, name: str) -> Any:
@@ -75,7 +76,7 @@ def from_bytes(data: bytes, name: str) -> Any:
 
 
 def least_version(content: dict[str, Any]) -> int:
-    """The oldest format that can hold a summary, so that as many releases as possible read it."""
+    """Find the oldest format that can hold a summary, so that the most releases can read it."""
     columns = content["columns"]
     if "orders" in content or any(c["kind"] == "time" or _OF_VERSION_3 & set(c) for c in columns):
         return 3
@@ -101,6 +102,7 @@ def validate(content: Any, name: str) -> None:
 
 
 def _summary(content: dict[str, Any]) -> None:
+    """Check the file's top level, and then its columns, orders and dependence."""
     required = [
         "format",
         "format_version",
@@ -142,13 +144,15 @@ def _summary(content: dict[str, Any]) -> None:
 
 
 def _column(column: Any, place: str, of_trees: bool) -> None:
+    """Check one column's entry. Its kind and the method decide which fields it may have."""
     fields.record(column, place, ["name", "kind"], column if isinstance(column, dict) else [])
     kind = column["kind"]
     fields.text(column["name"], f"{place}.name")
     fields.one_of(kind, f"{place}.kind", KINDS)
-    margin = ["labels", "shares"] if kind in LABELLED else ["quantiles"]
     if of_trees:
-        margin = ["labels" if kind in LABELLED else "bins"]
+        margin = ["labels"] if kind in LABELLED else ["bins"]
+    else:
+        margin = ["labels", "shares"] if kind in LABELLED else ["quantiles"]
     fields.record(column, place, ["name", "kind", *margin], ["missing", *_TRAITS.get(kind, [])])
     if "decimals" in column:
         most = SECOND_DECIMALS if kind == "duration" else 12
@@ -164,9 +168,8 @@ def _column(column: Any, place: str, of_trees: bool) -> None:
     if kind in LABELLED:
         _labels(column, place)
     else:
-        values = (_bins if of_trees else _quantiles)(
-            column[margin[0]], f"{place}.{margin[0]}", kind
-        )
+        check = _bins if of_trees else _quantiles
+        values = check(column[margin[0]], f"{place}.{margin[0]}", kind)
     check_steps(column, place)
     if kind == "duration":
         longest = 2.0**62 / duration_unit(column)[1]
@@ -191,6 +194,7 @@ def _pattern(pattern: Any, place: str, kind: str, as_text: bool) -> None:
 
 
 def _labels(column: dict[str, Any], place: str) -> None:
+    """Check that labels are distinct and of the column's type, and that their shares make 1."""
     labels = fields.items(column["labels"], f"{place}.labels")
     for i, label in enumerate(labels):
         if column["kind"] == "boolean":
@@ -223,6 +227,7 @@ def _bins(bins: Any, place: str, kind: str) -> list[float]:
 
 
 def _quantiles(knots: Any, place: str, kind: str) -> list[float]:
+    """Check a list of rising [probability, value] pairs, and return the values as numbers."""
     points = []
     for i, knot in enumerate(fields.items(knots, place)):
         p, value = fields.items(knot, f"{place}[{i}]", 2)
@@ -238,6 +243,7 @@ def _quantiles(knots: Any, place: str, kind: str) -> list[float]:
 
 
 def _value(value: Any, place: str, kind: str) -> float:
+    """Check one value of a column of this kind, and return it as a number."""
     if kind == "time":
         return fields.number(value, place, 0, _LATEST_TIME)
     if kind not in TIME_UNITS:
@@ -250,6 +256,7 @@ def _value(value: Any, place: str, kind: str) -> float:
 
 
 def _rule(rule: dict[str, Any], place: str, columns: dict[str, Any]) -> None:
+    """Check that a rule for gaps names another column, and values which that column can have."""
     fields.one_of(rule["where"], f"{place}.where", list(columns))
     source = columns[rule["where"]]
     if "where" in source.get("missing", {}):
@@ -262,6 +269,7 @@ def _rule(rule: dict[str, Any], place: str, columns: dict[str, Any]) -> None:
 
 
 def _dependence(dependence: Any, method: str, d: int) -> None:
+    """Check the parameters of a copula of `d` variables."""
     required = {
         "gaussian": ["correlation"],
         "pca": ["loadings", "components"],
@@ -291,6 +299,7 @@ def _dependence(dependence: Any, method: str, d: int) -> None:
 
 
 def _pair(pair: Any, place: str) -> None:
+    """Check one pair copula of a vine."""
     fields.record(pair, place, ["family"], ["rotation", "parameter", "dof"])
     if pair["family"] == "independence":
         fields.record(pair, place, ["family"])

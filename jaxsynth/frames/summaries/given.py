@@ -28,6 +28,7 @@ class GivenTable(NamedTuple):
 
     @classmethod
     def read(cls, given: Source | Mapping[str, Any], dialect: Dialect) -> "GivenTable":
+        """Read `given`, which is a table or a mapping from columns to values."""
         if isinstance(given, pd.Series) and given.index.inferred_type == "string":
             given = given.to_dict()
         if isinstance(given, Mapping):
@@ -59,7 +60,7 @@ class GivenTable(NamedTuple):
         return FixedColumns(values, pd.DataFrame(typed), False)
 
     def _values(self, header: str, column: dict[str, Any]) -> np.ndarray:
-        """Numbers, or positions in the labels, with NaN for a gap."""
+        """Read a given column as numbers or as positions in the labels, with NaN for a gap."""
         if "labels" in column:
             values = self._positions(header, column["labels"])
         else:
@@ -71,7 +72,7 @@ class GivenTable(NamedTuple):
         return values
 
     def _warn_of_range(self, header: str, values: np.ndarray, column: dict[str, Any]) -> None:
-        """A summary cuts off its tails, so only values far beyond them are worth a word."""
+        """Warn of values far outside the summary's range. Its tails are cut, so near ones pass."""
         listed = column.get("bins") or [value for _, value in column["quantiles"]]
         ends = np.ravel(listed[0])[0].item(), np.ravel(listed[-1])[-1].item()
         low, high = (as_number(column["kind"], end) for end in ends)
@@ -87,6 +88,7 @@ class GivenTable(NamedTuple):
         )
 
     def _positions(self, header: str, listed: list[Any]) -> np.ndarray:
+        """Find each given label in `listed`. Any other is pooled, ignored or refused."""
         codes, labels = self.table.categories(header)
         known = [as_label(label) for label in listed]
         found = np.where(np.array(labels, object) == "", np.nan, match(labels, known))[codes]
@@ -120,18 +122,22 @@ class FixedColumns(NamedTuple):
     each_row: bool
 
     def rows(self, start: int, size: int) -> "FixedColumns":
-        """Those of a chunk."""
-        header = np.arange(start, start + size) * self.each_row
-        values = {name: x[header] for name, x in self.values.items()}
-        return FixedColumns(values, self.frame.iloc[header].reset_index(drop=True), self.each_row)
+        """Take the rows of one chunk."""
+        rows = np.arange(start, start + size) if self.each_row else np.zeros(size, int)
+        values = {name: x[rows] for name, x in self.values.items()}
+        return FixedColumns(values, self.frame.iloc[rows].reset_index(drop=True), self.each_row)
 
     def joined(self, drawn: pd.DataFrame) -> pd.DataFrame:
-        """A table's own columns come first. Single values take their columns' places."""
+        """Join the given columns to the drawn ones.
+
+        A table's own columns come first. Single values take their columns' places.
+        """
         both = pd.concat([self.frame, drawn.drop(columns=list(self.values))], axis=1)
         return both if self.each_row else both[drawn.columns]
 
 
 def _amounts(table: Table, name: str, entry: dict[str, Any]) -> np.ndarray:
+    """Read a given column of numbers or times, in the units of the summary's column."""
     kind, column = entry["kind"], encode(table, name, entry)
     if (wrong := misfits(table, name, column)).any():
         row = int(np.argmax(wrong))

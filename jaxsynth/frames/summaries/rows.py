@@ -28,29 +28,29 @@ def draw_chunks(
     quasirandom: bool,
     fixed: FixedColumns | None = None,
 ) -> Iterator[pd.DataFrame]:
-    """The members' rows, one member after another. With several, the first column is `member`."""
+    """Yield the rows of one member after another. With several, the first column is `member`."""
     source = TreeRows(content) if content["method"] == "trees" else CopulaRows(content)
     strange, first = 0, None
-    for numbers, start, points in _points(
-        rows, members, source.width, seed, quasirandom, not fixed
-    ):
+    chunks = _points(rows, members, source.width, seed, quasirandom, mixed=not fixed)
+    for numbers, start, points in chunks:
         size, points = points.shape[1], points.reshape(-1, source.width)
         if fixed is None:
             drawn = in_order(content, source.rules, source.values(points), {}, len(numbers))
         else:
-            own, rng = fixed.rows(start, size), np.random.default_rng([seed, numbers[0], start])
-            drawn, odd = source.values_given(points, own.values, rng)
-            known = {name: np.where(x == UNKNOWN, np.nan, x) for name, x in own.values.items()}
+            given, rng = fixed.rows(start, size), np.random.default_rng([seed, numbers[0], start])
+            drawn, odd = source.values_given(points, given.values, rng)
+            known = {name: np.where(x == UNKNOWN, np.nan, x) for name, x in given.values.items()}
             drawn = in_order(content, source.rules, drawn, known)
             if odd.any() and not numbers[0]:
-                strange, first = strange + odd.sum(), first or start + int(np.argmax(odd)) + 1
+                strange += odd.sum()
+                first = first or start + int(np.argmax(odd)) + 1
         frame = pd.DataFrame({c["name"]: restore(c, drawn[c["name"]]) for c in content["columns"]})
-        frame = frame if fixed is None else own.joined(frame)
+        frame = frame if fixed is None else given.joined(frame)
         if members > 1:
             frame.insert(0, "member", np.repeat(numbers, size))
         yield frame
     if fixed and strange:
-        where = f", in {several(int(strange), 'row')} from row {first}" * fixed.each_row
+        where = f", in {several(int(strange), 'row')} from row {first}" if fixed.each_row else ""
         doubt(
             f"the summary seldom or never has the given values together{where}. The other columns "
             "suit them only in part."
@@ -60,7 +60,7 @@ def draw_chunks(
 def _points(
     rows: int, members: int, width: int, seed: int, quasirandom: bool, mixed: bool
 ) -> Iterator[tuple[np.ndarray, int, np.ndarray]]:
-    """Members' numbers, a first row, and points (members, rows, width).
+    """Yield each chunk's members, its first row, and its uniform points (members, rows, width).
 
     They are part of one member or, if members may be `mixed`, several whole ones.
     """
@@ -78,5 +78,5 @@ def _points(
                     sobol(size, width, skip=start, key=keys, dtype=np.float64, xp=np),
                 )
             else:
-                own = fold_in(keys, np.array(chunk)) if chunk else keys
-                yield numbers, start, uniform(own, (size, width), np.zeros(()))
+                chunk_keys = fold_in(keys, np.array(chunk)) if chunk else keys
+                yield numbers, start, uniform(chunk_keys, (size, width), np.zeros(()))

@@ -116,7 +116,7 @@ class Simulation(NamedTuple):
 
     @classmethod
     def of(cls, source: Source | Summary, rows: int | None, **options: Any) -> "Simulation":
-        """From all its keywords."""
+        """Check the arguments of `simulate`, all of which must be passed."""
         dialect = Dialect(options["encoding"], options["delimiter"], options["decimal"])
         given = None if options["given"] is None else GivenTable.read(options["given"], dialect)
         rows = _rows(rows, given)
@@ -133,11 +133,11 @@ class Simulation(NamedTuple):
         return cls(summary, rows, members, seed, options["quasirandom"], fixed)
 
     def chunks(self) -> Iterator[pd.DataFrame]:
-        """The rows, in chunks of bounded size, each drawn when it is asked for."""
+        """Yield the rows in chunks of bounded size, each drawn when it is asked for."""
         return draw_chunks(self.summary._content, *self[1:])
 
     def row_bytes(self) -> int:
-        """Memory for one simulated row. Plain text takes its length in every row."""
+        """Estimate the memory of one simulated row. Plain text takes its length in every row."""
         columns = self.summary._content["columns"]
         texts = (c["labels"] for c in columns if c["kind"] == "label" and "categorical" not in c)
         longest = sum(max(len(label.encode()) for label in labels) for labels in texts)
@@ -146,6 +146,7 @@ class Simulation(NamedTuple):
 
 
 def _rows(rows: int | None, given: GivenTable | None) -> int:
+    """Settle how many rows each member has, from `rows` or from the given table."""
     if given is None or not given.each_row:
         if rows is None:
             raise InputError("say how many rows to draw (--rows), or give a table (--given)")
@@ -165,6 +166,7 @@ def _summary(
     options: dict[str, Any],
     given: GivenTable | None,
 ) -> Summary:
+    """Load or make the summary to draw from. Refuse options that a summary has already settled."""
     require_choice("method", method, MODELS)
     if isinstance(source, str | os.PathLike) and _holds_json(Path(source).expanduser()):
         source = Summary.load(source)

@@ -13,7 +13,8 @@ from jaxsynth.frames.summaries.columns.column_types import (
     Encoded,
     written,
 )
-from jaxsynth.frames.summaries.rules.calendars import DAY, find_calendar, inner_span
+from jaxsynth.frames.summaries.columns.patterns import DAY
+from jaxsynth.frames.summaries.rules.calendars import find_calendar, inner_span
 from jaxsynth.frames.summaries.rules.steps import common_step
 from jaxsynth.frames.summaries.rules.supports import on_step, step_of, support_of
 from jaxsynth.trees.support import Support
@@ -42,7 +43,7 @@ class Amounts(NamedTuple):
         return step_of(self.entry) if self.support is None else 1.0
 
     def values(self, places: np.ndarray) -> np.ndarray:
-        """The inverse of `places`. Halfway between two of a calendar there may be a weekend."""
+        """Invert `places`. Halfway between two of a calendar there may be a weekend."""
         if self.support is None:
             return places
         return np.asarray(
@@ -51,7 +52,10 @@ class Amounts(NamedTuple):
 
 
 def as_amounts(name: str, column: Encoded, min_count: int) -> Amounts:
-    """Fewer than `min_count` records have no say in the kind, the decimals or the step."""
+    """Find the values that a column may take, and move its records to them.
+
+    Fewer than `min_count` records have no say in the kind, the decimals or the step.
+    """
     column, entry = with_decimals(column, min_count)
     counts = column.counts
     # Where every value is published by itself, there is nothing to draw between them.
@@ -76,7 +80,7 @@ def as_amounts(name: str, column: Encoded, min_count: int) -> Amounts:
 
 
 def with_decimals(column: Encoded, min_count: int) -> tuple[Encoded, dict[str, Any]]:
-    """The column rounded as nearly all its records are, and the start of its entry."""
+    """Round the column as nearly all its records are rounded, and start its entry."""
     kind, counts = column.kind, column.counts
     timed = counts[column.levels % DAY > 0].sum() if kind == "datetime" else 0
     if kind == "datetime" and not column.traits and timed < min_count:
@@ -94,7 +98,7 @@ def with_decimals(column: Encoded, min_count: int) -> tuple[Encoded, dict[str, A
 
 
 def find_steps(column: Encoded, entry: dict[str, Any], min_count: int) -> dict[str, Any]:
-    """The `step`, `offset` and `calendar` of a column, as far as it has them."""
+    """Return the `step`, `offset` and `calendar` of a column, as far as it has them."""
     counts, unit, found = column.counts, step_of(entry), dict[str, Any]()
     levels, counts = column.levels[counts > 0], counts[counts > 0]
     if not unit or not len(levels):
@@ -112,9 +116,10 @@ def find_steps(column: Encoded, entry: dict[str, Any], min_count: int) -> dict[s
 
 
 def _calendar_support(column: Encoded, entry: dict[str, Any], min_count: int) -> Support | None:
-    """Its places count from 1970, so that a round place shows nothing of where the records start.
+    """List the times that the column's calendar allows.
 
-    It reaches a year beyond the records that have a say, so that the extremes stay apart from them.
+    Its places count from 1970, so that a round place shows nothing of where the records start. It
+    reaches a year beyond the records that have a say, so that the extremes stay apart from them.
     """
     first, last = inner_span(column.levels, column.counts, min_count)
     margin = _YEAR / SECONDS[column.kind]

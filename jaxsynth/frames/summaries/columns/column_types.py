@@ -8,13 +8,13 @@ import pandas as pd
 
 from jaxsynth.disclosure.variables import count_codes, recode
 from jaxsynth.frames.files.compatibility import TEXT
-from jaxsynth.frames.summaries.columns.patterns import to_digits, to_text
+from jaxsynth.frames.summaries.columns.patterns import DAY, to_digits, to_text
 
 TIME_UNITS: dict[str, Any] = {"date": "D", "datetime": "s"}
 LABELLED = ("label", "boolean")
 KINDS = ("integer", "number", *TIME_UNITS, "time", "duration", *LABELLED)
 SECOND_DECIMALS = 9
-SECONDS = {"date": 86_400, "datetime": 1}
+SECONDS = {"date": DAY, "datetime": 1}
 """The unit in which each kind of time is counted."""
 
 
@@ -52,7 +52,7 @@ class Encoded(NamedTuple):
         return np.asarray(np.append(self.levels, np.nan)[self.codes])
 
     def with_levels(self, values: np.ndarray) -> "Encoded":
-        """With another value for each level. Equal ones merge, and NaN makes a gap."""
+        """Give each level another value. Equal ones merge, and NaN makes a gap."""
         levels = np.arange(len(self.labels)) if self.labels else np.unique(values)
         levels = levels[~np.isnan(levels)]
         new = np.where(np.isnan(values), -1, np.searchsorted(levels, values))
@@ -60,12 +60,12 @@ class Encoded(NamedTuple):
 
 
 def label_key(label: str | int) -> tuple[bool, str | int]:
-    """Sorts the labels that are integers before those that are text."""
+    """Sort the labels that are integers before those that are text."""
     return isinstance(label, str), label
 
 
 def read_times(column: pd.Series) -> ParsedColumn:
-    """Dates, or times to the second."""
+    """Read a column as dates, or as times to the second."""
     zone = getattr(column.dtype, "tz", None)
     if zone is None and column.dtype == object:
         zones = {str(t.tzinfo) for t in column.dropna() if getattr(t, "tzinfo", None)}
@@ -77,9 +77,9 @@ def read_times(column: pd.Series) -> ParsedColumn:
     seconds = np.where(np.isnat(times), np.nan, times.astype(np.int64))
     if zone is not None:
         return ParsedColumn("datetime", seconds, [], {"timezone": _zone_name(zone)})
-    if (seconds % 86_400 > 0).any():
+    if (seconds % DAY > 0).any():
         return ParsedColumn("datetime", seconds, [], {})
-    return ParsedColumn("date", seconds / 86_400, [], {})
+    return ParsedColumn("date", seconds / DAY, [], {})
 
 
 def _zone_name(zone: Any) -> str:
@@ -87,7 +87,7 @@ def _zone_name(zone: Any) -> str:
 
 
 def is_timezone(name: str) -> bool:
-    """Whether this is a zone's name or offset. Given anything else, pandas may open a path."""
+    """Say whether this is a zone's name or offset. Given anything else, pandas may open a path."""
     if not re.fullmatch(r"(?!dateutil)[A-Za-z][\w+-]*(/[\w+-]+){0,2}|UTC[+-]\d\d:\d\d", name):
         return False
     try:
@@ -98,7 +98,7 @@ def is_timezone(name: str) -> bool:
 
 
 def restore(column: dict[str, Any], values: np.ndarray) -> Any:
-    """Rounded floats as the array that a summary's column describes; NaN is missing."""
+    """Turn rounded floats into the array that a summary's column describes. NaN is missing."""
     kind, gaps = column["kind"], np.isnan(values)
     if kind == "number":
         return values
@@ -130,20 +130,20 @@ def restore(column: dict[str, Any], values: np.ndarray) -> Any:
 
 
 def duration_unit(column: dict[str, Any]) -> tuple[str, int]:
-    """The coarsest unit that holds a column's decimals of a second, and how many make a second."""
+    """Choose the coarsest unit that holds a column's decimals, and say how many make a second."""
     thousands = -(-column.get("decimals", 0) // 3)
     return ("s", "ms", "us", "ns")[thousands], 1000**thousands
 
 
 def written(kind: str, value: float) -> Any:
-    """A value as a summary's file holds it: a time as ISO text, and a whole number as such."""
+    """Write a value as a summary's file holds it: a time as ISO text, a whole number as such."""
     if kind in TIME_UNITS:
         return str(np.datetime64(round(value), TIME_UNITS[kind]))
     return int(value) if value % 1 == 0 and abs(value) < 2**53 else float(value)
 
 
 def as_number(kind: str, value: Any) -> float:
-    """The inverse of `written`."""
+    """Invert `written`."""
     if kind in TIME_UNITS:
         return float(np.datetime64(value, TIME_UNITS[kind]).astype(np.int64))
     return float(value)

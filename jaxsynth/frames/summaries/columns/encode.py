@@ -20,7 +20,7 @@ _MIXED = ("mixed", "mixed-integer", "datetime")
 def encode(
     table: Table, name: str, like: Mapping[str, Any] | None = None, min_count: int = 1
 ) -> Encoded:
-    """A column's kind and levels, and a code for each record.
+    """Return a column's kind and levels, and a code for each record.
 
     `like` is the entry, or the traits, of a column that this one is to be set beside. Cells are
     then read by its pattern if it has one, and otherwise no pattern is sought. Fewer than
@@ -37,14 +37,14 @@ def encode(
 
 
 def misfits(table: Table, name: str, column: Encoded) -> np.ndarray:
-    """The rows whose cells are not empty, but do not fit the pattern that `column` was read by."""
+    """Mark the rows whose cells are not empty, but do not fit the pattern of `column`."""
     if not pattern_of(column.traits):
         return np.zeros(len(table), bool)
     return np.asarray((column.codes < 0) & ~numerals.is_suppressed(table.text(name)))
 
 
 def distinct_cells(table: Table, name: str) -> tuple[np.ndarray, Table]:
-    """Which of a column's distinct cells each row has, and the rows where each first occurs."""
+    """Number a column's distinct cells. Return each row's number, and a table of those cells."""
     column = table.frame[name]
     if column.dtype == object and pd.api.types.infer_dtype(column, skipna=True) in _MIXED:
         # pandas takes 1 and True for one cell, and keeps whichever comes first. Lists it refuses.
@@ -64,6 +64,7 @@ def distinct_cells(table: Table, name: str) -> tuple[np.ndarray, Table]:
 
 
 def _read(cells: Table, name: str, counts: np.ndarray) -> ParsedColumn:
+    """Parse distinct cells by their dtype or their spelling, and failing that as labels."""
     column = cells.frame[name]
     if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.dtype.kind in "bf":
         column = column.astype("boolean" if column.cat.categories.dtype == bool else float)

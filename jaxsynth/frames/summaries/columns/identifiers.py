@@ -25,7 +25,7 @@ _COMMON = 10
 
 
 def why_identifier(name: str, column: Encoded) -> str | None:
-    """What makes a column look as if it names its records, if anything does."""
+    """Give the reason why a column seems to identify its records, if there is one."""
     counts = column.counts
     levels, counts, records = column.levels[counts > 0], counts[counts > 0], counts.sum()
     if len(counts) > 2 and _is_named_so(name, counts):
@@ -38,13 +38,18 @@ def why_identifier(name: str, column: Encoded) -> str | None:
     whole = column.kind in ("integer", "numeral") and not (levels % 1).any()
     if whole and len(counts) == records >= _ENOUGH_TO_TELL:
         low, high = levels[0], levels[-1]
-        if high - low < 1.25 * records or 1e7 <= low > high / 10:
+        nearly_consecutive = high - low < 1.25 * records
+        long_and_alike = low >= 1e7 and low > high / 10
+        if nearly_consecutive or long_and_alike:
             return "its values look like serial numbers"
     return None
 
 
 def _is_named_so(name: str, counts: np.ndarray) -> bool:
-    """A name such as `region_name` or `party_id` is only a hint, which common values outweigh."""
+    """Say whether the column's name is that of an identifier.
+
+    A name such as `region_name` or `party_id` is only a hint, which common values outweigh.
+    """
     words = [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)]
     named = any(map(_ID_WORDS.fullmatch, words[:1] + words[-1:])) or "".join(words) in _ID_NAMES
     named = named or (len(words) > 1 and words[-1] in _ID_ENDINGS)

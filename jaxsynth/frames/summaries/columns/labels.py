@@ -10,7 +10,7 @@ OTHER = "(other)"
 
 
 def tidy_labels(place: str, column: Encoded, min_count: int) -> Encoded:
-    """The column with its labels sorted, unless they have an order, and one spelling of each.
+    """Sort the labels, unless they have an order, and keep one spelling of each.
 
     Labels are read as they first occur. Published in that order, they would spell the first record.
     """
@@ -50,7 +50,7 @@ def _one_spelling(place: str, column: Encoded, min_count: int) -> Encoded:
 
 
 def common_labels(column: Encoded, least: int) -> Encoded | None:
-    """The column with only the labels of `least` records or more, if it has any.
+    """Keep only the labels of `least` records or more. Return `None` if there are none.
 
     Rare labels are pooled or, if even together they are rare, join the commonest. A rare level of
     an ordered column joins the nearest common one, which keeps the order.
@@ -63,7 +63,8 @@ def common_labels(column: Encoded, least: int) -> Encoded | None:
     pool = int(np.argmax(counts[common]))
     ordered = column.traits.get("categorical") == "ordered"
     if not ordered and counts.sum() - counts[common].sum() >= least:
-        labels += [OTHER] * (OTHER not in labels)
+        if OTHER not in labels:
+            labels.append(OTHER)
         pool = labels.index(OTHER)
     recoded = np.full(len(counts), pool)
     if ordered:

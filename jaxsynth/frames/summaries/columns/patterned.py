@@ -27,7 +27,7 @@ _FEW_MISFITS = 4
 def seek_pattern(
     cells: Table, name: str, counts: np.ndarray, min_count: int
 ) -> ParsedColumn | None:
-    """The dates or times, if the cells spell them."""
+    """Read the cells as dates or times, if they fit one of the patterns."""
     column = cells.frame[name]
     if len(cells) <= MANY or name in cells.ambiguous or column.dtype.kind not in "iufOU":
         return None
@@ -49,7 +49,7 @@ def seek_pattern(
 
 
 def read_like(cells: Table, name: str, like: Mapping[str, Any]) -> ParsedColumn | None:
-    """The cells by the pattern of another column, unless it has none or they are typed times."""
+    """Read the cells by another column's pattern, unless it has none or they are typed times."""
     pattern = patterns.pattern_of(like)
     traits = {trait: like[trait] for trait in ("as_integer", "as_text") if trait in like}
     if pattern in DIGITS and not np.isnan(numbers := cells.parsed(name)).all():
@@ -63,6 +63,7 @@ def read_like(cells: Table, name: str, like: Mapping[str, Any]) -> ParsedColumn 
 
 
 def _clock(cells: Table, name: str, counts: np.ndarray, min_count: int) -> ParsedColumn | None:
+    """Read times of day such as 8:35 PM, if enough of the cells are such."""
     text = cells.text(name)
     seconds = patterns.from_clock(text.to_pandas())
     fits, gaps = ~np.isnan(seconds), numerals.is_suppressed(text)
@@ -82,6 +83,7 @@ def _clock(cells: Table, name: str, counts: np.ndarray, min_count: int) -> Parse
 def _digits(
     cells: Table, name: str, counts: np.ndarray, pattern: str, is_text: bool, min_count: int
 ) -> ParsedColumn | None:
+    """Read digits such as 19840317 by one pattern, unless they could be codes or amounts."""
     numbers, text, width = cells.parsed(name), cells.text(name), patterns.width_of(pattern)
     values = patterns.from_digits(pattern, numbers)
     if is_text:

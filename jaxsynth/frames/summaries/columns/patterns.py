@@ -26,7 +26,7 @@ DIGITS = {
 CLOCK_PATTERN = r"%-?H:%M(:%S)?|%-?I:%M(:%S)? %p"
 CLOCK = r"(\d\d?):([0-5]\d)(?::([0-5]\d)(?:\.\d+)?)?\s?(?:([AaPp])\.?[Mm]\.?)?"
 
-_DAY, _HOUR = 86_400, 3600
+DAY, _HOUR = 86_400, 3600
 _YEARS = 1800, 2199
 _NEVER = 9999
 """The year of an end that has not come."""
@@ -36,23 +36,23 @@ _ENOUGH_TIMES, _SPREAD = 24, 6
 
 
 def pattern_of(traits: Mapping[str, Any]) -> str | None:
-    """That of a column's traits, or of its entry."""
+    """Return the pattern in a column's traits or entry, if it has one."""
     return traits.get("as_integer") or traits.get("as_text")
 
 
 def width_of(pattern: str) -> int:
-    """The digits of a pattern in `DIGITS`."""
+    """Return the digits of a pattern in `DIGITS`."""
     return sum(map(_width, pattern[1::2]))
 
 
 def from_digits(pattern: str, numbers: np.ndarray) -> np.ndarray:
-    """Days or seconds, by the pattern's kind; NaN for a number that spells no date or time."""
+    """Read numbers as days or seconds, by the pattern's kind. One that does not fit is NaN."""
     valid, fields = _fields(pattern, numbers)
     hour, minute, second = (fields.get(letter, 0) for letter in "HMS")
     seconds = _HOUR * hour + 60 * minute + second
     valid &= (minute < 60) & (second < 60)
     if DIGITS[pattern] == "time":
-        return np.where(valid & (seconds <= _DAY), seconds, np.nan)
+        return np.where(valid & (seconds <= DAY), seconds, np.nan)
     year = (
         fields["Y"] if "Y" in fields else FIRST_SHORT_YEAR + (fields["y"] - FIRST_SHORT_YEAR) % 100
     )
@@ -63,11 +63,11 @@ def from_digits(pattern: str, numbers: np.ndarray) -> np.ndarray:
     valid &= ((year >= _YEARS[0]) & (year <= _YEARS[1])) | (year == _NEVER)
     valid &= (month >= 1) & (month <= 12) & (day >= 1) & (day <= after - first) & (hour < 24)
     days = first + day - 1
-    return np.where(valid, days if DIGITS[pattern] == "date" else days * _DAY + seconds, np.nan)
+    return np.where(valid, days if DIGITS[pattern] == "date" else days * DAY + seconds, np.nan)
 
 
 def is_convincing(pattern: str, numbers: np.ndarray, few: int) -> bool:
-    """Whether records' numbers that all fit a pattern could hardly be codes or rounded amounts.
+    """Say whether numbers that all fit a pattern could hardly be codes or rounded amounts.
 
     A four-digit year tells by itself. Without one, the fields must be spread as a clock's or a
     calendar's are, even without the `few` lowest and highest records.
@@ -83,7 +83,7 @@ def is_convincing(pattern: str, numbers: np.ndarray, few: int) -> bool:
 
 
 def from_clock(cells: pd.Series) -> np.ndarray:
-    """Seconds since midnight, or NaN. As in a timetable, the hours may go on past 24."""
+    """Read seconds since midnight, or NaN. As in a timetable, the hours may go on past 24."""
     parts = cells.str.extract(f"^{CLOCK}$")
     hour, minute, second = (parts[i].to_numpy(float, na_value=np.nan) for i in range(3))
     half = parts[3].fillna("").str.lower().to_numpy(object)
@@ -92,7 +92,7 @@ def from_clock(cells: pd.Series) -> np.ndarray:
 
 
 def clock_pattern(cells: pd.Series, counts: np.ndarray, min_count: int) -> str:
-    """How most of the records write their times. Only early hours show whether they are padded."""
+    """Find how most records write their times. Only early hours show whether they are padded."""
     parts = cells.str.extract(f"^{CLOCK}$")
 
     def records(which: pd.Series) -> int:
@@ -106,7 +106,7 @@ def clock_pattern(cells: pd.Series, counts: np.ndarray, min_count: int) -> str:
 
 
 def to_digits(pattern: str, values: np.ndarray) -> np.ndarray:
-    """The inverse of `from_digits`, for whole values."""
+    """Invert `from_digits`, for whole values."""
     fields, numbers = _fields_of(DIGITS[pattern], values), np.zeros(len(values), np.int64)
     for letter in pattern[1::2]:
         numbers = numbers * 10 ** _width(letter) + fields[letter]
@@ -114,7 +114,7 @@ def to_digits(pattern: str, values: np.ndarray) -> np.ndarray:
 
 
 def to_text(pattern: str, values: np.ndarray) -> np.ndarray:
-    """Whole values as an array of `str`."""
+    """Write whole values by a pattern, as an array of `str`."""
     distinct, codes = np.unique(values, return_inverse=True)
     fields = _fields_of(DIGITS.get(pattern, "time"), distinct)
     fields["I"], fields["p"] = (fields["H"] + 11) % 12 + 1, np.where(fields["H"] < 12, "AM", "PM")
@@ -130,7 +130,7 @@ def _width(letter: str) -> int:
 
 
 def _fields(pattern: str, numbers: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
-    """Which numbers are whole and short enough for the pattern, and the digits of its fields."""
+    """Say which numbers are whole and short enough for the pattern, and cut them into fields."""
     valid = (numbers >= 0) & (numbers < 10 ** width_of(pattern)) & (np.floor(numbers) == numbers)
     rest, fields = np.where(valid, numbers, 0).astype(np.int64), {}
     for letter in reversed(pattern[1::2]):
@@ -139,8 +139,8 @@ def _fields(pattern: str, numbers: np.ndarray) -> tuple[np.ndarray, dict[str, An
 
 
 def _fields_of(kind: str, values: np.ndarray) -> dict[str, np.ndarray]:
-    seconds = values * _DAY if kind == "date" else values
-    days = (seconds // _DAY).astype("datetime64[D]")
+    seconds = values * DAY if kind == "date" else values
+    days = (seconds // DAY).astype("datetime64[D]")
     months = days.astype("datetime64[M]")
     year, month = np.divmod(months.astype(np.int64) + 12 * 1970, 12)
     hour = seconds // _HOUR if kind == "time" else seconds // _HOUR % 24

@@ -97,14 +97,14 @@ def read_records(
 
 
 def _sorted_rows(columns: list[np.ndarray], weights: np.ndarray | None, rows: int) -> np.ndarray:
-    """An order that depends only on what the records hold, so no later step can show another."""
+    """Order the records by what they hold, so that no later step can show the table's order."""
     if weights is not None:
         columns = [*columns, np.unique(weights, return_inverse=True)[1]]
     return np.argsort(row_codes(columns)) if columns else np.arange(rows)
 
 
 def weighted(table: Table, weight: str | None) -> tuple[Table, np.ndarray | None]:
-    """The other columns, for the records that have any weight, and those weights."""
+    """Split off the column of weights, and leave out the records whose weight is 0."""
     if weight is None:
         return table, None
     weight = table.column(weight, "weight")
@@ -129,7 +129,7 @@ def _trimmed(weights: np.ndarray, min_count: int, place: str) -> np.ndarray:
 
 
 def with_missing(table: Table, missing: Missing, absent: Collection[str] = ()) -> Table:
-    """The table with gaps in place of the codes that stand for them.
+    """Put gaps in place of the codes that stand for them.
 
     Codes may be given for `absent` columns, which were dropped.
     """
@@ -149,7 +149,7 @@ def with_missing(table: Table, missing: Missing, absent: Collection[str] = ()) -
             if hits.any():
                 table = _blanked(table, name, np.asarray(hits.any(axis=0))[places])
         if unused:
-            where = f", column {names[0]!r}" * (len(names) == 1)
+            where = f", column {names[0]!r}" if len(names) == 1 else ""
             doubt(
                 f"{table.name}{where} has no cell with the missing code {listing(sorted(unused))}."
             )
@@ -168,7 +168,7 @@ def _codes(given: Any) -> list[str]:
 
 
 def _hits(cells: Table, name: str, codes: list[str]) -> np.ndarray:
-    """(codes, cells): which cells are each code, as a number or as text."""
+    """Mark, in (codes, cells), the cells that equal each code as a number or as text."""
     numbers = numerals.parse(pa.array(codes, pa.large_string()))
     boolean = pd.api.types.is_bool_dtype(cells.frame[name])
     hits = numbers[:, None] == (np.full(len(cells), np.nan) if boolean else cells.parsed(name))

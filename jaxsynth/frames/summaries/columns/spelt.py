@@ -33,7 +33,7 @@ _FEW_WORDS = 5
 
 
 def read_spelt(cells: Table, name: str, counts: np.ndarray) -> ParsedColumn | None:
-    """What the cells spell, or `None` if they are labels."""
+    """Read text as dates, numbers or booleans. Return `None` if the cells are labels."""
     text = cells.text(name)
     # Nearly all the distinct cells of a column of amounts are plain, and need no further look.
     plain = np.zeros(len(text), bool) if name in cells.ambiguous else ~np.isnan(cells.parsed(name))
@@ -72,7 +72,7 @@ def read_spelt(cells: Table, name: str, counts: np.ndarray) -> ParsedColumn | No
 
 
 def _with_centuries(cells: Table, name: str, text: Text) -> Text:
-    """Two-digit years as four, in the centuries that keep them closest together."""
+    """Write two-digit years as four, in the centuries that keep them closest together."""
     written = text.to_pandas()
     short = numerals.matches(text, f"({_SHORT_YEAR}|{_NAMED_SHORT_YEAR}){_TIME}")
     parts = written[short].str.extract(rf"^(?P<date>.*?)(?P<year>\d\d)(?P<time>{_TIME})$")
@@ -99,7 +99,7 @@ def _with_centuries(cells: Table, name: str, text: Text) -> Text:
 
 
 def _is_year_first(numbers: np.ndarray) -> bool:
-    """Whether, of (dates, 3) numbers, the last look more like days of a month than the first."""
+    """Say whether, of (dates, 3) numbers, the last look more like days than the first do."""
     first, middle, last = numbers.T
     if np.median(middle) > 12 or ((last < 1) | (last > 31)).mean() > 0.05:
         return False
@@ -109,7 +109,7 @@ def _is_year_first(numbers: np.ndarray) -> bool:
 
 
 def _with_months_numbered(text: Text) -> Text:
-    """`31 Jan 2024`, `31jan2024` and `January 31, 2024` as `2024-01-31`."""
+    """Rewrite `31 Jan 2024`, `31jan2024` and `January 31, 2024` as `2024-01-31`."""
     if numerals.matches(text, _NAMED_MONTH + _TIME).any():
         for number, month in enumerate(_MONTHS, 1):
             name, year = rf"(?i:{month})[a-zA-Z]*\.?", r",?[ -]?(\d{4})"
@@ -119,7 +119,7 @@ def _with_months_numbered(text: Text) -> Text:
 
 
 def _dates(cells: Table, name: str, text: Text, gaps: np.ndarray) -> pd.Series:
-    """The times that the cells spell, and NaT for any other cell."""
+    """Return the times that the cells spell, and NaT for any other cell."""
     if (year_last := numerals.matches(text, _YEAR_LAST + _TIME)).any():
         text = _with_year_first(cells, name, text, year_last)
     elif (unusual := numerals.matches(text, r"\d{4}[/.]\d\d?[/.]\d.*")).any():
@@ -150,7 +150,7 @@ def _with_year_first(cells: Table, name: str, text: Text, year_last: np.ndarray)
 
 
 def _marked_numbers(cells: Table, name: str, text: Text) -> np.ndarray | None:
-    """Amounts among which some have a currency or an open end, or are words."""
+    """Read amounts among which some have a currency or an open end, or are words."""
     bare = pc.replace_substring_regex(text, f"^(-?)({_CURRENCY}) ?| ?({_CURRENCY})$", r"\1")
     bare = pc.replace_substring_regex(bare, _OPEN_END, "")
     numeric = numerals.looks_numeric(bare)
@@ -179,7 +179,7 @@ def _marked_numbers(cells: Table, name: str, text: Text) -> np.ndarray | None:
 def enough_cells_fit(
     cells: Table, name: str, counts: np.ndarray, fits: np.ndarray, gaps: np.ndarray, kind: str
 ) -> bool:
-    """Whether enough cells fit for the rest to be gaps. Warns where that was a near thing."""
+    """Say whether enough cells fit for the rest to be gaps. Warn where it was a near thing."""
     text, misfit = cells.text(name), ~fits & ~gaps
     few = counts[misfit].sum() <= counts[fits].sum() / 9
     words = misfit.sum() <= _FEW_WORDS and counts[misfit].sum() <= counts[fits].sum()

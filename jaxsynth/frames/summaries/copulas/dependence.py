@@ -24,7 +24,7 @@ _LARGE_REPAIR = 0.15
 def fit_dependence(
     variables: list[np.ndarray], method: str, min_count: int, weights: np.ndarray | None
 ) -> dict[str, Any]:
-    """Everything here comes from the ranks of records that do not stand out, and is rounded."""
+    """Fit the copula to the ranks of the records that do not stand out, and round it."""
     if method == "independent":
         return {}
     safe = without_exposed(variables, min_count)
@@ -46,7 +46,10 @@ def fit_dependence(
 
 
 def dependence_map(method: str, dependence: dict[str, Any]) -> Callable[[np.ndarray], Any]:
-    """What makes uniform points (rows, variables) dependent. PCA's come out not quite uniform."""
+    """Return the function that makes uniform points (rows, variables) dependent.
+
+    With PCA its results are not quite uniform.
+    """
     if method == "gaussian":
         root = triangular_root(nearest_valid(np.array(dependence["correlation"], float))[0])
         return lambda points: normal_cdf(matmul(uniform_to_normal(points), root.T))
@@ -74,7 +77,7 @@ def dependence_map(method: str, dependence: dict[str, Any]) -> Callable[[np.ndar
 
 
 def _pca(scores: np.ndarray, correlation: np.ndarray, min_count: int) -> dict[str, Any]:
-    """The axes and variances are those of the rounded correlations; the records give the shapes."""
+    """Take the axes and variances from the rounded correlations, and the shapes from records."""
     variances, loadings = (np.flip(x, axis=-1) for x in np.linalg.eigh(correlation))
     # Libraries differ in the signs of eigenvectors.
     loadings = loadings * np.sign(loadings[np.abs(loadings).argmax(0), np.arange(len(loadings))])
@@ -86,7 +89,7 @@ def _pca(scores: np.ndarray, correlation: np.ndarray, min_count: int) -> dict[st
 
 
 def _standard_shape(values: np.ndarray, min_count: int) -> np.ndarray:
-    """Quantiles with mean 0 and variance 1: those of a uniform variable, from too few records."""
+    """Return quantiles with mean 0 and variance 1. Too few records give a uniform variable's."""
     knots = coarsen(values, min_count, 0.0)[0]
     if len(np.unique(knots[:, 1])) < 2:
         knots = np.array([[0.0, 0.0], [1.0, 1.0]])
@@ -98,6 +101,7 @@ def _standard_shape(values: np.ndarray, min_count: int) -> np.ndarray:
 
 
 def _vine(scores: np.ndarray, variables: list[np.ndarray], min_count: int) -> dict[str, Any]:
+    """Fit a vine and round its parameters. A pair with too few records is independent."""
     vine = fit_vine(scores, order="auto", independence_level=None)
     step = float(correlation_step(len(scores), min_count))
     pairs = []

@@ -23,6 +23,8 @@ _Correction = Callable[[int, np.ndarray, np.ndarray | None], np.ndarray]
 
 
 class CopulaRows:
+    """Turns uniform points into the rows of a summary by a copula."""
+
     def __init__(self, content: dict[str, Any]) -> None:
         self.columns = content["columns"]
         self.width = len(self.columns) + len(_with_shares(self.columns))
@@ -32,13 +34,13 @@ class CopulaRows:
         self._to_uniform = _uniform_correction(content, self._draw_reference)
 
     def values(self, points: np.ndarray) -> dict[str, np.ndarray]:
-        """Each column as floats, from (rows, `width`) uniform points."""
+        """Return each column as floats, from (rows, `width`) uniform points."""
         return _values(self.columns, self._calendars, self._variables(points), self._to_uniform)
 
     def values_given(
         self, points: np.ndarray, known: Mapping[str, np.ndarray], rng: np.random.Generator
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        """Also which rows have values that the summary seldom or never gives together."""
+        """Draw rows to suit the `known` columns. Also mark those that the summary seldom has."""
         size = int(np.clip(_POOL_VALUES // self.width, _REFERENCE_ROWS, _MOST_POOL))
         pool = self.values(rng.uniform(2.0**-53, 1, (size, self.width)))
         chosen, inexact = matching_rows(self.columns, pool, known, rng)
@@ -56,7 +58,7 @@ class CopulaRows:
 def _uniform_correction(
     content: dict[str, Any], draw_reference: Callable[[_Correction], None]
 ) -> _Correction:
-    """A correction of the variables, learnt from reference rows, which are always the same.
+    """Learn a correction of the variables from reference rows, which are always the same.
 
     A column's distribution is that of its present values, so its variable must be uniform among
     the rows where it is present. Gaps and PCA both upset that.
@@ -85,7 +87,7 @@ def _values(
     variables: np.ndarray,
     to_uniform: _Correction,
 ) -> dict[str, np.ndarray]:
-    """Each column as floats, with NaN where it is missing."""
+    """Return each column as floats, with NaN where it is missing."""
     shared = {column["name"]: j for j, column in enumerate(_with_shares(columns), len(columns))}
     by_name = {column["name"]: column for column in columns}
     drawn: dict[str, np.ndarray] = {}
@@ -103,12 +105,12 @@ def _values(
 
 
 def _with_shares(columns: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """The columns whose gaps have a variable of their own."""
+    """Return the columns whose gaps have a variable of their own."""
     return [column for column in columns if "share" in column.get("missing", {})]
 
 
 def _quantiles(column: dict[str, Any], calendar: Support | None, u: np.ndarray) -> np.ndarray:
-    """Positions in the labels, or numbers rounded as the column's were."""
+    """Turn uniform values into positions in the labels, or numbers rounded as the column's were."""
     if "labels" in column:
         edges = np.cumsum(column["shares"])
         return np.asarray(np.searchsorted(edges[:-1] / edges[-1], u, side="right"), float)
@@ -120,7 +122,7 @@ def _quantiles(column: dict[str, Any], calendar: Support | None, u: np.ndarray) 
 
 
 def _holds(column: dict[str, Any], values: np.ndarray, wanted: list[Any]) -> np.ndarray:
-    """Where a column has one of the values of a rule."""
+    """Mark the rows in which a column has one of the values of a rule."""
     numbers = [
         column["labels"].index(x) if "labels" in column else as_number(column["kind"], x)
         for x in wanted

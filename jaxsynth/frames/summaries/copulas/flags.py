@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from jaxsynth.disclosure.variables import recode, with_gaps
+from jaxsynth.disclosure.variables import evenly_spaced, recode, with_gaps
 from jaxsynth.frames.summaries.columns.column_types import Encoded
 
 _PREVIEW_RECORDS = 1_000
@@ -17,7 +17,10 @@ _PREVIEW_RECORDS = 1_000
 def reconcile_flags(
     columns: dict[str, Encoded], min_count: int
 ) -> tuple[dict[str, Encoded], dict[str, np.ndarray]]:
-    """The columns, each following its first twin, and the gaps to report of those that have any."""
+    """Make each flag equal to the first that it nearly copies, and likewise for gaps.
+
+    Return the columns, and the gaps to report of those that have any.
+    """
     columns, reported = dict(columns), {}
     flags: list[np.ndarray] = []
     for name, column in columns.items():
@@ -46,8 +49,8 @@ def reconcile_flags(
 
 
 def _near_copy(flag: np.ndarray, others: Iterable[np.ndarray], min_count: int) -> np.ndarray | None:
-    """The first flag, or its opposite, that has the same gaps and differs in few records."""
-    preview = slice(None, None, max(len(flag) // _PREVIEW_RECORDS, 1))
+    """Return the first flag, or its opposite, that has the same gaps and differs in few records."""
+    preview = evenly_spaced(len(flag), _PREVIEW_RECORDS)
     for other in others:
         for sign in 1, -1:
             if np.count_nonzero(flag[preview] != sign * other[preview]) >= min_count:

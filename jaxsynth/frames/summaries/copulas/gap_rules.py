@@ -1,4 +1,4 @@
-"""Gaps that another column tells, as having no job tells a gap in the hours worked."""
+"""Find the gaps that another column explains, as having no job explains missing hours."""
 
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsynth.disclosure.precision import mean_weights, weight_spread
-from jaxsynth.disclosure.variables import count_codes, with_gaps
+from jaxsynth.disclosure.variables import count_codes, evenly_spaced, with_gaps
 from jaxsynth.frames.summaries.columns.column_types import as_number
 
 SHARE_DIGITS = 9
@@ -73,7 +73,7 @@ def with_rules(
 
 
 def share_of_gaps(gaps: np.ndarray, min_count: int, weights: np.ndarray | None) -> float:
-    """The share of 1 among the 0 and 1."""
+    """Return the share of 1 among the 0 and 1."""
     sizes = group_sizes(gaps, 2, min_count, weights)
     return round(float(sizes[1] / sizes.sum()), SHARE_DIGITS)
 
@@ -81,7 +81,7 @@ def share_of_gaps(gaps: np.ndarray, min_count: int, weights: np.ndarray | None) 
 def group_sizes(
     codes: np.ndarray, groups: int, min_count: int, weights: np.ndarray | None
 ) -> np.ndarray:
-    """The records of each code, times their rounded mean weight if they have weights."""
+    """Count the records of each code, times their rounded mean weight if they have weights."""
     sizes = count_codes(codes, levels=groups).astype(float)
     if weights is not None:
         largest, used = np.zeros(groups + 1), sizes > 0
@@ -92,7 +92,7 @@ def group_sizes(
 
 
 def _published(column: DescribedColumn) -> dict[int, Any]:
-    """The values that a rule may name, by their codes. `None` is the column's own gap."""
+    """Return the values that a rule may name, by their codes. `None` is the column's own gap."""
     entry, levels = column.entry, column.levels
     if "labels" in entry:
         values: dict[int, Any] = dict(enumerate(entry["labels"]))
@@ -112,7 +112,7 @@ def _rule(
     moved: np.ndarray,
     min_count: int,
 ) -> _GapRule | None:
-    """The values of `source` that go with a gap in all but a few records, if they tell most."""
+    """Find the values of `source` that nearly always go with a gap, if they explain most gaps."""
     named = np.array(list(published), int)
 
     def counts(records: slice | np.ndarray) -> list[np.ndarray]:
@@ -122,8 +122,8 @@ def _rule(
             for x in (~gaps[records], gaps[records])
         ]
 
-    # At a glance, most columns have values beside nearly all of the gaps.
-    preview = slice(None, None, max(len(gaps) // _PREVIEW_RECORDS, 1))
+    # A preview rules out most columns, whose values occur with and without a gap.
+    preview = evenly_spaced(len(gaps), _PREVIEW_RECORDS)
     answered, skipped = counts(preview)
     if 4 * skipped[answered < min_count].sum() < gaps[preview].sum():
         return None

@@ -23,7 +23,7 @@ from jaxsynth.frames.summaries.rules.supports import on_step
 
 
 def describe_margins(records: Records, min_count: int) -> list[DescribedColumn]:
-    """The columns that have enough records. The others are added to those withheld."""
+    """Describe the columns that have enough records, and withhold the others."""
     weights, described = records.weights, []
     columns, reported = reconcile_flags(records.columns, min_count)
     labelled, exceptions = reconcile_nested(_pooled_labels(columns, reported, min_count), min_count)
@@ -55,7 +55,7 @@ def describe_margins(records: Records, min_count: int) -> list[DescribedColumn]:
 
 
 def variables_of(columns: list[DescribedColumn]) -> list[np.ndarray]:
-    """What the dependence is fitted to: the columns, then an indicator for each `share` of gaps."""
+    """List what the dependence is fitted to: the columns, then a flag for each `share` of gaps."""
     variables = [x.codes for x in columns] + [x.gaps for x in columns if x.gaps is not None]
     odd = [x.exceptions for x in columns if x.exceptions.size]
     return [with_gaps(codes, np.concat(odd)) for codes in variables] if odd else variables
@@ -68,7 +68,7 @@ def _completed(
     min_count: int,
     weights: np.ndarray | None,
 ) -> DescribedColumn:
-    """With the column's name and its share of gaps."""
+    """Add the column's name and its share of gaps to its entry."""
     entry = {"name": name} | found.entry
     if gaps is not None and gaps.any():
         entry["missing"] = {"share": share_of_gaps(gaps.astype(np.int8), min_count, weights)}
@@ -79,7 +79,7 @@ def _completed(
 def _pooled_labels(
     columns: dict[str, Encoded], reported: dict[str, np.ndarray], min_count: int
 ) -> dict[str, Encoded]:
-    """The columns of labels, in which gaps too few to be reported have the commonest."""
+    """Pool the rare labels of each column. Gaps too few to be reported get the commonest label."""
     pooled = {}
     for name, column in columns.items():
         if column.kind in LABELLED and (common := common_labels(column, min_count)):
@@ -90,7 +90,7 @@ def _pooled_labels(
 
 
 def _relabelled(before: Encoded, after: Encoded) -> np.ndarray:
-    """The records that have been given another label or a gap, unless they were only pooled."""
+    """Find the records that now have another label or a gap, unless they were only pooled."""
     places = {label: code for code, label in enumerate(after.labels)}
     pool = places.get(OTHER, len(places))
     own = recode(before.codes, np.array([places.get(label, pool) for label in before.labels]))
@@ -107,6 +107,7 @@ def _labels(column: Encoded, min_count: int, weights: np.ndarray | None) -> Desc
 def _amounts(
     name: str, column: Encoded, min_count: int, unseen: int, weights: np.ndarray | None
 ) -> DescribedColumn | None:
+    """Describe a column of numbers or times by its quantiles, if it has enough records."""
     amounts = as_amounts(name, column, min_count)
     column, counts = amounts.column, amounts.column.counts
     unseen = unseen if weights is None else 0
@@ -134,7 +135,7 @@ def _amounts(
 def _without_small_cells(
     shares: np.ndarray, values: np.ndarray, column: Encoded, min_count: int
 ) -> np.ndarray:
-    """The knots, after each cell that is nearest to too few records has given its share away."""
+    """Drop each cell that is nearest to too few records, and give its share to a neighbour."""
     used = np.diff(shares) > 0
     cells, stops = np.column_stack([values[:-1], values[1:]])[used], shares[1:][used]
     large = large_cells(cells, column.levels, column.counts, min_count)
@@ -148,7 +149,7 @@ def _without_small_cells(
 def _weighted_places(
     places: np.ndarray, codes: np.ndarray, min_count: int, weights: np.ndarray
 ) -> np.ndarray:
-    """Shares of the records as shares of their weight."""
+    """Turn shares of the records into shares of their weight."""
     stops = np.cumsum(count_codes(codes))
     stops = stops / stops[-1]
     if min_count == 1:
@@ -161,6 +162,7 @@ def _weighted_places(
 
 
 def _with_labels_in_order(columns: list[DescribedColumn]) -> list[DescribedColumn]:
+    """Put unordered labels in the order that best keeps their links to the other columns."""
     free = [
         i
         for i, (entry, *_) in enumerate(columns)

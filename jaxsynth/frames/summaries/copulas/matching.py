@@ -20,7 +20,7 @@ def matching_rows(
     known: Mapping[str, np.ndarray],
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each row, a row of the pool; and which rows had to do without some known column."""
+    """Choose a row of the pool for each row. Also mark those that ignore some known column."""
     labelled = {column["name"] for column in columns if "labels" in column}
     size, names = len(next(iter(pool.values()))), list(known)
     unknown = np.array([known[name] == UNKNOWN for name in names])
@@ -50,7 +50,7 @@ def _attempts(names: list[str]) -> Iterator[tuple[list[str], int]]:
 
 
 def _codes(values: np.ndarray, size: int, bands: int | None) -> np.ndarray:
-    """From 1, with 0 for a gap. The first `size` values are the pool's, and set the bands."""
+    """Code values from 1, with 0 for a gap. The first `size` are the pool's, and set the bands."""
     present = values[:size][~np.isnan(values[:size])]
     codes = np.nan_to_num(values).astype(int) if bands is None else np.zeros(len(values), int)
     if bands is not None and present.size:

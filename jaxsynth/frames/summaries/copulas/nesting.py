@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxsynth.disclosure.variables import compact
+from jaxsynth.disclosure.variables import compact, evenly_spaced
 from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.labels import listing
 from jaxsynth.frames.summaries.columns.column_types import Encoded
@@ -16,10 +16,10 @@ _PREVIEW_RECORDS = 1_000
 def reconcile_nested(
     columns: dict[str, Encoded], min_count: int
 ) -> tuple[dict[str, Encoded], dict[str, np.ndarray]]:
-    """The columns, changed so that subtraction shows no small count, and each one's strays.
+    """Change nested columns so that subtraction shows no small count. Also list the exceptions.
 
     A region's count, less those of its listed towns, is the number who live elsewhere in it. So
-    the strays, who are in the wrong region for their town, move to the right one, and where too
+    the exceptions, who are in the wrong region for their town, move to the right one. Where too
     few live elsewhere, they move to the region in which most do.
     """
     columns = dict(columns)
@@ -30,7 +30,7 @@ def reconcile_nested(
         # Here a gap is the code 0: of the town, an unlisted one, and of the region, one more.
         town, region = towns.codes + 1, regions.codes + 1
         listed = np.array([False, *(label != OTHER for label in towns.labels)])
-        preview = slice(None, None, max(len(town) // _PREVIEW_RECORDS, 1))
+        preview = evenly_spaced(len(town), _PREVIEW_RECORDS)
         if _usual_regions(town[preview], region[preview], listed, min_count) is None:
             continue
         usual = _usual_regions(town, region, listed, min_count)
@@ -53,7 +53,7 @@ def reconcile_nested(
 
 
 def _pairs(columns: dict[str, Encoded]) -> Iterator[tuple[str, str]]:
-    """Each column with each that has no more labels, the finest first."""
+    """Pair each column with each that has no more labels, the finest first."""
     names = sorted(columns, key=lambda name: -len(columns[name].labels))
     for place, fine in enumerate(names):
         if len(columns[fine].labels) > 2:
@@ -63,7 +63,7 @@ def _pairs(columns: dict[str, Encoded]) -> Iterator[tuple[str, str]]:
 def _usual_regions(
     town: np.ndarray, region: np.ndarray, listed: np.ndarray, min_count: int
 ) -> np.ndarray | None:
-    """The commonest region of each town, if fewer than `min_count` listed records are in others."""
+    """Find each town's commonest region, if fewer than `min_count` listed records are in others."""
     width = int(region.max()) + 1
     pairs, counts = np.unique(town.astype(np.int64) * width + region, return_counts=True)
     pairs = pairs[np.argsort(counts, kind="stable")]

@@ -12,7 +12,7 @@ from jaxsynth.trees.orders import Order, Rules, keep_orders
 
 
 def rules_of(content: dict[str, Any]) -> Rules:
-    """Those of a summary that has been checked."""
+    """Build the `Rules` of a summary that has been checked."""
     columns = content["columns"]
     places = {column["name"]: j for j, column in enumerate(columns)}
     units = [SECONDS.get(column["kind"], 1) for column in columns]
@@ -33,7 +33,7 @@ def in_order(
     known: Mapping[str, np.ndarray],
     members: int = 1,
 ) -> dict[str, np.ndarray]:
-    """The drawn columns, mended where they break an order. `known` has NaN where nothing is.
+    """Mend the drawn columns where they break an order. `known` has NaN where nothing is given.
 
     The rows are those of so many `members`, in turn.
     """

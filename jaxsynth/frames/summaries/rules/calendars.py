@@ -9,23 +9,24 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from jaxsynth.disclosure.precision import GOLDEN
+from jaxsynth.frames.summaries.columns.patterns import DAY
+
 Calendar: TypeAlias = dict[str, list[int]]
 
 FIELDS = {"months": (1, 12), "days": (1, 31), "weekdays": (1, 7), "hours": (0, 23)}
 """The least and the greatest of each. Monday is 1. A day beyond a month's end is its last."""
-DAY = 86_400
 MOST_SLOTS = 2**22
 _SIGNIFICANCE = 1e-3
 _MOST_MOVED = 0.25
 """The share of the records that may have values too rare to be listed."""
 _PROBES = 2**12
-_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 def find_calendar(
     times: np.ndarray, counts: np.ndarray, zone: str | None, dates: bool, min_count: int
 ) -> Calendar:
-    """For each field, its values of `min_count` records or more, if chance would give others too.
+    """List each field's values of `min_count` records or more, if chance would give others too.
 
     `times` are distinct and rising, and `counts` are their records. Chance is a uniform spread
     between the `min_count`-th record from each end. Records often come in batches, so each day
@@ -35,8 +36,9 @@ def find_calendar(
 
     records, calendar = int(counts.sum()), {}
     first, last = inner_span(times, counts, min_count)
+    span = last - first + (DAY if dates else 0)
     # Probes at multiples of the golden ratio are even, and keep in step with no day or week.
-    probes = first + np.arange(_PROBES) * _GOLDEN % 1 * (last - first + dates * DAY)
+    probes = first + np.arange(_PROBES) * GOLDEN % 1 * span
     common_days = np.bincount(fields_of(times, zone, {})["days"], counts) >= min_count
     so_far = {"days": np.flatnonzero(common_days).tolist()}
     observed, uniform = fields_of(times, zone, so_far), fields_of(probes, zone, so_far)
@@ -57,7 +59,7 @@ def find_calendar(
 
 
 def inner_span(values: np.ndarray, counts: np.ndarray, min_count: int) -> tuple[float, float]:
-    """The values of the `min_count`-th record from each end, or of the middle one."""
+    """Return the values of the `min_count`-th record from each end, or of the middle one."""
     stops = np.cumsum(counts)
     hidden = min(min_count - 1, (stops[-1] - 1) // 2)
     first, last = values[np.searchsorted(stops, [hidden + 1, stops[-1] - hidden])]
@@ -65,7 +67,10 @@ def inner_span(values: np.ndarray, counts: np.ndarray, min_count: int) -> tuple[
 
 
 def fields_of(times: np.ndarray, zone: str | None, calendar: Calendar) -> dict[str, np.ndarray]:
-    """The last day of a month counts as the calendar's next day from there, or else as 31."""
+    """Return each time's month, day, weekday and hour.
+
+    The last day of a month counts as the calendar's next day from there, or else as 31.
+    """
     days = np.unique([*calendar.get("days", []), 31])
     index = pd.DatetimeIndex(np.floor(times).astype(np.int64).astype("datetime64[s]"))
     if zone is not None:
@@ -79,7 +84,7 @@ def fields_of(times: np.ndarray, zone: str | None, calendar: Calendar) -> dict[s
 
 
 def slot_of(calendar: Calendar, zone: str | None) -> int:
-    """The seconds in which no field changes. A zone may be off by quarters of an hour."""
+    """Return the seconds in which no field changes. A zone may be off by quarters of an hour."""
     if zone is not None:
         return 900
     return 3600 if "hours" in calendar else DAY
@@ -88,7 +93,7 @@ def slot_of(calendar: Calendar, zone: str | None) -> int:
 def open_intervals(
     calendar: Calendar, zone: str | None, first: float, last: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The first and the last second of each interval that the calendar allows, in that span."""
+    """Return the first and last second of each interval of this span that the calendar allows."""
     slot = slot_of(calendar, zone)
     starts = np.arange(first // slot, last // slot + 1) * slot
     fields = fields_of(starts, zone, calendar)

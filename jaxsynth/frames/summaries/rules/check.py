@@ -10,7 +10,7 @@ from jaxsynth.frames.summaries.rules.supports import support_of
 
 
 def check_steps(column: dict[str, Any], place: str) -> None:
-    """The step, offset and calendar of a column whose other fields are sound."""
+    """Check the step, offset and calendar of a column whose other fields are valid."""
     if "step" in column:
         fields.number(column["step"], f"{place}.step", 1e-12, 2**50)
     if "offset" in column:
@@ -28,6 +28,7 @@ def check_steps(column: dict[str, Any], place: str) -> None:
 
 
 def check_orders(orders: Any, columns: dict[str, Any]) -> None:
+    """Check that each order names two different columns that measure the same thing."""
     if len(fields.items(orders, "orders")) > MOST_ORDERS:
         fields.refuse("orders", f"a list of at most {MOST_ORDERS} items", orders)
     amounts = [name for name, column in columns.items() if measure_of(column["kind"])]

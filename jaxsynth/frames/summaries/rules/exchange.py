@@ -27,7 +27,7 @@ def exchange(
 
 
 def _above(values: np.ndarray, floors: np.ndarray, ties: bool) -> np.ndarray:
-    """The same values, given to rows whose floors they reach, as far as that can be done.
+    """Reassign the values among the rows, so that as many as possible reach their row's floor.
 
     From the least up, each goes to the row that wants least of those that may have it. A row wants
     its own value; or, if that is too low, its floor if `ties`, and else as much above it.

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsynth.disclosure.variables import evenly_spaced
 from jaxsynth.frames.summaries.columns.column_types import LABELLED, SECONDS, Encoded
 from jaxsynth.frames.summaries.rules.steps import convincing
 
@@ -15,7 +16,7 @@ _OFTEN = 0.25
 
 
 def measure_of(kind: str) -> str | None:
-    """Two columns can be in order only if they measure the same thing."""
+    """Name what a kind of column measures. Only columns that agree in this can be in order."""
     if kind in LABELLED:
         return None
     if kind in SECONDS:
@@ -26,7 +27,7 @@ def measure_of(kind: str) -> str | None:
 def find_orders(
     columns: Mapping[str, Encoded], with_gaps: Collection[str], min_count: int
 ) -> list[dict[str, Any]]:
-    """A summary's `orders`: those that fewer than `min_count` records break, but chance would.
+    """Find the orders that fewer than `min_count` records break, although chance would.
 
     An order that follows from two others is left out, unless the column between has gaps.
     """
@@ -57,7 +58,10 @@ def _in_seconds(column: Encoded) -> Encoded:
 def _kept_by_records(
     columns: list[Encoded], min_count: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """(lower, upper): whether few records break the order; and if so, those with both, and tied."""
+    """Say which orders few records break. Also count the records with both values, and the ties.
+
+    Each result has the axes (lower, upper).
+    """
     measures = np.array([measure_of(column.kind) for column in columns])
     tables = [np.append(column.levels, np.nan) for column in columns]
     least = np.array([table[0] for table in tables])
@@ -66,7 +70,7 @@ def _kept_by_records(
     np.fill_diagonal(holds, False)
 
     def count(records: slice) -> np.ndarray:
-        """(3, lower, upper): the records that break it, that have both values, and that tie."""
+        """Count, in (3, lower, upper), the records that break it, have both values, and tie."""
         found = np.zeros((3, *holds.shape), int)
         used = np.flatnonzero(holds.any(axis=0) | holds.any(axis=1))
         values = np.array([tables[j][columns[j].codes[records]] for j in used])
@@ -77,7 +81,7 @@ def _kept_by_records(
         return found
 
     rows = len(columns[0].codes)
-    holds &= count(slice(None, None, max(rows // _PREVIEW_RECORDS, 1)))[0] < min_count
+    holds &= count(evenly_spaced(rows, _PREVIEW_RECORDS))[0] < min_count
     blocks, totals = -(-rows // _BLOCK), np.zeros((3, *holds.shape), int)
     for block in range(blocks):
         totals += count(slice(block, None, blocks))
@@ -86,14 +90,14 @@ def _kept_by_records(
 
 
 def _chance_above(a: np.ndarray, of_a: np.ndarray, b: np.ndarray, of_b: np.ndarray) -> float:
-    """That a draw from the rising values `a`, with shares `of_a`, is above one from `b`."""
+    """Return the chance that a draw from `a`, with shares `of_a`, is above a draw from `b`."""
     start, stop = np.searchsorted(a, b[0]), np.searchsorted(b, a[-1])
     below = np.r_[0, np.cumsum(of_b[:stop])]
     return float(of_a[start:] @ below[np.searchsorted(b[:stop], a[start:])])
 
 
 def _drop_implied(holds: np.ndarray, complete: np.ndarray) -> None:
-    """One at a time, the longest first, so that what is left still implies all."""
+    """Drop the orders that others imply. Going one at a time keeps the rest implying them all."""
     between = (holds & complete).astype(np.float32) @ holds.astype(np.float32)
     for i, j in sorted(np.argwhere(holds & (between > 0)).tolist(), key=lambda x: -between[*x]):
         holds[i, j] = not (holds[i] & complete & holds[:, j]).any()

@@ -8,12 +8,12 @@ _PREVIEW_VALUES = 256
 
 
 def convincing(min_count: int) -> int:
-    """So many records would break a rule by chance, if one that few break is to be believed."""
+    """Return how many records must break a rule by chance, for its being kept to mean much."""
     return 2 * min_count + 5
 
 
 def common_step(units: np.ndarray, counts: np.ndarray, min_count: int) -> tuple[int, int]:
-    """The largest step, and an offset, that fewer than `min_count` records do not keep to.
+    """Return the largest step, and an offset, that fewer than `min_count` records do not keep to.
 
     `units` are the distinct values, as whole numbers, and `counts` their records. The step is
     built up a factor at a time. Where nothing is hidden, any common divisor is a step.
@@ -33,10 +33,8 @@ def common_step(units: np.ndarray, counts: np.ndarray, min_count: int) -> tuple[
     for factor in [*sorted(divisors - {0, 1}, reverse=True), *_PRIMES]:
         # The commonest value keeps to any step, so only the other records are evidence.
         while evidence * (1 - 1 / factor) >= convincing(min_count):
-            if (
-                _commonest(units[:_PREVIEW_VALUES] // step % factor, counts[:_PREVIEW_VALUES])[1]
-                > spare
-            ):
+            preview = slice(_PREVIEW_VALUES)
+            if _commonest(units[preview] // step % factor, counts[preview])[1] > spare:
                 break
             remainders = units // step % factor
             remainder, others = _commonest(remainders, counts)
@@ -49,7 +47,7 @@ def common_step(units: np.ndarray, counts: np.ndarray, min_count: int) -> tuple[
 
 
 def _commonest(remainders: np.ndarray, counts: np.ndarray) -> tuple[int, int]:
-    """The commonest remainder, and how many records have another."""
+    """Return the commonest remainder, and how many records have another."""
     distinct, codes = np.unique(remainders, return_inverse=True)
     sizes = np.bincount(codes, counts)
     return int(distinct[np.argmax(sizes)]), int(sizes.sum() - sizes.max())

@@ -10,13 +10,13 @@ from jaxsynth.trees.support import Support
 
 
 def step_of(column: dict[str, Any]) -> float:
-    """How far apart a column's values are, or 0 if they may be any number."""
+    """Return how far apart a column's values are, or 0 if they may be any number."""
     decimals = column.get("decimals", None if column["kind"] == "number" else 0)
     return float(column.get("step", 0 if decimals is None else 10.0**-decimals))
 
 
 def on_step(column: dict[str, Any], values: np.ndarray) -> np.ndarray:
-    """The nearest values that keep to the column's step, offset and decimals."""
+    """Return the nearest values that keep to the column's step, offset and decimals."""
     if "step" in column:
         step, offset = column["step"], column.get("offset", 0)
         values = np.round((values - offset) / step) * step + offset
@@ -25,7 +25,7 @@ def on_step(column: dict[str, Any], values: np.ndarray) -> np.ndarray:
 
 
 def bounds(column: dict[str, Any]) -> np.ndarray:
-    """(cells, 2): the least and the greatest value of each bin, or cell of the quantiles.
+    """Return (cells, 2): the least and the greatest value of each bin or cell of the quantiles.
 
     A label has its position twice.
     """
@@ -39,12 +39,12 @@ def bounds(column: dict[str, Any]) -> np.ndarray:
 
 
 def knots_of(column: dict[str, Any]) -> np.ndarray:
-    """(2, knots): the probabilities and the values of a column's quantiles."""
+    """Return (2, knots): the probabilities and the values of a column's quantiles."""
     return np.transpose([(p, as_number(column["kind"], x)) for p, x in column["quantiles"]])
 
 
 def support_of(column: dict[str, Any], cells: np.ndarray | None = None) -> Support | None:
-    """The values in the column's cells, or in others, that keep to its step and its calendar.
+    """List the values in the column's cells, or in `cells`, that keep to its step and calendar.
 
     It is `None` if there are no such values, or if the cells span too long a time for a calendar.
     """
@@ -63,6 +63,7 @@ def support_of(column: dict[str, Any], cells: np.ndarray | None = None) -> Suppo
 def _within_calendar(
     column: dict[str, Any], low: np.ndarray, high: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Cut the intervals from `low` to `high` down to the times that the calendar allows."""
     unit, zone = SECONDS[column["kind"]], column.get("timezone")
     first, last = low[0] * unit, high[-1] * unit
     if (last - first) / slot_of(column["calendar"], zone) > MOST_SLOTS:
@@ -79,5 +80,5 @@ def _within_calendar(
 
 
 def _end_around(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """The end of the last interval that starts at or before each value, or -∞ if none does."""
+    """Return the end of the last interval that starts at or before each value, or else -∞."""
     return np.asarray(np.r_[-np.inf, high][np.searchsorted(low, values, side="right")])

@@ -25,7 +25,7 @@ class Levels(NamedTuple):
 
 
 def levels_of(name: str, column: Encoded, min_count: int) -> Levels | None:
-    """Levels of at least `min_count` records each, if the column has any."""
+    """Cut a column into levels of at least `min_count` records each, if it has so many."""
     if column.kind in LABELLED:
         return _of_labels(column, min_count)
     amounts = as_amounts(name, column, min_count)
@@ -62,7 +62,7 @@ def _of_labels(column: Encoded, min_count: int) -> Levels | None:
 
 
 def _bins(knots: np.ndarray, step: float) -> np.ndarray:
-    """(bins, 2): the least and the greatest value between each two knots that records part."""
+    """Return (bins, 2): the least and greatest value between knots that have records between."""
     bins: list[list[float]] = []
     for (start, low), (stop, high) in pairwise(knots.tolist()):
         if stop - start < 0.5:
@@ -78,7 +78,7 @@ def _bins(knots: np.ndarray, step: float) -> np.ndarray:
 
 
 def _plain_bins(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Where nothing is hidden: each value or, of very many, runs that stop at the widest gaps."""
+    """Make a bin of each value or, if there are very many, of runs that stop at the widest gaps."""
     stops = np.cumsum(counts)
     last = np.arange(len(values))
     if len(values) > _MOST_MASSES:

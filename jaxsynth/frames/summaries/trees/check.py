@@ -10,7 +10,7 @@ _MOST_RECORDS = 2**53
 
 
 def check_trees(items: Any, columns: dict[str, Any]) -> None:
-    """Each column has a tree, after that of its gaps, and asks only of what is drawn before it."""
+    """Check that each column has a tree, after that of its gaps, that asks only of earlier ones."""
     sizes: dict[Subject, int] = {}
     for i, item in enumerate(fields.items(items, "dependence.trees")):
         place = f"dependence.trees[{i}]"
@@ -28,7 +28,9 @@ def check_trees(items: Any, columns: dict[str, Any]) -> None:
         for j, node in enumerate(fields.items(item["nodes"], f"{place}.nodes")):
             if not waiting:
                 raise InputError(f"{place}.nodes[{j}] comes after the tree's last leaf")
-            waiting += 1 if _node(node, f"{place}.nodes[{j}]", levels, sizes, columns) else -1
+            # Each node fills one open place, and a question opens two more.
+            is_question = _node(node, f"{place}.nodes[{j}]", levels, sizes, columns)
+            waiting += 1 if is_question else -1
         if waiting:
             raise InputError(f"{place}.nodes ends before every question has two answers")
         sizes[subject] = levels
@@ -49,7 +51,7 @@ def _subject(
 def _node(
     node: Any, place: str, levels: int, earlier: dict[Subject, int], columns: dict[str, Any]
 ) -> bool:
-    """Whether it is a question."""
+    """Check one node, and say whether it is a question."""
     asks = isinstance(node, dict) and ("gap" in node or "column" in node)
     if asks:
         subject = _subject(node, place, ["in" if "in" in node else "below"], ["never"], columns)
@@ -70,7 +72,7 @@ def _node(
 
 
 def _counts(rows: Any, place: str, levels: int, ends: int) -> None:
-    """Each has one level or two `ends`, its records, and perhaps their mean weight."""
+    """Check rows of one level or two `ends`, then their records, and perhaps their mean weight."""
     free = 0
     for i, row in enumerate(fields.items(rows, place, empty=True)):
         weighted = isinstance(row, list) and len(row) == ends + 2

@@ -63,7 +63,7 @@ def complete(nodes: Nodes, known: Array, rng: np.random.Generator) -> Completed:
 
 
 def _log_bound(nodes: Nodes, known: Array) -> Array:
-    """The greatest chance that a row's known levels have in the leaves that they leave open."""
+    """Bound the log chance of each row's known levels, over the leaves that the row may reach."""
     bound = np.zeros(known.shape[1])
     stops = [*nodes.roots[1:], len(nodes.asks)]
     for j in np.flatnonzero((known >= 0).any(axis=1)):

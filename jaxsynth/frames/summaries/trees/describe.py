@@ -32,7 +32,7 @@ class _TreeSequence:
         self.predictors = Predictors(records.rows, 2 * len(records.columns))
 
     def add_column(self, name: str, column: Encoded) -> dict[str, Any] | None:
-        """Add a tree for the gaps, if there are enough, and one for the values. Gives the entry."""
+        """Add trees for the gaps, if there are enough, and for the values. Return the entry."""
         if (levels := levels_of(name, column, self.min_count)) is None:
             return None
         entry = {"name": name} | levels.fields
@@ -50,7 +50,7 @@ class _TreeSequence:
         return entry
 
     def _add(self, subject: Subject, target: Variable, records: Array, ranged: bool) -> Array:
-        """Add a tree. Gives the target's codes, with -1 for its strays.
+        """Add a tree. Return the target's codes, with -1 for the records that it could not count.
 
         No later question about the target places those. At their own level, a difference between
         two trees could show them. At another, they would break the table's rules.
@@ -72,7 +72,7 @@ class _TreeSequence:
 def describe_trees(
     records: Records, min_count: int, first: Sequence[str], progress: bool
 ) -> tuple[list[dict[str, Any]], dict[str, Any]]:
-    """A summary's `columns` and `dependence`. Columns with too few records are withheld."""
+    """Return a summary's `columns` and `dependence`. Columns with too few records are withheld."""
     names = list(records.columns)
     if not names:
         return [], {}

@@ -14,19 +14,21 @@ from jaxsynth.trees.sample_trees import values_of, walk
 
 
 class TreeRows:
+    """Turns uniform points into the rows of a summary by trees."""
+
     def __init__(self, content: dict[str, Any]) -> None:
         self.columns = {column["name"]: column for column in content["columns"]}
         self.subjects, self.model = model_of(content)
         self.rules, self.width = self.model.rules, len(self.subjects)
 
     def values(self, points: np.ndarray) -> dict[str, np.ndarray]:
-        """Each column as floats, from (rows, `width`) uniform points."""
+        """Return each column as floats, from (rows, `width`) uniform points."""
         return self._values(points, np.full(points.shape[::-1], -1))
 
     def values_given(
         self, points: np.ndarray, known: Mapping[str, np.ndarray], rng: np.random.Generator
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        """Also which rows have values that the summary seldom or never gives together."""
+        """Draw rows to suit the `known` columns. Also mark those that the summary seldom has."""
         codes = np.full(points.shape[::-1], -1)
         for place, (name, is_gap) in enumerate(self.subjects):
             if (values := known.get(name)) is not None:
@@ -46,5 +48,5 @@ class TreeRows:
 
 
 def _levels(column: dict[str, Any], values: np.ndarray) -> np.ndarray:
-    """The nearest bin, or the label's own position."""
+    """Return the nearest bin, or the label's own position."""
     return np.where(np.isnan(values), level_count(column), nearest_cell(bounds(column), values))

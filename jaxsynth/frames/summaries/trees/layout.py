@@ -24,7 +24,7 @@ class Subject(NamedTuple):
 
     @classmethod
     def of(cls, item: dict[str, Any]) -> "Subject":
-        """That of a tree, or what a node asks about."""
+        """Read what a tree draws, or what a node asks about."""
         return cls(item["gap"], True) if "gap" in item else cls(item["column"], False)
 
     @property
@@ -33,7 +33,7 @@ class Subject(NamedTuple):
 
 
 def level_count(column: dict[str, Any]) -> int:
-    """How many labels or bins a column has. A gap has the level after them."""
+    """Count a column's labels or bins. A gap has the level after them."""
     return len(column["labels"] if "labels" in column else column["bins"])
 
 
@@ -43,11 +43,16 @@ def write_trees(
     columns: list[dict[str, Any]],
     weighted: bool,
 ) -> list[dict[str, Any]]:
-    """A summary's `dependence.trees`."""
+    """Return a summary's `dependence.trees`."""
     sizes = {column["name"]: level_count(column) for column in columns}
 
     def rows(counts: list[Count], spans: bool) -> list[list[float]]:
-        return [[x.first, *[x.last] * spans, x.records, *[x.weight] * weighted] for x in counts]
+        listed: list[list[float]] = []
+        for count in counts:
+            levels = [count.first, count.last] if spans else [count.first]
+            weight = [count.weight] if weighted else []
+            listed.append([*levels, count.records, *weight])
+        return listed
 
     def question(split: Split) -> dict[str, Any]:
         subject = subjects[split.variable]
@@ -68,7 +73,7 @@ def write_trees(
 
 
 def read_trees(content: dict[str, Any]) -> tuple[list[Subject], list[Tree]]:
-    """The inverse of `write_trees`, for a summary that has been checked."""
+    """Invert `write_trees`, for a summary that has been checked."""
     sizes = {column["name"]: level_count(column) for column in content["columns"]}
     items = content["dependence"]["trees"]
     places = {Subject.of(item): place for place, item in enumerate(items)}
@@ -99,7 +104,7 @@ def read_trees(content: dict[str, Any]) -> tuple[list[Subject], list[Tree]]:
 
 
 def model_of(content: dict[str, Any]) -> tuple[list[Subject], TreeModel]:
-    """What each variable is, and the arrays from which rows are drawn."""
+    """Return what each tree draws, and the arrays from which rows are drawn."""
     subjects, trees = read_trees(content)
     cells = sum(len(tree.nodes) * tree.levels for tree in trees) / 2
     limits.require_memory("the summary", cells * _CELL_BYTES, "Summarise fewer columns or labels.")
