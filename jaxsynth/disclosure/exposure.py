@@ -83,9 +83,9 @@ def _exposed(ranks: Ranks, records: Array, moments: Array, min_count: int) -> Ar
         return records[:0]
     largest = np.zeros((len(contrasts), place))
     for _, block in ranks.blocks(records):
-        found = sizes(block)
-        rows = found.max(axis=1) > largest.min(axis=1)
-        largest[rows] = _largest(np.hstack([largest[rows], found[rows]]), place)
+        residuals = sizes(block)
+        rows = residuals.max(axis=1) > largest.min(axis=1)
+        largest[rows] = _largest(np.hstack([largest[rows], residuals[rows]]), place)
     limits = _STANDS_OUT * largest.min(axis=1, keepdims=True) + _NOISE
     if not (largest > limits).any():
         return records[:0]

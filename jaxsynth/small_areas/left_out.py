@@ -82,8 +82,8 @@ def score(prediction: Prediction, exhaustive: bool) -> Score:
         np.sqrt(2 / np.pi * (prediction.chance + prediction.target_variance)),
     )
     total = np.nansum(np.abs(targets))
-    found = Score(*(float(each[known].sum() / total) if total else np.nan for each in errors))
-    return found if len(targets) > 1 else found._replace(baseline=np.nan)
+    scores = Score(*(float(each[known].sum() / total) if total else np.nan for each in errors))
+    return scores if len(targets) > 1 else scores._replace(baseline=np.nan)
 
 
 def _fitted_totals(engine: Reweighting, values: np.ndarray) -> tuple[np.ndarray, bool]:

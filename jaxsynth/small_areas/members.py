@@ -70,19 +70,19 @@ def member_quantiles(
     `of_zone` says in which zone each finest zone lies. A mean of nobody is NaN, as are the
     quantiles of one member.
     """
-    found = np.full((3, of_zone.max() + 1, column.amounts.shape[1]), np.nan)
+    figures = np.full((3, of_zone.max() + 1, column.amounts.shape[1]), np.nan)
     tails = (1 - confidence) / 2, (1 + confidence) / 2
     for zones, members in _connected_blocks(ensemble, column, of_zone):
         values = np.stack([_value(copies, column, np.nan) for copies in members])
         gaps = np.isnan(values[:, :, 0])
         whole, some = ~gaps.any(axis=0), ~gaps.all(axis=0)
-        found[0, zones[some]] = np.nanmean(values[:, some], axis=0)
+        figures[0, zones[some]] = np.nanmean(values[:, some], axis=0)
         if len(values) > 1:
             # The one that skips NaN loops over the zones in Python.
             for quantile, chosen in (np.quantile, whole), (np.nanquantile, some & ~whole):
                 if chosen.any():
-                    found[1:, zones[chosen]] = quantile(values[:, chosen], tails, axis=0)
-    return found
+                    figures[1:, zones[chosen]] = quantile(values[:, chosen], tails, axis=0)
+    return figures
 
 
 def summarize_members(

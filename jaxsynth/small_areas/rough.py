@@ -45,7 +45,7 @@ def unexplained_variance(
 
     `of_zone` places the finest zones. Errors are measured from those of the areas `within`.
     """
-    found = []
+    variances = []
     for each in predictions:
         gather = gathering(design.levels[each.table.level].of_zone, of_zone)
         if gather is None or not each.chance.any():
@@ -61,8 +61,8 @@ def unexplained_variance(
         weights = _reliability(size) ** 2
         # A ratio of sums, since a zone whose mix leaves nothing to chance has a unit near 0.
         if (expected := weights @ (unit * size_law(size))) > 0:
-            found.append(min(max(weights @ excess, 0) / expected, _MOST_UNEXPLAINED))
-    return float(np.mean(found)) if found else 0.0
+            variances.append(min(max(weights @ excess, 0) / expected, _MOST_UNEXPLAINED))
+    return float(np.mean(variances)) if variances else 0.0
 
 
 def _reliability(sizes: np.ndarray) -> np.ndarray:

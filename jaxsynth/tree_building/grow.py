@@ -50,7 +50,7 @@ class Predictors:
         self.variables.append(variable)
 
 
-class _Candidate(NamedTuple):
+class _Question(NamedTuple):
     gain: float
     split: Split
     ranking: list[int]
@@ -63,7 +63,7 @@ class _Grower(NamedTuple):
     weights: Array | None
     min_count: int
 
-    def best(self, records: Array, ranking: list[int] | None) -> _Candidate | None:
+    def best(self, records: Array, ranking: list[int] | None) -> _Question | None:
         """Return the question that gains most for these records, if any gains more than it costs.
 
         `ranking` is that of the node's parent. The root has none.
@@ -79,8 +79,8 @@ class _Grower(NamedTuple):
                 return self._search(records, places, available)
             some = np.sort(np.random.default_rng(0).choice(records, size, replace=False))
             sampled = self._search(some, places, available)
-            if sampled and (found := self._search(records, [sampled.split.variable], 1)):
-                return found._replace(ranking=sampled.ranking)
+            if sampled and (best := self._search(records, [sampled.split.variable], 1)):
+                return best._replace(ranking=sampled.ranking)
         return None
 
     def _shortlist(self, records: Array, ranking: list[int] | None) -> Sequence[int]:
@@ -97,7 +97,7 @@ class _Grower(NamedTuple):
         tried = _INHERITED + _SCREENED if ranking else _FEW_VARIABLES
         return sorted(np.argsort(-scores, kind="stable")[:tried].tolist())
 
-    def _search(self, records: Array, places: Sequence[int], among: int) -> _Candidate | None:
+    def _search(self, records: Array, places: Sequence[int], among: int) -> _Question | None:
         """Return the best question about `places`, which were chosen from `among` variables."""
         classes, width = _classes(self.target, records)
         weights = None
@@ -105,7 +105,7 @@ class _Grower(NamedTuple):
             # They add up to Kish's effective size, so that the penalty holds for them too.
             weights = self.weights[records]
             weights = weights * (weights.sum() / (weights @ weights))
-        found = []
+        candidates = []
         for place in places:
             variable = self.predictors.variables[place]
             # The records that have no level are counted in a first row, which is then dropped.
@@ -119,18 +119,18 @@ class _Grower(NamedTuple):
             table = table.reshape(-1, width)[1:]
             if variable.ordered:
                 gain, cut = self._best_cut(table, sizes, 0)
-                found.append((gain, Split(place, int(levels[cut - 1] + 1 + levels[cut]) // 2)))
+                candidates.append((gain, Split(place, int(levels[cut - 1] + 1 + levels[cut]) // 2)))
             # A number whose values recur may be a code, and is tried as labels too.
             recur = len(levels) > 2 and 2 * sizes[sizes >= self.min_count].sum() > sizes.sum()
             if recur or not variable.ordered:
                 gain, named = self._best_set(table, sizes, variable.ordered)
-                found.append((gain, Split(place, among=tuple(levels[named].tolist()))))
-        if not found:
+                candidates.append((gain, Split(place, among=tuple(levels[named].tolist()))))
+        if not candidates:
             return None
-        found.sort(key=lambda pair: -pair[0])
-        gain = found[0][0] - np.log(len(found) * among / len(places))
-        ranking = list(dict.fromkeys(split.variable for _, split in found))
-        return _Candidate(gain, found[0][1], ranking) if gain > 0 else None
+        candidates.sort(key=lambda pair: -pair[0])
+        gain = candidates[0][0] - np.log(len(candidates) * among / len(places))
+        ranking = list(dict.fromkeys(split.variable for _, split in candidates))
+        return _Question(gain, candidates[0][1], ranking) if gain > 0 else None
 
     def _best_set(self, table: Array, sizes: Array, is_number: bool) -> tuple[float, Array]:
         """Return the gain of the best division of labels, and the rows of one side.
@@ -185,13 +185,13 @@ def grow(
     grower = _Grower(target, predictors, weights, min_count)
     members: dict[int, Array] = {}
     asked: dict[int, tuple[Split, int, int]] = {}
-    waiting: list[tuple[float, int, _Candidate]] = []
+    waiting: list[tuple[float, int, _Question]] = []
 
     def add(some: Array, ranking: list[int] | None) -> int:
         number = len(members)
         members[number] = some
-        if found := grower.best(some, ranking):
-            heapq.heappush(waiting, (-found.gain, number, found))
+        if best := grower.best(some, ranking):
+            heapq.heappush(waiting, (-best.gain, number, best))
         return number
 
     add(records, None)

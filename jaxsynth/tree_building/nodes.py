@@ -69,11 +69,11 @@ def ends(nodes: list[Node]) -> list[int]:
 
     A question's yes comes directly after it, and its no comes at the end of that yes.
     """
-    found = list(range(1, len(nodes) + 1))
+    after = list(range(1, len(nodes) + 1))
     for place in reversed(range(len(nodes))):
         if nodes[place].split:
-            found[place] = found[found[place + 1]]
-    return found
+            after[place] = after[after[place + 1]]
+    return after
 
 
 def leaf_spans(nodes: list[Node]) -> list[slice]:

@@ -51,8 +51,8 @@ def _waits_for(columns: list[Array], shared: Array) -> Array:
     count = len(columns)
     values = [np.unique(codes, return_inverse=True)[1] for codes in columns]
     outers = compact(np.column_stack([*values, *(codes < 0 for codes in columns)]))
-    found = np.array([_nests_in(inner, outers) for inner in values])
-    nests, tells = found[:, :count] & (shared > 0), found[:, count:]
+    is_nested = np.array([_nests_in(inner, outers) for inner in values])
+    nests, tells = is_nested[:, :count] & (shared > 0), is_nested[:, count:]
     # Of two columns that nest in each other, the one with more values goes first.
     rank = np.argsort(np.argsort([-codes.max() for codes in values], kind="stable"))
     nests &= rank[:, None] < rank
@@ -62,9 +62,9 @@ def _waits_for(columns: list[Array], shared: Array) -> Array:
 
 def _nests_in(inner: Array, outers: Array) -> Array:
     """Say, for each column of `outers`, whether records that agree in `inner` agree in it too."""
-    found, groups = np.zeros(outers.shape[1], bool), inner.max() + 1
+    is_nested, groups = np.zeros(outers.shape[1], bool), inner.max() + 1
     if groups > len(inner) / 4:
-        return found
+        return is_nested
     # Among records sorted by `inner`, an exception differs from two neighbours at most.
     order = np.argsort(inner, kind="stable")
     pairs = np.flatnonzero(np.diff(inner[order]) == 0)
@@ -74,7 +74,7 @@ def _nests_in(inner: Array, outers: Array) -> Array:
         cells, counts = np.unique(inner * width + outer, return_counts=True)
         at_home = np.zeros(groups, int)
         np.maximum.at(at_home, cells // width, counts)
-        found[j] = len(inner) - at_home.sum() <= _EXCEPTIONS * (
+        is_nested[j] = len(inner) - at_home.sum() <= _EXCEPTIONS * (
             len(inner) - np.bincount(outer).max()
         )
-    return found
+    return is_nested

@@ -173,11 +173,11 @@ def descend(nodes: Nodes, root: Array, codes: Array) -> Array:
 def _level(nodes: Nodes, start: Array, levels: Array, u: Array) -> Array:
     """Return the last level that has a chance of at most `u` below it."""
     xp = namespace(u)
-    found = xp.zeros_like(start)
+    level = xp.zeros_like(start)
     for bit in reversed(range(nodes.bits)):
-        further = xp.minimum(found + 2**bit, levels - 1)
-        found = xp.where(take_rows(nodes.cumulative, start + further) <= u, further, found)
-    return found
+        further = xp.minimum(level + 2**bit, levels - 1)
+        level = xp.where(take_rows(nodes.cumulative, start + further) <= u, further, level)
+    return level
 
 
 def values_of(model: TreeModel, drawn: Walk) -> Array:

@@ -62,8 +62,8 @@ def _search(
     tolerance = 1e-4 if start.dtype == xp.float64 else 2e-3
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        found, left, right, active, count = state
-        x = found[0]
+        current, left, right, active, count = state
+        x = current[0]
         slope, curvature, near = local(x)
         rising = slope > 0
         left, right = xp.where(rising, x, left), xp.where(rising, right, x)
@@ -74,12 +74,12 @@ def _search(
         middle = (xp.clip(left, lowest, None) + xp.clip(right, None, highest)) / 2
         new = xp.where(trusted, newton, middle)
         moving = xp.abs(new - x) > xp.where(trusted, tolerance, xp.full_like(x, tolerance**2))
-        found = [xp.where(active, *pair) for pair in zip([new, *near(new)], found, strict=True)]
-        return found, left, right, active & moving, count + 1
+        current = [xp.where(active, *pair) for pair in zip([new, *near(new)], current, strict=True)]
+        return current, left, right, active & moving, count + 1
 
     # The bracket starts outside the range, so that either end can itself be tried.
     ends = (xp.full_like(start, end) for end in (lowest - 1, highest + 1))
     active = xp.broadcast_to(wanted, start.shape)
-    found = [xp.clip(start, lowest, highest), *[xp.zeros_like(start)] * outputs]
-    state = (found, *ends, active, full((), 0, start, xp.int32))
+    current = [xp.clip(start, lowest, highest), *[xp.zeros_like(start)] * outputs]
+    state = (current, *ends, active, full((), 0, start, xp.int32))
     return list(while_loop(lambda state: xp.any(state[3]), step, state)[0])

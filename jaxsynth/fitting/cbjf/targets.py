@@ -137,13 +137,13 @@ def warn_if_imprecise(function: str, targets: Targets, achieved: Callable[[int],
         rounding_error = default_tolerance(np, wanted.dtype) * totals
         if not (large := (rounding_error > PERSON_SLACK) & (totals <= MOST_PEOPLE)).any():
             continue
-        found, wanted = np.broadcast_arrays(achieved(axis), wanted)
-        misses = np.abs(found - wanted) * large
+        got, wanted = np.broadcast_arrays(achieved(axis), wanted)
+        misses = np.abs(got - wanted) * large
         if (missed := misses > PERSON_SLACK).any():
             *zone, level = place = first_index(missed & (misses == np.nanmax(misses)))
             warn(
                 f"{_problem(tuple(zone))}margins[{axis}][{level}] is {number(wanted[place])}, but "
-                f"{function} gives {number(found[place])}: at this total {wanted.dtype} cannot "
+                f"{function} gives {number(got[place])}: at this total {wanted.dtype} cannot "
                 "tell that the margins differ, or keep every person in place. "
                 + (USE_FLOAT64 if wanted.dtype == np.float32 else "Make their totals agree."),
                 InputWarning,

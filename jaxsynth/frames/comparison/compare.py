@@ -200,13 +200,13 @@ def _like_real(
 ) -> tuple[Table, list[str]]:
     """Give the held-out table the real one's gaps, and find its names for the compared columns."""
     held_out = weighted(held_out, weight)[0]
-    found = match(names, held_out.columns)
-    if lacking := [name for name, at in zip(names, found, strict=True) if at < 0]:
+    places = match(names, held_out.columns)
+    if lacking := [name for name, at in zip(names, places, strict=True) if at < 0]:
         raise InputError(
             f"{held_out.name} lacks {listing(lacking)}. It needs every column that is compared"
         )
     absent = [name for name in real.columns if held_out.find(name) is None]
-    return with_missing(held_out, missing, absent), [held_out.columns[at] for at in found]
+    return with_missing(held_out, missing, absent), [held_out.columns[at] for at in places]
 
 
 def _one_way(columns: dict[str, Classes], rows: _StackedRows) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -86,18 +86,18 @@ class Question:
         zones, rough = self.places, False
         # CBJF moves an attribute to its targets, so the members have its truth.
         if self.interval == "members" or self.column.axis is not None:
-            found = member_quantiles(ensemble, self.column, zones.of_zone, self.confidence)
+            results = member_quantiles(ensemble, self.column, zones.of_zone, self.confidence)
         else:
             truth = IntervalModel(ensemble, self.column, zones.of_zone, self.homes, left_out.some)
-            found, rough = truth.intervals(self.confidence)
-        each = found.shape[2]
+            results, rough = truth.intervals(self.confidence)
+        each = results.shape[2]
         # Zones at the end of a level may have no finest zone in them.
-        spare = (0, 0), (0, len(zones.labels) - found.shape[1]), (0, 0)
-        found = np.pad(found, spare, constant_values=0 if self.column.total else np.nan)
+        spare = (0, 0), (0, len(zones.labels) - results.shape[1]), (0, 0)
+        results = np.pad(results, spare, constant_values=0 if self.column.total else np.nan)
         columns = {zones.level: zones.values.take(np.repeat(np.arange(len(zones.labels)), each))}
         if self.categories is not None:
             columns["category"] = self.categories * len(zones.labels)
-        figures = zip(("mean", "lower", "upper"), found.reshape(3, -1), strict=True)
+        figures = zip(("mean", "lower", "upper"), results.reshape(3, -1), strict=True)
         table = for_caller(pd.DataFrame(columns | dict(figures)))
         table.attrs["interval"] = ROUGH if rough else self.interval
         return table.rename_axis(columns=ROUGH) if rough else table

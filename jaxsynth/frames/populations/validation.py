@@ -77,7 +77,7 @@ class LeftOut:
     @cached_property
     def _tables(self) -> list[_Named]:
         """A spec's adjacent controls that are about the same columns are one table."""
-        design, found = self.study.design, []
+        design, tables = self.study.design, []
         levels = [zones.level for zones in self.study.geography.levels]
         start = int(design.sized)
         for sets in _grouped(self.study.sets):
@@ -86,8 +86,10 @@ class LeftOut:
             # A count of every record repeats the zone's size, and tells nothing of who is in it.
             everyone = len(columns) == 1 and sets[0].counts_all == "records"
             if design.importance[columns].any() and not everyone:
-                found.append(_Named(ControlTable(levels.index(sets[0].zones.level), columns), sets))
-        return found
+                tables.append(
+                    _Named(ControlTable(levels.index(sets[0].zones.level), columns), sets)
+                )
+        return tables
 
 
 def _grouped(sets: list[ControlSet]) -> Iterator[list[ControlSet]]:

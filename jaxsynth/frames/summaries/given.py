@@ -91,18 +91,18 @@ class GivenTable(NamedTuple):
         """Find each given label in `listed`. Any other is pooled, ignored or refused."""
         codes, labels = self.table.categories(header)
         known = [as_label(label) for label in listed]
-        found = np.where(np.array(labels, object) == "", np.nan, match(labels, known))[codes]
-        if (unlisted := found < 0).any():
+        positions = np.where(np.array(labels, object) == "", np.nan, match(labels, known))[codes]
+        if (unlisted := positions < 0).any():
             first = labels[codes[np.argmax(unlisted)]]
             said = f"is {first!r}, which the summary lacks"
-            if self.each_row and (found >= 0).any() and OTHER in known:
+            if self.each_row and (positions >= 0).any() and OTHER in known:
                 count = several(int(unlisted.sum()), "row")
                 place = self.table.place(int(np.argmax(unlisted)), header)
                 doubt(f"{place} {said}. Such labels count as {OTHER!r}, in {count}.")
-                return np.where(unlisted, known.index(OTHER), found)
+                return np.where(unlisted, known.index(OTHER), positions)
             hint = f". It has {listing(known)}.{did_you_mean(first, known)}"
-            self._warn_or_refuse(header, unlisted, said, hint, refuse=not (found >= 0).any())
-        return np.where(unlisted, UNKNOWN, found)
+            self._warn_or_refuse(header, unlisted, said, hint, refuse=not (positions >= 0).any())
+        return np.where(unlisted, UNKNOWN, positions)
 
     def _warn_or_refuse(
         self, header: str, rows: np.ndarray, said: str, hint: str = "", refuse: bool = False

@@ -99,20 +99,20 @@ def with_decimals(column: Encoded, min_count: int) -> tuple[Encoded, dict[str, A
 
 def find_steps(column: Encoded, entry: dict[str, Any], min_count: int) -> dict[str, Any]:
     """Return the `step`, `offset` and `calendar` of a column, as far as it has them."""
-    counts, unit, found = column.counts, step_of(entry), dict[str, Any]()
+    counts, unit, fields = column.counts, step_of(entry), dict[str, Any]()
     levels, counts = column.levels[counts > 0], counts[counts > 0]
     if not unit or not len(levels):
-        return found
+        return fields
     step, offset = common_step(levels / unit, counts, min_count)
     if step > 1:
-        found["step"] = written("number", round(step * unit, entry.get("decimals", 0)))
+        fields["step"] = written("number", round(step * unit, entry.get("decimals", 0)))
     if offset:
-        found["offset"] = written("number", round(offset * unit, entry.get("decimals", 0)))
+        fields["offset"] = written("number", round(offset * unit, entry.get("decimals", 0)))
     if column.kind in SECONDS:
         times, dates = levels * SECONDS[column.kind], column.kind == "date"
         if calendar := find_calendar(times, counts, entry.get("timezone"), dates, min_count):
-            found["calendar"] = calendar
-    return found
+            fields["calendar"] = calendar
+    return fields
 
 
 def _calendar_support(column: Encoded, entry: dict[str, Any], min_count: int) -> Support | None:

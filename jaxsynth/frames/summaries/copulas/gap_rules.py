@@ -100,8 +100,8 @@ def _published(column: DescribedColumn) -> dict[int, Any]:
         masses = [a for a, b in pairwise(value for _, value in entry["quantiles"]) if a == b]
         numbers = np.array([as_number(entry["kind"], value) for value in masses])
         codes = np.searchsorted(levels, numbers).clip(max=len(levels) - 1)
-        found = zip(codes.tolist(), masses, levels[codes] == numbers, strict=True)
-        values = {code: value for code, value, is_level in found if is_level}
+        candidates = zip(codes.tolist(), masses, levels[codes] == numbers, strict=True)
+        values = {code: value for code, value, is_level in candidates if is_level}
     return values | ({-1: None} if "missing" in entry else {})
 
 

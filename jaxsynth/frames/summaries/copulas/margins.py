@@ -41,16 +41,20 @@ def describe_margins(records: Records, min_count: int) -> list[DescribedColumn]:
             return None
         # Gaps too few to be reported are counted as values.
         unseen = np.count_nonzero(column.codes < 0) - (0 if gaps is None else gaps.sum())
-        if (found := _amounts(name, column, min_count, int(unseen), weights)) is None:
+        if (description := _amounts(name, column, min_count, int(unseen), weights)) is None:
             return None
-        moved = np.r_[found.moved, np.flatnonzero(column.codes != records.columns[name].codes)]
-        return _completed(found._replace(moved=moved), name, gaps, min_count, weights)
+        moved = np.r_[
+            description.moved, np.flatnonzero(column.codes != records.columns[name].codes)
+        ]
+        return _completed(description._replace(moved=moved), name, gaps, min_count, weights)
 
-    for name, found in zip(columns, each_column(describe, [*columns], records.rows), strict=True):
-        if found is None:
+    for name, description in zip(
+        columns, each_column(describe, [*columns], records.rows), strict=True
+    ):
+        if description is None:
             records.withhold(name, min_count)
         else:
-            described.append(found)
+            described.append(description)
     return _with_labels_in_order(with_rules(described, min_count, weights))
 
 
@@ -62,18 +66,18 @@ def variables_of(columns: list[DescribedColumn]) -> list[np.ndarray]:
 
 
 def _completed(
-    found: DescribedColumn,
+    description: DescribedColumn,
     name: str,
     gaps: np.ndarray | None,
     min_count: int,
     weights: np.ndarray | None,
 ) -> DescribedColumn:
     """Add the column's name and its share of gaps to its entry."""
-    entry = {"name": name} | found.entry
+    entry = {"name": name} | description.entry
     if gaps is not None and gaps.any():
         entry["missing"] = {"share": share_of_gaps(gaps.astype(np.int8), min_count, weights)}
-        found = found._replace(gaps=(found.codes < 0).astype(np.int8))
-    return found._replace(entry=entry)
+        description = description._replace(gaps=(description.codes < 0).astype(np.int8))
+    return description._replace(entry=entry)
 
 
 def _pooled_labels(
@@ -93,8 +97,8 @@ def _relabelled(before: Encoded, after: Encoded) -> np.ndarray:
     """Find the records that now have another label or a gap, unless they were only pooled."""
     places = {label: code for code, label in enumerate(after.labels)}
     pool = places.get(OTHER, len(places))
-    own = recode(before.codes, np.array([places.get(label, pool) for label in before.labels]))
-    return np.flatnonzero(own != after.codes)
+    expected = recode(before.codes, np.array([places.get(label, pool) for label in before.labels]))
+    return np.flatnonzero(expected != after.codes)
 
 
 def _labels(column: Encoded, min_count: int, weights: np.ndarray | None) -> DescribedColumn:

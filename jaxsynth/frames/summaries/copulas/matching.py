@@ -36,10 +36,10 @@ def matching_rows(
                 cells = pd.factorize(cells * (codes.max() + 1) + codes)[0]
             order = np.argsort(cells[:size], kind="stable")
             low, high = (np.searchsorted(cells[order], cells[size:], s) for s in ("left", "right"))
-            found = high - low >= _FEWEST
-            chosen[waiting[found]] = order[rng.integers(low[found], high[found])]
-            inexact[waiting[found]] = len(used) < len(given)
-            if not len(waiting := waiting[~found]):
+            matched = high - low >= _FEWEST
+            chosen[waiting[matched]] = order[rng.integers(low[matched], high[matched])]
+            inexact[waiting[matched]] = len(used) < len(given)
+            if not len(waiting := waiting[~matched]):
                 break
     return chosen, inexact
 

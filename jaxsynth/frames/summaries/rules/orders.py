@@ -71,14 +71,14 @@ def _kept_by_records(
 
     def count(records: slice) -> np.ndarray:
         """Count, in (3, lower, upper), the records that break it, have both values, and tie."""
-        found = np.zeros((3, *holds.shape), int)
+        counts_here = np.zeros((3, *holds.shape), int)
         used = np.flatnonzero(holds.any(axis=0) | holds.any(axis=1))
         values = np.array([tables[j][columns[j].codes[records]] for j in used])
         for i, lowers in zip(used, values, strict=True):
             uppers = values[holds[i, used]]
             tests = lowers > uppers, ~np.isnan(lowers - uppers), lowers == uppers
-            found[:, i, holds[i]] = [np.count_nonzero(test, axis=1) for test in tests]
-        return found
+            counts_here[:, i, holds[i]] = [np.count_nonzero(test, axis=1) for test in tests]
+        return counts_here
 
     rows = len(columns[0].codes)
     holds &= count(evenly_spaced(rows, _PREVIEW_RECORDS))[0] < min_count

@@ -36,8 +36,8 @@ class TreeRows:
                 codes[place] = np.where(values == UNKNOWN, -1, levels)
         if (codes < 0).all():
             return self.values(points), np.zeros(len(points), bool)
-        found = complete(self.model.nodes, codes, rng)
-        return self._values(points, found.codes), found.unseen | found.rough
+        completed = complete(self.model.nodes, codes, rng)
+        return self._values(points, completed.codes), completed.unseen | completed.rough
 
     def _values(self, points: np.ndarray, codes: np.ndarray) -> dict[str, np.ndarray]:
         drawn = values_of(self.model, walk(self.model.nodes, np.ascontiguousarray(points.T), codes))
