@@ -51,7 +51,8 @@ def _parents(sets: list[ControlSet], free: np.ndarray, remove: bool) -> set[str]
                 f"{table.name}, row {zones.rows[first]}: {zones.level} {zones.labels[first]!r} is "
                 f"the sum of {listing(parts, 3)}, and is {verdict}."
                 + f" The same goes for {others}."
-                * (len(sums) > 1)
+                * (len(sums) > 1),
+                stops=sums is unsure,
             )
     return {zones.labels[each.whole] for each in sure}
 

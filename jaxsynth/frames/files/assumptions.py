@@ -15,6 +15,8 @@ class Assumption(NamedTuple):
     """It names the table, and the row, column or zone."""
     doubtful: bool
     """Whether the data leave room for another reading, and the caller has not accepted this one."""
+    stops: bool = True
+    """Whether a strict run stops at it, if it is doubtful."""
 
 
 class _Record(NamedTuple):
@@ -42,7 +44,7 @@ def recorded(
     try:
         yield record.found
     except InputError:
-        for message in doubts(record.found) if quiet else []:
+        for message in _stopping(record.found) if quiet else []:
             warn(message, InputWarning)
         raise
     finally:
@@ -54,9 +56,12 @@ def note(message: str) -> None:
     tell(Assumption(message, False))
 
 
-def doubt(message: str) -> None:
-    """Record a reading that may be wrong, and warn of it."""
-    tell(Assumption(message, True))
+def doubt(message: str, stops: bool = True) -> None:
+    """Record a reading that may be wrong, and warn of it.
+
+    Pass `stops=False` where sound tables often give the same sign: then a strict run goes on.
+    """
+    tell(Assumption(message, True, bool(stops)))
 
 
 def tell(assumption: Assumption) -> None:
@@ -66,7 +71,7 @@ def tell(assumption: Assumption) -> None:
         assumption = assumption._replace(doubtful=False)
     if assumption not in record.found:
         record.found.append(assumption)
-        if assumption.doubtful and not record.quiet:
+        if assumption.doubtful and not (record.quiet and assumption.stops):
             warn(assumption.message, InputWarning)
 
 
@@ -75,16 +80,22 @@ def doubts(assumptions: Iterable[Assumption]) -> list[str]:
     return [each.message for each in assumptions if each.doubtful]
 
 
+def _stopping(assumptions: Iterable[Assumption]) -> list[str]:
+    return doubts(each for each in assumptions if each.stops)
+
+
 def require_settled(assumptions: Iterable[Assumption], misses: Sequence[str] = ()) -> None:
     """Stop a strict run whose reading is in doubt, or that has these `misses`."""
     lines = [
         f"{message}\n  A strict run stops at this doubt, unless you accept it ({_flag(message)})."
-        for message in doubts(assumptions)
+        for message in _stopping(assumptions)
     ]
     if lines or misses:
         raise ConvergenceError("\n".join([*lines, *misses]))
 
 
 def _flag(message: str) -> str:
-    """The flag that settles a doubt by its first eight words."""
-    return flag("accept", "".join(re.findall(r"\s*\S+", message)[:8]).rstrip(",.:"))
+    """The flag that settles a doubt by its first sentence, which says more than a file's name."""
+    extension = re.search(r"\.[^\W\d]\w*\b", message)
+    end = re.compile(r"[.?] [A-Z]|\.?$").search(message, extension.end() if extension else 0)
+    return flag("accept", message[: end.start() if end else None])

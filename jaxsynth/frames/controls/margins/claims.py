@@ -126,10 +126,14 @@ class Claimant:
             raise InputError(self.ask(next(iter(bands)), columns))
         if columns and not hinted:
             words = {word for band in own for word in band.spelt.own_words}
-            (note if all(map(self.vocabulary.knows, words)) else doubt)(
+            said = (
                 f"{self.table}: {listing([self.names[at].text for at in bands], 3)} are taken for "
                 f"bands of {columns[0]!r}, the only column of the sample that fits them."
             )
+            if all(map(self.vocabulary.knows, words)):
+                note(said)
+            else:
+                doubt(said, stops=False)
         return columns[0] if columns else None
 
 
