@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth.frames.controls.geography import Geography
+from jaxsynth.frames.controls.margins.spellings import read_band
 from jaxsynth.frames.controls.sets import ControlSet, Unlisted
 from jaxsynth.frames.files.assumptions import doubt, note
 from jaxsynth.frames.files.labels import listing
@@ -53,7 +54,11 @@ def _tell_of_zero_target(each: ControlSet, lost: Unlisted, weights: np.ndarray, 
         )
     if lost.gaps.any() and not keep:
         said += " To keep those who gave no answer, set unanswered (--unanswered keep)."
-    doubt(said)
+    # Tables seldom list those who gave no answer, and `16-39` plainly leaves children out.
+    bands = [read_band(x.partition("=")[2]) for x in np.array(each.names)[~lost.controls]]
+    plain_ends = all(x and (x.band.is_range or x.says == "closed") for x in bands)
+    few_gaps = each.share(lost.gaps, weights) <= _MUCH
+    doubt(said, stops=not (few_gaps and (share == 0 or (plain_ends and share < 0.5))))
 
 
 def _falls_short(each: ControlSet, sets: Sequence[ControlSet], geography: Geography) -> bool:

@@ -29,6 +29,8 @@ _FARTHER_OUT = 20
 """Bands are not of a column whose top band typically lies so many times above its edge."""
 _FARTHEST = 0.5
 """A column is unlike a table if over this share of it would have to change its band."""
+_RARE = 0.02
+"""A sample may well lack the bands that hold up to this share of a table."""
 
 
 class Banded(NamedTuple):
@@ -237,7 +239,8 @@ def _remark_on_open_ends(
             if each.spelt.opened == "surely":
                 note(said)
             else:
-                doubt(f"{said} If that is right, write it so.")
+                closed = f"exactly {number(high if low == -np.inf else low)}"
+                doubt(f"{said} If that is right, write it so. If it is closed, write {closed!r}.")
 
 
 def _groups(
@@ -263,7 +266,10 @@ def _groups(
     empty = ~filled & (np.bincount(group, wanted) > 0)
     if empty.any():
         shown = listing(np.array(labels)[empty[group]].tolist())
-        doubt(f"{where}: no record is in {shown}, so each is added to the nearest that has any.")
+        doubt(
+            f"{where}: no record is in {shown}, so each is added to the nearest that has any.",
+            stops=wanted[empty[group]].sum() > _RARE * wanted.sum(),
+        )
         there = np.flatnonzero(filled)
         for each in np.flatnonzero(empty):
             ends = sorted([each, there[np.argmin(np.abs(there - each))]])

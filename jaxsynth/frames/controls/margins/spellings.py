@@ -63,6 +63,13 @@ _AND_MORE = _phrases(
     "|(und|oder) (mehr|älter)|(ou|et) plus|(of|en) (meer|ouder)|[yo] más|e (più|oltre)",
     r"\+|^-$",
 )
+_OPEN = _phrases(
+    r"(or|and|ou|et|o|y|e|i|und|oder|tai|ja|eller|och|og|ve|lub|nebo|és|vagy|и|или|και) [^\W\d]+$"
+    "|m[aá]s|mais|até|acima|fino|до",
+    "以上|以下|이상|이하",
+)
+"""Signs that a band is open, whichever way. Most languages say "or" and one more word."""
+_CLOSED = _phrases("exactly|only|just|genau|nur|exactement|révolus?|completos|cumplidos|compiuti")
 _TO = _phrases("to|through|thru|bis|à|a|al|tot|and|or|but|et|und", r"[-~]|^( | \w{1,4} |[^ -~])$")
 """Between two rising numbers, any short word or foreign sign means "to"."""
 
@@ -95,6 +102,8 @@ class Spelt(NamedTuple):
     """All its other words. A sign of currency is the word `money`."""
     opened: str = ""
     """If it was one number and is taken to be open: `surely`, or `perhaps`."""
+    says: str = ""
+    """If it is one number, whether its words say that it is `open` or `closed`."""
 
     @property
     def own_words(self) -> frozenset[str]:
@@ -136,7 +145,8 @@ def read_band(label: str) -> Spelt | None:
 def with_open_ends(bands: Sequence[Spelt | None], sets: Sequence[Hashable]) -> list[Spelt | None]:
     """Open each set's outermost band, if it is one number with words that the others lack.
 
-    So `80 anos ou mais` and `1939 or earlier` are understood in any language.
+    So `80 anos ou mais` and `1939 or earlier` are understood in any language. A bare number above
+    a range is opened too, but not one with only a unit, as `Aged 15 years`.
     """
     found = list(bands)
     for by_prefix in True, False:
@@ -163,24 +173,36 @@ def _opened(bands: list[Spelt], upwards: bool) -> dict[Spelt | None, Spelt]:
     }
     worded = {x: own for x, own in points.items() if own - AGE_WORDS - MONEY_WORDS}
     inner = [x for x in bands if x not in (worded or points)]
-    if not points or not inner or math.isinf(value):
+    if not points or not inner or math.isinf(value) or any(x.says == "closed" for x in points):
         return {}
     beside = max(inner, key=lambda x: x.band.high if upwards else -x.band.low)
     edge = beside.band.high if upwards else beside.band.low
     if edge != value and not is_step(*sorted([edge, value])):
         return {}
-    if upwards and (worded or (beside.band.is_range and edge < value)):
-        band = Band(value, math.inf, True if edge < value else None, True)
+    bare = not any(x.words for x in points)
+    # If its neighbour holds the number too, as in `40-64` and `över 64`, it cannot be closed.
+    taken = edge == value and not (upwards and beside.band.has_high is False)
+    if upwards and (worded or (bare and beside.band.is_range and edge < value)):
+        band = Band(value, math.inf, _holds_its_number(inner, [*worded]) if taken else True, True)
     elif worded and not upwards and (value > 1 or edge == value):
         # Below a count of 0 or 1, as in "No cars", there are only codes for no answer.
         band = Band(-math.inf, value, True, edge > value)
     else:
         return {}
-    how = "surely" if worded and beside.band.is_range else "perhaps"
+    how = "surely" if taken or all(x.says == "open" for x in worded or points) else "perhaps"
     return {
         x: Spelt(band, x.before - own or beside.before, x.words - own, how)
         for x, own in (worded or points).items()
     }
+
+
+def _holds_its_number(inner: list[Spelt], top: list[Spelt]) -> bool | None:
+    """After `40-64`, an open band of 64 starts above it. That is unsettled if it says "or more",
+    or if the other bands share their ends too."""
+    ranges = [x.band for x in inner if x.band.is_range]
+    shared = {x.high for x in ranges if x.has_high is None} & {x.low for x in ranges}
+    or_more = any(x.says == "open" and x.before <= AGE_WORDS for x in top)
+    return None if shared or or_more else False
 
 
 def is_step(high: float, low: float) -> bool:
@@ -232,7 +254,11 @@ def _one_end(value: float, before: str, after: str, money: frozenset[str]) -> Sp
                 else (before, pattern.sub(" ", after))
             )
             return _spelt(band, *sides, money)
-    return _spelt(Band(value, value, True, True), before, after, money)
+    words = f"{before.strip()} {after.strip()}"
+    says = "open" if _OPEN.search(words) else "closed" if _CLOSED.search(words) else ""
+    before, after = (_CLOSED.sub(" ", side) for side in (before, after))
+    spelt = _spelt(Band(value, value, True, True), before, after, money)
+    return spelt and spelt._replace(says=says)
 
 
 def _spelt(band: Band, before: str, after: str, money: frozenset[str]) -> Spelt | None:
