@@ -95,6 +95,25 @@ def test_a_strict_run_gives_the_flag_that_settles_its_doubt(here, capsys):
     assert main(command + advised(capsys.readouterr().err, "accept")) == 0
 
 
+def test_the_flag_that_settles_a_doubt_is_more_than_a_long_name(here, capsys):
+    SAMPLE.to_csv("s.csv", index=False)
+    name = "Census 2021. A table of all the people by sex and by ward.csv"
+    Path(name).write_text("In thousands\n\nzone,M,F,Total\na,4,x,10")
+    command = ["synthesize", "s.csv", name, "--strict", "--out", "out"]
+    assert main(command) == 1
+    assert main(command + advised(capsys.readouterr().err, "accept")) == 1
+
+
+@pytest.mark.parametrize("text", ["cars,n\n1,5\n2,3\n3,2", "zone,1,2,3\na,5,3,2"])
+def test_codes_that_are_shifted_are_recoded_in_order(here, capsys, text):
+    Path("s.csv").write_text("cars\n0\n1\n2")
+    Path("t.csv").write_text(text)
+    command = shlex.split("synthesize s.csv t.csv --out out --backend numpy")
+    assert main(command) == 2
+    assert main(command + advised(capsys.readouterr().err, "recode")) == 0
+    assert pd.read_csv("out/population-0000.csv").groupby("cars").size().tolist() == [5, 3, 2]
+
+
 @pytest.mark.parametrize(
     ("text", "flag"), [("tract,young,old\n101,3,7", "zone"), ("size,hh\n1,3\n2,4\n3,3", "count")]
 )

@@ -250,3 +250,37 @@ def test_text_that_parquet_stores_as_bytes_is_decoded(tmp_path):
     pyarrow.parquet.write_table(pa.table(columns), tmp_path / "t.parquet")
     table = read_table(tmp_path / "t.parquet")
     assert (table.sex.dropna().tolist(), table["shape"][0]) == (["M", "Ž"], b"\xff\x01")
+
+
+AGES = pd.DataFrame({"age": [*range(20)] * 2})
+
+
+@pytest.mark.parametrize(
+    "label", ["15 ans révolus", "15 anos completos", "Aged 15 years", "exactly 15"]
+)
+@pytest.mark.parametrize("long", [False, True])
+def test_a_band_of_one_value_stays_closed(told, label, long):
+    table = pd.DataFrame({"age": ["0-9", "10-14", label], "n": [50, 25, 5]})
+    table = table if long else table.set_index("age").T.rename_axis("zone")
+    assert set(told(AGES, [table])[0].individuals().age) == set(range(16))
+
+
+@pytest.mark.parametrize("rows", ["0-14,75 / 15 qwz,25", "15 qwz,80 / 16-19,20"])
+def test_a_band_with_an_unknown_word_is_opened_aloud_and_can_be_closed(told, file, rows):
+    said = told(AGES, [file(f"age,n / {rows}")])[1]
+    assert "If it is closed, write 'exactly 15'" in said
+    closed = file(f"age,n / {rows}".replace("15 qwz", "exactly 15"))
+    assert (told(AGES, [closed])[0].individuals().age == 15).sum() in (25, 80)
+
+
+@pytest.mark.parametrize("label", ["över 64", "oltre 64 anni", "64 év felett", "acima de 64"])
+def test_an_open_band_starts_after_the_end_of_the_last(synthesize, file, label):
+    table = file(f"age,n / 0-39,400 / 40-64,250 / {label},350")
+    assert banded(synthesize(pd.DataFrame({"age": range(100)}), [table]), [65]) == [650, 350]
+
+
+@pytest.mark.parametrize("label", ["15歳以上40歳未満", "Y15-39:From 15 to 39 years"])
+def test_a_band_that_cannot_be_read_is_not_to_be_dropped(synthesize, file, label):
+    with pytest.raises(InputError, match="could not be read as a band of 'age'") as caught:
+        synthesize(SAMPLE, [file(f"age,n / 0-14,15 / {label},25 / 40+,60")])
+    assert "--drop" not in str(caught.value)

@@ -1,9 +1,13 @@
 """What to tell a caller whose sample and tables spell a category differently."""
 
 import difflib
+import re
 from collections.abc import Sequence
 
-from jaxsynth.frames.controls.margins.names import words_of
+import numpy as np
+
+from jaxsynth.frames.controls.margins.banding import Banded
+from jaxsynth.frames.controls.margins.names import Name, words_of
 from jaxsynth.frames.controls.margins.vocabulary import Vocabulary
 from jaxsynth.frames.files.labels import flag, fold, natural_order
 from jaxsynth.frames.files.numerals import MISSING
@@ -12,20 +16,41 @@ _SEXES = words_of("male female men women man woman")
 _SEX_COLUMNS = {"sex", "gender"}
 
 
-def recode_advice(attribute: str, ours: Sequence[str], theirs: Sequence[str]) -> str:
-    """A sentence with a `recode` of the sample's unmatched labels to the table's, if any fits."""
+def recode_advice(
+    attribute: str, ours: Sequence[str], theirs: Sequence[str], met: Sequence[str] = ()
+) -> str:
+    """A sentence with a `recode` of the sample's unmatched labels to the table's, if any fits.
+
+    The labels in `met` are in both.
+    """
     ours = _answers(ours)
     pairs, guessed = _by_spelling(ours, theirs), ""
     left = [label for label in ours if label not in pairs]
     free = [label for label in theirs if label not in pairs.values()]
     if left and len(left) == len(free):
         pairs, guessed = pairs | dict(zip(left, free, strict=True)), " Check these pairs, and"
+        if met and all(re.fullmatch(r"-?\d+", label) for label in [*ours, *theirs, *met]):
+            # In codes 0 to 4 against 1 to 5, those that match are not likely to mean the same.
+            in_order = zip(*(sorted([*x, *met], key=int) for x in (ours, theirs)), strict=True)
+            pairs = {value: label for value, label in in_order if value != label}
+            guessed = " Check what every code means in both. If they are in the same order,"
     if not pairs:
         return ""
     shell = flag(
         "recode", [f"{attribute}:" * (not i) + "=".join(x) for i, x in enumerate(pairs.items())]
     )
     return f"{guessed or ' If they are the same,'} give recode={ {attribute: pairs}!r} ({shell})."
+
+
+def unread_band(attribute: str, labels: Sequence[str], vocabulary: Vocabulary) -> str:
+    """A sentence about a label that holds numbers but is no band, if the attribute is numeric."""
+    unread = [x for x in labels if re.search(r"\d", x) and not Banded.of(Name.of(x))]
+    if not unread or np.isnan(vocabulary.spans(attribute).low).mean() > 0.5:
+        return ""
+    return (
+        f"{unread[0]!r} could not be read as a band of {attribute!r}. Write the bands like "
+        "'under 15', '15-39', '40 to under 65' and '65+'"
+    )
 
 
 def likely_attribute(

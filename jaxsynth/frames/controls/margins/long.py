@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.frames.controls.margins.advice import likely_attribute, recode_advice
+from jaxsynth.frames.controls.margins.advice import likely_attribute, recode_advice, unread_band
 from jaxsynth.frames.controls.margins.banding import Banded, Claim, are_bands, band_claim, opened
 from jaxsynth.frames.controls.margins.names import ANY, Name, are_dates, is_time, words_of
 from jaxsynth.frames.controls.margins.no_sample import own_labels
@@ -118,10 +118,12 @@ def _unknown(column: Column, attribute: str, unknown: list[int], vocabulary: Voc
     met = {each.label for each in found if each}
     ours = [label for label in coding.labels if label not in met]
     theirs = [column.labels[at] for at in unknown if names[at].path[-1:] != (ANY,)]
+    if unread := unread_band(attribute, theirs, vocabulary):
+        return f"{column.table}: {unread}"
     label = (theirs or column.labels)[0]
     hint = did_you_mean(label, coding.labels) or f" {suggest(label, coding.labels)}"
     said = f"{column.table}: no record of the sample has {attribute} {label!r}.{hint}"
-    advice = recode_advice(attribute, ours, theirs)
+    advice = recode_advice(attribute, ours, theirs, list(met))
     if not met and not advice:
         return f"{said} If it is not that attribute, drop it ({flag('drop', [column.name])})"
     return said + (advice or " If the sample truly lacks it, merge it with another category")

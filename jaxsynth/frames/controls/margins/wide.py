@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.frames.controls.margins.advice import likely_attribute, recode_advice
+from jaxsynth.frames.controls.margins.advice import likely_attribute, recode_advice, unread_band
 from jaxsynth.frames.controls.margins.banding import Banded, Claim
 from jaxsynth.frames.controls.margins.claims import Claimant
 from jaxsynth.frames.controls.margins.keys import varies_within
@@ -132,7 +132,10 @@ class Headers:
         ):
             ours = vocabulary.labels(attribute)
             found = match(ours, [name.last for name in self.names])
-            return recode_advice(attribute, np.array(ours)[found < 0].tolist(), labels)
+            if unread := unread_band(attribute, labels, vocabulary):
+                return f" {unread}."
+            unmet, met = (np.array(ours)[x].tolist() for x in (found < 0, found >= 0))
+            return recode_advice(attribute, unmet, labels, met)
         return ""
 
     def _unknown(self, unknown: list[int], advice: str) -> str:
