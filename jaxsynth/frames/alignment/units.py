@@ -15,6 +15,8 @@ from jaxsynth.frames.files.table import Table
 _FAR = math.log(3)
 _NOTABLE = math.log(1.25)
 """A reading that is nearer to the model than this needs no second thought."""
+_SAMPLE = re.compile(r"\b\d\d?([.,]\d+)? ?(%|per ?cent)(?=[ -]\w)", re.I)
+"""A percentage with its own number and noun, as in `1% microcensus`, is no unit."""
 
 
 class Unit(NamedTuple):
@@ -24,23 +26,28 @@ class Unit(NamedTuple):
     size: float
     """What a 1 stands for: a share of the group if this is a `rate`, and else people."""
     rate: bool
-    heading: str
-    """How a header says so."""
+    heading: str = ""
+    """How a header says so, if it is a rate."""
+
+    def is_named(self, text: str) -> bool:
+        if not self.rate:
+            return numerals.scale_in(text) == self.size
+        return bool(self.heading and re.search(self.heading, _SAMPLE.sub("", text), re.I))
 
     def counts(self, values: np.ndarray, totals: np.ndarray) -> np.ndarray:
         return np.asarray(values * self.size * (totals if self.rate else 1))
 
 
-_COUNTS = Unit("counts", 1, False, "")
-_SHARES = Unit("shares", 1, True, "")
+_COUNTS = Unit("counts", 1, False)
+_SHARES = Unit("shares", 1, True)
 _PER_CENT = Unit(
     "per cent", 1e-2, True, r"%|per ?cent(?!ile)|\bpct\b|per (100|hundred)\b(?![ ,.](000|thousand))"
 )
 _RARE_UNITS = (
     Unit("rates per 1,000", 1e-3, True, r"‰|per ?mille|per (1[ ,.]?000|thousand)\b(?![ ,.]000)"),
     Unit("rates per 100,000", 1e-5, True, r"per (100[ ,.]?000|100k|hundred thousand)\b"),
-    Unit("thousands", 1e3, False, numerals.SCALES[1e3]),
-    Unit("millions", 1e6, False, numerals.SCALES[1e6]),
+    Unit("thousands", 1e3, False),
+    Unit("millions", 1e6, False),
 )
 _UNITS = (_COUNTS, _SHARES, _PER_CENT, *_RARE_UNITS)
 
@@ -103,13 +110,15 @@ def _choose(given: _Evidence, are_shares: bool) -> Unit:
     said = f"{given.table.name}, column {given.column!r}: the targets were read as"
     model = f"The model expects {number(given.expected.sum())}."
     settle = "Settle it with shares (--shares or --no-shares)"
-    header = "\n".join([given.column.replace("_", " "), *given.table.units()])
-    stated = [u for u in _UNITS if u.heading and re.search(u.heading, header, re.I | re.M)]
+    texts = [given.column.replace("_", " "), *given.table.units()]
+    stated = [u for u in _UNITS if any(map(u.is_named, texts))]
     stated = [u for u in stated if given.differ(u, plain) and (u.rate or not are_shares)]
     if stated and given.distance(stated[0]) < given.distance(plain):
         doubt(
             f"{said} {stated[0].name}, as the header says, which makes {given.events(stated[0])}. "
-            f"{model} If they are counts, pass shares=False (--no-shares)"
+            f"{model} If they are counts, pass shares=False (--no-shares)",
+            # The header and the model settle it, unless the plain reading is credible too.
+            stops=given.distance(plain) < _FAR or given.distance(stated[0]) > _FAR,
         )
         return stated[0]
     if are_shares:
@@ -121,7 +130,9 @@ def _choose(given: _Evidence, are_shares: bool) -> Unit:
         advice = "Give counts, shares from 0 to 1, or numbers with a % sign"
         doubt(
             f"{said} {plain.name}, which makes {given.events(plain)}, but as {rivals[0].name} they "
-            f"would make {given.events(rivals[0])}. {model} {advice}. {settle}"
+            f"would make {given.events(rivals[0])}. {model} {advice}. {settle}",
+            stops=given.distance(rivals[0]) < given.distance(plain) + _FAR
+            or given.distance(plain) > _FAR,
         )
     elif _could_be_shares(given) and abs(given.distance(_COUNTS) - given.distance(_SHARES)) < _FAR:
         doubt(

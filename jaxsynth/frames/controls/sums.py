@@ -23,6 +23,8 @@ _SCATTERED_WORK = 1_000_000
 _ROWS_FOR_RANK = 200
 _SLACK = 3.0
 """Offices round or perturb each count by up to about so many units."""
+_LOOSE = 0.0025
+"""A sum that is farther off, by up to this share of its size, may still be notable."""
 
 
 class Sum(NamedTuple):
@@ -33,6 +35,8 @@ class Sum(NamedTuple):
     certain: bool
     contrived: bool = False
     """The parts are multiples of one row, as in tables made by hand, where chance is no guide."""
+    loose: bool = False
+    """It is farther off than rounding explains, and so is never certain."""
 
 
 def find_sums(counts: np.ndarray, orders: list[np.ndarray]) -> list[Sum]:
@@ -54,7 +58,8 @@ def find_sums(counts: np.ndarray, orders: list[np.ndarray]) -> list[Sum]:
 def sum_among(whole: np.ndarray, parts: np.ndarray) -> Sum | None:
     """Two or more of some rows that add up to another row."""
     rows = _Rows(np.vstack([parts, whole]))
-    return rows.scattered(len(parts), np.flatnonzero(rows.sizes[:-1] > 0), 1)
+    found = rows.scattered(len(parts), np.flatnonzero(rows.sizes[:-1] > 0), 1)
+    return None if found and found.loose else found
 
 
 class _Rows:
@@ -169,13 +174,19 @@ class _Rows:
         if len(parts) < 2:
             return None
         off = np.abs(self.counts[parts].sum(axis=0) - self.counts[whole]).max()
-        if off > _SLACK * self.unit * math.sqrt(len(parts) + 1) or off > 0.05 * self.sizes[whole]:
+        loose = off > _SLACK * self.unit * math.sqrt(len(parts) + 1)
+        if off > (_LOOSE if loose else 0.05) * self.sizes[whole]:
             return None
+        if loose:
+            # Any rows with the same shares would come as near, if their sizes add up.
+            alike = np.outer(self.sizes[parts], self.counts[whole] / self.sizes[whole])
+            if np.abs(self.counts[parts] - alike).max() <= off:
+                return None
         chance, exact = (
             trials * self._chance(self.counts[whole], off, self.sizes[parts].mean(), unit)
             for unit in (self.unit, 1)
         )
-        return self._sum(whole, parts, chance, exact)
+        return self._sum(whole, parts, chance, exact)._replace(loose=loose)
 
     def _sum(self, whole: int, parts: np.ndarray, chance: float, exact: float) -> Sum:
         """`exact` is the chance if the counts were not rounded."""
@@ -197,9 +208,9 @@ def _notable(sums: list[Sum]) -> list[Sum]:
     best = {each.whole: each for each in sorted(sums, key=lambda each: -each.chance)}
     ranked = sorted(best.values(), key=lambda each: each.chance)
     count = max((n for n, x in enumerate(ranked, 1) if x.chance < NOTABLE * n), default=0)
-    chances = [min(x.chance, 1) for x in ranked[:count] if not x.contrived]
+    chances = [min(x.chance, 1) for x in ranked[:count] if not (x.contrived or x.loose)]
     together = len(chances) > 1 and math.prod(chances) < CERTAIN**2
-    return [each._replace(certain=each.certain or together) for each in ranked[:count]]
+    return [x._replace(certain=(x.certain or together) and not x.loose) for x in ranked[:count]]
 
 
 def _nearest(rising: np.ndarray, values: np.ndarray) -> np.ndarray:

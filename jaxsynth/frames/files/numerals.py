@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.files.compatibility import if_else
+from jaxsynth.frames.files.labels import fold
 
 Text: TypeAlias = Any
 """An Arrow array of strings, with no nulls: an empty cell is the empty string."""
@@ -25,15 +26,32 @@ _FLAG = r" ?([*†‡¹²³!]+|[(\[]\w{1,3}[)\]]|[bcdefinprsuzABCDEFPR])| [bcdef
 """What offices put after a count, such as `p` for provisional. It is never `k` or `m`."""
 _MARK = r"[^\pL\d]*(\pL[^\pL\d]*){0,2}|" + "|".join(rf"-{n}{{6,}}(\.0*)?" for n in range(1, 10))
 """Among counts, any two letters or signs stand for none, and so does a code like -999999999."""
-SCALES = {
+_BARE_THOUSAND = (
+    r"(^|[(\[×=]|(?<!\d)[,;]|unit\w*:|\b[^\W\d]{1,2}) ?1[ ,.]?000"
+    r"(s\b|( (?!or |and |und )[^\W\d]+\.?|-\w+){0,2}\.? ?($|[)\]=]|[,;](?! ?\d)))"
+)
+"""A 1000 that begins a phrase or follows a short word (`in`, `x`), with at most a noun after it."""
+_SCALES = {
     1e3: r"thousands\b|(\bin |\(|^|: )thousand(\)|$| [ph])|\bths(\b|_)|千[人戸户世]|천\s?명"
-    r"|\b(tsd|tausend|tusen\w*|duizend\w*|milliers|en miles|migliaia|milhares|mil pe\w+|tys|тыс)\b"
-    r"|(['’(]|^)000s?\b|(\b(in|x)|[×(,]|^|unit\w*:) ?1[ ,.]?000(\)|$|[ -][a-z])|mult\w*: 3$",
+    r"|\b(tsd|tausend|tusen\w*|duizend\w*|milliers|migliaia|milhares|tys|tis|тыс|ezer|ribu)\b"
+    r"|\b(en miles|miles (de )?(pe|ho)\w+|mil pe\w+|bin (kişi|hane))\b"
+    rf"|(['’(]|^)000s?\b|{_BARE_THOUSAND}|mult\w*: 3$",
     1e4: r"万[人戸户世]",
     1e6: r"millions\b|(\bin |\(|^|: )million\b|\bmio(\b|_)|\b(millionen|millones)\b|mult\w*: 6$",
 }
 """How a title, a header or a unit says that a 1 stands for more."""
+_AMOUNT = re.compile(
+    r"\b(of|to|nearest|per|auf|ab|je|de|do|à) (thousands|millions|tausend|milliers|1[ ,.]?000)\b"
+    r"|(?<![\d.,-])(?<!tabl[ea] )(?!1 |0)\d{1,3}([.,]\d\d?)? (?!thousands|millions)[^\W\d]{3,}"
+)
+"""Prose about an amount, as `rounded to thousands` or `unter 10 Tsd.`, which is no unit."""
 _SPACES = " \u00a0\u202f\u2009'’"
+
+
+def scale_in(text: str) -> float | None:
+    """How many a 1 stands for, if a title, a header or a unit says so."""
+    text = _AMOUNT.sub("#", fold(text))
+    return next((scale for scale, pattern in _SCALES.items() if re.search(pattern, text)), None)
 
 
 def matches(cells: Text, pattern: str) -> np.ndarray:

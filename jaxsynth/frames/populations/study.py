@@ -14,6 +14,7 @@ from jaxsynth.frames.controls.checks import (
     check_size,
     check_zone_labels,
     check_zones,
+    weights_agree,
 )
 from jaxsynth.frames.controls.cross_product import cross_product
 from jaxsynth.frames.controls.geography import Geography, areas, line_up, nest
@@ -127,10 +128,11 @@ def _check(study: Study) -> None:
     if study.crosswalk is None:
         check_zones(finest)
     remedy = ", or give each zone's population (--total)" if options.spec is None else ""
+    population = float(design.levels[0].targets[:, 0].sum()) if design.sized else None
     if options.total is None:
-        check_scale(study.sets, study.margins, remedy)
+        borne_out = options.has_sample and weights_agree(study.sample, population)
+        check_scale(study.sets, study.margins, borne_out, remedy)
     if options.has_sample:
-        population = float(design.levels[0].targets[:, 0].sum()) if design.sized else None
         check_reading(study.sets, study.sample, design.expected, population)
         if population and options.total is None:
             check_size(by_rank(finest)[0], study.sample, population, remedy)

@@ -61,3 +61,14 @@ def test_rates_of_several_outcomes_are_not_taken_for_counts(targets):
     people = pd.DataFrame({"a": [0.7] * 300, "b": 0.3})
     with pytest.raises(InputError, match="shares=True"):
         align(people, targets, columns=["a", "b"])
+
+
+def test_a_header_that_the_model_bears_out_lets_a_strict_run_go_on():
+    with pytest.warns(InputWarning, match="as the header says"):
+        assert events(0.4, 500, "Employment rate (%)", 50, strict=True) == pytest.approx(250)
+
+
+def test_the_size_of_a_sample_in_a_title_is_no_unit(file):
+    people, targets = pd.DataFrame({"p": [0.4] * 500}), file("1% microcensus /  / g,p / a,250")
+    found = align(people.assign(g="a"), targets, columns="p", by="g", strict=True)
+    assert found.table.p.sum() == pytest.approx(250)

@@ -70,3 +70,86 @@ def test_a_strict_alignment_stops_at_a_doubt_too():
     with pytest.raises(ConvergenceError, match="but as per cent"):
         align(people, targets, columns="p", strict=True)
     assert align(people, targets, columns="p", strict=True, accept="as per cent").converged
+
+
+HOMES = pd.DataFrame({"tenure": ["own"] * 70 + ["rent"] * 20 + ["social"] * 10})
+ZONES = "a,661,330,213 / b,992,464,314 / c,1340,655,378 / d,1670,801,551 / e,1982,1018,631"
+TENURE = f"zone,own,rent,social / {ZONES}"
+
+
+@pytest.mark.parametrize(
+    ("sample", "text", "warning"),
+    [
+        (HOMES, "zone,own,rent,social / a,100,150,700 / b,80,130,650", "very unlike"),
+        (HOMES, f"{TENURE} / Kent,6645,3268,2087", "is left out"),
+        (HOMES, f"{TENURE} / City,70000,90000,41000", "times all the other zones"),
+        (HOMES.reindex(range(102)), TENURE, "gave no answer"),
+        (SAMPLE[["age"]], "0-14 lat,15-64 lata,65+ lat / 150,560,290", "the only column"),
+        (SAMPLE[["age"]], "age,n / 16-39,300 / 40+,700", "never lists age"),
+        (SAMPLE[["age"]], "age,n / 0-39,400 / 40-89,595 / 90+,5", "no record is in '90+'"),
+    ],
+)
+def test_a_sign_that_sound_tables_give_too_lets_a_strict_run_go_on(
+    told, file, sample, text, warning
+):
+    assert warning in told(sample, [file(text)], strict=True)[1]
+
+
+def test_a_projection_for_part_of_a_country_raises_no_doubt(synthesize, file):
+    assert synthesize(
+        SAMPLE, [file("male,female / 644.5723,647.6118")], weight="weight", strict=True
+    )
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        f"{TENURE.replace('314', ':')} / Land,6645,3268,2087",
+        f"{TENURE} / Land,6844,3366,2150",
+        f"{TENURE} / Land,152842,75171,48008",
+        f"{TENURE} / Land,2999,1440,912",
+    ],
+)
+def test_a_total_that_is_not_quite_a_sum_stops_a_strict_run(synthesize, file, text):
+    with pytest.raises(ConvergenceError, match=r"zone 'Land' is .* label it"):
+        synthesize(HOMES, [file(text)], strict=True)
+
+
+def test_a_city_among_smaller_zones_is_no_total(synthesize, file):
+    assert synthesize(HOMES, [file(f"{TENURE} / City,19000,14000,6100")], strict=True)
+
+
+@pytest.mark.parametrize(
+    "title", ["Persons in 1000s", "Befolkning i 1000", "1.000 Haushalte", "Népesség, ezer fő"]
+)
+def test_a_thousand_that_is_a_unit_stops_a_strict_run(synthesize, file, title):
+    with pytest.raises(ConvergenceError, match="Multiply them by 1,000"):
+        synthesize(HOMES, [file(f"{title} /  / {TENURE}")], strict=True)
+
+
+@pytest.mark.parametrize(
+    "title",
+    [
+        "Figures are not rounded to thousands",
+        "Gemeinden unter 10 Tsd. Einwohner",
+        "Tenure (1000 households were interviewed)",
+        "Towns of 1,000 people",
+    ],
+)
+def test_an_amount_in_prose_is_no_unit(synthesize, file, title):
+    assert synthesize(HOMES, [file(f"{title} /  / {TENURE}")], strict=True)
+
+
+@pytest.mark.parametrize(
+    "bands", [("[0, 1000)", "[1000, 2000)"), ("0-999", "1,000 to 1,999"), ("0-999", "1000 ou mais")]
+)
+def test_a_band_is_no_unit(synthesize, bands):
+    table = pd.DataFrame([[40, 60]], columns=bands)
+    assert synthesize(pd.DataFrame({"rent": range(0, 2000, 50)}), [table], strict=True)
+
+
+def test_counts_with_one_decimal_may_be_thousands(synthesize, told, file):
+    text = "zone,own,rent,social / a,66.1,33.2,21.3 / b,99.2,46.4,31.4"
+    assert "has one decimal" in told(HOMES, [file(text)], strict=True)[1]
+    with pytest.raises(ConvergenceError, match="has one decimal"):
+        synthesize(HOMES, [file(f"Kaya (elfu) /  / {text}")], strict=True)
