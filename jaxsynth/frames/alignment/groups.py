@@ -10,6 +10,7 @@ from jaxsynth._backend.checks import number
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.alignment.columns import Columns
 from jaxsynth.frames.alignment.units import read_event_targets
+from jaxsynth.frames.controls.margins.keys import with_best_twins
 from jaxsynth.frames.controls.margins.long import Column, claim_labels
 from jaxsynth.frames.controls.margins.vocabulary import Vocabulary
 from jaxsynth.frames.files import numerals
@@ -49,10 +50,17 @@ def find_groups(table: Table, source: Table, by: Sequence[str], weights: np.ndar
     theirs = [source.column(column, "group") for column in by]
     wanted, offered = [np.zeros(len(table), int)], [np.zeros(len(source), int)]
     for column, other in zip(by, theirs, strict=True):
-        (codes, labels), (known_codes, known) = table.categories(column), source.categories(other)
-        found = match(labels, known, ids=True)[codes]
+        codes, labels = table.categories(column)
+        found = match(labels, source.categories(other)[1], ids=True)[codes]
         if (found < 0).any():
-            found = np.where(found < 0, _as_in_controls(table, column, source, other), found)
+            vocabulary = Vocabulary([table.without(c for c in table.columns if c != column)])
+            spare = [c for c in source.columns if c not in theirs]
+            source, (best,) = with_best_twins(source, {other: column}, spare, vocabulary)
+            if best != other:
+                # The labels that stood beside the codes take their place.
+                source, found = source.renamed({best: other}), np.full_like(found, -1)
+            found = np.where(found < 0, _as_in_controls(vocabulary, column, source, other), found)
+        known_codes, known = source.categories(other)
         if (found < 0).any():
             row = int(np.argmax(found < 0))
             label = labels[codes[row]]
@@ -79,12 +87,11 @@ def find_groups(table: Table, source: Table, by: Sequence[str], weights: np.ndar
     return Groups(source, theirs, groups, np.bincount(groups, weights, len(source)))
 
 
-def _as_in_controls(table: Table, column: str, source: Table, other: str) -> np.ndarray:
+def _as_in_controls(vocabulary: Vocabulary, column: str, source: Table, other: str) -> np.ndarray:
     """Each individual's label in `source`, or -1, by the rules for control tables: bands too."""
     known = source.categories(other)[1]
     if all(label.isdecimal() for label in known):
-        return np.full(len(table), -1)  # These are ids, whose leading zeros count.
-    vocabulary = Vocabulary([table.without(c for c in table.columns if c != column)])
+        return np.array(-1)  # These are ids, whose leading zeros count.
     labels = Column(source.name, other, known, np.zeros((len(known), 1)))
     claim = claim_labels(labels, column, vocabulary)
     found = [each.label if each else None for each in claim.found]

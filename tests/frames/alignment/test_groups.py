@@ -62,3 +62,10 @@ def test_a_stated_unit_is_used_and_a_flag_is_ignored(file, text, events):
 def test_millions_that_the_model_does_not_bear_out_are_told(file):
     with pytest.warns(InputWarning, match="read as shares.* but as millions"):
         aligned(file("age,Caseload (millions) / 15-54,0.4 / 55+,0.3"), PEOPLE.assign(w=100))
+
+
+def test_labels_beside_codes_are_used_in_targets_and_kept_in_shifts():
+    targets = pd.DataFrame({"age": [1, 2], "age label": ["15-54", "55+"], "rate": [0.2, 0.4]})
+    first = aligned(targets)
+    for result in first, aligned(None, shifts=first.shifts):
+        np.testing.assert_allclose(result.table.p, [0.2] * 4 + [0.4] * 2)
