@@ -1,5 +1,6 @@
 """Read a control table, long or wide, as counts by zone and category."""
 
+import difflib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -22,6 +23,9 @@ from jaxsynth.frames.files.table import Table
 
 _TELLING_ZONES = 200
 """So many of the largest zones show which labels add up which."""
+
+_ALIKE = 0.6
+"""The share of their characters that two spellings of one name have in common."""
 
 
 @dataclass(frozen=True)
@@ -201,7 +205,11 @@ def _remark_on_split_zone(table: Table, zones: Zones, of_row: np.ndarray, cell: 
     """A row that is absent is 0, so a zone that is misspelt in some rows would pass for two."""
     short = np.flatnonzero(np.bincount(of_row) <= cell.max())
     halves = np.sort(cell[np.isin(of_row, short)])
-    if len(zones) > len(short) == 2 and np.array_equal(halves, np.arange(cell.max() + 1)):
+    if not (len(zones) > len(short) == 2 and np.array_equal(halves, np.arange(cell.max() + 1))):
+        return
+    # Two small zones may complement each other by chance, so their names must be alike too.
+    first, second = (zones.labels[i].casefold() for i in short)
+    if difflib.SequenceMatcher(None, first, second).ratio() > _ALIKE:
         doubt(
             f"{table.name}: {listing([zones.labels[i] for i in short])} each have only the rows "
             f"that the other lacks. If they are one {zones.level}, spell it alike."
