@@ -48,9 +48,9 @@ if TYPE_CHECKING:
     from jaxsynth.frames.comparison.compare import Comparison, compare
     from jaxsynth.frames.files.read_table import read_table
     from jaxsynth.frames.populations.population import Population
-    from jaxsynth.frames.populations.prepare import prepare
-    from jaxsynth.frames.populations.problem import Problem
-    from jaxsynth.frames.populations.problem_results import (
+    from jaxsynth.frames.populations.problems.prepare import prepare
+    from jaxsynth.frames.populations.problems.problem import Problem
+    from jaxsynth.frames.populations.problems.results import (
         DrawnPersons,
         PopulationDraw,
         PopulationFit,
@@ -195,9 +195,9 @@ _MODULES = {
     "frames.comparison.compare": "Comparison compare",
     "frames.files.read_table": "read_table",
     "frames.populations.population": "Population",
-    "frames.populations.prepare": "prepare",
-    "frames.populations.problem": "Problem",
-    "frames.populations.problem_results": "DrawnPersons PopulationDraw PopulationFit",
+    "frames.populations.problems.prepare": "prepare",
+    "frames.populations.problems.problem": "Problem",
+    "frames.populations.problems.results": "DrawnPersons PopulationDraw PopulationFit",
     "frames.populations.synthesize": "synthesize",
     "frames.projects.populationsim": "populationsim",
     "frames.summaries.simulate": "simulate",

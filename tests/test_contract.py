@@ -21,7 +21,7 @@ import pytest
 
 import jaxsynth
 from jaxsynth._backend.arrays import to_numpy
-from jaxsynth._backend.capabilities import capability
+from jaxsynth._backend.calls.capabilities import capability
 from tests.contract import (
     all_rows,
     assert_agrees,

@@ -69,6 +69,9 @@ def test_imports_point_down_inside_frames_too():
     may_use["projects"] = {"populations", "controls", "files"}
     may_use["alignment"] = {"controls", "files"}
     may_use["comparison"] = {"summaries", "files"}
+    # Results may be written from anywhere but the readers.
+    for writer in "populations", "projects", "alignment", "comparison", "summaries":
+        may_use[writer] = may_use.get(writer, {"files"}) | {"output"}
     upward = [
         (module, other)
         for module, imported in MODULES.items()
@@ -79,7 +82,7 @@ def test_imports_point_down_inside_frames_too():
     assert not upward
 
 
-def test_algorithms_reach_jax_and_torch_only_through_the_seam():
+def test_algorithms_reach_jax_and_torch_only_through_the_backend():
     generic = FLOORS[1] | FLOORS[2] - {"ensembles"}
     named = [
         (module, other)

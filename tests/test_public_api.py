@@ -12,7 +12,7 @@ from pathlib import Path
 import jaxsynth
 import jaxsynth.plot
 from benchmarks import pages
-from jaxsynth._backend.capabilities import EXCEPTIONS, capability
+from jaxsynth._backend.calls.capabilities import EXCEPTIONS, capability
 from jaxsynth.cli.main import build_parser
 
 PIN = Path(__file__).with_name("public_api.txt")

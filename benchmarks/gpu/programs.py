@@ -12,7 +12,7 @@ from benchmarks import datasets
 from benchmarks.studies.logit_scaling import SHARES, population
 from benchmarks.workloads import projections
 from benchmarks.workloads.ipf import two_way
-from jaxsynth._backend.capabilities import capability
+from jaxsynth._backend.calls.capabilities import capability
 from jaxsynth._backend.platforms import compiled_for
 from tests.contract import problem, stacked
 from tests.synthesis.examples import region

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from jaxsynth._backend.arrays import Array, arange, full, is_jax, namespace
 from jaxsynth._backend.control import tree_map, while_loop
-from jaxsynth._backend.indexing import put_rows
+from jaxsynth._backend.indexed.indexing import put_rows
 from jaxsynth._backend.platforms import choose
 
 Outputs = TypeVar("Outputs")

@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxsynth._backend.arrays import Array, arange, full, is_jax, namespace
 from jaxsynth._backend.control import while_loop
-from jaxsynth._backend.indexing import add_rows, take_rows
+from jaxsynth._backend.indexed.indexing import add_rows, take_rows
+from jaxsynth._backend.indexed.segments import segment_sum
 from jaxsynth._backend.machine import usable_cores
-from jaxsynth._backend.segments import segment_sum
 from jaxsynth._backend.sparse import Sparse
 
 MOST_PAIRS = 2**25

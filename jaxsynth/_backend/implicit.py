@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 import jax
 
 from jaxsynth._backend.arrays import Array, is_jax, is_torch
+from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import tree_map
-from jaxsynth._backend.door import door
 
 Tree = TypeVar("Tree")
 
@@ -65,7 +65,7 @@ def _jax_root(equations: Any, solve: Any, root: Array, parameters: Any) -> Array
 
 
 @_jax_root.defjvp
-@door
+@with_own_settings
 def _jax_root_jvp(equations: Any, solve: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
     parameters = primals[1]
     root = _jax_root(equations, solve, *primals)
@@ -99,7 +99,7 @@ def _on_jax(stand_in: Any, value: Array, inputs: Any) -> Array:
 
 
 @_on_jax.defjvp
-@door
+@with_own_settings
 def _on_jax_jvp(stand_in: Any, primals: Any, tangents: Any) -> Any:
     value, inputs = primals
     return jax.jvp(functools.partial(stand_in, value), (inputs,), (tangents[1],))

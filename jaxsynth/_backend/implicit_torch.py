@@ -5,7 +5,7 @@ from typing import Any
 import jax
 
 from jaxsynth._backend.arrays import Array, is_torch
-from jaxsynth._backend.door import door
+from jaxsynth._backend.calls.settings import with_own_settings
 
 
 def torch_root(equations: Any, solve: Any, root: Array, parameters: Any) -> Array:
@@ -35,7 +35,7 @@ def torch_root(equations: Any, solve: Any, root: Array, parameters: Any) -> Arra
             return result
 
         @staticmethod
-        @door
+        @with_own_settings
         def backward(context: Any, cotangent: Array) -> Any:
             at, *values = context.saved_tensors
             with torch.no_grad():

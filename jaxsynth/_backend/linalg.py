@@ -11,10 +11,10 @@ import jax.custom_batching
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, arange, is_jax, is_torch, namespace
-from jaxsynth._backend.blas import ONE_BLAS_THREAD
-from jaxsynth._backend.door import door
+from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.ops import divide_or_zero, matmul
 from jaxsynth._backend.platforms import either
+from jaxsynth._backend.tuning.blas import ONE_BLAS_THREAD
 
 _FEW_UNKNOWNS, _MANY_UNKNOWNS = 16, 64
 _WORTH_THREADS = 512
@@ -157,7 +157,7 @@ def _on_jax(routine: Any, change: Any, matrices: Array) -> Any:
 
 
 @_on_jax.defjvp
-@door
+@with_own_settings
 def _on_jax_jvp(routine: Any, change: Any, primals: Any, tangents: Any) -> Any:
     value = _on_jax(routine, change, *primals)
     return value, change(value, *primals, *tangents)

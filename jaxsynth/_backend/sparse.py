@@ -27,9 +27,9 @@ from jaxsynth._backend.arrays import (
 from jaxsynth._backend.batches import block_size
 from jaxsynth._backend.control import scan
 from jaxsynth._backend.errors import InputError
-from jaxsynth._backend.indexing import add_rows, take_rows
+from jaxsynth._backend.indexed.indexing import add_rows, take_rows
+from jaxsynth._backend.indexed.segments import segment_sum
 from jaxsynth._backend.ops import cumulative_max, matmul
-from jaxsynth._backend.segments import segment_sum
 
 
 @jax.tree_util.register_dataclass

@@ -15,17 +15,17 @@ from jaxsynth._backend.arrays import (
     resolve,
     to_numpy,
 )
-from jaxsynth._backend.checks import batch_shape, on_host, require_axes
-from jaxsynth._backend.compaction import Marks
+from jaxsynth._backend.calls.checks import batch_shape, on_host, require_axes
+from jaxsynth._backend.calls.labels import follow_labels
+from jaxsynth._backend.calls.results import result
+from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import jit, named_leaves, while_any, with_leaves
-from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import ConvergenceWarning, InputError, warn
-from jaxsynth._backend.indexing import add_rows, take_rows
-from jaxsynth._backend.labels import follow_labels
-from jaxsynth._backend.orders import WORD
+from jaxsynth._backend.indexed.compaction import Marks
+from jaxsynth._backend.indexed.indexing import add_rows, take_rows
+from jaxsynth._backend.indexed.orders import WORD
 from jaxsynth._backend.platforms import choose
-from jaxsynth._backend.random import Key, as_keys, random_bits, stir
-from jaxsynth._backend.results import result
+from jaxsynth._backend.randomness.random import Key, as_keys, random_bits, stir
 from jaxsynth.alignment.draws.random_numbers import Ids
 
 _STEPS = 128
@@ -51,7 +51,7 @@ class Addition:
     overflow: Array
 
 
-@door
+@with_own_settings
 def add_individuals(
     people: Any,
     new: Any,

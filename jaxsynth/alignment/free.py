@@ -6,10 +6,10 @@ import math
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, ArrayLike, Backend, is_traced, namespace
-from jaxsynth._backend.checks import on_host
+from jaxsynth._backend.calls.checks import on_host
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.implicit import detach
-from jaxsynth._backend.segments import look_up
+from jaxsynth._backend.indexed.segments import look_up
 from jaxsynth.alignment.people import People
 
 

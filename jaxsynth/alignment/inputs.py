@@ -18,7 +18,7 @@ from jaxsynth._backend.arrays import (
     to_numpy,
 )
 from jaxsynth._backend.batches import flatten_batch
-from jaxsynth._backend.checks import (
+from jaxsynth._backend.calls.checks import (
     batch_shape,
     first_index,
     non_negative,
@@ -27,9 +27,9 @@ from jaxsynth._backend.checks import (
     require_values,
     subscript,
 )
+from jaxsynth._backend.calls.labels import follow_labels
+from jaxsynth._backend.calls.results import result
 from jaxsynth._backend.errors import InputError
-from jaxsynth._backend.labels import follow_labels
-from jaxsynth._backend.results import result
 from jaxsynth.alignment.people import ROW_SLACK, People, valid_rows
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, ArrayLike, is_traced, namespace, resolve, to_numpy
-from jaxsynth._backend.checks import (
+from jaxsynth._backend.calls.checks import (
     first_index,
     number,
     require_choice,
@@ -14,11 +14,11 @@ from jaxsynth._backend.checks import (
     require_values,
     subscript,
 )
+from jaxsynth._backend.calls.results import report, warn_if_uncountable
+from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import jit
-from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import InputError, Status
-from jaxsynth._backend.huge_pages import on_huge_pages
-from jaxsynth._backend.results import report, warn_if_uncountable
+from jaxsynth._backend.tuning.huge_pages import on_huge_pages
 from jaxsynth.alignment.free import read_free, without_free
 from jaxsynth.alignment.inputs import (
     CallForm,
@@ -37,7 +37,7 @@ from jaxsynth.alignment.scaling import Alignment, scale
 from jaxsynth.alignment.solver import METHODS, PERSON_SLACK
 
 
-@door
+@with_own_settings
 def logit_scale(
     probabilities: ArrayLike,
     targets: ArrayLike,
@@ -110,7 +110,7 @@ def logit_scale(
     return _align(*arrays, logits, method, tol, max_iter, False)
 
 
-@door
+@with_own_settings
 def logit_scale_binary(
     p: ArrayLike,
     target: ArrayLike,
@@ -149,7 +149,7 @@ def logit_scale_binary(
     return _align(p, target, weights, groups, None, where, logits, method, tol, max_iter, True)
 
 
-@door
+@with_own_settings
 def apply_shifts(
     probabilities: ArrayLike,
     shifts: ArrayLike,

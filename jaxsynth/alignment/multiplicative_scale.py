@@ -4,18 +4,18 @@ import math
 
 from jaxsynth._backend.arrays import Array, ArrayLike, is_traced, namespace, resolve, to_numpy
 from jaxsynth._backend.batches import restore_batch
-from jaxsynth._backend.checks import (
+from jaxsynth._backend.calls.checks import (
     first_index,
     non_negative,
     number,
     require_non_negative,
     subscript,
 )
+from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import jit
-from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import InputError, InputWarning, warn
+from jaxsynth._backend.indexed.segments import look_up
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth._backend.segments import look_up
 from jaxsynth.alignment.inputs import (
     CallForm,
     Individuals,
@@ -29,7 +29,7 @@ from jaxsynth.alignment.inputs import (
 from jaxsynth.alignment.people import group_sums, valid_groups, weights_of
 
 
-@door
+@with_own_settings
 def multiplicative_scale(
     p: ArrayLike,
     target: ArrayLike,

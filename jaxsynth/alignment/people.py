@@ -8,14 +8,14 @@ from collections.abc import Callable
 
 from jaxsynth._backend.arrays import Array, full, is_jax, namespace
 from jaxsynth._backend.batches import block_size
-from jaxsynth._backend.checks import non_negative
+from jaxsynth._backend.calls.checks import non_negative
+from jaxsynth._backend.calls.results import result
 from jaxsynth._backend.control import if_any, materialised, tree_map
 from jaxsynth._backend.implicit import detach
-from jaxsynth._backend.moments import ALL, NARROW, Columns, Moments, segment_moments
-from jaxsynth._backend.product_loop import product_sums, suits_loop
-from jaxsynth._backend.results import result
-from jaxsynth._backend.segments import look_up, segment_sum
-from jaxsynth._backend.windows import by_windows
+from jaxsynth._backend.indexed.moments import ALL, NARROW, Columns, Moments, segment_moments
+from jaxsynth._backend.indexed.segments import look_up, segment_sum
+from jaxsynth._backend.indexed.windows import by_windows
+from jaxsynth._backend.tuning.product_loop import product_sums, suits_loop
 
 ROW_SLACK = 0.02
 """How far a row of probabilities may be from adding up to 1, as rounded figures are."""

@@ -11,9 +11,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, arange, namespace
-from jaxsynth._backend.checks import number
-from jaxsynth._backend.moments import Columns, segment_moments
-from jaxsynth._backend.segments import look_up
+from jaxsynth._backend.calls.checks import number
+from jaxsynth._backend.indexed.moments import Columns, segment_moments
+from jaxsynth._backend.indexed.segments import look_up
 from jaxsynth.alignment.people import People, possible, weights_of
 
 

@@ -4,14 +4,14 @@ import math
 from dataclasses import replace
 
 from jaxsynth._backend.arrays import Array, namespace
-from jaxsynth._backend.checks import non_negative
+from jaxsynth._backend.calls.checks import non_negative
+from jaxsynth._backend.calls.results import SolverResult, result, status_of
 from jaxsynth._backend.control import if_any, jit, tree_map
 from jaxsynth._backend.errors import Status
 from jaxsynth._backend.implicit import detach, implicit_root, with_derivatives_of
-from jaxsynth._backend.large_kernels import soon_if_small
+from jaxsynth._backend.indexed.segments import look_up
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth._backend.results import SolverResult, result, status_of
-from jaxsynth._backend.segments import look_up
+from jaxsynth._backend.tuning.large_kernels import soon_if_small
 from jaxsynth.alignment.free import pool_of, pooled, without_free
 from jaxsynth.alignment.inputs import CallForm, Individuals, flatten_people, flatten_table
 from jaxsynth.alignment.people import (

@@ -5,10 +5,10 @@ import math
 from typing import NamedTuple, TypeVar
 
 from jaxsynth._backend.arrays import Array, full, namespace
+from jaxsynth._backend.calls.results import allowed_miss
 from jaxsynth._backend.control import if_any, tree_map, while_loop
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.platforms import on_gpu
-from jaxsynth._backend.results import allowed_miss
 from jaxsynth.alignment.people import (
     People,
     every,

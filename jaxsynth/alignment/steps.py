@@ -9,8 +9,8 @@ import functools
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, arange, constant, namespace
+from jaxsynth._backend.indexed.moments import NARROW
 from jaxsynth._backend.linalg import each_matrix
-from jaxsynth._backend.moments import NARROW
 from jaxsynth._backend.ops import divide_or_zero
 
 

@@ -6,7 +6,7 @@ import sys
 from jaxsynth._backend.errors import InputError
 from jaxsynth.cli import parsed
 from jaxsynth.frames.comparison.compare import compare
-from jaxsynth.frames.files.folder import Results
+from jaxsynth.frames.output.folder import Results
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -8,8 +8,8 @@ from pathlib import Path
 from jaxsynth.cli import synthesize
 from jaxsynth.cli.town import NOTICE, made_up_town
 from jaxsynth.cli.usage.synthesize import add_arguments
-from jaxsynth.frames.files.folder import Results
-from jaxsynth.frames.files.output import write_table
+from jaxsynth.frames.output.folder import Results
+from jaxsynth.frames.output.tables import write_table
 
 
 def run(arguments: argparse.Namespace) -> None:

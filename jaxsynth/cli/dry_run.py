@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxsynth._backend.checks import number
+from jaxsynth._backend.calls.checks import number
 from jaxsynth.frames.controls.sets import ControlSet
 from jaxsynth.frames.files.labels import listing, several
 from jaxsynth.frames.populations.costs import expected_costs

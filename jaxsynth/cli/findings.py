@@ -11,7 +11,7 @@ import pandas as pd
 from jaxsynth._backend.errors import InputError
 from jaxsynth.cli import parsed
 from jaxsynth.frames.files.labels import listing
-from jaxsynth.frames.files.output import write_chunks, write_table
+from jaxsynth.frames.output.tables import write_chunks, write_table
 from jaxsynth.frames.populations.estimates import ROUGH, Question
 from jaxsynth.frames.populations.population import Population
 from jaxsynth.frames.populations.run import Run

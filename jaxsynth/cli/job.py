@@ -14,12 +14,12 @@ from jaxsynth.cli.dry_run import readings
 from jaxsynth.cli.findings import Findings
 from jaxsynth.ensembles.processes import Team
 from jaxsynth.frames.files.labels import listing
-from jaxsynth.frames.files.locks import claimed, gate, scratch_folder
-from jaxsynth.frames.files.records import differences, read_record
+from jaxsynth.frames.output.locks import claimed, gate, scratch_folder
+from jaxsynth.frames.output.records import differences, read_record
 from jaxsynth.frames.populations.checkpoints import Checkpoints, require_same_run
 from jaxsynth.frames.populations.run import Run
 from jaxsynth.frames.populations.study import Study
-from jaxsynth.synthesis.design import BlockDraw
+from jaxsynth.synthesis.layout.design import BlockDraw
 
 
 class _Watched(Checkpoints):

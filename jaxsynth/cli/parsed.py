@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxsynth._backend.errors import InputError
 from jaxsynth.cli.usage.flags import names
-from jaxsynth.frames.files.folder import Results
+from jaxsynth.frames.output.folder import Results
 
 
 def pairs(texts: list[str], rule: str) -> dict[str, str]:

@@ -13,7 +13,7 @@ from jaxsynth._backend.errors import InputError
 from jaxsynth._choices import FORMATS
 from jaxsynth.cli import parsed
 from jaxsynth.frames.files.labels import several
-from jaxsynth.frames.files.output import write_chunks, write_table
+from jaxsynth.frames.output.tables import write_chunks, write_table
 from jaxsynth.frames.summaries.simulate import Simulation, simulate
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, arange, constant, full, is_traced, namespace, to_numpy
-from jaxsynth._backend.checks import first_index, number, require_values, subscript
+from jaxsynth._backend.calls.checks import first_index, number, require_values, subscript
 from jaxsynth._backend.control import if_any, scan
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.implicit import detach

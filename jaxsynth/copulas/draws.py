@@ -3,9 +3,9 @@
 from typing import Any, NamedTuple, TypeVar
 
 from jaxsynth._backend.arrays import Array, ArrayLike, Backend, namespace, resolve
-from jaxsynth._backend.checks import batch_shape, require_integer
+from jaxsynth._backend.calls.checks import batch_shape, require_integer
 from jaxsynth._backend.control import tree_leaves, tree_map
-from jaxsynth._backend.random import Key, as_keys, member_keys, uniform
+from jaxsynth._backend.randomness.random import Key, as_keys, member_keys, uniform
 from jaxsynth.quasirandom.sobol import scrambled_points
 
 Model = TypeVar("Model")

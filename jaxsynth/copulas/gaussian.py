@@ -6,15 +6,20 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, ArrayLike, constant, namespace, resolve
-from jaxsynth._backend.checks import batch_shape, require_axes, require_finite, require_integer
+from jaxsynth._backend.calls.checks import (
+    batch_shape,
+    require_axes,
+    require_finite,
+    require_integer,
+)
+from jaxsynth._backend.calls.labels import follow_labels
+from jaxsynth._backend.calls.results import result
+from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import jit
-from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import InputError
-from jaxsynth._backend.labels import follow_labels
 from jaxsynth._backend.linalg import pseudo_inverse
 from jaxsynth._backend.ops import matmul
-from jaxsynth._backend.random import Key, fold_in
-from jaxsynth._backend.results import result
+from jaxsynth._backend.randomness.random import Key, fold_in
 from jaxsynth._backend.special import normal_cdf, uniform_to_normal
 from jaxsynth.copulas.correlation import fitted_correlation, require_correlation, triangular_root
 from jaxsynth.copulas.draws import SampleOptions, on_one_backend, read_sample_options
@@ -48,7 +53,7 @@ class GaussianCopula:
     correlation: Array
     repair: Array
 
-    @door
+    @with_own_settings
     def sample(
         self,
         key: Key,
@@ -91,7 +96,7 @@ class GaussianCopula:
         return _sample(model, keys, options=options)
 
 
-@door
+@with_own_settings
 def fit_gaussian_copula(
     data: ArrayLike, *, interpolation: str = "linear", correlation: ArrayLike | None = None
 ) -> GaussianCopula:

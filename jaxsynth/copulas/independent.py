@@ -1,10 +1,10 @@
 """Columns drawn independently of each other."""
 
 from jaxsynth._backend.arrays import Array, ArrayLike, namespace
+from jaxsynth._backend.calls.results import result
+from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import jit
-from jaxsynth._backend.door import door
-from jaxsynth._backend.random import Key
-from jaxsynth._backend.results import result
+from jaxsynth._backend.randomness.random import Key
 from jaxsynth.copulas.draws import SampleOptions, on_one_backend, read_sample_options
 from jaxsynth.copulas.margins import Margins, margins_of, quantiles, require_interpolation
 from jaxsynth.copulas.ranks import as_data
@@ -22,7 +22,7 @@ class IndependentModel:
 
     margins: Margins
 
-    @door
+    @with_own_settings
     def sample(
         self, key: Key, n: int, *, members: int | None = None, quasirandom: bool = False
     ) -> Array:
@@ -34,7 +34,7 @@ class IndependentModel:
         return draw_columns(model.margins, keys, options=options)
 
 
-@door
+@with_own_settings
 def fit_independent(data: ArrayLike, *, interpolation: str = "linear") -> IndependentModel:
     """Fit a model that keeps each column's distribution and none of the dependence.
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxsynth._backend.arrays import Array, arange, namespace
 from jaxsynth._backend.control import scan
-from jaxsynth._backend.indexing import put_rows
+from jaxsynth._backend.indexed.indexing import put_rows
 from jaxsynth._backend.linalg import inverse
 from jaxsynth._backend.ops import matmul
-from jaxsynth._backend.random import fold_in, uniform
+from jaxsynth._backend.randomness.random import fold_in, uniform
 from jaxsynth._backend.special import normal_cdf, normal_quantile
 
 _SWEEPS = 30

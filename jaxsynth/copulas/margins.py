@@ -4,12 +4,12 @@ import dataclasses
 import math
 
 from jaxsynth._backend.arrays import Array, ArrayLike, arange, full, namespace
-from jaxsynth._backend.checks import batch_shape, require_axes, require_choice, require_values
+from jaxsynth._backend.calls.checks import batch_shape, require_axes, require_choice, require_values
+from jaxsynth._backend.calls.results import result
+from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import jit, materialised
-from jaxsynth._backend.door import door
-from jaxsynth._backend.indexing import searchsorted, take_rows
+from jaxsynth._backend.indexed.indexing import searchsorted, take_rows
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth._backend.results import result
 from jaxsynth.copulas.draws import on_one_backend
 from jaxsynth.copulas.ranks import all_finite
 
@@ -33,7 +33,7 @@ class Margins:
     values: Array
     interpolation: str = dataclasses.field(metadata={"static": True})
 
-    @door
+    @with_own_settings
     def quantile(self, probabilities: ArrayLike) -> Array:
         """The columns' values at `probabilities`, both (..., n, columns)."""
         margins, backend = on_one_backend(self, probabilities)

@@ -3,20 +3,20 @@
 import dataclasses
 
 from jaxsynth._backend.arrays import Array, ArrayLike, is_traced, namespace, resolve, to_numpy
-from jaxsynth._backend.checks import (
+from jaxsynth._backend.calls.checks import (
     batch_shape,
     require_axes,
     require_choice,
     require_finite,
     require_values,
 )
+from jaxsynth._backend.calls.labels import follow_labels
+from jaxsynth._backend.calls.results import result
+from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import jit
-from jaxsynth._backend.door import door
 from jaxsynth._backend.implicit import detach
-from jaxsynth._backend.labels import follow_labels
-from jaxsynth._backend.random import Key, as_keys, random_bits
-from jaxsynth._backend.results import result
-from jaxsynth._backend.segments import segment_sum
+from jaxsynth._backend.indexed.segments import segment_sum
+from jaxsynth._backend.randomness.random import Key, as_keys, random_bits
 from jaxsynth._backend.special import normal_cdf, normal_quantile
 from jaxsynth.copulas.correlation import undo_ties
 from jaxsynth.copulas.draws import SampleOptions, on_one_backend, read_sample_options
@@ -59,7 +59,7 @@ class OutcomeCopula:
     rho: Array
     score_correlation: Array
 
-    @door
+    @with_own_settings
     def sample(
         self,
         key: Key,
@@ -93,7 +93,7 @@ class OutcomeCopula:
         return _sample(model, keys, predicted, options=options, among=among)
 
 
-@door
+@with_own_settings
 def fit_outcome_copula(
     key: Key, y: ArrayLike, predicted: ArrayLike, *, interpolation: str = "step"
 ) -> OutcomeCopula:

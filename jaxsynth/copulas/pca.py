@@ -3,13 +3,13 @@
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, ArrayLike, arange, constant, namespace
+from jaxsynth._backend.calls.results import result
+from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import jit
-from jaxsynth._backend.door import door
 from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.linalg import eigh
 from jaxsynth._backend.ops import matmul
-from jaxsynth._backend.random import Key
-from jaxsynth._backend.results import result
+from jaxsynth._backend.randomness.random import Key
 from jaxsynth.copulas.draws import SampleOptions, on_one_backend, read_sample_options
 from jaxsynth.copulas.independent import draw_columns, fit_margins
 from jaxsynth.copulas.margins import Margins, require_interpolation
@@ -35,7 +35,7 @@ class PCAModel:
     mean: Array
     scale: Array
 
-    @door
+    @with_own_settings
     def sample(
         self, key: Key, n: int, *, members: int | None = None, quasirandom: bool = False
     ) -> Array:
@@ -47,7 +47,7 @@ class PCAModel:
         return _sample(model, keys, options=options)
 
 
-@door
+@with_own_settings
 def fit_pca(data: ArrayLike, *, interpolation: str = "linear") -> PCAModel:
     """Fit a model that draws all principal components of the scaled columns independently.
 

@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 from jaxsynth._backend.arrays import Array, ArrayLike, arange, full, namespace, resolve
-from jaxsynth._backend.checks import batch_shape, require_axes, require_finite
+from jaxsynth._backend.calls.checks import batch_shape, require_axes, require_finite
+from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import jit
-from jaxsynth._backend.door import door
 from jaxsynth._backend.implicit import detach
+from jaxsynth._backend.indexed.segments import segment_sum
 from jaxsynth._backend.ops import cumulative_max, divide_or_zero, matmul
-from jaxsynth._backend.random import Key, as_keys, random_bits
-from jaxsynth._backend.segments import segment_sum
+from jaxsynth._backend.randomness.random import Key, as_keys, random_bits
 from jaxsynth._backend.special import normal_quantile
 
 
@@ -33,7 +33,7 @@ class Ranking(NamedTuple):
         return xp.astype(self.start + self.stop, self.values.dtype) / (2 * self.order.shape[-1])
 
 
-@door
+@with_own_settings
 def normal_scores(data: ArrayLike, *, key: Key | None = None) -> Array:
     """Replace each value by Φ⁻¹((rank - ½) / rows), its rank being taken within its column.
 

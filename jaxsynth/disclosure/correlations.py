@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsynth._backend.arrays import Array
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth._backend.random import as_keys, fold_in, random_bits
+from jaxsynth._backend.randomness.random import as_keys, fold_in, random_bits
 from jaxsynth.copulas.correlation import from_spearman, nearest_valid, widest_correlations
 from jaxsynth.copulas.latent import draw_latent
 from jaxsynth.disclosure.precision import correlation_step, round_correlation, round_digits

@@ -15,9 +15,9 @@ from jax.sharding import Mesh, NamedSharding
 from tqdm import tqdm
 
 from jaxsynth._backend.arrays import Array, is_traced
-from jaxsynth._backend.checks import require_integer
+from jaxsynth._backend.calls.checks import require_integer
+from jaxsynth._backend.calls.results import SolverResult
 from jaxsynth._backend.errors import InputError
-from jaxsynth._backend.results import SolverResult
 from jaxsynth.ensembles.programs import Program, fingerprint, largest_array, trace
 from jaxsynth.ensembles.remote import Remote, require_executor
 

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsynth._backend.arrays import resolve, to_numpy
-from jaxsynth._backend.checks import require_finite, require_values
+from jaxsynth._backend.calls.checks import require_finite, require_values
 from jaxsynth._backend.errors import InputError, InputWarning, warn
-from jaxsynth._backend.random import Key, as_keys, fold_in, uniform
+from jaxsynth._backend.randomness.random import Key, as_keys, fold_in, uniform
 from jaxsynth.quasirandom.sobol import sobol
 
 _FROM_PAIRS = "if you have a pair for each input, as in SALib, give dict(zip(names, pairs))"

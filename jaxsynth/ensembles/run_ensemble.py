@@ -12,10 +12,10 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxsynth._backend.arrays import Array
-from jaxsynth._backend.checks import require_choice, require_integer
+from jaxsynth._backend.calls.checks import require_choice, require_integer
+from jaxsynth._backend.calls.results import report
 from jaxsynth._backend.errors import InputError
-from jaxsynth._backend.random import Key, as_keys
-from jaxsynth._backend.results import report
+from jaxsynth._backend.randomness.random import Key, as_keys
 from jaxsynth.ensembles import moments
 from jaxsynth.ensembles.batches import Batches, filled, solver_results
 from jaxsynth.ensembles.scenarios import read_scenarios

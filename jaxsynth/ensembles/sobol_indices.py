@@ -13,10 +13,10 @@ from jax.sharding import Mesh
 from tqdm import tqdm
 
 from jaxsynth._backend.arrays import Array, ArrayLike, is_traced, namespace
-from jaxsynth._backend.checks import first_index, require_integer, subscript
+from jaxsynth._backend.calls.checks import first_index, require_integer, subscript
+from jaxsynth._backend.calls.results import result
 from jaxsynth._backend.errors import InputError
-from jaxsynth._backend.random import Key, as_keys
-from jaxsynth._backend.results import result
+from jaxsynth._backend.randomness.random import Key, as_keys
 from jaxsynth.ensembles.batches import Batches, solver_results
 from jaxsynth.ensembles.factors import read_box, read_named, sample_pairs
 from jaxsynth.ensembles.scenarios import as_jax

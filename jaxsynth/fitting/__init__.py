@@ -1,1 +1,5 @@
-"""Fractional fits of weights and tables to targets."""
+"""Fractional fits to targets.
+
+`tables` and `cbjf` fit a table to its margins, `weights` fits records to controls, and `zones` does
+that for many nested zones. They share `conjugate_gradients`, and `zero_targets` for derivatives.
+"""

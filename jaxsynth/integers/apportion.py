@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, ArrayLike, is_traced, namespace, resolve, to_numpy
-from jaxsynth._backend.checks import (
+from jaxsynth._backend.calls.checks import (
     as_counts,
     batch_shape,
     first_index,
@@ -13,12 +13,12 @@ from jaxsynth._backend.checks import (
     require_values,
     subscript,
 )
+from jaxsynth._backend.calls.labels import follow_labels
+from jaxsynth._backend.calls.results import result
+from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import jit
-from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import InputError
-from jaxsynth._backend.labels import follow_labels
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth._backend.results import result
 
 
 @result
@@ -37,7 +37,7 @@ class Apportionment:
     mse: Array
 
 
-@door
+@with_own_settings
 def apportion(shares: ArrayLike, total: ArrayLike) -> Apportionment:
     """Split a total into the whole numbers that are nearest to its shares.
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, ArrayLike, Backend, is_traced, resolve, to_numpy
-from jaxsynth._backend.checks import (
+from jaxsynth._backend.calls.checks import (
     as_counts,
     batch_shape,
     first_index,
@@ -18,12 +18,12 @@ from jaxsynth._backend.checks import (
     require_values,
     subscript,
 )
-from jaxsynth._backend.door import door
+from jaxsynth._backend.calls.labels import each, follow_labels
+from jaxsynth._backend.calls.results import report
+from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.errors import InputError
-from jaxsynth._backend.huge_pages import on_huge_pages
-from jaxsynth._backend.labels import each, follow_labels
-from jaxsynth._backend.random import Key, as_keys
-from jaxsynth._backend.results import report
+from jaxsynth._backend.randomness.random import Key, as_keys
+from jaxsynth._backend.tuning.huge_pages import on_huge_pages
 from jaxsynth.integers.sampled_tables import MAX_PEOPLE, SampledTable, sample_populations
 from jaxsynth.quasirandom.positions import first_position, require_room
 
@@ -31,7 +31,7 @@ METHODS = ("sequential", "ranks", "pseudorandom")
 _MAX_CELLS = 2**31 - 2
 
 
-@door
+@with_own_settings
 def qiws(
     margins: Sequence[ArrayLike],
     *,

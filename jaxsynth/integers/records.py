@@ -9,12 +9,12 @@ from jaxsynth._backend import sparse
 from jaxsynth._backend.arrays import Array, arange, constant, full, namespace
 from jaxsynth._backend.control import scan
 from jaxsynth._backend.gram import gram
-from jaxsynth._backend.indexing import pick, take_rows
+from jaxsynth._backend.indexed.indexing import pick, take_rows
 from jaxsynth._backend.linalg import eigh
 from jaxsynth._backend.ops import divide_or_zero, matmul
 from jaxsynth._backend.sparse import Sparse, count_where, entrywise, spread, totals
 from jaxsynth.fitting.weights.columns import whole_controls
-from jaxsynth.fitting.weights.halved import Halves
+from jaxsynth.fitting.zones.halved import Halves
 
 _LARGEST_COUNT = 4
 """Whole entries of up to this typical size count persons, say, and not amounts."""

@@ -19,19 +19,26 @@ from jaxsynth._backend.arrays import (
     to_numpy,
 )
 from jaxsynth._backend.batches import block_size, flatten_batch, restore_batch, update_in_blocks
-from jaxsynth._backend.checks import (
+from jaxsynth._backend.calls.checks import (
     batch_shape,
     non_negative,
     require_integer,
     require_non_negative,
 )
-from jaxsynth._backend.door import door
+from jaxsynth._backend.calls.results import report, status_of
+from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.errors import Status
 from jaxsynth._backend.implicit import detach
-from jaxsynth._backend.large_kernels import jit_large
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth._backend.random import Key, as_keys, bits_to_uniform, member_keys, random_bits, stir
-from jaxsynth._backend.results import report, status_of
+from jaxsynth._backend.randomness.random import (
+    Key,
+    as_keys,
+    bits_to_uniform,
+    member_keys,
+    random_bits,
+    stir,
+)
+from jaxsynth._backend.tuning.large_kernels import jit_large
 from jaxsynth.fitting.tables.margins import (
     Axes,
     AxesLike,
@@ -53,7 +60,7 @@ _WIDEST_SNAP = PERSON_SLACK + 0.01
 """The miss of a converged fit, and the rounding errors of adding up its fractions."""
 
 
-@door
+@with_own_settings
 def round_table(
     key: Key,
     table: ArrayLike,

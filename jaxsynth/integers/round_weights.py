@@ -13,15 +13,22 @@ from jaxsynth._backend.arrays import (
     to_numpy,
 )
 from jaxsynth._backend.batches import block_size, flatten_batch, restore_batch, update_in_blocks
-from jaxsynth._backend.checks import number, require_choice, require_integer
-from jaxsynth._backend.door import door
+from jaxsynth._backend.calls.checks import number, require_choice, require_integer
+from jaxsynth._backend.calls.results import report, status_of
+from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.errors import InputError, Status
 from jaxsynth._backend.implicit import detach
-from jaxsynth._backend.large_kernels import jit_large
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth._backend.random import Key, as_keys, bits_to_uniform, member_keys, random_bits, stir
-from jaxsynth._backend.results import report, status_of
+from jaxsynth._backend.randomness.random import (
+    Key,
+    as_keys,
+    bits_to_uniform,
+    member_keys,
+    random_bits,
+    stir,
+)
 from jaxsynth._backend.sparse import Sparse, entrywise, on_host, totals
+from jaxsynth._backend.tuning.large_kernels import jit_large
 from jaxsynth.fitting.weights.arguments import CalibrationInputs, split_bounds
 from jaxsynth.fitting.weights.columns import (
     counts_everyone,
@@ -35,7 +42,7 @@ from jaxsynth.integers.sequential import round_up
 from jaxsynth.integers.swaps import Search, patience_for, repair
 
 
-@door
+@with_own_settings
 def round_weights(
     key: Key,
     weights: ArrayLike,

@@ -1,8 +1,8 @@
 """The result that every kind of rounding returns."""
 
 from jaxsynth._backend.arrays import Array, integer_dtype, namespace
-from jaxsynth._backend.checks import require_values
-from jaxsynth._backend.results import SolverResult, result
+from jaxsynth._backend.calls.checks import require_values
+from jaxsynth._backend.calls.results import SolverResult, result
 
 
 @result

@@ -19,13 +19,13 @@ from jaxsynth._backend.arrays import (
     to_numpy,
 )
 from jaxsynth._backend.batches import block_size, flatten_batch, restore_batch
+from jaxsynth._backend.calls.results import SolverResult, result, status_of
 from jaxsynth._backend.control import jit, tree_map, while_loop
 from jaxsynth._backend.errors import Status
+from jaxsynth._backend.indexed.windows import by_windows
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth._backend.random import member_keys
-from jaxsynth._backend.results import SolverResult, result, status_of
-from jaxsynth._backend.windows import by_windows
-from jaxsynth._backend.words import at_most, multiply_high
+from jaxsynth._backend.randomness.random import member_keys
+from jaxsynth._backend.randomness.words import at_most, multiply_high
 from jaxsynth.integers.urns import draw_tables
 from jaxsynth.measures.chi_square import p_value_of, pearson_sum
 

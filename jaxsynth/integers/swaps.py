@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 from jaxsynth._backend.arrays import Array, arange, full, namespace
 from jaxsynth._backend.control import while_loop
-from jaxsynth._backend.indexing import least_place, pick, put_rows, take_rows
+from jaxsynth._backend.indexed.indexing import least_place, pick, put_rows, take_rows
 from jaxsynth._backend.ops import matmul
 from jaxsynth._backend.platforms import on_gpu
-from jaxsynth._backend.random import bits_to_uniform
+from jaxsynth._backend.randomness.random import bits_to_uniform
 from jaxsynth.integers.records import SearchMetric, SwapRecords, coarsened
 
 # What a search allows itself after so many steps without a new best.

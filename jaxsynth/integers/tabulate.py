@@ -16,16 +16,21 @@ from jaxsynth._backend.arrays import (
     resolve,
     to_numpy,
 )
-from jaxsynth._backend.checks import batch_shape, require_finite, require_integer, require_values
+from jaxsynth._backend.calls.checks import (
+    batch_shape,
+    require_finite,
+    require_integer,
+    require_values,
+)
+from jaxsynth._backend.calls.labels import follow_labels
+from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import jit
-from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import InputError
-from jaxsynth._backend.labels import follow_labels
-from jaxsynth._backend.segments import segment_sum
+from jaxsynth._backend.indexed.segments import segment_sum
 from jaxsynth.fitting.tables.margins import Shape, table_shape
 
 
-@door
+@with_own_settings
 def tabulate(codes: ArrayLike, shape: Sequence[int], *, weights: ArrayLike | None = None) -> Array:
     """Count records into a table.
 
@@ -77,7 +82,7 @@ def tabulate(codes: ArrayLike, shape: Sequence[int], *, weights: ArrayLike | Non
     return table
 
 
-@door
+@with_own_settings
 def expand(counts: ArrayLike, *, size: int | None = None, ndim: int | None = None) -> Array:
     """List the individuals that a table counts: the inverse of `tabulate`.
 

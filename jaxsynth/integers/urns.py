@@ -12,11 +12,11 @@ import numpy as np
 
 from jaxsynth._backend.arrays import Array, arange, constant, full, is_jax, namespace, to_numpy
 from jaxsynth._backend.control import scan, while_loop
-from jaxsynth._backend.indexing import increment, sum_rows, take_rows
+from jaxsynth._backend.indexed.indexing import increment, sum_rows, take_rows
+from jaxsynth._backend.indexed.queues import below_boundaries
 from jaxsynth._backend.platforms import on_gpu
-from jaxsynth._backend.queues import below_boundaries
-from jaxsynth._backend.random import fold_in, random_bits
-from jaxsynth._backend.words import TOP_BIT, multiply_high, shift_down
+from jaxsynth._backend.randomness.random import fold_in, random_bits
+from jaxsynth._backend.randomness.words import TOP_BIT, multiply_high, shift_down
 from jaxsynth.quasirandom.ranks import rank_thresholds
 from jaxsynth.quasirandom.sequence import Sequences, offsets_at, sobol_sequences
 

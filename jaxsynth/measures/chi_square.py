@@ -13,7 +13,7 @@ from jaxsynth._backend.arrays import (
     resolve,
     to_numpy,
 )
-from jaxsynth._backend.checks import (
+from jaxsynth._backend.calls.checks import (
     as_counts,
     batch_shape,
     first_index,
@@ -23,10 +23,10 @@ from jaxsynth._backend.checks import (
     require_non_negative,
     subscript,
 )
+from jaxsynth._backend.calls.labels import follow_labels
+from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import jit
-from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import InputError
-from jaxsynth._backend.labels import follow_labels
 from jaxsynth._backend.special import chi_square_tail
 from jaxsynth.measures.statistic import Statistic
 
@@ -34,7 +34,7 @@ _TOTALS_AGREE = 1e-3
 """Wide enough for expected counts that were rounded for print."""
 
 
-@door
+@with_own_settings
 def chi_square(
     counts: ArrayLike, expected: ArrayLike, *, ndim: int | None = None, dof: ArrayLike | None = None
 ) -> Statistic:

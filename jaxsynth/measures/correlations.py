@@ -3,22 +3,22 @@
 import math
 
 from jaxsynth._backend.arrays import Array, ArrayLike, Backend, arange, namespace, resolve
-from jaxsynth._backend.checks import (
+from jaxsynth._backend.calls.checks import (
     batch_shape,
     require_axes,
     require_choice,
     require_finite,
     require_non_negative,
 )
+from jaxsynth._backend.calls.labels import follow_labels
+from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import jit
-from jaxsynth._backend.door import door
 from jaxsynth._backend.implicit import detach
-from jaxsynth._backend.labels import follow_labels
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth.measures.divergences import as_shares
 
 
-@door
+@with_own_settings
 def pearson(table: ArrayLike, *, x: ArrayLike | None = None, y: ArrayLike | None = None) -> Array:
     """Pearson's correlation of the two variables that a table counts.
 
@@ -60,7 +60,7 @@ def pearson(table: ArrayLike, *, x: ArrayLike | None = None, y: ArrayLike | None
     return _pearson(table, *values)
 
 
-@door
+@with_own_settings
 def spearman(table: ArrayLike) -> Array:
     """Spearman's rank correlation of a table (..., rows, columns), with mid-ranks for ties.
 
@@ -78,7 +78,7 @@ def spearman(table: ArrayLike) -> Array:
     return _spearman(_read(table, resolve(table)))
 
 
-@door
+@with_own_settings
 def kendall(table: ArrayLike, *, variant: str = "a") -> Array:
     """Kendall's rank correlation of a table (..., rows, columns).
 

@@ -3,20 +3,20 @@
 import math
 
 from jaxsynth._backend.arrays import Array, ArrayLike, namespace, resolve
-from jaxsynth._backend.checks import (
+from jaxsynth._backend.calls.checks import (
     batch_shape,
     non_negative,
     require_integer,
     require_non_negative,
 )
+from jaxsynth._backend.calls.labels import follow_labels
+from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import jit
-from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import InputError
-from jaxsynth._backend.labels import follow_labels
 from jaxsynth._backend.ops import divide_or_zero
 
 
-@door
+@with_own_settings
 def relative_entropy(p: ArrayLike, q: ArrayLike, *, ndim: int | None = None) -> Array:
     """The Kullback-Leibler divergence Σ p log(p / q), in nats, which `ipf` minimises.
 
@@ -46,7 +46,7 @@ def relative_entropy(p: ArrayLike, q: ArrayLike, *, ndim: int | None = None) -> 
     return _relative_entropy(p, q, ndim=ndim)
 
 
-@door
+@with_own_settings
 def total_variation(p: ArrayLike, q: ArrayLike, *, ndim: int | None = None) -> Array:
     """The distance ½ Σ |p - q|: the share of one table that must move to give the other.
 

@@ -5,16 +5,21 @@ import math
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, ArrayLike, constant, full, namespace, resolve
-from jaxsynth._backend.checks import batch_shape, require_axes, require_finite, require_integer
+from jaxsynth._backend.calls.checks import (
+    batch_shape,
+    require_axes,
+    require_finite,
+    require_integer,
+)
+from jaxsynth._backend.calls.labels import follow_labels
+from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import jit, materialised, scan
-from jaxsynth._backend.door import door
 from jaxsynth._backend.implicit import detach
-from jaxsynth._backend.labels import follow_labels
+from jaxsynth._backend.indexed.queues import below_boundaries
 from jaxsynth._backend.ops import divide_or_zero, matmul
 from jaxsynth._backend.platforms import choose, on_gpu
-from jaxsynth._backend.queues import below_boundaries
-from jaxsynth._backend.random import Key, as_keys, random_bits
-from jaxsynth._backend.words import multiply_high
+from jaxsynth._backend.randomness.random import Key, as_keys, random_bits
+from jaxsynth._backend.randomness.words import multiply_high
 from jaxsynth.measures.statistic import Statistic
 
 _VALUES = 2**23
@@ -24,7 +29,7 @@ _GPU_VALUES, _GPU_TILE = 2**27, 4096
 _FEW_ROWS = 128
 
 
-@door
+@with_own_settings
 def energy_test(
     key: Key, x: ArrayLike, y: ArrayLike, *, permutations: int = 999, standardize: bool = False
 ) -> Statistic:

@@ -7,15 +7,15 @@ import numbers
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, ArrayLike, is_traced, resolve
-from jaxsynth._backend.checks import batch_shape, on_host, require_axes, require_finite
-from jaxsynth._backend.door import door
+from jaxsynth._backend.calls.checks import batch_shape, on_host, require_axes, require_finite
+from jaxsynth._backend.calls.labels import follow_labels
+from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.errors import InputError
-from jaxsynth._backend.labels import follow_labels
 
 _BLOCK = 2**16
 
 
-@door
+@with_own_settings
 def mic(x: ArrayLike, y: ArrayLike, *, alpha: float = 0.6, c: float = 15) -> Array:
     """The maximal information coefficient of paired samples, from 0 to 1.
 

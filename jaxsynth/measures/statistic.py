@@ -1,7 +1,7 @@
 """What a statistical test returns."""
 
 from jaxsynth._backend.arrays import Array
-from jaxsynth._backend.results import result
+from jaxsynth._backend.calls.results import result
 
 
 @result

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsynth.frames.files.labels import natural_order
-from jaxsynth.frames.populations.outcomes import fit_table
+from jaxsynth.frames.populations.judging.outcomes import fit_table
 from jaxsynth.frames.populations.run import Run
 from jaxsynth.plot.zones import distinct_points
 

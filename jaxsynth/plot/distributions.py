@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxsynth._backend.arrays import ArrayLike
-from jaxsynth._backend.checks import require_integer, require_non_negative, require_values
+from jaxsynth._backend.calls.checks import require_integer, require_non_negative, require_values
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.files.labels import listing
 from jaxsynth.plot.canvas import (

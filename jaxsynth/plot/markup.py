@@ -10,7 +10,7 @@ from typing import Any
 import matplotlib.style
 from matplotlib.figure import Figure
 
-from jaxsynth._backend.checks import number
+from jaxsynth._backend.calls.checks import number
 
 _MOST_ROWS = 100
 _LONGEST_TEXT = 2_000

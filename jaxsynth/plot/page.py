@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsynth._backend.checks import number
+from jaxsynth._backend.calls.checks import number
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.comparison.compare import Comparison
-from jaxsynth.frames.files.folder import Results
+from jaxsynth.frames.output.folder import Results
 from jaxsynth.frames.populations.population import Population
 from jaxsynth.frames.populations.provenance import synthesis_record
 from jaxsynth.frames.populations.run import Run

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxsynth._backend.checks import require_integer
+from jaxsynth._backend.calls.checks import require_integer
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.files.labels import listing
 from jaxsynth.frames.populations.estimates import ROUGH

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, ArrayLike, Backend, is_jax, is_traced, resolve
-from jaxsynth._backend.checks import first_index, on_host, require_values
+from jaxsynth._backend.calls.checks import first_index, on_host, require_values
 from jaxsynth._backend.errors import InputError
 
 PERIOD = 2**32

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxsynth._backend.arrays import Array, constant, full, is_jax, namespace
 from jaxsynth._backend.control import while_loop
-from jaxsynth._backend.indexing import sum_rows, take_rows
+from jaxsynth._backend.indexed.indexing import sum_rows, take_rows
 from jaxsynth.quasirandom.sequence import Sequences, offsets_at
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from jaxsynth._backend.arrays import Array, constant, full, is_jax, namespace
 from jaxsynth._backend.control import scan
 from jaxsynth._backend.platforms import on_gpu
-from jaxsynth._backend.random import random_bits
-from jaxsynth._backend.words import shift_down
+from jaxsynth._backend.randomness.random import random_bits
+from jaxsynth._backend.randomness.words import shift_down
 from jaxsynth.quasirandom.directions import direction_numbers
 
 _SMALL = 4096

@@ -14,18 +14,18 @@ from jaxsynth._backend.arrays import (
     requested_backend,
 )
 from jaxsynth._backend.batches import block_size, flatten_batch, restore_batch
-from jaxsynth._backend.checks import batch_shape, require_integer
+from jaxsynth._backend.calls.checks import batch_shape, require_integer
+from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import jit
-from jaxsynth._backend.door import door
-from jaxsynth._backend.huge_pages import on_huge_pages
-from jaxsynth._backend.random import Key, as_keys, bits_to_uniform, member_keys
-from jaxsynth._backend.windows import by_windows
-from jaxsynth._backend.words import TOP_BIT, at_most
+from jaxsynth._backend.indexed.windows import by_windows
+from jaxsynth._backend.randomness.random import Key, as_keys, bits_to_uniform, member_keys
+from jaxsynth._backend.randomness.words import TOP_BIT, at_most
+from jaxsynth._backend.tuning.huge_pages import on_huge_pages
 from jaxsynth.quasirandom.positions import first_position, require_room
 from jaxsynth.quasirandom.sequence import offsets_at, sobol_sequences
 
 
-@door
+@with_own_settings
 def sobol(
     n: int,
     dim: int,

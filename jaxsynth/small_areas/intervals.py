@@ -16,7 +16,7 @@ from jaxsynth.small_areas.left_out import Prediction
 from jaxsynth.small_areas.members import Ensemble, MemberSummary, Quantities, summarize_members
 from jaxsynth.small_areas.nesting import gathering, parents
 from jaxsynth.small_areas.synthetic import SyntheticEstimate, ZoneEstimate
-from jaxsynth.synthesis.design import Design
+from jaxsynth.synthesis.layout.design import Design
 
 
 class Homes(NamedTuple):

@@ -9,9 +9,9 @@ import numpy as np
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.sparse import dense
 from jaxsynth.small_areas.residuals import control_variances
-from jaxsynth.synthesis.design import Design
-from jaxsynth.synthesis.reweighting import Fit, Reweighting
-from jaxsynth.synthesis.schedule import Workers
+from jaxsynth.synthesis.layout.design import Design
+from jaxsynth.synthesis.streamed.reweighting import Fit, Reweighting
+from jaxsynth.synthesis.streamed.schedule import Workers
 
 
 class ControlTable(NamedTuple):

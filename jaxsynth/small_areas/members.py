@@ -8,9 +8,9 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth.synthesis.design import Design
-from jaxsynth.synthesis.reweighting import Reweighting
-from jaxsynth.synthesis.schedule import Parts
+from jaxsynth.synthesis.layout.design import Design
+from jaxsynth.synthesis.streamed.reweighting import Reweighting
+from jaxsynth.synthesis.streamed.schedule import Parts
 
 
 class Ensemble(NamedTuple):

@@ -7,7 +7,7 @@ import scipy.linalg
 import scipy.sparse
 
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth.synthesis.design import Design
+from jaxsynth.synthesis.layout.design import Design
 
 MOST_REGRESSORS = 4_000
 """More controls than this are taken to explain nothing, which widens the intervals."""

@@ -12,7 +12,7 @@ from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth.small_areas.left_out import Prediction
 from jaxsynth.small_areas.nesting import gathering
 from jaxsynth.small_areas.synthetic import SyntheticEstimate, size_law
-from jaxsynth.synthesis.design import Design
+from jaxsynth.synthesis.layout.design import Design
 
 _FLOOR = 0.025
 """What a zone of the median size is given however well the tables predict each other."""

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from jaxsynth._backend.arrays import Array, namespace
-from jaxsynth._backend.results import result
+from jaxsynth._backend.calls.results import result
 from jaxsynth.trees.support import Support
 
 _SWEEPS = 3

@@ -4,12 +4,12 @@ import dataclasses
 from typing import NamedTuple
 
 from jaxsynth._backend.arrays import Array, arange, full, namespace
+from jaxsynth._backend.calls.results import result
+from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import jit, scan, while_loop
-from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import InputError
-from jaxsynth._backend.indexing import put_rows, take_rows
-from jaxsynth._backend.random import Key
-from jaxsynth._backend.results import result
+from jaxsynth._backend.indexed.indexing import put_rows, take_rows
+from jaxsynth._backend.randomness.random import Key
 from jaxsynth.copulas.draws import SampleOptions, on_one_backend, read_sample_options
 from jaxsynth.trees.orders import Rules, keep_orders
 
@@ -76,7 +76,7 @@ class Walk(NamedTuple):
     """That of the level, in the row's leaf."""
 
 
-@door
+@with_own_settings
 def sample_trees(
     key: Key, model: TreeModel, n: int, *, members: int | None = None, quasirandom: bool = False
 ) -> Array:

@@ -1,8 +1,8 @@
 """The values that a column can take, such as the working hours of some years."""
 
 from jaxsynth._backend.arrays import Array, namespace
-from jaxsynth._backend.indexing import searchsorted, take_rows
-from jaxsynth._backend.results import result
+from jaxsynth._backend.calls.results import result
+from jaxsynth._backend.indexed.indexing import searchsorted, take_rows
 
 _SLACK = 1e-4
 """In steps: a value so near to one of the support is that value, but for the error of floats."""

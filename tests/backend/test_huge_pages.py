@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxsynth
-from jaxsynth._backend import huge_pages
+from jaxsynth._backend.tuning import huge_pages
 
 RNG = np.random.default_rng(0)
 SEED, MARGINS = RNG.random((5, 7)), [RNG.dirichlet(np.ones(n), 3) for n in (5, 7)]

@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxsynth._backend import large_kernels
-from jaxsynth._backend.large_kernels import jit_large
+from jaxsynth._backend.tuning import large_kernels
+from jaxsynth._backend.tuning.large_kernels import jit_large
 
 
 def total(x, *, power):

@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxsynth
+from jaxsynth._backend.indexed.queues import below_boundaries
+from jaxsynth._backend.indexed.segments import segment_sum
 from jaxsynth._backend.platforms import compiled_for
-from jaxsynth._backend.queues import below_boundaries
-from jaxsynth._backend.segments import segment_sum
 from tests.contract import assert_same, on_jax, problem
 from tests.test_contract import TRACEABLE, each
 

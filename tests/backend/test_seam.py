@@ -8,7 +8,7 @@ from scipy import stats
 
 from jaxsynth import ConvergenceError, ConvergenceWarning, InputError, calibrate
 from jaxsynth._backend.arrays import resolve
-from jaxsynth._backend.random import as_keys, bits_to_uniform, expand_bits
+from jaxsynth._backend.randomness.random import as_keys, bits_to_uniform, expand_bits
 
 
 def test_lists_follow_the_other_arguments_and_numpy_follows_jax():

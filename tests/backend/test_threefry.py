@@ -5,7 +5,7 @@ import pytest
 from scipy.special import ndtri
 
 from jaxsynth import fit_gaussian_copula
-from jaxsynth._backend.random import as_keys, fold_in, random_bits
+from jaxsynth._backend.randomness.random import as_keys, fold_in, random_bits
 from jaxsynth._backend.special import uniform_to_normal
 
 

@@ -250,7 +250,7 @@ def test_a_sheet_or_a_file_that_is_advised_can_be_named(here, capsys):
 
 
 def test_a_dry_run_says_how_each_file_is_read_and_writes_nothing(here, capsys, monkeypatch):
-    monkeypatch.setattr("jaxsynth.synthesis.reweighting.Reweighting.fit", None)
+    monkeypatch.setattr("jaxsynth.synthesis.streamed.reweighting.Reweighting.fit", None)
     Path("work.csv").write_text("Work\n" + Path("work.csv").read_text() + "Source: made up\n")
     assert jaxsynth(f"{TOWN} --dry-run --members 3 --out out") == 0
     shown, people = capsys.readouterr().out, pd.read_csv("age_sex.csv")["count"].sum()

@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 from jaxsynth import InputError, synthesize
-from jaxsynth.frames.files.locks import claimed
+from jaxsynth.frames.output.locks import claimed
 from jaxsynth.frames.populations import run
 from tests.cli.commands import ENVIRONMENT, TOWN, contents, jaxsynth
 

@@ -13,8 +13,8 @@ import threadpoolctl
 from jaxsynth import synthesize
 from jaxsynth._backend import machine
 from jaxsynth.cli.town import made_up_town
-from jaxsynth.frames.files.locks import scratch_folder
-from jaxsynth.synthesis.reweighting import Reweighting
+from jaxsynth.frames.output.locks import scratch_folder
+from jaxsynth.synthesis.streamed.reweighting import Reweighting
 from tests.cli.commands import TOWN, contents, jaxsynth
 from tests.ensembles.launch import finish, python
 from tests.frames.projects.examples import make_project, run

@@ -10,7 +10,7 @@ import pytest
 
 from jaxsynth import Summary, simulate
 from jaxsynth.cli.main import main
-from jaxsynth.frames.files.output import write_table
+from jaxsynth.frames.output.tables import write_table
 
 CHUNK = "jaxsynth.frames.summaries.rows._CHUNK_VALUES"
 

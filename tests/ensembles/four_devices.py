@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 import jaxsynth
-from jaxsynth._backend.capabilities import capability
+from jaxsynth._backend.calls.capabilities import capability
 from jaxsynth.cli.town import made_up_town
 from tests.contract import assert_close, in_axes, on_jax, stacked
 from tests.test_contract import ROWS

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from benchmarks.datasets import namur_records
 from jaxsynth import ConvergenceWarning, InputError, Status, calibrate, round_weights
 from jaxsynth.integers.sequential import round_up
-from jaxsynth.synthesis.sharing import Pools
+from jaxsynth.synthesis.streamed.sharing import Pools
 
 
 def town(seed, records=40):

@@ -13,7 +13,7 @@ from jaxsynth import plot
 from jaxsynth.cli.main import main
 from jaxsynth.cli.town import made_up_town
 from jaxsynth.plot.digest import Digest
-from jaxsynth.synthesis import blocks
+from jaxsynth.synthesis.layout import blocks
 
 MARKUP = "<script>$x^$</script>&東"
 TOWN = ["synthesize", "sample.csv", "age_sex.csv", "work.csv", "--out", "out"]

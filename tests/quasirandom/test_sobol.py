@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.stats import kstest, qmc
 
 from jaxsynth import InputError, sobol
-from jaxsynth._backend.words import multiply_high
+from jaxsynth._backend.randomness.words import multiply_high
 from jaxsynth.quasirandom.sobol import scrambled_points
 
 PERIOD = 2**32

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxsynth.synthesis.design import Design, Level
+from jaxsynth.synthesis.layout.design import Design, Level
 
 LEVELS = ["block", "tract", "county"]
 

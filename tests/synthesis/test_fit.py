@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog, minimize
 
 from jaxsynth import calibrate, synthesize
-from jaxsynth.synthesis import blocks, fit
-from jaxsynth.synthesis.reweighting import Reweighting
+from jaxsynth.synthesis.layout import blocks
+from jaxsynth.synthesis.streamed.reweighting import Reweighting
+from jaxsynth.synthesis.weights import fit
 from tests.synthesis.examples import awkward_design, region
 
 

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from jaxsynth import synthesize
-from jaxsynth.fitting.weights import halved
-from jaxsynth.synthesis import blocks
+from jaxsynth.fitting.zones import halved
+from jaxsynth.synthesis.layout import blocks
 
 RNG = np.random.default_rng(0)
 SAMPLE = pd.DataFrame(RNG.integers(0, [6, 4, 5, 5], (1500, 4)), columns=list("abcd")).assign(

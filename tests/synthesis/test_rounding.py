@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 from jaxsynth import ConvergenceWarning, InputError, synthesize
-from jaxsynth.synthesis import allocation, blocks, mending
+from jaxsynth.synthesis.counts import allocation, mending
+from jaxsynth.synthesis.layout import blocks
 from tests.synthesis.examples import recount, region
 
 quiet = pytest.mark.filterwarnings("ignore::jaxsynth.ConvergenceWarning")

@@ -14,7 +14,7 @@ from jaxsynth._backend.arrays import (
     resolve,
     to_numpy,
 )
-from jaxsynth._backend.checks import (
+from jaxsynth._backend.calls.checks import (
     as_counts,
     batch_shape,
     first_index,
@@ -23,7 +23,7 @@ from jaxsynth._backend.checks import (
     subscript,
 )
 from jaxsynth._backend.errors import InputError, InputWarning, warn
-from jaxsynth._backend.random import Key, as_keys, member_keys
+from jaxsynth._backend.randomness.random import Key, as_keys, member_keys
 from jaxsynth.alignment.draws.problems import DrawRequest
 from jaxsynth.alignment.draws.random_numbers import Ids
 from jaxsynth.alignment.free import read_free, without_free

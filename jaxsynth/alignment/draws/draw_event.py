@@ -5,19 +5,19 @@ import math
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, ArrayLike, is_traced, namespace, to_numpy
-from jaxsynth._backend.checks import first_index
+from jaxsynth._backend.calls.checks import first_index
+from jaxsynth._backend.calls.results import SolverResult, report, result
+from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import jit
-from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import ConvergenceWarning, InputError, Status, warn
 from jaxsynth._backend.implicit import detach
-from jaxsynth._backend.random import Key
-from jaxsynth._backend.results import SolverResult, report, result
+from jaxsynth._backend.randomness.random import Key
 from jaxsynth.alignment.draws.arguments import DrawCall, read_call, warn_of_repeats
 from jaxsynth.alignment.draws.failures import refuse_invalid, why_missed
 from jaxsynth.alignment.draws.layout import DrawAxes
 from jaxsynth.alignment.draws.likelihood_ratios import aligned_under, earlier_ratios, updated
+from jaxsynth.alignment.draws.methods.sort_two import sort_two
 from jaxsynth.alignment.draws.problems import DrawRequest, Problems
-from jaxsynth.alignment.draws.sort_two import sort_two
 from jaxsynth.alignment.inputs import CallForm, flatten_people, flatten_table
 from jaxsynth.alignment.people import as_terms, group_sums, shifted_table, weights_of
 
@@ -47,7 +47,7 @@ class Event(SolverResult):
     likelihood_ratios: Array
 
 
-@door
+@with_own_settings
 def draw_event(
     key: Key,
     probabilities: ArrayLike,

@@ -1,24 +1,24 @@
 """From probabilities to outcomes: independently, or with exact counts."""
 
 from jaxsynth._backend.arrays import Array, ArrayLike, is_traced, namespace, to_numpy
-from jaxsynth._backend.checks import first_index, require_choice, subscript
+from jaxsynth._backend.calls.checks import first_index, require_choice, subscript
+from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import jit
-from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.implicit import detach
-from jaxsynth._backend.random import Key
+from jaxsynth._backend.randomness.random import Key
 from jaxsynth._choices import DRAWS
 from jaxsynth.alignment.draws.arguments import read_call, warn_of_repeats
 from jaxsynth.alignment.draws.exact import draw_exactly
 from jaxsynth.alignment.draws.failures import refuse_invalid, why_missed
 from jaxsynth.alignment.draws.layout import DrawAxes
-from jaxsynth.alignment.draws.race import winners
+from jaxsynth.alignment.draws.methods.race import winners
 from jaxsynth.alignment.draws.random_numbers import Ids
 from jaxsynth.alignment.inputs import CallForm, Individuals, flatten_people, require_valid
 from jaxsynth.alignment.people import valid_rows
 
 
-@door
+@with_own_settings
 def draw_outcomes(
     key: Key,
     probabilities: ArrayLike,

@@ -7,21 +7,21 @@ from jaxsynth._backend.arrays import (
     Array,
     namespace,
 )
+from jaxsynth._backend.calls.results import status_of
 from jaxsynth._backend.control import if_any, jit
 from jaxsynth._backend.errors import Status
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth._backend.results import status_of
-from jaxsynth.alignment.draws.chains import Market, balance
-from jaxsynth.alignment.draws.cycles import is_split, settle
 from jaxsynth.alignment.draws.flat_population import FlatPopulation, first_largest, one_hot
 from jaxsynth.alignment.draws.layout import DrawAxes
-from jaxsynth.alignment.draws.pivotal import pivotal
+from jaxsynth.alignment.draws.methods.chains import Market, balance
+from jaxsynth.alignment.draws.methods.cycles import is_split, settle
+from jaxsynth.alignment.draws.methods.pivotal import pivotal
+from jaxsynth.alignment.draws.methods.race import noisy_logits, winners
+from jaxsynth.alignment.draws.methods.sidewalk import sidewalk
+from jaxsynth.alignment.draws.methods.sort import sort_many
+from jaxsynth.alignment.draws.methods.sort_two import sort_two
 from jaxsynth.alignment.draws.problems import DrawRequest, Problems, with_spare_group
 from jaxsynth.alignment.draws.quotas import Quotas, line_up, read_quotas
-from jaxsynth.alignment.draws.race import noisy_logits, winners
-from jaxsynth.alignment.draws.sidewalk import sidewalk
-from jaxsynth.alignment.draws.sort import sort_many
-from jaxsynth.alignment.draws.sort_two import sort_two
 from jaxsynth.alignment.free import pool_of
 from jaxsynth.alignment.inputs import CallForm
 from jaxsynth.alignment.people import (

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, to_numpy
-from jaxsynth._backend.checks import first_index, number, require_values, subscript
+from jaxsynth._backend.calls.checks import first_index, number, require_values, subscript
 from jaxsynth._backend.errors import InputError, Status
 from jaxsynth.alignment.draws.arguments import DrawCall
 from jaxsynth.alignment.free import without_free

@@ -9,8 +9,8 @@ import math
 from dataclasses import dataclass
 
 from jaxsynth._backend.arrays import Array, arange, full, integer_dtype, namespace
-from jaxsynth._backend.indexing import take_rows
-from jaxsynth._backend.segments import segment_min, segment_sum
+from jaxsynth._backend.indexed.indexing import take_rows
+from jaxsynth._backend.indexed.segments import segment_min, segment_sum
 from jaxsynth.alignment.draws.random_numbers import COIN, RandomNumbers, fresh_bits
 
 LAST_WORD = 2**31 - 1

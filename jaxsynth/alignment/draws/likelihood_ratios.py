@@ -10,9 +10,9 @@ from dataclasses import replace
 
 from jaxsynth._backend.arrays import Array, ArrayLike, arange, full, is_traced, namespace, to_numpy
 from jaxsynth._backend.batches import flatten_batch
-from jaxsynth._backend.checks import require_values
+from jaxsynth._backend.calls.checks import require_values
+from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import jit
-from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import InputError, Status
 from jaxsynth._backend.implicit import detach, with_derivatives_of
 from jaxsynth.alignment.draws.arguments import DrawCall, read_call
@@ -23,7 +23,7 @@ from jaxsynth.alignment.people import as_terms, shifted_table, valid_rows, weigh
 from jaxsynth.alignment.scaling import Alignment
 
 
-@door
+@with_own_settings
 def likelihood_ratios(
     probabilities: ArrayLike,
     outcomes: ArrayLike,

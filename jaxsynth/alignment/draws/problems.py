@@ -14,8 +14,8 @@ from jaxsynth._backend.arrays import (
     namespace,
 )
 from jaxsynth._backend.batches import flatten_batch
+from jaxsynth._backend.calls.results import result
 from jaxsynth._backend.errors import Status
-from jaxsynth._backend.results import result
 from jaxsynth.alignment.draws.random_numbers import Ids
 from jaxsynth.alignment.free import without_free
 from jaxsynth.alignment.inputs import CallForm, Individuals, flatten_people, flatten_table

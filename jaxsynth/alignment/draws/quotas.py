@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass, replace
 
 from jaxsynth._backend.arrays import Array, default_tolerance, full, namespace
-from jaxsynth._backend.checks import non_negative
+from jaxsynth._backend.calls.checks import non_negative
+from jaxsynth._backend.calls.results import status_of
 from jaxsynth._backend.errors import Status
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth._backend.results import status_of
 from jaxsynth.alignment.draws.flat_population import TALLY_ERROR, FlatPopulation, one_hot
 from jaxsynth.alignment.draws.layout import DrawAxes
 from jaxsynth.alignment.draws.problems import Problems

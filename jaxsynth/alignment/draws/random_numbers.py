@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 from jaxsynth._backend.arrays import Array, namespace
-from jaxsynth._backend.indexing import take_rows
-from jaxsynth._backend.random import bits_to_uniform, random_bits, stir
-from jaxsynth._backend.results import result
+from jaxsynth._backend.calls.results import result
+from jaxsynth._backend.indexed.indexing import take_rows
+from jaxsynth._backend.randomness.random import bits_to_uniform, random_bits, stir
 
 ORDER, COIN, NOISE = range(3)
 """The streams: for a place in line, for a toss-up, and from `NOISE` on, one for each outcome."""

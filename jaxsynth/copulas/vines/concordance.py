@@ -4,8 +4,8 @@ import numpy as np
 
 from jaxsynth._backend.arrays import Array, arange, constant, full, namespace
 from jaxsynth._backend.control import scan
+from jaxsynth._backend.indexed.segments import segment_sum
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth._backend.segments import segment_sum
 from jaxsynth.copulas.ranks import rank
 
 _FEW_ROWS = 64

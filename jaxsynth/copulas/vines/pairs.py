@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, ArrayLike, full, namespace, resolve, to_numpy
-from jaxsynth._backend.checks import batch_shape, require_choice, require_values
+from jaxsynth._backend.calls.checks import batch_shape, require_choice, require_values
+from jaxsynth._backend.calls.results import result
+from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import if_any, jit
-from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import InputError
-from jaxsynth._backend.results import result
 from jaxsynth.copulas.draws import on_one_backend
 from jaxsynth.copulas.vines.families import DOF_RANGE, FAMILIES, NAMES
 
@@ -44,7 +44,7 @@ class PairCopula:
     families: tuple[str, ...] = dataclasses.field(metadata={"static": True})
 
     @staticmethod
-    @door
+    @with_own_settings
     def of(
         family: str, parameter: ArrayLike = 0.0, *, rotation: int = 0, dof: ArrayLike | None = None
     ) -> "PairCopula":
@@ -79,38 +79,38 @@ class PairCopula:
         return PairCopula(code, turn, parameter, dof, (family,))
 
     @property
-    @door
+    @with_own_settings
     def names(self) -> Any:
         """The families' names, as a NumPy array."""
         return np.array(NAMES)[to_numpy(self.family)]
 
-    @door
+    @with_own_settings
     def log_density(self, u: ArrayLike, v: ArrayLike) -> Array:
         """log c(u, v)."""
         return self._call("log_density", False, u=u, v=v)
 
-    @door
+    @with_own_settings
     def density(self, u: ArrayLike, v: ArrayLike) -> Array:
         """c(u, v)."""
         logarithm = self.log_density(u, v)
         return namespace(logarithm).exp(logarithm)
 
-    @door
+    @with_own_settings
     def h1(self, u: ArrayLike, v: ArrayLike) -> Array:
         """P(V ≤ v | U = u)."""
         return self._call("h", False, u=u, v=v)
 
-    @door
+    @with_own_settings
     def h2(self, u: ArrayLike, v: ArrayLike) -> Array:
         """P(U ≤ u | V = v)."""
         return self._call("h", True, v=v, u=u)
 
-    @door
+    @with_own_settings
     def h1_inverse(self, u: ArrayLike, w: ArrayLike) -> Array:
         """The v at which `h1(u, v)` is w."""
         return self._call("h_inverse", False, u=u, w=w)
 
-    @door
+    @with_own_settings
     def h2_inverse(self, w: ArrayLike, v: ArrayLike) -> Array:
         """The u at which `h2(u, v)` is w."""
         return self._call("h_inverse", True, v=v, w=w)

@@ -7,20 +7,20 @@ from numbers import Real
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, ArrayLike, arange, constant, full, namespace
-from jaxsynth._backend.checks import (
+from jaxsynth._backend.calls.checks import (
     batch_shape,
     require_axes,
     require_choice,
     require_integer,
     require_values,
 )
+from jaxsynth._backend.calls.results import result
+from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import jit, tree_map
-from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.implicit import detach
-from jaxsynth._backend.large_kernels import jit_large
-from jaxsynth._backend.random import Key, as_keys
-from jaxsynth._backend.results import result
+from jaxsynth._backend.randomness.random import Key, as_keys
+from jaxsynth._backend.tuning.large_kernels import jit_large
 from jaxsynth.copulas.correlation import fitted_correlation
 from jaxsynth.copulas.draws import SampleOptions, on_one_backend, read_sample_options
 from jaxsynth.copulas.latent import draw_latent
@@ -58,7 +58,7 @@ class VineCopula:
     trees: int = dataclasses.field(metadata={"static": True})
 
     @property
-    @door
+    @with_own_settings
     def edges(self) -> list[tuple[int, int]]:
         """The positions in `order` of each pair's U and V, tree by tree.
 
@@ -66,7 +66,7 @@ class VineCopula:
         """
         return edges_of(self.structure, self.order.shape[-1], self.trees)
 
-    @door
+    @with_own_settings
     def sample(
         self, key: Key, n: int, *, members: int | None = None, quasirandom: bool = False
     ) -> Array:
@@ -77,7 +77,7 @@ class VineCopula:
         )
         return _sample(model, keys, options=options)
 
-    @door
+    @with_own_settings
     def log_density(self, u: ArrayLike) -> Array:
         """The copula's log-density (..., n) at points (..., n, columns) of the unit cube."""
         model, backend = on_one_backend(self, u)
@@ -88,7 +88,7 @@ class VineCopula:
         return _log_density(model, u)
 
 
-@door
+@with_own_settings
 def fit_vine(
     data: ArrayLike,
     *,

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxsynth._backend.arrays import Array, arange, constant, namespace
 from jaxsynth._backend.control import scan, tree_map
-from jaxsynth._backend.indexing import put_rows
+from jaxsynth._backend.indexed.indexing import put_rows
 from jaxsynth.copulas.vines.pairs import PairCopula, evaluate, swapped
 
 

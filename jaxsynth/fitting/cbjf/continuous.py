@@ -16,26 +16,26 @@ from jaxsynth._backend.arrays import (
     to_numpy,
 )
 from jaxsynth._backend.batches import flatten_batch, restore_batch
-from jaxsynth._backend.checks import (
+from jaxsynth._backend.calls.checks import (
     batch_shape,
     require_axes,
     require_finite,
 )
+from jaxsynth._backend.calls.labels import each, follow_labels
+from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import jit
-from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import InputError, InputWarning, warn
 from jaxsynth._backend.implicit import detach
-from jaxsynth._backend.indexing import pick
-from jaxsynth._backend.labels import each, follow_labels
+from jaxsynth._backend.indexed.indexing import pick
+from jaxsynth._backend.indexed.segments import segment_sum
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth._backend.random import Key, as_keys, random_bits
-from jaxsynth._backend.segments import segment_sum
+from jaxsynth._backend.randomness.random import Key, as_keys, random_bits
 from jaxsynth.fitting.cbjf.partitions import edges_of, level_at
 from jaxsynth.fitting.cbjf.targets import cleaned, listed, may_be_invalid, require_mass
 from jaxsynth.fitting.tables.margins import Shape
 
 
-@door
+@with_own_settings
 def cbjf_continuous(
     sample: ArrayLike,
     quantiles: Sequence[Any],

@@ -12,14 +12,14 @@ from jaxsynth._backend.arrays import (
     resolve,
     to_numpy,
 )
-from jaxsynth._backend.checks import batch_shape
+from jaxsynth._backend.calls.checks import batch_shape
+from jaxsynth._backend.calls.labels import each, follow_labels
+from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import jit
-from jaxsynth._backend.door import door
-from jaxsynth._backend.huge_pages import on_huge_pages
-from jaxsynth._backend.indexing import move_rows
-from jaxsynth._backend.labels import each, follow_labels
+from jaxsynth._backend.indexed.indexing import move_rows
+from jaxsynth._backend.indexed.windows import map_problems
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth._backend.windows import map_problems
+from jaxsynth._backend.tuning.huge_pages import on_huge_pages
 from jaxsynth.fitting.cbjf.partitions import edges_of, overlaps
 from jaxsynth.fitting.cbjf.targets import (
     Targets,
@@ -36,7 +36,7 @@ from jaxsynth.fitting.cbjf.targets import (
 from jaxsynth.fitting.tables.margins import Shape, reorder, sum_to, table_shape
 
 
-@door
+@with_own_settings
 def cbjf(seed: ArrayLike, margins: Sequence[ArrayLike | None], *, ndim: int | None = None) -> Array:
     """Give a table new margins and keep its copula: copula-based joint fitting.
 

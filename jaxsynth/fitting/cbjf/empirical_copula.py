@@ -12,15 +12,15 @@ from jaxsynth._backend.arrays import (
     resolve,
     to_numpy,
 )
-from jaxsynth._backend.checks import (
+from jaxsynth._backend.calls.checks import (
     batch_shape,
     require_axes,
     require_values,
 )
+from jaxsynth._backend.calls.labels import axis_names, follow_labels
+from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import jit
-from jaxsynth._backend.door import door
-from jaxsynth._backend.indexing import pick
-from jaxsynth._backend.labels import axis_names, follow_labels
+from jaxsynth._backend.indexed.indexing import pick
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth.fitting.cbjf.dense import seed_shares
 from jaxsynth.fitting.cbjf.partitions import edges_of, level_at
@@ -28,7 +28,7 @@ from jaxsynth.fitting.cbjf.targets import as_rows, may_be_invalid, require_mass
 from jaxsynth.fitting.tables.margins import Shape, sum_to, table_shape
 
 
-@door
+@with_own_settings
 def empirical_copula(seed: ArrayLike, points: ArrayLike, *, ndim: int | None = None) -> Array:
     """The copula C(u, v, ...) of a table: its cumulative shares, interpolated multilinearly.
 

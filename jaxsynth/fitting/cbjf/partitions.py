@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from jaxsynth._backend.arrays import Array, arange, full, namespace
 from jaxsynth._backend.implicit import detach
-from jaxsynth._backend.indexing import bisect, pick
+from jaxsynth._backend.indexed.indexing import bisect, pick
 from jaxsynth._backend.ops import cumulative_max, divide_or_zero
 
 

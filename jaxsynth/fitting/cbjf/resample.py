@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 from jaxsynth._backend.arrays import Array, ArrayLike, namespace
 from jaxsynth._backend.batches import restore_batch
+from jaxsynth._backend.calls.results import result
+from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import jit
-from jaxsynth._backend.door import door
-from jaxsynth._backend.results import result
 from jaxsynth.fitting.cbjf.splitting import (
     MovingRecords,
     count_copies,
@@ -43,7 +43,7 @@ class WeightedRecords:
     overflow: Array
 
 
-@door
+@with_own_settings
 def cbjf_resample(
     codes: ArrayLike,
     margins: Sequence[ArrayLike | None],

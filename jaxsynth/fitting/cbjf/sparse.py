@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 from jaxsynth._backend.arrays import Array, ArrayLike, full, namespace, to_numpy
 from jaxsynth._backend.batches import restore_batch
+from jaxsynth._backend.calls.results import result
+from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import jit
-from jaxsynth._backend.door import door
-from jaxsynth._backend.indexing import pick
-from jaxsynth._backend.results import result
-from jaxsynth._backend.segments import segment_sum
+from jaxsynth._backend.indexed.indexing import pick
+from jaxsynth._backend.indexed.segments import segment_sum
 from jaxsynth.fitting.cbjf.splitting import (
     MOST_ROWS,
     MovePlan,
@@ -47,7 +47,7 @@ class WeightedCells:
     overflow: Array
 
 
-@door
+@with_own_settings
 def cbjf_sparse(
     codes: ArrayLike,
     weights: ArrayLike | None,

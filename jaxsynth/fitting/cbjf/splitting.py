@@ -22,15 +22,20 @@ from jaxsynth._backend.arrays import (
     to_numpy,
 )
 from jaxsynth._backend.batches import block_size
-from jaxsynth._backend.checks import batch_shape, require_axes, require_integer, require_values
+from jaxsynth._backend.calls.checks import (
+    batch_shape,
+    require_axes,
+    require_integer,
+    require_values,
+)
+from jaxsynth._backend.calls.labels import each, follow_labels
+from jaxsynth._backend.calls.results import result
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.errors import InputError
-from jaxsynth._backend.indexing import bisect, pick, searchsorted
-from jaxsynth._backend.labels import each, follow_labels
+from jaxsynth._backend.indexed.indexing import bisect, pick, searchsorted
+from jaxsynth._backend.indexed.segments import segment_sum
+from jaxsynth._backend.indexed.windows import by_windows
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth._backend.results import result
-from jaxsynth._backend.segments import segment_sum
-from jaxsynth._backend.windows import by_windows
 from jaxsynth.fitting.cbjf.partitions import edges_of, overlaps, snapped
 from jaxsynth.fitting.cbjf.targets import (
     Targets,

@@ -18,7 +18,7 @@ from jaxsynth._backend.arrays import (
     to_numpy,
 )
 from jaxsynth._backend.batches import flatten_batch
-from jaxsynth._backend.checks import (
+from jaxsynth._backend.calls.checks import (
     first_index,
     non_negative,
     number,
@@ -26,8 +26,8 @@ from jaxsynth._backend.checks import (
     require_non_negative,
     subscript,
 )
+from jaxsynth._backend.calls.results import MOST_PEOPLE, USE_FLOAT64
 from jaxsynth._backend.errors import InputError, InputWarning, warn
-from jaxsynth._backend.results import MOST_PEOPLE, USE_FLOAT64
 from jaxsynth.fitting.tables.margins import Shape
 from jaxsynth.fitting.tables.polish import PERSON_SLACK
 

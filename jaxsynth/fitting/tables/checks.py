@@ -7,16 +7,16 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, is_traced, namespace, to_numpy
-from jaxsynth._backend.checks import (
+from jaxsynth._backend.calls.checks import (
     first_index,
     non_negative,
     number,
     require_non_negative,
     subscript,
 )
+from jaxsynth._backend.calls.results import USE_FLOAT64, report, warn_if_uncountable
 from jaxsynth._backend.control import tree_map
 from jaxsynth._backend.errors import InputError, Status
-from jaxsynth._backend.results import USE_FLOAT64, report, warn_if_uncountable
 from jaxsynth.fitting.tables.margins import margin_shape, spread, sum_to
 from jaxsynth.fitting.tables.polish import PERSON_SLACK, allowed_misses
 from jaxsynth.fitting.tables.problem import MarginMap, TableFit, TableProblem

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 
 from jaxsynth._backend.arrays import Array, ArrayLike, is_traced, namespace, to_numpy
-from jaxsynth._backend.checks import require_choice, require_integer
+from jaxsynth._backend.calls.checks import require_choice, require_integer
+from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import jit
-from jaxsynth._backend.door import door
-from jaxsynth._backend.huge_pages import on_huge_pages
 from jaxsynth._backend.implicit import detach
-from jaxsynth._backend.large_kernels import soon_if_small
+from jaxsynth._backend.tuning.huge_pages import on_huge_pages
+from jaxsynth._backend.tuning.large_kernels import soon_if_small
 from jaxsynth.fitting.tables.checks import reported, require_sound
 from jaxsynth.fitting.tables.derivatives import differentiable
 from jaxsynth.fitting.tables.margins import AxesLike
@@ -17,7 +17,7 @@ from jaxsynth.fitting.tables.problem import TableFit, TableProblem, read_problem
 from jaxsynth.fitting.tables.scale_factors import Factors, fit_factors, multiply_out
 
 
-@door
+@with_own_settings
 def ipf(
     seed: ArrayLike,
     margins: Sequence[ArrayLike],

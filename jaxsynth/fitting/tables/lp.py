@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, ArrayLike, constant, is_traced, namespace, to_numpy
-from jaxsynth._backend.checks import require_integer
+from jaxsynth._backend.calls.checks import require_integer
+from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import tree_map
-from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import InputError, Status
 from jaxsynth.fitting.tables.checks import reported, require_sound, total_of
 from jaxsynth.fitting.tables.margins import AxesLike
@@ -20,7 +20,7 @@ _TOTAL = 1e4
 _WIDEST_WEIGHTS = 1e12
 
 
-@door
+@with_own_settings
 def lp_fit(
     seed: ArrayLike,
     margins: Sequence[ArrayLike],

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from typing import TypeAlias
 
 from jaxsynth._backend.arrays import Array, namespace
-from jaxsynth._backend.checks import require_integer
+from jaxsynth._backend.calls.checks import require_integer
 from jaxsynth._backend.errors import InputError
 
 Shape: TypeAlias = tuple[int, ...]

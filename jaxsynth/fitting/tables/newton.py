@@ -11,10 +11,10 @@ from typing import Literal, NamedTuple, TypeAlias
 
 from jaxsynth._backend.arrays import Array, arange, namespace
 from jaxsynth._backend.batches import block_size, update_in_blocks
+from jaxsynth._backend.calls.results import status_of
 from jaxsynth._backend.control import while_loop
 from jaxsynth._backend.errors import Status
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth._backend.results import status_of
 from jaxsynth.fitting.conjugate_gradients import conjugate_gradients
 from jaxsynth.fitting.tables.checks import faults, total_of
 from jaxsynth.fitting.tables.polish import allowed_misses, polish

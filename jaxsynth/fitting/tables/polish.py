@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from jaxsynth._backend.arrays import Array, namespace
+from jaxsynth._backend.calls.results import allowed_miss
 from jaxsynth._backend.control import while_loop
 from jaxsynth._backend.ops import divide_or_zero, split_digits
-from jaxsynth._backend.results import allowed_miss
 from jaxsynth.fitting.tables.problem import MarginMap
 
 PERSON_SLACK = 0.25

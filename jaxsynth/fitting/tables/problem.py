@@ -7,10 +7,10 @@ from collections.abc import Iterator, Sequence
 
 from jaxsynth._backend.arrays import Array, ArrayLike, namespace, resolve
 from jaxsynth._backend.batches import flatten_batch
-from jaxsynth._backend.checks import batch_shape, require_non_negative
+from jaxsynth._backend.calls.checks import batch_shape, require_non_negative
+from jaxsynth._backend.calls.labels import follow_labels
+from jaxsynth._backend.calls.results import SolverResult, result
 from jaxsynth._backend.errors import InputError
-from jaxsynth._backend.labels import follow_labels
-from jaxsynth._backend.results import SolverResult, result
 from jaxsynth.fitting.tables.margins import (
     Axes,
     AxesLike,

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from jaxsynth._backend.arrays import Array, ArrayLike, full, namespace
-from jaxsynth._backend.checks import require_integer
+from jaxsynth._backend.calls.checks import require_integer
+from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import jit
-from jaxsynth._backend.door import door
 from jaxsynth._backend.implicit import detach
 from jaxsynth.fitting.tables.checks import reported, require_sound
 from jaxsynth.fitting.tables.derivatives import differentiable
@@ -14,7 +14,7 @@ from jaxsynth.fitting.tables.newton import FittedTables, fit_tables, refit
 from jaxsynth.fitting.tables.problem import TableFit, TableProblem, read_problem, seed_rows
 
 
-@door
+@with_own_settings
 def qp_fit(
     seed: ArrayLike,
     margins: Sequence[ArrayLike],

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, ArrayLike, full, is_traced, namespace, resolve, to_numpy
-from jaxsynth._backend.checks import (
+from jaxsynth._backend.calls.checks import (
     batch_shape,
     non_negative,
     number,
@@ -14,9 +14,9 @@ from jaxsynth._backend.checks import (
     require_non_negative,
     require_values,
 )
+from jaxsynth._backend.calls.labels import follow_labels
+from jaxsynth._backend.calls.results import warn_if_uncountable
 from jaxsynth._backend.errors import InputError
-from jaxsynth._backend.labels import follow_labels
-from jaxsynth._backend.results import warn_if_uncountable
 from jaxsynth._backend.sparse import Matrix, Sparse, as_matrix, entrywise, on_host, stored
 from jaxsynth.fitting.weights.columns import counts_everyone, counts_people, unsigned_controls
 

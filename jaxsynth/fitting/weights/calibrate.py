@@ -17,15 +17,15 @@ from jaxsynth._backend.arrays import (
     to_numpy,
 )
 from jaxsynth._backend.batches import block_size, flatten_batch, restore_batch, update_in_blocks
-from jaxsynth._backend.checks import number, require_choice, require_integer, require_values
+from jaxsynth._backend.calls.checks import number, require_choice, require_integer, require_values
+from jaxsynth._backend.calls.results import SolverResult, report, result, status_of
+from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import tree_map
-from jaxsynth._backend.door import door
 from jaxsynth._backend.errors import InputError, Status
 from jaxsynth._backend.implicit import detach
-from jaxsynth._backend.large_kernels import jit_large, soon_if_small
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth._backend.results import SolverResult, report, result, status_of
 from jaxsynth._backend.sparse import Matrix, Sparse, count_where, on_host, totals
+from jaxsynth._backend.tuning.large_kernels import jit_large, soon_if_small
 from jaxsynth._choices import MISSES
 from jaxsynth.fitting.weights.arguments import CalibrationInputs, split_bounds
 from jaxsynth.fitting.weights.columns import (
@@ -63,7 +63,7 @@ class Calibration(SolverResult):
     achieved: Array
 
     @property
-    @door
+    @with_own_settings
     def effective_size(self) -> Array:
         """Kish's (Σw)² / Σw² for each problem: how many equal weights would be as precise."""
         xp = namespace(self.weights)
@@ -71,7 +71,7 @@ class Calibration(SolverResult):
         return divide_or_zero(xp.sum(shares, axis=-1) ** 2, xp.sum(shares**2, axis=-1))
 
 
-@door
+@with_own_settings
 def calibrate(
     incidence: ArrayLike,
     targets: ArrayLike,

@@ -9,9 +9,9 @@ from typing import NamedTuple
 from jaxsynth._backend.arrays import Array, arange, full, namespace
 from jaxsynth._backend.batches import block_size, update_in_blocks
 from jaxsynth._backend.control import while_loop
-from jaxsynth._backend.indexing import bisect, pick, take_rows
+from jaxsynth._backend.indexed.indexing import bisect, pick, take_rows
+from jaxsynth._backend.indexed.segments import segment_min, segment_sum
 from jaxsynth._backend.ops import cumulative_max, divide_or_zero
-from jaxsynth._backend.segments import segment_min, segment_sum
 from jaxsynth._backend.sparse import Matrix, Sparse, entrywise, stored, totals
 
 _TYPICAL_PENALTY = 1e4

@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, namespace
+from jaxsynth._backend.indexed.segments import segment_min
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth._backend.segments import segment_min
 from jaxsynth._backend.sparse import Matrix, Sparse, column_sums, count_where, entrywise, stored
 
 LARGEST_COUNT = 16

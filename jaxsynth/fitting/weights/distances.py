@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Protocol
 
 from jaxsynth._backend.arrays import Array, namespace
+from jaxsynth._backend.calls.results import static
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth._backend.results import static
 
 
 class Range(NamedTuple):

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 from jaxsynth._backend.arrays import Array, default_tolerance, namespace
+from jaxsynth._backend.calls.results import allowed_miss
 from jaxsynth._backend.control import if_any, tree_map, while_loop
 from jaxsynth._backend.ops import split_digits
-from jaxsynth._backend.results import allowed_miss
 from jaxsynth._backend.sparse import Matrix, totals
 from jaxsynth.fitting.weights.columns import LARGEST_COUNT, counts_people, typical_entries
 from jaxsynth.fitting.weights.incidence import Incidence

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jaxsynth._backend.arrays import Array, namespace
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth.fitting.weights.distances import Distance, Range
-from jaxsynth.fitting.weights.multipliers import Controls
+from jaxsynth.fitting.zones.multipliers import Controls
 
 _LEAST_LEFT = 0.25
 """A penalty adds half a record to a total, so only negative weights or an estimate leave less."""

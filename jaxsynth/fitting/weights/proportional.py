@@ -4,14 +4,14 @@ import math
 
 from jaxsynth._backend.arrays import Array, arange, full, namespace
 from jaxsynth._backend.batches import flatten_batch, restore_batch
-from jaxsynth._backend.checks import batch_shape, non_negative
+from jaxsynth._backend.calls.checks import batch_shape, non_negative
+from jaxsynth._backend.calls.results import allowed_miss
 from jaxsynth._backend.implicit import detach
-from jaxsynth._backend.indexing import pick
-from jaxsynth._backend.large_kernels import jit_large
+from jaxsynth._backend.indexed.indexing import pick
+from jaxsynth._backend.indexed.segments import segment_min, segment_sum
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth._backend.results import allowed_miss
-from jaxsynth._backend.segments import segment_min, segment_sum
 from jaxsynth._backend.sparse import count_where, totals, with_ones
+from jaxsynth._backend.tuning.large_kernels import jit_large
 from jaxsynth.fitting.weights.arguments import CalibrationInputs
 from jaxsynth.fitting.weights.clashes import LevelTables, leniency_of, tables_among
 from jaxsynth.fitting.weights.columns import (

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsynth._backend.checks import number, require_choice
+from jaxsynth._backend.calls.checks import number, require_choice
 from jaxsynth._backend.errors import ConvergenceWarning, InputError, Status, warn
 from jaxsynth._choices import DRAWS, FORMATS
 from jaxsynth.alignment.logit_scale import apply_shifts, logit_scale, logit_scale_binary
@@ -31,16 +31,17 @@ from jaxsynth.frames.alignment.outcomes import (
     read_draw,
     with_outcomes,
 )
-from jaxsynth.frames.files import limits, output
+from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.assumptions import doubts, recorded, require_settled
 from jaxsynth.frames.files.compatibility import for_caller
-from jaxsynth.frames.files.folder import Results
 from jaxsynth.frames.files.labels import as_names, listing, several
-from jaxsynth.frames.files.locks import claimed
 from jaxsynth.frames.files.numerals import number_or_path
 from jaxsynth.frames.files.read_table import Dialect, Source, load
-from jaxsynth.frames.files.records import run_record, write_json
 from jaxsynth.frames.files.table import Table, require_known
+from jaxsynth.frames.output import tables as output
+from jaxsynth.frames.output.folder import Results
+from jaxsynth.frames.output.locks import claimed
+from jaxsynth.frames.output.records import run_record, write_json
 
 _TABLES = "aligned", "shifts", "fit"
 _FIGURES = ("before", "target", "achieved", "error")

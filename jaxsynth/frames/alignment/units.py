@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsynth._backend.checks import number
+from jaxsynth._backend.calls.checks import number
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.files import numerals
 from jaxsynth.frames.files.assumptions import doubt

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsynth._backend.checks import number
+from jaxsynth._backend.calls.checks import number
 from jaxsynth.frames.files.labels import as_label, match, natural_order
 from jaxsynth.frames.files.table import Table
 from jaxsynth.frames.summaries.columns.column_types import LABELLED, SECONDS, Encoded, written

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxsynth._backend.checks import number
+from jaxsynth._backend.calls.checks import number
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth.frames.controls.margins.keys import attribute_of, holds_bands
 from jaxsynth.frames.controls.margins.read import Margin

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth._backend.segments import enumerate_runs
+from jaxsynth._backend.indexed.segments import enumerate_runs
 from jaxsynth.frames.files.assumptions import doubt, note
 from jaxsynth.frames.files.labels import listing, match
 from jaxsynth.frames.files.table import Table

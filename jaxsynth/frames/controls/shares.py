@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsynth._backend.checks import number
+from jaxsynth._backend.calls.checks import number
+from jaxsynth._backend.calls.results import unreported
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth._backend.results import unreported
 from jaxsynth.fitting.weights.calibrate import calibrate
 from jaxsynth.frames.controls.geography import Geography
 from jaxsynth.frames.controls.sets import ControlSet

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxsynth._backend.checks import number
+from jaxsynth._backend.calls.checks import number
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.controls.sets import ControlSet
 from jaxsynth.frames.files import limits

@@ -2,7 +2,7 @@
 
 import re
 
-from jaxsynth._backend.checks import require_integer
+from jaxsynth._backend.calls.checks import require_integer
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.machine import usable_memory
 

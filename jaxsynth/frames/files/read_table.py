@@ -15,16 +15,16 @@ import pyarrow.compute as pc
 
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.files import limits
-from jaxsynth.frames.files.archives import is_zip, unpacked
-from jaxsynth.frames.files.cells import text_grid
 from jaxsynth.frames.files.compatibility import for_caller
+from jaxsynth.frames.files.formats.archives import is_zip, unpacked
+from jaxsynth.frames.files.formats.cells import text_grid
+from jaxsynth.frames.files.formats.surveys import read_survey, survey_format
+from jaxsynth.frames.files.formats.workbooks import workbook_grid
 from jaxsynth.frames.files.labels import as_label, did_you_mean
-from jaxsynth.frames.files.layout import find_table
-from jaxsynth.frames.files.plain_text import text_table
-from jaxsynth.frames.files.surveys import read_survey, survey_format
+from jaxsynth.frames.files.pages.layout import find_table
+from jaxsynth.frames.files.pages.plain_text import text_table
 from jaxsynth.frames.files.table import UNNAMED, Table
 from jaxsynth.frames.files.total_rows import is_total_column, without_total_row
-from jaxsynth.frames.files.workbooks import workbook_grid
 
 Source: TypeAlias = Any
 """A path, a pandas DataFrame, or anything with the Arrow stream interface."""

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.frames.files.records import Record, differences, read_record, write_json
-from jaxsynth.synthesis.design import BlockDraw
+from jaxsynth.frames.output.records import Record, differences, read_record, write_json
+from jaxsynth.synthesis.layout.design import BlockDraw
 
 _HEADER = re.compile(
     rb"'descr': '([<>|][bif]\d)', 'fortran_order': False, 'shape': \((.*)\), } *\n"

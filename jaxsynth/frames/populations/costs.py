@@ -10,8 +10,8 @@ import numpy as np
 from jaxsynth._backend.machine import usable_cores
 from jaxsynth.frames.populations.engines import engine_for
 from jaxsynth.frames.populations.study import Study
-from jaxsynth.synthesis.design import Design
-from jaxsynth.synthesis.schedule import useful_threads
+from jaxsynth.synthesis.layout.design import Design
+from jaxsynth.synthesis.streamed.schedule import useful_threads
 
 _START, _COMPILING_A_LEVEL = 1.5, 4.0
 # Seconds of one core for each pair of a zone and a class, and each control that it has.

@@ -14,7 +14,7 @@ from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.labels import fold
 from jaxsynth.frames.files.table import Table
 from jaxsynth.frames.populations.options import Options
-from jaxsynth.synthesis.design import Design, Level
+from jaxsynth.synthesis.layout.design import Design, Level
 
 _MANY_CONTROLS, _MANY_CELLS, _MOST_CELLS = 512, 2**24, 2**27
 """An incidence is kept sparse if it has many controls and cells, or more cells than the most."""

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth._backend.segments import ranks_within
+from jaxsynth._backend.indexed.segments import ranks_within
 from jaxsynth.frames.controls.sample import Sample
 from jaxsynth.frames.files.csv_text import plain_cells, restore_formulas
 from jaxsynth.frames.files.labels import listing, match

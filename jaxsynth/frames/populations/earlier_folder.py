@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth._backend.segments import ranks_within
+from jaxsynth._backend.indexed.segments import ranks_within
 from jaxsynth.frames.files.read_table import Dialect, load
-from jaxsynth.frames.files.records import Record, members_of, read_record
 from jaxsynth.frames.files.table import Table
+from jaxsynth.frames.output.records import Record, members_of, read_record
 from jaxsynth.frames.populations.earlier import Given, Persons, written_labels
 from jaxsynth.frames.populations.study import Study
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxsynth.frames.populations.earlier import Households
 from jaxsynth.frames.populations.study import Study
-from jaxsynth.synthesis.from_margins import FromMargins
-from jaxsynth.synthesis.ordinal import Moving
-from jaxsynth.synthesis.reweighting import Reweighting
+from jaxsynth.synthesis.streamed.from_margins import FromMargins
+from jaxsynth.synthesis.streamed.ordinal import Moving
+from jaxsynth.synthesis.streamed.reweighting import Reweighting
 
 
 def engine_for(study: Study, earlier: Mapping[int, Households]) -> Reweighting:

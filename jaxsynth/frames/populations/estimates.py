@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from jaxsynth._backend.checks import require_choice
+from jaxsynth._backend.calls.checks import require_choice
 from jaxsynth._backend.errors import InputError
 from jaxsynth._choices import INTERVALS, STATISTICS
 from jaxsynth.frames.files import limits, numerals

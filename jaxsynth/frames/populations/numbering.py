@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsynth.frames.files.output import ROWS_AT_A_TIME
+from jaxsynth.frames.output.tables import ROWS_AT_A_TIME
 from jaxsynth.frames.populations.earlier import Households
-from jaxsynth.synthesis.design import BlockDraw
+from jaxsynth.synthesis.layout.design import BlockDraw
 
 
 class Numbered(NamedTuple):

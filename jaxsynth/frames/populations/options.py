@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from jaxsynth._backend.checks import require_choice
+from jaxsynth._backend.calls.checks import require_choice
 from jaxsynth._backend.errors import InputError
 from jaxsynth._choices import BACKENDS, FITS, MISSES, UNANSWERED, VARIATIONS
 from jaxsynth.frames.files import limits

@@ -7,16 +7,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxsynth._backend.checks import require_choice, require_integer
+from jaxsynth._backend.calls.checks import require_choice, require_integer
 from jaxsynth._backend.errors import InputError
 from jaxsynth._choices import FORMATS
 from jaxsynth.frames.files import limits
-from jaxsynth.frames.files.locks import claimed
+from jaxsynth.frames.output.locks import claimed
 from jaxsynth.frames.populations.estimates import Question
 from jaxsynth.frames.populations.rows import as_frame
 from jaxsynth.frames.populations.run import Run
-from jaxsynth.synthesis.design import BlockDraw
-from jaxsynth.synthesis.schedule import draw_parts
+from jaxsynth.synthesis.layout.design import BlockDraw
+from jaxsynth.synthesis.streamed.schedule import draw_parts
 
 
 class Population:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsynth.frames.files.records import Record, run_record
+from jaxsynth.frames.output.records import Record, run_record
 from jaxsynth.frames.populations.study import Study
 
 

@@ -17,11 +17,11 @@ from jaxsynth.frames.files.compatibility import TEXT, for_caller
 from jaxsynth.frames.files.csv_text import csv_lines, join_cells
 from jaxsynth.frames.files.long_columns import take_rows
 from jaxsynth.frames.files.numerals import Text
-from jaxsynth.frames.files.output import ROWS_AT_A_TIME, as_arrow, write_csv, write_parquet
 from jaxsynth.frames.files.table import Table
+from jaxsynth.frames.output.tables import ROWS_AT_A_TIME, as_arrow, write_csv, write_parquet
 from jaxsynth.frames.populations.numbering import Numbered
 from jaxsynth.frames.populations.study import Study
-from jaxsynth.synthesis.design import BlockDraw
+from jaxsynth.synthesis.layout.design import BlockDraw
 
 _OWN = "person_id", "moved"
 _ID = re.compile(r"(?i)id$|(^|[\W_])(id|key|no|nr|number)($|[\W_])|serial|ident|seqn|case")

@@ -19,24 +19,24 @@ from jaxsynth._backend.errors import InputError, InputWarning, warn
 from jaxsynth._backend.machine import usable_cores
 from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.assumptions import doubts
-from jaxsynth.frames.files.folder import Results
-from jaxsynth.frames.files.locks import EVERY_MEMBER
-from jaxsynth.frames.files.records import Record, write_json
-from jaxsynth.frames.populations.assessment import Assessment
+from jaxsynth.frames.output.folder import Results
+from jaxsynth.frames.output.locks import EVERY_MEMBER
+from jaxsynth.frames.output.records import Record, write_json
 from jaxsynth.frames.populations.earlier import Given, Households, Persons
 from jaxsynth.frames.populations.earlier_folder import Folder
 from jaxsynth.frames.populations.engines import engine_for
 from jaxsynth.frames.populations.estimates import Question
+from jaxsynth.frames.populations.judging.assessment import Assessment
+from jaxsynth.frames.populations.judging.outcomes import Outcome, fit_table, outcomes
 from jaxsynth.frames.populations.numbering import Numbered, numbered
-from jaxsynth.frames.populations.outcomes import Outcome, fit_table, outcomes
 from jaxsynth.frames.populations.provenance import synthesis_record
 from jaxsynth.frames.populations.rows import Piece, Rows, write_pieces
 from jaxsynth.frames.populations.study import Study
 from jaxsynth.frames.populations.validation import LeftOut
 from jaxsynth.small_areas.members import Ensemble
-from jaxsynth.synthesis.design import BlockDraw
-from jaxsynth.synthesis.reweighting import Reweighting
-from jaxsynth.synthesis.schedule import Parts, draw_parts
+from jaxsynth.synthesis.layout.design import BlockDraw
+from jaxsynth.synthesis.streamed.reweighting import Reweighting
+from jaxsynth.synthesis.streamed.schedule import Parts, draw_parts
 
 _MOST_WRITERS = 4
 """Each holds a chunk of rows in memory."""

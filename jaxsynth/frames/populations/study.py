@@ -29,7 +29,7 @@ from jaxsynth.frames.controls.replicates import read_replicates
 from jaxsynth.frames.controls.sample import Sample, read_sample
 from jaxsynth.frames.controls.sets import ControlSet, bind_margin
 from jaxsynth.frames.controls.shares import Households, as_shares
-from jaxsynth.frames.controls.spec import read_spec
+from jaxsynth.frames.controls.specs.spec import read_spec
 from jaxsynth.frames.controls.totals import (
     by_rank,
     report_gaps,
@@ -45,14 +45,14 @@ from jaxsynth.frames.files.read_table import Source
 from jaxsynth.frames.files.table import Table, require_known
 from jaxsynth.frames.populations.designing import design_of
 from jaxsynth.frames.populations.inputs import Inputs, columns_named, read_inputs
-from jaxsynth.frames.populations.options import Options
-from jaxsynth.frames.populations.scaled_tables import (
+from jaxsynth.frames.populations.judging.scaled_tables import (
     Partition,
     as_scaled,
     scaling_remarks,
     tables_of,
 )
-from jaxsynth.synthesis.design import Design
+from jaxsynth.frames.populations.options import Options
+from jaxsynth.synthesis.layout.design import Design
 
 _RESERVED = ("member", "record", "count", "weight")
 

@@ -12,9 +12,9 @@ import pandas as pd
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.files.assumptions import note
 from jaxsynth.frames.files.compatibility import TEXT
-from jaxsynth.frames.files.folder import Results
-from jaxsynth.frames.files.records import Record, own_files, read_record
 from jaxsynth.frames.files.table import Table
+from jaxsynth.frames.output.folder import Results
+from jaxsynth.frames.output.records import Record, own_files, read_record
 from jaxsynth.frames.projects.inputs.csv_files import read_csv
 from jaxsynth.frames.projects.inputs.folders import Folders
 from jaxsynth.frames.projects.inputs.keys import Keys

@@ -11,16 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsynth._backend.checks import number
+from jaxsynth._backend.calls.checks import number
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.assumptions import note
 from jaxsynth.frames.populations.study import Study
 from jaxsynth.frames.projects.inputs.settings import Expansion, Settings
-from jaxsynth.synthesis.design import BlockDraw, Design, Level
-from jaxsynth.synthesis.reweighting import Reweighting
-from jaxsynth.synthesis.schedule import draw_parts
-from jaxsynth.synthesis.sharing import Pools
+from jaxsynth.synthesis.layout.design import BlockDraw, Design, Level
+from jaxsynth.synthesis.streamed.reweighting import Reweighting
+from jaxsynth.synthesis.streamed.schedule import draw_parts
+from jaxsynth.synthesis.streamed.sharing import Pools
 
 _SLACK = 1e-9
 _DIGITS = 10

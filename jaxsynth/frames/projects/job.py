@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxsynth._backend.checks import require_choice
+from jaxsynth._backend.calls.checks import require_choice
 from jaxsynth._backend.errors import InputError
 from jaxsynth._choices import BACKENDS
 from jaxsynth.ensembles.remote import require_executor
 from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.assumptions import note, recorded
-from jaxsynth.frames.files.folder import Results
-from jaxsynth.frames.files.locks import claimed
-from jaxsynth.frames.files.output import write_chunks
-from jaxsynth.frames.files.records import Record
-from jaxsynth.frames.populations.outcomes import fit_table
+from jaxsynth.frames.output.folder import Results
+from jaxsynth.frames.output.locks import claimed
+from jaxsynth.frames.output.records import Record
+from jaxsynth.frames.output.tables import write_chunks
+from jaxsynth.frames.populations.judging.outcomes import fit_table
 from jaxsynth.frames.populations.provenance import synthesis_record
 from jaxsynth.frames.populations.run import Run
 from jaxsynth.frames.projects.earlier import BASE, Earlier, member_folder, repopulated

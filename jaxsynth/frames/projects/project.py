@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.controls.checks import FACTOR, UNLIKE
-from jaxsynth.frames.controls.expression_values import PandasTable
+from jaxsynth.frames.controls.specs.expression_values import PandasTable
 from jaxsynth.frames.files.assumptions import doubt, note
 from jaxsynth.frames.files.labels import as_label, as_names, listing
 from jaxsynth.frames.files.table import Table
@@ -22,7 +22,7 @@ from jaxsynth.frames.projects.inputs.settings import Settings
 from jaxsynth.frames.projects.inputs.tables import Tables, require_unique, with_columns
 from jaxsynth.frames.projects.region import Region, positions, read_region
 from jaxsynth.frames.projects.spec import as_spec, read_controls
-from jaxsynth.synthesis.sharing import Pools
+from jaxsynth.synthesis.streamed.sharing import Pools
 
 _FROM_THE_BASE = (
     " A repopulation takes it from the earlier run: put that run's results in the output folder, "

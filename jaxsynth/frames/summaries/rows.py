@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsynth._backend.random import as_keys, fold_in, uniform
+from jaxsynth._backend.randomness.random import as_keys, fold_in, uniform
 from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.labels import several
 from jaxsynth.frames.summaries.columns.column_types import restore

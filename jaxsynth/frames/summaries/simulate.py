@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxsynth._backend.checks import require_choice, require_integer
+from jaxsynth._backend.calls.checks import require_choice, require_integer
 from jaxsynth._backend.errors import InputError
 from jaxsynth._choices import DEFAULT_MODEL, MODELS
 from jaxsynth.frames.files import limits

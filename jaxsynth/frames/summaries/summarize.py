@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from jaxsynth._backend.checks import require_choice, require_integer
+from jaxsynth._backend.calls.checks import require_choice, require_integer
 from jaxsynth._backend.errors import InputError, InputWarning, warn
 from jaxsynth._choices import MODELS
 from jaxsynth.frames.files import limits

@@ -7,8 +7,8 @@ from typing import Any
 
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.files import limits
-from jaxsynth.frames.files.folder import Results
 from jaxsynth.frames.files.labels import listing
+from jaxsynth.frames.output.folder import Results
 from jaxsynth.frames.summaries.format import from_bytes, to_text, validate
 from jaxsynth.frames.summaries.trees.layout import model_of
 from jaxsynth.trees.sample_trees import TreeModel

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from jaxsynth import ConvergenceError
 from jaxsynth.frames.populations import study
-from jaxsynth.synthesis.reweighting import Reweighting
+from jaxsynth.synthesis.streamed.reweighting import Reweighting
 from tests.frames.projects.examples import CONTROLS, FIELDS, make_project, read, run
 
 HOUSEHOLDS = pd.DataFrame(

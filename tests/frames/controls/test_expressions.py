@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxsynth import InputError
-from jaxsynth.frames.controls.expressions import evaluate
+from jaxsynth.frames.controls.specs.expressions import evaluate
 from jaxsynth.frames.files.read_table import Dialect, load
 
 FRAME = pd.DataFrame(

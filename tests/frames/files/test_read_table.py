@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 from jaxsynth import InputError, InputWarning, read_table
-from jaxsynth.frames.files.output import write_table
 from jaxsynth.frames.files.read_table import Dialect, load
+from jaxsynth.frames.output.tables import write_table
 
 CLEAN = "zone,café,share\n007,1234,0.5\n7,56,1.25\n410030001001,7,2.5\n"
 EXPECTED = pd.DataFrame(

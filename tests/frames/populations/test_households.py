@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks.datasets import SURVEY
 from jaxsynth import ConvergenceWarning, InputError, InputWarning, calibrate
-from jaxsynth.synthesis import blocks
+from jaxsynth.synthesis.layout import blocks
 
 RNG = np.random.default_rng(0)
 HOUSEHOLDS = pd.DataFrame(

@@ -10,7 +10,7 @@ import pytest
 
 from jaxsynth import ConvergenceWarning, InputError, InputWarning, Status, prepare, synthesize
 from jaxsynth._backend.platforms import compiled_for
-from jaxsynth.synthesis import blocks
+from jaxsynth.synthesis.layout import blocks
 from tests.synthesis.examples import region
 from tests.test_contract import traces
 

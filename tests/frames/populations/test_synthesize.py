@@ -13,7 +13,7 @@ from pandas.testing import assert_frame_equal
 import jaxsynth
 from benchmarks.datasets import cakemap
 from jaxsynth import ConvergenceError, ConvergenceWarning, InputError, InputWarning
-from jaxsynth.synthesis import blocks
+from jaxsynth.synthesis.layout import blocks
 
 GRID = pd.DataFrame({"age": ["young", "young", "old", "old"], "sex": ["f", "m", "f", "m"]})
 

@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxsynth.frames.controls.expression_values import PandasTable
-from jaxsynth.frames.controls.expressions import evaluate
+from jaxsynth.frames.controls.specs.expression_values import PandasTable
+from jaxsynth.frames.controls.specs.expressions import evaluate
 from tests.frames.projects.examples import CONTROLS, FIELDS, make_small, read, run
 
 SEED = pd.read_csv(

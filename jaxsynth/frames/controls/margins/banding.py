@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsynth._backend.checks import number
+from jaxsynth._backend.calls.checks import number
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.controls.margins.bands import Coding, Spans, Tiling
 from jaxsynth.frames.controls.margins.names import Name, words_of

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsynth._backend.checks import number
+from jaxsynth._backend.calls.checks import number
 from jaxsynth.frames.controls.margins.spellings import Band, is_step, read_band
 from jaxsynth.frames.files.table import Table
 

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
-from jaxsynth._backend.checks import number
+from jaxsynth._backend.calls.checks import number
 from jaxsynth.frames.controls.margins.names import words_of
 from jaxsynth.frames.files.labels import fold
 

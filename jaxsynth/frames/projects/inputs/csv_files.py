@@ -18,13 +18,13 @@ import pyarrow as pa
 
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.files import limits, numerals
-from jaxsynth.frames.files.archives import unpacked
 from jaxsynth.frames.files.assumptions import doubt, note
-from jaxsynth.frames.files.cells import Grid, text_grid
 from jaxsynth.frames.files.csv_text import as_bytes, csv_lines
-from jaxsynth.frames.files.decoding import as_utf8
-from jaxsynth.frames.files.layout import find_table
-from jaxsynth.frames.files.plain_text import text_table
+from jaxsynth.frames.files.formats.archives import unpacked
+from jaxsynth.frames.files.formats.cells import Grid, text_grid
+from jaxsynth.frames.files.formats.decoding import as_utf8
+from jaxsynth.frames.files.pages.layout import find_table
+from jaxsynth.frames.files.pages.plain_text import text_table
 from jaxsynth.frames.files.table import UNNAMED, Table
 
 _QUOTED_CELL = rb'(?<![^,;|\t\r\n ])"(?:[^"]++|"")*+"'

@@ -10,8 +10,8 @@ from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.csv_text import join_cells
 from jaxsynth.frames.files.labels import did_you_mean, listing
 from jaxsynth.frames.files.numerals import Text
-from jaxsynth.frames.files.output import row_chunks
 from jaxsynth.frames.files.table import Table
+from jaxsynth.frames.output.tables import row_chunks
 from jaxsynth.frames.projects.inputs.settings import File, Settings
 from jaxsynth.frames.projects.outputs.sheets import Sheet, as_cells, as_lines, typed_names
 from jaxsynth.frames.projects.outputs.weights import Member

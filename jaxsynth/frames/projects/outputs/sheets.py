@@ -14,7 +14,7 @@ from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.csv_text import csv_lines, join_cells
 from jaxsynth.frames.files.labels import listing
 from jaxsynth.frames.files.numerals import Text
-from jaxsynth.frames.files.output import row_chunks, write_csv
+from jaxsynth.frames.output.tables import row_chunks, write_csv
 
 
 class Sheet(NamedTuple):

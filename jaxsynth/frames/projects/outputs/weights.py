@@ -15,9 +15,9 @@ from jaxsynth.frames.populations.run import Run
 from jaxsynth.frames.projects.expansion import Pooled
 from jaxsynth.frames.projects.project import Project
 from jaxsynth.frames.projects.region import positions
-from jaxsynth.synthesis.blocks import Block
-from jaxsynth.synthesis.design import BlockDraw
-from jaxsynth.synthesis.reweighting import Fit, Reweighting
+from jaxsynth.synthesis.layout.blocks import Block
+from jaxsynth.synthesis.layout.design import BlockDraw
+from jaxsynth.synthesis.streamed.reweighting import Fit, Reweighting
 
 _CELLS_AT_A_TIME = 2**20
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsynth._backend.random import as_keys
+from jaxsynth._backend.randomness.random import as_keys
 from jaxsynth.frames.summaries.columns.column_types import as_number
 from jaxsynth.frames.summaries.copulas.dependence import dependence_map
 from jaxsynth.frames.summaries.copulas.matching import matching_rows

@@ -1,0 +1,120 @@
+"""Checks of a public function's arguments, and the words that messages share."""
+
+import operator
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from jaxsynth._backend.arrays import (
+    Array,
+    ArrayLike,
+    Backend,
+    integer_dtype,
+    is_traced,
+    namespace,
+    resolve,
+    to_numpy,
+)
+from jaxsynth._backend.errors import InputError
+
+
+def require_integer(name: str, value: int, minimum: int = 0) -> int:
+    """A plain integer option, such as a size or a number of steps."""
+    try:
+        whole = operator.index(value)
+    except TypeError:
+        hint = "; under jit it must be static" if is_traced(value) else ""
+        raise InputError(f"{name} must be a whole number, not {value!r}{hint}") from None
+    if whole < minimum:
+        raise InputError(f"{name} must be at least {minimum}, not {whole}")
+    return whole
+
+
+def require_choice(name: str, value: object, choices: Collection[str]) -> None:
+    """An option that takes one of a few words."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def require_axes(name: str, array: Array, **sizes: int | None) -> None:
+    """The array's last axes, by name and in order. A size of `None` admits any but zero."""
+    shape = tuple(array.shape)
+    if len(shape) < len(sizes) or any(
+        have == 0 if want is None else have != want
+        for have, want in zip(shape[len(shape) - len(sizes) :], sizes.values(), strict=True)
+    ):
+        wanted = ", ".join(axis if n is None else f"{n} {axis}" for axis, n in sizes.items())
+        empty = ", which is empty" if 0 in shape else ""
+        raise InputError(f"{name} must have shape (..., {wanted}), not {shape}{empty}")
+
+
+def batch_shape(**leading: Sequence[int]) -> tuple[int, ...]:
+    """Broadcast the leading axes of the named arguments."""
+    try:
+        return np.broadcast_shapes(*map(tuple, leading.values()))
+    except ValueError:
+        shapes = ", ".join(f"{name} {tuple(shape)}" for name, shape in leading.items() if shape)
+        raise InputError(f"the leading axes do not broadcast: {shapes}") from None
+
+
+def require_values(name: str, array: Array, allowed: Array, rule: str) -> None:
+    """Name the first visible value that is not `allowed`. Under a trace, do nothing."""
+    if is_traced(array, allowed):
+        return
+    seen, fine = np.broadcast_arrays(to_numpy(array), to_numpy(allowed))
+    if not fine.all():
+        place = first_index(~fine)
+        raise InputError(f"{name}{subscript(place)} is {number(seen[place])}, but {rule}")
+
+
+def require_finite(name: str, array: Array) -> None:
+    """Refuse a visible NaN or infinity."""
+    if not is_traced(array):
+        seen = to_numpy(array)
+        require_values(name, seen, np.isfinite(seen), "it must be finite")
+
+
+def require_non_negative(name: str, array: Array) -> None:
+    """Refuse a visible NaN, infinity or negative value."""
+    if not is_traced(array):
+        seen = to_numpy(array)
+        require_values(name, seen, non_negative(seen), "it must be finite and not negative")
+
+
+def non_negative(array: Array) -> Array:
+    """Where the values are finite and not negative: a kernel's side of the check above."""
+    return (array >= 0) & namespace(array).isfinite(array)
+
+
+def first_index(mask: Array) -> tuple[int, ...]:
+    """The position of the first true value of a concrete mask."""
+    seen = to_numpy(mask)
+    return tuple(int(i) for i in np.unravel_index(np.argmax(seen), seen.shape))
+
+
+def subscript(place: Sequence[int]) -> str:
+    """A position as one would index it: `[2, 0]`, or nothing for a scalar."""
+    return str(list(place)) if place else ""
+
+
+def number(value: float) -> str:
+    """A number for a message: 7,032 or 23.3333."""
+    value = float(value)
+    return f"{value:,.2f}".removesuffix(".00") if 1e4 <= abs(value) < 1e15 else f"{value:,.6g}"
+
+
+def on_host(value: ArrayLike, name: str) -> Array:
+    """A visible argument as float64 NumPy, so that it can be checked even inside a trace."""
+    return resolve().floats(to_numpy(value) if hasattr(value, "device") else value, name)
+
+
+def as_counts(value: ArrayLike, name: str, backend: Backend) -> Array:
+    """Whole numbers from 0 up. Where a trace hides any other value, it comes out negative."""
+    xp = backend.xp
+    if not is_traced(value):
+        seen = on_host(value, name)
+        require_values(name, seen, ~(seen < 0), "it must not be negative")
+    elif xp.isdtype((value := xp.asarray(value)).dtype, "real floating"):
+        fits = xp.abs(value) < 2.0 ** (xp.iinfo(integer_dtype(value)).bits - 1)
+        value = xp.where(fits & (xp.round(value) == value), value, -1)
+    return backend.integers(value, name)

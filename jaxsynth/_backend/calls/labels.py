@@ -1,0 +1,164 @@
+"""The labels of pandas arguments, followed before the arguments become arrays."""
+
+import sys
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from jaxsynth._backend.arrays import ArrayLike
+from jaxsynth._backend.errors import InputWarning, warn
+
+Axis: TypeAlias = str | int
+"""What an axis stands for. Batch axes are counted back from -1, as they broadcast."""
+Argument: TypeAlias = tuple[str, ArrayLike, Sequence[Axis]]
+"""A name for messages, the caller's value, and its last axes. Any before them are a batch."""
+
+_SHOWN = 4
+
+
+class _Labels(NamedTuple):
+    """One axis of a Series or a DataFrame."""
+
+    place: str
+    axis: Axis
+    values: Any
+
+    @property
+    def are_row_numbers(self) -> bool:
+        """Whether pandas made them up, for want of any."""
+        values = self.values
+        return type(values).__name__ == "RangeIndex" and (values.start, values.step) == (0, 1)
+
+    def __str__(self) -> str:
+        shown = ", ".join(map(repr, self.values[:_SHOWN].tolist()))
+        return f"{self.place} ({shown}{', ...' * (len(self.values) > _SHOWN)})"
+
+
+def follow_labels(*arguments: Argument, numbered: Collection[Axis] = ()) -> list[ArrayLike]:
+    """The arguments' values, with each shared axis in the order of the first that labels it.
+
+    Labels that cannot be followed are left where they are, with a warning. Another argument
+    refers to the places on a `numbered` axis by number, so there the labels 0, 1, ... are sorted.
+    """
+    if "pandas" not in sys.modules or not any(_is_labelled(value) for _, value, _ in arguments):
+        return [value for _, value, _ in arguments]
+    found = [labels for argument in arguments for labels in _labels_of(*argument)]
+    leaders = {labels.axis: labels for labels in reversed(found) if not labels.are_row_numbers}
+    for axis in leaders.keys() & numbered:
+        if _are_numbers(values := leaders[axis].values):
+            leaders[axis] = leaders[axis]._replace(values=values.take(np.argsort(list(values))))
+    for labels in found:
+        if labels.are_row_numbers and labels.axis in leaders:
+            _tell_if_shuffled(leaders[labels.axis], labels)
+    return [_in_order(*argument, leaders) for argument in arguments]
+
+
+def each(name: str, values: Sequence[ArrayLike]) -> list[Argument]:
+    """The arguments in a list that has a margin for each axis of a table."""
+    return [(f"{name}[{k}]", value, (k,)) for k, value in enumerate(values)]
+
+
+def axis_names(table: ArrayLike) -> ArrayLike:
+    """An empty DataFrame with a column for each axis of this one, if both have names."""
+    if "pandas" not in sys.modules or not _is_labelled(table) or getattr(table, "ndim", 0) != 2:
+        return None
+    names = [axis.name for axis in table.axes]
+    return None if None in names else type(table)(columns=names)
+
+
+def _is_labelled(value: ArrayLike) -> bool:
+    """Whether this is a Series or a DataFrame, or a list that starts with one."""
+    if isinstance(value, list | tuple):
+        return bool(value) and _is_labelled(value[0])
+    pandas = sys.modules["pandas"]
+    # Another thread may be halfway through importing pandas.
+    return any(isinstance(value, getattr(pandas, kind, ())) for kind in ("Series", "DataFrame"))
+
+
+def _labels_of(name: str, value: ArrayLike, axes: Sequence[Axis]) -> Iterator[_Labels]:
+    if not _is_labelled(value):
+        return
+    if isinstance(value, list | tuple):
+        for k, item in enumerate(value):
+            yield from _labels_of(f"{name}[{k}]", item, axes)
+        return
+    meanings = (-2, -1, *axes)[-value.ndim :]
+    for part, axis, labels in zip(("index", "columns"), meanings, value.axes, strict=False):
+        yield _Labels(f"the {part} of {name}", axis, labels)
+
+
+def _in_order(
+    name: str, value: ArrayLike, axes: Sequence[Axis], leaders: dict[Axis, _Labels]
+) -> ArrayLike:
+    if not _is_labelled(value):
+        return value
+    if isinstance(value, list | tuple):
+        return [_in_order(f"{name}[{k}]", item, axes, leaders) for k, item in enumerate(value)]
+    for position, labels in enumerate(list(_labels_of(name, value, axes))):
+        if (order := _order(labels, leaders)) is not None:
+            value = value.take(order, axis=position)
+    return value
+
+
+def _order(labels: _Labels, leaders: dict[Axis, _Labels]) -> Any:
+    """The positions that give these labels their leader's order, or `None` to leave them."""
+    if labels.are_row_numbers:
+        return None
+    leader = leaders[labels.axis]
+    same = labels.values.equals(leader.values)
+    order = None if same else _positions(leader.values, labels.values)
+    matched = same or order is not None
+    for other in leaders.values():
+        if other is not leader and _belong_to(labels, other, leader, matched):
+            warn(
+                f"{labels} is matched with {leader}, but looks like {other}. "
+                "Are the axes in the wrong order?",
+                InputWarning,
+            )
+            return order
+    # Unequal lengths are for the check of shapes to refuse, or to allow.
+    if not matched and len(labels.values) == len(leader.values):
+        _tell_by_position(labels, leader, "their labels differ, or repeat")
+    return order
+
+
+def _belong_to(labels: _Labels, other: _Labels, leader: _Labels, matched: bool) -> bool:
+    """Whether labels look like another axis's: by their name, or if they fit only that axis."""
+    name, expected = labels.values.name, leader.values.name
+    if None not in (name, expected) and expected != name == other.values.name:
+        return True
+    return not matched and _positions(other.values, labels.values) is not None
+
+
+def _positions(wanted: Any, given: Any) -> Any:
+    """Where each wanted label is among the given ones, if they are one set without repeats."""
+    if len(wanted) != len(given):
+        return None
+    # As objects, or an interval would match any number inside it. As text, 2020 is "2020".
+    wanted, given = (labels.to_flat_index().astype(object) for labels in (wanted, given))
+    for as_text in False, True:
+        ours, theirs = (wanted.map(str), given.map(str)) if as_text else (wanted, given)
+        if ours.is_unique and theirs.is_unique and ((found := theirs.get_indexer(ours)) >= 0).all():
+            return found
+    return None
+
+
+def _are_numbers(labels: Any) -> bool:
+    """Whether these are 0, 1, ... in any order."""
+    return set(labels) == set(range(len(labels)))
+
+
+def _tell_if_shuffled(labels: _Labels, rows: _Labels) -> None:
+    """Row numbers say nothing, but the same numbers in another order suggest a sorted copy."""
+    values = labels.values
+    if len(values) == len(rows.values) and not values.equals(rows.values) and _are_numbers(values):
+        _tell_by_position(labels, rows, "one has the other's row numbers in another order")
+
+
+def _tell_by_position(labels: _Labels, other: _Labels, reason: str) -> None:
+    warn(
+        f"{labels} and {other} are matched by position, but {reason}. Give them the same labels "
+        "in the same order, or pass .to_numpy() if the positions are right",
+        InputWarning,
+    )

@@ -1,0 +1,35 @@
+"""Keep a caller's strict or lossy settings from reaching the library's own arithmetic."""
+
+import contextlib
+import functools
+import sys
+from collections.abc import Callable, Iterator
+from typing import ParamSpec, TypeVar
+
+import jax
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+@contextlib.contextmanager
+def own_settings() -> Iterator[None]:
+    """The kernels broadcast and send their options on purpose, and need every digit."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(jax.numpy_rank_promotion("allow"))
+        stack.enter_context(jax.transfer_guard("allow"))
+        if torch := sys.modules.get("torch"):
+            for device in filter(torch.is_autocast_enabled, ("cpu", "cuda", "mps", "xpu")):
+                stack.enter_context(torch.autocast(device, enabled=False))
+        yield
+
+
+def with_own_settings(function: Callable[P, R]) -> Callable[P, R]:
+    """Wrap a public function, or the rule of a derivative, which JAX calls later."""
+
+    @functools.wraps(function)
+    def entered(*args: P.args, **kwargs: P.kwargs) -> R:
+        with own_settings():
+            return function(*args, **kwargs)
+
+    return entered

@@ -1,0 +1,7 @@
+"""Work on arrays at computed places.
+
+`indexing` reads and writes rows. `segments` adds up the rows that share an id, by `scatter` on JAX,
+and `moments` does so accurately for very many rows. `compaction` finds the few rows that still need
+work, `orders` sorts without comparing, `queues` draws without replacement, and `windows` fills a
+large array piece by piece.
+"""

@@ -1,0 +1,50 @@
+"""Find the few true values of a long mask, so that later steps can work on those rows alone."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxsynth._backend.arrays import Array, is_jax, namespace
+from jaxsynth._backend.indexed.indexing import searchsorted, take_rows
+from jaxsynth._backend.indexed.orders import WORD
+
+
+class Marks(NamedTuple):
+    """A mask, in a form that says where its true values are."""
+
+    totals: Array
+    """The running total of the mask or, on JAX, of its `words`' bits."""
+    words: Array | None
+    """On JAX, the mask as 32 rows to a word. A running total over all rows is slow on a CPU."""
+
+    @staticmethod
+    def of(mask: Array) -> "Marks":
+        """From a boolean vector."""
+        if not is_jax(mask):
+            xp = namespace(mask)
+            return Marks(xp.cumulative_sum(xp.astype(mask, xp.int64)), None)
+        blocks = jnp.pad(mask, (0, -len(mask) % WORD)).reshape(-1, WORD)
+        bits = blocks.astype(jnp.int32) << jnp.arange(WORD, dtype=jnp.int32)
+        words = jnp.sum(bits, axis=1, dtype=jnp.int32)
+        return Marks(jnp.cumsum(jax.lax.population_count(words), dtype=jnp.int32), words)
+
+    @property
+    def count(self) -> Array:
+        """The number of true values."""
+        return self.totals[-1]
+
+    def rows(self, ranks: Array) -> Array:
+        """The rows of the true values of these `ranks`, and row 0 for a rank beyond the last."""
+        xp = namespace(ranks)
+        exists = ranks < self.count
+        found = xp.where(exists, searchsorted(self.totals, ranks, right=True), 0)
+        if self.words is None:
+            return found
+        # Bisect the word for the bit that has so many set bits from itself upwards.
+        word, from_top = take_rows(self.words, found), take_rows(self.totals, found) - ranks
+        bit = jnp.zeros_like(word)
+        for step in 16, 8, 4, 2, 1:
+            above = jax.lax.population_count(jax.lax.shift_right_logical(word, bit + step))
+            bit = jnp.where(above >= from_top, bit + step, bit)
+        return jnp.where(exists, found * WORD + bit, 0)

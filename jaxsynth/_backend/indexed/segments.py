@@ -1,0 +1,129 @@
+"""Rows that belong to segments: sums, look-ups, maxima and orderings by segment.
+
+Unless a function says otherwise, arrays are (problems, rows, ...) and segment ids are
+(problems, rows). A leading axis of length 1 is shared by all problems. Ids must be in range, and
+`None` puts every row in one segment.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsynth._backend.arrays import Array, constant, full, is_jax, is_torch, namespace, to_numpy
+from jaxsynth._backend.indexed.indexing import UNCHECKED, put_rows, take_rows
+from jaxsynth._backend.indexed.scatter import scatter_add
+from jaxsynth._backend.ops import cumulative_max
+
+FEW_SEGMENTS = 8
+"""Up to this many, a step over all rows for each segment is faster than a gather or a scatter."""
+
+
+def segment_sum(values: Array, segments: Array, count: int) -> Array:
+    """Add up the last axis by segment: (..., n) and ids (..., n) in [0, count) to (..., count)."""
+    xp = namespace(values)
+    shape = np.broadcast_shapes(tuple(values.shape), tuple(segments.shape))
+    rows = (math.prod(shape[:-1]), shape[-1])
+    flat = xp.reshape(xp.broadcast_to(values, shape), rows)
+    if is_jax(values) and segments.ndim == 1:
+        sums = _jax_sums(flat.T, segments, count).T
+        return xp.reshape(sums, (*shape[:-1], count))
+    ids = xp.reshape(xp.broadcast_to(segments, shape), rows)
+    if is_jax(values):
+        sums = jax.vmap(lambda row, ids: _jax_sums(row, ids, count))(flat, ids)
+    elif is_torch(values):
+        sums = flat.new_zeros((rows[0], count)).scatter_add(1, ids.long(), flat)
+    else:
+        cells = to_numpy(ids) + count * np.arange(rows[0])[:, None]
+        totals = np.bincount(cells.ravel(), to_numpy(flat).ravel(), rows[0] * count)
+        sums = constant(totals.astype(to_numpy(values).dtype), values)
+    return xp.reshape(sums, (*shape[:-1], count))
+
+
+def _jax_sums(values: Array, segments: Array, count: int, **options: bool) -> Array:
+    zeros = jnp.zeros((count, *values.shape[1:]), values.dtype)
+    return scatter_add(zeros, segments, values, wrap_negative_indices=False, **options)
+
+
+def run_peaks(values: Array, runs: Array, count: int) -> Array:
+    """The largest of each run in (rows, n) NumPy or JAX values, or -inf for an empty run.
+
+    `runs` (n,) are rising ids below `count`.
+    """
+    if is_jax(values):
+        return jax.ops.segment_max(values.T, runs, count, indices_are_sorted=True).T
+    firsts = np.flatnonzero(np.diff(runs, prepend=-1))
+    peaks = np.full((len(values), count), -np.inf)
+    peaks[:, runs[firsts]] = np.maximum.reduceat(values, firsts, axis=1)
+    return peaks
+
+
+def run_sums(values: Array, runs: Array, count: int, axis: int = -1) -> Array:
+    """The sum of each run along an axis, as in `run_peaks`."""
+    if count == 1:
+        return values.sum(axis=axis, keepdims=True)
+    if is_jax(values):
+        sums = _jax_sums(jnp.moveaxis(values, axis, 0), runs, count, indices_are_sorted=True)
+        return jnp.moveaxis(sums, 0, axis)
+    firsts = np.flatnonzero(np.diff(runs, prepend=-1))
+    found = values if len(firsts) == len(runs) else np.add.reduceat(values, firsts, axis=axis)
+    if len(firsts) == count:
+        return found
+    padded = np.zeros_like(found, shape=[*found.shape[:axis], count, *found.shape[axis:][1:]])
+    np.moveaxis(padded, axis, 0)[runs[firsts]] = np.moveaxis(found, axis, 0)
+    return padded
+
+
+def look_up(table: Array, segments: Array | None) -> Array:
+    """Each row's entry of a (problems, segments, ...) table; without ids, the only entry."""
+    if segments is None:
+        return table
+    xp, (problems, count, *entry) = namespace(table), table.shape
+    if is_jax(table) and count <= FEW_SEGMENTS and not entry:
+        # A CPU selects for many rows at once, but gathers one at a time.
+        found = xp.broadcast_to(table[:, :1], np.broadcast_shapes((problems, 1), segments.shape))
+        for segment in range(1, count):
+            found = xp.where(segments == segment, table[:, segment : segment + 1], found)
+        return found
+    if problems > 1 and segments.shape[0] == 1:
+        return xp.take(table, segments[0, :], axis=1)
+    if problems > 1:
+        segments = segments + constant(count * np.arange(problems)[:, None], segments)
+    # XLA fuses a gather into its user only if it has no axes of length 1.
+    rows = take_rows(xp.reshape(table, (-1, *entry)), xp.reshape(segments, (-1,)))
+    return xp.reshape(rows, (*segments.shape, *entry))
+
+
+def segment_min(values: Array, segments: Array, count: int, most: float) -> Array:
+    """The least of each segment's `values`, or `most` if that is less; both are (rows,)."""
+    least = full((count,), most, values)
+    if is_torch(values):
+        return least.scatter_reduce(0, segments, values, "amin")
+    if is_jax(values):
+        return least.at[segments].min(values, **UNCHECKED)
+    np.minimum.at(to_numpy(least), to_numpy(segments), to_numpy(values))
+    return least
+
+
+def order_within(values: Array, segments: Array) -> Array:
+    """The stable order of (rows,) that sorts by segment, and then by value."""
+    if is_jax(values):
+        return jnp.lexsort((values, segments))
+    xp = namespace(values)
+    order = xp.argsort(values, stable=True)
+    return take_rows(order, xp.argsort(take_rows(segments, order), stable=True))
+
+
+def ranks_within(values: Array, segments: Array) -> Array:
+    """Each of (rows,) values' place in the stable order of its own segment."""
+    xp, order = namespace(values), order_within(values, segments)
+    ordered, places = take_rows(segments, order), xp.arange(order.shape[0])
+    firsts = cumulative_max(xp.where(ordered != xp.roll(ordered, 1), places, 0))
+    return put_rows(xp.zeros_like(places), order, places - firsts)
+
+
+def enumerate_runs(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For runs of these lengths laid end to end: each item's run, and its place in that run."""
+    run = np.repeat(np.arange(len(lengths)), lengths)
+    return run, np.arange(len(run)) - (np.cumsum(lengths) - lengths)[run]

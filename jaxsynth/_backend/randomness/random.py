@@ -1,0 +1,129 @@
+"""Keys and random numbers: those of `jax.random` with its default settings, on every backend.
+
+Beside JAX arrays, keys are JAX's typed ones. Beside others they are NumPy's uint64, so that a draw
+neither starts JAX's backend nor is caught up in a trace around it.
+"""
+
+import functools
+import math
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsynth._backend.arrays import Array, Namespace, constant, is_jax, is_traced, namespace
+from jaxsynth._backend.calls.checks import require_integer
+from jaxsynth._backend.errors import InputError
+from jaxsynth._backend.randomness import threefry
+
+Key: TypeAlias = Any
+"""An integer seed, a JAX key, or an array of JAX keys."""
+
+_CIPHER = "threefry2x32"
+
+
+def as_keys(key: Key, xp: Namespace = np) -> Array:
+    """Keys for arrays of the library `xp`, from whatever a caller may pass as `key`."""
+    typed = is_jax(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    on_jax = xp is jnp or is_traced(key)
+    if typed and on_jax and jax.random.key_impl(key) == _CIPHER:
+        return key
+    if is_jax(key) and not on_jax:
+        with jax.ensure_compile_time_eval():
+            key = np.asarray(jax.random.key_data(key) if typed else key)
+    words = threefry.key_words(jax.random.key_data(key) if typed and on_jax else _as_words(key))
+    if not on_jax:
+        return threefry.joined(words)
+    return jax.random.wrap_key_data(words if is_jax(words) else jax.device_put(words), impl=_CIPHER)
+
+
+def _as_words(key: Key) -> Array:
+    """The uint32 (..., 2 or 4) of a seed or of an untyped key."""
+    if isinstance(key, int | np.integer | np.ndarray) and not isinstance(key, bool):
+        seeds = np.asarray(key)
+        if seeds.dtype == np.uint64 or (not seeds.ndim and seeds.dtype.kind in "iuO"):
+            if not seeds.ndim and not 0 <= int(key) < 2**64:
+                raise InputError(f"an integer key must be from 0 to 2**64 - 1, not {key}")
+            # jax.random.key would drop the upper half of the seed outside 64-bit mode.
+            return threefry.halves(seeds.astype(np.uint64))
+    if is_jax(key) or isinstance(key, np.ndarray):
+        if key.dtype == np.uint32 and key.shape[-1:] in ((2,), (4,)):
+            return key
+        if key.ndim == 0 and jnp.issubdtype(key.dtype, jnp.integer):
+            return jax.random.key_data(jax.random.key(key, impl=_CIPHER))
+    raise InputError(f"key must be an integer or a JAX key, not {key!r}")
+
+
+def member_keys(keys: Array, members: int | None, batch_ndim: int = 0) -> Array:
+    """Keys that broadcast against `batch_ndim` batch axes, after an axis of members if asked for.
+
+    Member i's key depends on the key and on i alone.
+    """
+    keys = keys.reshape((1,) * (batch_ndim - keys.ndim) + keys.shape)
+    if members is None:
+        return keys
+    index = np.arange(require_integer("members", members, 1), dtype=np.uint32)
+    return fold_in(keys, index.reshape(-1, *(1,) * keys.ndim))
+
+
+def fold_in(keys: Array, data: Array) -> Array:
+    """Independent keys, one for each pair of a key and a 32-bit integer; the two broadcast."""
+    if is_jax(keys):
+        return _fold_in(keys, data)
+    return threefry.fold_in(keys, np.asarray(data).astype(np.uint32))
+
+
+def random_bits(keys: Array, shape: tuple[int, ...], like: Array, *, fused: bool = False) -> Array:
+    """32 random bits a value, as int32 of shape (*keys.shape, *shape), beside `like`.
+
+    They are signed because PyTorch has no arithmetic on uint32. `fused` suits a large draw that a
+    kernel uses once: the bits are the same.
+    """
+    if not is_jax(keys):
+        return constant(threefry.host_bits(keys, shape), like, namespace(like).int32)
+    if fused and math.prod(shape) < 2**32:
+        return threefry.bits(jax.random.key_data(keys), shape)
+    return _bits(keys, shape)
+
+
+def uniform(keys: Array, shape: tuple[int, ...], like: Array, *, fused: bool = False) -> Array:
+    """Uniform values of shape (*keys.shape, *shape), with the dtype and device of `like`."""
+    return bits_to_uniform(random_bits(keys, shape, like, fused=fused), like)
+
+
+def bits_to_uniform(bits: Array, like: Array) -> Array:
+    """int32 bits as values strictly between 0 and 1, which agree across dtypes to 2**-23."""
+    xp = namespace(like)
+    if like.dtype == xp.float64:
+        return (xp.astype(bits, like.dtype) + (2.0**31 + 0.5)) * 2.0**-32
+    return (xp.astype(bits >> 9, like.dtype) + (2.0**22 + 0.5)) * 2.0**-23
+
+
+def expand_bits(seeds: Array, index: Array) -> Array:
+    """Random int32 at any positions of the streams that `seeds` (..., 2) start; they broadcast.
+
+    Two rounds of `stir`: far cheaper than a generator, and nothing to compile.
+    """
+    xp = namespace(seeds)
+    return stir(stir(seeds[..., 0] + xp.astype(index, xp.int32) * -1640531527) ^ seeds[..., 1])
+
+
+def stir(bits: Array) -> Array:
+    """A bijection on int32 under which each bit affects the high ones (MurmurHash3's mix)."""
+    bits = (bits ^ ((bits >> 16) & 0xFFFF)) * -2048144789
+    return (bits ^ ((bits >> 13) & 0x7FFFF)) * -1028477387
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _bits(keys: Array, shape: tuple[int, ...]) -> Array:
+    with jax.threefry_partitionable(True):
+        bits = jax.vmap(lambda key: jax.random.bits(key, shape, jnp.uint32))(keys.ravel())
+    return jax.lax.bitcast_convert_type(bits, jnp.int32).reshape(keys.shape + shape)
+
+
+@jax.jit
+def _fold_in(keys: Array, data: Array) -> Array:
+    shape = np.broadcast_shapes(keys.shape, jnp.shape(data))
+    pairs = jnp.broadcast_to(keys, shape).ravel(), jnp.broadcast_to(data, shape).ravel()
+    return jax.vmap(jax.random.fold_in)(*pairs).reshape(shape)

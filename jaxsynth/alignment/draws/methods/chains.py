@@ -1,0 +1,258 @@
+"""Make counts exact at the least loss of score, by moving people along chains of outcomes.
+
+This is the method of successive shortest paths. A step finds the cheapest chain to each outcome
+from one with too much. Chains from different sources share no outcome, so each source sends one
+person along each link to its nearest outcome with too little. It also decides whether the counts
+can be met at all.
+"""
+
+import math
+from typing import NamedTuple
+
+from jaxsynth._backend.arrays import Array, full, namespace
+from jaxsynth._backend.control import while_any
+from jaxsynth._backend.indexed.indexing import take_rows
+from jaxsynth._backend.indexed.segments import segment_min
+from jaxsynth.alignment.draws.flat_population import (
+    LAST_WORD,
+    FlatPopulation,
+    first_largest,
+    one_hot,
+    rounding_error,
+)
+from jaxsynth.alignment.draws.random_numbers import ORDER
+
+
+class Market(NamedTuple):
+    """Everyone holds only outcomes at which their score plus the group's shift is highest."""
+
+    amounts: Array
+    """(outcomes, people). Integers, where nobody may be split."""
+    shifts: Array
+    excess: Array
+    """By how much each outcome of each group is above its count, in the dtype of `amounts`."""
+
+
+class _Chains(NamedTuple):
+    """For each outcome and group, the cheapest chain from an outcome with too much."""
+
+    cost: Array
+    previous: Array
+    """The outcome before the last link, or -1 where the chain starts."""
+    source: Array
+    """The outcome at which it starts."""
+
+
+class _Movers(NamedTuple):
+    """For each person: whether they move, and if so between which outcomes."""
+
+    chosen: Array
+    origin: Array
+    destination: Array
+
+
+def losses(population: FlatPopulation, scores: Array, market: Market) -> Array:
+    """What each person would lose by each outcome: 0 for one that is held, and else more."""
+    xp = namespace(scores)
+    values = scores + population.own(market.shifts)
+    loss = xp.max(values, axis=0, keepdims=True) - values
+    least = float(xp.finfo(scores.dtype).smallest_normal)
+    return xp.where(market.amounts > 0, 0.0, xp.where(loss > least, loss, least))
+
+
+def balance(
+    population: FlatPopulation, scores: Array, market: Market, leeway: Array, wanted: Array
+) -> Market:
+    """Bring the excess of the `wanted` groups to between 0 and `leeway`, as far as is possible.
+
+    A score of -∞ rules an outcome out.
+    """
+    xp, outcomes, small = namespace(scores), scores.shape[0], rounding_error(market.excess)
+
+    def surplus_of(excess: Array) -> Array:
+        """Shortages are filled first, from whatever is above its least."""
+        short = xp.any(excess < -small, axis=0, keepdims=True)
+        return xp.where(short, excess, excess - leeway)
+
+    def uneven(excess: Array) -> Array:
+        surplus = surplus_of(excess)
+        return xp.any(surplus > small, axis=0) & xp.any(surplus < -small, axis=0)
+
+    def step(state: tuple[Market, Array]) -> tuple[Market, Array]:
+        market, active = state
+        surplus, loss = surplus_of(market.excess), losses(population, scores, market)
+        links = _cheapest_links(population, loss, market.amounts > 0)
+        chains = _cheapest_chains(population, links, surplus > small)
+        sinks = _nearest(population, chains, (surplus < -small) & active[None, :])
+        on_chain = _trace_back(population, chains.previous, sinks)
+        sources, passed = on_chain & (chains.previous < 0), on_chain & ~sinks
+        movers = _movers(population, loss, market.amounts > 0, links, chains, on_chain)
+
+        # No more can pass along a chain than its ends have and lack, and than each mover holds.
+        limits = xp.where(sources | sinks, xp.clip(xp.abs(surplus), max=1), 1)
+        limits = xp.minimum(limits, xp.where(passed, _holdings(population, market, movers), limits))
+        flows = xp.where(on_chain, _least_by_source(population, chains, limits, 1), 0)
+        flow = take_rows(
+            xp.reshape(flows, (-1,)), _cells(population, movers.origin, population.groups)
+        )
+        flow = xp.astype(xp.where(movers.chosen, flow, 0), market.amounts.dtype)[None, :]
+        leaving, joining = (one_hot(x, outcomes) for x in (movers.origin, movers.destination))
+        amounts = _transferred(market.amounts, flow, leaving, joining)
+        excess = _transferred(market.excess, flows, sources, sinks)
+        # Every link of the chains is now free of loss, and no other has become a gain.
+        furthest = xp.max(xp.where(sinks, chains.cost, 0.0), axis=0, keepdims=True)
+        shifts = market.shifts + xp.minimum(chains.cost, furthest)
+        return Market(amounts, shifts, excess), xp.any(flows > 0, axis=0) & uneven(excess)
+
+    return while_any(lambda state: state[1], step, (market, wanted & uneven(market.excess)))[0]
+
+
+def _cheapest_links(population: FlatPopulation, loss: Array, held: Array) -> Array:
+    """The least loss of anyone who goes from one outcome to another: (from, to, groups)."""
+    xp, outcomes = namespace(loss), loss.shape[0]
+    index, cells = population.numbers(outcomes)[:, None], outcomes**2 * population.count
+
+    def add_one_holding(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        links, held = state
+        origin = xp.astype(first_largest(xp.astype(held, xp.int8)), index.dtype)[None, :]
+        places = (origin * outcomes + index) * population.count + population.groups[None, :]
+        offers = xp.where(xp.any(held, axis=0, keepdims=True), loss, math.inf)
+        found = segment_min(xp.reshape(offers, (-1,)), xp.reshape(places, (-1,)), cells, math.inf)
+        return xp.minimum(links, found), held & (index != origin)
+
+    links, _ = while_any(lambda s: s[1], add_one_holding, (full((cells,), math.inf, loss), held))
+    return xp.reshape(links, (outcomes, outcomes, -1))
+
+
+def _cheapest_chains(population: FlatPopulation, links: Array, sources: Array) -> _Chains:
+    """Bellman and Ford's method. Of equally cheap chains it keeps the one with the fewest links."""
+    xp = namespace(links)
+
+    def extend(state: tuple[_Chains, Array]) -> tuple[_Chains, Array]:
+        chains = state[0]
+        offers = chains.cost[:, None, :] + links
+        cost = xp.min(offers, axis=0)
+        best = xp.reshape(first_largest(xp.reshape(-offers, (cost.shape[0], -1))), cost.shape)
+        cheaper = cost < chains.cost
+        previous = xp.where(cheaper, best, chains.previous)
+        source = xp.where(previous < 0, chains.source, _at(population, chains.source, previous))
+        changed = cheaper | (source != chains.source)
+        return _Chains(xp.minimum(cost, chains.cost), previous, source), changed
+
+    cost = xp.where(sources, 0.0, full(sources.shape, math.inf, links))
+    start = _Chains(cost, full(cost.shape, -1, links, xp.int32), _own_numbers(population, cost))
+    return while_any(lambda state: state[1], extend, (start, sources))[0]
+
+
+def _nearest(population: FlatPopulation, chains: _Chains, short: Array) -> Array:
+    """Of the `short` outcomes whose chains start at one source, the first of the cheapest."""
+    xp, numbers = namespace(short), _own_numbers(population, short)
+    costs = xp.where(short, chains.cost, math.inf)
+    cheapest = (costs < math.inf) & (costs == _least_by_source(population, chains, costs, math.inf))
+    first = _least_by_source(population, chains, xp.where(cheapest, numbers, LAST_WORD), LAST_WORD)
+    return numbers == first
+
+
+def _trace_back(population: FlatPopulation, previous: Array, sinks: Array) -> Array:
+    """The outcomes on the chains that end at the `sinks`."""
+
+    def back(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        found, here = state
+        return found | here, _following(population, previous, here) < LAST_WORD
+
+    return while_any(lambda state: state[1], back, (sinks, sinks))[0]
+
+
+def _following(population: FlatPopulation, previous: Array, among: Array) -> Array:
+    """For each outcome, the one `among` these that comes next in its chain, or `LAST_WORD`."""
+    xp = namespace(previous)
+    numbers = xp.where(among & (previous >= 0), _own_numbers(population, among), LAST_WORD)
+    return _least_at(population, numbers, previous, LAST_WORD)
+
+
+def _movers(
+    population: FlatPopulation,
+    loss: Array,
+    held: Array,
+    links: Array,
+    chains: _Chains,
+    on_chain: Array,
+) -> _Movers:
+    """One person for each link.
+
+    Nobody suits two links of a chain, since that person would be a short cut between them. Someone
+    who suits two chains serves the first, and the other waits for the next step.
+    """
+    xp, (outcomes, size) = namespace(loss), loss.shape
+    following = _following(population, chains.previous, on_chain)
+    linked, following = following < LAST_WORD, following % outcomes
+    pairs = _own_numbers(population, following) * outcomes + following
+    price = xp.where(linked, _at(population, xp.reshape(links, (outcomes**2, -1)), pairs), math.nan)
+    places = (
+        xp.astype(population.own(following), population.groups.dtype) * size
+        + population.rows[None, :]
+    )
+    suits = held & (take_rows(xp.reshape(loss, (-1,)), places) == population.own(price))
+    origin = first_largest(xp.where(suits, -population.own(chains.source), -outcomes))
+
+    chosen, cells = xp.any(suits, axis=0), _cells(population, origin, population.groups)
+    for tie_break in population.randoms.bits(ORDER), xp.astype(population.rows, xp.int32):
+        ranks = xp.where(chosen, tie_break, LAST_WORD)
+        least = segment_min(ranks, cells, outcomes * population.count, LAST_WORD)
+        chosen = chosen & (ranks == take_rows(least, cells))
+    return _Movers(chosen, origin, take_rows(xp.reshape(following, (-1,)), cells))
+
+
+def _holdings(population: FlatPopulation, market: Market, movers: _Movers) -> Array:
+    """For each outcome and group, what its mover holds there, or 0 if it has none."""
+    xp, (outcomes, size) = namespace(market.amounts), market.amounts.shape
+    places = xp.astype(movers.origin, population.groups.dtype) * size + population.rows
+    held = xp.where(movers.chosen, take_rows(xp.reshape(market.amounts, (-1,)), places), 0)
+    cells = _cells(population, movers.origin, population.groups)
+    most = -segment_min(
+        -xp.astype(held, market.excess.dtype), cells, outcomes * population.count, 0
+    )
+    return xp.reshape(most, market.excess.shape)
+
+
+def _least_by_source(
+    population: FlatPopulation, chains: _Chains, values: Array, most: float
+) -> Array:
+    """For each outcome, the least of the `values` of all that share its source."""
+    return _at(population, _least_at(population, values, chains.source, most), chains.source)
+
+
+def _least_at(population: FlatPopulation, values: Array, outcomes: Array, most: float) -> Array:
+    """For each outcome of each group, the least of the `values` that `outcomes` send to it."""
+    xp, cells = (
+        namespace(values),
+        _cells(population, outcomes, population.numbers(population.count)),
+    )
+    flat, cells = (xp.reshape(x, (-1,)) for x in (values, cells))
+    return xp.reshape(segment_min(flat, cells, math.prod(values.shape), most), values.shape)
+
+
+def _at(population: FlatPopulation, table: Array, outcomes: Array) -> Array:
+    """Each group's entries of (outcomes, groups) at its own `outcomes`."""
+    cells = _cells(population, outcomes, population.numbers(population.count))
+    return take_rows(namespace(table).reshape(table, (-1,)), cells)
+
+
+def _cells(population: FlatPopulation, outcomes: Array, groups: Array) -> Array:
+    """Places in a flat table of (outcomes, groups). An outcome of -1 counts as 0."""
+    xp = namespace(outcomes)
+    return xp.astype(xp.clip(outcomes, min=0), groups.dtype) * population.count + groups
+
+
+def _own_numbers(population: FlatPopulation, like: Array) -> Array:
+    """Each outcome's number, as int32 in the shape (outcomes, groups)."""
+    xp = namespace(like)
+    return xp.broadcast_to(
+        xp.astype(population.numbers(like.shape[0]), xp.int32)[:, None], like.shape
+    )
+
+
+def _transferred(values: Array, amount: Array, out: Array, into: Array) -> Array:
+    xp = namespace(values)
+    amount = xp.astype(amount, values.dtype)
+    return xp.where(out, values - amount, xp.where(into, values + amount, values))

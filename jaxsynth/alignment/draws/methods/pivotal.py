@@ -1,0 +1,137 @@
+"""Let people trade probability until nearly everyone has one outcome left.
+
+A trade is a random step of mean zero that keeps the sum of every row and column, so each person's
+chances stay exactly as they were. This is known as dependent rounding. For two outcomes it is the
+pivotal method of survey sampling, which is here applied to each pair of outcomes.
+
+Who meets whom is a knockout tournament. Those whose random words share the most leading bits meet
+first, so a newcomer disturbs only the matches on one path to the final.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsynth._backend.arrays import Array, constant, full, namespace
+from jaxsynth._backend.control import scan, while_any
+from jaxsynth._backend.indexed.indexing import put_rows, take_rows
+from jaxsynth._backend.indexed.orders import WORD, order_of_classes, top_bit
+from jaxsynth._backend.platforms import on_gpu
+from jaxsynth._backend.randomness.random import bits_to_uniform
+from jaxsynth.alignment.draws.flat_population import FlatPopulation, tally
+from jaxsynth.alignment.draws.methods.cycles import fair_step, is_split, moved
+from jaxsynth.alignment.draws.methods.shuffle import Line, shuffle
+from jaxsynth.alignment.draws.random_numbers import fresh_bits
+
+_BATCHES = 24
+"""A step of the loop has room for this part of all matches. More would idle in the last rounds."""
+_FEWEST_LANES = 64
+
+
+class _Fixtures(NamedTuple):
+    """The matches. Each joins the stretch of the line before a place to the one that it starts."""
+
+    line: Line
+    places: Array
+    """In the order of play."""
+    round_ends: Array
+    """Where in `places` each round ends. The matches of a round have nobody in common."""
+    lanes: int
+    """How many are played at once. As many spare people, with no amounts, fill the idle lanes."""
+
+
+class _Play(NamedTuple):
+    other_end: Array
+    """At either end of a stretch of the line, the place of its other end."""
+    holders: Array
+    """At the start of a stretch, who in it may still have both outcomes: (places, pairs)."""
+    amounts: Array
+    """(people × outcomes,)."""
+
+
+def pivotal(population: FlatPopulation, amounts: Array) -> Array:
+    """New amounts, in which no two people of a group share a pair of outcomes."""
+    xp, (outcomes, size) = namespace(amounts), amounts.shape
+    if outcomes == 1:
+        return amounts
+    fixtures = _fixtures(shuffle(population, is_split(amounts)), population.count)
+    padded = xp.concat([amounts.mT, full((fixtures.lanes, outcomes), 0, amounts)], axis=0)
+    flat, _ = scan(
+        lambda flat, pairs: (_tournaments(fixtures, flat, pairs, population), None),
+        xp.reshape(padded, (-1,)),
+        constant(_round_robin(outcomes), population.groups),
+    )
+    return xp.reshape(flat, (-1, outcomes))[:size, :].mT
+
+
+def _round_robin(outcomes: int) -> np.ndarray:
+    """Every pair of outcomes once, as (turns, pairs, 2). No outcome is in two pairs of a turn."""
+    turns = outcomes - 1 + outcomes % 2
+    turn, step = np.arange(turns)[:, None], np.arange(outcomes % 2, (turns + 1) // 2)
+    return np.stack([(turn + step) % turns, np.where(step, (turn - step) % turns, turns)], axis=-1)
+
+
+def _fixtures(line: Line, count: int) -> _Fixtures:
+    """Neighbours meet in the round of the highest bit in which their words differ."""
+    xp, size = namespace(line.rows), line.rows.shape[0]
+    rivals = (line.groups[1:] == line.groups[:-1]) & (line.groups[1:] < count)
+    rounds = xp.where(rivals, top_bit(line.words[1:] ^ line.words[:-1]), WORD)
+    rounds = xp.astype(xp.concat([full((1,), WORD, rounds), rounds]), line.rows.dtype)
+    matches = tally(xp.ones_like(rounds), rounds, WORD + 1, size)[:WORD]
+    ends = xp.cumulative_sum(matches, dtype=matches.dtype)
+    lanes = max(size // (2 if on_gpu(rounds) else _BATCHES), min(size, _FEWEST_LANES))
+    return _Fixtures(line, order_of_classes(rounds, WORD + 1), ends, lanes)
+
+
+def _tournaments(
+    fixtures: _Fixtures, amounts: Array, pairs: Array, population: FlatPopulation
+) -> Array:
+    """Play all the matches, for several pairs of outcomes side by side."""
+    xp, (line, places, round_ends, lanes) = namespace(amounts), fixtures
+    size, lane = line.rows.shape[0], population.numbers(lanes)
+    outcomes = amounts.shape[0] // (size + lanes)
+    pair_numbers = (pairs[:, 0] * outcomes + pairs[:, 1])[None, :]
+
+    def play(state: _Play, played: Array, round_end: Array) -> _Play:
+        wanted = played + lane < round_end
+        place = take_rows(places, xp.where(wanted, played + lane, 0))
+        before, after = (xp.where(wanted, x, size + lane) for x in (place - 1, place))
+        start, end = take_rows(state.other_end, before), take_rows(state.other_end, after)
+        left, right = take_rows(state.holders, start), take_rows(state.holders, after)
+
+        bits = fresh_bits(take_rows(line.words, place)[:, None], pair_numbers)
+        cells = xp.stack(
+            [who * outcomes + pairs[None, :, k] for who in (left, right) for k in range(2)]
+        )
+        traded = _trade(take_rows(state.amounts, cells), bits_to_uniform(bits, amounts))
+        winners = xp.where((traded[0, ...] > 0) & (traded[1, ...] > 0), left, right)
+        return _Play(
+            put_rows(state.other_end, xp.concat([start, end]), xp.concat([end, start])),
+            put_rows(state.holders, start, winners),
+            put_rows(state.amounts, xp.reshape(cells, (-1,)), xp.reshape(traded, (-1,))),
+        )
+
+    def play_some(state: tuple[Array, _Play]) -> tuple[Array, _Play]:
+        played = state[0]
+        round_end = xp.min(xp.where(round_ends > played, round_ends, round_ends[-1]))
+        return xp.minimum(played + lanes, round_end), play(state[1], played, round_end)
+
+    holders = xp.concat([line.rows, size + lane])[:, None] + 0 * pair_numbers
+    start = _Play(population.numbers(size + lanes), holders, amounts)
+    if on_gpu(amounts):
+        # There are lanes for the largest round, so the host need not ask what is left.
+        rounds = xp.concat([round_ends[:1] * 0, round_ends[:-1]]), round_ends
+        return scan(lambda state, ends: (play(state, *ends), None), start, rounds)[0].amounts
+    state = full((), 0, lane), start
+    return while_any(lambda state: state[0] < round_ends[-1], play_some, state)[1].amounts
+
+
+def _trade(held: Array, coins: Array) -> Array:
+    """Two people swap amounts of two outcomes, until one of them has none of one.
+
+    `held` has the first person's two amounts, and then the second's.
+    """
+    xp = namespace(held)
+    mine, my_other, yours, your_other = xp.unstack(held)
+    step = fair_step(xp.minimum(my_other, yours), xp.minimum(mine, your_other), coins)
+    return moved(held, xp.stack([step, -step, -step, step]))

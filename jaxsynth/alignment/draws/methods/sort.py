@@ -1,0 +1,170 @@
+"""Give out the outcomes so that the counts are met and the sum of people's scores is highest.
+
+Everyone then has the outcome at which their score plus their group's shift is highest, so a small
+change in the group moves only the few who were on a border. With two outcomes the shift is a
+threshold. With more, thresholds come near, and chains of single moves finish the work. With many,
+logit scaling gives the thresholds a start.
+"""
+
+import math
+from typing import NamedTuple
+
+from jaxsynth._backend.arrays import Array, full, namespace
+from jaxsynth._backend.control import while_any
+from jaxsynth.alignment.draws.flat_population import (
+    FlatPopulation,
+    first_largest,
+    one_hot,
+    rounding_error,
+)
+from jaxsynth.alignment.draws.methods.annealing import annealed_shifts
+from jaxsynth.alignment.draws.methods.chains import Market, balance, losses
+from jaxsynth.alignment.draws.methods.cycles import is_split, settle
+from jaxsynth.alignment.draws.methods.threshold import cut, histogram
+from jaxsynth.alignment.draws.quotas import Quotas
+
+_MANY = 8
+"""From so many outcomes on, one threshold at a time would take too many steps."""
+_NEAR = 3
+"""Once a group is short of so few typical people, or of one for every other outcome, single moves
+are faster than thresholds."""
+_PROGRESS = 0.8
+"""A step has done well if it leaves at most this part of the shortage."""
+_PATIENCE = 4
+"""So many steps for each outcome, up to `_MANY`, may pass without doing well."""
+
+
+def sort_many(
+    population: FlatPopulation, scores: Array, quotas: Quotas, wanted: Array
+) -> tuple[Array, Array]:
+    """The outcomes, and which groups have their counts. A score of -∞ rules an outcome out."""
+    xp, outcomes = namespace(scores), scores.shape[0]
+    counts = quotas.low if quotas.whole else quotas.counts
+    near, shifts = (
+        max(_NEAR, outcomes / 2) * _typical_weight(population),
+        full(counts.shape, 0, scores),
+    )
+    if outcomes >= _MANY:
+        scores = _without_closed(population, scores, counts)
+        shifts = annealed_shifts(population, scores, counts, near, wanted)
+    amounts = xp.astype(one_hot(first_largest(scores + population.own(shifts)), outcomes), xp.int8)
+    if not quotas.whole:
+        amounts = xp.astype(amounts, scores.dtype)
+        amounts = amounts if population.weights is None else amounts * population.weights[None, :]
+    market = Market(amounts, shifts, population.total(amounts) - counts)
+    market, hopeful = _come_near(population, scores, market, counts, quotas.slack, near, wanted)
+    market = balance(population, scores, market, xp.zeros_like(counts), hopeful)
+    met = hopeful & (xp.astype(xp.max(xp.abs(market.excess), axis=0), scores.dtype) <= quotas.slack)
+    if quotas.whole:
+        return first_largest(market.amounts), met
+    # The split people link the outcomes without a cycle, unless rounding makes scores tie.
+    toss = population.toss(is_split(xp.astype(scores > -math.inf, xp.int8)))
+    drawn = settle(population, market.amounts, toss, 2 * outcomes)
+    if population.weights is None:
+        return drawn, met
+    weightless = first_largest(scores + population.own(market.shifts))
+    return xp.where(population.weights > 0, drawn, weightless), met
+
+
+def _typical_weight(population: FlatPopulation) -> Array | float:
+    if population.weights is None:
+        return 1.0
+    xp = namespace(population.weights)
+    heads = xp.astype(population.total(population.weights > 0), population.weights.dtype)
+    return population.total(population.weights) / xp.clip(heads, min=1.0)
+
+
+def _without_closed(population: FlatPopulation, scores: Array, counts: Array) -> Array:
+    """Rule out the outcomes with a count of 0, for everyone who can have another."""
+    xp = namespace(scores)
+    others = xp.where(population.own(counts > 0), scores, -math.inf)
+    return xp.where(xp.any(others > -math.inf, axis=0, keepdims=True), others, scores)
+
+
+class _Approach(NamedTuple):
+    market: Market
+    rising: Array
+    """The outcomes whose shifts the next step raises."""
+    best: Array
+    """The shortage after the last step that did well."""
+    idle: Array
+    """The steps since then."""
+    hopeful: Array
+
+
+def _come_near(
+    population: FlatPopulation,
+    scores: Array,
+    market: Market,
+    counts: Array,
+    slack: Array,
+    near: Array,
+    wanted: Array,
+) -> tuple[Market, Array]:
+    """Raise the shifts of the outcomes that are short, until together they have enough; repeat.
+
+    Outcomes that take people mostly from each other would pass a shortage back and forth. So after
+    a step that did not do well, those that it raised go on rising with the newly short ones.
+    Also returns which groups have not proved to be out of reach.
+    """
+    xp, small = namespace(scores), rounding_error(counts)
+    patience = _PATIENCE * min(scores.shape[0], _MANY)
+
+    def shortage(excess: Array) -> Array:
+        return xp.astype(-xp.sum(xp.clip(excess, max=0), axis=0), scores.dtype)
+
+    def need_of(outcomes: Array, excess: Array) -> Array:
+        return -xp.sum(xp.where(outcomes, excess, 0), axis=0, dtype=excess.dtype)
+
+    def active(state: _Approach) -> Array:
+        far = shortage(state.market.excess) > near
+        return state.hopeful & far & (state.idle < patience)
+
+    def step(state: _Approach) -> _Approach:
+        busy = active(state)
+        need = xp.where(busy, need_of(state.rising, state.market.excess), 0)
+        amounts, shifts = _raise_shifts(population, scores, state.market, state.rising, need)
+        excess = population.total(amounts) - counts
+        left, short = shortage(excess), excess < -small
+        lack = xp.astype(need_of(state.rising, excess), scores.dtype)
+        did_well = busy & (left <= _PROGRESS * state.best)
+        wider = state.rising | short
+        widen = ~did_well & (xp.astype(need_of(wider, excess), left.dtype) > (1 - _PROGRESS) * left)
+        return _Approach(
+            market=Market(amounts, shifts, excess),
+            rising=xp.where(widen[None, :], wider, short),
+            best=xp.where(did_well, left, state.best),
+            idle=xp.where(did_well, 0, state.idle + 1),
+            hopeful=state.hopeful & ~(busy & (lack > slack)),
+        )
+
+    idle = full(wanted.shape, 0, scores, xp.int32)
+    start = _Approach(market, market.excess < -small, shortage(market.excess), idle, wanted)
+    end = while_any(active, step, start)
+    return end.market, end.hopeful
+
+
+def _raise_shifts(
+    population: FlatPopulation, scores: Array, market: Market, rising: Array, need: Array
+) -> tuple[Array, Array]:
+    """The amounts and shifts once the `rising` outcomes have drawn in what they `need`."""
+    xp, amounts = namespace(scores), market.amounts
+    inside = population.own(rising)
+    offers = xp.where(inside, losses(population, scores, market), math.inf)
+    loss, destination = xp.min(offers, axis=0), one_hot(first_largest(-offers), scores.shape[0])
+    outside = xp.sum(xp.where(inside, 0, amounts), axis=0, dtype=amounts.dtype)
+    divisible = xp.isdtype(amounts.dtype, "real floating")
+    movable = (outside > 0) & (loss < math.inf)
+    found = cut(histogram(population, loss, movable, outside if divisible else None), need)
+
+    moving = found.side <= 0
+    taken, kept = xp.where(moving, outside, 0), xp.astype(~moving, amounts.dtype)
+    if divisible:
+        taken = xp.where(found.side == 0, xp.minimum(outside, population.own(found.rest)), taken)
+        kept = xp.where(moving, (outside - taken) / outside, kept)
+    gained = amounts + xp.where(destination, taken[None, :], 0)
+    rise = population.largest(xp.where(moving, loss, 0.0))
+    return (
+        xp.where(inside, gained, amounts * kept[None, :]),
+        market.shifts + xp.where(rising, rise[None, :], 0.0),
+    )

@@ -1,0 +1,363 @@
+"""The nearest entropy weights of many linked zones, found from their multipliers alone.
+
+The weights are w⁰·exp(Aλ), and are never stored. λ maximises targets·λ − Σw within a box whose
+sides are the costs of a miss: the dual of least Σ cost·|miss| plus relative entropy. The costs are
+so high that the misses are settled first, and a multiplier is at a side just where its control is
+missed. A control may also give way inside the box, under a penalty: see `Controls.give`.
+
+Vectors here have an entry for each control of each zone, on NumPy or JAX.
+"""
+
+from collections.abc import Callable
+from dataclasses import field
+from typing import NamedTuple, Protocol
+
+from jaxsynth._backend.arrays import Array, namespace
+from jaxsynth._backend.calls.results import result
+from jaxsynth._backend.control import while_loop
+from jaxsynth._backend.indexed.indexing import take_rows
+from jaxsynth._backend.indexed.segments import segment_min, segment_sum
+from jaxsynth.fitting.conjugate_gradients import conjugate_gradients
+from jaxsynth.fitting.weights.incidence import MOST_PRODUCTS, STEP_ACCURACY
+from jaxsynth.fitting.zones.nested import RIDGE
+
+BARRED = -1e9
+"""The multiplier of a zero target, which leaves no weight on the records that add to it."""
+AT_SIDE = 1e-5
+
+_TOL = 1e-10
+"""The largest miss that counts as none, over the size of its zone."""
+_OFFSET = 0.5
+"""Added to a target under a proportional penalty, so that one of zero can give way too."""
+MOST_STEPS = 500
+_LONGEST = 1e4
+"""Controls that contradict each other would have a Newton step of almost any length."""
+_SHORTENINGS, _SHORTER = 30, 0.3
+_NOISE = 1e-15
+_TO_SIDE = 0.99
+"""The share of the way to a side of the box that one step may go."""
+_GROWTH, _CLOSING = 2.0, 0.1
+"""After a full step, the box grows by this many times its size, and the gap falls to this share."""
+_GAP_TO_RESIDUAL = 1e-3
+_HARDENING = 1e-6
+"""Below this gap, the corners at the weights' bounds sharpen faster than it closes."""
+_LAST_GAP = 1e-13
+
+Refine = Callable[[Array], Array]
+
+
+class System(Protocol):
+    """The incidence of some problems. It need work only on those that are `active`."""
+
+    @property
+    def bounded(self) -> bool:
+        """Whether the weights have bounds."""
+
+    def softened(self, softness: Array) -> "System":
+        """With the corners at the weights' bounds rounded off by so much in each problem."""
+
+    def totals(self, multipliers: Array, active: Array) -> Array: ...
+
+    def solve(self, multipliers: Array, equations: Array, active: Array) -> Array:
+        """Solve (Hessian + diag(diagonal)) x = side, where `equations` are (diagonal, side, guess).
+
+        An infinite diagonal gives x = 0. What the equations leave open is taken from the guess.
+        """
+
+
+def solve_unformed(times: Callable[[Array], Array], diagonal: Array, equations: Array) -> Array:
+    """As `System.solve`, by conjugate gradients, for a Hessian that is only multiplied by."""
+    xp, (more, side, guess) = namespace(diagonal), equations
+    kept, ridge = xp.isfinite(more) & (diagonal + more > 0), RIDGE * diagonal
+    more = xp.where(kept, more + ridge, 0.0)
+
+    def apply(vector: Array) -> Array:
+        return xp.where(kept, times(vector[0]) + more * vector, 0.0)
+
+    side, sizes = (xp.where(kept, x, 0.0)[None] for x in (side + ridge * guess, diagonal + more))
+    return conjugate_gradients(apply, side, sizes, STEP_ACCURACY, MOST_PRODUCTS)[0][0]
+
+
+@result
+class Controls:
+    """The controls of some independent problems, in units of a typical record."""
+
+    targets: Array
+    importance: Array
+    """From 1 upward, or 0 for a control that is switched off."""
+    size: Array
+    """About how many records the control's zone has."""
+    at_most: Array
+    """Where the target is only a ceiling."""
+    unsigned: Array
+    """Where no record adds a negative amount."""
+    variances: Array
+    leniency: Array
+    """1/γ, for a penalty of γ·KL(achieved ‖ target). Zero for an exact control, as its variance."""
+    problem: Array | None
+    problems: int = field(metadata={"static": True})
+    cost: float = field(metadata={"static": True})
+    """What missing the least important control by one record costs, in nats."""
+
+    def give(self, multipliers: Array) -> tuple[Array, Array]:
+        """How far each control falls short of its target at these multipliers, and the slope.
+
+        An estimate gives way by variance·λ. Under a proportional penalty the total is
+        target·exp(−λ/γ) or, if it may be negative, on the tangent of that.
+        """
+        xp = namespace(multipliers)
+        size, exponent = xp.abs(self.targets) + _OFFSET, -multipliers * self.leniency
+        growth = xp.expm1(xp.where(self.unsigned, exponent, 0.0))
+        give = self.variances * multipliers - size * xp.where(self.unsigned, growth, exponent)
+        return give, self.variances + size * self.leniency * (1 + growth)
+
+    def sums(self, values: Array) -> Array:
+        if self.problems == 1:
+            return namespace(values).sum(values)[None]
+        return segment_sum(values, self.problem, self.problems)
+
+    def largest(self, values: Array) -> Array:
+        """In each problem, of values that are not negative."""
+        if self.problems == 1:
+            return namespace(values).max(values)[None]
+        return -segment_min(-values, self.problem, self.problems, 0.0)
+
+    def each(self, by_problem: Array) -> Array:
+        """A problem's value for each of its controls."""
+        return by_problem if self.problems == 1 else take_rows(by_problem, self.problem)
+
+    def noise(self, multipliers: Array) -> Array:
+        """Large multipliers cancel in Aλ, which limits how well the weights can be known."""
+        return self.largest(_NOISE * abs(multipliers) * (multipliers > BARRED))
+
+    def within_tolerance(self, misses: Array, noise: Array) -> Array:
+        """Each problem's largest miss, over what is allowed."""
+        return self.largest(abs(misses) / self.size) / (_TOL + noise)
+
+
+class Solved(NamedTuple):
+    multipliers: Array
+    optimal: Array
+    """For each problem, whether the solver reached the optimum rather than giving up."""
+    steps: Array
+
+
+class _Newton(NamedTuple):
+    """The first three have a value for each control, and the others for each problem."""
+
+    multipliers: Array
+    totals: Array
+    step: Array
+    slope: Array
+    active: Array
+    optimal: Array
+    least_residual: Array
+    stalled: Array
+    steps: Array
+
+
+def newton(
+    system: System,
+    controls: Controls,
+    start: Array,
+    active: Array,
+    patience: Array,
+    refine: Refine | None = None,
+    most_steps: int = MOST_STEPS,
+) -> Solved:
+    """The quick way, where `start` is already at the sides that it must be at, or near enough.
+
+    From zero, that is wherever the controls can be met or have a penalty. A problem is given up
+    after `patience` steps without a gain. Each point that it tries is first improved by `refine`.
+    """
+    xp, side = namespace(start), controls.cost * controls.importance
+    top = xp.where(controls.at_most, 0.0, side)
+    at_top, at_bottom = start >= top - AT_SIDE, xp.abs(start + side) <= AT_SIDE
+    top = xp.where(at_top | controls.at_most, top, xp.inf)
+    bottom = xp.where(at_bottom, -side, BARRED)
+
+    # Each trip takes the last trip's step and finds the next, so each kernel is compiled once.
+    def advance(old: _Newton) -> _Newton:
+        line = old.multipliers, old.totals, old.step, old.slope, xp.where(old.active, 1.0, 0.0)
+        length, multipliers, totals = _line_search(system, controls, *line, refine)
+        misses, active = controls.targets - totals, old.active & (length > 0)
+        held = (controls.importance == 0) | (multipliers >= top - AT_SIDE) & (misses > 0)
+        held |= at_bottom & (multipliers <= bottom + AT_SIDE) & (misses < 0)
+        misses = xp.where(held, 0.0, misses)
+        residual = controls.within_tolerance(misses, controls.noise(multipliers))
+        optimal = old.optimal | active & (residual <= 1)
+        stalled = xp.where(residual < 0.8 * old.least_residual, 0, old.stalled + 1)
+        active &= (residual > 1) & (stalled < patience) & (old.steps < most_steps)
+
+        diagonal = xp.where(held | (multipliers <= BARRED), xp.inf, controls.give(multipliers)[1])
+        step = system.solve(multipliers, xp.stack([diagonal, misses, 0 * misses]), active)
+        longest = xp.where(
+            controls.leniency > 0, xp.maximum(1 / controls.leniency, _LONGEST), _LONGEST
+        )
+        step /= controls.each(xp.maximum(controls.largest(xp.abs(step) / longest), 1.0))
+        step = xp.minimum(xp.maximum(step, bottom - multipliers), top - multipliers)
+        progress = xp.minimum(old.least_residual, residual), stalled, old.steps + active
+        slope = controls.sums(step * misses)
+        return _Newton(multipliers, totals, step, slope, active, optimal, *progress)
+
+    zero, none = xp.zeros(controls.problems), xp.zeros(controls.problems, dtype=xp.int32)
+    state = _Newton(start, 0 * start, 0 * start, zero, active, none > 0, zero + xp.inf, none, none)
+    end = while_loop(lambda state: xp.any(state.active), advance, state)
+    # A control that is met at any price may be the wrong one to meet, where others are missed.
+    costly = (xp.abs(end.multipliers) > side + AT_SIDE) & (end.multipliers > BARRED)
+    missed = (at_top & ~controls.at_most | at_bottom) & (controls.importance > 0)
+    doubtful = (controls.sums(costly * 1.0) > 0) & (controls.sums(missed * 1.0) > 0)
+    return Solved(end.multipliers, end.optimal & ~doubtful, end.steps)
+
+
+class _Point(NamedTuple):
+    """A point near the central path. The last two have a value for each problem."""
+
+    multipliers: Array
+    room: Array
+    """(2, controls): the distance to the top and to the bottom of the box."""
+    misses: Array
+    """(2, controls): how far short and how far over the control is meant to be."""
+    cost: Array
+    """The size of the box so far."""
+    softness: Array
+
+
+def follow_path(system: System, controls: Controls, active: Array) -> Solved:
+    """The sure way: a primal-dual interior point method, in a box that grows from small to full.
+
+    In a small box the weights change smoothly, and which controls give way is settled there. After
+    that the multipliers grow in proportion to the box, which Newton's steps foresee exactly. Each
+    step is as bold as the last one was successful.
+    """
+    xp, each, counted = namespace(active), controls.each, controls.importance > 0
+    importance = xp.where(counted, controls.importance, 1.0)
+    # The controls that come before all others are met anyway, and must not set the scale.
+    ordinary = xp.where(importance < each(controls.largest(importance)), importance, 1.0)
+    costliest, worth = controls.largest(ordinary), controls.size * ordinary
+    pairs = xp.maximum(2 * controls.sums(counted * 1.0), 1.0)
+
+    def advance(state: tuple[_Point, Array, Array, Solved]) -> tuple[_Point, Array, Array, Solved]:
+        point, totals, length, solved = state
+        active, soft = length > 0, system.softened(point.softness)
+        if system.bounded:
+            totals = _totals(soft, controls, point.multipliers, active)
+        gap = controls.sums(xp.sum(point.room * point.misses, axis=0) * counted / worth)
+        gap /= pairs * point.cost
+        unexplained = (controls.targets - totals - point.misses[0] + point.misses[1]) * counted
+        residual = controls.within_tolerance(unexplained, controls.noise(point.multipliers))
+        closed = (gap <= 2 * _LAST_GAP) & (point.cost > 0.999 * controls.cost)
+        optimal = solved.optimal | active & (residual <= 1) & closed
+        active &= ~optimal & (solved.steps < MOST_STEPS)
+
+        cost = xp.minimum(point.cost * (1 + _GROWTH * length), controls.cost)
+        # A gap far below the residual would pin the multipliers before their place is known.
+        lowest = xp.maximum(xp.minimum(gap, _GAP_TO_RESIDUAL * residual * _TOL), _LAST_GAP)
+        gap = xp.maximum(gap * xp.maximum((1 - length) ** 2, _CLOSING), lowest)
+        softness = gap * cost * costliest * xp.minimum(1.0, gap / _HARDENING)
+        aim = each(gap * cost) * worth
+        change, slope = _towards(soft, controls, point, totals, active, cost, aim)
+        fall = xp.max(xp.maximum(-change.room / point.room, -change.misses / point.misses), axis=0)
+        length = xp.where(active, _TO_SIDE / xp.maximum(controls.largest(fall), _TO_SIDE), 0.0)
+        length, multipliers, totals = _line_search(
+            soft, controls, point.multipliers, totals, change.multipliers, slope, length
+        )
+        point = _Point(
+            multipliers,
+            _moved(controls, point.room, change.room, length),
+            _moved(controls, point.misses, change.misses, length),
+            point.cost + length * change.cost,
+            point.softness + length * (softness - point.softness),
+        )
+        return point, totals, length, Solved(point.multipliers, optimal, solved.steps + active)
+
+    cost, one = 1 / costliest, xp.ones(controls.problems)
+    multipliers = xp.where(controls.at_most & counted, -each(cost), 0.0)
+    sides = xp.stack([xp.where(controls.at_most & counted, 0.0, importance), importance])
+    room = each(cost) * sides - _both_ways(multipliers)
+    point = _Point(multipliers, room, worth * each(cost) / room, cost, one)
+    totals = 0 * worth if system.bounded else _totals(system, controls, multipliers, active)
+    unsolved = Solved(multipliers, one < 0, xp.zeros(controls.problems, dtype=xp.int32))
+    state = point, totals, one * active, unsolved
+    return while_loop(lambda state: xp.any(state[2] > 0), advance, state)[3]
+
+
+def _towards(
+    system: System,
+    controls: Controls,
+    point: _Point,
+    totals: Array,
+    active: Array,
+    cost: Array,
+    aim: Array,
+) -> tuple[_Point, Array]:
+    """Newton's step to where the box has this `cost`, and each room times its miss is `aim`.
+
+    Also returns how much the slope of Σw should rise along it.
+    """
+    xp, counted = namespace(totals), controls.importance > 0
+    growth = controls.each(cost / point.cost)
+    grown, drift = point.room * growth, point.multipliers * (growth - 1)
+    stiffness = xp.sum(point.misses / grown, axis=0)
+    side = controls.targets - totals - aim / grown[0] + aim / grown[1] + stiffness * drift
+    diagonal = xp.where(counted, stiffness + controls.give(point.multipliers)[1], xp.inf)
+    step = system.solve(point.multipliers, xp.stack([diagonal, side, drift]), active)
+    closer = _both_ways(step - drift)
+    change = _Point(
+        step,
+        (grown - point.room - closer) * counted,
+        ((aim + point.misses * closer) / grown - point.misses) * counted,
+        cost - point.cost,
+        None,
+    )
+    slope = controls.sums(step * (side - stiffness * step))
+    return change, xp.abs(slope) + _NOISE * controls.sums(stiffness * step**2)
+
+
+def _line_search(
+    system: System,
+    controls: Controls,
+    multipliers: Array,
+    totals: Array,
+    step: Array,
+    slope: Array,
+    length: Array,
+    refine: Refine | None = None,
+) -> tuple[Array, Array, Array]:
+    """Shorten each step until the objective, at its end, rises less than half as fast as it fell.
+
+    Returns the lengths, 0 where none will do, and the new multipliers and totals. Slopes, unlike
+    values of the objective, can still be told apart near the optimum.
+    """
+    xp = namespace(step)
+    noise = controls.sums(xp.abs(step) * controls.size) * (_TOL / 100 + controls.noise(multipliers))
+
+    def shorten(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        tries, trying, length, found, totals = state
+        moved = _moved(controls, multipliers, step, length * trying)
+        moved = moved if refine is None else refine(moved)
+        reached = _totals(system, controls, moved, trying)
+        good = trying & (controls.sums(step * (reached - totals)) <= 1.5 * slope + noise)
+        found = xp.where(controls.each(good), moved, found)
+        trying, totals = trying & ~good, xp.where(controls.each(good), reached, totals)
+        return tries + 1, trying, xp.where(trying, length * _SHORTER, length), found, totals
+
+    start: tuple[Array, ...] = 0, length > 0, length, multipliers, totals
+    _, failed, length, multipliers, totals = while_loop(
+        lambda state: xp.any(state[1]) & (state[0] < _SHORTENINGS), shorten, start
+    )
+    return xp.where(failed, 0.0, length), multipliers, totals
+
+
+def _totals(system: System, controls: Controls, multipliers: Array, active: Array) -> Array:
+    """What the weights add up to, and what the penalties make up for."""
+    return system.totals(multipliers, active) + controls.give(multipliers)[0]
+
+
+def _both_ways(values: Array) -> Array:
+    return namespace(values).stack([values, -values])
+
+
+def _moved(controls: Controls, values: Array, step: Array, length: Array) -> Array:
+    length = controls.each(length)
+    return namespace(values).where(length > 0, values + length * step, values)

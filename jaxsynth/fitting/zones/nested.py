@@ -1,0 +1,309 @@
+"""Entropy weights for zones in nested levels, as a function of their multipliers.
+
+A *class* is a set of kinds that the controls up to some level cannot tell apart. The weight of a
+kind in a finest zone is that zone's weight of its class, times the kind's share of the class, which
+only the zones above decide. So each level works on its own zones and its own classes.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from jaxsynth._backend.arrays import Array, constant, namespace
+from jaxsynth._backend.gram import from_upper
+from jaxsynth._backend.implicit import detach
+from jaxsynth._backend.indexed.indexing import take_rows
+from jaxsynth._backend.indexed.segments import run_peaks, run_sums, segment_sum
+from jaxsynth._backend.linalg import solve_stack
+from jaxsynth._backend.ops import matmul
+from jaxsynth._backend.platforms import unfused
+from jaxsynth._backend.sparse import Matrix, Sparse, entrywise, spread, totals
+from jaxsynth.fitting.zones.products import Products
+
+NEVER = -1e30
+"""The logarithm of no weight. Being finite, it can be subtracted from itself."""
+_MOST = 300.0
+"""The logarithm of a weight that only a step too long can reach."""
+RIDGE = 2e-12
+"""The share of its diagonal that is added to a Hessian."""
+
+
+class Weights(NamedTuple):
+    """The weights of a batch of zones, in factors."""
+
+    finest: Array
+    """(finest zones, their classes)."""
+    shares: tuple[Array, ...]
+    """For each level above, (its zones, its classes): the share of the class below."""
+    by_kind: Array
+    """Each kind's weight in all the zones together."""
+
+    def of_zones(self, zones: Array, parents: Sequence[Array], coarser: Sequence[Array]) -> Array:
+        """Some finest zones' weights of the classes of the level that `coarser` goes up to."""
+        weights = take_rows(self.finest, zones)
+        for shares, parent, below in zip(self.shares, parents, coarser, strict=False):
+            zones = take_rows(parent, zones)
+            weights = _columns(weights, below) * take_rows(shares, zones)
+        return weights
+
+
+class ZoneIncidence(Protocol):
+    """An incidence whose structure makes a batch of zones cheap to weigh.
+
+    Multipliers and totals are (zones, controls) for each level from the finest. The last level has
+    one zone: its controls are those that the batch shares with other batches.
+    """
+
+    @property
+    def parents(self) -> tuple[Array, ...]:
+        """For each level but the last, each zone's parent in the next, in rising order."""
+
+    def weights(self, multipliers: Sequence[Array]) -> Weights: ...
+
+    def totals(self, multipliers: Sequence[Array]) -> list[Array]: ...
+
+    def hessian(self, multipliers: Sequence[Array]) -> list[Array]:
+        """For each level, (zones, its controls, its controls and those of the zones above)."""
+
+
+class SparseSums(NamedTuple):
+    """Sparse matrices that add up a level's dense entries quickly, where most of those are 0."""
+
+    pairs: Sparse
+    """Their `pair_products`."""
+    by_class: Sparse
+    """(classes, controls × classes below): each entry, in the column of its class below."""
+
+
+class Nested(NamedTuple):
+    """The `ZoneIncidence` that suits any incidence. The classes of the last level are the kinds."""
+
+    entries: tuple[Matrix, ...]
+    """For each level, (its classes, its controls). If they are sparse, every class is one kind."""
+    coarser: tuple[Array, ...]
+    """For each level but the first, the class below of each class, in rising order."""
+    log_start: Array
+    area: Array
+    """The area of each class of the first level."""
+    bounds: tuple[Array, Array] | None
+    """Like `log_start`, the least and the most. Then every class is one kind."""
+    capped: Array
+    """Kinds whose total weight is a further control of the last level."""
+    parents: tuple[Array, ...]
+    log_scale: Array
+    """For each finest zone, the factor of its starting weights."""
+    zone_area: Array
+    softness: Array | None
+    """For each finest zone, how far the corners at the bounds are rounded off, if at all."""
+    moments: tuple[SparseSums | None, ...]
+    """For each level."""
+    products: Products | None
+    """What makes the Hessian of sparse entries."""
+
+    def weights(self, multipliers: Sequence[Array]) -> Weights:
+        finest, _, shares = self._descend(multipliers)
+        return Weights(finest, tuple(shares), self._ascend(finest, shares)[-1][0])
+
+    def totals(self, multipliers: Sequence[Array]) -> list[Array]:
+        finest, _, shares = self._descend(multipliers)
+        return self._totals(finest, shares)
+
+    def hessian(self, multipliers: Sequence[Array]) -> list[Array]:
+        _, free, shares = self._descend(multipliers)
+        if self.products is not None:
+            zones = [len(each) for each in multipliers]
+            return self.products.hessian(free, self.capped, self.parents, zones)
+        *below, top = self._ascend(free, shares)
+        xp = namespace(top)
+        caps = xp.astype(self.capped[:, None] == self.capped, top.dtype)
+        shared = xp.concat([take_rows(self.entries[-1], self.capped), caps], axis=1)
+        capped_rows = _columns(top, self.capped).T * shared
+        own = self.entries[-1].shape[1]
+        own_rows = [self._squares(top, -1)[0], capped_rows[:, :own].T]
+        rows = [xp.concat([xp.concat(own_rows, axis=1), capped_rows], axis=0)[None]]
+
+        # Going down: each class's mean entry in the controls above, and each capped kind's part.
+        above, part, held = xp.zeros((1, 0, top.shape[1])), xp.ones((1, len(caps))), self.capped
+        for level in reversed(range(len(below))):
+            entries, parents = self.entries[level], self.parents[level]
+            above = self._means(shares[level], level + 1, above)
+            part = take_rows(part * _columns(shares[level], held), parents)
+            held = take_rows(self.coarser[level], held)
+            weighted = below[level][:, None, :] * entries.T
+            above = above if len(above) == 1 else take_rows(above, parents)
+            blocks = [
+                self._squares(below[level], level),
+                _products(weighted, above[0].T) if len(above) == 1 else matmul(weighted, above.mT),
+                _columns(weighted, held) * part[:, None, :],
+            ]
+            rows.append(xp.concat(blocks, axis=2))
+        return rows[::-1]
+
+    def _squares(self, weights: Array, level: int) -> Array:
+        """(zones, controls, controls): the weighted products of a level's entries."""
+        entries, moments = self.entries[level], self.moments[level]
+        if moments is None:
+            return _products(weights[:, None, :] * entries.T, entries)
+        return from_upper(totals(weights, moments.pairs), entries.shape[1])
+
+    def _means(self, shares: Array, level: int, above: Array) -> Array:
+        """(zones, controls, classes below): the means of a level's entries, and of those above."""
+        xp, entries, moments = namespace(shares), self.entries[level], self.moments[level]
+        coarser, count = self.coarser[level - 1], self.entries[level - 1].shape[0]
+        if moments is None:
+            own = run_sums(shares[:, None, :] * entries.T, coarser, count)
+        else:
+            own = totals(shares, moments.by_class).reshape(len(shares), -1, count)
+        return xp.concat([own, run_sums(shares[:, None, :] * above, coarser, count)], axis=1)
+
+    def curvature(self, multipliers: Sequence[Array]) -> tuple[Array, list[Array]]:
+        """For sparse entries: the slopes that `times` takes, and the Hessian's diagonal."""
+        _, slopes, shares = self._descend(multipliers)
+        squares = tuple(entrywise(namespace(slopes).square, each) for each in self.entries)
+        return slopes, self._replace(entries=squares)._totals(slopes, shares)
+
+    def times(self, slopes: Array, vectors: Sequence[Array]) -> list[Array]:
+        """For sparse entries: the Hessian times a vector that is shaped like the multipliers."""
+        logits = self._shared_logits(vectors[-1])
+        for level in reversed(range(len(self.parents))):
+            inherited = take_rows(logits, self.parents[level])
+            logits = inherited + spread(vectors[level], self.entries[level])
+        weights = [slopes * logits]
+        for parents, above in zip(self.parents, vectors[1:], strict=True):
+            weights.append(run_sums(weights[-1], parents, len(above), axis=0))
+        return self._added_up(weights)
+
+    def _totals(self, finest: Array, shares: Sequence[Array]) -> list[Array]:
+        return self._added_up(self._ascend(finest, shares))
+
+    def _added_up(self, weights: Sequence[Array]) -> list[Array]:
+        """The totals of each level's weights of its classes."""
+        *below, top = map(totals, weights, self.entries)
+        return [*below, namespace(top).concat([top, _columns(weights[-1], self.capped)], axis=1)]
+
+    def _shared_logits(self, multipliers: Array) -> Array:
+        """What the shared controls and the caps add to each kind's logit."""
+        own = self.entries[-1].shape[1]
+        logits = spread(multipliers[:, :own], self.entries[-1])
+        if len(self.capped):
+            logits = logits + segment_sum(multipliers[:, own:], self.capped, logits.shape[1])
+        return logits
+
+    def _descend(self, multipliers: Sequence[Array]) -> tuple[Array, Array, list[Array]]:
+        """The finest zones' weights, their derivatives in their logits, and the shares."""
+        xp = namespace(self.log_start)
+        logits = self.log_start + self._shared_logits(multipliers[-1])
+        shares = []
+        for level in reversed(range(len(self.parents))):
+            entries, coarser = self.entries[level], self.coarser[level]
+            peaks = xp.maximum(run_peaks(detach(logits), coarser, entries.shape[0]), NEVER)
+            odds = xp.exp(logits - _columns(peaks, coarser))
+            sums = run_sums(odds, coarser, entries.shape[0])
+            sums = xp.where(sums > 0, sums, 1.0)
+            shares.append(odds / _columns(sums, coarser))
+            inherited = take_rows(peaks + xp.log(sums), self.parents[level])
+            logits = inherited + spread(multipliers[level], entries)
+        slope = 1.0
+        if self.bounds is not None:
+            logits, slope = _soft_clip(logits, *self.bounds, self.softness)
+        finest = xp.exp(xp.minimum(logits + self.log_scale[:, None], _MOST))
+        finest = xp.where(self.zone_area[:, None] == self.area, finest, 0.0)
+        return finest, finest * slope, shares[::-1]
+
+    def _ascend(self, finest: Array, shares: Sequence[Array]) -> list[Array]:
+        """For each level, the weights of its classes in its zones."""
+        levels = [finest]
+        for share, coarser, parents in zip(shares, self.coarser, self.parents, strict=True):
+            pooled = run_sums(levels[-1], parents, len(share), axis=0)
+            levels.append(share * _columns(pooled, coarser))
+        return levels
+
+
+def logarithm(values: Array) -> Array:
+    """With `NEVER` for that of zero."""
+    xp = namespace(values)
+    return xp.where(values > 0, xp.log(xp.where(values > 0, values, 1.0)), NEVER)
+
+
+def _soft_clip(
+    values: Array, lower: Array, upper: Array, softness: Array | None
+) -> tuple[Array, Array]:
+    """`clip` and its slope. A soft corner is a hyperbola, like a logarithmic barrier's."""
+    xp = namespace(values)
+    clipped, slope = xp.clip(values, lower, upper), (lower < values) & (values < upper)
+    if softness is None:
+        return clipped, slope
+    softness = softness[:, None]
+    for sign, distance in (1, values - lower), (-1, upper - values):
+        root = xp.sqrt(distance**2 + 4 * softness) + 1e-300
+        lift = 2 * softness / (root + xp.abs(distance))
+        clipped, slope = clipped + sign * lift, slope + xp.where(distance > 0, -lift, lift) / root
+    return clipped, slope
+
+
+def _columns(values: Array, columns: Array) -> Array:
+    return namespace(values).take(values, columns, axis=-1, mode="clip")
+
+
+def _products(weighted: Array, entries: Array) -> Array:
+    """A stack of matrices times one matrix, as a single product."""
+    zones, controls, classes = weighted.shape
+    flat = matmul(weighted.reshape(zones * controls, classes), entries)
+    return flat.reshape(zones, controls, entries.shape[1])
+
+
+def eliminate(
+    form: ZoneIncidence, multipliers: Sequence[Array], equations: Sequence[Array]
+) -> tuple[list[Array], Array]:
+    """Solve (Hessian + diagonal) step = side for all but the shared controls, from the bottom up.
+
+    `equations` are (3, zones, controls) for each level, as in `multipliers.System.solve`.
+
+    Returns for each level (zones, controls, shared + 1): the step is the last column, less the
+    others times the step of the shared controls. Then the batch's Schur complement, (shared,
+    shared + 1), whose last column is to be added to their side.
+    """
+    *levels, top = form.hessian(multipliers)
+    xp = namespace(top)
+    outer = top.shape[1] + 1
+    complement = _with_side(top, 0.0, equations[-1][2])[0]
+    solutions, handed = [], None
+    for level, (rows, (diagonal, side, guess)) in enumerate(zip(levels, equations, strict=False)):
+        own, rows = rows.shape[1], _with_side(rows, side, guess)
+        if handed is not None:
+            rows = rows - handed[:, :own]
+        rest = rows[..., own:]
+        solved = solve_stack(rows[..., :own], diagonal, rest)
+        solutions.append(solved)
+        complement = complement - _over_zones(rest[..., -outer:-1], solved[..., -outer:])
+        if level + 1 < len(levels):
+            lost = matmul(rest[..., :-outer].mT, solved)
+            lost = lost if handed is None else lost + handed[:, own:, own:]
+            handed = run_sums(lost, form.parents[level], len(levels[level + 1]), axis=0)
+
+    steps = [solutions[-1]]
+    path = steps[0]
+    for solved, parents in zip(solutions[-2::-1], form.parents[-2::-1], strict=True):
+        path = take_rows(path, parents)
+        steps.append(solved[..., -outer:] - matmul(solved[..., :-outer], path))
+        path = xp.concat([steps[-1], path], axis=1)
+    return steps[::-1], complement
+
+
+def _over_zones(left: Array, right: Array) -> Array:
+    """The sum of leftᵀ·right over the first axis of both."""
+    rows = left.shape[0] * left.shape[1]
+    left, right = (unfused(x.reshape(rows, x.shape[2])) for x in (left, right))
+    return matmul(left.T, right)
+
+
+def _with_side(rows: Array, side: Array, guess: Array) -> Array:
+    """Add the side as a last column, and a ridge that pulls the step toward a guess.
+
+    Controls that others imply leave a pivot of rounding noise, which the ridge must outweigh.
+    """
+    xp, identity = namespace(rows), constant(np.eye(*rows.shape[1:]), rows)
+    ridge = RIDGE * xp.linalg.diagonal(rows[..., : rows.shape[1]])
+    side = side + ridge * guess
+    return xp.concat([rows + ridge[..., None] * identity, side[..., None]], axis=2)

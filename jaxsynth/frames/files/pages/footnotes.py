@@ -1,0 +1,71 @@
+"""Tell the notes under a table from its last rows."""
+
+import re
+
+import numpy as np
+import pyarrow as pa
+
+from jaxsynth.frames.files.numerals import looks_numeric
+from jaxsynth.frames.files.pages.page import Page, is_prose
+
+_NOTE = re.compile(
+    r"[#*†‡©]+ ?\w|[(\[]\w\w?[)\]] |\d\d?\) |[¹²³]|(sources?|(foot)?notes?|quelle|fuente|bron)\s*:",
+    re.IGNORECASE,
+)
+_NUMBERED = re.compile(r"\d\d?[.:]? +[^\W\d]")
+_HEADING = re.compile(r"((foot)?notes?|symbols?( legend)?|legend|special values?):?", re.IGNORECASE)
+_RULE = re.compile(r"[^\w\s]{3,}|_{3,}")
+_MOST_NOTES = 200
+
+
+def footnotes_start(page: Page) -> int:
+    """How many rows are the table's. One that may be data with gaps in it stays."""
+    usual = int(np.quantile(page.counts[page.rows], 0.75, method="higher"))
+    end = _below_the_numbers(page)
+    gaps = np.flatnonzero(np.diff(page.rows[:end]) > 1)
+    last_gap = gaps[-1] if gaps.size and end - gaps[-1] <= _MOST_NOTES else 0
+    while end > 1 and _is_note(page, end - 1, usual, apart=end - 1 > last_gap > 0):
+        end -= 1
+    return end
+
+
+def _below_the_numbers(page: Page) -> int:
+    """Where a rule, a heading or a blank row begins some prose with no data after it."""
+    end = start = len(page.rows)
+    if not page.numeric:
+        return end
+    prose = False
+    for at in range(end - 1, max(end - _MOST_NOTES, 0), -1):
+        row = page.rows[at]
+        cells = [cell for cell in page.cells(row) if cell]
+        if page.is_data(row) and not (_NOTE.match(cells[0]) and is_prose(cells[0])):
+            return start
+        prose |= any(map(is_prose, cells))
+        marked = _RULE.fullmatch("".join(cells)) or _HEADING.fullmatch("".join(cells))
+        if marked or (prose and row > page.rows[at - 1] + 1):
+            start = at
+    return end
+
+
+def _is_note(page: Page, at: int, usual: int, apart: bool) -> bool:
+    row = page.rows[at]
+    cells = [cell for cell in page.cells(row) if cell]
+    first, words = cells[0], len(cells[0].split())
+    numeric = looks_numeric(pa.array(cells)).any()
+    if _NOTE.match(first) and (apart or ":" in first or (words > 1 and not numeric)):
+        return True
+    # Prose where numbers belong, or a numbered sentence whose commas have split it into cells.
+    numbers, strays = page.in_numeric_columns(row)
+    lead = first.isdecimal() or first.isupper() or _NOTE.match(first) or _NUMBERED.match(first)
+    if lead and numbers <= 1 and any(map(is_prose, strays)) and len(cells) <= max(usual, 3):
+        return True
+    numbered = _NOTE.match(first) or _NUMBERED.match(first)
+    if numbered and is_prose(" ".join(cells)) and page.numeric and not page.is_data(row):
+        return True
+    # Directly under the data, only what no label would look like is a note.
+    prose = words > 1 and (
+        apart or ": " in first or (words > 2 and (first.endswith(".") or 0 in page.numeric))
+    )
+    rule = _RULE.fullmatch("".join(cells))
+    lone = len(cells) < usual and not numeric
+    return bool((lone or rule) and (prose or rule or (apart and len(cells) == 1)))

@@ -1,0 +1,150 @@
+"""Put results in place whole and together, touching no file that is not theirs to replace."""
+
+import contextlib
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from jaxsynth._backend.errors import InputError, InputWarning, warn
+from jaxsynth.frames.files.labels import listing
+from jaxsynth.frames.output.locks import gate, made, overlap, scratch_folder
+from jaxsynth.frames.output.records import Record, differences, members_of, own_files, read_record
+
+
+@dataclass(frozen=True)
+class Results:
+    """The files that a job will write into a folder."""
+
+    directory: Path
+    names: Sequence[str]
+    force: bool
+    inputs: Iterable[str | os.PathLike[str] | None] = ()
+    record: Record | None = None
+    """If the job is a run, whose own record is the last of the `names`."""
+
+    @classmethod
+    def one_file(
+        cls, path: str | os.PathLike[str], force: bool, inputs: Iterable[str | None] = ()
+    ) -> "Results":
+        path = Path(path).expanduser()
+        if path.is_dir():
+            raise InputError(f"{path} is a directory; give the name of a file")
+        return cls(path.parent, [path.name], force, inputs)
+
+    @property
+    def paths(self) -> list[Path]:
+        return [self.directory / name for name in self.names]
+
+    def check(self) -> None:
+        """Refuse now what `staged` would refuse at the end, and warn of what would stay."""
+        self._replaced()
+        for path, record in (self._earlier_runs(overlapping=False) | self._unfinished()).items():
+            if changes := "; ".join(differences(record, self.record or {}).values()):
+                said = f"{path} is of another run, whose members would lie beside these: {changes}"
+                if not self.force:
+                    raise InputError(f"{said}. Write elsewhere, or use force (--force)")
+                warn(f"{said}. Run that range again too.", InputWarning)
+
+    @contextlib.contextmanager
+    def staged(self, inside: Path | None = None) -> Iterator[Path]:
+        """Give a scratch directory, whose files replace the earlier results if all goes well.
+
+        It lies in the folder, or `inside` another on the same disk.
+        """
+        self._replaced()
+        with made(self.directory), scratch_folder(inside or self.directory) as scratch:
+            yield scratch
+            with gate(self.directory):
+                self._put_in_place(scratch)
+
+    def _put_in_place(self, scratch: Path) -> None:
+        """A record says that a run is complete, so the old go first and the new comes last."""
+        for path, files in self._replaced().items():
+            # Under this name it still tells whose the files are, should the process die here.
+            retired = path.replace(
+                path.with_name(path.name.removesuffix(".replaced") + ".replaced")
+            )
+            for file in files:
+                file.unlink(missing_ok=True)
+                if file.parent != self.directory:
+                    with contextlib.suppress(OSError):
+                        file.parent.rmdir()
+            retired.unlink()
+        for name in self.names:
+            (self.directory / name).parent.mkdir(parents=True, exist_ok=True)
+            os.replace(scratch / name, self.directory / name)
+
+    def _replaced(self) -> dict[Path, list[Path]]:
+        """The records of the runs that must go, each with its files, if all that is allowed."""
+        if self.directory.exists() and not self.directory.is_dir():
+            raise InputError(f"{self.directory} is a file, not a directory")
+        runs = {}
+        for path, record in self._earlier_runs(overlapping=True).items():
+            assert self.record is not None
+            if record["command"] != self.record["command"]:
+                raise InputError(
+                    f"{self.directory} holds the results of `jaxsynth {record['command']}`. Write "
+                    "these elsewhere"
+                )
+            # Some members may be drawn again in the folder of the very same run.
+            part = self.names[-1] not in ("run.json", path.name)
+            if not part or differences(record, self.record):
+                runs[path] = own_files(path, record)
+        found = {
+            *filter(os.path.lexists, self.paths),
+            *runs,
+            *(x for own in runs.values() for x in own),
+        }
+        self._require_replaceable(sorted(found))
+        return runs
+
+    def _require_replaceable(self, paths: list[Path]) -> None:
+        sources = [file for name in self.inputs if name and (file := _file_of(name)).exists()]
+        for path in paths:
+            if path.is_dir():
+                raise InputError(f"{path} is a directory, where a file of the results belongs")
+            if path.exists() and any(map(path.samefile, sources)):
+                raise InputError(
+                    f"{path} is an input, and the results would replace it. Write them elsewhere"
+                )
+        if len(paths) == 1 and not self.force:
+            raise InputError(f"{paths[0]} exists. Use force (--force) to replace it")
+        if paths and not self.force:
+            names = listing([path.name for path in paths], 3, str)
+            raise InputError(
+                f"{self.directory} already holds {names}. Use force (--force) to replace them"
+            )
+
+    def _earlier_runs(self, overlapping: bool) -> dict[Path, Record]:
+        """The records in the folder of runs that share members with this one, or do not."""
+        own = members_of(self.names[-1]) if self.record else None
+        if own is None:
+            return {}
+        return {
+            path: record
+            for path in sorted(self.directory.glob("run*.json*"))
+            if (members := members_of(path.name))
+            and overlap(members, own) == overlapping
+            and (record := read_record(path))
+        }
+
+    def _unfinished(self) -> dict[Path, Record]:
+        """The records of other tasks of a job array that have begun and not ended, by folder."""
+        own = members_of(self.names[-1]) if self.record else None
+        return {
+            folder: record
+            for folder in sorted(self.directory.glob(".unfinished-*"))
+            if own is not None
+            and (members := members_of(f"run{folder.name.removeprefix('.unfinished')}.json"))
+            and not overlap(members, own)
+            and (record := read_record(folder / "run.json"))
+        }
+
+
+def _file_of(name: str | os.PathLike[str]) -> Path:
+    """Without the `#name` of a sheet, or of a file in an archive."""
+    path = Path(name).expanduser()
+    while "#" in str(path) and not os.path.exists(path):
+        path = Path(str(path).rpartition("#")[0])
+    return path

@@ -1,0 +1,76 @@
+"""Warn of a population that has drifted far from the sample where no control asked for it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxsynth._backend.ops import divide_or_zero
+from jaxsynth._backend.sparse import dense
+from jaxsynth.frames.files.labels import listing, several
+from jaxsynth.frames.populations.judging.scaled_tables import control_names
+from jaxsynth.frames.populations.study import Study
+
+_TOO_COMMON, _NOTICEABLE = 2.0, 0.01
+"""Records outside a table have drifted at so many times their share of the sample, if they have
+also gained this share of the population."""
+_TOO_FEW = 0.05
+"""A category rests on too few records at this share of the effective size that it could have."""
+_FEWEST = 50
+"""Fewer households than this show no drift."""
+_MOST_CONTROLS = 20
+
+
+def drifts(study: Study, used: np.ndarray) -> list[str]:
+    """A line for each kind of drift. `used` is how often each record is."""
+    if not study.options.has_sample:
+        return []
+    return [*_outside_tables(study, used), *_resting_on_few(study, used)]
+
+
+def _outside_tables(study: Study, used: np.ndarray) -> Iterator[str]:
+    design = study.design
+    drawn, start = (design.scaling.by_kind(x)[:-1] for x in (used, design.expected))
+    for table in study.tables:
+        outside = dense(design.incidence[:, table.columns]).sum(axis=1) == 0
+        have, had = (divide_or_zero(x @ outside, x.sum()) for x in (drawn, start))
+        if have < max(_TOO_COMMON * had, had + _NOTICEABLE) or drawn @ outside < _FEWEST:
+            continue
+        # A control that counts none but such records has asked for them.
+        counted = design.incidence != 0
+        if not ((outside * 1.0 @ counted > 0) & (~outside * 1.0 @ counted == 0)).any():
+            yield (
+                f"{have:.1%} lie in no category of {table.title}, against {had:.1%} of the sample."
+            )
+
+
+def _resting_on_few(study: Study, used: np.ndarray) -> Iterator[str]:
+    design, counted = study.design, study.design.incidence != 0
+
+    powers = np.stack([used, design.expected, used**2, design.expected**2])
+    by_kind = design.scaling.by_kind(powers)[:, :-1]
+    sums, squares = np.split(by_kind @ counted, 2)
+    # Kish's effective size, of the records that each control counts: drawn, and in the sample.
+    have, had = divide_or_zero(sums**2, squares)
+    shares = divide_or_zero(have, np.minimum(had, sums[0]))
+    few = (shares < _TOO_FEW) & (sums[0] >= _FEWEST)
+    wanted = np.concatenate([np.nansum(level.targets, axis=0) for level in design.levels])
+    as_wanted = ~few & (by_kind[0] @ design.incidence <= _TOO_COMMON * wanted)
+
+    def is_asked_for(control: int) -> bool:
+        """Whether the records that carry it are those of a rarer control, which wants so many.
+
+        They carry it if they have most of the squares, which are what makes its effective size low.
+        """
+        own = by_kind[2] * dense(counted[:, [control]])[:, 0]
+        carrying = own @ counted > own.sum() / 2
+        return bool((carrying & as_wanted & (had < had[control] / 2)).any())
+
+    order = np.flatnonzero(few)[np.argsort(shares[few])][:_MOST_CONTROLS]
+    if found := [c for c in order if c >= design.sized and not is_asked_for(c)]:
+        every = control_names(design, study.sets)
+        (name, *others), worst = (every[control] for control in found), found[0]
+        yield (
+            f"{name!r} rests on an effective {several(round(have[worst]), 'record')}, against "
+            f"{had[worst]:,.0f} in the sample."
+            + (f" So do {listing(others, 3)}." if others else "")
+        )

@@ -1,0 +1,101 @@
+"""What a member achieved for each control of each zone."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsynth.frames.controls.margins.errors import MARGIN
+from jaxsynth.frames.files.compatibility import TEXT
+from jaxsynth.frames.populations.study import Study
+from jaxsynth.synthesis.layout.blocks import Block
+from jaxsynth.synthesis.layout.design import BlockDraw
+
+
+class Outcome(NamedTuple):
+    """The controls of some zones of one level, without the zone totals that the design adds."""
+
+    level: int
+    zones: np.ndarray
+    columns: np.ndarray
+    targets: np.ndarray
+    achieved: np.ndarray
+    fitted: np.ndarray
+    margins: np.ndarray
+    """The targets' margins of error, which are 0 where they are exact."""
+
+    def of_zone(self, row: int) -> "Outcome":
+        own = self.targets, self.achieved, self.fitted, self.margins
+        return Outcome(self.level, self.zones[[row]], self.columns, *(x[[row]] for x in own))
+
+    def aims(self, study: Study) -> np.ndarray:
+        """The targets as the fit took them."""
+        cells = study.design.cells(self.level, self.zones)[:, -len(self.columns) :]
+        return np.asarray(study.design.aims[cells])
+
+    def misses(self, study: Study) -> np.ndarray:
+        """In typical records, and 0 where a control counts as met."""
+        design = study.design
+        units, amounts = design.units[self.columns], design.amounts[self.columns]
+        errors = np.nan_to_num(np.abs(self.achieved - self.targets))
+        near = np.minimum(units / 2, 0.01 * np.abs(self.targets))
+        allowed = np.where(amounts, near + 1e-9, 0.999)
+        if study.options.weights_only:
+            allowed = units * 1e-9 * max(design.expected.sum(), 1)
+        counted = design.importance[self.columns] > 0
+        return np.where(counted & (errors > np.maximum(allowed, self.margins)), errors / units, 0)
+
+
+def outcomes(study: Study, parts: Iterable[tuple[Block, BlockDraw]]) -> Iterator[list[Outcome]]:
+    """One member's outcomes: each block's own zones, and last those that blocks share."""
+    design = study.design
+
+    def outcome(i: int, zones: np.ndarray, totals: np.ndarray) -> Outcome:
+        skip = int(design.sized and i == 0)
+        columns = np.arange(len(design.importance))[design.columns(i)][skip:]
+        achieved, fitted = totals[..., skip:].swapaxes(0, 1)
+        targets, errors = design.levels[i].targets[zones, skip:], design.levels[i].errors
+        margins = np.zeros_like(targets) if errors is None else MARGIN * errors[zones, skip:]
+        return Outcome(i, zones, columns, targets, achieved, fitted, margins)
+
+    shared: dict[int, np.ndarray] = {}
+    for block, draw in parts:
+        own = []
+        for i, (level, zones) in enumerate(zip(block.levels, block.positions, strict=True)):
+            both = [x[:, design.columns(i)] for x in (draw.achieved, draw.fitted)]
+            totals = level.totals(np.stack(both, axis=1))
+            if i < block.depth:
+                order = np.argsort(zones)
+                own.append(outcome(i, zones[order], totals[order]))
+            else:
+                shape = len(design.levels[i].targets), *totals.shape[1:]
+                shared.setdefault(i, np.zeros(shape))[zones] += totals
+        yield own
+    if shared:
+        filled = {i: np.unique(design.levels[i].of_zone) for i in shared}
+        yield [outcome(i, zones, shared[i][zones]) for i, zones in filled.items()]
+
+
+def fit_table(study: Study, member: int, found: Iterable[Outcome]) -> pd.DataFrame:
+    """A row for each control of each zone."""
+    mixed = len({str(zones.values.dtype) for zones in study.geography.levels}) > 1
+    frames = []
+    for level in found:
+        zones, controls = study.geography.levels[level.level], len(level.columns)
+        values = pd.array(zones.labels, TEXT) if mixed else zones.values
+        names = pd.array(study.names(level.level), TEXT)
+        columns = {
+            "member": member,
+            "level": zones.level,
+            "zone": values.take(np.repeat(level.zones, controls)),
+            "control": names.take(np.tile(np.arange(controls), len(level.zones))),
+            "target": level.targets.ravel(),
+            "achieved": level.achieved.ravel(),
+            "error": (level.achieved - level.targets).ravel(),
+        }
+        if study.design.uncertain:
+            columns["margin_of_error"] = level.margins.ravel()
+            columns["met"] = level.misses(study).ravel() == 0
+        frames.append(pd.DataFrame(columns))
+    return pd.concat(frames, ignore_index=True)

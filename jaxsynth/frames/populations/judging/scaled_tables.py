@@ -1,0 +1,126 @@
+"""Say where the tables disagree about a zone's total, and what was done about it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsynth._backend.calls.checks import number
+from jaxsynth.frames.controls.geography import Geography
+from jaxsynth.frames.controls.sets import ControlSet
+from jaxsynth.frames.files.labels import several
+from jaxsynth.synthesis.layout.clashes import by_level
+from jaxsynth.synthesis.layout.design import Design
+
+_MOST_LINES = 6
+
+
+class Partition(NamedTuple):
+    """A table: controls of one level that count nearly every record, and none twice."""
+
+    title: str
+    level: int
+    columns: np.ndarray
+    """Among the design's controls."""
+    coverage: float
+    """The share of the sample's weight that it counts."""
+    given: np.ndarray
+    scaled: np.ndarray
+    """For each zone, what it adds up to: as given, and under proportional misses."""
+
+    @property
+    def off(self) -> np.ndarray:
+        """The zones in which it is off by a record or more."""
+        return np.asarray(np.abs(self.given - self.scaled) > 0.999)
+
+
+def control_names(design: Design, sets: Sequence[ControlSet]) -> list[str]:
+    """For each of the design's controls. The zones' sizes have none."""
+    return [""] * design.sized + [name for each in sets for name in each.names]
+
+
+def tables_of(design: Design, sets: Sequence[ControlSet]) -> Iterator[Partition]:
+    names = control_names(design, sets)
+    set_of = [None] * design.sized + [each for each in sets for _ in each.names]
+    for level, tables in enumerate(design.tables or ()):
+        sizes = design.levels[level].totals(design.levels[0].targets[:, 0])
+        for table, coverage in enumerate(tables.coverage[:-1]):
+            own = np.flatnonzero(tables.table == table)
+            given, scaled = (x[level][:, own].sum(axis=1) for x in _given_and_scaled(design))
+            # A table of zeros has no shares to scale, and is left out.
+            scaled = np.where(np.isnan(scaled) & (given == 0), coverage * sizes, scaled)
+            columns = own + design.columns(level).start
+            first, last = (names[columns[i]] for i in (0, -1))
+            title = repr(first) if first == last else f"{first!r} to {last!r}"
+            if (whole := set_of[columns[0]]) is set_of[columns[-1]] and whole is not None:
+                # With the categories that no record has, it may add up after all.
+                title, given = whole.title, whole.targets.sum(axis=1)
+            yield Partition(title, level, columns, coverage, given, scaled)
+
+
+def with_targets(sets: Sequence[ControlSet], design: Design, cells: np.ndarray) -> list[ControlSet]:
+    """The sets with other targets, which are given for all the cells of their design."""
+    levels = by_level(cells, [level.targets.shape for level in design.levels])
+    columns = iter([column for level in levels for column in level.T][design.sized :])
+    return [
+        replace(each, targets=np.column_stack([next(columns) for _ in each.names])) for each in sets
+    ]
+
+
+def as_scaled(sets: Sequence[ControlSet], design: Design) -> list[ControlSet]:
+    """The sets as they are fitted. A category that no record has is scaled out of its table."""
+    scaled = with_targets(sets, design, design.aims)
+    return [
+        replace(x, targets=x.targets * np.isin(np.arange(len(x.names)), x.codes[design.kind >= 0]))
+        if x.counts_all == "records" and not x.uncertain
+        else x
+        for x in scaled
+    ]
+
+
+def scaling_remarks(design: Design, tables: Sequence[Partition], geography: Geography) -> list[str]:
+    """Which tables were scaled, in how many zones and by how much."""
+    scaled = [table for table in tables if table.off.any()]
+    if not scaled:
+        return []
+    lines = [_line(table, geography) for table in scaled[:_MOST_LINES]]
+    if len(scaled) > _MOST_LINES:
+        lines.append(f"So were {len(scaled) - _MOST_LINES:,} more.")
+    for level, (given, aims) in enumerate(zip(*_given_and_scaled(design), strict=True)):
+        assert design.tables is not None
+        others = design.tables[level].means > 0
+        if count := int((np.abs(given - aims)[:, others] > 0.999).any(axis=1).sum()):
+            lines.append(
+                f"The other counts of {several(count, geography.levels[level].level + ' zone')} "
+                "were as far off as their tables, and were scaled with them."
+            )
+    cause = "levels disagree" if any(table.level for table in scaled) else "totals differ"
+    head = (
+        f"The {cause}, so each of these tables was scaled to its zones' totals, keeping its shares."
+    )
+    return ["\n  ".join([head, *lines])]
+
+
+def _line(table: Partition, geography: Geography) -> str:
+    zones, off = geography.levels[table.level], np.flatnonzero(table.off & (table.given > 0))
+    said = []
+    if off.size:
+        given, scaled = table.given[off], table.scaled[off]
+        worst, change = np.argmax(np.abs(given - scaled)), np.median(np.abs(scaled / given - 1))
+        by = f"{100 * change:.2g}%" if change < 0.5 else f"× {np.median(scaled / given):.2g}"
+        said.append(
+            f"in {len(off):,} of {several(len(zones), 'zone')}, "
+            + (f"by a median of {by}, and most " if len(off) > 1 else "")
+            + f"in {zones.name(off[worst])}, from {number(given[worst])} to "
+            + number(round(scaled[worst]))
+        )
+    if blank := int(table.off.sum() - len(off)):
+        said.append(f"it has no shares in {several(blank, 'zone')}, being all 0, and is left out")
+    return f"{table.title}: {'; '.join(said)}."
+
+
+def _given_and_scaled(design: Design) -> list[list[np.ndarray]]:
+    """The targets of each level, as given and with the tables scaled."""
+    shapes = [level.targets.shape for level in design.levels]
+    return [by_level(cells, shapes) for cells in (design.targets, design.scaled)]

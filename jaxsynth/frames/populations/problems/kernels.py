@@ -1,0 +1,206 @@
+"""The compiled side of a `Problem`: from its flat targets to the engine, and back to a status.
+
+Each function works through a first axis of problems.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxsynth._backend.arrays import Array, is_jax, namespace
+from jaxsynth._backend.calls.checks import non_negative
+from jaxsynth._backend.calls.results import status_of
+from jaxsynth._backend.control import jit, tree_map
+from jaxsynth._backend.errors import Status
+from jaxsynth._backend.implicit import detach
+from jaxsynth._backend.indexed.indexing import take_rows
+from jaxsynth._backend.indexed.segments import segment_sum
+from jaxsynth._backend.ops import divide_or_zero
+from jaxsynth._backend.platforms import traced_once
+from jaxsynth._backend.tuning.large_kernels import jit_large
+from jaxsynth.frames.controls.margins.errors import MARGIN
+from jaxsynth.frames.populations.problems.results import (
+    DrawnPersons,
+    PopulationDraw,
+    PopulationFit,
+    Source,
+)
+from jaxsynth.synthesis.layout.arrays import map_rows, row
+from jaxsynth.synthesis.layout.perturbation import Relations, perturbed
+from jaxsynth.synthesis.traced.households import persons_of
+from jaxsynth.synthesis.traced.region import (
+    Region,
+    draw_region,
+    fit_region,
+    likelihood_ratios,
+    region_totals,
+)
+
+_FIT_TOLERANCE = 1e-9
+"""The largest miss of a fit that counts as none, as a share of the whole population."""
+Start = tuple[Array, Array]
+"""The zones and the records of an earlier draw."""
+
+
+class Cells(NamedTuple):
+    """How a problem's targets lie among the design's cells, which also hold the zones' sizes."""
+
+    prepared: Array
+    """The design's own targets."""
+    places: Array
+    """For each of the problem's targets, its cell."""
+    sizing: Array
+    """(finest zones, their controls): those that add up to each zone's size."""
+    units: Array
+    counted: Array
+    unsigned: Array
+    amounts: Array
+    errors: Array
+    """These five are for each of the problem's targets, as `Design` describes them."""
+
+    @property
+    def sized(self) -> bool:
+        """Whether the design has cells for the zones' sizes, beside its spare one."""
+        return len(self.prepared) > len(self.places) + 1
+
+    def all_of(self, targets: Array) -> Array:
+        """The targets of all cells. A size changes by as much as the table that sets it."""
+        xp, (zones, width) = namespace(targets), self.sizing.shape
+        if not self.sized:
+            return xp.concat([targets, self.prepared[-1:]])
+        finest = targets[: zones * width].reshape(zones, width)
+        old = self.prepared[: zones * (width + 1)].reshape(zones, width + 1)
+        changes = xp.where(self.sizing & ~xp.isnan(finest), finest - old[:, 1:], 0.0)
+        sizes = xp.maximum(old[:, :1] + xp.sum(changes, axis=1, keepdims=True), 0.0)
+        finest = xp.concat([sizes, finest], axis=1).reshape(-1)
+        return xp.concat([finest, targets[zones * width :], self.prepared[-1:]])
+
+    def misses(self, targets: Array, achieved: Array) -> Array:
+        xp = namespace(targets)
+        return xp.where(self.counted & ~xp.isnan(targets), xp.abs(achieved - targets), 0.0)
+
+
+class Arrays(NamedTuple):
+    region: Region
+    cells: Cells
+    relations: tuple[Relations, ...] | None
+    household_of: Array
+    """For each person of the sample."""
+    persons: tuple[Array, Array]
+    """As `persons_of` takes them."""
+
+
+@traced_once
+@jit_large
+def fit(arrays: Arrays, targets: Array, weights: Array) -> PopulationFit:
+    def one(targets: Array, weights: Array) -> PopulationFit:
+        xp, (region, cells), scaling = namespace(targets), arrays[:2], arrays.region.scaling
+        unusable = xp.isinf(targets) | (targets < 0) & cells.unsigned
+        left_out = (weights > 0) & (scaling.weights == 0)
+        valid = ~xp.any(unusable) & xp.all(non_negative(weights) & ~left_out) & xp.any(weights > 0)
+        whole = xp.where(valid, cells.all_of(xp.where(valid, targets, 0.0)), cells.prepared)
+        found = fit_region(region, whole, xp.where(valid, weights, scaling.weights))
+        achieved = xp.where(valid, take_rows(found.achieved, cells.places), xp.nan)
+        misses, total = detach((cells.misses(targets, achieved), xp.maximum(found.population, 1.0)))
+        allowed = xp.maximum(_FIT_TOLERANCE * total * cells.units, MARGIN * cells.errors)
+        status = status_of(
+            (~valid, Status.INVALID),
+            (~found.settled, Status.MAX_ITER),
+            (xp.all(misses <= allowed), Status.CONVERGED),
+            (valid, Status.INFEASIBLE),
+        )
+        residual = xp.where(valid, xp.max(misses / cells.units) / total, xp.nan)
+        return PopulationFit(status, found.steps, residual, achieved, found)
+
+    return _each(one, targets, weights)  # type: ignore[no-any-return]
+
+
+@traced_once
+@jit
+def totals(arrays: Arrays, fits: PopulationFit, values: Array, *, persons: bool) -> Array:
+    xp = namespace(values)
+    if persons:
+        values = segment_sum(values.T, arrays.household_of, len(arrays.region.order)).T
+
+    def one(fit: PopulationFit) -> Array:
+        found = region_totals(arrays.region, fit._solution, values)
+        return xp.where(fit.status == Status.INVALID, xp.nan, found)
+
+    return _each(one, fits)
+
+
+@jit
+def perturb(arrays: Arrays, targets: Array, keys: Array, errors: Array) -> Array:
+    xp, cells, zones = namespace(targets), arrays.cells, arrays.region.blocks.features.zones
+    assert arrays.relations is not None
+    relations, given = arrays.relations, cells.all_of(targets)
+
+    def one(key: Array, error: Array) -> Array:
+        whole = perturbed(relations, zones, given[:-1], key, error)
+        found, (count, width) = take_rows(whole, cells.places), cells.sizing.shape
+        if cells.sized:
+            # The table that sets a size must give just that, even if it has gaps.
+            first = slice(0, count * (width + 1), width + 1)
+            finest = found[: count * width].reshape(count, width)
+            setting = xp.where(cells.sizing & ~xp.isnan(finest), finest, 0.0)
+            short = whole[first] - cells.all_of(found)[first]
+            finest = finest + setting * divide_or_zero(short, xp.sum(setting, axis=1))[:, None]
+            found = xp.concat([finest.reshape(-1), found[count * width :]])
+        return xp.where((error >= 0) & (error <= 1), found, xp.inf)
+
+    return _each(one, keys, errors)
+
+
+@traced_once
+@jit_large
+def draw(
+    arrays: Arrays, fits: PopulationFit, keys: Array, starts: Start | None, *, size: int
+) -> PopulationDraw:
+    """`fits` may also be one fit for all keys."""
+
+    def one(fit: PopulationFit, key: Array, start: Start | None) -> PopulationDraw:
+        xp, (region, cells), solution = namespace(fit.achieved), arrays[:2], fit._solution
+        found = draw_region(region, solution, key, size, start)
+        valid = fit.status != Status.INVALID
+        targets = take_rows(detach(solution.targets), cells.places)
+        achieved = xp.where(valid, take_rows(found.achieved, cells.places), xp.nan)
+        misses = cells.misses(targets, achieved)
+        # A population beyond 32 bits cannot even be counted.
+        overflow = valid & ((found.count > size) | (solution.population >= 2**31))
+        near = xp.minimum(cells.units / 2, 0.01 * xp.abs(xp.nan_to_num(targets))) + 1e-9
+        allowed = xp.maximum(xp.where(cells.amounts, near, 0.999), MARGIN * cells.errors)
+        status = status_of(
+            (~valid, Status.INVALID),
+            (overflow, Status.OVERFLOW),
+            (~solution.settled, Status.MAX_ITER),
+            (xp.all(misses <= allowed) & found.within_caps, Status.CONVERGED),
+            (fit.status == Status.INFEASIBLE, Status.INFEASIBLE),
+        )
+        residual = xp.max(misses / cells.units) / xp.maximum(detach(solution.population), 1.0)
+        zone, record = (xp.where(valid, x, -1) for x in (found.zone, found.record))
+        ratios = likelihood_ratios(region, solution, zone, record)
+        source = detach(Source(solution.targets, solution.weights, found.fitted, solution.settled))
+        return PopulationDraw(
+            status, fit.iterations, residual, achieved, overflow, zone, record, ratios, source
+        )
+
+    if fits.status.ndim:
+        return _each(one, fits, keys, starts)  # type: ignore[no-any-return]
+    return _each(partial(one, fits), keys, starts)  # type: ignore[no-any-return]
+
+
+@jit
+def persons(arrays: Arrays, records: Array, overflow: Array, *, size: int) -> DrawnPersons:
+    household, record, more = _each(lambda x: persons_of(x, *arrays.persons, size), records)
+    return DrawnPersons(household, record, overflow | more)
+
+
+def _each(function: Callable[..., Any], *stacked: Any) -> Any:
+    first = jax.tree.leaves(stacked)[0]
+    if len(first) == 1:
+        return tree_map(lambda x: namespace(x).asarray(x)[None], function(*row(stacked, 0)))
+    if is_jax(first):
+        return jax.vmap(function)(*stacked)
+    return map_rows(lambda rows: function(*rows), stacked)

@@ -1,0 +1,155 @@
+"""Allocate each count of a class at random among the classes of the next level, without bias.
+
+The zones of a wide parent are allocated twice, and the parent keeps whichever of the two brings it
+nearer to its own targets. That takes no swap, and leaves every zone with counts that chance could
+have given it. It also reaches the errors that few records can change, which swaps find hard.
+"""
+
+from jaxsynth._backend.arrays import Array, namespace
+from jaxsynth._backend.batches import in_batches
+from jaxsynth._backend.control import scan, tree_map, while_loop
+from jaxsynth._backend.indexed.indexing import put_rows, take_rows
+from jaxsynth._backend.indexed.segments import run_sums
+from jaxsynth._backend.linalg import factorise
+from jaxsynth._backend.ops import divide_or_zero, matmul
+from jaxsynth._backend.randomness.random import bits_to_uniform, expand_bits
+from jaxsynth._backend.sparse import totals
+from jaxsynth._backend.tuning.large_kernels import jit_from_host
+from jaxsynth.integers.sequential import round_up
+from jaxsynth.synthesis.counts.earlier import nearest_counts
+from jaxsynth.synthesis.counts.standing import Counts, Standing, Task, snapped, stream
+from jaxsynth.synthesis.layout.arrays import LevelClasses
+
+_ATTEMPTS = 8
+_GRID = 2.0**36
+_WIDTH = 1 / 2
+"""What a class costs here, which sets how many rows go into a batch."""
+_ZONES_A_CONTROL = 2
+"""With fewer zones than this for each control, a choice between two allocations gains little."""
+_MOST_ZONES = 512
+
+
+@jit_from_host
+def allocate(task: Task, classes: LevelClasses, below: Counts | None, *, level: int) -> Counts:
+    """Counts of a level's classes, from those of the level `below` or from the zones' sizes."""
+    xp, shape, sizes = namespace(task.seeds), task.block.shape, task.sizes
+    if below is None:
+        below = Counts(sizes[:, None], sizes[:, None][:, : task.block.features.sized], None)
+    fewest = _ZONES_A_CONTROL * shape.controls[level]
+    if not level or (shape.widest[0] if level < shape.depth else shape.zones[0]) < fewest:
+        return _allocated(task, classes, below, level, sizes > 0, 0)
+
+    parents = task.parents[level]
+    wide = run_sums(1.0 * (sizes > 0), parents, len(sizes)) >= fewest
+    wanted = xp.stack([sizes > 0, (sizes > 0) & take_rows(wide, parents)])
+    both = scan(
+        lambda number, rows: (
+            number + 1,
+            _allocated(task, classes, below, level, rows, number),
+        ),
+        0,
+        wanted,
+    )[1]
+    first, second = (tree_map(lambda x, i=i: x[i], both) for i in range(2))
+    taken = _second_is_better(task, level, first, second, wide)
+    return Counts(*(xp.where(taken[:, None], *pair) for pair in zip(second, first, strict=True)))
+
+
+def _allocated(
+    task: Task, classes: LevelClasses, below: Counts, level: int, wanted: Array, number: Array
+) -> Counts:
+    """About once in a million, rounding error leaves a total off by one, and that row is redone."""
+    xp, entries, kept = namespace(wanted), classes.records.entries, below.achieved
+
+    def attempt(state: tuple[Array, Array, Counts]) -> tuple[Array, Array, Counts]:
+        tries, wanted, found = state
+
+        def fill(found: Counts, rows: Array, active: Array) -> Counts:
+            seeds = stream(take_rows(task.seeds, rows), level, -1 - number * _ATTEMPTS - tries)
+            weights = task.weights_of(take_rows(task.zone, rows), level)
+            earlier = None
+            if task.earlier is not None:
+                earlier = take_rows(task.earlier, rows), take_rows(task.shifted, rows)
+            coarse = take_rows(below.counts, rows)
+            counts = _shared_out(coarse, weights, earlier, classes.coarser, seeds)
+            # On this grid sums are exact, so they do not depend on a row's place in its batch.
+            weights = xp.round(weights * _GRID) / _GRID
+            new = Counts(
+                xp.astype(counts, xp.int32), *(totals(x, entries) for x in (counts, weights))
+            )
+            return tree_map(lambda old, new: replace_rows(old, rows, new, active), found, new)
+
+        size = task.batch_size(len(wanted), entries.shape[0] * _WIDTH)
+        found = in_batches(fill, found, xp.argsort(~wanted, stable=True), xp.sum(wanted), size)
+        same = xp.isclose(found.achieved[:, : kept.shape[1]], kept, rtol=1e-12, atol=1e-6)
+        return tries + 1, wanted & ~xp.all(same, axis=1), found
+
+    counts = xp.zeros((len(wanted), entries.shape[0]), dtype=xp.int32)
+    empty = Counts(counts, *(xp.zeros((len(wanted), entries.shape[1])) for _ in range(2)))
+    return while_loop(lambda x: xp.any(x[1]) & (x[0] < _ATTEMPTS), attempt, (0, wanted, empty))[2]
+
+
+def replace_rows(table: Array, rows: Array, new: Array, wanted: Array) -> Array:
+    """`put_rows`, for only the `wanted` ones of those rows."""
+    kept = take_rows(table, rows)
+    wanted = wanted.reshape(-1, *(1,) * (table.ndim - 1))
+    return put_rows(table, rows, namespace(table).where(wanted, new, kept))
+
+
+def _shared_out(
+    coarse: Array, weights: Array, earlier: tuple[Array, Array] | None, coarser: Array, seeds: Array
+) -> Array:
+    """Share each `coarse` count among its classes by their weights.
+
+    With `earlier` counts and their shifted ones, it keeps as near to those as it can.
+    """
+    xp = namespace(weights)
+    factors = divide_or_zero(coarse, run_sums(weights, coarser, coarse.shape[1]))
+    expected = snapped(weights * xp.take(factors, coarser, axis=1, mode="clip"))
+    if earlier is not None:
+        # To undo a part of the shift costs no household, so that comes first.
+        near = nearest_counts(earlier[1], earlier[0], coarse, coarser)
+        expected = snapped(nearest_counts(near, expected, coarse, coarser))
+    floors = xp.floor(expected)
+    uniforms = bits_to_uniform(expand_bits(seeds[:, None], xp.arange(len(coarser))), weights)
+    return floors + round_up(expected - floors, uniforms)
+
+
+def _second_is_better(task: Task, level: int, first: Counts, second: Counts, wide: Array) -> Array:
+    """The rows that should take their second allocation. Only a parent's largest may."""
+    xp, parents, sizes = namespace(wide), task.parents[level], task.sizes
+    own = slice(sum(task.block.shape.controls[:level]), first.achieved.shape[1])
+    standing = Standing(*(table[:, own] for table in Standing.of(task, first)))
+    scales = (standing.prices > 0) / task.block.columns.units[own]
+    errors = (standing.errors - standing.residuals) * scales
+    changes = (second.achieved - first.achieved)[:, own]
+
+    def choose(taken: Array, parent: Array, _: Array) -> Array:
+        inside = (parents == parent[0]) & (sizes > 0)
+        rows = xp.argsort(xp.where(inside, -sizes, 0.0), stable=True)[:_MOST_ZONES]
+        inside = take_rows(inside, rows)
+        options = take_rows(changes, rows) * scales[parent[0]] * inside[:, None]
+        chosen = _cancelling(options, errors[parent[0]], xp.sum(inside))
+        return replace_rows(taken, rows, chosen, inside)
+
+    wide = wide & standing.unfinished
+    order, none = xp.argsort(~wide, stable=True), xp.zeros_like(wide)
+    return in_batches(choose, none, order, xp.sum(wide), 1)
+
+
+def _cancelling(changes: Array, error: Array, count: Array) -> Array:
+    """Which changes to add to an error, greedily. A direction that few of them take counts more."""
+    xp, spread = namespace(error), matmul(changes.T, changes) / count
+    slopes = factorise(spread, xp.full(len(error), 1e-3), ridged=True)(changes.T).T
+    own, index = xp.sum(slopes * changes, axis=1), xp.arange(len(changes))
+
+    def flip(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        steps, _, signs, error = state
+        costs = xp.round(own + 2 * signs * matmul(slopes, error), 6)
+        best = xp.argmin(costs)
+        gains = costs[best] < 0
+        error = error + gains * signs[best] * changes[best]
+        return steps + 1, gains, xp.where(gains & (index == best), -signs, signs), error
+
+    start: tuple[Array, ...] = 0, xp.asarray(True), xp.ones(len(changes)), error
+    return while_loop(lambda state: state[1] & (state[0] < 2 * count), flip, start)[2] < 0

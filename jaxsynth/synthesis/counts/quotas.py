@@ -1,0 +1,141 @@
+"""What blocks that are drawn apart may each use, so that together they meet targets and caps."""
+
+from jaxsynth._backend.arrays import Array, namespace
+from jaxsynth._backend.control import scan, while_loop
+from jaxsynth._backend.indexed.indexing import add_rows, put_rows, take_rows
+from jaxsynth._backend.indexed.segments import ranks_within, segment_sum
+from jaxsynth._backend.ops import divide_or_zero, matmul
+from jaxsynth._backend.tuning.large_kernels import jit_from_host
+from jaxsynth.integers.records import coarsened
+from jaxsynth.synthesis.counts.standing import NEGLIGIBLE, Counts, Standing, Task
+from jaxsynth.synthesis.layout.arrays import LevelClasses, LinkedBlocks
+from jaxsynth.synthesis.layout.starts import Scaling
+
+_GOLDEN = (5**0.5 - 1) / 2
+_UNWEIGHTED = 1e3
+"""A kind that a zone has no weight on is further from any other than this many records."""
+
+
+def handed_down(group: LinkedBlocks, targets: Array, fitted: Array) -> tuple[Array, Array]:
+    """Give each block its fitted part of a shared zone's targets, in whole numbers.
+
+    Each control keeps its total. A block carries its rounding error on to the next control, so it
+    keeps the sum of any table that the levels below have fixed. Arrays are (blocks, cells), and
+    `fitted` is in units of a typical record. Returns the new `targets`, and which are such parts.
+    """
+    xp, blocks, own = namespace(targets), group.blocks, group.blocks.shape.own_cells
+    units, amounts = (
+        x[0, -blocks.shared.shape[1] :] for x in (blocks.columns.units, blocks.columns.amounts)
+    )
+    parts, places = fitted[:, own:] * units, blocks.shared + 1
+
+    def in_zone(values: Array, place: Array) -> Array:
+        return take_rows(segment_sum(values, place, len(group.shared) + 1), place)
+
+    def round_control(carried: Array, column: tuple[Array, ...]) -> tuple[Array, Array]:
+        part, place, amount = column
+        floors = xp.floor(part + carried + 1e-4)
+        rest = part + carried - floors
+        claim = rest + (floors < 0) - (part < 1e-4)
+        whole = floors + (ranks_within(-claim, place) < xp.round(in_zone(rest, place)))
+        return xp.where(amount, carried, part + carried - whole), xp.where(amount, part, whole)
+
+    whole = scan(round_control, 0 * parts[:, 0], (parts.T, places.T, amounts))[1].T
+    sharing = in_zone(xp.ones(places.size), places.reshape(-1)).reshape(places.shape) > 1
+    shared = xp.where(sharing, 0 * targets[:, own:] + whole, targets[:, own:])
+    sharing = xp.concat([xp.zeros((len(targets), own), dtype=bool), sharing], axis=1)
+    return xp.concat([targets[:, :own], shared], axis=1), sharing
+
+
+def cap_shares(group: LinkedBlocks, by_kind: Array) -> Array:
+    """(blocks, 2, kinds): where each block's part of a kind's cap lies, by the fitted weights."""
+    xp, kinds = namespace(by_kind), group.blocks.kinds
+
+    def add(reached: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
+        before = take_rows(reached, block[0])
+        return add_rows(reached, *block), xp.stack([before, before + block[1]])
+
+    total, ends = scan(add, xp.zeros(group.blocks.features.kinds + 1), (kinds, by_kind))
+    return divide_or_zero(ends, take_rows(total, kinds)[:, None])
+
+
+def record_quotas(scaling: Scaling, caps: Array, kinds: Array, shares: Array | None) -> Array:
+    """How often each record may be used in a block. Over all blocks, that adds up to its cap."""
+    if shares is None:
+        return caps
+    xp = namespace(caps)
+    ends = put_rows(xp.zeros((len(scaling.kind_area), 2)), kinds, shares.T)
+    offsets = (xp.arange(len(caps)) + 0.5) * _GOLDEN % 1
+    first, last = xp.floor(caps * take_rows(ends, scaling.kind).T + offsets)
+    return last - first
+
+
+@jit_from_host
+def trim_kinds(
+    task: Task, classes: LevelClasses, counts: Counts, wanted: Array
+) -> tuple[Counts, Array]:
+    """Move each unit beyond a kind's quota to the likest kind that has some to spare.
+
+    Also returns the zones that are `wanted` for mending, (levels, rows), with any made worse.
+    """
+    xp, zones, kinds = namespace(task.seeds), task.block.shape.zones[0], counts.counts.shape[1]
+    weights = task.weights_of(xp.arange(zones), len(wanted) - 1)
+    (lowest, highest), area = task.bounds or (None, None), task.block.kind_area
+
+    def move(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        table, achieved, spare = state
+        member, kind = divmod(xp.argmin(spare), kinds)
+        column = table.reshape(-1, zones, kinds)[member, :, kind]
+        can_give = column > (0 if lowest is None else lowest[:, kind])
+        zone = xp.argmax(xp.where(can_give, column - weights[:, kind], -xp.inf))
+        here, entries = (
+            table.reshape(-1, kinds)[member * zones + zone],
+            classes.records.rows(kind[None]),
+        )
+        rescaled = coarsened(entries / classes.metrics.step_size[0])
+        keys = classes.records.spread(-2 * rescaled, xp.ones_like(rescaled), None)[0]
+        keys = keys + here - weights[zone] + _UNWEIGHTED * (weights[zone] < NEGLIGIBLE)
+        can_take = (spare.reshape(-1, kinds)[member] > 0) & (area == area[kind])
+        can_take &= True if highest is None else here < highest[zone]
+        other = xp.argmin(xp.where(can_take, keys, xp.inf))
+        moved, pair = can_give[zone] & can_take[other], xp.stack([kind, other])
+        change = xp.asarray([-1, 1], dtype=xp.int32) * moved
+        by = (classes.records.rows(other[None]) - entries) * moved
+        # A kind whose unit has nowhere to go is let off the rest of its excess.
+        relief = xp.where(moved, -change, xp.asarray([-1, 0]) * spare[member * kinds + kind])
+        return (
+            add_rows(table, (member * zones + zone) * kinds + pair, change),
+            add_rows(achieved, (member * zones + zone)[None], by),
+            add_rows(spare, member * kinds + pair, relief),
+        )
+
+    spare = task.quota - xp.sum(counts.counts.reshape(-1, zones, kinds), axis=1)
+    start = xp.copy(counts.counts).reshape(-1), xp.copy(counts.achieved), spare.reshape(-1)
+    table, achieved, _ = while_loop(lambda state: xp.min(state[2]) < 0, move, start)
+    trimmed = Counts(table.reshape(-1, kinds), achieved, counts.fitted)
+    before, after = Standing.of(task, counts), Standing.of(task, trimmed)
+    levels = task.block.shape.level_of_control[: achieved.shape[1]]
+    own = levels[:, None] == xp.arange(len(wanted))
+    growth = matmul(before.prices * (xp.abs(after.errors) - xp.abs(before.errors)), 1.0 * own)
+    return trimmed, wanted | (growth.T > 1e-9)
+
+
+def trim_records(
+    scaling: Scaling, order: Array, quotas: Array, record: Array, uniforms: Array
+) -> Array:
+    """Move each copy beyond a record's quota to another of its kind, which no control notices.
+
+    `record` has an entry for each copy, or -1. A record's copies with the highest `uniforms` go
+    first, and are spread evenly over the quotas to spare. `order` sorts the records by kind.
+    """
+    xp, kinds, drawn = namespace(record), len(scaling.kind_area), record >= 0
+    own, quotas = xp.maximum(record, 0), xp.minimum(quotas, len(record))
+    excess = drawn & (ranks_within(uniforms, record) >= take_rows(quotas, own))
+    spare = xp.maximum(quotas - segment_sum(1.0 * drawn, own, len(quotas)), 0.0)
+    kind, room = take_rows(scaling.kind, own), scaling.by_kind(spare)
+    rank, first = ranks_within(uniforms, xp.where(excess, kind, -1)), xp.cumsum(room) - room
+    step = xp.maximum(divide_or_zero(room, segment_sum(1.0 * excess, kind, kinds)), 1.0)
+    slot = take_rows(first, kind) + xp.floor((rank + 0.5) * take_rows(step, kind))
+    place = xp.searchsorted(xp.cumsum(take_rows(spare, order)), slot, side="right")
+    taker = take_rows(order, xp.minimum(place, len(order) - 1))
+    return xp.where(excess & (rank < take_rows(room, kind)), taker, record)

@@ -1,0 +1,247 @@
+"""One turn of the rounding: some rows each swap units, to mend the errors of the zones above."""
+
+from typing import NamedTuple
+
+from jaxsynth._backend.arrays import Array, namespace
+from jaxsynth._backend.batches import in_batches
+from jaxsynth._backend.control import while_loop
+from jaxsynth._backend.indexed.indexing import add_rows, bisect, take_rows
+from jaxsynth._backend.indexed.segments import ranks_within
+from jaxsynth._backend.randomness.random import bits_to_uniform, expand_bits
+from jaxsynth.integers.records import Pairs, SearchMetric, SwapRecords
+from jaxsynth.integers.swaps import Held, Search, repair
+from jaxsynth.synthesis.counts.allocation import replace_rows
+from jaxsynth.synthesis.counts.standing import Standing, Task, snapped
+
+AT_ONCE = 4
+"""Where a member has fewer parents left than this, each has several zones try at once."""
+_MOST_STEPS = 250
+_TRIES = 2
+_DONORS = 256
+"""A search among `Pairs` takes its donors from so many of a zone's units."""
+_GUARD = 1e4
+"""How many times costlier a miss below is than one at the level that is being mended."""
+_REAL_GAIN = 0.25
+"""Beside estimates, which can always gain a little, a turn must gain this part of a record."""
+_ANY_CLASS = 0.02
+"""Beside the earlier counts, so much of each weight lets any class take a record."""
+_WIDTH, _PAIRED_WIDTH = 6, 1 / 8
+"""What a class costs in a search, which sets how many rows go into a batch."""
+
+
+class Turn(NamedTuple):
+    """What each row is to do about the errors of its parent at a level."""
+
+    level: Array
+    chosen: Array
+    seeds: Array
+    rank: Array
+    """Each row's place among those of its parent."""
+    patience: Array
+    share: Array
+    """A row stops when it has removed so much error."""
+    piece: Array
+    """The part of the error that it steers by."""
+    left: Array
+    """Its parent's error, in typical records."""
+    least_gain: Array
+    replacing: Array
+    """What it costs to replace an earlier household, beside 1 for the cheapest miss."""
+
+
+class Progress(NamedTuple):
+    counts: Array
+    achieved: Array
+    errors: Array
+    """A table."""
+    used: Array | None
+    """(members, kinds): the counts of all zones together, where there is a quota."""
+    gained: Array
+    """For each row, in the latest turn."""
+    steps: Array
+
+
+def take_turn(
+    task: Task,
+    stage: int,
+    guide: tuple[SwapRecords, SearchMetric],
+    standing: Standing,
+    turn: Turn,
+    progress: Progress,
+) -> Progress:
+    """Search among the classes of the level `stage`. The batches do not affect the result.
+
+    Every row sees the errors as they stood before the turn, and its counts are kept only if they
+    still help after those of its parent's earlier rows.
+    """
+    xp, shape, width = namespace(task.seeds), task.block.shape, standing.errors.shape[1]
+    levels, units = shape.level_of_control[:width], task.block.columns.units[:width]
+    above, zones, members = task.cells_above(width), task.zone, task.member
+    allowance = None if progress.used is None else _Allowance.of(task, turn, progress.used)
+
+    def search(progress: Progress, rows: Array, active: Array) -> Progress:
+        own = Turn(turn.level, *(take_rows(field, rows) for field in turn[1:]))
+        cells = take_rows(above, rows)
+        path = Standing(*(take_rows(table.reshape(-1), cells) for table in standing))
+        path = _guarded(path.only(levels <= turn.level), levels, turn.level, units)
+        counts, zone = take_rows(progress.counts, rows), take_rows(zones, rows)
+        lowest, highest = (0, xp.inf) if task.bounds is None else (x[zone] for x in task.bounds)
+        if allowance is not None:
+            highest = xp.minimum(highest, counts + allowance.of_rows(rows, members[rows]))
+        weights = snapped(task.weights_of(zone, stage))
+        limits = lowest, xp.where(weights > 0, highest, 0.0)
+        cheapest = xp.min(xp.where(path.prices > 0, path.prices * units, xp.inf), axis=1)
+        stopping_cost = xp.maximum(path.floor, path.cost - own.share * cheapest)
+        held = None
+        if task.earlier is not None:
+            held = Held(take_rows(task.earlier, rows), own.replacing * cheapest)
+            weights = snapped(take_rows(task.shifted, rows)) + _ANY_CLASS * xp.minimum(weights, 1.0)
+        given = task, guide, weights, counts, limits, held
+        new, errors, steps = _swap(*given, path, stopping_cost, own, active)
+
+        by = errors - path.errors
+        gain, table = _add_in_order(progress.errors, cells, path.prices, by, own, active, cheapest)
+        kept = active & (gain > -1e-6 * cheapest)
+        gained = gain > (_REAL_GAIN if task.block.features.uncertain else own.least_gain * cheapest)
+        used = progress.used
+        return Progress(
+            replace_rows(progress.counts, rows, new, kept),
+            replace_rows(progress.achieved, rows, take_rows(progress.achieved, rows) + by, kept),
+            table,
+            None if used is None else add_rows(used, members[rows], (new - counts) * kept[:, None]),
+            replace_rows(progress.gained, rows, gained, active),
+            replace_rows(progress.steps, rows, steps, active),
+        )
+
+    # Rows that may take about as long share a batch.
+    order = xp.lexsort((turn.left, turn.patience, turn.rank, ~turn.chosen))
+    most = task.members * max(shape.zones[stage] - 1, AT_ONCE)
+    cost = _PAIRED_WIDTH if isinstance(guide[0], Pairs) else _WIDTH
+    size = task.batch_size(most, shape.classes[stage] * cost)
+    fresh = progress._replace(
+        errors=xp.copy(progress.errors),
+        gained=xp.zeros_like(progress.gained),
+        steps=xp.zeros_like(progress.steps),
+    )
+    return in_batches(search, fresh, order, xp.sum(turn.chosen), size)
+
+
+class _Allowance(NamedTuple):
+    """The rows of one area that search in one turn divide what is left of each quota."""
+
+    spare: Array
+    place: Array
+    rivals: Array
+
+    @classmethod
+    def of(cls, task: Task, turn: Turn, used: Array) -> "_Allowance":
+        xp, member = namespace(used), task.member
+        area = take_rows(task.block.zone_area, task.zone)
+        team, index = xp.where(turn.chosen, area * task.members + member, -1), task.zone
+        place = ranks_within(index, team)
+        rivals = place + ranks_within(-index, team) + 1
+        offset = turn.seeds[member * task.block.shape.zones[0], 0] % 1024
+        spare = xp.clip(task.quota - used, 0, 2**30)
+        return cls(*(xp.astype(x, xp.int32) for x in (spare, place + offset, rivals)))
+
+    def of_rows(self, rows: Array, members: Array) -> Array:
+        xp = namespace(rows)
+        place, rivals = (take_rows(x, rows)[:, None] for x in (self.place, self.rivals))
+        kinds = xp.arange(self.spare.shape[1], dtype=xp.int32)
+        return (take_rows(self.spare, members) + (place + kinds) % rivals) // rivals
+
+
+def _guarded(path: Standing, levels: Array, level: Array, units: Array) -> Standing:
+    """What the rows aim at, with the errors of the levels below held where they are.
+
+    What those have reached is not given up, since the other zones could not see that it was,
+    unless the weights give it up too. What they have left is beyond mending.
+    """
+    xp, below = namespace(path.errors), levels < level
+    costliest = xp.max(path.prices * units * ~below, axis=1, keepdims=True)
+    met = below & (path.residuals == 0) & (path.prices > 0)
+    return path._replace(
+        prices=xp.where(met, xp.maximum(path.prices, _GUARD * costliest / units), path.prices),
+        residuals=xp.where(below, path.errors, path.residuals),
+        enough=xp.where(below, xp.abs(path.errors) + 1e-9, path.enough),
+    )
+
+
+def _swap(
+    task: Task,
+    guide: tuple[SwapRecords, SearchMetric],
+    weights: Array,
+    counts: Array,
+    limits: tuple[Array, Array],
+    held: Held | None,
+    path: Standing,
+    stopping_cost: Array,
+    turn: Turn,
+    active: Array,
+) -> tuple[Array, Array, Array]:
+    """Search in each row of a batch. Returns the counts, the errors and the steps taken."""
+    xp, (records, metric), (lowest, highest) = namespace(weights), guide, limits
+    if isinstance(records, Pairs):
+        # A count that is at its limit is put at its weight, where it takes no more.
+        base = xp.where(counts < highest, weights, xp.minimum(weights, counts))
+        relative, donors, tries = (None, None, None), _some_units(counts > base, turn.seeds), 1
+        choices = max(_DONORS, sum(siblings.shape[1] for siblings in records.siblings))
+    else:
+        base, donors, tries, choices = xp.floor(weights), None, _TRIES, weights.shape[1]
+        relative = weights - base, lowest - base, highest - base
+    search = Search(
+        counts - base,
+        *relative,
+        bits=expand_bits(turn.seeds[:, None], xp.arange(choices)),
+        errors=path.errors,
+        aimed_errors=path.residuals + (1 - turn.piece[:, None]) * (path.errors - path.residuals),
+        prices=path.prices,
+        enough=path.enough,
+        stopping_cost=stopping_cost,
+        par=stopping_cost,
+        patience=turn.patience,
+        shortfall=xp.zeros_like(turn.patience),
+        fixed_size=xp.full(len(active), task.block.features.sized),
+        donors=donors,
+        held=held and Held(held.counts - base, held.price),
+    )
+    counts, errors, steps = repair(records, metric, search, active, _MOST_STEPS, tries)
+    return xp.astype(xp.round(base + counts), xp.int32), errors, steps
+
+
+def _some_units(held: Array, seeds: Array) -> Array:
+    """An even sample of the places that are `held`, with repeats if there are few."""
+    xp = namespace(held)
+    running = xp.cumulative_sum(xp.astype(held, xp.int32), axis=1, dtype=xp.int32)
+    offsets = bits_to_uniform(expand_bits(seeds, xp.asarray(-1)), xp.zeros(0))[:, None]
+    ranks = xp.astype((xp.arange(_DONORS) + offsets) / _DONORS * running[:, -1:], xp.int32)
+    return xp.minimum(bisect(running, ranks, right=True), held.shape[1] - 1)
+
+
+def _add_in_order(
+    errors: Array,
+    cells: Array,
+    prices: Array,
+    by: Array,
+    turn: Turn,
+    active: Array,
+    cheapest: Array,
+) -> tuple[Array, Array]:
+    """Change the table of errors `by` each row's search, rank after rank, unless that is worse.
+
+    An error that is no smaller, but different, may be one that another zone can mend. Returns what
+    each row gained or would have, and the table.
+    """
+    xp = namespace(errors)
+
+    def add(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rank, gains, flat = state
+        now, own = take_rows(flat, cells), active & (turn.rank == rank)
+        gain = xp.sum(prices * (xp.abs(now) - xp.abs(now + by)), axis=1)
+        kept = own & (gain > -1e-6 * cheapest)
+        flat = add_rows(flat, cells.reshape(-1), (by * kept[:, None]).reshape(-1))
+        return rank + 1, xp.where(own, gain, gains), flat
+
+    last, start = xp.max(turn.rank * active), (turn.rank[0], 0 * prices[:, 0], errors.reshape(-1))
+    _, gains, flat = while_loop(lambda state: state[0] <= last, add, start)
+    return gains, flat.reshape(errors.shape)

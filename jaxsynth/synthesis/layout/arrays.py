@@ -1,0 +1,231 @@
+"""A design as the engine's pure functions take it: pytrees, padded to a few fixed shapes.
+
+A block's *levels* here are its own ones and then a top level of one zone, which has the controls of
+all the levels that it shares. Its *cells* are the controls of its zones, level after level. Each
+own level ends with at least one spare zone, which is empty.
+"""
+
+import itertools
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsynth._backend.arrays import Array, is_jax, namespace
+from jaxsynth._backend.calls.results import static
+from jaxsynth._backend.control import tree_map
+from jaxsynth._backend.indexed.indexing import put_rows, take_rows
+from jaxsynth._backend.sparse import Matrix
+from jaxsynth.fitting.zones.halved import Halves
+from jaxsynth.fitting.zones.nested import SparseSums
+from jaxsynth.fitting.zones.products import Products
+from jaxsynth.integers import records
+from jaxsynth.integers.records import Pairs, Scattered, SearchMetric
+
+Each = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+"""`map`, which may use several threads and devices."""
+
+
+@static
+@dataclass(frozen=True)
+class Shape:
+    """What the arrays of like blocks are padded to, so that they share compiled programs.
+
+    The first five have a value for each level, and the others for each own level.
+    """
+
+    zones: tuple[int, ...]
+    controls: tuple[int, ...]
+    classes: tuple[int, ...]
+    entries: tuple[int, ...]
+    pairs: tuple[int, ...]
+    """How many entries are not 0, and how many pairs of those; or 0 if it has no `SparseSums`."""
+    widest: tuple[int, ...]
+    """The most zones that one root zone has."""
+    mean_width: tuple[float, ...]
+
+    @property
+    def depth(self) -> int:
+        """The number of a block's own levels."""
+        return len(self.zones) - 1
+
+    @property
+    def last(self) -> int:
+        """The last level that has controls. Its classes are the kinds."""
+        return self.depth if self.controls[-1] else self.depth - 1
+
+    @property
+    def level_of_control(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.controls)), self.controls)
+
+    @property
+    def control_of_cell(self) -> np.ndarray:
+        return np.asarray(self.by_control(np.arange(sum(self.controls))))
+
+    @property
+    def own_cells(self) -> int:
+        return int(np.dot(self.zones[:-1], self.controls[:-1]))
+
+    def split(self, cells: Array) -> list[Array]:
+        """The last axis as (zones, controls) of each level. The top has all that is left."""
+        sizes = np.multiply(self.zones, self.controls).tolist()[:-1]
+        edges = [0, *itertools.accumulate(sizes), cells.shape[-1]]
+        return [
+            cells[..., first:last].reshape(*cells.shape[:-1], zones, (last - first) // zones)
+            for (first, last), zones in zip(itertools.pairwise(edges), self.zones, strict=True)
+        ]
+
+    def by_control(self, values: Array) -> Array:
+        """A value of each control, for each cell."""
+        xp, edges = namespace(values), itertools.pairwise([0, *itertools.accumulate(self.controls)])
+        levels = zip(edges, self.zones, strict=True)
+        return xp.concat([xp.tile(values[first:last], (zones,)) for (first, last), zones in levels])
+
+    def by_zone(self, levels: Iterable[Array]) -> Array:
+        """A value of each zone of each level, for each cell."""
+        pairs = zip(levels, self.controls, strict=True)
+        parts = [namespace(values).repeat(values, controls) for values, controls in pairs]
+        return namespace(parts[0]).concat(parts)
+
+
+@static
+@dataclass(frozen=True)
+class Features:
+    """What a design has, as far as that decides which steps are compiled."""
+
+    sized: bool
+    """Whether the first control is the number of records in each zone."""
+    proportional: bool
+    uncertain: bool
+    wide: bool
+    """Whether its Hessians are too large to form."""
+    zones: tuple[int, ...]
+    """How many each level has in the whole design."""
+    kinds: int
+
+
+class ControlTraits(NamedTuple):
+    """A value for each control, as `Design` describes them."""
+
+    units: Array
+    priority: Array
+    unsigned: Array
+    amounts: Array
+    leniency: Array
+
+
+class BlockArrays(NamedTuple):
+    """The zones of a block. Padding points to the spare zone, kind or cell of the design."""
+
+    shape: Shape
+    features: Features
+    columns: ControlTraits
+    subsample: Array
+    """The number of its subsample."""
+    kinds: Array
+    kind_area: Array
+    zones: Array
+    cells: Array
+    zone_ids: Array
+    zone_area: Array
+    parents: tuple[Array, ...]
+    """For each own level, each zone's parent in the next, in rising order."""
+    widths: Array
+    """(root zones, own levels): how many zones each has."""
+    shared: Array
+    """For each control of the top level, its place among those that the group shares, or -1."""
+    variances: Array
+    errors: Array
+    """For each cell, the target's standard error."""
+
+    def ancestors(self, level: int) -> list[Array]:
+        """For a level's zones, the zone that each lies in at that level and at each above."""
+        found = [namespace(self.zones).arange(self.shape.zones[level])]
+        for parents in self.parents[level:]:
+            found.append(take_rows(parents, found[-1]))
+        return found
+
+    def locate(self, zone: Array, kind: Array) -> tuple[Array, Array]:
+        """Which of the design's zones and kinds it has, and where in its flat (zones, kinds).
+
+        A zone of -1 is in no block.
+        """
+        xp = namespace(zone)
+
+        def places(wanted: Array, own: Array, count: int) -> Array:
+            return take_rows(put_rows(xp.full(count + 1, -1), own, xp.arange(len(own))), wanted)
+
+        row = places(xp.maximum(zone, 0), self.zones, self.features.zones[0])
+        column = places(kind, self.kinds, self.features.kinds)
+        inside = (zone >= 0) & (row >= 0) & (column >= 0)
+        return inside, xp.where(inside, row * len(self.kinds) + column, 0)
+
+    @property
+    def roots(self) -> list[Array]:
+        """For each own level, the root zone of each zone."""
+        return [self.ancestors(level)[-2] for level in range(self.shape.depth)]
+
+
+class Kinds(NamedTuple):
+    """A subsample in units of a typical record, for the fit. `Nested` describes the fields."""
+
+    entries: tuple[Matrix, ...]
+    coarser: tuple[Array, ...]
+    area: Array
+    moments: tuple[SparseSums | None, ...]
+    products: Products | None
+    halves: Halves | None
+
+
+class LevelClasses(NamedTuple):
+    """One level of a subsample as the rounding takes it, with the controls up to that level."""
+
+    records: records.Matrix | Scattered
+    metrics: SearchMetric
+    """Several, along a first axis."""
+    pairs: tuple[Pairs, SearchMetric] | None
+    coarser: Array
+    """The class below of each class."""
+
+
+class LinkedBlocks(NamedTuple):
+    """Blocks that must be fitted together. Their arrays have a first axis of blocks."""
+
+    blocks: BlockArrays
+    kinds: Kinds | Callable[[int], Kinds]
+    """Those of every subsample along a first axis or, on the host, a function that makes one's."""
+    shared: Array
+    """The design's cell of each control that the blocks share."""
+    each: Each | None = None
+
+    def map(self, function: Callable[..., Any], *stacked: Any) -> Any:
+        """Stack `function(block, kinds, *rows)` over the blocks, one block at a time."""
+
+        def call(rows: tuple[Any, ...]) -> Any:
+            subsample = rows[0].subsample
+            kinds = (
+                self.kinds(int(subsample)) if callable(self.kinds) else row(self.kinds, subsample)
+            )
+            return function(rows[0], kinds, *rows[1:])
+
+        return map_rows(call, (self.blocks, *stacked), self.each)
+
+
+def row(stacked: Any, number: Array) -> Any:
+    return tree_map(lambda x: x[number, ...], stacked)
+
+
+def stack(rows: Iterable[Any]) -> Any:
+    return tree_map(lambda *parts: np.stack(parts) if parts[1:] else parts[0][None], *rows)
+
+
+def map_rows(function: Callable[[Any], Any], stacked: Any, each: Each | None = None) -> Any:
+    """`jax.lax.map` on JAX or NumPy. A derivative keeps nothing of a row but its inputs."""
+    leaves = jax.tree.leaves(stacked)
+    if not is_jax(leaves[0]):
+        return stack((each or map)(lambda i: function(row(stacked, i)), range(len(leaves[0]))))
+    if len(leaves[0]) == 1:
+        return tree_map(lambda x: x[None], function(row(stacked, 0)))
+    return jax.lax.map(jax.checkpoint(function), stacked)

@@ -1,0 +1,234 @@
+"""Divide a design into blocks of zones, each of which needs only its own area's kinds."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from jaxsynth._backend.gram import MOST_PAIRS
+from jaxsynth.synthesis.layout.arrays import Shape
+from jaxsynth.synthesis.layout.design import Design, Level
+
+_BLOCK_CELLS = 2**22
+"""A block has about so many pairs of a finest zone and a kind, at most."""
+_WIDEST_ROOTS = 256
+"""A level whose zones hold more finest zones than this, on average, is shared."""
+_FEW_KINDS = 512
+"""Small areas go into one block until they have so many kinds together."""
+_UNEVEN, _FEW_ZONES = 2, 256
+"""Blocks are padded to the largest, so one of more than a few zones is cut to so many times the
+mean."""
+_A_SPARSE_PRODUCT = 6
+"""What one costs, in dense ones."""
+_SIZE_STEP = 3
+"""Subsamples within this factor of each other are padded to one shape."""
+
+
+@dataclass(frozen=True, eq=False)
+class Subsample:
+    """The kinds that serve a block."""
+
+    design: Design
+    kinds: np.ndarray
+    number: int = 0
+    unsorted: bool = False
+
+    @cached_property
+    def classes(self) -> list[np.ndarray]:
+        """For each level, each kind's class: the run of kinds that its controls and those below
+        cannot tell apart. At the last level, or if bounded or sparse, each is one kind."""
+        design, each = self.design, np.arange(len(self.kinds))
+        if design.bounded or len(design.levels) == 1 or design.is_sparse or self.unsorted:
+            return [each] * len(design.levels)
+        traits = np.column_stack([design.kind_area[self.kinds], design.incidence[self.kinds]])
+        differs = np.logical_or.accumulate(np.diff(traits, axis=0, prepend=traits[:1]) != 0, axis=1)
+        ends = [design.columns(level).stop for level in range(len(design.levels) - 1)]
+        return [*np.cumsum(differs[:, ends], axis=0).T, each]
+
+    @cached_property
+    def examples(self) -> list[np.ndarray]:
+        """For each level, the position of the first kind of each class."""
+        return [np.flatnonzero(np.diff(classes, prepend=-1)) for classes in self.classes]
+
+    def kinds_of_levels(self, depth: int) -> list[np.ndarray]:
+        """For each level of a block and for its top, a kind of the design in each class."""
+        return [self.kinds[first] for first in [*self.examples[:depth], self.examples[-1]]]
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Zones that are drawn together, and saved as one part.
+
+    The first `depth` levels are the block's own. Each zone of the last of them is a *root zone*,
+    which the block holds with all the zones in it. At each level above, the block lies in one
+    zone, which it may share with other blocks.
+    """
+
+    zones: np.ndarray
+    """Positions among all the finest zones, root zone by root zone."""
+    levels: tuple[Level, ...]
+    """The levels, cut down to this block and renumbered in its order."""
+    positions: tuple[np.ndarray, ...]
+    """For each level, the positions of the block's zones among all of that level's."""
+    depth: int
+    subsample: Subsample
+    shape: Shape
+
+
+def divide(design: Design, one_shape: bool = False) -> tuple[list[Block], list[list[int]]]:
+    """The blocks in order of their first zones, and the groups of them that are fitted together."""
+    sizes = np.bincount(design.kind_area, minlength=design.zone_area.max() + 1)
+    depth = 1 + sum(
+        1 for _ in itertools.takewhile(lambda x: _fits(x, design, sizes), design.levels[1:])
+    )
+    whole = list(_groups(design, depth, sizes))
+    most = max(_UNEVEN * len(design.zone_area) // len(whole), _FEW_ZONES)
+    pieces = []
+    subsamples: dict[tuple[int, ...], Subsample] = {}
+    firsts = np.cumsum(sizes) - sizes
+    for zones, areas in whole:
+        if areas not in subsamples:
+            kinds = np.concatenate([firsts[area] + np.arange(sizes[area]) for area in areas])
+            # Zones that no record serves are empty, and any kind will do for them.
+            subsamples[areas] = Subsample(
+                design, kinds if len(kinds) else np.zeros(1, int), len(subsamples)
+            )
+        pieces += [
+            (run, subsamples[areas]) for run in _cut(design, depth, zones, subsamples[areas], most)
+        ]
+    pieces.sort(key=lambda piece: piece[0].min())
+
+    group = _linked(design, depth, [zones for zones, _ in pieces])
+    kinds = np.zeros(group.max() + 1)
+    np.maximum.at(kinds, group, [len(subsample.kinds) for _, subsample in pieces])
+    size = (np.log(kinds.max() / kinds[group]) // np.log(_SIZE_STEP)) * (not one_shape)
+    shapes = {
+        each: _shape(design, depth, list(itertools.compress(pieces, size == each)))
+        for each in set(size)
+    }
+    blocks = [_block(design, depth, *x, shapes[own]) for x, own in zip(pieces, size, strict=True)]
+    return blocks, [run.tolist() for run in _runs(np.argsort(group, kind="stable"), group)]
+
+
+def _linked(design: Design, depth: int, blocks: list[np.ndarray]) -> np.ndarray:
+    """Each block's group. Blocks are linked if they share a zone, or the caps of an area."""
+    ties = [design.levels[-1].of_zone] if depth < len(design.levels) else []
+    ties += [] if design.max_expansion is None else [design.zone_area]
+    if not ties or len(blocks) == 1:
+        return np.arange(len(blocks))
+    from scipy.sparse import csgraph, csr_array, hstack  # slow to import
+
+    zones, block = np.concatenate(blocks), np.repeat(np.arange(len(blocks)), list(map(len, blocks)))
+    holds = hstack([csr_array((np.ones(len(zones)), (block, tie[zones]))) for tie in ties])
+    return np.asarray(csgraph.connected_components(holds @ holds.T)[1])
+
+
+def _fits(level: Level, design: Design, sizes: np.ndarray) -> bool:
+    """Whether every zone of a level is small enough to be a root zone."""
+    zone, area = np.divmod(np.unique(level.of_zone * len(sizes) + design.zone_area), len(sizes))
+    widths = np.bincount(level.of_zone)
+    cells = widths * np.bincount(zone, sizes[area])
+    return bool(cells.max() <= _BLOCK_CELLS and widths[widths > 0].mean() <= _WIDEST_ROOTS)
+
+
+def _groups(
+    design: Design, depth: int, sizes: np.ndarray
+) -> Iterator[tuple[np.ndarray, tuple[int, ...]]]:
+    """The finest zones, grouped by the areas and the shared zone of their root zones."""
+    root = design.levels[depth - 1].of_zone
+    above = design.levels[depth].of_zone if depth < len(design.levels) else np.zeros_like(root)
+    pairs, first = np.unique(root * len(sizes) + design.zone_area, return_index=True)
+    traits: dict[int, tuple[int, ...]] = {}
+    for pair, parent in zip(pairs.tolist(), above[first].tolist(), strict=True):
+        one, area = divmod(pair, len(sizes))
+        traits[one] = (*traits.get(one, (parent,)), area)
+    alike: dict[tuple[int, ...], list[int]] = {}
+    for one, trait in traits.items():
+        alike.setdefault(trait, []).append(one)
+
+    group, areas = np.zeros(root.max() + 1, int), list[tuple[int, ...]]()
+    latest: dict[int, int] = {}
+    for (parent, *own), roots in alike.items():
+        merged = tuple(sorted({*areas[latest[parent]], *own})) if parent in latest else ()
+        if merged and sizes[list(merged)].sum() <= _FEW_KINDS:
+            areas[latest[parent]] = merged
+        else:
+            latest[parent] = len(areas)
+            areas.append(tuple(own))
+        group[roots] = latest[parent]
+    order = np.lexsort([*(level.of_zone for level in design.levels[:depth]), group[root]])
+    return zip(_runs(order, group[root]), areas, strict=True)
+
+
+def _cut(
+    design: Design, depth: int, zones: np.ndarray, subsample: Subsample, most: int
+) -> list[np.ndarray]:
+    """Runs of whole root zones, of about equal size and not much over `most` zones."""
+    width = len(subsample.kinds) + len(design.importance) * 8
+    count = math.ceil(len(zones) * max(width / _BLOCK_CELLS, 1 / most))
+    starts = np.diff(design.levels[depth - 1].of_zone[zones], prepend=-1) != 0
+    first = np.maximum.accumulate(np.where(starts, np.arange(len(zones)), 0))
+    return [zones[run] for run in _runs(np.arange(len(zones)), first // -(-len(zones) // count))]
+
+
+def _runs(order: np.ndarray, labels: np.ndarray) -> list[np.ndarray]:
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+
+
+def _shape(design: Design, depth: int, pieces: list[tuple[np.ndarray, Subsample]]) -> Shape:
+    root, own = design.levels[depth - 1].of_zone, design.levels[:depth]
+    roots = [np.unique(root[zones]) for zones, _ in pieces]
+    widths = np.column_stack(
+        [np.bincount(root[np.unique(level.of_zone, return_index=True)[1]]) for level in own]
+    )
+    every = widths[np.concatenate(roots)]
+    zones = np.max([widths[each].sum(axis=0) for each in roots], axis=0) + 1
+    classes = np.max([list(map(len, subsample.examples)) for _, subsample in pieces], axis=0)
+    controls = [level.targets.shape[1] for level in design.levels]
+    controls = [*controls[:depth], sum(controls[depth:])]
+    entries, pairs = _sparse_sizes(design, controls, {subsample for _, subsample in pieces})
+    return Shape(
+        zones=(*zones.tolist(), 1),
+        controls=tuple(controls),
+        classes=tuple(map(_even, [*classes[:depth], classes[-1]])),
+        entries=entries,
+        pairs=pairs,
+        widest=tuple(every.max(axis=0).tolist()),
+        mean_width=tuple(every.mean(axis=0).tolist()),
+    )
+
+
+def _sparse_sizes(
+    design: Design, controls: list[int], subsamples: set[Subsample]
+) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The `entries` and the `pairs` of a `Shape`."""
+    sizes, edges = np.zeros((3, len(controls)), int), np.cumsum([0, *controls])
+    for subsample in () if design.is_sparse else subsamples:
+        for level, kinds in enumerate(subsample.kinds_of_levels(len(controls) - 1)):
+            filled = np.count_nonzero(design.incidence[kinds, edges[level] : edges[level + 1]], 1)
+            own = filled.sum(), filled @ (filled + 1) // 2, len(kinds) * controls[level] ** 2
+            sizes[:, level] = np.maximum(sizes[:, level], own)
+    entries, pairs, dense = sizes
+    pays = (_A_SPARSE_PRODUCT * pairs < dense) & (pairs <= MOST_PAIRS)
+    return tuple((entries * pays).tolist()), tuple((pairs * pays).tolist())
+
+
+def _even(count: int) -> int:
+    """XLA adds up running totals in sixteens, and far more slowly where some are left over."""
+    step = 256 if count > 4096 else 16
+    return int(-(-count // step) * step)
+
+
+def _block(
+    design: Design, depth: int, zones: np.ndarray, subsample: Subsample, shape: Shape
+) -> Block:
+    levels, positions = [], []
+    for level in design.levels:
+        starts = np.diff(level.of_zone[zones], prepend=-1) != 0
+        positions.append(level.of_zone[zones][starts])
+        errors = None if level.errors is None else level.errors[positions[-1]]
+        levels.append(Level(level.targets[positions[-1]], np.cumsum(starts) - 1, errors))
+    return Block(zones, tuple(levels), tuple(positions), depth, subsample, shape)

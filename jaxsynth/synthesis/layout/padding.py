@@ -1,0 +1,207 @@
+"""Make the padded arrays of blocks, subsamples and groups, on the host."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsynth._backend.gram import pair_products
+from jaxsynth._backend.sparse import Matrix, Sparse
+from jaxsynth.fitting.zones.halved import Halves
+from jaxsynth.fitting.zones.nested import SparseSums
+from jaxsynth.fitting.zones.products import Products
+from jaxsynth.integers import records
+from jaxsynth.integers.records import Pairs, Scattered, SearchMetric
+from jaxsynth.synthesis.layout.arrays import BlockArrays, Kinds, LevelClasses, Shape, stack
+from jaxsynth.synthesis.layout.blocks import Block, Subsample
+from jaxsynth.synthesis.layout.sparsity import SparseKinds
+
+_METRICS = (1, 1.0), (3, 1.0), (0, 0.5)
+"""The trims and the strength of each `SearchMetric`. Turns take them in rotation, since an error
+that one cannot mend often yields to another."""
+
+
+def group_arrays(blocks: Sequence[Block]) -> tuple[BlockArrays, np.ndarray]:
+    """The stacked arrays of linked blocks, and the design's cells that they share."""
+    arrays = stack(map(block_arrays, blocks))
+    shared, places = np.unique(arrays.cells[:, blocks[0].shape.own_cells :], return_inverse=True)
+    return arrays._replace(shared=places.reshape(arrays.shared.shape)), shared
+
+
+def block_arrays(block: Block) -> BlockArrays:
+    design, shape, own = block.subsample.design, block.shape, block.levels[: block.depth]
+    firsts = [np.flatnonzero(np.diff(level.of_zone, prepend=-1)) for level in own]
+    above = [*(level.of_zone for level in own[1:]), np.zeros_like(block.zones)]
+    parents = tuple(
+        padded(parent[first], zones, last - 1)
+        for parent, first, zones, last in zip(
+            above, firsts, shape.zones, shape.zones[1:], strict=False
+        )
+    )
+    levels = [design.cells(number, zones) for number, zones in enumerate(block.positions)]
+    for number in range(block.depth):
+        levels[number] = padded(levels[number], shape.zones[number], len(design.targets) - 1)
+    cells = np.concatenate([level.ravel() for level in levels])
+    widths = [np.bincount(own[-1].of_zone[first], minlength=shape.zones[-2]) for first in firsts]
+    return BlockArrays(
+        shape,
+        design.features,
+        design.by_control,
+        subsample=np.asarray(block.subsample.number),
+        kinds=padded(block.subsample.kinds, shape.classes[-1], design.kinds),
+        kind_area=padded(design.kind_area[block.subsample.kinds], shape.classes[-1], -1),
+        zones=padded(block.zones, shape.zones[0], len(design.zone_ids)),
+        cells=cells,
+        zone_ids=padded(design.zone_ids[block.zones], shape.zones[0]),
+        zone_area=padded(design.zone_area[block.zones], shape.zones[0]),
+        parents=parents,
+        widths=np.column_stack(widths),
+        shared=np.arange(shape.controls[-1]),
+        variances=design.variances[cells],
+        errors=design.errors[cells],
+    )
+
+
+def kinds_of(subsample: Subsample, shape: Shape) -> Kinds:
+    design, examples = subsample.design, subsample.kinds_of_levels(shape.depth)
+    edges = np.cumsum([0, *shape.controls])
+    columns, products = list(map(slice, edges, edges[1:])), None
+    if design.is_sparse:
+        entries, products = _sparse_entries(subsample, columns, shape.classes[-1])
+    else:
+        entries = tuple(
+            padded(design.incidence[kinds, own] / design.units[own], count)
+            for kinds, own, count in zip(examples, columns, shape.classes, strict=True)
+        )
+    halves = None if design.bounded else _halves(subsample)
+    if halves is not None:
+        left, right = halves.entries
+        left, right = left / design.units[: left.shape[1]], right / design.units[left.shape[1] :]
+        halves = Halves((left, right), _of_kind(halves, shape))
+    area = padded(design.kind_area[examples[0]], shape.classes[0], -1)
+    coarser = coarser_of(subsample, shape)
+    below = [0 * area, *coarser]
+    moments = tuple(_moments(entries[i], below[i], shape, i) for i in range(len(entries)))
+    return Kinds(entries, coarser, area, moments, products, halves)
+
+
+def _moments(
+    entries: np.ndarray, coarser: np.ndarray, shape: Shape, level: int
+) -> SparseSums | None:
+    if not shape.pairs[level]:
+        return None
+    from scipy.sparse import csr_array  # slow to import
+
+    own, count = csr_array(entries), shape.classes[level - 1] if level else 1
+    columns = own.indices * count + np.repeat(coarser, np.diff(own.indptr))
+    by_class = csr_array((own.data, columns, own.indptr), (len(entries), own.shape[1] * count))
+    return SparseSums(
+        _padded_rows(pair_products(own), len(entries), shape.pairs[level]),
+        _padded_rows(by_class, len(entries), shape.entries[level]),
+    )
+
+
+def coarser_of(subsample: Subsample, shape: Shape) -> tuple[np.ndarray, ...]:
+    """For each level but the first, the class below of each class."""
+    return tuple(_coarser(subsample, shape, level + 1) for level in range(shape.depth))
+
+
+def classes_of(subsample: Subsample, shape: Shape) -> tuple[LevelClasses, ...]:
+    """For each level that has controls."""
+    return tuple(_classes(subsample, shape, level) for level in range(shape.last + 1))
+
+
+def _classes(subsample: Subsample, shape: Shape, level: int) -> LevelClasses:
+    design = subsample.design
+    count, kinds = shape.classes[level], subsample.kinds_of_levels(shape.depth)[level]
+    columns = slice(sum(shape.controls[: level + 1]))
+    entries, units = _padded_rows(design.incidence[kinds, columns], count), design.units[columns]
+    of_kind = subsample.classes[level if level < shape.depth else -1]
+    weights = np.bincount(of_kind, design.start[subsample.kinds], count)
+    metrics = [SearchMetric.of(entries, units, weights, *variant) for variant in _METRICS]
+    if isinstance(entries, Sparse):
+        matrix: records.Matrix | Scattered = Scattered.of(entries, metrics[0].step_size)
+    else:
+        # The design, and not the subsample, says which controls are curved: all have one shape.
+        curved = np.flatnonzero(design.plural[columns])
+        matrix = records.Matrix.of(entries, metrics[0].step_size, curved)
+    pairs = None
+    # Swaps between halves must keep the size.
+    if design.sized and design.halves and (halves := _halves(subsample)):
+        metric = SearchMetric(*metrics[0][:2])
+        widths = [_most_in_an_area(design.kind_area, x) for x in design.halves.of_kind]
+        paired = Pairs.of(halves, metric, widths)
+        pairs = paired._replace(of_kind=_of_kind(halves, shape)), metric
+    return LevelClasses(matrix, stack(metrics), pairs, _coarser(subsample, shape, level))
+
+
+def _coarser(subsample: Subsample, shape: Shape, level: int) -> np.ndarray:
+    if not level:
+        return np.zeros(shape.classes[0], int)
+    below = subsample.classes[level - 1][subsample.examples[level if level < shape.depth else -1]]
+    return padded(below, shape.classes[level], shape.classes[level - 1] - 1)
+
+
+def _halves(subsample: Subsample) -> Halves | None:
+    if (halves := subsample.design.halves) is None:
+        return None
+    return halves._replace(
+        of_kind=(halves.of_kind[0][subsample.kinds], halves.of_kind[1][subsample.kinds])
+    )
+
+
+def _of_kind(halves: Halves, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    left, right = (padded(half, shape.classes[-1]) for half in halves.of_kind)
+    return left, right
+
+
+def _most_in_an_area(area: np.ndarray, half: np.ndarray) -> int:
+    return int(np.unique(area * (half.max() + 1) + half, return_counts=True)[1].max())
+
+
+def _sparse_entries(
+    subsample: Subsample, columns: list[slice], count: int
+) -> tuple[tuple[Matrix, ...], Products | None]:
+    design = subsample.design
+    distinct = None if design.wide else design.distinct
+    sparse_kinds = SparseKinds.of(design.incidence[subsample.kinds], design.units, distinct)
+    entries = tuple(_padded_rows(sparse_kinds.entries[:, own], count) for own in columns)
+    if distinct is None:
+        return entries, None
+    places = tuple(distinct.of_control[own] for own in columns)
+    pairs = None if sparse_kinds.pairs is None else _padded_rows(sparse_kinds.pairs, count)
+    return entries, Products(_padded_rows(sparse_kinds.distinct, count), pairs, places)
+
+
+def _padded_rows(matrix: Any, count: int, size: int = 0) -> Matrix:
+    """SciPy's matrix also gets zeros that bring its entries to `size`, or one of a few numbers."""
+    if isinstance(matrix, np.ndarray):
+        return padded(matrix, count)
+    if not matrix.shape[1]:
+        return np.zeros((count, 0))
+    plain = Sparse.of_scipy(matrix)
+    step = 1 << max(len(plain.values).bit_length() - 3, 0)
+    size = size or (len(plain.values) // step + 1) * step
+    values, columns = padded(plain.values, size), padded(plain.columns, size)
+    starts = padded(np.asarray(plain.starts), count + 1, len(plain.values))
+    return Sparse(
+        values, padded(plain.rows, size, count - 1), columns, starts, (count, plain.shape[1])
+    )
+
+
+def padded(rows: np.ndarray, count: int, value: float = 0) -> np.ndarray:
+    """With rows of one value added."""
+    if len(rows) == count:
+        return rows
+    return np.concatenate([rows, np.full((count - len(rows), *rows.shape[1:]), value, rows.dtype)])
+
+
+def for_jax(arrays: Any) -> Any:
+    """Without the part of each sparse matrix that has SciPy do its products."""
+
+    def plain(leaf: Any) -> Any:
+        return dataclasses.replace(leaf, starts=None) if isinstance(leaf, Sparse) else leaf
+
+    return jax.tree.map(plain, arrays, is_leaf=lambda leaf: isinstance(leaf, Sparse))

@@ -1,0 +1,370 @@
+"""Stream a design through the engine on the host: fit each group, and draw each block."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsynth._backend.control import tree_map
+from jaxsynth._backend.indexed.segments import enumerate_runs
+from jaxsynth._backend.randomness.random import as_keys, fold_in, uniform
+from jaxsynth.fitting.zones.nested import Weights
+from jaxsynth.synthesis.counts import quotas
+from jaxsynth.synthesis.counts.earlier import EarlierHouseholds
+from jaxsynth.synthesis.counts.polish import polish
+from jaxsynth.synthesis.counts.rounding import (
+    BlockFit,
+    block_fits,
+    round_block,
+    task_of,
+    zone_seeds,
+)
+from jaxsynth.synthesis.counts.standing import Counts, Task
+from jaxsynth.synthesis.layout.arrays import (
+    BlockArrays,
+    Each,
+    Kinds,
+    LevelClasses,
+    LinkedBlocks,
+    Shape,
+    row,
+)
+from jaxsynth.synthesis.layout.blocks import Block, Subsample, divide
+from jaxsynth.synthesis.layout.design import BlockDraw, Design
+from jaxsynth.synthesis.layout.padding import (
+    block_arrays,
+    classes_of,
+    coarser_of,
+    for_jax,
+    group_arrays,
+    kinds_of,
+)
+from jaxsynth.synthesis.layout.starts import Start
+from jaxsynth.synthesis.streamed.sharing import Pools, uniforms_at
+from jaxsynth.synthesis.weights.fit import fit_group
+from jaxsynth.synthesis.weights.root_zones import RootZones
+
+_WORTH_COMPILING = 1_000_000
+"""Pairs of a zone and a class that NumPy gets through in the time that compiling takes."""
+_MANY_CONTROLS = 20
+"""A pair that has more controls than this counts for that much more."""
+_CELLS_AT_ONCE, _MEMBERS_AT_ONCE = 2**23, 16
+"""On NumPy, members are rounded together up to so many counts, and so many of them."""
+_NO_WEIGHT = 1e-13
+"""Below this share of its zone, a weight is a zero that the solver was still approaching."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The fractional fit of a block. It is small: the weights are rebuilt when they are needed."""
+
+    arrays: BlockArrays
+    solved: BlockFit
+    pools: Pools
+    compiled: bool
+    settled: bool = True
+
+
+class Reweighting:
+    """Synthesis by entropy weights and swaps. JAX must be in its 64-bit mode."""
+
+    def __init__(
+        self,
+        design: Design,
+        backend: str,
+        polished: bool = False,
+        earlier: Callable[[int], tuple[np.ndarray, np.ndarray]] | None = None,
+    ) -> None:
+        """`earlier` gives the zones, in rising order, and the records that a member should keep."""
+        self.design, self.backend, self.polished, self.earlier = design, backend, polished, earlier
+        self.blocks, self.groups = divide(design)
+        by_level = [
+            sum(
+                len(x.levels[level].targets) * len(x.subsample.examples[level]) for x in self.blocks
+            )
+            for level in range(len(design.levels))
+        ]
+        self.cells = sum(by_level)
+        """The pairs of a zone and a class, at all levels."""
+        self.work = sum(cells * design.columns(level).stop for level, cells in enumerate(by_level))
+        """Those pairs, each times its controls."""
+        self._begin_caches()
+
+    def _begin_caches(self) -> None:
+        self._start = functools.lru_cache(maxsize=4)(self._starting)
+        # A sparse subsample's products may be far larger than its part of the incidence.
+        self._kinds = functools.lru_cache(maxsize=4 if self.design.is_sparse else 64)(_kinds)
+        self._classes = functools.lru_cache(maxsize=4)(_classes)
+        self._pilots: dict[tuple[int, bool], np.ndarray] = {}
+        """The multipliers of the sample as given, which its replicates go on from."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        """An engine goes to an executor's workers without its caches."""
+        caches = "_start", "_kinds", "_classes", "_pilots"
+        return {name: value for name, value in vars(self).items() if name not in caches}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._begin_caches()
+
+    def keep(self, number: int, fit: Fit) -> None:
+        """Hear of a block's fit, wherever it was made. A subclass may need it later."""
+
+    def compiles(self, member: int) -> bool:
+        """`"auto"` turns to JAX at the first member by which compiling has paid for itself.
+
+        The choice looks at the member's index and not at their number, so that it cannot make a
+        member depend on how many there are.
+        """
+        size: float = self.cells
+        # Sparse matrices and halves do not pass over every control of every pair.
+        if (
+            not self.design.is_sparse
+            and self.work > _MANY_CONTROLS * size
+            and not self.design.halves
+        ):
+            size = self.work / _MANY_CONTROLS
+        worth_it = size * (member + 1) > _WORTH_COMPILING
+        return self.backend == "jax" or (self.backend == "auto" and worth_it)
+
+    def group(self, numbers: Sequence[int], each: Each, compiled: bool) -> LinkedBlocks:
+        blocks = [self.blocks[number] for number in numbers]
+        (arrays, shared), subsamples = (
+            group_arrays(blocks),
+            {x.subsample.number: x.subsample for x in blocks},
+        )
+        return LinkedBlocks(
+            arrays, lambda i: self._kinds(subsamples[i], arrays.shape, compiled), shared, each
+        )
+
+    def fit(
+        self, numbers: Sequence[int], each: Each, bootstrap: tuple[int, int] | None = None
+    ) -> list[Fit]:
+        """Fit one of the `groups` of blocks.
+
+        `bootstrap` is the seed and the member, for one that starts from weights of its own.
+        """
+        compiled, guess = self.compiles(bootstrap[1] if bootstrap else 0), None
+        group, (start, pools) = self.group(numbers, each, compiled), self._start(bootstrap)
+        targets, places = (
+            self.design.aims[group.blocks.cells],
+            (group.blocks.kinds, group.blocks.zones),
+        )
+        if bootstrap and self.design.replicates is not None:
+            if (key := (numbers[0], compiled)) not in self._pilots:
+                pilot = fit_group(group, targets, self._start(None)[0].at(*places))
+                self._pilots[key] = pilot.multipliers
+            guess = self._pilots[key]
+        fit = fit_group(group, targets, start := start.at(*places), guess)
+        given = self.design.targets[group.blocks.cells]
+        fits, settled = block_fits(group, targets, start, given, fit), bool(fit.settled)
+        blocks = range(len(numbers))
+        return [Fit(row(group.blocks, i), row(fits, i), pools, compiled, settled) for i in blocks]
+
+    def pools_of(self, bootstrap: tuple[int, int] | None) -> Pools:
+        """The records of each kind, with their starting weights."""
+        return self._start(bootstrap)[1]
+
+    def unfitted(self, block: Block, compiled: bool) -> Fit:
+        """The starting weights, in the place of a fit."""
+        arrays, (start, pools) = block_arrays(block), self._start(None)
+        targets, start = self.design.targets[arrays.cells], start.at(arrays.kinds, arrays.zones)
+        none = np.zeros(len(targets), bool)
+        solved = BlockFit(start, 0.0 * none, targets, none, none, 0.0 * none, None)
+        return Fit(arrays, solved, pools, compiled)
+
+    def factors(self, block: Block, fit: Fit) -> tuple[Weights, bool]:
+        """The padded weights, and whether they are the exact or the nearest fit."""
+        kinds = self._kinds(block.subsample, block.shape, fit.compiled)
+        roots = RootZones.of(fit.arrays, kinds, fit.solved.start)
+        return roots.weights(fit.solved.multipliers), fit.settled
+
+    def weigh(self, block: Block, fit: Fit) -> tuple[np.ndarray, bool]:
+        """Likewise, as (zones, kinds)."""
+        weights, settled = self.factors(block, fit)
+        zones, coarser = np.arange(len(block.zones)), coarser_of(block.subsample, block.shape)
+        dense = weights.of_zones(zones, fit.arrays.parents, coarser)
+        return dense[:, : len(block.subsample.kinds)], settled
+
+    def draws(
+        self, block: Block, fit: Fit, seed: int, members: Sequence[int]
+    ) -> Iterator[BlockDraw]:
+        """The whole records of these members."""
+        (weights, settled), caps = self.factors(block, fit), self._quotas(fit)
+        for seeds, counts, earlier in self._rounded(block, fit, weights, caps, seed, members):
+            kept, new = np.zeros((3, 0), int), counts.counts
+            if earlier is not None:
+                kept, new = _kept(earlier, fit.arrays, new)
+            entries = np.hstack([kept, self._share(block, fit, new, seeds)])
+            if caps is not None:
+                entries = self._within(caps, entries, kept.shape[1], seeds)
+            if caps is not None or earlier is not None:
+                entries = _merged(entries, len(self.design.kind))
+            zone, record, copies = entries
+            yield self._result(block, settled, counts[1:], zone, record, copies.astype(np.int32))
+
+    def rehearse(self, block: Block, member: int) -> None:
+        """Compile the rounding of a block, which a spare thread can do while the fit compiles."""
+        if self.compiles(member):
+            fit = self.unfitted(block, True)
+            nothing = tree_map(np.zeros_like, self.factors(block, fit)[0])
+            next(self._rounded(block, fit, nothing, self._quotas(fit), 0, [member]))
+
+    def unrounded(self, block: Block, fit: Fit) -> BlockDraw:
+        """Each record's weight in each zone, wherever it is above zero."""
+        weights, settled = self.weigh(block, fit)
+        zone, kind = np.nonzero(weights > _NO_WEIGHT * weights.sum(axis=1, keepdims=True))
+        which, slot = fit.pools.members(block.subsample.kinds[kind])
+        copies = weights[zone, kind][which] * fit.pools.shares[slot]
+        totals = [weights @ self.design.incidence[block.subsample.kinds]] * 2
+        return self._result(block, settled, totals, zone[which], fit.pools.records[slot], copies)
+
+    def _starting(self, bootstrap: tuple[int, int] | None) -> tuple[Start, Pools]:
+        design, weights = self.design, self.design.weights
+        if bootstrap and design.replicates is not None:
+            weights = design.replicates[bootstrap[1]]
+        elif bootstrap:
+            # The Bayesian bootstrap (Rubin 1981): the same exponential factors in every zone.
+            # No member has the last index, so that stream is apart from every zone's.
+            key = fold_in(fold_in(as_keys(bootstrap[0]), 2**32 - 1), bootstrap[1])
+            weights = weights * -np.log(uniform(key, weights.shape, weights))
+        with np.errstate(all="ignore"):
+            start = design.scaling.start(design.targets, weights)
+        return start, Pools(design.kind, weights, design.kinds)
+
+    def _quotas(self, fit: Fit) -> np.ndarray | None:
+        """How often each record may be used in a block."""
+        if (design := self.design).max_expansion is None:
+            return None
+        caps = np.zeros(len(design.kind))
+        caps[fit.pools.records] = design.whole_caps[fit.pools.records]
+        shares = fit.solved.cap_shares
+        return np.asarray(quotas.record_quotas(design.scaling, caps, fit.arrays.kinds, shares))
+
+    def _rounded(
+        self,
+        block: Block,
+        fit: Fit,
+        weights: Weights,
+        caps: np.ndarray | None,
+        seed: int,
+        members: Sequence[int],
+    ) -> Iterator[tuple[np.ndarray, Counts, EarlierHouseholds | None]]:
+        """For each member: its sharing's seeds, its unpadded counts, and its earlier households."""
+        quota = None if caps is None else self.design.scaling.by_kind(caps)[fit.arrays.kinds]
+        zones, kinds = block.shape.zones[0], block.shape.classes[-1]
+        for compiled, same in itertools.groupby(members, self.compiles):
+            alike = np.array(list(same))
+            size = 1 if compiled else np.clip(_CELLS_AT_ONCE // zones // kinds, 1, _MEMBERS_AT_ONCE)
+            for some in np.split(alike, range(size, len(alike), size)):
+                seeds = zone_seeds(fold_in(as_keys(seed), some), fit.arrays.zone_ids)
+                earlier = [self._earlier(block, fit, *x) for x in zip(some, seeds, strict=True)]
+                before = [each.counts(fit.arrays) for each in earlier if each is not None]
+                given = fit.arrays, coarser_of(block.subsample, block.shape), fit.solved, weights
+                task = task_of(*given, quota, seeds, np.stack(before) if before else None)
+                counts = self._round(block, task, compiled)
+                for number, own in enumerate(seeds):
+                    rows = slice(number * zones, number * zones + len(block.zones))
+                    found = Counts(*(table[rows] for table in counts))
+                    found = found._replace(counts=found.counts[:, : len(block.subsample.kinds)])
+                    yield own[:, 2:], found, earlier[number]
+
+    def _earlier(
+        self, block: Block, fit: Fit, member: int, seeds: np.ndarray
+    ) -> EarlierHouseholds | None:
+        """A member's earlier households in the zones of a block."""
+        if self.earlier is None:
+            return None
+        zone, record = self.earlier(member)
+        first, after = (np.searchsorted(zone, block.zones, side) for side in ("left", "right"))
+        which, offset = enumerate_runs(after - first)
+        rows, usable = first[which] + offset, np.zeros(len(self.design.kind))
+        usable[fit.pools.records] = 1
+        uniforms = uniforms_at(seeds[which, :2], -1 - offset)
+        return EarlierHouseholds.of(self.design.scaling, usable, zone[rows], record[rows], uniforms)
+
+    def _round(self, block: Block, task: Task, compiled: bool) -> Counts:
+        counts = round_block(task, self._classes(block.subsample, block.shape, compiled))
+        if self.polished:
+            counts = polish(task, block, counts)
+        return counts
+
+    def _share(self, block: Block, fit: Fit, counts: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+        """(3, entries): a zone, a record and its copies."""
+        zone, kind = np.divmod(np.flatnonzero(counts != 0), counts.shape[1])
+        uniforms = uniforms_at(seeds[zone], kind)
+        whole = counts[zone, kind].astype(np.int64)
+        which, record, copies = fit.pools.share(block.subsample.kinds[kind], whole, uniforms)
+        return np.stack([zone[which], record, copies])
+
+    def _within(
+        self, caps: np.ndarray, entries: np.ndarray, kept: int, seeds: np.ndarray
+    ) -> np.ndarray:
+        """`trim_records`, for the kinds that need it. The first `kept` entries move last."""
+        design, (_, record, copies) = self.design, entries
+        over = design.kind[np.bincount(record, copies, len(caps)) > caps]
+        if not (affected := np.isin(design.kind[record], over)).any():
+            return entries
+        zone, record = np.repeat(entries[:2, affected], copies[affected], axis=1)
+        uniforms = uniforms_at(seeds[zone], -1 - np.arange(len(zone)))
+        uniforms[: np.count_nonzero(affected[:kept])] -= 1
+        record = quotas.trim_records(design.scaling, design.by_kind_order, caps, record, uniforms)
+        return np.hstack([entries[:, ~affected], [zone, record, np.ones_like(zone)]])
+
+    def _result(
+        self,
+        block: Block,
+        settled: bool,
+        totals: Sequence[np.ndarray],
+        zone: np.ndarray,
+        record: np.ndarray,
+        copies: np.ndarray,
+        levels: np.ndarray | None = None,
+    ) -> BlockDraw:
+        zone = block.zones[zone]
+        order = np.argsort(zone * len(self.design.kind) + record, kind="stable")
+        achieved, fitted = map(np.array, totals)
+        return BlockDraw(
+            zone[order].astype(np.int32),
+            record[order].astype(np.int32),
+            copies[order],
+            achieved,
+            fitted,
+            np.asarray(settled),
+            None if levels is None else levels[order],
+        )
+
+
+def _kept(
+    earlier: EarlierHouseholds, block: BlockArrays, counts: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """An entry for each household that stays, and the counts that are left for new ones."""
+    (zones, kinds), before = counts.shape, earlier.counts(block)
+    padding = (0, len(block.zones) - zones), (0, len(block.kinds) - kinds)
+    kept = earlier.kept(block, np.pad(counts, padding))
+    zone = block.locate(earlier.zone[kept], earlier.kind[kept])[1] // len(block.kinds)
+    entries = np.stack([zone, earlier.record[kept], np.ones_like(zone)])
+    return entries, np.maximum(counts - before[:zones, :kinds], 0)
+
+
+def _merged(entries: np.ndarray, records: int) -> np.ndarray:
+    """With one entry for each record in each zone."""
+    cells, which = np.unique(entries[0] * records + entries[1], return_inverse=True)
+    return np.stack([*np.divmod(cells, records), np.bincount(which, entries[2]).astype(int)])
+
+
+def _kinds(subsample: Subsample, shape: Shape, compiled: bool) -> Kinds:
+    return _placed(kinds_of(subsample, shape), compiled)  # type: ignore[no-any-return]
+
+
+def _classes(subsample: Subsample, shape: Shape, compiled: bool) -> tuple[LevelClasses, ...]:
+    return _placed(classes_of(subsample, shape), compiled)  # type: ignore[no-any-return]
+
+
+def _placed(arrays: Any, compiled: bool) -> Any:
+    """A kernel is compiled if it is given any array of JAX."""
+    return jax.device_put(for_jax(arrays)) if compiled else arrays

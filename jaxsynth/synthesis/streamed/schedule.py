@@ -1,0 +1,237 @@
+"""Draw each member in each block of zones, on the devices of this process or on an executor."""
+
+import collections
+import contextlib
+import itertools
+import math
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from dataclasses import replace
+from typing import Any, NamedTuple, Protocol, TypeAlias, cast
+
+import jax
+
+from jaxsynth._backend.calls.settings import own_settings
+from jaxsynth._backend.machine import usable_cores
+from jaxsynth._backend.tuning.blas import ONE_BLAS_THREAD
+from jaxsynth.ensembles.remote import Remote
+from jaxsynth.synthesis.layout.arrays import Each
+from jaxsynth.synthesis.layout.design import BlockDraw
+from jaxsynth.synthesis.streamed.reweighting import Fit, Reweighting
+from jaxsynth.synthesis.streamed.sharing import Pools
+
+_MOST_CPU_THREADS = 8
+_WORTH_THREADS = 50_000
+"""With fewer cells to a block, NumPy's threads mostly wait for the interpreter: on `wasatch`, two
+took 1.6 times as long as one."""
+_FITS_AHEAD = 16
+"""For each thread. Fits are small, and give the threads work while the rounding compiles."""
+_REMOTE_TASKS, _MEMBERS_A_TASK = 64, 16
+"""An executor is given at least so many tasks if there are as many parts, and no task is larger."""
+
+Resample: TypeAlias = tuple[int, int] | None
+"""The seed and the member, for a fit that starts from weights of its own."""
+
+
+class Parts(Protocol):
+    """Where draws are kept, by block and member: a dict, or a directory."""
+
+    def __contains__(self, part: tuple[int, int], /) -> bool: ...
+    def __getitem__(self, part: tuple[int, int], /) -> BlockDraw: ...
+    def __setitem__(self, part: tuple[int, int], draw: BlockDraw, /) -> None: ...
+
+
+FitTask: TypeAlias = tuple[list[int], Resample]
+"""The numbers of a group's blocks, and the weights that it starts from."""
+
+
+class DrawTask(NamedTuple):
+    block: int
+    fit: Fit
+    resample: Resample
+    members: Sequence[int]
+    seed: int | None
+
+
+class Workers:
+    """Threads, each of which runs its kernels on one device."""
+
+    def __init__(self, backend: str, most: int = _MOST_CPU_THREADS) -> None:
+        # Asking for the devices starts JAX, which would take most of a GPU's memory.
+        self.devices = [None] if backend == "numpy" else jax.local_devices()
+        # Much of the work is the host's, and XLA keeps a CPU's small programs on one core each.
+        cores = min(usable_cores(), most)
+        self.count, self.stop = max(len(self.devices), cores), threading.Event()
+        seats, self._seat = itertools.cycle(self.devices), threading.local()
+        self._pool = ThreadPoolExecutor(
+            self.count, initializer=lambda: setattr(self._seat, "device", next(seats))
+        )
+
+    @classmethod
+    @contextlib.contextmanager
+    def started(cls, backend: str, most: int = _MOST_CPU_THREADS) -> Iterator["Workers"]:
+        """After a failure or Ctrl-C, no further task is begun."""
+        workers = cls(backend, most)
+        with ONE_BLAS_THREAD, own_settings(), jax.enable_x64(True):
+            try:
+                yield workers
+            finally:
+                workers.stop.set()
+                workers._pool.shutdown(cancel_futures=True)
+
+    def submit(self, task: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        def seated() -> Any:
+            with own_settings(), jax.enable_x64(True), jax.default_device(self._seat.device):
+                return task(*arguments)
+
+        return self._pool.submit(seated)
+
+    def fits(self, engine: Reweighting, tasks: Iterable[FitTask]) -> Iterator[list[Fit]]:
+        """The fits of each task. Small groups are fitted side by side, and large ones in turn."""
+
+        def fit(task: FitTask, each: Each = map) -> list[Fit]:
+            blocks, resample = task
+            return engine.fit(blocks, each, resample)
+
+        few = max(len(engine.blocks) // (4 * self.count), 1)
+        for small, run in itertools.groupby(tasks, lambda task: len(task[0]) <= few):
+            if small:
+                yield from self.each(fit, run, _FITS_AHEAD)
+            else:
+                yield from (fit(task, self.each) for task in run)
+
+    def each(
+        self, task: Callable[[Any], Any], items: Iterable[Any], lead: int = 4
+    ) -> Iterator[Any]:
+        """`map`, with few enough tasks ahead that their results take bounded memory."""
+        ahead: collections.deque[Future[Any]] = collections.deque()
+        for item in items:
+            ahead.append(self.submit(task, item))
+            if len(ahead) > lead * self.count:
+                yield ahead.popleft().result()
+        while ahead:
+            yield ahead.popleft().result()
+
+
+def draw_parts(
+    engine: Reweighting,
+    wanted: Iterable[tuple[int, int]],
+    parts: Parts,
+    *,
+    seed: int | None,
+    bootstrap: bool,
+    done: Callable[[int], object],
+    executor: Executor | None = None,
+) -> None:
+    """Fill in the `wanted` parts. With no `seed`, weights are left unrounded.
+
+    A part depends on its block, its member and the seed alone, not on who draws it or when.
+    `done` is told the number of zones of each.
+    """
+    members: dict[int, list[int]] = collections.defaultdict(list)
+    for number, member in wanted:
+        members[number].append(member)
+
+    def keep(number: int, member: int, draw: BlockDraw) -> None:
+        parts[number, member] = draw
+        done(len(engine.blocks[number].zones))
+
+    plan = _Plan(engine, dict(members), seed, bootstrap)
+    if members and executor is None:
+        _draw_here(plan, keep)
+    elif members and executor is not None:
+        _draw_remotely(plan, keep, executor)
+
+
+class _Plan(NamedTuple):
+    """The tasks that make the wanted parts."""
+
+    engine: Reweighting
+    members: dict[int, list[int]]
+    """Those that are wanted of each block."""
+    seed: int | None
+    bootstrap: bool
+
+    def fit_tasks(self) -> Iterator[FitTask]:
+        """A group is fitted once, or once for each member that resamples."""
+        for group in self.engine.groups:
+            wanted = sorted({member for number in group for member in self.members.get(number, [])})
+            if self.bootstrap:
+                yield from ((group, (self.seed or 0, member)) for member in wanted)
+            elif wanted:
+                yield group, None
+
+    def draw_tasks(self, fitted: Iterable[list[Fit]], pieces: int) -> Iterator[DrawTask]:
+        """From the results of `fit_tasks`. The members of a fit are divided into `pieces`."""
+        for (group, resample), fits in zip(self.fit_tasks(), fitted, strict=True):
+            for number, fit in zip(group, fits, strict=True):
+                self.engine.keep(number, fit)
+                own = self.members.get(number, [])
+                if resample is not None:
+                    own = [resample[1]] if resample[1] in own else []
+                for first in range(min(pieces, len(own))):
+                    yield DrawTask(number, fit, resample, own[first::pieces], self.seed)
+
+
+def _draws(engine: Reweighting, task: DrawTask) -> Iterator[tuple[int, int, BlockDraw]]:
+    """The block, the member and the draw of each part of a task."""
+    block = engine.blocks[task.block]
+    if task.seed is None:
+        draws: Iterable[BlockDraw] = [engine.unrounded(block, task.fit)]
+    else:
+        draws = engine.draws(block, task.fit, task.seed, task.members)
+    return ((task.block, *drawn) for drawn in zip(task.members, draws, strict=True))
+
+
+def useful_threads(engine: Reweighting, last_member: int) -> int:
+    """The most threads of a CPU that a run gains from."""
+    small = engine.cells * (last_member + 1) < _WORTH_THREADS * len(engine.blocks)
+    return 1 if small and not engine.compiles(last_member) else _MOST_CPU_THREADS
+
+
+def _draw_here(plan: _Plan, keep: Callable[[int, int, BlockDraw], None]) -> None:
+    engine, last = plan.engine, max(map(max, plan.members.values()))
+
+    def draw(task: DrawTask) -> None:
+        for part in _draws(engine, task):
+            keep(*part)
+            if workers.stop.is_set():
+                return
+
+    with Workers.started(engine.backend, useful_threads(engine, last)) as workers:
+        rehearsal = None
+        # Without this, every thread would wait for one program after another to compile.
+        if plan.seed is not None and workers.count > len(workers.devices):
+            number, own = next(iter(plan.members.items()))
+            rehearsal = workers.submit(engine.rehearse, engine.blocks[number], own[0])
+        pieces = math.ceil(workers.count / len(plan.members))
+        tasks = plan.draw_tasks(workers.fits(engine, plan.fit_tasks()), pieces)
+        collections.deque(workers.each(draw, tasks), maxlen=0)
+        if rehearsal:
+            rehearsal.result()
+
+
+def _draw_remotely(
+    plan: _Plan, keep: Callable[[int, int, BlockDraw], None], executor: Executor
+) -> None:
+    """Each fit comes back, and goes out again with the tasks that draw from it."""
+    most = max(map(len, plan.members.values()))
+    pieces = math.ceil(max(_REMOTE_TASKS / len(plan.members), most / _MEMBERS_A_TASK))
+    with Remote.started(executor, plan.engine) as remote:
+        tasks = plan.draw_tasks(remote.each(_fit_on_worker, plan.fit_tasks()), pieces)
+        for part in itertools.chain.from_iterable(remote.each(_draw_on_worker, tasks)):
+            keep(*part)
+
+
+def _fit_on_worker(engine: Reweighting, task: FitTask) -> list[Fit]:
+    with Workers.started(engine.backend) as workers:
+        fits = next(workers.fits(engine, [task]))
+    # The pools are as large as the sample, and any worker can make them again.
+    return [replace(fit, pools=cast(Pools, None)) for fit in fits]
+
+
+def _draw_on_worker(engine: Reweighting, task: DrawTask) -> list[tuple[int, int, BlockDraw]]:
+    with ONE_BLAS_THREAD, own_settings(), jax.enable_x64(True):
+        fit = replace(task.fit, pools=engine.pools_of(task.resample))
+        return list(_draws(engine, task._replace(fit=fit)))

@@ -1,0 +1,71 @@
+"""Share each kind's count among the records of that kind, on the host."""
+
+import numpy as np
+
+from jaxsynth._backend.indexed.segments import enumerate_runs
+from jaxsynth._backend.randomness.random import bits_to_uniform, expand_bits
+
+
+class Pools:
+    """Records grouped into pools, within which any may stand for any other."""
+
+    def __init__(self, pool: np.ndarray, weights: np.ndarray, pools: int) -> None:
+        """`pool` gives each record's pool, or -1; records of weight zero are left out."""
+        kept = np.flatnonzero((pool >= 0) & (weights > 0))
+        self.records = kept[np.argsort(pool[kept], kind="stable")]
+        pool, weights = pool[self.records], weights[self.records]
+        self.weights = np.bincount(pool, weights, pools)
+        self.sizes = np.bincount(pool, minlength=pools)
+        self.firsts = np.cumsum(self.sizes) - self.sizes
+        self.shares = weights / self.weights[pool]
+        running = np.cumsum(self.shares)
+        ends = np.minimum(running - (running - self.shares)[self.firsts[pool]], 1)
+        ends[(self.firsts + self.sizes - 1)[self.sizes > 0]] = 1
+        self._ends = ends
+        self._edges = pool + ends
+
+    def members(self, pools: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each record of each of these pools: the index into `pools`, and into `records`."""
+        which, offset = enumerate_runs(self.sizes[pools])
+        return which, self.firsts[pools][which] + offset
+
+    def share(
+        self, pools: np.ndarray, counts: np.ndarray, uniforms: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Systematic sampling: each record gets the floor or ceiling of its share, without bias.
+
+        Returns an index into `pools`, a record and a positive count, for each record that gets
+        any. The work is the lesser of the count and the pool's size.
+        """
+        few = np.flatnonzero(counts <= self.sizes[pools])
+        which, rank = enumerate_runs(counts[few])
+        which = few[which]
+        points = pools[which] + (rank + uniforms[which]) / counts[which]
+        slot = self._slots(pools[which], points)
+        new = np.flatnonzero(np.diff(slot, prepend=-1) | np.diff(which, prepend=-1))
+        by_unit = which[new], slot[new], np.diff(new, append=len(slot))
+
+        many = np.flatnonzero(counts > self.sizes[pools])
+        which, slot = self.members(pools[many])
+        which = many[which]
+        reached = np.ceil(counts[which] * self._ends[slot] - uniforms[which]).astype(np.int64)
+        reached = np.where(self._ends[slot] == 1, counts[which], reached)
+        got = np.where(slot == self.firsts[pools[which]], reached, np.diff(reached, prepend=0))
+        by_record = which[got > 0], slot[got > 0], got[got > 0]
+
+        which, slot, got = map(np.concatenate, zip(by_unit, by_record, strict=True))
+        return which, self.records[slot], got
+
+    def _slots(self, pools: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The record of each pool on whose share a point falls."""
+        slots, sizes = self.firsts[pools], self.sizes[pools]
+        several = np.flatnonzero(sizes > 1)
+        first = slots[several]
+        found = np.searchsorted(self._edges, points[several])
+        slots[several] = found.clip(first, first + sizes[several] - 1)
+        return np.asarray(slots)
+
+
+def uniforms_at(seeds: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """The uniforms at these places of the streams that pairs of `seeds` start."""
+    return np.asarray(bits_to_uniform(expand_bits(seeds, index), np.empty(0)))

@@ -1,0 +1,5 @@
+"""A whole design in one trace, for `Problem`.
+
+`stacking` puts all blocks into one pytree. `region` fits and draws it by pure functions, and
+`households` turns the counts into rows of a fixed size.
+"""

@@ -1,0 +1,103 @@
+"""Give a group's fit its derivatives in the targets and the starting weights, at the solution."""
+
+from typing import NamedTuple
+
+from jaxsynth._backend.arrays import Array, is_jax, namespace
+from jaxsynth._backend.control import while_loop
+from jaxsynth._backend.implicit import detach, implicit_root
+from jaxsynth._backend.indexed.segments import segment_sum
+from jaxsynth._backend.platforms import traced_once
+from jaxsynth.fitting.zones.multipliers import AT_SIDE, BARRED, Controls
+from jaxsynth.synthesis.layout.arrays import LinkedBlocks
+from jaxsynth.synthesis.layout.starts import Start
+from jaxsynth.synthesis.weights.fit import (
+    GroupFit,
+    joined_multipliers,
+    linked_controls,
+    with_multipliers,
+)
+from jaxsynth.synthesis.weights.linked import Linked
+from jaxsynth.synthesis.weights.root_zones import RootZones, flattened
+
+_TRACE = 1e-17
+"""The weight that is left under a target of 0, as a share of the zone."""
+_MOST_LOWERINGS = 50
+_YIELDING = 1e-8
+"""Controls that imply each other cannot change one at a time. A penalty this slight has them share
+the difference, in proportion to their targets and in inverse proportion to their importance."""
+
+
+class _Optimum(NamedTuple):
+    linked: Linked
+    controls: Controls
+    free: Array
+    """The controls whose multipliers move to keep them met. The others stay missed."""
+    ridge: Array
+
+
+def differentiable(
+    group: LinkedBlocks, targets: Array, start: Start, fit: GroupFit, slots: tuple[int, int]
+) -> GroupFit:
+    """The arguments are those of `fit_group`, and its result for their values."""
+    if not is_jax(targets):
+        return fit
+    xp, held = namespace(targets), None
+    if start.limits is not None:
+        sides = -xp.sign(fit.of_caps) * (xp.abs(fit.of_caps) > AT_SIDE)
+        kinds, count = group.blocks.kinds.reshape(-1), group.blocks.features.kinds + 1
+        held = xp.sign(segment_sum(sides.reshape(-1), kinds, count))
+    linked = Linked.of(group, start, held, slots)
+    controls = linked_controls(linked, targets, fit.leniency)
+    root, totals = _unbarred(*detach((linked, controls)), joined_multipliers(linked, fit))
+    misses = detach(controls.targets - totals - controls.give(root)[0])
+    free = (controls.importance > 0) & (xp.abs(misses) <= 1e-7 * detach(controls.size))
+    ridge = _YIELDING * xp.abs(totals) / xp.maximum(controls.importance, 1.0)
+    root = implicit_root(_equations, _solve, root, _Optimum(linked, controls, free, ridge))
+    return with_multipliers(linked, fit, root)
+
+
+def block_totals(roots: RootZones, multipliers: Array) -> Array:
+    """`RootZones.totals` of all root zones, without the loop that has no reverse derivative."""
+    return flattened(roots.form().totals(roots.block.shape.split(multipliers)))
+
+
+def _unbarred(linked: Linked, controls: Controls, multipliers: Array) -> tuple[Array, Array]:
+    """Leave a trace of weight under each target of 0, and return the totals too.
+
+    The derivatives there are the one-sided ones: as the target rises, its records come back in the
+    proportions of that trace.
+    """
+    xp, barred = namespace(multipliers), multipliers <= BARRED
+
+    def lower(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        steps, _, multipliers, _ = state
+        totals = linked.totals(multipliers, xp.ones(1, dtype=bool))
+        excess = xp.log(totals / (_TRACE * controls.size))
+        high = barred & (excess > 1)
+        # No record may add a whole unit, so the steps grow until they tell.
+        return (
+            steps + 1,
+            xp.any(high),
+            xp.where(high, multipliers - excess * 1.5**steps, multipliers),
+            totals,
+        )
+
+    first = xp.where(barred, xp.log(_TRACE), multipliers)
+    state: tuple[Array, ...] = 0, xp.asarray(True), first, first
+    return while_loop(lambda x: x[1] & (x[0] < _MOST_LOWERINGS), lower, state)[2:]
+
+
+@traced_once
+def _equations(root: Array, optimum: _Optimum) -> Array:
+    linked, controls, free, ridge = optimum
+    totals = linked.add_up(linked.map(block_totals, linked.split(root)))
+    misses = totals + controls.give(root)[0] - controls.targets + ridge * (root - detach(root))
+    return namespace(root).where(free, misses, 0.0)
+
+
+@traced_once
+def _solve(side: Array, root: Array, optimum: _Optimum) -> Array:
+    xp, (linked, controls, free, ridge) = namespace(root), optimum
+    diagonal = xp.where(free, controls.give(root)[1] + ridge, xp.inf)
+    equations = xp.stack([diagonal, xp.where(free, side, 0.0), xp.zeros_like(side)])
+    return linked.solve(root, equations, xp.ones(1, dtype=bool))

@@ -1,0 +1,370 @@
+"""Fit linked blocks: each root zone alone, and then all under the controls that they share."""
+
+import dataclasses
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsynth._backend.arrays import Array, is_jax, namespace
+from jaxsynth._backend.control import if_any, while_loop
+from jaxsynth._backend.errors import InputError
+from jaxsynth._backend.indexed.indexing import pick, take_rows
+from jaxsynth._backend.indexed.segments import run_sums, segment_sum
+from jaxsynth.fitting.zones.multipliers import (
+    BARRED,
+    MOST_STEPS,
+    Controls,
+    Refine,
+    Solved,
+    System,
+    follow_path,
+    newton,
+)
+from jaxsynth.fitting.zones.nested import NEVER
+from jaxsynth.synthesis.layout.arrays import BlockArrays, Kinds, LinkedBlocks, map_rows
+from jaxsynth.synthesis.layout.starts import Start
+from jaxsynth.synthesis.weights.linked import Linked
+from jaxsynth.synthesis.weights.root_zones import RootZones
+
+MOST_CAPS = 8_192
+_COST, _COST_BESIDE_PENALTIES = 1e3, 1e5
+"""What a miss costs. Beside proportional penalties, it is too much for any that they allow."""
+_PATIENCE, _LAST_PATIENCE, _PATIENCE_AT_CORNERS = 4, 10, 30
+"""Exact controls that stop gaining cannot be met. Under penalties there is always an optimum, but
+bounds and caps make corners at which Newton's method may crawl."""
+_LENIENCIES = 0.0, 1.0, 1e-4, 0.0
+"""The share of the leniency in each attempt."""
+_NEARLY_MET = 0.1
+"""A stiffer penalty is kept only if it leaves no miss of this part of a record. So the fit does not
+jump where the controls begin to clash, which is where its differences are taken."""
+_CLASHING = 100.0
+"""A multiplier under a penalty is this large only where the controls clash."""
+_REFINING = 10
+"""The most steps that a root zone takes by itself, after each step of the linked blocks."""
+_NEAR_CAP = 0.8
+"""Once some kind passes its cap, those above this share of theirs are watched too."""
+_ABOVE_ALL = 1e3
+_MOST_ROUNDS = 100
+
+
+class GroupFit(NamedTuple):
+    """The solution for a group. The first three have a row for each block."""
+
+    multipliers: Array
+    """For each cell."""
+    leniency: Array
+    """For each cell: above zero where the controls could not all be met, and so gave way."""
+    of_caps: Array
+    """For each kind, the multiplier of its cap or its floor."""
+    settled: Array
+    """Whether the solver reached the exact or the nearest fit, rather than running out of steps."""
+    steps: Array
+
+
+@np.errstate(all="ignore")
+def fit_group(
+    group: LinkedBlocks,
+    targets: Array,
+    start: Start,
+    guess: Array | None = None,
+    slots: tuple[int, int] = (0, 0),
+) -> GroupFit:
+    """`targets`, `start` and the multipliers to `guess` are each block's own.
+
+    Only kinds that reach a cap or a floor become controls, so it repeats until no more do. A trace
+    needs their greatest number beforehand, as `Linked` takes its `slots`.
+    """
+    xp = namespace(targets)
+    alone, leniency = group.map(_fit_roots, targets, start, guess)
+    fit = GroupFit(
+        alone.multipliers,
+        leniency,
+        0 * start.log_weights,
+        xp.all(alone.optimal),
+        xp.max(alone.steps),
+    )
+    if start.limits is None:
+        linked = Linked.of(group, start, None, (0, 0))
+        return _fit_linked(linked, targets, fit) if len(group.shared) else fit
+
+    def refit(state: tuple[Array, Array, Array, GroupFit]) -> tuple[Array, Array, Array, GroupFit]:
+        rounds, _, held, fit = state
+        needed = slots_needed(group, held)
+        padded_slots = slots if is_jax(held) else _padded_slots(needed, held)
+        fit = _fit_linked(Linked.of(group, start, held, padded_slots), targets, fit)
+        fits = (needed[0] <= padded_slots[0]) & (needed[1] <= padded_slots[1])
+        more, held = _watch_caps(group, start, fit, held)
+        return rounds + 1, more & fits, held, fit._replace(settled=fit.settled & fits)
+
+    more, held = _watch_caps(
+        group, start, fit, xp.zeros(group.blocks.features.kinds + 1, dtype=xp.int8)
+    )
+    state = 0, more | (len(group.shared) > 0), held, fit
+    _, more, _, fit = while_loop(lambda x: x[1] & (x[0] < _MOST_ROUNDS), refit, state)
+    return fit._replace(settled=fit.settled & ~more)
+
+
+def fitted_start(start: Start, fit: GroupFit) -> Start:
+    """With the multipliers of the caps in its weights, so that those of the cells do the rest."""
+    return start._replace(log_weights=start.log_weights + fit.of_caps)
+
+
+def weights_by_kind(group: LinkedBlocks, start: Start, fit: GroupFit) -> Array:
+    """(blocks, kinds): the fitted weight in all of a block's zones together."""
+
+    def of_block(block: BlockArrays, kinds: Kinds, start: Start, multipliers: Array) -> Array:
+        return RootZones.of(block, kinds, start).weights(multipliers).by_kind
+
+    return group.map(of_block, fitted_start(start, fit), fit.multipliers)
+
+
+def slots_needed(group: LinkedBlocks, held: Array) -> tuple[Array, Array]:
+    xp = namespace(held)
+    return xp.sum(held != 0), xp.max(xp.sum(take_rows(held != 0, group.blocks.kinds), axis=1))
+
+
+def _padded_slots(needed: tuple[Array, Array], held: np.ndarray) -> tuple[int, int]:
+    """A block's are one of a few numbers, since each is compiled anew."""
+    if (count := int(needed[0])) > MOST_CAPS:
+        raise InputError(
+            f"max_expansion holds back {count:,} kinds of record in linked zones, and "
+            f"the limit is {MOST_CAPS:,}. Raise it, or use bounds, which hold in each zone"
+            if held.min() >= 0
+            else f"{count:,} kinds of record in linked zones are near their least or most "
+            f"weight, and the limit is {MOST_CAPS:,}. Lower the least"
+        )
+    return count, count and max(16, 1 << (int(needed[1]) - 1).bit_length())
+
+
+def _watch_caps(
+    group: LinkedBlocks, start: Start, fit: GroupFit, held: Array
+) -> tuple[Array, Array]:
+    """Whether a kind that is not `held` has passed its cap or floor, and which to hold next."""
+    assert start.limits is not None
+    xp, kinds, (floors, caps) = namespace(held), group.blocks.kinds, start.limits
+
+    def in_all(values: Array) -> Array:
+        return segment_sum(values.reshape(-1), kinds.reshape(-1), len(held))
+
+    used, own = take_rows(in_all(weights_by_kind(group, start, fit)), kinds), take_rows(held, kinds)
+    over = (used > caps * (1 + 1e-9)) & (own <= 0)
+    under = (used < floors * (1 - 1e-9)) & (own >= 0)
+    more = xp.any(over | under)
+    # A kind is held at a limit that it has passed, or else as it was, or else at one that is near.
+    near = xp.where(used > caps * _NEAR_CAP, 1, -1 * (used * _NEAR_CAP < floors))
+    wanted = xp.where(over | under, 1 * over - 1 * under, xp.where(own != 0, own, near))
+    wanted = xp.sign(in_all(1.0 * wanted))
+    return more, xp.where(more, xp.astype(wanted, held.dtype), held)
+
+
+def block_controls(block: BlockArrays, targets: Array, start: Start) -> Controls:
+    """Each root zone is a problem, and the spare one has the top. No control is lenient yet."""
+    xp, shape, columns, sizes = namespace(targets), block.shape, block.columns, [start.sizes]
+    for parents, zones in zip(block.parents, shape.zones[1:], strict=True):
+        sizes.append(run_sums(sizes[-1], parents, zones))
+    size, spare = shape.by_zone(sizes), shape.zones[-2] - 1
+    return Controls(
+        xp.where(xp.isnan(targets), 0.0, targets) / shape.by_control(columns.units),
+        xp.where(xp.isnan(targets), 0.0, shape.by_control(columns.priority)),
+        size,
+        at_most=xp.zeros(len(size), dtype=bool),
+        unsigned=shape.by_control(columns.unsigned),
+        variances=block.variances,
+        leniency=0 * size,
+        problem=shape.by_zone([*block.roots, xp.full(1, spare)]),
+        problems=spare + 1,
+        cost=_COST_BESIDE_PENALTIES if block.features.proportional else _COST,
+    )
+
+
+def linked_controls(linked: Linked, targets: Array, leniency: Array) -> Controls:
+    """Those of all the blocks, and the caps, as one problem."""
+    xp, blocks = namespace(targets), linked.group.blocks
+    own = map_rows(lambda rows: block_controls(*rows), (blocks, targets, linked.start))
+    limit = none = xp.zeros(linked.capped.shape)
+    if linked.start.limits is not None and none.size:
+        floors, caps = (pick(x, linked.capped) for x in linked.start.limits)
+        limit = xp.where(
+            take_rows(linked.signs, linked.places)[:, -none.shape[1] :] > 0, caps, -floors
+        )
+
+    def joined(of_cells: Array, of_caps: Array = none) -> Array:
+        return linked.join(xp.concat([of_cells, xp.astype(of_caps, of_cells.dtype)], axis=1))
+
+    first = xp.max(blocks.columns.priority) * (1 if blocks.features.sized else _ABOVE_ALL)
+    at_most, wanted = joined(own.at_most, none + 1), joined(own.targets, limit)
+    size = linked.add_up(xp.concat([own.size, none], axis=1), signed=False)
+    controls = Controls(
+        wanted,
+        joined(own.importance, none + first),
+        xp.where(at_most, xp.abs(wanted), size),
+        at_most,
+        joined(own.unsigned),
+        joined(own.variances),
+        joined(leniency),
+        problem=None,
+        problems=1,
+        cost=own.cost,
+    )
+    return _without_empty_zones(controls)
+
+
+def _without_empty_zones(controls: Controls, wanted: Array = True) -> Controls:
+    """The controls of an empty zone are beyond any multiplier."""
+    xp, filled = namespace(controls.size), controls.size > 0
+    importance = xp.where(filled & wanted, controls.importance, 0.0)
+    size = xp.where(filled, controls.size, 1.0)
+    return dataclasses.replace(controls, importance=importance, size=size)
+
+
+@np.errstate(all="ignore")
+def _fit_roots(
+    block: BlockArrays, kinds: Kinds, targets: Array, start: Start, guess: Array | None
+) -> tuple[Solved, Array]:
+    xp, roots = namespace(targets), RootZones.of(block, kinds, start)
+    own = xp.arange(len(targets)) < block.shape.own_cells
+    controls = _without_empty_zones(block_controls(block, targets, start), own)
+    barred = (controls.targets == 0) & (controls.importance > 0) & controls.unsigned
+    barred &= controls.variances == 0
+    if start.log_bounds is not None:
+        barred &= xp.all(start.log_bounds[0] <= NEVER)
+    first = xp.where(barred, BARRED, 0.0 if guess is None else guess)
+    leniency = (
+        block.shape.by_control(block.columns.leniency) if block.features.proportional else None
+    )
+    found = _solve(roots, controls, first, leniency)
+    if kinds.halves is None:
+        return found
+    return if_any(
+        ~found[0].optimal, lambda: _solve(roots.unhalved(), controls, first, leniency), found
+    )
+
+
+def _fit_linked(linked: Linked, targets: Array, earlier: GroupFit) -> GroupFit:
+    """Go on from an earlier fit, or start again if the shared controls upset it."""
+    xp, blocks, cells = namespace(targets), linked.group.blocks, targets.shape[1]
+    controls = linked_controls(linked, targets, earlier.leniency)
+    first = joined_multipliers(linked, earlier)
+    first = xp.where(controls.at_most, xp.minimum(first, 0.0), first)
+    leniency = None
+    if blocks.features.proportional:
+        of_cells = xp.broadcast_to(
+            blocks.shape.by_control(blocks.columns.leniency[0]), targets.shape
+        )
+        leniency = linked.join(xp.concat([of_cells, 0.0 * linked.capped], axis=1))
+    # It only saves steps, and a trace would take much longer to compile with it.
+    refine = (
+        None if is_jax(first) or linked.bounded else partial(_refined, linked, targets, earlier)
+    )
+    solved, leniency = _solve(linked, controls, first, leniency, linked.capped.size > 0, refine)
+    return with_multipliers(linked, earlier, solved.multipliers)._replace(
+        leniency=linked.split(leniency)[:, :cells],
+        settled=solved.optimal[0],
+        steps=earlier.steps + solved.steps[0],
+    )
+
+
+def _refined(linked: Linked, targets: Array, fit: GroupFit, vector: Array) -> Array:
+    """A vector of linked blocks with each root zone fitted again, under its penalties and the top.
+
+    Where controls clash, some root zone's weights turn sharply at almost every step. Here each
+    takes steps of its own length, so that none holds back the others.
+    """
+    fit = with_multipliers(linked, fit, vector)
+    given = targets, fitted_start(linked.start, fit), fit.multipliers
+    fit = fit._replace(multipliers=linked.group.map(_refined_roots, *given))
+    return joined_multipliers(linked, fit)
+
+
+@np.errstate(all="ignore")
+def _refined_roots(
+    block: BlockArrays, kinds: Kinds, targets: Array, start: Start, multipliers: Array
+) -> Array:
+    xp, roots = namespace(targets), RootZones.of(block, kinds, start).unhalved()
+    own = xp.arange(len(targets)) < block.shape.own_cells
+    controls = _without_empty_zones(block_controls(block, targets, start), own)
+    leniency = block.shape.by_control(block.columns.leniency) * (controls.importance > 0)
+    controls = dataclasses.replace(controls, leniency=leniency)
+    every = xp.ones(controls.problems, dtype=bool)
+    if block.features.sized:
+        # Newton's steps would scale a zone's weights by only one factor of e at a time.
+        sizes = own & (block.shape.control_of_cell == 0) & (controls.importance > 0)
+        shifts = xp.log(controls.targets / roots.totals(multipliers, every))
+        multipliers = multipliers + xp.where(sizes & xp.isfinite(shifts), shifts, 0.0)
+    return newton(roots, controls, multipliers, every, _REFINING, None, _REFINING).multipliers
+
+
+def joined_multipliers(linked: Linked, fit: GroupFit) -> Array:
+    """A fit's multipliers as a vector of its `linked` blocks."""
+    xp = namespace(fit.multipliers)
+    vector = linked.join(xp.concat([fit.multipliers, pick(fit.of_caps, linked.capped)], axis=1))
+    return xp.concat([vector[: -len(linked.signs)], vector[-len(linked.signs) :] * linked.signs])
+
+
+def with_multipliers(linked: Linked, fit: GroupFit, vector: Array) -> GroupFit:
+    """The reverse of `joined_multipliers`."""
+    multipliers, cells = linked.split(vector), fit.multipliers.shape[1]
+    if linked.capped.size:
+        of_caps = segment_sum(multipliers[:, cells:], linked.capped, fit.of_caps.shape[1])
+        fit = fit._replace(of_caps=of_caps)
+    return fit._replace(multipliers=multipliers[:, :cells])
+
+
+def _solve(
+    system: System,
+    controls: Controls,
+    start: Array,
+    leniency: Array | None,
+    capped: bool = False,
+    refine: Refine | None = None,
+) -> tuple[Solved, Array]:
+    """The exact or the nearest fit of each problem, and the leniency that it was found under.
+
+    Newton's method first tries the controls as they are. With no `leniency`, the interior point
+    method takes the problems that are left. Otherwise they are solved under it. A penalty leaves
+    small misses even where none is needed, so where that solution shows no plain clash, the
+    penalty is stiffened and then dropped, for as long as that succeeds. On the host, the first
+    attempt under it may `refine` its points.
+    """
+    xp, counted = namespace(start), controls.importance > 0
+    smooth = leniency is not None and not system.bounded and not capped
+    patience = _PATIENCE, MOST_STEPS if smooth else _PATIENCE_AT_CORNERS, *[_LAST_PATIENCE] * 2
+
+    def attempt(state: tuple[Array, Array, Solved, Array]) -> tuple[Array, Array, Solved, Array]:
+        number, wanted, old, lenient = state
+        penalised, own = number == 1, controls.leniency
+        if leniency is not None:
+            own = xp.maximum(own, counted * leniency * xp.asarray(_LENIENCIES)[number])
+        tried = dataclasses.replace(controls, leniency=own)
+        barred = (start <= BARRED) & (own == 0)
+        first = xp.where(penalised, 0.0, xp.where(barred, start, old.multipliers))
+        refining = refine if refine is not None and penalised else None
+        if refining is not None:
+            first = xp.where(start <= BARRED, 0.0, start)
+        new = newton(system, tried, first, wanted, xp.asarray(patience)[number], refining)
+        # Without bounds or caps the penalties leave a smooth problem, so a trace is spared this.
+        if not (smooth and is_jax(start)):
+            left = wanted & ~new.optimal & (penalised | (leniency is None))
+            new = if_any(
+                left, lambda: _after(new, follow_path(system, tried, left), left, tried), new
+            )
+        misses = tried.give(new.multipliers)[0] - controls.give(new.multipliers)[0]
+        nearly_met = new.optimal & (controls.largest(xp.abs(misses) * counted) < _NEARLY_MET)
+        moderate = new.optimal & (controls.largest(xp.abs(new.multipliers) * counted) < _CLASHING)
+        taken = wanted & (nearly_met | (number < 2))
+        wanted &= xp.where(number == 0, ~new.optimal, xp.where(penalised, moderate, nearly_met))
+        lenient = xp.where(controls.each(taken), own, lenient)
+        return number + 1, wanted, _after(old, new, taken, controls), lenient
+
+    none = xp.zeros(controls.problems, dtype=xp.int32)
+    attempts = 1 if leniency is None else len(_LENIENCIES)
+    state = 0, none == 0, Solved(start, none > 0, none), controls.leniency
+    return while_loop(lambda state: (state[0] < attempts) & xp.any(state[1]), attempt, state)[2:]
+
+
+def _after(old: Solved, new: Solved, taken: Array, controls: Controls) -> Solved:
+    """With the problems that are `taken` from a further attempt."""
+    xp = namespace(taken)
+    multipliers = xp.where(controls.each(taken), new.multipliers, old.multipliers)
+    return Solved(multipliers, xp.where(taken, new.optimal, old.optimal), old.steps + new.steps)
