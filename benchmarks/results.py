@@ -16,6 +16,29 @@ HEADLINES = {
     "qiws-ensemble": "Draw 10,000 populations of 1,000 from their margins alone",
     "energy": "Test 900 pairs of samples for a difference, by 999 permutations",
 }
+FOR_USERS = [
+    "calm",
+    "metro",
+    "chicago",
+    "whole-country",
+    "calm-in-jit",
+    "second-run",
+    "survey",
+    "knox",
+    "ipf-large",
+    "ipf-one",
+    "namur-integers",
+    "qiws-ensemble",
+    "logit-scaling",
+    "exact-draws",
+    "sorted-draw",
+    "projection",
+    "projection-gradient",
+    "vine-fit",
+    "large-summary",
+    "energy",
+]
+"""The workloads whose first rows the manual shows."""
 _EARLIER = "release 0."
 
 
@@ -44,13 +67,20 @@ def write(results):
     )
     PATH.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
     results = read()
-    pages.write_section("performance.md", "speed", costs(results))
+    pages.write_section("performance.md", "speed", for_users(results))
+    pages.write_section("../benchmarks/README.md", "times", costs(results))
     pages.write_section("../benchmarks/README.md", "targets", targets(results))
     pages.write_section("../README.md", "headlines", headlines(results))
 
 
+def for_users(results):
+    firsts = (results[name][0] for name in FOR_USERS)
+    rows = [[x.workload, x.contender, x.time, x.compiling, x.memory] for x in firsts]
+    return pages.table(["Job", "By", "Time", "Compile", "Peak memory"], rows)
+
+
 def costs(results):
-    """For users, who have no use for targets or for an earlier release."""
+    """Every contender, but for earlier releases."""
     rows = [
         [row.workload, row.contender, row.time, row.compiling, row.memory]
         for own in results.values()

@@ -42,10 +42,10 @@ def row(name, cost):
 
 
 def write(results):
-    """The workloads and the engine, and the dearest of the small problems."""
+    """The workloads and the engine, and the costliest of the small problems."""
     first, count = len(programs.WORKLOADS), len([*programs.functions()])
     small = results[first : first + count]
     name, cost, _ = max(small, key=lambda result: result[1].kernels)
     rows = [row(*result[:2]) for result in results[:first] + results[first + count :]]
-    rows.append(row(f"The dearest of {count} small calls, of every function: {name}", cost))
+    rows.append(row(f"The costliest of {count} small calls, of every function: {name}", cost))
     pages.write_section("gpus.md", "budget", pages.table(HEADER, rows))

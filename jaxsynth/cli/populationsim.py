@@ -7,7 +7,7 @@ import sys
 from jaxsynth._backend.errors import InputError, InputWarning, warn
 from jaxsynth.cli import parsed, sharing
 from jaxsynth.cli.dry_run import dry_run, readings
-from jaxsynth.frames.projects.job import Job, Request
+from jaxsynth.frames.projects.job import ProjectRun, Request
 from jaxsynth.frames.projects.populationsim import populationsim
 
 
@@ -27,7 +27,7 @@ def _run(arguments: argparse.Namespace) -> None:
         "pipeline_file_name": arguments.pipeline,
         "households_sample_size": arguments.households_sample_size,
     }
-    job = Job(
+    job = ProjectRun(
         Request(*folders, **parsed.keywords(arguments, populationsim)),
         {key: value for key, value in overrides.items() if value is not None},
     )

@@ -43,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--id",
         metavar="COL",
-        help="the column that names each individual, who then has the same luck in every run; "
+        help="the column that names each individual, whose random numbers are then the same in every run; "
         "best with --method sort",
     )
     group.add_argument(

@@ -162,10 +162,10 @@ def align(
     encoding, delimiter, decimal
         As in `read_table`.
     id
-        A column with a different label in each row. An individual's luck then depends on the seed,
+        A column with a different label in each row. A person's random numbers then follow the seed,
         the member and that label alone. To compare two runs, also pass `method="sort"`.
     scores
-        A column of numbers for each of `columns`. The draw goes by the highest scores, not by luck.
+        A column of numbers for each of `columns`. The draw goes by the highest, and not by chance.
     free
         Those of `columns` that have no target. They share what the others leave.
     accept

@@ -11,7 +11,7 @@ from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.alignment.columns import Columns
 from jaxsynth.frames.alignment.units import read_event_targets
 from jaxsynth.frames.controls.margins.keys import with_best_twins
-from jaxsynth.frames.controls.margins.long import Column, claim_labels
+from jaxsynth.frames.controls.margins.long import LabelColumn, claim_labels
 from jaxsynth.frames.controls.margins.vocabulary import Vocabulary
 from jaxsynth.frames.files import numerals
 from jaxsynth.frames.files.assumptions import doubt
@@ -92,7 +92,7 @@ def _as_in_controls(vocabulary: Vocabulary, column: str, source: Table, other: s
     known = source.categories(other)[1]
     if all(label.isdecimal() for label in known):
         return np.array(-1)  # These are ids, whose leading zeros count.
-    labels = Column(source.name, other, known, np.zeros((len(known), 1)))
+    labels = LabelColumn(source.name, other, known, np.zeros((len(known), 1)))
     claim = claim_labels(labels, column, vocabulary)
     found = [each.label if each else None for each in claim.found]
     # A value that two labels share, or that spans several bands, has no one group.

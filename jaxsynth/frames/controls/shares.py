@@ -26,7 +26,7 @@ _NEARLY_ALL = 0.9
 """A table of counts gives the number of persons if it lists more than this share of them."""
 
 
-class Households(NamedTuple):
+class HouseholdSizes(NamedTuple):
     """What it takes to tell how many persons a zone's households hold."""
 
     weights: np.ndarray
@@ -40,7 +40,7 @@ def as_shares(
     geography: Geography,
     total: float | Table,
     whole: bool,
-    sample: Households,
+    sample: HouseholdSizes,
 ) -> list[ControlSet]:
     """Apportion each table of records to the stated population of its zones.
 
@@ -83,7 +83,7 @@ def _totals(each: ControlSet, geography: Geography, by_zone: np.ndarray) -> np.n
 
 
 def _shares_of_persons(
-    sets: list[ControlSet], geography: Geography, sizes: np.ndarray, sample: Households
+    sets: list[ControlSet], geography: Geography, sizes: np.ndarray, sample: HouseholdSizes
 ) -> tuple[list[ControlSet], np.ndarray]:
     """The tables of persons that hold shares, and the number of persons in each finest zone."""
     tables = [each for each in sets if each.counts_all == "persons"]
@@ -157,7 +157,7 @@ def _raked_persons(
     persons: list[ControlSet],
     geography: Geography,
     sizes: np.ndarray,
-    sample: Households,
+    sample: HouseholdSizes,
 ) -> np.ndarray:
     """How many persons each finest zone has, under the nearest weights that meet all the shares.
 

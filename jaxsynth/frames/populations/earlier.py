@@ -41,7 +41,7 @@ class Given(NamedTuple):
     persons: Persons | None = None
 
 
-class Households(NamedTuple):
+class HouseholdsToKeep(NamedTuple):
     """The same in the terms of a new study, sorted by zone, record and id."""
 
     zone: np.ndarray
@@ -55,7 +55,7 @@ class Households(NamedTuple):
     """What the earlier results leave open."""
 
     @classmethod
-    def of(cls, given: Given, study: Study) -> "Households":
+    def of(cls, given: Given, study: Study) -> "HouseholdsToKeep":
         finest = study.geography.levels[0]
         zone = match(given.zones, finest.labels, ids=True)[given.zone]
         if zone.size and (zone < 0).all():

@@ -4,14 +4,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxsynth.frames.populations.earlier import Households
+from jaxsynth.frames.populations.earlier import HouseholdsToKeep
 from jaxsynth.frames.populations.study import Study
 from jaxsynth.synthesis.streamed.from_margins import FromMargins
 from jaxsynth.synthesis.streamed.ordinal import Moving
 from jaxsynth.synthesis.streamed.reweighting import Reweighting
 
 
-def engine_for(study: Study, earlier: Mapping[int, Households]) -> Reweighting:
+def engine_for(study: Study, earlier: Mapping[int, HouseholdsToKeep]) -> Reweighting:
     """With no sample, draw from the margins, unless the job needs the general way."""
     design, backend, polish = study.design, study.options.backend, study.options.polish
     if study.ordinals:

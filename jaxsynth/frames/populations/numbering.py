@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsynth.frames.output.tables import ROWS_AT_A_TIME
-from jaxsynth.frames.populations.earlier import Households
+from jaxsynth.frames.populations.earlier import HouseholdsToKeep
 from jaxsynth.synthesis.layout.design import BlockDraw
 
 
@@ -21,7 +21,7 @@ class Numbered(NamedTuple):
 
 
 def numbered(
-    draws: Iterable[BlockDraw], sizes: np.ndarray, earlier: Households | None
+    draws: Iterable[BlockDraw], sizes: np.ndarray, earlier: HouseholdsToKeep | None
 ) -> Iterator[Numbered]:
     """A member's households in chunks. `sizes` are the records' numbers of persons.
 

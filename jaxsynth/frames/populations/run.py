@@ -22,7 +22,7 @@ from jaxsynth.frames.files.assumptions import doubts
 from jaxsynth.frames.output.folder import Results
 from jaxsynth.frames.output.locks import EVERY_MEMBER
 from jaxsynth.frames.output.records import Record, write_json
-from jaxsynth.frames.populations.earlier import Given, Households, Persons
+from jaxsynth.frames.populations.earlier import Given, HouseholdsToKeep, Persons
 from jaxsynth.frames.populations.earlier_folder import Folder
 from jaxsynth.frames.populations.engines import engine_for
 from jaxsynth.frames.populations.estimates import Question
@@ -55,7 +55,7 @@ class Run:
         return engine_for(self.study, self.earlier)
 
     @cached_property
-    def earlier(self) -> dict[int, Households]:
+    def earlier(self) -> dict[int, HouseholdsToKeep]:
         """For each member, the households that it should keep, if there are any."""
         source, wanted = self._source, self.study.options.members
         if source is None:
@@ -66,13 +66,13 @@ class Run:
                 f"the earlier results have {had:,} members, and {wanted:,} are asked for. Each "
                 "member follows one of its own, unless there was only one"
             )
-        found: dict[int, Households] = {}
+        found: dict[int, HouseholdsToKeep] = {}
         for number in self.members if had > 1 else [0]:
             if isinstance(source, Folder):
                 given = source.member(number, self.study)
             else:
                 given = source._as_earlier(number)
-            found[number] = Households.of(given, self.study)
+            found[number] = HouseholdsToKeep.of(given, self.study)
             if len(found) == 1 and had > 1:
                 size = _BYTES_A_HOUSEHOLD * found[number].size * len(self.members)
                 limits.require_memory("the earlier members", size, "Use --member-range.")

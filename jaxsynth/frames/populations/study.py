@@ -19,7 +19,7 @@ from jaxsynth.frames.controls.checks import (
 from jaxsynth.frames.controls.cross_product import cross_product
 from jaxsynth.frames.controls.geography import Geography, areas, line_up, nest
 from jaxsynth.frames.controls.margins.read import Margin, read_margins
-from jaxsynth.frames.controls.margins.roles import Wishes
+from jaxsynth.frames.controls.margins.roles import ReadingOptions
 from jaxsynth.frames.controls.margins.tidying import chosen_rows
 from jaxsynth.frames.controls.margins.vocabulary import Vocabulary
 from jaxsynth.frames.controls.ordinal import Ordinal, bind_ordinals, with_orders
@@ -28,7 +28,7 @@ from jaxsynth.frames.controls.recode import read_recode
 from jaxsynth.frames.controls.replicates import read_replicates
 from jaxsynth.frames.controls.sample import Sample, read_sample
 from jaxsynth.frames.controls.sets import ControlSet, bind_margin
-from jaxsynth.frames.controls.shares import Households, as_shares
+from jaxsynth.frames.controls.shares import HouseholdSizes, as_shares
 from jaxsynth.frames.controls.specs.spec import read_spec
 from jaxsynth.frames.controls.totals import (
     by_rank,
@@ -167,7 +167,7 @@ def _study(inputs: Inputs, options: Options, assumptions: list[Assumption]) -> S
     lookups = [*([] if crosswalk is None else [crosswalk]), *tables.values()]
     if (total := inputs.total) is not None:
         of_areas = partial(areas, records, options.sample_zone, geography.levels[0], lookups)
-        households = Households(records.weights, of_areas, options.unanswered == "keep")
+        households = HouseholdSizes(records.weights, of_areas, options.unanswered == "keep")
         sets = as_shares(sets, geography, total, not options.weights_only, households)
     report_gaps(sets)
     sets = [each for zones in geography.levels for each in sets if each.zones.level == zones.level]
@@ -268,7 +268,9 @@ def _margins(inputs: Inputs, sample: Sample | None, options: Options) -> list[Ma
             )
         dropped = [c for name in as_names(options.drop) for c in columns_named(table, name)]
         how = options.count, dropped, _where(table, options), inputs.errors.get(key)
-        own = read_margins(table, Wishes(level or "zone", column, bool(level), *how), vocabulary)
+        own = read_margins(
+            table, ReadingOptions(level or "zone", column, bool(level), *how), vocabulary
+        )
         if own and sample and not (options.zone or options.sample_zone):
             check_zone_labels(own, vocabulary)
         margins += own

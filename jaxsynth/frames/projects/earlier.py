@@ -23,7 +23,7 @@ from jaxsynth.frames.projects.inputs.stores import read_store
 from jaxsynth.frames.projects.inputs.tables import SEEDS, Entry, read_entries
 from jaxsynth.frames.projects.inputs.yaml_files import Loaded, load_file
 from jaxsynth.frames.projects.outputs.catalogue import EXPANDED
-from jaxsynth.frames.projects.outputs.households import COPIES, Households
+from jaxsynth.frames.projects.outputs.households import COPIES, SyntheticHouseholds
 from jaxsynth.frames.projects.project import Project
 from jaxsynth.frames.projects.region import positions
 
@@ -78,7 +78,7 @@ class Earlier:
         # An entry whose file is gone gives an error that names the file.
         return found or self._stored(name) or next(iter(entries), None)
 
-    def households(self, project: Project, members: int) -> list[Households]:
+    def households(self, project: Project, members: int) -> list[SyntheticHouseholds]:
         """For each member, the earlier households. One earlier set serves them all."""
         had = self.record.get("options", {}).get("members", 1) if self.record else 1
         if had not in (1, members):
@@ -110,7 +110,7 @@ class Earlier:
                 (scratch / name).parent.mkdir(parents=True, exist_ok=True)
                 shutil.copy2(self.folder / name, scratch / name)
 
-    def _households(self, project: Project, inside: str) -> Households:
+    def _households(self, project: Project, inside: str) -> SyntheticHouseholds:
         settings, seed = project.settings, project.seed.households
         expanded = self._expanded(inside, settings)
         places = expanded.frame[[expanded.column(level) for level in settings.places]]
@@ -127,7 +127,7 @@ class Earlier:
         copies = expanded.numbers(COPIES) if COPIES in expanded.frame else np.bincount(pair)[pair]
         distinct = places.drop_duplicates().set_axis(settings.places, axis=1)
         ids = np.arange(len(record)) + 1
-        households = Households(distinct, place, record, copies.astype(np.int64), ids)
+        households = SyntheticHouseholds(distinct, place, record, copies.astype(np.int64), ids)
         return self._as_written(households, project, inside, expanded)
 
     def _expanded(self, inside: str, settings: Settings) -> Table:
@@ -143,8 +143,8 @@ class Earlier:
         return found
 
     def _as_written(
-        self, households: Households, project: Project, inside: str, expanded: Table
-    ) -> Households:
+        self, households: SyntheticHouseholds, project: Project, inside: str, expanded: Table
+    ) -> SyntheticHouseholds:
         """With the ids of the earlier files, once it is sure that the seed gives their rows."""
         settings, seed = project.settings, project.seed
         files = settings.synthetic[1:3] if settings.synthetic else (None, None)
@@ -188,7 +188,9 @@ class Earlier:
         return next((x for path in self.stores if (x := read_store(path, keys)) is not None), None)
 
 
-def repopulated(earlier: Households, new: Households, project: Project) -> Households:
+def repopulated(
+    earlier: SyntheticHouseholds, new: SyntheticHouseholds, project: Project
+) -> SyntheticHouseholds:
     """An id is never used twice, even where its household has been replaced."""
     last_id = int(earlier.ids.max(initial=0))
     if project.settings.plan.joining == "replace":

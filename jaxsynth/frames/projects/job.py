@@ -29,7 +29,7 @@ from jaxsynth.frames.projects.inputs.tables import Tables
 from jaxsynth.frames.projects.inputs.yaml_files import load_settings
 from jaxsynth.frames.projects.outputs.catalogue import EXPANDED, chosen_tables, require_file_names
 from jaxsynth.frames.projects.outputs.dictionary import Dictionary, Written
-from jaxsynth.frames.projects.outputs.households import Households, Writer
+from jaxsynth.frames.projects.outputs.households import SyntheticHouseholds, Writer
 from jaxsynth.frames.projects.outputs.sheets import Sheet, tell_of_escapes
 from jaxsynth.frames.projects.outputs.weights import Member, PooledEngine, Units
 from jaxsynth.frames.projects.project import read_project
@@ -62,7 +62,7 @@ class Request:
     accept: str | Sequence[str] | None
 
 
-class Job:
+class ProjectRun:
     """Making one reads and checks everything. Nothing is drawn or written before `finish`."""
 
     def __init__(self, request: Request, overrides: Mapping[str, Any] | None = None) -> None:
@@ -145,7 +145,7 @@ class Job:
         keywords = {name: getattr(request, name) for name in names}
         keywords["seed"] = settings.seed if request.seed is None else request.seed
         self.project = read_project(settings, configs, tables, keywords)
-        self._before: list[Households] = []
+        self._before: list[SyntheticHouseholds] = []
         if self.earlier and settings.plan.joining:
             self._before = self.earlier.households(self.project, request.members)
 
@@ -219,7 +219,7 @@ class Job:
         for name, output in self._tables.items():
             write(name, output.table, output.step, Sheet.of(output.make(member), escape))
         if names := self._population:
-            households, writer = Households.drawn(member), self._writer
+            households, writer = SyntheticHouseholds.drawn(member), self._writer
             if self._before:
                 households = repopulated(self._before[member.number], households, self.project)
             write(names["expanded"], EXPANDED, "expand_households", writer.expanded_ids(households))

@@ -5,7 +5,7 @@ from concurrent.futures import Executor
 
 from jaxsynth.frames.populations.population import Population
 from jaxsynth.frames.projects.inputs.folders import Folder
-from jaxsynth.frames.projects.job import Job, Request
+from jaxsynth.frames.projects.job import ProjectRun, Request
 
 
 def populationsim(
@@ -70,4 +70,4 @@ def populationsim(
     >>> populationsim("configs", "data", "output").converged  # doctest: +SKIP
     True
     """
-    return Population(Job(Request(**locals())).finish())
+    return Population(ProjectRun(Request(**locals())).finish())

@@ -20,7 +20,7 @@ from jaxsynth.frames.projects.expansion import Pooled, with_limits
 from jaxsynth.frames.projects.inputs.folders import Folders
 from jaxsynth.frames.projects.inputs.settings import Settings
 from jaxsynth.frames.projects.inputs.tables import Tables, require_unique, with_columns
-from jaxsynth.frames.projects.region import Region, positions, read_region
+from jaxsynth.frames.projects.region import ProjectZones, positions, read_region
 from jaxsynth.frames.projects.spec import as_spec, read_controls
 from jaxsynth.synthesis.streamed.sharing import Pools
 
@@ -54,7 +54,7 @@ class Project:
     settings: Settings
     tables: Tables
     controls: Table
-    region: Region
+    region: ProjectZones
     seed: Seed
     used: np.ndarray
     """For each record of the study, its row of the seed households."""
@@ -142,7 +142,9 @@ def _linked(households: Table, persons: Table | None, column: str) -> Seed:
     return Seed(households, persons, home)
 
 
-def _in_use(households: Table, region: Region, settings: Settings) -> tuple[np.ndarray, Table]:
+def _in_use(
+    households: Table, region: ProjectZones, settings: Settings
+) -> tuple[np.ndarray, Table]:
     """The households with a weight above 0 in a seed zone that has households to draw."""
     level = settings.seed_geography
     weight = households.column(settings.weight, "weight")

@@ -14,7 +14,7 @@ from jaxsynth.frames.projects.inputs.tables import Tables, require_unique, with_
 
 
 @dataclass(frozen=True)
-class Region:
+class ProjectZones:
     crosswalk: Table
     """A column for each level, in the rows whose lowest zone has controls."""
     targets: dict[str, pd.DataFrame]
@@ -34,7 +34,9 @@ class Region:
         return zones[zones[lowest].isin(self.filled(lowest).index)]
 
 
-def read_region(tables: Tables, crosswalk: Table, controls: Table, settings: Settings) -> Region:
+def read_region(
+    tables: Tables, crosswalk: Table, controls: Table, settings: Settings
+) -> ProjectZones:
     """The lowest level's control table says which of the crosswalk's zones take part."""
     levels, spec = settings.geographies, controls.frame
     sources = {
@@ -72,7 +74,7 @@ def read_region(tables: Tables, crosswalk: Table, controls: Table, settings: Set
             cells = targets[level][list(targets[level] if level == finest else own[level])]
             households = targets[level][settings.total_control]
             fitted[level] = _for_the_fit(cells, households, sources.get(level), name)
-    return Region(crosswalk, targets, fitted, settings.total_control)
+    return ProjectZones(crosswalk, targets, fitted, settings.total_control)
 
 
 def positions(ids: pd.Series | pd.Index, known: pd.Index) -> np.ndarray:

@@ -15,7 +15,7 @@ from jaxsynth.frames.files.assumptions import doubt, note
 from jaxsynth.frames.files.labels import did_you_mean, flag, listing, suggest
 
 
-class Column(NamedTuple):
+class LabelColumn(NamedTuple):
     table: str
     name: str
     labels: list[str]
@@ -34,7 +34,7 @@ class Reading(NamedTuple):
     claim: Claim | None = None
 
 
-def read_labels(column: Column, attribute: str, vocabulary: Vocabulary) -> Reading:
+def read_labels(column: LabelColumn, attribute: str, vocabulary: Vocabulary) -> Reading:
     """A label with a count must be the sample's, a band, or a total or part of those that are."""
     names = list(map(Name.of, column.labels))
     sorter = Sorter(column.where, names, column.counts)
@@ -54,7 +54,7 @@ def read_labels(column: Column, attribute: str, vocabulary: Vocabulary) -> Readi
     return Reading(categories, group.total, claim)
 
 
-def add_up(column: Column, dropped: bool, vocabulary: Vocabulary) -> Reading:
+def add_up(column: LabelColumn, dropped: bool, vocabulary: Vocabulary) -> Reading:
     """An attribute that the sample lacks: use its total, or if it was dropped, add it up."""
     names = list(map(Name.of, column.labels))
     dated = is_time(column.name) or are_dates(column.labels)
@@ -89,7 +89,7 @@ def add_up(column: Column, dropped: bool, vocabulary: Vocabulary) -> Reading:
     return Reading({group.total: ""}, None)
 
 
-def claim_labels(column: Column, attribute: str, vocabulary: Vocabulary) -> Claim:
+def claim_labels(column: LabelColumn, attribute: str, vocabulary: Vocabulary) -> Claim:
     """By labels where all the bands are the sample's own, and else by numbers."""
     names = list(map(Name.of, column.labels))
     banded = opened(list(map(Banded.of, names)))
@@ -112,7 +112,9 @@ def claim_labels(column: Column, attribute: str, vocabulary: Vocabulary) -> Clai
     return claim or Claim(attribute, *vocabulary.find(attribute, names))
 
 
-def _unknown(column: Column, attribute: str, unknown: list[int], vocabulary: Vocabulary) -> str:
+def _unknown(
+    column: LabelColumn, attribute: str, unknown: list[int], vocabulary: Vocabulary
+) -> str:
     names = [Name.of(label) for label in column.labels]
     found, coding = vocabulary.find(attribute, names)
     met = {each.label for each in found if each}
@@ -129,7 +131,7 @@ def _unknown(column: Column, attribute: str, unknown: list[int], vocabulary: Voc
     return said + (advice or " If the sample truly lacks it, merge it with another category")
 
 
-def _advice(column: Column, labels: list[str], vocabulary: Vocabulary) -> str:
+def _advice(column: LabelColumn, labels: list[str], vocabulary: Vocabulary) -> str:
     """Where the sample seems to have the attribute, under another name and other labels."""
     likely = likely_attribute(vocabulary, labels, words_of(column.name), [], surely=True)
     if not likely:

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from jaxsynth.frames.controls.margins.bands import Coding
-from jaxsynth.frames.controls.margins.long import Column, Reading, add_up, read_labels
+from jaxsynth.frames.controls.margins.long import LabelColumn, Reading, add_up, read_labels
 from jaxsynth.frames.controls.margins.no_sample import own_attributes
-from jaxsynth.frames.controls.margins.roles import Roles, Wishes, find_roles
+from jaxsynth.frames.controls.margins.roles import ReadingOptions, Roles, find_roles
 from jaxsynth.frames.controls.margins.sorting import Cell, Group
 from jaxsynth.frames.controls.margins.vocabulary import Vocabulary
 from jaxsynth.frames.controls.margins.wide import Headers
@@ -72,21 +72,21 @@ class _Rows(NamedTuple):
     """The columns to refuse if they turn out to be counts, and no longitudes or the like."""
 
 
-def read_margins(table: Table, wishes: Wishes, vocabulary: Vocabulary) -> list[Margin]:
+def read_margins(table: Table, options: ReadingOptions, vocabulary: Vocabulary) -> list[Margin]:
     """The margins in a table: one if it is long, and one for each attribute if it is wide."""
-    roles = find_roles(table, wishes, vocabulary)
+    roles = find_roles(table, options, vocabulary)
     table, labelled = roles.table, bool(roles.keys or roles.lacking)
     if roles.zone:
         zones, of_row = read_zones(
-            table, roles.zone, wishes.level, one_row_each=not labelled, names=roles.names
+            table, roles.zone, options.level, one_row_each=not labelled, names=roles.names
         )
     elif labelled:
-        zones, of_row = Zones.numbered(wishes.level, 1), np.zeros(len(table), int)
+        zones, of_row = Zones.numbered(options.level, 1), np.zeros(len(table), int)
     else:
-        zones, of_row = numbered_zones(table, wishes.level), np.arange(len(table))
+        zones, of_row = numbered_zones(table, options.level), np.arange(len(table))
     headers = None if roles.long or vocabulary.is_open else Headers(roles, vocabulary)
     telling = (labelled and headers and headers.recognised()) or list(range(len(roles.values)))
-    rows = _read_rows(roles, zones, of_row, telling, wishes.dropped, vocabulary)
+    rows = _read_rows(roles, zones, of_row, telling, options.dropped, vocabulary)
 
     by_column = rows.counts.reshape(-1, len(roles.values)).T
     if roles.long:
@@ -182,7 +182,7 @@ def _read_rows(
         )
         counts = np.zeros((len(labels), beside.max() + 1, len(telling)))
         counts[codes[axis][own], beside] = numbers[own][:, telling]
-        column = Column(table.name, name, labels, counts.reshape(len(labels), -1))
+        column = LabelColumn(table.name, name, labels, counts.reshape(len(labels), -1))
         if name in roles.keys:
             readings.append(read_labels(column, roles.keys[name], vocabulary))
         else:

@@ -34,7 +34,7 @@ _MOST_NAMES = 3
 
 
 @dataclass(frozen=True)
-class Wishes:
+class ReadingOptions:
     """What the caller said of a control table."""
 
     level: str
@@ -65,9 +65,9 @@ class Roles:
     """(rows, values), if the counts have standard errors."""
 
 
-def find_roles(table: Table, wishes: Wishes, vocabulary: Vocabulary) -> Roles:
+def find_roles(table: Table, options: ReadingOptions, vocabulary: Vocabulary) -> Roles:
     """Also leaves out the rows and columns that hold no counts of anybody."""
-    zone = wishes.zone
+    zone = options.zone
     if zone is None and (ids := unnamed_ids(table)):
         labels = table.categories(ids)[1]
         holder = vocabulary.holder(labels) if len(table.columns) == 2 else None
@@ -76,25 +76,25 @@ def find_roles(table: Table, wishes: Wishes, vocabulary: Vocabulary) -> Roles:
         if holder:
             note(f"{table.name}: its first column is taken for the sample's {holder!r}.")
         table, zone = (table.renamed({ids: holder}), None) if holder else (table, ids)
-    counted = table.find(wishes.count) if wishes.count else None
+    counted = table.find(options.count) if options.count else None
     table = without_other_measures(table, [zone, counted], vocabulary)
-    errors, melted = wishes.errors, list[str]()
+    errors, melted = options.errors, list[str]()
     if errors is not None:
         table = table.without(errors.sources)
         errors = errors.edited(
             lambda own: chosen_rows(
                 filled_down(own, zone and own.find(zone), vocabulary),
-                {c: label for name, label in wishes.where.items() if (c := own.find(name))},
+                {c: label for name, label in options.where.items() if (c := own.find(name))},
             )
         )
     columns = [c for c in table.columns if c not in (zone, counted, *UNNAMED)]
-    usable = [column for column in columns if column not in [*wishes.dropped, *wishes.where]]
+    usable = [column for column in columns if column not in [*options.dropped, *options.where]]
     if not usable and not counted:
         raise InputError(
             f"{table.name} has no counts, only the column {zone!r}. Is its delimiter right?"
         )
     table = filled_down(table, zone, vocabulary)
-    table = without_other_rows(chosen_rows(table, wishes.where), zone, vocabulary)
+    table = without_other_rows(chosen_rows(table, options.where), zone, vocabulary)
     keys = find_keys(table, zone, usable, bool(counted), vocabulary)
     zone = None if keys and zone in UNNAMED and table.frame[zone].is_unique else zone
     rest = [column for column in usable if column not in keys]
@@ -105,15 +105,15 @@ def find_roles(table: Table, wishes: Wishes, vocabulary: Vocabulary) -> Roles:
     if (
         keys
         and not (zone or long)
-        and (across := with_zones_in_a_column(table, values, wishes.level, vocabulary))
+        and (across := with_zones_in_a_column(table, values, options.level, vocabulary))
     ):
         melted = values
-        table, zone, values, long = across, wishes.level, across.columns[-1:], True
-    elif wishes.named and not zone:
-        table.column(wishes.level, "zone")
+        table, zone, values, long = across, options.level, across.columns[-1:], True
+    elif options.named and not zone:
+        table.column(options.level, "zone")
     roles = Roles(without_total_zones(table, zone), zone, keys, values, long)
     others = [c for c in columns if c not in keys and c not in values and c in table.columns]
-    roles = _with_others(roles, others, wishes, vocabulary)
+    roles = _with_others(roles, others, options, vocabulary)
     return roles if errors is None else replace(roles, variances=_variances(roles, errors, melted))
 
 
@@ -149,9 +149,11 @@ def _counts(
     return values, len(values) == 1 and bool(plain or (keyed and not titled))
 
 
-def _with_others(roles: Roles, others: list[str], wishes: Wishes, vocabulary: Vocabulary) -> Roles:
+def _with_others(
+    roles: Roles, others: list[str], options: ReadingOptions, vocabulary: Vocabulary
+) -> Roles:
     """Of the other columns, find those that are needed to tell rows apart, and names of zones."""
-    table, zone, dropped = roles.table, roles.zone, wishes.dropped
+    table, zone, dropped = roles.table, roles.zone, options.dropped
     codes = {column: table.categories(column)[0] for column in others}
     distinct = {column: len(np.unique(own)) for column, own in codes.items()}
     zones = table.as_written(zone).categories(zone)[0] if zone else np.zeros(len(table), int)
@@ -181,7 +183,7 @@ def _with_others(roles: Roles, others: list[str], wishes: Wishes, vocabulary: Vo
     names = [c for c in names if 2 * distinct[c] > count and (count > 1 or "name" in fold(c))]
     ignored = [c for c in ignored if c not in names and c not in dropped]
     # Once the counts are named, other numbers are likelier to be other counts than zones.
-    varied = [c for c in ignored if distinct[c] > 1 and (worded[c] or not wishes.count)]
+    varied = [c for c in ignored if distinct[c] > 1 and (worded[c] or not options.count)]
     if varied and not zone:
         doubt(
             f"{table.name} is one zone, and its {listing(varied)} is ignored. If that holds zones, "

@@ -1,6 +1,6 @@
 """The values of an expression, and the functions that it may call, with pandas' parameters.
 
-A value is a `Column`, a string, or a NumPy array or scalar of numbers or booleans.
+A value is a `ExpressionColumn`, a string, or a NumPy array or scalar of numbers or booleans.
 """
 
 import operator
@@ -28,7 +28,7 @@ class PandasTable(Table):
 
 
 @dataclass(frozen=True)
-class Column:
+class ExpressionColumn:
     table: Table
     name: str
     remarks: list[str] = field(default_factory=list)
@@ -57,7 +57,7 @@ class Column:
 def numbers(value: Any) -> Any:
     if isinstance(value, str):
         raise InputError(f"the text {value!r} can be used only with ==, != and isin")
-    if not isinstance(value, Column):
+    if not isinstance(value, ExpressionColumn):
         return np.asarray(value * 1.0)
     values, words = value.parsed()
     if words.any():
@@ -67,7 +67,9 @@ def numbers(value: Any) -> Any:
 
 def array(value: Any) -> Any:
     """As `numbers`, but True and False stay booleans."""
-    typed = value.table.frame[value.name] if isinstance(value, Column) else np.asarray(value)
+    typed = (
+        value.table.frame[value.name] if isinstance(value, ExpressionColumn) else np.asarray(value)
+    )
     return numbers(value) != 0 if typed.dtype == bool else numbers(value)
 
 
@@ -80,7 +82,7 @@ def truth(value: Any) -> Any:
 
 
 def missing(value: Any) -> Any:
-    if not isinstance(value, Column):
+    if not isinstance(value, ExpressionColumn):
         return np.isnan(numbers(value))
     if isinstance(value.table, PandasTable):
         return np.asarray(pc.equal(value.cells, ""))
@@ -88,14 +90,14 @@ def missing(value: Any) -> Any:
 
 
 def equal(left: Any, right: Any) -> Any:
-    if isinstance(right, Column) and not isinstance(left, Column):
+    if isinstance(right, ExpressionColumn) and not isinstance(left, ExpressionColumn):
         left, right = right, left
-    if not isinstance(left, Column):
+    if not isinstance(left, ExpressionColumn):
         return numbers(left) == numbers(right)
     if isinstance(right, str):
         return _has_label(left, right)
     values, words = left.parsed()
-    if isinstance(right, Column):
+    if isinstance(right, ExpressionColumn):
         same_text = np.asarray(pc.equal(left.cells, right.cells)) & ~missing(left)
         return (values == right.parsed()[0]) | same_text
     if words.any():
@@ -103,7 +105,7 @@ def equal(left: Any, right: Any) -> Any:
     return values == numbers(right)
 
 
-def _has_label(column: Column, label: str) -> Any:
+def _has_label(column: ExpressionColumn, label: str) -> Any:
     if isinstance(column.table, PandasTable) and not label.strip():
         column.remarks.append(f"a gap in {column.name} is not {label!r}. To find gaps, use isna().")
         return np.False_
@@ -163,7 +165,11 @@ def _fillna(column: Any, value: Any) -> Any:
 
 def _astype(value: Any, dtype: str) -> Any:
     if dtype == "str":
-        typed = value.table.frame[value.name] if isinstance(value, Column) else np.ravel(value)
+        typed = (
+            value.table.frame[value.name]
+            if isinstance(value, ExpressionColumn)
+            else np.ravel(value)
+        )
         return _as_text(pd.Series(list(map(str, typed))))
     values = numbers(value)
     if re.fullmatch(r"u?int\d*", dtype):
@@ -171,17 +177,22 @@ def _astype(value: Any, dtype: str) -> Any:
     return {"bool": values != 0, "float": values}[dtype.rstrip("2346")]
 
 
-def _text(column: Column) -> pd.Series:
+def _text(column: ExpressionColumn) -> pd.Series:
     return pd.Series(column.cells.to_pandas()).mask(missing(column))
 
 
-def _as_text(cells: pd.Series) -> Column:
+def _as_text(cells: pd.Series) -> ExpressionColumn:
     rows = np.arange(len(cells)) + 1
-    return Column(PandasTable("the expression", cells.to_frame("text"), rows), "text")
+    return ExpressionColumn(PandasTable("the expression", cells.to_frame("text"), rows), "text")
 
 
 def _search(
-    form: str, column: Column, pat: Any, case: Any = True, na: Any = False, regex: Any = True
+    form: str,
+    column: ExpressionColumn,
+    pat: Any,
+    case: Any = True,
+    na: Any = False,
+    regex: Any = True,
 ) -> Any:
     """Arrow's patterns take linear time, so no expression can make a search hang."""
     texts = pat if isinstance(pat, list) else [pat]

@@ -12,7 +12,7 @@ import numpy as np
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.controls.specs.expression_values import (
     METHODS,
-    Column,
+    ExpressionColumn,
     PandasTable,
     array,
     numbers,
@@ -97,7 +97,7 @@ class _Walker:
                     raise InputError(
                         f"only columns of {self.name} can be used here, not {owner}.{column}"
                     )
-                return Column(self.table, self.table.column(column), self.remarks)
+                return ExpressionColumn(self.table, self.table.column(column), self.remarks)
             case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
                 return self.operate(_OPERATORS[type(op)], inner(operand))
             case ast.BinOp(_, op, _) if type(op) in _OPERATORS:

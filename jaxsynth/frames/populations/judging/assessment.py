@@ -10,7 +10,7 @@ from jaxsynth._backend.errors import ConvergenceError
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth.frames.controls.agreement import PROPORTIONAL
 from jaxsynth.frames.files.labels import listing, several
-from jaxsynth.frames.populations.earlier import Households
+from jaxsynth.frames.populations.earlier import HouseholdsToKeep
 from jaxsynth.frames.populations.judging.drift import drifts
 from jaxsynth.frames.populations.judging.explanation import explain
 from jaxsynth.frames.populations.judging.outcomes import Outcome, outcomes
@@ -26,7 +26,7 @@ class Assessment:
     """Running figures over the members of a run."""
 
     study: Study
-    earlier: Mapping[int, Households]
+    earlier: Mapping[int, HouseholdsToKeep]
     kept: dict[int, int] = field(default_factory=dict)
     """How many of its `earlier` households each member has."""
     errors: dict[int, float] = field(default_factory=dict)

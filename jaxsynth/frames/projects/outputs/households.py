@@ -21,7 +21,7 @@ COPIES = "integer_weight"
 
 
 @dataclass(frozen=True)
-class Households:
+class SyntheticHouseholds:
     """Each array has a value for each synthetic household."""
 
     places: pd.DataFrame
@@ -34,7 +34,7 @@ class Households:
     ids: np.ndarray
 
     @classmethod
-    def drawn(cls, member: Member) -> "Households":
+    def drawn(cls, member: Member) -> "SyntheticHouseholds":
         """In order of their zones and their seed ids, and numbered from 1."""
         project, (zone, record, copies) = member.project, member.entries
         places = project.zones[project.settings.places]
@@ -42,20 +42,20 @@ class Households:
         each = distinct.take(np.repeat(np.arange(len(zone)), distinct.copies))
         return replace(each, ids=np.arange(len(each.ids)) + 1)
 
-    def take(self, rows: np.ndarray | slice) -> "Households":
+    def take(self, rows: np.ndarray | slice) -> "SyntheticHouseholds":
         columns = self.place, self.record, self.copies, self.ids
-        return Households(self.places, *(column[rows] for column in columns))
+        return SyntheticHouseholds(self.places, *(column[rows] for column in columns))
 
-    def in_order(self, project: Project) -> "Households":
+    def in_order(self, project: Project) -> "SyntheticHouseholds":
         places = np.asarray(self.places.groupby(list(self.places)).ngroup())
         seeds = project.seed.households.frame[project.settings.household_id]
         records = pd.factorize(seeds, sort=True)[0]
         keys = places[self.place] * len(records) + records[self.record]
         return self.take(np.argsort(keys, kind="stable"))
 
-    def followed_by(self, new: "Households", last_id: int) -> "Households":
+    def followed_by(self, new: "SyntheticHouseholds", last_id: int) -> "SyntheticHouseholds":
         """These, and new ones whose ids go on from the last."""
-        return Households(
+        return SyntheticHouseholds(
             pd.concat([self.places, new.places], ignore_index=True),
             np.concatenate([self.place, new.place + len(self.places)]),
             np.concatenate([self.record, new.record]),
@@ -100,11 +100,11 @@ class Writer:
                     self._frames[role] = _seed_columns(file, table, settings)
         self.copied = [self._seed_ids, project.zones, *self._frames.values()]
 
-    def expanded_ids(self, households: Households) -> Sheet:
+    def expanded_ids(self, households: SyntheticHouseholds) -> Sheet:
         columns, texts = self._where(households, with_seed_id=True)
         return Sheet(columns, (join_cells(*cells) for _, cells in texts))
 
-    def households(self, households: Households) -> Sheet:
+    def households(self, households: SyntheticHouseholds) -> Sheet:
         """The new id, the zones, and the seed's columns."""
         synthetic = self.project.settings.synthetic
         assert synthetic is not None
@@ -117,7 +117,7 @@ class Writer:
         left, right = _apart(where, typed_names(self._frames["households"]))
         return Sheet([(synthetic.household_id, "int64"), *left, *right], lines())
 
-    def persons(self, households: Households) -> Sheet:
+    def persons(self, households: SyntheticHouseholds) -> Sheet:
         """Any id of the person, the zones, the household's id and the seed's columns."""
         synthetic = self.project.settings.synthetic
         assert synthetic is not None
@@ -140,15 +140,15 @@ class Writer:
         return self.project.settings.household_id in file.columns
 
     def _where(
-        self, households: Households, with_seed_id: bool
-    ) -> tuple[list[tuple[str, str]], Iterator[tuple[Households, list[Text]]]]:
+        self, households: SyntheticHouseholds, with_seed_id: bool
+    ) -> tuple[list[tuple[str, str]], Iterator[tuple[SyntheticHouseholds, list[Text]]]]:
         """The columns of the expanded ids, and for each run of households their cells."""
         places = as_lines(households.places, self.escape_formulas)
         seed_ids = as_lines(self._seed_ids, self.escape_formulas)
         # PopulationSim drops this column only where it has grouped the households.
         with_copies = not self.project.settings.grouped
 
-        def texts() -> Iterator[tuple[Households, list[Text]]]:
+        def texts() -> Iterator[tuple[SyntheticHouseholds, list[Text]]]:
             for part in map(households.take, row_chunks(len(households.ids))):
                 cells = [places.take(part.place)]
                 cells += [seed_ids.take(part.record)] if with_seed_id else []
