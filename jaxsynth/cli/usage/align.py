@@ -43,8 +43,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--id",
         metavar="COL",
-        help="the column that names each individual, whose random numbers are then the same in every run; "
-        "best with --method sort",
+        help="the column that names each individual, whose random numbers are then the same in "
+        "every run; best with --method sort",
     )
     group.add_argument(
         "--scores", help="pick by these numbers, one for each of --columns", **flags.COLUMNS

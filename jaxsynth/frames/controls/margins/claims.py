@@ -23,7 +23,7 @@ from jaxsynth.frames.files.labels import fold, listing
 _NO_NAME = Name("", ())
 
 
-class Claimant:
+class HeaderMatcher:
     """Some headers, or what is left of them once other attributes have had their parts."""
 
     def __init__(

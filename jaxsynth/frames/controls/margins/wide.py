@@ -9,7 +9,7 @@ import numpy as np
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.controls.margins.advice import likely_attribute, recode_advice, unread_band
 from jaxsynth.frames.controls.margins.banding import Banded, Claim
-from jaxsynth.frames.controls.margins.claims import Claimant
+from jaxsynth.frames.controls.margins.claims import HeaderMatcher
 from jaxsynth.frames.controls.margins.keys import varies_within
 from jaxsynth.frames.controls.margins.names import ANY, Name, are_dates, names_of, words_of
 from jaxsynth.frames.controls.margins.roles import Roles
@@ -68,7 +68,7 @@ class Headers:
         names = {at: self.names[at] for at in headers}
         while own := list(names):
             crossed = [claim.attribute for claim in claims]
-            claim = Claimant(
+            claim = HeaderMatcher(
                 self.vocabulary,
                 self.table,
                 list(names.values()),
