@@ -23,7 +23,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     command = [str(out / name) for name in tables]
     command += ["--zone", "zone", "--weight", "weight", "--members", "10"]
-    command += ["--out", str(out / "results"), *["--force"] * arguments.force]
+    command += ["--out", str(out / "results"), *(["--force"] if arguments.force else [])]
     print(f"Wrote a made-up town to {out}. Now running:", file=sys.stderr)
     print(shlex.join(["jaxsynth", "synthesize", *command]), flush=True)
     parser = argparse.ArgumentParser()

@@ -39,7 +39,8 @@ class Findings:
 
     @property
     def stems(self) -> list[str]:
-        return ["estimates"] * bool(self.questions) + ["validation"] * self.arguments.validate
+        asked = {"estimates": self.questions, "validation": self.arguments.validate}
+        return [stem for stem, wanted in asked.items() if wanted]
 
     def write(self, directory: Path) -> dict[str, Any]:
         """Write the tables, and return what the record of the run should say of them."""

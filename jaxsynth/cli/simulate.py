@@ -46,7 +46,7 @@ def _given(texts: list[str] | None) -> str | dict[str, str] | None:
     if len(texts) == 1 and (os.path.exists(texts[0]) or "=" not in texts[0]):
         return texts[0]
     # An empty value is a gap.
-    filled = [text + " " * text.endswith("=") for text in texts]
+    filled = [text + (" " if text.endswith("=") else "") for text in texts]
     pairs = parsed.pairs(filled, "--given takes one file, or COL=VALUE")
     return {name: value.strip() for name, value in pairs.items()}
 

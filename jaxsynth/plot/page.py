@@ -135,7 +135,7 @@ def _fit(digest: Digest, uncertain: bool) -> Iterator[str]:
         )
     yield "<h2>Controls</h2>"
     yield paragraph("Added up over the zones and averaged over the members, the worst first.")
-    worst_first = ["missed"] * uncertain + ["error"]
+    worst_first = (["missed"] if uncertain else []) + ["error"]
     controls = digest.controls.round({"error": 3})
     missed = "Zones beyond the margin of error" if uncertain else "Zones off by 1 or more"
     yield table(

@@ -32,7 +32,7 @@ class _Labels(NamedTuple):
 
     def __str__(self) -> str:
         shown = ", ".join(map(repr, self.values[:_SHOWN].tolist()))
-        return f"{self.place} ({shown}{', ...' * (len(self.values) > _SHOWN)})"
+        return f"{self.place} ({shown}{(', ...' if len(self.values) > _SHOWN else '')})"
 
 
 def follow_labels(*arguments: Argument, numbered: Collection[Axis] = ()) -> list[ArrayLike]:

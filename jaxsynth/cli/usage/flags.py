@@ -33,8 +33,9 @@ COLUMNS: dict[str, Any] = {"action": "extend", "type": names, "metavar": "COL,..
 
 def choice(meanings: Mapping[str, str], default: str | None, about: str = "") -> dict[str, Any]:
     """For a flag with a few choices, whose help explains each."""
-    told = (f"{name}{' (default)' * (name == default)}: {x}" for name, x in meanings.items())
-    help = f"{about}. " * bool(about) + "; ".join(told)
+    shown = {name: f"{name} (default)" if name == default else name for name in meanings}
+    told = (f"{shown[name]}: {meaning}" for name, meaning in meanings.items())
+    help = (f"{about}. " if about else "") + "; ".join(told)
     return {"choices": tuple(meanings), "default": default, "help": help}
 
 

@@ -288,7 +288,7 @@ def _summary(groups: Groups, shares: bool | None, missed: bool) -> str:
 
 
 def _require_free_names(people: Table, by: list[str], draw: bool, members: int) -> None:
-    added = ["outcome"] * bool(draw) + ["member"] * (members > 1)
+    added = (["outcome"] if draw else []) + (["member"] if members > 1 else [])
     in_fit = ["outcome", *_FIGURES, *DRAWN * bool(draw)]
     if taken := [c for c in added if c in people.columns] + [c for c in by if c in in_fit]:
         raise InputError(

@@ -75,7 +75,7 @@ def disagreements(
         scalable |= advised
         gross = np.abs(gap) > np.maximum(_GROSS * np.maximum(ours, other.totals), _FEW_PEOPLE)
         worst = int(np.argmax(np.abs(gap) * (gross if gross.any() else 1)))
-        within = f" in its {geography.levels[first.level].level} zones" * apart
+        within = f" in its {geography.levels[first.level].level} zones" if apart else ""
         said = (
             f"{zones.name(worst)}: {first.title} adds up to {number(ours[worst])}{within} but "
             f"{other.title} to {number(other.totals[worst])}"
@@ -111,8 +111,7 @@ def _hint(ours: float, theirs: float, apart: bool) -> str:
     if abs(max(ours, theirs) / max(min(ours, theirs), 1e-9) - 2) < 0.05:
         return 'Is a "Total" row being counted?'
     return (
-        "The levels disagree: is the crosswalk right? "
-        * apart
+        ("The levels disagree: is the crosswalk right? " if apart else "")
         + "Do the tables cover the same people? A table of some of them needs a spec, and shares "
         "need a total"
     )

@@ -50,8 +50,7 @@ def _parents(sets: list[ControlSet], free: np.ndarray, remove: bool) -> set[str]
             doubt(
                 f"{table.name}, row {zones.rows[first]}: {zones.level} {zones.labels[first]!r} is "
                 f"the sum of {listing(parts, 3)}, and is {verdict}."
-                + f" The same goes for {others}."
-                * (len(sums) > 1),
+                + (f" The same goes for {others}." if len(sums) > 1 else ""),
                 stops=sums is unsure,
             )
     return {zones.labels[each.whole] for each in sure}

@@ -170,8 +170,10 @@ def _unlisted(
         lost |= absent[codes]
         gaps |= (absent & [fold(label) in MISSING for label in labels])[codes]
         used = absent & (np.bincount(codes[cells:][in_use], minlength=len(labels)) > 0)
-        shown += [f"{attribute} {listing([labels[i] for i in np.flatnonzero(used)])}"] * bool(
-            used.any()
+        shown += (
+            [f"{attribute} {listing([labels[i] for i in np.flatnonzero(used)])}"]
+            if used.any()
+            else []
         )
     rows = int(np.count_nonzero(lost[cells:] & in_use))
     return Unlisted(" or ".join(shown), rows, lost[examples], gaps[examples]) if rows else None

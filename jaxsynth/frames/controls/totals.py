@@ -185,5 +185,5 @@ def report_gaps(sets: Sequence[ControlSet]) -> None:
             places = [f"{each.zones.name(zone)}, {each.names[i]}" for zone, i in gaps[:4]]
             doubt(
                 f"{each.table.name} has {len(gaps):,} empty or suppressed cell(s), which are left "
-                f"uncontrolled: {'; '.join(places)}{'; ...' * (len(gaps) > 4)}."
+                f"uncontrolled: {'; '.join(places)}{('; ...' if len(gaps) > 4 else '')}."
             )

@@ -158,4 +158,4 @@ def flag(name: str, value: str | Sequence[str]) -> str:
 
 def several(count: int, noun: str) -> str:
     """A count for a message: `1 zone`, `1,200 zones`."""
-    return f"{count:,} {noun}" + "s" * (count != 1)
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"

@@ -69,7 +69,8 @@ def own_files(path: Path, record: Record) -> list[Path]:
         for file in folder.iterdir():
             name = file.relative_to(path.parent).as_posix()
             if not file.is_dir():
-                found += [file] * (name in names)
+                if name in names:
+                    found.append(file)
             elif name in inner and not file.is_symlink():
                 folders.append(file)
     return found

@@ -62,10 +62,13 @@ def design_of(
         for i, (zones, of_zone) in enumerate(zip(geography.levels, geography.of_zone, strict=True))
     ]
     labels = (fold(label).removesuffix(".0").encode(errors="replace") for label in finest.labels)
-    replicates = [sample.weights] * options.weights_only + list(sample.replicates.values())
+    replicates = list(sample.replicates.values())
+    if options.weights_only:
+        replicates.insert(0, sample.weights)
+    of_size = [] if sizes is None else [np.inf]
     return Design(
         incidence=incidence,
-        importance=np.concatenate([[np.inf] * (sizes is not None), *(s.importance for s in sets)]),
+        importance=np.concatenate([of_size, *(each.importance for each in sets)]),
         levels=tuple(levels),
         sized=sizes is not None,
         kind=kind,

@@ -30,7 +30,9 @@ def places(study: Study, level: str | None) -> Places:
     names = _levels(study)
     at = 0 if level is None else match([str(level)], names)[0]
     if at < 0:
-        advice = "A crosswalk (--crosswalk) can name larger areas. " * (study.crosswalk is None)
+        advice = (
+            "A crosswalk (--crosswalk) can name larger areas. " if study.crosswalk is None else ""
+        )
         raise InputError(f"there is no level {level!r}. {advice}{suggest(str(level), names)}")
     geography = study.geography
     if at < len(geography.levels):

@@ -209,11 +209,13 @@ class Run:
     ) -> Results:
         """The files that this run writes, with the stems of `further` tables, and its record."""
         study = self.study
-        tables = ["population"] + ["persons"] * (study.sample.persons is not None)
+        tables = ["population"] + (["persons"] if study.sample.persons is not None else [])
         stems = [f"{name}-{member:04d}" for name in tables for member in self.members]
         stems = [*(["weights"] if study.options.weights_only else stems), f"fit{self.suffix}"]
         stems += [stem + self.suffix for stem in further]
-        names = [f"{stem}.{format}" for stem in stems] + [f"report{self.suffix}.html"] * report
+        names = [f"{stem}.{format}" for stem in stems]
+        if report:
+            names.append(f"report{self.suffix}.html")
         output = {"format": format, "escape_formulas": escape_formulas}
         record = synthesis_record(study, self.members, output)
         if self.earlier and isinstance(folder := self._source, Folder):
@@ -243,8 +245,8 @@ class Run:
             write_pieces(path, chunks, escape_formulas)
 
         def files() -> Iterator[tuple[str, Iterable[list[Piece]]]]:
-            if self.study.options.weights_only:
-                yield from [("weights", self.weights(with_ids=True))] * (0 in self.members)
+            if self.study.options.weights_only and 0 in self.members:
+                yield "weights", self.weights(with_ids=True)
             for member in () if self.study.options.weights_only else self.members:
                 if self.study.sample.persons is not None:
                     yield f"persons-{member:04d}", rows.persons(self.households(member))

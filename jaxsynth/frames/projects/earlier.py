@@ -34,7 +34,7 @@ _STORED_BY = "setup_data_structures", "input_pre_processor", "expand_households"
 
 def member_folder(member: int, members: int) -> str:
     """What comes before the names of a member's files."""
-    return f"member-{member:04d}/" * (members > 1)
+    return f"member-{member:04d}/" if members > 1 else ""
 
 
 @dataclass
@@ -72,7 +72,7 @@ class Earlier:
         others = (load_file(path).values for path in configs.every("settings.yaml"))
         for values in loaded.values, *others:
             keys = Keys(values, "the base run's settings")
-            lists = ["input_table_list"] * ("input_table_list" in keys.values)
+            lists = ["input_table_list"] if "input_table_list" in keys.values else []
             entries += filter(None, [read_entries(keys, lists).get(name)])
         found = next((entry for entry in entries if data.every(entry.filename)), None)
         # An entry whose file is gone gives an error that names the file.

@@ -175,7 +175,7 @@ class ProjectRun:
     def _results(self, run: Run, with_report: bool) -> Results:
         members = self.request.members
         names = [member_folder(i, members) + name for i in run.members for name in self._names]
-        names += ["fit.csv", *["report.html"] * with_report, "run.json"]
+        names += ["fit.csv", *(["report.html"] if with_report else []), "run.json"]
         output = {"escape_formulas": self.request.escape_formulas}
         record = synthesis_record(self.study, run.members, output)
         record["command"] = "populationsim"

@@ -37,7 +37,8 @@ def recode_advice(
     if not pairs:
         return ""
     shell = flag(
-        "recode", [f"{attribute}:" * (not i) + "=".join(x) for i, x in enumerate(pairs.items())]
+        "recode",
+        [(f"{attribute}:" if not i else "") + "=".join(x) for i, x in enumerate(pairs.items())],
     )
     return f"{guessed or ' If they are the same,'} give recode={ {attribute: pairs}!r} ({shell})."
 

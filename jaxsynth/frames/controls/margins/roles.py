@@ -204,7 +204,7 @@ def _require_addable(roles: Roles, column: str, vocabulary: Vocabulary) -> None:
             f"those of {holder!r}. Rename it ({flag('rename', f'{column}={holder}')})"
         )
     if not roles.zone and not is_time(column):
-        add = f" To add up over it, drop it ({flag('drop', [column])})." * bool(roles.keys)
+        add = f" To add up over it, drop it ({flag('drop', [column])})." if roles.keys else ""
         raise InputError(
             f"{table.name}: column {column!r} holds no counts and is not in the sample. If it "
             f"holds the zones, say so ({flag('zone', column)}).{add}"

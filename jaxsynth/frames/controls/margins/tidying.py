@@ -126,7 +126,7 @@ def with_zones_in_a_column(
         )
     counts = table.counts(values)
     long = table.without(values).take(np.tile(np.arange(len(table)), len(values)))
-    count = "count" + "_" * ("count" in long.columns)
+    count = "count" + ("_" if "count" in long.columns else "")
     long = long.with_text({level: np.repeat(zones, len(table))})
     cells = pd.Series(counts.T.ravel()).map("{:.17g}".format).replace("nan", "")
     return replace(long.with_text({count: cells}), decimal=".")

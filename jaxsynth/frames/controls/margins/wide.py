@@ -161,7 +161,9 @@ class Headers:
         near = [title] if (title := vocabulary.title(name)) else claimed or vocabulary.categorical
         known = list(dict.fromkeys(x for column in near for x in vocabulary.labels(column)[:200]))
         said += f" {suggest(name.last, known)}{advice}"
-        return said + f" If it is no control, drop it ({flag('drop', headers)})" * bool(claimed)
+        if claimed:
+            said += f" If it is no control, drop it ({flag('drop', headers)})"
+        return said
 
     def _ask(self, at: int, columns: list[str]) -> str:
         header = self.roles.values[at].rpartition("=")[2]

@@ -32,7 +32,7 @@ class Page:
         """Rows that were left out, for the record."""
         first = ", ".join(filter(None, self.cells(rows[0])))
         place = f"rows {rows[0] + 1} to {rows[-1] + 1}" if len(rows) > 1 else f"row {rows[0] + 1}"
-        return f"{place} ({first[:60] + '…' * (len(first) > 60)!r})"
+        return f"{place} ({first[:60] + ('…' if len(first) > 60 else '')!r})"
 
     def blocks(self) -> list[np.ndarray]:
         """The runs of rows between blank ones. A file with blank rows throughout is one run."""

@@ -115,7 +115,7 @@ class Assessment:
         if self.unmet:
             levels = self.study.geography.levels
             names = [
-                f"{levels[i].level} " * (len(levels) > 1) + levels[i].labels[zone]
+                (f"{levels[i].level} " if len(levels) > 1 else "") + levels[i].labels[zone]
                 for i, zone in sorted(self.unmet)
             ]
             worst = sorted(self.unmet.values(), key=lambda item: -item[0])

@@ -32,7 +32,7 @@ def explain(study: Study, level: Outcome, used: np.ndarray) -> str:
     )
     by_rounding = abs(level.achieved[0, control] - level.fitted[0, control])
     if absent[control]:
-        why = "the sample has no such record" + " for this zone" * bool(design.zone_area.any())
+        why = "the sample has no such record" + (" for this zone" if design.zone_area.any() else "")
     elif clashing and not design.proportional:
         table = max(clashing, key=lambda x: (column in x.columns, x.coverage))
         why = f"{table.title} adds up to {number(table.given[zone])} in a zone of {number(size)}"
@@ -49,7 +49,7 @@ def explain(study: Study, level: Outcome, used: np.ndarray) -> str:
         why = "no mix of the sample's records meets it together with the other controls"
         limits = {"the bounds": design.bounds, "max_expansion": _capped(study, inside, used)}
         within = " and ".join(name for name, limit in limits.items() if limit)
-        why += f" within {within}" * bool(within)
+        why += f" within {within}" if within else ""
         if design.sized and design.plural[column] and size > 0:
             mean = np.average(dense(present[:, [control]])[:, 0], weights=design.start[kinds])
             rate = targets[control] / size
@@ -58,7 +58,7 @@ def explain(study: Study, level: Outcome, used: np.ndarray) -> str:
     return (
         f"{zones.name(zone)}: {study.names(i)[control]} is "
         f"{number(level.achieved[0, control])} of {number(wanted)}"
-        f"{f' ± {number(round(margin, 1))}' * bool(margin)}: {why}."
+        f"{(f' ± {number(round(margin, 1))}' if margin else '')}: {why}."
     )
 
 

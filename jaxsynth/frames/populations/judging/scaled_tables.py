@@ -37,12 +37,12 @@ class Partition(NamedTuple):
 
 def control_names(design: Design, sets: Sequence[ControlSet]) -> list[str]:
     """For each of the design's controls. The zones' sizes have none."""
-    return [""] * design.sized + [name for each in sets for name in each.names]
+    return ([""] if design.sized else []) + [name for each in sets for name in each.names]
 
 
 def tables_of(design: Design, sets: Sequence[ControlSet]) -> Iterator[Partition]:
     names = control_names(design, sets)
-    set_of = [None] * design.sized + [each for each in sets for _ in each.names]
+    set_of = ([None] if design.sized else []) + [each for each in sets for _ in each.names]
     for level, tables in enumerate(design.tables or ()):
         sizes = design.levels[level].totals(design.levels[0].targets[:, 0])
         for table, coverage in enumerate(tables.coverage[:-1]):

@@ -130,9 +130,9 @@ class Labels:
         elif isinstance(result, PopulationDraw) and to_numpy(result._source.settled)[at]:
             why = "No whole records were found that meet every control"
         else:
-            why = "The fit ran out of steps" + " or of room for caps: prepare these targets" * (
-                self.study.design.max_expansion is not None
-            )
+            why = "The fit ran out of steps"
+            if self.study.design.max_expansion is not None:
+                why += " or of room for caps: prepare these targets"
         return (
             f"{why}. The largest miss is in {level} {zone}, where {control} is "
             f"{number(achieved[worst])} of {number(wanted[worst])}."

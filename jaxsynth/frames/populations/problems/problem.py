@@ -302,7 +302,7 @@ def _in_order(name: str, values: ArrayLike) -> ArrayLike:
     rows = pd.Series(np.zeros(len(values)))
     axes = ("rows", "columns")[: values.ndim]
     given = (name, values, axes), ("the problem's rows", rows, ("rows",))
-    return follow_labels(*given, numbered=["rows"] * (name == "targets"))[0]
+    return follow_labels(*given, numbered=["rows"] if name == "targets" else [])[0]
 
 
 def _is_key(value: Any) -> bool:

@@ -91,6 +91,6 @@ class Keys:
 
     def _as_name(self, key: str, value: Any) -> str:
         if isinstance(value, bool) or not isinstance(value, str | int | float):
-            quote = ". Put a name such as NO or ON in quotes" * isinstance(value, bool)
+            quote = ". Put a name such as NO or ON in quotes" if isinstance(value, bool) else ""
             raise InputError(f"{self.place}: {key} takes names, not {reprlib.repr(value)}{quote}")
         return str(value)

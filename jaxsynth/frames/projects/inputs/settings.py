@@ -125,7 +125,7 @@ def read_settings(values: dict[str, Any], place: str) -> Settings:
             + suggest(seed_geography, geographies)
         )
     plan = read_plan(keys, geographies, seed_geography)
-    choice, repop = _choice(keys, plan), "repop_" * plan.repop
+    choice, repop = _choice(keys, plan), ("repop_" if plan.repop else "")
     traces = choice.skip or any(name.startswith("trace_") for name in choice.named)
     seed = keys.get("rng_base_seed", 0)
     if type(seed) is not int or seed < 0:
@@ -203,7 +203,7 @@ def _account_for_the_rest(keys: Keys) -> list[str]:
     """Warn of the keys that mean nothing to either tool, and return those that tune the other."""
     left = dict(keys.left())
     unknown = [
-        key + f" (meant as {near}?)" * bool(near)
+        key + (f" (meant as {near}?)" if near else "")
         for key, near in left.items()
         if not _TUNING.fullmatch(key)
     ]

@@ -53,7 +53,7 @@ class Entry:
         """The table with its columns dropped and renamed. The index is its first column."""
         table = self._open(path).without(self.drop_columns)
         table = _renamed(_renamed(table, self.column_map), self.rename_columns)
-        index = [self.index_col] * bool(self.index_col)
+        index = [self.index_col] if self.index_col else []
         table = with_columns(with_columns(table, index, "index_col"), self.keep_columns, "kept")
         names = dict.fromkeys([*index, *(self.keep_columns or table.columns)])
         table = replace(table, frame=table.frame[list(names)])

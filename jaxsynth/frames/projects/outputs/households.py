@@ -155,7 +155,7 @@ class Writer:
                 yield part, cells + ([as_cells(part.copies)] if with_copies else [])
 
         columns = typed_names(households.places) + typed_names(self._seed_ids) * with_seed_id
-        return columns + [(COPIES, "int64")] * with_copies, texts()
+        return columns + ([(COPIES, "int64")] if with_copies else []), texts()
 
     def _of(self, role: str, rows: np.ndarray) -> list[Text]:
         if not len(self._frames[role].columns):
