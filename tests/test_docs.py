@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks.studies.readme import run_example
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -50,3 +52,14 @@ def test_links_lead_to_files_and_headings(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+@pytest.mark.slow
+def test_the_readmes_real_region_has_members_around_its_fitted_answer(data):
+    example = run_example()
+    problem, counts = example["problem"], example["counts"]
+    assert example["converged"].all()
+    fitted = problem.totals(problem.fit(), example["wanted"]).sum()
+    assert counts.sum(axis=1).mean() == pytest.approx(fitted, rel=0.01)
+    # Scaling the whole census scales the answer (Euler's theorem).
+    assert example["slopes"] @ problem.targets == pytest.approx(fitted, rel=1e-6)
