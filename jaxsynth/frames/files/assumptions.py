@@ -11,6 +11,8 @@ from jaxsynth.frames.files.labels import as_names, flag
 
 
 class Assumption(NamedTuple):
+    """One decision about how to read the input."""
+
     message: str
     """It names the table, and the row, column or zone."""
     doubtful: bool
@@ -32,10 +34,11 @@ _record: ContextVar[_Record | None] = ContextVar("assumptions", default=None)
 def recorded(
     accept: str | Sequence[str] | None = None, quiet: bool = False
 ) -> Iterator[list[Assumption]]:
-    """Collect what is assumed meanwhile, in order.
+    """Collect the assumptions that are made inside the `with` block, in order.
 
-    A doubt that holds any of the texts in `accept` is settled. If `quiet`, the caller will tell of
-    the others, unless an error comes first: then they are warnings, as they may be its cause.
+    A doubt whose message contains any of the texts in `accept` is no longer doubtful. With `quiet`,
+    the doubts that would stop a strict run are left for the caller to report. If an `InputError`
+    comes first, they are issued as warnings after all, since they may be its cause.
     """
     if not all(isinstance(text, str) and text.strip() for text in as_names(accept)):
         raise InputError(f"accept takes words from the warnings that it settles, not {accept!r}")
@@ -52,14 +55,14 @@ def recorded(
 
 
 def note(message: str) -> None:
-    """Record a reading that the data settle."""
+    """Record an assumption that the data leave in no doubt."""
     tell(Assumption(message, False))
 
 
 def doubt(message: str, stops: bool = True) -> None:
-    """Record a reading that may be wrong, and warn of it.
+    """Record an assumption that may be wrong, and warn of it.
 
-    Pass `stops=False` where sound tables often give the same sign: then a strict run goes on.
+    Pass `stops=False` if correct tables often raise the same doubt, so that a strict run goes on.
     """
     tell(Assumption(message, True, bool(stops)))
 
@@ -76,7 +79,7 @@ def tell(assumption: Assumption) -> None:
 
 
 def doubts(assumptions: Iterable[Assumption]) -> list[str]:
-    """The messages that are warnings."""
+    """Return the messages of the doubtful assumptions."""
     return [each.message for each in assumptions if each.doubtful]
 
 
@@ -85,7 +88,7 @@ def _stopping(assumptions: Iterable[Assumption]) -> list[str]:
 
 
 def require_settled(assumptions: Iterable[Assumption], misses: Sequence[str] = ()) -> None:
-    """Stop a strict run whose reading is in doubt, or that has these `misses`."""
+    """Raise `ConvergenceError` for a strict run that has unaccepted doubts, or any `misses`."""
     lines = [
         f"{message}\n  A strict run stops at this doubt, unless you accept it ({_flag(message)})."
         for message in _stopping(assumptions)
@@ -95,7 +98,8 @@ def require_settled(assumptions: Iterable[Assumption], misses: Sequence[str] = (
 
 
 def _flag(message: str) -> str:
-    """The flag that settles a doubt by its first sentence, which says more than a file's name."""
+    """Return the `--accept` flag for a doubt. It quotes the first sentence, not just a file name.
+    """
     extension = re.search(r"\.[^\W\d]\w*\b", message)
     end = re.compile(r"[.?] [A-Z]|\.?$").search(message, extension.end() if extension else 0)
     return flag("accept", message[: end.start() if end else None])

@@ -16,7 +16,10 @@ except TypeError:
 
 
 def if_else(condition: Any, chosen: Any, otherwise: Any) -> Any:
-    """Arrow's, of which older releases garble a slice of text that stands beside a single value."""
+    """Call Arrow's `if_else` on unsliced copies of the values.
+
+    Older releases garble a slice of a text array if the other value is a scalar.
+    """
     return pc.if_else(condition, _unsliced(chosen), _unsliced(otherwise))
 
 
@@ -27,7 +30,7 @@ def _unsliced(cells: Any) -> Any:
 
 
 def for_caller(frame: pd.DataFrame) -> pd.DataFrame:
-    """With text as the caller's pandas has it by default: before release 3, as objects."""
+    """Give text columns the default dtype of the caller's pandas: `object` before release 3."""
     if pd.Series(["text"]).dtype != object:
         return frame
     return frame.astype({name: object for name, dtype in frame.dtypes.items() if dtype == TEXT})

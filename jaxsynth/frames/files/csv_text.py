@@ -1,4 +1,4 @@
-"""Cells as CSV text that a spreadsheet will not run as formulas, and the way back."""
+"""Write cells as CSV text that a spreadsheet will not run as formulas, and undo the escape."""
 
 from typing import Any
 
@@ -13,6 +13,7 @@ from jaxsynth.frames.files.numerals import Text
 
 # Text that already starts with apostrophes gets one more, so that removing one is always right.
 _FORMULA = r"'*\s*[=+\-@\t\r]"
+# These start with a sign as a formula may, but are harmless and are not escaped.
 _SIGNED_NUMBER = (
     rf"{numerals.NUMBER}|-|[+-][£$€]?\d[\d.,' ]*([eE][+-]?\d+)? ?%?|[+-](?i:inf(inity)?)"
 )
@@ -25,7 +26,7 @@ def restore_formulas(cells: Text) -> Text:
 
 
 def csv_lines(frame: pd.DataFrame, escape_formulas: bool) -> Text:
-    """Each row as one string, without its line end."""
+    """Return each row as one CSV string, without its line end."""
     return join_cells(*(_cells(frame.iloc[:, i], escape_formulas) for i in range(frame.shape[1])))
 
 
@@ -49,7 +50,7 @@ def as_bytes(lines: Text) -> Any:
 
 
 def plain_cells(values: pd.Series) -> Text:
-    """A column as the text that is written for it, before any quotes or escapes."""
+    """Return a column as the text that is written for it, before any quotes or escapes."""
     if pd.api.types.is_integer_dtype(values) or pd.api.types.is_float_dtype(values):
         return _whole(pc.cast(pa.array(values, from_pandas=True), _TEXT))
     if isinstance(values.dtype, pd.CategoricalDtype):
@@ -63,6 +64,7 @@ def _by_category(values: pd.Series, labels: Text) -> Text:
 
 
 def _cells(values: pd.Series, escape_formulas: bool) -> Text:
+    """Return a column as CSV cells, quoted and escaped where they need it."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return _by_category(values, _cells(pd.Series(values.cat.categories), escape_formulas))
     cells = plain_cells(values)
@@ -82,6 +84,6 @@ def _cells(values: pd.Series, escape_formulas: bool) -> Text:
 
 
 def _whole(cells: Any) -> Text:
-    """In one piece, and with gaps as empty cells."""
+    """Return the cells as one unchunked array, with nulls as empty strings."""
     cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
     return cells.fill_null("")

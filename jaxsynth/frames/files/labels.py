@@ -21,19 +21,19 @@ _TOTAL = r"((grand|sub) ?)?(totals?|totaal|totale|totalt|totaux|gesamt|insgesamt
 
 
 def tidy(label: str) -> str:
-    """A label without the differences of spacing and Unicode that typing and re-saving bring."""
+    """Normalize a label's spacing and Unicode, which vary when a file is typed or saved again."""
     if not label.isascii():
         label = unicodedata.normalize("NFKC", label).translate(_TYPOGRAPHY)
     return " ".join(label.split())
 
 
 def fold(label: str) -> str:
-    """A tidy label without its case."""
+    """Return a label tidied and case-folded, for comparison."""
     return tidy(label).casefold()
 
 
 def as_names(names: str | Iterable[str] | None) -> list[str]:
-    """An argument that takes one name, several or none."""
+    """Turn an argument that takes one name, several or `None` into a list."""
     return [] if names is None else [names] if isinstance(names, str) else list(names)
 
 
@@ -53,7 +53,7 @@ def may_be_total(label: str) -> bool:
 
 
 def as_label(value: Any) -> str:
-    """A cell of a typed table as it would be written: 7.0 is `7`."""
+    """Return a typed cell as the label that a person would write: 7.0 becomes `7`."""
     if (
         isinstance(value, float | np.floating)
         and float(value).is_integer()
@@ -90,6 +90,7 @@ def match(labels: Iterable[str], known: Sequence[str], *, ids: bool = False) -> 
     found = {label: exact.get(label, -1) for label in labels}
 
     def retry(key: Callable[[str], Any], candidates: Iterable[int]) -> None:
+        """Match each unmatched label to the candidate with the same `key`, if there is only one."""
         options = defaultdict(list)
         for i in candidates:
             options[key(known[i])].append(i)
@@ -114,7 +115,7 @@ def match(labels: Iterable[str], known: Sequence[str], *, ids: bool = False) -> 
 
 
 def combined(codes: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
-    """A number from 0 for each combination of some columns' codes, in order of appearance."""
+    """Number the distinct combinations of some columns' codes from 0, in order of appearance."""
     found = np.zeros(len(codes[0]), int)
     for own in codes:
         found = pd.factorize(found * (own.max(initial=0) + 1) + own)[0]
@@ -144,12 +145,12 @@ def listing(items: Sequence[Any], most: int = 8, show: Callable[[Any], str] = re
 
 
 def quoted(word: str) -> str:
-    """A word of advice, as a shell must be given it."""
+    """Quote a word for a shell, so that advice in a message can be pasted."""
     return shlex.quote(word)
 
 
 def flag(name: str, value: str | Sequence[str]) -> str:
-    """A flag and its value, or its list, ready to be pasted."""
+    """Format a flag with its value, or its list of values, ready to be pasted into a shell."""
     if not isinstance(value, str):
         csv.writer(line := io.StringIO(), lineterminator="").writerow(value)
         value = line.getvalue()

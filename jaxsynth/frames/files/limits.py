@@ -32,7 +32,7 @@ def require_at_most(what: str, size: float, limit: int) -> None:
 
 
 def require_ensemble(members: int, seed: int) -> tuple[int, int]:
-    """The two options of anything that is drawn, as plain integers."""
+    """Check `members` and `seed`, and return them as plain integers."""
     members, seed = require_integer("members", members, 1), require_integer("seed", seed)
     require_at_most("members", members, MEMBERS)
     if seed >= 2**64:
@@ -51,7 +51,7 @@ def require_memory(what: str, needed: float, remedy: str) -> None:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """Each library has its own way to say so."""
+    """Whether an error means that memory ran out, in the words of any library that we use."""
     return isinstance(error, MemoryError) or bool(
         not isinstance(error, InputError) and _OUT_OF_MEMORY.search(str(error))
     )

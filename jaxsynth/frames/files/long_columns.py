@@ -12,15 +12,17 @@ from jaxsynth._backend.machine import usable_cores
 from jaxsynth.frames.files.assumptions import Assumption, recorded, tell
 
 T = TypeVar("T")
+# Columns are long from this many rows, and are then shared among at most this many threads.
 _LONG, _MOST_THREADS = 100_000, 8
 
 
 def each_column(work: Callable[[Any], T], columns: Sequence[Any], rows: int) -> list[T]:
-    """`map`, in threads if the columns are long. Arrow's kernels release the interpreter."""
+    """Apply `work` to each column, in threads if they are long. Arrow's kernels release the GIL."""
     if rows < _LONG:
         return list(map(work, columns))
 
     def quietly(column: Any) -> tuple[T, list[Assumption]]:
+        """Hold back the column's assumptions, so that they are recorded in column order."""
         with recorded(quiet=True) as held:
             return work(column), held
 
@@ -34,7 +36,10 @@ def each_column(work: Callable[[Any], T], columns: Sequence[Any], rows: int) -> 
 
 
 def take_rows(frame: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
-    """Rows by position or mask, numbered anew. Arrow's own `take` would first join all chunks."""
+    """Select rows by position or mask, and reset the index.
+
+    Long Arrow columns are filtered first, because Arrow's own `take` would join all their chunks.
+    """
     in_arrow = all(isinstance(dtype, pd.ArrowDtype) for dtype in frame.dtypes)
     if len(frame) < _LONG or not in_arrow or rows.dtype == bool or not 0 < len(rows) < len(frame):
         return frame.iloc[rows].reset_index(drop=True)

@@ -25,7 +25,7 @@ SUPPRESSED = ("..", "...", "…", ":", "-", "–", "—", "*", "**", "x", "c", "
 _FLAG = r" ?([*†‡¹²³!]+|[(\[]\w{1,3}[)\]]|[bcdefinprsuzABCDEFPR])| [bcdefinprsuz]{2,3}"
 """What offices put after a count, such as `p` for provisional. It is never `k` or `m`."""
 _MARK = r"[^\pL\d]*(\pL[^\pL\d]*){0,2}|" + "|".join(rf"-{n}{{6,}}(\.0*)?" for n in range(1, 10))
-"""Among counts, any two letters or signs stand for none, and so does a code like -999999999."""
+"""In a column of counts, up to two letters, any signs, or a code like -999999999 mean no value."""
 _BARE_THOUSAND = (
     r"(^|[(\[×=]|(?<!\d)[,;]|unit\w*:|\b[^\W\d]{1,2}) ?1[ ,.]?000"
     r"(s\b|( (?!or |and |und )[^\W\d]+\.?|-\w+){0,2}\.? ?($|[)\]=]|[,;](?! ?\d)))"
@@ -39,7 +39,7 @@ _SCALES = {
     1e4: r"万[人戸户世]",
     1e6: r"millions\b|(\bin |\(|^|: )million\b|\bmio(\b|_)|\b(millionen|millones)\b|mult\w*: 6$",
 }
-"""How a title, a header or a unit says that a 1 stands for more."""
+"""For each multiplier, the ways in which a title, a header or a unit states it."""
 _AMOUNT = re.compile(
     r"\b(of|to|nearest|per|auf|ab|je|de|do|à) (thousands|millions|tausend|milliers|1[ ,.]?000)\b"
     r"|(?<![\d.,-])(?<!tabl[ea] )(?!1 |0)\d{1,3}([.,]\d\d?)? (?!thousands|millions)[^\W\d]{3,}"
@@ -49,7 +49,7 @@ _SPACES = " \u00a0\u202f\u2009'’"
 
 
 def scale_in(text: str) -> float | None:
-    """How many a 1 stands for, if a title, a header or a unit says so."""
+    """Return the multiplier, such as 1,000, that a title, a header or a unit states, if any."""
     text = _AMOUNT.sub("#", fold(text))
     return next((scale for scale, pattern in _SCALES.items() if re.search(pattern, text)), None)
 
@@ -74,7 +74,7 @@ def is_suppressed(cells: Text) -> np.ndarray:
 
 
 def is_mark(cells: Text) -> np.ndarray:
-    """`is_suppressed` for a column that is known to hold counts, where `N` or `F` is no label."""
+    """Like `is_suppressed`, but for a column of counts, where `N` or `F` also marks a gap."""
     return np.asarray(is_suppressed(cells) | matches(cells, _MARK))
 
 
@@ -96,7 +96,7 @@ def looks_like_a_count(cells: Text) -> np.ndarray:
 
 
 def without_flags(cells: Text, decimal: str | None) -> Text:
-    """The same cells, with nothing around a number. Marks between its thousands go too."""
+    """Remove the flags around numbers, and the thousands separators of the flagged numbers."""
     # After a space any letter is a flag, unless it may stand for thousands or millions.
     bare = pc.replace_substring_regex(cells, f"^[*†‡]+ ?|({_FLAG}| [a-jln-su-zA-JLN-SU-Z])$", "")
     flagged = looks_numeric(bare) & ~looks_numeric(cells)
@@ -106,13 +106,13 @@ def without_flags(cells: Text, decimal: str | None) -> Text:
 
 
 def narrow(cells: Text) -> Text:
-    """The same cells, with numbers typed in full-width digits rewritten in ordinary ones."""
+    """Rewrite numbers that are typed in full-width digits in ordinary digits."""
     wide = matches(cells, "[０-９．，－＋]+")
     return if_else(wide, pc.utf8_normalize(cells, "NFKC"), cells) if wide.any() else cells
 
 
 def decimal_marks(columns: Iterable[Text]) -> set[str]:
-    """The decimal marks under which all of these cells that look like numbers are numbers."""
+    """Return the decimal marks that are consistent with every number in these columns."""
     marks = {".", ","}
     for cells in columns:
         numeric = looks_numeric(cells)
@@ -121,14 +121,14 @@ def decimal_marks(columns: Iterable[Text]) -> set[str]:
 
 
 def plain(cells: Text, decimal: str) -> Text:
-    """The same cells, with each number rewritten with a decimal point and no separators."""
+    """Rewrite each number with a decimal point and no separators. Other cells are unchanged."""
     between = "[" + _SPACES + ("," if decimal == "." else ".") + "]"
     bare = pc.replace_substring(pc.replace_substring_regex(cells, between, ""), decimal, ".")
     return if_else(matches(cells, _styled(decimal)), pc.replace_substring(bare, "−", "-"), cells)
 
 
 def parse(cells: Text) -> np.ndarray:
-    """Plain numbers as floats, `5%` as 0.05, and NaN for any other cell."""
+    """Parse plain numbers as floats, `5%` as 0.05, and any other cell as NaN."""
     try:
         values = np.array(pc.cast(cells, pa.float64()), dtype=float)
         return np.where(np.isfinite(values), values, np.nan)
@@ -142,13 +142,13 @@ def parse(cells: Text) -> np.ndarray:
 
 
 def without_thousands(text: str) -> str:
-    """A whole number typed as `1,000` or `1 000 000` in digits alone; any other text as it is."""
+    """Remove the separators from a whole number like `1,000`. Other text is returned as it is."""
     grouped = re.fullmatch(r"[1-9]\d{0,2}(([,'’\s]\d{3})+|(\.\d{3}){2,})", text)
     return re.sub(r"\D", "", text) if grouped else text
 
 
 def number_or_path(name: str, text: str) -> float | str:
-    """An argument as the number that it spells, if it does."""
+    """Return an argument as a number if it spells one, and otherwise as it is."""
     if re.fullmatch(DOTTED, text):
         raise InputError(
             f"{name}: the point in {text!r} could separate decimals or thousands. "

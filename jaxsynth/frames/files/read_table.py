@@ -88,7 +88,7 @@ def load(
     index: bool = False,
     codes: bool = False,
 ) -> Table:
-    """Any source as a `Table`. Messages call one that has no file name by its `role`.
+    """Read any source into a `Table`. Messages call a source with no file name by its `role`.
 
     With `comments`, lines that start with # are skipped. With `index`, a data frame's index is its
     first column even if it has no name, unless it only numbers the rows. With `codes`, a survey's
@@ -117,6 +117,7 @@ def _numbers_the_rows(index: pd.Index) -> bool:
 
 
 def _load_file(path: Path, part: str | None, comments: bool | None, dialect: Dialect) -> Table:
+    """Read a file in the format that its bytes show. `part` names a sheet or an archived file."""
     name = str(path)
     if "#" in name and not os.path.exists(path):
         path, part = _file_and_part(name)
@@ -145,7 +146,7 @@ def _load_file(path: Path, part: str | None, comments: bool | None, dialect: Dia
 
 
 def _file_and_part(name: str) -> tuple[Path, str | None]:
-    """`book.xlsx#sheet` or `files.zip#folder/table.csv`. A file's own name may hold a # too."""
+    """Split `book.xlsx#sheet` or `files.zip#table.csv` in two. The file's name may hold a # too."""
     for mark in reversed(list(re.finditer("#", name))):
         if os.path.isfile(name[: mark.start()]):
             return Path(name[: mark.start()]), name[mark.end() :]
@@ -193,7 +194,7 @@ def _from_arrow(table: Any, name: str, encoding: str | None) -> Table:
 
 
 def _as_text(cells: Any, encoding: str | None) -> Any:
-    """Some programs store text as bytes. Bytes that are no text, such as shapes, give `None`."""
+    """Decode a column of text stored as bytes. Return `None` for other bytes, such as shapes."""
     try:
         distinct = (cells := cells.cast(pa.large_binary())).unique().drop_null()
         text = pa.array([x.decode(encoding or "utf-8") for x in distinct.to_pylist()], pa.string())
@@ -203,6 +204,7 @@ def _as_text(cells: Any, encoding: str | None) -> Any:
 
 
 def _from_frame(frame: pd.DataFrame, name: str) -> Table:
+    """Make a `Table` of a data frame. Named levels of its index become columns."""
     def title(label: Any) -> str:
         parts = label if isinstance(label, tuple) else (label,)
         return "=".join(filter(None, map(as_label, parts)))

@@ -21,6 +21,7 @@ from jaxsynth.frames.files.numerals import Text
 
 UNNAMED = ("column 1", "Unnamed: 0")
 """What this reader and pandas call a first column that has no header."""
+# `Table.units` looks at this many rows.
 _SOME_ROWS = 100
 
 
@@ -59,7 +60,7 @@ class Table:
         return list(self.frame.columns)
 
     def find(self, name: str) -> str | None:
-        """The column of this name, forgiving case, spaces and the other rows of a header."""
+        """Find a column, ignoring case and spaces if need be, or by one row of its header."""
         columns = self.columns
         if name in columns:
             return name
@@ -94,7 +95,7 @@ class Table:
         return hashlib.sha256(repr(self.columns).encode() + cells.tobytes()).hexdigest()
 
     def units(self) -> list[str]:
-        """What may give the unit of its numbers: the captions, and what fills a whole column."""
+        """Return texts that may state its unit: the captions, and columns of a single value."""
         first = self.frame[:_SOME_ROWS].astype(TEXT)
         same = {name: x.iloc[0] for name, x in first.items() if len(x) > 1 and x.nunique() == 1}
         return [*self.captions, *(f"{name}: {cell}" for name, cell in same.items())]
@@ -111,7 +112,7 @@ class Table:
         return replace(self, frame=frame, written=written, rows=self.rows[rows])
 
     def as_written(self, column: str) -> "Table":
-        """With a column of ids as written: `1.001` and `114 551` only look like numbers."""
+        """Restore the original text of a column of ids: `114 551` only looks like a number."""
         if self.written is None or column not in self.written:
             return self
         frame = self.frame.copy(deep=False)
@@ -119,11 +120,11 @@ class Table:
         return replace(self, frame=frame)
 
     def without(self, columns: Iterable[str]) -> "Table":
-        """Less those of these columns that it has."""
+        """Return the table without these columns. Names that it lacks are ignored."""
         return replace(self, frame=self.frame.drop(columns=list(columns), errors="ignore"))
 
     def renamed(self, rename: Mapping[str, str]) -> "Table":
-        """With each name that `rename` lists replaced, in either row of a two-row header too."""
+        """Rename columns by `rename`, which also applies to either row of a two-row header."""
         if not isinstance(rename, Mapping):
             raise InputError(f"rename must map old names to new ones, not {rename!r}")
 
@@ -151,14 +152,14 @@ class Table:
         )
 
     def with_text(self, columns: Mapping[str, Text]) -> "Table":
-        """With other cells in some columns."""
+        """Return the table with the cells of some columns replaced."""
         frame = self.frame.copy(deep=False)
         for name, cells in columns.items():
             frame[name] = pd.array(cells, TEXT)
         return replace(self, frame=frame)
 
     def labelled(self) -> "Table":
-        """With labels for codes, in the columns that have a label for every code."""
+        """Replace codes by their value labels, in the columns that have a label for every code."""
         frame = self.frame.copy(deep=False)
         for column, named in self.value_labels.items():
             codes, labels = self.categories(column)
@@ -168,7 +169,7 @@ class Table:
         return replace(self, frame=frame, value_labels={})
 
     def categories(self, column: str) -> tuple[np.ndarray, list[str]]:
-        """A code for each row, and the distinct labels as text. A missing value's is empty."""
+        """Return a code for each row, and the distinct labels. A missing value's label is empty."""
         values = _as_meant(self.frame[column])
         try:
             codes, distinct = pd.factorize(values)
@@ -181,7 +182,7 @@ class Table:
         return merged[codes], list(unique)
 
     def distinct(self, column: str) -> "Table":
-        """A table with the same labels in that column, and in the same order, but few repeats."""
+        """Shorten a text table to the distinct values of one column, in order of appearance."""
         if not self.is_text:
             return self
         frame = pd.DataFrame({column: self.frame[column].unique()})
@@ -206,7 +207,7 @@ class Table:
         return numerals.parse(self.text(column))
 
     def numbers(self, column: str, *, gaps: bool = False, negative: bool = False) -> np.ndarray:
-        """A column that must hold numbers. With `gaps`, empty and suppressed cells are NaN."""
+        """Read a column that must hold numbers. With `gaps`, empty and suppressed cells are NaN."""
         values = self.parsed(column)
         bad = np.isnan(values)
         if gaps and not (values >= 0).all():
@@ -224,13 +225,13 @@ class Table:
         return values
 
     def counts(self, columns: Sequence[str], *, negative: bool = False) -> np.ndarray:
-        """Columns of targets as (rows, columns), with NaN for an empty or suppressed cell."""
+        """Read columns of targets as (rows, columns), with NaN for an empty or suppressed cell."""
         table = self.without_flags(columns)
         table.require_plain_counts(columns)
         return np.column_stack([table.numbers(c, gaps=True, negative=negative) for c in columns])
 
     def without_flags(self, columns: Sequence[str]) -> "Table":
-        """Less the marks, such as `p` or `*`, beside the numbers of these columns."""
+        """Remove the flags, such as `p` or `*`, beside the numbers of these columns."""
         bare = {}
         for column in columns:
             if column not in self.ambiguous and np.isnan(self.parsed(column)).any():
@@ -245,7 +246,7 @@ class Table:
         return self.with_text(bare) if bare else self
 
     def require_plain_counts(self, columns: Sequence[str]) -> None:
-        """1.234 is an ordinary number, but among counts like 56 and 789 it may well mean 1,234."""
+        """Refuse or warn of a number like 1.234 among whole counts, where it may mean 1,234."""
         if self.is_text and self.decimal is None:
             cells = pa.concat_arrays([self.text(column) for column in columns])
             dotted = numerals.matches(cells, numerals.DOTTED)
@@ -262,7 +263,7 @@ class Table:
                 )
 
     def typed(self, columns: Iterable[str] | None = None) -> pd.DataFrame:
-        """The table for a caller: a column of text becomes numbers if that loses nothing."""
+        """Return a data frame in which text columns have become numbers if that loses nothing."""
         names = self.columns if columns is None else list(columns)
         if not self.is_text:
             return self.frame[names]
@@ -295,13 +296,14 @@ def require_known(names: Iterable[str], tables: Sequence[Table], purpose: str) -
 
 
 def _as_meant(values: pd.Series) -> pd.Series:
-    """Single floats as the decimals that they stand for: widened, 0.7 would be 0.69999999."""
+    """Widen float32 through its decimal text, so that 0.7 does not become 0.69999999."""
     if values.dtype.kind != "f" or values.dtype.itemsize != 4:
         return values
     return pa.array(values, from_pandas=True).cast(pa.string()).cast(pa.float64()).to_pandas()
 
 
 def _typed(cells: Text) -> Any:
+    """Convert text to integers or floats if that loses nothing, and otherwise keep it as text."""
     distinct = pc.unique(cells)
     present = if_else(pc.equal(cells, ""), None, cells)
     if present.null_count < len(cells):

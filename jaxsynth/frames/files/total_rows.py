@@ -1,4 +1,4 @@
-"""Tell whether some counts are the total of others, and leave out rows that say so and are."""
+"""Tell whether some counts are the total of others, and drop the rows that are such totals."""
 
 import itertools
 import math
@@ -11,11 +11,15 @@ from jaxsynth.frames.files.labels import is_total, may_be_total
 from jaxsynth.frames.files.table import Table
 
 _CLOSE, _ROUNDED = 1e-3, 0.02
-"""How far a total may be from the sum of its parts, as a share: closely, and once rounded."""
+"""The relative gap allowed between a total and its parts' sum: when close, and when rounded."""
 
 
 def adds_up(whole: np.ndarray, parts: np.ndarray, closely: bool = False) -> bool:
-    """Whether rows add up to another: `closely` throughout, or but for rounding in most places."""
+    """Whether `whole` is the sum of the rows of `parts`.
+
+    With `closely`, every column must agree within `_CLOSE`. Otherwise 80% of the known columns must
+    agree to within rounding.
+    """
     sums = parts.sum(axis=0)
     off = np.abs(whole - sums)
     if closely:
@@ -27,7 +31,7 @@ def adds_up(whole: np.ndarray, parts: np.ndarray, closely: bool = False) -> bool
 
 
 def common_unit(counts: np.ndarray) -> int:
-    """What the counts are all multiples of."""
+    """Return the greatest common divisor of the counts, or 1 if any is fractional."""
     return 1 if (counts % 1).any() else max(int(np.gcd.reduce(counts.astype(np.int64), None)), 1)
 
 
@@ -74,6 +78,6 @@ def is_total_column(table: Table, column: str) -> bool:
 
 
 def _is_sum(table: Table, rows: np.ndarray, others: np.ndarray) -> bool:
-    """Whether these rows have the same sum as the others in any column, as some may hold means."""
+    """Whether `rows` and `others` have the same sum in any one column, as some may hold means."""
     columns = (np.nan_to_num(table.parsed(c)) for c in table.columns if c not in table.ambiguous)
     return any(adds_up(x[rows].sum(), x[others, None], closely=True) for x in columns)

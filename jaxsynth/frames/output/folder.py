@@ -21,7 +21,7 @@ class Results:
     force: bool
     inputs: Iterable[str | os.PathLike[str] | None] = ()
     record: Record | None = None
-    """If the job is a run, whose own record is the last of the `names`."""
+    """The run's record, if the job has one. Its file is the last of the `names`."""
 
     @classmethod
     def one_file(
@@ -37,7 +37,7 @@ class Results:
         return [self.directory / name for name in self.names]
 
     def check(self) -> None:
-        """Refuse now what `staged` would refuse at the end, and warn of what would stay."""
+        """Refuse now what `staged` would refuse at the end, and check other runs in the folder."""
         self._replaced()
         for path, record in (self._earlier_runs(overlapping=False) | self._unfinished()).items():
             if changes := "; ".join(differences(record, self.record or {}).values()):
@@ -48,9 +48,9 @@ class Results:
 
     @contextlib.contextmanager
     def staged(self, inside: Path | None = None) -> Iterator[Path]:
-        """Give a scratch directory, whose files replace the earlier results if all goes well.
+        """Yield a scratch folder, whose files replace the earlier results if no error occurs.
 
-        It lies in the folder, or `inside` another on the same disk.
+        It is made in the results' folder, or in `inside`, which must be on the same disk.
         """
         self._replaced()
         with made(self.directory), scratch_folder(inside or self.directory) as scratch:
@@ -59,9 +59,9 @@ class Results:
                 self._put_in_place(scratch)
 
     def _put_in_place(self, scratch: Path) -> None:
-        """A record says that a run is complete, so the old go first and the new comes last."""
+        """Swap the files. A record marks a complete run, so the old go first and the new last."""
         for path, files in self._replaced().items():
-            # Under this name it still tells whose the files are, should the process die here.
+            # Once renamed, the record still lists its files, should the process die here.
             retired = path.replace(
                 path.with_name(path.name.removesuffix(".replaced") + ".replaced")
             )
@@ -76,7 +76,7 @@ class Results:
             os.replace(scratch / name, self.directory / name)
 
     def _replaced(self) -> dict[Path, list[Path]]:
-        """The records of the runs that must go, each with its files, if all that is allowed."""
+        """Map the record of each run to be replaced to its files. Raise if that is not allowed."""
         if self.directory.exists() and not self.directory.is_dir():
             raise InputError(f"{self.directory} is a file, not a directory")
         runs = {}
@@ -100,6 +100,7 @@ class Results:
         return runs
 
     def _require_replaceable(self, paths: list[Path]) -> None:
+        """Refuse to replace a directory or an input, or anything at all without `force`."""
         sources = [file for name in self.inputs if name and (file := _file_of(name)).exists()]
         for path in paths:
             if path.is_dir():
@@ -117,7 +118,7 @@ class Results:
             )
 
     def _earlier_runs(self, overlapping: bool) -> dict[Path, Record]:
-        """The records in the folder of runs that share members with this one, or do not."""
+        """Return the folder's records whose members overlap this run's, or those that do not."""
         own = members_of(self.names[-1]) if self.record else None
         if own is None:
             return {}
@@ -143,7 +144,7 @@ class Results:
 
 
 def _file_of(name: str | os.PathLike[str]) -> Path:
-    """Without the `#name` of a sheet, or of a file in an archive."""
+    """Return a path without the `#name` of a sheet, or of a file in an archive."""
     path = Path(name).expanduser()
     while "#" in str(path) and not os.path.exists(path):
         path = Path(str(path).rpartition("#")[0])

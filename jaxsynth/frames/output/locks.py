@@ -18,7 +18,7 @@ EVERY_MEMBER = range(2**31)
 
 @contextlib.contextmanager
 def claimed(directory: Path, members: range = EVERY_MEMBER) -> Iterator[None]:
-    """Hold some members of a folder, or all of it. Runs of other members may share it."""
+    """Lock a range of members in a folder, or all. Runs of other members may share the folder."""
     with made(directory), contextlib.ExitStack() as held:
         with gate(directory):
             for path in directory.glob(".lock-*"):
@@ -31,15 +31,15 @@ def claimed(directory: Path, members: range = EVERY_MEMBER) -> Iterator[None]:
 
 
 def gate(directory: Path) -> contextlib.AbstractContextManager[None]:
-    """Let one process at a time look at a folder's records and change them."""
+    """Return the lock that lets one process at a time read and change a folder's records."""
     return _locked(directory / ".lock", _GATE_SECONDS)
 
 
 @contextlib.contextmanager
 def scratch_folder(directory: Path) -> Iterator[Path]:
-    """A hidden folder for files in the making. Those that killed processes left are removed.
+    """Yield a hidden folder for unfinished files, after removing those of killed processes.
 
-    A live process holds the lock in its own, so one whose lock is free has been left behind.
+    A live process holds a lock in its scratch folder, so a folder whose lock is free is abandoned.
     """
     with contextlib.ExitStack() as held:
         with gate(directory):
@@ -48,7 +48,7 @@ def scratch_folder(directory: Path) -> Iterator[Path]:
                     shutil.rmtree(path.parent)
             scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=directory))
             held.callback(shutil.rmtree, scratch, ignore_errors=True)
-            # The gate has already told of a disk that cannot be locked.
+            # If the disk cannot be locked, `gate` has already warned of it.
             with contextlib.suppress(OSError):
                 held.enter_context(filelock.FileLock(scratch / ".lock"))
         yield scratch
@@ -75,6 +75,7 @@ def made(directory: Path) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _locked(path: Path, seconds: float) -> Iterator[None]:
+    """Hold a lock file, waiting up to `seconds`. Only warn if the disk does not support locks."""
     lock = filelock.FileLock(path)
     try:
         lock.acquire(seconds)
@@ -92,7 +93,8 @@ def _locked(path: Path, seconds: float) -> Iterator[None]:
     try:
         yield
     finally:
-        # It goes while it is held. Whoever waits on it then sees that it has gone, and starts anew.
+        # Delete the file while it is still locked. A waiting process then sees that and starts
+        # anew.
         with contextlib.suppress(OSError):
             path.unlink()
         lock.release()

@@ -22,7 +22,7 @@ _TABLES = "spec", "persons", "crosswalk", "total", "recode", "earlier"
 
 
 def run_record(command: str, options: dict[str, Any], inputs: Iterable[Table]) -> Record:
-    """What is said of every run: enough to repeat it, and to tell if it can be."""
+    """Build the part of `run.json` that every run has: its versions, options and inputs."""
     return {
         "format_version": RUN_FORMAT,
         "command": command,
@@ -38,13 +38,13 @@ def run_record(command: str, options: dict[str, Any], inputs: Iterable[Table]) -
 
 
 def members_of(name: str) -> range | None:
-    """The members that a record of this name covers, or `None` if no record is so named."""
+    """Return the members that a record's file name covers, or `None` for any other name."""
     found = _NAME.fullmatch(name)
     return found and (range(int(found[1]), int(found[2]) + 1) if found[1] else EVERY_MEMBER)
 
 
 def read_record(path: Path) -> Record | None:
-    """`None` unless some release wrote the file."""
+    """Read a run's record. Return `None` unless some release of jaxsynth wrote the file."""
     try:
         record: Record = json.loads(path.read_text(encoding="utf-8"))
         ours = "jaxsynth" in record["versions"] and isinstance(record["command"], str)
@@ -77,7 +77,7 @@ def own_files(path: Path, record: Record) -> list[Path]:
 
 
 def differences(earlier: Record | None, record: Record) -> dict[str, str]:
-    """What differs between two runs, and how. Where an input lies makes no difference."""
+    """Describe each difference between two runs. The paths of their inputs are not compared."""
     try:
         assert earlier is not None
         if earlier["command"] != record["command"]:

@@ -46,9 +46,9 @@ def write_csv(path: Path, names: list[str], lines: Iterable[Text], escape_formul
 
 
 def write_parquet(path: Path, tables: Iterable[Any], schema: Any = None) -> None:
-    """Write one or more Arrow tables. Readers are told of the `schema`, if one is given.
+    """Write one or more Arrow tables, storing `schema` for readers if one is given.
 
-    That lets text be handed over as codes, which is quicker, and still be read as plain text.
+    Text can then be passed in dictionary-encoded, which is quicker, and be read back as plain text.
     """
     import pyarrow.parquet
 
@@ -62,7 +62,7 @@ def write_parquet(path: Path, tables: Iterable[Any], schema: Any = None) -> None
 
 
 def row_chunks(rows: int) -> Iterator[slice]:
-    """Runs of rows that are few enough to hold as text."""
+    """Yield slices of rows that are few enough to hold as text."""
     return (slice(start, start + ROWS_AT_A_TIME) for start in range(0, rows, ROWS_AT_A_TIME))
 
 

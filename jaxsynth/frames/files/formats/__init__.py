@@ -1,5 +1,5 @@
-"""From the bytes of a file to a grid of cells, or straight to a table.
+"""Turn the bytes of a file into a grid of cells, or straight into a table.
 
-`archives` unpacks it. Text goes through `decoding`, `comments` and `cells`, and a spreadsheet
-through `workbooks`. `surveys` reads Stata, SPSS and SAS.
+`archives` unpacks the file first. Text then goes through `decoding`, `comments` and `cells`, and a
+spreadsheet through `workbooks`. `surveys` reads Stata, SPSS and SAS.
 """

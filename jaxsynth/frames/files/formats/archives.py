@@ -20,8 +20,10 @@ _STREAMS: dict[bytes, Callable[[io.BytesIO], Any]] = {
     rb"BZh\d1AY&SY": bz2.open,
     rb"\xfd7zXZ\x00": lzma.open,
 }
+# A zip file that holds either of these is itself a workbook (xlsx or ods), and is not unpacked.
 _WORKBOOK_PARTS = {"[Content_Types].xml", "mimetype"}
 _TABLE = re.compile(r"\.(csv|tsv|tab|dat|parquet|xlsx?|ods|dta|z?sav|sas7bdat|xpt)$", re.IGNORECASE)
+# Names of files that describe the data and are not the table.
 _ABOUT = re.compile("meta|readme|title|notes|licen[cs]e|codebook|^varmod", re.IGNORECASE)
 _STEP = 2**24
 
@@ -31,7 +33,7 @@ def is_zip(data: bytes) -> bool:
 
 
 def unpacked(data: bytes, name: str, part: str | None) -> tuple[bytes, str | None]:
-    """The bytes inside, if any, and `part` unless it named a file of an archive."""
+    """Return the unpacked bytes, and what is left of `part` once it has chosen an archived file."""
     try:
         for magic, opened in _STREAMS.items():
             if re.match(magic, data):
@@ -49,6 +51,7 @@ def unpacked(data: bytes, name: str, part: str | None) -> tuple[bytes, str | Non
 
 
 def _chosen(archive: zipfile.ZipFile, name: str, wanted: str) -> str:
+    """Choose the file of an archive: the one `wanted`, or else its only table."""
     files = [x for x in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", x)]
     if wanted:
         (position,) = match([wanted], files)
@@ -66,7 +69,7 @@ def _chosen(archive: zipfile.ZipFile, name: str, wanted: str) -> str:
 
 
 def _read(stream: Any, name: str) -> bytes:
-    """A stream does not say how long it is, or may say so falsely."""
+    """Read a stream in pieces and check the size as it grows, as a stated size may be false."""
     whole = io.BytesIO()
     with stream:
         while piece := stream.read(_STEP):

@@ -21,6 +21,7 @@ from jaxsynth.frames.files.numerals import Text
 
 _VISIBLE = bytes(range(33, 127))
 _HEAD = 1_000_000
+# Arrow reads blocks of at least this many bytes, and at least this many for each column.
 _BLOCK, _BLOCK_A_COLUMN = 2**20, 2**12
 
 
@@ -42,7 +43,7 @@ def text_grid(
 ) -> Grid:
     """Split delimited text into cells. With `comments`, a line that starts with # is blank.
 
-    With `None` the file must show which are comments, since a label may start with #.
+    With `comments=None`, the content decides which lines are comments, as a label may start with #.
     """
     data = as_utf8(data, name, encoding)
     if comments is not False and b"#" in data:
@@ -88,7 +89,7 @@ def _sniff(text: str) -> str:
 
 
 def _split_quickly(data: bytes, head: str, name: str, delimiter: str) -> Grid | None:
-    """Use Arrow's reader on a file that is plainly rectangular."""
+    """Split a rectangular file with Arrow's fast reader. Return `None` for any other file."""
     try:
         width = len(next(csv.reader(io.StringIO(head, newline=""), delimiter=delimiter), []))
     except csv.Error:
@@ -122,12 +123,14 @@ def _split_quickly(data: bytes, head: str, name: str, delimiter: str) -> Grid | 
 
 def _trimmed(cells: Text) -> Text:
     trimmed = cells if holds_only(cells, _VISIBLE) else pc.utf8_trim_whitespace(cells)
-    # An equal copy would leave a hole in the pool, which the process would keep.
+    # Keep the original if nothing changed. Replacing it would leave a hole in Arrow's memory pool,
+    # which the process would not give back.
     return cells if trimmed is cells or trimmed.equals(cells) else trimmed
 
 
 def _split(text: str, name: str, delimiter: str) -> list[list[str]]:
-    # A last line of our own stays apart unless a quotation mark was left open.
+    """Split text with Python's `csv` reader, which allows rows of different lengths."""
+    # Add a sentinel line. It comes back as a row of its own unless a quote was left open.
     lines = itertools.chain(io.StringIO(text, newline=""), ["end"])
     rows: list[list[str]] = []
     try:
@@ -140,7 +143,7 @@ def _split(text: str, name: str, delimiter: str) -> list[list[str]]:
 
 
 def grid_of(rows: list[list[str]], name: str, delimiter: str | None) -> Grid:
-    """From rows of any lengths."""
+    """Build a grid from rows of any lengths, padding the short ones with empty cells."""
     widths = np.array([len(row) for row in rows], dtype=int)
     limits.require_at_most(
         f"the number of columns in {name}", widths.max(initial=0), limits.COLUMNS

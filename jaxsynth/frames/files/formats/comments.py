@@ -13,9 +13,9 @@ _HEAD = 2**16
 
 
 def without_comments(data: bytes, name: str, every: bool) -> bytes:
-    """Blank `every` line that starts with #, or else those that the file shows to be comments.
+    """Blank the comments: with `every`, all lines that start with #, or else those that look so.
 
-    A line of prose is one. Where there is such a line, so is a row that has been commented out,
+    A marked line of prose is a comment. If the file has one, a marked row of data is a comment too,
     unless it is the header or most rows start with #.
     """
     marked = list(_MARKED.finditer(data))
@@ -29,6 +29,7 @@ def without_comments(data: bytes, name: str, every: bool) -> bytes:
 
 
 def _comments(marked: list[re.Match[bytes]], data: bytes, name: str) -> list[re.Match[bytes]]:
+    """Return those of the `marked` lines that are prose, or rows that were commented out."""
     marked = _outside_quotes(marked, data)
     first = _UNMARKED.search(data)
     if first is None or not marked:
@@ -59,7 +60,7 @@ def _comments(marked: list[re.Match[bytes]], data: bytes, name: str) -> list[re.
 
 
 def _outside_quotes(marked: list[re.Match[bytes]], data: bytes) -> list[re.Match[bytes]]:
-    """Less the lines that go on with a quoted cell of the line before."""
+    """Drop the marked lines that only continue a quoted cell from the line before."""
     kept, quotes, counted = [], 0, 0
     for line in marked:
         quotes, counted = quotes + data.count(b'"', counted, line.start()), line.start()

@@ -29,7 +29,7 @@ _CODE_PAGES = [*(f"cp{n}" for n in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 12
 
 
 def as_utf8(data: bytes, name: str, encoding: str | None) -> bytes:
-    """The text without a byte-order mark. Clean UTF-8 is not copied."""
+    """Return the text as UTF-8 without a byte-order mark. Clean UTF-8 is not copied."""
     marked = next((codec for mark, codec in _MARKED if data.startswith(mark)), None)
     head = data[:2000]
     if not marked and not encoding and head.count(0) > len(head) / 4:
@@ -56,7 +56,7 @@ def _is_utf8(data: bytes) -> bool:
 
 
 def _decode(data: bytes, name: str, marked: str | None, encoding: str | None) -> str:
-    """By the byte-order mark, the caller's word, or UTF-8; or else by a guess, with a warning."""
+    """Decode by the byte-order mark, `encoding` or UTF-8. Failing that, guess and warn."""
     try:
         return data.decode(marked or encoding or "utf-8")
     except LookupError:
@@ -80,6 +80,7 @@ def _decode(data: bytes, name: str, marked: str | None, encoding: str | None) ->
 
 
 def _guess_code_page(data: bytes) -> str | None:
+    """Guess the code page of text that is not UTF-8. Return `None` if none fits."""
     import charset_normalizer
 
     # A few accents cannot tell the Latin code pages apart, and the Western one is the commonest.
@@ -90,7 +91,8 @@ def _guess_code_page(data: bytes) -> str | None:
         return "cp1250" if polish else "cp1252"
     # A table has too few words for the statistics of a language to tell these apart.
     shares = {page: _everyday_share(data, page) for page in _EVERYDAY}
-    # Any Korean is also Chinese, but hardly a Korean word has the bytes of "male" or "female".
+    # Korean bytes also decode as Chinese, but hardly any Korean word has the bytes of the Chinese
+    # for "male" or "female".
     if shares["cp936"] > 0.8 and re.search("[男女]", data.decode("cp936")):
         return "cp936"
     if max(shares.values()) > 0.8:
@@ -108,6 +110,7 @@ def _fits(data: bytes, page: str) -> bool:
 
 
 def _everyday_share(data: bytes, page: str) -> float:
+    """Return the share of the distinct non-ASCII characters that are common in this code page."""
     if not _fits(data, page):
         return 0
     characters = [c.encode(page) for c in set(data.decode(page)) if not c.isascii()]

@@ -27,13 +27,14 @@ _PROGRAMS = {"dta": "Stata", "sav": "SPSS", "sas7bdat": "SAS", "xport": "SAS"}
 
 
 def survey_format(data: bytes) -> str | None:
+    """Return the survey format that a file's first bytes show, or `None`."""
     return next((format for format, magic in _MAGIC.items() if re.match(magic, data)), None)
 
 
 def read_survey(
     data: bytes, format: str, path: Path, encoding: str | None
 ) -> tuple[pd.DataFrame, ValueLabels]:
-    """SAS keeps its labels in a catalogue, which is looked for beside `path`."""
+    """Read the data and the value labels. SAS keeps its labels in a catalogue beside `path`."""
     limits.require_memory(f"reading {path}", 20 * len(data), "Leave out the columns not needed.")
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -75,6 +76,7 @@ def _stata(data: bytes, encoding: str | None) -> tuple[pd.DataFrame, dict[str, A
 def _others(
     data: bytes, format: str, path: Path, encoding: str | None
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Read an SPSS or SAS file with pyreadstat."""
     try:
         import pyreadstat
     except ImportError:

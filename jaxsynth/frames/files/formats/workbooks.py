@@ -20,7 +20,7 @@ _PLACE = re.compile(rb'<(?:\w+:)?c r="([A-Z]+)(\d+)"[^>]*(?<!/)>')
 _CELL = re.compile(rb"<((?:\w+:)?c)( [^>]*)(?<!/)>(.*?)</\1>", re.DOTALL)
 _SHARED = re.compile(rb"<((?:\w+:)?si)(?:/>|>(.*?)</\1>)", re.DOTALL)
 _FREE_CELLS, _SPARSEST = 200_000, 20
-"""A sheet may span so many cells, and so many more for each that holds anything."""
+"""Blanks are removed from a sheet that spans over this many cells, plus so many per filled one."""
 
 
 def workbook_grid(data: bytes, name: str, sheet: str | None) -> Grid:
@@ -61,7 +61,10 @@ def _as_text(cell: Any) -> str:
 
 
 def _without_far_blanks(data: bytes, name: str) -> bytes:
-    """The reader holds the whole rectangle of a sheet, which one stray space can make vast."""
+    """Remove the blank cells from any sheet that spans far more cells than it fills.
+
+    The reader holds a sheet's whole rectangle in memory, and one stray space can make that vast.
+    """
     book = zipfile.ZipFile(io.BytesIO(data))
     size = sum(item.file_size for item in book.infolist())
     limits.require_at_most(f"the unpacked size of {name}", size, limits.FILE_BYTES)
@@ -84,7 +87,7 @@ def _without_far_blanks(data: bytes, name: str) -> bytes:
 
 
 def _extent(xml: bytes) -> tuple[int, int, str]:
-    """How many cells hold anything, how many their rectangle has, and its far corner."""
+    """Return a sheet's number of filled cells, the area of their rectangle, and its far corner."""
     count, letters, row = 0, b"A", b"1"
     for count, found in enumerate(_PLACE.finditer(xml), 1):  # noqa: B007
         if (len(found[1]), found[1]) > (len(letters), letters):
@@ -95,6 +98,7 @@ def _extent(xml: bytes) -> tuple[int, int, str]:
 
 
 def _without_blanks(xml: bytes, book: zipfile.ZipFile) -> bytes:
+    """Remove from a sheet's XML its stated dimensions, and the cells that hold only white space."""
     def text(content: bytes) -> str:
         plain = re.sub(rb"<[^>]*>|&#(9|10|13|32|160);|_x000[9AD]_", b"", content)
         return plain.decode(errors="replace").strip()

@@ -1,5 +1,5 @@
 """Find the table in a grid of cells.
 
-`layout` takes the grid as a `page`, has `headers` and `footnotes` cut off what lies above and below
-the data, and `plain_text` turns the rest into a `Table`.
+`layout` wraps the grid in a `Page` (`page`), and calls `footnotes` and then `headers` to cut off
+what lies below and above the data. `plain_text` turns the rest into a `Table`.
 """

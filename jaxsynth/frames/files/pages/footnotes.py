@@ -19,7 +19,7 @@ _MOST_NOTES = 200
 
 
 def footnotes_start(page: Page) -> int:
-    """How many rows are the table's. One that may be data with gaps in it stays."""
+    """Return how many of the page's rows precede the footnotes. A row that may be data is kept."""
     usual = int(np.quantile(page.counts[page.rows], 0.75, method="higher"))
     end = _below_the_numbers(page)
     gaps = np.flatnonzero(np.diff(page.rows[:end]) > 1)
@@ -30,7 +30,7 @@ def footnotes_start(page: Page) -> int:
 
 
 def _below_the_numbers(page: Page) -> int:
-    """Where a rule, a heading or a blank row begins some prose with no data after it."""
+    """Find where a rule, a heading or a blank row starts prose that no data follow, or the end."""
     end = start = len(page.rows)
     if not page.numeric:
         return end
@@ -48,6 +48,11 @@ def _below_the_numbers(page: Page) -> int:
 
 
 def _is_note(page: Page, at: int, usual: int, apart: bool) -> bool:
+    """Whether a row looks like a footnote.
+
+    `usual` is how many cells a row of data fills, and `apart` says that a blank row lies between
+    this row and the data.
+    """
     row = page.rows[at]
     cells = [cell for cell in page.cells(row) if cell]
     first, words = cells[0], len(cells[0].split())

@@ -23,7 +23,7 @@ _UNIT_WORDS = re.compile(
 class Header(NamedTuple):
     names: list[str]
     first: int
-    """Its place among the page's rows."""
+    """The position of the header's first row in `Page.rows`. `stop` is one past its last."""
     stop: int
     widest: int
     """The row of the page whose cells every other row should match."""
@@ -32,7 +32,7 @@ class Header(NamedTuple):
 
 
 def find_header(page: Page, widths: np.ndarray) -> Header:
-    """`widths` are how many cells each row had in the file."""
+    """Find the header's rows and column names. `widths` counts each row's cells in the file."""
     first, stop = _top_rows(page, _below_filters(page))
     rows, units = [page.cells(row) for row in page.rows[first:stop]], None
     widest = int(max(page.rows[first:stop][::-1], key=widths.__getitem__))
@@ -54,7 +54,7 @@ def find_header(page: Page, widths: np.ndarray) -> Header:
 
 
 def _below_filters(page: Page) -> int:
-    """Where the block that has the data begins, if what is above it is no header of that."""
+    """Return where the block of rows with the data begins, or 0 if its header may lie above it."""
     at, above = 0, np.zeros(0, int)
     for block in page.blocks() if page.numeric else []:
         if at > _MOST_TITLES:
@@ -72,7 +72,7 @@ def _below_filters(page: Page) -> int:
 
 
 def _top_rows(page: Page, start: int) -> tuple[int, int]:
-    """The first row of the header, and the row after it or after its first two."""
+    """Return the start and stop of the header's first one or two rows, skipping any titles."""
     lower_half = page.rows[(start + len(page.rows)) // 2 :]
     inside = page.filled[lower_half[:10_000]].any(axis=0) | page.filled[lower_half[-1]]
     width, lead = int(inside.sum()), int(np.argmax(inside))
@@ -142,8 +142,11 @@ def _heads_every_number(page: Page, row: int) -> bool:
 
 
 def _is_a_record(page: Page, at: int, above: list[str]) -> bool:
-    """Whether a row has a spreadsheet's error, a label that the rows below it have too, or only
-    marks for its counts under a header that is complete."""
+    """Whether a row that has words where numbers belong is data all the same.
+
+    It is if it has a spreadsheet's error, or a label that recurs in the rows below, or only marks
+    of suppression for its counts under a header that is already complete.
+    """
     cells, below = page.cells(page.rows[at]), page.rows[at + 1 : at + 201]
     labels = (i for i, cell in enumerate(cells[:200]) if cell and i not in page.numeric)
     recurs = (cells[i] in page.some(i, below).to_pylist() for i in labels)
@@ -153,7 +156,7 @@ def _is_a_record(page: Page, at: int, above: list[str]) -> bool:
 
 
 def _holds_units(page: Page, row: int, names: list[str]) -> bool:
-    """Whether a row has only units, where later rows have numbers, and tells no columns apart."""
+    """Whether a row holds only units, and is not needed to tell the columns apart."""
     cells = [cell for cell in page.cells(row) if cell]
     if not page.numeric or len(set(filter(None, names))) < len(list(filter(None, names))):
         return False
@@ -176,7 +179,10 @@ def _names_the_labels(page: Page, cells: list[str], rows: list[list[str]], narro
 
 
 def _with_label_names(rows: list[list[str]], names: list[str]) -> list[list[str]]:
-    """What stood above the last of them is the attribute of the categories to its right."""
+    """Merge a row that names the label columns into the header's rows.
+
+    A cell above the last of these names is the attribute of the categories to its right.
+    """
     count = sum(map(bool, names))
     stacked = []
     for row in rows:
@@ -201,7 +207,7 @@ def _count_up(upper: list[str], lower: list[str]) -> bool:
 
 
 def _joined(rows: list[list[str]]) -> list[str]:
-    """`attribute=category`, with each upper cell carried on over the blank cells to its right."""
+    """Join header rows as `attribute=category`. An upper cell extends over blanks to its right."""
     names, carried = [], [""] * len(rows)
     for column in zip(*rows, strict=True):
         top = next((level for level, cell in enumerate(column) if cell), 0)

@@ -29,7 +29,7 @@ class Layout(NamedTuple):
 
 
 def find_table(grid: Grid, name: str) -> Layout:
-    """The columns by name, and what stands around them."""
+    """Find the table's named columns in a grid, and the captions around them."""
     filled = np.zeros((len(grid.columns), len(grid.widths)), bool)
 
     def mark(column: int) -> None:
@@ -70,7 +70,7 @@ def find_table(grid: Grid, name: str) -> Layout:
         for title, i in zip(titles, kept, strict=True)
     }
     columns = _with_first_unpacked(columns, name) if grid.delimiter == "\t" else columns
-    # A title's commas have split it into cells, where the cells of units stand apart.
+    # Rejoin a title that its commas have split into cells. Each cell of units stays separate.
     around = [*rows[rows < page.rows[header.first]], *rows[end:]]
     captions = [",".join(filter(None, page.cells(row))) for row in around]
     captions += [] if header.units is None else page.cells(header.units)
@@ -78,7 +78,7 @@ def find_table(grid: Grid, name: str) -> Layout:
 
 
 def _fitted_names(page: Page, header: Header, grid: Grid, used: np.ndarray, name: str) -> list[str]:
-    """The header's names, once each row is known to have as many cells."""
+    """Return the column names, after checking that the rows have as many cells as the header."""
     names, body, width = header.names, page.rows[header.stop :], grid.widths[header.widest]
     beyond = page.filled[:, used >= width][body].any(axis=1)
     if beyond.any() and (grid.widths[body] == width + 1).all():
@@ -100,7 +100,7 @@ def _fitted_names(page: Page, header: Header, grid: Grid, used: np.ndarray, name
 
 
 def _titles_of_one_column(page: Page) -> list[str]:
-    """A title over one column is as wide as the table, so only its words give it away."""
+    """Find the titles over a table of one column, which only their wording tells from a header."""
     rows = page.rows
     if page.counts[rows[-1]] > 1:
         return []
@@ -123,7 +123,7 @@ def _titles_of_one_column(page: Page) -> list[str]:
 
 
 def _without_repeats(page: Page, header: Header, name: str) -> np.ndarray:
-    """The rows below the header. Files that were joined end to end repeat it."""
+    """Return the rows below the header, less any repeats of it, as concatenated files have."""
     body = page.rows[header.stop :]
     for row in page.rows[header.first : header.stop] if len(page.columns) > 1 else []:
         same = np.zeros(len(page.counts), bool)
@@ -139,7 +139,8 @@ def _without_repeats(page: Page, header: Header, name: str) -> np.ndarray:
 
 
 def _with_first_unpacked(columns: dict[str, Text], name: str) -> dict[str, Text]:
-    """Between tabs, a first column such as `sex,age,geo\\year` holds several."""
+    """Split the first column of a tab-separated file if it packs several, as `sex,age,geo\\year`.
+    """
     title, cells = next(iter(columns.items()))
     titles = title.partition("\\")[0].split(",")
     packed = ",".join([r"[^,\s]+"] * len(titles))

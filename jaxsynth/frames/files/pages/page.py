@@ -1,4 +1,4 @@
-"""The rows of a grid that may still be its table's, and what kind of row each is."""
+"""The rows of a grid that may belong to its table, with tests of what each row holds."""
 
 import re
 from functools import cached_property
@@ -10,12 +10,15 @@ from jaxsynth.frames.files import numerals
 from jaxsynth.frames.files.numerals import Text
 
 _LOOKED_AT, _MOST_COLUMNS = 100, 200
-"""So many rows and columns show where a table has its numbers."""
+"""At most this many rows and columns are examined to find the columns of numbers."""
 _MOST_BLOCKS = 30
 
 
 class Page:
-    """The columns that hold anything, and the rows that are not blank."""
+    """The columns that hold anything, and the rows that are not blank.
+
+    `filled` marks the cells that are not empty, as (rows, columns), and `counts` is its row sums.
+    """
 
     def __init__(self, columns: list[Text], filled: np.ndarray, rows: np.ndarray) -> None:
         self.columns, self.filled, self.rows = columns, filled, rows
@@ -29,7 +32,7 @@ class Page:
         return pa.array([self.columns[column][row].as_py() for row in rows.tolist()], pa.string())
 
     def shown(self, rows: np.ndarray) -> str:
-        """Rows that were left out, for the record."""
+        """Describe some rows for a message, by their numbers and the start of the first."""
         first = ", ".join(filter(None, self.cells(rows[0])))
         place = f"rows {rows[0] + 1} to {rows[-1] + 1}" if len(rows) > 1 else f"row {rows[0] + 1}"
         return f"{place} ({first[:60] + ('…' if len(first) > 60 else '')!r})"
@@ -41,7 +44,7 @@ class Page:
 
     @cached_property
     def numeric(self) -> list[int]:
-        """The columns that hold numbers, in the later rows of the block that has the most."""
+        """The columns that hold numbers, judged by the lower half of the block with the most."""
         blocks = self.blocks()
         blocks = [self.rows] if max(map(len, blocks)) == 1 else blocks
         columns, best, found = range(min(len(self.columns), _MOST_COLUMNS)), 0.0, []
@@ -56,7 +59,7 @@ class Page:
         return found
 
     def in_numeric_columns(self, row: int) -> tuple[int, list[str]]:
-        """How many numbers a row has where numbers belong, and which words."""
+        """Return how many numbers a row has in the numeric columns, and its words there."""
         cells = pa.array([self.columns[i][int(row)].as_py() for i in self.numeric], pa.string())
         numbers = numerals.looks_like_a_count(cells)
         return int(numbers.sum()), cells.filter(
@@ -70,5 +73,5 @@ class Page:
 
 
 def is_prose(cell: str) -> bool:
-    """Three words or more."""
+    """Whether a cell has three words or more."""
     return len(re.findall(r"[^\W\d]{2,}", cell)) > 2

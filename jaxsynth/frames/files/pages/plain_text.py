@@ -21,7 +21,7 @@ _FIRST_CELLS = 1_000
 
 
 def text_table(layout: Layout, name: str, grid: Grid, decimal: str | None) -> Table:
-    """Rewrite each column of numbers, if the file shows which decimal mark it uses."""
+    """Build the `Table`, and rewrite its numbers plainly wherever the decimal mark is clear."""
     columns, delimiter = layout.columns, grid.delimiter
     titles = restore_formulas(pa.array(list(columns), pa.string())).to_pylist()
     columns = dict(zip(titles, columns.values(), strict=True))
@@ -67,7 +67,7 @@ def text_table(layout: Layout, name: str, grid: Grid, decimal: str | None) -> Ta
 
 
 def _marks(distinct: Text, shown: set[str], delimiter: str | None) -> set[str]:
-    """The decimal marks that a column may have, given those that the whole file may."""
+    """Return the decimal marks that a column may have, given those `shown` by the whole file."""
     own = numerals.decimal_marks([distinct])
     marks = own & shown or own
     numbers = distinct.filter(numerals.looks_like_a_count(distinct))
@@ -94,7 +94,7 @@ def _are_answers(distinct: Text, delimiter: str | None) -> bool:
 
 
 def _in_doubt(cells: Text, grid: Grid) -> np.ndarray:
-    """All the cells of a text file; of a workbook, those that were not stored as numbers."""
+    """Mark the cells whose decimal mark is in question: all but a workbook's stored numbers."""
     if grid.delimiter:
         return np.ones(len(cells), bool)
     typed = np.asarray(pc.is_in(cells, pa.array(grid.dotted_text, cells.type)))
@@ -102,5 +102,5 @@ def _in_doubt(cells: Text, grid: Grid) -> np.ndarray:
 
 
 def _frame(columns: dict[str, Text]) -> pd.DataFrame:
-    """pandas' own type of text would copy the cells, with offsets twice as wide."""
+    """Wrap the columns without a copy. pandas' text dtype would copy them, to widen the offsets."""
     return pa.table(columns).to_pandas(types_mapper=pd.ArrowDtype)
