@@ -13,9 +13,12 @@ from jaxsynth.frames.controls.totals import by_rank
 from jaxsynth.frames.files.labels import listing
 
 _GROSS, _FEW_PEOPLE = 0.2, 10
-"""Totals differ grossly in a zone by over this share, and over so many."""
+"""Two totals differ grossly if the gap is over this share of the larger, and over this many."""
+# A table is refused if its smaller gaps add up, with their signs, to over this share of the total.
 _DRIFT = 0.1
+# It is also refused if it differs grossly in over this many zones, and over this share of them.
 _FEW_ZONES, _FEW_SHARE = 3, 0.1
+# At most this many of a level's controls are searched for runs that count the same records.
 _LONGEST_RUN = 300
 PROPORTIONAL = (
     "To scale such tables and share the misses out, use misses='proportional' (--misses)."
@@ -23,13 +26,13 @@ PROPORTIONAL = (
 
 
 class Tally(NamedTuple):
-    """Some controls of one level, added up."""
+    """The sum of some controls of one level, in each zone."""
 
     title: str
     table: str
     level: int
     totals: np.ndarray
-    """Of the known cells."""
+    """The sum of each zone's known cells. `complete` marks the zones that have no unknown cell."""
     complete: np.ndarray
     of_records: bool
     """Whether it counts every record once."""
@@ -43,11 +46,11 @@ def disagreements(
     inferred: bool,
     proportional: bool,
 ) -> tuple[list[np.ndarray], list[str]]:
-    """By how much each level's zones must miss because totals differ, and what to say of it.
+    """Return the miss that unequal totals force on each level's zones, and messages about it.
 
-    A table that differs grossly in many zones is refused. But if it was only `inferred` from the
-    sample that the sets count the same, it may be the sample that is lacking: then a large gap
-    within a level is left to be reported as any other miss.
+    A table that differs grossly in many zones is refused. With `inferred`, only the sample says
+    that the sets count the same records, and the sample may be at fault. A large gap within a level
+    is then left to be reported like any other miss.
     """
     unavoidable, messages = [np.zeros(len(zones)) for zones in geography.levels], list[str]()
     told, scalable = set[tuple[int, str]](), False
@@ -100,7 +103,7 @@ def disagreements(
 
 
 def _is_mistaken(gap: np.ndarray, gross: np.ndarray, totals: np.ndarray) -> bool:
-    """A few zones never stop a run."""
+    """Whether the gaps suggest a wrong table: gross in many zones, or large in their sum."""
     filled = np.count_nonzero((totals > 0) | (gap != 0))
     if gross.sum() > max(_FEW_ZONES, _FEW_SHARE * filled) or 2 * gross.sum() >= filled:
         return True
@@ -108,6 +111,7 @@ def _is_mistaken(gap: np.ndarray, gross: np.ndarray, totals: np.ndarray) -> bool
 
 
 def _hint(ours: float, theirs: float, apart: bool) -> str:
+    """Suggest why two totals differ grossly."""
     if abs(max(ours, theirs) / max(min(ours, theirs), 1e-9) - 2) < 0.05:
         return 'Is a "Total" row being counted?'
     return (
@@ -129,7 +133,7 @@ def _tally(sets: Sequence[ControlSet], geography: Geography) -> Tally:
 def _everyone(
     sets: Sequence[ControlSet], geography: Geography, sizes: np.ndarray | None
 ) -> Iterator[tuple[Tally, Tally]]:
-    """Each set that counts all the records, or all the persons, with the one that comes first."""
+    """Pair the first set that counts all records, or all persons, with each later one that does."""
     for unit in "records", "persons":
         counting = [_tally([s], geography) for s in by_rank(sets) if s.counts_all == unit]
         counting.sort(key=lambda each: each.level)
@@ -141,7 +145,10 @@ def _everyone(
 def _twins(
     sets: Sequence[ControlSet], geography: Geography, in_use: np.ndarray
 ) -> Iterator[tuple[Tally, Tally]]:
-    """The shortest runs of a spec's controls that count the same as a run at a finer level."""
+    """Pair the shortest runs of a spec's controls that count the same records at two levels.
+
+    Each control is hashed linearly, so the hash of a run is the sum of its controls' hashes.
+    """
     mix = np.random.default_rng(0).integers(1, 2**62, np.count_nonzero(in_use))
     seen: dict[int, Sequence[ControlSet]] = {}
     for zones in geography.levels:

@@ -1,8 +1,8 @@
-"""Check the reading of the control tables by its effects, as a careful person would.
+"""Check that the control tables, as they were read, are plausible.
 
 Nothing here knows a layout or a language. Each check compares what was read with the sample, or
-with itself, so it also catches the misreadings that the reader has no rule for. Records
-that lie in no category of a table are told of in `unlisted`, which also decides their targets.
+with itself, so it also catches the misreadings that the reader has no rule for. Records that lie in
+no category of a table are reported by `unlisted`, which also decides their targets.
 """
 
 from collections.abc import Sequence
@@ -28,8 +28,10 @@ UNLIKE, FACTOR = "is very unlike the sample", "a factor of about"
 _APART = 0.45
 """A table is unlike the sample if this share of it, beyond chance, is in other categories."""
 _TELL_TALES = {1e-6: 0.15, 1e-3: 0.15, 2: 0.06, 3: 0.06, 100: 0.06, 1e3: 0.15, 1e6: 0.15}
-"""Ratios of a population to the sample's weights, and how near to them counts. Few are below 1,
-since a sample is often that of a larger area."""
+"""Ratios of the population to the sum of the weights that suggest a mistake, and their tolerances.
+
+Few are below 1, since a sample is often that of a larger area.
+"""
 _FAR_FEWER = 0.02
 """Fractions that add up to a smaller share of the weights than this are in some other unit."""
 _LEAST_TOTAL = 100
@@ -41,13 +43,16 @@ _SAME = 1.25
 _FEW_CELLS = 6
 """In a smaller table, the number of decimals is no sign of its unit."""
 _A_LITTLE_ABOVE, _FAR_ABOVE = 1.1, 10
-"""A total that has people of no zone in it, and that of a country over a few of its districts."""
+"""A total may be a little above its zones' sum, if some people have no zone, or far above it.
+
+The second is the case of a country that is listed with a few of its districts.
+"""
 
 
 def check_reading(
     sets: Sequence[ControlSet], sample: Sample, weights: np.ndarray, population: float | None
 ) -> None:
-    """Doubt each table that is unlike the sample under `weights`, which are scaled to the zones."""
+    """Warn of each table that is unlike the sample under `weights`, scaled to the zones."""
     # Kish's effective size says how far chance alone may take the sample from the truth.
     effective = weights.sum() ** 2 / (weights @ weights) if weights.any() else 1.0
     # A few zones may be unlike their country, and an unweighted sample unlike anything.
@@ -63,12 +68,13 @@ def check_reading(
 
 
 def _to_weights(sample: Sample, population: float | None) -> float:
-    """The population over the sum of the weights, or NaN if those say nothing of its size."""
+    """Return the population over the sum of the weights, or NaN if the weights are relative."""
     expands = sample.weights[sample.weights > 0].mean() >= _LEAST_EXPANSION
     return float(population / sample.weights.sum()) if population and expands else np.nan
 
 
 def _tell_tale(ratio: float) -> float | None:
+    """Return the suspicious ratio, such as 2 or 1,000, that `ratio` is near, if any."""
     return next((x for x, slack in _TELL_TALES.items() if abs(ratio / x - 1) < slack), None)
 
 
@@ -118,7 +124,8 @@ def check_size(first: ControlSet, sample: Sample, population: float, remedy: str
         question = "Is everyone counted once?" if factor < 10 else "Are they in the same unit?"
         doubt(f"{said}: {FACTOR} {number(factor)}. {question} If not, correct the table{remedy}.")
         return
-    # Offices give thousands with a decimal or two. Projections have many, and halves are splits.
+    # Statistical offices give counts in thousands with one or two decimals. Projections have many
+    # decimals, and halves come from splitting a count.
     counts = first.targets[first.targets > 0]
     tenths, hundredths = (np.allclose(counts, counts.round(n), 0, 1e-6) for n in (1, 2))
     per_cent = np.allclose(first.targets.sum(axis=1), 100, atol=1)
@@ -136,9 +143,9 @@ def check_size(first: ControlSet, sample: Sample, population: float, remedy: str
 def check_scale(
     sets: Sequence[ControlSet], margins: Sequence[Margin], borne_out: bool, remedy: str
 ) -> None:
-    """Doubt counts whose title, unit or header says that they are in thousands or millions.
+    """Warn of counts whose title, unit or header says that they are in thousands or millions.
 
-    The counts are `borne_out` if the sample's weights add up to as many.
+    `borne_out` says that the sample's weights agree with the counts. A strict run then goes on.
     """
     for name, table in {each.table.name: each.table for each in sets}.items():
         texts = table.units()
@@ -164,7 +171,7 @@ def weights_agree(sample: Sample, population: float | None) -> bool:
 
 
 def check_zone_labels(margins: Sequence[Margin], vocabulary: Vocabulary) -> None:
-    """Doubt zones that are bands of a column of the sample or, if they have no header, labels."""
+    """Warn if the zones look like an attribute's bands or, with no header, like its labels."""
     table, zones = margins[0].table, margins[0].zones
     taken = [name for each in margins for name in each.attributes]
     column = table.find(zones.level) or unnamed_ids(table)
@@ -179,12 +186,12 @@ def check_zone_labels(margins: Sequence[Margin], vocabulary: Vocabulary) -> None
 
 
 def check_zones(sets: Sequence[ControlSet]) -> None:
-    """Doubt the largest zone, and any copies of it, if it looks like a total of all the others."""
+    """Warn if the largest zone, or a copy of it, looks like a total of all the others."""
     zones, counts = sets[0].zones, np.hstack([each.targets for each in sets])
     top = int(np.argmax(np.nansum(counts, axis=1)))
     counts = counts[:, ~np.isnan(counts[top])]
     whole, gaps = counts[top], np.isnan(counts)
-    # A suppressed cell is taken to have the share of its zone that it has of the largest.
+    # Fill each suppressed cell with the share of its zone that it has in the largest zone.
     sizes = divide_or_zero(np.nansum(counts, axis=1), ~gaps @ whole)
     counts = np.where(gaps, np.outer(sizes, whole), counts)
     largest = np.isclose(counts, whole, rtol=0.02).all(axis=1)
@@ -202,7 +209,7 @@ def check_zones(sets: Sequence[ControlSet]) -> None:
         doubt(f"{said} about the sum of the other {advice}", spread > 1e-9 or len(whole) == 1)
     elif at_an_end and not labels[0].isdecimal() and _is_above(whole, others):
         times = whole.sum() / others.sum()
-        # A large city may be so too, but it has shares of its own.
+        # A large city can dwarf the other zones too, but its shares differ from theirs.
         same_shares = np.allclose(whole, times * others.sum(axis=0), rtol=1e-3, atol=1)
         stops = same_shares and spread > 0.01
         doubt(f"{said} {times:,.2f} times all the other {advice}", stops)

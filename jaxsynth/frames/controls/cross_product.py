@@ -16,7 +16,7 @@ from jaxsynth.frames.files.table import Table
 
 
 def cross_product(margins: Sequence[Margin]) -> Sample:
-    """One record for each cell of the full table, the last attribute varying fastest."""
+    """Build a sample with one record for each cell of the full table, last attribute fastest."""
     labels: dict[str, list[str]] = {}
     for margin in margins:
         for axis, attribute in enumerate(margin.attributes):

@@ -16,7 +16,7 @@ from jaxsynth.frames.files.table import Table
 
 @dataclass(frozen=True)
 class Geography:
-    """The levels from the finest up."""
+    """The levels of zones, from the finest up, and how they nest."""
 
     levels: list[Zones]
     of_zone: list[np.ndarray]
@@ -36,6 +36,7 @@ def line_up(sets: Sequence[ControlSet]) -> list[ControlSet]:
 
 
 def _with_zones_of(first: ControlSet, other: ControlSet) -> ControlSet:
+    """Put `other` in the zones of `first`. Refuse a zone with counts that only one of them has."""
     if other.zones.labels == first.zones.labels:
         return replace(other, zones=first.zones)
     position = match(other.zones.labels, first.zones.labels, ids=True)
@@ -114,7 +115,7 @@ def nest(sets: Sequence[ControlSet], crosswalk: Table | None) -> Geography:
 
 
 def column_by_zone(table: Table, column: str, zones: Zones) -> list[str]:
-    """The one label that a column gives to each zone."""
+    """Return the label that a column gives to each zone. Each must have exactly one."""
     rows = _positions(table, zones)
     if (absent := np.setdiff1d(np.arange(len(zones)), rows)).size:
         missing = listing([zones.labels[i] for i in absent], 5, str)
@@ -128,7 +129,7 @@ def column_by_zone(table: Table, column: str, zones: Zones) -> list[str]:
 def areas(
     sample: Sample, column: str | None, zones: Zones, lookups: Sequence[Table], filled: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A number for each record's area, or -1 if it serves no zone, and for each zone's."""
+    """Return the area of each record (-1 if it serves no zone), and the area of each zone."""
     if column is None:
         return np.zeros(len(sample.table), int), np.zeros(len(zones), int)
     column = sample.table.column(column, "sample_zone")
@@ -153,7 +154,7 @@ def areas(
 
 
 def _positions(table: Table, zones: Zones) -> np.ndarray:
-    """The position of each row's zone, or -1."""
+    """Return the position among `zones` of each row's zone, or -1."""
     column = table.find(zones.level)
     if column is None:
         alike = (

@@ -1,4 +1,4 @@
-"""Ordered attributes: where their order comes from, and what CBJF needs of their controls."""
+"""Order the levels of ordinal attributes, and find the controls that CBJF needs for them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -30,7 +30,8 @@ class Ordinal:
 def with_orders(
     table: Table, ordinal: Sequence[str] | Mapping[str, Sequence[Any] | None]
 ) -> tuple[Table, list[str]]:
-    """The sample with each ordinal column as an ordered categorical, and those columns."""
+    """Make each ordinal column an ordered categorical. Return the table and those columns' names.
+    """
     orders = (
         ordinal
         if isinstance(ordinal, Mapping)

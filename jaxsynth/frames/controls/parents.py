@@ -15,9 +15,10 @@ from jaxsynth.frames.files.table import Table
 def without_parent_zones(
     sets: Sequence[ControlSet], crosswalk: Table | None, remove: bool
 ) -> list[ControlSet]:
-    """Find zones that add up others, in all the tables that have the same zones at once.
+    """Drop the zones that are sums of others, judging all tables with the same zones together.
 
-    They go only if `remove`, if chance cannot explain them, and if no crosswalk lists them.
+    A zone is dropped only with `remove`, if chance cannot explain the sum or its label suggests a
+    total, and if no crosswalk lists it.
     """
     alike: dict[tuple[str, ...], list[ControlSet]] = {}
     for each in sets:
@@ -34,6 +35,7 @@ def without_parent_zones(
 
 
 def _parents(sets: list[ControlSet], free: np.ndarray, remove: bool) -> set[str]:
+    """Warn of the `free` zones that are sums of others, and return the labels of those to drop."""
     zones, table = sets[0].zones, sets[0].table
     orders = [np.argsort(zones.rows, kind="stable"), np.argsort(np.array(zones.labels))]
     found = [x for x in find_sums(np.hstack([s.targets for s in sets]), orders) if free[x.whole]]

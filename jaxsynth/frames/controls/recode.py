@@ -13,7 +13,7 @@ from jaxsynth.frames.files.table import Table
 def read_recode(
     given: Mapping[Any, Any] | Table | None, sample: Sample
 ) -> dict[str, dict[str, str]]:
-    """For each column of the sample or its persons, the label of each value."""
+    """Return, for each recoded column of the sample or its persons, the label of each value."""
     recode: dict[str, dict[str, str]] = {}
     for name, value, label in _triples(given):
         table = next((each for each in sample.tables if each.find(name)), sample.table)
@@ -32,6 +32,7 @@ def read_recode(
 
 
 def _triples(given: Mapping[Any, Any] | Table | None) -> Sequence[tuple[str, str, str]]:
+    """List a recode, given as a table or a mapping, as (column, value, label)."""
     if isinstance(given, Table):
         cells = (given.text(given.column(x)).to_pylist() for x in ("column", "value", "label"))
         return list(zip(*cells, strict=True))

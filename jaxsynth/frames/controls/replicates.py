@@ -18,7 +18,7 @@ _UNLIKE = 2.0
 def read_replicates(
     table: Table, names: Sequence[str], weight: str | None, weights: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """Each column's weights, in the order given. A name with `*` or `?` stands for many."""
+    """Read each replicate's weights, in the order given. A name with `*` or `?` is a pattern."""
     columns = [column for name in names for column in _named(table, name, weight)]
     if len(set(columns)) < len(columns):
         twice = next(column for column in columns if columns.count(column) > 1)

@@ -15,12 +15,14 @@ from jaxsynth.frames.files.table import Table
 
 @dataclass(frozen=True)
 class Sample:
+    """The records and their starting weights and, if they are households, their persons."""
+
     table: Table
     weights: np.ndarray
     weight: str | None = None
     household_id: str | None = None
     persons: Table | None = None
-    """Only those who have a household."""
+    """The persons who have a household in `table`."""
     household_of: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
     """For each person, a row of `table`."""
     replicates: Mapping[str, np.ndarray] = field(default_factory=dict)
@@ -41,7 +43,7 @@ class Sample:
         return np.argsort(self.household_of, kind="stable")
 
     def persons_of(self, records: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For the persons of some records: an index into those, a row, and a place at home."""
+        """List the persons of some records as (index into `records`, row, number in household)."""
         home, place = enumerate_runs(self.sizes[records])
         firsts = np.cumsum(self.sizes) - self.sizes
         return home, self.by_household[firsts[records][home] + place], place

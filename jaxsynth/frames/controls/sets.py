@@ -18,7 +18,7 @@ from jaxsynth.frames.files.table import Table
 
 
 class Unlisted(NamedTuple):
-    """Labels of the sample that a table lacks."""
+    """The labels of the sample that a table lacks, and how many rows have them."""
 
     labels: str
     rows: int
@@ -53,7 +53,7 @@ class ControlSet:
     about: frozenset[str] = frozenset()
     """For a control of a spec, the columns that its expression reads."""
     made_up: dict[int, float] = field(default_factory=dict)
-    """For a control of a spec, what it counts of the rows made up for the empty controls."""
+    """For a control of a spec, what each synthetic row adds to it (see `specs.made_up`)."""
 
     @property
     def uncertain(self) -> bool:
@@ -64,14 +64,14 @@ class ControlSet:
         return np.zeros_like(self.targets) if self.variances is None else self.variances
 
     def dense(self, records: np.ndarray | slice) -> np.ndarray:
-        """(records, controls): what these records add."""
+        """Return what these records add to each control, as (records, controls)."""
         codes = self.codes[records]
         if self.entries is None:
             return np.asarray(codes[:, None] == np.arange(len(self.names)), float)
         return np.asarray(self.entries[codes])
 
     def sparse(self, records: np.ndarray) -> Any:
-        """The same as a SciPy matrix."""
+        """Return the same matrix as `dense`, as a SciPy sparse array."""
         import scipy.sparse
 
         if self.entries is None:
@@ -84,7 +84,7 @@ class ControlSet:
         return np.asarray(by_code[self.codes], float)
 
     def share(self, controls: np.ndarray, weights: np.ndarray) -> float:
-        """The share of all that the sample adds which goes to these controls."""
+        """Return these controls' share of all that the weighted sample adds to the set."""
         return float(weights @ self.added(controls) / (weights @ self.added(controls | True)))
 
 
@@ -162,7 +162,11 @@ def _unlisted(
     examples: np.ndarray,
     in_use: np.ndarray,
 ) -> Unlisted | None:
-    """Codes are the cells' and then the rows'. `examples` picks one for each control."""
+    """Find the labels that the sample has and the table lacks.
+
+    Each attribute's codes in `spellings` are those of the table's cells, followed by those of the
+    sample's rows. `examples` has one position in these codes for each control.
+    """
     cells, shown = len(margin.cells), []
     lost, gaps = np.zeros((2, cells + len(in_use)), bool)
     for attribute, (codes, labels) in spellings.items():
@@ -180,6 +184,7 @@ def _unlisted(
 
 
 def _remark_on_shared_columns(margin: Margin, sample: Sample) -> None:
+    """Warn if households and persons both have an attribute's column, with different values."""
     for attribute in margin.attributes:
         if sample.persons is not None and all(
             attribute in table.columns for table in sample.tables
@@ -198,7 +203,7 @@ def _remark_on_shared_columns(margin: Margin, sample: Sample) -> None:
 def _common_codes(
     given: list[str], codes: np.ndarray, known: list[str]
 ) -> tuple[np.ndarray, list[str]]:
-    """Codes for the table's labels followed by the sample's, equal where the labels match."""
+    """Code the table's labels and then the sample's rows, so that matching labels share a code."""
     of_cell, distinct = pd.factorize(np.array(given, dtype=object))
     labels = list(distinct)
     forward, backward = match(labels, known), match(known, labels)

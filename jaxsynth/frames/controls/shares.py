@@ -1,4 +1,4 @@
-"""Read the control tables as shares of a population that is given apart."""
+"""Read the control tables as shares of a population that is given separately."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -27,11 +27,11 @@ _NEARLY_ALL = 0.9
 
 
 class HouseholdSizes(NamedTuple):
-    """What it takes to tell how many persons a zone's households hold."""
+    """What is needed to estimate how many persons a zone's households hold."""
 
     weights: np.ndarray
     areas: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-    """From the zones that are not empty, to each record's area and each zone's."""
+    """Given a mask of the zones that are not empty, returns each record's area and each zone's."""
     keep_gaps: bool
 
 
@@ -85,7 +85,7 @@ def _totals(each: ControlSet, geography: Geography, by_zone: np.ndarray) -> np.n
 def _shares_of_persons(
     sets: list[ControlSet], geography: Geography, sizes: np.ndarray, sample: HouseholdSizes
 ) -> tuple[list[ControlSet], np.ndarray]:
-    """The tables of persons that hold shares, and the number of persons in each finest zone."""
+    """Return the tables of persons that hold shares, and each finest zone's number of persons."""
     tables = [each for each in sets if each.counts_all == "persons"]
     possible = [s for s in tables if _may_be_shares(s, _totals(s, geography, sizes) > 0)]
     counts = [each for each in tables if not any(each is other for other in possible)]
@@ -113,9 +113,9 @@ def _shares_of_persons(
 def _scaled_to_counts(
     by_zone: np.ndarray, counts: list[ControlSet], geography: Geography, weights: np.ndarray
 ) -> tuple[np.ndarray, str | None]:
-    """Values of the finest zones, scaled to any table that counts their persons, and its name."""
+    """Scale values of the finest zones to any table that counts persons, and name that table."""
     source = None
-    # Where there are several, the finest has the last word, and among those the first.
+    # The last scaling wins, so apply the finest table last, and among equals the first given.
     for each in sorted(counts, key=lambda each: -len(each.zones))[::-1]:
         given, sums = each.targets.sum(axis=1), _totals(each, geography, by_zone)
         if _listed_share(each, weights) > _NEARLY_ALL and not np.isnan(given).all():
@@ -134,7 +134,11 @@ def _may_be_shares(each: ControlSet, filled: np.ndarray) -> bool:
 
 
 def _is_read_as_shares(each: ControlSet, least: np.ndarray, most: np.ndarray) -> bool:
-    """Whole figures stay counts if every zone could have so many persons."""
+    """Whether to read a table of persons as shares.
+
+    If every zone could have as many persons as its figures add up to, whole figures are read as
+    counts and fractions as shares, with a warning.
+    """
     filled, sums = most > 0, np.nansum(each.targets, axis=1)
     if not ((least < sums) & (sums <= most))[filled].all():
         return True
@@ -159,7 +163,7 @@ def _raked_persons(
     sizes: np.ndarray,
     sample: HouseholdSizes,
 ) -> np.ndarray:
-    """How many persons each finest zone has, under the nearest weights that meet all the shares.
+    """Estimate each finest zone's number of persons, by raking the weights to all the shares.
 
     A share s is met where a category's count, less s times the table's, is 0. That needs no total.
     Where the shares cannot all be met, those of the households decide.
@@ -192,6 +196,7 @@ def _raked_persons(
 
 
 def _sizes(total: Table, zones: Zones, whole: bool) -> np.ndarray:
+    """Read each zone's population from the table of totals."""
     column = total.find(zones.level)
     values = [c for c in total.columns if c != column]
     if len(values) != 1:
@@ -221,7 +226,7 @@ def _sizes(total: Table, zones: Zones, whole: bool) -> np.ndarray:
 
 
 def _apportioned(each: ControlSet, totals: np.ndarray, whole: bool) -> ControlSet:
-    """A set's targets read as shares, and turned into counts with these totals."""
+    """Read a set's targets as shares, and turn them into counts with these totals."""
     empty = np.isnan(each.targets).any(axis=1) | ((each.targets.sum(axis=1) == 0) & (totals > 0))
     if empty.any():
         zone = each.zones.name(int(np.argmax(empty)))
@@ -232,7 +237,7 @@ def _apportioned(each: ControlSet, totals: np.ndarray, whole: bool) -> ControlSe
 
 
 def _remark_on_scale(each: ControlSet, sets: list[ControlSet], totals: np.ndarray) -> None:
-    """Figures that add up neither to a whole nor to what the others do may lack a category."""
+    """Warn of a missing category if figures add up to neither 1, 100 nor other tables' sums."""
     sums = each.targets.sum(axis=1)
     odd = (totals > 0) & ~_near(sums, 1) & ~_near(sums, 100)
     others = [s.targets.sum(axis=1) for s in sets if s.zones is each.zones and s is not each]

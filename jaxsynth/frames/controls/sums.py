@@ -1,8 +1,8 @@
-"""Find the rows of counts that add up other rows, and how often chance alone would show as much.
+"""Find the rows of counts that are sums of other rows, and the chance that each is a coincidence.
 
-Counts are (rows, observations). A coincidence must hit the sum of the rows, and then each other
-observation within about the spread of a Poisson count. Real counts spread more, so the chances
-here are too high if anything.
+Counts have the shape (rows, observations). A coincidence must match the rows' grand total, and then
+each other observation, which is taken to vary like a Poisson count. Real counts vary more, so the
+chances here err on the high side.
 """
 
 import math
@@ -14,7 +14,7 @@ import numpy as np
 from jaxsynth.frames.files.total_rows import common_unit
 
 NOTABLE, CERTAIN = 0.05, 1e-3
-"""Below these chances a sum is worth a warning, and is beyond reasonable doubt."""
+"""A sum is worth a warning below the first of these chances, and is certain below the second."""
 
 _MOST_OBSERVATIONS = 64
 _ALL_SUBSETS = 24
@@ -28,6 +28,8 @@ _LOOSE = 0.0025
 
 
 class Sum(NamedTuple):
+    """A row, `whole`, that is the sum of the rows in `parts`."""
+
     whole: int
     parts: np.ndarray
     chance: float
@@ -40,7 +42,10 @@ class Sum(NamedTuple):
 
 
 def find_sums(counts: np.ndarray, orders: list[np.ndarray]) -> list[Sum]:
-    """The notable sums among rows, however nested. In `orders`, a sum may stand by its parts."""
+    """Find the notable sums among rows, including sums of sums.
+
+    `orders` are orderings of the rows in which a sum may stand next to its parts.
+    """
     rows = _Rows(counts)
     left, found = rows.sizes > 0, list[Sum]()
     while left.sum() > 2:
@@ -56,13 +61,19 @@ def find_sums(counts: np.ndarray, orders: list[np.ndarray]) -> list[Sum]:
 
 
 def sum_among(whole: np.ndarray, parts: np.ndarray) -> Sum | None:
-    """Two or more of some rows that add up to another row."""
+    """Find two or more rows of `parts` that add up to `whole`, or return `None`."""
     rows = _Rows(np.vstack([parts, whole]))
     found = rows.scattered(len(parts), np.flatnonzero(rows.sizes[:-1] > 0), 1)
     return None if found and found.loose else found
 
 
 class _Rows:
+    """Rows of counts as integers, with the searches for sums among them.
+
+    `free` estimates how many of the observations are independent. In the methods, `rivals` counts
+    the rows that are about as large as a candidate or larger, and multiplies its chance.
+    """
+
     def __init__(self, counts: np.ndarray) -> None:
         counts = np.nan_to_num(counts)
         largest = np.argsort(-counts.sum(axis=0), kind="stable")[:_MOST_OBSERVATIONS]
@@ -78,7 +89,7 @@ class _Rows:
         self.free = max(rank, (counts.shape[1] + 1) // 2) if unknown else rank
 
     def searches(self, left: np.ndarray, orders: list[np.ndarray]) -> Iterator[list[Sum]]:
-        """Ever wider searches among the rows that are left."""
+        """Yield the sums that ever wider searches find among the rows that are `left`."""
         ranked = np.flatnonzero(left)[np.argsort(-self.sizes[left], kind="stable")]
         rivals = np.zeros(len(left))
         rivals[ranked] = np.searchsorted(-self.sizes[ranked], -self.sizes[ranked] / 1.5, "right")
@@ -92,7 +103,7 @@ class _Rows:
         yield [each for each in found if each]
 
     def scattered(self, whole: int, among: np.ndarray, rivals: float) -> Sum | None:
-        """All the other rows, a run of them anywhere, or any subset."""
+        """Find the parts of `whole` in `among`: all of those rows, a run of them, or any subset."""
         if found := self._judged(whole, among, 1):
             return found
         among = among[self.sizes[among] < self.sizes[whole]]
@@ -111,7 +122,8 @@ class _Rows:
     def only_children(
         self, sums: list[Sum], left: np.ndarray, orders: list[np.ndarray]
     ) -> list[Sum]:
-        """Where parents stand beside their parts, a row that the next repeats has only one part."""
+        """Find parents of a single zone, which repeat its row, if other parents adjoin their parts.
+        """
         for order in orders:
             place = np.argsort(order)
             steps = {int(place[x.parts].min() - place[x.whole]) for x in sums}
@@ -127,7 +139,7 @@ class _Rows:
         return []
 
     def _beside(self, order: np.ndarray, rivals: np.ndarray) -> Iterator[Sum]:
-        """Rows that add up a run just after them, or just before."""
+        """Yield the rows that are the sum of a run just after them, or just before."""
         for rows in order, order[::-1]:
             running = np.vstack([0 * self.counts[:1], np.cumsum(self.counts[rows], axis=0)])
             totals, at = running.sum(axis=1), np.arange(len(rows))
@@ -139,7 +151,7 @@ class _Rows:
                     yield found
 
     def _halves(self, ranked: np.ndarray) -> list[Sum]:
-        """The largest rows, if together they add up all the others, once or twice over."""
+        """Find the largest rows that together are the sum of all the others, once or twice over."""
         running = np.cumsum(self.counts[ranked], axis=0)
         for levels in 1, 2:
             rest = running[-1] - running
@@ -157,6 +169,7 @@ class _Rows:
         return []
 
     def _subset(self, whole: int, among: np.ndarray) -> np.ndarray:
+        """Propose a subset that adds up to `whole`: exactly among few rows, or by least squares."""
         parts = self.counts[among]
         if len(among) <= _ALL_SUBSETS:
             # Meet in the middle, on a hash that adds up as the counts do.
@@ -171,6 +184,7 @@ class _Rows:
         return np.asarray(among[np.linalg.lstsq(parts.T, self.counts[whole])[0] > 0.5])
 
     def _judged(self, whole: int, parts: np.ndarray, trials: float) -> Sum | None:
+        """Return a `Sum` if the parts add up to about `whole`, allowing for `trials` attempts."""
         if len(parts) < 2:
             return None
         off = np.abs(self.counts[parts].sum(axis=0) - self.counts[whole]).max()
@@ -189,7 +203,7 @@ class _Rows:
         return self._sum(whole, parts, chance, exact)._replace(loose=loose)
 
     def _sum(self, whole: int, parts: np.ndarray, chance: float, exact: float) -> Sum:
-        """`exact` is the chance if the counts were not rounded."""
+        """Build a `Sum`, and judge its certainty by `exact`, the chance for unrounded counts."""
         some = self.counts[parts[:_ROWS_FOR_RANK]]
         in_step = np.linalg.matrix_rank(some) == 1
         contrived = bool(in_step and (some.shape[1] > 1 or not (some % some.min()).any()))
@@ -197,6 +211,8 @@ class _Rows:
         return Sum(int(whole), parts, chance, exact < needed and not contrived, contrived)
 
     def _chance(self, whole: np.ndarray, off: float, typical: float, unit: int) -> float:
+        """Return the chance that unrelated rows come within `off` of `whole` in every observation.
+        """
         window = 2 * off / unit + 1
         spreads = np.sqrt(2 * np.pi * np.sort(whole)[::-1][1 : self.free] / unit)
         spreads = np.maximum(np.r_[typical / unit, spreads], window)
@@ -204,7 +220,7 @@ class _Rows:
 
 
 def _notable(sums: list[Sum]) -> list[Sum]:
-    """Each sum that is found makes the others likelier (Benjamini & Hochberg 1995)."""
+    """Keep the sums that pass a false discovery rate test (Benjamini & Hochberg 1995)."""
     best = {each.whole: each for each in sorted(sums, key=lambda each: -each.chance)}
     ranked = sorted(best.values(), key=lambda each: each.chance)
     count = max((n for n, x in enumerate(ranked, 1) if x.chance < NOTABLE * n), default=0)
@@ -214,11 +230,13 @@ def _notable(sums: list[Sum]) -> list[Sum]:
 
 
 def _nearest(rising: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return the position in the sorted array `rising` that is nearest to each value."""
     above = np.searchsorted(rising, values).clip(1, len(rising) - 1)
     return np.asarray(above - (values - rising[above - 1] < rising[above] - values))
 
 
 def _subset_sums(values: np.ndarray) -> np.ndarray:
+    """Return the sum of every subset. Bit i of a position says whether it includes value i."""
     sums = np.zeros(1, np.int64)
     for value in values:
         sums = np.r_[sums, sums + value]

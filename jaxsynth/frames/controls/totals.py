@@ -14,7 +14,7 @@ from jaxsynth.frames.files.labels import listing
 
 
 def zone_sizes(sets: Sequence[ControlSet], whole: bool) -> np.ndarray | None:
-    """The number of records in each zone, from the first exact set that counts them all."""
+    """Return each zone's number of records, from the first exact set that counts them all."""
     for first in {each.counts_all: each for each in reversed(sets) if each.counts_all}.values():
         if (
             (first.targets % 1 > 0).any()
@@ -60,7 +60,7 @@ def zone_sizes(sets: Sequence[ControlSet], whole: bool) -> np.ndarray | None:
 
 
 def sizing_cells(sets: Sequence[ControlSet]) -> np.ndarray:
-    """(zones, controls of all the sets): the cells whose sum `zone_sizes` takes for each size."""
+    """Mark the cells that `zone_sizes` adds up, as (zones, controls of all the sets)."""
     counting = by_rank([x for x in sets if x.counts_all == "records" and not x.uncertain])
     chosen = np.full(len(sets[0].zones), -1)
     if counting:
@@ -73,7 +73,7 @@ def sizing_cells(sets: Sequence[ControlSet]) -> np.ndarray:
 
 
 def by_rank(sets: Sequence[ControlSet]) -> list[ControlSet]:
-    """The most important first, and otherwise in the order given."""
+    """Sort sets with the most important first, and otherwise in the order given."""
     return sorted(sets, key=lambda each: -each.importance.min())
 
 
@@ -109,7 +109,7 @@ def with_partitions(sets: Sequence[ControlSet], in_use: np.ndarray) -> list[Cont
 
 
 def _categories(run: list[ControlSet], in_use: np.ndarray, totals: list[ControlSet]) -> list[int]:
-    """The positions in a complete run of the controls that are categories of one table."""
+    """Return the positions of one table's categories, in a run that counts every record once."""
     chosen = [i for i, each in enumerate(run) if each.dense(in_use).any()]
     empty = [i for i in range(len(run)) if i not in chosen]
     if len(chosen) == 1:
@@ -140,6 +140,7 @@ def _categories(run: list[ControlSet], in_use: np.ndarray, totals: list[ControlS
 
 
 def _as_one(run: list[ControlSet]) -> ControlSet:
+    """Join single controls that count every record once into one set."""
     return replace(
         run[0],
         title=run[0].title if len(run) == 1 else f"{run[0].title} to {run[-1].title}",
@@ -154,7 +155,7 @@ def _as_one(run: list[ControlSet]) -> ControlSet:
 
 
 def total_control(sets: Sequence[ControlSet], in_use: np.ndarray) -> ControlSet | None:
-    """Of one level's controls as the spec gives them, the one that states the population.
+    """Return the control of a spec that states a level's population, or `None`.
 
     It counts every record once, and no control that a record has ranks above it. Nothing here
     depends on how runs are joined, so that a result can be checked against it.
@@ -172,6 +173,7 @@ def total_control(sets: Sequence[ControlSet], in_use: np.ndarray) -> ControlSet 
 
 
 def report_gaps(sets: Sequence[ControlSet]) -> None:
+    """Warn of cells that do not add up to their table's stated total, and of empty cells."""
     for each in sets:
         sums = each.targets.sum(axis=1)
         if each.stated is not None and (off := np.abs(sums - each.stated) > 0.999).any():

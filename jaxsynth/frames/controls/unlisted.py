@@ -21,7 +21,11 @@ _SHORT = 0.9
 def with_unlisted(
     sets: Sequence[ControlSet], geography: Geography, weights: np.ndarray, keep: bool
 ) -> list[ControlSet]:
-    """Their target is 0, unless they make up a table's shortfall, or are gaps to `keep`."""
+    """Set the targets of records that are in no category of a table.
+
+    The target is 0, with two exceptions. If the table adds up to less than the population, these
+    records are left uncontrolled. With `keep`, those who gave no answer keep their share.
+    """
     found = []
     for each in sets:
         lost = each.unlisted
@@ -62,6 +66,7 @@ def _tell_of_zero_target(each: ControlSet, lost: Unlisted, weights: np.ndarray, 
 
 
 def _falls_short(each: ControlSet, sets: Sequence[ControlSet], geography: Geography) -> bool:
+    """Whether a table adds up to well under its stated total, or under the first table's."""
     first = next(other for other in sets if other.counts_all == each.counts_all)
     complete = ~np.isnan(each.targets).any(axis=1)
     whole = each.stated
@@ -77,7 +82,7 @@ def _falls_short(each: ControlSet, sets: Sequence[ControlSet], geography: Geogra
 def _with_gaps_kept(
     each: ControlSet, gaps: np.ndarray, sets: Sequence[ControlSet], weights: np.ndarray
 ) -> ControlSet:
-    """One control for all the gaps. The others keep their shares of what is left."""
+    """Add one control for all who gave no answer, and scale the other targets down to fit it."""
     codes, entries = each.codes, each.entries
     if entries is None:
         codes = np.where(gaps, np.count_nonzero(~gaps), np.cumsum(~gaps) - 1)[codes]
@@ -111,9 +116,10 @@ def _with_gaps_kept(
 def _expected_share(
     each: ControlSet, gaps: np.ndarray, sets: Sequence[ControlSet], weights: np.ndarray
 ) -> np.ndarray:
-    """Their share of the sample, moved in each zone by what its other tables say of such people.
+    """Estimate the share of each zone that gave no answer.
 
-    `gaps` is each record's weight in them.
+    It starts as their share of the sample, and is scaled by how common they are in the categories
+    of the zone's other tables. `gaps` is the weight that each record adds to the unanswered.
     """
     everyone = each.added(np.ones(len(each.names), bool)) * weights
     overall = gaps.sum() / everyone.sum()

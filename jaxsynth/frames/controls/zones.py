@@ -23,21 +23,21 @@ class Zones:
     values: Any
     """The labels as the caller gave them: text from a file, or a data frame's own type."""
     rows: np.ndarray
-    """Where each first stands in its table."""
+    """The row of its table in which each zone first appears."""
     names: dict[str, list[str]] = field(default_factory=dict)
-    """The table's other columns that name them."""
+    """The table's other columns that hold the zones' names."""
 
     def __len__(self) -> int:
         return len(self.labels)
 
     @classmethod
     def numbered(cls, level: str, count: int) -> "Zones":
-        """For a table that does not name its zones: 1, 2, 3, ..."""
+        """Make the zones 1, 2, 3, ... for a table that does not name its own."""
         numbers = np.arange(1, count + 1)
         return cls(level, list(map(str, numbers.tolist())), numbers, numbers)
 
     def take(self, positions: np.ndarray) -> "Zones":
-        """Some of them."""
+        """Return the zones at these positions."""
         labels, *names = ([x[i] for i in positions] for x in (self.labels, *self.names.values()))
         own = self.values.take(positions), self.rows[positions]
         return Zones(self.level, labels, *own, dict(zip(self.names, names, strict=True)))
@@ -50,7 +50,7 @@ class Zones:
 def read_zones(
     table: Table, column: str, level: str, *, one_row_each: bool, names: Sequence[str] = ()
 ) -> tuple[Zones, np.ndarray]:
-    """The zones in a column, and the position among them of each row's."""
+    """Return the zones in a column, and the position among them of each row's zone."""
     table = table.as_written(column)
     codes, labels = table.categories(column)
     used, first, codes = np.unique(codes, return_index=True, return_inverse=True)
@@ -60,7 +60,7 @@ def read_zones(
     if one_row_each:
         require_distinct(table, codes, "zone")
     elif len(set(map(fold, labels))) < len(labels):
-        # Spellings that differ by case are one zone, unless each is a zone's worth of rows.
+        # Merge spellings that differ only by case, unless each has a full zone's number of rows.
         sizes = np.bincount(codes)
         merged = pd.factorize(np.array([fold(label) for label in labels], dtype=object))[0]
         if np.bincount(merged, sizes).max() <= sizes.max() or (sizes < sizes.max()).any():
@@ -86,7 +86,7 @@ def require_distinct(table: Table, codes: np.ndarray, what: str) -> None:
 
 
 def unnamed_ids(table: Table) -> str | None:
-    """A first column with no header, as R and pandas write, unless it only numbers the rows."""
+    """Return a first column with no header (from R or pandas), unless it only numbers the rows."""
     first = table.columns[0]
     if first not in UNNAMED:
         return None
@@ -95,7 +95,7 @@ def unnamed_ids(table: Table) -> str | None:
 
 
 def numbered_zones(table: Table, level: str) -> Zones:
-    """The rows of a table that does not name its zones."""
+    """Make a numbered zone of each row, for a table that does not name its zones."""
     steps = np.diff(table.rows)
     if table.is_text and steps.size and steps.min() < steps.max():
         doubt(

@@ -19,9 +19,9 @@ _SEX_COLUMNS = {"sex", "gender"}
 def recode_advice(
     attribute: str, ours: Sequence[str], theirs: Sequence[str], met: Sequence[str] = ()
 ) -> str:
-    """A sentence with a `recode` of the sample's unmatched labels to the table's, if any fits.
+    """Suggest a `recode` of the sample's unmatched labels to the table's, or return "".
 
-    The labels in `met` are in both.
+    `ours` are the sample's labels, `theirs` are the table's, and those in `met` are in both.
     """
     ours = _answers(ours)
     pairs, guessed = _by_spelling(ours, theirs), ""
@@ -44,7 +44,7 @@ def recode_advice(
 
 
 def unread_band(attribute: str, labels: Sequence[str], vocabulary: Vocabulary) -> str:
-    """A sentence about a label that holds numbers but is no band, if the attribute is numeric."""
+    """Return advice on a numeric attribute's label that has digits but is no band, or ""."""
     unread = [x for x in labels if re.search(r"\d", x) and not Banded.of(Name.of(x))]
     if not unread or np.isnan(vocabulary.spans(attribute).low).mean() > 0.5:
         return ""
@@ -61,7 +61,7 @@ def likely_attribute(
     taken: Sequence[str],
     surely: bool = False,
 ) -> tuple[str, list[str]] | None:
-    """A column of the sample that may spell some of these labels otherwise, and those labels."""
+    """Guess which column of the sample spells these labels differently, and which labels."""
     columns = {c: _answers(vocabulary.labels(c)) for c in vocabulary.categorical if c not in taken}
     columns = {c: own for c, own in columns.items() if 1 < len(own) <= len(labels)}
     for column, own in columns.items():
@@ -77,12 +77,13 @@ def likely_attribute(
 
 
 def _answers(labels: Sequence[str]) -> list[str]:
+    """Return the labels that are not missing values, in natural order."""
     given = [label for label in labels if fold(label) not in MISSING]
     return [given[i] for i in natural_order(given)]
 
 
 def _by_spelling(ours: Sequence[str], theirs: Sequence[str]) -> dict[str, str]:
-    """Pairs in which one label begins the other, or is nearly it."""
+    """Pair the labels of which one begins the other, or that are spelt nearly alike."""
     pairs: dict[str, str] = {}
     for label in ours[:200]:
         own = fold(label)

@@ -1,4 +1,4 @@
-"""Which numeric column some bands are about, and the category of each of its values."""
+"""Find the numeric column that some bands refer to, and put each of its values in a band."""
 
 import re
 from collections.abc import Sequence
@@ -22,11 +22,12 @@ from jaxsynth.frames.controls.margins.vocabulary import Found, Vocabulary
 from jaxsynth.frames.files.assumptions import doubt, note
 from jaxsynth.frames.files.labels import fold, listing
 
+# The names of columns that hold ages, money, and ids or weights.
 _AGE = re.compile(r"age.{0,5}|alter|leeftijd|edad|âge|eta|year")
 _MONEY = re.compile(r".{0,3}inc.{0,3}|.*(income|wag[ep]|earn|salar|reven|einkommen|inkomen).*|pay")
 _ID = re.compile(r"(.*[\W_])?([hp]{0,2}id|serial(no)?|index|unnamed: 0|column 1|.*(wgt|weight).*)")
 _FARTHER_OUT = 20
-"""Bands are not of a column whose top band typically lies so many times above its edge."""
+"""A column does not fit if most of its top band lies over this many times the band's edge."""
 _FARTHEST = 0.5
 """A column is unlike a table if over this share of it would have to change its band."""
 _RARE = 0.02
@@ -34,7 +35,7 @@ _RARE = 0.02
 
 
 class Banded(NamedTuple):
-    """A name that holds a band."""
+    """A name that holds a band, with its other parts and the `depth` of the band among them."""
 
     spelt: Spelt
     label: str
@@ -43,6 +44,7 @@ class Banded(NamedTuple):
 
     @classmethod
     def of(cls, name: Name) -> "Banded | None":
+        """Parse the last part of a name that is a band, or return `None`."""
         for at in reversed(range(len(name.parts))):
             if spelt := read_band(name.parts[at]):
                 label = str(spelt.band) if spelt.own_words else name.parts[at]
@@ -55,7 +57,7 @@ class Banded(NamedTuple):
 
 
 class Claim(NamedTuple):
-    """What some names of a table say about one attribute."""
+    """The match of a table's names to one attribute: a label, or `None`, for each name."""
 
     attribute: str
     found: list[Found | None]
@@ -63,11 +65,11 @@ class Claim(NamedTuple):
     merged: dict[str, str] = {}  # noqa: RUF012
     """Bands that are added to others, and the label of their sum."""
     spare: frozenset[int] = frozenset()
-    """The names of bands that finer ones make needless."""
+    """The positions of the bands that are left out in favour of finer ones."""
 
 
 def opened(banded: Sequence[Banded | None]) -> list[Banded | None]:
-    """With the outermost bands open, where their neighbours show that they are."""
+    """Make the outermost bands open-ended, where their neighbours show that they are."""
     spelt = with_open_ends([x and x.spelt for x in banded], [x and x.rest for x in banded])
     return [
         x._replace(spelt=new, label=str(new.band)) if x and new and new.opened else x
@@ -76,13 +78,13 @@ def opened(banded: Sequence[Banded | None]) -> list[Banded | None]:
 
 
 def are_bands(banded: Sequence[Banded | None]) -> bool:
-    """Plain numbers are labels, unless a range or a unit goes with them."""
+    """Whether these are bands. Plain numbers are only labels, unless one has a range or a unit."""
     spelt = [each.spelt for each in banded if each]
     return len({x.band for x in spelt}) > 1 and any(x.band.is_range or x.words for x in spelt)
 
 
 def families(banded: Sequence[Banded | None]) -> list[list[int]]:
-    """The sets of bands among a table's headers. A set ends where it is whole and begins again."""
+    """Group a table's headers into sets of bands. A new set starts after an open top band."""
     runs: dict[object, list[list[int]]] = {}
     bands = {at: each.spelt.band for at, each in enumerate(banded) if each}
     for at, each in enumerate(banded):
@@ -112,8 +114,11 @@ def candidates(
     titles: Sequence[str],
     taken: Sequence[str],
 ) -> tuple[list[str], bool]:
-    """The columns that these bands could mean, and whether the first of the `titles` or the bands'
-    own words point to them. Later titles, such as the file's name, only settle a tie."""
+    """Return the columns that these bands could refer to, and whether any words point to them.
+
+    The words are those of the bands and of the first of the `titles`. Later titles, such as the
+    file's name, only settle a tie.
+    """
     words = words_of(titles[0]).union(*(each.words for each in banded))
     tiling = Tiling.of([each.spelt.band for each in banded])
     shares = np.array([counts[[x.spelt.band == b for x in banded]].sum() for b in tiling.bands])
@@ -138,7 +143,10 @@ def candidates(
 def band_claim(
     vocabulary: Vocabulary, attribute: str, names: Sequence[Name], counts: np.ndarray, table: str
 ) -> Claim:
-    """`counts` has a total for each name. One that is no band may be a word of the column."""
+    """Match a table's names to bands of a numeric attribute.
+
+    `counts` has a total for each name. A name that is no band may match a word in the column.
+    """
     banded, spans = opened(list(map(Banded.of, names))), vocabulary.spans(attribute)
     labels: dict[Band, str] = {}
     for each in filter(None, banded):
@@ -170,7 +178,7 @@ def band_claim(
 
 
 def _hint(column: str, words: set[str]) -> int:
-    """How plainly some words point to a column, from 3 down to 0, or -1 if they rule it out."""
+    """Score how clearly some words point to a column, from 0 to 3, or -1 if they rule it out."""
     own = words_of(column)
     if own and own <= words - {"year"}:
         return 3
@@ -183,8 +191,11 @@ def _hint(column: str, words: set[str]) -> int:
 
 
 def _fit(vocabulary: Vocabulary, column: str, tiling: Tiling, shares: np.ndarray) -> int:
-    """3 if a column is spread over the bands much as the table is, 2 if it is in several, 1 if it
-    holds numbers at all, and else 0."""
+    """Score how well a column fits some bands.
+
+    The score is 3 if its values are spread over them much as the table's counts are, 2 if they fall
+    in several, 1 if it holds numbers at all, and otherwise 0.
+    """
     if column in vocabulary.homes[column].ambiguous:
         return 1
     spans = vocabulary.spans(column, probe=True)
@@ -211,6 +222,7 @@ def _fit(vocabulary: Vocabulary, column: str, tiling: Tiling, shares: np.ndarray
 
 
 def _remark_on_overlaps(tiling: Tiling, labels: dict[Band, str], spans: Spans, where: str) -> None:
+    """Report the bands that overlap others. Refuse one that the bands in use do not cover."""
     spare = [band for band in labels if band not in tiling.bands]
     for band in spare:
         if not tiling.holds(band):
@@ -230,6 +242,7 @@ def _remark_on_overlaps(tiling: Tiling, labels: dict[Band, str], spans: Spans, w
 def _remark_on_open_ends(
     names: Sequence[Name], banded: Sequence[Banded | None], spans: Spans, where: str
 ) -> None:
+    """Report each single number that was read as an open band, if the sample goes beyond it."""
     for name, each in zip(names, banded, strict=True):
         low, high = each.spelt.band[:2] if each else (0, 0)
         if each and each.spelt.opened and ((low < spans.low) & (spans.low < high)).any():
@@ -246,7 +259,7 @@ def _remark_on_open_ends(
 def _groups(
     tiling: Tiling, spans: Spans, wanted: np.ndarray, labels: list[str], where: str
 ) -> np.ndarray:
-    """A number for each band. Those that the sample cannot tell apart, or fill, share one."""
+    """Return a group for each band, merging those that the sample cannot tell apart or fill."""
     first, last = tiling.reach(spans.low, spans.high)
     inside, joined = (first <= last) & (spans.counts > 0), np.zeros(len(labels), bool)
     wide = np.flatnonzero(inside & (first < last))
@@ -278,7 +291,7 @@ def _groups(
 
 
 def _coding(tiling: Tiling, spans: Spans, group: np.ndarray, labels: list[str]) -> Coding:
-    """Words keep their own labels, and all the numbers that are in no band share one."""
+    """Code each row by its band. Words keep their labels, and numbers in no band share one."""
     first, last = tiling.reach(spans.low, spans.high)
     codes, labels = np.where(first <= last, group[first.clip(max=len(group) - 1)], -1), [*labels]
     for value in np.flatnonzero(np.isnan(spans.low)):

@@ -27,11 +27,11 @@ class Tiling(NamedTuple):
     low: np.ndarray
     high: np.ndarray
     unsettled: list[float]
-    """Ends that two bands share, and that neither says it holds. The upper one gets them."""
+    """Ends that two bands share, and that neither clearly includes. The upper band gets them."""
 
     @classmethod
     def of(cls, given: Sequence[Band], completed: bool = True) -> "Tiling":
-        """With `completed`, 0-15 before 16-24 reaches to just below 16, as years of age do."""
+        """Lay bands end to end. With `completed`, 0-15 before 16-24 includes 15.9, as ages do."""
         bands = _finest(given)
         low = np.array([_after(b.low) if b.has_low is False else b.low for b in bands])
         high = np.array([b.high if b.has_high is False else _after(b.high) for b in bands])
@@ -55,7 +55,7 @@ class Tiling(NamedTuple):
         return cls(bands, low, high, unsettled)
 
     def reach(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The first and last band that each span touches. Where it touches none, first > last."""
+        """Return the first and last band that each span touches, with first > last for none."""
         first = np.searchsorted(self.high, low, "right")
         return first, np.where(np.isnan(low), -1, np.searchsorted(self.low, high) - 1)
 
@@ -86,7 +86,7 @@ class Spans(NamedTuple):
     low: np.ndarray
     high: np.ndarray
     words: list[str]
-    """The labels of the last values: those that are not plain numbers."""
+    """The labels of the values that are not plain numbers, which come last."""
 
     @classmethod
     def of_column(cls, table: Table, column: str) -> "Spans":
@@ -121,7 +121,7 @@ class Spans(NamedTuple):
 
 
 def _finest(given: Sequence[Band]) -> list[Band]:
-    """The run of bands that covers most of what they all do, and of such runs the longest."""
+    """Choose disjoint bands that cover most of the whole range, and as many of them as possible."""
     bands = sorted(set(given), key=lambda band: (band.high, band.low, str(band[2:])))
     ends = [(b.low, math.nextafter(b.high, -math.inf), b.high + 1) for b in bands]
     probes = np.unique(np.clip(ends, -1e300, 1e300))
@@ -135,6 +135,7 @@ def _finest(given: Sequence[Band]) -> list[Band]:
 
 
 def _follows(lower: Band, upper: Band) -> bool:
+    """Whether `upper` lies above `lower` without overlapping it."""
     both = (lower.has_high and upper.has_low) or not lower.is_range
     return lower.high < upper.low or (
         lower.high == upper.low and (not both or upper.has_low is False)
@@ -142,7 +143,7 @@ def _follows(lower: Band, upper: Band) -> bool:
 
 
 def _upper_holds(lower: Band, upper: Band) -> bool | None:
-    """Which of two bands says that it holds the end that they share."""
+    """Whether the upper of two bands includes their shared end, or `None` if neither says."""
     return upper.has_low if lower.has_high is None else not lower.has_high
 
 

@@ -24,7 +24,7 @@ _NO_NAME = Name("", ())
 
 
 class HeaderMatcher:
-    """Some headers, or what is left of them once other attributes have had their parts."""
+    """Matches headers to an attribute, less the parts that other attributes have matched."""
 
     def __init__(
         self,
@@ -36,8 +36,12 @@ class HeaderMatcher:
         crossed: Sequence[str],
         ask: Callable[[int, list[str]], str],
     ) -> None:
-        """`crossed` are the attributes that have had their parts. `ask` words the question, for a
-        header and the attributes that it could be of."""
+        """Look up the headers among the labels of every attribute that is not `taken`.
+
+        `crossed` are the attributes that matched other parts of these headers. `ask` words the
+        error for an ambiguous header, given its position and the attributes that it could belong
+        to.
+        """
         self.vocabulary, self.table, self.names, self.totals = vocabulary, table, names, totals
         self.taken, self.crossed, self.ask = taken, crossed, ask
         self.titles = [vocabulary.title(name, crossed) for name in names]
@@ -51,7 +55,7 @@ class HeaderMatcher:
                     self.claims[column] = Claim(column, found, vocabulary.coding(column, way))
 
     def best(self) -> Claim | None:
-        """Bands come first, then an attribute that the headers spell out, then the most labels."""
+        """Return the best match: bands, then an attribute that is named, then the most labels."""
         if claim := self._by_bands():
             return claim
         scores = {column: self._score(claim) for column, claim in self.claims.items()}
@@ -60,7 +64,7 @@ class HeaderMatcher:
             return None
         claim = best[0]
         if claim.attribute in self.titles:
-            # A bare header is no second column for a category that has its own.
+            # If a header names both attribute and label, ignore a bare header with that label.
             spelt = {
                 x.label for x, title in zip(claim.found, self.titles, strict=True) if x and title
             }
@@ -81,7 +85,7 @@ class HeaderMatcher:
         return claim.attribute in self.titles, len(labels), in_file_name, every
 
     def _by_bands(self) -> Claim | None:
-        """The first column that some bands mean, unless a column has those very labels."""
+        """Match bands to the first column that they fit, unless a column has those very labels."""
         banded, column, chosen = self._banded(), None, list[int]()
         for family in families(banded):
             bands = {at: band for at in family if (band := banded[at])}
@@ -100,7 +104,7 @@ class HeaderMatcher:
         return band_claim(self.vocabulary, column, names, self.totals, self.table)
 
     def _banded(self) -> list[Banded | None]:
-        """A label of a column of words is no band, though it read `Two or more races`."""
+        """Parse the headers as bands, except a text column's labels, like `Two or more races`."""
         banded = list(map(Banded.of, self.names))
         for column, claim in self.claims.items() if any(banded) else ():
             if np.isnan(self.vocabulary.spans(column, probe=True).low).mean() > 0.5:
@@ -113,6 +117,7 @@ class HeaderMatcher:
         ]
 
     def _meant(self, bands: dict[int, Banded]) -> str | None:
+        """Return the column that a set of bands refers to, if any. Raise if several fit alike."""
         # Only what stands before a band can name it: later parts are of other attributes.
         heads = (Name.joined(self.names[at].parts[: x.depth]) for at, x in bands.items())
         titles = (self.vocabulary.title(head, self.crossed) for head in heads)

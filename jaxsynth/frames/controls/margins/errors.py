@@ -31,7 +31,7 @@ _RELATIVE = re.compile(r"(?<![\d ]) *%|relative")
 
 
 def error_columns(columns: Sequence[str]) -> list[str]:
-    """Those of some headers that stand over margins of error, standard errors or the like."""
+    """Return the headers that name margins of error, standard errors or the like."""
     known = set(columns)
 
     def is_error(column: str) -> bool:
@@ -44,7 +44,7 @@ def error_columns(columns: Sequence[str]) -> list[str]:
 
 @dataclass(frozen=True)
 class Errors:
-    """A table with the labels and headers of a control table, and standard errors for counts."""
+    """A table with the labels and headers of a control table, and standard errors in its cells."""
 
     table: Table
     sources: tuple[str, ...] = ()
@@ -52,7 +52,7 @@ class Errors:
 
     @classmethod
     def within(cls, table: Table) -> "Errors | None":
-        """From a download's own columns of margins of error, if it has any."""
+        """Read the errors from a control table's own columns of margins of error, if it has any."""
         found = [c for c in error_columns(table.columns) if _standard_errors_in(c)]
         others = [c for c in table.columns if c not in error_columns(table.columns)]
         found = found or [c for c in others if re.fullmatch(_STANDARD, fold(c))]
@@ -76,11 +76,11 @@ class Errors:
         return _Own(Table(table.name, frame, table.rows), tuple(found))
 
     def edited(self, edit: Callable[[Table], Table]) -> "Errors":
-        """With its rows tidied as the control table's were."""
+        """Apply to the errors the same `edit` of rows that the control table was given."""
         return replace(self, table=edit(self.table))
 
     def variances(self, table: Table, labels: Sequence[str], values: Sequence[str]) -> np.ndarray:
-        """(rows, values): the squared errors of a control table's rows, matched by their `labels`.
+        """Return the squared errors of a control table as (rows, values), matched by `labels`.
 
         A column without errors is exact.
         """
@@ -100,7 +100,7 @@ class Errors:
         return np.asarray(np.nan_to_num(errors) ** 2)
 
     def _columns(self, labels: Sequence[str], values: Sequence[str]) -> dict[int, str]:
-        """For the positions of the `values`, the columns of their errors."""
+        """Map the position of each of the `values` to the column of its errors."""
         own = self.table
         rest = [c for c in own.columns if c not in map(own.find, labels)]
         positions = match(values, rest, ids=True)
@@ -115,7 +115,7 @@ class Errors:
         return columns
 
     def _rows(self, table: Table, labels: Sequence[str]) -> np.ndarray:
-        """The row of errors of each of a table's rows."""
+        """Return, for each row of a control table, the row that holds its errors."""
         own = self.table
         if not labels:
             if len(own) != len(table):
@@ -157,7 +157,7 @@ class _Own(Errors):
 
 
 def _standard_errors_in(header: str) -> float:
-    """How many standard errors a column's numbers are, or 0 if it holds some other measure."""
+    """Return how many standard errors a column's numbers stand for, or 0 for another measure."""
     words = fold(header).replace("_", " ")
     if re.search(r"annotation|confidence (interval|limit)|coefficient|percent", words):
         return 0
@@ -167,7 +167,7 @@ def _standard_errors_in(header: str) -> float:
 
 
 def _stem(header: str) -> str:
-    """What an estimate's header shares with its error's."""
+    """Reduce a header to the words that an estimate's column shares with its error's."""
     code, stacked, label = header.partition("=")
     if not _MEASURES.search(fold(code)):
         header = re.sub(r"[EM]$", "", code) + stacked + label
@@ -175,14 +175,14 @@ def _stem(header: str) -> str:
 
 
 def _long_counts(table: Table, column: str, found: list[str], others: list[str]) -> str | None:
-    """A long table's one column of errors belongs to the counts just before it."""
+    """Return the counts just before a long table's only column of errors, or `None`."""
     before = table.columns[: table.columns.index(column)]
     own = before[-1] if before and len(found) == 1 and not _stem(column) else None
     return own if own in others and holds_counts(table, str(own)) else None
 
 
 def _absolute(table: Table, column: str, estimates: str) -> np.ndarray:
-    """A column's standard errors. Beside counts, a percentage is a share of its estimate."""
+    """Convert a column to standard errors. Beside counts, a percentage is relative to its count."""
     errors = _numbers(table, column) / _standard_errors_in(column)
     signed = numerals.matches(table.text(column), ".*%")
     of_shares = "%" in estimates or numerals.matches(table.text(estimates), ".*%").any()
@@ -193,7 +193,7 @@ def _absolute(table: Table, column: str, estimates: str) -> np.ndarray:
 
 
 def _numbers(table: Table, column: str) -> np.ndarray:
-    """With or without `±`. NaN where none is given."""
+    """Parse a column of errors, with or without `±`. A cell that gives none is NaN."""
     if column not in table.ambiguous and not (table.parsed(column) >= 0).all():
         cells = table.text(column)
         signed = numerals.matches(cells, r"(±|\+/?-).*")

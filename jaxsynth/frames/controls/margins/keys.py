@@ -1,4 +1,4 @@
-"""The columns of a control table that hold the labels of an attribute."""
+"""Find a control table's key columns: those that hold the labels of an attribute."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,6 +16,7 @@ from jaxsynth.frames.files.assumptions import doubt, note
 from jaxsynth.frames.files.labels import combined, flag, fold, listing, match
 from jaxsynth.frames.files.table import UNNAMED, Table
 
+# Headers that mark a column of counts.
 COUNT_NAMES = frozenset(
     [
         "count",
@@ -50,14 +51,17 @@ def holds_counts(table: Table, column: str) -> bool:
         return True
     cells = table.text(column)[:: max(len(table) // _LOOKED_AT, 1)]
     numbers, gaps = numerals.looks_like_a_count(cells), numerals.is_suppressed(cells)
-    # Blanks between labels that are written once do not make counts of them.
+    # Blanks do not count as numbers, since labels are often written once over several rows.
     return bool(numbers.sum() >= (~numbers & ~gaps).sum())
 
 
 def find_keys(
     table: Table, zone: str | None, columns: Sequence[str], counted: bool, vocabulary: Vocabulary
 ) -> dict[str, str]:
-    """Those of the `columns`, each with its attribute. `counted` if the counts are elsewhere."""
+    """Map each of the `columns` that holds labels to its attribute.
+
+    `counted` says that the column of counts is already known, and is not among them.
+    """
     if vocabulary.is_open:
         return {c: vocabulary.named(c) for c in _own_keys(table, zone, columns, counted)}
     found = _by_name(table, columns, vocabulary)
@@ -75,7 +79,7 @@ def find_keys(
 
 
 def _own_keys(table: Table, zone: str | None, columns: Sequence[str], counted: bool) -> list[str]:
-    """With no sample: any column of words, and all the others if one is named as the count."""
+    """Find the keys with no sample: columns of words, or all but a column named as the count."""
     named = [c for c in columns if fold(c) in COUNT_NAMES and holds_counts(table, c)][-1:]
     if counted or (named and named[0] == columns[-1]):
         keys = [column for column in columns if counted or column != named[0]]
@@ -94,6 +98,7 @@ def _own_keys(table: Table, zone: str | None, columns: Sequence[str], counted: b
 
 
 def _by_name(table: Table, columns: Sequence[str], vocabulary: Vocabulary) -> dict[str, str]:
+    """Map the columns that have the name of one of the sample's attributes to that attribute."""
     positions = match(columns, vocabulary.columns, ids=True)
     lower = [[name.rpartition("=")[2] for name in names] for names in (columns, vocabulary.columns)]
     positions = np.where(positions >= 0, positions, match(lower[0], lower[1], ids=True))
@@ -107,7 +112,7 @@ def _by_name(table: Table, columns: Sequence[str], vocabulary: Vocabulary) -> di
 
 
 def attribute_of(table: Table, column: str, taken: list[str], vocabulary: Vocabulary) -> str | None:
-    """An attribute whose name is like the column's and whose labels fit, or whose bands it has."""
+    """Return the attribute that a column matches by its name and labels, or by its bands."""
     labels = table.categories(column)[1]
     if len(labels) > limits.CONTROLS:
         return None
@@ -137,7 +142,7 @@ def attribute_of(table: Table, column: str, taken: list[str], vocabulary: Vocabu
 def with_best_twins(
     table: Table, keys: dict[str, str], others: Sequence[str], vocabulary: Vocabulary
 ) -> tuple[Table, dict[str, str]]:
-    """Where another column fits an attribute better than its key, it takes that one's place."""
+    """Replace each key by a column that groups the rows alike but fits the attribute better."""
     best = {_best_twin(table, c, others, name, vocabulary): name for c, name in keys.items()}
     return table.without(column for column in keys if column not in best), best
 
@@ -152,7 +157,7 @@ def holds_bands(table: Table, column: str) -> bool:
 def _best_twin(
     table: Table, column: str, others: Sequence[str], attribute: str, vocabulary: Vocabulary
 ) -> str:
-    """Of columns that divide the rows alike, as codes beside labels do, the one that fits best."""
+    """Of the columns that group the rows alike, as codes and labels do, return the best fit."""
     codes = combined([table.categories(column)[0]])
     twins = [c for c in others if (combined([table.categories(c)[0]]) == codes).all()]
     twins = [c for c in twins if not numerals.looks_like_a_count(table.text(c)).all()]
@@ -169,7 +174,8 @@ def _best_twin(
 
 
 def _fit(table: Table, column: str, attribute: str, vocabulary: Vocabulary) -> float:
-    """The share of the sample that has one of a column's labels, times the share that it has."""
+    """Return the share of records with one of a column's labels, times the share of labels found.
+    """
     names = list(map(Name.of, table.categories(column)[1]))
     found, coding = vocabulary.find(attribute, names)
     met = {each.label for each in found if each}

@@ -16,6 +16,8 @@ from jaxsynth.frames.files.labels import did_you_mean, flag, listing, suggest
 
 
 class LabelColumn(NamedTuple):
+    """A column of labels in a control table, with the counts of each label."""
+
     table: str
     name: str
     labels: list[str]
@@ -28,14 +30,19 @@ class LabelColumn(NamedTuple):
 
 
 class Reading(NamedTuple):
+    """What the labels of a column mean: each one's category, and which label is the total."""
+
     categories: dict[int, str]
-    """For the labels that are used. Those with the same category are added up."""
+    """The category of each label that is used. Labels of the same category are added up."""
     total: int | None
     claim: Claim | None = None
 
 
 def read_labels(column: LabelColumn, attribute: str, vocabulary: Vocabulary) -> Reading:
-    """A label with a count must be the sample's, a band, or a total or part of those that are."""
+    """Match a column's labels to an attribute's categories.
+
+    A label with a count must be one of the sample's, a band, or a total or a part of those.
+    """
     names = list(map(Name.of, column.labels))
     sorter = Sorter(column.where, names, column.counts)
     if vocabulary.is_open:
@@ -55,7 +62,7 @@ def read_labels(column: LabelColumn, attribute: str, vocabulary: Vocabulary) -> 
 
 
 def add_up(column: LabelColumn, dropped: bool, vocabulary: Vocabulary) -> Reading:
-    """An attribute that the sample lacks: use its total, or if it was dropped, add it up."""
+    """Read a column that the sample lacks: use its total's rows or, if dropped, add it up."""
     names = list(map(Name.of, column.labels))
     dated = is_time(column.name) or are_dates(column.labels)
     if dated and not dropped:
@@ -90,7 +97,8 @@ def add_up(column: LabelColumn, dropped: bool, vocabulary: Vocabulary) -> Readin
 
 
 def claim_labels(column: LabelColumn, attribute: str, vocabulary: Vocabulary) -> Claim:
-    """By labels where all the bands are the sample's own, and else by numbers."""
+    """Match labels to an attribute as text if the sample has all their bands, or else as numbers.
+    """
     names = list(map(Name.of, column.labels))
     banded = opened(list(map(Banded.of, names)))
     listed = attribute in vocabulary.categorical
@@ -115,6 +123,7 @@ def claim_labels(column: LabelColumn, attribute: str, vocabulary: Vocabulary) ->
 def _unknown(
     column: LabelColumn, attribute: str, unknown: list[int], vocabulary: Vocabulary
 ) -> str:
+    """Word the error for labels that no record has, with the likeliest remedy."""
     names = [Name.of(label) for label in column.labels]
     found, coding = vocabulary.find(attribute, names)
     met = {each.label for each in found if each}
@@ -132,7 +141,7 @@ def _unknown(
 
 
 def _advice(column: LabelColumn, labels: list[str], vocabulary: Vocabulary) -> str:
-    """Where the sample seems to have the attribute, under another name and other labels."""
+    """Suggest a rename if the sample seems to have the attribute under another name and labels."""
     likely = likely_attribute(vocabulary, labels, words_of(column.name), [], surely=True)
     if not likely:
         return ""

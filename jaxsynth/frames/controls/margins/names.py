@@ -33,6 +33,8 @@ _DATE = re.compile(r"(\d\d?[./]){0,2}(19|20)\d\d([-/. ]?[^\x00-\x7f]? ?[qm]?\d\d
 
 
 class Name(NamedTuple):
+    """A header or a label, split into the levels of its hierarchy."""
+
     text: str
     parts: tuple[str, ...]
     """From the broadest down, without words such as `Estimate` that only say what is measured."""
@@ -41,7 +43,7 @@ class Name(NamedTuple):
     def of(cls, text: str) -> "Name":
         parts = [part for part in _SEPARATOR.split(tidy(text)) if part]
         parts = [part for part in parts if not _MEASURE.fullmatch(part.casefold())] or parts[-1:]
-        # `Age: All categories: Age` says no more for its last word.
+        # Drop a part that is only repeated, like the last of `Age: All categories: Age`.
         again = [i for i in range(2, len(parts)) if parts[i] == parts[i - 2] and _all(parts[i - 1])]
         return cls(text, tuple(part for i, part in enumerate(parts) if i not in again))
 
@@ -52,6 +54,7 @@ class Name(NamedTuple):
 
     @property
     def path(self) -> tuple[str, ...]:
+        """The parts case-folded, with `ANY` for each that means a total."""
         return tuple(ANY if _all(part) else fold(part) for part in self.parts)
 
     @property
@@ -60,7 +63,7 @@ class Name(NamedTuple):
 
 
 def names_of(headers: Sequence[str]) -> list[Name]:
-    """A row of codes over the labels, another in each column, is no level of a hierarchy."""
+    """Parse headers, ignoring an upper row that only gives each column a code of its own."""
     codes, _, labels = zip(*(header.partition("=") for header in headers), strict=True)
     coded = all(labels) and len(set(codes)) == len(codes) > 1
     coded = coded and all(re.fullmatch(r"\S*\d\S*", code) for code in codes)
@@ -72,7 +75,7 @@ def names_of(headers: Sequence[str]) -> list[Name]:
 
 
 def covers(broad: tuple[str, ...], narrow: tuple[str, ...]) -> bool:
-    """Whether one path takes in another."""
+    """Whether the `broad` path includes the `narrow` one, as a subtotal includes its parts."""
     if broad == narrow or not broad:
         return False
     broad, narrow = _stem(broad), _stem(narrow)
@@ -84,7 +87,7 @@ def covers(broad: tuple[str, ...], narrow: tuple[str, ...]) -> bool:
 
 
 def words_of(text: str) -> set[str]:
-    """The words of a name in the singular, however they are joined."""
+    """Return the words of a name in the singular, however they are joined."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text)
     return {re.sub(r"(?<=\w\w)s$", "", word) for word in re.findall(r"[^\W\d_]+", fold(spaced))}
 
@@ -98,7 +101,7 @@ def is_share(text: str) -> bool:
 
 
 def is_statistic(text: str) -> bool:
-    """A median, a mean, a ratio or a density, which counts nobody."""
+    """Whether a label names a median, a mean, a ratio or a density, and so is no count."""
     return any(_STATISTIC.fullmatch(part) for part in _SEPARATOR.split(fold(text)))
 
 
@@ -115,4 +118,5 @@ def _all(part: str) -> bool:
 
 
 def _stem(path: tuple[str, ...]) -> tuple[str, ...]:
+    """Return a path without its trailing `ANY` parts."""
     return _stem(path[:-1]) if path[-1:] == (ANY,) else path

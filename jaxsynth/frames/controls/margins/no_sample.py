@@ -20,7 +20,7 @@ _ID_NAME = re.compile(r"(\b|_)(id|code|zone|tract|ward|area|taz|block|district|r
 def own_attributes(
     roles: Roles, vocabulary: Vocabulary, counts: np.ndarray
 ) -> list[tuple[str, Group]]:
-    """Headers like `age=0-15` name their attribute; any others are named after their file."""
+    """Group the headers by attribute: the one they name, as `age=0-15` does, or else the file's."""
     table, names = roles.table, names_of(roles.values)
     vocabulary.unnamed += 1
     default = Path(table.name.rpartition("#")[2]).stem
@@ -45,7 +45,7 @@ def own_attributes(
 
 
 def own_labels(names: dict[int, Name]) -> dict[int, Cell]:
-    """A category is called by its last part, or by all of them where that is not its own."""
+    """Label each category by its last part, or by all of its parts if the last is not unique."""
     last = [name.last for name in names.values()]
     deep = len({name.parts[0] for name in names.values() if name.parts}) < len(names)
     return {
@@ -61,7 +61,7 @@ def own_labels(names: dict[int, Name]) -> dict[int, Cell]:
 
 
 def _apart(name: Name, names: Sequence[Name]) -> tuple[str, Name]:
-    """The attribute that a header begins with, if any, and the rest of it."""
+    """Split a header into the attribute that it begins with, if any, and the rest."""
     upper, named, lower = name.text.partition("=")
     if named and upper[-1:] not in "<>" and name.parts[:1] == Name.of(upper).parts[:1]:
         return upper.strip(), Name.of(lower.strip())
@@ -72,6 +72,7 @@ def _apart(name: Name, names: Sequence[Name]) -> tuple[str, Name]:
 
 
 def _without_ids_and_dates(roles: Roles, counts: np.ndarray) -> list[int]:
+    """Return the columns of counts, less those that look like a code or a year."""
     def counts_nobody(at: int) -> bool:
         year = counts.shape[1] > 1 and not np.ptp(counts[at]) and are_dates([f"{counts[at, 0]:g}"])
         header = fold(roles.values[at])
@@ -88,6 +89,7 @@ def _without_ids_and_dates(roles: Roles, counts: np.ndarray) -> list[int]:
 
 
 def _require_no_ids(roles: Roles, first: np.ndarray) -> None:
+    """Refuse a first column that looks like ids of zones, by its header or its values."""
     steps, (header, *others) = np.diff(first), roles.values
     if _ID_NAME.search(fold(header)) or (steps.size > 1 and (steps == 1).all()):
         raise InputError(

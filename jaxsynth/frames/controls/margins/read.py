@@ -22,7 +22,7 @@ from jaxsynth.frames.files.labels import combined, fold, listing, match, natural
 from jaxsynth.frames.files.table import Table
 
 _TELLING_ZONES = 200
-"""So many of the largest zones show which labels add up which."""
+"""Only this many of the largest zones are used to find the labels that are totals."""
 
 _ALIKE = 0.6
 """The share of their characters that two spellings of one name have in common."""
@@ -49,7 +49,7 @@ class Margin:
     layout: str = "long"
     """`long`, `wide`, or with labels in both rows and headers, `mixed`."""
     variances: np.ndarray | None = None
-    """The squares of the counts' standard errors. Those of cells that were added up are too."""
+    """The squares of the counts' standard errors. They are summed where cells are added up."""
 
     @property
     def title(self) -> str:
@@ -69,11 +69,12 @@ class _Rows(NamedTuple):
     sources: dict[str, str]
     variances: np.ndarray | None
     negative: np.ndarray
-    """The columns to refuse if they turn out to be counts, and no longitudes or the like."""
+    """The columns with negative numbers. They are refused if used as counts, but may be longitudes.
+    """
 
 
 def read_margins(table: Table, options: ReadingOptions, vocabulary: Vocabulary) -> list[Margin]:
-    """The margins in a table: one if it is long, and one for each attribute if it is wide."""
+    """Read a table's margins: one if it is long, and one for each attribute if it is wide."""
     roles = find_roles(table, options, vocabulary)
     table, labelled = roles.table, bool(roles.keys or roles.lacking)
     if roles.zone:
@@ -105,7 +106,7 @@ def read_margins(table: Table, options: ReadingOptions, vocabulary: Vocabulary) 
 def _margin(
     roles: Roles, zones: Zones, rows: _Rows, crossed: Mapping[str, Coding | None], group: Group
 ) -> Margin:
-    """The rows' categories, crossed with those of some columns."""
+    """Build a margin by crossing the rows' categories with those of a group of columns."""
     if negative := [roles.values[at] for at in group.cells if rows.negative[at]]:
         roles.table.counts(negative)
     own = list(dict.fromkeys(group.cells.values()))
@@ -151,7 +152,7 @@ def _read_rows(
     dropped: Sequence[str],
     vocabulary: Vocabulary,
 ) -> _Rows:
-    """`telling` are the columns of counts by which totals among the labels are known."""
+    """Read the columns of labels. The counts in the `telling` columns show which are totals."""
     table, columns = roles.table, [*roles.keys, *roles.lacking]
     numbers = table.counts(roles.values, negative=True)
     numbers, negative = np.abs(numbers), (numbers < 0).any(axis=0)
@@ -202,7 +203,7 @@ def _read_rows(
 
 
 def _remark_on_split_zone(table: Table, zones: Zones, of_row: np.ndarray, cell: np.ndarray) -> None:
-    """A row that is absent is 0, so a zone that is misspelt in some rows would pass for two."""
+    """Warn of one zone under two spellings, which would pass for two since absent rows are 0."""
     short = np.flatnonzero(np.bincount(of_row) <= cell.max())
     halves = np.sort(cell[np.isin(of_row, short)])
     if not (len(zones) > len(short) == 2 and np.array_equal(halves, np.arange(cell.max() + 1))):
@@ -244,7 +245,7 @@ def _added_up(
         counts, (of_row[kept], np.array([cells[x] for x in labels], int)[of_cell]), numbers[kept]
     )
 
-    # The rows that are totals over the most attributes have the last word.
+    # Apply last, so that they win, the rows that are totals over the most attributes.
     stated = np.full((len(zones), numbers.shape[1]), np.nan)
     sums = (used.astype(bool) | total).all(axis=0) & ~kept
     for pattern in sorted({*map(tuple, total.T[sums])}, key=sum):
@@ -263,7 +264,7 @@ def _added_up(
 
 
 def _spellings(table: Table, column: str, known: list[str]) -> tuple[np.ndarray, list[str]]:
-    """A code for each row, and the labels. Spellings of one label are one category."""
+    """Return a code for each row, and the labels, with the spellings of one label merged."""
     codes, labels = table.categories(column)
     used, codes = np.unique(codes, return_inverse=True)
     labels = [labels[i] for i in used]

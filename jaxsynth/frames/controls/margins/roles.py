@@ -39,7 +39,7 @@ class ReadingOptions:
 
     level: str
     zone: str | None
-    """Its column of zones, if it has that."""
+    """The table's column of zones, if it has one."""
     named: bool
     """Whether it must have zones."""
     count: str | None
@@ -50,6 +50,8 @@ class ReadingOptions:
 
 @dataclass(frozen=True)
 class Roles:
+    """A tidied control table, and the role of each column. `values` are the columns of counts."""
+
     table: Table
     zone: str | None
     keys: dict[str, str]
@@ -66,7 +68,7 @@ class Roles:
 
 
 def find_roles(table: Table, options: ReadingOptions, vocabulary: Vocabulary) -> Roles:
-    """Also leaves out the rows and columns that hold no counts of anybody."""
+    """Decide what each column is for, and drop the rows and columns that hold no counts."""
     zone = options.zone
     if zone is None and (ids := unnamed_ids(table)):
         labels = table.categories(ids)[1]
@@ -118,7 +120,7 @@ def find_roles(table: Table, options: ReadingOptions, vocabulary: Vocabulary) ->
 
 
 def _variances(roles: Roles, errors: Errors, melted: list[str]) -> np.ndarray:
-    """`melted` are the headers that became the column of zones, if any did."""
+    """Return the counts' variances. `melted` are any headers that became the column of zones."""
     table, labels = roles.table, [*roles.keys, *roles.lacking]
     if not melted:
         return errors.variances(table, [*filter(None, [roles.zone]), *labels], roles.values)
@@ -130,7 +132,7 @@ def _variances(roles: Roles, errors: Errors, melted: list[str]) -> np.ndarray:
 def _counts(
     table: Table, counted: str | None, rest: list[str], keyed: bool, vocabulary: Vocabulary
 ) -> tuple[list[str], bool]:
-    """The columns of counts, and whether there is just one, whose header is no category."""
+    """Return the columns of counts, and whether there is just one, whose header is no category."""
     categories = [column for column in rest if vocabulary.knows(Name.of(column).last)]
     values = [c for c in rest if c in categories or (holds_counts(table, c) and not is_time(c))]
     values = values or rest[-1:] * (keyed and not counted)
@@ -195,7 +197,7 @@ def _with_others(
 
 
 def _require_addable(roles: Roles, column: str, vocabulary: Vocabulary) -> None:
-    """Refuse a column that is more likely misnamed, or to hold the zones, than to be lacking."""
+    """Refuse a column that the sample seems to lack, if it is likelier misnamed or the zones."""
     table = roles.table
     holder = vocabulary.holder(table.categories(column)[1])
     if holder and holder not in roles.keys.values() and not holds_counts(table, column):

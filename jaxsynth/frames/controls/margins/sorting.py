@@ -13,10 +13,11 @@ from jaxsynth.frames.files.assumptions import doubt, note
 from jaxsynth.frames.files.labels import flag, listing, may_be_total
 from jaxsynth.frames.files.total_rows import adds_up
 
+# A category: one label for each attribute.
 Cell = tuple[str, ...]
 
 _PLAIN_TOTAL = 30
-"""A name that gives no hint is a total beyond doubt if it adds up at least so many in all."""
+"""A total that is not labelled as one is accepted without a warning from this size up."""
 
 
 @dataclass
@@ -29,10 +30,13 @@ class Group:
 
 
 class Sorter:
-    """A table's headers, or the labels in one of its columns, while their meaning is settled."""
+    """Sorts a table's headers, or one column's labels, into categories and what is left out.
+
+    Call `take` or `take_all` for each margin, then `explain` for the names left over, and `record`.
+    """
 
     def __init__(self, where: str, names: Sequence[Name], counts: np.ndarray) -> None:
-        """`counts` are (names, observations)."""
+        """Start with every name undecided. `counts` has the shape (names, observations)."""
         self.where, self.names, self.counts = where, names, counts
         self.paths = [name.path for name in names]
         self.undecided = list(range(len(names)))
@@ -62,7 +66,7 @@ class Sorter:
         return group
 
     def take_all(self, cells: Mapping[int, Cell]) -> Group:
-        """`take`, where any name may be a category, so that only the counts can say otherwise."""
+        """Like `take`, where any name may be a category, and the counts must reveal the totals."""
         totals = [at for at in cells if set(self.paths[at][-1:]) == {ANY}]
         named = {at: cell for at, cell in cells.items() if at not in totals}
         self.undecided, rest = list(cells), [at for at in self.undecided if at not in cells]
@@ -87,7 +91,8 @@ class Sorter:
         return group
 
     def explain(self) -> list[int]:
-        """Leave out the undecided names that add up others, or divide one. Returns the rest."""
+        """Leave out undecided names that are totals or subdivisions. Return the rest with counts.
+        """
         for at in [*self.undecided]:
             if any(self._is_total(at, group) for group in self.groups):
                 self._wholes.append(at)
@@ -114,7 +119,7 @@ class Sorter:
         return group.total is not None and adds_up(self.counts[group.total], parts)
 
     def record(self) -> None:
-        """Put on record what was left out."""
+        """Record which names were left out, and why."""
         self._left_out["empty, and unknown to the sample"] += [
             at for at in self.undecided if not np.nansum(self.counts[at])
         ]
@@ -123,7 +128,7 @@ class Sorter:
                 note(f"{self.where}: left out as {reason}: {self._shown(own, 50)}.")
 
     def _parts_of_one(self, own: list[int]) -> list[int]:
-        """Of names that all fall in one category, those to add up."""
+        """Choose which of the names that fall in one category are to be added up."""
         if len(own) == 1:
             return own
         if len({self.paths[at] for at in own}) < len(own):
@@ -149,6 +154,7 @@ class Sorter:
         return top
 
     def _take_whole(self, at: int, parts: list[int], group: Group) -> None:
+        """Leave out a name as the group's total, or as a subtotal of `parts`."""
         if len(parts) == len(group.cells):
             self._wholes.append(at)
             self._left_out["a total"].append(at)
@@ -192,6 +198,7 @@ class Sorter:
         return True
 
     def _leave_subdivisions(self, group: Group) -> None:
+        """Leave out the undecided names that together add up to one of the group's categories."""
         for at in group.cells:
             rest = np.array(self.undecided, int)
             found = sum_among(self.counts[at], self.counts[rest]) if len(rest) > 1 else None
@@ -205,7 +212,7 @@ class Sorter:
                     self._leave(part, "finer than the sample's categories")
 
     def _find_total(self, group: Group) -> None:
-        """One that the group adds up to, or else one that its paths or its name point to."""
+        """Set a group's total: one that it adds up to, or else one that the names point to."""
         own = list(group.cells)
 
         def rank(at: int) -> tuple[bool, bool, int]:
@@ -215,6 +222,7 @@ class Sorter:
         group.total = max(self._wholes, key=rank, default=None)
 
     def _hinted(self, at: int) -> bool:
+        """Whether a name's wording suggests a total."""
         return ANY in self.paths[at][-1:] or may_be_total(self.names[at].text.rpartition("=")[2])
 
     def _leave(self, at: int, reason: str) -> None:

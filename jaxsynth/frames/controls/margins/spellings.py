@@ -1,4 +1,4 @@
-"""Read a label as a band of numbers, however an office, pandas or R has spelt it."""
+"""Parse a label as a band of numbers, however a statistical office, pandas or R has spelt it."""
 
 import itertools
 import math
@@ -42,6 +42,7 @@ _AS_DIGITS = {word: str(n) for n, word in enumerate(_WORD_NUMBERS)} | dict.fromk
 
 
 def _phrases(words: str, signs: str = "") -> re.Pattern[str]:
+    """Compile a pattern for any of these whole `words`, or any of these `signs`."""
     return re.compile(rf"(?<![^\W\d])(?:{words})(?![^\W\d])" + (f"|{signs}" if signs else ""))
 
 
@@ -75,10 +76,12 @@ _TO = _phrases("to|through|thru|bis|à|a|al|tot|and|or|but|et|und", r"[-~]|^( | 
 
 
 class Band(NamedTuple):
+    """A range of numbers. An open end is infinite, and a single number has `low == high`."""
+
     low: float
     high: float
     has_low: bool | None = None
-    """Whether it holds that end, or `None` where only its neighbours can tell."""
+    """Whether the band includes that end, or `None` if only its neighbours can tell."""
     has_high: bool | None = None
 
     @property
@@ -95,6 +98,8 @@ class Band(NamedTuple):
 
 
 class Spelt(NamedTuple):
+    """A band, with the other words of the label that it was parsed from."""
+
     band: Band
     before: frozenset[str] = frozenset()
     """The other words before its first number."""
@@ -107,12 +112,12 @@ class Spelt(NamedTuple):
 
     @property
     def own_words(self) -> frozenset[str]:
-        """Those that are not units."""
+        """The label's words, other than units of age or money."""
         return self.words - AGE_WORDS - MONEY_WORDS
 
 
 def read_band(label: str) -> Spelt | None:
-    """`None` unless the label is one number, or a range of them."""
+    """Parse a label that holds one number or a range. Return `None` for any other."""
     text = re.sub(r"\s?[$£€¥]", lambda sign: " " * (len(sign[0]) - 1), fold(label))
     money = frozenset({"money"} if text != fold(label) else ())
     if found := _INTERVAL.search(text):
@@ -162,7 +167,7 @@ def with_open_ends(bands: Sequence[Spelt | None], sets: Sequence[Hashable]) -> l
 
 
 def _opened(bands: list[Spelt], upwards: bool) -> dict[Spelt | None, Spelt]:
-    """What becomes of the bands at one end of a set."""
+    """Map the bands at one end of a set to their open-ended forms, if they should be open."""
     value = max(x.band.high for x in bands) if upwards else min(x.band.low for x in bands)
     usual = {word for x in bands if x.band[:2] != (value, value) for word in x.words}
     points = {
@@ -197,8 +202,11 @@ def _opened(bands: list[Spelt], upwards: bool) -> dict[Spelt | None, Spelt]:
 
 
 def _holds_its_number(inner: list[Spelt], top: list[Spelt]) -> bool | None:
-    """After `40-64`, an open band of 64 starts above it. That is unsettled if it says "or more",
-    or if the other bands share their ends too."""
+    """Whether an open top band includes its number, when the band below ends there too.
+
+    After `40-64`, an open band of 64 starts above 64. The answer is `None`, for unsettled, if it
+    says "or more" or if the other bands share their ends too.
+    """
     ranges = [x.band for x in inner if x.band.is_range]
     shared = {x.high for x in ranges if x.has_high is None} & {x.low for x in ranges}
     or_more = any(x.says == "open" and x.before <= AGE_WORDS for x in top)
@@ -206,12 +214,12 @@ def _holds_its_number(inner: list[Spelt], top: list[Spelt]) -> bool | None:
 
 
 def is_step(high: float, low: float) -> bool:
-    """From 15 to 16, or from 9.99 to 10."""
+    """Whether `low` is the next value after `high`, as 16 is after 15, or 10 after 9.99."""
     return 0 < low - high <= (1 if high % 1 == low % 1 == 0 else 0.1) + 1e-9
 
 
 def _in_digits(text: str) -> str:
-    """With spaces for underscores and digits for words, and without a remark in brackets."""
+    """Turn underscores into spaces and number words into digits, and drop a bracketed remark."""
     text = re.sub(r"(?<=\d)(\D*?)\s*\([^()]*\)$", r"\1", text).replace("_", " ")
     text = re.sub(r"(?<=\d) (?=\d{3}(?!\d))", "-" if _is_pair(text) else " ", text)
     # R turns the header `0-15` into `X0.15`, and `65+` into `X65.`.
@@ -224,11 +232,12 @@ def _in_digits(text: str) -> str:
 
 
 def _is_pair(text: str) -> bool:
-    """`85 120` is two ends, and `85 000` or `85 120 or more` one number."""
+    """Whether a space separates two ends, as in `85 120`, unlike `85 000` or `85 120 or more`."""
     return bool(re.fullmatch(r"[a-z ]*\d\d? 1\d\d", text))
 
 
 def _value(found: re.Match[str], scaled: bool = True) -> float:
+    """Return the value of a match of `_NUMBER`. With `scaled`, `k` and `million` multiply it."""
     digits = re.sub(r"^([1-9]\d{0,2})((?:[,.' ]\d{3})+)(?!\d|e)", _without_marks, found[1])
     scale = 1 if not (scaled and found[2]) else 1e3 if found[2] == "k" else 1e6
     return float(re.sub("[' ]", "", digits).replace(",", ".")) * scale
@@ -239,6 +248,7 @@ def _without_marks(found: re.Match[str]) -> str:
 
 
 def _one_end(value: float, before: str, after: str, money: frozenset[str]) -> Spelt | None:
+    """Make a band of one number, which the words before or after it may leave open on one side."""
     for pattern, is_before, band in (
         (_AT_MOST, True, Band(-math.inf, value, True, True)),
         (_AT_LEAST, True, Band(value, math.inf, True, True)),

@@ -1,4 +1,4 @@
-"""Undo what offices do for the eye: labels written once, zones across, medians among counts."""
+"""Undo a table's presentation: labels written once, zones across the top, medians among counts."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -30,7 +30,8 @@ _MOST_LABELS = 5_000
 def without_other_measures(
     table: Table, kept: Sequence[str | None], vocabulary: Vocabulary
 ) -> Table:
-    """Less the columns of margins of error, medians and the like, and of shares beside counts."""
+    """Drop the columns of margins of error, of medians and the like, and of shares beside counts.
+    """
     own = [c for c in table.columns if c not in kept and c not in vocabulary.columns]
     errors = error_columns(own)
     others = [c for c in own if c not in errors and (is_statistic(c) or is_share(c))]
@@ -45,7 +46,7 @@ def without_other_measures(
 
 
 def filled_down(table: Table, zone: str | None, vocabulary: Vocabulary) -> Table:
-    """Repeat each label that is written only where it changes. The last column of them never is."""
+    """Fill the blanks under labels that are written only once, except in the last label column."""
     leading = []
     for column in table.columns[:-1]:
         named = column == zone or match([column], vocabulary.columns, ids=True)[0] >= 0
@@ -78,7 +79,7 @@ def filled_down(table: Table, zone: str | None, vocabulary: Vocabulary) -> Table
 
 
 def chosen_rows(table: Table, where: Mapping[str, str]) -> Table:
-    """The rows that have these labels."""
+    """Keep the rows that have these labels."""
     for column, label in where.items():
         codes, labels = table.categories(column)
         (position,) = match([label], labels)
@@ -90,7 +91,7 @@ def chosen_rows(table: Table, where: Mapping[str, str]) -> Table:
 
 
 def without_other_rows(table: Table, zone: str | None, vocabulary: Vocabulary) -> Table:
-    """Less headings, and medians and the like."""
+    """Drop the rows that are headings, medians or the like."""
     worded = [c for c in table.columns if c == zone or not holds_counts(table, c)]
     for column in worded if len(worded) < len(table.columns) else []:
         codes, labels = table.categories(column)
@@ -107,7 +108,7 @@ def without_other_rows(table: Table, zone: str | None, vocabulary: Vocabulary) -
 def with_zones_in_a_column(
     table: Table, values: list[str], level: str, vocabulary: Vocabulary
 ) -> Table | None:
-    """The same table in long form, if its headers are zones: no categories, and no dates."""
+    """Melt a table whose headers are zones into long form. Return `None` for any other table."""
     names = names_of(values)
     under = all(len(name.parts) > 1 and fold(name.parts[0]) == fold(level) for name in names)
     zones = [name.last for name in names]
@@ -138,7 +139,7 @@ def _other_measures(labels: list[str], vocabulary: Vocabulary) -> list[str]:
 
 
 def _without_headings(table: Table) -> Table:
-    """A row with nothing but a date heads the rows below it."""
+    """Drop the rows that hold nothing but a date, which are headings for the rows below."""
     if len(table.columns) < 3:
         return table
     filled = sum(
@@ -154,7 +155,7 @@ def _without_headings(table: Table) -> Table:
 
 
 def _is_sparse_code(table: Table, column: str) -> bool:
-    """Numbers that are written once over several rows, in the first column."""
+    """Whether this is the first column and half blank or more, as codes written once leave it."""
     blank = numerals.matches(table.text(column), "")
     return column == table.columns[0] and blank.mean() >= 0.5
 
@@ -162,6 +163,7 @@ def _is_sparse_code(table: Table, column: str) -> bool:
 def _blank_is_a_label(
     table: Table, column: str, leading: list[str], vocabulary: Vocabulary
 ) -> bool:
+    """Whether a column's blanks are a category: the sample has blanks too, and no row repeats."""
     (position,) = match([column], vocabulary.columns, ids=True)
     unique = not table.frame.duplicated(leading).any()
     return position >= 0 and unique and "" in vocabulary.labels(vocabulary.columns[int(position)])

@@ -1,4 +1,4 @@
-"""What the sample can be asked: its attributes, and the labels or numbers in each."""
+"""Look up the sample's attributes, and the labels or numbers in each."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -15,7 +15,7 @@ from jaxsynth.frames.files.long_columns import each_column
 from jaxsynth.frames.files.table import Table
 
 _PROBE_ROWS, _MOST_DISTINCT = 4_000, 0.8
-"""A column is no attribute if over this share of so many of its rows differ."""
+"""A column is not categorical if, in a probe of this many rows, over this share are distinct."""
 _MOST_LABELS = 5_000
 _TRIMMINGS = [
     re.compile(pattern)
@@ -39,7 +39,11 @@ class Found(NamedTuple):
 
 
 class Vocabulary:
-    """With no tables, there is no sample: the control tables say what the attributes are."""
+    """The sample's attributes and their labels, computed on demand and cached.
+
+    `homes` maps each attribute to its table. With no tables there is no sample: the vocabulary
+    `is_open`, and the control tables say what the attributes are.
+    """
 
     def __init__(
         self,
@@ -62,7 +66,7 @@ class Vocabulary:
         return [] if self.is_open else self._ways(attribute)[0]
 
     def spans(self, attribute: str, probe: bool = False) -> Spans:
-        """An attribute as numbers or bands. A `probe` looks at a few thousand rows."""
+        """Read an attribute as numbers or bands. With `probe`, use only a few thousand rows."""
         if (attribute, probe) not in self._spans:
             table = self._probes[attribute] if probe else self.homes[attribute]
             named = attribute in self.recode or attribute in table.value_labels
@@ -89,52 +93,55 @@ class Vocabulary:
         return fold(header) in self._folded
 
     def holder(self, labels: Sequence[str]) -> str | None:
-        """An attribute that has all of these labels."""
+        """Return an attribute that has all of these labels, if there is one."""
         for column in self.categorical:
             if any((match(labels[:50], way) >= 0).all() for way in self._ways(column)):
                 return column
         return None
 
     def look_up(self, attribute: str, names: Sequence[Name]) -> tuple[list[Found | None], int]:
-        """Each name's label in the way of labelling the attribute that fits most, and that way."""
+        """Match names under each of an attribute's labellings. Return the best, and its number."""
         tried = [self._find(attribute, way, names) for way in range(len(self._ways(attribute)))]
         best = int(np.argmax([len({x.label for x in found if x}) for found in tried]))
         return tried[best], best
 
     def coding(self, attribute: str, way: int) -> Coding:
-        """Each record's label, which takes long in a large sample."""
+        """Return each record's label under one labelling. This is slow in a large sample."""
         if attribute not in self._codings:
             self._codings[attribute] = self._codings_in(self.homes[attribute], attribute)
         return self._codings[attribute][way]
 
     def find(self, attribute: str, names: Sequence[Name]) -> tuple[list[Found | None], Coding]:
-        """`look_up`, with the coding of its way."""
+        """Like `look_up`, but return the labelling's `Coding` in place of its number."""
         found, way = self.look_up(attribute, names)
         return found, self.coding(attribute, way)
 
     def title(self, name: Name, other_than: Sequence[str] = ()) -> str | None:
-        """The attribute that a name spells out before its label, the nearest first."""
+        """Return the attribute that a name spells out nearest before its label, if any."""
         positions = match(name.parts[-2::-1], self.columns, ids=True)
         found = (self.columns[at] for at in positions if at >= 0)
         return next((column for column in found if column not in other_than), None)
 
     def named(self, attribute: str) -> str:
-        """With no sample, the first spelling of an attribute's name is the one that is kept."""
+        """Register an attribute when there is no sample, and return its first spelling."""
         (position,) = match([attribute], self.columns, ids=True)
         if position < 0:
             self.columns.append(attribute)
         return self.columns[int(position)]
 
     def _ways(self, attribute: str) -> list[list[str]]:
-        """The ways to label an attribute: recoded, by its file's value labels, and as it is."""
+        """Return an attribute's labellings: recoded, by its file's value labels, and as stored."""
         if attribute not in self._labels:
             codings = self._codings_in(self.homes[attribute].distinct(attribute), attribute)
             self._labels[attribute] = [coding.labels for coding in codings]
         return self._labels[attribute]
 
     def _find(self, attribute: str, way: int, names: Sequence[Name]) -> list[Found | None]:
-        """The narrowest part of each name that is a label. Where some parts of a broad label are
-        none, all its parts go to the broad one."""
+        """Match each name by its narrowest part that is a label.
+
+        If a broad label has any subdivision that is no label, all its subdivisions match the broad
+        one.
+        """
         labels = self._ways(attribute)[way]
         whole = match([name.text for name in names], labels)
         if (whole >= 0).all():
@@ -163,7 +170,7 @@ class Vocabulary:
         ]
 
     def _index(self, attribute: str, way: int) -> dict[str, int]:
-        """Each label by its parts, and by its last part where that tells it from the others."""
+        """Index the labels by their parts, and by the last part alone where that is unique."""
         if (attribute, way) not in self._indexes:
             labels = self._ways(attribute)[way][:_MOST_LABELS]
             paths = [[x for x in Name.of(label).path if x != ANY] for label in labels]
@@ -186,6 +193,7 @@ class Vocabulary:
 
     @cached_property
     def _probes(self) -> dict[str, Table]:
+        """For each column, a few thousand evenly spaced rows of its table."""
         probes: dict[str, Table] = {}
         for table in reversed(self._tables):
             rows = np.linspace(0, len(table) - 1, _PROBE_ROWS).astype(int)
@@ -208,7 +216,8 @@ def _recoded(coding: Coding, named: Mapping[str, str]) -> Coding:
 
 
 def _runs(name: Name, index: dict[str, int]) -> list[tuple[int, int, int]]:
-    """The labels that runs of a name's parts spell, with their ends, the narrowest first."""
+    """Find the labels that runs of a name's parts spell, as (label, start, stop), narrowest first.
+    """
     path, found = name.path, []
     for stop in range(len(path), 0, -1):
         for start in range(stop if path[stop - 1] != ANY else 0):

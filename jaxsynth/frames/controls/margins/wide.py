@@ -20,6 +20,8 @@ from jaxsynth.frames.files.labels import flag, listing, match, suggest
 
 
 class Crossing(NamedTuple):
+    """The attributes that some headers cross-tabulate, and the category of each header."""
+
     claims: list[Claim]
     cells: dict[int, Cell]
     """The labels in each of the headers that name all those attributes."""
@@ -35,13 +37,13 @@ class Headers:
         self.taken = list(roles.keys.values())
 
     def recognised(self) -> list[int]:
-        """The columns that look like categories of the sample."""
+        """Return the columns that look like categories of the sample."""
         found = (self.vocabulary.look_up(c, self.names)[0] for c in self.vocabulary.categorical)
         known = {at for own in found for at, each in enumerate(own) if each}
         return [at for at, name in enumerate(self.names) if at in known or Banded.of(name)]
 
     def sort(self, counts: np.ndarray) -> list[tuple[list[Claim], Group]]:
-        """The margins, in the order of their columns. `counts` are (columns, observations)."""
+        """Sort the columns into margins, in order. `counts` is (columns, observations)."""
         sorter, margins = Sorter(self.table, self.names, counts), []
         totals = np.nansum(counts, axis=1)
         while (crossing := self._crossing(sorter.undecided, totals)).claims:
@@ -52,7 +54,7 @@ class Headers:
             raise InputError(self._unknown(sorter.undecided, self._advice(sorter.undecided)))
         if unknown := self._without_dates(sorter.explain(), counts):
             advice = self._advice(unknown)
-            # Other columns can be no part of margins that add up to the table's own total.
+            # An unknown column can be left out only if every margin already adds up to its total.
             if advice.startswith(" If") or not all(map(sorter.is_complete, sorter.groups)):
                 raise InputError(self._unknown(unknown, advice))
             doubt(
@@ -63,7 +65,7 @@ class Headers:
         return sorted(margins, key=lambda margin: min(margin[1].cells))
 
     def _crossing(self, headers: list[int], totals: np.ndarray) -> Crossing:
-        """An attribute that some headers name, and any that are crossed with it."""
+        """Find an attribute that some headers name, and any others that are crossed with it."""
         claims, cells, spare = Crossing([], dict.fromkeys(headers, ()), [])
         names = {at: self.names[at] for at in headers}
         while own := list(names):
@@ -90,7 +92,7 @@ class Headers:
         return Crossing(claims, cells, spare)
 
     def _remark_on_title(self, crossing: Crossing) -> None:
-        """`dog=yes` may be about something other than the sample's only column with a yes."""
+        """Warn if `dog=yes` was matched to a column of another name only because it has a `yes`."""
         names, claim = [self.names[at] for at in crossing.cells], crossing.claims[0]
         uppers = {name.text.partition("=")[0] for name in names}
         if len(crossing.claims) == len(uppers) == 1 and not claim.merged:
@@ -109,14 +111,14 @@ class Headers:
                 )
 
     def _without_dates(self, unknown: list[int], counts: np.ndarray) -> list[int]:
-        """Less the columns that give the same year in every row."""
+        """Drop from `unknown` the columns that give the same year in every row."""
         same = [at for at in unknown if counts.shape[1] > 1 and not np.ptp(counts[at])]
         if years := [at for at in same if are_dates([f"{counts[at, 0]:g}"])]:
             note(f"{self.table}: left out as a date: {listing(self._headers(years))}.")
         return [at for at in unknown if at not in years]
 
     def _advice(self, unknown: list[int]) -> str:
-        """A `recode` for the attribute that the first header names, or that the others suggest."""
+        """Suggest a `recode` of the attribute that the unknown headers name or resemble."""
         vocabulary, first = self.vocabulary, self.names[unknown[0]]
         labels = [x.last for at in unknown if (x := self.names[at]).path[-1:] != (ANY,)]
         labels = list(dict.fromkeys(labels))
@@ -139,6 +141,8 @@ class Headers:
         return ""
 
     def _unknown(self, unknown: list[int], advice: str) -> str:
+        """Word the error for headers that match nothing in the sample, with the likeliest remedy.
+        """
         table, vocabulary, name = self.roles.table, self.vocabulary, self.names[unknown[0]]
         header, headers, keys = name.text, self._headers(unknown), self.roles.keys
         said = (
@@ -166,6 +170,7 @@ class Headers:
         return said
 
     def _ask(self, at: int, columns: list[str]) -> str:
+        """Word the error for a header that could belong to any of several attributes."""
         header = self.roles.values[at].rpartition("=")[2]
         named = f"{columns[0]}={header}"
         return (
@@ -177,7 +182,7 @@ class Headers:
         return [self.roles.values[at] for at in own]
 
     def _with_attribute_apart(self, name: Name) -> Name:
-        """`age_0-15`, `car.yes` or `sex f` as an attribute and a label."""
+        """Split `age_0-15`, `car.yes` or `sex f` into an attribute and a label."""
         if name.parts and not self.vocabulary.knows(name.last):
             for mark in list(re.finditer(r"[_ .:]", name.last))[::-1]:
                 head, tail = name.last[: mark.start()], name.last[mark.end() :]

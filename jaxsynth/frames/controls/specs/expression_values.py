@@ -1,6 +1,6 @@
 """The values of an expression, and the functions that it may call, with pandas' parameters.
 
-A value is a `ExpressionColumn`, a string, or a NumPy array or scalar of numbers or booleans.
+A value is an `ExpressionColumn`, a string, or a NumPy array or scalar of numbers or booleans.
 """
 
 import operator
@@ -21,18 +21,21 @@ from jaxsynth.frames.files.table import Table
 
 
 class PandasTable(Table):
-    """A table whose gaps pandas has told from its labels, and whose expressions pandas would run.
+    """A table whose missing values and expressions follow pandas' rules.
 
-    So `none` is a label, no text equals a gap, and two conditions that are added give "or".
+    So `none` is a label, no text equals a missing value, and the sum of two conditions is their
+    "or".
     """
 
 
 @dataclass(frozen=True)
 class ExpressionColumn:
+    """A column that an expression has named, not yet converted to numbers or text."""
+
     table: Table
     name: str
     remarks: list[str] = field(default_factory=list)
-    """Where to tell of a label that is not found."""
+    """The list that collects warnings, such as of a label that is not found."""
 
     @property
     def cells(self) -> numerals.Text:
@@ -44,7 +47,7 @@ class ExpressionColumn:
         return f"{self.table.place(row, self.name)}: {self.cells[row].as_py()!r}"
 
     def parsed(self) -> tuple[np.ndarray, np.ndarray]:
-        """As numbers, with True and False as 1 and 0; and which cells are words, and not gaps."""
+        """Return the cells as numbers, with True and False as 1 and 0, and a mask of the words."""
         values = self.table.parsed(self.name)
         if not np.isnan(values).any():
             return values, np.zeros(len(values), bool)
@@ -55,6 +58,7 @@ class ExpressionColumn:
 
 
 def numbers(value: Any) -> Any:
+    """Convert a value to floats, and refuse text."""
     if isinstance(value, str):
         raise InputError(f"the text {value!r} can be used only with ==, != and isin")
     if not isinstance(value, ExpressionColumn):
@@ -74,6 +78,7 @@ def array(value: Any) -> Any:
 
 
 def truth(value: Any) -> Any:
+    """Convert a value to booleans, and refuse anything but 0 and 1."""
     if not np.isin(values := numbers(value), (0, 1)).all():
         raise InputError(
             "& | ~ need conditions with no gaps; bracket each comparison, as in (a > 1) & (b == 2)"
@@ -90,6 +95,7 @@ def missing(value: Any) -> Any:
 
 
 def equal(left: Any, right: Any) -> Any:
+    """Compare two values: as labels if one is text, and otherwise as numbers."""
     if isinstance(right, ExpressionColumn) and not isinstance(left, ExpressionColumn):
         left, right = right, left
     if not isinstance(left, ExpressionColumn):
@@ -119,7 +125,7 @@ def _has_label(column: ExpressionColumn, label: str) -> Any:
 
 
 def operate(name: str, *values: Any, as_pandas: bool) -> Any:
-    """One of the functions of the module `operator`."""
+    """Apply the function of the module `operator` that has this name."""
     if name in ("eq", "ne"):
         return equal(*values) ^ (name == "ne")
     if name in ("and_", "or_", "xor", "invert"):
@@ -194,7 +200,7 @@ def _search(
     na: Any = False,
     regex: Any = True,
 ) -> Any:
-    """Arrow's patterns take linear time, so no expression can make a search hang."""
+    """Search text with Arrow, whose patterns take linear time, so no expression can hang."""
     texts = pat if isinstance(pat, list) else [pat]
     pattern = form.format("|".join(texts if regex else map(re.escape, texts)))
     found = pc.match_substring_regex(column.cells, pattern, ignore_case=not case)
@@ -225,4 +231,4 @@ METHODS: dict[str, Callable[..., Any]] = {
         _text(column).str.slice(*(x if x is None else int(x) for x in (start, stop)))
     ),
 }
-"""Most may also be called as functions of `np` or `pd`, with the column as the first argument."""
+"""The allowed methods. Most may also be called from `np` or `pd`, with the column first."""

@@ -27,7 +27,7 @@ _OPERATORS: dict[type, str] = {
     **{ast.BitAnd: "and_", ast.BitOr: "or_", ast.BitXor: "xor", ast.Invert: "invert"},
     **{ast.Eq: "eq", ast.NotEq: "ne", ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge"},
 }
-"""Their names in the module `operator`, which pandas' methods for them have too."""
+"""Each operator's name in the module `operator`, which is also that of pandas' method."""
 _NUMPY = re.compile(
     r"logical_(and|or|xor|not)|minimum|maximum|fmin|fmax|abs|absolute|sign|floor|ceil|trunc|rint"
     r"|sqrt|exp|log|log10|log1p|isfinite|isinf|(less|greater)(_equal)?"
@@ -35,7 +35,7 @@ _NUMPY = re.compile(
 
 
 def evaluate(expression: str, name: str, table: Table) -> tuple[np.ndarray, list[str]]:
-    """The value for each row of the `table` called `name`, and remarks on labels not found.
+    """Evaluate an expression on each row of `table`, called `name`. Also return any warnings.
 
     A condition gives 0 or 1, and arithmetic on a missing value gives NaN. For the persons of a
     `PandasTable` it gives 0, since pandas skips a gap when it adds up a household.
@@ -73,6 +73,8 @@ def columns_read(tree: ast.expr, name: str, table: Table) -> set[str]:
 
 
 class _Walker:
+    """Evaluates a syntax tree on one table, and refuses any node that is not allowed."""
+
     def __init__(self, name: str, table: Table) -> None:
         self.name, self.table = name, table
         self.operate = partial(operate, as_pandas=isinstance(table, PandasTable))
@@ -150,7 +152,7 @@ class _Walker:
 
 
 def _argument(node: ast.expr, inner: Callable[[ast.expr], Any]) -> Any:
-    """A value, or one of the things that only a method can take."""
+    """Evaluate a method's argument, which may also be `None`, a dtype, a list or a range."""
     match node:
         case ast.Constant(None):
             return None
@@ -166,14 +168,14 @@ def _argument(node: ast.expr, inner: Callable[[ast.expr], Any]) -> Any:
 
 
 def _with_plain_spaces(expression: str) -> str:
-    """Outside quotes, a no-break space or a line break from a spreadsheet is a space."""
+    """Turn a spreadsheet's no-break spaces and line breaks into spaces, outside quotes."""
     parts = re.split(r"""('[^']*'|"[^"]*")""", expression)
     parts[::2] = [re.sub(r"[\s\u200b]", " ", part) for part in parts[::2]]
     return "".join(parts).strip()
 
 
 def _chain(node: ast.expr, operator: ast.operator) -> list[ast.expr]:
-    """The terms of `a | b | c`, which is a long list and not a deep nest."""
+    """Flatten `a | b | c` into its terms, so that a long chain does not count as deep nesting."""
     terms = []
     while isinstance(node, ast.BinOp) and type(node.op) is type(operator):
         terms.append(node.right)

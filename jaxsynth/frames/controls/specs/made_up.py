@@ -1,4 +1,4 @@
-"""Made-up rows for the controls that no record has, which show what other controls overlap them."""
+"""Invent rows for the controls that no record has, to see which other controls overlap them."""
 
 import ast
 import itertools
@@ -12,13 +12,13 @@ from jaxsynth.frames.controls.specs.expressions import columns_read, evaluate, p
 from jaxsynth.frames.files.table import Table
 
 _MOST_TRIED, _MOST_KEPT = 4096, 16
-"""Rows for one control."""
+"""For one control, at most this many rows are tried, and this many kept."""
 
 
 def on_made_up_rows(
     expressions: Sequence[str], empty: Sequence[bool], owner: str, model: Table
 ) -> list[dict[int, float]]:
-    """For each expression, the made-up rows that it counts, and what each adds.
+    """Return, for each expression, the made-up rows that it counts and what each adds.
 
     A made-up row is the one row of `model`, changed so that an `empty` expression counts it.
     """
@@ -51,7 +51,7 @@ def on_made_up_rows(
 
 
 def _cells_to_try(test: ast.expr) -> Iterator[str]:
-    """The values that a test of one column names, and some on either side of them."""
+    """Yield the values that a test of one column names, and some on either side of them."""
     for node in ast.walk(test):
         match node:
             case ast.Compare() | ast.Call() | ast.List() | ast.Tuple() | ast.Set():

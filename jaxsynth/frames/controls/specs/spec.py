@@ -30,7 +30,7 @@ def read_spec(
     zone: str | None,
     errors: Mapping[str, Errors],
 ) -> list[ControlSet]:
-    """One set of a single control for each row of the spec. The mappings are by level."""
+    """Return a set of one control for each row of the spec. `tables` and `errors` are by level."""
     spec = spec.renamed({c: re.sub(r"[ -]", "_", fold(c)) for c in spec.columns})
     columns = {name: spec.column(name) for name in _COLUMNS}
     spec = spec.take(~numerals.matches(spec.text(spec.columns[0]), "#.*"))
@@ -122,7 +122,7 @@ def read_spec(
 def _zoned(
     table: Table, level: str, zone: str | None, levels: int, fields: list[str]
 ) -> tuple[Table, Zones, np.ndarray, str | None]:
-    """A level's table, its zones, the row of each, and their column."""
+    """Return a level's table, its zones, the row of each zone, and the column of zones."""
     column = table.find(level) or table.find(zone or "zone") or unnamed_ids(table)
     first = table.columns[0]
     if column is None and (levels > 1 or zone):
@@ -146,7 +146,7 @@ def _variances(
     fields: list[str],
     own: np.ndarray,
 ) -> dict[str, np.ndarray]:
-    """(zones, 1) for each column of a level's table that its `own` rows of the spec use."""
+    """Return variances, as (zones, 1), for each column that the spec's `own` rows use."""
     table, _, rows, column = zoned
     used = (table.find(fields[row]) for row in np.flatnonzero(own))
     values = list(dict.fromkeys(filter(None, used)))
@@ -168,7 +168,7 @@ def _in_use(seed: Table, sample: Sample) -> np.ndarray:
 def _values(
     expression: str, owner: str, seed: Table, sample: Sample, remarks: list[str]
 ) -> np.ndarray:
-    """What each record adds to a control: its own value, or the sum of its persons'."""
+    """Return what each record adds to a control: its own value, or the sum over its persons."""
     values, found = evaluate(expression, owner, seed)
     remarks += found
     of_persons, in_use = seed is not sample.table, _in_use(seed, sample)
