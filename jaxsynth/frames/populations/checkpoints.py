@@ -20,27 +20,30 @@ _HEADER = re.compile(
 
 
 class Checkpoints:
-    """A directory with a file for each finished part, and a record of the run they belong to."""
+    """A directory with a file for each finished part, and a record of the run they belong to.
+
+    A part is one block of one member, and is keyed by (block, member).
+    """
 
     def __init__(self, directory: Path) -> None:
         self.directory = directory
         self.record = directory / "run.json"
 
     def start(self, record: Record) -> None:
-        """Begin afresh."""
+        """Clear the directory, and record the start of a new attempt."""
         self.clear()
         self.directory.mkdir(parents=True)
         write_json(self.record.with_suffix(".new"), record | {"attempt": uuid.uuid4().hex})
         os.replace(self.record.with_suffix(".new"), self.record)
 
     def clear(self) -> None:
-        """The record goes first, so that a half-cleared directory is never taken up again."""
+        """Delete everything, the record first, so that a half-cleared run is never resumed."""
         self.record.unlink(missing_ok=True)
         shutil.rmtree(self.directory, ignore_errors=True)
 
     @cached_property
     def _stamp(self) -> bytes:
-        """On each part, since a stray process of a dead run may still be writing its own."""
+        """This attempt's id. Each part bears it, as a dead run's process may still be writing."""
         return str((read_record(self.record) or {}).get("attempt")).encode()
 
     def __contains__(self, part: tuple[int, int]) -> bool:
@@ -88,7 +91,10 @@ def require_same_run(path: Path, record: Record) -> None:
 
 
 def _array(data: bytes) -> np.ndarray:
-    """`np.load` parses its header with `ast`, which fails in threads (python/cpython#106905)."""
+    """Parse the bytes of a `.npy` file without `np.load`.
+
+    That parses its header with `ast`, which fails in threads (python/cpython#106905).
+    """
     if (header := _HEADER.search(data, 0, 256)) is None:
         raise ValueError
     shape = [int(size) for size in header[2].split(b",") if size.strip()]

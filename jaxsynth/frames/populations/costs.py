@@ -13,9 +13,11 @@ from jaxsynth.frames.populations.study import Study
 from jaxsynth.synthesis.layout.design import Design
 from jaxsynth.synthesis.streamed.schedule import useful_threads
 
+# Seconds to start, and to compile each level.
 _START, _COMPILING_A_LEVEL = 1.5, 4.0
 # Seconds of one core for each pair of a zone and a class, and each control that it has.
 _FIT, _ROUNDING, _HALVED = 1.2e-7, 1.0e-7, 0.015
+# NumPy takes this many times as long as compiled code.
 _ON_NUMPY = 4
 _A_CLASHING_BLOCK = {"least": 3.0, "proportional": 0.4}
 """Further seconds for a block whose tables do not add up, which takes many more steps."""
@@ -26,14 +28,14 @@ _BYTES_A_CELL = {"csv": 6, "parquet": 1.5}
 
 class Costs(NamedTuple):
     records: float
-    """In each member."""
+    """The expected number of records in each member."""
     seconds: float
     memory: float
     disk: float
 
 
 def expected_costs(study: Study, members: int, format: str) -> Costs:
-    """Good to a factor of about three."""
+    """Forecast a run's size, time, memory and disk space, to within a factor of about three."""
     design, options, sample = study.design, study.options, study.sample
     engine = engine_for(study, {})
     compiled = engine.compiles(members - 1)
@@ -62,7 +64,7 @@ def expected_costs(study: Study, members: int, format: str) -> Costs:
 
 
 def _share_that_clashes(design: Design) -> float:
-    """Of the finest zones, those within a zone with a table that is a record or more off."""
+    """Return the share of finest zones within a zone that has a table off by a record or more."""
     clashing = np.zeros(len(design.zone_ids), bool)
     off = np.abs(np.nan_to_num(design.scaled) - design.targets)
     for number, level in enumerate(design.levels):

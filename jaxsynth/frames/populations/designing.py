@@ -17,10 +17,14 @@ from jaxsynth.frames.populations.options import Options
 from jaxsynth.synthesis.layout.design import Design, Level
 
 _MANY_CONTROLS, _MANY_CELLS, _MOST_CELLS = 512, 2**24, 2**27
-"""An incidence is kept sparse if it has many controls and cells, or more cells than the most."""
+"""An incidence may be sparse with this many controls and this many cells, or past `_MOST_CELLS`."""
 _CELLS_A_ZONE, _SOME_CONTROLS = 2**20, 48
-"""It is also if it has this many cells for each zone, as in raking a large survey. The dense form
-takes longer to prepare, and only repays that over many zones."""
+"""It may also be sparse with this many cells for each zone, and at least this many controls.
+
+Raking a large survey is such a case. The dense form takes longer to prepare, and only repays that
+over many zones.
+"""
+# Up to `limits.DENSE_CONTROLS`, it stays dense all the same if over this share of it is not zero.
 _FULLEST = 1 / 8
 
 
@@ -32,7 +36,10 @@ def design_of(
     lookups: list[Table],
     options: Options,
 ) -> Design:
-    """`lookups` are the tables that may say in which area a zone lies."""
+    """Group the records into kinds, and build the arrays that the engine fits.
+
+    `lookups` are the tables that may say in which area a zone lies.
+    """
     finest = geography.levels[0]
     filled = np.ones(len(finest), bool) if sizes is None else sizes > 0
     area, zone_area = areas(sample, options.sample_zone, finest, lookups, filled)
@@ -41,8 +48,8 @@ def design_of(
         used, area = np.flatnonzero(sample.weights), np.zeros_like(area)
     traits = [area[used], *(each.codes[used] for each in sets)]
     if options.bounds is not None:
-        # Sharing a count keeps each record within its bounds only if their weights are equal,
-        # and none is there already.
+        # A kind's count is shared among its records. That keeps each within its bounds only if
+        # their weights are equal, and no copies are kept from an earlier population.
         apart = options.resampled or options.prepared or options.earlier is not None
         traits.append(used if apart else pd.factorize(sample.weights[used])[0])
     kind = np.full(len(sample.table), -1)
@@ -84,7 +91,7 @@ def design_of(
 
 
 def _ranked(traits: list[np.ndarray]) -> np.ndarray:
-    """A number from 0 for each combination of codes, in their lexical order."""
+    """Number the distinct combinations of codes from 0, in lexical order."""
     merged, size = np.zeros(len(traits[0]), np.int64), 1
     for codes in traits:
         if size * (width := int(codes.max()) + 1) >= 2**62:
@@ -97,7 +104,7 @@ def _ranked(traits: list[np.ndarray]) -> np.ndarray:
 def _incidence(
     sets: list[ControlSet], records: np.ndarray, zones: int, sized: bool, may_be_sparse: bool
 ) -> Any:
-    """What these records add to each control, after a column of ones if it is `sized`."""
+    """Return what these records add to each control, after a column of ones if `sized`."""
     controls = sum(len(each.names) for each in sets)
     limits.require_at_most("the number of controls", controls, limits.CONTROLS)
     cells, ones = controls * len(records), [np.ones((len(records), 1))] * sized
@@ -120,6 +127,7 @@ def _incidence(
 
 
 def _level(sets: list[ControlSet], of_zone: np.ndarray, sizes: np.ndarray | None) -> Level:
+    """Gather one level's targets and standard errors, after the zones' `sizes` if given."""
     first = [] if sizes is None else [sizes[:, None]]
     targets = np.hstack([*first, *(each.targets for each in sets)])
     if not any(each.uncertain for each in sets):

@@ -17,32 +17,33 @@ _SAME_SAMPLE = "Give the sample that the earlier results were drawn from"
 
 
 class Persons(NamedTuple):
-    """Those of one member of the earlier results."""
+    """The persons of one member of the earlier results."""
 
     table: Table
     rows: np.ndarray
-    """Those of the table, household after household."""
+    """The rows of `table`, sorted by household."""
     sizes: np.ndarray
     first_ids: np.ndarray
-    """For each household, how many it has and the id of the first. The others' ids follow on."""
+    """For each household, its number of persons and its first person's id. The rest follow on."""
 
 
 class Given(NamedTuple):
-    """One member of the earlier results, in their own terms. Arrays are for each household."""
+    """One member of the earlier results, as written. Each array has a value for each household."""
 
     records: Table
-    """Under the names that the sample has for its columns."""
+    """The earlier records, with their columns named as in the sample."""
     record: np.ndarray
     zones: list[str]
     zone: np.ndarray
     ids: np.ndarray | None
     last_ids: tuple[int, int]
-    """The highest that any household and any person have had, in this or a run before."""
+    """The highest household id and person id that were ever used, in that run or one before."""
     persons: Persons | None = None
 
 
 class HouseholdsToKeep(NamedTuple):
-    """The same in the terms of a new study, sorted by zone, record and id."""
+    """Earlier households, matched to a new study's zones and records, and sorted by those and id.
+    """
 
     zone: np.ndarray
     record: np.ndarray
@@ -50,9 +51,9 @@ class HouseholdsToKeep(NamedTuple):
     first_persons: np.ndarray | None
     last_ids: tuple[int, int]
     size: int
-    """How many there were, with those of zones or categories that are gone."""
+    """How many households there were, including those whose zone or category is gone."""
     doubts: list[str]
-    """What the earlier results leave open."""
+    """Warnings about what the earlier results do not say."""
 
     @classmethod
     def of(cls, given: Given, study: Study) -> "HouseholdsToKeep":
@@ -77,7 +78,7 @@ class HouseholdsToKeep(NamedTuple):
         return cls(*places, ids, firsts, given.last_ids, len(zone), doubts)
 
     def find(self, zone: np.ndarray, record: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For pairs of a zone and a record: where the earlier copies begin, and how many."""
+        """Return where the earlier copies of each (zone, record) begin, and how many there are."""
         if not len(zone):
             return zone, zone
         first, last = np.searchsorted(self.zone, [zone.min(), zone.max() + 1])
@@ -88,7 +89,7 @@ class HouseholdsToKeep(NamedTuple):
 
 
 def written_labels(table: Table, column: str) -> tuple[np.ndarray, list[str]]:
-    """Codes, and the distinct cells as they are written in CSV, less any escape or padding."""
+    """Return codes and distinct labels for a column as written in CSV, less escapes and padding."""
     coded = plain_cells(table.frame[column]).dictionary_encode()
     cells = [cell.strip() for cell in restore_formulas(coded.dictionary).to_pylist()]
     merged, labels = pd.factorize(np.array(cells, object))
@@ -96,7 +97,7 @@ def written_labels(table: Table, column: str) -> tuple[np.ndarray, list[str]]:
 
 
 def _shared_codes(theirs: Table, ours: Table, column: str) -> tuple[np.ndarray, np.ndarray]:
-    """Codes of a column in both tables, with -1 for a cell that the second does not have."""
+    """Code a column alike in both tables, with -1 for a cell of `theirs` that `ours` lacks."""
     (old, labels), (new, known) = written_labels(theirs, column), written_labels(ours, column)
     found = match(labels, known)
     if (found < 0).any():
@@ -105,7 +106,7 @@ def _shared_codes(theirs: Table, ours: Table, column: str) -> tuple[np.ndarray, 
 
 
 def _nearly_equal(labels: list[str], known: list[str]) -> np.ndarray:
-    """The known number that each differs from only as saving it again may make it, or -1."""
+    """Match each label to a known fraction that differs only by rounding when saved, or to -1."""
     given, numbers = (pd.to_numeric(pd.Series(x), errors="coerce") for x in (labels, known))
     numbers = numbers[numbers % 1 > 0].drop_duplicates().sort_values()
     if numbers.empty:
@@ -116,7 +117,7 @@ def _nearly_equal(labels: list[str], known: list[str]) -> np.ndarray:
 
 
 def _records(given: Given, study: Study) -> tuple[np.ndarray, list[str]]:
-    """Each earlier household's record, which is the same in every column; and any doubt of it."""
+    """Match each earlier household to the record with the same columns. Also return warnings."""
     theirs, ours = given.records, study.sample.table
     columns = [column for column in ours.columns if column in theirs.columns]
     columns.sort(key=lambda column: column != study.sample.household_id)
@@ -134,7 +135,7 @@ def _records(given: Given, study: Study) -> tuple[np.ndarray, list[str]]:
                 f"record. {_SAME_SAMPLE}"
             )
     doubts = _told_apart(given, study, columns, new)
-    # Of records that are wholly alike, each takes its turn.
+    # Assign identical records in rotation.
     order, copies = np.argsort(new, kind="stable"), np.bincount(new)
     turn = ranks_within(np.zeros(len(old)), old) % copies[old]
     found = order[(np.cumsum(copies) - copies)[old] + turn]
@@ -142,7 +143,7 @@ def _records(given: Given, study: Study) -> tuple[np.ndarray, list[str]]:
 
 
 def _told_apart(given: Given, study: Study, columns: list[str], alike: np.ndarray) -> list[str]:
-    """Doubt records that are `alike` only in the earlier `columns`, or refuse if it matters."""
+    """Warn of records that the earlier `columns` cannot tell apart. Raise if a control can."""
     table, used = study.sample.table, study.design.kind >= 0
     lacking = [column for column in table.columns if column not in columns]
 
@@ -164,6 +165,7 @@ def _told_apart(given: Given, study: Study, columns: list[str], alike: np.ndarra
 def _require_same_persons(
     given: Given, persons: Persons, record: np.ndarray, sample: Sample
 ) -> None:
+    """Refuse earlier persons who differ from those of their household's record in the sample."""
     theirs, ours = persons.table, sample.tables[-1]
     sizes = sample.sizes[record]
     if (odd := np.flatnonzero(sizes != persons.sizes)).size:

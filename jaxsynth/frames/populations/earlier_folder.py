@@ -37,6 +37,7 @@ class Folder:
         self.members = max([max(self._formats) + 1, *stated])
 
     def member(self, number: int, study: Study) -> Given:
+        """Read one member's households, and their persons if the study has persons."""
         if number not in self._formats:
             raise InputError(f"{self.path} has no population-{number:04d}, which is needed")
         table, id_column = self._table("population", number), study.sample.household_id
@@ -78,7 +79,7 @@ def _require_distinct(table: Table, ids: np.ndarray) -> None:
 
 
 def _with_persons(given: Given, table: Table, ours: Table, study: Study) -> Given:
-    """`ours` are the sample's persons."""
+    """Add the earlier persons in `table` to their households. `ours` are the sample's persons."""
     homes, ids = _ids(table, str(study.sample.household_id)), _ids(table, "person_id")
     home = pd.Index([] if given.ids is None else given.ids).get_indexer(pd.Index(homes))
     # A household that was taken out of the results takes its persons with it.
@@ -96,7 +97,7 @@ def _with_persons(given: Given, table: Table, ours: Table, study: Study) -> Give
 
 
 def _as_in_sample(table: Table, sample: Table, study: Study, added: Iterable[str]) -> Table:
-    """The columns that were copied from the sample, without the prefix that some were given."""
+    """Select the columns that were copied from the sample, without any prefix `sample_`."""
     levels, area = [zones.level for zones in study.geography.levels], study.options.sample_zone
     # A record's own zone is written once, as the zone that it was drawn for.
     own = {*levels, study.sample.household_id, *added} - {area and sample.find(area)}

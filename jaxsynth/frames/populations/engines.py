@@ -12,7 +12,7 @@ from jaxsynth.synthesis.streamed.reweighting import Reweighting
 
 
 def engine_for(study: Study, earlier: Mapping[int, HouseholdsToKeep]) -> Reweighting:
-    """With no sample, draw from the margins, unless the job needs the general way."""
+    """Choose the engine. With no sample, draw from the margins unless reweighting is needed."""
     design, backend, polish = study.design, study.options.backend, study.options.polish
     if study.ordinals:
         return Moving(design, backend, polish, [ordinal.controls for ordinal in study.ordinals])

@@ -18,6 +18,7 @@ from jaxsynth.frames.populations.validation import LeftOut
 from jaxsynth.small_areas.intervals import Homes, IntervalModel
 from jaxsynth.small_areas.members import Ensemble, Quantities, member_quantiles
 
+# The heading of intervals whose zone effect had to be guessed from the control tables.
 ROUGH = "rough guide"
 
 
@@ -46,7 +47,7 @@ class Question:
         statistic: str,
         level: str | None,
     ) -> "Question":
-        """See `Population.estimate`."""
+        """Check the arguments of `Population.estimate`, which describes them."""
         if study.options.weights_only:
             raise InputError("only weights were asked for, so there are no members; see .weights")
         if not 0 < confidence < 1:
@@ -59,7 +60,7 @@ class Question:
             raise InputError("lives_in is for interval='truth'; the members make no use of it")
         zones = places(study, level)
         name, amounts, categories = _column(study, column, categorical, statistic == "total")
-        # The records' residuals and the zones' figures, or else each member's values.
+        # Memory goes to the records' residuals and the zones' figures, or to each member's values.
         if interval == "truth":
             rows = len(amounts.counted) + 4 * len(zones.labels)
         else:
@@ -74,7 +75,7 @@ class Question:
         return question
 
     def require_free(self, *names: str) -> None:
-        """Refuse a level that is named as a column of the results is."""
+        """Refuse a level whose name is also that of a column of the estimates."""
         if self.places.level in names:
             raise InputError(
                 f"the estimates have a column {self.places.level!r} of their own; rename the "
@@ -84,7 +85,7 @@ class Question:
     def answer(self, ensemble: Ensemble, left_out: LeftOut) -> pd.DataFrame:
         """Return the table of `Population.estimate`."""
         zones, rough = self.places, False
-        # CBJF moves an attribute to its targets, so the members have its truth.
+        # CBJF moves an attribute onto its targets, so the members already hold its true values.
         if self.interval == "members" or self.column.axis is not None:
             results = member_quantiles(ensemble, self.column, zones.of_zone, self.confidence)
         else:

@@ -21,19 +21,19 @@ class Inputs:
     sample: Table | None
     persons: Table | None
     controls: dict[str, Table]
-    """By level, or else by number. Without a spec they still have the columns to drop."""
+    """The control tables, by level or by number. Without a spec, `drop` is not yet applied."""
     crosswalk: Table | None
     total: Table | float | None
     spec: Table | None
     recode: Table | Mapping[str, Any] | None
     errors: dict[str, Errors]
-    """Under the keys of their `controls`."""
+    """The standard errors, under the same keys as `controls`."""
 
 
 def read_inputs(
     sample: Source | None, controls: Sequence[Source] | Mapping[str, Source], options: Options
 ) -> Inputs:
-    """A name in `rename` or `drop` that no table has is an error."""
+    """Open every input table. A name in `rename` or `drop` that no table has is an error."""
     if options.spec is not None and not isinstance(controls, Mapping):
         raise InputError(
             "with a spec, give each control table with its level, as LEVEL=FILE or in a dict"
@@ -58,7 +58,8 @@ def read_inputs(
     records = None if sample is None else read(sample, "the sample", codes=True)
     persons = None if options.persons is None else read(options.persons, "the persons", codes=True)
     tables = {str(k): read(x, f"control table {k}", index=True) for k, x in controls.items()}
-    # A zone's mean income may have to go from a control table, and the sample's incomes stay.
+    # A name is dropped from the sample only if no control table has it. So a zone's mean income can
+    # go from a control table while the sample's incomes stay.
     drop = as_names(options.drop)
     rest = [name for name in drop if not any(columns_named(t, name) for t in tables.values())]
     require_known(rest, given, "drop")
@@ -122,7 +123,7 @@ def _by_table(sources: Any, keys: list[str]) -> dict[str, Source]:
 
 
 def columns_named(table: Table, name: str) -> list[str]:
-    """The column of this name, or else all that have it in one row of a stacked header."""
+    """Return the column of this name, or else all that have it in one row of their header."""
     if found := table.find(name):
         return [found]
     return [c for c in table.columns if fold(str(name)) in map(fold, c.split("="))]

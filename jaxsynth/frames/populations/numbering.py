@@ -11,19 +11,19 @@ from jaxsynth.synthesis.layout.design import BlockDraw
 
 
 class Numbered(NamedTuple):
-    """Some households of a draw."""
+    """A chunk of a draw's households: each one's entry in the draw, and its ids."""
 
     draw: BlockDraw
     entry: np.ndarray
     ids: np.ndarray
     first_persons: np.ndarray
-    """The id of each one's first person. The others' follow on."""
+    """The id of each household's first person. The others' ids follow on."""
 
 
 def numbered(
     draws: Iterable[BlockDraw], sizes: np.ndarray, earlier: HouseholdsToKeep | None
 ) -> Iterator[Numbered]:
-    """A member's households in chunks. `sizes` are the records' numbers of persons.
+    """Yield a member's households in chunks, with ids. `sizes` counts each record's persons.
 
     A copy of a record that its zone had before keeps its ids. The others count on from the highest
     ids so far. An empty draw still gives a chunk.
@@ -46,14 +46,14 @@ def numbered(
 
 
 def _count_on(ids: np.ndarray, lengths: np.ndarray, last: int) -> int:
-    """Give each id of 0 the first of so many new ones, in place. Returns the last one used."""
+    """Fill each id of 0, in place, with the first of `lengths` new ids. Return the last used."""
     new = ids == 0
     ids[new] = last + 1 + np.cumsum(lengths[new]) - lengths[new]
     return last + int(lengths[new].sum())
 
 
 def _copies(draw: BlockDraw) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each household: its entry in the draw, and which of that entry's copies it is."""
+    """Yield, in chunks, each household's entry in the draw and which copy of that entry it is."""
     ends = np.cumsum(draw.copies, dtype=np.int64)
     total = int(ends[-1]) if len(ends) else 0
     for start in range(0, max(total, 1), ROWS_AT_A_TIME):

@@ -69,7 +69,7 @@ class Options:
     accept: str | Sequence[str] | None
     dialect: Dialect
     prepared: bool
-    """Whether they are those of a `Problem`, whose caller may bring other weights and a start."""
+    """Whether these are for a `Problem`, whose caller may later give other weights and a start."""
 
     @property
     def resampled(self) -> bool:
@@ -146,7 +146,7 @@ class Options:
             raise InputError("weights_only draws no members, so members and variation do not apply")
 
     def as_json(self) -> dict[str, Any]:
-        """For `run.json`. A table is named here, and identified by its hash among the inputs."""
+        """Return the options for `run.json`. A table is only named; its hash is with the inputs."""
 
         def plain(value: Any) -> Any:
             if isinstance(value, Mapping):
@@ -182,7 +182,7 @@ def _checked_bounds(bounds: Any) -> tuple[float, float]:
 
 
 def _checked_cap(cap: Any) -> float | None:
-    """An infinite cap is none."""
+    """Check `max_expansion`, and return `None` for an infinite one."""
     if isinstance(cap, bool) or not isinstance(cap, numbers.Real) or not float(cap) >= 1:
         raise InputError(
             "max_expansion is a multiple of the scaled starting weight, so it must be a number of "

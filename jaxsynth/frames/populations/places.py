@@ -26,7 +26,7 @@ class Places(NamedTuple):
 
 
 def places(study: Study, level: str | None) -> Places:
-    """By default, the finest."""
+    """Return the zones of a level or of a crosswalk's column; by default, the finest."""
     names = _levels(study)
     at = 0 if level is None else match([str(level)], names)[0]
     if at < 0:
@@ -43,7 +43,10 @@ def places(study: Study, level: str | None) -> Places:
 
 
 def homes(study: Study, lives_in: str | None) -> Homes | None:
-    """The level is the one that the column is named for, or else the one that has its labels."""
+    """Locate the sample's respondents, by the column `lives_in` or else by their areas.
+
+    The level is the one that the column is named for, or else the one that has most of its labels.
+    """
     design, table = study.design, study.sample.table
     if lives_in is None:
         if study.options.sample_zone is None:

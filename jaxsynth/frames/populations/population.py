@@ -175,7 +175,7 @@ class Population:
         return member
 
     def _fitting(self, member: int) -> int:
-        """A member whose rows will fit in memory."""
+        """Check that a member exists and that its rows will fit in memory, and return it."""
         cells = self._run.assessment.sizes[self._member(member)] * (
             len(self._run.study.sample.table.columns) + 2
         )

@@ -1,4 +1,4 @@
-"""All that the bytes of a synthesis depend on."""
+"""Record everything that the output bytes of a synthesis depend on."""
 
 import hashlib
 import platform
@@ -12,7 +12,7 @@ from jaxsynth.frames.populations.study import Study
 
 
 def synthesis_record(study: Study, members: range, output: dict[str, Any]) -> Record:
-    """`output` are the options of writing."""
+    """Build a synthesis's `run.json`, less its outcome. `output` holds the options of writing."""
     return run_record("synthesize", study.options.as_json() | output, study.inputs) | {
         "machine": _machine(study.options.backend),
         "reading": _reading(study),
@@ -22,7 +22,7 @@ def synthesis_record(study: Study, members: range, output: dict[str, Any]) -> Re
 
 
 def _machine(backend: str) -> dict[str, Any]:
-    """What can change a sum's last digit. The number of devices cannot."""
+    """Describe what in a machine can change a sum's last digit. The number of devices cannot."""
     extensions = np.show_config("dicts").get("SIMD Extensions", {})
     device = None if backend == "numpy" else jax.local_devices()[0]
     return {
@@ -34,7 +34,7 @@ def _machine(backend: str) -> dict[str, Any]:
 
 
 def _reading(study: Study) -> str:
-    """A hash of what the inputs were taken to mean, in which a file's name may have a say."""
+    """Hash the inputs as they were interpreted, since a file's name can affect that."""
     design = study.design
     digest = hashlib.sha256(repr([each.names for each in study.sets]).encode())
     arrays = [design.matrix, design.kind, [(x.targets, x.errors) for x in design.levels]]

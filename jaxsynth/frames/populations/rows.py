@@ -23,6 +23,7 @@ from jaxsynth.frames.populations.numbering import Numbered
 from jaxsynth.frames.populations.study import Study
 from jaxsynth.synthesis.layout.design import BlockDraw
 
+# Columns that the output adds.
 _OWN = "person_id", "moved"
 _ID = re.compile(r"(?i)id$|(^|[\W_])(id|key|no|nr|number)($|[\W_])|serial|ident|seqn|case")
 
@@ -47,14 +48,14 @@ class Lookup:
 
     @cached_property
     def coded(self) -> Any:
-        """With its text as codes, which are quicker to copy and to write."""
+        """The Arrow table with its text dictionary-encoded, which is quicker to copy and write."""
         columns = (
             x.dictionary_encode() if pa.types.is_large_string(x.type) else x for x in self.arrow
         )
         return pa.table(list(columns), self.arrow.column_names)
 
     def lines(self, rows: np.ndarray, escape_formulas: bool) -> Text:
-        """Some rows as CSV. A large table is converted whole only once as many were asked for."""
+        """Return some rows as CSV. Convert the whole table once about that many were asked for."""
         self._asked += len(rows)
         if escape_formulas not in self._lines and self._asked < len(self.written) - ROWS_AT_A_TIME:
             return csv_lines(take_rows(self.written, rows), escape_formulas)
@@ -67,7 +68,7 @@ class Lookup:
 
 
 class Piece(NamedTuple):
-    """Adjacent columns of some output rows: which row of a lookup each takes."""
+    """Adjacent columns of some output rows, given as the row of a lookup that each one copies."""
 
     lookup: Lookup
     rows: np.ndarray
@@ -166,7 +167,7 @@ class Rows:
             yield self._tallied(draw, {"count": draw.copies.astype(np.int64)}, [])
 
     def weights(self, draws: Iterable[BlockDraw], with_ids: bool) -> list[Piece]:
-        """Likewise for one block's `weight`. Further draws are those of the replicates."""
+        """Tabulate one block's `weight`, with a column for each further draw, a replicate's."""
         draws, records = list(draws), len(self.sample.table)
         main, values = draws[0], {"weight": draws[0].copies}
         if len(draws) > 1:
@@ -182,6 +183,7 @@ class Rows:
     def _tallied(
         self, draw: BlockDraw, values: dict[str, np.ndarray], ids: list[str]
     ) -> list[Piece]:
+        """Return the columns of a table with a row for each zone and record, and these `values`."""
         table, taken = self.sample.table, [*self._finest.written, "member", "record", *values]
         # With no sample, a record's number means nothing without its attributes.
         kept = ids if self._has_sample else table.columns
@@ -197,13 +199,13 @@ class Rows:
 
     @cached_property
     def _ids(self) -> list[str]:
-        """What written weights carry of the sample: its ids, and the columns asked for."""
+        """The sample's columns that are written beside weights: its id, and any asked for."""
         table = self.sample.table
         asked = [] if self._asked is None else [c for c in table.columns if c not in self._unwanted]
         return [*filter(None, [self.sample.household_id or _identifier(self.sample)]), *asked]
 
     def _moves(self, draw: BlockDraw, entry: np.ndarray | slice) -> list[Piece]:
-        """The ordinal attributes after CBJF, and whether any differs from the source record's."""
+        """Return the ordinal attributes after CBJF, and whether any differs from the record's."""
         if draw.levels is None:
             return []
         levels, record = draw.levels[entry].T, draw.record[entry]
@@ -217,14 +219,15 @@ _MOVED = Lookup(pd.DataFrame({"moved": [False, True]}))
 
 
 def _with_more(cells: np.ndarray, more: np.ndarray) -> np.ndarray:
-    """The union of two sorted arrays, of which the first mostly holds the second already."""
+    """Return the union of two sorted arrays, quickly if the first already holds the second."""
     if len(cells) and (cells.take(np.searchsorted(cells, more), mode="clip") == more).all():
         return cells
     return np.union1d(cells, more)
 
 
 def _identifier(sample: Sample) -> str | None:
-    """The first column named like an id, or else the very first, if no two rows share it."""
+    """Return the first column named like an id, or else the very first, if its values are unique.
+    """
     table = sample.table
     named = [column for column in table.columns if _ID.search(column)]
     for column in [*named, table.columns[0]]:

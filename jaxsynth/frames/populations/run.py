@@ -39,12 +39,16 @@ from jaxsynth.synthesis.streamed.reweighting import Reweighting
 from jaxsynth.synthesis.streamed.schedule import Parts, draw_parts
 
 _MOST_WRITERS = 4
-"""Each holds a chunk of rows in memory."""
+"""At most this many files are written at once, since each writer holds a chunk of rows in memory.
+"""
 _BYTES_A_HOUSEHOLD = 24
 
 
 @dataclass
 class Run:
+    """Some members of a study. `parts` holds their draws by (block, member), in memory or on disk.
+    """
+
     study: Study
     members: range
     parts: Parts
@@ -90,7 +94,7 @@ class Run:
         raise InputError(f"earlier must be a Population or a folder, not {type(given).__name__}")
 
     def _as_earlier(self, number: int) -> Given:
-        """A member, for a later run to keep."""
+        """Return a member in the form in which a later run can keep its households."""
         if self.study.ordinals:
             raise InputError("method 'cbjf' has changed the earlier records, so none can be kept")
         sample, chunks = self.study.sample, self.households(number)
@@ -106,7 +110,7 @@ class Run:
         return given._replace(persons=Persons(persons, rows, sample.sizes[record], firsts))
 
     def _last_ids(self, member: int) -> tuple[int, int]:
-        """The highest ids that a member's households and persons have, or had in a run before."""
+        """Return the highest household and person ids of a member, counting earlier runs too."""
         last, sizes = (
             self.earlier[member].last_ids if self.earlier else (0, 0),
             self.study.sample.sizes,
@@ -170,7 +174,7 @@ class Run:
         return assessment
 
     def judge(self) -> None:
-        """Tell of each kind of miss, and raise if a zone has the wrong population."""
+        """Warn of each kind of miss, and raise if a zone has the wrong population."""
         self.study.tell(self.assessment.warnings())
         for message in self.assessment.cautions():
             warn(message, InputWarning)
@@ -189,7 +193,7 @@ class Run:
 
     @property
     def suffix(self) -> str:
-        """What keeps the files of a range of members apart from other ranges'."""
+        """The suffix that tells this range's files from other ranges', or "" for a whole run."""
         whole = len(self.members) == len(self.study.fits)
         return "" if whole else f"-{self.members[0]:04d}-{self.members[-1]:04d}"
 
@@ -207,7 +211,7 @@ class Run:
         report: bool = False,
         further: Sequence[str] = (),
     ) -> Results:
-        """The files that this run writes, with the stems of `further` tables, and its record."""
+        """List the files that this run writes, with its record. `further` names more tables."""
         study = self.study
         tables = ["population"] + (["persons"] if study.sample.persons is not None else [])
         stems = [f"{name}-{member:04d}" for name in tables for member in self.members]
@@ -229,7 +233,7 @@ class Run:
         return Results(directory, [*names, f"run{self.suffix}.json"], force, inputs, record)
 
     def warnings(self) -> list[str]:
-        """All that the caller was told, about the inputs and then about the fit."""
+        """Return every warning that the caller was given, about the inputs and then the fit."""
         found = *self.assessment.warnings(), *self.assessment.cautions()
         return [*doubts(self.study.assumptions), *self.study.remarks, *found]
 

@@ -73,7 +73,7 @@ class Study:
     unavoidable: list[np.ndarray]
     """For each level, the error of each zone that unequal totals force."""
     remarks: list[str]
-    """What is said of those."""
+    """The messages about those unequal totals."""
     ordinals: list[Ordinal]
     assumptions: list[Assumption]
     crosswalk: Table | None
@@ -88,11 +88,11 @@ class Study:
 
     @cached_property
     def tables(self) -> list[Partition]:
-        """Those among a spec's controls, which unlike plain tables may leave records out."""
+        """The tables among a spec's controls. Unlike plain tables, they may leave records out."""
         return [] if self.options.spec is None else list(tables_of(self.design, self.sets))
 
     def begin(self) -> None:
-        """Before the fit, stop a strict run that is in doubt, and tell of totals that disagree."""
+        """Before the fit, stop a strict run that is in doubt, and warn of unequal totals."""
         if self.options.strict:
             require_settled(self.assumptions, self.remarks)
         self.tell(self.remarks)
@@ -123,6 +123,7 @@ def read_study(
 
 
 def _check(study: Study) -> None:
+    """Warn of anything implausible in the controls as they were read."""
     design, options = study.design, study.options
     finest = [each for each in study.sets if each.zones is study.geography.levels[0]]
     if study.crosswalk is None:
@@ -139,6 +140,7 @@ def _check(study: Study) -> None:
 
 
 def _study(inputs: Inputs, options: Options, assumptions: list[Assumption]) -> Study:
+    """Match the controls to the sample, nest the zones, settle the totals and build the design."""
     tables, crosswalk = inputs.controls, inputs.crosswalk
     records, ordered = None, list[str]()
     if (table := inputs.sample) is not None:
@@ -225,11 +227,13 @@ def _with_replicates(sample: Sample, options: Options) -> Sample:
 
 
 def _where(table: Table, options: Options) -> dict[str, str]:
+    """Return the part of the option `where` that names columns of this table."""
     wanted = ((table.find(name), label) for name, label in (options.where or {}).items())
     return {column: as_label(label) for column, label in wanted if column}
 
 
 def _margins(inputs: Inputs, sample: Sample | None, options: Options) -> list[Margin]:
+    """Read every control table as margins, at the finest level that it has a column for."""
     tables, crosswalk = list(inputs.controls.values()), inputs.crosswalk
     zone = options.zone or ("zone" if any(table.find("zone") for table in tables) else None)
     if crosswalk is not None and zone is None:

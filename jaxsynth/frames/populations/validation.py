@@ -16,7 +16,7 @@ from jaxsynth.frames.populations.study import Study
 from jaxsynth.small_areas.left_out import ControlTable, Prediction, predict, score
 
 _ENOUGH = 12
-"""A rough guide asks no more tables than this."""
+"""At most this many tables are left out in turn for an interval that is a rough guide."""
 
 
 class _Named(NamedTuple):
@@ -31,13 +31,13 @@ class _Named(NamedTuple):
 
 @dataclass
 class LeftOut:
-    """Each fit is made once, when it is first needed."""
+    """Fits of a study without each control table in turn. Each is made when first needed."""
 
     study: Study
     _made: dict[int, Prediction] = field(default_factory=dict)
 
     def some(self) -> list[Prediction]:
-        """Of all the tables or, if there are many, of an even choice of them."""
+        """Return the prediction of each table, or of an evenly spaced few if there are many."""
         count = len(self._tables)
         chosen = np.linspace(0, count - 1, min(count, _ENOUGH)).round().astype(int)
         return [self._prediction(number) for number in chosen.tolist()]
@@ -49,7 +49,7 @@ class LeftOut:
             raise InputError("validate needs a control table with more than the zones' totals")
 
     def table(self) -> pd.DataFrame:
-        """See `Population.validate`."""
+        """Return the table of `Population.validate`."""
         self.require_possible()
         rows, unsettled = [], []
         for number, named in enumerate(self._tables):
@@ -76,7 +76,7 @@ class LeftOut:
 
     @cached_property
     def _tables(self) -> list[_Named]:
-        """A spec's adjacent controls that are about the same columns are one table."""
+        """The tables to leave out. A spec's adjacent controls on the same columns form one."""
         design, tables = self.study.design, []
         levels = [zones.level for zones in self.study.geography.levels]
         start = int(design.sized)

@@ -18,6 +18,7 @@ from jaxsynth.frames.populations.study import Study
 from jaxsynth.synthesis.layout.blocks import Block
 from jaxsynth.synthesis.layout.design import BlockDraw
 
+# Only this many of the worst misses are explained.
 _EXPLAINED = 5
 
 
@@ -33,14 +34,14 @@ class Assessment:
     """Σ|achieved − target| for each member."""
     sizes: dict[int, float] = field(default_factory=dict)
     unmet: dict[tuple[int, int], tuple[float, str]] = field(default_factory=dict)
-    """By level and zone, where more was missed than unequal totals force: how much, and why."""
+    """For each (level, zone) that missed by more than unequal totals force: how much, and why."""
     expansion: float = 0.0
     """The most that a record is used, over its starting weight scaled to the zones it serves."""
     effective_size: float = np.inf
     """Kish's (Σu)² / Σu² of how often the records are used, in the member where it is least."""
     over_cap: int = 0
     drifts: list[str] = field(default_factory=list)
-    """Those of the first member, which shows them as well as any."""
+    """Warnings of drift from the sample, for the first member, which stands for them all."""
     estimates: int = 0
     """How many targets have a margin of error, in all the members, and how many lie `outside`."""
     outside: int = 0
@@ -80,7 +81,7 @@ class Assessment:
             self.over_cap = max(self.over_cap, int((used > design.whole_caps).sum()))
 
     def _judge(self, level: Outcome, worst: list[tuple[Outcome, float]]) -> float:
-        """Note the zones that miss, add the `worst` new ones, and return the error of all."""
+        """Record the zones that miss, add new ones to `worst`, and return the total error."""
         design = self.study.design
         errors = np.nan_to_num(np.abs(level.achieved - level.targets))
         errors *= design.importance[level.columns] > 0
@@ -89,7 +90,7 @@ class Assessment:
         self.outside += int(np.count_nonzero(miss * level.margins))
         self.exact &= not miss.any()
         if design.proportional:
-            # A control that misses only by having been scaled was told of already.
+            # A miss that comes only from scaling a table has been reported already.
             level = level._replace(targets=np.where(miss > 0, level.aims(self.study), np.nan))
             miss = level.misses(self.study)
         beyond = miss.sum(axis=1) - self.study.unavoidable[level.level][level.zones] * 1.000001
@@ -101,7 +102,7 @@ class Assessment:
         return float(errors.sum())
 
     def warnings(self) -> list[str]:
-        """What a caller must be told of the fit."""
+        """Return the warnings about the fit."""
         messages = []
         if not self.settled:
             messages.append(
@@ -129,7 +130,7 @@ class Assessment:
         return messages
 
     def cautions(self) -> list[str]:
-        """What a caller must be told of the population, though no control is missed by it."""
+        """Return the warnings that are not about a miss: of drift, and of the earlier results."""
         doubts = list(dict.fromkeys(x for each in self.earlier.values() for x in each.doubts))
         if not self.drifts:
             return doubts

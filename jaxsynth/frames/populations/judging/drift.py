@@ -11,23 +11,26 @@ from jaxsynth.frames.populations.judging.scaled_tables import control_names
 from jaxsynth.frames.populations.study import Study
 
 _TOO_COMMON, _NOTICEABLE = 2.0, 0.01
-"""Records outside a table have drifted at so many times their share of the sample, if they have
-also gained this share of the population."""
+"""Records outside a table have drifted at this multiple of their share of the sample.
+
+They must also have gained this share of the population.
+"""
 _TOO_FEW = 0.05
-"""A category rests on too few records at this share of the effective size that it could have."""
+"""A category rests on too few records below this share of the effective size it could have."""
 _FEWEST = 50
 """Fewer households than this show no drift."""
 _MOST_CONTROLS = 20
 
 
 def drifts(study: Study, used: np.ndarray) -> list[str]:
-    """A line for each kind of drift. `used` is how often each record is."""
+    """Return a line for each kind of drift. `used` is how often each record was drawn."""
     if not study.options.has_sample:
         return []
     return [*_outside_tables(study, used), *_resting_on_few(study, used)]
 
 
 def _outside_tables(study: Study, used: np.ndarray) -> Iterator[str]:
+    """Yield a line for each table whose uncounted records have become far too common."""
     design = study.design
     drawn, start = (design.scaling.by_kind(x)[:-1] for x in (used, design.expected))
     for table in study.tables:
@@ -35,7 +38,7 @@ def _outside_tables(study: Study, used: np.ndarray) -> Iterator[str]:
         have, had = (divide_or_zero(x @ outside, x.sum()) for x in (drawn, start))
         if have < max(_TOO_COMMON * had, had + _NOTICEABLE) or drawn @ outside < _FEWEST:
             continue
-        # A control that counts none but such records has asked for them.
+        # The growth is wanted if some control counts only such records.
         counted = design.incidence != 0
         if not ((outside * 1.0 @ counted > 0) & (~outside * 1.0 @ counted == 0)).any():
             yield (
@@ -44,6 +47,7 @@ def _outside_tables(study: Study, used: np.ndarray) -> Iterator[str]:
 
 
 def _resting_on_few(study: Study, used: np.ndarray) -> Iterator[str]:
+    """Yield a line about the controls that are met by copying very few records."""
     design, counted = study.design, study.design.incidence != 0
 
     powers = np.stack([used, design.expected, used**2, design.expected**2])
@@ -57,9 +61,10 @@ def _resting_on_few(study: Study, used: np.ndarray) -> Iterator[str]:
     as_wanted = ~few & (by_kind[0] @ design.incidence <= _TOO_COMMON * wanted)
 
     def is_asked_for(control: int) -> bool:
-        """Whether the records that carry it are those of a rarer control, which wants so many.
+        """Whether a control's low effective size is explained by the target of a rarer one.
 
-        They carry it if they have most of the squares, which are what makes its effective size low.
+        It is if the rarer control's records hold most of the sum of squared counts, which is what
+        makes an effective size low, and were not drawn far more often than its target asks.
         """
         own = by_kind[2] * dense(counted[:, [control]])[:, 0]
         carrying = own @ counted > own.sum() / 2

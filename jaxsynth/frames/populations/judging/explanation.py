@@ -9,7 +9,7 @@ from jaxsynth.frames.populations.study import Study
 
 
 def explain(study: Study, level: Outcome, used: np.ndarray) -> str:
-    """Name the most telling miss of one zone, and its cause. Records are `used` so often."""
+    """Describe one zone's most telling miss, and its cause. `used` counts each record's copies."""
     design, i, miss = study.design, level.level, level.misses(study)[0]
     zones, zone = study.geography.levels[i], level.zones[0]
     targets = level.aims(study)[0]

@@ -30,12 +30,12 @@ class Outcome(NamedTuple):
         return Outcome(self.level, self.zones[[row]], self.columns, *(x[[row]] for x in own))
 
     def aims(self, study: Study) -> np.ndarray:
-        """The targets as the fit took them."""
+        """Return the targets that the fit aimed at, after any proportional scaling."""
         cells = study.design.cells(self.level, self.zones)[:, -len(self.columns) :]
         return np.asarray(study.design.aims[cells])
 
     def misses(self, study: Study) -> np.ndarray:
-        """In typical records, and 0 where a control counts as met."""
+        """Return each miss in units of a typical record, or 0 where a control counts as met."""
         design = study.design
         units, amounts = design.units[self.columns], design.amounts[self.columns]
         errors = np.nan_to_num(np.abs(self.achieved - self.targets))
@@ -48,7 +48,7 @@ class Outcome(NamedTuple):
 
 
 def outcomes(study: Study, parts: Iterable[tuple[Block, BlockDraw]]) -> Iterator[list[Outcome]]:
-    """One member's outcomes: each block's own zones, and last those that blocks share."""
+    """Yield a member's outcomes: each block's own zones, and last the zones that blocks share."""
     design = study.design
 
     def outcome(i: int, zones: np.ndarray, totals: np.ndarray) -> Outcome:

@@ -22,7 +22,7 @@ class Partition(NamedTuple):
     title: str
     level: int
     columns: np.ndarray
-    """Among the design's controls."""
+    """The positions of its controls among the design's."""
     coverage: float
     """The share of the sample's weight that it counts."""
     given: np.ndarray
@@ -31,16 +31,17 @@ class Partition(NamedTuple):
 
     @property
     def off(self) -> np.ndarray:
-        """The zones in which it is off by a record or more."""
+        """A mask of the zones in which scaling changes its total by a record or more."""
         return np.asarray(np.abs(self.given - self.scaled) > 0.999)
 
 
 def control_names(design: Design, sets: Sequence[ControlSet]) -> list[str]:
-    """For each of the design's controls. The zones' sizes have none."""
+    """Return the name of each of the design's controls, with "" for the zones' sizes."""
     return ([""] if design.sized else []) + [name for each in sets for name in each.names]
 
 
 def tables_of(design: Design, sets: Sequence[ControlSet]) -> Iterator[Partition]:
+    """Yield the tables that were found among a design's controls, with their titles and sums."""
     names = control_names(design, sets)
     set_of = ([None] if design.sized else []) + [each for each in sets for _ in each.names]
     for level, tables in enumerate(design.tables or ()):
@@ -60,7 +61,7 @@ def tables_of(design: Design, sets: Sequence[ControlSet]) -> Iterator[Partition]
 
 
 def with_targets(sets: Sequence[ControlSet], design: Design, cells: np.ndarray) -> list[ControlSet]:
-    """The sets with other targets, which are given for all the cells of their design."""
+    """Replace the sets' targets by `cells`, a flat array of all the design's targets."""
     levels = by_level(cells, [level.targets.shape for level in design.levels])
     columns = iter([column for level in levels for column in level.T][design.sized :])
     return [
@@ -69,7 +70,7 @@ def with_targets(sets: Sequence[ControlSet], design: Design, cells: np.ndarray) 
 
 
 def as_scaled(sets: Sequence[ControlSet], design: Design) -> list[ControlSet]:
-    """The sets as they are fitted. A category that no record has is scaled out of its table."""
+    """Return the sets with their targets as scaled. A category that no record has gets 0."""
     scaled = with_targets(sets, design, design.aims)
     return [
         replace(x, targets=x.targets * np.isin(np.arange(len(x.names)), x.codes[design.kind >= 0]))
@@ -80,7 +81,7 @@ def as_scaled(sets: Sequence[ControlSet], design: Design) -> list[ControlSet]:
 
 
 def scaling_remarks(design: Design, tables: Sequence[Partition], geography: Geography) -> list[str]:
-    """Which tables were scaled, in how many zones and by how much."""
+    """Say which tables were scaled, in how many zones and by how much."""
     scaled = [table for table in tables if table.off.any()]
     if not scaled:
         return []

@@ -1,5 +1,5 @@
-"""`prepare` and its `Problem`.
+"""The function `prepare`, and the `Problem` that it returns.
 
-`prepare` reads a study, and `problem` is the pytree that it returns. Its methods run the `kernels`,
-return the classes of `results`, and leave all that needs the host to `labels`.
+`prepare` reads a study into the pytree of `problem`. That pytree's methods run the compiled
+`kernels` and return the classes of `results`. `labels` does all that must run on the host.
 """

@@ -1,6 +1,6 @@
 """The compiled side of a `Problem`: from its flat targets to the engine, and back to a status.
 
-Each function works through a first axis of problems.
+Each function maps over a leading axis of problems.
 """
 
 from collections.abc import Callable
@@ -52,7 +52,7 @@ class Cells(NamedTuple):
     places: Array
     """For each of the problem's targets, its cell."""
     sizing: Array
-    """(finest zones, their controls): those that add up to each zone's size."""
+    """A mask, (finest zones, their controls), of the targets that add up to each zone's size."""
     units: Array
     counted: Array
     unsigned: Array
@@ -66,7 +66,10 @@ class Cells(NamedTuple):
         return len(self.prepared) > len(self.places) + 1
 
     def all_of(self, targets: Array) -> Array:
-        """The targets of all cells. A size changes by as much as the table that sets it."""
+        """Expand targets to all the design's cells.
+
+        A zone's size moves with the table that sets it.
+        """
         xp, (zones, width) = namespace(targets), self.sizing.shape
         if not self.sized:
             return xp.concat([targets, self.prepared[-1:]])
@@ -83,18 +86,21 @@ class Cells(NamedTuple):
 
 
 class Arrays(NamedTuple):
+    """The constant arrays of a `Problem`, which every kernel takes first."""
+
     region: Region
     cells: Cells
     relations: tuple[Relations, ...] | None
     household_of: Array
-    """For each person of the sample."""
+    """The household of each person of the sample."""
     persons: tuple[Array, Array]
-    """As `persons_of` takes them."""
+    """Where each household's persons begin, and the persons' rows in that order."""
 
 
 @traced_once
 @jit_large
 def fit(arrays: Arrays, targets: Array, weights: Array) -> PopulationFit:
+    """Fit each problem. Invalid input is replaced by the problem's own, and gives NaN."""
     def one(targets: Array, weights: Array) -> PopulationFit:
         xp, (region, cells), scaling = namespace(targets), arrays[:2], arrays.region.scaling
         unusable = xp.isinf(targets) | (targets < 0) & cells.unsigned
@@ -120,6 +126,7 @@ def fit(arrays: Arrays, targets: Array, weights: Array) -> PopulationFit:
 @traced_once
 @jit
 def totals(arrays: Arrays, fits: PopulationFit, values: Array, *, persons: bool) -> Array:
+    """Add up `values` by finest zone, under the weights of each fit."""
     xp = namespace(values)
     if persons:
         values = segment_sum(values.T, arrays.household_of, len(arrays.region.order)).T
@@ -133,6 +140,7 @@ def totals(arrays: Arrays, fits: PopulationFit, values: Array, *, persons: bool)
 
 @jit
 def perturb(arrays: Arrays, targets: Array, keys: Array, errors: Array) -> Array:
+    """Draw random targets for each key. An error outside 0 to 1 gives infinite ones."""
     xp, cells, zones = namespace(targets), arrays.cells, arrays.region.blocks.features.zones
     assert arrays.relations is not None
     relations, given = arrays.relations, cells.all_of(targets)
@@ -141,7 +149,7 @@ def perturb(arrays: Arrays, targets: Array, keys: Array, errors: Array) -> Array
         whole = perturbed(relations, zones, given[:-1], key, error)
         found, (count, width) = take_rows(whole, cells.places), cells.sizing.shape
         if cells.sized:
-            # The table that sets a size must give just that, even if it has gaps.
+            # Rescale the table that sets a size so that it gives exactly that, even with gaps.
             first = slice(0, count * (width + 1), width + 1)
             finest = found[: count * width].reshape(count, width)
             setting = xp.where(cells.sizing & ~xp.isnan(finest), finest, 0.0)
@@ -158,7 +166,7 @@ def perturb(arrays: Arrays, targets: Array, keys: Array, errors: Array) -> Array
 def draw(
     arrays: Arrays, fits: PopulationFit, keys: Array, starts: Start | None, *, size: int
 ) -> PopulationDraw:
-    """`fits` may also be one fit for all keys."""
+    """Round each fit to whole households. `fits` may also be a single fit for all the keys."""
 
     def one(fit: PopulationFit, key: Array, start: Start | None) -> PopulationDraw:
         xp, (region, cells), solution = namespace(fit.achieved), arrays[:2], fit._solution
@@ -198,6 +206,7 @@ def persons(arrays: Arrays, records: Array, overflow: Array, *, size: int) -> Dr
 
 
 def _each(function: Callable[..., Any], *stacked: Any) -> Any:
+    """Map over a leading axis: directly for one item, by `vmap` on JAX, or else in a loop."""
     first = jax.tree.leaves(stacked)[0]
     if len(first) == 1:
         return tree_map(lambda x: namespace(x).asarray(x)[None], function(*row(stacked, 0)))

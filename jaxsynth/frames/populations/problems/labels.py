@@ -28,7 +28,7 @@ from jaxsynth.synthesis.layout.design import BlockDraw
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """Hashed by identity, so that passing a problem to `jit` costs nothing."""
+    """A problem's static part. It is hashed by identity, so passing it to `jit` costs nothing."""
 
     study: Study
 
@@ -72,11 +72,11 @@ class Labels:
 
     @property
     def households(self) -> float:
-        """How many the problem's own targets call for."""
+        """The number of households that the problem's own targets call for."""
         return round(float(self.study.design.expected.sum()), 3)
 
     def households_of(self, fit: PopulationFit) -> float:
-        """The most that any fit of a batch calls for."""
+        """Return the largest number of households that any fit of a batch calls for."""
         sizes = to_numpy(fit._solution.blocks.start.sizes)
         if self.study.design.sized:
             return float(np.floor(sizes + 0.5 + 1e-9).sum(axis=(-1, -2)).max())
@@ -93,7 +93,7 @@ class Labels:
         return self.study.sample.tables[-1 if persons else 0]
 
     def column(self, name: str, persons: bool) -> tuple[np.ndarray, list[Any]]:
-        """Its values or its codes, and the labels of those."""
+        """Return a column's numbers and no labels, or else its codes and their labels."""
         table = self.table(persons)
         values = table.typed([table.column(name)]).iloc[:, 0]
         if pd.api.types.is_numeric_dtype(values):
@@ -105,7 +105,7 @@ class Labels:
         return np.append(np.argsort(order), -1)[codes], list(labels[order])
 
     def require_usable(self, targets: Array, weights: Array) -> None:
-        """Refuse visible values that would give the status `INVALID`."""
+        """Refuse concrete (untraced) values that would give the status `INVALID`."""
         if not is_traced(targets):
             seen = to_numpy(targets)
             usable = ~np.isinf(seen) & ~((seen < 0) & self.cells.unsigned)
@@ -139,7 +139,7 @@ class Labels:
         )
 
     def population(self, draws: PopulationDraw) -> Population:
-        """`draws` are on the host, along one axis of members."""
+        """Build a `Population` from draws that are on the host, with one axis of members."""
         if (draws.status == Status.INVALID).any() or draws.overflow.any():
             cause = "overflowed its size" if draws.overflow.any() else "is of invalid input"
             raise InputError(f"a draw {cause}, so it is not a whole population")
@@ -183,7 +183,7 @@ class Labels:
 
 
 def _parts(run: Run, entries: np.ndarray, fitted: np.ndarray) -> list[tuple[np.ndarray, ...]]:
-    """For each block: its zones, records and copies, and its achieved and fitted totals."""
+    """Split a draw by block, as zones, records, copies, and achieved and fitted totals."""
     from scipy.sparse import csr_array  # slow to import
 
     design, (zone, record, copies) = run.study.design, entries

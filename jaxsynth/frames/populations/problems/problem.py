@@ -42,7 +42,7 @@ from jaxsynth.synthesis.layout.perturbation import MOST_CONTROLS
 
 _MOST_ROWS = 2**31 - 2
 _ROOM_FOR_CHANCE = 6
-"""Where the number of rows is left to chance, the default has so many standard deviations more."""
+"""Where the number of rows is random, the default size adds this many standard deviations."""
 
 
 @result
@@ -248,7 +248,7 @@ class Problem:
         return self._labels.population(tree_map(to_numpy, _flat(draw, draw.status.shape)))
 
     def _rows_of(self, start: PopulationDraw, size: int) -> kernels.Start:
-        """Its zones and its records, in `size` rows."""
+        """Return the zones and records of an earlier draw, padded to `size` rows."""
         xp, (*batch, rows) = namespace(self.targets), start.record.shape
         if size < rows:
             raise InputError(f"size is {size:,}, but start has {rows:,} rows, which must all stay")
@@ -264,7 +264,7 @@ class Problem:
         return zone, record
 
     def _with(self, *others: Any, **given: ArrayLike) -> tuple["Problem", list[Array]]:
-        """The problem and the arrays in float64, on JAX if any of them or the `others` is."""
+        """Return the problem and the `given` arrays in float64, on JAX if any argument is."""
         backend = resolve(self.targets, *given.values())
         if backend.xp.__name__.endswith("torch"):
             raise InputError("a Problem works on NumPy or JAX arrays; convert the tensors first")
@@ -293,7 +293,9 @@ def _require_result(name: str, value: Any, kind: type) -> None:
 
 
 def _in_order(name: str, values: ArrayLike) -> ArrayLike:
-    """Targets follow a Series' row numbers, which are those of `labels`.
+    """Put a pandas argument in the problem's order of rows.
+
+    Targets follow a Series' row numbers, which are those of `labels`.
 
     The sample's own index is not known, so values with row numbers out of order only warn.
     """
@@ -310,12 +312,13 @@ def _is_key(value: Any) -> bool:
 
 
 def _flat(tree: Any, batch: tuple[int, ...], own: tuple[int, ...] | None = None) -> Any:
-    """Broadcast the leaves' batch axes, which are their `own` or else `batch`, and merge them."""
+    """Broadcast each leaf's batch axes (`own`, if given) to `batch`, and flatten them to one."""
     axes = len(batch if own is None else own)
     return tree_map(lambda x: flatten_batch(x, batch, x.ndim - axes), tree)
 
 
 def _with_room(count: float, exact: bool) -> int:
+    """Return a number of rows for `count`, with spare ones for chance unless it is `exact`."""
     return max(math.ceil(count if exact else count + _ROOM_FOR_CHANCE * (1 + math.sqrt(count))), 1)
 
 
