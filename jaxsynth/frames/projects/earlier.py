@@ -28,17 +28,19 @@ from jaxsynth.frames.projects.project import Project
 from jaxsynth.frames.projects.region import positions
 
 BASE = "base"
-"""The folder in which a repopulation keeps the results that it takes the place of."""
+"""The folder in which a repopulation saves the results that it replaces."""
 _STORED_BY = "setup_data_structures", "input_pre_processor", "expand_households"
 
 
 def member_folder(member: int, members: int) -> str:
-    """What comes before the names of a member's files."""
+    """Return the prefix of a member's file names: its own folder, if there are several members."""
     return f"member-{member:04d}/" if members > 1 else ""
 
 
 @dataclass
 class Earlier:
+    """The folder of the earlier run, with its record and the tables that were `read` from it."""
+
     folder: Path
     stores: list[Path]
     """PopulationSim's own files of tables."""
@@ -51,7 +53,8 @@ class Earlier:
 
     @classmethod
     def find(cls, folder: Path, output: Path, settings: Settings) -> "Earlier":
-        """Like PopulationSim, a second repopulation in one folder starts from the base again."""
+        """Locate the earlier run. As in PopulationSim, a second repopulation starts from the base.
+        """
         in_place = folder.resolve() == output.resolve()
         stores = [folder / settings.store, folder / f"final_{settings.store}"]
         record = _record_in(folder)
@@ -62,7 +65,7 @@ class Earlier:
     def seed_table(
         self, name: str, loaded: Loaded, configs: Folders, data: Folders
     ) -> Entry | Table | None:
-        """From the base run's list of tables, wherever that is kept, or else from its store."""
+        """Find a seed table in the base run's list of tables, or else in its HDF5 store."""
         if name not in SEEDS:
             return None
         recorded = self.record["project"].get("tables") if self.record else None
@@ -79,7 +82,7 @@ class Earlier:
         return found or self._stored(name) or next(iter(entries), None)
 
     def households(self, project: Project, members: int) -> list[SyntheticHouseholds]:
-        """For each member, the earlier households. One earlier set serves them all."""
+        """Return each member's earlier households. A single earlier member serves them all."""
         had = self.record.get("options", {}).get("members", 1) if self.record else 1
         if had not in (1, members):
             raise InputError(f"the earlier run has {had} members, so this one needs as many")
@@ -89,7 +92,7 @@ class Earlier:
         return found * (members // had)
 
     def to_keep(self, results: Results) -> Results | None:
-        """The files that go into `BASE` before the new results take their place."""
+        """List the files to copy into `BASE` before the new results replace them, if any."""
         if not self.in_place or self.again:
             return None
         record = self.folder / "run.json"
@@ -111,6 +114,7 @@ class Earlier:
                 shutil.copy2(self.folder / name, scratch / name)
 
     def _households(self, project: Project, inside: str) -> SyntheticHouseholds:
+        """Read one member's earlier households from its expanded ids."""
         settings, seed = project.settings, project.seed.households
         expanded = self._expanded(inside, settings)
         places = expanded.frame[[expanded.column(level) for level in settings.places]]
@@ -145,7 +149,7 @@ class Earlier:
     def _as_written(
         self, households: SyntheticHouseholds, project: Project, inside: str, expanded: Table
     ) -> SyntheticHouseholds:
-        """With the ids of the earlier files, once it is sure that the seed gives their rows."""
+        """Take the ids from the earlier files, after checking that the seed gives their rows."""
         settings, seed = project.settings, project.seed
         files = settings.synthetic[1:3] if settings.synthetic else (None, None)
         names = [[file.name] if file else [] for file in files]
@@ -175,7 +179,7 @@ class Earlier:
         return replace(households, ids=ids)
 
     def _file(self, inside: str, role: str, names: list[str]) -> Table | None:
-        """One of the earlier results, under the name in its record or else under one of these."""
+        """Read an earlier result, by the name in the run's record or else by one of `names`."""
         if self.record:
             names = [str(name) for name in [self.record["project"].get(role)] if name]
         for path in filter(os.path.isfile, (self.folder / inside / name for name in names)):
@@ -191,7 +195,7 @@ class Earlier:
 def repopulated(
     earlier: SyntheticHouseholds, new: SyntheticHouseholds, project: Project
 ) -> SyntheticHouseholds:
-    """An id is never used twice, even where its household has been replaced."""
+    """Join new households to the earlier ones. No id is reused, even a replaced household's."""
     last_id = int(earlier.ids.max(initial=0))
     if project.settings.plan.joining == "replace":
         level = project.settings.plan.finest
@@ -206,6 +210,7 @@ def _record_in(folder: Path) -> Record | None:
 
 
 def _require_same(written: Table, rebuilt: pd.DataFrame, source: str) -> None:
+    """Refuse an earlier file that differs from the rows that its `source` gives now."""
     advice = "so households that should stay as they were would change. Use the earlier run's files"
     if len(written) != len(rebuilt):
         raise InputError(
@@ -223,7 +228,7 @@ def _require_same(written: Table, rebuilt: pd.DataFrame, source: str) -> None:
 
 
 def _same(old: pd.Series, new: pd.Series) -> Any:
-    """Apart from what writing and reading a cell may do to it."""
+    """Compare two columns cell by cell, ignoring what writing and reading may change."""
     if pd.api.types.is_numeric_dtype(old):
         first, second = (pd.to_numeric(x, errors="coerce").astype(float) for x in (old, new))
         close = 1e-6 if new.dtype == np.float32 else 1e-12

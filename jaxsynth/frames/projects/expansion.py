@@ -24,12 +24,12 @@ from jaxsynth.synthesis.streamed.sharing import Pools
 
 _SLACK = 1e-9
 _DIGITS = 10
-"""Limits that are the same to so many digits count as the same."""
+"""Limits that agree to this many digits count as equal."""
 _BYTES_A_LIMIT = 200
 
 
 class Pooled(NamedTuple):
-    """What the engine fits: a design that has a record for each thing that has limits."""
+    """The design that the engine fits, with a record for each pool, or each pool in each zone."""
 
     design: Design
     pool: np.ndarray
@@ -38,7 +38,10 @@ class Pooled(NamedTuple):
 
 
 def with_limits(study: Study, settings: Settings) -> tuple[Study, Pooled]:
-    """In the study, which judges the draws, each household gets all that its pool may have."""
+    """Apply the settings' limits, and return the study and the pooled design to fit.
+
+    The study only judges the draws, so there each household's cap is that of its whole pool.
+    """
     design, expansion, whole = study.design, settings.expansion, settings.plan.whole
     limited = any(expansion[:4]) and design.expected.any()
     pool_of_record = design.kind if limited and settings.grouped else np.arange(len(design.kind))
@@ -74,9 +77,10 @@ def _limited(
     area_of: Callable[[int], str],
     starts: np.ndarray | None = None,
 ) -> Design:
-    """The factors multiply `starts`, or else the weights scaled to their areas.
+    """Return the design with a lower and an upper limit on each record's weight.
 
-    Where two limits cross, the top wins. `area_of` names a record's area.
+    The factors multiply `starts`, or else the weights scaled to their areas. Where the two limits
+    cross, the upper one wins. `area_of` names a record's area for messages.
     """
     low = high = scaled = design.expected if starts is None else starts
     if expansion.hard and starts is None:
@@ -97,7 +101,7 @@ def _limited(
 def _caps(
     design: Design, expansion: Expansion, starts: np.ndarray, area_of: Callable[[int], str]
 ) -> np.ndarray:
-    """With a factor they are whole numbers from 1 upward, even for fractional weights."""
+    """Return the upper limits. With a factor they are whole and at least 1, even for fractions."""
     expected, bound = design.expected, expansion.most or np.inf
     if not expansion.most_factor or np.isinf(expansion.most_factor):
         # A cap that no record can reach keeps like records in one kind.
@@ -115,6 +119,7 @@ def _caps(
 def _require_room(
     design: Design, least: np.ndarray, most: np.ndarray, area_of: Callable[[int], str]
 ) -> None:
+    """Refuse limits under which an area's weights cannot add up to its number of households."""
     if not design.sized:
         return
     area = design.kind_area[design.kind]
@@ -145,14 +150,14 @@ def _split(design: Design, traits: list[np.ndarray]) -> Design:
 
 
 def _by_area(design: Design) -> Design:
-    """A design of one level, with the zones of each area added up to one."""
+    """Merge the zones of each area into one, in a design of a single level."""
     areas, targets = np.arange(design.zone_area.max() + 1), design.levels[0].targets
     sums = np.column_stack([np.bincount(design.zone_area, column) for column in targets.T])
     return replace(design, levels=(Level(sums, areas),), zone_area=areas, zone_ids=areas)
 
 
 def _shares_of_areas(design: Design) -> np.ndarray:
-    """Each record's part of its area's fitted weights."""
+    """Fit the design, and return each record's share of its area's weight."""
     engine, parts = Reweighting(design, "numpy"), dict[tuple[int, int], BlockDraw]()
     wanted = [(number, 0) for number in range(len(engine.blocks))]
     draw_parts(engine, wanted, parts, seed=None, bootstrap=False, done=lambda zones: None)
@@ -162,7 +167,10 @@ def _shares_of_areas(design: Design) -> np.ndarray:
 
 
 def _by_zone(design: Design) -> tuple[Design, np.ndarray, np.ndarray]:
-    """Each zone as an area with its own copy of the records; and each copy's zone and record."""
+    """Make each zone an area with its own copy of the records.
+
+    Returns the design, and each copy's zone and record.
+    """
     areas = Pools(design.kind_area[design.kind], design.weights, design.zone_area.max() + 1)
     size = _BYTES_A_LIMIT * areas.sizes[design.zone_area].sum()
     limits.require_memory("a limit for each household in each zone", size, "Take fewer zones.")

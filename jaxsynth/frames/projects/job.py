@@ -63,10 +63,10 @@ class Request:
 
 
 class ProjectRun:
-    """Making one reads and checks everything. Nothing is drawn or written before `finish`."""
+    """A run of a project. Creating it reads and checks everything; `finish` draws and writes."""
 
     def __init__(self, request: Request, overrides: Mapping[str, Any] | None = None) -> None:
-        """`overrides` take the place of keys of the settings."""
+        """Read the project. `overrides` replace keys of its settings."""
         limits.require_ensemble(request.members, 0 if request.seed is None else request.seed)
         require_choice("backend", request.backend, BACKENDS)
         require_executor(request.executor)
@@ -150,6 +150,7 @@ class ProjectRun:
             self._before = self.earlier.households(self.project, request.members)
 
     def _choose_files(self) -> None:
+        """Decide which files the run will write, and check their names."""
         settings = self.project.settings
         self._tables = chosen_tables(self.project)
         self._writer = Writer(self.project, self.request.escape_formulas)

@@ -41,16 +41,19 @@ class Seed:
 
     @cached_property
     def residents(self) -> Pools:
+        """The persons of each household."""
         return Pools(self.home, np.ones(len(self.home)), len(self.households))
 
     def persons_of(self, records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each of their persons: a position in `records`, and a row of the seed persons."""
+        """List these records' persons as (position in `records`, row of the seed persons)."""
         home, slot = self.residents.members(records)
         return home, self.residents.records[slot]
 
 
 @dataclass(frozen=True)
 class Project:
+    """All that was read from a project, with the study that was made of it."""
+
     settings: Settings
     tables: Tables
     controls: Table
@@ -90,7 +93,7 @@ class Project:
 def read_project(
     settings: Settings, configs: Folders, tables: Tables, keywords: dict[str, Any]
 ) -> Project:
-    """`keywords` are those of `synthesize` that the caller chose."""
+    """Read a project's tables into a study. `keywords` are passed on as to `synthesize`."""
     controls = read_controls(configs.file(settings.control_file, "the file of controls"), settings)
     spec, advice = as_spec(controls, settings), _FROM_THE_BASE * settings.plan.repop
     crosswalk = tables.table("geo_cross_walk", advice)
@@ -115,7 +118,7 @@ def read_project(
         "weights_only": not settings.plan.whole,
     }
     if settings.plan.repop:
-        # It adds households of a chosen type, which need not be like the seed.
+        # A repopulation adds households of a chosen type, which need not be like the seed.
         keywords = keywords | {"accept": [*as_names(keywords["accept"]), UNLIKE, FACTOR]}
     options = Options.named({**(synthesize.__kwdefaults__ or {}), **given, **keywords}, True)
     study = read_study(PandasTable(**vars(sample)), region.tables, options)
@@ -128,6 +131,7 @@ def read_project(
 
 
 def _linked(households: Table, persons: Table | None, column: str) -> Seed:
+    """Check the household ids, and link each person to a household."""
     households = with_columns(households, [column], "household id")
     if (empty := np.flatnonzero(households.frame[column].isna())).size:
         raise InputError(f"{households.place(empty[0], column)}: the id is empty")
@@ -145,7 +149,7 @@ def _linked(households: Table, persons: Table | None, column: str) -> Seed:
 def _in_use(
     households: Table, region: ProjectZones, settings: Settings
 ) -> tuple[np.ndarray, Table]:
-    """The households with a weight above 0 in a seed zone that has households to draw."""
+    """Return the rows and table of households with a weight, in a seed zone that needs any."""
     level = settings.seed_geography
     weight = households.column(settings.weight, "weight")
     weights = households.numbers(weight, gaps=True, negative=True)

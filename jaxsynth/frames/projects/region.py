@@ -37,7 +37,7 @@ class ProjectZones:
 def read_region(
     tables: Tables, crosswalk: Table, controls: Table, settings: Settings
 ) -> ProjectZones:
-    """The lowest level's control table says which of the crosswalk's zones take part."""
+    """Read the zones and their targets. Only zones in the lowest level's table take part."""
     levels, spec = settings.geographies, controls.frame
     sources = {
         level: _with_zones(tables.table(f"{level}_control_data"), level)
@@ -78,7 +78,7 @@ def read_region(
 
 
 def positions(ids: pd.Series | pd.Index, known: pd.Index) -> np.ndarray:
-    """Where each id is among distinct `known` ones, or -1. As text too, `07511` is `7511`."""
+    """Return each id's position in `known`, or -1. Even as text, `07511` matches `7511`."""
     if pd.api.types.is_numeric_dtype(ids) and pd.api.types.is_numeric_dtype(known):
         return np.asarray(known.get_indexer(ids))
     codes, distinct = pd.factorize(ids)
@@ -87,13 +87,14 @@ def positions(ids: pd.Series | pd.Index, known: pd.Index) -> np.ndarray:
 
 
 def _with_zones(table: Table, level: str) -> Table:
-    """With at most one row for each zone."""
+    """Check that a table has the level's column, and at most one row for each zone."""
     table = with_columns(table, [level], "zone")
     require_unique(table, level)
     return table
 
 
 def _taking_part(crosswalk: Table, lowest: Table, levels: list[str]) -> Table:
+    """Keep the crosswalk's rows whose zone is in the `lowest` table, and check their parents."""
     frame, level = with_columns(crosswalk, levels).frame[levels], levels[-1]
     crosswalk = Table(crosswalk.name, frame, crosswalk.rows)
     known = positions(frame[level], pd.Index(lowest.frame[level].dropna())) >= 0
@@ -126,7 +127,7 @@ def _taking_part(crosswalk: Table, lowest: Table, levels: list[str]) -> Table:
 
 
 def _own_targets(table: Table, level: str, crosswalk: Table, controls: Table) -> pd.DataFrame:
-    """A column for each of a level's controls, in the table's order but by the crosswalk's ids."""
+    """Return a level's targets, in its table's order but indexed by the crosswalk's ids."""
     columns = {}
     for row in np.flatnonzero(controls.frame["geography"] == level):
         target, field = controls.frame.loc[row, ["target", "control_field"]]
@@ -152,7 +153,8 @@ def _own_targets(table: Table, level: str, crosswalk: Table, controls: Table) ->
 
 
 def _added_up(targets: pd.DataFrame, zones: pd.DataFrame, level: str) -> pd.DataFrame:
-    """A zone that lies in two of the larger ones counts in the first. A gap leaves a gap."""
+    """Add up targets to a larger level. A zone with two parents counts in the first; NaN spreads.
+    """
     parents = zones.groupby(targets.index.name)[level].min()
     groups = parents.reindex(targets.index)
     return targets.groupby(groups).sum().mask(targets.isna().groupby(groups).any())
@@ -161,7 +163,7 @@ def _added_up(targets: pd.DataFrame, zones: pd.DataFrame, level: str) -> pd.Data
 def _for_the_fit(
     targets: pd.DataFrame, households: pd.Series, source: Table | None, name: str
 ) -> Table:
-    """A zone that the table lacks is left uncontrolled, unless it has no households anyway."""
+    """Make a level's control table. Absent zones are uncontrolled, or 0 if without households."""
     level = targets.index.name
     targets = targets.mask(targets.isna().mul(households == 0, axis=0), 0)
     rows = np.zeros(len(targets), int)

@@ -21,7 +21,7 @@ _INDEX = re.compile(r"\bhouseholds\.index\b")
 
 
 def read_controls(path: Path, settings: Settings) -> Table:
-    """A row for each control that the project's steps would use."""
+    """Read and check `controls.csv`, and keep the controls that the project's steps would use."""
     table = read_csv(path)
     table = table.renamed({name: re.sub("[ -]", "_", name) for name in table.columns})
     table = with_columns(table, [*_WORDS, "importance"])
@@ -63,7 +63,7 @@ def read_controls(path: Path, settings: Settings) -> Table:
 
 
 def as_spec(controls: Table, settings: Settings) -> Table:
-    """Finest level first, with the total ahead of all, and each field named for its target."""
+    """Convert the controls to a spec: the total, then the finest level first, fields as targets."""
     frame, finest = controls.frame.copy(), settings.geographies.index(settings.plan.finest)
     depth = np.minimum([settings.geographies.index(level) for level in frame["geography"]], finest)
     is_total = (frame["target"] == settings.total_control).to_numpy()

@@ -34,7 +34,7 @@ _ERROR = re.compile(rb"#(N/[ABD]|NV|NAME\?|[A-Z/0]+!)(?= *[,;|\t])")
 
 
 def as_text(data: bytes, name: str) -> bytes:
-    """As UTF-8. A file that is in no Unicode encoding is in Windows-1252."""
+    """Decode a file to UTF-8. One that is in no Unicode encoding is read as Windows-1252."""
     try:
         data.isascii() or data.decode()
     except UnicodeDecodeError:
@@ -45,7 +45,7 @@ def as_text(data: bytes, name: str) -> bytes:
 
 
 def read_csv(path: Path, dtypes: Mapping[str, str] | None = None, comments: bool = True) -> Table:
-    """The file may be compressed."""
+    """Read a CSV file, which may be compressed, with the types that pandas would give it."""
     name, size = str(path), path.stat().st_size
     limits.require_at_most(f"the size of {name} in bytes", size, limits.FILE_BYTES)
     limits.require_memory(f"reading {name}", 12 * size, "Leave out some columns.")
@@ -68,7 +68,7 @@ def read_csv(path: Path, dtypes: Mapping[str, str] | None = None, comments: bool
 
 
 def typed(table: Table, dtypes: Mapping[str, str]) -> Table:
-    """With the types that pandas would give a table of text, and less the rows that are empty."""
+    """Give a table of text the types that pandas would, and drop its empty rows."""
     asked = {table.find(name): dtype for name, dtype in dtypes.items()}
     columns = {}
     for name in table.columns:
@@ -83,7 +83,7 @@ def typed(table: Table, dtypes: Mapping[str, str]) -> Table:
 
 
 def _parsed(table: Table, column: str, dtype: str | None) -> pd.Series:
-    """pandas is given each distinct cell once."""
+    """Parse a column with pandas, which is given each distinct cell only once."""
     codes, distinct = pd.factorize(table.frame[column])
     lines = io.BytesIO(b"cells\n" + bytes(as_bytes(csv_lines(pd.DataFrame(distinct), False))))
     try:
@@ -97,13 +97,13 @@ def _parsed(table: Table, column: str, dtype: str | None) -> pd.Series:
 
 
 def _may_be_thousands(cells: numerals.Text) -> bool:
-    """As 1.234 may among counts such as 56 and 789."""
+    """Whether a point may separate thousands, as in 1.234 among counts such as 56 and 789."""
     dotted = numerals.matches(cells, numerals.DOTTED)
     return bool(dotted.any() and (dotted | numerals.matches(cells, r"\d{0,3}")).all())
 
 
 def _with_distinct_names(grid: Grid) -> Grid:
-    """As in pandas, a second column `a` in the first row is `a.1`."""
+    """Rename repeated headers as pandas does: a second `a` becomes `a.1`."""
     columns, seen = list(grid.columns), Counter[str]()
     for number, cells in enumerate(columns):
         if (name := cells[0].as_py()) and seen[name]:
@@ -114,7 +114,7 @@ def _with_distinct_names(grid: Grid) -> Grid:
 
 
 def _without_comments(data: bytes, name: str) -> bytes:
-    """Tell of the comments that may be none. A row that starts with `#N/A` starts with a gap."""
+    """Cut each # comment, and warn if it may be data. A leading `#N/A` is a gap, not a comment."""
     kept, row, whole, cut = [], 1, 0, []
     for before, comment in _UP_TO_A_COMMENT.findall(data):
         row += before.count(b"\n") or before.count(b"\r")

@@ -18,7 +18,7 @@ class Folders:
 
     @classmethod
     def given(cls, folders: Folder | Sequence[Folder], home: Path, kind: str) -> "Folders":
-        """One folder or several, relative to `home`. Each must exist."""
+        """Resolve one folder or several against `home`. Each must exist."""
         several = folders if isinstance(folders, list | tuple) else [folders]
         paths = tuple(dict.fromkeys(within(home, folder, kind) for folder in several))
         if not paths:
@@ -30,7 +30,7 @@ class Folders:
         return cls(paths)
 
     def every(self, name: str) -> list[Path]:
-        """Each file of this name, whose folders may be separated as on Windows."""
+        """Return each file of this name, in order. The name may use Windows' backslashes."""
         found = (folder / name.replace("\\", "/") for folder in self.paths)
         return list(dict.fromkeys(filter(os.path.isfile, found)))
 
@@ -46,7 +46,7 @@ class Folders:
 
 
 def within(home: Path, folder: object, kind: str) -> Path:
-    """A folder that may be given relative to the working one."""
+    """Resolve a folder that may be given relative to the working one, `home`."""
     if not isinstance(folder, str | os.PathLike):
         raise InputError(f"the {kind} folder must be a path, not {type(folder).__name__}")
     return home / Path(folder).expanduser()

@@ -15,7 +15,7 @@ class Keys:
     """A mapping of the settings. A key with no value counts as absent."""
 
     def __init__(self, values: Any, place: str) -> None:
-        """`place` names the mapping in a message."""
+        """Wrap a mapping. `place` names it in messages."""
         if not isinstance(values, Mapping):
             raise InputError(f"{place} must hold keys and values, not {reprlib.repr(values)}")
         self.place = place
@@ -32,7 +32,7 @@ class Keys:
         return self.values.get(key, default)
 
     def name(self, key: str, default: str = _REQUIRED) -> str:
-        """A text, which YAML may have taken for a number."""
+        """Return a value as text, even if YAML took it for a number."""
         return self._as_name(key, self.get(key, default))
 
     def names(self, key: str, default: list[str] = _REQUIRED) -> list[str]:
@@ -45,7 +45,7 @@ class Keys:
         return [value] if isinstance(value, str) else [x for x in value if x is not None]
 
     def pairs(self, key: str) -> dict[str, str]:
-        """Names and the name that goes with each."""
+        """Return a mapping from names to names."""
         pairs = Keys(self.get(key) or {}, f"{self.place}: {key}")
         return {name: pairs.name(name) for name in pairs.values}
 
@@ -55,7 +55,7 @@ class Keys:
         return bool(value)
 
     def number(self, key: str) -> float | None:
-        """A positive number. As in PopulationSim, 0 is the same as none."""
+        """Return a positive number, or `None`. As in PopulationSim, 0 means none."""
         try:
             value = float(self.get(key, 0))
         except (TypeError, ValueError, OverflowError):
@@ -71,7 +71,7 @@ class Keys:
         return self._parts[-1]
 
     def refuse(self, key: str, reason: str) -> None:
-        """For a key that would change the result, and that is not offered."""
+        """Raise if a key is set that would change the result and is not supported."""
         if self.get(key):
             raise InputError(f"{self.place}: {key} is not supported. {reason}")
 
@@ -80,7 +80,7 @@ class Keys:
         return InputError(f"{self.place}: {key} must be {wanted}, not {shown}")
 
     def left(self) -> Iterable[tuple[str, str | None]]:
-        """Each key that nobody asked for, here and below, and one that it may be a slip for."""
+        """Yield each unused key, at any depth, with the key that it may be a misspelling of."""
         absent = {key.lower(): key for key in sorted(self._asked - self.values.keys())}
         for key in self.values:
             if key not in self._asked:

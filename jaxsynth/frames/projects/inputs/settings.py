@@ -42,13 +42,13 @@ class Expansion(NamedTuple):
     """Whether the factors hold for the sample's weights as given, and not only as scaled."""
 
     def as_json(self) -> dict[str, Any]:
-        """Under their names in the settings."""
+        """Return the limits that are set, under their names in the settings."""
         pairs = zip(_LIMITS, self[:4], strict=True)
         return {name: limit for name, limit in pairs if limit and limit < float("inf")}
 
 
 class Choice(NamedTuple):
-    """`output_tables`."""
+    """The setting `output_tables`: which tables to write, and the prefix of their files."""
 
     named: list[str]
     skip: bool
@@ -65,7 +65,7 @@ class File(NamedTuple):
 
 
 class Synthetic(NamedTuple):
-    """`output_synthetic_population`."""
+    """The setting `output_synthetic_population`: the files of households and of persons."""
 
     household_id: str
     households: File
@@ -77,7 +77,7 @@ class Synthetic(NamedTuple):
 @dataclass(frozen=True)
 class Settings:
     geographies: list[str]
-    """From the largest down."""
+    """The levels, from the largest down."""
     seed_geography: str
     household_id: str
     weight: str
@@ -114,7 +114,7 @@ class Settings:
 
 
 def read_settings(values: dict[str, Any], place: str) -> Settings:
-    """A key that PopulationSim would not read either is ignored, with a warning."""
+    """Check the settings. A key that PopulationSim would not read either gets only a warning."""
     keys = Keys(values, place)
     geographies, seed_geography = keys.names("geographies"), keys.name("seed_geography")
     if len(set(geographies)) < len(geographies):
@@ -200,7 +200,7 @@ def _synthetic(keys: Keys, plan: Plan) -> Synthetic | None:
 
 
 def _account_for_the_rest(keys: Keys) -> list[str]:
-    """Warn of the keys that mean nothing to either tool, and return those that tune the other."""
+    """Warn of the keys that neither tool reads, and return those that only tune PopulationSim."""
     left = dict(keys.left())
     unknown = [
         key + (f" (meant as {near}?)" if near else "")

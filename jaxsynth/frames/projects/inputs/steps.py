@@ -30,7 +30,7 @@ class Step(NamedTuple):
 
     @classmethod
     def parse(cls, text: str) -> "Step":
-        """`name.key=value;flag`. A leading `_` only spares PopulationSim a checkpoint."""
+        """Parse `name.key=value;flag`. A leading `_`, which skips a checkpoint, is ignored."""
         name, _, rest = text.strip().removeprefix("_").partition(".")
         pairs = (item.partition("=")[::2] for item in rest.split(";") if item)
         arguments = {key.strip(): value.strip() for key, value in pairs}
@@ -58,7 +58,7 @@ class Plan:
 
 
 def read_plan(keys: Keys, geographies: list[str], seed_geography: str) -> Plan:
-    """From `models` or the older `run_list`, and from `NO_INTEGERIZATION_EVER`."""
+    """Read the plan from `models` or the older `run_list`, and `NO_INTEGERIZATION_EVER`."""
     steps = _steps(keys)
     names = [step.name for step in steps]
     repop = any(name in _REPOP for name in names)
@@ -101,7 +101,7 @@ def read_plan(keys: Keys, geographies: list[str], seed_geography: str) -> Plan:
 
 
 def _steps(keys: Keys) -> list[Step]:
-    """The steps to run. Those that PopulationSim would have resumed after are run again."""
+    """Return the steps to run. Those that `resume_after` would skip are run again."""
     older = keys.part("run_list", keys.get("run_list", {}))
     models, listed = keys.names("models", []), older.names("steps", [])
     if models and listed:

@@ -19,7 +19,7 @@ from jaxsynth.frames.files.table import Table
 
 
 def read_store(path: Path, keys: Sequence[str]) -> Table | None:
-    """The first of these tables that the file holds."""
+    """Read the first of the tables in `keys` that the file holds, or return `None`."""
     try:
         import h5py
     except ImportError:
@@ -40,7 +40,8 @@ def read_store(path: Path, keys: Sequence[str]) -> Table | None:
 
 
 def _frame(group: Any, name: str) -> pd.DataFrame:
-    """The "fixed" format: names in `axis0`, the index in `axis1`, and a block for each type."""
+    """Read pandas' "fixed" format: names in `axis0`, the index in `axis1`, a block for each type.
+    """
 
     def array(key: str) -> np.ndarray:
         limits.require_memory(f"reading {name}", 3 * group[key].nbytes, "")

@@ -50,7 +50,7 @@ class Entry:
         )
 
     def read(self, path: Path) -> Table:
-        """The table with its columns dropped and renamed. The index is its first column."""
+        """Read the table, and drop and rename its columns. Any index comes first."""
         table = self._open(path).without(self.drop_columns)
         table = _renamed(_renamed(table, self.column_map), self.rename_columns)
         index = [self.index_col] if self.index_col else []
@@ -76,7 +76,7 @@ class Entry:
 
 
 def read_entries(keys: Keys, lists: Sequence[str]) -> dict[str, Entry]:
-    """By the name of the table. A later item replaces an earlier one of the same name."""
+    """Read the lists of tables, by name. A later item replaces an earlier one of the same name."""
     entries, store = {}, keys.name("input_store", "")
     for key in lists:
         for item in keys.items(key):
@@ -87,12 +87,12 @@ def read_entries(keys: Keys, lists: Sequence[str]) -> dict[str, Entry]:
 
 
 def with_columns(table: Table, names: Sequence[str], role: str = "") -> Table:
-    """With these columns spelt just so, whatever their case in the file. It must have them."""
+    """Require these columns, and rename them to this spelling if their case differs."""
     return _renamed(table, {table.column(name, role): name for name in names})
 
 
 def _renamed(table: Table, names: Mapping[str, str]) -> Table:
-    """An old name may be in another case, unless the table has the new one already."""
+    """Rename columns. An old name may be in another case, unless the new one is there already."""
     absent = {old: new for old, new in names.items() if not {old, new} & {*table.columns}}
     near = {table.find(old): new for old, new in absent.items()}
     frame = table.frame.rename(columns=near | dict(names))

@@ -25,7 +25,7 @@ class Loaded(NamedTuple):
 
 
 def load_settings(name: str, configs: Folders, above: tuple[Table, ...] = ()) -> Loaded:
-    """The first file of this name. What it inherits fills in whole keys that it lacks.
+    """Load the first settings file of this name. Inherited files add the keys that it lacks.
 
     `inherit_settings` goes on to the next folder or, if it is a name, to that file.
     `include_settings` stands for the file that it names.
@@ -53,7 +53,7 @@ def load_settings(name: str, configs: Folders, above: tuple[Table, ...] = ()) ->
 
 
 def load_file(path: Path) -> Loaded:
-    """One file, which must hold plain keys and values."""
+    """Load one YAML file, which must hold plain keys and values."""
     size = path.stat().st_size
     limits.require_at_most(f"the size of {path} in bytes", size, limits.SETTINGS_BYTES)
     data = path.read_bytes()
@@ -76,7 +76,8 @@ def load_file(path: Path) -> Loaded:
 
 
 def _require_small(events: Iterable[yaml.Event], path: Path) -> None:
-    """Count the values as if each alias were written out, before any of them is built."""
+    """Refuse YAML that is too large or deep with its aliases expanded, before building any of it.
+    """
     count, sizes = 0, dict[str | None, int]()
     unfinished: list[tuple[str | None, int]] = []
     for event in events:

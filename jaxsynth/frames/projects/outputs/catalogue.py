@@ -26,7 +26,7 @@ class Output(NamedTuple):
 
 
 def chosen_tables(project: Project) -> dict[str, Output]:
-    """By the name of its file, each table that `output_tables` asks for and the steps make."""
+    """Return, by file name, each table that `output_tables` asks for and the steps make."""
     settings, plan = project.settings, project.settings.plan
     choice = settings.choice
     made = {
@@ -46,7 +46,7 @@ def chosen_tables(project: Project) -> dict[str, Output]:
 
 
 _APART = EXPANDED, True
-"""Where there are households, their ids are written with them."""
+"""If the run has households, their expanded ids are written with them, and not from this list."""
 
 
 def _every_table(project: Project) -> Iterator[Output]:
@@ -118,7 +118,7 @@ def _summaries(project: Project) -> Iterator[Output]:
 
 
 def require_file_names(names: list[str]) -> None:
-    """Each must lie inside the output folder, and be no other's on any disk."""
+    """Refuse a name that leaves the output folder, or that equals another apart from case."""
     seen: set[str] = set()
     for name in names:
         path = PurePosixPath(name)

@@ -30,7 +30,7 @@ class Dictionary(NamedTuple):
 
     @classmethod
     def asked(cls, steps: list[str], configs: Folders) -> "Dictionary":
-        """The step may have a settings file of its own."""
+        """Read the dictionary's options, from the step's own settings file if it has one."""
         if _STEP not in steps:
             return cls()
         name = f"{_STEP}.yaml"

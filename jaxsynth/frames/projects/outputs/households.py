@@ -22,10 +22,10 @@ COPIES = "integer_weight"
 
 @dataclass(frozen=True)
 class SyntheticHouseholds:
-    """Each array has a value for each synthetic household."""
+    """Synthetic households, as arrays with a value for each."""
 
     places: pd.DataFrame
-    """Rows of zones, from the seed geography down."""
+    """The distinct rows of zones, from the seed geography down, which `place` indexes."""
     place: np.ndarray
     record: np.ndarray
     """Its row of the seed households."""
@@ -35,7 +35,7 @@ class SyntheticHouseholds:
 
     @classmethod
     def drawn(cls, member: Member) -> "SyntheticHouseholds":
-        """In order of their zones and their seed ids, and numbered from 1."""
+        """Expand a member's draw into households, by zone and seed id, and numbered from 1."""
         project, (zone, record, copies) = member.project, member.entries
         places = project.zones[project.settings.places]
         distinct = cls(places, zone, project.used[record], copies, copies).in_order(project)
@@ -54,7 +54,7 @@ class SyntheticHouseholds:
         return self.take(np.argsort(keys, kind="stable"))
 
     def followed_by(self, new: "SyntheticHouseholds", last_id: int) -> "SyntheticHouseholds":
-        """These, and new ones whose ids go on from the last."""
+        """Append new households, whose ids continue from `last_id`."""
         return SyntheticHouseholds(
             pd.concat([self.places, new.places], ignore_index=True),
             np.concatenate([self.place, new.place + len(self.places)]),
@@ -65,14 +65,14 @@ class SyntheticHouseholds:
 
 
 def _person_ids(seed: Seed, household_ids: np.ndarray, home: np.ndarray) -> np.ndarray:
-    """Household 7 has the persons 701, 702 and so on, whatever becomes of other households."""
+    """Number household 7's persons 701, 702 and so on, so that other households have no effect."""
     digits = max(len(str(seed.residents.sizes.max())), 2)
     place = np.arange(len(home)) - np.searchsorted(home, home) + 1
     return np.asarray(household_ids[home] * 10**digits + place)
 
 
 def _seed_columns(file: File, table: Table, settings: Settings) -> pd.DataFrame:
-    """Those of a file's columns that come from the seed. One that is not there is left out."""
+    """Select a file's columns from the seed table, and warn of any that it lacks."""
     found = {name: table.find(name) for name in file.columns}
     if absent := [name for name, column in found.items() if column is None]:
         doubt(
@@ -105,7 +105,7 @@ class Writer:
         return Sheet(columns, (join_cells(*cells) for _, cells in texts))
 
     def households(self, households: SyntheticHouseholds) -> Sheet:
-        """The new id, the zones, and the seed's columns."""
+        """Make the table of households: the new id, the zones, and the seed's columns."""
         synthetic = self.project.settings.synthetic
         assert synthetic is not None
         where, texts = self._where(households, self._lists_seed_id(synthetic.households))
@@ -118,7 +118,7 @@ class Writer:
         return Sheet([(synthetic.household_id, "int64"), *left, *right], lines())
 
     def persons(self, households: SyntheticHouseholds) -> Sheet:
-        """Any id of the person, the zones, the household's id and the seed's columns."""
+        """Make the table of persons: any own id, the zones, the household's id and seed columns."""
         synthetic = self.project.settings.synthetic
         assert synthetic is not None
         assert synthetic.persons is not None
@@ -142,7 +142,7 @@ class Writer:
     def _where(
         self, households: SyntheticHouseholds, with_seed_id: bool
     ) -> tuple[list[tuple[str, str]], Iterator[tuple[SyntheticHouseholds, list[Text]]]]:
-        """The columns of the expanded ids, and for each run of households their cells."""
+        """Return the columns of the expanded ids, and each chunk of households with its cells."""
         places = as_lines(households.places, self.escape_formulas)
         seed_ids = as_lines(self._seed_ids, self.escape_formulas)
         # PopulationSim drops this column only where it has grouped the households.
@@ -158,6 +158,7 @@ class Writer:
         return columns + ([(COPIES, "int64")] if with_copies else []), texts()
 
     def _of(self, role: str, rows: np.ndarray) -> list[Text]:
+        """Return some rows of the seed's households or persons as CSV text."""
         if not len(self._frames[role].columns):
             return []
         if role not in self._lines:
@@ -168,7 +169,7 @@ class Writer:
 def _apart(
     left: list[tuple[str, str]], right: list[tuple[str, str]]
 ) -> list[list[tuple[str, str]]]:
-    """A seed's column that has a zone's name ends in `_y`, and the zone in `_x`, as in a merge."""
+    """Suffix names that both sides have with `_x` (the zone) and `_y` (the seed), as merges do."""
     both = dict(left).keys() & dict(right).keys()
     return [
         [(name + end * (name in both), dtype) for name, dtype in side]

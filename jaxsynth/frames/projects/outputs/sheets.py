@@ -38,13 +38,13 @@ class Sheet(NamedTuple):
         return cls(typed_names(first), chunks)
 
     def write(self, path: Path, escape_formulas: bool) -> int:
-        """Returns the number of rows."""
+        """Write the table as CSV, and return its number of rows."""
         path.parent.mkdir(parents=True, exist_ok=True)
         return write_csv(path, [name for name, _ in self.columns], self.lines, escape_formulas)
 
 
 def typed_names(frame: pd.DataFrame) -> list[tuple[str, str]]:
-    """Text is called `object`, as in the pandas that PopulationSim uses."""
+    """Return each column's name and dtype. Text is `object`, as in PopulationSim's pandas."""
     return [
         (str(name), str(dtype) if pd.api.types.is_numeric_dtype(dtype) else "object")
         for name, dtype in frame.dtypes.items()

@@ -70,14 +70,14 @@ def of_top_zone(member: Member, zone: Any) -> pd.DataFrame:
 
 
 def household_weights(member: Member) -> pd.DataFrame:
-    """Each unit's weight in all zones together, which here is the same at every level."""
+    """Tabulate each unit's weight in all zones together, which is the same at every level."""
     settings = member.project.settings
     weights = _for_each([settings.seed_geography, *settings.sublevels], member.of_units)
     return member.units.frame[[settings.household_id]].assign(**weights)
 
 
 def aggregate(member: Member) -> pd.DataFrame:
-    """The same for one level beside the seed's, by seed zone."""
+    """Tabulate each unit's total weight for one level beside the seed level's, by seed zone."""
     settings, units = member.project.settings, member.units.frame
     keys = [settings.household_id, settings.seed_geography]
     columns = (

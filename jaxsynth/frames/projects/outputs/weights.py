@@ -51,7 +51,7 @@ class PooledEngine(Reweighting):
 def _of_households(
     draw: BlockDraw, entry: np.ndarray, record: np.ndarray, copies: np.ndarray
 ) -> BlockDraw:
-    """A draw of pools, with each entry divided among seed households."""
+    """Turn a draw of pools into one of seed households, given how each entry is divided."""
     order = np.lexsort([record, draw.zone[entry]])
     zone, record = draw.zone[entry[order]], record[order].astype(np.int32)
     return draw._replace(zone=zone, record=record, copies=copies[order])
@@ -71,6 +71,7 @@ class Units:
 
     @cached_property
     def of_record(self) -> np.ndarray:
+        """The unit of each record of the sample."""
         if not self.project.settings.grouped:
             return np.arange(len(self.sample))
         examples = np.unique(self.design.kind, return_index=True)[1]
@@ -86,7 +87,7 @@ class Units:
 
     @cached_property
     def frame(self) -> pd.DataFrame:
-        """The id, the seed zone and the `sample_weight` of each."""
+        """Each unit's id, seed zone and `sample_weight`."""
         settings = self.project.settings
         frame = self.sample[[settings.household_id, settings.seed_geography]]
         frame = frame.take(self.examples).reset_index(drop=True)
@@ -104,7 +105,7 @@ class Units:
         return np.asarray(by_kind @ self._shares)
 
     def balanced_in(self, members: Any, units: np.ndarray) -> np.ndarray:
-        """(zones, units), for zones that the sparse `members` makes up of the finest ones."""
+        """Return fractional weights as (zones, units). Sparse `members` sums the finest zones."""
         weights = np.zeros((members.shape[0], len(units)))
         for number in np.unique(self._block_of_zone[members.indices]):
             block = self.engine.blocks[number]
@@ -114,7 +115,7 @@ class Units:
 
     @cached_property
     def _shares(self) -> Any:
-        """(kinds, units): how each kind's weight is divided."""
+        """A sparse (kinds, units) matrix of how each kind's weight is divided among units."""
         design, pool, pools = self.project.pooled
         unit = self.of_record[pools.records[pools.firsts[pool]]]
         return sparse.csr_array((design.weights / design.start[design.kind], (design.kind, unit)))
@@ -145,7 +146,7 @@ class Member:
 
     @cached_property
     def entries(self) -> list[np.ndarray]:
-        """A finest zone, a record and its copies there."""
+        """Three parallel arrays: a finest zone, a record, and its number of copies there."""
         draws = ((draw.zone, draw.record, draw.copies) for draw in self.run.draws(self.number))
         return [np.concatenate(part) for part in zip(*draws, strict=True)]
 
@@ -170,14 +171,14 @@ class Member:
 
     @cached_property
     def _counts(self) -> Any:
-        """(finest zones, units)."""
+        """The whole weights, as a sparse (finest zones, units) matrix."""
         zone, record, copies = self.entries
         shape = len(self.project.zones), len(self.units.examples)
         cells = zone, self.units.of_record[record]
         return sparse.csr_array((copies.astype(np.int64), cells), shape)
 
     def seed_weights(self) -> pd.DataFrame:
-        """There is one fit, so the preliminary weights are the final ones."""
+        """Tabulate the seed weights. There is one fit, so the preliminary ones are also final."""
         ids, area, start = (self.units.frame[[name]] for name in self.units.frame)
         first = area.assign(preliminary_balanced_weight=self.units.balanced)
         return pd.concat([ids, first, start, ids, pd.DataFrame(self.of_units)], axis=1)
@@ -215,7 +216,7 @@ class Member:
 def _places(project: Project, level: str, only: str | None) -> tuple[pd.DataFrame, Any]:
     """A level's zones with those above them, and a sparse matrix of the finest zones in each.
 
-    They come by seed zone as in the crosswalk, then by parent and by zone as in the controls.
+    They are sorted by seed zone in the crosswalk's order, then by parent and zone in the controls'.
     """
     settings, region, zones = project.settings, project.region, project.zones
     levels = settings.geographies[: settings.geographies.index(level) + 1]
