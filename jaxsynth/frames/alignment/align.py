@@ -252,7 +252,7 @@ def align(
     fit = labels.loc[labels.index.repeat(len(columns))].reset_index(drop=True)
     fit["outcome"] = np.tile(columns, len(source))
     fit = fit.assign(**{name: x.ravel() for name, x in figures.items()})
-    # A group without anyone has taught nothing about its shifts.
+    # A group with nobody in it says nothing about its shifts, so they are not kept.
     kept = shifts_table(labels, columns, found)[(groups.totals > 0) | (shifts is not None)]
     options: dict[str, Any] = {"columns": columns, "by": by, "weight": named.weight}
     options |= {"shares": shares, "id": named.id, "scores": named.scores, "free": named.free}
@@ -268,7 +268,7 @@ def align(
 
 
 def _reading(groups: Groups, columns: list[str], wanted: np.ndarray, shares: bool | None) -> str:
-    """How the second table was read. `shares` is `None` if it holds shifts."""
+    """Say how the targets or shifts were read. `shares` is `None` for shifts."""
     by = f" by {listing(groups.by)}" if groups.by else ""
     said = f"{groups.source.name}: {several(len(groups.source), 'group')}{by}; {listing(columns)}"
     if shares is None:
@@ -278,7 +278,7 @@ def _reading(groups: Groups, columns: list[str], wanted: np.ndarray, shares: boo
 
 
 def _summary(groups: Groups, shares: bool | None, missed: bool) -> str:
-    """`shares` is `None` for a run that was given its shifts."""
+    """Summarise the alignment. `shares` is `None` for a run that was given its shifts."""
     individuals = several(len(groups.of_individual), "individual")
     who = f"{individuals} in {several(len(groups.source), 'group')}"
     if shares is None:
@@ -300,7 +300,7 @@ def _require_free_names(people: Table, by: list[str], draw: bool, members: int) 
 def _solve(
     p: np.ndarray, wanted: np.ndarray, weights: np.ndarray, groups: Groups, columns: Columns
 ) -> tuple[np.ndarray, list[str]]:
-    """The shifts, and what to say if they miss a target."""
+    """Solve for the shifts, and return them with a message if they miss any target."""
     ids, names = groups.of_individual, [repr(name) for name in columns.outcomes]
     free = columns.is_free if columns.free else None
     asked = np.where(groups.totals[:, None] > 0, wanted, 0)

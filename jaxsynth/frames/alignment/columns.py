@@ -33,7 +33,7 @@ class Columns:
 
 
 def find_columns(people: Table, asked: Columns) -> tuple[Table, Columns]:
-    """The table, and its own names for the columns.
+    """Return the table, and the columns that were asked for as the table spells them.
 
     If they are named by the lower row of a two-row header, as the targets will name them too, the
     upper row is dropped wherever it tells no columns apart.
@@ -75,7 +75,7 @@ def _require_matching(columns: Columns) -> None:
 
 
 def read_probabilities(people: Table, columns: list[str]) -> np.ndarray:
-    """(individuals, columns). The rows of several outcomes add up to exactly 1."""
+    """Read the probabilities as (individuals, columns). Several outcomes are scaled to sum to 1."""
     p = np.column_stack([people.numbers(column) for column in columns])
     sums = p.sum(axis=1)
     wrong = sums > 1 if len(columns) == 1 else np.abs(sums - 1) > ROW_SLACK

@@ -34,11 +34,11 @@ class Groups:
     """Each group's weight."""
 
     def name(self, group: int) -> str:
-        """A group for a message."""
+        """Name a group by its labels, for a message."""
         return _labels(self.source, self.by, group) or "the whole table"
 
     def sums(self, values: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
-        """(individuals, columns) added up as (groups, columns)."""
+        """Add up (individuals, columns) by group, giving (groups, columns)."""
         terms = values.T if weights is None else values.T * weights
         return np.column_stack(
             [np.bincount(self.of_individual, x, len(self.source)) for x in terms]
@@ -88,7 +88,7 @@ def find_groups(table: Table, source: Table, by: Sequence[str], weights: np.ndar
 
 
 def _as_in_controls(vocabulary: Vocabulary, column: str, source: Table, other: str) -> np.ndarray:
-    """Each individual's label in `source`, or -1, by the rules for control tables: bands too."""
+    """Match each individual to a label or band of `source`, or -1, as for a control table."""
     known = source.categories(other)[1]
     if all(label.isdecimal() for label in known):
         return np.array(-1)  # These are ids, whose leading zeros count.
@@ -104,9 +104,9 @@ def _as_in_controls(vocabulary: Vocabulary, column: str, source: Table, other: s
 def read_targets(
     groups: Groups, columns: Columns, expected: np.ndarray, shares: bool | None
 ) -> tuple[np.ndarray, bool]:
-    """The targets as counts (groups, columns), and whether they were given as shares.
+    """Return the targets as counts (groups, columns), and whether they were given as shares.
 
-    A free outcome has 0.
+    A free outcome's target is 0.
     """
     source, totals = groups.source, groups.totals
     if columns.free:
@@ -135,7 +135,7 @@ def read_targets(
 def _read_some_targets(
     groups: Groups, columns: Columns, expected: np.ndarray, shares: bool | None
 ) -> tuple[np.ndarray, bool]:
-    """Beside free outcomes no sum tells counts from shares, so each is read as an event's are."""
+    """Read each target as a binary event's, as with free outcomes no sum reveals the unit."""
     source, totals = groups.source, groups.totals
     counts, readings = np.zeros_like(expected), {}
     for place in np.flatnonzero(~columns.is_free):
@@ -163,7 +163,7 @@ def _read_some_targets(
 
 
 def read_shifts(groups: Groups, columns: Sequence[str]) -> np.ndarray:
-    """The shifts (groups, outcomes) that `shifts_table` wrote."""
+    """Read the shifts, (groups, outcomes), from a table that `shifts_table` wrote."""
     source, read = groups.source, []
     others = [name for name in source.columns if name not in groups.by]
     names = [source.column(name, "outcome") for name in columns]
@@ -195,12 +195,13 @@ def read_shifts(groups: Groups, columns: Sequence[str]) -> np.ndarray:
 
 
 def shifts_table(labels: pd.DataFrame, columns: Sequence[str], shifts: np.ndarray) -> pd.DataFrame:
-    """A row for each group. A binary event has one column: the change in its log-odds."""
+    """Tabulate the shifts by group. A binary event has one column: the change in its log-odds."""
     values = shifts[:, :1] - shifts[:, 1:] if len(columns) == 1 else shifts
     return pd.concat([labels, pd.DataFrame(values, columns=list(columns))], axis=1)
 
 
 def _value_columns(groups: Groups, columns: Sequence[str]) -> list[str]:
+    """Return the columns of targets. A single event may take the only candidate, of any name."""
     source = groups.source
     others = [name for name in source.columns if name not in groups.by]
     numeric = [name for name in others if numerals.looks_like_a_count(source.text(name)).any()]

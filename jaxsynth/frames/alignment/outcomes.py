@@ -36,7 +36,7 @@ class Draw:
 def read_draw(
     people: Table, columns: Columns, weights: np.ndarray, method: str, members: int, seed: int
 ) -> Draw:
-    """The options of a draw, with the ids and the scores."""
+    """Gather the options of a draw, and read the ids and the scores."""
     ids = None if columns.id is None else _read_ids(people, columns.id)
     scores = None
     if columns.scores:
@@ -46,7 +46,7 @@ def read_draw(
 
 
 def _read_ids(people: Table, column: str) -> np.ndarray:
-    """An integer for each label, which is the same in any table and any format."""
+    """Turn each row's id into an integer that is the same in any table and any format."""
     codes, labels = people.categories(column)
     if "" in labels and (empty := codes == labels.index("")).any():
         raise InputError(f"{people.place(int(np.argmax(empty)), column)}: the id is empty")
@@ -61,7 +61,7 @@ def _read_ids(people: Table, column: str) -> np.ndarray:
 
 
 def _as_integer(label: str) -> int:
-    """A whole number as it is, and a hash of any other label."""
+    """Return a whole number as it is, and a hash of any other label."""
     if whole := _WHOLE.fullmatch(label):
         return int(whole[1])
     digest = hashlib.blake2b(label.encode(errors="surrogatepass"), digest_size=8).digest()
@@ -71,7 +71,7 @@ def _as_integer(label: str) -> int:
 def with_outcomes(
     frame: pd.DataFrame, columns: Columns, groups: Groups, expected: np.ndarray, draw: Draw
 ) -> tuple[pd.DataFrame, np.ndarray]:
-    """The rows with their outcomes, and the counts of those as (members, groups, columns)."""
+    """Draw the outcomes. Return the rows with them, and counts as (members, groups, columns)."""
     names, members = columns.outcomes, draw.members
     bytes_needed = members * (frame.memory_usage().sum() + len(frame) * (200 + 60 * len(names)))
     limits.require_memory("drawing the outcomes", bytes_needed, "Ask for fewer members.")
@@ -105,13 +105,13 @@ def with_outcomes(
 
 
 def drawn_columns(counts: np.ndarray) -> dict[str, np.ndarray]:
-    """For the fit: the members' mean count and, if there are several, their least and greatest."""
+    """Return the members' mean count and, if there are several, their least and greatest."""
     figures = counts.mean(axis=0), counts.min(axis=0), counts.max(axis=0)
     return dict(zip(DRAWN if len(counts) > 1 else DRAWN[:1], figures, strict=False))
 
 
 def describe_draw(counts: np.ndarray, expected: np.ndarray, columns: Columns) -> str:
-    """How far the worst member is from the aligned counts."""
+    """Say how far the worst member is from the aligned counts."""
     miss = round(float(np.abs(counts - expected)[..., ~columns.is_free].max()), 3)
     if miss == 0:
         return "The drawn counts are the aligned ones."

@@ -12,9 +12,10 @@ from jaxsynth.frames.files import numerals
 from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.table import Table
 
+# A factor of 3, on the log scale of `_Evidence.distance`.
 _FAR = math.log(3)
 _NOTABLE = math.log(1.25)
-"""A reading that is nearer to the model than this needs no second thought."""
+"""A reading that is nearer to the model than this is never doubted."""
 _SAMPLE = re.compile(r"\b\d\d?([.,]\d+)? ?(%|per ?cent)(?=[ -]\w)", re.I)
 """A percentage with its own number and noun, as in `1% microcensus`, is no unit."""
 
@@ -27,7 +28,7 @@ class Unit(NamedTuple):
     """What a 1 stands for: a share of the group if this is a `rate`, and else people."""
     rate: bool
     heading: str = ""
-    """How a header says so, if it is a rate."""
+    """For a rate, the pattern by which a header names it."""
 
     def is_named(self, text: str) -> bool:
         if not self.rate:
@@ -55,7 +56,7 @@ _UNITS = (_COUNTS, _SHARES, _PER_CENT, *_RARE_UNITS)
 def read_event_targets(
     source: Table, column: str, totals: np.ndarray, expected: np.ndarray, shares: bool | None
 ) -> tuple[np.ndarray, bool]:
-    """The targets as counts, and whether they were given as rates.
+    """Return the targets as counts, and whether they were given as rates.
 
     `totals` has each group's weight, and `expected` its events under the model.
     """
@@ -82,7 +83,7 @@ class _Evidence(NamedTuple):
     expected: np.ndarray
 
     def distance(self, unit: Unit) -> float:
-        """The mean |log(target / model)| over the events; infinite if a rate would be above 1."""
+        """Return the mean |log(target / model)| over the events, or infinity for a rate above 1."""
         if unit.rate and (self.values[self.totals > 0] * unit.size > 1).any():
             return math.inf
         telling = (self.values > 0) & (self.expected > 0)
@@ -105,7 +106,7 @@ class _Evidence(NamedTuple):
 
 
 def _choose(given: _Evidence, are_shares: bool) -> Unit:
-    """The header's unit if the model bears it out, or else the plain reading. Doubts are told."""
+    """Choose the header's unit if the model agrees, or else counts or shares. Warn of any doubt."""
     plain = _SHARES if are_shares else _counts_or_shares(given)
     said = f"{given.table.name}, column {given.column!r}: the targets were read as"
     model = f"The model expects {number(given.expected.sum())}."
@@ -148,15 +149,16 @@ def _could_be_shares(given: _Evidence) -> bool:
 
 
 def _counts_or_shares(given: _Evidence) -> Unit:
-    """Targets of at most 1 could be either: take the reading that is nearer to the model."""
+    """Choose counts or shares. Targets of at most 1 get the reading that is nearer to the model."""
     return min((_COUNTS, _SHARES), key=given.distance) if _could_be_shares(given) else _COUNTS
 
 
 def _is_far_nearer(given: _Evidence, other: Unit, chosen: Unit) -> bool:
     """Whether `other` is three times as near to the model, as a factor or in its logarithm.
 
-    Some unit is often near by chance, so a rare one must do more to put whole counts in doubt.
-    So must a share of 1, which would give everyone the event.
+    Some unit is often near by chance, so a rare unit casts doubt on whole counts only if those are
+    far from the model. The test is also stricter for a share of 1, which would give everyone the
+    event.
     """
     near, far = given.distance(other), given.distance(chosen)
     doubtful = far > (_FAR if given.whole and other in _RARE_UNITS else _NOTABLE)
