@@ -1,7 +1,10 @@
 """The `jaxsynth` command.
 
 `main` parses the flags that `usage` declares, without importing JAX. `running` then turns on the
-`cache`, calls the module that is named for the command, and turns errors into messages. `parsed`
-makes keywords of flags. `synthesize` also uses `sharing`, `job`, `findings` and `dry_run`, and
-`demo` writes the `town`.
+compilation `cache`, calls the module that is named for the command, and turns errors into messages.
+`parsed` turns flags into keyword arguments.
+
+The command `synthesize` also uses `sharing` to connect to other processes, `job` to draw and write,
+`findings` for estimates, and `dry_run` to report how its files were read. `demo` writes the made-up
+data of `town`.
 """

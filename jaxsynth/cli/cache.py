@@ -14,12 +14,12 @@ import numpy as np
 import platformdirs
 
 _MOST_BYTES = 500 * 10**6
-"""Past this, the programs that were used least lately are removed."""
+"""Past this size, the least recently used programs are removed."""
 _TROUBLE = re.compile(r"Error (reading|writing) persistent compilation cache entry for '(.*?)'")
 
 
 def turn_on() -> None:
-    """Unless JAX has been given a cache already, or there can be no private one."""
+    """Turn on JAX's compilation cache, unless it has one already or no folder is private."""
     config: Any = jax.config
     if config.jax_compilation_cache_dir is None and (folder := _folder()):
         config.update("jax_compilation_cache_dir", str(folder))
@@ -30,16 +30,17 @@ def turn_on() -> None:
 
 
 def mended(message: Warning | str) -> bool:
-    """Whether a warning is only about our cache. JAX then compiles anew, but keeps a bad entry.
+    """Handle a warning about our cache, and return whether the warning was one.
 
-    So one that cannot be read is removed. If none can be written, all are: the disk may be full.
+    After such a warning JAX compiles again, but keeps the bad entry. So an entry that cannot be
+    read is removed. If one cannot be written, all are removed, since the disk may be full.
     """
     config: Any = jax.config
     if not (trouble := _TROUBLE.match(str(message))) or not (folder := _folder()):
         return False
     if config.jax_compilation_cache_dir != str(folder):
         return False
-    # A program's name may have changed in its file's name.
+    # Punctuation in a program's name may be different in its file's name.
     name = re.sub(r"\W", "?", trouble[2]) if trouble[1] == "reading" else ""
     for path in folder.glob(f"{name}*-cache"):
         with contextlib.suppress(OSError):
@@ -48,9 +49,11 @@ def mended(message: Warning | str) -> bool:
 
 
 def _trim(folder: Path) -> None:
-    """JAX could keep to a size itself, but then waits ten seconds a program for any other's lock.
+    """Remove the least recently used programs until the cache is within `_MOST_BYTES`.
 
-    Without a lock, a program may be read while half written. That fails, and it is compiled anew.
+    JAX could limit the size itself, but would then wait ten seconds for each program on another
+    process's lock. Without a lock, a program may be read while half written. That read fails, and
+    the program is compiled again.
     """
     with contextlib.suppress(OSError):
         entries = {path: path.stat() for path in folder.glob("*-cache")}
@@ -62,7 +65,7 @@ def _trim(folder: Path) -> None:
 
 
 def _folder() -> Path | None:
-    """Its programs are run, so nobody else may be able to write there."""
+    """Return the cache's folder, or `None` if others can write to it, since its files are run."""
     root = platformdirs.user_cache_path("jaxsynth", appauthor=False)
     folder = root / f"compiled-{_processor()}"
     try:
@@ -77,7 +80,7 @@ def _folder() -> Path | None:
 
 
 def _processor() -> str:
-    """A cluster's machines may share a home, and cannot all run each other's instructions."""
+    """Hash the processor's features, since machines that share a home may differ in them."""
     try:
         with open("/proc/cpuinfo", encoding="utf-8") as lines:
             features = next((x for x in lines if x.startswith(("flags", "Features"))), "")

@@ -14,7 +14,7 @@ _MOST_MATCHES, _MOST_SETS = 200, 3
 
 
 def dry_run(study: Study, members: range, format: str) -> str:
-    """Each table with its zones, matches and totals; then what was assumed; then the costs."""
+    """Describe each table's zones, matches and totals, then the assumptions, then the costs."""
     return "\n".join(
         [*_sample(study), *_tables(study), *_assumed(study), _costs(study, members, format)]
     )

@@ -18,7 +18,7 @@ from jaxsynth.frames.populations.run import Run
 
 
 class Findings:
-    """Everything is checked before a member is drawn."""
+    """The estimates and validation that a run's flags ask for, checked before any draw."""
 
     def __init__(self, run: Run, arguments: argparse.Namespace) -> None:
         self.run, self.arguments = run, arguments
@@ -56,7 +56,7 @@ class Findings:
         return {"estimates": self.options | {"interval": kinds}} if kinds else {}
 
     def remark(self) -> None:
-        """Say which intervals are not all that they may seem."""
+        """Say which intervals are only a rough guide, or show only how the members differ."""
         for kind, said in (
             (ROUGH, "are a rough guide: the sample does not say in which zone its people live"),
             ("members", "show only how the members differ. For the truth, add --interval truth"),

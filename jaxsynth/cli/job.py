@@ -23,7 +23,7 @@ from jaxsynth.synthesis.layout.design import BlockDraw
 
 
 class _Watched(Checkpoints):
-    """After each part, look whether another process has failed."""
+    """Checkpoints that check, after each part is saved, whether another process has failed."""
 
     def __init__(self, directory: Path, check: Callable[[], None]) -> None:
         super().__init__(directory)
@@ -35,7 +35,7 @@ class _Watched(Checkpoints):
 
 
 class Job:
-    """Every process draws a share of the parts. Process 0 does all the rest."""
+    """One process's part in a run. Each draws a share of the parts; process 0 does all the rest."""
 
     def __init__(self, study: Study, members: range, arguments: argparse.Namespace) -> None:
         self.arguments = arguments
@@ -48,7 +48,7 @@ class Job:
         self.record = self.results.record or {}
         self.report = f"report{run.suffix}.html"
         self.damaged: list[str] = []
-        """The files to write again, where a finished run is being mended."""
+        """The files to write again, if a finished run is being repaired."""
 
     def draw(self, team: Team, held: contextlib.ExitStack, executor: Executor | None) -> bool:
         """Draw this process's share and wait for the others. False if the run was complete.
@@ -104,7 +104,7 @@ class Job:
         print(f"{run.assessment.summary()}\nWritten to {self.out}", file=sys.stderr)
 
     def _begin(self) -> bool:
-        """Take up the checkpoints or start them. False if nothing is left to do."""
+        """Resume from the checkpoints, or start them. Return False if nothing is left to do."""
         arguments, checkpoints, out = self.arguments, self.checkpoints, self.out
         study = self.run.study
         print(readings(study), file=sys.stderr)
@@ -113,7 +113,7 @@ class Job:
             require_same_run(checkpoints.record, self.record)
             if (read_record(checkpoints.record) or {}).get("mending") and not arguments.force:
                 return self._begin_mending(finished)
-            # What is in the way was allowed to go when the run began, or is its own.
+            # Files in the way are the run's own, or were cleared for replacement when it began.
             self.results = replace(self.results, force=True)
             self.results.check()
             study.begin()
@@ -151,7 +151,7 @@ class Job:
 
     @contextlib.contextmanager
     def _staged(self) -> Iterator[Path]:
-        """A scratch folder, whose files replace all the results or only the damaged ones."""
+        """Yield a scratch folder, whose files replace all the results or only the damaged ones."""
         if not self.damaged:
             with self.results.staged(self.checkpoints.directory) as scratch:
                 yield scratch
@@ -165,6 +165,7 @@ class Job:
                     warn(f"{self.out / name} has been edited, and was left.", InputWarning)
 
     def _require_same_as_first(self) -> None:
+        """Refuse a run whose record differs from the one that process 0 wrote."""
         path = self.checkpoints.record
         if not path.exists():
             raise InputError(

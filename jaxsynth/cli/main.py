@@ -9,13 +9,13 @@ from typing import Any
 
 from jaxsynth._version import __version__
 
-# Each has a module in `usage`, with a one-line docstring, an `EXAMPLE` and `add_arguments(parser)`,
-# and one beside this with `run(arguments)`.
+# Each command has a module in `usage`, with a one-line docstring, an `EXAMPLE` and
+# `add_arguments(parser)`, and a module in this package with `run(arguments)`.
 COMMANDS = ("demo", "synthesize", "populationsim", "align", "summarize", "simulate", "compare")
 
 
 class _CommandParser(argparse.ArgumentParser):
-    """Takes flags before, between and after the names of files."""
+    """A parser that takes flags before, between and after the names of files."""
 
     _intermixing = False
 
@@ -31,7 +31,7 @@ class _CommandParser(argparse.ArgumentParser):
         if rest and rest[0].startswith("-"):
             from jaxsynth.frames.files.labels import did_you_mean
 
-            # No slip of the fingers should be answered with the flag that overwrites.
+            # Never answer a typo by suggesting the flag that overwrites.
             known = [flag for flag in self._option_string_actions if flag != "--force"]
             self.error(f"there is no flag {rest[0]}.{did_you_mean(rest[0], known)}")
         if rest:
@@ -42,7 +42,7 @@ class _CommandParser(argparse.ArgumentParser):
 
 
 def _with_bounds_apart(words: list[str]) -> list[str]:
-    """`--bounds 0.5,4` as `--bounds 0.5 4`, since other flags take their lists with commas."""
+    """Rewrite `--bounds 0.5,4` as `--bounds 0.5 4`, since other flags take lists with commas."""
     words = [
         part for w in words for part in (w.split("=", 1) if w.startswith("--bounds=") else [w])
     ]

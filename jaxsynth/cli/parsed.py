@@ -11,7 +11,7 @@ from jaxsynth.frames.output.folder import Results
 
 
 def pairs(texts: list[str], rule: str) -> dict[str, str]:
-    """Arguments of the form NAME=VALUE. `rule` says what they should be, for the error."""
+    """Parse arguments of the form NAME=VALUE. `rule` describes that form in the error."""
     found: dict[str, str] = {}
     for text in texts:
         name, _, value = text.partition("=")
@@ -22,7 +22,7 @@ def pairs(texts: list[str], rule: str) -> dict[str, str]:
 
 
 def keywords(arguments: argparse.Namespace, function: Callable[..., Any]) -> dict[str, Any]:
-    """The keywords of a function, each from the flag of the same name."""
+    """Fill a function's keyword-only parameters, each from the flag of the same name."""
     parameters = inspect.signature(function).parameters.values()
     given = {p.name: getattr(arguments, p.name) for p in parameters if p.kind is p.KEYWORD_ONLY}
     if given.get("rename"):
@@ -33,6 +33,7 @@ def keywords(arguments: argparse.Namespace, function: Callable[..., Any]) -> dic
 
 
 def _missing(texts: list[str]) -> list[str] | dict[str, list[str]]:
+    """Parse `--missing` as codes for all columns, or as codes for each named column."""
     named = [text.partition("=") for text in texts if "=" in text]
     if not named:
         return [code for text in texts for code in names(text)]
@@ -45,7 +46,7 @@ def _missing(texts: list[str]) -> list[str] | dict[str, list[str]]:
 
 
 def output_file(arguments: argparse.Namespace, *sources: str | None) -> Results:
-    """`--out` where that is one file, checked before any work is done."""
+    """Return the single file that `--out` names, after checking that it may be written."""
     results = Results.one_file(arguments.out, arguments.force, sources)
     results.check()
     return results

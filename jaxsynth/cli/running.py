@@ -15,7 +15,10 @@ from jaxsynth.frames.files import limits
 
 
 def run(arguments: argparse.Namespace, own_process: bool) -> int:
-    """Only in its `own_process` may a command change JAX's settings for good."""
+    """Run a command and return its exit status.
+
+    Only in its `own_process` may a command change JAX's settings permanently.
+    """
     with warnings.catch_warnings(), jax.enable_x64(True):
         warnings.simplefilter("always", InputWarning)
         warnings.simplefilter("always", ConvergenceWarning)

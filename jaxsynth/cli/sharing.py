@@ -9,7 +9,7 @@ from jaxsynth.ensembles.processes import Team, joined
 
 
 def executor(arguments: argparse.Namespace) -> contextlib.AbstractContextManager[Executor | None]:
-    """The cluster that `--scheduler` names. A dry run has no use for it."""
+    """Connect to the cluster that `--scheduler` names, if any. A dry run does not connect."""
     if arguments.scheduler is None or arguments.dry_run:
         return contextlib.nullcontext()
     from jaxsynth.ensembles.dask_cluster import connected
@@ -18,7 +18,7 @@ def executor(arguments: argparse.Namespace) -> contextlib.AbstractContextManager
 
 
 def team(arguments: argparse.Namespace) -> contextlib.AbstractContextManager[Team]:
-    """The processes that the flags describe."""
+    """Join the processes that the flags describe, or else work alone."""
     given = address, size, rank = arguments.coordinator, arguments.processes, arguments.process_id
     if given == (None, None, None):
         return contextlib.nullcontext(Team())

@@ -41,6 +41,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _given(texts: list[str] | None) -> str | dict[str, str] | None:
+    """Parse `--given` as one file, or as COL=VALUE pairs."""
     if not texts:
         return None
     if len(texts) == 1 and (os.path.exists(texts[0]) or "=" not in texts[0]):

@@ -85,6 +85,7 @@ def _options(arguments: argparse.Namespace) -> Options:
 
 
 def _recode(texts: list[str]) -> str | dict[str, dict[str, str]]:
+    """Parse `--recode` as one file, or as lists of the form COL:VALUE=LABEL,..."""
     if len(texts) == 1 and (os.path.exists(texts[0]) or "=" not in texts[0]):
         return texts[0]
     recode: dict[str, dict[str, str]] = {}

@@ -16,7 +16,7 @@ results/     the synthetic populations, and how well they fit
 
 
 def made_up_town(located: bool = False) -> dict[str, pd.DataFrame]:
-    """A survey and three census tables of the same invented residents, the survey first.
+    """Return a survey and three census tables of the same invented residents, the survey first.
 
     If it is `located`, the survey says where its respondents live.
     """

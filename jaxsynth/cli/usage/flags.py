@@ -11,28 +11,29 @@ TABLE = "CSV, TSV, Parquet, xlsx, Stata, SPSS or SAS, perhaps packed; FILE#NAME 
 
 
 def names(text: str) -> list[str]:
-    """A list with commas, in which a name that holds a comma is quoted as in CSV."""
+    """Split a list at its commas. A name that holds a comma is quoted as in CSV."""
     return next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), [])
 
 
 def integer(text: str) -> int:
-    """A whole number, which may have marks between its thousands."""
+    """Parse a whole number, which may have marks between its thousands."""
     from jaxsynth.frames.files.numerals import without_thousands
 
     return int(without_thousands(text))
 
 
 def number(text: str) -> float:
-    """A number whose decimal mark may be a comma."""
+    """Parse a number whose decimal mark may be a comma."""
     return float(text.replace(",", "."))
 
 
 COLUMNS: dict[str, Any] = {"action": "extend", "type": names, "metavar": "COL,..."}
-"""For a flag that takes columns, as a list or by being repeated."""
+"""The `add_argument` keywords of a flag that takes columns, as a list or by being repeated."""
 
 
 def choice(meanings: Mapping[str, str], default: str | None, about: str = "") -> dict[str, Any]:
-    """For a flag with a few choices, whose help explains each."""
+    """Return the `add_argument` keywords of a flag with a few choices, each explained in its help.
+    """
     shown = {name: f"{name} (default)" if name == default else name for name in meanings}
     told = (f"{shown[name]}: {meaning}" for name, meaning in meanings.items())
     help = (f"{about}. " if about else "") + "; ".join(told)
@@ -40,7 +41,7 @@ def choice(meanings: Mapping[str, str], default: str | None, about: str = "") ->
 
 
 def add_rename(parser: "argparse._ActionsContainer") -> None:
-    """The flag that gives a column one name in all tables."""
+    """Add the flag that gives a column one name in all tables."""
     parser.add_argument(
         "--rename",
         action="append",
@@ -50,7 +51,7 @@ def add_rename(parser: "argparse._ActionsContainer") -> None:
 
 
 def add_strict(parser: "argparse._ActionsContainer", missed: str) -> None:
-    """The flags that make a miss or a doubt fatal, and that settle a doubt."""
+    """Add the flags that make a miss or a doubt fatal, and that accept a doubt."""
     parser.add_argument(
         "--strict",
         action="store_true",
@@ -66,7 +67,7 @@ def add_strict(parser: "argparse._ActionsContainer", missed: str) -> None:
 
 
 def add_dialect(parser: argparse.ArgumentParser) -> None:
-    """The flags that settle an ambiguous text file."""
+    """Add the flags that say how to read an ambiguous text file."""
     group = parser.add_argument_group("reading text files (detected unless given)")
     group.add_argument("--encoding", metavar="NAME", help="such as utf-8 or cp1250")
     group.add_argument("--delimiter", metavar="CHAR", help="such as ';' or tab")
@@ -74,7 +75,7 @@ def add_dialect(parser: argparse.ArgumentParser) -> None:
 
 
 def add_output_directory(parser: argparse.ArgumentParser, required: bool = True) -> None:
-    """The flags of a command that writes tables into a directory."""
+    """Add the flags of a command that writes tables into a directory."""
     group = parser.add_argument_group("output")
     group.add_argument("--out", required=required, metavar="DIR", help="where to write")
     group.add_argument("--format", **choice(FORMATS, "csv"))
@@ -82,12 +83,12 @@ def add_output_directory(parser: argparse.ArgumentParser, required: bool = True)
 
 
 def add_force(group: "argparse._ActionsContainer") -> None:
-    """The flag of any command that writes."""
+    """Add the flag that allows earlier results to be replaced."""
     group.add_argument("--force", action="store_true", help="replace earlier results")
 
 
 def add_write_options(group: "argparse._ActionsContainer") -> None:
-    """The flags of any command that writes a table."""
+    """Add the flags of any command that writes a table."""
     add_force(group)
     group.add_argument(
         "--escape-formulas",
@@ -98,7 +99,7 @@ def add_write_options(group: "argparse._ActionsContainer") -> None:
 
 
 def add_ensemble(parser: "argparse._ActionsContainer") -> None:
-    """The flags of a command that draws at random."""
+    """Add the flags of a command that draws at random."""
     parser.add_argument(
         "--members",
         type=integer,
@@ -112,7 +113,7 @@ def add_ensemble(parser: "argparse._ActionsContainer") -> None:
 
 
 def add_model(parser: argparse.ArgumentParser, title: str) -> "argparse._ActionsContainer":
-    """The flags that say how a table is summarised."""
+    """Add the flags that say how a table is summarised."""
     group = parser.add_argument_group(title)
     group.add_argument("--method", **choice(MODELS, DEFAULT_MODEL))
     group.add_argument(
@@ -125,7 +126,7 @@ def add_model(parser: argparse.ArgumentParser, title: str) -> "argparse._Actions
 
 
 def add_records(group: "argparse._ActionsContainer") -> None:
-    """The flags that say how a survey's records count."""
+    """Add the flags for a survey's weights and its codes for missing values."""
     group.add_argument("--weight", metavar="COL", help="the column of survey weights")
     group.add_argument(
         "--missing",
@@ -145,7 +146,7 @@ def add_progress(parser: "argparse._ActionsContainer") -> None:
 
 
 def add_scheduler(parser: "argparse._ActionsContainer") -> None:
-    """The flag that stands for a function's `executor`, which is filled in once it is connected."""
+    """Add `--scheduler`. It stands for `executor`, which is filled in once it is connected."""
     parser.add_argument(
         "--scheduler",
         metavar="ADDRESS",
@@ -155,7 +156,7 @@ def add_scheduler(parser: "argparse._ActionsContainer") -> None:
 
 
 def add_cache(parser: "argparse._ActionsContainer") -> None:
-    """The flag of a command that may compile."""
+    """Add the flag that turns the compilation cache on or off."""
     parser.add_argument(
         "--cache",
         action=argparse.BooleanOptionalAction,
