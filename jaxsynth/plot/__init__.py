@@ -1,4 +1,9 @@
-"""Figures, which take and return matplotlib axes, and a report on a run."""
+"""Figures, which take and return matplotlib axes, and a report on a run.
+
+The figures are in `zones` (fits and estimates), `distributions`, `likeness` (comparisons) and
+`sensitivity`, and all draw with the helpers of `canvas`. `page` writes the report: `digest` gathers
+a run's numbers, `findings` adds the estimates, and `markup` turns it all into HTML.
+"""
 
 try:
     import matplotlib  # noqa: F401

@@ -19,7 +19,7 @@ from jaxsynth.frames.files.labels import listing
 BLUE, RED, GREY = "#0072b2", "#d55e00", "#777777"
 
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
-"""For any text of the user's: matplotlib would read "$10 to $20" as a formula."""
+"""Keywords for drawing a user's text, lest matplotlib read "$10 to $20" as a formula."""
 
 _LONGEST = 32
 
@@ -32,7 +32,7 @@ def label(value: object) -> str:
 
 
 def name_ticks(axis: Axis, names: Iterable[object], most: int = 40, **style: Any) -> None:
-    """Label the positions 0, 1, 2, ..., or an even choice of them if there are too many."""
+    """Label the positions 0, 1, 2, ..., or evenly spaced ones if there are too many."""
     names = list(names)
     step = max(-(-len(names) // most), 1)
     axis.set_ticks(range(0, len(names), step), [*map(label, names[::step])], **LITERAL, **style)
@@ -42,7 +42,7 @@ def fit_side_by_side(ax: Axes, names: Iterable[object], most: int) -> bool:
     """Whether the labels of `name_ticks` have room along the x axis without being slanted."""
     texts = [label(name) for name in names]
     font = ax.xaxis.get_major_ticks(1)[0].label1.get_fontproperties()
-    # By count, since measuring would need every glyph; an East Asian one is a whole em wide.
+    # Estimate the width, since measuring would need every glyph. An East Asian one is a full em.
     ems = max(sum(0.55 if ord(c) < 0x1100 else 1 for c in text) for text in texts) + 0.3
     points = 72 * ax.bbox.width / ax.figure.dpi
     return bool(ems * font.get_size_in_points() * min(len(texts), most) <= points)
@@ -62,7 +62,7 @@ def legend_above(ax: Axes) -> None:
     inches = 1.8 * FontProperties(size=rcParams["legend.fontsize"]).get_size_in_points() / 72
     of_axes: Any = ax.transAxes
     upward = ax.figure.dpi_scale_trans + ScaledTranslation(0, 1, of_axes)
-    # A title makes room for an inset, and not for a legend.
+    # matplotlib moves a title clear of an inset but not of a legend, so add an empty inset.
     band = blended_transform_factory(ax.transAxes, upward)
     ax.inset_axes((0, 0, 1, inches), transform=band).set_axis_off()
 
@@ -86,7 +86,7 @@ def grid(axes: Any, rows: int, columns: int, size: tuple[float, float]) -> np.nd
 
 
 def floats(values: Any, name: str) -> np.ndarray:
-    """An array of any backend, or a table of numbers, on the host."""
+    """Convert an array of any backend, or a table of numbers, to NumPy floats."""
     if isinstance(values, pd.DataFrame | pd.Series):
         try:
             return np.asarray(values.to_numpy(float, na_value=np.nan))
@@ -96,7 +96,7 @@ def floats(values: Any, name: str) -> np.ndarray:
 
 
 def with_columns(table: Any, name: str, columns: Sequence[str]) -> pd.DataFrame:
-    """A data frame that has rows, and these columns."""
+    """Check that `table` is a data frame with rows and with these columns, and return it."""
     if not isinstance(table, pd.DataFrame) or not set(columns) <= set(table.columns):
         raise InputError(f"{name} must be a data frame with the columns {listing(columns)}")
     if not len(table):

@@ -22,10 +22,12 @@ class Digest:
     zones: pd.DataFrame
     """The `level`, `zone` and mean `error` of the worst zones, beyond any margins of error."""
     controls: pd.DataFrame
-    """By level and control: a member's mean `target`, absolute `error` and number of zones
-    `missed`, and the `largest` miss of any."""
+    """For each level and control, means over the members and the `largest` miss of any.
+
+    The means are of the `target`, the absolute `error` and the number of zones `missed`.
+    """
     copies: np.ndarray
-    """How often each record stands in a member, on average."""
+    """The mean number of copies of each record in a member."""
 
     @classmethod
     def of(cls, run: Run) -> "Digest":
@@ -66,7 +68,7 @@ def _by_control(tables: list[pd.DataFrame]) -> pd.DataFrame:
 
 
 def first_joint(run: Run, copies: np.ndarray) -> dict[str, pd.DataFrame]:
-    """The sample's first two columns with few categories, crossed before and after synthesis."""
+    """Cross the sample's first two columns with few categories, before and after synthesis."""
     sample = run.study.sample
     found: list[tuple[np.ndarray, pd.Index]] = []
     for column in sample.table.columns:

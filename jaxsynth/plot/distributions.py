@@ -127,7 +127,7 @@ def pairs(
         raise InputError(f"real and simulated must both have the column {listing(absent)}")
     both = floats(first[names], "real"), floats(second[names], "simulated")
     limit = require_integer("max_points", max_points, 1)
-    # Every k-th row could fall in step with the way a table is sorted.
+    # Choose at random, since every k-th row could coincide with the way a table is sorted.
     shown = [x[np.random.default_rng(0).permutation(len(x))[:limit]] for x in both]
     edges = [np.histogram_bin_edges(x[np.isfinite(x)], 20) for x in np.concatenate(both).T]
     limits = [(x[0] - np.ptp(x) / 25, x[-1] + np.ptp(x) / 25) for x in edges]

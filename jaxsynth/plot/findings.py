@@ -10,7 +10,7 @@ from jaxsynth.plot.canvas import LITERAL, label, with_columns
 from jaxsynth.plot.markup import heading, paragraph, picture, table
 
 _MOST_FIGURES = 6
-"""Of a column's categories, the commonest are drawn."""
+"""At most this many of a column's categories are drawn, the commonest first."""
 _MOST_ROWS = 40
 _MEANINGS = {
     "truth": "Each interval is for the zone's true value.",

@@ -77,7 +77,7 @@ def table(header: Sequence[str], rows: Sequence[Sequence[Any]], most: int = _MOS
 
 
 def picture(description: str, size: tuple[float, float], draw: Callable[[Figure], object]) -> str:
-    """A figure as an image, inside which a browser runs and loads nothing."""
+    """Draw a figure as an embedded SVG image, inside which a browser runs and loads nothing."""
     file = io.BytesIO()
     with matplotlib.style.context(["default", _SVG]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")

@@ -58,7 +58,7 @@ def page(
     estimates: Mapping[str, pd.DataFrame] | None = None,
     validation: pd.DataFrame | None = None,
 ) -> str:
-    """The page, which depends on the run and the libraries' versions alone."""
+    """Return the report's HTML, which depends only on the run and the libraries' versions."""
     findings = [*estimate_sections(estimates or {}), *validation_section(validation)]
     return document("Synthesis report", _sections(run, record, findings))
 
@@ -102,7 +102,7 @@ def _sections(run: Run, record: dict[str, Any], findings: list[str]) -> Iterator
 
 
 def _members(run: Run) -> list[tuple[str, float, float]]:
-    """Members in a row that are alike share a line."""
+    """List each member's size and error. Consecutive members that are alike share a line."""
 
     def figures(member: int) -> tuple[float, float]:
         return run.assessment.sizes[member], round(run.assessment.errors[member], 3)

@@ -54,6 +54,7 @@ def sobol_indices(
 
 
 def _bars(frame: pd.DataFrame, ax: Axes | None) -> Axes:
+    """Draw both indices of each input for one output, with their intervals."""
     frame = frame.sort_values("total_order", ascending=False, kind="stable")
     rank = np.arange(len(frame))
     ax = one_axes(ax, (6, min(1.5 + 0.45 * len(frame), 12)))
@@ -73,6 +74,7 @@ def _bars(frame: pd.DataFrame, ax: Axes | None) -> Axes:
 
 
 def _stacks(frame: pd.DataFrame, ax: Axes | None) -> Axes:
+    """Draw a stack of total indices for each of several outputs."""
     # Total indices are drawn because their estimates are far less noisy than the first-order ones.
     shares = frame.pivot_table("total_order", "output", "input", sort=False, fill_value=0)
     if shares.shape[1] > len(_COLOURS):
