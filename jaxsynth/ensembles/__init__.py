@@ -4,6 +4,6 @@
 and `factors` prepare what that function looks up. `programs` traces it, and `batches` maps it over
 all the indices, here or through `remote`. The results are stacked, or reduced by `moments`.
 
-`remote` is the caller's side of an executor and `worker` the other; `dask_cluster` adds what is
-special to Dask. `processes` joins processes that were started by hand.
+With an executor, `remote` runs in the caller and `worker` in each worker; `dask_cluster` adds what
+is special to Dask. `processes` joins processes that were started by hand.
 """

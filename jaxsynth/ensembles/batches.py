@@ -26,11 +26,12 @@ _BYTES = 2**24
 _PROGRAMS_KEPT = 16
 
 Evaluate: TypeAlias = Callable[[Array], list[Array]]
-"""From a batch's first index to the leaves of its results."""
+"""A function from a batch's first index to the leaves of its results."""
 
 
 class Batches:
-    """`function(i)` for each i below `count`. All that it returns has a leading axis of `size`."""
+    """Evaluates `function(i)` for each i below `count`, in batches with a leading axis of `size`.
+    """
 
     def __init__(
         self,
@@ -59,12 +60,12 @@ class Batches:
             most = devices * max(_BYTES // largest_array(self.program.jaxpr), 1)
         else:
             most = devices * max(require_integer("batch_size", batch_size, 1) // devices, 1)
-        # As few batches as fit, but of even size, so that the last is not mostly padding.
+        # Use as few batches as fit, of equal size, so that the last is not mostly padding.
         self.per_device = math.ceil(count / (math.ceil(count / most) * devices))
         self.size = self.per_device * devices
 
     def __iter__(self) -> Iterator[tuple[Array, list[Array]]]:
-        """Each batch's indices and its results' leaves. Indices from `count` on are padding."""
+        """Yield each batch's indices and result leaves. Indices from `count` on are padding."""
         starts = range(0, self.count, self.size)
         shown = self.progress and jax.process_index() == 0
         with contextlib.ExitStack() as stack:
@@ -83,7 +84,7 @@ class Batches:
                 bar.update(min(self.size, self.count - start))
 
     def stacked(self) -> Any:
-        """All the results, along a leading axis."""
+        """Evaluate every batch, and return all the results along a leading axis."""
         stack = None
         for index, leaves in self:
             stack = filled(stack, self.count, index, leaves)
@@ -109,14 +110,14 @@ class Batches:
 
 
 def filled(stack: list[Array] | None, count: int, index: Array, leaves: list[Array]) -> list[Array]:
-    """Put a batch into its rows of a stack of `count`, which the first batch begins."""
+    """Write a batch into its rows of a stack of `count` results, creating the stack if `None`."""
     if stack is None:
         stack = [jnp.zeros((count, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
     return list(_fill(stack, index, leaves))
 
 
 def solver_results(tree: Any) -> list[SolverResult]:
-    """The solvers' results in a pytree, each taken whole."""
+    """Return the solvers' results that a pytree holds, without flattening them."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, SolverResult))
     return [node for node in nodes if isinstance(node, SolverResult)]
 
@@ -146,30 +147,31 @@ class _RemoteBatches:
 
 
 def _batched(program: Program, arrays: list[Array], size: int, count: int) -> Evaluate:
-    """The arrays go to the device once, and not for every batch."""
+    """Return the evaluator of a batch on one device, to which the arrays are copied only once."""
     arrays = arrays if is_traced(arrays) else jax.device_put(arrays)
     return functools.partial(_compiled_batch(program, size), arrays, np.int32(count))
 
 
 def _sharded(function: Callable[[Array], Any], mesh: Mesh, size: int, count: int) -> Evaluate:
-    """Each device evaluates `size` indices alone, and is then given the whole batch."""
+    """Return the evaluator of a batch on a mesh. Each device does `size` indices and gathers all.
+    """
 
     def on_device(start: Array) -> Any:
         index = _indices(start + size * jax.lax.axis_index(mesh.axis_names), size, count)
         return jax.lax.all_gather(jax.vmap(function)(index), mesh.axis_names, tiled=True)
 
-    # The check would refuse any loop in the function whose state starts as a constant.
+    # `check_vma` would refuse any loop in the function whose state starts as a constant.
     whole = jax.P()  # type: ignore[no-untyped-call]
     batch = jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
     program, arrays, _ = trace(batch)
-    # Between processes, JAX takes each one's own arrays for copies of the same.
+    # Across processes, JAX treats each one's local arrays as replicas of the same array.
     if not is_traced(arrays) and not mesh.is_multi_process:
         arrays = jax.device_put(arrays, NamedSharding(mesh, whole))
     return functools.partial(_compiled(program), arrays)
 
 
 def _indices(start: Array, size: int, count: Array) -> Array:
-    """Padding repeats the last index."""
+    """Return a batch's indices, padded by repeating the last valid one."""
     return jnp.minimum(start + jnp.arange(size, dtype=jnp.int32), count - 1)
 
 

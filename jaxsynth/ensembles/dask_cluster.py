@@ -20,7 +20,7 @@ except ImportError:
 
 @contextlib.contextmanager
 def connected(address: str) -> Iterator[Executor]:
-    """The executor of a running cluster. The cluster's own failures become messages."""
+    """Yield the executor of a running cluster, and turn the cluster's failures into messages."""
     # Dask would log a traceback for each attempt to reach a scheduler that has gone.
     for library in "distributed", "tornado":
         logging.getLogger(library).setLevel(logging.CRITICAL)
@@ -59,6 +59,8 @@ def on_every_worker(executor: Any, token: str, packed: bytes) -> Iterator[None]:
 
 
 class _Input(distributed.WorkerPlugin):  # type: ignore[misc]
+    """A Dask plugin that keeps a run's input on each worker for as long as it is registered."""
+
     def __init__(self, token: str, packed: bytes) -> None:
         self.token, self.packed = token, packed
 

@@ -24,11 +24,11 @@ class Input(NamedTuple):
 
     shape: tuple[int, ...]
     quantile: Callable[[np.ndarray], np.ndarray]
-    """From uniform numbers (..., *shape) to the values."""
+    """Maps uniform numbers of shape (..., *shape) to the values."""
 
 
 def read_box(bounds: Any) -> Input:
-    """`(lower, upper)`, as one vector of uniform inputs."""
+    """Read `(lower, upper)` as one vector of uniform inputs."""
     rule = f"bounds must be (lower, upper), each with a value for every input ({_FROM_PAIRS})"
     try:
         lower, upper = bounds
@@ -53,7 +53,7 @@ def read_box(bounds: Any) -> Input:
 
 
 def read_named(bounds: Mapping[Any, Any]) -> dict[str, Input]:
-    """A dict from names to `(lower, upper)` or to distributions."""
+    """Read a dict from names to `(lower, upper)` or to distributions."""
     if {"num_vars", "bounds"} <= set(bounds):
         raise InputError(f"bounds looks like a problem of SALib ({_FROM_PAIRS})")
     inputs = {}
@@ -68,10 +68,10 @@ def read_named(bounds: Mapping[Any, Any]) -> dict[str, Input]:
 
 
 def sample_pairs(key: Key, inputs: list[Input], n: int) -> list[np.ndarray]:
-    """For each input, two independent samples: (n, 2, *shape).
+    """Return two independent samples of each input, as (n, 2, *shape).
 
     They come from scrambled Sobol points, whose first and most even dimensions go to the smallest
-    inputs. A table with more cells than the sequence has dimensions goes on with random numbers.
+    inputs. Values beyond the sequence's dimensions get ordinary random numbers.
     """
     sizes = [math.prod(each.shape) for each in inputs]
     even = min(sum(sizes), _SOBOL_DIMENSIONS // 2)

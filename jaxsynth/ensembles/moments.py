@@ -12,7 +12,7 @@ STATISTICS = ("mean", "variance", "min", "max")
 
 
 class KahanSum(NamedTuple):
-    """Kahan's sum. A plain one in float32 stops noticing members after some millions."""
+    """Kahan's compensated sum. A plain sum in float32 stops changing after millions of terms."""
 
     value: Array
     excess: Array
@@ -24,23 +24,23 @@ class KahanSum(NamedTuple):
 
 
 class RunningMoments(NamedTuple):
-    """The running figures of one array."""
+    """The running sums and extremes of one array over the members."""
 
     total: KahanSum
     squares: KahanSum
-    """About the mean."""
+    """The sum of squared deviations from the mean."""
     min: Array
     max: Array
 
     @classmethod
     def before(cls, batch: Array, scenarios: int) -> "RunningMoments":
-        """The state of each scenario before any member, for batches like this one."""
+        """Return each scenario's initial state, for batches like this one."""
         shape = scenarios, *batch.shape[1:]
         zero, unset = jnp.zeros(shape, real_dtype(batch)), jnp.zeros(shape, batch.dtype)
         return cls(KahanSum(zero, zero), KahanSum(zero, zero), unset, unset)
 
     def plus(self, index: Array, value: Array) -> "RunningMoments":
-        """Take in member `index`, by the update of Youngs and Cramer (1971)."""
+        """Add member `index`, by the update of Youngs and Cramer (1971)."""
         x = value.astype(self.total.value.dtype)
         seen = index.astype(x.dtype)
         miss = (x - self.total.value / jnp.maximum(seen, 1)) * jnp.sqrt(seen / (seen + 1))
@@ -65,15 +65,16 @@ def real_dtype(values: Array) -> Any:
 
 @functools.partial(jax.jit, static_argnums=1)
 def start(batches: list[Array], scenarios: int) -> list[RunningMoments]:
-    """The state before any member, for each of several arrays."""
+    """Return the initial state for each of several arrays."""
     return [RunningMoments.before(batch, scenarios) for batch in batches]
 
 
 @functools.partial(jax.jit, donate_argnums=0)
 def absorb(state: list[RunningMoments], index: Array, batches: list[Array], members: Array) -> Any:
-    """Take in members one at a time, so that no digit depends on where the batches are cut.
+    """Add members one at a time, so that no digit depends on where the batches are cut.
 
-    `index` runs through one scenario's `members` after another's. Padding lies beyond the last.
+    `index` is scenario × `members` + member. Indices past the last scenario are padding, and
+    dropped.
     """
 
     def step(state: list[RunningMoments], row: tuple[Array, list[Array]]) -> tuple[Any, None]:

@@ -23,10 +23,10 @@ class Team:
     rank: int = 0
     size: int = 1
     store: Any = None
-    """The coordinator's keys and values."""
+    """The coordinator's key-value store."""
 
     def share(self, count: int) -> slice:
-        """This process's run of `count` pieces of work."""
+        """Return this process's slice of `count` pieces of work."""
         return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)
 
     def check(self) -> None:
@@ -39,7 +39,7 @@ class Team:
         if self.store is None:
             return word
         self.store.key_value_set(f"jaxsynth/{name}/{self.rank}", word)
-        # Unlike a barrier, polling hears of failures and of Ctrl-C, and has no time limit.
+        # Unlike a barrier, polling notices failures and Ctrl-C, and has no time limit.
         while len(words := self.store.key_value_dir_get(f"jaxsynth/{name}")) < self.size:
             self.check()
             time.sleep(_POLL_SECONDS)
@@ -50,8 +50,8 @@ class Team:
 def joined(coordinator: str, size: int, rank: int, timeout: int) -> Iterator[Team]:
     """Join the others through `jax.distributed`. The process must not have used JAX yet.
 
-    An error in the body is passed on to the others. If a process never comes, or dies without a
-    word, JAX ends the others after about `timeout` seconds.
+    An error in the body is passed on to the others. If a process never joins, or dies without
+    reporting it, JAX ends the others after about `timeout` seconds.
     """
     # JAX would listen on every interface.
     listen = os.environ.get("JAX_COORDINATOR_BIND_ADDRESS", coordinator)
@@ -71,7 +71,7 @@ def joined(coordinator: str, size: int, rank: int, timeout: int) -> Iterator[Tea
         heartbeat_timeout_seconds=timeout,
         shutdown_timeout_seconds=timeout,
     )
-    # JAX has no public way to the store.
+    # JAX has no public access to the key-value store.
     from jax._src.distributed import global_state
 
     store: Any = global_state.client
@@ -89,7 +89,7 @@ def joined(coordinator: str, size: int, rank: int, timeout: int) -> Iterator[Tea
 
 
 def _require_free(address: str) -> None:
-    """The coordinator crashes, without a message of use, on an address that it cannot take."""
+    """Check that an address is free, since JAX's coordinator would crash with no useful message."""
     host, _, port = address.rpartition(":")
     family = socket.AF_INET6 if host.startswith("[") else socket.AF_INET
     try:

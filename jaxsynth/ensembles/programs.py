@@ -20,7 +20,10 @@ from jaxsynth._backend.arrays import Array, is_traced
 from jaxsynth._backend.platforms import compiled_for
 
 _WITH_DERIVATIVE_RULES = "custom_jvp_call", "custom_vjp_call"
-"""Their rules are new objects in every trace, and matter only under `grad`."""
+"""Primitives whose derivative rules are not compared.
+
+The rules are new objects in every trace, and matter only under `grad`.
+"""
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ class Program:
 
 
 def trace(function: Callable[[Array], Any]) -> tuple[Program, list[Array], Any]:
-    """The program, the arrays that it closes over, and the shapes and dtypes of its result."""
+    """Return a function's program, the arrays that it closes over, and its result's shapes."""
     # The lambda keeps JAX from answering with an earlier trace of the same function.
     closed, shapes = jax.make_jaxpr(lambda i: function(i), return_shape=True)(np.int32(0))
     arrays = list(closed.consts)
@@ -66,7 +69,8 @@ def fingerprint(function: Callable[[Array], Any]) -> str:
             for item in value:
                 add(item)
         elif isinstance(value, int | float | str | bytes | np.dtype):
-            # Other parameters are objects, such as functions, whose text has an address in it.
+            # Skip other parameters: they are objects, such as functions, whose text holds an
+            # address.
             digest.update(f"{value!r},".encode())
 
     # The library's kernels would otherwise take their form from the process's own device.
@@ -112,7 +116,7 @@ class _Signature:
         self._hash = hash(self._parts)
 
     def _setting(self, value: Any) -> Any:
-        """A parameter of an operation. Loops, branches and calls hold jaxprs of their own."""
+        """Describe an operation's parameter. Loops, branches and calls hold jaxprs of their own."""
         if isinstance(value, ClosedJaxpr | Jaxpr):
             inner = _signature(getattr(value, "jaxpr", value))
             self.largest = max(self.largest, inner.largest)
@@ -137,7 +141,7 @@ class _Signature:
 
 
 _SIGNATURES: weakref.WeakKeyDictionary[Any, _Signature] = weakref.WeakKeyDictionary()
-"""A compiled function inside the caller's, such as a solver, has the same jaxpr in every trace."""
+"""A cache by jaxpr. A jitted inner function, such as a solver, has the same one in every trace."""
 
 
 def _signature(jaxpr: Any) -> _Signature:
@@ -147,7 +151,7 @@ def _signature(jaxpr: Any) -> _Signature:
 
 
 def _contents(constant: Any) -> Hashable:
-    """A constant that is part of a program. One that cannot be read equals no other."""
+    """Return a hashable digest of a constant. One that cannot be read equals no other."""
     if is_traced(constant):
         return object()
     if isinstance(constant, jax.Array) and jnp.issubdtype(constant.dtype, jax.dtypes.prng_key):

@@ -19,7 +19,7 @@ from jaxsynth._backend.errors import InputError
 from jaxsynth.ensembles.worker import INPUTS, Reply, RunHeader, work
 
 _TASKS_A_THREAD = 3
-"""How many may be sent ahead for each thread that has been heard from."""
+"""How many tasks may be sent ahead for each worker thread that has replied."""
 
 
 @dataclass(eq=False)
@@ -27,7 +27,7 @@ class _Task:
     function: Callable[[Any, Any], Any]
     item: Any
     input_for: tuple[str, int] | None = None
-    """The worker on whose account the task carries the input, if it does."""
+    """The worker process that lacked the input, if this task carries the input for it."""
     reply: Reply | None = None
 
 
@@ -48,7 +48,7 @@ class Remote:
     @classmethod
     @contextlib.contextmanager
     def started(cls, executor: Executor, shared: Any) -> Iterator["Remote"]:
-        """After a failure or Ctrl-C, the tasks that have not begun are cancelled."""
+        """Yield a `Remote`. On a failure or Ctrl-C, cancel the tasks that have not begun."""
         remote = cls(executor, shared)
         with contextlib.ExitStack() as stack:
             if type(executor).__module__.startswith("distributed."):
@@ -60,11 +60,11 @@ class Remote:
             finally:
                 for future in remote._running:
                     future.cancel()
-                # Workers that are threads of this process have kept it here.
+                # Workers that are threads of this process keep the input here.
                 INPUTS.pop(remote._call.token, None)
 
     def each(self, function: Callable[[Any, Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-        """`function(shared, item)` for each item, in order.
+        """Yield `function(shared, item)` for each item, in order.
 
         An executor does not say how many workers it has. So more tasks are sent ahead as more
         workers reply, which also suits a cluster that grows during the run.
@@ -97,7 +97,7 @@ class Remote:
             self._submit(task)
 
     def _submit(self, task: _Task) -> None:
-        # Without a number of its own, Dask would answer a second attempt with the first reply.
+        # Number each attempt, or Dask would answer a second attempt with the first one's reply.
         given = self._call, next(self._attempts), self._input if task.input_for else None
         self._running[self._executor.submit(work, *given, task.function, task.item)] = task
 

@@ -125,7 +125,7 @@ def run_ensemble(
 
 
 def _statistics(reduce: Any, several: bool, members: int) -> list[str | float]:
-    """The checked entries of `reduce`."""
+    """Check the entries of `reduce`, and return them as a list."""
     names: list[Any] = list(reduce) if several and len(reduce) else [reduce]
     for name in names:
         if isinstance(name, bool) or not isinstance(name, numbers.Real):
@@ -138,7 +138,7 @@ def _statistics(reduce: Any, several: bool, members: int) -> list[str | float]:
 
 
 def _reduced(batches: Batches, names: list[str | float], members: int) -> dict[Any, Any]:
-    """Each statistic, as a pytree with a leading axis of scenarios."""
+    """Compute each statistic, as a pytree with a leading axis of scenarios."""
     if found := solver_results(batches.shapes):
         raise InputError(
             f"fn returns a {type(found[0]).__name__}, whose status cannot be reduced. "

@@ -13,7 +13,7 @@ _RULE = 'over must hold arrays whose first axis is the scenarios, such as {"rate
 
 
 def read_scenarios(over: Any) -> tuple[Any, int]:
-    """The pytree in JAX arrays, and the number of scenarios.
+    """Return the pytree with JAX arrays for leaves, and the number of scenarios.
 
     A list of numbers is one array, and a data frame is a dict of its columns.
     """
@@ -40,7 +40,7 @@ def read_scenarios(over: Any) -> tuple[Any, int]:
 
 
 def _is_list_of_numbers(node: Any) -> bool:
-    """Lists may be nested. A tuple of lists is a pytree, as it is how several arrays are passed."""
+    """Whether a node is one array, as a list or nested lists. A tuple of lists is a pytree."""
     if isinstance(node, list) and node and all(map(_is_list_of_numbers, node)):
         return True
     return type(node) in (list, tuple) and all(map(np.isscalar, node))
@@ -65,7 +65,7 @@ def _as_array(name: str, leaf: Any) -> Any:
 
 
 def as_jax(name: str, values: Any) -> Any:
-    """Outside its 64-bit mode, JAX would wrap a large integer around in silence."""
+    """Convert to JAX, and refuse integers that would silently wrap outside its 64-bit mode."""
     narrow = jax.dtypes.canonicalize_dtype(values.dtype)
     if (
         isinstance(values, np.ndarray)

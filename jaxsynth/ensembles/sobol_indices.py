@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 _HOST_BATCH = 4096
 _CHANCE = "chance"
 _ODD_STRIDE = 2_654_435_761
-"""It sets the seeds of neighbouring keys far apart."""
+"""The multiplier that sets the seeds of neighbouring keys far apart."""
 
 
 @result
@@ -218,7 +218,7 @@ class _Design(NamedTuple):
         return len(self.names) + 2
 
     def point(self, evaluation: Array) -> tuple[Array, Any]:
-        """The number of the random stream and the inputs, of one evaluation or of many."""
+        """Return the random stream's number and the inputs, for one evaluation or for many."""
         xp, (base, run) = namespace(evaluation), divmod(evaluation, self.runs)
         factors = np.arange(len(self.names), dtype=np.int32)
         from_b = xp.astype((run[..., None] == 1) | (run[..., None] == factors + 2), xp.int32)
@@ -231,7 +231,7 @@ class _Design(NamedTuple):
 
 
 def _traceable(fn: Callable[..., Any], design: _Design, key: Array) -> Callable[[Array], Any]:
-    """`fn`, as a function of an evaluation's number."""
+    """Wrap `fn` as a function of an evaluation's number."""
     if isinstance(design.pairs, dict):
         pairs = {name: as_jax(f"the input {name!r}", x) for name, x in design.pairs.items()}
         design = design._replace(pairs=pairs)
@@ -245,7 +245,7 @@ def _traceable(fn: Callable[..., Any], design: _Design, key: Array) -> Callable[
 
 
 def _on_host(fn: Callable[..., Any], design: _Design, key: Key, size: int, progress: bool) -> Any:
-    """The outputs of a vectorized function, at all the points."""
+    """Evaluate a vectorized function at all the points, `size` at a time."""
     count, batches = design.n * design.runs, []
     for start in tqdm(range(0, count, size), disable=not progress):
         streams, points = design.point(np.arange(start, min(start + size, count)))
@@ -264,7 +264,7 @@ def _on_host(fn: Callable[..., Any], design: _Design, key: Key, size: int, progr
 
 
 def _is_one_array(output: Any, design: _Design) -> bool:
-    """A function of a vector may return its vector as a list. Otherwise a list is a pytree."""
+    """Whether an output is one vector given as a list, which only a function of a vector may do."""
     return isinstance(output, list | tuple) and not isinstance(design.pairs, dict)
 
 
@@ -286,8 +286,8 @@ def _require_finite(name: str, values: np.ndarray, design: _Design) -> None:
 
 
 def _estimate(values: np.ndarray, z: float) -> tuple[np.ndarray, ...]:
-    """The fields of `SobolIndices`, from one output at the design's points: (n, runs, ...)."""
-    # Taking off a first value leaves a constant output at exactly 0, which its mean would not.
+    """Estimate the fields of `SobolIndices` from one output's values, of shape (n, runs, ...)."""
+    # Subtracting a first value leaves a constant output at exactly 0, which its mean would not.
     origin = values[0, 0]
     values = np.moveaxis(values - origin, 1, -1)
     mean = values[..., :2].mean(axis=(0, -1))

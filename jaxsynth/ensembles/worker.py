@@ -21,7 +21,7 @@ from jaxsynth._version import __version__
 _SETTINGS = "enable_x64", "default_prng_impl", "threefry_partitionable", "default_matmul_precision"
 """Those of JAX's settings that change a result. A worker uses the caller's."""
 _EARLIER_INPUTS_KEPT = 1
-"""Only Dask can tell a worker that a run is over. Others forget an input as new ones come."""
+"""A worker keeps this many older inputs, since only Dask can tell it that a run is over."""
 
 
 class RunHeader(NamedTuple):
@@ -39,6 +39,8 @@ class RunHeader(NamedTuple):
 
 
 class Reply(NamedTuple):
+    """A worker's answer. Without `had_input` it has no value, and the task must be sent again."""
+
     process: tuple[str, int]
     thread: int
     had_input: bool
@@ -71,7 +73,7 @@ def work(
     function: Callable[[Any, Any], Any],
     item: Any,
 ) -> Reply:
-    """One task, on a worker."""
+    """Run one task on a worker. Reply without a value if the worker lacks the run's input."""
     if call.process != _this_process():
         _require_fit_to_work(call)
     if packed is not None:
@@ -89,6 +91,7 @@ def work(
 
 
 def _require_fit_to_work(call: RunHeader) -> None:
+    """Refuse a worker that has other versions than the caller, or was forked after JAX started."""
     for name, version in _versions().items():
         if version != call.versions[name]:
             raise InputError(
@@ -104,7 +107,10 @@ def _require_fit_to_work(call: RunHeader) -> None:
 
 @functools.cache
 def _forked_from_jax(pid: int) -> bool:
-    """It is asked before a process's first task, when only its parent can have started JAX."""
+    """Whether this process was forked from one that had started JAX.
+
+    The answer is cached before the first task, when only the parent can have started it.
+    """
     # JAX has no public way to ask without starting.
     from jax._src.xla_bridge import backends_are_initialized
 
