@@ -30,8 +30,7 @@ Evaluate: TypeAlias = Callable[[Array], list[Array]]
 
 
 class Batches:
-    """Evaluates `function(i)` for each i below `count`, in batches with a leading axis of `size`.
-    """
+    """Evaluates `function(i)` for each i below `count`, in batches of `size` results."""
 
     def __init__(
         self,
@@ -153,7 +152,9 @@ def _batched(program: Program, arrays: list[Array], size: int, count: int) -> Ev
 
 
 def _sharded(function: Callable[[Array], Any], mesh: Mesh, size: int, count: int) -> Evaluate:
-    """Return the evaluator of a batch on a mesh. Each device does `size` indices and gathers all.
+    """Return the evaluator of a batch on a mesh.
+
+    Each device evaluates `size` indices alone, and then gathers the whole batch.
     """
 
     def on_device(start: Array) -> Any:

@@ -51,6 +51,7 @@ def fingerprint(function: Callable[[Array], Any]) -> str:
     digest = hashlib.sha256()
 
     def add(value: Any) -> None:
+        """Feed a jaxpr, or one of an operation's parameters, to the hash."""
         if isinstance(value, ClosedJaxpr | Jaxpr):
             jaxpr = getattr(value, "jaxpr", value)
             numbers = {x: i for i, x in enumerate([*jaxpr.constvars, *jaxpr.invars])}

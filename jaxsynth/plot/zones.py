@@ -58,7 +58,7 @@ def target_vs_achieved(fit: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 
 
 def distinct_points(fit: pd.DataFrame) -> pd.DataFrame:
-    """Keep one finite (target, achieved) in each cell of a 1% grid, for hits and misses apart."""
+    """Keep one finite (target, achieved) in each cell of a 1% grid. A hit never hides a miss."""
     points = floats(fit[["target", "achieved"]], "fit")
     finite = np.isfinite(points).all(axis=1)
     kept = pd.DataFrame(points[finite], columns=["target", "achieved"])

@@ -32,8 +32,7 @@ COLUMNS: dict[str, Any] = {"action": "extend", "type": names, "metavar": "COL,..
 
 
 def choice(meanings: Mapping[str, str], default: str | None, about: str = "") -> dict[str, Any]:
-    """Return the `add_argument` keywords of a flag with a few choices, each explained in its help.
-    """
+    """Return the `add_argument` keywords of a flag whose help explains each of its choices."""
     shown = {name: f"{name} (default)" if name == default else name for name in meanings}
     told = (f"{shown[name]}: {meaning}" for name, meaning in meanings.items())
     help = (f"{about}. " if about else "") + "; ".join(told)

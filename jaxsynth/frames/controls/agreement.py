@@ -122,6 +122,7 @@ def _hint(ours: float, theirs: float, apart: bool) -> str:
 
 
 def _tally(sets: Sequence[ControlSet], geography: Geography) -> Tally:
+    """Add up some sets of one level, zone by zone."""
     targets, first = np.hstack([each.targets for each in sets]), sets[0]
     title = first.title if len(sets) == 1 else f"{first.title} to {sets[-1].title}"
     level = [zones.level for zones in geography.levels].index(first.zones.level)

@@ -30,8 +30,7 @@ class Ordinal:
 def with_orders(
     table: Table, ordinal: Sequence[str] | Mapping[str, Sequence[Any] | None]
 ) -> tuple[Table, list[str]]:
-    """Make each ordinal column an ordered categorical. Return the table and those columns' names.
-    """
+    """Return the table with its ordinal columns as ordered categoricals, and their names."""
     orders = (
         ordinal
         if isinstance(ordinal, Mapping)

@@ -53,7 +53,7 @@ class ControlSet:
     about: frozenset[str] = frozenset()
     """For a control of a spec, the columns that its expression reads."""
     made_up: dict[int, float] = field(default_factory=dict)
-    """For a control of a spec, what each synthetic row adds to it (see `specs.made_up`)."""
+    """For a control of a spec, what each made-up row adds to it (see `specs.made_up`)."""
 
     @property
     def uncertain(self) -> bool:

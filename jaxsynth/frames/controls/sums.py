@@ -16,9 +16,11 @@ from jaxsynth.frames.files.total_rows import common_unit
 NOTABLE, CERTAIN = 0.05, 1e-3
 """A sum is worth a warning below the first of these chances, and is certain below the second."""
 
+# Only this many observations, the largest, are compared.
 _MOST_OBSERVATIONS = 64
 _ALL_SUBSETS = 24
 """Among up to so many rows, every subset is tried."""
+# Caps the candidates for a scattered sum, as the number of candidates times the number of rows.
 _SCATTERED_WORK = 1_000_000
 _ROWS_FOR_RANK = 200
 _SLACK = 3.0
@@ -33,12 +35,12 @@ class Sum(NamedTuple):
     whole: int
     parts: np.ndarray
     chance: float
-    """How many such coincidences to expect, given that the counts may be round numbers."""
+    """The expected number of such coincidences, given that the counts may be round numbers."""
     certain: bool
     contrived: bool = False
-    """The parts are multiples of one row, as in tables made by hand, where chance is no guide."""
+    """Whether the parts are multiples of one row, as in toy tables. Chance is then no guide."""
     loose: bool = False
-    """It is farther off than rounding explains, and so is never certain."""
+    """Whether it is farther off than rounding explains. Such a sum is never certain."""
 
 
 def find_sums(counts: np.ndarray, orders: list[np.ndarray]) -> list[Sum]:
@@ -122,7 +124,9 @@ class _Rows:
     def only_children(
         self, sums: list[Sum], left: np.ndarray, orders: list[np.ndarray]
     ) -> list[Sum]:
-        """Find parents of a single zone, which repeat its row, if other parents adjoin their parts.
+        """Find the parents that have only one part, and so just repeat its row.
+
+        They are looked for only if all the `sums` stand on the same side of their parts.
         """
         for order in orders:
             place = np.argsort(order)
@@ -158,7 +162,8 @@ class _Rows:
             equal = np.flatnonzero((running == levels * rest).all(axis=1))
             count = equal[0] + 1 if equal.size else 0
             wholes, parts = ranked[:count], ranked[count:]
-            # Rows that only repeat can be halved too, so the parts must be more, and more varied.
+            # Rows that merely repeat also split into equal halves, so require more distinct parts
+            # than wholes.
             if count and len(np.unique(self.counts[parts], axis=0)) > count:
                 chance, exact = (
                     levels * self._chance(rest[count - 1], 0, self.sizes[parts].mean(), unit)
@@ -211,8 +216,7 @@ class _Rows:
         return Sum(int(whole), parts, chance, exact < needed and not contrived, contrived)
 
     def _chance(self, whole: np.ndarray, off: float, typical: float, unit: int) -> float:
-        """Return the chance that unrelated rows come within `off` of `whole` in every observation.
-        """
+        """Return the chance that unrelated rows come within `off` of `whole` throughout."""
         window = 2 * off / unit + 1
         spreads = np.sqrt(2 * np.pi * np.sort(whole)[::-1][1 : self.free] / unit)
         spreads = np.maximum(np.r_[typical / unit, spreads], window)

@@ -113,7 +113,7 @@ def _categories(run: list[ControlSet], in_use: np.ndarray, totals: list[ControlS
     chosen = [i for i, each in enumerate(run) if each.dense(in_use).any()]
     empty = [i for i in range(len(run)) if i not in chosen]
     if len(chosen) == 1:
-        # A control that counts everyone and ranks above its neighbours is their total.
+        # A control that counts everyone and is more important than its neighbours is their total.
         rank = run[chosen[0]].importance[0]
         empty = [i for i in empty if rank <= run[i].importance[0] and rank < np.inf]
     columns = frozenset[str]().union(*(run[i].about for i in chosen))
@@ -164,7 +164,7 @@ def total_control(sets: Sequence[ControlSet], in_use: np.ndarray) -> ControlSet 
     if first is None or first.uncertain or (first.dense(in_use) != 1).any():
         return None
     rank = first.importance[0]
-    # It may be a table's only category in the sample, if an empty peer reads the same column.
+    # If an equally important empty control reads the same column, this may be just a category.
     has_peer = any(
         each.importance[0] >= rank and each.about & first.about and not each.dense(in_use).any()
         for each in sets

@@ -58,7 +58,8 @@ def _tell_of_zero_target(each: ControlSet, lost: Unlisted, weights: np.ndarray, 
         )
     if lost.gaps.any() and not keep:
         said += " To keep those who gave no answer, set unanswered (--unanswered keep)."
-    # Tables seldom list those who gave no answer, and `16-39` plainly leaves children out.
+    # Tables seldom list those who gave no answer, and `16-39` clearly leaves out children. Neither
+    # case stops a strict run, unless it covers much of the sample.
     bands = [read_band(x.partition("=")[2]) for x in np.array(each.names)[~lost.controls]]
     plain_ends = all(x and (x.band.is_range or x.says == "closed") for x in bands)
     few_gaps = each.share(lost.gaps, weights) <= _MUCH
@@ -119,7 +120,7 @@ def _expected_share(
     """Estimate the share of each zone that gave no answer.
 
     It starts as their share of the sample, and is scaled by how common they are in the categories
-    of the zone's other tables. `gaps` is the weight that each record adds to the unanswered.
+    of the zone's other tables. `gaps` is the weight that each record adds to those with no answer.
     """
     everyone = each.added(np.ones(len(each.names), bool)) * weights
     overall = gaps.sum() / everyone.sum()

@@ -98,8 +98,7 @@ def require_settled(assumptions: Iterable[Assumption], misses: Sequence[str] = (
 
 
 def _flag(message: str) -> str:
-    """Return the `--accept` flag for a doubt. It quotes the first sentence, not just a file name.
-    """
+    """Return the `--accept` flag for a doubt, which quotes its whole first sentence."""
     extension = re.search(r"\.[^\W\d]\w*\b", message)
     end = re.compile(r"[.?] [A-Z]|\.?$").search(message, extension.end() if extension else 0)
     return flag("accept", message[: end.start() if end else None])

@@ -16,6 +16,7 @@ import pandas as pd
 
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)", re.ASCII)
 _AS_NUMBER = {"false": "0", "true": "1"}
+# Turns typographic dashes and quotes into ASCII, and deletes zero-width characters.
 _TYPOGRAPHY = str.maketrans("‐‑‒–—−‘’“”", "------''\"\"", "\u200b\ufeff")
 _TOTAL = r"((grand|sub) ?)?(totals?|totaal|totale|totalt|totaux|gesamt|insgesamt)"
 

@@ -205,6 +205,7 @@ def _as_text(cells: Any, encoding: str | None) -> Any:
 
 def _from_frame(frame: pd.DataFrame, name: str) -> Table:
     """Make a `Table` of a data frame. Named levels of its index become columns."""
+
     def title(label: Any) -> str:
         parts = label if isinstance(label, tuple) else (label,)
         return "=".join(filter(None, map(as_label, parts)))

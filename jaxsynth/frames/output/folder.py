@@ -87,7 +87,7 @@ class Results:
                     f"{self.directory} holds the results of `jaxsynth {record['command']}`. Write "
                     "these elsewhere"
                 )
-            # Some members may be drawn again in the folder of the very same run.
+            # A range of members may be drawn again in the folder of the same run, which then stays.
             part = self.names[-1] not in ("run.json", path.name)
             if not part or differences(record, self.record):
                 runs[path] = own_files(path, record)
@@ -131,7 +131,7 @@ class Results:
         }
 
     def _unfinished(self) -> dict[Path, Record]:
-        """The records of other tasks of a job array that have begun and not ended, by folder."""
+        """Return, by folder, the records of a job array's other tasks that are unfinished."""
         own = members_of(self.names[-1]) if self.record else None
         return {
             folder: record

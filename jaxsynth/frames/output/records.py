@@ -54,7 +54,7 @@ def read_record(path: Path) -> Record | None:
 
 
 def own_files(path: Path, record: Record) -> list[Path]:
-    """The files beside a record that its run wrote, and that are still there."""
+    """Return the files beside a record that its run wrote, and that are still there."""
     listed = record.get("files")
     if listed is None and record["command"] == "align":
         # Release 0.1.0 kept no list, but it wrote three tables in one format.

@@ -24,7 +24,7 @@ _CELLS_A_ZONE, _SOME_CONTROLS = 2**20, 48
 Raking a large survey is such a case. The dense form takes longer to prepare, and only repays that
 over many zones.
 """
-# Up to `limits.DENSE_CONTROLS`, it stays dense all the same if over this share of it is not zero.
+# Up to `limits.DENSE_CONTROLS` controls, it stays dense if over this share of it is not zero.
 _FULLEST = 1 / 8
 
 

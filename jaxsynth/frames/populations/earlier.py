@@ -42,8 +42,7 @@ class Given(NamedTuple):
 
 
 class HouseholdsToKeep(NamedTuple):
-    """Earlier households, matched to a new study's zones and records, and sorted by those and id.
-    """
+    """Earlier households in a new study's terms, sorted by zone, record and id."""
 
     zone: np.ndarray
     record: np.ndarray

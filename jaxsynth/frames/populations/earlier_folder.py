@@ -99,7 +99,7 @@ def _with_persons(given: Given, table: Table, ours: Table, study: Study) -> Give
 def _as_in_sample(table: Table, sample: Table, study: Study, added: Iterable[str]) -> Table:
     """Select the columns that were copied from the sample, without any prefix `sample_`."""
     levels, area = [zones.level for zones in study.geography.levels], study.options.sample_zone
-    # A record's own zone is written once, as the zone that it was drawn for.
+    # A record's own zone was written only once, as the zone that it was drawn for.
     own = {*levels, study.sample.household_id, *added} - {area and sample.find(area)}
     names = {}
     for name in sample.columns:

@@ -38,6 +38,7 @@ class Lookup:
 
     @cached_property
     def frame(self) -> pd.DataFrame:
+        """The columns as a caller gets them, with text turned into numbers where it can be."""
         if self._table is None:
             return self.written
         return self._table.typed().set_axis(self.written.columns, axis=1)
@@ -55,7 +56,10 @@ class Lookup:
         return pa.table(list(columns), self.arrow.column_names)
 
     def lines(self, rows: np.ndarray, escape_formulas: bool) -> Text:
-        """Return some rows as CSV. Convert the whole table once about that many were asked for."""
+        """Return some rows as CSV text.
+
+        A large table is converted whole, and cached, only once about as many rows were asked for.
+        """
         self._asked += len(rows)
         if escape_formulas not in self._lines and self._asked < len(self.written) - ROWS_AT_A_TIME:
             return csv_lines(take_rows(self.written, rows), escape_formulas)
@@ -226,8 +230,7 @@ def _with_more(cells: np.ndarray, more: np.ndarray) -> np.ndarray:
 
 
 def _identifier(sample: Sample) -> str | None:
-    """Return the first column named like an id, or else the very first, if its values are unique.
-    """
+    """Return the first column named like an id, or else the very first, if it is unique."""
     table = sample.table
     named = [column for column in table.columns if _ID.search(column)]
     for column in [*named, table.columns[0]]:
@@ -243,7 +246,7 @@ def _unwanted(table: Table, columns: Sequence[str] | None) -> list[str]:
 
 
 def _lookup(table: Table, taken: list[str | None], dropped: list[str]) -> Lookup:
-    """A table's columns, with `sample_` before any name that the output uses for its own."""
+    """Make a lookup of a table, with `sample_` before any name that the output also uses."""
     table = table.without(dropped)
     names = []
     for name in table.columns:

@@ -39,15 +39,13 @@ from jaxsynth.synthesis.streamed.reweighting import Reweighting
 from jaxsynth.synthesis.streamed.schedule import Parts, draw_parts
 
 _MOST_WRITERS = 4
-"""At most this many files are written at once, since each writer holds a chunk of rows in memory.
-"""
+"""At most this many files are written at once, as each writer holds a chunk of rows."""
 _BYTES_A_HOUSEHOLD = 24
 
 
 @dataclass
 class Run:
-    """Some members of a study. `parts` holds their draws by (block, member), in memory or on disk.
-    """
+    """A run of some members of a study. `parts` holds their draws by (block, member)."""
 
     study: Study
     members: range
@@ -156,14 +154,14 @@ class Run:
             )
 
     def draws(self, member: int) -> Iterator[BlockDraw]:
-        """A member's draws, block after block."""
+        """Yield a member's draws, block by block."""
         return (self.parts[number, member] for number in range(len(self.engine.blocks)))
 
     def households(self, member: int) -> Iterator[Numbered]:
         return numbered(self.draws(member), self.study.sample.sizes, self.earlier.get(member))
 
     def outcomes(self, member: int) -> Iterator[list[Outcome]]:
-        """What a member achieved, in chunks."""
+        """Yield what a member achieved, in chunks."""
         return outcomes(self.study, zip(self.engine.blocks, self.draws(member), strict=True))
 
     @cached_property
@@ -180,13 +178,13 @@ class Run:
             warn(message, InputWarning)
 
     def fit(self) -> Iterator[list[Piece]]:
-        """The table of the fit, in chunks."""
+        """Yield the table of the fit, in chunks."""
         for member in self.members:
             for found in self.outcomes(member):
                 yield [Piece.of(fit_table(self.study, member, found))]
 
     def weights(self, with_ids: bool) -> Iterator[list[Piece]]:
-        """The table of a run that fitted weights only, with a column for each replicate."""
+        """Yield the table of a run that fitted weights only, with a column for each replicate."""
         for number in range(len(self.engine.blocks)):
             draws = (self.parts[number, member] for member in self.members)
             yield self.rows.weights(draws, with_ids)
@@ -273,7 +271,7 @@ class Run:
         self.write_record(directory, results, **notes)
 
     def write_record(self, directory: Path, results: Results, **notes: Any) -> None:
-        """Write `run.json`: the record of the results, and how the run turned out."""
+        """Write `run.json`: the record of the inputs and options, and how the run turned out."""
         assert results.record is not None
         outcome: Record = {
             "all_met": self.assessment.exact,

@@ -53,7 +53,9 @@ class Earlier:
 
     @classmethod
     def find(cls, folder: Path, output: Path, settings: Settings) -> "Earlier":
-        """Locate the earlier run. As in PopulationSim, a second repopulation starts from the base.
+        """Locate the earlier run.
+
+        As in PopulationSim, a second repopulation in one folder starts from the base run again.
         """
         in_place = folder.resolve() == output.resolve()
         stores = [folder / settings.store, folder / f"final_{settings.store}"]
@@ -205,6 +207,7 @@ def repopulated(
 
 
 def _record_in(folder: Path) -> Record | None:
+    """Read a folder's `run.json` if it is that of a project's run."""
     record = read_record(folder / "run.json")
     return record if record and isinstance(record.get("project"), dict) else None
 

@@ -101,10 +101,13 @@ def _limited(
 def _caps(
     design: Design, expansion: Expansion, starts: np.ndarray, area_of: Callable[[int], str]
 ) -> np.ndarray:
-    """Return the upper limits. With a factor they are whole and at least 1, even for fractions."""
+    """Return the upper limits on the weights.
+
+    With an expansion factor they are whole numbers from 1 upward, even for fractional weights.
+    """
     expected, bound = design.expected, expansion.most or np.inf
     if not expansion.most_factor or np.isinf(expansion.most_factor):
-        # A cap that no record can reach keeps like records in one kind.
+        # A cap that no record can reach is used, so that identical records stay in one kind.
         beyond_reach = expected * (2 * expected.sum() / expected[expected > 0].min())
         return np.asarray(np.minimum(beyond_reach, bound))
     exact = expansion.most_factor * starts

@@ -112,7 +112,7 @@ def _taking_part(crosswalk: Table, lowest: Table, levels: list[str]) -> Table:
     for name in levels:
         if (empty := np.flatnonzero(crosswalk.frame[name].isna())).size:
             raise InputError(f"{crosswalk.place(empty[0], name)}: the zone is empty")
-        # A gap in a row that is left out has made floats of the ids.
+        # A missing id in a row that was left out has turned the ids into floats, so undo that.
         if frame[name].dtype == float and frame[name].hasnans and not (frame[name] % 1).any():
             crosswalk = replace(crosswalk, frame=crosswalk.frame.astype({name: np.int64}))
     distinct = crosswalk.frame.drop_duplicates()
@@ -153,7 +153,9 @@ def _own_targets(table: Table, level: str, crosswalk: Table, controls: Table) ->
 
 
 def _added_up(targets: pd.DataFrame, zones: pd.DataFrame, level: str) -> pd.DataFrame:
-    """Add up targets to a larger level. A zone with two parents counts in the first; NaN spreads.
+    """Add up targets to a larger level. A sum that includes a missing target is missing.
+
+    A zone that lies in two of the larger zones counts in the first.
     """
     parents = zones.groupby(targets.index.name)[level].min()
     groups = parents.reindex(targets.index)
@@ -163,7 +165,10 @@ def _added_up(targets: pd.DataFrame, zones: pd.DataFrame, level: str) -> pd.Data
 def _for_the_fit(
     targets: pd.DataFrame, households: pd.Series, source: Table | None, name: str
 ) -> Table:
-    """Make a level's control table. Absent zones are uncontrolled, or 0 if without households."""
+    """Make a level's control table for the fit.
+
+    A zone that the source lacks is left uncontrolled, unless it has no households anyway.
+    """
     level = targets.index.name
     targets = targets.mask(targets.isna().mul(households == 0, axis=0), 0)
     rows = np.zeros(len(targets), int)

@@ -63,7 +63,10 @@ def read_controls(path: Path, settings: Settings) -> Table:
 
 
 def as_spec(controls: Table, settings: Settings) -> Table:
-    """Convert the controls to a spec: the total, then the finest level first, fields as targets."""
+    """Convert the controls to the spec that `synthesize` takes.
+
+    The total comes first, then the levels from the finest up. Each field is named for its target.
+    """
     frame, finest = controls.frame.copy(), settings.geographies.index(settings.plan.finest)
     depth = np.minimum([settings.geographies.index(level) for level in frame["geography"]], finest)
     is_total = (frame["target"] == settings.total_control).to_numpy()

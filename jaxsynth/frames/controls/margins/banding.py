@@ -29,9 +29,9 @@ _ID = re.compile(r"(.*[\W_])?([hp]{0,2}id|serial(no)?|index|unnamed: 0|column 1|
 _FARTHER_OUT = 20
 """A column does not fit if most of its top band lies over this many times the band's edge."""
 _FARTHEST = 0.5
-"""A column is unlike a table if over this share of it would have to change its band."""
+"""A column is unlike a table if their cumulative shares over the bands differ by this much."""
 _RARE = 0.02
-"""A sample may well lack the bands that hold up to this share of a table."""
+"""A strict run goes on if the bands with no record hold at most this share of the table."""
 
 
 class Banded(NamedTuple):

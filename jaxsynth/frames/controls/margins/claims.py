@@ -79,6 +79,7 @@ class HeaderMatcher:
         return claim
 
     def _score(self, claim: Claim) -> tuple[bool, int, bool, bool]:
+        """Rank a match: named in a header, most labels, named in the file's name, all labels."""
         labels = {each.label for each in claim.found if each}
         in_file_name = fold(claim.attribute) in re.split(r"[\W_]+", fold(Path(self.table).stem))
         every = len(labels) == len(claim.coding.labels)
@@ -110,7 +111,7 @@ class HeaderMatcher:
             if np.isnan(self.vocabulary.spans(column, probe=True).low).mean() > 0.5:
                 pairs = zip(claim.found, banded, strict=True)
                 banded = [None if _is_label(found, band) else band for found, band in pairs]
-        # An attribute that is named in one header serves for its whole set.
+        # If only one header names the attribute, that name applies to its whole set of bands.
         return [
             band._replace(rest=()) if band and title and self.titles.count(title) == 1 else band
             for band, title in zip(opened(banded), self.titles, strict=True)

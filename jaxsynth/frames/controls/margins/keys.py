@@ -165,7 +165,7 @@ def _best_twin(
     best = max(fits, key=fits.__getitem__, default=column)
     if best != column:
         said = f"{table.name}: {best!r} is used, as it fits {attribute!r} better than {column!r}."
-        # A narrow lead may come from a rare code, such as that for no answer.
+        # A narrow lead may come from a rare code, such as that for no answer, so it is a doubt.
         if fits[best] > 2 * fits[column]:
             note(said)
         else:
@@ -174,8 +174,7 @@ def _best_twin(
 
 
 def _fit(table: Table, column: str, attribute: str, vocabulary: Vocabulary) -> float:
-    """Return the share of records with one of a column's labels, times the share of labels found.
-    """
+    """Score a column: the share of records with one of its labels, times the share that occur."""
     names = list(map(Name.of, table.categories(column)[1]))
     found, coding = vocabulary.find(attribute, names)
     met = {each.label for each in found if each}

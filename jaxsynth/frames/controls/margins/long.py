@@ -97,8 +97,7 @@ def add_up(column: LabelColumn, dropped: bool, vocabulary: Vocabulary) -> Readin
 
 
 def claim_labels(column: LabelColumn, attribute: str, vocabulary: Vocabulary) -> Claim:
-    """Match labels to an attribute as text if the sample has all their bands, or else as numbers.
-    """
+    """Match labels as text if the sample has all of their bands, and otherwise as numbers."""
     names = list(map(Name.of, column.labels))
     banded = opened(list(map(Banded.of, names)))
     listed = attribute in vocabulary.categorical

@@ -73,6 +73,7 @@ def _apart(name: Name, names: Sequence[Name]) -> tuple[str, Name]:
 
 def _without_ids_and_dates(roles: Roles, counts: np.ndarray) -> list[int]:
     """Return the columns of counts, less those that look like a code or a year."""
+
     def counts_nobody(at: int) -> bool:
         year = counts.shape[1] > 1 and not np.ptp(counts[at]) and are_dates([f"{counts[at, 0]:g}"])
         header = fold(roles.values[at])

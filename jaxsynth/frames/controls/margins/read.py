@@ -69,8 +69,7 @@ class _Rows(NamedTuple):
     sources: dict[str, str]
     variances: np.ndarray | None
     negative: np.ndarray
-    """The columns with negative numbers. They are refused if used as counts, but may be longitudes.
-    """
+    """The columns with negative numbers, such as longitudes. They are refused as counts."""
 
 
 def read_margins(table: Table, options: ReadingOptions, vocabulary: Vocabulary) -> list[Margin]:

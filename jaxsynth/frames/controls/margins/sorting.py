@@ -45,7 +45,7 @@ class Sorter:
         self._left_out: dict[str, list[int]] = defaultdict(list)
 
     def take(self, cells: Mapping[int, Cell], spare: Sequence[int] = ()) -> Group:
-        """Make a group of some names, without those that their paths show to be counted twice."""
+        """Make a group of some names, less those whose paths show them to be (sub)totals."""
         alike: dict[Cell, list[int]] = defaultdict(list)
         for at, cell in cells.items():
             alike[cell].append(at)
@@ -91,7 +91,9 @@ class Sorter:
         return group
 
     def explain(self) -> list[int]:
-        """Leave out undecided names that are totals or subdivisions. Return the rest with counts.
+        """Leave out the undecided names that are totals, subtotals or subdivisions.
+
+        Returns the names that are still unexplained and have counts.
         """
         for at in [*self.undecided]:
             if any(self._is_total(at, group) for group in self.groups):
@@ -168,6 +170,7 @@ class Sorter:
             )
 
     def _is_total(self, at: int, group: Group) -> bool:
+        """Whether a name's counts are the sum of a group's. Warn if the evidence is weak."""
         whole, parts = self.counts[at], self.counts[list(group.cells)]
         plain = self._hinted(at) or np.count_nonzero(whole > 0) > 4
         if (len(parts) < 2 and not plain) or not adds_up(whole, parts, closely=not plain):
@@ -180,6 +183,7 @@ class Sorter:
         return True
 
     def _is_subtotal(self, at: int, group: Group) -> bool:
+        """Whether a name's counts are the sum of some of a group's. Warn if that is unsure."""
         own = list(group.cells)
         for part in self.paths[at] if len(self.paths[at]) > 1 else ():
             kin = [x for x in own if part in self.paths[x]]

@@ -171,7 +171,7 @@ def _opened(bands: list[Spelt], upwards: bool) -> dict[Spelt | None, Spelt]:
     value = max(x.band.high for x in bands) if upwards else min(x.band.low for x in bands)
     usual = {word for x in bands if x.band[:2] != (value, value) for word in x.words}
     points = {
-        # A word that only begins another is its singular.
+        # A word that is the start of one of the usual words is only its singular.
         x: {word for word in x.words if not any(other.startswith(word) for other in usual)}
         for x in bands
         if x.band[:2] == (value, value)

@@ -30,8 +30,7 @@ _MOST_LABELS = 5_000
 def without_other_measures(
     table: Table, kept: Sequence[str | None], vocabulary: Vocabulary
 ) -> Table:
-    """Drop the columns of margins of error, of medians and the like, and of shares beside counts.
-    """
+    """Drop the columns of margins of error, medians and the like, and shares beside counts."""
     own = [c for c in table.columns if c not in kept and c not in vocabulary.columns]
     errors = error_columns(own)
     others = [c for c in own if c not in errors and (is_statistic(c) or is_share(c))]
@@ -113,7 +112,7 @@ def with_zones_in_a_column(
     under = all(len(name.parts) > 1 and fold(name.parts[0]) == fold(level) for name in names)
     zones = [name.last for name in names]
     known = any(vocabulary.knows(name.last) or Banded.of(name) for name in names)
-    # Two headers are likelier categories under other names, unless they are like `Ohio!!Estimate`.
+    # Two headers are more likely misspelt categories than zones, unless like `Ohio!!Estimate`.
     measured = all(len(name.parts) == 1 and name.last != tidy(name.text) for name in names)
     few = len(values) < (2 if measured else 3)
     if not under and (vocabulary.is_open or known or few or are_dates(zones)):

@@ -29,11 +29,11 @@ _TRIMMINGS = [
 
 
 class Found(NamedTuple):
-    """Where a header or a label of a table names one of an attribute's labels."""
+    """A match between part of a table's header or label and one of an attribute's labels."""
 
     label: str
     rest: tuple[str, ...]
-    """Its other parts."""
+    """The name's other parts."""
     depth: int
     """How many of its parts lead up to the match, and include it."""
 
@@ -182,6 +182,7 @@ class Vocabulary:
         return self._indexes[attribute, way]
 
     def _codings_in(self, table: Table, attribute: str) -> list[Coding]:
+        """Code a table's column under each labelling, in the order of `_ways`."""
         plain = Coding(*table.categories(attribute))
         codings = [plain]
         if named := table.value_labels.get(attribute):
@@ -216,8 +217,7 @@ def _recoded(coding: Coding, named: Mapping[str, str]) -> Coding:
 
 
 def _runs(name: Name, index: dict[str, int]) -> list[tuple[int, int, int]]:
-    """Find the labels that runs of a name's parts spell, as (label, start, stop), narrowest first.
-    """
+    """Find the labels among a name's parts, as (label, start, stop), the narrowest first."""
     path, found = name.path, []
     for stop in range(len(path), 0, -1):
         for start in range(stop if path[stop - 1] != ANY else 0):

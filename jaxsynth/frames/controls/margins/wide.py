@@ -141,8 +141,7 @@ class Headers:
         return ""
 
     def _unknown(self, unknown: list[int], advice: str) -> str:
-        """Word the error for headers that match nothing in the sample, with the likeliest remedy.
-        """
+        """Word the error for headers that match nothing in the sample, with a remedy."""
         table, vocabulary, name = self.roles.table, self.vocabulary, self.names[unknown[0]]
         header, headers, keys = name.text, self._headers(unknown), self.roles.keys
         said = (

@@ -17,6 +17,7 @@ _MARKED = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _WIDE = "utf-16", "utf-32", "utf16", "utf32"
+# Signs that a file is not text: a PDF or R data header, or control characters.
 _BINARY = re.compile(rb"^%PDF-|^RD[ABX][23]\n|[\x00-\x08\x0e-\x19]")
 _EVERYDAY = {
     "cp949": rb"[\xb0-\xc8][\xa1-\xfe]",
@@ -24,7 +25,7 @@ _EVERYDAY = {
     "cp932": rb"[\x81-\x83\x88-\x98].",
     "cp950": rb"[\xa1\xa4-\xc6].",
 }
-"""Where each double-byte code page keeps its everyday characters."""
+"""For each double-byte code page, the bytes of its commonly used characters."""
 _CODE_PAGES = [*(f"cp{n}" for n in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257)), *_EVERYDAY]
 
 

@@ -99,6 +99,7 @@ def _extent(xml: bytes) -> tuple[int, int, str]:
 
 def _without_blanks(xml: bytes, book: zipfile.ZipFile) -> bytes:
     """Remove from a sheet's XML its stated dimensions, and the cells that hold only white space."""
+
     def text(content: bytes) -> str:
         plain = re.sub(rb"<[^>]*>|&#(9|10|13|32|160);|_x000[9AD]_", b"", content)
         return plain.decode(errors="replace").strip()

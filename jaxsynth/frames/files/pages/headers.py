@@ -81,7 +81,7 @@ def _top_rows(page: Page, start: int) -> tuple[int, int]:
         upper, lower = page.cells(row), page.cells(page.rows[at + 1])
         apart = page.rows[at + 1] > row + 1
         if page.counts[row] == 1 and any(upper[: lead + 1]) and width > 1:
-            # Under filters, the one column of counts may have no name.
+            # Below filters, the only column of counts may have no name.
             if start and width == 2 and not apart and not _heads_numbers(page, at + 1):
                 return at, at + 1
             continue
@@ -122,7 +122,7 @@ def _is_first_row(page: Page, at: int) -> bool:
 
 
 def _heads_numbers(page: Page, at: int) -> bool:
-    """Whether a row has words above the columns that hold numbers."""
+    """Whether a row has words, and not numbers, above the columns that hold numbers."""
     below = page.rows[at + 1 : at + 21]
     heads = [
         column[int(page.rows[at])].as_py()
@@ -137,7 +137,7 @@ def _heads_every_number(page: Page, row: int) -> bool:
     """Whether a row has words and no number over several columns of numbers."""
     numbers, words = page.in_numeric_columns(row)
     labels_blank = not page.filled[row, 0]
-    # One word throughout, beside a label, is a record that gave no answers.
+    # A label followed by one word throughout is a record that gave no answers, not a header.
     return not numbers and len(words) > 1 and (len(set(words)) > 1 or labels_blank)
 
 

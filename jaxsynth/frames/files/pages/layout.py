@@ -139,8 +139,7 @@ def _without_repeats(page: Page, header: Header, name: str) -> np.ndarray:
 
 
 def _with_first_unpacked(columns: dict[str, Text], name: str) -> dict[str, Text]:
-    """Split the first column of a tab-separated file if it packs several, as `sex,age,geo\\year`.
-    """
+    """Split a tab-separated file's first column if it packs several, as `sex,age,geo\\year`."""
     title, cells = next(iter(columns.items()))
     titles = title.partition("\\")[0].split(",")
     packed = ",".join([r"[^,\s]+"] * len(titles))

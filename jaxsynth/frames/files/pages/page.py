@@ -28,7 +28,7 @@ class Page:
         return [column[int(row)].as_py() for column in self.columns]
 
     def some(self, column: int, rows: np.ndarray) -> Text:
-        """A few cells of a column, without copying the rest of it."""
+        """Return a few cells of a column, without copying the rest of it."""
         return pa.array([self.columns[column][row].as_py() for row in rows.tolist()], pa.string())
 
     def shown(self, rows: np.ndarray) -> str:
@@ -38,7 +38,7 @@ class Page:
         return f"{place} ({first[:60] + ('…' if len(first) > 60 else '')!r})"
 
     def blocks(self) -> list[np.ndarray]:
-        """The runs of rows between blank ones. A file with blank rows throughout is one run."""
+        """Split the rows at blank ones. A file with blank rows throughout is one block."""
         cuts = np.flatnonzero(np.diff(self.rows) > 1) + 1
         return [self.rows] if len(cuts) > _MOST_BLOCKS else np.split(self.rows, cuts)
 

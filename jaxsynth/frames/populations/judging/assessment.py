@@ -183,7 +183,7 @@ def _require_totals(study: Study, block: Block, draw: BlockDraw) -> None:
     wanted, out_of_reach = np.full(len(drawn), np.nan), np.zeros(len(drawn), bool)
     if design.sized:
         wanted = design.levels[0].targets[block.zones, 0]
-        # Where even the fractional weights miss, as under tight bounds, the miss is warned of.
+        # Where even the fractional weights miss, as under tight bounds, a warning is enough.
         out_of_reach = np.abs(draw.fitted[:, 0] - wanted) > 0.5
     if control is not None:
         stated = control.targets[block.zones, 0]

@@ -55,7 +55,7 @@ def tables_of(design: Design, sets: Sequence[ControlSet]) -> Iterator[Partition]
             first, last = (names[columns[i]] for i in (0, -1))
             title = repr(first) if first == last else f"{first!r} to {last!r}"
             if (whole := set_of[columns[0]]) is set_of[columns[-1]] and whole is not None:
-                # With the categories that no record has, it may add up after all.
+                # Use the whole set's sum, which includes the categories that no record has.
                 title, given = whole.title, whole.targets.sum(axis=1)
             yield Partition(title, level, columns, coverage, given, scaled)
 

@@ -62,7 +62,7 @@ class Cells(NamedTuple):
 
     @property
     def sized(self) -> bool:
-        """Whether the design has cells for the zones' sizes, beside its spare one."""
+        """Whether the design has cells for the zones' sizes, besides its last, spare cell."""
         return len(self.prepared) > len(self.places) + 1
 
     def all_of(self, targets: Array) -> Array:
@@ -101,6 +101,7 @@ class Arrays(NamedTuple):
 @jit_large
 def fit(arrays: Arrays, targets: Array, weights: Array) -> PopulationFit:
     """Fit each problem. Invalid input is replaced by the problem's own, and gives NaN."""
+
     def one(targets: Array, weights: Array) -> PopulationFit:
         xp, (region, cells), scaling = namespace(targets), arrays[:2], arrays.region.scaling
         unusable = xp.isinf(targets) | (targets < 0) & cells.unsigned

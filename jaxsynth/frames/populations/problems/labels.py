@@ -167,6 +167,7 @@ class Labels:
         return Population(run)
 
     def _with_targets(self, targets: np.ndarray) -> Study:
+        """Return the study with other targets, given for all the cells of its design."""
         study, design = self.study, self.study.design
         if np.array_equal(targets, design.targets, equal_nan=True):
             return study

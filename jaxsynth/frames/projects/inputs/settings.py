@@ -20,7 +20,7 @@ _TUNING = re.compile(
     r"|total_per_control|meta_control_data|repop|(repop_)?(control_file_name|input_table_list)"
     r"|output_tables|output_synthetic_population|pipeline_file_name|data_dir|sort"
 )
-"""PopulationSim's keys for its solvers, checks, logs and processes, or for steps not run."""
+"""Keys that only concern PopulationSim's solvers, checks, logs and processes, or steps not run."""
 
 
 _LIMITS = (

@@ -40,7 +40,9 @@ def read_store(path: Path, keys: Sequence[str]) -> Table | None:
 
 
 def _frame(group: Any, name: str) -> pd.DataFrame:
-    """Read pandas' "fixed" format: names in `axis0`, the index in `axis1`, a block for each type.
+    """Read a data frame in pandas' "fixed" format.
+
+    It has the column names in `axis0`, the index in `axis1`, and a block for each dtype.
     """
 
     def array(key: str) -> np.ndarray:
@@ -63,7 +65,7 @@ def _frame(group: Any, name: str) -> pd.DataFrame:
             "needed, list the table's CSV file in input_table_list."
         )
     frame = pd.DataFrame({column: columns[column] for column in order if column in columns})
-    # An index with no name has a pickled None for one.
+    # An index with no name stores a pickled None, `N.`, in place of one.
     index = bytes(group["axis1"].attrs["name"]).decode()
     if index != "N." and index not in frame:
         values = array("axis1")

@@ -76,8 +76,7 @@ def load_file(path: Path) -> Loaded:
 
 
 def _require_small(events: Iterable[yaml.Event], path: Path) -> None:
-    """Refuse YAML that is too large or deep with its aliases expanded, before building any of it.
-    """
+    """Refuse YAML that is too large or deep with its aliases expanded, before it is built."""
     count, sizes = 0, dict[str | None, int]()
     unfinished: list[tuple[str | None, int]] = []
     for event in events:

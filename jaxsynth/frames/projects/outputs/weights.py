@@ -36,12 +36,14 @@ class PooledEngine(Reweighting):
     def draws(
         self, block: Block, fit: Fit, seed: int, members: Sequence[int]
     ) -> Iterator[BlockDraw]:
+        """Draw pools for each member, and divide each pool's copies among its households."""
         for member, draw in zip(members, super().draws(block, fit, seed, members), strict=True):
             uniforms = np.random.default_rng([seed, member, block.zones[0]]).random(len(draw.zone))
             entry, record, copies = self.pools.share(self.pool[draw.record], draw.copies, uniforms)
             yield _of_households(draw, entry, record, copies.astype(np.int32))
 
     def unrounded(self, block: Block, fit: Fit) -> BlockDraw:
+        """Return the fractional weights of pools, divided among their households."""
         draw = super().unrounded(block, fit)
         entry, slot = self.pools.members(self.pool[draw.record])
         weights = draw.copies[entry] * self.pools.shares[slot]
