@@ -77,7 +77,7 @@ def _tables(study: Study) -> Iterator[str]:
 
 
 def _assumed(study: Study) -> Iterator[str]:
-    lines = [f"  {'warning: ' * each.doubtful}{each.message}" for each in study.assumptions]
+    lines = [f"  {'warning: ' if x.doubtful else ''}{x.message}" for x in study.assumptions]
     lines += [f"  warning: {remark}" for remark in study.remarks]
     yield from (
         ["\nLeft out or assumed:", *lines] if lines else ["\nNothing was left out or assumed."]

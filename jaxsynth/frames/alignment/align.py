@@ -289,7 +289,7 @@ def _summary(groups: Groups, shares: bool | None, missed: bool) -> str:
 
 def _require_free_names(people: Table, by: list[str], draw: bool, members: int) -> None:
     added = (["outcome"] if draw else []) + (["member"] if members > 1 else [])
-    in_fit = ["outcome", *_FIGURES, *DRAWN * bool(draw)]
+    in_fit = ["outcome", *_FIGURES, *(DRAWN if draw else ())]
     if taken := [c for c in added if c in people.columns] + [c for c in by if c in in_fit]:
         raise InputError(
             f"{people.name} has a column {taken[0]!r}, which the results need for themselves. "

@@ -22,7 +22,7 @@ _WHOLE = re.compile(r"(0|-?[1-9]\d{0,17})(\.0)?", re.ASCII)
 
 
 @dataclass(frozen=True)
-class Draw:
+class DrawOptions:
     """How to draw, and what the table says about each individual."""
 
     method: str
@@ -35,14 +35,16 @@ class Draw:
 
 def read_draw(
     people: Table, columns: Columns, weights: np.ndarray, method: str, members: int, seed: int
-) -> Draw:
+) -> DrawOptions:
     """Gather the options of a draw, and read the ids and the scores."""
     ids = None if columns.id is None else _read_ids(people, columns.id)
     scores = None
     if columns.scores:
         scores = np.column_stack([people.numbers(name, negative=True) for name in columns.scores])
         method = "sort" if method == "pivotal" else method
-    return Draw(method, members, seed, ids, scores, None if columns.weight is None else weights)
+    return DrawOptions(
+        method, members, seed, ids, scores, None if columns.weight is None else weights
+    )
 
 
 def _read_ids(people: Table, column: str) -> np.ndarray:
@@ -69,7 +71,7 @@ def _as_integer(label: str) -> int:
 
 
 def with_outcomes(
-    frame: pd.DataFrame, columns: Columns, groups: Groups, expected: np.ndarray, draw: Draw
+    frame: pd.DataFrame, columns: Columns, groups: Groups, expected: np.ndarray, draw: DrawOptions
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """Draw the outcomes. Return the rows with them, and counts as (members, groups, columns)."""
     names, members = columns.outcomes, draw.members

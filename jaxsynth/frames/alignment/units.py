@@ -125,7 +125,7 @@ def _choose(given: _Evidence, are_shares: bool) -> Unit:
     if are_shares:
         return plain
     nearest = min(_UNITS, key=given.distance)
-    rivals = [nearest] * _is_far_nearer(given, nearest, plain)
+    rivals = [nearest] if _is_far_nearer(given, nearest, plain) else []
     rivals += [unit for unit in stated if plain is _COUNTS or not unit.rate]
     if rivals:
         advice = "Give counts, shares from 0 to 1, or numbers with a % sign"

@@ -107,7 +107,8 @@ def _incidence(
     """Return what these records add to each control, after a column of ones if `sized`."""
     controls = sum(len(each.names) for each in sets)
     limits.require_at_most("the number of controls", controls, limits.CONTROLS)
-    cells, ones = controls * len(records), [np.ones((len(records), 1))] * sized
+    cells = controls * len(records)
+    ones = [np.ones((len(records), 1))] if sized else []
     large = cells > _MOST_CELLS or (controls > _MANY_CONTROLS and cells > _MANY_CELLS)
     large |= controls >= _SOME_CONTROLS and cells > _CELLS_A_ZONE * zones
     if may_be_sparse and (large or controls > limits.DENSE_CONTROLS):

@@ -95,7 +95,8 @@ def read_project(
 ) -> Project:
     """Read a project's tables into a study. `keywords` are passed on as to `synthesize`."""
     controls = read_controls(configs.file(settings.control_file, "the file of controls"), settings)
-    spec, advice = as_spec(controls, settings), _FROM_THE_BASE * settings.plan.repop
+    spec = as_spec(controls, settings)
+    advice = _FROM_THE_BASE if settings.plan.repop else ""
     crosswalk = tables.table("geo_cross_walk", advice)
     region = read_region(tables, crosswalk, controls, settings)
     wanted = settings.synthetic and settings.synthetic.persons

@@ -72,7 +72,9 @@ def likely_attribute(
         if words_of(column) & _SEX_COLUMNS and len(own) == len(sexes):
             return column, sexes
     alike = [column for column, own in columns.items() if len(own) == len(labels)]
-    alike = [column for column in alike if words_of(column) & words] or alike * (not surely)
+    with_a_word = [column for column in alike if words_of(column) & words]
+    if with_a_word or surely:
+        alike = with_a_word
     return (alike[0], list(labels)) if len(alike) == 1 else None
 
 

@@ -135,7 +135,8 @@ def _counts(
     """Return the columns of counts, and whether there is just one, whose header is no category."""
     categories = [column for column in rest if vocabulary.knows(Name.of(column).last)]
     values = [c for c in rest if c in categories or (holds_counts(table, c) and not is_time(c))]
-    values = values or rest[-1:] * (keyed and not counted)
+    if not values and keyed and not counted:
+        values = rest[-1:]
     named = [column for column in values if fold(Name.of(column).last) in COUNT_NAMES]
     if keyed and len(named) == 1 and not set(categories) - set(named):
         counted = counted or named[0]

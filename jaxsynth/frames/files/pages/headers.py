@@ -61,7 +61,10 @@ def _below_filters(page: Page) -> int:
             break
         top = block[:_MOST_ROWS]
         data = [page.is_data(row) for row in top]
-        if len(block) > 1 and sum(data) > (page.counts[top].max() < len(page.columns) - 1):
+        # A block that is narrower than the page needs a second row of numbers to pass for data.
+        fills_the_page = page.counts[top].max() >= len(page.columns) - 1
+        holds_data = sum(data) >= (1 if fills_the_page else 2)
+        if len(block) > 1 and holds_data:
             headed = not data[0] and (at > 2 or page.counts[top[0]] > 1)
             narrow = above.size and page.counts[above].max() < page.counts[top[0]] - 1
             return at if headed or narrow else 0

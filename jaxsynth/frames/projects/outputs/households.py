@@ -154,7 +154,9 @@ class Writer:
                 cells += [seed_ids.take(part.record)] if with_seed_id else []
                 yield part, cells + ([as_cells(part.copies)] if with_copies else [])
 
-        columns = typed_names(households.places) + typed_names(self._seed_ids) * with_seed_id
+        columns = typed_names(households.places)
+        if with_seed_id:
+            columns += typed_names(self._seed_ids)
         return columns + ([(COPIES, "int64")] if with_copies else []), texts()
 
     def _of(self, role: str, rows: np.ndarray) -> list[Text]:
