@@ -1,8 +1,9 @@
 """Allocate each count of a class at random among the classes of the next level, without bias.
 
-The zones of a wide parent are allocated twice, and the parent keeps whichever of the two brings it
-nearer to its own targets. That takes no swap, and leaves every zone with counts that chance could
-have given it. It also reaches the errors that few records can change, which swaps find hard.
+Where a parent zone holds many zones, each of them is allocated twice, and the parent keeps
+whichever of the two brings it nearer to its own targets. That needs no swap, and leaves every zone
+with counts that chance could have given it. It also reduces the errors that few records can change,
+which swaps find hard.
 """
 
 from jaxsynth._backend.arrays import Array, namespace
@@ -23,7 +24,7 @@ from jaxsynth.synthesis.layout.arrays import LevelClasses
 _ATTEMPTS = 8
 _GRID = 2.0**36
 _WIDTH = 1 / 2
-"""What a class costs here, which sets how many rows go into a batch."""
+"""The cost of a class, in array values, which sets how many rows go into a batch."""
 _ZONES_A_CONTROL = 2
 """With fewer zones than this for each control, a choice between two allocations gains little."""
 _MOST_ZONES = 512
@@ -31,7 +32,7 @@ _MOST_ZONES = 512
 
 @jit_from_host
 def allocate(task: Task, classes: LevelClasses, below: Counts | None, *, level: int) -> Counts:
-    """Counts of a level's classes, from those of the level `below` or from the zones' sizes."""
+    """Return the counts of a level's classes, by dividing those `below` or the zones' sizes."""
     xp, shape, sizes = namespace(task.seeds), task.block.shape, task.sizes
     if below is None:
         below = Counts(sizes[:, None], sizes[:, None][:, : task.block.features.sized], None)
@@ -58,7 +59,10 @@ def allocate(task: Task, classes: LevelClasses, below: Counts | None, *, level: 
 def _allocated(
     task: Task, classes: LevelClasses, below: Counts, level: int, wanted: Array, number: Array
 ) -> Counts:
-    """About once in a million, rounding error leaves a total off by one, and that row is redone."""
+    """Allocate the `wanted` rows at random. Each `number` gives an independent allocation.
+
+    About once in a million, rounding error leaves a total off by one, and that row is drawn again.
+    """
     xp, entries, kept = namespace(wanted), classes.records.entries, below.achieved
 
     def attempt(state: tuple[Array, Array, Counts]) -> tuple[Array, Array, Counts]:
@@ -90,7 +94,7 @@ def _allocated(
 
 
 def replace_rows(table: Array, rows: Array, new: Array, wanted: Array) -> Array:
-    """`put_rows`, for only the `wanted` ones of those rows."""
+    """Do as `put_rows` does, but leave the rows that are not `wanted` as they are."""
     kept = take_rows(table, rows)
     wanted = wanted.reshape(-1, *(1,) * (table.ndim - 1))
     return put_rows(table, rows, namespace(table).where(wanted, new, kept))
@@ -99,15 +103,16 @@ def replace_rows(table: Array, rows: Array, new: Array, wanted: Array) -> Array:
 def _shared_out(
     coarse: Array, weights: Array, earlier: tuple[Array, Array] | None, coarser: Array, seeds: Array
 ) -> Array:
-    """Share each `coarse` count among its classes by their weights.
+    """Divide each `coarse` count among its classes at random, in proportion to their weights.
 
-    With `earlier` counts and their shifted ones, it keeps as near to those as it can.
+    `earlier` holds the earlier counts and their shifted form. The result stays as near to those as
+    it can.
     """
     xp = namespace(weights)
     factors = divide_or_zero(coarse, run_sums(weights, coarser, coarse.shape[1]))
     expected = snapped(weights * xp.take(factors, coarser, axis=1, mode="clip"))
     if earlier is not None:
-        # To undo a part of the shift costs no household, so that comes first.
+        # Undoing part of the shift replaces no household, so that is done first.
         near = nearest_counts(earlier[1], earlier[0], coarse, coarser)
         expected = snapped(nearest_counts(near, expected, coarse, coarser))
     floors = xp.floor(expected)
@@ -116,7 +121,10 @@ def _shared_out(
 
 
 def _second_is_better(task: Task, level: int, first: Counts, second: Counts, wide: Array) -> Array:
-    """The rows that should take their second allocation. Only a parent's largest may."""
+    """Return the rows that should take their second allocation, to reduce their parent's error.
+
+    Only the `_MOST_ZONES` largest zones of each parent are considered.
+    """
     xp, parents, sizes = namespace(wide), task.parents[level], task.sizes
     own = slice(sum(task.block.shape.controls[:level]), first.achieved.shape[1])
     standing = Standing(*(table[:, own] for table in Standing.of(task, first)))
@@ -138,7 +146,11 @@ def _second_is_better(task: Task, level: int, first: Counts, second: Counts, wid
 
 
 def _cancelling(changes: Array, error: Array, count: Array) -> Array:
-    """Which changes to add to an error, greedily. A direction that few of them take counts more."""
+    """Choose greedily which `changes` to add to an error so as to cancel it, and return a mask.
+
+    The error is measured by the inverse of the changes' second moments, so a direction that few of
+    them can move counts for more.
+    """
     xp, spread = namespace(error), matmul(changes.T, changes) / count
     slopes = factorise(spread, xp.full(len(error), 1e-3), ridged=True)(changes.T).T
     own, index = xp.sum(slopes * changes, axis=1), xp.arange(len(changes))

@@ -22,13 +22,13 @@ class EarlierHouseholds(NamedTuple):
     record: Array
     kind: Array
     rank: Array
-    """Each one's place, in a random order, among those of its zone and kind. The last go first."""
+    """Each household's rank, at random, in its zone and kind. The highest are removed first."""
 
     @classmethod
     def of(
         cls, scaling: Scaling, weights: Array, zone: Array, record: Array, uniforms: Array
     ) -> "EarlierHouseholds":
-        """`weights` are the records' starting weights."""
+        """Find each household's kind and rank. `weights` are the records' starting weights."""
         xp, kinds = namespace(uniforms), len(scaling.kind_area)
         usable = (zone >= 0) & (zone < len(scaling.zone_area))
         usable &= (record >= 0) & (record < len(weights))
@@ -39,14 +39,14 @@ class EarlierHouseholds(NamedTuple):
         return cls(zone, record, kind, ranks_within(uniforms, cell))
 
     def counts(self, block: BlockArrays) -> Array:
-        """(zones, kinds) of a block."""
+        """Count the households in each zone and kind of a block, as (zones, kinds)."""
         xp, (inside, cell) = namespace(self.rank), block.locate(self.zone, self.kind)
         shape = len(block.zones), len(block.kinds)
         counts = segment_sum(xp.astype(inside, xp.int32), cell, shape[0] * shape[1])
         return xp.astype(counts, xp.int32).reshape(shape)
 
     def kept(self, block: BlockArrays, counts: Array) -> Array:
-        """Which of them a block's new (zones, kinds) counts have room for."""
+        """Return which households stay, given a block's new (zones, kinds) counts."""
         inside, cell = block.locate(self.zone, self.kind)
         return inside & (self.rank < take_rows(counts.reshape(-1), cell))
 
@@ -54,8 +54,8 @@ class EarlierHouseholds(NamedTuple):
 def nearest_counts(counts: Array, toward: Array, totals: Array, runs: Array) -> Array:
     """Move (rows, classes) counts `toward` others, just until each run of classes has its total.
 
-    In a run, they all rise or all fall. None passes its goal, so each keeps any bounds that both
-    do, and the totals are reached if they are those of `toward`.
+    Within a run, the counts all rise or all fall. None passes its value in `toward`, so the result
+    keeps any bounds that both inputs keep. The totals are reached if they are those of `toward`.
     """
     xp, count = namespace(toward), totals.shape[1]
 

@@ -1,4 +1,8 @@
-"""Which finest zone works on its parent's error next, on how much of it, and for how long."""
+"""Decide which finest zones search next, how much of their parent's error each takes, and how long.
+
+The work goes in *turns*. In each, the chosen zones swap records to reduce their parent's error. A
+search's *patience* is the number of steps that it may take without a gain.
+"""
 
 from typing import NamedTuple
 
@@ -15,52 +19,53 @@ from jaxsynth.synthesis.counts.standing import Counts, Standing, Task, stream
 from jaxsynth.synthesis.layout.arrays import LevelClasses, row
 
 _GREEDY, _GREEDY_FAILURES = 4, 2
-"""The patience of a turn that only takes what comes easily, and how many such may fail in a row."""
+"""The patience of a greedy turn, which takes only easy gains, and how many may fail in a row."""
 _FIRST_PATIENCE, _DOUBLINGS = 32, 4
-"""Other turns allow so many steps without a gain, and twice as many after each of the zone's
-own that had none."""
+"""The patience of other turns, and how many times it may double. It doubles after each of the
+zone's own turns that had no gain."""
 _STEPS_A_UNIT, _LEAST_PATIENCE = 12, 16
-"""A zone of a few households has little to try."""
+"""Patience is capped at this much for each household, since a small zone has few swaps to try."""
 _STEPS_AN_ERROR, _WORK_A_LEVEL, _MOST_STEPS = 50, 4e8, 10_000
-"""A parent is given up after so many steps without a gain for each unit of its error, or after its
-part of so many steps × classes for the level, if more. So a small job is the more thorough."""
+"""A parent is given up after `_STEPS_AN_ERROR` steps without a gain for each unit of its error. If
+its part of the level's budget of steps × classes allows more, it gets that, so a small job is
+searched more thoroughly. `_MOST_STEPS` caps both."""
 _PAIRED_TURNS = 3
 _TURNS_FOR_FITTED, _TURNS_FROM_EARLIER = 2, 16
-"""Whole records can always come a little nearer to fitted totals, so where only such are left to
-mend, a parent stops after so many turns for each of its zones. Turns that must keep earlier
-households gain less, and get more."""
+"""The turns that a parent gets for each of its zones, once it misses only fitted totals. Whole
+records can always come a little nearer to those, so there must be a limit. Turns that must keep
+earlier households gain less, so they get the second, larger number."""
 
 _SHARE, _LEAST_SHARE = 6.0, 8.0
-"""In a turn, one of several zones takes on about as much of their error as rounding it made: so
-many times the root of its size."""
+"""In one turn, a zone removes at most `_SHARE` × √size of an error that it shares with others,
+which is about as much as rounding that zone caused."""
 _GREEDY_ABOVE = 1 / 3
-"""An error of more than this part of a share still has moves that come easily."""
+"""A turn is greedy if the error exceeds this fraction of a zone's share, as easy moves remain."""
 _LEAST_PIECE = 6.0
-"""A zone aims at its share of a hard error, and at half as much after each failure, to this."""
+"""A zone aims at its share of a hard error, halved after each failure but never below this."""
 _MANY_MISSES, _REAL_SHARE = 24, 0.05
-"""A zone on its own will not finish if it misses so many controls. It stops at the first turn that
-does not mend such a share of its error."""
+"""A parent's only zone will not finish if it misses more than `_MANY_MISSES` controls. It then
+stops at the first turn that removes less than `_REAL_SHARE` of its error."""
 _RARE_FIRST = 4.0
-"""How much the rarity of an error counts, in finding the zone that is most to blame for it."""
+"""The weight of an error's rarity in finding the zone that contributes most to that error."""
 _AFTER_MISS = 0.25
-"""A turn without a gain leaves a zone this share of its odds of the next."""
+"""Each turn without a gain multiplies a zone's odds of being chosen by this."""
 _WITHOUT_NEW = 0.01
-"""The odds of a zone that has only earlier households, beside one that has only new ones."""
+"""The odds of choosing a zone of only earlier households, relative to one of only new ones."""
 _CHEAPER, _LEAST_PRICE, _LITTLE_LEFT = 0.9, 0.1, 10.0
 """At first an earlier household is replaced only if that mends a whole miss. The price falls with
 each turn that fails, and is low where little is left, so that the last misses are mended too."""
 
 
 class _Failures(NamedTuple):
-    """The first three are for each parent, since its last gain."""
+    """Counts of failed work. The first three are for each parent, since its last gain."""
 
     steps: Array
     tries: Array
     greedy: Array
     ever: Array
-    """Each parent's turns that were not greedy and had no gain, since the start."""
+    """For each parent, the turns since the start that were not greedy and had no gain."""
     of_row: Array
-    """Each row's turns since it last had a gain."""
+    """For each row, the turns since it last had a gain."""
 
 
 class _Parents(NamedTuple):
@@ -69,11 +74,12 @@ class _Parents(NamedTuple):
     level: Array
     of_row: Array
     widths: Array
-    """How many rows each has that are not empty."""
+    """The number of rows in each parent that are not empty."""
     sizes: Array
-    """Of each row."""
+    """The number of records in each row."""
 
     def sums(self, *by_row: Array) -> Array:
+        """Add up each of these arrays over the rows of each parent."""
         rows = namespace(self.sizes).stack([1.0 * values for values in by_row], axis=1)
         return run_sums(rows, self.of_row, len(rows), axis=0).T
 
@@ -91,8 +97,8 @@ def mend(
 ) -> tuple[Counts, Array]:
     """Bring the `wanted` zones of a level nearer their targets, by swaps among `stage`'s classes.
 
-    With `paired` it takes a few quick turns, in which a swap changes only one half of a kind. Also
-    returns whether it stopped before it had finished or given up.
+    With `paired` it takes a few quick turns, in which a swap changes only one half of a kind (see
+    `Pairs`). Returns the counts and, with `paired`, whether there is work left for a full search.
     """
     xp, sizes, of_row = namespace(task.seeds), task.sizes, task.parents[level]
     parents = _Parents(level, of_row, run_sums(1.0 * (sizes > 0), of_row, len(sizes)), sizes)
@@ -153,7 +159,7 @@ def _hopeful(
     left: Array,
     number: Array,
 ) -> Array:
-    """The parents that miss, and may yet gain."""
+    """Return which parents still miss a target and have not used up their steps or turns."""
     xp, block = namespace(left), task.block
     work = _WORK_A_LEVEL / block.shape.classes[stage] / xp.asarray(block.features.zones)
     steps = xp.minimum(xp.maximum(_STEPS_AN_ERROR * left, work[parents.level]), _MOST_STEPS)
@@ -172,6 +178,7 @@ def _hopeful(
 
 
 def _far_off(standing: Standing) -> Array:
+    """Return which parents miss more than `_MANY_MISSES` controls by a whole unit or more."""
     missed = (abs(standing.errors - standing.residuals) > 0.999) & (standing.prices > 0)
     return missed.sum(axis=1) > _MANY_MISSES
 
@@ -184,10 +191,11 @@ def _odds(
     drift: Array,
     failures: _Failures,
 ) -> Array:
-    """Each row's odds of the next turn, which favour those most to blame for their parent's error.
+    """Return each row's odds of the next turn, which grow with its part in its parent's error.
 
-    Their swaps then lead back toward the weights, and they hold the records that must go. But a
-    small zone may have had no other choice, so size counts too, and so do failures.
+    Such a row holds the records that must go, and its swaps lead back toward the weights. But a
+    small zone may have had no other way to round, so the odds also grow with size, and fall with
+    failures.
     """
     xp, (zones, most, *_), width = namespace(errors), task.block.shape.zones, errors.shape[1]
     rescaled = (errors.reshape(-1, zones, width)[:, :most] / metric.step_size).reshape(-1, width)
@@ -209,6 +217,7 @@ def _planned(
     left: Array,
     far_off: Array,
 ) -> Turn:
+    """Plan each row's turn: its patience, how much error it takes on, and what counts as a gain."""
     xp, sizes = namespace(left), parents.sizes
     by_parent = left, far_off, parents.widths, failures.greedy, failures.ever
     left, far_off, widths, greedy_failures, ever = (take_rows(x, parents.of_row) for x in by_parent)
@@ -216,7 +225,7 @@ def _planned(
     piece = xp.maximum(share * 0.5**ever, _LEAST_PIECE)
     greedy = several & (left > xp.maximum(_GREEDY_ABOVE * share, _LEAST_PIECE))
     greedy &= greedy_failures < _GREEDY_FAILURES
-    # Where much is left, another zone is a better hope than a longer search.
+    # Where much error is left, trying another zone is better than searching for longer.
     doublings = xp.where(several & (left > 2 * _LEAST_PIECE), 0.0, failures.of_row)
     patience = xp.minimum(
         _FIRST_PATIENCE << xp.astype(xp.minimum(doublings, _DOUBLINGS), xp.int32),
@@ -237,9 +246,9 @@ def _planned(
 
 
 def _noted(parents: _Parents, turn: Turn, progress: Progress, old: _Failures) -> _Failures:
-    """Take in how each row's turn went."""
+    """Update the counts of failures with the outcome of each row's turn."""
     gained, greedy = progress.gained, turn.chosen & (turn.patience == _GREEDY)
-    # A search that could take no step counts for one, so that every turn is progress.
+    # A search that could take no step counts as one step, so that the loop always ends.
     counted = turn.chosen * progress.steps.clip(1), turn.chosen & ~greedy, greedy
     steps, patient, quick, gains, quick_gains = parents.sums(*counted, gained, gained & greedy)
     failed = gains == 0

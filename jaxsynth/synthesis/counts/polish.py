@@ -10,15 +10,15 @@ from jaxsynth.synthesis.counts.standing import NEGLIGIBLE, Counts, Standing, Tas
 from jaxsynth.synthesis.layout.blocks import Block
 
 _FREE_CELLS = 200
-"""So many counts may fall in one program, and as many may rise."""
+"""In one integer program, at most this many counts may fall, and as many may rise."""
 _NODES = 50
 _ATTEMPTS = 3
 _MOVING = 1e-3
-"""The cost of moving a unit, beside 1 for the cheapest miss: as few move as need to."""
+"""The cost of moving a unit, where the cheapest miss costs 1, so that no unit moves needlessly."""
 
 
 class _Work(NamedTuple):
-    """The counts and the table of errors change in place."""
+    """The state of the polishing. Its counts and its table of errors are changed in place."""
 
     task: Task
     counts: Counts
@@ -31,7 +31,7 @@ class _Work(NamedTuple):
 def polish(task: Task, block: Block, counts: Counts) -> Counts:
     """Free some counts in each zone that misses, and let HiGHS choose them anew.
 
-    It is limited by nodes and not by seconds, so that a result can be repeated.
+    The solver is limited by nodes and not by seconds, so that a result can be repeated.
     """
     design, shape, kinds = block.subsample.design, block.shape, len(block.subsample.kinds)
     entries = design.incidence[block.subsample.kinds]
@@ -53,9 +53,10 @@ def polish(task: Task, block: Block, counts: Counts) -> Counts:
 
 
 def _free_cells(work: _Work, rows: np.ndarray, attempt: int) -> np.ndarray:
-    """(3, cells): a row, a kind, and -1 or 1 for the way that its count may move.
+    """Choose the counts that may move, as (3, cells): a row, a kind, and -1 to fall or 1 to rise.
 
-    Odd kinds are favoured, since the errors that swaps leave are those that few kinds can mend.
+    Kinds far from the mean (`oddity`) are favoured, since the errors that swaps leave are those
+    that few kinds can mend.
     """
     task, (weights, oddity) = work.task, work[-2:]
     counts, zones = work.counts.counts[rows], task.zone[rows]
@@ -73,12 +74,12 @@ def _free_cells(work: _Work, rows: np.ndarray, attempt: int) -> np.ndarray:
 
 
 def _improve(work: _Work, row: np.ndarray, kind: np.ndarray, sign: np.ndarray) -> None:
-    """Choose the moves that leave the least cost in all the zones that they touch."""
+    """Solve for the moves that leave the least cost in their zones, and apply them if they help."""
     from scipy.optimize import Bounds, LinearConstraint, milp  # slow to import
     from scipy.sparse import csr_array, eye_array, hstack, vstack
 
     def by_label(labels: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, csr_array]:
-        """The distinct labels, and a row of the program for each of them and each column."""
+        """Return the distinct labels, and a constraint row for each label and column of values."""
         distinct, which = np.unique(labels, return_inverse=True)
         move, column = np.nonzero(values)
         places = which[move] * values.shape[1] + column, move

@@ -1,4 +1,4 @@
-"""What blocks that are drawn apart may each use, so that together they meet targets and caps."""
+"""Divide shared targets and caps among blocks, so that blocks drawn apart meet them together."""
 
 from jaxsynth._backend.arrays import Array, namespace
 from jaxsynth._backend.control import scan, while_loop
@@ -13,7 +13,7 @@ from jaxsynth.synthesis.layout.starts import Scaling
 
 _GOLDEN = (5**0.5 - 1) / 2
 _UNWEIGHTED = 1e3
-"""A kind that a zone has no weight on is further from any other than this many records."""
+"""The distance that is added to a kind with no weight in a zone, so that it is chosen last."""
 
 
 def handed_down(group: LinkedBlocks, targets: Array, fitted: Array) -> tuple[Array, Array]:
@@ -48,7 +48,10 @@ def handed_down(group: LinkedBlocks, targets: Array, fitted: Array) -> tuple[Arr
 
 
 def cap_shares(group: LinkedBlocks, by_kind: Array) -> Array:
-    """(blocks, 2, kinds): where each block's part of a kind's cap lies, by the fitted weights."""
+    """Return (blocks, 2, kinds): where each block's share of a kind's cap starts and ends.
+
+    The ends run from 0 to 1, and the shares are in proportion to the fitted weights.
+    """
     xp, kinds = namespace(by_kind), group.blocks.kinds
 
     def add(reached: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -60,7 +63,7 @@ def cap_shares(group: LinkedBlocks, by_kind: Array) -> Array:
 
 
 def record_quotas(scaling: Scaling, caps: Array, kinds: Array, shares: Array | None) -> Array:
-    """How often each record may be used in a block. Over all blocks, that adds up to its cap."""
+    """Return how often a block may use each record. Over all blocks, that adds up to its cap."""
     if shares is None:
         return caps
     xp = namespace(caps)
@@ -74,9 +77,10 @@ def record_quotas(scaling: Scaling, caps: Array, kinds: Array, shares: Array | N
 def trim_kinds(
     task: Task, classes: LevelClasses, counts: Counts, wanted: Array
 ) -> tuple[Counts, Array]:
-    """Move each unit beyond a kind's quota to the likest kind that has some to spare.
+    """Move each unit beyond a kind's quota to the most similar kind that has quota to spare.
 
-    Also returns the zones that are `wanted` for mending, (levels, rows), with any made worse.
+    Returns the counts, and the (levels, rows) mask `wanted` of zones to mend, to which any zone
+    that was made worse is added.
     """
     xp, zones, kinds = namespace(task.seeds), task.block.shape.zones[0], counts.counts.shape[1]
     weights = task.weights_of(xp.arange(zones), len(wanted) - 1)
@@ -101,7 +105,7 @@ def trim_kinds(
         moved, pair = can_give[zone] & can_take[other], xp.stack([kind, other])
         change = xp.asarray([-1, 1], dtype=xp.int32) * moved
         by = (classes.records.rows(other[None]) - entries) * moved
-        # A kind whose unit has nowhere to go is let off the rest of its excess.
+        # If a unit has nowhere to go, its kind keeps the rest of its excess, so that the loop ends.
         relief = xp.where(moved, -change, xp.asarray([-1, 0]) * spare[member * kinds + kind])
         return (
             add_rows(table, (member * zones + zone) * kinds + pair, change),
@@ -123,7 +127,7 @@ def trim_kinds(
 def trim_records(
     scaling: Scaling, order: Array, quotas: Array, record: Array, uniforms: Array
 ) -> Array:
-    """Move each copy beyond a record's quota to another of its kind, which no control notices.
+    """Move each copy beyond a record's quota to another record of its kind, which changes no total.
 
     `record` has an entry for each copy, or -1. A record's copies with the highest `uniforms` go
     first, and are spread evenly over the quotas to spare. `order` sorts the records by kind.

@@ -1,9 +1,9 @@
-"""Whole counts for each kind in each zone of a block, one level of distinctions at a time.
+"""Round a block's weights to whole counts of each kind in each zone, one level at a time.
 
 The zones are first rounded to their own controls, among the few classes that those tell apart. Each
-count is then allocated among the classes of the next level, which disturbs nothing below. Each
-parent hands what is left of its error down to its zones, a little to each. A zone's search weighs
-all the controls above it at once, so it may break one of its own on the way to mending a parent's.
+count is then allocated among the classes of the next level, which changes no total below. Each
+parent divides what is left of its error among its zones. A zone's search weighs its own controls
+and those above it at once, so it may break one of its own on the way to mending a parent's.
 """
 
 from collections.abc import Sequence
@@ -43,18 +43,18 @@ class BlockFit(NamedTuple):
     lenient: Array
     parts: Array
     slack: Array
-    """These three are as in `Task`."""
+    """`lenient`, `parts` and `slack` are as in `Task`."""
     cap_shares: Array | None
-    """(2, kinds): from where to where in each kind's cap its own part runs, if it has rivals."""
+    """(2, kinds): where its share of each kind's cap starts and ends, if blocks share the caps."""
 
 
 @np.errstate(all="ignore")
 def block_fits(
     group: LinkedBlocks, targets: Array, start: Start, given: Array, fit: GroupFit
 ) -> BlockFit:
-    """Those of a group's blocks, stacked. `given` are the targets before any table was scaled."""
+    """Return each block's `BlockFit`, stacked. `given` are the targets before any scaling."""
     xp, shares, fitted = namespace(targets), None, fitted_start(start, fit)
-    # Fractional tables add up to a size that is rounded, and are scaled by a trifle for that.
+    # Scaling fractional tables to a rounded size moves their targets slightly. Undo that here.
     counts = ~xp.take(group.blocks.columns.amounts, group.blocks.shape.control_of_cell, axis=1)
     fractional = xp.any(counts & (xp.abs(given - xp.round(given)) > 1e-6))
     targets = xp.where(fractional & (xp.abs(targets - given) < 0.5), given, targets)
@@ -75,7 +75,7 @@ def block_fits(
 
 
 def zone_seeds(keys: Array, zone_ids: Array) -> Array:
-    """(members, zones, 4) int32: two that seed a zone's rounding, and two that seed its sharing."""
+    """Return (members, zones, 4) int32: two seeds to round a zone, and two to pick its records."""
     return random_bits(fold_in(keys[:, None], zone_ids), (4,), zone_ids)
 
 
@@ -89,9 +89,9 @@ def task_of(
     seeds: Array,
     earlier: Array | None = None,
 ) -> Task:
-    """`seeds` are `zone_seeds`, and `earlier` counts are (members, zones, kinds).
+    """Build the `Task` of rounding a block, with its bounds rounded outward to whole numbers.
 
-    Bounds are rounded outward to whole numbers.
+    `seeds` are from `zone_seeds`, and `earlier` counts are (members, zones, kinds).
     """
     xp, bounds = namespace(seeds), None
     if fit.start.log_bounds is not None:
@@ -110,7 +110,7 @@ def task_of(
 
 @np.errstate(all="ignore")
 def round_block(task: Task, classes: Sequence[LevelClasses]) -> Counts:
-    """The counts of the kinds."""
+    """Return whole counts of the kinds. Each stage allocates one level's classes, then mends."""
     counts = None
     if task.earlier is not None:
         task = task._replace(shifted=shifted(task, classes[-1].records.entries, task.earlier))
@@ -126,7 +126,7 @@ def round_block(task: Task, classes: Sequence[LevelClasses]) -> Counts:
 
 
 def _by_class(task: Task, counts: Array, stage: int) -> Array:
-    """Counts of the kinds, added up into a stage's classes."""
+    """Add up counts of the kinds into counts of a stage's classes."""
     shape = task.block.shape
     for level in reversed(range(stage, shape.last)):
         counts = run_sums(counts, task.coarser[level], shape.classes[level])
@@ -134,7 +134,7 @@ def _by_class(task: Task, counts: Array, stage: int) -> Array:
 
 
 def _mended(task: Task, classes: LevelClasses, counts: Counts, stage: int) -> Counts:
-    """Mend the stage's own level, after any zones below that keeping to the quotas has upset."""
+    """Enforce any quotas, mend the lower zones that this upsets, then mend the stage's level."""
     xp = namespace(task.targets)
     wanted = xp.broadcast_to(xp.arange(stage + 1)[:, None] == stage, (stage + 1, len(task.seeds)))
     if task.quota is not None:

@@ -1,4 +1,4 @@
-"""One turn of the rounding: some rows each swap units, to mend the errors of the zones above."""
+"""One turn of the rounding, in which some rows swap units to reduce the errors of their parents."""
 
 from typing import NamedTuple
 
@@ -18,15 +18,15 @@ AT_ONCE = 4
 _MOST_STEPS = 250
 _TRIES = 2
 _DONORS = 256
-"""A search among `Pairs` takes its donors from so many of a zone's units."""
+"""A search among `Pairs` takes its donors from a sample of this many of a zone's units."""
 _GUARD = 1e4
-"""How many times costlier a miss below is than one at the level that is being mended."""
+"""How many times more a miss at a lower level costs than one at the level being mended."""
 _REAL_GAIN = 0.25
-"""Beside estimates, which can always gain a little, a turn must gain this part of a record."""
+"""Uncertain targets can always gain a little, so there a gain must be this part of a record."""
 _ANY_CLASS = 0.02
-"""Beside the earlier counts, so much of each weight lets any class take a record."""
+"""With earlier counts, this share of each weight is added so that any class can take a record."""
 _WIDTH, _PAIRED_WIDTH = 6, 1 / 8
-"""What a class costs in a search, which sets how many rows go into a batch."""
+"""The cost of a class in a search, in array values, which sets how many rows go into a batch."""
 
 
 class Turn(NamedTuple):
@@ -41,7 +41,7 @@ class Turn(NamedTuple):
     share: Array
     """A row stops when it has removed so much error."""
     piece: Array
-    """The part of the error that it steers by."""
+    """The fraction of its parent's error that a row aims to remove."""
     left: Array
     """Its parent's error, in typical records."""
     least_gain: Array
@@ -50,14 +50,16 @@ class Turn(NamedTuple):
 
 
 class Progress(NamedTuple):
+    """The counts and errors so far, and how each row's latest turn went."""
+
     counts: Array
     achieved: Array
     errors: Array
-    """A table."""
+    """The errors of all levels, as a table (see `standing.py`)."""
     used: Array | None
     """(members, kinds): the counts of all zones together, where there is a quota."""
     gained: Array
-    """For each row, in the latest turn."""
+    """Whether each row reduced the error in the latest turn."""
     steps: Array
 
 
@@ -69,7 +71,7 @@ def take_turn(
     turn: Turn,
     progress: Progress,
 ) -> Progress:
-    """Search among the classes of the level `stage`. The batches do not affect the result.
+    """Let each chosen row search among the classes of `stage`. Batching does not affect the result.
 
     Every row sees the errors as they stood before the turn, and its counts are kept only if they
     still help after those of its parent's earlier rows.
@@ -113,7 +115,7 @@ def take_turn(
             replace_rows(progress.steps, rows, steps, active),
         )
 
-    # Rows that may take about as long share a batch.
+    # Sort the rows so that those which may take about as long share a batch.
     order = xp.lexsort((turn.left, turn.patience, turn.rank, ~turn.chosen))
     most = task.members * max(shape.zones[stage] - 1, AT_ONCE)
     cost = _PAIRED_WIDTH if isinstance(guide[0], Pairs) else _WIDTH
@@ -127,7 +129,7 @@ def take_turn(
 
 
 class _Allowance(NamedTuple):
-    """The rows of one area that search in one turn divide what is left of each quota."""
+    """The unused quota of each kind, divided among the rows of an area that search in one turn."""
 
     spare: Array
     place: Array
@@ -145,6 +147,7 @@ class _Allowance(NamedTuple):
         return cls(*(xp.astype(x, xp.int32) for x in (spare, place + offset, rivals)))
 
     def of_rows(self, rows: Array, members: Array) -> Array:
+        """Return (rows, kinds): how many more units of each kind these rows may take."""
         xp = namespace(rows)
         place, rivals = (take_rows(x, rows)[:, None] for x in (self.place, self.rivals))
         kinds = xp.arange(self.spare.shape[1], dtype=xp.int32)
@@ -152,10 +155,11 @@ class _Allowance(NamedTuple):
 
 
 def _guarded(path: Standing, levels: Array, level: Array, units: Array) -> Standing:
-    """What the rows aim at, with the errors of the levels below held where they are.
+    """Return the rows' aims and prices, set so that the levels below `level` keep their errors.
 
-    What those have reached is not given up, since the other zones could not see that it was,
-    unless the weights give it up too. What they have left is beyond mending.
+    A control that is met below gets a high price, unless the weights miss it too, since the other
+    zones could not see that it had been broken. An error that is left below is taken as beyond
+    mending.
     """
     xp, below = namespace(path.errors), levels < level
     costliest = xp.max(path.prices * units * ~below, axis=1, keepdims=True)
@@ -210,7 +214,7 @@ def _swap(
 
 
 def _some_units(held: Array, seeds: Array) -> Array:
-    """An even sample of the places that are `held`, with repeats if there are few."""
+    """Sample `_DONORS` evenly spaced places where `held` is true, with repeats if there are few."""
     xp = namespace(held)
     running = xp.cumulative_sum(xp.astype(held, xp.int32), axis=1, dtype=xp.int32)
     offsets = bits_to_uniform(expand_bits(seeds, xp.asarray(-1)), xp.zeros(0))[:, None]
@@ -227,10 +231,10 @@ def _add_in_order(
     active: Array,
     cheapest: Array,
 ) -> tuple[Array, Array]:
-    """Change the table of errors `by` each row's search, rank after rank, unless that is worse.
+    """Add each row's change `by` to the errors, in order of rank, unless it raises the cost.
 
-    An error that is no smaller, but different, may be one that another zone can mend. Returns what
-    each row gained or would have, and the table.
+    A change that leaves the cost the same is kept, since another zone may be able to mend the new
+    error. Returns each row's gain, whether or not it was kept, and the table.
     """
     xp = namespace(errors)
 

@@ -17,7 +17,7 @@ from jaxsynth.synthesis.counts.standing import Task
 
 _MOST_STEPS = 400
 _NOISE, _FEW = 0.3, 3.0
-"""Swaps are left an error of so many times the root of a total, or of so many records."""
+"""The descent stops at an error of `_NOISE` × √total, or of `_FEW` records. Swaps do the rest."""
 _IGNORED = 1 / 3
 """The share of that error which the descent does not work on."""
 _FIRST_PRICE, _CHEAPER = 0.03, 0.95
@@ -26,7 +26,7 @@ _FIRST_PRICE, _CHEAPER = 0.03, 0.95
 
 @jit_from_host
 def shifted(task: Task, entries: Matrix, earlier: Array) -> Array:
-    """Fractional counts of the kinds, (rows, kinds), whose totals are near the fitted ones."""
+    """Return fractional (rows, kinds) counts near `earlier`, with totals near the fitted ones."""
     xp, block, width = namespace(task.seeds), task.block, entries.shape[1]
     weights, units = task.weights_of(task.zone, block.shape.last), block.columns.units[:width]
     counted = ~xp.isnan(task.table(task.targets)[:, :width]) & (block.columns.priority[:width] > 0)

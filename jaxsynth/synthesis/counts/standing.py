@@ -1,8 +1,8 @@
-"""What the rounding of a block is given, the counts that it works on, and how far they miss.
+"""The inputs of a block's rounding, the counts that it works on, and how far those miss.
 
-Each *row* is a finest zone in one member, and a member's rows are adjacent. A *table* has a column
-for each control and as many rows. There, a member's n-th row stands for its n-th zone of the
-column's own level, so that one code serves every level.
+Each *row* is a finest zone in one member, and a member's rows are adjacent. A *table* has those
+rows and a column for each control. In a column of a higher level, a member's n-th row stands for
+its n-th zone of that level, so that the same code serves every level.
 """
 
 from typing import NamedTuple
@@ -16,9 +16,9 @@ from jaxsynth.fitting.zones.nested import Weights
 from jaxsynth.synthesis.layout.arrays import BlockArrays
 
 NEGLIGIBLE = 1e-7
-"""A solver's last digits must not decide whether a weight is whole, or is zero."""
+"""A weight this near to a whole number, or to 0, is taken as that: the rest is solver noise."""
 _NEAR = 1e-4
-"""A sum of amounts needs no more work within this share of its target, or of 50 records."""
+"""A sum of amounts is near enough within this share of its target, or of 50 records if less."""
 _NEARLY_WHOLE = 0.2
 """A fitted total this near a whole number is aimed at as that number."""
 _MORE_ON_NUMPY = 4
@@ -38,10 +38,10 @@ class Task(NamedTuple):
 
     block: BlockArrays
     weights: Weights
-    """With no shares, the finest zones' weights are those of the kinds."""
+    """The fitted weights. If they have no `shares`, `finest` holds the weights of the kinds."""
     coarser: tuple[Array, ...]
     targets: Array
-    """For each cell."""
+    """The target of each cell."""
     lenient: Array
     """The cells whose fitted totals take the place of their targets."""
     parts: Array
@@ -49,11 +49,11 @@ class Task(NamedTuple):
     slack: Array
     """For each cell, an error that is too small to matter beside the fit's own."""
     bounds: tuple[Array, Array] | None
-    """(zones, kinds): the least and the most count."""
+    """(zones, kinds): the lowest and the highest count allowed."""
     quota: Array | None
-    """The most count of each kind, in all the block's zones together."""
+    """The highest count allowed of each kind, in all the block's zones together."""
     seeds: Array
-    """(rows, 2) random int32. A member's counts depend on its own alone."""
+    """(rows, 2) random int32. A member's counts depend only on its own seeds."""
     earlier: Array | None = None
     """(rows, classes): the counts to keep, of the classes that are being rounded."""
     shifted: Array | None = None
@@ -87,22 +87,22 @@ class Task(NamedTuple):
         return xp.stack([first + take_rows(x, self.zone) for x in self.block.ancestors(0)])
 
     def cells_above(self, width: int) -> Array:
-        """(rows, controls): where each row's own zone and those above it are in a flat table."""
+        """Return (rows, controls): the flat table index of each control at or above a row."""
         xp, levels = namespace(self.seeds), self.block.shape.level_of_control[:width]
         return xp.take(self.parents.T, levels, axis=1) * width + xp.arange(width)
 
     def weights_of(self, zones: Array, level: int) -> Array:
-        """Some finest zones' weights of the classes of a level."""
+        """Return some finest zones' weights of the classes of a level."""
         return self.weights.of_zones(zones, self.block.parents, self.coarser[:level])
 
     def table(self, cells: Array) -> Array:
-        """A value of each cell, as a table."""
+        """Lay out a value for each cell as a table, repeated for each member."""
         xp, zones = namespace(cells), self.block.shape.zones[0]
         levels = (xp.pad(x, ((0, zones - len(x)), (0, 0))) for x in self.block.shape.split(cells))
         return xp.tile(xp.concat(list(levels), axis=1), (self.members, 1))
 
     def added_up(self, totals: Array) -> Array:
-        """The table of the rows' totals of the first few levels' controls."""
+        """Add up the rows' totals into a table. They may cover only the first few levels."""
         levels, first = [], 0
         for parents, controls in zip(self.parents, self.block.shape.controls, strict=True):
             if first < totals.shape[1]:
@@ -113,25 +113,26 @@ class Task(NamedTuple):
         return namespace(totals).concat(levels, axis=1)
 
     def batch_size(self, rows: int, width: float) -> int:
-        """How many of so many rows to work on at once, if each takes `width` values."""
+        """Return how many of the `rows` to work on at once, if each takes `width` values."""
         values = width if is_jax(self.seeds) else width / _MORE_ON_NUMPY
         return block_size(rows, max(int(values), 1), self.seeds)
 
 
 class Standing(NamedTuple):
-    """Tables of how the counts stand against the targets."""
+    """Tables of how far the counts are from their targets, and what each error costs."""
 
     errors: Array
     residuals: Array
     """The errors of the fractional weights."""
     prices: Array
     enough: Array
-    """The errors that need no more work."""
+    """The size of error that needs no more work."""
     exact: Array
     """The controls that aim at their own targets, and not at the fitted totals."""
 
     @classmethod
     def of(cls, task: Task, counts: Counts) -> "Standing":
+        """Measure the counts against their targets, and set each error's price and tolerance."""
         xp, block, width = namespace(task.seeds), task.block, counts.achieved.shape[1]
         units, priority, _, amounts, _ = (column[:width] for column in block.columns)
         targets, lenient, parts, slack, spread, counted = (
@@ -147,7 +148,7 @@ class Standing(NamedTuple):
         )
         reached, fitted = task.added_up(counts.achieved), task.added_up(counts.fitted)
         counted &= xp.arange(width) >= block.features.sized
-        # Whole records follow the weights, most closely where an estimate is most precise.
+        # Whole records follow the weights, most closely where a standard error is smallest.
         prices = xp.where(counted, priority / xp.maximum(spread, units), 0.0)
         whole = lenient & ~amounts & (xp.abs(fitted - xp.round(fitted)) < _NEARLY_WHOLE)
         fitted = xp.where(whole, xp.round(fitted), fitted)
@@ -163,7 +164,7 @@ class Standing(NamedTuple):
         return cls(reached - targets, residuals, prices, enough, (spread == 0) & ~lenient)
 
     def only(self, wanted: Array) -> "Standing":
-        """With no price on the other controls."""
+        """Return a copy in which only the `wanted` controls have a price."""
         return self._replace(prices=self.prices * wanted)
 
     @property
@@ -172,22 +173,24 @@ class Standing(NamedTuple):
 
     @property
     def floor(self) -> Array:
-        """The cost of the fractional weights, which whole records cannot beat."""
+        """The cost of the fractional weights' errors, which whole records cannot beat."""
         return (self.prices * abs(self.residuals)).sum(axis=1) + 1e-4
 
     @property
     def unfinished(self) -> Array:
+        """Which rows miss some control by more than `enough`, at a cost above the `floor`."""
         missed = ((abs(self.errors) > self.enough) & (self.prices > 0)).any(axis=1)
         return missed & (self.cost > self.floor)
 
 
 def stream(seeds: Array, purpose: Array, turn: Array) -> Array:
-    """New pairs of seeds from old ones, (rows, 2)."""
+    """Derive new (rows, 2) seeds from old ones, different for each `purpose` and `turn`."""
     xp = namespace(seeds)
     own = expand_bits(seeds[:, None], 2 * purpose + xp.arange(2))
     return expand_bits(own[:, None], 2 * turn + xp.arange(2))
 
 
 def snapped(weights: Array) -> Array:
+    """Round the weights that are within `NEGLIGIBLE` of a whole number, and leave the others."""
     xp = namespace(weights)
     return xp.where(xp.abs(weights - xp.round(weights)) < NEGLIGIBLE, xp.round(weights), weights)

@@ -1,6 +1,6 @@
 """A design as the engine's pure functions take it: pytrees, padded to a few fixed shapes.
 
-A block's *levels* here are its own ones and then a top level of one zone, which has the controls of
+Here a block's *levels* are its own, followed by a top level of one zone that has the controls of
 all the levels that it shares. Its *cells* are the controls of its zones, level after level. Each
 own level ends with at least one spare zone, which is empty.
 """
@@ -25,15 +25,15 @@ from jaxsynth.integers import records
 from jaxsynth.integers.records import Pairs, Scattered, SearchMetric
 
 Each = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
-"""`map`, which may use several threads and devices."""
+"""A function like `map`, which may use several threads and devices."""
 
 
 @static
 @dataclass(frozen=True)
 class Shape:
-    """What the arrays of like blocks are padded to, so that they share compiled programs.
+    """The sizes that similar blocks are padded to, so that they share compiled programs.
 
-    The first five have a value for each level, and the others for each own level.
+    The first five fields have a value for each level, and the others for each own level.
     """
 
     zones: tuple[int, ...]
@@ -41,7 +41,7 @@ class Shape:
     classes: tuple[int, ...]
     entries: tuple[int, ...]
     pairs: tuple[int, ...]
-    """How many entries are not 0, and how many pairs of those; or 0 if it has no `SparseSums`."""
+    """The numbers of nonzero entries and of pairs of those, or 0 where it has no `SparseSums`."""
     widest: tuple[int, ...]
     """The most zones that one root zone has."""
     mean_width: tuple[float, ...]
@@ -69,7 +69,7 @@ class Shape:
         return int(np.dot(self.zones[:-1], self.controls[:-1]))
 
     def split(self, cells: Array) -> list[Array]:
-        """The last axis as (zones, controls) of each level. The top has all that is left."""
+        """Split the last axis into (zones, controls) for each level. The top takes what is left."""
         sizes = np.multiply(self.zones, self.controls).tolist()[:-1]
         edges = [0, *itertools.accumulate(sizes), cells.shape[-1]]
         return [
@@ -78,13 +78,13 @@ class Shape:
         ]
 
     def by_control(self, values: Array) -> Array:
-        """A value of each control, for each cell."""
+        """Expand a value for each control into a value for each cell."""
         xp, edges = namespace(values), itertools.pairwise([0, *itertools.accumulate(self.controls)])
         levels = zip(edges, self.zones, strict=True)
         return xp.concat([xp.tile(values[first:last], (zones,)) for (first, last), zones in levels])
 
     def by_zone(self, levels: Iterable[Array]) -> Array:
-        """A value of each zone of each level, for each cell."""
+        """Expand a value for each zone of each level into a value for each cell."""
         pairs = zip(levels, self.controls, strict=True)
         parts = [namespace(values).repeat(values, controls) for values, controls in pairs]
         return namespace(parts[0]).concat(parts)
@@ -93,7 +93,7 @@ class Shape:
 @static
 @dataclass(frozen=True)
 class Features:
-    """What a design has, as far as that decides which steps are compiled."""
+    """The properties of a design that decide which steps are compiled."""
 
     sized: bool
     """Whether the first control is the number of records in each zone."""
@@ -102,7 +102,7 @@ class Features:
     wide: bool
     """Whether its Hessians are too large to form."""
     zones: tuple[int, ...]
-    """How many each level has in the whole design."""
+    """The number of zones at each level of the whole design."""
     kinds: int
 
 
@@ -141,16 +141,16 @@ class BlockArrays(NamedTuple):
     """For each cell, the target's standard error."""
 
     def ancestors(self, level: int) -> list[Array]:
-        """For a level's zones, the zone that each lies in at that level and at each above."""
+        """Return, for a level's zones, the zone that each lies in at that level and each above."""
         found = [namespace(self.zones).arange(self.shape.zones[level])]
         for parents in self.parents[level:]:
             found.append(take_rows(parents, found[-1]))
         return found
 
     def locate(self, zone: Array, kind: Array) -> tuple[Array, Array]:
-        """Which of the design's zones and kinds it has, and where in its flat (zones, kinds).
+        """Return which (zone, kind) pairs are in the block, and their flat index in it.
 
-        A zone of -1 is in no block.
+        The pairs are numbered as in the design, and a zone of -1 is in no block.
         """
         xp = namespace(zone)
 
@@ -184,10 +184,10 @@ class LevelClasses(NamedTuple):
 
     records: records.Matrix | Scattered
     metrics: SearchMetric
-    """Several, along a first axis."""
+    """Several variants, stacked along a first axis, which the turns use in rotation."""
     pairs: tuple[Pairs, SearchMetric] | None
     coarser: Array
-    """The class below of each class."""
+    """For each class, the class of the level below that it belongs to."""
 
 
 class LinkedBlocks(NamedTuple):
@@ -195,7 +195,7 @@ class LinkedBlocks(NamedTuple):
 
     blocks: BlockArrays
     kinds: Kinds | Callable[[int], Kinds]
-    """Those of every subsample along a first axis or, on the host, a function that makes one's."""
+    """The `Kinds` of all subsamples, stacked; or, on the host, a function that makes one."""
     shared: Array
     """The design's cell of each control that the blocks share."""
     each: Each | None = None
@@ -214,15 +214,17 @@ class LinkedBlocks(NamedTuple):
 
 
 def row(stacked: Any, number: Array) -> Any:
+    """Index the first axis of every array in a pytree."""
     return tree_map(lambda x: x[number, ...], stacked)
 
 
 def stack(rows: Iterable[Any]) -> Any:
+    """Stack pytrees of the same structure along a new first axis, on the host."""
     return tree_map(lambda *parts: np.stack(parts) if parts[1:] else parts[0][None], *rows)
 
 
 def map_rows(function: Callable[[Any], Any], stacked: Any, each: Each | None = None) -> Any:
-    """`jax.lax.map` on JAX or NumPy. A derivative keeps nothing of a row but its inputs."""
+    """Do `jax.lax.map` on JAX or NumPy. A derivative recomputes each row, to save memory."""
     leaves = jax.tree.leaves(stacked)
     if not is_jax(leaves[0]):
         return stack((each or map)(lambda i: function(row(stacked, i)), range(len(leaves[0]))))

@@ -13,16 +13,16 @@ from jaxsynth.synthesis.layout.arrays import Shape
 from jaxsynth.synthesis.layout.design import Design, Level
 
 _BLOCK_CELLS = 2**22
-"""A block has about so many pairs of a finest zone and a kind, at most."""
+"""A block has at most about this many pairs of a finest zone and a kind."""
 _WIDEST_ROOTS = 256
-"""A level whose zones hold more finest zones than this, on average, is shared."""
+"""If a level's zones hold more finest zones than this on average, blocks share those zones."""
 _FEW_KINDS = 512
 """Small areas go into one block until they have so many kinds together."""
 _UNEVEN, _FEW_ZONES = 2, 256
-"""Blocks are padded to the largest, so one of more than a few zones is cut to so many times the
-mean."""
+"""Blocks are padded to the largest, so one of more than `_FEW_ZONES` zones is cut to at most
+`_UNEVEN` times the mean."""
 _A_SPARSE_PRODUCT = 6
-"""What one costs, in dense ones."""
+"""The cost of one product in a sparse matrix, counted in products in a dense one."""
 _SIZE_STEP = 3
 """Subsamples within this factor of each other are padded to one shape."""
 
@@ -79,7 +79,7 @@ class Block:
 
 
 def divide(design: Design, one_shape: bool = False) -> tuple[list[Block], list[list[int]]]:
-    """The blocks in order of their first zones, and the groups of them that are fitted together."""
+    """Return the blocks in order of their first zones, and the groups that are fitted together."""
     sizes = np.bincount(design.kind_area, minlength=design.zone_area.max() + 1)
     depth = 1 + sum(
         1 for _ in itertools.takewhile(lambda x: _fits(x, design, sizes), design.levels[1:])
@@ -114,7 +114,7 @@ def divide(design: Design, one_shape: bool = False) -> tuple[list[Block], list[l
 
 
 def _linked(design: Design, depth: int, blocks: list[np.ndarray]) -> np.ndarray:
-    """Each block's group. Blocks are linked if they share a zone, or the caps of an area."""
+    """Return each block's group. Blocks are linked if they share a zone, or the caps of an area."""
     ties = [design.levels[-1].of_zone] if depth < len(design.levels) else []
     ties += [] if design.max_expansion is None else [design.zone_area]
     if not ties or len(blocks) == 1:
@@ -137,7 +137,10 @@ def _fits(level: Level, design: Design, sizes: np.ndarray) -> bool:
 def _groups(
     design: Design, depth: int, sizes: np.ndarray
 ) -> Iterator[tuple[np.ndarray, tuple[int, ...]]]:
-    """The finest zones, grouped by the areas and the shared zone of their root zones."""
+    """Group the finest zones by their root zones' areas and parent, merging small areas.
+
+    Yields the zones and the areas of each group.
+    """
     root = design.levels[depth - 1].of_zone
     above = design.levels[depth].of_zone if depth < len(design.levels) else np.zeros_like(root)
     pairs, first = np.unique(root * len(sizes) + design.zone_area, return_index=True)
@@ -166,7 +169,7 @@ def _groups(
 def _cut(
     design: Design, depth: int, zones: np.ndarray, subsample: Subsample, most: int
 ) -> list[np.ndarray]:
-    """Runs of whole root zones, of about equal size and not much over `most` zones."""
+    """Cut `zones` into about equal runs of whole root zones, of not much over `most` zones each."""
     width = len(subsample.kinds) + len(design.importance) * 8
     count = math.ceil(len(zones) * max(width / _BLOCK_CELLS, 1 / most))
     starts = np.diff(design.levels[depth - 1].of_zone[zones], prepend=-1) != 0
@@ -175,10 +178,12 @@ def _cut(
 
 
 def _runs(order: np.ndarray, labels: np.ndarray) -> list[np.ndarray]:
+    """Split `order` wherever the label of its elements changes."""
     return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
 
 
 def _shape(design: Design, depth: int, pieces: list[tuple[np.ndarray, Subsample]]) -> Shape:
+    """Return a `Shape` that holds any of these pieces, with a spare zone on each own level."""
     root, own = design.levels[depth - 1].of_zone, design.levels[:depth]
     roots = [np.unique(root[zones]) for zones, _ in pieces]
     widths = np.column_stack(
@@ -204,7 +209,7 @@ def _shape(design: Design, depth: int, pieces: list[tuple[np.ndarray, Subsample]
 def _sparse_sizes(
     design: Design, controls: list[int], subsamples: set[Subsample]
 ) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """The `entries` and the `pairs` of a `Shape`."""
+    """Return a `Shape`'s `entries` and `pairs`, which are 0 where dense sums are cheaper."""
     sizes, edges = np.zeros((3, len(controls)), int), np.cumsum([0, *controls])
     for subsample in () if design.is_sparse else subsamples:
         for level, kinds in enumerate(subsample.kinds_of_levels(len(controls) - 1)):
@@ -217,7 +222,10 @@ def _sparse_sizes(
 
 
 def _even(count: int) -> int:
-    """XLA adds up running totals in sixteens, and far more slowly where some are left over."""
+    """Round a count up to a multiple of 16, or of 256 if it is large.
+
+    XLA computes running totals in groups of 16, and is far slower if some are left over.
+    """
     step = 256 if count > 4096 else 16
     return int(-(-count // step) * step)
 

@@ -1,4 +1,4 @@
-"""Find a design's tables, and scale the targets of all its levels."""
+"""Find which controls form tables, and scale each table to its zone's size where they clash."""
 
 from typing import Any
 
@@ -12,9 +12,9 @@ from jaxsynth.fitting.weights.clashes import LevelTables, tables_among
 def find_tables(
     entries: Any, weights: np.ndarray, usable: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each control's table, and each table's coverage, with the tables numbered from 0.
+    """Return each control's table, numbered from 0, and each table's coverage.
 
-    `entries` are SciPy's (kinds, controls), and only `usable` controls may be in a table.
+    `entries` is a SciPy matrix of (kinds, controls), and only `usable` controls may be in a table.
     """
     matrix = as_matrix(entries, "incidence")
     (table,), (coverage,) = tables_among(matrix, weights[None], usable[None])
@@ -23,7 +23,7 @@ def find_tables(
 
 
 def scaled_targets(levels: tuple[LevelTables, ...] | None, targets: Array) -> Array:
-    """Those of all cells. With no tables to scale they are as given."""
+    """Return the targets of all cells with their tables scaled, or as given if there are none."""
     if levels is None:
         return targets
     parts = by_level(targets, [level.exact.shape for level in levels])
@@ -32,7 +32,7 @@ def scaled_targets(levels: tuple[LevelTables, ...] | None, targets: Array) -> Ar
 
 
 def by_level(cells: Array, shapes: list[tuple[int, int]]) -> list[Array]:
-    """A value of each cell, as (zones, controls) for each level."""
+    """Split a value for each cell into a (zones, controls) array for each level."""
     edges = np.cumsum([0, *map(np.prod, shapes)])
     return [
         cells[first:last].reshape(x)

@@ -43,7 +43,10 @@ class Level(NamedTuple):
 
 @dataclass(frozen=True)
 class Design:
-    """Records of one area that add the same to every control are a *kind*, solved as one."""
+    """A synthesis problem as arrays on the host.
+
+    Records of one area that add the same to every control are a *kind*, and are solved as one.
+    """
 
     incidence: Any
     """(kinds, controls), level after level from the finest: a NumPy array or, where that would be
@@ -69,7 +72,7 @@ class Design:
     replicates: np.ndarray | None = None
     """(members, records): the starting weights of each member, if they are given."""
     proportional: bool = False
-    """Whether controls that clash are missed in proportion, or else by the least in all."""
+    """Whether controls that clash are missed in proportion, rather than by the least in total."""
 
     @property
     def kinds(self) -> int:
@@ -102,7 +105,10 @@ class Design:
 
     @cached_property
     def halves(self) -> Halves | None:
-        """They suit one level of zones, in areas that are too large to share a block."""
+        """The kinds as pairs of half-kinds, or `None` where that form does not pay.
+
+        It suits one level of zones, in areas that are too large to share a block.
+        """
         sizes = np.bincount(self.kind_area)
         if len(self.levels) > 1 or not isinstance(self.incidence, np.ndarray):
             return None
@@ -110,12 +116,12 @@ class Design:
 
     @cached_property
     def targets(self) -> np.ndarray:
-        """Those of all *cells*: each zone's controls, level after level, and last a spare cell."""
+        """The targets of all *cells*: each zone's controls, level by level, then a spare cell."""
         return np.concatenate([*(level.targets.ravel() for level in self.levels), [np.nan]])
 
     @cached_property
     def tables(self) -> tuple[LevelTables, ...] | None:
-        """For each level, if the zones have sizes to scale them to."""
+        """Each level's tables, or `None` if the zones have no sizes to scale them to."""
         if not self.sized:
             return None
         import scipy.sparse
@@ -133,7 +139,7 @@ class Design:
 
     @cached_property
     def scaled(self) -> np.ndarray:
-        """The targets, with those tables scaled."""
+        """The targets, with the `tables` scaled to agree with their zones' sizes."""
         with np.errstate(all="ignore"):
             return np.asarray(scaled_targets(self.tables, self.targets))
 
@@ -143,13 +149,13 @@ class Design:
         return self.scaled if self.proportional else self.targets
 
     def cells(self, level: int, zones: np.ndarray) -> np.ndarray:
-        """(zones, controls): where some zones of a level are in `targets`."""
+        """Return (zones, controls): where some zones of a level are in `targets`."""
         first = sum(below.targets.size for below in self.levels[:level])
         controls = self.levels[level].targets.shape[1]
         return np.asarray(first + zones[:, None] * controls + np.arange(controls))
 
     def columns(self, level: int) -> slice:
-        """Where a level's controls are among all the controls."""
+        """Return where a level's controls are among all the controls."""
         start = sum(below.targets.shape[1] for below in self.levels[:level])
         return slice(start, start + self.levels[level].targets.shape[1])
 
@@ -179,7 +185,7 @@ class Design:
 
     @cached_property
     def amounts(self) -> np.ndarray:
-        """The controls that whole records cannot hit to the cent, such as a sum of incomes."""
+        """The controls that whole records cannot meet exactly, such as a sum of incomes."""
         return np.asarray(amount_controls(self.matrix, self.units))
 
     @cached_property
@@ -212,12 +218,13 @@ class Design:
 
     @cached_property
     def bounded(self) -> bool:
-        """Whether each weight has limits of its own. A cap is one where no record has two zones."""
+        """Whether each weight has its own limits. A cap is one if each area is a single zone."""
         alone = self.max_expansion is not None and np.bincount(self.zone_area).max() == 1
         return self.bounds is not None or bool(alone)
 
     @cached_property
     def scaling(self) -> Scaling:
+        """The arrays that scale the sample's weights to any targets."""
         own, zones = slice(1) if self.sized else self.columns(0), np.bincount(self.zone_area)
         alone = np.pad(zones == 1, (0, max(self.kind_area.max() + 1 - len(zones), 0)))
         part = self.incidence[:, own]
@@ -260,7 +267,7 @@ class Design:
 
     @cached_property
     def variances(self) -> np.ndarray:
-        """For each cell, in units of a typical record.
+        """The variance of each cell's target, in units of a typical record.
 
         A variance is se² × the records that serve the zone / the population that they stand for
         (Nagle et al. 2014). That puts the weights' entropy on the scale of the sample's likelihood.
@@ -299,8 +306,8 @@ class BlockDraw(NamedTuple):
     achieved: np.ndarray
     """(finest zones of the block, controls)."""
     fitted: np.ndarray
-    """The same for the fractional weights that were rounded."""
+    """The same totals for the fractional weights that were rounded."""
     settled: np.ndarray
-    """Whether those weights are the exact or the nearest fit, not the end of the solver's steps."""
+    """Whether the solver reached the exact or the nearest fit, rather than running out of steps."""
     levels: np.ndarray | None = None
     """(entries, ordinal attributes): where CBJF has put each entry."""

@@ -31,6 +31,7 @@ def group_arrays(blocks: Sequence[Block]) -> tuple[BlockArrays, np.ndarray]:
 
 
 def block_arrays(block: Block) -> BlockArrays:
+    """Return a block's arrays, padded to its shape."""
     design, shape, own = block.subsample.design, block.shape, block.levels[: block.depth]
     firsts = [np.flatnonzero(np.diff(level.of_zone, prepend=-1)) for level in own]
     above = [*(level.of_zone for level in own[1:]), np.zeros_like(block.zones)]
@@ -65,6 +66,7 @@ def block_arrays(block: Block) -> BlockArrays:
 
 
 def kinds_of(subsample: Subsample, shape: Shape) -> Kinds:
+    """Return a subsample as the fit takes it, padded to `shape`."""
     design, examples = subsample.design, subsample.kinds_of_levels(shape.depth)
     edges = np.cumsum([0, *shape.controls])
     columns, products = list(map(slice, edges, edges[1:])), None
@@ -90,6 +92,7 @@ def kinds_of(subsample: Subsample, shape: Shape) -> Kinds:
 def _moments(
     entries: np.ndarray, coarser: np.ndarray, shape: Shape, level: int
 ) -> SparseSums | None:
+    """Return a level's `SparseSums`, or `None` if the shape says that dense sums are cheaper."""
     if not shape.pairs[level]:
         return None
     from scipy.sparse import csr_array  # slow to import
@@ -104,16 +107,17 @@ def _moments(
 
 
 def coarser_of(subsample: Subsample, shape: Shape) -> tuple[np.ndarray, ...]:
-    """For each level but the first, the class below of each class."""
+    """Return, for each level but the first, the class below that each class belongs to."""
     return tuple(_coarser(subsample, shape, level + 1) for level in range(shape.depth))
 
 
 def classes_of(subsample: Subsample, shape: Shape) -> tuple[LevelClasses, ...]:
-    """For each level that has controls."""
+    """Return a subsample as the rounding takes it, for each level that has controls."""
     return tuple(_classes(subsample, shape, level) for level in range(shape.last + 1))
 
 
 def _classes(subsample: Subsample, shape: Shape, level: int) -> LevelClasses:
+    """Build one level's `LevelClasses`: its incidence in the swaps' forms, and its metrics."""
     design = subsample.design
     count, kinds = shape.classes[level], subsample.kinds_of_levels(shape.depth)[level]
     columns = slice(sum(shape.controls[: level + 1]))
@@ -124,7 +128,8 @@ def _classes(subsample: Subsample, shape: Shape, level: int) -> LevelClasses:
     if isinstance(entries, Sparse):
         matrix: records.Matrix | Scattered = Scattered.of(entries, metrics[0].step_size)
     else:
-        # The design, and not the subsample, says which controls are curved: all have one shape.
+        # Take the controls that are not 0 or 1 from the design, so that all subsamples have one
+        # shape.
         curved = np.flatnonzero(design.plural[columns])
         matrix = records.Matrix.of(entries, metrics[0].step_size, curved)
     pairs = None
@@ -145,6 +150,7 @@ def _coarser(subsample: Subsample, shape: Shape, level: int) -> np.ndarray:
 
 
 def _halves(subsample: Subsample) -> Halves | None:
+    """Return the design's halves for only the kinds of a subsample, if it has any."""
     if (halves := subsample.design.halves) is None:
         return None
     return halves._replace(
@@ -158,12 +164,14 @@ def _of_kind(halves: Halves, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _most_in_an_area(area: np.ndarray, half: np.ndarray) -> int:
+    """Return the largest number of kinds in one area that have the same half-kind."""
     return int(np.unique(area * (half.max() + 1) + half, return_counts=True)[1].max())
 
 
 def _sparse_entries(
     subsample: Subsample, columns: list[slice], count: int
 ) -> tuple[tuple[Matrix, ...], Products | None]:
+    """Return each level's sparse entries, and their `Products` unless the design is wide."""
     design = subsample.design
     distinct = None if design.wide else design.distinct
     sparse_kinds = SparseKinds.of(design.incidence[subsample.kinds], design.units, distinct)
@@ -176,7 +184,11 @@ def _sparse_entries(
 
 
 def _padded_rows(matrix: Any, count: int, size: int = 0) -> Matrix:
-    """SciPy's matrix also gets zeros that bring its entries to `size`, or one of a few numbers."""
+    """Pad a dense or a SciPy matrix to `count` rows.
+
+    A SciPy matrix also gets explicit zeros, until it has `size` entries or, by default, one of a
+    few standard numbers of them.
+    """
     if isinstance(matrix, np.ndarray):
         return padded(matrix, count)
     if not matrix.shape[1]:
@@ -192,14 +204,14 @@ def _padded_rows(matrix: Any, count: int, size: int = 0) -> Matrix:
 
 
 def padded(rows: np.ndarray, count: int, value: float = 0) -> np.ndarray:
-    """With rows of one value added."""
+    """Append rows filled with `value` until there are `count` rows."""
     if len(rows) == count:
         return rows
     return np.concatenate([rows, np.full((count - len(rows), *rows.shape[1:]), value, rows.dtype)])
 
 
 def for_jax(arrays: Any) -> Any:
-    """Without the part of each sparse matrix that has SciPy do its products."""
+    """Drop the row starts of each sparse matrix, which only SciPy's products use."""
 
     def plain(leaf: Any) -> Any:
         return dataclasses.replace(leaf, starts=None) if isinstance(leaf, Sparse) else leaf

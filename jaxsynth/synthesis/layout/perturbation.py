@@ -1,4 +1,4 @@
-"""Random targets near the given ones, which agree with each other as well as those do.
+"""Draw random targets near the given ones, which agree with each other as well as those do.
 
 Controls are tied by linear *relations*: the categories of a table add up to the zone's size, say.
 Each target is multiplied by noise, and then the nearest targets in relative entropy are found that
@@ -28,7 +28,7 @@ _STREAM = 2**32 - 2
 
 
 class Relations(NamedTuple):
-    """Those in which one level's controls take part, in units of a typical record."""
+    """The relations in which one level's controls take part, in units of a typical record."""
 
     own: Array
     """(its controls, relations)."""
@@ -40,7 +40,10 @@ class Relations(NamedTuple):
 
 
 def relations_of(design: Design) -> tuple[Relations, ...]:
-    """The null space of the incidence. A zone's size counts as a level below the finest."""
+    """Return each level's relations, from the null space of the incidence.
+
+    A zone's size counts as a level below the finest.
+    """
     gram = dense(design.incidence.T @ design.incidence) / np.outer(design.units, design.units)
     found, zones = [], np.arange(len(design.zone_area))
     for number, level in enumerate(design.levels):
@@ -59,7 +62,7 @@ def relations_of(design: Design) -> tuple[Relations, ...]:
 def perturbed(
     levels: tuple[Relations, ...], zones: tuple[int, ...], targets: Array, key: Array, error: Array
 ) -> Array:
-    """For all cells but the spare one. `zones` counts those of each level."""
+    """Return random targets for all cells but the spare. `zones` counts each level's zones."""
     xp, sized = namespace(targets), len(levels[0].below)
     first, second, rounding = uniform(fold_in(key, _STREAM), (3, len(targets)), targets)
     normal = xp.sqrt(-2 * xp.log(first)) * xp.cos(2 * np.pi * second)
@@ -82,7 +85,7 @@ def perturbed(
 
 
 def _related(level: Relations, targets: Array, noise: Array, below: Array) -> Array:
-    """The changes of a level's targets that cancel what those `below` add to each relation."""
+    """Return noisy changes of a level's targets that cancel those `below` in each relation."""
     xp, free, relations = namespace(targets), namespace(targets).isnan(targets), level.own
     sizes = xp.where(free, 0.0, xp.abs(targets))
     slack = _FREE * (1 + xp.max(sizes, axis=1, keepdims=True)) * free

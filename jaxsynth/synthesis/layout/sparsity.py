@@ -20,7 +20,7 @@ class DistinctColumns(NamedTuple):
 
     @classmethod
     def of(cls, incidence: Any) -> "DistinctColumns":
-        """Equal columns have equal sums, to the last digit, under any weights."""
+        """Find equal columns by their sums under random weights, which agree to the last digit."""
         sums = np.random.default_rng(0).uniform(1, 2, (2, incidence.shape[0])) @ _csr(incidence)
         return cls(*np.unique(sums, axis=1, return_index=True, return_inverse=True)[1:])
 
@@ -31,9 +31,10 @@ def sparse_is_cheaper(
     kind_area: np.ndarray,
     bounded: bool,
 ) -> bool:
-    """A dense step works on each level's own classes. A sparse one works on every kind.
+    """Return whether a step of the fit is estimated to cost less on a sparse matrix.
 
-    `levels` has the number of zones of each, from the finest, and where its controls are.
+    A dense step works on each level's own classes, and a sparse one on every kind. `levels` has
+    each level's number of zones and the slice of its controls, from the finest.
     """
     kinds, controls = incidence.shape
     if controls < _FEWEST_CONTROLS or np.count_nonzero(incidence) > _FULLEST * incidence.size:
@@ -55,7 +56,7 @@ class SparseKinds(NamedTuple):
 
     entries: Any
     distinct: Any | None
-    """`None` where the Hessian is never formed."""
+    """The distinct columns, or `None` where the Hessian is never formed."""
     pairs: Any | None
 
     @classmethod

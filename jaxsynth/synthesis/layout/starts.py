@@ -23,7 +23,7 @@ class Start(NamedTuple):
 
     log_weights: Array
     log_bounds: tuple[Array, Array] | None
-    """Like `log_weights`, the least and the most."""
+    """The lower and the upper bound of `log_weights`."""
     limits: tuple[Array, Array] | None
     """The floor and the cap of each kind's weight, in all zones together."""
     log_scales: Array
@@ -31,6 +31,8 @@ class Start(NamedTuple):
     """The total starting weight in each finest zone."""
 
     def at(self, kinds: Array, zones: Array) -> "Start":
+        """Select some kinds and zones, such as those of a block."""
+
         def of_kinds(pair: tuple[Array, Array] | None) -> tuple[Array, Array] | None:
             return pair and (take_rows(pair[0], kinds), take_rows(pair[1], kinds))
 
@@ -44,24 +46,24 @@ class Start(NamedTuple):
 
 
 class Scaling(NamedTuple):
-    """What it takes to scale the sample to any targets. Those are flat, as `Design.targets`."""
+    """The arrays that scale the sample to any targets, which are flat as in `Design.targets`."""
 
     kind: Array
     """Each record's kind, which is the spare one if it is never used."""
     weights: Array
-    """The sample's own. Caps follow these, whichever weights a fit starts from."""
+    """The sample's own weights. Caps follow these, whichever weights a fit starts from."""
     kind_area: Array
     zone_area: Array
     alone: Array
     """For each area, whether it is a single zone."""
     cells: Array
-    """(zones, some controls): where the targets are that tell of each zone's size."""
+    """(zones, some controls): the cells of the targets from which each zone's size is estimated."""
     by_area: Sparse
     """(kinds, areas × those controls): what each kind adds to them in its own area."""
     worth: Array
     """For each of those controls, the records that one unit stands for; 0 if it tells nothing."""
     unscaled: Array
-    """The scale of a zone whose targets tell nothing."""
+    """The scale of a zone whose targets say nothing of its size."""
     bounds: tuple[Array, Array] | None
     max_expansion: Array | None
     own_limits: Array | None
@@ -73,9 +75,9 @@ class Scaling(NamedTuple):
         return segment_sum(used, self.kind, spare + 1)
 
     def scales(self, targets: Array, start: Array) -> Array:
-        """For each finest zone, the factor that takes its area's starting weights to its size.
+        """Return the factor that scales an area's starting weights to each finest zone's size.
 
-        With no number of records to scale to, they go to what the controls call for in all.
+        If no control counts the records, the size is estimated from the controls together.
         """
         xp, wanted = namespace(start), take_rows(targets, self.cells)
         by_area = totals(start[None], self.by_area).reshape(len(self.alone), -1)
@@ -86,22 +88,23 @@ class Scaling(NamedTuple):
         return xp.where(have > 0, divide_or_zero(want, have), self.unscaled)
 
     def expected(self, targets: Array) -> Array:
-        """Each record's own weight, scaled to all the zones that it serves."""
+        """Return each record's own weight, scaled to all the zones that it serves."""
         scales = self.scales(targets, self.by_kind(self.weights))
         by_kind = take_rows(self._of_areas(scales), self.kind_area)
         used = self.kind < len(self.kind_area) - 1
         return self.weights * take_rows(by_kind, self.kind) * used
 
     def record_limits(self, targets: Array) -> tuple[Array, Array]:
-        """The least and the most weight that each record may have in all zones together."""
+        """Return the least and the most weight that each record may have in all zones together."""
         if self.own_limits is not None:
             return self.own_limits[0], self.own_limits[1]
         return 0 * self.weights, self.max_expansion * self.expected(targets)
 
     def whole_caps(self, targets: Array) -> Array:
-        """How often each record may be used: its cap rounded down, but to no less than 1.
+        """Return how often each record may be used: its cap rounded down, but to no less than 1.
 
-        In an area whose population that would not hold, it is rounded up.
+        Where those caps would add up to less than an area's population, they are rounded up
+        instead.
         """
         xp, caps = namespace(self.weights), self.record_limits(targets)[1]
         area, areas = take_rows(self.kind_area, self.kind), len(self.alone)
@@ -111,6 +114,7 @@ class Scaling(NamedTuple):
         return xp.minimum(whole, 2.0**40)
 
     def start(self, targets: Array, weights: Array) -> Start:
+        """Return the starting weights, bounds and limits for these targets and record weights."""
         xp, start = namespace(weights), self.by_kind(weights)
         scales = self.scales(targets, start)
         of_areas = segment_sum(start, self.kind_area, len(self.alone))

@@ -28,9 +28,9 @@ _SWAPS = 100_000
 
 
 class FromMargins(Reweighting):
-    """QIWS for margins that share no attribute; `ipf` and `round_table` for those that do.
+    """Draws tables by QIWS if the margins share no attribute, else by `ipf` and `round_table`.
 
-    Margins that no table can have are left to the general way, which finds the nearest fit.
+    Margins that no table can have are left to `Reweighting`, which finds the nearest fit.
     """
 
     def __init__(
@@ -44,7 +44,7 @@ class FromMargins(Reweighting):
     def fit(
         self, numbers: Sequence[int], each: Each, bootstrap: tuple[int, int] | None = None
     ) -> list[Fit]:
-        """Tables are quick to fit, so that is left until they are needed."""
+        """Return placeholders. Tables are quick to fit, so `factors` fits them when needed."""
         return [self.unfitted(self.blocks[number], self.compiles(0)) for number in numbers]
 
     def factors(self, block: Block, fit: Fit) -> tuple[Weights, bool]:
@@ -56,7 +56,7 @@ class FromMargins(Reweighting):
         return super().factors(block, super().fit([self.blocks.index(block)], map)[0])
 
     def rehearse(self, block: Block, member: int) -> None:
-        """Tables are rounded without the kernels of swaps."""
+        """Compile nothing ahead, since tables are rounded without the swap kernels."""
 
     def _round(self, block: Block, task: Task, compiled: bool) -> Counts:
         weights = task.weights.finest[:, : self.design.kinds]
@@ -68,6 +68,7 @@ class FromMargins(Reweighting):
     def _tables(
         self, block: Block, weights: np.ndarray, seeds: np.ndarray, compiled: bool
     ) -> np.ndarray:
+        """Draw one member's whole table in each zone, as (zones, kinds) counts."""
         xp = jnp if compiled else np
         keys = as_keys(seeds.astype(np.uint32), xp)
         if self.disjoint:
@@ -83,7 +84,7 @@ class FromMargins(Reweighting):
         return self._by_kind(np.asarray(counts))
 
     def _margins(self, block: Block) -> list[np.ndarray]:
-        """Each margin, (zones, *levels), in whole numbers that add up to the zone's total."""
+        """Return each margin as (zones, *levels) whole numbers that add up to the zone's total."""
         targets = padded(block.levels[0].targets, block.shape.zones[0])
         margins = []
         for columns in self.controls:

@@ -16,24 +16,25 @@ from jaxsynth.synthesis.streamed.sharing import Pools, uniforms_at
 
 
 class _Moves(NamedTuple):
-    """Part of a kind's weight in a zone, at new levels. Each is a row of these arrays."""
+    """The moves of CBJF. Each row is a part of one kind's weight in one zone, at new levels."""
 
     zone: np.ndarray
     kind: np.ndarray
     levels: np.ndarray
     weights: np.ndarray
     destination: np.ndarray
-    """A row of `incidence`."""
+    """The kind that each move leads to, as a row of `incidence`."""
     incidence: np.ndarray
     """The kinds that exist after the moves."""
 
     def by_destination(self, zones: int) -> np.ndarray:
+        """Return (zones, kinds after the moves): the weight that arrives at each."""
         cells = self.zone * len(self.incidence) + self.destination
         return np.bincount(cells, self.weights, zones * len(self.incidence)).reshape(zones, -1)
 
 
 class Moving(Reweighting):
-    """Entropy weights, then CBJF, then rounding to all the controls (Jeong et al. 2016)."""
+    """Fits entropy weights, applies CBJF, and rounds to all the controls (Jeong et al. 2016)."""
 
     def __init__(
         self, design: Design, backend: str, polished: bool, ordinal: list[np.ndarray]
@@ -51,6 +52,7 @@ class Moving(Reweighting):
     def draws(
         self, block: Block, fit: Fit, seed: int, members: Sequence[int]
     ) -> Iterator[BlockDraw]:
+        """Move the fitted weights by CBJF, round them, and yield each member's records."""
         weights, settled = self.weigh(block, fit)
         moves = self._moves(block, weights)
         weights, kinds = moves.by_destination(len(block.zones)), len(moves.incidence)
@@ -85,7 +87,7 @@ class Moving(Reweighting):
             yield self._result(block, settled, totals, *entries)
 
     def rehearse(self, block: Block, member: int) -> None:
-        """The shapes of the rounding are not known before the moves."""
+        """Compile nothing ahead, since the rounding's shapes are not known before the moves."""
 
     def unrounded(self, block: Block, fit: Fit) -> BlockDraw:
         weights, settled = self.weigh(block, fit)
@@ -97,6 +99,7 @@ class Moving(Reweighting):
         return self._result(block, settled, totals, *entries)
 
     def _moves(self, block: Block, fitted: np.ndarray) -> _Moves:
+        """Run CBJF in each zone, to move the fitted weights to the ordered attributes' targets."""
         kinds = block.subsample.kinds
         parts = [(np.zeros(0, int), np.zeros(0, int), self._levels[:0], np.zeros(0))]
         for zone in np.flatnonzero(fitted.any(axis=1)):

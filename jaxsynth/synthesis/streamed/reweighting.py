@@ -49,11 +49,11 @@ from jaxsynth.synthesis.weights.fit import fit_group
 from jaxsynth.synthesis.weights.root_zones import RootZones
 
 _WORTH_COMPILING = 1_000_000
-"""Pairs of a zone and a class that NumPy gets through in the time that compiling takes."""
+"""NumPy gets through about this many pairs of a zone and a class while JAX would compile."""
 _MANY_CONTROLS = 20
-"""A pair that has more controls than this counts for that much more."""
+"""A pair with more controls than this counts as proportionally more work."""
 _CELLS_AT_ONCE, _MEMBERS_AT_ONCE = 2**23, 16
-"""On NumPy, members are rounded together up to so many counts, and so many of them."""
+"""On NumPy, members are rounded together, up to this many counts and this many members."""
 _NO_WEIGHT = 1e-13
 """Below this share of its zone, a weight is a zero that the solver was still approaching."""
 
@@ -89,9 +89,9 @@ class Reweighting:
             for level in range(len(design.levels))
         ]
         self.cells = sum(by_level)
-        """The pairs of a zone and a class, at all levels."""
+        """The number of pairs of a zone and a class, at all levels."""
         self.work = sum(cells * design.columns(level).stop for level, cells in enumerate(by_level))
-        """Those pairs, each times its controls."""
+        """The same number, with each pair multiplied by its number of controls."""
         self._begin_caches()
 
     def _begin_caches(self) -> None:
@@ -100,7 +100,7 @@ class Reweighting:
         self._kinds = functools.lru_cache(maxsize=4 if self.design.is_sparse else 64)(_kinds)
         self._classes = functools.lru_cache(maxsize=4)(_classes)
         self._pilots: dict[tuple[int, bool], np.ndarray] = {}
-        """The multipliers of the sample as given, which its replicates go on from."""
+        """The multipliers fitted to the sample's own weights, from which its replicates start."""
 
     def __getstate__(self) -> dict[str, Any]:
         """An engine goes to an executor's workers without its caches."""
@@ -112,13 +112,14 @@ class Reweighting:
         self._begin_caches()
 
     def keep(self, number: int, fit: Fit) -> None:
-        """Hear of a block's fit, wherever it was made. A subclass may need it later."""
+        """Receive a block's fit, wherever it was made. It is a hook for subclasses that need it."""
 
     def compiles(self, member: int) -> bool:
-        """`"auto"` turns to JAX at the first member by which compiling has paid for itself.
+        """Return whether a member runs on JAX.
 
-        The choice looks at the member's index and not at their number, so that it cannot make a
-        member depend on how many there are.
+        `"auto"` turns to JAX at the first member by which compiling has paid for itself. The choice
+        uses the member's index and not the number of members, so that no member depends on how many
+        there are.
         """
         size: float = self.cells
         # Sparse matrices and halves do not pass over every control of every pair.
@@ -132,6 +133,7 @@ class Reweighting:
         return self.backend == "jax" or (self.backend == "auto" and worth_it)
 
     def group(self, numbers: Sequence[int], each: Each, compiled: bool) -> LinkedBlocks:
+        """Return the arrays of the blocks with these `numbers`, as the fit takes them."""
         blocks = [self.blocks[number] for number in numbers]
         (arrays, shared), subsamples = (
             group_arrays(blocks),
@@ -146,7 +148,7 @@ class Reweighting:
     ) -> list[Fit]:
         """Fit one of the `groups` of blocks.
 
-        `bootstrap` is the seed and the member, for one that starts from weights of its own.
+        `bootstrap` is the seed and the member, if that member has starting weights of its own.
         """
         compiled, guess = self.compiles(bootstrap[1] if bootstrap else 0), None
         group, (start, pools) = self.group(numbers, each, compiled), self._start(bootstrap)
@@ -166,11 +168,11 @@ class Reweighting:
         return [Fit(row(group.blocks, i), row(fits, i), pools, compiled, settled) for i in blocks]
 
     def pools_of(self, bootstrap: tuple[int, int] | None) -> Pools:
-        """The records of each kind, with their starting weights."""
+        """Return the records of each kind, with their starting weights."""
         return self._start(bootstrap)[1]
 
     def unfitted(self, block: Block, compiled: bool) -> Fit:
-        """The starting weights, in the place of a fit."""
+        """Return a `Fit` that holds only the starting weights."""
         arrays, (start, pools) = block_arrays(block), self._start(None)
         targets, start = self.design.targets[arrays.cells], start.at(arrays.kinds, arrays.zones)
         none = np.zeros(len(targets), bool)
@@ -178,13 +180,13 @@ class Reweighting:
         return Fit(arrays, solved, pools, compiled)
 
     def factors(self, block: Block, fit: Fit) -> tuple[Weights, bool]:
-        """The padded weights, and whether they are the exact or the nearest fit."""
+        """Return the padded weights, and whether the solver reached the exact or nearest fit."""
         kinds = self._kinds(block.subsample, block.shape, fit.compiled)
         roots = RootZones.of(fit.arrays, kinds, fit.solved.start)
         return roots.weights(fit.solved.multipliers), fit.settled
 
     def weigh(self, block: Block, fit: Fit) -> tuple[np.ndarray, bool]:
-        """Likewise, as (zones, kinds)."""
+        """Do as `factors` does, but return the weights as an unpadded (zones, kinds) array."""
         weights, settled = self.factors(block, fit)
         zones, coarser = np.arange(len(block.zones)), coarser_of(block.subsample, block.shape)
         dense = weights.of_zones(zones, fit.arrays.parents, coarser)
@@ -193,7 +195,7 @@ class Reweighting:
     def draws(
         self, block: Block, fit: Fit, seed: int, members: Sequence[int]
     ) -> Iterator[BlockDraw]:
-        """The whole records of these members."""
+        """Round a block's weights, and yield the whole records of each of these members."""
         (weights, settled), caps = self.factors(block, fit), self._quotas(fit)
         for seeds, counts, earlier in self._rounded(block, fit, weights, caps, seed, members):
             kept, new = np.zeros((3, 0), int), counts.counts
@@ -215,7 +217,7 @@ class Reweighting:
             next(self._rounded(block, fit, nothing, self._quotas(fit), 0, [member]))
 
     def unrounded(self, block: Block, fit: Fit) -> BlockDraw:
-        """Each record's weight in each zone, wherever it is above zero."""
+        """Return each record's fractional weight in each zone, wherever it is above zero."""
         weights, settled = self.weigh(block, fit)
         zone, kind = np.nonzero(weights > _NO_WEIGHT * weights.sum(axis=1, keepdims=True))
         which, slot = fit.pools.members(block.subsample.kinds[kind])
@@ -224,6 +226,7 @@ class Reweighting:
         return self._result(block, settled, totals, zone[which], fit.pools.records[slot], copies)
 
     def _starting(self, bootstrap: tuple[int, int] | None) -> tuple[Start, Pools]:
+        """Return the `Start` and the `Pools` for the sample, a replicate or a bootstrap member."""
         design, weights = self.design, self.design.weights
         if bootstrap and design.replicates is not None:
             weights = design.replicates[bootstrap[1]]
@@ -237,7 +240,7 @@ class Reweighting:
         return start, Pools(design.kind, weights, design.kinds)
 
     def _quotas(self, fit: Fit) -> np.ndarray | None:
-        """How often each record may be used in a block."""
+        """Return how often each record may be used in a block, or `None` if there are no caps."""
         if (design := self.design).max_expansion is None:
             return None
         caps = np.zeros(len(design.kind))
@@ -254,7 +257,7 @@ class Reweighting:
         seed: int,
         members: Sequence[int],
     ) -> Iterator[tuple[np.ndarray, Counts, EarlierHouseholds | None]]:
-        """For each member: its sharing's seeds, its unpadded counts, and its earlier households."""
+        """Yield each member's seeds for picking records, its counts and its earlier households."""
         quota = None if caps is None else self.design.scaling.by_kind(caps)[fit.arrays.kinds]
         zones, kinds = block.shape.zones[0], block.shape.classes[-1]
         for compiled, same in itertools.groupby(members, self.compiles):
@@ -276,7 +279,7 @@ class Reweighting:
     def _earlier(
         self, block: Block, fit: Fit, member: int, seeds: np.ndarray
     ) -> EarlierHouseholds | None:
-        """A member's earlier households in the zones of a block."""
+        """Return a member's earlier households in the zones of a block."""
         if self.earlier is None:
             return None
         zone, record = self.earlier(member)
@@ -294,7 +297,7 @@ class Reweighting:
         return counts
 
     def _share(self, block: Block, fit: Fit, counts: np.ndarray, seeds: np.ndarray) -> np.ndarray:
-        """(3, entries): a zone, a record and its copies."""
+        """Divide the counts among records. Returns (3, entries): a zone, a record, its copies."""
         zone, kind = np.divmod(np.flatnonzero(counts != 0), counts.shape[1])
         uniforms = uniforms_at(seeds[zone], kind)
         whole = counts[zone, kind].astype(np.int64)
@@ -304,7 +307,7 @@ class Reweighting:
     def _within(
         self, caps: np.ndarray, entries: np.ndarray, kept: int, seeds: np.ndarray
     ) -> np.ndarray:
-        """`trim_records`, for the kinds that need it. The first `kept` entries move last."""
+        """Apply `trim_records` where a cap is exceeded. The first `kept` entries move last."""
         design, (_, record, copies) = self.design, entries
         over = design.kind[np.bincount(record, copies, len(caps)) > caps]
         if not (affected := np.isin(design.kind[record], over)).any():
@@ -325,6 +328,7 @@ class Reweighting:
         copies: np.ndarray,
         levels: np.ndarray | None = None,
     ) -> BlockDraw:
+        """Build a `BlockDraw` sorted by zone and record, with zones numbered as in the design."""
         zone = block.zones[zone]
         order = np.argsort(zone * len(self.design.kind) + record, kind="stable")
         achieved, fitted = map(np.array, totals)
@@ -342,7 +346,7 @@ class Reweighting:
 def _kept(
     earlier: EarlierHouseholds, block: BlockArrays, counts: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """An entry for each household that stays, and the counts that are left for new ones."""
+    """Return an entry for each household that stays, and the counts that are left for new ones."""
     (zones, kinds), before = counts.shape, earlier.counts(block)
     padding = (0, len(block.zones) - zones), (0, len(block.kinds) - kinds)
     kept = earlier.kept(block, np.pad(counts, padding))
@@ -352,7 +356,7 @@ def _kept(
 
 
 def _merged(entries: np.ndarray, records: int) -> np.ndarray:
-    """With one entry for each record in each zone."""
+    """Merge the entries that have the same zone and record, adding up their copies."""
     cells, which = np.unique(entries[0] * records + entries[1], return_inverse=True)
     return np.stack([*np.divmod(cells, records), np.bincount(which, entries[2]).astype(int)])
 
@@ -366,5 +370,5 @@ def _classes(subsample: Subsample, shape: Shape, compiled: bool) -> tuple[LevelC
 
 
 def _placed(arrays: Any, compiled: bool) -> Any:
-    """A kernel is compiled if it is given any array of JAX."""
+    """Move the arrays to JAX if `compiled`, since any JAX argument makes a kernel compile."""
     return jax.device_put(for_jax(arrays)) if compiled else arrays

@@ -26,9 +26,10 @@ _WORTH_THREADS = 50_000
 """With fewer cells to a block, NumPy's threads mostly wait for the interpreter: on `wasatch`, two
 took 1.6 times as long as one."""
 _FITS_AHEAD = 16
-"""For each thread. Fits are small, and give the threads work while the rounding compiles."""
+"""How many fits each thread runs ahead. They are small, and fill the time that compiling takes."""
 _REMOTE_TASKS, _MEMBERS_A_TASK = 64, 16
-"""An executor is given at least so many tasks if there are as many parts, and no task is larger."""
+"""An executor gets at least `_REMOTE_TASKS` tasks if there are that many parts, and no task has
+more than `_MEMBERS_A_TASK` members."""
 
 Resample: TypeAlias = tuple[int, int] | None
 """The seed and the member, for a fit that starts from weights of its own."""
@@ -43,10 +44,12 @@ class Parts(Protocol):
 
 
 FitTask: TypeAlias = tuple[list[int], Resample]
-"""The numbers of a group's blocks, and the weights that it starts from."""
+"""The numbers of a group's blocks, and which starting weights it is fitted from."""
 
 
 class DrawTask(NamedTuple):
+    """The work of drawing some members in one block. With no `seed`, weights are not rounded."""
+
     block: int
     fit: Fit
     resample: Resample
@@ -71,7 +74,7 @@ class Workers:
     @classmethod
     @contextlib.contextmanager
     def started(cls, backend: str, most: int = _MOST_CPU_THREADS) -> Iterator["Workers"]:
-        """After a failure or Ctrl-C, no further task is begun."""
+        """Run a pool of workers in a context. After a failure or Ctrl-C, no new task begins."""
         workers = cls(backend, most)
         with ONE_BLAS_THREAD, own_settings(), jax.enable_x64(True):
             try:
@@ -81,6 +84,8 @@ class Workers:
                 workers._pool.shutdown(cancel_futures=True)
 
     def submit(self, task: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        """Run a task on some thread, on that thread's device and in JAX's 64-bit mode."""
+
         def seated() -> Any:
             with own_settings(), jax.enable_x64(True), jax.default_device(self._seat.device):
                 return task(*arguments)
@@ -88,7 +93,7 @@ class Workers:
         return self._pool.submit(seated)
 
     def fits(self, engine: Reweighting, tasks: Iterable[FitTask]) -> Iterator[list[Fit]]:
-        """The fits of each task. Small groups are fitted side by side, and large ones in turn."""
+        """Yield each task's fits. Small groups run side by side, and large ones one at a time."""
 
         def fit(task: FitTask, each: Each = map) -> list[Fit]:
             blocks, resample = task
@@ -104,7 +109,7 @@ class Workers:
     def each(
         self, task: Callable[[Any], Any], items: Iterable[Any], lead: int = 4
     ) -> Iterator[Any]:
-        """`map`, with few enough tasks ahead that their results take bounded memory."""
+        """Do `map` on the threads, with at most `lead` tasks ahead on each, to bound memory."""
         ahead: collections.deque[Future[Any]] = collections.deque()
         for item in items:
             ahead.append(self.submit(task, item))
@@ -126,8 +131,8 @@ def draw_parts(
 ) -> None:
     """Fill in the `wanted` parts. With no `seed`, weights are left unrounded.
 
-    A part depends on its block, its member and the seed alone, not on who draws it or when.
-    `done` is told the number of zones of each.
+    A part is one member's draw in one block. It depends only on the block, the member and the seed,
+    not on which worker draws it or when. `done` is called with each part's number of zones.
     """
     members: dict[int, list[int]] = collections.defaultdict(list)
     for number, member in wanted:
@@ -149,12 +154,12 @@ class _Plan(NamedTuple):
 
     engine: Reweighting
     members: dict[int, list[int]]
-    """Those that are wanted of each block."""
+    """The members that are wanted of each block."""
     seed: int | None
     bootstrap: bool
 
     def fit_tasks(self) -> Iterator[FitTask]:
-        """A group is fitted once, or once for each member that resamples."""
+        """Yield one task for each group or, with `bootstrap`, one for each group and member."""
         for group in self.engine.groups:
             wanted = sorted({member for number in group for member in self.members.get(number, [])})
             if self.bootstrap:
@@ -163,7 +168,7 @@ class _Plan(NamedTuple):
                 yield group, None
 
     def draw_tasks(self, fitted: Iterable[list[Fit]], pieces: int) -> Iterator[DrawTask]:
-        """From the results of `fit_tasks`. The members of a fit are divided into `pieces`."""
+        """Yield the draws for the results of `fit_tasks`, cutting the members into `pieces`."""
         for (group, resample), fits in zip(self.fit_tasks(), fitted, strict=True):
             for number, fit in zip(group, fits, strict=True):
                 self.engine.keep(number, fit)
@@ -175,7 +180,7 @@ class _Plan(NamedTuple):
 
 
 def _draws(engine: Reweighting, task: DrawTask) -> Iterator[tuple[int, int, BlockDraw]]:
-    """The block, the member and the draw of each part of a task."""
+    """Yield the block, the member and the draw of each part of a task."""
     block = engine.blocks[task.block]
     if task.seed is None:
         draws: Iterable[BlockDraw] = [engine.unrounded(block, task.fit)]
@@ -185,12 +190,13 @@ def _draws(engine: Reweighting, task: DrawTask) -> Iterator[tuple[int, int, Bloc
 
 
 def useful_threads(engine: Reweighting, last_member: int) -> int:
-    """The most threads of a CPU that a run gains from."""
+    """Return the most CPU threads that a run gains from."""
     small = engine.cells * (last_member + 1) < _WORTH_THREADS * len(engine.blocks)
     return 1 if small and not engine.compiles(last_member) else _MOST_CPU_THREADS
 
 
 def _draw_here(plan: _Plan, keep: Callable[[int, int, BlockDraw], None]) -> None:
+    """Fit and draw on the threads of this process."""
     engine, last = plan.engine, max(map(max, plan.members.values()))
 
     def draw(task: DrawTask) -> None:
@@ -215,7 +221,7 @@ def _draw_here(plan: _Plan, keep: Callable[[int, int, BlockDraw], None]) -> None
 def _draw_remotely(
     plan: _Plan, keep: Callable[[int, int, BlockDraw], None], executor: Executor
 ) -> None:
-    """Each fit comes back, and goes out again with the tasks that draw from it."""
+    """Fit and draw on an executor. Each fit comes back, and is sent out with its draw tasks."""
     most = max(map(len, plan.members.values()))
     pieces = math.ceil(max(_REMOTE_TASKS / len(plan.members), most / _MEMBERS_A_TASK))
     with Remote.started(executor, plan.engine) as remote:

@@ -25,17 +25,18 @@ class Pools:
         self._edges = pool + ends
 
     def members(self, pools: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each record of each of these pools: the index into `pools`, and into `records`."""
+        """Return, for each record of these pools, its index into `pools` and into `records`."""
         which, offset = enumerate_runs(self.sizes[pools])
         return which, self.firsts[pools][which] + offset
 
     def share(
         self, pools: np.ndarray, counts: np.ndarray, uniforms: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Systematic sampling: each record gets the floor or ceiling of its share, without bias.
+        """Divide each count among its pool's records by systematic sampling.
 
-        Returns an index into `pools`, a record and a positive count, for each record that gets
-        any. The work is the lesser of the count and the pool's size.
+        Each record gets the floor or ceiling of its share, without bias. Returns an index into
+        `pools`, a record and a positive count, for each record that gets any. The work is the
+        lesser of the count and the pool's size.
         """
         few = np.flatnonzero(counts <= self.sizes[pools])
         which, rank = enumerate_runs(counts[few])
@@ -57,7 +58,7 @@ class Pools:
         return which, self.records[slot], got
 
     def _slots(self, pools: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """The record of each pool on whose share a point falls."""
+        """Return the index into `records` of the record whose share each point falls in."""
         slots, sizes = self.firsts[pools], self.sizes[pools]
         several = np.flatnonzero(sizes > 1)
         first = slots[several]
@@ -67,5 +68,5 @@ class Pools:
 
 
 def uniforms_at(seeds: np.ndarray, index: np.ndarray) -> np.ndarray:
-    """The uniforms at these places of the streams that pairs of `seeds` start."""
+    """Return the uniforms at these positions of the random streams that the `seeds` start."""
     return np.asarray(bits_to_uniform(expand_bits(seeds, index), np.empty(0)))

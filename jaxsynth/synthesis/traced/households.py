@@ -19,7 +19,7 @@ class HouseholdRows(NamedTuple):
     zone: Array
     kind: Array
     point: Array
-    """From 0 to 1: where it falls among its kind's records, as `Pools.share` has it."""
+    """A number from 0 to 1 that picks the record within its kind, as in `Pools.share`."""
 
     @classmethod
     def empty(cls, size: int, like: Array) -> "HouseholdRows":
@@ -28,7 +28,7 @@ class HouseholdRows(NamedTuple):
         return cls(xp.zeros((), dtype=xp.int64), zone, kind, xp.zeros(size + 1))
 
     def extended(self, block: BlockArrays, counts: Array, seeds: Array) -> "HouseholdRows":
-        """With the households of a block's (zones, kinds) counts. Off JAX it changes in place."""
+        """Append the households of a block's (zones, kinds) counts. Off JAX, it works in place."""
         xp, spare, flat = namespace(counts), len(self.zone) - 1, counts.reshape(-1)
         ends = xp.cumsum(flat, dtype=xp.int64)
         wanted = xp.minimum(ends[-1], spare - self.count)
@@ -53,7 +53,7 @@ class HouseholdRows(NamedTuple):
         )
 
     def records(self, scaling: Scaling, order: Array, weights: Array) -> Array:
-        """Each household's record, or -1. `order` sorts the records by kind."""
+        """Return each household's record, or -1. `order` sorts the records by kind."""
         xp, kind = namespace(weights), take_rows(scaling.kind, order)
         shares = divide_or_zero(
             take_rows(weights, order), take_rows(scaling.by_kind(weights), kind)
@@ -67,9 +67,10 @@ class HouseholdRows(NamedTuple):
 
 
 def persons_of(record: Array, firsts: Array, order: Array, size: int) -> tuple[Array, Array, Array]:
-    """Each person's household and record, or -1, and whether there are more than `size`.
+    """Return each person's household and record, or -1, and whether there are more than `size`.
 
-    `order` sorts the sample's persons by household, and `firsts` says where each one's begin.
+    `order` sorts the sample's persons by household, and `firsts` has each household's first
+    position in that order.
     """
     xp, own = namespace(record), namespace(record).maximum(record, 0)
     sizes = xp.where(record < 0, 0, take_rows(xp.diff(firsts), own))

@@ -1,6 +1,6 @@
 """A whole design in one pytree, and its fit, totals and draws as pure functions.
 
-Groups and their blocks are worked on one after another, so memory goes with one block.
+Groups and their blocks are worked on one after another, so memory grows only with a block.
 """
 
 from dataclasses import dataclass
@@ -53,13 +53,15 @@ class Slots:
 
 
 class Region(NamedTuple):
+    """A whole design as one pytree, with all its blocks padded to one shape."""
+
     blocks: BlockArrays
-    """Along axes of groups and of their blocks. Empty blocks fill the smaller groups."""
+    """The first two axes are groups and their blocks. Empty blocks pad the smaller groups."""
     shared: Array
-    """For each group."""
+    """For each group, the design's cells that its blocks share."""
     kinds: Kinds
     classes: tuple[LevelClasses, ...]
-    """These two have a first axis of subsamples."""
+    """`kinds` and `classes` have a first axis of subsamples."""
     scaling: Scaling
     order: Array
     """The records, sorted by kind."""
@@ -73,19 +75,23 @@ class Region(NamedTuple):
 
 @exportable
 class RegionFit(NamedTuple):
+    """The fractional fit of a whole region."""
+
     blocks: BlockFit
-    """Along one axis."""
+    """The fits of all groups' blocks, along one axis."""
     targets: Array
     weights: Array
     """The records' starting weights."""
     achieved: Array
-    """For each cell."""
+    """The fitted total of each cell."""
     population: Array
     settled: Array
     steps: Array
 
 
 class RegionDraw(NamedTuple):
+    """One member's households, as a zone and a record for each of a fixed number of rows."""
+
     zone: Array
     record: Array
     count: Array
@@ -97,7 +103,7 @@ class RegionDraw(NamedTuple):
 
 
 def fit_region(region: Region, targets: Array, weights: Array) -> RegionFit:
-    """`targets` are for all cells, and `weights` for all records."""
+    """Fit every group, differentiably. `targets` are for all cells, `weights` for all records."""
     xp, slots = namespace(targets), region.slots.counts
     aims = scaled_targets(region.tables, targets)
     whole = region.scaling.start(aims, weights)
@@ -121,7 +127,10 @@ def fit_region(region: Region, targets: Array, weights: Array) -> RegionFit:
 
 
 def region_totals(region: Region, fit: RegionFit, values: Array) -> Array:
-    """From (records, columns) to (finest zones, columns), under the fractional weights."""
+    """Add up (records, columns) values under the fitted weights, into (finest zones, columns).
+
+    A total is NaN if a record that has weight in its zone has a value that is not finite.
+    """
     xp, scaling, blocks = namespace(values), region.scaling, region.flat_blocks
     finite = xp.isfinite(values.T)
     sums = scaling.by_kind(fit.weights * xp.where(finite, values.T, 0.0))
@@ -139,7 +148,7 @@ def region_totals(region: Region, fit: RegionFit, values: Array) -> Array:
 def draw_region(
     region: Region, fit: RegionFit, key: Array, size: int, start: tuple[Array, Array] | None = None
 ) -> RegionDraw:
-    """One member, in `size` rows. Each household of `start` that is kept stays in its row.
+    """Draw one member into `size` rows. Each household of `start` that is kept stays in its row.
 
     `start` has the zone and the record of `size` rows.
     """
@@ -147,13 +156,14 @@ def draw_region(
 
 
 def likelihood_ratios(region: Region, fit: RegionFit, zone: Array, record: Array) -> Array:
-    """1 for each household, with the derivatives of the logarithm of its fractional weight."""
+    """Return 1 for each household, with the derivatives of the log of its fractional weight."""
     # Under vmap, JAX needs the value to be batched wherever its derivative is.
     ones = 1.0 + 0.0 * zone
     return with_derivatives_of(_ratios, ones, (region, fit, zone, record))
 
 
 def _ratios(ones: Array, inputs: tuple[Region, RegionFit, Array, Array]) -> Array:
+    """Return w / detach(w), where w is the fitted weight of each household's record in its zone."""
     xp, (region, fit, zone, record) = namespace(ones), inputs
     scaling, blocks, own = region.scaling, region.flat_blocks, xp.maximum(record, 0)
     kind = take_rows(scaling.kind, own)
@@ -174,6 +184,7 @@ def _ratios(ones: Array, inputs: tuple[Region, RegionFit, Array, Array]) -> Arra
 def _draw(
     region: Region, fit: RegionFit, key: Array, start: tuple[Array, Array] | None, size: int
 ) -> RegionDraw:
+    """Round each block in turn, choose the households' records, and enforce the records' caps."""
     xp, scaling, blocks = namespace(fit.targets), region.scaling, region.flat_blocks
     caps = None
     if scaling.max_expansion is not None:
@@ -225,7 +236,7 @@ def _rounded(
     caps: Array | None,
     earlier: Array | None,
 ) -> tuple[Counts, Array, Array]:
-    """A block's counts, the totals of its cells, and the seeds that share the counts."""
+    """Return a block's counts, the totals of its cells, and the seeds that pick its records."""
     scaling, quota = region.scaling, None
     kinds, classes = row((region.kinds, region.classes), block.subsample)
     if caps is not None:
@@ -242,7 +253,7 @@ def _rounded(
 
 
 def _achieved(block: BlockArrays, kinds: Kinds, fit: BlockFit) -> tuple[Array, Array]:
-    """The totals of a block's cells, and its population."""
+    """Return the fitted totals of a block's cells, and its population."""
     roots = RootZones.of(block, kinds, fit.start).unhalved()
     totals = block_totals(roots, fit.multipliers) * block.shape.by_control(block.columns.units)
     if block.features.sized:
@@ -251,7 +262,7 @@ def _achieved(block: BlockArrays, kinds: Kinds, fit: BlockFit) -> tuple[Array, A
 
 
 def _dense_weights(region: Region, block: BlockArrays, fit: BlockFit) -> Array:
-    """(zones, kinds)."""
+    """Return a block's fitted weights as (zones, kinds)."""
     kinds = row(region.kinds, block.subsample)
     form = RootZones.of(block, kinds, fit.start).nested()
     weights = form.weights(block.shape.split(fit.multipliers))
@@ -261,11 +272,12 @@ def _dense_weights(region: Region, block: BlockArrays, fit: BlockFit) -> Array:
 
 
 def _by_zone(region: Region, by_block: Array) -> Array:
-    """From (blocks, their zones, columns) to (finest zones, columns)."""
+    """Rearrange (blocks, their zones, columns) into (finest zones, columns)."""
     xp, zones, count = namespace(by_block), region.blocks.zones, len(region.scaling.zone_area)
     places = put_rows(xp.zeros(count + 1, dtype=xp.int64), zones.reshape(-1), xp.arange(zones.size))
     return take_rows(_merged(by_block), places[:-1])
 
 
 def _merged(array: Array) -> Array:
+    """Merge the first two axes into one."""
     return array.reshape(array.shape[0] * array.shape[1], *array.shape[2:])

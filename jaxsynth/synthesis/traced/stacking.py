@@ -18,10 +18,11 @@ from jaxsynth.synthesis.weights.fit import MOST_CAPS, fit_group, weights_by_kind
 
 _FEWEST_SLOTS = 64
 _WITHIN_REACH = 0.6
-"""A kind that the given targets take to this share of its cap may be held under other targets."""
+"""A kind that reaches this share of its cap gets a slot, since other targets may take it there."""
 
 
 def region_of(design: Design, backend: str) -> Region:
+    """Divide a design into blocks of one shape, and stack them into a `Region`."""
     blocks, groups = divide(design, one_shape=True)
     shape, most = blocks[0].shape, max(map(len, groups))
     arrays, shared = zip(*(group_arrays([blocks[i] for i in x]) for x in groups), strict=True)
@@ -41,7 +42,7 @@ def region_of(design: Design, backend: str) -> Region:
 
 
 def _filled(blocks: BlockArrays, count: int, design: Design) -> BlockArrays:
-    """With empty blocks added."""
+    """Append empty blocks until there are `count`."""
     first = row(blocks, 0)
     empty = first._replace(
         kinds=np.full_like(first.kinds, design.kinds),
@@ -55,7 +56,7 @@ def _filled(blocks: BlockArrays, count: int, design: Design) -> BlockArrays:
 
 
 def _stacked_with_zeros(subsamples: Iterable[Any]) -> Any:
-    """Sparse matrices differ in their number of entries."""
+    """Stack the subsamples, padding with zeros, since their sparse matrices differ in length."""
 
     def stacked(*parts: np.ndarray) -> np.ndarray:
         return np.stack([padded(part, max(map(len, parts))) for part in parts])
@@ -64,7 +65,10 @@ def _stacked_with_zeros(subsamples: Iterable[Any]) -> Any:
 
 
 def _slots(design: Design, backend: str) -> tuple[int, int]:
-    """Enough for all kinds if they are few, and otherwise for those near their caps in a fit."""
+    """Return how many kinds a trace must be able to hold at their caps, in a group and a block.
+
+    That is all kinds if they are few. Otherwise a trial fit counts those that come near their caps.
+    """
     if design.kinds <= _FEWEST_SLOTS:
         return design.kinds, design.kinds
     engine = Reweighting(design, "numpy" if backend == "numpy" else "auto")

@@ -28,6 +28,8 @@ the difference, in proportion to their targets and in inverse proportion to thei
 
 
 class _Optimum(NamedTuple):
+    """The inputs of the equations that hold at the solution, for implicit differentiation."""
+
     linked: Linked
     controls: Controls
     free: Array
@@ -38,7 +40,7 @@ class _Optimum(NamedTuple):
 def differentiable(
     group: LinkedBlocks, targets: Array, start: Start, fit: GroupFit, slots: tuple[int, int]
 ) -> GroupFit:
-    """The arguments are those of `fit_group`, and its result for their values."""
+    """Return `fit` with derivatives. It must be the result of `fit_group` for these arguments."""
     if not is_jax(targets):
         return fit
     xp, held = namespace(targets), None
@@ -57,15 +59,15 @@ def differentiable(
 
 
 def block_totals(roots: RootZones, multipliers: Array) -> Array:
-    """`RootZones.totals` of all root zones, without the loop that has no reverse derivative."""
+    """Return `RootZones.totals` for all root zones, without its loop (no reverse derivative)."""
     return flattened(roots.form().totals(roots.block.shape.split(multipliers)))
 
 
 def _unbarred(linked: Linked, controls: Controls, multipliers: Array) -> tuple[Array, Array]:
-    """Leave a trace of weight under each target of 0, and return the totals too.
+    """Return multipliers that leave a tiny weight under each target of 0, and their totals.
 
     The derivatives there are the one-sided ones: as the target rises, its records come back in the
-    proportions of that trace.
+    proportions of that tiny weight.
     """
     xp, barred = namespace(multipliers), multipliers <= BARRED
 
@@ -74,7 +76,7 @@ def _unbarred(linked: Linked, controls: Controls, multipliers: Array) -> tuple[A
         totals = linked.totals(multipliers, xp.ones(1, dtype=bool))
         excess = xp.log(totals / (_TRACE * controls.size))
         high = barred & (excess > 1)
-        # No record may add a whole unit, so the steps grow until they tell.
+        # A record may add much less than a whole unit, so the steps grow until they have an effect.
         return (
             steps + 1,
             xp.any(high),
@@ -89,6 +91,7 @@ def _unbarred(linked: Linked, controls: Controls, multipliers: Array) -> tuple[A
 
 @traced_once
 def _equations(root: Array, optimum: _Optimum) -> Array:
+    """Return the misses of the free controls, which are zero at the solution."""
     linked, controls, free, ridge = optimum
     totals = linked.add_up(linked.map(block_totals, linked.split(root)))
     misses = totals + controls.give(root)[0] - controls.targets + ridge * (root - detach(root))
@@ -97,6 +100,7 @@ def _equations(root: Array, optimum: _Optimum) -> Array:
 
 @traced_once
 def _solve(side: Array, root: Array, optimum: _Optimum) -> Array:
+    """Solve the Jacobian of `_equations` at `root` for the right-hand `side`."""
     xp, (linked, controls, free, ridge) = namespace(root), optimum
     diagonal = xp.where(free, controls.give(root)[1] + ridge, xp.inf)
     equations = xp.stack([diagonal, xp.where(free, side, 0.0), xp.zeros_like(side)])

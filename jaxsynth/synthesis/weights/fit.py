@@ -29,12 +29,13 @@ from jaxsynth.synthesis.weights.root_zones import RootZones
 
 MOST_CAPS = 8_192
 _COST, _COST_BESIDE_PENALTIES = 1e3, 1e5
-"""What a miss costs. Beside proportional penalties, it is too much for any that they allow."""
+"""The cost of a miss. With proportional penalties, it is above that of any miss they allow."""
 _PATIENCE, _LAST_PATIENCE, _PATIENCE_AT_CORNERS = 4, 10, 30
-"""Exact controls that stop gaining cannot be met. Under penalties there is always an optimum, but
-bounds and caps make corners at which Newton's method may crawl."""
+"""The steps without a gain after which Newton's method gives up. Exact controls that stop gaining
+cannot be met. Under penalties there is always an optimum, but bounds and caps make corners at which
+the method may be slow."""
 _LENIENCIES = 0.0, 1.0, 1e-4, 0.0
-"""The share of the leniency in each attempt."""
+"""The share of the full leniency in each attempt of `_solve`."""
 _NEARLY_MET = 0.1
 """A stiffer penalty is kept only if it leaves no miss of this part of a record. So the fit does not
 jump where the controls begin to clash, which is where its differences are taken."""
@@ -43,7 +44,7 @@ _CLASHING = 100.0
 _REFINING = 10
 """The most steps that a root zone takes by itself, after each step of the linked blocks."""
 _NEAR_CAP = 0.8
-"""Once some kind passes its cap, those above this share of theirs are watched too."""
+"""Once some kind passes its cap, those above this share of their caps become controls too."""
 _ABOVE_ALL = 1e3
 _MOST_ROUNDS = 100
 
@@ -52,7 +53,7 @@ class GroupFit(NamedTuple):
     """The solution for a group. The first three have a row for each block."""
 
     multipliers: Array
-    """For each cell."""
+    """The multiplier of each cell."""
     leniency: Array
     """For each cell: above zero where the controls could not all be met, and so gave way."""
     of_caps: Array
@@ -70,10 +71,10 @@ def fit_group(
     guess: Array | None = None,
     slots: tuple[int, int] = (0, 0),
 ) -> GroupFit:
-    """`targets`, `start` and the multipliers to `guess` are each block's own.
+    """Fit linked blocks. `targets`, `start` and the first `guess` have a row for each block.
 
-    Only kinds that reach a cap or a floor become controls, so it repeats until no more do. A trace
-    needs their greatest number beforehand, as `Linked` takes its `slots`.
+    Only kinds that reach a cap or a floor become controls, so the fit is repeated until no more do.
+    A trace must know beforehand how many there can be: `slots` says that, as in `Linked.of`.
     """
     xp = namespace(targets)
     alone, leniency = group.map(_fit_roots, targets, start, guess)
@@ -106,12 +107,12 @@ def fit_group(
 
 
 def fitted_start(start: Start, fit: GroupFit) -> Start:
-    """With the multipliers of the caps in its weights, so that those of the cells do the rest."""
+    """Fold the caps' multipliers into the starting weights, leaving only those of the cells."""
     return start._replace(log_weights=start.log_weights + fit.of_caps)
 
 
 def weights_by_kind(group: LinkedBlocks, start: Start, fit: GroupFit) -> Array:
-    """(blocks, kinds): the fitted weight in all of a block's zones together."""
+    """Return (blocks, kinds): the fitted weight in all of a block's zones together."""
 
     def of_block(block: BlockArrays, kinds: Kinds, start: Start, multipliers: Array) -> Array:
         return RootZones.of(block, kinds, start).weights(multipliers).by_kind
@@ -120,12 +121,13 @@ def weights_by_kind(group: LinkedBlocks, start: Start, fit: GroupFit) -> Array:
 
 
 def slots_needed(group: LinkedBlocks, held: Array) -> tuple[Array, Array]:
+    """Return how many kinds are `held` at a limit in the group, and the most in any one block."""
     xp = namespace(held)
     return xp.sum(held != 0), xp.max(xp.sum(take_rows(held != 0, group.blocks.kinds), axis=1))
 
 
 def _padded_slots(needed: tuple[Array, Array], held: np.ndarray) -> tuple[int, int]:
-    """A block's are one of a few numbers, since each is compiled anew."""
+    """Return the slots, with a block's rounded up to a power of 2, as each size compiles anew."""
     if (count := int(needed[0])) > MOST_CAPS:
         raise InputError(
             f"max_expansion holds back {count:,} kinds of record in linked zones, and "
@@ -140,7 +142,7 @@ def _padded_slots(needed: tuple[Array, Array], held: np.ndarray) -> tuple[int, i
 def _watch_caps(
     group: LinkedBlocks, start: Start, fit: GroupFit, held: Array
 ) -> tuple[Array, Array]:
-    """Whether a kind that is not `held` has passed its cap or floor, and which to hold next."""
+    """Return whether a kind that is not `held` has passed its cap or floor, and which to hold."""
     assert start.limits is not None
     xp, kinds, (floors, caps) = namespace(held), group.blocks.kinds, start.limits
 
@@ -159,7 +161,10 @@ def _watch_caps(
 
 
 def block_controls(block: BlockArrays, targets: Array, start: Start) -> Controls:
-    """Each root zone is a problem, and the spare one has the top. No control is lenient yet."""
+    """Return a block's `Controls`, with one problem for each root zone and no leniency yet.
+
+    The top level's controls go to the problem of the spare root zone.
+    """
     xp, shape, columns, sizes = namespace(targets), block.shape, block.columns, [start.sizes]
     for parents, zones in zip(block.parents, shape.zones[1:], strict=True):
         sizes.append(run_sums(sizes[-1], parents, zones))
@@ -179,7 +184,7 @@ def block_controls(block: BlockArrays, targets: Array, start: Start) -> Controls
 
 
 def linked_controls(linked: Linked, targets: Array, leniency: Array) -> Controls:
-    """Those of all the blocks, and the caps, as one problem."""
+    """Return the controls of all the blocks, and the caps, as one problem."""
     xp, blocks = namespace(targets), linked.group.blocks
     own = map_rows(lambda rows: block_controls(*rows), (blocks, targets, linked.start))
     limit = none = xp.zeros(linked.capped.shape)
@@ -211,7 +216,7 @@ def linked_controls(linked: Linked, targets: Array, leniency: Array) -> Controls
 
 
 def _without_empty_zones(controls: Controls, wanted: Array = True) -> Controls:
-    """The controls of an empty zone are beyond any multiplier."""
+    """Switch off unwanted controls, and those of empty zones, which no multiplier can affect."""
     xp, filled = namespace(controls.size), controls.size > 0
     importance = xp.where(filled & wanted, controls.importance, 0.0)
     size = xp.where(filled, controls.size, 1.0)
@@ -222,6 +227,7 @@ def _without_empty_zones(controls: Controls, wanted: Array = True) -> Controls:
 def _fit_roots(
     block: BlockArrays, kinds: Kinds, targets: Array, start: Start, guess: Array | None
 ) -> tuple[Solved, Array]:
+    """Fit each root zone of a block to its own controls. Returns the solution and its leniency."""
     xp, roots = namespace(targets), RootZones.of(block, kinds, start)
     own = xp.arange(len(targets)) < block.shape.own_cells
     controls = _without_empty_zones(block_controls(block, targets, start), own)
@@ -242,7 +248,7 @@ def _fit_roots(
 
 
 def _fit_linked(linked: Linked, targets: Array, earlier: GroupFit) -> GroupFit:
-    """Go on from an earlier fit, or start again if the shared controls upset it."""
+    """Fit the blocks together, from an earlier fit or afresh if the shared controls upset that."""
     xp, blocks, cells = namespace(targets), linked.group.blocks, targets.shape[1]
     controls = linked_controls(linked, targets, earlier.leniency)
     first = joined_multipliers(linked, earlier)
@@ -253,7 +259,7 @@ def _fit_linked(linked: Linked, targets: Array, earlier: GroupFit) -> GroupFit:
             blocks.shape.by_control(blocks.columns.leniency[0]), targets.shape
         )
         leniency = linked.join(xp.concat([of_cells, 0.0 * linked.capped], axis=1))
-    # It only saves steps, and a trace would take much longer to compile with it.
+    # Refining only saves steps, and a trace would take much longer to compile with it.
     refine = (
         None if is_jax(first) or linked.bounded else partial(_refined, linked, targets, earlier)
     )
@@ -266,7 +272,7 @@ def _fit_linked(linked: Linked, targets: Array, earlier: GroupFit) -> GroupFit:
 
 
 def _refined(linked: Linked, targets: Array, fit: GroupFit, vector: Array) -> Array:
-    """A vector of linked blocks with each root zone fitted again, under its penalties and the top.
+    """Refit each root zone in a vector of `Linked` multipliers, with those of the top held fixed.
 
     Where controls clash, some root zone's weights turn sharply at almost every step. Here each
     takes steps of its own length, so that none holds back the others.
@@ -281,6 +287,7 @@ def _refined(linked: Linked, targets: Array, fit: GroupFit, vector: Array) -> Ar
 def _refined_roots(
     block: BlockArrays, kinds: Kinds, targets: Array, start: Start, multipliers: Array
 ) -> Array:
+    """Take a few Newton steps in each root zone of a block, under its penalties."""
     xp, roots = namespace(targets), RootZones.of(block, kinds, start).unhalved()
     own = xp.arange(len(targets)) < block.shape.own_cells
     controls = _without_empty_zones(block_controls(block, targets, start), own)
@@ -296,14 +303,14 @@ def _refined_roots(
 
 
 def joined_multipliers(linked: Linked, fit: GroupFit) -> Array:
-    """A fit's multipliers as a vector of its `linked` blocks."""
+    """Return a fit's multipliers as one vector, laid out as `Linked` takes it."""
     xp = namespace(fit.multipliers)
     vector = linked.join(xp.concat([fit.multipliers, pick(fit.of_caps, linked.capped)], axis=1))
     return xp.concat([vector[: -len(linked.signs)], vector[-len(linked.signs) :] * linked.signs])
 
 
 def with_multipliers(linked: Linked, fit: GroupFit, vector: Array) -> GroupFit:
-    """The reverse of `joined_multipliers`."""
+    """Put a vector of `Linked` multipliers into a fit: the reverse of `joined_multipliers`."""
     multipliers, cells = linked.split(vector), fit.multipliers.shape[1]
     if linked.capped.size:
         of_caps = segment_sum(multipliers[:, cells:], linked.capped, fit.of_caps.shape[1])
@@ -319,7 +326,7 @@ def _solve(
     capped: bool = False,
     refine: Refine | None = None,
 ) -> tuple[Solved, Array]:
-    """The exact or the nearest fit of each problem, and the leniency that it was found under.
+    """Return the exact or the nearest fit of each problem, and the leniency it was found under.
 
     Newton's method first tries the controls as they are. With no `leniency`, the interior point
     method takes the problems that are left. Otherwise they are solved under it. A penalty leaves
@@ -364,7 +371,7 @@ def _solve(
 
 
 def _after(old: Solved, new: Solved, taken: Array, controls: Controls) -> Solved:
-    """With the problems that are `taken` from a further attempt."""
+    """Take the `new` solution in the problems that are `taken`, and add up the steps of both."""
     xp = namespace(taken)
     multipliers = xp.where(controls.each(taken), new.multipliers, old.multipliers)
     return Solved(multipliers, xp.where(taken, new.optimal, old.optimal), old.steps + new.steps)

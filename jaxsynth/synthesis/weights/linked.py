@@ -15,30 +15,32 @@ from jaxsynth.synthesis.weights.root_zones import RootZones
 
 
 class Linked(NamedTuple):
-    """Its vectors hold each block's own cells, and then the *top*: the shared ones and the caps.
+    """The Newton system of linked blocks, solved one block at a time.
 
-    A block's vectors are those of its `RootZones`. It hands up only a small Schur complement. The
-    top ends with a spare entry, which padding points to.
+    Its vectors hold each block's own cells, and then the *top*: the shared cells and the caps. The
+    top ends with a spare entry, which padding points to. A block's vectors are those of its
+    `RootZones`, and it contributes only a small Schur complement to the system of the top.
     """
 
     group: LinkedBlocks
     start: Start
-    """For each block."""
+    """The starting weights of each block."""
     capped: Array
-    """(blocks, slots): positions in each block's subsample."""
+    """(blocks, slots): the kinds held at a limit, as positions in each block's subsample."""
     places: Array
     """For each block, where the entries after its own cells are in the top."""
     signs: Array
-    """For the top. A floor is a cap on minus the weight, so its sign is -1."""
+    """The sign of each entry of the top: -1 for a floor, which is a cap on minus the weight."""
     softness: Array | None = None
 
     @classmethod
     def of(
         cls, group: LinkedBlocks, start: Start, held: Array | None, slots: tuple[int, int]
     ) -> "Linked":
-        """Each kind of the design is `held` under its cap (1), over its floor (-1), or not at all.
+        """Build the system. `held` is 1 for a kind at its cap, -1 at its floor, and otherwise 0.
 
-        `slots` are at least as many as are held: in the group, and in any one of its blocks.
+        `slots` must be at least the number of kinds held: in the group, and in any one of its
+        blocks.
         """
         blocks, shared = group.blocks, len(group.shared)
         xp, spare = namespace(blocks.kinds), shared + slots[0]
@@ -65,13 +67,13 @@ class Linked(NamedTuple):
         return self._replace(softness=softness) if self.bounded else self
 
     def split(self, vector: Array) -> Array:
-        """Each block's vector, along a new first axis."""
+        """Split a vector into one for each block, along a new first axis."""
         own = len(vector) - len(self.signs)
         top = take_rows(vector[own:] * self.signs, self.places)
         return namespace(vector).concat([vector[:own].reshape(len(top), -1), top], axis=1)
 
     def join(self, vectors: Array) -> Array:
-        """One vector from the blocks', which agree on the top. Signs are left as they are."""
+        """Join the blocks' vectors, which must agree on the top. Signs are left as they are."""
         xp, own = namespace(vectors), self.group.blocks.shape.own_cells
         tops = xp.concat([vectors[:, own:].reshape(-1), xp.zeros(1, dtype=vectors.dtype)])
         holder = xp.full(len(self.signs), self.places.size)
@@ -79,7 +81,7 @@ class Linked(NamedTuple):
         return xp.concat([vectors[:, :own].reshape(-1), take_rows(tops, holder[:-1]), tops[-1:]])
 
     def add_up(self, vectors: Array, signed: bool = True) -> Array:
-        """One vector from the blocks', each of which has its own part of the top."""
+        """Join the blocks' vectors, adding up their contributions to the top."""
         own = self.group.blocks.shape.own_cells
         top = segment_sum(vectors[:, own:].reshape(-1), self.places.reshape(-1), len(self.signs))
         parts = [vectors[:, :own].reshape(-1), top * self.signs if signed else top]
@@ -103,6 +105,7 @@ class Linked(NamedTuple):
         return self.add_up(self.map(of_block, self.split(multipliers)))
 
     def solve(self, multipliers: Array, equations: Array, active: Array) -> Array:
+        """Eliminate each block's own cells, solve for the top, and substitute back."""
         xp, multipliers = namespace(multipliers), self.split(multipliers)
         if self.group.blocks.features.wide:
             slopes, diagonals = self.map(RootZones.curvature, multipliers)

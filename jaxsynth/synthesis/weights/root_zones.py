@@ -19,24 +19,25 @@ from jaxsynth.synthesis.layout.starts import Start
 State = TypeVar("State")
 
 _PRODUCTS_A_VALUE = 48
-"""A batch may hold so many products of a class and a control for each value that a cache does."""
+"""A batch may hold this many products of a class and a control for each value in a cache."""
 _MORE_ON_NUMPY = 4
 """NumPy takes larger batches, since each of its steps costs as much again in Python."""
 
 
 class RootZones(NamedTuple):
-    """Vectors hold the block's cells, and then one for each `capped` kind.
+    """The Newton system of one block, in which each root zone is a separate problem.
 
-    As a `System` it leaves the top level alone, so that each root zone is a problem.
+    Its vectors hold the block's cells, and then an entry for each `capped` kind. `solve` leaves the
+    multipliers of the top level unchanged.
     """
 
     block: BlockArrays
     kinds: Kinds
     start: Start
     capped: Array
-    """Positions in the subsample."""
+    """The kinds that are held at a cap or a floor, as positions in the subsample."""
     softness: Array | None = None
-    """For each root zone."""
+    """For each root zone, how far the corners at the weights' bounds are rounded off."""
 
     @classmethod
     def of(cls, block: BlockArrays, kinds: Kinds, start: Start) -> "RootZones":
@@ -50,11 +51,11 @@ class RootZones(NamedTuple):
         return self._replace(softness=softness) if self.bounded else self
 
     def unhalved(self) -> "RootZones":
-        """Halves are quicker, but they know no caps, and give NaN at extreme multipliers."""
+        """Drop the halves, which are quick but ignore caps and give NaN at extreme multipliers."""
         return self._replace(kinds=self.kinds._replace(halves=None))
 
     def form(self) -> Nested | Halved:
-        """That of the whole block."""
+        """Return the whole block's incidence, as `Halved` if it has halves and else as `Nested`."""
         if (halves := self.kinds.halves) is None:
             return self.nested()
         weights = namespace(self.start.log_weights).exp(self.start.log_weights)
@@ -78,6 +79,7 @@ class RootZones(NamedTuple):
         )
 
     def weights(self, multipliers: Array) -> Weights:
+        """Return the weights at these multipliers, computed without halves if those give NaN."""
         found = _weights(self, multipliers)
         if self.kinds.halves is None:
             return found
@@ -103,7 +105,7 @@ class RootZones(NamedTuple):
 
     @jit_from_host
     def eliminate(self, multipliers: Array, equations: Array, active: Array) -> tuple[Array, Array]:
-        """As `nested.eliminate`, for the block: (own cells, top + 1) and (top, top + 1)."""
+        """Run `nested.eliminate` on the block. Returns (own cells, top + 1) and (top, top + 1)."""
         xp, split = namespace(multipliers), self.block.shape.split
         levels, sides = split(multipliers), split(equations)
         top = levels[-1].shape[1]
@@ -119,13 +121,13 @@ class RootZones(NamedTuple):
 
     @jit_from_host
     def curvature(self, multipliers: Array) -> tuple[Array, Array]:
-        """For a wide design: the slopes that `times` takes, and the Hessian's diagonal."""
+        """Return the slopes that `times` takes, and the Hessian's diagonal, for a wide design."""
         slopes, diagonal = self.nested().curvature(self.block.shape.split(multipliers))
         return slopes, flattened(diagonal)
 
     @jit_from_host
     def times(self, slopes: Array, vector: Array) -> Array:
-        """For a wide design: the Hessian times a vector."""
+        """Return the Hessian times a vector, for a wide design."""
         return flattened(self.nested().times(slopes, self.block.shape.split(vector)))
 
     def _over_batches(
@@ -145,7 +147,7 @@ class RootZones(NamedTuple):
             needed = xp.cumsum(block.widths * waiting[:, None], axis=0)
             chosen = waiting & xp.all(needed <= xp.asarray(sizes), axis=1)
             zones = list(map(true_places, (take_rows(chosen, root) for root in roots), sizes))
-            # A spare zone hangs from the last parent in the batch, and adds nothing to it.
+            # A spare zone is given the last parent in the batch, and adds nothing to it.
             parents = (
                 xp.minimum(xp.searchsorted(above, take_rows(parent, own), **search), len(above) - 1)
                 for parent, own, above in zip(block.parents, zones, [*zones[1:], top], strict=True)
@@ -163,7 +165,7 @@ class RootZones(NamedTuple):
         return while_loop(lambda carried: xp.any(carried[0]), advance, (waiting, state))[1]
 
     def _batch_sizes(self) -> list[int]:
-        """For each own level, how many zones a batch holds."""
+        """Return how many zones of each own level a batch holds."""
         shape, kinds, like = self.block.shape, self.kinds, self.start.log_weights
         classes, widths = shape.classes[:-1], shape.mean_width
         if kinds.halves is not None:
@@ -185,5 +187,5 @@ def _weights(roots: RootZones, multipliers: Array) -> Weights:
 
 
 def flattened(levels: list[Array]) -> Array:
-    """The reverse of `Shape.split`."""
+    """Join the levels' arrays into one vector of cells: the reverse of `Shape.split`."""
     return namespace(levels[0]).concat([level.reshape(-1) for level in levels])
