@@ -85,11 +85,13 @@ def apportion(shares: ArrayLike, total: ArrayLike) -> Apportionment:
 
 
 def _in_range(total: Array) -> Array:
+    """Return which totals are from 0 to below 2**40."""
     return total >> 20 >> 20 == 0
 
 
 @jit
 def _apportion(shares: Array, total: Array) -> Apportionment:
+    """The kernel of `apportion`. An invalid problem gets counts of -1 and an `mse` of NaN."""
     xp = namespace(shares)
     total = total[..., None]
     largest = xp.max(shares, axis=-1, keepdims=True)

@@ -34,7 +34,7 @@ def round_two_way(fractions: Array, bits: Array, least: list[Array], most: list[
 
 
 def _alternate(odd: Array, coins: Array) -> Array:
-    """Half of the odd cells of every row and of every column, each with a chance of a half.
+    """Choose half of the odd cells of every row and column, each with a chance of a half.
 
     Pairing them off along rows and along columns makes disjoint cycles. One coin for each cycle
     says which of its two sets of alternate cells is taken.
@@ -58,7 +58,7 @@ def _alternate(odd: Array, coins: Array) -> Array:
 
 
 def _to_partner(odd: Array) -> Array:
-    """How far along the last axis each odd cell's partner is: first with second, and so on."""
+    """Return each odd cell's offset to its partner along the last axis: 1st with 2nd, and so on."""
     xp = namespace(odd)
     position = arange(odd.shape[-1], odd)
     opens = odd & (xp.cumulative_sum(xp.astype(odd, xp.int32), axis=-1) & 1 == 1)
@@ -95,7 +95,10 @@ def _mend(ups: Array, movable: Array, least: list[Array], most: list[Array]) -> 
     node = arange(rows + cells.shape[2], cells)
 
     def surplus(cells: Array) -> Array:
-        """A unit flows from row to column by lowering their cell, and back by raising it."""
+        """Return each row's and each column's excess, as nodes of a flow.
+
+        A unit flows from row to column by lowering their cell, and back by raising it.
+        """
         return xp.concat(
             [xp.sum(cells, axis=2) - row_targets, column_targets - xp.sum(cells, axis=1)], axis=1
         )

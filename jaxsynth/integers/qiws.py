@@ -155,7 +155,7 @@ def _as_margin(margin: ArrayLike, name: str, backend: Backend) -> Array:
 
 
 def _common_total(margins: Sequence[ArrayLike]) -> Array:
-    """Each zone's total, which visible margins must agree on."""
+    """Return each zone's total, and raise if the margins disagree on it."""
     totals = np.broadcast_arrays(*(on_host(margin, "margins").sum(-1) for margin in margins))
     for k, total in enumerate(totals):
         if (unequal := total != totals[0]).any():

@@ -1,4 +1,4 @@
-"""The records among which units are swapped, in the forms that a search can score them in."""
+"""The records among which a search swaps units, as dense, sparse or paired matrices."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
@@ -17,30 +17,31 @@ from jaxsynth.fitting.weights.columns import whole_controls
 from jaxsynth.fitting.zones.halved import Halves
 
 _LARGEST_COUNT = 4
-"""Whole entries of up to this typical size count persons, say, and not amounts."""
+"""A control whose entries are whole and typically no larger than this is a count, not an amount."""
 _RARITY, _RAREST = 0.15, 200.0
 _MOST_CONTROLS = 512
-"""Beyond this, finding the rare combinations would take longer than the search."""
+"""With more controls than this, computing `rarity` would take longer than the search."""
 
 
 class SwapRecords(Protocol):
-    """The matrix A of (records, controls), on (problems, ...) arrays."""
+    """The incidence A of (records, controls), applied to arrays with a first axis of problems."""
 
     def spread(self, linear: Array, quadratic: Array | None, among: Array | None) -> Array:
-        """Σ linear·a + quadratic·a² over a record's entries a, which are in step sizes and float32.
+        """Score each record as Σ linear·a + quadratic·a² over its entries a.
 
-        For each record `among` some, or for all.
+        The entries are in step sizes and in float32. Only the records `among` are scored, if those
+        are given.
         """
 
     def rows(self, records: Array) -> Array:
-        """The true entries of one record for each problem."""
+        """Return the unscaled entries of one record for each problem."""
 
     def near(self, records: Array) -> Array | None:
-        """The records that may take a unit from these, or `None` for all."""
+        """Return the records that may take a unit from these, or `None` for all."""
 
 
 class SearchMetric(NamedTuple):
-    """What steers a search, beside the errors."""
+    """The scales by which a search measures errors, to choose its moves."""
 
     step_size: Array
     """For each control, the size of the smallest step that matters."""
@@ -49,8 +50,9 @@ class SearchMetric(NamedTuple):
     rarity: Array | None = None
     """A matrix M, under which eᵀMe is large for errors e that few records can change.
 
-    Where sizes of households meet a count of persons, the persons beyond the last size are such an
-    error. Mending it disturbs much else, so it must come first, though it looks no worse.
+    For example, with controls for household sizes and for persons, only the households in the last,
+    open size can change the persons beyond that size. Mending such an error disturbs much else, so
+    it must come first, though it looks no larger.
     """
     leverage: Array | None = None
     """aᵀMa for each record."""
@@ -64,10 +66,10 @@ class SearchMetric(NamedTuple):
         trims: int = 0,
         strength: float = 1.0,
     ) -> "SearchMetric":
-        """M is the inverse covariance of the records under these weights, if there are any.
+        """Build the metric. With `weights`, M is the records' inverse covariance under them.
 
-        Each of the `trims` takes weight from the odd records (Tyler 1987), so that an error stays
-        rare even if the few records that change it do so by much.
+        Each of the `trims` takes weight from the outlying records (Tyler 1987), so that an error
+        stays rare even if the few records that change it do so by much.
         """
         xp = namespace(units)
         step_size = xp.where(whole_controls(matrix) & (units <= _LARGEST_COUNT), 1.0, units)
@@ -83,7 +85,7 @@ class SearchMetric(NamedTuple):
 
 
 def _precision(rows: sparse.Matrix, weights: Array) -> tuple[Array, Array]:
-    """The inverse of the rows' covariance, and each row's distance from their mean under it."""
+    """Return the rows' scaled inverse covariance, and their squared distances from the mean."""
     xp = namespace(weights)
     shares = divide_or_zero(weights, xp.sum(weights))[None, :]
     mean = totals(shares, rows)
@@ -103,7 +105,7 @@ def _precision(rows: sparse.Matrix, weights: Array) -> tuple[Array, Array]:
 
 
 def _squared_lengths(rows: sparse.Matrix, weighting: Array) -> Array:
-    """aᵀMa for each row a. A sparse matrix is gone through column by column."""
+    """Return aᵀMa for each row a. A sparse matrix takes one pass for each column of M."""
     xp = namespace(weighting)
     if not isinstance(rows, Sparse):
         return xp.sum(matmul(rows, weighting) * rows, axis=1)
@@ -116,7 +118,7 @@ def _squared_lengths(rows: sparse.Matrix, weighting: Array) -> Array:
 
 
 def coarsened(values: Array) -> Array:
-    """In float32, with so few digits that sums of their products are exact in any order.
+    """Round to multiples of 1/64 in float32, so that sums of products are exact in any order.
 
     A problem's result then does not depend on its batch, or on how a product is blocked.
     """
@@ -125,15 +127,15 @@ def coarsened(values: Array) -> Array:
 
 
 class Matrix(NamedTuple):
-    """Any records."""
+    """`SwapRecords` for a dense incidence."""
 
     entries: Array
     rescaled: Array
-    """(controls, records)."""
+    """(controls, records): the entries in step sizes."""
     curved: Array
     """The controls whose entries may differ from their squares."""
     curves: Array
-    """(curved controls, records): the squares less the entries."""
+    """(curved controls, records): the squares of the entries minus the entries."""
 
     @classmethod
     def of(cls, entries: Array, step_size: Array, curved: Array) -> "Matrix":
@@ -156,7 +158,7 @@ class Matrix(NamedTuple):
 
 
 class Scattered(NamedTuple):
-    """Records with few entries each. The fields are as in `Matrix`, but not transposed."""
+    """`SwapRecords` for a sparse incidence. The fields are as in `Matrix`, but not transposed."""
 
     entries: Sparse
     rescaled: Sparse
@@ -183,7 +185,7 @@ class Scattered(NamedTuple):
 
 
 class Pairs(NamedTuple):
-    """Records that are pairs of half-kinds. A swap changes one half, so few need scoring."""
+    """`SwapRecords` that are pairs of half-kinds. A swap changes one half, so few need scoring."""
 
     halves: tuple[Matrix, Matrix]
     of_kind: tuple[Array, Array]
@@ -225,6 +227,7 @@ class Pairs(NamedTuple):
 
 
 def _siblings(of_kind: np.ndarray, count: int, width: int) -> np.ndarray:
+    """Return (half-kinds, width): the records that have each half-kind, repeated to fill a row."""
     sizes = np.bincount(of_kind, minlength=count)[:, None]
     places = np.cumsum(sizes)[:, None] - sizes + np.arange(width) % np.maximum(sizes, 1)
     return np.argsort(of_kind, kind="stable").astype(np.int32).take(places, mode="clip")

@@ -57,7 +57,7 @@ from jaxsynth.integers.sequential import round_up
 from jaxsynth.integers.swaps import Search, patience_for, repair
 
 _WIDEST_SNAP = PERSON_SLACK + 0.01
-"""The miss of a converged fit, and the rounding errors of adding up its fractions."""
+"""The miss of a converged fit plus rounding errors: a sum further from whole is not rounded."""
 
 
 @with_own_settings
@@ -135,7 +135,7 @@ def round_table(
 
 @dataclass(frozen=True)
 class _Cells:
-    """The cells of a table as records, and the entries of its margins, end to end, as controls."""
+    """A table as `SwapRecords`: its cells are records, and its margins' entries are controls."""
 
     shape: Shape
     axes: Axes
@@ -176,7 +176,7 @@ class _Cells:
         return None
 
     def split(self, controls: Array) -> list[Array]:
-        """Each margin's part of the controls."""
+        """Split the controls into one array for each margin."""
         edges = itertools.pairwise([0, *itertools.accumulate(self._sizes())])
         return [controls[:, start:stop] for start, stop in edges]
 
@@ -186,7 +186,7 @@ class _Cells:
 
 @jit_large
 def round_cells(keys: Array, table: Array, max_iter: int, *, shape: Shape, axes: Axes) -> Rounding:
-    """`round_table` without its checks and its warning. The keys broadcast with the batch."""
+    """Do `round_table` without its checks and its warning. The keys broadcast with the batch."""
     xp = namespace(table)
     lead, size = tuple(table.shape[: -len(shape)]), math.prod(shape)
     batch = np.broadcast_shapes(lead, keys.shape)
@@ -234,19 +234,23 @@ def round_cells(keys: Array, table: Array, max_iter: int, *, shape: Shape, axes:
 
 
 def _noise(total: Array) -> Array:
-    """Twice what a fit's default tolerance allows."""
+    """Return twice the miss that a fit's default tolerance allows."""
     return 2 * default_tolerance(namespace(total), total.dtype) * total
 
 
 def _snapped(sums: Array, total: Array) -> Array:
-    """Sums within a fit's default tolerance of a whole number were meant to be that number."""
+    """Round the sums that are within a fit's default tolerance of a whole number."""
     xp = namespace(sums)
     near = xp.clip(_noise(total), 1e-4, _WIDEST_SNAP)
     return xp.where(xp.abs(sums - xp.round(sums)) <= near, xp.round(sums), sums)
 
 
 def _size(fractions: Array, margins: list[Array], total: Array) -> Array:
-    """What the fractions are meant to add up to. A whole margin's small misses can mount up."""
+    """Return the total that the fractions are meant to have.
+
+    A margin of whole numbers decides it where there is one, since that margin's small misses can
+    add up to too much for the total itself to be rounded.
+    """
     xp = namespace(fractions)
     size = _snapped(xp.sum(fractions, axis=1), total[:, 0])
     for sums in margins:
@@ -257,6 +261,7 @@ def _size(fractions: Array, margins: list[Array], total: Array) -> Array:
 
 
 def _search(margins: _Cells, values: Array, total: Array, bits: Array, max_iter: int) -> Search:
+    """Round each cell up or down at random, and set up the search that mends the margins."""
     xp = namespace(values)
     fractions = values - xp.floor(values)
     counts = xp.astype(round_up(fractions, bits_to_uniform(bits, values)), values.dtype)

@@ -120,6 +120,7 @@ def round_weights(
 
 @jit_large
 def _round(keys: Array, given: CalibrationInputs, max_iter: int, *, method: str) -> Rounding:
+    """Flatten the batch, round every valid problem, and give each a status."""
     xp = namespace(given.targets)
     matrix, batch = detach(given.finite_incidence()), given.batch(key=keys.shape)
     units = typical_entries(matrix)
@@ -161,7 +162,7 @@ def _round(keys: Array, given: CalibrationInputs, max_iter: int, *, method: str)
 def _round_rows(
     bits: Array, given: CalibrationInputs, wanted: Array, max_iter: int, method: str
 ) -> tuple[Array, Array]:
-    """The counts, as floats, and the steps taken, for the `wanted` problems along the first axis.
+    """Round the `wanted` problems along the first axis. Returns float counts and the steps taken.
 
     `bits` has a random int32 for each weight.
     """
@@ -200,6 +201,7 @@ def _start(
     xp = namespace(targets)
     units = typical_entries(matrix)
 
+    # Find the first control that counts every record and is as important as any. It fixes the size.
     sizing = counts_everyone(matrix) & (importance > 0)
     sizing = sizing & (importance == xp.max(importance, axis=-1, keepdims=True))
     sizing = sizing & (xp.cumulative_sum(xp.astype(sizing, xp.int32), axis=-1) == 1)
@@ -259,6 +261,7 @@ def _start(
 
 
 def _explain(given: CalibrationInputs, rounded: Rounding, place: tuple[int, ...]) -> str:
+    """Say which control the problem at `place` misses most, and what to do about that."""
     matrix, batch = on_host(given.incidence), rounded.error.shape
     achieved = totals(to_numpy(rounded.counts)[place][None], matrix)[0]
     target, importance = (

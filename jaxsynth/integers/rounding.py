@@ -26,13 +26,13 @@ class Rounding(SolverResult):
 
 
 def countable(totals: Array) -> Array:
-    """Which totals the floating dtype can still count to, one by one, and the integers hold."""
+    """Return which totals both the float dtype and the integer dtype can count to exactly."""
     xp = namespace(totals)
     most = min(2 / float(xp.finfo(totals.dtype).eps), xp.iinfo(integer_dtype(totals)).max)
     return totals <= most
 
 
 def require_countable(name: str, totals: Array) -> None:
-    """Refuse a visible total that `countable` would."""
+    """Raise if a total that is not traced is too large to be `countable`."""
     rule = "float32 cannot count past 16,777,216, nor float64 past 9e15: use float64, or more zones"
     require_values(name, totals, countable(totals), rule)

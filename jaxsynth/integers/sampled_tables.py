@@ -31,9 +31,9 @@ from jaxsynth.measures.chi_square import p_value_of, pearson_sum
 
 MAX_PEOPLE = 2_000_000_000
 _VECTOR = 32
-"""Blocks are a multiple of this many lanes: a ragged end doubles the time of a step."""
+"""A block's lanes are a multiple of this, since a partial vector doubles the time of a step."""
 _REDRAW_STEP = -0x61C88647
-"""The period over the golden ratio, as a word: its multiples stay far from each other."""
+"""The period over the golden ratio, as an int32. Its multiples stay far from each other."""
 
 
 @result
@@ -95,7 +95,7 @@ def sample_populations(
     max_iter: int,
     dtype: DType,
 ) -> SampledTable:
-    """The kernel of `qiws`. Each member of each zone is a lane, and lanes run in blocks."""
+    """The kernel of `qiws`. Each member of each zone is a *lane*, and lanes run in blocks."""
     xp = namespace(skip)
     shape = tuple(margin.shape[-1] for margin in margins)
     leading = [margin.shape[:-1] for margin in margins]
@@ -127,7 +127,7 @@ def sample_populations(
         own_keys = None if keys is None else keys[lanes if is_jax(lanes) else to_numpy(lanes)]
         people, index = xp.take(total, lanes), xp.take(start, lanes)
         drawn = _draw_best(own, people, index, own_keys, min_p_value, max_iter, method)
-        # Widened here, the counts go straight into the result.
+        # Converting to the result's dtype here lets the counts go straight into the result.
         wide = xp.astype(drawn.counts, integer_dtype(total))
         return drawn._replace(counts=wide), _margin_errors(drawn.counts, own.margins)
 
@@ -158,13 +158,13 @@ def sample_populations(
 def _in_blocks(
     sample: Callable[[Array], tuple[_Draw, Array]], total: Array, cells: int, uneven: bool
 ) -> tuple[_Draw, Array]:
-    """`sample` of every lane, a cache-sized block of lanes at a time."""
+    """Apply `sample` to every lane, one cache-sized block of lanes at a time."""
     xp = namespace(total)
     count = total.shape[0]
     size = block_size(count, max(64, cells // 32), total)
     if size > _VECTOR:
         size += -size % _VECTOR
-    # A block runs as long as its largest zone, so zones of a size go together.
+    # A block takes as long as its largest zone, so zones of similar size go together.
     order = xp.argsort(total) if uneven and size < count else None
 
     def block(start: Array, kept: int) -> tuple[_Draw, Array]:
@@ -180,6 +180,7 @@ def _in_blocks(
 
 
 def _describe_zones(margins: tuple[Array, ...], dtype: DType) -> _Zones:
+    """Check each zone's margins, and compute what all its members share."""
     xp = namespace(margins[0])
     zones = margins[0].shape[0]
     sums = [xp.cumulative_sum(margin, axis=1) for margin in margins]
@@ -210,7 +211,7 @@ def _draw_best(
     max_iter: int,
     method: str,
 ) -> _Draw:
-    """A table for each lane, drawn again from elsewhere in the sequence while it is unlikely."""
+    """Draw a table for each lane, and redraw from elsewhere in the sequence while p is too low."""
     xp = namespace(total)
     shape = tuple(margin.shape[1] for margin in zones.margins)
     dtype = zones.probabilities.dtype
@@ -247,7 +248,7 @@ def _draw_best(
 
 
 def _margin_errors(counts: Array, margins: tuple[Array, ...]) -> Array:
-    """The largest miss in each margin, (lanes, axes). Summing an axis away shrinks the rest."""
+    """Return the largest miss in each margin, (lanes, axes), summing away one axis at a time."""
     xp = namespace(counts)
     errors = []
     for margin in margins:

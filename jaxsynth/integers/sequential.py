@@ -20,8 +20,8 @@ def round_up(fractions: Array, uniforms: Array) -> Array:
     before = (after - steps) & (_ONE - 1)
     carry = after < before
 
-    # Whether the count is ahead of the running total is a chain of two states. A step either
-    # keeps the state or sets it regardless, so the state is the one that was set last.
+    # The count is either ahead of the running total or not: a Markov chain of two states. A step
+    # either keeps the state or sets it regardless, so the state is the one that was set last.
     def real(values: Array) -> Array:
         return xp.astype(values, fractions.dtype)
 

@@ -16,25 +16,26 @@ from jaxsynth._backend.platforms import on_gpu
 from jaxsynth._backend.randomness.random import bits_to_uniform
 from jaxsynth.integers.records import SearchMetric, SwapRecords, coarsened
 
-# What a search allows itself after so many steps without a new best.
+# After these many steps without a new best, a search counts as stuck, and then allows counts beyond
+# the floor and ceiling of their weights.
 _STUCK = 4
 _BEYOND_FLOOR_AND_CEILING = 10
 _AT_PAR = 8
-"""It ends after so many, if it has done as well as the weights."""
+"""A search that has done as well as the weights ends after this many steps without a new best."""
 
-# Chance in choosing and accepting a move, in step sizes of error.
+# The amount of randomness in choosing and accepting a move, in step sizes of error.
 _DONOR_AFTER_GAIN, _DONOR, _ANY_DONOR = 0.05, 3.0, 18.0
 _RECEIVER, _BEST_RECEIVER = 0.35, 0.1
 _UPHILL = 1.0
 _LOSS = 1.0
-"""How far uphill a move counts for taking away a held unit."""
+"""What taking away a held unit adds to the steering cost of a move."""
 _IDLE = 3
 """A move may go uphill only after so many steps have found no way down."""
 _OUTSIDE_ODDS = 0.2
-"""The odds of a move beyond floor or ceiling, beside one that wholly undoes the rounding. A
-receiver whose weight is below 1 has only that share of them."""
+"""The odds of a move beyond floor or ceiling, relative to one that wholly undoes the rounding. For
+a receiver whose weight is below 1, they are multiplied by that weight."""
 _LEVERAGE = 0.2
-"""The share of its leverage that counts for a donor: an odd record is hard to replace."""
+"""The share of its leverage that counts against a donor: an unusual record is hard to replace."""
 
 _MOST_EMPHASIS = 3.0, 1.1
 """How much more the costliest control counts than the cheapest: at first, and once stuck."""
@@ -45,7 +46,7 @@ _ODD = -1640531527
 
 
 class Held(NamedTuple):
-    """Counts that a search should not fall below, and what each unit that it does costs."""
+    """Counts that a search should not fall below, and the price of each unit that it falls by."""
 
     counts: Array
     price: Array
@@ -61,7 +62,7 @@ class Search(NamedTuple):
     bits: Array
     """Random int32, at least one for each record that a step can choose among."""
     errors: Array
-    """Achieved less wanted."""
+    """The achieved totals minus the wanted ones."""
     aimed_errors: Array
     """The errors to steer toward, where zero cannot be reached."""
     prices: Array
@@ -98,15 +99,15 @@ class _State(NamedTuple):
     shortfall: Array
     best: Repaired
     idle: Array
-    """Steps since the last that went up or down."""
+    """The steps since the last move that changed the steering cost."""
     stalled: Array
     """Steps since the last new best, by the true cost or by the steering."""
     above_lowest: Array
-    """How far the cost that steers is above its least so far."""
+    """How far the steering cost is above its lowest so far."""
     stuck: Array
     running: Array
     lost: Array | None
-    """How many more held units are gone than in the best counts."""
+    """How many more held units have been removed than in the best counts."""
 
 
 class _Move(NamedTuple):
@@ -115,7 +116,7 @@ class _Move(NamedTuple):
     donor: Array
     receiver: Array
     change: Array
-    """In the cost that steers; infinite where there is no move."""
+    """The change in the steering cost, which is infinite where there is no move."""
     errors: Array
     lost: Array
     """1 if it takes away a held unit, and -1 if it brings one back."""
@@ -131,7 +132,8 @@ def repair(
 ) -> Repaired:
     """Lower Σ prices·|errors| in the `active` problems.
 
-    Each step `tries` so many donors. More repay a step's own cost where the problems are few.
+    Each step scores `tries` donors. Where the problems are few, a step's fixed cost dominates, so
+    more tries pay.
     """
     xp = namespace(search.errors)
     steering, wanders = _Steering(metric, search), search.donors is None
@@ -156,7 +158,7 @@ def repair(
     start = xp.concat([counts]), search.errors, donors, search.shortfall, best
     lost = None if search.held is None else zero
     state = _State(*start, zero, zero, xp.zeros_like(search.par), zero > 0, running, lost)
-    # Two steps in a trip halve a GPU's waits for the host. A step past the end changes nothing.
+    # Two steps in each iteration halve a GPU's waits for the host. An extra step changes nothing.
     trip = (lambda state: step(step(state))) if on_gpu(counts) else step
     end = while_loop(lambda state: xp.any(state.running), trip, state)
     found = end.best if wanders else Repaired(end.counts, end.errors, end.best.steps)
@@ -164,7 +166,7 @@ def repair(
 
 
 def patience_for(max_iter: int) -> int:
-    """The steps without a gain after which a search of at most `max_iter` steps gives up."""
+    """Return the steps without a gain after which a search of `max_iter` steps gives up."""
     return 100 + max_iter // 20
 
 
@@ -192,7 +194,7 @@ class _Steering:
         return (errors - self.aimed_errors) * self._scale
 
     def rare(self, rescaled: Array, stuck: Array) -> Array:
-        """M·step sizes, or zero for a problem that is not stuck."""
+        """Return M times the errors in step sizes, or zero for a problem that is not stuck."""
         if self.metric.rarity is None:
             return 0.0
         return self.xp.where(stuck[:, None, None], matmul(rescaled, self.metric.rarity), 0.0)
@@ -208,8 +210,9 @@ class _Steering:
         return xp.sum(costs, axis=2)
 
     def parabola(self, errors: Array, stuck: Array) -> tuple[Array, Array]:
-        """slope·d + bend·d² stands in for the change in cost, less dᵀMd, as the errors move by d.
+        """Return the slope and bend of a parabola that approximates the cost, for each control.
 
+        As the errors move by d, slope·d + bend·d² stands in for the change in cost, less dᵀMd.
         Scoring every record is then a matrix product. It is exact for d = 0 and ±1 on a binary
         control, and an upper bound (Huber) otherwise.
         """
@@ -231,7 +234,7 @@ def _propose(
     takes: Array,
     tries: int,
 ) -> _Move:
-    """Some moves for each problem, (problems, tries, ...): a donor, and a receiver to suit it."""
+    """Propose (problems, tries) moves: each has a donor, and the receiver that best suits it."""
     xp, turn, errors = steering.xp, state.best.steps, state.errors[:, None, :]
     slope, bend = steering.parabola(errors, state.stuck)
     leverage = steering.leverage(state.stuck)
@@ -264,7 +267,7 @@ def _propose(
     scores = records.spread(_scores(flat(slope)), _scores(flat(bend)), near)
     odds = _odds(search, state, near, giving=False)[:, None, :]
     draws = noise[:, None, : odds.shape[2]]
-    # Where counts of persons make true ties rare, the weights need a greater say.
+    # With counts of persons exact ties are rare, so the weights' odds get more influence.
     loose = state.stuck | ~xp.all(steering.metric.binary)
     chance = _select(loose & (turn % 5 < 4), _RECEIVER, _BEST_RECEIVER)[:, None, None]
     jitter = xp.where(odds > 0, chance * xp.log(draws / (odds + 1e-30)) + leverage, xp.inf)
@@ -290,7 +293,7 @@ def _propose(
 
 
 def _odds(search: Search, state: _State, among: Array | None, giving: bool) -> Array:
-    """How readily each record gives or takes a unit: as far as that undoes its rounding."""
+    """Return each record's odds of giving or taking a unit: how far that undoes its rounding."""
     xp = namespace(state.counts)
     if among is not None:
         excess = pick(state.counts, among)
@@ -304,7 +307,7 @@ def _odds(search: Search, state: _State, among: Array | None, giving: bool) -> A
 
 
 def _least_of_each_part(keys: Array, parts: int) -> tuple[Array, Array]:
-    """`least_place` in each of some parts: the columns with one remainder by their number."""
+    """Return `least_place` in each of `parts` sets of columns. Column i is in set i % parts."""
     xp = namespace(keys)
     part = xp.astype(arange(keys.shape[1], keys), xp.int32) % parts
     found = [least_place(xp.where(part == each, keys, xp.inf)) for each in range(parts)]
@@ -322,7 +325,7 @@ def _decide(
     draw: Array,
     max_iter: int,
 ) -> _State:
-    """Make the best of the moves or none, and keep count of how the search is going."""
+    """Make the best of the moves or none, and update the best counts and the counters."""
     xp, best, tie = steering.xp, state.best, steering.tie
     # Costs that differ by less than a tie must not be told apart by their rounding errors.
     which = least_place(xp.astype(xp.round(moves.change / _TIE) + 0.5, xp.float32))[0]
@@ -377,6 +380,7 @@ def _decide(
 
 
 def _unfinished(search: Search, errors: Array, shortfall: Array) -> Array:
+    """Return which searches have the wrong size, or a miss at a cost above `stopping_cost`."""
     xp = namespace(errors)
     size = xp.abs(errors)
     missed = xp.any((size > search.enough) & (search.prices > 0), axis=1)
@@ -386,6 +390,7 @@ def _unfinished(search: Search, errors: Array, shortfall: Array) -> Array:
 
 
 def _scores(coefficients: Array) -> Array:
+    """Clip and coarsen the coefficients of a score, so that its sums are exact in float32."""
     return coarsened(_within(coefficients, _STEEPEST))
 
 
@@ -400,7 +405,7 @@ def _select(condition: Array, one: float, other: Array) -> Array:
 
 
 def _added(table: Array, places: Array, amounts: Array) -> Array:
-    """`table` with an amount added at one place in each row. Off JAX it is changed in place."""
+    """Add an amount at one place in each row of `table`. Off JAX it is changed in place."""
     xp = namespace(table)
     cells = places + table.shape[1] * arange(table.shape[0], places)
     flat = xp.reshape(table, (-1,))

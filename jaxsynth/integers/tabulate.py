@@ -125,6 +125,7 @@ def expand(counts: ArrayLike, *, size: int | None = None, ndim: int | None = Non
 
 
 def _read_weights(weights: ArrayLike, backend: Backend, codes: Array) -> Array:
+    """Check the weights, and return them as integers if they were given so, else as floats."""
     floats = backend.floats(weights, "weights")
     if floats.ndim == 0 or floats.shape[-1] != codes.shape[-2]:
         raise InputError(
@@ -138,7 +139,7 @@ def _read_weights(weights: ArrayLike, backend: Backend, codes: Array) -> Array:
 
 
 def _is_padding(codes: Array) -> Array:
-    """The rows of -1 after the last record. Before it, a -1 is likelier to be a missing value."""
+    """Mark the rows of -1 after the last record. An earlier -1 is likelier a missing value."""
     xp = namespace(codes)
     records = xp.astype(xp.any(codes != -1, axis=-1), codes.dtype)
     so_far, total = xp.cumulative_sum(records, axis=-1), xp.sum(records, axis=-1, keepdims=True)

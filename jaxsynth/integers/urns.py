@@ -1,7 +1,9 @@
 """Fill tables by drawing each person's states from the margins, without replacement.
 
-Each *lane* is one table. Lanes are the last axis, so that one step draws a person for them all.
-People go through in chunks, which keeps memory independent of their number.
+Each margin is an urn of people, sorted by state. Its *boundaries* are its cumulative counts, and a
+*ticket* is a position in it. Each *lane* is one table. Lanes are the last axis, so that one step
+draws a person for them all. People go through in chunks, which keeps memory independent of their
+number.
 """
 
 import itertools
@@ -33,7 +35,7 @@ def draw_tables(
     shape: tuple[int, ...],
     method: str,
 ) -> Array:
-    """One table for each lane, as int32 of shape (lanes, cells).
+    """Draw one table for each lane, as int32 of shape (lanes, cells).
 
     `boundaries` (rows, lanes) holds, axis after axis, each margin's cumulative counts but the
     last. A lane's `total` people use the points from index `start` on.
@@ -51,7 +53,8 @@ def draw_tables(
     def weigh(of_axis: Callable[[int], Array]) -> Array:
         """Add up each axis's rows, times its stride.
 
-        Of the boundaries above a person, this is how far the person's cell is before the last.
+        Applied to the boundaries above a person, it gives how far that person's cell is before the
+        last cell.
         """
         return sum(sum_rows(of_axis(axis)) * math.prod(shape[axis + 1 :]) for axis in rows)
 
@@ -59,19 +62,22 @@ def draw_tables(
         return weigh(lambda axis: values[rows[axis], :])
 
     def take_one(boundaries: Array, tickets: Array) -> tuple[Array, Array]:
-        # A ticket is a place in the queue of those who are left. Every boundary above it moves
-        # down, so the fall in the boundaries' weighted sum tells the cell.
+        # A ticket is a position among the people who are left. Every boundary above it falls by
+        # one, so the fall in the boundaries' weighted sum identifies the cell.
         above = boundaries > take_rows(tickets, axis_of_row)
         boundaries = boundaries - xp.astype(above, xp.int32)
         return boundaries, weigh_rows(boundaries)
 
     def in_turn(boundaries: Array, words: Array, left: Array, active: Array) -> tuple[Array, Array]:
+        """Draw a chunk's people one after another, as a CPU does."""
         tickets = xp.where(active, multiply_high(words, left), _NOBODY)
         before = weigh_rows(boundaries)
         boundaries, after = scan(take_one, boundaries, xp.permute_dims(tickets, (1, 0, 2)))
         return boundaries, xp.concat([before[None, :], after[:-1, :]]) - after
 
     def at_once(boundaries: Array, words: Array, left: Array, active: Array) -> tuple[Array, Array]:
+        """Draw the same people as `in_turn` but in parallel, for a GPU."""
+
         def by_row(tickets: Array) -> Array:
             own = take_rows(xp.where(active, tickets, _NOBODY), axis_of_row)
             return xp.permute_dims(own, (1, 0, 2))
@@ -84,6 +90,7 @@ def draw_tables(
         return fallen, weigh(lambda axis: below[rows[axis], ...])
 
     def by_rank(thresholds: Array, words: Array, *_: Array) -> tuple[Array, Array]:
+        """Give each person the states whose thresholds their point falls between."""
         words = words ^ TOP_BIT
         return thresholds, weigh(lambda axis: thresholds[rows[axis], None, :] > words[axis, ...])
 
@@ -94,7 +101,8 @@ def draw_tables(
         sequences = sobol_sequences(keys, len(shape), total)
         words_from = _sobol_words(sequences, step)
     if method == "ranks":
-        # No word is above every point, so boundaries with everyone below are counted apart.
+        # No threshold is above every point, so boundaries with everyone below are counted
+        # separately.
         everyone = boundaries == total
         last_cell = last_cell - weigh_rows(everyone)
         ranks = xp.where(everyone, 0, boundaries)
@@ -102,7 +110,8 @@ def draw_tables(
     assign = by_rank if method == "ranks" else at_once if on_gpu(total) else in_turn
 
     def draw_chunk(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        # Tallying a chunk late stops XLA from fusing the draws into the scatter's scalar loop.
+        # Tallying each chunk one step late stops XLA from fusing the draws into the scatter's
+        # scalar loop.
         waiting, index, boundaries, drawn, tally = state
         tally = increment(tally, drawn)
         left = waiting - step
@@ -111,7 +120,8 @@ def draw_tables(
         drawn = xp.where(active, last_cell - back, nowhere)
         return xp.clip(waiting - chunk, min=0), index + chunk, boundaries, drawn, tally
 
-    # Chunks are aligned in the sequence, so each lane idles until its start comes round.
+    # Chunks start at multiples of their size in the sequence, so a lane is idle until its own
+    # start.
     idle = start & (chunk - 1)
     nowhere = lanes * cells
     drawn, tally = full((chunk, lanes), nowhere, total), full((nowhere + 1,), 0, total)
@@ -122,7 +132,7 @@ def draw_tables(
 
 
 def _chunk_size(total: Array, rows: int) -> int:
-    """People to a chunk: a power of 2 that fits the cache, or a GPU. No result depends on it."""
+    """Return a chunk size: a power of 2 that fits the cache, or a GPU. No result depends on it."""
     if on_gpu(total):
         most = min(2**25 // (rows * total.shape[0]), 2**18)
         most = most if is_jax(total) else min(most, int(namespace(total).max(total)))
@@ -134,13 +144,13 @@ def _chunk_size(total: Array, rows: int) -> int:
 
 
 def _sobol_words(sequences: Sequences, step: Array) -> Callable[[Array], Array]:
-    """A function from the first index of each lane's chunk to its words, (axes, chunk, lanes)."""
+    """Return a function from each lane's first index to a chunk's (axes, chunk, lanes) words."""
     within = offsets_at(sequences, step) ^ sequences.origin[:, None, :]
     return lambda index: within ^ offsets_at(sequences, index[None, :])
 
 
 def _pseudorandom_words(keys: Array, axes: int, chunk: int) -> Callable[[Array], Array]:
-    """The same with ordinary random bits, which also depend on the key and the index alone."""
+    """Do as `_sobol_words` with ordinary random bits, which depend only on the key and index."""
 
     def words_from(index: Array) -> Array:
         xp = namespace(index)
