@@ -29,7 +29,7 @@ from jaxsynth._backend.randomness.random import Key, as_keys, random_bits, stir
 from jaxsynth.alignment.draws.random_numbers import Ids
 
 _STEPS = 128
-"""The steps that it would take to fill every row."""
+"""A CPU pairs new individuals with free rows in steps, each of 1 / `_STEPS` of the rows."""
 
 
 @result
@@ -124,7 +124,7 @@ def add_individuals(
 def _in_label_order(
     table: str, columns: dict[str, ArrayLike], name: str, mask: ArrayLike | None
 ) -> tuple[dict[str, ArrayLike], ArrayLike | None]:
-    """The columns and their mask, with any pandas rows in the order of the first column's."""
+    """Return the columns and their mask, with any pandas rows in the first column's order."""
     arguments = [
         (f"{table}[{label!r}]", column, ("rows", label)[: getattr(column, "ndim", 1)])
         for label, column in columns.items()
@@ -144,7 +144,7 @@ def _read_column(backend: Backend, name: str, column: ArrayLike, shape: tuple[in
 
 
 def _read_values(backend: Backend, name: str, values: ArrayLike, column: Array) -> Array:
-    """The new values in the column's dtype, which must be able to hold them."""
+    """Convert the new values to the column's dtype, and raise if it cannot hold them."""
     xp, label = backend.xp, f"new[{name!r}]"
     given = backend.as_it_is(values, label)
     if given.dtype != column.dtype and not xp.isdtype(column.dtype, "real floating"):
@@ -167,7 +167,7 @@ def _read_candidates(
     columns: dict[str, Array],
     values: dict[str, Array],
 ) -> Array:
-    """The mask of those to add, with which the shapes of the new values must agree."""
+    """Return the mask of the candidates to add, and check the new values' shapes against it."""
     axes = free.ndim
     varying = {name: x for name, x in values.items() if x.ndim == columns[name].ndim}
     if where is not None:
@@ -190,6 +190,7 @@ def _read_candidates(
 
 
 def _read_keys(backend: Backend, key: Key, id: str, values: dict[str, Array], free: Array) -> Array:
+    """Check that the column `id` can be hashed into new ids, and return the keys to do that."""
     xp = backend.xp
     if id not in values:
         raise InputError(f"id is {id!r}, but the columns are {', '.join(map(repr, values))}")
@@ -216,6 +217,7 @@ def _add(
     *,
     id: str | None,
 ) -> tuple[dict[str, Array], Array, Array]:
+    """Fill the free rows. Returns the columns, which rows were filled, and the overflow."""
     xp = namespace(free)
     overflow = xp.count_nonzero(where, axis=-1) > xp.count_nonzero(free, axis=-1)
     if 0 in where.shape:
@@ -234,7 +236,7 @@ def _add(
 
 
 def _sources(free: Array, where: Array) -> Array:
-    """For the rows of all problems end to end, the candidate who fills each, or -1."""
+    """Return the candidate who fills each row, or -1, for the rows of all problems end to end."""
     xp, dtype = namespace(free), index_dtype(free, max(map(math.prod, (free.shape, where.shape))))
     counts = [xp.reshape(xp.count_nonzero(mask, axis=-1), (-1, 1)) for mask in (free, where)]
     counts = [xp.astype(count, dtype) for count in counts]
@@ -258,7 +260,7 @@ def _sources(free: Array, where: Array) -> Array:
 
 
 def _hashed(keys: Array, ids: Array) -> Array:
-    """New ids of the same dtype. Under one key, different ids of 32 bits stay different."""
+    """Hash ids into new ids of the same dtype. Under one key, distinct 32-bit ids stay distinct."""
     xp, (low, high) = namespace(ids), Ids(ids, None).words()
     seeds = random_bits(keys, (4,), low)[..., None]
     if xp.iinfo(ids.dtype).bits == WORD:

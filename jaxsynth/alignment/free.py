@@ -14,7 +14,7 @@ from jaxsynth.alignment.people import People
 
 
 def read_free(backend: Backend, free: ArrayLike | None, name: str, table: Array) -> Array | None:
-    """The mask, in the shape of the targets, which are `table` and are called `name`."""
+    """Check the mask `free`, and broadcast it to `table`, the argument called `name`."""
     if free is None:
         return None
     given = free if is_traced(free) else on_host(free, "free")
@@ -31,18 +31,18 @@ def read_free(backend: Backend, free: ArrayLike | None, name: str, table: Array)
 
 
 def without_free(targets: Array, free: Array | None) -> Array:
-    """The targets, with 0 for whatever stands at a free outcome."""
+    """Return the targets, with 0 at each free outcome."""
     return targets if free is None else namespace(targets).where(free, 0, targets)
 
 
 def pool_of(free: Array, axis: int) -> Array:
-    """The first free outcome along an axis."""
+    """Mark the first free outcome along an axis, which stands for all of them."""
     xp = namespace(free)
     return free & (xp.cumulative_sum(xp.astype(free, xp.int32), axis=axis) == 1)
 
 
 def pooled(people: People, free: Array) -> People:
-    """The people with all their chances of the `free` (problems, groups, outcomes) in the pool."""
+    """Move everyone's chances of the `free` (problems, groups, outcomes) to the first of those."""
     xp, values = namespace(free), people.values
     pool, free = (look_up(mask, people.groups) for mask in (pool_of(free, -1), free))
     never = -math.inf if people.logits else 0.0

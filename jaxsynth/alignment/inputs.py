@@ -1,4 +1,4 @@
-"""The arguments that the alignment functions share: their shapes, and what is wrong with them."""
+"""Read the arguments that the alignment functions share, and name what is wrong with them."""
 
 import math
 from dataclasses import dataclass, replace
@@ -62,7 +62,7 @@ def in_label_order(
     binary: bool,
     **others: ArrayLike | None,
 ) -> list[ArrayLike]:
-    """The arrays in the order of the labels of `values`. `names` are for the first two.
+    """Reorder labelled arrays to match the labels of `values`. `names` name the first two.
 
     The `others` are `free`, `scores`, or arguments with one value for each individual.
     """
@@ -83,7 +83,7 @@ def in_label_order(
 
 
 def gaps_filled(numbers: ArrayLike | None, name: str) -> ArrayLike | None:
-    """Integers with -1 for their missing values, as the rows that are not at risk may have."""
+    """Replace missing integers by -1, since the rows that are not at risk may have them."""
     seen = None if numbers is None else resolve().as_it_is(numbers, name)
     if isinstance(seen, np.ndarray) and seen.dtype.kind == "f":
         return np.where(np.isnan(seen), -1, seen)
@@ -145,7 +145,7 @@ def read_form(
 
 
 def flatten_people(given: Individuals, form: CallForm, count: int) -> tuple[People, Array]:
-    """Inside a kernel: the flat population, and for each problem whether its groups exist."""
+    """Flatten the people, inside a kernel. Also returns whether each problem's groups all exist."""
     xp = namespace(given.values)
 
     def flatten(array: Array | None, ndim: int) -> Array:
@@ -176,7 +176,7 @@ def flatten_people(given: Individuals, form: CallForm, count: int) -> tuple[Peop
 
 
 def _only_for(kept: Array, values: Array, logits: bool, binary: bool) -> Array:
-    """The values of those who are `kept`. The others are certain of the last outcome."""
+    """Keep the values of those who are `kept`, and make the others certain of the last outcome."""
     xp, (never, always) = namespace(kept), (-math.inf, 0) if logits else (0, 1)
     if binary:
         return xp.where(kept, values, float(never))
@@ -187,7 +187,7 @@ def _only_for(kept: Array, values: Array, logits: bool, binary: bool) -> Array:
 def _without_unusable(people: People, count: int) -> People:
     """Leave out each row of weight 0 whose probabilities or group are not valid."""
     xp, usable = namespace(people.values), valid_rows(replace(people, weights=None))
-    # Such a row that has a weight is still an error, and its weight is now the sign of that.
+    # An invalid row with a nonzero weight is still an error, which a NaN weight now signals.
     weights = xp.where(usable | (people.weights == 0), people.weights, math.nan)
     present = usable if people.present is None else usable & people.present
     if people.groups is not None:
@@ -199,12 +199,12 @@ def _without_unusable(people: People, count: int) -> People:
 
 
 def flatten_table(table: Array, given: Individuals, form: CallForm) -> Array:
-    """Inside a kernel: (..., [groups], outcomes) as (problems, groups, outcomes)."""
+    """Flatten (..., [groups], outcomes) to (problems, groups, outcomes), inside a kernel."""
     return flatten_batch(table[..., None, :] if given.groups is None else table, form.batch, 2)
 
 
 def require_valid(name: str, given: Individuals, form: CallForm, count: int) -> None:
-    """Name the first visible value that is not allowed. Slow: call it once a kernel has met one."""
+    """Raise for the first bad value that is not traced. It is slow: call it after a failure."""
     if is_traced(given.where):
         return
     ignored = np.array(False) if given.where is None else ~to_numpy(given.where)
@@ -243,7 +243,7 @@ def require_valid(name: str, given: Individuals, form: CallForm, count: int) -> 
 
 
 def one_group(given: Individuals, form: CallForm, place: tuple[int, ...]) -> tuple[Array, Array]:
-    """For a message: which outcomes the individuals of one group can have, and their weights."""
+    """Return the possible outcomes and the weights of one group's individuals, for a message."""
 
     def problem(array: Array, ndim: int) -> Array:
         seen = to_numpy(array)

@@ -205,6 +205,7 @@ def apply_shifts(
 
 @jit
 def _apply(given: Individuals, shifts: Array, *, form: CallForm) -> tuple[Array, Array]:
+    """The kernel of `apply_shifts`. Also returns whether all its input was valid."""
     xp, shifts = namespace(shifts), flatten_table(shifts, given, form)
     people, known = flatten_people(given, form, shifts.shape[1])
     usable = known[:, None, None] & xp.all(shifts < math.inf, axis=-1, keepdims=True)
@@ -228,6 +229,7 @@ def _align(
     max_iter: int,
     binary: bool,
 ) -> Alignment:
+    """Check, solve and report, for both `logit_scale` and `logit_scale_binary`."""
     require_choice("method", method, METHODS)
     names = ("p", "target") if binary else ("probabilities", "targets")
     values, targets, weights, groups, free, where = in_label_order(
@@ -267,7 +269,7 @@ def _result_shape(given: Individuals, form: CallForm) -> tuple[int, ...]:
 def refuse_bad_input(
     names: tuple[str, str], given: Individuals, targets: Array, form: CallForm, status: Array
 ) -> None:
-    """Raise for what a concrete `INVALID` or `INCONSISTENT` status stands for."""
+    """Raise an `InputError` that names the cause, if any group is `INVALID` or `INCONSISTENT`."""
     status = to_numpy(status)
     if (status == Status.INVALID).any():
         require_valid(names[0], given, form, 1 if given.groups is None else status.shape[-1])
@@ -294,7 +296,7 @@ def explain(
     shifts: Array,
     place: tuple[int, ...],
 ) -> str:
-    """Why the group at `place` missed its targets."""
+    """Say why the group at `place` missed its targets."""
     status = to_numpy(status)
     can, weights = one_group(given, form, place)
     wanted = _targets_at(targets, form, status, place)

@@ -82,6 +82,7 @@ def multiplicative_scale(
 
 @jit
 def _scale(given: Individuals, target: Array, *, form: CallForm) -> tuple[Array, Array, Array]:
+    """Return the scaled values, which groups had valid input, and the largest value."""
     xp, target = namespace(target), flatten_table(target[..., None], given, form)[..., 0]
     people, known = flatten_people(given, form, target.shape[1])
     p = people.values[..., 0]

@@ -35,17 +35,17 @@ class People:
 
 
 def every(people: People, stride: int) -> People:
-    """A systematic sample."""
+    """Take every `stride`-th individual, as a systematic sample."""
     return tree_map(lambda x: x[:, ::stride, ...], people)
 
 
 def possible(people: People) -> Array:
-    """Which outcomes each individual can have."""
+    """Return which outcomes each individual can have."""
     return people.values > (-math.inf if people.logits else 0.0)
 
 
 def valid_rows(people: People) -> Array:
-    """Which individuals have usable probabilities and weights."""
+    """Return which individuals have usable probabilities and weights."""
     xp, values = namespace(people.values), people.values
     if people.logits:
         valid = xp.isfinite(_row_max(lambda a: values[..., a], values))
@@ -56,7 +56,7 @@ def valid_rows(people: People) -> Array:
 
 
 def valid_groups(people: People, count: int) -> Array:
-    """Which groups have only valid rows: (problems, groups), or (problems, 1) without groups."""
+    """Return which groups have only valid rows: (problems, groups), or (problems, 1) ungrouped."""
     xp, valid = namespace(people.values), _in_cache(valid_rows, people)
     everyone = xp.all(valid, axis=1, keepdims=True)
     if people.groups is None:
@@ -70,12 +70,12 @@ def valid_groups(people: People, count: int) -> Array:
 
 
 def widest_shift(like: Array) -> float:
-    """The largest exponent that leaves room to add up and divide the powers."""
+    """Return the largest exponent whose powers can be added up and divided without overflow."""
     return 0.9 * math.log(namespace(like).finfo(like.dtype).max)
 
 
 def as_terms(shifts: Array, logits: bool) -> Array:
-    """Shifts in the form that `shifted` takes: as they are for logits, or else as factors e^φ."""
+    """Convert shifts to what `shifted` takes: unchanged for logits, or else factors e^φ."""
     if logits:
         return shifts
     xp, widest = namespace(shifts), widest_shift(shifts)
@@ -88,10 +88,10 @@ def as_terms(shifts: Array, logits: bool) -> Array:
 
 
 def shifted(people: People, terms: Array, *, keep_stranded: bool = True) -> Columns:
-    """p = p⁰·e^φ with each row normalised (Stephensen's theorem 3).
+    """Return p = p⁰·e^φ with each row normalised (Stephensen's theorem 3), as lazy columns.
 
-    A row is stranded if all its possible outcomes have φ = -∞. It is left as it is, or else,
-    which is faster, becomes zeros.
+    A row is *stranded* if all its possible outcomes have φ = -∞. With `keep_stranded` it is left as
+    it is. Otherwise it becomes zeros, which is faster.
     """
     xp, values = namespace(people.values), people.values
 
@@ -130,7 +130,7 @@ def shifted(people: People, terms: Array, *, keep_stranded: bool = True) -> Colu
 
 
 def _two_shifted(first: Array, second: Array) -> Columns:
-    """The probabilities of two logits, or zeros if both are -∞. It is not differentiated.
+    """Return the probabilities of two logits, or zeros if both are -∞. It is not differentiated.
 
     Only one array is stored: the lesser probability, with a minus if it is the second's.
     """
@@ -141,13 +141,13 @@ def _two_shifted(first: Array, second: Array) -> Columns:
 
 
 def shifted_table(people: People, terms: Array) -> Array:
-    """All of `shifted`, for terms that have just been computed."""
+    """Return all the columns of `shifted` as one array, after computing the `terms` once."""
     (terms,) = materialised([terms])
     return _in_cache(lambda some: shifted(some, terms)(ALL), people)
 
 
 def expected_counts(people: People, shifts: Array, *, products: bool = False) -> Moments:
-    """Σ w·p for each group and outcome, and on request Σ w·p·pᵀ, without the stranded rows."""
+    """Return Σ w·p by group and outcome, and Σ w·p·pᵀ on request, without the stranded rows."""
     terms = as_terms(shifts, people.logits)
 
     def observe(some: People) -> tuple[Columns, Array]:
@@ -170,7 +170,7 @@ def in_one_loop(people: People) -> bool:
 
 
 def stranded_counts(people: People, closed: Array) -> Array:
-    """Σ w·p over the rows whose possible outcomes are all `closed`, which no shift can move."""
+    """Return Σ w·p over the rows whose possible outcomes are all `closed`, which no shift moves."""
     xp = namespace(closed)
     zero = full(closed.shape, 0, people.values)
 
@@ -184,7 +184,7 @@ def stranded_counts(people: People, closed: Array) -> Array:
 
 
 def group_sums(values: Array, groups: Array | None, count: int) -> Array:
-    """(problems, individuals) added up accurately, with the derivative of a plain sum."""
+    """Add up (problems, individuals) by group accurately, with the derivative of a plain sum."""
     xp, fixed = namespace(values), detach(values)
     ones = full((max(x.shape[0] for x in (values, groups) if x is not None), 1, 1), 1, values)
 
@@ -197,14 +197,14 @@ def group_sums(values: Array, groups: Array | None, count: int) -> Array:
 
 
 def plain_sums(values: Array, groups: Array | None, count: int) -> Array:
-    """(problems, individuals, outcomes) added up by group, with ordinary operations."""
+    """Add up (problems, individuals, outcomes) by group, with ordinary operations."""
     if groups is None:
         return namespace(values).sum(values, axis=1, keepdims=True)
     return segment_sum(values.mT, groups[:, None, :], count).mT
 
 
 def weights_of(people: People) -> Array:
-    """The weights, which are 1 for everyone who takes part unless they are given."""
+    """Return the weights, which are 1 for everyone who takes part unless they are given."""
     if people.weights is not None:
         return people.weights
     if people.present is not None:
@@ -213,14 +213,14 @@ def weights_of(people: People) -> Array:
 
 
 def if_present(people: People, table: Array) -> Array:
-    """(problems, individuals, outcomes), with 0 in the rows of those who take no part."""
+    """Zero the rows of those who take no part, in a (problems, individuals, outcomes) table."""
     if people.present is None:
         return table
     return namespace(table).where(people.present[..., None], table, 0.0)
 
 
 def _in_cache(make: Callable[[People], Array], people: People) -> Array:
-    """`make(people)`, a few rows at a time where no compiler fuses its steps."""
+    """Compute `make(people)`. Off JAX, where nothing fuses its steps, do a few rows at a time."""
     values = people.values
     if is_jax(values):
         return make(people)
@@ -234,7 +234,7 @@ def _in_cache(make: Callable[[People], Array], people: People) -> Array:
 
 
 def _stored(x: Columns, like: Array) -> Columns:
-    """The same columns, computed once. XLA vectorises narrow ones only if they are kept apart."""
+    """Compute the columns once and keep them. XLA vectorises a few only if they are kept apart."""
     if like.shape[-1] > NARROW or not is_jax(like):
         table = x(ALL)
         return lambda a: table[..., a]

@@ -18,7 +18,7 @@ from jaxsynth.alignment.people import People, possible, weights_of
 
 
 def shortfall(people: People, targets: Array, shifts: Array) -> Array:
-    """For each group, the most by which one of those sets surely falls short of its targets."""
+    """Return each group's largest proven shortfall, over the sets of its k largest shifts."""
     xp, outcomes = namespace(shifts), shifts.shape[-1]
     order = xp.argsort(-shifts, axis=-1, stable=True)
     ranks = xp.argsort(order, axis=-1)

@@ -69,7 +69,7 @@ def scale(
     form: CallForm,
     method: str,
 ) -> Alignment:
-    """Logit scaling on arrays as the caller shaped them."""
+    """Do logit scaling on arrays as the caller shaped them."""
     xp = namespace(targets)
     targets = flatten_table(targets[..., None] if form.binary else targets, given, form)
     people, known = flatten_people(given, form, targets.shape[1])
@@ -97,7 +97,7 @@ def scale_flat(
     max_iter: int,
     method: str,
 ) -> Alignment:
-    """Logit scaling on a flat batch. The `free` outcomes all get the shift of their pool."""
+    """Do logit scaling on a flat batch. The `free` outcomes all get the shift of their pool."""
     if free is None:
         return _scale_all(people, known, targets, tol, max_iter, method)[0]
     xp, pool, count = namespace(targets), pool_of(free, -1), targets.shape[1]
@@ -122,13 +122,13 @@ def scale_flat(
 
 
 def _is_nobody(rest: Array, total: Array) -> Array:
-    """Whether the targets leave no more of the total than rounding errors."""
+    """Return whether the `rest` that the targets leave of the total is only rounding error."""
     xp = namespace(total)
     return rest <= xp.clip(4 * float(xp.finfo(total.dtype).eps) * total, max=PERSON_SLACK)
 
 
 def _centred(shifts: Array, closed: Array) -> Array:
-    """-∞ for the `closed` outcomes, and the other shifts less their mean."""
+    """Return -∞ for the `closed` outcomes, and the other shifts minus their mean."""
     xp = namespace(shifts)
     shifts = xp.where(closed, 0.0, shifts)
     mean = xp.sum(shifts, axis=-1) / xp.sum(xp.astype(~closed, shifts.dtype), axis=-1)
@@ -138,7 +138,7 @@ def _centred(shifts: Array, closed: Array) -> Array:
 def _scale_all(
     people: People, known: Array, targets: Array, tol: Array, max_iter: int, method: str
 ) -> tuple[Alignment, Array]:
-    """Align every outcome, and give the `_root` too. A last one without a target gets the rest."""
+    """Align every outcome, and also return `_root`. A last one without a target gets the rest."""
     xp = namespace(targets)
     eps = float(xp.finfo(targets.dtype).eps)
     valid = known[:, None] & xp.all(non_negative(targets), axis=-1)
@@ -188,9 +188,10 @@ def _scale_all(
 
 
 def _root(shifts: Array, parameters: tuple[People, Array, Array]) -> Array:
-    """The shifts with their derivatives. Those of -∞ become a small target's, which have some.
+    """Return the shifts with their derivatives, by implicit differentiation.
 
-    So the value is only for `_probabilities` to differentiate at, and is never shown.
+    A shift of -∞ has no derivative, so it is replaced by the shift of a small target. The value is
+    therefore only for `_probabilities` to differentiate at, and is never shown.
     """
     xp, (people, targets, solvable) = namespace(shifts), parameters
     closed = (shifts == -math.inf) & solvable[..., None]
@@ -210,7 +211,7 @@ def _root(shifts: Array, parameters: tuple[People, Array, Array]) -> Array:
 
 
 def _probabilities(people: People, shifts: Array, root: Array) -> Array:
-    """The probabilities under `shifts`, with the derivatives of those under the `_root`."""
+    """Return the probabilities under `shifts`, with the derivatives of those under `root`."""
 
     def nearby(value: Array, inputs: tuple[People, Array]) -> Array:
         table = shifted_table(inputs[0], as_terms(inputs[1], inputs[0].logits))
@@ -221,7 +222,7 @@ def _probabilities(people: People, shifts: Array, root: Array) -> Array:
 
 
 def _equations(shifts: Array, parameters: tuple[People, Array, Array]) -> Array:
-    """Σ w·(p - the target's share): a change in the weights alone keeps the shares."""
+    """Return Σ w·(p - the target's share), so that a change in weights alone keeps the shares."""
     people, targets, solvable = parameters
     xp = namespace(shifts)
     wanted = divide_or_zero(targets, xp.sum(targets, axis=-1, keepdims=True))
@@ -234,6 +235,7 @@ def _equations(shifts: Array, parameters: tuple[People, Array, Array]) -> Array:
 def _solve_equations(
     change: Array, shifts: Array, parameters: tuple[People, Array, Array]
 ) -> Array:
+    """Solve the Jacobian of `_equations` for the right-hand side `change`."""
     people, targets, solvable = parameters
     xp = namespace(shifts)
     closed = closed_outcomes(targets)

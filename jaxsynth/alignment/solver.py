@@ -54,19 +54,19 @@ class _State(NamedTuple):
 
 
 def closed_outcomes(targets: Array) -> Array:
-    """The outcomes that nobody may have. A group without any target is left alone."""
+    """Return the outcomes with a target of 0, unless all of a group's targets are 0."""
     xp = namespace(targets)
     return (targets == 0) & xp.any(targets > 0, axis=-1, keepdims=True)
 
 
 def total_slack(tol: Array, like: Array) -> Array:
-    """By what share the targets' total may differ from the weights'."""
+    """Return the share by which the targets' total may differ from the weights'."""
     xp = namespace(like)
     return xp.clip(tol + full((), 0, like), min=1e-10 if like.dtype == xp.float64 else 1e-5)
 
 
 def nobody_missing(counts: Array, targets: Array, total: Array, tol: Array) -> Array:
-    """Which groups have every count within a part of a person of its target."""
+    """Return which groups have every count within a fraction of a person of its target."""
     xp = namespace(counts)
     allowed = allowed_miss(targets, total[..., None], tol, PERSON_SLACK)
     return xp.all(xp.abs(counts - targets) <= allowed, axis=-1)
@@ -143,7 +143,7 @@ def solve(
 
 
 def counts_and_products(people: People, shifts: Array) -> tuple[Array, Array]:
-    """The expected counts, and Σ w·p·pᵀ over the group's total."""
+    """Return the expected counts, and Σ w·p·pᵀ over the group's total."""
     counts, products = expected_counts(people, shifts, products=True)
     total = namespace(counts).sum(counts, axis=-1)
     return counts, divide_or_zero(products, total[..., None, None])
@@ -152,7 +152,7 @@ def counts_and_products(people: People, shifts: Array) -> tuple[Array, Array]:
 def _measure(
     people: People, shifts: Array, products: Array, fresh: Array, active: Array, method: str
 ) -> tuple[Array, Array]:
-    """One pass: the expected counts, and the products for the next step."""
+    """Pass over the people once, for the expected counts and the products for the next step."""
     xp = namespace(shifts)
     if method == "biproportional":
         return expected_counts(people, shifts)[0], products
@@ -171,6 +171,7 @@ def _measure(
 
 
 def _step(achieved: Array, wanted: Array, products: Array, own_steps: Array, method: str) -> Array:
+    """Return the method's next change of the shifts."""
     if method == "biproportional":
         return biproportional_step(achieved, wanted)
     if method == "auto":
@@ -181,13 +182,13 @@ def _step(achieved: Array, wanted: Array, products: Array, own_steps: Array, met
 
 
 def _warm_start(people: People, targets: Array, shifts: Array) -> Array:
-    """Shifts that nearly align a sample, if the groups are large enough for one to say much."""
+    """Return shifts that nearly align a sample, if the groups are large enough to sample."""
     xp = namespace(targets)
     stride = people.values.shape[1] // max(2**14, 90 * targets.shape[1])
     # On a GPU a pass over everyone costs no more than one over a sample.
     if stride < 5 or on_gpu(targets):
         return shifts
-    # A stride with a small factor would meet only one of the groups that take turns.
+    # If the groups alternate from row to row, a stride with a small factor could meet only one.
     sample = every(people, next(n for n in itertools.count(stride) if math.gcd(n, 210) == 1))
     closed, wanted = closed_outcomes(targets), _shares(targets)
 
@@ -215,7 +216,7 @@ def _shares(counts: Array) -> Array:
 
 
 def _choose(mask: Array, if_true: T, if_false: T) -> T:
-    """`where` by problem and group, on arrays or tuples of them."""
+    """Do `where` by problem and group, on arrays or tuples of them."""
     xp = namespace(mask)
 
     def choose(new: Array, old: Array) -> Array:

@@ -39,13 +39,13 @@ def newton_step(achieved: Array, wanted: Array, products: Array, in_logs: Array)
 
 
 def rescaled(products: Array, achieved: Array) -> Array:
-    """Σ w·p·pᵀ from earlier shifts, moved along with the counts."""
+    """Update Σ w·p·pᵀ from earlier shifts, by scaling it as the counts have changed."""
     growth = divide_or_zero(achieved, namespace(products).sum(products, axis=-1))
     return products * growth[..., None] * growth[..., None, :]
 
 
 def solve_jacobian(products: Array, wanted: Array, change: Array) -> Array:
-    """The change in the shifts that changes the counts by `change`, to first order.
+    """Return the change in the shifts that changes the counts by `change`, to first order.
 
     The Jacobian is the Laplacian of the graph whose edges weigh Σ w·p_a·p_b. Its diagonal is built
     from those, since Σ w·p·(1 - p) would cancel. The largest outcome is held fixed, and a slight
@@ -66,7 +66,7 @@ def solve_jacobian(products: Array, wanted: Array, change: Array) -> Array:
 
 
 def _solve_dominant(matrix: Array, right_side: Array) -> Array:
-    """A dominant diagonal needs no pivoting, so small systems are eliminated all at once."""
+    """Solve diagonally dominant systems. They need no pivoting, so small ones are done together."""
     xp, size = namespace(matrix), matrix.shape[-1]
     right_side = xp.broadcast_to(right_side, (*matrix.shape[:-1], 1))
     if size > NARROW:
@@ -80,13 +80,13 @@ def _solve_dominant(matrix: Array, right_side: Array) -> Array:
 
 
 def spread(step: Array) -> Array:
-    """The largest change of any log-odds."""
+    """Return the range of a step over the outcomes: the largest change of any log-odds."""
     least, most = extremes(step)
     return most - least
 
 
 def extremes(values: Array) -> tuple[Array, Array]:
-    """The least and the largest over the outcomes.
+    """Return the least and the largest value over the outcomes.
 
     For a few, comparing their columns spares XLA two reductions, each a kernel to compile.
     """
@@ -98,7 +98,7 @@ def extremes(values: Array) -> tuple[Array, Array]:
 
 
 def _floored(achieved: Array, wanted: Array) -> Array:
-    """Counts that can be divided by, even where they have underflowed."""
+    """Raise counts that have underflowed to a tiny value, so that they can be divided by."""
     xp = namespace(achieved)
     tiny = float(xp.finfo(achieved.dtype).smallest_normal)
     return xp.maximum(achieved, wanted * tiny**0.5 + tiny)

@@ -44,11 +44,11 @@ class DrawCall(NamedTuple):
     request: DrawRequest
     form: CallForm
     name: str
-    """That of the request's table: `counts`, `rates` or `shifts`; or none."""
+    """The argument that the table came from (`counts`, `rates` or `shifts`), or empty if none."""
     per_person: dict[str, Array]
 
     def keys(self, key: Key, members: int | None = None) -> Array:
-        """Keys that broadcast against the batch."""
+        """Return keys that broadcast against the batch."""
         keys = as_keys(key, self.backend.xp)
         batch_shape(key=keys.shape, probabilities=self.form.batch)
         return member_keys(keys, members, len(self.form.batch))
@@ -110,7 +110,7 @@ def read_call(
 def _read_table(
     backend: Backend, name: str, table: ArrayLike, free: ArrayLike | None, whole: bool
 ) -> tuple[Array, Array | None]:
-    """The table, as integers if it must be `whole`, and the mask of the free outcomes."""
+    """Return the table, as integers if it must be `whole`, and the mask of the free outcomes."""
     if free is not None:
         # Anything may stand at a free outcome, and NaN is no integer.
         floats = backend.floats(table, name)
@@ -123,7 +123,7 @@ def _read_table(
 
 
 def _read_ids(backend: Backend, ids: ArrayLike, size: int) -> Ids:
-    """Integers of any width, with none of their bits lost."""
+    """Convert ids of any integer width to `Ids`, without losing any of their bits."""
     xp = backend.xp
     if is_traced(ids):
         ids = xp.asarray(ids)
@@ -142,7 +142,7 @@ def _read_ids(backend: Backend, ids: ArrayLike, size: int) -> Ids:
 
 
 def _on_host(ids: ArrayLike) -> Array:
-    """The ids as int64. Unsigned ones keep their bits."""
+    """Convert the ids to NumPy int64. Unsigned ones keep their bits."""
     try:
         seen = to_numpy(ids)
     except ValueError as error:
@@ -161,7 +161,7 @@ def _on_host(ids: ArrayLike) -> Array:
 
 
 def warn_of_repeats(ids: Ids | None, given: Individuals, form: CallForm) -> None:
-    """Say so if two visible people who have a choice share an id. Padding may repeat its ids."""
+    """Warn if two people with several possible outcomes share an id. Padding may repeat ids."""
     if ids is None or is_traced(ids, given):
         return
     seen = to_numpy(ids.low)
@@ -189,7 +189,7 @@ def warn_of_repeats(ids: Ids | None, given: Individuals, form: CallForm) -> None
 
 
 def _read_scores(backend: Backend, scores: ArrayLike, given: Individuals, binary: bool) -> Array:
-    """A number for each probability."""
+    """Convert the scores, and check that there is one for each probability."""
     scores, shape = backend.floats(scores, "scores"), given.values.shape
     axes = (
         {"individuals": shape[-1]} if binary else {"individuals": shape[-2], "outcomes": shape[-1]}

@@ -151,7 +151,7 @@ def _explain(call: DrawCall, status: Array) -> str:
 def _draw(
     keys: Array, request: DrawRequest, ratios: Array | None, *, form: CallForm, name: str
 ) -> tuple[Event, Array]:
-    """The event, and each group's worst status over the keys."""
+    """Draw the event. Also returns each group's worst status over the keys."""
     xp, layout = namespace(request.table), DrawAxes(form.batch, keys)
     if name == "shifts":
         problems, table, shifts = _counterfactual(request, form)
@@ -182,7 +182,7 @@ def _draw(
 
 
 def _counterfactual(request: DrawRequest, form: CallForm) -> tuple[Problems, Array, Array]:
-    """The counts that the given shifts lead to, the shifted probabilities, and the flat shifts."""
+    """Return the problems with the counts that given shifts imply, the probabilities and shifts."""
     xp, shifts = namespace(request.table), flatten_table(request.table, request.given, form)
     people, known = flatten_people(request.given, form, shifts.shape[1])
     table = shifted_table(people, as_terms(shifts, form.logits))

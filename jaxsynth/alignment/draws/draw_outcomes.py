@@ -140,7 +140,7 @@ def draw_outcomes(
 def _method(
     method: str, counts: ArrayLike, scores: ArrayLike, free: ArrayLike, binary: bool
 ) -> str:
-    """The method that the options mean together."""
+    """Check that the options agree, and return the method that they imply."""
     require_choice("method", method, DRAWS)
     if counts is None and method != "pivotal":
         raise InputError(f"method {method!r} is a way to meet counts, but none are given")
@@ -157,6 +157,7 @@ def _method(
 def _independent(
     keys: Array, given: Individuals, ids: Ids | None, *, form: CallForm
 ) -> tuple[Array, Array]:
+    """Draw everyone's outcome independently. Also returns whether all rows were valid."""
     xp, layout = namespace(given.values), DrawAxes(form.batch, keys)
     people, _ = flatten_people(given, form, 1)
     valid = valid_rows(people)

@@ -35,16 +35,16 @@ class _Draw(NamedTuple):
     population: FlatPopulation
     quotas: Quotas
     wanted: Array
-    """The groups whose input is sound."""
+    """The groups whose input is valid."""
     free: Array | None
-    """(outcomes, groups)."""
+    """(outcomes, groups): the outcomes that have no count."""
 
 
 @jit
 def draw_exactly(
     keys: Array, request: DrawRequest, *, form: CallForm, method: str, rates: bool
 ) -> tuple[Array, Array]:
-    """The outcomes and, for each group of the batch, a status."""
+    """Draw outcomes that meet the counts. Also returns a status for each group of the batch."""
     xp, layout = namespace(request.table), DrawAxes(form.batch, keys)
     problems = Problems.of(request, form, rates)
     people, groups = problems.people, problems.table.shape[1]
@@ -74,7 +74,7 @@ def draw_exactly(
 
 
 def _by_sorting(draw: _Draw, layout: DrawAxes, problems: Problems) -> tuple[Array, Array]:
-    """The outcomes by the caller's scores or else by noisy logits, and each group's status."""
+    """Draw by the caller's scores, or else by noisy logits. Also returns each group's status."""
     people, scores = problems.people, problems.scores
     xp, (population, quotas, wanted, free) = namespace(people.values), draw
     values, can = layout.line(people.values), layout.line(possible(people))
@@ -100,7 +100,7 @@ def _by_sorting(draw: _Draw, layout: DrawAxes, problems: Problems) -> tuple[Arra
 
 
 def _untied(population: FlatPopulation, scores: Array) -> Array:
-    """Scores of at most 1, with so little noise added that it only decides between equal ones."""
+    """Scale the scores to at most 1, and add just enough noise to break ties."""
     xp = namespace(scores)
     largest = population.own(population.largest(xp.max(xp.abs(scores), axis=0)))[None, :]
     faint = float(xp.finfo(scores.dtype).eps) ** (2 / 3)
@@ -110,7 +110,7 @@ def _untied(population: FlatPopulation, scores: Array) -> Array:
 def _by_trading(
     draw: _Draw, layout: DrawAxes, problems: Problems, method: str
 ) -> tuple[Array, Array]:
-    """The outcomes at the aligned probabilities, and each group's status."""
+    """Draw at the aligned probabilities, by `pivotal` or `sidewalk`. Also returns the statuses."""
     xp, population, fit = namespace(draw.wanted), draw.population, problems.aligned()
     status = layout.line(fit.status)
     draw = draw._replace(wanted=draw.wanted & (status == 0))
@@ -137,20 +137,20 @@ def _by_trading(
 
 
 def _pooled(draw: _Draw, values: Array, together: Array, never: float) -> Array:
-    """(outcomes, people), with the free outcomes' values `together` in the first of them."""
+    """Give the first free outcome the pooled value `together`, and the other free ones `never`."""
     xp, own = namespace(values), draw.population.own
     pool = own(pool_of(draw.free, 0))
     return xp.where(pool, together[None, :], xp.where(own(draw.free), never, values))
 
 
 def _unpooled(draw: _Draw, drawn: Array, choice: Array) -> Array:
-    """Those who were drawn for the pool get their own `choice` among the free outcomes."""
+    """Give those who drew the pooled outcome their own `choice` among the free outcomes."""
     xp, free = namespace(drawn), draw.population.own(draw.free)
     return xp.where(xp.any(free & one_hot(drawn, free.shape[0]), axis=0), choice, drawn)
 
 
 def _checked(draw: _Draw, drawn: Array, can: Array) -> tuple[Array, Array]:
-    """The outcomes, and which groups have their counts.
+    """Correct any counts that rounding errors spoilt. Returns the outcomes and the groups met.
 
     In float32 the probabilities of a million people may add up to one more or less than meant. That
     many people, picked at random, are moved.
@@ -173,7 +173,7 @@ def _checked(draw: _Draw, drawn: Array, can: Array) -> tuple[Array, Array]:
 
 
 def _achieved(population: FlatPopulation, drawn: Array, outcomes: int) -> Array:
-    """The counts of a draw, as (outcomes, groups)."""
+    """Return the counts of a draw, as (outcomes, groups)."""
     weights = (
         namespace(drawn).ones_like(drawn) if population.weights is None else population.weights
     )

@@ -1,4 +1,4 @@
-"""Say why a draw with visible values failed."""
+"""Explain why a draw failed, where its values are not traced."""
 
 import math
 
@@ -15,7 +15,7 @@ from jaxsynth.alignment.scaling import scale
 
 
 def refuse_invalid(call: DrawCall, status: Array) -> None:
-    """Raise for what `INVALID` or `INCONSISTENT` stands for, in a status for each group."""
+    """Raise an `InputError` that names the cause, if any group is `INVALID` or `INCONSISTENT`."""
     (given, table, free, _, scores), status = call.request, to_numpy(status)
     if not np.isin(status, (Status.INVALID, Status.INCONSISTENT)).any():
         return
@@ -45,7 +45,7 @@ def refuse_invalid(call: DrawCall, status: Array) -> None:
 
 
 def why_missed(call: DrawCall, status: Array, place: tuple[int, ...]) -> str:
-    """Why the counts of the group at `place` cannot be drawn, though the input is valid."""
+    """Say why the counts of the group at `place` cannot be drawn, though the input is valid."""
     backend, form, status = call.backend, call.form, to_numpy(status)
     given, table, free = call.request.given, call.request.table, call.request.free
     if status[place] != Status.INFEASIBLE or call.name == "shifts":

@@ -1,8 +1,8 @@
-"""All the people of a batch in one line, and what their groups add up to.
+"""All the people of a batch along one axis, and their sums by group.
 
 A person's values are (people,) or (outcomes, people), and a group's are (groups,) or (outcomes,
-groups). The groups of all problems and members are numbered through, so the methods that draw know
-nothing of batches. An *amount* is the part of a person's weight that an outcome holds.
+groups). The groups of all problems and members are numbered consecutively, so the methods that draw
+know nothing of batches. An *amount* is the part of a person's weight that an outcome holds.
 """
 
 import math
@@ -15,9 +15,9 @@ from jaxsynth.alignment.draws.random_numbers import COIN, RandomNumbers, fresh_b
 
 LAST_WORD = 2**31 - 1
 _FEW = 4
-"""Up to so many cells, a sum for each is faster than a scatter."""
+"""For up to this many cells, a separate sum for each is faster than a scatter."""
 TALLY_ERROR = 2.0**-10
-"""By what part of a person a tally of amounts may be out, at the very worst."""
+"""The largest error of a `tally` of amounts, as a fraction of a person."""
 
 
 @dataclass(frozen=True)
@@ -28,13 +28,13 @@ class FlatPopulation:
     count: int
     """The number of groups."""
     size: int
-    """The people of one problem: no group has more."""
+    """The number of people in one problem, and so the most in any group."""
     weights: Array | None
-    """In units of the group's heaviest person."""
+    """Each person's weight, relative to the heaviest in their group."""
     randoms: RandomNumbers
 
     def numbers(self, stop: int) -> Array:
-        """0 to `stop` - 1, in the dtype that indexes fastest."""
+        """Return 0 to `stop` - 1, in the dtype that indexes fastest."""
         return namespace(self.groups).astype(arange(stop, self.groups), self.groups.dtype)
 
     @property
@@ -43,13 +43,16 @@ class FlatPopulation:
         return self.numbers(self.groups.shape[0])
 
     def some(self, rows: Array) -> "FlatPopulation":
-        """The people in these rows, with their own groups and random numbers."""
+        """Select the people in these rows, with their own groups and random numbers."""
         weights = None if self.weights is None else take_rows(self.weights, rows)
         randoms = self.randoms.some(rows)
         return FlatPopulation(take_rows(self.groups, rows), self.count, self.size, weights, randoms)
 
     def own(self, table: Array) -> Array:
-        """Each person's entry of (groups,) or (outcomes, groups), or what broadcasts to that."""
+        """Look up each person's group in a (groups,) or (outcomes, groups) table.
+
+        With a single group the table is returned as it is, since it broadcasts.
+        """
         if self.count == 1:
             return table
         if table.ndim == 1:
@@ -57,7 +60,7 @@ class FlatPopulation:
         return take_rows(namespace(table).reshape(table, (-1,)), self._cells(table.shape[0]))
 
     def total(self, values: Array) -> Array:
-        """The `tally` of each group, from (people,) or (outcomes, people)."""
+        """Add up (people,) or (outcomes, people) values by group, with `tally`."""
         xp = namespace(values)
         if values.ndim == 1 or self.count == 1:
             return tally(values, self.groups, self.count, self.size)
@@ -66,20 +69,20 @@ class FlatPopulation:
         return xp.reshape(tally(flat, cells, outcomes * self.count, self.size), (outcomes, -1))
 
     def total_by(self, classes: Array, count: int, values: Array) -> Array:
-        """The `tally` (classes, groups) of people who each belong to one of `count` classes."""
+        """Add up values into (classes, groups), where each person is in one of `count` classes."""
         xp = namespace(values)
         cells = xp.astype(classes, self.groups.dtype) * self.count + self.groups
         return xp.reshape(tally(values, cells, count * self.count, self.size), (count, -1))
 
     def largest(self, values: Array) -> Array:
-        """The largest of each group's values, or 0 if that is more."""
+        """Return the largest of each group's values, or 0 if that is more."""
         xp = namespace(values)
         if self.count == 1:
             return xp.clip(xp.max(values, keepdims=True), min=0.0)
         return -segment_min(-values, self.groups, self.count, 0.0)
 
     def toss(self, among: Array) -> Array:
-        """Random bits for each group, from the least word of those who are `among` its tossers.
+        """Return random bits for each group, from the least random word of its people `among`.
 
         Unless that one person comes or goes, two runs round the group's counts the same way.
         """
@@ -95,7 +98,7 @@ class FlatPopulation:
 
 
 def tally(values: Array, cells: Array, count: int, most: int) -> Array:
-    """Sums by cell that do not depend on the order of adding, and so not on the order of the rows.
+    """Add up values by cell, with a result that does not depend on the order of the rows.
 
     Booleans and integers give integers. Floats, from 0 to 1, are cut into runs of so few bits that
     `most` of them add up exactly as integers. With one cell, `values` may have a leading axis.
@@ -126,12 +129,12 @@ def _add(values: Array, cells: Array, count: int) -> Array:
 
 
 def one_hot(drawn: Array, outcomes: int) -> Array:
-    """Who has which outcome, as (outcomes, people)."""
+    """Return who has which outcome, as (outcomes, people)."""
     return namespace(drawn).astype(arange(outcomes, drawn), drawn.dtype)[:, None] == drawn[None, :]
 
 
 def first_largest(values: Array) -> Array:
-    """`argmax` over the outcomes as int32, by operations that a CPU does on many people at once."""
+    """Do `argmax` over the outcomes as int32, by operations that a CPU vectorises over people."""
     xp, outcomes = namespace(values), values.shape[0]
     index = xp.astype(arange(outcomes, values), xp.int32)[:, None]
     best = values == xp.max(values, axis=0, keepdims=True)
@@ -139,7 +142,7 @@ def first_largest(values: Array) -> Array:
 
 
 def rounding_error(like: Array) -> float:
-    """A part of a person that is no more than rounding errors."""
+    """Return the fraction of a person below which an amount is only rounding error."""
     xp = namespace(like)
     if not xp.isdtype(like.dtype, "real floating"):
         return 0

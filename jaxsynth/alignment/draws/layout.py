@@ -1,4 +1,4 @@
-"""From a batch of problems, and the members that draw for each, to one line of people and back."""
+"""Flatten a batch of problems and their members into one axis of people, and restore it."""
 
 import math
 from dataclasses import dataclass
@@ -14,10 +14,10 @@ from jaxsynth.alignment.people import People
 
 @dataclass(frozen=True)
 class DrawAxes:
-    """The axes of the draws."""
+    """The leading axes of the draws: those of the problems, broadcast against the keys."""
 
     batch: tuple[int, ...]
-    """Those of the problems."""
+    """The leading axes of the problems."""
     keys: Array
 
     @property
@@ -26,35 +26,35 @@ class DrawAxes:
         return np.broadcast_shapes(self.keys.shape, self.batch)
 
     def for_each_draw(self, array: Array) -> Array:
-        """(problems or 1, ...) as (draws, ...)."""
+        """Broadcast (problems or 1, ...) to (draws, ...)."""
         flat = namespace(array).broadcast_to(array, (math.prod(self.batch), *array.shape[1:]))
         return flatten_batch(restore_batch(flat, self.batch), self.shape, array.ndim - 1)
 
     def line(self, array: Array) -> Array:
-        """(problems, n) as (draws × n,), or (problems, n, outcomes) as (outcomes, draws × n)."""
+        """Flatten (problems, n) to (draws × n,), or (problems, n, k) to (k, draws × n)."""
         flat = namespace(array).reshape(self.for_each_draw(array), (-1, *array.shape[2:]))
         return flat if flat.ndim == 1 else flat.mT
 
     def by_draw(self, line: Array) -> Array:
-        """A value for each person or group, in the shape of the draws."""
+        """Reshape a flat value for each person or group to the shape of the draws."""
         return namespace(line).reshape(line, (*self.shape, -1))
 
     def outcomes(self, drawn: Array, people: People, absent: int) -> Array:
-        """A line of outcomes in the shape of the draws, with a value for those who are `absent`."""
+        """Reshape flat outcomes to the draws' shape, with `absent` for those not at risk."""
         xp = namespace(drawn)
         if people.present is not None:
             drawn = xp.where(self.line(people.present), drawn, absent)
         return xp.astype(self.by_draw(drawn), integer_dtype(drawn))
 
     def worst(self, status: Array) -> Array:
-        """For each problem's groups, the largest status that any of its draws has."""
+        """Return, for each problem's groups, the largest status that any of its draws has."""
         spare = (1,) * (len(self.shape) - len(self.batch)) + self.batch
         shared = tuple(axis for axis, length in enumerate(spare) if length == 1)
         xp, status = namespace(status), self.by_draw(status)
         return xp.reshape(xp.max(status, axis=shared) if shared else status, (*self.batch, -1))
 
     def randoms(self, ids: Ids | None, people: People) -> RandomNumbers:
-        """Everyone's random numbers. Without ids, a person's id is the row's number."""
+        """Return everyone's random numbers. Without ids, a person's id is the row's number."""
         xp, (_, size, outcomes) = namespace(people.values), people.values.shape
         if ids is None:
             low = xp.astype(arange(size, people.values), xp.int32)[None, :]
@@ -66,7 +66,7 @@ class DrawAxes:
         return RandomNumbers.of(self.keys.ravel()[each.ravel()], low, high, outcomes)
 
     def population(self, people: People, count: int, randoms: RandomNumbers) -> FlatPopulation:
-        """All draws' people, in `count` groups for each draw, and as yet without weights."""
+        """Flatten all draws' people, with `count` groups for each draw and no weights yet."""
         xp, size, draws = namespace(people.values), people.values.shape[1], math.prod(self.shape)
         dtype = index_dtype(people.values, draws * max(size, count) * people.values.shape[2] ** 2)
         groups = full((1, size), 0, randoms.low) if people.groups is None else people.groups

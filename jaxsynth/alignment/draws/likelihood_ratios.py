@@ -105,7 +105,7 @@ def likelihood_ratios(
 
 
 def earlier_ratios(call: DrawCall) -> Array | None:
-    """The argument `likelihood_ratios`. Visible ones must be 1 for everyone at risk."""
+    """Return the argument `likelihood_ratios`. Unless traced, it must be 1 for everyone at risk."""
     ratios, where = call.per_person.get("likelihood_ratios"), call.request.given.where
     if ratios is not None and not is_traced(ratios, where):
         allowed = (to_numpy(ratios) == 1) | (where is not None and ~to_numpy(where))
@@ -115,7 +115,7 @@ def earlier_ratios(call: DrawCall) -> Array | None:
 
 
 def aligned_under(problems: Problems, ratios: Array | None, form: CallForm) -> Alignment:
-    """The alignment, whose weights have the derivatives of the earlier ratios too."""
+    """Align the problems, with weights that also carry the earlier ratios' derivatives."""
     xp, people = namespace(problems.table), problems.people
     if ratios is not None:
         ratios = flatten_batch(ratios, form.batch, 1)
@@ -126,7 +126,7 @@ def aligned_under(problems: Problems, ratios: Array | None, form: CallForm) -> A
 
 
 def _nan_if_failed(problems: Problems, fit: Alignment) -> Array:
-    """(problems, 1, 1): 0, or else NaN with derivatives of NaN in the probabilities and the table.
+    """Return (problems, 1, 1) zeros, or NaN with NaN derivatives where the alignment failed.
 
     A draw can meet its counts though its alignment fails, and a failed alignment has derivatives of
     0. A plain NaN would not show in them, so it multiplies a zero that depends on every input.
@@ -140,7 +140,7 @@ def _nan_if_failed(problems: Problems, fit: Alignment) -> Array:
 
 
 def updated(ratios: Array | None, table: Array, drawn: Array, form: CallForm) -> Array:
-    """The ratios after the outcomes were `drawn` by a flat `table` of probabilities."""
+    """Return the ratios after the outcomes were `drawn` from a flat `table` of probabilities."""
     xp = namespace(table)
     table = xp.reshape(
         flatten_batch(table, (math.prod(form.batch),), 2), (*form.batch, *table.shape[1:])
@@ -151,6 +151,7 @@ def updated(ratios: Array | None, table: Array, drawn: Array, form: CallForm) ->
 
 
 def _times_ratio(_: Array, inputs: tuple[Array, Array, Array]) -> Array:
+    """Multiply each ratio by p / detach(p), where p is the chance of the outcome drawn."""
     ratios, table, drawn = inputs
     xp = namespace(table)
     own = xp.astype(arange(table.shape[-1], table), drawn.dtype) == drawn[..., None]
@@ -165,7 +166,7 @@ def _times_ratio(_: Array, inputs: tuple[Array, Array, Array]) -> Array:
 def _ratios(
     request: DrawRequest, drawn: Array, ratios: Array | None, *, form: CallForm, rates: bool
 ) -> tuple[Array, Array]:
-    """The new ratios, and a status for each group."""
+    """Return the new ratios, and a status for each group."""
     xp, given = namespace(drawn), request.given
     if request.table is None:
         people, _ = flatten_people(given, form, 1)

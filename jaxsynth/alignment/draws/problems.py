@@ -1,4 +1,4 @@
-"""What an exact draw is asked for, as a flat batch, and the probabilities that it aims at."""
+"""The request for an exact draw as a flat batch, and the aligned probabilities that it aims at."""
 
 from dataclasses import field, replace
 from typing import NamedTuple
@@ -40,7 +40,7 @@ class DrawRequest(NamedTuple):
 
 @result
 class Problems:
-    """The same as a flat batch. Tables are (problems, groups, outcomes), or have one column."""
+    """A request as a flat batch. Tables are (problems, groups, outcomes), or have one column."""
 
     people: People
     known: Array
@@ -53,7 +53,7 @@ class Problems:
 
     @staticmethod
     def of(request: DrawRequest, form: CallForm, rates: bool) -> "Problems":
-        """Inside a kernel, flatten a request."""
+        """Flatten a request. Call it inside a kernel."""
         given, table = request.given, without_free(request.table, request.free)
         table = flatten_table(table[..., None] if form.binary else table, given, form)
         free = None if request.free is None else flatten_table(request.free, given, form)
@@ -65,14 +65,14 @@ class Problems:
         return Problems(people, known, table, rates, free, scores)
 
     def counts(self) -> Array:
-        """The expected counts. Those of rates follow the derivatives of the weights."""
+        """Return the expected counts. Those from rates carry the derivatives of the weights."""
         if not self.rates:
             return namespace(self.table).astype(self.table, self.people.values.dtype)
         size = group_sums(weights_of(self.people), self.people.groups, self.table.shape[1])
         return self.table * size[..., None]
 
     def aligned(self) -> Alignment:
-        """The probabilities that meet the counts, as nearly as the dtype allows."""
+        """Return the probabilities that meet the counts, as nearly as the dtype allows."""
         xp, like = namespace(self.table), self.people.values
         tight = full((), 1e-14 if like.dtype == xp.float64 else 2e-7, like)
         fit = scale_flat(
@@ -84,7 +84,7 @@ class Problems:
 
 
 def _flat_scores(scores: Array, people: People, form: CallForm) -> Array:
-    """(problems, individuals, outcomes). An event's score is against 0 for no event."""
+    """Flatten scores to (problems, individuals, outcomes). With an event, no event scores 0."""
     xp = namespace(scores)
     scores = xp.stack([scores, xp.zeros_like(scores)], axis=-1) if form.binary else scores
     return if_present(people, flatten_batch(scores, form.batch, 2))

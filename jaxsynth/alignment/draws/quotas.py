@@ -22,7 +22,7 @@ class Quotas:
     """Counts as (outcomes, groups). With weights, they are in units of the heaviest person."""
 
     counts: Array
-    """Floats."""
+    """The counts, as floats."""
     low: Array
     """The least that a draw may give: without weights, an integer."""
     high: Array
@@ -34,14 +34,14 @@ class Quotas:
     """For each group, `CONVERGED` unless the counts alone show that they cannot be met."""
 
     def missed(self, achieved: Array) -> Array:
-        """Which groups have a count outside its bounds."""
+        """Return which groups have a count outside its bounds."""
         return namespace(achieved).any((achieved < self.low) | (achieved > self.high), axis=0)
 
 
 def line_up(
     layout: DrawAxes, problems: Problems, ids: Ids | None
 ) -> tuple[FlatPopulation, Array | None, Array]:
-    """The people in line; each group's largest weight, if any; and whether its input is valid."""
+    """Return the flat population, each group's largest weight if any, and the valid groups."""
     people, table, scores = problems.people, problems.table, problems.scores
     xp, count = namespace(table), table.shape[1]
     usable = non_negative(xp.astype(table, people.values.dtype))
@@ -69,7 +69,7 @@ def line_up(
 def read_quotas(
     layout: DrawAxes, problems: Problems, size: Array, unit: Array | None, valid: Array
 ) -> tuple[Quotas, Array]:
-    """The counts in the `unit` of each group's weights, and the status that the input gives."""
+    """Return the counts in the `unit` of each group's weights, and each group's status so far."""
     xp, like = namespace(size), problems.people.values
     counts = xp.where(valid[None, :], layout.line(problems.table), 0)
     pool = None if problems.free is None else pool_of(layout.line(problems.free), 0)

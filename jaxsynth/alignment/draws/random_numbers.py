@@ -8,7 +8,7 @@ from jaxsynth._backend.indexed.indexing import take_rows
 from jaxsynth._backend.randomness.random import bits_to_uniform, random_bits, stir
 
 ORDER, COIN, NOISE = range(3)
-"""The streams: for a place in line, for a toss-up, and from `NOISE` on, one for each outcome."""
+"""The random streams: one for ordering, one for coin tosses, and one for each outcome's noise."""
 
 _ODD = -1640531527
 """2³² over the golden ratio. Its multiples spread consecutive numbers over all 32 bits."""
@@ -24,7 +24,7 @@ class Ids:
     """The upper 32 bits, for JAX outside its 64-bit mode."""
 
     def words(self) -> tuple[Array, Array]:
-        """The lower and the upper half as int32, which are the same whatever the ids' dtype."""
+        """Return the lower and upper 32 bits as int32, the same whatever the ids' dtype."""
         xp = namespace(self.low)
         low, limits = xp.astype(self.low, xp.int32), xp.iinfo(self.low.dtype)
         if self.high is not None:
@@ -46,26 +46,26 @@ class RandomNumbers:
 
     @staticmethod
     def of(keys: Array, low: Array, high: Array, outcomes: int) -> "RandomNumbers":
-        """From a key for each problem."""
+        """Make the random numbers from a key for each problem."""
         return RandomNumbers(random_bits(keys, (NOISE + outcomes, 2), low), low, high)
 
     def some(self, rows: Array) -> "RandomNumbers":
-        """That of the people in these rows, each of whom becomes a problem of one."""
+        """Select the people in these rows, each of whom becomes a problem of one."""
         xp = namespace(rows)
         words = (xp.reshape(word, (-1, 1)) for word in (self.low, self.high))
         seeds = take_rows(self.seeds, rows // self.low.shape[1])
         return RandomNumbers(seeds, *(take_rows(word, rows % word.shape[0]) for word in words))
 
     def bits(self, stream: int) -> Array:
-        """32 bits for each person. Ids that share their upper half never share these."""
+        """Return 32 bits for each person. They differ for ids that share their upper half."""
         return self._streams(stream, stream + 1)[0, :]
 
     def uniform(self, stream: int, like: Array) -> Array:
-        """A value strictly between 0 and 1 for each person."""
+        """Return a value strictly between 0 and 1 for each person."""
         return bits_to_uniform(self.bits(stream), like)
 
     def noise(self, like: Array) -> Array:
-        """A uniform value for each outcome and person."""
+        """Return a uniform value for each outcome and person."""
         return bits_to_uniform(self._streams(NOISE, self.seeds.shape[1]), like)
 
     def _streams(self, start: int, stop: int) -> Array:
@@ -76,6 +76,6 @@ class RandomNumbers:
 
 
 def fresh_bits(bits: Array, turn: Array) -> Array:
-    """Random bits that are unrelated to `bits`, and to those of any other `turn`."""
+    """Return random bits that are unrelated to `bits`, and to those of any other `turn`."""
     xp = namespace(bits)
     return stir(stir(bits + (xp.astype(turn, xp.int32) + 1) * _ODD))

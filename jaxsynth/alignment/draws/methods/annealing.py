@@ -14,7 +14,7 @@ from jaxsynth.alignment.draws.flat_population import FlatPopulation
 _HOTTEST, _COOLING = 2.0, 4
 """The first temperature is somewhat above the spread of Gumbel noise."""
 _MOST_STEPS = 30
-"""At one temperature."""
+"""The most steps at one temperature."""
 _MOMENTUM = 0.8
 _LONGEST_STEP, _WIDEST = 3.0, 30.0
 """Bounds on a step and on the sum of the steps, in logits, which keep the powers within float32."""
@@ -24,12 +24,12 @@ class _Stage(NamedTuple):
     shifts: Array
     temperature: Array
     unsure: Array
-    """For each group, the weight that is not on its owner's best outcome."""
+    """For each group, the total weight that people have on outcomes other than their best."""
 
 
 class _Scaling(NamedTuple):
     change: Array
-    """Of the logits, at this temperature."""
+    """The change of the logits at this temperature."""
     velocity: Array
     shortage: Array
     steps: Array
@@ -38,7 +38,7 @@ class _Scaling(NamedTuple):
 def annealed_shifts(
     population: FlatPopulation, scores: Array, counts: Array, near: Array, wanted: Array
 ) -> Array:
-    """Cool until, in each `wanted` group, at most the weight `near` is unsure of its outcome."""
+    """Return shifts, cooling until each `wanted` group's `unsure` weight is at most `near`."""
     xp = namespace(scores)
     counts, coldest = xp.astype(counts, xp.float32), 64 * float(xp.finfo(scores.dtype).eps)
 
@@ -68,7 +68,7 @@ def annealed_shifts(
 def _scaled(
     population: FlatPopulation, odds: Array, counts: Array, allowed: Array, wanted: Array
 ) -> Array:
-    """The change of the logits that leaves a shortage of about what is `allowed`."""
+    """Return a change of the logits that cuts the shortage to about what is `allowed`."""
     xp = namespace(odds)
 
     def needed(state: _Scaling) -> Array:

@@ -24,7 +24,7 @@ from jaxsynth.alignment.draws.random_numbers import ORDER
 
 
 class Market(NamedTuple):
-    """Everyone holds only outcomes at which their score plus the group's shift is highest."""
+    """An assignment in which everyone holds only outcomes where score plus shift is highest."""
 
     amounts: Array
     """(outcomes, people). Integers, where nobody may be split."""
@@ -52,7 +52,7 @@ class _Movers(NamedTuple):
 
 
 def losses(population: FlatPopulation, scores: Array, market: Market) -> Array:
-    """What each person would lose by each outcome: 0 for one that is held, and else more."""
+    """Return what each person would lose by moving to each outcome: 0 if held, else above 0."""
     xp = namespace(scores)
     values = scores + population.own(market.shifts)
     loss = xp.max(values, axis=0, keepdims=True) - values
@@ -70,7 +70,7 @@ def balance(
     xp, outcomes, small = namespace(scores), scores.shape[0], rounding_error(market.excess)
 
     def surplus_of(excess: Array) -> Array:
-        """Shortages are filled first, from whatever is above its least."""
+        """Return the excess over the least count while any is short, and then over the most."""
         short = xp.any(excess < -small, axis=0, keepdims=True)
         return xp.where(short, excess, excess - leeway)
 
@@ -99,7 +99,7 @@ def balance(
         leaving, joining = (one_hot(x, outcomes) for x in (movers.origin, movers.destination))
         amounts = _transferred(market.amounts, flow, leaving, joining)
         excess = _transferred(market.excess, flows, sources, sinks)
-        # Every link of the chains is now free of loss, and no other has become a gain.
+        # After this, every link of the chains has zero loss, and no other link has a negative one.
         furthest = xp.max(xp.where(sinks, chains.cost, 0.0), axis=0, keepdims=True)
         shifts = market.shifts + xp.minimum(chains.cost, furthest)
         return Market(amounts, shifts, excess), xp.any(flows > 0, axis=0) & uneven(excess)
@@ -108,7 +108,7 @@ def balance(
 
 
 def _cheapest_links(population: FlatPopulation, loss: Array, held: Array) -> Array:
-    """The least loss of anyone who goes from one outcome to another: (from, to, groups)."""
+    """Return (from, to, groups): the least loss of anyone who moves between two outcomes."""
     xp, outcomes = namespace(loss), loss.shape[0]
     index, cells = population.numbers(outcomes)[:, None], outcomes**2 * population.count
 
@@ -125,7 +125,7 @@ def _cheapest_links(population: FlatPopulation, loss: Array, held: Array) -> Arr
 
 
 def _cheapest_chains(population: FlatPopulation, links: Array, sources: Array) -> _Chains:
-    """Bellman and Ford's method. Of equally cheap chains it keeps the one with the fewest links."""
+    """Find the cheapest chains by Bellman-Ford. Of equal ones it keeps that with fewest links."""
     xp = namespace(links)
 
     def extend(state: tuple[_Chains, Array]) -> tuple[_Chains, Array]:
@@ -145,7 +145,7 @@ def _cheapest_chains(population: FlatPopulation, links: Array, sources: Array) -
 
 
 def _nearest(population: FlatPopulation, chains: _Chains, short: Array) -> Array:
-    """Of the `short` outcomes whose chains start at one source, the first of the cheapest."""
+    """For each source, mark the `short` outcome with the cheapest chain; the first if they tie."""
     xp, numbers = namespace(short), _own_numbers(population, short)
     costs = xp.where(short, chains.cost, math.inf)
     cheapest = (costs < math.inf) & (costs == _least_by_source(population, chains, costs, math.inf))
@@ -154,7 +154,7 @@ def _nearest(population: FlatPopulation, chains: _Chains, short: Array) -> Array
 
 
 def _trace_back(population: FlatPopulation, previous: Array, sinks: Array) -> Array:
-    """The outcomes on the chains that end at the `sinks`."""
+    """Mark the outcomes on the chains that end at the `sinks`."""
 
     def back(state: tuple[Array, Array]) -> tuple[Array, Array]:
         found, here = state
@@ -164,7 +164,7 @@ def _trace_back(population: FlatPopulation, previous: Array, sinks: Array) -> Ar
 
 
 def _following(population: FlatPopulation, previous: Array, among: Array) -> Array:
-    """For each outcome, the one `among` these that comes next in its chain, or `LAST_WORD`."""
+    """Return, for each outcome, the next in its chain `among` these, or `LAST_WORD` if none."""
     xp = namespace(previous)
     numbers = xp.where(among & (previous >= 0), _own_numbers(population, among), LAST_WORD)
     return _least_at(population, numbers, previous, LAST_WORD)
@@ -178,7 +178,7 @@ def _movers(
     chains: _Chains,
     on_chain: Array,
 ) -> _Movers:
-    """One person for each link.
+    """Choose one person to move along each link of the chains.
 
     Nobody suits two links of a chain, since that person would be a short cut between them. Someone
     who suits two chains serves the first, and the other waits for the next step.
@@ -204,7 +204,7 @@ def _movers(
 
 
 def _holdings(population: FlatPopulation, market: Market, movers: _Movers) -> Array:
-    """For each outcome and group, what its mover holds there, or 0 if it has none."""
+    """Return, for each outcome and group, the amount its mover holds, or 0 if it has no mover."""
     xp, (outcomes, size) = namespace(market.amounts), market.amounts.shape
     places = xp.astype(movers.origin, population.groups.dtype) * size + population.rows
     held = xp.where(movers.chosen, take_rows(xp.reshape(market.amounts, (-1,)), places), 0)
@@ -218,12 +218,12 @@ def _holdings(population: FlatPopulation, market: Market, movers: _Movers) -> Ar
 def _least_by_source(
     population: FlatPopulation, chains: _Chains, values: Array, most: float
 ) -> Array:
-    """For each outcome, the least of the `values` of all that share its source."""
+    """Return, for each outcome, the least of the `values` of all that share its source."""
     return _at(population, _least_at(population, values, chains.source, most), chains.source)
 
 
 def _least_at(population: FlatPopulation, values: Array, outcomes: Array, most: float) -> Array:
-    """For each outcome of each group, the least of the `values` that `outcomes` send to it."""
+    """Return, for each outcome and group, the least of the `values` that `outcomes` map to it."""
     xp, cells = (
         namespace(values),
         _cells(population, outcomes, population.numbers(population.count)),
@@ -233,19 +233,19 @@ def _least_at(population: FlatPopulation, values: Array, outcomes: Array, most: 
 
 
 def _at(population: FlatPopulation, table: Array, outcomes: Array) -> Array:
-    """Each group's entries of (outcomes, groups) at its own `outcomes`."""
+    """Index an (outcomes, groups) table by each group's own `outcomes`."""
     cells = _cells(population, outcomes, population.numbers(population.count))
     return take_rows(namespace(table).reshape(table, (-1,)), cells)
 
 
 def _cells(population: FlatPopulation, outcomes: Array, groups: Array) -> Array:
-    """Places in a flat table of (outcomes, groups). An outcome of -1 counts as 0."""
+    """Return indices into a flat table of (outcomes, groups). An outcome of -1 counts as 0."""
     xp = namespace(outcomes)
     return xp.astype(xp.clip(outcomes, min=0), groups.dtype) * population.count + groups
 
 
 def _own_numbers(population: FlatPopulation, like: Array) -> Array:
-    """Each outcome's number, as int32 in the shape (outcomes, groups)."""
+    """Return each outcome's number, as int32 in the shape (outcomes, groups)."""
     xp = namespace(like)
     return xp.broadcast_to(
         xp.astype(population.numbers(like.shape[0]), xp.int32)[:, None], like.shape

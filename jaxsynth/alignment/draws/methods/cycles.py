@@ -1,4 +1,4 @@
-"""Give the last few people who are split between outcomes one outcome each, by fair steps.
+"""Give one outcome to each of the last few people who are split, by random steps of mean zero.
 
 A step moves amounts around a cycle of people and outcomes, which keeps every total, or along a path
 whose two ends are outcomes with only one split person left. So a total changes by less than the
@@ -23,24 +23,24 @@ from jaxsynth.alignment.draws.random_numbers import ORDER, fresh_bits
 
 
 def is_split(amounts: Array) -> Array:
-    """Who has a part in more than one outcome."""
+    """Return who has an amount in more than one outcome."""
     xp = namespace(amounts)
     return xp.sum(xp.astype(amounts > 0, xp.int32), axis=0, dtype=xp.int32) > 1
 
 
 def fair_step(up: Array, down: Array, coin: Array) -> Array:
-    """Either `up` or `-down`, with a mean of zero."""
+    """Return `up` or `-down` by a uniform `coin`, with the odds that give a mean of zero."""
     return namespace(coin).where(coin * (up + down) < down, up, -down)
 
 
 def moved(amount: Array, step: Array) -> Array:
-    """The sum, or zero if only a rounding error is left, so that ties end alike on all backends."""
+    """Add a step, giving zero if only rounding error is left, so ties end alike on all backends."""
     new = amount + step
     return namespace(new).where(new <= rounding_error(new) * amount, 0.0, new)
 
 
 def settle(population: FlatPopulation, amounts: Array, toss: Array, most: int) -> Array:
-    """An outcome for each person, by the group's `toss`. At most `most` in a group are split."""
+    """Give each person one outcome, by the group's `toss`. Up to `most` in a group may be split."""
     xp, (outcomes, size) = namespace(amounts), amounts.shape
     if outcomes == 2:
         first, second = xp.unstack(amounts)
@@ -61,7 +61,7 @@ def settle(population: FlatPopulation, amounts: Array, toss: Array, most: int) -
 def _split_people(
     population: FlatPopulation, split: Array, bits: Array, most: int
 ) -> tuple[Array, Array]:
-    """Their rows as (groups, most), in the order of their `bits`, and which entries are filled."""
+    """Return the split people's rows, (groups, most), sorted by `bits`, and which are filled."""
     xp, size, dtype = namespace(split), split.shape[0], population.groups.dtype
     wanted = population.numbers(min(size, population.count * most))
     running = xp.cumulative_sum(xp.astype(split, dtype), dtype=dtype)
@@ -75,7 +75,7 @@ def _split_people(
 
 
 def _cancel_all(table: Array, bits: Array) -> Array:
-    """Step until each row of (groups, rows, outcomes) has one entry. Each step removes one."""
+    """Step until each row of (groups, rows, outcomes) has one nonzero. Each step removes one."""
     xp = namespace(table)
 
     def edges_of(table: Array) -> Array:
@@ -109,7 +109,7 @@ class _Walk(NamedTuple):
 
 
 def _route(edges: Array) -> tuple[Array, Array]:
-    """The entries that gain and those that lose, along a cycle or path of each group's graph.
+    """Return the entries that gain and those that lose, along a cycle or path in each group.
 
     The walk starts at a dead end if there is one, and stops at another or where it has been.
     """

@@ -4,8 +4,8 @@ A trade is a random step of mean zero that keeps the sum of every row and column
 chances stay exactly as they were. This is known as dependent rounding. For two outcomes it is the
 pivotal method of survey sampling, which is here applied to each pair of outcomes.
 
-Who meets whom is a knockout tournament. Those whose random words share the most leading bits meet
-first, so a newcomer disturbs only the matches on one path to the final.
+People are paired as in a knockout tournament. Those whose random words share the most leading bits
+meet first, so adding a person changes only the matches on one path to the final.
 """
 
 from typing import NamedTuple
@@ -24,33 +24,33 @@ from jaxsynth.alignment.draws.methods.shuffle import Line, shuffle
 from jaxsynth.alignment.draws.random_numbers import fresh_bits
 
 _BATCHES = 24
-"""A step of the loop has room for this part of all matches. More would idle in the last rounds."""
+"""One step of the loop plays up to 1 / `_BATCHES` of all matches. More would idle at the end."""
 _FEWEST_LANES = 64
 
 
 class _Fixtures(NamedTuple):
-    """The matches. Each joins the stretch of the line before a place to the one that it starts."""
+    """The schedule of matches. Each joins the runs of people before and from a place in line."""
 
     line: Line
     places: Array
-    """In the order of play."""
+    """The place of each match, in the order of play."""
     round_ends: Array
     """Where in `places` each round ends. The matches of a round have nobody in common."""
     lanes: int
-    """How many are played at once. As many spare people, with no amounts, fill the idle lanes."""
+    """How many matches are played at once. Spare people with no amounts fill the idle lanes."""
 
 
 class _Play(NamedTuple):
     other_end: Array
-    """At either end of a stretch of the line, the place of its other end."""
+    """At either end of a run of people, the place of its other end."""
     holders: Array
-    """At the start of a stretch, who in it may still have both outcomes: (places, pairs)."""
+    """(places, pairs): at the start of a run, who in it may still have both outcomes."""
     amounts: Array
-    """(people × outcomes,)."""
+    """The amounts, flattened from (people, outcomes)."""
 
 
 def pivotal(population: FlatPopulation, amounts: Array) -> Array:
-    """New amounts, in which no two people of a group share a pair of outcomes."""
+    """Return new amounts, in which no two people of a group share a pair of outcomes."""
     xp, (outcomes, size) = namespace(amounts), amounts.shape
     if outcomes == 1:
         return amounts
@@ -65,14 +65,14 @@ def pivotal(population: FlatPopulation, amounts: Array) -> Array:
 
 
 def _round_robin(outcomes: int) -> np.ndarray:
-    """Every pair of outcomes once, as (turns, pairs, 2). No outcome is in two pairs of a turn."""
+    """Return each pair of outcomes once, as (turns, pairs, 2). A turn's pairs are disjoint."""
     turns = outcomes - 1 + outcomes % 2
     turn, step = np.arange(turns)[:, None], np.arange(outcomes % 2, (turns + 1) // 2)
     return np.stack([(turn + step) % turns, np.where(step, (turn - step) % turns, turns)], axis=-1)
 
 
 def _fixtures(line: Line, count: int) -> _Fixtures:
-    """Neighbours meet in the round of the highest bit in which their words differ."""
+    """Schedule the matches. Neighbours meet in the round of their words' highest differing bit."""
     xp, size = namespace(line.rows), line.rows.shape[0]
     rivals = (line.groups[1:] == line.groups[:-1]) & (line.groups[1:] < count)
     rounds = xp.where(rivals, top_bit(line.words[1:] ^ line.words[:-1]), WORD)

@@ -1,4 +1,4 @@
-"""Independent draws, as a race between a person's outcomes.
+"""Independent draws by the Gumbel-max trick, also known as an exponential race.
 
 Each outcome's probability is divided by its own exponential noise, and the largest wins. That is
 Gumbel noise on the logits. If one probability rises, people move only to that outcome.
@@ -12,13 +12,13 @@ from jaxsynth.alignment.draws.random_numbers import NOISE, RandomNumbers
 
 
 def noisy_logits(randoms: RandomNumbers, values: Array, logits: bool) -> Array:
-    """(outcomes, people), with -∞ for an impossible outcome."""
+    """Add Gumbel noise to the logits. Returns (outcomes, people), with -∞ where impossible."""
     xp, noise = namespace(values), _noise(randoms, values)
     return values - xp.log(noise) if logits else xp.log(values / noise)
 
 
 def noisy_odds(randoms: RandomNumbers, first: Array, second: Array, logits: bool) -> Array:
-    """Of two outcomes, by how much the second beats the first: only the order means anything."""
+    """Return how far the second of two outcomes beats the first, as a key that is only sorted."""
     xp, u = namespace(first), randoms.uniform(NOISE, first)
     return second - first + xp.log(u / (1 - u)) if logits else second * u / (first * (1 - u))
 
@@ -26,7 +26,7 @@ def noisy_odds(randoms: RandomNumbers, first: Array, second: Array, logits: bool
 def winners(
     randoms: RandomNumbers, values: Array, logits: bool, among: Array | None = None
 ) -> Array:
-    """Each person's outcome, or the best of those that are `among` the runners."""
+    """Draw each person's outcome, from only the outcomes `among` if those are given."""
     speeds = noisy_logits(randoms, values, True) if logits else values / _noise(randoms, values)
     return first_largest(
         speeds if among is None else namespace(values).where(among, speeds, -math.inf)
@@ -34,6 +34,7 @@ def winners(
 
 
 def _noise(randoms: RandomNumbers, values: Array) -> Array:
+    """Return exponential noise for each outcome and person, or for two outcomes its equivalent."""
     xp = namespace(values)
     if values.shape[0] != 2:
         return -xp.log(randoms.noise(values))

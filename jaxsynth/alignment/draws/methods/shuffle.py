@@ -16,18 +16,18 @@ from jaxsynth.alignment.draws.random_numbers import COIN, ORDER, fresh_bits
 
 
 class Line(NamedTuple):
-    """A value for each place in line."""
+    """The people in shuffled order. Each field has a value for each place in line."""
 
     rows: Array
-    """Who stands there."""
+    """The row of the person at each place."""
     words: Array
-    """They rise within a group, and never repeat."""
+    """Their random words, which rise within a group and never repeat."""
     groups: Array
-    """Those who take no part stand last, in a group of their own."""
+    """Their groups. Those who take no part come last, in a group of their own."""
 
 
 def shuffle(population: FlatPopulation, taking_part: Array) -> Line:
-    """Put those who are `taking_part` in line."""
+    """Order those who are `taking_part` by group, and then by their random words."""
     xp, rows = namespace(taking_part), population.rows
     size, count = rows.shape[0], population.count + 1
     groups = xp.where(taking_part, population.groups, population.count)
@@ -53,9 +53,10 @@ def shuffle(population: FlatPopulation, taking_part: Array) -> Line:
 
 
 def _places(buckets: Array, words: Array) -> Array:
-    """Places in the order of the buckets, which hold a few people each, and then of the words.
+    """Return each person's place in the order of the buckets, and within a bucket of the words.
 
-    All of a bucket ask for its first place. The least word gets it, and the rest ask for the next.
+    A bucket holds only a few people. All of them ask for its first place; the least word gets it,
+    and the rest ask for the next.
     """
     xp, size = namespace(buckets), buckets.shape[0]
     loads = tally(xp.ones_like(buckets), buckets, size, size)

@@ -26,18 +26,18 @@ from jaxsynth.alignment.draws.quotas import Quotas
 _MANY = 8
 """From so many outcomes on, one threshold at a time would take too many steps."""
 _NEAR = 3
-"""Once a group is short of so few typical people, or of one for every other outcome, single moves
-are faster than thresholds."""
+"""Single moves are faster than thresholds once a group is short of this many typical people, or of
+half as many as there are outcomes."""
 _PROGRESS = 0.8
 """A step has done well if it leaves at most this part of the shortage."""
 _PATIENCE = 4
-"""So many steps for each outcome, up to `_MANY`, may pass without doing well."""
+"""The steps that may pass without doing well, for each outcome up to `_MANY` of them."""
 
 
 def sort_many(
     population: FlatPopulation, scores: Array, quotas: Quotas, wanted: Array
 ) -> tuple[Array, Array]:
-    """The outcomes, and which groups have their counts. A score of -∞ rules an outcome out."""
+    """Return the outcomes, and which groups met their counts. A score of -∞ rules one out."""
     xp, outcomes = namespace(scores), scores.shape[0]
     counts = quotas.low if quotas.whole else quotas.counts
     near, shifts = (
@@ -67,6 +67,7 @@ def sort_many(
 
 
 def _typical_weight(population: FlatPopulation) -> Array | float:
+    """Return the mean of each group's positive weights, or 1 without weights."""
     if population.weights is None:
         return 1.0
     xp = namespace(population.weights)
@@ -147,7 +148,7 @@ def _come_near(
 def _raise_shifts(
     population: FlatPopulation, scores: Array, market: Market, rising: Array, need: Array
 ) -> tuple[Array, Array]:
-    """The amounts and shifts once the `rising` outcomes have drawn in what they `need`."""
+    """Raise the `rising` outcomes' shifts until they gain their `need`; return amounts, shifts."""
     xp, amounts = namespace(scores), market.amounts
     inside = population.own(rising)
     offers = xp.where(inside, losses(population, scores, market), math.inf)

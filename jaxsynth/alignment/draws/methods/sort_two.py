@@ -26,26 +26,26 @@ class _Ranking(NamedTuple):
     unsure: Array
     """Who can have either outcome."""
     counted: Histogram
-    """Those people."""
+    """The histogram of those people's keys."""
     sure: Array
     """Who can have only the first."""
     certain: Array
     """For each group, their number or weight."""
     size: Array
-    """That of the whole group."""
+    """The number or weight of the whole group."""
 
 
 def sort_two(
     layout: DrawAxes, problems: Problems, ids: Ids | None
 ) -> tuple[Array, FlatPopulation, Array, Array]:
-    """Who gets the first outcome, in one line of people.
+    """Return who gets the first outcome, along one flat axis of people.
 
     Also returns the people, each group's status, and by what share of the group its count is
     beyond reach. Such a group comes as near as it can.
     """
     xp, people, scores = namespace(problems.table), problems.people, problems.scores
     population, unit, valid = line_up(layout, problems, ids)
-    # Taken apart, the columns of an event are never stored.
+    # Handled one at a time, the two columns of an event are never stored.
     columns = [replace(people, values=people.values[..., a]) for a in range(2)]
     if scores is None:
         first, second = (layout.line(column.values) for column in columns)
@@ -63,7 +63,7 @@ def sort_two(
 
 
 def _rank(population: FlatPopulation, keys: Array, can: list[Array], odds: bool) -> _Ranking:
-    """From who `can` have each outcome. Absent people can have neither."""
+    """Build the `_Ranking` from who `can` have each outcome. Absent people can have neither."""
     first, second = can
     xp, sure, unsure = namespace(keys), first & ~second, first & second
     counted = histogram(population, keys, unsure, population.weights, odds)
@@ -82,7 +82,7 @@ def _rank(population: FlatPopulation, keys: Array, can: list[Array], odds: bool)
 
 
 def _choose(ranking: _Ranking, quotas: Quotas, wanted: Array) -> tuple[Array, Array]:
-    """Who gets the first outcome, and how far each group's count is beyond its reach."""
+    """Return who gets the first outcome, and how far each group's count is beyond its reach."""
     unsure, counted, sure, certain, _ = ranking
     xp, population, count = namespace(sure), counted.population, quotas.counts[0, :]
 

@@ -21,7 +21,7 @@ from jaxsynth.alignment.draws.random_numbers import ORDER
 
 _FEWEST_BINS, _MOST_BINS = 2**4, 2**12
 _SAMPLE = 2**9
-"""So many keys set the range of the first bins. The outermost two are open."""
+"""A sample of this many keys sets the range of the first bins. The outermost two are open."""
 _FULLEST_BIN = 6
 """With logistic noise, no bin holds more than about so many times the mean."""
 
@@ -47,13 +47,13 @@ class Histogram(NamedTuple):
 
 
 class Cut(NamedTuple):
-    """Where each group fills up."""
+    """The threshold at which each group has enough, as the side of it that each person is on."""
 
     side: Array
     """Below 0 for those who are taken whole, and above 0 for those who are not taken. It is 0 for
     the one who fills a group with all or a part of an amount."""
     rest: Array
-    """For each group, what it needs of that person."""
+    """For each group, the amount that it needs from that last person."""
     unsettled: Array
     """While the search goes on, the groups in which several people are still at 0."""
 
@@ -121,7 +121,7 @@ def cut(counted: Histogram, need: Array) -> Cut:
 
 
 def _bin_count(wanted: int) -> int:
-    """The largest power of 2 that is allowed and no more than is wanted."""
+    """Return the largest allowed power of 2 that is no more than `wanted`, or the least allowed."""
     return 1 << (min(max(wanted, _FEWEST_BINS), _MOST_BINS).bit_length() - 1)
 
 
@@ -146,7 +146,7 @@ def _narrowed(counted: Histogram, need: Array) -> Cut:
     rest = need - xp.sum(xp.where(number < edge[None, :], held, 0), axis=0, dtype=held.dtype)
     divided = (rest > 0) & (edge < count)
     several = xp.any((number == edge[None, :]) & (heads > 1), axis=0)
-    # In halves of a bin, a group that needs nothing of its edge bin ends just below it.
+    # Counting in half bins, a group that needs nobody from its edge bin ends just below it.
     end = 2 * edge - xp.astype(~divided, xp.int32)
     side = xp.astype(xp.sign(2 * bins - population.own(end)), xp.int8)
     return Cut(side, xp.where(divided, rest, 0), divided & several)
