@@ -1,4 +1,4 @@
-"""Many symmetric linear systems at once, without their matrices."""
+"""Solve many symmetric linear systems at once, given only products with their matrices."""
 
 from collections.abc import Callable
 from typing import NamedTuple

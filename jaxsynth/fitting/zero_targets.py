@@ -8,7 +8,7 @@ from jaxsynth._backend.ops import divide_or_zero
 
 
 def small_target(targets: Array, float64_share: float = 2**-31) -> Array:
-    """A small share of the least positive target: √ε in float32.
+    """Return a small share of the least positive target: √ε in float32.
 
     A slope is off by about that share, or by ε over it where only barred records link the others.
     """
@@ -25,10 +25,11 @@ def barred_shares(
     totals: Callable[[Array], Array],
     spread: Callable[[Array], Array],
 ) -> Array:
-    """Each record's share of the `zero` targets that bar it, as those rise from 0.
+    """Return each record's share of the `zero` targets that bar it, as those rise from 0.
 
-    `log_weights` are what the other targets' multipliers give. `depth` is how many times a record
-    is barred, or 0. Its weight rises as that power of the targets, so the least barred come first.
+    A target of 0 *bars* the records that add to it, by forcing their weights to 0. `log_weights`
+    are what the other targets' multipliers give. `depth` is how many times a record is barred, or
+    0. Its weight rises as that power of the targets, so the least barred come first.
     """
     xp, limits = namespace(depth), namespace(depth).finfo(depth.dtype)
     logs = xp.where(depth > 0, log_weights + 2 / 3 * math.log(limits.eps) * depth, -limits.max)

@@ -1,4 +1,4 @@
-"""What is wrong with a table's margins or its fit: as statuses, and in words."""
+"""Find what is wrong with a table's margins or its fit, and give it as a status or a message."""
 
 import functools
 import itertools
@@ -23,7 +23,7 @@ from jaxsynth.fitting.tables.problem import MarginMap, TableFit, TableProblem
 
 
 def total_of(margins: Sequence[Array]) -> Array:
-    """Each flat problem's total, (problems, 1): the largest, should its margins disagree."""
+    """Return each flat problem's total, (problems, 1): the largest, if its margins disagree."""
     xp = namespace(margins[0])
     return functools.reduce(xp.maximum, (xp.sum(m, axis=1, keepdims=True) for m in margins))
 
@@ -31,7 +31,7 @@ def total_of(margins: Sequence[Array]) -> Array:
 def faults(
     seed: Array, margins: Sequence[Array], tol: Array, layout: MarginMap
 ) -> tuple[Array, Array]:
-    """Which flat problems are invalid, and which have margins that contradict each other."""
+    """Return which flat problems are invalid, and which have margins that contradict each other."""
     xp = namespace(seed)
     values = xp.concat([*margins, total_of(margins)], axis=1)
     valid = xp.all(non_negative(seed), axis=1) & xp.all(non_negative(values), axis=1)
@@ -42,7 +42,7 @@ def faults(
 
 
 def require_sound(problem: TableProblem, tol: float, suspects: Array = True) -> None:
-    """Refuse visible bad values, and visible contradictions in the flat problems `suspects`."""
+    """Raise for bad values, or contradictions in the problems `suspects`, unless traced."""
     require_non_negative("seed", problem.seed)
     for k, margin in enumerate(problem.margins):
         require_non_negative(f"margins[{k}]", margin)
@@ -73,14 +73,14 @@ def require_sound(problem: TableProblem, tol: float, suspects: Array = True) -> 
 
 
 def reported(fit: TableFit, function: str, problem: TableProblem, tol: float) -> TableFit:
-    """The fit, after a warning about any target that it misses or is too coarse to meet."""
+    """Return the fit, after warning of any target that it misses or that float32 cannot meet."""
     if fit.table.dtype == namespace(fit.table).float32 and _are_counts(problem.margins):
         warn_if_uncountable(function, problem.margins[0], len(problem.layout.axes[0]), tol)
     return report(fit, function, functools.partial(_explain, problem, fit, tol))
 
 
 def _are_counts(margins: Sequence[Array]) -> bool:
-    """Whether the margins are visible and whole. Others may as well be amounts of money."""
+    """Return whether the margins are untraced whole numbers. Others may be amounts of money."""
     return not is_traced(margins) and all((m == np.rint(m)).all() for m in map(to_numpy, margins))
 
 
@@ -140,7 +140,7 @@ def _explain(problem: TableProblem, fit: TableFit, tol: float, place: tuple[int,
 def _overlaps(
     margins: Sequence[Array], tol: Array, layout: MarginMap
 ) -> Iterator[tuple[int, int, list[int], Array, Array, Array]]:
-    """For each two flat margins: the axes they share, their sums over those, and which differ."""
+    """Yield each two margins' numbers, shared axes, sums on those axes, and which sums differ."""
     xp = namespace(margins[0])
     allowed = (tol + 8 * float(xp.finfo(margins[0].dtype).eps)) * total_of(margins)
 

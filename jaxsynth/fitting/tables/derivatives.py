@@ -20,11 +20,12 @@ from jaxsynth.fitting.zero_targets import barred_shares, small_target
 
 
 def differentiable(table: Array, problem: TableProblem, *, quadratic: bool) -> Array:
-    """Tables (problems, cells), fitted to the detached problem, as functions of the problem."""
+    """Give (problems, cells) tables, fitted to the detached problem, their derivatives in it."""
     return with_derivatives_of(functools.partial(_nearby, quadratic=quadratic), table, problem)
 
 
 def _nearby(fitted: Array, problem: TableProblem, quadratic: bool) -> Array:
+    """Return the `fitted` tables as a function of the problem that has the right derivatives."""
     xp, layout = namespace(fitted), problem.layout
     targets, table = xp.concat(problem.flat_margins(), axis=1), fitted
     if not quadratic:
@@ -61,10 +62,10 @@ def _nearby(fitted: Array, problem: TableProblem, quadratic: bool) -> Array:
 
 
 def _unbarred(fitted: Array, problem: TableProblem) -> Array:
-    """The tables, were their zero margins a little above 0."""
+    """Return the tables as they would be if their zero margins were a little above 0."""
     xp, layout, seed = namespace(fitted), problem.layout, problem.flat_seed()
     targets, support = xp.concat(problem.flat_margins(), axis=1), xp.astype(fitted > 0, seed.dtype)
-    # The solver keeps no scale factors, but the filled cells give them back.
+    # The solver keeps no scale factors, so recover them from the cells that are not zero.
     growth = xp.where(fitted > 0, xp.log(fitted) - xp.log(seed), 0.0)
     logs = xp.log(seed) + layout.spread_all(_shifts_for(layout.margins(growth), support, layout))
     zero = targets == 0
@@ -74,7 +75,7 @@ def _unbarred(fitted: Array, problem: TableProblem) -> Array:
 
 
 def _project(change: Array, support: Array, layout: MarginMap) -> Array:
-    """The nearest change in the margins, in least squares, that the live cells can make."""
+    """Return the nearest change of the margins, in least squares, that the live cells can make."""
     xp = namespace(change)
     eps = float(xp.finfo(change.dtype).eps)
     ridge = eps * xp.max(layout.margins(support), axis=1, keepdims=True)
@@ -86,7 +87,7 @@ def _project(change: Array, support: Array, layout: MarginMap) -> Array:
 
 
 def _shifts_for(change: Array, curvature: Array, layout: MarginMap) -> Array:
-    """Shifts that make a consistent change in the margins."""
+    """Return the shifts that make a given, consistent change in the margins."""
     diagonal = layout.margins(curvature)
     ridge = 4 * float(namespace(change).finfo(change.dtype).eps) * diagonal
 

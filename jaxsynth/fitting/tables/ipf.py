@@ -122,7 +122,7 @@ def _finish(
     *,
     steps: Steps | None,
 ) -> TableFit:
-    """Write the tables, and go on with the unfinished ones."""
+    """Multiply out the tables, and continue the unfinished ones with the given `steps`."""
     fixed, layout = detach(problem), problem.layout
     xp, seed = namespace(fixed.seed), fixed.flat_seed()
     table = multiply_out(seed, swept.factors, layout)

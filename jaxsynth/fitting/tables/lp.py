@@ -16,7 +16,7 @@ from jaxsynth.fitting.tables.polish import allowed_misses
 from jaxsynth.fitting.tables.problem import MarginMap, TableFit, read_problem
 
 _TOTAL = 1e4
-"""HiGHS's tolerances are absolute: at this total they are 1e-11 of it."""
+"""Tables are scaled to this total, at which HiGHS's absolute tolerances are 1e-11 of it."""
 _WIDEST_WEIGHTS = 1e12
 
 
@@ -87,7 +87,7 @@ def lp_fit(
 
 
 def _incidence(layout: MarginMap) -> Any:
-    """The sparse matrix (entries, cells) that sums a flat table to its margins."""
+    """Return the sparse (entries, cells) matrix that sums a flat table to its margins."""
     from scipy import sparse
 
     entries = layout.split(np.arange(sum(layout.sizes))[None])
@@ -99,7 +99,7 @@ def _incidence(layout: MarginMap) -> Any:
 def _solve(
     seed: Array, targets: Array, incidence: Any, max_iter: int | None
 ) -> tuple[Array, int, Status]:
-    """One table with a total of 1, the steps taken, and the status if it misses its targets."""
+    """Fit one table with a total of 1. Also returns the steps, and its status should it miss."""
     from scipy import optimize, sparse
 
     table, live = np.zeros_like(seed), seed > 0

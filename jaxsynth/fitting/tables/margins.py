@@ -21,7 +21,7 @@ AxesLike: TypeAlias = Sequence[int | Sequence[int]]
 
 
 def table_shape(name: str, table: Array, ndim: int | None) -> Shape:
-    """The last `ndim` axes of the argument called `name`; by default, all of them."""
+    """Return the last `ndim` axes of the argument called `name`; by default, all of them."""
     shape = tuple(table.shape)
     if not shape:
         raise InputError(f"{name} must have at least one axis, but it is a single number")
@@ -34,7 +34,7 @@ def table_shape(name: str, table: Array, ndim: int | None) -> Shape:
 
 
 def parse_axes(axes: AxesLike | None, ndim: int) -> Axes:
-    """The caller's `axes` as tuples counted from 0; by default, one margin for each axis."""
+    """Convert the caller's `axes` to tuples counted from 0; by default, a margin for each axis."""
     if axes is None:
         return tuple((axis,) for axis in range(ndim))
     try:
@@ -60,7 +60,7 @@ def margin_shape(shape: Shape, kept: Sequence[int]) -> Shape:
 
 
 def sum_to(table: Array, kept: Sequence[int], ndim: int) -> Array:
-    """The margin of a table (..., *shape) over the axes `kept`, in that order."""
+    """Sum a table (..., *shape) to its margin over the axes `kept`, in that order."""
     xp = namespace(table)
     batch, shape = tuple(table.shape[: table.ndim - ndim]), tuple(table.shape[table.ndim - ndim :])
     for before, run, after in _dropped_runs(shape, kept):
@@ -71,7 +71,7 @@ def sum_to(table: Array, kept: Sequence[int], ndim: int) -> Array:
 
 
 def spread(margin: Array, kept: Sequence[int], shape: Shape) -> Array:
-    """The table (..., *shape) that holds in each cell the entry of `margin` that counts it."""
+    """Broadcast a margin to a table (..., *shape), giving each cell the entry that counts it."""
     xp = namespace(margin)
     batch = tuple(margin.shape[: margin.ndim - len(kept)])
     table = reorder(margin, kept, sorted(kept))
@@ -82,7 +82,7 @@ def spread(margin: Array, kept: Sequence[int], shape: Shape) -> Array:
 
 
 def reorder(margin: Array, have: Sequence[int], want: Sequence[int]) -> Array:
-    """A margin whose last axes are the table axes `have`, with them in the order `want`."""
+    """Transpose a margin whose last axes are the table axes `have` into the order `want`."""
     if tuple(have) == tuple(want):
         return margin
     lead = margin.ndim - len(have)
@@ -91,7 +91,7 @@ def reorder(margin: Array, have: Sequence[int], want: Sequence[int]) -> Array:
 
 
 def _dropped_runs(shape: Shape, kept: Sequence[int]) -> Iterator[tuple[int, int, int]]:
-    """For each run of axes that are not kept: the kept cells before it, its own, and all after."""
+    """Yield three sizes for each run of dropped axes: the kept axes before, the run, all after."""
     before, after = 1, math.prod(shape)
     for keep, run in itertools.groupby(range(len(shape)), key=lambda axis: axis in kept):
         cells = math.prod(shape[axis] for axis in run)

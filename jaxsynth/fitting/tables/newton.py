@@ -1,4 +1,4 @@
-"""Fit whole tables by ascent on the dual, and prove it when no table fits.
+"""Fit whole tables by ascent on the dual, and prove that no table fits where that is so.
 
 A cell's *score* is its start plus one shift for each margin entry that counts it. The cell is
 exp(score) for IPF, and seed × max(score, 0) for least squares. The scores are the state, because
@@ -76,7 +76,8 @@ def fit_tables(
 ) -> FittedTables:
     """Fit the `wanted` flat problems in at most `budget` steps each, and diagnose failures.
 
-    IPF goes on from `start`, a scaled seed, unless that has overflowed or lost a cell.
+    IPF continues from `start`, a scaled seed, unless that has overflowed or lost a cell. With no
+    `start`, the fit is by least squares.
     """
     xp = namespace(seed)
     invalid, inconsistent = faults(seed, margins, tol, layout)
@@ -148,7 +149,8 @@ def _ascend(
     def step(state: _State) -> _State:
         scores, damping = state.scores, state.damping
         if steps != "sweeps":
-            # Once there is nothing to converge to, sweeps alone settle on IPF's usual compromise.
+            # Once a problem is proved infeasible it takes only sweeps, which reach IPF's usual
+            # compromise.
             moving = state.active if dual.quadratic else state.active & ~state.infeasible
             miss = xp.where(moving & (cells_behind > 0), state.miss, 0.0)
             shifts, move, length = _newton(dual, scores, miss, damping, moving)
@@ -189,7 +191,7 @@ def _ascend(
 
 
 def _sweep(dual: _Dual, scores: Array) -> tuple[Array, Array]:
-    """Algorithm 1 in logarithms: the new scores, and the shifts that led to them."""
+    """Do one IPF sweep (Algorithm 1) in logarithms. Returns the new scores and the shifts."""
     xp, layout = namespace(scores), dual.layout
     tiny = float(xp.finfo(scores.dtype).smallest_normal)
     shifts = []
@@ -203,7 +205,7 @@ def _sweep(dual: _Dual, scores: Array) -> tuple[Array, Array]:
 def _newton(
     dual: _Dual, scores: Array, miss: Array, damping: Array, moving: Array
 ) -> tuple[Array, Array, Array]:
-    """A damped Newton step: its shifts, its move of the scores, and how much of it to take."""
+    """Return a damped Newton step: its shifts, its move of the scores, and its length."""
     xp, layout = namespace(scores), dual.layout
     eps = float(xp.finfo(scores.dtype).eps)
     curvature = xp.where(scores > 0, dual.seed, 0.0) if dual.quadratic else dual.table(scores)
@@ -223,7 +225,7 @@ def _newton(
 def _step_length(
     dual: _Dual, scores: Array, curvature: Array, move: Array, slope: Array, moving: Array
 ) -> Array:
-    """The full step if it gains, or else a shorter one that meets Wolfe's conditions, by bisection.
+    """Return 1 if the full step gains, or else bisect for a length meeting Wolfe's conditions.
 
     Merely halving would creep up to the kink where a cell leaves zero, and never cross it.
     """

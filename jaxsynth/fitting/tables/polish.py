@@ -1,4 +1,4 @@
-"""The last fraction of a person, in tables so large that rounding errors hide it."""
+"""Remove the last misses from tables so large that rounding errors hide a fraction of a person."""
 
 from collections.abc import Sequence
 
@@ -9,12 +9,12 @@ from jaxsynth._backend.ops import divide_or_zero, split_digits
 from jaxsynth.fitting.tables.problem import MarginMap
 
 PERSON_SLACK = 0.25
-"""How far a converged table may miss a margin: near enough for `round_table` to know it."""
+"""How far a converged table may miss a margin: near enough for `round_table` to recover it."""
 _MOST_SWEEPS = 100
 
 
 def allowed_misses(margins: Array, total: Array, tol: Array) -> Array:
-    """How many people a converged table may be from each entry of its flat margins."""
+    """Return how many people a converged table may be from each entry of its flat margins."""
     return allowed_miss(margins, total, tol, PERSON_SLACK)
 
 
@@ -27,7 +27,7 @@ def polish(
     tol: Array,
     layout: MarginMap,
 ) -> tuple[Array, Array, Array]:
-    """Sweep the `wanted` flat tables in the caller's units, until nobody is missing from them.
+    """Sweep the `wanted` flat tables in the caller's units, until every miss is allowed.
 
     Returns the tables, and as (problems, 1) the sweeps taken and whether that was achieved.
     """
@@ -51,7 +51,7 @@ def polish(
         (table, sweeps, _), moving = state, active(state)
         for k, margin in enumerate(margins):
             short = miss(table, k)
-            # A factor this near to 1 would lose the digits that matter.
+            # Add the growth rather than multiply by 1 + growth, which would lose its digits.
             growth = xp.clip(divide_or_zero(short, margin - short), min=-1.0)
             table = xp.where(moving, table + table * layout.spread(growth, k), table)
         return table, sweeps + xp.astype(moving, xp.int32), complete(table)

@@ -62,13 +62,13 @@ class MarginMap:
         return xp.reshape(sums, (problems, self.sizes[k]))
 
     def spread(self, margin: Array, k: int) -> Array:
-        """The transpose of `margin`."""
+        """Broadcast margin `k` to the cells: the transpose of `margin`."""
         xp, problems, kept = namespace(margin), margin.shape[0], self.axes[k]
         margin = xp.reshape(margin, (problems, *margin_shape(self.shape, kept)))
         return xp.reshape(spread(margin, kept, self.shape), (problems, self.cells))
 
     def margins(self, table: Array) -> Array:
-        """All margins, end to end."""
+        """Return all the margins of tables (problems, cells), end to end."""
         parts = [self.margin(table, k) for k in range(len(self.axes))]
         return namespace(table).concat(parts, axis=1)
 
@@ -78,7 +78,7 @@ class MarginMap:
         return sum(others, first)
 
     def split(self, margins: Array) -> Iterator[Array]:
-        """Each margin's part of margins that lie end to end."""
+        """Split margins that lie end to end into one array for each."""
         for start, stop in itertools.pairwise([0, *itertools.accumulate(self.sizes)]):
             yield margins[:, start:stop]
 
@@ -115,7 +115,7 @@ class TableProblem:
         ]
 
     def result(self, status: Array, iterations: Array, residual: Array, table: Array) -> TableFit:
-        """A result with the caller's batch axes, from arrays with a row for each problem."""
+        """Build a `TableFit` with the caller's batch axes, from arrays of one row a problem."""
         xp = namespace(table)
         status, iterations, residual = (
             xp.reshape(field, self.batch) for field in (status, iterations, residual)
@@ -125,7 +125,7 @@ class TableProblem:
 
 
 def seed_rows(seed: Array, rows: Array) -> Array:
-    """The flat seed of some problems. A shared seed stays a single row."""
+    """Select some problems' rows of a flat seed. A shared seed stays a single row."""
     return seed if seed.shape[0] == 1 else namespace(seed).take(seed, rows, axis=0)
 
 

@@ -62,7 +62,7 @@ def fit_factors(
     layout: MarginMap,
     relax: bool,
 ) -> Factors:
-    """Sweep flat problems, a cache's worth at a time."""
+    """Fit the scale factors of flat problems, in blocks that fit the cache."""
     xp, problems = namespace(seed), margins[0].shape[0]
     halves = _halves(layout.axes)
     by_products = seed.shape[0] == 1 and not set(halves[0]) & set(halves[1])
@@ -83,7 +83,7 @@ def fit_factors(
 
 
 def multiply_out(seed: Array, factors: Sequence[Array], layout: MarginMap) -> Array:
-    """The tables (problems, cells) that the factors stand for."""
+    """Multiply the seed by the factors, giving the tables as (problems, cells)."""
     xp, shape = namespace(seed), layout.shape
 
     def aligned(factor: Array, kept: tuple[int, ...]) -> Array:
@@ -106,6 +106,7 @@ def _fit_block(
     layout: MarginMap,
     relax: bool,
 ) -> Factors:
+    """Sweep one block of problems, until each has converged or is given up."""
     xp, shape = namespace(seed), layout.shape
     # Flattening makes NumPy copy; a transposed view would slow every sweep.
     targets = [xp.reshape(xp.reshape(m.mT, (-1,)), m.mT.shape) for m in margins]
@@ -134,7 +135,7 @@ def _fit_block(
             # The rate takes a few sweeps to settle after a change.
             review = state.moving & (iterations % 4 == 3)
             relaxation = xp.where(review, _relaxation(relaxation, rate, len(factors)), relaxation)
-        # A flat error is the mark of an infeasible problem, which must not hold up its block.
+        # An error that stays flat suggests an infeasible problem, which must not hold up its block.
         lowered = _SLOWEST_RATE * xp.minimum(state.allowed, _SETBACK * error)
         lowered = xp.where(xp.abs(rate - 1) < 0.02, 0.85 * lowered, lowered)
         hopeful = (error < state.allowed) & (iterations < max_iter)
@@ -158,7 +159,7 @@ def _fit_block(
 def _stopping_misses(
     targets: list[Array], total: Array, tol: Array, layout: MarginMap
 ) -> tuple[Array, Array]:
-    """The miss that is sure to leave a converged table, and the miss at which to stop sweeping.
+    """Return the miss that is sure to leave a converged table, and the miss at which to stop.
 
     Multiplying the factors out rounds again, and a sum's error grows with the root of its length.
     Where that leaves no room, the sweeps go as far as they can, and the table itself is measured.
@@ -175,7 +176,7 @@ def _stopping_misses(
 
 
 def _relaxation(current: Array, rate: Array, margins: int) -> Array:
-    """A better ω - 1, from the rate of convergence seen under the current one.
+    """Return a better over-relaxation ω - 1, from the rate of convergence under the current one.
 
     Young's relation gives the plain sweep's rate, and from that the best ω. It holds for two
     margins; for more it only guides, so the ceiling is lower. Too large a value costs more than
@@ -189,7 +190,7 @@ def _relaxation(current: Array, rate: Array, margins: int) -> Array:
 
 
 def _in_range(terms: list[Array], total: Array) -> Array:
-    """Whether products of the terms, in any order, neither overflow nor lose a cell that counts."""
+    """Return whether any product of the terms neither overflows nor loses a cell that matters."""
     xp = namespace(total)
     limits = xp.finfo(total.dtype)
     largest = math.prod(1 + xp.max(term, axis=0) for term in terms)
@@ -204,10 +205,10 @@ def _sweep(
     turn: Callable[[int, Array], Array],
     shape: Shape,
 ) -> list[_Part]:
-    """Algorithm 1: give each factor its turn, with its margin as the other factors leave it.
+    """Do one IPF sweep (Algorithm 1): `turn` updates each factor, given its unscaled margin.
 
-    While one half of the factors take their turns the other half stand still, so they are summed
-    out once. A sweep then reads the whole seed twice, however many margins there are.
+    While one half of the factors are updated the other half stay fixed, so they are summed out
+    once. A sweep then reads the whole seed twice, however many margins there are.
     """
     if len(factors) == 1:
         axes = factors[0].axes
@@ -221,7 +222,7 @@ def _sweep(
 
 
 def _contract(table: _Part, factors: list[_Part], kept: tuple[int, ...], shape: Shape) -> _Part:
-    """The margin of table × factors over the axes `kept`: a matrix product where it can be one."""
+    """Sum table × factors to the axes `kept`, as a matrix product where that is possible."""
     if not factors and kept == table.axes:
         return table
     xp = namespace(table.values)
@@ -230,7 +231,7 @@ def _contract(table: _Part, factors: list[_Part], kept: tuple[int, ...], shape: 
     if factors and table.values.shape[1] == 1 and not set(summed) & set(kept):
         weights = _product(factors, summed, shape)
         weights = xp.reshape(weights, (-1, weights.shape[-1]))
-        # XLA would turn the table anew in every sweep, so the factors are turned if they are fewer.
+        # XLA would transpose the table in every sweep, so transpose the factors if they are fewer.
         if table.axes == summed + kept and weights.shape[1] < cells:
             return _Part(matmul(weights.mT, xp.reshape(table.values, (-1, cells))).mT, kept)
         matrix = xp.reshape(_align(table, kept + summed, shape), (cells, -1))
@@ -246,7 +247,7 @@ def _product(parts: list[_Part], axes: tuple[int, ...], shape: Shape) -> Array:
 
 
 def _align(part: _Part, axes: tuple[int, ...], shape: Shape) -> Array:
-    """The values with an axis for each of `axes`, of length 1 where they lack it, then problems."""
+    """Reshape a part to (*axes, problems), with length 1 on the axes that it lacks."""
     xp, problems = namespace(part.values), part.values.shape[1]
     values = xp.reshape(part.values, (*margin_shape(shape, part.axes), problems))
     values = reorder(values, (*part.axes, -1), (*(a for a in axes if a in part.axes), -1))
@@ -254,6 +255,7 @@ def _align(part: _Part, axes: tuple[int, ...], shape: Shape) -> Array:
 
 
 def _halves(axes: Axes) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Return the table axes that the first half of the margins cover, and those of the second."""
     return _union(axes[: len(axes) // 2]), _union(axes[len(axes) // 2 :])
 
 

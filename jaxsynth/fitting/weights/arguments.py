@@ -32,7 +32,7 @@ _AXES = {
 
 
 class CalibrationInputs(NamedTuple):
-    """Optional ones may be `None`."""
+    """The array arguments of `calibrate` or `round_weights`. Optional ones may be `None`."""
 
     incidence: Matrix
     targets: Array
@@ -43,7 +43,7 @@ class CalibrationInputs(NamedTuple):
     variances: Array | None = None
 
     def converted(self, main: str, key: Array | None = None) -> "CalibrationInputs":
-        """From the caller's arguments to arrays of one library, with their shapes checked.
+        """Convert the caller's arguments to arrays of one library, and check their shapes.
 
         Where labels disagree in order, those of the field `main` are followed.
         """
@@ -82,14 +82,14 @@ class CalibrationInputs(NamedTuple):
         return batch_shape(**{n: x.shape[:-1] for n, x in named if x is not None}, **more)
 
     def finite_incidence(self) -> Matrix:
-        """With zeros for NaNs and infinities, which `valid` reports."""
+        """Return the incidence with zeros for NaNs and infinities, which `valid` reports."""
         xp = namespace(self.targets)
         if isinstance(self.targets, np.ndarray) and np.isfinite(stored(self.incidence)).all():
             return self.incidence
         return entrywise(lambda x: xp.where(xp.isfinite(x), x, 0.0), self.incidence)
 
     def importance_or_default(self) -> Array:
-        """By default a control that counts every record once comes first, and the rest tie."""
+        """Return the importance. By default a count of all records is first, and the rest tie."""
         ones = full((self.incidence.shape[1],), 1, self.targets)
         if self.importance is not None:
             return self.importance * ones
@@ -120,7 +120,7 @@ class CalibrationInputs(NamedTuple):
         return inside & xp.isfinite(upper)
 
     def require_valid(self) -> None:
-        """Name a visible value that `valid` would refuse."""
+        """Raise for any value that is not traced and that `valid` would refuse."""
         seen = CalibrationInputs(*(None if x is None or is_traced(x) else on_host(x) for x in self))
         if seen.incidence is not None:
             _require_finite_entries(seen.incidence)
@@ -147,7 +147,7 @@ class CalibrationInputs(NamedTuple):
             require_values("the upper bound", seen.upper, seen._ordered_bounds(), rule)
 
     def warn_if_uncountable(self, function: str, weights: Array, tol: float | None = None) -> None:
-        """Say so if the weights, or the people that a control counts, are too many for float32."""
+        """Warn if the weights, or the people that a control counts, are too many for float32."""
         if weights.dtype == namespace(weights).float32 and not is_traced(self, weights):
             counts = to_numpy(self.targets) * counts_people(on_host(self.incidence))
             most = np.maximum(counts.max(axis=-1), to_numpy(weights).sum(axis=-1))
@@ -175,7 +175,7 @@ def _require_finite_entries(matrix: Matrix) -> None:
 
 
 def split_bounds(bounds: tuple[ArrayLike, ArrayLike] | None) -> tuple[ArrayLike, ArrayLike]:
-    """The lower and upper bound, either of which may be `None`."""
+    """Unpack `bounds` into the lower and the upper, either of which may be `None`."""
     try:
         lower, upper = (None, None) if bounds is None else bounds
     except (TypeError, ValueError):

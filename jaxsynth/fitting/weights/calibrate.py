@@ -45,7 +45,7 @@ from jaxsynth.fitting.weights.proportional import leniency, with_tables_scaled
 
 _FEWEST_REPLICATES = 3
 _DENSE_FOLLOWERS = 40
-"""A product with so many vectors costs little more than reading a dense matrix once."""
+"""A product with this many vectors costs little more than reading a dense matrix once."""
 
 
 @result
@@ -167,7 +167,7 @@ def calibrate(
 def _fitted(
     given: CalibrationInputs, distance: Distance, tol: float, max_iter: int, lenient: bool
 ) -> tuple[Calibration, "_Job"]:
-    """If it is `lenient`, the problems that prove infeasible are solved again under penalties."""
+    """Run the solvers in turn. With `lenient`, infeasible problems are redone under penalties."""
     job, solution = _newton_weights(given, distance, tol, max_iter)
     if _may_be_unsolved(solution):
         solution = _nearest_weights(job, solution, tol, max_iter)
@@ -183,7 +183,7 @@ def _fitted(
 
 
 def _may_be_unsolved(solution: WeightSolution) -> bool:
-    """Compiling a further solver is a cost that most concrete calls can be spared."""
+    """Return whether a further solver may be needed. Most untraced calls need not compile one."""
     return is_traced(solution) or not to_numpy(solution.optimal).all()
 
 
@@ -204,14 +204,14 @@ class _Job(NamedTuple):
     valid: Array
 
     def in_blocks(self) -> tuple[Incidence, int]:
-        """The incidence, and how many problems to solve together."""
+        """Return the incidence, and how many problems to solve together."""
         problems = self.valid.shape[0]
         incidence = incidence_of(self.matrix, problems)
         return incidence, block_size(problems, 1 + incidence.width // 8, self.units)
 
 
 def _flatten(given: CalibrationInputs, valid: Array) -> CalibrationInputs:
-    """The problems along one axis, with their starting weights filled in.
+    """Flatten the problems along one axis, and fill in their starting weights.
 
     An invalid one is replaced by zeros, so that its NaNs reach no shared derivative.
     """
@@ -242,6 +242,7 @@ def _where_valid(valid: Array, rows: Array, other: float) -> Array:
 
 
 def _prepare(given: CalibrationInputs, distance: Distance) -> _Job:
+    """Flatten the problems, mark the valid ones, and scale them to units of a typical record."""
     xp, valid = namespace(given.targets), given.valid()
     if isinstance(distance, Logit):
         between = given.between_bounds()
@@ -268,7 +269,7 @@ def _prepare(given: CalibrationInputs, distance: Distance) -> _Job:
 def _newton_weights(
     given: CalibrationInputs, distance: Distance, tol: float, max_iter: int
 ) -> tuple[_Job, WeightSolution]:
-    """The job, and the solution of those of its problems that are feasible."""
+    """Prepare the job, and solve its feasible problems by Newton's method."""
     job = _prepare(detach(given), distance)
     xp, problem, (incidence, size) = namespace(job.valid), job.problem, job.in_blocks()
     nothing = xp.zeros_like(job.valid)
@@ -289,7 +290,7 @@ def _newton_weights(
 def _after_pilot(
     job: _Job, incidence: Incidence, solution: WeightSolution, tol: float, max_iter: int
 ) -> WeightSolution:
-    """Solve the mean of the problems, and all those that are near enough to it."""
+    """Solve the mean of the problems as a pilot, and from it all those that are near enough."""
     xp, (problems, records) = namespace(job.valid), solution.weights.shape
     count = xp.clip(xp.sum(xp.astype(job.valid, job.units.dtype)), min=1.0)
 
@@ -314,7 +315,7 @@ def _after_pilot(
 def _nearest_weights(
     job: _Job, solution: WeightSolution, tol: float, max_iter: int
 ) -> WeightSolution:
-    """Go on with the problems that Newton's method gave up."""
+    """Solve the problems that Newton's method gave up, by the interior point method."""
     incidence, size = job.in_blocks()
     return update_in_blocks(
         lambda rows, active: interior_point(incidence, rows[0], rows[1], active, tol, max_iter),
@@ -329,7 +330,7 @@ def _nearest_weights(
 def _under_penalties(
     given: CalibrationInputs, job: _Job, solution: WeightSolution, tol: float
 ) -> tuple[_Job, WeightSolution]:
-    """Let the controls give way in the problems whose least miss is not zero, and reopen those."""
+    """Put penalties on the problems whose least miss is not zero, and mark those as unsolved."""
     xp, (weights, multipliers, _, optimal) = namespace(job.valid), solution
     residual = job.problem.residual(weights, totals(weights, job.matrix), multipliers)
     clashing = optimal & (residual > tol) & (residual > default_tolerance(xp, weights.dtype))
@@ -345,7 +346,7 @@ def _under_penalties(
 def _polished(
     given: CalibrationInputs, job: _Job, solution: WeightSolution, tol: float, max_iter: int
 ) -> WeightSolution:
-    """Go on with the problems that are within `tol`, but still miss a person."""
+    """Polish the problems that are within `tol`, but still miss by a person."""
     matrix, targets, *_ = _flatten(detach(given), job.valid)
     xp, problem, (incidence, size) = namespace(targets), job.problem, job.in_blocks()
     reached = incidence.totals(solution.weights)
@@ -371,6 +372,7 @@ def _polished(
 def _finish(
     given: CalibrationInputs, job: _Job, solution: WeightSolution, tol: float, *, derivable: bool
 ) -> Calibration:
+    """Measure the solution, give it a status and, if `derivable`, attach its derivatives."""
     _, units, problem, valid = job
     xp, flat, found = namespace(valid), _flatten(given, valid), solution.weights
     matrix = detach(flat.incidence)
@@ -409,7 +411,7 @@ def _finish(
 def _against_given(
     given: CalibrationInputs, fit: Calibration, job: _Job, moved: Array
 ) -> Calibration:
-    """A fit to scaled tables under penalties, measured against the targets as they were given."""
+    """Measure a fit to scaled tables under penalties against the targets as they were given."""
     xp, achieved, changed = namespace(moved), fit.achieved[..., :-1], moved
     if job.problem.leniency is not None:
         changed = moved | restore_batch(xp.any(job.problem.leniency > 0, axis=1), given.batch())
@@ -426,6 +428,7 @@ def _against_given(
 def _explain(
     given: CalibrationInputs, fit: Calibration, misses: str, place: tuple[int, ...]
 ) -> str:
+    """Say which control the problem at `place` misses most, and what to do about that."""
     matrix = on_host(given.incidence)
     achieved = totals(to_numpy(fit.weights)[place].astype(float)[None], matrix)[0]
     target, importance, variances = (

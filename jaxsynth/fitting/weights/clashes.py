@@ -18,13 +18,13 @@ _TYPICAL_PENALTY = 1e4
 """γ at the median importance. At 100, the sample's prior can pull a share off by a fifth."""
 _NEARLY_ALL = 0.9
 _GROSS = 1.5
-"""Where a zone's tables are off by more than this factor, its persons may be as far off."""
+"""If a zone's tables are off by more than this factor, its other controls may be scaled too."""
 
 
 def leniency_of(importance: Array) -> Array:
-    """1/γ of each control's penalty γ·KL(achieved ‖ target), for (problems, controls).
+    """Return 1/γ of each control's penalty γ·KL(achieved ‖ target), for (problems, controls).
 
-    γ goes with the importance. A control whose importance is given as 0 has no penalty.
+    γ is in proportion to the importance. A control whose importance is 0 has no penalty.
     """
     xp = namespace(importance)
     count = xp.count_nonzero(importance, axis=1, keepdims=True)
@@ -44,14 +44,14 @@ class LevelTables(NamedTuple):
     exact: Array
     """(zones, controls): the targets that have no standard error."""
     table: Array
-    """Each control's. The last stands for the controls that are in none."""
+    """The table of each control. The last number stands for the controls that are in none."""
     coverage: Array
-    """The share of the sample's weight that each counts."""
+    """The share of the sample's weight that each table counts."""
     means: Array
-    """What a record adds on average to each control that is in no table, if it only adds."""
+    """What a record adds on average to each unsigned control that is in no table."""
 
     def sums(self, targets: Array) -> tuple[Array, Array]:
-        """(zones, tables): what each adds up to, and whether all its cells are known exactly."""
+        """Return (zones, tables): each table's sum, and whether all its cells are known exactly."""
         xp, count = namespace(targets), self.coverage.shape[-1]
         known = self.exact & ~xp.isnan(targets)
         unknown = segment_sum(xp.astype(~known, targets.dtype), self.table, count)
@@ -59,7 +59,7 @@ class LevelTables(NamedTuple):
         return sums, (unknown == 0) & (self.coverage > 0)
 
     def scaled(self, targets: Array, sizes: Array) -> Array:
-        """`targets` are (zones, controls), and `sizes` those of the finest zones."""
+        """Scale (zones, controls) `targets` to agree with the `sizes` of the finest zones."""
         xp, known = namespace(targets), self.exact & ~namespace(targets).isnan(targets)
         size = segment_sum(sizes, self.of_zone, targets.shape[0])[:, None]
         values, (sums, usable) = xp.where(known, targets, 0.0), self.sums(targets)
@@ -69,13 +69,13 @@ class LevelTables(NamedTuple):
         factors = factors * xp.where(
             known & (self.means > 0), self._others(values, known, sums, full, size), 1.0
         )
-        # A table of zeros has no shares, and tells nothing of a zone that is not empty.
+        # A table of zeros has no shares, so in a zone that is not empty it becomes uncontrolled.
         blank = usable & (sums == 0) & xp.any(full & (sums == 0), axis=1, keepdims=True)
         blank = pick(blank & (size > 0), table)
         return xp.where(blank, xp.nan, xp.where(known, values * factors, targets))
 
     def _partial_totals(self, sums: Array, usable: Array, full: Array, size: Array) -> Array:
-        """What the tables that leave some records out should add up to.
+        """Return what the tables that leave some records out should add up to.
 
         Any sum up to the zone's size may be right. So a table moves toward the share that it covers
         of the sample only as far as the zone's tables are seen to be off. In a zone of 400 whose
@@ -89,7 +89,11 @@ class LevelTables(NamedTuple):
         return xp.where(gap > 1e-6, xp.minimum(xp.maximum(self.coverage * size, least), most), sums)
 
     def _others(self, values: Array, known: Array, sums: Array, full: Array, size: Array) -> Array:
-        """The factor of the other controls: the tables', if it is gross and they share it."""
+        """Return the factor for the controls in no table.
+
+        It is the tables' own factor if that is beyond `_GROSS` and these controls are off in the
+        same way. Otherwise it is 1.
+        """
         xp, others = namespace(values), known & (self.means > 0)
 
         def total(which: Array, terms: Array) -> Array:
@@ -97,14 +101,14 @@ class LevelTables(NamedTuple):
 
         stated = divide_or_zero(total(full, sums), total(full, xp.ones_like(sums)))
         implied = divide_or_zero(total(others, values), total(others, self.means))
-        # They share it if the size that they imply is nearer, as a ratio, to the tables' sum.
+        # They are off too if the size that they imply is nearer, as a ratio, to the tables' sum.
         too_many = (stated > _GROSS * size) & (implied**2 > stated * size)
         too_few = (_GROSS * stated < size) & (implied**2 < stated * size)
         return xp.where((too_many | too_few) & (stated > 0), divide_or_zero(size, stated), 1.0)
 
 
 def tables_among(matrix: Matrix, weights: Array, usable: Array) -> tuple[Array, Array]:
-    """Each control's table, and each table's coverage, for `weights` (problems, records).
+    """Return each control's table, and each table's coverage, for `weights` (problems, records).
 
     Only `usable` controls, whose entries are 0 or 1, may be in a table. A table's number is that of
     its first control, and the number of controls stands for none. Records of no weight are ignored.
@@ -152,7 +156,7 @@ def tables_among(matrix: Matrix, weights: Array, usable: Array) -> tuple[Array, 
 
 
 def _last_overlaps(matrix: Matrix, used: Array, usable: Array) -> Array:
-    """For each usable control, the last earlier one that shares a used record with it, or -1."""
+    """Return, for each usable control, the last earlier one that shares a used record, or -1."""
     xp, (problems, controls) = namespace(used), usable.shape
 
     def previous(filled: Array) -> Array:

@@ -13,7 +13,7 @@ _AMOUNT = 20
 
 
 def typical_entries(matrix: Matrix) -> Array:
-    """The unit in which each control's miss is measured: the mean size of its non-zero entries.
+    """Return the unit of each control's miss: the mean size of its non-zero entries.
 
     It is 1 for a count of records, and stops an income in cents from outweighing them all.
     """
@@ -26,7 +26,7 @@ def typical_entries(matrix: Matrix) -> Array:
 
 
 def in_units(matrix: Matrix, units: Array) -> Matrix:
-    """Each column divided by its typical entry."""
+    """Divide each column by its typical entry."""
     if isinstance(units, np.ndarray) and (units == 1).all():
         return matrix
     return entrywise(namespace(units).divide, matrix, units)
@@ -48,7 +48,7 @@ def least_entries(matrix: Matrix) -> Array:
 
 
 def whole_controls(matrix: Matrix) -> Array:
-    """A control of whole numbers is as near as it can be within a half; any other, only at zero."""
+    """Return the controls whose entries are whole, so that a miss within a half is the best."""
     return count_where(lambda x: x != namespace(x).round(x), matrix) == 0
 
 
@@ -63,7 +63,7 @@ def counts_people(matrix: Matrix) -> Array:
 
 
 def amount_controls(matrix: Matrix, units: Array) -> Array:
-    """The controls that whole records cannot hit to the cent, given their typical entries."""
+    """Return the controls that whole records cannot meet exactly, given their typical entries."""
     return (units > _AMOUNT) | ~whole_controls(matrix)
 
 
@@ -73,7 +73,7 @@ def counts_everyone(matrix: Matrix) -> Array:
 
 
 def relative_importance(importance: Array) -> Array:
-    """Importance from 1 upward, within the range that the precision can tell apart; 0 stays 0."""
+    """Rescale importance to start at 1, within a range that the dtype can resolve. 0 stays 0."""
     xp = namespace(importance)
     above_all, widest = (1e3, 1e6) if importance.dtype == xp.float64 else (30.0, 1e2)
     finite = xp.isfinite(importance) & (importance > 0)

@@ -15,6 +15,8 @@ from jaxsynth.fitting.zero_targets import barred_shares, small_target
 
 
 class _Optimum(NamedTuple):
+    """A solution, with its inputs both as differentiable (`live`) and as constants (`fixed`)."""
+
     live: CalibrationInputs
     fixed: CalibrationInputs
     """The same values, as constants."""
@@ -33,7 +35,7 @@ def with_derivatives(
     distance: Distance,
     leniency: Array | None,
 ) -> Array:
-    """The weights, as the function of their problems that keeps the `met` controls met.
+    """Give the weights the derivatives that keep the `met` controls met as the inputs change.
 
     The multipliers of missed controls, and weights at a bound, stay where they are. A target of 0
     has its one-sided derivative.
@@ -42,6 +44,7 @@ def with_derivatives(
 
 
 def _nearby(found: Array, inputs: tuple[CalibrationInputs, Array, Array, Distance, Array]) -> Array:
+    """Return the `found` weights as a function of the inputs that has the right derivatives."""
     live, multipliers, met, distance, leniency = inputs
     xp, fixed = namespace(found), detach(live)
     optimum = _Optimum(live, fixed, found, detach(multipliers), met, distance, leniency)
@@ -56,7 +59,7 @@ def _nearby(found: Array, inputs: tuple[CalibrationInputs, Array, Array, Distanc
 
 
 def _unbarred(optimum: _Optimum, zero: Array) -> Array:
-    """The weights, were the `zero` targets a little above 0."""
+    """Return the weights as they would be if the `zero` targets were a little above 0."""
     _, fixed, found, multipliers, met, distance, _ = optimum
     xp, given, matrix = namespace(found), _range(fixed), fixed.incidence
     least, steepness = least_entries(matrix), distance.steepness(given)
@@ -73,7 +76,7 @@ def _unbarred(optimum: _Optimum, zero: Array) -> Array:
 
 
 def _weights(shift: Array, optimum: _Optimum) -> Array:
-    """For multipliers shifted from the solution's, written so that large terms cancel exactly."""
+    """Return the weights after a `shift` of the multipliers, so that large terms cancel exactly."""
     live, fixed, found, multipliers, met, distance, _ = optimum
     xp = namespace(found)
     change = entrywise(xp.subtract, live.incidence, fixed.incidence)
@@ -94,7 +97,7 @@ def _misses(shift: Array, optimum: _Optimum) -> Array:
 
 
 def _give(given: CalibrationInputs, shift: Array, optimum: _Optimum) -> tuple[Array, Array]:
-    """`give_way` in the caller's units, although a penalty is measured in typical records."""
+    """Do `give_way` in the caller's units, although a penalty is measured in typical records."""
     xp, multipliers = namespace(shift), optimum.multipliers + shift
     give, slope = give_way(given.targets, None, given.variances, None, multipliers)
     if optimum.leniency is None:
@@ -107,6 +110,7 @@ def _give(given: CalibrationInputs, shift: Array, optimum: _Optimum) -> tuple[Ar
 
 
 def _solve(right_side: Array, shift: Array, optimum: _Optimum) -> Array:
+    """Solve the Jacobian of `_misses` for a right-hand side."""
     _, fixed, found, _, met, distance, _ = optimum
     xp, given = namespace(found), _range(fixed)
     slopes = given.inside(found, distance.slope(given, found))

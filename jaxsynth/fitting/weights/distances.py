@@ -26,7 +26,7 @@ class Range(NamedTuple):
         return weights if self.upper is None else xp.minimum(weights, self.upper)
 
     def inside(self, weights: Array, values: Array) -> Array:
-        """The values, or 0 where a weight is at a bound."""
+        """Return the values, with 0 where a weight is at a bound."""
         xp = namespace(weights)
         for bound in self.lower, self.upper:
             values = values if bound is None else xp.where(weights == bound, 0.0, values)
@@ -34,6 +34,8 @@ class Range(NamedTuple):
 
 
 class Distance(Protocol):
+    """A distance, given by the function F from a record's linear predictor u to its weight."""
+
     signed: ClassVar[bool]
     """Whether a weight with no lower bound may be negative."""
     scales: ClassVar[bool]
@@ -57,7 +59,7 @@ class Distance(Protocol):
         """The inverse of F: the distance's gradient."""
 
     def nearby(self, live: Range, fixed: Range, weights: Array, u: Array) -> Array:
-        """The `weights` of the range `fixed`, with their derivatives in `live` and in u."""
+        """Return the `weights`, found under `fixed`, with their derivatives in `live` and u."""
 
 
 @static

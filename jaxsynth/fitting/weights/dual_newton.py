@@ -10,16 +10,16 @@ from jaxsynth.fitting.weights.problem import CalibrationProblem, WeightSolution
 Tree = TypeVar("Tree")
 
 _PATIENCE, _GAIN = 4, 0.8
-"""A problem is given up after so many steps that leave over this share of its best residual."""
+"""A problem is given up after `_PATIENCE` steps that leave over `_GAIN` of its best residual."""
 _MOST_STEPS = 50
 _QUICK = 0.4
-"""A costly Hessian serves for as long as each step leaves less than this share of the residual."""
+"""A costly Hessian is reused while each step leaves less than this share of the residual."""
 _OUT_OF_SCALE = 0.3
-"""Where the weights must grow or shrink by more than this logarithm, the first step only scales."""
+"""If the weights must grow or shrink by more than this logarithm, the first step only scales."""
 
 
 class Pilot(NamedTuple):
-    """The solution of one problem that others are like, and the solver of its Hessian."""
+    """The solution of one problem that others resemble, and the solver of its Hessian."""
 
     solution: WeightSolution
     solve: Solver
@@ -80,7 +80,8 @@ def follow_pilot(
 ) -> WeightSolution:
     """Start from the pilot's multipliers and step by its Hessian, for as long as that is quick.
 
-    Replicates of one sample are solved so. A problem that is not, starts again from nothing.
+    This is how the replicates of one sample are solved. A problem for which it gains little starts
+    again from zero.
     """
     xp, steps = namespace(problem.targets), _Steps(incidence, problem, tol, max_iter)
     useful = active & pilot.solution.optimal
@@ -98,6 +99,8 @@ def follow_pilot(
 
 
 class _Steps:
+    """The steps of Newton's method for one batch of problems."""
+
     def __init__(
         self, incidence: Incidence, problem: CalibrationProblem, tol: float, max_iter: int
     ) -> None:
@@ -134,7 +137,7 @@ class _Steps:
         )
 
     def afresh(self, state: _State) -> _State:
-        """A step by the Hessian where the problems stand, and more by that one if it is costly."""
+        """Take a step with a new Hessian and, if that is costly to form, more steps with it."""
         xp, problem = self.xp, self.problem
         free = self.distance.weights(self.range, state.position)
         # Newton's steps would scale the weights by one factor of e at a time.
@@ -152,7 +155,7 @@ class _Steps:
         return self.while_quick(state, solve, together=True) if self.incidence.is_costly else state
 
     def while_quick(self, state: _State, solve: Solver, together: bool) -> _State:
-        """Steps by an old Hessian. They stop for all `together`, or for each problem by itself."""
+        """Step with an old Hessian while that is quick. With `together`, all stop at once."""
         xp, problem = self.xp, self.problem
 
         def proceed(state: _State) -> Array:
@@ -171,6 +174,7 @@ class _Steps:
         return while_loop(proceed, step, state)
 
     def _step(self, state: _State, direction: Array, whole: Array) -> _State:
+        """Step along `direction`, shortened to a safe length unless it is to be `whole`."""
         xp, linear_predictor = self.xp, self._linear_predictor(direction)
         # Since log F' changes by at most the rise, this length is sure to lower the dual objective.
         rise = self.distance.steepness(self.range) * (
@@ -208,6 +212,6 @@ class _Steps:
 
 
 def _chosen(which: Array, new: Tree, old: Tree) -> Tree:
-    """Each problem's part of one tuple of arrays, or of the other."""
+    """Take each problem's rows from `new` where `which` is true, and otherwise from `old`."""
     xp = namespace(which)
     return tree_map(lambda a, b: xp.where(which[:, None] if a.ndim > 1 else which, a, b), new, old)

@@ -28,7 +28,7 @@ MOST_FACTORISED = 4_096
 """With more controls than this, a sparse Hessian is never formed."""
 STEP_ACCURACY, MOST_PRODUCTS = 1e-6, 2_000
 _FEWEST_CELLS, _FULLEST = 2**19, 1 / 12
-"""A NumPy matrix of so many cells, of which at most this share is filled, is made sparse."""
+"""A NumPy matrix of this many cells, of which at most this share is filled, is made sparse."""
 
 
 class Incidence(Protocol):
@@ -59,7 +59,7 @@ class Incidence(Protocol):
 
 
 def incidence_of(matrix: Matrix, problems: int) -> Incidence:
-    """The form for so many problems."""
+    """Return the cheapest form of the incidence for this many problems."""
     if not isinstance(matrix, Sparse):
         return _Factorised(matrix, _dense_hessians(matrix, problems))
     if matrix.shape[1] > MOST_FACTORISED:
@@ -68,9 +68,10 @@ def incidence_of(matrix: Matrix, problems: int) -> Incidence:
 
 
 def sparse_if_mostly_zeros(matrix: Matrix) -> Matrix:
-    """A large NumPy matrix as a sparse one, if it is mostly zeros.
+    """Convert a large NumPy matrix to a sparse one, if it is mostly zeros.
 
-    Other libraries' stay as they are: a pattern would have to be compiled for, or has gradients.
+    Other libraries' arrays stay as they are, since they would have to be compiled for their pattern
+    of zeros, or may have gradients.
     """
     if not isinstance(matrix, np.ndarray) or matrix.size < _FEWEST_CELLS:
         return matrix
@@ -92,7 +93,7 @@ class _Hessians(NamedTuple):
 
 
 def _dense_hessians(matrix: Array, problems: int) -> _Hessians:
-    """For many problems, the products of columns turn all their Hessians into one product."""
+    """Return how to form Hessians. For many problems, all are one product with column pairs."""
     xp, (records, controls) = namespace(matrix), matrix.shape
     if problems < _MANY_PROBLEMS or records * controls**2 // 2 > MOST_PAIRS:
         return _Hessians(lambda c: matmul(c[:, None, :] * matrix.T, matrix), records * controls)
@@ -112,6 +113,7 @@ def _dense_hessians(matrix: Array, problems: int) -> _Hessians:
 
 
 def _sparse_hessians(matrix: Sparse, problems: int) -> _Hessians:
+    """Return how to form Hessians, by the method that suits the backend and the rows."""
     records, controls = matrix.shape
     if matrix.starts is None:
         prepared = Gram.of(matrix)
@@ -126,7 +128,7 @@ def _sparse_hessians(matrix: Sparse, problems: int) -> _Hessians:
 
 
 class _Factorised(NamedTuple):
-    """Each Hessian is formed, as a dense matrix."""
+    """An `Incidence` that forms each Hessian as a dense matrix, and factorises it."""
 
     matrix: Matrix
     hessians: _Hessians
@@ -157,7 +159,7 @@ class _Factorised(NamedTuple):
 
 
 class _Iterative(NamedTuple):
-    """The Hessian is only multiplied by, in conjugate gradients."""
+    """An `Incidence` that never forms the Hessian, and solves by conjugate gradients."""
 
     matrix: Sparse
     squares: Sparse
@@ -181,7 +183,7 @@ class _Iterative(NamedTuple):
         return lambda b: conjugate_gradients(times, b, sizes, STEP_ACCURACY, MOST_PRODUCTS)[0]
 
     def nearest(self, curvature: Array, diagonal: Array, side: Array) -> Array:
-        """The first solution is the part of b that H can produce. NaN if either is not found."""
+        """Solve twice, first for the part of b that H can produce. NaN if either solve fails."""
         xp, (times, sizes) = namespace(side), self._system(curvature, diagonal)
         eps = float(xp.finfo(side.dtype).eps)
         limits = eps**0.8, 10 * MOST_PRODUCTS
@@ -190,7 +192,7 @@ class _Iterative(NamedTuple):
         return xp.where(xp.maximum(first, second) <= eps**0.4, found, xp.nan)
 
     def _system(self, curvature: Array, diagonal: Array) -> tuple[Solver, Array]:
-        """The product with H, and its diagonal, in which 0 marks an unknown that stays 0."""
+        """Return the product with H, and its diagonal, where 0 marks an unknown that stays 0."""
         xp = namespace(curvature)
         kept = xp.isfinite(diagonal)
         diagonal = xp.where(kept, diagonal, 0.0)

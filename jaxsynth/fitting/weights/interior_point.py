@@ -18,9 +18,9 @@ from jaxsynth.fitting.weights.incidence import Incidence
 from jaxsynth.fitting.weights.problem import CalibrationProblem, WeightSolution
 
 _MOST_OUTBIDDING = 1e3
-"""The costs rise, by up to this factor, above the multipliers that a soft control may bring."""
+"""The costs of misses rise by up to this factor, to stay above a soft control's multipliers."""
 _MOST_NOISE = 1e-2
-"""A penalty's multipliers can be so large that float32 leaves the weights to chance."""
+"""A cap on the noise tolerated, as a penalty's multipliers can swamp the weights in float32."""
 
 
 class _Pair(NamedTuple):
@@ -33,7 +33,7 @@ class _Pair(NamedTuple):
 class _Point(NamedTuple):
     multipliers: Array
     pairs: tuple[_Pair, ...]
-    """For short, over, w − lower and, if there is an upper bound, upper − w."""
+    """The pairs of short, over, w − lower and, if there is an upper bound, upper − w."""
     loose: Array | None
     """The weights, where they have no lower bound and may be negative."""
 
@@ -102,7 +102,7 @@ def interior_point(
         return sum(total(xp.where(on, pair.slack * pair.price, 0.0)) for on, pair in products)
 
     def reach(point: _Point, change: _Point) -> Array:
-        """The longest step, up to 1, that keeps slacks and prices well above zero."""
+        """Return the longest step, up to 1, that keeps slacks and prices above zero."""
         fall = xp.ones_like(scale) * 0.99
         for pair, moved in zip(point.pairs, change.pairs, strict=True):
             worst = xp.maximum(-moved.slack / pair.slack, -moved.price / pair.price)
@@ -149,8 +149,10 @@ def interior_point(
         solve = incidence.solver(curvature, xp.where(counted, give, xp.inf))
 
         def solve_from(near: Array, right_side: Array) -> Array:
-            """Where controls contradict each other slightly, the multipliers have far to go, and
-            float32's ridge brakes them. Solving for a correction to `near` lets them gather speed.
+            """Solve the Newton system; in float32, as a correction to the guess `near`.
+
+            Where controls contradict each other slightly, the multipliers have far to go, and
+            float32's ridge shortens their steps. Correcting a guess lets the steps grow.
             """
             if double:
                 return solve(right_side)
@@ -158,7 +160,7 @@ def interior_point(
             return near + solve(xp.where(counted, right_side - reached, 0.0))
 
         def newton(aims: list[Array], near: Array) -> _Point:
-            """The step that would change each product of slack and price by its aim."""
+            """Return the step that would change each product of slack and price by its aim."""
             with_aims = zip(bounds, aims[2:], strict=True)
             force = (
                 sum(xp.where(on, s * aim / w.slack, 0.0) for (s, on, w), aim in with_aims) - slope

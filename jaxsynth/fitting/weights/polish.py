@@ -1,4 +1,4 @@
-"""The last few people, whom a tolerance that is a share of a large total would let go missing."""
+"""Remove misses of a few people, which a tolerance relative to a large total would allow."""
 
 from typing import NamedTuple
 
@@ -30,9 +30,9 @@ def _misses(
     solution: WeightSolution,
     tol: float,
 ) -> tuple[Array, Array]:
-    """Each control's miss in the caller's units, and that as a multiple of what is allowed.
+    """Return each control's miss in the caller's units, and as a multiple of what is allowed.
 
-    The person of a control that adds up an amount, such as income, is a typical record.
+    For a control that adds up an amount, such as income, a typical record counts as one person.
     """
     xp = namespace(targets)
     total = xp.sum(xp.abs(solution.weights), axis=-1, keepdims=True)
@@ -53,7 +53,7 @@ def missing_people(
     solution: WeightSolution,
     tol: float,
 ) -> Array:
-    """Which exact controls miss more than is allowed, in problems that are within `tol`."""
+    """Return which exact controls miss more than is allowed, in problems that are within `tol`."""
     xp = namespace(targets)
     # In most problems, the default tolerance is itself far less than a person.
     total = xp.sum(xp.abs(solution.weights), axis=-1)
@@ -91,7 +91,7 @@ def polish(
         weights, multipliers, iterations, optimal = state.solution
         free = problem.range.inside(weights, problem.distance.slope(problem.range, weights))
         direction = incidence.solver(free, problem.diagonal(multipliers))(state.miss / units)
-        # A factor this near to 1 would lose the digits that matter.
+        # Add the growth rather than multiply by 1 + growth, which would lose its digits.
         growth = xp.expm1(xp.clip(incidence.spread(direction), max=1.0))
         moved = problem.range.clip(weights + free * growth)
         taken = xp.astype(state.running, iterations.dtype)

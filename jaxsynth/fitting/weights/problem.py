@@ -27,7 +27,7 @@ class CalibrationProblem(NamedTuple):
 
     @property
     def exact(self) -> Array:
-        """The controls that are to be met to the letter."""
+        """The controls that must be met exactly: those with no variance and no penalty."""
         exact = self.importance > 0
         for softness in self.variances, self.leniency:
             exact = exact if softness is None else exact & (softness == 0)
@@ -37,7 +37,7 @@ class CalibrationProblem(NamedTuple):
         return give_way(self.targets, self.unsigned, self.variances, self.leniency, multipliers)
 
     def tangent(self, multipliers: Array, achieved: Array) -> tuple[Array, Array]:
-        """`give`, along its tangent at the point where each penalty allows what is `achieved`.
+        """Return `give`, linearised at the point where each penalty allows what is `achieved`.
 
         Newton's steps by the tangent at the multipliers themselves would overshoot exponentially.
         """
@@ -52,16 +52,16 @@ class CalibrationProblem(NamedTuple):
         return give + slope * (multipliers - at), slope
 
     def diagonal(self, multipliers: Array) -> Array:
-        """What the controls add to the Hessian of the multipliers."""
+        """Return what the controls add to the diagonal of the multipliers' Hessian."""
         xp = namespace(self.targets)
         return xp.where(self.importance > 0, self.give(multipliers)[1], xp.inf)
 
     def aims(self, multipliers: Array) -> Array:
-        """The totals at the optimum."""
+        """Return the totals to aim at: the targets, less what they give way by."""
         return self.targets - self.give(multipliers)[0]
 
     def residual(self, weights: Array, achieved: Array, multipliers: Array) -> Array:
-        """The largest miss over the total weight, or over itself if that is zero."""
+        """Return the largest miss over the total weight, or over itself if that weight is zero."""
         xp = namespace(weights)
         misses = xp.abs(achieved - self.aims(multipliers))
         miss = xp.max(xp.where(self.importance > 0, misses, 0.0), axis=-1)
@@ -69,7 +69,7 @@ class CalibrationProblem(NamedTuple):
         return divide_or_zero(miss, xp.where(total > 0, total, miss))
 
     def growth(self, achieved: Array) -> Array:
-        """Roughly the factor by which all weights must grow, or 1 where nothing tells."""
+        """Estimate the factor by which all weights must grow, or return 1 if no control says."""
         xp = namespace(achieved)
         telling = self.unsigned & (self.importance > 0) & (achieved > 0)
         have, want = (
@@ -82,7 +82,7 @@ class CalibrationProblem(NamedTuple):
 def give_way(
     targets: Array, unsigned: Array, variances: Array, leniency: Array, multipliers: Array
 ) -> tuple[Array, Array]:
-    """As `Controls.give`, where `variances` and `leniency` may be `None`."""
+    """Do as `Controls.give`, where `variances` and `leniency` may be `None`."""
     none = namespace(targets).zeros_like(targets)
     if leniency is None:
         return (0, none) if variances is None else (variances * multipliers, variances)

@@ -27,7 +27,7 @@ from jaxsynth.fitting.weights.distances import Distance
 def with_tables_scaled(
     given: CalibrationInputs, distance: Distance, tol: float
 ) -> tuple[CalibrationInputs, Array]:
-    """The controls with their tables scaled and the total added last, and where any was moved.
+    """Scale the tables and append a control for the total. Also returns which problems changed.
 
     The total comes before all else, or is switched off where there is none. Problems that are not
     valid stay so.
@@ -71,14 +71,14 @@ def with_tables_scaled(
 
 
 def leniency(importance: Array, clashing: Array) -> Array:
-    """In the problems that are `clashing`, all controls give way but those of importance `inf`."""
+    """Return each control's 1/γ. In `clashing` problems, all of finite importance give way."""
     xp = namespace(importance)
     lenient = clashing[:, None] & (importance < xp.inf)
     return leniency_of(relative_importance(xp.where(lenient, importance, 0.0)))
 
 
 def _tables(given: CalibrationInputs, distance: Distance) -> tuple[Array, Array, Array]:
-    """The last three fields of `LevelTables`, which do not depend on the targets."""
+    """Return the last three fields of `LevelTables`, which do not depend on the targets."""
     xp, matrix = namespace(given.targets), given.finite_incidence()
     weights = full((matrix.shape[0],), 1, given.targets) if given.weights is None else given.weights
     if given.lower is not None:
@@ -100,7 +100,7 @@ def _tables(given: CalibrationInputs, distance: Distance) -> tuple[Array, Array,
 
 
 def _total(tables: LevelTables, targets: Array, importance: Array) -> tuple[Array, Array]:
-    """Whether some exact table counts every record, and the sum of the one that ranks first.
+    """Return whether an exact table counts every record, and the sum of the first-ranked one.
 
     A table ranks as its least important cell, and among equals the earlier comes first.
     """

@@ -16,13 +16,13 @@ from jaxsynth.fitting.zones.nested import Weights
 
 _FEWEST_KINDS = 2_000
 _SPARSEST = 32
-"""The table of pairs may have this many cells for each kind."""
+"""The table of pairs may have at most this many cells for each kind."""
 _LOST = 400.0
 """Past this logarithm of a zone's common factor, weights that matter have underflowed."""
 
 
 class Halves(NamedTuple):
-    """The left half has the first controls, and the right the others."""
+    """The kinds as pairs of half-kinds. The left has the first controls, and the right the rest."""
 
     entries: tuple[Array, Array]
     """For each half, (half-kinds, its controls)."""
@@ -30,7 +30,10 @@ class Halves(NamedTuple):
 
 
 def find_halves(incidence: np.ndarray, kinds: int) -> Halves | None:
-    """The split of the controls into the fewest half-kinds, if it pays for zones of so many."""
+    """Split the controls into the fewest half-kinds, or return `None` if that does not pay.
+
+    `kinds` is the number of kinds that serve a zone.
+    """
     if kinds < _FEWEST_KINDS or incidence.shape[1] < 2:
         return None
     lefts, rights = _distinct(incidence)[:-1], _distinct(incidence[:, ::-1])[-2::-1]
@@ -44,7 +47,7 @@ def find_halves(incidence: np.ndarray, kinds: int) -> Halves | None:
 
 
 def _distinct(incidence: np.ndarray) -> list[np.ndarray]:
-    """Numbers for the distinct rows of the first column, of the first two, and so on."""
+    """Number the distinct rows of the first column, of the first two columns, and so on."""
     order = np.lexsort(incidence.T[::-1])
     changes = np.logical_or.accumulate(np.diff(incidence[order], axis=0) != 0, axis=1)
     codes = np.zeros(incidence.shape[::-1], np.int32)
@@ -53,7 +56,7 @@ def _distinct(incidence: np.ndarray) -> list[np.ndarray]:
 
 
 class Halved(NamedTuple):
-    """The `Form` for one level of zones in one area, with no bounds and no shared control."""
+    """The `ZoneIncidence` for one level of zones in one area, with no bounds or shared control."""
 
     halves: Halves
     start_of_kind: Array
@@ -96,6 +99,7 @@ class Halved(NamedTuple):
         return [xp.concat(rows, axis=1), xp.zeros((1, 0, 0))]
 
     def _factors(self, multipliers: Sequence[Array]) -> tuple[Array, Array]:
+        """Return each zone's factors of the left and right half-kinds, or NaN past `_LOST`."""
         xp, (left, right) = namespace(self.start), self.halves.entries
         cut = left.shape[1]
         logits = matmul(multipliers[0][:, :cut], left.T), matmul(multipliers[0][:, cut:], right.T)
@@ -105,5 +109,5 @@ class Halved(NamedTuple):
         return xp.exp(logits[0] - peaks[0] + common), xp.exp(logits[1] - peaks[1])
 
     def _sums(self, left: Array, right: Array) -> tuple[Array, Array]:
-        """The weight of each half-kind in each zone."""
+        """Return the weight of each half-kind in each zone."""
         return left * matmul(right, self.start.T), right * matmul(left, self.start)

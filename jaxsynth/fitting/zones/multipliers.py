@@ -1,9 +1,9 @@
 """The nearest entropy weights of many linked zones, found from their multipliers alone.
 
-The weights are w⁰·exp(Aλ), and are never stored. λ maximises targets·λ − Σw within a box whose
-sides are the costs of a miss: the dual of least Σ cost·|miss| plus relative entropy. The costs are
-so high that the misses are settled first, and a multiplier is at a side just where its control is
-missed. A control may also give way inside the box, under a penalty: see `Controls.give`.
+The weights are w⁰·exp(Aλ), and are never stored. λ maximises targets·λ − Σw within a box, |λ| ≤ the
+cost of a miss. That is the dual of minimising Σ cost·|miss| plus relative entropy. The costs are so
+high that the misses are settled first, and a multiplier is at a side of the box exactly where its
+control is missed. A control may also give way inside the box, under a penalty: see `Controls.give`.
 
 Vectors here have an entry for each control of each zone, on NumPy or JAX.
 """
@@ -23,6 +23,7 @@ from jaxsynth.fitting.zones.nested import RIDGE
 
 BARRED = -1e9
 """The multiplier of a zero target, which leaves no weight on the records that add to it."""
+# A multiplier this near to a side of the box counts as being at it.
 AT_SIDE = 1e-5
 
 _TOL = 1e-10
@@ -31,7 +32,7 @@ _OFFSET = 0.5
 """Added to a target under a proportional penalty, so that one of zero can give way too."""
 MOST_STEPS = 500
 _LONGEST = 1e4
-"""Controls that contradict each other would have a Newton step of almost any length."""
+"""The longest Newton step. Controls that contradict each other would allow almost any length."""
 _SHORTENINGS, _SHORTER = 30, 0.3
 _NOISE = 1e-15
 _TO_SIDE = 0.99
@@ -54,7 +55,7 @@ class System(Protocol):
         """Whether the weights have bounds."""
 
     def softened(self, softness: Array) -> "System":
-        """With the corners at the weights' bounds rounded off by so much in each problem."""
+        """Return it with the corners at the weights' bounds rounded, by problem."""
 
     def totals(self, multipliers: Array, active: Array) -> Array: ...
 
@@ -66,7 +67,7 @@ class System(Protocol):
 
 
 def solve_unformed(times: Callable[[Array], Array], diagonal: Array, equations: Array) -> Array:
-    """As `System.solve`, by conjugate gradients, for a Hessian that is only multiplied by."""
+    """Do `System.solve` by conjugate gradients, given only products with the Hessian."""
     xp, (more, side, guess) = namespace(diagonal), equations
     kept, ridge = xp.isfinite(more) & (diagonal + more > 0), RIDGE * diagonal
     more = xp.where(kept, more + ridge, 0.0)
@@ -100,7 +101,7 @@ class Controls:
     """What missing the least important control by one record costs, in nats."""
 
     def give(self, multipliers: Array) -> tuple[Array, Array]:
-        """How far each control falls short of its target at these multipliers, and the slope.
+        """Return how far each control falls short of its target, and the slope of that in λ.
 
         An estimate gives way by variance·λ. Under a proportional penalty the total is
         target·exp(−λ/γ) or, if it may be negative, on the tangent of that.
@@ -112,26 +113,27 @@ class Controls:
         return give, self.variances + size * self.leniency * (1 + growth)
 
     def sums(self, values: Array) -> Array:
+        """Add up a value of each control by problem."""
         if self.problems == 1:
             return namespace(values).sum(values)[None]
         return segment_sum(values, self.problem, self.problems)
 
     def largest(self, values: Array) -> Array:
-        """In each problem, of values that are not negative."""
+        """Return the largest value in each problem. The values must not be negative."""
         if self.problems == 1:
             return namespace(values).max(values)[None]
         return -segment_min(-values, self.problem, self.problems, 0.0)
 
     def each(self, by_problem: Array) -> Array:
-        """A problem's value for each of its controls."""
+        """Give each control the value of its problem."""
         return by_problem if self.problems == 1 else take_rows(by_problem, self.problem)
 
     def noise(self, multipliers: Array) -> Array:
-        """Large multipliers cancel in Aλ, which limits how well the weights can be known."""
+        """Return each problem's rounding noise, which grows as large multipliers cancel in Aλ."""
         return self.largest(_NOISE * abs(multipliers) * (multipliers > BARRED))
 
     def within_tolerance(self, misses: Array, noise: Array) -> Array:
-        """Each problem's largest miss, over what is allowed."""
+        """Return each problem's largest miss, as a multiple of what is allowed."""
         return self.largest(abs(misses) / self.size) / (_TOL + noise)
 
 
@@ -165,10 +167,11 @@ def newton(
     refine: Refine | None = None,
     most_steps: int = MOST_STEPS,
 ) -> Solved:
-    """The quick way, where `start` is already at the sides that it must be at, or near enough.
+    """Solve by Newton's method, which is quick if `start` is at the right sides of the box.
 
-    From zero, that is wherever the controls can be met or have a penalty. A problem is given up
-    after `patience` steps without a gain. Each point that it tries is first improved by `refine`.
+    It may also be just near enough to them. From zero, that holds wherever the controls can be met
+    or have a penalty. A problem is given up after `patience` steps without a gain. Each point that
+    it tries is first improved by `refine`.
     """
     xp, side = namespace(start), controls.cost * controls.importance
     top = xp.where(controls.at_most, 0.0, side)
@@ -176,7 +179,7 @@ def newton(
     top = xp.where(at_top | controls.at_most, top, xp.inf)
     bottom = xp.where(at_bottom, -side, BARRED)
 
-    # Each trip takes the last trip's step and finds the next, so each kernel is compiled once.
+    # Each iteration takes the last one's step and finds the next, so each kernel is compiled once.
     def advance(old: _Newton) -> _Newton:
         line = old.multipliers, old.totals, old.step, old.slope, xp.where(old.active, 1.0, 0.0)
         length, multipliers, totals = _line_search(system, controls, *line, refine)
@@ -224,11 +227,12 @@ class _Point(NamedTuple):
 
 
 def follow_path(system: System, controls: Controls, active: Array) -> Solved:
-    """The sure way: a primal-dual interior point method, in a box that grows from small to full.
+    """Solve by a primal-dual interior point method, in a box that grows from small to full.
 
-    In a small box the weights change smoothly, and which controls give way is settled there. After
-    that the multipliers grow in proportion to the box, which Newton's steps foresee exactly. Each
-    step is as bold as the last one was successful.
+    It is slower than `newton`, but needs no good start. In a small box the weights change smoothly,
+    and which controls give way is settled there. After that the multipliers grow in proportion to
+    the box, which Newton's steps predict exactly. The longer the last step was, the further the
+    next one aims.
     """
     xp, each, counted = namespace(active), controls.each, controls.importance > 0
     importance = xp.where(counted, controls.importance, 1.0)
@@ -291,7 +295,7 @@ def _towards(
     cost: Array,
     aim: Array,
 ) -> tuple[_Point, Array]:
-    """Newton's step to where the box has this `cost`, and each room times its miss is `aim`.
+    """Return Newton's step to where the box has this `cost`, and each room × miss is `aim`.
 
     Also returns how much the slope of Σw should rise along it.
     """
@@ -350,7 +354,7 @@ def _line_search(
 
 
 def _totals(system: System, controls: Controls, multipliers: Array, active: Array) -> Array:
-    """What the weights add up to, and what the penalties make up for."""
+    """Return the weights' totals plus what the controls give way by, to compare with targets."""
     return system.totals(multipliers, active) + controls.give(multipliers)[0]
 
 

@@ -24,7 +24,7 @@ from jaxsynth.fitting.zones.products import Products
 NEVER = -1e30
 """The logarithm of no weight. Being finite, it can be subtracted from itself."""
 _MOST = 300.0
-"""The logarithm of a weight that only a step too long can reach."""
+"""The cap on the logarithm of a weight, which only a step that is too long can reach."""
 RIDGE = 2e-12
 """The share of its diagonal that is added to a Hessian."""
 
@@ -40,7 +40,7 @@ class Weights(NamedTuple):
     """Each kind's weight in all the zones together."""
 
     def of_zones(self, zones: Array, parents: Sequence[Array], coarser: Sequence[Array]) -> Array:
-        """Some finest zones' weights of the classes of the level that `coarser` goes up to."""
+        """Return some finest zones' weights of the classes of the level that `coarser` reaches."""
         weights = take_rows(self.finest, zones)
         for shares, parent, below in zip(self.shares, parents, coarser, strict=False):
             zones = take_rows(parent, zones)
@@ -49,7 +49,7 @@ class Weights(NamedTuple):
 
 
 class ZoneIncidence(Protocol):
-    """An incidence whose structure makes a batch of zones cheap to weigh.
+    """An incidence whose structure makes the weights of a batch of zones cheap to compute.
 
     Multipliers and totals are (zones, controls) for each level from the finest. The last level has
     one zone: its controls are those that the batch shares with other batches.
@@ -71,7 +71,7 @@ class SparseSums(NamedTuple):
     """Sparse matrices that add up a level's dense entries quickly, where most of those are 0."""
 
     pairs: Sparse
-    """Their `pair_products`."""
+    """The `pair_products` of the level's entries."""
     by_class: Sparse
     """(classes, controls × classes below): each entry, in the column of its class below."""
 
@@ -87,7 +87,7 @@ class Nested(NamedTuple):
     area: Array
     """The area of each class of the first level."""
     bounds: tuple[Array, Array] | None
-    """Like `log_start`, the least and the most. Then every class is one kind."""
+    """The lower and upper bounds of `log_start`. With bounds, every class is one kind."""
     capped: Array
     """Kinds whose total weight is a further control of the last level."""
     parents: tuple[Array, ...]
@@ -97,9 +97,9 @@ class Nested(NamedTuple):
     softness: Array | None
     """For each finest zone, how far the corners at the bounds are rounded off, if at all."""
     moments: tuple[SparseSums | None, ...]
-    """For each level."""
+    """For each level, its `SparseSums` if those are cheaper than dense sums."""
     products: Products | None
-    """What makes the Hessian of sparse entries."""
+    """The products from which the Hessian is made, if the entries are sparse."""
 
     def weights(self, multipliers: Sequence[Array]) -> Weights:
         finest, _, shares = self._descend(multipliers)
@@ -141,14 +141,14 @@ class Nested(NamedTuple):
         return rows[::-1]
 
     def _squares(self, weights: Array, level: int) -> Array:
-        """(zones, controls, controls): the weighted products of a level's entries."""
+        """Return (zones, controls, controls): the weighted products of a level's entries."""
         entries, moments = self.entries[level], self.moments[level]
         if moments is None:
             return _products(weights[:, None, :] * entries.T, entries)
         return from_upper(totals(weights, moments.pairs), entries.shape[1])
 
     def _means(self, shares: Array, level: int, above: Array) -> Array:
-        """(zones, controls, classes below): the means of a level's entries, and of those above."""
+        """Return (zones, controls, classes below): the mean entries of a level and those above."""
         xp, entries, moments = namespace(shares), self.entries[level], self.moments[level]
         coarser, count = self.coarser[level - 1], self.entries[level - 1].shape[0]
         if moments is None:
@@ -158,13 +158,13 @@ class Nested(NamedTuple):
         return xp.concat([own, run_sums(shares[:, None, :] * above, coarser, count)], axis=1)
 
     def curvature(self, multipliers: Sequence[Array]) -> tuple[Array, list[Array]]:
-        """For sparse entries: the slopes that `times` takes, and the Hessian's diagonal."""
+        """Return the slopes that `times` takes, and the Hessian's diagonal, for sparse entries."""
         _, slopes, shares = self._descend(multipliers)
         squares = tuple(entrywise(namespace(slopes).square, each) for each in self.entries)
         return slopes, self._replace(entries=squares)._totals(slopes, shares)
 
     def times(self, slopes: Array, vectors: Sequence[Array]) -> list[Array]:
-        """For sparse entries: the Hessian times a vector that is shaped like the multipliers."""
+        """Multiply the Hessian by a vector shaped like the multipliers, for sparse entries."""
         logits = self._shared_logits(vectors[-1])
         for level in reversed(range(len(self.parents))):
             inherited = take_rows(logits, self.parents[level])
@@ -178,7 +178,7 @@ class Nested(NamedTuple):
         return self._added_up(self._ascend(finest, shares))
 
     def _added_up(self, weights: Sequence[Array]) -> list[Array]:
-        """The totals of each level's weights of its classes."""
+        """Return each level's totals, from its weights of its classes."""
         *below, top = map(totals, weights, self.entries)
         return [*below, namespace(top).concat([top, _columns(weights[-1], self.capped)], axis=1)]
 
@@ -191,7 +191,10 @@ class Nested(NamedTuple):
         return logits
 
     def _descend(self, multipliers: Sequence[Array]) -> tuple[Array, Array, list[Array]]:
-        """The finest zones' weights, their derivatives in their logits, and the shares."""
+        """Going down the levels, return the finest weights, their slopes, and the shares.
+
+        The slopes are the weights' derivatives in their logits.
+        """
         xp = namespace(self.log_start)
         logits = self.log_start + self._shared_logits(multipliers[-1])
         shares = []
@@ -212,7 +215,7 @@ class Nested(NamedTuple):
         return finest, finest * slope, shares[::-1]
 
     def _ascend(self, finest: Array, shares: Sequence[Array]) -> list[Array]:
-        """For each level, the weights of its classes in its zones."""
+        """Going up the levels, return each one's weights of its classes in its zones."""
         levels = [finest]
         for share, coarser, parents in zip(shares, self.coarser, self.parents, strict=True):
             pooled = run_sums(levels[-1], parents, len(share), axis=0)
@@ -221,7 +224,7 @@ class Nested(NamedTuple):
 
 
 def logarithm(values: Array) -> Array:
-    """With `NEVER` for that of zero."""
+    """Return the logarithm, with `NEVER` for that of zero."""
     xp = namespace(values)
     return xp.where(values > 0, xp.log(xp.where(values > 0, values, 1.0)), NEVER)
 
@@ -229,7 +232,7 @@ def logarithm(values: Array) -> Array:
 def _soft_clip(
     values: Array, lower: Array, upper: Array, softness: Array | None
 ) -> tuple[Array, Array]:
-    """`clip` and its slope. A soft corner is a hyperbola, like a logarithmic barrier's."""
+    """Return `clip` and its slope. A soft corner is a hyperbola, like a logarithmic barrier's."""
     xp = namespace(values)
     clipped, slope = xp.clip(values, lower, upper), (lower < values) & (values < upper)
     if softness is None:
@@ -247,7 +250,7 @@ def _columns(values: Array, columns: Array) -> Array:
 
 
 def _products(weighted: Array, entries: Array) -> Array:
-    """A stack of matrices times one matrix, as a single product."""
+    """Multiply a stack of matrices by one matrix, as a single product."""
     zones, controls, classes = weighted.shape
     flat = matmul(weighted.reshape(zones * controls, classes), entries)
     return flat.reshape(zones, controls, entries.shape[1])

@@ -11,9 +11,10 @@ from jaxsynth._backend.sparse import Sparse, totals
 
 
 class Products(NamedTuple):
-    """Levels often repeat each other's controls, so only distinct columns are multiplied.
+    """The products of columns from which the Hessians of sparse nested zones are made.
 
-    The finest zones' products are one sparse product, and those above are their sums.
+    Levels often repeat each other's controls, so only distinct columns are multiplied. The finest
+    zones' products are one sparse product, and those above are their sums.
     """
 
     distinct: Sparse
@@ -35,7 +36,7 @@ class Products(NamedTuple):
     def hessian(
         self, slopes: Array, capped: Array, parents: Sequence[Array], zones: Sequence[int]
     ) -> list[Array]:
-        """As `Form.hessian`. `slopes` are (finest zones, kinds); `zones` counts each level's."""
+        """As `ZoneIncidence.hessian`, from (finest zones, kinds) `slopes`. `zones` is by level."""
         xp, width = namespace(slopes), self.distinct.shape[1]
         if self.pairs is None:
             products = gram(self.distinct, slopes)
