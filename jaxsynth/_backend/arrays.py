@@ -53,7 +53,7 @@ def namespace(array: Array) -> Namespace:
 
 
 def device(array: Array) -> Any:
-    """Where to create arrays that will meet this one. JAX places them by itself."""
+    """Return the device on which to create arrays for use with this one, or `None` on JAX."""
     return None if is_jax(array) else compat.device(array)
 
 
@@ -68,24 +68,24 @@ def index_dtype(like: Array, size: int) -> DType:
 
 
 def full(shape: tuple[int, ...], value: float, like: Array, dtype: DType = None) -> Array:
-    """A constant array beside `like`, and of its dtype unless another is given."""
+    """Make a constant array in the library, device and (by default) dtype of `like`."""
     dtype = like.dtype if dtype is None else dtype
     return namespace(like).full(shape, value, dtype=dtype, device=device(like))
 
 
 def arange(stop: int, like: Array) -> Array:
-    """The indices 0 to `stop` - 1, beside `like`."""
+    """Make the indices 0 to `stop` - 1, in the library and on the device of `like`."""
     return namespace(like).arange(stop, dtype=integer_dtype(like), device=device(like))
 
 
 def constant(values: ArrayLike, like: Array, dtype: DType = None) -> Array:
-    """Host values as an array beside `like`, and of its dtype unless another is given."""
+    """Convert host values to the library, device and (by default) dtype of `like`."""
     dtype = like.dtype if dtype is None else dtype
     return namespace(like).asarray(np.array(values), dtype=dtype, device=device(like))
 
 
 def to_numpy(array: Array) -> Array:
-    """The values of a concrete array on the host, for messages and host-only functions."""
+    """Return a concrete array as NumPy's, for messages and host-only functions."""
     if is_torch(array):
         return array.detach().cpu().numpy()
     return np.from_dlpack(array) if _is_foreign(array) and not is_jax(array) else np.asarray(array)
@@ -98,7 +98,10 @@ def default_tolerance(xp: Namespace, dtype: DType) -> float:
 
 @dataclass(frozen=True)
 class Backend:
-    """The library, floating dtype and device that one call works in."""
+    """The library, floating dtype and device that one call works in.
+
+    A *visible* value, here and elsewhere, is one that no JAX transform is tracing.
+    """
 
     xp: Namespace
     dtype: DType
@@ -211,7 +214,7 @@ def _is_foreign(value: object) -> bool:
 
 
 def _foreign_arrays(value: object) -> list[Array]:
-    """The value if it is another library's array, or such arrays in a short list like [t, 1]."""
+    """Return the arrays of other libraries in a value, which may be a short list like [t, 1]."""
     if isinstance(value, list | tuple) and len(value) <= _SHORT_LIST:
         return [array for item in value for array in _foreign_arrays(item)]
     return [value] if _is_foreign(value) else []
@@ -229,7 +232,7 @@ def _float_bits(arrays: list[Array]) -> int:
 
 
 def _as_real(value: ArrayLike, name: str) -> Array:
-    """An array of real numbers: the caller's own, or a NumPy one made from lists or scalars."""
+    """Return another library's array as it is, or else convert to NumPy. It must be real."""
     if _is_foreign(value):
         if namespace(value).isdtype(value.dtype, "complex floating"):
             raise InputError(f"{name} must hold real numbers, not {value.dtype}")

@@ -25,7 +25,7 @@ def restore_batch(outputs: Outputs, batch: tuple[int, ...]) -> Outputs:
 
 
 def block_size(problems: int, width: int, like: Array) -> int:
-    """How many problems of `width` values to solve together: a cache's worth, or a GPU's."""
+    """Return how many problems of `width` values to solve together, to fill a cache or a GPU."""
     if not problems:
         return 0
     most = (max(1, values // width) for values in (2**15, 2**23))

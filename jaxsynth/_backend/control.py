@@ -86,7 +86,7 @@ def scan(
 
 
 def one_at_a_time(function: Callable[..., R], *arguments: Any) -> R:
-    """`function(*arguments)`, which a CPU runs under `vmap` for one member after another.
+    """Call `function(*arguments)`. Under `vmap`, a CPU runs it for one member after another.
 
     Otherwise all members wait for the slowest in each loop. It has no derivatives.
     """
@@ -104,7 +104,7 @@ def cond(condition: Array, if_true: Callable[[], R], if_false: Callable[[], R]) 
 
 
 def switch(index: Array, makers: Sequence[Callable[[], Array]]) -> Array:
-    """`makers[index]()`, or the last one's. JAX makes all, so they should be cheap and fusible."""
+    """Call `makers[index]`, or the last. JAX calls them all, so they should be cheap to fuse."""
     if not is_jax(index):
         return makers[min(int(index), len(makers) - 1)]()
     chosen = makers[-1]()
@@ -145,9 +145,10 @@ def _on_jax(tree: Any) -> bool:
 
 
 def _varying_like(step: Callable[[State], State], state: State) -> State:
-    """Inside `shard_map`, a loop must start with a state that varies by device as its next does.
+    """Return the state with the types that a loop's `step` gives it, inside `shard_map`.
 
-    Selecting the old value over the new changes only its type; the compiler drops the work.
+    There a loop must start with a state that varies by device as its next does. Selecting the old
+    value over the new changes only its type; the compiler drops the work.
     """
     while jax.sharding.get_abstract_mesh().manual_axes:
         promoted = tree_map(lambda old, new: jnp.where(True, old, new), state, step(state))
@@ -158,7 +159,7 @@ def _varying_like(step: Callable[[State], State], state: State) -> State:
 
 
 def if_any(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
-    """`compute()` if any value is `needed`, and else `otherwise`.
+    """Return `compute()` if any value is `needed`, and else `otherwise`.
 
     Under `vmap` it is computed for all members if one needs it, so use only the needed values.
     """
@@ -172,6 +173,7 @@ def if_any(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
 
 @jax.custom_batching.custom_vmap
 def _any_member(needed: Array) -> Array:
+    """Return `any(needed)`. Under `vmap` it is a single value, over all the members."""
     return jnp.any(needed)
 
 
@@ -181,7 +183,7 @@ def _any_member_of_batch(size: int, batched: Any, needed: Array) -> tuple[Array,
 
 
 def materialised(tables: list[Array]) -> list[Array]:
-    """The same arrays, behind a branch, or XLA would compute an entry anew each time it is read."""
+    """Force XLA to store the arrays, by a branch, and not compute an entry at each read."""
     if not is_jax(tables[0]):
         return tables
     return if_any(~jnp.isnan(tables[0]), lambda: tables, [x + jnp.nan for x in tables])

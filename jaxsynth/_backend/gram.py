@@ -1,4 +1,4 @@
-"""Aᵀ diag(c) A for a sparse A, in work that goes with the pairs of entries that share a row."""
+"""Compute Aᵀ diag(c) A for a sparse A, in time that grows with the pairs of entries in a row."""
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -20,11 +20,11 @@ _ROWS_AT_ONCE = 2**14
 """SciPy's product is about three times faster on as many rows as stay in the cache."""
 _MOST_THREADS = 4
 _FULL, _LONG_ROW = 1 / 8, 16
-"""Where rows have so many entries on average, a column fuller than this is taken as dense."""
+"""If rows average `_LONG_ROW` entries or more, a column fuller than `_FULL` is taken as dense."""
 _SHORTEST_PASS = 1_000
 """A pass of NumPy over fewer entries than this spends most of its time starting."""
 _RUNS = 16
-"""Entries are taken in so many runs, so that a few long rows do not slow all the others."""
+"""Entries are taken in this many runs, so that a few long rows do not slow all the others."""
 
 
 def pair_count(matrix: Any) -> int:
@@ -34,14 +34,14 @@ def pair_count(matrix: Any) -> int:
 
 
 def pair_products(matrix: Any) -> Any:
-    """For a SciPy CSR matrix in canonical form, the products of columns i ≤ j as column i·m + j."""
+    """Return the products of a canonical CSR matrix's columns i ≤ j, as column i·m + j."""
     import scipy.sparse
 
     lengths, width = np.diff(matrix.indptr), matrix.shape[1]
     dtype = np.int32 if max(width**2, pair_count(matrix)) < 2**31 else np.int64
 
     def of_rows(rows: np.ndarray, length: int) -> Any:
-        """Rows of one length make a table, whose columns are paired."""
+        """Pair the entries of rows that all have the same length."""
         part, (left, right) = matrix[rows], np.triu_indices(length)
         entries, places = (x.reshape(len(rows), length) for x in (part.data, part.indices))
         columns = (places.astype(dtype) * width).take(left, axis=1)
@@ -63,14 +63,17 @@ def pair_products(matrix: Any) -> Any:
 
 
 def from_upper(flat: Array, width: int) -> Array:
-    """Symmetric matrices from (problems, m·m) in which each pair of columns counts once."""
+    """Make symmetric matrices from (problems, m·m), in which each pair of columns counts once."""
     xp = namespace(flat)
     half, index = xp.reshape(flat, (flat.shape[0], width, width)), arange(width, flat)
     return xp.where(index[:, None] == index, half, half + half.mT)
 
 
 class Gram(NamedTuple):
-    """A matrix's entries that are not 0, longest rows first, and zeros to fill the last run."""
+    """A sparse matrix prepared for computing Aᵀ diag(c) A on any backend.
+
+    It holds the nonzero entries, longest rows first, and zeros to fill the last run.
+    """
 
     values: Array
     rows: Array
@@ -93,7 +96,7 @@ class Gram(NamedTuple):
         return cls(values, rows, columns, lengths[: _RUNS * run : run])
 
     def __call__(self, curvature: Array, width: int) -> Array:
-        """(problems, m, m). Each step pairs a run of entries with those an offset further on."""
+        """Return (problems, m, m). Each step pairs a run's entries with those an offset later."""
         xp, run = namespace(curvature), (self.values.shape[0] - width) // _RUNS
         by_row = curvature.T
 
@@ -149,7 +152,7 @@ class JaggedDiagonals(NamedTuple):
         return cls(order, columns, None if (matrix.data == 1).all() else [*diagonals(matrix.data)])
 
     def __call__(self, curvature: np.ndarray, width: int) -> np.ndarray:
-        """(problems, m, m)."""
+        """Return Aᵀ diag(curvature) A for each problem, as (problems, m, m)."""
         upper = np.zeros((len(curvature), width**2), curvature.dtype)
         for sums, weights in zip(upper, curvature.take(self.order, axis=1), strict=True):
             for left, columns in enumerate(self.columns):
@@ -164,7 +167,7 @@ class JaggedDiagonals(NamedTuple):
 
 
 def gram(matrix: Sparse, curvature: Array) -> Array:
-    """Aᵀ diag(curvature) A for each of a few problems, with nothing prepared."""
+    """Return Aᵀ diag(curvature) A for each of a few problems, with nothing prepared."""
     if matrix.starts is None:
         return Gram.of(matrix)(curvature, matrix.shape[1])
     plain = matrix.to_scipy()
@@ -183,6 +186,7 @@ def gram(matrix: Sparse, curvature: Array) -> Array:
 
 
 def _sparse_gram(plain: Any, curvature: np.ndarray) -> np.ndarray:
+    """Compute `gram` by SciPy's sparse product, on blocks of rows in several threads."""
     width = plain.shape[1]
     found = np.zeros((len(curvature), width, width), curvature.dtype)
 

@@ -14,7 +14,7 @@ Tree = TypeVar("Tree")
 
 
 def detach(tree: Tree) -> Tree:
-    """The same arrays as constants, so that a solver's loop is never differentiated."""
+    """Return the arrays as constants, so that a solver's loop is never differentiated."""
 
     def cut(leaf: Any) -> Any:
         if is_jax(leaf):
@@ -85,7 +85,7 @@ def _jax_root_jvp(equations: Any, solve: Any, primals: Any, tangents: Any) -> tu
 def with_derivatives_of(
     stand_in: Callable[[Array, Any], Array], value: Array, inputs: Any
 ) -> Array:
-    """`value`, with the derivatives of `stand_in(value, inputs)`, which must equal it."""
+    """Return `value`, with the derivatives of `stand_in(value, inputs)`, which must equal it."""
     if is_jax(value):
         return _on_jax(stand_in, value, inputs)
     if is_torch(value) and any(leaf.requires_grad for leaf in jax.tree.leaves(inputs)):

@@ -21,7 +21,7 @@ _WORTH_THREADS = 512
 
 
 def factorise(matrix: Array, diagonal: Array, ridged: bool = False) -> Callable[[Array], Array]:
-    """A solver for (..., m, k) right sides and (..., m, m) matrices with more on their `diagonal`.
+    """Return a solver for (..., m, m) matrices plus a `diagonal`. Right sides are (..., m, k).
 
     It is good enough for Newton steps. A small ridge stands in for the rank that redundant controls
     take away, unless the matrices are `ridged` already. An unknown whose row is zero, or whose
@@ -49,7 +49,7 @@ def factorise(matrix: Array, diagonal: Array, ridged: bool = False) -> Callable[
 
 
 def _host_solver(matrix: np.ndarray) -> Callable[[np.ndarray], Any]:
-    """By Cholesky's method, unless rounding has left the matrix short of positive definite."""
+    """Return a Cholesky solver, or a general one if rounding has spoilt positive definiteness."""
     from scipy.linalg import get_lapack_funcs
 
     factor_of, solve = get_lapack_funcs(("potrf", "potrs"), (matrix,))
@@ -61,7 +61,7 @@ def _host_solver(matrix: np.ndarray) -> Callable[[np.ndarray], Any]:
 
 
 def solve_stack(matrix: Array, diagonal: Array, right_side: Array) -> Array:
-    """`factorise` for one use, of (n, m, m) matrices that have their ridge already."""
+    """Factorise and solve once, for (n, m, m) matrices that already have their ridge."""
     if not is_jax(matrix) or matrix.shape[-1] > _FEW_UNKNOWNS:
         return factorise(matrix, diagonal, ridged=True)(right_side)
     # Gauss-Jordan elimination of the whole stack at once spares a call of LAPACK for each.
@@ -123,7 +123,7 @@ def _solve_factored(factor: Array, right_side: Array) -> Array:
 
 
 def _equilibrate(matrix: Array, more: Array, unit: float) -> tuple[Array, Array]:
-    """Add `more` to the diagonal and scale it to a `unit`, so one threshold suits every control."""
+    """Add `more` to the diagonal and scale it to `unit`, so one threshold suits every control."""
     xp, index = namespace(matrix), arange(matrix.shape[-1], matrix)
     diagonal = (xp.linalg.diagonal(matrix) + more)[..., None]
     usable = (diagonal > xp.finfo(matrix.dtype).smallest_normal) & (diagonal < xp.inf)
@@ -144,7 +144,7 @@ def _noise(matrix: Array) -> float:
 def _differentiable(
     routine: Callable[[Array], Any], change: Callable[[Any, Array, Array], Any], matrices: Array
 ) -> Any:
-    """`each_matrix` with the derivative `change(value, matrices, their change)`.
+    """Apply `each_matrix`, with the derivative `change(value, matrices, their change)`.
 
     JAX's own rules would hand LAPACK the whole stack.
     """
@@ -168,7 +168,7 @@ def _inverse_change(x: Array, _: Array, da: Array) -> Array:
 
 
 def _pseudo_inverse_change(x: Array, a: Array, da: Array) -> Array:
-    """Where the rank stays the same (Golub & Pereyra 1973)."""
+    """Return the pseudo-inverse's derivative where the rank is constant (Golub & Pereyra 1973)."""
     left, right = matmul(matmul(x, x.mT), da.mT), matmul(da.mT, matmul(x.mT, x))
     outside = left - matmul(matmul(left, a), x) + right - matmul(x, matmul(a, right))
     return _inverse_change(x, a, da) + outside

@@ -22,7 +22,7 @@ def divide_or_zero(numerator: Array, denominator: Array) -> Array:
 
 
 def split_digits(values: Array, bound: Array) -> tuple[Array, Array]:
-    """The values as high + low, where highs add up without rounding until they reach `bound`.
+    """Split values into high + low, where the highs add up exactly until they reach `bound`.
 
     The lows are so small that their rounding errors do not matter.
     """

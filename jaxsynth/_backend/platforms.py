@@ -1,7 +1,7 @@
 """Choose sizes and loop forms for the platform that a kernel is compiled for.
 
-A CPU wants blocks that fit its cache, and loops cost it nothing. A GPU launches kernels for each
-trip of a loop, so it wants few, large steps. A plain call knows its device. Inside a caller's
+A CPU suits blocks that fit its cache, and loops cost it little. A GPU launches kernels for each
+iteration of a loop, so it suits few, large steps. A plain call knows its device. Inside a caller's
 transform the platform is not known until the program is lowered, so a kernel whose choices differ
 is traced both ways, and the compiler is given only one.
 """
@@ -19,9 +19,10 @@ from jaxsynth._backend.arrays import Array, is_jax, is_torch, runs_at_once
 T = TypeVar("T")
 
 _PLATFORM = jax.make_user_context(None)  # type: ignore[no-untyped-call]
-"""`"gpu"` for any accelerator, `"cpu"`, or `None`. JAX keys its traces by it. Under `"undecided"`
-a kernel makes a CPU's choices, but its trace may yet serve for every platform. Under `"mesh"`, for
-sharded arrays, it makes a GPU's: to cut one into blocks, each device would gather all of it."""
+"""The platform being traced for, by which JAX keys its traces. It is `"gpu"` for any accelerator,
+`"cpu"`, or `None`. Under `"undecided"` a kernel makes a CPU's choices, but its trace may yet serve
+for every platform. Under `"mesh"`, for sharded arrays, it makes a GPU's choices, since each device
+would have to gather a whole array to cut it into blocks."""
 _CHOICES: contextvars.ContextVar[list[bool] | None] = contextvars.ContextVar("made", default=None)
 
 
@@ -33,7 +34,7 @@ def compiled_for(platform: str) -> Iterator[None]:
 
 
 def choose(like: Array, cpu: T, gpu: T) -> T:
-    """The value for the platform of a kernel that works on this array."""
+    """Return `cpu` or `gpu`, by the platform of the kernel that works on this array."""
     if not is_jax(like):
         return gpu if is_torch(like) and not like.is_cpu else cpu
     if cpu != gpu:
@@ -51,14 +52,14 @@ def on_mesh() -> bool:
 
 
 def either(cpu: Callable[[], T], gpu: Callable[[], T]) -> T:
-    """One of two forms of a small step on JAX, which spares its kernel a second trace."""
+    """Run the platform's form of a small step on JAX, without tracing its whole kernel twice."""
     if _PLATFORM.value in ("cpu", "gpu", "mesh"):
         return cpu() if _PLATFORM.value == "cpu" else gpu()
     return jax.lax.platform_dependent(cpu=cpu, default=gpu)  # type: ignore[no-any-return]
 
 
 def platform_of(arguments: Any) -> str | None:
-    """That of a call with some JAX arrays, if it is known."""
+    """Return the platform of a call with some JAX arrays, or `None` if it is not yet known."""
     if _PLATFORM.value:
         return _PLATFORM.value  # type: ignore[no-any-return]
     if any(map(_on_several_devices, jax.tree.leaves(arguments))):
@@ -79,7 +80,7 @@ def _on_several_devices(array: Array) -> bool:
 
 
 def settled(compiled: Callable[..., T]) -> Callable[..., T]:
-    """For a function of `jax.jit` that is only called outside any transform."""
+    """Wrap a jitted function to run for its arguments' platform. Call it outside any transform."""
 
     def run(*args: Any, **kwargs: Any) -> T:
         with _PLATFORM(platform_of(args)):
@@ -89,7 +90,7 @@ def settled(compiled: Callable[..., T]) -> Callable[..., T]:
 
 
 def traced_once(kernel: Callable[..., T]) -> Callable[..., T]:
-    """For a kernel too long to trace both ways: in a transform, take JAX's default platform.
+    """Wrap a kernel too long to trace both ways. A transform then takes the default platform.
 
     The program runs on any other too, but with sizes that do not suit it.
     """
@@ -105,7 +106,7 @@ def traced_once(kernel: Callable[..., T]) -> Callable[..., T]:
 
 
 def jit_by_platform(kernel: Callable[..., T], static: Sequence[str]) -> Callable[..., T]:
-    """`jax.jit`, for a kernel that may `choose`."""
+    """Do `jax.jit` for a kernel that may `choose`, tracing it for both platforms if it must."""
 
     @functools.wraps(kernel)
     def watched(*args: Any, **kwargs: Any) -> tuple[T, tuple[()] | None]:
@@ -144,5 +145,5 @@ def _note_choice() -> None:
 
 
 def unfused(array: Array) -> Array:
-    """For a GPU, XLA may fuse a reshaping into a matrix product, and then fail to compile that."""
+    """Stop XLA from fusing a reshape into a matrix product, which may not compile on a GPU."""
     return jax.lax.optimization_barrier(array) if on_gpu(array) else array  # type: ignore[no-untyped-call]

@@ -35,7 +35,10 @@ from jaxsynth._backend.ops import cumulative_max, matmul
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Sparse:
-    """Entries in order of their rows. Some may be 0, but no place has two that are not."""
+    """A sparse matrix, as entries in order of their rows.
+
+    Some entries may be 0, but no place has two that are not.
+    """
 
     values: Array
     rows: Array
@@ -53,7 +56,7 @@ class Sparse:
         return cls(matrix.data, rows, matrix.indices, matrix.indptr, matrix.shape)
 
     def to_scipy(self) -> Any:
-        """On the host. NumPy's arrays are not copied."""
+        """Convert to SciPy's CSR on the host. NumPy's arrays are not copied."""
         import scipy.sparse
 
         if self.starts is not None:
@@ -62,7 +65,7 @@ class Sparse:
         return scipy.sparse.csr_array((values, (rows, columns)), self.shape)
 
     def on(self, backend: Backend, name: str) -> "Sparse":
-        """In a call's library and dtype."""
+        """Convert to a call's library and dtype."""
         values = backend.floats(self.values, name)
         if isinstance(values, np.ndarray):
             return dataclasses.replace(self, values=values)
@@ -79,7 +82,7 @@ Matrix: TypeAlias = Any
 
 
 def as_matrix(value: ArrayLike, name: str) -> Matrix:
-    """A sparse matrix of SciPy, JAX or PyTorch as a `Sparse`, and any other value as it is."""
+    """Convert a sparse matrix of SciPy, JAX or PyTorch to a `Sparse`; leave other values alone."""
     scipy, of_jax = map(sys.modules.get, ("scipy.sparse", "jax.experimental.sparse"))
     if scipy and scipy.issparse(value):
         convert: Callable[[Any], Sparse] = Sparse.of_scipy
@@ -110,7 +113,7 @@ def _of_jax(matrix: Any) -> Sparse:
 
 @jax.jit
 def _in_order(values: Array, places: Array, height: int, width: int) -> tuple[Array, Array, Array]:
-    """JAX allows any order, repeats, and padding out of bounds. Repeats go to the first."""
+    """Sort a JAX matrix's entries, add repeats into the first, and zero out-of-bounds padding."""
     inside = (places[:, 0] < height) & (places[:, 1] < width)
     rows, columns = jnp.where(inside, places.astype(jnp.int32).T, 0)
     values = jnp.where(inside, values, 0) * 1
@@ -142,7 +145,7 @@ def stored(matrix: Matrix) -> Array:
 
 
 def entrywise(function: Callable[..., Array], matrix: Matrix, *others: Matrix) -> Matrix:
-    """A function of each entry, which must keep 0 as 0.
+    """Apply a function to each entry. It must keep 0 as 0.
 
     Its further arguments are matrices of the same pattern, or have a value for each column.
     """
@@ -153,7 +156,7 @@ def entrywise(function: Callable[..., Array], matrix: Matrix, *others: Matrix) -
 
 
 def with_ones(matrix: Matrix) -> Matrix:
-    """With a further column of ones, last."""
+    """Append a column of ones."""
     xp, (height, width) = namespace(stored(matrix)), matrix.shape
     ones = full((height,), 1, stored(matrix))
     if not isinstance(matrix, Sparse):
@@ -177,7 +180,7 @@ def column_sums(matrix: Matrix) -> Array:
 
 
 def count_where(test: Callable[[Array], Array], matrix: Matrix) -> Array:
-    """For each column, how many entries pass a test that 0 fails."""
+    """Count each column's entries that pass a test. The test must fail for 0."""
     xp, passed = namespace(stored(matrix)), entrywise(test, matrix)
     if not isinstance(matrix, Sparse):
         return xp.count_nonzero(passed, axis=0)
@@ -205,7 +208,7 @@ def spread(factors: Array, matrix: Matrix) -> Array:
 
 
 def _product(vectors: Array, values: Array, sources: Array, places: Array, size: int) -> Array:
-    """Some entries at a time, since each has a product with every vector."""
+    """Multiply vectors by a sparse matrix, some entries at a time, as each meets every vector."""
     xp, table, count = namespace(vectors), vectors.T, values.shape[0]
     step = block_size(count, max(vectors.shape[0] // 2, 1), vectors)
 
@@ -221,12 +224,12 @@ def _product(vectors: Array, values: Array, sources: Array, places: Array, size:
 
 
 def dense(matrix: Any) -> np.ndarray:
-    """A NumPy array or a SciPy matrix as the former."""
+    """Convert a SciPy matrix to a NumPy array, or return a NumPy array as it is."""
     return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
 
 
 def on_host(matrix: Matrix) -> Matrix:
-    """A concrete matrix in NumPy's arrays."""
+    """Convert a concrete matrix to NumPy's arrays."""
     if not isinstance(matrix, Sparse):
         return to_numpy(matrix)
     return matrix if matrix.starts is not None else Sparse.of_scipy(matrix.to_scipy())

@@ -61,7 +61,7 @@ def _quantile_polynomial() -> list[float]:
 
 
 def _log(x: Array) -> Array:
-    """The exponent from the bits, and 2 atanh((m - 1) / (m + 1)) of a mantissa m in [√½, √2)."""
+    """Return log x, from the exponent's bits plus 2 atanh((m - 1) / (m + 1)), for m in [√½, √2)."""
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - np.sqrt(0.5).view(np.int64)) >> 52
     mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)

@@ -19,7 +19,7 @@ from jaxsynth._backend.errors import InputError
 
 
 def require_integer(name: str, value: int, minimum: int = 0) -> int:
-    """A plain integer option, such as a size or a number of steps."""
+    """Return an integer option, such as a size, and raise if it is not one or is too small."""
     try:
         whole = operator.index(value)
     except TypeError:
@@ -31,13 +31,13 @@ def require_integer(name: str, value: int, minimum: int = 0) -> int:
 
 
 def require_choice(name: str, value: object, choices: Collection[str]) -> None:
-    """An option that takes one of a few words."""
+    """Raise unless an option is one of the `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
 
 
 def require_axes(name: str, array: Array, **sizes: int | None) -> None:
-    """The array's last axes, by name and in order. A size of `None` admits any but zero."""
+    """Raise unless the array's last axes have these sizes. `None` admits any size but zero."""
     shape = tuple(array.shape)
     if len(shape) < len(sizes) or any(
         have == 0 if want is None else have != want
@@ -58,7 +58,7 @@ def batch_shape(**leading: Sequence[int]) -> tuple[int, ...]:
 
 
 def require_values(name: str, array: Array, allowed: Array, rule: str) -> None:
-    """Name the first visible value that is not `allowed`. Under a trace, do nothing."""
+    """Raise for the first value that is not `allowed`. Under a trace, do nothing."""
     if is_traced(array, allowed):
         return
     seen, fine = np.broadcast_arrays(to_numpy(array), to_numpy(allowed))
@@ -82,7 +82,7 @@ def require_non_negative(name: str, array: Array) -> None:
 
 
 def non_negative(array: Array) -> Array:
-    """Where the values are finite and not negative: a kernel's side of the check above."""
+    """Return where the values are finite and not negative: `require_non_negative` for kernels."""
     return (array >= 0) & namespace(array).isfinite(array)
 
 
@@ -93,23 +93,23 @@ def first_index(mask: Array) -> tuple[int, ...]:
 
 
 def subscript(place: Sequence[int]) -> str:
-    """A position as one would index it: `[2, 0]`, or nothing for a scalar."""
+    """Format a position as one would index it: `[2, 0]`, or nothing for a scalar."""
     return str(list(place)) if place else ""
 
 
 def number(value: float) -> str:
-    """A number for a message: 7,032 or 23.3333."""
+    """Format a number for a message, as 7,032 or 23.3333."""
     value = float(value)
     return f"{value:,.2f}".removesuffix(".00") if 1e4 <= abs(value) < 1e15 else f"{value:,.6g}"
 
 
 def on_host(value: ArrayLike, name: str) -> Array:
-    """A visible argument as float64 NumPy, so that it can be checked even inside a trace."""
+    """Convert an untraced argument to float64 NumPy, so it can be checked even inside a trace."""
     return resolve().floats(to_numpy(value) if hasattr(value, "device") else value, name)
 
 
 def as_counts(value: ArrayLike, name: str, backend: Backend) -> Array:
-    """Whole numbers from 0 up. Where a trace hides any other value, it comes out negative."""
+    """Convert to whole numbers from 0 up. A bad value raises or, if traced, comes out negative."""
     xp = backend.xp
     if not is_traced(value):
         seen = on_host(value, name)

@@ -1,4 +1,4 @@
-"""The labels of pandas arguments, followed before the arguments become arrays."""
+"""Reorder pandas arguments so that their labels agree, before they become arrays."""
 
 import sys
 from collections.abc import Collection, Iterator, Sequence
@@ -26,7 +26,7 @@ class _Labels(NamedTuple):
 
     @property
     def are_row_numbers(self) -> bool:
-        """Whether pandas made them up, for want of any."""
+        """Whether these are pandas' default labels, which mean nothing."""
         values = self.values
         return type(values).__name__ == "RangeIndex" and (values.start, values.step) == (0, 1)
 
@@ -36,7 +36,7 @@ class _Labels(NamedTuple):
 
 
 def follow_labels(*arguments: Argument, numbered: Collection[Axis] = ()) -> list[ArrayLike]:
-    """The arguments' values, with each shared axis in the order of the first that labels it.
+    """Return the arguments' values, with each axis in the order of the first that labels it.
 
     Labels that cannot be followed are left where they are, with a warning. Another argument
     refers to the places on a `numbered` axis by number, so there the labels 0, 1, ... are sorted.
@@ -55,12 +55,12 @@ def follow_labels(*arguments: Argument, numbered: Collection[Axis] = ()) -> list
 
 
 def each(name: str, values: Sequence[ArrayLike]) -> list[Argument]:
-    """The arguments in a list that has a margin for each axis of a table."""
+    """Return an `Argument` for each margin in a list that has one for each axis of a table."""
     return [(f"{name}[{k}]", value, (k,)) for k, value in enumerate(values)]
 
 
 def axis_names(table: ArrayLike) -> ArrayLike:
-    """An empty DataFrame with a column for each axis of this one, if both have names."""
+    """Return an empty DataFrame whose columns are a table's two axis names, if it has them."""
     if "pandas" not in sys.modules or not _is_labelled(table) or getattr(table, "ndim", 0) != 2:
         return None
     names = [axis.name for axis in table.axes]
@@ -102,7 +102,7 @@ def _in_order(
 
 
 def _order(labels: _Labels, leaders: dict[Axis, _Labels]) -> Any:
-    """The positions that give these labels their leader's order, or `None` to leave them."""
+    """Return the positions that put these labels in their leader's order, or `None` to keep it."""
     if labels.are_row_numbers:
         return None
     leader = leaders[labels.axis]
@@ -132,10 +132,11 @@ def _belong_to(labels: _Labels, other: _Labels, leader: _Labels, matched: bool) 
 
 
 def _positions(wanted: Any, given: Any) -> Any:
-    """Where each wanted label is among the given ones, if they are one set without repeats."""
+    """Return where each wanted label is in `given`, or `None` unless they match one to one."""
     if len(wanted) != len(given):
         return None
-    # As objects, or an interval would match any number inside it. As text, 2020 is "2020".
+    # Compare as objects, or an interval would match any number inside it. Then compare as text, so
+    # that 2020 matches "2020".
     wanted, given = (labels.to_flat_index().astype(object) for labels in (wanted, given))
     for as_text in False, True:
         ours, theirs = (wanted.map(str), given.map(str)) if as_text else (wanted, given)
@@ -150,7 +151,7 @@ def _are_numbers(labels: Any) -> bool:
 
 
 def _tell_if_shuffled(labels: _Labels, rows: _Labels) -> None:
-    """Row numbers say nothing, but the same numbers in another order suggest a sorted copy."""
+    """Warn if `labels` are the other's row numbers in another order, as in a sorted copy."""
     values = labels.values
     if len(values) == len(rows.values) and not values.equals(rows.values) and _are_numbers(values):
         _tell_by_position(labels, rows, "one has the other's row numbers in another order")

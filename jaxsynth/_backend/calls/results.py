@@ -67,7 +67,7 @@ def exportable(cls: type[T]) -> type[T]:
 
 
 def _with_tuples(value: Any) -> Any:
-    """Static fields must be hashable, and JSON has only lists."""
+    """Turn lists into tuples, since static fields must be hashable and JSON has only lists."""
     return tuple(map(_with_tuples, value)) if isinstance(value, list) else value
 
 
@@ -130,7 +130,7 @@ Solved = TypeVar("Solved", bound=SolverResult)
 
 
 def status_of(*causes: tuple[Array, Status]) -> Array:
-    """The status of the first cause that holds for each problem, or else `MAX_ITER`."""
+    """Return the status of the first cause that holds for each problem, or else `MAX_ITER`."""
     xp = namespace(causes[0][0])
     status = full((), int(Status.MAX_ITER), causes[0][0], xp.int32)
     for holds, code in reversed(causes):
@@ -139,10 +139,11 @@ def status_of(*causes: tuple[Array, Status]) -> Array:
 
 
 def allowed_miss(targets: Array, total: Array, tol: Array, slack: float) -> Array:
-    """How many people a converged result may be from each target, whatever their share of `total`.
+    """Return by how many people a converged result may miss each target.
 
-    It is `slack`, a part of one person. Where the dtype cannot count to the total, a large target
-    may be missed by a tenth of the default tolerance of itself. A looser `tol` lifts the limit.
+    It is `slack`, a fraction of one person, whatever the target's share of `total`. Where the dtype
+    cannot count to the total, a large target may be missed by a tenth of the default tolerance of
+    itself. A looser `tol` lifts the limit.
     """
     xp = namespace(targets)
     default = default_tolerance(xp, targets.dtype)
@@ -152,7 +153,7 @@ def allowed_miss(targets: Array, total: Array, tol: Array, slack: float) -> Arra
 
 
 def warn_if_uncountable(function: str, counts: Array, ndim: int, tol: float | None = None) -> None:
-    """Say so if float32 `counts` add up, over their last `ndim` axes, to more than it can count."""
+    """Warn if float32 `counts` add up, over their last `ndim` axes, to more than it can count."""
     xp = namespace(counts)
     if counts.dtype != xp.float32 or not _REPORTING.get() or is_traced(counts, tol):
         return
@@ -186,7 +187,7 @@ def report(
 
 @contextlib.contextmanager
 def unreported() -> Iterator[None]:
-    """For a caller that reads the status itself. Unlike a warnings filter, it is thread-safe."""
+    """Silence `report`, for a caller that reads the status. Unlike a filter, it is thread-safe."""
     token = _REPORTING.set(False)
     try:
         yield
@@ -197,6 +198,7 @@ def unreported() -> Iterator[None]:
 def _describe(
     solved: SolverResult, function: str, explain: Callable[[tuple[int, ...]], str] | None = None
 ) -> str:
+    """Say how many problems failed, and why the first one did."""
     status = to_numpy(solved.status)
     place = first_index(status != 0)
     cause = Status(status[place])

@@ -14,7 +14,10 @@ R = TypeVar("R")
 
 @contextlib.contextmanager
 def own_settings() -> Iterator[None]:
-    """The kernels broadcast and send their options on purpose, and need every digit."""
+    """Allow rank promotion and host transfers, and turn off PyTorch's autocast.
+
+    The kernels broadcast and transfer their options on purpose, and need full precision.
+    """
     with contextlib.ExitStack() as stack:
         stack.enter_context(jax.numpy_rank_promotion("allow"))
         stack.enter_context(jax.transfer_guard("allow"))
@@ -25,7 +28,7 @@ def own_settings() -> Iterator[None]:
 
 
 def with_own_settings(function: Callable[P, R]) -> Callable[P, R]:
-    """Wrap a public function, or the rule of a derivative, which JAX calls later."""
+    """Run a function under `own_settings`: a public one, or a derivative rule JAX calls later."""
 
     @functools.wraps(function)
     def entered(*args: P.args, **kwargs: P.kwargs) -> R:

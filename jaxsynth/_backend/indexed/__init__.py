@@ -1,4 +1,4 @@
-"""Work on arrays at computed places.
+"""Read, write, add up and sort arrays by index.
 
 `indexing` reads and writes rows. `segments` adds up the rows that share an id, by `scatter` on JAX,
 and `moments` does so accurately for very many rows. `compaction` finds the few rows that still need

@@ -11,7 +11,7 @@ from jaxsynth._backend.indexed.orders import WORD
 
 
 class Marks(NamedTuple):
-    """A mask, in a form that says where its true values are."""
+    """A mask, indexed so that its n-th true value can be found quickly."""
 
     totals: Array
     """The running total of the mask or, on JAX, of its `words`' bits."""
@@ -20,7 +20,7 @@ class Marks(NamedTuple):
 
     @staticmethod
     def of(mask: Array) -> "Marks":
-        """From a boolean vector."""
+        """Index a boolean vector."""
         if not is_jax(mask):
             xp = namespace(mask)
             return Marks(xp.cumulative_sum(xp.astype(mask, xp.int64)), None)
@@ -35,13 +35,13 @@ class Marks(NamedTuple):
         return self.totals[-1]
 
     def rows(self, ranks: Array) -> Array:
-        """The rows of the true values of these `ranks`, and row 0 for a rank beyond the last."""
+        """Return the rows of the true values of these `ranks`, or 0 for a rank beyond the last."""
         xp = namespace(ranks)
         exists = ranks < self.count
         found = xp.where(exists, searchsorted(self.totals, ranks, right=True), 0)
         if self.words is None:
             return found
-        # Bisect the word for the bit that has so many set bits from itself upwards.
+        # Bisect the word for the bit that has `from_top` set bits from itself upwards.
         word, from_top = take_rows(self.words, found), take_rows(self.totals, found) - ranks
         bit = jnp.zeros_like(word)
         for step in 16, 8, 4, 2, 1:

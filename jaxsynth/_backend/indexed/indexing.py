@@ -15,11 +15,11 @@ from jaxsynth._backend.platforms import either
 UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 _UNROLLED = 32
 _FEW = 8
-"""Up to so many edges, comparing with all compiles faster than bisecting."""
+"""For up to this many edges, comparing with all of them compiles faster than bisecting."""
 
 
 def increment(tally: Array, places: Array) -> Array:
-    """Add 1 to a vector at each of `places`, which must be in range. `tally` is used up."""
+    """Add 1 to a vector at each of `places`, which must be in range. It may overwrite `tally`."""
     xp = namespace(tally)
     places = xp.reshape(places, (-1,))
     if is_jax(tally):
@@ -32,7 +32,7 @@ def increment(tally: Array, places: Array) -> Array:
 
 
 def sum_rows(array: Array) -> Array:
-    """The int32 sum over a short first axis, which XLA fuses better as plain additions."""
+    """Sum a short first axis in int32, as plain additions on JAX, which XLA fuses better."""
     xp = namespace(array)
     if is_jax(array) and len(array) <= _UNROLLED:
         return sum(array[1:].astype(xp.int32), array[0].astype(xp.int32))
@@ -80,7 +80,7 @@ def true_places(mask: Array, size: int) -> Array:
 
 
 def least_place(values: Array) -> tuple[Array, Array]:
-    """Where each float32 row of (problems, n) is first least, and whether that is finite."""
+    """Return the `argmin` of each float32 row of (problems, n), and whether its value is finite."""
     xp = namespace(values)
     if not is_jax(values):
         places = xp.argmin(values, axis=1)
@@ -94,7 +94,7 @@ def least_place(values: Array) -> tuple[Array, Array]:
 
 
 def bisect(edges: Array, values: Array, *, right: bool) -> Array:
-    """`searchsorted` for rows as in `pick`, in int32. It is unrolled, for speed on JAX."""
+    """Do `searchsorted` row by row, as in `pick`, in int32. It is unrolled, for speed on JAX."""
     xp, count = namespace(edges), edges.shape[1]
     rows = values.shape[0] if edges.shape[0] == 1 else edges.shape[0]
     found = full((rows, values.shape[1]), 0, edges, xp.int32)
@@ -157,7 +157,7 @@ def searchsorted(edges: Array, values: Array, *, right: bool = False) -> Array:
 
 
 def put_rows(array: Array, rows: Array, values: Array) -> Array:
-    """`array` with `values` at the distinct positions `rows` of its first axis.
+    """Write `values` at the distinct positions `rows` of an array's first axis, and return it.
 
     Off JAX this writes into `array`, which must therefore be the caller's own copy.
     """
@@ -170,7 +170,7 @@ def put_rows(array: Array, rows: Array, values: Array) -> Array:
 
 
 def add_rows(table: Array, rows: Array, values: Array) -> Array:
-    """The table with values added to some rows, which may repeat. Off JAX it changes in place."""
+    """Add values to some rows of a table, which may repeat. Off JAX it changes in place."""
     if is_jax(table):
         return scatter_add(table, rows, values, **UNCHECKED)
     if is_torch(table):

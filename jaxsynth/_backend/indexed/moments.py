@@ -34,13 +34,13 @@ NARROW = 8
 """Up to this many columns, one expression for each is faster than an operation on whole rows."""
 _GPU_VALUES = 2**26
 _RUN = 64
-"""So few terms can be added in sequence without a loss of accuracy that matters."""
+"""This many terms can be added in sequence without a loss of accuracy that matters."""
 
 
 def segment_moments(
     observe: Observe, rows: Any, segments: Array | None, count: int, *, second: bool = False
 ) -> Moments:
-    """Σ w·x by segment, and Σ w·x·xᵀ if `second`, without ever holding all of x in memory.
+    """Return Σ w·x by segment, and Σ w·x·xᵀ if `second`, without holding all of x in memory.
 
     `observe(some_rows)` gives x (problems, n, columns), with entries from 0 to 1, and w
     (problems, n) for a slice of the arrays in `rows`; without ids, the slice may have one more
@@ -109,6 +109,7 @@ def _slice(array: Array, start: Any, size: int) -> Array:
 def _block_moments(
     x: Array, w: Array, segments: Array | None, count: int, second: bool, gpu: bool
 ) -> Moments:
+    """Return the moments of one block of rows, for any backend and any number of segments."""
     xp = namespace(x)
     weighted, products = x * w[..., None], None
     if second and segments is None:
@@ -126,7 +127,7 @@ def _block_moments(
 def _few_moments(
     x: Columns, w: Array, segments: Array, count: int, columns: int, second: bool
 ) -> Moments:
-    """With few segments, each sum is a matrix product with their indicators."""
+    """Return the moments of a few segments, each as a matrix product with their indicators."""
     inside = (segments[..., None] == jnp.arange(count)).astype(w.dtype)
 
     def add(terms: Array) -> Array:
@@ -147,7 +148,7 @@ def _few_moments(
 
 
 def _parts(terms: Array, w: Array) -> tuple[Array, ...]:
-    """Terms of at most `w`, in parts that are to be added up separately.
+    """Split terms of at most `w` into parts that are to be added up separately.
 
     Adding many equal terms in sequence rounds the same way each time. The terms' leading bits add
     up exactly, and the rest are too small for that to matter.
@@ -164,7 +165,7 @@ def _pairs(columns: int) -> list[tuple[int, int]]:
 
 
 def _symmetric(entries: list[Array], columns: int) -> Array:
-    """The matrices (..., columns, columns) that have these entries at their `_pairs`."""
+    """Build the symmetric (..., columns, columns) matrices with these entries at their `_pairs`."""
     place = np.zeros((columns, columns), int)
     place[np.triu_indices(columns)] = np.arange(len(entries))
     return jnp.stack(entries, axis=-1)[..., np.maximum(place, place.T)]
@@ -198,7 +199,7 @@ def _add_rows(values: Array, segments: Array | None, count: int) -> Array:
 def _fused_moments(
     observe: Observe, rows: Any, unseen: Array | None, run: int, columns: int, second: bool
 ) -> Moments:
-    """One reduction with many outputs, which XLA compiles to a single pass over the rows."""
+    """Return the moments by one reduction with many outputs, which XLA makes a single pass."""
     rows, unseen = tree_map(
         lambda x: x.reshape(x.shape[0], -1, run, *x.shape[2:]).swapaxes(0, 1), (rows, unseen)
     )

@@ -1,4 +1,4 @@
-"""What it takes to put a long vector in order without comparing, which XLA does slowly on a CPU."""
+"""Tools to order a long vector without a comparison sort, which XLA does slowly on a CPU."""
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ def words_of(like: Array) -> int:
 
 
 def ordered_word(values: Array, place: int) -> Array:
-    """One of the int32 that, compared in turn from place 0, order floats as their values do."""
+    """Return word `place` of an int32 sort key. Compared from place 0, the words order floats."""
     xp, words = namespace(values), words_of(values)
     whole = xp.int32 if words == 1 else xp.int64
     values = xp.where(values == 0, 0.0, values)  # -0.0 has other bits.
@@ -43,7 +43,7 @@ def top_bit(words: Array) -> Array:
 
 
 def order_of_classes(classes: Array, count: int) -> Array:
-    """The stable order of a vector of integers from 0 to `count` - 1, for a few dozen classes."""
+    """Return the stable `argsort` of integers from 0 to `count` - 1, for a few dozen classes."""
     if not is_jax(classes):
         xp = namespace(classes)
         return xp.argsort(xp.astype(classes, xp.int8), stable=True)

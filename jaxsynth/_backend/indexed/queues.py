@@ -5,7 +5,7 @@ from jaxsynth._backend.control import while_loop
 
 
 def below_boundaries(boundaries: Array, tickets: Array, guess: Array) -> Array:
-    """Which `tickets` (turns, ...) lie below `boundaries` (...) that fall by 1 each time one does.
+    """Return which `tickets` (turns, ...) lie below `boundaries` that fall by 1 when one does.
 
     All turns are decided from a `guess` at the answer, and that is repeated until nothing changes.
     Each round settles at least the first turn that was wrong, so the result is exactly that of

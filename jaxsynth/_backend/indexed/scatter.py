@@ -17,7 +17,7 @@ from jaxsynth._backend.arrays import Array
 from jaxsynth._backend.platforms import either
 
 _GUARD_BITS = 8
-"""Kept beyond the precision of a place's largest value."""
+"""The bits that are kept beyond the precision of a place's largest value."""
 
 
 def scatter_add(table: Array, places: Any, values: Array, **options: Any) -> Array:
@@ -34,6 +34,7 @@ def scatter_add(table: Array, places: Any, values: Array, **options: Any) -> Arr
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _sums(shape: tuple[int, ...], options: Any, places: Any, values: Array) -> Array:
+    """Add up values by place in fixed point, so that the order of adding does not matter."""
     options, limits = dict(options), np.finfo(values.dtype)
     whole = jnp.int64 if limits.bits == 64 else jnp.int32
     largest = jnp.zeros(shape, values.dtype).at[places].max(jnp.abs(values), **options)

@@ -47,7 +47,7 @@ def _jax_sums(values: Array, segments: Array, count: int, **options: bool) -> Ar
 
 
 def run_peaks(values: Array, runs: Array, count: int) -> Array:
-    """The largest of each run in (rows, n) NumPy or JAX values, or -inf for an empty run.
+    """Return the largest of each run in (rows, n) NumPy or JAX values, or -inf for an empty run.
 
     `runs` (n,) are rising ids below `count`.
     """
@@ -60,7 +60,7 @@ def run_peaks(values: Array, runs: Array, count: int) -> Array:
 
 
 def run_sums(values: Array, runs: Array, count: int, axis: int = -1) -> Array:
-    """The sum of each run along an axis, as in `run_peaks`."""
+    """Add up each run along an axis. `runs` are rising ids below `count`."""
     if count == 1:
         return values.sum(axis=axis, keepdims=True)
     if is_jax(values):
@@ -76,7 +76,7 @@ def run_sums(values: Array, runs: Array, count: int, axis: int = -1) -> Array:
 
 
 def look_up(table: Array, segments: Array | None) -> Array:
-    """Each row's entry of a (problems, segments, ...) table; without ids, the only entry."""
+    """Look up each row's segment in a (problems, segments, ...) table. No ids means one segment."""
     if segments is None:
         return table
     xp, (problems, count, *entry) = namespace(table), table.shape
@@ -116,7 +116,7 @@ def order_within(values: Array, segments: Array) -> Array:
 
 
 def ranks_within(values: Array, segments: Array) -> Array:
-    """Each of (rows,) values' place in the stable order of its own segment."""
+    """Return each of (rows,) values' rank within its own segment. Ties keep their order."""
     xp, order = namespace(values), order_within(values, segments)
     ordered, places = take_rows(segments, order), xp.arange(order.shape[0])
     firsts = cumulative_max(xp.where(ordered != xp.roll(ordered, 1), places, 0))

@@ -18,7 +18,7 @@ Tree = TypeVar("Tree")
 def by_windows(
     make: Callable[[Array, int], Tree], count: int, size: int, axis: int, like: Array
 ) -> Tree:
-    """`make(0, count)`, from calls `make(start, size)` whose arrays each give a part of `axis`."""
+    """Build `make(0, count)` from calls of `make(start, size)`, each giving a part of `axis`."""
     if size >= count:
         return make(0, count)
     # The last window overlaps the one before, so that all have one shape.
@@ -56,7 +56,7 @@ def by_windows(
 
 
 def map_problems(make: Callable[[Any], Array], inputs: Any, problems: int, width: int) -> Array:
-    """`make(inputs)`, a few problems of `width` values at a time. Inputs of one row are shared."""
+    """Compute `make(inputs)` for a few problems of `width` values at a time; one row is shared."""
     like = jax.tree.leaves(inputs)[0]
 
     def window(start: Array, size: int) -> Array:

@@ -1,7 +1,7 @@
 """Keys and random numbers: those of `jax.random` with its default settings, on every backend.
 
-Beside JAX arrays, keys are JAX's typed ones. Beside others they are NumPy's uint64, so that a draw
-neither starts JAX's backend nor is caught up in a trace around it.
+With JAX arrays, keys are JAX's typed ones. With other arrays they are NumPy's uint64, so that a
+draw neither starts JAX's backend nor is caught up in a trace around it.
 """
 
 import functools
@@ -24,7 +24,7 @@ _CIPHER = "threefry2x32"
 
 
 def as_keys(key: Key, xp: Namespace = np) -> Array:
-    """Keys for arrays of the library `xp`, from whatever a caller may pass as `key`."""
+    """Convert whatever a caller may pass as `key` to keys for arrays of the library `xp`."""
     typed = is_jax(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
     on_jax = xp is jnp or is_traced(key)
     if typed and on_jax and jax.random.key_impl(key) == _CIPHER:
@@ -39,7 +39,7 @@ def as_keys(key: Key, xp: Namespace = np) -> Array:
 
 
 def _as_words(key: Key) -> Array:
-    """The uint32 (..., 2 or 4) of a seed or of an untyped key."""
+    """Convert a seed or an untyped key to uint32 words, (..., 2 or 4)."""
     if isinstance(key, int | np.integer | np.ndarray) and not isinstance(key, bool):
         seeds = np.asarray(key)
         if seeds.dtype == np.uint64 or (not seeds.ndim and seeds.dtype.kind in "iuO"):
@@ -56,7 +56,7 @@ def _as_words(key: Key) -> Array:
 
 
 def member_keys(keys: Array, members: int | None, batch_ndim: int = 0) -> Array:
-    """Keys that broadcast against `batch_ndim` batch axes, after an axis of members if asked for.
+    """Reshape keys to broadcast against `batch_ndim` axes, and add an axis of any `members`.
 
     Member i's key depends on the key and on i alone.
     """
@@ -75,7 +75,7 @@ def fold_in(keys: Array, data: Array) -> Array:
 
 
 def random_bits(keys: Array, shape: tuple[int, ...], like: Array, *, fused: bool = False) -> Array:
-    """32 random bits a value, as int32 of shape (*keys.shape, *shape), beside `like`.
+    """Return random int32 of shape (*keys.shape, *shape), in the library and device of `like`.
 
     They are signed because PyTorch has no arithmetic on uint32. `fused` suits a large draw that a
     kernel uses once: the bits are the same.
@@ -93,7 +93,7 @@ def uniform(keys: Array, shape: tuple[int, ...], like: Array, *, fused: bool = F
 
 
 def bits_to_uniform(bits: Array, like: Array) -> Array:
-    """int32 bits as values strictly between 0 and 1, which agree across dtypes to 2**-23."""
+    """Convert int32 bits to values strictly in (0, 1), which agree across dtypes to 2**-23."""
     xp = namespace(like)
     if like.dtype == xp.float64:
         return (xp.astype(bits, like.dtype) + (2.0**31 + 0.5)) * 2.0**-32
@@ -101,9 +101,10 @@ def bits_to_uniform(bits: Array, like: Array) -> Array:
 
 
 def expand_bits(seeds: Array, index: Array) -> Array:
-    """Random int32 at any positions of the streams that `seeds` (..., 2) start; they broadcast.
+    """Return random int32 at any positions of the streams that `seeds` (..., 2) start.
 
-    Two rounds of `stir`: far cheaper than a generator, and nothing to compile.
+    `seeds` and `index` broadcast. It is two rounds of `stir`, which is far cheaper than a generator
+    and has nothing to compile.
     """
     xp = namespace(seeds)
     return stir(stir(seeds[..., 0] + xp.astype(index, xp.int32) * -1640531527) ^ seeds[..., 1])

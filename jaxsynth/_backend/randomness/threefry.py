@@ -16,7 +16,7 @@ _IN_CACHE = 2**15
 
 
 def key_words(words: Array) -> Array:
-    """A key of this cipher, (..., 2). One of another has four words, which are enciphered.
+    """Return a (..., 2) key of this cipher. Another generator's four words are encrypted to two.
 
     JAX's other generators could not serve as they are: a batch uses only the first of its keys.
     """
@@ -27,7 +27,7 @@ def key_words(words: Array) -> Array:
 
 
 def joined(words: np.ndarray) -> np.ndarray:
-    """(..., 2) uint32 as (...) uint64."""
+    """Join (..., 2) uint32 into (...) uint64."""
     wide = words.astype(np.uint64)
     return np.asarray(wide[..., 0] << np.uint64(32) | wide[..., 1])
 
@@ -45,7 +45,7 @@ def bits(words: Array, shape: tuple[int, ...]) -> Array:
 
 
 def host_bits(keys: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """The same for uint64 keys, a cache's worth at a time."""
+    """Do as `bits` for uint64 keys on NumPy, in blocks that fit the cache."""
     words, count = halves(keys).reshape(-1, 2), math.prod(shape)
     found = np.empty((len(words), count), np.uint32)
     together = max(_IN_CACHE // max(count, 1), 1)

@@ -12,7 +12,7 @@ from threadpoolctl import ThreadpoolController
 
 
 class _OneThread:
-    """The limit is the whole process's, so the first user sets it and the last one lifts it."""
+    """A context that limits the whole process's BLAS to one thread, until its last user leaves."""
 
     def __init__(self) -> None:
         self._lock, self._uses = threading.Lock(), 0
@@ -33,7 +33,7 @@ class _OneThread:
 
 @functools.cache
 def _libraries(with_scipy: bool) -> ThreadpoolController:
-    """Finding them takes milliseconds. SciPy brings a BLAS of its own, once it is imported."""
+    """Find the BLAS libraries, which takes milliseconds. SciPy adds its own once imported."""
     return ThreadpoolController()
 
 

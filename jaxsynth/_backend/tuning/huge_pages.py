@@ -30,7 +30,7 @@ _SETTING = Path("/sys/kernel/mm/transparent_hugepage/enabled")
 def on_huge_pages(
     kernel: Callable[P, R], shape: tuple[int, ...], like: Array, dtype: DType = None
 ) -> Callable[P, R]:
-    """The same kernel, for one that returns an array of `shape`, with the dtype of `like`."""
+    """Wrap a kernel to write its result on huge pages. That has `shape` and `like`'s dtype."""
     dtype = like.dtype if dtype is None else dtype
     if not is_jax(like) or math.prod(shape) * dtype.itemsize < _LARGE:
         return kernel
@@ -48,7 +48,7 @@ def on_huge_pages(
 
 
 def _plain_call(args: Any) -> bool:
-    """Whether the call will run at once, compiled and unwatched, on the default CPU device."""
+    """Whether the call will run at once, compiled and with no debugging, on the default CPU."""
     if not runs_at_once(args) or not jax.sharding.get_abstract_mesh().empty:
         return False
     if any(jax.config.values[flag] for flag in _DEBUGGING):
@@ -60,7 +60,7 @@ def _plain_call(args: Any) -> bool:
 
 @functools.cache
 def _adviser() -> Callable[[int, int], None] | None:
-    """What asks for huge pages at an address, on a system that gives them only to those who ask."""
+    """Return a function that asks for huge pages, or `None` unless Linux gives them on request."""
     try:
         import jax.experimental.buffer_callback  # noqa: F401
 
@@ -80,7 +80,7 @@ def _adviser() -> Callable[[int, int], None] | None:
 
 @functools.lru_cache(maxsize=64)
 def _blank(shape: tuple[int, ...], dtype: DType) -> Any:
-    """A maker of untouched arrays. On a CPU, `jax.lax.empty` writes zeros."""
+    """Return a function that makes untouched arrays. On a CPU, `jax.lax.empty` writes zeros."""
     from jax.experimental.buffer_callback import buffer_callback
 
     wanted = jax.ShapeDtypeStruct(shape, dtype)  # type: ignore[no-untyped-call]

@@ -35,7 +35,7 @@ _FEW_VALUES = 2**14
 
 
 def jit_large(kernel: Callable[P, R]) -> Callable[P, R]:
-    """`jit`, with less effort from the compiler where the kernel is a program of its own."""
+    """Do `jit`, with less optimisation where the kernel is compiled as a program of its own."""
     plain, tuned = jit(kernel), _with_options(kernel)
 
     @functools.wraps(kernel)
@@ -51,7 +51,7 @@ def jit_large(kernel: Callable[P, R]) -> Callable[P, R]:
 
 
 def soon_if_small(kernel: Callable[P, R]) -> Callable[P, R]:
-    """For a solver under `jit` or `jit_large`: compile a small problem as cheaply as XLA can.
+    """Wrap a solver under `jit` or `jit_large`, so that a small problem compiles quickly.
 
     Such a problem is solved in microseconds, so its first call is all that anybody waits for.
     """
@@ -70,7 +70,7 @@ def soon_if_small(kernel: Callable[P, R]) -> Callable[P, R]:
 
 
 def jit_from_host(kernel: Callable[P, R]) -> Callable[P, R]:
-    """`jit`, for a float64 kernel that the host calls from several threads at once.
+    """Do `jit` for a float64 kernel that the host calls from several threads at once.
 
     Outside a transform it runs on one core and returns NumPy arrays, so that the small steps
     between two kernels need no compiling.
@@ -91,6 +91,8 @@ def jit_from_host(kernel: Callable[P, R]) -> Callable[P, R]:
 
 
 def _with_options(kernel: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a cached maker of the jitted kernel, with those compiler options that XLA accepts."""
+
     @functools.cache
     def compiled(options: tuple[tuple[str, Any], ...], static: tuple[str, ...]) -> Any:
         known = options if _accepted(options) else [x for x in options if _accepted((x,))]

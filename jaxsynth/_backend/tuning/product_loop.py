@@ -18,7 +18,7 @@ from jaxsynth._backend.platforms import either
 
 _MOST_BYTES = 128
 _BLOCK = 2**15
-"""So many terms can be added in sequence in float64."""
+"""This many terms can be added in sequence in float64."""
 
 _at = functools.partial(jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 
@@ -31,7 +31,7 @@ def suits_loop(x: Array) -> bool:
 def product_sums(
     x: Array, w: Array, segments: Array, factors: Array, elsewhere: Callable[[], Array]
 ) -> Array:
-    """Σ w·p·pᵀ by segment, where p is `x` times its segment's `factors`, scaled to add up to 1.
+    """Return Σ w·p·pᵀ by segment, where p is `x` times its segment's `factors`, normalised.
 
     `factors` is (problems, segments, columns). Off a CPU, or unless `x` suits the loop, the result
     is `elsewhere()`, which must be the same sums.
