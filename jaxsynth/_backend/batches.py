@@ -11,6 +11,9 @@ from jaxsynth._backend.platforms import choose
 
 Outputs = TypeVar("Outputs")
 
+MORE_ON_NUMPY = 4
+"""NumPy takes larger batches, since each of its steps costs as much again in Python."""
+
 
 def flatten_batch(array: Array, batch: tuple[int, ...], ndim: int) -> Array:
     """Broadcast the leading axes to `batch` and merge them, keeping the last `ndim` axes."""

@@ -14,6 +14,7 @@ from jaxsynth._backend.indexed.indexing import least_place, pick, put_rows, take
 from jaxsynth._backend.ops import matmul
 from jaxsynth._backend.platforms import on_gpu
 from jaxsynth._backend.randomness.random import bits_to_uniform
+from jaxsynth._backend.randomness.words import GOLDEN
 from jaxsynth.integers.records import SearchMetric, SwapRecords, coarsened
 
 # After these many steps without a new best, a search counts as stuck, and then allows counts beyond
@@ -42,7 +43,6 @@ _MOST_EMPHASIS = 3.0, 1.1
 _COSTLIEST = math.log(1e3)
 _STEEPEST = 512.0
 _TIE = 1e-3
-_ODD = -1640531527
 
 
 class Held(NamedTuple):
@@ -143,7 +143,7 @@ def repair(
 
     def step(state: _State) -> _State:
         turn = state.best.steps
-        noise = bits_to_uniform(search.bits * ((2 * turn[:, None] + 1) * _ODD), counts)
+        noise = bits_to_uniform(search.bits * ((2 * turn[:, None] + 1) * GOLDEN), counts)
         # Where the size is free, now and then a unit is only added, or only taken away.
         swap = (state.shortfall == 0) & (search.fixed_size | (state.idle == 0) | ((turn & 3) != 3))
         gives = swap | (state.shortfall < 0) | ((state.shortfall == 0) & ((turn & 4) != 0))

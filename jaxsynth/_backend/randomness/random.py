@@ -16,6 +16,7 @@ from jaxsynth._backend.arrays import Array, Namespace, constant, is_jax, is_trac
 from jaxsynth._backend.calls.checks import require_integer
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.randomness import threefry
+from jaxsynth._backend.randomness.words import GOLDEN
 
 Key: TypeAlias = Any
 """An integer seed, a JAX key, or an array of JAX keys."""
@@ -107,7 +108,7 @@ def expand_bits(seeds: Array, index: Array) -> Array:
     and has nothing to compile.
     """
     xp = namespace(seeds)
-    return stir(stir(seeds[..., 0] + xp.astype(index, xp.int32) * -1640531527) ^ seeds[..., 1])
+    return stir(stir(seeds[..., 0] + xp.astype(index, xp.int32) * GOLDEN) ^ seeds[..., 1])
 
 
 def stir(bits: Array) -> Array:

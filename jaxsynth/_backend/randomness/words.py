@@ -6,6 +6,8 @@ A *word* is an int32 read as a number from 0 to 2**32 - 1. Sums and products wra
 from jaxsynth._backend.arrays import Array, integer_dtype, namespace
 
 TOP_BIT = -(2**31)
+GOLDEN = -1640531527
+"""2³² over the golden ratio. Its multiples spread consecutive numbers over all 32 bits."""
 
 
 def shift_down(words: Array, places: int) -> Array:

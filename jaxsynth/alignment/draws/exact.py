@@ -13,7 +13,7 @@ from jaxsynth._backend.errors import Status
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth.alignment.draws.flat_population import FlatPopulation, first_largest, one_hot
 from jaxsynth.alignment.draws.layout import DrawAxes
-from jaxsynth.alignment.draws.methods.chains import Market, balance
+from jaxsynth.alignment.draws.methods.chains import Assignment, balance
 from jaxsynth.alignment.draws.methods.cycles import is_split, settle
 from jaxsynth.alignment.draws.methods.pivotal import pivotal
 from jaxsynth.alignment.draws.methods.race import noisy_logits, winners
@@ -163,9 +163,11 @@ def _checked(draw: _Draw, drawn: Array, can: Array) -> tuple[Array, Array]:
     def mended() -> tuple[Array, Array]:
         held, like = one_hot(drawn, outcomes), quotas.counts
         scores = xp.where(held, 0.0, xp.where(can, -population.randoms.noise(like), -math.inf))
-        market = Market(xp.astype(held, xp.int8), xp.zeros_like(like), achieved - quotas.low)
-        market = balance(population, scores, market, quotas.high - quotas.low, wanted)
-        moved = first_largest(market.amounts)
+        assignment = Assignment(
+            xp.astype(held, xp.int8), xp.zeros_like(like), achieved - quotas.low
+        )
+        assignment = balance(population, scores, assignment, quotas.high - quotas.low, wanted)
+        moved = first_largest(assignment.amounts)
         return moved, _achieved(population, moved, outcomes)
 
     drawn, achieved = if_any(wanted & quotas.missed(achieved), mended, (drawn, achieved))

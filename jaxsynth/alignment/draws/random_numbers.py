@@ -6,12 +6,10 @@ from jaxsynth._backend.arrays import Array, namespace
 from jaxsynth._backend.calls.results import result
 from jaxsynth._backend.indexed.indexing import take_rows
 from jaxsynth._backend.randomness.random import bits_to_uniform, random_bits, stir
+from jaxsynth._backend.randomness.words import GOLDEN
 
 ORDER, COIN, NOISE = range(3)
 """The random streams: one for ordering, one for coin tosses, and one for each outcome's noise."""
-
-_ODD = -1640531527
-"""2³² over the golden ratio. Its multiples spread consecutive numbers over all 32 bits."""
 
 
 @result
@@ -71,11 +69,11 @@ class RandomNumbers:
     def _streams(self, start: int, stop: int) -> Array:
         xp = namespace(self.seeds)
         first, second = (self.seeds[:, start:stop, k].mT[..., None] for k in range(2))
-        mixed = stir(first + self.low[None, ...] * _ODD) ^ stir(second ^ self.high[None, ...])
+        mixed = stir(first + self.low[None, ...] * GOLDEN) ^ stir(second ^ self.high[None, ...])
         return xp.reshape(stir(mixed), (stop - start, -1))
 
 
 def fresh_bits(bits: Array, turn: Array) -> Array:
     """Return random bits that are unrelated to `bits`, and to those of any other `turn`."""
     xp = namespace(bits)
-    return stir(stir(bits + (xp.astype(turn, xp.int32) + 1) * _ODD))
+    return stir(stir(bits + (xp.astype(turn, xp.int32) + 1) * GOLDEN))

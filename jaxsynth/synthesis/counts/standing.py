@@ -8,7 +8,7 @@ its n-th zone of that level, so that the same code serves every level.
 from typing import NamedTuple
 
 from jaxsynth._backend.arrays import Array, is_jax, namespace
-from jaxsynth._backend.batches import block_size
+from jaxsynth._backend.batches import MORE_ON_NUMPY, block_size
 from jaxsynth._backend.indexed.indexing import take_rows
 from jaxsynth._backend.indexed.segments import run_sums
 from jaxsynth._backend.randomness.random import expand_bits
@@ -21,8 +21,6 @@ _NEAR = 1e-4
 """A sum of amounts is near enough within this share of its target, or of 50 records if less."""
 _NEARLY_WHOLE = 0.2
 """A fitted total this near a whole number is aimed at as that number."""
-_MORE_ON_NUMPY = 4
-"""NumPy takes larger batches, since each of its steps costs as much again in Python."""
 
 
 class Counts(NamedTuple):
@@ -114,7 +112,7 @@ class Task(NamedTuple):
 
     def batch_size(self, rows: int, width: float) -> int:
         """Return how many of the `rows` to work on at once, if each takes `width` values."""
-        values = width if is_jax(self.seeds) else width / _MORE_ON_NUMPY
+        values = width if is_jax(self.seeds) else width / MORE_ON_NUMPY
         return block_size(rows, max(int(values), 1), self.seeds)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 from jaxsynth._backend.arrays import Array, is_jax, namespace
-from jaxsynth._backend.batches import block_size
+from jaxsynth._backend.batches import MORE_ON_NUMPY, block_size
 from jaxsynth._backend.control import if_any, while_loop
 from jaxsynth._backend.indexed.indexing import put_rows, take_rows, true_places
 from jaxsynth._backend.tuning.large_kernels import jit_from_host
@@ -20,8 +20,6 @@ State = TypeVar("State")
 
 _PRODUCTS_A_VALUE = 48
 """A batch may hold this many products of a class and a control for each value in a cache."""
-_MORE_ON_NUMPY = 4
-"""NumPy takes larger batches, since each of its steps costs as much again in Python."""
 
 
 class RootZones(NamedTuple):
@@ -175,7 +173,7 @@ class RootZones(NamedTuple):
             products = widths[0] * (classes[0] + squares)
         else:
             products = sum(map(operator.mul, classes, widths)) * sum(shape.controls)
-        values = products / _PRODUCTS_A_VALUE / (1 if is_jax(like) else _MORE_ON_NUMPY)
+        values = products / _PRODUCTS_A_VALUE / (1 if is_jax(like) else MORE_ON_NUMPY)
         roots = block_size(shape.zones[-2] - 1, math.ceil(values), like)
         levels = zip(shape.widest, widths, shape.zones, strict=False)
         return [min(max(most, math.ceil(roots * mean)), all_ - 1) for most, mean, all_ in levels]

@@ -23,7 +23,7 @@ from jaxsynth.alignment.draws.flat_population import (
 from jaxsynth.alignment.draws.random_numbers import ORDER
 
 
-class Market(NamedTuple):
+class Assignment(NamedTuple):
     """An assignment in which everyone holds only outcomes where score plus shift is highest."""
 
     amounts: Array
@@ -51,23 +51,23 @@ class _Movers(NamedTuple):
     destination: Array
 
 
-def losses(population: FlatPopulation, scores: Array, market: Market) -> Array:
+def losses(population: FlatPopulation, scores: Array, assignment: Assignment) -> Array:
     """Return what each person would lose by moving to each outcome: 0 if held, else above 0."""
     xp = namespace(scores)
-    values = scores + population.own(market.shifts)
+    values = scores + population.own(assignment.shifts)
     loss = xp.max(values, axis=0, keepdims=True) - values
     least = float(xp.finfo(scores.dtype).smallest_normal)
-    return xp.where(market.amounts > 0, 0.0, xp.where(loss > least, loss, least))
+    return xp.where(assignment.amounts > 0, 0.0, xp.where(loss > least, loss, least))
 
 
 def balance(
-    population: FlatPopulation, scores: Array, market: Market, leeway: Array, wanted: Array
-) -> Market:
+    population: FlatPopulation, scores: Array, assignment: Assignment, leeway: Array, wanted: Array
+) -> Assignment:
     """Bring the excess of the `wanted` groups to between 0 and `leeway`, as far as is possible.
 
     A score of -∞ rules an outcome out.
     """
-    xp, outcomes, small = namespace(scores), scores.shape[0], rounding_error(market.excess)
+    xp, outcomes, small = namespace(scores), scores.shape[0], rounding_error(assignment.excess)
 
     def surplus_of(excess: Array) -> Array:
         """Return the excess over the least count while any is short, and then over the most."""
@@ -78,33 +78,37 @@ def balance(
         surplus = surplus_of(excess)
         return xp.any(surplus > small, axis=0) & xp.any(surplus < -small, axis=0)
 
-    def step(state: tuple[Market, Array]) -> tuple[Market, Array]:
-        market, active = state
-        surplus, loss = surplus_of(market.excess), losses(population, scores, market)
-        links = _cheapest_links(population, loss, market.amounts > 0)
+    def step(state: tuple[Assignment, Array]) -> tuple[Assignment, Array]:
+        assignment, active = state
+        surplus, loss = surplus_of(assignment.excess), losses(population, scores, assignment)
+        links = _cheapest_links(population, loss, assignment.amounts > 0)
         chains = _cheapest_chains(population, links, surplus > small)
         sinks = _nearest(population, chains, (surplus < -small) & active[None, :])
         on_chain = _trace_back(population, chains.previous, sinks)
         sources, passed = on_chain & (chains.previous < 0), on_chain & ~sinks
-        movers = _movers(population, loss, market.amounts > 0, links, chains, on_chain)
+        movers = _movers(population, loss, assignment.amounts > 0, links, chains, on_chain)
 
         # No more can pass along a chain than its ends have and lack, and than each mover holds.
         limits = xp.where(sources | sinks, xp.clip(xp.abs(surplus), max=1), 1)
-        limits = xp.minimum(limits, xp.where(passed, _holdings(population, market, movers), limits))
+        limits = xp.minimum(
+            limits, xp.where(passed, _holdings(population, assignment, movers), limits)
+        )
         flows = xp.where(on_chain, _least_by_source(population, chains, limits, 1), 0)
         flow = take_rows(
             xp.reshape(flows, (-1,)), _cells(population, movers.origin, population.groups)
         )
-        flow = xp.astype(xp.where(movers.chosen, flow, 0), market.amounts.dtype)[None, :]
+        flow = xp.astype(xp.where(movers.chosen, flow, 0), assignment.amounts.dtype)[None, :]
         leaving, joining = (one_hot(x, outcomes) for x in (movers.origin, movers.destination))
-        amounts = _transferred(market.amounts, flow, leaving, joining)
-        excess = _transferred(market.excess, flows, sources, sinks)
+        amounts = _transferred(assignment.amounts, flow, leaving, joining)
+        excess = _transferred(assignment.excess, flows, sources, sinks)
         # After this, every link of the chains has zero loss, and no other link has a negative one.
         furthest = xp.max(xp.where(sinks, chains.cost, 0.0), axis=0, keepdims=True)
-        shifts = market.shifts + xp.minimum(chains.cost, furthest)
-        return Market(amounts, shifts, excess), xp.any(flows > 0, axis=0) & uneven(excess)
+        shifts = assignment.shifts + xp.minimum(chains.cost, furthest)
+        return Assignment(amounts, shifts, excess), xp.any(flows > 0, axis=0) & uneven(excess)
 
-    return while_any(lambda state: state[1], step, (market, wanted & uneven(market.excess)))[0]
+    return while_any(
+        lambda state: state[1], step, (assignment, wanted & uneven(assignment.excess))
+    )[0]
 
 
 def _cheapest_links(population: FlatPopulation, loss: Array, held: Array) -> Array:
@@ -203,16 +207,16 @@ def _movers(
     return _Movers(chosen, origin, take_rows(xp.reshape(following, (-1,)), cells))
 
 
-def _holdings(population: FlatPopulation, market: Market, movers: _Movers) -> Array:
+def _holdings(population: FlatPopulation, assignment: Assignment, movers: _Movers) -> Array:
     """Return, for each outcome and group, the amount its mover holds, or 0 if it has no mover."""
-    xp, (outcomes, size) = namespace(market.amounts), market.amounts.shape
+    xp, (outcomes, size) = namespace(assignment.amounts), assignment.amounts.shape
     places = xp.astype(movers.origin, population.groups.dtype) * size + population.rows
-    held = xp.where(movers.chosen, take_rows(xp.reshape(market.amounts, (-1,)), places), 0)
+    held = xp.where(movers.chosen, take_rows(xp.reshape(assignment.amounts, (-1,)), places), 0)
     cells = _cells(population, movers.origin, population.groups)
     most = -segment_min(
-        -xp.astype(held, market.excess.dtype), cells, outcomes * population.count, 0
+        -xp.astype(held, assignment.excess.dtype), cells, outcomes * population.count, 0
     )
-    return xp.reshape(most, market.excess.shape)
+    return xp.reshape(most, assignment.excess.shape)
 
 
 def _least_by_source(

@@ -28,7 +28,7 @@ _BATCHES = 24
 _FEWEST_LANES = 64
 
 
-class _Fixtures(NamedTuple):
+class _Schedule(NamedTuple):
     """The schedule of matches. Each joins the runs of people before and from a place in line."""
 
     line: Line
@@ -54,10 +54,10 @@ def pivotal(population: FlatPopulation, amounts: Array) -> Array:
     xp, (outcomes, size) = namespace(amounts), amounts.shape
     if outcomes == 1:
         return amounts
-    fixtures = _fixtures(shuffle(population, is_split(amounts)), population.count)
-    padded = xp.concat([amounts.mT, full((fixtures.lanes, outcomes), 0, amounts)], axis=0)
+    schedule = _schedule(shuffle(population, is_split(amounts)), population.count)
+    padded = xp.concat([amounts.mT, full((schedule.lanes, outcomes), 0, amounts)], axis=0)
     flat, _ = scan(
-        lambda flat, pairs: (_tournaments(fixtures, flat, pairs, population), None),
+        lambda flat, pairs: (_tournaments(schedule, flat, pairs, population), None),
         xp.reshape(padded, (-1,)),
         constant(_round_robin(outcomes), population.groups),
     )
@@ -71,7 +71,7 @@ def _round_robin(outcomes: int) -> np.ndarray:
     return np.stack([(turn + step) % turns, np.where(step, (turn - step) % turns, turns)], axis=-1)
 
 
-def _fixtures(line: Line, count: int) -> _Fixtures:
+def _schedule(line: Line, count: int) -> _Schedule:
     """Schedule the matches. Neighbours meet in the round of their words' highest differing bit."""
     xp, size = namespace(line.rows), line.rows.shape[0]
     rivals = (line.groups[1:] == line.groups[:-1]) & (line.groups[1:] < count)
@@ -80,14 +80,14 @@ def _fixtures(line: Line, count: int) -> _Fixtures:
     matches = tally(xp.ones_like(rounds), rounds, WORD + 1, size)[:WORD]
     ends = xp.cumulative_sum(matches, dtype=matches.dtype)
     lanes = max(size // (2 if on_gpu(rounds) else _BATCHES), min(size, _FEWEST_LANES))
-    return _Fixtures(line, order_of_classes(rounds, WORD + 1), ends, lanes)
+    return _Schedule(line, order_of_classes(rounds, WORD + 1), ends, lanes)
 
 
 def _tournaments(
-    fixtures: _Fixtures, amounts: Array, pairs: Array, population: FlatPopulation
+    schedule: _Schedule, amounts: Array, pairs: Array, population: FlatPopulation
 ) -> Array:
     """Play all the matches, for several pairs of outcomes side by side."""
-    xp, (line, places, round_ends, lanes) = namespace(amounts), fixtures
+    xp, (line, places, round_ends, lanes) = namespace(amounts), schedule
     size, lane = line.rows.shape[0], population.numbers(lanes)
     outcomes = amounts.shape[0] // (size + lanes)
     pair_numbers = (pairs[:, 0] * outcomes + pairs[:, 1])[None, :]

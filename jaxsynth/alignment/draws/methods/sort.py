@@ -18,7 +18,7 @@ from jaxsynth.alignment.draws.flat_population import (
     rounding_error,
 )
 from jaxsynth.alignment.draws.methods.annealing import annealed_shifts
-from jaxsynth.alignment.draws.methods.chains import Market, balance, losses
+from jaxsynth.alignment.draws.methods.chains import Assignment, balance, losses
 from jaxsynth.alignment.draws.methods.cycles import is_split, settle
 from jaxsynth.alignment.draws.methods.threshold import cut, histogram
 from jaxsynth.alignment.draws.quotas import Quotas
@@ -51,18 +51,22 @@ def sort_many(
     if not quotas.whole:
         amounts = xp.astype(amounts, scores.dtype)
         amounts = amounts if population.weights is None else amounts * population.weights[None, :]
-    market = Market(amounts, shifts, population.total(amounts) - counts)
-    market, hopeful = _come_near(population, scores, market, counts, quotas.slack, near, wanted)
-    market = balance(population, scores, market, xp.zeros_like(counts), hopeful)
-    met = hopeful & (xp.astype(xp.max(xp.abs(market.excess), axis=0), scores.dtype) <= quotas.slack)
+    assignment = Assignment(amounts, shifts, population.total(amounts) - counts)
+    assignment, hopeful = _come_near(
+        population, scores, assignment, counts, quotas.slack, near, wanted
+    )
+    assignment = balance(population, scores, assignment, xp.zeros_like(counts), hopeful)
+    met = hopeful & (
+        xp.astype(xp.max(xp.abs(assignment.excess), axis=0), scores.dtype) <= quotas.slack
+    )
     if quotas.whole:
-        return first_largest(market.amounts), met
+        return first_largest(assignment.amounts), met
     # The split people link the outcomes without a cycle, unless rounding makes scores tie.
     toss = population.toss(is_split(xp.astype(scores > -math.inf, xp.int8)))
-    drawn = settle(population, market.amounts, toss, 2 * outcomes)
+    drawn = settle(population, assignment.amounts, toss, 2 * outcomes)
     if population.weights is None:
         return drawn, met
-    weightless = first_largest(scores + population.own(market.shifts))
+    weightless = first_largest(scores + population.own(assignment.shifts))
     return xp.where(population.weights > 0, drawn, weightless), met
 
 
@@ -83,7 +87,7 @@ def _without_closed(population: FlatPopulation, scores: Array, counts: Array) ->
 
 
 class _Approach(NamedTuple):
-    market: Market
+    assignment: Assignment
     rising: Array
     """The outcomes whose shifts the next step raises."""
     best: Array
@@ -96,12 +100,12 @@ class _Approach(NamedTuple):
 def _come_near(
     population: FlatPopulation,
     scores: Array,
-    market: Market,
+    assignment: Assignment,
     counts: Array,
     slack: Array,
     near: Array,
     wanted: Array,
-) -> tuple[Market, Array]:
+) -> tuple[Assignment, Array]:
     """Raise the shifts of the outcomes that are short, until together they have enough; repeat.
 
     Outcomes that take people mostly from each other would pass a shortage back and forth. So after
@@ -118,13 +122,13 @@ def _come_near(
         return -xp.sum(xp.where(outcomes, excess, 0), axis=0, dtype=excess.dtype)
 
     def active(state: _Approach) -> Array:
-        far = shortage(state.market.excess) > near
+        far = shortage(state.assignment.excess) > near
         return state.hopeful & far & (state.idle < patience)
 
     def step(state: _Approach) -> _Approach:
         busy = active(state)
-        need = xp.where(busy, need_of(state.rising, state.market.excess), 0)
-        amounts, shifts = _raise_shifts(population, scores, state.market, state.rising, need)
+        need = xp.where(busy, need_of(state.rising, state.assignment.excess), 0)
+        amounts, shifts = _raise_shifts(population, scores, state.assignment, state.rising, need)
         excess = population.total(amounts) - counts
         left, short = shortage(excess), excess < -small
         lack = xp.astype(need_of(state.rising, excess), scores.dtype)
@@ -132,7 +136,7 @@ def _come_near(
         wider = state.rising | short
         widen = ~did_well & (xp.astype(need_of(wider, excess), left.dtype) > (1 - _PROGRESS) * left)
         return _Approach(
-            market=Market(amounts, shifts, excess),
+            assignment=Assignment(amounts, shifts, excess),
             rising=xp.where(widen[None, :], wider, short),
             best=xp.where(did_well, left, state.best),
             idle=xp.where(did_well, 0, state.idle + 1),
@@ -140,18 +144,20 @@ def _come_near(
         )
 
     idle = full(wanted.shape, 0, scores, xp.int32)
-    start = _Approach(market, market.excess < -small, shortage(market.excess), idle, wanted)
+    start = _Approach(
+        assignment, assignment.excess < -small, shortage(assignment.excess), idle, wanted
+    )
     end = while_any(active, step, start)
-    return end.market, end.hopeful
+    return end.assignment, end.hopeful
 
 
 def _raise_shifts(
-    population: FlatPopulation, scores: Array, market: Market, rising: Array, need: Array
+    population: FlatPopulation, scores: Array, assignment: Assignment, rising: Array, need: Array
 ) -> tuple[Array, Array]:
     """Raise the `rising` outcomes' shifts until they gain their `need`; return amounts, shifts."""
-    xp, amounts = namespace(scores), market.amounts
+    xp, amounts = namespace(scores), assignment.amounts
     inside = population.own(rising)
-    offers = xp.where(inside, losses(population, scores, market), math.inf)
+    offers = xp.where(inside, losses(population, scores, assignment), math.inf)
     loss, destination = xp.min(offers, axis=0), one_hot(first_largest(-offers), scores.shape[0])
     outside = xp.sum(xp.where(inside, 0, amounts), axis=0, dtype=amounts.dtype)
     divisible = xp.isdtype(amounts.dtype, "real floating")
@@ -167,5 +173,5 @@ def _raise_shifts(
     rise = population.largest(xp.where(moving, loss, 0.0))
     return (
         xp.where(inside, gained, amounts * kept[None, :]),
-        market.shifts + xp.where(rising, rise[None, :], 0.0),
+        assignment.shifts + xp.where(rising, rise[None, :], 0.0),
     )
