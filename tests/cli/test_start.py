@@ -49,7 +49,9 @@ def run(tmp_path):
             command, cwd=tmp_path, env=environment, capture_output=True, text=True
         )
         assert done.returncode == 0
-        assert done.stderr.startswith("1 member of 13")
+        reading, result = done.stderr.splitlines()[:2]
+        assert reading.startswith("sexes.csv: 2 zones")
+        assert result.startswith("1 member of 13")
         return (tmp_path / "out/population-0000.csv").read_bytes()
 
     return run

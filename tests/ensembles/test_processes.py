@@ -78,7 +78,9 @@ def test_the_command_in_two_processes_writes_the_bytes_of_one(here):
 def test_a_process_with_other_options_stops_both_before_any_work(here):
     with pair("--members 2 --out out", "--seed 1") as processes:
         first, second = map(finish, processes)
-    assert first == (2, "error: process 1 stopped: the processes differ in their seed\n")
+    # Its first two lines say how the two tables were read.
+    last = ["error: process 1 stopped: the processes differ in their seed"]
+    assert (first[0], first[1].splitlines()[2:]) == (2, last)
     assert second == (2, "error: the processes differ in their seed\n")
     assert not list(here.rglob("*.npz"))
 
