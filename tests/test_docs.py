@@ -59,7 +59,7 @@ def test_the_readmes_real_region_has_members_around_its_fitted_answer(data):
     example = run_example()
     problem, counts = example["problem"], example["counts"]
     assert example["converged"].all()
-    fitted = problem.totals(problem.fit(), example["wanted"]).sum()
+    fitted = float(problem.totals(problem.fit(), example["wanted"]).sum())
     assert counts.sum(axis=1).mean() == pytest.approx(fitted, rel=0.01)
     # Scaling the whole census scales the answer (Euler's theorem).
     assert example["slopes"] @ problem.targets == pytest.approx(fitted, rel=1e-6)
