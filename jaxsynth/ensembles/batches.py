@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -14,7 +14,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding
 from tqdm import tqdm
 
-from jaxsynth._backend.arrays import Array, is_traced
+from jaxsynth._backend.arrays import Array, is_traced, runs_at_once
 from jaxsynth._backend.calls.checks import require_integer
 from jaxsynth._backend.calls.results import SolverResult
 from jaxsynth._backend.errors import InputError
@@ -146,9 +146,15 @@ class _RemoteBatches:
 
 
 def _batched(program: Program, arrays: list[Array], size: int, count: int) -> Evaluate:
-    """Return the evaluator of a batch on one device, to which the arrays are copied only once."""
-    arrays = arrays if is_traced(arrays) else jax.device_put(arrays)
-    return functools.partial(_compiled_batch(program, size), arrays, np.int32(count))
+    """Return the function of one batch. The arrays go to the device once, not for every batch."""
+
+    def batch(arrays: list[Array], count: Array, start: Array) -> list[Array]:
+        return jax.vmap(program, (None, 0))(arrays, _indices(start, size, count))
+
+    given = arrays, np.int32(count)
+    return _compiled(
+        (program.signature, size), batch, given if is_traced(given) else jax.device_put(given)
+    )
 
 
 def _sharded(function: Callable[[Array], Any], mesh: Mesh, size: int, count: int) -> Evaluate:
@@ -168,7 +174,7 @@ def _sharded(function: Callable[[Array], Any], mesh: Mesh, size: int, count: int
     # Across processes, JAX treats each one's local arrays as replicas of the same array.
     if not is_traced(arrays) and not mesh.is_multi_process:
         arrays = jax.device_put(arrays, NamedSharding(mesh, whole))
-    return functools.partial(_compiled(program), arrays)
+    return _compiled((program.signature, mesh), program.__call__, (arrays,))
 
 
 def _indices(start: Array, size: int, count: Array) -> Array:
@@ -176,17 +182,25 @@ def _indices(start: Array, size: int, count: Array) -> Array:
     return jnp.minimum(start + jnp.arange(size, dtype=jnp.int32), count - 1)
 
 
+def _compiled(name: Hashable, function: Callable[..., Any], given: tuple[Any, ...]) -> Evaluate:
+    """Bind `given` to a compiled function, which is kept under its `name` for later calls.
+
+    Only the executable is kept. A kept trace would hold on to JAX's converted copy of a NumPy
+    array, and JAX would go on using that copy after the array had been changed.
+    """
+    if not runs_at_once(given) or jax.config.values["jax_disable_jit"]:
+        return functools.partial(jax.jit(function), *given)
+    places = tuple(getattr(array, "sharding", None) for array in jax.tree.leaves(given))
+    kept = _kept_under(name, places, jax.config.values["jax_enable_x64"])
+    if not kept:
+        kept.append(jax.jit(function).lower(*given, np.int32(0)).compile())
+    return functools.partial(kept[0], *given)
+
+
 @functools.lru_cache(maxsize=_PROGRAMS_KEPT)
-def _compiled_batch(program: Program, size: int) -> Callable[..., list[Array]]:
-    def batch(arrays: list[Array], count: Array, start: Array) -> list[Array]:
-        return jax.vmap(program, (None, 0))(arrays, _indices(start, size, count))
-
-    return jax.jit(batch)
-
-
-@functools.lru_cache(maxsize=_PROGRAMS_KEPT)
-def _compiled(program: Program) -> Callable[..., list[Array]]:
-    return jax.jit(program.__call__)
+def _kept_under(*key: Hashable) -> list[Any]:
+    """Return the list that holds a key's executable. It is empty until one has been compiled."""
+    return []
 
 
 @functools.partial(jax.jit, donate_argnums=0)

@@ -8,8 +8,7 @@ function is traced each time, which is quick, and known by the operations that i
 import hashlib
 import weakref
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,11 +25,10 @@ The rules are new objects in every trace, and matter only under `grad`.
 """
 
 
-@dataclass(frozen=True)
-class Program:
+class Program(NamedTuple):
     """The operations of a function of one index, without the arrays that it closes over."""
 
-    jaxpr: Any = field(compare=False)
+    jaxpr: Any
     signature: Hashable
 
     def __call__(self, arrays: list[Array], index: Array) -> list[Array]:

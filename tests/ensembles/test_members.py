@@ -87,6 +87,18 @@ def test_a_repeated_call_follows_what_the_function_closes_over():
     assert value() == 21
 
 
+@pytest.mark.parametrize("inner", [lambda add: add, jax.jit], ids=["plain", "under jit"])
+def test_an_array_that_jax_must_convert_is_read_again_after_a_change(inner):
+    table = np.zeros(3)
+
+    def member(key):
+        return inner(lambda x: x + table)(0 * jax.random.uniform(key, (3,)))
+
+    with jax.enable_x64(False):
+        for table[0] in 1, 2, 3:
+            assert run_ensemble(member, 0, 1)[0, 0] == table[0]
+
+
 def test_functions_that_differ_only_in_their_derivatives_are_told_apart():
     def slope(rule):
         same = jax.custom_jvp(lambda x: x)
