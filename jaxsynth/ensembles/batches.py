@@ -149,7 +149,7 @@ def _batched(program: Program, arrays: list[Array], size: int, count: int) -> Ev
     """Return the function of one batch. The arrays go to the device once, not for every batch."""
 
     def batch(arrays: list[Array], count: Array, start: Array) -> list[Array]:
-        return jax.vmap(program, (None, 0))(arrays, _indices(start, size, count))
+        return jax.vmap(program.__call__, (None, 0))(arrays, _indices(start, size, count))
 
     given = arrays, np.int32(count)
     return _compiled(
