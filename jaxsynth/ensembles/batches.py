@@ -18,7 +18,7 @@ from jaxsynth._backend.arrays import Array, is_traced, runs_at_once
 from jaxsynth._backend.calls.checks import require_integer
 from jaxsynth._backend.calls.results import SolverResult
 from jaxsynth._backend.errors import InputError
-from jaxsynth.ensembles.programs import Program, fingerprint, largest_array, trace
+from jaxsynth.ensembles.programs import Program, fingerprint, trace
 from jaxsynth.ensembles.remote import Remote, require_executor
 
 _BYTES = 2**24
@@ -56,7 +56,7 @@ class Batches:
             raise InputError("an executor cannot be used inside jit, vmap or grad")
         devices = 1 if mesh is None else mesh.size
         if batch_size is None:
-            most = devices * max(_BYTES // largest_array(self.program.jaxpr), 1)
+            most = devices * max(_BYTES // self.program.signature.largest, 1)
         else:
             most = devices * max(require_integer("batch_size", batch_size, 1) // devices, 1)
         # Use as few batches as fit, of equal size, so that the last is not mostly padding.

@@ -1,4 +1,4 @@
-"""Traced functions that compare equal when they compute the same, so that they compile once.
+"""Tell when two traced functions compute the same, so that they are compiled only once.
 
 `jax.jit` knows a function by its identity. A caller's lambda would then be compiled at every call,
 while a function whose global variables had changed would silently keep their old values. So the
@@ -29,7 +29,11 @@ class Program(NamedTuple):
     """The operations of a function of one index, without the arrays that it closes over."""
 
     jaxpr: Any
-    signature: Hashable
+
+    @property
+    def signature(self) -> "_Signature":
+        """It equals that of any program with the same operations."""
+        return _signature(self.jaxpr)
 
     def __call__(self, arrays: list[Array], index: Array) -> list[Array]:
         return list(jax.core.eval_jaxpr(self.jaxpr, arrays, index))
@@ -39,9 +43,7 @@ def trace(function: Callable[[Array], Any]) -> tuple[Program, list[Array], Any]:
     """Return a function's program, the arrays that it closes over, and its result's shapes."""
     # The lambda keeps JAX from answering with an earlier trace of the same function.
     closed, shapes = jax.make_jaxpr(lambda i: function(i), return_shape=True)(np.int32(0))
-    arrays = list(closed.consts)
-    signature = object() if is_traced(arrays) else _signature(closed.jaxpr)
-    return Program(closed.jaxpr, signature), arrays, shapes
+    return Program(closed.jaxpr), list(closed.consts), shapes
 
 
 def fingerprint(function: Callable[[Array], Any]) -> str:
@@ -78,17 +80,13 @@ def fingerprint(function: Callable[[Array], Any]) -> str:
     return digest.hexdigest()
 
 
-def largest_array(jaxpr: Any) -> int:
-    """The bytes of the largest array that a traced program makes, in its loops and calls too."""
-    return _signature(jaxpr).largest
-
-
 class _Signature:
     """Nested tuples that describe a jaxpr. Unlike a plain tuple, it is hashed only once."""
 
     def __init__(self, jaxpr: Any) -> None:
         numbers: dict[Any, int] = {}
         self.largest = 8
+        """The bytes of the largest array that the program makes, in its loops and calls too."""
 
         def declared(variables: list[Any]) -> tuple[Any, ...]:
             for variable in variables:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsynth._backend.arrays import is_jax, to_numpy
+from jaxsynth._backend.arrays import is_jax, is_torch, to_numpy
 from jaxsynth._backend.errors import InputError, InputWarning, warn
 
 _RULE = 'over must hold arrays whose first axis is the scenarios, such as {"rate": [0.1, 0.2]}'
@@ -54,7 +54,7 @@ def _is_list_of_like_arrays(node: Any) -> bool:
 def _as_array(name: str, leaf: Any) -> Any:
     if not is_jax(leaf):
         try:
-            leaf = to_numpy(leaf) if hasattr(leaf, "detach") else np.asarray(leaf)
+            leaf = to_numpy(leaf) if is_torch(leaf) else np.asarray(leaf)
         except ValueError:
             raise InputError(f"{_RULE}, but the rows of {name} differ in length") from None
         if leaf.dtype.kind not in "biufc":

@@ -118,12 +118,13 @@ def _sparse_hessians(matrix: Sparse, problems: int) -> _Hessians:
     if matrix.starts is None:
         prepared = Gram.of(matrix)
         return _Hessians(lambda c: prepared(c, controls), records + matrix.values.shape[0])
-    if problems < _MANY_PROBLEMS or pair_count(matrix.to_scipy()) > MOST_PAIRS:
-        if JaggedDiagonals.suits(matrix.to_scipy()):
-            diagonals = JaggedDiagonals.of(matrix.to_scipy())
+    plain = matrix.to_scipy()
+    if problems < _MANY_PROBLEMS or pair_count(plain) > MOST_PAIRS:
+        if JaggedDiagonals.suits(plain):
+            diagonals = JaggedDiagonals.of(plain)
             return _Hessians(lambda c: diagonals(c, controls), records)
         return _Hessians(lambda c: gram(matrix, c), records)
-    pairs = pair_products(matrix.to_scipy())
+    pairs = pair_products(plain)
     return _Hessians(lambda c: from_upper(c @ pairs, controls), records)
 
 

@@ -22,7 +22,7 @@ from jaxsynth.synthesis.layout.arrays import Each
 from jaxsynth.synthesis.layout.blocks import Block
 from jaxsynth.synthesis.layout.design import Design
 from jaxsynth.synthesis.layout.padding import padded
-from jaxsynth.synthesis.streamed.reweighting import Fit, Reweighting
+from jaxsynth.synthesis.streamed.reweighting import Fit, Resample, Reweighting
 
 _SWAPS = 100_000
 
@@ -41,9 +41,7 @@ class FromMargins(Reweighting):
         self.shape, self.axes, self.controls = shape, axes, controls
         self.disjoint = sum(map(len, axes)) == len(shape)
 
-    def fit(
-        self, numbers: Sequence[int], each: Each, bootstrap: tuple[int, int] | None = None
-    ) -> list[Fit]:
+    def fit(self, numbers: Sequence[int], each: Each, bootstrap: Resample = None) -> list[Fit]:
         """Return placeholders. Tables are quick to fit, so `factors` fits them when needed."""
         return [self.unfitted(self.blocks[number], self.compiles(0)) for number in numbers]
 

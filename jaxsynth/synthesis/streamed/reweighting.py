@@ -4,7 +4,7 @@ import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -56,6 +56,9 @@ _CELLS_AT_ONCE, _MEMBERS_AT_ONCE = 2**23, 16
 """On NumPy, members are rounded together, up to this many counts and this many members."""
 _NO_WEIGHT = 1e-13
 """Below this share of its zone, a weight is a zero that the solver was still approaching."""
+
+Resample: TypeAlias = tuple[int, int] | None
+"""The seed and the member, for a fit that starts from weights of its own."""
 
 
 @dataclass(frozen=True)
@@ -143,9 +146,7 @@ class Reweighting:
             arrays, lambda i: self._kinds(subsamples[i], arrays.shape, compiled), shared, each
         )
 
-    def fit(
-        self, numbers: Sequence[int], each: Each, bootstrap: tuple[int, int] | None = None
-    ) -> list[Fit]:
+    def fit(self, numbers: Sequence[int], each: Each, bootstrap: Resample = None) -> list[Fit]:
         """Fit one of the `groups` of blocks.
 
         `bootstrap` is the seed and the member, if that member has starting weights of its own.
@@ -167,7 +168,7 @@ class Reweighting:
         blocks = range(len(numbers))
         return [Fit(row(group.blocks, i), row(fits, i), pools, compiled, settled) for i in blocks]
 
-    def pools_of(self, bootstrap: tuple[int, int] | None) -> Pools:
+    def pools_of(self, bootstrap: Resample) -> Pools:
         """Return the records of each kind, with their starting weights."""
         return self._start(bootstrap)[1]
 
@@ -225,7 +226,7 @@ class Reweighting:
         totals = [weights @ self.design.incidence[block.subsample.kinds]] * 2
         return self._result(block, settled, totals, zone[which], fit.pools.records[slot], copies)
 
-    def _starting(self, bootstrap: tuple[int, int] | None) -> tuple[Start, Pools]:
+    def _starting(self, bootstrap: Resample) -> tuple[Start, Pools]:
         """Return the `Start` and the `Pools` for the sample, a replicate or a bootstrap member."""
         design, weights = self.design, self.design.weights
         if bootstrap and design.replicates is not None:

@@ -18,7 +18,7 @@ from jaxsynth._backend.tuning.blas import ONE_BLAS_THREAD
 from jaxsynth.ensembles.remote import Remote
 from jaxsynth.synthesis.layout.arrays import Each
 from jaxsynth.synthesis.layout.design import BlockDraw
-from jaxsynth.synthesis.streamed.reweighting import Fit, Reweighting
+from jaxsynth.synthesis.streamed.reweighting import Fit, Resample, Reweighting
 from jaxsynth.synthesis.streamed.sharing import Pools
 
 _MOST_CPU_THREADS = 8
@@ -30,9 +30,6 @@ _FITS_AHEAD = 16
 _REMOTE_TASKS, _MEMBERS_A_TASK = 64, 16
 """An executor gets at least `_REMOTE_TASKS` tasks if there are that many parts, and no task has
 more than `_MEMBERS_A_TASK` members."""
-
-Resample: TypeAlias = tuple[int, int] | None
-"""The seed and the member, for a fit that starts from weights of its own."""
 
 
 class Parts(Protocol):
