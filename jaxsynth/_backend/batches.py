@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from jaxsynth._backend.arrays import Array, arange, full, is_jax, namespace
-from jaxsynth._backend.control import tree_map, while_loop
+from jaxsynth._backend.control import tree_map, tree_where, while_loop
 from jaxsynth._backend.indexed.indexing import put_rows
 from jaxsynth._backend.platforms import choose
 
@@ -69,11 +69,8 @@ def update_in_blocks(
     if problems == 0:
         return outputs
 
-    def merge(active: Array, new: Array, old: Array) -> Array:
-        return xp.where(xp.reshape(active, (-1,) + (1,) * (new.ndim - 1)), new, old)
-
     if size >= problems:
-        return tree_map(lambda new, old: merge(wanted, new, old), solve(inputs, wanted), outputs)
+        return tree_where(wanted, solve(inputs, wanted), outputs)
 
     order = xp.argsort(xp.astype(~wanted, xp.int8), stable=True)
     offsets = arange(size, wanted)
@@ -86,7 +83,7 @@ def update_in_blocks(
         solved = solve(tree_map(lambda x: xp.take(x, rows, axis=0), inputs), active)
 
         def store(old: Array, new: Array) -> Array:
-            return put_rows(old, rows, merge(active, new, xp.take(old, rows, axis=0)))
+            return put_rows(old, rows, tree_where(active, new, xp.take(old, rows, axis=0)))
 
         return start + size, tree_map(store, done, solved)
 

@@ -118,6 +118,20 @@ def tree_map(function: Callable[..., Any], tree: State, *others: State) -> State
     return cast(State, jax.tree.map(function, tree, *others))
 
 
+def tree_where(mask: Array, if_true: State, if_false: State) -> State:
+    """Take each array of a tuple or result from `if_true` where `mask` holds, else from `if_false`.
+
+    The mask lines up with the leading axes of each array, so it can choose whole problems.
+    """
+    xp = namespace(mask)
+
+    def select(one: Array, other: Array) -> Array:
+        shape = (*mask.shape, *(1,) * (one.ndim - mask.ndim))
+        return xp.where(xp.reshape(mask, shape), one, other)
+
+    return tree_map(select, if_true, if_false)
+
+
 def tree_leaves(tree: Any) -> list[Any]:
     """The arrays of a tuple, a result or a model."""
     return jax.tree.leaves(tree)

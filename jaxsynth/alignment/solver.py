@@ -2,11 +2,11 @@
 
 import itertools
 import math
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from jaxsynth._backend.arrays import Array, full, namespace
 from jaxsynth._backend.calls.results import allowed_miss
-from jaxsynth._backend.control import if_any, tree_map, while_loop
+from jaxsynth._backend.control import if_any, tree_where, while_loop
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.platforms import on_gpu
 from jaxsynth.alignment.people import (
@@ -23,8 +23,6 @@ from jaxsynth.alignment.steps import biproportional_step, extremes, newton_step,
 METHODS = ("auto", "biproportional", "newton", "newton_sampled")
 
 PERSON_SLACK = 0.5
-
-T = TypeVar("T")
 
 
 class ShiftSolution(NamedTuple):
@@ -112,7 +110,7 @@ def solve(
         # The total may have rounded either way, which must not rule out the end of the range.
         infeasible = doubt & (short > allowed + xp.abs(asked - total))
         better = (error <= state.best.error) | met | infeasible | (iterations == 0)
-        best = _choose(
+        best = tree_where(
             better, ShiftSolution(state.trial, counts, total, error, infeasible), state.best
         )
 
@@ -120,13 +118,13 @@ def solve(
         setback = state.own_steps & ~(error <= 0.5 * state.best.error)
         trial = _bounded(state.trial + step, people.logits)
         if method != "biproportional":
-            trial = _choose(setback, best.shifts, trial)
+            trial = tree_where(setback, best.shifts, trial)
         drift = xp.where(fresh, 0.0, state.drift) + spread(step)
         active = ~(ending | infeasible)
         moved = _State(
             best, trial, products, drift, state.own_steps & ~setback, idle, iterations, active
         )
-        return _choose(state.active, moved, state)
+        return tree_where(state.active, moved, state)
 
     start = full(targets.shape, 0, targets)
     if method == "auto":
@@ -167,7 +165,7 @@ def _measure(
     measured = xp.any(fresh)
     plain = if_any(active & ~measured, lambda: expected_counts(people, shifts)[0], counts)
     counts = xp.where(measured, counts, plain)
-    return counts, _choose(fresh, new, products)
+    return counts, tree_where(fresh, new, products)
 
 
 def _step(achieved: Array, wanted: Array, products: Array, own_steps: Array, method: str) -> Array:
@@ -176,7 +174,10 @@ def _step(achieved: Array, wanted: Array, products: Array, own_steps: Array, met
         return biproportional_step(achieved, wanted)
     if method == "auto":
         return newton_step(
-            achieved, wanted, _choose(own_steps, rescaled(products, achieved), products), own_steps
+            achieved,
+            wanted,
+            tree_where(own_steps, rescaled(products, achieved), products),
+            own_steps,
         )
     return newton_step(achieved, wanted, products, own_steps & ~own_steps)
 
@@ -197,7 +198,7 @@ def _warm_start(people: People, targets: Array, shifts: Array) -> Array:
         seen = xp.all((counts > 0) | (wanted == 0), axis=-1)
         step = newton_step(_shares(counts), wanted, products, seen)
         sound = seen & (spread(step) < 10)
-        return state[0] + 1, _choose(sound, state[1] + step, state[1])
+        return state[0] + 1, tree_where(sound, state[1] + step, state[1])
 
     return while_loop(lambda state: state[0] < 2, improve, (full((), 0, shifts), shifts))[1]
 
@@ -213,13 +214,3 @@ def _bounded(shifts: Array, logits: bool) -> Array:
 
 def _shares(counts: Array) -> Array:
     return divide_or_zero(counts, namespace(counts).sum(counts, axis=-1, keepdims=True))
-
-
-def _choose(mask: Array, if_true: T, if_false: T) -> T:
-    """Do `where` by problem and group, on arrays or tuples of them."""
-    xp = namespace(mask)
-
-    def choose(new: Array, old: Array) -> Array:
-        return xp.where(xp.reshape(mask, (*mask.shape, *(1,) * (new.ndim - 2))), new, old)
-
-    return tree_map(choose, if_true, if_false)
