@@ -8,12 +8,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsynth._backend.arrays import Array
+from jaxsynth._backend.indexed.codes import combined_codes
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.randomness.random import as_keys, fold_in, random_bits
 from jaxsynth.copulas.correlation import from_spearman, nearest_valid, widest_correlations
 from jaxsynth.copulas.latent import draw_latent
 from jaxsynth.disclosure.precision import correlation_step, round_correlation, round_digits
-from jaxsynth.disclosure.variables import Ranks, count_codes, recode, row_codes, shares_below
+from jaxsynth.disclosure.variables import Ranks, count_codes, frequency_ranks, recode, shares_below
 
 _MOST_RECORDS = 10_000
 _MOST_LABELS = 50
@@ -132,7 +133,7 @@ def completed_scores(
     keys = as_keys(0)
     used = np.flatnonzero(np.any([codes >= 0 for codes in variables], axis=0))
     # Values that were left out must have no say in which record gets which random number.
-    used = used[np.argsort(row_codes(variables)[used], kind="stable")]
+    used = used[np.argsort(combined_codes(variables, sort=True)[used], kind="stable")]
     chosen = used[np.argsort(random_bits(fold_in(keys, 1), used.shape, correlation))]
     if weights is not None:
         size = min(max(round(len(used) * effective_share(weights)), 1), _MOST_RECORDS)
@@ -175,7 +176,7 @@ def order_labels(ordered: list[Array], unordered: list[Array]) -> list[Array]:
 
 def _commonest(codes: Array) -> Array:
     """Number the labels by falling frequency. A gap is a label, and the rarest are one."""
-    places = np.argsort(np.argsort(-np.bincount(codes + 1), kind="stable")).clip(max=_MOST_LABELS)
+    places = frequency_ranks(np.bincount(codes + 1), _MOST_LABELS + 1)
     return recode(codes, places[1:], places[0])
 
 

@@ -42,18 +42,9 @@ def with_gaps(codes: Array, records: Array) -> Array:
     return codes
 
 
-def row_codes(variables: Sequence[Array]) -> Array:
-    """Number the combinations of codes from 0, in lexical order, and return each record's."""
-    merged, size = np.zeros(len(variables[0]), np.int64), 1
-    for codes in variables:
-        width = int(codes.max(initial=0)) + 2
-        if size * width >= 2**62:
-            distinct, merged = np.unique(merged, return_inverse=True)
-            size = len(distinct)
-            if size == len(merged):
-                return merged
-        merged, size = merged * width + codes + 1, size * width
-    return np.unique(merged, return_inverse=True)[1]
+def frequency_ranks(sizes: Array, most: int) -> Array:
+    """Rank labels from 0 by falling size. The rarer ones share the last of `most` ranks."""
+    return np.minimum(np.argsort(np.argsort(-sizes, kind="stable")), most - 1)
 
 
 def shares_below(codes: Array, weights: Array | None = None) -> Array:

@@ -49,8 +49,8 @@ def document(title: str, sections: Iterable[str]) -> str:
     return "\n".join([_HEAD, opening, *sections, "</body>\n</html>\n"])
 
 
-def heading(text: str, rank: int = 2) -> str:
-    return f"<h{rank}>{_text(text)}</h{rank}>"
+def heading(text: str) -> str:
+    return f"<h2>{_text(text)}</h2>"
 
 
 def _text(value: object) -> str:

@@ -19,7 +19,7 @@ from jaxsynth.plot.digest import Digest, first_joint
 from jaxsynth.plot.distributions import joint_tables
 from jaxsynth.plot.findings import estimate_sections, validation_section
 from jaxsynth.plot.likeness import comparison_page
-from jaxsynth.plot.markup import document, paragraph, picture, table
+from jaxsynth.plot.markup import document, heading, paragraph, picture, table
 from jaxsynth.plot.zones import error_by_zone, target_vs_achieved
 
 
@@ -71,7 +71,7 @@ def _sections(run: Run, record: dict[str, Any], findings: list[str]) -> Iterator
     yield from _fit(digest, run.study.design.uncertain)
     yield from findings
 
-    yield "<h2>The sample</h2>" if run.study.options.has_sample else "<h2>The population</h2>"
+    yield heading("The sample" if run.study.options.has_sample else "The population")
     if run.study.options.has_sample and digest.copies.any():
         copies = digest.copies
         yield paragraph(
@@ -88,10 +88,10 @@ def _sections(run: Run, record: dict[str, Any], findings: list[str]) -> Iterator
         )
 
     if not run.study.options.weights_only:
-        yield "<h2>Members</h2>"
+        yield heading("Members")
         yield table(["Members", "Size", "Total absolute error"], _members(run))
 
-    yield "<h2>How it was made</h2>"
+    yield heading("How it was made")
     inputs = [(each["name"], each["rows"], each["sha256"]) for each in record["inputs"]]
     yield table(["Input", "Rows", "SHA-256"], inputs)
     if settled := [[each.message] for each in run.study.assumptions if not each.doubtful]:
@@ -115,7 +115,7 @@ def _members(run: Run) -> list[tuple[str, float, float]]:
 
 
 def _fit(digest: Digest, uncertain: bool) -> Iterator[str]:
-    yield "<h2>Target against achieved</h2>"
+    yield heading("Target against achieved")
     met = "within its margin of error of the line" if uncertain else "on the line"
     yield paragraph(f"Each control in each zone and member. One that is met lies {met}.")
     yield picture(
@@ -125,7 +125,7 @@ def _fit(digest: Digest, uncertain: bool) -> Iterator[str]:
     )
     worst = digest.zones[digest.zones["error"] >= 1e-3]
     if len(worst):
-        yield "<h2>The zones with most error</h2>"
+        yield heading("The zones with most error")
         what = "What lies beyond the margins of error, added" if uncertain else "Added"
         yield paragraph(f"{what} up over a zone's controls, and averaged over the members.")
         yield picture(
@@ -133,7 +133,7 @@ def _fit(digest: Digest, uncertain: bool) -> Iterator[str]:
             (7, 1 + 0.24 * len(worst)),
             lambda figure: error_by_zone(worst, ax=figure.subplots()),
         )
-    yield "<h2>Controls</h2>"
+    yield heading("Controls")
     yield paragraph("Added up over the zones and averaged over the members, the worst first.")
     worst_first = (["missed"] if uncertain else []) + ["error"]
     controls = digest.controls.round({"error": 3})

@@ -97,18 +97,14 @@ class IntervalModel:
         size = np.where(counts.size > 0, counts.size, 1)
         control_variance = self._control_variance(slopes) / size[:, None] ** 2
         capped = self.design.sized or not column.total
-        families, estimates = [], []
-        for i, residual in enumerate(record_residuals.T):
-            families.append(ValueFamily.of(amounts[:, i], counted, residual, weights, capped))
-            zones = SyntheticEstimate(families[-1], counts.of(i))
-            estimates.append(self._estimate(zones, residual, areas and areas.of(i)))
         figures = np.empty((3, *control_variance.shape))
-        for i, (family, estimate) in enumerate(zip(families, estimates, strict=True)):
+        for i, residual in enumerate(record_residuals.T):
+            family = ValueFamily.of(amounts[:, i], counted, residual, weights, capped)
+            zones = SyntheticEstimate(family, counts.of(i))
+            estimate = self._estimate(zones, residual, None if areas is None else areas.of(i))
             variance = estimate.variance + control_variance[:, i]
-            figures[:, :, i] = (
-                estimate.mean,
-                *family.interval(estimate.centre, variance, size, confidence),
-            )
+            figures[0, :, i] = estimate.mean
+            figures[1:, :, i] = family.interval(estimate.centre, variance, size, confidence)
         if column.shares:
             figures[0] = divide_or_zero(figures[0], figures[0].sum(axis=1, keepdims=True))
         # The interval is centred a little inside the range, and must still hold the estimate.

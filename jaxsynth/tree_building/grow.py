@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsynth._backend.arrays import Array
+from jaxsynth.disclosure.variables import frequency_ranks
 from jaxsynth.tree_building.nodes import Node, Split, Variable
-from jaxsynth.tree_building.screening import bins_of, coarse_classes, commonest, information
+from jaxsynth.tree_building.screening import bins_of, coarse_classes, information
 
 _LEAF_FACTOR = 3
 """A leaf has at least so many times `min_count` records, unless it is that of a rule."""
@@ -232,7 +233,7 @@ def _classes(target: Variable, records: Array) -> tuple[Array, int]:
     sizes = np.bincount(codes)
     if not target.ordered:
         width = min(int(np.count_nonzero(sizes)), _MOST_CLASSES)
-        return commonest(sizes, width)[codes], width
+        return frequency_ranks(sizes, width)[codes], width
     # Without a limit, the rare values beside a point mass would all fall into one bin.
     limit = max(len(records) / 8, 1)
     return bins_of(np.minimum(sizes, limit), _BINS)[codes], _BINS

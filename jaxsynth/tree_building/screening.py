@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxsynth._backend.arrays import Array
+from jaxsynth.disclosure.variables import frequency_ranks
 
 
 def bins_of(sizes: Array, bins: int) -> Array:
@@ -10,17 +11,12 @@ def bins_of(sizes: Array, bins: int) -> Array:
     return np.minimum((np.cumsum(sizes) - sizes / 2) * bins // sizes.sum(), bins - 1).astype(int)
 
 
-def commonest(sizes: Array, most: int) -> Array:
-    """Rank labels by size. The rarer ones share the last of `most` ranks."""
-    return np.minimum(np.argsort(np.argsort(-sizes, kind="stable")), most - 1)
-
-
 def coarse_classes(codes: Array, ordered: bool, bins: int, labels: int) -> Array:
     """Put each record in one of so many `bins` or `labels`, from 1. The code -1 gets 0."""
     sizes = np.bincount(codes[codes >= 0], minlength=1)
     if not sizes.any():
         return np.zeros(len(codes), np.int8)
-    classes = bins_of(sizes, bins) if ordered else commonest(sizes, labels)
+    classes = bins_of(sizes, bins) if ordered else frequency_ranks(sizes, labels)
     return np.append(classes + 1, 0).astype(np.int8)[codes]
 
 

@@ -6,7 +6,7 @@ from statistics import NormalDist
 from typing import NamedTuple
 
 from jaxsynth._backend.arrays import Array, constant, full, namespace
-from jaxsynth._backend.control import if_any, tree_map
+from jaxsynth._backend.control import if_any, tree_where
 from jaxsynth._backend.special import normal_quantile
 from jaxsynth.copulas.vines.concordance import kendall_tau
 from jaxsynth.copulas.vines.families import (
@@ -66,9 +66,7 @@ def fit_pair(u: Array, v: Array, selection: Selection) -> tuple[PairCopula, Arra
                     score = xp.where(xp.abs(parameter) == 1, xp.inf, score)
                 code = none + NAMES.index(name)
                 new = _Candidate(code, rotation, parameter, dof, likelihood, score)
-                best = tree_map(
-                    functools.partial(xp.where, wanted & (score > best.score)), new, best
-                )
+                best = tree_where(wanted & (score > best.score), new, best)
         return best
 
     best = if_any(wanted, search, independence)

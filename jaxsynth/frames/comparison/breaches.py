@@ -10,6 +10,7 @@ from jaxsynth.frames.comparison.classes import TableColumn
 from jaxsynth.frames.summaries.columns.amounts import find_steps, with_decimals
 from jaxsynth.frames.summaries.columns.column_types import LABELLED, SECONDS
 from jaxsynth.frames.summaries.columns.encode import misfits
+from jaxsynth.frames.summaries.columns.patterns import pattern_of
 from jaxsynth.frames.summaries.rules.calendars import fields_of
 from jaxsynth.frames.summaries.rules.orders import find_orders, measure_of
 from jaxsynth.frames.summaries.rules.supports import on_step
@@ -41,8 +42,8 @@ def _rules(columns: Mapping[str, list[TableColumn]]) -> Iterator[tuple[str, str,
         kind, their_kind = ours.column.kind, theirs.column.kind
         if kind in LABELLED or measure_of(kind) != measure_of(their_kind):
             continue
-        real[name], drawn[name] = ours.column, theirs.column.values * SECONDS.get(their_kind, 1)
-        if theirs.column.traits.keys() & {"as_integer", "as_text"}:
+        real[name], drawn[name] = ours.column, theirs.column.in_seconds().values
+        if pattern_of(theirs.column.traits):
             yield name, f"is a {kind}", misfits(theirs.table, theirs.name, theirs.column)
         column, entry = with_decimals(ours.column, 1)
         entry |= find_steps(column, entry, 1)

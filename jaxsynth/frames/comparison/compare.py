@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.disclosure.variables import row_codes
+from jaxsynth._backend.indexed.codes import combined_codes
 from jaxsynth.frames.comparison.breaches import breaches
 from jaxsynth.frames.comparison.classes import Classes, classes, read_alike
 from jaxsynth.frames.comparison.membership import membership
@@ -254,6 +254,6 @@ def _two_way(
 
 def _copies(columns: list[Classes], real: int) -> tuple[float, float]:
     """Return the share of simulated rows that copy a real one, and of real rows that repeat."""
-    rows = row_codes([column.exact for column in columns])
+    rows = combined_codes([column.exact for column in columns])
     counts = np.bincount(rows[:real], minlength=rows.max() + 1)
     return float((counts[rows[real:]] > 0).mean()), float((counts[rows[:real]] > 1).mean())

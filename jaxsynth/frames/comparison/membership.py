@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.disclosure.variables import row_codes
+from jaxsynth._backend.indexed.codes import combined_codes
 from jaxsynth.frames.comparison.classes import classes, read_alike, texts
 from jaxsynth.frames.files.labels import match
 from jaxsynth.frames.files.table import Table
-from jaxsynth.frames.summaries.columns.column_types import LABELLED, SECONDS, Encoded
+from jaxsynth.frames.summaries.columns.column_types import LABELLED, Encoded
 from jaxsynth.frames.summaries.columns.labels import OTHER
 
 _MOST_QUERIES = 2_000
@@ -50,7 +50,7 @@ def _require_other_rows(real: _Named, held_out: _Named) -> None:
     """Refuse tables that share rows far more often than the rows of either repeat."""
     (ours, names), (theirs, counterparts) = real, held_out
     pairs = (read_alike([ours, theirs], pair) for pair in zip(names, counterparts, strict=True))
-    rows = row_codes([classes(*pair).exact for pair in pairs])
+    rows = combined_codes([classes(*pair).exact for pair in pairs])
     a, b = (np.bincount(part, minlength=rows.max() + 1) for part in np.split(rows, [len(ours)]))
     same = np.array_equal(a, b)
     for one, other in (a, b), (b, a):
@@ -86,7 +86,7 @@ def _codes(columns: list[tuple[np.ndarray, list[str]]]) -> np.ndarray:
 
 
 def _ranks(columns: list[Encoded]) -> np.ndarray:
-    parts = [column.values * SECONDS.get(column.kind, 1) for column in columns]
+    parts = [column.in_seconds().values for column in columns]
     values, known = np.concatenate(parts), np.sort(parts[-1][columns[-1].codes >= 0])
     twice = np.searchsorted(known, values, "left") + np.searchsorted(known, values, "right")
     return np.where(np.isnan(values), -1, twice / max(2 * len(known), 1))
@@ -108,5 +108,5 @@ def _nearest(columns: list[_GowerColumn], queries: np.ndarray, start: int) -> np
                 total += np.abs(x[block, None] - x[start:]).clip(np.int16(0), full)
         nearest.append(total.min(axis=1))
     # Rounding must not make a row that is merely near look like one that was copied.
-    exact = row_codes([pd.factorize(column.values)[0] for column in columns])
+    exact = combined_codes([pd.factorize(column.values)[0] for column in columns])
     return np.asarray(np.maximum(np.concatenate(nearest), ~np.isin(exact[queries], exact[start:])))

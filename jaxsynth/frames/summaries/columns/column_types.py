@@ -51,6 +51,10 @@ class Encoded(NamedTuple):
         """Each record's level, and NaN for a gap."""
         return np.asarray(np.append(self.levels, np.nan)[self.codes])
 
+    def in_seconds(self) -> "Encoded":
+        """Count dates in seconds, so that they can be compared with times. Other kinds stay."""
+        return self._replace(levels=self.levels * SECONDS.get(self.kind, 1))
+
     def with_levels(self, values: np.ndarray) -> "Encoded":
         """Give each level another value. Equal ones merge, and NaN makes a gap."""
         levels = np.arange(len(self.labels)) if self.labels else np.unique(values)

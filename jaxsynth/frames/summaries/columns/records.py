@@ -10,8 +10,8 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxsynth._backend.errors import InputError
+from jaxsynth._backend.indexed.codes import combined_codes
 from jaxsynth.disclosure.precision import capped_weights
-from jaxsynth.disclosure.variables import row_codes
 from jaxsynth.frames.files import numerals
 from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.labels import as_label, fold, listing, several
@@ -100,7 +100,7 @@ def _sorted_rows(columns: list[np.ndarray], weights: np.ndarray | None, rows: in
     """Order the records by what they hold, so that no later step can show the table's order."""
     if weights is not None:
         columns = [*columns, np.unique(weights, return_inverse=True)[1]]
-    return np.argsort(row_codes(columns)) if columns else np.arange(rows)
+    return np.argsort(combined_codes(columns, sort=True)) if columns else np.arange(rows)
 
 
 def weighted(table: Table, weight: str | None) -> tuple[Table, np.ndarray | None]:

@@ -23,6 +23,7 @@ _MONTH = rf"(?i:{'|'.join(_MONTHS)})[a-zA-Z]*\.?"
 _NAMED_MONTH = rf"(\d\d?[ -]?{_MONTH}|{_MONTH} \d\d?),?[ -]?\d{{4}}"
 _SHORT_YEAR = r"(\d\d?[-/]\d\d?[-/]|\d\d\.\d\d\.)\d\d"
 _NAMED_SHORT_YEAR = rf"(\d\d?[ -]?{_MONTH}[ -]?|{_MONTH} \d\d?,? )\d\d"
+_WITH_SHORT_YEAR = f"({_SHORT_YEAR}|{_NAMED_SHORT_YEAR}){_TIME}"
 _LATEST_SHORT_YEAR = 2039
 _CURRENCY = r"[$£€¥₹]|USD|GBP|EUR|CHF|kr\.?"
 _OPEN_END = r"^(≥|>=?) ?| ?(\+|(and|or) (over|more|older|above))$"
@@ -42,7 +43,7 @@ def read_spelt(cells: Table, name: str, counts: np.ndarray) -> ParsedColumn | No
     gaps[~plain] = numerals.is_suppressed(others)
     if gaps.all():
         return None
-    short = numerals.matches(others, f"({_SHORT_YEAR}|{_NAMED_SHORT_YEAR}){_TIME}").sum() > MANY
+    short = numerals.matches(others, _WITH_SHORT_YEAR).sum() > MANY
     dated = _with_centuries(cells, name, text) if short else others
     if numerals.matches(dated, f"({_YEAR_FIRST}|{_YEAR_LAST}|{_NAMED_MONTH}){_TIME}").any():
         times = _dates(cells, name, _with_months_numbered(dated if short else text), gaps)
@@ -74,7 +75,7 @@ def read_spelt(cells: Table, name: str, counts: np.ndarray) -> ParsedColumn | No
 def _with_centuries(cells: Table, name: str, text: Text) -> Text:
     """Write two-digit years as four, in the centuries that keep them closest together."""
     written = text.to_pandas()
-    short = numerals.matches(text, f"({_SHORT_YEAR}|{_NAMED_SHORT_YEAR}){_TIME}")
+    short = numerals.matches(text, _WITH_SHORT_YEAR)
     parts = written[short].str.extract(rf"^(?P<date>.*?)(?P<year>\d\d)(?P<time>{_TIME})$")
     numbers = written[short].str.extract(r"^(\d+)[-/.](\d+)[-/.](\d+)").dropna().to_numpy(int)
     year_first = len(numbers) == len(parts) and _is_year_first(numbers)

@@ -1,6 +1,6 @@
 """A summary's copula as a source of rows."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -18,95 +18,75 @@ _REFERENCE_ROWS = 2**14
 _FEWEST_REFERENCE_ROWS = 100
 _POOL_VALUES, _MOST_POOL = 2**22, 2**18
 
-_Correction = Callable[[int, np.ndarray, np.ndarray | None], np.ndarray]
-"""Makes a variable uniform, given its position, its values and its column's gaps."""
-
 
 class CopulaRows:
-    """Turns uniform points into the rows of a summary by a copula."""
+    """Turns uniform points into the rows of a summary by a copula.
+
+    There is a variable for each column, and then one for each column that has a share of gaps.
+    A column's distribution is that of its present values, so its variable must be uniform among
+    the rows where it is present. Gaps and PCA both upset that, and so a correction is fitted to
+    reference rows, which are always the same.
+    """
 
     def __init__(self, content: dict[str, Any]) -> None:
         self.columns = content["columns"]
-        self.width = len(self.columns) + len(_with_shares(self.columns))
+        with_shares = [x["name"] for x in self.columns if "share" in x.get("missing", {})]
+        self._gap_variables = {name: j for j, name in enumerate(with_shares, len(self.columns))}
+        self.width = len(self.columns) + len(with_shares)
         self.rules = rules_of(content)
         self._calendars = {j: self.rules.supports[j] for j in self.rules.calendars}
         self._join = dependence_map(content["method"], content["dependence"])
-        self._to_uniform = _uniform_correction(content, self._draw_reference)
+        self._is_pca = content["method"] == "pca"
+        self._corrections: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        if self._is_pca or any("missing" in column for column in self.columns):
+            key = as_keys(0)
+            reference = sobol(_REFERENCE_ROWS, self.width, skip=0, key=key, dtype=np.float64, xp=np)
+            self.values(reference, fit_corrections=True)
 
-    def values(self, points: np.ndarray) -> dict[str, np.ndarray]:
-        """Return each column as floats, from (rows, `width`) uniform points."""
-        return _values(self.columns, self._calendars, self._variables(points), self._to_uniform)
+    def values(self, points: np.ndarray, fit_corrections: bool = False) -> dict[str, np.ndarray]:
+        """Return each column as floats, with NaN for a gap, from (rows, `width`) uniform points."""
+        with np.errstate(all="ignore"):
+            variables = np.asarray(self._join(points)).T
+
+        def uniform(j: int, gaps: np.ndarray | None) -> np.ndarray:
+            if fit_corrections and (self._is_pca or gaps is not None):
+                self._fit_correction(j, variables[j] if gaps is None else variables[j][~gaps])
+            knots = self._corrections.get(j)
+            return np.asarray(variables[j] if knots is None else np.interp(variables[j], *knots))
+
+        by_name = {column["name"]: column for column in self.columns}
+        has_rule = ["where" in column.get("missing", {}) for column in self.columns]
+        drawn: dict[str, np.ndarray] = {}
+        # A column whose gaps depend on another is drawn after it.
+        for j in np.argsort(has_rule, kind="stable").tolist():
+            column = self.columns[j]
+            name, rule, gaps = column["name"], column.get("missing", {}), None
+            if "where" in rule:
+                gaps = _holds(by_name[rule["where"]], drawn[rule["where"]], rule["is"])
+            if "share" in rule:
+                others = uniform(self._gap_variables[name], gaps) > 1 - rule["share"]
+                gaps = others if gaps is None else gaps | others
+            values = _quantiles(column, self._calendars.get(j), uniform(j, gaps))
+            drawn[name] = values if gaps is None else np.where(gaps, np.nan, values)
+        return drawn
 
     def values_given(
         self, points: np.ndarray, known: Mapping[str, np.ndarray], rng: np.random.Generator
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        """Draw rows to suit the `known` columns. Also mark those that the summary seldom has."""
+        """Draw rows to suit the `known` columns. Also mark those that the summary seldom has.
+
+        Each row is a similar one from a pool of draws, so only `TreeRows` needs the `points`.
+        """
         size = int(np.clip(_POOL_VALUES // self.width, _REFERENCE_ROWS, _MOST_POOL))
         pool = self.values(rng.uniform(2.0**-53, 1, (size, self.width)))
         chosen, inexact = matching_rows(self.columns, pool, known, rng)
         return {name: values[chosen] for name, values in pool.items()}, inexact
 
-    def _draw_reference(self, to_uniform: _Correction) -> None:
-        points = sobol(_REFERENCE_ROWS, self.width, skip=0, key=as_keys(0), dtype=np.float64, xp=np)
-        _values(self.columns, self._calendars, self._variables(points), to_uniform)
-
-    def _variables(self, points: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            return np.asarray(self._join(points)).T
-
-
-def _uniform_correction(
-    content: dict[str, Any], draw_reference: Callable[[_Correction], None]
-) -> _Correction:
-    """Learn a correction of the variables from reference rows, which are always the same.
-
-    A column's distribution is that of its present values, so its variable must be uniform among
-    the rows where it is present. Gaps and PCA both upset that.
-    """
-    uneven = content["method"] == "pca"
-    lines: dict[int, tuple[np.ndarray, np.ndarray]] = {}
-
-    def to_uniform(j: int, u: np.ndarray, _: np.ndarray | None) -> np.ndarray:
-        return np.asarray(np.interp(u, *lines[j])) if j in lines else u
-
-    def learn(j: int, u: np.ndarray, gaps: np.ndarray | None) -> np.ndarray:
-        present = u if gaps is None else u[~gaps]
-        if (uneven or gaps is not None) and len(present) >= _FEWEST_REFERENCE_ROWS:
-            places = (np.arange(len(present)) + 0.5) / len(present)
-            lines[j] = np.r_[0, np.sort(present), 1], np.r_[0, places, 1]
-        return to_uniform(j, u, gaps)
-
-    if uneven or any("missing" in column for column in content["columns"]):
-        draw_reference(learn)
-    return to_uniform
-
-
-def _values(
-    columns: list[dict[str, Any]],
-    calendars: Mapping[int, Support],
-    variables: np.ndarray,
-    to_uniform: _Correction,
-) -> dict[str, np.ndarray]:
-    """Return each column as floats, with NaN where it is missing."""
-    shared = {column["name"]: j for j, column in enumerate(_with_shares(columns), len(columns))}
-    by_name = {column["name"]: column for column in columns}
-    drawn: dict[str, np.ndarray] = {}
-    for j in sorted(range(len(columns)), key=lambda j: "where" in columns[j].get("missing", {})):
-        name, rule = columns[j]["name"], columns[j].get("missing", {})
-        gaps = None
-        if "where" in rule:
-            gaps = _holds(by_name[rule["where"]], drawn[rule["where"]], rule["is"])
-        if "share" in rule:
-            others = to_uniform(shared[name], variables[shared[name]], gaps) > 1 - rule["share"]
-            gaps = others if gaps is None else gaps | others
-        values = _quantiles(columns[j], calendars.get(j), to_uniform(j, variables[j], gaps))
-        drawn[name] = values if gaps is None else np.where(gaps, np.nan, values)
-    return drawn
-
-
-def _with_shares(columns: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Return the columns whose gaps have a variable of their own."""
-    return [column for column in columns if "share" in column.get("missing", {})]
+    def _fit_correction(self, j: int, present: np.ndarray) -> None:
+        """Keep the distribution function of variable j, which turns it into a uniform one."""
+        if len(present) >= _FEWEST_REFERENCE_ROWS:
+            shares = (np.arange(len(present)) + 0.5) / len(present)
+            self._corrections[j] = np.r_[0, np.sort(present), 1], np.r_[0, shares, 1]
 
 
 def _quantiles(column: dict[str, Any], calendar: Support | None, u: np.ndarray) -> np.ndarray:

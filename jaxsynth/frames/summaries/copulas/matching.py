@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from jaxsynth._backend.indexed.codes import combined_codes
 from jaxsynth.frames.summaries.given import UNKNOWN
 
 _BANDS = 64, 16, 4
@@ -29,11 +29,12 @@ def matching_rows(
         waiting = np.flatnonzero((pattern == unknown.T).all(axis=1))
         given = [name for name, skipped in zip(names, pattern, strict=True) if not skipped]
         for used, bands in _attempts(given):
-            cells = np.zeros(size + len(waiting), int)
+            # With no column left to match, all rows share one cell.
+            codes = [np.zeros(size + len(waiting), int)]
             for name in used:
                 both = np.r_[pool[name], known[name][waiting]]
-                codes = _codes(both, size, None if name in labelled else bands)
-                cells = pd.factorize(cells * (codes.max() + 1) + codes)[0]
+                codes.append(_codes(both, size, None if name in labelled else bands))
+            cells = combined_codes(codes)
             order = np.argsort(cells[:size], kind="stable")
             low, high = (np.searchsorted(cells[order], cells[size:], s) for s in ("left", "right"))
             matched = high - low >= _FEWEST

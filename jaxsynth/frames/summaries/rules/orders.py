@@ -32,7 +32,7 @@ def find_orders(
     An order that follows from two others is left out, unless the column between has gaps.
     """
     names = [name for name, column in columns.items() if measure_of(column.kind)]
-    scaled = [_in_seconds(columns[name]) for name in names]
+    scaled = [columns[name].in_seconds() for name in names]
     if len(names) < 2:
         return []
     holds, both, tied = _kept_by_records(scaled, min_count)
@@ -49,10 +49,6 @@ def find_orders(
         {"lower": names[i], "upper": names[j], "ties": bool(ties[i, j])}
         for i, j in pairs[:MOST_ORDERS]
     ]
-
-
-def _in_seconds(column: Encoded) -> Encoded:
-    return column._replace(levels=column.levels * SECONDS.get(column.kind, 1))
 
 
 def _kept_by_records(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-_PRIMES = [n for n in range(2, 20) if all(n % divisor for divisor in range(2, n))]
+_PRIMES = 2, 3, 5, 7, 11, 13, 17, 19
 _MOST_UNITS = 2**50
 _PREVIEW_VALUES = 256
 

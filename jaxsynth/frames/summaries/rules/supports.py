@@ -11,7 +11,7 @@ from jaxsynth.trees.support import Support
 
 def step_of(column: dict[str, Any]) -> float:
     """Return how far apart a column's values are, or 0 if they may be any number."""
-    decimals = column.get("decimals", None if column["kind"] == "number" else 0)
+    decimals = _decimals(column)
     return float(column.get("step", 0 if decimals is None else 10.0**-decimals))
 
 
@@ -20,8 +20,13 @@ def on_step(column: dict[str, Any], values: np.ndarray) -> np.ndarray:
     if "step" in column:
         step, offset = column["step"], column.get("offset", 0)
         values = np.round((values - offset) / step) * step + offset
-    decimals = column.get("decimals", None if column["kind"] == "number" else 0)
+    decimals = _decimals(column)
     return values if decimals is None else np.round(values, decimals) + 0.0
+
+
+def _decimals(column: dict[str, Any]) -> int | None:
+    """Return how many decimals a column's values have, or `None` if they are not rounded."""
+    return column.get("decimals", None if column["kind"] == "number" else 0)
 
 
 def bounds(column: dict[str, Any]) -> np.ndarray:
