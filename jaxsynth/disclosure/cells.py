@@ -34,7 +34,7 @@ _NOISE = 1e-15
 _Knots = list[tuple[float, float]]
 
 
-class _Piece(NamedTuple):
+class _ValueRange(NamedTuple):
     """The sorted records from `start` up to `stop`: a point mass, or a stretch with no wide gap."""
 
     start: int
@@ -142,12 +142,12 @@ def decimals_of(levels: Array, counts: Array, min_count: int) -> int | None:
     return None
 
 
-def _point_masses(ordered: Array, least: float) -> list[_Piece]:
+def _point_masses(ordered: Array, least: float) -> list[_ValueRange]:
     """Return the values that are published with their own shares."""
     _, starts, counts = np.unique(ordered, return_index=True, return_counts=True)
     kept = counts >= max(least, 2)
     pairs = zip(starts[kept].tolist(), counts[kept].tolist(), strict=True)
-    return [_Piece(start, start + count, True) for start, count in pairs]
+    return [_ValueRange(start, start + count, True) for start, count in pairs]
 
 
 def _wide_gaps(ordered: Array) -> list[int]:
@@ -172,26 +172,26 @@ def _cuts(n: int) -> Array:
     return np.unique([int(n * NormalDist().cdf(z)) for z in np.linspace(-4, 4, _CUTS)])
 
 
-def _pieces(column: _SortedColumn, masses: list[_Piece]) -> list[_Piece]:
+def _pieces(column: _SortedColumn, masses: list[_ValueRange]) -> list[_ValueRange]:
     """List the point masses, and the stretches between them that are large enough to show."""
     first, last = column.min_count - 1, len(column.ordered) - column.min_count + 1
     pieces = list(masses)
     starts, stops = [first, *(m.stop for m in masses)], [*(m.start for m in masses), last]
     for start, stop in zip(starts, stops, strict=True):
         ends = [start, *sorted(i for i in column.breaks if start < i < stop), stop]
-        stretches = (_Piece(a, b) for a, b in pairwise(ends))
+        stretches = (_ValueRange(a, b) for a, b in pairwise(ends))
         for enough, group in groupby(stretches, lambda piece: piece.size >= column.least):
             alike = list(group)
             # Many small clusters in a row form one sparse stretch, and do not join a neighbour.
-            sparse = _Piece(alike[0].start, alike[-1].stop)
+            sparse = _ValueRange(alike[0].start, alike[-1].stop)
             if enough:
                 pieces += alike
             elif sparse.size >= 3 * column.least:
                 pieces.append(sparse)
-    return sorted(pieces) or [_Piece(first, last)]
+    return sorted(pieces) or [_ValueRange(first, last)]
 
 
-def _borders(ordered: Array, pieces: list[_Piece]) -> list[int]:
+def _borders(ordered: Array, pieces: list[_ValueRange]) -> list[int]:
     """Find where each piece begins and ends, once each record between has joined the nearer."""
     borders = [0]
     for below, above in pairwise(pieces):
@@ -200,14 +200,14 @@ def _borders(ordered: Array, pieces: list[_Piece]) -> list[int]:
     return [*borders, len(ordered)]
 
 
-def _exact_knots(column: _SortedColumn, piece: _Piece, start: int, stop: int) -> _Knots:
+def _exact_knots(column: _SortedColumn, piece: _ValueRange, start: int, stop: int) -> _Knots:
     """Return the knots of a stretch that hides nothing: records, at their mid-ranks."""
     cuts = column.cuts[(column.cuts > start) & (column.cuts < stop - 1)]
     knots = [(i + 0.5, column.ordered[i]) for i in sorted({piece.start, *cuts, piece.stop - 1})]
     return [(start, knots[0][1]), *knots, (stop, knots[-1][1])]
 
 
-def _rounded_knots(column: _SortedColumn, piece: _Piece, start: int, stop: int) -> _Knots:
+def _rounded_knots(column: _SortedColumn, piece: _ValueRange, start: int, stop: int) -> _Knots:
     """Return the knots of a stretch: round numbers, each with the count of the records below it."""
     ordered, least = column.ordered, column.least
     # Draws are rounded, so those from half a unit below a number already reach it.
@@ -261,7 +261,7 @@ def _without_full_cells(column: _SortedColumn, knots: _Knots) -> _Knots:
     return list(dict.fromkeys(safe))
 
 
-def _ends(column: _SortedColumn, piece: _Piece) -> tuple[float, float]:
+def _ends(column: _SortedColumn, piece: _ValueRange) -> tuple[float, float]:
     """Choose round numbers among a stretch's lowest and its highest records.
 
     Beside a point mass they lie as far out as they can, to leave no hole. At a wide gap, or at the

@@ -1,8 +1,8 @@
 """Figures, which take and return matplotlib axes, and a report on a run.
 
-The figures are in `zones` (fits and estimates), `distributions`, `likeness` (comparisons) and
-`sensitivity`, and all draw with the helpers of `canvas`. `page` writes the report: `digest` gathers
-a run's numbers, `findings` adds the estimates, and `markup` turns it all into HTML.
+The figures are in `zones` (fits and estimates), `distributions`, `comparison` and `sensitivity`,
+and all draw with the helpers of `canvas`. `page` writes the report: `report_data` gathers a run's
+numbers, and `markup` turns them into HTML.
 """
 
 try:
@@ -12,8 +12,8 @@ except ImportError as error:
         "jaxsynth.plot needs matplotlib. Install it with: pip install matplotlib"
     ) from error
 
+from jaxsynth.plot.comparison import distances, shares
 from jaxsynth.plot.distributions import joint_tables, p_values, pairs
-from jaxsynth.plot.likeness import distances, shares
 from jaxsynth.plot.page import report
 from jaxsynth.plot.sensitivity import sobol_indices
 from jaxsynth.plot.zones import error_by_zone, intervals, target_vs_achieved, validation

@@ -12,15 +12,27 @@ from jaxsynth._backend.calls.checks import number
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.comparison.compare import Comparison
 from jaxsynth.frames.output.folder import Results
+from jaxsynth.frames.populations.estimates import ROUGH
 from jaxsynth.frames.populations.population import Population
 from jaxsynth.frames.populations.provenance import synthesis_record
 from jaxsynth.frames.populations.run import Run
-from jaxsynth.plot.digest import Digest, first_joint
+from jaxsynth.plot.canvas import LITERAL, label, with_columns
+from jaxsynth.plot.comparison import comparison_page
 from jaxsynth.plot.distributions import joint_tables
-from jaxsynth.plot.findings import estimate_sections, validation_section
-from jaxsynth.plot.likeness import comparison_page
 from jaxsynth.plot.markup import document, heading, paragraph, picture, table
-from jaxsynth.plot.zones import error_by_zone, target_vs_achieved
+from jaxsynth.plot.report_data import ReportData, first_joint
+from jaxsynth.plot.zones import NAMED_ZONES, error_by_zone, intervals, target_vs_achieved
+from jaxsynth.plot.zones import validation as plot_validation
+
+_MOST_FIGURES = 6
+"""At most this many of a column's categories are drawn, the commonest first."""
+_MOST_ROWS = 40
+_MEANINGS = {
+    "truth": "Each interval is for the zone's true value.",
+    ROUGH: "These intervals are a rough guide. The sample does not say in which zone its people "
+    "live, so how much zones differ is guessed from the control tables.",
+    "members": "These intervals show only how the members differ. They often miss the truth.",
+}
 
 
 def report(
@@ -59,28 +71,28 @@ def page(
     validation: pd.DataFrame | None = None,
 ) -> str:
     """Return the report's HTML, which depends only on the run and the libraries' versions."""
-    findings = [*estimate_sections(estimates or {}), *validation_section(validation)]
+    findings = [*_estimate_sections(estimates or {}), *_validation_section(validation)]
     return document("Synthesis report", _sections(run, record, findings))
 
 
 def _sections(run: Run, record: dict[str, Any], findings: list[str]) -> Iterator[str]:
-    assessment, digest = run.assessment, Digest.of(run)
+    assessment, data = run.assessment, ReportData.of(run)
     yield paragraph(assessment.summary(), "met" if assessment.exact else "warning")
     for message in run.warnings():
         yield paragraph(message, "warning")
-    yield from _fit(digest, run.study.design.uncertain)
+    yield from _fit_sections(data, run.study.design.uncertain)
     yield from findings
 
     yield heading("The sample" if run.study.options.has_sample else "The population")
-    if run.study.options.has_sample and digest.copies.any():
-        copies = digest.copies
+    if run.study.options.has_sample and data.copies.any():
+        copies = data.copies
         yield paragraph(
             f"{np.count_nonzero(copies):,} of the {len(copies):,} records are used. The most used "
             f"stands for {number(round(copies.max(), 1))}, against a mean of "
             f"{number(round(copies.mean(), 1))}. Over all zones, the effective sample size "
             f"(Kish's) is {copies.sum() ** 2 / (copies**2).sum():,.0f}."
         )
-    if tables := first_joint(run, digest.copies):
+    if tables := first_joint(run, data.copies):
         yield picture(
             "Two columns crossed, over all zones",
             (2 + 3 * len(tables), 4),
@@ -114,16 +126,16 @@ def _members(run: Run) -> list[tuple[str, float, float]]:
     return rows
 
 
-def _fit(digest: Digest, uncertain: bool) -> Iterator[str]:
+def _fit_sections(data: ReportData, uncertain: bool) -> Iterator[str]:
     yield heading("Target against achieved")
     met = "within its margin of error of the line" if uncertain else "on the line"
     yield paragraph(f"Each control in each zone and member. One that is met lies {met}.")
     yield picture(
         "Achieved totals against their targets",
         (5, 4.6),
-        lambda figure: target_vs_achieved(digest.points, ax=figure.subplots()),
+        lambda figure: target_vs_achieved(data.points, ax=figure.subplots()),
     )
-    worst = digest.zones[digest.zones["error"] >= 1e-3]
+    worst = data.zones[data.zones["error"] >= 1e-3]
     if len(worst):
         yield heading("The zones with most error")
         what = "What lies beyond the margins of error, added" if uncertain else "Added"
@@ -136,7 +148,7 @@ def _fit(digest: Digest, uncertain: bool) -> Iterator[str]:
     yield heading("Controls")
     yield paragraph("Added up over the zones and averaged over the members, the worst first.")
     worst_first = (["missed"] if uncertain else []) + ["error"]
-    controls = digest.controls.round({"error": 3})
+    controls = data.controls.round({"error": 3})
     missed = "Zones beyond the margin of error" if uncertain else "Zones off by 1 or more"
     yield table(
         ["Level", "Control", "Target", "Absolute error", "Largest miss", missed],
@@ -146,3 +158,53 @@ def _fit(digest: Digest, uncertain: bool) -> Iterator[str]:
             )
         ],
     )
+
+
+def _estimate_sections(estimates: Mapping[str, pd.DataFrame]) -> Iterator[str]:
+    for name, estimate in estimates.items():
+        estimate = with_columns(estimate, f"the estimate of {name}", ["mean", "lower", "upper"])
+        yield heading(f"Estimates of {name}")
+        if (kind := estimate.attrs.get("interval")) in _MEANINGS:
+            yield paragraph(_MEANINGS[kind], "note" if kind == "truth" else "warning")
+        if "category" in estimate:
+            sizes = estimate.groupby("category", sort=False)["mean"].sum()
+            for category in sizes.nlargest(_MOST_FIGURES).index:
+                yield from _estimate_figure(
+                    f"{name}: {category}", estimate[estimate["category"] == category]
+                )
+        else:
+            yield from _estimate_figure(name, estimate)
+        labels = [column for column in estimate if column not in ("mean", "lower", "upper")]
+        shown = estimate.astype(dict.fromkeys(labels, str))
+        yield table(list(estimate.columns), list(shown.itertuples(index=False)), _MOST_ROWS)
+
+
+def _validation_section(validation: pd.DataFrame | None) -> Iterator[str]:
+    if validation is None:
+        return
+    figures = ["error", "baseline", "chance"]
+    validation = with_columns(validation, "validation", ["level", "table", *figures])
+    yield heading("Each table, predicted by the others")
+    yield paragraph(
+        "Each control table was left out of the fit in turn. An error near that of chance means "
+        "that the other tables reveal how zones differ in it. One near the baseline, which takes "
+        "every zone to be like the whole, means that they do not. Expect the same of a like trait "
+        "that no table counts."
+    )
+    yield picture(
+        "The error of each table that was left out",
+        (7, min(1.3 + 0.4 * len(validation), 12)),
+        lambda figure: plot_validation(validation, ax=figure.subplots()),
+    )
+    shown = validation[["level", "table"]].join((100 * validation[figures]).round(1))
+    header = ["Level", "Table", "Error, %", "Baseline, %", "Chance, %"]
+    yield table(header, list(shown.itertuples(index=False)))
+
+
+def _estimate_figure(title: str, rows: pd.DataFrame) -> Iterator[str]:
+    if count := int(rows["mean"].notna().sum()):
+        yield picture(
+            f"{title}, by zone",
+            (7, 1.4 + 0.22 * count if count <= NAMED_ZONES else 4),
+            lambda f: intervals(rows, ax=f.subplots()).set_xlabel(label(title), **LITERAL),
+        )

@@ -4,6 +4,6 @@ All of this runs on the host, in NumPy, on the types in `nodes`. `order` decides
 drawn first, and `grow` finds each tree's questions. Both judge columns quickly by `screening`.
 `publish` replaces the records in the leaves by counts that are safe to write to a file.
 
-When a file is read, `spread` turns those counts into probabilities, and `pack` lays the trees out
-as flat arrays.
+When a file is read, `pack` turns those counts into probabilities, and lays the trees out as flat
+arrays.
 """

@@ -51,7 +51,7 @@ class Predictors:
         self.variables.append(variable)
 
 
-class _Question(NamedTuple):
+class _BestSplit(NamedTuple):
     gain: float
     split: Split
     ranking: list[int]
@@ -64,7 +64,7 @@ class _Grower(NamedTuple):
     weights: Array | None
     min_count: int
 
-    def best(self, records: Array, ranking: list[int] | None) -> _Question | None:
+    def best(self, records: Array, ranking: list[int] | None) -> _BestSplit | None:
         """Return the question that gains most for these records, if any gains more than it costs.
 
         `ranking` is that of the node's parent. The root has none.
@@ -98,7 +98,7 @@ class _Grower(NamedTuple):
         tried = _INHERITED + _SCREENED if ranking else _FEW_VARIABLES
         return sorted(np.argsort(-scores, kind="stable")[:tried].tolist())
 
-    def _search(self, records: Array, places: Sequence[int], among: int) -> _Question | None:
+    def _search(self, records: Array, places: Sequence[int], among: int) -> _BestSplit | None:
         """Return the best question about `places`, which were chosen from `among` variables."""
         classes, width = _classes(self.target, records)
         weights = None
@@ -131,7 +131,7 @@ class _Grower(NamedTuple):
         candidates.sort(key=lambda pair: -pair[0])
         gain = candidates[0][0] - np.log(len(candidates) * among / len(places))
         ranking = list(dict.fromkeys(split.variable for _, split in candidates))
-        return _Question(gain, candidates[0][1], ranking) if gain > 0 else None
+        return _BestSplit(gain, candidates[0][1], ranking) if gain > 0 else None
 
     def _best_set(self, table: Array, sizes: Array, is_number: bool) -> tuple[float, Array]:
         """Return the gain of the best division of labels, and the rows of one side.
@@ -186,7 +186,7 @@ def grow(
     grower = _Grower(target, predictors, weights, min_count)
     members: dict[int, Array] = {}
     asked: dict[int, tuple[Split, int, int]] = {}
-    waiting: list[tuple[float, int, _Question]] = []
+    waiting: list[tuple[float, int, _BestSplit]] = []
 
     def add(some: Array, ranking: list[int] | None) -> int:
         number = len(members)

@@ -66,7 +66,7 @@ class TreeModel:
     rules: Rules = dataclasses.field(default=Rules({}, (), ()))
 
 
-class Walk(NamedTuple):
+class DrawnLevels(NamedTuple):
     """(variables, rows): what a pass through the trees drew."""
 
     codes: Array
@@ -136,7 +136,7 @@ def _sample(model: TreeModel, keys: Array, *, options: SampleOptions) -> Array:
     return xp.reshape(values.mT, (*points.shape[:-1], values.shape[0]))
 
 
-def walk(nodes: Nodes, points: Array, known: Array) -> Walk:
+def walk(nodes: Nodes, points: Array, known: Array) -> DrawnLevels:
     """Draw the first variables from (variables, rows) points, where `known` is -1 and no level."""
     xp, count = namespace(points), points.shape[0]
 
@@ -151,7 +151,7 @@ def walk(nodes: Nodes, points: Array, known: Array) -> Walk:
 
     inputs = arange(count, known), nodes.roots[:count], nodes.levels[:count], points, known
     codes, (within, chances) = scan(draw, xp.zeros_like(known), inputs)
-    return Walk(codes, within, chances)
+    return DrawnLevels(codes, within, chances)
 
 
 def descend(nodes: Nodes, root: Array, codes: Array) -> Array:
@@ -180,7 +180,7 @@ def _level(nodes: Nodes, start: Array, levels: Array, u: Array) -> Array:
     return level
 
 
-def values_of(model: TreeModel, drawn: Walk) -> Array:
+def values_of(model: TreeModel, drawn: DrawnLevels) -> Array:
     """Pick a value uniformly in each bin that was drawn, and return (columns, rows)."""
     xp = namespace(model.bins)
     places = take_rows(drawn.codes, model.variables) + model.first_bin[:, None]

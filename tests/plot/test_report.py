@@ -12,7 +12,7 @@ import jaxsynth
 from jaxsynth import plot
 from jaxsynth.cli.main import main
 from jaxsynth.cli.town import made_up_town
-from jaxsynth.plot.digest import Digest
+from jaxsynth.plot.report_data import ReportData
 from jaxsynth.synthesis.layout import blocks
 
 MARKUP = "<script>$x^$</script>&東"
@@ -74,18 +74,16 @@ def test_the_figures_gathered_block_by_block_are_those_of_the_whole_fit(monkeypa
     monkeypatch.setattr(blocks, "_BLOCK_CELLS", 200)
     population = unmet(np.arange(50), 2)
     assert len(population._run.engine.blocks) > 1
-    digest = Digest.of(population._run)
+    data = ReportData.of(population._run)
     fit = population.fit.assign(miss=population.fit.error.abs())
     by_zone = fit.groupby("zone").miss.sum() / 2
-    np.testing.assert_allclose(digest.zones.error, by_zone.nlargest(20))
-    np.testing.assert_allclose(digest.zones.error, by_zone[digest.zones.zone])
+    np.testing.assert_allclose(data.zones.error, by_zone.nlargest(20))
+    np.testing.assert_allclose(data.zones.error, by_zone[data.zones.zone])
     by_control = fit.groupby("control", sort=False)
-    np.testing.assert_allclose(digest.controls.target, by_control.target.sum() / 2)
-    np.testing.assert_allclose(digest.controls.error, by_control.miss.sum() / 2)
-    np.testing.assert_allclose(digest.controls.largest, by_control.miss.max())
-    np.testing.assert_allclose(
-        digest.copies, population.counts.groupby("record")["count"].sum() / 2
-    )
+    np.testing.assert_allclose(data.controls.target, by_control.target.sum() / 2)
+    np.testing.assert_allclose(data.controls.error, by_control.miss.sum() / 2)
+    np.testing.assert_allclose(data.controls.largest, by_control.miss.max())
+    np.testing.assert_allclose(data.copies, population.counts.groupby("record")["count"].sum() / 2)
 
 
 def test_the_command_writes_a_report_and_leaves_no_stale_one(here, capsys):

@@ -10,9 +10,9 @@ import pandas as pd
 from jaxsynth.frames.files import numerals
 from jaxsynth.frames.files.table import Table
 from jaxsynth.frames.summaries.columns.column_types import Encoded, ParsedColumn, read_times
-from jaxsynth.frames.summaries.columns.patterned import read_like, seek_pattern
+from jaxsynth.frames.summaries.columns.find_pattern import find_pattern, read_like
 from jaxsynth.frames.summaries.columns.patterns import from_clock, pattern_of
-from jaxsynth.frames.summaries.columns.spelt import read_spelt
+from jaxsynth.frames.summaries.columns.text import read_text
 
 _MIXED = ("mixed", "mixed-integer", "datetime")
 
@@ -29,7 +29,7 @@ def encode(
     codes, cells = distinct_cells(table, name)
     counts = np.bincount(codes)
     if like is None:
-        patterned = seek_pattern(cells, name, counts, min_count)
+        patterned = find_pattern(cells, name, counts, min_count)
     else:
         patterned = read_like(cells, name, like)
     kind, values, labels, traits = patterned or _read(cells, name, counts)
@@ -91,8 +91,8 @@ def _read(cells: Table, name: str, counts: np.ndarray) -> ParsedColumn:
             values = values.astype(np.float32).astype(str).astype(float)
         if held != "integer" or not (np.abs(values) > 2**53).any():
             return ParsedColumn("integer" if held == "integer" else "number", values, [], {})
-    if held in ("string", "mixed", "mixed-integer") and (spelt := read_spelt(cells, name, counts)):
-        return spelt
+    if held in ("string", "mixed", "mixed-integer") and (parsed := read_text(cells, name, counts)):
+        return parsed
     codes, labels = cells.categories(name)
     return _labelled(np.where(np.array(labels, object)[codes] == "", -1, codes), labels, {})
 

@@ -10,7 +10,6 @@ from jaxsynth.frames.summaries.columns.amounts import as_amounts
 from jaxsynth.frames.summaries.columns.column_types import LABELLED, SECONDS, Encoded, written
 from jaxsynth.frames.summaries.columns.labels import OTHER, common_labels
 from jaxsynth.frames.summaries.columns.records import Records
-from jaxsynth.frames.summaries.copulas.flags import reconcile_flags
 from jaxsynth.frames.summaries.copulas.gap_rules import (
     SHARE_DIGITS,
     DescribedColumn,
@@ -18,7 +17,7 @@ from jaxsynth.frames.summaries.copulas.gap_rules import (
     share_of_gaps,
     with_rules,
 )
-from jaxsynth.frames.summaries.copulas.nesting import reconcile_nested
+from jaxsynth.frames.summaries.copulas.reconcile import reconcile_flags, reconcile_nested
 from jaxsynth.frames.summaries.rules.supports import on_step
 
 

@@ -2,5 +2,5 @@
 
 `steps`, `calendars` and `orders` find the rules in a table, and `check` validates them in a file.
 For a draw, `supports` lists the values that each column may take, and `apply` puts the rows in
-order. It does that first by `exchange`, which keeps each column's distribution.
+order.
 """

@@ -15,7 +15,7 @@ from jaxsynth.frames.files.table import Table
 from jaxsynth.frames.summaries.columns import patterns
 from jaxsynth.frames.summaries.columns.column_types import ParsedColumn
 from jaxsynth.frames.summaries.columns.patterns import CLOCK, DIGITS, FIRST_SHORT_YEAR
-from jaxsynth.frames.summaries.columns.spelt import MANY, enough_cells_fit
+from jaxsynth.frames.summaries.columns.text import FEW_VALUES, enough_cells_fit
 
 _PREVIEW_CELLS = 200
 _UNMISTAKABLE = 8
@@ -24,12 +24,12 @@ _FEW_MISFITS = 4
 """So many records that fit no pattern are borne even if `min_count` is smaller."""
 
 
-def seek_pattern(
+def find_pattern(
     cells: Table, name: str, counts: np.ndarray, min_count: int
 ) -> ParsedColumn | None:
     """Read the cells as dates or times, if they fit one of the patterns."""
     column = cells.frame[name]
-    if len(cells) <= MANY or name in cells.ambiguous or column.dtype.kind not in "iufOU":
+    if len(cells) <= FEW_VALUES or name in cells.ambiguous or column.dtype.kind not in "iufOU":
         return None
     if isinstance(column.dtype, pd.CategoricalDtype):
         return None
@@ -67,7 +67,7 @@ def _clock(cells: Table, name: str, counts: np.ndarray, min_count: int) -> Parse
     text = cells.text(name)
     seconds = patterns.from_clock(text.to_pandas())
     fits, gaps = ~np.isnan(seconds), numerals.is_suppressed(text)
-    if fits.sum() <= MANY or not enough_cells_fit(cells, name, counts, fits, gaps, "time"):
+    if fits.sum() <= FEW_VALUES or not enough_cells_fit(cells, name, counts, fits, gaps, "time"):
         return None
     short = fits & numerals.matches(text, r"\d+:\d+")
     if short.any() and numerals.matches(text, r"\d+:\d+:.*").any():
@@ -92,7 +92,7 @@ def _digits(
     misfit, few = ~fits & ~gaps, max(min_count - 1, _FEW_MISFITS)
     if counts[misfit].sum() > few and (width < _UNMISTAKABLE or misfit.sum() > fits.sum() / 2):
         return None
-    if fits.sum() <= MANY or not patterns.is_convincing(
+    if fits.sum() <= FEW_VALUES or not patterns.is_convincing(
         pattern, numbers[fits].repeat(counts[fits]), few
     ):
         return None

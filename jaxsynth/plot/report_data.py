@@ -16,7 +16,7 @@ _COMBINED = {"target": "sum", "error": "sum", "largest": "max", "missed": "sum"}
 
 
 @dataclass(frozen=True)
-class Digest:
+class ReportData:
     points: pd.DataFrame
     """The distinct pairs of `target` and `achieved`."""
     zones: pd.DataFrame
@@ -30,7 +30,7 @@ class Digest:
     """The mean number of copies of each record in a member."""
 
     @classmethod
-    def of(cls, run: Run) -> "Digest":
+    def of(cls, run: Run) -> "ReportData":
         points: list[pd.DataFrame] = []
         controls: list[pd.DataFrame] = []
         copies, members = np.zeros(len(run.study.sample.table)), len(run.members)

@@ -1,16 +1,69 @@
-"""Columns of labels that nest, as towns do in regions."""
+"""Change the few records that could be counted by subtracting one published share from another.
 
-from collections.abc import Iterator
+That can happen in two ways. Two flags, or two patterns of gaps, may be nearly equal. Or one column
+of labels may nest in another, as towns do in regions. Here a flag is an array of ±1, with 0 for a
+gap.
+"""
+
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from jaxsynth.disclosure.variables import compact, evenly_spaced
+from jaxsynth.disclosure.variables import compact, evenly_spaced, recode, with_gaps
 from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.labels import listing
 from jaxsynth.frames.summaries.columns.column_types import Encoded
 from jaxsynth.frames.summaries.columns.labels import OTHER
 
 _PREVIEW_RECORDS = 1_000
+
+
+def reconcile_flags(
+    columns: dict[str, Encoded], min_count: int
+) -> tuple[dict[str, Encoded], dict[str, np.ndarray]]:
+    """Make each flag equal to the first that it nearly copies, and likewise for gaps.
+
+    Return the columns, and the gaps to report of those that have any.
+    """
+    columns, reported = dict(columns), {}
+    flags: list[np.ndarray] = []
+    for name, column in columns.items():
+        counts = column.counts
+        levels = np.flatnonzero(counts)
+        if len(levels) != 2 or counts[levels].min() < min_count:
+            continue
+        flag = (column.codes == levels[1]).astype(np.int8) - (column.codes == levels[0])
+        if (near_copy := _near_copy(flag, flags, min_count)) is None:
+            flags.append(flag)
+        else:
+            codes = recode(near_copy + 1, np.array([levels[0], -1, levels[1]]))
+            columns[name] = column._replace(codes=codes)
+    for name, column in columns.items():
+        gaps = column.codes < 0
+        if np.count_nonzero(gaps) < min_count:
+            continue
+        flag = 2 * gaps.astype(np.int8) - 1
+        if (near_copy := _near_copy(flag, flags, min_count)) is None:
+            flags.append(flag)
+            reported[name] = gaps
+        else:
+            columns[name] = column._replace(codes=with_gaps(column.codes, near_copy > 0))
+            reported[name] = near_copy > 0
+    return columns, reported
+
+
+def _near_copy(flag: np.ndarray, others: Iterable[np.ndarray], min_count: int) -> np.ndarray | None:
+    """Return the first flag, or its opposite, that has the same gaps and differs in few records."""
+    preview = evenly_spaced(len(flag), _PREVIEW_RECORDS)
+    for other in others:
+        for sign in 1, -1:
+            if np.count_nonzero(flag[preview] != sign * other[preview]) >= min_count:
+                continue
+            near_copy = sign * other
+            odd = flag != near_copy
+            if np.count_nonzero(odd) < min_count and (flag * near_copy)[odd].all():
+                return near_copy if (near_copy > 0).sum() >= min_count else None
+    return None
 
 
 def reconcile_nested(

@@ -27,13 +27,13 @@ _WITH_SHORT_YEAR = f"({_SHORT_YEAR}|{_NAMED_SHORT_YEAR}){_TIME}"
 _LATEST_SHORT_YEAR = 2039
 _CURRENCY = r"[$£€¥₹]|USD|GBP|EUR|CHF|kr\.?"
 _OPEN_END = r"^(≥|>=?) ?| ?(\+|(and|or) (over|more|older|above))$"
-MANY = 12
+FEW_VALUES = 12
 """With no more distinct values than this, a column loses nothing by being taken for labels."""
 _FEW_WORDS = 5
 """So many distinct cells, such as `refused`, may stand among amounts however often they occur."""
 
 
-def read_spelt(cells: Table, name: str, counts: np.ndarray) -> ParsedColumn | None:
+def read_text(cells: Table, name: str, counts: np.ndarray) -> ParsedColumn | None:
     """Read text as dates, numbers or booleans. Return `None` if the cells are labels."""
     text = cells.text(name)
     # Nearly all the distinct cells of a column of amounts are plain, and need no further look.
@@ -43,7 +43,7 @@ def read_spelt(cells: Table, name: str, counts: np.ndarray) -> ParsedColumn | No
     gaps[~plain] = numerals.is_suppressed(others)
     if gaps.all():
         return None
-    short = numerals.matches(others, _WITH_SHORT_YEAR).sum() > MANY
+    short = numerals.matches(others, _WITH_SHORT_YEAR).sum() > FEW_VALUES
     dated = _with_centuries(cells, name, text) if short else others
     if numerals.matches(dated, f"({_YEAR_FIRST}|{_YEAR_LAST}|{_NAMED_MONTH}){_TIME}").any():
         times = _dates(cells, name, _with_months_numbered(dated if short else text), gaps)
@@ -155,7 +155,7 @@ def _marked_numbers(cells: Table, name: str, text: Text) -> np.ndarray | None:
     bare = pc.replace_substring_regex(text, f"^(-?)({_CURRENCY}) ?| ?({_CURRENCY})$", r"\1")
     bare = pc.replace_substring_regex(bare, _OPEN_END, "")
     numeric = numerals.looks_numeric(bare)
-    if numeric.sum() <= MANY or (~numeric).sum() > numeric.sum():
+    if numeric.sum() <= FEW_VALUES or (~numeric).sum() > numeric.sum():
         return cells.parsed(name) if cells.is_text else None
     signs = text.filter(numeric).to_pandas().str.extract(f"({_CURRENCY})")[0].dropna().unique()
     if len(signs) > 1:
@@ -184,7 +184,7 @@ def enough_cells_fit(
     text, misfit = cells.text(name), ~fits & ~gaps
     few = counts[misfit].sum() <= counts[fits].sum() / 9
     words = misfit.sum() <= _FEW_WORDS and counts[misfit].sum() <= counts[fits].sum()
-    accepted = not misfit.any() or bool(fits.sum() > MANY and (few or words))
+    accepted = not misfit.any() or bool(fits.sum() > FEW_VALUES and (few or words))
     odd = misfit.copy()
     if accepted:
         odd[gaps] = ~numerals.is_missing(text.filter(gaps))
