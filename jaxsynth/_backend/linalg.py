@@ -64,17 +64,32 @@ def solve_stack(matrix: Array, diagonal: Array, right_side: Array) -> Array:
     """Factorise and solve once, for (n, m, m) matrices that already have their ridge."""
     if not is_jax(matrix) or matrix.shape[-1] > _FEW_UNKNOWNS:
         return factorise(matrix, diagonal, ridged=True)(right_side)
-    # Gauss-Jordan elimination of the whole stack at once spares a call of LAPACK for each.
-    xp, size = namespace(matrix), matrix.shape[-1]
     scale, scaled = _equilibrate(matrix, diagonal, 1.0)
-    index = arange(size, matrix)[:, None]
+    return scale * gauss_jordan(scaled, scale * right_side, unroll=False)
 
-    def eliminate(at: Array, rows: Array) -> Array:
-        pivot = rows[:, at, None, :] / rows[:, at, at, None, None]
-        return xp.where(index == at, pivot, rows - rows[:, :, at, None] * pivot)
 
-    rows = xp.concat([scaled, scale * right_side], axis=2)
-    return scale * jax.lax.fori_loop(0, size, eliminate, rows)[..., size:]
+def gauss_jordan(matrix: Array, right_side: Array, *, unroll: bool) -> Array:
+    """Solve a whole stack of small systems at once, which spares a call of LAPACK for each.
+
+    It does not pivot, so the (..., m, m) matrices must be positive definite or diagonally dominant.
+    Right sides are (..., m, k). With `unroll` it runs on any backend and leaves XLA no loop.
+    Without it, it needs JAX, and compiles one step however large m is.
+    """
+    xp, size = namespace(matrix), matrix.shape[-1]
+    row_numbers = arange(size, matrix)[:, None]
+
+    def eliminate(at: Array, column: Array, rows: Array) -> Array:
+        pivot_row = rows[..., at, None, :] / column[..., at, None, :]
+        return xp.where(row_numbers == at, pivot_row, rows - column * pivot_row)
+
+    rows = xp.concat([matrix, right_side], axis=-1)
+    if not unroll:
+        rows = jax.lax.fori_loop(0, size, lambda at, x: eliminate(at, x[..., at, None], x), rows)
+        return rows[..., size:]
+    for at in range(size):
+        # Shapes may change here, so each column is dropped once it has been used.
+        rows = eliminate(at, rows[..., :1], rows[..., 1:])
+    return rows
 
 
 def least_squares(matrix: Array, diagonal: Array, right_side: Array) -> Array:

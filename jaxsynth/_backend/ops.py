@@ -1,10 +1,12 @@
 """Array operations that the array API lacks, or that its libraries spell differently."""
 
+from collections.abc import Iterator
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsynth._backend.arrays import Array, constant, is_jax, is_torch, namespace, to_numpy
+from jaxsynth._backend.arrays import Array, DType, constant, is_jax, is_torch, namespace, to_numpy
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -30,6 +32,20 @@ def split_digits(values: Array, bound: Array) -> tuple[Array, Array]:
     bound = namespace(values).maximum(values, bound)
     high = (values + bound) - bound
     return high, values - high
+
+
+def fixed_point_digits(values: Array, bits: int, count: int, dtype: DType) -> Iterator[Array]:
+    """Yield the first `count` digits of floats in base 2**bits, as integers of either sign.
+
+    Digit k, counted from 1, is worth 2**(-k·bits). Unlike floats, the digits add up to the same
+    sum in any order. The caller chooses `bits` so that those sums cannot overflow `dtype`.
+    """
+    xp = namespace(values)
+    for _ in range(count):
+        values = values * 2.0**bits
+        digits = xp.round(values)
+        values = values - digits
+        yield xp.astype(digits, dtype)
 
 
 def cumulative_max(values: Array) -> Array:

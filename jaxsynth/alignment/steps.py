@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsynth._backend.arrays import Array, arange, constant, namespace
 from jaxsynth._backend.indexed.moments import NARROW
-from jaxsynth._backend.linalg import each_matrix
+from jaxsynth._backend.linalg import each_matrix, gauss_jordan
 from jaxsynth._backend.ops import divide_or_zero
 
 
@@ -67,16 +67,11 @@ def solve_jacobian(products: Array, wanted: Array, change: Array) -> Array:
 
 def _solve_dominant(matrix: Array, right_side: Array) -> Array:
     """Solve diagonally dominant systems. They need no pivoting, so small ones are done together."""
-    xp, size = namespace(matrix), matrix.shape[-1]
+    xp = namespace(matrix)
     right_side = xp.broadcast_to(right_side, (*matrix.shape[:-1], 1))
-    if size > NARROW:
+    if matrix.shape[-1] > NARROW:
         return each_matrix(xp.linalg.solve, matrix, right_side)
-    rows = xp.concat([matrix, right_side], axis=-1)
-    for k in range(size):
-        is_pivot = constant(np.arange(size)[:, None] == k, matrix, xp.bool)
-        pivot = rows[..., k : k + 1, 1:] / rows[..., k : k + 1, :1]
-        rows = xp.where(is_pivot, pivot, rows[..., 1:] - rows[..., :1] * pivot)
-    return rows
+    return gauss_jordan(matrix, right_side, unroll=True)
 
 
 def spread(step: Array) -> Array:

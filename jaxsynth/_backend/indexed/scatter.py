@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsynth._backend.arrays import Array
+from jaxsynth._backend.ops import fixed_point_digits
 from jaxsynth._backend.platforms import either
 
 _GUARD_BITS = 8
@@ -43,13 +44,10 @@ def _sums(shape: tuple[int, ...], options: Any, places: Any, values: Array) -> A
     unit = jnp.where(unit > 0, unit, 1)
     most = math.prod(jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(places))))
     width = max(limits.bits - 3 - most.bit_length(), 1)
-    rest, total = values / unit.at[places].get(**options), jnp.zeros_like(unit)
-    parts = []
-    for _ in range(math.ceil((limits.nmant + _GUARD_BITS) / width)):
-        digits = jnp.round(rest := rest * 2.0**width)
-        rest = rest - digits
-        parts.append(digits.astype(whole))
-    sums = jnp.zeros((*shape, len(parts)), whole).at[places].add(jnp.stack(parts, -1), **options)
+    count = math.ceil((limits.nmant + _GUARD_BITS) / width)
+    scaled, total = values / unit.at[places].get(**options), jnp.zeros_like(unit)
+    digits = list(fixed_point_digits(scaled, width, count, whole))
+    sums = jnp.zeros((*shape, count), whole).at[places].add(jnp.stack(digits, -1), **options)
     for part in reversed(jnp.unstack(sums, axis=-1)):
         total = (total + part.astype(values.dtype)) * 2.0**-width
     return jnp.where(jnp.isfinite(largest), total * unit, jnp.nan)

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from jaxsynth._backend.arrays import Array, arange, full, integer_dtype, namespace
 from jaxsynth._backend.indexed.indexing import take_rows
 from jaxsynth._backend.indexed.segments import segment_min, segment_sum
+from jaxsynth._backend.ops import fixed_point_digits
 from jaxsynth.alignment.draws.random_numbers import COIN, RandomNumbers, fresh_bits
 
 LAST_WORD = 2**31 - 1
@@ -100,20 +101,18 @@ class FlatPopulation:
 def tally(values: Array, cells: Array, count: int, most: int) -> Array:
     """Add up values by cell, with a result that does not depend on the order of the rows.
 
-    Booleans and integers give integers. Floats, from 0 to 1, are cut into runs of so few bits that
-    `most` of them add up exactly as integers. With one cell, `values` may have a leading axis.
+    Booleans and integers give integers. Floats, from 0 to 1, are cut into digits of so few bits
+    that `most` of them add up exactly as integers. With one cell, `values` may have a leading axis.
     """
     xp, whole = namespace(values), integer_dtype(values)
     if not xp.isdtype(values.dtype, "real floating"):
         return _add(xp.astype(values, cells.dtype), cells, count)
     # NumPy adds its integers by cell as float64.
     width = max(1, (52 if whole == xp.int64 else 30) - most.bit_length())
-    sums, scale = 0, 1.0
-    for _ in range(math.ceil(math.log2(most / TALLY_ERROR) / width)):
-        values, scale = values * 2.0**width, scale * 2.0**-width
-        digits = xp.round(values)
-        values = values - digits
-        sums = sums + scale * xp.astype(_add(xp.astype(digits, whole), cells, count), values.dtype)
+    places = math.ceil(math.log2(most / TALLY_ERROR) / width)
+    sums = 0
+    for place, digits in enumerate(fixed_point_digits(values, width, places, whole), 1):
+        sums = sums + 2.0 ** (-place * width) * xp.astype(_add(digits, cells, count), values.dtype)
     return sums
 
 
