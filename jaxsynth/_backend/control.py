@@ -137,21 +137,15 @@ def tree_leaves(tree: Any) -> list[Any]:
     return jax.tree.leaves(tree)
 
 
-def named_leaves(tree: Any) -> dict[str, Any]:
-    """The arrays of a caller's pytree by their paths, as `a.b`. A list of numbers is one array."""
-    paths = jax.tree.leaves_with_path(tree, is_leaf=_is_list_of_numbers)
+def named_leaves(tree: Any, is_leaf: Callable[[Any], bool] | None = None) -> dict[str, Any]:
+    """Return the arrays of a pytree by their paths, as `a.b`. A bare array has an empty path."""
+    paths = jax.tree.leaves_with_path(tree, is_leaf)
     return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in paths}
 
 
-def with_leaves(tree: Any, leaves: list[Any]) -> Any:
-    """The same pytree with other arrays, in the order of `named_leaves`."""
-    return jax.tree.unflatten(jax.tree.structure(tree, is_leaf=_is_list_of_numbers), leaves)
-
-
-def _is_list_of_numbers(value: Any) -> bool:
-    if not isinstance(value, list):
-        return False
-    return not value or np.isscalar(value[0]) or _is_list_of_numbers(value[0])
+def with_leaves(tree: Any, leaves: list[Any], is_leaf: Callable[[Any], bool] | None = None) -> Any:
+    """Return the same pytree with other arrays, given in the order of `named_leaves`."""
+    return jax.tree.unflatten(jax.tree.structure(tree, is_leaf), leaves)
 
 
 def _on_jax(tree: Any) -> bool:

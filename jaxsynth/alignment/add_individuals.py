@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from jaxsynth._backend.arrays import (
     Array,
     ArrayLike,
@@ -94,7 +96,7 @@ def add_individuals(
     >>> add_individuals(people, people | {"age": 1}, free=free, where=mothers).people
     {'age': array([30,  1, 25,  0]), 'zone': array([7, 4, 4, 0])}
     """
-    old, fresh = named_leaves(people), named_leaves(new)
+    old, fresh = named_leaves(people, _is_column), named_leaves(new, _is_column)
     if not old or "" in old:
         raise InputError("people must be a dict of columns; for a DataFrame, give dict(frame)")
     if unmatched := [name for name in old | fresh if name not in old or name not in fresh]:
@@ -118,7 +120,18 @@ def add_individuals(
         warn(
             f"{short:,} new individuals have no free row. Start with more rows.", ConvergenceWarning
         )
-    return Addition(with_leaves(people, [filled[name] for name in old]), added, overflow)
+    people = with_leaves(people, [filled[name] for name in old], _is_column)
+    return Addition(people, added, overflow)
+
+
+def _is_column(node: Any) -> bool:
+    """Whether a node of a pytree is one column, given as a list of numbers or as nested lists.
+
+    A tuple never is, since a tuple of numbers in `new` has a single value for each of its columns.
+    """
+    if not isinstance(node, list):
+        return False
+    return not node or np.isscalar(node[0]) or _is_column(node[0])
 
 
 def _in_label_order(

@@ -32,7 +32,7 @@ class Program(NamedTuple):
 
     @property
     def signature(self) -> "_Signature":
-        """It equals that of any program with the same operations."""
+        """A description that equals that of any program with the same operations."""
         return _signature(self.jaxpr)
 
     def __call__(self, arrays: list[Array], index: Array) -> list[Array]:
@@ -47,36 +47,23 @@ def trace(function: Callable[[Array], Any]) -> tuple[Program, list[Array], Any]:
 
 
 def fingerprint(function: Callable[[Array], Any]) -> str:
-    """A hash of a function's operations and constants, which is the same in any process."""
+    """Hash a function's operations and constants, with a result that is the same in any process."""
     digest = hashlib.sha256()
 
-    def add(value: Any) -> None:
-        """Feed a jaxpr, or one of an operation's parameters, to the hash."""
-        if isinstance(value, ClosedJaxpr | Jaxpr):
-            jaxpr = getattr(value, "jaxpr", value)
-            numbers = {x: i for i, x in enumerate([*jaxpr.constvars, *jaxpr.invars])}
-            add([_contents(constant) for constant in getattr(value, "consts", ())])
-            for step in jaxpr.eqns:
-                used = [
-                    _contents(x.val) if isinstance(x, Literal) else numbers[x] for x in step.invars
-                ]
-                add(
-                    [step.primitive.name, used, [step.params[name] for name in sorted(step.params)]]
-                )
-                for variable in step.outvars:
-                    numbers[variable] = len(numbers)
-            add([_contents(x.val) if isinstance(x, Literal) else numbers[x] for x in jaxpr.outvars])
-        elif isinstance(value, tuple | list):
-            for item in value:
+    def add(part: Any) -> None:
+        if isinstance(part, _Signature):
+            add(part.parts)
+        elif isinstance(part, tuple):
+            for item in part:
                 add(item)
-        elif isinstance(value, int | float | str | bytes | np.dtype):
-            # Skip other parameters: they are objects, such as functions, whose text holds an
-            # address.
-            digest.update(f"{value!r},".encode())
+        elif isinstance(part, int | float | str | bytes | np.dtype):
+            # The other parts are objects, such as functions, whose text holds an address.
+            digest.update(f"{part!r},".encode())
 
     # The library's kernels would otherwise take their form from the process's own device.
     with compiled_for("cpu"):
-        add(jax.make_jaxpr(lambda i: function(i))(np.int32(0)))
+        program, arrays, _ = trace(function)
+    add((program.signature, *map(_contents, arrays)))
     return digest.hexdigest()
 
 
@@ -89,11 +76,13 @@ class _Signature:
         """The bytes of the largest array that the program makes, in its loops and calls too."""
 
         def declared(variables: list[Any]) -> tuple[Any, ...]:
+            """Number new variables, so that uses of them compare across traces. Return their types."""
             for variable in variables:
                 numbers[variable] = len(numbers)
             return tuple(variable.aval for variable in variables)
 
         def used(variables: list[Any]) -> tuple[Any, ...]:
+            """Describe operands: a variable by its number, and a literal by its type and value."""
             return tuple(
                 (x.aval, _contents(x.val)) if isinstance(x, Literal) else numbers[x]
                 for x in variables
@@ -104,13 +93,15 @@ class _Signature:
             settings = step.params
             if step.primitive.name in _WITH_DERIVATIVE_RULES:
                 settings = {"call_jaxpr": settings["call_jaxpr"]}
-            described = self._setting(tuple(settings.items()))
-            parts.append((step.primitive, step.ctx, described, used(step.invars)))
+            described = self._setting(tuple(sorted(settings.items())))
+            # A fingerprint can hash only the name, but two primitives may share one.
+            operation = step.primitive, step.primitive.name
+            parts.append((operation, step.ctx, described, used(step.invars)))
             parts.append(declared(step.outvars))
             self._measure(step.outvars)
         self._measure(jaxpr.outvars)
-        self._parts = (*parts, used(jaxpr.outvars))
-        self._hash = hash(self._parts)
+        self.parts = (*parts, used(jaxpr.outvars))
+        self._hash = hash(self.parts)
 
     def _setting(self, value: Any) -> Any:
         """Describe an operation's parameter. Loops, branches and calls hold jaxprs of their own."""
@@ -127,6 +118,7 @@ class _Signature:
         return type(value), value
 
     def _measure(self, variables: list[Any]) -> None:
+        """Raise `largest` to the bytes of the largest of these variables."""
         arrays = (x.aval for x in variables if hasattr(x.aval, "dtype"))
         self.largest = max([self.largest, *(x.size * x.dtype.itemsize for x in arrays)])
 
@@ -134,7 +126,7 @@ class _Signature:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Signature) and self._parts == other._parts
+        return isinstance(other, _Signature) and self.parts == other.parts
 
 
 _SIGNATURES: weakref.WeakKeyDictionary[Any, _Signature] = weakref.WeakKeyDictionary()

@@ -27,7 +27,7 @@ def read_scenarios(over: Any) -> tuple[Any, int]:
                 "if not, pass a tuple.",
                 InputWarning,
             )
-    leaves, structure = jax.tree.flatten_with_path(over, is_leaf=_is_list_of_numbers)
+    leaves, structure = jax.tree.flatten_with_path(over, is_leaf=_is_one_array)
     arrays = {f"over{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves}
     arrays = {name: _as_array(name, leaf) for name, leaf in arrays.items()}
     lengths = {len(array): name for name, array in arrays.items()}
@@ -39,9 +39,13 @@ def read_scenarios(over: Any) -> tuple[Any, int]:
     return jax.tree.unflatten(structure, arrays.values()), max(lengths)
 
 
-def _is_list_of_numbers(node: Any) -> bool:
-    """Whether a node is one array, as a list or nested lists. A tuple of lists is a pytree."""
-    if isinstance(node, list) and node and all(map(_is_list_of_numbers, node)):
+def _is_one_array(node: Any) -> bool:
+    """Whether a node is one array: a list or tuple of numbers, or a list of such arrays.
+
+    No leaf of `over` may be a single number, so a tuple of numbers can only mean an array. A tuple
+    of lists is a pytree.
+    """
+    if isinstance(node, list) and node and all(map(_is_one_array, node)):
         return True
     return type(node) in (list, tuple) and all(map(np.isscalar, node))
 

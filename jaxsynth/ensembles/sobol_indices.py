@@ -15,6 +15,7 @@ from tqdm import tqdm
 from jaxsynth._backend.arrays import Array, ArrayLike, is_traced, namespace
 from jaxsynth._backend.calls.checks import first_index, require_integer, subscript
 from jaxsynth._backend.calls.results import result
+from jaxsynth._backend.control import named_leaves, with_leaves
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.randomness.random import Key, as_keys
 from jaxsynth.ensembles.batches import Batches, solver_results
@@ -67,7 +68,7 @@ class SobolIndices:
         import pandas as pd
 
         frames = []
-        for number, (name, first) in enumerate(_named_leaves(self.first_order).items()):
+        for number, (name, first) in enumerate(_named_outputs(self.first_order).items()):
             *places, factor = np.indices(first.shape).reshape(first.ndim, -1)
             outputs = [name + subscript(place) for place in np.ndindex(first.shape[:-1])]
             columns: dict[str, Any] = {
@@ -176,14 +177,13 @@ def sobol_indices(
         outputs = batches.stacked()
 
     z, estimates = NormalDist().inv_cdf((1 + confidence) / 2), []
-    for name, leaf in _named_leaves(outputs).items():
+    for name, leaf in _named_outputs(outputs).items():
         values = np.asarray(leaf, float)
         _require_finite(name, values, design)
         estimates.append(_estimate(values.reshape(n, design.runs, *values.shape[1:]), z))
     if not estimates:
         raise InputError("fn returns nothing")
-    structure = jax.tree.structure(outputs)
-    fields = (jax.tree.unflatten(structure, leaves) for leaves in zip(*estimates, strict=True))
+    fields = (with_leaves(outputs, list(leaves)) for leaves in zip(*estimates, strict=True))
     return SobolIndices(*fields, inputs=design.names)  # type: ignore[misc]
 
 
@@ -239,7 +239,7 @@ def _traceable(fn: Callable[..., Any], design: _Design, key: Array) -> Callable[
     def model(evaluation: Array) -> Any:
         stream, point = design.point(evaluation)
         output = fn(jax.random.fold_in(key, stream), point) if design.random else fn(point)
-        return jnp.asarray(output) if _is_one_array(output, design) else output
+        return jnp.asarray(output) if _is_listed_vector(output, design) else output
 
     return model
 
@@ -252,9 +252,9 @@ def _on_host(fn: Callable[..., Any], design: _Design, key: Key, size: int, progr
         # Seeds are distinct, and below 2**31 so that any generator takes them.
         seeds = (int(as_keys(key)) * _ODD_STRIDE % 2**31 + streams) % 2**31
         output = fn(seeds, points) if design.random else fn(points)
-        output = np.asarray(output) if _is_one_array(output, design) else output
+        output = np.asarray(output) if _is_listed_vector(output, design) else output
         batches.append(jax.tree.map(lambda leaf: np.asarray(leaf, float), output))
-        for name, values in _named_leaves(batches[-1]).items():
+        for name, values in _named_outputs(batches[-1]).items():
             if values.shape[:1] != seeds.shape:
                 raise InputError(
                     f"a vectorized fn must give a row for each point, but for {len(seeds):,} "
@@ -263,17 +263,14 @@ def _on_host(fn: Callable[..., Any], design: _Design, key: Key, size: int, progr
     return jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
 
 
-def _is_one_array(output: Any, design: _Design) -> bool:
+def _is_listed_vector(output: Any, design: _Design) -> bool:
     """Whether an output is one vector given as a list, which only a function of a vector may do."""
     return isinstance(output, list | tuple) and not isinstance(design.pairs, dict)
 
 
-def _named_leaves(tree: Any) -> dict[str, Any]:
-    """The arrays of a pytree, under names such as `income` or `poor.north`."""
-    return {
-        jax.tree_util.keystr(path, simple=True, separator=".") or "output": leaf
-        for path, leaf in jax.tree.leaves_with_path(tree)
-    }
+def _named_outputs(tree: Any) -> dict[str, Any]:
+    """Return the arrays of a result by name, such as `poor.north`, or `output` for a bare array."""
+    return {name or "output": leaf for name, leaf in named_leaves(tree).items()}
 
 
 def _require_finite(name: str, values: np.ndarray, design: _Design) -> None:
