@@ -11,6 +11,7 @@ from jaxsynth._backend.platforms import choose
 
 Outputs = TypeVar("Outputs")
 
+_CPU_VALUES, _GPU_VALUES = 2**15, 2**23
 MORE_ON_NUMPY = 4
 """NumPy takes larger batches, since each of its steps costs as much again in Python."""
 
@@ -27,12 +28,17 @@ def restore_batch(outputs: Outputs, batch: tuple[int, ...]) -> Outputs:
     return tree_map(lambda x: namespace(x).reshape(x, (*batch, *x.shape[1:])), outputs)
 
 
+def even_size(count: int, most: int) -> int:
+    """Return the size of the fewest equal parts of at most `most` that cover `count`."""
+    return math.ceil(count / math.ceil(count / max(most, 1)))
+
+
 def block_size(problems: int, width: int, like: Array) -> int:
     """Return how many problems of `width` values to solve together, to fill a cache or a GPU."""
     if not problems:
         return 0
-    most = (max(1, values // width) for values in (2**15, 2**23))
-    return choose(like, *(math.ceil(problems / math.ceil(problems / each)) for each in most))
+    cpu, gpu = (even_size(problems, values // width) for values in (_CPU_VALUES, _GPU_VALUES))
+    return choose(like, cpu, gpu)
 
 
 def in_batches(

@@ -96,13 +96,6 @@ def one_at_a_time(function: Callable[..., R], *arguments: Any) -> R:
     return cast(R, jax.custom_batching.sequential_vmap(function)(*arguments))  # type: ignore[no-untyped-call]
 
 
-def cond(condition: Array, if_true: Callable[[], R], if_false: Callable[[], R]) -> R:
-    """Run one of two branches. Under `vmap` JAX runs both."""
-    if is_jax(condition):
-        return cast(R, jax.lax.cond(condition, if_true, if_false))
-    return if_true() if bool(condition) else if_false()
-
-
 def switch(index: Array, makers: Sequence[Callable[[], Array]]) -> Array:
     """Call `makers[index]`, or the last. JAX calls them all, so they should be cheap to fuse."""
     if not is_jax(index):

@@ -4,7 +4,7 @@ import itertools
 import math
 from typing import NamedTuple
 
-from jaxsynth._backend.arrays import Array, full, namespace
+from jaxsynth._backend.arrays import Array, default_tolerance, full, namespace
 from jaxsynth._backend.calls.results import allowed_miss
 from jaxsynth._backend.control import if_any, tree_where, while_loop
 from jaxsynth._backend.ops import divide_or_zero
@@ -60,7 +60,7 @@ def closed_outcomes(targets: Array) -> Array:
 def total_slack(tol: Array, like: Array) -> Array:
     """Return the share by which the targets' total may differ from the weights'."""
     xp = namespace(like)
-    return xp.clip(tol + full((), 0, like), min=1e-10 if like.dtype == xp.float64 else 1e-5)
+    return xp.clip(tol + full((), 0, like), min=default_tolerance(xp, like.dtype))
 
 
 def nobody_missing(counts: Array, targets: Array, total: Array, tol: Array) -> Array:

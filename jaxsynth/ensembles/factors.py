@@ -13,10 +13,10 @@ from jaxsynth._backend.arrays import resolve, to_numpy
 from jaxsynth._backend.calls.checks import require_finite, require_values
 from jaxsynth._backend.errors import InputError, InputWarning, warn
 from jaxsynth._backend.randomness.random import Key, as_keys, fold_in, uniform
+from jaxsynth.quasirandom.directions import MAX_DIM
 from jaxsynth.quasirandom.sobol import sobol
 
 _FROM_PAIRS = "if you have a pair for each input, as in SALib, give dict(zip(names, pairs))"
-_SOBOL_DIMENSIONS = 21_201
 
 
 class Input(NamedTuple):
@@ -74,7 +74,7 @@ def sample_pairs(key: Key, inputs: list[Input], n: int) -> list[np.ndarray]:
     inputs. Values beyond the sequence's dimensions get ordinary random numbers.
     """
     sizes = [math.prod(each.shape) for each in inputs]
-    even = min(sum(sizes), _SOBOL_DIMENSIONS // 2)
+    even = min(sum(sizes), MAX_DIM // 2)
     uniforms = sobol(n, 2 * max(even, 1), key=key, xp=np).reshape(n, 2, -1)
     if sum(sizes) > even:
         rest = uniform(fold_in(as_keys(key), 2**32 - 1), (n, 2, sum(sizes) - even), uniforms)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, ArrayLike, constant, full, namespace, resolve
+from jaxsynth._backend.batches import even_size
 from jaxsynth._backend.calls.checks import (
     batch_shape,
     require_axes,
@@ -177,7 +178,7 @@ def _by_pairs(columns: Array, signs: Array) -> tuple[Array, Array]:
         return None, (matmul(distances, products), 2 * xp.sum(distances, axis=-1))
 
     problems = math.prod(batch)
-    size = _even_size(problems, _VALUES // (width * first.shape[0]))
+    size = even_size(problems, _VALUES // (width * first.shape[0]))
     last = xp.permute_dims(xp.reshape(columns, (problems, width, rows)), (1, 2, 0))
     values, totals = scan(forms, None, _cut(last, size))[1]
     values = xp.reshape(values, (-1, signs.shape[-1]))[:problems, :]
@@ -193,7 +194,7 @@ def _by_tiles(columns: Array, splits: Array, n: int, m: int) -> tuple[Array, Arr
     def tile(values: int, longest: int) -> int:
         per_problem = values // max(math.prod(batch), 1)
         most = min(longest, math.isqrt(per_problem // width), per_problem // splits.shape[-1])
-        return _even_size(rows, max(most, 16))
+        return even_size(rows, max(most, 16))
 
     size = choose(columns, tile(_VALUES, _TILE), tile(_GPU_VALUES, _GPU_TILE))
     tiles = _cut(columns, size), _cut(splits.mT, size), _cut(full((rows,), 1, columns), size)
@@ -210,11 +211,6 @@ def _by_tiles(columns: Array, splits: Array, n: int, m: int) -> tuple[Array, Arr
     places = constant(np.transpose(np.triu_indices(tiles[0].shape[0])), columns, xp.int32)
     zeros = full((*batch, splits.shape[-1]), 0, columns), full(tuple(batch), 0, columns)
     return scan(add, zeros, places)[0]
-
-
-def _even_size(count: int, most: int) -> int:
-    """Return the size of the fewest equal parts of at most `most` that cover `count`."""
-    return math.ceil(count / math.ceil(count / max(most, 1)))
 
 
 def _cut(array: Array, size: int) -> Array:

@@ -16,7 +16,7 @@ from jaxsynth._backend.arrays import Array, Namespace, constant, is_jax, is_trac
 from jaxsynth._backend.calls.checks import require_integer
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.randomness import threefry
-from jaxsynth._backend.randomness.words import GOLDEN
+from jaxsynth._backend.randomness.words import GOLDEN, shift_down
 
 Key: TypeAlias = Any
 """An integer seed, a JAX key, or an array of JAX keys."""
@@ -113,8 +113,8 @@ def expand_bits(seeds: Array, index: Array) -> Array:
 
 def stir(bits: Array) -> Array:
     """A bijection on int32 under which each bit affects the high ones (MurmurHash3's mix)."""
-    bits = (bits ^ ((bits >> 16) & 0xFFFF)) * -2048144789
-    return (bits ^ ((bits >> 13) & 0x7FFFF)) * -1028477387
+    bits = (bits ^ shift_down(bits, 16)) * -2048144789
+    return (bits ^ shift_down(bits, 13)) * -1028477387
 
 
 @functools.partial(jax.jit, static_argnums=1)

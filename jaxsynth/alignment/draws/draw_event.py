@@ -5,14 +5,13 @@ import math
 import numpy as np
 
 from jaxsynth._backend.arrays import Array, ArrayLike, is_traced, namespace, to_numpy
-from jaxsynth._backend.calls.checks import first_index
 from jaxsynth._backend.calls.results import SolverResult, report, result
 from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.errors import ConvergenceWarning, InputError, Status, warn
 from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.randomness.random import Key
-from jaxsynth.alignment.draws.arguments import DrawCall, read_call, warn_of_repeats
+from jaxsynth.alignment.draws.arguments import read_call, warn_of_repeats
 from jaxsynth.alignment.draws.failures import refuse_invalid, why_missed
 from jaxsynth.alignment.draws.layout import DrawAxes
 from jaxsynth.alignment.draws.likelihood_ratios import aligned_under, earlier_ratios, updated
@@ -140,11 +139,7 @@ def draw_event(
             "may be too far apart for their dtype; to rule someone out, use -inf or where",
             ConvergenceWarning,
         )
-    return report(event, "draw_event", lambda _: _explain(call, status))
-
-
-def _explain(call: DrawCall, status: Array) -> str:
-    return why_missed(call, status, first_index(to_numpy(status) != 0))
+    return report(event, "draw_event", lambda _: why_missed(call, status))
 
 
 @jit

@@ -131,7 +131,7 @@ def draw_outcomes(
             call = call._replace(request=request)
             refuse_invalid(call, status)
             place = first_index(to_numpy(status) != 0)
-            reason = why_missed(call, status, place)
+            reason = why_missed(call, status)
             raise InputError(f"{call.name}{subscript(place)} cannot be drawn. {reason}")
     warn_of_repeats(request.ids, request.given, form)
     return drawn

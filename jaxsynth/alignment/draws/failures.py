@@ -44,10 +44,11 @@ def refuse_invalid(call: DrawCall, status: Array) -> None:
     refuse_bad_input(("probabilities", call.name), given, table, call.form, status)
 
 
-def why_missed(call: DrawCall, status: Array, place: tuple[int, ...]) -> str:
-    """Say why the counts of the group at `place` cannot be drawn, though the input is valid."""
+def why_missed(call: DrawCall, status: Array) -> str:
+    """Say why the counts of the first failed group cannot be drawn, though the input is valid."""
     backend, form, status = call.backend, call.form, to_numpy(status)
     given, table, free = call.request.given, call.request.table, call.request.free
+    place = first_index(status != 0)
     if status[place] != Status.INFEASIBLE or call.name == "shifts":
         return "Rounding errors kept it from its counts; work in float64."
     counts = backend.floats(without_free(table, free), call.name)
