@@ -76,7 +76,7 @@ class _Signature:
         """The bytes of the largest array that the program makes, in its loops and calls too."""
 
         def declared(variables: list[Any]) -> tuple[Any, ...]:
-            """Number new variables, so that uses of them compare across traces. Return their types."""
+            """Number new variables, to compare their uses across traces. Return their types."""
             for variable in variables:
                 numbers[variable] = len(numbers)
             return tuple(variable.aval for variable in variables)
