@@ -10,8 +10,8 @@ from jaxsynth._backend.calls.checks import number
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.alignment.columns import Columns
 from jaxsynth.frames.alignment.units import read_event_targets
-from jaxsynth.frames.controls.margins.keys import with_best_twins
-from jaxsynth.frames.controls.margins.long import LabelColumn, claim_labels
+from jaxsynth.frames.controls.margins.keys import with_best_equivalents
+from jaxsynth.frames.controls.margins.long import LabelColumn, match_labels
 from jaxsynth.frames.controls.margins.vocabulary import Vocabulary
 from jaxsynth.frames.files import numerals
 from jaxsynth.frames.files.assumptions import doubt
@@ -55,7 +55,7 @@ def find_groups(table: Table, source: Table, by: Sequence[str], weights: np.ndar
         if (found < 0).any():
             vocabulary = Vocabulary([table.without(c for c in table.columns if c != column)])
             spare = [c for c in source.columns if c not in theirs]
-            source, (best,) = with_best_twins(source, {other: column}, spare, vocabulary)
+            source, (best,) = with_best_equivalents(source, {other: column}, spare, vocabulary)
             if best != other:
                 # The labels that stood beside the codes take their place.
                 source, found = source.renamed({best: other}), np.full_like(found, -1)
@@ -93,12 +93,12 @@ def _as_in_controls(vocabulary: Vocabulary, column: str, source: Table, other: s
     if all(label.isdecimal() for label in known):
         return np.array(-1)  # These are ids, whose leading zeros count.
     labels = LabelColumn(source.name, other, known, np.zeros((len(known), 1)))
-    claim = claim_labels(labels, column, vocabulary)
-    found = [each.label if each else None for each in claim.found]
+    matched = match_labels(labels, column, vocabulary)
+    found = [each.label if each else None for each in matched.by_name]
     # A value that two labels share, or that spans several bands, has no one group.
     once = {label: at for at, label in enumerate(found) if label and found.count(label) == 1}
-    of_code = np.array([*once.values(), -1])[match(claim.coding.labels, list(once))]
-    return np.asarray(of_code[claim.coding.codes])
+    of_code = np.array([*once.values(), -1])[match(matched.coding.labels, list(once))]
+    return np.asarray(of_code[matched.coding.codes])
 
 
 def read_targets(

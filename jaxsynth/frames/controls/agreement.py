@@ -25,7 +25,7 @@ PROPORTIONAL = (
 )
 
 
-class Tally(NamedTuple):
+class _ZoneSums(NamedTuple):
     """The sum of some controls of one level, in each zone."""
 
     title: str
@@ -58,8 +58,8 @@ def disagreements(
     # Estimates are expected to differ, from each other and from exact totals.
     sets = [each for each in sets if not each.uncertain]
     pairs = [
-        *_everyone(sets, geography, sizes),
-        *(_twins(sets, geography, in_use) if inferred else ()),
+        *_pairs_of_tables(sets, geography, sizes),
+        *(_pairs_of_runs(sets, geography, in_use) if inferred else ()),
     ]
     for first, other in pairs:
         zones = geography.levels[other.level]
@@ -121,31 +121,33 @@ def _hint(ours: float, theirs: float, apart: bool) -> str:
     )
 
 
-def _tally(sets: Sequence[ControlSet], geography: Geography) -> Tally:
+def _summed(sets: Sequence[ControlSet], geography: Geography) -> _ZoneSums:
     """Add up some sets of one level, zone by zone."""
     targets, first = np.hstack([each.targets for each in sets]), sets[0]
     title = first.title if len(sets) == 1 else f"{first.title} to {sets[-1].title}"
     level = [zones.level for zones in geography.levels].index(first.zones.level)
     complete = ~np.isnan(targets).any(axis=1)
     of_records = len(sets) == 1 and first.counts_all == "records"
-    return Tally(title, first.table.name, level, np.nansum(targets, axis=1), complete, of_records)
+    return _ZoneSums(
+        title, first.table.name, level, np.nansum(targets, axis=1), complete, of_records
+    )
 
 
-def _everyone(
+def _pairs_of_tables(
     sets: Sequence[ControlSet], geography: Geography, sizes: np.ndarray | None
-) -> Iterator[tuple[Tally, Tally]]:
+) -> Iterator[tuple[_ZoneSums, _ZoneSums]]:
     """Pair the first set that counts all records, or all persons, with each later one that does."""
     for unit in "records", "persons":
-        counting = [_tally([s], geography) for s in by_rank(sets) if s.counts_all == unit]
+        counting = [_summed([s], geography) for s in by_rank(sets) if s.counts_all == unit]
         counting.sort(key=lambda each: each.level)
         if counting and unit == "records" and sizes is not None:
             counting[0] = counting[0]._replace(totals=sizes, complete=np.ones(len(sizes), bool))
         yield from ((counting[0], other) for other in counting[1:])
 
 
-def _twins(
+def _pairs_of_runs(
     sets: Sequence[ControlSet], geography: Geography, in_use: np.ndarray
-) -> Iterator[tuple[Tally, Tally]]:
+) -> Iterator[tuple[_ZoneSums, _ZoneSums]]:
     """Pair the shortest runs of a spec's controls that count the same records at two levels.
 
     Each control is hashed linearly, so the hash of a run is the sum of its controls' hashes.
@@ -153,15 +155,15 @@ def _twins(
     mix = np.random.default_rng(0).integers(1, 2**62, np.count_nonzero(in_use))
     seen: dict[int, Sequence[ControlSet]] = {}
     for zones in geography.levels:
-        own = [s for s in sets if s.zones is zones and not s.counts_all and s.importance.all()]
-        values = (s.dense(in_use)[:, 0] for s in own[:_LONGEST_RUN])
+        controls = [s for s in sets if s.zones is zones and not s.counts_all and s.importance.all()]
+        values = (s.dense(in_use)[:, 0] for s in controls[:_LONGEST_RUN])
         hashes = [int(np.round(x * 1024).astype(np.int64) @ mix) for x in values]
         runs, start = dict[int, Sequence[ControlSet]](), 0
         for stop in range(1, len(hashes) + 1):
             for first in reversed(range(stop)):
                 key = sum(hashes[first:stop]) % 2**64
-                runs.setdefault(key, own[first:stop])
+                runs.setdefault(key, controls[first:stop])
                 if key and key in seen and first >= start and hashes[first] and hashes[stop - 1]:
-                    yield _tally(seen[key], geography), _tally(own[first:stop], geography)
+                    yield _summed(seen[key], geography), _summed(controls[first:stop], geography)
                     start = stop
         seen = runs | seen

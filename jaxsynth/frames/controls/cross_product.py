@@ -20,15 +20,15 @@ def cross_product(margins: Sequence[Margin]) -> Sample:
     labels: dict[str, list[str]] = {}
     for margin in margins:
         for axis, attribute in enumerate(margin.attributes):
-            own = list(dict.fromkeys(cell[axis] for cell in margin.cells))
-            known = labels.setdefault(attribute, [own[i] for i in natural_order(own)])
-            for cell, found, count in zip(
+            listed = list(dict.fromkeys(cell[axis] for cell in margin.cells))
+            known = labels.setdefault(attribute, [listed[i] for i in natural_order(listed)])
+            for cell, position, count in zip(
                 margin.cells,
                 match([c[axis] for c in margin.cells], known),
                 np.nansum(margin.counts, axis=0),
                 strict=True,
             ):
-                if found < 0 and count > 0:
+                if position < 0 and count > 0:
                     raise InputError(
                         f"{margin.table.name} has {attribute} {cell[axis]!r}, which an earlier "
                         f"table lacks. {suggest(cell[axis], known)}"

@@ -84,13 +84,13 @@ def bind_ordinals(
     table: Table, columns: list[str], margins: Sequence[Margin], sets: Sequence[ControlSet]
 ) -> list[Ordinal]:
     """Find each attribute's own table among the `sets`, which follow the design's totals."""
-    found = []
+    ordinals = []
     for column in columns:
-        holders = [margin for margin in margins if column in margin.attributes]
+        tables = [margin for margin in margins if column in margin.attributes]
         at = next((i for i, each in enumerate(sets) if each.title == repr(column)), None)
         if (
             at is None
-            or len(holders) != 1
+            or len(tables) != 1
             or sets[at].zones is not sets[0].zones
             or np.isnan(sets[at].targets).any()
         ):
@@ -110,7 +110,7 @@ def bind_ordinals(
         values = pd.Categorical.from_codes(rank[control], dtype=table.frame[column].dtype)
         levels = replace(table, frame=pd.DataFrame({column: values}), rows=np.arange(len(values)))
         first = 1 + sum(len(each.names) for each in sets[:at])
-        found.append(
+        ordinals.append(
             Ordinal(column, levels, first + control, np.searchsorted(rank[control], codes))
         )
-    return found
+    return ordinals

@@ -24,13 +24,13 @@ def without_parent_zones(
     for each in sets:
         alike.setdefault((each.zones.level, *each.zones.labels), []).append(each)
     parents: dict[str, set[str]] = {each.zones.level: set() for each in sets}
-    for own in alike.values():
-        zones = own[0].zones
+    for same_zones in alike.values():
+        zones = same_zones[0].zones
         column = crosswalk and crosswalk.find(zones.level)
         listed = crosswalk.categories(column)[1] if crosswalk and column else []
         free = match(zones.labels, listed, ids=True) < 0
         if len(zones) > 2 and free.any():
-            parents[zones.level] |= _parents(own, free, remove)
+            parents[zones.level] |= _parents(same_zones, free, remove)
     return [_without(each, parents[each.zones.level]) for each in sets]
 
 
@@ -38,9 +38,9 @@ def _parents(sets: list[ControlSet], free: np.ndarray, remove: bool) -> set[str]
     """Warn of the `free` zones that are sums of others, and return the labels of those to drop."""
     zones, table = sets[0].zones, sets[0].table
     orders = [np.argsort(zones.rows, kind="stable"), np.argsort(np.array(zones.labels))]
-    found = [x for x in find_sums(np.hstack([s.targets for s in sets]), orders) if free[x.whole]]
-    sure = [x for x in found if remove and (x.certain or may_be_total(zones.labels[x.whole]))]
-    unsure = [x for x in found if x.whole not in {each.whole for each in sure}]
+    all_sums = [x for x in find_sums(np.hstack([s.targets for s in sets]), orders) if free[x.whole]]
+    sure = [x for x in all_sums if remove and (x.certain or may_be_total(zones.labels[x.whole]))]
+    unsure = [x for x in all_sums if x.whole not in {each.whole for each in sure}]
     for sums, verdict in (
         (sure, "left out. If it is a zone of its own, list it in a crosswalk"),
         (unsure, 'used like them. If it is a total, label it "Total" or remove it'),

@@ -17,16 +17,16 @@ def read_recode(
     recode: dict[str, dict[str, str]] = {}
     for name, value, label in _triples(given):
         table = next((each for each in sample.tables if each.find(name)), sample.table)
-        own = recode.setdefault(table.column(name, "recode"), {})
-        if own.setdefault(value, label) != label:
-            raise InputError(f"recode gives {name} {value!r} both {own[value]!r} and {label!r}")
-    for column, own in recode.items():
+        labels = recode.setdefault(table.column(name, "recode"), {})
+        if labels.setdefault(value, label) != label:
+            raise InputError(f"recode gives {name} {value!r} both {labels[value]!r} and {label!r}")
+    for column, labels in recode.items():
         table = next(each for each in sample.tables if column in each.columns)
         values = [*table.categories(column)[1], *table.value_labels.get(column, {}).values()]
-        if (match(values, list(own)) < 0).all():
+        if (match(values, list(labels)) < 0).all():
             doubt(
                 f"recode changes nothing in {column!r}, which has {listing(values)} and not "
-                f"{listing(list(own))}."
+                f"{listing(list(labels))}."
             )
     return recode
 
@@ -36,12 +36,12 @@ def _triples(given: Mapping[Any, Any] | Table | None) -> Sequence[tuple[str, str
     if isinstance(given, Table):
         cells = (given.text(given.column(x)).to_pylist() for x in ("column", "value", "label"))
         return list(zip(*cells, strict=True))
-    if not all(isinstance(own, Mapping) for own in (given or {}).values()):
+    if not all(isinstance(labels, Mapping) for labels in (given or {}).values()):
         raise InputError(
             f"recode must be like {{'sex': {{'M': 'Male'}}}}, or a table, not {given!r}"
         )
     return [
         (str(column), "" if value is None or value != value else as_label(value), as_label(label))
-        for column, own in (given or {}).items()
-        for value, label in own.items()
+        for column, labels in (given or {}).items()
+        for value, label in labels.items()
     ]

@@ -25,11 +25,11 @@ def read_replicates(
         raise InputError(f"replicate_weights names the column {twice!r} twice")
     limits.require_memory("the replicate weights", 16.0 * len(table) * len(columns), "Use fewer.")
     table.require_plain_counts(columns)
-    found = {column: table.numbers(column, negative=True) for column in columns}
+    replicates = {column: table.numbers(column, negative=True) for column in columns}
     for wrong, said in (
-        ({c: x < 0 for c, x in found.items()}, "is negative"),
+        ({c: x < 0 for c, x in replicates.items()}, "is negative"),
         (
-            {c: (x > 0) & (weights == 0) for c, x in found.items()},
+            {c: (x > 0) & (weights == 0) for c, x in replicates.items()},
             "is above 0 where the main weight is 0",
         ),
     ):
@@ -39,24 +39,26 @@ def read_replicates(
             doubt(
                 f"{place} {said}, like {count:,} replicate weight(s) in all. They are taken as 0."
             )
-    found = {column: np.maximum(own, 0) * (weights > 0) for column, own in found.items()}
-    for column, own in found.items():
-        if not own.any():
+    replicates = {
+        column: np.maximum(values, 0) * (weights > 0) for column, values in replicates.items()
+    }
+    for column, values in replicates.items():
+        if not values.any():
             raise InputError(f"{table.name}: every replicate weight in {column!r} is 0")
-    ratios = {column: own.sum() / weights.sum() for column, own in found.items()}
+    ratios = {column: values.sum() / weights.sum() for column, values in replicates.items()}
     if odd := [column for column, ratio in ratios.items() if not 1 / _UNLIKE < ratio < _UNLIKE]:
         doubt(
             f"{table.name}: {odd[0]!r} adds up to {ratios[odd[0]]:.3g} times the main weights, and "
             "is used as it is. Replicate weights must be whole weights, not factors"
             + (", and the main ones must be named (--weight)." if weight is None else ".")
         )
-    return found
+    return replicates
 
 
 def _named(table: Table, name: str, weight: str | None) -> list[str]:
     if table.find(name) or not set("*?[") & set(name):
         return [table.column(name, "replicate weight")]
-    found = [c for c in table.columns if c != weight and fnmatch.fnmatchcase(fold(c), fold(name))]
-    if not found:
+    columns = [c for c in table.columns if c != weight and fnmatch.fnmatchcase(fold(c), fold(name))]
+    if not columns:
         raise InputError(f"{table.name} has no replicate weight column that matches {name!r}")
-    return [found[i] for i in natural_order(found)]
+    return [columns[i] for i in natural_order(columns)]

@@ -44,9 +44,9 @@ class Sample:
 
     def persons_of(self, records: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """List the persons of some records as (index into `records`, row, number in household)."""
-        home, place = enumerate_runs(self.sizes[records])
+        household, place = enumerate_runs(self.sizes[records])
         firsts = np.cumsum(self.sizes) - self.sizes
-        return home, self.by_household[firsts[records][home] + place], place
+        return household, self.by_household[firsts[records][household] + place], place
 
 
 def read_sample(
@@ -89,21 +89,23 @@ def read_sample(
         column
     )
     codes, labels = persons.categories(column)
-    home = match(labels, ids, ids=True)[codes]
-    if (home < 0).all():
+    household = match(labels, ids, ids=True)[codes]
+    if (household < 0).all():
         raise InputError(
             f"no person of {persons.name} has a household in {table.name}: their ids look like "
             f"{labels[0]!r} and {ids[0]!r}"
         )
-    if (homeless := np.flatnonzero(home < 0)).size:
+    if (unlinked := np.flatnonzero(household < 0)).size:
         doubt(
-            f"{homeless.size:,} person(s) of {persons.name} have no household in {table.name} and "
+            f"{unlinked.size:,} person(s) of {persons.name} have no household in {table.name} and "
             f"are left out: {column} "
-            f"{listing([labels[i] for i in np.unique(codes[homeless])], 5)}."
+            f"{listing([labels[i] for i in np.unique(codes[unlinked])], 5)}."
         )
-    if (empty := np.setdiff1d(np.flatnonzero(weights), home)).size:
+    if (empty := np.setdiff1d(np.flatnonzero(weights), household)).size:
         doubt(
             f"{empty.size:,} household(s) of {table.name} have no persons in {persons.name}, and "
             f"are used as they are: {column} {listing([ids[i] for i in empty], 5)}."
         )
-    return Sample(table, weights, weight, column, persons.take(home >= 0), home[home >= 0])
+    return Sample(
+        table, weights, weight, column, persons.take(household >= 0), household[household >= 0]
+    )

@@ -125,9 +125,9 @@ def bind_margin(margin: Margin, sample: Sample) -> ControlSet:
     combined = np.argsort(order)[combined]
 
     def by_control(values: np.ndarray) -> np.ndarray:
-        found = np.zeros((len(margin.zones), len(names)))
-        found[:, combined[:cells]] = values
-        return found
+        cells_by_zone = np.zeros((len(margin.zones), len(names)))
+        cells_by_zone[:, combined[:cells]] = values
+        return cells_by_zone
 
     codes, entries = combined[cells:], None
     if of_persons:

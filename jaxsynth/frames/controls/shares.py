@@ -58,7 +58,7 @@ def as_shares(
         else np.full(len(zones), float(total))
     )
     limits.require_at_most("the largest zone's population", sizes.max(), limits.ZONE_POPULATION)
-    found = {id(s): _apportioned(s, _totals(s, geography, sizes), whole) for s in counting}
+    apportioned = {id(s): _apportioned(s, _totals(s, geography, sizes), whole) for s in counting}
     for each in counting:
         _remark_on_scale(each, counting, _totals(each, geography, sizes))
     shares, persons = _shares_of_persons(sets, geography, sizes, sample)
@@ -67,9 +67,9 @@ def as_shares(
         order = np.lexsort(geography.of_zone)
         persons[order] = np.diff(np.round(np.cumsum(persons[order])), prepend=0)
     for each in shares:
-        found[id(each)] = _apportioned(each, _totals(each, geography, persons), whole)
+        apportioned[id(each)] = _apportioned(each, _totals(each, geography, persons), whole)
         _remark_on_scale(each, shares, _totals(each, geography, persons))
-    return [found.get(id(each), each) for each in sets]
+    return [apportioned.get(id(each), each) for each in sets]
 
 
 def _of_zone(each: ControlSet, geography: Geography) -> np.ndarray:
@@ -181,18 +181,22 @@ def _raked_persons(
         shares = divide_or_zero(cells, cells.sum(axis=1, keepdims=True))
         tables.append((each.dense(records)[:, counted], shares))
 
-    found = np.zeros_like(sizes)
+    estimates = np.zeros_like(sizes)
     for zone in np.flatnonzero(sizes):
-        own = area[records] == zone_area[zone]
-        parts = [x[own] - np.outer(x[own].sum(axis=1), shares[zone]) for x, shares in tables]
+        in_area = area[records] == zone_area[zone]
+        parts = [
+            x[in_area] - np.outer(x[in_area].sum(axis=1), shares[zone]) for x, shares in tables
+        ]
         for wanted in parts, parts[: len(households)]:
-            incidence = np.column_stack([np.ones(own.sum()), *wanted])
+            incidence = np.column_stack([np.ones(in_area.sum()), *wanted])
             with unreported():
-                fit = calibrate(incidence, np.eye(1, incidence.shape[1])[0], weights=weights[own])
+                fit = calibrate(
+                    incidence, np.eye(1, incidence.shape[1])[0], weights=weights[in_area]
+                )
             if fit.converged:
                 break
-        found[zone] = sizes[zone] * (fit.weights @ members[own])
-    return found
+        estimates[zone] = sizes[zone] * (fit.weights @ members[in_area])
+    return estimates
 
 
 def _sizes(total: Table, zones: Zones, whole: bool) -> np.ndarray:

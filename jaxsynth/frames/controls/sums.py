@@ -48,32 +48,33 @@ def find_sums(counts: np.ndarray, orders: list[np.ndarray]) -> list[Sum]:
 
     `orders` are orderings of the rows in which a sum may stand next to its parts.
     """
-    rows = _Rows(counts)
-    left, found = rows.sizes > 0, list[Sum]()
+    search = _SumSearch(counts)
+    left, sums = search.sizes > 0, list[Sum]()
     while left.sum() > 2:
-        new = next(filter(None, map(_notable, rows.searches(left, orders))), [])
+        new = next(filter(None, map(_notable, search.searches(left, orders))), [])
         if not new:
             break
         left[[each.whole for each in new]] = False
-        if not found:
-            new += rows.only_children(new, left, orders)
+        if not sums:
+            new += search.single_part_sums(new, left, orders)
             left[[each.whole for each in new]] = False
-        found += new
-    return found
+        sums += new
+    return sums
 
 
 def sum_among(whole: np.ndarray, parts: np.ndarray) -> Sum | None:
     """Find two or more rows of `parts` that add up to `whole`, or return `None`."""
-    rows = _Rows(np.vstack([parts, whole]))
-    found = rows.scattered(len(parts), np.flatnonzero(rows.sizes[:-1] > 0), 1)
-    return None if found and found.loose else found
+    search = _SumSearch(np.vstack([parts, whole]))
+    total = search.scattered(len(parts), np.flatnonzero(search.sizes[:-1] > 0), 1)
+    return None if total and total.loose else total
 
 
-class _Rows:
+class _SumSearch:
     """Rows of counts as integers, with the searches for sums among them.
 
-    `free` estimates how many of the observations are independent. In the methods, `rivals` counts
-    the rows that are about as large as a candidate or larger, and multiplies its chance.
+    `independent` estimates how many of the observations are independent. In the methods,
+    `contenders` counts the rows that are about as large as a candidate or larger. Any of them might
+    have matched, so it multiplies the candidate's chance.
     """
 
     def __init__(self, counts: np.ndarray) -> None:
@@ -88,26 +89,28 @@ class _Rows:
         some = counts[np.argsort(-self.sizes)[:_ROWS_FOR_RANK]]
         rank = int(np.linalg.matrix_rank(some))
         unknown = rank > 1 and 2 * rank >= len(some) - 1
-        self.free = max(rank, (counts.shape[1] + 1) // 2) if unknown else rank
+        self.independent = max(rank, (counts.shape[1] + 1) // 2) if unknown else rank
 
     def searches(self, left: np.ndarray, orders: list[np.ndarray]) -> Iterator[list[Sum]]:
         """Yield the sums that ever wider searches find among the rows that are `left`."""
         ranked = np.flatnonzero(left)[np.argsort(-self.sizes[left], kind="stable")]
-        rivals = np.zeros(len(left))
-        rivals[ranked] = np.searchsorted(-self.sizes[ranked], -self.sizes[ranked] / 1.5, "right")
+        contenders = np.zeros(len(left))
+        contenders[ranked] = np.searchsorted(
+            -self.sizes[ranked], -self.sizes[ranked] / 1.5, "right"
+        )
         for order in orders:
-            yield [*self._beside(order[left[order]], rivals)]
+            yield [*self._beside(order[left[order]], contenders)]
         yield self._halves(ranked)
         first = orders[0][left[orders[0]]]
         large = ranked[self.sizes[ranked] >= 2 * self.sizes[ranked[-1]]]
         large = large[: min(_SCATTERED_WORK // len(ranked), 100) + 1]
-        found = (self.scattered(row, first[first != row], rivals[row]) for row in large)
-        yield [each for each in found if each]
+        sums = (self.scattered(row, first[first != row], contenders[row]) for row in large)
+        yield [each for each in sums if each]
 
-    def scattered(self, whole: int, among: np.ndarray, rivals: float) -> Sum | None:
+    def scattered(self, whole: int, among: np.ndarray, contenders: float) -> Sum | None:
         """Find the parts of `whole` in `among`: all of those rows, a run of them, or any subset."""
-        if found := self._judged(whole, among, 1):
-            return found
+        if total := self._judged(whole, among, 1):
+            return total
         among = among[self.sizes[among] < self.sizes[whole]]
         if len(among) < 2:
             return None
@@ -116,12 +119,12 @@ class _Rows:
         stops = _nearest(running, running[:-1] + self.sizes[whole])
         off = np.abs(running[stops] - running[:-1] - self.sizes[whole])
         runs = [among[starts[i] : stops[i]] for i in np.argsort(off, kind="stable")[:5]]
-        tried = [self._judged(whole, run, rivals * len(among)) for run in runs]
-        subsets = rivals * 2.0 ** min(len(among), 500) / math.sqrt(len(among))
+        tried = [self._judged(whole, run, contenders * len(among)) for run in runs]
+        subsets = contenders * 2.0 ** min(len(among), 500) / math.sqrt(len(among))
         tried.append(self._judged(whole, self._subset(whole, among), subsets))
         return min(filter(None, tried), key=lambda each: each.chance, default=None)
 
-    def only_children(
+    def single_part_sums(
         self, sums: list[Sum], left: np.ndarray, orders: list[np.ndarray]
     ) -> list[Sum]:
         """Find the parents that have only one part, and so just repeat its row.
@@ -142,7 +145,7 @@ class _Rows:
                 return [Sum(int(a), np.array([b]), chance, certain) for a, b in pairs]
         return []
 
-    def _beside(self, order: np.ndarray, rivals: np.ndarray) -> Iterator[Sum]:
+    def _beside(self, order: np.ndarray, contenders: np.ndarray) -> Iterator[Sum]:
         """Yield the rows that are the sum of a run just after them, or just before."""
         for rows in order, order[::-1]:
             running = np.vstack([0 * self.counts[:1], np.cumsum(self.counts[rows], axis=0)])
@@ -151,8 +154,8 @@ class _Rows:
             at = at[stops > at + 2]
             off = np.abs(running[stops[at]] - running[at + 1] - self.counts[rows[at]]).max(axis=1)
             for i in at[off <= _SLACK * self.unit * np.sqrt(stops[at] - at)][:20_000]:
-                if found := self._judged(rows[i], rows[i + 1 : stops[i]], 2 * rivals[rows[i]]):
-                    yield found
+                if total := self._judged(rows[i], rows[i + 1 : stops[i]], 2 * contenders[rows[i]]):
+                    yield total
 
     def _halves(self, ranked: np.ndarray) -> list[Sum]:
         """Find the largest rows that together are the sum of all the others, once or twice over."""
@@ -218,7 +221,7 @@ class _Rows:
     def _chance(self, whole: np.ndarray, off: float, typical: float, unit: int) -> float:
         """Return the chance that unrelated rows come within `off` of `whole` throughout."""
         window = 2 * off / unit + 1
-        spreads = np.sqrt(2 * np.pi * np.sort(whole)[::-1][1 : self.free] / unit)
+        spreads = np.sqrt(2 * np.pi * np.sort(whole)[::-1][1 : self.independent] / unit)
         spreads = np.maximum(np.r_[typical / unit, spreads], window)
         return float(np.prod(window / spreads))
 

@@ -22,7 +22,7 @@ class Assumption(NamedTuple):
 
 
 class _Record(NamedTuple):
-    found: list[Assumption]
+    assumptions: list[Assumption]
     accepted: list[str]
     quiet: bool
 
@@ -45,9 +45,9 @@ def recorded(
     record = _Record([], as_names(accept), quiet)
     token = _record.set(record)
     try:
-        yield record.found
+        yield record.assumptions
     except InputError:
-        for message in _stopping(record.found) if quiet else []:
+        for message in _stopping(record.assumptions) if quiet else []:
             warn(message, InputWarning)
         raise
     finally:
@@ -72,8 +72,8 @@ def tell(assumption: Assumption) -> None:
     record = _record.get() or _Record([], [], False)
     if any(text in assumption.message for text in record.accepted):
         assumption = assumption._replace(doubtful=False)
-    if assumption not in record.found:
-        record.found.append(assumption)
+    if assumption not in record.assumptions:
+        record.assumptions.append(assumption)
         if assumption.doubtful and not (record.quiet and assumption.stops):
             warn(assumption.message, InputWarning)
 

@@ -88,16 +88,16 @@ def match(labels: Iterable[str], known: Sequence[str], *, ids: bool = False) -> 
     """
     labels = list(labels)
     exact = {label: i for i, label in enumerate(known)}
-    found = {label: exact.get(label, -1) for label in labels}
+    positions = {label: exact.get(label, -1) for label in labels}
 
     def retry(key: Callable[[str], Any], candidates: Iterable[int]) -> None:
         """Match each unmatched label to the candidate with the same `key`, if there is only one."""
         options = defaultdict(list)
         for i in candidates:
             options[key(known[i])].append(i)
-        for label, position in found.items():
+        for label, position in positions.items():
             if position < 0 and key(label) is not None and len(options[key(label)]) == 1:
-                found[label] = options[key(label)][0]
+                positions[label] = options[key(label)][0]
 
     def value(label: str) -> Decimal | None:
         padded = ids and re.match(r"0\d", label)
@@ -108,11 +108,11 @@ def match(labels: Iterable[str], known: Sequence[str], *, ids: bool = False) -> 
         )
         return Decimal(label) if _PLAIN_NUMBER.fullmatch(label) and not padded else None
 
-    if -1 in found.values():
+    if -1 in positions.values():
         retry(fold, range(len(known)))
-    if -1 in found.values():
-        retry(value, set(range(len(known))) - set(found.values()))
-    return np.array([found[label] for label in labels], dtype=np.int64)
+    if -1 in positions.values():
+        retry(value, set(range(len(known))) - set(positions.values()))
+    return np.array([positions[label] for label in labels], dtype=np.int64)
 
 
 def combined(codes: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:

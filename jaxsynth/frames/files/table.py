@@ -74,8 +74,8 @@ class Table:
 
     def column(self, name: str, role: str = "") -> str:
         """As `find`, but a missing column is an error. `role` says what it was wanted as."""
-        found = self.find(name)
-        if found is None:
+        column = self.find(name)
+        if column is None:
             wanted = f"{role} column".strip()
             hint = suggest(str(name), self.columns)
             if (
@@ -85,7 +85,7 @@ class Table:
             ):
                 hint = f"If row {self.rows[0]} is its header, remove the rows above that"
             raise InputError(f"{self.name} has no {wanted} {name!r}. {hint}")
-        return found
+        return column
 
     def digest(self) -> str:
         """The SHA-256 of the file or, for a table given in memory, of its names and cells."""
@@ -148,7 +148,7 @@ class Table:
             frame=frame,
             written=written,
             ambiguous=frozenset(names.get(c, c) for c in self.ambiguous),
-            value_labels={names.get(c, c): own for c, own in self.value_labels.items()},
+            value_labels={names.get(c, c): named for c, named in self.value_labels.items()},
         )
 
     def with_text(self, columns: Mapping[str, Text]) -> "Table":

@@ -39,11 +39,11 @@ def without_total_row(table: Table) -> Table:
     """Drop a first or last row that is labelled as a total and adds up a column of the others."""
     for row in (len(table) - 1, 0) if len(table) > 1 else ():
         label = next(filter(None, table.frame.iloc[row, :5].tolist()), "")
-        own = np.arange(len(table)) == row
+        this_row = np.arange(len(table)) == row
         hinted = is_total(label) or (may_be_total(label) and len(table) > 3)
-        if hinted and _is_sum(table, own, ~own):
+        if hinted and _is_sum(table, this_row, ~this_row):
             note(f"{table.place(row)} ({label!r}) adds up the others, and is left out.")
-            return table.take(~own)
+            return table.take(~this_row)
     return table
 
 
@@ -55,12 +55,12 @@ def without_total_zones(table: Table, zone: str | None) -> Table:
     hinted = [i for i, x in enumerate(labels) if re.search(r"[^\W\d]{3}", x) and may_be_total(x)]
     kept, plain = np.ones(len(table), bool), ~np.isin(codes, hinted)
     for code in hinted:
-        own, label = codes == code, labels[code]
+        rows, label = codes == code, labels[code]
         # The other hinted zones may be totals too, or zones like "All Saints".
-        sums = (_is_sum(table.without([zone]), own, others) for others in (plain, kept & ~own))
-        if own.any() and not own.all() and (is_total(label) or any(sums)):
-            note(f"{table.place(int(np.argmax(own)))}: {label!r} is left out as a total.")
-            kept &= ~own
+        sums = (_is_sum(table.without([zone]), rows, others) for others in (plain, kept & ~rows))
+        if rows.any() and not rows.all() and (is_total(label) or any(sums)):
+            note(f"{table.place(int(np.argmax(rows)))}: {label!r} is left out as a total.")
+            kept &= ~rows
     return table if kept.all() else table.take(kept)
 
 

@@ -2,7 +2,7 @@
 
 `read` is the entry point. It first calls `roles` to decide what each column is for: `tidying`
 removes what is only presentation, `errors` reads the standard errors, and `keys` finds the columns
-of labels. `long` then reads each column of labels, and `wide` reads the headers, which `claims`
+of labels. `long` then reads each column of labels, and `wide` reads the headers, which `matching`
 matches to attributes. With no sample, `no_sample` reads the headers instead. All three use
 `sorting` to tell categories from totals.
 

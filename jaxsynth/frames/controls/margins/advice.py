@@ -63,15 +63,15 @@ def likely_attribute(
 ) -> tuple[str, list[str]] | None:
     """Guess which column of the sample spells these labels differently, and which labels."""
     columns = {c: _answers(vocabulary.labels(c)) for c in vocabulary.categorical if c not in taken}
-    columns = {c: own for c, own in columns.items() if 1 < len(own) <= len(labels)}
-    for column, own in columns.items():
-        if len(pairs := _by_spelling(own, labels)) == len(own):
+    columns = {c: answers for c, answers in columns.items() if 1 < len(answers) <= len(labels)}
+    for column, answers in columns.items():
+        if len(pairs := _by_spelling(answers, labels)) == len(answers):
             return column, list(pairs.values())
     sexes = [label for label in labels if words_of(label) and words_of(label) <= _SEXES]
-    for column, own in columns.items():
-        if words_of(column) & _SEX_COLUMNS and len(own) == len(sexes):
+    for column, answers in columns.items():
+        if words_of(column) & _SEX_COLUMNS and len(answers) == len(sexes):
             return column, sexes
-    alike = [column for column, own in columns.items() if len(own) == len(labels)]
+    alike = [column for column, answers in columns.items() if len(answers) == len(labels)]
     with_a_word = [column for column in alike if words_of(column) & words]
     if with_a_word or surely:
         alike = with_a_word
@@ -88,10 +88,10 @@ def _by_spelling(ours: Sequence[str], theirs: Sequence[str]) -> dict[str, str]:
     """Pair the labels of which one begins the other, or that are spelt nearly alike."""
     pairs: dict[str, str] = {}
     for label in ours[:200]:
-        own = fold(label)
+        folded = fold(label)
         free = {fold(x): x for x in theirs if x not in pairs.values() and x}
-        starts = [x for x in free if x.startswith(own) or own.startswith(x)]
-        near = starts if len(starts) == 1 else difflib.get_close_matches(own, list(free), 1, 0.8)
-        if near and not own.isdecimal():
+        starts = [x for x in free if x.startswith(folded) or folded.startswith(x)]
+        near = starts if len(starts) == 1 else difflib.get_close_matches(folded, list(free), 1, 0.8)
+        if near and not folded.isdecimal():
             pairs[label] = free[near[0]]
     return pairs

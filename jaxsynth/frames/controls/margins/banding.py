@@ -14,11 +14,11 @@ from jaxsynth.frames.controls.margins.spellings import (
     AGE_WORDS,
     MONEY_WORDS,
     Band,
-    Spelt,
+    ParsedBand,
     read_band,
     with_open_ends,
 )
-from jaxsynth.frames.controls.margins.vocabulary import Found, Vocabulary
+from jaxsynth.frames.controls.margins.vocabulary import LabelMatch, Vocabulary
 from jaxsynth.frames.files.assumptions import doubt, note
 from jaxsynth.frames.files.labels import fold, listing
 
@@ -37,7 +37,7 @@ _RARE = 0.02
 class Banded(NamedTuple):
     """A name that holds a band, with its other parts and the `depth` of the band among them."""
 
-    spelt: Spelt
+    parsed: ParsedBand
     label: str
     rest: tuple[str, ...]
     depth: int
@@ -46,21 +46,21 @@ class Banded(NamedTuple):
     def of(cls, name: Name) -> "Banded | None":
         """Parse the last part of a name that is a band, or return `None`."""
         for at in reversed(range(len(name.parts))):
-            if spelt := read_band(name.parts[at]):
-                label = str(spelt.band) if spelt.own_words else name.parts[at]
-                return cls(spelt, label, name.parts[:at] + name.parts[at + 1 :], at + 1)
+            if parsed := read_band(name.parts[at]):
+                label = str(parsed.band) if parsed.non_unit_words else name.parts[at]
+                return cls(parsed, label, name.parts[:at] + name.parts[at + 1 :], at + 1)
         return None
 
     @property
     def words(self) -> set[str]:
-        return {*self.spelt.words, *words_of(" ".join(self.rest))}
+        return {*self.parsed.words, *words_of(" ".join(self.rest))}
 
 
-class Claim(NamedTuple):
+class AttributeMatch(NamedTuple):
     """The match of a table's names to one attribute: a label, or `None`, for each name."""
 
     attribute: str
-    found: list[Found | None]
+    by_name: list[LabelMatch | None]
     coding: Coding
     merged: dict[str, str] = {}  # noqa: RUF012
     """Bands that are added to others, and the label of their sum."""
@@ -70,41 +70,41 @@ class Claim(NamedTuple):
 
 def opened(banded: Sequence[Banded | None]) -> list[Banded | None]:
     """Make the outermost bands open-ended, where their neighbours show that they are."""
-    spelt = with_open_ends([x and x.spelt for x in banded], [x and x.rest for x in banded])
+    parsed = with_open_ends([x and x.parsed for x in banded], [x and x.rest for x in banded])
     return [
-        x._replace(spelt=new, label=str(new.band)) if x and new and new.opened else x
-        for x, new in zip(banded, spelt, strict=True)
+        x._replace(parsed=new, label=str(new.band)) if x and new and new.opened else x
+        for x, new in zip(banded, parsed, strict=True)
     ]
 
 
 def are_bands(banded: Sequence[Banded | None]) -> bool:
     """Whether these are bands. Plain numbers are only labels, unless one has a range or a unit."""
-    spelt = [each.spelt for each in banded if each]
-    return len({x.band for x in spelt}) > 1 and any(x.band.is_range or x.words for x in spelt)
+    parsed = [each.parsed for each in banded if each]
+    return len({x.band for x in parsed}) > 1 and any(x.band.is_range or x.words for x in parsed)
 
 
 def families(banded: Sequence[Banded | None]) -> list[list[int]]:
     """Group a table's headers into sets of bands. A new set starts after an open top band."""
     runs: dict[object, list[list[int]]] = {}
-    bands = {at: each.spelt.band for at, each in enumerate(banded) if each}
+    bands = {at: each.parsed.band for at, each in enumerate(banded) if each}
     for at, each in enumerate(banded):
         if each:
-            own = runs.setdefault((each.rest, each.spelt.before - AGE_WORDS), [[]])
-            so_far = [bands[i] for i in own[-1]]
+            alike = runs.setdefault((each.rest, each.parsed.before - AGE_WORDS), [[]])
+            so_far = [bands[i] for i in alike[-1]]
             whole = any(band.high == np.inf for band in so_far)
             if whole and len(Tiling.of([*so_far, bands[at]]).bands) <= len(so_far):
-                own.append([])
-            own[-1].append(at)
-    found: list[list[int]] = []
+                alike.append([])
+            alike[-1].append(at)
+    sets: list[list[int]] = []
     for first, *later in runs.values():
-        found.append(first)
+        sets.append(first)
         for run in later:
             tiling = Tiling.of([bands[i] for i in run])
             if len(tiling.bands) > 1 and tiling.low[0] <= max(bands[first[0]].low, 1):
-                found.append(run)
+                sets.append(run)
             else:
-                found[-1] += run
-    return [run for run in found if are_bands([banded[i] for i in run])]
+                sets[-1] += run
+    return [run for run in sets if are_bands([banded[i] for i in run])]
 
 
 def candidates(
@@ -120,8 +120,8 @@ def candidates(
     file's name, only settle a tie.
     """
     words = words_of(titles[0]).union(*(each.words for each in banded))
-    tiling = Tiling.of([each.spelt.band for each in banded])
-    shares = np.array([counts[[x.spelt.band == b for x in banded]].sum() for b in tiling.bands])
+    tiling = Tiling.of([each.parsed.band for each in banded])
+    shares = np.array([counts[[x.parsed.band == b for x in banded]].sum() for b in tiling.bands])
     hints = {column: _hint(column, words) for column in vocabulary.columns}
     if any(hint > 0 and column in taken for column, hint in hints.items()):
         return [], False
@@ -134,15 +134,15 @@ def candidates(
         }
         best = max(fits.values(), default=0)
         if best > (not level):
-            found = [column for column, fit in fits.items() if fit == best]
-            named = [c for c in found if _hint(c, words_of(" ".join(titles[1:]))) > 0]
-            return named or found, bool(level or named)
+            columns = [column for column, fit in fits.items() if fit == best]
+            named = [c for c in columns if _hint(c, words_of(" ".join(titles[1:]))) > 0]
+            return named or columns, bool(level or named)
     return [], False
 
 
-def band_claim(
+def match_bands(
     vocabulary: Vocabulary, attribute: str, names: Sequence[Name], counts: np.ndarray, table: str
-) -> Claim:
+) -> AttributeMatch:
     """Match a table's names to bands of a numeric attribute.
 
     `counts` has a total for each name. A name that is no band may match a word in the column.
@@ -150,7 +150,7 @@ def band_claim(
     banded, spans = opened(list(map(Banded.of, names))), vocabulary.spans(attribute)
     labels: dict[Band, str] = {}
     for each in filter(None, banded):
-        labels.setdefault(each.spelt.band, each.label)
+        labels.setdefault(each.parsed.band, each.label)
     tiling, where = Tiling.of(list(labels)), f"{table}, bands of {attribute!r}"
     _remark_on_overlaps(tiling, labels, spans, where)
     _remark_on_open_ends(names, banded, spans, where)
@@ -158,34 +158,34 @@ def band_claim(
     words = {
         fold(x): x for x, low in zip(spans.words[::-1], spans.low[::-1], strict=False) if low != low
     }
-    found: list[Found | None] = []
+    by_name: list[LabelMatch | None] = []
     wanted = np.zeros(len(tiling.bands))
     for name, band, count in zip(names, banded, counts, strict=True):
-        if band and band.spelt.band in tiling.bands:
-            wanted[tiling.bands.index(band.spelt.band)] += count
-            others = sorted(x for x in band.spelt.own_words if _hint(attribute, {x}) <= 0)
-            found.append(Found(labels[band.spelt.band], (*band.rest, *others), band.depth))
+        if band and band.parsed.band in tiling.bands:
+            wanted[tiling.bands.index(band.parsed.band)] += count
+            others = sorted(x for x in band.parsed.non_unit_words if _hint(attribute, {x}) <= 0)
+            by_name.append(LabelMatch(labels[band.parsed.band], (*band.rest, *others), band.depth))
         elif not band and (word := words.get(fold(name.last))):
-            found.append(Found(word, name.parts[:-1], len(name.parts)))
+            by_name.append(LabelMatch(word, name.parts[:-1], len(name.parts)))
         else:
-            found.append(None)
-    spare = frozenset(at for at, band in enumerate(banded) if band and not found[at])
-    own = [labels[band] for band in tiling.bands]
-    group = _groups(tiling, spans, wanted, own, where)
-    sums = [" + ".join(np.array(own)[group == each]) for each in range(group[-1] + 1)]
-    merged = {label: sums[each] for label, each in zip(own, group, strict=True)}
-    return Claim(attribute, found, _coding(tiling, spans, group, sums), merged, spare)
+            by_name.append(None)
+    spare = frozenset(at for at, band in enumerate(banded) if band and not by_name[at])
+    in_order = [labels[band] for band in tiling.bands]
+    group = _groups(tiling, spans, wanted, in_order, where)
+    sums = [" + ".join(np.array(in_order)[group == each]) for each in range(group[-1] + 1)]
+    merged = {label: sums[each] for label, each in zip(in_order, group, strict=True)}
+    return AttributeMatch(attribute, by_name, _coding(tiling, spans, group, sums), merged, spare)
 
 
 def _hint(column: str, words: set[str]) -> int:
     """Score how clearly some words point to a column, from 0 to 3, or -1 if they rule it out."""
-    own = words_of(column)
-    if own and own <= words - {"year"}:
+    in_name = words_of(column)
+    if in_name and in_name <= words - {"year"}:
         return 3
     long = {word for word in words - {"year"} if len(word) > 2}
-    if any(a.startswith(b) or b.startswith(a) for a in own for b in long if len(a) > 2):
+    if any(a.startswith(b) or b.startswith(a) for a in in_name for b in long if len(a) > 2):
         return 2
-    ours = [any(map(pattern.fullmatch, own)) for pattern in (_AGE, _MONEY)]
+    ours = [any(map(pattern.fullmatch, in_name)) for pattern in (_AGE, _MONEY)]
     theirs = [bool(words & units) for units in (AGE_WORDS, MONEY_WORDS)]
     return 0 if not (any(ours) and any(theirs)) else 1 if ours == theirs else -1
 
@@ -196,7 +196,7 @@ def _fit(vocabulary: Vocabulary, column: str, tiling: Tiling, shares: np.ndarray
     The score is 3 if its values are spread over them much as the table's counts are, 2 if they fall
     in several, 1 if it holds numbers at all, and otherwise 0.
     """
-    if column in vocabulary.homes[column].ambiguous:
+    if column in vocabulary.table_of[column].ambiguous:
         return 1
     spans = vocabulary.spans(column, probe=True)
     counts, (first, last) = spans.counts, tiling.reach(spans.low, spans.high)
@@ -244,12 +244,12 @@ def _remark_on_open_ends(
 ) -> None:
     """Report each single number that was read as an open band, if the sample goes beyond it."""
     for name, each in zip(names, banded, strict=True):
-        low, high = each.spelt.band[:2] if each else (0, 0)
-        if each and each.spelt.opened and ((low < spans.low) & (spans.low < high)).any():
+        low, high = each.parsed.band[:2] if each else (0, 0)
+        if each and each.parsed.opened and ((low < spans.low) & (spans.low < high)).any():
             said = (
                 f"{where}: {name.text!r} is read as {each.label!r}, as the sample goes beyond it."
             )
-            if each.spelt.opened == "surely":
+            if each.parsed.opened == "surely":
                 note(said)
             else:
                 closed = f"exactly {number(high if low == -np.inf else low)}"

@@ -66,8 +66,8 @@ class Tiling(NamedTuple):
             # "Under 16" is taken to begin at 0, and "a loss" wherever these do.
             low = 0 if band.high > 0 else min(0, self.low[0])
         first, last = self.reach(np.array([_after(low)]), np.array([max(band.high, _after(low))]))
-        own = slice(first[0], last[0] + 1)
-        lows, highs = self.low[own], self.high[own]
+        touched = slice(first[0], last[0] + 1)
+        lows, highs = self.low[touched], self.high[touched]
         ends = len(lows) and lows[0] <= _after(low) and highs[-1] >= band.high
         return bool(ends and (lows[1:] == highs[:-1]).all())
 
@@ -101,15 +101,17 @@ class Spans(NamedTuple):
 
     @classmethod
     def of_labels(cls, coding: Coding) -> "Spans":
-        spelt = list(map(read_band, coding.labels))
-        ranges = any(each and each.band.is_range for each in spelt)
-        bands = [each.band if each and (ranges or not each.own_words) else None for each in spelt]
+        parsed = list(map(read_band, coding.labels))
+        ranges = any(each and each.band.is_range for each in parsed)
+        bands = [
+            each.band if each and (ranges or not each.non_unit_words) else None for each in parsed
+        ]
         ends = {band: (band.low, _after(band.high)) for band in bands if band}
         if ranges:
             tiling = Tiling.of(list(ends), completed=False)
             ends |= dict(zip(tiling.bands, zip(tiling.low, tiling.high, strict=True), strict=True))
-        found = np.reshape([ends[band] if band else (np.nan, np.nan) for band in bands], (-1, 2))
-        return cls(coding.codes, found[:, 0], found[:, 1], coding.labels)
+        limits = np.reshape([ends[band] if band else (np.nan, np.nan) for band in bands], (-1, 2))
+        return cls(coding.codes, limits[:, 0], limits[:, 1], coding.labels)
 
     @property
     def counts(self) -> np.ndarray:

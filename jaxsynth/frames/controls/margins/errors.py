@@ -53,27 +53,29 @@ class Errors:
     @classmethod
     def within(cls, table: Table) -> "Errors | None":
         """Read the errors from a control table's own columns of margins of error, if it has any."""
-        found = [c for c in error_columns(table.columns) if _standard_errors_in(c)]
+        sources = [c for c in error_columns(table.columns) if _standard_errors_in(c)]
         others = [c for c in table.columns if c not in error_columns(table.columns)]
-        found = found or [c for c in others if re.fullmatch(_STANDARD, fold(c))]
-        others = [column for column in others if column not in found]
-        if not found:
+        sources = sources or [c for c in others if re.fullmatch(_STANDARD, fold(c))]
+        others = [column for column in others if column not in sources]
+        if not sources:
             return None
         estimates, pairs = {_stem(column): column for column in others}, {}
-        for column in found:
-            own = estimates.get(_stem(column)) or _long_counts(table, column, found, others)
-            if own is None:
+        for column in sources:
+            estimate = estimates.get(_stem(column)) or _long_counts(table, column, sources, others)
+            if estimate is None:
                 raise InputError(
                     f"{table.name}: no column holds the estimates whose errors are in {column!r}"
                 )
-            pairs[own] = column
-        frame = pd.DataFrame({own: _absolute(table, x, own) for own, x in pairs.items()})
-        levels = sorted({f"{_standard_errors_in(column):g}" for column in found})
+            pairs[estimate] = column
+        frame = pd.DataFrame(
+            {estimate: _absolute(table, x, estimate) for estimate, x in pairs.items()}
+        )
+        levels = sorted({f"{_standard_errors_in(column):g}" for column in sources})
         note(
-            f"{table.name}: {listing(found, 5)} are used as {' or '.join(levels)} times the "
+            f"{table.name}: {listing(sources, 5)} are used as {' or '.join(levels)} times the "
             "standard errors."
         )
-        return _Own(Table(table.name, frame, table.rows), tuple(found))
+        return _InlineErrors(Table(table.name, frame, table.rows), tuple(sources))
 
     def edited(self, edit: Callable[[Table], Table]) -> "Errors":
         """Apply to the errors the same `edit` of rows that the control table was given."""
@@ -101,33 +103,34 @@ class Errors:
 
     def _columns(self, labels: Sequence[str], values: Sequence[str]) -> dict[int, str]:
         """Map the position of each of the `values` to the column of its errors."""
-        own = self.table
-        rest = [c for c in own.columns if c not in map(own.find, labels)]
+        errors = self.table
+        rest = [c for c in errors.columns if c not in map(errors.find, labels)]
         positions = match(values, rest, ids=True)
         columns = {at: rest[i] for at, i in enumerate(positions) if i >= 0}
         if not columns and len(values) == 1:
-            numbers = [column for column in rest if holds_counts(own, column)]
+            numbers = [column for column in rest if holds_counts(errors, column)]
             columns = dict(enumerate(numbers)) if len(numbers) == 1 else {}
         if not columns:
             raise InputError(
-                f"{own.name} has no column of errors for {values[0]!r}. {suggest(values[0], rest)}"
+                f"{errors.name} has no column of errors for {values[0]!r}. "
+                + suggest(values[0], rest)
             )
         return columns
 
     def _rows(self, table: Table, labels: Sequence[str]) -> np.ndarray:
         """Return, for each row of a control table, the row that holds its errors."""
-        own = self.table
+        errors = self.table
         if not labels:
-            if len(own) != len(table):
+            if len(errors) != len(table):
                 raise InputError(
-                    f"{own.name} has {len(own):,} rows, but {table.name} has {len(table):,}, and "
-                    "no column names their zones"
+                    f"{errors.name} has {len(errors):,} rows, but {table.name} has {len(table):,}, "
+                    "and no column names their zones"
                 )
             return np.arange(len(table))
-        keys = np.zeros(len(table) + len(own), int)
+        keys = np.zeros(len(table) + len(errors), int)
         for label in labels:
             (ours, known), (theirs, given) = (
-                x.as_written(x.column(label)).categories(x.column(label)) for x in (table, own)
+                x.as_written(x.column(label)).categories(x.column(label)) for x in (table, errors)
             )
             keys = combined([keys, np.r_[ours, match(given, known, ids=True)[theirs]] + 1])
         ours, theirs = keys[: len(table)], keys[len(table) :]
@@ -135,14 +138,14 @@ class Errors:
         if (counts != 1).any():
             row = int(np.argmax(counts != 1))
             named = ", ".join(f"{label} {table.text(label)[row].as_py()!r}" for label in labels)
-            raise InputError(f"{own.name} has {counts[row] or 'no'} rows for {named}, not one")
+            raise InputError(f"{errors.name} has {counts[row] or 'no'} rows for {named}, not one")
         rows = np.zeros(keys.max() + 1, int)
-        rows[theirs] = np.arange(len(own))
+        rows[theirs] = np.arange(len(errors))
         return np.asarray(rows[ours])
 
 
 @dataclass(frozen=True)
-class _Own(Errors):
+class _InlineErrors(Errors):
     """Errors that came from the control table itself, and so have the same rows."""
 
     def edited(self, edit: Callable[[Table], Table]) -> Errors:
@@ -174,11 +177,11 @@ def _stem(header: str) -> str:
     return " ".join(re.findall(r"[^\W_]+|[<>+]", _MEASURES.sub(" ", fold(header))))
 
 
-def _long_counts(table: Table, column: str, found: list[str], others: list[str]) -> str | None:
+def _long_counts(table: Table, column: str, sources: list[str], others: list[str]) -> str | None:
     """Return the counts just before a long table's only column of errors, or `None`."""
     before = table.columns[: table.columns.index(column)]
-    own = before[-1] if before and len(found) == 1 and not _stem(column) else None
-    return own if own in others and holds_counts(table, str(own)) else None
+    counts = before[-1] if before and len(sources) == 1 and not _stem(column) else None
+    return counts if counts in others and holds_counts(table, str(counts)) else None
 
 
 def _absolute(table: Table, column: str, estimates: str) -> np.ndarray:

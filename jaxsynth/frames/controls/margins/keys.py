@@ -63,22 +63,24 @@ def find_keys(
     `counted` says that the column of counts is already known, and is not among them.
     """
     if vocabulary.is_open:
-        return {c: vocabulary.named(c) for c in _own_keys(table, zone, columns, counted)}
-    found = _by_name(table, columns, vocabulary)
-    if len(found) == len(columns) > 1 and not counted:
-        del found[columns[-1]]
+        return {c: vocabulary.named(c) for c in _keys_without_sample(table, zone, columns, counted)}
+    keys = _by_name(table, columns, vocabulary)
+    if len(keys) == len(columns) > 1 and not counted:
+        del keys[columns[-1]]
     long = counted or any(fold(column) in COUNT_NAMES for column in columns)
     for column in columns if counted else columns[:-1]:
         labelled = not holds_counts(table, column) or (long and fold(column) not in COUNT_NAMES)
-        if column in found or not labelled or not varies_within(table, column, zone):
+        if column in keys or not labelled or not varies_within(table, column, zone):
             continue
-        if attribute := attribute_of(table, column, list(found.values()), vocabulary):
+        if attribute := attribute_of(table, column, list(keys.values()), vocabulary):
             note(f"{table.name}: column {column!r} is taken for the sample's {attribute!r}.")
-            found[column] = attribute
-    return {column: found[column] for column in columns if column in found}
+            keys[column] = attribute
+    return {column: keys[column] for column in columns if column in keys}
 
 
-def _own_keys(table: Table, zone: str | None, columns: Sequence[str], counted: bool) -> list[str]:
+def _keys_without_sample(
+    table: Table, zone: str | None, columns: Sequence[str], counted: bool
+) -> list[str]:
     """Find the keys with no sample: columns of words, or all but a column named as the count."""
     named = [c for c in columns if fold(c) in COUNT_NAMES and holds_counts(table, c)][-1:]
     if counted or (named and named[0] == columns[-1]):
@@ -102,13 +104,13 @@ def _by_name(table: Table, columns: Sequence[str], vocabulary: Vocabulary) -> di
     positions = match(columns, vocabulary.columns, ids=True)
     lower = [[name.rpartition("=")[2] for name in names] for names in (columns, vocabulary.columns)]
     positions = np.where(positions >= 0, positions, match(lower[0], lower[1], ids=True))
-    found = {c: vocabulary.columns[i] for c, i in zip(columns, positions, strict=True) if i >= 0}
-    for column, attribute in list(found.items()):
+    keys = {c: vocabulary.columns[i] for c, i in zip(columns, positions, strict=True) if i >= 0}
+    for column, attribute in list(keys.items()):
         # A category may share its name with a column, as `Car` in Car and NoCar.
         counts = holds_counts(table, column) and vocabulary.knows(column.rpartition("=")[2])
         if counts and (match(table.categories(column)[1], vocabulary.labels(attribute)) < 0).any():
-            del found[column]
-    return found
+            del keys[column]
+    return keys
 
 
 def attribute_of(table: Table, column: str, taken: list[str], vocabulary: Vocabulary) -> str | None:
@@ -119,15 +121,17 @@ def attribute_of(table: Table, column: str, taken: list[str], vocabulary: Vocabu
     names, words = list(map(Name.of, labels)), words_of(column)
     unnamed = column in UNNAMED or words == {"column"}
     for attribute in vocabulary.categorical:
-        own = words_of(attribute)
-        if attribute not in taken and (unnamed or (own and (own <= words or words <= own))):
+        in_attribute = words_of(attribute)
+        if attribute not in taken and (
+            unnamed or (in_attribute and (in_attribute <= words or words <= in_attribute))
+        ):
             hits = sum(map(bool, vocabulary.look_up(attribute, names)[0]))
             if 2 * hits > len(labels) and not (unnamed and holds_counts(table, column)):
                 return attribute
     banded = [each for each in opened(list(map(Banded.of, names))) if each]
     if 2 * len(banded) < len(labels) or len(banded) < 2:
         return None
-    if not any(each.spelt.band.is_range for each in banded):
+    if not any(each.parsed.band.is_range for each in banded):
         return None
     titles = [column, Path(table.name).stem]
     columns, _ = candidates(vocabulary, banded, np.ones(len(banded)), titles, taken)
@@ -139,11 +143,11 @@ def attribute_of(table: Table, column: str, taken: list[str], vocabulary: Vocabu
     return columns[0] if columns else None
 
 
-def with_best_twins(
+def with_best_equivalents(
     table: Table, keys: dict[str, str], others: Sequence[str], vocabulary: Vocabulary
 ) -> tuple[Table, dict[str, str]]:
     """Replace each key by a column that groups the rows alike but fits the attribute better."""
-    best = {_best_twin(table, c, others, name, vocabulary): name for c, name in keys.items()}
+    best = {_best_equivalent(table, c, others, name, vocabulary): name for c, name in keys.items()}
     return table.without(column for column in keys if column not in best), best
 
 
@@ -154,14 +158,14 @@ def holds_bands(table: Table, column: str) -> bool:
     return bool(ranges) and 2 * len(Tiling.of(ranges).bands) >= len(labels) > 1
 
 
-def _best_twin(
+def _best_equivalent(
     table: Table, column: str, others: Sequence[str], attribute: str, vocabulary: Vocabulary
 ) -> str:
     """Of the columns that group the rows alike, as codes and labels do, return the best fit."""
     codes = combined([table.categories(column)[0]])
-    twins = [c for c in others if (combined([table.categories(c)[0]]) == codes).all()]
-    twins = [c for c in twins if not numerals.looks_like_a_count(table.text(c)).all()]
-    fits = {c: _fit(table, c, attribute, vocabulary) for c in [column, *twins] if twins}
+    equivalents = [c for c in others if (combined([table.categories(c)[0]]) == codes).all()]
+    equivalents = [c for c in equivalents if not numerals.looks_like_a_count(table.text(c)).all()]
+    fits = {c: _fit(table, c, attribute, vocabulary) for c in [column, *equivalents] if equivalents}
     best = max(fits, key=fits.__getitem__, default=column)
     if best != column:
         said = f"{table.name}: {best!r} is used, as it fits {attribute!r} better than {column!r}."
@@ -176,12 +180,12 @@ def _best_twin(
 def _fit(table: Table, column: str, attribute: str, vocabulary: Vocabulary) -> float:
     """Score a column: the share of records with one of its labels, times the share that occur."""
     names = list(map(Name.of, table.categories(column)[1]))
-    found, coding = vocabulary.find(attribute, names)
-    met = {each.label for each in found if each}
+    hits, coding = vocabulary.find(attribute, names)
+    met = {each.label for each in hits if each}
     fit = (match(coding.labels, list(met)) >= 0)[coding.codes].mean() * len(met)
     if are_bands(banded := opened(list(map(Banded.of, names)))):
         spans = vocabulary.spans(attribute)
-        first, last = Tiling.of([x.spelt.band for x in banded if x]).reach(spans.low, spans.high)
+        first, last = Tiling.of([x.parsed.band for x in banded if x]).reach(spans.low, spans.high)
         fit = max(fit, (first <= last)[spans.codes].mean() * len(set(first[first <= last])))
     return float(fit / len(names))
 

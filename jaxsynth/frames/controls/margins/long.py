@@ -6,9 +6,15 @@ import numpy as np
 
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.controls.margins.advice import likely_attribute, recode_advice, unread_band
-from jaxsynth.frames.controls.margins.banding import Banded, Claim, are_bands, band_claim, opened
+from jaxsynth.frames.controls.margins.banding import (
+    AttributeMatch,
+    Banded,
+    are_bands,
+    match_bands,
+    opened,
+)
 from jaxsynth.frames.controls.margins.names import ANY, Name, are_dates, is_time, words_of
-from jaxsynth.frames.controls.margins.no_sample import own_labels
+from jaxsynth.frames.controls.margins.no_sample import labels_from_names
 from jaxsynth.frames.controls.margins.sorting import Sorter
 from jaxsynth.frames.controls.margins.vocabulary import Vocabulary
 from jaxsynth.frames.files.assumptions import doubt, note
@@ -35,7 +41,7 @@ class Reading(NamedTuple):
     categories: dict[int, str]
     """The category of each label that is used. Labels of the same category are added up."""
     total: int | None
-    claim: Claim | None = None
+    matched: AttributeMatch | None = None
 
 
 def read_labels(column: LabelColumn, attribute: str, vocabulary: Vocabulary) -> Reading:
@@ -46,19 +52,19 @@ def read_labels(column: LabelColumn, attribute: str, vocabulary: Vocabulary) -> 
     names = list(map(Name.of, column.labels))
     sorter = Sorter(column.where, names, column.counts)
     if vocabulary.is_open:
-        group, claim = sorter.take_all(own_labels(dict(enumerate(names)))), None
+        group, matched = sorter.take_all(labels_from_names(dict(enumerate(names)))), None
     else:
-        claim = claim_labels(column, attribute, vocabulary)
-        cells = {at: (each.label,) for at, each in enumerate(claim.found) if each}
+        matched = match_labels(column, attribute, vocabulary)
+        cells = {at: (each.label,) for at, each in enumerate(matched.by_name) if each}
         if not cells:
             raise InputError(_unknown(column, attribute, list(range(len(names))), vocabulary))
-        group = sorter.take(cells, list(claim.spare))
+        group = sorter.take(cells, list(matched.spare))
     if unknown := sorter.explain():
         raise InputError(_unknown(column, attribute, unknown, vocabulary))
     sorter.record()
-    merged = claim.merged if claim else {}
+    merged = matched.merged if matched else {}
     categories = {at: merged.get(label, label) for at, (label,) in group.cells.items()}
-    return Reading(categories, group.total, claim)
+    return Reading(categories, group.total, matched)
 
 
 def add_up(column: LabelColumn, dropped: bool, vocabulary: Vocabulary) -> Reading:
@@ -96,27 +102,29 @@ def add_up(column: LabelColumn, dropped: bool, vocabulary: Vocabulary) -> Readin
     return Reading({group.total: ""}, None)
 
 
-def claim_labels(column: LabelColumn, attribute: str, vocabulary: Vocabulary) -> Claim:
+def match_labels(column: LabelColumn, attribute: str, vocabulary: Vocabulary) -> AttributeMatch:
     """Match labels as text if the sample has all of their bands, and otherwise as numbers."""
     names = list(map(Name.of, column.labels))
     banded = opened(list(map(Banded.of, names)))
     listed = attribute in vocabulary.categorical
-    claim = (
-        Claim(attribute, *vocabulary.find(attribute, names)) if listed or not any(banded) else None
+    matched = (
+        AttributeMatch(attribute, *vocabulary.find(attribute, names))
+        if listed or not any(banded)
+        else None
     )
-    if claim and all(found or not band for found, band in zip(claim.found, banded, strict=True)):
-        return claim
+    if matched and all(hit or not band for hit, band in zip(matched.by_name, banded, strict=True)):
+        return matched
     spans = vocabulary.spans(attribute)
     numeric = ~np.isnan(spans.low)
     coarse = (spans.high > np.nextafter(spans.low, np.inf)).any() or (spans.low[numeric] % 1).any()
     if (
         numeric[spans.codes].mean() > 0.3
         and any(banded)
-        and (are_bands(banded) or coarse or not claim)
+        and (are_bands(banded) or coarse or not matched)
     ):
         totals = np.nansum(column.counts, axis=1)
-        return band_claim(vocabulary, attribute, names, totals, column.table)
-    return claim or Claim(attribute, *vocabulary.find(attribute, names))
+        return match_bands(vocabulary, attribute, names, totals, column.table)
+    return matched or AttributeMatch(attribute, *vocabulary.find(attribute, names))
 
 
 def _unknown(
@@ -124,8 +132,8 @@ def _unknown(
 ) -> str:
     """Word the error for labels that no record has, with the likeliest remedy."""
     names = [Name.of(label) for label in column.labels]
-    found, coding = vocabulary.find(attribute, names)
-    met = {each.label for each in found if each}
+    hits, coding = vocabulary.find(attribute, names)
+    met = {each.label for each in hits if each}
     ours = [label for label in coding.labels if label not in met]
     theirs = [column.labels[at] for at in unknown if names[at].path[-1:] != (ANY,)]
     if unread := unread_band(attribute, theirs, vocabulary):

@@ -17,7 +17,7 @@ from jaxsynth.frames.files.labels import flag, fold, listing
 _ID_NAME = re.compile(r"(\b|_)(id|code|zone|tract|ward|area|taz|block|district|region|geoid)$")
 
 
-def own_attributes(
+def attributes_from_headers(
     roles: Roles, vocabulary: Vocabulary, counts: np.ndarray
 ) -> list[tuple[str, Group]]:
     """Group the headers by attribute: the one they name, as `age=0-15` does, or else the file's."""
@@ -32,10 +32,10 @@ def own_attributes(
         attribute, name = _apart(names[at], names)
         attributes.setdefault(attribute or default, {})[at] = name
     sorter, margins = Sorter(table.name, names, counts), []
-    sorter.undecided = [at for own in attributes.values() for at in own]
-    for attribute, own in attributes.items():
-        if any(name.path[-1:] != (ANY,) for name in own.values()):
-            group = sorter.take_all(own_labels(own))
+    sorter.undecided = [at for headers in attributes.values() for at in headers]
+    for attribute, headers in attributes.items():
+        if any(name.path[-1:] != (ANY,) for name in headers.values()):
+            group = sorter.take_all(labels_from_names(headers))
             if attribute == default:
                 _require_one_attribute(roles, list(group.cells), counts)
             margins.append((vocabulary.named(attribute), group))
@@ -44,7 +44,7 @@ def own_attributes(
     return margins
 
 
-def own_labels(names: dict[int, Name]) -> dict[int, Cell]:
+def labels_from_names(names: dict[int, Name]) -> dict[int, Cell]:
     """Label each category by its last part, or by all of its parts if the last is not unique."""
     last = [name.last for name in names.values()]
     deep = len({name.parts[0] for name in names.values() if name.parts}) < len(names)
@@ -100,17 +100,17 @@ def _require_no_ids(roles: Roles, first: np.ndarray) -> None:
         )
 
 
-def _require_one_attribute(roles: Roles, own: list[int], counts: np.ndarray) -> None:
+def _require_one_attribute(roles: Roles, columns: list[int], counts: np.ndarray) -> None:
     """Refuse headers that look like more than one attribute's."""
-    running = np.cumsum(counts[own], axis=0)
-    for cut in range(2, len(own) - 1):
+    running = np.cumsum(counts[columns], axis=0)
+    for cut in range(2, len(columns) - 1):
         if (2 * running[cut - 1] == running[-1]).all():
             said = (
-                f"{roles.table.name}: the columns from {roles.values[own[cut]]!r} on add up to the "
-                "same as those before. If they are another attribute, write the headers as "
+                f"{roles.table.name}: the columns from {roles.values[columns[cut]]!r} on add up to "
+                "the same as those before. If they are another attribute, write the headers as "
                 "attribute=label"
             )
             if len(set(running[-1])) > 1:
                 raise InputError(said)
-            if len(set(counts[own].ravel())) == counts[own].size and running[-1].max() > 30:
+            if len(set(counts[columns].ravel())) == counts[columns].size and running[-1].max() > 30:
                 doubt(f"{said}.")

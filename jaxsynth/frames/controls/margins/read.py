@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxsynth.frames.controls.margins.bands import Coding
 from jaxsynth.frames.controls.margins.long import LabelColumn, Reading, add_up, read_labels
-from jaxsynth.frames.controls.margins.no_sample import own_attributes
+from jaxsynth.frames.controls.margins.no_sample import attributes_from_headers
 from jaxsynth.frames.controls.margins.roles import ReadingOptions, Roles, find_roles
 from jaxsynth.frames.controls.margins.sorting import Cell, Group
 from jaxsynth.frames.controls.margins.vocabulary import Vocabulary
@@ -21,7 +21,7 @@ from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.labels import combined, fold, listing, match, natural_order
 from jaxsynth.frames.files.table import Table
 
-_TELLING_ZONES = 200
+_LARGEST_ZONES = 200
 """Only this many of the largest zones are used to find the labels that are totals."""
 
 _ALIKE = 0.6
@@ -57,7 +57,7 @@ class Margin:
         return repr(" × ".join(self.attributes)) if self.attributes else self.table.name
 
 
-class _Rows(NamedTuple):
+class _RowCounts(NamedTuple):
     """A table's rows, once its columns of labels are read."""
 
     cells: list[Cell]
@@ -85,31 +85,31 @@ def read_margins(table: Table, options: ReadingOptions, vocabulary: Vocabulary) 
     else:
         zones, of_row = numbered_zones(table, options.level), np.arange(len(table))
     headers = None if roles.long or vocabulary.is_open else Headers(roles, vocabulary)
-    telling = (labelled and headers and headers.recognised()) or list(range(len(roles.values)))
-    rows = _read_rows(roles, zones, of_row, telling, options.dropped, vocabulary)
+    evidence = (labelled and headers and headers.recognised()) or list(range(len(roles.values)))
+    rows = _read_rows(roles, zones, of_row, evidence, options.dropped, vocabulary)
 
     by_column = rows.counts.reshape(-1, len(roles.values)).T
     if roles.long:
         return [_margin(roles, zones, rows, {}, Group({0: ()}))]
     if headers is None:
-        found = own_attributes(roles, vocabulary, by_column)
-        return [_margin(roles, zones, rows, {name: None}, group) for name, group in found]
+        groups = attributes_from_headers(roles, vocabulary, by_column)
+        return [_margin(roles, zones, rows, {name: None}, group) for name, group in groups]
     margins = []
-    for claims, group in headers.sort(by_column):
+    for matches, group in headers.sort(by_column):
         for at, cell in group.cells.items():
-            group.cells[at] = tuple(x.merged.get(y, y) for x, y in zip(claims, cell, strict=True))
-        margins.append(_margin(roles, zones, rows, {x.attribute: x.coding for x in claims}, group))
+            group.cells[at] = tuple(x.merged.get(y, y) for x, y in zip(matches, cell, strict=True))
+        margins.append(_margin(roles, zones, rows, {x.attribute: x.coding for x in matches}, group))
     return margins
 
 
 def _margin(
-    roles: Roles, zones: Zones, rows: _Rows, crossed: Mapping[str, Coding | None], group: Group
+    roles: Roles, zones: Zones, rows: _RowCounts, crossed: Mapping[str, Coding | None], group: Group
 ) -> Margin:
     """Build a margin by crossing the rows' categories with those of a group of columns."""
     if negative := [roles.values[at] for at in group.cells if rows.negative[at]]:
         roles.table.counts(negative)
-    own = list(dict.fromkeys(group.cells.values()))
-    cells = [(*row, *column) for row in rows.cells for column in own]
+    categories = list(dict.fromkeys(group.cells.values()))
+    cells = [(*row, *column) for row in rows.cells for column in categories]
     name = roles.table.name
     limits.require_at_most(f"the number of categories in {name}", len(cells), limits.CONTROLS)
     stated = rows.stated[:, list(group.cells)].sum(axis=1)
@@ -117,10 +117,10 @@ def _margin(
         for other in rows.counts[..., group.total].sum(axis=1), rows.stated[:, group.total]:
             stated = np.where(np.isnan(other), stated, other)
     order = natural_order(["\0".join(cell) for cell in cells])
-    place = {cell: at for at, cell in enumerate(own)}
+    place = {cell: at for at, cell in enumerate(categories)}
 
     def by_cell(values: np.ndarray) -> np.ndarray:
-        sums = np.zeros((*values.shape[:2], len(own)))
+        sums = np.zeros((*values.shape[:2], len(categories)))
         for at, cell in group.cells.items():
             sums[..., place[cell]] += values[..., at]
         return sums.reshape(len(zones), -1)[:, order]
@@ -147,41 +147,41 @@ def _read_rows(
     roles: Roles,
     zones: Zones,
     of_row: np.ndarray,
-    telling: list[int],
+    evidence: list[int],
     dropped: Sequence[str],
     vocabulary: Vocabulary,
-) -> _Rows:
-    """Read the columns of labels. The counts in the `telling` columns show which are totals."""
+) -> _RowCounts:
+    """Read the columns of labels. The counts in the `evidence` columns show which are totals."""
     table, columns = roles.table, [*roles.keys, *roles.lacking]
     numbers = table.counts(roles.values, negative=True)
     numbers, negative = np.abs(numbers), (numbers < 0).any(axis=0)
-    spelt = [
+    coded = [
         _spellings(
             table, column, vocabulary.labels(roles.keys[column]) if column in roles.keys else []
         )
         for column in columns
     ]
-    codes = np.reshape([own for own, _ in spelt], (len(columns), len(table))).astype(int)
+    codes = np.reshape([compared for compared, _ in coded], (len(columns), len(table))).astype(int)
     if columns:
         what = "zone and category" if roles.zone else "category"
         require_distinct(table, combined([of_row, *codes]), what)
         _remark_on_split_zone(table, zones, of_row, combined(codes))
-    sizes = np.bincount(of_row, np.nansum(numbers[:, telling], axis=1))
-    seen = np.isin(of_row, np.argsort(-sizes, kind="stable")[:_TELLING_ZONES])
+    sizes = np.bincount(of_row, np.nansum(numbers[:, evidence], axis=1))
+    seen = np.isin(of_row, np.argsort(-sizes, kind="stable")[:_LARGEST_ZONES])
 
     readings: list[Reading] = []
-    for axis, (name, (_, labels)) in enumerate(zip(columns, spelt, strict=True)):
+    for axis, (name, (_, labels)) in enumerate(zip(columns, coded, strict=True)):
         # A label that only the smaller zones have must be seen too.
         rare = np.isin(codes[axis], np.setdiff1d(codes[axis], codes[axis][seen]))
-        own = np.isin(of_row, of_row[seen | rare])
-        beside = combined(np.vstack([of_row, np.delete(codes, axis, 0)])[:, own])
+        compared = np.isin(of_row, of_row[seen | rare])
+        beside = combined(np.vstack([of_row, np.delete(codes, axis, 0)])[:, compared])
         limits.require_memory(
             f"reading {table.name}",
-            8.0 * len(labels) * beside.max() * len(telling),
+            8.0 * len(labels) * beside.max() * len(evidence),
             "Use fewer categories.",
         )
-        counts = np.zeros((len(labels), beside.max() + 1, len(telling)))
-        counts[codes[axis][own], beside] = numbers[own][:, telling]
+        counts = np.zeros((len(labels), beside.max() + 1, len(evidence)))
+        counts[codes[axis][compared], beside] = numbers[compared][:, evidence]
         column = LabelColumn(table.name, name, labels, counts.reshape(len(labels), -1))
         if name in roles.keys:
             readings.append(read_labels(column, roles.keys[name], vocabulary))
@@ -191,14 +191,14 @@ def _read_rows(
     variances = roles.variances
     if variances is not None:
         variances = np.nan_to_num(_added_up(roles, zones, of_row, variances, codes, readings)[1])
-    keyed = list(zip(roles.keys.items(), readings, spelt, strict=False))
-    codings = {attribute: x.claim.coding for (_, attribute), x, _ in keyed if x.claim}
+    keyed = list(zip(roles.keys.items(), readings, coded, strict=False))
+    codings = {attribute: x.matched.coding for (_, attribute), x, _ in keyed if x.matched}
     sources = {
         f"{column}: {labels[at]}": f"{attribute}={category}"
         for (column, attribute), reading, (_, labels) in keyed
         for at, category in reading.categories.items()
     }
-    return _Rows(cells, counts, stated, codings, sources, variances, negative)
+    return _RowCounts(cells, counts, stated, codings, sources, variances, negative)
 
 
 def _remark_on_split_zone(table: Table, zones: Zones, of_row: np.ndarray, cell: np.ndarray) -> None:
@@ -226,12 +226,14 @@ def _added_up(
 ) -> tuple[list[Cell], np.ndarray, np.ndarray]:
     """Put each row into its cell, or into its zone's stated total. A row that is absent is 0."""
     pairs = list(zip(codes, readings, strict=True))
-    used = np.reshape([np.isin(own, list(x.categories)) for own, x in pairs], codes.shape)
-    total = np.reshape([own == x.total for own, x in pairs], codes.shape).astype(bool)
+    used = np.reshape(
+        [np.isin(of_column, list(x.categories)) for of_column, x in pairs], codes.shape
+    )
+    total = np.reshape([of_column == x.total for of_column, x in pairs], codes.shape).astype(bool)
     kept = used.all(axis=0)
     of_cell = combined([0 * of_row[kept], *codes[: len(roles.keys), kept]])
     labels = [
-        tuple(x.categories[own[row]] for own, x in pairs[: len(roles.keys)])
+        tuple(x.categories[of_column[row]] for of_column, x in pairs[: len(roles.keys)])
         for row in np.flatnonzero(kept)[np.unique(of_cell, return_index=True)[1]]
     ]
     cells = {cell: at for at, cell in enumerate(dict.fromkeys(labels))}
@@ -248,9 +250,9 @@ def _added_up(
     stated = np.full((len(zones), numbers.shape[1]), np.nan)
     sums = (used.astype(bool) | total).all(axis=0) & ~kept
     for pattern in sorted({*map(tuple, total.T[sums])}, key=sum):
-        own, found = sums & np.equal(total.T, pattern).all(axis=1), np.zeros_like(stated)
-        np.add.at(found, of_row[own], numbers[own])
-        stated[of_row[own]] = found[of_row[own]]
+        of_column, totals = sums & np.equal(total.T, pattern).all(axis=1), np.zeros_like(stated)
+        np.add.at(totals, of_row[of_column], numbers[of_column])
+        stated[of_row[of_column]] = totals[of_row[of_column]]
     others = np.bincount(of_row[~kept], np.nansum(numbers[~kept], axis=1), len(zones))
     if (bare := np.setdiff1d(np.flatnonzero(others), of_row[kept])).size:
         counts[bare] = np.nan

@@ -13,7 +13,7 @@ from jaxsynth.frames.controls.margins.keys import (
     find_keys,
     holds_bands,
     holds_counts,
-    with_best_twins,
+    with_best_equivalents,
 )
 from jaxsynth.frames.controls.margins.names import Name, is_time, names_of
 from jaxsynth.frames.controls.margins.tidying import (
@@ -72,12 +72,12 @@ def find_roles(table: Table, options: ReadingOptions, vocabulary: Vocabulary) ->
     zone = options.zone
     if zone is None and (ids := unnamed_ids(table)):
         labels = table.categories(ids)[1]
-        holder = vocabulary.holder(labels) if len(table.columns) == 2 else None
-        if not holder and holds_bands(table, ids):
-            holder = attribute_of(table, ids, table.columns, vocabulary)
-        if holder:
-            note(f"{table.name}: its first column is taken for the sample's {holder!r}.")
-        table, zone = (table.renamed({ids: holder}), None) if holder else (table, ids)
+        attribute = vocabulary.attribute_with(labels) if len(table.columns) == 2 else None
+        if not attribute and holds_bands(table, ids):
+            attribute = attribute_of(table, ids, table.columns, vocabulary)
+        if attribute:
+            note(f"{table.name}: its first column is taken for the sample's {attribute!r}.")
+        table, zone = (table.renamed({ids: attribute}), None) if attribute else (table, ids)
     counted = table.find(options.count) if options.count else None
     table = without_other_measures(table, [zone, counted], vocabulary)
     errors, melted = options.errors, list[str]()
@@ -101,7 +101,7 @@ def find_roles(table: Table, options: ReadingOptions, vocabulary: Vocabulary) ->
     zone = None if keys and zone in UNNAMED and table.frame[zone].is_unique else zone
     rest = [column for column in usable if column not in keys]
     if not vocabulary.is_open:
-        table, keys = with_best_twins(table, keys, rest, vocabulary)
+        table, keys = with_best_equivalents(table, keys, rest, vocabulary)
         rest = [column for column in rest if column not in keys]
     values, long = _counts(table, counted, rest, bool(keys), vocabulary)
     if (
@@ -200,11 +200,11 @@ def _with_others(
 def _require_addable(roles: Roles, column: str, vocabulary: Vocabulary) -> None:
     """Refuse a column that the sample seems to lack, if it is likelier misnamed or the zones."""
     table = roles.table
-    holder = vocabulary.holder(table.categories(column)[1])
-    if holder and holder not in roles.keys.values() and not holds_counts(table, column):
+    attribute = vocabulary.attribute_with(table.categories(column)[1])
+    if attribute and attribute not in roles.keys.values() and not holds_counts(table, column):
         raise InputError(
             f"{table.name} has a column {column!r} that the sample lacks, though its labels are "
-            f"those of {holder!r}. Rename it ({flag('rename', f'{column}={holder}')})"
+            f"those of {attribute!r}. Rename it ({flag('rename', f'{column}={attribute}')})"
         )
     if not roles.zone and not is_time(column):
         add = f" To add up over it, drop it ({flag('drop', [column])})." if roles.keys else ""

@@ -49,7 +49,7 @@ class Sorter:
         alike: dict[Cell, list[int]] = defaultdict(list)
         for at, cell in cells.items():
             alike[cell].append(at)
-        kept = {at: cell for cell, own in alike.items() for at in self._parts_of_one(own)}
+        kept = {at: cell for cell, same in alike.items() for at in self._parts_of_one(same)}
         others = [at for at in self.undecided if at not in cells and at not in spare]
         depth = max((len(self.paths[at]) for at in kept), default=0)
         wholes = {
@@ -74,16 +74,16 @@ class Sorter:
         self._wholes += self.undecided
         self._left_out["a total"] += self.undecided
         self.undecided = rest
-        for at in [at for at in group.cells if self._hinted(at)]:
+        for at in [at for at in group.cells if self._sounds_like_total(at)]:
             others = [x for x in group.cells if x != at]
             if len(others) > 1 and adds_up(self.counts[at], self.counts[others]):
                 del group.cells[at]
                 self._take_whole(at, others, group)
-        own = np.array(list(group.cells))
-        for found in find_sums(self.counts[own], [np.arange(len(own))]):
-            at, parts = own[found.whole], self._shown(own[found.parts].tolist(), 3)
+        members = np.array(list(group.cells))
+        for total in find_sums(self.counts[members], [np.arange(len(members))]):
+            at, parts = members[total.whole], self._shown(members[total.parts].tolist(), 3)
             said = f"{self.where}: {self.names[at].text!r} adds up {parts}"
-            if found.certain or self._hinted(at):
+            if total.certain or self._sounds_like_total(at):
                 del group.cells[at]
                 doubt(f"{said}, and is left out as their total.")
             else:
@@ -108,7 +108,7 @@ class Sorter:
             self._leave_subdivisions(group)
         largest = max((np.nansum(self.counts[list(g.cells)]) for g in self.groups), default=np.inf)
         for at in [*self.undecided]:
-            if self._hinted(at) and np.nansum(self.counts[at]) >= largest / 2:
+            if self._sounds_like_total(at) and np.nansum(self.counts[at]) >= largest / 2:
                 self._wholes.append(at)
                 self._leave(at, "a total")
         for group in self.groups:
@@ -125,22 +125,22 @@ class Sorter:
         self._left_out["empty, and unknown to the sample"] += [
             at for at in self.undecided if not np.nansum(self.counts[at])
         ]
-        for reason, own in self._left_out.items():
-            if own:
-                note(f"{self.where}: left out as {reason}: {self._shown(own, 50)}.")
+        for reason, positions in self._left_out.items():
+            if positions:
+                note(f"{self.where}: left out as {reason}: {self._shown(positions, 50)}.")
 
-    def _parts_of_one(self, own: list[int]) -> list[int]:
+    def _parts_of_one(self, same: list[int]) -> list[int]:
         """Choose which of the names that fall in one category are to be added up."""
-        if len(own) == 1:
-            return own
-        if len({self.paths[at] for at in own}) < len(own):
-            raise InputError(f"{self.where} gives the category {self._shown(own, 2)} twice")
-        top = [x for x in own if not any(covers(self.paths[at], self.paths[x]) for at in own)]
+        if len(same) == 1:
+            return same
+        if len({self.paths[at] for at in same}) < len(same):
+            raise InputError(f"{self.where} gives the category {self._shown(same, 2)} twice")
+        top = [x for x in same if not any(covers(self.paths[at], self.paths[x]) for at in same)]
         for at in top if len(top) > 2 else []:
             if adds_up(self.counts[at], self.counts[[x for x in top if x != at]]):
                 top = [at]
                 break
-        self._left_out["finer than the sample's categories"] += [x for x in own if x not in top]
+        self._left_out["finer than the sample's categories"] += [x for x in same if x not in top]
         if len(top) > 1:
             common = set.intersection(*(set(self.paths[at]) for at in top))
             apart = [part for at in top for part in self.paths[at] if part not in common]
@@ -172,10 +172,10 @@ class Sorter:
     def _is_total(self, at: int, group: Group) -> bool:
         """Whether a name's counts are the sum of a group's. Warn if the evidence is weak."""
         whole, parts = self.counts[at], self.counts[list(group.cells)]
-        plain = self._hinted(at) or np.count_nonzero(whole > 0) > 4
+        plain = self._sounds_like_total(at) or np.count_nonzero(whole > 0) > 4
         if (len(parts) < 2 and not plain) or not adds_up(whole, parts, closely=not plain):
             return False
-        if not self._hinted(at) and (np.nansum(whole) < _PLAIN_TOTAL or len(parts) < 2):
+        if not self._sounds_like_total(at) and (np.nansum(whole) < _PLAIN_TOTAL or len(parts) < 2):
             doubt(
                 f"{self.where}: {self.names[at].text!r} is not in the sample, and is taken for a "
                 "total, since it adds up the others."
@@ -184,17 +184,21 @@ class Sorter:
 
     def _is_subtotal(self, at: int, group: Group) -> bool:
         """Whether a name's counts are the sum of some of a group's. Warn if that is unsure."""
-        own = list(group.cells)
+        members = list(group.cells)
         for part in self.paths[at] if len(self.paths[at]) > 1 else ():
-            kin = [x for x in own if part in self.paths[x]]
-            if len(kin) > 1 and adds_up(self.counts[at], self.counts[kin]):
+            related = [x for x in members if part in self.paths[x]]
+            if len(related) > 1 and adds_up(self.counts[at], self.counts[related]):
                 return True
-        found = sum_among(self.counts[at], self.counts[own])
-        exact = found and adds_up(self.counts[at], self.counts[np.array(own)[found.parts]], True)
-        if not found or not (found.chance < NOTABLE or (exact and found.chance < 1 / NOTABLE)):
+        subtotal = sum_among(self.counts[at], self.counts[members])
+        exact = subtotal and adds_up(
+            self.counts[at], self.counts[np.array(members)[subtotal.parts]], True
+        )
+        if not subtotal or not (
+            subtotal.chance < NOTABLE or (exact and subtotal.chance < 1 / NOTABLE)
+        ):
             return False
-        if not (found.certain or (self._hinted(at) and exact)):
-            parts = self._shown(np.array(own)[found.parts].tolist(), 3)
+        if not (subtotal.certain or (self._sounds_like_total(at) and exact)):
+            parts = self._shown(np.array(members)[subtotal.parts].tolist(), 3)
             doubt(
                 f"{self.where}: {self.names[at].text!r} is not in the sample, and is taken for a "
                 f"subtotal, since it adds up {parts}."
@@ -205,27 +209,27 @@ class Sorter:
         """Leave out the undecided names that together add up to one of the group's categories."""
         for at in group.cells:
             rest = np.array(self.undecided, int)
-            found = sum_among(self.counts[at], self.counts[rest]) if len(rest) > 1 else None
-            if found and found.chance < NOTABLE:
-                if not found.certain:
+            split = sum_among(self.counts[at], self.counts[rest]) if len(rest) > 1 else None
+            if split and split.chance < NOTABLE:
+                if not split.certain:
                     doubt(
-                        f"{self.where}: {self._shown(rest[found.parts].tolist())} are not in the "
+                        f"{self.where}: {self._shown(rest[split.parts].tolist())} are not in the "
                         f"sample, and are taken for parts of {self.names[at].text!r}."
                     )
-                for part in rest[found.parts]:
+                for part in rest[split.parts]:
                     self._leave(part, "finer than the sample's categories")
 
     def _find_total(self, group: Group) -> None:
         """Set a group's total: one that it adds up to, or else one that the names point to."""
-        own = list(group.cells)
+        members = list(group.cells)
 
         def rank(at: int) -> tuple[bool, bool, int]:
-            above = all(covers(self.paths[at], self.paths[x]) for x in own)
-            return adds_up(self.counts[at], self.counts[own]), above, len(self.paths[at])
+            above = all(covers(self.paths[at], self.paths[x]) for x in members)
+            return adds_up(self.counts[at], self.counts[members]), above, len(self.paths[at])
 
         group.total = max(self._wholes, key=rank, default=None)
 
-    def _hinted(self, at: int) -> bool:
+    def _sounds_like_total(self, at: int) -> bool:
         """Whether a name's wording suggests a total."""
         return ANY in self.paths[at][-1:] or may_be_total(self.names[at].text.rpartition("=")[2])
 
@@ -233,5 +237,5 @@ class Sorter:
         self.undecided.remove(at)
         self._left_out[reason].append(at)
 
-    def _shown(self, own: Sequence[int], most: int = 8) -> str:
-        return listing([self.names[at].text for at in own], most)
+    def _shown(self, positions: Sequence[int], most: int = 8) -> str:
+        return listing([self.names[at].text for at in positions], most)

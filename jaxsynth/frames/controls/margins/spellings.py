@@ -97,7 +97,7 @@ class Band(NamedTuple):
         return f"{low}-{high}" if self.is_range else low
 
 
-class Spelt(NamedTuple):
+class ParsedBand(NamedTuple):
     """A band, with the other words of the label that it was parsed from."""
 
     band: Band
@@ -111,18 +111,18 @@ class Spelt(NamedTuple):
     """If it is one number, whether its words say that it is `open` or `closed`."""
 
     @property
-    def own_words(self) -> frozenset[str]:
+    def non_unit_words(self) -> frozenset[str]:
         """The label's words, other than units of age or money."""
         return self.words - AGE_WORDS - MONEY_WORDS
 
 
-def read_band(label: str) -> Spelt | None:
+def read_band(label: str) -> ParsedBand | None:
     """Parse a label that holds one number or a range. Return `None` for any other."""
     text = re.sub(r"\s?[$£€¥]", lambda sign: " " * (len(sign[0]) - 1), fold(label))
     money = frozenset({"money"} if text != fold(label) else ())
-    if found := _INTERVAL.search(text):
-        band = Band(float(found[2]), float(found[3]), found[1] == "[", found[4] == "]")
-        return _spelt(band, text[: found.start()], text[found.end() :], money)
+    if interval := _INTERVAL.search(text):
+        band = Band(float(interval[2]), float(interval[3]), interval[1] == "[", interval[4] == "]")
+        return _with_words(band, text[: interval.start()], text[interval.end() :], money)
     text = _in_digits(text)
     numbers = list(_NUMBER.finditer(text))
     if not 0 < len(numbers) <= 2:
@@ -144,29 +144,33 @@ def read_band(label: str) -> Spelt | None:
     has_high = False if not closed and _BELOW.search(between) else None
     has_low = False if _ABOVE.search(before) and not _AT_LEAST.search(before) else None
     rest = _TO.sub(" ", _BELOW.sub(" ", _AT_MOST.sub(" ", between)))
-    return _spelt(Band(low, high, has_low, has_high), _ABOVE.sub(" ", before), rest + after, money)
+    return _with_words(
+        Band(low, high, has_low, has_high), _ABOVE.sub(" ", before), rest + after, money
+    )
 
 
-def with_open_ends(bands: Sequence[Spelt | None], sets: Sequence[Hashable]) -> list[Spelt | None]:
+def with_open_ends(
+    bands: Sequence[ParsedBand | None], sets: Sequence[Hashable]
+) -> list[ParsedBand | None]:
     """Open each set's outermost band, if it is one number with words that the others lack.
 
     So `80 anos ou mais` and `1939 or earlier` are understood in any language. A bare number above
     a range is opened too, but not one with only a unit, as `Aged 15 years`.
     """
-    found = list(bands)
+    result = list(bands)
     for by_prefix in True, False:
         members: dict[Hashable, list[int]] = defaultdict(list)
-        for at, (each, key) in enumerate(zip(found, sets, strict=True)):
+        for at, (each, key) in enumerate(zip(result, sets, strict=True)):
             if each:
                 members[key, by_prefix and each.before].append(at)
-        for own, upwards in itertools.product(members.values(), (True, False)):
-            opened = _opened([each for at in own if (each := found[at])], upwards)
-            for at in own:
-                found[at] = opened.get(found[at], found[at])
-    return found
+        for positions, upwards in itertools.product(members.values(), (True, False)):
+            opened = _opened([each for at in positions if (each := result[at])], upwards)
+            for at in positions:
+                result[at] = opened.get(result[at], result[at])
+    return result
 
 
-def _opened(bands: list[Spelt], upwards: bool) -> dict[Spelt | None, Spelt]:
+def _opened(bands: list[ParsedBand], upwards: bool) -> dict[ParsedBand | None, ParsedBand]:
     """Map the bands at one end of a set to their open-ended forms, if they should be open."""
     value = max(x.band.high for x in bands) if upwards else min(x.band.low for x in bands)
     usual = {word for x in bands if x.band[:2] != (value, value) for word in x.words}
@@ -196,12 +200,12 @@ def _opened(bands: list[Spelt], upwards: bool) -> dict[Spelt | None, Spelt]:
         return {}
     how = "surely" if taken or all(x.says == "open" for x in worded or points) else "perhaps"
     return {
-        x: Spelt(band, x.before - own or beside.before, x.words - own, how)
+        x: ParsedBand(band, x.before - own or beside.before, x.words - own, how)
         for x, own in (worded or points).items()
     }
 
 
-def _holds_its_number(inner: list[Spelt], top: list[Spelt]) -> bool | None:
+def _holds_its_number(inner: list[ParsedBand], top: list[ParsedBand]) -> bool | None:
     """Whether an open top band includes its number, when the band below ends there too.
 
     After `40-64`, an open band of 64 starts above 64. The answer is `None`, for unsettled, if it
@@ -236,18 +240,18 @@ def _is_pair(text: str) -> bool:
     return bool(re.fullmatch(r"[a-z ]*\d\d? 1\d\d", text))
 
 
-def _value(found: re.Match[str], scaled: bool = True) -> float:
+def _value(numeral: re.Match[str], scaled: bool = True) -> float:
     """Return the value of a match of `_NUMBER`. With `scaled`, `k` and `million` multiply it."""
-    digits = re.sub(r"^([1-9]\d{0,2})((?:[,.' ]\d{3})+)(?!\d|e)", _without_marks, found[1])
-    scale = 1 if not (scaled and found[2]) else 1e3 if found[2] == "k" else 1e6
+    digits = re.sub(r"^([1-9]\d{0,2})((?:[,.' ]\d{3})+)(?!\d|e)", _without_marks, numeral[1])
+    scale = 1 if not (scaled and numeral[2]) else 1e3 if numeral[2] == "k" else 1e6
     return float(re.sub("[' ]", "", digits).replace(",", ".")) * scale
 
 
-def _without_marks(found: re.Match[str]) -> str:
-    return re.sub(r"\D", "", found[0])
+def _without_marks(numeral: re.Match[str]) -> str:
+    return re.sub(r"\D", "", numeral[0])
 
 
-def _one_end(value: float, before: str, after: str, money: frozenset[str]) -> Spelt | None:
+def _one_end(value: float, before: str, after: str, money: frozenset[str]) -> ParsedBand | None:
     """Make a band of one number, which the words before or after it may leave open on one side."""
     for pattern, is_before, band in (
         (_AT_MOST, True, Band(-math.inf, value, True, True)),
@@ -263,14 +267,14 @@ def _one_end(value: float, before: str, after: str, money: frozenset[str]) -> Sp
                 if is_before
                 else (before, pattern.sub(" ", after))
             )
-            return _spelt(band, *sides, money)
+            return _with_words(band, *sides, money)
     words = f"{before.strip()} {after.strip()}"
     says = "open" if _OPEN.search(words) else "closed" if _CLOSED.search(words) else ""
     before, after = (_CLOSED.sub(" ", side) for side in (before, after))
-    spelt = _spelt(Band(value, value, True, True), before, after, money)
-    return spelt and spelt._replace(says=says)
+    parsed = _with_words(Band(value, value, True, True), before, after, money)
+    return parsed and parsed._replace(says=says)
 
 
-def _spelt(band: Band, before: str, after: str, money: frozenset[str]) -> Spelt | None:
+def _with_words(band: Band, before: str, after: str, money: frozenset[str]) -> ParsedBand | None:
     first, rest = (frozenset(words_of(side)) - _FILLERS for side in (before, after))
-    return Spelt(band, first, first | rest | money) if band.low <= band.high else None
+    return ParsedBand(band, first, first | rest | money) if band.low <= band.high else None

@@ -31,9 +31,9 @@ def without_other_measures(
     table: Table, kept: Sequence[str | None], vocabulary: Vocabulary
 ) -> Table:
     """Drop the columns of margins of error, medians and the like, and shares beside counts."""
-    own = [c for c in table.columns if c not in kept and c not in vocabulary.columns]
-    errors = error_columns(own)
-    others = [c for c in own if c not in errors and (is_statistic(c) or is_share(c))]
+    unknown = [c for c in table.columns if c not in kept and c not in vocabulary.columns]
+    errors = error_columns(unknown)
+    others = [c for c in unknown if c not in errors and (is_statistic(c) or is_share(c))]
     others = [c for c in others if not vocabulary.knows(c.rpartition("=")[2])]
     counts = [c for c in table.columns if c not in [kept[0], *errors, *others]]
     if not any(holds_counts(table, column) for column in counts[::-1]):
@@ -62,16 +62,20 @@ def filled_down(table: Table, zone: str | None, vocabulary: Vocabulary) -> Table
         list[str](),
     )
     for column in leading[:-1]:
-        own = blank[column]
-        if not own.any():
+        gaps = blank[column]
+        if not gaps.any():
             continue
-        if own[0] or (own & ~outer).any() or _blank_is_a_label(table, column, leading, vocabulary):
+        if (
+            gaps[0]
+            or (gaps & ~outer).any()
+            or _blank_is_a_label(table, column, leading, vocabulary)
+        ):
             break
-        rows = np.maximum.accumulate(np.where(own, 0, np.arange(len(own))))
+        rows = np.maximum.accumulate(np.where(gaps, 0, np.arange(len(gaps))))
         frame = frame.assign(**{column: frame[column].array.take(rows)})
         if written is not None and column in written:
             written = written.assign(**{column: written[column].array.take(rows)})
-        outer, filled = own, [*filled, column]
+        outer, filled = gaps, [*filled, column]
     if filled:
         note(f"{table.name}: each label in {listing(filled)} holds for the blanks below it.")
     return replace(table, frame=frame, written=written)

@@ -28,7 +28,7 @@ _TRIMMINGS = [
 """What a table may add to a label: a mark of a footnote, a word for a total, a plural."""
 
 
-class Found(NamedTuple):
+class LabelMatch(NamedTuple):
     """A match between part of a table's header or label and one of an attribute's labels."""
 
     label: str
@@ -41,7 +41,7 @@ class Found(NamedTuple):
 class Vocabulary:
     """The sample's attributes and their labels, computed on demand and cached.
 
-    `homes` maps each attribute to its table. With no tables there is no sample: the vocabulary
+    `table_of` maps each attribute to its table. With no tables there is no sample: the vocabulary
     `is_open`, and the control tables say what the attributes are.
     """
 
@@ -51,10 +51,10 @@ class Vocabulary:
         excluded: Sequence[str | None] = (),
         recode: Mapping[str, Mapping[str, str]] | None = None,
     ) -> None:
-        self.homes = {
+        self.table_of = {
             c: table for table in reversed(tables) for c in table.columns if c not in excluded
         }
-        self.columns, self.is_open, self.recode = list(self.homes), not tables, recode or {}
+        self.columns, self.is_open, self.recode = list(self.table_of), not tables, recode or {}
         self.unnamed = 0
         self._tables = tables
         self._codings: dict[str, list[Coding]] = {}
@@ -63,17 +63,17 @@ class Vocabulary:
         self._spans: dict[tuple[str, bool], Spans] = {}
 
     def labels(self, attribute: str) -> list[str]:
-        return [] if self.is_open else self._ways(attribute)[0]
+        return [] if self.is_open else self._labellings(attribute)[0]
 
     def spans(self, attribute: str, probe: bool = False) -> Spans:
         """Read an attribute as numbers or bands. With `probe`, use only a few thousand rows."""
         if (attribute, probe) not in self._spans:
-            table = self._probes[attribute] if probe else self.homes[attribute]
+            table = self._probes[attribute] if probe else self.table_of[attribute]
             named = attribute in self.recode or attribute in table.value_labels
-            found = Spans.of_labels(self._codings_in(table, attribute)[0]) if named else None
-            if found is None or np.isnan(found.low)[found.codes].mean() > 0.5:
-                found = Spans.of_column(table, attribute)
-            self._spans[attribute, probe] = found
+            spans = Spans.of_labels(self._codings_in(table, attribute)[0]) if named else None
+            if spans is None or np.isnan(spans.low)[spans.codes].mean() > 0.5:
+                spans = Spans.of_column(table, attribute)
+            self._spans[attribute, probe] = spans
         return self._spans[attribute, probe]
 
     @cached_property
@@ -86,41 +86,46 @@ class Vocabulary:
                 return len(probe.categories(column)[1]) <= _MOST_DISTINCT * _PROBE_ROWS
             return True
 
-        return list(filter(few, self.homes))
+        return list(filter(few, self.table_of))
 
     def knows(self, header: str) -> bool:
         """Whether a header is written like one of the sample's labels."""
         return fold(header) in self._folded
 
-    def holder(self, labels: Sequence[str]) -> str | None:
+    def attribute_with(self, labels: Sequence[str]) -> str | None:
         """Return an attribute that has all of these labels, if there is one."""
         for column in self.categorical:
-            if any((match(labels[:50], way) >= 0).all() for way in self._ways(column)):
+            if any(
+                (match(labels[:50], labelling) >= 0).all() for labelling in self._labellings(column)
+            ):
                 return column
         return None
 
-    def look_up(self, attribute: str, names: Sequence[Name]) -> tuple[list[Found | None], int]:
+    def look_up(self, attribute: str, names: Sequence[Name]) -> tuple[list[LabelMatch | None], int]:
         """Match names under each of an attribute's labellings. Return the best, and its number."""
-        tried = [self._find(attribute, way, names) for way in range(len(self._ways(attribute)))]
-        best = int(np.argmax([len({x.label for x in found if x}) for found in tried]))
+        tried = [
+            self._find(attribute, labelling, names)
+            for labelling in range(len(self._labellings(attribute)))
+        ]
+        best = int(np.argmax([len({x.label for x in hits if x}) for hits in tried]))
         return tried[best], best
 
-    def coding(self, attribute: str, way: int) -> Coding:
+    def coding(self, attribute: str, labelling: int) -> Coding:
         """Return each record's label under one labelling. This is slow in a large sample."""
         if attribute not in self._codings:
-            self._codings[attribute] = self._codings_in(self.homes[attribute], attribute)
-        return self._codings[attribute][way]
+            self._codings[attribute] = self._codings_in(self.table_of[attribute], attribute)
+        return self._codings[attribute][labelling]
 
-    def find(self, attribute: str, names: Sequence[Name]) -> tuple[list[Found | None], Coding]:
+    def find(self, attribute: str, names: Sequence[Name]) -> tuple[list[LabelMatch | None], Coding]:
         """Like `look_up`, but return the labelling's `Coding` in place of its number."""
-        found, way = self.look_up(attribute, names)
-        return found, self.coding(attribute, way)
+        hits, labelling = self.look_up(attribute, names)
+        return hits, self.coding(attribute, labelling)
 
     def title(self, name: Name, other_than: Sequence[str] = ()) -> str | None:
         """Return the attribute that a name spells out nearest before its label, if any."""
         positions = match(name.parts[-2::-1], self.columns, ids=True)
-        found = (self.columns[at] for at in positions if at >= 0)
-        return next((column for column in found if column not in other_than), None)
+        named = (self.columns[at] for at in positions if at >= 0)
+        return next((column for column in named if column not in other_than), None)
 
     def named(self, attribute: str) -> str:
         """Register an attribute when there is no sample, and return its first spelling."""
@@ -129,60 +134,64 @@ class Vocabulary:
             self.columns.append(attribute)
         return self.columns[int(position)]
 
-    def _ways(self, attribute: str) -> list[list[str]]:
+    def _labellings(self, attribute: str) -> list[list[str]]:
         """Return an attribute's labellings: recoded, by its file's value labels, and as stored."""
         if attribute not in self._labels:
-            codings = self._codings_in(self.homes[attribute].distinct(attribute), attribute)
+            codings = self._codings_in(self.table_of[attribute].distinct(attribute), attribute)
             self._labels[attribute] = [coding.labels for coding in codings]
         return self._labels[attribute]
 
-    def _find(self, attribute: str, way: int, names: Sequence[Name]) -> list[Found | None]:
+    def _find(
+        self, attribute: str, labelling: int, names: Sequence[Name]
+    ) -> list[LabelMatch | None]:
         """Match each name by its narrowest part that is a label.
 
         If a broad label has any subdivision that is no label, all its subdivisions match the broad
         one.
         """
-        labels = self._ways(attribute)[way]
+        labels = self._labellings(attribute)[labelling]
         whole = match([name.text for name in names], labels)
         if (whole >= 0).all():
-            return [Found(name.text, (), len(name.parts)) for name in names]
+            return [LabelMatch(name.text, (), len(name.parts)) for name in names]
         last = match([name.last for name in names], labels)
-        spelt = {int(at): name.text for at, name in zip(whole, names, strict=True)}
+        as_typed = {int(at): name.text for at, name in zip(whole, names, strict=True)}
         every = []
         for name, as_whole, as_last in zip(names, whole, last, strict=True):
             runs = [(as_whole, 0, len(name.parts)), (as_last, len(name.parts) - 1, len(name.parts))]
-            runs += _runs(name, self._index(attribute, way))
+            runs += _runs(name, self._index(attribute, labelling))
             every.append(
                 [
-                    Found(spelt.get(at, labels[at]), name.parts[:start] + name.parts[stop:], stop)
+                    LabelMatch(
+                        as_typed.get(at, labels[at]), name.parts[:start] + name.parts[stop:], stop
+                    )
                     for at, start, stop in runs
                     if at >= 0 and (name.parts or at == as_whole)
                 ]
             )
         broad = {
-            found[0].label
-            for name, found in zip(names, every, strict=True)
-            if found and set(name.path[found[0].depth :]) - {ANY}
+            hits[0].label
+            for name, hits in zip(names, every, strict=True)
+            if hits and set(name.path[hits[0].depth :]) - {ANY}
         }
         return [
-            next((x for x in found[::-1] if x.label in broad), found[0]) if found else None
-            for found in every
+            next((x for x in hits[::-1] if x.label in broad), hits[0]) if hits else None
+            for hits in every
         ]
 
-    def _index(self, attribute: str, way: int) -> dict[str, int]:
+    def _index(self, attribute: str, labelling: int) -> dict[str, int]:
         """Index the labels by their parts, and by the last part alone where that is unique."""
-        if (attribute, way) not in self._indexes:
-            labels = self._ways(attribute)[way][:_MOST_LABELS]
+        if (attribute, labelling) not in self._indexes:
+            labels = self._labellings(attribute)[labelling][:_MOST_LABELS]
             paths = [[x for x in Name.of(label).path if x != ANY] for label in labels]
             index: dict[str, int] = {}
             for keys in [_key(x[-1:]) for x in paths], list(map(_key, paths)):
                 once = ~pd.Series(keys, dtype=object).duplicated(keep=False)
                 index |= {key: at for at, key in enumerate(keys) if key and once[at]}
-            self._indexes[attribute, way] = index
-        return self._indexes[attribute, way]
+            self._indexes[attribute, labelling] = index
+        return self._indexes[attribute, labelling]
 
     def _codings_in(self, table: Table, attribute: str) -> list[Coding]:
-        """Code a table's column under each labelling, in the order of `_ways`."""
+        """Code a table's column under each labelling, in the order of `_labellings`."""
         plain = Coding(*table.categories(attribute))
         codings = [plain]
         if named := table.value_labels.get(attribute):
@@ -205,29 +214,34 @@ class Vocabulary:
     @cached_property
     def _folded(self) -> set[str]:
         rows = max(map(len, self._tables), default=0)
-        found = each_column(self._ways, self.categorical, rows)
-        return {fold(label) for ways in found for way in ways for label in way}
+        by_attribute = each_column(self._labellings, self.categorical, rows)
+        return {
+            fold(label)
+            for labellings in by_attribute
+            for labelling in labellings
+            for label in labelling
+        }
 
 
 def _recoded(coding: Coding, named: Mapping[str, str]) -> Coding:
     new = list(named.values())
-    found = zip(coding.labels, match(coding.labels, list(named)), strict=True)
-    merged, labels = pd.factorize(np.array([new[i] if i >= 0 else x for x, i in found], object))
+    pairs = zip(coding.labels, match(coding.labels, list(named)), strict=True)
+    merged, labels = pd.factorize(np.array([new[i] if i >= 0 else x for x, i in pairs], object))
     return Coding(merged[coding.codes], list(labels))
 
 
 def _runs(name: Name, index: dict[str, int]) -> list[tuple[int, int, int]]:
     """Find the labels among a name's parts, as (label, start, stop), the narrowest first."""
-    path, found = name.path, []
+    path, runs = name.path, []
     for stop in range(len(path), 0, -1):
         for start in range(stop if path[stop - 1] != ANY else 0):
             key = _key([part for part in path[start:stop] if part != ANY])
             for trimming in _TRIMMINGS:
                 key = key if key in index else trimming.sub("", key)
             if key in index:
-                found.append((index[key], start, stop))
+                runs.append((index[key], start, stop))
                 break
-    return found
+    return runs
 
 
 def _key(parts: Sequence[str]) -> str:

@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.controls.margins.advice import likely_attribute, recode_advice, unread_band
-from jaxsynth.frames.controls.margins.banding import Banded, Claim
-from jaxsynth.frames.controls.margins.claims import HeaderMatcher
+from jaxsynth.frames.controls.margins.banding import AttributeMatch, Banded
 from jaxsynth.frames.controls.margins.keys import varies_within
+from jaxsynth.frames.controls.margins.matching import HeaderMatcher
 from jaxsynth.frames.controls.margins.names import ANY, Name, are_dates, names_of, words_of
 from jaxsynth.frames.controls.margins.roles import Roles
 from jaxsynth.frames.controls.margins.sorting import Cell, Group, Sorter
@@ -22,7 +22,7 @@ from jaxsynth.frames.files.labels import flag, listing, match, suggest
 class Crossing(NamedTuple):
     """The attributes that some headers cross-tabulate, and the category of each header."""
 
-    claims: list[Claim]
+    matches: list[AttributeMatch]
     cells: dict[int, Cell]
     """The labels in each of the headers that name all those attributes."""
     spare: list[int]
@@ -38,18 +38,20 @@ class Headers:
 
     def recognised(self) -> list[int]:
         """Return the columns that look like categories of the sample."""
-        found = (self.vocabulary.look_up(c, self.names)[0] for c in self.vocabulary.categorical)
-        known = {at for own in found for at, each in enumerate(own) if each}
+        by_attribute = (
+            self.vocabulary.look_up(c, self.names)[0] for c in self.vocabulary.categorical
+        )
+        known = {at for hits in by_attribute for at, each in enumerate(hits) if each}
         return [at for at, name in enumerate(self.names) if at in known or Banded.of(name)]
 
-    def sort(self, counts: np.ndarray) -> list[tuple[list[Claim], Group]]:
+    def sort(self, counts: np.ndarray) -> list[tuple[list[AttributeMatch], Group]]:
         """Sort the columns into margins, in order. `counts` is (columns, observations)."""
         sorter, margins = Sorter(self.table, self.names, counts), []
         totals = np.nansum(counts, axis=1)
-        while (crossing := self._crossing(sorter.undecided, totals)).claims:
+        while (crossing := self._crossing(sorter.undecided, totals)).matches:
             self._remark_on_title(crossing)
-            margins.append((crossing.claims, sorter.take(crossing.cells, crossing.spare)))
-            self.taken += [claim.attribute for claim in crossing.claims]
+            margins.append((crossing.matches, sorter.take(crossing.cells, crossing.spare)))
+            self.taken += [matched.attribute for matched in crossing.matches]
         if not margins:
             raise InputError(self._unknown(sorter.undecided, self._advice(sorter.undecided)))
         if unknown := self._without_dates(sorter.explain(), counts):
@@ -66,48 +68,50 @@ class Headers:
 
     def _crossing(self, headers: list[int], totals: np.ndarray) -> Crossing:
         """Find an attribute that some headers name, and any others that are crossed with it."""
-        claims, cells, spare = Crossing([], dict.fromkeys(headers, ()), [])
+        matches, cells, spare = Crossing([], dict.fromkeys(headers, ()), [])
         names = {at: self.names[at] for at in headers}
-        while own := list(names):
-            crossed = [claim.attribute for claim in claims]
-            claim = HeaderMatcher(
+        while left := list(names):
+            crossed = [matched.attribute for matched in matches]
+            matched = HeaderMatcher(
                 self.vocabulary,
                 self.table,
                 list(names.values()),
-                totals[own],
-                [*self.roles.keys.values(), *crossed] if claims else self.taken,
+                totals[left],
+                [*self.roles.keys.values(), *crossed] if matches else self.taken,
                 crossed,
-                lambda at, columns: self._ask(own[at], columns),
+                lambda at, columns: self._ask(left[at], columns),
             ).best()
-            found = {at: x for at, x in zip(own, claim.found, strict=True) if x} if claim else {}
+            hits = (
+                {at: x for at, x in zip(left, matched.by_name, strict=True) if x} if matched else {}
+            )
             # A further attribute must divide every category so far.
-            if not claim or {cells[at] for at in found} != set(cells.values()):
+            if not matched or {cells[at] for at in hits} != set(cells.values()):
                 break
-            if claims and len(found) < len(cells) and len({x.label for x in found.values()}) < 2:
+            if matches and len(hits) < len(cells) and len({x.label for x in hits.values()}) < 2:
                 break
-            claims.append(claim)
-            spare += [own[at] for at in claim.spare]
-            cells = {at: (*cells[at], each.label) for at, each in found.items()}
-            names = {at: Name.joined(each.rest) for at, each in found.items() if each.rest}
-        return Crossing(claims, cells, spare)
+            matches.append(matched)
+            spare += [left[at] for at in matched.spare]
+            cells = {at: (*cells[at], each.label) for at, each in hits.items()}
+            names = {at: Name.joined(each.rest) for at, each in hits.items() if each.rest}
+        return Crossing(matches, cells, spare)
 
     def _remark_on_title(self, crossing: Crossing) -> None:
         """Warn if `dog=yes` was matched to a column of another name only because it has a `yes`."""
-        names, claim = [self.names[at] for at in crossing.cells], crossing.claims[0]
+        names, matched = [self.names[at] for at in crossing.cells], crossing.matches[0]
         uppers = {name.text.partition("=")[0] for name in names}
-        if len(crossing.claims) == len(uppers) == 1 and not claim.merged:
+        if len(crossing.matches) == len(uppers) == 1 and not matched.merged:
             (upper,) = uppers
             titled = all(len(name.parts) == 2 and name.parts[0] == upper for name in names)
             if (
                 titled
-                and upper != claim.attribute
+                and upper != matched.attribute
                 and not are_dates([upper])
-                and not words_of(upper) & words_of(claim.attribute)
+                and not words_of(upper) & words_of(matched.attribute)
             ):
                 doubt(
                     f"{self.table}: the sample has no column {upper!r}, so the categories under it "
-                    f"were matched to {claim.attribute!r}. Say which is meant "
-                    f"({flag('rename', f'{upper}={claim.attribute}')})."
+                    f"were matched to {matched.attribute!r}. Say which is meant "
+                    f"({flag('rename', f'{upper}={matched.attribute}')})."
                 )
 
     def _without_dates(self, unknown: list[int], counts: np.ndarray) -> list[int]:
@@ -133,10 +137,10 @@ class Headers:
             else self.taken[len(self.roles.keys) :][-1:]
         ):
             ours = vocabulary.labels(attribute)
-            found = match(ours, [name.last for name in self.names])
+            positions = match(ours, [name.last for name in self.names])
             if unread := unread_band(attribute, labels, vocabulary):
                 return f" {unread}."
-            unmet, met = (np.array(ours)[x].tolist() for x in (found < 0, found >= 0))
+            unmet, met = (np.array(ours)[x].tolist() for x in (positions < 0, positions >= 0))
             return recode_advice(attribute, unmet, labels, met)
         return ""
 
@@ -149,12 +153,12 @@ class Headers:
         )
         claimed = self.taken[len(keys) :]
         if not claimed and not advice and not Banded.of(name):
-            holder = vocabulary.holder(table.categories(header)[1])
+            attribute = vocabulary.attribute_with(table.categories(header)[1])
             # Beside labels, counts may be values of some column by chance. But they seldom repeat.
             repeats = not keys or 2 * len(table.categories(header)[1]) <= len(table)
-            if holder and len(headers) <= 2 and repeats:
-                rename = flag("rename", f"{header}={holder}")
-                return f"{said} Its values are labels of {holder!r}: rename it ({rename})"
+            if attribute and len(headers) <= 2 and repeats:
+                rename = flag("rename", f"{header}={attribute}")
+                return f"{said} Its values are labels of {attribute!r}: rename it ({rename})"
         if not self.roles.zone and header == table.columns[0] and repr(name.last) not in advice:
             said += f" If it holds the zones, say so ({flag('zone', header)})."
         elif keys and not claimed and not advice:
@@ -177,8 +181,8 @@ class Headers:
             f"attribute in a header, as in {named!r} ({flag('rename', f'{header}={named}')})"
         )
 
-    def _headers(self, own: list[int]) -> list[str]:
-        return [self.roles.values[at] for at in own]
+    def _headers(self, positions: list[int]) -> list[str]:
+        return [self.roles.values[at] for at in positions]
 
     def _with_attribute_apart(self, name: Name) -> Name:
         """Split `age_0-15`, `car.yes` or `sex f` into an attribute and a label."""

@@ -142,8 +142,8 @@ def _isin(column: Any, values: list[Any] | range) -> Any:
         return (values.start <= x) & (x < values.stop) & (x == np.floor(x))
     if not isinstance(values, list):
         raise TypeError
-    found = (missing(column) if x is np.nan else equal(column, x) for x in values)
-    return reduce(operator.or_, found, np.False_)
+    hits = (missing(column) if x is np.nan else equal(column, x) for x in values)
+    return reduce(operator.or_, hits, np.False_)
 
 
 def _between(value: Any, left: Any, right: Any, inclusive: str = "both") -> Any:
@@ -203,8 +203,8 @@ def _search(
     """Search text with Arrow, whose patterns take linear time, so no expression can hang."""
     texts = pat if isinstance(pat, list) else [pat]
     pattern = form.format("|".join(texts if regex else map(re.escape, texts)))
-    found = pc.match_substring_regex(column.cells, pattern, ignore_case=not case)
-    return np.where(missing(column), array(np.asarray(na)), found)
+    hits = pc.match_substring_regex(column.cells, pattern, ignore_case=not case)
+    return np.where(missing(column), array(np.asarray(na)), hits)
 
 
 METHODS: dict[str, Callable[..., Any]] = {

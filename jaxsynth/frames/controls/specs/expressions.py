@@ -62,14 +62,14 @@ def parse(expression: str) -> ast.expr:
 
 def columns_read(tree: ast.expr, name: str, table: Table) -> set[str]:
     """The columns of the `table` called `name` that a valid expression reads."""
-    found = set()
+    columns = set()
     for node in ast.walk(tree):
         match node:
             case ast.Attribute(ast.Name(owner), column) | ast.Subscript(
                 ast.Name(owner), ast.Constant(str(column))
             ) if owner == name:
-                found.add(table.column(column))
-    return found
+                columns.add(table.column(column))
+    return columns
 
 
 class _Walker:

@@ -109,12 +109,14 @@ def read_spec(
     for remark in dict.fromkeys(remarks):
         doubt(f"For an expression of {spec.name}, {remark}")
     for owner, seed in seeds.items():
-        own = [row for row, name in enumerate(owners) if name == owner]
-        empty = [not sets[row].dense(slice(None)).any() for row in own]
+        of_seed = [row for row, name in enumerate(owners) if name == owner]
+        empty = [not sets[row].dense(slice(None)).any() for row in of_seed]
         if any(empty):
             model = seed.take(np.argmax(_in_use(seed, sample), keepdims=True))
-            found = on_made_up_rows([cells["expression"][row] for row in own], empty, owner, model)
-            for row, made_up in zip(own, found, strict=True):
+            added = on_made_up_rows(
+                [cells["expression"][row] for row in of_seed], empty, owner, model
+            )
+            for row, made_up in zip(of_seed, added, strict=True):
                 sets[row] = replace(sets[row], made_up=made_up)
     return sets
 
@@ -144,16 +146,16 @@ def _variances(
     errors: Errors,
     zoned: tuple[Table, Zones, np.ndarray, str | None],
     fields: list[str],
-    own: np.ndarray,
+    at_level: np.ndarray,
 ) -> dict[str, np.ndarray]:
-    """Return variances, as (zones, 1), for each column that the spec's `own` rows use."""
+    """Return variances, as (zones, 1), for each column that the spec's `at_level` rows use."""
     table, _, rows, column = zoned
-    used = (table.find(fields[row]) for row in np.flatnonzero(own))
+    used = (table.find(fields[row]) for row in np.flatnonzero(at_level))
     values = list(dict.fromkeys(filter(None, used)))
     if not values:
         return {}
-    found = errors.variances(table, [column] if column else [], values)[rows]
-    return {value: found[:, at, None] for at, value in enumerate(values)}
+    variances = errors.variances(table, [column] if column else [], values)[rows]
+    return {value: variances[:, at, None] for at, value in enumerate(values)}
 
 
 def _columns_read(expression: str, owner: str, seed: Table) -> frozenset[str]:
@@ -169,8 +171,8 @@ def _values(
     expression: str, owner: str, seed: Table, sample: Sample, remarks: list[str]
 ) -> np.ndarray:
     """Return what each record adds to a control: its own value, or the sum over its persons."""
-    values, found = evaluate(expression, owner, seed)
-    remarks += found
+    values, warnings = evaluate(expression, owner, seed)
+    remarks += warnings
     of_persons, in_use = seed is not sample.table, _in_use(seed, sample)
     if (bad := ~np.isfinite(values) & in_use).any():
         raise InputError(

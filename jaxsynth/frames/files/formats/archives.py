@@ -43,7 +43,7 @@ def unpacked(data: bytes, name: str, part: str | None) -> tuple[bytes, str | Non
             if not _WORKBOOK_PARTS & set(archive.namelist()):
                 file, _, sheet = (part or "").partition("#")
                 chosen = archive.getinfo(_chosen(archive, name, file))
-                _require_room(name, chosen.file_size)
+                _check_unpacked_size(name, chosen.file_size)
                 return _read(archive.open(chosen), name), sheet or None
     except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as why:
         raise InputError(f"{name} cannot be unpacked: {why}") from None
@@ -74,10 +74,10 @@ def _read(stream: Any, name: str) -> bytes:
     with stream:
         while piece := stream.read(_STEP):
             whole.write(piece)
-            _require_room(name, whole.tell())
+            _check_unpacked_size(name, whole.tell())
     return whole.getvalue()
 
 
-def _require_room(name: str, size: int) -> None:
+def _check_unpacked_size(name: str, size: int) -> None:
     limits.require_at_most(f"the unpacked size of {name}", size, limits.FILE_BYTES)
     limits.require_memory(f"reading {name}", 5 * size, "Leave out the columns not needed.")

@@ -50,9 +50,9 @@ def read_survey(
         if values.dtype.kind == "f" and ((values % 1 == 0) & (values.abs() < 2**53)).all():
             frame[column] = values.astype("int64")
     return frame, {
-        column: {as_label(code): str(label) for code, label in own.items()}
-        for column, own in labels.items()
-        if own
+        column: {as_label(code): str(label) for code, label in by_code.items()}
+        for column, by_code in labels.items()
+        if by_code
     }
 
 
@@ -69,7 +69,7 @@ def _stata(data: bytes, encoding: str | None) -> tuple[pd.DataFrame, dict[str, A
 
         frame = frame.apply(lambda x: x.map(decoded) if x.dtype.kind == "O" else x)
         frame = frame.rename(columns=decoded)
-        labels = [{code: decoded(label) for code, label in own.items()} for own in labels]
+        labels = [{code: decoded(label) for code, label in by_code.items()} for by_code in labels]
     return frame, dict(zip(frame, labels, strict=True))
 
 

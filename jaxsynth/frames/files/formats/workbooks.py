@@ -89,10 +89,10 @@ def _without_far_blanks(data: bytes, name: str) -> bytes:
 def _extent(xml: bytes) -> tuple[int, int, str]:
     """Return a sheet's number of filled cells, the area of their rectangle, and its far corner."""
     count, letters, row = 0, b"A", b"1"
-    for count, found in enumerate(_PLACE.finditer(xml), 1):  # noqa: B007
-        if (len(found[1]), found[1]) > (len(letters), letters):
-            letters = found[1]
-        row = found[2]
+    for count, cell in enumerate(_PLACE.finditer(xml), 1):  # noqa: B007
+        if (len(cell[1]), cell[1]) > (len(letters), letters):
+            letters = cell[1]
+        row = cell[2]
     width = sum((letter - 64) * 26**power for power, letter in enumerate(letters[::-1]))
     return count, width * int(row), (letters + row).decode()
 

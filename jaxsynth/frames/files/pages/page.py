@@ -47,7 +47,7 @@ class Page:
         """The columns that hold numbers, judged by the lower half of the block with the most."""
         blocks = self.blocks()
         blocks = [self.rows] if max(map(len, blocks)) == 1 else blocks
-        columns, best, found = range(min(len(self.columns), _MOST_COLUMNS)), 0.0, []
+        columns, best, numeric = range(min(len(self.columns), _MOST_COLUMNS)), 0.0, []
         for block in blocks:
             full = block[self.counts[block] * 2 >= self.counts[block].max()]
             rows = full[len(full) // 2 :][:_LOOKED_AT]
@@ -55,8 +55,8 @@ class Page:
             numbers = np.array([numerals.looks_like_a_count(x).sum() for x in cells])
             words = np.array([len(x) - numerals.is_suppressed(x).sum() for x in cells]) - numbers
             if (score := numbers.sum() * len(full) / len(rows)) > best:
-                best, found = score, np.flatnonzero(numbers > 2 * words).tolist()
-        return found
+                best, numeric = score, np.flatnonzero(numbers > 2 * words).tolist()
+        return numeric
 
     def in_numeric_columns(self, row: int) -> tuple[int, list[str]]:
         """Return how many numbers a row has in the numeric columns, and its words there."""

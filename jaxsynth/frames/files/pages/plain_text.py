@@ -68,8 +68,8 @@ def text_table(layout: Layout, name: str, grid: Grid, decimal: str | None) -> Ta
 
 def _marks(distinct: Text, shown: set[str], delimiter: str | None) -> set[str]:
     """Return the decimal marks that a column may have, given those `shown` by the whole file."""
-    own = numerals.decimal_marks([distinct])
-    marks = own & shown or own
+    possible = numerals.decimal_marks([distinct])
+    marks = possible & shown or possible
     numbers = distinct.filter(numerals.looks_like_a_count(distinct))
     commas = numerals.matches(numbers, ".*,.*").any()
     points = numerals.matches(numbers, r".*\d\.\d.*").any()
