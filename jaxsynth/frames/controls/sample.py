@@ -42,6 +42,10 @@ class Sample:
         """The rows of the persons, sorted by their households."""
         return np.argsort(self.household_of, kind="stable")
 
+    def in_use(self, of_persons: bool) -> np.ndarray:
+        """Mark the records that have a weight or, with `of_persons`, their persons."""
+        return (self.weights > 0)[self.household_of] if of_persons else self.weights > 0
+
     def persons_of(self, records: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """List the persons of some records as (index into `records`, row, number in household)."""
         household, place = enumerate_runs(self.sizes[records])

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsynth._backend.errors import InputError
+from jaxsynth._backend.indexed.codes import combined_codes
 from jaxsynth.frames.controls.margins.read import Margin
 from jaxsynth.frames.controls.sample import Sample
 from jaxsynth.frames.controls.zones import Zones
@@ -92,23 +93,21 @@ def bind_margin(margin: Margin, sample: Sample) -> ControlSet:
     """Match a margin's categories, by label, to the sample's records or to their persons."""
     of_persons = any(attribute not in sample.table.columns for attribute in margin.attributes)
     _remark_on_shared_columns(margin, sample)
-    size = len(sample.household_of) if of_persons else len(sample.table)
-    in_use = (sample.weights > 0)[sample.household_of] if of_persons else sample.weights > 0
+    in_use = sample.in_use(of_persons)
 
     # Number the combinations of labels that occur in the table or in the sample, and no others.
     cells = len(margin.cells)
-    combined, spellings = np.zeros(cells + size, int), []
+    spellings = {}
     # Sorted, so that the order of a table's columns changes nothing.
-    attributes = sorted(margin.attributes, key=fold)
-    for attribute in attributes:
+    for attribute in sorted(margin.attributes, key=fold):
         axis = margin.attributes.index(attribute)
         codes, known = margin.codings.get(attribute) or sample.table.categories(attribute)
         if of_persons and attribute in sample.table.columns:
             codes = codes[sample.household_of]
         given = [cell[axis] for cell in margin.cells]
-        codes, labels = _common_codes(given, codes, known)
-        spellings.append((codes, labels))
-        combined = pd.factorize(combined * len(labels) + codes)[0]
+        spellings[attribute] = _common_codes(given, codes, known)
+    columns = [codes for codes, _ in spellings.values()]
+    combined = combined_codes(columns or [np.zeros(cells + len(in_use), int)])
     first = np.unique(combined, return_index=True)[1]
     limits.require_at_most(
         f"the number of categories of {margin.title}", len(first), limits.CONTROLS
@@ -117,7 +116,7 @@ def bind_margin(margin: Margin, sample: Sample) -> ControlSet:
         twice = margin.cells[int(np.argmax(pd.Series(combined[:cells]).duplicated()))]
         raise InputError(f"{margin.table.name} gives the category {', '.join(twice)!r} twice")
     names = [
-        ", ".join(f"{a}={x[c[i]]}" for a, (c, x) in zip(attributes, spellings, strict=True))
+        ", ".join(f"{name}={labels[codes[i]]}" for name, (codes, labels) in spellings.items())
         or "total"
         for i in first
     ]
@@ -131,15 +130,11 @@ def bind_margin(margin: Margin, sample: Sample) -> ControlSet:
 
     codes, entries = combined[cells:], None
     if of_persons:
-        limits.require_memory(
-            margin.title, 24.0 * len(sample.table) * len(names), "Merge categories."
-        )
-        tally = np.bincount(
-            sample.household_of * len(names) + codes, minlength=len(sample.table) * len(names)
-        )
-        entries, codes = np.unique(
-            tally.reshape(-1, len(names)).astype(float), axis=0, return_inverse=True
-        )
+        slots = len(sample.table) * len(names)
+        limits.require_memory(margin.title, 24.0 * slots, "Merge categories.")
+        persons = np.bincount(sample.household_of * len(names) + codes, minlength=slots)
+        by_household = persons.reshape(-1, len(names)).astype(float)
+        entries, codes = np.unique(by_household, axis=0, return_inverse=True)
     return ControlSet(
         margin.table,
         margin.title,
@@ -151,7 +146,7 @@ def bind_margin(margin: Margin, sample: Sample) -> ControlSet:
         entries,
         "persons" if of_persons else "records",
         margin.stated,
-        _unlisted(margin, dict(zip(attributes, spellings, strict=True)), first[order], in_use),
+        _unlisted(margin, spellings, first[order], in_use),
         None if margin.variances is None else by_control(margin.variances),
     )
 

@@ -12,7 +12,8 @@ from decimal import Decimal
 from typing import Any
 
 import numpy as np
-import pandas as pd
+
+from jaxsynth._backend.errors import InputError
 
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)", re.ASCII)
 _AS_NUMBER = {"false": "0", "true": "1"}
@@ -45,21 +46,14 @@ def is_total(label: str) -> bool:
 
 def may_be_total(label: str) -> bool:
     """Whether a label is one that tables give to a sum, but that a zone or category may have."""
-    return (
-        re.search(
-            rf"\b{_TOTAL}\b|^(all|alle|sum|summe|both sexes|ensemble|zusammen)\b", fold(label)
-        )
-        is not None
-    )
+    pattern = rf"\b{_TOTAL}\b|^(all|alle|sum|summe|both sexes|ensemble|zusammen)\b"
+    return re.search(pattern, fold(label)) is not None
 
 
 def as_label(value: Any) -> str:
     """Return a typed cell as the label that a person would write: 7.0 becomes `7`."""
-    if (
-        isinstance(value, float | np.floating)
-        and float(value).is_integer()
-        and abs(float(value)) < 1e16
-    ):
+    is_whole = isinstance(value, float | np.floating) and float(value).is_integer()
+    if is_whole and abs(float(value)) < 1e16:
         return str(int(value))
     return str(value).strip()
 
@@ -101,11 +95,8 @@ def match(labels: Iterable[str], known: Sequence[str], *, ids: bool = False) -> 
 
     def value(label: str) -> Decimal | None:
         padded = ids and re.match(r"0\d", label)
-        label = (
-            label
-            if ids
-            else _AS_NUMBER.get(fold(label), re.sub(r"^(\d+),(\d\d?)$", r"\1.\2", label))
-        )
+        if not ids:
+            label = _AS_NUMBER.get(fold(label), re.sub(r"^(\d+),(\d\d?)$", r"\1.\2", label))
         return Decimal(label) if _PLAIN_NUMBER.fullmatch(label) and not padded else None
 
     if -1 in positions.values():
@@ -115,12 +106,12 @@ def match(labels: Iterable[str], known: Sequence[str], *, ids: bool = False) -> 
     return np.array([positions[label] for label in labels], dtype=np.int64)
 
 
-def combined(codes: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
-    """Number the distinct combinations of some columns' codes from 0, in order of appearance."""
-    found = np.zeros(len(codes[0]), int)
-    for own in codes:
-        found = pd.factorize(found * (own.max(initial=0) + 1) + own)[0]
-    return found
+def position_of(label: str, known: Sequence[str], lacking: str) -> int:
+    """Match one label that must be among `known`. `lacking` begins the error if it is not."""
+    position = int(match([label], known)[0])
+    if position < 0:
+        raise InputError(f"{lacking} {label!r}. {suggest(label, known)}")
+    return position
 
 
 def did_you_mean(label: str, known: Sequence[str]) -> str:
@@ -145,17 +136,12 @@ def listing(items: Sequence[Any], most: int = 8, show: Callable[[Any], str] = re
     return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]])) or "none"
 
 
-def quoted(word: str) -> str:
-    """Quote a word for a shell, so that advice in a message can be pasted."""
-    return shlex.quote(word)
-
-
 def flag(name: str, value: str | Sequence[str]) -> str:
     """Format a flag with its value, or its list of values, ready to be pasted into a shell."""
     if not isinstance(value, str):
         csv.writer(line := io.StringIO(), lineterminator="").writerow(value)
         value = line.getvalue()
-    return f"--{name}{'=' if value.startswith('-') else ' '}{quoted(value)}"
+    return f"--{name}{'=' if value.startswith('-') else ' '}{shlex.quote(value)}"
 
 
 def several(count: int, noun: str) -> str:

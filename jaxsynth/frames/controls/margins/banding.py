@@ -68,6 +68,11 @@ class AttributeMatch(NamedTuple):
     """The positions of the bands that are left out in favour of finer ones."""
 
 
+def bands_in(names: Sequence[Name]) -> list[Banded | None]:
+    """Parse names as bands. The outermost are open-ended where their neighbours show it."""
+    return opened([Banded.of(name) for name in names])
+
+
 def opened(banded: Sequence[Banded | None]) -> list[Banded | None]:
     """Make the outermost bands open-ended, where their neighbours show that they are."""
     parsed = with_open_ends([x and x.parsed for x in banded], [x and x.rest for x in banded])
@@ -147,7 +152,7 @@ def match_bands(
 
     `counts` has a total for each name. A name that is no band may match a word in the column.
     """
-    banded, spans = opened(list(map(Banded.of, names))), vocabulary.spans(attribute)
+    banded, spans = bands_in(names), vocabulary.spans(attribute)
     labels: dict[Band, str] = {}
     for each in filter(None, banded):
         labels.setdefault(each.parsed.band, each.label)

@@ -9,12 +9,13 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from jaxsynth._backend.errors import InputError
+from jaxsynth._backend.indexed.codes import combined_codes
 from jaxsynth.frames.controls.margins.keys import holds_counts
 from jaxsynth.frames.controls.margins.names import is_share, is_uncertainty
 from jaxsynth.frames.files import numerals
 from jaxsynth.frames.files.assumptions import doubt, note
 from jaxsynth.frames.files.compatibility import if_else
-from jaxsynth.frames.files.labels import combined, fold, listing, match, suggest
+from jaxsynth.frames.files.labels import fold, listing, match, suggest
 from jaxsynth.frames.files.table import Table
 
 MARGIN = 1.645
@@ -132,7 +133,7 @@ class Errors:
             (ours, known), (theirs, given) = (
                 x.as_written(x.column(label)).categories(x.column(label)) for x in (table, errors)
             )
-            keys = combined([keys, np.r_[ours, match(given, known, ids=True)[theirs]] + 1])
+            keys = combined_codes([keys, np.r_[ours, match(given, known, ids=True)[theirs]] + 1])
         ours, theirs = keys[: len(table)], keys[len(table) :]
         counts = np.bincount(theirs, minlength=keys.max() + 1)[ours]
         if (counts != 1).any():

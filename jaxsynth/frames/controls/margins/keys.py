@@ -6,41 +6,23 @@ from pathlib import Path
 import numpy as np
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.frames.controls.margins.banding import Banded, are_bands, candidates, opened
+from jaxsynth._backend.indexed.codes import combined_codes
+from jaxsynth.frames.controls.margins.banding import are_bands, bands_in, candidates
 from jaxsynth.frames.controls.margins.bands import Tiling
 from jaxsynth.frames.controls.margins.names import Name, is_time, words_of
 from jaxsynth.frames.controls.margins.spellings import read_band
 from jaxsynth.frames.controls.margins.vocabulary import Vocabulary
 from jaxsynth.frames.files import limits, numerals
 from jaxsynth.frames.files.assumptions import doubt, note
-from jaxsynth.frames.files.labels import combined, flag, fold, listing, match
+from jaxsynth.frames.files.labels import flag, fold, listing, match
 from jaxsynth.frames.files.table import UNNAMED, Table
 
 # Headers that mark a column of counts.
 COUNT_NAMES = frozenset(
-    [
-        "count",
-        "counts",
-        "freq",
-        "frequency",
-        "n",
-        "value",
-        "estimate",
-        "share",
-        "population",
-        "pop",
-        "observation",
-        "obs_value",
-        "households",
-        "persons",
-        "people",
-        "nb",
-        "wert",
-        "valeur",
-        "anzahl",
-        "aantal",
-    ]
+    "count counts freq frequency n value estimate share population pop observation "  # noqa: SIM905
+    "obs_value households persons people nb wert valeur anzahl aantal".split()
 )
+# A column is judged by about this many of its cells, or by this many of its labels.
 _LOOKED_AT, _LOOKED_AT_LABELS = 2_000, 50
 
 
@@ -118,7 +100,7 @@ def attribute_of(table: Table, column: str, taken: list[str], vocabulary: Vocabu
     labels = table.categories(column)[1]
     if len(labels) > limits.CONTROLS:
         return None
-    names, words = list(map(Name.of, labels)), words_of(column)
+    names, words = [Name.of(label) for label in labels], words_of(column)
     unnamed = column in UNNAMED or words == {"column"}
     for attribute in vocabulary.categorical:
         in_attribute = words_of(attribute)
@@ -128,7 +110,7 @@ def attribute_of(table: Table, column: str, taken: list[str], vocabulary: Vocabu
             hits = sum(map(bool, vocabulary.look_up(attribute, names)[0]))
             if 2 * hits > len(labels) and not (unnamed and holds_counts(table, column)):
                 return attribute
-    banded = [each for each in opened(list(map(Banded.of, names))) if each]
+    banded = [each for each in bands_in(names) if each]
     if 2 * len(banded) < len(labels) or len(banded) < 2:
         return None
     if not any(each.parsed.band.is_range for each in banded):
@@ -162,8 +144,8 @@ def _best_equivalent(
     table: Table, column: str, others: Sequence[str], attribute: str, vocabulary: Vocabulary
 ) -> str:
     """Of the columns that group the rows alike, as codes and labels do, return the best fit."""
-    codes = combined([table.categories(column)[0]])
-    equivalents = [c for c in others if (combined([table.categories(c)[0]]) == codes).all()]
+    codes = combined_codes([table.categories(column)[0]])
+    equivalents = [c for c in others if (combined_codes([table.categories(c)[0]]) == codes).all()]
     equivalents = [c for c in equivalents if not numerals.looks_like_a_count(table.text(c)).all()]
     fits = {c: _fit(table, c, attribute, vocabulary) for c in [column, *equivalents] if equivalents}
     best = max(fits, key=fits.__getitem__, default=column)
@@ -179,11 +161,11 @@ def _best_equivalent(
 
 def _fit(table: Table, column: str, attribute: str, vocabulary: Vocabulary) -> float:
     """Score a column: the share of records with one of its labels, times the share that occur."""
-    names = list(map(Name.of, table.categories(column)[1]))
+    names = [Name.of(label) for label in table.categories(column)[1]]
     hits, coding = vocabulary.find(attribute, names)
     met = {each.label for each in hits if each}
     fit = (match(coding.labels, list(met)) >= 0)[coding.codes].mean() * len(met)
-    if are_bands(banded := opened(list(map(Banded.of, names)))):
+    if are_bands(banded := bands_in(names)):
         spans = vocabulary.spans(attribute)
         first, last = Tiling.of([x.parsed.band for x in banded if x]).reach(spans.low, spans.high)
         fit = max(fit, (first <= last)[spans.codes].mean() * len(set(first[first <= last])))
@@ -194,4 +176,4 @@ def varies_within(table: Table, column: str, zone: str | None) -> bool:
     """Whether a column has several values in any one zone."""
     codes = table.categories(column)[0]
     zones = table.categories(zone)[0] if zone else np.zeros_like(codes)
-    return bool(combined([zones, codes]).max() >= len(np.unique(zones)))
+    return bool(combined_codes([zones, codes]).max() >= len(np.unique(zones)))

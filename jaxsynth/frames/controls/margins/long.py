@@ -8,10 +8,9 @@ from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.controls.margins.advice import likely_attribute, recode_advice, unread_band
 from jaxsynth.frames.controls.margins.banding import (
     AttributeMatch,
-    Banded,
     are_bands,
+    bands_in,
     match_bands,
-    opened,
 )
 from jaxsynth.frames.controls.margins.names import ANY, Name, are_dates, is_time, words_of
 from jaxsynth.frames.controls.margins.no_sample import labels_from_names
@@ -29,6 +28,10 @@ class LabelColumn(NamedTuple):
     labels: list[str]
     counts: np.ndarray
     """(labels, observations)."""
+
+    @property
+    def names(self) -> list[Name]:
+        return [Name.of(label) for label in self.labels]
 
     @property
     def where(self) -> str:
@@ -49,7 +52,7 @@ def read_labels(column: LabelColumn, attribute: str, vocabulary: Vocabulary) -> 
 
     A label with a count must be one of the sample's, a band, or a total or a part of those.
     """
-    names = list(map(Name.of, column.labels))
+    names = column.names
     sorter = Sorter(column.where, names, column.counts)
     if vocabulary.is_open:
         group, matched = sorter.take_all(labels_from_names(dict(enumerate(names)))), None
@@ -69,7 +72,7 @@ def read_labels(column: LabelColumn, attribute: str, vocabulary: Vocabulary) -> 
 
 def add_up(column: LabelColumn, dropped: bool, vocabulary: Vocabulary) -> Reading:
     """Read a column that the sample lacks: use its total's rows or, if dropped, add it up."""
-    names = list(map(Name.of, column.labels))
+    names = column.names
     dated = is_time(column.name) or are_dates(column.labels)
     if dated and not dropped:
         raise InputError(
@@ -104,8 +107,8 @@ def add_up(column: LabelColumn, dropped: bool, vocabulary: Vocabulary) -> Readin
 
 def match_labels(column: LabelColumn, attribute: str, vocabulary: Vocabulary) -> AttributeMatch:
     """Match labels as text if the sample has all of their bands, and otherwise as numbers."""
-    names = list(map(Name.of, column.labels))
-    banded = opened(list(map(Banded.of, names)))
+    names = column.names
+    banded = bands_in(names)
     listed = attribute in vocabulary.categorical
     matched = (
         AttributeMatch(attribute, *vocabulary.find(attribute, names))
@@ -131,7 +134,7 @@ def _unknown(
     column: LabelColumn, attribute: str, unknown: list[int], vocabulary: Vocabulary
 ) -> str:
     """Word the error for labels that no record has, with the likeliest remedy."""
-    names = [Name.of(label) for label in column.labels]
+    names = column.names
     hits, coding = vocabulary.find(attribute, names)
     met = {each.label for each in hits if each}
     ours = [label for label in coding.labels if label not in met]

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxsynth._backend.indexed.codes import combined_codes
 from jaxsynth.frames.controls.margins.bands import Coding
 from jaxsynth.frames.controls.margins.long import LabelColumn, Reading, add_up, read_labels
 from jaxsynth.frames.controls.margins.no_sample import attributes_from_headers
@@ -18,7 +19,7 @@ from jaxsynth.frames.controls.margins.wide import Headers
 from jaxsynth.frames.controls.zones import Zones, numbered_zones, read_zones, require_distinct
 from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.assumptions import doubt
-from jaxsynth.frames.files.labels import combined, fold, listing, match, natural_order
+from jaxsynth.frames.files.labels import fold, listing, match, natural_order
 from jaxsynth.frames.files.table import Table
 
 _LARGEST_ZONES = 200
@@ -164,8 +165,8 @@ def _read_rows(
     codes = np.reshape([compared for compared, _ in coded], (len(columns), len(table))).astype(int)
     if columns:
         what = "zone and category" if roles.zone else "category"
-        require_distinct(table, combined([of_row, *codes]), what)
-        _remark_on_split_zone(table, zones, of_row, combined(codes))
+        require_distinct(table, combined_codes([of_row, *codes]), what)
+        _remark_on_split_zone(table, zones, of_row, combined_codes(codes))
     sizes = np.bincount(of_row, np.nansum(numbers[:, evidence], axis=1))
     seen = np.isin(of_row, np.argsort(-sizes, kind="stable")[:_LARGEST_ZONES])
 
@@ -174,7 +175,7 @@ def _read_rows(
         # A label that only the smaller zones have must be seen too.
         rare = np.isin(codes[axis], np.setdiff1d(codes[axis], codes[axis][seen]))
         compared = np.isin(of_row, of_row[seen | rare])
-        beside = combined(np.vstack([of_row, np.delete(codes, axis, 0)])[:, compared])
+        beside = combined_codes(np.vstack([of_row, np.delete(codes, axis, 0)])[:, compared])
         limits.require_memory(
             f"reading {table.name}",
             8.0 * len(labels) * beside.max() * len(evidence),
@@ -231,7 +232,7 @@ def _added_up(
     )
     total = np.reshape([of_column == x.total for of_column, x in pairs], codes.shape).astype(bool)
     kept = used.all(axis=0)
-    of_cell = combined([0 * of_row[kept], *codes[: len(roles.keys), kept]])
+    of_cell = combined_codes([0 * of_row[kept], *codes[: len(roles.keys), kept]])
     labels = [
         tuple(x.categories[of_column[row]] for of_column, x in pairs[: len(roles.keys)])
         for row in np.flatnonzero(kept)[np.unique(of_cell, return_index=True)[1]]

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxsynth._backend.errors import InputError
+from jaxsynth._backend.indexed.codes import combined_codes
 from jaxsynth.frames.controls.margins.errors import Errors
 from jaxsynth.frames.controls.margins.keys import (
     COUNT_NAMES,
@@ -26,7 +27,7 @@ from jaxsynth.frames.controls.margins.tidying import (
 from jaxsynth.frames.controls.margins.vocabulary import Vocabulary
 from jaxsynth.frames.controls.zones import unnamed_ids
 from jaxsynth.frames.files.assumptions import doubt, note
-from jaxsynth.frames.files.labels import combined, flag, fold, listing, match, may_be_total
+from jaxsynth.frames.files.labels import flag, fold, listing, match, may_be_total
 from jaxsynth.frames.files.table import UNNAMED, Table
 from jaxsynth.frames.files.total_rows import without_total_zones
 
@@ -160,11 +161,11 @@ def _with_others(
     codes = {column: table.categories(column)[0] for column in others}
     distinct = {column: len(np.unique(own)) for column, own in codes.items()}
     zones = table.as_written(zone).categories(zone)[0] if zone else np.zeros(len(table), int)
-    rows = combined([zones, *(table.categories(key)[0] for key in roles.keys)])
+    rows = combined_codes([zones, *(table.categories(key)[0] for key in roles.keys)])
     lacking: list[str] = []
     worded = {column: not holds_counts(table, column) or is_time(column) for column in others}
     for column in sorted(others, key=lambda c: (c not in dropped, not worded[c], distinct[c])):
-        finer = combined([rows, codes[column]])
+        finer = combined_codes([rows, codes[column]])
         repeats = distinct[column] <= len(table) / 2
         numbered = not zone and not roles.keys and (column in dropped or not worded[column])
         if (
@@ -181,7 +182,7 @@ def _with_others(
         note(f"{table.name}: dropped as asked: {listing(unneeded, 50)}.")
     ignored = [column for column in others if column not in lacking]
     count = len(np.unique(zones))
-    by_zone = [c for c in ignored if combined([zones, codes[c]]).max() + 1 == count]
+    by_zone = [c for c in ignored if combined_codes([zones, codes[c]]).max() + 1 == count]
     names = [c for c in by_zone if zone and worded[c] and c not in dropped and not is_time(c)]
     names = [c for c in names if 2 * distinct[c] > count and (count > 1 or "name" in fold(c))]
     ignored = [c for c in ignored if c not in names and c not in dropped]

@@ -23,19 +23,7 @@ _NUMBER = re.compile(
 )
 _END = r"\s*([+-]?(?:inf|\d+\.?\d*(?:e[+-]?\d+)?))\s*"
 _INTERVAL = re.compile(rf"([\[(\]]){_END}[,;]{_END}([\])\[])")
-_WORD_NUMBERS = [
-    "zero",
-    "one",
-    "two",
-    "three",
-    "four",
-    "five",
-    "six",
-    "seven",
-    "eight",
-    "nine",
-    "ten",
-]
+_WORD_NUMBERS = "zero one two three four five six seven eight nine ten".split()  # noqa: SIM905
 _AS_DIGITS = {word: str(n) for n, word in enumerate(_WORD_NUMBERS)} | dict.fromkeys(
     ("no", "none", "nil", "kein", "keine", "aucun", "aucune", "geen"), "0"
 )

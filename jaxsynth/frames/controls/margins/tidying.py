@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.controls.margins.banding import Banded
 from jaxsynth.frames.controls.margins.errors import error_columns
 from jaxsynth.frames.controls.margins.keys import holds_counts
@@ -21,7 +20,7 @@ from jaxsynth.frames.controls.margins.names import (
 from jaxsynth.frames.controls.margins.vocabulary import Vocabulary
 from jaxsynth.frames.files import numerals
 from jaxsynth.frames.files.assumptions import doubt, note
-from jaxsynth.frames.files.labels import flag, fold, listing, match, suggest, tidy
+from jaxsynth.frames.files.labels import flag, fold, listing, match, position_of, tidy
 from jaxsynth.frames.files.table import Table
 
 _MOST_LABELS = 5_000
@@ -85,9 +84,7 @@ def chosen_rows(table: Table, where: Mapping[str, str]) -> Table:
     """Keep the rows that have these labels."""
     for column, label in where.items():
         codes, labels = table.categories(column)
-        (position,) = match([label], labels)
-        if position < 0:
-            raise InputError(f"{table.name} has no {column} {label!r}. {suggest(label, labels)}")
+        position = position_of(label, labels, f"{table.name} has no {column}")
         note(f"{table.name}: only the rows of {column} {label!r} are used, as asked.")
         table = table.take(codes == position)
     return table

@@ -112,7 +112,7 @@ def read_spec(
         of_seed = [row for row, name in enumerate(owners) if name == owner]
         empty = [not sets[row].dense(slice(None)).any() for row in of_seed]
         if any(empty):
-            model = seed.take(np.argmax(_in_use(seed, sample), keepdims=True))
+            model = seed.take(np.argmax(sample.in_use(seed is not sample.table), keepdims=True))
             added = on_made_up_rows(
                 [cells["expression"][row] for row in of_seed], empty, owner, model
             )
@@ -162,18 +162,14 @@ def _columns_read(expression: str, owner: str, seed: Table) -> frozenset[str]:
     return frozenset(f"{owner}.{name}" for name in columns_read(parse(expression), owner, seed))
 
 
-def _in_use(seed: Table, sample: Sample) -> np.ndarray:
-    """Which rows of the sample, or of its persons, have a weight."""
-    return sample.weights > 0 if seed is sample.table else (sample.weights > 0)[sample.household_of]
-
-
 def _values(
     expression: str, owner: str, seed: Table, sample: Sample, remarks: list[str]
 ) -> np.ndarray:
     """Return what each record adds to a control: its own value, or the sum over its persons."""
     values, warnings = evaluate(expression, owner, seed)
     remarks += warnings
-    of_persons, in_use = seed is not sample.table, _in_use(seed, sample)
+    of_persons = seed is not sample.table
+    in_use = sample.in_use(of_persons)
     if (bad := ~np.isfinite(values) & in_use).any():
         raise InputError(
             f"the expression gives {values[bad][0]} for {seed.place(int(np.argmax(bad)))}. "

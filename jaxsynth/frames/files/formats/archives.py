@@ -5,6 +5,7 @@ import gzip
 import io
 import lzma
 import re
+import shlex
 import zipfile
 import zlib
 from collections.abc import Callable
@@ -13,7 +14,7 @@ from typing import Any
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.assumptions import note
-from jaxsynth.frames.files.labels import listing, match, quoted, suggest
+from jaxsynth.frames.files.labels import listing, position_of
 
 _STREAMS: dict[bytes, Callable[[io.BytesIO], Any]] = {
     rb"\x1f\x8b": gzip.open,
@@ -25,7 +26,7 @@ _WORKBOOK_PARTS = {"[Content_Types].xml", "mimetype"}
 _TABLE = re.compile(r"\.(csv|tsv|tab|dat|parquet|xlsx?|ods|dta|z?sav|sas7bdat|xpt)$", re.IGNORECASE)
 # Names of files that describe the data and are not the table.
 _ABOUT = re.compile("meta|readme|title|notes|licen[cs]e|codebook|^varmod", re.IGNORECASE)
-_STEP = 2**24
+_PIECE_BYTES = 2**24
 
 
 def is_zip(data: bytes) -> bool:
@@ -54,14 +55,11 @@ def _chosen(archive: zipfile.ZipFile, name: str, wanted: str) -> str:
     """Choose the file of an archive: the one `wanted`, or else its only table."""
     files = [x for x in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", x)]
     if wanted:
-        (position,) = match([wanted], files)
-        if position < 0:
-            raise InputError(f"{name} holds no {wanted!r}. {suggest(wanted, files)}")
-        return files[int(position)]
+        return files[position_of(wanted, files, f"{name} holds no")]
     tables = [x for x in files if _TABLE.search(x)] or [x for x in files if x.endswith(".txt")]
     tables = [x for x in tables if not _ABOUT.search(x.rpartition("/")[2])] or tables or files
     if len(tables) != 1:
-        advice = f". Name one, as in {quoted(f'{name}#{tables[0]}')}" if tables else ""
+        advice = f". Name one, as in {shlex.quote(f'{name}#{tables[0]}')}" if tables else ""
         raise InputError(f"{name} holds {len(tables):,} files: {listing(tables)}{advice}")
     if len(files) > 1:
         note(f"{name}: of its {len(files):,} files, {tables[0]!r} was read.")
@@ -72,7 +70,7 @@ def _read(stream: Any, name: str) -> bytes:
     """Read a stream in pieces and check the size as it grows, as a stated size may be false."""
     whole = io.BytesIO()
     with stream:
-        while piece := stream.read(_STEP):
+        while piece := stream.read(_PIECE_BYTES):
             whole.write(piece)
             _check_unpacked_size(name, whole.tell())
     return whole.getvalue()

@@ -5,6 +5,7 @@ import functools
 import inspect
 import io
 import re
+import shlex
 import zipfile
 from dataclasses import replace
 from typing import Any
@@ -12,7 +13,7 @@ from typing import Any
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.formats.cells import Grid, grid_of
-from jaxsynth.frames.files.labels import as_label, listing, match, quoted, suggest
+from jaxsynth.frames.files.labels import as_label, listing, position_of
 from jaxsynth.frames.files.numerals import DOTTED
 
 _SHEET = re.compile(r"xl/worksheets/[^/]+\.xml")
@@ -40,12 +41,10 @@ def workbook_grid(data: bytes, name: str, sheet: str | None) -> Grid:
             if len(filled) > 1:
                 raise InputError(
                     f"{name} has the sheets {listing(filled)}. Name one, as in "
-                    + quoted(f"{name}#{filled[0]}")
+                    + shlex.quote(f"{name}#{filled[0]}")
                 )
             sheet = (filled or names)[0]
-        (position,) = match([sheet], names)
-        if position < 0:
-            raise InputError(f"{name} has no sheet {sheet!r}. {suggest(sheet, names)}")
+        position = position_of(sheet, names, f"{name} has no sheet")
         rows = sheet_named(names[position]).to_python(skip_empty_area=False)
     except (CalamineError, zipfile.BadZipFile) as error:
         raise InputError(f"{name} cannot be read as a workbook: {error}") from None
