@@ -47,8 +47,9 @@ def recorded(
     try:
         yield record.assumptions
     except InputError:
-        for message in _stopping(record.assumptions) if quiet else []:
-            warn(message, InputWarning)
+        if quiet:
+            for message in _stopping(record.assumptions):
+                warn(message, InputWarning)
         raise
     finally:
         _record.reset(token)
@@ -99,6 +100,7 @@ def require_settled(assumptions: Iterable[Assumption], misses: Sequence[str] = (
 
 def _flag(message: str) -> str:
     """Return the `--accept` flag for a doubt, which quotes its whole first sentence."""
+    # The name of a file may hold full stops, so the search for the end starts after it.
     extension = re.search(r"\.[^\W\d]\w*\b", message)
     end = re.compile(r"[.?] [A-Z]|\.?$").search(message, extension.end() if extension else 0)
     return flag("accept", message[: end.start() if end else None])

@@ -41,7 +41,8 @@ def take_rows(frame: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
     Long Arrow columns are filtered first, because Arrow's own `take` would join all their chunks.
     """
     in_arrow = all(isinstance(dtype, pd.ArrowDtype) for dtype in frame.dtypes)
-    if len(frame) < _LONG or not in_arrow or rows.dtype == bool or not 0 < len(rows) < len(frame):
+    some_positions = rows.dtype != bool and 0 < len(rows) < len(frame)
+    if not (len(frame) >= _LONG and in_arrow and some_positions):
         return frame.iloc[rows].reset_index(drop=True)
     wanted, places = np.unique(rows, return_inverse=True)
     mask = np.zeros(len(frame), bool)

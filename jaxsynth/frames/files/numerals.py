@@ -47,6 +47,9 @@ _AMOUNT = re.compile(
 """Prose about an amount, as `rounded to thousands` or `unter 10 Tsd.`, which is no unit."""
 _SPACES = " \u00a0\u202f\u2009'’"
 
+# For each decimal mark, the pattern of what may then stand between thousands.
+_SEPARATORS = {".": f"[{_SPACES},]", ",": f"[{_SPACES}.]"}
+
 
 def scale_in(text: str) -> float | None:
     """Return the multiplier, such as 1,000, that a title, a header or a unit states, if any."""
@@ -66,11 +69,9 @@ def is_missing(cells: Text) -> np.ndarray:
 
 def is_suppressed(cells: Text) -> np.ndarray:
     """Which cells hold no count, by accident or on purpose."""
-    marks = r": ?@?[A-Za-z]{1,2}|\*+|[/!]"
-    marked = pc.is_in(pc.utf8_lower(cells), pa.array(MISSING + SUPPRESSED, cells.type))
-    return np.asarray(
-        np.asarray(marked) | matches(cells, rf"[\[(][A-Za-z]{{1,3}}[\])]|[<≤]=? ?\d+|{marks}")
-    )
+    coded = matches(cells, r"[\[(][A-Za-z]{1,3}[\])]|[<≤]=? ?\d+|: ?@?[A-Za-z]{1,2}|\*+|[/!]")
+    listed = pc.is_in(pc.utf8_lower(cells), pa.array(MISSING + SUPPRESSED, cells.type))
+    return np.asarray(np.asarray(listed) | coded)
 
 
 def is_mark(cells: Text) -> np.ndarray:
@@ -80,8 +81,7 @@ def is_mark(cells: Text) -> np.ndarray:
 
 def _styled(decimal: str) -> str:
     """The pattern of a number with this decimal mark, and any other mark between thousands."""
-    between = "[" + _SPACES + ("," if decimal == "." else ".") + "]"
-    whole = rf"(\d+|[1-9]\d{{0,2}}({between}\d{{3}})+|[1-9]\d?(,\d\d)+,\d{{3}})"
+    whole = rf"(\d+|[1-9]\d{{0,2}}({_SEPARATORS[decimal]}\d{{3}})+|[1-9]\d?(,\d\d)+,\d{{3}})"
     return rf"[+\-−]?({whole}([{decimal}]\d*)?|[{decimal}]\d+)([eE][+-]?\d+)?"
 
 
@@ -122,8 +122,8 @@ def decimal_marks(columns: Iterable[Text]) -> set[str]:
 
 def plain(cells: Text, decimal: str) -> Text:
     """Rewrite each number with a decimal point and no separators. Other cells are unchanged."""
-    between = "[" + _SPACES + ("," if decimal == "." else ".") + "]"
-    bare = pc.replace_substring(pc.replace_substring_regex(cells, between, ""), decimal, ".")
+    bare = pc.replace_substring_regex(cells, _SEPARATORS[decimal], "")
+    bare = pc.replace_substring(bare, decimal, ".")
     return if_else(matches(cells, _styled(decimal)), pc.replace_substring(bare, "−", "-"), cells)
 
 
@@ -131,14 +131,13 @@ def parse(cells: Text) -> np.ndarray:
     """Parse plain numbers as floats, `5%` as 0.05, and any other cell as NaN."""
     try:
         values = np.array(pc.cast(cells, pa.float64()), dtype=float)
-        return np.where(np.isfinite(values), values, np.nan)
     except pa.ArrowInvalid:
         cells = pc.replace_substring_regex(cells, r"^([+-]?\d+),(\d\d?)$", r"\1.\2")
         bare = pc.utf8_ltrim(pc.utf8_rtrim(cells, "% \u00a0"), "+")
         numeric = if_else(matches(cells, NUMBER + "[ \u00a0]?%?"), bare, None)
         values = pc.cast(numeric, pa.float64()).to_numpy(zero_copy_only=False)
         values = np.where(np.asarray(pc.ends_with(cells, "%")), values / 100, values)
-        return np.where(np.isfinite(values), values, np.nan)
+    return np.where(np.isfinite(values), values, np.nan)
 
 
 def without_thousands(text: str) -> str:

@@ -29,6 +29,12 @@ from jaxsynth.frames.files.total_rows import is_total_column, without_total_row
 Source: TypeAlias = Any
 """A path, a pandas DataFrame, or anything with the Arrow stream interface."""
 
+_NULLABLE = {
+    pa.int64(): pd.Int64Dtype(),
+    pa.uint64(): pd.UInt64Dtype(),
+    pa.int32(): pd.Int32Dtype(),
+}
+
 
 @dataclass(frozen=True)
 class Dialect:
@@ -184,13 +190,8 @@ def _from_arrow(table: Any, name: str, encoding: str | None) -> Table:
         if "binary" in str(field.type) and (text := _as_text(table[at], encoding)) is not None:
             table = table.set_column(at, field.name, text)
     # By default a gap would turn a column of long ids into floats.
-    gappy = any(column.null_count and pa.types.is_integer(column.type) for column in table.columns)
-    nullable = (
-        {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype(), pa.int32(): pd.Int32Dtype()}
-        if gappy
-        else {}
-    )
-    return _from_frame(table.to_pandas(types_mapper=nullable.get), name)
+    has_gaps = any(x.null_count and pa.types.is_integer(x.type) for x in table.columns)
+    return _from_frame(table.to_pandas(types_mapper=_NULLABLE.get if has_gaps else None), name)
 
 
 def _as_text(cells: Any, encoding: str | None) -> Any:
@@ -212,12 +213,10 @@ def _from_frame(frame: pd.DataFrame, name: str) -> Table:
 
     frame = frame.set_axis([title(label) for label in frame.columns], axis=1)
     levels = [level for level in frame.index.names if level is not None and level not in frame]
-    frame = (
-        (frame.reset_index(levels) if levels else frame).reset_index(drop=True).rename(columns=str)
-    )
+    frame = frame.reset_index(levels) if levels else frame
+    frame = frame.reset_index(drop=True).rename(columns=str)
     limits.require_at_most(f"the number of columns in {name}", frame.shape[1], limits.COLUMNS)
     if frame.columns.has_duplicates:
-        raise InputError(
-            f"{name}: two columns are named {frame.columns[frame.columns.duplicated()][0]!r}"
-        )
+        twice = frame.columns[frame.columns.duplicated()][0]
+        raise InputError(f"{name}: two columns are named {twice!r}")
     return Table(name, frame, np.arange(len(frame)))

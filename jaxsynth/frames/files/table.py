@@ -78,11 +78,8 @@ class Table:
         if column is None:
             wanted = f"{role} column".strip()
             hint = suggest(str(name), self.columns)
-            if (
-                self.is_text
-                and len(self)
-                and fold(str(name)) in map(fold, map(str, self.frame.iloc[0]))
-            ):
+            first_row = self.frame.iloc[0] if self.is_text and len(self) else []
+            if fold(str(name)) in map(fold, map(str, first_row)):
                 hint = f"If row {self.rows[0]} is its header, remove the rows above that"
             raise InputError(f"{self.name} has no {wanted} {name!r}. {hint}")
         return column
@@ -106,9 +103,8 @@ class Table:
 
     def take(self, rows: np.ndarray) -> "Table":
         """Some of the rows, by position or by mask."""
-        frame, written = (
-            x if x is None else take_rows(x, np.asarray(rows)) for x in (self.frame, self.written)
-        )
+        frame = take_rows(self.frame, np.asarray(rows))
+        written = None if self.written is None else take_rows(self.written, np.asarray(rows))
         return replace(self, frame=frame, written=written, rows=self.rows[rows])
 
     def as_written(self, column: str) -> "Table":
@@ -132,21 +128,18 @@ class Table:
             (position,) = match([name], list(map(str, rename)), ids=True)
             return name if position < 0 else str(list(rename.values())[position])
 
+        if not rename:
+            return self
         names = {
-            c: new(c) if new(c) != c else "=".join(map(new, c.split("=")))
-            for c in self.columns
-            if rename
+            c: new(c) if new(c) != c else "=".join(map(new, c.split("="))) for c in self.columns
         }
-        frame, written = (
-            x if x is None else x.rename(columns=names) for x in (self.frame, self.written)
-        )
         if len(set(names.values())) < len(names):
             twice = Counter(names.values()).most_common(1)[0][0]
             raise InputError(f"{self.name} would have two columns {twice!r} after renaming")
         return replace(
             self,
-            frame=frame,
-            written=written,
+            frame=self.frame.rename(columns=names),
+            written=None if self.written is None else self.written.rename(columns=names),
             ambiguous=frozenset(names.get(c, c) for c in self.ambiguous),
             value_labels={names.get(c, c): named for c, named in self.value_labels.items()},
         )
@@ -181,6 +174,10 @@ class Table:
         merged, unique = pd.factorize(np.array(labels, dtype=object))
         return merged[codes], list(unique)
 
+    def ids(self, column: str) -> tuple[np.ndarray, list[str]]:
+        """Like `categories`, for a column of ids, whose text is taken as it was written."""
+        return self.as_written(column).categories(column)
+
     def distinct(self, column: str) -> "Table":
         """Shorten a text table to the distinct values of one column, in order of appearance."""
         if not self.is_text:
@@ -213,10 +210,8 @@ class Table:
         if gaps and not (values >= 0).all():
             marked = numerals.is_mark(self.text(column))
             values, bad = np.where(marked, np.nan, values), bad & ~marked
-        for wrong, fault in (
-            (bad, "is not a number"),
-            ((values < 0) & (not negative), "is negative"),
-        ):
+        below_zero = (values < 0) & (not negative)
+        for wrong, fault in (bad, "is not a number"), (below_zero, "is negative"):
             if wrong.any():
                 row = int(np.argmax(wrong))
                 cell = self.text(column)[row].as_py()
@@ -247,20 +242,21 @@ class Table:
 
     def require_plain_counts(self, columns: Sequence[str]) -> None:
         """Refuse or warn of a number like 1.234 among whole counts, where it may mean 1,234."""
-        if self.is_text and self.decimal is None:
-            cells = pa.concat_arrays([self.text(column) for column in columns])
-            dotted = numerals.matches(cells, numerals.DOTTED)
-            if not dotted.any():
-                return
-            column, row = divmod(int(np.argmax(dotted)), len(self))
-            others = cells.filter(~dotted & ~numerals.is_mark(cells))
-            if numerals.matches(others, r"\d+" if self.is_workbook else r"\d{1,3}").all():
-                self._refuse_ambiguity(columns[column])
-            if numerals.matches(others, r"\d+").all():
-                doubt(
-                    f"{self.place(row, columns[column])}: the point is read as a decimal mark, "
-                    "though the other numbers are whole. Give decimal as '.' or ',' (--decimal)."
-                )
+        if not self.is_text or self.decimal is not None:
+            return
+        cells = pa.concat_arrays([self.text(column) for column in columns])
+        dotted = numerals.matches(cells, numerals.DOTTED)
+        if not dotted.any():
+            return
+        column, row = divmod(int(np.argmax(dotted)), len(self))
+        others = cells.filter(~dotted & ~numerals.is_mark(cells))
+        if numerals.matches(others, r"\d+" if self.is_workbook else r"\d{1,3}").all():
+            self._refuse_ambiguity(columns[column])
+        if numerals.matches(others, r"\d+").all():
+            doubt(
+                f"{self.place(row, columns[column])}: the point is read as a decimal mark, "
+                "though the other numbers are whole. Give decimal as '.' or ',' (--decimal)."
+            )
 
     def typed(self, columns: Iterable[str] | None = None) -> pd.DataFrame:
         """Return a data frame in which text columns have become numbers if that loses nothing."""
@@ -290,9 +286,8 @@ def require_known(names: Iterable[str], tables: Sequence[Table], purpose: str) -
     known = {fold(part) for column in columns for part in (column, *column.split("="))}
     for name in map(str, names):
         if fold(name) not in known:
-            raise InputError(
-                f"no table has a column {name!r} to {purpose}. {suggest(name, columns)}"
-            )
+            hint = suggest(name, columns)
+            raise InputError(f"no table has a column {name!r} to {purpose}. {hint}")
 
 
 def _as_meant(values: pd.Series) -> pd.Series:
@@ -309,9 +304,8 @@ def _typed(cells: Text) -> Any:
     if present.null_count < len(cells):
         if numerals.matches(distinct, r"|0|-?[1-9]\d{0,17}").all():
             whole = pc.cast(present, pa.int64())
-            return whole.to_pandas(
-                types_mapper={pa.int64(): pd.Int64Dtype()}.get if whole.null_count else None
-            )
+            nullable = {pa.int64(): pd.Int64Dtype()}.get if whole.null_count else None
+            return whole.to_pandas(types_mapper=nullable)
         # No padding at either end, and no whole number too long for a float to hold.
         shortest = r"|-?(0|[1-9]\d{0,14})(\.0|\.\d{0,20}[1-9])?([eE][+-]?\d\d)?"
         if numerals.matches(distinct, shortest).all():

@@ -37,7 +37,9 @@ def common_unit(counts: np.ndarray) -> int:
 
 def without_total_row(table: Table) -> Table:
     """Drop a first or last row that is labelled as a total and adds up a column of the others."""
-    for row in (len(table) - 1, 0) if len(table) > 1 else ():
+    if len(table) < 2:
+        return table
+    for row in len(table) - 1, 0:
         label = next(filter(None, table.frame.iloc[row, :5].tolist()), "")
         this_row = np.arange(len(table)) == row
         hinted = is_total(label) or (may_be_total(label) and len(table) > 3)

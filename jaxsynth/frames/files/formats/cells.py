@@ -20,6 +20,7 @@ from jaxsynth.frames.files.long_columns import each_column
 from jaxsynth.frames.files.numerals import Text
 
 _VISIBLE = bytes(range(33, 127))
+# The delimiter and the width are judged by this many bytes at the start of a file.
 _HEAD = 1_000_000
 # Arrow reads blocks of at least this many bytes, and at least this many for each column.
 _BLOCK, _BLOCK_A_COLUMN = 2**20, 2**12
@@ -54,9 +55,8 @@ def text_grid(
     delimiter = {"tab": "\t", "\\t": "\t"}.get(delimiter or "", delimiter) or _sniff(head)
     if len(delimiter) != 1 or delimiter in '"\r\n':
         raise InputError(f"delimiter must be one character or 'tab', not {delimiter!r}")
-    return _split_quickly(data, head, name, delimiter) or grid_of(
-        _split(data.decode(), name, delimiter), name, delimiter
-    )
+    grid = _split_quickly(data, head, name, delimiter)
+    return grid or grid_of(_split(data.decode(), name, delimiter), name, delimiter)
 
 
 def holds_only(cells: Text, allowed: bytes) -> bool:
@@ -94,22 +94,22 @@ def _split_quickly(data: bytes, head: str, name: str, delimiter: str) -> Grid | 
         width = len(next(csv.reader(io.StringIO(head, newline=""), delimiter=delimiter), []))
     except csv.Error:
         return None
-    quoted = data.rfind(b'"') + 1
-    if not width or data.count(b'"', 0, quoted) % 2 or not delimiter.isascii():
+    last_quote = data.rfind(b'"') + 1
+    if not width or data.count(b'"', 0, last_quote) % 2 or not delimiter.isascii():
         return None
-    if data.find(f'{delimiter} "'.encode(), 0, quoted) >= 0:
+    if data.find(f'{delimiter} "'.encode(), 0, last_quote) >= 0:
         return None
     limits.require_at_most(f"the number of columns in {name}", width, limits.COLUMNS)
     names, block = [str(i) for i in range(width)], max(_BLOCK, _BLOCK_A_COLUMN * width)
     # Blocks are cut twice as fast where no quoted line break can lie near the end of one.
-    careful = not re.compile(rb"[\r\n]").search(data, quoted, block // 2)
+    breaks_in_cells = not re.compile(rb"[\r\n]").search(data, last_quote, block // 2)
     try:
         # With larger blocks, Arrow's threads would hold much of the file several times over.
         columns = pyarrow.csv.read_csv(
             pa.BufferReader(data),
             pyarrow.csv.ReadOptions(column_names=names, block_size=block),
             pyarrow.csv.ParseOptions(
-                delimiter=delimiter, newlines_in_values=careful, ignore_empty_lines=False
+                delimiter=delimiter, newlines_in_values=breaks_in_cells, ignore_empty_lines=False
             ),
             pyarrow.csv.ConvertOptions(
                 column_types=dict.fromkeys(names, pa.string()), check_utf8=False
@@ -145,12 +145,8 @@ def _split(text: str, name: str, delimiter: str) -> list[list[str]]:
 def grid_of(rows: list[list[str]], name: str, delimiter: str | None) -> Grid:
     """Build a grid from rows of any lengths, padding the short ones with empty cells."""
     widths = np.array([len(row) for row in rows], dtype=int)
-    limits.require_at_most(
-        f"the number of columns in {name}", widths.max(initial=0), limits.COLUMNS
-    )
-    limits.require_memory(f"reading {name}", 16.0 * len(rows) * widths.max(initial=0), "")
-    columns = [
-        _trimmed(pa.array(cells, pa.string()))
-        for cells in itertools.zip_longest(*rows, fillvalue="")
-    ]
-    return Grid(columns, widths, delimiter)
+    widest = widths.max(initial=0)
+    limits.require_at_most(f"the number of columns in {name}", widest, limits.COLUMNS)
+    limits.require_memory(f"reading {name}", 16.0 * len(rows) * widest, "")
+    columns = itertools.zip_longest(*rows, fillvalue="")
+    return Grid([_trimmed(pa.array(cells, pa.string())) for cells in columns], widths, delimiter)

@@ -9,6 +9,7 @@ _UNMARKED = re.compile(rb'(?m)^(?![ "]*#)[^\r\n]+')
 _QUOTED = re.compile(rb'"[^"]*"')
 _NUMBER_CELL = re.compile(rb"(^|[,;|\t]) *-?[\d.]+ *($|[,;|\t])")
 _DELIMITERS = b"\t;|,"
+# The delimiter and the width of a row are judged by this many bytes.
 _HEAD = 2**16
 
 
@@ -34,9 +35,8 @@ def _comments(marked: list[re.Match[bytes]], data: bytes, name: str) -> list[re.
     first = _UNMARKED.search(data)
     if first is None or not marked:
         return []
-    others = [
-        _QUOTED.sub(b"x", x) for x in _UNMARKED.findall(data, first.start(), first.end() + _HEAD)
-    ]
+    unmarked = _UNMARKED.findall(data, first.start(), first.end() + _HEAD)
+    others = [_QUOTED.sub(b"x", line) for line in unmarked]
     delimiter = max(_DELIMITERS, key=lambda mark: sum(mark in line for line in others))
     if not (width := max(line.count(delimiter) for line in others)):
         return []
@@ -49,8 +49,8 @@ def _comments(marked: list[re.Match[bytes]], data: bytes, name: str) -> list[re.
         return bare.count(delimiter) != width or (b", " in bare and not spaced)
 
     prose = [x for x in marked if is_prose(x[0])]
-    headed = not _NUMBER_CELL.search(others[0])
-    rows = [x for x in marked if not is_prose(x[0]) and (headed or x.start() > first.start())]
+    has_header = not _NUMBER_CELL.search(others[0])
+    rows = [x for x in marked if not is_prose(x[0]) and (has_header or x.start() > first.start())]
     if not prose or not rows or len(rows) >= len(others):
         return prose
     if not all(line[:1].isdigit() for line in others[1:]):

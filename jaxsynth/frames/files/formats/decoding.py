@@ -16,6 +16,7 @@ _MARKED = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# The encodings in which ordinary text holds zero bytes.
 _WIDE = "utf-16", "utf-32", "utf16", "utf32"
 # Signs that a file is not text: a PDF or R data header, or control characters.
 _BINARY = re.compile(rb"^%PDF-|^RD[ABX][23]\n|[\x00-\x08\x0e-\x19]")
@@ -37,7 +38,8 @@ def as_utf8(data: bytes, name: str, encoding: str | None) -> bytes:
         marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     wide = (marked or encoding or "").lower().replace("_", "-").startswith(_WIDE)
     shown = head.decode(marked, "replace").encode() if marked and wide else head
-    if (marked or not wide) and (_BINARY.search(shown) or (not wide and b"\0" in data)):
+    can_be_judged = marked or not wide
+    if can_be_judged and (_BINARY.search(shown) or (not wide and b"\0" in data)):
         raise InputError(
             f"{name} is not text, and not a table of a kind that is read: a workbook, Parquet, "
             "Stata, SPSS or SAS. If it is text, give its encoding"

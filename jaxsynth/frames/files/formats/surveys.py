@@ -38,9 +38,10 @@ def read_survey(
     limits.require_memory(f"reading {path}", 20 * len(data), "Leave out the columns not needed.")
     try:
         with warnings.catch_warnings(action="ignore"):
-            frame, labels = (
-                _stata(data, encoding) if format == "dta" else _others(data, format, path, encoding)
-            )
+            if format == "dta":
+                frame, labels = _stata(data, encoding)
+            else:
+                frame, labels = _spss_or_sas(data, format, path, encoding)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # Neither reader has an error of its own for a damaged file.
@@ -73,7 +74,7 @@ def _stata(data: bytes, encoding: str | None) -> tuple[pd.DataFrame, dict[str, A
     return frame, dict(zip(frame, labels, strict=True))
 
 
-def _others(
+def _spss_or_sas(
     data: bytes, format: str, path: Path, encoding: str | None
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """Read an SPSS or SAS file with pyreadstat."""

@@ -16,11 +16,12 @@ from jaxsynth.frames.files.formats.cells import Grid, grid_of
 from jaxsynth.frames.files.labels import as_label, listing, position_of
 from jaxsynth.frames.files.numerals import DOTTED
 
+# In a workbook's XML: a sheet's path, a filled cell's address, a cell, and a shared string.
 _SHEET = re.compile(r"xl/worksheets/[^/]+\.xml")
 _PLACE = re.compile(rb'<(?:\w+:)?c r="([A-Z]+)(\d+)"[^>]*(?<!/)>')
 _CELL = re.compile(rb"<((?:\w+:)?c)( [^>]*)(?<!/)>(.*?)</\1>", re.DOTALL)
 _SHARED = re.compile(rb"<((?:\w+:)?si)(?:/>|>(.*?)</\1>)", re.DOTALL)
-_FREE_CELLS, _SPARSEST = 200_000, 20
+_FREE_CELLS, _CELLS_PER_FILLED = 200_000, 20
 """Blanks are removed from a sheet that spans over this many cells, plus so many per filled one."""
 
 
@@ -72,7 +73,7 @@ def _without_far_blanks(data: bytes, name: str) -> bytes:
     for sheet in filter(_SHEET.fullmatch, book.namelist()):
         xml = book.read(sheet)
         filled, span, _ = _extent(xml)
-        if span > _FREE_CELLS + _SPARSEST * filled:
+        if span > _FREE_CELLS + _CELLS_PER_FILLED * filled:
             cleaned[sheet] = _without_blanks(xml, book)
             _, span, corner = _extent(cleaned[sheet])
             remedy = f"Its cells reach to {corner}: clear any that are strays."

@@ -8,6 +8,7 @@ import pyarrow as pa
 from jaxsynth.frames.files.numerals import looks_numeric
 from jaxsynth.frames.files.pages.page import Page, is_prose
 
+# How a footnote begins: with a sign, a bracketed or raised number, or a word such as "Source:".
 _NOTE = re.compile(
     r"[#*†‡©]+ ?\w|[(\[]\w\w?[)\]] |\d\d?\) |[¹²³]|(sources?|(foot)?notes?|quelle|fuente|bron)\s*:",
     re.IGNORECASE,
@@ -15,6 +16,7 @@ _NOTE = re.compile(
 _NUMBERED = re.compile(r"\d\d?[.:]? +[^\W\d]")
 _HEADING = re.compile(r"((foot)?notes?|symbols?( legend)?|legend|special values?):?", re.IGNORECASE)
 _RULE = re.compile(r"[^\w\s]{3,}|_{3,}")
+# A heading or a blank row that starts the notes is looked for among this many of the last rows.
 _MOST_NOTES = 200
 
 
@@ -56,21 +58,27 @@ def _is_note(page: Page, at: int, usual: int, apart: bool) -> bool:
     row = page.rows[at]
     cells = [cell for cell in page.cells(row) if cell]
     first, words = cells[0], len(cells[0].split())
-    numeric = looks_numeric(pa.array(cells)).any()
-    if _NOTE.match(first) and (apart or ":" in first or (words > 1 and not numeric)):
+    has_number = looks_numeric(pa.array(cells)).any()
+    marked = _NOTE.match(first)
+    if marked and (apart or ":" in first or (words > 1 and not has_number)):
         return True
-    # Prose where numbers belong, or a numbered sentence whose commas have split it into cells.
-    numbers, strays = page.in_numeric_columns(row)
-    lead = first.isdecimal() or first.isupper() or _NOTE.match(first) or _NUMBERED.match(first)
-    if lead and numbers <= 1 and any(map(is_prose, strays)) and len(cells) <= max(usual, 3):
+
+    # A key such as "1" or "NA", explained by prose where the numbers belong.
+    numbered = marked or _NUMBERED.match(first)
+    has_key = numbered or first.isdecimal() or first.isupper()
+    numbers, texts = page.in_numeric_columns(row)
+    if has_key and numbers <= 1 and any(map(is_prose, texts)) and len(cells) <= max(usual, 3):
         return True
-    numbered = _NOTE.match(first) or _NUMBERED.match(first)
+    # A numbered sentence, whose commas may have split it into cells.
     if numbered and is_prose(" ".join(cells)) and page.numeric and not page.is_data(row):
         return True
+
+    if _RULE.fullmatch("".join(cells)):
+        return True
+    if has_number or len(cells) >= usual:
+        return False
+    if apart:
+        return words > 1 or len(cells) == 1
     # Directly under the data, only what no label would look like is a note.
-    prose = words > 1 and (
-        apart or ": " in first or (words > 2 and (first.endswith(".") or 0 in page.numeric))
-    )
-    rule = _RULE.fullmatch("".join(cells))
-    lone = len(cells) < usual and not numeric
-    return bool((lone or rule) and (prose or rule or (apart and len(cells) == 1)))
+    is_sentence = words > 2 and (first.endswith(".") or 0 in page.numeric)
+    return is_sentence or (words > 1 and ": " in first)

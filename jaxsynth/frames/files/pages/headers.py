@@ -10,6 +10,7 @@ import pyarrow as pa
 from jaxsynth.frames.files.numerals import is_mark, is_suppressed, looks_numeric, parse
 from jaxsynth.frames.files.pages.page import Page
 
+# At most this many rows stand above a header, and at most this many make it up.
 _MOST_TITLES, _MOST_ROWS = 50, 8
 _UNIT = re.compile(r"[-–—%]+|\([^\d()]+\)|\[[^\d\[\]]+\]")
 _ERROR = re.compile(r"#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)")
@@ -55,8 +56,10 @@ def find_header(page: Page, widths: np.ndarray) -> Header:
 
 def _below_filters(page: Page) -> int:
     """Return where the block of rows with the data begins, or 0 if its header may lie above it."""
+    if not page.numeric:
+        return 0
     at, above = 0, np.zeros(0, int)
-    for block in page.blocks() if page.numeric else []:
+    for block in page.blocks():
         if at > _MOST_TITLES:
             break
         top = block[:_MOST_ROWS]
@@ -78,40 +81,37 @@ def _top_rows(page: Page, start: int) -> tuple[int, int]:
     """Return the start and stop of the header's first one or two rows, skipping any titles."""
     lower_half = page.rows[(start + len(page.rows)) // 2 :]
     inside = page.filled[lower_half[:10_000]].any(axis=0) | page.filled[lower_half[-1]]
-    width, lead = int(inside.sum()), int(np.argmax(inside))
+    width, left_edge = int(inside.sum()), int(np.argmax(inside))
     for at in range(start, min(start + _MOST_TITLES, len(page.rows) - 1)):
         row = page.rows[at]
         upper, lower = page.cells(row), page.cells(page.rows[at + 1])
         apart = page.rows[at + 1] > row + 1
-        if page.counts[row] == 1 and any(upper[: lead + 1]) and width > 1:
+        if page.counts[row] == 1 and any(upper[: left_edge + 1]) and width > 1:
             # Below filters, the only column of counts may have no name.
             if start and width == 2 and not apart and not _heads_numbers(page, at + 1):
                 return at, at + 1
             continue
-        if not apart and _has_two_rows(page, upper[lead:], lower[lead:], lead, at):
+        if not apart and _has_two_rows(page, upper[left_edge:], lower[left_edge:], left_edge, at):
             return at, at + 2
         named = int(page.filled[row, inside].sum())
-        gappy = named < width - (not upper[lead])
-        if named < width / 2 or ((gappy or apart) and _heads_numbers(page, at + 1)):
+        has_gaps = named < width - (not upper[left_edge])
+        if named < width / 2 or ((has_gaps or apart) and _heads_numbers(page, at + 1)):
             continue
         return at, at + 1
     at = int(np.argmax(page.counts[page.rows[:_MOST_TITLES]]))
     return at, at + 1
 
 
-def _has_two_rows(page: Page, upper: list[str], lower: list[str], lead: int, at: int) -> bool:
+def _has_two_rows(page: Page, upper: list[str], lower: list[str], left_edge: int, at: int) -> bool:
     """Whether attributes, each spanning columns, stand over a row of their categories."""
     spans = [i for i in range(1, len(upper)) if lower[i] and upper[i] in ("", upper[i - 1])]
-    if (
-        not spans
-        or not any(upper[1 : spans[-1] + 1])
-        or (not upper[-1] and _is_first_row(page, at))
-    ):
+    has_attribute = spans and any(upper[1 : spans[-1] + 1])
+    if not has_attribute or (not upper[-1] and _is_first_row(page, at)):
         return False
     if upper[0] and lower[0]:
         named_once = upper[0] == lower[0]
     elif upper[0]:
-        named_once = bool(page.filled[page.rows[at + 2 :], lead].all())
+        named_once = bool(page.filled[page.rows[at + 2 :], left_edge].all())
     else:
         named_once = not looks_numeric(pa.array(lower[:1]))[0]
     has_body = at + 2 < len(page.rows)
@@ -161,7 +161,8 @@ def _is_a_record(page: Page, at: int, above: list[str]) -> bool:
 def _holds_units(page: Page, row: int, names: list[str]) -> bool:
     """Whether a row holds only units, and is not needed to tell the columns apart."""
     cells = [cell for cell in page.cells(row) if cell]
-    if not page.numeric or len(set(filter(None, names))) < len(list(filter(None, names))):
+    given = [name for name in names if name]
+    if not page.numeric or len(set(given)) < len(given):
         return False
     numbers, words = page.in_numeric_columns(row)
     worded = words and not numbers and all(map(_UNIT_WORDS.fullmatch, words))
@@ -214,7 +215,8 @@ def _joined(rows: list[list[str]]) -> list[str]:
     names, carried = [], [""] * len(rows)
     for column in zip(*rows, strict=True):
         top = next((level for level, cell in enumerate(column) if cell), 0)
-        top = top if column[top] != carried[top] or top == len(rows) - 1 else top + 1
+        if column[top] == carried[top] and top < len(rows) - 1:
+            top += 1  # A repeated cell extends as a blank does.
         carried = [*(carried[:top] if any(column) else [""] * top), *column[top:]]
         names.append("=".join(part for part, _ in groupby(filter(None, carried))))
     return names

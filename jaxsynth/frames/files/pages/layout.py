@@ -69,11 +69,13 @@ def find_table(grid: Grid, name: str) -> Layout:
         title: page.columns[i][body[0] : body[-1] + 1] if unbroken else page.columns[i].take(body)
         for title, i in zip(titles, kept, strict=True)
     }
-    columns = _with_first_unpacked(columns, name) if grid.delimiter == "\t" else columns
+    if grid.delimiter == "\t":
+        columns = _with_first_unpacked(columns, name)
     # Rejoin a title that its commas have split into cells. Each cell of units stays separate.
     around = [*rows[rows < page.rows[header.first]], *rows[end:]]
     captions = [",".join(filter(None, page.cells(row))) for row in around]
-    captions += [] if header.units is None else page.cells(header.units)
+    if header.units is not None:
+        captions += page.cells(header.units)
     return Layout(columns, body + 1, tuple(captions))
 
 
@@ -125,7 +127,9 @@ def _titles_of_one_column(page: Page) -> list[str]:
 def _without_repeats(page: Page, header: Header, name: str) -> np.ndarray:
     """Return the rows below the header, less any repeats of it, as concatenated files have."""
     body = page.rows[header.stop :]
-    for row in page.rows[header.first : header.stop] if len(page.columns) > 1 else []:
+    if len(page.columns) == 1:
+        return body
+    for row in page.rows[header.first : header.stop]:
         same = np.zeros(len(page.counts), bool)
         same[body] = True
         for column in page.columns:

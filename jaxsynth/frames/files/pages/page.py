@@ -12,6 +12,7 @@ from jaxsynth.frames.files.numerals import Text
 _LOOKED_AT, _MOST_COLUMNS = 100, 200
 """At most this many rows and columns are examined to find the columns of numbers."""
 _MOST_BLOCKS = 30
+"""With more gaps than this, blank rows are taken for spacing, and do not divide the page."""
 
 
 class Page:
@@ -62,9 +63,8 @@ class Page:
         """Return how many numbers a row has in the numeric columns, and its words there."""
         cells = pa.array([self.columns[i][int(row)].as_py() for i in self.numeric], pa.string())
         numbers = numerals.looks_like_a_count(cells)
-        return int(numbers.sum()), cells.filter(
-            ~numbers & ~numerals.is_suppressed(cells)
-        ).to_pylist()
+        words = cells.filter(~numbers & ~numerals.is_suppressed(cells))
+        return int(numbers.sum()), words.to_pylist()
 
     def is_data(self, row: int) -> bool:
         """Whether a row has numbers where they belong, as far as the last such column."""

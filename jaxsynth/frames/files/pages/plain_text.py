@@ -16,7 +16,9 @@ from jaxsynth.frames.files.numerals import Text
 from jaxsynth.frames.files.pages.layout import Layout
 from jaxsynth.frames.files.table import Table
 
+# Cells that hold only these bytes never need rewriting.
 _WORD = (string.ascii_letters + string.digits + "_+-").encode()
+# If this many cells show that a column's points are decimal marks, the rest are not examined.
 _FIRST_CELLS = 1_000
 
 
@@ -25,7 +27,7 @@ def text_table(layout: Layout, name: str, grid: Grid, decimal: str | None) -> Ta
     columns, delimiter = layout.columns, grid.delimiter
     titles = restore_formulas(pa.array(list(columns), pa.string())).to_pylist()
     columns = dict(zip(titles, columns.values(), strict=True))
-    marked = {}
+    numeric = {}
     for title, cells in columns.items():
         if holds_only(cells, _WORD):
             continue
@@ -36,17 +38,17 @@ def text_table(layout: Layout, name: str, grid: Grid, decimal: str | None) -> Ta
         if not (plain := numerals.narrow(restore_formulas(distinct))).equals(distinct):
             columns[title] = plain.take(pc.index_in(cells, distinct))
         if 2 * numerals.looks_numeric(plain).sum() > (~numerals.is_suppressed(plain)).sum():
-            marked[title] = plain.filter(_in_doubt(plain, grid))
-            if decimal != "," and _are_answers(marked[title], delimiter):
+            numeric[title] = plain.filter(_in_doubt(plain, grid))
+            if decimal != "," and _are_answers(numeric[title], delimiter):
                 note(
                     f"{name}, column {title!r} may hold lists such as 1,2, and is kept as written."
                 )
-                del marked[title]
+                del numeric[title]
 
-    shown = {decimal} if decimal else numerals.decimal_marks(marked.values())
+    file_marks = {decimal} if decimal else numerals.decimal_marks(numeric.values())
     ambiguous, written = set(), {}
-    for title, distinct in marked.items():
-        marks = _marks(distinct, shown, delimiter)
+    for title, distinct in numeric.items():
+        marks = _marks(distinct, file_marks, delimiter)
         if len(marks) != 1:
             ambiguous.add(title)
         elif not numerals.plain(distinct, *marks).equals(distinct):
@@ -58,7 +60,7 @@ def text_table(layout: Layout, name: str, grid: Grid, decimal: str | None) -> Ta
         _frame(columns),
         layout.rows,
         is_text=True,
-        decimal=decimal or ("," if shown == {","} else "." if stored else None),
+        decimal=decimal or ("," if file_marks == {","} else "." if stored else None),
         ambiguous=frozenset(ambiguous),
         written=_frame(written) if written else None,
         is_workbook=delimiter is None,
@@ -66,15 +68,16 @@ def text_table(layout: Layout, name: str, grid: Grid, decimal: str | None) -> Ta
     )
 
 
-def _marks(distinct: Text, shown: set[str], delimiter: str | None) -> set[str]:
-    """Return the decimal marks that a column may have, given those `shown` by the whole file."""
+def _marks(distinct: Text, file_marks: set[str], delimiter: str | None) -> set[str]:
+    """Return the decimal marks that a column may have, given those that fit the whole file."""
     possible = numerals.decimal_marks([distinct])
-    marks = possible & shown or possible
+    marks = possible & file_marks or possible
     numbers = distinct.filter(numerals.looks_like_a_count(distinct))
     commas = numerals.matches(numbers, ".*,.*").any()
     points = numerals.matches(numbers, r".*\d\.\d.*").any()
     # Where commas separate the cells, the point is the decimal mark.
-    if len(marks) == 2 and (delimiter == "," or not (commas or (points and delimiter == ";"))):
+    may_be_comma = delimiter != "," and (commas or (points and delimiter == ";"))
+    if len(marks) == 2 and not may_be_comma:
         return {"."}
     return marks
 
