@@ -36,10 +36,8 @@ def recode_advice(
             guessed = " Check what every code means in both. If they are in the same order,"
     if not pairs:
         return ""
-    shell = flag(
-        "recode",
-        [(f"{attribute}:" if not i else "") + "=".join(x) for i, x in enumerate(pairs.items())],
-    )
+    first, *others = ("=".join(pair) for pair in pairs.items())
+    shell = flag("recode", [f"{attribute}:{first}", *others])
     return f"{guessed or ' If they are the same,'} give recode={ {attribute: pairs}!r} ({shell})."
 
 
@@ -61,7 +59,10 @@ def likely_attribute(
     taken: Sequence[str],
     surely: bool = False,
 ) -> tuple[str, list[str]] | None:
-    """Guess which column of the sample spells these labels differently, and which labels."""
+    """Guess which column of the sample spells these labels differently, and which labels.
+
+    With `surely`, an equal number of labels is not enough: the column must share one of `words`.
+    """
     columns = {c: _answers(vocabulary.labels(c)) for c in vocabulary.categorical if c not in taken}
     columns = {c: answers for c, answers in columns.items() if 1 < len(answers) <= len(labels)}
     for column, answers in columns.items():

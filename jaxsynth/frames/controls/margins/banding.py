@@ -57,7 +57,7 @@ class Banded(NamedTuple):
 
 
 class AttributeMatch(NamedTuple):
-    """The match of a table's names to one attribute: a label, or `None`, for each name."""
+    """The match of a table's names to one attribute: `by_name` has a label or `None` for each."""
 
     attribute: str
     by_name: list[LabelMatch | None]
@@ -96,8 +96,8 @@ def families(banded: Sequence[Banded | None]) -> list[list[int]]:
         if each:
             alike = runs.setdefault((each.rest, each.parsed.before - AGE_WORDS), [[]])
             so_far = [bands[i] for i in alike[-1]]
-            whole = any(band.high == np.inf for band in so_far)
-            if whole and len(Tiling.of([*so_far, bands[at]]).bands) <= len(so_far):
+            has_open_top = any(band.high == np.inf for band in so_far)
+            if has_open_top and len(Tiling.of([*so_far, bands[at]]).bands) <= len(so_far):
                 alike.append([])
             alike[-1].append(at)
     sets: list[list[int]] = []
@@ -138,7 +138,8 @@ def candidates(
             if hint == level and (level or not _ID.fullmatch(fold(column)))
         }
         best = max(fits.values(), default=0)
-        if best > (not level):
+        # With no word to go by, it is not enough that a column holds numbers.
+        if best >= (1 if level else 2):
             columns = [column for column, fit in fits.items() if fit == best]
             named = [c for c in columns if _hint(c, words_of(" ".join(titles[1:]))) > 0]
             return named or columns, bool(level or named)
@@ -160,9 +161,9 @@ def match_bands(
     _remark_on_overlaps(tiling, labels, spans, where)
     _remark_on_open_ends(names, banded, spans, where)
 
-    words = {
-        fold(x): x for x, low in zip(spans.words[::-1], spans.low[::-1], strict=False) if low != low
-    }
+    # The values that are no numbers come last, and of two spellings the first is used.
+    backwards = zip(spans.words[::-1], spans.low[::-1], strict=False)
+    words = {fold(word): word for word, low in backwards if np.isnan(low)}
     by_name: list[LabelMatch | None] = []
     wanted = np.zeros(len(tiling.bands))
     for name, band, count in zip(names, banded, counts, strict=True):
@@ -192,7 +193,9 @@ def _hint(column: str, words: set[str]) -> int:
         return 2
     ours = [any(map(pattern.fullmatch, in_name)) for pattern in (_AGE, _MONEY)]
     theirs = [bool(words & units) for units in (AGE_WORDS, MONEY_WORDS)]
-    return 0 if not (any(ours) and any(theirs)) else 1 if ours == theirs else -1
+    if not any(ours) or not any(theirs):
+        return 0
+    return 1 if ours == theirs else -1
 
 
 def _fit(vocabulary: Vocabulary, column: str, tiling: Tiling, shares: np.ndarray) -> int:
@@ -206,10 +209,8 @@ def _fit(vocabulary: Vocabulary, column: str, tiling: Tiling, shares: np.ndarray
     spans = vocabulary.spans(column, probe=True)
     counts, (first, last) = spans.counts, tiling.reach(spans.low, spans.high)
     numeric = counts[~np.isnan(spans.low)].sum()
-    if (
-        not numeric
-        or numeric < 0.5 * counts[[spans.label(i) != "" for i in range(len(counts))]].sum()
-    ):
+    answered = counts[[spans.label(i) != "" for i in range(len(counts))]].sum()
+    if not numeric or numeric < 0.5 * answered:
         return 0
     inside = first <= last
     ours = np.bincount(first[inside], counts[inside], len(shares))
@@ -222,7 +223,8 @@ def _fit(vocabulary: Vocabulary, column: str, tiling: Tiling, shares: np.ndarray
         return 1
     theirs = shares / max(shares.sum(), 1e-300)
     apart = np.abs(np.cumsum(ours / ours.sum() - theirs)).max()
-    empty = theirs[ours == 0].sum() if len(shares) * 10 < numeric or len(shares) < 6 else 0
+    should_fill_all = len(shares) * 10 < numeric or len(shares) < 6
+    empty = theirs[ours == 0].sum() if should_fill_all else 0
     return 3 if apart < _FARTHEST and empty < 0.1 and ours.sum() > 0.8 * numeric else 2
 
 
@@ -251,14 +253,12 @@ def _remark_on_open_ends(
     for name, each in zip(names, banded, strict=True):
         low, high = each.parsed.band[:2] if each else (0, 0)
         if each and each.parsed.opened and ((low < spans.low) & (spans.low < high)).any():
-            said = (
-                f"{where}: {name.text!r} is read as {each.label!r}, as the sample goes beyond it."
-            )
+            said = f"{where}: {name.text!r} is read as {each.label!r}, as the sample goes beyond it"
             if each.parsed.opened == "surely":
-                note(said)
+                note(f"{said}.")
             else:
                 closed = f"exactly {number(high if low == -np.inf else low)}"
-                doubt(f"{said} If that is right, write it so. If it is closed, write {closed!r}.")
+                doubt(f"{said}. If that is right, write it so. If it is closed, write {closed!r}.")
 
 
 def _groups(
@@ -273,9 +273,8 @@ def _groups(
     group = np.cumsum(~joined) - 1
     if wide.size:
         crossed = np.bincount(group[first[inside]])[group[first[wide]]] > 1
-        shown = listing(
-            [spans.label(value) for value in (wide[crossed] if crossed.any() else wide)]
-        )
+        values = wide[crossed] if crossed.any() else wide
+        shown = listing([spans.label(value) for value in values])
         tell = doubt if crossed.any() else note
         tell(f"{where}: some are added up, as the sample's {shown} span(s) several.")
     filled = np.bincount(group[first[inside]], minlength=group[-1] + 1) > 0

@@ -36,18 +36,24 @@ class Tiling(NamedTuple):
         low = np.array([_after(b.low) if b.has_low is False else b.low for b in bands])
         high = np.array([b.high if b.has_high is False else _after(b.high) for b in bands])
         pairs = list(enumerate(itertools.pairwise(bands)))
+        # Neighbours are a step apart, as 0-15 and 16-24 are, or share an end, as 0-15 and 15-25 do.
         steps = [i for i, (a, b) in pairs if a.has_high is not False and is_step(a.high, b.low)]
         shared = {i: _upper_holds(a, b) for i, (a, b) in pairs if a.high == b.low}
-        told = set(shared.values()) - {None}
+        stated = set(shared.values()) - {None}
         unsettled = []
-        for i, upper in shared.items():
-            implied = upper is not None or len(told) == 1
-            if bands[i].has_high is None and ((steps and upper is not False) or not implied):
-                unsettled.append(bands[i].high)
-            if upper is None:
-                upper = told != {False} or bool(steps)
-            if not bands[i].has_high is bands[i + 1].has_low is False:
-                high[i] = low[i + 1] = bands[i].high if upper else _after(bands[i].high)
+        for i, upper_holds in shared.items():
+            below, above = bands[i], bands[i + 1]
+            # An end that neither label speaks of follows the others, if those all go one way.
+            implied = upper_holds is not None or len(stated) == 1
+            # But steps elsewhere suggest that each band holds its own upper end.
+            contradicted = bool(steps) and upper_holds is not False
+            if below.has_high is None and (contradicted or not implied):
+                unsettled.append(below.high)
+            if upper_holds is None:
+                upper_holds = stated != {False} or bool(steps)
+            neither_holds = below.has_high is False and above.has_low is False
+            if not neither_holds:
+                high[i] = low[i + 1] = below.high if upper_holds else _after(below.high)
         if completed and steps:
             high[steps] = [bands[i + 1].low for i in steps]
             if bands[-1].has_high is not False and bands[-1].high % 1 == 0:
@@ -74,9 +80,7 @@ class Tiling(NamedTuple):
     def is_sum(self, band: Band) -> bool:
         """Whether another band begins and ends where some of these do."""
         starts = band.low <= self.bands[0].low or any(x.low == band.low for x in self.bands)
-        return starts and any(
-            band.high in (x.high, y) for x, y in zip(self.bands, self.high, strict=True)
-        )
+        return starts and band.high in [*(x.high for x in self.bands), *self.high]
 
 
 class Spans(NamedTuple):
@@ -127,13 +131,14 @@ def _finest(given: Sequence[Band]) -> list[Band]:
     bands = sorted(set(given), key=lambda band: (band.high, band.low, str(band[2:])))
     ends = [(b.low, math.nextafter(b.high, -math.inf), b.high + 1) for b in bands]
     probes = np.unique(np.clip(ends, -1e300, 1e300))
-    runs: list[tuple[tuple[int, int], list[Band]]] = []
+    # For each band, the best chain of bands that ends in it, scored by (probes covered, length).
+    chains: list[tuple[tuple[int, int], list[Band]]] = []
     for band in bands:
         inside = (band.low <= probes) & ((probes < band.high) | (probes == band.low))
-        earlier = (run for run in runs if _follows(run[1][-1], band))
-        (covered, _), run = max(earlier, key=lambda run: run[0], default=((0, 0), []))
-        runs.append(((covered + int(inside.sum()), len(run) + 1), [*run, band]))
-    return max(runs, key=lambda run: run[0])[1]
+        earlier = (chain for chain in chains if _follows(chain[1][-1], band))
+        (covered, _), chain = max(earlier, key=lambda chain: chain[0], default=((0, 0), []))
+        chains.append(((covered + int(inside.sum()), len(chain) + 1), [*chain, band]))
+    return max(chains, key=lambda chain: chain[0])[1]
 
 
 def _follows(lower: Band, upper: Band) -> bool:

@@ -54,8 +54,9 @@ class Errors:
     @classmethod
     def within(cls, table: Table) -> "Errors | None":
         """Read the errors from a control table's own columns of margins of error, if it has any."""
-        sources = [c for c in error_columns(table.columns) if _standard_errors_in(c)]
-        others = [c for c in table.columns if c not in error_columns(table.columns)]
+        measures = error_columns(table.columns)
+        sources = [c for c in measures if _standard_errors_in(c)]
+        others = [c for c in table.columns if c not in measures]
         sources = sources or [c for c in others if re.fullmatch(_STANDARD, fold(c))]
         others = [column for column in others if column not in sources]
         if not sources:
@@ -68,9 +69,7 @@ class Errors:
                     f"{table.name}: no column holds the estimates whose errors are in {column!r}"
                 )
             pairs[estimate] = column
-        frame = pd.DataFrame(
-            {estimate: _absolute(table, x, estimate) for estimate, x in pairs.items()}
-        )
+        frame = pd.DataFrame({name: _absolute(table, x, name) for name, x in pairs.items()})
         levels = sorted({f"{_standard_errors_in(column):g}" for column in sources})
         note(
             f"{table.name}: {listing(sources, 5)} are used as {' or '.join(levels)} times the "
@@ -128,12 +127,11 @@ class Errors:
                     "and no column names their zones"
                 )
             return np.arange(len(table))
-        keys = np.zeros(len(table) + len(errors), int)
+        columns = []
         for label in labels:
-            (ours, known), (theirs, given) = (
-                x.as_written(x.column(label)).categories(x.column(label)) for x in (table, errors)
-            )
-            keys = combined_codes([keys, np.r_[ours, match(given, known, ids=True)[theirs]] + 1])
+            (ours, known), (theirs, given) = (x.ids(x.column(label)) for x in (table, errors))
+            columns.append(np.r_[ours, match(given, known, ids=True)[theirs]])
+        keys = combined_codes(columns)
         ours, theirs = keys[: len(table)], keys[len(table) :]
         counts = np.bincount(theirs, minlength=keys.max() + 1)[ours]
         if (counts != 1).any():

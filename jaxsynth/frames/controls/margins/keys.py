@@ -50,7 +50,9 @@ def find_keys(
     if len(keys) == len(columns) > 1 and not counted:
         del keys[columns[-1]]
     long = counted or any(fold(column) in COUNT_NAMES for column in columns)
-    for column in columns if counted else columns[:-1]:
+    # Unless the counts are known, the last column must be left to hold them.
+    possible = columns if counted else columns[:-1]
+    for column in possible:
         labelled = not holds_counts(table, column) or (long and fold(column) not in COUNT_NAMES)
         if column in keys or not labelled or not varies_within(table, column, zone):
             continue
@@ -104,9 +106,8 @@ def attribute_of(table: Table, column: str, taken: list[str], vocabulary: Vocabu
     unnamed = column in UNNAMED or words == {"column"}
     for attribute in vocabulary.categorical:
         in_attribute = words_of(attribute)
-        if attribute not in taken and (
-            unnamed or (in_attribute and (in_attribute <= words or words <= in_attribute))
-        ):
+        named_alike = in_attribute and (in_attribute <= words or words <= in_attribute)
+        if attribute not in taken and (unnamed or named_alike):
             hits = sum(map(bool, vocabulary.look_up(attribute, names)[0]))
             if 2 * hits > len(labels) and not (unnamed and holds_counts(table, column)):
                 return attribute

@@ -12,7 +12,7 @@ from jaxsynth.frames.controls.margins.banding import (
     bands_in,
     match_bands,
 )
-from jaxsynth.frames.controls.margins.names import ANY, Name, are_dates, is_time, words_of
+from jaxsynth.frames.controls.margins.names import Name, are_dates, is_time, words_of
 from jaxsynth.frames.controls.margins.no_sample import labels_from_names
 from jaxsynth.frames.controls.margins.sorting import Sorter
 from jaxsynth.frames.controls.margins.vocabulary import Vocabulary
@@ -95,7 +95,7 @@ def add_up(column: LabelColumn, dropped: bool, vocabulary: Vocabulary) -> Readin
             f"({flag('drop', [column.name])}); to use only some rows, choose them "
             f"({flag('where', f'{column.name}={column.labels[0]}')})"
         )
-    if group.total is None or not ((dropped and sorter.is_complete(group)) or not dropped):
+    if group.total is None or (dropped and not sorter.is_complete(group)):
         note(f"{column.where}: its counts are added up.")
         return Reading(dict.fromkeys(group.cells, ""), None)
     total = column.labels[group.total]
@@ -110,24 +110,20 @@ def match_labels(column: LabelColumn, attribute: str, vocabulary: Vocabulary) ->
     names = column.names
     banded = bands_in(names)
     listed = attribute in vocabulary.categorical
-    matched = (
-        AttributeMatch(attribute, *vocabulary.find(attribute, names))
-        if listed or not any(banded)
-        else None
-    )
-    if matched and all(hit or not band for hit, band in zip(matched.by_name, banded, strict=True)):
-        return matched
+    as_text = None
+    if listed or not any(banded):
+        as_text = AttributeMatch(attribute, *vocabulary.find(attribute, names))
+        if all(hit or not band for hit, band in zip(as_text.by_name, banded, strict=True)):
+            return as_text
     spans = vocabulary.spans(attribute)
     numeric = ~np.isnan(spans.low)
-    coarse = (spans.high > np.nextafter(spans.low, np.inf)).any() or (spans.low[numeric] % 1).any()
-    if (
-        numeric[spans.codes].mean() > 0.3
-        and any(banded)
-        and (are_bands(banded) or coarse or not matched)
-    ):
+    has_ranges = (spans.high > np.nextafter(spans.low, np.inf)).any()
+    has_fractions = (spans.low[numeric] % 1).any()
+    need_bands = are_bands(banded) or has_ranges or has_fractions or not as_text
+    if numeric[spans.codes].mean() > 0.3 and any(banded) and need_bands:
         totals = np.nansum(column.counts, axis=1)
         return match_bands(vocabulary, attribute, names, totals, column.table)
-    return matched or AttributeMatch(attribute, *vocabulary.find(attribute, names))
+    return as_text or AttributeMatch(attribute, *vocabulary.find(attribute, names))
 
 
 def _unknown(
@@ -138,7 +134,7 @@ def _unknown(
     hits, coding = vocabulary.find(attribute, names)
     met = {each.label for each in hits if each}
     ours = [label for label in coding.labels if label not in met]
-    theirs = [column.labels[at] for at in unknown if names[at].path[-1:] != (ANY,)]
+    theirs = [column.labels[at] for at in unknown if not names[at].is_total]
     if unread := unread_band(attribute, theirs, vocabulary):
         return f"{column.table}: {unread}"
     label = (theirs or column.labels)[0]

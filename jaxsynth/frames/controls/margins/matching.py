@@ -39,8 +39,7 @@ class HeaderMatcher:
         """Look up the headers among the labels of every attribute that is not `taken`.
 
         `crossed` are the attributes that matched other parts of these headers. `ask` words the
-        error for an ambiguous header, given its position and the attributes that it could belong
-        to.
+        error for an ambiguous header, from its position and the attributes that it may belong to.
         """
         self.vocabulary, self.table, self.names, self.totals = vocabulary, table, names, totals
         self.taken, self.crossed, self.ask = taken, crossed, ask
@@ -67,15 +66,10 @@ class HeaderMatcher:
         matched = best[0]
         if matched.attribute in self.titles:
             # If a header names both attribute and label, ignore a bare header with that label.
-            titled = {
-                x.label
-                for x, title in zip(matched.by_name, self.titles, strict=True)
-                if x and title
-            }
-            pairs = zip(matched.by_name, self.titles, strict=True)
-            return matched._replace(
-                by_name=[x if t or not x or x.label not in titled else None for x, t in pairs]
-            )
+            pairs = list(zip(matched.by_name, self.titles, strict=True))
+            titled = {hit.label for hit, title in pairs if hit and title}
+            kept = [None if x and not title and x.label in titled else x for x, title in pairs]
+            return matched._replace(by_name=kept)
         for at, hit in enumerate(matched.by_name):
             tied = [x.attribute for x in best if hit and _at_depth(x.by_name[at], hit.depth)]
             if len(tied) > 1:
@@ -98,11 +92,8 @@ class HeaderMatcher:
                 all(_at_depth(matched.by_name[at], band.depth) for at, band in bands.items())
                 for matched in self.matches.values()
             )
-            if (
-                not any(are_labels)
-                and (fitting := self._column_of(bands))
-                and column in (None, fitting)
-            ):
+            fitting = None if any(are_labels) else self._column_of(bands)
+            if fitting and column in (None, fitting):
                 column, chosen = fitting, chosen + family
         if column is None:
             return None
@@ -115,7 +106,9 @@ class HeaderMatcher:
     def _banded(self) -> list[Banded | None]:
         """Parse the headers as bands, except a text column's labels, like `Two or more races`."""
         banded = list(map(Banded.of, self.names))
-        for column, matched in self.matches.items() if any(banded) else ():
+        if not any(banded):
+            return banded
+        for column, matched in self.matches.items():
             if np.isnan(self.vocabulary.spans(column, probe=True).low).mean() > 0.5:
                 pairs = zip(matched.by_name, banded, strict=True)
                 banded = [None if _is_label(hit, band) else band for hit, band in pairs]
@@ -133,9 +126,8 @@ class HeaderMatcher:
         if title := next(filter(None, titles), None):
             return None if title in self.taken else title
         banded, hints = list(bands.values()), ["", Path(self.table).stem]
-        columns, hinted = candidates(
-            self.vocabulary, banded, self.totals[list(bands)], hints, self.taken
-        )
+        totals = self.totals[list(bands)]
+        columns, hinted = candidates(self.vocabulary, banded, totals, hints, self.taken)
         if len(columns) > 1:
             raise InputError(self.ask(next(iter(bands)), columns))
         if columns and not hinted:

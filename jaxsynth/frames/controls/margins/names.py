@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxsynth.frames.files.labels import fold, is_total, tidy
 
 ANY = "*"
@@ -44,7 +46,8 @@ class Name(NamedTuple):
         parts = [part for part in _SEPARATOR.split(tidy(text)) if part]
         parts = [part for part in parts if not _MEASURE.fullmatch(part.casefold())] or parts[-1:]
         # Drop a part that is only repeated, like the last of `Age: All categories: Age`.
-        again = [i for i in range(2, len(parts)) if parts[i] == parts[i - 2] and _all(parts[i - 1])]
+        again = [i for i in range(2, len(parts)) if parts[i] == parts[i - 2]]
+        again = [i for i in again if _means_all(parts[i - 1])]
         return cls(text, tuple(part for i, part in enumerate(parts) if i not in again))
 
     @classmethod
@@ -55,7 +58,12 @@ class Name(NamedTuple):
     @property
     def path(self) -> tuple[str, ...]:
         """The parts case-folded, with `ANY` for each that means a total."""
-        return tuple(ANY if _all(part) else fold(part) for part in self.parts)
+        return tuple(ANY if _means_all(part) else fold(part) for part in self.parts)
+
+    @property
+    def is_total(self) -> bool:
+        """Whether its last part means a total."""
+        return self.path[-1:] == (ANY,)
 
     @property
     def last(self) -> str:
@@ -113,7 +121,12 @@ def are_dates(labels: Iterable[str]) -> bool:
     return all(_DATE.fullmatch(fold(label)) for label in labels)
 
 
-def _all(part: str) -> bool:
+def is_constant_year(values: np.ndarray) -> bool:
+    """Whether a column of numbers gives the same year in each of several rows."""
+    return len(values) > 1 and not np.ptp(values) and are_dates([f"{values[0]:g}"])
+
+
+def _means_all(part: str) -> bool:
     return is_total(part) or bool(_EVERY.fullmatch(fold(part)))
 
 

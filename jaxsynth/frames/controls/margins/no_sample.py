@@ -7,14 +7,16 @@ from pathlib import Path
 import numpy as np
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth.frames.controls.margins.names import ANY, Name, are_dates, names_of
+from jaxsynth.frames.controls.margins.names import ANY, Name, is_constant_year, names_of
 from jaxsynth.frames.controls.margins.roles import Roles
 from jaxsynth.frames.controls.margins.sorting import Cell, Group, Sorter
 from jaxsynth.frames.controls.margins.vocabulary import Vocabulary
 from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.labels import flag, fold, listing
 
-_ID_NAME = re.compile(r"(\b|_)(id|code|zone|tract|ward|area|taz|block|district|region|geoid)$")
+# Headers of a first column that suggest zones, and headers of any column that suggest a code.
+_ZONE_NAME = re.compile(r"(\b|_)(id|code|zone|tract|ward|area|taz|block|district|region|geoid)$")
+_CODE_NAME = re.compile(r"(\b|_)(id|code|geoid|fips)$")
 
 
 def attributes_from_headers(
@@ -34,7 +36,7 @@ def attributes_from_headers(
     sorter, margins = Sorter(table.name, names, counts), []
     sorter.undecided = [at for headers in attributes.values() for at in headers]
     for attribute, headers in attributes.items():
-        if any(name.path[-1:] != (ANY,) for name in headers.values()):
+        if not all(name.is_total for name in headers.values()):
             group = sorter.take_all(labels_from_names(headers))
             if attribute == default:
                 _require_one_attribute(roles, list(group.cells), counts)
@@ -46,17 +48,12 @@ def attributes_from_headers(
 
 def labels_from_names(names: dict[int, Name]) -> dict[int, Cell]:
     """Label each category by its last part, or by all of its parts if the last is not unique."""
+    is_hierarchy = len({name.parts[0] for name in names.values() if name.parts}) < len(names)
+    if not is_hierarchy:
+        return {at: (name.text,) for at, name in names.items()}
     last = [name.last for name in names.values()]
-    deep = len({name.parts[0] for name in names.values() if name.parts}) < len(names)
     return {
-        at: (
-            name.text
-            if not deep
-            else name.last
-            if last.count(name.last) == 1
-            else ": ".join(name.parts),
-        )
-        for at, name in names.items()
+        at: (x.last if last.count(x.last) == 1 else ": ".join(x.parts),) for at, x in names.items()
     }
 
 
@@ -73,15 +70,11 @@ def _apart(name: Name, names: Sequence[Name]) -> tuple[str, Name]:
 
 def _without_ids_and_dates(roles: Roles, counts: np.ndarray) -> list[int]:
     """Return the columns of counts, less those that look like a code or a year."""
-
-    def counts_nobody(at: int) -> bool:
-        year = counts.shape[1] > 1 and not np.ptp(counts[at]) and are_dates([f"{counts[at, 0]:g}"])
-        header = fold(roles.values[at])
-        return bool(
-            year or ("=" not in header and re.search(r"(\b|_)(id|code|geoid|fips)$", header))
-        )
-
-    odd = list(filter(counts_nobody, range(len(counts))))
+    odd = [
+        at
+        for at, header in enumerate(map(fold, roles.values))
+        if is_constant_year(counts[at]) or ("=" not in header and _CODE_NAME.search(header))
+    ]
     if 0 < len(odd) < len(counts):
         headers = listing([roles.values[at] for at in odd])
         doubt(f"{roles.table.name}: {headers} looks like a date or a code, and is left out.")
@@ -92,7 +85,7 @@ def _without_ids_and_dates(roles: Roles, counts: np.ndarray) -> list[int]:
 def _require_no_ids(roles: Roles, first: np.ndarray) -> None:
     """Refuse a first column that looks like ids of zones, by its header or its values."""
     steps, (header, *others) = np.diff(first), roles.values
-    if _ID_NAME.search(fold(header)) or (steps.size > 1 and (steps == 1).all()):
+    if _ZONE_NAME.search(fold(header)) or (steps.size > 1 and (steps == 1).all()):
         raise InputError(
             f"{roles.table.name}: is column {header!r} a category? If it holds zones, say so "
             f"({flag('zone', header)}); if labels, name the counts ({flag('count', others[-1])}); "

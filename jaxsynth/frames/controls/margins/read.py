@@ -86,7 +86,8 @@ def read_margins(table: Table, options: ReadingOptions, vocabulary: Vocabulary) 
     else:
         zones, of_row = numbered_zones(table, options.level), np.arange(len(table))
     headers = None if roles.long or vocabulary.is_open else Headers(roles, vocabulary)
-    evidence = (labelled and headers and headers.recognised()) or list(range(len(roles.values)))
+    recognised = headers.recognised() if labelled and headers else []
+    evidence = recognised or list(range(len(roles.values)))
     rows = _read_rows(roles, zones, of_row, evidence, options.dropped, vocabulary)
 
     by_column = rows.counts.reshape(-1, len(roles.values)).T
@@ -108,7 +109,7 @@ def _margin(
 ) -> Margin:
     """Build a margin by crossing the rows' categories with those of a group of columns."""
     if negative := [roles.values[at] for at in group.cells if rows.negative[at]]:
-        roles.table.counts(negative)
+        roles.table.counts(negative)  # This raises the error for a negative count.
     categories = list(dict.fromkeys(group.cells.values()))
     cells = [(*row, *column) for row in rows.cells for column in categories]
     name = roles.table.name
@@ -156,13 +157,11 @@ def _read_rows(
     table, columns = roles.table, [*roles.keys, *roles.lacking]
     numbers = table.counts(roles.values, negative=True)
     numbers, negative = np.abs(numbers), (numbers < 0).any(axis=0)
-    coded = [
-        _spellings(
-            table, column, vocabulary.labels(roles.keys[column]) if column in roles.keys else []
-        )
-        for column in columns
-    ]
-    codes = np.reshape([compared for compared, _ in coded], (len(columns), len(table))).astype(int)
+    known = {column: vocabulary.labels(attribute) for column, attribute in roles.keys.items()}
+    coded = [_spellings(table, column, known.get(column, [])) for column in columns]
+    codes = np.reshape([of_column for of_column, _ in coded], (len(columns), len(table))).astype(
+        int
+    )
     if columns:
         what = "zone and category" if roles.zone else "category"
         require_distinct(table, combined_codes([of_row, *codes]), what)
@@ -176,11 +175,8 @@ def _read_rows(
         rare = np.isin(codes[axis], np.setdiff1d(codes[axis], codes[axis][seen]))
         compared = np.isin(of_row, of_row[seen | rare])
         beside = combined_codes(np.vstack([of_row, np.delete(codes, axis, 0)])[:, compared])
-        limits.require_memory(
-            f"reading {table.name}",
-            8.0 * len(labels) * beside.max() * len(evidence),
-            "Use fewer categories.",
-        )
+        needed = 8.0 * len(labels) * beside.max() * len(evidence)
+        limits.require_memory(f"reading {table.name}", needed, "Use fewer categories.")
         counts = np.zeros((len(labels), beside.max() + 1, len(evidence)))
         counts[codes[axis][compared], beside] = numbers[compared][:, evidence]
         column = LabelColumn(table.name, name, labels, counts.reshape(len(labels), -1))
@@ -239,21 +235,18 @@ def _added_up(
     ]
     cells = {cell: at for at, cell in enumerate(dict.fromkeys(labels))}
     shape = len(zones), len(cells), numbers.shape[1]
-    limits.require_memory(
-        f"reading {roles.table.name}", 24.0 * np.prod(shape, dtype=float), "Use fewer categories."
-    )
-    counts = np.zeros(shape)
-    np.add.at(
-        counts, (of_row[kept], np.array([cells[x] for x in labels], int)[of_cell]), numbers[kept]
-    )
+    needed = 24.0 * np.prod(shape, dtype=float)
+    limits.require_memory(f"reading {roles.table.name}", needed, "Use fewer categories.")
+    counts, places = np.zeros(shape), np.array([cells[x] for x in labels], int)
+    np.add.at(counts, (of_row[kept], places[of_cell]), numbers[kept])
 
     # Apply last, so that they win, the rows that are totals over the most attributes.
     stated = np.full((len(zones), numbers.shape[1]), np.nan)
     sums = (used.astype(bool) | total).all(axis=0) & ~kept
     for pattern in sorted({*map(tuple, total.T[sums])}, key=sum):
-        of_column, totals = sums & np.equal(total.T, pattern).all(axis=1), np.zeros_like(stated)
-        np.add.at(totals, of_row[of_column], numbers[of_column])
-        stated[of_row[of_column]] = totals[of_row[of_column]]
+        rows, totals = sums & np.equal(total.T, pattern).all(axis=1), np.zeros_like(stated)
+        np.add.at(totals, of_row[rows], numbers[rows])
+        stated[of_row[rows]] = totals[of_row[rows]]
     others = np.bincount(of_row[~kept], np.nansum(numbers[~kept], axis=1), len(zones))
     if (bare := np.setdiff1d(np.flatnonzero(others), of_row[kept])).size:
         counts[bare] = np.nan
@@ -270,9 +263,7 @@ def _spellings(table: Table, column: str, known: list[str]) -> tuple[np.ndarray,
     codes, labels = table.categories(column)
     used, codes = np.unique(codes, return_inverse=True)
     labels = [labels[i] for i in used]
-    same = [
-        str(i) if i >= 0 else "?" + fold(x)
-        for i, x in zip(match(labels, known), labels, strict=True)
-    ]
+    positions = match(labels, known)
+    same = [str(i) if i >= 0 else "?" + fold(x) for i, x in zip(positions, labels, strict=True)]
     merged = pd.factorize(np.array(same, dtype=object))[0]
     return merged[codes], [labels[i] for i in np.unique(merged, return_index=True)[1]]

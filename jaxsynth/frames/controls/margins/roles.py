@@ -31,6 +31,7 @@ from jaxsynth.frames.files.labels import flag, fold, listing, match, may_be_tota
 from jaxsynth.frames.files.table import UNNAMED, Table
 from jaxsynth.frames.files.total_rows import without_total_zones
 
+# At most this many columns of the zones' names are kept.
 _MOST_NAMES = 3
 
 
@@ -71,25 +72,14 @@ class Roles:
 def find_roles(table: Table, options: ReadingOptions, vocabulary: Vocabulary) -> Roles:
     """Decide what each column is for, and drop the rows and columns that hold no counts."""
     zone = options.zone
-    if zone is None and (ids := unnamed_ids(table)):
-        labels = table.categories(ids)[1]
-        attribute = vocabulary.attribute_with(labels) if len(table.columns) == 2 else None
-        if not attribute and holds_bands(table, ids):
-            attribute = attribute_of(table, ids, table.columns, vocabulary)
-        if attribute:
-            note(f"{table.name}: its first column is taken for the sample's {attribute!r}.")
-        table, zone = (table.renamed({ids: attribute}), None) if attribute else (table, ids)
+    if zone is None:
+        table, zone = _with_first_column_named(table, vocabulary)
     counted = table.find(options.count) if options.count else None
     table = without_other_measures(table, [zone, counted], vocabulary)
-    errors, melted = options.errors, list[str]()
+    errors = options.errors
     if errors is not None:
         table = table.without(errors.sources)
-        errors = errors.edited(
-            lambda own: chosen_rows(
-                filled_down(own, zone and own.find(zone), vocabulary),
-                {c: label for name, label in options.where.items() if (c := own.find(name))},
-            )
-        )
+        errors = errors.edited(lambda given: _tidied_errors(given, zone, options, vocabulary))
     columns = [c for c in table.columns if c not in (zone, counted, *UNNAMED)]
     usable = [column for column in columns if column not in [*options.dropped, *options.where]]
     if not usable and not counted:
@@ -98,26 +88,54 @@ def find_roles(table: Table, options: ReadingOptions, vocabulary: Vocabulary) ->
         )
     table = filled_down(table, zone, vocabulary)
     table = without_other_rows(chosen_rows(table, options.where), zone, vocabulary)
+
     keys = find_keys(table, zone, usable, bool(counted), vocabulary)
-    zone = None if keys and zone in UNNAMED and table.frame[zone].is_unique else zone
+    if keys and zone in UNNAMED and table.frame[zone].is_unique:
+        zone = None  # Beside labels, a first column that never repeats only names the rows.
     rest = [column for column in usable if column not in keys]
     if not vocabulary.is_open:
         table, keys = with_best_equivalents(table, keys, rest, vocabulary)
         rest = [column for column in rest if column not in keys]
     values, long = _counts(table, counted, rest, bool(keys), vocabulary)
-    if (
-        keys
-        and not (zone or long)
-        and (across := with_zones_in_a_column(table, values, options.level, vocabulary))
-    ):
-        melted = values
-        table, zone, values, long = across, options.level, across.columns[-1:], True
+
+    # Labels down the side and no column of zones: the headers may be the zones.
+    zone_headers, melted = list[str](), None
+    if keys and not zone and not long:
+        melted = with_zones_in_a_column(table, values, options.level, vocabulary)
+    if melted:
+        zone_headers = values
+        table, zone, values, long = melted, options.level, melted.columns[-1:], True
     elif options.named and not zone:
-        table.column(options.level, "zone")
+        table.column(options.level, "zone")  # This raises the error for a missing column.
     roles = Roles(without_total_zones(table, zone), zone, keys, values, long)
     others = [c for c in columns if c not in keys and c not in values and c in table.columns]
-    roles = _with_others(roles, others, options, vocabulary)
-    return roles if errors is None else replace(roles, variances=_variances(roles, errors, melted))
+    roles = _with_other_columns(roles, others, options, vocabulary)
+    if errors is None:
+        return roles
+    return replace(roles, variances=_variances(roles, errors, zone_headers))
+
+
+def _with_first_column_named(table: Table, vocabulary: Vocabulary) -> tuple[Table, str | None]:
+    """Name a first column with no header for the attribute it holds, or return it as the zones."""
+    first = unnamed_ids(table)
+    if not first:
+        return table, None
+    labels = table.categories(first)[1]
+    attribute = vocabulary.attribute_with(labels) if len(table.columns) == 2 else None
+    if not attribute and holds_bands(table, first):
+        attribute = attribute_of(table, first, table.columns, vocabulary)
+    if not attribute:
+        return table, first
+    note(f"{table.name}: its first column is taken for the sample's {attribute!r}.")
+    return table.renamed({first: attribute}), None
+
+
+def _tidied_errors(
+    errors: Table, zone: str | None, options: ReadingOptions, vocabulary: Vocabulary
+) -> Table:
+    """Fill in the labels of a table of errors and choose its rows, as is done for the counts."""
+    where = {column: x for name, x in options.where.items() if (column := errors.find(name))}
+    return chosen_rows(filled_down(errors, zone and errors.find(zone), vocabulary), where)
 
 
 def _variances(roles: Roles, errors: Errors, melted: list[str]) -> np.ndarray:
@@ -148,31 +166,31 @@ def _counts(
         raise InputError(
             f"{table.name} has no column of counts; its columns are {listing(table.columns)}"
         )
-    plain = (named or may_be_total(Name.of(values[0]).last)) and not categories
-    titled = len(Name.of(values[0]).parts) > 1 and "=" in values[0]
-    return values, len(values) == 1 and bool(plain or (keyed and not titled))
+    is_just_a_count = (named or may_be_total(Name.of(values[0]).last)) and not categories
+    names_a_category = len(Name.of(values[0]).parts) > 1 and "=" in values[0]
+    return values, len(values) == 1 and bool(is_just_a_count or (keyed and not names_a_category))
 
 
-def _with_others(
+def _with_other_columns(
     roles: Roles, others: list[str], options: ReadingOptions, vocabulary: Vocabulary
 ) -> Roles:
     """Of the other columns, find those that are needed to tell rows apart, and names of zones."""
     table, zone, dropped = roles.table, roles.zone, options.dropped
     codes = {column: table.categories(column)[0] for column in others}
-    distinct = {column: len(np.unique(own)) for column, own in codes.items()}
-    zones = table.as_written(zone).categories(zone)[0] if zone else np.zeros(len(table), int)
+    distinct = {column: len(np.unique(codes[column])) for column in others}
+    worded = {column: not holds_counts(table, column) or is_time(column) for column in others}
+    zones = table.ids(zone)[0] if zone else np.zeros(len(table), int)
+
+    # Try the likeliest columns of labels first. Keep each that splits rows which were alike so far.
     rows = combined_codes([zones, *(table.categories(key)[0] for key in roles.keys)])
     lacking: list[str] = []
-    worded = {column: not holds_counts(table, column) or is_time(column) for column in others}
     for column in sorted(others, key=lambda c: (c not in dropped, not worded[c], distinct[c])):
+        if zone or roles.keys:
+            may_label = worded[column] or column in dropped or distinct[column] <= len(table) / 2
+        else:
+            may_label = worded[column] and column not in dropped  # Each row is a numbered zone.
         finer = combined_codes([rows, codes[column]])
-        repeats = distinct[column] <= len(table) / 2
-        numbered = not zone and not roles.keys and (column in dropped or not worded[column])
-        if (
-            finer.max() > rows.max()
-            and not numbered
-            and (worded[column] or repeats or column in dropped)
-        ):
+        if may_label and finer.max() > rows.max():
             rows, lacking = finer, [*lacking, column]
     for column in lacking:
         if column not in dropped:
@@ -180,12 +198,16 @@ def _with_others(
 
     if unneeded := [column for column in others if column in dropped and column not in lacking]:
         note(f"{table.name}: dropped as asked: {listing(unneeded, 50)}.")
-    ignored = [column for column in others if column not in lacking]
+    unused = [column for column in others if column not in lacking and column not in dropped]
     count = len(np.unique(zones))
-    by_zone = [c for c in ignored if combined_codes([zones, codes[c]]).max() + 1 == count]
-    names = [c for c in by_zone if zone and worded[c] and c not in dropped and not is_time(c)]
-    names = [c for c in names if 2 * distinct[c] > count and (count > 1 or "name" in fold(c))]
-    ignored = [c for c in ignored if c not in names and c not in dropped]
+
+    def names_zones(column: str) -> bool:
+        one_per_zone = combined_codes([zones, codes[column]]).max() + 1 == count
+        mostly_differs = 2 * distinct[column] > count and (count > 1 or "name" in fold(column))
+        return worded[column] and not is_time(column) and one_per_zone and mostly_differs
+
+    names = [column for column in unused if zone and names_zones(column)]
+    ignored = [column for column in unused if column not in names]
     # Once the counts are named, other numbers are likelier to be other counts than zones.
     varied = [c for c in ignored if distinct[c] > 1 and (worded[c] or not options.count)]
     if varied and not zone:

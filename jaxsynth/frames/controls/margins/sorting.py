@@ -67,7 +67,7 @@ class Sorter:
 
     def take_all(self, cells: Mapping[int, Cell]) -> Group:
         """Like `take`, where any name may be a category, and the counts must reveal the totals."""
-        totals = [at for at in cells if set(self.paths[at][-1:]) == {ANY}]
+        totals = [at for at in cells if self.names[at].is_total]
         named = {at: cell for at, cell in cells.items() if at not in totals}
         self.undecided, rest = list(cells), [at for at in self.undecided if at not in cells]
         group = self.take(named or cells)
@@ -100,9 +100,8 @@ class Sorter:
                 self._wholes.append(at)
                 self._leave(at, "a total")
         for at in [*self.undecided]:
-            if np.nansum(self.counts[at]) > 0 and any(
-                self._is_subtotal(at, g) for g in self.groups
-            ):
+            has_counts = np.nansum(self.counts[at]) > 0
+            if has_counts and any(self._is_subtotal(at, group) for group in self.groups):
                 self._leave(at, "a subtotal")
         for group in self.groups:
             self._leave_subdivisions(group)
@@ -122,9 +121,8 @@ class Sorter:
 
     def record(self) -> None:
         """Record which names were left out, and why."""
-        self._left_out["empty, and unknown to the sample"] += [
-            at for at in self.undecided if not np.nansum(self.counts[at])
-        ]
+        empty = [at for at in self.undecided if not np.nansum(self.counts[at])]
+        self._left_out["empty, and unknown to the sample"] += empty
         for reason, positions in self._left_out.items():
             if positions:
                 note(f"{self.where}: left out as {reason}: {self._shown(positions, 50)}.")
@@ -136,8 +134,8 @@ class Sorter:
         if len({self.paths[at] for at in same}) < len(same):
             raise InputError(f"{self.where} gives the category {self._shown(same, 2)} twice")
         top = [x for x in same if not any(covers(self.paths[at], self.paths[x]) for at in same)]
-        for at in top if len(top) > 2 else []:
-            if adds_up(self.counts[at], self.counts[[x for x in top if x != at]]):
+        for at in top:
+            if len(top) > 2 and adds_up(self.counts[at], self.counts[[x for x in top if x != at]]):
                 top = [at]
                 break
         self._left_out["finer than the sample's categories"] += [x for x in same if x not in top]
@@ -185,23 +183,22 @@ class Sorter:
     def _is_subtotal(self, at: int, group: Group) -> bool:
         """Whether a name's counts are the sum of some of a group's. Warn if that is unsure."""
         members = list(group.cells)
-        for part in self.paths[at] if len(self.paths[at]) > 1 else ():
-            related = [x for x in members if part in self.paths[x]]
-            if len(related) > 1 and adds_up(self.counts[at], self.counts[related]):
-                return True
+        if len(self.paths[at]) > 1:
+            for part in self.paths[at]:
+                related = [x for x in members if part in self.paths[x]]
+                if len(related) > 1 and adds_up(self.counts[at], self.counts[related]):
+                    return True
         subtotal = sum_among(self.counts[at], self.counts[members])
-        exact = subtotal and adds_up(
-            self.counts[at], self.counts[np.array(members)[subtotal.parts]], True
-        )
-        if not subtotal or not (
-            subtotal.chance < NOTABLE or (exact and subtotal.chance < 1 / NOTABLE)
-        ):
+        if not subtotal:
+            return False
+        parts = [members[i] for i in subtotal.parts]
+        exact = adds_up(self.counts[at], self.counts[parts], closely=True)
+        if not subtotal.chance < (1 / NOTABLE if exact else NOTABLE):
             return False
         if not (subtotal.certain or (self._sounds_like_total(at) and exact)):
-            parts = self._shown(np.array(members)[subtotal.parts].tolist(), 3)
             doubt(
                 f"{self.where}: {self.names[at].text!r} is not in the sample, and is taken for a "
-                f"subtotal, since it adds up {parts}."
+                f"subtotal, since it adds up {self._shown(parts, 3)}."
             )
         return True
 

@@ -124,8 +124,10 @@ def read_band(label: str) -> ParsedBand | None:
         return _one_end(low, before, after, money)
     if re.search(r"(\w |-)-$| - -$", between):
         high = -high
-    if numbers[1][2] and not numbers[0][2] and low < _value(numbers[1], scaled=False):
-        low *= high / _value(numbers[1], scaled=False)
+    # In `10-20k` the multiplier is meant for both ends.
+    unscaled = _value(numbers[1], scaled=False)
+    if numbers[1][2] and not numbers[0][2] and low < unscaled:
+        low *= high / unscaled
     if not low < high or not any(x.search(between) for x in (_TO, _BELOW, _AT_MOST)):
         return None
     closed = bool(_AT_MOST.search(between))
@@ -161,35 +163,37 @@ def with_open_ends(
 def _opened(bands: list[ParsedBand], upwards: bool) -> dict[ParsedBand | None, ParsedBand]:
     """Map the bands at one end of a set to their open-ended forms, if they should be open."""
     value = max(x.band.high for x in bands) if upwards else min(x.band.low for x in bands)
-    usual = {word for x in bands if x.band[:2] != (value, value) for word in x.words}
-    points = {
-        # A word that is the start of one of the usual words is only its singular.
-        x: {word for word in x.words if not any(other.startswith(word) for other in usual)}
-        for x in bands
-        if x.band[:2] == (value, value)
-    }
-    worded = {x: own for x, own in points.items() if own - AGE_WORDS - MONEY_WORDS}
-    inner = [x for x in bands if x not in (worded or points)]
-    if not points or not inner or math.isinf(value) or any(x.says == "closed" for x in points):
+    at_end = [x for x in bands if x.band.low == x.band.high == value]
+    if not at_end or math.isinf(value) or any(x.says == "closed" for x in at_end):
         return {}
-    beside = max(inner, key=lambda x: x.band.high if upwards else -x.band.low)
-    edge = beside.band.high if upwards else beside.band.low
+    # Words that only the label at the end has, as "ou mais", are the sign that it is open. A word
+    # that is the start of one of the usual words is only its singular.
+    usual = {word for x in bands if x not in at_end for word in x.words}
+    extra = {x: {w for w in x.words if not any(y.startswith(w) for y in usual)} for x in at_end}
+    worded = [x for x in at_end if extra[x] - AGE_WORDS - MONEY_WORDS]
+    outer = worded or at_end
+    inner = [x for x in bands if x not in outer]
+    if not inner:
+        return {}
+    neighbour = max(inner, key=lambda x: x.band.high if upwards else -x.band.low)
+    edge = neighbour.band.high if upwards else neighbour.band.low
     if edge != value and not is_step(*sorted([edge, value])):
         return {}
-    bare = not any(x.words for x in points)
+
+    bare_after_range = not any(x.words for x in at_end) and neighbour.band.is_range and edge < value
     # If its neighbour holds the number too, as in `40-64` and `över 64`, it cannot be closed.
-    taken = edge == value and not (upwards and beside.band.has_high is False)
-    if upwards and (worded or (bare and beside.band.is_range and edge < value)):
-        band = Band(value, math.inf, _holds_its_number(inner, [*worded]) if taken else True, True)
+    shared = edge == value and not (upwards and neighbour.band.has_high is False)
+    if upwards and (worded or bare_after_range):
+        band = Band(value, math.inf, _holds_its_number(inner, worded) if shared else True, True)
     elif worded and not upwards and (value > 1 or edge == value):
         # Below a count of 0 or 1, as in "No cars", there are only codes for no answer.
         band = Band(-math.inf, value, True, edge > value)
     else:
         return {}
-    how = "surely" if taken or all(x.says == "open" for x in worded or points) else "perhaps"
+    how = "surely" if shared or all(x.says == "open" for x in outer) else "perhaps"
     return {
-        x: ParsedBand(band, x.before - own or beside.before, x.words - own, how)
-        for x, own in (worded or points).items()
+        x: ParsedBand(band, x.before - extra[x] or neighbour.before, x.words - extra[x], how)
+        for x in outer
     }
 
 
@@ -230,13 +234,10 @@ def _is_pair(text: str) -> bool:
 
 def _value(numeral: re.Match[str], scaled: bool = True) -> float:
     """Return the value of a match of `_NUMBER`. With `scaled`, `k` and `million` multiply it."""
-    digits = re.sub(r"^([1-9]\d{0,2})((?:[,.' ]\d{3})+)(?!\d|e)", _without_marks, numeral[1])
+    grouped = r"^[1-9]\d{0,2}(?:[,.' ]\d{3})+(?!\d|e)"
+    digits = re.sub(grouped, lambda whole: re.sub(r"\D", "", whole[0]), numeral[1])
     scale = 1 if not (scaled and numeral[2]) else 1e3 if numeral[2] == "k" else 1e6
     return float(re.sub("[' ]", "", digits).replace(",", ".")) * scale
-
-
-def _without_marks(numeral: re.Match[str]) -> str:
-    return re.sub(r"\D", "", numeral[0])
 
 
 def _one_end(value: float, before: str, after: str, money: frozenset[str]) -> ParsedBand | None:
@@ -249,13 +250,10 @@ def _one_end(value: float, before: str, after: str, money: frozenset[str]) -> Pa
         (_AND_LESS, False, Band(-math.inf, value, True, True)),
         (_AND_MORE, False, Band(value, math.inf, True, True)),
     ):
-        if pattern.search(before if is_before else after):
-            sides = (
-                (pattern.sub(" ", before), after)
-                if is_before
-                else (before, pattern.sub(" ", after))
-            )
-            return _with_words(band, *sides, money)
+        if is_before and pattern.search(before):
+            return _with_words(band, pattern.sub(" ", before), after, money)
+        if not is_before and pattern.search(after):
+            return _with_words(band, before, pattern.sub(" ", after), money)
     words = f"{before.strip()} {after.strip()}"
     says = "open" if _OPEN.search(words) else "closed" if _CLOSED.search(words) else ""
     before, after = (_CLOSED.sub(" ", side) for side in (before, after))
@@ -264,5 +262,6 @@ def _one_end(value: float, before: str, after: str, money: frozenset[str]) -> Pa
 
 
 def _with_words(band: Band, before: str, after: str, money: frozenset[str]) -> ParsedBand | None:
+    """Attach the other words of its label to a band. Return `None` if its ends are reversed."""
     first, rest = (frozenset(words_of(side)) - _FILLERS for side in (before, after))
     return ParsedBand(band, first, first | rest | money) if band.low <= band.high else None

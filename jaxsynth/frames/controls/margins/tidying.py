@@ -23,6 +23,7 @@ from jaxsynth.frames.files.assumptions import doubt, note
 from jaxsynth.frames.files.labels import flag, fold, listing, match, position_of, tidy
 from jaxsynth.frames.files.table import Table
 
+# No more labels than this are searched for medians, and no more rows for headings.
 _MOST_LABELS = 5_000
 
 
@@ -54,12 +55,8 @@ def filled_down(table: Table, zone: str | None, vocabulary: Vocabulary) -> Table
             break
     coded = {column: table.categories(column) for column in leading}
     blank = {c: np.array([not x for x in labels])[codes] for c, (codes, labels) in coded.items()}
-    frame, written, outer, filled = (
-        table.frame,
-        table.written,
-        np.ones(len(table), bool),
-        list[str](),
-    )
+    frame, written, filled = table.frame, table.written, list[str]()
+    outer = np.ones(len(table), bool)  # A label may be blank only where those to its left are.
     for column in leading[:-1]:
         gaps = blank[column]
         if not gaps.any():
@@ -93,7 +90,9 @@ def chosen_rows(table: Table, where: Mapping[str, str]) -> Table:
 def without_other_rows(table: Table, zone: str | None, vocabulary: Vocabulary) -> Table:
     """Drop the rows that are headings, medians or the like."""
     worded = [c for c in table.columns if c == zone or not holds_counts(table, c)]
-    for column in worded if len(worded) < len(table.columns) else []:
+    if len(worded) == len(table.columns):
+        worded = []  # With no column of counts, no row can be said to hold a median.
+    for column in worded:
         codes, labels = table.categories(column)
         if column == zone:
             odd = [x for x in labels if fold(x) in ("median", "mean", "average")]
@@ -142,9 +141,7 @@ def _without_headings(table: Table) -> Table:
     """Drop the rows that hold nothing but a date, which are headings for the rows below."""
     if len(table.columns) < 3:
         return table
-    filled = sum(
-        (table.frame[column] != "").to_numpy(np.int32, na_value=0) for column in table.columns
-    )
+    filled = sum((table.frame[c] != "").to_numpy(np.int32, na_value=0) for c in table.columns)
     rows = np.flatnonzero(filled == 1)
     lone = ["".join(map(str, table.frame.iloc[row])) for row in rows[:_MOST_LABELS]]
     dated = [not label.isdecimal() and are_dates([label]) for label in lone]

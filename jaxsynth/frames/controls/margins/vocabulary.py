@@ -17,6 +17,7 @@ from jaxsynth.frames.files.table import Table
 _PROBE_ROWS, _MOST_DISTINCT = 4_000, 0.8
 """A column is not categorical if, in a probe of this many rows, over this share are distinct."""
 _MOST_LABELS = 5_000
+"""Only this many of an attribute's labels are matched by their parts."""
 _TRIMMINGS = [
     re.compile(pattern)
     for pattern in (
@@ -51,9 +52,7 @@ class Vocabulary:
         excluded: Sequence[str | None] = (),
         recode: Mapping[str, Mapping[str, str]] | None = None,
     ) -> None:
-        self.table_of = {
-            c: table for table in reversed(tables) for c in table.columns if c not in excluded
-        }
+        self.table_of = {c: t for t in reversed(tables) for c in t.columns if c not in excluded}
         self.columns, self.is_open, self.recode = list(self.table_of), not tables, recode or {}
         self.unnamed = 0
         self._tables = tables
@@ -82,9 +81,8 @@ class Vocabulary:
 
         def few(column: str) -> bool:
             probe = self._probes[column]
-            if len(probe) == _PROBE_ROWS:
-                return len(probe.categories(column)[1]) <= _MOST_DISTINCT * _PROBE_ROWS
-            return True
+            is_short = len(probe) != _PROBE_ROWS
+            return is_short or len(probe.categories(column)[1]) <= _MOST_DISTINCT * _PROBE_ROWS
 
         return list(filter(few, self.table_of))
 

@@ -11,7 +11,13 @@ from jaxsynth.frames.controls.margins.advice import likely_attribute, recode_adv
 from jaxsynth.frames.controls.margins.banding import AttributeMatch, Banded
 from jaxsynth.frames.controls.margins.keys import varies_within
 from jaxsynth.frames.controls.margins.matching import HeaderMatcher
-from jaxsynth.frames.controls.margins.names import ANY, Name, are_dates, names_of, words_of
+from jaxsynth.frames.controls.margins.names import (
+    Name,
+    are_dates,
+    is_constant_year,
+    names_of,
+    words_of,
+)
 from jaxsynth.frames.controls.margins.roles import Roles
 from jaxsynth.frames.controls.margins.sorting import Cell, Group, Sorter
 from jaxsynth.frames.controls.margins.vocabulary import Vocabulary
@@ -102,12 +108,8 @@ class Headers:
         if len(crossing.matches) == len(uppers) == 1 and not matched.merged:
             (upper,) = uppers
             titled = all(len(name.parts) == 2 and name.parts[0] == upper for name in names)
-            if (
-                titled
-                and upper != matched.attribute
-                and not are_dates([upper])
-                and not words_of(upper) & words_of(matched.attribute)
-            ):
+            related = upper == matched.attribute or words_of(upper) & words_of(matched.attribute)
+            if titled and not related and not are_dates([upper]):
                 doubt(
                     f"{self.table}: the sample has no column {upper!r}, so the categories under it "
                     f"were matched to {matched.attribute!r}. Say which is meant "
@@ -116,33 +118,30 @@ class Headers:
 
     def _without_dates(self, unknown: list[int], counts: np.ndarray) -> list[int]:
         """Drop from `unknown` the columns that give the same year in every row."""
-        same = [at for at in unknown if counts.shape[1] > 1 and not np.ptp(counts[at])]
-        if years := [at for at in same if are_dates([f"{counts[at, 0]:g}"])]:
+        if years := [at for at in unknown if is_constant_year(counts[at])]:
             note(f"{self.table}: left out as a date: {listing(self._headers(years))}.")
         return [at for at in unknown if at not in years]
 
     def _advice(self, unknown: list[int]) -> str:
         """Suggest a `recode` of the attribute that the unknown headers name or resemble."""
         vocabulary, first = self.vocabulary, self.names[unknown[0]]
-        labels = [x.last for at in unknown if (x := self.names[at]).path[-1:] != (ANY,)]
+        labels = [self.names[at].last for at in unknown if not self.names[at].is_total]
         labels = list(dict.fromkeys(labels))
         if are_dates(labels):
             return ""
         words = words_of(f"{Path(self.table).stem} {first.text}")
         if likely := likely_attribute(vocabulary, labels, words, self.taken, bool(self.taken)):
             return recode_advice(likely[0], vocabulary.labels(likely[0]), likely[1])
-        for attribute in (
-            [title]
-            if (title := vocabulary.title(first))
-            else self.taken[len(self.roles.keys) :][-1:]
-        ):
-            ours = vocabulary.labels(attribute)
-            positions = match(ours, [name.last for name in self.names])
-            if unread := unread_band(attribute, labels, vocabulary):
-                return f" {unread}."
-            unmet, met = (np.array(ours)[x].tolist() for x in (positions < 0, positions >= 0))
-            return recode_advice(attribute, unmet, labels, met)
-        return ""
+        title, matched = vocabulary.title(first), self.taken[len(self.roles.keys) :]
+        if not title and not matched:
+            return ""
+        attribute = title or matched[-1]
+        if unread := unread_band(attribute, labels, vocabulary):
+            return f" {unread}."
+        ours = vocabulary.labels(attribute)
+        is_met = match(ours, [name.last for name in self.names]) >= 0
+        unmet, met = (np.array(ours)[x].tolist() for x in (~is_met, is_met))
+        return recode_advice(attribute, unmet, labels, met)
 
     def _unknown(self, unknown: list[int], advice: str) -> str:
         """Word the error for headers that match nothing in the sample, with a remedy."""
@@ -151,8 +150,8 @@ class Headers:
         said = (
             f"{self.table}: column {header!r} is neither a column of the sample nor a label in one."
         )
-        claimed = self.taken[len(keys) :]
-        if not claimed and not advice and not Banded.of(name):
+        matched = self.taken[len(keys) :]
+        if not matched and not advice and not Banded.of(name):
             attribute = vocabulary.attribute_with(table.categories(header)[1])
             # Beside labels, counts may be values of some column by chance. But they seldom repeat.
             repeats = not keys or 2 * len(table.categories(header)[1]) <= len(table)
@@ -161,14 +160,14 @@ class Headers:
                 return f"{said} Its values are labels of {attribute!r}: rename it ({rename})"
         if not self.roles.zone and header == table.columns[0] and repr(name.last) not in advice:
             said += f" If it holds the zones, say so ({flag('zone', header)})."
-        elif keys and not claimed and not advice:
+        elif keys and not matched and not advice:
             varied = [x for x in headers if varies_within(table, x, self.roles.zone)] or headers
             counts = flag("count", varied[-1 if are_dates(varied) else 0])
             return f"{said} If the table has several columns of numbers, name the counts ({counts})"
-        near = [title] if (title := vocabulary.title(name)) else claimed or vocabulary.categorical
+        near = [title] if (title := vocabulary.title(name)) else matched or vocabulary.categorical
         known = list(dict.fromkeys(x for column in near for x in vocabulary.labels(column)[:200]))
         said += f" {suggest(name.last, known)}{advice}"
-        if claimed:
+        if matched:
             said += f" If it is no control, drop it ({flag('drop', headers)})"
         return said
 
