@@ -18,6 +18,8 @@ _GROSS, _FEW_PEOPLE = 0.2, 10
 _DRIFT = 0.1
 # It is also refused if it differs grossly in over this many zones, and over this share of them.
 _FEW_ZONES, _FEW_SHARE = 3, 0.1
+# Within a level, runs whose sums differ by over this share may not count the same records.
+_INFERRED_GAP = 0.05
 # At most this many of a level's controls are searched for runs that count the same records.
 _LONGEST_RUN = 300
 PROPORTIONAL = (
@@ -52,54 +54,64 @@ def disagreements(
     that the sets count the same records, and the sample may be at fault. A large gap within a level
     is then left to be reported like any other miss.
     """
-    unavoidable, messages = [np.zeros(len(zones)) for zones in geography.levels], list[str]()
-    told, scalable = set[tuple[int, str]](), False
-    heard: dict[tuple[int, str], int] = {}
     # Estimates are expected to differ, from each other and from exact totals.
     sets = [each for each in sets if not each.uncertain]
-    pairs = [
-        *_pairs_of_tables(sets, geography, sizes),
-        *(_pairs_of_runs(sets, geography, in_use) if inferred else ()),
-    ]
+    pairs = list(_pairs_of_tables(sets, geography, sizes))
+    if inferred:
+        pairs += _pairs_of_runs(sets, geography, in_use)
+
+    unavoidable = [np.zeros(len(zones)) for zones in geography.levels]
+    reported, scaling_helps = set[tuple[int, str]](), False
+    # One message for each level and each table that others are compared with.
+    messages: dict[tuple[int, str], str] = {}
     for first, other in pairs:
-        zones = geography.levels[other.level]
-        examples = np.unique(geography.of_zone[first.level], return_index=True)
-        parents = geography.of_zone[other.level][examples[1]]
-        ours = np.bincount(parents, first.totals[examples[0]], len(zones))
-        known = np.bincount(parents, ~first.complete[examples[0]], len(zones)) == 0
-        gap = other.totals - ours
-        gap = np.where(gap > 0, gap * known, gap * other.complete)
-        apart = first.level < other.level
-        gap *= (np.abs(gap) > 0.999) & ((np.abs(gap) <= 0.05 * ours) | apart | (not inferred))
-        if not gap.any() or (other.level, other.title) in told:
+        zones, across_levels = geography.levels[other.level], first.level < other.level
+        ours, gap = _gaps(first, other, geography)
+        if inferred and not across_levels:
+            gap *= np.abs(gap) <= _INFERRED_GAP * ours
+        if not gap.any() or (other.level, other.title) in reported:
             continue
-        told.add((other.level, other.title))
-        advised = other.of_records and sizes is not None and not proportional
-        scalable |= advised
+        reported.add((other.level, other.title))
+        can_be_scaled = other.of_records and sizes is not None and not proportional
+        scaling_helps |= can_be_scaled
+
         gross = np.abs(gap) > np.maximum(_GROSS * np.maximum(ours, other.totals), _FEW_PEOPLE)
         worst = int(np.argmax(np.abs(gap) * (gross if gross.any() else 1)))
-        within = f" in its {geography.levels[first.level].level} zones" if apart else ""
-        said = (
+        within = f" in its {geography.levels[first.level].level} zones" if across_levels else ""
+        example = (
             f"{zones.name(worst)}: {first.title} adds up to {number(ours[worst])}{within} but "
             f"{other.title} to {number(other.totals[worst])}"
         )
         if not inferred and _is_mistaken(gap, gross, ours):
-            raise InputError(
-                f"{said} ({other.table}). {_hint(ours[worst], other.totals[worst], apart)}"
-                + (f". {PROPORTIONAL.rstrip('.')}" if advised else "")
-            )
+            hint = _hint(ours[worst], other.totals[worst], across_levels)
+            advice = f". {PROPORTIONAL.rstrip('.')}" if can_be_scaled else ""
+            raise InputError(f"{example} ({other.table}). {hint}{advice}")
+
         unavoidable[other.level] += np.abs(gap)
-        if (line := heard.setdefault((other.level, first.title), len(messages))) < len(messages):
-            messages[line] += f" {other.title} differs too, in {np.count_nonzero(gap):,} zone(s)."
-            continue
-        names = listing([zones.labels[i] for i in np.flatnonzero(gap)], 10, str)
-        messages.append(
-            f"The {'levels disagree' if apart else 'totals differ'} in {np.count_nonzero(gap):,} "
-            f"zone(s): {names}. In {said}. The first sets the population, and {other.title} is met "
-            "as closely as it can be."
-        )
-    messages += [PROPORTIONAL] if scalable else []
-    return unavoidable, ["\n  ".join(messages)] if messages else []
+        key, names = (other.level, first.title), [zones.labels[i] for i in np.flatnonzero(gap)]
+        if key in messages:
+            messages[key] += f" {other.title} differs too, in {len(names):,} zone(s)."
+        else:
+            messages[key] = (
+                f"The {'levels disagree' if across_levels else 'totals differ'} in {len(names):,} "
+                f"zone(s): {listing(names, 10, str)}. In {example}. The first sets the population, "
+                f"and {other.title} is met as closely as it can be."
+            )
+    lines = [*messages.values(), *([PROPORTIONAL] if scaling_helps else [])]
+    return unavoidable, ["\n  ".join(lines)] if lines else []
+
+
+def _gaps(first: _ZoneSums, other: _ZoneSums, geography: Geography) -> tuple[np.ndarray, ...]:
+    """Return the sums of `first` in the zones of `other`, and by how much `other` exceeds them.
+
+    A gap is 0 if it is less than one person, or if unknown cells on the smaller side could fill it.
+    """
+    zones, finest = np.unique(geography.of_zone[first.level], return_index=True)
+    parents, count = geography.of_zone[other.level][finest], len(other.totals)
+    ours = np.bincount(parents, first.totals[zones], count)
+    complete = np.bincount(parents, ~first.complete[zones], count) == 0
+    gap = other.totals - ours
+    return ours, gap * np.where(gap > 0, complete, other.complete) * (np.abs(gap) > 0.999)
 
 
 def _is_mistaken(gap: np.ndarray, gross: np.ndarray, totals: np.ndarray) -> bool:
@@ -110,12 +122,12 @@ def _is_mistaken(gap: np.ndarray, gross: np.ndarray, totals: np.ndarray) -> bool
     return bool(abs(gap[~gross].sum()) > max(_DRIFT * totals[~gross].sum(), 2))
 
 
-def _hint(ours: float, theirs: float, apart: bool) -> str:
+def _hint(ours: float, theirs: float, across_levels: bool) -> str:
     """Suggest why two totals differ grossly."""
     if abs(max(ours, theirs) / max(min(ours, theirs), 1e-9) - 2) < 0.05:
         return 'Is a "Total" row being counted?'
     return (
-        ("The levels disagree: is the crosswalk right? " if apart else "")
+        ("The levels disagree: is the crosswalk right? " if across_levels else "")
         + "Do the tables cover the same people? A table of some of them needs a spec, and shares "
         "need a total"
     )
@@ -152,18 +164,22 @@ def _pairs_of_runs(
 
     Each control is hashed linearly, so the hash of a run is the sum of its controls' hashes.
     """
-    mix = np.random.default_rng(0).integers(1, 2**62, np.count_nonzero(in_use))
-    seen: dict[int, Sequence[ControlSet]] = {}
+    multipliers = np.random.default_rng(0).integers(1, 2**62, np.count_nonzero(in_use))
+    finer_runs: dict[int, Sequence[ControlSet]] = {}
     for zones in geography.levels:
         controls = [s for s in sets if s.zones is zones and not s.counts_all and s.importance.all()]
         values = (s.dense(in_use)[:, 0] for s in controls[:_LONGEST_RUN])
-        hashes = [int(np.round(x * 1024).astype(np.int64) @ mix) for x in values]
+        hashes = [int(np.round(x * 1024).astype(np.int64) @ multipliers) for x in values]
         runs, start = dict[int, Sequence[ControlSet]](), 0
         for stop in range(1, len(hashes) + 1):
             for first in reversed(range(stop)):
                 key = sum(hashes[first:stop]) % 2**64
                 runs.setdefault(key, controls[first:stop])
-                if key and key in seen and first >= start and hashes[first] and hashes[stop - 1]:
-                    yield _summed(seen[key], geography), _summed(controls[first:stop], geography)
+                ends_count = hashes[first] and hashes[stop - 1]
+                if key and key in finer_runs and first >= start and ends_count:
+                    yield (
+                        _summed(finer_runs[key], geography),
+                        _summed(controls[first:stop], geography),
+                    )
                     start = stop
-        seen = runs | seen
+        finer_runs = runs | finer_runs

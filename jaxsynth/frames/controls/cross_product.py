@@ -20,19 +20,16 @@ def cross_product(margins: Sequence[Margin]) -> Sample:
     labels: dict[str, list[str]] = {}
     for margin in margins:
         for axis, attribute in enumerate(margin.attributes):
-            listed = list(dict.fromkeys(cell[axis] for cell in margin.cells))
+            given = [cell[axis] for cell in margin.cells]
+            listed = list(dict.fromkeys(given))
             known = labels.setdefault(attribute, [listed[i] for i in natural_order(listed)])
-            for cell, position, count in zip(
-                margin.cells,
-                match([c[axis] for c in margin.cells], known),
-                np.nansum(margin.counts, axis=0),
-                strict=True,
-            ):
-                if position < 0 and count > 0:
-                    raise InputError(
-                        f"{margin.table.name} has {attribute} {cell[axis]!r}, which an earlier "
-                        f"table lacks. {suggest(cell[axis], known)}"
-                    )
+            has_counts = np.nansum(margin.counts, axis=0) > 0
+            if (unknown := np.flatnonzero((match(given, known) < 0) & has_counts)).size:
+                label = given[unknown[0]]
+                raise InputError(
+                    f"{margin.table.name} has {attribute} {label!r}, which an earlier table lacks. "
+                    + suggest(label, known)
+                )
     if not labels:
         raise InputError("with no sample, at least one table must have categories")
     shape = [len(known) for known in labels.values()]

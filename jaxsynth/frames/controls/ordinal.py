@@ -10,7 +10,7 @@ import pandas as pd
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.controls.margins.read import Margin
 from jaxsynth.frames.controls.sets import ControlSet
-from jaxsynth.frames.files.labels import as_label, listing, match, suggest
+from jaxsynth.frames.files.labels import as_label, as_names, listing, match, suggest
 from jaxsynth.frames.files.table import Table
 
 
@@ -31,11 +31,7 @@ def with_orders(
     table: Table, ordinal: Sequence[str] | Mapping[str, Sequence[Any] | None]
 ) -> tuple[Table, list[str]]:
     """Return the table with its ordinal columns as ordered categoricals, and their names."""
-    orders = (
-        ordinal
-        if isinstance(ordinal, Mapping)
-        else dict.fromkeys([ordinal] if isinstance(ordinal, str) else ordinal)
-    )
+    orders = ordinal if isinstance(ordinal, Mapping) else dict.fromkeys(as_names(ordinal))
     ordered = {}
     for name, order in orders.items():
         column = table.column(name, "ordinal")
@@ -56,9 +52,8 @@ def with_orders(
                     f"{column}=LOWEST,...,HIGHEST. They are {listing(labels)}"
                 )
             _, first, rank = np.unique(numbers, return_index=True, return_inverse=True)
-            ordered[column] = pd.Categorical.from_codes(
-                rank, values.iloc[first].tolist(), ordered=True
-            )
+            levels = values.iloc[first].tolist()
+            ordered[column] = pd.Categorical.from_codes(rank, levels, ordered=True)
     frame = table.frame.copy()
     for column, values in ordered.items():
         frame[column] = values
@@ -88,12 +83,8 @@ def bind_ordinals(
     for column in columns:
         tables = [margin for margin in margins if column in margin.attributes]
         at = next((i for i, each in enumerate(sets) if each.title == repr(column)), None)
-        if (
-            at is None
-            or len(tables) != 1
-            or sets[at].zones is not sets[0].zones
-            or np.isnan(sets[at].targets).any()
-        ):
+        is_finest = at is not None and sets[at].zones is sets[0].zones
+        if at is None or not is_finest or len(tables) != 1 or np.isnan(sets[at].targets).any():
             raise InputError(
                 f"the ordinal attribute {column!r} needs one control table of its own, for the "
                 "finest zones, crossed with nothing and with no empty cell"
@@ -110,7 +101,6 @@ def bind_ordinals(
         values = pd.Categorical.from_codes(rank[control], dtype=table.frame[column].dtype)
         levels = replace(table, frame=pd.DataFrame({column: values}), rows=np.arange(len(values)))
         first = 1 + sum(len(each.names) for each in sets[:at])
-        ordinals.append(
-            Ordinal(column, levels, first + control, np.searchsorted(rank[control], codes))
-        )
+        of_record = np.searchsorted(rank[control], codes)
+        ordinals.append(Ordinal(column, levels, first + control, of_record))
     return ordinals

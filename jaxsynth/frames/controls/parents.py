@@ -28,17 +28,19 @@ def without_parent_zones(
         zones = same_zones[0].zones
         column = crosswalk and crosswalk.find(zones.level)
         listed = crosswalk.categories(column)[1] if crosswalk and column else []
-        free = match(zones.labels, listed, ids=True) < 0
-        if len(zones) > 2 and free.any():
-            parents[zones.level] |= _parents(same_zones, free, remove)
+        unlisted = match(zones.labels, listed, ids=True) < 0
+        if len(zones) > 2 and unlisted.any():
+            parents[zones.level] |= _parents(same_zones, unlisted, remove)
     return [_without(each, parents[each.zones.level]) for each in sets]
 
 
-def _parents(sets: list[ControlSet], free: np.ndarray, remove: bool) -> set[str]:
-    """Warn of the `free` zones that are sums of others, and return the labels of those to drop."""
+def _parents(sets: list[ControlSet], unlisted: np.ndarray, remove: bool) -> set[str]:
+    """Warn of the `unlisted` zones that are sums of others, and return the labels to drop."""
     zones, table = sets[0].zones, sets[0].table
     orders = [np.argsort(zones.rows, kind="stable"), np.argsort(np.array(zones.labels))]
-    all_sums = [x for x in find_sums(np.hstack([s.targets for s in sets]), orders) if free[x.whole]]
+    all_sums = [
+        x for x in find_sums(np.hstack([s.targets for s in sets]), orders) if unlisted[x.whole]
+    ]
     sure = [x for x in all_sums if remove and (x.certain or may_be_total(zones.labels[x.whole]))]
     unsure = [x for x in all_sums if x.whole not in {each.whole for each in sure}]
     for sums, verdict in (
@@ -59,9 +61,9 @@ def _parents(sets: list[ControlSet], free: np.ndarray, remove: bool) -> set[str]
 
 
 def _without(each: ControlSet, parents: set[str]) -> ControlSet:
-    kept = np.flatnonzero([label not in parents for label in each.zones.labels] if parents else [])
-    if not parents or len(kept) == len(each.zones):
+    if not parents or parents.isdisjoint(each.zones.labels):
         return each
+    kept = np.flatnonzero([label not in parents for label in each.zones.labels])
     stated, variances = (None if x is None else x[kept] for x in (each.stated, each.variances))
     zones, targets = each.zones.take(kept), each.targets[kept]
     return replace(each, zones=zones, targets=targets, stated=stated, variances=variances)

@@ -37,9 +37,8 @@ def _triples(given: Mapping[Any, Any] | Table | None) -> Sequence[tuple[str, str
         cells = (given.text(given.column(x)).to_pylist() for x in ("column", "value", "label"))
         return list(zip(*cells, strict=True))
     if not all(isinstance(labels, Mapping) for labels in (given or {}).values()):
-        raise InputError(
-            f"recode must be like {{'sex': {{'M': 'Male'}}}}, or a table, not {given!r}"
-        )
+        example = {"sex": {"M": "Male"}}
+        raise InputError(f"recode must be like {example}, or a table, not {given!r}")
     return [
         (str(column), "" if value is None or value != value else as_label(value), as_label(label))
         for column, labels in (given or {}).items()

@@ -26,18 +26,14 @@ def read_replicates(
     limits.require_memory("the replicate weights", 16.0 * len(table) * len(columns), "Use fewer.")
     table.require_plain_counts(columns)
     replicates = {column: table.numbers(column, negative=True) for column in columns}
-    for wrong, said in (
-        ({c: x < 0 for c, x in replicates.items()}, "is negative"),
-        (
-            {c: (x > 0) & (weights == 0) for c, x in replicates.items()},
-            "is above 0 where the main weight is 0",
-        ),
-    ):
-        if places := [(c, rows) for c in columns if (rows := np.flatnonzero(wrong[c])).size]:
-            count = sum(len(rows) for _, rows in places)
-            place = table.place(places[0][1][0], places[0][0])
+    negative = {column: x < 0 for column, x in replicates.items()}
+    stray = {column: (x > 0) & (weights == 0) for column, x in replicates.items()}
+    for wrong, said in (negative, "is negative"), (stray, "is above 0 where the main weight is 0"):
+        if faulty := [column for column in columns if wrong[column].any()]:
+            count = sum(map(np.count_nonzero, wrong.values()))
             doubt(
-                f"{place} {said}, like {count:,} replicate weight(s) in all. They are taken as 0."
+                f"{table.place(int(np.argmax(wrong[faulty[0]])), faulty[0])} {said}, like "
+                f"{count:,} replicate weight(s) in all. They are taken as 0."
             )
     replicates = {
         column: np.maximum(values, 0) * (weights > 0) for column, values in replicates.items()
@@ -56,6 +52,7 @@ def read_replicates(
 
 
 def _named(table: Table, name: str, weight: str | None) -> list[str]:
+    """Return the column of this name, or those that match it as a pattern, but the main weight."""
     if table.find(name) or not set("*?[") & set(name):
         return [table.column(name, "replicate weight")]
     columns = [c for c in table.columns if c != weight and fnmatch.fnmatchcase(fold(c), fold(name))]

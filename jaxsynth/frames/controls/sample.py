@@ -89,9 +89,8 @@ def read_sample(
     if persons is None:
         return Sample(table, weights, weight, column)
 
-    persons = persons.renamed({persons.column(household_id, "household id"): column}).as_written(
-        column
-    )
+    persons = persons.renamed({persons.column(household_id, "household id"): column})
+    persons = persons.as_written(column)
     codes, labels = persons.categories(column)
     household = match(labels, ids, ids=True)[codes]
     if (household < 0).all():

@@ -109,9 +109,8 @@ def bind_margin(margin: Margin, sample: Sample) -> ControlSet:
     columns = [codes for codes, _ in spellings.values()]
     combined = combined_codes(columns or [np.zeros(cells + len(in_use), int)])
     first = np.unique(combined, return_index=True)[1]
-    limits.require_at_most(
-        f"the number of categories of {margin.title}", len(first), limits.CONTROLS
-    )
+    what = f"the number of categories of {margin.title}"
+    limits.require_at_most(what, len(first), limits.CONTROLS)
     if len(np.unique(combined[:cells])) < cells:
         twice = margin.cells[int(np.argmax(pd.Series(combined[:cells]).duplicated()))]
         raise InputError(f"{margin.table.name} gives the category {', '.join(twice)!r} twice")
@@ -169,24 +168,19 @@ def _unlisted(
         lost |= absent[codes]
         gaps |= (absent & [fold(label) in MISSING for label in labels])[codes]
         used = absent & (np.bincount(codes[cells:][in_use], minlength=len(labels)) > 0)
-        shown += (
-            [f"{attribute} {listing([labels[i] for i in np.flatnonzero(used)])}"]
-            if used.any()
-            else []
-        )
+        if used.any():
+            shown.append(f"{attribute} {listing([labels[i] for i in np.flatnonzero(used)])}")
     rows = int(np.count_nonzero(lost[cells:] & in_use))
     return Unlisted(" or ".join(shown), rows, lost[examples], gaps[examples]) if rows else None
 
 
 def _remark_on_shared_columns(margin: Margin, sample: Sample) -> None:
     """Warn if households and persons both have an attribute's column, with different values."""
+    if sample.persons is None:
+        return
     for attribute in margin.attributes:
-        if sample.persons is not None and all(
-            attribute in table.columns for table in sample.tables
-        ):
-            ours, theirs = (
-                np.asarray(table.text(attribute), dtype=object) for table in sample.tables
-            )
+        if all(attribute in table.columns for table in sample.tables):
+            ours, theirs = (np.asarray(table.text(attribute), object) for table in sample.tables)
             if (ours[sample.household_of] != theirs).any():
                 doubt(
                     f"{margin.table.name}: households and persons both have a column "

@@ -52,11 +52,10 @@ def as_shares(
             "total counts the sample's rows, but no table gives shares of those; without one, "
             "tables of persons must hold counts"
         )
-    sizes = (
-        _sizes(total, zones, whole)
-        if isinstance(total, Table)
-        else np.full(len(zones), float(total))
-    )
+    if isinstance(total, Table):
+        sizes = _sizes(total, zones, whole)
+    else:
+        sizes = np.full(len(zones), float(total))
     limits.require_at_most("the largest zone's population", sizes.max(), limits.ZONE_POPULATION)
     apportioned = {id(s): _apportioned(s, _totals(s, geography, sizes), whole) for s in counting}
     for each in counting:
@@ -97,7 +96,10 @@ def _shares_of_persons(
         span = (counted * 0.9, counted * 1.1) if source else (sizes, most)
         least, most = (_totals(each, geography, x) for x in span)
         least *= _listed_share(each, sample.weights)
-        (shares if _is_read_as_shares(each, least, most) else counts).append(each)
+        if _is_read_as_shares(each, least, most):
+            shares.append(each)
+        else:
+            counts.append(each)
     if not shares:
         return [], np.zeros_like(sizes)
     households = [each for each in sets if each.counts_all == "records"]
@@ -210,7 +212,7 @@ def _sizes(total: Table, zones: Zones, whole: bool) -> np.ndarray:
         )
     labels = [str(i + 1) for i in range(len(total))]
     if column:
-        require_distinct(total, total.as_written(column).categories(column)[0], "zone")
+        require_distinct(total, total.ids(column)[0], "zone")
         labels = total.as_written(column).text(column).to_pylist()
     rows = match(zones.labels, labels, ids=True)
     if (rows < 0).any():

@@ -22,6 +22,7 @@ _ALL_SUBSETS = 24
 """Among up to so many rows, every subset is tried."""
 # Caps the candidates for a scattered sum, as the number of candidates times the number of rows.
 _SCATTERED_WORK = 1_000_000
+# The rank of the counts is estimated from this many rows.
 _ROWS_FOR_RANK = 200
 _SLACK = 3.0
 """Offices round or perturb each count by up to about so many units."""
@@ -136,10 +137,10 @@ class _SumSearch:
             steps = {int(place[x.parts].min() - place[x.whole]) for x in sums}
             ends = {int(place[x.parts].max() - place[x.whole]) for x in sums}
             if steps == {1} or ends == {-1}:
-                free = left.copy()
-                free[np.concatenate([x.parts for x in sums])] = False
+                unused = left.copy()
+                unused[np.concatenate([x.parts for x in sums])] = False
                 parent, child = (order[:-1], order[1:]) if steps == {1} else (order[1:], order[:-1])
-                same = free[parent] & (self.counts[parent] == self.counts[child]).all(axis=1)
+                same = unused[parent] & (self.counts[parent] == self.counts[child]).all(axis=1)
                 certain, chance = all(x.certain for x in sums), max(x.chance for x in sums)
                 pairs = zip(parent[same], child[same], strict=True)
                 return [Sum(int(a), np.array([b]), chance, certain) for a, b in pairs]
@@ -181,10 +182,12 @@ class _SumSearch:
         parts = self.counts[among]
         if len(among) <= _ALL_SUBSETS:
             # Meet in the middle, on a hash that adds up as the counts do.
-            mix = np.random.default_rng(0).integers(1, 2**62, parts.shape[1])
-            half, hashes = len(among) // 2, parts @ mix
+            multipliers = np.random.default_rng(0).integers(1, 2**62, parts.shape[1])
+            half, hashes = len(among) // 2, parts @ multipliers
             left, right = _subset_sums(hashes[:half]), _subset_sums(hashes[half:])
-            _, ours, theirs = np.intersect1d(left, self.counts[whole] @ mix - right, False, True)
+            _, ours, theirs = np.intersect1d(
+                left, self.counts[whole] @ multipliers - right, False, True
+            )
             chosen = int(ours[0] | theirs[0] << half) if len(ours) else 0
             return among[[bool(chosen >> i & 1) for i in range(len(among))]]
         if len(among) > parts.shape[1]:

@@ -15,18 +15,13 @@ from jaxsynth.frames.files.labels import listing
 
 def zone_sizes(sets: Sequence[ControlSet], whole: bool) -> np.ndarray | None:
     """Return each zone's number of records, from the first exact set that counts them all."""
-    for first in {each.counts_all: each for each in reversed(sets) if each.counts_all}.values():
-        if (
-            (first.targets % 1 > 0).any()
-            and whole
-            and np.allclose(first.targets.sum(axis=1), 1, atol=0.02)
-        ):
-            raise InputError(
-                f"{first.table.name} holds shares, not counts. Give the population (--total)"
-            )
-    counting = by_rank(
-        [each for each in sets if each.counts_all == "records" and not each.uncertain]
-    )
+    for unit in dict.fromkeys(each.counts_all for each in reversed(sets) if each.counts_all):
+        first = next(each for each in sets if each.counts_all == unit)
+        has_fractions = (first.targets % 1 > 0).any()
+        if whole and has_fractions and np.allclose(first.targets.sum(axis=1), 1, atol=0.02):
+            name = first.table.name
+            raise InputError(f"{name} holds shares, not counts. Give the population (--total)")
+    counting = _exact_counts(sets)
     if not counting:
         return None
     sizes = np.full(len(counting[0].zones), np.nan)
@@ -34,9 +29,8 @@ def zone_sizes(sets: Sequence[ControlSet], whole: bool) -> np.ndarray | None:
         sizes = np.where(np.isnan(sizes), each.targets.sum(axis=1), sizes)
         sizes = sizes if each.stated is None else np.where(np.isnan(sizes), each.stated, sizes)
     if (unknown := np.flatnonzero(np.isnan(sizes))).size:
-        sizes[unknown] = np.max(
-            [np.nansum(each.targets[unknown], axis=1) for each in counting], axis=0
-        )
+        known_sums = [np.nansum(each.targets[unknown], axis=1) for each in counting]
+        sizes[unknown] = np.max(known_sums, axis=0)
         zones = counting[0].zones
         doubt(
             "No table gives the whole population of zone(s) "
@@ -61,7 +55,7 @@ def zone_sizes(sets: Sequence[ControlSet], whole: bool) -> np.ndarray | None:
 
 def sizing_cells(sets: Sequence[ControlSet]) -> np.ndarray:
     """Mark the cells that `zone_sizes` adds up, as (zones, controls of all the sets)."""
-    counting = by_rank([x for x in sets if x.counts_all == "records" and not x.uncertain])
+    counting = _exact_counts(sets)
     chosen = np.full(len(sets[0].zones), -1)
     if counting:
         whole = np.array([~np.isnan(each.targets).any(axis=1) for each in counting])
@@ -70,6 +64,11 @@ def sizing_cells(sets: Sequence[ControlSet]) -> np.ndarray:
     ranks = {id(each): rank for rank, each in enumerate(counting)}
     used = [(chosen == ranks.get(id(each), -2))[:, None] & ~np.isnan(each.targets) for each in sets]
     return np.hstack(used)
+
+
+def _exact_counts(sets: Sequence[ControlSet]) -> list[ControlSet]:
+    """Return the exact sets that count every record, with the most important first."""
+    return by_rank([each for each in sets if each.counts_all == "records" and not each.uncertain])
 
 
 def by_rank(sets: Sequence[ControlSet]) -> list[ControlSet]:
@@ -89,12 +88,8 @@ def with_partitions(sets: Sequence[ControlSet], in_use: np.ndarray) -> list[Cont
         run, covered = [], np.zeros(int(in_use.sum()))
         for each in waiting:
             values = each.dense(in_use)[:, 0]
-            if (
-                each.zones is not waiting[0].zones
-                or not np.isin(values + covered, (0, 1)).all()
-                or (values < 0).any()
-                or not each.importance[0]
-            ):
+            counts_once = (values >= 0).all() and np.isin(values + covered, (0, 1)).all()
+            if each.zones is not waiting[0].zones or not counts_once or not each.importance[0]:
                 break
             run.append(each)
             covered += values

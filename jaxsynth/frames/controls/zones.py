@@ -38,9 +38,9 @@ class Zones:
 
     def take(self, positions: np.ndarray) -> "Zones":
         """Return the zones at these positions."""
-        labels, *names = ([x[i] for i in positions] for x in (self.labels, *self.names.values()))
-        own = self.values.take(positions), self.rows[positions]
-        return Zones(self.level, labels, *own, dict(zip(self.names, names, strict=True)))
+        labels = [self.labels[i] for i in positions]
+        names = {column: [x[i] for i in positions] for column, x in self.names.items()}
+        return Zones(self.level, labels, self.values.take(positions), self.rows[positions], names)
 
     def name(self, position: int) -> str:
         """A zone as a message names it."""

@@ -232,7 +232,9 @@ def _runs(name: Name, index: dict[str, int]) -> list[tuple[int, int, int]]:
     """Find the labels among a name's parts, as (label, start, stop), the narrowest first."""
     path, runs = name.path, []
     for stop in range(len(path), 0, -1):
-        for start in range(stop if path[stop - 1] != ANY else 0):
+        if path[stop - 1] == ANY:
+            continue
+        for start in range(stop):
             key = _key([part for part in path[start:stop] if part != ANY])
             for trimming in _TRIMMINGS:
                 key = key if key in index else trimming.sub("", key)

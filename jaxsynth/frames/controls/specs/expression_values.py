@@ -71,10 +71,12 @@ def numbers(value: Any) -> Any:
 
 def array(value: Any) -> Any:
     """As `numbers`, but True and False stay booleans."""
-    typed = (
-        value.table.frame[value.name] if isinstance(value, ExpressionColumn) else np.asarray(value)
-    )
-    return numbers(value) != 0 if typed.dtype == bool else numbers(value)
+    return numbers(value) != 0 if _typed(value).dtype == bool else numbers(value)
+
+
+def _typed(value: Any) -> Any:
+    """Return a value's cells in the type that they were given in."""
+    return value.table.frame[value.name] if isinstance(value, ExpressionColumn) else np.ravel(value)
 
 
 def truth(value: Any) -> Any:
@@ -171,12 +173,7 @@ def _fillna(column: Any, value: Any) -> Any:
 
 def _astype(value: Any, dtype: str) -> Any:
     if dtype == "str":
-        typed = (
-            value.table.frame[value.name]
-            if isinstance(value, ExpressionColumn)
-            else np.ravel(value)
-        )
-        return _as_text(pd.Series(list(map(str, typed))))
+        return _as_text(pd.Series(list(map(str, _typed(value)))))
     values = numbers(value)
     if re.fullmatch(r"u?int\d*", dtype):
         return values.astype(np.int64) if (abs(values) < 2**63).all() else np.trunc(values)

@@ -96,9 +96,8 @@ class _Walker:
                 ast.Name(owner), ast.Constant(str(column))
             ):
                 if owner != self.name:
-                    raise InputError(
-                        f"only columns of {self.name} can be used here, not {owner}.{column}"
-                    )
+                    given = f"{owner}.{column}"
+                    raise InputError(f"only columns of {self.name} can be used here, not {given}")
                 return ExpressionColumn(self.table, self.table.column(column), self.remarks)
             case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
                 return self.operate(_OPERATORS[type(op)], inner(operand))
@@ -184,11 +183,9 @@ def _chain(node: ast.expr, operator: ast.operator) -> list[ast.expr]:
 
 
 def _refusal(node: ast.expr) -> InputError:
-    kind = (
-        f"the call of {node.func.attr}"
-        if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute)
-        else type(node).__name__
-    )
+    kind = type(node).__name__
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
+        kind = f"the call of {node.func.attr}"
     return InputError(
         f"{kind} at character {node.col_offset + 1} is not allowed. An expression may hold "
         "columns, constants, comparisons, & | ~, arithmetic, NumPy's common functions such as "

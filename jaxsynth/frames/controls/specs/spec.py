@@ -37,11 +37,8 @@ def read_spec(
     if not len(spec):
         raise InputError(f"{spec.name} has no controls, only comments")
     limits.require_at_most(f"the number of controls in {spec.name}", len(spec), limits.CONTROLS)
-    limits.require_memory(
-        f"evaluating {spec.name}",
-        4.0 * len(spec) * len(sample.table),
-        "Use control tables instead.",
-    )
+    needed = 4.0 * len(spec) * len(sample.table)
+    limits.require_memory(f"evaluating {spec.name}", needed, "Use control tables instead.")
     cells = {name: spec.text(column).to_pylist() for name, column in columns.items()}
     finite = ~numerals.matches(spec.text(columns["importance"]), r"(?i)(np\.)?inf")
     importance = np.full(len(spec), np.inf)
@@ -54,8 +51,9 @@ def read_spec(
 
     names = list(tables)
     levels = match(cells["geography"], names, ids=True)
-    for unused in (name for i, name in enumerate(names) if i not in levels and -1 not in levels):
-        doubt(f"{spec.name} has no control at the level {unused!r}.")
+    for i, name in enumerate(names):
+        if i not in levels and -1 not in levels:
+            doubt(f"{spec.name} has no control at the level {name!r}.")
     zoned = {
         i: _zoned(tables[names[i]], names[i], zone, len(names), cells["control_field"])
         for i in set(levels) - {-1}
@@ -69,29 +67,25 @@ def read_spec(
     seen: set[tuple[int, str]] = set()
     remarks: list[str] = []
     for row, target in enumerate(cells["target"]):
+        owner, expression = owners[row], cells["expression"][row]
         try:
             if levels[row] < 0:
-                level = cells["geography"][row]
-                raise InputError(
-                    f"there is no control table for {level!r}, only for {listing(names)}"
-                )
+                level, given = cells["geography"][row], listing(names)
+                raise InputError(f"there is no control table for {level!r}, only for {given}")
             if (levels[row], target) in seen:
                 raise InputError("an earlier row has the same target")
             seen.add((levels[row], target))
-            if owners[row] not in seeds:
-                hint = "; give the persons (--persons)" if owners[row] == "persons" else ""
-                raise InputError(
-                    f"seed_table must be {' or '.join(seeds)}, not {owners[row]!r}{hint}"
-                )
-            values = _values(
-                cells["expression"][row], owners[row], seeds[owners[row]], sample, remarks
-            )
+            if owner not in seeds:
+                hint = "; give the persons (--persons)" if owner == "persons" else ""
+                raise InputError(f"seed_table must be {' or '.join(seeds)}, not {owner!r}{hint}")
+            values = _values(expression, owner, seeds[owner], sample, remarks)
             table, zones, rows, _ = zoned[levels[row]]
             field = table.column(cells["control_field"][row])
             targets = table.counts([field], negative=bool((values < 0).any()))[rows]
         except InputError as error:
             raise InputError(f"{spec.place(row)} ({target}): {error}") from None
         codes, distinct = pd.factorize(values)
+        read = columns_read(parse(expression), owner, seeds[owner])
         sets.append(
             ControlSet(
                 table,
@@ -103,7 +97,7 @@ def read_spec(
                 codes.astype(np.min_scalar_type(-len(distinct))),
                 distinct[:, None],
                 variances=variances.get(levels[row], {}).get(field),
-                about=_columns_read(cells["expression"][row], owners[row], seeds[owners[row]]),
+                about=frozenset(f"{owner}.{column}" for column in read),
             )
         )
     for remark in dict.fromkeys(remarks):
@@ -128,7 +122,7 @@ def _zoned(
     column = table.find(level) or table.find(zone or "zone") or unnamed_ids(table)
     first = table.columns[0]
     if column is None and (levels > 1 or zone):
-        table.column(zone or level, "zone")
+        table.column(zone or level, "zone")  # This raises the error for a missing column.
     if column is None and len(table) > 1 and first not in [*map(table.find, fields), *UNNAMED]:
         doubt(
             f"{table.name} has no column {level!r}, so its rows are zones 1, 2, 3, ... If "
@@ -156,10 +150,6 @@ def _variances(
         return {}
     variances = errors.variances(table, [column] if column else [], values)[rows]
     return {value: variances[:, at, None] for at, value in enumerate(values)}
-
-
-def _columns_read(expression: str, owner: str, seed: Table) -> frozenset[str]:
-    return frozenset(f"{owner}.{name}" for name in columns_read(parse(expression), owner, seed))
 
 
 def _values(
