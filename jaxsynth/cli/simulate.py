@@ -32,7 +32,7 @@ def run(arguments: argparse.Namespace) -> None:
     rows, chunks = plan.rows, plan.chunks()
     first = next(chunks)
     with results.staged() as scratch:
-        _require_room(scratch / out.name, first, rows * arguments.members)
+        _require_disk_space(scratch / out.name, first, rows * arguments.members)
         write_chunks(
             scratch / out.name, itertools.chain([first], chunks), arguments.escape_formulas
         )
@@ -52,7 +52,7 @@ def _given(texts: list[str] | None) -> str | dict[str, str] | None:
     return {name: value.strip() for name, value in pairs.items()}
 
 
-def _require_room(path: Path, first: pd.DataFrame, rows: int) -> None:
+def _require_disk_space(path: Path, first: pd.DataFrame, rows: int) -> None:
     """Refuse a file that would fill the disk, going by the size of its first rows."""
     if len(first) == rows:
         return

@@ -16,7 +16,7 @@ from jaxsynth.frames.populations.study import Study
 _SAME_SAMPLE = "Give the sample that the earlier results were drawn from"
 
 
-class Persons(NamedTuple):
+class EarlierPersons(NamedTuple):
     """The persons of one member of the earlier results."""
 
     table: Table
@@ -27,7 +27,7 @@ class Persons(NamedTuple):
     """For each household, its number of persons and its first person's id. The rest follow on."""
 
 
-class Given(NamedTuple):
+class EarlierMember(NamedTuple):
     """One member of the earlier results, as written. Each array has a value for each household."""
 
     records: Table
@@ -38,7 +38,7 @@ class Given(NamedTuple):
     ids: np.ndarray | None
     last_ids: tuple[int, int]
     """The highest household id and person id that were ever used, in that run or one before."""
-    persons: Persons | None = None
+    persons: EarlierPersons | None = None
 
 
 class HouseholdsToKeep(NamedTuple):
@@ -55,7 +55,7 @@ class HouseholdsToKeep(NamedTuple):
     """Warnings about what the earlier results do not say."""
 
     @classmethod
-    def of(cls, given: Given, study: Study) -> "HouseholdsToKeep":
+    def of(cls, given: EarlierMember, study: Study) -> "HouseholdsToKeep":
         finest = study.geography.levels[0]
         zone = match(given.zones, finest.labels, ids=True)[given.zone]
         if zone.size and (zone < 0).all():
@@ -115,7 +115,7 @@ def _nearly_equal(labels: list[str], known: list[str]) -> np.ndarray:
     return np.where(close, numbers.index[nearest], -1)
 
 
-def _records(given: Given, study: Study) -> tuple[np.ndarray, list[str]]:
+def _records(given: EarlierMember, study: Study) -> tuple[np.ndarray, list[str]]:
     """Match each earlier household to the record with the same columns. Also return warnings."""
     theirs, ours = given.records, study.sample.table
     columns = [column for column in ours.columns if column in theirs.columns]
@@ -141,7 +141,9 @@ def _records(given: Given, study: Study) -> tuple[np.ndarray, list[str]]:
     return np.where(old[given.record] < 0, -1, found[given.record]), doubts
 
 
-def _told_apart(given: Given, study: Study, columns: list[str], alike: np.ndarray) -> list[str]:
+def _told_apart(
+    given: EarlierMember, study: Study, columns: list[str], alike: np.ndarray
+) -> list[str]:
     """Warn of records that the earlier `columns` cannot tell apart. Raise if a control can."""
     table, used = study.sample.table, study.design.kind >= 0
     lacking = [column for column in table.columns if column not in columns]
@@ -162,7 +164,7 @@ def _told_apart(given: Given, study: Study, columns: list[str], alike: np.ndarra
 
 
 def _require_same_persons(
-    given: Given, persons: Persons, record: np.ndarray, sample: Sample
+    given: EarlierMember, persons: EarlierPersons, record: np.ndarray, sample: Sample
 ) -> None:
     """Refuse earlier persons who differ from those of their household's record in the sample."""
     theirs, ours = persons.table, sample.tables[-1]

@@ -12,13 +12,13 @@ from jaxsynth._backend.indexed.segments import ranks_within
 from jaxsynth.frames.files.read_table import Dialect, load
 from jaxsynth.frames.files.table import Table
 from jaxsynth.frames.output.records import Record, members_of, read_record
-from jaxsynth.frames.populations.earlier import Given, Persons, written_labels
+from jaxsynth.frames.populations.earlier import EarlierMember, EarlierPersons, written_labels
 from jaxsynth.frames.populations.study import Study
 
 _MEMBER = re.compile(r"population-(\d{4,})\.(csv|parquet)")
 
 
-class Folder:
+class EarlierFolder:
     """Results that `synthesize` wrote, in this release or an earlier one."""
 
     def __init__(self, path: Path) -> None:
@@ -36,7 +36,7 @@ class Folder:
         stated = [record.get("options", {}).get("members", 1) for record in self.records.values()]
         self.members = max([max(self._formats) + 1, *stated])
 
-    def member(self, number: int, study: Study) -> Given:
+    def member(self, number: int, study: Study) -> EarlierMember:
         """Read one member's households, and their persons if the study has persons."""
         if number not in self._formats:
             raise InputError(f"{self.path} has no population-{number:04d}, which is needed")
@@ -51,7 +51,7 @@ class Folder:
             last_household = max(last_household, int(ids.max()))
         records = _as_in_sample(table, study.sample.table, study, ["moved"])
         last_ids = last_household, last_person
-        given = Given(records, np.arange(len(table)), zones, codes, ids, last_ids)
+        given = EarlierMember(records, np.arange(len(table)), zones, codes, ids, last_ids)
         if study.sample.persons is None or not self._file("persons", number).exists():
             return given
         return _with_persons(given, self._table("persons", number), study.sample.persons, study)
@@ -78,7 +78,7 @@ def _require_distinct(table: Table, ids: np.ndarray) -> None:
         raise InputError(f"{table.place(row)}: the id {ids[row]} is that of an earlier row too")
 
 
-def _with_persons(given: Given, table: Table, ours: Table, study: Study) -> Given:
+def _with_persons(given: EarlierMember, table: Table, ours: Table, study: Study) -> EarlierMember:
     """Add the earlier persons in `table` to their households. `ours` are the sample's persons."""
     homes, ids = _ids(table, str(study.sample.household_id)), _ids(table, "person_id")
     home = pd.Index([] if given.ids is None else given.ids).get_indexer(pd.Index(homes))
@@ -91,7 +91,7 @@ def _with_persons(given: Given, table: Table, ours: Table, study: Study) -> Give
             f"{table.place(order[np.argmax(odd)])}: the ids of a household's persons must follow "
             "one another, as they were written"
         )
-    persons = Persons(_as_in_sample(table, ours, study, ["person_id"]), order, sizes, firsts)
+    persons = EarlierPersons(_as_in_sample(table, ours, study, ["person_id"]), order, sizes, firsts)
     last_ids = given.last_ids[0], max(given.last_ids[1], int(ids.max()))
     return given._replace(last_ids=last_ids, persons=persons)
 

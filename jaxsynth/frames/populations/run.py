@@ -22,8 +22,8 @@ from jaxsynth.frames.files.assumptions import doubts
 from jaxsynth.frames.output.folder import Results
 from jaxsynth.frames.output.locks import EVERY_MEMBER
 from jaxsynth.frames.output.records import Record, write_json
-from jaxsynth.frames.populations.earlier import Given, HouseholdsToKeep, Persons
-from jaxsynth.frames.populations.earlier_folder import Folder
+from jaxsynth.frames.populations.earlier import EarlierMember, EarlierPersons, HouseholdsToKeep
+from jaxsynth.frames.populations.earlier_folder import EarlierFolder
 from jaxsynth.frames.populations.engines import engine_for
 from jaxsynth.frames.populations.estimates import Question
 from jaxsynth.frames.populations.judging.assessment import Assessment
@@ -62,7 +62,7 @@ class Run:
         source, wanted = self._source, self.study.options.members
         if source is None:
             return {}
-        had = source.members if isinstance(source, Folder) else len(source.members)
+        had = source.members if isinstance(source, EarlierFolder) else len(source.members)
         if had != 1 and had < wanted:
             raise InputError(
                 f"the earlier results have {had:,} members, and {wanted:,} are asked for. Each "
@@ -70,7 +70,7 @@ class Run:
             )
         found: dict[int, HouseholdsToKeep] = {}
         for number in self.members if had > 1 else [0]:
-            if isinstance(source, Folder):
+            if isinstance(source, EarlierFolder):
                 given = source.member(number, self.study)
             else:
                 given = source._as_earlier(number)
@@ -81,17 +81,17 @@ class Run:
         return {member: found[member if had > 1 else 0] for member in self.members}
 
     @cached_property
-    def _source(self) -> "Folder | Run | None":
+    def _source(self) -> "EarlierFolder | Run | None":
         given = self.study.options.earlier
         if isinstance(given, str | os.PathLike):
-            return Folder(Path(given).expanduser())
+            return EarlierFolder(Path(given).expanduser())
         if isinstance(given, Run) and given.study.options.weights_only:
             raise InputError("the earlier population has only weights, and no households to keep")
         if isinstance(given, Run | None):
             return given
         raise InputError(f"earlier must be a Population or a folder, not {type(given).__name__}")
 
-    def _as_earlier(self, number: int) -> Given:
+    def _as_earlier(self, number: int) -> EarlierMember:
         """Return a member in the form in which a later run can keep its households."""
         if self.study.ordinals:
             raise InputError("method 'cbjf' has changed the earlier records, so none can be kept")
@@ -100,12 +100,12 @@ class Run:
         zone, record, ids, firsts = map(np.concatenate, zip(*columns, strict=True))
         zones = self.study.geography.levels[0].labels
         records = replace(sample.table, name="the earlier sample")
-        given = Given(records, record, zones, zone, ids, self._last_ids(number))
+        given = EarlierMember(records, record, zones, zone, ids, self._last_ids(number))
         if sample.persons is None:
             return given
         rows = sample.persons_of(record)[1]
         persons = replace(sample.persons, name="the earlier sample's persons")
-        return given._replace(persons=Persons(persons, rows, sample.sizes[record], firsts))
+        return given._replace(persons=EarlierPersons(persons, rows, sample.sizes[record], firsts))
 
     def _last_ids(self, member: int) -> tuple[int, int]:
         """Return the highest household and person ids of a member, counting earlier runs too."""
@@ -220,7 +220,7 @@ class Run:
             names.append(f"report{self.suffix}.html")
         output = {"format": format, "escape_formulas": escape_formulas}
         record = synthesis_record(study, self.members, output)
-        if self.earlier and isinstance(folder := self._source, Folder):
+        if self.earlier and isinstance(folder := self._source, EarlierFolder):
             if directory.exists() and directory.samefile(folder.path):
                 raise InputError(f"{directory} holds the earlier results. Write the new elsewhere")
             record["inputs"] += [

@@ -93,7 +93,7 @@ def _limited(
         most = np.maximum(most, design.expected > 0)
     if whole and least.any() and np.bincount(design.zone_area).max() == 1:
         traits.append(design.weights)
-    _require_room(design, least, most, area_of)
+    _require_reachable_totals(design, least, most, area_of)
     factor = expansion.most_factor or np.inf
     return replace(_split(design, traits), max_expansion=factor, own_limits=np.stack([least, most]))
 
@@ -119,7 +119,7 @@ def _caps(
     return np.asarray(np.where(short, np.maximum(caps, np.minimum(exact, bound)), caps))
 
 
-def _require_room(
+def _require_reachable_totals(
     design: Design, least: np.ndarray, most: np.ndarray, area_of: Callable[[int], str]
 ) -> None:
     """Refuse limits under which an area's weights cannot add up to its number of households."""

@@ -22,7 +22,6 @@ from jaxsynth.frames.output.tables import write_chunks
 from jaxsynth.frames.populations.judging.outcomes import fit_table
 from jaxsynth.frames.populations.provenance import synthesis_record
 from jaxsynth.frames.populations.run import Run
-from jaxsynth.frames.projects.earlier import BASE, Earlier, member_folder, repopulated
 from jaxsynth.frames.projects.inputs.folders import Folder, Folders, within
 from jaxsynth.frames.projects.inputs.settings import read_settings
 from jaxsynth.frames.projects.inputs.tables import Tables
@@ -33,6 +32,7 @@ from jaxsynth.frames.projects.outputs.households import SyntheticHouseholds, Wri
 from jaxsynth.frames.projects.outputs.sheets import Sheet, tell_of_escapes
 from jaxsynth.frames.projects.outputs.weights import Member, PooledEngine, Units
 from jaxsynth.frames.projects.project import read_project
+from jaxsynth.frames.projects.repopulation import BASE, EarlierRun, member_folder, repopulated
 
 _FOR_PROCESSES = "configs_mp"
 _BYTES_A_COUNT, _BYTES_A_WEIGHT, _BYTES_A_HOUSEHOLD = 12, 40, 100
@@ -135,7 +135,7 @@ class ProjectRun:
             folder = self.output
             if request.earlier is not None:
                 (folder,) = Folders.given([request.earlier], home, "earlier").paths
-            self.earlier = earlier = Earlier.find(folder, self.output, settings)
+            self.earlier = earlier = EarlierRun.find(folder, self.output, settings)
             tables.otherwise = partial(
                 earlier.seed_table, loaded=loaded, configs=configs, data=data
             )

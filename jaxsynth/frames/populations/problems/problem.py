@@ -41,7 +41,7 @@ from jaxsynth.synthesis.layout.padding import for_jax
 from jaxsynth.synthesis.layout.perturbation import MOST_CONTROLS
 
 _MOST_ROWS = 2**31 - 2
-_ROOM_FOR_CHANCE = 6
+_SPARE_DEVIATIONS = 6
 """Where the number of rows is random, the default size adds this many standard deviations."""
 
 
@@ -205,7 +205,7 @@ class Problem:
         keys = member_keys(as_keys(key, namespace(problem.targets)), members, axes)
         if size is None:
             count = self._labels.households if is_traced(fit) else self._labels.households_of(fit)
-            size = max(_with_room(count, self._labels.study.design.sized), rows)
+            size = max(_default_size(count, self._labels.study.design.sized), rows)
         batch = batch_shape(key=keys.shape, fit=fit.status.shape, start=tuple(own))
         keys, size = _flat(keys, batch, keys.shape), _checked_size(size)
         fits = _flat(fit, batch, fit.status.shape) if fit.status.ndim else fit
@@ -224,7 +224,9 @@ class Problem:
         problem, _ = self._with(draw)
         sizes, rows = self._labels.household_sizes, draw.record.shape[-1]
         if size is None and is_traced(draw):
-            size = _with_room(1.25 * rows * np.average(sizes, weights=self._labels.weights), False)
+            size = _default_size(
+                1.25 * rows * np.average(sizes, weights=self._labels.weights), False
+            )
         elif size is None:
             size = max(int(np.append(sizes, 0)[to_numpy(draw.record)].sum(axis=-1).max()), 1)
         batch, size = draw.status.shape, _checked_size(size)
@@ -317,9 +319,9 @@ def _flat(tree: Any, batch: tuple[int, ...], own: tuple[int, ...] | None = None)
     return tree_map(lambda x: flatten_batch(x, batch, x.ndim - axes), tree)
 
 
-def _with_room(count: float, exact: bool) -> int:
+def _default_size(count: float, exact: bool) -> int:
     """Return a number of rows for `count`, with spare ones for chance unless it is `exact`."""
-    return max(math.ceil(count if exact else count + _ROOM_FOR_CHANCE * (1 + math.sqrt(count))), 1)
+    return max(math.ceil(count if exact else count + _SPARE_DEVIATIONS * (1 + math.sqrt(count))), 1)
 
 
 def _checked_size(size: int) -> int:

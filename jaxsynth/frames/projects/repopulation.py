@@ -38,7 +38,7 @@ def member_folder(member: int, members: int) -> str:
 
 
 @dataclass
-class Earlier:
+class EarlierRun:
     """The folder of the earlier run, with its record and the tables that were `read` from it."""
 
     folder: Path
@@ -52,7 +52,7 @@ class Earlier:
     read: list[Table] = field(default_factory=list)
 
     @classmethod
-    def find(cls, folder: Path, output: Path, settings: Settings) -> "Earlier":
+    def find(cls, folder: Path, output: Path, settings: Settings) -> "EarlierRun":
         """Locate the earlier run.
 
         As in PopulationSim, a second repopulation in one folder starts from the base run again.
