@@ -12,8 +12,8 @@ from jaxsynth._backend.errors import InputError
 from jaxsynth._choices import FORMATS
 from jaxsynth.frames.files import limits
 from jaxsynth.frames.output.locks import claimed
+from jaxsynth.frames.output.pieces import as_frame
 from jaxsynth.frames.populations.estimates import Question
-from jaxsynth.frames.populations.rows import as_frame
 from jaxsynth.frames.populations.run import Run
 from jaxsynth.synthesis.layout.design import BlockDraw
 from jaxsynth.synthesis.streamed.schedule import draw_parts

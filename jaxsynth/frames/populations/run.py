@@ -21,6 +21,7 @@ from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.assumptions import doubts
 from jaxsynth.frames.output.folder import Results
 from jaxsynth.frames.output.locks import EVERY_MEMBER
+from jaxsynth.frames.output.pieces import Piece, write_pieces
 from jaxsynth.frames.output.records import Record, write_json
 from jaxsynth.frames.populations.earlier import EarlierMember, EarlierPersons, HouseholdsToKeep
 from jaxsynth.frames.populations.earlier_folder import EarlierFolder
@@ -30,7 +31,7 @@ from jaxsynth.frames.populations.judging.assessment import Assessment
 from jaxsynth.frames.populations.judging.outcomes import Outcome, fit_table, outcomes
 from jaxsynth.frames.populations.numbering import Numbered, numbered
 from jaxsynth.frames.populations.provenance import synthesis_record
-from jaxsynth.frames.populations.rows import Piece, Rows, write_pieces
+from jaxsynth.frames.populations.rows import Rows
 from jaxsynth.frames.populations.study import Study
 from jaxsynth.frames.populations.validation import LeftOut
 from jaxsynth.small_areas.members import Ensemble

@@ -29,7 +29,7 @@ from jaxsynth.frames.projects.inputs.yaml_files import load_settings
 from jaxsynth.frames.projects.outputs.catalogue import EXPANDED, chosen_tables, require_file_names
 from jaxsynth.frames.projects.outputs.dictionary import Dictionary, Written
 from jaxsynth.frames.projects.outputs.households import SyntheticHouseholds, Writer
-from jaxsynth.frames.projects.outputs.sheets import Sheet, tell_of_escapes
+from jaxsynth.frames.projects.outputs.typed_csv import Sheet, tell_of_escapes
 from jaxsynth.frames.projects.outputs.weights import Member, PooledEngine, Units
 from jaxsynth.frames.projects.project import read_project
 from jaxsynth.frames.projects.repopulation import BASE, EarlierRun, member_folder, repopulated

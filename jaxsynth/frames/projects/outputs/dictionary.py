@@ -8,7 +8,7 @@ import pandas as pd
 from jaxsynth.frames.projects.inputs.folders import Folders
 from jaxsynth.frames.projects.inputs.keys import Keys
 from jaxsynth.frames.projects.inputs.yaml_files import load_settings
-from jaxsynth.frames.projects.outputs.sheets import Sheet
+from jaxsynth.frames.projects.outputs.typed_csv import Sheet
 
 _STEP = "write_data_dictionary"
 _FIELDS = ["table_name", "column_name", "dtype", "checkpoint"]

@@ -13,7 +13,7 @@ from jaxsynth.frames.files.numerals import Text
 from jaxsynth.frames.files.table import Table
 from jaxsynth.frames.output.tables import row_chunks
 from jaxsynth.frames.projects.inputs.settings import File, Settings
-from jaxsynth.frames.projects.outputs.sheets import Sheet, as_cells, as_lines, typed_names
+from jaxsynth.frames.projects.outputs.typed_csv import Sheet, as_cells, as_lines, typed_names
 from jaxsynth.frames.projects.outputs.weights import Member
 from jaxsynth.frames.projects.project import Project, Seed
 
