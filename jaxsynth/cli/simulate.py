@@ -1,7 +1,6 @@
 """Run `jaxsynth simulate`."""
 
 import argparse
-import itertools
 import os
 import shutil
 import sys
@@ -13,7 +12,7 @@ from jaxsynth._backend.errors import InputError
 from jaxsynth._choices import FORMATS
 from jaxsynth.cli import parsed
 from jaxsynth.frames.files.labels import several
-from jaxsynth.frames.output.tables import write_chunks, write_table
+from jaxsynth.frames.output.tables import peek, write_chunks, write_table
 from jaxsynth.frames.summaries.simulate import Simulation, simulate
 
 
@@ -29,13 +28,11 @@ def run(arguments: argparse.Namespace) -> None:
         )
     options = parsed.keywords(arguments, simulate) | {"given": given}
     plan = Simulation.of(arguments.source, arguments.rows, **options)
-    rows, chunks = plan.rows, plan.chunks()
-    first = next(chunks)
+    rows = plan.rows
+    first, chunks = peek(plan.chunks())
     with results.staged() as scratch:
         _require_disk_space(scratch / out.name, first, rows * arguments.members)
-        write_chunks(
-            scratch / out.name, itertools.chain([first], chunks), arguments.escape_formulas
-        )
+        write_chunks(scratch / out.name, chunks, arguments.escape_formulas)
     size = f"{several(arguments.members, 'member')} of {several(rows, 'row')}"
     print(f"{size}.\nWritten to {out}", file=sys.stderr)
 

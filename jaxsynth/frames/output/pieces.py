@@ -5,11 +5,10 @@ of pieces that stand side by side, and each piece holds only row numbers into a 
 lookup. A lookup is converted to text or to Arrow once, and the converted rows are copied.
 """
 
-import itertools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,14 +19,27 @@ from jaxsynth.frames.files.csv_text import csv_lines, join_cells
 from jaxsynth.frames.files.long_columns import take_rows
 from jaxsynth.frames.files.numerals import Text
 from jaxsynth.frames.files.table import Table
-from jaxsynth.frames.output.tables import ROWS_AT_A_TIME, as_arrow, write_csv, write_parquet
+from jaxsynth.frames.output.tables import (
+    ROWS_AT_A_TIME,
+    as_arrow,
+    peek,
+    row_chunks,
+    write_csv,
+    write_parquet,
+)
 
 
 class Lookup:
     """Some columns whose rows are copied many times, and so are converted only once."""
 
-    def __init__(self, written: pd.DataFrame, table: Table | None = None) -> None:
-        self.written, self._table = written, table
+    def __init__(
+        self,
+        written: pd.DataFrame,
+        table: Table | None = None,
+        as_lines: Callable[[pd.DataFrame, bool], Text] = csv_lines,
+    ) -> None:
+        """`as_lines` turns the `written` columns into CSV. Their `table` can give them types."""
+        self.written, self._table, self._as_lines = written, table, as_lines
         self._lines: dict[bool, Text] = {}
         self._asked = 0
 
@@ -50,18 +62,19 @@ class Lookup:
         )
         return pa.table(list(columns), self.arrow.column_names)
 
-    def lines(self, rows: np.ndarray, escape_formulas: bool) -> Text:
-        """Return some rows as CSV text.
+    def lines(self, rows: np.ndarray | None, escape_formulas: bool) -> Text:
+        """Return some rows as CSV text, or with `None` all of them.
 
         A large table is converted whole, and cached, only once about as many rows were asked for.
         """
+        if rows is None:
+            return self._as_lines(self.written, escape_formulas)
         self._asked += len(rows)
-        if escape_formulas not in self._lines and self._asked < len(self.written) - ROWS_AT_A_TIME:
-            return csv_lines(take_rows(self.written, rows), escape_formulas)
         if escape_formulas not in self._lines:
-            starts = range(0, max(len(self.written), 1), ROWS_AT_A_TIME)
-            parts = (self.written.iloc[start : start + ROWS_AT_A_TIME] for start in starts)
-            lines = [csv_lines(part, escape_formulas) for part in parts]
+            if self._asked < len(self.written) - ROWS_AT_A_TIME:
+                return self._as_lines(take_rows(self.written, rows), escape_formulas)
+            parts = (self.written.iloc[part] for part in row_chunks(max(len(self.written), 1)))
+            lines = [self._as_lines(part, escape_formulas) for part in parts]
             self._lines[escape_formulas] = pa.concat_arrays(lines) if len(lines) > 1 else lines[0]
         return self._lines[escape_formulas].take(rows)
 
@@ -70,37 +83,63 @@ class Piece(NamedTuple):
     """Adjacent columns of some output rows, given as the row of a lookup that each one copies."""
 
     lookup: Lookup
-    rows: np.ndarray
+    rows: np.ndarray | None = None
+    """Without these, the piece is the whole lookup, with each row once."""
 
     @classmethod
     def of(cls, frame: pd.DataFrame) -> "Piece":
-        return cls(Lookup(frame), np.arange(len(frame)))
+        return cls(Lookup(frame))
+
+    def take(self, rows: np.ndarray) -> "Piece":
+        return Piece(self.lookup, rows if self.rows is None else self.rows[rows])
+
+    def rows_of(self, table: Any) -> Any:
+        """Select the piece's rows from its lookup's data frame or Arrow table."""
+        return table if self.rows is None else table.take(self.rows)
 
 
-def as_frame(chunks: Iterable[list[Piece]]) -> pd.DataFrame:
-    """All the chunks as one data frame."""
+Chunks: TypeAlias = Iterable[list[Piece]]
+"""A table as one or more chunks of rows, each of which is a list of pieces from left to right."""
+
+
+def as_frame(chunks: Chunks) -> pd.DataFrame:
+    """Join all the chunks into one data frame."""
     frames = [
-        pd.concat([p.lookup.frame.take(p.rows).reset_index(drop=True) for p in chunk], axis=1)
-        for chunk in chunks
+        pd.concat([p.rows_of(p.lookup.frame).reset_index(drop=True) for p in chunk], axis=1)
+        for chunk in map(_with_columns, chunks)
     ]
     return for_caller(pd.concat(frames, ignore_index=True))
 
 
-def write_pieces(path: Path, chunks: Iterable[list[Piece]], escape_formulas: bool) -> None:
+def write_pieces(path: Path, chunks: Chunks, escape_formulas: bool) -> None:
     """Write the chunks as Parquet if the path ends so, and otherwise as CSV."""
-    rest = iter(chunks)
-    first = next(rest)
-    chunks = itertools.chain([first], rest)
     if path.suffix == ".parquet":
+        first, chunks = peek(map(_with_columns, chunks))
         schema = pa.schema([field for piece in first for field in piece.lookup.arrow.schema])
         write_parquet(path, map(_as_table, chunks), schema)
     else:
-        names = [name for piece in first for name in piece.lookup.written.columns]
-        cells = ([p.lookup.lines(p.rows, escape_formulas) for p in chunk] for chunk in chunks)
-        write_csv(path, names, (join_cells(*each) for each in cells), escape_formulas)
+        write_pieces_as_csv(path, chunks, escape_formulas)
+
+
+def write_pieces_as_csv(path: Path, chunks: Chunks, escape_formulas: bool) -> int:
+    """Write the chunks as CSV, and return the number of rows."""
+    first, chunks = peek(map(_with_columns, chunks))
+    names = [str(name) for piece in first for name in piece.lookup.written.columns]
+    cells = ([p.lookup.lines(p.rows, escape_formulas) for p in chunk] for chunk in chunks if chunk)
+    return write_csv(path, names, map(joined, cells), escape_formulas)
+
+
+def joined(columns: list[Text]) -> Text:
+    """Join columns of CSV text with commas. A single one is not copied."""
+    return columns[0] if len(columns) == 1 else join_cells(*columns)
+
+
+def _with_columns(chunk: list[Piece]) -> list[Piece]:
+    """Leave out any piece that has no columns, as when none of the sample's were asked for."""
+    return [piece for piece in chunk if len(piece.lookup.written.columns)]
 
 
 def _as_table(chunk: list[Piece]) -> Any:
-    """A chunk as an Arrow table, with its text as codes."""
-    tables = [piece.lookup.coded.take(piece.rows) for piece in chunk]
+    """Return a chunk as an Arrow table, with its text dictionary-encoded."""
+    tables = [piece.rows_of(piece.lookup.coded) for piece in chunk]
     return pa.table({name: table[name] for table in tables for name in table.column_names})

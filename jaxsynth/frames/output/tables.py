@@ -4,7 +4,7 @@ import base64
 import itertools
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 import pyarrow as pa
@@ -13,6 +13,7 @@ from jaxsynth.frames.files.compatibility import TEXT
 from jaxsynth.frames.files.csv_text import as_bytes, csv_header, csv_lines
 from jaxsynth.frames.files.numerals import Text
 
+T = TypeVar("T")
 ROWS_AT_A_TIME = 250_000
 
 
@@ -23,9 +24,7 @@ def write_table(path: Path, frame: pd.DataFrame, escape_formulas: bool = True) -
 
 def write_chunks(path: Path, frames: Iterable[pd.DataFrame], escape_formulas: bool = True) -> None:
     """As `write_table`, for one or more frames of the same columns, holding one at a time."""
-    rest = iter(frames)
-    first = next(rest)
-    frames = itertools.chain([first], rest)
+    first, frames = peek(frames)
     if path.suffix.lower() == ".parquet":
         write_parquet(path, map(as_arrow, frames))
     else:
@@ -35,7 +34,7 @@ def write_chunks(path: Path, frames: Iterable[pd.DataFrame], escape_formulas: bo
 
 
 def write_csv(path: Path, names: list[str], lines: Iterable[Text], escape_formulas: bool) -> int:
-    """Write a header, and chunks of rows that are already text. Returns the number of rows."""
+    """Write a header and chunks of rows that are already text, and return the number of rows."""
     rows = 0
     with path.open("wb") as file:
         file.write(csv_header(names, escape_formulas) if names else b"\n")
@@ -52,13 +51,19 @@ def write_parquet(path: Path, tables: Iterable[Any], schema: Any = None) -> None
     """
     import pyarrow.parquet
 
-    rest = iter(tables)
-    first = next(rest)
+    first, tables = peek(tables)
     with pyarrow.parquet.ParquetWriter(path, first.schema, store_schema=schema is None) as writer:
         if schema is not None:
             writer.add_key_value_metadata({"ARROW:schema": base64.b64encode(schema.serialize())})
-        for table in itertools.chain([first], rest):
+        for table in tables:
             writer.write_table(table)
+
+
+def peek(chunks: Iterable[T]) -> tuple[T, Iterator[T]]:
+    """Return the first chunk, which tells a table's columns, and an iterator over all of them."""
+    rest = iter(chunks)
+    first = next(rest)
+    return first, itertools.chain([first], rest)
 
 
 def row_chunks(rows: int) -> Iterator[slice]:
@@ -67,7 +72,7 @@ def row_chunks(rows: int) -> Iterator[slice]:
 
 
 def as_arrow(frame: pd.DataFrame) -> Any:
-    """A frame as an Arrow table. A column of mixed Python objects becomes text."""
+    """Convert a frame to an Arrow table. A column of mixed Python objects becomes text."""
 
     def column(values: pd.Series) -> Any:
         try:

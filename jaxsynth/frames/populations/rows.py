@@ -61,11 +61,10 @@ class Rows:
     def individuals(self, chunks: Iterable[Numbered]) -> Iterator[list[Piece]]:
         """A row for each individual or household of one member."""
         for draw, entry, ids, _ in chunks:
-            new = [
-                Piece.of(pd.DataFrame({name: ids})) for name in [self.sample.household_id] if name
-            ]
-            own = _pieces(self.records, draw.record[entry])
-            yield [Piece(self.zones, draw.zone[entry]), *new, *own, *self._moves(draw, entry)]
+            pieces = [Piece(self.zones, draw.zone[entry])]
+            if self.sample.household_id:
+                pieces.append(Piece.of(pd.DataFrame({self.sample.household_id: ids})))
+            yield [*pieces, Piece(self.records, draw.record[entry]), *self._moves(draw, entry)]
 
     def persons(self, chunks: Iterable[Numbered]) -> Iterator[list[Piece]]:
         """A row for each person of one member's households."""
@@ -73,7 +72,7 @@ class Rows:
             home, person, place = self.sample.persons_of(draw.record[entry])
             new = {self.sample.household_id: ids[home], "person_id": first_persons[home] + place}
             zones = Piece(self.zones, draw.zone[entry][home])
-            yield [zones, Piece.of(pd.DataFrame(new)), *_pieces(self.people, person)]
+            yield [zones, Piece.of(pd.DataFrame(new)), Piece(self.people, person)]
 
     def counts(self, draws: Iterable[BlockDraw]) -> Iterator[list[Piece]]:
         """A row for each record in each zone, with its `count`."""
@@ -106,7 +105,7 @@ class Rows:
             self._named[key] = _lookup(table, [*taken], [c for c in table.columns if c not in kept])
         return [
             Piece(self._finest, draw.zone),
-            *_pieces(self._named[key], draw.record),
+            Piece(self._named[key], draw.record),
             Piece.of(pd.DataFrame({"record": draw.record.astype(np.int64), **values})),
             *self._moves(draw, slice(None)),
         ]
@@ -164,7 +163,3 @@ def _lookup(table: Table, taken: list[str | None], dropped: list[str]) -> Lookup
             name = f"sample_{name}"
         names.append(name)
     return Lookup(table.frame.set_axis(names, axis=1), table)
-
-
-def _pieces(lookup: Lookup, index: np.ndarray) -> list[Piece]:
-    return [Piece(lookup, index)] if len(lookup.written.columns) else []

@@ -17,6 +17,7 @@ from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.assumptions import note, recorded
 from jaxsynth.frames.output.folder import Results
 from jaxsynth.frames.output.locks import claimed
+from jaxsynth.frames.output.pieces import Chunks
 from jaxsynth.frames.output.records import Record
 from jaxsynth.frames.output.tables import write_chunks
 from jaxsynth.frames.populations.judging.outcomes import fit_table
@@ -27,9 +28,9 @@ from jaxsynth.frames.projects.inputs.settings import read_settings
 from jaxsynth.frames.projects.inputs.tables import Tables
 from jaxsynth.frames.projects.inputs.yaml_files import load_settings
 from jaxsynth.frames.projects.outputs.catalogue import EXPANDED, chosen_tables, require_file_names
-from jaxsynth.frames.projects.outputs.dictionary import Dictionary, Written
-from jaxsynth.frames.projects.outputs.households import SyntheticHouseholds, Writer
-from jaxsynth.frames.projects.outputs.typed_csv import Sheet, tell_of_escapes
+from jaxsynth.frames.projects.outputs.dictionary import Described, Dictionary
+from jaxsynth.frames.projects.outputs.households import HouseholdTables, SyntheticHouseholds
+from jaxsynth.frames.projects.outputs.typed_csv import in_chunks, warn_of_escapes, write_typed
 from jaxsynth.frames.projects.outputs.weights import Member, PooledEngine, Units
 from jaxsynth.frames.projects.project import read_project
 from jaxsynth.frames.projects.repopulation import BASE, EarlierRun, member_folder, repopulated
@@ -153,7 +154,7 @@ class ProjectRun:
         """Decide which files the run will write, and check their names."""
         settings = self.project.settings
         self._tables = chosen_tables(self.project)
-        self._writer = Writer(self.project, self.request.escape_formulas)
+        self._household_tables = HouseholdTables(self.project)
         self._dictionary = Dictionary.asked(settings.plan.steps, self._configs)
         self._population: dict[str, str] = {}
         if settings.plan.households:
@@ -171,7 +172,7 @@ class ProjectRun:
             as_read = [x.frame for name, x in self.project.tables.opened.items() if name in asked]
             controls = self.project.controls.frame
             controls = controls if "control_spec" in asked else controls[["target"]]
-            tell_of_escapes([*self._writer.copied, *as_read, controls])
+            warn_of_escapes([*self._household_tables.copied, *as_read, controls])
 
     def _results(self, run: Run, with_report: bool) -> Results:
         members = self.request.members
@@ -212,20 +213,21 @@ class ProjectRun:
         )
 
     def _write_member(self, member: Member, folder: Path) -> None:
-        escape, written = self.request.escape_formulas, []
+        """Write one member's tables, and then the data dictionary that describes them."""
+        escape, described = self.request.escape_formulas, []
 
-        def write(name: str, table: str, step: str, sheet: Sheet) -> None:
-            written.append(Written(table, step, sheet.columns, sheet.write(folder / name, escape)))
+        def write(name: str, table: str, step: str, chunks: Chunks) -> None:
+            described.append(Described(table, step, write_typed(folder / name, chunks, escape)))
 
         for name, output in self._tables.items():
-            write(name, output.table, output.step, Sheet.of(output.make(member), escape))
+            write(name, output.table, output.step, in_chunks(output.make(member)))
         if names := self._population:
-            households, writer = SyntheticHouseholds.drawn(member), self._writer
+            households, tables = SyntheticHouseholds.drawn(member), self._household_tables
             if self._before:
                 households = repopulated(self._before[member.number], households, self.project)
-            write(names["expanded"], EXPANDED, "expand_households", writer.expanded_ids(households))
-            for role, make in ("households", writer.households), ("persons", writer.persons):
+            write(names["expanded"], EXPANDED, "expand_households", tables.expanded_ids(households))
+            for role, make in ("households", tables.households), ("persons", tables.persons):
                 if role in names:
                     step = "write_synthetic_population"
                     write(names[role], Path(names[role]).stem, step, make(households))
-        self._dictionary.write(folder, written, escape)
+        self._dictionary.write(folder, described, escape)

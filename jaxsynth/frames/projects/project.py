@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.controls.checks import FACTOR, UNLIKE
+from jaxsynth.frames.controls.sample import Sample
 from jaxsynth.frames.controls.specs.expression_values import PandasTable
 from jaxsynth.frames.files.assumptions import doubt, note
 from jaxsynth.frames.files.labels import as_label, as_names, listing
@@ -22,32 +23,11 @@ from jaxsynth.frames.projects.inputs.settings import Settings
 from jaxsynth.frames.projects.inputs.tables import Tables, require_unique, with_columns
 from jaxsynth.frames.projects.region import ProjectZones, positions, read_region
 from jaxsynth.frames.projects.spec import as_spec, read_controls
-from jaxsynth.synthesis.streamed.sharing import Pools
 
 _FROM_THE_BASE = (
     " A repopulation takes it from the earlier run: put that run's results in the output folder, "
     "name their folder (--earlier), or add its config and data folders after this one's"
 )
-
-
-@dataclass(frozen=True)
-class Seed:
-    """All the seed households and their persons, whether the run uses them or not."""
-
-    households: Table
-    persons: Table | None
-    home: np.ndarray
-    """For each person, a row of the households, or -1."""
-
-    @cached_property
-    def residents(self) -> Pools:
-        """The persons of each household."""
-        return Pools(self.home, np.ones(len(self.home)), len(self.households))
-
-    def persons_of(self, records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """List these records' persons as (position in `records`, row of the seed persons)."""
-        home, slot = self.residents.members(records)
-        return home, self.residents.records[slot]
 
 
 @dataclass(frozen=True)
@@ -58,7 +38,8 @@ class Project:
     tables: Tables
     controls: Table
     region: ProjectZones
-    seed: Seed
+    seed: Sample
+    """All the seed households and their persons, whether the run uses them or not."""
     used: np.ndarray
     """For each record of the study, its row of the seed households."""
     study: Study
@@ -103,11 +84,15 @@ def read_project(
     counted = (controls.frame["seed_table"].str.lower() == "persons").any()
     households = tables.table("households", advice)
     persons = tables.table("persons", advice) if wanted or counted else tables.find("persons")
-    seed = _linked(households, persons, settings.household_id)
-    used, sample = _in_use(seed.households, region, settings)
-    if seed.persons is not None:
+    households = _with_ids(households, settings.household_id)
+    if persons is not None:
+        persons, home = _linked(persons, households, settings.household_id)
+    seed = Sample(households, _seed_weights(households, settings))
+    used, sample = _in_use(seed, region, settings)
+    if persons is not None:
+        seed = replace(seed, persons=persons.take(home >= 0), household_of=home[home >= 0])
         # Persons with no household at all stay, for the reader of the sample to report.
-        persons = seed.persons.take(np.isin(seed.home, used) | (seed.home < 0))
+        persons = persons.take(np.isin(home, used) | (home < 0))
 
     given = {
         "weight": settings.weight,
@@ -131,38 +116,43 @@ def read_project(
     return Project(settings, tables, controls, region, seed, used, *with_limits(study, settings))
 
 
-def _linked(households: Table, persons: Table | None, column: str) -> Seed:
-    """Check the household ids, and link each person to a household."""
+def _with_ids(households: Table, column: str) -> Table:
+    """Check that every seed household has an id of its own."""
     households = with_columns(households, [column], "household id")
     if (empty := np.flatnonzero(households.frame[column].isna())).size:
         raise InputError(f"{households.place(empty[0], column)}: the id is empty")
     require_unique(households, column)
-    if persons is None:
-        return Seed(households, None, np.zeros(0, int))
+    return households
+
+
+def _linked(persons: Table, households: Table, column: str) -> tuple[Table, np.ndarray]:
+    """Return the persons, with ids of the households' type, and each one's household or -1."""
     persons = with_columns(persons, [column], "household id")
     ids = pd.Index(households.frame[column])
     home = positions(persons.frame[column], ids)
     if persons.frame[column].dtype != ids.dtype and (home >= 0).all():
         persons = replace(persons, frame=persons.frame.assign(**{column: ids[home]}))
-    return Seed(households, persons, home)
+    return persons, home
 
 
-def _in_use(
-    households: Table, region: ProjectZones, settings: Settings
-) -> tuple[np.ndarray, Table]:
-    """Return the rows and table of households with a weight, in a seed zone that needs any."""
-    level = settings.seed_geography
-    weight = households.column(settings.weight, "weight")
-    weights = households.numbers(weight, gaps=True, negative=True)
-    weighted = weights > 0
-    if not weighted.any():
-        raise InputError(f"{households.name}: no weight in {weight!r} is above 0")
+def _seed_weights(households: Table, settings: Settings) -> np.ndarray:
+    """Read the households' weights. One that is a gap or is negative becomes 0, with a message."""
+    column = households.column(settings.weight, "weight")
+    weights = households.numbers(column, gaps=True, negative=True)
+    if not (weights > 0).any():
+        raise InputError(f"{households.name}: no weight in {column!r} is above 0")
     unused = (weights <= 0, note, "not above 0"), (np.isnan(weights), doubt, "a gap")
     for rows, tell, fault in unused:
         if rows.any():
-            place = households.place(int(np.argmax(rows)), weight)
+            place = households.place(int(np.argmax(rows)), column)
             tell(f"{place} is {fault}. Such rows are not used: {np.count_nonzero(rows):,}.")
-    households = with_columns(households, [level], "seed geography")
+    return np.where(weights > 0, weights, 0)
+
+
+def _in_use(seed: Sample, region: ProjectZones, settings: Settings) -> tuple[np.ndarray, Table]:
+    """Return the rows and table of households with a weight, in a seed zone that needs any."""
+    level, weighted = settings.seed_geography, seed.weights > 0
+    households = with_columns(seed.table, [level], "seed geography")
     filled = region.filled(level).index
     areas = filled if len(filled) else region.targets[level].index
     area = positions(households.frame[level], areas)

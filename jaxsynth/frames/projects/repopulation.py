@@ -117,7 +117,7 @@ class EarlierRun:
 
     def _households(self, project: Project, inside: str) -> SyntheticHouseholds:
         """Read one member's earlier households from its expanded ids."""
-        settings, seed = project.settings, project.seed.households
+        settings, seed = project.settings, project.seed.table
         expanded = self._expanded(inside, settings)
         places = expanded.frame[[expanded.column(level) for level in settings.places]]
         seed_ids = expanded.frame[expanded.column(settings.household_id)]
@@ -167,12 +167,12 @@ class EarlierRun:
         ids = written.numbers(id_column).astype(np.int64)
         zones = households.places.take(households.place)
         _require_same(written, zones, expanded.name)
-        rows = seed.households.frame.filter(written.without(not_seeds).columns)
-        _require_same(written, rows.take(households.record), seed.households.name)
+        rows = seed.table.frame.filter(written.without(not_seeds).columns)
+        _require_same(written, rows.take(households.record), seed.table.name)
 
         persons = self._file(inside, "persons", names[1])
         if persons is not None and seed.persons is not None:
-            home, person = seed.persons_of(households.record)
+            home, person, _ = seed.persons_of(households.record)
             # PopulationSim writes an empty person for a household that has none.
             persons = persons.take(np.isin(persons.numbers(persons.column(id_column)), ids[home]))
             not_seeds += [settings.synthetic.person_id] if settings.synthetic else []

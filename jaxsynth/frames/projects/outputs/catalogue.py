@@ -61,7 +61,7 @@ def _every_table(project: Project) -> Iterator[Output]:
 def _as_read(project: Project) -> Iterator[Output]:
     def as_read(name: str, member: Member) -> pd.DataFrame:
         if name == "households" and not project.settings.plan.repop:
-            return project.seed.households.frame.take(project.used)
+            return project.seed.table.frame.take(project.used)
         return project.tables.table(name).frame
 
     for name in dict.fromkeys([*project.tables.entries, *project.tables.opened]):

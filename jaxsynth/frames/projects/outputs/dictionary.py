@@ -8,21 +8,22 @@ import pandas as pd
 from jaxsynth.frames.projects.inputs.folders import Folders
 from jaxsynth.frames.projects.inputs.keys import Keys
 from jaxsynth.frames.projects.inputs.yaml_files import load_settings
-from jaxsynth.frames.projects.outputs.typed_csv import Sheet
+from jaxsynth.frames.projects.outputs.typed_csv import Written, in_chunks, write_typed
 
 _STEP = "write_data_dictionary"
 _FIELDS = ["table_name", "column_name", "dtype", "checkpoint"]
 
 
-class Written(NamedTuple):
+class Described(NamedTuple):
+    """A table in the dictionary, with the step of PopulationSim's that would have made it."""
+
     table: str
     step: str
-    columns: list[tuple[str, str]]
-    rows: int
+    written: Written
 
 
 class Dictionary(NamedTuple):
-    """The names of its two files, of which either may be empty, and the tables to describe."""
+    """The names of the dictionary's two files, which may be empty, and the tables to describe."""
 
     csv: str = ""
     text: str = ""
@@ -39,19 +40,22 @@ class Dictionary(NamedTuple):
         files = keys.name("csv_format", "data_dict.csv"), keys.name("txt_format", "data_dict.txt")
         return cls(*files, tuple(filter(None, keys.names("tables", []))))
 
-    def write(self, folder: Path, written: list[Written], escape_formulas: bool) -> None:
-        written = [each for each in written if not self.tables or each.table in self.tables]
+    def write(self, folder: Path, tables: list[Described], escape_formulas: bool) -> None:
+        """Describe the tables that were asked for, or else all, as CSV and as text."""
+        tables = [each for each in tables if not self.tables or each.table in self.tables]
         if self.csv:
-            rows = [(x.table, *column, x.step) for x in written for column in x.columns]
-            sheet = Sheet.of(pd.DataFrame(rows, columns=_FIELDS), escape_formulas)
-            sheet.write(folder / self.csv, escape_formulas)
+            rows = [(x.table, *column, x.step) for x in tables for column in x.written.columns]
+            frame = pd.DataFrame(rows, columns=_FIELDS)
+            write_typed(folder / self.csv, in_chunks(frame), escape_formulas)
         if self.text:
             (folder / self.text).parent.mkdir(parents=True, exist_ok=True)
-            (folder / self.text).write_bytes("".join(map(_described, written)).encode())
+            (folder / self.text).write_bytes("".join(map(_as_text, tables)).encode())
 
 
-def _described(written: Written) -> str:
-    rows = [_FIELDS[1:], *([*column, written.step] for column in written.columns)]
+def _as_text(described: Described) -> str:
+    """Lay out one table's part of the text file: a heading with its shape, then its columns."""
+    columns, length = described.written
+    rows = [_FIELDS[1:], *([*column, described.step] for column in columns)]
     width = max(len(name) for name, _, _ in rows) + 2
     lines = "".join(f"{name:{width}}{dtype:10}{step}\n" for name, dtype, step in rows)
-    return f"###\n### {written.table} {written.rows, len(written.columns)}\n###\n\n{lines}\n"
+    return f"###\n### {described.table} {length, len(columns)}\n###\n\n{lines}\n"

@@ -1,21 +1,21 @@
 """The expanded ids, and the synthetic households and persons."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxsynth.frames.files.assumptions import doubt
-from jaxsynth.frames.files.csv_text import join_cells
 from jaxsynth.frames.files.labels import did_you_mean, listing
-from jaxsynth.frames.files.numerals import Text
 from jaxsynth.frames.files.table import Table
+from jaxsynth.frames.output.pieces import Chunks, Lookup, Piece
 from jaxsynth.frames.output.tables import row_chunks
-from jaxsynth.frames.projects.inputs.settings import File, Settings
-from jaxsynth.frames.projects.outputs.typed_csv import Sheet, as_cells, as_lines, typed_names
+from jaxsynth.frames.projects.inputs.settings import File
+from jaxsynth.frames.projects.outputs.typed_csv import typed_lookup
 from jaxsynth.frames.projects.outputs.weights import Member
-from jaxsynth.frames.projects.project import Project, Seed
+from jaxsynth.frames.projects.project import Project
 
 COPIES = "integer_weight"
 
@@ -47,8 +47,9 @@ class SyntheticHouseholds:
         return SyntheticHouseholds(self.places, *(column[rows] for column in columns))
 
     def in_order(self, project: Project) -> "SyntheticHouseholds":
+        """Sort the households by their zones and then by their seed ids, as PopulationSim does."""
         places = np.asarray(self.places.groupby(list(self.places)).ngroup())
-        seeds = project.seed.households.frame[project.settings.household_id]
+        seeds = project.seed.table.frame[project.settings.household_id]
         records = pd.factorize(seeds, sort=True)[0]
         keys = places[self.place] * len(records) + records[self.record]
         return self.take(np.argsort(keys, kind="stable"))
@@ -64,116 +65,88 @@ class SyntheticHouseholds:
         )
 
 
-def _person_ids(seed: Seed, household_ids: np.ndarray, home: np.ndarray) -> np.ndarray:
-    """Number household 7's persons 701, 702 and so on, so that other households have no effect."""
-    digits = max(len(str(seed.residents.sizes.max())), 2)
-    place = np.arange(len(home)) - np.searchsorted(home, home) + 1
-    return np.asarray(household_ids[home] * 10**digits + place)
+class _SeedColumns(NamedTuple):
+    """The columns that a file of synthetic households or persons copies from the seed."""
+
+    lookup: Lookup
+    with_seed_id: bool
+    clashing: list[str]
+    """Names that the expanded ids have too. As after PopulationSim's merge, the column of the
+    expanded ids then ends in `_x`, and that of the seed in `_y`."""
 
 
-def _seed_columns(file: File, table: Table, settings: Settings) -> pd.DataFrame:
-    """Select a file's columns from the seed table, and warn of any that it lacks."""
-    found = {name: table.find(name) for name in file.columns}
-    if absent := [name for name, column in found.items() if column is None]:
-        doubt(
-            f"{file.name} will lack {listing(absent, 20)}, as {table.name} does."
-            + did_you_mean(absent[0], [name for name in table.columns if name not in found])
-        )
-    left_out = None, settings.seed_geography, settings.household_id
-    names = [name for name in file.columns if found[name] not in left_out]
-    return table.frame[[found[name] for name in names]].set_axis(names, axis=1)
+class HouseholdTables:
+    """Makes the tables of expanded ids, synthetic households and synthetic persons."""
 
-
-class Writer:
-    """Turns the seed's rows into text once, and copies that text for each household."""
-
-    def __init__(self, project: Project, escape_formulas: bool) -> None:
-        self.project, self.escape_formulas = project, escape_formulas
-        settings, seed = project.settings, project.seed
-        self._seed_ids = seed.households.frame[[settings.household_id]]
-        self._frames: dict[str, pd.DataFrame] = {}
-        self._lines: dict[str, Text] = {}
+    def __init__(self, project: Project) -> None:
+        self.settings, self.seed = settings, seed = project.settings, project.seed
+        self._seed_ids = typed_lookup(seed.table.frame[[settings.household_id]])
+        self.copied = [self._seed_ids.written, project.zones]
+        """The frames whose cells are copied into the tables."""
         if synthetic := settings.synthetic:
-            pairs = (synthetic.households, seed.households), (synthetic.persons, seed.persons)
-            for role, (file, table) in zip(("households", "persons"), pairs, strict=True):
-                if file and table is not None:
-                    self._frames[role] = _seed_columns(file, table, settings)
-        self.copied = [self._seed_ids, project.zones, *self._frames.values()]
+            self._of_households = self._seed_columns(synthetic.households, seed.table)
+            if synthetic.persons and seed.persons is not None:
+                self._of_persons = self._seed_columns(synthetic.persons, seed.persons)
 
-    def expanded_ids(self, households: SyntheticHouseholds) -> Sheet:
-        columns, texts = self._where(households, with_seed_id=True)
-        return Sheet(columns, (join_cells(*cells) for _, cells in texts))
+    def expanded_ids(self, households: SyntheticHouseholds) -> Chunks:
+        """Yield the table that gives each household's zones and seed id."""
+        return (pieces for _, pieces in self._expanded(households, with_seed_id=True))
 
-    def households(self, households: SyntheticHouseholds) -> Sheet:
-        """Make the table of households: the new id, the zones, and the seed's columns."""
-        synthetic = self.project.settings.synthetic
+    def households(self, households: SyntheticHouseholds) -> Chunks:
+        """Yield the table of households: the new id, the zones, and the seed's columns."""
+        synthetic, columns = self.settings.synthetic, self._of_households
         assert synthetic is not None
-        where, texts = self._where(households, self._lists_seed_id(synthetic.households))
+        for part, expanded in self._expanded(households, columns.with_seed_id, columns.clashing):
+            ids = _integers(synthetic.household_id, part.ids)
+            yield [ids, *expanded, Piece(columns.lookup, part.record)]
 
-        def lines() -> Iterator[Text]:
-            for part, cells in texts:
-                yield join_cells(as_cells(part.ids), *cells, *self._of("households", part.record))
-
-        left, right = _apart(where, typed_names(self._frames["households"]))
-        return Sheet([(synthetic.household_id, "int64"), *left, *right], lines())
-
-    def persons(self, households: SyntheticHouseholds) -> Sheet:
-        """Make the table of persons: any own id, the zones, the household's id and seed columns."""
-        synthetic = self.project.settings.synthetic
+    def persons(self, households: SyntheticHouseholds) -> Chunks:
+        """Yield the table of persons: any id, the zones, the household's id, and the seed's."""
+        synthetic, columns = self.settings.synthetic, self._of_persons
         assert synthetic is not None
-        assert synthetic.persons is not None
-        where, texts = self._where(households, self._lists_seed_id(synthetic.persons))
-        seed = self.project.seed
+        # Household 7's persons are 701, 702 and so on, so no other household can change their ids.
+        digits = max(len(str(self.seed.sizes.max())), 2)
+        for part, expanded in self._expanded(households, columns.with_seed_id, columns.clashing):
+            home, person, place = self.seed.persons_of(part.record)
+            of_households = [*expanded, _integers(synthetic.household_id, part.ids)]
+            pieces = [*(piece.take(home) for piece in of_households), Piece(columns.lookup, person)]
+            if synthetic.person_id:
+                ids = part.ids[home] * 10**digits + place + 1
+                pieces.insert(0, _integers(synthetic.person_id, ids))
+            yield pieces
 
-        def lines() -> Iterator[Text]:
-            for part, cells in texts:
-                home, person = seed.persons_of(part.record)
-                shared = join_cells(*cells, as_cells(part.ids)).take(home)
-                ids = [as_cells(_person_ids(seed, part.ids, home))] if synthetic.person_id else []
-                yield join_cells(*ids, shared, *self._of("persons", person))
+    def _expanded(
+        self, households: SyntheticHouseholds, with_seed_id: bool, clashing: Sequence[str] = ()
+    ) -> Iterator[tuple[SyntheticHouseholds, list[Piece]]]:
+        """Yield each chunk of the households, with its columns of the expanded ids."""
+        renamed = {name: f"{name}_x" for name in clashing}
+        places = typed_lookup(households.places.rename(columns=renamed))
+        for part in map(households.take, row_chunks(max(len(households.ids), 1))):
+            pieces = [Piece(places, part.place)]
+            if with_seed_id:
+                pieces.append(Piece(self._seed_ids, part.record))
+            # PopulationSim drops this column only where it has grouped the households.
+            if not self.settings.grouped:
+                pieces.append(_integers(renamed.get(COPIES, COPIES), part.copies))
+            yield part, pieces
 
-        left, right = _apart(where, typed_names(self._frames["persons"]))
-        own = [(synthetic.person_id, "int64")] if synthetic.person_id else []
-        return Sheet([*own, *left, (synthetic.household_id, "int64"), *right], lines())
-
-    def _lists_seed_id(self, file: File) -> bool:
-        return self.project.settings.household_id in file.columns
-
-    def _where(
-        self, households: SyntheticHouseholds, with_seed_id: bool
-    ) -> tuple[list[tuple[str, str]], Iterator[tuple[SyntheticHouseholds, list[Text]]]]:
-        """Return the columns of the expanded ids, and each chunk of households with its cells."""
-        places = as_lines(households.places, self.escape_formulas)
-        seed_ids = as_lines(self._seed_ids, self.escape_formulas)
-        # PopulationSim drops this column only where it has grouped the households.
-        with_copies = not self.project.settings.grouped
-
-        def texts() -> Iterator[tuple[SyntheticHouseholds, list[Text]]]:
-            for part in map(households.take, row_chunks(len(households.ids))):
-                cells = [places.take(part.place)]
-                cells += [seed_ids.take(part.record)] if with_seed_id else []
-                yield part, cells + ([as_cells(part.copies)] if with_copies else [])
-
-        columns = typed_names(households.places)
-        if with_seed_id:
-            columns += typed_names(self._seed_ids)
-        return columns + ([(COPIES, "int64")] if with_copies else []), texts()
-
-    def _of(self, role: str, rows: np.ndarray) -> list[Text]:
-        """Return some rows of the seed's households or persons as CSV text."""
-        if not len(self._frames[role].columns):
-            return []
-        if role not in self._lines:
-            self._lines[role] = as_lines(self._frames[role], self.escape_formulas)
-        return [self._lines[role].take(rows)]
+    def _seed_columns(self, file: File, table: Table) -> _SeedColumns:
+        """Select a file's columns from a seed table, and warn of any that the table lacks."""
+        settings, in_table = self.settings, {name: table.find(name) for name in file.columns}
+        if absent := [name for name, column in in_table.items() if column is None]:
+            doubt(
+                f"{file.name} will lack {listing(absent, 20)}, as {table.name} does."
+                + did_you_mean(absent[0], [name for name in table.columns if name not in in_table])
+            )
+        left_out = None, settings.seed_geography, settings.household_id
+        names = [name for name in file.columns if in_table[name] not in left_out]
+        frame = table.frame[[in_table[name] for name in names]].set_axis(names, axis=1)
+        self.copied.append(frame)
+        taken = settings.places if settings.grouped else [*settings.places, COPIES]
+        clashing = [name for name in names if name in taken]
+        lookup = typed_lookup(frame.rename(columns={name: f"{name}_y" for name in clashing}))
+        return _SeedColumns(lookup, settings.household_id in file.columns, clashing)
 
 
-def _apart(
-    left: list[tuple[str, str]], right: list[tuple[str, str]]
-) -> list[list[tuple[str, str]]]:
-    """Suffix names that both sides have with `_x` (the zone) and `_y` (the seed), as merges do."""
-    both = dict(left).keys() & dict(right).keys()
-    return [
-        [(name + end * (name in both), dtype) for name, dtype in side]
-        for side, end in ((left, "_x"), (right, "_y"))
-    ]
+def _integers(name: str, values: np.ndarray) -> Piece:
+    return Piece(typed_lookup(pd.DataFrame({name: values}, dtype=np.int64)))
