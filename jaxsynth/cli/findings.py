@@ -11,6 +11,7 @@ import pandas as pd
 from jaxsynth._backend.errors import InputError
 from jaxsynth.cli import parsed
 from jaxsynth.frames.files.labels import listing
+from jaxsynth.frames.output.records import Record
 from jaxsynth.frames.output.tables import write_chunks, write_table
 from jaxsynth.frames.populations.estimates import ROUGH, Question
 from jaxsynth.frames.populations.population import Population
@@ -54,6 +55,12 @@ class Findings:
             write_table(paths["validation"], self.validation, arguments.escape_formulas)
         kinds = {name: table.attrs["interval"] for name, table in self.estimates.items()}
         return {"estimates": self.options | {"interval": kinds}} if kinds else {}
+
+    def page(self, run: Run, record: Record) -> str:
+        """Return the report's HTML, with the tables that `write` has made."""
+        from jaxsynth.plot.page import page
+
+        return page(run, record, self.estimates, self.validation)
 
     def remark(self) -> None:
         """Say which intervals are only a rough guide, or show only how the members differ."""

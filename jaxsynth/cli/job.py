@@ -4,7 +4,7 @@ import argparse
 import contextlib
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import replace
 from pathlib import Path
@@ -19,19 +19,7 @@ from jaxsynth.frames.output.records import differences, read_record
 from jaxsynth.frames.populations.checkpoints import Checkpoints, require_same_run
 from jaxsynth.frames.populations.run import Run
 from jaxsynth.frames.populations.study import Study
-from jaxsynth.synthesis.layout.design import BlockDraw
-
-
-class _Watched(Checkpoints):
-    """Checkpoints that check, after each part is saved, whether another process has failed."""
-
-    def __init__(self, directory: Path, check: Callable[[], None]) -> None:
-        super().__init__(directory)
-        self.check = check
-
-    def __setitem__(self, part: tuple[int, int], draw: BlockDraw) -> None:
-        super().__setitem__(part, draw)
-        self.check()
+from jaxsynth.frames.populations.writing import report_name, synthesis_results, write_synthesis
 
 
 class Job:
@@ -39,14 +27,13 @@ class Job:
 
     def __init__(self, study: Study, members: range, arguments: argparse.Namespace) -> None:
         self.arguments = arguments
-        self.run = run = Run(study, members, {}, arguments.progress)
+        self.run = run = Run(study, members, arguments.progress)
         self.out = Path(arguments.out).expanduser()
         run.parts = self.checkpoints = Checkpoints(self.out / f".unfinished{run.suffix}")
         output = arguments.format, arguments.escape_formulas, arguments.force, arguments.report
         self.findings = Findings(run, arguments)
-        self.results = run.results(self.out, *output, self.findings.stems)
+        self.results = synthesis_results(run, self.out, *output, self.findings.stems)
         self.record = self.results.record or {}
-        self.report = f"report{run.suffix}.html"
         self.damaged: list[str] = []
         """The files to write again, if a finished run is being repaired."""
 
@@ -68,10 +55,8 @@ class Job:
         # No process may leave parts behind before all are known to be in the same run.
         team.meet("agreed")
         run = self.run
-        run.parts = _Watched(self.checkpoints.directory, team.check)
         run.progress &= team.rank == 0
-        run.draw(team.share(len(run.engine.blocks) * len(run.members)), executor)
-        run.parts = self.checkpoints
+        run.draw(team.share(len(run.engine.blocks) * len(run.members)), executor, team.check)
         team.meet("drawn")
         return True
 
@@ -87,14 +72,11 @@ class Job:
             raise
         with self._staged() as scratch:
             notes = findings.write(scratch)
-            if arguments.report:
-                from jaxsynth.plot.page import page
-
-                text = page(run, self.record, findings.estimates, findings.validation)
-                (scratch / self.report).write_bytes(text.encode())
-            run.write(scratch, self.results, **notes)
-        if not (arguments.report or self.damaged) and (self.out / self.report).exists():
-            warn(f"{self.out / self.report} is not about this run, and was left.", InputWarning)
+            page = findings.page if arguments.report else None
+            write_synthesis(run, scratch, self.results, page, **notes)
+        report = self.out / report_name(run)
+        if not (arguments.report or self.damaged) and report.exists():
+            warn(f"{report} is not about this run, and was left.", InputWarning)
         self.checkpoints.clear()
         sample = run.study.sample
         if run.study.options.has_sample and not sample.weight and sample.table.find("weight"):
@@ -108,7 +90,7 @@ class Job:
         arguments, checkpoints, out = self.arguments, self.checkpoints, self.out
         study = self.run.study
         print(readings(study), file=sys.stderr)
-        finished = out / f"run{self.run.suffix}.json"
+        finished = self.results.paths[-1]
         if arguments.resume and checkpoints.record.exists():
             require_same_run(checkpoints.record, self.record)
             if (read_record(checkpoints.record) or {}).get("mending") and not arguments.force:

@@ -38,7 +38,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     if arguments.dry_run:
         study, drawn_members = prepared()
-        findings.Findings(planned := Run(study, drawn_members, {}), arguments)
+        findings.Findings(planned := Run(study, drawn_members), arguments)
         earlier = [each.size for each in planned.earlier.values()]
         print(dry_run(study, drawn_members, arguments.format))
         if earlier:

@@ -2,6 +2,7 @@
 
 import os
 import shlex
+import tempfile
 from pathlib import Path
 
 from jaxsynth.cli.main import main
@@ -16,3 +17,14 @@ def jaxsynth(command):
 
 def contents(directory):
     return {path.name: path.read_bytes() for path in directory.iterdir()}
+
+
+def leave_unfinished(command, monkeypatch):
+    """Press Ctrl-C when all the parts are drawn, as the run makes a folder for its results."""
+
+    def interrupt(**_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(tempfile, "mkdtemp", interrupt)
+        assert jaxsynth(command) == 130

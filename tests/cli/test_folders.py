@@ -10,27 +10,20 @@ import time
 from pathlib import Path
 
 import jax
+import numpy as np
 import pandas as pd
 import pytest
 
 from jaxsynth import InputError, synthesize
 from jaxsynth.frames.output.locks import claimed
-from jaxsynth.frames.populations import run
-from tests.cli.commands import ENVIRONMENT, TOWN, contents, jaxsynth
+from tests.cli.commands import ENVIRONMENT, TOWN, contents, jaxsynth, leave_unfinished
 
 ALIGN = "align chances.csv 0.4 --shares --columns p"
 
 
 @pytest.fixture
 def unfinished(here, monkeypatch):
-    """Leaves a run with all its parts drawn and nothing written."""
-
-    def unfinished(command):
-        with monkeypatch.context() as patch:
-            patch.setattr(run.Run, "write", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
-            assert jaxsynth(command) == 130
-
-    return unfinished
+    return lambda command: leave_unfinished(command, monkeypatch)
 
 
 def test_a_live_run_keeps_others_out_and_a_dead_one_does_not(here, capsys):
@@ -166,7 +159,10 @@ def test_a_part_of_an_earlier_attempt_is_drawn_again(unfinished, here):
     [MemoryError(), RuntimeError("can't start new thread"), RuntimeError("RESOURCE_EXHAUSTED")],
 )
 def test_running_out_of_memory_is_a_refusal(here, monkeypatch, capsys, error):
-    monkeypatch.setattr(run.Run, "draw", lambda *_: (_ for _ in ()).throw(error))
+    def fail(*_):
+        raise error
+
+    monkeypatch.setattr(np, "save", fail)  # which a worker calls for each part that it has drawn
     assert jaxsynth(f"{TOWN} --out out") == 2
     *readings, said = capsys.readouterr().err.splitlines()
     assert (len(readings), said[:20]) == (3, "error: out of memory")

@@ -15,7 +15,7 @@ from jaxsynth._backend import machine
 from jaxsynth.cli.town import made_up_town
 from jaxsynth.frames.output.locks import scratch_folder
 from jaxsynth.synthesis.streamed.reweighting import Reweighting
-from tests.cli.commands import TOWN, contents, jaxsynth
+from tests.cli.commands import TOWN, contents, jaxsynth, leave_unfinished
 from tests.ensembles.launch import finish, python
 from tests.frames.projects.examples import make_project, run
 
@@ -33,13 +33,8 @@ def test_of_two_tasks_with_other_seeds_that_start_together_one_is_refused(here):
 
 
 def test_a_task_is_refused_beside_an_unfinished_one_of_another_seed(here, monkeypatch, capsys):
-    def interrupt(_):
-        raise KeyboardInterrupt
-
     task = f"{TOWN} --members 4 --out out --member-range"
-    with monkeypatch.context() as patch:
-        patch.setattr("jaxsynth.cli.job.Job.write", interrupt)
-        assert jaxsynth(f"{task} 0:2") == 130
+    leave_unfinished(f"{task} 0:2", monkeypatch)
     assert jaxsynth(f"{task} 2:4 --seed 1") == 2
     assert "seed was 0 and is 1" in capsys.readouterr().err
     assert jaxsynth(f"{task} 2:4") == 0

@@ -5,6 +5,7 @@ import shlex
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,6 @@ import pytest
 from benchmarks.datasets import NAMUR_MARGINS, read_namur
 from benchmarks.regions import CALM_HOUSEHOLDS
 from jaxsynth.cli.main import main
-from jaxsynth.frames.populations import run
 from tests.cli.commands import ENVIRONMENT, TOWN, contents, jaxsynth
 
 
@@ -103,12 +103,17 @@ def test_ranges_of_members_add_up_to_the_whole_run(here):
 def test_a_full_disk_or_ctrl_c_leaves_no_half_file_and_can_be_resumed(
     here, monkeypatch, capsys, failure, status
 ):
-    def fail(path, *_):
-        path.write_text("half")
+    path_open = Path.open
+
+    def open_and_fail(path, *arguments, **keywords):
+        if not path.name.startswith("population"):
+            return path_open(path, *arguments, **keywords)
+        with path_open(path, "w") as file:
+            file.write("half")
         raise failure
 
     with monkeypatch.context() as patch:
-        patch.setattr(run, "write_pieces", fail)
+        patch.setattr(Path, "open", open_and_fail)
         assert jaxsynth(f"{TOWN} --out out") == status
     assert not list((here / "out").rglob("*.csv"))
     assert jaxsynth(f"{TOWN} --out out") == 2

@@ -63,6 +63,20 @@ def expected_costs(study: Study, members: int, format: str) -> Costs:
     )
 
 
+def count_weights(design: Design) -> int:
+    """Count the pairs of a zone and a record that may serve it, each of which has a weight."""
+    areas = design.kind_area[design.kind[design.kind >= 0]]
+    return int(np.bincount(areas, minlength=design.zone_area.max() + 1)[design.zone_area].sum())
+
+
+def bytes_of_a_member(design: Design, entries: float) -> float:
+    """Return the memory that a member's draws take, if they count so many records in zones.
+
+    Each entry is three 32-bit integers, and each zone has two 64-bit totals for each control.
+    """
+    return 12.0 * entries + 16.0 * len(design.zone_ids) * len(design.importance)
+
+
 def _share_that_clashes(design: Design) -> float:
     """Return the share of finest zones within a zone that has a table off by a record or more."""
     clashing = np.zeros(len(design.zone_ids), bool)

@@ -1,5 +1,6 @@
 """Find the households of an earlier population in the zones and the sample of a new study."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +9,14 @@ import pandas as pd
 from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.indexed.segments import ranks_within
 from jaxsynth.frames.controls.sample import Sample
+from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.csv_text import plain_cells, restore_formulas
 from jaxsynth.frames.files.labels import listing, match
 from jaxsynth.frames.files.table import Table
 from jaxsynth.frames.populations.study import Study
 
 _SAME_SAMPLE = "Give the sample that the earlier results were drawn from"
+_BYTES_A_HOUSEHOLD = 24
 
 
 class EarlierPersons(NamedTuple):
@@ -85,6 +88,23 @@ class HouseholdsToKeep(NamedTuple):
         wanted = (zone.astype(np.int64) << 32) + record
         begin, end = (np.searchsorted(own, wanted, side) for side in ("left", "right"))
         return first + begin, end - begin
+
+
+def households_to_keep(
+    read: Callable[[int], EarlierMember], earlier_members: int, study: Study, members: range
+) -> dict[int, HouseholdsToKeep]:
+    """Give each of the `members` the households of the same earlier member, or of the only one."""
+    if earlier_members == 1:
+        return dict.fromkeys(members, HouseholdsToKeep.of(read(0), study))
+    if earlier_members < study.options.members:
+        raise InputError(
+            f"the earlier results have {earlier_members:,} members, and {study.options.members:,} "
+            "are asked for. Each member follows one of its own, unless there was only one"
+        )
+    first = HouseholdsToKeep.of(read(members[0]), study)
+    size = _BYTES_A_HOUSEHOLD * first.size * len(members)
+    limits.require_memory("the earlier members", size, "Use --member-range.")
+    return {members[0]: first} | {i: HouseholdsToKeep.of(read(i), study) for i in members[1:]}
 
 
 def written_labels(table: Table, column: str) -> tuple[np.ndarray, list[str]]:

@@ -1,14 +1,16 @@
 """Choose the way of fitting and rounding that a study calls for."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from jaxsynth.frames.populations.earlier import HouseholdsToKeep
 from jaxsynth.frames.populations.study import Study
+from jaxsynth.synthesis.layout.design import BlockDraw
 from jaxsynth.synthesis.streamed.from_margins import FromMargins
 from jaxsynth.synthesis.streamed.ordinal import Moving
 from jaxsynth.synthesis.streamed.reweighting import Reweighting
+from jaxsynth.synthesis.streamed.schedule import draw_parts
 
 
 def engine_for(study: Study, earlier: Mapping[int, HouseholdsToKeep]) -> Reweighting:
@@ -33,3 +35,11 @@ def engine_for(study: Study, earlier: Mapping[int, HouseholdsToKeep]) -> Reweigh
             controls.append(first + each.codes.reshape(shape)[corner])
         first += len(each.names)
     return FromMargins(design, backend, shape, tuple(axes), controls)
+
+
+def fractional_weights(engine: Reweighting) -> Iterator[BlockDraw]:
+    """Fit the sample as it was given, and yield each block's weights without rounding them."""
+    parts: dict[tuple[int, int], BlockDraw] = {}
+    wanted = [(number, 0) for number in range(len(engine.blocks))]
+    draw_parts(engine, wanted, parts, seed=None, bootstrap=False, done=lambda zones: None)
+    return map(parts.pop, wanted)

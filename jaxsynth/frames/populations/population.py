@@ -4,7 +4,6 @@ import os
 from functools import cached_property
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from jaxsynth._backend.calls.checks import require_choice, require_integer
@@ -13,10 +12,11 @@ from jaxsynth._choices import FORMATS
 from jaxsynth.frames.files import limits
 from jaxsynth.frames.output.locks import claimed
 from jaxsynth.frames.output.pieces import as_frame
+from jaxsynth.frames.populations.costs import count_weights
+from jaxsynth.frames.populations.engines import fractional_weights
 from jaxsynth.frames.populations.estimates import Question
 from jaxsynth.frames.populations.run import Run
-from jaxsynth.synthesis.layout.design import BlockDraw
-from jaxsynth.synthesis.streamed.schedule import draw_parts
+from jaxsynth.frames.populations.writing import synthesis_results, write_synthesis
 
 
 class Population:
@@ -55,19 +55,9 @@ class Population:
         """
         if self._run.study.options.weights_only:
             return as_frame(self._run.weights(with_ids=False))
-        engine = self._run.engine
-        design = self._run.study.design
-        areas = design.zone_area.max() + 1
-        cells = np.bincount(design.kind_area[design.kind[design.kind >= 0]], minlength=areas)
-        limits.require_memory(
-            "a weight for each record in each zone",
-            80.0 * cells[design.zone_area].sum(),
-            "Use counts.",
-        )
-        parts: dict[tuple[int, int], BlockDraw] = {}
-        wanted = [(number, 0) for number in range(len(engine.blocks))]
-        draw_parts(engine, wanted, parts, seed=None, bootstrap=False, done=lambda zones: None)
-        draws = map(parts.pop, wanted)
+        size = 80.0 * count_weights(self._run.study.design)
+        limits.require_memory("a weight for each record in each zone", size, "Use counts.")
+        draws = fractional_weights(self._run.engine)
         return as_frame(self._run.rows.weights([draw], with_ids=False) for draw in draws)
 
     @cached_property
@@ -163,9 +153,9 @@ class Population:
         """
         require_choice("format", format, FORMATS)
         directory = Path(directory).expanduser()
-        results = self._run.results(directory, format, escape_formulas, force)
+        results = synthesis_results(self._run, directory, format, escape_formulas, force)
         with claimed(directory), results.staged() as scratch:
-            self._run.write(scratch, results)
+            write_synthesis(self._run, scratch, results)
 
     def _member(self, member: int) -> int:
         if not self.members:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxsynth.ensembles.remote import require_executor
 from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.read_table import Source
+from jaxsynth.frames.populations.costs import bytes_of_a_member
 from jaxsynth.frames.populations.options import Options
 from jaxsynth.frames.populations.population import Population
 from jaxsynth.frames.populations.run import Run
@@ -183,11 +184,9 @@ def synthesize(
     entries = np.broadcast_to(np.minimum(sizes, len(design.kind)), len(design.zone_ids)).sum()
     limits.require_memory(
         f"keeping {len(study.fits):,} member(s)",
-        len(study.fits) * (12.0 * entries + 16.0 * len(design.zone_ids) * len(design.importance)),
+        len(study.fits) * bytes_of_a_member(design, entries),
         "The jaxsynth command keeps them on disk instead.",
     )
-    run = Run(study, study.fits, {}, progress)
-    study.begin()
-    run.draw(executor=executor)
-    run.judge()
+    run = Run(study, study.fits, progress)
+    run.carry_out(executor)
     return Population(run)

@@ -15,11 +15,11 @@ from jaxsynth._backend.calls.checks import number
 from jaxsynth._backend.errors import InputError
 from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.assumptions import note
+from jaxsynth.frames.populations.engines import fractional_weights
 from jaxsynth.frames.populations.study import Study
 from jaxsynth.frames.projects.inputs.settings import Expansion, Settings
-from jaxsynth.synthesis.layout.design import BlockDraw, Design, Level
+from jaxsynth.synthesis.layout.design import Design, Level
 from jaxsynth.synthesis.streamed.reweighting import Reweighting
-from jaxsynth.synthesis.streamed.schedule import draw_parts
 from jaxsynth.synthesis.streamed.sharing import Pools
 
 _SLACK = 1e-9
@@ -161,11 +161,9 @@ def _by_area(design: Design) -> Design:
 
 def _shares_of_areas(design: Design) -> np.ndarray:
     """Fit the design, and return each record's share of its area's weight."""
-    engine, parts = Reweighting(design, "numpy"), dict[tuple[int, int], BlockDraw]()
-    wanted = [(number, 0) for number in range(len(engine.blocks))]
-    draw_parts(engine, wanted, parts, seed=None, bootstrap=False, done=lambda zones: None)
     area = design.kind_area[design.kind]
-    weights = sum(np.bincount(x.record, x.copies, len(area)) for x in parts.values())
+    draws = fractional_weights(Reweighting(design, "numpy"))
+    weights = sum(np.bincount(draw.record, draw.copies, len(area)) for draw in draws)
     return np.asarray(weights / np.bincount(area, weights)[area])
 
 

@@ -1,13 +1,11 @@
 """One run of a project: read it all, then draw, judge and write."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from jaxsynth._backend.calls.checks import require_choice
 from jaxsynth._backend.errors import InputError
@@ -18,11 +16,10 @@ from jaxsynth.frames.files.assumptions import note, recorded
 from jaxsynth.frames.output.folder import Results
 from jaxsynth.frames.output.locks import claimed
 from jaxsynth.frames.output.pieces import Chunks
-from jaxsynth.frames.output.records import Record
-from jaxsynth.frames.output.tables import write_chunks
-from jaxsynth.frames.populations.judging.outcomes import fit_table
+from jaxsynth.frames.populations.costs import bytes_of_a_member, count_weights
 from jaxsynth.frames.populations.provenance import synthesis_record
 from jaxsynth.frames.populations.run import Run
+from jaxsynth.frames.populations.writing import Page, shared_names, write_run
 from jaxsynth.frames.projects.inputs.folders import Folder, Folders, within
 from jaxsynth.frames.projects.inputs.settings import read_settings
 from jaxsynth.frames.projects.inputs.tables import Tables
@@ -36,7 +33,7 @@ from jaxsynth.frames.projects.project import read_project
 from jaxsynth.frames.projects.repopulation import BASE, EarlierRun, member_folder, repopulated
 
 _FOR_PROCESSES = "configs_mp"
-_BYTES_A_COUNT, _BYTES_A_WEIGHT, _BYTES_A_HOUSEHOLD = 12, 40, 100
+_BYTES_A_WEIGHT, _BYTES_A_HOUSEHOLD = 40, 100
 
 
 @dataclass(frozen=True)
@@ -84,11 +81,11 @@ class ProjectRun:
             assumptions=assumptions + study.assumptions,
         )
 
-    def finish(self, page: Callable[[Run, Record], str] | None = None) -> Run:
+    def finish(self, page: Page | None = None) -> Run:
         """Draw the members and put their files in place, with the report that `page` makes."""
-        study, request = self.study, self.request
+        request = self.request
         self._require_memory()
-        run = Run(study, range(request.members), {}, request.progress)
+        run = Run(self.study, range(request.members), request.progress)
         run.engine = engine = PooledEngine(self.project.pooled, request.backend, request.polish)
         results = self._results(run, with_report=page is not None)
         with claimed(self.output):
@@ -96,21 +93,13 @@ class ProjectRun:
                 kept.check()
                 results = replace(results, force=True)
             results.check()
-            study.begin()
-            run.draw(executor=request.executor)
-            run.judge()
+            run.carry_out(request.executor)
             with results.staged() as scratch:
                 units = Units(self.project, engine)
                 for number in run.members:
                     folder = scratch / member_folder(number, request.members)
                     self._write_member(Member(units, run, number), folder)
-                fits = (
-                    fit_table(study, m, found) for m in run.members for found in run.outcomes(m)
-                )
-                write_chunks(scratch / "fit.csv", fits, request.escape_formulas)
-                if page and results.record:
-                    (scratch / "report.html").write_bytes(page(run, results.record).encode())
-                run.write_record(scratch, results)
+                write_run(run, scratch, results, {}, page)
                 if self.earlier and kept:
                     self.earlier.keep(kept)
         return run
@@ -177,7 +166,7 @@ class ProjectRun:
     def _results(self, run: Run, with_report: bool) -> Results:
         members = self.request.members
         names = [member_folder(i, members) + name for i in run.members for name in self._names]
-        names += ["fit.csv", *(["report.html"] if with_report else []), "run.json"]
+        names += shared_names(run, "csv", with_report)
         output = {"escape_formulas": self.request.escape_formulas}
         record = synthesis_record(self.study, run.members, output)
         record["command"] = "populationsim"
@@ -197,17 +186,15 @@ class ProjectRun:
 
     def _require_memory(self) -> None:
         design, members = self.study.design, self.request.members
-        areas = design.zone_area.max() + 1
-        records = np.bincount(design.kind_area[design.kind], minlength=areas)[design.zone_area]
+        weights = count_weights(design)
         if not self.project.settings.plan.whole:
             what = "a weight for each household in each zone"
-            limits.require_memory(what, _BYTES_A_WEIGHT * records.sum(), "Run part of the region.")
+            limits.require_memory(what, _BYTES_A_WEIGHT * weights, "Run part of the region.")
             return
         households = float(design.expected.sum())
-        totals = 16 * len(design.zone_ids) * len(design.importance)
         limits.require_memory(
             f"keeping {members:,} member(s) of {households:,.0f} households",
-            members * (_BYTES_A_COUNT * min(households, records.sum()) + totals)
+            members * bytes_of_a_member(design, min(households, weights))
             + _BYTES_A_HOUSEHOLD * households,
             "Draw fewer at a time, each lot with a seed of its own.",
         )

@@ -153,7 +153,7 @@ class Labels:
         if (source.weights == source.weights[0]).all():
             study = replace(study, design=replace(study.design, weights=source.weights[0]))
         study = replace(study, options=replace(study.options, members=len(draws.status)))
-        run, design = Run(study, study.fits, {}), study.design
+        run, design = Run(study, study.fits), study.design
         for member in run.members:
             drawn = draws.record[member] >= 0
             cells = draws.zone[member].astype(np.int64) * len(design.kind) + draws.record[member]
