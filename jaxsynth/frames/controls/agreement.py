@@ -140,9 +140,8 @@ def _summed(sets: Sequence[ControlSet], geography: Geography) -> _ZoneSums:
     level = [zones.level for zones in geography.levels].index(first.zones.level)
     complete = ~np.isnan(targets).any(axis=1)
     of_records = len(sets) == 1 and first.counts_all == "records"
-    return _ZoneSums(
-        title, first.table.name, level, np.nansum(targets, axis=1), complete, of_records
-    )
+    totals = np.nansum(targets, axis=1)
+    return _ZoneSums(title, first.table.name, level, totals, complete, of_records)
 
 
 def _pairs_of_tables(
@@ -173,13 +172,10 @@ def _pairs_of_runs(
         runs, start = dict[int, Sequence[ControlSet]](), 0
         for stop in range(1, len(hashes) + 1):
             for first in reversed(range(stop)):
-                key = sum(hashes[first:stop]) % 2**64
-                runs.setdefault(key, controls[first:stop])
+                run, key = controls[first:stop], sum(hashes[first:stop]) % 2**64
+                runs.setdefault(key, run)
                 ends_count = hashes[first] and hashes[stop - 1]
                 if key and key in finer_runs and first >= start and ends_count:
-                    yield (
-                        _summed(finer_runs[key], geography),
-                        _summed(controls[first:stop], geography),
-                    )
+                    yield _summed(finer_runs[key], geography), _summed(run, geography)
                     start = stop
         finer_runs = runs | finer_runs

@@ -38,9 +38,8 @@ def _parents(sets: list[ControlSet], unlisted: np.ndarray, remove: bool) -> set[
     """Warn of the `unlisted` zones that are sums of others, and return the labels to drop."""
     zones, table = sets[0].zones, sets[0].table
     orders = [np.argsort(zones.rows, kind="stable"), np.argsort(np.array(zones.labels))]
-    all_sums = [
-        x for x in find_sums(np.hstack([s.targets for s in sets]), orders) if unlisted[x.whole]
-    ]
+    targets = np.hstack([each.targets for each in sets])
+    all_sums = [x for x in find_sums(targets, orders) if unlisted[x.whole]]
     sure = [x for x in all_sums if remove and (x.certain or may_be_total(zones.labels[x.whole]))]
     unsure = [x for x in all_sums if x.whole not in {each.whole for each in sure}]
     for sums, verdict in (

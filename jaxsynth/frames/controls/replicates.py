@@ -35,9 +35,7 @@ def read_replicates(
                 f"{table.place(int(np.argmax(wrong[faulty[0]])), faulty[0])} {said}, like "
                 f"{count:,} replicate weight(s) in all. They are taken as 0."
             )
-    replicates = {
-        column: np.maximum(values, 0) * (weights > 0) for column, values in replicates.items()
-    }
+    replicates = {column: np.maximum(x, 0) * (weights > 0) for column, x in replicates.items()}
     for column, values in replicates.items():
         if not values.any():
             raise InputError(f"{table.name}: every replicate weight in {column!r} is 0")

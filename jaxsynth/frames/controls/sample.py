@@ -109,6 +109,5 @@ def read_sample(
             f"{empty.size:,} household(s) of {table.name} have no persons in {persons.name}, and "
             f"are used as they are: {column} {listing([ids[i] for i in empty], 5)}."
         )
-    return Sample(
-        table, weights, weight, column, persons.take(household >= 0), household[household >= 0]
-    )
+    linked = household >= 0
+    return Sample(table, weights, weight, column, persons.take(linked), household[linked])

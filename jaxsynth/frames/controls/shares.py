@@ -186,15 +186,13 @@ def _raked_persons(
     estimates = np.zeros_like(sizes)
     for zone in np.flatnonzero(sizes):
         in_area = area[records] == zone_area[zone]
-        parts = [
-            x[in_area] - np.outer(x[in_area].sum(axis=1), shares[zone]) for x, shares in tables
-        ]
+        in_zone = [(x[in_area], shares[zone]) for x, shares in tables]
+        parts = [x - np.outer(x.sum(axis=1), shares) for x, shares in in_zone]
         for wanted in parts, parts[: len(households)]:
             incidence = np.column_stack([np.ones(in_area.sum()), *wanted])
+            targets = np.eye(1, incidence.shape[1])[0]  # 1 for the weights' sum, and otherwise 0.
             with unreported():
-                fit = calibrate(
-                    incidence, np.eye(1, incidence.shape[1])[0], weights=weights[in_area]
-                )
+                fit = calibrate(incidence, targets, weights=weights[in_area])
             if fit.converged:
                 break
         estimates[zone] = sizes[zone] * (fit.weights @ members[in_area])

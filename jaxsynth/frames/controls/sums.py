@@ -96,9 +96,8 @@ class _SumSearch:
         """Yield the sums that ever wider searches find among the rows that are `left`."""
         ranked = np.flatnonzero(left)[np.argsort(-self.sizes[left], kind="stable")]
         contenders = np.zeros(len(left))
-        contenders[ranked] = np.searchsorted(
-            -self.sizes[ranked], -self.sizes[ranked] / 1.5, "right"
-        )
+        rising = -self.sizes[ranked]
+        contenders[ranked] = np.searchsorted(rising, rising / 1.5, "right")
         for order in orders:
             yield [*self._beside(order[left[order]], contenders)]
         yield self._halves(ranked)
@@ -185,9 +184,8 @@ class _SumSearch:
             multipliers = np.random.default_rng(0).integers(1, 2**62, parts.shape[1])
             half, hashes = len(among) // 2, parts @ multipliers
             left, right = _subset_sums(hashes[:half]), _subset_sums(hashes[half:])
-            _, ours, theirs = np.intersect1d(
-                left, self.counts[whole] @ multipliers - right, False, True
-            )
+            needed = self.counts[whole] @ multipliers - right
+            _, ours, theirs = np.intersect1d(left, needed, return_indices=True)
             chosen = int(ours[0] | theirs[0] << half) if len(ours) else 0
             return among[[bool(chosen >> i & 1) for i in range(len(among))]]
         if len(among) > parts.shape[1]:

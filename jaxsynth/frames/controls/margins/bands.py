@@ -107,9 +107,7 @@ class Spans(NamedTuple):
     def of_labels(cls, coding: Coding) -> "Spans":
         parsed = list(map(read_band, coding.labels))
         ranges = any(each and each.band.is_range for each in parsed)
-        bands = [
-            each.band if each and (ranges or not each.non_unit_words) else None for each in parsed
-        ]
+        bands = [x.band if x and (ranges or not x.non_unit_words) else None for x in parsed]
         ends = {band: (band.low, _after(band.high)) for band in bands if band}
         if ranges:
             tiling = Tiling.of(list(ends), completed=False)

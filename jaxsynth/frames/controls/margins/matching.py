@@ -51,9 +51,8 @@ class HeaderMatcher:
                 pairs = zip(by_name, self.titles, strict=True)
                 by_name = [x if title in (None, column) else None for x, title in pairs]
                 if any(by_name):
-                    self.matches[column] = AttributeMatch(
-                        column, by_name, vocabulary.coding(column, labelling)
-                    )
+                    coding = vocabulary.coding(column, labelling)
+                    self.matches[column] = AttributeMatch(column, by_name, coding)
 
     def best(self) -> AttributeMatch | None:
         """Return the best match: bands, then an attribute that is named, then the most labels."""

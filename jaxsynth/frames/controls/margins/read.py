@@ -159,9 +159,7 @@ def _read_rows(
     numbers, negative = np.abs(numbers), (numbers < 0).any(axis=0)
     known = {column: vocabulary.labels(attribute) for column, attribute in roles.keys.items()}
     coded = [_spellings(table, column, known.get(column, [])) for column in columns]
-    codes = np.reshape([of_column for of_column, _ in coded], (len(columns), len(table))).astype(
-        int
-    )
+    codes = np.array([x for x, _ in coded], int).reshape(len(columns), len(table))
     if columns:
         what = "zone and category" if roles.zone else "category"
         require_distinct(table, combined_codes([of_row, *codes]), what)
@@ -223,14 +221,12 @@ def _added_up(
 ) -> tuple[list[Cell], np.ndarray, np.ndarray]:
     """Put each row into its cell, or into its zone's stated total. A row that is absent is 0."""
     pairs = list(zip(codes, readings, strict=True))
-    used = np.reshape(
-        [np.isin(of_column, list(x.categories)) for of_column, x in pairs], codes.shape
-    )
-    total = np.reshape([of_column == x.total for of_column, x in pairs], codes.shape).astype(bool)
+    used = np.reshape([np.isin(code, list(x.categories)) for code, x in pairs], codes.shape)
+    total = np.reshape([code == x.total for code, x in pairs], codes.shape).astype(bool)
     kept = used.all(axis=0)
     of_cell = combined_codes([0 * of_row[kept], *codes[: len(roles.keys), kept]])
     labels = [
-        tuple(x.categories[of_column[row]] for of_column, x in pairs[: len(roles.keys)])
+        tuple(x.categories[code[row]] for code, x in pairs[: len(roles.keys)])
         for row in np.flatnonzero(kept)[np.unique(of_cell, return_index=True)[1]]
     ]
     cells = {cell: at for at, cell in enumerate(dict.fromkeys(labels))}

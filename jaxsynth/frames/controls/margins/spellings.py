@@ -134,9 +134,8 @@ def read_band(label: str) -> ParsedBand | None:
     has_high = False if not closed and _BELOW.search(between) else None
     has_low = False if _ABOVE.search(before) and not _AT_LEAST.search(before) else None
     rest = _TO.sub(" ", _BELOW.sub(" ", _AT_MOST.sub(" ", between)))
-    return _with_words(
-        Band(low, high, has_low, has_high), _ABOVE.sub(" ", before), rest + after, money
-    )
+    band = Band(low, high, has_low, has_high)
+    return _with_words(band, _ABOVE.sub(" ", before), rest + after, money)
 
 
 def with_open_ends(

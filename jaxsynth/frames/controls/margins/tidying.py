@@ -61,11 +61,8 @@ def filled_down(table: Table, zone: str | None, vocabulary: Vocabulary) -> Table
         gaps = blank[column]
         if not gaps.any():
             continue
-        if (
-            gaps[0]
-            or (gaps & ~outer).any()
-            or _blank_is_a_label(table, column, leading, vocabulary)
-        ):
+        can_be_filled = not gaps[0] and not (gaps & ~outer).any()
+        if not can_be_filled or _blank_is_a_label(table, column, leading, vocabulary):
             break
         rows = np.maximum.accumulate(np.where(gaps, 0, np.arange(len(gaps))))
         frame = frame.assign(**{column: frame[column].array.take(rows)})

@@ -93,18 +93,13 @@ class Vocabulary:
     def attribute_with(self, labels: Sequence[str]) -> str | None:
         """Return an attribute that has all of these labels, if there is one."""
         for column in self.categorical:
-            if any(
-                (match(labels[:50], labelling) >= 0).all() for labelling in self._labellings(column)
-            ):
+            if any((match(labels[:50], known) >= 0).all() for known in self._labellings(column)):
                 return column
         return None
 
     def look_up(self, attribute: str, names: Sequence[Name]) -> tuple[list[LabelMatch | None], int]:
         """Match names under each of an attribute's labellings. Return the best, and its number."""
-        tried = [
-            self._find(attribute, labelling, names)
-            for labelling in range(len(self._labellings(attribute)))
-        ]
+        tried = [self._find(attribute, i, names) for i in range(len(self._labellings(attribute)))]
         best = int(np.argmax([len({x.label for x in hits if x}) for hits in tried]))
         return tried[best], best
 
@@ -155,15 +150,14 @@ class Vocabulary:
         as_typed = {int(at): name.text for at, name in zip(whole, names, strict=True)}
         every = []
         for name, as_whole, as_last in zip(names, whole, last, strict=True):
-            runs = [(as_whole, 0, len(name.parts)), (as_last, len(name.parts) - 1, len(name.parts))]
+            parts = name.parts
+            runs = [(as_whole, 0, len(parts)), (as_last, len(parts) - 1, len(parts))]
             runs += _runs(name, self._index(attribute, labelling))
             every.append(
                 [
-                    LabelMatch(
-                        as_typed.get(at, labels[at]), name.parts[:start] + name.parts[stop:], stop
-                    )
+                    LabelMatch(as_typed.get(at, labels[at]), parts[:start] + parts[stop:], stop)
                     for at, start, stop in runs
-                    if at >= 0 and (name.parts or at == as_whole)
+                    if at >= 0 and (parts or at == as_whole)
                 ]
             )
         broad = {
@@ -213,12 +207,7 @@ class Vocabulary:
     def _folded(self) -> set[str]:
         rows = max(map(len, self._tables), default=0)
         by_attribute = each_column(self._labellings, self.categorical, rows)
-        return {
-            fold(label)
-            for labellings in by_attribute
-            for labelling in labellings
-            for label in labelling
-        }
+        return {fold(label) for each in by_attribute for labels in each for label in labels}
 
 
 def _recoded(coding: Coding, named: Mapping[str, str]) -> Coding:

@@ -44,9 +44,8 @@ class Headers:
 
     def recognised(self) -> list[int]:
         """Return the columns that look like categories of the sample."""
-        by_attribute = (
-            self.vocabulary.look_up(c, self.names)[0] for c in self.vocabulary.categorical
-        )
+        vocabulary = self.vocabulary
+        by_attribute = (vocabulary.look_up(c, self.names)[0] for c in vocabulary.categorical)
         known = {at for hits in by_attribute for at, each in enumerate(hits) if each}
         return [at for at, name in enumerate(self.names) if at in known or Banded.of(name)]
 
@@ -87,11 +86,11 @@ class Headers:
                 crossed,
                 lambda at, columns: self._ask(left[at], columns),
             ).best()
-            hits = (
-                {at: x for at, x in zip(left, matched.by_name, strict=True) if x} if matched else {}
-            )
+            if not matched:
+                break
+            hits = {at: x for at, x in zip(left, matched.by_name, strict=True) if x}
             # A further attribute must divide every category so far.
-            if not matched or {cells[at] for at in hits} != set(cells.values()):
+            if {cells[at] for at in hits} != set(cells.values()):
                 break
             if matches and len(hits) < len(cells) and len({x.label for x in hits.values()}) < 2:
                 break

@@ -107,9 +107,8 @@ def read_spec(
         empty = [not sets[row].dense(slice(None)).any() for row in of_seed]
         if any(empty):
             model = seed.take(np.argmax(sample.in_use(seed is not sample.table), keepdims=True))
-            added = on_made_up_rows(
-                [cells["expression"][row] for row in of_seed], empty, owner, model
-            )
+            expressions = [cells["expression"][row] for row in of_seed]
+            added = on_made_up_rows(expressions, empty, owner, model)
             for row, made_up in zip(of_seed, added, strict=True):
                 sets[row] = replace(sets[row], made_up=made_up)
     return sets
