@@ -61,6 +61,7 @@ def with_orders(
 
 
 def _in_given_order(table: Table, column: str, order: list[Any]) -> Any:
+    """Return a column as an ordered categorical, whose levels keep the sample's spelling."""
     names = [as_label(level) for level in order]
     if len(set(names)) < len(names):
         raise InputError(f"the order of {column!r} names a level twice: {listing(names, 20)}")

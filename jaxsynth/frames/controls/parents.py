@@ -60,6 +60,7 @@ def _parents(sets: list[ControlSet], unlisted: np.ndarray, remove: bool) -> set[
 
 
 def _without(each: ControlSet, parents: set[str]) -> ControlSet:
+    """Return a set without the zones whose labels are in `parents`."""
     if not parents or parents.isdisjoint(each.zones.labels):
         return each
     kept = np.flatnonzero([label not in parents for label in each.zones.labels])

@@ -186,6 +186,7 @@ def _from_parquet(data: bytes, name: str, encoding: str | None) -> Table:
 
 
 def _from_arrow(table: Any, name: str, encoding: str | None) -> Table:
+    """Make a `Table` of an Arrow table, decoding any text that is stored as bytes."""
     for at, field in enumerate(table.schema):
         if "binary" in str(field.type) and (text := _as_text(table[at], encoding)) is not None:
             table = table.set_column(at, field.name, text)

@@ -272,6 +272,7 @@ class Table:
                 self._refuse_ambiguity(column)
 
     def _refuse_ambiguity(self, column: str) -> None:
+        """Raise the error for an unknown decimal mark, at the column's first number with a mark."""
         cells = self.text(column)
         row = int(np.argmax(numerals.matches(cells, r".*\d[.,]\d.*")))
         raise InputError(

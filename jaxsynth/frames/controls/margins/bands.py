@@ -94,6 +94,7 @@ class Spans(NamedTuple):
 
     @classmethod
     def of_column(cls, table: Table, column: str) -> "Spans":
+        """Read a column's numbers as single points, and its other cells as `of_labels` does."""
         values = table.parsed(column)
         odd, codes = np.isnan(values), np.zeros(len(values), int)
         codes[~odd], numbers = pd.factorize(values[~odd], sort=True)
@@ -105,6 +106,7 @@ class Spans(NamedTuple):
 
     @classmethod
     def of_labels(cls, coding: Coding) -> "Spans":
+        """Read labels as bands or numbers. `3 cars` is a number only if some label is a range."""
         parsed = list(map(read_band, coding.labels))
         ranges = any(each and each.band.is_range for each in parsed)
         bands = [x.band if x and (ranges or not x.non_unit_words) else None for x in parsed]

@@ -114,6 +114,7 @@ def equal(left: Any, right: Any) -> Any:
 
 
 def _has_label(column: ExpressionColumn, label: str) -> Any:
+    """Mark the rows that have a label, and remark if none has it or others nearly do."""
     if isinstance(column.table, PandasTable) and not label.strip():
         column.remarks.append(f"a gap in {column.name} is not {label!r}. To find gaps, use isna().")
         return np.False_

@@ -81,6 +81,7 @@ class _Walker:
         self.remarks: list[str] = []
 
     def visit(self, node: ast.expr, depth: int) -> Any:
+        """Evaluate a node that lies `depth` levels down in the tree."""
         limits.require_at_most("the expression's nesting", depth, limits.EXPRESSION_DEPTH)
         inner = partial(self.visit, depth=depth + 1)
         match node:
@@ -132,6 +133,7 @@ class _Walker:
         keywords: list[ast.keyword],
         inner: Callable[[ast.expr], Any],
     ) -> Any:
+        """Call the allowed method, operator or NumPy function `name`. `inner` evaluates a node."""
         name = "truediv" if name == "div" else name
         try:
             if name in METHODS:

@@ -50,6 +50,7 @@ def as_utf8(data: bytes, name: str, encoding: str | None) -> bytes:
 
 
 def _is_utf8(data: bytes) -> bool:
+    """Whether the bytes are valid UTF-8. Arrow checks them without making a copy."""
     offsets = pa.py_buffer(np.array([0, len(data)], np.int64))
     try:
         pa.LargeStringArray.from_buffers(1, offsets, pa.py_buffer(data)).validate(full=True)

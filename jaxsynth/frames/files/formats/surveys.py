@@ -58,6 +58,7 @@ def read_survey(
 
 
 def _stata(data: bytes, encoding: str | None) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Read a Stata file with pandas, and return its codes and each column's value labels."""
     with pd.read_stata(io.BytesIO(data), convert_categoricals=False, iterator=True) as reader:
         frame, sets = reader.read(), reader.value_labels()
         # pandas has no public way to tell which column has which set of labels.
