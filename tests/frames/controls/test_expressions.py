@@ -54,46 +54,17 @@ CONDITIONS = st.recursive(
     max_leaves=4,
 )
 TOKENS = [
-    "households",
-    "np",
-    "__class__",
-    ".",
-    "a",
-    "inf",
-    "isin",
-    "between",
-    "isna",
-    "clip",
-    "astype",
-    "minimum",
-    ".str",
-    "startswith",
-    ":",
-    "(",
-    ")",
-    "[",
-    "]",
-    ",",
-    "'x'",
-    "9",
-    "9e999",
-    "**",
-    "==",
-    "<",
-    "&",
-    "~",
-    "-",
-    " if ",
-    " else ",
-    "lambda:",
-    "\0",
-    "\n",
-    "=",
-    "1j",
-    "None",
-    "f'{1}'",
-    "*",
+    *"households np __class__ . a inf isin between isna clip astype minimum .str".split(),  # noqa: SIM905
+    *"startswith : ( ) [ ] , 'x' 9 9e999 ** == < & ~ -".split(),  # noqa: SIM905
+    *[" if ", " else ", "lambda:", "\0", "\n", "=", "1j", "None", "f'{1}'", "*"],
 ]
+
+
+def as_spec(expression):
+    """The control table and the spec of one zone, with one control that has this expression."""
+    row = {"target": "n", "geography": "zone", "seed_table": "households", "importance": 1}
+    spec = pd.DataFrame([row | {"control_field": "n", "expression": expression}])
+    return {"zone": pd.DataFrame({"zone": ["a"], "n": [2]})}, spec
 
 
 @settings(max_examples=150)
@@ -144,9 +115,10 @@ def test_any_text_gives_a_column_or_an_input_error(expression):
     ],
     ids=lambda value: value[:30],
 )
-def test_anything_else_is_refused_with_its_reason(expression, message):
+def test_anything_else_is_refused_with_its_reason(synthesize, expression, message):
+    tables, spec = as_spec(expression)
     with pytest.raises(InputError, match=message):
-        evaluate(expression, "households", TABLE)
+        synthesize(FRAME, tables, spec=spec)
 
 
 @pytest.mark.parametrize("terms", [55, 400])

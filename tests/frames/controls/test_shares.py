@@ -51,10 +51,10 @@ def test_whole_persons_meet_each_zones_shares_and_the_record_says_how(synthesize
     ]
     total = file("zone,n / a,1000 / b,300 / c,0")
     population = synthesize(HOUSEHOLDS, tables, total=total, **LINKED)
-    found = pd.crosstab(*(population.persons()[c].astype(str) for c in ("zone", "age")))[AGES]
-    wanted = found.sum(axis=1).to_numpy()[:, None] * [[0.3, 0.5, 0.2], [0.02, 0.78, 0.2]]
+    counts = pd.crosstab(*(population.persons()[c].astype(str) for c in ("zone", "age")))[AGES]
+    wanted = counts.sum(axis=1).to_numpy()[:, None] * [[0.3, 0.5, 0.2], [0.02, 0.78, 0.2]]
     assert population.converged
-    assert np.abs(found.to_numpy() - wanted).max() < 1
+    assert np.abs(counts.to_numpy() - wanted).max() < 1
     population.write(tmp_path / "out")
     record = json.loads((tmp_path / "out" / "run.json").read_text())
     assert "is taken from weights raked to the shares" in str(record["assumptions"])
@@ -142,5 +142,5 @@ def test_persons_with_no_answer_keep_their_place(told, file):
     population, said = told(HOUSEHOLDS, [file(TENURE), file("f,m / 45,55")], total=1000, **options)
     assert not said
     assert counted(population).sum() == pytest.approx(1000 * SIZE.mean(), rel=0.05)
-    found = counted(population, "sex", ["f", "m"], persons=persons)
-    np.testing.assert_allclose(shares(found), [[0.45, 0.55]])
+    counts = counted(population, "sex", ["f", "m"], persons=persons)
+    np.testing.assert_allclose(shares(counts), [[0.45, 0.55]])

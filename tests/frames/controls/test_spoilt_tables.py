@@ -61,7 +61,7 @@ def other_units(table, rng):
 def unknown_word(table, rng):
     labels = table.age.unique()
     first, last = labels[0].partition("-")[2], labels[-1][:-1]
-    spelt = [
+    respellings = [
         {labels[-1]: f"{last} {word(rng)}"},
         {labels[-1]: f"{word(rng)} {last}"},
         {labels[-1]: f"{word(rng)} {int(last) - 1}"},
@@ -71,7 +71,7 @@ def unknown_word(table, rng):
         {label: label.replace("-", f" {word(rng)[:2]} ") for label in labels},
         {labels[1]: f"{labels[1]} {word(rng)}"},
     ]
-    table = table.replace({"age": spelt[rng.integers(len(spelt))]})
+    table = table.replace({"age": respellings[rng.integers(len(respellings))]})
     return table if rng.random() < 0.5 else table.pivot_table("n", ["zone", "sex"], "age").to_csv()
 
 
@@ -89,8 +89,8 @@ def outcome(told, path, seed, spoil):
     widths = np.diff([0, *edges, 90])
     wanted = table.n.to_numpy().reshape(-1, len(widths), 2) / widths[:, None]
     wanted = np.repeat(wanted, widths, axis=1).ravel()
-    found = population.weights.weight.to_numpy()
-    return found.shape == wanted.shape and np.allclose(found, wanted, rtol=1e-4), said
+    weights = population.weights.weight.to_numpy()
+    return weights.shape == wanted.shape and np.allclose(weights, wanted, rtol=1e-4), said
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -222,6 +222,6 @@ def test_sums_anywhere_under_any_name_give_the_truth_or_are_named(told, seed, na
     except InputError as error:
         assert any(repr(name) in str(error) for name in rows + columns)  # noqa: PT017
         return
-    found = population.weights.pivot_table("weight", "zone", "record").round()
-    assert all(repr(zone) in said for zone in found.index if zone not in zones)
-    assert found.loc[zones].to_numpy().tolist() == truth.to_numpy().tolist()
+    weights = population.weights.pivot_table("weight", "zone", "record").round()
+    assert all(repr(zone) in said for zone in weights.index if zone not in zones)
+    assert weights.loc[zones].to_numpy().tolist() == truth.to_numpy().tolist()
