@@ -38,14 +38,14 @@ def breaches(columns: Mapping[str, list[TableColumn]]) -> tuple[pd.DataFrame, fl
 def _rules(columns: Mapping[str, list[TableColumn]]) -> Iterator[tuple[str, str, np.ndarray]]:
     """Yield each rule of the real table: its column, its wording, and the rows that break it."""
     real, drawn = {}, {}
-    for name, (ours, theirs) in columns.items():
-        kind, their_kind = ours.column.kind, theirs.column.kind
-        if kind in LABELLED or measure_of(kind) != measure_of(their_kind):
+    for name, (original, simulated) in columns.items():
+        kind, simulated_kind = original.column.kind, simulated.column.kind
+        if kind in LABELLED or measure_of(kind) != measure_of(simulated_kind):
             continue
-        real[name], drawn[name] = ours.column, theirs.column.in_seconds().values
-        if pattern_of(theirs.column.traits):
-            yield name, f"is a {kind}", misfits(theirs.table, theirs.name, theirs.column)
-        column, entry = with_decimals(ours.column, 1)
+        real[name], drawn[name] = original.column, simulated.column.in_seconds().values
+        if pattern_of(simulated.column.traits):
+            yield name, f"is a {kind}", misfits(simulated.table, simulated.name, simulated.column)
+        column, entry = with_decimals(original.column, 1)
         entry |= find_steps(column, entry, 1)
         yield from ((name, *rule) for rule in _steps(entry, drawn[name]))
     # Every order is listed, even one that follows from two others.

@@ -20,7 +20,7 @@ GAP = "(missing)"
 
 
 class Classes(NamedTuple):
-    """The real rows, and then the simulated ones."""
+    """One column's class for each real row, and then for each simulated one."""
 
     codes: np.ndarray
     labels: list[str]
@@ -39,25 +39,26 @@ class TableColumn(NamedTuple):
 def read_alike(tables: Sequence[Table], names: Sequence[str]) -> list[TableColumn]:
     """Read one column of each table. Dates such as 19840317 follow the first table's pattern."""
     first = encode(tables[0], names[0])
-    like, others = {"kind": first.kind} | first.traits, zip(tables[1:], names[1:], strict=True)
-    return [TableColumn(tables[0], names[0], first)] + [
-        TableColumn(table, name, encode(table, name, like)) for table, name in others
-    ]
+    like = {"kind": first.kind} | first.traits
+    columns = [TableColumn(tables[0], names[0], first)]
+    for table, name in zip(tables[1:], names[1:], strict=True):
+        columns.append(TableColumn(table, name, encode(table, name, like)))
+    return columns
 
 
 def classes(real: TableColumn, simulated: TableColumn) -> Classes:
     """Class a column by its labels, its few values, or else its tenths. Gaps form a class."""
-    ours, theirs = real.column, simulated.column
-    if ours.kind in LABELLED or theirs.kind in LABELLED:
-        return _of_labels(texts(real), texts(simulated))
-    unit = SECONDS.get(theirs.kind, 1) / SECONDS.get(ours.kind, 1)
-    values = _without_noise(np.r_[ours.values, theirs.values * unit])
-    present = values[: len(real.table)][ours.codes >= 0]
+    kind, simulated_kind = real.column.kind, simulated.column.kind
+    if kind in LABELLED or simulated_kind in LABELLED:
+        return _of_labels(*texts(real), *texts(simulated))
+    unit = SECONDS.get(simulated_kind, 1) / SECONDS.get(kind, 1)
+    values = _without_noise(np.r_[real.column.values, simulated.column.values * unit])
+    present = values[: len(real.table)][real.column.codes >= 0]
 
     def text(value: float) -> str:
-        if ours.kind == "time":
+        if kind == "time":
             return str(to_text("%H:%M:%S", np.array([round(value)]))[0])
-        shown = written(ours.kind, value)
+        shown = written(kind, value)
         return shown if isinstance(shown, str) else number(shown)
 
     levels = np.unique(present)
@@ -89,16 +90,18 @@ def texts(sample: TableColumn) -> tuple[np.ndarray, list[str]]:
     return np.where(column.codes < 0, -1, codes), labels
 
 
-def _of_labels(ours: tuple[np.ndarray, list[str]], theirs: tuple[np.ndarray, list[str]]) -> Classes:
+def _of_labels(
+    real: np.ndarray, real_labels: list[str], simulated: np.ndarray, simulated_labels: list[str]
+) -> Classes:
     """Match the labels of both tables, and pool those that are rare or were pooled before."""
-    at = match(theirs[1], ours[1])
-    labels = ours[1] + [label for label, i in zip(theirs[1], at, strict=True) if i < 0]
-    at[at < 0] = np.arange(len(ours[1]), len(labels))
-    exact = np.r_[ours[0], np.append(at, -1)[theirs[0]]]
+    at = match(simulated_labels, real_labels)
+    labels = real_labels + [label for label, i in zip(simulated_labels, at, strict=True) if i < 0]
+    at[at < 0] = np.arange(len(real_labels), len(labels))
+    exact = np.r_[real, np.append(at, -1)[simulated]]
     pooled = np.ones(len(labels), bool)
     sizes = np.bincount(exact[exact >= 0], minlength=len(labels))
     pooled[np.argsort(-sizes, kind="stable")[:_MOST_LABELS]] = False
-    if OTHER in theirs[1]:
+    if OTHER in simulated_labels:
         # A summary has pooled the labels that it does not list.
         pooled |= ~np.isin(np.arange(len(labels)), at) | (np.array(labels, object) == OTHER)
     order = np.asarray(natural_order(labels), int)
@@ -107,6 +110,7 @@ def _of_labels(ours: tuple[np.ndarray, list[str]], theirs: tuple[np.ndarray, lis
 
 
 def _in_use(codes: np.ndarray, labels: list[str], exact: np.ndarray) -> Classes:
+    """Drop the classes that no row has, and number the others anew."""
     used = np.bincount(codes, minlength=len(labels)) > 0
     kept = [label for label, in_use in zip(labels, used, strict=True) if in_use]
     return Classes((np.cumsum(used) - 1)[codes].astype(np.int32), kept, exact)

@@ -77,6 +77,7 @@ class Comparison:
         return "Comparison: " + self._summary()
 
     def _summary(self) -> str:
+        """State the main figures in a few sentences."""
         means = [
             f"{x.distance.mean():.3f} for {what} (by chance {x.chance.mean():.3f})"
             for what, x in (("columns", self.columns), ("pairs", self.pairs))
@@ -96,21 +97,24 @@ class Comparison:
 
 
 class _StackedRows(NamedTuple):
-    """The real rows and then the simulated ones."""
+    """Measures on columns that hold the real rows and then the simulated ones."""
 
-    real: int
+    real_count: int
     weights: np.ndarray
-    """The real rows', adding up to 1."""
+    """The weights of the real rows, which add up to 1."""
 
     def shares(self, codes: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-        ours, theirs = codes[: self.real], codes[self.real :]
-        return np.bincount(ours, self.weights, size), np.bincount(theirs, None, size) / len(theirs)
+        """Return each code's share of the real rows, and of the simulated ones."""
+        real, simulated = codes[: self.real_count], codes[self.real_count :]
+        return np.bincount(real, self.weights, size), np.bincount(simulated, None, size) / len(
+            simulated
+        )
 
-    def distances(self, ours: np.ndarray, theirs: np.ndarray, rows: int) -> tuple[float, float]:
+    def distances(self, real: np.ndarray, simulated: np.ndarray, rows: int) -> tuple[float, float]:
         """Return the total variation distance, and its mean from sampling error alone."""
-        scale = self.weights @ self.weights + 1 / (rows - self.real)
-        chance = np.sqrt(2 / np.pi * scale * np.maximum(ours * (1 - ours), 0)).sum()
-        return float(np.abs(ours - theirs).sum() / 2), float(chance / 2)
+        scale = self.weights @ self.weights + 1 / (rows - self.real_count)
+        chance = np.sqrt(2 / np.pi * scale * np.maximum(real * (1 - real), 0)).sum()
+        return float(np.abs(real - simulated).sum() / 2), float(chance / 2)
 
 
 def compare(
@@ -151,47 +155,53 @@ def compare(
     0.5
     """
     dialect = Dialect(encoding, delimiter, decimal)
-    ours = load(real, "the real table", dialect)
-    theirs = load(simulated, "the simulated table", Dialect(None, None, None))
-    ours, weights = weighted(ours, weight)
-    ours = with_missing(ours, missing)
-    counterparts = zip(ours.columns, match(ours.columns, theirs.columns), strict=True)
-    names = {name: theirs.columns[at] for name, at in counterparts if at >= 0}
+    real_table = load(real, "the real table", dialect)
+    simulated_table = load(simulated, "the simulated table", Dialect(None, None, None))
+    real_table, weights = weighted(real_table, weight)
+    real_table = with_missing(real_table, missing)
+    counterparts = zip(
+        real_table.columns, match(real_table.columns, simulated_table.columns), strict=True
+    )
+    names = {name: simulated_table.columns[at] for name, at in counterparts if at >= 0}
     if not names:
-        raise InputError(f"{ours.name} and {theirs.name} have no column in common")
-    if alone := [name for name in ours.columns if name not in names]:
-        doubt(f"{theirs.name} lacks {listing(alone)}, which is not compared.")
+        raise InputError(f"{real_table.name} and {simulated_table.name} have no column in common")
+    if lacking := [name for name in real_table.columns if name not in names]:
+        doubt(f"{simulated_table.name} lacks {listing(lacking)}, which is not compared.")
     limits.require_at_most("the number of columns to compare", len(names), _MOST_COLUMNS)
-    inputs = [ours.name, theirs.name]
+    inputs = [real_table.name, simulated_table.name]
     auc = margin = None
     if held_out is not None:
-        others = load(held_out, "the held-out table", dialect)
-        inputs.append(others.name)
+        held_out_table = load(held_out, "the held-out table", dialect)
+        inputs.append(held_out_table.name)
         auc, margin = membership(
-            (ours, list(names)),
-            _like_real(others, ours, list(names), weight, missing),
-            (theirs, list(names.values())),
+            (real_table, list(names)),
+            _like_real(held_out_table, real_table, list(names), weight, missing),
+            (simulated_table, list(names.values())),
         )
-    weights = np.ones(len(ours)) if weights is None else weights
-    rows = _StackedRows(len(ours), weights / weights.sum())
+    weights = np.ones(len(real_table)) if weights is None else weights
+    rows = _StackedRows(len(real_table), weights / weights.sum())
     samples = {
-        name: read_alike([ours, theirs], [name, counterpart]) for name, counterpart in names.items()
+        name: read_alike([real_table, simulated_table], [name, counterpart])
+        for name, counterpart in names.items()
     }
     columns = {name: classes(*pair) for name, pair in samples.items()}
     one_way, shares = _one_way(columns, rows)
-    pairs, impossible, odd = _two_way(columns, rows)
-    copies = _copies(list(columns.values()), len(ours))
+    pairs, impossible, impossible_share = _two_way(columns, rows)
+    copied_share, twin_share = _copies(list(columns.values()), len(real_table))
+    broken_rules, breach_share = breaches(samples)
     return Comparison(
-        one_way,
-        pairs,
-        shares,
-        impossible,
-        odd,
-        *copies,
-        tuple(inputs),
-        auc,
-        margin,
-        *breaches(samples),
+        columns=one_way,
+        pairs=pairs,
+        shares=shares,
+        impossible=impossible,
+        impossible_share=impossible_share,
+        copied_share=copied_share,
+        twin_share=twin_share,
+        _inputs=tuple(inputs),
+        membership_auc=auc,
+        membership_margin=margin,
+        breaches=broken_rules,
+        breach_share=breach_share,
     )
 
 
@@ -213,9 +223,9 @@ def _one_way(columns: dict[str, Classes], rows: _StackedRows) -> tuple[pd.DataFr
     """Make the tables `columns` and `shares` of a `Comparison`."""
     distances, shares = [], []
     for name, (codes, labels, _) in columns.items():
-        ours, theirs = rows.shares(codes, len(labels))
-        distances.append((name, *rows.distances(ours, theirs, len(codes))))
-        shares += [(name, *row) for row in zip(labels, ours, theirs, strict=True)]
+        real, simulated = rows.shares(codes, len(labels))
+        distances.append((name, *rows.distances(real, simulated, len(codes))))
+        shares += [(name, *row) for row in zip(labels, real, simulated, strict=True)]
     return (
         pd.DataFrame(distances, columns=["column", "distance", "chance"]),
         pd.DataFrame(shares, columns=["column", "value", "real", "simulated"]),
@@ -228,27 +238,26 @@ def _two_way(
     """Make the tables `pairs` and `impossible`, and find the share of impossible rows."""
     distances: list[tuple[Any, ...]] = []
     impossible: list[tuple[Any, ...]] = []
-    odd = np.zeros(len(next(iter(columns.values())).codes) - rows.real, bool)
+    is_impossible = np.zeros(len(next(iter(columns.values())).codes) - rows.real_count, bool)
     for (name, a), (other, b) in itertools.combinations(columns.items(), 2):
         shape = len(a.labels), len(b.labels)
         cells = a.codes * shape[1] + b.codes
-        ours, theirs = rows.shares(cells, shape[0] * shape[1])
-        distances.append((name, other, *rows.distances(ours, theirs, len(cells))))
-        counts = np.bincount(cells[: rows.real], None, len(ours)).reshape(shape)
-        expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / rows.real
-        never = ((counts == 0) & (expected >= _EXPECTED)).ravel() & (theirs > 0)
+        real, simulated = rows.shares(cells, shape[0] * shape[1])
+        distances.append((name, other, *rows.distances(real, simulated, len(cells))))
+        counts = np.bincount(cells[: rows.real_count], None, len(real)).reshape(shape)
+        expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / rows.real_count
+        never = ((counts == 0) & (expected >= _EXPECTED)).ravel() & (simulated > 0)
         if never.any():
-            odd |= never[cells[rows.real :]]
+            is_impossible |= never[cells[rows.real_count :]]
         for cell in np.flatnonzero(never):
             i, j = divmod(int(cell), shape[1])
-            impossible.append(
-                (name, a.labels[i], other, b.labels[j], round(theirs[cell] * len(odd)))
-            )
+            count = round(simulated[cell] * len(is_impossible))
+            impossible.append((name, a.labels[i], other, b.labels[j], count))
     listed = pd.DataFrame(impossible, columns=["column", "value", "other", "other_value", "rows"])
     return (
         pd.DataFrame(distances, columns=["column", "other", "distance", "chance"]),
         listed.sort_values("rows", ascending=False, kind="stable", ignore_index=True),
-        float(odd.mean()),
+        float(is_impossible.mean()),
     )
 
 

@@ -19,11 +19,11 @@ _BLOCK = 2**17
 """So many distances are summed at a time, which fit in the processor's cache."""
 
 _Named = tuple[Table, list[str]]
-"""A table, and its own names for the compared columns."""
+"""A table, and the names that the compared columns have in it."""
 
 
 class _GowerColumn(NamedTuple):
-    """The real rows, then the held-out ones, then the simulated ones."""
+    """One column's values in the real rows, then the held-out ones, then the simulated ones."""
 
     labelled: bool
     values: np.ndarray
@@ -48,10 +48,15 @@ def membership(real: _Named, held_out: _Named, simulated: _Named) -> tuple[float
 
 def _require_other_rows(real: _Named, held_out: _Named) -> None:
     """Refuse tables that share rows far more often than the rows of either repeat."""
-    (ours, names), (theirs, counterparts) = real, held_out
-    pairs = (read_alike([ours, theirs], pair) for pair in zip(names, counterparts, strict=True))
+    (real_table, names), (other_table, counterparts) = real, held_out
+    pairs = (
+        read_alike([real_table, other_table], pair)
+        for pair in zip(names, counterparts, strict=True)
+    )
     rows = combined_codes([classes(*pair).exact for pair in pairs])
-    a, b = (np.bincount(part, minlength=rows.max() + 1) for part in np.split(rows, [len(ours)]))
+    a, b = (
+        np.bincount(part, minlength=rows.max() + 1) for part in np.split(rows, [len(real_table)])
+    )
     same = np.array_equal(a, b)
     for one, other in (a, b), (b, a):
         # Rows that occur once tell how often a new row would be unseen (Good and Turing).
@@ -60,9 +65,9 @@ def _require_other_rows(real: _Named, held_out: _Named) -> None:
         same |= expected - unseen > max(expected / 2, 4 * error)
     if same:
         raise InputError(
-            f"{theirs.name} and {ours.name} have largely the same rows. Set some records aside "
-            "before summarising, and give those as held_out (--held-out) and the others as the "
-            "real table"
+            f"{other_table.name} and {real_table.name} have largely the same rows. Set some "
+            "records aside before summarising, and give those as held_out (--held-out) and the "
+            "others as the real table"
         )
 
 
@@ -75,6 +80,7 @@ def _column(tables: tuple[Table, ...], names: tuple[str, ...]) -> _GowerColumn:
 
 
 def _codes(columns: list[tuple[np.ndarray, list[str]]]) -> np.ndarray:
+    """Code the labels of every table by those of the last, and join the codes end to end."""
     known = columns[-1][1]
     # A summary has pooled the labels that it does not list.
     unknown = known.index(OTHER) if OTHER in known else len(known)
@@ -86,6 +92,7 @@ def _codes(columns: list[tuple[np.ndarray, list[str]]]) -> np.ndarray:
 
 
 def _ranks(columns: list[Encoded]) -> np.ndarray:
+    """Rank every table's values among those of the last, and join the ranks end to end."""
     parts = [column.in_seconds().values for column in columns]
     values, known = np.concatenate(parts), np.sort(parts[-1][columns[-1].codes >= 0])
     twice = np.searchsorted(known, values, "left") + np.searchsorted(known, values, "right")
@@ -95,17 +102,19 @@ def _ranks(columns: list[Encoded]) -> np.ndarray:
 def _nearest(columns: list[_GowerColumn], queries: np.ndarray, start: int) -> np.ndarray:
     """Find Gower's distance, in whole steps, from each query to the nearest row from `start` on."""
     # Both the sum over the columns and the difference from a gap must fit in 16 bits.
-    full = np.int16(np.iinfo(np.int16).max // max(len(columns), 2))
-    small = [x if labelled else np.rint(x * full).astype(np.int16) for labelled, x in columns]
-    rows = len(small[0]) - start
+    greatest = np.int16(np.iinfo(np.int16).max // max(len(columns), 2))
+    as_integers = [
+        x if labelled else np.rint(x * greatest).astype(np.int16) for labelled, x in columns
+    ]
+    rows = len(as_integers[0]) - start
     nearest = []
     for block in np.array_split(queries, min(len(queries), len(queries) * rows // _BLOCK + 1)):
         total = np.zeros((len(block), rows), np.int16)
-        for column, x in zip(columns, small, strict=True):
+        for column, x in zip(columns, as_integers, strict=True):
             if column.labelled:
-                total += (x[block, None] != x[start:]) * full
+                total += (x[block, None] != x[start:]) * greatest
             else:
-                total += np.abs(x[block, None] - x[start:]).clip(np.int16(0), full)
+                total += np.abs(x[block, None] - x[start:]).clip(np.int16(0), greatest)
         nearest.append(total.min(axis=1))
     # Rounding must not make a row that is merely near look like one that was copied.
     exact = combined_codes([pd.factorize(column.values)[0] for column in columns])

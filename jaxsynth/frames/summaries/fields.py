@@ -10,6 +10,7 @@ from jaxsynth.frames.files.labels import listing
 
 
 def record(value: Any, place: str, required: list[str], optional: Collection[str] = ()) -> None:
+    """Require an object with all the `required` fields, and no others but the `optional` ones."""
     if not isinstance(value, dict):
         refuse(place, "an object", value)
     if absent := [field for field in required if field not in value]:
@@ -19,6 +20,7 @@ def record(value: Any, place: str, required: list[str], optional: Collection[str
 
 
 def items(value: Any, place: str, length: int | None = None, empty: bool = False) -> list[Any]:
+    """Require a list, of this `length` if one is given. It may be empty only with `empty`."""
     if not isinstance(value, list) or not (value or empty) or length not in (None, len(value)):
         refuse(place, "a list of items" if length is None else f"a list of {length} items", value)
     return value
@@ -37,12 +39,14 @@ def whole(value: Any, place: str, lowest: int, highest: int) -> int:
 
 
 def text(value: Any, place: str) -> str:
+    """Require a string that can be written as UTF-8, which half of a surrogate pair cannot."""
     if not isinstance(value, str) or re.search("[\ud800-\udfff]", value):
         refuse(place, "text", value)
     return value
 
 
 def one_of(value: Any, place: str, choices: Collection[Any]) -> None:
+    """Require one of the choices, and of the same type, so that 1 does not pass for `true`."""
     if not any(type(value) is type(choice) and value == choice for choice in choices):
         refuse(place, f"one of {listing(list(choices))}", value)
 

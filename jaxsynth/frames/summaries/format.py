@@ -33,6 +33,16 @@ from jaxsynth.frames.summaries.trees.check import check_trees
 FORMAT = "jaxsynth-summary"
 VERSION = 3
 
+_TOP_FIELDS = [
+    "format",
+    "format_version",
+    "method",
+    "rows",
+    "min_count",
+    "columns",
+    "withheld",
+    "dependence",
+]
 _TIMES = {"date": r"-?\d{1,5}-\d\d-\d\d", "datetime": r"-?\d{1,5}-\d\d-\d\dT\d\d:\d\d:\d\d"}
 _STEPS = ["step", "offset"]
 _PATTERNS = ["as_integer", "as_text"]
@@ -53,18 +63,22 @@ _LINES = {"nodes": 1, "bins": 0, "pooled": 0}
 
 
 def to_text(value: Any, indent: str = "", levels: int = -1) -> str:
-    """Write JSON in which each innermost list or object, and each node of a tree, takes a line."""
+    """Write JSON in which each innermost list or object, and each node of a tree, takes a line.
+
+    Only so many `levels` of nested lists are spread over lines. A negative number sets no limit.
+    """
     items = value.values() if isinstance(value, dict) else value if isinstance(value, list) else []
     if not levels or not any(isinstance(item, dict | list) for item in items):
         return json.dumps(value, ensure_ascii=False, allow_nan=False)
     inner = indent + "  "
-    named = isinstance(value, dict)
-    keys = [f"{to_text(key)}: " for key in value] if named else [""] * len(value)
-    depths = [_LINES.get(key, -1) for key in value] if named else [levels - 1] * len(value)
-    parts = zip(keys, items, depths, strict=True)
-    lines = (inner + key + to_text(item, inner, depth) for key, item, depth in parts)
-    opening, closing = ("{", "}") if named else ("[", "]")
-    return opening + "\n" + ",\n".join(lines) + "\n" + indent + closing
+    if isinstance(value, dict):
+        opening, closing = "{", "}"
+        lines = [f"{to_text(k)}: {to_text(x, inner, _LINES.get(k, -1))}" for k, x in value.items()]
+    else:
+        opening, closing = "[", "]"
+        lines = [to_text(item, inner, levels - 1) for item in value]
+    body = ",\n".join(inner + line for line in lines)
+    return f"{opening}\n{body}\n{indent}{closing}"
 
 
 def from_bytes(data: bytes, name: str) -> Any:
@@ -96,24 +110,14 @@ def validate(content: Any, name: str) -> None:
             "Upgrade jaxsynth"
         )
     try:
-        _summary(content)
+        _check_summary(content)
     except InputError as error:
         raise InputError(f"{name} is damaged: {error}") from None
 
 
-def _summary(content: dict[str, Any]) -> None:
+def _check_summary(content: dict[str, Any]) -> None:
     """Check the file's top level, and then its columns, orders and dependence."""
-    required = [
-        "format",
-        "format_version",
-        "method",
-        "rows",
-        "min_count",
-        "columns",
-        "withheld",
-        "dependence",
-    ]
-    fields.record(content, "the file", required, ["orders"])
+    fields.record(content, "the file", _TOP_FIELDS, ["orders"])
     for field in "format_version", "rows", "min_count":
         fields.whole(content[field], field, 1, 2**53)
     fields.one_of(method := content["method"], "method", MODELS)
@@ -123,28 +127,28 @@ def _summary(content: dict[str, Any]) -> None:
             fields.text(item[field], f"withheld[{i}].{field}")
     columns: dict[str, Any] = {}
     for i, column in enumerate(fields.items(content["columns"], "columns")):
-        _column(column, f"columns[{i}]", method == "trees")
+        _check_column(column, f"columns[{i}]", method == "trees")
         if columns.setdefault(column["name"], column) is not column:
             fields.refuse(f"columns[{i}].name", "a name that no other column has", column["name"])
     for i, column in enumerate(columns.values()):
         if method != "trees" and "where" in column.get("missing", {}):
-            _rule(column["missing"], f"columns[{i}].missing", columns)
+            _check_rule(column["missing"], f"columns[{i}].missing", columns)
     if "orders" in content:
         check_orders(content["orders"], columns)
-    if content["format_version"] < (least := least_version(content)):
-        fields.refuse(
-            "format_version", f"{least}, for what the file holds", content["format_version"]
-        )
+    version, least = content["format_version"], least_version(content)
+    if version < least:
+        fields.refuse("format_version", f"{least}, for what the file holds", version)
     if method == "trees":
         fields.record(content["dependence"], "dependence", ["trees"])
         check_trees(content["dependence"]["trees"], columns)
     else:
         variables = len(columns) + sum("share" in c.get("missing", {}) for c in columns.values())
-        _dependence(content["dependence"], method, variables)
+        _check_dependence(content["dependence"], method, variables)
 
 
-def _column(column: Any, place: str, of_trees: bool) -> None:
+def _check_column(column: Any, place: str, of_trees: bool) -> None:
     """Check one column's entry. Its kind and the method decide which fields it may have."""
+    # Any other field passes for now, because the kind decides which are allowed.
     fields.record(column, place, ["name", "kind"], column if isinstance(column, dict) else [])
     kind = column["kind"]
     fields.text(column["name"], f"{place}.name")
@@ -158,17 +162,17 @@ def _column(column: Any, place: str, of_trees: bool) -> None:
         most = SECOND_DECIMALS if kind == "duration" else 12
         fields.whole(column["decimals"], f"{place}.decimals", 0, most)
     for field in column.keys() & _PATTERNS:
-        _pattern(column[field], f"{place}.{field}", kind, field == "as_text")
+        _check_pattern(column[field], f"{place}.{field}", kind, field == "as_text")
     if "categorical" in column:
         fields.one_of(column["categorical"], f"{place}.categorical", ("ordered", "unordered"))
-    if "timezone" in column and not is_timezone(
-        fields.text(column["timezone"], f"{place}.timezone")
-    ):
-        fields.refuse(f"{place}.timezone", "a known time zone", column["timezone"])
+    if "timezone" in column:
+        zone = fields.text(column["timezone"], f"{place}.timezone")
+        if not is_timezone(zone):
+            fields.refuse(f"{place}.timezone", "a known time zone", zone)
     if kind in LABELLED:
-        _labels(column, place)
+        _check_labels(column, place)
     else:
-        check = _bins if of_trees else _quantiles
+        check = _check_bins if of_trees else _check_quantiles
         values = check(column[margin[0]], f"{place}.{margin[0]}", kind)
     check_steps(column, place)
     if kind == "duration":
@@ -179,31 +183,31 @@ def _column(column: Any, place: str, of_trees: bool) -> None:
         fields.one_of(column["missing"], f"{place}.missing", [True])
     elif "missing" in column:
         missing = column["missing"]
-        ruled = isinstance(missing, dict) and "where" in missing
-        fields.record(
-            missing, f"{place}.missing", ["where", "is"] if ruled else ["share"], ["share"]
-        )
+        has_rule = isinstance(missing, dict) and "where" in missing
+        required = ["where", "is"] if has_rule else ["share"]
+        fields.record(missing, f"{place}.missing", required, ["share"])
         if "share" in missing:
             fields.number(missing["share"], f"{place}.missing.share", 0, 1)
 
 
-def _pattern(pattern: Any, place: str, kind: str, as_text: bool) -> None:
+def _check_pattern(pattern: Any, place: str, kind: str, as_text: bool) -> None:
+    """Check that a pattern suits the column's kind. Only text can have a pattern like 8:35."""
     clock = as_text and kind == "time" and re.fullmatch(CLOCK_PATTERN, fields.text(pattern, place))
     if not clock:
-        fields.one_of(pattern, place, [x for x, spelt in DIGITS.items() if spelt == kind])
+        fields.one_of(pattern, place, [x for x in DIGITS if DIGITS[x] == kind])
 
 
-def _labels(column: dict[str, Any], place: str) -> None:
+def _check_labels(column: dict[str, Any], place: str) -> None:
     """Check that labels are distinct and of the column's type, and that their shares make 1."""
     labels = fields.items(column["labels"], f"{place}.labels")
     for i, label in enumerate(labels):
         if column["kind"] == "boolean":
             if type(label) is not bool:
                 fields.refuse(f"{place}.labels[{i}]", "true or false", label)
-        elif type(label) is not int or "categorical" not in column:
-            fields.text(label, f"{place}.labels[{i}]")
-        else:
+        elif type(label) is int and "categorical" in column:
             fields.whole(label, f"{place}.labels[{i}]", -(10**300), 10**300)
+        else:
+            fields.text(label, f"{place}.labels[{i}]")
     if len(set(labels)) < len(labels):
         fields.refuse(f"{place}.labels", "distinct", labels)
     if "shares" not in column:
@@ -216,24 +220,24 @@ def _labels(column: dict[str, Any], place: str) -> None:
         fields.refuse(f"the sum of {place}.shares", "1", total)
 
 
-def _bins(bins: Any, place: str, kind: str) -> list[float]:
+def _check_bins(bins: Any, place: str, kind: str) -> list[float]:
+    """Check a list of rising values and [low, high] pairs, and return all of them as numbers."""
     values: list[float] = []
     for i, item in enumerate(fields.items(bins, place)):
         for end in fields.items(item, f"{place}[{i}]", 2) if isinstance(item, list) else [item]:
-            values.append(_value(end, f"{place}[{i}]", kind))
-            if values[-1] < max(values[-2:]):
+            values.append(_check_value(end, f"{place}[{i}]", kind))
+            if len(values) > 1 and values[-1] < values[-2]:
                 fields.refuse(f"{place}[{i}]", "in rising order", item)
     return values
 
 
-def _quantiles(knots: Any, place: str, kind: str) -> list[float]:
+def _check_quantiles(knots: Any, place: str, kind: str) -> list[float]:
     """Check a list of rising [probability, value] pairs, and return the values as numbers."""
     points = []
     for i, knot in enumerate(fields.items(knots, place)):
         p, value = fields.items(knot, f"{place}[{i}]", 2)
-        points.append(
-            (fields.number(p, f"{place}[{i}][0]", 0, 1), _value(value, f"{place}[{i}][1]", kind))
-        )
+        p = fields.number(p, f"{place}[{i}][0]", 0, 1)
+        points.append((p, _check_value(value, f"{place}[{i}][1]", kind)))
     if (points[0][0], points[-1][0]) != (0, 1):
         raise InputError(f"the probabilities of {place} must run from 0 to 1")
     for i, (before, after) in enumerate(pairwise(points), 1):
@@ -242,7 +246,7 @@ def _quantiles(knots: Any, place: str, kind: str) -> list[float]:
     return [value for _, value in points]
 
 
-def _value(value: Any, place: str, kind: str) -> float:
+def _check_value(value: Any, place: str, kind: str) -> float:
     """Check one value of a column of this kind, and return it as a number."""
     if kind == "time":
         return fields.number(value, place, 0, _LATEST_TIME)
@@ -255,7 +259,7 @@ def _value(value: Any, place: str, kind: str) -> float:
     return fields.refuse(place, f"an ISO {kind}", value)
 
 
-def _rule(rule: dict[str, Any], place: str, columns: dict[str, Any]) -> None:
+def _check_rule(rule: dict[str, Any], place: str, columns: dict[str, Any]) -> None:
     """Check that a rule for gaps names another column, and values which that column can have."""
     fields.one_of(rule["where"], f"{place}.where", list(columns))
     source = columns[rule["where"]]
@@ -265,10 +269,10 @@ def _rule(rule: dict[str, Any], place: str, columns: dict[str, Any]) -> None:
         if value is not None and "labels" in source:
             fields.one_of(value, f"{place}.is[{i}]", source["labels"])
         elif value is not None:
-            _value(value, f"{place}.is[{i}]", source["kind"])
+            _check_value(value, f"{place}.is[{i}]", source["kind"])
 
 
-def _dependence(dependence: Any, method: str, d: int) -> None:
+def _check_dependence(dependence: Any, method: str, d: int) -> None:
     """Check the parameters of a copula of `d` variables."""
     required = {
         "gaussian": ["correlation"],
@@ -277,17 +281,16 @@ def _dependence(dependence: Any, method: str, d: int) -> None:
     }
     fields.record(dependence, "dependence", required.get(method, []))
     if method == "gaussian":
-        matrix = _matrix(dependence["correlation"], "dependence.correlation", d)
+        matrix = _check_matrix(dependence["correlation"], "dependence.correlation", d)
         # Rounding the entries moves the eigenvalues of a singular matrix.
         require_correlation("dependence.correlation", matrix, 1e-4 + 1e-6 * d)
     elif method == "pca":
-        matrix = _matrix(dependence["loadings"], "dependence.loadings", d)
+        matrix = _check_matrix(dependence["loadings"], "dependence.loadings", d)
         if np.abs(matrix.T @ matrix - np.eye(d)).max() > 1e-3:
             raise InputError("the columns of dependence.loadings must be orthonormal")
-        for i, knots in enumerate(
-            fields.items(dependence["components"], "dependence.components", d)
-        ):
-            _quantiles(knots, f"dependence.components[{i}]", "number")
+        components = fields.items(dependence["components"], "dependence.components", d)
+        for i, knots in enumerate(components):
+            _check_quantiles(knots, f"dependence.components[{i}]", "number")
     elif method == "vine":
         fields.one_of(dependence["structure"], "dependence.structure", ("c", "d"))
         order = fields.items(dependence["order"], "dependence.order", d)
@@ -295,10 +298,10 @@ def _dependence(dependence: Any, method: str, d: int) -> None:
             fields.refuse("dependence.order", "free of repeats", order)
         pairs = fields.items(dependence["pairs"], "dependence.pairs", d * (d - 1) // 2, empty=True)
         for i, pair in enumerate(pairs):
-            _pair(pair, f"dependence.pairs[{i}]")
+            _check_pair(pair, f"dependence.pairs[{i}]")
 
 
-def _pair(pair: Any, place: str) -> None:
+def _check_pair(pair: Any, place: str) -> None:
     """Check one pair copula of a vine."""
     fields.record(pair, place, ["family"], ["rotation", "parameter", "dof"])
     if pair["family"] == "independence":
@@ -314,7 +317,8 @@ def _pair(pair: Any, place: str) -> None:
         raise InputError(f"in {place}, {error}") from None
 
 
-def _matrix(rows: Any, place: str, d: int) -> np.ndarray:
+def _check_matrix(rows: Any, place: str, d: int) -> np.ndarray:
+    """Check a d × d matrix of numbers from -1 to 1, and return it as an array."""
     for i, row in enumerate(fields.items(rows, place, d)):
         for j, value in enumerate(fields.items(row, f"{place}[{i}]", d)):
             fields.number(value, f"{place}[{i}][{j}]", -1, 1)

@@ -20,11 +20,11 @@ UNKNOWN = np.inf
 
 
 class GivenTable(NamedTuple):
-    """What is fixed, before it is set beside a summary."""
+    """The argument `given` as a table, before it is matched to a summary."""
 
     table: Table
     each_row: bool
-    """Otherwise the table has one row, which holds for all."""
+    """Whether it has a row for each row to draw. If not, its one row holds for all."""
 
     @classmethod
     def read(cls, given: Source | Mapping[str, Any], dialect: Dialect) -> "GivenTable":
@@ -43,12 +43,14 @@ class GivenTable(NamedTuple):
                 raise InputError(f"the columns of given do not make a table: {error}") from None
         return cls(load(given, "given", dialect), True)
 
-    def against(self, content: dict[str, Any]) -> "FixedColumns":
+    def matched_to(self, content: dict[str, Any]) -> "FixedColumns":
         """Match the names and the values to a summary's."""
         table, columns = self.table, {column["name"]: column for column in content["columns"]}
         places = zip(table.columns, match(table.columns, list(columns)), strict=True)
         names = {header: list(columns)[at] for header, at in places if at >= 0}
-        if absent := [x for x in table.columns if x not in names and not (self.each_row and names)]:
+        absent = [header for header in table.columns if header not in names]
+        # A table may have other columns too, which come back unchanged.
+        if absent and not (self.each_row and names):
             raise InputError(
                 f"{table.name}: the summary has no column {listing(absent)}. "
                 + suggest(absent[0], list(columns))
@@ -83,9 +85,10 @@ class GivenTable(NamedTuple):
             )
 
     def _place(self, header: str, rows: np.ndarray) -> str:
-        return (
-            self.table.place(int(np.argmax(rows)), header) if self.each_row else f"given {header!r}"
-        )
+        """Say where the first of the marked rows is, for a message."""
+        if self.each_row:
+            return self.table.place(int(np.argmax(rows)), header)
+        return f"given {header!r}"
 
     def _positions(self, header: str, listed: list[Any]) -> np.ndarray:
         """Find each given label in `listed`. Any other is pooled, ignored or refused."""
@@ -97,7 +100,7 @@ class GivenTable(NamedTuple):
             said = f"is {first!r}, which the summary lacks"
             if self.each_row and (positions >= 0).any() and OTHER in known:
                 count = several(int(unlisted.sum()), "row")
-                place = self.table.place(int(np.argmax(unlisted)), header)
+                place = self._place(header, unlisted)
                 doubt(f"{place} {said}. Such labels count as {OTHER!r}, in {count}.")
                 return np.where(unlisted, known.index(OTHER), positions)
             hint = f". It has {listing(known)}.{did_you_mean(first, known)}"
@@ -107,6 +110,7 @@ class GivenTable(NamedTuple):
     def _warn_or_refuse(
         self, header: str, rows: np.ndarray, said: str, hint: str = "", refuse: bool = False
     ) -> None:
+        """Warn of cells that will be ignored. A single value is refused, as it is all there is."""
         place = self._place(header, rows)
         if refuse or not self.each_row:
             raise InputError(f"{place} {said}{hint}")
@@ -114,7 +118,7 @@ class GivenTable(NamedTuple):
 
 
 class FixedColumns(NamedTuple):
-    """What is fixed, in a summary's own terms."""
+    """The given columns, as the numbers and label positions that a summary draws."""
 
     values: dict[str, np.ndarray]
     frame: pd.DataFrame

@@ -99,13 +99,13 @@ def simulate(
         "Ask for fewer rows or members, or write them to a file with `jaxsynth simulate`.",
     )
     drawn = for_caller(pd.concat([*plan.chunks()], ignore_index=True))
-    return (
-        drawn.set_axis(given.index) if isinstance(given, pd.DataFrame) and members == 1 else drawn
-    )
+    if isinstance(given, pd.DataFrame) and members == 1:
+        return drawn.set_axis(given.index)
+    return drawn
 
 
 class Simulation(NamedTuple):
-    """A call of `simulate`, checked."""
+    """The checked arguments of `simulate`. The command uses it to write rows a chunk at a time."""
 
     summary: Summary
     rows: int
@@ -119,13 +119,13 @@ class Simulation(NamedTuple):
         """Check the arguments of `simulate`, all of which must be passed."""
         dialect = Dialect(options["encoding"], options["delimiter"], options["decimal"])
         given = None if options["given"] is None else GivenTable.read(options["given"], dialect)
-        rows = _rows(rows, given)
+        rows = _number_of_rows(rows, given)
         members, seed = limits.require_ensemble(options["members"], options["seed"])
         if options["quasirandom"]:
             limits.require_at_most("the number of quasirandom rows", rows, _MOST_SOBOL_POINTS)
         table = {name: options[name] for name in ("keep", "drop", "weight", "missing", "progress")}
-        summary = _summary(source, options["method"], dialect, table, given)
-        fixed = None if given is None else given.against(summary._content)
+        summary = _summary_of(source, options["method"], dialect, table, given)
+        fixed = None if given is None else given.matched_to(summary._content)
         if members > 1 and "member" in [*summary.columns, *(fixed.frame if fixed else ())]:
             raise InputError(
                 "a column is named 'member', as the members' numbers would be. Rename it"
@@ -134,7 +134,10 @@ class Simulation(NamedTuple):
 
     def chunks(self) -> Iterator[pd.DataFrame]:
         """Yield the rows in chunks of bounded size, each drawn when it is asked for."""
-        return draw_chunks(self.summary._content, *self[1:])
+        content = self.summary._content
+        return draw_chunks(
+            content, self.rows, self.members, self.seed, self.quasirandom, self.fixed
+        )
 
     def row_bytes(self) -> int:
         """Estimate the memory of one simulated row. Plain text takes its length in every row."""
@@ -145,7 +148,7 @@ class Simulation(NamedTuple):
         return _CELL_BYTES * (len(columns) + given) + 2 * longest
 
 
-def _rows(rows: int | None, given: GivenTable | None) -> int:
+def _number_of_rows(rows: int | None, given: GivenTable | None) -> int:
     """Settle how many rows each member has, from `rows` or from the given table."""
     if given is None or not given.each_row:
         if rows is None:
@@ -159,7 +162,7 @@ def _rows(rows: int | None, given: GivenTable | None) -> int:
     return len(given.table)
 
 
-def _summary(
+def _summary_of(
     source: Source | Summary,
     method: str,
     dialect: Dialect,
@@ -175,7 +178,8 @@ def _summary(
         return summarize_table(source, dialect, method, 1, first=None, if_present=fixed, **options)
     named = as_names(options["keep"]) + as_names(options["drop"])
     coded = options["weight"] is not None or options["missing"] is not None
-    if (method is not DEFAULT_MODEL and method != source.method) or named or coded:
+    other_method = method is not DEFAULT_MODEL and method != source.method
+    if other_method or named or coded:
         raise InputError(
             f"a summary has settled its method ({source.method!r}) and its columns. "
             "To change them, summarise the table again"
@@ -184,7 +188,10 @@ def _summary(
 
 
 def _holds_json(path: Path) -> bool:
-    if path.suffix.lower() == ".json" or not path.is_file():
-        return path.suffix.lower() == ".json"
+    """Tell a summary's file from a table's, by its suffix or else by its first character."""
+    if path.suffix.lower() == ".json":
+        return True
+    if not path.is_file():
+        return False
     with path.open("rb") as file:
         return file.read(200).lstrip().startswith(b"{")

@@ -113,7 +113,10 @@ def summarize_table(
     progress: bool,
     if_present: Sequence[str] = (),
 ) -> Summary:
-    """See `summarize`. Columns that the table has of those `if_present` go first too."""
+    """Do the work of `summarize`, for it and for `simulate`.
+
+    The columns in `if_present` are drawn first too, but it is no error if the table lacks them.
+    """
     require_choice("method", method, MODELS)
     min_count = require_integer("min_count", min_count, 1)
     if as_names(first) and method != "trees":
@@ -157,11 +160,13 @@ def summarize_table(
     return Summary(content | {"format_version": least_version(content)})
 
 
-def _withheld(records: Records, order: list[str], title: str, others: bool) -> list[dict[str, str]]:
-    """Tell of the columns that are left out, which is an error if there are no `others`."""
+def _withheld(
+    records: Records, order: list[str], title: str, any_left: bool
+) -> list[dict[str, str]]:
+    """Warn of the columns that are left out, and list them. It is an error if none is left."""
     withheld = {name: records.withheld[name] for name in order if name in records.withheld}
     reasons = listing([f"{name!r} ({reason})" for name, reason in withheld.items()], show=str)
-    if not others:
+    if not any_left:
         raise InputError(f"{title} has no column to describe. Withheld: {reasons}")
     if withheld:
         suspected = [name for name, reason in withheld.items() if "min_count" not in reason]
@@ -171,6 +176,7 @@ def _withheld(records: Records, order: list[str], title: str, others: bool) -> l
 
 
 def _warn_of_blank_rows(table: Table) -> None:
+    """Warn if over 5% of a file's rows are blank, unless they only space the others evenly."""
     steps = np.diff(table.rows)
     if table.is_text and steps.sum() > 1.05 * len(table) + 2 and np.ptp(steps):
         warn(f"{table.name} has many blank rows, which are not counted as records", InputWarning)

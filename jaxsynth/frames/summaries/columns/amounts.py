@@ -23,13 +23,13 @@ _YEAR = 366 * DAY
 
 
 class Amounts(NamedTuple):
-    """A column, with each record moved to the nearest value that the entry allows."""
+    """A column of numbers or times, with each record moved to the nearest allowed value."""
 
     column: Encoded
     entry: dict[str, Any]
     """What a summary says of the column, but for its name and its distribution."""
     support: Support | None
-    """If there is a step or a calendar. Cells are then cut among its places."""
+    """The allowed values, if there is a step or a calendar. Cells are cut among their places."""
 
     @property
     def places(self) -> np.ndarray:
@@ -43,7 +43,7 @@ class Amounts(NamedTuple):
         return step_of(self.entry) if self.support is None else 1.0
 
     def values(self, places: np.ndarray) -> np.ndarray:
-        """Invert `places`. Halfway between two of a calendar there may be a weekend."""
+        """Invert `places`. A calendar's are rounded, as a weekend may lie between two of them."""
         if self.support is None:
             return places
         return np.asarray(
@@ -75,6 +75,7 @@ def as_amounts(name: str, column: Encoded, min_count: int) -> Amounts:
         )
     if "step" not in entry:
         return Amounts(column, entry, None)
+    # The support is one interval without an end, whose places count the steps from the offset.
     origin, step = np.array([entry.get("offset", 0.0)], float), np.array(entry["step"], float)
     return Amounts(column, entry, Support(origin, origin + np.inf, np.zeros(1), step))
 
@@ -82,9 +83,10 @@ def as_amounts(name: str, column: Encoded, min_count: int) -> Amounts:
 def with_decimals(column: Encoded, min_count: int) -> tuple[Encoded, dict[str, Any]]:
     """Round the column as nearly all its records are rounded, and start its entry."""
     kind, counts = column.kind, column.counts
-    timed = counts[column.levels % DAY > 0].sum() if kind == "datetime" else 0
-    if kind == "datetime" and not column.traits and timed < min_count:
-        column, kind = column.with_levels(column.levels // DAY), "date"
+    if kind == "datetime" and not column.traits:
+        after_midnight = counts[column.levels % DAY > 0].sum()
+        if after_midnight < min_count:
+            column, kind = column.with_levels(column.levels // DAY), "date"
     fractional = kind in ("number", "numeral", "duration")
     decimals = decimals_of(column.levels, counts, min_count) if fractional else 0
     if kind == "numeral":
@@ -99,7 +101,8 @@ def with_decimals(column: Encoded, min_count: int) -> tuple[Encoded, dict[str, A
 
 def find_steps(column: Encoded, entry: dict[str, Any], min_count: int) -> dict[str, Any]:
     """Return the `step`, `offset` and `calendar` of a column, as far as it has them."""
-    counts, unit, fields = column.counts, step_of(entry), dict[str, Any]()
+    fields: dict[str, Any] = {}
+    counts, unit = column.counts, step_of(entry)
     levels, counts = column.levels[counts > 0], counts[counts > 0]
     if not unit or not len(levels):
         return fields
@@ -131,10 +134,12 @@ def _calendar_support(column: Encoded, entry: dict[str, Any], min_count: int) ->
 
 
 def _nearest(support: Support, values: np.ndarray) -> np.ndarray:
+    """Return the nearest value of the support to each. A tie goes to the lower."""
     values = support.clip(values)
     down, up = support.round_down(values), support.round_up(values)
     return np.asarray(np.where(values - down <= up - values, down, up))
 
 
 def _moved(column: Encoded, levels: np.ndarray) -> Encoded:
+    """Give the column these levels. If none changes, its records need not be coded again."""
     return column.with_levels(levels) if (levels != column.levels).any() else column

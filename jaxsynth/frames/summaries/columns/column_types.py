@@ -1,5 +1,6 @@
-"""The kinds of column, their values as numbers, and the way back."""
+"""The kinds of column, and how their values are turned into numbers and back."""
 
+import math
 import re
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ SECONDS = {"date": DAY, "datetime": 1}
 
 
 class ParsedColumn(NamedTuple):
-    """What some cells stand for."""
+    """The kind of a column, and the value that each of its distinct cells stands for."""
 
     kind: str
     """One of `KINDS`, or `"numeral"` for numbers written as text, which may or may not be whole."""
@@ -80,14 +81,11 @@ def read_times(column: pd.Series) -> ParsedColumn:
     times = pd.to_datetime(column, utc=True).dt.tz_localize(None).to_numpy("datetime64[s]")
     seconds = np.where(np.isnat(times), np.nan, times.astype(np.int64))
     if zone is not None:
-        return ParsedColumn("datetime", seconds, [], {"timezone": _zone_name(zone)})
+        name = str(zone) if is_timezone(str(zone)) else "UTC"
+        return ParsedColumn("datetime", seconds, [], {"timezone": name})
     if (seconds % DAY > 0).any():
         return ParsedColumn("datetime", seconds, [], {})
     return ParsedColumn("date", seconds / DAY, [], {})
-
-
-def _zone_name(zone: Any) -> str:
-    return str(zone) if is_timezone(str(zone)) else "UTC"
 
 
 def is_timezone(name: str) -> bool:
@@ -135,7 +133,7 @@ def restore(column: dict[str, Any], values: np.ndarray) -> Any:
 
 def duration_unit(column: dict[str, Any]) -> tuple[str, int]:
     """Choose the coarsest unit that holds a column's decimals, and say how many make a second."""
-    thousands = -(-column.get("decimals", 0) // 3)
+    thousands = math.ceil(column.get("decimals", 0) / 3)
     return ("s", "ms", "us", "ns")[thousands], 1000**thousands
 
 

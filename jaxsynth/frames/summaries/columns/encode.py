@@ -29,10 +29,10 @@ def encode(
     codes, cells = distinct_cells(table, name)
     counts = np.bincount(codes)
     if like is None:
-        patterned = find_pattern(cells, name, counts, min_count)
+        by_pattern = find_pattern(cells, name, counts, min_count)
     else:
-        patterned = read_like(cells, name, like)
-    kind, values, labels, traits = patterned or _read(cells, name, counts)
+        by_pattern = read_like(cells, name, like)
+    kind, values, labels, traits = by_pattern or _read(cells, name, counts)
     return Encoded(kind, values, codes, labels, traits).with_levels(values)
 
 
@@ -59,6 +59,7 @@ def distinct_cells(table: Table, name: str) -> tuple[np.ndarray, Table]:
         # Cells are numbered as they first occur, so each new one raises the running maximum.
         first = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
     if (gaps := codes < 0).any():
+        # All the gaps share one more cell, which comes last.
         codes, first = np.where(gaps, len(first), codes), np.append(first, np.argmax(gaps))
     return codes, replace(table, frame=column.to_frame(), written=None).take(first)
 
@@ -71,31 +72,35 @@ def _read(cells: Table, name: str, counts: np.ndarray) -> ParsedColumn:
         cells = replace(cells, frame=column.to_frame())
     if isinstance(column.dtype, pd.CategoricalDtype):
         labels = column.cat.categories.tolist()
-        plain = all(type(label) in (str, int) for label in labels)
+        if not all(type(label) in (str, int) for label in labels):
+            labels = [str(label) for label in labels]
         traits = {"categorical": "ordered" if column.cat.ordered else "unordered"}
-        labels = labels if plain else [*map(str, labels)]
         return _labelled(column.cat.codes.to_numpy(), labels, traits)
-    held = "string" if cells.is_text else pd.api.types.infer_dtype(column, skipna=True)
-    if held == "boolean":
+    inferred = "string" if cells.is_text else pd.api.types.infer_dtype(column, skipna=True)
+    if inferred == "boolean":
         return ParsedColumn("boolean", column.to_numpy(float, na_value=np.nan), [False, True], {})
-    if held in ("datetime64", "datetime", "date"):
+    if inferred in ("datetime64", "datetime", "date"):
         return read_times(column)
-    if held == "time":
+    if inferred == "time":
         return ParsedColumn("time", from_clock(cells.text(name).to_pandas().str[:8]), [], {})
-    if held in ("timedelta64", "timedelta"):
+    if inferred in ("timedelta64", "timedelta"):
         seconds = pd.to_timedelta(column) / np.timedelta64(1, "s")
         return ParsedColumn("duration", seconds.to_numpy(float, na_value=np.nan), [], {})
-    if held in ("integer", "floating", "mixed-integer-float", "decimal"):
+    if inferred in ("integer", "floating", "mixed-integer-float", "decimal"):
         values = cells.parsed(name)
         if column.dtype in ("float32", "Float32"):
             values = values.astype(np.float32).astype(str).astype(float)
-        if held != "integer" or not (np.abs(values) > 2**53).any():
-            return ParsedColumn("integer" if held == "integer" else "number", values, [], {})
-    if held in ("string", "mixed", "mixed-integer") and (parsed := read_text(cells, name, counts)):
+        # Integers too long for a float are codes, and are read as labels below.
+        if inferred != "integer" or not (np.abs(values) > 2**53).any():
+            return ParsedColumn("integer" if inferred == "integer" else "number", values, [], {})
+    if inferred in ("string", "mixed", "mixed-integer") and (
+        parsed := read_text(cells, name, counts)
+    ):
         return parsed
     codes, labels = cells.categories(name)
     return _labelled(np.where(np.array(labels, object)[codes] == "", -1, codes), labels, {})
 
 
 def _labelled(codes: np.ndarray, labels: Sequence[Any], traits: dict[str, str]) -> ParsedColumn:
+    """Make a column of labels from their codes, in which -1 is a gap."""
     return ParsedColumn("label", np.where(codes < 0, np.nan, codes), list(labels), traits)

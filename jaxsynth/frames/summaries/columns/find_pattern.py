@@ -21,7 +21,7 @@ _PREVIEW_CELLS = 200
 _UNMISTAKABLE = 8
 """So many digits with a year are a date even beside a few that are not, such as 99999999."""
 _FEW_MISFITS = 4
-"""So many records that fit no pattern are borne even if `min_count` is smaller."""
+"""So many records that fit no pattern are tolerated even if `min_count` is smaller."""
 
 
 def find_pattern(
@@ -41,9 +41,9 @@ def find_pattern(
     numbers = preview.parsed(name)
     for pattern in DIGITS:
         fits = ~np.isnan(patterns.from_digits(pattern, numbers))
-        if fits.mean() > 0.25 and (
-            reading := _digits(cells, name, counts, pattern, is_text, min_count)
-        ):
+        if fits.mean() <= 0.25:
+            continue
+        if reading := _digits(cells, name, counts, pattern, is_text, min_count):
             return reading
     return None
 
@@ -55,10 +55,8 @@ def read_like(cells: Table, name: str, like: Mapping[str, Any]) -> ParsedColumn 
     if pattern in DIGITS and not np.isnan(numbers := cells.parsed(name)).all():
         return ParsedColumn(DIGITS[pattern], patterns.from_digits(pattern, numbers), [], traits)
     if like.get("kind") == "time":
-        text = cells.text(name).to_pandas()
-        return ParsedColumn(
-            "time", patterns.from_clock(text), [], traits or {"as_text": "%H:%M:%S"}
-        )
+        seconds = patterns.from_clock(cells.text(name).to_pandas())
+        return ParsedColumn("time", seconds, [], traits or {"as_text": "%H:%M:%S"})
     return None
 
 
@@ -90,11 +88,10 @@ def _digits(
         values[~numerals.matches(text, r"\d+(\.0)?")] = np.nan
     fits, gaps = ~np.isnan(values), numerals.is_suppressed(text)
     misfit, few = ~fits & ~gaps, max(min_count - 1, _FEW_MISFITS)
-    if counts[misfit].sum() > few and (width < _UNMISTAKABLE or misfit.sum() > fits.sum() / 2):
+    unmistakable = width >= _UNMISTAKABLE and misfit.sum() <= fits.sum() / 2
+    if fits.sum() <= FEW_VALUES or (counts[misfit].sum() > few and not unmistakable):
         return None
-    if fits.sum() <= FEW_VALUES or not patterns.is_convincing(
-        pattern, numbers[fits].repeat(counts[fits]), few
-    ):
+    if not patterns.is_convincing(pattern, numbers[fits].repeat(counts[fits]), few):
         return None
     if not enough_cells_fit(cells, name, counts, fits, gaps, DIGITS[pattern]):
         return None
@@ -106,6 +103,5 @@ def _digits(
     # In a data frame, digits are text on purpose. In a file, a leading zero shows that they are.
     zeros = counts[fits & numerals.matches(text, r"0\d+")].sum()
     padded = is_text and (not cells.is_text or zeros >= min_count)
-    return ParsedColumn(
-        DIGITS[pattern], values, [], {"as_text" if padded else "as_integer": pattern}
-    )
+    trait = "as_text" if padded else "as_integer"
+    return ParsedColumn(DIGITS[pattern], values, [], {trait: pattern})

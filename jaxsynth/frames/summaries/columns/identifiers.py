@@ -18,23 +18,25 @@ _ID_NAMES = frozenset(
 _PERSONAL = re.compile(
     f"{_PEOPLE}|hh|subject|participant|first|last|full|given|family|account|card|nhs|ssn|surname"
 )
-"""A word that makes `id` or `name` a person's own, however often each value occurs."""
+"""Beside one of these words, `id` or `name` is a person's, however often each value occurs."""
 _EMAIL = re.compile(r"[^@\s]+@[^@\s]+\.\w+")
 _ENOUGH_TO_TELL = 20
+"""With fewer records than this, numbers can all differ by chance."""
 _COMMON = 10
+"""Values are common if they have at least so many records on average."""
 
 
 def why_identifier(name: str, column: Encoded) -> str | None:
     """Give the reason why a column seems to identify its records, if there is one."""
     counts = column.counts
     levels, counts, records = column.levels[counts > 0], counts[counts > 0], counts.sum()
-    if len(counts) > 2 and _is_named_so(name, counts):
+    if len(counts) > 2 and _has_identifier_name(name, counts):
         return "its name is that of an identifier"
     if any(_EMAIL.fullmatch(label) for label in map(str, column.labels) if "@" in label):
         return "it holds email addresses"
     if column.kind == "label":
-        alone = records >= _ENOUGH_TO_TELL / 2 and (counts == 1).sum() > records / 2
-        return "most of its labels occur once" if alone else None
+        mostly_unique = records >= _ENOUGH_TO_TELL / 2 and (counts == 1).sum() > records / 2
+        return "most of its labels occur once" if mostly_unique else None
     whole = column.kind in ("integer", "numeral") and not (levels % 1).any()
     if whole and len(counts) == records >= _ENOUGH_TO_TELL:
         low, high = levels[0], levels[-1]
@@ -45,7 +47,7 @@ def why_identifier(name: str, column: Encoded) -> str | None:
     return None
 
 
-def _is_named_so(name: str, counts: np.ndarray) -> bool:
+def _has_identifier_name(name: str, counts: np.ndarray) -> bool:
     """Say whether the column's name is that of an identifier.
 
     A name such as `region_name` or `party_id` is only a hint, which common values outweigh.

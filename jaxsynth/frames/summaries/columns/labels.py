@@ -28,25 +28,25 @@ def _one_spelling(place: str, column: Encoded, min_count: int) -> Encoded:
     Case may matter, as in the genotypes Aa and aa, so it is forgiven only in a rare spelling.
     """
     labels, counts = column.labels, column.counts
-    same = np.arange(len(labels))
-    by_look: dict[str, int] = {}
-    by_letters: dict[str, int] = {}
+    counted_as = np.arange(len(labels))
+    by_spelling: dict[str, int] = {}
+    ignoring_case: dict[str, int] = {}
     for code in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]:
-        commonest = by_letters.setdefault(fold(labels[code]), code)
+        commonest = ignoring_case.setdefault(fold(labels[code]), code)
         chosen = commonest if counts[code] < min_count else code
-        same[code] = by_look.setdefault(tidy(labels[code]), chosen)
-    if (merged := np.flatnonzero(same != np.arange(len(labels)))).size:
+        counted_as[code] = by_spelling.setdefault(tidy(labels[code]), chosen)
+    if (merged := np.flatnonzero(counted_as != np.arange(len(labels)))).size:
         doubt(
             f"{place}: {merged.size:,} other spelling(s) of a label were counted with it, such as "
-            f"{labels[merged[0]]!r} with {labels[same[merged[0]]]!r}."
+            f"{labels[merged[0]]!r} with {labels[counted_as[merged[0]]]!r}."
         )
-    pairs = ((by_letters[fold(labels[code])], code) for code in by_look.values())
-    if apart := next((pair for pair in pairs if pair[0] != pair[1]), None):
+    pairs = ((ignoring_case[fold(labels[code])], code) for code in by_spelling.values())
+    if apart := next(((one, other) for one, other in pairs if one != other), None):
         doubt(
             f"{place}: {labels[apart[0]]!r} and {labels[apart[1]]!r} differ only in case, and are "
             "kept apart. If they are one label, spell them alike."
         )
-    return column.with_levels(same)
+    return column.with_levels(counted_as)
 
 
 def common_labels(column: Encoded, least: int) -> Encoded | None:

@@ -24,15 +24,18 @@ DIGITS = {
 }
 """The patterns that are only digits, in the order in which they are tried, and their kinds."""
 CLOCK_PATTERN = r"%-?H:%M(:%S)?|%-?I:%M(:%S)? %p"
+"""Matches the patterns in which a time of day may be written."""
 CLOCK = r"(\d\d?):([0-5]\d)(?::([0-5]\d)(?:\.\d+)?)?\s?(?:([AaPp])\.?[Mm]\.?)?"
+"""Matches such a time, with groups for the hour, minute, second and half of the day."""
 
 DAY, _HOUR = 86_400, 3600
 _YEARS = 1800, 2199
 _NEVER = 9999
-"""The year of an end that has not come."""
+"""The year by which tables say that something has not ended."""
 FIRST_SHORT_YEAR = 1969
 """As in POSIX, two digits stand for one of the hundred years from this."""
 _ENOUGH_TIMES, _SPREAD = 24, 6
+"""Digits without a full year need so many unrounded values, in so many hours or months."""
 
 
 def pattern_of(traits: Mapping[str, Any]) -> str | None:
@@ -41,21 +44,22 @@ def pattern_of(traits: Mapping[str, Any]) -> str | None:
 
 
 def width_of(pattern: str) -> int:
-    """Return the digits of a pattern in `DIGITS`."""
+    """Count the digits that a pattern in `DIGITS` writes."""
     return sum(map(_width, pattern[1::2]))
 
 
 def from_digits(pattern: str, numbers: np.ndarray) -> np.ndarray:
     """Read numbers as days or seconds, by the pattern's kind. One that does not fit is NaN."""
-    valid, fields = _fields(pattern, numbers)
+    valid, fields = _split_digits(pattern, numbers)
     hour, minute, second = (fields.get(letter, 0) for letter in "HMS")
     seconds = _HOUR * hour + 60 * minute + second
     valid &= (minute < 60) & (second < 60)
     if DIGITS[pattern] == "time":
         return np.where(valid & (seconds <= DAY), seconds, np.nan)
-    year = (
-        fields["Y"] if "Y" in fields else FIRST_SHORT_YEAR + (fields["y"] - FIRST_SHORT_YEAR) % 100
-    )
+    if "Y" in fields:
+        year = fields["Y"]
+    else:
+        year = FIRST_SHORT_YEAR + (fields["y"] - FIRST_SHORT_YEAR) % 100
     month, day = fields["m"], fields.get("d", 1)
     months = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
     following = months + np.timedelta64(1, "M")
@@ -75,8 +79,8 @@ def is_convincing(pattern: str, numbers: np.ndarray, few: int) -> bool:
     if "%Y" in pattern:
         return True
     larger, smaller, late = ("m", "d", 28) if "%y" in pattern else ("H", "M", 45)
-    fields = _fields(pattern, np.unique(numbers))[1]
-    inner = _fields(pattern, np.unique(np.sort(numbers)[few:-few]))[1]
+    fields = _split_digits(pattern, np.unique(numbers))[1]
+    inner = _split_digits(pattern, np.unique(np.sort(numbers)[few:-few]))[1]
     unrounded = np.count_nonzero(fields[smaller] % 50)
     spread = len(np.unique(inner[larger])) >= _SPREAD and inner[smaller].max() >= late
     return bool(spread and unrounded >= _ENOUGH_TIMES)
@@ -87,7 +91,8 @@ def from_clock(cells: pd.Series) -> np.ndarray:
     parts = cells.str.extract(f"^{CLOCK}$")
     hour, minute, second = (parts[i].to_numpy(float, na_value=np.nan) for i in range(3))
     half = parts[3].fillna("").str.lower().to_numpy(object)
-    hour = np.where(half == "", hour, np.where(hour > 12, np.nan, hour % 12 + 12 * (half == "p")))
+    from_12_hours = np.where(hour > 12, np.nan, hour % 12 + 12 * (half == "p"))
+    hour = np.where(half == "", hour, from_12_hours)
     return np.asarray(_HOUR * hour + 60 * minute + np.nan_to_num(second))
 
 
@@ -107,7 +112,7 @@ def clock_pattern(cells: pd.Series, counts: np.ndarray, min_count: int) -> str:
 
 def to_digits(pattern: str, values: np.ndarray) -> np.ndarray:
     """Invert `from_digits`, for whole values."""
-    fields, numbers = _fields_of(DIGITS[pattern], values), np.zeros(len(values), np.int64)
+    fields, numbers = _calendar_fields(DIGITS[pattern], values), np.zeros(len(values), np.int64)
     for letter in pattern[1::2]:
         numbers = numbers * 10 ** _width(letter) + fields[letter]
     return numbers
@@ -116,7 +121,7 @@ def to_digits(pattern: str, values: np.ndarray) -> np.ndarray:
 def to_text(pattern: str, values: np.ndarray) -> np.ndarray:
     """Write whole values by a pattern, as an array of `str`."""
     distinct, codes = np.unique(values, return_inverse=True)
-    fields = _fields_of(DIGITS.get(pattern, "time"), distinct)
+    fields = _calendar_fields(DIGITS.get(pattern, "time"), distinct)
     fields["I"], fields["p"] = (fields["H"] + 11) % 12 + 1, np.where(fields["H"] < 12, "AM", "PM")
     text = np.full(len(distinct), "")
     for unpadded, letter, after in re.findall(r"%(-?)(\w)([: ]?)", pattern):
@@ -129,7 +134,7 @@ def _width(letter: str) -> int:
     return 4 if letter == "Y" else 2
 
 
-def _fields(pattern: str, numbers: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
+def _split_digits(pattern: str, numbers: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
     """Say which numbers are whole and short enough for the pattern, and cut them into fields."""
     valid = (numbers >= 0) & (numbers < 10 ** width_of(pattern)) & (np.floor(numbers) == numbers)
     rest, fields = np.where(valid, numbers, 0).astype(np.int64), {}
@@ -138,7 +143,8 @@ def _fields(pattern: str, numbers: np.ndarray) -> tuple[np.ndarray, dict[str, An
     return valid, fields
 
 
-def _fields_of(kind: str, values: np.ndarray) -> dict[str, np.ndarray]:
+def _calendar_fields(kind: str, values: np.ndarray) -> dict[str, np.ndarray]:
+    """Split days or seconds into year, month and so on, each under its letter in strftime."""
     seconds = values * DAY if kind == "date" else values
     days = (seconds // DAY).astype("datetime64[D]")
     months = days.astype("datetime64[M]")

@@ -38,7 +38,7 @@ class Records:
     columns: dict[str, Encoded]
     withheld: dict[str, str]
     weights: np.ndarray | None
-    """With a mean of 1."""
+    """They are scaled to a mean of 1."""
 
     def withhold(self, name: str, min_count: int) -> None:
         """Leave out a column of which nothing could be published."""
@@ -47,18 +47,18 @@ class Records:
 
     def warn_of_losses(self, entries: list[dict[str, Any]], min_count: int) -> None:
         """Warn of the columns of which one value is published, or whose labels are mostly rare."""
-        flat, pooled = [], []
+        constant, pooled = [], []
         for entry in entries:
             counts = self.columns[entry["name"]].counts
             rare = counts[counts < min_count].sum() / counts.sum()
             if np.ptp(bounds(entry)) == 0 and np.count_nonzero(counts) > 1:
-                flat.append(entry["name"])
+                constant.append(entry["name"])
             elif "labels" in entry and rare > _MOSTLY:
                 pooled.append(f"{entry['name']!r} ({rare:.0%})")
-        if flat:
+        if constant:
             doubt(
                 f"with a min_count of {min_count}, there are too few records to show how "
-                f"{listing(flat)} can vary, so each becomes one value"
+                f"{listing(constant)} can vary, so each becomes one value"
             )
         if pooled:
             doubt(
@@ -87,7 +87,7 @@ def read_records(
             columns[name] = tidy_labels(f"{table.name}, column {name!r}", column, min_count)
         else:
             columns[name] = column
-    del encoded
+    del encoded  # frees each unsorted column as it is replaced
     order = _sorted_rows([column.codes for column in columns.values()], weights, len(table))
     for name, column in columns.items():
         columns[name] = column._replace(codes=column.codes[order])
@@ -112,13 +112,14 @@ def weighted(table: Table, weight: str | None) -> tuple[Table, np.ndarray | None
     if not weights.any():
         raise InputError(f"{table.name}: every weight in the column {weight!r} is 0")
     if not weights.all():
-        idle = several(int((weights == 0).sum()), "row")
-        doubt(f"{table.name}: left out {idle} with a weight of 0.")
+        unused = several(int((weights == 0).sum()), "row")
+        doubt(f"{table.name}: left out {unused} with a weight of 0.")
         table, weights = table.take(weights > 0), weights[weights > 0]
     return table, weights / weights.max()
 
 
 def _trimmed(weights: np.ndarray, min_count: int, place: str) -> np.ndarray:
+    """Cap the largest weights, warn if that removes much, and scale them to a mean of 1."""
     trimmed = capped_weights(weights, min_count)
     if (lost := 1 - trimmed.sum() / weights.sum()) > _NOTABLE_TRIM:
         doubt(
@@ -144,7 +145,7 @@ def with_missing(table: Table, missing: Missing, absent: Collection[str] = ()) -
         unused = set(codes)
         for name in names:
             places, cells = distinct_cells(table, name)
-            hits = _hits(cells, name, codes)
+            hits = _matching_cells(cells, name, codes)
             unused -= {code for code, hit in zip(codes, hits, strict=True) if hit.any()}
             if hits.any():
                 table = _blanked(table, name, np.asarray(hits.any(axis=0))[places])
@@ -157,6 +158,7 @@ def with_missing(table: Table, missing: Missing, absent: Collection[str] = ()) -
 
 
 def _codes(given: Any) -> list[str]:
+    """List the missing codes as text. A date may be given with or without its midnight."""
     listed = isinstance(given, Iterable) and not isinstance(given, str | bytes)
     codes = list(given) if listed else [given]
     if isinstance(given, Mapping) or not all(map(pd.api.types.is_scalar, codes)):
@@ -167,7 +169,7 @@ def _codes(given: Any) -> list[str]:
     return [as_label(code).removesuffix(" 00:00:00") for code in codes]
 
 
-def _hits(cells: Table, name: str, codes: list[str]) -> np.ndarray:
+def _matching_cells(cells: Table, name: str, codes: list[str]) -> np.ndarray:
     """Mark, in (codes, cells), the cells that equal each code as a number or as text."""
     numbers = numerals.parse(pa.array(codes, pa.large_string()))
     boolean = pd.api.types.is_bool_dtype(cells.frame[name])
@@ -180,6 +182,7 @@ def _hits(cells: Table, name: str, codes: list[str]) -> np.ndarray:
 
 
 def _blanked(table: Table, name: str, gaps: np.ndarray) -> Table:
+    """Put gaps in some rows of a column, changing its dtype if that cannot hold them."""
     column = table.frame[name]
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iub":
         column = column.convert_dtypes()

@@ -43,10 +43,10 @@ def read_text(cells: Table, name: str, counts: np.ndarray) -> ParsedColumn | Non
     gaps[~plain] = numerals.is_suppressed(others)
     if gaps.all():
         return None
-    short = numerals.matches(others, _WITH_SHORT_YEAR).sum() > FEW_VALUES
-    dated = _with_centuries(cells, name, text) if short else others
+    has_short_years = numerals.matches(others, _WITH_SHORT_YEAR).sum() > FEW_VALUES
+    dated = _with_centuries(cells, name, text) if has_short_years else others
     if numerals.matches(dated, f"({_YEAR_FIRST}|{_YEAR_LAST}|{_NAMED_MONTH}){_TIME}").any():
-        times = _dates(cells, name, _with_months_numbered(dated if short else text), gaps)
+        times = _dates(cells, name, _with_months_numbered(dated if has_short_years else text), gaps)
         if enough_cells_fit(cells, name, counts, times.notna().to_numpy(), gaps, "date"):
             return read_times(times)
     if (plain | gaps).all():
@@ -80,10 +80,12 @@ def _with_centuries(cells: Table, name: str, text: Text) -> Text:
     numbers = written[short].str.extract(r"^(\d+)[-/.](\d+)[-/.](\d+)").dropna().to_numpy(int)
     year_first = len(numbers) == len(parts) and _is_year_first(numbers)
     pair = numbers[:, 1:] if year_first else numbers[:, :2]
-    if 2 * ((pair.min(axis=1) > 12) | (pair.max(axis=1) > 31)).sum() > len(parts):
+    no_day_and_month = (pair.min(axis=1) > 12) | (pair.max(axis=1) > 31)
+    if no_day_and_month.sum() > len(parts) / 2:
         return text  # codes such as 40-47-84
     years = numbers[:, 0] if year_first else parts["year"].to_numpy(int)
     distinct = np.unique(years)
+    # The latest year is the one before the widest gap, going round the century.
     latest = distinct[np.argmax(np.diff(distinct, append=distinct[0] + 100))]
     latest = _LATEST_SHORT_YEAR - (_LATEST_SHORT_YEAR - latest) % 100
     years = latest - (latest - years) % 100
@@ -104,9 +106,10 @@ def _is_year_first(numbers: np.ndarray) -> bool:
     first, middle, last = numbers.T
     if np.median(middle) > 12 or ((last < 1) | (last > 31)).mean() > 0.05:
         return False
-    no_days = ((first < 1) | (first > 31)).mean() > 0.05
-    more_days = len(np.unique(last)) > len(np.unique(first)) and last.min() <= 3 < 28 <= last.max()
-    return bool(no_days or (more_days and (middle <= 12).all()))
+    first_is_no_day = ((first < 1) | (first > 31)).mean() > 0.05
+    spans_a_month = last.min() <= 3 and last.max() >= 28
+    more_days = spans_a_month and len(np.unique(last)) > len(np.unique(first))
+    return bool(first_is_no_day or (more_days and (middle <= 12).all()))
 
 
 def _with_months_numbered(text: Text) -> Text:
@@ -137,7 +140,7 @@ def _dates(cells: Table, name: str, text: Text, gaps: np.ndarray) -> pd.Series:
 
 
 def _with_year_first(cells: Table, name: str, text: Text, year_last: np.ndarray) -> Text:
-    """Turn dates round, if a number above 12 shows which is the day."""
+    """Rewrite dates with the year first, if a number above 12 shows which part is the day."""
     parts = text.filter(year_last).to_pandas().str.extract(_YEAR_LAST).astype(int)
     day_first, month_first = (parts[[0, 1]] > 12).any()
     place, advice = f"{cells.name}, column {name!r}", "Write dates as 2020-01-31"
@@ -166,7 +169,9 @@ def _marked_numbers(cells: Table, name: str, text: Text) -> np.ndarray | None:
         # No currency has three decimals, so `£12,300` has thousands, and so has `12.300 €`.
         commas = numerals.matches(bare, r".*\d,\d.*").any()
         mark = cells.decimal or ("." if commas or not len(signs) else ",")
-        bare = numerals.plain(bare, mark if mark in marks or not marks else marks.pop())
+        if marks and mark not in marks:
+            mark = marks.pop()
+        bare = numerals.plain(bare, mark)
         values = numerals.parse(bare)
         row = int(np.argmax(marked))
         doubt(
@@ -180,18 +185,21 @@ def _marked_numbers(cells: Table, name: str, text: Text) -> np.ndarray | None:
 def enough_cells_fit(
     cells: Table, name: str, counts: np.ndarray, fits: np.ndarray, gaps: np.ndarray, kind: str
 ) -> bool:
-    """Say whether enough cells fit for the rest to be gaps. Warn where it was a near thing."""
+    """Say whether enough cells fit for the rest to be gaps.
+
+    Warn of the cells that become gaps, or of the few cells that stop the column from being read.
+    """
     text, misfit = cells.text(name), ~fits & ~gaps
-    few = counts[misfit].sum() <= counts[fits].sum() / 9
-    words = misfit.sum() <= _FEW_WORDS and counts[misfit].sum() <= counts[fits].sum()
-    accepted = not misfit.any() or bool(fits.sum() > FEW_VALUES and (few or words))
-    odd = misfit.copy()
+    few_records = counts[misfit].sum() <= counts[fits].sum() / 9
+    few_words = misfit.sum() <= _FEW_WORDS and counts[misfit].sum() <= counts[fits].sum()
+    accepted = not misfit.any() or bool(fits.sum() > FEW_VALUES and (few_records or few_words))
+    reported = misfit.copy()
     if accepted:
-        odd[gaps] = ~numerals.is_missing(text.filter(gaps))
-    if odd.any() and (accepted or few):
-        row = int(np.argmax(odd))
+        reported[gaps] = ~numerals.is_missing(text.filter(gaps))
+    if reported.any() and (accepted or few_records):
+        row = int(np.argmax(reported))
         outcome = (
-            f"it is taken for a gap ({several(int(counts[odd].sum()), 'such cell')})"
+            f"it is taken for a gap ({several(int(counts[reported].sum()), 'such cell')})"
             if accepted
             else "the whole column is taken for labels"
         )

@@ -41,8 +41,8 @@ def fit_dependence(
         return {"correlation": _rounded(correlation)}
     if method == "pca":
         # Records drawn by weight would repeat, and fewer than `min_count` could fill a cell.
-        return _pca(completed_scores(safe, correlation), correlation, min_count)
-    return _vine(completed_scores(safe, correlation, weights), safe, min_count)
+        return _fit_pca(completed_scores(safe, correlation), correlation, min_count)
+    return _fit_rounded_vine(completed_scores(safe, correlation, weights), safe, min_count)
 
 
 def dependence_map(method: str, dependence: dict[str, Any]) -> Callable[[np.ndarray], Any]:
@@ -55,13 +55,14 @@ def dependence_map(method: str, dependence: dict[str, Any]) -> Callable[[np.ndar
         return lambda points: normal_cdf(matmul(uniform_to_normal(points), root.T))
     if method == "pca":
         loadings = np.array(dependence["loadings"])
-        lines = [np.transpose(knots) for knots in dependence["components"]]
+        quantile_functions = [np.transpose(knots) for knots in dependence["components"]]
 
-        def turn(points: np.ndarray) -> Any:
-            components = [np.interp(p, *line) for p, line in zip(points.T, lines, strict=True)]
+        def from_components(points: np.ndarray) -> Any:
+            pairs = zip(points.T, quantile_functions, strict=True)
+            components = [np.interp(p, *knots) for p, knots in pairs]
             return normal_cdf((loadings @ components).T)
 
-        return turn
+        return from_components
     if method == "vine":
         listed = dependence["pairs"]
         pairs = PairCopula(
@@ -76,7 +77,7 @@ def dependence_map(method: str, dependence: dict[str, Any]) -> Callable[[np.ndar
     return lambda points: points
 
 
-def _pca(scores: np.ndarray, correlation: np.ndarray, min_count: int) -> dict[str, Any]:
+def _fit_pca(scores: np.ndarray, correlation: np.ndarray, min_count: int) -> dict[str, Any]:
     """Take the axes and variances from the rounded correlations, and the shapes from records."""
     variances, loadings = (np.flip(x, axis=-1) for x in np.linalg.eigh(correlation))
     # Libraries differ in the signs of eigenvectors.
@@ -96,11 +97,14 @@ def _standard_shape(values: np.ndarray, min_count: int) -> np.ndarray:
     places, levels = knots.T
     levels = levels - np.trapezoid(levels, places)
     low, high = levels[:-1], levels[1:]
+    # This integrates the square of the quantile function, which is linear between knots.
     variance = np.diff(places) @ (low**2 + low * high + high**2) / 3
     return np.column_stack([places, levels / np.sqrt(variance)])
 
 
-def _vine(scores: np.ndarray, variables: list[np.ndarray], min_count: int) -> dict[str, Any]:
+def _fit_rounded_vine(
+    scores: np.ndarray, variables: list[np.ndarray], min_count: int
+) -> dict[str, Any]:
     """Fit a vine and round its parameters. A pair with too few records is independent."""
     vine = fit_vine(scores, order="auto", independence_level=None)
     step = float(correlation_step(len(scores), min_count))
@@ -113,7 +117,8 @@ def _vine(scores: np.ndarray, variables: list[np.ndarray], min_count: int) -> di
             name, parameter = "independence", 0.0
         if min_count > 1 and name != "independence":
             parameter = round_parameter(name, parameter, step)
-            dof = dof and round_dof(dof, step)
+            if name == "student":
+                dof = round_dof(dof, step)
         pair = {"family": name, "rotation": rotation, "parameter": round(parameter, DECIMALS)}
         if name == "student":
             pair["dof"] = round(dof, DECIMALS)
@@ -122,4 +127,5 @@ def _vine(scores: np.ndarray, variables: list[np.ndarray], min_count: int) -> di
 
 
 def _rounded(array: np.ndarray) -> Any:
+    """Round an array into lists for the file. Adding 0 turns -0 into 0."""
     return (np.round(array, DECIMALS) + 0.0).tolist()

@@ -10,9 +10,9 @@ from jaxsynth.disclosure.variables import count_codes, evenly_spaced, with_gaps
 from jaxsynth.frames.summaries.columns.column_types import as_number
 
 SHARE_DIGITS = 9
-"""Enough to tell one record in a billion."""
+"""A share has enough decimals to tell one record in a billion."""
 _CONVINCING = 10
-"""Records of a value that must all be gaps, for a rule that leaves other gaps unexplained."""
+"""If a rule leaves gaps unexplained, each of its values needs so many gaps for each answer."""
 _PREVIEW_RECORDS = 2_000
 
 
@@ -23,19 +23,22 @@ class DescribedColumn(NamedTuple):
     levels: np.ndarray
     codes: np.ndarray
     gaps: np.ndarray | None = None
-    """If the entry has a share of gaps: 1 for a gap, 0 for a value, and -1 where a rule tells."""
+    """If the entry has a share of gaps: 1 for a gap, 0 for a value, and -1 under a rule."""
     exceptions: np.ndarray = np.zeros(0, int)
     """The few records that break its nesting or rule for gaps. The dependence leaves them out."""
     moved: np.ndarray = np.zeros(0, int)
-    """The records whose code is not their own. No rule may rest on them."""
+    """The records that were moved to another value. No rule may rest on them."""
 
 
 class _GapRule(NamedTuple):
+    """A column is missing wherever the column `source` has one of the values in `causes`."""
+
     source: str
     causes: list[Any]
     holds: np.ndarray
+    """The records that have one of those values."""
     unexplained: int
-    """The gaps that it does not tell."""
+    """How many gaps lie in other records."""
 
 
 def with_rules(
@@ -50,17 +53,19 @@ def with_rules(
         if "missing" not in entry or entry["name"] in sources:
             continue
         gaps = codes < 0
-        rules = [
-            rule
-            for other in sorted(columns, key=lambda column: "missing" in column.entry)
-            if other.entry is not entry and "where" not in other.entry.get("missing", {})
-            if (rule := _rule(other, published[other.entry["name"]], gaps, moved, min_count))
-        ]
+        rules = []
+        # Of equally good rules, the first is taken, so sources without gaps are tried first.
+        for other in sorted(columns, key=lambda column: "missing" in column.entry):
+            if other.entry is entry or "where" in other.entry.get("missing", {}):
+                continue
+            if rule := _find_rule(other, published[other.entry["name"]], gaps, moved, min_count):
+                rules.append(rule)
         if not rules:
             continue
         rule = min(rules, key=lambda rule: rule.unexplained)
         sources.add(rule.source)
-        entry["missing"], rest = {"where": rule.source, "is": rule.causes}, None
+        entry["missing"] = {"where": rule.source, "is": rule.causes}
+        rest = None
         if rule.unexplained >= min_count:
             rest = with_gaps(gaps.astype(np.int8), rule.holds)
             entry["missing"]["share"] = share_of_gaps(rest, min_count, weights)
@@ -97,6 +102,7 @@ def _published(column: DescribedColumn) -> dict[int, Any]:
     if "labels" in entry:
         values: dict[int, Any] = dict(enumerate(entry["labels"]))
     else:
+        # Two knots with the same value mark a point mass.
         masses = [a for a, b in pairwise(value for _, value in entry["quantiles"]) if a == b]
         numbers = np.array([as_number(entry["kind"], value) for value in masses])
         codes = np.searchsorted(levels, numbers).clip(max=len(levels) - 1)
@@ -105,7 +111,7 @@ def _published(column: DescribedColumn) -> dict[int, Any]:
     return values | ({-1: None} if "missing" in entry else {})
 
 
-def _rule(
+def _find_rule(
     source: DescribedColumn,
     published: dict[int, Any],
     gaps: np.ndarray,
@@ -116,6 +122,7 @@ def _rule(
     named = np.array(list(published), int)
 
     def counts(records: slice | np.ndarray) -> list[np.ndarray]:
+        """Count each named value's records without a gap, and those with one."""
         codes, size = source.codes[records].astype(np.intp), len(source.levels) + 1
         return [
             np.bincount(codes[x] % size, minlength=size)[named]
@@ -127,19 +134,19 @@ def _rule(
     answered, skipped = counts(preview)
     if 4 * skipped[answered < min_count].sum() < gaps[preview].sum():
         return None
-    sound = np.delete(np.arange(len(gaps)), np.r_[moved, source.moved])
-    answered, skipped = counts(slice(None))[0], counts(sound)[1]
-    causes, total = (skipped >= min_count) & (answered == 0), int(gaps[sound].sum())
+    unmoved = np.delete(np.arange(len(gaps)), np.r_[moved, source.moved])
+    answered, skipped = counts(slice(None))[0], counts(unmoved)[1]
+    causes, total = (skipped >= min_count) & (answered == 0), int(gaps[unmoved].sum())
     if skipped[causes].sum() < total:
         convincing = np.maximum(_CONVINCING * np.maximum(answered, 1), min_count)
         causes = (answered < min_count) & (skipped >= convincing)
-        told = skipped[causes].sum()
+        explained = skipped[causes].sum()
         # Where nearly every record is a gap, a value can have only gaps by chance.
-        likely = 2 * (total - told) > len(gaps) - told
-        if answered[causes].sum() >= min_count or 2 * told < total or likely:
+        by_chance = 2 * (total - explained) > len(gaps) - explained
+        if answered[causes].sum() >= min_count or 2 * explained < total or by_chance:
             return None
     holds = np.isin(source.codes, named[causes])
-    if not causes.any() or np.count_nonzero((~holds & ~gaps)[sound]) < min_count:
+    if not causes.any() or np.count_nonzero((~holds & ~gaps)[unmoved]) < min_count:
         return None
     values = [published[code] for code in named[causes].tolist()]
     return _GapRule(source.entry["name"], values, holds, total - int(skipped[causes].sum()))

@@ -33,23 +33,25 @@ def describe_margins(records: Records, min_count: int) -> list[DescribedColumn]:
             # Nesting may have moved a few records into the gaps, or out of them.
             column = common_labels(labelled[name], 1) or labelled[name]
             moved = _relabelled(records.columns[name], column)
-            labels = _labels(column, min_count, weights)
+            labels = _describe_labels(column, min_count, weights)
             labels = labels._replace(exceptions=exceptions[name], moved=moved)
-            return _completed(labels, name, column.codes < 0, min_count, weights)
+            return _with_name_and_gaps(labels, name, column.codes < 0, min_count, weights)
         if column.kind in LABELLED:
             return None
         # Gaps too few to be reported are counted as values.
         unseen = np.count_nonzero(column.codes < 0) - (0 if gaps is None else gaps.sum())
-        if (description := _amounts(name, column, min_count, int(unseen), weights)) is None:
+        if (
+            description := _describe_amounts(name, column, min_count, int(unseen), weights)
+        ) is None:
             return None
-        moved = np.r_[
-            description.moved, np.flatnonzero(column.codes != records.columns[name].codes)
-        ]
-        return _completed(description._replace(moved=moved), name, gaps, min_count, weights)
+        reconciled = np.flatnonzero(column.codes != records.columns[name].codes)
+        moved = np.r_[description.moved, reconciled]
+        return _with_name_and_gaps(
+            description._replace(moved=moved), name, gaps, min_count, weights
+        )
 
-    for name, description in zip(
-        columns, each_column(describe, [*columns], records.rows), strict=True
-    ):
+    descriptions = each_column(describe, list(columns), records.rows)
+    for name, description in zip(columns, descriptions, strict=True):
         if description is None:
             records.withhold(name, min_count)
         else:
@@ -60,11 +62,15 @@ def describe_margins(records: Records, min_count: int) -> list[DescribedColumn]:
 def variables_of(columns: list[DescribedColumn]) -> list[np.ndarray]:
     """List what the dependence is fitted to: the columns, then a flag for each `share` of gaps."""
     variables = [x.codes for x in columns] + [x.gaps for x in columns if x.gaps is not None]
-    odd = [x.exceptions for x in columns if x.exceptions.size]
-    return [with_gaps(codes, np.concat(odd)) for codes in variables] if odd else variables
+    exceptions = [x.exceptions for x in columns if x.exceptions.size]
+    return (
+        [with_gaps(codes, np.concat(exceptions)) for codes in variables]
+        if exceptions
+        else variables
+    )
 
 
-def _completed(
+def _with_name_and_gaps(
     description: DescribedColumn,
     name: str,
     gaps: np.ndarray | None,
@@ -100,14 +106,17 @@ def _relabelled(before: Encoded, after: Encoded) -> np.ndarray:
     return np.flatnonzero(expected != after.codes)
 
 
-def _labels(column: Encoded, min_count: int, weights: np.ndarray | None) -> DescribedColumn:
+def _describe_labels(
+    column: Encoded, min_count: int, weights: np.ndarray | None
+) -> DescribedColumn:
+    """Describe a column of labels by their shares."""
     sizes = group_sizes(column.codes, len(column.labels), min_count, weights)
     shares = [round(float(share), SHARE_DIGITS) for share in sizes / sizes.sum()]
     entry = {"kind": column.kind, **column.traits, "labels": column.labels, "shares": shares}
     return DescribedColumn(entry, column.levels, column.codes)
 
 
-def _amounts(
+def _describe_amounts(
     name: str, column: Encoded, min_count: int, unseen: int, weights: np.ndarray | None
 ) -> DescribedColumn | None:
     """Describe a column of numbers or times by its quantiles, if it has enough records."""
@@ -145,6 +154,7 @@ def _without_small_cells(
     receivers = nearest_cell(cells[large], cells.mean(axis=1))
     receivers[large] = np.arange(len(large))
     stops = stops[np.searchsorted(receivers, np.arange(len(large)), side="right") - 1]
+    # Each cell has two knots, and starts at the share at which the one before it stops.
     knots = np.column_stack([np.r_[0, stops].repeat(2)[1:-1], cells[large].ravel()])
     return np.unique(knots, axis=0).T
 
@@ -166,16 +176,15 @@ def _weighted_places(
 
 def _with_labels_in_order(columns: list[DescribedColumn]) -> list[DescribedColumn]:
     """Put unordered labels in the order that best keeps their links to the other columns."""
-    free = [
+    unordered = [
         i
         for i, (entry, *_) in enumerate(columns)
         if entry["kind"] == "label" and entry.get("categorical") != "ordered"
     ]
-    ordered = [column.codes for i, column in enumerate(columns) if i not in free]
+    ordered = [column.codes for i, column in enumerate(columns) if i not in unordered]
     ordered += [(x.codes < 0).astype(np.int8) for x in columns if "missing" in x.entry]
-    for i, places in zip(
-        free, order_labels(ordered, [columns[i].codes for i in free]), strict=True
-    ):
+    orders = order_labels(ordered, [columns[i].codes for i in unordered])
+    for i, places in zip(unordered, orders, strict=True):
         for field in "labels", "shares":
             columns[i].entry[field] = [columns[i].entry[field][code] for code in np.argsort(places)]
         columns[i] = columns[i]._replace(codes=recode(columns[i].codes, places))

@@ -1,4 +1,4 @@
-"""Fix some of a copula's columns, by taking for each row a like one from a pool of draws."""
+"""Fix some of a copula's columns, by taking for each row a similar one from a pool of draws."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -11,7 +11,7 @@ from jaxsynth.frames.summaries.given import UNKNOWN
 _BANDS = 64, 16, 4
 """Numbers must fall in the same one of so many bands of equal size, or failing that of fewer."""
 _FEWEST = 3
-"""A row needs so many like it in the pool."""
+"""A row needs so many similar rows in the pool."""
 
 
 def matching_rows(
@@ -25,6 +25,7 @@ def matching_rows(
     size, names = len(next(iter(pool.values()))), list(known)
     unknown = np.array([known[name] == UNKNOWN for name in names])
     chosen, inexact = np.full(unknown.shape[1], -1), np.zeros(unknown.shape[1], bool)
+    # Rows that lack the same given columns are matched together.
     for pattern in np.unique(unknown, axis=1).T:
         waiting = np.flatnonzero((pattern == unknown.T).all(axis=1))
         given = [name for name, skipped in zip(names, pattern, strict=True) if not skipped]
@@ -46,6 +47,7 @@ def matching_rows(
 
 
 def _attempts(names: list[str]) -> Iterator[tuple[list[str], int]]:
+    """Yield the columns to match and the number of bands, from the strictest to the loosest."""
     yield from ((names, bands) for bands in _BANDS)
     yield from ((names[:count], _BANDS[-1]) for count in reversed(range(len(names))))
 

@@ -60,8 +60,9 @@ def _near_copy(flag: np.ndarray, others: Iterable[np.ndarray], min_count: int) -
             if np.count_nonzero(flag[preview] != sign * other[preview]) >= min_count:
                 continue
             near_copy = sign * other
-            odd = flag != near_copy
-            if np.count_nonzero(odd) < min_count and (flag * near_copy)[odd].all():
+            differs = flag != near_copy
+            same_gaps = flag[differs].all() and near_copy[differs].all()
+            if same_gaps and np.count_nonzero(differs) < min_count:
                 return near_copy if (near_copy > 0).sum() >= min_count else None
     return None
 
@@ -78,9 +79,9 @@ def reconcile_nested(
     columns = dict(columns)
     exceptions = {name: np.zeros(0, int) for name in columns}
     nested = []
-    for fine, coarse in _pairs(columns):
+    for fine, coarse in _fine_and_coarse(columns):
         towns, regions = columns[fine], columns[coarse]
-        # Here a gap is the code 0: of the town, an unlisted one, and of the region, one more.
+        # A gap gets the code 0. It counts as an unlisted town, or as one more region.
         town, region = towns.codes + 1, regions.codes + 1
         listed = np.array([False, *(label != OTHER for label in towns.labels)])
         preview = evenly_spaced(len(town), _PREVIEW_RECORDS)
@@ -105,7 +106,7 @@ def reconcile_nested(
     return columns, exceptions
 
 
-def _pairs(columns: dict[str, Encoded]) -> Iterator[tuple[str, str]]:
+def _fine_and_coarse(columns: dict[str, Encoded]) -> Iterator[tuple[str, str]]:
     """Pair each column with each that has no more labels, the finest first."""
     names = sorted(columns, key=lambda name: -len(columns[name].labels))
     for place, fine in enumerate(names):
@@ -119,6 +120,7 @@ def _usual_regions(
     """Find each town's commonest region, if fewer than `min_count` listed records are in others."""
     width = int(region.max()) + 1
     pairs, counts = np.unique(town.astype(np.int64) * width + region, return_counts=True)
+    # The commonest pair of each town is assigned last, and so is the one that stays.
     pairs = pairs[np.argsort(counts, kind="stable")]
     usual = np.zeros(len(listed), int)
     usual[pairs // width] = pairs % width

@@ -44,21 +44,24 @@ def in_order(
         name = columns[j]["name"]
         column = known.get(name, np.full(len(drawn[name]), np.nan))
         values[j], given[j] = np.where(np.isnan(column), drawn[name], column), ~np.isnan(column)
-    # A column that tells another's gaps is moved only if nothing else will do.
+    # A column that decides another's gaps is moved only if nothing else will do.
     gap_rules = [x["missing"] for x in columns if isinstance(x.get("missing"), dict)]
-    sources = {rule["where"] for rule in gap_rules if "where" in rule}
-    held = [j for j in values if columns[j]["name"] in sources]
+    source_names = {rule["where"] for rule in gap_rules if "where" in rule}
+    gap_sources = [j for j in values if columns[j]["name"] in source_names]
     # Trees break few orders, and an exchange would upset their other rules.
     if not known and content["method"] != "trees":
         for member in range(members):
             views = {j: x.reshape(members, -1)[member] for j, x in values.items()}
-            _exchange(views, rules.orders, held)
+            _exchange(views, rules.orders, gap_sources)
     wrong = np.zeros(len(drawn[columns[0]["name"]]), bool)
     for lower, upper, _, scale in rules.orders:
         wrong |= values[lower] > values[upper] * scale
-    mended, given = ({j: x[wrong] for j, x in part.items()} for part in (values, given))
-    if held:
-        mended = keep_orders(mended, rules, given | {j: np.ones_like(given[j]) for j in held})
+    mended = {j: x[wrong] for j, x in values.items()}
+    given = {j: x[wrong] for j, x in given.items()}
+    if gap_sources:
+        mended = keep_orders(
+            mended, rules, given | {j: np.ones_like(given[j]) for j in gap_sources}
+        )
     for j, column in keep_orders(mended, rules, given).items():
         values[j][wrong] = on_step(columns[j], column)
     return drawn | {columns[j]["name"]: column for j, column in values.items()}
@@ -67,26 +70,32 @@ def in_order(
 def _exchange(
     values: Mapping[int, np.ndarray], orders: Sequence[Order], held: Collection[int]
 ) -> None:
-    """Rearrange the upper columns in place, then the lower ones if need be, but none `held`."""
+    """Put rows in order by exchanging values within a column, which keeps its distribution.
+
+    The upper columns are rearranged in place, and then the lower ones if need be, but none that is
+    `held`. A bound is (column, other column, scale, ties). Changing the signs turns an upper bound
+    into a lower one.
+    """
     rising = [(x.upper, x.lower, 1 / x.scale, x.ties) for x in orders]
     falling = [(x.lower, x.upper, x.scale, x.ties) for x in reversed(orders)]
     for sign, bounds in (1, rising), (-1, falling):
         # A column's turn comes with its last order, when those that bound it are settled.
         turns = {column: turn for turn, (column, *_) in enumerate(bounds) if column not in held}
         for column in sorted(turns, key=turns.__getitem__):
-            its_bounds = [bound for bound in bounds if bound[0] == column]
+            column_bounds = [bound for bound in bounds if bound[0] == column]
             floors = np.fmax.reduce(
-                [sign * values[other] * scale for _, other, scale, _ in its_bounds]
+                [sign * values[other] * scale for _, other, scale, _ in column_bounds]
             )
-            ties = any(ties for *_, ties in its_bounds)
+            ties = any(ties for *_, ties in column_bounds)
             values[column][:] = sign * _above(sign * values[column], floors, ties)
 
 
 def _above(values: np.ndarray, floors: np.ndarray, ties: bool) -> np.ndarray:
     """Reassign the values among the rows, so that as many as possible reach their row's floor.
 
-    From the least up, each goes to the row that wants least of those that may have it. A row wants
-    its own value; or, if that is too low, its floor if `ties`, and else as much above it.
+    Each row has a wanted value. That is its present one or, if that is too low, its floor if there
+    are `ties`, and else as much above the floor as it was below. From the least up, each value goes
+    to the row that wants least, of those whose floor it reaches.
     """
     if not (values < floors).any():
         return values
@@ -99,11 +108,12 @@ def _above(values: np.ndarray, floors: np.ndarray, ties: bool) -> np.ndarray:
     reached = np.searchsorted(floors[by_floor], rising, side="right")
     # A value that is too low for every row left goes to the one with the lowest floor.
     reached = np.maximum(reached, np.arange(1, len(rows) + 1))
-    arrivals, waiting, takers, start = by_floor.tolist(), list[int](), [], 0
+    eligible: list[int] = []
+    by_rising_floor, takers, start = by_floor.tolist(), [], 0
     for stop in reached.tolist():
-        for place in arrivals[start:stop]:
-            heapq.heappush(waiting, place)
-        takers.append(heapq.heappop(waiting))
+        for place in by_rising_floor[start:stop]:
+            heapq.heappush(eligible, place)
+        takers.append(heapq.heappop(eligible))
         start = stop
     exchanged = values.copy()
     exchanged[rows[takers]] = rising

@@ -37,7 +37,7 @@ def find_calendar(
     records, calendar = int(counts.sum()), {}
     first, last = inner_span(times, counts, min_count)
     span = last - first + (DAY if dates else 0)
-    # Probes at multiples of the golden ratio are even, and keep in step with no day or week.
+    # Probes at multiples of the golden ratio spread evenly, and follow no daily or weekly cycle.
     probes = first + np.arange(_PROBES) * GOLDEN % 1 * span
     common_days = np.bincount(fields_of(times, zone, {})["days"], counts) >= min_count
     so_far = {"days": np.flatnonzero(common_days).tolist()}
@@ -53,6 +53,7 @@ def find_calendar(
         choices = math.comb(greatest - least + 1, len(listed))
         trials = observed[field] if field == "hours" else observed[field][first_of_day]
         misses = np.count_nonzero(~np.isin(trials, listed))
+        # A binomial test, with Bonferroni's correction for the ways to choose the listed values.
         if choices * bdtr(misses, len(trials), elsewhere) < _SIGNIFICANCE:
             calendar[field] = listed.tolist()
     return calendar
@@ -84,7 +85,10 @@ def fields_of(times: np.ndarray, zone: str | None, calendar: Calendar) -> dict[s
 
 
 def slot_of(calendar: Calendar, zone: str | None) -> int:
-    """Return the seconds in which no field changes. A zone may be off by quarters of an hour."""
+    """Return the length in seconds of the slots within which no field of the calendar changes.
+
+    A time zone may be offset by quarters of an hour.
+    """
     if zone is not None:
         return 900
     return 3600 if "hours" in calendar else DAY

@@ -1,5 +1,6 @@
 """Pairs of columns of which one is never above the other, as a part and its whole."""
 
+import math
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -7,12 +8,12 @@ import numpy as np
 
 from jaxsynth.disclosure.variables import evenly_spaced
 from jaxsynth.frames.summaries.columns.column_types import LABELLED, SECONDS, Encoded
-from jaxsynth.frames.summaries.rules.steps import convincing
+from jaxsynth.frames.summaries.rules.steps import chance_breaches_needed
 
 MOST_ORDERS = 1000
 _PREVIEW_RECORDS, _BLOCK = 2**8, 2**14
 _OFTEN = 0.25
-"""The share of the records in which two columns are equal, if the look-alikes are to have ties."""
+"""The look-alikes have ties if two columns are equal in at least this share of the records."""
 
 
 def measure_of(kind: str) -> str | None:
@@ -39,8 +40,8 @@ def find_orders(
     shares = [column.counts / max(column.counts.sum(), 1) for column in scaled]
     for i, j in np.argwhere(holds):
         chance = _chance_above(scaled[i].levels, shares[i], scaled[j].levels, shares[j])
-        holds[i, j] = chance * both[i, j] >= convincing(min_count)
-    # A column is the higher, the more others are below it and the fewer above.
+        holds[i, j] = chance * both[i, j] >= chance_breaches_needed(min_count)
+    # A column's height is the number of columns below it, less the number above.
     height = holds.sum(axis=0) - holds.sum(axis=1)
     _drop_implied(holds, np.array([name not in with_gaps for name in names]))
     ties = tied >= np.maximum(_OFTEN * both, min_count)
@@ -78,7 +79,8 @@ def _kept_by_records(
 
     rows = len(columns[0].codes)
     holds &= count(evenly_spaced(rows, _PREVIEW_RECORDS))[0] < min_count
-    blocks, totals = -(-rows // _BLOCK), np.zeros((3, *holds.shape), int)
+    blocks, totals = math.ceil(rows / _BLOCK), np.zeros((3, *holds.shape), int)
+    # Each block is spread over the sorted records, so that a false order is dropped early.
     for block in range(blocks):
         totals += count(slice(block, None, blocks))
         holds &= totals[0] < min_count

@@ -7,22 +7,22 @@ _MOST_UNITS = 2**50
 _PREVIEW_VALUES = 256
 
 
-def convincing(min_count: int) -> int:
-    """Return how many records must break a rule by chance, for its being kept to mean much."""
+def chance_breaches_needed(min_count: int) -> int:
+    """Return how many records chance must make break a rule, for keeping it to be evidence."""
     return 2 * min_count + 5
 
 
 def common_step(units: np.ndarray, counts: np.ndarray, min_count: int) -> tuple[int, int]:
-    """Return the largest step, and an offset, that fewer than `min_count` records do not keep to.
+    """Find the largest step, and an offset, that all but `min_count` - 1 records keep to.
 
-    `units` are the distinct values, as whole numbers, and `counts` their records. The step is
-    built up a factor at a time. Where nothing is hidden, any common divisor is a step.
+    `units` are the distinct values, as whole numbers, and `counts` their records. The step is built
+    up a factor at a time. Where nothing is hidden, any common divisor is a step.
     """
     # A value too large for a float to show its step counts as off it.
     exact = np.abs(units) < _MOST_UNITS
-    spare = min_count - 1 - counts[~exact].sum()
+    exceptions_left = min_count - 1 - counts[~exact].sum()
     units, counts = np.rint(units[exact]).astype(np.int64), counts[exact]
-    if len(units) < 2 or spare < 0:
+    if len(units) < 2 or exceptions_left < 0:
         return 1, 0
     step = int(np.gcd.reduce(units)) if min_count == 1 else 1
     offset = 0
@@ -32,21 +32,28 @@ def common_step(units: np.ndarray, counts: np.ndarray, min_count: int) -> tuple[
     evidence = counts.sum() - counts.max()
     for factor in [*sorted(divisors - {0, 1}, reverse=True), *_PRIMES]:
         # The commonest value keeps to any step, so only the other records are evidence.
-        while evidence * (1 - 1 / factor) >= convincing(min_count):
+        while evidence * (1 - 1 / factor) >= chance_breaches_needed(min_count):
             preview = slice(_PREVIEW_VALUES)
-            if _commonest(units[preview] // step % factor, counts[preview])[1] > spare:
+            if (
+                _commonest_remainder(units[preview] // step % factor, counts[preview])[1]
+                > exceptions_left
+            ):
                 break
             remainders = units // step % factor
-            remainder, others = _commonest(remainders, counts)
-            if others > spare:
+            remainder, others = _commonest_remainder(remainders, counts)
+            if others > exceptions_left:
                 break
             units, counts = units[remainders == remainder], counts[remainders == remainder]
-            step, offset, spare = step * factor, offset + remainder * step, spare - others
+            step, offset, exceptions_left = (
+                step * factor,
+                offset + remainder * step,
+                exceptions_left - others,
+            )
             evidence = counts.sum() - counts.max()
     return step, offset
 
 
-def _commonest(remainders: np.ndarray, counts: np.ndarray) -> tuple[int, int]:
+def _commonest_remainder(remainders: np.ndarray, counts: np.ndarray) -> tuple[int, int]:
     """Return the commonest remainder, and how many records have another."""
     distinct, codes = np.unique(remainders, return_inverse=True)
     sizes = np.bincount(codes, counts)

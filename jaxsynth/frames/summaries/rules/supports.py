@@ -55,6 +55,7 @@ def support_of(column: dict[str, Any], cells: np.ndarray | None = None) -> Suppo
     """
     step = step_of(column)
     low, high = on_step(column, bounds(column) if cells is None else cells).T
+    # Cells that follow each other without a gap join into one interval.
     starts = np.r_[True, low[1:] > high[:-1] + 1.5 * step]
     low, high = low[starts], high[np.r_[starts[1:], True]]
     if "calendar" in column:

@@ -13,6 +13,7 @@ from jaxsynth.frames.summaries.columns.labels import OTHER, common_labels
 from jaxsynth.frames.summaries.rules.supports import on_step
 
 _MOST_MASSES = 1000
+"""At most so many values have a bin to themselves."""
 _SLACK = 0.25
 """In steps: an edge lies on a step or halfway between two, but for the error of floats."""
 
@@ -50,12 +51,13 @@ def levels_of(name: str, column: Encoded, min_count: int) -> Levels | None:
 
 
 def _of_labels(column: Encoded, min_count: int) -> Levels | None:
+    """Make a level of each common label, and one for the pool of the rare ones."""
     common = common_labels(column, min_count)
     if common is None:
         return None
     codes, listed = common.codes, set(common.labels)
     if OTHER not in listed and column.traits.get("categorical") != "ordered":
-        # Labels too rare even for a pool have been given another, at which no tree may count them.
+        # Labels too rare even for a pool were replaced by the commonest. No tree may count them.
         lost = np.array([*(label not in listed for label in column.labels), False])
         codes = with_gaps(codes, lost[column.codes])
     return Levels({"kind": column.kind, **column.traits, "labels": common.labels}, codes)
@@ -78,7 +80,11 @@ def _bins(knots: np.ndarray, step: float) -> np.ndarray:
 
 
 def _plain_bins(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Make a bin of each value or, if there are very many, of runs that stop at the widest gaps."""
+    """Make a bin of each value, where nothing has to be hidden.
+
+    If there are very many values, bins hold about equal shares. They also end at the widest gaps,
+    and on each side of a common value.
+    """
     stops = np.cumsum(counts)
     last = np.arange(len(values))
     if len(values) > _MOST_MASSES:

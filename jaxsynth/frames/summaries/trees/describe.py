@@ -23,7 +23,7 @@ _QUIET_SECONDS = 2
 
 
 class _TreeSequence:
-    """The trees so far, and their variables."""
+    """The trees that have been grown so far. Each may ask about the variables before it."""
 
     def __init__(self, records: Records, min_count: int) -> None:
         self.weights, self.min_count = records.weights, min_count
@@ -52,8 +52,9 @@ class _TreeSequence:
     def _add(self, subject: Subject, target: Variable, records: Array, ranged: bool) -> Array:
         """Add a tree. Return the target's codes, with -1 for the records that it could not count.
 
-        No later question about the target places those. At their own level, a difference between
-        two trees could show them. At another, they would break the table's rules.
+        Such records drop out at any later question about the target. If they kept their level, a
+        difference between two trees could show them. At another level they would break the
+        table's rules.
         """
         nodes, leaves = grow(target, self.predictors, records, self.weights, self.min_count)
         placed = np.flatnonzero(leaves >= 0)

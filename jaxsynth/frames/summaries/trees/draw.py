@@ -37,9 +37,10 @@ class TreeRows:
         if (codes < 0).all():
             return self.values(points), np.zeros(len(points), bool)
         completed = complete(self.model.nodes, codes, rng)
-        return self._values(points, completed.codes), completed.unseen | completed.rough
+        return self._values(points, completed.codes), completed.unseen | completed.approximate
 
     def _values(self, points: np.ndarray, codes: np.ndarray) -> dict[str, np.ndarray]:
+        """Draw the levels that are -1 in `codes`, and then a value within each level."""
         drawn = values_of(self.model, walk(self.model.nodes, np.ascontiguousarray(points.T), codes))
         return {
             name: np.round(values, column["decimals"]) + 0.0 if "decimals" in column else values

@@ -29,6 +29,7 @@ class Subject(NamedTuple):
 
     @property
     def fields(self) -> dict[str, Any]:
+        """How the file names it."""
         return {"gap" if self.is_gap else "column": self.column}
 
 
@@ -60,13 +61,14 @@ def write_trees(
         return subject.fields | ({"in": among} if among else {"below": split.below})
 
     def write(node: Node) -> dict[str, Any]:
-        lists = {"counts": rows(node.counts, False), "pools": rows(node.pools, True)}
         asked = question(node.split) if node.split else {}
-        return asked | {name: x for name, x in (lists | {"never": node.never}).items() if x}
+        counts, pools = rows(node.counts, spans=False), rows(node.pools, spans=True)
+        lists = {"counts": counts, "pools": pools, "never": node.never}
+        return asked | {name: listed for name, listed in lists.items() if listed}
 
     return [
         subject.fields
-        | {"ranged": tree.ranged, "pooled": rows(tree.pooled, False)}
+        | {"ranged": tree.ranged, "pooled": rows(tree.pooled, spans=False)}
         | {"nodes": [*map(write, tree.nodes)]}
         for subject, tree in zip(subjects, trees, strict=True)
     ]
@@ -106,10 +108,12 @@ def read_trees(content: dict[str, Any]) -> tuple[list[Subject], list[Tree]]:
 def model_of(content: dict[str, Any]) -> tuple[list[Subject], TreeModel]:
     """Return what each tree draws, and the arrays from which rows are drawn."""
     subjects, trees = read_trees(content)
+    # About half of the nodes are leaves.
     cells = sum(len(tree.nodes) * tree.levels for tree in trees) / 2
     limits.require_memory("the summary", cells * _CELL_BYTES, "Summarise fewer columns or labels.")
     places, columns = {x: place for place, x in enumerate(subjects)}, content["columns"]
     gaps = {places[Subject(x.column, False)]: places[x] for x in subjects if x.is_gap}
+    # Each column has one more bin, for its gaps.
     bins = [np.vstack([bounds(column), [np.nan, np.nan]]) for column in columns]
     return subjects, TreeModel(
         pack(trees, gaps, content["min_count"]),
