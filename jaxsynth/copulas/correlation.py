@@ -13,6 +13,7 @@ from jaxsynth._backend.special import normal_quantile
 from jaxsynth.copulas.ranks import Ranking, correlations, standardised
 
 _TERMS = 48
+"""The length of the power series in `undo_ties`."""
 _HALVINGS = 36
 _SLACK = 1e-4
 """How far a given correlation matrix may be from a true one: enough for float32."""
@@ -76,6 +77,7 @@ def undo_ties(observed: Array, steps: Array, widths: Array | None = None) -> Arr
     target = xp.minimum(xp.abs(observed), most * (1 - 1 / n))
 
     def halve(size: Array, step: Array) -> tuple[Array, None]:
+        # The terms beyond the series add up to `remainder` at 1, and fade away below it.
         x = _TERMS * (1 - size)
         reached = series(size) + remainder * xp.exp(-xp.sqrt(xp.pi * x) - x / 2)
         return xp.where(reached < target, size + step, size - step), None
@@ -171,9 +173,11 @@ def _hermite_coefficients(steps: Array, shares: Array) -> Array:
 
 
 def _diagonal(matrix: Array) -> Array:
+    """Return the mask of a square matrix's diagonal."""
     index = arange(matrix.shape[-1], matrix)
     return index[:, None] == index
 
 
 def _noise(matrix: Array) -> float:
+    """Return the size below which an eigenvalue or a pivot is taken for rounding error."""
     return 1e-11 if matrix.dtype == namespace(matrix).float64 else 1e-5

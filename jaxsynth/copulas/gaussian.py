@@ -23,7 +23,7 @@ from jaxsynth._backend.randomness.random import Key, fold_in
 from jaxsynth._backend.special import normal_cdf, uniform_to_normal
 from jaxsynth.copulas.correlation import fitted_correlation, require_correlation, triangular_root
 from jaxsynth.copulas.draws import SampleOptions, on_one_backend, read_sample_options
-from jaxsynth.copulas.latent import draw_latent, within
+from jaxsynth.copulas.latent import draw_latent, normal_between
 from jaxsynth.copulas.margins import (
     Margins,
     margins_of,
@@ -146,13 +146,9 @@ def fit_gaussian_copula(
     return _fit(data, correlation, interpolation=interpolation)
 
 
-def _correlate(points: Array, correlation: Array) -> Array:
-    """Turn independent uniform points (..., n, columns) into draws from the Gaussian copula."""
-    return normal_cdf(matmul(uniform_to_normal(points), triangular_root(correlation).mT))
-
-
 @jit
 def _fit(data: Array, correlation: Array | None, *, interpolation: str) -> GaussianCopula:
+    """Rank the columns for their margins, and fit the correlation unless one is given."""
     xp = namespace(data)
     ranking = rank(data.mT)
     if correlation is None:
@@ -165,8 +161,10 @@ def _fit(data: Array, correlation: Array | None, *, interpolation: str) -> Gauss
 
 @jit
 def _sample(model: GaussianCopula, keys: Array, *, options: SampleOptions) -> Array:
+    """Correlate independent normal draws, and take those quantiles of the margins."""
     points = options.points(keys, model.correlation.shape[-1], model.correlation)
-    return quantiles(model.margins, _correlate(points, model.correlation))
+    z = matmul(uniform_to_normal(points), triangular_root(model.correlation).mT)
+    return quantiles(model.margins, normal_cdf(z))
 
 
 @jit
@@ -194,7 +192,7 @@ def _sample_given(
     lower, upper = probability_range(xp.take(model.margins.values, order[:k], axis=-2), given)
     points = options.points(keys, d, like)
     if k == 1:
-        z = within(lower, upper, points[..., :1].mT)
+        z = normal_between(lower, upper, points[..., :1].mT)
     else:
         z = draw_latent(fold_in(options.keys(keys), 1), correlation[..., :k, :k], lower, upper)
     root = triangular_root(correlation)

@@ -18,7 +18,7 @@ _RIDGE = 0.005
 """Lets the chain move where the matrix is singular."""
 
 
-def within(lower: Array, upper: Array, fraction: Array) -> Array:
+def normal_between(lower: Array, upper: Array, fraction: Array) -> Array:
     """Return the normal value at a fraction of the way between two probabilities."""
     xp = namespace(fraction)
     eps = xp.finfo(fraction.dtype).eps
@@ -32,15 +32,17 @@ def draw_latent(keys: Array, correlation: Array, lower: Array, upper: Array) -> 
     index = arange(d, lower)
     identity = xp.astype(index[:, None] == index, lower.dtype)
     precision = inverse((1 - _RIDGE) * correlation + _RIDGE * identity)
+    # Given the others, a variable has this SD, and these regression slopes on them.
     spread = xp.linalg.diagonal(precision)[..., None] ** -0.5
     slopes = identity - precision * spread**2
-    start = within(lower, upper, uniform(keys, (d, n), lower, fused=True))
+    start = normal_between(lower, upper, uniform(keys, (d, n), lower, fused=True))
     shape = np.broadcast_shapes(tuple(start.shape), tuple(spread.shape))
 
     def by_column(x: Array, width: int) -> Array:
+        """Broadcast to (d, ..., width), so that a scan can go over the variables."""
         return xp.moveaxis(xp.broadcast_to(x, (*shape[:-1], width)), -2, 0)
 
-    ends = [by_column(within(p, p, xp.zeros_like(p)), n) for p in (lower, upper)]
+    ends = [by_column(normal_between(p, p, xp.zeros_like(p)), n) for p in (lower, upper)]
     columns = (index, by_column(slopes, d), by_column(spread, 1), *ends)
 
     def redraw(z: Array, column: tuple[Array, ...]) -> tuple[Array, None]:

@@ -68,9 +68,9 @@ def quantiles(margins: Margins, p: Array) -> Array:
     first = arange(tables, p) * count
     first = xp.astype(first, xp.int32) if tables * count < 2**31 else first
     index = xp.reshape(first, (*batch, 1, columns)) + piece
-    # The way from the last knot to the next; knots lie in the middle of their cells.
+    # t runs from 0 at one knot to 1 at the next. Knots lie in the middle of their cells.
     t = p * n - xp.astype((piece - 1) >> 1, p.dtype) - 0.5
-    value = None
+    value = None  # Horner's rule
     for coefficient in reversed(table):
         term = take_rows(xp.reshape(coefficient, (-1,)), index)
         value = term if value is None else value * t + term
@@ -107,8 +107,8 @@ def _pieces(margins: Margins) -> list[Array]:
         slope = _monotone_slopes(rise)
         left, right = slope[..., :-1], slope[..., 1:]
         terms = [left, 3 * rise - 2 * left - right, left + right - 2 * rise]
-    no = full((*x.shape[:-1], 1), False, x, xp.bool)
-    tied = xp.concat([no, rise == 0], axis=-1) | xp.concat([rise == 0, no], axis=-1)
+    untied = full((*x.shape[:-1], 1), False, x, xp.bool)
+    tied = xp.concat([untied, rise == 0], axis=-1) | xp.concat([rise == 0, untied], axis=-1)
 
     def halves(lower: Array, upper: Array, point_mass: Array | float) -> Array:
         both = [xp.where(tied, point_mass, half) for half in (lower, upper)]

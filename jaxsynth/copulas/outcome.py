@@ -20,7 +20,7 @@ from jaxsynth._backend.randomness.random import Key, as_keys, random_bits
 from jaxsynth._backend.special import normal_cdf, normal_quantile
 from jaxsynth.copulas.correlation import undo_ties
 from jaxsynth.copulas.draws import SampleOptions, on_one_backend, read_sample_options
-from jaxsynth.copulas.latent import within
+from jaxsynth.copulas.latent import normal_between
 from jaxsynth.copulas.margins import (
     Margins,
     margins_of,
@@ -177,7 +177,7 @@ def _sample(
         z = shuffled_scores(predicted, fractions)
     else:
         lower, upper = probability_range(model.predicted[..., None, :], predicted)
-        z = within(lower, upper, fractions)
+        z = normal_between(lower, upper, fractions)
     noise = normal_quantile(points[..., :1])
     if options.quasirandom:
         # Consecutive Sobol points are spread evenly, so give them to neighbouring predictions.

@@ -98,15 +98,15 @@ def _fit(data: Array, *, interpolation: str) -> PCAModel:
 
     # Equal eigenvalues have no derivative, so each constant column is given one of its own.
     index = arange(d, data)
-    apart = -1 - xp.astype(index, data.dtype)
-    matrix = xp.where(~varies & (index[:, None] == index), apart, matmul(scaled.mT, scaled) / n)
+    distinct = -1 - xp.astype(index, data.dtype)
+    matrix = xp.where(~varies & (index[:, None] == index), distinct, matmul(scaled.mT, scaled) / n)
     loadings = xp.flip(eigh(matrix)[1], axis=-1)
     # Libraries differ in the signs of eigenvectors: point each along one generic direction.
     projection = matmul(constant(np.exp(-np.sqrt(np.arange(d) / 7)), data), loadings)
     loadings = xp.where(projection[..., None, :] < 0, -loadings, loadings)
     components = matmul(scaled, loadings)
-    real = xp.var(components, axis=-2, keepdims=True) > 8 * xp.finfo(data.dtype).eps
-    components = xp.where(finite, xp.where(real, components, 0.0), xp.nan)
+    has_variance = xp.var(components, axis=-2, keepdims=True) > 8 * xp.finfo(data.dtype).eps
+    components = xp.where(finite, xp.where(has_variance, components, 0.0), xp.nan)
     return PCAModel(
         fit_margins(components, interpolation=interpolation),
         loadings,
@@ -117,5 +117,6 @@ def _fit(data: Array, *, interpolation: str) -> PCAModel:
 
 @jit
 def _sample(model: PCAModel, keys: Array, *, options: SampleOptions) -> Array:
+    """Draw the components independently, and turn them back into columns."""
     scaled = matmul(draw_columns(model.margins, keys, options=options), model.loadings.mT)
     return model.mean[..., None, :] + model.scale[..., None, :] * scaled

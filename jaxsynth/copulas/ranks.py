@@ -138,7 +138,6 @@ def _normal_scores(data: Array, keys: Array | None) -> Array:
         halves = xp.astype(ranking.start + ranking.stop, data.dtype)
         scores = ranking.unsort(_scores(halves, data.shape[-2]))
     else:
-        scores = shuffled_scores(
-            data.mT, random_bits(keys, tuple(data.mT.shape[-2:]), data, fused=True)
-        )
+        noise = random_bits(keys, tuple(data.mT.shape[-2:]), data, fused=True)
+        scores = shuffled_scores(data.mT, noise)
     return xp.where(all_finite(data), scores.mT + 0.0, xp.nan)

@@ -14,16 +14,19 @@ import numpy as np
 from jaxsynth._backend.arrays import Array
 
 _CUTS = 200
+"""A column has at most about so many cells."""
 LEAST_SHARE = 1e-3
 """A value rarer than this is no point mass, so that a large table still has a small summary."""
 _FEWEST = 3
-"""Records in a cell, even with a `min_count` of 2: two unequal whole numbers show themselves."""
+"""A cell has so many records even if `min_count` is 2, as two whole numbers could be worked out."""
 _WIDE = 20
 """A gap is wide if it is this many times the spacing of the values on one side of it."""
 _NEIGHBOURS = 10
 _FEWEST_NEIGHBOURS = 3
+"""That spacing is measured over up to ten values, and needs at least three."""
 _MOST_GAPS = 100
 _DENSE_CELLS = 4
+"""Closely packed whole numbers are not cut unless they could fill so many cells."""
 _MOST_UNITS = 2**48
 """Beyond this a float cannot count in halves of a unit."""
 _NARROW = 2.5
@@ -85,22 +88,23 @@ def coarsen(
         return np.empty((0, 2)), values
     # With fewer than twice `hidden` records, these two are both the one point mass.
     inner = np.clip(ordered, *sorted([ordered[hidden], ordered[n - 1 - hidden]]))
-    column = _SortedColumn(
-        inner, min_count, unit, {hidden, n - hidden, *_wide_gaps(inner)}, _cuts(n)
-    )
+    breaks = {hidden, n - hidden, *_wide_gaps(inner)}
+    column = _SortedColumn(inner, min_count, unit, breaks, _cuts(n))
     pieces = _pieces(column, masses)
     ranked = values.copy()
     knots: _Knots = []
     for piece, (start, stop) in zip(pieces, pairwise(_borders(inner, pieces)), strict=True):
         if piece.is_mass:
-            ranked[order[start:stop]] = value = inner[piece.start]
+            value = inner[piece.start]
+            ranked[order[start:stop]] = value
             knots += [(start, value), (stop, value)]
         elif hidden:
             knots += _rounded_knots(column, piece, start, stop)
         else:
             knots += _exact_knots(column, piece, start, stop)
     places, levels = np.array(knots, float).T
-    places[np.argmax(np.diff(places)) + 1 :] += unseen
+    largest_cell = np.argmax(np.diff(places))
+    places[largest_cell + 1 :] += unseen
     return np.column_stack([places / places[-1], np.maximum.accumulate(levels)]), ranked
 
 
@@ -218,6 +222,7 @@ def _rounded_knots(column: _SortedColumn, piece: _ValueRange, start: int, stop: 
     knots: _Knots = [(start, low)]
 
     def add(count: int, *values: float) -> None:
+        """Add knots at this count, if that leaves enough records on both sides."""
         if knots[-1][0] + least <= count <= stop - least:
             knots.extend((count, value) for value in values)
 
@@ -274,7 +279,8 @@ def _ends(column: _SortedColumn, piece: _ValueRange) -> tuple[float, float]:
         # The middle of a few whole numbers would tell which of them is the commoner.
         if np.ptp(window) < _NARROW * column.unit and column.min_count >= _FEWEST:
             return outermost
-        return _round_number(window, column.unit, None if position in column.breaks else outermost)
+        near = None if position in column.breaks else outermost
+        return _round_number(window, column.unit, near)
 
     low = end(records[:size], records[0], piece.start)
     return low, end(records[-size:], records[-1], piece.stop)

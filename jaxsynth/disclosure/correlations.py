@@ -22,8 +22,9 @@ _PERFECT = 1 - 1e-12
 _COPY = 0.02
 """How far the correlations of copies may differ, where their shares do by a few records."""
 _STEPS = 4096
+"""A large table's sorted ranks are kept at only so many even steps."""
 _LONG_RUN = 1 / 256
-"""A larger table's sorted ranks are kept at so many steps, and where ties of this share end."""
+"""There is also a step at each end of a run of ties that has more than this share."""
 
 
 def latent_correlation(
@@ -39,7 +40,7 @@ def latent_correlation(
     spearman, counts, deviations = _rank_correlations(safe, min_count, weights)
     steps, widths, jumps = _sorted_ranks(variables, weights)
     if min_count > 1:
-        # A record of a large weight changes a correlation as several others would.
+        # A record with a large weight changes a correlation as several others would.
         counts = counts * effective_share(weights)
         step = correlation_step(counts, min_count, divide_or_zero(jumps[:, None], deviations))
         spearman = _rounded(spearman, step, steps, widths)
@@ -61,12 +62,14 @@ def _rank_correlations(
 ) -> tuple[Array, Array, Array]:
     """Return each pair's rank correlation, its count of records, and the SD of its first ranks."""
     # The variables without gaps share the first row of `present`.
-    gappy = [i for i, codes in enumerate(variables) if codes.min() < 0]
+    incomplete = [i for i, codes in enumerate(variables) if codes.min() < 0]
     row = np.zeros(len(variables), int)
-    row[gappy] = 1 + np.arange(len(gappy))
+    row[incomplete] = 1 + np.arange(len(incomplete))
     counts = sizes = sums = squares = products = np.zeros(())
     for records, ranks in Ranks.of(variables, weights).blocks():
-        present = np.vstack([np.ones(ranks.shape[1]), *(variables[i][records] >= 0 for i in gappy)])
+        present = np.vstack(
+            [np.ones(ranks.shape[1]), *(variables[i][records] >= 0 for i in incomplete)]
+        )
         weighted = present if weights is None else present * weights[records]
         counts, sizes = counts + present @ present.T, sizes + weighted @ present.T
         sums, squares = sums + ranks @ weighted.T, squares + ranks**2 @ weighted.T
@@ -93,6 +96,7 @@ def _sorted_ranks(variables: Sequence[Array], weights: Array | None) -> tuple[Ar
     for counts in tallies:
         stops, long = np.cumsum(counts), counts > _LONG_RUN * counts.sum()
         ends += [np.ceil(x[long] * n / stops[-1]).clip(0, n) for x in (stops - counts, stops)]
+    # The steps must read the same from either end, for `undo_ties`.
     edges = np.union1d(np.concat(ends), n - np.concat(ends))
     places = (edges[:-1] + edges[1:] - 1) // 2
     steps, jumps = [], []
@@ -154,15 +158,15 @@ def order_labels(ordered: list[Array], unordered: list[Array]) -> list[Array]:
     Labels are placed along the direction in which their records differ most in the other variables,
     as in correspondence analysis. Their names play no part.
     """
-    commonest = [_commonest(codes) for codes in unordered]
+    commonest = [_by_frequency(codes) for codes in unordered]
     places = []
     for codes, sums in zip(unordered, _score_sums(ordered, unordered), strict=True):
         counts, rows = count_codes(codes), codes.astype(np.intp) + 1
         parts = [np.zeros((len(counts), 1)), sums]
-        for other, theirs in zip(unordered, commonest, strict=True):
+        for other, other_codes in zip(unordered, commonest, strict=True):
             if other is not codes:
-                width = int(theirs.max()) + 1
-                table = np.bincount(rows * width + theirs, minlength=(len(counts) + 1) * width)
+                width = int(other_codes.max()) + 1
+                table = np.bincount(rows * width + other_codes, minlength=(len(counts) + 1) * width)
                 table = table.reshape(-1, width)[1:]
                 parts.append(divide_or_zero(table, np.sqrt(table.sum(0) / counts.sum())))
         totals = np.hstack(parts)
@@ -174,7 +178,7 @@ def order_labels(ordered: list[Array], unordered: list[Array]) -> list[Array]:
     return places
 
 
-def _commonest(codes: Array) -> Array:
+def _by_frequency(codes: Array) -> Array:
     """Number the labels by falling frequency. A gap is a label, and the rarest are one."""
     places = frequency_ranks(np.bincount(codes + 1), _MOST_LABELS + 1)
     return recode(codes, places[1:], places[0])

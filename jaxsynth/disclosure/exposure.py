@@ -44,8 +44,11 @@ def without_exposed(variables: Sequence[Array], min_count: int) -> list[Array]:
     for members in _patterns_of_gaps(safe, kept):
         absent = safe[members[0]][kept] < 0
         present, others = kept[~absent], kept[absent]
-        fewer = len(others) < len(present)
-        among_present = moments - _moments(ranks, others) if fewer else _moments(ranks, present)
+        # Only the smaller of the two groups has to be added up.
+        if len(others) < len(present):
+            among_present = moments - _moments(ranks, others)
+        else:
+            among_present = _moments(ranks, present)
         if (exposed := _exposed(ranks, present, among_present, min_count)).size:
             for i in members:
                 safer[i] = with_gaps(safe[i], exposed)
@@ -71,25 +74,27 @@ def _exposed(ranks: Ranks, records: Array, moments: Array, min_count: int) -> Ar
     # Past the median, residuals are small by chance, and most records would seem to stand out.
     place = min(min_count, n // 2 + 1)
 
-    def sizes(block: Array) -> Array:
+    def residual_sizes(block: Array) -> Array:
         return np.abs(contrasts @ (block - means[:, None]))
 
     # Ranks are bounded, and so are residuals. A preview of some records clears nearly all.
     preview = ranks.at(records[evenly_spaced(n, max(_PREVIEW_RECORDS, place))])
-    reach = [np.abs(table - mean).max() for table, mean in zip(ranks.tables, means, strict=True)]
-    usual = _largest(sizes(preview), place).min(axis=1)
-    contrasts = contrasts[np.abs(contrasts) @ reach > _STANDS_OUT * usual + _NOISE]
+    furthest = [np.abs(table - mean).max() for table, mean in zip(ranks.tables, means, strict=True)]
+    usual = _largest(residual_sizes(preview), place).min(axis=1)
+    contrasts = contrasts[np.abs(contrasts) @ furthest > _STANDS_OUT * usual + _NOISE]
     if not len(contrasts):
         return records[:0]
     largest = np.zeros((len(contrasts), place))
     for _, block in ranks.blocks(records):
-        residuals = sizes(block)
+        residuals = residual_sizes(block)
         rows = residuals.max(axis=1) > largest.min(axis=1)
         largest[rows] = _largest(np.hstack([largest[rows], residuals[rows]]), place)
     limits = _STANDS_OUT * largest.min(axis=1, keepdims=True) + _NOISE
     if not (largest > limits).any():
         return records[:0]
-    return records[np.concat([(sizes(x) > limits).any(axis=0) for _, x in ranks.blocks(records)])]
+    return records[
+        np.concat([(residual_sizes(x) > limits).any(axis=0) for _, x in ranks.blocks(records)])
+    ]
 
 
 def _contrasts(squares: Array, n: int) -> Array:
@@ -99,9 +104,8 @@ def _contrasts(squares: Array, n: int) -> Array:
     records by chance, so the residual from the one variable most like it is included too.
     """
     diagonal = np.diagonal(squares)
-    scale = divide_or_zero(
-        np.ones(len(diagonal)), np.sqrt(np.where(diagonal > _ROUNDING * n, diagonal, 0.0))
-    )
+    lengths = np.sqrt(np.where(diagonal > _ROUNDING * n, diagonal, 0.0))
+    scale = divide_or_zero(np.ones(len(lengths)), lengths)
     gram, noise = squares * np.outer(scale, scale), max(_NOISE / n, _ROUNDING)
     # Where the inverse exists, its rows give the residuals of those regressions, up to a scale.
     on_all = np.linalg.pinv(gram, noise, hermitian=True)
@@ -112,6 +116,7 @@ def _contrasts(squares: Array, n: int) -> Array:
 
 
 def _largest(sizes: Array, count: int) -> Array:
+    """Return the `count` largest values of each row, in any order."""
     return np.partition(sizes, -count, axis=1)[:, -count:]
 
 

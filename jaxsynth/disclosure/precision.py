@@ -8,7 +8,9 @@ from jaxsynth._backend.arrays import Array
 from jaxsynth.copulas.vines.families import DOF_RANGE, FAMILIES, MOST_CORRELATION
 
 _FEWEST = 3
+"""A step allows for so many records even if `min_count` is smaller."""
 _LEADING = np.array([1, 1.25, 1.5, 1.75, 2, 2.5, 3, 3.5, 4, 5, 6, 7, 8, 9, 10])
+"""The leading digits that a step may have."""
 _SMOOTH_JUMP = math.sqrt(2)
 """How far apart two records typically are, in standard deviations."""
 _COARSEST_WEIGHT = math.log(2)
@@ -102,4 +104,5 @@ def weight_spread(weights: Array, min_count: int) -> float:
 
 
 def _round_strength(strength: float, step: float) -> float:
+    """Round a measure of dependence from -1 to 1, without making it perfect."""
     return float(round_digits(round_correlation(strength, step, MOST_CORRELATION), step))

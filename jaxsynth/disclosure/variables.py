@@ -62,6 +62,7 @@ class Ranks(NamedTuple):
 
     @classmethod
     def of(cls, variables: Sequence[Array], weights: Array | None = None) -> "Ranks":
+        """Make a table for each variable, from its codes to their mid-ranks."""
         return cls(variables, [shares_below(codes, weights).mean(0) - 0.5 for codes in variables])
 
     def at(self, records: Array | slice) -> Array:

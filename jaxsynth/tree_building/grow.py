@@ -15,6 +15,7 @@ from jaxsynth.tree_building.screening import bins_of, coarse_classes, informatio
 _LEAF_FACTOR = 3
 """A leaf has at least so many times `min_count` records, unless it is that of a rule."""
 _FEW_LEVELS = 2
+"""An ordered target with no more levels than this can have rules, as labels can."""
 _MOST_LEAVES = 512
 _BINS = 24
 _MERGES = 1, 3, 6, 12
@@ -47,11 +48,14 @@ class Predictors:
         self.classes = np.zeros((records, most), np.int8)
 
     def append(self, variable: Variable) -> None:
+        """Make a variable available to the trees that are grown later."""
         self.classes[:, len(self.variables)] = _screening_classes(variable.codes, variable.ordered)
         self.variables.append(variable)
 
 
 class _BestSplit(NamedTuple):
+    """The best question for a node, and what it gains."""
+
     gain: float
     split: Split
     ranking: list[int]
@@ -59,6 +63,8 @@ class _BestSplit(NamedTuple):
 
 
 class _Grower(NamedTuple):
+    """The search for the questions of one tree."""
+
     target: Variable
     predictors: Predictors
     weights: Array | None
@@ -129,6 +135,7 @@ class _Grower(NamedTuple):
         if not candidates:
             return None
         candidates.sort(key=lambda pair: -pair[0])
+        # The best of many candidates gains by chance, and so does the best of many variables.
         gain = candidates[0][0] - np.log(len(candidates) * among / len(places))
         ranking = list(dict.fromkeys(split.variable for _, split in candidates))
         return _BestSplit(gain, candidates[0][1], ranking) if gain > 0 else None
@@ -189,6 +196,7 @@ def grow(
     waiting: list[tuple[float, int, _BestSplit]] = []
 
     def add(some: Array, ranking: list[int] | None) -> int:
+        """Make a leaf of some records, queue its best question, and return its number."""
         number = len(members)
         members[number] = some
         if best := grower.best(some, ranking):
@@ -198,7 +206,8 @@ def grow(
     add(records, None)
     while waiting and len(asked) + 1 < _MOST_LEAVES:
         _, number, (_, split, ranking) = heapq.heappop(waiting)
-        some, members[number] = members[number], records[:0]
+        some = members[number]
+        members[number] = records[:0]  # only leaves need their records
         codes = predictors.variables[split.variable].codes[some]
         holds, placed = split.holds(codes), codes >= 0
         yes = add(some[holds & placed], ranking)
@@ -254,6 +263,7 @@ def _gains(left: Array, whole: Array, ordered: bool) -> Array:
 
 
 def _n_log_n(counts: Array) -> Array:
+    """Return n log n, which is 0 where n is 0."""
     return counts * np.log(np.maximum(counts, 1e-300))
 
 

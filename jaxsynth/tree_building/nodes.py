@@ -27,6 +27,7 @@ class Split(NamedTuple):
     among: tuple[int, ...] = ()
 
     def holds(self, codes: Array) -> Array:
+        """Say for which of these levels the answer is yes."""
         return np.isin(codes, self.among) if self.among else codes < self.below
 
 

@@ -19,8 +19,9 @@ _EXCEPTIONS = 0.01
 def by_information(columns: Sequence[Variable], first: Sequence[int]) -> list[int]:
     """Order the columns: `first`, then always the one that shares most with an earlier one.
 
-    A column waits for any that nests in it, or that tells its gaps. A town then gives its region
-    exactly, whereas the rare towns of a region would have to be pooled. Here a gap is the code -1.
+    A column waits for any that nests in it, or that explains its gaps. A town then gives its
+    region exactly, whereas the rare towns of a region would have to be pooled. Here a gap is the
+    code -1.
     """
     some = np.random.default_rng(0).permutation(len(columns[0].codes))[:_MOST_RECORDS]
     coarse = [coarse_classes(x.codes[some], x.ordered, _BINS, _LABELS) for x in columns]
@@ -52,12 +53,12 @@ def _waits_for(columns: list[Array], shared: Array) -> Array:
     values = [np.unique(codes, return_inverse=True)[1] for codes in columns]
     outers = compact(np.column_stack([*values, *(codes < 0 for codes in columns)]))
     is_nested = np.array([_nests_in(inner, outers) for inner in values])
-    nests, tells = is_nested[:, :count] & (shared > 0), is_nested[:, count:]
+    nests, explains_gaps = is_nested[:, :count] & (shared > 0), is_nested[:, count:]
     # Of two columns that nest in each other, the one with more values goes first.
     rank = np.argsort(np.argsort([-codes.max() for codes in values], kind="stable"))
     nests &= rank[:, None] < rank
-    tells &= outers[:, count:].mean(axis=0) > _EXCEPTIONS
-    return nests | (tells & ~tells.T & ~nests.T)
+    explains_gaps &= outers[:, count:].mean(axis=0) > _EXCEPTIONS
+    return nests | (explains_gaps & ~explains_gaps.T & ~nests.T)
 
 
 def _nests_in(inner: Array, outers: Array) -> Array:
@@ -72,9 +73,10 @@ def _nests_in(inner: Array, outers: Array) -> Array:
     for j in np.flatnonzero((changes <= 2 * _EXCEPTIONS * len(inner)) & outers.any(axis=0)):
         outer, width = outers[:, j], int(outers[:, j].max()) + 1
         cells, counts = np.unique(inner * width + outer, return_counts=True)
-        at_home = np.zeros(groups, int)
-        np.maximum.at(at_home, cells // width, counts)
-        is_nested[j] = len(inner) - at_home.sum() <= _EXCEPTIONS * (
-            len(inner) - np.bincount(outer).max()
-        )
+        in_commonest = np.zeros(groups, int)
+        np.maximum.at(in_commonest, cells // width, counts)
+        exceptions = len(inner) - in_commonest.sum()
+        # Records with the outer column's commonest value would agree anyway.
+        informative = len(inner) - np.bincount(outer).max()
+        is_nested[j] = exceptions <= _EXCEPTIONS * informative
     return is_nested

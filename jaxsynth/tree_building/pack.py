@@ -26,17 +26,20 @@ def pack(trees: Sequence[Tree], gaps: Mapping[int, int], min_count: int) -> Node
     # leaf. The first entry is spare, for a level of -1.
     sides, length = [np.repeat([0, 1], [most + 1, most])], 2 * most + 1
     roots: list[int] = []
+    # A node's row is (asks, answers, yes, no, starts), as in `Nodes`.
     rows: list[tuple[int, ...]] = []
     cumulative, filled = [], 0
     for j, tree in enumerate(trees):
         nodes, table = tree.nodes, _leaf_probabilities(tree, min_count)
         if j in gaps:
+            # A new root sends the rows with a gap to a leaf that has only the extra level.
             nodes = [Node(Split(gaps[j], among=(1,))), Node(), *nodes]
             table = np.pad(table, ((1, 0), (0, 1)))
             table[0, -1] = 1
         running = np.cumsum(table, axis=1)
         cumulative.append(np.pad(running / running[:, -1:], ((0, 0), (1, 0))).ravel())
-        roots.append(root := len(rows))
+        root = len(rows)
+        roots.append(root)
         after = ends(nodes)
         for place, node in enumerate(nodes):
             if node.split is None:
@@ -72,29 +75,29 @@ def _leaf_probabilities(tree: Tree, min_count: int) -> Array:
     counted = np.zeros((len(leaves), tree.levels))
     pool_of = np.full(counted.shape, -1)
     sizes: list[float] = []
-    exact = []
+    is_published = []
     for leaf, node in enumerate(leaves):
         for count in node.counts:
             counted[leaf, count.first] = count.records * count.weight
         for pool in node.pools:
             pool_of[leaf, pool.first : pool.last + 1] = len(sizes)
             sizes.append(pool.records * pool.weight)
-            exact.append(True)
+            is_published.append(True)
         if not node.pools and not tree.ranged:
             pool_of[leaf] = len(sizes)
             sizes.append(2.0 * min_count * max((x.weight for x in node.counts), default=1))
-            exact.append(False)
-    of_levels = np.zeros(tree.levels)
+            is_published.append(False)
+    level_pools = np.zeros(tree.levels)
     for pool in tree.pooled:
-        of_levels[pool.first] = pool.records * pool.weight
-    is_open = (pool_of >= 0) & (counted == 0) & ~ruled_out(tree.nodes, tree.levels)
-    rows, levels = np.nonzero(is_open & (tree.ranged | (of_levels > 0)))
+        level_pools[pool.first] = pool.records * pool.weight
+    receives = (pool_of >= 0) & (counted == 0) & ~ruled_out(tree.nodes, tree.levels)
+    rows, levels = np.nonzero(receives & (tree.ranged | (level_pools > 0)))
     pools, wanted = pool_of[rows, levels], np.array(sizes)
     shares = (counted.sum(axis=1) + min_count)[rows]
     for _ in range(_SWEEPS if len(rows) else 0):
-        shares *= (np.maximum(of_levels, _TRACE)[levels]) / np.bincount(levels, shares)[levels]
+        shares *= (np.maximum(level_pools, _TRACE)[levels]) / np.bincount(levels, shares)[levels]
         factors = wanted[pools] / np.bincount(pools, shares)[pools]
-        shares *= np.where(np.array(exact)[pools], factors, np.minimum(factors, 1))
+        shares *= np.where(np.array(is_published)[pools], factors, np.minimum(factors, 1))
         shares = np.maximum(shares, 1e-100)
     counted[rows, levels] = shares
     overall = counted.sum(axis=0)

@@ -19,7 +19,7 @@ _RANGES = 12
 _NOTABLE = 1 / 48
 """In a ranged tree, a level needs this share of a leaf for a count of its own."""
 _BEYOND = 0.5, 1.5
-"""An end lies from so many to so many times the span of `min_count` records beyond them."""
+"""How far a leaf's end lies beyond its records, as multiples of the span of `min_count` of them."""
 _WIDTH = 3
 """The fewest levels in a range: if two had enough records together, each would have some."""
 _EXPECTED, _RARITY = 5, 0.1
@@ -28,7 +28,7 @@ than this share of them, and fewer than `min_count`."""
 
 
 class _LeafCells(NamedTuple):
-    """(leaves, levels): the records, the sum of their weights, and the largest of those."""
+    """For each of (leaves, levels): the records, the sum of their weights, and the largest."""
 
     records: Array
     sums: Array
@@ -79,6 +79,7 @@ def publish(
 def _cells(
     leaves: Array, codes: Array, shape: tuple[int, int], weights: Array | None, min_count: int
 ) -> _LeafCells:
+    """Cross the records' leaves with their levels."""
     places, size = leaves * shape[1] + codes, shape[0] * shape[1]
     records = np.bincount(places, minlength=size).reshape(shape)
     if weights is None:
@@ -173,9 +174,8 @@ def _count_pools(
             spans = [(0, tree.levels - 1)] if shown else []
         parts = np.split(np.arange(tree.levels), [first for first, _ in spans[1:]])[: len(spans)]
         parts = [part[pooled[leaf, part]] for part in parts]
-        sizes = _rounded(
-            np.array([cells.records[leaf, part].sum() for part in parts], int), min_count
-        )
+        records = np.array([cells.records[leaf, part].sum() for part in parts], int)
+        sizes = _rounded(records, min_count)
         for span, part, size in zip(spans, parts, sizes, strict=True):
             node.pools.append(cells.counted(np.array(leaf), part, span, size))
             reached[leaf, span[0] : span[1] + 1] = True
@@ -193,10 +193,14 @@ def _ranges(row: Array, pooled: Array, min_count: int) -> list[tuple[int, int]]:
     """
     if not row.any():
         return []
-    ordered, open_below = np.repeat(np.arange(len(row)), row), np.cumsum(np.r_[0, pooled])
+    ordered, pooled_below = np.repeat(np.arange(len(row)), row), np.cumsum(np.r_[0, pooled])
     size, starts = max(min_count, len(ordered) // _RANGES), [0]
-    while (at := int(np.searchsorted(ordered, starts[-1])) + size) + size <= len(ordered):
-        wide = int(np.searchsorted(open_below, open_below[starts[-1]] + _WIDTH))
+    while True:
+        # A range should hold `size` records, and leave as many for the next.
+        at = int(np.searchsorted(ordered, starts[-1])) + size
+        if at + size > len(ordered):
+            break
+        wide = int(np.searchsorted(pooled_below, pooled_below[starts[-1]] + _WIDTH))
         low = max(int(ordered[at - 1]) + 1, wide)
         cut = _roundest(low, max(low, int(ordered[at + min_count - 1])))
         if cut >= len(row) or row[cut:].sum() < min_count or pooled[cut:].sum() < _WIDTH:
@@ -230,13 +234,15 @@ def _ends(ordered: Array, min_count: int) -> tuple[int, int]:
         inner = ordered[len(ordered) // 4 : len(ordered) - len(ordered) // 4]
     reach = min(min_count, len(inner)) - 1
     below, above = int(inner[reach] - inner[0]), int(inner[-1] - inner[-1 - reach])
-    a, b = _BEYOND
-    low = _roundest(max(int(inner[0] - b * below), 0), max(int(inner[0] - a * below), 0))
-    return low, _roundest(int(inner[-1] + a * above) + 1, int(inner[-1] + b * above) + 1) - 1
+    near, far = _BEYOND
+    low = _roundest(max(int(inner[0] - far * below), 0), max(int(inner[0] - near * below), 0))
+    stop = _roundest(int(inner[-1] + near * above) + 1, int(inner[-1] + far * above) + 1)
+    return low, stop - 1
 
 
 def _roundest(low: int, high: int) -> int:
     """Return the number from `low` to `high` that the highest power of two divides."""
+    # Keep the bits of `high` down to the first in which it differs from `low` - 1.
     bits = max(((low - 1) ^ high).bit_length() - 1, 0)
     return high >> bits << bits if low else 0
 

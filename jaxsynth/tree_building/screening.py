@@ -1,4 +1,4 @@
-"""How much each of many variables tells of one, judged by coarse classes. Host only."""
+"""Judge quickly, by coarse classes, how well many variables predict one. Host only."""
 
 import numpy as np
 
@@ -30,9 +30,9 @@ def information(classes: Array, others: Array) -> Array:
     cells = others + shape[2] * np.arange(variables)
     cells += (classes.astype(np.intp) * (variables * shape[2]))[:, None]
     joint = np.bincount(cells.ravel(), minlength=np.prod(shape)).reshape(shape)
-    ours, theirs = np.bincount(classes), joint.sum(axis=0)
-    chance = (np.count_nonzero(ours) - 1) * (np.count_nonzero(theirs, axis=1) - 1) / 2
+    class_counts, other_counts = np.bincount(classes), joint.sum(axis=0)
+    chance = (np.count_nonzero(class_counts) - 1) * (np.count_nonzero(other_counts, axis=1) - 1) / 2
     counts = np.arange(records + 1)
     n_log_n = counts * np.log(np.maximum(counts, 1))
-    margins = n_log_n[ours].sum() + n_log_n[theirs].sum(axis=1) - n_log_n[records]
+    margins = n_log_n[class_counts].sum() + n_log_n[other_counts].sum(axis=1) - n_log_n[records]
     return (n_log_n[joint].sum(axis=(0, 2)) - margins - chance) / records

@@ -49,6 +49,7 @@ def keep_orders(
         values[column] = xp.where(wrong & ~fixed[column], new, values[column])
 
     for lower, upper, ties, scale in _SWEEPS * orders:
+        # Both are in the units of the lower column. `down` is to replace a, and `up` b.
         a, b = values[lower], values[upper] * scale
         # Beside a fixed value the other is mirrored, or joins it.
         if ties:

@@ -73,7 +73,7 @@ class DrawnLevels(NamedTuple):
     within: Array
     """A uniform number that is independent of the level, for the place in its bin."""
     chances: Array
-    """That of the level, in the row's leaf."""
+    """The chance of that level in the row's leaf."""
 
 
 @with_own_settings
@@ -126,18 +126,22 @@ def _sample(model: TreeModel, keys: Array, *, options: SampleOptions) -> Array:
     xp, variables = namespace(model.bins), model.nodes.roots.shape[0]
     points = options.points(keys, variables, model.bins)
     flat = xp.reshape(points, (-1, variables)).mT
-    free = full(flat.shape, -1, model.nodes.roots)
-    values = values_of(model, walk(model.nodes, flat, free))
+    unknown = full(flat.shape, -1, model.nodes.roots)
+    values = values_of(model, walk(model.nodes, flat, unknown))
     if model.rules.orders:
         columns = {j: values[j, :] for j in range(values.shape[0])}
-        free = full(values.shape[1:], False, values, xp.bool)
-        columns = keep_orders(columns, model.rules, dict.fromkeys(columns, free))
+        none_fixed = full(values.shape[1:], False, values, xp.bool)
+        columns = keep_orders(columns, model.rules, dict.fromkeys(columns, none_fixed))
         values = xp.stack(list(columns.values()))
     return xp.reshape(values.mT, (*points.shape[:-1], values.shape[0]))
 
 
 def walk(nodes: Nodes, points: Array, known: Array) -> DrawnLevels:
-    """Draw the first variables from (variables, rows) points, where `known` is -1 and no level."""
+    """Draw a level of each variable in turn, from (variables, rows) uniform points.
+
+    A level in `known` is kept, and one that is -1 there is drawn. Given fewer variables than there
+    are trees, this draws only the first ones.
+    """
     xp, count = namespace(points), points.shape[0]
 
     def draw(codes: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
@@ -171,7 +175,7 @@ def descend(nodes: Nodes, root: Array, codes: Array) -> Array:
 
 
 def _level(nodes: Nodes, start: Array, levels: Array, u: Array) -> Array:
-    """Return the last level that has a chance of at most `u` below it."""
+    """Find, by bisection, the last level that has a chance of at most `u` below it."""
     xp = namespace(u)
     level = xp.zeros_like(start)
     for bit in reversed(range(nodes.bits)):
@@ -199,6 +203,7 @@ def values_of(model: TreeModel, drawn: DrawnLevels) -> Array:
 
 
 def _between(low: Array, high: Array, step: Array, u: Array) -> Array:
+    """Turn uniform `u` into values from `low` to `high`, in steps unless `step` is 0."""
     xp, offset = namespace(low), u * (high - low + step)
     stepped = xp.floor(offset / xp.where(step > 0, step, 1.0)) * step
     return xp.minimum(low + xp.where(step > 0, stepped, offset), high)

@@ -60,6 +60,7 @@ class Support:
         return xp.minimum(xp.maximum(values, self.low[0]), self.high[-1])
 
     def _on_step(self, values: Array, interval: Array, up: bool) -> Array:
+        """Round values up or down to whole steps from the start of their intervals."""
         xp, low = namespace(self.low), take_rows(self.low, interval)
         steps = (values - low) / xp.where(self.step > 0, self.step, xp.ones_like(self.step))
         whole = xp.ceil(steps - _SLACK) if up else xp.floor(steps + _SLACK)

@@ -12,13 +12,17 @@ _FEW_ROWS = 64
 
 
 def kendall_tau(x: Array, y: Array) -> Array:
-    """Compute τ-b along the last axis, in n log n steps. It is 0 if either side is constant."""
+    """Compute τ-b along the last axis, in n log n steps. It is 0 if either side is constant.
+
+    It is the concordant less the discordant pairs, over the root of the product of the numbers of
+    pairs that are untied in x and in y.
+    """
     xp = namespace(x)
     n = x.shape[-1]
     if n <= _FEW_ROWS:
         a, b = (xp.sign(z[..., :, None] - z[..., None, :]) for z in (x, y))
-        net, apart_x, apart_y = (xp.sum(p, axis=(-2, -1)) for p in (a * b, a * a, b * b))
-        return divide_or_zero(net, xp.sqrt(apart_x * apart_y))
+        net, untied_x, untied_y = (xp.sum(p, axis=(-2, -1)) for p in (a * b, a * a, b * b))
+        return divide_or_zero(net, xp.sqrt(untied_x * untied_y))
 
     # Sorted by y and then stably by x, the discordant pairs are those whose y is out of order.
     by_y = rank(y)
@@ -29,10 +33,15 @@ def kendall_tau(x: Array, y: Array) -> Array:
     new = (by_x.start == index) | (y_run != before)
     run = xp.cumulative_sum(xp.astype(new, index.dtype), axis=-1) - 1
     sizes = segment_sum(xp.ones_like(x), run, n)
-    apart = xp.sum(sizes * (n - sizes), axis=-1) / 2
-    apart_x, apart_y = (xp.sum(xp.astype(r.start, x.dtype), axis=-1) for r in (by_x, by_y))
-    net = apart_x + apart_y - apart - 2 * _inversions(xp.argsort(y_run, axis=-1, stable=True), x)
-    return divide_or_zero(net, xp.sqrt(apart_x) * xp.sqrt(apart_y))
+    untied_either = xp.sum(sizes * (n - sizes), axis=-1) / 2
+    untied_x, untied_y = (xp.sum(xp.astype(r.start, x.dtype), axis=-1) for r in (by_x, by_y))
+    net = (
+        untied_x
+        + untied_y
+        - untied_either
+        - 2 * _inversions(xp.argsort(y_run, axis=-1, stable=True), x)
+    )
+    return divide_or_zero(net, xp.sqrt(untied_x) * xp.sqrt(untied_y))
 
 
 def _inversions(permutation: Array, like: Array) -> Array:
@@ -49,10 +58,8 @@ def _inversions(permutation: Array, like: Array) -> Array:
         ones = xp.astype(high, index.dtype)
         passed = xp.cumulative_sum(ones, axis=-1) - ones - (start >> 1)
         count = count + xp.sum(xp.astype(xp.where(high, 0, passed), like.dtype), axis=-1)
-        return (
-            segment_sum(values, xp.where(high, start + bit + passed, index - passed), n),
-            count,
-        ), None
+        places = xp.where(high, start + bit + passed, index - passed)
+        return (segment_sum(values, places, n), count), None
 
     bits = constant(2 ** np.arange((n - 1).bit_length())[::-1], index)
     state = xp.astype(permutation, index.dtype), full(tuple(permutation.shape[:-1]), 0, like)

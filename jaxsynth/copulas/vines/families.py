@@ -30,6 +30,7 @@ class Family(NamedTuple):
 
 
 def _softplus(x: Array) -> Array:
+    """Return log(1 + eˣ), without overflow."""
     xp = namespace(x)
     return xp.where(x > 0, x, 0.0) + xp.log1p(xp.exp(xp.where(x > 0, -x, x)))
 
@@ -40,7 +41,7 @@ def _log_expm1(x: Array) -> Array:
     return x + xp.log(-xp.expm1(-x))
 
 
-def _descend(step: Callable[[Array], Array], start: Array) -> Array:
+def _newton_from_above(step: Callable[[Array], Array], start: Array) -> Array:
     """Run Newton's method from above on a rising convex function, where it cannot overshoot."""
     steps = 6 if start.dtype == namespace(start).float64 else 5
     return scan(lambda x, _: (x - step(x), None), start, constant(range(steps), start))[0]
@@ -88,6 +89,7 @@ def _student_pair(u: Array, v: Array, dof_u: Array, dof_v: Array) -> tuple[Array
 
 
 def _student_scale(x: Array, rho: Array, dof: Array) -> Array:
+    """Return the scale of one t variable, given that the other is x."""
     return namespace(x).sqrt((dof + x**2) * residual_variance(rho) / (dof + 1))
 
 
@@ -156,7 +158,7 @@ def _gumbel_h_inverse(u: Array, w: Array, theta: Array, _: Array) -> Array:
         grown = x * xp.expm1(excess)
         return (grown + (theta - 1) * excess - wanted) / (grown + x + (theta - 1))
 
-    excess = _descend(step, xp.minimum(xp.log1p(wanted / x), wanted / (x + (theta - 1))))
+    excess = _newton_from_above(step, xp.minimum(xp.log1p(wanted / x), wanted / (x + (theta - 1))))
     return xp.exp(-x * xp.exp(_log_expm1(theta * excess) / theta))
 
 
@@ -219,7 +221,7 @@ def _joe_h_inverse(u: Array, w: Array, theta: Array, _: Array) -> Array:
         return (near / theta + weight * far - wanted) / slope
 
     bound = a + _log_expm1(wanted / xp.where(weight > 1e-9, weight, 1e-9))
-    q = _descend(step, xp.minimum(_log_expm1(wanted), bound))
+    q = _newton_from_above(step, xp.minimum(_log_expm1(wanted), bound))
     return -xp.expm1(-_softplus(-q) / theta)
 
 

@@ -15,8 +15,13 @@ _NEWTON_STEPS = 12
 
 
 def maximise(slopes: Slopes, start: Array, lowest: float, highest: float, wanted: Array) -> Array:
-    """Find the point at which each function that is `wanted` is highest."""
-    return _search(lambda x: (*slopes(x), lambda _: []), start, lowest, highest, wanted, 0)[0]
+    """Find the point at which each function that is `wanted` is highest, from its derivatives."""
+
+    def local(x: Array) -> tuple[Array, Array, Callable[[Array], list[Array]]]:
+        slope, curvature = slopes(x)
+        return slope, curvature, lambda _: []  # no values are asked for
+
+    return _search(local, start, lowest, highest, wanted, 0)[0]
 
 
 def maximise_by_differences(

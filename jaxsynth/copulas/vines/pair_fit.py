@@ -33,6 +33,8 @@ class Selection(NamedTuple):
 
 
 class _Candidate(NamedTuple):
+    """One family's fit to each pair. The `score` is its log-likelihood less the penalty."""
+
     family: Array
     rotation: Array
     parameter: Array
@@ -47,6 +49,7 @@ def fit_pair(u: Array, v: Array, selection: Selection) -> tuple[PairCopula, Arra
     n = u.shape[-1]
     u, v = interior(u), interior(v)
     tau = kendall_tau(u, v)
+    # A pair needs a fit only if both sides vary, and the test does not find them independent.
     wanted = xp.any(u != u[..., :1], axis=-1) & xp.any(v != v[..., :1], axis=-1)
     optional = "independence" in selection.families
     if optional and selection.independence_level is not None:
@@ -78,11 +81,13 @@ _Fit = tuple[Array, Array, Array, Array]
 
 
 def _unrotated(parameter: Array, dof: Array, likelihood: Array) -> _Fit:
+    """Complete the fit of a family that has no rotations."""
     xp = namespace(parameter)
     return xp.zeros_like(parameter, dtype=xp.int32), parameter, dof, likelihood
 
 
 def _elliptical_start(tau: Array) -> Array:
+    """Guess z = atanh ρ from Kendall's τ, by ρ = sin(πτ / 2)."""
     xp = namespace(tau)
     return xp.atanh(xp.sin(xp.pi / 2 * tau) * MOST_CORRELATION)
 
@@ -100,9 +105,8 @@ def _fit_gaussian(u: Array, v: Array, tau: Array, wanted: Array) -> _Fit:
     z = maximise(slopes, _elliptical_start(tau), -_MOST_Z, _MOST_Z, wanted)
     mean = xp.log(xp.cosh(z)) - a * xp.expm1(2 * z) - b * xp.expm1(-2 * z)
     # Equal or opposite ranks stay so in every sample.
-    perfect = (
-        xp.max(xp.abs(u - reflected(v, tau[..., None] < 0)), axis=-1) < 4 * xp.finfo(u.dtype).eps
-    )
+    difference = xp.abs(u - reflected(v, tau[..., None] < 0))
+    perfect = xp.max(difference, axis=-1) < 4 * xp.finfo(u.dtype).eps
     rho = xp.where(perfect, xp.sign(tau), xp.tanh(z))
     return _unrotated(rho, xp.zeros_like(z), mean * u.shape[-1])
 

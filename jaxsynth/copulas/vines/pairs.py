@@ -69,14 +69,16 @@ class PairCopula:
         parameter = backend.floats(parameter, "parameter")
         dof = backend.floats(0.0 if dof is None else dof, "dof")
         if family in FAMILIES:
-            _require_range("parameter", parameter, *FAMILIES[family][-2:])
+            _require_range(
+                "parameter", parameter, FAMILIES[family].lowest, FAMILIES[family].highest
+            )
         if family == "student":
             _require_range("dof", dof, *DOF_RANGE)
         shape = batch_shape(parameter=parameter.shape, dof=dof.shape)
-        codes = (full(shape, code, parameter, xp.int32) for code in (NAMES.index(family), rotation))
-        code, turn = codes
+        codes = full(shape, NAMES.index(family), parameter, xp.int32)
+        rotations = full(shape, rotation, parameter, xp.int32)
         parameter, dof = xp.broadcast_arrays(parameter, dof)
-        return PairCopula(code, turn, parameter, dof, (family,))
+        return PairCopula(codes, rotations, parameter, dof, (family,))
 
     @property
     @with_own_settings
@@ -116,6 +118,7 @@ class PairCopula:
         return self._call("h_inverse", True, v=v, w=w)
 
     def _call(self, formula: str, swap: bool, **arguments: ArrayLike) -> Array:
+        """Check the arguments of a method, and apply a formula. `swap` exchanges U and V."""
         pair, backend = on_one_backend(self, *arguments.values())
         arguments = {name: backend.floats(value, name) for name, value in arguments.items()}
         for name, value in arguments.items():
@@ -169,6 +172,7 @@ def evaluate(pair: PairCopula, formula: str, u: Array, v: Array) -> Array:
 
 @jit
 def _checked(pair: PairCopula, u: Array, v: Array, *, formula: str, swap: bool) -> Array:
+    """Run `evaluate`, with NaN for the values out of range that a trace hid from the checks."""
     xp = namespace(u)
     value = evaluate(swapped(pair) if swap else pair, formula, u, v)
     return xp.where((u >= 0) & (u <= 1) & (v >= 0) & (v <= 1), value, xp.nan)

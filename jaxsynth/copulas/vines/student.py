@@ -82,6 +82,7 @@ def _tail(
     scale, outer, inner = constants
     far = secant2 < (dof + 2) / (dof + 8)
     x = xp.where(far, secant2, sine**2)
+    # The continued fraction is evaluated from its last term back, as `upper` / `lower`.
     upper = lower = xp.ones_like(x)
     for k in reversed(range(outer.shape[0])):
         upper, lower = upper + xp.where(far, outer[k, ...], inner[k, ...]) * x * lower, upper

@@ -210,9 +210,9 @@ def _fit(
             ranking.unsort(xp.astype(x, data.dtype) / n) for x in (ranking.start, ranking.stop)
         )
         ranking = rank(draw_latent(keys, fitted_correlation(ranking)[0], lower, upper))
-    u = detach(
-        ranking.unsort(xp.astype(ranking.start + ranking.stop + 1, data.dtype) / (2 * n + 2))
-    )
+    # The pseudo-observations are the mid-ranks, counted from 1, over n + 1.
+    doubled_ranks = xp.astype(ranking.start + ranking.stop + 1, data.dtype)
+    u = detach(ranking.unsort(doubled_ranks / (2 * n + 2)))
     if order is None:
         positions = choose_order(xp.abs(correlations(u)), structure)
     else:
@@ -260,6 +260,7 @@ def join(points: Array, pairs: PairCopula, order: Array, structure: str, trees: 
 
 @jit
 def _sample(model: VineCopula, keys: Array, *, options: SampleOptions) -> Array:
+    """Make uniform points dependent by the vine, and take those quantiles of the margins."""
     points = options.points(keys, model.order.shape[-1], model.margins.values)
     u = join(points, model.pairs, model.order, model.structure, model.trees)
     return quantiles(model.margins, u)

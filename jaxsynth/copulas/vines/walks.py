@@ -53,8 +53,10 @@ def climb(
         if structure == "c":
             conditional = evaluate(pair, "h", both[:1, ...], both[1:, ...])
             return put_rows(values, at[1:], conditional), output
-        turns = xp.stack([swapped(pair).rotation, pair.rotation])
-        new = evaluate(dataclasses.replace(pair, rotation=turns), "h", xp.flip(both, axis=0), both)
+        rotations = xp.stack([swapped(pair).rotation, pair.rotation])
+        new = evaluate(
+            dataclasses.replace(pair, rotation=rotations), "h", xp.flip(both, axis=0), both
+        )
         return put_rows(values, at, new), output
 
     # Adding 0 makes the copy that `put_rows` writes into.
@@ -94,12 +96,15 @@ def choose_order(strength: Array, structure: str) -> Array:
     strength = xp.where(index[:, None] == index, 0.0, strength)
 
     def pick(state: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], Array]:
-        free, appeal = state
+        remaining, score = state
         if structure == "c":
-            appeal = xp.sum(xp.where(free[..., None, :], strength, 0.0), axis=-1)
-        best = xp.argmax(xp.where(free, appeal, -xp.inf), axis=-1)
+            score = xp.sum(xp.where(remaining[..., None, :], strength, 0.0), axis=-1)
+        best = xp.argmax(xp.where(remaining, score, -xp.inf), axis=-1)
         chosen = best[..., None] == index
-        return (free & ~chosen, xp.sum(xp.where(chosen[..., None], strength, 0.0), axis=-2)), best
+        return (
+            remaining & ~chosen,
+            xp.sum(xp.where(chosen[..., None], strength, 0.0), axis=-2),
+        ), best
 
     runner_up = xp.sort(strength, axis=-1)[..., max(strength.shape[-1] - 2, 0)]
     state = xp.ones_like(runner_up, dtype=xp.bool), -runner_up
