@@ -1,7 +1,8 @@
 """What the figures share: axes, colours, and users' text shown as it is."""
 
+import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,7 @@ _LONGEST = 32
 
 
 def label(value: object) -> str:
-    """A value as one short line of printable characters."""
+    """Write a value as one short line of printable characters."""
     text = "".join(c if c.isprintable() else " " for c in str(value))
     half = _LONGEST // 2
     return text if len(text) <= _LONGEST else f"{text[:half]}…{text[1 - half :]}"
@@ -34,7 +35,7 @@ def label(value: object) -> str:
 def name_ticks(axis: Axis, names: Iterable[object], most: int = 40, **style: Any) -> None:
     """Label the positions 0, 1, 2, ..., or evenly spaced ones if there are too many."""
     names = list(names)
-    step = max(-(-len(names) // most), 1)
+    step = max(math.ceil(len(names) / most), 1)
     axis.set_ticks(range(0, len(names), step), [*map(label, names[::step])], **LITERAL, **style)
 
 
@@ -68,21 +69,20 @@ def legend_above(ax: Axes) -> None:
 
 
 def one_axes(ax: Axes | None, size: tuple[float, float] = (6, 4)) -> Axes:
-    """The caller's axes, or those of a new figure."""
-    found: Axes = grid(ax, 1, 1, size)[0, 0]
-    return found
+    """Return the caller's axes, or those of a new figure."""
+    return cast(Axes, grid(ax, 1, 1, size)[0, 0])
 
 
 def grid(axes: Any, rows: int, columns: int, size: tuple[float, float]) -> np.ndarray:
-    """The caller's axes as (rows, columns), or those of a new figure."""
+    """Return the caller's axes as (rows, columns), or those of a new figure."""
     if axes is None:
         from matplotlib import pyplot
 
         axes = pyplot.subplots(rows, columns, figsize=size, layout="constrained")[1]
-    found = np.asarray(axes, dtype=object)
-    if found.size != rows * columns:
-        raise InputError(f"this figure needs {rows} × {columns} axes, not {found.size}")
-    return found.reshape(rows, columns)
+    array = np.asarray(axes, dtype=object)
+    if array.size != rows * columns:
+        raise InputError(f"this figure needs {rows} × {columns} axes, not {array.size}")
+    return array.reshape(rows, columns)
 
 
 def floats(values: Any, name: str) -> np.ndarray:

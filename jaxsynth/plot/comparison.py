@@ -52,68 +52,72 @@ def shares(comparison: Comparison, column: str, *, ax: Axes | None = None) -> Ax
 
 
 def comparison_page(comparison: Comparison) -> str:
+    """Return the HTML page of `jaxsynth compare`."""
     return document("Real and simulated", _sections(comparison))
 
 
-def _sections(found: Comparison) -> Iterator[str]:
-    real, simulated, *held_out = found._inputs
-    yield paragraph(f"Against {real}, in {simulated}, {found._summary()}")
+def _sections(comparison: Comparison) -> Iterator[str]:
+    real, simulated, *held_out = comparison._inputs
+    yield paragraph(f"Against {real}, in {simulated}, {comparison._summary()}")
     yield paragraph("This page shows small counts of the real table. Keep it with that.", "warning")
     yield heading("Distances")
     yield paragraph(
         "A distance is the share of rows that would have to change class. Chance is what it would "
         "be between two samples of one population. Numbers with many values are cut into tenths."
     )
-    side = min(3 + 0.25 * len(found.columns), 10)
+    side = min(3 + 0.25 * len(comparison.columns), 10)
     yield picture(
         "The distance of each pair of columns",
         (side + 1.2, side),
-        lambda figure: distances(found, ax=figure.subplots()),
+        lambda figure: distances(comparison, ax=figure.subplots()),
     )
-    yield table(["Column", "Distance", "Chance"], _worst_first(found.columns), _WORST)
-    if len(found.pairs):
-        yield table(["Column", "With", "Distance", "Chance"], _worst_first(found.pairs), _WORST)
+    yield table(["Column", "Distance", "Chance"], _worst_first(comparison.columns), _WORST)
+    if len(comparison.pairs):
+        yield table(
+            ["Column", "With", "Distance", "Chance"], _worst_first(comparison.pairs), _WORST
+        )
     yield heading("Impossible pairs")
     yield paragraph(
-        f"{found.impossible_share:.2%} of the simulated rows have a pair of values that no real "
-        "row has, although ten would if the columns were independent."
+        f"{comparison.impossible_share:.2%} of the simulated rows have a pair of values that no "
+        "real row has, although ten would if the columns were independent."
     )
-    if len(found.impossible):
-        rows = list(found.impossible.itertuples(index=False))
+    if len(comparison.impossible):
+        rows = list(comparison.impossible.itertuples(index=False))
         yield table(["Column", "Value", "With", "Value", "Rows"], rows, _WORST)
     yield heading("Rules")
     yield paragraph(
-        f"{found.breach_share:.2%} of the simulated rows break a rule that every real row keeps."
+        f"{comparison.breach_share:.2%} of the simulated rows break a rule that every real row "
+        "keeps."
     )
-    if len(found.breaches):
-        rows = list(found.breaches.itertuples(index=False))
+    if len(comparison.breaches):
+        rows = list(comparison.breaches.itertuples(index=False))
         yield table(["Column", "Rule", "Rows that break it"], rows, _WORST)
     yield heading("Copied rows")
     yield paragraph(
-        f"{found.copied_share:.2%} of the simulated rows equal a real one in every column. New "
-        f"people would do so about {found.twin_share:.2%} of the time, which is how often real "
-        "rows equal each other."
+        f"{comparison.copied_share:.2%} of the simulated rows equal a real one in every column. "
+        f"New people would do so about {comparison.twin_share:.2%} of the time, which is how often "
+        "real rows equal each other."
     )
     if held_out:
         yield heading("Who was in the real table")
         yield paragraph(
-            f"The membership AUC is {found.membership_auc:.3f}. It is how often a row of {real} "
-            f"lies nearer to a simulated row than a row of {held_out[0]} does. If nearness told "
-            f"nothing, it would be within {found.membership_margin:.3f} of 0.5, 19 times in 20. "
-            "A copy of the table gives up to 1. This is an average for one way of guessing, so a "
-            "few unusual records may be exposed even at 0.5."
+            f"The membership AUC is {comparison.membership_auc:.3f}. It is how often a row of "
+            f"{real} lies nearer to a simulated row than a row of {held_out[0]} does. If nearness "
+            f"told nothing, it would be within {comparison.membership_margin:.3f} of 0.5, 19 times "
+            "in 20. A copy of the table gives up to 1. This is an average for one way of guessing, "
+            "so a few unusual records may be exposed even at 0.5."
         )
     yield heading("The columns that differ most")
-    for name, *_ in _worst_first(found.columns)[:_MOST_FIGURES]:
-        yield _shares_picture(found, name)
+    for name, *_ in _worst_first(comparison.columns)[:_MOST_FIGURES]:
+        yield _shares_picture(comparison, name)
 
 
-def _shares_picture(found: Comparison, name: str) -> str:
-    bars = min(int((found.shares["column"] == name).sum()), _MOST_BARS)
+def _shares_picture(comparison: Comparison, name: str) -> str:
+    bars = min(int((comparison.shares["column"] == name).sum()), _MOST_BARS)
     return picture(
         f"The shares of {name}",
         (4.3, 1.1 + 0.24 * bars),
-        lambda figure: shares(found, name, ax=figure.subplots()),
+        lambda figure: shares(comparison, name, ax=figure.subplots()),
     )
 
 
@@ -122,6 +126,7 @@ def _beyond_chance(rows: pd.DataFrame) -> np.ndarray:
 
 
 def _worst_first(rows: pd.DataFrame) -> list[Any]:
+    """List the rows by how far their distance lies beyond chance, the furthest first."""
     order = np.argsort((rows["chance"] - rows["distance"]).to_numpy(), kind="stable")
     return list(rows.iloc[order].itertuples(index=False))
 

@@ -146,7 +146,7 @@ def pairs(
                 )
             ax.set_yticks([])
         else:
-            rows, (_, colour) = shown[i < j], kinds[i < j]
+            rows, colour = (shown[1], RED) if i < j else (shown[0], BLUE)
             ax.plot(rows[:, j], rows[:, i], ".", color=colour, ms=3, alpha=0.5, mew=0)
             ax.set_ylim(limits[i])
         ax.set_xlim(limits[j])
@@ -159,6 +159,7 @@ def pairs(
 
 
 def _as_frame(data: Any, name: str) -> pd.DataFrame:
+    """Check that data has rows and columns, and return it as a data frame."""
     if not isinstance(data, pd.DataFrame):
         data = floats(data, name)
     if data.ndim != 2 or not len(data):

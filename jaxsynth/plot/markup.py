@@ -44,7 +44,7 @@ th, td { padding: .25rem .7rem; border-bottom: 1px solid #ddd; text-align: left;
 
 
 def document(title: str, sections: Iterable[str]) -> str:
-    """The whole page."""
+    """Join a title and sections into a whole page."""
     opening = f"<title>{_text(title)}</title>\n</head>\n<body>\n<h1>{_text(title)}</h1>"
     return "\n".join([_HEAD, opening, *sections, "</body>\n</html>\n"])
 
@@ -54,6 +54,7 @@ def heading(text: str) -> str:
 
 
 def _text(value: object) -> str:
+    """Make a user's text safe for HTML, and cut it if it is very long."""
     text = str(value)
     text = text if len(text) <= _LONGEST_TEXT else text[:_LONGEST_TEXT] + "…"
     return html.escape("".join(c if c.isprintable() or c == "\n" else " " for c in text))
@@ -64,6 +65,7 @@ def paragraph(text: str, kind: str = "note") -> str:
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[Any]], most: int = _MOST_ROWS) -> str:
+    """Write the first `most` rows as a table. Numbers are rounded, and aligned to the right."""
     styles = ["" if isinstance(value, str) else ' class="number"' for value in rows[0]]
 
     def line(tag: str, values: Iterable[Any]) -> str:
@@ -72,7 +74,7 @@ def table(header: Sequence[str], rows: Sequence[Sequence[Any]], most: int = _MOS
         return f"<tr>{''.join(cells)}</tr>"
 
     lines = [line("th", header), *(line("td", row) for row in rows[:most])]
-    rest = paragraph(f"And {len(rows) - most:,} more.") * (len(rows) > most)
+    rest = paragraph(f"And {len(rows) - most:,} more.") if len(rows) > most else ""
     return '<div class="table"><table>\n' + "\n".join(lines) + "\n</table></div>" + rest
 
 

@@ -76,6 +76,7 @@ def page(
 
 
 def _sections(run: Run, record: dict[str, Any], findings: list[str]) -> Iterator[str]:
+    """Yield the parts of the report in order. The `findings` follow the fit."""
     assessment, data = run.assessment, ReportData.of(run)
     yield paragraph(assessment.summary(), "met" if assessment.exact else "warning")
     for message in run.warnings():
@@ -127,6 +128,7 @@ def _members(run: Run) -> list[tuple[str, float, float]]:
 
 
 def _fit_sections(data: ReportData, uncertain: bool) -> Iterator[str]:
+    """Show how well the controls are met: all together, by zone and by control."""
     yield heading("Target against achieved")
     met = "within its margin of error of the line" if uncertain else "on the line"
     yield paragraph(f"Each control in each zone and member. One that is met lies {met}.")
@@ -150,17 +152,13 @@ def _fit_sections(data: ReportData, uncertain: bool) -> Iterator[str]:
     worst_first = (["missed"] if uncertain else []) + ["error"]
     controls = data.controls.round({"error": 3})
     missed = "Zones beyond the margin of error" if uncertain else "Zones off by 1 or more"
-    yield table(
-        ["Level", "Control", "Target", "Absolute error", "Largest miss", missed],
-        [
-            *controls.sort_values(worst_first, ascending=False, kind="stable").itertuples(
-                index=False
-            )
-        ],
-    )
+    controls = controls.sort_values(worst_first, ascending=False, kind="stable")
+    header = ["Level", "Control", "Target", "Absolute error", "Largest miss", missed]
+    yield table(header, list(controls.itertuples(index=False)))
 
 
 def _estimate_sections(estimates: Mapping[str, pd.DataFrame]) -> Iterator[str]:
+    """Show each estimate as figures and a table, and say what its intervals mean."""
     for name, estimate in estimates.items():
         estimate = with_columns(estimate, f"the estimate of {name}", ["mean", "lower", "upper"])
         yield heading(f"Estimates of {name}")
@@ -180,6 +178,7 @@ def _estimate_sections(estimates: Mapping[str, pd.DataFrame]) -> Iterator[str]:
 
 
 def _validation_section(validation: pd.DataFrame | None) -> Iterator[str]:
+    """Show how well the other tables predict each one that is left out."""
     if validation is None:
         return
     figures = ["error", "baseline", "chance"]
@@ -202,6 +201,7 @@ def _validation_section(validation: pd.DataFrame | None) -> Iterator[str]:
 
 
 def _estimate_figure(title: str, rows: pd.DataFrame) -> Iterator[str]:
+    """Draw the zones' intervals, unless no zone has an estimate."""
     if count := int(rows["mean"].notna().sum()):
         yield picture(
             f"{title}, by zone",

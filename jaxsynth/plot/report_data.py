@@ -10,13 +10,15 @@ from jaxsynth.frames.populations.judging.outcomes import fit_table
 from jaxsynth.frames.populations.run import Run
 from jaxsynth.plot.zones import distinct_points
 
-WORST_ZONES = 20
+_WORST_ZONES = 20
 _MOST_CATEGORIES = 16
 _COMBINED = {"target": "sum", "error": "sum", "largest": "max", "missed": "sum"}
 
 
 @dataclass(frozen=True)
 class ReportData:
+    """The numbers behind a report's figures and tables."""
+
     points: pd.DataFrame
     """The distinct pairs of `target` and `achieved`."""
     zones: pd.DataFrame
@@ -31,6 +33,7 @@ class ReportData:
 
     @classmethod
     def of(cls, run: Run) -> "ReportData":
+        """Go through the members and blocks once, folding each into the running tables."""
         points: list[pd.DataFrame] = []
         controls: list[pd.DataFrame] = []
         copies, members = np.zeros(len(run.study.sample.table)), len(run.members)
@@ -39,30 +42,31 @@ class ReportData:
         for member in run.members:
             for draw in run.draws(member):
                 copies += np.bincount(draw.record, draw.copies, len(copies))
-            for found in run.outcomes(member):
-                for own in found:
-                    miss = np.maximum(np.abs(own.achieved - own.targets) - own.margins, 0)
-                    errors[own.level][own.zones] += np.nansum(miss, axis=1)
-                fit = fit_table(run.study, member, found)
+            for outcomes in run.outcomes(member):
+                for each in outcomes:
+                    miss = np.maximum(np.abs(each.achieved - each.targets) - each.margins, 0)
+                    errors[each.level][each.zones] += np.nansum(miss, axis=1)
+                fit = fit_table(run.study, member, outcomes)
                 points = [distinct_points(pd.concat([*points, distinct_points(fit)]))]
                 miss = fit["error"].abs().fillna(0)
                 fit = fit.assign(error=miss, largest=miss, missed=~fit.get("met", miss < 1))
                 controls = [_by_control([*controls, _by_control([fit])])]
         zones = pd.concat(
-            pd.DataFrame({"level": own.level, "zone": own.values, "error": error / members})
-            for own, error in zip(levels, errors, strict=True)
+            pd.DataFrame({"level": level.level, "zone": level.values, "error": error / members})
+            for level, error in zip(levels, errors, strict=True)
         )
         means = controls[0]
         means[["target", "error", "missed"]] /= members
         return cls(
             points[0],
-            zones.nlargest(WORST_ZONES, "error").reset_index(drop=True),
+            zones.nlargest(_WORST_ZONES, "error").reset_index(drop=True),
             means,
             copies / members,
         )
 
 
 def _by_control(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """Combine tables into one row for each level and control."""
     groups = pd.concat(tables).groupby(["level", "control"], sort=False, as_index=False)
     return groups.agg(_COMBINED)
 
@@ -70,9 +74,9 @@ def _by_control(tables: list[pd.DataFrame]) -> pd.DataFrame:
 def first_joint(run: Run, copies: np.ndarray) -> dict[str, pd.DataFrame]:
     """Cross the sample's first two columns with few categories, before and after synthesis."""
     sample = run.study.sample
-    found: list[tuple[np.ndarray, pd.Index]] = []
+    chosen: list[tuple[np.ndarray, pd.Index]] = []
     for column in sample.table.columns:
-        if column in (sample.weight, sample.household_id) or len(found) == 2:
+        if column in (sample.weight, sample.household_id) or len(chosen) == 2:
             continue
         # A column of lists cannot be counted.
         if pd.api.types.is_list_like(next(iter(sample.table.frame[column].dropna()), None)):
@@ -81,10 +85,10 @@ def first_joint(run: Run, copies: np.ndarray) -> dict[str, pd.DataFrame]:
         if 1 < len(labels) <= _MOST_CATEGORIES:
             order = natural_order(labels)
             names = pd.Index([labels[i] for i in order], name=column)
-            found.append((np.argsort(order)[codes], names))
-    if len(found) < 2:
+            chosen.append((np.argsort(order)[codes], names))
+    if len(chosen) < 2:
         return {}
-    (row, rows), (column_of, columns) = found
+    (row, rows), (column_of, columns) = chosen
     cell, shape = row * len(columns) + column_of, (len(rows), len(columns))
     weights = {"Sample": sample.weights} if run.study.options.has_sample else {}
     return {

@@ -87,8 +87,8 @@ def _stacks(frame: pd.DataFrame, ax: Axes | None) -> Axes:
         ax.bar(places, share, 0.85, below, color=colour)
         below = below + share.to_numpy()
     ax.axhline(1, color=GREY, lw=0.8)
-    level = fit_side_by_side(ax, shares.index, _MOST_TICKS)
-    name_ticks(ax.xaxis, shares.index, _MOST_TICKS, rotation=0 if level else 90)
+    horizontal = fit_side_by_side(ax, shares.index, _MOST_TICKS)
+    name_ticks(ax.xaxis, shares.index, _MOST_TICKS, rotation=0 if horizontal else 90)
     ax.set_ylabel("Share of the variance (total order)")
     # The legend reads from the top down, as the stacks do.
     names = [label(name) for name in shares]

@@ -70,6 +70,7 @@ def distinct_points(fit: pd.DataFrame) -> pd.DataFrame:
 
 
 def _missed(fit: pd.DataFrame) -> np.ndarray:
+    """Mark the controls that are not `met` or, without that column, are off by 1 or more."""
     return np.asarray(~fit["met"] if "met" in fit else (fit["achieved"] - fit["target"]).abs() >= 1)
 
 

@@ -14,7 +14,7 @@ from jaxsynth.small_areas.design_effect import Respondents
 from jaxsynth.small_areas.families import ValueFamily
 from jaxsynth.small_areas.left_out import Prediction
 from jaxsynth.small_areas.members import Ensemble, MemberSummary, Quantities, summarize_members
-from jaxsynth.small_areas.nesting import gathering, parents
+from jaxsynth.small_areas.nesting import parents, summing_matrix
 from jaxsynth.small_areas.synthetic import SyntheticEstimate, ZoneEstimate
 from jaxsynth.synthesis.layout.design import Design
 
@@ -47,35 +47,37 @@ class IntervalModel:
     @cached_property
     def home(self) -> np.ndarray | None:
         """Each record's own zone, if the homes are as fine as the zones."""
-        above = None if self.homes is None else parents(self.homes.of_zone, self.of_zone)
-        if self.homes is None or above is None:
+        if self.homes is None:
             return None
-        return np.asarray(np.append(above, -1)[self.homes.of_record])
+        above = parents(self.homes.of_zone, self.of_zone)
+        return None if above is None else np.asarray(np.append(above, -1)[self.homes.of_record])
 
     @cached_property
     def _levels(self) -> list[tuple[int, Any]]:
         """The levels of controls that nest in the zones, each with the matrix that adds it up."""
-        levels = ((i, gathering(x.of_zone, self.of_zone)) for i, x in enumerate(self.design.levels))
-        return [(level, gather) for level, gather in levels if gather is not None]
+        levels = (
+            (i, summing_matrix(x.of_zone, self.of_zone)) for i, x in enumerate(self.design.levels)
+        )
+        return [(level, add_up) for level, add_up in levels if add_up is not None]
 
     def intervals(self, confidence: float) -> tuple[np.ndarray, bool]:
         """Return the estimate and its ends, (3, zones, quantities), and whether they are rough."""
         known, gaps = self._known_controls()
-        figures, guessed = self._intervals_given(known, confidence)
+        figures, is_rough = self._intervals_given(known, confidence)
         # A zone with a suppressed cell does not have the help of that control.
         if (lacking := gaps.any(axis=1)).any():
-            without, also = self._intervals_given(known & ~gaps.any(axis=0), confidence)
-            figures[:, lacking], guessed = without[:, lacking], guessed or also
-        return figures, guessed
+            without, rough_without = self._intervals_given(known & ~gaps.any(axis=0), confidence)
+            figures[:, lacking], is_rough = without[:, lacking], is_rough or rough_without
+        return figures, is_rough
 
     def _known_controls(self) -> tuple[np.ndarray, np.ndarray]:
         """Say which controls the zones have, and which (zones, controls) lack a target."""
         design = self.design
         known = np.zeros(len(design.importance), bool)
         gaps = np.zeros((self.of_zone.max() + 1, len(known)), bool)
-        for level, gather in self._levels:
+        for level, add_up in self._levels:
             columns = design.columns(level)
-            gaps[:, columns] = gather @ np.isnan(design.levels[level].targets) > 0
+            gaps[:, columns] = add_up @ np.isnan(design.levels[level].targets) > 0
             known[columns] = design.importance[columns] > 0
         return known, gaps & known
 
@@ -134,6 +136,7 @@ class IntervalModel:
         return zones.within(larger, estimate, self._shares, effect)
 
     def _respondents(self, home: np.ndarray, record_residuals: np.ndarray) -> Respondents:
+        """Select the records that have a weight and a known home."""
         weights, counted = self.design.expected, self.column.counted
         placed = (home >= 0) & (weights > 0)
         factors = None
@@ -153,6 +156,7 @@ class IntervalModel:
 
     @cached_property
     def _unexplained(self) -> float:
+        """The variance of a typical zone's effect, as guessed from the tables left out."""
         within = None if self.homes is None else self._shares.argmax(axis=1)
         return rough.unexplained_variance(self.design, self.left_out(), self.of_zone, within)
 
@@ -163,11 +167,11 @@ class IntervalModel:
         for number, block in enumerate(ensemble.engine.blocks):
             achieved[block.zones] = ensemble.parts[number, ensemble.members[0]].achieved
         variance, bias = np.zeros((2, self.of_zone.max() + 1, slopes.shape[1]))
-        for number, gather in self._levels:
+        for number, add_up in self._levels:
             level, columns = design.levels[number], design.columns(number)
             miss = np.nan_to_num(level.totals(achieved[:, columns]) - level.targets)
             if level.errors is not None:
-                variance += gather @ (level.errors**2 @ slopes[columns] ** 2)
+                variance += add_up @ (level.errors**2 @ slopes[columns] ** 2)
                 miss = miss * (level.errors == 0)
-            bias += gather @ (miss @ slopes[columns])
+            bias += add_up @ (miss @ slopes[columns])
         return np.asarray(variance + bias**2)

@@ -15,6 +15,8 @@ from jaxsynth.synthesis.streamed.schedule import Workers
 
 
 class ControlTable(NamedTuple):
+    """The controls that came from one table, and the level of their zones."""
+
     level: int
     columns: np.ndarray
     """Among all the controls of the design."""
@@ -54,10 +56,9 @@ def predict(design: Design, backend: str, table: ControlTable) -> Prediction:
     totals, settled = _fitted_totals(engine, np.column_stack([values, np.ones(len(values))]))
     level, controls = design.levels[table.level], design.columns(table.level)
     predicted, sizes = np.hsplit(level.totals(totals), [-1])
-    targets = level.targets[:, table.columns - controls.start]
-    errors = (
-        0 * predicted if level.errors is None else level.errors[:, table.columns - controls.start]
-    )
+    in_level = table.columns - controls.start
+    targets = level.targets[:, in_level]
+    errors = np.zeros_like(predicted) if level.errors is None else level.errors[:, in_level]
     known = importance > 0
     known[controls.stop :] = False
     variances = control_variances(design, known, values)

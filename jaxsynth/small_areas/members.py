@@ -14,6 +14,8 @@ from jaxsynth.synthesis.streamed.schedule import Parts
 
 
 class Ensemble(NamedTuple):
+    """The members of a synthesis, as the parts that were drawn for each block."""
+
     engine: Reweighting
     parts: Parts
     members: range
@@ -39,7 +41,7 @@ class MemberSummary(NamedTuple):
     """For each zone of a level, figures over the members. A zone with nobody counted has 0."""
 
     mean: np.ndarray
-    """(zones, quantities), for each one counted, even where a total is wanted."""
+    """(zones, quantities): the amount per person counted, even where a total is wanted."""
     spread: np.ndarray
     """The variance of that among the members."""
     residual: np.ndarray
@@ -78,7 +80,7 @@ def member_quantiles(
         whole, some = ~gaps.any(axis=0), ~gaps.all(axis=0)
         figures[0, zones[some]] = np.nanmean(values[:, some], axis=0)
         if len(values) > 1:
-            # The one that skips NaN loops over the zones in Python.
+            # nanquantile loops over the zones in Python, so it gets only those that need it.
             for quantile, chosen in (np.quantile, whole), (np.nanquantile, some & ~whole):
                 if chosen.any():
                     figures[1:, zones[chosen]] = quantile(values[:, chosen], tails, axis=0)
@@ -98,33 +100,31 @@ def summarize_members(
     """
     count, shape = len(ensemble.members), (of_zone.max() + 1, column.amounts.shape[1])
     mean, squares, residual = np.zeros((3, *shape))
-    size, filled, alike, shared, local = np.zeros((5, shape[0]))
+    size, members_present, squared_copies, cross_copies, local = np.zeros((5, shape[0]))
     for zones, members in _connected_blocks(ensemble, column, of_zone):
         previous = None
         for copies in members:
             counted, value = copies @ column.counted, _value(copies, column, 0.0)
             present = (counted > 0) | column.total
-            filled[zones] += present
+            members_present[zones] += present
             # Welford's running mean and sum of squares.
             step = (value - mean[zones]) * present[:, None]
-            mean[zones] += divide_or_zero(step, filled[zones, None])
+            mean[zones] += divide_or_zero(step, members_present[zones, None])
             squares[zones] += step * (value - mean[zones])
             size[zones] += counted / count
             residual[zones] += copies @ residuals / count
-            alike[zones] += copies.multiply(copies) @ column.counted / count
+            squared_copies[zones] += copies.multiply(copies) @ column.counted / count
             if previous is not None:
-                shared[zones] += copies.multiply(previous) @ column.counted / (count - 1)
+                cross_copies[zones] += copies.multiply(previous) @ column.counted / (count - 1)
             if home is not None:
-                local[zones] += _of_own_respondents(copies, zones, home) @ column.counted / count
+                local[zones] += _local_copies(copies, zones, home) @ column.counted / count
             previous = copies
-    spread = squares / np.maximum(filled - 1, 1)[:, None]
+    spread = squares / np.maximum(members_present - 1, 1)[:, None]
     if column.total:
-        mean, spread = (
-            divide_or_zero(mean, size[:, None]),
-            divide_or_zero(spread, size[:, None] ** 2),
-        )
+        mean = divide_or_zero(mean, size[:, None])
+        spread = divide_or_zero(spread, size[:, None] ** 2)
     # Σ(mean copies)², in which each member's product with the next stands for every pair's.
-    concentration = alike / count + shared * (1 - 1 / count)
+    concentration = squared_copies / count + cross_copies * (1 - 1 / count)
     return MemberSummary(
         mean,
         spread,
@@ -145,14 +145,14 @@ def _factor_variance(ensemble: Ensemble) -> float:
     if design.replicates is None or len(ensemble.members) < 2:
         return 1.0
     used = design.expected > 0
-    factors = (
-        design.replicates[ensemble.members.start : ensemble.members.stop, used]
-        / design.weights[used]
-    )
-    return float(np.average(factors.var(axis=0, ddof=1), weights=design.expected[used] ** 2)) or 1.0
+    members = slice(ensemble.members.start, ensemble.members.stop)
+    factors = design.replicates[members, used] / design.weights[used]
+    variance = np.average(factors.var(axis=0, ddof=1), weights=design.expected[used] ** 2)
+    return float(variance) or 1.0
 
 
 def _value(copies: Any, column: Quantities, empty: float) -> np.ndarray:
+    """Return one member's total or mean in each zone. A mean of nobody is `empty`."""
     sums = np.asarray((copies @ column.amounts).toarray())
     if column.total:
         return sums
@@ -160,7 +160,8 @@ def _value(copies: Any, column: Quantities, empty: float) -> np.ndarray:
     return np.where(counted > 0, divide_or_zero(sums, counted), empty)
 
 
-def _of_own_respondents(copies: Any, zones: np.ndarray, home: np.ndarray) -> Any:
+def _local_copies(copies: Any, zones: np.ndarray, home: np.ndarray) -> Any:
+    """Keep only the copies of each record that lie in the zone where it lives."""
     at_home = home[copies.indices] == np.repeat(zones, np.diff(copies.indptr))
     entries = copies.data * at_home, copies.indices, copies.indptr
     return scipy.sparse.csr_array(entries, copies.shape)

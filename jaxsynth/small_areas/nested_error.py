@@ -25,7 +25,7 @@ _HEAVY_TAILS = 1.1
 
 
 class ZoneResiduals(NamedTuple):
-    """A value for each zone."""
+    """The data of the model, with one value for each zone."""
 
     difference: np.ndarray
     noise: np.ndarray

@@ -16,7 +16,7 @@ def parents(fine: np.ndarray, coarse: np.ndarray) -> np.ndarray | None:
     return above if (above[fine] == coarse).all() else None
 
 
-def gathering(fine: np.ndarray, coarse: np.ndarray) -> Any | None:
+def summing_matrix(fine: np.ndarray, coarse: np.ndarray) -> Any | None:
     """Return the sparse matrix that sums rows of fine zones into coarse ones, if they nest."""
     if (above := parents(fine, coarse)) is None:
         return None

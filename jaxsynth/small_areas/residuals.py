@@ -18,6 +18,8 @@ _EXPLAINED = 1e-14
 
 
 class Regression(NamedTuple):
+    """A weighted least-squares regression of some quantities on the controls."""
+
     residuals: np.ndarray
     """(records or kinds, quantities), enlarged for the coefficients that were fitted."""
     slopes: np.ndarray
@@ -29,22 +31,22 @@ def of_records(design: Design, known: np.ndarray, values: np.ndarray) -> Regress
     weights = design.expected
     sums = np.column_stack([design.scaling.by_kind(weights * each)[:-1] for each in values.T])
     means = divide_or_zero(sums, design.scaling.by_kind(weights)[:-1][:, None])
-    fitted, slopes, enlarged = _fit(design, known, means)
-    return Regression(
-        _beyond_rounding(values - fitted[design.kind], values, weights) * enlarged, slopes
-    )
+    fitted, slopes, correction = _fit(design, known, means)
+    residuals = _beyond_rounding(values - fitted[design.kind], values, weights)
+    return Regression(residuals * correction, slopes)
 
 
 def control_variances(design: Design, known: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Return the variance of what a record adds to some controls, given the `known` ones."""
     weights = design.scaling.by_kind(design.expected)[:-1]
-    fitted, _, enlarged = _fit(design, known, values)
-    left = _beyond_rounding(values - fitted, values, weights) * enlarged
-    return np.asarray(divide_or_zero(weights @ left**2, weights.sum()))
+    fitted, _, correction = _fit(design, known, values)
+    residuals = _beyond_rounding(values - fitted, values, weights) * correction
+    return np.asarray(divide_or_zero(weights @ residuals**2, weights.sum()))
 
 
-def _beyond_rounding(left: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    return np.asarray(left * (weights @ left**2 > _EXPLAINED * (weights @ values**2)))
+def _beyond_rounding(residuals: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Set a quantity's residuals to 0 if they are no more than the error of floats."""
+    return np.asarray(residuals * (weights @ residuals**2 > _EXPLAINED * (weights @ values**2)))
 
 
 def _fit(
@@ -57,9 +59,12 @@ def _fit(
     """
     weights, area = design.scaling.by_kind(design.expected)[:-1], design.kind_area
     weights = divide_or_zero(weights, weights.sum())
-    columns = np.flatnonzero(known & (np.count_nonzero(known) <= MOST_REGRESSORS))
+    columns = np.flatnonzero(known)
+    if len(columns) > MOST_REGRESSORS:
+        columns = columns[:0]
     x = scipy.sparse.csr_array(design.incidence[:, columns]) / design.units[columns]
     x = scipy.sparse.csr_array(x)
+    # Centring within each area stands for its intercept. Without fixed sizes nothing is centred.
     masses = np.bincount(area, weights) * design.sized
     shares = divide_or_zero(weights, masses[area])
     average: Any = scipy.sparse.csr_array((shares, (area, np.arange(len(area)))))
@@ -74,8 +79,5 @@ def _fit(
         return np.broadcast_to(weights @ means * design.sized, means.shape), slopes, 1.0
     scaled_slopes = inverse @ (weighted @ y)
     slopes[columns] = scaled_slopes / design.units[columns, None]
-    return (
-        means - y + x @ scaled_slopes - (centres @ scaled_slopes)[area],
-        slopes,
-        float(np.sqrt(records / freedom)),
-    )
+    fitted = means - y + x @ scaled_slopes - (centres @ scaled_slopes)[area]
+    return fitted, slopes, float(np.sqrt(records / freedom))

@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth.small_areas.left_out import Prediction
-from jaxsynth.small_areas.nesting import gathering
-from jaxsynth.small_areas.synthetic import SyntheticEstimate, size_law
+from jaxsynth.small_areas.nesting import summing_matrix
+from jaxsynth.small_areas.synthetic import SyntheticEstimate, relative_effect_variance
 from jaxsynth.synthesis.layout.design import Design
 
 _FLOOR = 0.025
@@ -28,7 +28,8 @@ def effect_variance(
     """Guess the variance of each zone's effect, as a share of that of the residuals.
 
     Places whose mix favours a trait mostly differ by as much again in ways that the mix does not
-    show. So the zones' contrasts with what lies `around` them count too: all, and each its own.
+    show. So the zones' contrasts with what lies `around` them count too. Their mean square goes
+    to every zone, and each zone adds its own square.
     """
     squares, weights = (zones.contrast - around) ** 2, _reliability(zones.summary.size)
     typical = _FLOOR + unexplained + divide_or_zero(weights @ squares, weights.sum())
@@ -47,29 +48,31 @@ def unexplained_variance(
     """
     variances = []
     for each in predictions:
-        gather = gathering(design.levels[each.table.level].of_zone, of_zone)
-        if gather is None or not each.chance.any():
+        add_up = summing_matrix(design.levels[each.table.level].of_zone, of_zone)
+        if add_up is None or not each.chance.any():
             continue
         known = ~np.isnan(each.targets)
-        errors = gather @ np.where(known, each.targets - each.predicted, 0)
-        chance, sizes = gather @ (each.chance * known), gather @ (each.sizes[:, None] * known)
+        errors = add_up @ np.where(known, each.targets - each.predicted, 0)
+        chance, sizes = add_up @ (each.chance * known), add_up @ (each.sizes[:, None] * known)
         if within is not None:
             errors = errors - sizes * _rates_within(errors, sizes, within)
-        squares = errors**2 - chance - gather @ (each.target_variance * known)
+        squares = errors**2 - chance - add_up @ (each.target_variance * known)
         excess, unit = (divide_or_zero(x, sizes**2).sum(axis=1) for x in (squares, chance * sizes))
-        size = gather @ each.sizes
+        size = add_up @ each.sizes
         weights = _reliability(size) ** 2
         # A ratio of sums, since a zone whose mix leaves nothing to chance has a unit near 0.
-        if (expected := weights @ (unit * size_law(size))) > 0:
+        if (expected := weights @ (unit * relative_effect_variance(size))) > 0:
             variances.append(min(max(weights @ excess, 0) / expected, _MOST_UNEXPLAINED))
     return float(np.mean(variances)) if variances else 0.0
 
 
 def _reliability(sizes: np.ndarray) -> np.ndarray:
+    """Weigh each zone from 0 to 1, by how little its figures are left to chance."""
     return np.asarray(sizes / (sizes + _RELIABLE_SIZE))
 
 
 def _rates_within(errors: np.ndarray, sizes: np.ndarray, within: np.ndarray) -> np.ndarray:
+    """Return, for each zone, the error per record of the larger area that it lies in."""
     sums = np.zeros((2, within.max() + 1, errors.shape[1]))
     np.add.at(sums[0], within, errors)
     np.add.at(sums[1], within, sizes)

@@ -31,7 +31,7 @@ class ZoneEstimate(NamedTuple):
     variance: np.ndarray
 
 
-def size_law(sizes: np.ndarray) -> np.ndarray:
+def relative_effect_variance(sizes: np.ndarray) -> np.ndarray:
     """Return the variance of each zone's effect, relative to a zone of the median size.
 
     Small zones differ more than large ones, which are mixtures (Fairfield Smith 1938).
@@ -49,6 +49,7 @@ class SyntheticEstimate:
 
     @cached_property
     def size(self) -> np.ndarray:
+        """How many are counted in each zone. An empty zone has 1, so that it can divide."""
         return np.where(self.summary.size > 0, self.summary.size, 1)
 
     @cached_property
@@ -57,10 +58,12 @@ class SyntheticEstimate:
 
     @cached_property
     def centre(self) -> np.ndarray:
+        """The members' mean, moved a little off the ends of the range."""
         return self.family.inside(self.summary.mean, self.effective)
 
     @cached_property
     def unit_variance(self) -> np.ndarray:
+        """The variance of one person's residual in each zone."""
         return self.family.unit_variance(self.centre)
 
     @cached_property
@@ -72,10 +75,10 @@ class SyntheticEstimate:
 
     @cached_property
     def scale(self) -> np.ndarray:
-        return size_law(self.summary.size)
+        return relative_effect_variance(self.summary.size)
 
     @cached_property
-    def survey(self) -> np.ndarray:
+    def survey_variance(self) -> np.ndarray:
         """The variance of the estimate: by formula, or the members' own if that is more.
 
         The formula holds for any number of members. Their spread also knows of extreme weights and
@@ -86,7 +89,7 @@ class SyntheticEstimate:
 
     def with_effect(self, effect: np.ndarray | float) -> ZoneEstimate:
         """Add the chance of who lives there, and a zone effect of the given variance."""
-        variance = self.unit_variance * (self.survey + 1 / self.size + effect)
+        variance = self.unit_variance * (self.survey_variance + 1 / self.size + effect)
         return ZoneEstimate(self.summary.mean, self.centre, variance)
 
     def with_respondents(self, respondents: Respondents) -> ZoneEstimate:
@@ -99,7 +102,7 @@ class SyntheticEstimate:
         clustering, unmeasured = design_effect(in_sds, within)
         if_independent = divide_or_zero(within * unseen, count)
         noise = np.where(seen, clustering * if_independent, np.inf)
-        other = self.survey + within / self.size
+        other = self.survey_variance + within / self.size
         trend, direct_weight, variance = posterior(
             ZoneResiduals(
                 difference / sd, noise, self.contrast, self.scale, other, self.summary.local_share
@@ -129,16 +132,15 @@ class SyntheticEstimate:
         moves = (estimate.mean - areas.summary.mean) / np.sqrt(areas.unit_variance)
         move = self._in_range(shares @ moves * np.sqrt(self.unit_variance))
         apart = np.clip(1 - self.size * (shares**2 @ (1 / areas.size)), 0, 1)
-        local = apart * (effect + 1 / self.size) + np.maximum(
-            self.survey - shares @ areas.survey, 0
-        )
+        extra_survey = np.maximum(self.survey_variance - shares @ areas.survey_variance, 0)
+        local = apart * (effect + 1 / self.size) + extra_survey
         variance = local + shares**2 @ (estimate.variance / areas.unit_variance)
         mean = np.clip(self.summary.mean + move, family.least, family.most)
-        return ZoneEstimate(
-            mean, self.centre + move, variance * family.unit_variance(self.centre + move)
-        )
+        centre = self.centre + move
+        return ZoneEstimate(mean, centre, variance * family.unit_variance(centre))
 
     def _in_range(self, move: np.ndarray) -> np.ndarray:
+        """Limit a move of the estimates, so that they stay well inside the range."""
         ends = self.family.least, self.family.most
         low, high = (_MOST_TREND * (end - self.centre) for end in ends)
         return np.asarray(np.clip(move, low, high))

@@ -101,7 +101,7 @@ class AlignedTable:
 def alignment_results(
     directory: str | os.PathLike[str], format: str, force: bool, inputs: Sequence[str | None]
 ) -> Results:
-    """The files that an alignment writes."""
+    """Describe the files that an alignment writes, so that they can be checked beforehand."""
     names = [*(f"{name}.{format}" for name in _TABLES), "run.json"]
     return Results(Path(directory).expanduser(), names, force, inputs, {"command": "align"})
 
@@ -197,47 +197,56 @@ def align(
     if isinstance(targets, str) and not os.path.isfile(targets):
         value = number_or_path("targets", targets.removesuffix("%"))
         if isinstance(value, float) and targets.endswith("%"):
-            value, shares = value / 100, True
-        targets = value if isinstance(value, float) else targets
+            targets, shares = value / 100, True
+        elif isinstance(value, float):
+            targets = value
+
     with recorded(accept, quiet=strict) as assumptions:
-        given = [load(table, "the table", dialect)]
-        people, named = find_columns(given[0].renamed(rename or {}), asked)
-        columns, by = named.outcomes, named.by
-        _require_free_names(people, by, draw, members)
-        if isinstance(targets, Real | Mapping):
-            first = columns[int(np.argmin(named.is_free))]
-            targets = pd.DataFrame(
-                [dict(targets) if isinstance(targets, Mapping) else {first: targets}]
-            )
+        inputs = [load(table, "the table", dialect)]
+        people, names = find_columns(inputs[0].renamed(rename or {}), asked)
+        columns, by = names.outcomes, names.by
+        _require_unused_names(people, by, draw, members)
+        if isinstance(targets, Mapping):
+            targets = pd.DataFrame([dict(targets)])
+        elif isinstance(targets, Real):
+            first_with_target = columns[int(np.argmin(names.is_free))]
+            targets = pd.DataFrame([{first_with_target: targets}])
         if shifts is None:
-            given.append(load(targets, "the targets", dialect))
-            require_known(rename or (), given, "rename")
+            inputs.append(load(targets, "the targets", dialect))
+            require_known(rename or (), inputs, "rename")
         else:
-            given.append(load(shifts, "the shifts", dialect))
+            inputs.append(load(shifts, "the shifts", dialect))
 
         p = read_probabilities(people, columns)
-        weights = np.ones(len(people)) if named.weight is None else people.numbers(named.weight)
-        how = read_draw(people, named, weights, method, members, seed)
-        groups = find_groups(people, given[1].renamed(rename or {}), by, weights)
+        weights = np.ones(len(people)) if names.weight is None else people.numbers(names.weight)
+        draw_options = read_draw(people, names, weights, method, members, seed)
+        groups = find_groups(people, inputs[1].renamed(rename or {}), by, weights)
         source, before = groups.source, groups.sums(p, weights)
         if shifts is None:
-            wanted, shares = read_targets(groups, named, before, shares)
+            target_counts, shares = read_targets(groups, names, before, shares)
         else:
-            wanted, found = np.full_like(before, np.nan), read_shifts(groups, columns)
-    missed = list[str]()
+            target_counts, group_shifts = np.full_like(before, np.nan), read_shifts(groups, columns)
+
+    missed: list[str] = []
     if shifts is None:
-        found, missed = _solve(p, wanted, weights, groups, named)
-        wanted = np.where(named.is_free, np.nan, wanted)
+        group_shifts, missed = _solve(p, target_counts, weights, groups, names)
+        target_counts = np.where(names.is_free, np.nan, target_counts)
     if strict:
         require_settled(assumptions, missed)
     for message in missed:
         warn(message, ConvergenceWarning)
     aligned = apply_shifts(
-        p[:, 0] if named.binary else p, found, groups=groups.of_individual, binary=named.binary
+        p[:, 0] if names.binary else p,
+        group_shifts,
+        groups=groups.of_individual,
+        binary=names.binary,
     ).reshape(p.shape)
     achieved = groups.sums(aligned, weights)
-    figures = dict(zip(_FIGURES, (before, wanted, achieved, achieved - wanted), strict=True))
-    summary = _summary(groups, shares if shifts is None else None, bool(missed))
+    figures = dict(
+        zip(_FIGURES, (before, target_counts, achieved, achieved - target_counts), strict=True)
+    )
+    read_as = "shifts" if shifts is not None else "shares" if shares else "counts"
+    summary = _summary(groups, read_as, bool(missed))
 
     frame = people.typed().copy()
     frame[columns] = aligned
@@ -245,49 +254,65 @@ def align(
         # Named levels are columns by now, and pandas refuses a name that means both.
         frame.index = table.index.take(people.rows).set_names([None] * table.index.nlevels)
     if draw:
-        frame, counts = with_outcomes(frame, named, groups, achieved, how)
+        frame, counts = with_outcomes(frame, names, groups, achieved, draw_options)
         figures |= drawn_columns(counts)
-        summary += "\n" + describe_draw(counts, achieved, named)
+        summary += "\n" + describe_draw(counts, achieved, names)
     labels = source.typed(groups.by).set_axis(by, axis=1).reset_index(drop=True)
     fit = labels.loc[labels.index.repeat(len(columns))].reset_index(drop=True)
     fit["outcome"] = np.tile(columns, len(source))
     fit = fit.assign(**{name: x.ravel() for name, x in figures.items()})
     # A group with nobody in it says nothing about its shifts, so they are not kept.
-    kept = shifts_table(labels, columns, found)[(groups.totals > 0) | (shifts is not None)]
-    options: dict[str, Any] = {"columns": columns, "by": by, "weight": named.weight}
-    options |= {"shares": shares, "id": named.id, "scores": named.scores, "free": named.free}
-    options |= {"method": how.method, "members": members, "seed": seed}
-    options |= {"rename": dict(rename or {}), "draw": bool(draw)}
-    options |= {"shifts": shifts is not None, "strict": bool(strict), "accept": as_names(accept)}
+    saved_shifts = shifts_table(labels, columns, group_shifts)[
+        (groups.totals > 0) | (shifts is not None)
+    ]
+
+    options = {
+        "columns": columns,
+        "by": by,
+        "weight": names.weight,
+        "shares": shares,
+        "id": names.id,
+        "scores": names.scores,
+        "free": names.free,
+        "method": draw_options.method,
+        "members": members,
+        "seed": seed,
+        "rename": dict(rename or {}),
+        "draw": bool(draw),
+        "shifts": shifts is not None,
+        "strict": bool(strict),
+        "accept": as_names(accept),
+    }
     run = run_record("align", options | vars(dialect), [people, source])
     run |= {"seed": seed, "all_met": not missed, "warnings": [*doubts(assumptions), *missed]}
     run |= {"assumptions": [each.message for each in assumptions]}
-    frame, kept, fit = map(for_caller, (frame, kept.reset_index(drop=True), fit))
-    reading = _reading(groups, columns, wanted, shares if shifts is None else None)
-    return AlignedTable(frame, kept, fit, run, summary, reading)
+    frame, saved_shifts, fit = map(for_caller, (frame, saved_shifts.reset_index(drop=True), fit))
+    reading = _reading(groups, columns, target_counts, read_as)
+    return AlignedTable(frame, saved_shifts, fit, run, summary, reading)
 
 
-def _reading(groups: Groups, columns: list[str], wanted: np.ndarray, shares: bool | None) -> str:
-    """Say how the targets or shifts were read. `shares` is `None` for shifts."""
+def _reading(groups: Groups, columns: list[str], targets: np.ndarray, read_as: str) -> str:
+    """Say how the second table was read: as "counts", "shares" or "shifts"."""
     by = f" by {listing(groups.by)}" if groups.by else ""
     said = f"{groups.source.name}: {several(len(groups.source), 'group')}{by}; {listing(columns)}"
-    if shares is None:
+    if read_as == "shifts":
         return f"{said} as shifts."
-    total = number(round(float(np.nansum(wanted)), 3))
-    return f"{said} as {'shares' if shares else 'counts'}, adding up to {total} individuals."
+    total = number(round(float(np.nansum(targets)), 3))
+    return f"{said} as {read_as}, adding up to {total} individuals."
 
 
-def _summary(groups: Groups, shares: bool | None, missed: bool) -> str:
-    """Summarise the alignment. `shares` is `None` for a run that was given its shifts."""
+def _summary(groups: Groups, read_as: str, missed: bool) -> str:
+    """Say who was aligned to what, and whether every target was met."""
     individuals = several(len(groups.of_individual), "individual")
     who = f"{individuals} in {several(len(groups.source), 'group')}"
-    if shares is None:
+    if read_as == "shifts":
         return f"{who}, moved by the given shifts."
     verdict = "Not every target is met." if missed else "Every target is met."
-    return f"{who}, aligned to {'shares' if shares else 'counts'}.\n{verdict}"
+    return f"{who}, aligned to {read_as}.\n{verdict}"
 
 
-def _require_free_names(people: Table, by: list[str], draw: bool, members: int) -> None:
+def _require_unused_names(people: Table, by: list[str], draw: bool, members: int) -> None:
+    """Refuse a column that has the name of one which the results will add."""
     added = (["outcome"] if draw else []) + (["member"] if members > 1 else [])
     in_fit = ["outcome", *_FIGURES, *(DRAWN if draw else ())]
     if taken := [c for c in added if c in people.columns] + [c for c in by if c in in_fit]:
@@ -301,7 +326,7 @@ def _solve(
     p: np.ndarray, wanted: np.ndarray, weights: np.ndarray, groups: Groups, columns: Columns
 ) -> tuple[np.ndarray, list[str]]:
     """Solve for the shifts, and return them with a message if they miss any target."""
-    ids, names = groups.of_individual, [repr(name) for name in columns.outcomes]
+    ids = groups.of_individual
     free = columns.is_free if columns.free else None
     asked = np.where(groups.totals[:, None] > 0, wanted, 0)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
@@ -310,29 +335,29 @@ def _solve(
         else:
             fit = logit_scale(p, asked, weights=weights, groups=ids, free=free)
     empty = (asked != wanted).any(axis=1)
-    if (missed := empty | ~fit.converged).any():
-        group = int(np.argmax(missed))
-        can, targets = p[ids == group] > 0, wanted[group]
+    shifts, missed = np.asarray(fit.shifts), empty | ~fit.converged
+    if not missed.any():
+        return shifts, []
+
+    group = int(np.argmax(missed))
+    targets, total = wanted[group], groups.totals[group]
+    if empty[group]:
+        reason = "It has a target, but nobody is in it."
+    elif targets.max() > total * (1 + 1e-6):
+        reason = (
+            f"The target is {number(targets.max())}, but there are only {number(total)} "
+            "individuals. Do they need weights (--weight)?"
+        )
+    elif fit.status[group] == Status.INFEASIBLE:
+        inside, names = ids == group, [repr(name) for name in columns.outcomes]
+        possible = p[inside] > 0
         if columns.binary:
-            can, targets = (
-                np.c_[can, p[ids == group] < 1],
-                np.r_[targets, groups.totals[group] - targets],
-            )
+            possible, targets = np.c_[possible, p[inside] < 1], np.r_[targets, total - targets]
             names.append("its absence")
-        if empty[group]:
-            reason = "It has a target, but nobody is in it."
-        elif wanted[group].max() > groups.totals[group] * (1 + 1e-6):
-            reason = (
-                f"The target is {number(wanted[group].max())}, but there are only "
-                f"{number(groups.totals[group])} individuals. Do they need weights (--weight)?"
-            )
-        elif fit.status[group] == Status.INFEASIBLE:
-            inside = weights[ids == group]
-            reason = describe_reach(can, inside, targets, fit.shifts[group], names, free)
-        else:
-            reason = f"The solver stopped with a miss of {fit.residual[group]:.3g} of its total."
-        where = f" for {groups.name(group)}" if groups.by else ""
-        if missed.sum() > 1:
-            where = f" in {missed.sum():,} of the {missed.size:,} groups, first{where}"
-        return np.asarray(fit.shifts), [f"The targets are missed{where}. {reason}"]
-    return np.asarray(fit.shifts), []
+        reason = describe_reach(possible, weights[inside], targets, shifts[group], names, free)
+    else:
+        reason = f"The solver stopped with a miss of {fit.residual[group]:.3g} of its total."
+    where = f" for {groups.name(group)}" if groups.by else ""
+    if missed.sum() > 1:
+        where = f" in {missed.sum():,} of the {missed.size:,} groups, first{where}"
+    return shifts, [f"The targets are missed{where}. {reason}"]

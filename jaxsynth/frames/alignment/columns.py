@@ -25,10 +25,12 @@ class Columns:
 
     @property
     def binary(self) -> bool:
+        """Whether one column holds the probability of an event."""
         return len(self.outcomes) == 1
 
     @property
     def is_free(self) -> np.ndarray:
+        """Which of the `outcomes` have no target."""
         return np.array([name in self.free for name in self.outcomes])
 
 
@@ -40,28 +42,38 @@ def find_columns(people: Table, asked: Columns) -> tuple[Table, Columns]:
     """
     if not asked.outcomes:
         raise InputError("columns must name at least one column of probabilities")
-    apart = {"probability": asked.outcomes, "group": asked.by, "weight": _as_list(asked.weight)}
-    roles = apart | {"id": _as_list(asked.id), "score": asked.scores, "free": asked.free}
-    found = {name: people.column(name, role) for role, names in roles.items() for name in names}
-    used = [found[name] for names in apart.values() for name in names]
+    roles = {
+        "probability": asked.outcomes,
+        "group": asked.by,
+        "weight": [] if asked.weight is None else [asked.weight],
+        "id": [] if asked.id is None else [asked.id],
+        "score": asked.scores,
+        "free": asked.free,
+    }
+    spelling = {name: people.column(name, role) for role, names in roles.items() for name in names}
+    used = [spelling[name] for name in (*asked.outcomes, *asked.by, *roles["weight"])]
     if twice := [name for name in used if used.count(name) > 1]:
         raise InputError(f"column {twice[0]!r} is named twice in columns, by and weight")
-    if any("=" in column and "=" not in str(name) for name, column in found.items()):
+    # A column under a two-row header is called "upper=lower".
+    if any("=" in column and "=" not in str(name) for name, column in spelling.items()):
         lower = {column: column.partition("=")[2] for column in people.columns}
         lower = {c: name for c, name in lower.items() if name and people.find(name) == c}
         people = people.renamed(lower)
-        found = {name: lower.get(column, column) for name, column in found.items()}
-    outcomes, by, weight, ids, scores, free = ([found[x] for x in each] for each in roles.values())
-    columns = Columns(outcomes, by, next(iter(weight), None), next(iter(ids), None), scores, free)
+        spelling = {name: lower.get(column, column) for name, column in spelling.items()}
+    columns = Columns(
+        outcomes=[spelling[name] for name in asked.outcomes],
+        by=[spelling[name] for name in asked.by],
+        weight=None if asked.weight is None else spelling[asked.weight],
+        id=None if asked.id is None else spelling[asked.id],
+        scores=[spelling[name] for name in asked.scores],
+        free=[spelling[name] for name in asked.free],
+    )
     _require_matching(columns)
     return (people if columns.id is None else people.as_written(columns.id)), columns
 
 
-def _as_list(name: str | None) -> list[str]:
-    return [] if name is None else [name]
-
-
 def _require_matching(columns: Columns) -> None:
+    """Check that the scores and the free outcomes fit the outcomes."""
     outcomes = columns.outcomes
     if columns.scores and len(columns.scores) != len(outcomes):
         raise InputError(
@@ -78,13 +90,15 @@ def read_probabilities(people: Table, columns: list[str]) -> np.ndarray:
     """Read the probabilities as (individuals, columns). Several outcomes are scaled to sum to 1."""
     p = np.column_stack([people.numbers(column) for column in columns])
     sums = p.sum(axis=1)
-    wrong = sums > 1 if len(columns) == 1 else np.abs(sums - 1) > ROW_SLACK
-    if not wrong.any():
-        return p if len(columns) == 1 else p / sums[:, None]
-    row = int(np.argmax(wrong))
     if len(columns) == 1:
-        raise InputError(f"{people.place(row, columns[0])}: {number(sums[row])} is above 1")
-    raise InputError(
-        f"{people.place(row)}: the probabilities add up to {number(sums[row])}, not 1. "
-        "columns must hold every outcome, including that nothing happens"
-    )
+        if (sums > 1).any():
+            row = int(np.argmax(sums > 1))
+            raise InputError(f"{people.place(row, columns[0])}: {number(sums[row])} is above 1")
+        return p
+    if (wrong := np.abs(sums - 1) > ROW_SLACK).any():
+        row = int(np.argmax(wrong))
+        raise InputError(
+            f"{people.place(row)}: the probabilities add up to {number(sums[row])}, not 1. "
+            "columns must hold every outcome, including that nothing happens"
+        )
+    return np.asarray(p / sums[:, None])

@@ -47,44 +47,45 @@ class Groups:
 
 def find_groups(table: Table, source: Table, by: Sequence[str], weights: np.ndarray) -> Groups:
     """Match every individual to the one row of `source` that has the same labels."""
-    theirs = [source.column(column, "group") for column in by]
-    wanted, offered = [np.zeros(len(table), int)], [np.zeros(len(source), int)]
-    for column, other in zip(by, theirs, strict=True):
+    source_by = [source.column(column, "group") for column in by]
+    individual_codes, source_codes = [np.zeros(len(table), int)], [np.zeros(len(source), int)]
+    for column, other in zip(by, source_by, strict=True):
         codes, labels = table.categories(column)
-        found = match(labels, source.categories(other)[1], ids=True)[codes]
-        if (found < 0).any():
+        matched = match(labels, source.categories(other)[1], ids=True)[codes]
+        if (matched < 0).any():
+            # Read the labels as a control table's would be: as bands, or by a column beside them.
             vocabulary = Vocabulary([table.without(c for c in table.columns if c != column)])
-            spare = [c for c in source.columns if c not in theirs]
+            spare = [c for c in source.columns if c not in source_by]
             source, (best,) = with_best_equivalents(source, {other: column}, spare, vocabulary)
             if best != other:
                 # The labels that stood beside the codes take their place.
-                source, found = source.renamed({best: other}), np.full_like(found, -1)
-            found = np.where(found < 0, _as_in_controls(vocabulary, column, source, other), found)
+                source, matched = source.renamed({best: other}), np.full_like(matched, -1)
+            as_control = _as_in_controls(vocabulary, column, source, other)
+            matched = np.where(matched < 0, as_control, matched)
         known_codes, known = source.categories(other)
-        if (found < 0).any():
-            row = int(np.argmax(found < 0))
+        if (matched < 0).any():
+            row = int(np.argmax(matched < 0))
             label = labels[codes[row]]
             raise InputError(
                 f"{table.place(row, column)}: {source.name} has no {label!r}. "
                 + suggest(label, known)
             )
-        wanted.append(found)
-        offered.append(known_codes)
-    rows = pd.MultiIndex.from_arrays(offered)
+        individual_codes.append(matched)
+        source_codes.append(known_codes)
+    rows = pd.MultiIndex.from_arrays(source_codes)
     if rows.has_duplicates:
         row = int(np.argmax(rows.duplicated()))
-        said = f"{source.place(row)} is a second row for {_labels(source, theirs, row)}"
-        raise InputError(
-            f"{said if by else f'{source.name} has {len(source):,} rows'}. "
-            "Name every column that tells the groups apart in by (--by)"
-        )
-    groups = rows.get_indexer(pd.MultiIndex.from_arrays(wanted))
+        said = f"{source.place(row)} is a second row for {_labels(source, source_by, row)}"
+        if not by:
+            said = f"{source.name} has {len(source):,} rows"
+        raise InputError(f"{said}. Name every column that tells the groups apart in by (--by)")
+    groups = rows.get_indexer(pd.MultiIndex.from_arrays(individual_codes))
     if (groups < 0).any():
         row = int(np.argmax(groups < 0))
         raise InputError(
             f"{table.place(row)}: {source.name} has no row for {_labels(table, by, row)}"
         )
-    return Groups(source, theirs, groups, np.bincount(groups, weights, len(source)))
+    return Groups(source, source_by, groups, np.bincount(groups, weights, len(source)))
 
 
 def _as_in_controls(vocabulary: Vocabulary, column: str, source: Table, other: str) -> np.ndarray:
@@ -94,9 +95,9 @@ def _as_in_controls(vocabulary: Vocabulary, column: str, source: Table, other: s
         return np.array(-1)  # These are ids, whose leading zeros count.
     labels = LabelColumn(source.name, other, known, np.zeros((len(known), 1)))
     matched = match_labels(labels, column, vocabulary)
-    found = [each.label if each else None for each in matched.by_name]
+    read_as = [each.label if each else None for each in matched.by_name]
     # A value that two labels share, or that spans several bands, has no one group.
-    once = {label: at for at, label in enumerate(found) if label and found.count(label) == 1}
+    once = {label: at for at, label in enumerate(read_as) if label and read_as.count(label) == 1}
     of_code = np.array([*once.values(), -1])[match(matched.coding.labels, list(once))]
     return np.asarray(of_code[matched.coding.codes])
 
@@ -182,6 +183,7 @@ def read_shifts(groups: Groups, columns: Sequence[str]) -> np.ndarray:
             raise InputError(f"{source.place(row, name)}: {cells[row].as_py()!r} is not a shift")
         read.append(values)
     if len(columns) == 1:
+        # Split the change in log-odds between the event and its absence, so that neither is +∞.
         read = [np.minimum(read[0], 0), np.minimum(-read[0], 0)]
     shifts = np.column_stack(read)
     if (shifts >= 0).all():
@@ -205,12 +207,14 @@ def _value_columns(groups: Groups, columns: Sequence[str]) -> list[str]:
     source = groups.source
     others = [name for name in source.columns if name not in groups.by]
     numeric = [name for name in others if numerals.looks_like_a_count(source.text(name)).any()]
-    if len(columns) == 1 and 1 in (len(others), len(numeric)) and not source.find(columns[0]):
+    one_candidate = len(others) == 1 or len(numeric) == 1
+    if len(columns) == 1 and one_candidate and not source.find(columns[0]):
         return numeric or others
     return [source.column(name, "outcome") for name in columns]
 
 
 def _labels(table: Table, by: Sequence[str], row: int) -> str:
+    """List a row's labels in the columns `by`, for a message."""
     one = table.take(np.array([row]))
     labels = [f"{column} {one.text(column)[0].as_py()!r}" for column in by]
     return listing(labels, show=str) if labels else ""

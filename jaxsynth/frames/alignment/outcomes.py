@@ -82,6 +82,7 @@ def with_outcomes(
         near = np.abs(expected - np.round(expected)) <= 2e-10 * groups.totals[:, None]
         whole = (near | columns.is_free).all(axis=1, keepdims=True)
         expected = np.where(whole, np.round(expected), expected)
+    # A binary event has no axis of outcomes.
     part = 0 if columns.binary else slice(None)
     drawn = draw_outcomes(
         draw.seed,
@@ -108,8 +109,10 @@ def with_outcomes(
 
 def drawn_columns(counts: np.ndarray) -> dict[str, np.ndarray]:
     """Return the members' mean count and, if there are several, their least and greatest."""
+    if len(counts) == 1:
+        return {DRAWN[0]: counts.mean(axis=0)}
     figures = counts.mean(axis=0), counts.min(axis=0), counts.max(axis=0)
-    return dict(zip(DRAWN if len(counts) > 1 else DRAWN[:1], figures, strict=False))
+    return dict(zip(DRAWN, figures, strict=True))
 
 
 def describe_draw(counts: np.ndarray, expected: np.ndarray, columns: Columns) -> str:

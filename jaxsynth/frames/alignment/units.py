@@ -12,8 +12,8 @@ from jaxsynth.frames.files import numerals
 from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.table import Table
 
-# A factor of 3, on the log scale of `_Evidence.distance`.
 _FAR = math.log(3)
+"""A reading is far from the model at a factor of 3, on the scale of `_Evidence.distance`."""
 _NOTABLE = math.log(1.25)
 """A reading that is nearer to the model than this is never doubted."""
 _SAMPLE = re.compile(r"\b\d\d?([.,]\d+)? ?(%|per ?cent)(?=[ -]\w)", re.I)
@@ -31,11 +31,13 @@ class Unit(NamedTuple):
     """For a rate, the pattern by which a header names it."""
 
     def is_named(self, text: str) -> bool:
+        """Say whether a header or a caption names this unit."""
         if not self.rate:
             return numerals.scale_in(text) == self.size
         return bool(self.heading and re.search(self.heading, _SAMPLE.sub("", text), re.I))
 
     def counts(self, values: np.ndarray, totals: np.ndarray) -> np.ndarray:
+        """Turn targets in this unit into numbers of people, given the groups' totals."""
         return np.asarray(values * self.size * (totals if self.rate else 1))
 
 
@@ -62,9 +64,9 @@ def read_event_targets(
     """
     source = source.without_flags([column])
     values = source.numbers(column)
-    signed = shares is None and numerals.matches(source.text(column), ".*%").any()
-    if signed or shares is False:
-        unit = _SHARES if signed else _COUNTS
+    has_percent_sign = shares is None and numerals.matches(source.text(column), ".*%").any()
+    if has_percent_sign or shares is False:
+        unit = _SHARES if has_percent_sign else _COUNTS
     else:
         unit = _choose(_Evidence(source, column, values, totals, expected), bool(shares))
     if unit is _SHARES and (values > 1).any():
@@ -86,22 +88,25 @@ class _Evidence(NamedTuple):
         """Return the mean |log(target / model)| over the events, or infinity for a rate above 1."""
         if unit.rate and (self.values[self.totals > 0] * unit.size > 1).any():
             return math.inf
-        telling = (self.values > 0) & (self.expected > 0)
-        if not telling.any():
+        comparable = (self.values > 0) & (self.expected > 0)
+        if not comparable.any():
             return 0.0
-        model = self.expected[telling]
-        ratios = unit.counts(self.values, self.totals)[telling] / model
+        model = self.expected[comparable]
+        ratios = unit.counts(self.values, self.totals)[comparable] / model
         return float(np.average(np.abs(np.log(ratios)), weights=model))
 
     def events(self, unit: Unit) -> str:
+        """Say how many events the targets make in this unit, for a message."""
         return f"{number(unit.counts(self.values, self.totals).sum())} events"
 
     def differ(self, unit: Unit, other: Unit) -> bool:
-        ours, theirs = (x.counts(self.values, self.totals)[self.totals > 0] for x in (unit, other))
-        return not np.allclose(ours, theirs, rtol=1e-9, atol=0)
+        """Say whether two units give different counts to any group that has people."""
+        first, second = (x.counts(self.values, self.totals)[self.totals > 0] for x in (unit, other))
+        return not np.allclose(first, second, rtol=1e-9, atol=0)
 
     @property
     def whole(self) -> bool:
+        """Whether the target of every group that has people is a whole number."""
         return bool((self.values[self.totals > 0] % 1 == 0).all())
 
 
@@ -144,6 +149,7 @@ def _choose(given: _Evidence, are_shares: bool) -> Unit:
 
 
 def _could_be_shares(given: _Evidence) -> bool:
+    """Say whether shares are a possible reading, which the model can tell from counts."""
     possible = given.distance(_SHARES) < math.inf and not given.whole
     return possible and given.differ(_COUNTS, _SHARES) and bool(given.expected.any())
 
