@@ -8,7 +8,16 @@ from scipy import stats
 
 from benchmarks.vines import controls, peer_of, peer_structure
 from jaxsynth import InputError, PairCopula, fit_vine
-from jaxsynth.copulas.vines.families import FAMILIES
+
+# The parameters' ranges, as `PairCopula.of` documents them.
+RANGES = {
+    "gaussian": (-1, 1),
+    "student": (-1, 1),
+    "clayton": (1e-6, 28),
+    "gumbel": (1, 50),
+    "frank": (-35, 35),
+    "joe": (1, 30),
+}
 
 
 def mixed(rows, seed=0):
@@ -74,7 +83,7 @@ def test_samples_are_uniform_under_the_peers_rosenblatt_transform(structure, tre
     np.testing.assert_allclose(moments, np.eye(8), atol=0.02)
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", RANGES)
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_no_parameter_on_a_grid_beats_the_fit_on_hard_small_samples(name, dtype):
     rng = np.random.default_rng(0)
@@ -83,7 +92,7 @@ def test_no_parameter_on_a_grid_beats_the_fit_on_hard_small_samples(name, dtype)
     data[::3] = np.round(2 * data[::3])
     model = fit_vine(data.astype(dtype), families=[name])
     u = stats.rankdata(data, axis=1) / 21
-    lowest, highest = FAMILIES[name][-2:]
+    lowest, highest = RANGES[name]
     grid = np.linspace(lowest, highest, 101)[:, None, None, None]
     dof = np.array([2, 3, 6, 15, 50])[:, None, None] if name == "student" else None
     rivals = (
@@ -123,18 +132,18 @@ def test_a_key_keeps_ties_from_weakening_the_dependence():
     z = rng.normal(size=(2000, 3)) + 1.5 * rng.normal(size=(2000, 1))
     data = np.column_stack([z[:, 0] > 1, np.maximum(z[:, 1], 0), z[:, 2]])
     drawn = fit_vine(data, key=0).sample(0, 8192, quasirandom=True)
-    expected, found = (pd.DataFrame(x).corr("spearman") for x in (data, drawn))
-    np.testing.assert_allclose(found, expected, atol=0.03)
+    expected, actual = (pd.DataFrame(x).corr("spearman") for x in (data, drawn))
+    np.testing.assert_allclose(actual, expected, atol=0.03)
 
 
 @pytest.mark.slow
 def test_the_nested_search_for_students_parameters_runs_on_jax_as_on_numpy():
     data = np.stack([mixed(67, seed)[:, 1:3] for seed in range(129)])
-    expected, found = (
+    expected, actual = (
         fit_vine(x, structure="c", families=["student"]) for x in (data, jnp.asarray(data))
     )
-    np.testing.assert_allclose(found.log_likelihood, expected.log_likelihood, atol=1e-6)
-    np.testing.assert_allclose(found.pairs.dof, expected.pairs.dof, rtol=1e-4)
+    np.testing.assert_allclose(actual.log_likelihood, expected.log_likelihood, atol=1e-6)
+    np.testing.assert_allclose(actual.pairs.dof, expected.pairs.dof, rtol=1e-4)
 
 
 @pytest.mark.slow
@@ -142,8 +151,8 @@ def test_every_family_samples_on_jax_as_on_numpy():
     data = np.stack([mixed(67, seed)[:, :3] for seed in range(33)])
     model = fit_vine(data, independence_level=None)
     assert len(set(model.pairs.names.ravel())) == 7
-    found = jax.tree.map(jnp.asarray, model).sample(0, 513)
-    np.testing.assert_allclose(found, model.sample(0, 513), atol=1e-7)
+    actual = jax.tree.map(jnp.asarray, model).sample(0, 513)
+    np.testing.assert_allclose(actual, model.sample(0, 513), atol=1e-7)
 
 
 @pytest.mark.parametrize(

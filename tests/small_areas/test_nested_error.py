@@ -7,20 +7,20 @@ from jaxsynth.small_areas.nested_error import ZoneResiduals, posterior
 
 
 @pytest.mark.parametrize("effect", [0.02, 0.3])
-def test_with_many_zones_the_trust_is_that_of_the_best_linear_predictor(effect):
+def test_with_many_zones_the_weight_is_that_of_the_best_linear_predictor(effect):
     rng, ones, noise = np.random.default_rng(0), np.ones(4000), 0.05
     truth = rng.normal(0, effect**0.5, 4000)
     gap = truth + rng.normal(0, noise**0.5, 4000)
-    found = posterior(ZoneResiduals(gap, noise * ones, 0 * ones, ones, 0 * ones, 0 * ones))
-    trust = effect / (effect + noise)  # Battese, Harter and Fuller 1988
-    np.testing.assert_allclose(found.direct_weight, trust, atol=0.04)
-    np.testing.assert_allclose(found.variance.mean(), trust * noise, rtol=0.15)
+    result = posterior(ZoneResiduals(gap, noise * ones, 0 * ones, ones, 0 * ones, 0 * ones))
+    best_weight = effect / (effect + noise)  # Battese, Harter and Fuller 1988
+    np.testing.assert_allclose(result.direct_weight, best_weight, atol=0.04)
+    np.testing.assert_allclose(result.variance.mean(), best_weight * noise, rtol=0.15)
 
 
 def test_respondents_who_happen_to_agree_leave_a_zone_effect_above_zero():
     ones = np.ones(30)
-    found = posterior(ZoneResiduals(0 * ones, 0.2 * ones, 0 * ones, ones, 0 * ones, 0 * ones))
-    assert (found.variance > 0.005).all()
+    result = posterior(ZoneResiduals(0 * ones, 0.2 * ones, 0 * ones, ones, 0 * ones, 0 * ones))
+    assert (result.variance > 0.005).all()
 
 
 def test_the_ends_are_the_quantiles_of_a_beta_and_a_gamma():

@@ -114,10 +114,10 @@ def test_bad_input_names_its_place(people, targets, spoil, options, message):
 
 def test_a_two_row_header_on_the_people_changes_nothing(people, targets, tmp_path):
     (tmp_path / "p.csv").write_text("Chances,,,Details,\n" + people.to_csv(index=False))
-    found, clean = (run(x, targets, draw=True) for x in (tmp_path / "p.csv", people))
-    pd.testing.assert_frame_equal(found.table, clean.table)
-    pd.testing.assert_frame_equal(found.shifts, clean.shifts)
-    assert found.converged
+    result, clean = (run(x, targets, draw=True) for x in (tmp_path / "p.csv", people))
+    pd.testing.assert_frame_equal(result.table, clean.table)
+    pd.testing.assert_frame_equal(result.shifts, clean.shifts)
+    assert result.converged
 
 
 def test_a_miss_with_no_groups_speaks_of_none():

@@ -70,5 +70,5 @@ def test_a_header_that_the_model_bears_out_lets_a_strict_run_go_on():
 
 def test_the_size_of_a_sample_in_a_title_is_no_unit(file):
     people, targets = pd.DataFrame({"p": [0.4] * 500}), file("1% microcensus /  / g,p / a,250")
-    found = align(people.assign(g="a"), targets, columns="p", by="g", strict=True)
-    assert found.table.p.sum() == pytest.approx(250)
+    result = align(people.assign(g="a"), targets, columns="p", by="g", strict=True)
+    assert result.table.p.sum() == pytest.approx(250)

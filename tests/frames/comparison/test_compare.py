@@ -18,21 +18,25 @@ def test_the_error_of_floats_is_no_distance(values):
 
 def test_a_small_example_by_hand():
     simulated = pd.DataFrame({"job": ["yes", "no", "no", "no"], "hours": [40, 40, None, None]})
-    found = compare(REAL.drop(columns="w"), simulated)
-    assert found.columns.distance.tolist() == pytest.approx([0.25, 0])
-    assert found.pairs.distance.item() == pytest.approx(0.25)
-    assert found.impossible.to_numpy().tolist() == [["job", "no", "hours", "40", 1]]
-    assert (found.impossible_share, found.copied_share, found.twin_share) == (0.25, 0.75, 1)
+    comparison = compare(REAL.drop(columns="w"), simulated)
+    assert comparison.columns.distance.tolist() == pytest.approx([0.25, 0])
+    assert comparison.pairs.distance.item() == pytest.approx(0.25)
+    assert comparison.impossible.to_numpy().tolist() == [["job", "no", "hours", "40", 1]]
+    assert (comparison.impossible_share, comparison.copied_share, comparison.twin_share) == (
+        0.25,
+        0.75,
+        1,
+    )
     assert compare(REAL, simulated, weight="w").columns.distance[0] == pytest.approx(0.5)
 
 
 def test_it_agrees_with_the_studys_own_measures_and_two_halves_differ_by_chance():
     training, held_out = look_alike.halves(look_alike.load("openintro/acs12"), 0)
     rows = look_alike.simulated("gaussian", training, 0)[0]
-    found = compare(training, rows)
-    assert found.impossible_share == pytest.approx(look_alike.impossible(training, rows, 10))
-    assert found.copied_share == pytest.approx(look_alike.copies(training, rows))
-    assert found.impossible_share > 0.05
+    comparison = compare(training, rows)
+    assert comparison.impossible_share == pytest.approx(look_alike.impossible(training, rows, 10))
+    assert comparison.copied_share == pytest.approx(look_alike.copies(training, rows))
+    assert comparison.impossible_share > 0.05
     halves = compare(training, held_out).pairs
     assert halves.distance.mean() == pytest.approx(halves.chance.mean(), rel=0.15)
 

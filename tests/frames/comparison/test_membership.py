@@ -39,9 +39,9 @@ def test_a_copy_tells_all_a_fresh_sample_nothing_and_noise_something():
 
 
 def test_without_held_out_rows_nothing_is_said():
-    found = compare(REAL, FRESH)
-    assert found.membership_auc is found.membership_margin is None
-    assert "membership" not in repr(found)
+    comparison = compare(REAL, FRESH)
+    assert comparison.membership_auc is comparison.membership_margin is None
+    assert "membership" not in repr(comparison)
 
 
 @pytest.mark.parametrize("columns", [list(REAL), ["job", "age"], ["pay"]])
@@ -82,9 +82,9 @@ def test_the_order_of_rows_and_columns_does_not_matter():
 
 def test_long_tables_are_sampled_throughout_and_a_copy_is_told_from_a_near_row():
     real, held_out = (pd.DataFrame({"x": x}) for x in np.random.default_rng(0).random((2, 60_000)))
-    found = compare(real, real[30_000:], held_out=held_out)
-    assert found.membership_auc == pytest.approx(0.75, abs=0.02)
-    assert found.membership_margin == pytest.approx(0.018, abs=0.001)
+    comparison = compare(real, real[30_000:], held_out=held_out)
+    assert comparison.membership_auc == pytest.approx(0.75, abs=0.02)
+    assert comparison.membership_margin == pytest.approx(0.018, abs=0.001)
 
 
 def test_a_label_that_a_summary_pooled_is_near_the_pool():

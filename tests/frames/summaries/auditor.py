@@ -66,9 +66,11 @@ class Labels:
         self.gaps = cells.isna().to_numpy()
         self.listed = [str(label) for label in published["labels"]]
         categorical = isinstance(cells.dtype, pd.CategoricalDtype)
-        found = {cell: self.position(cell, exactly=categorical) for cell in cells.dropna().unique()}
+        position_of = {
+            cell: self.position(cell, exactly=categorical) for cell in cells.dropna().unique()
+        }
         self.levels = np.full(len(cells), GAP if "missing" in published else NO_LEVEL)
-        self.levels[~self.gaps] = [found[cell] for cell in cells.dropna()]
+        self.levels[~self.gaps] = [position_of[cell] for cell in cells.dropna()]
         unlisted = ~self.gaps & (self.levels == NO_LEVEL)
         if OTHER in self.listed:
             self.levels[unlisted] = self.listed.index(OTHER)
@@ -79,7 +81,7 @@ class Labels:
             common = np.unique(codes[self.levels >= 0])
             for record in np.flatnonzero(unlisted) if len(common) else ():
                 nearest = common[np.abs(common - codes[record]).argmin()]
-                self.levels[record] = found[cells.cat.categories[nearest]]
+                self.levels[record] = position_of[cells.cat.categories[nearest]]
 
     def position(self, cell, exactly):
         spellings = [str] if exactly else [str, tidy, lambda text: tidy(text).casefold()]

@@ -152,11 +152,11 @@ def test_a_rule_for_gaps_outlives_the_workers_who_did_not_answer(skipped, versio
 def test_long_columns_give_the_same_summary_and_warnings_in_threads(monkeypatch):
     pay = [*map(str, range(100, 500))]
     table = pd.DataFrame({"pay": ["refused", *pay], "rent": [*pay, "#DIV/0!"]})
-    found = []
+    results = []
     for long in 10**6, 10:
         monkeypatch.setattr("jaxsynth.frames.files.long_columns._LONG", long)
         with pytest.warns(InputWarning) as caught:
             summary = summarize(table, keep=list(table))
-        found.append((summary.to_dict(), [str(each.message) for each in caught]))
-    assert found[0] == found[1]
-    assert len(found[0][1]) == 2
+        results.append((summary.to_dict(), [str(each.message) for each in caught]))
+    assert results[0] == results[1]
+    assert len(results[0][1]) == 2

@@ -43,7 +43,7 @@ def sizes(method):
 @pytest.mark.parametrize(("method", "n"), [case for method in METHODS for case in sizes(method)])
 def test_a_reader_does_no_better_than_a_guess(method, n):
     """He knows that one member has not paid, and that five earn a fortune, but not how much."""
-    rng, found, true = np.random.default_rng(n), defaultdict(list), defaultdict(list)
+    rng, recovered, true = np.random.default_rng(n), defaultdict(list), defaultdict(list)
     for _ in range(24):
         member = np.r_[True, rng.random(n - 1) < 0.5]
         table = amounts(rng, n).assign(member=member, paid=member & (np.arange(n) > 0))
@@ -52,12 +52,12 @@ def test_a_reader_does_no_better_than_a_guess(method, n):
         table.loc[n - 5 :, "wage"] = (least * np.array([1, 1.5, 2, 3, 9])).round()
         content = read(table, method=method)
         matrix = correlations(content)
-        found["ranks"] += list(matrix[3, :3] - matrix[4, :3])
+        recovered["ranks"] += list(matrix[3, :3] - matrix[4, :3])
         true["ranks"] += list(table[AMOUNTS].rank().iloc[0])
-        found["fortune"].append(content["columns"][5]["quantiles"][-1][1])
+        recovered["fortune"].append(content["columns"][5]["quantiles"][-1][1])
         true["fortune"].append(least)
     for secret, values in true.items():
-        clue = np.round(found[secret], 12)
+        clue = np.round(recovered[secret], 12)
         skill = np.corrcoef(clue, values)[0, 1] if np.ptp(clue) else 0
         assert abs(skill) < 3 / np.sqrt(len(values)), secret
 
@@ -106,12 +106,12 @@ def test_records_that_break_a_rule_leave_no_trace_in_the_dependence(
 ):
     rng = np.random.default_rng(0)
     table = amounts(rng, n).assign(**twins(kind, rng, n, odd))
-    found = []
+    contents = []
     for share in 0.15, 0.85:
         moved = table[AMOUNTS][odd:].quantile(share).to_numpy()
         table.loc[: odd - 1, AMOUNTS] = moved * (1 + 1e-4 * np.arange(1, odd + 1)[:, None])
-        found.append(read(table, method=method, min_count=min_count)["dependence"])
-    assert found[0] == found[1]
+        contents.append(read(table, method=method, min_count=min_count)["dependence"])
+    assert contents[0] == contents[1]
 
 
 @pytest.mark.parametrize("n", [50, 500, pytest.param(5000, marks=SLOW)])
@@ -153,14 +153,14 @@ def test_the_share_of_gaps_does_not_count_the_workers_who_did_not_answer(odd):
 def test_the_records_that_two_flags_share_cannot_be_counted():
     index = np.arange(1000)
     tables = ({"x": index < 30, "y": (index >= 30 - k) & (index < 70 - k)} for k in range(6))
-    found = [read(table)["dependence"]["correlation"][0][1] for table in tables]
-    assert all(found.count(found[k]) > 1 for k in range(1, 5))
+    published = [read(table)["dependence"]["correlation"][0][1] for table in tables]
+    assert all(published.count(published[k]) > 1 for k in range(1, 5))
 
 
 @pytest.mark.parametrize("form", ["number", "negative", "date", "duration"])
 @pytest.mark.parametrize(("min_count", "rich"), [(2, 2), (5, 5), (5, 8), (10, 12)])
 def test_a_few_far_records_have_no_say_in_any_number(form, min_count, rich):
-    wages, found = np.random.default_rng(0).normal(40_000, 4000, 995).round(), []
+    wages, contents = np.random.default_rng(0).normal(40_000, 4000, 995).round(), []
     for least in 2_000_000, 2_345_678:
         x = np.r_[wages, least + 30_000 * np.arange(rich)]
         x = {
@@ -169,16 +169,16 @@ def test_a_few_far_records_have_no_say_in_any_number(form, min_count, rich):
             "date": (x // 10).astype("datetime64[D]"),
             "duration": pd.to_timedelta(x, "s"),
         }[form]
-        found.append(read({"wage": x}, min_count=min_count))
-    assert found[0] == found[1]
+        contents.append(read({"wage": x}, min_count=min_count))
+    assert contents[0] == contents[1]
 
 
 def test_amounts_are_published_no_finer_than_their_records_lie_apart():
     x = np.random.default_rng(0).lognormal(10, 1, 300)
-    knots = coarsen(x, 5, 0.0)[0]
     nudged = x + 1e-7 * np.random.default_rng(1).random(300)
-    np.testing.assert_array_equal(coarsen(nudged, 5, 0.0)[0], knots)
-    assert not (knots[:, 1] % 10).any()
+    knots, nudged_knots = (read({"x": each})["columns"][0]["quantiles"] for each in (x, nudged))
+    assert nudged_knots == knots
+    assert not any(value % 10 for _, value in knots)
 
 
 def test_the_single_four_cannot_be_told_from_several():

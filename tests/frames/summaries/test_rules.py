@@ -332,15 +332,15 @@ def test_compare_counts_the_rows_that_break_each_rule():
     wrong.loc[10:14, "cost"] += 1
     wrong.loc[20:26, "end"] = wrong.start - pd.Timedelta(days=400)
     wrong.loc[30:40, "start"] = wrong.start.dt.normalize() + pd.Timedelta(hours=20)
-    found = compare(real, wrong)
-    assert found.breaches[found.breaches.rows > 0].to_numpy().tolist() == [
+    comparison = compare(real, wrong)
+    assert comparison.breaches[comparison.breaches.rows > 0].to_numpy().tolist() == [
         ["start", "keeps to the hours 9, 10, 11, 12, 13, 14, 15, 16", 11],
         ["booked", "is not above end", 7],
         ["start", "is not above end", 7],
         ["cost", "is in steps of 10", 5],
         ["born", "is a date", 3],
     ]
-    assert found.breach_share == (11 + 7 + 5 + 3) / len(real)
+    assert comparison.breach_share == (11 + 7 + 5 + 3) / len(real)
 
 
 @either

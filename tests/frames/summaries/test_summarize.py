@@ -46,11 +46,13 @@ def test_a_saved_summary_gives_back_kinds_shares_gaps_and_dependence(method, tmp
     assert (drawn.wage.dropna() == drawn.wage.dropna().round(2)).all()
     np.testing.assert_allclose(drawn.isna().mean(), table.isna().mean(), atol=0.01)
     for name in "town", "owner", "employed":
-        found, real = (x[name].value_counts(normalize=True).sort_index() for x in (drawn, table))
-        pd.testing.assert_series_equal(found, real, atol=0.01)
+        simulated, real = (
+            x[name].value_counts(normalize=True).sort_index() for x in (drawn, table)
+        )
+        pd.testing.assert_series_equal(simulated, real, atol=0.01)
     for name in "age", "wage", "moved", "rooms":
-        found, real = (x[name].quantile([0.1, 0.5, 0.9]) for x in (drawn, table))
-        assert ((found - real).abs() <= 0.06 * table[name].std()).all()
+        simulated, real = (x[name].quantile([0.1, 0.5, 0.9]) for x in (drawn, table))
+        assert ((simulated - real).abs() <= 0.06 * table[name].std()).all()
     expected = np.eye(6) if method == "independent" else ranks(table)
     tolerance = 0.06 if method == "gaussian" else 0.12
     np.testing.assert_allclose(ranks(drawn), expected, atol=tolerance)
@@ -79,11 +81,11 @@ def test_counts_keep_their_values_and_shares():
 @pytest.mark.parametrize("method", METHODS)
 def test_an_outlier_leaves_no_trace(method):
     other = np.random.default_rng(0).normal(size=50) + np.arange(50) / 20
-    found = [
+    results = [
         summarize(pd.DataFrame({"x": [*range(1, 50), top], "y": other}), method=method).to_dict()
         for top in (987654.321, 50.0, 1e300)
     ]
-    assert found[0] == found[1] == found[2]
+    assert results[0] == results[1] == results[2]
 
 
 @pytest.mark.parametrize("method", ["gaussian", "trees"])

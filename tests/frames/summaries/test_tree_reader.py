@@ -29,8 +29,8 @@ def leaves(nodes, cells, reached):
     if "column" not in node:
         yield node, reached
         return
-    own = cells[node["column"]]
-    yes = np.isin(own, node["in"]) if "in" in node else own < node["below"]
+    asked = cells[node["column"]]
+    yes = np.isin(asked, node["in"]) if "in" in node else asked < node["below"]
     yield from leaves(nodes, cells, reached & yes)
     yield from leaves(nodes, cells, reached & ~yes)
 
@@ -42,8 +42,8 @@ def published(content, cells):
         level, counted = cells[tree["column"]], ~everyone
         for leaf, reached in leaves(iter(tree["nodes"]), cells, everyone):
             for single, records in leaf.get("counts", []):
-                counted = counted | (own := reached & (level == single))
-                yield own, records
+                counted = counted | (at_level := reached & (level == single))
+                yield at_level, records
             starts = [first for first, *_ in leaf.get("pools", [])[1:]]
             for place, (*_, records) in enumerate(leaf.get("pools", [])):
                 yield (
@@ -72,7 +72,7 @@ def small_counts_found(content, slack):
         "A_eq": np.ones((1, sets.shape[1])),
         "b_eq": [content["rows"]],
     }
-    solution, found = linprog(np.zeros(sets.shape[1]), **program).x, 0
+    solution, solved = linprog(np.zeros(sets.shape[1]), **program).x, 0
     if solution is None:
         return None
     for names in (x for count in (1, 2, 3) for x in itertools.combinations(sizes, count)):
@@ -80,10 +80,10 @@ def small_counts_found(content, slack):
         # What is forced to be small is small in any one solution.
         some = np.bincount(codes, solution)
         for cell in np.flatnonzero((some > 1e-6) & (some < K - 1e-6)):
-            own = (codes == cell) * 1.0
-            if linprog(own, **program).fun > 1e-6:
-                found += -linprog(-own, **program).fun < K - 1e-6
-    return found
+            in_cell = (codes == cell) * 1.0
+            if linprog(in_cell, **program).fun > 1e-6:
+                solved += -linprog(-in_cell, **program).fun < K - 1e-6
+    return solved
 
 
 @pytest.mark.parametrize("values", [6, 24])
