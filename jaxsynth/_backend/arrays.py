@@ -100,7 +100,7 @@ def default_tolerance(xp: Namespace, dtype: DType) -> float:
 class Backend:
     """The library, floating dtype and device that one call works in.
 
-    A *visible* value, here and elsewhere, is one that no JAX transform is tracing.
+    A *concrete* value, here and elsewhere, is one that no JAX transform is tracing.
     """
 
     xp: Namespace
@@ -112,27 +112,27 @@ class Backend:
         return self._convert(_as_real(value, name), self.dtype)
 
     def integers(self, value: ArrayLike, name: str) -> Array:
-        """`value` as an array of counts or indices. Visible values must be whole and must fit."""
+        """`value` as an array of counts or indices. Concrete values must be whole and must fit."""
         value = _as_real(value, name)
         dtype = jax.dtypes.canonicalize_dtype(np.int64) if self.xp is jnp else self.xp.int64
         if value.dtype is not dtype and not is_traced(value):
-            seen, bits = to_numpy(value), self.xp.iinfo(dtype).bits
-            if seen.dtype.kind == "f" or seen.dtype.itemsize * 8 > bits:
-                bad = ~((np.round(seen) == seen) & (np.abs(seen) < 2.0 ** (bits - 1)))
+            on_host, bits = to_numpy(value), self.xp.iinfo(dtype).bits
+            if on_host.dtype.kind == "f" or on_host.dtype.itemsize * 8 > bits:
+                bad = ~((np.round(on_host) == on_host) & (np.abs(on_host) < 2.0 ** (bits - 1)))
                 if bad.any():
                     raise InputError(
                         f"{name} must hold whole numbers that fit in {bits} bits, "
-                        f"but it holds {seen[bad][0]}"
+                        f"but it holds {on_host[bad][0]}"
                     )
         return self._convert(value, dtype)
 
     def mask(self, value: ArrayLike, name: str) -> Array:
-        """`value` as an array of booleans. Visible numbers must be 0 or 1."""
+        """`value` as an array of booleans. Concrete numbers must be 0 or 1."""
         value = _as_real(value, name)
         if not is_traced(value) and value.dtype != namespace(value).bool:
-            seen = to_numpy(value)
-            if (bad := (seen != 0) & (seen != 1)).any():
-                raise InputError(f"{name} must be True or False, but it holds {seen[bad][0]}")
+            on_host = to_numpy(value)
+            if (bad := (on_host != 0) & (on_host != 1)).any():
+                raise InputError(f"{name} must be True or False, but it holds {on_host[bad][0]}")
         return self._convert(value, self.xp.bool)
 
     def as_it_is(self, value: ArrayLike, name: str) -> Array:
@@ -173,28 +173,28 @@ def resolve(*values: ArrayLike, key: Any = None) -> Backend:
     floating one among that library's arrays, at least float32, or else the library's default.
     A `key` matters only when it is traced, which forces JAX.
     """
-    leading = [array for value in values for array in _foreign_arrays(value)]
-    libraries = {namespace(value) for value in leading} | ({jnp} if is_traced(key) else set())
+    foreign = [array for value in values for array in _foreign_arrays(value)]
+    libraries = {namespace(value) for value in foreign} | ({jnp} if is_traced(key) else set())
     if len(libraries) > 1:
         names = " and ".join(sorted(xp.__name__.split("compat.")[-1] for xp in libraries))
         raise InputError(f"the arguments mix arrays of {names}; convert them to one library")
-    if any(is_jax(x) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key) for x in leading):
+    if any(is_jax(x) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key) for x in foreign):
         raise InputError("an argument holds random keys, but must hold real numbers")
-    if any(map(_split_explicitly, leading)):
+    if any(map(_split_explicitly, foreign)):
         raise InputError(
             "an argument is sharded over an Explicit mesh axis, the default of jax.make_mesh. "
             "Give the mesh axis_types of jax.sharding.AxisType.Auto, or call inside jax.shard_map"
         )
     xp = libraries.pop() if libraries else namespace(np.empty(0))
     plain = [value for value in values if isinstance(value, np.ndarray)]
-    bits = _float_bits(leading) or _float_bits(plain)
+    bits = _float_bits(foreign) or _float_bits(plain)
     if xp is jnp:
         dtype = jax.dtypes.canonicalize_dtype(np.float32 if 0 < bits <= 32 else np.float64)
     elif bits:
         dtype = xp.float32 if bits <= 32 else xp.float64
     else:
         dtype = xp.asarray(0.0).dtype
-    return Backend(xp, dtype, device(leading[0]) if leading else None)
+    return Backend(xp, dtype, device(foreign[0]) if foreign else None)
 
 
 def _split_explicitly(array: Array) -> bool:
@@ -263,15 +263,15 @@ def requested_backend(xp: Namespace, dtype: DType, value: ArrayLike, key: Any) -
         xp = jnp if on_host else given.xp
     if not hasattr(xp, "asarray"):
         raise InputError(f"xp must be an array library, such as numpy or torch, not {xp!r}")
-    refusal = f"dtype must be float32 or float64 of the array library, not {dtype!r}"
+    bad_dtype = f"dtype must be float32 or float64 of the array library, not {dtype!r}"
     try:
         # Unlike jnp.asarray, a transfer compiles nothing.
         zero = jax.device_put(np.asarray(0, dtype)) if xp is jnp else xp.asarray(0, dtype=dtype)
     except (TypeError, ValueError, AttributeError):
-        raise InputError(refusal) from None
+        raise InputError(bad_dtype) from None
     chosen = resolve(zero)
     if dtype is not None and zero.dtype != chosen.dtype:
-        raise InputError(refusal)
+        raise InputError(bad_dtype)
     if xp is jnp and dtype is not None and zero.dtype != dtype:
         raise InputError("float64 on JAX needs its 64-bit mode: see jax.enable_x64")
     if not on_host and given.xp is not chosen.xp:

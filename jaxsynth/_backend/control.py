@@ -69,15 +69,15 @@ def scan(
     step: Callable[[State, Any], tuple[State, Any]],
     state: State,
     inputs: Any,
-    forgetful: bool = False,
+    checkpoint: bool = False,
 ) -> tuple[State, Any]:
     """Carry a state along the first axis of `inputs`, and stack what each step puts out.
 
-    If it is `forgetful`, a reverse derivative computes each step anew rather than keep its values.
+    If it is `checkpoint`, a reverse derivative computes each step anew rather than keep its values.
     """
     if _on_jax((state, inputs)):
         state = _varying_like(lambda s: step(s, tree_map(lambda x: x[0, ...], inputs))[0], state)
-        return jax.lax.scan(jax.checkpoint(step) if forgetful else step, state, inputs)
+        return jax.lax.scan(jax.checkpoint(step) if checkpoint else step, state, inputs)
     outputs = []
     for i in range(jax.tree.leaves(inputs)[0].shape[0]):
         state, output = step(state, tree_map(operator.itemgetter((i, ...)), inputs))

@@ -162,50 +162,50 @@ class JaggedDiagonals(NamedTuple):
         return np.asarray(from_upper(upper, width))
 
     def _times(self, by_row: np.ndarray, diagonal: int) -> np.ndarray:
-        own = by_row[: len(self.columns[diagonal])]
-        return own if self.values is None else own * self.values[diagonal]
+        in_diagonal = by_row[: len(self.columns[diagonal])]
+        return in_diagonal if self.values is None else in_diagonal * self.values[diagonal]
 
 
 def gram(matrix: Sparse, curvature: Array) -> Array:
     """Return Aᵀ diag(curvature) A for each of a few problems, with nothing prepared."""
     if matrix.starts is None:
         return Gram.of(matrix)(curvature, matrix.shape[1])
-    plain = matrix.to_scipy()
-    full = np.bincount(plain.indices, minlength=plain.shape[1]) > _FULL * plain.shape[0]
-    if plain.nnz < _LONG_ROW * plain.shape[0] or not full.any():
-        return _sparse_gram(plain, curvature)
+    csr = matrix.to_scipy()
+    is_full = np.bincount(csr.indices, minlength=csr.shape[1]) > _FULL * csr.shape[0]
+    if csr.nnz < _LONG_ROW * csr.shape[0] or not is_full.any():
+        return _sparse_gram(csr, curvature)
     # A few full columns, such as national totals, would make most of the pairs.
-    columns, rest = plain[:, full].toarray(), plain.copy()
-    rest.data[full[rest.indices]] = 0
+    columns, rest = csr[:, is_full].toarray(), csr.copy()
+    rest.data[is_full[rest.indices]] = 0
     rest.eliminate_zeros()
-    found = _sparse_gram(rest, curvature)
-    for sums, weights in zip(found, curvature, strict=True):
-        sums[:, full] = crossed = plain.T @ (columns * weights[:, None])
-        sums[full] = crossed.T
-    return found
+    result = _sparse_gram(rest, curvature)
+    for sums, weights in zip(result, curvature, strict=True):
+        sums[:, is_full] = crossed = csr.T @ (columns * weights[:, None])
+        sums[is_full] = crossed.T
+    return result
 
 
-def _sparse_gram(plain: Any, curvature: np.ndarray) -> np.ndarray:
+def _sparse_gram(csr: Any, curvature: np.ndarray) -> np.ndarray:
     """Compute `gram` by SciPy's sparse product, on blocks of rows in several threads."""
-    width = plain.shape[1]
-    found = np.zeros((len(curvature), width, width), curvature.dtype)
+    width = csr.shape[1]
+    result = np.zeros((len(curvature), width, width), curvature.dtype)
 
     def products(first: int) -> list[tuple[np.ndarray, np.ndarray]]:
         rows, parts = slice(first, first + _ROWS_AT_ONCE), []
-        across = (part := plain[rows]).T.tocsr()
-        entries = across.data
+        transposed = (part := csr[rows]).T.tocsr()
+        entries = transposed.data
         for weights in curvature[:, rows]:
-            across.data = entries * weights[across.indices]
-            product = across @ part
+            transposed.data = entries * weights[transposed.indices]
+            product = transposed @ part
             places = np.arange(0, width**2, width).repeat(np.diff(product.indptr)) + product.indices
             parts.append((places, product.data))
         return parts
 
     # SciPy's product leaves other threads free. The parts are added in order, whoever makes them.
-    firsts = range(0, plain.shape[0], _ROWS_AT_ONCE)
+    firsts = range(0, csr.shape[0], _ROWS_AT_ONCE)
     threads = min(usable_cores(), _MOST_THREADS)
     with ThreadPoolExecutor(threads) as pool:
         for parts in (pool.map if len(firsts) > 1 else map)(products, firsts):
-            for sums, (places, values) in zip(found, parts, strict=True):
+            for sums, (places, values) in zip(result, parts, strict=True):
                 np.add.at(sums.ravel(), places, values)
-    return found
+    return result

@@ -16,12 +16,12 @@ Tree = TypeVar("Tree")
 def detach(tree: Tree) -> Tree:
     """Return the arrays as constants, so that a solver's loop is never differentiated."""
 
-    def cut(leaf: Any) -> Any:
+    def as_constant(leaf: Any) -> Any:
         if is_jax(leaf):
             return jax.lax.stop_gradient(leaf)
         return leaf.detach() if is_torch(leaf) else leaf
 
-    return tree_map(cut, tree)
+    return tree_map(as_constant, tree)
 
 
 def implicit_root(
@@ -67,13 +67,13 @@ def _jax_root(equations: Any, solve: Any, root: Array, parameters: Any) -> Array
 def _jax_root_jvp(equations: Any, solve: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
     parameters = primals[1]
     root = _jax_root(equations, solve, *primals)
-    _, push = jax.jvp(lambda p: equations(root, p), (parameters,), (tangents[1],))
+    _, residual_change = jax.jvp(lambda p: equations(root, p), (parameters,), (tangents[1],))
     # JAX would trace these anew when it lowers them, and inside `shard_map` with the wrong types.
     times = jax.jit(lambda v, r, p: jax.jvp(lambda r: equations(r, p), (r,), (v,))[1])
     inverse = jax.jit(lambda right_side, r, p: solve(right_side, r, p))
     change = jax.lax.custom_linear_solve(
         lambda v: times(v, root, parameters),
-        -push,
+        -residual_change,
         lambda _, right_side: inverse(right_side, root, parameters),
         symmetric=True,
     )
@@ -125,23 +125,23 @@ def _torch_root(equations: Any, solve: Any, root: Array, parameters: Any) -> Arr
 
 
 def with_derivatives_of(
-    stand_in: Callable[[Array, Any], Array], value: Array, inputs: Any
+    surrogate: Callable[[Array, Any], Array], value: Array, inputs: Any
 ) -> Array:
     """Return `value`, with the derivatives of `stand_in(value, inputs)`, which must equal it."""
     if is_jax(value):
-        return _on_jax(stand_in, value, inputs)
+        return _on_jax(surrogate, value, inputs)
     if is_torch(value) and any(leaf.requires_grad for leaf in jax.tree.leaves(inputs)):
-        return stand_in(value, inputs)
+        return surrogate(value, inputs)
     return value
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _on_jax(stand_in: Any, value: Array, inputs: Any) -> Array:
+def _on_jax(surrogate: Any, value: Array, inputs: Any) -> Array:
     return value
 
 
 @_on_jax.defjvp
 @with_own_settings
-def _on_jax_jvp(stand_in: Any, primals: Any, tangents: Any) -> Any:
+def _on_jax_jvp(surrogate: Any, primals: Any, tangents: Any) -> Any:
     value, inputs = primals
-    return jax.jvp(functools.partial(stand_in, value), (inputs,), (tangents[1],))
+    return jax.jvp(functools.partial(surrogate, value), (inputs,), (tangents[1],))

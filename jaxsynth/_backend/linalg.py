@@ -37,8 +37,8 @@ def factorise(matrix: Array, diagonal: Array, ridged: bool = False) -> Callable[
 
         def solve(right_sides: np.ndarray) -> np.ndarray:
             sides = (scale * right_sides).reshape(-1, *right_sides.shape[-2:])
-            found = [solver(side) for solver, side in zip(solvers, sides, strict=True)]
-            return np.asarray(scale * np.reshape(found, right_sides.shape))
+            solutions = [solver(side) for solver, side in zip(solvers, sides, strict=True)]
+            return np.asarray(scale * np.reshape(solutions, right_sides.shape))
 
         return solve
     if is_torch(matrix):
@@ -191,6 +191,6 @@ def _pseudo_inverse_change(x: Array, a: Array, da: Array) -> Array:
 
 def _eigh_change(value: tuple[Array, Array], _: Array, da: Array) -> tuple[Array, Array]:
     values, vectors = value
-    turned = matmul(vectors.mT, matmul((da + da.mT) / 2, vectors))
-    turn = divide_or_zero(turned, values[..., None, :] - values[..., :, None])
-    return namespace(da).linalg.diagonal(turned), matmul(vectors, turn)
+    in_eigenbasis = matmul(vectors.mT, matmul((da + da.mT) / 2, vectors))
+    rotation = divide_or_zero(in_eigenbasis, values[..., None, :] - values[..., :, None])
+    return namespace(da).linalg.diagonal(in_eigenbasis), matmul(vectors, rotation)

@@ -19,9 +19,9 @@ def usable_cores() -> int:
 
 def usable_memory() -> float:
     """Bytes of memory that the process may use, or infinity where the system does not say."""
-    known = [math.inf, *_memory_of_groups(_ROOT)]
+    limits = [math.inf, *_memory_of_groups(_ROOT)]
     with contextlib.suppress(AttributeError, ValueError, OSError):
-        known.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     with contextlib.suppress(ImportError, OSError):
         import resource
 
@@ -29,8 +29,8 @@ def usable_memory() -> float:
         pages = Path("/proc/self/statm").read_text().split()
         for which, used in (resource.RLIMIT_AS, pages[0]), (resource.RLIMIT_DATA, pages[5]):
             if (limit := resource.getrlimit(which)[0]) != resource.RLIM_INFINITY:
-                known.append(max(limit - int(used) * resource.getpagesize(), 0))
-    return min(known)
+                limits.append(max(limit - int(used) * resource.getpagesize(), 0))
+    return min(limits)
 
 
 @functools.cache
@@ -71,5 +71,5 @@ def _control_groups(root: Path, controller: str) -> Iterator[Path]:
         # Version 2 has one hierarchy, with no name. Version 1 has one for each controller.
         if not controllers or controller in controllers.split(","):
             mount = root / "sys/fs/cgroup" / (controller if controllers else "")
-            own = Path(path.lstrip("/"))
-            yield from (mount / folder for folder in (own, *own.parents))
+            innermost = Path(path.lstrip("/"))
+            yield from (mount / folder for folder in (innermost, *innermost.parents))

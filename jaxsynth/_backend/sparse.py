@@ -94,14 +94,14 @@ def as_matrix(value: ArrayLike, name: str) -> Matrix:
         return value
     if len(value.shape) != 2 or 0 in value.shape:
         raise InputError(f"{name} must have rows and columns, not the shape {tuple(value.shape)}")
-    found = convert(value)
-    if found.values.shape[0]:
-        return found
+    matrix = convert(value)
+    if matrix.values.shape[0]:
+        return matrix
     # Gathers and scatters need something to work on.
-    zero = namespace(found.values).sum(found.values)[None]
-    place = constant([0], found.rows)
-    starts = None if found.starts is None else found.starts + (np.arange(len(found.starts)) > 0)
-    return Sparse(zero, place, place, starts, found.shape)
+    zero = namespace(matrix.values).sum(matrix.values)[None]
+    place = constant([0], matrix.rows)
+    starts = None if matrix.starts is None else matrix.starts + (np.arange(len(matrix.starts)) > 0)
+    return Sparse(zero, place, place, starts, matrix.shape)
 
 
 def _of_jax(matrix: Any) -> Sparse:
@@ -122,10 +122,10 @@ def _in_order(values: Array, places: Array, height: int, width: int) -> tuple[Ar
 
     def merged() -> tuple[Array, Array, Array]:
         order = jnp.lexsort((columns, rows))
-        own = rows[order], columns[order]
-        new = (jnp.diff(own[0], prepend=-1) != 0) | (jnp.diff(own[1], prepend=-1) != 0)
+        row, column = rows[order], columns[order]
+        new = (jnp.diff(row, prepend=-1) != 0) | (jnp.diff(column, prepend=-1) != 0)
         first = cumulative_max(jnp.where(new, arange(len(new), new), 0))
-        return segment_sum(values[order], first, len(new)), *own
+        return segment_sum(values[order], first, len(new)), row, column
 
     rising = (jnp.diff(rows) > 0) | (jnp.diff(rows) == 0) & (jnp.diff(columns) > 0)
     return jax.lax.cond(rising.all(), lambda: (values, rows, columns), merged)  # type: ignore[no-any-return]
@@ -151,8 +151,8 @@ def entrywise(function: Callable[..., Array], matrix: Matrix, *others: Matrix) -
     """
     if not isinstance(matrix, Sparse):
         return function(matrix, *others)
-    beside = (x.values if isinstance(x, Sparse) else take_rows(x, matrix.columns) for x in others)
-    return dataclasses.replace(matrix, values=function(matrix.values, *beside))
+    operands = (x.values if isinstance(x, Sparse) else take_rows(x, matrix.columns) for x in others)
+    return dataclasses.replace(matrix, values=function(matrix.values, *operands))
 
 
 def with_ones(matrix: Matrix) -> Matrix:

@@ -23,7 +23,7 @@ from jaxsynth._backend.calls.results import result
 from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import jit, named_leaves, while_any, with_leaves
 from jaxsynth._backend.errors import ConvergenceWarning, InputError, warn
-from jaxsynth._backend.indexed.compaction import Marks
+from jaxsynth._backend.indexed.compaction import IndexedMask
 from jaxsynth._backend.indexed.indexing import add_rows, take_rows
 from jaxsynth._backend.indexed.orders import WORD
 from jaxsynth._backend.platforms import choose
@@ -96,22 +96,22 @@ def add_individuals(
     >>> add_individuals(people, people | {"age": 1}, free=free, where=mothers).people
     {'age': array([30,  1, 25,  0]), 'zone': array([7, 4, 4, 0])}
     """
-    old, fresh = named_leaves(people, _is_column), named_leaves(new, _is_column)
+    old, incoming = named_leaves(people, _is_column), named_leaves(new, _is_column)
     if not old or "" in old:
         raise InputError("people must be a dict of columns; for a DataFrame, give dict(frame)")
-    if unmatched := [name for name in old | fresh if name not in old or name not in fresh]:
+    if unmatched := [name for name in old | incoming if name not in old or name not in incoming]:
         raise InputError(
             f"people and new must have the same columns, but only one has {unmatched[0]!r}"
         )
     if (id is None) != (key is None):
         raise InputError("new ids are made from id and key together; give both or neither")
     old, free = _in_label_order("people", old, "free", free)
-    fresh, where = _in_label_order("new", fresh, "where", where)
-    backend = resolve(free, where, *old.values(), *fresh.values(), key=key)
+    incoming, where = _in_label_order("new", incoming, "where", where)
+    backend = resolve(free, where, *old.values(), *incoming.values(), key=key)
     free = backend.mask(free, "free")
     require_axes("free", free, rows=None)
     columns = {name: _read_column(backend, name, x, free.shape) for name, x in old.items()}
-    values = {name: _read_values(backend, name, fresh[name], x) for name, x in columns.items()}
+    values = {name: _read_values(backend, name, incoming[name], x) for name, x in columns.items()}
     where = _read_candidates(backend, where, free, columns, values)
     keys = None if id is None else _read_keys(backend, key, id, values, free)
     filled, added, overflow = _add(columns, values, free, where, keys, id=id)
@@ -166,8 +166,8 @@ def _read_values(backend: Backend, name: str, values: ArrayLike, column: Array) 
         else:
             limits = None if column.dtype == xp.bool else xp.iinfo(column.dtype)
             low, high = (limits.min, limits.max) if limits else (0, 1)
-            seen = on_host(values, label)
-            fits = bool(((seen >= low) & (seen <= high) & (seen == seen.round())).all())
+            numbers = on_host(values, label)
+            fits = bool(((numbers >= low) & (numbers <= high) & (numbers == numbers.round())).all())
         if not fits:
             raise InputError(f"{label} does not fit the dtype of that column, {column.dtype}")
     return xp.astype(given, column.dtype, copy=False)
@@ -254,7 +254,7 @@ def _sources(free: Array, where: Array) -> Array:
     counts = [xp.reshape(xp.count_nonzero(mask, axis=-1), (-1, 1)) for mask in (free, where)]
     counts = [xp.astype(count, dtype) for count in counts]
     starts = [xp.cumulative_sum(count, axis=0, dtype=dtype) - count for count in counts]
-    marks = [Marks.of(xp.reshape(mask, (-1,))) for mask in (free, where)]
+    masks = [IndexedMask.of(xp.reshape(mask, (-1,))) for mask in (free, where)]
     wanted, most = xp.minimum(*counts), min(free.shape[-1], where.shape[-1])
     # Few are added as a rule, so a CPU pairs them with their rows a few at a time.
     width = choose(free, math.ceil(most / _STEPS), most)
@@ -262,8 +262,8 @@ def _sources(free: Array, where: Array) -> Array:
     def pair_some(state: tuple[Array, Array]) -> tuple[Array, Array]:
         ranks = state[0] + xp.astype(arange(width, free), dtype)[None, :]
         rows, candidates = (
-            mark.rows(xp.reshape(start + ranks, (-1,)))
-            for mark, start in zip(marks, starts, strict=True)
+            indexed.rows(xp.reshape(start + ranks, (-1,)))
+            for indexed, start in zip(masks, starts, strict=True)
         )
         entries = xp.where(xp.reshape(ranks < wanted, (-1,)), candidates + 1, 0)
         return state[0] + width, add_rows(state[1], rows, entries)

@@ -84,10 +84,10 @@ def in_label_order(
 
 def gaps_filled(numbers: ArrayLike | None, name: str) -> ArrayLike | None:
     """Replace missing integers by -1, since the rows that are not at risk may have them."""
-    seen = None if numbers is None else resolve().as_it_is(numbers, name)
-    if isinstance(seen, np.ndarray) and seen.dtype.kind == "f":
-        return np.where(np.isnan(seen), -1, seen)
-    return seen
+    array = None if numbers is None else resolve().as_it_is(numbers, name)
+    if isinstance(array, np.ndarray) and array.dtype.kind == "f":
+        return np.where(np.isnan(array), -1, array)
+    return array
 
 
 def read_individuals(
@@ -246,8 +246,10 @@ def one_group(given: Individuals, form: CallForm, place: tuple[int, ...]) -> tup
     """Return the possible outcomes and the weights of one group's individuals, for a message."""
 
     def problem(array: Array, ndim: int) -> Array:
-        seen = to_numpy(array)
-        return np.broadcast_to(seen, form.batch + seen.shape[-ndim:])[place[: len(form.batch)]]
+        on_host = to_numpy(array)
+        return np.broadcast_to(on_host, form.batch + on_host.shape[-ndim:])[
+            place[: len(form.batch)]
+        ]
 
     values = problem(given.values, 2 - form.binary)
     never, always = (-np.inf, np.inf) if form.logits else (0, 1)

@@ -196,8 +196,8 @@ def apply_shifts(
         given, leading, "shifts", shifts, logits=logits, binary=binary, outcomes=outcomes
     )
     kernel = on_huge_pages(_apply, _result_shape(given, form), shifts)
-    moved, sound = kernel(given, shifts, form=form)
-    if not is_traced(sound) and not sound:
+    moved, all_valid = kernel(given, shifts, form=form)
+    if not is_traced(all_valid) and not all_valid:
         require_valid("probabilities", given, form, 1 if groups is None else shifts.shape[-2])
         require_values("shifts", shifts, shifts < math.inf, "a shift must be a number or -inf")
     return moved
@@ -207,8 +207,8 @@ def apply_shifts(
 def _apply(given: Individuals, shifts: Array, *, form: CallForm) -> tuple[Array, Array]:
     """The kernel of `apply_shifts`. Also returns whether all its input was valid."""
     xp, shifts = namespace(shifts), flatten_table(shifts, given, form)
-    people, known = flatten_people(given, form, shifts.shape[1])
-    usable = known[:, None, None] & xp.all(shifts < math.inf, axis=-1, keepdims=True)
+    people, groups_exist = flatten_people(given, form, shifts.shape[1])
+    usable = groups_exist[:, None, None] & xp.all(shifts < math.inf, axis=-1, keepdims=True)
     terms = xp.where(usable, as_terms(shifts, form.logits), math.nan)
     valid = valid_rows(people)
     moved = if_present(people, xp.where(valid[..., None], shifted_table(people, terms), math.nan))
@@ -315,5 +315,5 @@ def explain(
 
 
 def _targets_at(targets: Array, form: CallForm, status: Array, place: tuple[int, ...]) -> Array:
-    seen = to_numpy(targets).astype(float)
-    return np.broadcast_to(seen, status.shape + (() if form.binary else seen.shape[-1:]))[place]
+    array = to_numpy(targets).astype(float)
+    return np.broadcast_to(array, status.shape + (() if form.binary else array.shape[-1:]))[place]

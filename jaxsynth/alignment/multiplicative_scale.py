@@ -63,13 +63,13 @@ def multiplicative_scale(
     given, leading = read_individuals(backend, "p", p, weights, groups, True)
     target = backend.floats(target, "target")
     form = read_form(given, leading, "target", target, logits=False, binary=True, outcomes=None)
-    scaled, sound, largest = _scale(given, target, form=form)
-    if is_traced(sound):
+    scaled, valid, largest = _scale(given, target, form=form)
+    if is_traced(valid):
         return scaled
-    if not to_numpy(sound).all():
+    if not to_numpy(valid).all():
         require_valid("p", given, form, 1 if groups is None else target.shape[-1])
         require_non_negative("target", target)
-        place = subscript(first_index(~to_numpy(sound)))
+        place = subscript(first_index(~to_numpy(valid)))
         raise InputError(f"target{place} is above 0, but nobody has a chance of the event")
     if not is_traced(largest) and to_numpy(largest) > 1 + 1e-6:
         warn(
@@ -84,13 +84,13 @@ def multiplicative_scale(
 def _scale(given: Individuals, target: Array, *, form: CallForm) -> tuple[Array, Array, Array]:
     """Return the scaled values, which groups had valid input, and the largest value."""
     xp, target = namespace(target), flatten_table(target[..., None], given, form)[..., 0]
-    people, known = flatten_people(given, form, target.shape[1])
+    people, groups_exist = flatten_people(given, form, target.shape[1])
     p = people.values[..., 0]
     expected = group_sums(p * weights_of(people), people.groups, target.shape[1])
-    sound = known[:, None] & valid_groups(people, target.shape[1]) & non_negative(target)
-    sound = sound & ((expected > 0) | (target == 0))
+    valid = groups_exist[:, None] & valid_groups(people, target.shape[1]) & non_negative(target)
+    valid = valid & ((expected > 0) | (target == 0))
     # A group without weight is left alone, as logit scaling leaves it.
     factor = xp.where(expected > 0, divide_or_zero(target, expected), 1.0)
-    scaled = p * look_up(xp.where(sound, factor, math.nan), people.groups)
-    sound = sound[:, 0] if people.groups is None else sound
-    return *restore_batch((scaled, sound), form.batch), xp.max(scaled)
+    scaled = p * look_up(xp.where(valid, factor, math.nan), people.groups)
+    valid = valid[:, 0] if people.groups is None else valid
+    return *restore_batch((scaled, valid), form.batch), xp.max(scaled)

@@ -98,7 +98,7 @@ def shifted(people: People, terms: Array, *, keep_stranded: bool = True) -> Colu
     def term(a: int | slice) -> Array:
         return look_up(terms[..., a], people.groups)
 
-    def each(by_row: Array, a: int | slice) -> Array:
+    def per_column(by_row: Array, a: int | slice) -> Array:
         return by_row[..., None] if a == ALL else by_row
 
     if people.logits and values.shape[-1] == 2 and not keep_stranded:
@@ -107,24 +107,24 @@ def shifted(people: People, terms: Array, *, keep_stranded: bool = True) -> Colu
         stranded = _row_max(lambda a: values[..., a] + term(a), values) == -math.inf
 
         def moved(a: int | slice) -> Array:
-            return values[..., a] + xp.where(each(stranded, a), 0.0, term(a))
+            return values[..., a] + xp.where(per_column(stranded, a), 0.0, term(a))
 
         top = detach(_row_max(moved, values))
-        powers = _stored(lambda a: xp.exp(moved(a) - each(top, a)), values)
+        powers = _stored(lambda a: xp.exp(moved(a) - per_column(top, a)), values)
         scale = 1 / _row_sum(powers, values)
         scale = scale if keep_stranded else xp.where(stranded, 0.0, scale)
-        return lambda a: powers(a) * each(scale, a)
+        return lambda a: powers(a) * per_column(scale, a)
     total = _row_sum(lambda a: values[..., a] * term(a), values)
     if not keep_stranded:
         scale = 1 / xp.maximum(total, full((), float(xp.finfo(total.dtype).smallest_normal), total))
-        return lambda a: values[..., a] * term(a) * each(scale, a)
+        return lambda a: values[..., a] * term(a) * per_column(scale, a)
     stranded = total == 0
     total = xp.where(stranded, _row_sum(lambda a: values[..., a], values), total)
 
     def columns(a: int | slice) -> Array:
-        odds = xp.where(each(stranded, a), values[..., a], values[..., a] * term(a))
+        odds = xp.where(per_column(stranded, a), values[..., a], values[..., a] * term(a))
         # Given one divisor for a row, XLA would store its reciprocal, and x·(1/x) can miss 1.
-        return odds / xp.where(odds > each(total, a), odds, each(total, a))
+        return odds / xp.where(odds > per_column(total, a), odds, per_column(total, a))
 
     return columns
 
@@ -175,8 +175,8 @@ def stranded_counts(people: People, closed: Array) -> Array:
     zero = full(closed.shape, 0, people.values)
 
     def observe(some: People) -> tuple[Columns, Array]:
-        free = xp.any(possible(some) & ~look_up(closed, some.groups), axis=-1)
-        return shifted(some, as_terms(zero, some.logits)), xp.where(free, 0.0, weights_of(some))
+        movable = xp.any(possible(some) & ~look_up(closed, some.groups), axis=-1)
+        return shifted(some, as_terms(zero, some.logits)), xp.where(movable, 0.0, weights_of(some))
 
     return if_any(
         closed, lambda: segment_moments(observe, people, people.groups, zero.shape[1])[0], zero

@@ -29,9 +29,9 @@ from jaxsynth.alignment.solver import (
     PERSON_SLACK,
     closed_outcomes,
     counts_and_products,
-    nobody_missing,
     solve,
     total_slack,
+    within_a_person,
 )
 from jaxsynth.alignment.steps import solve_jacobian
 from jaxsynth.fitting.zero_targets import small_target
@@ -72,9 +72,9 @@ def scale(
     """Do logit scaling on arrays as the caller shaped them."""
     xp = namespace(targets)
     targets = flatten_table(targets[..., None] if form.binary else targets, given, form)
-    people, known = flatten_people(given, form, targets.shape[1])
+    people, groups_exist = flatten_people(given, form, targets.shape[1])
     free = None if free is None else flatten_table(free, given, form)
-    fit = scale_flat(people, known, targets, free, tol, max_iter, method)
+    fit = scale_flat(people, groups_exist, targets, free, tol, max_iter, method)
     groups = () if given.groups is None else (targets.shape[1],)
     probabilities, achieved = (
         x[..., 0] if form.binary else x
@@ -90,7 +90,7 @@ def scale(
 
 def scale_flat(
     people: People,
-    known: Array,
+    groups_exist: Array,
     targets: Array,
     free: Array | None,
     tol: Array,
@@ -99,16 +99,16 @@ def scale_flat(
 ) -> Alignment:
     """Do logit scaling on a flat batch. The `free` outcomes all get the shift of their pool."""
     if free is None:
-        return _scale_all(people, known, targets, tol, max_iter, method)[0]
+        return _scale_all(people, groups_exist, targets, tol, max_iter, method)[0]
     xp, pool, count = namespace(targets), pool_of(free, -1), targets.shape[1]
     targets = without_free(targets, free)
     total = group_sums(weights_of(people), people.groups, count)[..., None]
     rest = total - xp.sum(targets, axis=-1, keepdims=True)
-    rest = xp.where(_is_nobody(rest, total), rest - detach(rest), rest)
+    rest = xp.where(_is_rounding_error(rest, total), rest - detach(rest), rest)
     targets = xp.where(pool, rest, targets)
     # Pooling could hide a negative probability.
     targets = xp.where(valid_groups(detach(people), count)[..., None], targets, math.nan)
-    fit, root = _scale_all(pooled(people, free), known, targets, tol, max_iter, method)
+    fit, root = _scale_all(pooled(people, free), groups_exist, targets, tol, max_iter, method)
 
     shifts, root = (
         xp.where(free, xp.sum(xp.where(pool, x, 0.0), axis=-1, keepdims=True), x)
@@ -121,7 +121,7 @@ def scale_flat(
     return Alignment(fit.status, fit.iterations, fit.residual, probabilities, shifts, achieved)
 
 
-def _is_nobody(rest: Array, total: Array) -> Array:
+def _is_rounding_error(rest: Array, total: Array) -> Array:
     """Return whether the `rest` that the targets leave of the total is only rounding error."""
     xp = namespace(total)
     return rest <= xp.clip(4 * float(xp.finfo(total.dtype).eps) * total, max=PERSON_SLACK)
@@ -136,18 +136,18 @@ def _centred(shifts: Array, closed: Array) -> Array:
 
 
 def _scale_all(
-    people: People, known: Array, targets: Array, tol: Array, max_iter: int, method: str
+    people: People, groups_exist: Array, targets: Array, tol: Array, max_iter: int, method: str
 ) -> tuple[Alignment, Array]:
     """Align every outcome, and also return `_root`. A last one without a target gets the rest."""
     xp = namespace(targets)
     eps = float(xp.finfo(targets.dtype).eps)
-    valid = known[:, None] & xp.all(non_negative(targets), axis=-1)
+    valid = groups_exist[:, None] & xp.all(non_negative(targets), axis=-1)
     valid = valid & valid_groups(detach(people), targets.shape[1])
     targets = asked = xp.where(valid[..., None], targets, 0.0)
     if targets.shape[-1] < people.values.shape[-1]:
         total = group_sums(weights_of(people), people.groups, targets.shape[1])[..., None]
         everyone = detach(total) + (asked - detach(asked))
-        targets = xp.where(_is_nobody(total - asked, total), everyone, asked)
+        targets = xp.where(_is_rounding_error(total - asked, total), everyone, asked)
         targets = xp.concat([targets, total - targets], axis=-1)
 
     best, iterations = solve(detach(people), detach(targets), valid, tol, max_iter, method)
@@ -163,7 +163,7 @@ def _scale_all(
     status = status_of(
         (invalid, Status.INVALID),
         (inconsistent, Status.INCONSISTENT),
-        ((residual <= tol) & nobody_missing(counts, asked, total, tol), Status.CONVERGED),
+        ((residual <= tol) & within_a_person(counts, asked, total, tol), Status.CONVERGED),
         (infeasible, Status.INFEASIBLE),
     )
 
@@ -173,16 +173,16 @@ def _scale_all(
     shifts = xp.where(closed, -math.inf, best.shifts)
     root = with_derivatives_of(_root, shifts, (people, targets, solvable))
 
-    def spoilt(table: Array) -> Array:
+    def nan_if_refused(table: Array) -> Array:
         return xp.where(refused[..., None], math.nan, table)
 
     fit = Alignment(
         status,
         iterations,
         xp.where(refused, math.nan, residual),
-        _probabilities(people, spoilt(shifts), spoilt(root)),
-        spoilt(_centred(root, closed)),
-        spoilt(best.counts),
+        _probabilities(people, nan_if_refused(shifts), nan_if_refused(root)),
+        nan_if_refused(_centred(root, closed)),
+        nan_if_refused(best.counts),
     )
     return fit, root
 

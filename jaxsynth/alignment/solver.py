@@ -37,14 +37,14 @@ class ShiftSolution(NamedTuple):
     infeasible: Array
 
 
-class _State(NamedTuple):
+class _ShiftSearch(NamedTuple):
     best: ShiftSolution
     trial: Array
     products: Array
     """Σ w·p·pᵀ as last computed, over the group's total."""
     drift: Array
     """How far the shifts have moved since then."""
-    own_steps: Array
+    cheap_steps: Array
     """Whether the method's own steps still work. If not, full Newton steps take over."""
     idle: Array
     iterations: Array
@@ -63,7 +63,7 @@ def total_slack(tol: Array, like: Array) -> Array:
     return xp.clip(tol + full((), 0, like), min=default_tolerance(xp, like.dtype))
 
 
-def nobody_missing(counts: Array, targets: Array, total: Array, tol: Array) -> Array:
+def within_a_person(counts: Array, targets: Array, total: Array, tol: Array) -> Array:
     """Return which groups have every count within a fraction of a person of its target."""
     xp = namespace(counts)
     allowed = allowed_miss(targets, total[..., None], tol, PERSON_SLACK)
@@ -82,11 +82,13 @@ def solve(
     closed, wanted, asked = closed_outcomes(targets), _shares(targets), xp.sum(targets, axis=-1)
     stranded = stranded_counts(people, closed)
 
-    def iterate(state: _State) -> _State:
+    def iterate(state: _ShiftSearch) -> _ShiftSearch:
         shifts, iterations = xp.where(closed, -math.inf, state.trial), state.iterations + 1
         # An old Jacobian will do when the step that it gives is expected to be the last.
         stale = state.drift**3 > 1e4 * tol
-        fresh = state.active & (~state.own_steps | stale if method == "auto" else ~state.own_steps)
+        fresh = state.active & (
+            ~state.cheap_steps | stale if method == "auto" else ~state.cheap_steps
+        )
         counts, products = _measure(people, shifts, state.products, fresh, state.active, method)
         achieved, counts = _shares(counts), counts + stranded
         # Later, extreme shifts could make a row underflow.
@@ -96,33 +98,33 @@ def solve(
         # The total hides a rare outcome, so each is also held to √tol of its own target.
         error = xp.max(xp.maximum(miss, tol**0.5 * divide_or_zero(miss, wanted)), axis=-1)
         met = (error <= tol) & (xp.max(xp.abs(counts - targets), axis=-1) <= tol * total)
-        met = met & nobody_missing(counts, targets, total, tol)
+        met = met & within_a_person(counts, targets, total, tol)
         idle = xp.where(error < state.best.error, 0, state.idle + 1)
         stalled = (idle >= 3) & (error <= 32 * eps * (1 + spread(state.trial)))
         usable = valid & (xp.abs(total - asked) <= total_slack(tol, total) * total)
         ending = met | stalled | ~usable | (iterations >= max_iter)
 
         due = (iterations >= 8) & ((iterations & (iterations - 1)) == 0)
-        doubt = state.active & usable & ~met & (ending | due)
-        short = if_any(doubt, lambda: shortfall(people, targets, shifts), total)
+        check_reach = state.active & usable & ~met & (ending | due)
+        short = if_any(check_reach, lambda: shortfall(people, targets, shifts), total)
         by_share = xp.clip(tol + 0 * total, min=32 * eps) * total
         allowed = xp.minimum(by_share, allowed_miss(0 * total, total, tol, PERSON_SLACK))
         # The total may have rounded either way, which must not rule out the end of the range.
-        infeasible = doubt & (short > allowed + xp.abs(asked - total))
+        infeasible = check_reach & (short > allowed + xp.abs(asked - total))
         better = (error <= state.best.error) | met | infeasible | (iterations == 0)
         best = tree_where(
             better, ShiftSolution(state.trial, counts, total, error, infeasible), state.best
         )
 
-        step = _step(achieved, wanted, products, state.own_steps, method)
-        setback = state.own_steps & ~(error <= 0.5 * state.best.error)
+        step = _step(achieved, wanted, products, state.cheap_steps, method)
+        setback = state.cheap_steps & ~(error <= 0.5 * state.best.error)
         trial = _bounded(state.trial + step, people.logits)
         if method != "biproportional":
             trial = tree_where(setback, best.shifts, trial)
         drift = xp.where(fresh, 0.0, state.drift) + spread(step)
         active = ~(ending | infeasible)
-        moved = _State(
-            best, trial, products, drift, state.own_steps & ~setback, idle, iterations, active
+        moved = _ShiftSearch(
+            best, trial, products, drift, state.cheap_steps & ~setback, idle, iterations, active
         )
         return tree_where(state.active, moved, state)
 
@@ -133,9 +135,9 @@ def solve(
     zero = full(asked.shape, 0, asked, xp.int32)
     width = 0 if method == "biproportional" else targets.shape[-1]
     products = full((*targets.shape, width), 0, targets)
-    own_steps = ~yes if method == "newton" else yes
+    cheap_steps = ~yes if method == "newton" else yes
     best = ShiftSolution(start, targets, asked, unknown, ~yes)
-    state = _State(best, start, products, unknown, own_steps, zero, zero - 1, yes)
+    state = _ShiftSearch(best, start, products, unknown, cheap_steps, zero, zero - 1, yes)
     state = while_loop(lambda state: xp.any(state.active), iterate, state)
     return state.best, state.iterations
 
@@ -168,7 +170,9 @@ def _measure(
     return counts, tree_where(fresh, new, products)
 
 
-def _step(achieved: Array, wanted: Array, products: Array, own_steps: Array, method: str) -> Array:
+def _step(
+    achieved: Array, wanted: Array, products: Array, cheap_steps: Array, method: str
+) -> Array:
     """Return the method's next change of the shifts."""
     if method == "biproportional":
         return biproportional_step(achieved, wanted)
@@ -176,10 +180,10 @@ def _step(achieved: Array, wanted: Array, products: Array, own_steps: Array, met
         return newton_step(
             achieved,
             wanted,
-            tree_where(own_steps, rescaled(products, achieved), products),
-            own_steps,
+            tree_where(cheap_steps, rescaled(products, achieved), products),
+            cheap_steps,
         )
-    return newton_step(achieved, wanted, products, own_steps & ~own_steps)
+    return newton_step(achieved, wanted, products, cheap_steps & ~cheap_steps)
 
 
 def _warm_start(people: People, targets: Array, shifts: Array) -> Array:
@@ -195,10 +199,10 @@ def _warm_start(people: People, targets: Array, shifts: Array) -> Array:
 
     def improve(state: tuple[Array, Array]) -> tuple[Array, Array]:
         counts, products = counts_and_products(sample, xp.where(closed, -math.inf, state[1]))
-        seen = xp.all((counts > 0) | (wanted == 0), axis=-1)
-        step = newton_step(_shares(counts), wanted, products, seen)
-        sound = seen & (spread(step) < 10)
-        return state[0] + 1, tree_where(sound, state[1] + step, state[1])
+        all_sampled = xp.all((counts > 0) | (wanted == 0), axis=-1)
+        step = newton_step(_shares(counts), wanted, products, all_sampled)
+        trusted = all_sampled & (spread(step) < 10)
+        return state[0] + 1, tree_where(trusted, state[1] + step, state[1])
 
     return while_loop(lambda state: state[0] < 2, improve, (full((), 0, shifts), shifts))[1]
 

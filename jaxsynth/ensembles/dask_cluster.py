@@ -48,7 +48,7 @@ def connected(address: str) -> Iterator[Executor]:
 def on_every_worker(executor: Any, token: str, packed: bytes) -> Iterator[None]:
     """Have the scheduler give the input to each worker, and to any that joins or is restarted."""
     client, name = executor._client, f"jaxsynth-{token}"
-    client.register_plugin(_Input(token, packed), name=name)
+    client.register_plugin(_InputPlugin(token, packed), name=name)
     try:
         yield
     finally:
@@ -58,7 +58,7 @@ def on_every_worker(executor: Any, token: str, packed: bytes) -> Iterator[None]:
                 client.unregister_worker_plugin(name)
 
 
-class _Input(distributed.WorkerPlugin):  # type: ignore[misc]
+class _InputPlugin(distributed.WorkerPlugin):  # type: ignore[misc]
     """A Dask plugin that keeps a run's input on each worker for as long as it is registered."""
 
     def __init__(self, token: str, packed: bytes) -> None:

@@ -19,7 +19,7 @@ from jaxsynth.quasirandom.sobol import sobol
 _FROM_PAIRS = "if you have a pair for each input, as in SALib, give dict(zip(names, pairs))"
 
 
-class Input(NamedTuple):
+class Factor(NamedTuple):
     """An array of independent values."""
 
     shape: tuple[int, ...]
@@ -27,7 +27,7 @@ class Input(NamedTuple):
     """Maps uniform numbers of shape (..., *shape) to the values."""
 
 
-def read_box(bounds: Any) -> Input:
+def read_box(bounds: Any) -> Factor:
     """Read `(lower, upper)` as one vector of uniform inputs."""
     rule = f"bounds must be (lower, upper), each with a value for every input ({_FROM_PAIRS})"
     try:
@@ -52,7 +52,7 @@ def read_box(bounds: Any) -> Input:
     return _uniform(lower, upper)
 
 
-def read_named(bounds: Mapping[Any, Any]) -> dict[str, Input]:
+def read_named(bounds: Mapping[Any, Any]) -> dict[str, Factor]:
     """Read a dict from names to `(lower, upper)` or to distributions."""
     if {"num_vars", "bounds"} <= set(bounds):
         raise InputError(f"bounds looks like a problem of SALib ({_FROM_PAIRS})")
@@ -67,27 +67,27 @@ def read_named(bounds: Mapping[Any, Any]) -> dict[str, Input]:
     return inputs
 
 
-def sample_pairs(key: Key, inputs: list[Input], n: int) -> list[np.ndarray]:
+def sample_pairs(key: Key, inputs: list[Factor], n: int) -> list[np.ndarray]:
     """Return two independent samples of each input, as (n, 2, *shape).
 
     They come from scrambled Sobol points, whose first and most even dimensions go to the smallest
     inputs. Values beyond the sequence's dimensions get ordinary random numbers.
     """
     sizes = [math.prod(each.shape) for each in inputs]
-    even = min(sum(sizes), MAX_DIM // 2)
-    uniforms = sobol(n, 2 * max(even, 1), key=key, xp=np).reshape(n, 2, -1)
-    if sum(sizes) > even:
-        rest = uniform(fold_in(as_keys(key), 2**32 - 1), (n, 2, sum(sizes) - even), uniforms)
+    quasirandom = min(sum(sizes), MAX_DIM // 2)
+    uniforms = sobol(n, 2 * max(quasirandom, 1), key=key, xp=np).reshape(n, 2, -1)
+    if sum(sizes) > quasirandom:
+        rest = uniform(fold_in(as_keys(key), 2**32 - 1), (n, 2, sum(sizes) - quasirandom), uniforms)
         uniforms = np.concatenate([uniforms, rest], axis=2)
     samples, first = {}, 0
     for number in sorted(range(len(inputs)), key=sizes.__getitem__):
-        own, (shape, quantile) = uniforms[..., first : first + sizes[number]], inputs[number]
-        samples[number] = quantile(own.reshape(n, 2, *shape))
+        columns, (shape, quantile) = uniforms[..., first : first + sizes[number]], inputs[number]
+        samples[number] = quantile(columns.reshape(n, 2, *shape))
         first += sizes[number]
     return [samples[number] for number in range(len(inputs))]
 
 
-def _between(what: str, given: Any) -> Input:
+def _between(what: str, given: Any) -> Factor:
     try:
         lower, upper = given
     except (TypeError, ValueError):
@@ -109,7 +109,7 @@ def _between(what: str, given: Any) -> Input:
     return _uniform(lower, upper)
 
 
-def _distributed(what: str, distribution: Any, quantile: Callable[[Any], Any]) -> Input:
+def _distributed(what: str, distribution: Any, quantile: Callable[[Any], Any]) -> Factor:
     try:
         median = np.asarray(quantile(0.5))
     except TypeError:
@@ -119,15 +119,15 @@ def _distributed(what: str, distribution: Any, quantile: Callable[[Any], Any]) -
     discrete = hasattr(getattr(distribution, "dist", distribution), "pmf")
 
     def values(uniforms: np.ndarray) -> np.ndarray:
-        found = np.asarray(quantile(uniforms))
+        quantiles = np.asarray(quantile(uniforms))
         # Whole numbers can serve as indices and seeds, and lose no digit to float32.
-        return found.astype(np.int64) if discrete and (found % 1 == 0).all() else found
+        return quantiles.astype(np.int64) if discrete and (quantiles % 1 == 0).all() else quantiles
 
-    return Input(median.shape, values)
+    return Factor(median.shape, values)
 
 
-def _uniform(lower: np.ndarray, upper: np.ndarray) -> Input:
-    return Input(lower.shape, lambda uniforms: lower + (upper - lower) * uniforms)
+def _uniform(lower: np.ndarray, upper: np.ndarray) -> Factor:
+    return Factor(lower.shape, lambda uniforms: lower + (upper - lower) * uniforms)
 
 
 def _floats(what: str, end: Any) -> np.ndarray:

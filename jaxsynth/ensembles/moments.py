@@ -42,11 +42,13 @@ class RunningMoments(NamedTuple):
     def plus(self, index: Array, value: Array) -> "RunningMoments":
         """Add member `index`, by the update of Youngs and Cramer (1971)."""
         x = value.astype(self.total.value.dtype)
-        seen = index.astype(x.dtype)
-        miss = (x - self.total.value / jnp.maximum(seen, 1)) * jnp.sqrt(seen / (seen + 1))
+        earlier = index.astype(x.dtype)
+        deviation = (x - self.total.value / jnp.maximum(earlier, 1)) * jnp.sqrt(
+            earlier / (earlier + 1)
+        )
         return RunningMoments(
             self.total.plus(x),
-            self.squares.plus(miss * miss),
+            self.squares.plus(deviation * deviation),
             jnp.where(index == 0, value, jnp.minimum(self.min, value)),
             jnp.where(index == 0, value, jnp.maximum(self.max, value)),
         )
@@ -70,7 +72,9 @@ def start(batches: list[Array], scenarios: int) -> list[RunningMoments]:
 
 
 @functools.partial(jax.jit, donate_argnums=0)
-def absorb(state: list[RunningMoments], index: Array, batches: list[Array], members: Array) -> Any:
+def add_batch(
+    state: list[RunningMoments], index: Array, batches: list[Array], members: Array
+) -> Any:
     """Add members one at a time, so that no digit depends on where the batches are cut.
 
     `index` is scenario × `members` + member. Indices past the last scenario are padding, and
@@ -79,8 +83,10 @@ def absorb(state: list[RunningMoments], index: Array, batches: list[Array], memb
 
     def step(state: list[RunningMoments], row: tuple[Array, list[Array]]) -> tuple[Any, None]:
         (scenario, member), values = jnp.divmod(row[0], members), row[1]
-        own = jax.tree.map(lambda every: every[scenario], state)
-        new = [moments.plus(member, value) for moments, value in zip(own, values, strict=True)]
+        of_scenario = jax.tree.map(lambda every: every[scenario], state)
+        new = [
+            moments.plus(member, value) for moments, value in zip(of_scenario, values, strict=True)
+        ]
         return jax.tree.map(lambda x, y: x.at[scenario].set(y, mode="drop"), state, new), None
 
     return jax.lax.scan(step, state, (index, batches))[0]

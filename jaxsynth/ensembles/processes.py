@@ -34,16 +34,16 @@ class Team:
         if self.store is not None and (failures := self.store.key_value_dir_get(_FAILED)):
             raise InputError(min(message for _, message in failures))
 
-    def meet(self, name: str, word: str = "") -> str:
-        """Wait until every process has come to `name`, and return the `word` of process 0."""
+    def meet(self, name: str, message: str = "") -> str:
+        """Wait until every process has come to `name`, and return the `message` of process 0."""
         if self.store is None:
-            return word
-        self.store.key_value_set(f"jaxsynth/{name}/{self.rank}", word)
+            return message
+        self.store.key_value_set(f"jaxsynth/{name}/{self.rank}", message)
         # Unlike a barrier, polling notices failures and Ctrl-C, and has no time limit.
-        while len(words := self.store.key_value_dir_get(f"jaxsynth/{name}")) < self.size:
+        while len(messages := self.store.key_value_dir_get(f"jaxsynth/{name}")) < self.size:
             self.check()
             time.sleep(_POLL_SECONDS)
-        return str(dict(words)[f"jaxsynth/{name}/0"])
+        return str(dict(messages)[f"jaxsynth/{name}/0"])
 
 
 @contextlib.contextmanager

@@ -23,7 +23,7 @@ _TASKS_A_THREAD = 3
 
 
 @dataclass(eq=False)
-class _Task:
+class _RemoteTask:
     function: Callable[[Any, Any], Any]
     item: Any
     input_for: tuple[str, int] | None = None
@@ -36,12 +36,12 @@ class Remote:
 
     def __init__(self, executor: Executor, shared: Any) -> None:
         self._executor = executor
-        self._call = RunHeader.from_here()
+        self._header = RunHeader.from_here()
         try:
             self._input = cloudpickle.dumps(shared)
         except (pickle.PicklingError, TypeError) as error:
             raise InputError(f"the work cannot be sent to an executor: {error}") from None
-        self._running: dict[Future[Reply], _Task] = {}
+        self._running: dict[Future[Reply], _RemoteTask] = {}
         self._threads: set[tuple[tuple[str, int], int]] = set()
         self._attempts = itertools.count()
 
@@ -54,14 +54,14 @@ class Remote:
             if type(executor).__module__.startswith("distributed."):
                 from jaxsynth.ensembles.dask_cluster import on_every_worker
 
-                stack.enter_context(on_every_worker(executor, remote._call.token, remote._input))
+                stack.enter_context(on_every_worker(executor, remote._header.token, remote._input))
             try:
                 yield remote
             finally:
                 for future in remote._running:
                     future.cancel()
                 # Workers that are threads of this process keep the input here.
-                INPUTS.pop(remote._call.token, None)
+                INPUTS.pop(remote._header.token, None)
 
     def each(self, function: Callable[[Any, Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         """Yield `function(shared, item)` for each item, in order.
@@ -69,11 +69,11 @@ class Remote:
         An executor does not say how many workers it has. So more tasks are sent ahead as more
         workers reply, which also suits a cluster that grows during the run.
         """
-        ahead: collections.deque[_Task] = collections.deque()
-        unsent = (_Task(function, item) for item in items)
+        ahead: collections.deque[_RemoteTask] = collections.deque()
+        unsent = (_RemoteTask(function, item) for item in items)
         while True:
-            room = _TASKS_A_THREAD * (len(self._threads) + 1) - len(ahead)
-            for task in itertools.islice(unsent, room):
+            free_slots = _TASKS_A_THREAD * (len(self._threads) + 1) - len(ahead)
+            for task in itertools.islice(unsent, free_slots):
                 self._submit(task)
                 ahead.append(task)
             if not ahead:
@@ -96,9 +96,9 @@ class Remote:
             task.input_for = None if on_its_way else reply.process
             self._submit(task)
 
-    def _submit(self, task: _Task) -> None:
+    def _submit(self, task: _RemoteTask) -> None:
         # Number each attempt, or Dask would answer a second attempt with the first one's reply.
-        given = self._call, next(self._attempts), self._input if task.input_for else None
+        given = self._header, next(self._attempts), self._input if task.input_for else None
         self._running[self._executor.submit(work, *given, task.function, task.item)] = task
 
 

@@ -139,9 +139,9 @@ def _statistics(reduce: Any, several: bool, members: int) -> list[str | float]:
 
 def _reduced(batches: Batches, names: list[str | float], members: int) -> dict[Any, Any]:
     """Compute each statistic, as a pytree with a leading axis of scenarios."""
-    if found := solver_results(batches.shapes):
+    if solved := solver_results(batches.shapes):
         raise InputError(
-            f"fn returns a {type(found[0]).__name__}, whose status cannot be reduced. "
+            f"fn returns a {type(solved[0]).__name__}, whose status cannot be reduced. "
             "Return the arrays that you want from it, and its .converged"
         )
     scenarios, running = batches.count // members, set(names) & set(moments.STATISTICS)
@@ -150,7 +150,7 @@ def _reduced(batches: Batches, names: list[str | float], members: int) -> dict[A
     for index, leaves in batches:
         if running:
             state = moments.start(leaves, scenarios) if state is None else state
-            state = moments.absorb(state, index, leaves, np.int32(members))
+            state = moments.add_batch(state, index, leaves, np.int32(members))
         if running != set(names):
             stack = filled(stack, batches.count, index, leaves)
 

@@ -32,8 +32,8 @@ def read_scenarios(over: Any) -> tuple[Any, int]:
     arrays = {name: _as_array(name, leaf) for name, leaf in arrays.items()}
     lengths = {len(array): name for name, array in arrays.items()}
     if len(lengths) > 1:
-        found = " and ".join(f"{name} has {length:,}" for length, name in lengths.items())
-        raise InputError(f"{_RULE}, but {found}")
+        listed = " and ".join(f"{name} has {length:,}" for length, name in lengths.items())
+        raise InputError(f"{_RULE}, but {listed}")
     if not any(lengths):
         raise InputError(f"{_RULE}, but it has no scenario")
     return jax.tree.unflatten(structure, arrays.values()), max(lengths)

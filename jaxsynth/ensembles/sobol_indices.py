@@ -161,7 +161,7 @@ def sobol_indices(
     if is_traced(key, bounds) or as_keys(key).shape:
         raise InputError("sobol_indices needs one key and concrete bounds, outside jit and vmap")
     n = require_integer("n", n, 2)
-    design = _Design.of(key, bounds, n, random)
+    design = _SaltelliDesign.of(key, bounds, n, random)
     if batch_size is not None:
         batch_size = require_integer("batch_size", batch_size, 1) * design.runs
 
@@ -170,9 +170,9 @@ def sobol_indices(
     else:
         model = _traceable(fn, design, as_keys(key, jnp))
         batches = Batches(model, n * design.runs, batch_size, mesh, progress, executor)
-        if found := solver_results(batches.shapes):
+        if solved := solver_results(batches.shapes):
             raise InputError(
-                f"fn returns a {type(found[0]).__name__}. Return the arrays that you want from it"
+                f"fn returns a {type(solved[0]).__name__}. Return the arrays that you want from it"
             )
         outputs = batches.stacked()
 
@@ -187,7 +187,7 @@ def sobol_indices(
     return SobolIndices(*fields, inputs=design.names)  # type: ignore[misc]
 
 
-class _Design(NamedTuple):
+class _SaltelliDesign(NamedTuple):
     """Saltelli's design. Each base point is a pair of independent points, A and B.
 
     It has `runs` evaluations: at A, at B, and at A with each factor in turn taken from B.
@@ -200,7 +200,7 @@ class _Design(NamedTuple):
     random: bool
 
     @classmethod
-    def of(cls, key: Key, bounds: Any, n: int, random: bool) -> "_Design":
+    def of(cls, key: Key, bounds: Any, n: int, random: bool) -> "_SaltelliDesign":
         chance = (_CHANCE,) if random else ()
         if not isinstance(bounds, Mapping):
             (pairs,) = sample_pairs(key, [read_box(bounds)], n)
@@ -230,7 +230,9 @@ class _Design(NamedTuple):
         return stream, xp.where(from_b[..., : a.shape[-1]], b, a)
 
 
-def _traceable(fn: Callable[..., Any], design: _Design, key: Array) -> Callable[[Array], Any]:
+def _traceable(
+    fn: Callable[..., Any], design: _SaltelliDesign, key: Array
+) -> Callable[[Array], Any]:
     """Wrap `fn` as a function of an evaluation's number."""
     if isinstance(design.pairs, dict):
         pairs = {name: as_jax(f"the input {name!r}", x) for name, x in design.pairs.items()}
@@ -244,7 +246,9 @@ def _traceable(fn: Callable[..., Any], design: _Design, key: Array) -> Callable[
     return model
 
 
-def _on_host(fn: Callable[..., Any], design: _Design, key: Key, size: int, progress: bool) -> Any:
+def _on_host(
+    fn: Callable[..., Any], design: _SaltelliDesign, key: Key, size: int, progress: bool
+) -> Any:
     """Evaluate a vectorized function at all the points, `size` at a time."""
     count, batches = design.n * design.runs, []
     for start in tqdm(range(0, count, size), disable=not progress):
@@ -263,7 +267,7 @@ def _on_host(fn: Callable[..., Any], design: _Design, key: Key, size: int, progr
     return jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
 
 
-def _is_listed_vector(output: Any, design: _Design) -> bool:
+def _is_listed_vector(output: Any, design: _SaltelliDesign) -> bool:
     """Whether an output is one vector given as a list, which only a function of a vector may do."""
     return isinstance(output, list | tuple) and not isinstance(design.pairs, dict)
 
@@ -273,7 +277,7 @@ def _named_outputs(tree: Any) -> dict[str, Any]:
     return {name or "output": leaf for name, leaf in named_leaves(tree).items()}
 
 
-def _require_finite(name: str, values: np.ndarray, design: _Design) -> None:
+def _require_finite(name: str, values: np.ndarray, design: _SaltelliDesign) -> None:
     if not np.isfinite(values).all():
         place = first_index(~np.isfinite(values))
         point = design.point(np.asarray(place[0]))[1]

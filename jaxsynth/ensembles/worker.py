@@ -67,36 +67,36 @@ INPUTS: dict[str, Received] = {}
 
 
 def work(
-    call: RunHeader,
+    header: RunHeader,
     attempt: int,
     packed: bytes | None,
     function: Callable[[Any, Any], Any],
     item: Any,
 ) -> Reply:
     """Run one task on a worker. Reply without a value if the worker lacks the run's input."""
-    if call.process != _this_process():
-        _require_fit_to_work(call)
+    if header.process != _this_process():
+        _require_compatible(header)
     if packed is not None:
         for token in list(INPUTS)[:-_EARLIER_INPUTS_KEPT]:
             INPUTS.pop(token, None)
-        received: Received | None = INPUTS.setdefault(call.token, Received(packed))
+        received: Received | None = INPUTS.setdefault(header.token, Received(packed))
     else:
-        received = INPUTS.get(call.token)
+        received = INPUTS.get(header.token)
     if received is None:
         return Reply(_this_process(), threading.get_ident(), False)
     with contextlib.ExitStack() as stack:
-        for name, value in call.settings.items():
+        for name, value in header.settings.items():
             stack.enter_context(getattr(jax, name)(value))
         return Reply(_this_process(), threading.get_ident(), True, function(received.get(), item))
 
 
-def _require_fit_to_work(call: RunHeader) -> None:
+def _require_compatible(header: RunHeader) -> None:
     """Refuse a worker that has other versions than the caller, or was forked after JAX started."""
     for name, version in _versions().items():
-        if version != call.versions[name]:
+        if version != header.versions[name]:
             raise InputError(
                 f"a worker on {socket.gethostname()} has {name} {version}, and the caller has "
-                f"{call.versions[name]}. Their results could differ, so install the same in both"
+                f"{header.versions[name]}. Their results could differ, so install the same in both"
             )
     if _forked_from_jax(os.getpid()):
         raise InputError(

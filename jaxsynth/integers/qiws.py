@@ -25,7 +25,7 @@ from jaxsynth._backend.errors import InputError
 from jaxsynth._backend.randomness.random import Key, as_keys
 from jaxsynth._backend.tuning.huge_pages import on_huge_pages
 from jaxsynth.integers.sampled_tables import MAX_PEOPLE, SampledTable, sample_populations
-from jaxsynth.quasirandom.positions import first_position, require_room
+from jaxsynth.quasirandom.positions import first_position, require_within_period
 
 METHODS = ("sequential", "ranks", "pseudorandom")
 _MAX_CELLS = 2**31 - 2
@@ -120,7 +120,9 @@ def qiws(
         raise InputError(f"the table would have {cells:,} cells; the most is {_MAX_CELLS:,}")
     if not is_traced(margins):
         points = _common_total(margins) * (members if members and keys is None else 1)
-        require_room(skip, points, "Skip fewer, or pass a key: each member then starts afresh.")
+        require_within_period(
+            skip, points, "Skip fewer, or pass a key: each member then starts afresh."
+        )
 
     shape = (*([members] if members else []), *batch, *(margin.shape[-1] for margin in counts))
     sampled = on_huge_pages(sample_populations, shape, counts[0])(

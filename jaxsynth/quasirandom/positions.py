@@ -17,16 +17,16 @@ def first_position(skip: ArrayLike, backend: Backend) -> tuple[Array, Array | No
         if not xp.isdtype(skip.dtype, "integral"):
             raise InputError(f"a traced skip must have an integer dtype, not {skip.dtype}")
         return skip, (skip >> 32 == 0) if skip.dtype.itemsize == 8 else skip >= 0
-    seen = _seen(skip)
-    require_values("skip", seen, (seen >= 0) & (seen < PERIOD), "it must be from 0 to 2**32 - 1")
-    if is_jax(skip) and seen.dtype == skip.dtype:
+    start = _host_integers(skip)
+    require_values("skip", start, (start >= 0) & (start < PERIOD), "it must be from 0 to 2**32 - 1")
+    if is_jax(skip) and start.dtype == skip.dtype:
         return skip, None
-    return backend.integers(seen.astype(np.int32), "skip"), None
+    return backend.integers(start.astype(np.int32), "skip"), None
 
 
-def require_room(skip: ArrayLike, points: ArrayLike, remedy: str) -> None:
-    """Refuse to take a visible number of `points` that runs past the end of the period."""
-    start, points = np.broadcast_arrays(0 if is_traced(skip) else _seen(skip), points)
+def require_within_period(skip: ArrayLike, points: ArrayLike, remedy: str) -> None:
+    """Refuse to take a concrete number of `points` that runs past the end of the period."""
+    start, points = np.broadcast_arrays(0 if is_traced(skip) else _host_integers(skip), points)
     if (beyond := points > PERIOD - start).any():
         place = first_index(beyond)
         raise InputError(
@@ -35,5 +35,5 @@ def require_room(skip: ArrayLike, points: ArrayLike, remedy: str) -> None:
         )
 
 
-def _seen(skip: ArrayLike) -> Array:
+def _host_integers(skip: ArrayLike) -> Array:
     return resolve().integers(on_host(skip, "skip"), "skip")

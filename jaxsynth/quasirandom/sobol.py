@@ -21,7 +21,7 @@ from jaxsynth._backend.indexed.windows import by_windows
 from jaxsynth._backend.randomness.random import Key, as_keys, bits_to_uniform, member_keys
 from jaxsynth._backend.randomness.words import TOP_BIT, at_most
 from jaxsynth._backend.tuning.huge_pages import on_huge_pages
-from jaxsynth.quasirandom.positions import first_position, require_room
+from jaxsynth.quasirandom.positions import first_position, require_within_period
 from jaxsynth.quasirandom.sequence import offsets_at, sobol_sequences
 
 
@@ -91,7 +91,7 @@ def sobol(
     keys = None if key is None else as_keys(key, backend.xp)
     batch = batch_shape(skip=start.shape, key=() if keys is None else keys.shape)
     runs = members if members and keys is None else 1
-    require_room(skip, float(n * runs), "Take fewer, or scramble with several keys.")
+    require_within_period(skip, float(n * runs), "Take fewer, or scramble with several keys.")
     shape = (*([members] if members else []), *batch, n, dim)
     kernel = on_huge_pages(_sobol, shape, start, backend.dtype)
     return kernel(start, valid, keys, n=n, dim=dim, members=members, dtype=backend.dtype)

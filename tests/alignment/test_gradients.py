@@ -87,8 +87,8 @@ def test_an_events_ratios_have_the_slopes_of_its_log_likelihood_in_both_modes():
 def test_namur_grows_as_cohort_component_arithmetic_says():
     (problem, records), rates = namur.read_census(), namur.read_rates()
     keys = jax.random.split(jax.random.key(0), 12)
-    sizes, fertility, sound = jax.device_get(namur.ensemble(keys, problem, records, rates))
-    assert sound.all()
+    sizes, fertility, valid = jax.device_get(namur.ensemble(keys, problem, records, rates))
+    assert valid.all()
     gaps = (sizes.sum(axis=-1) - namur.cohort_component(problem, records, rates, fertility))[:, -1]
     assert gaps.std() < 200
     assert abs(gaps.mean()) < 3.5 * gaps.std(ddof=1) / len(gaps) ** 0.5

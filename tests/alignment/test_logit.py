@@ -132,7 +132,7 @@ def test_it_agrees_with_a_general_minimiser_of_the_relative_entropy():
         q = x.reshape(p.shape)
         return np.r_[q.sum(axis=1) - 1, (weights @ q - targets)[:-1]]
 
-    found = minimize(
+    optimum = minimize(
         lambda x: weights @ rel_entr(x.reshape(p.shape), p).sum(axis=1),
         p.ravel(),
         method="SLSQP",
@@ -141,7 +141,7 @@ def test_it_agrees_with_a_general_minimiser_of_the_relative_entropy():
         options={"ftol": 1e-14, "maxiter": 500},
     )
     fit = logit_scale(p, targets, weights=weights)
-    assert_allclose(fit.probabilities.ravel(), found.x, atol=1e-6)
+    assert_allclose(fit.probabilities.ravel(), optimum.x, atol=1e-6)
 
 
 @given(seeds, st.permutations(range(4)), st.sampled_from(METHODS))

@@ -26,9 +26,9 @@ def traced(key):
 @pytest.mark.parametrize("draw", DRAWS.values(), ids=DRAWS)
 def test_each_of_an_array_of_rbg_keys_counts(draw):
     keys = jax.random.split(jax.random.key(0, impl="rbg"), 3)
-    found = draw(keys)
-    np.testing.assert_array_equal(found, [draw(key) for key in keys])
-    assert not np.array_equal(found[1], found[2])
+    drawn = draw(keys)
+    np.testing.assert_array_equal(drawn, [draw(key) for key in keys])
+    assert not np.array_equal(drawn[1], drawn[2])
     with jax.default_prng_impl("rbg"):
         np.testing.assert_array_equal(draw(jax.random.PRNGKey(3)), draw(jax.random.key(3)))
         seeded = draw(3)
@@ -44,6 +44,6 @@ def test_rbg_keys_give_the_same_under_vmap_and_in_an_ensemble():
 
 @pytest.mark.parametrize("draw", DRAWS.values(), ids=DRAWS)
 def test_a_jax_key_that_is_a_constant_inside_jit_leaves_numpy_data_on_the_host(draw):
-    key, found = jax.random.key(3), []
-    jax.eval_shape(lambda: found.append(draw(key)))
-    np.testing.assert_array_equal(found[0], draw(3))
+    key, drawn = jax.random.key(3), []
+    jax.eval_shape(lambda: drawn.append(draw(key)))
+    np.testing.assert_array_equal(drawn[0], draw(3))

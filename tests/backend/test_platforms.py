@@ -34,16 +34,16 @@ CALLS = {
 @pytest.mark.slow
 def test_a_large_call_is_the_same(call):
     with compiled_for("gpu"):
-        found = call(jnp.asarray)
-    np.testing.assert_allclose(found, call(np.asarray), rtol=0, atol=1e-8)
+        actual = call(jnp.asarray)
+    np.testing.assert_allclose(actual, call(np.asarray), rtol=0, atol=1e-8)
 
 
 @pytest.mark.slow
 @each(TRACEABLE)
 def test_every_function_is_the_same(row):
     with compiled_for("gpu"):
-        found = row(*on_jax(problem(row)))
-    assert_same(row, found, row(*problem(row)), 1e-7)
+        actual = row(*on_jax(problem(row)))
+    assert_same(row, actual, row(*problem(row)), 1e-7)
 
 
 def test_an_export_has_the_forms_of_its_own_platform():
@@ -86,7 +86,7 @@ def test_a_gpus_sums_ignore_the_order_and_keep_small_segments_and_derivatives(dt
 @given(st.integers(0, 40), st.lists(st.integers(0, 40), min_size=1, max_size=60), st.booleans())
 def test_turns_that_are_decided_together_are_those_taken_one_by_one(boundary, tickets, guess):
     given = np.int32(boundary), np.array(tickets, np.int32), np.full(len(tickets), guess)
-    found = below_boundaries(*given)
-    for ticket, below in zip(tickets, found, strict=True):
+    actual = below_boundaries(*given)
+    for ticket, below in zip(tickets, actual, strict=True):
         assert below == (ticket < boundary)
         boundary -= below

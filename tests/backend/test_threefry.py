@@ -30,5 +30,5 @@ def test_the_polynomial_quantile_holds_over_all_random_points():
 def test_a_large_sample_on_jax_is_that_on_numpy():
     data = np.random.default_rng(0).normal(size=(101, 3))
     model = fit_gaussian_copula(data)
-    found = jax.tree.map(jnp.asarray, model).sample(0, 131_073)
-    np.testing.assert_allclose(found, model.sample(0, 131_073), rtol=0, atol=1e-8)
+    drawn = jax.tree.map(jnp.asarray, model).sample(0, 131_073)
+    np.testing.assert_allclose(drawn, model.sample(0, 131_073), rtol=0, atol=1e-8)

@@ -38,12 +38,12 @@ def same_on_four(row):
     def output(*arguments):
         return row.output(row(*arguments))
 
-    expected, found = output(*on_jax(batch)), [output(*placed)]
+    expected, results = output(*on_jax(batch)), [output(*placed)]
     if row.batched and capability(row.function.__name__).traceable:
         mapped = jax.shard_map(output, mesh=mesh, in_specs=specs, out_specs=jax.P("a"))
-        found.append(jax.jit(mapped)(*placed))
-        assert len(found[-1].devices()) == 4
-    for result in found:
+        results.append(jax.jit(mapped)(*placed))
+        assert len(results[-1].devices()) == 4
+    for result in results:
         assert_close(result, expected, 1e-9 if expected.dtype.kind == "f" else 0)
 
 
@@ -57,8 +57,8 @@ def run_ensemble():
     stack = jaxsynth.run_ensemble(walk, 1, 11)
     # JAX's own way to make a mesh gives axes of another type than the plain constructor.
     for mesh, size in (jax.make_mesh((2, 2), ("a", "b")), 8), (mesh_of(3), 1):
-        found = jaxsynth.run_ensemble(walk, 1, 11, mesh=mesh, batch_size=size)
-        np.testing.assert_array_equal(found, stack)
+        results = jaxsynth.run_ensemble(walk, 1, 11, mesh=mesh, batch_size=size)
+        np.testing.assert_array_equal(results, stack)
     np.testing.assert_array_equal(
         jaxsynth.run_ensemble(walk, 1, 11, mesh=mesh_of(4), reduce="variance", batch_size=4),
         jaxsynth.run_ensemble(walk, 1, 11, reduce="variance"),

@@ -23,10 +23,14 @@ def python(*arguments, devices=1):
         for name, value in os.environ.items()
         if not name.startswith(("JAX_", "XLA_")) and "proxy" not in name.lower()
     }
-    own = {"PYTHONPATH": str(ROOT), "JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices)}
+    settings = {
+        "PYTHONPATH": str(ROOT),
+        "JAX_PLATFORMS": "cpu",
+        "JAX_NUM_CPU_DEVICES": str(devices),
+    }
     with subprocess.Popen(
         [sys.executable, *map(str, arguments)],
-        env=kept | own,
+        env=kept | settings,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,

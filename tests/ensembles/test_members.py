@@ -48,12 +48,12 @@ def test_reductions_match_numpy_and_keep_every_digit_at_any_batch_size():
 
 def test_millions_of_members_keep_their_accuracy_in_float32():
     with jax.enable_x64(False):
-        found = run_ensemble(
+        reduced = run_ensemble(
             lambda key: 100 + jax.random.uniform(key), 0, 3_000_001, reduce=["mean", "variance"]
         )
-    assert found["mean"].dtype == np.float32
-    assert found["mean"] == pytest.approx(100.5, abs=1e-3)
-    assert found["variance"] == pytest.approx(1 / 12, rel=3e-3)
+    assert reduced["mean"].dtype == np.float32
+    assert reduced["mean"] == pytest.approx(100.5, abs=1e-3)
+    assert reduced["variance"] == pytest.approx(1 / 12, rel=3e-3)
 
 
 def test_more_batches_compile_nothing_more():
@@ -110,26 +110,26 @@ def test_functions_that_differ_only_in_their_derivatives_are_told_apart():
 
 def in_scenario(key, scenario):
     noise = jax.random.normal(key, (2,))
-    return {"luck": noise, "value": scenario["level"] + scenario["spread"] * noise}
+    return {"noise": noise, "value": scenario["level"] + scenario["spread"] * noise}
 
 
 OVER = {"level": [5.0, -7.0, 0.0], "spread": np.array([[1.0, 2], [3, 4], [5, 6]])}
 
 
 @pytest.mark.parametrize("batch_size", [None, 4])
-def test_every_scenario_has_the_same_luck_and_statistics_of_its_own(batch_size):
+def test_every_scenario_has_the_same_keys_and_statistics_of_its_own(batch_size):
     stack = run_ensemble(in_scenario, 3, 11, OVER, batch_size=batch_size)
     alone = run_ensemble(lambda key: jax.random.normal(key, (2,)), 3, 11)
-    np.testing.assert_array_equal(stack["luck"], [alone] * 3)
+    np.testing.assert_array_equal(stack["noise"], [alone] * 3)
     values = np.array(OVER["level"])[:, None, None] + OVER["spread"][:, None] * np.asarray(alone)
     np.testing.assert_allclose(stack["value"], values, atol=1e-5)
 
     expected = {"mean": values.mean(1), "variance": values.var(1, ddof=1), "min": values.min(1)}
     expected |= {"max": values.max(1), "median": np.median(values, 1)}
     expected[0.05] = np.quantile(values, 0.05, axis=1)
-    found = run_ensemble(in_scenario, 3, 11, OVER, batch_size=batch_size, reduce=list(expected))
+    reduced = run_ensemble(in_scenario, 3, 11, OVER, batch_size=batch_size, reduce=list(expected))
     for name, statistic in expected.items():
-        np.testing.assert_allclose(found[name]["value"], statistic, rtol=1e-5, atol=1e-5)
+        np.testing.assert_allclose(reduced[name]["value"], statistic, rtol=1e-5, atol=1e-5)
 
 
 def test_scenarios_may_be_a_data_frame_a_range_or_traced():
@@ -148,8 +148,8 @@ def test_scenarios_that_could_be_misread_are_told():
 
 
 def test_names_and_quantiles_together_pass_through_jit():
-    found = jax.jit(lambda: run_ensemble(lambda _: 3.0, 0, 4, reduce=["mean", 0.9]))()
-    assert found == {"mean": 3, 0.9: 3}
+    reduced = jax.jit(lambda: run_ensemble(lambda _: 3.0, 0, 4, reduce=["mean", 0.9]))()
+    assert reduced == {"mean": 3, 0.9: 3}
 
 
 def test_the_default_batch_heeds_large_arrays_inside_the_function():

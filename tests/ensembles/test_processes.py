@@ -60,8 +60,8 @@ def test_an_ensemble_on_two_processes_equals_that_on_one(tmp_path):
         expected = {name: np.asarray(x) for name, x in results(None).items()}
         for rank, (status, output) in enumerate(map(finish, (first, second))):
             assert status == 0, output
-            with np.load(tmp_path / f"{rank}.npz") as found:
-                np.testing.assert_equal(dict(found), expected)
+            with np.load(tmp_path / f"{rank}.npz") as saved:
+                np.testing.assert_equal(dict(saved), expected)
 
 
 def test_the_command_in_two_processes_writes_the_bytes_of_one(here):

@@ -29,11 +29,11 @@ def on_host(key, n, **options):
 @pytest.mark.parametrize("x64", [True, False])
 def test_ishigami_has_its_analytic_indices(x64):
     with jax.enable_x64(x64):
-        found = sobol_indices(0, lambda x: ishigami(x, jnp), BOX, 2**14, batch_size=3000)
-    np.testing.assert_allclose(found.first_order, FIRST, atol=3e-3)
-    np.testing.assert_allclose(found.total_order, TOTAL, atol=3e-3)
-    np.testing.assert_allclose([found.mean, found.variance], [3.5, V1 + V2 + V13], rtol=1e-3)
-    np.testing.assert_allclose(found.total_order, on_host(0, 2**14).total_order, atol=1e-5)
+        indices = sobol_indices(0, lambda x: ishigami(x, jnp), BOX, 2**14, batch_size=3000)
+    np.testing.assert_allclose(indices.first_order, FIRST, atol=3e-3)
+    np.testing.assert_allclose(indices.total_order, TOTAL, atol=3e-3)
+    np.testing.assert_allclose([indices.mean, indices.variance], [3.5, V1 + V2 + V13], rtol=1e-3)
+    np.testing.assert_allclose(indices.total_order, on_host(0, 2**14).total_order, atol=1e-5)
 
 
 def test_indices_and_the_widths_of_their_intervals_match_scipy():
@@ -55,25 +55,25 @@ def test_indices_and_the_widths_of_their_intervals_match_scipy():
 
 
 def test_intervals_cover_at_least_as_often_as_they_say():
-    found = [on_host(key, 256, confidence=0.8) for key in range(60)]
-    ends = np.array([np.hstack([x.first_order_interval, x.total_order_interval]) for x in found])
+    indices = [on_host(key, 256, confidence=0.8) for key in range(60)]
+    ends = np.array([np.hstack([x.first_order_interval, x.total_order_interval]) for x in indices])
     truth = np.r_[FIRST, TOTAL]
     assert ((ends[:, 0] <= truth) & (truth <= ends[:, 1])).mean(axis=0).min() >= 0.8
 
 
 @given(st.lists(st.floats(0.1, 10), min_size=1, max_size=4), st.sampled_from([0, 1e9]))
 def test_a_sum_splits_by_the_squares_of_its_ranges_wherever_it_lies(widths, offset):
-    found = sobol_indices(1, lambda x: x.sum(axis=1) + offset, (0, widths), 2048, vectorized=True)
+    indices = sobol_indices(1, lambda x: x.sum(axis=1) + offset, (0, widths), 2048, vectorized=True)
     shares = np.square(widths) / np.square(widths).sum()
-    np.testing.assert_allclose([found.first_order, found.total_order], [shares] * 2, atol=0.01)
+    np.testing.assert_allclose([indices.first_order, indices.total_order], [shares] * 2, atol=0.01)
 
 
 def test_each_output_has_indices_of_its_own_and_a_constant_has_zeros():
-    found = sobol_indices(0, lambda x: [x[1], x[0] * x[1], 0.1], ([-1, -1], [1, 1]), 1024)
-    np.testing.assert_allclose(found.first_order, [[0, 1], [0, 0], [0, 0]], atol=0.02)
-    np.testing.assert_allclose(found.total_order, [[0, 1], [1, 1], [0, 0]], atol=0.02)
-    assert found.total_order_interval.shape == (2, 3, 2)
-    assert found.variance[2] == 0
+    indices = sobol_indices(0, lambda x: [x[1], x[0] * x[1], 0.1], ([-1, -1], [1, 1]), 1024)
+    np.testing.assert_allclose(indices.first_order, [[0, 1], [0, 0], [0, 0]], atol=0.02)
+    np.testing.assert_allclose(indices.total_order, [[0, 1], [1, 1], [0, 0]], atol=0.02)
+    assert indices.total_order_interval.shape == (2, 3, 2)
+    assert indices.variance[2] == 0
 
 
 @pytest.mark.parametrize(
@@ -127,10 +127,10 @@ def test_a_variance_that_lies_1_4_3_2_in_a_normal_a_group_a_uniform_and_chance(k
     def model(key, x):
         return x["normal"] + x["group"].sum() + x["uniform"] + np.sqrt(2) * jax.random.normal(key)
 
-    found = sobol_indices(key, model, KNOWN, 4096, random=True)
-    assert found.inputs == ("normal", "group", "uniform", "chance")
+    indices = sobol_indices(key, model, KNOWN, 4096, random=True)
+    assert indices.inputs == ("normal", "group", "uniform", "chance")
     shares = [0.1, 0.4, 0.3, 0.2]
-    np.testing.assert_allclose([found.first_order, found.total_order], [shares] * 2, atol=0.03)
+    np.testing.assert_allclose([indices.first_order, indices.total_order], [shares] * 2, atol=0.03)
 
 
 def test_a_model_that_jax_cannot_trace_gets_seeds_for_its_chance():
@@ -138,8 +138,8 @@ def test_a_model_that_jax_cannot_trace_gets_seeds_for_its_chance():
         noise = np.array([np.random.default_rng(seed).normal() for seed in seeds])
         return x["normal"] + x["group"].sum((1, 2)) + x["uniform"] + np.sqrt(2) * noise
 
-    found = sobol_indices(0, model, KNOWN, 2048, random=True, vectorized=True)
-    np.testing.assert_allclose(found.total_order, [0.1, 0.4, 0.3, 0.2], atol=0.03)
+    indices = sobol_indices(0, model, KNOWN, 2048, random=True, vectorized=True)
+    np.testing.assert_allclose(indices.total_order, [0.1, 0.4, 0.3, 0.2], atol=0.03)
 
 
 def test_groups_and_distributions_match_salib():
@@ -165,9 +165,9 @@ def test_a_pytree_of_outputs_has_a_row_for_each_value_and_input():
     def model(x):
         return {"total": x["z"], "by": {"year": jnp.array([[x["z"], x["a"], x["z"] + x["a"]]])}}
 
-    found = sobol_indices(0, model, {"z": (0, 1), "a": (0, 2)}, 512)
-    assert found.total_order["by"]["year"].shape == (1, 3, 2)
-    frame = found.to_frame().set_index(["output", "input"])
+    indices = sobol_indices(0, model, {"z": (0, 1), "a": (0, 2)}, 512)
+    assert indices.total_order["by"]["year"].shape == (1, 3, 2)
+    frame = indices.to_frame().set_index(["output", "input"])
     assert len(frame) == 8
     assert frame.first_order["by.year[0, 2]", "a"] == pytest.approx(0.8, abs=0.02)
     assert frame.axis_1["by.year[0, 2]", "a"] == 2

@@ -71,8 +71,8 @@ def test_a_batch_gives_the_p_values_of_the_separate_tests():
 def test_standardizing_removes_the_units():
     x, y = np.random.default_rng(0).normal(size=(2, 20, 3))
     sd = np.vstack([x, y]).std(0, ddof=1)[:2]
-    found = energy_test(0, x * [1e-200, 1e200, 0], y * [1e-200, 1e200, 0], standardize=True)
-    assert found.statistic == pytest.approx(by_definition(x[:, :2] / sd, y[:, :2] / sd))
+    tested = energy_test(0, x * [1e-200, 1e200, 0], y * [1e-200, 1e200, 0], standardize=True)
+    assert tested.statistic == pytest.approx(by_definition(x[:, :2] / sd, y[:, :2] / sd))
 
 
 def test_equal_samples_cannot_be_told_apart():

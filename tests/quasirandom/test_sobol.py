@@ -152,5 +152,5 @@ def test_the_high_half_of_a_product_is_exact_without_64_bit_mode():
     words = np.append(rng.integers(PERIOD, size=5000), [PERIOD - 1, 0])
     factors = np.append(rng.integers(2**31, size=5000), [2**31 - 1] * 2)
     with jax.enable_x64(False):
-        found = jax.jit(multiply_high)(jnp.asarray(words.astype(np.int32)), factors.astype("i4"))
-    np.testing.assert_array_equal(found, words * factors >> 32)
+        high = jax.jit(multiply_high)(jnp.asarray(words.astype(np.int32)), factors.astype("i4"))
+    np.testing.assert_array_equal(high, words * factors >> 32)

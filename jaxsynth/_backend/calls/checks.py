@@ -61,24 +61,24 @@ def require_values(name: str, array: Array, allowed: Array, rule: str) -> None:
     """Raise for the first value that is not `allowed`. Under a trace, do nothing."""
     if is_traced(array, allowed):
         return
-    seen, fine = np.broadcast_arrays(to_numpy(array), to_numpy(allowed))
-    if not fine.all():
-        place = first_index(~fine)
-        raise InputError(f"{name}{subscript(place)} is {number(seen[place])}, but {rule}")
+    values, is_allowed = np.broadcast_arrays(to_numpy(array), to_numpy(allowed))
+    if not is_allowed.all():
+        place = first_index(~is_allowed)
+        raise InputError(f"{name}{subscript(place)} is {number(values[place])}, but {rule}")
 
 
 def require_finite(name: str, array: Array) -> None:
-    """Refuse a visible NaN or infinity."""
+    """Refuse a concrete NaN or infinity."""
     if not is_traced(array):
-        seen = to_numpy(array)
-        require_values(name, seen, np.isfinite(seen), "it must be finite")
+        values = to_numpy(array)
+        require_values(name, values, np.isfinite(values), "it must be finite")
 
 
 def require_non_negative(name: str, array: Array) -> None:
-    """Refuse a visible NaN, infinity or negative value."""
+    """Refuse a concrete NaN, infinity or negative value."""
     if not is_traced(array):
-        seen = to_numpy(array)
-        require_values(name, seen, non_negative(seen), "it must be finite and not negative")
+        values = to_numpy(array)
+        require_values(name, values, non_negative(values), "it must be finite and not negative")
 
 
 def non_negative(array: Array) -> Array:
@@ -88,8 +88,8 @@ def non_negative(array: Array) -> Array:
 
 def first_index(mask: Array) -> tuple[int, ...]:
     """The position of the first true value of a concrete mask."""
-    seen = to_numpy(mask)
-    return tuple(int(i) for i in np.unravel_index(np.argmax(seen), seen.shape))
+    values = to_numpy(mask)
+    return tuple(int(i) for i in np.unravel_index(np.argmax(values), values.shape))
 
 
 def subscript(place: Sequence[int]) -> str:
@@ -112,8 +112,8 @@ def as_counts(value: ArrayLike, name: str, backend: Backend) -> Array:
     """Convert to whole numbers from 0 up. A bad value raises or, if traced, comes out negative."""
     xp = backend.xp
     if not is_traced(value):
-        seen = on_host(value, name)
-        require_values(name, seen, ~(seen < 0), "it must not be negative")
+        numbers = on_host(value, name)
+        require_values(name, numbers, ~(numbers < 0), "it must not be negative")
     elif xp.isdtype((value := xp.asarray(value)).dtype, "real floating"):
         fits = xp.abs(value) < 2.0 ** (xp.iinfo(integer_dtype(value)).bits - 1)
         value = xp.where(fits & (xp.round(value) == value), value, -1)

@@ -17,7 +17,7 @@ Argument: TypeAlias = tuple[str, ArrayLike, Sequence[Axis]]
 _SHOWN = 4
 
 
-class _Labels(NamedTuple):
+class _AxisLabels(NamedTuple):
     """One axis of a Series or a DataFrame."""
 
     place: str
@@ -43,15 +43,19 @@ def follow_labels(*arguments: Argument, numbered: Collection[Axis] = ()) -> list
     """
     if "pandas" not in sys.modules or not any(_is_labelled(value) for _, value, _ in arguments):
         return [value for _, value, _ in arguments]
-    found = [labels for argument in arguments for labels in _labels_of(*argument)]
-    leaders = {labels.axis: labels for labels in reversed(found) if not labels.are_row_numbers}
-    for axis in leaders.keys() & numbered:
-        if _are_numbers(values := leaders[axis].values):
-            leaders[axis] = leaders[axis]._replace(values=values.take(np.argsort(list(values))))
-    for labels in found:
-        if labels.are_row_numbers and labels.axis in leaders:
-            _tell_if_shuffled(leaders[labels.axis], labels)
-    return [_in_order(*argument, leaders) for argument in arguments]
+    all_labels = [labels for argument in arguments for labels in _labels_of(*argument)]
+    references = {
+        labels.axis: labels for labels in reversed(all_labels) if not labels.are_row_numbers
+    }
+    for axis in references.keys() & numbered:
+        if _are_numbers(values := references[axis].values):
+            references[axis] = references[axis]._replace(
+                values=values.take(np.argsort(list(values)))
+            )
+    for labels in all_labels:
+        if labels.are_row_numbers and labels.axis in references:
+            _warn_if_shuffled(references[labels.axis], labels)
+    return [_in_order(*argument, references) for argument in arguments]
 
 
 def each(name: str, values: Sequence[ArrayLike]) -> list[Argument]:
@@ -76,7 +80,7 @@ def _is_labelled(value: ArrayLike) -> bool:
     return any(isinstance(value, getattr(pandas, kind, ())) for kind in ("Series", "DataFrame"))
 
 
-def _labels_of(name: str, value: ArrayLike, axes: Sequence[Axis]) -> Iterator[_Labels]:
+def _labels_of(name: str, value: ArrayLike, axes: Sequence[Axis]) -> Iterator[_AxisLabels]:
     if not _is_labelled(value):
         return
     if isinstance(value, list | tuple):
@@ -85,47 +89,49 @@ def _labels_of(name: str, value: ArrayLike, axes: Sequence[Axis]) -> Iterator[_L
         return
     meanings = (-2, -1, *axes)[-value.ndim :]
     for part, axis, labels in zip(("index", "columns"), meanings, value.axes, strict=False):
-        yield _Labels(f"the {part} of {name}", axis, labels)
+        yield _AxisLabels(f"the {part} of {name}", axis, labels)
 
 
 def _in_order(
-    name: str, value: ArrayLike, axes: Sequence[Axis], leaders: dict[Axis, _Labels]
+    name: str, value: ArrayLike, axes: Sequence[Axis], references: dict[Axis, _AxisLabels]
 ) -> ArrayLike:
     if not _is_labelled(value):
         return value
     if isinstance(value, list | tuple):
-        return [_in_order(f"{name}[{k}]", item, axes, leaders) for k, item in enumerate(value)]
+        return [_in_order(f"{name}[{k}]", item, axes, references) for k, item in enumerate(value)]
     for position, labels in enumerate(list(_labels_of(name, value, axes))):
-        if (order := _order(labels, leaders)) is not None:
+        if (order := _order(labels, references)) is not None:
             value = value.take(order, axis=position)
     return value
 
 
-def _order(labels: _Labels, leaders: dict[Axis, _Labels]) -> Any:
-    """Return the positions that put these labels in their leader's order, or `None` to keep it."""
+def _order(labels: _AxisLabels, references: dict[Axis, _AxisLabels]) -> Any:
+    """Return the positions that put these labels in the reference order, or `None` to keep them."""
     if labels.are_row_numbers:
         return None
-    leader = leaders[labels.axis]
-    same = labels.values.equals(leader.values)
-    order = None if same else _positions(leader.values, labels.values)
+    reference = references[labels.axis]
+    same = labels.values.equals(reference.values)
+    order = None if same else _positions(reference.values, labels.values)
     matched = same or order is not None
-    for other in leaders.values():
-        if other is not leader and _belong_to(labels, other, leader, matched):
+    for other in references.values():
+        if other is not reference and _belong_to(labels, other, reference, matched):
             warn(
-                f"{labels} is matched with {leader}, but looks like {other}. "
+                f"{labels} is matched with {reference}, but looks like {other}. "
                 "Are the axes in the wrong order?",
                 InputWarning,
             )
             return order
     # Unequal lengths are for the check of shapes to refuse, or to allow.
-    if not matched and len(labels.values) == len(leader.values):
-        _tell_by_position(labels, leader, "their labels differ, or repeat")
+    if not matched and len(labels.values) == len(reference.values):
+        _warn_of_positions(labels, reference, "their labels differ, or repeat")
     return order
 
 
-def _belong_to(labels: _Labels, other: _Labels, leader: _Labels, matched: bool) -> bool:
+def _belong_to(
+    labels: _AxisLabels, other: _AxisLabels, reference: _AxisLabels, matched: bool
+) -> bool:
     """Whether labels look like another axis's: by their name, or if they fit only that axis."""
-    name, expected = labels.values.name, leader.values.name
+    name, expected = labels.values.name, reference.values.name
     if None not in (name, expected) and expected != name == other.values.name:
         return True
     return not matched and _positions(other.values, labels.values) is not None
@@ -140,8 +146,8 @@ def _positions(wanted: Any, given: Any) -> Any:
     wanted, given = (labels.to_flat_index().astype(object) for labels in (wanted, given))
     for as_text in False, True:
         ours, theirs = (wanted.map(str), given.map(str)) if as_text else (wanted, given)
-        if ours.is_unique and theirs.is_unique and ((found := theirs.get_indexer(ours)) >= 0).all():
-            return found
+        if ours.is_unique and theirs.is_unique and ((order := theirs.get_indexer(ours)) >= 0).all():
+            return order
     return None
 
 
@@ -150,14 +156,14 @@ def _are_numbers(labels: Any) -> bool:
     return set(labels) == set(range(len(labels)))
 
 
-def _tell_if_shuffled(labels: _Labels, rows: _Labels) -> None:
+def _warn_if_shuffled(labels: _AxisLabels, rows: _AxisLabels) -> None:
     """Warn if `labels` are the other's row numbers in another order, as in a sorted copy."""
     values = labels.values
     if len(values) == len(rows.values) and not values.equals(rows.values) and _are_numbers(values):
-        _tell_by_position(labels, rows, "one has the other's row numbers in another order")
+        _warn_of_positions(labels, rows, "one has the other's row numbers in another order")
 
 
-def _tell_by_position(labels: _Labels, other: _Labels, reason: str) -> None:
+def _warn_of_positions(labels: _AxisLabels, other: _AxisLabels, reason: str) -> None:
     warn(
         f"{labels} and {other} are matched by position, but {reason}. Give them the same labels "
         "in the same order, or pass .to_numpy() if the positions are right",

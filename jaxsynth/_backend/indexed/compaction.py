@@ -10,7 +10,7 @@ from jaxsynth._backend.indexed.indexing import searchsorted, take_rows
 from jaxsynth._backend.indexed.orders import WORD
 
 
-class Marks(NamedTuple):
+class IndexedMask(NamedTuple):
     """A mask, indexed so that its n-th true value can be found quickly."""
 
     totals: Array
@@ -19,15 +19,15 @@ class Marks(NamedTuple):
     """On JAX, the mask as 32 rows to a word. A running total over all rows is slow on a CPU."""
 
     @staticmethod
-    def of(mask: Array) -> "Marks":
+    def of(mask: Array) -> "IndexedMask":
         """Index a boolean vector."""
         if not is_jax(mask):
             xp = namespace(mask)
-            return Marks(xp.cumulative_sum(xp.astype(mask, xp.int64)), None)
+            return IndexedMask(xp.cumulative_sum(xp.astype(mask, xp.int64)), None)
         blocks = jnp.pad(mask, (0, -len(mask) % WORD)).reshape(-1, WORD)
         bits = blocks.astype(jnp.int32) << jnp.arange(WORD, dtype=jnp.int32)
         words = jnp.sum(bits, axis=1, dtype=jnp.int32)
-        return Marks(jnp.cumsum(jax.lax.population_count(words), dtype=jnp.int32), words)
+        return IndexedMask(jnp.cumsum(jax.lax.population_count(words), dtype=jnp.int32), words)
 
     @property
     def count(self) -> Array:
@@ -38,13 +38,13 @@ class Marks(NamedTuple):
         """Return the rows of the true values of these `ranks`, or 0 for a rank beyond the last."""
         xp = namespace(ranks)
         exists = ranks < self.count
-        found = xp.where(exists, searchsorted(self.totals, ranks, right=True), 0)
+        places = xp.where(exists, searchsorted(self.totals, ranks, right=True), 0)
         if self.words is None:
-            return found
+            return places
         # Bisect the word for the bit that has `from_top` set bits from itself upwards.
-        word, from_top = take_rows(self.words, found), take_rows(self.totals, found) - ranks
+        word, from_top = take_rows(self.words, places), take_rows(self.totals, places) - ranks
         bit = jnp.zeros_like(word)
         for step in 16, 8, 4, 2, 1:
             above = jax.lax.population_count(jax.lax.shift_right_logical(word, bit + step))
             bit = jnp.where(above >= from_top, bit + step, bit)
-        return jnp.where(exists, found * WORD + bit, 0)
+        return jnp.where(exists, places * WORD + bit, 0)

@@ -18,15 +18,15 @@ _FEW = 8
 """For up to this many edges, comparing with all of them compiles faster than bisecting."""
 
 
-def increment(tally: Array, places: Array) -> Array:
-    """Add 1 to a vector at each of `places`, which must be in range. It may overwrite `tally`."""
-    xp = namespace(tally)
+def increment(histogram: Array, places: Array) -> Array:
+    """Add 1 to a vector at each of `places`, and return it. Off JAX it changes in place."""
+    xp = namespace(histogram)
     places = xp.reshape(places, (-1,))
-    if is_jax(tally):
-        return tally.at[places].add(1, **UNCHECKED)
-    if is_torch(tally):
-        return tally.index_add_(0, places, full((), 1, tally).expand(places.shape))
-    counts = to_numpy(tally)
+    if is_jax(histogram):
+        return histogram.at[places].add(1, **UNCHECKED)
+    if is_torch(histogram):
+        return histogram.index_add_(0, places, full((), 1, histogram).expand(places.shape))
+    counts = to_numpy(histogram)
     np.add.at(counts, to_numpy(places), counts.dtype.type(1))
     return xp.asarray(counts)
 
@@ -97,19 +97,19 @@ def bisect(edges: Array, values: Array, *, right: bool) -> Array:
     """Do `searchsorted` row by row, as in `pick`, in int32. It is unrolled, for speed on JAX."""
     xp, count = namespace(edges), edges.shape[1]
     rows = values.shape[0] if edges.shape[0] == 1 else edges.shape[0]
-    found = full((rows, values.shape[1]), 0, edges, xp.int32)
-    if 0 in (count, *found.shape):
-        return found
+    places = full((rows, values.shape[1]), 0, edges, xp.int32)
+    if 0 in (count, *places.shape):
+        return places
     if not is_jax(edges) and edges.shape[0] == 1:
         return xp.astype(searchsorted(edges[0, :], values, right=right), xp.int32)
     if is_jax(edges) and count <= _FEW:
         others, points = edges[:, None, :], values[:, :, None]
         return xp.sum(others <= points if right else others < points, axis=2, dtype=xp.int32)
     for bit in reversed(range(count.bit_length())):
-        further = xp.minimum(found + 2**bit, full((), count, found))
+        further = xp.minimum(places + 2**bit, full((), count, places))
         edge = pick(edges, further - 1)
-        found = xp.where(edge <= values if right else edge < values, further, found)
-    return found
+        places = xp.where(edge <= values if right else edge < values, further, places)
+    return places
 
 
 def move_rows(matrix: Array, target: Array, given: Array, source: Array, taken: Array) -> Array:
@@ -147,13 +147,13 @@ def searchsorted(edges: Array, values: Array, *, right: bool = False) -> Array:
         for x in (edges, values)
     )
     if is_jax(edges):
-        found = jax.vmap(lambda e, v: jnp.searchsorted(e, v, side=side))(edges, values)
+        places = jax.vmap(lambda e, v: jnp.searchsorted(e, v, side=side))(edges, values)
     elif is_torch(edges):
-        found = xp.searchsorted(edges.contiguous(), values.contiguous(), side=side)
+        places = xp.searchsorted(edges.contiguous(), values.contiguous(), side=side)
     else:
         rows = range(edges.shape[0])
-        found = xp.stack([xp.searchsorted(edges[i, :], values[i, :], side=side) for i in rows])
-    return xp.reshape(found, (*batch, values.shape[-1]))
+        places = xp.stack([xp.searchsorted(edges[i, :], values[i, :], side=side) for i in rows])
+    return xp.reshape(places, (*batch, values.shape[-1]))
 
 
 def put_rows(array: Array, rows: Array, values: Array) -> Array:

@@ -64,9 +64,11 @@ def segment_moments(
     if like.dtype != xp.float64 and not fused:
         most = min(most, max(2**14, count))  # Longer blocks leave too few bits that add up exactly.
     # A GPU adds by trees or as integers, and so loses nothing in a long block.
-    roomy = max(most, _GPU_VALUES // (problems * columns ** (1 + second))) if is_jax(like) else most
-    gpu = choose(like, False, roomy > most and length > most)
-    most = roomy if gpu else most
+    most_on_gpu = (
+        max(most, _GPU_VALUES // (problems * columns ** (1 + second))) if is_jax(like) else most
+    )
+    gpu = choose(like, False, most_on_gpu > most and length > most)
+    most = most_on_gpu if gpu else most
     blocks = max(math.ceil(length / most), 2 if fused and length > 2 * _RUN else 1)
     size = length if blocks == 1 else _RUN * math.ceil(length / (blocks * _RUN))
 
@@ -74,13 +76,13 @@ def segment_moments(
         # The last block overlaps the one before, so that all have one shape.
         start = jnp.minimum(i * size, length - size) if is_jax(i) else min(i * size, length - size)
         part, ids = tree_map(lambda x: _slice(x, start, size), (rows, segments))
-        unseen = arange(size, like)[None, :] >= i * size - start
+        is_new = arange(size, like)[None, :] >= i * size - start
         if fused:
             run = size if size % _RUN else _RUN
-            first, products = _fused_moments(observe, part, unseen, run, columns, second)
+            first, products = _fused_moments(observe, part, is_new, run, columns, second)
         else:
             x, w = observe(part)
-            w = xp.where(unseen, w, 0.0)
+            w = xp.where(is_new, w, 0.0)
             if few and not gpu:
                 first, products = _few_moments(x, w, ids, count, columns, second)
             else:
@@ -191,20 +193,20 @@ def _add_rows(values: Array, segments: Array | None, count: int) -> Array:
         return segment_sum(values.mT, segments[:, None, :], count).mT
     sums = xp.zeros((values.shape[0], count, values.shape[2]), values.dtype)
     if segments.shape[0] == 1:
-        turned = sums.swapaxes(0, 1), segments[0], values.swapaxes(0, 1)
-        return scatter_add(*turned, **UNCHECKED).swapaxes(0, 1)
+        by_row = sums.swapaxes(0, 1), segments[0], values.swapaxes(0, 1)
+        return scatter_add(*by_row, **UNCHECKED).swapaxes(0, 1)
     return scatter_add(sums, (np.arange(values.shape[0])[:, None], segments), values, **UNCHECKED)
 
 
 def _fused_moments(
-    observe: Observe, rows: Any, unseen: Array | None, run: int, columns: int, second: bool
+    observe: Observe, rows: Any, is_new: Array | None, run: int, columns: int, second: bool
 ) -> Moments:
     """Return the moments by one reduction with many outputs, which XLA makes a single pass."""
-    rows, unseen = tree_map(
-        lambda x: x.reshape(x.shape[0], -1, run, *x.shape[2:]).swapaxes(0, 1), (rows, unseen)
+    rows, is_new = tree_map(
+        lambda x: x.reshape(x.shape[0], -1, run, *x.shape[2:]).swapaxes(0, 1), (rows, is_new)
     )
     x, w = observe(rows)
-    w = w if unseen is None else jnp.where(unseen, w, 0)
+    w = w if is_new is None else jnp.where(is_new, w, 0)
     terms = [x(a) for a in range(columns)]
     pairs = _pairs(columns)
     runs = jax.lax.reduce(

@@ -67,11 +67,11 @@ def run_sums(values: Array, runs: Array, count: int, axis: int = -1) -> Array:
         sums = _jax_sums(jnp.moveaxis(values, axis, 0), runs, count, indices_are_sorted=True)
         return jnp.moveaxis(sums, 0, axis)
     firsts = np.flatnonzero(np.diff(runs, prepend=-1))
-    found = values if len(firsts) == len(runs) else np.add.reduceat(values, firsts, axis=axis)
+    sums = values if len(firsts) == len(runs) else np.add.reduceat(values, firsts, axis=axis)
     if len(firsts) == count:
-        return found
-    padded = np.zeros_like(found, shape=[*found.shape[:axis], count, *found.shape[axis:][1:]])
-    np.moveaxis(padded, axis, 0)[runs[firsts]] = np.moveaxis(found, axis, 0)
+        return sums
+    padded = np.zeros_like(sums, shape=[*sums.shape[:axis], count, *sums.shape[axis:][1:]])
+    np.moveaxis(padded, axis, 0)[runs[firsts]] = np.moveaxis(sums, axis, 0)
     return padded
 
 
@@ -82,10 +82,10 @@ def look_up(table: Array, segments: Array | None) -> Array:
     xp, (problems, count, *entry) = namespace(table), table.shape
     if is_jax(table) and count <= FEW_SEGMENTS and not entry:
         # A CPU selects for many rows at once, but gathers one at a time.
-        found = xp.broadcast_to(table[:, :1], np.broadcast_shapes((problems, 1), segments.shape))
+        selected = xp.broadcast_to(table[:, :1], np.broadcast_shapes((problems, 1), segments.shape))
         for segment in range(1, count):
-            found = xp.where(segments == segment, table[:, segment : segment + 1], found)
-        return found
+            selected = xp.where(segments == segment, table[:, segment : segment + 1], selected)
+        return selected
     if problems > 1 and segments.shape[0] == 1:
         return xp.take(table, segments[0, :], axis=1)
     if problems > 1:

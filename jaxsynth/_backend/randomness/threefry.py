@@ -47,15 +47,15 @@ def bits(words: Array, shape: tuple[int, ...]) -> Array:
 def host_bits(keys: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Do as `bits` for uint64 keys on NumPy, in blocks that fit the cache."""
     words, count = halves(keys).reshape(-1, 2), math.prod(shape)
-    found = np.empty((len(words), count), np.uint32)
+    output = np.empty((len(words), count), np.uint32)
     together = max(_IN_CACHE // max(count, 1), 1)
     for row in range(0, len(words), together):
         rows = slice(row, row + together)
         for start in range(0, count, _IN_CACHE):
             counter = np.arange(start, min(start + _IN_CACHE, count)).astype(np.uint32)
             x, y = _encrypt(words[rows, :1], words[rows, 1:], counter)
-            np.bitwise_xor(x, y, out=found[rows, start : start + _IN_CACHE])
-    return found.view(np.int32).reshape(keys.shape + shape)
+            np.bitwise_xor(x, y, out=output[rows, start : start + _IN_CACHE])
+    return output.view(np.int32).reshape(keys.shape + shape)
 
 
 def fold_in(keys: np.ndarray, data: np.ndarray) -> np.ndarray:

@@ -144,19 +144,21 @@ def _read_ids(backend: Backend, ids: ArrayLike, size: int) -> Ids:
 def _on_host(ids: ArrayLike) -> Array:
     """Convert the ids to NumPy int64. Unsigned ones keep their bits."""
     try:
-        seen = to_numpy(ids)
+        array = to_numpy(ids)
     except ValueError as error:
         raise InputError(f"ids must be a rectangular array of integers: {error}") from None
-    if seen.dtype.kind in "iu":
-        return seen.astype(np.int64, copy=False)
-    if seen.dtype.kind != "f":
+    if array.dtype.kind in "iu":
+        return array.astype(np.int64, copy=False)
+    if array.dtype.kind != "f":
         raise InputError(
-            f"ids must be integers of up to 64 bits, not {seen.dtype}. "
+            f"ids must be integers of up to 64 bits, not {array.dtype}. "
             "For labels, use the id of align"
         )
-    whole = resolve().integers(seen, "ids")
-    if np.abs(seen).max(initial=0) > 2 / np.finfo(seen.dtype).eps:
-        raise InputError(f"ids are too large for {seen.dtype} to tell apart; give them as integers")
+    whole = resolve().integers(array, "ids")
+    if np.abs(array).max(initial=0) > 2 / np.finfo(array.dtype).eps:
+        raise InputError(
+            f"ids are too large for {array.dtype} to tell apart; give them as integers"
+        )
     return whole
 
 
@@ -164,10 +166,10 @@ def warn_of_repeats(ids: Ids | None, given: Individuals, form: CallForm) -> None
     """Warn if two people with several possible outcomes share an id. Padding may repeat ids."""
     if ids is None or is_traced(ids, given):
         return
-    seen = to_numpy(ids.low)
+    numbers = to_numpy(ids.low)
     if ids.high is not None:
-        seen = (to_numpy(ids.high).astype(np.int64) << 32) | seen.astype(np.uint32)
-    if (seen[..., 1:] > seen[..., :-1]).all() or np.diff(np.sort(seen)).all():
+        numbers = (to_numpy(ids.high).astype(np.int64) << 32) | numbers.astype(np.uint32)
+    if (numbers[..., 1:] > numbers[..., :-1]).all() or np.diff(np.sort(numbers)).all():
         return
     values, (never, always) = to_numpy(given.values), (-np.inf, np.inf) if form.logits else (0, 1)
     unsure = (values > never) & (values < always) if form.binary else (values > never).sum(-1) > 1
@@ -175,14 +177,14 @@ def warn_of_repeats(ids: Ids | None, given: Individuals, form: CallForm) -> None
         unsure = unsure & to_numpy(given.where)
     if given.weights is not None:
         unsure = unsure & (to_numpy(given.weights) > 0)
-    seen, unsure = np.broadcast_arrays(seen, unsure)
-    order = np.lexsort((seen, ~unsure))
-    seen, unsure = (np.take_along_axis(x, order, -1) for x in (seen, unsure))
-    if (repeated := (seen[..., 1:] == seen[..., :-1]) & unsure[..., 1:]).any():
+    numbers, unsure = np.broadcast_arrays(numbers, unsure)
+    order = np.lexsort((numbers, ~unsure))
+    numbers, unsure = (np.take_along_axis(x, order, -1) for x in (numbers, unsure))
+    if (repeated := (numbers[..., 1:] == numbers[..., :-1]) & unsure[..., 1:]).any():
         *problem, place = first_index(repeated)
         first, second = (subscript((*problem, int(order[*problem, place + k]))) for k in range(2))
         warn(
-            f"individuals {first} and {second} both have the id {seen[*problem, place]}, so they "
+            f"individuals {first} and {second} both have the id {numbers[*problem, place]}, so they "
             "cannot each have their own random numbers. Give every individual an id of their own",
             InputWarning,
         )

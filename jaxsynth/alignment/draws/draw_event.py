@@ -179,8 +179,8 @@ def _draw(
 def _counterfactual(request: DrawRequest, form: CallForm) -> tuple[Problems, Array, Array]:
     """Return the problems with the counts that given shifts imply, the probabilities and shifts."""
     xp, shifts = namespace(request.table), flatten_table(request.table, request.given, form)
-    people, known = flatten_people(request.given, form, shifts.shape[1])
+    people, groups_exist = flatten_people(request.given, form, shifts.shape[1])
     table = shifted_table(people, as_terms(shifts, form.logits))
     counts = group_sums(detach(table[..., 0] * weights_of(people)), people.groups, shifts.shape[1])
     counts = xp.where(xp.all(shifts < math.inf, axis=-1), counts, math.nan)
-    return Problems(people, known, counts[..., None], False), table, shifts
+    return Problems(people, groups_exist, counts[..., None], False), table, shifts

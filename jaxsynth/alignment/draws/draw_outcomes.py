@@ -115,8 +115,8 @@ def draw_outcomes(
     )
     request, form, keys = detach(call.request), call.form, call.keys(key, members)
     if request.table is None:
-        drawn, sound = _independent(keys, request.given, request.ids, form=form)
-        if not is_traced(sound) and not sound:
+        drawn, all_valid = _independent(keys, request.given, request.ids, form=form)
+        if not is_traced(all_valid) and not all_valid:
             require_valid("probabilities", request.given, form, 1)
     else:
         outcomes = 2 if binary else request.given.values.shape[-1]
@@ -161,6 +161,6 @@ def _independent(
     xp, layout = namespace(given.values), DrawAxes(form.batch, keys)
     people, _ = flatten_people(given, form, 1)
     valid = valid_rows(people)
-    drawn = winners(layout.randoms(ids, people), layout.line(people.values), form.logits)
-    drawn = xp.where(layout.line(valid), 1 - drawn if form.binary else drawn, -1)
+    drawn = winners(layout.randoms(ids, people), layout.flatten(people.values), form.logits)
+    drawn = xp.where(layout.flatten(valid), 1 - drawn if form.binary else drawn, -1)
     return layout.outcomes(drawn, people, 0 if form.binary else -1), xp.all(valid)

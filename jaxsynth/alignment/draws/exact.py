@@ -21,7 +21,7 @@ from jaxsynth.alignment.draws.methods.sidewalk import sidewalk
 from jaxsynth.alignment.draws.methods.sort import sort_many
 from jaxsynth.alignment.draws.methods.sort_two import sort_two
 from jaxsynth.alignment.draws.problems import DrawRequest, Problems, with_spare_group
-from jaxsynth.alignment.draws.quotas import Quotas, line_up, read_quotas
+from jaxsynth.alignment.draws.quotas import Quotas, flatten_problems, read_quotas
 from jaxsynth.alignment.free import pool_of
 from jaxsynth.alignment.inputs import CallForm
 from jaxsynth.alignment.people import (
@@ -29,7 +29,7 @@ from jaxsynth.alignment.people import (
 )
 
 
-class _Draw(NamedTuple):
+class _DrawInput(NamedTuple):
     """What every method works on."""
 
     population: FlatPopulation
@@ -53,103 +53,110 @@ def draw_exactly(
         drawn = xp.astype(~first, xp.int32)
     else:
         problems = with_spare_group(problems)
-        population, unit, valid = line_up(layout, problems, request.ids)
+        population, unit, valid = flatten_problems(layout, problems, request.ids)
         size = population.total(
             xp.ones_like(population.groups) if unit is None else population.weights
         )
         quotas, status = read_quotas(layout, problems, size, unit, valid)
-        free = None if problems.free is None else layout.line(problems.free)
-        draw = _Draw(population, quotas, status == 0, free)
+        free = None if problems.free is None else layout.flatten(problems.free)
+        draw = _DrawInput(population, quotas, status == 0, free)
         if method == "sort":
             drawn, reached = _by_sorting(draw, layout, problems)
         else:
             drawn, reached = _by_trading(draw, layout, problems, method)
         status = xp.where(status == 0, reached, status)
 
-    drawn = xp.where(population.own(status == 0), 1 - drawn if form.binary else drawn, -1)
+    drawn = xp.where(population.per_person(status == 0), 1 - drawn if form.binary else drawn, -1)
     status = layout.worst(status)[..., :groups]
     if request.given.groups is None:
         status = status[..., 0]
     return layout.outcomes(drawn, people, 0 if form.binary else -1), status
 
 
-def _by_sorting(draw: _Draw, layout: DrawAxes, problems: Problems) -> tuple[Array, Array]:
+def _by_sorting(draw: _DrawInput, layout: DrawAxes, problems: Problems) -> tuple[Array, Array]:
     """Draw by the caller's scores, or else by noisy logits. Also returns each group's status."""
     people, scores = problems.people, problems.scores
     xp, (population, quotas, wanted, free) = namespace(people.values), draw
-    values, can = layout.line(people.values), layout.line(possible(people))
+    values, can = layout.flatten(people.values), layout.flatten(possible(people))
     if scores is None:
         scores = noisy_logits(population.randoms, values, people.logits)
     else:
-        scores = _untied(
-            population, xp.where(population.own(wanted)[None, :], layout.line(scores), 0.0)
+        scores = _with_ties_broken(
+            population,
+            xp.where(population.per_person(wanted)[None, :], layout.flatten(scores), 0.0),
         )
-    scores = xp.where(population.own(wanted)[None, :], xp.where(can, scores, -math.inf), 0.0)
+    scores = xp.where(population.per_person(wanted)[None, :], xp.where(can, scores, -math.inf), 0.0)
     pooled = scores
     if free is not None:
-        of_free = xp.where(population.own(free), scores, -math.inf)
+        of_free = xp.where(population.per_person(free), scores, -math.inf)
         pooled = _pooled(draw, scores, xp.max(of_free, axis=0), -math.inf)
     drawn, met = sort_many(population, pooled, quotas, wanted)
     if quotas.whole:
         met = met & ~quotas.missed(_achieved(population, drawn, pooled.shape[0]))
     else:
-        drawn, met = _checked(draw._replace(wanted=met), drawn, pooled > -math.inf)
+        drawn, met = _corrected(draw._replace(wanted=met), drawn, pooled > -math.inf)
     if free is not None:
         drawn = _unpooled(draw, drawn, first_largest(of_free))
-    return drawn, _verdict(met)
+    return drawn, _status_by_counts(met)
 
 
-def _untied(population: FlatPopulation, scores: Array) -> Array:
+def _with_ties_broken(population: FlatPopulation, scores: Array) -> Array:
     """Scale the scores to at most 1, and add just enough noise to break ties."""
     xp = namespace(scores)
-    largest = population.own(population.largest(xp.max(xp.abs(scores), axis=0)))[None, :]
-    faint = float(xp.finfo(scores.dtype).eps) ** (2 / 3)
-    return divide_or_zero(scores, largest) + faint * population.randoms.noise(scores)
+    largest = population.per_person(population.largest(xp.max(xp.abs(scores), axis=0)))[None, :]
+    noise_scale = float(xp.finfo(scores.dtype).eps) ** (2 / 3)
+    return divide_or_zero(scores, largest) + noise_scale * population.randoms.noise(scores)
 
 
 def _by_trading(
-    draw: _Draw, layout: DrawAxes, problems: Problems, method: str
+    draw: _DrawInput, layout: DrawAxes, problems: Problems, method: str
 ) -> tuple[Array, Array]:
     """Draw at the aligned probabilities, by `pivotal` or `sidewalk`. Also returns the statuses."""
     xp, population, fit = namespace(draw.wanted), draw.population, problems.aligned()
-    status = layout.line(fit.status)
+    status = layout.flatten(fit.status)
     draw = draw._replace(wanted=draw.wanted & (status == 0))
-    p = pooled = xp.where(population.own(draw.wanted)[None, :], layout.line(fit.probabilities), 0.0)
+    p = pooled = xp.where(
+        population.per_person(draw.wanted)[None, :], layout.flatten(fit.probabilities), 0.0
+    )
     if draw.free is not None:
-        pooled = _pooled(draw, p, xp.sum(xp.where(population.own(draw.free), p, 0.0), axis=0), 0.0)
+        pooled = _pooled(
+            draw, p, xp.sum(xp.where(population.per_person(draw.free), p, 0.0), axis=0), 0.0
+        )
 
     if method == "sidewalk" and population.weights is None:
         drawn = xp.astype(~sidewalk(population, pooled), xp.int32)
     else:
         amounts = pooled if population.weights is None else pooled * population.weights[None, :]
-        toss = population.toss(is_split(amounts))
-        drawn = settle(population, pivotal(population, amounts), toss, math.comb(p.shape[0], 2))
+        group_bits = population.group_bits(is_split(amounts))
+        drawn = settle(
+            population, pivotal(population, amounts), group_bits, math.comb(p.shape[0], 2)
+        )
         if population.weights is not None:
             drawn = xp.where(
                 xp.any(amounts > 0, axis=0), drawn, winners(population.randoms, p, False)
             )
-    drawn, met = _checked(draw, drawn, pooled > 0)
+    drawn, met = _corrected(draw, drawn, pooled > 0)
     if draw.free is not None:
         drawn = _unpooled(
-            draw, drawn, winners(population.randoms, p, False, population.own(draw.free))
+            draw, drawn, winners(population.randoms, p, False, population.per_person(draw.free))
         )
-    return drawn, xp.where(status == 0, _verdict(met), status)
+    return drawn, xp.where(status == 0, _status_by_counts(met), status)
 
 
-def _pooled(draw: _Draw, values: Array, together: Array, never: float) -> Array:
+def _pooled(draw: _DrawInput, values: Array, together: Array, never: float) -> Array:
     """Give the first free outcome the pooled value `together`, and the other free ones `never`."""
-    xp, own = namespace(values), draw.population.own
-    pool = own(pool_of(draw.free, 0))
-    return xp.where(pool, together[None, :], xp.where(own(draw.free), never, values))
+    xp, per_person = namespace(values), draw.population.per_person
+    pool = per_person(pool_of(draw.free, 0))
+    return xp.where(pool, together[None, :], xp.where(per_person(draw.free), never, values))
 
 
-def _unpooled(draw: _Draw, drawn: Array, choice: Array) -> Array:
+def _unpooled(draw: _DrawInput, drawn: Array, choice: Array) -> Array:
     """Give those who drew the pooled outcome their own `choice` among the free outcomes."""
-    xp, free = namespace(drawn), draw.population.own(draw.free)
+    xp, free = namespace(drawn), draw.population.per_person(draw.free)
     return xp.where(xp.any(free & one_hot(drawn, free.shape[0]), axis=0), choice, drawn)
 
 
-def _checked(draw: _Draw, drawn: Array, can: Array) -> tuple[Array, Array]:
+def _corrected(draw: _DrawInput, drawn: Array, can: Array) -> tuple[Array, Array]:
     """Correct any counts that rounding errors spoilt. Returns the outcomes and the groups met.
 
     In float32 the probabilities of a million people may add up to one more or less than meant. That
@@ -160,7 +167,7 @@ def _checked(draw: _Draw, drawn: Array, can: Array) -> tuple[Array, Array]:
     if population.weights is not None:
         return drawn, wanted & ~quotas.missed(achieved)
 
-    def mended() -> tuple[Array, Array]:
+    def rebalanced() -> tuple[Array, Array]:
         held, like = one_hot(drawn, outcomes), quotas.counts
         scores = xp.where(held, 0.0, xp.where(can, -population.randoms.noise(like), -math.inf))
         assignment = Assignment(
@@ -170,7 +177,7 @@ def _checked(draw: _Draw, drawn: Array, can: Array) -> tuple[Array, Array]:
         moved = first_largest(assignment.amounts)
         return moved, _achieved(population, moved, outcomes)
 
-    drawn, achieved = if_any(wanted & quotas.missed(achieved), mended, (drawn, achieved))
+    drawn, achieved = if_any(wanted & quotas.missed(achieved), rebalanced, (drawn, achieved))
     return drawn, wanted & ~quotas.missed(achieved)
 
 
@@ -182,5 +189,5 @@ def _achieved(population: FlatPopulation, drawn: Array, outcomes: int) -> Array:
     return population.total_by(drawn, outcomes, weights)
 
 
-def _verdict(met: Array) -> Array:
+def _status_by_counts(met: Array) -> Array:
     return status_of((met, Status.CONVERGED), (~met, Status.INFEASIBLE))

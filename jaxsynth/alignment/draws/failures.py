@@ -23,7 +23,7 @@ def refuse_invalid(call: DrawCall, status: Array) -> None:
         "probabilities", given, call.form, 1 if given.groups is None else status.shape[-1]
     )
     table = without_free(table, free)
-    seen = to_numpy(table)
+    values = to_numpy(table)
     if scores is not None:
         ignored = np.array(False) if given.where is None else ~to_numpy(given.where)
         allowed = np.isfinite(to_numpy(scores)) | (
@@ -32,13 +32,13 @@ def refuse_invalid(call: DrawCall, status: Array) -> None:
         rule = "it must be finite. To rule someone in or out, use a probability of 1 or 0"
         require_values("scores", scores, allowed, rule)
     if call.name == "shifts":
-        require_values("shifts", seen, seen < math.inf, "a shift must be a number or -inf")
+        require_values("shifts", values, values < math.inf, "a shift must be a number or -inf")
     elif call.name == "rates":
         rule = "a rate is a share of those at risk, from 0 to 1"
-        require_values("rates", seen, (seen >= 0) & (seen <= 1), rule)
+        require_values("rates", values, (values >= 0) & (values <= 1), rule)
         if (status == Status.INCONSISTENT).any():
             place = first_index(status == Status.INCONSISTENT)
-            total = np.broadcast_to(seen.sum(axis=-1), status.shape)[place]
+            total = np.broadcast_to(values.sum(axis=-1), status.shape)[place]
             limit = "1" if free is None else "at most 1"
             raise InputError(f"rates{subscript(place)} add up to {number(total)}, not {limit}")
     refuse_bad_input(("probabilities", call.name), given, table, call.form, status)

@@ -34,22 +34,22 @@ class FlatPopulation:
     """Each person's weight, relative to the heaviest in their group."""
     randoms: RandomNumbers
 
-    def numbers(self, stop: int) -> Array:
+    def arange(self, stop: int) -> Array:
         """Return 0 to `stop` - 1, in the dtype that indexes fastest."""
         return namespace(self.groups).astype(arange(stop, self.groups), self.groups.dtype)
 
     @property
     def rows(self) -> Array:
         """Each person's position."""
-        return self.numbers(self.groups.shape[0])
+        return self.arange(self.groups.shape[0])
 
-    def some(self, rows: Array) -> "FlatPopulation":
+    def subset(self, rows: Array) -> "FlatPopulation":
         """Select the people in these rows, with their own groups and random numbers."""
         weights = None if self.weights is None else take_rows(self.weights, rows)
-        randoms = self.randoms.some(rows)
+        randoms = self.randoms.subset(rows)
         return FlatPopulation(take_rows(self.groups, rows), self.count, self.size, weights, randoms)
 
-    def own(self, table: Array) -> Array:
+    def per_person(self, table: Array) -> Array:
         """Look up each person's group in a (groups,) or (outcomes, groups) table.
 
         With a single group the table is returned as it is, since it broadcasts.
@@ -82,7 +82,7 @@ class FlatPopulation:
             return xp.clip(xp.max(values, keepdims=True), min=0.0)
         return -segment_min(-values, self.groups, self.count, 0.0)
 
-    def toss(self, among: Array) -> Array:
+    def group_bits(self, among: Array) -> Array:
         """Return random bits for each group, from the least random word of its people `among`.
 
         Unless that one person comes or goes, two runs round the group's counts the same way.
@@ -95,7 +95,7 @@ class FlatPopulation:
         return fresh_bits(least, full((), -2, least))
 
     def _cells(self, outcomes: int) -> Array:
-        return self.numbers(outcomes)[:, None] * self.count + self.groups[None, :]
+        return self.arange(outcomes)[:, None] * self.count + self.groups[None, :]
 
 
 def tally(values: Array, cells: Array, count: int, most: int) -> Array:

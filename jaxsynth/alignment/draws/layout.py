@@ -30,26 +30,26 @@ class DrawAxes:
         flat = namespace(array).broadcast_to(array, (math.prod(self.batch), *array.shape[1:]))
         return flatten_batch(restore_batch(flat, self.batch), self.shape, array.ndim - 1)
 
-    def line(self, array: Array) -> Array:
+    def flatten(self, array: Array) -> Array:
         """Flatten (problems, n) to (draws × n,), or (problems, n, k) to (k, draws × n)."""
         flat = namespace(array).reshape(self.for_each_draw(array), (-1, *array.shape[2:]))
         return flat if flat.ndim == 1 else flat.mT
 
-    def by_draw(self, line: Array) -> Array:
+    def by_draw(self, flat: Array) -> Array:
         """Reshape a flat value for each person or group to the shape of the draws."""
-        return namespace(line).reshape(line, (*self.shape, -1))
+        return namespace(flat).reshape(flat, (*self.shape, -1))
 
     def outcomes(self, drawn: Array, people: People, absent: int) -> Array:
         """Reshape flat outcomes to the draws' shape, with `absent` for those not at risk."""
         xp = namespace(drawn)
         if people.present is not None:
-            drawn = xp.where(self.line(people.present), drawn, absent)
+            drawn = xp.where(self.flatten(people.present), drawn, absent)
         return xp.astype(self.by_draw(drawn), integer_dtype(drawn))
 
     def worst(self, status: Array) -> Array:
         """Return, for each problem's groups, the largest status that any of its draws has."""
-        spare = (1,) * (len(self.shape) - len(self.batch)) + self.batch
-        shared = tuple(axis for axis, length in enumerate(spare) if length == 1)
+        padded = (1,) * (len(self.shape) - len(self.batch)) + self.batch
+        shared = tuple(axis for axis, length in enumerate(padded) if length == 1)
         xp, status = namespace(status), self.by_draw(status)
         return xp.reshape(xp.max(status, axis=shared) if shared else status, (*self.batch, -1))
 

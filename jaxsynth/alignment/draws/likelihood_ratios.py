@@ -91,9 +91,9 @@ def likelihood_ratios(
     )
     given, drawn = call.request.given, call.per_person["outcomes"]
     if not is_traced(drawn):
-        count, seen = 2 if binary else given.values.shape[-1], to_numpy(drawn)
-        allowed = (seen >= -1) & (seen < count) & (seen == seen.round())
-        require_values("outcomes", seen, allowed, f"there are {count} outcomes, numbered from 0")
+        count, values = 2 if binary else given.values.shape[-1], to_numpy(drawn)
+        allowed = (values >= -1) & (values < count) & (values == values.round())
+        require_values("outcomes", values, allowed, f"there are {count} outcomes, numbered from 0")
     ratios, status = _ratios(
         call.request, drawn, earlier_ratios(call), form=call.form, rates=rates is not None
     )
@@ -154,12 +154,12 @@ def _times_ratio(_: Array, inputs: tuple[Array, Array, Array]) -> Array:
     """Multiply each ratio by p / detach(p), where p is the chance of the outcome drawn."""
     ratios, table, drawn = inputs
     xp = namespace(table)
-    own = xp.astype(arange(table.shape[-1], table), drawn.dtype) == drawn[..., None]
-    chance = xp.sum(xp.where(own, table, 0.0), axis=-1)
+    is_drawn = xp.astype(arange(table.shape[-1], table), drawn.dtype) == drawn[..., None]
+    chance = xp.sum(xp.where(is_drawn, table, 0.0), axis=-1)
     fixed = detach(chance)
     # An outcome of -1, or one whose chance has underflowed, adds nothing.
-    none = fixed < xp.finfo(table.dtype).smallest_normal
-    return ratios + ratios * xp.where(none, 0.0, chance - fixed) / xp.where(none, 1.0, fixed)
+    ignored = fixed < xp.finfo(table.dtype).smallest_normal
+    return ratios + ratios * xp.where(ignored, 0.0, chance - fixed) / xp.where(ignored, 1.0, fixed)
 
 
 @jit

@@ -43,7 +43,7 @@ class Problems:
     """A request as a flat batch. Tables are (problems, groups, outcomes), or have one column."""
 
     people: People
-    known: Array
+    groups_exist: Array
     """For each problem, whether the groups of all its people exist."""
     table: Array
     rates: bool = field(metadata={"static": True})
@@ -60,9 +60,9 @@ class Problems:
         if rates and not form.binary:
             total = namespace(table).sum(table, axis=-1, keepdims=True)
             table = table / namespace(table).where(abs(total - 1) <= RATE_SLACK, total, 1.0)
-        people, known = flatten_people(given, form, table.shape[1])
+        people, groups_exist = flatten_people(given, form, table.shape[1])
         scores = None if request.scores is None else _flat_scores(request.scores, people, form)
-        return Problems(people, known, table, rates, free, scores)
+        return Problems(people, groups_exist, table, rates, free, scores)
 
     def counts(self) -> Array:
         """Return the expected counts. Those from rates carry the derivatives of the weights."""
@@ -76,7 +76,7 @@ class Problems:
         xp, like = namespace(self.table), self.people.values
         tight = full((), 1e-14 if like.dtype == xp.float64 else 2e-7, like)
         fit = scale_flat(
-            self.people, self.known, self.counts(), self.free, tight, _MOST_STEPS, "auto"
+            self.people, self.groups_exist, self.counts(), self.free, tight, _MOST_STEPS, "auto"
         )
         # Rounding errors may keep a fit from `tight`, or seem to rule it out.
         near = fit.residual <= default_tolerance(xp, like.dtype)

@@ -38,7 +38,7 @@ class Quotas:
         return namespace(achieved).any((achieved < self.low) | (achieved > self.high), axis=0)
 
 
-def line_up(
+def flatten_problems(
     layout: DrawAxes, problems: Problems, ids: Ids | None
 ) -> tuple[FlatPopulation, Array | None, Array]:
     """Return the flat population, each group's largest weight if any, and the valid groups."""
@@ -46,21 +46,21 @@ def line_up(
     xp, count = namespace(table), table.shape[1]
     usable = non_negative(xp.astype(table, people.values.dtype))
     usable = usable & (table <= 1) if problems.rates else usable
-    valid = problems.known[:, None] & valid_groups(people, count) & xp.all(usable, axis=-1)
+    valid = problems.groups_exist[:, None] & valid_groups(people, count) & xp.all(usable, axis=-1)
     if scores is not None:
         # As logits, these are valid where the scores are finite.
-        marks = xp.where(xp.isfinite(scores), scores, math.inf)
-        valid = valid & valid_groups(People(marks, None, people.groups, True), count)
+        as_logits = xp.where(xp.isfinite(scores), scores, math.inf)
+        valid = valid & valid_groups(People(as_logits, None, people.groups, True), count)
     population, valid = (
         layout.population(people, count, layout.randoms(ids, people)),
-        layout.line(valid),
+        layout.flatten(valid),
     )
     if people.weights is None:
         return population, None, valid
-    weights = xp.where(population.own(valid), layout.line(people.weights), 0.0)
+    weights = xp.where(population.per_person(valid), layout.flatten(people.weights), 0.0)
     heaviest = population.largest(weights)
     return (
-        replace(population, weights=divide_or_zero(weights, population.own(heaviest))),
+        replace(population, weights=divide_or_zero(weights, population.per_person(heaviest))),
         heaviest,
         valid,
     )
@@ -71,8 +71,8 @@ def read_quotas(
 ) -> tuple[Quotas, Array]:
     """Return the counts in the `unit` of each group's weights, and each group's status so far."""
     xp, like = namespace(size), problems.people.values
-    counts = xp.where(valid[None, :], layout.line(problems.table), 0)
-    pool = None if problems.free is None else pool_of(layout.line(problems.free), 0)
+    counts = xp.where(valid[None, :], layout.flatten(problems.table), 0)
+    pool = None if problems.free is None else pool_of(layout.flatten(problems.free), 0)
     if is_event := counts.shape[0] < like.shape[-1]:
         counts = xp.concat([counts, xp.zeros_like(counts)], axis=0)
         pool = one_hot(full(valid.shape, 1, valid, xp.int32), 2)

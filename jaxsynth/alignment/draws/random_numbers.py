@@ -47,7 +47,7 @@ class RandomNumbers:
         """Make the random numbers from a key for each problem."""
         return RandomNumbers(random_bits(keys, (NOISE + outcomes, 2), low), low, high)
 
-    def some(self, rows: Array) -> "RandomNumbers":
+    def subset(self, rows: Array) -> "RandomNumbers":
         """Select the people in these rows, each of whom becomes a problem of one."""
         xp = namespace(rows)
         words = (xp.reshape(word, (-1, 1)) for word in (self.low, self.high))

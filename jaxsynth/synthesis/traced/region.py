@@ -173,7 +173,7 @@ def _ratios(ones: Array, inputs: tuple[Region, RegionFit, Array, Array]) -> Arra
         found = take_rows(_dense_weights(region, *rows).reshape(-1), cell)
         return xp.where(inside, found, weights), None
 
-    of_kind = scan(add, 0 * ones, (blocks, fit.blocks), forgetful=True)[0]
+    of_kind = scan(add, 0 * ones, (blocks, fit.blocks), checkpoint=True)[0]
     share = divide_or_zero(
         take_rows(fit.weights, own), take_rows(scaling.by_kind(fit.weights), kind)
     )

@@ -20,14 +20,14 @@ _LONGEST_STEP, _WIDEST = 3.0, 30.0
 """Bounds on a step and on the sum of the steps, in logits, which keep the powers within float32."""
 
 
-class _Stage(NamedTuple):
+class _AnnealingStage(NamedTuple):
     shifts: Array
     temperature: Array
     unsure: Array
     """For each group, the total weight that people have on outcomes other than their best."""
 
 
-class _Scaling(NamedTuple):
+class _SinkhornState(NamedTuple):
     change: Array
     """The change of the logits at this temperature."""
     velocity: Array
@@ -42,24 +42,24 @@ def annealed_shifts(
     xp = namespace(scores)
     counts, coldest = xp.astype(counts, xp.float32), 64 * float(xp.finfo(scores.dtype).eps)
 
-    def needed(stage: _Stage) -> Array:
+    def needed(stage: _AnnealingStage) -> Array:
         return wanted & (stage.unsure > near) & (stage.temperature > coldest)
 
-    def cool(stage: _Stage) -> _Stage:
-        values = scores + population.own(stage.shifts)
+    def cool(stage: _AnnealingStage) -> _AnnealingStage:
+        values = scores + population.per_person(stage.shifts)
         gaps = values - xp.max(values, axis=0, keepdims=True)
         odds = xp.exp(xp.astype(gaps / stage.temperature, xp.float32))
         busy = needed(stage)
         change = _scaled(population, odds, counts, near / 16, busy)
         shifts = stage.shifts + stage.temperature * xp.astype(change, scores.dtype)
         unsure = population.total(_weighted(population, 1 - 1 / xp.sum(odds, axis=0)))
-        return _Stage(
+        return _AnnealingStage(
             shifts=shifts - xp.max(shifts, axis=0, keepdims=True),
             temperature=stage.temperature / _COOLING,
             unsure=xp.where(busy, unsure, stage.unsure),
         )
 
-    start = _Stage(
+    start = _AnnealingStage(
         full(counts.shape, 0, scores), full((), _HOTTEST, scores), xp.sum(counts, axis=0)
     )
     return while_any(needed, cool, start).shifts
@@ -71,11 +71,11 @@ def _scaled(
     """Return a change of the logits that cuts the shortage to about what is `allowed`."""
     xp = namespace(odds)
 
-    def needed(state: _Scaling) -> Array:
+    def needed(state: _SinkhornState) -> Array:
         return wanted & (state.shortage > allowed) & (state.steps < _MOST_STEPS)
 
-    def step(state: _Scaling) -> _Scaling:
-        scaled = odds * population.own(xp.exp(state.change))
+    def step(state: _SinkhornState) -> _SinkhornState:
+        scaled = odds * population.per_person(xp.exp(state.change))
         achieved = population.total(
             scaled * _weighted(population, 1 / xp.sum(scaled, axis=0))[None, :]
         )
@@ -87,10 +87,10 @@ def _scaled(
         shortage = xp.sum(xp.clip(counts - achieved, min=0.0), axis=0)
         moving = needed(state._replace(shortage=shortage))[None, :]
         change = xp.where(moving, xp.clip(state.change + velocity, -_WIDEST, _WIDEST), state.change)
-        return _Scaling(change, velocity, shortage, state.steps + 1)
+        return _SinkhornState(change, velocity, shortage, state.steps + 1)
 
     zeros = xp.zeros_like(counts)
-    start = _Scaling(zeros, zeros, xp.sum(counts, axis=0), full((), 0, counts, xp.int32))
+    start = _SinkhornState(zeros, zeros, xp.sum(counts, axis=0), full((), 0, counts, xp.int32))
     return while_any(needed, step, start).change
 
 

@@ -54,7 +54,7 @@ class _Movers(NamedTuple):
 def losses(population: FlatPopulation, scores: Array, assignment: Assignment) -> Array:
     """Return what each person would lose by moving to each outcome: 0 if held, else above 0."""
     xp = namespace(scores)
-    values = scores + population.own(assignment.shifts)
+    values = scores + population.per_person(assignment.shifts)
     loss = xp.max(values, axis=0, keepdims=True) - values
     least = float(xp.finfo(scores.dtype).smallest_normal)
     return xp.where(assignment.amounts > 0, 0.0, xp.where(loss > least, loss, least))
@@ -114,15 +114,17 @@ def balance(
 def _cheapest_links(population: FlatPopulation, loss: Array, held: Array) -> Array:
     """Return (from, to, groups): the least loss of anyone who moves between two outcomes."""
     xp, outcomes = namespace(loss), loss.shape[0]
-    index, cells = population.numbers(outcomes)[:, None], outcomes**2 * population.count
+    index, cells = population.arange(outcomes)[:, None], outcomes**2 * population.count
 
     def add_one_holding(state: tuple[Array, Array]) -> tuple[Array, Array]:
         links, held = state
         origin = xp.astype(first_largest(xp.astype(held, xp.int8)), index.dtype)[None, :]
         places = (origin * outcomes + index) * population.count + population.groups[None, :]
         offers = xp.where(xp.any(held, axis=0, keepdims=True), loss, math.inf)
-        found = segment_min(xp.reshape(offers, (-1,)), xp.reshape(places, (-1,)), cells, math.inf)
-        return xp.minimum(links, found), held & (index != origin)
+        cheapest = segment_min(
+            xp.reshape(offers, (-1,)), xp.reshape(places, (-1,)), cells, math.inf
+        )
+        return xp.minimum(links, cheapest), held & (index != origin)
 
     links, _ = while_any(lambda s: s[1], add_one_holding, (full((cells,), math.inf, loss), held))
     return xp.reshape(links, (outcomes, outcomes, -1))
@@ -144,13 +146,13 @@ def _cheapest_chains(population: FlatPopulation, links: Array, sources: Array) -
         return _Chains(xp.minimum(cost, chains.cost), previous, source), changed
 
     cost = xp.where(sources, 0.0, full(sources.shape, math.inf, links))
-    start = _Chains(cost, full(cost.shape, -1, links, xp.int32), _own_numbers(population, cost))
+    start = _Chains(cost, full(cost.shape, -1, links, xp.int32), _outcome_numbers(population, cost))
     return while_any(lambda state: state[1], extend, (start, sources))[0]
 
 
 def _nearest(population: FlatPopulation, chains: _Chains, short: Array) -> Array:
     """For each source, mark the `short` outcome with the cheapest chain; the first if they tie."""
-    xp, numbers = namespace(short), _own_numbers(population, short)
+    xp, numbers = namespace(short), _outcome_numbers(population, short)
     costs = xp.where(short, chains.cost, math.inf)
     cheapest = (costs < math.inf) & (costs == _least_by_source(population, chains, costs, math.inf))
     first = _least_by_source(population, chains, xp.where(cheapest, numbers, LAST_WORD), LAST_WORD)
@@ -161,8 +163,8 @@ def _trace_back(population: FlatPopulation, previous: Array, sinks: Array) -> Ar
     """Mark the outcomes on the chains that end at the `sinks`."""
 
     def back(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        found, here = state
-        return found | here, _following(population, previous, here) < LAST_WORD
+        on_chain, here = state
+        return on_chain | here, _following(population, previous, here) < LAST_WORD
 
     return while_any(lambda state: state[1], back, (sinks, sinks))[0]
 
@@ -170,7 +172,7 @@ def _trace_back(population: FlatPopulation, previous: Array, sinks: Array) -> Ar
 def _following(population: FlatPopulation, previous: Array, among: Array) -> Array:
     """Return, for each outcome, the next in its chain `among` these, or `LAST_WORD` if none."""
     xp = namespace(previous)
-    numbers = xp.where(among & (previous >= 0), _own_numbers(population, among), LAST_WORD)
+    numbers = xp.where(among & (previous >= 0), _outcome_numbers(population, among), LAST_WORD)
     return _least_at(population, numbers, previous, LAST_WORD)
 
 
@@ -190,14 +192,14 @@ def _movers(
     xp, (outcomes, size) = namespace(loss), loss.shape
     following = _following(population, chains.previous, on_chain)
     linked, following = following < LAST_WORD, following % outcomes
-    pairs = _own_numbers(population, following) * outcomes + following
+    pairs = _outcome_numbers(population, following) * outcomes + following
     price = xp.where(linked, _at(population, xp.reshape(links, (outcomes**2, -1)), pairs), math.nan)
     places = (
-        xp.astype(population.own(following), population.groups.dtype) * size
+        xp.astype(population.per_person(following), population.groups.dtype) * size
         + population.rows[None, :]
     )
-    suits = held & (take_rows(xp.reshape(loss, (-1,)), places) == population.own(price))
-    origin = first_largest(xp.where(suits, -population.own(chains.source), -outcomes))
+    suits = held & (take_rows(xp.reshape(loss, (-1,)), places) == population.per_person(price))
+    origin = first_largest(xp.where(suits, -population.per_person(chains.source), -outcomes))
 
     chosen, cells = xp.any(suits, axis=0), _cells(population, origin, population.groups)
     for tie_break in population.randoms.bits(ORDER), xp.astype(population.rows, xp.int32):
@@ -230,7 +232,7 @@ def _least_at(population: FlatPopulation, values: Array, outcomes: Array, most: 
     """Return, for each outcome and group, the least of the `values` that `outcomes` map to it."""
     xp, cells = (
         namespace(values),
-        _cells(population, outcomes, population.numbers(population.count)),
+        _cells(population, outcomes, population.arange(population.count)),
     )
     flat, cells = (xp.reshape(x, (-1,)) for x in (values, cells))
     return xp.reshape(segment_min(flat, cells, math.prod(values.shape), most), values.shape)
@@ -238,7 +240,7 @@ def _least_at(population: FlatPopulation, values: Array, outcomes: Array, most: 
 
 def _at(population: FlatPopulation, table: Array, outcomes: Array) -> Array:
     """Index an (outcomes, groups) table by each group's own `outcomes`."""
-    cells = _cells(population, outcomes, population.numbers(population.count))
+    cells = _cells(population, outcomes, population.arange(population.count))
     return take_rows(namespace(table).reshape(table, (-1,)), cells)
 
 
@@ -248,11 +250,11 @@ def _cells(population: FlatPopulation, outcomes: Array, groups: Array) -> Array:
     return xp.astype(xp.clip(outcomes, min=0), groups.dtype) * population.count + groups
 
 
-def _own_numbers(population: FlatPopulation, like: Array) -> Array:
+def _outcome_numbers(population: FlatPopulation, like: Array) -> Array:
     """Return each outcome's number, as int32 in the shape (outcomes, groups)."""
     xp = namespace(like)
     return xp.broadcast_to(
-        xp.astype(population.numbers(like.shape[0]), xp.int32)[:, None], like.shape
+        xp.astype(population.arange(like.shape[0]), xp.int32)[:, None], like.shape
     )
 
 

@@ -39,19 +39,22 @@ def moved(amount: Array, step: Array) -> Array:
     return namespace(new).where(new <= rounding_error(new) * amount, 0.0, new)
 
 
-def settle(population: FlatPopulation, amounts: Array, toss: Array, most: int) -> Array:
-    """Give each person one outcome, by the group's `toss`. Up to `most` in a group may be split."""
+def settle(population: FlatPopulation, amounts: Array, group_bits: Array, most: int) -> Array:
+    """Give each person one outcome. Up to `most` people in a group may be split.
+
+    `group_bits` has random bits for each group, which decide all its steps.
+    """
     xp, (outcomes, size) = namespace(amounts), amounts.shape
     if outcomes == 2:
         first, second = xp.unstack(amounts)
-        coins = population.own(bits_to_uniform(toss, first))
+        coins = population.per_person(bits_to_uniform(group_bits, first))
         return xp.astype(coins * (first + second) > first, xp.int32)
     bits = population.randoms.bits(ORDER)
     rows, present = _split_people(
         population, is_split(amounts), bits, max(1, min(most, population.size))
     )
     table = xp.where(present[..., None], take_rows(amounts.mT, rows), 0.0)
-    last = xp.argmax(_cancel_all(table, toss), axis=2)
+    last = xp.argmax(_cancel_all(table, group_bits), axis=2)
     # The table's empty rows write to a spare place at the end.
     drawn = xp.concat([first_largest(amounts), full((1,), 0, bits)])
     places = xp.reshape(xp.where(present, rows, size), (-1,))
@@ -63,13 +66,13 @@ def _split_people(
 ) -> tuple[Array, Array]:
     """Return the split people's rows, (groups, most), sorted by `bits`, and which are filled."""
     xp, size, dtype = namespace(split), split.shape[0], population.groups.dtype
-    wanted = population.numbers(min(size, population.count * most))
+    wanted = population.arange(min(size, population.count * most))
     running = xp.cumulative_sum(xp.astype(split, dtype), dtype=dtype)
     rows = xp.astype(xp.clip(searchsorted(running, wanted, right=True), max=size - 1), dtype)
     groups = xp.where(wanted < running[-1], take_rows(population.groups, rows), population.count)
     rows = take_rows(rows, order_within(take_rows(bits, rows), groups))
     sizes = tally(xp.ones_like(groups), groups, population.count + 1, size)[:-1, None]
-    slot = population.numbers(most)[None, :]
+    slot = population.arange(most)[None, :]
     starts = xp.cumulative_sum(sizes, axis=0, dtype=dtype) - sizes
     return take_rows(rows, xp.where(slot < sizes, starts + slot, 0)), slot < sizes
 
@@ -91,7 +94,7 @@ def _cancel_all(table: Array, bits: Array) -> Array:
     return while_any(lambda state: edges_of(state[1]), cancel, (full((), 0, bits), table))[1]
 
 
-class _Walk(NamedTuple):
+class _CycleWalk(NamedTuple):
     """For each group, a walk from an outcome through a row to another outcome, and so on."""
 
     walking: Array
@@ -101,7 +104,7 @@ class _Walk(NamedTuple):
     """The row by which it came to `outcome`."""
     since: Array
     """The time at which the cycle starts; 0 for a path."""
-    seen: Array
+    visited: Array
     """For each outcome, the time of the visit, or -1."""
     entry: Array
     """For each outcome, the row by which the walk came, or -1."""
@@ -119,20 +122,20 @@ def _route(edges: Array) -> tuple[Array, Array]:
     def first(mask: Array) -> Array:
         return xp.argmax(xp.astype(mask, xp.int8), axis=1, keepdims=True)
 
-    def step(walk: _Walk) -> _Walk:
+    def step(walk: _CycleWalk) -> _CycleWalk:
         here = outcome_index == walk.outcome
         ways = xp.any(edges & here[:, None, :], axis=2) & (row_index != walk.row)
         row, going = first(ways), walk.walking & xp.any(ways, axis=1, keepdims=True)
         outcome = first(xp.any(edges & (row_index == row)[..., None], axis=1) & ~here)
-        seen = xp.where(walk.walking & here, walk.time, walk.seen)
-        before = xp.take_along_axis(seen, outcome, axis=1)
-        return _Walk(
+        visited = xp.where(walk.walking & here, walk.time, walk.visited)
+        before = xp.take_along_axis(visited, outcome, axis=1)
+        return _CycleWalk(
             walking=going & (before < 0),
             time=walk.time + 1,
             outcome=outcome,
             row=row,
             since=xp.where(going & (before >= 0), before, walk.since),
-            seen=seen,
+            visited=visited,
             entry=xp.where(going & (outcome_index == outcome), row, walk.entry),
             exit=xp.where(going & here, row, walk.exit),
         )
@@ -140,8 +143,8 @@ def _route(edges: Array) -> tuple[Array, Array]:
     degrees, unset = xp.count_nonzero(edges, axis=1), full((count, outcomes), -1, row_index)
     start = first(xp.where(degrees == 1, 2, xp.sign(degrees)))
     busy, none = xp.any(degrees > 0, axis=1, keepdims=True), unset[:, :1]
-    walk = _Walk(busy, full((), 0, unset), start, none, none + 1, unset, unset, unset)
+    walk = _CycleWalk(busy, full((), 0, unset), start, none, none + 1, unset, unset, unset)
     walk = while_any(lambda walk: walk.walking, step, walk)
-    inside = ((walk.seen >= walk.since) & (walk.entry != walk.exit))[:, None, :]
+    inside = ((walk.visited >= walk.since) & (walk.entry != walk.exit))[:, None, :]
     gains, losses = (row_index[..., None] == x[:, None, :] for x in (walk.entry, walk.exit))
     return inside & gains, inside & losses

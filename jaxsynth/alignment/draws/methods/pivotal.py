@@ -20,7 +20,7 @@ from jaxsynth._backend.platforms import on_gpu
 from jaxsynth._backend.randomness.random import bits_to_uniform
 from jaxsynth.alignment.draws.flat_population import FlatPopulation, tally
 from jaxsynth.alignment.draws.methods.cycles import fair_step, is_split, moved
-from jaxsynth.alignment.draws.methods.shuffle import Line, shuffle
+from jaxsynth.alignment.draws.methods.shuffle import Shuffled, shuffle
 from jaxsynth.alignment.draws.random_numbers import fresh_bits
 
 _BATCHES = 24
@@ -28,10 +28,10 @@ _BATCHES = 24
 _FEWEST_LANES = 64
 
 
-class _Schedule(NamedTuple):
+class _MatchSchedule(NamedTuple):
     """The schedule of matches. Each joins the runs of people before and from a place in line."""
 
-    line: Line
+    shuffled: Shuffled
     places: Array
     """The place of each match, in the order of play."""
     round_ends: Array
@@ -40,7 +40,7 @@ class _Schedule(NamedTuple):
     """How many matches are played at once. Spare people with no amounts fill the idle lanes."""
 
 
-class _Play(NamedTuple):
+class _Tournament(NamedTuple):
     other_end: Array
     """At either end of a run of people, the place of its other end."""
     holders: Array
@@ -71,53 +71,53 @@ def _round_robin(outcomes: int) -> np.ndarray:
     return np.stack([(turn + step) % turns, np.where(step, (turn - step) % turns, turns)], axis=-1)
 
 
-def _schedule(line: Line, count: int) -> _Schedule:
+def _schedule(shuffled: Shuffled, count: int) -> _MatchSchedule:
     """Schedule the matches. Neighbours meet in the round of their words' highest differing bit."""
-    xp, size = namespace(line.rows), line.rows.shape[0]
-    rivals = (line.groups[1:] == line.groups[:-1]) & (line.groups[1:] < count)
-    rounds = xp.where(rivals, top_bit(line.words[1:] ^ line.words[:-1]), WORD)
-    rounds = xp.astype(xp.concat([full((1,), WORD, rounds), rounds]), line.rows.dtype)
+    xp, size = namespace(shuffled.rows), shuffled.rows.shape[0]
+    rivals = (shuffled.groups[1:] == shuffled.groups[:-1]) & (shuffled.groups[1:] < count)
+    rounds = xp.where(rivals, top_bit(shuffled.words[1:] ^ shuffled.words[:-1]), WORD)
+    rounds = xp.astype(xp.concat([full((1,), WORD, rounds), rounds]), shuffled.rows.dtype)
     matches = tally(xp.ones_like(rounds), rounds, WORD + 1, size)[:WORD]
     ends = xp.cumulative_sum(matches, dtype=matches.dtype)
     lanes = max(size // (2 if on_gpu(rounds) else _BATCHES), min(size, _FEWEST_LANES))
-    return _Schedule(line, order_of_classes(rounds, WORD + 1), ends, lanes)
+    return _MatchSchedule(shuffled, order_of_classes(rounds, WORD + 1), ends, lanes)
 
 
 def _tournaments(
-    schedule: _Schedule, amounts: Array, pairs: Array, population: FlatPopulation
+    schedule: _MatchSchedule, amounts: Array, pairs: Array, population: FlatPopulation
 ) -> Array:
     """Play all the matches, for several pairs of outcomes side by side."""
-    xp, (line, places, round_ends, lanes) = namespace(amounts), schedule
-    size, lane = line.rows.shape[0], population.numbers(lanes)
+    xp, (shuffled, places, round_ends, lanes) = namespace(amounts), schedule
+    size, lane = shuffled.rows.shape[0], population.arange(lanes)
     outcomes = amounts.shape[0] // (size + lanes)
     pair_numbers = (pairs[:, 0] * outcomes + pairs[:, 1])[None, :]
 
-    def play(state: _Play, played: Array, round_end: Array) -> _Play:
+    def play(state: _Tournament, played: Array, round_end: Array) -> _Tournament:
         wanted = played + lane < round_end
         place = take_rows(places, xp.where(wanted, played + lane, 0))
         before, after = (xp.where(wanted, x, size + lane) for x in (place - 1, place))
         start, end = take_rows(state.other_end, before), take_rows(state.other_end, after)
         left, right = take_rows(state.holders, start), take_rows(state.holders, after)
 
-        bits = fresh_bits(take_rows(line.words, place)[:, None], pair_numbers)
+        bits = fresh_bits(take_rows(shuffled.words, place)[:, None], pair_numbers)
         cells = xp.stack(
             [who * outcomes + pairs[None, :, k] for who in (left, right) for k in range(2)]
         )
         traded = _trade(take_rows(state.amounts, cells), bits_to_uniform(bits, amounts))
         winners = xp.where((traded[0, ...] > 0) & (traded[1, ...] > 0), left, right)
-        return _Play(
+        return _Tournament(
             put_rows(state.other_end, xp.concat([start, end]), xp.concat([end, start])),
             put_rows(state.holders, start, winners),
             put_rows(state.amounts, xp.reshape(cells, (-1,)), xp.reshape(traded, (-1,))),
         )
 
-    def play_some(state: tuple[Array, _Play]) -> tuple[Array, _Play]:
+    def play_some(state: tuple[Array, _Tournament]) -> tuple[Array, _Tournament]:
         played = state[0]
         round_end = xp.min(xp.where(round_ends > played, round_ends, round_ends[-1]))
         return xp.minimum(played + lanes, round_end), play(state[1], played, round_end)
 
-    holders = xp.concat([line.rows, size + lane])[:, None] + 0 * pair_numbers
-    start = _Play(population.numbers(size + lanes), holders, amounts)
+    holders = xp.concat([shuffled.rows, size + lane])[:, None] + 0 * pair_numbers
+    start = _Tournament(population.arange(size + lanes), holders, amounts)
     if on_gpu(amounts):
         # There are lanes for the largest round, so the host need not ask what is left.
         rounds = xp.concat([round_ends[:1] * 0, round_ends[:-1]]), round_ends

@@ -15,7 +15,7 @@ from jaxsynth.alignment.draws.flat_population import LAST_WORD, FlatPopulation, 
 from jaxsynth.alignment.draws.random_numbers import COIN, ORDER, fresh_bits
 
 
-class Line(NamedTuple):
+class Shuffled(NamedTuple):
     """The people in shuffled order. Each field has a value for each place in line."""
 
     rows: Array
@@ -26,7 +26,7 @@ class Line(NamedTuple):
     """Their groups. Those who take no part come last, in a group of their own."""
 
 
-def shuffle(population: FlatPopulation, taking_part: Array) -> Line:
+def shuffle(population: FlatPopulation, taking_part: Array) -> Shuffled:
     """Order those who are `taking_part` by group, and then by their random words."""
     xp, rows = namespace(taking_part), population.rows
     size, count = rows.shape[0], population.count + 1
@@ -36,10 +36,10 @@ def shuffle(population: FlatPopulation, taking_part: Array) -> Line:
     by_row = fresh_bits(xp.astype(rows, xp.int32), full((), 0, rows))
 
     def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        turn, words, _, twins = state
+        turn, words, _, collided = state
         # Two long ids may share a word by chance. If they do so again, they are the same id.
         other = population.randoms.bits(COIN) + xp.where(turn > 1, by_row, 0)
-        words = xp.where(twins & (turn > 0), fresh_bits(words ^ other, turn), words)
+        words = xp.where(collided & (turn > 0), fresh_bits(words ^ other, turn), words)
         near = multiply_high(words ^ TOP_BIT, take_rows(sizes, groups))
         places = _places(take_rows(starts, groups) + xp.astype(near, rows.dtype), words)
         taken = tally(xp.ones_like(taking_part), places, size, size)
@@ -49,7 +49,7 @@ def shuffle(population: FlatPopulation, taking_part: Array) -> Line:
     start = full((), 0, rows), words, rows, xp.ones_like(taking_part)
     _, words, places, _ = while_any(lambda state: state[3], attempt, start)
     order = segment_min(rows, places, size, size)
-    return Line(order, take_rows(words, order), take_rows(groups, order))
+    return Shuffled(order, take_rows(words, order), take_rows(groups, order))
 
 
 def _places(buckets: Array, words: Array) -> Array:

@@ -17,14 +17,14 @@ def sidewalk(population: FlatPopulation, p: Array) -> Array:
     `p` is (2, people). Returns who has the first outcome.
     """
     xp, places, unsure = namespace(p), population.rows, is_split(p)
-    line = shuffle(population, unsure)
+    shuffled = shuffle(population, unsure)
     firsts = take_rows(
-        segment_min(places, line.groups, population.count + 1, LAST_WORD), line.groups
+        segment_min(places, shuffled.groups, population.count + 1, LAST_WORD), shuffled.groups
     )
     # Only the fractional part of the running total matters. In fixed point, overflow drops the
     # rest, and the sum is exact at any length.
-    steps = xp.astype(xp.round(take_rows(p[0, :], line.rows) * _ONE), xp.int32)
+    steps = xp.astype(xp.round(take_rows(p[0, :], shuffled.rows) * _ONE), xp.int32)
     before = xp.cumulative_sum(steps, dtype=xp.int32) - steps
-    start = take_rows(take_rows(population.randoms.bits(COIN), line.rows) - before, firsts)
+    start = take_rows(take_rows(population.randoms.bits(COIN), shuffled.rows) - before, firsts)
     chosen = ((before + start) & (_ONE - 1)) >= _ONE - steps
-    return xp.where(unsure, put_rows(xp.zeros_like(chosen), line.rows, chosen), p[0, :] > 0)
+    return xp.where(unsure, put_rows(xp.zeros_like(chosen), shuffled.rows, chosen), p[0, :] > 0)

@@ -47,26 +47,28 @@ def sort_many(
     if outcomes >= _MANY:
         scores = _without_closed(population, scores, counts)
         shifts = annealed_shifts(population, scores, counts, near, wanted)
-    amounts = xp.astype(one_hot(first_largest(scores + population.own(shifts)), outcomes), xp.int8)
+    amounts = xp.astype(
+        one_hot(first_largest(scores + population.per_person(shifts)), outcomes), xp.int8
+    )
     if not quotas.whole:
         amounts = xp.astype(amounts, scores.dtype)
         amounts = amounts if population.weights is None else amounts * population.weights[None, :]
     assignment = Assignment(amounts, shifts, population.total(amounts) - counts)
-    assignment, hopeful = _come_near(
+    assignment, maybe_feasible = _come_near(
         population, scores, assignment, counts, quotas.slack, near, wanted
     )
-    assignment = balance(population, scores, assignment, xp.zeros_like(counts), hopeful)
-    met = hopeful & (
+    assignment = balance(population, scores, assignment, xp.zeros_like(counts), maybe_feasible)
+    met = maybe_feasible & (
         xp.astype(xp.max(xp.abs(assignment.excess), axis=0), scores.dtype) <= quotas.slack
     )
     if quotas.whole:
         return first_largest(assignment.amounts), met
     # The split people link the outcomes without a cycle, unless rounding makes scores tie.
-    toss = population.toss(is_split(xp.astype(scores > -math.inf, xp.int8)))
-    drawn = settle(population, assignment.amounts, toss, 2 * outcomes)
+    group_bits = population.group_bits(is_split(xp.astype(scores > -math.inf, xp.int8)))
+    drawn = settle(population, assignment.amounts, group_bits, 2 * outcomes)
     if population.weights is None:
         return drawn, met
-    weightless = first_largest(scores + population.own(assignment.shifts))
+    weightless = first_largest(scores + population.per_person(assignment.shifts))
     return xp.where(population.weights > 0, drawn, weightless), met
 
 
@@ -75,18 +77,18 @@ def _typical_weight(population: FlatPopulation) -> Array | float:
     if population.weights is None:
         return 1.0
     xp = namespace(population.weights)
-    heads = xp.astype(population.total(population.weights > 0), population.weights.dtype)
-    return population.total(population.weights) / xp.clip(heads, min=1.0)
+    people = xp.astype(population.total(population.weights > 0), population.weights.dtype)
+    return population.total(population.weights) / xp.clip(people, min=1.0)
 
 
 def _without_closed(population: FlatPopulation, scores: Array, counts: Array) -> Array:
     """Rule out the outcomes with a count of 0, for everyone who can have another."""
     xp = namespace(scores)
-    others = xp.where(population.own(counts > 0), scores, -math.inf)
+    others = xp.where(population.per_person(counts > 0), scores, -math.inf)
     return xp.where(xp.any(others > -math.inf, axis=0, keepdims=True), others, scores)
 
 
-class _Approach(NamedTuple):
+class _ThresholdSearch(NamedTuple):
     assignment: Assignment
     rising: Array
     """The outcomes whose shifts the next step raises."""
@@ -94,7 +96,7 @@ class _Approach(NamedTuple):
     """The shortage after the last step that did well."""
     idle: Array
     """The steps since then."""
-    hopeful: Array
+    maybe_feasible: Array
 
 
 def _come_near(
@@ -121,11 +123,11 @@ def _come_near(
     def need_of(outcomes: Array, excess: Array) -> Array:
         return -xp.sum(xp.where(outcomes, excess, 0), axis=0, dtype=excess.dtype)
 
-    def active(state: _Approach) -> Array:
+    def active(state: _ThresholdSearch) -> Array:
         far = shortage(state.assignment.excess) > near
-        return state.hopeful & far & (state.idle < patience)
+        return state.maybe_feasible & far & (state.idle < patience)
 
-    def step(state: _Approach) -> _Approach:
+    def step(state: _ThresholdSearch) -> _ThresholdSearch:
         busy = active(state)
         need = xp.where(busy, need_of(state.rising, state.assignment.excess), 0)
         amounts, shifts = _raise_shifts(population, scores, state.assignment, state.rising, need)
@@ -135,20 +137,20 @@ def _come_near(
         did_well = busy & (left <= _PROGRESS * state.best)
         wider = state.rising | short
         widen = ~did_well & (xp.astype(need_of(wider, excess), left.dtype) > (1 - _PROGRESS) * left)
-        return _Approach(
+        return _ThresholdSearch(
             assignment=Assignment(amounts, shifts, excess),
             rising=xp.where(widen[None, :], wider, short),
             best=xp.where(did_well, left, state.best),
             idle=xp.where(did_well, 0, state.idle + 1),
-            hopeful=state.hopeful & ~(busy & (lack > slack)),
+            maybe_feasible=state.maybe_feasible & ~(busy & (lack > slack)),
         )
 
     idle = full(wanted.shape, 0, scores, xp.int32)
-    start = _Approach(
+    start = _ThresholdSearch(
         assignment, assignment.excess < -small, shortage(assignment.excess), idle, wanted
     )
     end = while_any(active, step, start)
-    return end.assignment, end.hopeful
+    return end.assignment, end.maybe_feasible
 
 
 def _raise_shifts(
@@ -156,18 +158,20 @@ def _raise_shifts(
 ) -> tuple[Array, Array]:
     """Raise the `rising` outcomes' shifts until they gain their `need`; return amounts, shifts."""
     xp, amounts = namespace(scores), assignment.amounts
-    inside = population.own(rising)
+    inside = population.per_person(rising)
     offers = xp.where(inside, losses(population, scores, assignment), math.inf)
     loss, destination = xp.min(offers, axis=0), one_hot(first_largest(-offers), scores.shape[0])
     outside = xp.sum(xp.where(inside, 0, amounts), axis=0, dtype=amounts.dtype)
     divisible = xp.isdtype(amounts.dtype, "real floating")
     movable = (outside > 0) & (loss < math.inf)
-    found = cut(histogram(population, loss, movable, outside if divisible else None), need)
+    threshold = cut(histogram(population, loss, movable, outside if divisible else None), need)
 
-    moving = found.side <= 0
+    moving = threshold.side <= 0
     taken, kept = xp.where(moving, outside, 0), xp.astype(~moving, amounts.dtype)
     if divisible:
-        taken = xp.where(found.side == 0, xp.minimum(outside, population.own(found.rest)), taken)
+        taken = xp.where(
+            threshold.side == 0, xp.minimum(outside, population.per_person(threshold.rest)), taken
+        )
         kept = xp.where(moving, (outside - taken) / outside, kept)
     gained = amounts + xp.where(destination, taken[None, :], 0)
     rise = population.largest(xp.where(moving, loss, 0.0))

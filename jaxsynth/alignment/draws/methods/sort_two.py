@@ -15,12 +15,12 @@ from jaxsynth.alignment.draws.layout import DrawAxes
 from jaxsynth.alignment.draws.methods.race import noisy_odds
 from jaxsynth.alignment.draws.methods.threshold import Histogram, cut, histogram
 from jaxsynth.alignment.draws.problems import Problems
-from jaxsynth.alignment.draws.quotas import Quotas, line_up, read_quotas
+from jaxsynth.alignment.draws.quotas import Quotas, flatten_problems, read_quotas
 from jaxsynth.alignment.draws.random_numbers import Ids
 from jaxsynth.alignment.people import possible
 
 
-class _Ranking(NamedTuple):
+class _RankedPeople(NamedTuple):
     """People with two outcomes, ready to be given the first in the order of their keys."""
 
     unsure: Array
@@ -44,16 +44,16 @@ def sort_two(
     beyond reach. Such a group comes as near as it can.
     """
     xp, people, scores = namespace(problems.table), problems.people, problems.scores
-    population, unit, valid = line_up(layout, problems, ids)
+    population, unit, valid = flatten_problems(layout, problems, ids)
     # Handled one at a time, the two columns of an event are never stored.
     columns = [replace(people, values=people.values[..., a]) for a in range(2)]
     if scores is None:
-        first, second = (layout.line(column.values) for column in columns)
+        first, second = (layout.flatten(column.values) for column in columns)
         keys = noisy_odds(population.randoms, first, second, people.logits)
     else:
-        keys = layout.line(scores[..., 1] - scores[..., 0])
-    present = True if people.present is None else layout.line(people.present)
-    can = [layout.line(possible(column)) & present for column in columns]
+        keys = layout.flatten(scores[..., 1] - scores[..., 0])
+    present = True if people.present is None else layout.flatten(people.present)
+    can = [layout.flatten(possible(column)) & present for column in columns]
     ranking = _rank(population, keys, can, odds=scores is None and not people.logits)
     quotas, status = read_quotas(layout, problems, ranking.size, unit, valid)
     chosen, miss = _choose(ranking, quotas, valid)
@@ -62,8 +62,8 @@ def sort_two(
     return chosen, population, status, share
 
 
-def _rank(population: FlatPopulation, keys: Array, can: list[Array], odds: bool) -> _Ranking:
-    """Build the `_Ranking` from who `can` have each outcome. Absent people can have neither."""
+def _rank(population: FlatPopulation, keys: Array, can: list[Array], odds: bool) -> _RankedPeople:
+    """Count people by their keys, given who `can` have each outcome. The absent have neither."""
     first, second = can
     xp, sure, unsure = namespace(keys), first & ~second, first & second
     counted = histogram(population, keys, unsure, population.weights, odds)
@@ -76,29 +76,33 @@ def _rank(population: FlatPopulation, keys: Array, can: list[Array], odds: bool)
         )
         return population.total_by(sure, 2, amounts)
 
-    nobody = xp.zeros_like(counted.held[:2, :])
+    nobody = xp.zeros_like(counted.sums[:2, :])
     never, certain = xp.unstack(if_any(first != second, without_choice, nobody))
-    return _Ranking(unsure, counted, sure, certain, counted.total + never + certain)
+    return _RankedPeople(unsure, counted, sure, certain, counted.total + never + certain)
 
 
-def _choose(ranking: _Ranking, quotas: Quotas, wanted: Array) -> tuple[Array, Array]:
+def _choose(ranking: _RankedPeople, quotas: Quotas, wanted: Array) -> tuple[Array, Array]:
     """Return who gets the first outcome, and how far each group's count is beyond its reach."""
     unsure, counted, sure, certain, _ = ranking
     xp, population, count = namespace(sure), counted.population, quotas.counts[0, :]
 
-    def toss() -> Array:
-        return bits_to_uniform(population.toss(unsure), count)
+    def coins() -> Array:
+        return bits_to_uniform(population.group_bits(unsure), count)
 
     if population.weights is not None:
         need = count - certain
         side, rest, _ = cut(counted, xp.where(wanted, need, 0.0))
-        lucky = population.own(toss()) * population.weights < population.own(rest)
-        return sure | (side < 0) | ((side == 0) & lucky), xp.maximum(-need, need - counted.total)
+        rounded_up = population.per_person(coins()) * population.weights < population.per_person(
+            rest
+        )
+        return sure | (side < 0) | ((side == 0) & rounded_up), xp.maximum(
+            -need, need - counted.total
+        )
     low, high = quotas.low[0, :], quotas.high[0, :]
     part, need = xp.where(high > low, count % 1, 0.0), low - certain
     # The differences are taken in integers, which float32 would round.
     surplus, lack = (xp.astype(x, part.dtype) for x in (-need, need - counted.total))
     if not quotas.whole:
-        need = need + xp.astype(if_any(part > 0, toss, part) < part, need.dtype)
+        need = need + xp.astype(if_any(part > 0, coins, part) < part, need.dtype)
     side = cut(counted, xp.where(wanted, need, 0)).side
     return sure | (side < 0), xp.maximum(surplus - part, lack + part)

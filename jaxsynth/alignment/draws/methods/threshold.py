@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from jaxsynth._backend.arrays import Array, full, is_jax, namespace
 from jaxsynth._backend.control import if_any, materialised, switch, while_any
-from jaxsynth._backend.indexed.compaction import Marks
+from jaxsynth._backend.indexed.compaction import IndexedMask
 from jaxsynth._backend.indexed.indexing import add_rows, take_rows
 from jaxsynth._backend.indexed.orders import ordered_word, top_bit, words_of
 from jaxsynth._backend.indexed.segments import segment_min
@@ -35,15 +35,15 @@ class Histogram(NamedTuple):
     """What each person adds to their group, if not 1."""
     bins: Array
     """Each person's bin, or the number of bins for one who is not counted."""
-    heads: Array
+    sizes: Array
     """The number of people: (bins, groups)."""
-    held: Array
+    sums: Array
     """The sum of their amounts."""
 
     @property
     def total(self) -> Array:
         """What each group would get by taking everyone."""
-        return namespace(self.held).sum(self.held, axis=0, dtype=self.held.dtype)
+        return namespace(self.sums).sum(self.sums, axis=0, dtype=self.sums.dtype)
 
 
 class Cut(NamedTuple):
@@ -93,31 +93,33 @@ def cut(counted: Histogram, need: Array) -> Cut:
     Chance decides between equal keys. A group that needs more than there is takes everyone.
     """
     population, keys, amounts = counted[:3]
-    xp, size, bins = namespace(keys), keys.shape[0], counted.heads.shape[0]
-    found = _narrowed(counted, need)
-    undecided = Marks.of(found.side == 0)
+    xp, size, bins = namespace(keys), keys.shape[0], counted.sizes.shape[0]
+    so_far = _narrowed(counted, need)
+    undecided = IndexedMask.of(so_far.side == 0)
     capacity = (
         int(undecided.count) if not is_jax(keys) else _FULLEST_BIN * size // bins + population.count
     )
     if not 0 < capacity < size // 2:
-        return _refined(population, keys, amounts, found, 0)
+        return _refined(population, keys, amounts, so_far, 0)
 
-    def with_fewer_undecided() -> tuple[Cut, Marks]:
-        finer = _refined(population, keys, amounts, found, capacity)
-        return finer, Marks.of(finer.side == 0)
+    def with_fewer_undecided() -> tuple[Cut, IndexedMask]:
+        finer = _refined(population, keys, amounts, so_far, capacity)
+        return finer, IndexedMask.of(finer.side == 0)
 
-    found, undecided = if_any(undecided.count > capacity, with_fewer_undecided, (found, undecided))
-    rows, filled = (
-        undecided.rows(population.numbers(capacity)),
-        population.numbers(capacity) < undecided.count,
+    so_far, undecided = if_any(
+        undecided.count > capacity, with_fewer_undecided, (so_far, undecided)
     )
-    few = (
-        population.some(rows),
+    rows, filled = (
+        undecided.rows(population.arange(capacity)),
+        population.arange(capacity) < undecided.count,
+    )
+    subset_arguments = (
+        population.subset(rows),
         take_rows(keys, rows),
         None if amounts is None else take_rows(amounts, rows),
     )
-    end = _refined(*few, found._replace(side=xp.astype(~filled, xp.int8)), 0)
-    return end._replace(side=add_rows(found.side, rows, xp.where(filled, end.side, 0)))
+    end = _refined(*subset_arguments, so_far._replace(side=xp.astype(~filled, xp.int8)), 0)
+    return end._replace(side=add_rows(so_far.side, rows, xp.where(filled, end.side, 0)))
 
 
 def _bin_count(wanted: int) -> int:
@@ -129,31 +131,31 @@ def _counted(
     population: FlatPopulation, keys: Array, amounts: Array | None, bins: Array, count: int
 ) -> Histogram:
     xp = namespace(keys)
-    heads = held = population.total_by(bins, count + 1, xp.ones_like(bins))[:count, :]
+    sizes = sums = population.total_by(bins, count + 1, xp.ones_like(bins))[:count, :]
     if amounts is not None:
-        held = population.total_by(bins, count + 1, amounts)[:count, :]
-    return Histogram(population, keys, amounts, bins, heads, held)
+        sums = population.total_by(bins, count + 1, amounts)[:count, :]
+    return Histogram(population, keys, amounts, bins, sizes, sums)
 
 
 def _narrowed(counted: Histogram, need: Array) -> Cut:
     """Decide about everyone but those in the bin at which their group fills up."""
-    xp, (population, _, amounts, bins, heads, held) = namespace(need), counted
-    count, running = heads.shape[0], xp.cumulative_sum(held, axis=0, dtype=held.dtype)
+    xp, (population, _, amounts, bins, sizes, sums) = namespace(need), counted
+    count, running = sizes.shape[0], xp.cumulative_sum(sums, axis=0, dtype=sums.dtype)
     # Amounts may be 0, so there the search goes on to the very person who fills the group.
     fits = running <= need[None, :] if amounts is None else running < need[None, :]
     edge = xp.sum(xp.astype(fits, xp.int32), axis=0, dtype=xp.int32)
-    number = xp.astype(population.numbers(count), xp.int32)[:, None]
-    rest = need - xp.sum(xp.where(number < edge[None, :], held, 0), axis=0, dtype=held.dtype)
+    number = xp.astype(population.arange(count), xp.int32)[:, None]
+    rest = need - xp.sum(xp.where(number < edge[None, :], sums, 0), axis=0, dtype=sums.dtype)
     divided = (rest > 0) & (edge < count)
-    several = xp.any((number == edge[None, :]) & (heads > 1), axis=0)
+    several = xp.any((number == edge[None, :]) & (sizes > 1), axis=0)
     # Counting in half bins, a group that needs nobody from its edge bin ends just below it.
     end = 2 * edge - xp.astype(~divided, xp.int32)
-    side = xp.astype(xp.sign(2 * bins - population.own(end)), xp.int8)
+    side = xp.astype(xp.sign(2 * bins - population.per_person(end)), xp.int8)
     return Cut(side, xp.where(divided, rest, 0), divided & several)
 
 
 def _refined(
-    population: FlatPopulation, keys: Array, amounts: Array | None, found: Cut, capacity: int
+    population: FlatPopulation, keys: Array, amounts: Array | None, so_far: Cut, capacity: int
 ) -> Cut:
     """Make passes until every group is settled, or at most `capacity` people are undecided.
 
@@ -168,8 +170,8 @@ def _refined(
     ]
 
     def needed(state: tuple[Array, Cut]) -> Array:
-        found = state[1]
-        return found.unsettled & (xp.count_nonzero(found.side == 0) > capacity)
+        so_far = state[1]
+        return so_far.unsettled & (xp.count_nonzero(so_far.side == 0) > capacity)
 
     def step(state: tuple[Array, Cut]) -> tuple[Array, Cut]:
         place, (side, rest, _) = state
@@ -182,11 +184,11 @@ def _refined(
         )
         span = xp.where(rest > 0, ~flipped_high - low, 0)
         shift = xp.clip(top_bit(span) + 2 - count.bit_length(), min=0)
-        bins = ((word - population.own(low)) >> population.own(shift)) & (count - 1)
+        bins = ((word - population.per_person(low)) >> population.per_person(shift)) & (count - 1)
         counted = _counted(population, keys, amounts, xp.where(undecided, bins, count), count)
         finer = _narrowed(counted, rest)
         used_up = ~xp.any(finer.unsettled & (shift > 0))
         finer = finer._replace(side=xp.where(undecided, finer.side, side))
         return place + xp.astype(used_up, xp.int32), finer
 
-    return while_any(needed, step, (full((), 0, keys, xp.int32), found))[1]
+    return while_any(needed, step, (full((), 0, keys, xp.int32), so_far))[1]

@@ -45,7 +45,7 @@ def test_independent_draws_follow_the_id_in_any_dtype():
 
 
 @pytest.mark.parametrize("step", [1, 2**32, 51])
-def test_neighbouring_ids_have_unrelated_luck(step):
+def test_neighbouring_ids_have_unrelated_random_numbers(step):
     drawn = draw_outcomes(0, np.full((40_000, 8), 1 / 8), ids=np.arange(40_000) * step, members=2)
     for one, other in (drawn[0, ::2], drawn[0, 1::2]), drawn:
         assert chi2_contingency(np.bincount(one * 8 + other).reshape(8, 8)).pvalue > 1e-3
