@@ -19,6 +19,7 @@ Namespace: TypeAlias = Any
 DType: TypeAlias = Any
 
 _SHORT_LIST = 256
+"""A longer list is taken for plain numbers, and is not searched for arrays."""
 _NUMPY = compat.array_namespace(np.empty(0))
 _trace_state: Any = jax.extend.core.get_opaque_trace_state
 with jax.core.eval_context():
@@ -41,7 +42,7 @@ def is_traced(*values: Any) -> bool:
 
 
 def runs_at_once(*values: Any) -> bool:
-    """Whether no transform is tracing this call."""
+    """Whether the call runs eagerly: no transform traces these values, or the code around them."""
     return not is_traced(values) and bool(_trace_state() == _UNTRACED)
 
 
@@ -108,11 +109,11 @@ class Backend:
     device: Any
 
     def floats(self, value: ArrayLike, name: str) -> Array:
-        """`value` as an array of the call's floating dtype; `name` is for error messages."""
+        """Convert to the call's floating dtype. `name` is the argument's, for error messages."""
         return self._convert(_as_real(value, name), self.dtype)
 
     def integers(self, value: ArrayLike, name: str) -> Array:
-        """`value` as an array of counts or indices. Concrete values must be whole and must fit."""
+        """Convert to counts or indices. Concrete values must be whole and must fit."""
         value = _as_real(value, name)
         dtype = jax.dtypes.canonicalize_dtype(np.int64) if self.xp is jnp else self.xp.int64
         if value.dtype is not dtype and not is_traced(value):
@@ -127,7 +128,7 @@ class Backend:
         return self._convert(value, dtype)
 
     def mask(self, value: ArrayLike, name: str) -> Array:
-        """`value` as an array of booleans. Concrete numbers must be 0 or 1."""
+        """Convert to booleans. Concrete numbers must be 0 or 1."""
         value = _as_real(value, name)
         if not is_traced(value) and value.dtype != namespace(value).bool:
             on_host = to_numpy(value)
@@ -136,7 +137,7 @@ class Backend:
         return self._convert(value, self.xp.bool)
 
     def as_it_is(self, value: ArrayLike, name: str) -> Array:
-        """`value` as an array of its own dtype, or of the nearest one that the library has."""
+        """Convert to an array of the same dtype, or of the nearest one that the library has."""
         value = _as_real(value, name)
         if _is_foreign(value):
             return value
@@ -148,7 +149,7 @@ class Backend:
         return self._convert(value, dtype)
 
     def tolerance(self, tol: float | None) -> float:
-        """The caller's tolerance, or the default for this precision."""
+        """Check and return the caller's tolerance, or else the default for this precision."""
         if tol is None:
             return default_tolerance(self.xp, self.dtype)
         if not is_traced(tol) and not tol >= 0:
@@ -156,6 +157,7 @@ class Backend:
         return tol
 
     def _convert(self, value: Array, dtype: DType) -> Array:
+        """Move an array that `_as_real` has checked to this library and device, as `dtype`."""
         if _is_foreign(value):
             return value if value.dtype == dtype else self.xp.astype(value, dtype)
         if self.xp is jnp:
@@ -185,9 +187,9 @@ def resolve(*values: ArrayLike, key: Any = None) -> Backend:
             "an argument is sharded over an Explicit mesh axis, the default of jax.make_mesh. "
             "Give the mesh axis_types of jax.sharding.AxisType.Auto, or call inside jax.shard_map"
         )
-    xp = libraries.pop() if libraries else namespace(np.empty(0))
-    plain = [value for value in values if isinstance(value, np.ndarray)]
-    bits = _float_bits(foreign) or _float_bits(plain)
+    xp = libraries.pop() if libraries else _NUMPY
+    of_numpy = [value for value in values if isinstance(value, np.ndarray)]
+    bits = _float_bits(foreign) or _float_bits(of_numpy)
     if xp is jnp:
         dtype = jax.dtypes.canonicalize_dtype(np.float32 if 0 < bits <= 32 else np.float64)
     elif bits:
@@ -225,8 +227,9 @@ def _float_bits(arrays: list[Array]) -> int:
     widths = [0]
     for array in arrays:
         xp = namespace(array)
-        plain_other = isinstance(array, np.ndarray) and array.dtype.kind != "f"
-        if not plain_other and xp.isdtype(array.dtype, "real floating"):
+        if isinstance(array, np.ndarray) and array.dtype.kind != "f":
+            continue
+        if xp.isdtype(array.dtype, "real floating"):
             widths.append(xp.finfo(array.dtype).bits)
     return max(widths)
 
@@ -258,7 +261,7 @@ def requested_backend(xp: Namespace, dtype: DType, value: ArrayLike, key: Any) -
     Without `xp` it is that of `value`, or JAX if `value` is a scalar, a list or a NumPy array.
     """
     given = resolve(value, key=key)
-    on_host = given.xp is resolve().xp
+    on_host = given.xp is _NUMPY
     if xp is None:
         xp = jnp if on_host else given.xp
     if not hasattr(xp, "asarray"):

@@ -73,7 +73,7 @@ def scan(
 ) -> tuple[State, Any]:
     """Carry a state along the first axis of `inputs`, and stack what each step puts out.
 
-    If it is `checkpoint`, a reverse derivative computes each step anew rather than keep its values.
+    With `checkpoint`, a reverse derivative computes each step anew rather than keep its values.
     """
     if _on_jax((state, inputs)):
         state = _varying_like(lambda s: step(s, tree_map(lambda x: x[0, ...], inputs))[0], state)
@@ -126,7 +126,7 @@ def tree_where(mask: Array, if_true: State, if_false: State) -> State:
 
 
 def tree_leaves(tree: Any) -> list[Any]:
-    """The arrays of a tuple, a result or a model."""
+    """Return the arrays of a tuple, a result or a model."""
     return jax.tree.leaves(tree)
 
 
@@ -184,7 +184,11 @@ def _any_member_of_batch(size: int, batched: Any, needed: Array) -> tuple[Array,
 
 
 def materialised(tables: list[Array]) -> list[Array]:
-    """Force XLA to store the arrays, by a branch, and not compute an entry at each read."""
+    """Force XLA to store the arrays, where it would compute an entry anew at each read.
+
+    XLA does not fuse across a branch, so the arrays pass through one. They come out unchanged,
+    unless all of the first is NaN, when all of them are NaN.
+    """
     if not is_jax(tables[0]):
         return tables
     return if_any(~jnp.isnan(tables[0]), lambda: tables, [x + jnp.nan for x in tables])

@@ -1,5 +1,6 @@
 """Compute Aᵀ diag(c) A for a sparse A, in time that grows with the pairs of entries in a row."""
 
+import math
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -28,7 +29,7 @@ _RUNS = 16
 
 
 def pair_count(matrix: Any) -> int:
-    """How many entries `pair_products` of a SciPy matrix has."""
+    """Count the entries that `pair_products` of a SciPy matrix would have."""
     lengths = np.diff(matrix.indptr).astype(np.int64)
     return int(lengths @ (lengths + 1)) // 2
 
@@ -83,10 +84,11 @@ class Gram(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Sparse) -> "Gram":
+        """Sort the entries by the length of their row, and pad them to `_RUNS` equal runs."""
         xp, filled = namespace(matrix.values), matrix.values != 0
         lengths = segment_sum(xp.astype(filled, xp.int32), matrix.rows, matrix.shape[0])
         lengths = xp.where(filled, take_rows(lengths, matrix.rows), 0)
-        order, run = xp.argsort(-lengths, stable=True), -(-filled.shape[0] // _RUNS)
+        order, run = xp.argsort(-lengths, stable=True), math.ceil(filled.shape[0] / _RUNS)
         # A row may reach past the end of its run.
         spare = _RUNS * run - filled.shape[0] + matrix.shape[1]
         values, rows, columns, lengths = (
@@ -98,12 +100,12 @@ class Gram(NamedTuple):
     def __call__(self, curvature: Array, width: int) -> Array:
         """Return (problems, m, m). Each step pairs a run's entries with those an offset later."""
         xp, run = namespace(curvature), (self.values.shape[0] - width) // _RUNS
-        by_row = curvature.T
+        by_row, entries = curvature.T, (self.values, self.rows, self.columns)
 
         def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             number, offset, sums = state
             (a, row, i), (b, other, j) = (
-                [_slice(x, number * run + shift, run) for x in self[:3]] for shift in (0, offset)
+                [_slice(x, number * run + shift, run) for x in entries] for shift in (0, offset)
             )
             products = xp.where(row == other, a * b, 0.0)[:, None] * take_rows(by_row, row)
             last = offset + 1 >= self.lengths[number]
@@ -135,11 +137,13 @@ class JaggedDiagonals(NamedTuple):
 
     @staticmethod
     def suits(matrix: Any) -> bool:
+        """Whether the rows of a CSR matrix are short and many enough for this form to pay."""
         longest = int(np.diff(matrix.indptr).max())
         return longest <= _LONG_ROW and matrix.nnz >= _SHORTEST_PASS * longest
 
     @classmethod
     def of(cls, matrix: Any) -> "JaggedDiagonals":
+        """Rearrange a CSR matrix."""
         lengths = np.diff(matrix.indptr).astype(np.int8)
         order = np.argsort(-lengths, kind="stable")
         firsts = matrix.indptr.take(order).astype(np.intp)
@@ -162,6 +166,7 @@ class JaggedDiagonals(NamedTuple):
         return np.asarray(from_upper(upper, width))
 
     def _times(self, by_row: np.ndarray, diagonal: int) -> np.ndarray:
+        """Multiply each row's value by its entry in this diagonal, for the rows that have one."""
         in_diagonal = by_row[: len(self.columns[diagonal])]
         return in_diagonal if self.values is None else in_diagonal * self.values[diagonal]
 
@@ -191,8 +196,10 @@ def _sparse_gram(csr: Any, curvature: np.ndarray) -> np.ndarray:
     result = np.zeros((len(curvature), width, width), curvature.dtype)
 
     def products(first: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Return one block's product for each problem, as places in the flat result and values."""
         rows, parts = slice(first, first + _ROWS_AT_ONCE), []
-        transposed = (part := csr[rows]).T.tocsr()
+        part = csr[rows]
+        transposed = part.T.tocsr()
         entries = transposed.data
         for weights in curvature[:, rows]:
             transposed.data = entries * weights[transposed.indices]
@@ -205,7 +212,8 @@ def _sparse_gram(csr: Any, curvature: np.ndarray) -> np.ndarray:
     firsts = range(0, csr.shape[0], _ROWS_AT_ONCE)
     threads = min(usable_cores(), _MOST_THREADS)
     with ThreadPoolExecutor(threads) as pool:
-        for parts in (pool.map if len(firsts) > 1 else map)(products, firsts):
+        blocks = pool.map(products, firsts) if len(firsts) > 1 else map(products, firsts)
+        for parts in blocks:
             for sums, (places, values) in zip(result, parts, strict=True):
                 np.add.at(sums.ravel(), places, values)
     return result

@@ -16,8 +16,12 @@ from jaxsynth._backend.ops import divide_or_zero, matmul
 from jaxsynth._backend.platforms import either
 from jaxsynth._backend.tuning.blas import ONE_BLAS_THREAD
 
-_FEW_UNKNOWNS, _MANY_UNKNOWNS = 16, 64
+_FEW_UNKNOWNS = 16
+"""Up to this many, JAX solves a stack by `gauss_jordan`."""
+_MANY_UNKNOWNS = 64
+"""From this many on, NumPy keeps a Cholesky factor of each matrix for the next right side."""
 _WORTH_THREADS = 512
+"""A matrix with fewer rows is factorised on one thread."""
 
 
 def factorise(matrix: Array, diagonal: Array, ridged: bool = False) -> Callable[[Array], Array]:
@@ -28,7 +32,8 @@ def factorise(matrix: Array, diagonal: Array, ridged: bool = False) -> Callable[
     diagonal is infinite, comes out as zero.
     """
     xp = namespace(matrix)
-    scale, scaled = _equilibrate(matrix, diagonal, 1 + _noise(matrix) * (not ridged))
+    ridge = 0.0 if ridged else _noise(matrix)
+    scale, scaled = _equilibrate(matrix, diagonal, 1 + ridge)
     if is_jax(matrix):
         factor = each_matrix(lambda a: jax.lax.linalg.cholesky(a, symmetrize_input=False), scaled)
         return lambda b: scale * each_matrix(_solve_factored, factor, scale * b)
@@ -103,17 +108,17 @@ def least_squares(matrix: Array, diagonal: Array, right_side: Array) -> Array:
 
 
 def inverse(matrices: Array) -> Array:
-    """The inverse of each matrix."""
+    """Invert each matrix."""
     return _differentiable(namespace(matrices).linalg.inv, _inverse_change, matrices)
 
 
 def pseudo_inverse(matrices: Array) -> Array:
-    """The Moore-Penrose inverse of each matrix."""
+    """Return the Moore-Penrose inverse of each matrix."""
     return _differentiable(namespace(matrices).linalg.pinv, _pseudo_inverse_change, matrices)
 
 
 def eigh(matrices: Array) -> Any:
-    """The rising eigenvalues of each symmetric matrix, and its eigenvectors as columns."""
+    """Return the rising eigenvalues of each symmetric matrix, and its eigenvectors as columns."""
     xp = namespace(matrices)
     return _differentiable(lambda a: tuple(xp.linalg.eigh(a)), _eigh_change, matrices)
 
@@ -190,6 +195,7 @@ def _pseudo_inverse_change(x: Array, a: Array, da: Array) -> Array:
 
 
 def _eigh_change(value: tuple[Array, Array], _: Array, da: Array) -> tuple[Array, Array]:
+    """Return the derivatives of the eigenvalues and eigenvectors, by first-order perturbation."""
     values, vectors = value
     in_eigenbasis = matmul(vectors.mT, matmul((da + da.mT) / 2, vectors))
     rotation = divide_or_zero(in_eigenbasis, values[..., None, :] - values[..., :, None])

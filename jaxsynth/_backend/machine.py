@@ -35,6 +35,7 @@ def usable_memory() -> float:
 
 @functools.cache
 def _cores_of_groups(root: Path) -> list[int]:
+    """Return the limit on cores of each control group that sets one."""
     limits = []
     for group in _control_groups(root, "cpu"):
         for names in ["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]:
@@ -49,6 +50,7 @@ def _cores_of_groups(root: Path) -> list[int]:
 
 @functools.cache
 def _memory_of_groups(root: Path) -> list[int]:
+    """Return the limit in bytes of each control group that sets one."""
     limits = []
     for group in _control_groups(root, "memory"):
         for name in "memory.max", "memory.limit_in_bytes":

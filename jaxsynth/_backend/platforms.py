@@ -24,6 +24,7 @@ _PLATFORM = jax.make_user_context(None)  # type: ignore[no-untyped-call]
 for every platform. Under `"mesh"`, for sharded arrays, it makes a GPU's choices, since each device
 would have to gather a whole array to cut it into blocks."""
 _CHOICES: contextvars.ContextVar[list[bool] | None] = contextvars.ContextVar("made", default=None)
+"""While a kernel is traced, a list that gains an entry for each choice that it makes."""
 
 
 @contextlib.contextmanager
@@ -43,6 +44,7 @@ def choose(like: Array, cpu: T, gpu: T) -> T:
 
 
 def on_gpu(like: Array) -> bool:
+    """Whether the kernel that works on this array is compiled for an accelerator."""
     return choose(like, False, True)
 
 
@@ -99,7 +101,8 @@ def traced_once(kernel: Callable[..., T]) -> Callable[..., T]:
     def run(*args: Any, **kwargs: Any) -> T:
         if not any(map(is_jax, jax.tree.leaves(args))):
             return kernel(*args, **kwargs)
-        with _PLATFORM(platform_of(args) or ("cpu" if jax.default_backend() == "cpu" else "gpu")):
+        default = "cpu" if jax.default_backend() == "cpu" else "gpu"
+        with _PLATFORM(platform_of(args) or default):
             return kernel(*args, **kwargs)
 
     return run
@@ -110,8 +113,10 @@ def jit_by_platform(kernel: Callable[..., T], static: Sequence[str]) -> Callable
 
     @functools.wraps(kernel)
     def watched(*args: Any, **kwargs: Any) -> tuple[T, tuple[()] | None]:
-        # Whether it chose is part of the result's structure, so that a cached trace tells it too.
-        token = _CHOICES.set(choices := list[bool]())
+        # Whether it chose is returned as () or None. These are part of the result's structure, so
+        # a cached trace tells it too.
+        choices: list[bool] = []
+        token = _CHOICES.set(choices)
         try:
             return kernel(*args, **kwargs), () if choices else None
         finally:
@@ -120,6 +125,7 @@ def jit_by_platform(kernel: Callable[..., T], static: Sequence[str]) -> Callable
     compiled = jax.jit(watched, static_argnames=static)
 
     def on(platform: str, *args: Any, **kwargs: Any) -> T:
+        """Run the kernel with the choices of one platform."""
         with _PLATFORM(platform):
             result, chose = compiled(*args, **kwargs)
         if chose is not None:
@@ -127,6 +133,7 @@ def jit_by_platform(kernel: Callable[..., T], static: Sequence[str]) -> Callable
         return result  # type: ignore[no-any-return]
 
     def undecided(*args: Any, **kwargs: Any) -> T:
+        """Trace the kernel for a CPU, and for a GPU too if it turns out to make a choice."""
         cpu, gpu = (functools.partial(on, each, *args, **kwargs) for each in ("undecided", "gpu"))
         with _PLATFORM("undecided"):
             chose = compiled.trace(*args, **kwargs).out_info[1]
@@ -140,6 +147,7 @@ def jit_by_platform(kernel: Callable[..., T], static: Sequence[str]) -> Callable
 
 
 def _note_choice() -> None:
+    """Record that the kernel being traced, if there is one, depends on the platform."""
     if (choices := _CHOICES.get()) is not None:
         choices.append(True)
 

@@ -49,9 +49,11 @@ class Sparse:
 
     @classmethod
     def of_scipy(cls, matrix: Any) -> "Sparse":
+        """Convert any of SciPy's formats, and add up repeated entries."""
         matrix = matrix.tocsr()
         if not matrix.has_canonical_format:
-            (matrix := matrix.copy()).sum_duplicates()
+            matrix = matrix.copy()
+            matrix.sum_duplicates()
         rows = np.arange(matrix.shape[0], dtype=matrix.indptr.dtype).repeat(np.diff(matrix.indptr))
         return cls(matrix.data, rows, matrix.indices, matrix.indptr, matrix.shape)
 
@@ -97,7 +99,7 @@ def as_matrix(value: ArrayLike, name: str) -> Matrix:
     matrix = convert(value)
     if matrix.values.shape[0]:
         return matrix
-    # Gathers and scatters need something to work on.
+    # Gathers and scatters need something to work on, so an empty matrix gets one entry of 0.
     zero = namespace(matrix.values).sum(matrix.values)[None]
     place = constant([0], matrix.rows)
     starts = None if matrix.starts is None else matrix.starts + (np.arange(len(matrix.starts)) > 0)
@@ -171,6 +173,7 @@ def with_ones(matrix: Matrix) -> Matrix:
 
 
 def column_sums(matrix: Matrix) -> Array:
+    """Add up each column."""
     xp, values = namespace(stored(matrix)), stored(matrix)
     if not isinstance(matrix, Sparse):
         return xp.sum(matrix, axis=0)
@@ -190,7 +193,7 @@ def count_where(test: Callable[[Array], Array], matrix: Matrix) -> Array:
 
 
 def totals(weights: Array, matrix: Matrix) -> Array:
-    """`weights @ matrix`, for weights (problems, rows)."""
+    """Return `weights @ matrix`, for weights (problems, rows)."""
     if not isinstance(matrix, Sparse):
         return matmul(weights, matrix)
     if matrix.starts is not None:
@@ -199,7 +202,7 @@ def totals(weights: Array, matrix: Matrix) -> Array:
 
 
 def spread(factors: Array, matrix: Matrix) -> Array:
-    """`factors @ matrix.T`, for factors (problems, columns)."""
+    """Return `factors @ matrix.T`, for factors (problems, columns)."""
     if not isinstance(matrix, Sparse):
         return matmul(factors, matrix.T)
     if matrix.starts is not None:
@@ -213,7 +216,8 @@ def _product(vectors: Array, values: Array, sources: Array, places: Array, size:
     step = block_size(count, max(vectors.shape[0] // 2, 1), vectors)
 
     def add(sums: Array, part: tuple[Array, ...]) -> tuple[Array, None]:
-        return add_rows(sums, part[2], take_rows(table, part[1]) * part[0][:, None]), None
+        value, source, place = part
+        return add_rows(sums, place, take_rows(table, source) * value[:, None]), None
 
     entries, whole = (values, sources, places), count - count % step
     sums = full((size, vectors.shape[0]), 0, vectors)

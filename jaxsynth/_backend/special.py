@@ -12,6 +12,7 @@ import numpy as np
 from jaxsynth._backend.arrays import Array, constant, device, is_jax, is_torch, namespace, to_numpy
 
 _ROOT_RANGE = (math.sqrt(3), 5.0)
+"""The range of √(3 - log 4p(1 - p)), for p at least 2⁻³³ from 0 and 1."""
 _MANY_DEGREES = 1000
 
 
@@ -70,6 +71,7 @@ def _log(x: Array) -> Array:
 
 
 def _horner(coefficients: list[float], x: Array) -> Array:
+    """Evaluate a polynomial whose coefficients start with the constant term."""
     return functools.reduce(lambda total, c: total * x + c, reversed(coefficients))
 
 

@@ -251,6 +251,7 @@ def _add(
 def _sources(free: Array, where: Array) -> Array:
     """Return the candidate who fills each row, or -1, for the rows of all problems end to end."""
     xp, dtype = namespace(free), index_dtype(free, max(map(math.prod, (free.shape, where.shape))))
+    # Each of these lists has an entry for the free rows, and one for the candidates.
     counts = [xp.reshape(xp.count_nonzero(mask, axis=-1), (-1, 1)) for mask in (free, where)]
     counts = [xp.astype(count, dtype) for count in counts]
     starts = [xp.cumulative_sum(count, axis=0, dtype=dtype) - count for count in counts]
@@ -260,13 +261,15 @@ def _sources(free: Array, where: Array) -> Array:
     width = choose(free, math.ceil(most / _STEPS), most)
 
     def pair_some(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        ranks = state[0] + xp.astype(arange(width, free), dtype)[None, :]
+        paired, sources = state
+        ranks = paired + xp.astype(arange(width, free), dtype)[None, :]
         rows, candidates = (
             indexed.rows(xp.reshape(start + ranks, (-1,)))
             for indexed, start in zip(masks, starts, strict=True)
         )
+        # Every row starts at -1, so adding the candidate + 1 sets it, and adding 0 does no harm.
         entries = xp.where(xp.reshape(ranks < wanted, (-1,)), candidates + 1, 0)
-        return state[0] + width, add_rows(state[1], rows, entries)
+        return paired + width, add_rows(sources, rows, entries)
 
     state = full((), 0, wanted), full((math.prod(free.shape),), -1, wanted)
     return while_any(lambda state: state[0] < wanted, pair_some, state)[1]
@@ -278,7 +281,7 @@ def _hashed(keys: Array, ids: Array) -> Array:
     seeds = random_bits(keys, (4,), low)[..., None]
     if xp.iinfo(ids.dtype).bits == WORD:
         return xp.astype(stir(stir(low ^ seeds[..., 0, :]) + seeds[..., 1, :]), ids.dtype)
-    for turn in range(4):
+    for turn in range(4):  # a Feistel network
         low, high = high ^ stir(stir(low + seeds[..., turn, :])), low
     upper, lower = (xp.astype(word, xp.int64) for word in (high, low))
     return xp.astype(((upper & (2**31 - 1)) << WORD) | (lower & (2**WORD - 1)), ids.dtype)

@@ -19,8 +19,9 @@ def read_free(backend: Backend, free: ArrayLike | None, name: str, table: Array)
         return None
     given = free if is_traced(free) else on_host(free, "free")
     shape, wanted = np.shape(given), tuple(table.shape)
-    fits = 0 < len(shape) <= len(wanted) and shape[-1] == wanted[-1]
-    if not fits or any(n not in (1, m) for n, m in zip(shape[::-1], wanted[::-1], strict=False)):
+    has_outcomes = 0 < len(shape) <= len(wanted) and shape[-1] == wanted[-1]
+    broadcasts = all(n in (1, m) for n, m in zip(shape[::-1], wanted[::-1], strict=False))
+    if not (has_outcomes and broadcasts):
         raise InputError(
             f"free must have True or False for each outcome, in a shape that broadcasts to that of "
             f"{name}, {wanted}, not {shape}"

@@ -42,6 +42,11 @@ class CallForm:
     binary: bool
     """`values` has no axis of outcomes: it is for the first of two, the event."""
 
+    @property
+    def value_axes(self) -> int:
+        """How many of the last axes of `values` belong to one problem."""
+        return 1 if self.binary else 2
+
 
 @result
 class Individuals:
@@ -154,7 +159,7 @@ def flatten_people(given: Individuals, form: CallForm, count: int) -> tuple[Peop
         leading = tuple(array.shape[: array.ndim - ndim])
         return flatten_batch(array, leading if math.prod(leading) == 1 else form.batch, ndim)
 
-    values, present = flatten(given.values, 2 - form.binary), flatten(given.where, 1)
+    values, present = flatten(given.values, form.value_axes), flatten(given.where, 1)
     weights, groups = flatten(given.weights, 1), flatten(given.groups, 1)
     if present is not None:
         values = _only_for(present, values, form.logits, form.binary)
@@ -230,11 +235,10 @@ def require_valid(name: str, given: Individuals, form: CallForm, count: int) -> 
         require_values(
             name, values, form.logits | (values <= 1) | skipped, "a probability is at most 1"
         )
-    elif form.logits and (empty := np.all(values == -np.inf, axis=-1) & ~ignored).any():
-        raise InputError(f"{name}{subscript(first_index(empty))} has no possible outcome")
-    elif (
-        not form.logits and (off := (np.abs(values.sum(axis=-1) - 1) > ROW_SLACK) & ~ignored).any()
-    ):
+    elif form.logits:
+        if (empty := np.all(values == -np.inf, axis=-1) & ~ignored).any():
+            raise InputError(f"{name}{subscript(first_index(empty))} has no possible outcome")
+    elif (off := (np.abs(values.sum(axis=-1) - 1) > ROW_SLACK) & ~ignored).any():
         row = first_index(off)
         raise InputError(
             f"{name}{subscript(row)} adds up to {number(values[row].sum())}, not 1. The last axis "
@@ -251,7 +255,7 @@ def one_group(given: Individuals, form: CallForm, place: tuple[int, ...]) -> tup
             place[: len(form.batch)]
         ]
 
-    values = problem(given.values, 2 - form.binary)
+    values = problem(given.values, form.value_axes)
     never, always = (-np.inf, np.inf) if form.logits else (0, 1)
     can = np.stack([values > never, values < always], axis=-1) if form.binary else values > never
     weights = np.ones(len(can)) if given.weights is None else problem(given.weights, 1)

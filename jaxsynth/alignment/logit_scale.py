@@ -263,7 +263,7 @@ def _align(
 
 
 def _result_shape(given: Individuals, form: CallForm) -> tuple[int, ...]:
-    return (*form.batch, *given.values.shape[-1 if form.binary else -2 :])
+    return (*form.batch, *given.values.shape[-form.value_axes :])
 
 
 def refuse_bad_input(
@@ -315,5 +315,6 @@ def explain(
 
 
 def _targets_at(targets: Array, form: CallForm, status: Array, place: tuple[int, ...]) -> Array:
+    """Return the targets of the group at `place`, for a message."""
     array = to_numpy(targets).astype(float)
     return np.broadcast_to(array, status.shape + (() if form.binary else array.shape[-1:]))[place]

@@ -75,7 +75,10 @@ def widest_shift(like: Array) -> float:
 
 
 def as_terms(shifts: Array, logits: bool) -> Array:
-    """Convert shifts to what `shifted` takes: unchanged for logits, or else factors e^φ."""
+    """Convert shifts to what `shifted` takes: unchanged for logits, or else factors e^φ.
+
+    Only the ratios of a group's factors matter, so they are scaled to neither overflow nor vanish.
+    """
     if logits:
         return shifts
     xp, widest = namespace(shifts), widest_shift(shifts)

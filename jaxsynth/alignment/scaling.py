@@ -104,6 +104,7 @@ def scale_flat(
     targets = without_free(targets, free)
     total = group_sums(weights_of(people), people.groups, count)[..., None]
     rest = total - xp.sum(targets, axis=-1, keepdims=True)
+    # Here and below, `x - detach(x)` is 0 with the derivative of x.
     rest = xp.where(_is_rounding_error(rest, total), rest - detach(rest), rest)
     targets = xp.where(pool, rest, targets)
     # Pooling could hide a negative probability.
@@ -199,6 +200,7 @@ def _root(shifts: Array, parameters: tuple[People, Array, Array]) -> Array:
     small = small_target(detach(targets), float64_share=2**-26)
 
     def opened() -> Array:
+        """Give each closed outcome the shift at which its count is `small`."""
         # So far down, an outcome's count is in proportion to e^φ.
         lowest = xp.min(xp.where(closed, math.inf, shifts), axis=-1, keepdims=True)
         trial = xp.where(closed, lowest + 1.5 * math.log(xp.finfo(shifts.dtype).eps), shifts)
@@ -214,7 +216,8 @@ def _probabilities(people: People, shifts: Array, root: Array) -> Array:
     """Return the probabilities under `shifts`, with the derivatives of those under `root`."""
 
     def nearby(value: Array, inputs: tuple[People, Array]) -> Array:
-        table = shifted_table(inputs[0], as_terms(inputs[1], inputs[0].logits))
+        people, root = inputs
+        table = shifted_table(people, as_terms(root, people.logits))
         return value + (table - detach(table))
 
     value = shifted_table(detach(people), as_terms(detach(shifts), people.logits))

@@ -23,6 +23,7 @@ from jaxsynth.alignment.steps import biproportional_step, extremes, newton_step,
 METHODS = ("auto", "biproportional", "newton", "newton_sampled")
 
 PERSON_SLACK = 0.5
+"""The number of people by which a converged count may miss its target."""
 
 
 class ShiftSolution(NamedTuple):
@@ -38,15 +39,19 @@ class ShiftSolution(NamedTuple):
 
 
 class _ShiftSearch(NamedTuple):
+    """The state of the iteration, for each problem and group."""
+
     best: ShiftSolution
     trial: Array
+    """The shifts to measure next."""
     products: Array
     """Σ w·p·pᵀ as last computed, over the group's total."""
     drift: Array
     """How far the shifts have moved since then."""
     cheap_steps: Array
-    """Whether the method's own steps still work. If not, full Newton steps take over."""
+    """Whether the method's cheaper steps still work. If not, full Newton steps take over."""
     idle: Array
+    """The steps since the error last fell."""
     iterations: Array
     active: Array
 
@@ -86,9 +91,8 @@ def solve(
         shifts, iterations = xp.where(closed, -math.inf, state.trial), state.iterations + 1
         # An old Jacobian will do when the step that it gives is expected to be the last.
         stale = state.drift**3 > 1e4 * tol
-        fresh = state.active & (
-            ~state.cheap_steps | stale if method == "auto" else ~state.cheap_steps
-        )
+        needs_jacobian = ~state.cheap_steps | stale if method == "auto" else ~state.cheap_steps
+        fresh = state.active & needs_jacobian
         counts, products = _measure(people, shifts, state.products, fresh, state.active, method)
         achieved, counts = _shares(counts), counts + stranded
         # Later, extreme shifts could make a row underflow.
@@ -104,6 +108,7 @@ def solve(
         usable = valid & (xp.abs(total - asked) <= total_slack(tol, total) * total)
         ending = met | stalled | ~usable | (iterations >= max_iter)
 
+        # Proving that targets are out of reach costs a pass, so it is tried at steps 8, 16, 32, ...
         due = (iterations >= 8) & ((iterations & (iterations - 1)) == 0)
         check_reach = state.active & usable & ~met & (ending | due)
         short = if_any(check_reach, lambda: shortfall(people, targets, shifts), total)
@@ -117,6 +122,7 @@ def solve(
         )
 
         step = _step(achieved, wanted, products, state.cheap_steps, method)
+        # A cheap step that did not halve the error hands over to Newton, from the best point.
         setback = state.cheap_steps & ~(error <= 0.5 * state.best.error)
         trial = _bounded(state.trial + step, people.logits)
         if method != "biproportional":
@@ -152,7 +158,10 @@ def counts_and_products(people: People, shifts: Array) -> tuple[Array, Array]:
 def _measure(
     people: People, shifts: Array, products: Array, fresh: Array, active: Array, method: str
 ) -> tuple[Array, Array]:
-    """Pass over the people once, for the expected counts and the products for the next step."""
+    """Pass over the people once, for the expected counts and the products for the next step.
+
+    The groups that are `fresh` need new products. The others may keep the given ones.
+    """
     xp = namespace(shifts)
     if method == "biproportional":
         return expected_counts(people, shifts)[0], products
@@ -177,13 +186,10 @@ def _step(
     if method == "biproportional":
         return biproportional_step(achieved, wanted)
     if method == "auto":
-        return newton_step(
-            achieved,
-            wanted,
-            tree_where(cheap_steps, rescaled(products, achieved), products),
-            cheap_steps,
-        )
-    return newton_step(achieved, wanted, products, cheap_steps & ~cheap_steps)
+        products = tree_where(cheap_steps, rescaled(products, achieved), products)
+        return newton_step(achieved, wanted, products, in_logs=cheap_steps)
+    never = namespace(cheap_steps).zeros_like(cheap_steps)
+    return newton_step(achieved, wanted, products, in_logs=never)
 
 
 def _warm_start(people: People, targets: Array, shifts: Array) -> Array:
@@ -194,15 +200,17 @@ def _warm_start(people: People, targets: Array, shifts: Array) -> Array:
     if stride < 5 or on_gpu(targets):
         return shifts
     # If the groups alternate from row to row, a stride with a small factor could meet only one.
-    sample = every(people, next(n for n in itertools.count(stride) if math.gcd(n, 210) == 1))
+    stride = next(n for n in itertools.count(stride) if math.gcd(n, 2 * 3 * 5 * 7) == 1)
+    sample = every(people, stride)
     closed, wanted = closed_outcomes(targets), _shares(targets)
 
     def improve(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        counts, products = counts_and_products(sample, xp.where(closed, -math.inf, state[1]))
+        steps, shifts = state
+        counts, products = counts_and_products(sample, xp.where(closed, -math.inf, shifts))
         all_sampled = xp.all((counts > 0) | (wanted == 0), axis=-1)
         step = newton_step(_shares(counts), wanted, products, all_sampled)
         trusted = all_sampled & (spread(step) < 10)
-        return state[0] + 1, tree_where(trusted, state[1] + step, state[1])
+        return steps + 1, tree_where(trusted, shifts + step, shifts)
 
     return while_loop(lambda state: state[0] < 2, improve, (full((), 0, shifts), shifts))[1]
 

@@ -75,9 +75,8 @@ class Batches:
                 job = _RemoteBatches(
                     self.function, self.count, self.size, fingerprint(self.function)
                 )
-                results = stack.enter_context(Remote.started(self.executor, job)).each(
-                    _RemoteBatches.evaluate, starts
-                )
+                remote = stack.enter_context(Remote.started(self.executor, job))
+                results = remote.each(_RemoteBatches.evaluate, starts)
             for start, leaves in zip(starts, results, strict=True):
                 yield np.arange(start, start + self.size, dtype=np.int32), leaves
                 bar.update(min(self.size, self.count - start))
@@ -94,6 +93,7 @@ class Batches:
         return jax.tree.unflatten(jax.tree.structure(self.shapes), leaves)
 
     def _evaluated_here(self, starts: range) -> Iterator[list[Array]]:
+        """Yield the result leaves of each batch, computed on a local device or on the mesh."""
         if self.mesh is None:
             evaluate = _batched(self.program, self.arrays, self.size, self.count)
         else:
@@ -152,9 +152,9 @@ def _batched(program: Program, arrays: list[Array], size: int, count: int) -> Ev
         return jax.vmap(program.__call__, (None, 0))(arrays, _indices(start, size, count))
 
     given = arrays, np.int32(count)
-    return _compiled(
-        (program.signature, size), batch, given if is_traced(given) else jax.device_put(given)
-    )
+    if not is_traced(given):
+        given = jax.device_put(given)
+    return _compiled((program.signature, size), batch, given)
 
 
 def _sharded(function: Callable[[Array], Any], mesh: Mesh, size: int, count: int) -> Evaluate:

@@ -88,6 +88,7 @@ def sample_pairs(key: Key, inputs: list[Factor], n: int) -> list[np.ndarray]:
 
 
 def _between(what: str, given: Any) -> Factor:
+    """Read `(lower, upper)` as a uniform factor. `what` names it in messages."""
     try:
         lower, upper = given
     except (TypeError, ValueError):
@@ -110,6 +111,7 @@ def _between(what: str, given: Any) -> Factor:
 
 
 def _distributed(what: str, distribution: Any, quantile: Callable[[Any], Any]) -> Factor:
+    """Read one of SciPy's distributions, whose parameters set the factor's shape."""
     try:
         median = np.asarray(quantile(0.5))
     except TypeError:

@@ -54,6 +54,7 @@ class RunningMoments(NamedTuple):
         )
 
     def statistic(self, name: str, count: int) -> Array:
+        """Return one of the `STATISTICS`, after `count` members."""
         if name == "mean":
             return self.total.value / count
         return self.squares.value / (count - 1) if name == "variance" else getattr(self, name)

@@ -35,7 +35,7 @@ class Team:
             raise InputError(min(message for _, message in failures))
 
     def meet(self, name: str, message: str = "") -> str:
-        """Wait until every process has come to `name`, and return the `message` of process 0."""
+        """Wait until every process has called this with `name`. Return process 0's `message`."""
         if self.store is None:
             return message
         self.store.key_value_set(f"jaxsynth/{name}/{self.rank}", message)

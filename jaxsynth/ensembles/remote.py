@@ -24,6 +24,8 @@ _TASKS_A_THREAD = 3
 
 @dataclass(eq=False)
 class _RemoteTask:
+    """One call of `function(shared, item)`, from when it is sent until its reply is yielded."""
+
     function: Callable[[Any, Any], Any]
     item: Any
     input_for: tuple[str, int] | None = None

@@ -51,11 +51,13 @@ def _is_one_array(node: Any) -> bool:
 
 
 def _is_list_of_like_arrays(node: Any) -> bool:
+    """Whether a node is a list of arrays of one shape, which may be meant as one scenario each."""
     shapes = {getattr(item, "shape", ()) for item in node} if type(node) is list else set()
     return len(shapes) == 1 and shapes != {()}
 
 
 def _as_array(name: str, leaf: Any) -> Any:
+    """Convert a leaf to JAX, and refuse one that is not numbers along an axis of scenarios."""
     if not is_jax(leaf):
         try:
             leaf = to_numpy(leaf) if is_torch(leaf) else np.asarray(leaf)
@@ -71,11 +73,8 @@ def _as_array(name: str, leaf: Any) -> Any:
 def as_jax(name: str, values: Any) -> Any:
     """Convert to JAX, and refuse integers that would silently wrap outside its 64-bit mode."""
     narrow = jax.dtypes.canonicalize_dtype(values.dtype)
-    if (
-        isinstance(values, np.ndarray)
-        and narrow.kind in "iu"
-        and (values.astype(narrow) != values).any()
-    ):
+    host_integers = isinstance(values, np.ndarray) and narrow.kind in "iu"
+    if host_integers and (values.astype(narrow) != values).any():
         raise InputError(
             f"{name} holds whole numbers that do not fit in {narrow}. Enable jax_enable_x64, or "
             "give them as floats"

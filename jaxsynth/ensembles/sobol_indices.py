@@ -201,6 +201,7 @@ class _SaltelliDesign(NamedTuple):
 
     @classmethod
     def of(cls, key: Key, bounds: Any, n: int, random: bool) -> "_SaltelliDesign":
+        """Read the bounds, and sample the `n` base points."""
         chance = (_CHANCE,) if random else ()
         if not isinstance(bounds, Mapping):
             (pairs,) = sample_pairs(key, [read_box(bounds)], n)
@@ -278,6 +279,7 @@ def _named_outputs(tree: Any) -> dict[str, Any]:
 
 
 def _require_finite(name: str, values: np.ndarray, design: _SaltelliDesign) -> None:
+    """Refuse an output that is not finite, and name the point at which it is not."""
     if not np.isfinite(values).all():
         place = first_index(~np.isfinite(values))
         point = design.point(np.asarray(place[0]))[1]
@@ -299,6 +301,7 @@ def _estimate(values: np.ndarray, z: float) -> tuple[np.ndarray, ...]:
     divisor = np.where(variance > 0, variance, np.inf)
 
     def share(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean of the terms as a share of the variance, and its interval."""
         index = terms.mean(axis=0) / divisor
         # The delta method for a ratio of two means.
         error = ((terms - index * spread) / divisor).std(axis=0, ddof=1) / np.sqrt(len(terms))

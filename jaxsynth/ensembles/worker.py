@@ -73,7 +73,10 @@ def work(
     function: Callable[[Any, Any], Any],
     item: Any,
 ) -> Reply:
-    """Run one task on a worker. Reply without a value if the worker lacks the run's input."""
+    """Run one task on a worker. Reply without a value if the worker lacks the run's input.
+
+    `attempt` is not used. It makes the arguments of each call differ, since Dask caches by them.
+    """
     if header.process != _this_process():
         _require_compatible(header)
     if packed is not None:

@@ -155,6 +155,7 @@ def _degrees_of_freedom(possible: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _refuse_totals(counts: Array, expected: Array, ndim: int, place: tuple[int, ...]) -> None:
+    """Raise for the pair of tables at `place`, whose totals differ."""
     axes = tuple(range(-ndim, 0))
     observed, total = np.broadcast_arrays(*(to_numpy(x).sum(axes) for x in (counts, expected)))
     raise InputError(

@@ -145,6 +145,7 @@ def _shares(table: Array) -> tuple[Array, Array]:
 
 
 def _below(shares: Array) -> Array:
+    """Return the share below each level of the last axis."""
     return namespace(shares).cumulative_sum(shares, axis=-1, include_initial=True)[..., :-1]
 
 
@@ -158,6 +159,7 @@ def _below_less_above(shares: Array) -> Array:
 
 
 def _correlation(joint: Array, valid: Array, x: Array, y: Array) -> Array:
+    """Return Pearson's correlation of the values `x` and `y` under joint shares."""
     xp = namespace(joint)
     valid = valid & xp.all(xp.isfinite(x), axis=-1) & xp.all(xp.isfinite(y), axis=-1)
     (x, x_variance), (y, y_variance) = (
@@ -181,10 +183,10 @@ def _centred(values: Array, shares: Array) -> tuple[Array, Array]:
 
 
 def _normalised(covariance: Array, *variances: Array, valid: Array) -> Array:
+    """Divide by the standard deviations, and keep within ±1. A variance of 0 gives NaN."""
     xp = namespace(covariance)
     for variance in variances:
         valid = valid & (variance > 0)
         covariance = covariance / xp.sqrt(xp.where(variance > 0, variance, 1.0))
-    return xp.where(
-        valid, xp.where(xp.abs(covariance) > 1, xp.sign(covariance), covariance), math.nan
-    )
+    bounded = xp.where(xp.abs(covariance) > 1, xp.sign(covariance), covariance)
+    return xp.where(valid, bounded, math.nan)

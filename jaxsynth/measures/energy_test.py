@@ -111,7 +111,8 @@ def _energy_test(
 
     pairs = (n + m) ** 2 // 2
     problems = math.prod(batch)
-    if n + m <= _FEW_ROWS and keys.ndim == 0 and problems >= 8 and pairs * permutations <= _VALUES:
+    many_small = problems >= 8 and n + m <= _FEW_ROWS and pairs * permutations <= _VALUES
+    if many_small and keys.ndim == 0:
         forms, total = _by_pairs(columns, _signs(splits, n, m, x))
     else:
         forms, total = _by_tiles(columns, splits, n, m)
@@ -156,6 +157,7 @@ def _random_splits(keys: Array, n: int, m: int, count: int, like: Array) -> Arra
 
 
 def _signs(splits: Array, n: int, m: int, like: Array) -> Array:
+    """Turn masks of the first sample into the vectors s of 1/n and -1/m."""
     return namespace(like).where(splits, full((), 1 / n, like), full((), -1 / m, like))
 
 

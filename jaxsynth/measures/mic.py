@@ -13,6 +13,7 @@ from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.errors import InputError
 
 _BLOCK = 2**16
+"""About the most costs that the search holds at a time."""
 
 
 @with_own_settings
@@ -113,9 +114,9 @@ def _equal_parts(sizes: Array, parts: int) -> Array:
 
 
 def _clump_sizes(row: Array, starts: Array) -> Array:
-    """Return the runs of points, in order of x, that no best cut divides.
+    """Return the sizes of the runs of points, in order of x, that no best cut divides.
 
-    Ties begin at `starts`.
+    `row` is each point's row of the grid, and each new value of x begins at one of `starts`.
     """
     low, high = np.minimum.reduceat(row, starts), np.maximum.reduceat(row, starts)
     pure = low == high

@@ -31,7 +31,7 @@ def direction_numbers(dim: int) -> Array:
         following = odd[np.maximum(k - degree, 0), np.arange(dim)]
         for lag in range(1, min(k, degree.max()) + 1):
             coefficient = (polynomials << lag >> degree) & 1
-            following ^= coefficient * odd[k - lag] << lag
+            following ^= (coefficient * odd[k - lag]) << lag
         odd[k] = np.where(k < degree, odd[k], following)
     odd[:, 0] = 1  # van der Corput's sequence has no polynomial
     return (odd << np.arange(31, -1, -1)[:, None]).astype(np.uint32).view(np.int32)

@@ -38,11 +38,16 @@ def rank_thresholds(
         bit = xp.astype(one, xp.int32) << place
         gaps = gaps ^ bit
         flip = take_rows(take_rows(sequences.digits, digit[None])[0, ...], axes)
-        gaps = gaps ^ (gaps << digit >> 31) & (flip & -xp.astype(larger, xp.int32))
+        disagrees = gaps << digit >> 31  # all ones where this digit of the gap is set
+        gaps = gaps ^ (disagrees & (flip & -xp.astype(larger, xp.int32)))
         return digit + 1, threshold | bit, xp.where(one, wanted - zeros, wanted), gaps
 
+    def unsettled(state: tuple[Array, ...]) -> Array:
+        digit, _, wanted, _ = state
+        return (digit < 32) & xp.any(wanted > 0)
+
     state = full((), 0, start), xp.zeros_like(ranks), ranks, points
-    return while_loop(lambda s: (s[0] < 32) & xp.any(s[2] > 0), settle, state)[1]
+    return while_loop(unsettled, settle, state)[1]
 
 
 def _aligned_blocks(start: Array, length: Array) -> tuple[Array, Array, Array]:
@@ -51,10 +56,12 @@ def _aligned_blocks(start: Array, length: Array) -> tuple[Array, Array, Array]:
     bits = 31 if is_jax(start) else max(int(xp.max(length)).bit_length(), 1)
     level = constant(np.arange(bits), start)
     size = 1 << level[:, None]
+    # `filled` is `length` with every bit below its highest set.
     filled = length
     for places in 1, 2, 4, 8, 16:
-        filled = filled | filled >> places
-    growing = -start & filled >> 1
+        filled = filled | (filled >> places)
+    # The blocks grow up to a multiple of a large power of 2. Each set bit of a part is one block.
+    growing = -start & (filled >> 1)
     shrinking = length - growing
     first = [start + (growing & (size - 1)), start + growing + (shrinking & -size & ~size)]
     sizes = xp.concat([growing & size, shrinking & size])

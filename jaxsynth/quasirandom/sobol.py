@@ -130,6 +130,7 @@ def _sobol(
     like = full((), 0, start, dtype)
     points = restore_batch(_runs(flatten_batch(start, batch, 0), keys, length, dim, like), batch)
     if valid is not None:
+        # `~start` is 2³² - 1 - start, the number of points that follow the first.
         last = constant(np.uint32(max(length - 1, 0)).view(np.int32), start)
         points = xp.where((valid & at_most(last, ~start))[..., None, None], points, xp.nan)
     if keys is None and members is not None:

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from benchmarks.studies.logit_scaling import projection
 from jaxsynth import ConvergenceWarning, Status, draw_outcomes, logit_scale, logit_scale_binary
-from jaxsynth._backend.arrays import to_numpy
 from tests.test_contract import import_torch, traces
 
 
@@ -107,7 +106,7 @@ def test_exact_draws_are_the_same_on_other_backends_and_in_a_batch(outcomes, met
     expected = [draw(one, counts, groups, method=method) for one in batch]
     for convert in array_api_strict.asarray, import_torch().tensor:
         drawn = draw(*map(convert, (batch, counts, groups)), method=method)
-        assert_array_equal(to_numpy(drawn), expected)
+        assert_array_equal(np.from_dlpack(drawn), expected)
 
 
 def test_exact_draws_export_for_cuda_and_lower_inside_shard_map():

@@ -39,10 +39,9 @@ def require_choice(name: str, value: object, choices: Collection[str]) -> None:
 def require_axes(name: str, array: Array, **sizes: int | None) -> None:
     """Raise unless the array's last axes have these sizes. `None` admits any size but zero."""
     shape = tuple(array.shape)
-    if len(shape) < len(sizes) or any(
-        have == 0 if want is None else have != want
-        for have, want in zip(shape[len(shape) - len(sizes) :], sizes.values(), strict=True)
-    ):
+    from_last = zip(reversed(shape), reversed(sizes.values()), strict=False)
+    fit = all(have != 0 if want is None else have == want for have, want in from_last)
+    if len(shape) < len(sizes) or not fit:
         wanted = ", ".join(axis if n is None else f"{n} {axis}" for axis, n in sizes.items())
         empty = ", which is empty" if 0 in shape else ""
         raise InputError(f"{name} must have shape (..., {wanted}), not {shape}{empty}")

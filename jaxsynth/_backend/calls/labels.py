@@ -44,6 +44,7 @@ def follow_labels(*arguments: Argument, numbered: Collection[Axis] = ()) -> list
     if "pandas" not in sys.modules or not any(_is_labelled(value) for _, value, _ in arguments):
         return [value for _, value, _ in arguments]
     all_labels = [labels for argument in arguments for labels in _labels_of(*argument)]
+    # In reverse, so that the first argument to label an axis sets its order.
     references = {
         labels.axis: labels for labels in reversed(all_labels) if not labels.are_row_numbers
     }
@@ -81,6 +82,7 @@ def _is_labelled(value: ArrayLike) -> bool:
 
 
 def _labels_of(name: str, value: ArrayLike, axes: Sequence[Axis]) -> Iterator[_AxisLabels]:
+    """Yield the labelled axes of an argument, each with what it stands for."""
     if not _is_labelled(value):
         return
     if isinstance(value, list | tuple):
@@ -95,6 +97,7 @@ def _labels_of(name: str, value: ArrayLike, axes: Sequence[Axis]) -> Iterator[_A
 def _in_order(
     name: str, value: ArrayLike, axes: Sequence[Axis], references: dict[Axis, _AxisLabels]
 ) -> ArrayLike:
+    """Reorder each labelled axis of an argument to agree with its reference."""
     if not _is_labelled(value):
         return value
     if isinstance(value, list | tuple):

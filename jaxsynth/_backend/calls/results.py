@@ -77,6 +77,8 @@ def static(cls: type[T]) -> type[T]:
 
 
 def _repr(self: Any) -> str:
+    """Show a field on each line: statuses by name, and a large array by its dtype and shape."""
+
     def show(name: str, value: Any) -> str:
         if not hasattr(value, "shape") or is_traced(value):
             return repr(value)

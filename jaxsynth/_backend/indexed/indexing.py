@@ -13,6 +13,7 @@ from jaxsynth._backend.indexed.scatter import scatter_add
 from jaxsynth._backend.platforms import either
 
 UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+"""Options that spare JAX's indexing its checks of the range."""
 _UNROLLED = 32
 _FEW = 8
 """For up to this many edges, comparing with all of them compiles faster than bisecting."""
@@ -43,7 +44,7 @@ def sum_rows(array: Array) -> Array:
 
 
 def take_rows(array: Array, rows: Array) -> Array:
-    """`array[rows]`, for rows of any shape."""
+    """Return `array[rows]`, for rows of any shape."""
     if type(array) is np.ndarray:
         return array.take(rows, axis=0)
     if is_jax(array):
@@ -55,9 +56,9 @@ def take_rows(array: Array, rows: Array) -> Array:
 
 
 def pick(values: Array, places: Array) -> Array:
-    """`values[p, places[p, k]]`, where either array may have one row for all problems p.
+    """Return `values[p, places[p, k]]`. Either array may have one row for all problems p.
 
-    The places must be in range. Several times faster than NumPy's `take_along_axis`.
+    It is several times faster than NumPy's `take_along_axis`.
     """
     xp, (problems, width) = namespace(values), values.shape
     if problems != 1:
@@ -87,6 +88,7 @@ def least_place(values: Array) -> tuple[Array, Array]:
         return places, pick(values, places[:, None])[:, 0] < xp.inf
     # Two minima of integers are vectorised on a CPU; `argmin`, or a minimum of floats, is not.
     bits, last = jax.lax.bitcast_convert_type(values, jnp.int32), values.shape[1] - 1
+    # With the other bits of negative numbers flipped, the integers are in the order of the floats.
     ranks = bits ^ ((bits >> 31) & 0x7FFFFFFF)
     least, index = jnp.min(ranks, axis=1), jnp.arange(last + 1, dtype=jnp.int32)
     places = jnp.min(jnp.where(ranks == least[:, None], index, last), axis=1)
@@ -113,7 +115,11 @@ def bisect(edges: Array, values: Array, *, right: bool) -> Array:
 
 
 def move_rows(matrix: Array, target: Array, given: Array, source: Array, taken: Array) -> Array:
-    """Row j is `taken[j] * matrix[source[j]]`, plus each `given[i] * matrix[i]` of `target` j."""
+    """Make a new matrix, each of whose rows is a weighted sum of the old rows.
+
+    New row j starts as `taken[j] * matrix[source[j]]`. Each old row i then adds
+    `given[i] * matrix[i]` to the new row `target[i]`.
+    """
     if not is_jax(matrix) and not is_torch(matrix):
         from scipy.sparse import coo_array  # slow to import
 

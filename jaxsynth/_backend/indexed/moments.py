@@ -9,13 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsynth._backend.arrays import (
-    Array,
-    arange,
-    full,
-    is_jax,
-    namespace,
-)
+from jaxsynth._backend.arrays import Array, arange, full, is_jax, namespace
 from jaxsynth._backend.control import materialised, scan, tree_map
 from jaxsynth._backend.indexed.indexing import UNCHECKED
 from jaxsynth._backend.indexed.scatter import scatter_add
@@ -51,6 +45,7 @@ def segment_moments(
     like = jax.tree.leaves(rows)[0]
     xp, length = namespace(like), like.shape[1]
     problems, _, columns = observe(tree_map(lambda x: x[:, :1, ...], rows))[0](ALL).shape
+    # XLA has two faster forms than `_block_moments`: for no segments, and for few.
     fused = is_jax(like) and segments is None and columns <= NARROW and not on_mesh()
     few = is_jax(like) and segments is not None and count <= FEW_SEGMENTS and columns <= 4
     if fused and like.dtype == xp.float64:
@@ -64,15 +59,16 @@ def segment_moments(
     if like.dtype != xp.float64 and not fused:
         most = min(most, max(2**14, count))  # Longer blocks leave too few bits that add up exactly.
     # A GPU adds by trees or as integers, and so loses nothing in a long block.
-    most_on_gpu = (
-        max(most, _GPU_VALUES // (problems * columns ** (1 + second))) if is_jax(like) else most
-    )
+    values_per_row = problems * (columns**2 if second else columns)
+    most_on_gpu = max(most, _GPU_VALUES // values_per_row) if is_jax(like) else most
     gpu = choose(like, False, most_on_gpu > most and length > most)
     most = most_on_gpu if gpu else most
     blocks = max(math.ceil(length / most), 2 if fused and length > 2 * _RUN else 1)
     size = length if blocks == 1 else _RUN * math.ceil(length / (blocks * _RUN))
 
     def add(i: Any, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """Add block i to the first moments, their rounding error and the second moments."""
+        total, error, second_total = sums
         # The last block overlaps the one before, so that all have one shape.
         start = jnp.minimum(i * size, length - size) if is_jax(i) else min(i * size, length - size)
         part, ids = tree_map(lambda x: _slice(x, start, size), (rows, segments))
@@ -87,9 +83,10 @@ def segment_moments(
                 first, products = _few_moments(x, w, ids, count, columns, second)
             else:
                 first, products = _block_moments(x(ALL), w, ids, count, second, gpu)
-        term = first - sums[1]  # Kahan's summation
-        total = sums[0] + term
-        return total, (total - sums[0]) - term, sums[2] + products if second else sums[2]
+        term = first - error  # Kahan's summation
+        new_total = total + term
+        error = (new_total - total) - term
+        return new_total, error, second_total + products if second else second_total
 
     zero = full((problems, count, columns), 0, like)
     sums = zero, zero, full((*zero.shape, columns if second else 0), 0, like)
@@ -174,6 +171,7 @@ def _symmetric(entries: list[Array], columns: int) -> Array:
 
 
 def _add_products(x: Array, w: Array, segments: Array, count: int) -> Array:
+    """Return Σ w·x·xᵀ by segment, as (problems, segments, columns, columns)."""
     xp = namespace(x)
 
     def by_scatter() -> Array:
@@ -186,6 +184,7 @@ def _add_products(x: Array, w: Array, segments: Array, count: int) -> Array:
 
 
 def _add_rows(values: Array, segments: Array | None, count: int) -> Array:
+    """Add up (problems, rows, columns) by segment, with no care for rounding errors."""
     xp = namespace(values)
     if segments is None:
         return matmul(full((1, values.shape[1]), 1, values), values)

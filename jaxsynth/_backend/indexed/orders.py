@@ -27,6 +27,7 @@ def ordered_word(values: Array, place: int) -> Array:
     else:
         bits = xp.asarray(to_numpy(values).view(f"i{4 * words}"))
     width = WORD * words
+    # With the other bits of negative numbers flipped, the integers are in the order of the floats.
     bits = bits ^ ((bits >> (width - 1)) & (2 ** (width - 1) - 1))
     word = xp.astype(bits >> (width - WORD * (place + 1)), xp.int32)
     return word ^ TOP_BIT if place else word

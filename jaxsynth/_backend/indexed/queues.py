@@ -5,7 +5,10 @@ from jaxsynth._backend.control import while_loop
 
 
 def below_boundaries(boundaries: Array, tickets: Array, guess: Array) -> Array:
-    """Return which `tickets` (turns, ...) lie below `boundaries` that fall by 1 when one does.
+    """Decide a sequence of draws from an urn, where each hit leaves one item fewer to hit.
+
+    `tickets` is (turns, ...). A ticket is a hit if it lies below its boundary less the number of
+    earlier hits. Returns which are hits.
 
     All turns are decided from a `guess` at the answer, and that is repeated until nothing changes.
     Each round settles at least the first turn that was wrong, so the result is exactly that of

@@ -22,15 +22,15 @@ _GUARD_BITS = 8
 
 
 def scatter_add(table: Array, places: Any, values: Array, **options: Any) -> Array:
-    """`table.at[places].add(values, **options)`."""
+    """Return `table.at[places].add(values, **options)`."""
 
     def plain() -> Array:
         return table.at[places].add(values, **options)
 
     if not jnp.issubdtype(table.dtype, jnp.floating):
         return plain()
-    fixed = table.shape, tuple(options.items())
-    return either(plain, lambda: table + _sums(*fixed, places, values.astype(table.dtype)))
+    static = table.shape, tuple(options.items())
+    return either(plain, lambda: table + _sums(*static, places, values.astype(table.dtype)))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -70,7 +70,9 @@ def run_sums(values: Array, runs: Array, count: int, axis: int = -1) -> Array:
     sums = values if len(firsts) == len(runs) else np.add.reduceat(values, firsts, axis=axis)
     if len(firsts) == count:
         return sums
-    padded = np.zeros_like(sums, shape=[*sums.shape[:axis], count, *sums.shape[axis:][1:]])
+    shape = list(sums.shape)
+    shape[axis] = count
+    padded = np.zeros_like(sums, shape=shape)
     np.moveaxis(padded, axis, 0)[runs[firsts]] = np.moveaxis(sums, axis, 0)
     return padded
 
@@ -96,7 +98,10 @@ def look_up(table: Array, segments: Array | None) -> Array:
 
 
 def segment_min(values: Array, segments: Array, count: int, most: float) -> Array:
-    """The least of each segment's `values`, or `most` if that is less; both are (rows,)."""
+    """Return the least of each segment's `values`, or `most` if that is less.
+
+    The values and the ids are (rows,).
+    """
     least = full((count,), most, values)
     if is_torch(values):
         return least.scatter_reduce(0, segments, values, "amin")
@@ -107,7 +112,7 @@ def segment_min(values: Array, segments: Array, count: int, most: float) -> Arra
 
 
 def order_within(values: Array, segments: Array) -> Array:
-    """The stable order of (rows,) that sorts by segment, and then by value."""
+    """Return the stable order of (rows,) that sorts by segment, and then by value."""
     if is_jax(values):
         return jnp.lexsort((values, segments))
     xp = namespace(values)
@@ -124,6 +129,6 @@ def ranks_within(values: Array, segments: Array) -> Array:
 
 
 def enumerate_runs(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For runs of these lengths laid end to end: each item's run, and its place in that run."""
+    """Lay runs of these lengths end to end, and return each item's run and its place in it."""
     run = np.repeat(np.arange(len(lengths)), lengths)
     return run, np.arange(len(run)) - (np.cumsum(lengths) - lengths)[run]

@@ -48,7 +48,7 @@ def by_windows(
         lambda x: namespace(x).empty(shape(x), dtype=x.dtype, device=device(x)), first
     )
     for start in starts:
-        place = (*axis * [slice(None)], slice(start, start + size), ...)
+        place = (slice(None),) * axis + (slice(start, start + size), ...)
         parts = make(start, size) if start else first
         for whole, part in zip(*map(jax.tree.leaves, (wholes, parts)), strict=True):
             whole[place] = part
@@ -70,6 +70,6 @@ def map_problems(make: Callable[[Any], Array], inputs: Any, problems: int, width
         return make(tree_map(cut, inputs))
 
     # A compiled loop costs little for each step, so it can afford windows that fit a nearer cache.
-    fine = is_jax(like) and not (problems * width > 2**13 and on_gpu(like))
-    size = block_size(problems, width * 4 if fine else width // 8 + 1, like)
+    small_windows = is_jax(like) and not (problems * width > 2**13 and on_gpu(like))
+    size = block_size(problems, width * 4 if small_windows else width // 8 + 1, like)
     return by_windows(window, problems, size, 0, like)

@@ -100,7 +100,9 @@ def read_call(
         form = CallForm(batch_shape(**leading), logits, binary)
     else:
         table, free = _read_table(backend, name, table, free, whole)
-        outcomes = 2 if name == "shifts" else None if binary else given.values.shape[-1]
+        outcomes = None if binary else given.values.shape[-1]
+        if name == "shifts":
+            outcomes = 2  # Shifts have an axis of outcomes even for an event.
         form = read_form(
             given, leading, name, table, logits=logits, binary=binary, outcomes=outcomes
         )
@@ -127,9 +129,8 @@ def _read_ids(backend: Backend, ids: ArrayLike, size: int) -> Ids:
     xp = backend.xp
     if is_traced(ids):
         ids = xp.asarray(ids)
-    if (is_jax(ids) or is_torch(ids)) and xp.isdtype(
-        ids.dtype, "signed integer" if is_torch(ids) else "integral"
-    ):
+    usable_kind = "signed integer" if is_torch(ids) else "integral"
+    if (is_jax(ids) or is_torch(ids)) and xp.isdtype(ids.dtype, usable_kind):
         read = Ids(ids, None)
     elif is_traced(ids):
         raise InputError(f"ids must be integers, not {ids.dtype}")
@@ -169,7 +170,8 @@ def warn_of_repeats(ids: Ids | None, given: Individuals, form: CallForm) -> None
     numbers = to_numpy(ids.low)
     if ids.high is not None:
         numbers = (to_numpy(ids.high).astype(np.int64) << 32) | numbers.astype(np.uint32)
-    if (numbers[..., 1:] > numbers[..., :-1]).all() or np.diff(np.sort(numbers)).all():
+    rising = (numbers[..., 1:] > numbers[..., :-1]).all()
+    if rising or np.diff(np.sort(numbers)).all():
         return
     values, (never, always) = to_numpy(given.values), (-np.inf, np.inf) if form.logits else (0, 1)
     unsure = (values > never) & (values < always) if form.binary else (values > never).sum(-1) > 1
@@ -183,9 +185,10 @@ def warn_of_repeats(ids: Ids | None, given: Individuals, form: CallForm) -> None
     if (repeated := (numbers[..., 1:] == numbers[..., :-1]) & unsure[..., 1:]).any():
         *problem, place = first_index(repeated)
         first, second = (subscript((*problem, int(order[*problem, place + k]))) for k in range(2))
+        shared = numbers[*problem, place]
         warn(
-            f"individuals {first} and {second} both have the id {numbers[*problem, place]}, so they "
-            "cannot each have their own random numbers. Give every individual an id of their own",
+            f"individuals {first} and {second} both have the id {shared}, so they cannot each "
+            "have their own random numbers. Give every individual an id of their own",
             InputWarning,
         )
 
@@ -193,8 +196,8 @@ def warn_of_repeats(ids: Ids | None, given: Individuals, form: CallForm) -> None
 def _read_scores(backend: Backend, scores: ArrayLike, given: Individuals, binary: bool) -> Array:
     """Convert the scores, and check that there is one for each probability."""
     scores, shape = backend.floats(scores, "scores"), given.values.shape
-    axes = (
-        {"individuals": shape[-1]} if binary else {"individuals": shape[-2], "outcomes": shape[-1]}
-    )
-    require_axes("scores", scores, **axes)
+    if binary:
+        require_axes("scores", scores, individuals=shape[-1])
+    else:
+        require_axes("scores", scores, individuals=shape[-2], outcomes=shape[-1])
     return scores

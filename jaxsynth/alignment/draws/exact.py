@@ -3,10 +3,7 @@
 import math
 from typing import NamedTuple
 
-from jaxsynth._backend.arrays import (
-    Array,
-    namespace,
-)
+from jaxsynth._backend.arrays import Array, namespace
 from jaxsynth._backend.calls.results import status_of
 from jaxsynth._backend.control import if_any, jit
 from jaxsynth._backend.errors import Status
@@ -24,9 +21,7 @@ from jaxsynth.alignment.draws.problems import DrawRequest, Problems, with_spare_
 from jaxsynth.alignment.draws.quotas import Quotas, flatten_problems, read_quotas
 from jaxsynth.alignment.free import pool_of
 from jaxsynth.alignment.inputs import CallForm
-from jaxsynth.alignment.people import (
-    possible,
-)
+from jaxsynth.alignment.people import possible
 
 
 class _DrawInput(NamedTuple):
@@ -54,9 +49,8 @@ def draw_exactly(
     else:
         problems = with_spare_group(problems)
         population, unit, valid = flatten_problems(layout, problems, request.ids)
-        size = population.total(
-            xp.ones_like(population.groups) if unit is None else population.weights
-        )
+        weights = xp.ones_like(population.groups) if unit is None else population.weights
+        size = population.total(weights)
         quotas, status = read_quotas(layout, problems, size, unit, valid)
         free = None if problems.free is None else layout.flatten(problems.free)
         draw = _DrawInput(population, quotas, status == 0, free)
@@ -81,10 +75,8 @@ def _by_sorting(draw: _DrawInput, layout: DrawAxes, problems: Problems) -> tuple
     if scores is None:
         scores = noisy_logits(population.randoms, values, people.logits)
     else:
-        scores = _with_ties_broken(
-            population,
-            xp.where(population.per_person(wanted)[None, :], layout.flatten(scores), 0.0),
-        )
+        scores = xp.where(population.per_person(wanted)[None, :], layout.flatten(scores), 0.0)
+        scores = _with_ties_broken(population, scores)
     scores = xp.where(population.per_person(wanted)[None, :], xp.where(can, scores, -math.inf), 0.0)
     pooled = scores
     if free is not None:
@@ -119,9 +111,8 @@ def _by_trading(
         population.per_person(draw.wanted)[None, :], layout.flatten(fit.probabilities), 0.0
     )
     if draw.free is not None:
-        pooled = _pooled(
-            draw, p, xp.sum(xp.where(population.per_person(draw.free), p, 0.0), axis=0), 0.0
-        )
+        of_free = xp.where(population.per_person(draw.free), p, 0.0)
+        pooled = _pooled(draw, p, xp.sum(of_free, axis=0), 0.0)
 
     if method == "sidewalk" and population.weights is None:
         drawn = xp.astype(~sidewalk(population, pooled), xp.int32)
@@ -132,14 +123,13 @@ def _by_trading(
             population, pivotal(population, amounts), group_bits, math.comb(p.shape[0], 2)
         )
         if population.weights is not None:
-            drawn = xp.where(
-                xp.any(amounts > 0, axis=0), drawn, winners(population.randoms, p, False)
-            )
+            # Those of weight 0 add to no count, and draw independently.
+            has_weight = xp.any(amounts > 0, axis=0)
+            drawn = xp.where(has_weight, drawn, winners(population.randoms, p, logits=False))
     drawn, met = _corrected(draw, drawn, pooled > 0)
     if draw.free is not None:
-        drawn = _unpooled(
-            draw, drawn, winners(population.randoms, p, False, population.per_person(draw.free))
-        )
+        free = population.per_person(draw.free)
+        drawn = _unpooled(draw, drawn, winners(population.randoms, p, logits=False, among=free))
     return drawn, xp.where(status == 0, _status_by_counts(met), status)
 
 
@@ -183,9 +173,8 @@ def _corrected(draw: _DrawInput, drawn: Array, can: Array) -> tuple[Array, Array
 
 def _achieved(population: FlatPopulation, drawn: Array, outcomes: int) -> Array:
     """Return the counts of a draw, as (outcomes, groups)."""
-    weights = (
-        namespace(drawn).ones_like(drawn) if population.weights is None else population.weights
-    )
+    xp = namespace(drawn)
+    weights = xp.ones_like(drawn) if population.weights is None else population.weights
     return population.total_by(drawn, outcomes, weights)
 
 

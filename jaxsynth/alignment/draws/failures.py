@@ -26,9 +26,8 @@ def refuse_invalid(call: DrawCall, status: Array) -> None:
     values = to_numpy(table)
     if scores is not None:
         ignored = np.array(False) if given.where is None else ~to_numpy(given.where)
-        allowed = np.isfinite(to_numpy(scores)) | (
-            ignored if call.form.binary else ignored[..., None]
-        )
+        ignored = ignored if call.form.binary else ignored[..., None]
+        allowed = np.isfinite(to_numpy(scores)) | ignored
         rule = "it must be finite. To rule someone in or out, use a probability of 1 or 0"
         require_values("scores", scores, allowed, rule)
     if call.name == "shifts":

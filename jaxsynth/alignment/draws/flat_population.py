@@ -95,6 +95,7 @@ class FlatPopulation:
         return fresh_bits(least, full((), -2, least))
 
     def _cells(self, outcomes: int) -> Array:
+        """Return each person's indices into a flat table of (outcomes, groups)."""
         return self.arange(outcomes)[:, None] * self.count + self.groups[None, :]
 
 
@@ -117,6 +118,7 @@ def tally(values: Array, cells: Array, count: int, most: int) -> Array:
 
 
 def _add(values: Array, cells: Array, count: int) -> Array:
+    """Add up integers by cell, in the way that is fastest for this many cells."""
     xp = namespace(values)
     if count == 1:
         return xp.sum(values, axis=-1, keepdims=True, dtype=values.dtype)

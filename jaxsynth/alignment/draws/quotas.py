@@ -51,19 +51,14 @@ def flatten_problems(
         # As logits, these are valid where the scores are finite.
         as_logits = xp.where(xp.isfinite(scores), scores, math.inf)
         valid = valid & valid_groups(People(as_logits, None, people.groups, True), count)
-    population, valid = (
-        layout.population(people, count, layout.randoms(ids, people)),
-        layout.flatten(valid),
-    )
+    population = layout.population(people, count, layout.randoms(ids, people))
+    valid = layout.flatten(valid)
     if people.weights is None:
         return population, None, valid
     weights = xp.where(population.per_person(valid), layout.flatten(people.weights), 0.0)
     heaviest = population.largest(weights)
-    return (
-        replace(population, weights=divide_or_zero(weights, population.per_person(heaviest))),
-        heaviest,
-        valid,
-    )
+    weights = divide_or_zero(weights, population.per_person(heaviest))
+    return replace(population, weights=weights), heaviest, valid
 
 
 def read_quotas(
@@ -73,7 +68,9 @@ def read_quotas(
     xp, like = namespace(size), problems.people.values
     counts = xp.where(valid[None, :], layout.flatten(problems.table), 0)
     pool = None if problems.free is None else pool_of(layout.flatten(problems.free), 0)
-    if is_event := counts.shape[0] < like.shape[-1]:
+    is_event = counts.shape[0] < like.shape[-1]
+    if is_event:
+        # "No event" has no count, so it is a free outcome.
         counts = xp.concat([counts, xp.zeros_like(counts)], axis=0)
         pool = one_hot(full(valid.shape, 1, valid, xp.int32), 2)
     if problems.rates:

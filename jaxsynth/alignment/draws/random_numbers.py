@@ -67,6 +67,7 @@ class RandomNumbers:
         return bits_to_uniform(self._streams(NOISE, self.seeds.shape[1]), like)
 
     def _streams(self, start: int, stop: int) -> Array:
+        """Hash each id with the seeds of some streams, giving (streams, people) int32."""
         xp = namespace(self.seeds)
         first, second = (self.seeds[:, start:stop, k].mT[..., None] for k in range(2))
         mixed = stir(first + self.low[None, ...] * GOLDEN) ^ stir(second ^ self.high[None, ...])

@@ -21,6 +21,8 @@ _LONGEST_STEP, _WIDEST = 3.0, 30.0
 
 
 class _AnnealingStage(NamedTuple):
+    """The state of the outer loop, which lowers the temperature."""
+
     shifts: Array
     temperature: Array
     unsure: Array
@@ -28,6 +30,8 @@ class _AnnealingStage(NamedTuple):
 
 
 class _SinkhornState(NamedTuple):
+    """The state of the inner loop, which scales at one temperature."""
+
     change: Array
     """The change of the logits at this temperature."""
     velocity: Array

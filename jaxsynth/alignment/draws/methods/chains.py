@@ -90,9 +90,8 @@ def balance(
 
         # No more can pass along a chain than its ends have and lack, and than each mover holds.
         limits = xp.where(sources | sinks, xp.clip(xp.abs(surplus), max=1), 1)
-        limits = xp.minimum(
-            limits, xp.where(passed, _holdings(population, assignment, movers), limits)
-        )
+        holdings = _holdings(population, assignment, movers)
+        limits = xp.minimum(limits, xp.where(passed, holdings, limits))
         flows = xp.where(on_chain, _least_by_source(population, chains, limits, 1), 0)
         flow = take_rows(
             xp.reshape(flows, (-1,)), _cells(population, movers.origin, population.groups)
@@ -106,9 +105,8 @@ def balance(
         shifts = assignment.shifts + xp.minimum(chains.cost, furthest)
         return Assignment(amounts, shifts, excess), xp.any(flows > 0, axis=0) & uneven(excess)
 
-    return while_any(
-        lambda state: state[1], step, (assignment, wanted & uneven(assignment.excess))
-    )[0]
+    start = assignment, wanted & uneven(assignment.excess)
+    return while_any(lambda state: state[1], step, start)[0]
 
 
 def _cheapest_links(population: FlatPopulation, loss: Array, held: Array) -> Array:
@@ -117,6 +115,7 @@ def _cheapest_links(population: FlatPopulation, loss: Array, held: Array) -> Arr
     index, cells = population.arange(outcomes)[:, None], outcomes**2 * population.count
 
     def add_one_holding(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Count the moves from each person's first outcome that is `held`, and strike that off."""
         links, held = state
         origin = xp.astype(first_largest(xp.astype(held, xp.int8)), index.dtype)[None, :]
         places = (origin * outcomes + index) * population.count + population.groups[None, :]
@@ -230,10 +229,8 @@ def _least_by_source(
 
 def _least_at(population: FlatPopulation, values: Array, outcomes: Array, most: float) -> Array:
     """Return, for each outcome and group, the least of the `values` that `outcomes` map to it."""
-    xp, cells = (
-        namespace(values),
-        _cells(population, outcomes, population.arange(population.count)),
-    )
+    xp = namespace(values)
+    cells = _cells(population, outcomes, population.arange(population.count))
     flat, cells = (xp.reshape(x, (-1,)) for x in (values, cells))
     return xp.reshape(segment_min(flat, cells, math.prod(values.shape), most), values.shape)
 
@@ -259,6 +256,7 @@ def _outcome_numbers(population: FlatPopulation, like: Array) -> Array:
 
 
 def _transferred(values: Array, amount: Array, out: Array, into: Array) -> Array:
+    """Subtract the `amount` where `out` holds, and add it where `into` does."""
     xp = namespace(values)
     amount = xp.astype(amount, values.dtype)
     return xp.where(out, values - amount, xp.where(into, values + amount, values))

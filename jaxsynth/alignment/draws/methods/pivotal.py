@@ -41,6 +41,8 @@ class _MatchSchedule(NamedTuple):
 
 
 class _Tournament(NamedTuple):
+    """The state of the matches. A run is a stretch of neighbours who have already played."""
+
     other_end: Array
     """At either end of a run of people, the place of its other end."""
     holders: Array

@@ -36,6 +36,7 @@ def shuffle(population: FlatPopulation, taking_part: Array) -> Shuffled:
     by_row = fresh_bits(xp.astype(rows, xp.int32), full((), 0, rows))
 
     def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Place everyone, after giving new words to those who shared a place the last time."""
         turn, words, _, collided = state
         # Two long ids may share a word by chance. If they do so again, they are the same id.
         other = population.randoms.bits(COIN) + xp.where(turn > 1, by_row, 0)

@@ -40,10 +40,8 @@ def sort_many(
     """Return the outcomes, and which groups met their counts. A score of -∞ rules one out."""
     xp, outcomes = namespace(scores), scores.shape[0]
     counts = quotas.low if quotas.whole else quotas.counts
-    near, shifts = (
-        max(_NEAR, outcomes / 2) * _typical_weight(population),
-        full(counts.shape, 0, scores),
-    )
+    near = max(_NEAR, outcomes / 2) * _typical_weight(population)
+    shifts = full(counts.shape, 0, scores)
     if outcomes >= _MANY:
         scores = _without_closed(population, scores, counts)
         shifts = annealed_shifts(population, scores, counts, near, wanted)
@@ -58,9 +56,8 @@ def sort_many(
         population, scores, assignment, counts, quotas.slack, near, wanted
     )
     assignment = balance(population, scores, assignment, xp.zeros_like(counts), maybe_feasible)
-    met = maybe_feasible & (
-        xp.astype(xp.max(xp.abs(assignment.excess), axis=0), scores.dtype) <= quotas.slack
-    )
+    miss = xp.astype(xp.max(xp.abs(assignment.excess), axis=0), scores.dtype)
+    met = maybe_feasible & (miss <= quotas.slack)
     if quotas.whole:
         return first_largest(assignment.amounts), met
     # The split people link the outcomes without a cycle, unless rounding makes scores tie.
@@ -89,6 +86,8 @@ def _without_closed(population: FlatPopulation, scores: Array, counts: Array) ->
 
 
 class _ThresholdSearch(NamedTuple):
+    """The state of `_come_near`."""
+
     assignment: Assignment
     rising: Array
     """The outcomes whose shifts the next step raises."""
@@ -97,6 +96,7 @@ class _ThresholdSearch(NamedTuple):
     idle: Array
     """The steps since then."""
     maybe_feasible: Array
+    """The groups that have not proved to be out of reach."""
 
 
 def _come_near(

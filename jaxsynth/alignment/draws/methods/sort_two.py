@@ -69,11 +69,10 @@ def _rank(population: FlatPopulation, keys: Array, can: list[Array], odds: bool)
     counted = histogram(population, keys, unsure, population.weights, odds)
 
     def without_choice() -> Array:
-        amounts = (
-            first != second
-            if population.weights is None
-            else xp.where(first != second, population.weights, 0.0)
-        )
+        """Add up those who can have only the second outcome, and those with only the first."""
+        amounts = first != second
+        if population.weights is not None:
+            amounts = xp.where(amounts, population.weights, 0.0)
         return population.total_by(sure, 2, amounts)
 
     nobody = xp.zeros_like(counted.sums[:2, :])

@@ -78,7 +78,8 @@ def histogram(
         # A positive float's bits are nearly its logarithm, and cost nothing.
         return xp.astype(ordered_word(keys, 0), keys.dtype) if odds else keys
 
-    sample = keys[:: max(keys.shape[0] // _SAMPLE, 1) | 1]
+    odd_stride = max(keys.shape[0] // _SAMPLE, 1) | 1
+    sample = keys[::odd_stride]
     low = xp.min(xp.where(xp.isfinite(sample), on_scale(sample), math.inf))
     high = xp.max(xp.where(xp.isfinite(sample), on_scale(sample), -math.inf))
     places = (on_scale(keys) - low) * (count / (high - low))
@@ -92,13 +93,13 @@ def cut(counted: Histogram, need: Array) -> Cut:
 
     Chance decides between equal keys. A group that needs more than there is takes everyone.
     """
-    population, keys, amounts = counted[:3]
+    population, keys, amounts = counted.population, counted.keys, counted.amounts
     xp, size, bins = namespace(keys), keys.shape[0], counted.sizes.shape[0]
     so_far = _narrowed(counted, need)
     undecided = IndexedMask.of(so_far.side == 0)
-    capacity = (
-        int(undecided.count) if not is_jax(keys) else _FULLEST_BIN * size // bins + population.count
-    )
+    # JAX must fix the number of people to copy out before it knows how many are undecided.
+    expected = _FULLEST_BIN * size // bins + population.count
+    capacity = expected if is_jax(keys) else int(undecided.count)
     if not 0 < capacity < size // 2:
         return _refined(population, keys, amounts, so_far, 0)
 
@@ -109,16 +110,12 @@ def cut(counted: Histogram, need: Array) -> Cut:
     so_far, undecided = if_any(
         undecided.count > capacity, with_fewer_undecided, (so_far, undecided)
     )
-    rows, filled = (
-        undecided.rows(population.arange(capacity)),
-        population.arange(capacity) < undecided.count,
-    )
-    subset_arguments = (
-        population.subset(rows),
-        take_rows(keys, rows),
-        None if amounts is None else take_rows(amounts, rows),
-    )
-    end = _refined(*subset_arguments, so_far._replace(side=xp.astype(~filled, xp.int8)), 0)
+    rows = undecided.rows(population.arange(capacity))
+    filled = population.arange(capacity) < undecided.count
+    few, their_keys = population.subset(rows), take_rows(keys, rows)
+    their_amounts = None if amounts is None else take_rows(amounts, rows)
+    start = so_far._replace(side=xp.astype(~filled, xp.int8))
+    end = _refined(few, their_keys, their_amounts, start, 0)
     return end._replace(side=add_rows(so_far.side, rows, xp.where(filled, end.side, 0)))
 
 
@@ -130,6 +127,7 @@ def _bin_count(wanted: int) -> int:
 def _counted(
     population: FlatPopulation, keys: Array, amounts: Array | None, bins: Array, count: int
 ) -> Histogram:
+    """Make the histogram of people who have been given one of `count` bins."""
     xp = namespace(keys)
     sizes = sums = population.total_by(bins, count + 1, xp.ones_like(bins))[:count, :]
     if amounts is not None:
@@ -176,6 +174,7 @@ def _refined(
     def step(state: tuple[Array, Cut]) -> tuple[Array, Cut]:
         place, (side, rest, _) = state
         word, undecided = switch(place, words), side == 0
+        # Flipping the bits reverses the order, so a second minimum gives the maximum.
         low, flipped_high = (
             segment_min(
                 xp.where(undecided, x, LAST_WORD), population.groups, population.count, LAST_WORD
