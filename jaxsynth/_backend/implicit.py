@@ -91,9 +91,7 @@ def _torch_root(equations: Any, solve: Any, root: Array, parameters: Any) -> Arr
 
     def with_values(values: Any) -> Any:
         replaced = dict(zip(tracked, values, strict=True))
-        return jax.tree.unflatten(
-            structure, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]
-        )
+        return structure.unflatten([replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     def linear_equations(change: Array, given: Any) -> Array:
         right_side, at, fixed = given

@@ -251,9 +251,8 @@ def one_group(given: Individuals, form: CallForm, place: tuple[int, ...]) -> tup
 
     def problem(array: Array, ndim: int) -> Array:
         on_host = to_numpy(array)
-        return np.broadcast_to(on_host, form.batch + on_host.shape[-ndim:])[
-            place[: len(form.batch)]
-        ]
+        problems = np.broadcast_to(on_host, form.batch + on_host.shape[-ndim:])
+        return problems[place[: len(form.batch)]]
 
     values = problem(given.values, form.value_axes)
     never, always = (-np.inf, np.inf) if form.logits else (0, 1)

@@ -43,9 +43,8 @@ class RunningMoments(NamedTuple):
         """Add member `index`, by the update of Youngs and Cramer (1971)."""
         x = value.astype(self.total.value.dtype)
         earlier = index.astype(x.dtype)
-        deviation = (x - self.total.value / jnp.maximum(earlier, 1)) * jnp.sqrt(
-            earlier / (earlier + 1)
-        )
+        mean = self.total.value / jnp.maximum(earlier, 1)
+        deviation = (x - mean) * jnp.sqrt(earlier / (earlier + 1))
         return RunningMoments(
             self.total.plus(x),
             self.squares.plus(deviation * deviation),
@@ -84,10 +83,8 @@ def add_batch(
 
     def step(state: list[RunningMoments], row: tuple[Array, list[Array]]) -> tuple[Any, None]:
         (scenario, member), values = jnp.divmod(row[0], members), row[1]
-        of_scenario = jax.tree.map(lambda every: every[scenario], state)
-        new = [
-            moments.plus(member, value) for moments, value in zip(of_scenario, values, strict=True)
-        ]
+        current = jax.tree.map(lambda every: every[scenario], state)
+        new = [moments.plus(member, value) for moments, value in zip(current, values, strict=True)]
         return jax.tree.map(lambda x, y: x.at[scenario].set(y, mode="drop"), state, new), None
 
     return jax.lax.scan(step, state, (index, batches))[0]

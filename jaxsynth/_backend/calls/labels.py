@@ -50,9 +50,8 @@ def follow_labels(*arguments: Argument, numbered: Collection[Axis] = ()) -> list
     }
     for axis in references.keys() & numbered:
         if _are_numbers(values := references[axis].values):
-            references[axis] = references[axis]._replace(
-                values=values.take(np.argsort(list(values)))
-            )
+            ascending = values.take(np.argsort(list(values)))
+            references[axis] = references[axis]._replace(values=ascending)
     for labels in all_labels:
         if labels.are_row_numbers and labels.axis in references:
             _warn_if_shuffled(references[labels.axis], labels)

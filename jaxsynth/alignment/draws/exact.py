@@ -107,9 +107,8 @@ def _by_trading(
     xp, population, fit = namespace(draw.wanted), draw.population, problems.aligned()
     status = layout.flatten(fit.status)
     draw = draw._replace(wanted=draw.wanted & (status == 0))
-    p = pooled = xp.where(
-        population.per_person(draw.wanted)[None, :], layout.flatten(fit.probabilities), 0.0
-    )
+    wanted = population.per_person(draw.wanted)[None, :]
+    p = pooled = xp.where(wanted, layout.flatten(fit.probabilities), 0.0)
     if draw.free is not None:
         of_free = xp.where(population.per_person(draw.free), p, 0.0)
         pooled = _pooled(draw, p, xp.sum(of_free, axis=0), 0.0)
@@ -119,9 +118,8 @@ def _by_trading(
     else:
         amounts = pooled if population.weights is None else pooled * population.weights[None, :]
         group_bits = population.group_bits(is_split(amounts))
-        drawn = settle(
-            population, pivotal(population, amounts), group_bits, math.comb(p.shape[0], 2)
-        )
+        most_split = math.comb(p.shape[0], 2)  # one person for each pair of outcomes
+        drawn = settle(population, pivotal(population, amounts), group_bits, most_split)
         if population.weights is not None:
             # Those of weight 0 add to no count, and draw independently.
             has_weight = xp.any(amounts > 0, axis=0)

@@ -120,10 +120,8 @@ def _cheapest_links(population: FlatPopulation, loss: Array, held: Array) -> Arr
         origin = xp.astype(first_largest(xp.astype(held, xp.int8)), index.dtype)[None, :]
         places = (origin * outcomes + index) * population.count + population.groups[None, :]
         offers = xp.where(xp.any(held, axis=0, keepdims=True), loss, math.inf)
-        cheapest = segment_min(
-            xp.reshape(offers, (-1,)), xp.reshape(places, (-1,)), cells, math.inf
-        )
-        return xp.minimum(links, cheapest), held & (index != origin)
+        least = segment_min(xp.reshape(offers, (-1,)), xp.reshape(places, (-1,)), cells, math.inf)
+        return xp.minimum(links, least), held & (index != origin)
 
     links, _ = while_any(lambda s: s[1], add_one_holding, (full((cells,), math.inf, loss), held))
     return xp.reshape(links, (outcomes, outcomes, -1))

@@ -45,9 +45,8 @@ def sort_many(
     if outcomes >= _MANY:
         scores = _without_closed(population, scores, counts)
         shifts = annealed_shifts(population, scores, counts, near, wanted)
-    amounts = xp.astype(
-        one_hot(first_largest(scores + population.per_person(shifts)), outcomes), xp.int8
-    )
+    best = first_largest(scores + population.per_person(shifts))
+    amounts = xp.astype(one_hot(best, outcomes), xp.int8)
     if not quotas.whole:
         amounts = xp.astype(amounts, scores.dtype)
         amounts = amounts if population.weights is None else amounts * population.weights[None, :]
@@ -169,9 +168,8 @@ def _raise_shifts(
     moving = threshold.side <= 0
     taken, kept = xp.where(moving, outside, 0), xp.astype(~moving, amounts.dtype)
     if divisible:
-        taken = xp.where(
-            threshold.side == 0, xp.minimum(outside, population.per_person(threshold.rest)), taken
-        )
+        rest = population.per_person(threshold.rest)
+        taken = xp.where(threshold.side == 0, xp.minimum(outside, rest), taken)
         kept = xp.where(moving, (outside - taken) / outside, kept)
     gained = amounts + xp.where(destination, taken[None, :], 0)
     rise = population.largest(xp.where(moving, loss, 0.0))

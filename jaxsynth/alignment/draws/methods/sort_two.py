@@ -91,12 +91,11 @@ def _choose(ranking: _RankedPeople, quotas: Quotas, wanted: Array) -> tuple[Arra
     if population.weights is not None:
         need = count - certain
         side, rest, _ = cut(counted, xp.where(wanted, need, 0.0))
-        rounded_up = population.per_person(coins()) * population.weights < population.per_person(
-            rest
-        )
-        return sure | (side < 0) | ((side == 0) & rounded_up), xp.maximum(
-            -need, need - counted.total
-        )
+        # The person on the threshold is taken with a chance of the rest over their weight.
+        coin = population.per_person(coins())
+        rounded_up = coin * population.weights < population.per_person(rest)
+        chosen = sure | (side < 0) | ((side == 0) & rounded_up)
+        return chosen, xp.maximum(-need, need - counted.total)
     low, high = quotas.low[0, :], quotas.high[0, :]
     part, need = xp.where(high > low, count % 1, 0.0), low - certain
     # The differences are taken in integers, which float32 would round.
