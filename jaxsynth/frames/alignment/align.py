@@ -235,16 +235,10 @@ def align(
         require_settled(assumptions, missed)
     for message in missed:
         warn(message, ConvergenceWarning)
-    aligned = apply_shifts(
-        p[:, 0] if names.binary else p,
-        group_shifts,
-        groups=groups.of_individual,
-        binary=names.binary,
-    ).reshape(p.shape)
+    aligned = _shifted(p, group_shifts, groups, names.binary)
     achieved = groups.sums(aligned, weights)
-    figures = dict(
-        zip(_FIGURES, (before, target_counts, achieved, achieved - target_counts), strict=True)
-    )
+    errors = achieved - target_counts
+    figures = dict(zip(_FIGURES, (before, target_counts, achieved, errors), strict=True))
     read_as = "shifts" if shifts is not None else "shares" if shares else "counts"
     summary = _summary(groups, read_as, bool(missed))
 
@@ -258,13 +252,11 @@ def align(
         figures |= drawn_columns(counts)
         summary += "\n" + describe_draw(counts, achieved, names)
     labels = source.typed(groups.by).set_axis(by, axis=1).reset_index(drop=True)
-    fit = labels.loc[labels.index.repeat(len(columns))].reset_index(drop=True)
-    fit["outcome"] = np.tile(columns, len(source))
-    fit = fit.assign(**{name: x.ravel() for name, x in figures.items()})
-    # A group with nobody in it says nothing about its shifts, so they are not kept.
-    saved_shifts = shifts_table(labels, columns, group_shifts)[
-        (groups.totals > 0) | (shifts is not None)
-    ]
+    fit = _fit_table(labels, columns, figures)
+    saved_shifts = shifts_table(labels, columns, group_shifts)
+    if shifts is None:
+        # A group with nobody in it says nothing about its shifts, so they are not kept.
+        saved_shifts = saved_shifts[groups.totals > 0]
 
     options = {
         "columns": columns,
@@ -289,6 +281,22 @@ def align(
     frame, saved_shifts, fit = map(for_caller, (frame, saved_shifts.reset_index(drop=True), fit))
     reading = _reading(groups, columns, target_counts, read_as)
     return AlignedTable(frame, saved_shifts, fit, run, summary, reading)
+
+
+def _shifted(p: np.ndarray, shifts: np.ndarray, groups: Groups, binary: bool) -> np.ndarray:
+    """Apply each group's shifts to the probabilities (individuals, columns)."""
+    probabilities = p[:, 0] if binary else p
+    aligned = apply_shifts(probabilities, shifts, groups=groups.of_individual, binary=binary)
+    return np.reshape(aligned, p.shape)
+
+
+def _fit_table(
+    labels: pd.DataFrame, outcomes: list[str], figures: dict[str, np.ndarray]
+) -> pd.DataFrame:
+    """Make a row for each group and outcome, from figures that are (groups, outcomes)."""
+    fit = labels.loc[labels.index.repeat(len(outcomes))].reset_index(drop=True)
+    fit["outcome"] = np.tile(outcomes, len(labels))
+    return fit.assign(**{name: x.ravel() for name, x in figures.items()})
 
 
 def _reading(groups: Groups, columns: list[str], targets: np.ndarray, read_as: str) -> str:
