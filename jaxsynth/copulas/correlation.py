@@ -10,7 +10,7 @@ from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.linalg import eigh
 from jaxsynth._backend.ops import divide_or_zero, matmul
 from jaxsynth._backend.special import normal_quantile
-from jaxsynth.copulas.ranks import Ranking, correlations, standardised
+from jaxsynth.copulas.ranks import RankedColumns, correlations, standardised
 
 _TERMS = 48
 """The length of the power series in `undo_ties`."""
@@ -19,7 +19,7 @@ _SLACK = 1e-4
 """How far a given correlation matrix may be from a true one: enough for float32."""
 
 
-def fitted_correlation(ranking: Ranking) -> tuple[Array, Array]:
+def fitted_correlation(ranking: RankedColumns) -> tuple[Array, Array]:
     """Fit the matrix under which ranked columns keep their Spearman correlations.
 
     Also return the largest change that was needed to make it a valid correlation matrix.

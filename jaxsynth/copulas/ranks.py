@@ -13,7 +13,7 @@ from jaxsynth._backend.randomness.random import Key, as_keys, random_bits
 from jaxsynth._backend.special import normal_quantile
 
 
-class Ranking(NamedTuple):
+class RankedColumns(NamedTuple):
     """Columns (..., n), sorted along the last axis."""
 
     values: Array
@@ -79,7 +79,7 @@ def all_finite(data: Array) -> Array:
     return xp.all(xp.isfinite(data), axis=(-2, -1), keepdims=True)
 
 
-def rank(columns: Array) -> Ranking:
+def rank(columns: Array) -> RankedColumns:
     """Sort the last axis and find its runs of equal values."""
     xp = namespace(columns)
     order = xp.argsort(detach(columns), axis=-1, stable=True)
@@ -90,7 +90,7 @@ def rank(columns: Array) -> Ranking:
     index = arange(n, columns)
     start = cumulative_max(xp.where(new[..., :-1], index, 0))
     after = cumulative_max(xp.where(xp.flip(new[..., 1:], axis=-1), index, 0))
-    return Ranking(values, order, start, n - xp.flip(after, axis=-1))
+    return RankedColumns(values, order, start, n - xp.flip(after, axis=-1))
 
 
 def position_scores(n: int, like: Array) -> Array:
