@@ -91,7 +91,8 @@ def _torch_root(equations: Any, solve: Any, root: Array, parameters: Any) -> Arr
 
     def with_values(values: Any) -> Any:
         replaced = dict(zip(tracked, values, strict=True))
-        return structure.unflatten([replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
+        merged = [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return jax.tree.unflatten(structure, merged)
 
     def linear_equations(change: Array, given: Any) -> Array:
         right_side, at, fixed = given
