@@ -29,7 +29,7 @@ def turn_on() -> None:
         warnings.filterwarnings("always", _TROUBLE.pattern)
 
 
-def mended(message: Warning | str) -> bool:
+def handle_warning(message: Warning | str) -> bool:
     """Handle a warning about our cache, and return whether the warning was one.
 
     After such a warning JAX compiles again, but keeps the bad entry. So an entry that cannot be
@@ -71,8 +71,8 @@ def _folder() -> Path | None:
     try:
         for each in root, folder:
             each.mkdir(0o700, parents=True, exist_ok=True)
-            found = each.stat()
-            if hasattr(os, "getuid") and (found.st_uid != os.getuid() or found.st_mode & 0o022):
+            status = each.stat()
+            if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
                 return None
     except OSError:
         return None

@@ -31,11 +31,12 @@ def _sample(study: Study) -> Iterator[str]:
 
 
 def readings(study: Study) -> str:
-    """A line for each control table: how it was read, its zones, its categories and its total."""
+    """Return a line for each control table, with its layout, zones, categories and total."""
     return "\n".join(_reading(study, sets) for sets in _by_table(study))
 
 
 def _by_table(study: Study) -> list[list[ControlSet]]:
+    """Group the sets of controls by the table and the level that they came from."""
     tables: dict[tuple[str, str], list[ControlSet]] = {}
     for each in study.sets:
         tables.setdefault((each.table.name, each.zones.level), []).append(each)
@@ -58,18 +59,20 @@ def _reading(study: Study, sets: list[ControlSet]) -> str:
 
 def _categories(each: ControlSet) -> str:
     total = number(round(float(np.nansum(each.targets)), 3))
-    said = f"{each.title}: {several(len(each.names), 'control')}, adding up to {total}"
-    return f"{said} ({listing(each.names, 2)})" if len(each.names) > 1 else said
+    summary = f"{each.title}: {several(len(each.names), 'control')}, adding up to {total}"
+    return f"{summary} ({listing(each.names, 2)})" if len(each.names) > 1 else summary
 
 
 def _tables(study: Study) -> Iterator[str]:
+    """Yield each table's reading, and below it what each of its headers was matched to."""
     sources = {(x.table.name, x.title): x.sources for x in study.margins}
     for sets in _by_table(study):
         yield f"\n{_reading(study, sets)}"
         if names := list(sets[0].zones.names):
             yield f"  The zones have their names in {listing(names)}."
         for each in sets:
-            yield from [f"  {_categories(each)}"] if len(sets) > 1 else []
+            if len(sets) > 1:
+                yield f"  {_categories(each)}"
             matches = list(sources.get((each.table.name, each.title), {}).items())
             yield from (f"    {header} -> {meaning}" for header, meaning in matches[:_MOST_MATCHES])
             if len(matches) > _MOST_MATCHES:
@@ -79,9 +82,8 @@ def _tables(study: Study) -> Iterator[str]:
 def _assumed(study: Study) -> Iterator[str]:
     lines = [f"  {'warning: ' if x.doubtful else ''}{x.message}" for x in study.assumptions]
     lines += [f"  warning: {remark}" for remark in study.remarks]
-    yield from (
-        ["\nLeft out or assumed:", *lines] if lines else ["\nNothing was left out or assumed."]
-    )
+    yield "\nLeft out or assumed:" if lines else "\nNothing was left out or assumed."
+    yield from lines
 
 
 def _costs(study: Study, members: range, format: str) -> str:

@@ -25,9 +25,9 @@ class Findings:
         self.run, self.arguments = run, arguments
         self.options = parsed.keywords(arguments, Population.estimate)
         defaults = Population.estimate.__kwdefaults__ or {}
-        idle = [name for name, value in self.options.items() if value != defaults[name]]
-        if idle and not arguments.estimate:
-            flag = idle[0].replace("_", "-")
+        changed = [name for name, value in self.options.items() if value != defaults[name]]
+        if changed and not arguments.estimate:
+            flag = changed[0].replace("_", "-")
             raise InputError(f"--{flag} is about estimates; name their columns with --estimate")
         asked = (Question.of(run.study, x, **self.options) for x in arguments.estimate or ())
         self.questions = {question.name: question for question in asked}
@@ -40,6 +40,7 @@ class Findings:
 
     @property
     def stems(self) -> list[str]:
+        """The names of the tables that were asked for, without their files' endings."""
         asked = {"estimates": self.questions, "validation": self.arguments.validate}
         return [stem for stem, wanted in asked.items() if wanted]
 
@@ -64,15 +65,16 @@ class Findings:
 
     def remark(self) -> None:
         """Say which intervals are only a rough guide, or show only how the members differ."""
-        for kind, said in (
+        for kind, caveat in (
             (ROUGH, "are a rough guide: the sample does not say in which zone its people live"),
             ("members", "show only how the members differ. For the truth, add --interval truth"),
         ):
             names = [name for name, x in self.estimates.items() if x.attrs["interval"] == kind]
             if names and self.arguments.interval != "members":
-                print(f"The intervals of {listing(names)} {said}.", file=sys.stderr)
+                print(f"The intervals of {listing(names)} {caveat}.", file=sys.stderr)
 
     def _rows(self) -> Iterator[pd.DataFrame]:
+        """Yield each column's estimates with the same columns, so that they form one table."""
         labelled = any("category" in table for table in self.estimates.values())
         for name, table in self.estimates.items():
             rows = table.assign(interval=table.attrs["interval"])

@@ -14,7 +14,7 @@ from jaxsynth.cli.dry_run import readings
 from jaxsynth.cli.findings import Findings
 from jaxsynth.ensembles.processes import Team
 from jaxsynth.frames.files.labels import listing
-from jaxsynth.frames.output.locks import claimed, gate, scratch_folder
+from jaxsynth.frames.output.locks import claimed, folder_lock, scratch_folder
 from jaxsynth.frames.output.records import differences, read_record
 from jaxsynth.frames.populations.checkpoints import Checkpoints, require_same_run
 from jaxsynth.frames.populations.run import Run
@@ -30,27 +30,27 @@ class Job:
         self.run = run = Run(study, members, arguments.progress)
         self.out = Path(arguments.out).expanduser()
         run.parts = self.checkpoints = Checkpoints(self.out / f".unfinished{run.suffix}")
-        output = arguments.format, arguments.escape_formulas, arguments.force, arguments.report
         self.findings = Findings(run, arguments)
+        output = arguments.format, arguments.escape_formulas, arguments.force, arguments.report
         self.results = synthesis_results(run, self.out, *output, self.findings.stems)
         self.record = self.results.record or {}
         self.damaged: list[str] = []
         """The files to write again, if a finished run is being repaired."""
 
     def draw(self, team: Team, held: contextlib.ExitStack, executor: Executor | None) -> bool:
-        """Draw this process's share and wait for the others. False if the run was complete.
+        """Draw this process's share and wait for the others. Return False if nothing was left.
 
         Process 0 claims the folder for as long as `held` lasts.
         """
         complete = False
-        if not team.rank:
+        if team.rank == 0:
             held.enter_context(claimed(self.out, self.run.claim))
             # Of two tasks that start together, the second must see the record of the first.
-            with gate(self.out):
+            with folder_lock(self.out):
                 complete = not self._begin()
         if team.meet("begun", "complete" if complete else ""):
             return False
-        if team.rank:
+        if team.rank > 0:
             self._require_same_as_first()
         # No process may leave parts behind before all are known to be in the same run.
         team.meet("agreed")
@@ -90,29 +90,30 @@ class Job:
         arguments, checkpoints, out = self.arguments, self.checkpoints, self.out
         study = self.run.study
         print(readings(study), file=sys.stderr)
-        finished = self.results.paths[-1]
-        if arguments.resume and checkpoints.record.exists():
+        finished, unfinished = self.results.paths[-1], checkpoints.record.exists()
+        resuming = arguments.resume and unfinished
+        if resuming:
             require_same_run(checkpoints.record, self.record)
-            if (read_record(checkpoints.record) or {}).get("mending") and not arguments.force:
-                return self._begin_mending(finished)
+            repairing = (read_record(checkpoints.record) or {}).get("mending")
+        else:
+            repairing = arguments.resume and finished.exists()
+        if repairing and not arguments.force:
+            return self._begin_repair(finished)
+        if resuming:
             # Files in the way are the run's own, or were cleared for replacement when it began.
             self.results = replace(self.results, force=True)
-            self.results.check()
-            study.begin()
-            return True
-        if arguments.resume and finished.exists() and not arguments.force:
-            return self._begin_mending(finished)
         self.results.check()
         study.begin()
-        if checkpoints.record.exists() and not arguments.force:
-            raise InputError(
-                f"{out} holds an unfinished run. Use --resume to finish it, or --force"
-            )
-        checkpoints.start(self.record)
+        if not resuming:
+            if unfinished and not arguments.force:
+                raise InputError(
+                    f"{out} holds an unfinished run. Use --resume to finish it, or --force"
+                )
+            checkpoints.start(self.record)
         return True
 
-    def _begin_mending(self, finished: Path) -> bool:
-        """Find the files of a finished run that are missing or cut short. False if none is."""
+    def _begin_repair(self, finished: Path) -> bool:
+        """List a finished run's files that are missing or cut short. Return False if none is."""
         require_same_run(finished, self.record)
         written = (read_record(finished) or {}).get("sizes", {})
         for name in self.results.names[:-1]:

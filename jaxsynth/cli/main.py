@@ -55,7 +55,7 @@ def _with_bounds_apart(words: list[str]) -> list[str]:
 
 
 def build_parser() -> argparse.ArgumentParser:
-    """The parser of every command."""
+    """Build the parser of all the commands."""
     parser = argparse.ArgumentParser(
         prog="jaxsynth",
         description="Synthetic populations and microsimulation alignment.",
@@ -82,7 +82,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(words: Sequence[str] | None = None, own_process: bool = False) -> int:
-    """Run the command. Returns 0 when written, 1 for a miss under --strict, 2 for bad input."""
+    """Run a command. Return 0 for success, 1 for a miss under --strict, or 2 for bad input."""
     arguments = build_parser().parse_args(words)
     from jaxsynth.cli.running import run
 

@@ -1,7 +1,9 @@
-"""From parsed flags to the arguments of functions."""
+"""Turn parsed flags into the arguments of functions."""
 
 import argparse
+import importlib
 import inspect
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -12,13 +14,26 @@ from jaxsynth.frames.output.folder import Results
 
 def pairs(texts: list[str], rule: str) -> dict[str, str]:
     """Parse arguments of the form NAME=VALUE. `rule` describes that form in the error."""
-    found: dict[str, str] = {}
+    values: dict[str, str] = {}
     for text in texts:
         name, _, value = text.partition("=")
-        if not name or not value or name in found:
+        if not name or not value or name in values:
             raise InputError(f"{rule}, each name once, not {text!r}")
-        found[name] = value
-    return found
+        values[name] = value
+    return values
+
+
+def is_one_file(texts: list[str]) -> bool:
+    """Whether a flag that takes either a file or NAME=VALUE pairs was given a file."""
+    return len(texts) == 1 and (os.path.exists(texts[0]) or "=" not in texts[0])
+
+
+def require_plots(flag: str) -> None:
+    """Refuse a flag that asks for a report, before any work, if its libraries are missing."""
+    try:
+        importlib.import_module("jaxsynth.plot")
+    except ImportError as error:
+        raise InputError(f"{flag}: {error}") from None
 
 
 def keywords(arguments: argparse.Namespace, function: Callable[..., Any]) -> dict[str, Any]:
@@ -39,10 +54,10 @@ def _missing(texts: list[str]) -> list[str] | dict[str, list[str]]:
         return [code for text in texts for code in names(text)]
     if len(named) < len(texts):
         raise InputError("--missing takes codes for all columns, or COL=CODE for each, not both")
-    found: dict[str, list[str]] = {}
+    by_column: dict[str, list[str]] = {}
     for column, _, codes in named:
-        found.setdefault(column, []).extend(names(codes))
-    return found
+        by_column.setdefault(column, []).extend(names(codes))
+    return by_column
 
 
 def output_file(arguments: argparse.Namespace, *sources: str | None) -> Results:

@@ -17,6 +17,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _run(arguments: argparse.Namespace) -> None:
+    """Run the project. Three of PopulationSim's flags override keys of its settings."""
     if arguments.ext:
         raise InputError(
             f"--ext {arguments.ext[0]} is not supported: a project's own code is never loaded"
@@ -36,8 +37,8 @@ def _run(arguments: argparse.Namespace) -> None:
         if arguments.strict:
             job.study.begin()
         return
-    if (settings := job.project.settings).idle:
-        print(settings.said_of_idle(), file=sys.stderr)
+    if (settings := job.project.settings).without_effect:
+        print(settings.note_of_no_effect(), file=sys.stderr)
     print(readings(job.study), file=sys.stderr)
     page = None
     if arguments.report:

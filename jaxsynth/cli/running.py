@@ -17,7 +17,8 @@ from jaxsynth.frames.files import limits
 def run(arguments: argparse.Namespace, own_process: bool) -> int:
     """Run a command and return its exit status.
 
-    Only in its `own_process` may a command change JAX's settings permanently.
+    `own_process` says that the process exists only for this command. Only then may it turn on JAX's
+    cache and set a signal handler, which outlast the call.
     """
     with warnings.catch_warnings(), jax.enable_x64(True):
         warnings.simplefilter("always", InputWarning)
@@ -47,7 +48,7 @@ def run(arguments: argparse.Namespace, own_process: bool) -> int:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    if not cache.mended(message):
+    if not cache.handle_warning(message):
         print(f"warning: {message}", file=sys.stderr)
 
 

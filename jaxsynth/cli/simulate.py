@@ -1,7 +1,6 @@
 """Run `jaxsynth simulate`."""
 
 import argparse
-import os
 import shutil
 import sys
 from pathlib import Path
@@ -41,9 +40,9 @@ def _given(texts: list[str] | None) -> str | dict[str, str] | None:
     """Parse `--given` as one file, or as COL=VALUE pairs."""
     if not texts:
         return None
-    if len(texts) == 1 and (os.path.exists(texts[0]) or "=" not in texts[0]):
+    if parsed.is_one_file(texts):
         return texts[0]
-    # An empty value is a gap.
+    # An empty value is a gap. The space gets it past `pairs`, which refuses an empty one.
     filled = [text + (" " if text.endswith("=") else "") for text in texts]
     pairs = parsed.pairs(filled, "--given takes one file, or COL=VALUE")
     return {name: value.strip() for name, value in pairs.items()}

@@ -2,8 +2,6 @@
 
 import argparse
 import contextlib
-import importlib
-import os
 import re
 
 from jaxsynth._backend.errors import InputError
@@ -32,36 +30,39 @@ def run(arguments: argparse.Namespace) -> None:
     if options.weights_only and options.replicate_weights and arguments.member_range:
         raise InputError("--member-range does not apply to weights, which are written as one table")
 
-    def prepared() -> tuple[Study, range]:
+    def read() -> tuple[Study, range]:
         study = read_study(sample, controls, options)
         return study, study.fits if options.weights_only else members
 
     if arguments.dry_run:
-        study, drawn_members = prepared()
-        findings.Findings(planned := Run(study, drawn_members), arguments)
-        earlier = [each.size for each in planned.earlier.values()]
-        print(dry_run(study, drawn_members, arguments.format))
-        if earlier:
-            print(f"The earlier results match the sample, and have {earlier[0]:,} rows.")
-        if options.strict:
-            study.begin()
+        _dry_run(Run(*read()), arguments)
         return
     if arguments.out is None:
         raise InputError("say where to write (--out DIR), or use --dry-run")
     if arguments.report:
-        try:
-            importlib.import_module("jaxsynth.plot")
-        except ImportError as error:
-            raise InputError(f"--report: {error}") from None
+        parsed.require_plots("--report")
+    # Process 0 writes after the team has parted, so its claim on the folder outlasts the team.
     with contextlib.ExitStack() as held:
         with sharing.team(arguments) as team, sharing.executor(arguments) as executor:
-            job = Job(*prepared(), arguments)
+            job = Job(*read(), arguments)
             drawn = job.draw(team, held, executor)
         if drawn and team.rank == 0:
             job.write()
 
 
+def _dry_run(run: Run, arguments: argparse.Namespace) -> None:
+    """Make every check that needs no fit, and say how the files were read."""
+    findings.Findings(run, arguments)
+    earlier = [each.size for each in run.earlier.values()]
+    print(dry_run(run.study, run.members, arguments.format))
+    if earlier:
+        print(f"The earlier results match the sample, and have {earlier[0]:,} rows.")
+    if arguments.strict:
+        run.study.begin()
+
+
 def _options(arguments: argparse.Namespace) -> Options:
+    """Turn the flags into options, parsing those that `synthesize` takes as lists or dicts."""
     given = parsed.keywords(arguments, synthesize)
     if arguments.bounds:
         given["bounds"] = [text.replace(",", ".") for text in arguments.bounds]
@@ -77,16 +78,18 @@ def _options(arguments: argparse.Namespace) -> Options:
         given["recode"] = _recode(arguments.recode)
     if arguments.ordinal:
         given["ordinal"] = {}
-        for names, ordered, labels in (text.partition("=") for text in arguments.ordinal):
-            given["ordinal"] |= (
-                {names: flags.names(labels)} if ordered else dict.fromkeys(flags.names(names))
-            )
+        for text in arguments.ordinal:
+            names, has_labels, labels = text.partition("=")
+            if has_labels:
+                given["ordinal"][names] = flags.names(labels)
+            else:
+                given["ordinal"] |= dict.fromkeys(flags.names(names))
     return Options.named(given, has_sample=not arguments.no_sample)
 
 
 def _recode(texts: list[str]) -> str | dict[str, dict[str, str]]:
     """Parse `--recode` as one file, or as lists of the form COL:VALUE=LABEL,..."""
-    if len(texts) == 1 and (os.path.exists(texts[0]) or "=" not in texts[0]):
+    if parsed.is_one_file(texts):
         return texts[0]
     recode: dict[str, dict[str, str]] = {}
     for text in texts:
@@ -100,6 +103,7 @@ def _recode(texts: list[str]) -> str | dict[str, dict[str, str]]:
 
 
 def _member_range(text: str | None, members: int) -> range:
+    """Parse `--member-range`. Without it, all the members are drawn."""
     if text is None:
         return range(members)
     start, _, stop = text.partition(":")

@@ -24,7 +24,7 @@ class Geography:
 
 
 def line_up(sets: Sequence[ControlSet]) -> list[ControlSet]:
-    """Give all the sets of a level the zones of that level's first set."""
+    """Give all the sets of a level the zones of its first set, with any set's names for them."""
     firsts: dict[str, ControlSet] = {}
     for each in sets:
         first = firsts.setdefault(each.zones.level, each)
@@ -42,22 +42,23 @@ def _with_zones_of(first: ControlSet, other: ControlSet) -> ControlSet:
     position = match(other.zones.labels, first.zones.labels, ids=True)
     extra = np.flatnonzero((position < 0) & (np.nansum(other.targets, axis=1) > 0))
     lacking = np.setdiff1d(np.flatnonzero(np.nansum(first.targets, axis=1) > 0), position)
-    for has, lacks, odd in (other, first, extra), (first, other, lacking):
-        if odd.size:
-            labels = [has.zones.labels[i] for i in odd]
-            sizes = f" It has {len(has.zones):,} zones against {len(lacks.zones):,}."
+    for has, lacks, unmatched in (other, first, extra), (first, other, lacking):
+        if unmatched.size:
+            labels = [has.zones.labels[i] for i in unmatched]
+            sizes = ""
+            if len(has.zones) != len(lacks.zones):
+                sizes = f" It has {len(has.zones):,} zones against {len(lacks.zones):,}."
             raise InputError(
                 f"{has.table.name} has the zone(s) {listing(labels, 5)}, which {lacks.table.name} "
-                f"lacks.{sizes * (len(has.zones) != len(lacks.zones))}"
-                + did_you_mean(labels[0], lacks.zones.labels)
+                f"lacks.{sizes}{did_you_mean(labels[0], lacks.zones.labels)}"
             )
-    found = position >= 0
+    matched = position >= 0
     targets, variances = np.zeros((2, len(first.zones), other.targets.shape[1]))
-    np.add.at(variances, position[found], other.all_variances[found])
-    np.add.at(targets, position[found], other.targets[found])
+    np.add.at(variances, position[matched], other.all_variances[matched])
+    np.add.at(targets, position[matched], other.targets[matched])
     stated = np.full(len(first.zones), np.nan)
     if other.stated is not None:
-        stated[position[found]] = other.stated[found]
+        stated[position[matched]] = other.stated[matched]
     return replace(other, zones=first.zones, targets=targets, stated=stated, variances=variances)
 
 
@@ -68,6 +69,7 @@ def nest(sets: Sequence[ControlSet], crosswalk: Table | None) -> Geography:
         firsts.setdefault(each.zones.level, each)
 
     def fineness(each: ControlSet) -> int:
+        """Count a level's zones, in the crosswalk if it can, since a table may lack some."""
         column = None if crosswalk is None else crosswalk.find(each.zones.level)
         return len(crosswalk.categories(column)[1] if crosswalk and column else each.zones)
 
@@ -85,8 +87,10 @@ def nest(sets: Sequence[ControlSet], crosswalk: Table | None) -> Geography:
         )
 
     rows = _positions(crosswalk, finest)
-    if (spare := np.flatnonzero(rows < 0)).size:
-        note(f"{crosswalk.place(spare[0])} is in no table. Such rows are left out: {spare.size:,}.")
+    if (unused := np.flatnonzero(rows < 0)).size:
+        note(
+            f"{crosswalk.place(unused[0])} is in no table. Such rows are left out: {unused.size:,}."
+        )
     for above, below, each in zip(levels[1:], levels, ordered[1:], strict=False):
         parents = _positions(crosswalk, above)
         if (stray := np.flatnonzero((rows < 0) & (parents >= 0))).size:
@@ -103,10 +107,10 @@ def nest(sets: Sequence[ControlSet], crosswalk: Table | None) -> Geography:
                 f"{above.level} {labels[zone] or repr('')}, in which {finest.level} "
                 f"{finest.labels[zone]} lies, is missing from {each.table.name}"
             )
-        for lone in np.setdiff1d(np.arange(len(above)), position):
-            if any(np.nansum(s.targets[lone]) for s in sets if s.zones.level == above.level):
+        for childless in np.setdiff1d(np.arange(len(above)), position):
+            if any(np.nansum(s.targets[childless]) for s in sets if s.zones.level == above.level):
                 raise InputError(
-                    f"{above.level} {above.labels[lone]} of {each.table.name} is missing from "
+                    f"{above.level} {above.labels[childless]} of {each.table.name} is missing from "
                     f"{crosswalk.name}"
                 )
         _require_one_parent(crosswalk, below, of_zone[-1], above.level, position, above.labels)
@@ -129,7 +133,11 @@ def column_by_zone(table: Table, column: str, zones: Zones) -> list[str]:
 def areas(
     sample: Sample, column: str | None, zones: Zones, lookups: Sequence[Table], filled: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the area of each record (-1 if it serves no zone), and the area of each zone."""
+    """Return the area of each record (-1 if it serves no zone), and the area of each zone.
+
+    `column` is the sample's column of areas. The first of the `lookups` that has it says in which
+    area each zone lies; otherwise each zone is an area. A `filled` zone needs a record.
+    """
     if column is None:
         return np.zeros(len(sample.table), int), np.zeros(len(zones), int)
     column = sample.table.column(column, "sample_zone")
@@ -138,8 +146,8 @@ def areas(
     names, zone_area = np.unique(wanted, return_inverse=True)
     codes, labels = sample.table.as_written(column).categories(column)
     area = match(labels, names.tolist(), ids=True)[codes]
-    if (bare := filled & ~np.isin(zone_area, area[sample.weights > 0])).any():
-        zone = int(np.argmax(bare))
+    if (unserved := filled & ~np.isin(zone_area, area[sample.weights > 0])).any():
+        zone = int(np.argmax(unserved))
         where = (
             "" if holder else f" If areas span zones, give a crosswalk with a column {column!r}."
         )
@@ -147,9 +155,9 @@ def areas(
             f"{zones.name(zone)}: no record of {sample.table.name} has {column} {wanted[zone]!r}. "
             f"{suggest(wanted[zone], labels)}{where}"
         )
-    if (idle := (area < 0) & (sample.weights > 0)).any():
-        shown = listing([labels[code] for code in np.unique(codes[idle])])
-        note(f"{sample.table.name}: {idle.sum():,} row(s) of {column} {shown} serve no zone.")
+    if (unused := (area < 0) & (sample.weights > 0)).any():
+        shown = listing([labels[code] for code in np.unique(codes[unused])])
+        note(f"{sample.table.name}: {unused.sum():,} row(s) of {column} {shown} serve no zone.")
     return area, zone_area
 
 
@@ -176,6 +184,7 @@ def _positions(table: Table, zones: Zones) -> np.ndarray:
 def _require_one_parent(
     table: Table, zones: Zones, child: np.ndarray, level: str, parent: np.ndarray, labels: list[str]
 ) -> None:
+    """Refuse a zone that is paired with two parents. `parent` indexes the parents' `labels`."""
     pairs = np.unique(np.column_stack([child, parent]), axis=0)
     if (twice := np.flatnonzero(np.diff(pairs[:, 0]) == 0)).size:
         (zone, one), (_, other) = pairs[twice[0] : twice[0] + 2]

@@ -1,6 +1,7 @@
 """Put results in place whole and together, touching no file that is not theirs to replace."""
 
 import contextlib
+import itertools
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -8,8 +9,14 @@ from pathlib import Path
 
 from jaxsynth._backend.errors import InputError, InputWarning, warn
 from jaxsynth.frames.files.labels import listing
-from jaxsynth.frames.output.locks import gate, made, overlap, scratch_folder
-from jaxsynth.frames.output.records import Record, differences, members_of, own_files, read_record
+from jaxsynth.frames.output.locks import created, folder_lock, overlap, scratch_folder
+from jaxsynth.frames.output.records import (
+    Record,
+    differences,
+    files_of_run,
+    members_of,
+    read_record,
+)
 
 
 @dataclass(frozen=True)
@@ -27,6 +34,7 @@ class Results:
     def one_file(
         cls, path: str | os.PathLike[str], force: bool, inputs: Iterable[str | None] = ()
     ) -> "Results":
+        """Describe a result that is a single file, and has no record."""
         path = Path(path).expanduser()
         if path.is_dir():
             raise InputError(f"{path} is a directory; give the name of a file")
@@ -41,10 +49,10 @@ class Results:
         self._replaced()
         for path, record in (self._earlier_runs(overlapping=False) | self._unfinished()).items():
             if changes := "; ".join(differences(record, self.record or {}).values()):
-                said = f"{path} is of another run, whose members would lie beside these: {changes}"
+                clash = f"{path} is of another run, whose members would lie beside these: {changes}"
                 if not self.force:
-                    raise InputError(f"{said}. Write elsewhere, or use force (--force)")
-                warn(f"{said}. Run that range again too.", InputWarning)
+                    raise InputError(f"{clash}. Write elsewhere, or use force (--force)")
+                warn(f"{clash}. Run that range again too.", InputWarning)
 
     @contextlib.contextmanager
     def staged(self, inside: Path | None = None) -> Iterator[Path]:
@@ -53,9 +61,9 @@ class Results:
         It is made in the results' folder, or in `inside`, which must be on the same disk.
         """
         self._replaced()
-        with made(self.directory), scratch_folder(inside or self.directory) as scratch:
+        with created(self.directory), scratch_folder(inside or self.directory) as scratch:
             yield scratch
-            with gate(self.directory):
+            with folder_lock(self.directory):
                 self._put_in_place(scratch)
 
     def _put_in_place(self, scratch: Path) -> None:
@@ -88,15 +96,11 @@ class Results:
                     "these elsewhere"
                 )
             # A range of members may be drawn again in the folder of the same run, which then stays.
-            part = self.names[-1] not in ("run.json", path.name)
-            if not part or differences(record, self.record):
-                runs[path] = own_files(path, record)
-        found = {
-            *filter(os.path.lexists, self.paths),
-            *runs,
-            *(x for own in runs.values() for x in own),
-        }
-        self._require_replaceable(sorted(found))
+            draws_part = self.names[-1] not in ("run.json", path.name)
+            if not draws_part or differences(record, self.record):
+                runs[path] = files_of_run(path, record)
+        in_the_way = filter(os.path.lexists, self.paths)
+        self._require_replaceable(sorted({*in_the_way, *runs, *itertools.chain(*runs.values())}))
         return runs
 
     def _require_replaceable(self, paths: list[Path]) -> None:
@@ -119,26 +123,26 @@ class Results:
 
     def _earlier_runs(self, overlapping: bool) -> dict[Path, Record]:
         """Return the folder's records whose members overlap this run's, or those that do not."""
-        own = members_of(self.names[-1]) if self.record else None
-        if own is None:
+        ours = members_of(self.names[-1]) if self.record else None
+        if ours is None:
             return {}
         return {
             path: record
             for path in sorted(self.directory.glob("run*.json*"))
             if (members := members_of(path.name))
-            and overlap(members, own) == overlapping
+            and overlap(members, ours) == overlapping
             and (record := read_record(path))
         }
 
     def _unfinished(self) -> dict[Path, Record]:
         """Return, by folder, the records of a job array's other tasks that are unfinished."""
-        own = members_of(self.names[-1]) if self.record else None
+        ours = members_of(self.names[-1]) if self.record else None
         return {
             folder: record
             for folder in sorted(self.directory.glob(".unfinished-*"))
-            if own is not None
+            if ours is not None
             and (members := members_of(f"run{folder.name.removeprefix('.unfinished')}.json"))
-            and not overlap(members, own)
+            and not overlap(members, ours)
             and (record := read_record(folder / "run.json"))
         }
 

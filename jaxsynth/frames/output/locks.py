@@ -12,27 +12,28 @@ import filelock
 from jaxsynth._backend.errors import InputError, InputWarning, warn
 
 _CLAIM = re.compile(r"\.lock-(\d+)-(\d+)")
-_GATE_SECONDS = 600
+_WAIT_SECONDS = 600
 EVERY_MEMBER = range(2**31)
 
 
 @contextlib.contextmanager
 def claimed(directory: Path, members: range = EVERY_MEMBER) -> Iterator[None]:
     """Lock a range of members in a folder, or all. Runs of other members may share the folder."""
-    with made(directory), contextlib.ExitStack() as held:
-        with gate(directory):
+    with created(directory), contextlib.ExitStack() as held:
+        with folder_lock(directory):
             for path in directory.glob(".lock-*"):
                 ends = _CLAIM.fullmatch(path.name)
                 if ends and overlap(members, range(int(ends[1]), int(ends[2]))):
+                    # This fails if the run that made the claim is still alive.
                     with _locked(path, 0):
                         pass
             held.enter_context(_locked(directory / f".lock-{members.start}-{members.stop}", 0))
         yield
 
 
-def gate(directory: Path) -> contextlib.AbstractContextManager[None]:
+def folder_lock(directory: Path) -> contextlib.AbstractContextManager[None]:
     """Return the lock that lets one process at a time read and change a folder's records."""
-    return _locked(directory / ".lock", _GATE_SECONDS)
+    return _locked(directory / ".lock", _WAIT_SECONDS)
 
 
 @contextlib.contextmanager
@@ -42,13 +43,13 @@ def scratch_folder(directory: Path) -> Iterator[Path]:
     A live process holds a lock in its scratch folder, so a folder whose lock is free is abandoned.
     """
     with contextlib.ExitStack() as held:
-        with gate(directory):
+        with folder_lock(directory):
             for path in directory.glob(".partial-*/.lock"):
                 with contextlib.suppress(OSError), filelock.FileLock(path, timeout=0):
                     shutil.rmtree(path.parent)
             scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=directory))
             held.callback(shutil.rmtree, scratch, ignore_errors=True)
-            # If the disk cannot be locked, `gate` has already warned of it.
+            # If the disk cannot be locked, `folder_lock` has already warned of it.
             with contextlib.suppress(OSError):
                 held.enter_context(filelock.FileLock(scratch / ".lock"))
         yield scratch
@@ -59,16 +60,16 @@ def overlap(one: range, other: range) -> bool:
 
 
 @contextlib.contextmanager
-def made(directory: Path) -> Iterator[None]:
+def created(directory: Path) -> Iterator[None]:
     """Make a folder, and take it away again if it is left empty."""
     if directory.exists() and not directory.is_dir():
         raise InputError(f"{directory} is a file, not a directory")
-    created = [path for path in (directory, *directory.parents) if not path.exists()]
+    new = [path for path in (directory, *directory.parents) if not path.exists()]
     directory.mkdir(parents=True, exist_ok=True)
     try:
         yield
     finally:
-        for path in created:
+        for path in new:
             with contextlib.suppress(OSError):
                 path.rmdir()
 

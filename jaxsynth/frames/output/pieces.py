@@ -41,7 +41,7 @@ class Lookup:
         """`as_lines` turns the `written` columns into CSV. Their `table` can give them types."""
         self.written, self._table, self._as_lines = written, table, as_lines
         self._lines: dict[bool, Text] = {}
-        self._asked = 0
+        self._rows_served = 0
 
     @cached_property
     def frame(self) -> pd.DataFrame:
@@ -69,9 +69,9 @@ class Lookup:
         """
         if rows is None:
             return self._as_lines(self.written, escape_formulas)
-        self._asked += len(rows)
+        self._rows_served += len(rows)
         if escape_formulas not in self._lines:
-            if self._asked < len(self.written) - ROWS_AT_A_TIME:
+            if self._rows_served < len(self.written) - ROWS_AT_A_TIME:
                 return self._as_lines(take_rows(self.written, rows), escape_formulas)
             parts = (self.written.iloc[part] for part in row_chunks(max(len(self.written), 1)))
             lines = [self._as_lines(part, escape_formulas) for part in parts]

@@ -1,4 +1,4 @@
-"""`run.json`: what a run's bytes depend on, and which files are its own."""
+"""Read and write `run.json`, which says what a run's bytes depend on and which files it wrote."""
 
 import importlib.metadata
 import json
@@ -39,8 +39,9 @@ def run_record(command: str, options: dict[str, Any], inputs: Iterable[Table]) -
 
 def members_of(name: str) -> range | None:
     """Return the members that a record's file name covers, or `None` for any other name."""
-    found = _NAME.fullmatch(name)
-    return found and (range(int(found[1]), int(found[2]) + 1) if found[1] else EVERY_MEMBER)
+    if not (match := _NAME.fullmatch(name)):
+        return None
+    return range(int(match[1]), int(match[2]) + 1) if match[1] else EVERY_MEMBER
 
 
 def read_record(path: Path) -> Record | None:
@@ -53,7 +54,7 @@ def read_record(path: Path) -> Record | None:
     return record if ours else None
 
 
-def own_files(path: Path, record: Record) -> list[Path]:
+def files_of_run(path: Path, record: Record) -> list[Path]:
     """Return the files beside a record that its run wrote, and that are still there."""
     listed = record.get("files")
     if listed is None and record["command"] == "align":
@@ -62,7 +63,7 @@ def own_files(path: Path, record: Record) -> list[Path]:
         whole = [names for names in sets if all((path.parent / x).exists() for x in names)]
         listed = whole[0] if len(whole) == 1 else []
     names = set(map(str, listed)) if isinstance(listed, list) else set()
-    found, folders = [], [path.parent]
+    files, folders = [], [path.parent]
     inner = {parent.as_posix() for name in names for parent in Path(name).parents}
     # Only what is found by walking down can match, so a name cannot lead out of the folder.
     for folder in folders:
@@ -70,10 +71,10 @@ def own_files(path: Path, record: Record) -> list[Path]:
             name = file.relative_to(path.parent).as_posix()
             if not file.is_dir():
                 if name in names:
-                    found.append(file)
+                    files.append(file)
             elif name in inner and not file.is_symlink():
                 folders.append(file)
-    return found
+    return files
 
 
 def differences(earlier: Record | None, record: Record) -> dict[str, str]:

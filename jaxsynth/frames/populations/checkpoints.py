@@ -47,6 +47,7 @@ class Checkpoints:
         return str((read_record(self.record) or {}).get("attempt")).encode()
 
     def __contains__(self, part: tuple[int, int]) -> bool:
+        """Whether the part is whole on disk, and was drawn in this attempt."""
         stamp = self._stamp
         # A power cut can leave a renamed file without its contents.
         try:
@@ -68,6 +69,7 @@ class Checkpoints:
             ) from None
 
     def __setitem__(self, part: tuple[int, int], draw: BlockDraw) -> None:
+        """Save a part under another name and then rename it, so that none is ever half there."""
         unfinished = self._path(part).with_suffix(f".{os.getpid()}.new")
         try:
             with zipfile.ZipFile(unfinished, "w") as file:

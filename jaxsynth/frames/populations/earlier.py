@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsynth._backend.errors import InputError
+from jaxsynth._backend.indexed.codes import combined_codes
 from jaxsynth._backend.indexed.segments import ranks_within
 from jaxsynth.frames.controls.sample import Sample
 from jaxsynth.frames.files import limits
@@ -58,35 +59,36 @@ class HouseholdsToKeep(NamedTuple):
     """Warnings about what the earlier results do not say."""
 
     @classmethod
-    def of(cls, given: EarlierMember, study: Study) -> "HouseholdsToKeep":
+    def of(cls, earlier: EarlierMember, study: Study) -> "HouseholdsToKeep":
+        """Match the earlier households to a study, leaving out any that it has no place for."""
         finest = study.geography.levels[0]
-        zone = match(given.zones, finest.labels, ids=True)[given.zone]
+        zone = match(earlier.zones, finest.labels, ids=True)[earlier.zone]
         if zone.size and (zone < 0).all():
             raise InputError(
-                f"{given.records.name} has none of the controls' zones. Its own are "
-                f"{listing(given.zones, 3)}, and theirs {listing(finest.labels, 3)}"
+                f"{earlier.records.name} has none of the controls' zones. Its own are "
+                f"{listing(earlier.zones, 3)}, and theirs {listing(finest.labels, 3)}"
             )
-        record, doubts = _records(given, study)
-        if given.persons is None and given.ids is not None and study.sample.persons is not None:
+        record, doubts = _records(earlier, study)
+        if earlier.persons is None and earlier.ids is not None and study.sample.persons is not None:
             doubts.append("The earlier results have no table of persons, so all get new ids.")
-        if given.persons is not None and study.sample.persons is not None:
-            _require_same_persons(given, given.persons, record, study.sample)
-        keys = [record, zone] if given.ids is None else [given.ids, record, zone]
+        if earlier.persons is not None and study.sample.persons is not None:
+            _require_same_persons(earlier, earlier.persons, record, study.sample)
+        keys = [record, zone] if earlier.ids is None else [earlier.ids, record, zone]
         order = np.lexsort(keys)
         order = order[(zone[order] >= 0) & (record[order] >= 0)]
-        ids = None if given.ids is None else given.ids[order]
-        firsts = None if given.persons is None else given.persons.first_ids[order]
-        places = zone[order].astype(np.int32), record[order].astype(np.int32)
-        return cls(*places, ids, firsts, given.last_ids, len(zone), doubts)
+        ids = None if earlier.ids is None else earlier.ids[order]
+        firsts = None if earlier.persons is None else earlier.persons.first_ids[order]
+        size, zone, record = len(zone), zone[order].astype(np.int32), record[order].astype(np.int32)
+        return cls(zone, record, ids, firsts, earlier.last_ids, size, doubts)
 
     def find(self, zone: np.ndarray, record: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return where the earlier copies of each (zone, record) begin, and how many there are."""
         if not len(zone):
             return zone, zone
         first, last = np.searchsorted(self.zone, [zone.min(), zone.max() + 1])
-        own = (self.zone[first:last].astype(np.int64) << 32) + self.record[first:last]
+        keys = (self.zone[first:last].astype(np.int64) << 32) + self.record[first:last]
         wanted = (zone.astype(np.int64) << 32) + record
-        begin, end = (np.searchsorted(own, wanted, side) for side in ("left", "right"))
+        begin, end = (np.searchsorted(keys, wanted, side) for side in ("left", "right"))
         return first + begin, end - begin
 
 
@@ -118,10 +120,10 @@ def written_labels(table: Table, column: str) -> tuple[np.ndarray, list[str]]:
 def _shared_codes(theirs: Table, ours: Table, column: str) -> tuple[np.ndarray, np.ndarray]:
     """Code a column alike in both tables, with -1 for a cell of `theirs` that `ours` lacks."""
     (old, labels), (new, known) = written_labels(theirs, column), written_labels(ours, column)
-    found = match(labels, known)
-    if (found < 0).any():
-        found = np.where(found < 0, _nearly_equal(labels, known), found)
-    return found[old], new
+    position = match(labels, known)
+    if (position < 0).any():
+        position = np.where(position < 0, _nearly_equal(labels, known), position)
+    return position[old], new
 
 
 def _nearly_equal(labels: list[str], known: list[str]) -> np.ndarray:
@@ -135,71 +137,81 @@ def _nearly_equal(labels: list[str], known: list[str]) -> np.ndarray:
     return np.where(close, numbers.index[nearest], -1)
 
 
-def _records(given: EarlierMember, study: Study) -> tuple[np.ndarray, list[str]]:
-    """Match each earlier household to the record with the same columns. Also return warnings."""
-    theirs, ours = given.records, study.sample.table
+def _records(earlier: EarlierMember, study: Study) -> tuple[np.ndarray, list[str]]:
+    """Match each earlier household to the record with the same columns. Also return warnings.
+
+    Column by column, `new` numbers the distinct rows of the sample, and `old` gives each earlier
+    row the same number, or -1. So a mismatch can be blamed on the column that caused it.
+    """
+    theirs, ours = earlier.records, study.sample.table
     columns = [column for column in ours.columns if column in theirs.columns]
     columns.sort(key=lambda column: column != study.sample.household_id)
     old, new = np.zeros(len(theirs), np.int64), np.zeros(len(ours), np.int64)
     for column in columns:
-        own, codes = _shared_codes(theirs, ours, column)
-        new, distinct = pd.factorize(new * len(ours) + codes)
-        known = (old >= 0) & (own >= 0)
-        old = np.where(known, pd.Index(distinct).get_indexer(pd.Index(old * len(ours) + own)), -1)
+        their_codes, our_codes = _shared_codes(theirs, ours, column)
+        new, distinct = pd.factorize(new * len(ours) + our_codes)
+        known = (old >= 0) & (their_codes >= 0)
+        old = np.where(
+            known, pd.Index(distinct).get_indexer(pd.Index(old * len(ours) + their_codes)), -1
+        )
         # With no sample, a record is gone only because the tables no longer have its category.
-        if study.options.has_sample and (lacking := given.record[old[given.record] < 0]).size:
+        if study.options.has_sample and (lacking := earlier.record[old[earlier.record] < 0]).size:
             cell = theirs.frame[column].iloc[lacking[0]]
             raise InputError(
                 f"{theirs.place(lacking[0], column)} is {cell!s}, and {ours.name} has no such "
                 f"record. {_SAME_SAMPLE}"
             )
-    doubts = _told_apart(given, study, columns, new)
+    doubts = _check_ambiguous(earlier, study, columns, new)
     # Assign identical records in rotation.
     order, copies = np.argsort(new, kind="stable"), np.bincount(new)
     turn = ranks_within(np.zeros(len(old)), old) % copies[old]
-    found = order[(np.cumsum(copies) - copies)[old] + turn]
-    return np.where(old[given.record] < 0, -1, found[given.record]), doubts
+    record = order[(np.cumsum(copies) - copies)[old] + turn]
+    return np.where(old[earlier.record] < 0, -1, record[earlier.record]), doubts
 
 
-def _told_apart(
-    given: EarlierMember, study: Study, columns: list[str], alike: np.ndarray
+def _check_ambiguous(
+    earlier: EarlierMember, study: Study, columns: list[str], alike: np.ndarray
 ) -> list[str]:
     """Warn of records that the earlier `columns` cannot tell apart. Raise if a control can."""
     table, used = study.sample.table, study.design.kind >= 0
     lacking = [column for column in table.columns if column not in columns]
 
     def varies(codes: np.ndarray) -> bool:
-        return len(np.unique((alike * (codes.max() + 1) + codes)[used])) > len(set(alike[used]))
+        """Whether these codes differ among some records that are otherwise `alike`."""
+        pairs = combined_codes([alike, codes])
+        return len(np.unique(pairs[used])) > len(np.unique(alike[used]))
 
-    if not (lacking := [column for column in lacking if varies(table.categories(column)[0])]):
+    lacking = [column for column in lacking if varies(table.categories(column)[0])]
+    if not lacking:
         return []
-    said = (
-        f"{given.records.name} does not say which record each row is, since it lacks the sample's "
-        f"{listing(lacking, 3)}."
+    problem = (
+        f"{earlier.records.name} does not say which record each row is, since it lacks the "
+        f"sample's {listing(lacking, 3)}."
     )
     advice = "Write results with the sample's id (--columns)"
     if any(varies(each.codes) for each in study.sets):
-        raise InputError(f"{said} {advice}")
-    return [f"{said} A household that is kept may change in those columns. {advice}."]
+        raise InputError(f"{problem} {advice}")
+    return [f"{problem} A household that is kept may change in those columns. {advice}."]
 
 
 def _require_same_persons(
-    given: EarlierMember, persons: EarlierPersons, record: np.ndarray, sample: Sample
+    earlier: EarlierMember, persons: EarlierPersons, record: np.ndarray, sample: Sample
 ) -> None:
     """Refuse earlier persons who differ from those of their household's record in the sample."""
     theirs, ours = persons.table, sample.tables[-1]
     sizes = sample.sizes[record]
-    if (odd := np.flatnonzero(sizes != persons.sizes)).size:
+    if (differing := np.flatnonzero(sizes != persons.sizes)).size:
+        first = differing[0]
         raise InputError(
-            f"the household of {given.records.place(given.record[odd[0]])} has "
-            f"{persons.sizes[odd[0]]} person(s) in {theirs.name}, but {sizes[odd[0]]} in "
+            f"the household of {earlier.records.place(earlier.record[first])} has "
+            f"{persons.sizes[first]} person(s) in {theirs.name}, but {sizes[first]} in "
             f"{ours.name}. {_SAME_SAMPLE}"
         )
     rows = sample.persons_of(record)[1]
     for column in theirs.frame.columns.intersection(ours.columns):
         old, new = _shared_codes(theirs, ours, column)
-        if (odd := np.flatnonzero(old[persons.rows] != new[rows])).size:
+        if (differing := np.flatnonzero(old[persons.rows] != new[rows])).size:
             raise InputError(
-                f"{theirs.place(persons.rows[odd[0]], column)} is not the same as "
-                f"{ours.place(rows[odd[0]])}. {_SAME_SAMPLE}"
+                f"{theirs.place(persons.rows[differing[0]], column)} is not the same as "
+                f"{ours.place(rows[differing[0]])}. {_SAME_SAMPLE}"
             )

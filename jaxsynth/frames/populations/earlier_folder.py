@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth._backend.indexed.segments import ranks_within
+from jaxsynth._backend.indexed.segments import enumerate_runs
 from jaxsynth.frames.files.read_table import Dialect, load
 from jaxsynth.frames.files.table import Table
-from jaxsynth.frames.output.records import Record, members_of, read_record
+from jaxsynth.frames.output.records import members_of, read_record
 from jaxsynth.frames.populations.earlier import EarlierMember, EarlierPersons, written_labels
 from jaxsynth.frames.populations.study import Study
 
@@ -25,15 +25,15 @@ class EarlierFolder:
         if not path.is_dir():
             raise InputError(f"earlier must be a folder of results, and {path} is not a folder")
         self.path, files = path, sorted(path.iterdir())
-        found = filter(None, (_MEMBER.fullmatch(file.name) for file in files))
-        self._formats = {int(name[1]): name[2] for name in found}
+        matches = filter(None, (_MEMBER.fullmatch(file.name) for file in files))
+        self._formats = {int(name[1]): name[2] for name in matches}
         if not self._formats:
             raise InputError(
                 f"{path} has no population-0000.csv or .parquet, so it holds no earlier population"
             )
         named = (file for file in files if members_of(file.name) and file.suffix == ".json")
-        self.records: dict[Path, Record] = {x: own for x in named if (own := read_record(x))}
-        stated = [record.get("options", {}).get("members", 1) for record in self.records.values()]
+        self.records = {file: record for file in named if (record := read_record(file))}
+        stated = [x.get("options", {}).get("members", 1) for x in self.records.values()]
         self.members = max([max(self._formats) + 1, *stated])
 
     def member(self, number: int, study: Study) -> EarlierMember:
@@ -51,10 +51,10 @@ class EarlierFolder:
             last_household = max(last_household, int(ids.max()))
         records = _as_in_sample(table, study.sample.table, study, ["moved"])
         last_ids = last_household, last_person
-        given = EarlierMember(records, np.arange(len(table)), zones, codes, ids, last_ids)
+        member = EarlierMember(records, np.arange(len(table)), zones, codes, ids, last_ids)
         if study.sample.persons is None or not self._file("persons", number).exists():
-            return given
-        return _with_persons(given, self._table("persons", number), study.sample.persons, study)
+            return member
+        return _with_persons(member, self._table("persons", number), study.sample.persons, study)
 
     def _file(self, stem: str, number: int) -> Path:
         return self.path / f"{stem}-{number:04d}.{self._formats[number]}"
@@ -64,10 +64,11 @@ class EarlierFolder:
 
 
 def _ids(table: Table, name: str) -> np.ndarray:
+    """Read a column of ids, which must be whole numbers from 1."""
     ids = table.numbers(column := table.column(name))
-    if (odd := (ids < 1) | (ids % 1 > 0)).any():
+    if (wrong := (ids < 1) | (ids % 1 > 0)).any():
         raise InputError(
-            f"{table.place(int(np.argmax(odd)), column)}: ids count from 1, as written"
+            f"{table.place(int(np.argmax(wrong)), column)}: ids count from 1, as written"
         )
     return ids.astype(np.int64)
 
@@ -78,34 +79,35 @@ def _require_distinct(table: Table, ids: np.ndarray) -> None:
         raise InputError(f"{table.place(row)}: the id {ids[row]} is that of an earlier row too")
 
 
-def _with_persons(given: EarlierMember, table: Table, ours: Table, study: Study) -> EarlierMember:
+def _with_persons(member: EarlierMember, table: Table, ours: Table, study: Study) -> EarlierMember:
     """Add the earlier persons in `table` to their households. `ours` are the sample's persons."""
     homes, ids = _ids(table, str(study.sample.household_id)), _ids(table, "person_id")
-    home = pd.Index([] if given.ids is None else given.ids).get_indexer(pd.Index(homes))
+    home = pd.Index([] if member.ids is None else member.ids).get_indexer(pd.Index(homes))
     # A household that was taken out of the results takes its persons with it.
     order = np.lexsort([ids, home])[np.count_nonzero(home < 0) :]
-    sizes = np.bincount(home[order], minlength=len(given.record))
+    sizes = np.bincount(home[order], minlength=len(member.record))
     firsts = np.append(ids[order], 0)[np.cumsum(sizes) - sizes]
-    if (odd := ids[order] != firsts[home[order]] + ranks_within(order * 0, home[order])).any():
+    expected = firsts[home[order]] + enumerate_runs(sizes)[1]
+    if (wrong := ids[order] != expected).any():
         raise InputError(
-            f"{table.place(order[np.argmax(odd)])}: the ids of a household's persons must follow "
+            f"{table.place(order[np.argmax(wrong)])}: the ids of a household's persons must follow "
             "one another, as they were written"
         )
     persons = EarlierPersons(_as_in_sample(table, ours, study, ["person_id"]), order, sizes, firsts)
-    last_ids = given.last_ids[0], max(given.last_ids[1], int(ids.max()))
-    return given._replace(last_ids=last_ids, persons=persons)
+    last_ids = member.last_ids[0], max(member.last_ids[1], int(ids.max()))
+    return member._replace(last_ids=last_ids, persons=persons)
 
 
 def _as_in_sample(table: Table, sample: Table, study: Study, added: Iterable[str]) -> Table:
     """Select the columns that were copied from the sample, without any prefix `sample_`."""
     levels, area = [zones.level for zones in study.geography.levels], study.options.sample_zone
     # A record's own zone was written only once, as the zone that it was drawn for.
-    own = {*levels, study.sample.household_id, *added} - {area and sample.find(area)}
+    not_copied = {*levels, study.sample.household_id, *added} - {area and sample.find(area)}
     names = {}
     for name in sample.columns:
         if f"sample_{name}" in table.columns and f"sample_{name}" not in sample.columns:
             names[f"sample_{name}"] = name
-        elif name in table.columns and name not in own:
+        elif name in table.columns and name not in not_copied:
             names[name] = name
     cells = {new: table.as_written(old).frame[old] for old, new in names.items()}
     return Table(table.name, pd.DataFrame(cells, table.frame.index), table.rows)

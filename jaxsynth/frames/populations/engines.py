@@ -1,4 +1,4 @@
-"""Choose the way of fitting and rounding that a study calls for."""
+"""Choose the engine that a study calls for, and ask it for more than draws."""
 
 from collections.abc import Iterator, Mapping
 
@@ -26,11 +26,12 @@ def engine_for(study: Study, earlier: Mapping[int, HouseholdsToKeep]) -> Reweigh
         return Reweighting(design, backend, polish)
     table = study.sample.table
     shape = tuple(len(table.categories(attribute)[1]) for attribute in table.columns)
-    axes, controls, first = [], [], 1
+    axes, controls, first = [], [], 1  # control 0 is the zones' sizes
     for margin, each in zip(study.margins, study.sets, strict=True):
         kept = tuple(sorted(map(table.columns.index, margin.attributes)))
         if kept:
             axes.append(kept)
+            # The records are all the cells of the joint table, and one slice has each control.
             corner = tuple(slice(None) if axis in kept else 0 for axis in range(len(shape)))
             controls.append(first + each.codes.reshape(shape)[corner])
         first += len(each.names)
@@ -43,3 +44,11 @@ def fractional_weights(engine: Reweighting) -> Iterator[BlockDraw]:
     wanted = [(number, 0) for number in range(len(engine.blocks))]
     draw_parts(engine, wanted, parts, seed=None, bootstrap=False, done=lambda zones: None)
     return map(parts.pop, wanted)
+
+
+def block_of_zone(engine: Reweighting) -> np.ndarray:
+    """Return the number of the block that each finest zone is drawn in."""
+    numbers = np.zeros(len(engine.design.zone_ids), int)
+    for number, block in enumerate(engine.blocks):
+        numbers[block.zones] = number
+    return numbers

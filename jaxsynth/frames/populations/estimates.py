@@ -1,4 +1,4 @@
-"""Small-area estimates from an ensemble."""
+"""Check what `Population.estimate` is asked, and lay out its small-area estimates as a table."""
 
 from dataclasses import dataclass
 
@@ -24,7 +24,7 @@ ROUGH = "rough guide"
 
 @dataclass(frozen=True)
 class Question:
-    """What to estimate, checked against the study, which needs no member to be drawn."""
+    """What to estimate. It can be checked against the study before any member is drawn."""
 
     name: str
     column: Quantities
@@ -39,7 +39,6 @@ class Question:
         cls,
         study: Study,
         column: str,
-        *,
         confidence: float,
         categorical: bool | None,
         lives_in: str | None,
@@ -91,11 +90,13 @@ class Question:
         else:
             truth = IntervalModel(ensemble, self.column, zones.of_zone, self.homes, left_out.some)
             results, rough = truth.intervals(self.confidence)
-        each = results.shape[2]
+        per_zone = results.shape[2]
         # Zones at the end of a level may have no finest zone in them.
-        spare = (0, 0), (0, len(zones.labels) - results.shape[1]), (0, 0)
-        results = np.pad(results, spare, constant_values=0 if self.column.total else np.nan)
-        columns = {zones.level: zones.values.take(np.repeat(np.arange(len(zones.labels)), each))}
+        padding = (0, 0), (0, len(zones.labels) - results.shape[1]), (0, 0)
+        results = np.pad(results, padding, constant_values=0 if self.column.total else np.nan)
+        columns = {
+            zones.level: zones.values.take(np.repeat(np.arange(len(zones.labels)), per_zone))
+        }
         if self.categories is not None:
             columns["category"] = self.categories * len(zones.labels)
         figures = zip(("mean", "lower", "upper"), results.reshape(3, -1), strict=True)

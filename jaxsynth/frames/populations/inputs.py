@@ -16,6 +16,8 @@ from jaxsynth.frames.populations.options import Options
 
 @dataclass(frozen=True)
 class Inputs:
+    """The tables of a synthesis, opened and with their columns dropped and renamed."""
+
     as_given: list[Table]
     """Every table before any change, for the record of the run."""
     sample: Table | None
@@ -61,22 +63,24 @@ def read_inputs(
     # A name is dropped from the sample only if no control table has it. So a zone's mean income can
     # go from a control table while the sample's incomes stay.
     drop = as_names(options.drop)
-    rest = [name for name in drop if not any(columns_named(t, name) for t in tables.values())]
-    require_known(rest, given, "drop")
+    from_sample = [
+        name for name in drop if not any(columns_named(t, name) for t in tables.values())
+    ]
+    require_known(from_sample, given, "drop")
 
     crosswalk = None if options.crosswalk is None else read(options.crosswalk, "the crosswalk")
     total: Source = options.total
     if total is not None and not isinstance(total, numbers.Real):
         total = edited(read(total, "the total"))
-    early = drop if options.spec is not None else ()
-    tables = {level: edited(table, early) for level, table in tables.items()}
+    from_controls = drop if options.spec is not None else ()
+    tables = {level: edited(table, from_controls) for level, table in tables.items()}
     require_known(options.where or (), list(tables.values()), "choose rows by")
     errors = {
-        k: Errors(edited(read(x, f"the standard errors {k}", index=True), early))
+        k: Errors(edited(read(x, f"the standard errors {k}", index=True), from_controls))
         for k, x in _by_table(options.standard_errors, list(tables)).items()
     }
     if options.margins_of_error:
-        errors = {k: own for k, table in tables.items() if (own := Errors.within(table))}
+        errors = {k: within for k, table in tables.items() if (within := Errors.within(table))}
         if not errors:
             raise InputError(
                 "margins_of_error: no control table has a column of them. If they are in tables "
@@ -88,8 +92,8 @@ def read_inputs(
     require_known(options.rename or (), given, "rename")
     return Inputs(
         given,
-        records and edited(records, rest),
-        persons and edited(persons, rest),
+        records and edited(records, from_sample),
+        persons and edited(persons, from_sample),
         tables,
         crosswalk and edited(crosswalk),
         total,
@@ -100,7 +104,7 @@ def read_inputs(
 
 
 def _by_table(sources: Any, keys: list[str]) -> dict[str, Source]:
-    """The tables of standard errors, under the keys of their control tables."""
+    """Return the tables of standard errors under the keys of their control tables."""
     if sources is None:
         return {}
     if not isinstance(sources, Mapping):
@@ -111,19 +115,19 @@ def _by_table(sources: Any, keys: list[str]) -> dict[str, Source]:
                 "Give None (in a command, -) for a table that is exact"
             )
         sources = dict(zip(keys, sources, strict=True))
-    found = {}
+    by_key = {}
     for name, at in zip(sources, match(map(str, sources), keys, ids=True), strict=True):
         if at < 0:
             raise InputError(
                 f"standard_errors has a table for {name!r}, but the controls are {listing(keys)}"
             )
         if sources[name] is not None:
-            found[keys[at]] = sources[name]
-    return found
+            by_key[keys[at]] = sources[name]
+    return by_key
 
 
 def columns_named(table: Table, name: str) -> list[str]:
     """Return the column of this name, or else all that have it in one row of their header."""
-    if found := table.find(name):
-        return [found]
+    if column := table.find(name):
+        return [column]
     return [c for c in table.columns if fold(str(name)) in map(fold, c.split("="))]

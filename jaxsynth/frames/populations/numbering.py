@@ -30,16 +30,17 @@ def numbered(
     """
     last_id, last_person = (0, 0) if earlier is None else earlier.last_ids
     for draw in draws:
-        found = None if earlier is None else earlier.find(draw.zone, draw.record)
+        if earlier is not None:
+            first_earlier, copies_earlier = earlier.find(draw.zone, draw.record)
         for entry, copy in _copies(draw):
             ids, first_persons = np.zeros((2, len(entry)), np.int64)
-            if earlier is not None and found is not None:
-                kept = copy < found[1][entry]
-                rows = (found[0][entry] + copy)[kept]
-                ids[kept] = 0 if earlier.ids is None else earlier.ids[rows]
-                first_persons[kept] = (
-                    0 if earlier.first_persons is None else earlier.first_persons[rows]
-                )
+            if earlier is not None:
+                kept = copy < copies_earlier[entry]
+                rows = (first_earlier[entry] + copy)[kept]
+                if earlier.ids is not None:
+                    ids[kept] = earlier.ids[rows]
+                if earlier.first_persons is not None:
+                    first_persons[kept] = earlier.first_persons[rows]
             last_id = _count_on(ids, np.ones_like(ids), last_id)
             last_person = _count_on(first_persons, sizes[draw.record[entry]], last_person)
             yield Numbered(draw, entry, ids, first_persons)

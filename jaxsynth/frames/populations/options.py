@@ -84,6 +84,7 @@ class Options:
         return cls(*(known[field.name] for field in dataclasses.fields(cls)))
 
     def __post_init__(self) -> None:
+        """Check each option, and put those that may be given in several forms into one."""
         require_choice("method", self.method, FITS)
         require_choice("variation", self.variation, VARIATIONS)
         require_choice("misses", self.misses, MISSES)
@@ -113,6 +114,10 @@ class Options:
         if self.columns is not None:
             object.__setattr__(self, "columns", as_names(self.columns))
         object.__setattr__(self, "replicate_weights", as_names(self.replicate_weights) or None)
+        self._require_compatible()
+
+    def _require_compatible(self) -> None:
+        """Refuse options that do not work together."""
         if self.replicate_weights and self.variation == "bootstrap":
             raise InputError("replicate_weights take the place of variation='bootstrap'; give one")
         if self.standard_errors is not None and self.margins_of_error:
@@ -168,6 +173,7 @@ class Options:
 
 
 def _checked_bounds(bounds: Any) -> tuple[float, float]:
+    """Return `bounds` as two floats. A lower of `None` is 0, and an upper of `None` infinite."""
     try:
         lower, upper = bounds
         lower, upper = float(lower or 0), float("inf" if upper is None else upper)

@@ -66,53 +66,57 @@ def homes(study: Study, lives_in: str | None) -> Homes | None:
         return placed > 0 and fold(candidate.level) == fold(column), placed, -len(candidate.labels)
 
     chosen = max(_candidates(study), key=suitability)
-    found = located(chosen)
-    astray = np.flatnonzero(given & (found < 0))
-    if not (given & (found >= 0)).any():
+    home = located(chosen)
+    unplaced = np.flatnonzero(given & (home < 0))
+    if not (given & (home >= 0)).any():
         raise InputError(
             f"{table.name}: lives_in is {column!r}, but its labels, {listing(labels, 3)}, are not "
             f"those of any level: {chosen.level} has {listing(chosen.labels, 3)}. If they are "
             "larger areas, give a crosswalk (--crosswalk) with a column of them"
         )
-    if astray.size:
-        shown = listing([labels[code] for code in np.unique(codes[astray])], 5)
+    if unplaced.size:
+        shown = listing([labels[code] for code in np.unique(codes[unplaced])], 5)
         warn(
-            f"{table.place(astray[0], column)} is no {chosen.level} of the controls, like "
-            f"{astray.size:,} row(s) in all: {shown}. They tell of no zone in particular.",
+            f"{table.place(unplaced[0], column)} is no {chosen.level} of the controls, like "
+            f"{unplaced.size:,} row(s) in all: {shown}. They tell of no zone in particular.",
             InputWarning,
         )
-    return Homes(np.where(found <= chosen.of_zone.max(), found, -1), chosen.of_zone)
+    return Homes(np.where(home <= chosen.of_zone.max(), home, -1), chosen.of_zone)
 
 
 def _levels(study: Study) -> list[str]:
+    """Name the levels of the controls, and then the crosswalk's other columns."""
     names = [zones.level for zones in study.geography.levels]
     others = [] if study.crosswalk is None else list(study.crosswalk.columns)
     return names + [name for name, i in zip(others, match(others, names), strict=True) if i < 0]
 
 
 def _candidates(study: Study) -> list[Places]:
-    found = []
+    """Return the zones of each level in which respondents could be located."""
+    candidates = []
     for level in _levels(study):
         try:
-            found.append(places(study, level))
+            candidates.append(places(study, level))
         except InputError:
             continue  # a column of the crosswalk that splits zones, or leaves some out
-    return found
+    return candidates
 
 
 def _of_crosswalk(study: Study, crosswalk: Table, column: str) -> Places:
+    """Treat a column of the crosswalk as a level, whose zones are sorted by their labels."""
     finest = study.geography.levels[0]
     labels, of_zone = np.unique(column_by_zone(crosswalk, column, finest), return_inverse=True)
     order = natural_order(labels.tolist())
-    own = labels[order].tolist()
-    if "" in own:
+    in_order = labels[order].tolist()
+    if "" in in_order:
         zone = int(np.argmax(labels[of_zone] == ""))
         raise InputError(f"{crosswalk.name} gives {finest.name(zone)} no {column}")
+    # Each label's first cell gives it the type that the caller used.
     table = crosswalk.as_written(column)
     codes, written = table.categories(column)
     first = {
         written[code]: row for code, row in zip(*np.unique(codes, return_index=True), strict=True)
     }
-    values = table.frame[column].array.take([first[label] for label in own])
+    values = table.frame[column].array.take([first[label] for label in in_order])
     values = values.astype(TEXT) if table.is_text else values
-    return Places(column, own, values, np.argsort(order)[of_zone])
+    return Places(column, in_order, values, np.argsort(order)[of_zone])

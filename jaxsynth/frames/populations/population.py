@@ -70,13 +70,15 @@ class Population:
 
     def individuals(self, member: int = 0) -> pd.DataFrame:
         """The zone and the sample's columns, with a row for each individual or household."""
-        return as_frame(self._run.rows.individuals(self._run.households(self._fitting(member))))
+        return as_frame(
+            self._run.rows.individuals(self._run.households(self._small_enough(member)))
+        )
 
     def persons(self, member: int = 0) -> pd.DataFrame:
         """The persons of a member's households, linked to them by new ids."""
         if self._run.study.sample.persons is None:
             raise InputError("there is no table of persons; see individuals(), or give persons=")
-        return as_frame(self._run.rows.persons(self._run.households(self._fitting(member))))
+        return as_frame(self._run.rows.persons(self._run.households(self._small_enough(member))))
 
     def estimate(
         self,
@@ -116,14 +118,7 @@ class Population:
             then headed "rough guide", which is also its `attrs["interval"]`.
         """
         question = Question.of(
-            self._run.study,
-            column,
-            confidence=confidence,
-            categorical=categorical,
-            lives_in=lives_in,
-            interval=interval,
-            statistic=statistic,
-            level=level,
+            self._run.study, column, confidence, categorical, lives_in, interval, statistic, level
         )
         return self._run.estimate(question)
 
@@ -158,16 +153,16 @@ class Population:
             write_synthesis(self._run, scratch, results)
 
     def _member(self, member: int) -> int:
+        """Check that a member exists, and return its number."""
         if not self.members:
             raise InputError("only weights were asked for, so there are no members; see .weights")
         if require_integer("member", member) >= self.members:
             raise InputError(f"member is {member}, but the members are 0 to {self.members - 1}")
         return member
 
-    def _fitting(self, member: int) -> int:
+    def _small_enough(self, member: int) -> int:
         """Check that a member exists and that its rows will fit in memory, and return it."""
-        cells = self._run.assessment.sizes[self._member(member)] * (
-            len(self._run.study.sample.table.columns) + 2
-        )
+        rows = self._run.assessment.sizes[self._member(member)]
+        cells = rows * (len(self._run.study.sample.table.columns) + 2)
         limits.require_memory(f"member {member} as a table", 24 * cells, "Use counts, or write().")
         return member

@@ -16,8 +16,7 @@ from jaxsynth.frames.populations.numbering import Numbered
 from jaxsynth.frames.populations.study import Study
 from jaxsynth.synthesis.layout.design import BlockDraw
 
-# Columns that the output adds.
-_OWN = "person_id", "moved"
+_ADDED_COLUMNS = "person_id", "moved"
 _ID = re.compile(r"(?i)id$|(^|[\W_])(id|key|no|nr|number)($|[\W_])|serial|ident|seqn|case")
 
 
@@ -26,40 +25,24 @@ class Rows:
 
     def __init__(self, study: Study) -> None:
         self.sample = sample = study.sample
-        geography = study.geography
-        levels = zip(geography.levels, geography.of_zone, strict=True)
-        places = {}
-        for zones, of_zone in levels:
-            places[zones.level] = zones.values.take(of_zone)
-            for name, labels in zones.names.items():
-                clash = name in [*places, *_OWN] or any(name in x.columns for x in sample.tables)
-                column = f"{zones.level}_{name}" if clash else name
-                places[column] = pd.array(labels, TEXT).take(of_zone)
-        self.zones = Lookup(pd.DataFrame(places))
-        self._finest, self._asked = Lookup(self.zones.written.iloc[:, :1]), study.options.columns
-        self._named: dict[tuple[tuple[str, ...], ...], Lookup] = {}
-        own_names = [*self._finest.written, "record", "weight"]
-        self._replicates = [f"sample_{x}" if x in own_names else x for x in sample.replicates]
+        self.options, self.ordinals = options, ordinals = study.options, study.ordinals
+        self.zones = Lookup(_zone_columns(study))
+        self._finest = Lookup(self.zones.written.iloc[:, :1])
+        self._levels = [Lookup(each.levels.frame, each.levels) for each in ordinals]
+        self._unwanted = _unwanted(sample.table, options.columns)
+        self._beside_tallies: dict[tuple[tuple[str, ...], ...], Lookup] = {}
         taken = [*self.zones.written.columns, sample.household_id]
         # A record's own zone says nothing new if it is the zone that it was drawn for.
-        own = study.options.sample_zone
-        same = [sample.table.column(own)] if own and sample.table.column(own) in taken else []
-        self.ordinals, self._has_sample = study.ordinals, study.options.has_sample
-        self._levels = [Lookup(each.levels.frame, each.levels) for each in study.ordinals]
-        moving = [each.column for each in study.ordinals]
-        self._unwanted = unwanted = _unwanted(sample.table, study.options.columns)
-        self.records = _lookup(
-            sample.table, [*taken, *(["moved"] if moving else [])], same + moving + unwanted
-        )
+        area = options.sample_zone and sample.table.column(options.sample_zone)
+        repeated = [area] if area and area in taken else []
+        dropped = repeated + [each.column for each in ordinals] + self._unwanted
+        self.records = _lookup(sample.table, [*taken, "moved"] if ordinals else taken, dropped)
         if sample.persons is not None:
-            self.people = _lookup(
-                sample.persons,
-                [*taken, "person_id"],
-                same + _unwanted(sample.persons, study.options.columns),
-            )
+            dropped = repeated + _unwanted(sample.persons, options.columns)
+            self.people = _lookup(sample.persons, [*taken, "person_id"], dropped)
 
     def individuals(self, chunks: Iterable[Numbered]) -> Iterator[list[Piece]]:
-        """A row for each individual or household of one member."""
+        """Yield a row for each individual or household of one member."""
         for draw, entry, ids, _ in chunks:
             pieces = [Piece(self.zones, draw.zone[entry])]
             if self.sample.household_id:
@@ -67,7 +50,7 @@ class Rows:
             yield [*pieces, Piece(self.records, draw.record[entry]), *self._moves(draw, entry)]
 
     def persons(self, chunks: Iterable[Numbered]) -> Iterator[list[Piece]]:
-        """A row for each person of one member's households."""
+        """Yield a row for each person of one member's households."""
         for draw, entry, ids, first_persons in chunks:
             home, person, place = self.sample.persons_of(draw.record[entry])
             new = {self.sample.household_id: ids[home], "person_id": first_persons[home] + place}
@@ -75,7 +58,7 @@ class Rows:
             yield [zones, Piece.of(pd.DataFrame(new)), Piece(self.people, person)]
 
     def counts(self, draws: Iterable[BlockDraw]) -> Iterator[list[Piece]]:
-        """A row for each record in each zone, with its `count`."""
+        """Yield a row for each record in each zone, with its `count`."""
         for draw in draws:
             yield self._tallied(draw, {"count": draw.copies.astype(np.int64)}, [])
 
@@ -86,11 +69,13 @@ class Rows:
         if len(draws) > 1:
             # A record that one fit leaves at 0 may have a weight in another.
             cells = [draw.zone.astype(np.int64) * records + draw.record for draw in draws]
-            every = functools.reduce(_with_more, cells)
+            every = functools.reduce(_union, cells)
             main = main._replace(zone=every // records, record=every % records)
-            for name, own, draw in zip(["weight", *self._replicates], cells, draws, strict=True):
+            taken = [*self._finest.written, "record", "weight"]
+            replicates = [f"sample_{x}" if x in taken else x for x in self.sample.replicates]
+            for name, filled, draw in zip(["weight", *replicates], cells, draws, strict=True):
                 values[name] = np.zeros(len(every))
-                values[name][np.searchsorted(every, own)] = draw.copies
+                values[name][np.searchsorted(every, filled)] = draw.copies
         return self._tallied(main, values, self._ids if with_ids else [])
 
     def _tallied(
@@ -99,13 +84,15 @@ class Rows:
         """Return the columns of a table with a row for each zone and record, and these `values`."""
         table, taken = self.sample.table, [*self._finest.written, "member", "record", *values]
         # With no sample, a record's number means nothing without its attributes.
-        kept = ids if self._has_sample else table.columns
+        kept = ids if self.options.has_sample else table.columns
         key = tuple(taken), tuple(kept)
-        if key not in self._named:
-            self._named[key] = _lookup(table, [*taken], [c for c in table.columns if c not in kept])
+        if key not in self._beside_tallies:
+            self._beside_tallies[key] = _lookup(
+                table, [*taken], [c for c in table.columns if c not in kept]
+            )
         return [
             Piece(self._finest, draw.zone),
-            Piece(self._named[key], draw.record),
+            Piece(self._beside_tallies[key], draw.record),
             Piece.of(pd.DataFrame({"record": draw.record.astype(np.int64), **values})),
             *self._moves(draw, slice(None)),
         ]
@@ -114,7 +101,8 @@ class Rows:
     def _ids(self) -> list[str]:
         """The sample's columns that are written beside weights: its id, and any asked for."""
         table = self.sample.table
-        asked = [] if self._asked is None else [c for c in table.columns if c not in self._unwanted]
+        wanted = [column for column in table.columns if column not in self._unwanted]
+        asked = [] if self.options.columns is None else wanted
         return [*filter(None, [self.sample.household_id or _identifier(self.sample)]), *asked]
 
     def _moves(self, draw: BlockDraw, entry: np.ndarray | slice) -> list[Piece]:
@@ -131,7 +119,20 @@ class Rows:
 _MOVED = Lookup(pd.DataFrame({"moved": [False, True]}))
 
 
-def _with_more(cells: np.ndarray, more: np.ndarray) -> np.ndarray:
+def _zone_columns(study: Study) -> pd.DataFrame:
+    """Return a row for each finest zone, with its id and any names at every level."""
+    columns = {}
+    for zones, of_zone in zip(study.geography.levels, study.geography.of_zone, strict=True):
+        columns[zones.level] = zones.values.take(of_zone)
+        for name, labels in zones.names.items():
+            in_sample = any(name in table.columns for table in study.sample.tables)
+            clash = in_sample or name in [*columns, *_ADDED_COLUMNS]
+            column = f"{zones.level}_{name}" if clash else name
+            columns[column] = pd.array(labels, TEXT).take(of_zone)
+    return pd.DataFrame(columns)
+
+
+def _union(cells: np.ndarray, more: np.ndarray) -> np.ndarray:
     """Return the union of two sorted arrays, quickly if the first already holds the second."""
     if len(cells) and (cells.take(np.searchsorted(cells, more), mode="clip") == more).all():
         return cells
@@ -150,6 +151,7 @@ def _identifier(sample: Sample) -> str | None:
 
 
 def _unwanted(table: Table, columns: Sequence[str] | None) -> list[str]:
+    """Return the table's columns that the option `columns` leaves out of the results."""
     kept = table.columns if columns is None else set(map(table.find, columns))
     return [column for column in table.columns if column not in kept]
 

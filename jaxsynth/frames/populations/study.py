@@ -1,4 +1,4 @@
-"""From a sample and its control tables to the arrays of a `Design`, keeping their labels."""
+"""Turn a sample and its control tables into the arrays of a `Design`, keeping their labels."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -105,7 +105,7 @@ class Study:
             warn(message, ConvergenceWarning)
 
     def names(self, level: int) -> list[str]:
-        """The names of a level's controls."""
+        """Return the names of a level's controls."""
         zones = self.geography.levels[level]
         return [
             name for each in self.sets if each.zones.level == zones.level for name in each.names
@@ -154,8 +154,8 @@ def _study(inputs: Inputs, options: Options, assumptions: list[Assumption]) -> S
     if inputs.spec is not None and records is not None:
         chosen = {level: chosen_rows(x, _where(x, options)) for level, x in tables.items()}
         errors = {
-            level: own.edited(lambda x: chosen_rows(x, _where(x, options)))
-            for level, own in inputs.errors.items()
+            level: of_level.edited(lambda x: chosen_rows(x, _where(x, options)))
+            for level, of_level in inputs.errors.items()
         }
         of_spec = read_spec(inputs.spec, chosen, records, options.zone, errors)
         sets = with_partitions(of_spec, records.weights > 0)
@@ -211,19 +211,20 @@ def _study(inputs: Inputs, options: Options, assumptions: list[Assumption]) -> S
 
 
 def _with_replicates(sample: Sample, options: Options) -> Sample:
+    """Add the replicate weights to the sample, and check that each member can have one."""
     names = as_names(options.replicate_weights)
-    found = read_replicates(sample.table, names, sample.weight, sample.weights)
-    if options.members > len(found):
+    replicates = read_replicates(sample.table, names, sample.weight, sample.weights)
+    if options.members > len(replicates):
         raise InputError(
             f"each member starts from a replicate weight of its own, but members is "
-            f"{options.members:,} and there are {len(found):,}"
+            f"{options.members:,} and there are {len(replicates):,}"
         )
-    if options.members < len(found) and not options.weights_only:
+    if options.members < len(replicates) and not options.weights_only:
         (doubt if options.members == 1 else note)(
-            f"Only the first {options.members:,} of {len(found):,} replicate weights are used. For "
-            f"all, set members (--members {len(found)})."
+            f"Only the first {options.members:,} of {len(replicates):,} replicate weights are "
+            f"used. For all, set members (--members {len(replicates)})."
         )
-    return replace(sample, replicates=found)
+    return replace(sample, replicates=replicates)
 
 
 def _where(table: Table, options: Options) -> dict[str, str]:
@@ -258,24 +259,26 @@ def _margins(inputs: Inputs, sample: Sample | None, options: Options) -> list[Ma
         level = next((name for name in [zone, *others] if name and table.find(name)), zone)
         column = (table.find(level) or unnamed_ids(table)) if level else None
         if crosswalk is not None:
-            # Columns that repeat the crosswalk say where a zone is, unless the sample has them too.
-            places = [
-                c
-                for c in table.columns
-                if c != column
-                and (twin := crosswalk.find(c))
-                and set(table.categories(c)[1]) <= set(crosswalk.categories(twin)[1])
-            ]
             traits = [c for c in vocabulary.columns if fold(c) != fold(options.sample_zone or "")]
-            table = table.without(
-                c for c, i in zip(places, match(places, traits), strict=True) if i < 0
-            )
+            table = _without_places(table, column, crosswalk, traits)
         dropped = [c for name in as_names(options.drop) for c in columns_named(table, name)]
         how = options.count, dropped, _where(table, options), inputs.errors.get(key)
-        own = read_margins(
+        of_table = read_margins(
             table, ReadingOptions(level or "zone", column, bool(level), *how), vocabulary
         )
-        if own and sample and not (options.zone or options.sample_zone):
-            check_zone_labels(own, vocabulary)
-        margins += own
+        if of_table and sample and not (options.zone or options.sample_zone):
+            check_zone_labels(of_table, vocabulary)
+        margins += of_table
     return margins
+
+
+def _without_places(table: Table, zone: str | None, crosswalk: Table, traits: list[str]) -> Table:
+    """Drop the columns that only repeat the crosswalk, unless the sample has them as `traits`."""
+    places = [
+        column
+        for column in table.columns
+        if column != zone
+        and (twin := crosswalk.find(column))
+        and set(table.categories(column)[1]) <= set(crosswalk.categories(twin)[1])
+    ]
+    return table.without(c for c, i in zip(places, match(places, traits), strict=True) if i < 0)

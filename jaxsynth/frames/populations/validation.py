@@ -20,6 +20,8 @@ _ENOUGH = 12
 
 
 class _Named(NamedTuple):
+    """A table to leave out, with the sets of controls that give it its title."""
+
     table: ControlTable
     sets: list[ControlSet]
 
@@ -93,6 +95,8 @@ class LeftOut:
 
 
 def _grouped(sets: list[ControlSet]) -> Iterator[list[ControlSet]]:
+    """Group the adjacent sets that make one table. A set that counts everyone stands alone."""
+
     def subject(each: ControlSet) -> object:
         return id(each) if each.counts_all or not each.about else (each.zones.level, each.about)
 

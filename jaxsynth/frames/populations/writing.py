@@ -122,6 +122,7 @@ def write_run(
 
 
 def _write_in_threads(run: Run, files: Mapping[Path, Chunks], escape_formulas: bool) -> None:
+    """Write several files at once, and raise the first failure among them."""
     abandoned = threading.Event()
 
     def write(path: Path, chunks: Chunks) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxsynth._backend.calls.checks import number
 from jaxsynth._backend.errors import InputError
+from jaxsynth._backend.indexed.codes import combined_codes
 from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.assumptions import note
 from jaxsynth.frames.populations.engines import fractional_weights
@@ -43,7 +44,7 @@ def with_limits(study: Study, settings: Settings) -> tuple[Study, Pooled]:
     The study only judges the draws, so there each household's cap is that of its whole pool.
     """
     design, expansion, whole = study.design, settings.expansion, settings.plan.whole
-    limited = any(expansion[:4]) and design.expected.any()
+    limited = any(expansion.limits) and design.expected.any()
     pool_of_record = design.kind if limited and settings.grouped else np.arange(len(design.kind))
     pools = Pools(pool_of_record, design.weights, pool_of_record.max() + 1)
     pool, examples = np.arange(len(pools.sizes)), pools.records[pools.firsts]
@@ -56,6 +57,7 @@ def with_limits(study: Study, settings: Settings) -> tuple[Study, Pooled]:
 
     fitted = replace(design, kind=design.kind[examples], weights=pools.weights)
     if settings.plan.repop:
+        # A zone starts from the fit of its whole seed zone, scaled to its own households.
         factors = expansion._replace(least=None, most=None)
         shares = _shares_of_areas(_limited(_by_area(fitted), factors, False, seed_zone))
         fitted, zone, pool = _by_zone(fitted)
@@ -65,7 +67,7 @@ def with_limits(study: Study, settings: Settings) -> tuple[Study, Pooled]:
     else:
         fitted = _limited(fitted, expansion, whole, seed_zone)
     caps = np.bincount(pool, fitted.whole_caps, len(examples))[pool_of_record]
-    own_limits = np.stack([0 * caps, caps])
+    own_limits = np.stack([np.zeros_like(caps), caps])
     judged = replace(design, max_expansion=fitted.max_expansion, own_limits=own_limits)
     return replace(study, design=judged), Pooled(fitted, pool, pools)
 
@@ -142,10 +144,8 @@ def _require_reachable_totals(
 
 def _split(design: Design, traits: list[np.ndarray]) -> Design:
     """Divide each kind among the records that differ in a trait, keeping the kinds' order."""
-    kind = design.kind
-    for trait in traits:
-        distinct, codes = np.unique(trait, return_inverse=True)
-        kind = np.unique(kind * len(distinct) + codes, return_inverse=True)[1]
+    codes = [np.unique(trait, return_inverse=True)[1] for trait in traits]
+    kind = combined_codes([design.kind, *codes], sort=True)
     old = design.kind[np.unique(kind, return_index=True)[1]]
     return replace(
         design, incidence=design.incidence[old], kind=kind, kind_area=design.kind_area[old]

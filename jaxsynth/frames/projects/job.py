@@ -1,4 +1,4 @@
-"""One run of a project: read it all, then draw, judge and write."""
+"""Run a project: read and check all of it, and then draw, judge and write."""
 
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
@@ -89,8 +89,8 @@ class ProjectRun:
         run.engine = engine = PooledEngine(self.project.pooled, request.backend, request.polish)
         results = self._results(run, with_report=page is not None)
         with claimed(self.output):
-            if kept := self.earlier and self.earlier.to_keep(results):
-                kept.check()
+            if base := self.earlier and self.earlier.to_save(results):
+                base.check()
                 results = replace(results, force=True)
             results.check()
             run.carry_out(request.executor)
@@ -100,11 +100,12 @@ class ProjectRun:
                     folder = scratch / member_folder(number, request.members)
                     self._write_member(Member(units, run, number), folder)
                 write_run(run, scratch, results, {}, page)
-                if self.earlier and kept:
-                    self.earlier.keep(kept)
+                if self.earlier and base:
+                    self.earlier.save(base)
         return run
 
     def _read(self, overrides: Mapping[str, Any]) -> None:
+        """Find the folders, and read the settings, the tables and any earlier households."""
         request = self.request
         home = within(Path(), request.working_dir or "", "working")
         self._configs = configs = Folders.given(request.config or "configs", home, "config")
@@ -113,8 +114,8 @@ class ProjectRun:
         loaded = load_settings(str(request.settings_file), configs)
         self._settings_files = loaded.files
         settings = read_settings({**loaded.values, **overrides}, loaded.files[0].name)
-        if settings.idle:
-            note(settings.said_of_idle())
+        if settings.without_effect:
+            note(settings.note_of_no_effect())
         # Only older versions of PopulationSim read `data_dir`.
         usual = "data" if (home / "data").is_dir() else str(loaded.values.get("data_dir", "data"))
         data = Folders.given(request.data or usual.replace("\\", "/"), home, "data")
@@ -135,9 +136,9 @@ class ProjectRun:
         keywords = {name: getattr(request, name) for name in names}
         keywords["seed"] = settings.seed if request.seed is None else request.seed
         self.project = read_project(settings, configs, tables, keywords)
-        self._before: list[SyntheticHouseholds] = []
+        self._earlier_households: list[SyntheticHouseholds] = []
         if self.earlier and settings.plan.joining:
-            self._before = self.earlier.households(self.project, request.members)
+            self._earlier_households = self.earlier.households(self.project, request.members)
 
     def _choose_files(self) -> None:
         """Decide which files the run will write, and check their names."""
@@ -145,16 +146,17 @@ class ProjectRun:
         self._tables = chosen_tables(self.project)
         self._household_tables = HouseholdTables(self.project)
         self._dictionary = Dictionary.asked(settings.plan.steps, self._configs)
-        self._population: dict[str, str] = {}
+        self._population_files: dict[str, str] = {}
         if settings.plan.households:
-            self._population["expanded"] = name = f"{settings.choice.prefix}{EXPANDED}.csv"
+            self._population_files["expanded"] = name = f"{settings.choice.prefix}{EXPANDED}.csv"
             if not settings.choice.wants(EXPANDED):
                 note(f"{name} is written unasked, since a repopulation would start from it.")
         if synthetic := settings.synthetic:
-            self._population["households"] = synthetic.households.name
-            self._population |= {"persons": synthetic.persons.name} if synthetic.persons else {}
-        own = filter(None, [self._dictionary.csv, self._dictionary.text])
-        self._names = [*self._tables, *self._population.values(), *own]
+            self._population_files["households"] = synthetic.households.name
+            if synthetic.persons:
+                self._population_files["persons"] = synthetic.persons.name
+        dictionaries = filter(None, [self._dictionary.csv, self._dictionary.text])
+        self._names = [*self._tables, *self._population_files.values(), *dictionaries]
         require_file_names([*self._names, "fit.csv", "report.html", "run.json", BASE])
         if self.request.escape_formulas:
             asked = {output.table for output in self._tables.values()}
@@ -164,6 +166,7 @@ class ProjectRun:
             warn_of_escapes([*self._household_tables.copied, *as_read, controls])
 
     def _results(self, run: Run, with_report: bool) -> Results:
+        """List the run's files, with a record that also tells a repopulation where to start."""
         members = self.request.members
         names = [member_folder(i, members) + name for i in run.members for name in self._names]
         names += shared_names(run, "csv", with_report)
@@ -176,7 +179,7 @@ class ProjectRun:
             "persons": self.project.seed.persons and self.project.seed.persons.name,
             "crosswalk": self.project.region.crosswalk.name,
         } | settings.expansion.as_json()
-        record["project"] = self._population | {
+        record["project"] = self._population_files | {
             "tables": self.project.tables.as_json(),
             "in_place": bool(self.earlier and self.earlier.in_place),
         }
@@ -185,6 +188,7 @@ class ProjectRun:
         return Results(self.output, names, self.request.force, inputs, record)
 
     def _require_memory(self) -> None:
+        """Refuse a run that would not fit in memory, where all its members are kept."""
         design, members = self.study.design, self.request.members
         weights = count_weights(design)
         if not self.project.settings.plan.whole:
@@ -208,10 +212,11 @@ class ProjectRun:
 
         for name, output in self._tables.items():
             write(name, output.table, output.step, in_chunks(output.make(member)))
-        if names := self._population:
+        if names := self._population_files:
             households, tables = SyntheticHouseholds.drawn(member), self._household_tables
-            if self._before:
-                households = repopulated(self._before[member.number], households, self.project)
+            if self._earlier_households:
+                before = self._earlier_households[member.number]
+                households = repopulated(before, households, self.project)
             write(names["expanded"], EXPANDED, "expand_households", tables.expanded_ids(households))
             for role, make in ("households", tables.households), ("persons", tables.persons):
                 if role in names:

@@ -1,4 +1,4 @@
-"""From a project's settings and tables to the `Study` that the engine runs."""
+"""Turn a project's settings and tables into the `Study` that the engine runs."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -80,10 +80,11 @@ def read_project(
     advice = _FROM_THE_BASE if settings.plan.repop else ""
     crosswalk = tables.table("geo_cross_walk", advice)
     region = read_region(tables, crosswalk, controls, settings)
-    wanted = settings.synthetic and settings.synthetic.persons
-    counted = (controls.frame["seed_table"].str.lower() == "persons").any()
+    writes_persons = settings.synthetic and settings.synthetic.persons
+    counts_persons = (controls.frame["seed_table"].str.lower() == "persons").any()
     households = tables.table("households", advice)
-    persons = tables.table("persons", advice) if wanted or counted else tables.find("persons")
+    needs_persons = writes_persons or counts_persons
+    persons = tables.table("persons", advice) if needs_persons else tables.find("persons")
     households = _with_ids(households, settings.household_id)
     if persons is not None:
         persons, home = _linked(persons, households, settings.household_id)
@@ -106,7 +107,9 @@ def read_project(
     if settings.plan.repop:
         # A repopulation adds households of a chosen type, which need not be like the seed.
         keywords = keywords | {"accept": [*as_names(keywords["accept"]), UNLIKE, FACTOR]}
-    options = Options.named({**(synthesize.__kwdefaults__ or {}), **given, **keywords}, True)
+    options = Options.named(
+        {**(synthesize.__kwdefaults__ or {}), **given, **keywords}, has_sample=True
+    )
     study = read_study(PandasTable(**vars(sample)), region.tables, options)
     if not study.design.sized:
         doubt(
@@ -156,14 +159,14 @@ def _in_use(seed: Sample, region: ProjectZones, settings: Settings) -> tuple[np.
     filled = region.filled(level).index
     areas = filled if len(filled) else region.targets[level].index
     area = positions(households.frame[level], areas)
-    if (bare := np.setdiff1d(np.arange(len(filled)), area[weighted])).size:
+    if (lacking := np.setdiff1d(np.arange(len(filled)), area[weighted])).size:
         known = households.frame[level][weighted].drop_duplicates().tolist()
         raise InputError(
             f"{households.name} has no household with a weight in {level} "
-            f"{listing(areas[bare].tolist(), 5, as_label)}. It has {listing(known, 5, as_label)}"
+            f"{listing(areas[lacking].tolist(), 5, as_label)}. It has {listing(known, 5, as_label)}"
         )
-    if (idle := weighted & (area < 0)).any():
-        shown = listing(households.frame[level][idle].drop_duplicates().tolist(), 5, as_label)
-        note(f"{households.name}: {idle.sum():,} row(s) of {level} {shown} serve no zone.")
+    if (unused := weighted & (area < 0)).any():
+        shown = listing(households.frame[level][unused].drop_duplicates().tolist(), 5, as_label)
+        note(f"{households.name}: {unused.sum():,} row(s) of {level} {shown} serve no zone.")
     sample = households.take(used := np.flatnonzero(weighted & (area >= 0)))
     return used, replace(sample, frame=sample.frame.assign(**{level: areas[area[used]]}))

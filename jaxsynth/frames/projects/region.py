@@ -15,6 +15,8 @@ from jaxsynth.frames.projects.inputs.tables import Tables, require_unique, with_
 
 @dataclass(frozen=True)
 class ProjectZones:
+    """The zones that take part in a run, and their targets."""
+
     crosswalk: Table
     """A column for each level, in the rows whose lowest zone has controls."""
     targets: dict[str, pd.DataFrame]
@@ -24,12 +26,12 @@ class ProjectZones:
     total_control: str
 
     def filled(self, level: str) -> pd.DataFrame:
-        """The targets of the zones that have households."""
+        """Return the targets of the zones that have households."""
         targets = self.targets[level]
         return targets[targets[self.total_control] > 0]
 
     def inhabited(self) -> pd.DataFrame:
-        """The rows of the crosswalk whose lowest zone has households."""
+        """Return the rows of the crosswalk whose lowest zone has households."""
         zones, lowest = self.crosswalk.frame, self.crosswalk.columns[-1]
         return zones[zones[lowest].isin(self.filled(lowest).index)]
 
@@ -46,10 +48,11 @@ def read_region(
     }
     crosswalk = _taking_part(crosswalk, sources[levels[-1]], levels)
     zones = crosswalk.frame
-    own = {
-        level: _own_targets(table, level, crosswalk, controls) for level, table in sources.items()
+    stated = {
+        level: _stated_targets(table, level, crosswalk, controls)
+        for level, table in sources.items()
     }
-    total = own[levels[-1]][settings.total_control]
+    total = stated[levels[-1]][settings.total_control]
     if total.isna().any():
         raise InputError(
             f"{sources[levels[-1]].name}: {levels[-1]} {total.index[total.isna()][0]} has no "
@@ -59,9 +62,9 @@ def read_region(
     targets = {}
     for depth, level in enumerate(levels):
         parts = [
-            own[below] if below == level else _added_up(own[below], zones, level)
+            stated[below] if below == level else _added_up(stated[below], zones, level)
             for below in levels[depth:]
-            if below in own
+            if below in stated
         ]
         order = parts[0].index.append(pd.Index(zones[level])).unique()
         joined = pd.concat([part.reindex(order) for part in parts], axis=1)
@@ -69,9 +72,9 @@ def read_region(
 
     fitted = {}
     for level in levels[: levels.index(finest := settings.plan.finest) + 1]:
-        if level in own or level == finest:
+        if level in stated or level == finest:
             name = sources.get(level, sources[levels[-1]]).name
-            cells = targets[level][list(targets[level] if level == finest else own[level])]
+            cells = targets[level][list(targets[level] if level == finest else stated[level])]
             households = targets[level][settings.total_control]
             fitted[level] = _for_the_fit(cells, households, sources.get(level), name)
     return ProjectZones(crosswalk, targets, fitted, settings.total_control)
@@ -82,8 +85,8 @@ def positions(ids: pd.Series | pd.Index, known: pd.Index) -> np.ndarray:
     if pd.api.types.is_numeric_dtype(ids) and pd.api.types.is_numeric_dtype(known):
         return np.asarray(known.get_indexer(ids))
     codes, distinct = pd.factorize(ids)
-    found = match(map(as_label, distinct), list(map(as_label, known)))
-    return np.asarray(np.append(found, -1)[codes])
+    position = match(map(as_label, distinct), list(map(as_label, known)))
+    return np.asarray(np.append(position, -1)[codes])
 
 
 def _with_zones(table: Table, level: str) -> Table:
@@ -126,7 +129,7 @@ def _taking_part(crosswalk: Table, lowest: Table, levels: list[str]) -> Table:
     return crosswalk
 
 
-def _own_targets(table: Table, level: str, crosswalk: Table, controls: Table) -> pd.DataFrame:
+def _stated_targets(table: Table, level: str, crosswalk: Table, controls: Table) -> pd.DataFrame:
     """Return a level's targets, in its table's order but indexed by the crosswalk's ids."""
     columns = {}
     for row in np.flatnonzero(controls.frame["geography"] == level):
@@ -139,8 +142,8 @@ def _own_targets(table: Table, level: str, crosswalk: Table, controls: Table) ->
         columns[target] = numbers.astype(np.int64) if cells.dtype == np.int64 else numbers
     targets = pd.DataFrame(columns)
     ids = pd.Index(crosswalk.frame[level].unique(), name=level)
-    found = positions(table.frame[level], ids)
-    if (lost := (found < 0) & (targets.abs() > 0).any(axis=1).to_numpy()).any():
+    position = positions(table.frame[level], ids)
+    if (lost := (position < 0) & (targets.abs() > 0).any(axis=1).to_numpy()).any():
         zones = [
             as_label(zone) if pd.notna(zone) else f"with no id (row {row})"
             for zone, row in zip(table.frame[level][lost], table.rows[lost], strict=True)
@@ -149,7 +152,7 @@ def _own_targets(table: Table, level: str, crosswalk: Table, controls: Table) ->
             f"{table.name}: the controls of {level} {listing(zones, 5, str)} are left out, as "
             f"{crosswalk.name} has no row in use for such a zone."
         )
-    return targets[found >= 0].set_axis(ids[found[found >= 0]])
+    return targets[position >= 0].set_axis(ids[position[position >= 0]])
 
 
 def _added_up(targets: pd.DataFrame, zones: pd.DataFrame, level: str) -> pd.DataFrame:

@@ -14,7 +14,7 @@ from jaxsynth.frames.files.assumptions import note
 from jaxsynth.frames.files.compatibility import TEXT
 from jaxsynth.frames.files.table import Table
 from jaxsynth.frames.output.folder import Results
-from jaxsynth.frames.output.records import Record, own_files, read_record
+from jaxsynth.frames.output.records import Record, files_of_run, read_record
 from jaxsynth.frames.projects.inputs.csv_files import read_csv
 from jaxsynth.frames.projects.inputs.folders import Folders
 from jaxsynth.frames.projects.inputs.keys import Keys
@@ -71,35 +71,37 @@ class EarlierRun:
         if name not in SEEDS:
             return None
         recorded = self.record["project"].get("tables") if self.record else None
-        entries = [Entry.of(Keys(x, "run.json"), name) for x in [(recorded or {}).get(name)] if x]
-        # The data may have moved since.
-        entries += [replace(entry, filename=Path(entry.filename).name) for entry in entries]
+        entries = []
+        if recorded and recorded.get(name):
+            entry = Entry.of(Keys(recorded[name], "run.json"), name)
+            # The data may have moved since, so also look for the file's bare name.
+            entries += [entry, replace(entry, filename=Path(entry.filename).name)]
         others = (load_file(path).values for path in configs.every("settings.yaml"))
         for values in loaded.values, *others:
             keys = Keys(values, "the base run's settings")
             lists = ["input_table_list"] if "input_table_list" in keys.values else []
             entries += filter(None, [read_entries(keys, lists).get(name)])
-        found = next((entry for entry in entries if data.every(entry.filename)), None)
+        present = next((entry for entry in entries if data.every(entry.filename)), None)
         # An entry whose file is gone gives an error that names the file.
-        return found or self._stored(name) or next(iter(entries), None)
+        return present or self._stored(name) or next(iter(entries), None)
 
     def households(self, project: Project, members: int) -> list[SyntheticHouseholds]:
         """Return each member's earlier households. A single earlier member serves them all."""
-        had = self.record.get("options", {}).get("members", 1) if self.record else 1
-        if had not in (1, members):
-            raise InputError(f"the earlier run has {had} members, so this one needs as many")
+        count = self.record.get("options", {}).get("members", 1) if self.record else 1
+        if count not in (1, members):
+            raise InputError(f"the earlier run has {count} members, so this one needs as many")
         if self.again:
             note(f"This repopulation starts from the base run in {self.folder}, as the last did.")
-        found = [self._households(project, member_folder(i, had)) for i in range(had)]
-        return found * (members // had)
+        households = [self._households(project, member_folder(i, count)) for i in range(count)]
+        return households * (members // count)
 
-    def to_keep(self, results: Results) -> Results | None:
+    def to_save(self, results: Results) -> Results | None:
         """List the files to copy into `BASE` before the new results replace them, if any."""
         if not self.in_place or self.again:
             return None
         record = self.folder / "run.json"
         paths = [
-            *(own_files(record, self.record) if self.record else []),
+            *(files_of_run(record, self.record) if self.record else []),
             *(Path(table.name) for table in self.read),
             *results.paths,
         ]
@@ -109,16 +111,17 @@ class EarlierRun:
         names = sorted(set(names), key=lambda name: name == record.name)
         return Results(self.folder / BASE, names, results.force, results.inputs, self.record)
 
-    def keep(self, kept: Results) -> None:
-        with kept.staged() as scratch:
-            for name in kept.names:
+    def save(self, base: Results) -> None:
+        """Copy the files of `to_save` into `BASE`."""
+        with base.staged() as scratch:
+            for name in base.names:
                 (scratch / name).parent.mkdir(parents=True, exist_ok=True)
                 shutil.copy2(self.folder / name, scratch / name)
 
-    def _households(self, project: Project, inside: str) -> SyntheticHouseholds:
+    def _households(self, project: Project, subfolder: str) -> SyntheticHouseholds:
         """Read one member's earlier households from its expanded ids."""
         settings, seed = project.settings, project.seed.table
-        expanded = self._expanded(inside, settings)
+        expanded = self._expanded(subfolder, settings)
         places = expanded.frame[[expanded.column(level) for level in settings.places]]
         seed_ids = expanded.frame[expanded.column(settings.household_id)]
         record = positions(seed_ids, pd.Index(seed.frame[settings.household_id]))
@@ -134,28 +137,29 @@ class EarlierRun:
         distinct = places.drop_duplicates().set_axis(settings.places, axis=1)
         ids = np.arange(len(record)) + 1
         households = SyntheticHouseholds(distinct, place, record, copies.astype(np.int64), ids)
-        return self._as_written(households, project, inside, expanded)
+        return self._as_written(households, project, subfolder, expanded)
 
-    def _expanded(self, inside: str, settings: Settings) -> Table:
+    def _expanded(self, subfolder: str, settings: Settings) -> Table:
+        """Read the earlier expanded ids, from their CSV file or else from the HDF5 store."""
         names = [f"{prefix}{EXPANDED}.csv" for prefix in (settings.choice.prefix, "final_", "")]
-        found = self._file(inside, "expanded", names)
-        if found is None and (found := self._stored(EXPANDED)) is not None:
-            self.read.append(found)
-        if found is None:
+        table = self._file(subfolder, "expanded", names)
+        if table is None and (table := self._stored(EXPANDED)) is not None:
+            self.read.append(table)
+        if table is None:
             raise InputError(
                 f"{self.folder} has no {names[0]} and no {settings.store}, so there is nothing to "
                 "repopulate. Put the earlier run's results there, or name their folder (--earlier)"
             )
-        return found
+        return table
 
     def _as_written(
-        self, households: SyntheticHouseholds, project: Project, inside: str, expanded: Table
+        self, households: SyntheticHouseholds, project: Project, subfolder: str, expanded: Table
     ) -> SyntheticHouseholds:
         """Take the ids from the earlier files, after checking that the seed gives their rows."""
         settings, seed = project.settings, project.seed
-        files = settings.synthetic[1:3] if settings.synthetic else (None, None)
-        names = [[file.name] if file else [] for file in files]
-        written = self._file(inside, "households", names[0])
+        synthetic = settings.synthetic
+        names = [synthetic.households.name] if synthetic else []
+        written = self._file(subfolder, "households", names)
         if written is None:
             return households
         if len(written) != len(expanded):
@@ -170,26 +174,28 @@ class EarlierRun:
         rows = seed.table.frame.filter(written.without(not_seeds).columns)
         _require_same(written, rows.take(households.record), seed.table.name)
 
-        persons = self._file(inside, "persons", names[1])
+        names = [synthetic.persons.name] if synthetic and synthetic.persons else []
+        persons = self._file(subfolder, "persons", names)
         if persons is not None and seed.persons is not None:
             home, person, _ = seed.persons_of(households.record)
             # PopulationSim writes an empty person for a household that has none.
             persons = persons.take(np.isin(persons.numbers(persons.column(id_column)), ids[home]))
-            not_seeds += [settings.synthetic.person_id] if settings.synthetic else []
+            not_seeds += [synthetic.person_id] if synthetic else []
             rows = seed.persons.frame.filter(persons.without(not_seeds).columns).take(person)
             _require_same(persons, rows.assign(**{id_column: ids[home]}), seed.persons.name)
         return replace(households, ids=ids)
 
-    def _file(self, inside: str, role: str, names: list[str]) -> Table | None:
+    def _file(self, subfolder: str, role: str, names: list[str]) -> Table | None:
         """Read an earlier result, by the name in the run's record or else by one of `names`."""
         if self.record:
             names = [str(name) for name in [self.record["project"].get(role)] if name]
-        for path in filter(os.path.isfile, (self.folder / inside / name for name in names)):
+        for path in filter(os.path.isfile, (self.folder / subfolder / name for name in names)):
             self.read.append(read_csv(path, comments=False))
             return self.read[-1]
         return None
 
     def _stored(self, name: str) -> Table | None:
+        """Read a table from PopulationSim's HDF5 stores, if one of them has it."""
         keys = [*(f"{name}/{step}" for step in _STORED_BY), name]
         return next((x for path in self.stores if (x := read_store(path, keys)) is not None), None)
 

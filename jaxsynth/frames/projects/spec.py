@@ -34,9 +34,10 @@ def read_controls(path: Path, settings: Settings) -> Table:
 
     levels, targets = table.frame["geography"], table.frame["target"].tolist()
     allowed = settings.geographies[-1:] if settings.plan.repop else settings.geographies
-    if (odd := np.flatnonzero(~levels.isin(allowed))).size:
+    if (wrong := np.flatnonzero(~levels.isin(allowed))).size:
+        row = wrong[0]
         raise InputError(
-            f"{table.place(odd[0], 'geography')}: {levels[odd[0]]!r} is not among the levels that "
+            f"{table.place(row, 'geography')}: {levels[row]!r} is not among the levels that "
             f"{'a repopulation' if settings.plan.repop else 'this project'} can control: "
             + listing(allowed)
         )
@@ -51,9 +52,8 @@ def read_controls(path: Path, settings: Settings) -> Table:
             f"level, which is {settings.geographies[-1]}"
         )
     above = ~levels.isin(settings.places).to_numpy()
-    if above.any() and not {"meta_control_factoring", "final_seed_balancing"} <= {
-        *settings.plan.steps
-    }:
+    fits_above = {"meta_control_factoring", "final_seed_balancing"}.issubset(settings.plan.steps)
+    if above.any() and not fits_above:
         doubt(
             f"{table.name}: the controls above {settings.seed_geography} are left out, since the "
             "steps lack meta_control_factoring or final_seed_balancing."

@@ -53,7 +53,8 @@ class Assessment:
         design = self.study.design
         used = np.zeros(len(design.kind))
 
-        def noted() -> Iterator[tuple[Block, BlockDraw]]:
+        def tallied() -> Iterator[tuple[Block, BlockDraw]]:
+            """Pass the parts on, counting the records in each, so that they are read only once."""
             for block, draw in parts:
                 _require_totals(self.study, block, draw)
                 self.settled &= bool(draw.settled)
@@ -65,8 +66,8 @@ class Assessment:
                 yield block, draw
 
         self.errors[member], worst = 0, list[tuple[Outcome, float]]()
-        for found in outcomes(self.study, noted()):
-            for level in found:
+        for levels in outcomes(self.study, tallied()):
+            for level in levels:
                 self.errors[member] += self._judge(level, worst)
         for level, _ in sorted(worst, key=lambda each: -each[1])[:_EXPLAINED]:
             place = level.level, int(level.zones[0])
@@ -142,7 +143,7 @@ class Assessment:
         return [*doubts, "\n  ".join([head, *self.drifts, advice])]
 
     def summary(self) -> str:
-        """What was made, how well it fits, and how evenly it uses the sample."""
+        """Say what was made, how well it fits, and how evenly it uses the sample."""
         study, errors = self.study, list(self.errors.values())
         zones = study.geography.levels[0]
         unit = "individuals" if study.sample.household_id is None else "households"
@@ -198,5 +199,6 @@ def _require_totals(study: Study, block: Block, draw: BlockDraw) -> None:
 
 
 def _span(values: Sequence[float]) -> str:
+    """Write the range of some values, or the one value that they all have."""
     low, high = number(min(values)), number(max(values))
     return low if low == high else f"{low} to {high}"

@@ -40,7 +40,9 @@ def _outside_tables(study: Study, used: np.ndarray) -> Iterator[str]:
             continue
         # The growth is wanted if some control counts only such records.
         counted = design.incidence != 0
-        if not ((outside * 1.0 @ counted > 0) & (~outside * 1.0 @ counted == 0)).any():
+        counts_outside = outside.astype(float) @ counted > 0
+        counts_inside = (~outside).astype(float) @ counted > 0
+        if not (counts_outside & ~counts_inside).any():
             yield (
                 f"{have:.1%} lie in no category of {table.title}, against {had:.1%} of the sample."
             )
@@ -66,14 +68,14 @@ def _resting_on_few(study: Study, used: np.ndarray) -> Iterator[str]:
         It is if the rarer control's records hold most of the sum of squared counts, which is what
         makes an effective size low, and were not drawn far more often than its target asks.
         """
-        own = by_kind[2] * dense(counted[:, [control]])[:, 0]
-        carrying = own @ counted > own.sum() / 2
+        squared_counts = by_kind[2] * dense(counted[:, [control]])[:, 0]
+        carrying = squared_counts @ counted > squared_counts.sum() / 2
         return bool((carrying & as_wanted & (had < had[control] / 2)).any())
 
     order = np.flatnonzero(few)[np.argsort(shares[few])][:_MOST_CONTROLS]
-    if found := [c for c in order if c >= design.sized and not is_asked_for(c)]:
+    if unexplained := [c for c in order if c >= design.sized and not is_asked_for(c)]:
         every = control_names(design, study.sets)
-        (name, *others), worst = (every[control] for control in found), found[0]
+        (name, *others), worst = (every[control] for control in unexplained), unexplained[0]
         yield (
             f"{name!r} rests on an effective {several(round(have[worst]), 'record')}, against "
             f"{had[worst]:,.0f} in the sample."

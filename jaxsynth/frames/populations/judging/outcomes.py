@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxsynth._backend.arrays import Array, namespace
 from jaxsynth.frames.controls.margins.errors import MARGIN
 from jaxsynth.frames.files.compatibility import TEXT
 from jaxsynth.frames.populations.study import Study
@@ -26,8 +27,8 @@ class Outcome(NamedTuple):
     """The targets' margins of error, which are 0 where they are exact."""
 
     def of_zone(self, row: int) -> "Outcome":
-        own = self.targets, self.achieved, self.fitted, self.margins
-        return Outcome(self.level, self.zones[[row]], self.columns, *(x[[row]] for x in own))
+        by_zone = self.targets, self.achieved, self.fitted, self.margins
+        return Outcome(self.level, self.zones[[row]], self.columns, *(x[[row]] for x in by_zone))
 
     def aims(self, study: Study) -> np.ndarray:
         """Return the targets that the fit aimed at, after any proportional scaling."""
@@ -39,12 +40,22 @@ class Outcome(NamedTuple):
         design = study.design
         units, amounts = design.units[self.columns], design.amounts[self.columns]
         errors = np.nan_to_num(np.abs(self.achieved - self.targets))
-        near = np.minimum(units / 2, 0.01 * np.abs(self.targets))
-        allowed = np.where(amounts, near + 1e-9, 0.999)
+        allowed = rounding_tolerance(self.targets, units, amounts)
         if study.options.weights_only:
             allowed = units * 1e-9 * max(design.expected.sum(), 1)
         counted = design.importance[self.columns] > 0
         return np.where(counted & (errors > np.maximum(allowed, self.margins)), errors / units, 0)
+
+
+def rounding_tolerance(targets: Array, units: Array, amounts: Array) -> Array:
+    """Return how far whole records may be from each target, and still count as meeting it.
+
+    A count must be off by less than 1. An amount, such as income, must be within half of a typical
+    record's and within 1% of its target.
+    """
+    xp = namespace(targets)
+    near = xp.minimum(units / 2, 0.01 * xp.abs(xp.nan_to_num(targets))) + 1e-9
+    return xp.where(amounts, near, 0.999)
 
 
 def outcomes(study: Study, parts: Iterable[tuple[Block, BlockDraw]]) -> Iterator[list[Outcome]]:
@@ -61,27 +72,27 @@ def outcomes(study: Study, parts: Iterable[tuple[Block, BlockDraw]]) -> Iterator
 
     shared: dict[int, np.ndarray] = {}
     for block, draw in parts:
-        own = []
+        in_block = []
         for i, (level, zones) in enumerate(zip(block.levels, block.positions, strict=True)):
             both = [x[:, design.columns(i)] for x in (draw.achieved, draw.fitted)]
             totals = level.totals(np.stack(both, axis=1))
             if i < block.depth:
                 order = np.argsort(zones)
-                own.append(outcome(i, zones[order], totals[order]))
+                in_block.append(outcome(i, zones[order], totals[order]))
             else:
                 shape = len(design.levels[i].targets), *totals.shape[1:]
                 shared.setdefault(i, np.zeros(shape))[zones] += totals
-        yield own
+        yield in_block
     if shared:
         filled = {i: np.unique(design.levels[i].of_zone) for i in shared}
         yield [outcome(i, zones, shared[i][zones]) for i, zones in filled.items()]
 
 
-def fit_table(study: Study, member: int, found: Iterable[Outcome]) -> pd.DataFrame:
-    """A row for each control of each zone."""
+def fit_table(study: Study, member: int, levels: Iterable[Outcome]) -> pd.DataFrame:
+    """Make the table of the fit, with a row for each control of each zone."""
     mixed = len({str(zones.values.dtype) for zones in study.geography.levels}) > 1
     frames = []
-    for level in found:
+    for level in levels:
         zones, controls = study.geography.levels[level.level], len(level.columns)
         values = pd.array(zones.labels, TEXT) if mixed else zones.values
         names = pd.array(study.names(level.level), TEXT)

@@ -47,11 +47,11 @@ def tables_of(design: Design, sets: Sequence[ControlSet]) -> Iterator[Partition]
     for level, tables in enumerate(design.tables or ()):
         sizes = design.levels[level].totals(design.levels[0].targets[:, 0])
         for table, coverage in enumerate(tables.coverage[:-1]):
-            own = np.flatnonzero(tables.table == table)
-            given, scaled = (x[level][:, own].sum(axis=1) for x in _given_and_scaled(design))
+            in_level = np.flatnonzero(tables.table == table)
+            given, scaled = (x[level][:, in_level].sum(axis=1) for x in _given_and_scaled(design))
             # A table of zeros has no shares to scale, and is left out.
             scaled = np.where(np.isnan(scaled) & (given == 0), coverage * sizes, scaled)
-            columns = own + design.columns(level).start
+            columns = in_level + design.columns(level).start
             first, last = (names[columns[i]] for i in (0, -1))
             title = repr(first) if first == last else f"{first!r} to {last!r}"
             if (whole := set_of[columns[0]]) is set_of[columns[-1]] and whole is not None:
@@ -104,24 +104,27 @@ def scaling_remarks(design: Design, tables: Sequence[Partition], geography: Geog
 
 
 def _line(table: Partition, geography: Geography) -> str:
+    """Say in how many zones one table was scaled, and where by most."""
     zones, off = geography.levels[table.level], np.flatnonzero(table.off & (table.given > 0))
-    said = []
+    clauses = []
     if off.size:
         given, scaled = table.given[off], table.scaled[off]
         worst, change = np.argmax(np.abs(given - scaled)), np.median(np.abs(scaled / given - 1))
         by = f"{100 * change:.2g}%" if change < 0.5 else f"× {np.median(scaled / given):.2g}"
-        said.append(
+        clauses.append(
             f"in {len(off):,} of {several(len(zones), 'zone')}, "
             + (f"by a median of {by}, and most " if len(off) > 1 else "")
             + f"in {zones.name(off[worst])}, from {number(given[worst])} to "
             + number(round(scaled[worst]))
         )
     if blank := int(table.off.sum() - len(off)):
-        said.append(f"it has no shares in {several(blank, 'zone')}, being all 0, and is left out")
-    return f"{table.title}: {'; '.join(said)}."
+        clauses.append(
+            f"it has no shares in {several(blank, 'zone')}, being all 0, and is left out"
+        )
+    return f"{table.title}: {'; '.join(clauses)}."
 
 
 def _given_and_scaled(design: Design) -> list[list[np.ndarray]]:
-    """The targets of each level, as given and with the tables scaled."""
+    """Return the targets of each level, as given and with the tables scaled."""
     shapes = [level.targets.shape for level in design.levels]
     return [by_level(cells, shapes) for cells in (design.targets, design.scaled)]

@@ -21,6 +21,7 @@ from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.platforms import traced_once
 from jaxsynth._backend.tuning.large_kernels import jit_large
 from jaxsynth.frames.controls.margins.errors import MARGIN
+from jaxsynth.frames.populations.judging.outcomes import rounding_tolerance
 from jaxsynth.frames.populations.problems.results import (
     DrawnPersons,
     PopulationDraw,
@@ -81,6 +82,7 @@ class Cells(NamedTuple):
         return xp.concat([finest, targets[zones * width :], self.prepared[-1:]])
 
     def misses(self, targets: Array, achieved: Array) -> Array:
+        """Return each absolute error, or 0 where there is no target or it has no importance."""
         xp = namespace(targets)
         return xp.where(self.counted & ~xp.isnan(targets), xp.abs(achieved - targets), 0.0)
 
@@ -103,23 +105,26 @@ def fit(arrays: Arrays, targets: Array, weights: Array) -> PopulationFit:
     """Fit each problem. Invalid input is replaced by the problem's own, and gives NaN."""
 
     def one(targets: Array, weights: Array) -> PopulationFit:
-        xp, (region, cells), scaling = namespace(targets), arrays[:2], arrays.region.scaling
-        unusable = xp.isinf(targets) | (targets < 0) & cells.unsigned
+        xp, region, cells = namespace(targets), arrays.region, arrays.cells
+        scaling = region.scaling
+        unusable = xp.isinf(targets) | ((targets < 0) & cells.unsigned)
         left_out = (weights > 0) & (scaling.weights == 0)
         valid = ~xp.any(unusable) & xp.all(non_negative(weights) & ~left_out) & xp.any(weights > 0)
-        whole = xp.where(valid, cells.all_of(xp.where(valid, targets, 0.0)), cells.prepared)
-        found = fit_region(region, whole, xp.where(valid, weights, scaling.weights))
-        achieved = xp.where(valid, take_rows(found.achieved, cells.places), xp.nan)
-        misses, total = detach((cells.misses(targets, achieved), xp.maximum(found.population, 1.0)))
+        all_targets = xp.where(valid, cells.all_of(xp.where(valid, targets, 0.0)), cells.prepared)
+        solution = fit_region(region, all_targets, xp.where(valid, weights, scaling.weights))
+        achieved = xp.where(valid, take_rows(solution.achieved, cells.places), xp.nan)
+        misses, total = detach(
+            (cells.misses(targets, achieved), xp.maximum(solution.population, 1.0))
+        )
         allowed = xp.maximum(_FIT_TOLERANCE * total * cells.units, MARGIN * cells.errors)
         status = status_of(
             (~valid, Status.INVALID),
-            (~found.settled, Status.MAX_ITER),
+            (~solution.settled, Status.MAX_ITER),
             (xp.all(misses <= allowed), Status.CONVERGED),
             (valid, Status.INFEASIBLE),
         )
         residual = xp.where(valid, xp.max(misses / cells.units) / total, xp.nan)
-        return PopulationFit(status, found.steps, residual, achieved, found)
+        return PopulationFit(status, solution.steps, residual, achieved, solution)
 
     return _each(one, targets, weights)  # type: ignore[no-any-return]
 
@@ -133,8 +138,8 @@ def totals(arrays: Arrays, fits: PopulationFit, values: Array, *, persons: bool)
         values = segment_sum(values.T, arrays.household_of, len(arrays.region.order)).T
 
     def one(fit: PopulationFit) -> Array:
-        found = region_totals(arrays.region, fit._solution, values)
-        return xp.where(fit.status == Status.INVALID, xp.nan, found)
+        by_zone = region_totals(arrays.region, fit._solution, values)
+        return xp.where(fit.status == Status.INVALID, xp.nan, by_zone)
 
     return _each(one, fits)
 
@@ -147,17 +152,17 @@ def perturb(arrays: Arrays, targets: Array, keys: Array, errors: Array) -> Array
     relations, given = arrays.relations, cells.all_of(targets)
 
     def one(key: Array, error: Array) -> Array:
-        whole = perturbed(relations, zones, given[:-1], key, error)
-        found, (count, width) = take_rows(whole, cells.places), cells.sizing.shape
+        all_drawn = perturbed(relations, zones, given[:-1], key, error)
+        drawn, (count, width) = take_rows(all_drawn, cells.places), cells.sizing.shape
         if cells.sized:
             # Rescale the table that sets a size so that it gives exactly that, even with gaps.
             first = slice(0, count * (width + 1), width + 1)
-            finest = found[: count * width].reshape(count, width)
+            finest = drawn[: count * width].reshape(count, width)
             setting = xp.where(cells.sizing & ~xp.isnan(finest), finest, 0.0)
-            short = whole[first] - cells.all_of(found)[first]
+            short = all_drawn[first] - cells.all_of(drawn)[first]
             finest = finest + setting * divide_or_zero(short, xp.sum(setting, axis=1))[:, None]
-            found = xp.concat([finest.reshape(-1), found[count * width :]])
-        return xp.where((error >= 0) & (error <= 1), found, xp.inf)
+            drawn = xp.concat([finest.reshape(-1), drawn[count * width :]])
+        return xp.where((error >= 0) & (error <= 1), drawn, xp.inf)
 
     return _each(one, keys, errors)
 
@@ -170,27 +175,28 @@ def draw(
     """Round each fit to whole households. `fits` may also be a single fit for all the keys."""
 
     def one(fit: PopulationFit, key: Array, start: Start | None) -> PopulationDraw:
-        xp, (region, cells), solution = namespace(fit.achieved), arrays[:2], fit._solution
-        found = draw_region(region, solution, key, size, start)
+        xp, region, cells = namespace(fit.achieved), arrays.region, arrays.cells
+        solution = fit._solution
+        drawn = draw_region(region, solution, key, size, start)
         valid = fit.status != Status.INVALID
         targets = take_rows(detach(solution.targets), cells.places)
-        achieved = xp.where(valid, take_rows(found.achieved, cells.places), xp.nan)
+        achieved = xp.where(valid, take_rows(drawn.achieved, cells.places), xp.nan)
         misses = cells.misses(targets, achieved)
         # A population beyond 32 bits cannot even be counted.
-        overflow = valid & ((found.count > size) | (solution.population >= 2**31))
-        near = xp.minimum(cells.units / 2, 0.01 * xp.abs(xp.nan_to_num(targets))) + 1e-9
-        allowed = xp.maximum(xp.where(cells.amounts, near, 0.999), MARGIN * cells.errors)
+        overflow = valid & ((drawn.count > size) | (solution.population >= 2**31))
+        tolerance = rounding_tolerance(targets, cells.units, cells.amounts)
+        allowed = xp.maximum(tolerance, MARGIN * cells.errors)
         status = status_of(
             (~valid, Status.INVALID),
             (overflow, Status.OVERFLOW),
             (~solution.settled, Status.MAX_ITER),
-            (xp.all(misses <= allowed) & found.within_caps, Status.CONVERGED),
+            (xp.all(misses <= allowed) & drawn.within_caps, Status.CONVERGED),
             (fit.status == Status.INFEASIBLE, Status.INFEASIBLE),
         )
         residual = xp.max(misses / cells.units) / xp.maximum(detach(solution.population), 1.0)
-        zone, record = (xp.where(valid, x, -1) for x in (found.zone, found.record))
+        zone, record = (xp.where(valid, x, -1) for x in (drawn.zone, drawn.record))
         ratios = likelihood_ratios(region, solution, zone, record)
-        source = detach(Source(solution.targets, solution.weights, found.fitted, solution.settled))
+        source = detach(Source(solution.targets, solution.weights, drawn.fitted, solution.settled))
         return PopulationDraw(
             status, fit.iterations, residual, achieved, overflow, zone, record, ratios, source
         )
@@ -202,6 +208,7 @@ def draw(
 
 @jit
 def persons(arrays: Arrays, records: Array, overflow: Array, *, size: int) -> DrawnPersons:
+    """List the persons of each draw's households, in `size` rows."""
     household, record, more = _each(lambda x: persons_of(x, *arrays.persons, size), records)
     return DrawnPersons(household, record, overflow | more)
 

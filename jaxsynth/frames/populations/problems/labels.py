@@ -11,10 +11,12 @@ from jaxsynth._backend.arrays import Array, is_traced, to_numpy
 from jaxsynth._backend.calls.checks import number, require_non_negative, require_values
 from jaxsynth._backend.calls.results import REMEDIES
 from jaxsynth._backend.errors import InputError, Status
+from jaxsynth._backend.sparse import dense
 from jaxsynth.frames.controls.totals import sizing_cells
 from jaxsynth.frames.files.compatibility import for_caller
 from jaxsynth.frames.files.labels import natural_order
 from jaxsynth.frames.files.table import Table
+from jaxsynth.frames.populations.engines import block_of_zone
 from jaxsynth.frames.populations.judging.outcomes import Outcome, fit_table
 from jaxsynth.frames.populations.judging.scaled_tables import with_targets
 from jaxsynth.frames.populations.population import Population
@@ -34,29 +36,32 @@ class Labels:
 
     @cached_property
     def cells(self) -> Cells:
+        """Where the problem's targets lie among the design's, and how each is judged."""
         design, finest = self.study.design, self.study.geography.levels[0]
         levels = list(enumerate(design.levels))
         control = np.concatenate(
             [np.tile(np.r_[design.columns(i)], len(level.targets)) for i, level in levels]
         )
         places = np.flatnonzero(control >= design.sized)
-        own = control[places]
+        controls = control[places]
         return Cells(
             design.targets,
             places,
             sizing_cells([each for each in self.study.sets if each.zones.level == finest.level]),
-            design.units[own],
-            design.importance[own] > 0,
-            design.unsigned[own],
-            design.amounts[own],
+            design.units[controls],
+            design.importance[controls] > 0,
+            design.unsigned[controls],
+            design.amounts[controls],
             design.errors[places],
         )
 
     @cached_property
     def targets(self) -> pd.DataFrame:
+        """The level, zone and control of each target, from a table of the fit that holds zeros."""
         design, outcomes = self.study.design, []
         for i, level in enumerate(design.levels):
-            columns = np.r_[design.columns(i)][design.sized and i == 0 :]
+            skipped = int(design.sized and i == 0)  # the zones' sizes
+            columns = np.r_[design.columns(i)][skipped:]
             zeros = np.zeros((len(level.targets), len(columns)))
             outcomes.append(Outcome(i, np.arange(len(zeros)), columns, *[zeros] * 4))
         return for_caller(fit_table(self.study, 0, outcomes)[["level", "zone", "control"]])
@@ -84,7 +89,7 @@ class Labels:
 
     @property
     def household_sizes(self) -> np.ndarray:
-        self.table(persons=True)
+        self.table(persons=True)  # raises if there is none
         return self.study.sample.sizes
 
     def table(self, persons: bool) -> Table:
@@ -132,7 +137,7 @@ class Labels:
         else:
             why = "The fit ran out of steps"
             if self.study.design.max_expansion is not None:
-                why += " or of room for caps: prepare these targets"
+                why += ", or too many records reached their caps: prepare these targets"
         return (
             f"{why}. The largest miss is in {level} {zone}, where {control} is "
             f"{number(achieved[worst])} of {number(wanted[worst])}."
@@ -172,12 +177,12 @@ class Labels:
         if np.array_equal(targets, design.targets, equal_nan=True):
             return study
         parts = by_level(targets, [level.targets.shape for level in design.levels])
-        levels = tuple(x._replace(targets=own) for x, own in zip(design.levels, parts, strict=True))
+        levels = tuple(x._replace(targets=new) for x, new in zip(design.levels, parts, strict=True))
         return replace(
             study,
             design=replace(design, levels=levels),
             sets=with_targets(study.sets, design, targets),
-            unavoidable=[0 * each for each in study.unavoidable],
+            unavoidable=[np.zeros_like(each) for each in study.unavoidable],
             remarks=[],
             total_control=None,
         )
@@ -188,12 +193,10 @@ def _parts(run: Run, entries: np.ndarray, fitted: np.ndarray) -> list[tuple[np.n
     from scipy.sparse import csr_array  # slow to import
 
     design, (zone, record, copies) = run.study.design, entries
-    counts = csr_array((copies * 1.0, (zone, design.kind[record])), (len(fitted), design.kinds))
-    achieved, block_of = counts @ design.incidence, np.zeros(len(fitted), int)
-    achieved = achieved if isinstance(achieved, np.ndarray) else achieved.toarray()
-    for index, block in enumerate(run.engine.blocks):
-        block_of[block.zones] = index
+    shape = len(fitted), design.kinds
+    counts = csr_array((copies.astype(float), (zone, design.kind[record])), shape)
+    achieved, block_of = dense(counts @ design.incidence), block_of_zone(run.engine)
     order = np.argsort(block_of[zone], kind="stable")
     ends = np.cumsum(np.bincount(block_of[zone], minlength=len(run.engine.blocks)))
     parts = zip(np.split(entries[:, order], ends[:-1], axis=1), run.engine.blocks, strict=True)
-    return [(*own, achieved[block.zones], fitted[block.zones]) for own, block in parts]
+    return [(*part, achieved[block.zones], fitted[block.zones]) for part, block in parts]

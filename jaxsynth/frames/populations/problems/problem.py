@@ -109,7 +109,7 @@ class Problem:
             Differentiable in the targets and the weights. At a target of 0 the derivative is the
             one-sided one. A fit that misses warns, or inside a transform only sets its status.
         """
-        problem, (targets, weights) = self._with(
+        problem, (targets, weights) = self._on_one_backend(
             targets=self.targets if targets is None else _in_order("targets", targets),
             weights=self.weights if weights is None else _in_order("weights", weights),
         )
@@ -133,7 +133,7 @@ class Problem:
         is NaN for a fit of invalid input.
         """
         _require_result("fit", fit, PopulationFit)
-        problem, (values,) = self._with(fit, values=_in_order("values", values))
+        problem, (values,) = self._on_one_backend(fit, values=_in_order("values", values))
         rows = len(self._labels.table(persons))
         if not values.ndim or len(values) != rows:
             what = "person" if persons else "record"
@@ -153,7 +153,7 @@ class Problem:
         zone's size still does, at every level. Sizes are whole numbers, zeros stay 0, and NaN stays
         NaN. Keys and errors may have batch axes.
         """
-        problem, (error,) = self._with(key, error=error)
+        problem, (error,) = self._on_one_backend(key, error=error)
         if problem._arrays.relations is None:
             raise InputError(f"perturb takes at most {MOST_CONTROLS:,} controls")
         require_non_negative("error", error)
@@ -197,19 +197,19 @@ class Problem:
         _require_result("fit", fit, PopulationFit)
         if start is not None:
             _require_result("start", start, PopulationDraw)
-        problem, _ = self._with(key, fit, start)
-        *own, rows = (0,) if start is None else start.record.shape
+        problem, _ = self._on_one_backend(key, fit, start)
+        *start_batch, rows = (0,) if start is None else start.record.shape
         # A start that is itself a draw of these members has their axis already.
-        has_members = own[:1] == [members]
-        axes = max(fit.status.ndim, len(own) - 1 if has_members else len(own))
+        has_members = start_batch[:1] == [members]
+        axes = max(fit.status.ndim, len(start_batch) - 1 if has_members else len(start_batch))
         keys = member_keys(as_keys(key, namespace(problem.targets)), members, axes)
         if size is None:
             count = self._labels.households if is_traced(fit) else self._labels.households_of(fit)
             size = max(_default_size(count, self._labels.study.design.sized), rows)
-        batch = batch_shape(key=keys.shape, fit=fit.status.shape, start=tuple(own))
+        batch = batch_shape(key=keys.shape, fit=fit.status.shape, start=tuple(start_batch))
         keys, size = _flat(keys, batch, keys.shape), _checked_size(size)
         fits = _flat(fit, batch, fit.status.shape) if fit.status.ndim else fit
-        starts = start and _flat(problem._rows_of(start, size), batch, tuple(own))
+        starts = start and _flat(problem._rows_of(start, size), batch, tuple(start_batch))
         draw = restore_batch(kernels.draw(problem._arrays, fits, keys, starts, size=size), batch)
         return report(draw, "draw", lambda at: self._labels.explain(draw, draw._source.targets, at))
 
@@ -221,7 +221,7 @@ class Problem:
         transform, a quarter more than its rows would hold at the sample's mean household size.
         """
         _require_result("draw", draw, PopulationDraw)
-        problem, _ = self._with(draw)
+        problem, _ = self._on_one_backend(draw)
         sizes, rows = self._labels.household_sizes, draw.record.shape[-1]
         if size is None and is_traced(draw):
             size = _default_size(
@@ -231,12 +231,14 @@ class Problem:
             size = max(int(np.append(sizes, 0)[to_numpy(draw.record)].sum(axis=-1).max()), 1)
         batch, size = draw.status.shape, _checked_size(size)
         records, overflow = _flat((draw.record, draw.overflow), batch)
-        found = restore_batch(kernels.persons(problem._arrays, records, overflow, size=size), batch)
-        if not is_traced(found) and (to_numpy(found.overflow) & ~to_numpy(draw.overflow)).any():
+        persons = restore_batch(
+            kernels.persons(problem._arrays, records, overflow, size=size), batch
+        )
+        if not is_traced(persons) and (to_numpy(persons.overflow) & ~to_numpy(draw.overflow)).any():
             warn(
                 f"the persons do not fit in {size:,} rows. Give a larger size.", ConvergenceWarning
             )
-        return found
+        return persons
 
     def population(self, draw: PopulationDraw) -> Population:
         """A draw as the `Population` that `synthesize` would return, with its tables and files.
@@ -265,7 +267,7 @@ class Problem:
         zone, record = (xp.pad(x, padding, constant_values=-1) for x in (start.zone, start.record))
         return zone, record
 
-    def _with(self, *others: Any, **given: ArrayLike) -> tuple["Problem", list[Array]]:
+    def _on_one_backend(self, *others: Any, **given: ArrayLike) -> tuple["Problem", list[Array]]:
         """Return the problem and the `given` arrays in float64, on JAX if any argument is."""
         backend = resolve(self.targets, *given.values())
         if backend.xp.__name__.endswith("torch"):
@@ -297,9 +299,8 @@ def _require_result(name: str, value: Any, kind: type) -> None:
 def _in_order(name: str, values: ArrayLike) -> ArrayLike:
     """Put a pandas argument in the problem's order of rows.
 
-    Targets follow a Series' row numbers, which are those of `labels`.
-
-    The sample's own index is not known, so values with row numbers out of order only warn.
+    Targets follow a Series' row numbers, which are those of `labels`. The sample's own index is not
+    known, so other values whose row numbers are out of order only get a warning.
     """
     if not isinstance(values, pd.Series | pd.DataFrame):
         return values
@@ -310,12 +311,13 @@ def _in_order(name: str, values: ArrayLike) -> ArrayLike:
 
 
 def _is_key(value: Any) -> bool:
+    """Whether a value is a JAX key, typed or raw. A concrete key does not call for JAX."""
     return is_jax(value) and (value.dtype == np.uint32 or not isinstance(value.dtype, np.dtype))
 
 
-def _flat(tree: Any, batch: tuple[int, ...], own: tuple[int, ...] | None = None) -> Any:
-    """Broadcast each leaf's batch axes (`own`, if given) to `batch`, and flatten them to one."""
-    axes = len(batch if own is None else own)
+def _flat(tree: Any, batch: tuple[int, ...], leading: tuple[int, ...] | None = None) -> Any:
+    """Flatten each leaf's batch axes to one, after broadcasting any `leading` ones to `batch`."""
+    axes = len(batch if leading is None else leading)
     return tree_map(lambda x: flatten_batch(x, batch, x.ndim - axes), tree)
 
 

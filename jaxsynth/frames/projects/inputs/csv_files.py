@@ -36,7 +36,8 @@ _ERROR = re.compile(rb"#(N/[ABD]|NV|NAME\?|[A-Z/0]+!)(?= *[,;|\t])")
 def as_text(data: bytes, name: str) -> bytes:
     """Decode a file to UTF-8. One that is in no Unicode encoding is read as Windows-1252."""
     try:
-        data.isascii() or data.decode()
+        if not data.isascii():
+            data.decode()
     except UnicodeDecodeError:
         if not data.startswith((b"\xff\xfe", b"\xfe\xff")):
             note(f"{name} is not in UTF-8, and was read as Windows-1252.")
@@ -115,25 +116,25 @@ def _with_distinct_names(grid: Grid) -> Grid:
 
 def _without_comments(data: bytes, name: str) -> bytes:
     """Cut each # comment, and warn if it may be data. A leading `#N/A` is a gap, not a comment."""
-    kept, row, whole, cut = [], 1, 0, []
+    kept, row, whole_lines, cut_rows = [], 1, 0, []
     for before, comment in _UP_TO_A_COMMENT.findall(data):
         row += before.count(b"\n") or before.count(b"\r")
         start = before[max(before.rfind(b"\n"), before.rfind(b"\r")) + 1 :].strip()
         kept.append(before)
         if start and re.search(rb"[,;\t]", comment):
-            cut.append(row)
+            cut_rows.append(row)
             if (delimiter := start[-1:]) in b",;":
                 kept.append(delimiter * comment.count(delimiter))
         elif not start and (error := _ERROR.match(comment)):
             doubt(f"{name}, row {row} starts with {error[0].decode()}, which was read as a gap.")
             kept.append(re.sub(rb"#[^,;|\t]*", b"", comment))
         elif comment and not start:
-            whole += 1
-    if whole:
-        note(f"{name}: {whole:,} line(s) that start with # were left out as comments.")
-    if cut:
+            whole_lines += 1
+    if whole_lines:
+        note(f"{name}: {whole_lines:,} line(s) that start with # were left out as comments.")
+    if cut_rows:
         doubt(
-            f"{name}, row {cut[0]}: all from its # on is a comment, as in PopulationSim, so any "
-            f"cells there are empty, as in {len(cut):,} row(s). Quote a cell with a #."
+            f"{name}, row {cut_rows[0]}: all from its # on is a comment, as in PopulationSim, so "
+            f"any cells there are empty, as in {len(cut_rows):,} row(s). Quote a cell with a #."
         )
     return b"".join(kept)

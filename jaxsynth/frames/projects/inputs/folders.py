@@ -31,13 +31,13 @@ class Folders:
 
     def every(self, name: str) -> list[Path]:
         """Return each file of this name, in order. The name may use Windows' backslashes."""
-        found = (folder / name.replace("\\", "/") for folder in self.paths)
-        return list(dict.fromkeys(filter(os.path.isfile, found)))
+        paths = (folder / name.replace("\\", "/") for folder in self.paths)
+        return list(dict.fromkeys(filter(os.path.isfile, paths)))
 
     def file(self, name: str, purpose: str) -> Path:
-        """The first file of this name. `purpose` says what it is wanted as."""
-        if found := self.every(name):
-            return found[0]
+        """Return the first file of this name. `purpose` says in an error why it is wanted."""
+        if paths := self.every(name):
+            return paths[0]
         beside = sorted({entry for folder in self.paths for entry in os.listdir(folder)})
         raise InputError(
             f"{name}, {purpose}, is not in {listing(self.paths, show=str)}."

@@ -24,6 +24,7 @@ class Keys:
         self._parts: list[Keys] = []
 
     def get(self, key: str, default: Any = None) -> Any:
+        """Return a key's value, and note that the key is known."""
         self._asked.add(key)
         if key not in self.values and default is _REQUIRED:
             near = difflib.get_close_matches(key, list(self.values.keys() - self._asked), 1, 0.85)
@@ -39,6 +40,7 @@ class Keys:
         return [self._as_name(key, item) for item in self.items(key, default)]
 
     def items(self, key: str, default: list[Any] = _REQUIRED) -> list[Any]:
+        """Return a list without its empty items. A single name counts as a list of one."""
         value = self.get(key, default)
         if not isinstance(value, list | str):
             raise self.wrong(key, "a list")
@@ -65,7 +67,7 @@ class Keys:
         return value or None
 
     def part(self, key: str, values: Any = _REQUIRED) -> "Keys":
-        """The mapping under a key, or one of those that it lists."""
+        """Return the mapping under a key, or `values`, which is one of those that the key lists."""
         values = self.get(key, _REQUIRED) if values is _REQUIRED else values
         self._parts.append(Keys(values, f"{self.place}: {key}"))
         return self._parts[-1]
@@ -76,6 +78,7 @@ class Keys:
             raise InputError(f"{self.place}: {key} is not supported. {reason}")
 
     def wrong(self, key: str, wanted: str) -> InputError:
+        """Make the error for a value that is not what is `wanted`."""
         shown = reprlib.repr(self.values.get(key))
         return InputError(f"{self.place}: {key} must be {wanted}, not {shown}")
 

@@ -41,9 +41,13 @@ class Expansion(NamedTuple):
     hard: bool
     """Whether the factors hold for the sample's weights as given, and not only as scaled."""
 
+    @property
+    def limits(self) -> tuple[float | None, ...]:
+        return self.least_factor, self.most_factor, self.least, self.most
+
     def as_json(self) -> dict[str, Any]:
         """Return the limits that are set, under their names in the settings."""
-        pairs = zip(_LIMITS, self[:4], strict=True)
+        pairs = zip(_LIMITS, self.limits, strict=True)
         return {name: limit for name, limit in pairs if limit and limit < float("inf")}
 
 
@@ -60,6 +64,8 @@ class Choice(NamedTuple):
 
 
 class File(NamedTuple):
+    """A file of synthetic households or persons, and the seed's columns that it lists."""
+
     name: str
     columns: list[str]
 
@@ -91,11 +97,14 @@ class Settings:
     choice: Choice
     synthetic: Synthetic | None
     traced: dict[str, str]
+    """`trace_geography`: by level, a zone whose weights get a table of their own."""
     sliced: str
+    """`slice_geography`: the level by which PopulationSim divides its work."""
     seed: int
+    """`rng_base_seed`."""
     store: str
     """The file in which PopulationSim left an earlier run's tables."""
-    idle: list[str]
+    without_effect: list[str]
     """The keys that have no effect here."""
 
     @property
@@ -109,8 +118,8 @@ class Settings:
         fitted = self.places[1 : self.places.index(self.plan.finest) + 1]
         return fitted[-1:] if self.plan.repop else fitted
 
-    def said_of_idle(self) -> str:
-        return f"These settings have no effect here: {listing(self.idle, 100, str)}."
+    def note_of_no_effect(self) -> str:
+        return f"These settings have no effect here: {listing(self.without_effect, 100, str)}."
 
 
 def read_settings(values: dict[str, Any], place: str) -> Settings:
@@ -125,7 +134,7 @@ def read_settings(values: dict[str, Any], place: str) -> Settings:
             + suggest(seed_geography, geographies)
         )
     plan = read_plan(keys, geographies, seed_geography)
-    choice, repop = _choice(keys, plan), ("repop_" if plan.repop else "")
+    choice, prefix = _choice(keys, plan), ("repop_" if plan.repop else "")
     traces = choice.skip or any(name.startswith("trace_") for name in choice.named)
     seed = keys.get("rng_base_seed", 0)
     if type(seed) is not int or seed < 0:
@@ -136,7 +145,7 @@ def read_settings(values: dict[str, Any], place: str) -> Settings:
         keys.name("household_id_col", "hh_id"),
         keys.name("household_weight_col"),
         keys.name("total_hh_control"),
-        keys.name(f"{repop}control_file_name", f"{repop}controls.csv"),
+        keys.name(f"{prefix}control_file_name", f"{prefix}controls.csv"),
         plan,
         read_entries(keys, plan.table_lists),
         _expansion(keys),
@@ -152,6 +161,7 @@ def read_settings(values: dict[str, Any], place: str) -> Settings:
 
 
 def _expansion(keys: Keys) -> Expansion:
+    """Read the limits on weights, and refuse any that no weights could satisfy."""
     least_factor, most_factor, least, most = map(keys.number, _LIMITS)
     if (least_factor or 0) > 1:
         raise keys.wrong(_LIMITS[0], "at most 1, or the households would outnumber their total")
@@ -163,6 +173,7 @@ def _expansion(keys: Keys) -> Expansion:
 
 
 def _choice(keys: Keys, plan: Plan) -> Choice:
+    """Read `output_tables`. Without it, or without the step that writes them, none is chosen."""
     if "write_tables" not in plan.steps or not keys.get("output_tables"):
         return Choice([], False, "final_")
     part = keys.part("output_tables")
@@ -179,6 +190,7 @@ def _choice(keys: Keys, plan: Plan) -> Choice:
 
 
 def _synthetic(keys: Keys, plan: Plan) -> Synthetic | None:
+    """Read `output_synthetic_population`, if the steps write one."""
     if not plan.households or "write_synthetic_population" not in plan.steps:
         return None
     part = keys.part("output_synthetic_population")
@@ -187,13 +199,13 @@ def _synthetic(keys: Keys, plan: Plan) -> Synthetic | None:
         raise part.wrong("person_id", "another name than household_id")
 
     def file(table: str) -> File:
-        own = part.part(table)
-        columns = own.names("columns", [])
+        listed = part.part(table)
+        columns = listed.names("columns", [])
         if taken := [x for x in columns if x.lower() in (household_id.lower(), person_id.lower())]:
             raise InputError(
-                f"{own.place}: {taken[0]!r} names new ids, so it cannot be among the columns too"
+                f"{listed.place}: {taken[0]!r} names new ids, so it cannot be among the columns too"
             )
-        return File(own.name("filename", f"{table}.csv"), columns)
+        return File(listed.name("filename", f"{table}.csv"), columns)
 
     persons = file("persons") if part.get("persons") else None
     return Synthetic(household_id, file("households"), persons, person_id)

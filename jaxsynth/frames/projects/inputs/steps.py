@@ -39,6 +39,8 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
+    """What the steps amount to."""
+
     steps: list[str]
     table_lists: list[str]
     """The keys of the settings that list the input tables."""
@@ -47,7 +49,9 @@ class Plan:
     whole: bool
     """Whether weights are rounded."""
     households: bool
+    """Whether the weights are expanded into households."""
     repop: bool
+    """Whether this is a repopulation, which draws some zones of an earlier run anew."""
     joining: str | None
     """`append` or `replace`: how new households join those of an earlier run."""
 
@@ -74,9 +78,9 @@ def read_plan(keys: Keys, geographies: list[str], seed_geography: str) -> Plan:
 
     below_seed = geographies[geographies.index(seed_geography) + 1 :]
     levels = [x.arguments.get("geography", "") for x in steps if x.name == "sub_balancing"]
-    if odd := [level for level in levels if level not in below_seed]:
+    if wrong := [level for level in levels if level not in below_seed]:
         raise InputError(
-            f"{keys.place}: sub_balancing.geography={odd[0]} must name a geography below "
+            f"{keys.place}: sub_balancing.geography={wrong[0]} must name a geography below "
             f"{seed_geography}, and those are {listing(below_seed)}"
         )
     finest = max([seed_geography, *levels], key=geographies.index)

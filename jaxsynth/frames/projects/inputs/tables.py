@@ -36,6 +36,7 @@ class Entry:
 
     @classmethod
     def of(cls, keys: Keys, name: str, store: str = "") -> "Entry":
+        """Read the item for the table `name`. `store` is the file to use if it names none."""
         keys.refuse("recode_columns", "Recode them in the file")
         keys.refuse("expression_filename", "PopulationSim 0.10 does not apply it either")
         return cls(
@@ -62,6 +63,7 @@ class Entry:
         return table
 
     def _open(self, path: Path) -> Table:
+        """Open a file by its ending, with the types that PopulationSim would give its columns."""
         if path.suffix.lower() in _TYPED_FORMATS:
             table = load(path, "", Dialect(), codes=True)
             if table.is_text:
@@ -80,9 +82,10 @@ def read_entries(keys: Keys, lists: Sequence[str]) -> dict[str, Entry]:
     entries, store = {}, keys.name("input_store", "")
     for key in lists:
         for item in keys.items(key):
-            own = keys.part(key, item)
-            own.place += f": {(name := own.name('tablename'))}"
-            entries[name] = Entry.of(own, name, store)
+            of_table = keys.part(key, item)
+            name = of_table.name("tablename")
+            of_table.place += f": {name}"
+            entries[name] = Entry.of(of_table, name, store)
     return entries
 
 
@@ -114,6 +117,8 @@ def require_unique(table: Table, column: str) -> None:
 
 @dataclass
 class Tables:
+    """A project's input tables by name. Each is read when it is first asked for."""
+
     entries: dict[str, Entry]
     data: Folders
     otherwise: Callable[[str], Entry | Table | None] = lambda name: None
@@ -121,6 +126,7 @@ class Tables:
     opened: dict[str, Table] = field(default_factory=dict)
 
     def find(self, name: str) -> Table | None:
+        """Return a table, or `None` if it is neither listed nor to be had `otherwise`."""
         if name not in self.opened:
             source = self.entries.get(name) or self.otherwise(name)
             if isinstance(source, Entry):
@@ -139,5 +145,5 @@ class Tables:
         return table
 
     def as_json(self) -> dict[str, Any]:
-        """Where the seed tables are and how they were read, for a later repopulation."""
+        """Say where the seed tables are and how they were read, for a later repopulation."""
         return {x: vars(self.entries[x]) for x in SEEDS if x in self.opened and x in self.entries}

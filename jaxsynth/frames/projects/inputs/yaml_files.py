@@ -38,12 +38,15 @@ def load_settings(name: str, configs: Folders, above: tuple[Table, ...] = ()) ->
         if str(path) in [file.name for file in files]:
             raise InputError(f"{path} inherits from itself, by way of {files[-1].name}")
         limits.require_at_most("the number of settings files", len(files) + 1, _LONGEST_CHAIN)
-        own, (file,) = load_file(path)
+        of_file, (file,) = load_file(path)
         files.append(file)
-        included, inherited = own.pop("include_settings", None), own.pop("inherit_settings", None)
-        if included and (own or inherited):
+        included, inherited = (
+            of_file.pop("include_settings", None),
+            of_file.pop("inherit_settings", None),
+        )
+        if included and (of_file or inherited):
             raise InputError(f"{path}: include_settings must be the only key of its file")
-        values = own | values
+        values = of_file | values
         if other := included or (isinstance(inherited, str) and inherited):
             rest = load_settings(str(other), configs, tuple(files))
             return Loaded(rest.values | values, rest.files)

@@ -34,19 +34,17 @@ def chosen_tables(project: Project) -> dict[str, Output]:
         for output in _every_table(project)
         if output.step != "summarize" or plan.before_tables("summarize")
     }
-    if absent := [x for x in choice.named if x not in made and (x, plan.households) != _APART]:
+    # If the run has households, their expanded ids are written with them, and not from this list.
+    available = [*made, EXPANDED] if plan.households else list(made)
+    if absent := [name for name in choice.named if name not in available]:
         (note if choice.skip else doubt)(
             f"output_tables names {listing(absent, 20)}, which this run does not make."
         )
     chosen = [output for name, output in made.items() if choice.wants(name)]
     for output in chosen:
         if output.step == "input_pre_processor":
-            project.tables.table(output.table)
+            project.tables.table(output.table)  # so that a fault in it shows before the fit
     return {f"{choice.prefix}{output.table}.csv": output for output in chosen}
-
-
-_APART = EXPANDED, True
-"""If the run has households, their expanded ids are written with them, and not from this list."""
 
 
 def _every_table(project: Project) -> Iterator[Output]:
@@ -59,6 +57,8 @@ def _every_table(project: Project) -> Iterator[Output]:
 
 
 def _as_read(project: Project) -> Iterator[Output]:
+    """Yield the input tables, which can be written out again."""
+
     def as_read(name: str, member: Member) -> pd.DataFrame:
         if name == "households" and not project.settings.plan.repop:
             return project.seed.table.frame.take(project.used)
@@ -69,6 +69,7 @@ def _as_read(project: Project) -> Iterator[Output]:
 
 
 def _set_up(project: Project) -> Iterator[Output]:
+    """Yield the tables of zones, controls and incidence that PopulationSim sets up."""
     settings, region = project.settings, project.region
 
     def controls(level: str, member: Member) -> pd.DataFrame:
@@ -88,6 +89,7 @@ def _set_up(project: Project) -> Iterator[Output]:
 
 
 def _weights(project: Project) -> Iterator[Output]:
+    """Yield the tables of weights, for the seed level and each level below it."""
     settings = project.settings
     yield Output(f"{settings.seed_geography}_weights", "final_seed_balancing", Member.seed_weights)
     for level in settings.sublevels:

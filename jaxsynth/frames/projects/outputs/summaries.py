@@ -11,7 +11,7 @@ _EXACT_IN_FLOATS = 2**53
 
 
 def controls(member: Member, level: str) -> pd.DataFrame:
-    """A level's targets by zone. The seed level also has its fitted part of those above it."""
+    """Tabulate a level's targets. The seed level also has its fitted part of those above it."""
     project = member.project
     targets = project.region.filled(level)
     if level != project.settings.seed_geography:
@@ -30,7 +30,7 @@ def controls(member: Member, level: str) -> pd.DataFrame:
 
 
 def by_zone(member: Member, level: str) -> pd.DataFrame:
-    """Each control's target, result and difference in each zone of a level."""
+    """Tabulate each control's target, result and difference in each zone of a level."""
     targets = controls(member, level)
     results = member.totals(rounded=True).groupby(member.project.zones[level]).sum()
     results = results.loc[targets.index, targets.columns]
@@ -48,7 +48,7 @@ def by_zone(member: Member, level: str) -> pd.DataFrame:
 
 
 def of_top_zone(member: Member, zone: Any) -> pd.DataFrame:
-    """A row for each control: its target in one zone of the top level, and what is achieved."""
+    """Tabulate each control's target in one zone of the top level, and what is achieved."""
     project = member.project
     top = project.settings.geographies[0]
     inside = (project.zones[top] == zone).to_numpy()
@@ -90,7 +90,7 @@ def aggregate(member: Member) -> pd.DataFrame:
 
 
 def incidence(member: Member) -> pd.DataFrame:
-    """What each unit adds to each control."""
+    """Tabulate what each unit adds to each control."""
     project, units = member.project, member.units
     settings, design = project.settings, project.study.design
     entries = design.incidence[np.ix_(design.kind[units.examples], project.columns)]
@@ -108,18 +108,15 @@ def incidence(member: Member) -> pd.DataFrame:
 
 
 def groups(member: Member) -> pd.DataFrame:
-    """Each seed household's group."""
-    sample = member.units.sample
-    ids, weights = (
-        sample[[member.project.settings.household_id]],
-        member.project.study.sample.weight,
-    )
-    own = pd.DataFrame({"group_id": member.units.of_record, "sample_weight": sample[weights]})
-    return pd.concat([ids, own, ids], axis=1)
+    """Tabulate each seed household's group. As in PopulationSim, its id stands twice."""
+    project, sample = member.project, member.units.sample
+    ids, weights = sample[[project.settings.household_id]], sample[project.study.sample.weight]
+    columns = pd.DataFrame({"group_id": member.units.of_record, "sample_weight": weights})
+    return pd.concat([ids, columns, ids], axis=1)
 
 
 def slices(member: Member) -> pd.DataFrame:
-    """The zones among which PopulationSim would divide its processes."""
+    """Tabulate the zones among which PopulationSim would divide its processes."""
     levels, level = member.project.settings.geographies, member.project.settings.sliced
     zones = member.project.region.crosswalk.frame[levels[: levels.index(level) + 1]]
     zones = zones.groupby(level, as_index=False).max()
@@ -127,4 +124,5 @@ def slices(member: Member) -> pd.DataFrame:
 
 
 def _for_each(levels: list[str], columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Repeat the columns for each level, with the level's name before theirs."""
     return {f"{level}_{name}": values for level in levels for name, values in columns.items()}

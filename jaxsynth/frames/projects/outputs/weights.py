@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from jaxsynth.frames.populations.engines import block_of_zone
 from jaxsynth.frames.populations.run import Run
 from jaxsynth.frames.projects.expansion import Pooled
 from jaxsynth.frames.projects.project import Project
@@ -69,6 +70,7 @@ class Units:
     def __init__(self, project: Project, engine: PooledEngine) -> None:
         self.project, self.engine, self.design = project, engine, project.study.design
         self.sample = project.study.sample.table.frame
+        self._block_of_zone = block_of_zone(engine)
         self._weigh = functools.lru_cache(maxsize=2)(self._weights_of_block)
 
     @cached_property
@@ -106,12 +108,15 @@ class Units:
             by_kind[block.subsample.kinds] += self._weigh(number).sum(axis=0)
         return np.asarray(by_kind @ self._shares)
 
-    def balanced_in(self, members: Any, units: np.ndarray) -> np.ndarray:
-        """Return fractional weights as (zones, units). Sparse `members` sums the finest zones."""
-        weights = np.zeros((members.shape[0], len(units)))
-        for number in np.unique(self._block_of_zone[members.indices]):
+    def balanced_in(self, finest_in: Any, units: np.ndarray) -> np.ndarray:
+        """Return the fractional weights of some units in some zones, as (zones, units).
+
+        `finest_in` is a sparse matrix that marks the finest zones in each of those zones.
+        """
+        weights = np.zeros((finest_in.shape[0], len(units)))
+        for number in np.unique(self._block_of_zone[finest_in.indices]):
             block = self.engine.blocks[number]
-            by_kind = members[:, block.zones] @ self._weigh(number)
+            by_kind = finest_in[:, block.zones] @ self._weigh(number)
             weights += by_kind @ self._shares[block.subsample.kinds][:, units]
         return weights
 
@@ -121,13 +126,6 @@ class Units:
         design, pool, pools = self.project.pooled
         unit = self.of_record[pools.records[pools.firsts[pool]]]
         return sparse.csr_array((design.weights / design.start[design.kind], (design.kind, unit)))
-
-    @cached_property
-    def _block_of_zone(self) -> np.ndarray:
-        numbers = np.zeros(len(self.design.zone_ids), int)
-        for number, block in enumerate(self.engine.blocks):
-            numbers[block.zones] = number
-        return numbers
 
     def _weights_of_block(self, number: int) -> np.ndarray:
         with jax.enable_x64(True):
@@ -153,15 +151,14 @@ class Member:
         return [np.concatenate(part) for part in zip(*draws, strict=True)]
 
     def totals(self, rounded: bool) -> pd.DataFrame:
-        """For each finest zone, what the whole or the fractional weights add to each control."""
+        """Tabulate what the whole or the fractional weights add to each control, by finest zone."""
         project = self.project
         totals = np.zeros((len(project.zones), len(project.columns)))
         for block, draw in zip(self.run.engine.blocks, self.run.draws(self.number), strict=True):
             totals[block.zones] = (draw.achieved if rounded else draw.fitted)[:, project.columns]
         whole = rounded and project.settings.plan.whole and project.counts_only
-        return pd.DataFrame(totals.round().astype(np.int64) if whole else totals).set_axis(
-            project.targets, axis=1
-        )
+        totals = totals.round().astype(np.int64) if whole else totals
+        return pd.DataFrame(totals, columns=project.targets)
 
     @cached_property
     def of_units(self) -> dict[str, np.ndarray]:
@@ -188,25 +185,30 @@ class Member:
     def zone_weights(
         self, level: str, drawn_only: bool = False, only: str | None = None
     ) -> Iterator[pd.DataFrame]:
-        """A row for each unit in each zone of a level that it serves, or `only` in one zone."""
+        """Yield a row for each unit in each zone of a level that it serves, or `only` in one."""
         settings, units = self.project.settings, self.units.frame
-        places, members = _places(self.project, level, only)
+        places, finest_in = _places(self.project, level, only)
         *above, parent = settings.geographies[: settings.geographies.index(level)]
         parents = [*above, parent] if settings.plan.repop else [parent, *above]
 
-        def rows(zones: np.ndarray, own: np.ndarray) -> pd.DataFrame:
-            weights = {"balanced_weight": self.units.balanced_in(members[zones], own)}
+        def rows(zones: np.ndarray, served_by: np.ndarray) -> pd.DataFrame:
+            weights = {"balanced_weight": self.units.balanced_in(finest_in[zones], served_by)}
             if settings.plan.whole:
-                weights["integer_weight"] = (members[zones] @ self._counts)[:, own].toarray()
-            shown = weights["integer_weight"] if drawn_only else np.ones((len(zones), len(own)))
+                weights["integer_weight"] = (finest_in[zones] @ self._counts)[
+                    :, served_by
+                ].toarray()
+            shown = (
+                weights["integer_weight"] if drawn_only else np.ones((len(zones), len(served_by)))
+            )
             zone, unit = np.nonzero(shown)
             return pd.DataFrame(
-                {settings.household_id: units[settings.household_id].array.take(own[unit])}
+                {settings.household_id: units[settings.household_id].array.take(served_by[unit])}
                 | {level: places[level].array.take(zones[zone])}
                 | {name: values[zone, unit] for name, values in weights.items()}
                 | {name: places[name].array.take(zones[zone]) for name in parents}
             )
 
+        # An empty chunk gives the table its header, even if no zone has households.
         yield rows(np.zeros(0, int), np.zeros(0, int))
         serving = units.groupby(settings.seed_geography).indices
         for area, zones in places.groupby(settings.seed_geography, sort=False).indices.items():
@@ -216,7 +218,7 @@ class Member:
 
 
 def _places(project: Project, level: str, only: str | None) -> tuple[pd.DataFrame, Any]:
-    """A level's zones with those above them, and a sparse matrix of the finest zones in each.
+    """Return a level's zones with those above them, and a sparse mask of their finest zones.
 
     They are sorted by seed zone in the crosswalk's order, then by parent and zone in the controls'.
     """
