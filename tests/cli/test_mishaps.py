@@ -70,9 +70,9 @@ def test_the_next_run_removes_a_killed_runs_files_but_not_a_live_ones(tmp_path):
         (dead := folder / "output/.partial-abcd1234").mkdir()
         (dead / "synthetic_households.csv").write_text("household_id\n")
         (dead / ".lock").touch()
-        (own := folder / "output/.partial-20260101").mkdir()
+        (users := folder / "output/.partial-20260101").mkdir()
         run(folder)
-        assert set(folder.glob("output/.partial-*")) == {live, own}
+        assert set(folder.glob("output/.partial-*")) == {live, users}
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it watches the process through /proc")

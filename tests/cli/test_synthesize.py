@@ -155,10 +155,10 @@ def test_namur_is_exact_in_ten_different_members(data, tmp_path, monkeypatch):
         assert people["count"].sum() == people.merge(filled)["count"].sum() == 476_835
         for column, name in NAMUR_MARGINS.items():
             wanted = read_namur(name).set_index(["com", column]).COUNT
-            found = (
+            counted = (
                 people.groupby(["com", column])["count"].sum().reindex(wanted.index, fill_value=0)
             )
-            np.testing.assert_array_equal(found, wanted)
+            np.testing.assert_array_equal(counted, wanted)
 
 
 def test_calm_from_populationsims_own_files(data, tmp_path, monkeypatch):

@@ -123,11 +123,11 @@ def test_a_folder_gives_what_its_population_does_and_is_left_alone(base, tmp_pat
     base[1].write(tmp_path / "first", format)
     before, keywords = contents(tmp_path / "first"), later(*base, 0.05)
     expected = synthesize(**keywords, earlier=base[1])
-    found = synthesize(**keywords, earlier=tmp_path / "first")
-    pd.testing.assert_frame_equal(found.individuals(), expected.individuals())
-    pd.testing.assert_frame_equal(found.persons(), expected.persons())
+    from_folder = synthesize(**keywords, earlier=tmp_path / "first")
+    pd.testing.assert_frame_equal(from_folder.individuals(), expected.individuals())
+    pd.testing.assert_frame_equal(from_folder.persons(), expected.persons())
     with pytest.raises(InputError, match="holds the earlier results"):
-        found.write(tmp_path / "first", format, force=True)
+        from_folder.write(tmp_path / "first", format, force=True)
     assert contents(tmp_path / "first") == before
 
 

@@ -62,21 +62,21 @@ def population():
 def test_means_and_totals_are_held_at_each_level(population, lives_in, level, statistic, truth):
     truth = PEOPLE.groupby(level).score.agg(truth)
     options = {"level": level, "statistic": statistic}
-    found = population.estimate("score", lives_in=lives_in, **options)
+    estimates = population.estimate("score", lives_in=lives_in, **options)
     members = population.estimate("score", interval="members", **options)
-    assert held(found, truth) > 0.88 > 0.5 > held(members, truth)
-    errors = [(x.set_index(level)["mean"] - truth).std() for x in (found, members)]
+    assert held(estimates, truth) > 0.88 > 0.5 > held(members, truth)
+    errors = [(x.set_index(level)["mean"] - truth).std() for x in (estimates, members)]
     assert errors[0] < 0.65 * errors[1]
-    assert (found.upper - found.lower).mean() < 8 * errors[0]
+    assert (estimates.upper - estimates.lower).mean() < 8 * errors[0]
 
 
 def test_shares_add_up_and_stay_within_0_and_1(population):
     truth = pd.crosstab(PEOPLE.zone, PEOPLE.grade, normalize="index")
     for lives_in in None, "home", "area":
-        found = population.estimate("grade", lives_in=lives_in)
-        np.testing.assert_allclose(found.groupby("zone")["mean"].sum(), 1)
-        assert (np.diff(found[["lower", "mean", "upper"]], prepend=0, append=1) >= 0).all()
-        assert held(found[found.category == "a"], truth.a) > 0.85
+        estimates = population.estimate("grade", lives_in=lives_in)
+        np.testing.assert_allclose(estimates.groupby("zone")["mean"].sum(), 1)
+        assert (np.diff(estimates[["lower", "mean", "upper"]], prepend=0, append=1) >= 0).all()
+        assert held(estimates[estimates.category == "a"], truth.a) > 0.85
 
 
 def test_an_interval_without_respondents_of_its_own_is_called_a_rough_guide(population):
@@ -87,18 +87,22 @@ def test_an_interval_without_respondents_of_its_own_is_called_a_rough_guide(popu
         ({"lives_in": "home"}, False),
         ({"interval": "members"}, False),
     ):
-        found = population.estimate("score", **options)
-        assert list(found)[1:] == FIGURES
-        assert ("rough guide" in str(found)) == (found.attrs["interval"] == "rough guide") == rough
+        estimates = population.estimate("score", **options)
+        assert list(estimates)[1:] == FIGURES
+        assert (
+            ("rough guide" in str(estimates))
+            == (estimates.attrs["interval"] == "rough guide")
+            == rough
+        )
 
 
 def test_members_are_the_quantiles_of_the_people_who_are_written(population):
     means = pd.concat(
         [population.individuals(m).groupby("zone").score.mean() for m in range(8)], axis=1
     )
-    found = population.estimate("score", interval="members", confidence=0.5)
+    estimates = population.estimate("score", interval="members", confidence=0.5)
     expected = np.column_stack([means.mean(axis=1), means.quantile([0.25, 0.75], axis=1).T])
-    np.testing.assert_allclose(found[FIGURES], expected)
+    np.testing.assert_allclose(estimates[FIGURES], expected)
 
 
 def test_rounding_alone_gives_the_members_unless_the_truth_is_asked_for():
@@ -114,24 +118,24 @@ def test_a_controlled_column_is_known_exactly_but_where_its_cell_is_suppressed()
     tenures.loc[3, ["owner", "renter"]] = np.nan
     with pytest.warns(InputWarning):
         population = ensemble(PEOPLE, SAMPLE, [ages, tenures])
-    found = population.estimate("tenure", statistic="total").query("category == 'owner'")
-    assert held(found, truth) == 1
-    assert np.flatnonzero(found.upper - found.lower > 1e-6).tolist() == [3]
+    estimates = population.estimate("tenure", statistic="total").query("category == 'owner'")
+    assert held(estimates, truth) == 1
+    assert np.flatnonzero(estimates.upper - estimates.lower > 1e-6).tolist() == [3]
 
 
 def test_a_control_that_is_an_estimate_keeps_its_error():
     errors = tables(PEOPLE)[1].assign(owner=20, renter=20)
     population = ensemble(PEOPLE, SAMPLE.assign(w=16), standard_errors=[None, errors], weight="w")
-    found = population.estimate("tenure", statistic="total")
-    assert (found.upper - found.lower).between(40, 90).all()
+    estimates = population.estimate("tenure", statistic="total")
+    assert (estimates.upper - estimates.lower).between(40, 90).all()
 
 
 def test_a_control_that_is_missed_is_still_held():
     people, sample = region(zones=5, records=200)
     with pytest.warns(ConvergenceWarning):
         population = ensemble(people, sample, bounds=(0.95, 1.05), variation="rounding")
-    found = population.estimate("age", statistic="total", interval="truth")
-    assert held(found.query("category == 'old'"), tables(people)[0].set_index("zone").old) == 1
+    estimates = population.estimate("age", statistic="total", interval="truth")
+    assert held(estimates.query("category == 'old'"), tables(people)[0].set_index("zone").old) == 1
 
 
 def test_the_scale_of_replicates_does_not_matter():
@@ -143,8 +147,8 @@ def test_the_scale_of_replicates_does_not_matter():
         factors = pd.DataFrame(1 + step * signs, sample.index).add_prefix("r")
         copies = pd.concat([sample.join(factors)] * 6)
         options = {"variation": "rounding", "members": 40, "replicate_weights": "r*"}
-        found = ensemble(people, copies, **options).estimate("score", level="district")
-        widths.append((found.upper - found.lower).item())
+        estimates = ensemble(people, copies, **options).estimate("score", level="district")
+        widths.append((estimates.upper - estimates.lower).item())
     plain = ensemble(people, copies, variation="rounding")
     plain = plain.estimate("score", level="district", interval="truth")
     assert widths[0] == pytest.approx(widths[1], rel=0.03)
@@ -154,18 +158,18 @@ def test_the_scale_of_replicates_does_not_matter():
 def test_the_areas_of_sample_zone_are_where_their_records_live():
     sample = SAMPLE.rename(columns={"area": "district"})
     population = ensemble(PEOPLE, sample, sample_zone="district")
-    found = population.estimate("score", level="district")
-    assert found.attrs["interval"] == "truth"
-    assert held(found, PEOPLE.groupby("district").score.mean()) > 0.88
+    estimates = population.estimate("score", level="district")
+    assert estimates.attrs["interval"] == "truth"
+    assert held(estimates, PEOPLE.groupby("district").score.mean()) > 0.88
     direct = 2 * 1.96 / np.sqrt(len(SAMPLE) / 12)
-    assert (found.upper - found.lower).mean() == pytest.approx(direct, rel=0.25)
+    assert (estimates.upper - estimates.lower).mean() == pytest.approx(direct, rel=0.25)
 
 
 def test_respondents_of_no_known_zone_are_told_and_still_used():
     sample = SAMPLE.assign(home=SAMPLE.home.mask(SAMPLE.home < 105, 999).mask(SAMPLE.home > 158))
     with pytest.warns(InputWarning, match="no zone of the controls.*'999'"):
-        found = ensemble(PEOPLE, sample).estimate("score", lives_in="home")
-    widths = (found.upper - found.lower).to_numpy()
+        estimates = ensemble(PEOPLE, sample).estimate("score", lives_in="home")
+    widths = (estimates.upper - estimates.lower).to_numpy()
     assert widths[:4].min() > 1.3 * widths[4:-2].mean()
 
 
@@ -201,10 +205,10 @@ def test_however_little_is_known_the_ends_are_finite_and_in_order(
     sexes = pd.DataFrame({"zone": [0, 1, 2], "f": [5, *sizes], "m": [9, 0, sizes[1]]})
     population = jaxsynth.synthesize(sample, [sexes], members=2, backend="numpy")
     options = {"interval": "truth", "lives_in": lives_in, "statistic": statistic}
-    found = population.estimate("y", **options).dropna(subset="mean")
-    assert np.isfinite(found[FIGURES]).all(axis=None)
-    assert ((found.lower <= found["mean"]) & (found["mean"] <= found.upper)).all()
-    assert (found.lower >= 0).all() or -2 in values
+    estimates = population.estimate("y", **options).dropna(subset="mean")
+    assert np.isfinite(estimates[FIGURES]).all(axis=None)
+    assert ((estimates.lower <= estimates["mean"]) & (estimates["mean"] <= estimates.upper)).all()
+    assert (estimates.lower >= 0).all() or -2 in values
 
 
 def test_validation_is_the_error_of_a_fit_without_each_table(population):
@@ -213,12 +217,12 @@ def test_validation_is_the_error_of_a_fit_without_each_table(population):
     predicted = ages @ pd.crosstab(SAMPLE.age, SAMPLE.tenure, normalize="index")
     alike = 400 * tenures.sum() / len(PEOPLE)
     expected = [(x - tenures).abs().sum().sum() / len(PEOPLE) for x in (predicted, alike)]
-    found = population.validate().set_index("table")
-    assert list(found.index) == ["age", "tenure"]
-    np.testing.assert_allclose(found.loc["tenure", ["error", "baseline"]].tolist(), expected, 1e-5)
+    scores = population.validate().set_index("table")
+    assert list(scores.index) == ["age", "tenure"]
+    np.testing.assert_allclose(scores.loc["tenure", ["error", "baseline"]].tolist(), expected, 1e-5)
     # Tenure was made from age and chance alone.
-    assert found.error.tenure == pytest.approx(found.chance.tenure, rel=0.3)
-    assert found.error.age > 2 * found.chance.age
+    assert scores.error.tenure == pytest.approx(scores.chance.tenure, rel=0.3)
+    assert scores.error.age > 2 * scores.chance.age
     weights = ensemble(PEOPLE, SAMPLE, members=1, variation="rounding", weights_only=True)
     assert_frame_equal(weights.validate(), population.validate())
 

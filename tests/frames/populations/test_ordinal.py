@@ -42,8 +42,8 @@ def test_the_weights_are_cbjf_of_the_table_that_entropy_leaves(synthesize):
     seed = pd.crosstab(SAMPLE.years, SAMPLE.pay, raked, aggfunc="sum").fillna(0)[PAY]
     expected = cbjf(seed.to_numpy(), [YEARS.iloc[0].to_numpy(), PAYS.iloc[0][PAY].to_numpy()])
     weights = synthesize(SAMPLE, [SEX, YEARS, PAYS], **CBJF).weights.query("zone == 1")
-    found = weights.groupby(["years", "pay"], observed=False).weight.sum().unstack()
-    np.testing.assert_allclose(found, expected, atol=1e-6)
+    joint = weights.groupby(["years", "pay"], observed=False).weight.sum().unstack()
+    np.testing.assert_allclose(joint, expected, atol=1e-6)
 
 
 def test_an_ordered_dtype_gives_the_order_and_may_have_a_level_that_nobody_has(synthesize):

@@ -240,15 +240,15 @@ def test_gradients_equal_differences_even_at_a_target_of_zero(flat):
     given = flat.targets, flat.weights, WORTH
     slopes = jax.jit(jax.grad(total, (0, 1, 2)))(*given)
     places = [np.flatnonzero(flat.labels.zone != "c"), range(5), range(5)]
-    for number, (found, wanted) in enumerate(zip(slopes, places, strict=True)):
+    for number, (gradient, wanted) in enumerate(zip(slopes, places, strict=True)):
         for place in wanted:
             expected = slope(
                 lambda x, i=number: total(*given[:i], x, *given[i + 1 :]),
                 given[number],
-                np.eye(len(found))[place],
+                np.eye(len(gradient))[place],
             )
-            assert found[place] == pytest.approx(expected, abs=1e-3)
-        assert np.isfinite(found).all()
+            assert gradient[place] == pytest.approx(expected, abs=1e-3)
+        assert np.isfinite(gradient).all()
     assert abs(slopes[0][4]) > 1
 
 
@@ -307,11 +307,11 @@ def test_a_member_in_a_trace_is_the_one_of_numpy_and_exports_for_cuda(monkeypatc
 
     with compiled_for(platform):
         run = jax.jit(jax.vmap(member, (0, None)))
-        found = run(jnp.arange(2), leaves)
+        mapped = run(jnp.arange(2), leaves)
         text = jax.export.export(run, platforms=["cuda"])(jnp.arange(2), leaves).mlir_module()
     assert "callback" not in text
     with warnings.catch_warnings(action="ignore"):
-        for ours, expected in zip(found, member(1, leaves), strict=True):
+        for ours, expected in zip(mapped, member(1, leaves), strict=True):
             np.testing.assert_array_equal(ours[1], expected)
 
 

@@ -120,8 +120,8 @@ def make_project(folder, seed=0, controls=CONTROLS, records=40, **settings):
         (folder / name).mkdir(parents=True, exist_ok=True)
     data = folder / "data"
     for level in "TAZ", "TRACT", "PUMA", "REGION":
-        own = {row[4]: _count(row, seeds) for row in controls if row[1] == level}
-        table = pd.DataFrame(own).reindex(crosswalk[level].unique()).fillna(0).rename_axis(level)
+        counts = {row[4]: _count(row, seeds) for row in controls if row[1] == level}
+        table = pd.DataFrame(counts).reindex(crosswalk[level].unique()).fillna(0).rename_axis(level)
         (data / f"{level}.csv").write_text("# counted, then kept\n" + table.astype(int).to_csv())
     households.assign(PUMA=households.PUMA.map("{:05}".format)).to_csv(
         data / "households.csv", index=False

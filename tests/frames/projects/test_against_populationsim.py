@@ -219,5 +219,5 @@ def test_calm_has_the_same_files_and_less_error_at_every_level(theirs, data, tmp
     assert_same_totals(ours, other)
     controls = read(data / "calm", "controls")
     for level, name in ("TAZ", "TAZ"), ("TRACT", "TRACT"), ("REGION", "TAZ_PUMA"):
-        own = controls.target[controls.geography == level]
-        assert misses(ours, name)[own].sum() <= misses(other, name)[own].sum()
+        of_level = controls.target[controls.geography == level]
+        assert misses(ours, name)[of_level].sum() <= misses(other, name)[of_level].sum()

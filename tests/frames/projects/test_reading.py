@@ -15,7 +15,16 @@ from jaxsynth import ConvergenceError, InputError, InputWarning
 from jaxsynth.frames.projects.inputs.csv_files import read_csv
 from jaxsynth.frames.projects.inputs.keys import Keys
 from jaxsynth.frames.projects.inputs.tables import Entry
-from tests.frames.projects.examples import SETTINGS, error, make_small, read, run, write_settings
+from tests.frames.projects.examples import (
+    CONTROLS,
+    FIELDS,
+    SETTINGS,
+    error,
+    make_small,
+    read,
+    run,
+    write_settings,
+)
 
 
 def entry(**keys):
@@ -154,9 +163,13 @@ def test_columns_are_dropped_then_renamed_then_kept_and_the_index_comes_first(fi
         ("a,b / 1,2 / # x / 1,3", {"index_col": "a"}, "row 4, column 'a': 1 is also in row 2"),
     ],
 )
-def test_a_table_that_cannot_be_read_is_refused_with_the_cause(file, text, keys, said):
+def test_a_table_that_cannot_be_read_is_refused_with_the_cause(tmp_path, file, text, keys, said):
+    # The crosswalk is the first table that is opened, so the project needs no other.
+    crosswalk = {"tablename": "geo_cross_walk", "filename": str(file(text))} | keys
+    write_settings(tmp_path, SETTINGS | {"input_table_list": [crosswalk]})
+    pd.DataFrame(CONTROLS, columns=FIELDS).to_csv(tmp_path / "controls.csv", index=False)
     with pytest.raises(InputError, match=said):
-        entry(**keys).read(file(text))
+        run(tmp_path, ".", ".")
 
 
 def test_a_stores_numbers_are_read_and_its_pickles_are_not(tmp_path):

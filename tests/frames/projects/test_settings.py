@@ -67,8 +67,9 @@ LAUGHS = "a0: &a0 [x, x]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" fo
     ids=lambda value: value[:20],
 )
 def test_a_file_that_is_unsafe_or_broken_is_refused(tmp_path, text, said):
+    (tmp_path / "settings.yaml").write_text(text)
     with pytest.raises(InputError, match=said):
-        loaded(tmp_path, configs={"settings": text})
+        run(tmp_path, ".")
 
 
 @pytest.mark.parametrize(
@@ -96,9 +97,10 @@ def test_a_file_that_is_unsafe_or_broken_is_refused(tmp_path, text, said):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_a_setting_that_cannot_be_followed_is_refused_by_name(changes, said):
+def test_a_setting_that_cannot_be_followed_is_refused_by_name(tmp_path, changes, said):
+    write_settings(tmp_path / "configs", SETTINGS | changes)
     with pytest.raises(InputError, match=said):
-        settings(**changes)
+        run(tmp_path)
 
 
 @pytest.mark.parametrize(
