@@ -45,7 +45,7 @@ class Run:
     study: Study
     members: range
     progress: bool = False
-    parts: Parts = field(default_factory=dict)
+    parts: Parts = field(default_factory=dict[tuple[int, int], BlockDraw])
 
     @cached_property
     def engine(self) -> Reweighting:
