@@ -8,7 +8,7 @@ from jaxsynth._backend.control import while_loop
 from jaxsynth._backend.ops import divide_or_zero
 
 
-class _State(NamedTuple):
+class _ConjugateState(NamedTuple):
     steps: Array
     solution: Array
     remainder: Array
@@ -35,10 +35,10 @@ def conjugate_gradients(
     remainder = divide_or_zero(right_side, unit)
     first = dot(remainder, inverse * remainder)
 
-    def unsolved(state: _State) -> Array:
+    def unsolved(state: _ConjugateState) -> Array:
         return state.size > tol**2 * first
 
-    def step(state: _State) -> _State:
+    def step(state: _ConjugateState) -> _ConjugateState:
         image = apply(state.direction)
         curvature = dot(state.direction, image)
         moving = unsolved(state) & (curvature > 0)
@@ -47,9 +47,9 @@ def conjugate_gradients(
         size = dot(remainder, inverse * remainder)
         direction = inverse * remainder + xp.where(moving, size / state.size, 0.0) * state.direction
         solution = state.solution + length * state.direction
-        return _State(state.steps + 1, solution, remainder, direction, size)
+        return _ConjugateState(state.steps + 1, solution, remainder, direction, size)
 
     steps = full((), 0, first, xp.int32)
-    start = _State(steps, xp.zeros_like(remainder), remainder, inverse * remainder, first)
+    start = _ConjugateState(steps, xp.zeros_like(remainder), remainder, inverse * remainder, first)
     end = while_loop(lambda state: xp.any(unsolved(state)) & (state.steps < max_iter), step, start)
     return end.solution * unit, xp.sqrt(divide_or_zero(end.size, first))

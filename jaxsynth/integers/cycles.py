@@ -51,10 +51,12 @@ def _alternate(odd: Array, coins: Array) -> Array:
         lower = xp.minimum(lowest, xp.take(lowest, jump))
         return xp.any(lower != lowest), lower, xp.take(jump, jump)
 
-    own = while_loop(lambda s: s[0], double, (xp.any(odd), xp.reshape(cell, (-1,)), onward))[1]
-    other = xp.take(own, across)
-    coin = xp.take(xp.reshape(coins, (-1,)), xp.minimum(own, other))
-    return xp.reshape(coin ^ (own < other), odd.shape)
+    half_cycle = while_loop(lambda s: s[0], double, (xp.any(odd), xp.reshape(cell, (-1,)), onward))[
+        1
+    ]
+    other_half = xp.take(half_cycle, across)
+    coin = xp.take(xp.reshape(coins, (-1,)), xp.minimum(half_cycle, other_half))
+    return xp.reshape(coin ^ (half_cycle < other_half), odd.shape)
 
 
 def _to_partner(odd: Array) -> Array:
@@ -88,8 +90,8 @@ def _mend(ups: Array, movable: Array, least: list[Array], most: list[Array]) -> 
     )
     movable = bordered(movable, *(width > 0 for width in widths))
     row_targets, column_targets = (
-        xp.concat([most[own], (xp.sum(most[1 - own], axis=1) - least[2])[:, None]], axis=1)
-        for own in (0, 1)
+        xp.concat([most[axis], (xp.sum(most[1 - axis], axis=1) - least[2])[:, None]], axis=1)
+        for axis in (0, 1)
     )
     rows = cells.shape[1]
     node = arange(rows + cells.shape[2], cells)

@@ -5,18 +5,17 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from jaxsynth._backend import sparse
 from jaxsynth._backend.arrays import Array, arange, constant, full, namespace
 from jaxsynth._backend.control import scan
 from jaxsynth._backend.gram import gram
 from jaxsynth._backend.indexed.indexing import pick, take_rows
 from jaxsynth._backend.linalg import eigh
 from jaxsynth._backend.ops import divide_or_zero, matmul
-from jaxsynth._backend.sparse import Sparse, count_where, entrywise, spread, totals
+from jaxsynth._backend.sparse import Matrix, Sparse, count_where, entrywise, spread, totals
 from jaxsynth.fitting.weights.columns import whole_controls
 from jaxsynth.fitting.zones.halved import Halves
 
-_LARGEST_COUNT = 4
+_LARGEST_SMALL_COUNT = 4
 """A control whose entries are whole and typically no larger than this is a count, not an amount."""
 _RARITY, _RAREST = 0.15, 200.0
 _MOST_CONTROLS = 512
@@ -60,7 +59,7 @@ class SearchMetric(NamedTuple):
     @classmethod
     def of(
         cls,
-        matrix: sparse.Matrix,
+        matrix: Matrix,
         units: Array,
         weights: Array | None,
         trims: int = 0,
@@ -72,7 +71,7 @@ class SearchMetric(NamedTuple):
         stays rare even if the few records that change it do so by much.
         """
         xp = namespace(units)
-        step_size = xp.where(whole_controls(matrix) & (units <= _LARGEST_COUNT), 1.0, units)
+        step_size = xp.where(whole_controls(matrix) & (units <= _LARGEST_SMALL_COUNT), 1.0, units)
         scaled = entrywise(xp.divide, matrix, step_size)
         binary = count_where(lambda x: (x != 0) & (x != 1), scaled) == 0
         if weights is None or matrix.shape[1] > _MOST_CONTROLS:
@@ -84,7 +83,7 @@ class SearchMetric(NamedTuple):
         return cls(step_size, binary, rarity, coarsened(_squared_lengths(scaled, rarity)))
 
 
-def _precision(rows: sparse.Matrix, weights: Array) -> tuple[Array, Array]:
+def _precision(rows: Matrix, weights: Array) -> tuple[Array, Array]:
     """Return the rows' scaled inverse covariance, and their squared distances from the mean."""
     xp = namespace(weights)
     shares = divide_or_zero(weights, xp.sum(weights))[None, :]
@@ -104,7 +103,7 @@ def _precision(rows: sparse.Matrix, weights: Array) -> tuple[Array, Array]:
     return inverse, _squared_lengths(rows, inverse) + offsets
 
 
-def _squared_lengths(rows: sparse.Matrix, weighting: Array) -> Array:
+def _squared_lengths(rows: Matrix, weighting: Array) -> Array:
     """Return aᵀMa for each row a. A sparse matrix takes one pass for each column of M."""
     xp = namespace(weighting)
     if not isinstance(rows, Sparse):
@@ -126,7 +125,7 @@ def coarsened(values: Array) -> Array:
     return xp.astype(xp.round(values * 64), xp.float32) / 64
 
 
-class Matrix(NamedTuple):
+class DenseRecords(NamedTuple):
     """`SwapRecords` for a dense incidence."""
 
     entries: Array
@@ -138,7 +137,7 @@ class Matrix(NamedTuple):
     """(curved controls, records): the squares of the entries minus the entries."""
 
     @classmethod
-    def of(cls, entries: Array, step_size: Array, curved: Array) -> "Matrix":
+    def of(cls, entries: Array, step_size: Array, curved: Array) -> "DenseRecords":
         scaled = (entries / step_size).T
         return cls(
             entries, coarsened(scaled), curved, coarsened(take_rows(scaled**2 - scaled, curved))
@@ -157,15 +156,15 @@ class Matrix(NamedTuple):
         return None
 
 
-class Scattered(NamedTuple):
-    """`SwapRecords` for a sparse incidence. The fields are as in `Matrix`, but not transposed."""
+class SparseRecords(NamedTuple):
+    """`SwapRecords` for a sparse incidence, with the fields of `DenseRecords` not transposed."""
 
     entries: Sparse
     rescaled: Sparse
     curves: Sparse
 
     @classmethod
-    def of(cls, entries: Sparse, step_size: Array) -> "Scattered":
+    def of(cls, entries: Sparse, step_size: Array) -> "SparseRecords":
         scaled = entrywise(namespace(step_size).divide, entries, step_size)
         curves = entrywise(lambda x: coarsened(x**2 - x), scaled)
         return cls(entries, entrywise(coarsened, scaled), curves)
@@ -184,19 +183,21 @@ class Scattered(NamedTuple):
         return None
 
 
-class Pairs(NamedTuple):
+class PairedRecords(NamedTuple):
     """`SwapRecords` that are pairs of half-kinds. A swap changes one half, so few need scoring."""
 
-    halves: tuple[Matrix, Matrix]
+    halves: tuple[DenseRecords, DenseRecords]
     of_kind: tuple[Array, Array]
     siblings: tuple[Array, Array]
     """For each half-kind, the records that have it, repeated to fill its row."""
 
     @classmethod
-    def of(cls, halves: Halves, metric: SearchMetric, widths: Sequence[int]) -> "Pairs":
+    def of(cls, halves: Halves, metric: SearchMetric, widths: Sequence[int]) -> "PairedRecords":
         """`widths` are, for each half, at least the most records that one half-kind has."""
         rescaled, binary = (np.split(x, [halves.entries[0].shape[1]]) for x in metric[:2])
-        left, right = map(Matrix.of, halves.entries, rescaled, (np.flatnonzero(~x) for x in binary))
+        left, right = map(
+            DenseRecords.of, halves.entries, rescaled, (np.flatnonzero(~x) for x in binary)
+        )
         first, second = map(_siblings, halves.of_kind, map(len, halves.entries), widths)
         return cls((left, right), halves.of_kind, (first, second))
 
@@ -204,11 +205,11 @@ class Pairs(NamedTuple):
         cut = self.halves[0].entries.shape[1]
         left, right = (
             half.spread(
-                linear[:, own],
-                None if quadratic is None else quadratic[:, own],
+                linear[:, columns],
+                None if quadratic is None else quadratic[:, columns],
                 take_rows(of_kind, among),
             )
-            for half, of_kind, own in zip(
+            for half, of_kind, columns in zip(
                 self.halves, self.of_kind, (slice(cut), slice(cut, None)), strict=True
             )
         )

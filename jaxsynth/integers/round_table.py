@@ -134,7 +134,7 @@ def round_table(
 
 
 @dataclass(frozen=True)
-class _Cells:
+class _CellRecords:
     """A table as `SwapRecords`: its cells are records, and its margins' entries are controls."""
 
     shape: Shape
@@ -195,7 +195,7 @@ def round_cells(keys: Array, table: Array, max_iter: int, *, shape: Shape, axes:
     values = xp.where(valid[:, None], values, 0.0)
     total = xp.sum(values, axis=1, keepdims=True)
     floors = xp.floor(values)
-    margins, flat = _Cells(shape, axes), (1, *shape)[-2:]
+    margins, flat = _CellRecords(shape, axes), (1, *shape)[-2:]
     two_way = len(shape) <= 2
     drawn = (flat[0] + 1, flat[1] + 1) if two_way else (size,)
     bits = flatten_batch(random_bits(keys, drawn, table), batch, len(drawn))
@@ -208,7 +208,9 @@ def round_cells(keys: Array, table: Array, max_iter: int, *, shape: Shape, axes:
             search = _search(margins, values, total, bits, max_iter)
             counts, _, steps = repair(margins, metric, search, active, max_iter)
             return counts, steps
-        sums = [_snapped(_Cells(flat, (kept,)).totals(fractions), total) for kept in ((0,), (1,))]
+        sums = [
+            _snapped(_CellRecords(flat, (kept,)).totals(fractions), total) for kept in ((0,), (1,))
+        ]
         sums.append(_size(fractions, sums, total))
         ranges = [xp.floor(x) for x in sums], [xp.ceil(x) for x in sums]
         ups = round_two_way(xp.reshape(fractions, (-1, *flat)), bits, *ranges)
@@ -260,7 +262,9 @@ def _size(fractions: Array, margins: list[Array], total: Array) -> Array:
     return size
 
 
-def _search(margins: _Cells, values: Array, total: Array, bits: Array, max_iter: int) -> Search:
+def _search(
+    margins: _CellRecords, values: Array, total: Array, bits: Array, max_iter: int
+) -> Search:
     """Round each cell up or down at random, and set up the search that mends the margins."""
     xp = namespace(values)
     fractions = values - xp.floor(values)

@@ -36,7 +36,7 @@ from jaxsynth.fitting.weights.columns import (
     typical_entries,
     whole_controls,
 )
-from jaxsynth.integers.records import Matrix, Scattered, SearchMetric, SwapRecords
+from jaxsynth.integers.records import DenseRecords, SearchMetric, SparseRecords, SwapRecords
 from jaxsynth.integers.rounding import Rounding, countable, require_countable
 from jaxsynth.integers.sequential import round_up
 from jaxsynth.integers.swaps import Search, patience_for, repair
@@ -170,10 +170,10 @@ def _round_rows(
     units, width = typical_entries(matrix), matrix.shape[0]
     metric = SearchMetric.of(matrix, units, full((width,), 1, units))
     if isinstance(matrix, Sparse):
-        records: SwapRecords = Scattered.of(matrix, metric.step_size)
+        records: SwapRecords = SparseRecords.of(matrix, metric.step_size)
         width += matrix.values.shape[0]
     else:
-        records = Matrix.of(matrix, metric.step_size, arange(matrix.shape[1], units))
+        records = DenseRecords.of(matrix, metric.step_size, arange(matrix.shape[1], units))
 
     def solve(block: tuple[CalibrationInputs, Array], active: Array) -> tuple[Array, Array]:
         floors, search = _start(block[0]._replace(incidence=matrix), block[1], max_iter, method)
@@ -233,9 +233,9 @@ def _start(
     # Where the weights miss a target, a bound or the sample stopped them. Follow such a target no
     # further than rounding up or down can.
     fitted = totals(weights, matrix)
-    room = xp.ceil(fractions)
-    base, span = totals(floors, matrix), totals(room, entrywise(xp.abs, matrix))
-    middle = base + totals(room, matrix) / 2
+    may_rise = xp.ceil(fractions)
+    base, span = totals(floors, matrix), totals(may_rise, entrywise(xp.abs, matrix))
+    middle = base + totals(may_rise, matrix) / 2
     reachable = xp.minimum(xp.maximum(targets, middle - span / 2), middle + span / 2)
     aims = xp.where(xp.abs(fitted - targets) < units, targets, reachable)
     importance = xp.where(sizing, 0.0, importance)

@@ -62,7 +62,7 @@ class SampledTable(SolverResult):
     margin_errors: Array
 
 
-class _Zones(NamedTuple):
+class _ZoneMargins(NamedTuple):
     """What the members of a zone share. The first axis counts zones."""
 
     margins: tuple[Array, ...]
@@ -74,7 +74,7 @@ class _Zones(NamedTuple):
     consistent: Array
 
 
-class _Draw(NamedTuple):
+class _DrawnTables(NamedTuple):
     counts: Array
     chi2: Array
     p_value: Array
@@ -121,15 +121,15 @@ def sample_populations(
     usable = valid & consistent
     total = xp.where(usable, total, 0)
 
-    def sample(lanes: Array) -> tuple[_Draw, Array]:
+    def sample(lanes: Array) -> tuple[_DrawnTables, Array]:
         rows = xp.take(zone, lanes) if math.prod(batch) > 1 else zone[:1]
-        own = tree_map(lambda x: xp.take(x, rows, axis=0), zones)
-        own_keys = None if keys is None else keys[lanes if is_jax(lanes) else to_numpy(lanes)]
+        lane_zones = tree_map(lambda x: xp.take(x, rows, axis=0), zones)
+        lane_keys = None if keys is None else keys[lanes if is_jax(lanes) else to_numpy(lanes)]
         people, index = xp.take(total, lanes), xp.take(start, lanes)
-        drawn = _draw_best(own, people, index, own_keys, min_p_value, max_iter, method)
+        drawn = _draw_best(lane_zones, people, index, lane_keys, min_p_value, max_iter, method)
         # Converting to the result's dtype here lets the counts go straight into the result.
         wide = xp.astype(drawn.counts, integer_dtype(total))
-        return drawn._replace(counts=wide), _margin_errors(drawn.counts, own.margins)
+        return drawn._replace(counts=wide), _margin_errors(drawn.counts, lane_zones.margins)
 
     drawn, errors = _in_blocks(sample, total, math.prod(shape), uneven=math.prod(batch) > 1)
     miss = xp.max(errors, axis=-1)
@@ -156,8 +156,8 @@ def sample_populations(
 
 
 def _in_blocks(
-    sample: Callable[[Array], tuple[_Draw, Array]], total: Array, cells: int, uneven: bool
-) -> tuple[_Draw, Array]:
+    sample: Callable[[Array], tuple[_DrawnTables, Array]], total: Array, cells: int, uneven: bool
+) -> tuple[_DrawnTables, Array]:
     """Apply `sample` to every lane, one cache-sized block of lanes at a time."""
     xp = namespace(total)
     count = total.shape[0]
@@ -167,7 +167,7 @@ def _in_blocks(
     # A block takes as long as its largest zone, so zones of similar size go together.
     order = xp.argsort(total) if uneven and size < count else None
 
-    def block(start: Array, kept: int) -> tuple[_Draw, Array]:
+    def block(start: Array, kept: int) -> tuple[_DrawnTables, Array]:
         lanes = xp.astype(xp.clip(start + arange(size, total), max=count - 1), xp.int32)
         sampled = sample(lanes if order is None else xp.take(order, lanes))
         return tree_map(lambda x: x[:kept, ...], sampled)
@@ -179,7 +179,7 @@ def _in_blocks(
     return outputs
 
 
-def _describe_zones(margins: tuple[Array, ...], dtype: DType) -> _Zones:
+def _describe_zones(margins: tuple[Array, ...], dtype: DType) -> _ZoneMargins:
     """Check each zone's margins, and compute what all its members share."""
     xp = namespace(margins[0])
     zones = margins[0].shape[0]
@@ -199,18 +199,18 @@ def _describe_zones(margins: tuple[Array, ...], dtype: DType) -> _Zones:
     # Eq. 11 holds for two axes only.
     levels = xp.stack([xp.count_nonzero(margin, axis=1) for margin in margins])
     dof = xp.where(total > 0, xp.prod(levels, axis=0) - 1 - xp.sum(levels - 1, axis=0), 0)
-    return _Zones(margins, boundaries, total, probabilities, dof, valid, consistent)
+    return _ZoneMargins(margins, boundaries, total, probabilities, dof, valid, consistent)
 
 
 def _draw_best(
-    zones: _Zones,
+    zones: _ZoneMargins,
     total: Array,
     start: Array,
     keys: Array | None,
     min_p_value: float | None,
     max_iter: int,
     method: str,
-) -> _Draw:
+) -> _DrawnTables:
     """Draw a table for each lane, and redraw from elsewhere in the sequence while p is too low."""
     xp = namespace(total)
     shape = tuple(margin.shape[1] for margin in zones.margins)
@@ -223,18 +223,18 @@ def _draw_best(
         return counts, pearson_sum(xp.astype(counts, dtype), expected)
 
     if min_p_value is None:
-        return _Draw(*draw(total, start), None, xp.ones_like(total))
+        return _DrawnTables(*draw(total, start), None, xp.ones_like(total))
 
-    def wanting(best: _Draw) -> Array:
+    def needs_draw(best: _DrawnTables) -> Array:
         return (best.iterations == 0) | (
             (best.p_value < min_p_value) & (best.iterations < max_iter) & (total > 0)
         )
 
-    def redraw(best: _Draw) -> _Draw:
-        again = wanting(best)
+    def redraw(best: _DrawnTables) -> _DrawnTables:
+        again = needs_draw(best)
         counts, chi2 = draw(xp.where(again, total, 0), start + best.iterations * _REDRAW_STEP)
         better = again & (chi2 < best.chi2)
-        return _Draw(
+        return _DrawnTables(
             xp.where(better[:, None], counts, best.counts),
             xp.where(better, chi2, best.chi2),
             xp.where(better, p_value_of(chi2, zones.dof), best.p_value),
@@ -243,8 +243,8 @@ def _draw_best(
 
     worst = full(total.shape, math.inf, expected)
     empty = full((total.shape[0], math.prod(shape)), 0, total)
-    none = _Draw(empty, worst, xp.zeros_like(worst), xp.zeros_like(total))
-    return while_loop(lambda best: xp.any(wanting(best)), redraw, none)
+    none = _DrawnTables(empty, worst, xp.zeros_like(worst), xp.zeros_like(total))
+    return while_loop(lambda best: xp.any(needs_draw(best)), redraw, none)
 
 
 def _margin_errors(counts: Array, margins: tuple[Array, ...]) -> Array:

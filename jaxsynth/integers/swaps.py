@@ -45,7 +45,7 @@ _STEEPEST = 512.0
 _TIE = 1e-3
 
 
-class Held(NamedTuple):
+class KeptCounts(NamedTuple):
     """Counts that a search should not fall below, and the price of each unit that it falls by."""
 
     counts: Array
@@ -83,7 +83,7 @@ class Search(NamedTuple):
     """The only records that may give. Such a search stays within floor and ceiling, and never
     goes uphill, so that a step need not look at every record. Its counts are relative to the
     weights themselves, and it has no fractions or limits."""
-    held: Held | None = None
+    held: KeptCounts | None = None
 
 
 class Repaired(NamedTuple):
@@ -92,7 +92,7 @@ class Repaired(NamedTuple):
     steps: Array
 
 
-class _State(NamedTuple):
+class _SearchState(NamedTuple):
     counts: Array
     errors: Array
     donors: Array | None
@@ -136,12 +136,12 @@ def repair(
     more tries pay.
     """
     xp = namespace(search.errors)
-    steering, wanders = _Steering(metric, search), search.donors is None
+    steering, may_go_uphill = _Steering(metric, search), search.donors is None
     limits = (search.counts, search.fractions, search.lowest, search.highest)
     counts, *limits32 = (None if x is None else xp.astype(x, xp.float32) for x in limits)
     search = search._replace(**dict(zip(Search._fields[1:4], limits32, strict=True)))
 
-    def step(state: _State) -> _State:
+    def step(state: _SearchState) -> _SearchState:
         turn = state.best.steps
         noise = bits_to_uniform(search.bits * ((2 * turn[:, None] + 1) * GOLDEN), counts)
         # Where the size is free, now and then a unit is only added, or only taken away.
@@ -153,16 +153,16 @@ def repair(
 
     zero = full(tuple(active.shape), 0, active, xp.int32)
     running = active & _unfinished(search, search.errors, search.shortfall) & (zero < max_iter)
-    best = Repaired(xp.concat([counts]) if wanders else None, search.errors, zero)
-    donors = None if wanders else xp.concat([search.donors])
+    best = Repaired(xp.concat([counts]) if may_go_uphill else None, search.errors, zero)
+    donors = None if may_go_uphill else xp.concat([search.donors])
     start = xp.concat([counts]), search.errors, donors, search.shortfall, best
     lost = None if search.held is None else zero
-    state = _State(*start, zero, zero, xp.zeros_like(search.par), zero > 0, running, lost)
+    state = _SearchState(*start, zero, zero, xp.zeros_like(search.par), zero > 0, running, lost)
     # Two steps in each iteration halve a GPU's waits for the host. An extra step changes nothing.
-    trip = (lambda state: step(step(state))) if on_gpu(counts) else step
-    end = while_loop(lambda state: xp.any(state.running), trip, state)
-    found = end.best if wanders else Repaired(end.counts, end.errors, end.best.steps)
-    return found._replace(counts=xp.astype(found.counts, search.counts.dtype))
+    iterate = (lambda state: step(step(state))) if on_gpu(counts) else step
+    end = while_loop(lambda state: xp.any(state.running), iterate, state)
+    repaired = end.best if may_go_uphill else Repaired(end.counts, end.errors, end.best.steps)
+    return repaired._replace(counts=xp.astype(repaired.counts, search.counts.dtype))
 
 
 def patience_for(max_iter: int) -> int:
@@ -218,7 +218,7 @@ class _Steering:
         """
         xp, binary, rescaled = self.xp, self.metric.binary, self.rescaled(errors)
         size = xp.abs(rescaled)
-        slope = _within(xp.where(binary, rescaled, 2 * rescaled), 1.0)
+        slope = _clipped(xp.where(binary, rescaled, 2 * rescaled), 1.0)
         bend = xp.where(binary, xp.maximum(1 - size, 0.0), 1 / xp.maximum(2 * size, 1.0))
         emphasis = self.emphasis(stuck)
         return emphasis * slope + 2 * self.rare(rescaled, stuck), emphasis * bend
@@ -228,7 +228,7 @@ def _propose(
     records: SwapRecords,
     steering: _Steering,
     search: Search,
-    state: _State,
+    state: _SearchState,
     noise: Array,
     gives: Array,
     takes: Array,
@@ -250,9 +250,11 @@ def _propose(
     gains = by_try(records.spread(_scores(flat(gains)), None, state.donors)) - _LEVERAGE * leverage
     odds = _odds(search, state, state.donors, giving=True)
     # A unit that is only taken away has no receiver to make up for a poor choice.
-    choosy = (state.idle < 1) | ~takes
-    chance = _select(choosy, _DONOR_AFTER_GAIN, _select(turn % 2 == 0, _DONOR, _ANY_DONOR))
-    keys = chance[:, None] * xp.log(noise[:, : odds.shape[1]] / (odds + 1e-30)) - gains[:, 0, :]
+    greedy = (state.idle < 1) | ~takes
+    temperature = _blend(greedy, _DONOR_AFTER_GAIN, _blend(turn % 2 == 0, _DONOR, _ANY_DONOR))
+    keys = (
+        temperature[:, None] * xp.log(noise[:, : odds.shape[1]] / (odds + 1e-30)) - gains[:, 0, :]
+    )
     slot, can_give = _least_of_each_part(xp.where(odds > 0, keys, xp.inf), tries)
     donor = slot if state.donors is None else pick(state.donors, slot)
 
@@ -269,8 +271,8 @@ def _propose(
     draws = noise[:, None, : odds.shape[2]]
     # With counts of persons exact ties are rare, so the weights' odds get more influence.
     loose = state.stuck | ~xp.all(steering.metric.binary)
-    chance = _select(loose & (turn % 5 < 4), _RECEIVER, _BEST_RECEIVER)[:, None, None]
-    jitter = xp.where(odds > 0, chance * xp.log(draws / (odds + 1e-30)) + leverage, xp.inf)
+    temperature = _blend(loose & (turn % 5 < 4), _RECEIVER, _BEST_RECEIVER)[:, None, None]
+    jitter = xp.where(odds > 0, temperature * xp.log(draws / (odds + 1e-30)) + leverage, xp.inf)
     keys = by_try(scores) + jitter
     if near is None:
         itself = xp.where(gives[:, None], donor, -1)[:, :, None]
@@ -292,7 +294,7 @@ def _propose(
     return _Move(slot, donor, receiver, change + _LOSS * lost, moved, lost)
 
 
-def _odds(search: Search, state: _State, among: Array | None, giving: bool) -> Array:
+def _odds(search: Search, state: _SearchState, among: Array | None, giving: bool) -> Array:
     """Return each record's odds of giving or taking a unit: how far that undoes its rounding."""
     xp = namespace(state.counts)
     if among is not None:
@@ -310,21 +312,21 @@ def _least_of_each_part(keys: Array, parts: int) -> tuple[Array, Array]:
     """Return `least_place` in each of `parts` sets of columns. Column i is in set i % parts."""
     xp = namespace(keys)
     part = xp.astype(arange(keys.shape[1], keys), xp.int32) % parts
-    found = [least_place(xp.where(part == each, keys, xp.inf)) for each in range(parts)]
-    place, finite = (xp.stack(x, axis=1) for x in zip(*found, strict=True))
+    by_part = [least_place(xp.where(part == each, keys, xp.inf)) for each in range(parts)]
+    place, finite = (xp.stack(x, axis=1) for x in zip(*by_part, strict=True))
     return place, finite
 
 
 def _decide(
     steering: _Steering,
     search: Search,
-    state: _State,
+    state: _SearchState,
     moves: _Move,
     gives: Array,
     takes: Array,
     draw: Array,
     max_iter: int,
-) -> _State:
+) -> _SearchState:
     """Make the best of the moves or none, and update the best counts and the counters."""
     xp, best, tie = steering.xp, state.best, steering.tie
     # Costs that differ by less than a tie must not be told apart by their rounding errors.
@@ -332,7 +334,7 @@ def _decide(
     which = which + moves.change.shape[1] * arange(which.shape[0], which)
     move = _Move(*(take_rows(xp.reshape(x, (-1, *x.shape[2:])), which) for x in moves))
 
-    wanders, forced, change = search.donors is None, state.shortfall != 0, move.change
+    may_go_uphill, forced, change = search.donors is None, state.shortfall != 0, move.change
     above_best = xp.sum(search.prices * (xp.abs(move.errors) - xp.abs(best.errors)), axis=1)
     if search.held is not None:
         above_best = above_best + search.held.price * (state.lost + move.lost)
@@ -341,7 +343,7 @@ def _decide(
     tolerated = change < xp.where(state.idle > 0, climb + _TIE, -_TIE)
     improves = forced | (above_best < -tie)
     accept = state.running & (change < xp.inf)
-    accept = accept & (improves | (tolerated if wanders else tolerated & (above_best < tie)))
+    accept = accept & (improves | (tolerated if may_go_uphill else tolerated & (above_best < tie)))
 
     counts = _added(state.counts, move.donor, -xp.astype(accept & gives, xp.float32))
     counts = _added(counts, move.receiver, xp.astype(accept & takes, xp.float32))
@@ -352,19 +354,19 @@ def _decide(
         donors = _added(donors, move.slot, xp.where(accept, move.receiver - move.donor, 0))
 
     unfinished = _unfinished(search, errors, shortfall)
-    record = accept & (improves | ~unfinished)
+    new_best = accept & (improves | ~unfinished)
     # Of counts that are equally good the latest are kept, so that searches in a row keep moving.
-    kept = record | (accept & (above_best < tie))
+    kept = new_best | (accept & (above_best < tie))
     best = Repaired(
-        xp.where(kept[:, None], counts, best.counts) if wanders else None,
+        xp.where(kept[:, None], counts, best.counts) if may_go_uphill else None,
         xp.where(kept[:, None], errors, best.errors),
         best.steps + xp.astype(state.running, best.steps.dtype),
     )
     above_lowest = state.above_lowest + xp.where(accept, change, 0.0)
-    stalled = xp.where(record | (above_lowest < -_TIE), 0, state.stalled + 1)
+    stalled = xp.where(new_best | (above_lowest < -_TIE), 0, state.stalled + 1)
     at_par = xp.sum(search.prices * xp.abs(best.errors), axis=1) <= search.par + 10 * tie
     patient = (shortfall != 0) | (stalled < xp.where(at_par, _AT_PAR, search.patience))
-    return _State(
+    return _SearchState(
         counts,
         errors,
         donors,
@@ -373,7 +375,7 @@ def _decide(
         xp.where(accept & (forced | (xp.abs(change) > _TIE)), 0, state.idle + 1),
         stalled,
         xp.maximum(above_lowest, 0.0),
-        (state.stuck | (stalled >= _STUCK)) & wanders,
+        (state.stuck | (stalled >= _STUCK)) & may_go_uphill,
         state.running & unfinished & patient & (best.steps < max_iter),
         None if state.lost is None else xp.where(kept, 0, state.lost + move.lost * accept),
     )
@@ -391,15 +393,15 @@ def _unfinished(search: Search, errors: Array, shortfall: Array) -> Array:
 
 def _scores(coefficients: Array) -> Array:
     """Clip and coarsen the coefficients of a score, so that its sums are exact in float32."""
-    return coarsened(_within(coefficients, _STEEPEST))
+    return coarsened(_clipped(coefficients, _STEEPEST))
 
 
-def _within(values: Array, limit: float) -> Array:
+def _clipped(values: Array, limit: float) -> Array:
     xp = namespace(values)
     return xp.minimum(xp.maximum(values, -limit), limit)
 
 
-def _select(condition: Array, one: float, other: Array) -> Array:
+def _blend(condition: Array, one: float, other: Array) -> Array:
     chosen = namespace(condition).astype(condition, namespace(condition).float32)
     return chosen * one + (1 - chosen) * other
 

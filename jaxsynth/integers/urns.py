@@ -79,8 +79,8 @@ def draw_tables(
         """Draw the same people as `in_turn` but in parallel, for a GPU."""
 
         def by_row(tickets: Array) -> Array:
-            own = take_rows(xp.where(active, tickets, _NOBODY), axis_of_row)
-            return xp.permute_dims(own, (1, 0, 2))
+            of_rows = take_rows(xp.where(active, tickets, _NOBODY), axis_of_row)
+            return xp.permute_dims(of_rows, (1, 0, 2))
 
         # The guess is a draw with replacement, from the urn as it is now.
         guess = by_row(multiply_high(words, xp.max(xp.where(active, left, 0), axis=0))) < boundaries

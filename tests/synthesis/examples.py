@@ -102,12 +102,12 @@ def awkward_design(seed, bounds=None, max_expansion=None):
     people = rng.choice([0, 1, 3, 20, 500], zones) + (of_zone[0] == 0)
     totals = rng.multinomial(people, rng.dirichlet(np.ones(len(incidence)), zones)) @ incidence
     levels = []
-    for own, parent in zip(
+    for of_level, parent in zip(
         np.split(totals, np.cumsum([x.shape[1] for x in columns[:-1]]), axis=1),
         of_zone,
         strict=True,
     ):
-        exact, noise = np.eye(parent.max() + 1)[parent].T @ own, rng.choice([0, 0.02, 0.5])
+        exact, noise = np.eye(parent.max() + 1)[parent].T @ of_level, rng.choice([0, 0.02, 0.5])
         spoiled = exact * rng.lognormal(0, noise, exact.shape) + (rng.random(exact.shape) < noise)
         levels.append(Level(spoiled.round(), parent))
     levels[0].targets[:, 0] = people

@@ -22,10 +22,10 @@ def fitted(design, backend="numpy", block_cells=2**22):
         engine = Reweighting(design, backend)
     weights = np.zeros((len(design.zone_ids), len(design.incidence)))
     for group in engine.groups:
-        for number, found in zip(group, engine.fit(group, map), strict=True):
+        for number, block_fit in zip(group, engine.fit(group, map), strict=True):
             block = engine.blocks[number]
             weights[np.ix_(block.zones, block.subsample.kinds)], settled = engine.weigh(
-                block, found
+                block, block_fit
             )
             assert settled
     return weights
@@ -35,11 +35,11 @@ def flattened(design):
     """As one problem, whose records are the pairs of a zone and a kind."""
     parts = []
     for number, level in enumerate(design.levels):
-        own, zones = design.columns(number), len(level.targets)
-        matrix = np.kron(np.eye(zones)[level.of_zone], design.incidence[:, own])
-        prices = np.tile(design.priority[own] / design.units[own], zones)
+        columns, zones = design.columns(number), len(level.targets)
+        matrix = np.kron(np.eye(zones)[level.of_zone], design.incidence[:, columns])
+        prices = np.tile(design.priority[columns] / design.units[columns], zones)
         parts.append(
-            (matrix, level.targets.ravel(), np.tile(design.importance[own], zones), prices)
+            (matrix, level.targets.ravel(), np.tile(design.importance[columns], zones), prices)
         )
     kinds = np.bincount(design.kind, design.weights)
     start = np.outer(design.levels[0].targets[:, 0], kinds / kinds.sum())

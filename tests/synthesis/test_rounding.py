@@ -64,14 +64,14 @@ def test_a_parent_of_many_zones_comes_near_its_controls_without_a_swap(monkeypat
 
 
 @pytest.mark.slow
-def test_after_a_rehearsal_the_rounding_compiles_nothing(caplog):
+def test_once_the_rounding_is_compiled_ahead_drawing_compiles_nothing(caplog):
     given = region(2, records=310) | {"backend": "jax"}
     engine = synthesize(**given, max_expansion=9, weights_only=True)._run.engine
     with jax.enable_x64(True):
         (fit,), (block,) = engine.fit([0], map), engine.blocks
         engine.weigh(block, fit)
         with jax.log_compiles():
-            engine.rehearse(block, 0)
+            engine.compile_rounding(block, 0)
             assert "mend" in caplog.text
             caplog.clear()
             list(engine.draws(block, fit, 0, range(3)))
@@ -94,7 +94,7 @@ def test_the_mean_of_many_members_approaches_the_weights():
 
 
 @quiet
-def test_what_a_hurried_search_leaves_does_not_lean_one_way(monkeypatch):
+def test_the_errors_that_a_short_search_leaves_are_unbiased(monkeypatch):
     monkeypatch.setattr(mending, "_MOST_STEPS", 1)
     monkeypatch.setattr(mending, "_FIRST_PATIENCE", 2)
     given = region(5, tracts=10, size=100)
@@ -139,9 +139,9 @@ def test_a_tight_cap_and_bounds_hold_together_with_the_population(seed, cap, bou
     table = pd.DataFrame(rng.integers(1, 60, (rng.integers(1, 5), 2)), columns=list("ab"))
     options = {"weight": "w", "max_expansion": cap, "bounds": bounds, "backend": "numpy"}
     with warnings.catch_warnings(action="ignore"):
-        found = synthesize(sample, [table], **options).counts
+        drawn = synthesize(sample, [table], **options).counts
     counts = np.zeros((len(table), 12))
-    counts[found.zone - 1, found.record] = found["count"]
+    counts[drawn.zone - 1, drawn.record] = drawn["count"]
     start = np.outer(table.sum(axis=1), sample.w / sample.w.sum())
     assert counts.sum(axis=1).tolist() == table.sum(axis=1).tolist()
     assert (counts.sum(axis=0) <= np.ceil(cap * start.sum(axis=0) - 1e-9)).all()

@@ -56,7 +56,7 @@ LARGEST_CODE = 2**31 - 1
 _SPARE_LEVELS = 1024
 
 
-class Moves(NamedTuple):
+class LevelMoves(NamedTuple):
     """Old level i of one axis goes to `count[i]` places, listed from position `start[i]`."""
 
     start: Array
@@ -65,7 +65,7 @@ class Moves(NamedTuple):
     share: Array
 
 
-MovePlan: TypeAlias = tuple[Moves | None, ...]
+MovePlan: TypeAlias = tuple[LevelMoves | None, ...]
 
 
 @result
@@ -224,9 +224,9 @@ def _plan(
     return MovingRecords(tuple(columns), weights, tuple(plan), valid, bounds, new_levels, batch)
 
 
-def _moves(own: Array, margin: Array) -> Moves:
+def _moves(old_margin: Array, margin: Array) -> LevelMoves:
     """List where each old level goes, and with what share, for the records to get `margin`."""
-    xp, old = namespace(own), edges_of(own)
+    xp, old = namespace(old_margin), edges_of(old_margin)
     # Without snapping, margins that equal the records' own would split them into slivers.
     pieces = overlaps(old, snapped(edges_of(margin), old))
     olds, news = (
@@ -238,8 +238,8 @@ def _moves(own: Array, margin: Array) -> Moves:
     share = xp.concat([pieces.given, pieces.taken], axis=1)
     kept = share > 0
     order = xp.argsort(xp.where(kept, source + target, kept.shape[1]), axis=1)
-    count = segment_sum(xp.astype(kept, integer_dtype(own)), source, own.shape[1])
+    count = segment_sum(xp.astype(kept, integer_dtype(old_margin)), source, old_margin.shape[1])
     start = xp.cumulative_sum(count, axis=1) - count
     # Only a problem with a total of 0, which makes no rows, can leave a level nowhere to go.
     count = xp.maximum(count, full((), 1, count))
-    return Moves(start, count, pick(target, order), pick(share, order))
+    return LevelMoves(start, count, pick(target, order), pick(share, order))

@@ -116,9 +116,9 @@ def require_fittable(name: str, seed: Array, ndim: int, targets: Targets) -> Non
     if not is_traced(seed):
         mass = _visible_total(name, seed, ndim)
         for label, total in totals.items():
-            if (bare := (mass == 0) & (total > 0)).any():
+            if (empty := (mass == 0) & (total > 0)).any():
                 raise InputError(
-                    f"{_problem(first_index(bare))}{name} holds nothing but zeros, "
+                    f"{_problem(first_index(empty))}{name} holds nothing but zeros, "
                     f"so there is nothing to fit to {label}"
                 )
 

@@ -41,7 +41,7 @@ def faults(
     return ~valid, inconsistent
 
 
-def require_sound(problem: TableProblem, tol: float, suspects: Array = True) -> None:
+def require_consistent(problem: TableProblem, tol: float, suspects: Array = True) -> None:
     """Raise for bad values, or contradictions in the problems `suspects`, unless traced."""
     require_non_negative("seed", problem.seed)
     for k, margin in enumerate(problem.margins):
@@ -107,10 +107,10 @@ def _explain(problem: TableProblem, fit: TableFit, tol: float, place: tuple[int,
     if status == Status.INFEASIBLE:
         for cells, reason in (seeded, ""), (live, " or counts toward a target of zero"):
             for k, (margin, kept) in enumerate(pairs):
-                bare = (margin > 0) & (sum_to(cells, kept, ndim) == 0)
-                if bare.any():
+                empty = (margin > 0) & (sum_to(cells, kept, ndim) == 0)
+                if empty.any():
                     return (
-                        f"{target(k, first_index(bare))}, but every cell behind it is zero in the "
+                        f"{target(k, first_index(empty))}, but every cell behind it is zero in the "
                         f"seed{reason}. Merge that level with another, or pass fill."
                     )
     achieved = [sum_to(pick(fit.table, ndim).astype(float), kept, ndim) for _, kept in pairs]

@@ -9,7 +9,7 @@ from jaxsynth._backend.control import jit
 from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.tuning.huge_pages import on_huge_pages
 from jaxsynth._backend.tuning.large_kernels import soon_if_small
-from jaxsynth.fitting.tables.checks import reported, require_sound
+from jaxsynth.fitting.tables.checks import reported, require_consistent
 from jaxsynth.fitting.tables.derivatives import differentiable
 from jaxsynth.fitting.tables.margins import AxesLike
 from jaxsynth.fitting.tables.newton import FittedTables, Steps, fit_tables, refit
@@ -92,7 +92,7 @@ def ipf(
     steps: Steps | None = None
     # Most calls need no second stage, and then do not wait for it to compile.
     if is_traced(unfinished) or to_numpy(unfinished).any():
-        require_sound(problem, tol, unfinished)
+        require_consistent(problem, tol, unfinished)
         steps = "newton and sweeps" if method == "auto" else "sweeps"
     finish = on_huge_pages(_finish, problem.batch + problem.layout.shape, problem.seed)
     fit = finish(problem, swept, unfinished, tol, max_iter, steps=steps)

@@ -10,7 +10,7 @@ from jaxsynth._backend.calls.checks import require_integer
 from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import tree_map
 from jaxsynth._backend.errors import InputError, Status
-from jaxsynth.fitting.tables.checks import reported, require_sound, total_of
+from jaxsynth.fitting.tables.checks import reported, require_consistent, total_of
 from jaxsynth.fitting.tables.margins import AxesLike
 from jaxsynth.fitting.tables.polish import allowed_misses
 from jaxsynth.fitting.tables.problem import MarginMap, TableFit, read_problem
@@ -56,7 +56,7 @@ def lp_fit(
     problem, tol = read_problem(seed, margins, axes, ndim, fill, tol)
     if is_traced(problem, tol):
         raise InputError("lp_fit runs on the host, not under jit, vmap or grad; qp_fit does")
-    require_sound(problem, tol)
+    require_consistent(problem, tol)
     layout, like = problem.layout, problem.seed
     seen = tree_map(lambda array: to_numpy(array).astype(float), problem)
     seeds = np.broadcast_to(seen.flat_seed(), (problem.count, layout.cells))

@@ -53,7 +53,7 @@ class _Dual(NamedTuple):
         return xp.where(self.live & (cells > 0), cells, 0.0)
 
 
-class _State(NamedTuple):
+class _AscentState(NamedTuple):
     scores: Array
     miss: Array
     active: Array
@@ -81,7 +81,7 @@ def fit_tables(
     """
     xp = namespace(seed)
     invalid, inconsistent = faults(seed, margins, tol, layout)
-    sound = ~(invalid | inconsistent)
+    usable = ~(invalid | inconsistent)
     total, given = total_of(margins), xp.concat(margins, axis=1)
     shares = [divide_or_zero(m, xp.sum(m, axis=1, keepdims=True)) for m in margins]
     targets = xp.concat(shares, axis=1)
@@ -94,14 +94,14 @@ def fit_tables(
         intact = xp.all(~live | ((start / total > 0) & (start / total < 4)), axis=1, keepdims=True)
         scores = xp.where(intact, xp.log(start / total), xp.log(seed) - xp.log(largest))
     dual = _Dual(layout, start is None, seed, live, targets)
-    wanted = (wanted & sound)[:, None]
+    wanted = (wanted & usable)[:, None]
     allowed = xp.minimum(allowed_misses(given, total, tol) / total, tol + xp.zeros_like(total))
     end = _ascend(dual, xp.where(live, scores, 0.0), wanted, budget, tol, allowed, steps)
 
     def residual_of(table: Array) -> Array:
         return divide_or_zero(_largest(given - layout.margins(table)), total)
 
-    table = xp.where(sound[:, None], dual.table(end.scores) * total, math.nan)
+    table = xp.where(usable[:, None], dual.table(end.scores) * total, math.nan)
     near = wanted & ~end.infeasible & (residual_of(table) <= tol)
     left = budget - end.iterations
     table, sweeps, complete = polish(table, margins, total, near, left, tol, layout)
@@ -112,7 +112,7 @@ def fit_tables(
         ((residual <= tol) & complete[:, 0], Status.CONVERGED),
         (end.infeasible[:, 0], Status.INFEASIBLE),
     )
-    return FittedTables(status, iterations, xp.where(sound, residual, math.nan), table)
+    return FittedTables(status, iterations, xp.where(usable, residual, math.nan), table)
 
 
 def refit(
@@ -133,7 +133,7 @@ def _ascend(
     tol: Array,
     allowed: Array,
     steps: Steps,
-) -> _State:
+) -> _AscentState:
     """Step until each target is within its `allowed` share, or as near as rounding lets it be."""
     xp, layout = namespace(scores), dual.layout
     eps = float(xp.finfo(scores.dtype).eps)
@@ -146,7 +146,7 @@ def _ascend(
     def unmet(miss: Array) -> Array:
         return xp.any(xp.abs(miss) > stopping_miss, axis=1, keepdims=True)
 
-    def step(state: _State) -> _State:
+    def step(state: _AscentState) -> _AscentState:
         scores, damping = state.scores, state.damping
         if steps != "sweeps":
             # Once a problem is proved infeasible it takes only sweeps, which reach IPF's usual
@@ -171,7 +171,7 @@ def _ascend(
         idle = xp.where(improved | (steps == "sweeps"), 0, state.idle + 1)
         iterations = state.iterations + xp.astype(state.active, xp.int32)
         active = state.active & unmet(miss) & (iterations < budget)
-        return _State(
+        return _AscentState(
             scores,
             miss,
             active & ~settled & (idle < _PATIENCE),
@@ -183,10 +183,12 @@ def _ascend(
         )
 
     miss = dual.targets - layout.margins(dual.table(scores))
-    bare = xp.any((cells_behind == 0) & (dual.targets > allowed), axis=1, keepdims=True)
+    unreachable = xp.any((cells_behind == 0) & (dual.targets > allowed), axis=1, keepdims=True)
     residual = _largest(miss)
-    active, none = wanted & unmet(miss) & (budget > 0), xp.zeros_like(bare, dtype=xp.int32)
-    start = _State(scores, miss, active, bare, none, xp.full_like(residual, 1e-2), residual, none)
+    active, none = wanted & unmet(miss) & (budget > 0), xp.zeros_like(unreachable, dtype=xp.int32)
+    start = _AscentState(
+        scores, miss, active, unreachable, none, xp.full_like(residual, 1e-2), residual, none
+    )
     return while_loop(lambda state: xp.any(state.active), step, start)
 
 

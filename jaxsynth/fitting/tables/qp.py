@@ -7,7 +7,7 @@ from jaxsynth._backend.calls.checks import require_integer
 from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import jit
 from jaxsynth._backend.implicit import detach
-from jaxsynth.fitting.tables.checks import reported, require_sound
+from jaxsynth.fitting.tables.checks import reported, require_consistent
 from jaxsynth.fitting.tables.derivatives import differentiable
 from jaxsynth.fitting.tables.margins import AxesLike
 from jaxsynth.fitting.tables.newton import FittedTables, fit_tables, refit
@@ -44,7 +44,7 @@ def qp_fit(
     """
     max_iter = require_integer("max_iter", max_iter, 1)
     problem, tol = read_problem(seed, margins, axes, ndim, fill, tol)
-    require_sound(problem, tol)
+    require_consistent(problem, tol)
     fit = _fit(problem, tol, max_iter)
     return reported(fit, "qp_fit", problem, tol)
 

@@ -34,7 +34,7 @@ class Factors(NamedTuple):
     """Whether the table is sure to have converged, with no need to measure it."""
 
 
-class _State(NamedTuple):
+class _SweepState(NamedTuple):
     factors: tuple[Array, ...]
     moving: Array
     """Which problems the next sweep updates. It only measures the others."""
@@ -114,7 +114,7 @@ def _fit_block(
     sure, stopping_miss = _stopping_misses(targets, total, tol, layout)
     covered = _contract(_Part(seed.mT, tuple(range(len(shape)))), [], _union(layout.axes), shape)
 
-    def step(state: _State) -> _State:
+    def step(state: _SweepState) -> _SweepState:
         misses = []
 
         def turn(k: int, unscaled: Array) -> Array:
@@ -138,15 +138,17 @@ def _fit_block(
         # An error that stays flat suggests an infeasible problem, which must not hold up its block.
         lowered = _SLOWEST_RATE * xp.minimum(state.allowed, _SETBACK * error)
         lowered = xp.where(xp.abs(rate - 1) < 0.02, 0.85 * lowered, lowered)
-        hopeful = (error < state.allowed) & (iterations < max_iter)
+        converging = (error < state.allowed) & (iterations < max_iter)
         # The first error depends on the seed's units, so it sets no standard.
-        allowed = xp.where(hopeful, xp.where(iterations > 1, lowered, math.inf), 0.0)
-        moving = hopeful & (miss > stopping_miss)
-        return _State(factors, moving, ~state.moving, miss, iterations, relaxation, error, allowed)
+        allowed = xp.where(converging, xp.where(iterations > 1, lowered, math.inf), 0.0)
+        moving = converging & (miss > stopping_miss)
+        return _SweepState(
+            factors, moving, ~state.moving, miss, iterations, relaxation, error, allowed
+        )
 
     one, ones = xp.ones_like(total), tuple(xp.ones_like(target) for target in targets)
     zero, none = xp.zeros_like(total), xp.zeros_like(total, dtype=xp.int32)
-    start = _State(ones, none == 0, none != 0, zero, none, zero, zero, zero + math.inf)
+    start = _SweepState(ones, none == 0, none != 0, zero, none, zero, zero, zero + math.inf)
     end = while_loop(lambda state: xp.any(state.moving | ~state.measured), step, start)
     trusted = _in_range([seed.mT, *end.factors], total)
     for values in seed.mT, *targets:
@@ -171,8 +173,10 @@ def _stopping_misses(
         for target in targets
     )
     error, share = functools.reduce(xp.maximum, errors), (tol - 4 * eps) * total
-    room = allowed_misses(xp.zeros_like(total), total, tol) - error
-    return xp.minimum(share, room), xp.minimum(share, xp.maximum(room, error / 2))
+    beyond_rounding = allowed_misses(xp.zeros_like(total), total, tol) - error
+    return xp.minimum(share, beyond_rounding), xp.minimum(
+        share, xp.maximum(beyond_rounding, error / 2)
+    )
 
 
 def _relaxation(current: Array, rate: Array, margins: int) -> Array:
@@ -194,8 +198,8 @@ def _in_range(terms: list[Array], total: Array) -> Array:
     xp = namespace(total)
     limits = xp.finfo(total.dtype)
     largest = math.prod(1 + xp.max(term, axis=0) for term in terms)
-    room = xp.where((total > 0) & (total < 1), total, 1.0)
-    return (largest * float(limits.smallest_normal / limits.eps) < room) & xp.isfinite(total)
+    scale = xp.where((total > 0) & (total < 1), total, 1.0)
+    return (largest * float(limits.smallest_normal / limits.eps) < scale) & xp.isfinite(total)
 
 
 def _sweep(

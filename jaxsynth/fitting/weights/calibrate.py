@@ -166,7 +166,7 @@ def calibrate(
 
 def _fitted(
     given: CalibrationInputs, distance: Distance, tol: float, max_iter: int, lenient: bool
-) -> tuple[Calibration, "_Job"]:
+) -> tuple[Calibration, "_CalibrationJob"]:
     """Run the solvers in turn. With `lenient`, infeasible problems are redone under penalties."""
     job, solution = _newton_weights(given, distance, tol, max_iter)
     if _may_be_unsolved(solution):
@@ -195,7 +195,7 @@ def _require_between_bounds(given: CalibrationInputs) -> None:
     require_values("weights", start, given.between_bounds(), rule)
 
 
-class _Job(NamedTuple):
+class _CalibrationJob(NamedTuple):
     """The problems along one axis, as constants and in units of a typical record."""
 
     matrix: Matrix
@@ -241,7 +241,7 @@ def _where_valid(valid: Array, rows: Array, other: float) -> Array:
     return namespace(rows).where(valid[:, None], rows, other)
 
 
-def _prepare(given: CalibrationInputs, distance: Distance) -> _Job:
+def _prepare(given: CalibrationInputs, distance: Distance) -> _CalibrationJob:
     """Flatten the problems, mark the valid ones, and scale them to units of a typical record."""
     xp, valid = namespace(given.targets), given.valid()
     if isinstance(distance, Logit):
@@ -261,14 +261,14 @@ def _prepare(given: CalibrationInputs, distance: Distance) -> _Job:
     matrix = in_units(flat.incidence, units)
     # BLAS adds up in another order for another layout, which would move the last digits.
     matrix = np.ascontiguousarray(matrix) if isinstance(matrix, np.ndarray) else matrix
-    return _Job(matrix, units, problem, valid)
+    return _CalibrationJob(matrix, units, problem, valid)
 
 
 @soon_if_small
 @jit_large
 def _newton_weights(
     given: CalibrationInputs, distance: Distance, tol: float, max_iter: int
-) -> tuple[_Job, WeightSolution]:
+) -> tuple[_CalibrationJob, WeightSolution]:
     """Prepare the job, and solve its feasible problems by Newton's method."""
     job = _prepare(detach(given), distance)
     xp, problem, (incidence, size) = namespace(job.valid), job.problem, job.in_blocks()
@@ -288,7 +288,7 @@ def _newton_weights(
 
 
 def _after_pilot(
-    job: _Job, incidence: Incidence, solution: WeightSolution, tol: float, max_iter: int
+    job: _CalibrationJob, incidence: Incidence, solution: WeightSolution, tol: float, max_iter: int
 ) -> WeightSolution:
     """Solve the mean of the problems as a pilot, and from it all those that are near enough."""
     xp, (problems, records) = namespace(job.valid), solution.weights.shape
@@ -313,7 +313,7 @@ def _after_pilot(
 @soon_if_small
 @jit_large
 def _nearest_weights(
-    job: _Job, solution: WeightSolution, tol: float, max_iter: int
+    job: _CalibrationJob, solution: WeightSolution, tol: float, max_iter: int
 ) -> WeightSolution:
     """Solve the problems that Newton's method gave up, by the interior point method."""
     incidence, size = job.in_blocks()
@@ -328,8 +328,8 @@ def _nearest_weights(
 
 @jit_large
 def _under_penalties(
-    given: CalibrationInputs, job: _Job, solution: WeightSolution, tol: float
-) -> tuple[_Job, WeightSolution]:
+    given: CalibrationInputs, job: _CalibrationJob, solution: WeightSolution, tol: float
+) -> tuple[_CalibrationJob, WeightSolution]:
     """Put penalties on the problems whose least miss is not zero, and mark those as unsolved."""
     xp, (weights, multipliers, _, optimal) = namespace(job.valid), solution
     residual = job.problem.residual(weights, totals(weights, job.matrix), multipliers)
@@ -344,7 +344,11 @@ def _under_penalties(
 
 @jit_large
 def _polished(
-    given: CalibrationInputs, job: _Job, solution: WeightSolution, tol: float, max_iter: int
+    given: CalibrationInputs,
+    job: _CalibrationJob,
+    solution: WeightSolution,
+    tol: float,
+    max_iter: int,
 ) -> WeightSolution:
     """Polish the problems that are within `tol`, but still miss by a person."""
     matrix, targets, *_ = _flatten(detach(given), job.valid)
@@ -370,38 +374,43 @@ def _polished(
 @soon_if_small
 @jit_large
 def _finish(
-    given: CalibrationInputs, job: _Job, solution: WeightSolution, tol: float, *, derivable: bool
+    given: CalibrationInputs,
+    job: _CalibrationJob,
+    solution: WeightSolution,
+    tol: float,
+    *,
+    derivable: bool,
 ) -> Calibration:
     """Measure the solution, give it a status and, if `derivable`, attach its derivatives."""
     _, units, problem, valid = job
-    xp, flat, found = namespace(valid), _flatten(given, valid), solution.weights
+    xp, flat, weights = namespace(valid), _flatten(given, valid), solution.weights
     matrix = detach(flat.incidence)
-    achieved = totals(found, matrix)
+    achieved = totals(weights, matrix)
     reached = achieved / units
-    residual = problem.residual(found, reached, solution.multipliers)
+    residual = problem.residual(weights, reached, solution.multipliers)
     short = missing_people(matrix, detach(flat.targets), problem, solution, tol)
-    bare = xp.any(short & problem.unsigned & (reached == 0), axis=-1)
-    nearly, far = residual <= tol, residual > 30 * xp.finfo(found.dtype).eps
+    unreachable = xp.any(short & problem.unsigned & (reached == 0), axis=-1)
+    nearly, far = residual <= tol, residual > 30 * xp.finfo(weights.dtype).eps
 
     if derivable:
-        slack = xp.sum(xp.abs(found), axis=-1, keepdims=True) * tol
+        slack = xp.sum(xp.abs(weights), axis=-1, keepdims=True) * tol
         met = xp.abs(reached - problem.targets) <= xp.maximum(slack, 1e-6 * xp.abs(reached))
         met = (problem.importance > 0) & (met | ~problem.exact)
         lenient = problem.leniency
         if lenient is not None:
             lenient = leniency(flat.importance, xp.any(lenient > 0, axis=1))
         multipliers = solution.multipliers / units
-        found = with_derivatives(flat, found, multipliers, met, problem.distance, lenient)
-        achieved = totals(found, flat.incidence)
+        weights = with_derivatives(flat, weights, multipliers, met, problem.distance, lenient)
+        achieved = totals(weights, flat.incidence)
     fit = Calibration(
         status=status_of(
             (~valid, Status.INVALID),
             (solution.optimal & nearly & ~xp.any(short, axis=-1), Status.CONVERGED),
-            (solution.optimal & xp.where(nearly, bare, far), Status.INFEASIBLE),
+            (solution.optimal & xp.where(nearly, unreachable, far), Status.INFEASIBLE),
         ),
         iterations=solution.iterations,
         residual=xp.where(valid, residual, xp.nan),
-        weights=_where_valid(valid, found, xp.nan),
+        weights=_where_valid(valid, weights, xp.nan),
         achieved=_where_valid(valid, achieved, xp.nan),
     )
     return restore_batch(fit, given.batch())
@@ -409,7 +418,7 @@ def _finish(
 
 @jit_large
 def _against_given(
-    given: CalibrationInputs, fit: Calibration, job: _Job, moved: Array
+    given: CalibrationInputs, fit: Calibration, job: _CalibrationJob, moved: Array
 ) -> Calibration:
     """Measure a fit to scaled tables under penalties against the targets as they were given."""
     xp, achieved, changed = namespace(moved), fit.achieved[..., :-1], moved

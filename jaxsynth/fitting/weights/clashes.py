@@ -162,8 +162,8 @@ def _last_overlaps(matrix: Matrix, used: Array, usable: Array) -> Array:
     def previous(filled: Array) -> Array:
         """For each filled place along the last axis, the one before it, or -1."""
         places = xp.astype(arange(filled.shape[-1], used), xp.int32)
-        found = xp.roll(cumulative_max(xp.where(filled, places, -1)), 1, axis=-1)
-        return xp.where(filled & (found < places), found, -1)
+        latest = xp.roll(cumulative_max(xp.where(filled, places, -1)), 1, axis=-1)
+        return xp.where(filled & (latest < places), latest, -1)
 
     if not isinstance(matrix, Sparse):
         return xp.max(previous((matrix != 0) & used[:, :, None] & usable[:, None, :]), axis=1)

@@ -14,7 +14,7 @@ from jaxsynth.fitting.weights.problem import give_way
 from jaxsynth.fitting.zero_targets import barred_shares, small_target
 
 
-class _Optimum(NamedTuple):
+class _SolvedCalibration(NamedTuple):
     """A solution, with its inputs both as differentiable (`live`) and as constants (`fixed`)."""
 
     live: CalibrationInputs
@@ -43,25 +43,27 @@ def with_derivatives(
     return with_derivatives_of(_nearby, weights, (given, multipliers, met, distance, leniency))
 
 
-def _nearby(found: Array, inputs: tuple[CalibrationInputs, Array, Array, Distance, Array]) -> Array:
-    """Return the `found` weights as a function of the inputs that has the right derivatives."""
+def _nearby(
+    fitted: Array, inputs: tuple[CalibrationInputs, Array, Array, Distance, Array]
+) -> Array:
+    """Return the `fitted` weights as a function of the inputs that has the right derivatives."""
     live, multipliers, met, distance, leniency = inputs
-    xp, fixed = namespace(found), detach(live)
-    optimum = _Optimum(live, fixed, found, detach(multipliers), met, distance, leniency)
+    xp, fixed = namespace(fitted), detach(live)
+    solved = _SolvedCalibration(live, fixed, fitted, detach(multipliers), met, distance, leniency)
     if not distance.signed:
         zero = met & (fixed.targets == 0) & unsigned_controls(fixed.incidence)
         for softness in fixed.variances, leniency:
             zero = zero if softness is None else zero & (softness == 0)
-        optimum = optimum._replace(weights=if_any(zero, lambda: _unbarred(optimum, zero), found))
-    shift = implicit_root(_misses, _solve, xp.zeros_like(multipliers), optimum)
-    weights = _weights(shift, optimum)
-    return found + (weights - detach(weights))
+        solved = solved._replace(weights=if_any(zero, lambda: _unbarred(solved, zero), fitted))
+    shift = implicit_root(_misses, _solve, xp.zeros_like(multipliers), solved)
+    weights = _weights(shift, solved)
+    return fitted + (weights - detach(weights))
 
 
-def _unbarred(optimum: _Optimum, zero: Array) -> Array:
+def _unbarred(solved: _SolvedCalibration, zero: Array) -> Array:
     """Return the weights as they would be if the `zero` targets were a little above 0."""
-    _, fixed, found, multipliers, met, distance, _ = optimum
-    xp, given, matrix = namespace(found), _range(fixed), fixed.incidence
+    _, fixed, fitted, multipliers, met, distance, _ = solved
+    xp, given, matrix = namespace(fitted), _range(fixed), fixed.incidence
     least, steepness = least_entries(matrix), distance.steepness(given)
     small = small_target(xp.where(met, fixed.targets / least, 0.0))
     may_rise = (given.start > 0) & (given.clip(small) == small)
@@ -72,51 +74,53 @@ def _unbarred(optimum: _Optimum, zero: Array) -> Array:
     shares = barred_shares(
         logs, depth, zero, lambda w: totals(w, matrix), lambda x: spread(x, matrix)
     )
-    return xp.where(depth > 0, small * shares, found)
+    return xp.where(depth > 0, small * shares, fitted)
 
 
-def _weights(shift: Array, optimum: _Optimum) -> Array:
+def _weights(shift: Array, solved: _SolvedCalibration) -> Array:
     """Return the weights after a `shift` of the multipliers, so that large terms cancel exactly."""
-    live, fixed, found, multipliers, met, distance, _ = optimum
-    xp = namespace(found)
+    live, fixed, fitted, multipliers, met, distance, _ = solved
+    xp = namespace(fitted)
     change = entrywise(xp.subtract, live.incidence, fixed.incidence)
     linear_predictor = spread(xp.where(met, shift, 0.0), live.incidence) + spread(
         multipliers, change
     )
-    weights = distance.nearby(_range(live), _range(fixed), found, linear_predictor)
+    weights = distance.nearby(_range(live), _range(fixed), fitted, linear_predictor)
     for bound in live.lower, live.upper:
         if bound is not None:
-            weights = xp.where(found == bound, bound, weights)
+            weights = xp.where(fitted == bound, bound, weights)
     return weights
 
 
-def _misses(shift: Array, optimum: _Optimum) -> Array:
-    live, xp = optimum.live, namespace(shift)
-    misses = totals(_weights(shift, optimum), live.incidence) - live.targets
-    return xp.where(optimum.met, misses + _give(live, shift, optimum)[0], 0.0)
+def _misses(shift: Array, solved: _SolvedCalibration) -> Array:
+    live, xp = solved.live, namespace(shift)
+    misses = totals(_weights(shift, solved), live.incidence) - live.targets
+    return xp.where(solved.met, misses + _give(live, shift, solved)[0], 0.0)
 
 
-def _give(given: CalibrationInputs, shift: Array, optimum: _Optimum) -> tuple[Array, Array]:
+def _give(
+    given: CalibrationInputs, shift: Array, solved: _SolvedCalibration
+) -> tuple[Array, Array]:
     """Do `give_way` in the caller's units, although a penalty is measured in typical records."""
-    xp, multipliers = namespace(shift), optimum.multipliers + shift
+    xp, multipliers = namespace(shift), solved.multipliers + shift
     give, slope = give_way(given.targets, None, given.variances, None, multipliers)
-    if optimum.leniency is None:
+    if solved.leniency is None:
         return give, slope
     units, unsigned = typical_entries(given.incidence), unsigned_controls(given.incidence)
     # PyTorch gives |x| no slope at 0, where the slope for a rising target is wanted.
     targets = given.targets / units + xp.finfo(shift.dtype).smallest_normal
-    more = give_way(targets, unsigned, None, optimum.leniency, multipliers * units)
+    more = give_way(targets, unsigned, None, solved.leniency, multipliers * units)
     return give + more[0] * units, slope + more[1] * units**2
 
 
-def _solve(right_side: Array, shift: Array, optimum: _Optimum) -> Array:
+def _solve(right_side: Array, shift: Array, solved: _SolvedCalibration) -> Array:
     """Solve the Jacobian of `_misses` for a right-hand side."""
-    _, fixed, found, _, met, distance, _ = optimum
-    xp, given = namespace(found), _range(fixed)
-    slopes = given.inside(found, distance.slope(given, found))
-    own = _give(fixed, shift, optimum)[1]
-    incidence = incidence_of(fixed.incidence, found.shape[0])
-    return incidence.nearest(slopes, xp.where(met, own, xp.inf), right_side)
+    _, fixed, fitted, _, met, distance, _ = solved
+    xp, given = namespace(fitted), _range(fixed)
+    slopes = given.inside(fitted, distance.slope(given, fitted))
+    give_slopes = _give(fixed, shift, solved)[1]
+    incidence = incidence_of(fixed.incidence, fitted.shape[0])
+    return incidence.nearest(slopes, xp.where(met, give_slopes, xp.inf), right_side)
 
 
 def _range(given: CalibrationInputs) -> Range:

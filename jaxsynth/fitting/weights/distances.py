@@ -52,10 +52,10 @@ class Distance(Protocol):
     def weights(self, given: Range, position: Array) -> Array:
         """F, before any clipping to the bounds."""
 
-    def slope(self, given: Range, weights: Array, room: Array | None = None) -> Array:
-        """F' at some weights. `room` is their distance to each bound, if that is known better."""
+    def slope(self, given: Range, weights: Array, slacks: Array | None = None) -> Array:
+        """F' at some weights. `slacks` are their distances to the bounds, if known better."""
 
-    def link(self, given: Range, weights: Array, room: Array | None = None) -> Array:
+    def link(self, given: Range, weights: Array, slacks: Array | None = None) -> Array:
         """The inverse of F: the distance's gradient."""
 
     def nearby(self, live: Range, fixed: Range, weights: Array, u: Array) -> Array:
@@ -82,10 +82,10 @@ class Entropy:
     def weights(self, given: Range, position: Array) -> Array:
         return position
 
-    def slope(self, given: Range, weights: Array, room: Array | None = None) -> Array:
+    def slope(self, given: Range, weights: Array, slacks: Array | None = None) -> Array:
         return weights
 
-    def link(self, given: Range, weights: Array, room: Array | None = None) -> Array:
+    def link(self, given: Range, weights: Array, slacks: Array | None = None) -> Array:
         xp = namespace(weights)
         return xp.log(weights) - xp.log(given.start)
 
@@ -113,10 +113,10 @@ class Linear:
     def weights(self, given: Range, position: Array) -> Array:
         return position
 
-    def slope(self, given: Range, weights: Array, room: Array | None = None) -> Array:
+    def slope(self, given: Range, weights: Array, slacks: Array | None = None) -> Array:
         return given.start
 
-    def link(self, given: Range, weights: Array, room: Array | None = None) -> Array:
+    def link(self, given: Range, weights: Array, slacks: Array | None = None) -> Array:
         return divide_or_zero(weights - given.start, given.start)
 
     def nearby(self, live: Range, fixed: Range, weights: Array, u: Array) -> Array:
@@ -133,14 +133,14 @@ class Logit:
 
     def origin(self, given: Range) -> Array:
         xp = namespace(given.start)
-        below, above = self._room(given, given.start)
+        below, above = self._slacks(given, given.start)
         free = (below > 0) & (above > 0)
         odds = xp.where(free, below, 1.0) / xp.where(free, above, 1.0)
         return xp.where(free, xp.log(odds), -xp.inf)
 
     def steepness(self, given: Range) -> Array:
         xp = namespace(given.start)
-        below, above = self._room(given, given.start)
+        below, above = self._slacks(given, given.start)
         return xp.where(below > 0, divide_or_zero(given.start * (below + above), below * above), 0)
 
     def moved(self, given: Range, position: Array, u: Array) -> Array:
@@ -150,12 +150,12 @@ class Logit:
         lower, upper = self._bounds(given)
         return lower + (upper - lower) / (1 + namespace(position).exp(-position))
 
-    def slope(self, given: Range, weights: Array, room: Array | None = None) -> Array:
-        below, above = self._room(given, weights) if room is None else room
+    def slope(self, given: Range, weights: Array, slacks: Array | None = None) -> Array:
+        below, above = self._slacks(given, weights) if slacks is None else slacks
         return self.steepness(given) * divide_or_zero(below * above, below + above)
 
-    def link(self, given: Range, weights: Array, room: Array | None = None) -> Array:
-        below, above = self._room(given, weights) if room is None else room
+    def link(self, given: Range, weights: Array, slacks: Array | None = None) -> Array:
+        below, above = self._slacks(given, weights) if slacks is None else slacks
         return (namespace(weights).log(below / above) - self.origin(given)) / self.steepness(given)
 
     def nearby(self, live: Range, fixed: Range, weights: Array, u: Array) -> Array:
@@ -172,7 +172,7 @@ class Logit:
     def _bounds(self, given: Range) -> tuple[Array, Array]:
         return given.lower, given.upper
 
-    def _room(self, given: Range, weights: Array) -> tuple[Array, Array]:
+    def _slacks(self, given: Range, weights: Array) -> tuple[Array, Array]:
         lower, upper = self._bounds(given)
         return weights - lower, upper - weights
 

@@ -25,7 +25,7 @@ class Pilot(NamedTuple):
     solve: Solver
 
 
-class _State(NamedTuple):
+class _NewtonState(NamedTuple):
     position: Array
     multipliers: Array
     achieved: Array
@@ -50,10 +50,12 @@ def dual_newton(
     It goes on from an `earlier` attempt, if there is one. A problem whose residual stops falling
     is given up early, as not `optimal`.
     """
-    steps = _Steps(incidence, problem, tol, max_iter)
+    steps = _NewtonSteps(incidence, problem, tol, max_iter)
     xp = namespace(problem.targets)
     start = steps.start(active, earlier)
-    return steps.solution(while_loop(lambda state: xp.any(state.running), steps.afresh, start))
+    return steps.solution(
+        while_loop(lambda state: xp.any(state.running), steps.with_new_hessian, start)
+    )
 
 
 def solve_pilot(
@@ -61,13 +63,13 @@ def solve_pilot(
 ) -> Pilot:
     """Solve a batch of one problem, for `follow_pilot`."""
     xp = namespace(problem.targets)
-    found = dual_newton(
+    solution = dual_newton(
         incidence, problem, full((1,), True, problem.targets, xp.bool), tol, max_iter
     )
     slopes = problem.range.inside(
-        found.weights, problem.distance.slope(problem.range, found.weights)
+        solution.weights, problem.distance.slope(problem.range, solution.weights)
     )
-    return Pilot(found, incidence.solver(slopes, problem.diagonal(found.multipliers)))
+    return Pilot(solution, incidence.solver(slopes, problem.diagonal(solution.multipliers)))
 
 
 def follow_pilot(
@@ -83,22 +85,22 @@ def follow_pilot(
     This is how the replicates of one sample are solved. A problem for which it gains little starts
     again from zero.
     """
-    xp, steps = namespace(problem.targets), _Steps(incidence, problem, tol, max_iter)
+    xp, steps = namespace(problem.targets), _NewtonSteps(incidence, problem, tol, max_iter)
     useful = active & pilot.solution.optimal
     multipliers = xp.where(
         useful[:, None] & (problem.importance > 0), pilot.solution.multipliers, 0.0
     )
     none = xp.zeros_like(active, dtype=xp.int32)
     state = steps.start(useful, WeightSolution(None, multipliers, none, None))
-    found = steps.solution(steps.while_quick(state, pilot.solve, together=False))
-    near = useful & (found.iterations > 1)
-    return found._replace(
-        multipliers=xp.where((near | found.optimal)[:, None], found.multipliers, 0.0),
-        iterations=xp.where(near | found.optimal, found.iterations, 0),
+    solution = steps.solution(steps.while_quick(state, pilot.solve, together=False))
+    near = useful & (solution.iterations > 1)
+    return solution._replace(
+        multipliers=xp.where((near | solution.optimal)[:, None], solution.multipliers, 0.0),
+        iterations=xp.where(near | solution.optimal, solution.iterations, 0),
     )
 
 
-class _Steps:
+class _NewtonSteps:
     """The steps of Newton's method for one batch of problems."""
 
     def __init__(
@@ -114,7 +116,7 @@ class _Steps:
             start = xp.where(barred, 0.0, self.range.start)
             self.range = self.range._replace(start=start)
 
-    def start(self, active: Array, earlier: WeightSolution | None) -> _State:
+    def start(self, active: Array, earlier: WeightSolution | None) -> _NewtonState:
         xp, position = self.xp, self.distance.origin(self.range)
         zero = xp.zeros_like(active, dtype=xp.int32)
         multipliers, iterations = xp.zeros_like(self.problem.targets), zero
@@ -126,17 +128,17 @@ class _Steps:
         achieved, residual = self._measured(position, multipliers)
         best = xp.full_like(residual, xp.inf)
         running = active & (iterations < self.max_iter)
-        return _State(
+        return _NewtonState(
             position, multipliers, achieved, residual, best, zero, iterations, active, running
         )
 
-    def solution(self, state: _State) -> WeightSolution:
+    def solution(self, state: _NewtonState) -> WeightSolution:
         weights = self.range.clip(self.distance.weights(self.range, state.position))
         return WeightSolution(
             weights, state.multipliers, state.iterations, state.residual <= self.tol
         )
 
-    def afresh(self, state: _State) -> _State:
+    def with_new_hessian(self, state: _NewtonState) -> _NewtonState:
         """Take a step with a new Hessian and, if that is costly to form, more steps with it."""
         xp, problem = self.xp, self.problem
         free = self.distance.weights(self.range, state.position)
@@ -154,15 +156,15 @@ class _Steps:
         state = state._replace(quick=state.quick & ~scaling[:, 0])
         return self.while_quick(state, solve, together=True) if self.incidence.is_costly else state
 
-    def while_quick(self, state: _State, solve: Solver, together: bool) -> _State:
+    def while_quick(self, state: _NewtonState, solve: Solver, together: bool) -> _NewtonState:
         """Step with an old Hessian while that is quick. With `together`, all stop at once."""
         xp, problem = self.xp, self.problem
 
-        def proceed(state: _State) -> Array:
+        def proceed(state: _NewtonState) -> Array:
             wanted = xp.any(state.running & state.quick)
             return wanted & xp.all(state.quick | ~state.running) if together else wanted
 
-        def step(state: _State) -> _State:
+        def step(state: _NewtonState) -> _NewtonState:
             counted = problem.importance > 0
             misses = xp.where(counted, problem.aims(state.multipliers) - state.achieved, 0.0)
             direction = xp.where(counted, solve(misses), 0.0)
@@ -173,7 +175,7 @@ class _Steps:
 
         return while_loop(proceed, step, state)
 
-    def _step(self, state: _State, direction: Array, whole: Array) -> _State:
+    def _step(self, state: _NewtonState, direction: Array, whole: Array) -> _NewtonState:
         """Step along `direction`, shortened to a safe length unless it is to be `whole`."""
         xp, linear_predictor = self.xp, self._linear_predictor(direction)
         # Since log F' changes by at most the rise, this length is sure to lower the dual objective.
@@ -193,7 +195,7 @@ class _Steps:
         unfinished = (
             (residual > self.tol) & (iterations < self.max_iter) & (iterations < _MOST_STEPS)
         )
-        return _State(
+        return _NewtonState(
             *_chosen(accept, (position, multipliers, achieved, residual), state[:4]),
             xp.minimum(state.best, residual),
             stalled,

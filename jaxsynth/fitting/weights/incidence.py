@@ -189,8 +189,8 @@ class _Iterative(NamedTuple):
         eps = float(xp.finfo(side.dtype).eps)
         limits = eps**0.8, 10 * MOST_PRODUCTS
         part, first = conjugate_gradients(times, times(divide_or_zero(side, sizes)), sizes, *limits)
-        found, second = conjugate_gradients(times, sizes * part, sizes, *limits)
-        return xp.where(xp.maximum(first, second) <= eps**0.4, found, xp.nan)
+        solution, second = conjugate_gradients(times, sizes * part, sizes, *limits)
+        return xp.where(xp.maximum(first, second) <= eps**0.4, solution, xp.nan)
 
     def _system(self, curvature: Array, diagonal: Array) -> tuple[Solver, Array]:
         """Return the product with H, and its diagonal, where 0 marks an unknown that stays 0."""

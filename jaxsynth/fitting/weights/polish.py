@@ -15,7 +15,7 @@ _PERSON_SLACK = 0.5
 _MOST_STEPS = 20
 
 
-class _State(NamedTuple):
+class _PolishState(NamedTuple):
     solution: WeightSolution
     miss: Array
     excess: Array
@@ -57,9 +57,9 @@ def missing_people(
     xp = namespace(targets)
     # In most problems, the default tolerance is itself far less than a person.
     total = xp.sum(xp.abs(solution.weights), axis=-1)
-    blur = LARGEST_COUNT * default_tolerance(xp, targets.dtype) * total
+    tolerated = LARGEST_COUNT * default_tolerance(xp, targets.dtype) * total
     return if_any(
-        blur > _PERSON_SLACK,
+        tolerated > _PERSON_SLACK,
         lambda: _misses(matrix, targets, problem, solution, tol)[1] > 1,
         xp.zeros_like(targets, dtype=xp.bool),
     )
@@ -81,13 +81,13 @@ def polish(
     """
     xp, units = namespace(targets), typical_entries(matrix)
 
-    def measured(solution: WeightSolution, steps: Array, running: Array) -> _State:
+    def measured(solution: WeightSolution, steps: Array, running: Array) -> _PolishState:
         miss, excess = _misses(matrix, targets, problem, solution, tol)
         excess = xp.max(excess, axis=-1)
         unfinished = (excess > 1) & (solution.iterations < max_iter) & (steps < _MOST_STEPS)
-        return _State(solution, miss, excess, steps, running & unfinished)
+        return _PolishState(solution, miss, excess, steps, running & unfinished)
 
-    def step(state: _State) -> _State:
+    def step(state: _PolishState) -> _PolishState:
         weights, multipliers, iterations, optimal = state.solution
         free = problem.range.inside(weights, problem.distance.slope(problem.range, weights))
         direction = incidence.solver(free, problem.diagonal(multipliers))(state.miss / units)

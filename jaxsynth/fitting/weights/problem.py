@@ -41,8 +41,8 @@ class CalibrationProblem(NamedTuple):
 
         Newton's steps by the tangent at the multipliers themselves would overshoot exponentially.
         """
-        xp, bare = namespace(achieved), self._replace(variances=None)
-        size = divide_or_zero(bare.give(0 * multipliers)[1], self.leniency)
+        xp, penalised = namespace(achieved), self._replace(variances=None)
+        size = divide_or_zero(penalised.give(0 * multipliers)[1], self.leniency)
         short = self._replace(leniency=None).aims(multipliers) - achieved
         left = size - short
         allowing = -divide_or_zero(xp.log(xp.clip(left, min=_LEAST_LEFT) / size), self.leniency)
@@ -71,9 +71,9 @@ class CalibrationProblem(NamedTuple):
     def growth(self, achieved: Array) -> Array:
         """Estimate the factor by which all weights must grow, or return 1 if no control says."""
         xp = namespace(achieved)
-        telling = self.unsigned & (self.importance > 0) & (achieved > 0)
+        informative = self.unsigned & (self.importance > 0) & (achieved > 0)
         have, want = (
-            xp.sum(xp.where(telling, x, 0.0), axis=-1, keepdims=True)
+            xp.sum(xp.where(informative, x, 0.0), axis=-1, keepdims=True)
             for x in (achieved, self.targets)
         )
         return xp.where(want > 0, want / have, 1.0)

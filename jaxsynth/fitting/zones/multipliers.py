@@ -144,7 +144,7 @@ class Solved(NamedTuple):
     steps: Array
 
 
-class _Newton(NamedTuple):
+class _BoxedNewtonState(NamedTuple):
     """The first three have a value for each control, and the others for each problem."""
 
     multipliers: Array
@@ -180,7 +180,7 @@ def newton(
     bottom = xp.where(at_bottom, -side, BARRED)
 
     # Each iteration takes the last one's step and finds the next, so each kernel is compiled once.
-    def advance(old: _Newton) -> _Newton:
+    def advance(old: _BoxedNewtonState) -> _BoxedNewtonState:
         line = old.multipliers, old.totals, old.step, old.slope, xp.where(old.active, 1.0, 0.0)
         length, multipliers, totals = _line_search(system, controls, *line, refine)
         misses, active = controls.targets - totals, old.active & (length > 0)
@@ -201,10 +201,12 @@ def newton(
         step = xp.minimum(xp.maximum(step, bottom - multipliers), top - multipliers)
         progress = xp.minimum(old.least_residual, residual), stalled, old.steps + active
         slope = controls.sums(step * misses)
-        return _Newton(multipliers, totals, step, slope, active, optimal, *progress)
+        return _BoxedNewtonState(multipliers, totals, step, slope, active, optimal, *progress)
 
     zero, none = xp.zeros(controls.problems), xp.zeros(controls.problems, dtype=xp.int32)
-    state = _Newton(start, 0 * start, 0 * start, zero, active, none > 0, zero + xp.inf, none, none)
+    state = _BoxedNewtonState(
+        start, 0 * start, 0 * start, zero, active, none > 0, zero + xp.inf, none, none
+    )
     end = while_loop(lambda state: xp.any(state.active), advance, state)
     # A control that is met at any price may be the wrong one to meet, where others are missed.
     costly = (xp.abs(end.multipliers) > side + AT_SIDE) & (end.multipliers > BARRED)
@@ -213,11 +215,11 @@ def newton(
     return Solved(end.multipliers, end.optimal & ~doubtful, end.steps)
 
 
-class _Point(NamedTuple):
+class _PathPoint(NamedTuple):
     """A point near the central path. The last two have a value for each problem."""
 
     multipliers: Array
-    room: Array
+    slack: Array
     """(2, controls): the distance to the top and to the bottom of the box."""
     misses: Array
     """(2, controls): how far short and how far over the control is meant to be."""
@@ -241,12 +243,14 @@ def follow_path(system: System, controls: Controls, active: Array) -> Solved:
     costliest, worth = controls.largest(ordinary), controls.size * ordinary
     pairs = xp.maximum(2 * controls.sums(counted * 1.0), 1.0)
 
-    def advance(state: tuple[_Point, Array, Array, Solved]) -> tuple[_Point, Array, Array, Solved]:
+    def advance(
+        state: tuple[_PathPoint, Array, Array, Solved],
+    ) -> tuple[_PathPoint, Array, Array, Solved]:
         point, totals, length, solved = state
         active, soft = length > 0, system.softened(point.softness)
         if system.bounded:
             totals = _totals(soft, controls, point.multipliers, active)
-        gap = controls.sums(xp.sum(point.room * point.misses, axis=0) * counted / worth)
+        gap = controls.sums(xp.sum(point.slack * point.misses, axis=0) * counted / worth)
         gap /= pairs * point.cost
         unexplained = (controls.targets - totals - point.misses[0] + point.misses[1]) * counted
         residual = controls.within_tolerance(unexplained, controls.noise(point.multipliers))
@@ -261,14 +265,16 @@ def follow_path(system: System, controls: Controls, active: Array) -> Solved:
         softness = gap * cost * costliest * xp.minimum(1.0, gap / _HARDENING)
         aim = each(gap * cost) * worth
         change, slope = _towards(soft, controls, point, totals, active, cost, aim)
-        fall = xp.max(xp.maximum(-change.room / point.room, -change.misses / point.misses), axis=0)
+        fall = xp.max(
+            xp.maximum(-change.slack / point.slack, -change.misses / point.misses), axis=0
+        )
         length = xp.where(active, _TO_SIDE / xp.maximum(controls.largest(fall), _TO_SIDE), 0.0)
         length, multipliers, totals = _line_search(
             soft, controls, point.multipliers, totals, change.multipliers, slope, length
         )
-        point = _Point(
+        point = _PathPoint(
             multipliers,
-            _moved(controls, point.room, change.room, length),
+            _moved(controls, point.slack, change.slack, length),
             _moved(controls, point.misses, change.misses, length),
             point.cost + length * change.cost,
             point.softness + length * (softness - point.softness),
@@ -278,8 +284,8 @@ def follow_path(system: System, controls: Controls, active: Array) -> Solved:
     cost, one = 1 / costliest, xp.ones(controls.problems)
     multipliers = xp.where(controls.at_most & counted, -each(cost), 0.0)
     sides = xp.stack([xp.where(controls.at_most & counted, 0.0, importance), importance])
-    room = each(cost) * sides - _both_ways(multipliers)
-    point = _Point(multipliers, room, worth * each(cost) / room, cost, one)
+    slack = each(cost) * sides - _both_ways(multipliers)
+    point = _PathPoint(multipliers, slack, worth * each(cost) / slack, cost, one)
     totals = 0 * worth if system.bounded else _totals(system, controls, multipliers, active)
     unsolved = Solved(multipliers, one < 0, xp.zeros(controls.problems, dtype=xp.int32))
     state = point, totals, one * active, unsolved
@@ -289,27 +295,27 @@ def follow_path(system: System, controls: Controls, active: Array) -> Solved:
 def _towards(
     system: System,
     controls: Controls,
-    point: _Point,
+    point: _PathPoint,
     totals: Array,
     active: Array,
     cost: Array,
     aim: Array,
-) -> tuple[_Point, Array]:
-    """Return Newton's step to where the box has this `cost`, and each room × miss is `aim`.
+) -> tuple[_PathPoint, Array]:
+    """Return Newton's step to where the box has this `cost`, and each slack × miss is `aim`.
 
     Also returns how much the slope of Σw should rise along it.
     """
     xp, counted = namespace(totals), controls.importance > 0
     growth = controls.each(cost / point.cost)
-    grown, drift = point.room * growth, point.multipliers * (growth - 1)
+    grown, drift = point.slack * growth, point.multipliers * (growth - 1)
     stiffness = xp.sum(point.misses / grown, axis=0)
     side = controls.targets - totals - aim / grown[0] + aim / grown[1] + stiffness * drift
     diagonal = xp.where(counted, stiffness + controls.give(point.multipliers)[1], xp.inf)
     step = system.solve(point.multipliers, xp.stack([diagonal, side, drift]), active)
     closer = _both_ways(step - drift)
-    change = _Point(
+    change = _PathPoint(
         step,
-        (grown - point.room - closer) * counted,
+        (grown - point.slack - closer) * counted,
         ((aim + point.misses * closer) / grown - point.misses) * counted,
         cost - point.cost,
         None,
@@ -337,14 +343,14 @@ def _line_search(
     noise = controls.sums(xp.abs(step) * controls.size) * (_TOL / 100 + controls.noise(multipliers))
 
     def shorten(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        tries, trying, length, found, totals = state
+        tries, trying, length, accepted, totals = state
         moved = _moved(controls, multipliers, step, length * trying)
         moved = moved if refine is None else refine(moved)
         reached = _totals(system, controls, moved, trying)
         good = trying & (controls.sums(step * (reached - totals)) <= 1.5 * slope + noise)
-        found = xp.where(controls.each(good), moved, found)
+        accepted = xp.where(controls.each(good), moved, accepted)
         trying, totals = trying & ~good, xp.where(controls.each(good), reached, totals)
-        return tries + 1, trying, xp.where(trying, length * _SHORTER, length), found, totals
+        return tries + 1, trying, xp.where(trying, length * _SHORTER, length), accepted, totals
 
     start: tuple[Array, ...] = 0, length > 0, length, multipliers, totals
     _, failed, length, multipliers, totals = while_loop(

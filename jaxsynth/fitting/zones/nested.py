@@ -119,9 +119,9 @@ class Nested(NamedTuple):
         caps = xp.astype(self.capped[:, None] == self.capped, top.dtype)
         shared = xp.concat([take_rows(self.entries[-1], self.capped), caps], axis=1)
         capped_rows = _columns(top, self.capped).T * shared
-        own = self.entries[-1].shape[1]
-        own_rows = [self._squares(top, -1)[0], capped_rows[:, :own].T]
-        rows = [xp.concat([xp.concat(own_rows, axis=1), capped_rows], axis=0)[None]]
+        controls = self.entries[-1].shape[1]
+        control_rows = [self._squares(top, -1)[0], capped_rows[:, :controls].T]
+        rows = [xp.concat([xp.concat(control_rows, axis=1), capped_rows], axis=0)[None]]
 
         # Going down: each class's mean entry in the controls above, and each capped kind's part.
         above, part, held = xp.zeros((1, 0, top.shape[1])), xp.ones((1, len(caps))), self.capped
@@ -152,10 +152,10 @@ class Nested(NamedTuple):
         xp, entries, moments = namespace(shares), self.entries[level], self.moments[level]
         coarser, count = self.coarser[level - 1], self.entries[level - 1].shape[0]
         if moments is None:
-            own = run_sums(shares[:, None, :] * entries.T, coarser, count)
+            of_level = run_sums(shares[:, None, :] * entries.T, coarser, count)
         else:
-            own = totals(shares, moments.by_class).reshape(len(shares), -1, count)
-        return xp.concat([own, run_sums(shares[:, None, :] * above, coarser, count)], axis=1)
+            of_level = totals(shares, moments.by_class).reshape(len(shares), -1, count)
+        return xp.concat([of_level, run_sums(shares[:, None, :] * above, coarser, count)], axis=1)
 
     def curvature(self, multipliers: Sequence[Array]) -> tuple[Array, list[Array]]:
         """Return the slopes that `times` takes, and the Hessian's diagonal, for sparse entries."""
@@ -184,10 +184,10 @@ class Nested(NamedTuple):
 
     def _shared_logits(self, multipliers: Array) -> Array:
         """What the shared controls and the caps add to each kind's logit."""
-        own = self.entries[-1].shape[1]
-        logits = spread(multipliers[:, :own], self.entries[-1])
+        controls = self.entries[-1].shape[1]
+        logits = spread(multipliers[:, :controls], self.entries[-1])
         if len(self.capped):
-            logits = logits + segment_sum(multipliers[:, own:], self.capped, logits.shape[1])
+            logits = logits + segment_sum(multipliers[:, controls:], self.capped, logits.shape[1])
         return logits
 
     def _descend(self, multipliers: Sequence[Array]) -> tuple[Array, Array, list[Array]]:
@@ -271,26 +271,28 @@ def eliminate(
     xp = namespace(top)
     outer = top.shape[1] + 1
     complement = _with_side(top, 0.0, equations[-1][2])[0]
-    solutions, handed = [], None
+    solutions, from_below = [], None
     for level, (rows, (diagonal, side, guess)) in enumerate(zip(levels, equations, strict=False)):
-        own, rows = rows.shape[1], _with_side(rows, side, guess)
-        if handed is not None:
-            rows = rows - handed[:, :own]
-        rest = rows[..., own:]
-        solved = solve_stack(rows[..., :own], diagonal, rest)
+        controls, rows = rows.shape[1], _with_side(rows, side, guess)
+        if from_below is not None:
+            rows = rows - from_below[:, :controls]
+        rest = rows[..., controls:]
+        solved = solve_stack(rows[..., :controls], diagonal, rest)
         solutions.append(solved)
         complement = complement - _over_zones(rest[..., -outer:-1], solved[..., -outer:])
         if level + 1 < len(levels):
-            lost = matmul(rest[..., :-outer].mT, solved)
-            lost = lost if handed is None else lost + handed[:, own:, own:]
-            handed = run_sums(lost, form.parents[level], len(levels[level + 1]), axis=0)
+            reduction = matmul(rest[..., :-outer].mT, solved)
+            reduction = (
+                reduction if from_below is None else reduction + from_below[:, controls:, controls:]
+            )
+            from_below = run_sums(reduction, form.parents[level], len(levels[level + 1]), axis=0)
 
     steps = [solutions[-1]]
-    path = steps[0]
+    of_ancestors = steps[0]
     for solved, parents in zip(solutions[-2::-1], form.parents[-2::-1], strict=True):
-        path = take_rows(path, parents)
-        steps.append(solved[..., -outer:] - matmul(solved[..., :-outer], path))
-        path = xp.concat([steps[-1], path], axis=1)
+        of_ancestors = take_rows(of_ancestors, parents)
+        steps.append(solved[..., -outer:] - matmul(solved[..., :-outer], of_ancestors))
+        of_ancestors = xp.concat([steps[-1], of_ancestors], axis=1)
     return steps[::-1], complement
 
 

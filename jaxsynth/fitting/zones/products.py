@@ -43,14 +43,14 @@ class Products(NamedTuple):
         else:
             products = from_upper(totals(slopes, self.pairs), width)
         held, rows = xp.take(slopes, capped, axis=1), []
-        for level, own in enumerate(self.places):
+        for level, columns in enumerate(self.places):
             if level:
                 products, held = (
                     run_sums(x, parents[level - 1], zones[level], axis=0) for x in (products, held)
                 )
             above = xp.concat(self.places[level:])
-            block = xp.take(xp.take(products, own, axis=1), above, axis=2)
-            caps = held[:, None, :] * take_rows(self.capped_rows.T, own)
+            block = xp.take(xp.take(products, columns, axis=1), above, axis=2)
+            caps = held[:, None, :] * take_rows(self.capped_rows.T, columns)
             rows.append(xp.concat([block, caps], axis=2))
         same = xp.where(capped[:, None] == capped, held[:, None, :], 0.0)
         rows[-1] = xp.concat([rows[-1], xp.concat([caps.mT, same], axis=2)], axis=1)

@@ -8,7 +8,7 @@ from jaxsynth.frames.populations.earlier import HouseholdsToKeep
 from jaxsynth.frames.populations.study import Study
 from jaxsynth.synthesis.layout.design import BlockDraw
 from jaxsynth.synthesis.streamed.from_margins import FromMargins
-from jaxsynth.synthesis.streamed.ordinal import Moving
+from jaxsynth.synthesis.streamed.ordinal import OrdinalReweighting
 from jaxsynth.synthesis.streamed.reweighting import Reweighting
 from jaxsynth.synthesis.streamed.schedule import draw_parts
 
@@ -17,7 +17,9 @@ def engine_for(study: Study, earlier: Mapping[int, HouseholdsToKeep]) -> Reweigh
     """Choose the engine. With no sample, draw from the margins unless reweighting is needed."""
     design, backend, polish = study.design, study.options.backend, study.options.polish
     if study.ordinals:
-        return Moving(design, backend, polish, [ordinal.controls for ordinal in study.ordinals])
+        return OrdinalReweighting(
+            design, backend, polish, [ordinal.controls for ordinal in study.ordinals]
+        )
     if earlier:
         return Reweighting(design, backend, polish, lambda member: earlier[member][:2])
     gaps = np.isnan(design.levels[0].targets).any()

@@ -18,7 +18,7 @@ from jaxsynth._backend.sparse import totals
 from jaxsynth._backend.tuning.large_kernels import jit_from_host
 from jaxsynth.integers.sequential import round_up
 from jaxsynth.synthesis.counts.earlier import nearest_counts
-from jaxsynth.synthesis.counts.standing import Counts, Standing, Task, snapped, stream
+from jaxsynth.synthesis.counts.task import Counts, Misses, RoundingTask, snapped, stream
 from jaxsynth.synthesis.layout.arrays import LevelClasses
 
 _ATTEMPTS = 8
@@ -31,7 +31,9 @@ _MOST_ZONES = 512
 
 
 @jit_from_host
-def allocate(task: Task, classes: LevelClasses, below: Counts | None, *, level: int) -> Counts:
+def allocate(
+    task: RoundingTask, classes: LevelClasses, below: Counts | None, *, level: int
+) -> Counts:
     """Return the counts of a level's classes, by dividing those `below` or the zones' sizes."""
     xp, shape, sizes = namespace(task.seeds), task.block.shape, task.sizes
     if below is None:
@@ -57,7 +59,12 @@ def allocate(task: Task, classes: LevelClasses, below: Counts | None, *, level: 
 
 
 def _allocated(
-    task: Task, classes: LevelClasses, below: Counts, level: int, wanted: Array, number: Array
+    task: RoundingTask,
+    classes: LevelClasses,
+    below: Counts,
+    level: int,
+    wanted: Array,
+    number: Array,
 ) -> Counts:
     """Allocate the `wanted` rows at random. Each `number` gives an independent allocation.
 
@@ -66,9 +73,9 @@ def _allocated(
     xp, entries, kept = namespace(wanted), classes.records.entries, below.achieved
 
     def attempt(state: tuple[Array, Array, Counts]) -> tuple[Array, Array, Counts]:
-        tries, wanted, found = state
+        tries, wanted, allocated = state
 
-        def fill(found: Counts, rows: Array, active: Array) -> Counts:
+        def fill(allocated: Counts, rows: Array, active: Array) -> Counts:
             seeds = stream(take_rows(task.seeds, rows), level, -1 - number * _ATTEMPTS - tries)
             weights = task.weights_of(take_rows(task.zone, rows), level)
             earlier = None
@@ -81,12 +88,14 @@ def _allocated(
             new = Counts(
                 xp.astype(counts, xp.int32), *(totals(x, entries) for x in (counts, weights))
             )
-            return tree_map(lambda old, new: replace_rows(old, rows, new, active), found, new)
+            return tree_map(lambda old, new: replace_rows(old, rows, new, active), allocated, new)
 
         size = task.batch_size(len(wanted), entries.shape[0] * _WIDTH)
-        found = in_batches(fill, found, xp.argsort(~wanted, stable=True), xp.sum(wanted), size)
-        same = xp.isclose(found.achieved[:, : kept.shape[1]], kept, rtol=1e-12, atol=1e-6)
-        return tries + 1, wanted & ~xp.all(same, axis=1), found
+        allocated = in_batches(
+            fill, allocated, xp.argsort(~wanted, stable=True), xp.sum(wanted), size
+        )
+        same = xp.isclose(allocated.achieved[:, : kept.shape[1]], kept, rtol=1e-12, atol=1e-6)
+        return tries + 1, wanted & ~xp.all(same, axis=1), allocated
 
     counts = xp.zeros((len(wanted), entries.shape[0]), dtype=xp.int32)
     empty = Counts(counts, *(xp.zeros((len(wanted), entries.shape[1])) for _ in range(2)))
@@ -120,17 +129,19 @@ def _shared_out(
     return floors + round_up(expected - floors, uniforms)
 
 
-def _second_is_better(task: Task, level: int, first: Counts, second: Counts, wide: Array) -> Array:
+def _second_is_better(
+    task: RoundingTask, level: int, first: Counts, second: Counts, wide: Array
+) -> Array:
     """Return the rows that should take their second allocation, to reduce their parent's error.
 
     Only the `_MOST_ZONES` largest zones of each parent are considered.
     """
     xp, parents, sizes = namespace(wide), task.parents[level], task.sizes
-    own = slice(sum(task.block.shape.controls[:level]), first.achieved.shape[1])
-    standing = Standing(*(table[:, own] for table in Standing.of(task, first)))
-    scales = (standing.prices > 0) / task.block.columns.units[own]
-    errors = (standing.errors - standing.residuals) * scales
-    changes = (second.achieved - first.achieved)[:, own]
+    columns = slice(sum(task.block.shape.controls[:level]), first.achieved.shape[1])
+    misses = Misses(*(table[:, columns] for table in Misses.of(task, first)))
+    scales = (misses.prices > 0) / task.block.columns.units[columns]
+    errors = (misses.errors - misses.residuals) * scales
+    changes = (second.achieved - first.achieved)[:, columns]
 
     def choose(taken: Array, parent: Array, _: Array) -> Array:
         inside = (parents == parent[0]) & (sizes > 0)
@@ -140,7 +151,7 @@ def _second_is_better(task: Task, level: int, first: Counts, second: Counts, wid
         chosen = _cancelling(options, errors[parent[0]], xp.sum(inside))
         return replace_rows(taken, rows, chosen, inside)
 
-    wide = wide & standing.unfinished
+    wide = wide & misses.unfinished
     order, none = xp.argsort(~wide, stable=True), xp.zeros_like(wide)
     return in_batches(choose, none, order, xp.sum(wide), 1)
 
@@ -153,11 +164,11 @@ def _cancelling(changes: Array, error: Array, count: Array) -> Array:
     """
     xp, spread = namespace(error), matmul(changes.T, changes) / count
     slopes = factorise(spread, xp.full(len(error), 1e-3), ridged=True)(changes.T).T
-    own, index = xp.sum(slopes * changes, axis=1), xp.arange(len(changes))
+    squares, index = xp.sum(slopes * changes, axis=1), xp.arange(len(changes))
 
     def flip(state: tuple[Array, ...]) -> tuple[Array, ...]:
         steps, _, signs, error = state
-        costs = xp.round(own + 2 * signs * matmul(slopes, error), 6)
+        costs = xp.round(squares + 2 * signs * matmul(slopes, error), 6)
         best = xp.argmin(costs)
         gains = costs[best] < 0
         error = error + gains * signs[best] * changes[best]

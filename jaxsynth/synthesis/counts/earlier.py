@@ -12,7 +12,7 @@ from jaxsynth._backend.indexed.indexing import take_rows
 from jaxsynth._backend.indexed.segments import ranks_within, run_sums, segment_sum
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth.synthesis.layout.arrays import BlockArrays
-from jaxsynth.synthesis.layout.starts import Scaling
+from jaxsynth.synthesis.layout.starts import SampleScaling
 
 
 class EarlierHouseholds(NamedTuple):
@@ -26,7 +26,7 @@ class EarlierHouseholds(NamedTuple):
 
     @classmethod
     def of(
-        cls, scaling: Scaling, weights: Array, zone: Array, record: Array, uniforms: Array
+        cls, scaling: SampleScaling, weights: Array, zone: Array, record: Array, uniforms: Array
     ) -> "EarlierHouseholds":
         """Find each household's kind and rank. `weights` are the records' starting weights."""
         xp, kinds = namespace(uniforms), len(scaling.kind_area)

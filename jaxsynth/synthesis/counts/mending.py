@@ -15,7 +15,7 @@ from jaxsynth._backend.randomness.random import bits_to_uniform, expand_bits
 from jaxsynth._backend.tuning.large_kernels import jit_from_host
 from jaxsynth.integers.records import SearchMetric
 from jaxsynth.synthesis.counts.searches import AT_ONCE, Progress, Turn, take_turn
-from jaxsynth.synthesis.counts.standing import Counts, Standing, Task, stream
+from jaxsynth.synthesis.counts.task import Counts, Misses, RoundingTask, stream
 from jaxsynth.synthesis.layout.arrays import LevelClasses, row
 
 _GREEDY, _GREEDY_FAILURES = 4, 2
@@ -86,7 +86,7 @@ class _Parents(NamedTuple):
 
 @jit_from_host
 def mend(
-    task: Task,
+    task: RoundingTask,
     classes: LevelClasses,
     counts: Counts,
     level: Array,
@@ -98,24 +98,26 @@ def mend(
     """Bring the `wanted` zones of a level nearer their targets, by swaps among `stage`'s classes.
 
     With `paired` it takes a few quick turns, in which a swap changes only one half of a kind (see
-    `Pairs`). Returns the counts and, with `paired`, whether there is work left for a full search.
+    `PairedRecords`). Returns the counts and, with `paired`, whether a full search is still needed.
     """
     xp, sizes, of_row = namespace(task.seeds), task.sizes, task.parents[level]
     parents = _Parents(level, of_row, run_sums(1.0 * (sizes > 0), of_row, len(sizes)), sizes)
-    whole, width = Standing.of(task, counts), counts.achieved.shape[1]
-    own, units = (
+    at_start, width = Misses.of(task, counts), counts.achieved.shape[1]
+    of_level, units = (
         task.block.shape.level_of_control[:width] == level,
         task.block.columns.units[:width],
     )
 
     def advance(state: tuple[Array, Array, _Failures, Progress]) -> tuple[Array, ...]:
         number, _, failures, progress = state
-        standing = whole._replace(errors=progress.errors)
-        mine = standing.only(own)
-        excess = (mine.errors - mine.residuals) * (mine.prices > 0)
+        misses = at_start._replace(errors=progress.errors)
+        at_level = misses.only(of_level)
+        excess = (at_level.errors - at_level.residuals) * (at_level.prices > 0)
         left = xp.sum(xp.abs(excess) / units, axis=1)
-        hopeful = wanted & _hopeful(task, stage, parents, mine, failures, left, number)
-        chosen = take_rows(hopeful, of_row) & (sizes > 0)
+        worthwhile = wanted & _worth_searching(
+            task, stage, parents, at_level, failures, left, number
+        )
+        chosen = take_rows(worthwhile, of_row) & (sizes > 0)
         metric = row(classes.metrics, number % len(classes.metrics.step_size))
         purpose = len(task.block.features.zones) * (1 + stage) + level
         seeds, rank = stream(task.seeds, purpose, number), xp.zeros_like(of_row)
@@ -125,36 +127,40 @@ def mend(
             if task.earlier is not None:
                 new = xp.sum(xp.maximum(progress.counts - task.earlier, 0), axis=1)
                 odds *= _WITHOUT_NEW + new / xp.maximum(sizes, 1.0)
-            race = -xp.log(bits_to_uniform(expand_bits(seeds, xp.asarray(-2)), odds)) / odds
-            rank = ranks_within(xp.where(chosen, race, xp.inf), of_row)
-            busy = xp.maximum(xp.sum(hopeful.reshape(task.members, -1), axis=1), 1)
+            arrival = -xp.log(bits_to_uniform(expand_bits(seeds, xp.asarray(-2)), odds)) / odds
+            rank = ranks_within(xp.where(chosen, arrival, xp.inf), of_row)
+            busy = xp.maximum(xp.sum(worthwhile.reshape(task.members, -1), axis=1), 1)
             chosen &= rank < take_rows(xp.maximum(AT_ONCE // busy, 1), task.member)
-        turn = _planned(parents, chosen, seeds, rank, failures, left, _far_off(mine))
-        guide = classes.pairs if paired and classes.pairs else (classes.records, metric)
-        progress = take_turn(task, stage, guide, standing, turn, progress)
-        failures = failures if paired else _noted(parents, turn, progress, failures)
+        turn = _plan_turn(parents, chosen, seeds, rank, failures, left, _far_off(at_level))
+        search_space = classes.pairs if paired and classes.pairs else (classes.records, metric)
+        progress = take_turn(task, stage, search_space, misses, turn, progress)
+        failures = failures if paired else _count_failures(parents, turn, progress, failures)
         return number + 1, xp.any(chosen), failures, progress
 
     none, used = xp.zeros(len(sizes)), None
     if task.quota is not None:
         used = xp.sum(counts.counts.reshape(task.members, -1, len(task.quota)), axis=1)
     copies = xp.copy(counts.counts), xp.copy(counts.achieved)
-    progress = Progress(*copies, whole.errors, used, none > 0, xp.astype(none, xp.int32))
+    progress = Progress(*copies, at_start.errors, used, none > 0, xp.astype(none, xp.int32))
     first = 0 if paired or classes.pairs is None else _PAIRED_TURNS
     _, going, _, progress = while_loop(
         lambda state: state[1] & ((state[0] < _PAIRED_TURNS) | (not paired)),
         advance,
         (first, xp.asarray(True), _Failures(*[none] * 5), progress),
     )
-    going &= xp.any(whole._replace(errors=progress.errors).only(own).unfinished) if paired else True
+    going &= (
+        xp.any(at_start._replace(errors=progress.errors).only(of_level).unfinished)
+        if paired
+        else True
+    )
     return Counts(progress.counts, progress.achieved, counts.fitted), going
 
 
-def _hopeful(
-    task: Task,
+def _worth_searching(
+    task: RoundingTask,
     stage: int,
     parents: _Parents,
-    standing: Standing,
+    misses: Misses,
     failures: _Failures,
     left: Array,
     number: Array,
@@ -164,27 +170,27 @@ def _hopeful(
     work = _WORK_A_LEVEL / block.shape.classes[stage] / xp.asarray(block.features.zones)
     steps = xp.minimum(xp.maximum(_STEPS_AN_ERROR * left, work[parents.level]), _MOST_STEPS)
     # Fractional targets may not all be at their nearest whole number at once.
-    counting = ~block.columns.amounts[: standing.errors.shape[1]]
+    counting = ~block.columns.amounts[: misses.errors.shape[1]]
     enough = xp.where(
-        (failures.ever > 0)[:, None] & counting, xp.maximum(standing.enough, 0.999), standing.enough
+        (failures.ever > 0)[:, None] & counting, xp.maximum(misses.enough, 0.999), misses.enough
     )
-    hopeful = standing._replace(enough=enough).unfinished & (failures.steps < steps)
+    worthwhile = misses._replace(enough=enough).unfinished & (failures.steps < steps)
     if block.features.uncertain or block.features.proportional:
         turns = _TURNS_FOR_FITTED if task.earlier is None else _TURNS_FROM_EARLIER
         early = number < turns * parents.widths
-        hopeful &= early | standing.only(standing.exact).unfinished
-    alone = (parents.widths == 1) & (failures.tries <= xp.where(_far_off(standing), 0, _DOUBLINGS))
-    return hopeful & ((parents.widths > 1) | alone)
+        worthwhile &= early | misses.only(misses.exact).unfinished
+    alone = (parents.widths == 1) & (failures.tries <= xp.where(_far_off(misses), 0, _DOUBLINGS))
+    return worthwhile & ((parents.widths > 1) | alone)
 
 
-def _far_off(standing: Standing) -> Array:
+def _far_off(misses: Misses) -> Array:
     """Return which parents miss more than `_MANY_MISSES` controls by a whole unit or more."""
-    missed = (abs(standing.errors - standing.residuals) > 0.999) & (standing.prices > 0)
+    missed = (abs(misses.errors - misses.residuals) > 0.999) & (misses.prices > 0)
     return missed.sum(axis=1) > _MANY_MISSES
 
 
 def _odds(
-    task: Task,
+    task: RoundingTask,
     parents: _Parents,
     metric: SearchMetric,
     errors: Array,
@@ -204,11 +210,13 @@ def _odds(
         slopes = rescaled + _RARE_FIRST * matmul(rescaled, metric.rarity)
     slopes = slopes / xp.sqrt(xp.sum(rescaled * slopes, axis=1, keepdims=True) + 1e-9)
     slopes = take_rows(slopes, task.member * most + xp.minimum(parents.of_row % zones, most - 1))
-    blame = xp.maximum(xp.sum(drift / metric.step_size * slopes, axis=1), 0.0)
-    return parents.sizes * (blame + 0.5) ** 2 * _AFTER_MISS ** xp.minimum(failures.of_row, 100)
+    contribution = xp.maximum(xp.sum(drift / metric.step_size * slopes, axis=1), 0.0)
+    return (
+        parents.sizes * (contribution + 0.5) ** 2 * _AFTER_MISS ** xp.minimum(failures.of_row, 100)
+    )
 
 
-def _planned(
+def _plan_turn(
     parents: _Parents,
     chosen: Array,
     seeds: Array,
@@ -245,7 +253,7 @@ def _planned(
     )
 
 
-def _noted(parents: _Parents, turn: Turn, progress: Progress, old: _Failures) -> _Failures:
+def _count_failures(parents: _Parents, turn: Turn, progress: Progress, old: _Failures) -> _Failures:
     """Update the counts of failures with the outcome of each row's turn."""
     gained, greedy = progress.gained, turn.chosen & (turn.patience == _GREEDY)
     # A search that could take no step counts as one step, so that the loop always ends.

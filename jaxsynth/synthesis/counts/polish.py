@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsynth._backend.randomness.random import bits_to_uniform, expand_bits
 from jaxsynth._backend.sparse import dense
-from jaxsynth.synthesis.counts.standing import NEGLIGIBLE, Counts, Standing, Task
+from jaxsynth.synthesis.counts.task import NEGLIGIBLE, Counts, Misses, RoundingTask
 from jaxsynth.synthesis.layout.blocks import Block
 
 _FREE_CELLS = 200
@@ -17,18 +17,18 @@ _MOVING = 1e-3
 """The cost of moving a unit, where the cheapest miss costs 1, so that no unit moves needlessly."""
 
 
-class _Work(NamedTuple):
+class _Polishing(NamedTuple):
     """The state of the polishing. Its counts and its table of errors are changed in place."""
 
-    task: Task
+    task: RoundingTask
     counts: Counts
-    standing: Standing
+    misses: Misses
     entries: Any
     weights: np.ndarray
-    oddity: np.ndarray
+    remoteness: np.ndarray
 
 
-def polish(task: Task, block: Block, counts: Counts) -> Counts:
+def polish(task: RoundingTask, block: Block, counts: Counts) -> Counts:
     """Free some counts in each zone that misses, and let HiGHS choose them anew.
 
     The solver is limited by nodes and not by seconds, so that a result can be repeated.
@@ -37,14 +37,14 @@ def polish(task: Task, block: Block, counts: Counts) -> Counts:
     entries = design.incidence[block.subsample.kinds]
     scaled = entries * (1 / design.units)
     mean = scaled.mean(axis=0)
-    oddity = np.abs((scaled**2).sum(axis=1) - 2 * (scaled @ mean) + mean @ mean) + 1e-9
+    remoteness = np.abs((scaled**2).sum(axis=1) - 2 * (scaled @ mean) + mean @ mean) + 1e-9
     weights = task.weights_of(np.arange(shape.zones[0]), shape.depth)[:, :kinds]
     counts = Counts(counts.counts[:, :kinds].copy(), counts.achieved.copy(), counts.fitted)
-    work = _Work(task, counts, Standing.of(task, counts), entries, weights, oddity)
+    work = _Polishing(task, counts, Misses.of(task, counts), entries, weights, remoteness)
     for level, parents in enumerate(task.parents):
         for attempt in range(_ATTEMPTS):
             for parent in np.flatnonzero(
-                work.standing.only(shape.level_of_control == level).unfinished
+                work.misses.only(shape.level_of_control == level).unfinished
             ):
                 cells = _free_cells(work, np.flatnonzero(parents == parent), attempt)
                 if cells.size:
@@ -52,28 +52,32 @@ def polish(task: Task, block: Block, counts: Counts) -> Counts:
     return counts
 
 
-def _free_cells(work: _Work, rows: np.ndarray, attempt: int) -> np.ndarray:
+def _free_cells(work: _Polishing, rows: np.ndarray, attempt: int) -> np.ndarray:
     """Choose the counts that may move, as (3, cells): a row, a kind, and -1 to fall or 1 to rise.
 
-    Kinds far from the mean (`oddity`) are favoured, since the errors that swaps leave are those
+    Kinds far from the mean (`remoteness`) are favoured, since the errors that swaps leave are those
     that few kinds can mend.
     """
-    task, (weights, oddity) = work.task, work[-2:]
+    task, (weights, remoteness) = work.task, work[-2:]
     counts, zones = work.counts.counts[rows], task.zone[rows]
-    lowest, highest = (x[zones, : len(oddity)] for x in task.bounds) if task.bounds else (0, np.inf)
+    lowest, highest = (
+        (x[zones, : len(remoteness)] for x in task.bounds) if task.bounds else (0, np.inf)
+    )
     can_fall, can_rise = counts > lowest, (weights[zones] > NEGLIGIBLE) & (counts < highest)
-    index = np.arange(len(oddity)) + attempt * len(oddity)
-    race = -np.log(bits_to_uniform(expand_bits(~task.seeds[rows, None], index), weights)) / oddity
-    found = []
+    index = np.arange(len(remoteness)) + attempt * len(remoteness)
+    arrival = (
+        -np.log(bits_to_uniform(expand_bits(~task.seeds[rows, None], index), weights)) / remoteness
+    )
+    chosen = []
     for sign, can, odds in (-1, can_fall, 1), (1, can_rise, np.sqrt(weights[zones].clip(1e-9, 1))):
         cells = np.flatnonzero(can)
-        cells = cells[np.argsort((race / odds).ravel()[cells], kind="stable")[:_FREE_CELLS]]
-        row, kind = np.divmod(cells, len(oddity))
-        found.append(np.stack([rows[row], kind, np.full(len(kind), sign)]))
-    return np.hstack(found)
+        cells = cells[np.argsort((arrival / odds).ravel()[cells], kind="stable")[:_FREE_CELLS]]
+        row, kind = np.divmod(cells, len(remoteness))
+        chosen.append(np.stack([rows[row], kind, np.full(len(kind), sign)]))
+    return np.hstack(chosen)
 
 
-def _improve(work: _Work, row: np.ndarray, kind: np.ndarray, sign: np.ndarray) -> None:
+def _improve(work: _Polishing, row: np.ndarray, kind: np.ndarray, sign: np.ndarray) -> None:
     """Solve for the moves that leave the least cost in their zones, and apply them if they help."""
     from scipy.optimize import Bounds, LinearConstraint, milp  # slow to import
     from scipy.sparse import csr_array, eye_array, hstack, vstack
@@ -86,7 +90,7 @@ def _improve(work: _Work, row: np.ndarray, kind: np.ndarray, sign: np.ndarray) -
         shape = len(distinct) * values.shape[1], len(labels)
         return distinct, csr_array((values[move, column], places), shape=shape)
 
-    task, counts, standing, entries = work[:4]
+    task, counts, misses, entries = work[:4]
     moves, levels = dense(entries[kind]) * sign[:, None], task.block.shape.level_of_control
     blocks, cells = [], []
     for level, parents in enumerate(task.parents):
@@ -94,7 +98,7 @@ def _improve(work: _Work, row: np.ndarray, kind: np.ndarray, sign: np.ndarray) -
         blocks.append(block)
         cells.append((touched[:, None] * len(levels) + np.flatnonzero(levels == level)).ravel())
     matrix, places = vstack(blocks), np.concatenate(cells)
-    error, price = standing.errors.flat[places], standing.prices.flat[places]
+    error, price = misses.errors.flat[places], misses.prices.flat[places]
     price /= price[price > 0].min()
 
     slack = eye_array(len(error))
@@ -111,17 +115,17 @@ def _improve(work: _Work, row: np.ndarray, kind: np.ndarray, sign: np.ndarray) -
         used = counts.counts[task.member == task.member[row[0]]][:, kinds].sum(axis=0)
         require(block, -np.inf, np.maximum(task.quota[kinds] - used, 0))
     is_move = np.arange(len(row) + 2 * len(error)) < len(row)
-    found = milp(
+    solution = milp(
         np.concatenate([np.full(len(row), _MOVING), price, price]),
         constraints=rules,
         integrality=is_move,
         bounds=Bounds(0, np.where(is_move, 1, np.inf)),
         options={"node_limit": _NODES, "mip_rel_gap": 0.5},
     )
-    if found.x is None:
+    if solution.x is None:
         return
-    made = found.x[: len(row)].round()
+    made = solution.x[: len(row)].round()
     if price @ np.abs(error + matrix @ made) < price @ np.abs(error) - 1e-6:
         np.add.at(counts.counts, (row, kind), (sign * made).astype(counts.counts.dtype))
         np.add.at(counts.achieved, row, moves * made[:, None])
-        standing.errors.flat[places] += matrix @ made
+        misses.errors.flat[places] += matrix @ made

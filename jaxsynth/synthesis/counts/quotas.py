@@ -7,27 +7,29 @@ from jaxsynth._backend.indexed.segments import ranks_within, segment_sum
 from jaxsynth._backend.ops import divide_or_zero, matmul
 from jaxsynth._backend.tuning.large_kernels import jit_from_host
 from jaxsynth.integers.records import coarsened
-from jaxsynth.synthesis.counts.standing import NEGLIGIBLE, Counts, Standing, Task
+from jaxsynth.synthesis.counts.task import NEGLIGIBLE, Counts, Misses, RoundingTask
 from jaxsynth.synthesis.layout.arrays import LevelClasses, LinkedBlocks
-from jaxsynth.synthesis.layout.starts import Scaling
+from jaxsynth.synthesis.layout.starts import SampleScaling
 
 _GOLDEN = (5**0.5 - 1) / 2
 _UNWEIGHTED = 1e3
 """The distance that is added to a kind with no weight in a zone, so that it is chosen last."""
 
 
-def handed_down(group: LinkedBlocks, targets: Array, fitted: Array) -> tuple[Array, Array]:
+def divide_shared_targets(
+    group: LinkedBlocks, targets: Array, fitted: Array
+) -> tuple[Array, Array]:
     """Give each block its fitted part of a shared zone's targets, in whole numbers.
 
     Each control keeps its total. A block carries its rounding error on to the next control, so it
     keeps the sum of any table that the levels below have fixed. Arrays are (blocks, cells), and
     `fitted` is in units of a typical record. Returns the new `targets`, and which are such parts.
     """
-    xp, blocks, own = namespace(targets), group.blocks, group.blocks.shape.own_cells
+    xp, blocks, own_cells = namespace(targets), group.blocks, group.blocks.shape.own_cells
     units, amounts = (
         x[0, -blocks.shared.shape[1] :] for x in (blocks.columns.units, blocks.columns.amounts)
     )
-    parts, places = fitted[:, own:] * units, blocks.shared + 1
+    parts, places = fitted[:, own_cells:] * units, blocks.shared + 1
 
     def in_zone(values: Array, place: Array) -> Array:
         return take_rows(segment_sum(values, place, len(group.shared) + 1), place)
@@ -36,15 +38,15 @@ def handed_down(group: LinkedBlocks, targets: Array, fitted: Array) -> tuple[Arr
         part, place, amount = column
         floors = xp.floor(part + carried + 1e-4)
         rest = part + carried - floors
-        claim = rest + (floors < 0) - (part < 1e-4)
-        whole = floors + (ranks_within(-claim, place) < xp.round(in_zone(rest, place)))
+        priority = rest + (floors < 0) - (part < 1e-4)
+        whole = floors + (ranks_within(-priority, place) < xp.round(in_zone(rest, place)))
         return xp.where(amount, carried, part + carried - whole), xp.where(amount, part, whole)
 
     whole = scan(round_control, 0 * parts[:, 0], (parts.T, places.T, amounts))[1].T
     sharing = in_zone(xp.ones(places.size), places.reshape(-1)).reshape(places.shape) > 1
-    shared = xp.where(sharing, 0 * targets[:, own:] + whole, targets[:, own:])
-    sharing = xp.concat([xp.zeros((len(targets), own), dtype=bool), sharing], axis=1)
-    return xp.concat([targets[:, :own], shared], axis=1), sharing
+    shared = xp.where(sharing, 0 * targets[:, own_cells:] + whole, targets[:, own_cells:])
+    sharing = xp.concat([xp.zeros((len(targets), own_cells), dtype=bool), sharing], axis=1)
+    return xp.concat([targets[:, :own_cells], shared], axis=1), sharing
 
 
 def cap_shares(group: LinkedBlocks, by_kind: Array) -> Array:
@@ -62,7 +64,7 @@ def cap_shares(group: LinkedBlocks, by_kind: Array) -> Array:
     return divide_or_zero(ends, take_rows(total, kinds)[:, None])
 
 
-def record_quotas(scaling: Scaling, caps: Array, kinds: Array, shares: Array | None) -> Array:
+def record_quotas(scaling: SampleScaling, caps: Array, kinds: Array, shares: Array | None) -> Array:
     """Return how often a block may use each record. Over all blocks, that adds up to its cap."""
     if shares is None:
         return caps
@@ -75,7 +77,7 @@ def record_quotas(scaling: Scaling, caps: Array, kinds: Array, shares: Array | N
 
 @jit_from_host
 def trim_kinds(
-    task: Task, classes: LevelClasses, counts: Counts, wanted: Array
+    task: RoundingTask, classes: LevelClasses, counts: Counts, wanted: Array
 ) -> tuple[Counts, Array]:
     """Move each unit beyond a kind's quota to the most similar kind that has quota to spare.
 
@@ -117,15 +119,15 @@ def trim_kinds(
     start = xp.copy(counts.counts).reshape(-1), xp.copy(counts.achieved), spare.reshape(-1)
     table, achieved, _ = while_loop(lambda state: xp.min(state[2]) < 0, move, start)
     trimmed = Counts(table.reshape(-1, kinds), achieved, counts.fitted)
-    before, after = Standing.of(task, counts), Standing.of(task, trimmed)
+    before, after = Misses.of(task, counts), Misses.of(task, trimmed)
     levels = task.block.shape.level_of_control[: achieved.shape[1]]
-    own = levels[:, None] == xp.arange(len(wanted))
-    growth = matmul(before.prices * (xp.abs(after.errors) - xp.abs(before.errors)), 1.0 * own)
+    in_level = levels[:, None] == xp.arange(len(wanted))
+    growth = matmul(before.prices * (xp.abs(after.errors) - xp.abs(before.errors)), 1.0 * in_level)
     return trimmed, wanted | (growth.T > 1e-9)
 
 
 def trim_records(
-    scaling: Scaling, order: Array, quotas: Array, record: Array, uniforms: Array
+    scaling: SampleScaling, order: Array, quotas: Array, record: Array, uniforms: Array
 ) -> Array:
     """Move each copy beyond a record's quota to another record of its kind, which changes no total.
 
@@ -133,13 +135,16 @@ def trim_records(
     first, and are spread evenly over the quotas to spare. `order` sorts the records by kind.
     """
     xp, kinds, drawn = namespace(record), len(scaling.kind_area), record >= 0
-    own, quotas = xp.maximum(record, 0), xp.minimum(quotas, len(record))
-    excess = drawn & (ranks_within(uniforms, record) >= take_rows(quotas, own))
-    spare = xp.maximum(quotas - segment_sum(1.0 * drawn, own, len(quotas)), 0.0)
-    kind, room = take_rows(scaling.kind, own), scaling.by_kind(spare)
-    rank, first = ranks_within(uniforms, xp.where(excess, kind, -1)), xp.cumsum(room) - room
-    step = xp.maximum(divide_or_zero(room, segment_sum(1.0 * excess, kind, kinds)), 1.0)
+    clipped, quotas = xp.maximum(record, 0), xp.minimum(quotas, len(record))
+    excess = drawn & (ranks_within(uniforms, record) >= take_rows(quotas, clipped))
+    spare = xp.maximum(quotas - segment_sum(1.0 * drawn, clipped, len(quotas)), 0.0)
+    kind, spare_of_kind = take_rows(scaling.kind, clipped), scaling.by_kind(spare)
+    rank, first = (
+        ranks_within(uniforms, xp.where(excess, kind, -1)),
+        xp.cumsum(spare_of_kind) - spare_of_kind,
+    )
+    step = xp.maximum(divide_or_zero(spare_of_kind, segment_sum(1.0 * excess, kind, kinds)), 1.0)
     slot = take_rows(first, kind) + xp.floor((rank + 0.5) * take_rows(step, kind))
     place = xp.searchsorted(xp.cumsum(take_rows(spare, order)), slot, side="right")
     taker = take_rows(order, xp.minimum(place, len(order) - 1))
-    return xp.where(excess & (rank < take_rows(room, kind)), taker, record)
+    return xp.where(excess & (rank < take_rows(spare_of_kind, kind)), taker, record)

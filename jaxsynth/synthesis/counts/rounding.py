@@ -21,7 +21,7 @@ from jaxsynth.synthesis.counts import quotas
 from jaxsynth.synthesis.counts.allocation import allocate
 from jaxsynth.synthesis.counts.mending import mend
 from jaxsynth.synthesis.counts.shifting import shifted
-from jaxsynth.synthesis.counts.standing import NEGLIGIBLE, Counts, Task
+from jaxsynth.synthesis.counts.task import NEGLIGIBLE, Counts, RoundingTask
 from jaxsynth.synthesis.layout.arrays import BlockArrays, LevelClasses, LinkedBlocks
 from jaxsynth.synthesis.layout.starts import Start
 from jaxsynth.synthesis.weights.fit import GroupFit, fitted_start, weights_by_kind
@@ -43,7 +43,7 @@ class BlockFit(NamedTuple):
     lenient: Array
     parts: Array
     slack: Array
-    """`lenient`, `parts` and `slack` are as in `Task`."""
+    """`lenient`, `parts` and `slack` are as in `RoundingTask`."""
     cap_shares: Array | None
     """(2, kinds): where its share of each kind's cap starts and ends, if blocks share the caps."""
 
@@ -66,7 +66,7 @@ def block_fits(
             return roots.totals(multipliers, xp.ones(len(roots.block.widths), dtype=bool))
 
         reached = Linked.of(group, fitted, None, (0, 0)).map(totals, fit.multipliers)
-        targets, parts = quotas.handed_down(group, targets, reached)
+        targets, parts = quotas.divide_shared_targets(group, targets, reached)
     if len(targets) > 1 and start.limits is not None:
         shares = quotas.cap_shares(group, weights_by_kind(group, start, fit))
     given_way = xp.abs(targets * xp.expm1(-xp.abs(fit.multipliers) * fit.leniency))
@@ -88,8 +88,8 @@ def task_of(
     quota: Array | None,
     seeds: Array,
     earlier: Array | None = None,
-) -> Task:
-    """Build the `Task` of rounding a block, with its bounds rounded outward to whole numbers.
+) -> RoundingTask:
+    """Build the task of rounding a block, with its bounds rounded outward to whole numbers.
 
     `seeds` are from `zone_seeds`, and `earlier` counts are (members, zones, kinds).
     """
@@ -100,7 +100,7 @@ def task_of(
         bounds = xp.floor(lower * serves * (1 + 1e-12)), xp.ceil(upper * serves * (1 - 1e-12))
     seeds = seeds[..., :2].reshape(-1, 2)
     aims = fit.targets, fit.lenient, fit.parts, fit.slack
-    task = Task(block, weights, coarser, *aims, bounds, quota, seeds)
+    task = RoundingTask(block, weights, coarser, *aims, bounds, quota, seeds)
     if earlier is None:
         return task
     earlier = earlier if bounds is None else xp.clip(earlier, *bounds)
@@ -109,23 +109,23 @@ def task_of(
 
 
 @np.errstate(all="ignore")
-def round_block(task: Task, classes: Sequence[LevelClasses]) -> Counts:
+def round_block(task: RoundingTask, classes: Sequence[LevelClasses]) -> Counts:
     """Return whole counts of the kinds. Each stage allocates one level's classes, then mends."""
     counts = None
     if task.earlier is not None:
         task = task._replace(shifted=shifted(task, classes[-1].records.entries, task.earlier))
-    for stage, own in enumerate(classes):
+    for stage, of_level in enumerate(classes):
         # Quotas are on kinds, which only the last stage tells apart.
-        limited = task if own is classes[-1] else task._replace(quota=None)
+        limited = task if of_level is classes[-1] else task._replace(quota=None)
         if task.earlier is not None:
             earlier, near = (_by_class(task, x, stage) for x in (task.earlier, task.shifted))
             limited = limited._replace(earlier=earlier, shifted=near)
-        counts = _mended(limited, own, allocate(limited, own, counts, level=stage), stage)
+        counts = _mended(limited, of_level, allocate(limited, of_level, counts, level=stage), stage)
     assert counts is not None
     return counts
 
 
-def _by_class(task: Task, counts: Array, stage: int) -> Array:
+def _by_class(task: RoundingTask, counts: Array, stage: int) -> Array:
     """Add up counts of the kinds into counts of a stage's classes."""
     shape = task.block.shape
     for level in reversed(range(stage, shape.last)):
@@ -133,7 +133,7 @@ def _by_class(task: Task, counts: Array, stage: int) -> Array:
     return counts
 
 
-def _mended(task: Task, classes: LevelClasses, counts: Counts, stage: int) -> Counts:
+def _mended(task: RoundingTask, classes: LevelClasses, counts: Counts, stage: int) -> Counts:
     """Enforce any quotas, mend the lower zones that this upsets, then mend the stage's level."""
     xp = namespace(task.targets)
     wanted = xp.broadcast_to(xp.arange(stage + 1)[:, None] == stage, (stage + 1, len(task.seeds)))

@@ -8,18 +8,18 @@ from jaxsynth._backend.control import while_loop
 from jaxsynth._backend.indexed.indexing import add_rows, bisect, take_rows
 from jaxsynth._backend.indexed.segments import ranks_within
 from jaxsynth._backend.randomness.random import bits_to_uniform, expand_bits
-from jaxsynth.integers.records import Pairs, SearchMetric, SwapRecords
-from jaxsynth.integers.swaps import Held, Search, repair
+from jaxsynth.integers.records import PairedRecords, SearchMetric, SwapRecords
+from jaxsynth.integers.swaps import KeptCounts, Search, repair
 from jaxsynth.synthesis.counts.allocation import replace_rows
-from jaxsynth.synthesis.counts.standing import Standing, Task, snapped
+from jaxsynth.synthesis.counts.task import Misses, RoundingTask, snapped
 
 AT_ONCE = 4
 """Where a member has fewer parents left than this, each has several zones try at once."""
 _MOST_STEPS = 250
 _TRIES = 2
 _DONORS = 256
-"""A search among `Pairs` takes its donors from a sample of this many of a zone's units."""
-_GUARD = 1e4
+"""A search among `PairedRecords` takes its donors from a sample of this many of a zone's units."""
+_LOWER_LEVEL_PRICE = 1e4
 """How many times more a miss at a lower level costs than one at the level being mended."""
 _REAL_GAIN = 0.25
 """Uncertain targets can always gain a little, so there a gain must be this part of a record."""
@@ -55,7 +55,7 @@ class Progress(NamedTuple):
     counts: Array
     achieved: Array
     errors: Array
-    """The errors of all levels, as a table (see `standing.py`)."""
+    """The errors of all levels, as a table (see `task.py`)."""
     used: Array | None
     """(members, kinds): the counts of all zones together, where there is a quota."""
     gained: Array
@@ -64,10 +64,10 @@ class Progress(NamedTuple):
 
 
 def take_turn(
-    task: Task,
+    task: RoundingTask,
     stage: int,
-    guide: tuple[SwapRecords, SearchMetric],
-    standing: Standing,
+    search_space: tuple[SwapRecords, SearchMetric],
+    misses: Misses,
     turn: Turn,
     progress: Progress,
 ) -> Progress:
@@ -76,39 +76,49 @@ def take_turn(
     Every row sees the errors as they stood before the turn, and its counts are kept only if they
     still help after those of its parent's earlier rows.
     """
-    xp, shape, width = namespace(task.seeds), task.block.shape, standing.errors.shape[1]
+    xp, shape, width = namespace(task.seeds), task.block.shape, misses.errors.shape[1]
     levels, units = shape.level_of_control[:width], task.block.columns.units[:width]
     above, zones, members = task.cells_above(width), task.zone, task.member
     allowance = None if progress.used is None else _Allowance.of(task, turn, progress.used)
 
     def search(progress: Progress, rows: Array, active: Array) -> Progress:
-        own = Turn(turn.level, *(take_rows(field, rows) for field in turn[1:]))
+        plan = Turn(turn.level, *(take_rows(field, rows) for field in turn[1:]))
         cells = take_rows(above, rows)
-        path = Standing(*(take_rows(table.reshape(-1), cells) for table in standing))
-        path = _guarded(path.only(levels <= turn.level), levels, turn.level, units)
+        row_misses = Misses(*(take_rows(table.reshape(-1), cells) for table in misses))
+        row_misses = _protect_lower_levels(
+            row_misses.only(levels <= turn.level), levels, turn.level, units
+        )
         counts, zone = take_rows(progress.counts, rows), take_rows(zones, rows)
         lowest, highest = (0, xp.inf) if task.bounds is None else (x[zone] for x in task.bounds)
         if allowance is not None:
             highest = xp.minimum(highest, counts + allowance.of_rows(rows, members[rows]))
         weights = snapped(task.weights_of(zone, stage))
         limits = lowest, xp.where(weights > 0, highest, 0.0)
-        cheapest = xp.min(xp.where(path.prices > 0, path.prices * units, xp.inf), axis=1)
-        stopping_cost = xp.maximum(path.floor, path.cost - own.share * cheapest)
+        cheapest = xp.min(
+            xp.where(row_misses.prices > 0, row_misses.prices * units, xp.inf), axis=1
+        )
+        stopping_cost = xp.maximum(row_misses.floor, row_misses.cost - plan.share * cheapest)
         held = None
         if task.earlier is not None:
-            held = Held(take_rows(task.earlier, rows), own.replacing * cheapest)
+            held = KeptCounts(take_rows(task.earlier, rows), plan.replacing * cheapest)
             weights = snapped(take_rows(task.shifted, rows)) + _ANY_CLASS * xp.minimum(weights, 1.0)
-        given = task, guide, weights, counts, limits, held
-        new, errors, steps = _swap(*given, path, stopping_cost, own, active)
+        given = task, search_space, weights, counts, limits, held
+        new, errors, steps = _swap(*given, row_misses, stopping_cost, plan, active)
 
-        by = errors - path.errors
-        gain, table = _add_in_order(progress.errors, cells, path.prices, by, own, active, cheapest)
+        change = errors - row_misses.errors
+        gain, table = _add_in_order(
+            progress.errors, cells, row_misses.prices, change, plan, active, cheapest
+        )
         kept = active & (gain > -1e-6 * cheapest)
-        gained = gain > (_REAL_GAIN if task.block.features.uncertain else own.least_gain * cheapest)
+        gained = gain > (
+            _REAL_GAIN if task.block.features.uncertain else plan.least_gain * cheapest
+        )
         used = progress.used
         return Progress(
             replace_rows(progress.counts, rows, new, kept),
-            replace_rows(progress.achieved, rows, take_rows(progress.achieved, rows) + by, kept),
+            replace_rows(
+                progress.achieved, rows, take_rows(progress.achieved, rows) + change, kept
+            ),
             table,
             None if used is None else add_rows(used, members[rows], (new - counts) * kept[:, None]),
             replace_rows(progress.gained, rows, gained, active),
@@ -118,7 +128,7 @@ def take_turn(
     # Sort the rows so that those which may take about as long share a batch.
     order = xp.lexsort((turn.left, turn.patience, turn.rank, ~turn.chosen))
     most = task.members * max(shape.zones[stage] - 1, AT_ONCE)
-    cost = _PAIRED_WIDTH if isinstance(guide[0], Pairs) else _WIDTH
+    cost = _PAIRED_WIDTH if isinstance(search_space[0], PairedRecords) else _WIDTH
     size = task.batch_size(most, shape.classes[stage] * cost)
     fresh = progress._replace(
         errors=xp.copy(progress.errors),
@@ -133,59 +143,63 @@ class _Allowance(NamedTuple):
 
     spare: Array
     place: Array
-    rivals: Array
+    sharers: Array
 
     @classmethod
-    def of(cls, task: Task, turn: Turn, used: Array) -> "_Allowance":
+    def of(cls, task: RoundingTask, turn: Turn, used: Array) -> "_Allowance":
         xp, member = namespace(used), task.member
         area = take_rows(task.block.zone_area, task.zone)
-        team, index = xp.where(turn.chosen, area * task.members + member, -1), task.zone
-        place = ranks_within(index, team)
-        rivals = place + ranks_within(-index, team) + 1
+        sharing, index = xp.where(turn.chosen, area * task.members + member, -1), task.zone
+        place = ranks_within(index, sharing)
+        sharers = place + ranks_within(-index, sharing) + 1
         offset = turn.seeds[member * task.block.shape.zones[0], 0] % 1024
         spare = xp.clip(task.quota - used, 0, 2**30)
-        return cls(*(xp.astype(x, xp.int32) for x in (spare, place + offset, rivals)))
+        return cls(*(xp.astype(x, xp.int32) for x in (spare, place + offset, sharers)))
 
     def of_rows(self, rows: Array, members: Array) -> Array:
         """Return (rows, kinds): how many more units of each kind these rows may take."""
         xp = namespace(rows)
-        place, rivals = (take_rows(x, rows)[:, None] for x in (self.place, self.rivals))
+        place, sharers = (take_rows(x, rows)[:, None] for x in (self.place, self.sharers))
         kinds = xp.arange(self.spare.shape[1], dtype=xp.int32)
-        return (take_rows(self.spare, members) + (place + kinds) % rivals) // rivals
+        return (take_rows(self.spare, members) + (place + kinds) % sharers) // sharers
 
 
-def _guarded(path: Standing, levels: Array, level: Array, units: Array) -> Standing:
+def _protect_lower_levels(row_misses: Misses, levels: Array, level: Array, units: Array) -> Misses:
     """Return the rows' aims and prices, set so that the levels below `level` keep their errors.
 
     A control that is met below gets a high price, unless the weights miss it too, since the other
     zones could not see that it had been broken. An error that is left below is taken as beyond
     mending.
     """
-    xp, below = namespace(path.errors), levels < level
-    costliest = xp.max(path.prices * units * ~below, axis=1, keepdims=True)
-    met = below & (path.residuals == 0) & (path.prices > 0)
-    return path._replace(
-        prices=xp.where(met, xp.maximum(path.prices, _GUARD * costliest / units), path.prices),
-        residuals=xp.where(below, path.errors, path.residuals),
-        enough=xp.where(below, xp.abs(path.errors) + 1e-9, path.enough),
+    xp, below = namespace(row_misses.errors), levels < level
+    costliest = xp.max(row_misses.prices * units * ~below, axis=1, keepdims=True)
+    met = below & (row_misses.residuals == 0) & (row_misses.prices > 0)
+    return row_misses._replace(
+        prices=xp.where(
+            met,
+            xp.maximum(row_misses.prices, _LOWER_LEVEL_PRICE * costliest / units),
+            row_misses.prices,
+        ),
+        residuals=xp.where(below, row_misses.errors, row_misses.residuals),
+        enough=xp.where(below, xp.abs(row_misses.errors) + 1e-9, row_misses.enough),
     )
 
 
 def _swap(
-    task: Task,
-    guide: tuple[SwapRecords, SearchMetric],
+    task: RoundingTask,
+    search_space: tuple[SwapRecords, SearchMetric],
     weights: Array,
     counts: Array,
     limits: tuple[Array, Array],
-    held: Held | None,
-    path: Standing,
+    held: KeptCounts | None,
+    row_misses: Misses,
     stopping_cost: Array,
     turn: Turn,
     active: Array,
 ) -> tuple[Array, Array, Array]:
     """Search in each row of a batch. Returns the counts, the errors and the steps taken."""
-    xp, (records, metric), (lowest, highest) = namespace(weights), guide, limits
-    if isinstance(records, Pairs):
+    xp, (records, metric), (lowest, highest) = namespace(weights), search_space, limits
+    if isinstance(records, PairedRecords):
         # A count that is at its limit is put at its weight, where it takes no more.
         base = xp.where(counts < highest, weights, xp.minimum(weights, counts))
         relative, donors, tries = (None, None, None), _some_units(counts > base, turn.seeds), 1
@@ -197,17 +211,18 @@ def _swap(
         counts - base,
         *relative,
         bits=expand_bits(turn.seeds[:, None], xp.arange(choices)),
-        errors=path.errors,
-        aimed_errors=path.residuals + (1 - turn.piece[:, None]) * (path.errors - path.residuals),
-        prices=path.prices,
-        enough=path.enough,
+        errors=row_misses.errors,
+        aimed_errors=row_misses.residuals
+        + (1 - turn.piece[:, None]) * (row_misses.errors - row_misses.residuals),
+        prices=row_misses.prices,
+        enough=row_misses.enough,
         stopping_cost=stopping_cost,
         par=stopping_cost,
         patience=turn.patience,
         shortfall=xp.zeros_like(turn.patience),
         fixed_size=xp.full(len(active), task.block.features.sized),
         donors=donors,
-        held=held and Held(held.counts - base, held.price),
+        held=held and KeptCounts(held.counts - base, held.price),
     )
     counts, errors, steps = repair(records, metric, search, active, _MOST_STEPS, tries)
     return xp.astype(xp.round(base + counts), xp.int32), errors, steps
@@ -226,12 +241,12 @@ def _add_in_order(
     errors: Array,
     cells: Array,
     prices: Array,
-    by: Array,
+    change: Array,
     turn: Turn,
     active: Array,
     cheapest: Array,
 ) -> tuple[Array, Array]:
-    """Add each row's change `by` to the errors, in order of rank, unless it raises the cost.
+    """Add each row's `change` to the errors, in order of rank, unless it raises the cost.
 
     A change that leaves the cost the same is kept, since another zone may be able to mend the new
     error. Returns each row's gain, whether or not it was kept, and the table.
@@ -240,11 +255,11 @@ def _add_in_order(
 
     def add(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rank, gains, flat = state
-        now, own = take_rows(flat, cells), active & (turn.rank == rank)
-        gain = xp.sum(prices * (xp.abs(now) - xp.abs(now + by)), axis=1)
-        kept = own & (gain > -1e-6 * cheapest)
-        flat = add_rows(flat, cells.reshape(-1), (by * kept[:, None]).reshape(-1))
-        return rank + 1, xp.where(own, gain, gains), flat
+        now, due = take_rows(flat, cells), active & (turn.rank == rank)
+        gain = xp.sum(prices * (xp.abs(now) - xp.abs(now + change)), axis=1)
+        kept = due & (gain > -1e-6 * cheapest)
+        flat = add_rows(flat, cells.reshape(-1), (change * kept[:, None]).reshape(-1))
+        return rank + 1, xp.where(due, gain, gains), flat
 
     last, start = xp.max(turn.rank * active), (turn.rank[0], 0 * prices[:, 0], errors.reshape(-1))
     _, gains, flat = while_loop(lambda state: state[0] <= last, add, start)

@@ -13,7 +13,7 @@ from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.sparse import Matrix, entrywise, spread, totals
 from jaxsynth._backend.tuning.large_kernels import jit_from_host
 from jaxsynth.synthesis.counts.earlier import nearest_counts
-from jaxsynth.synthesis.counts.standing import Task
+from jaxsynth.synthesis.counts.task import RoundingTask
 
 _MOST_STEPS = 400
 _NOISE, _FEW = 0.3, 3.0
@@ -25,7 +25,7 @@ _FIRST_PRICE, _CHEAPER = 0.03, 0.95
 
 
 @jit_from_host
-def shifted(task: Task, entries: Matrix, earlier: Array) -> Array:
+def shifted(task: RoundingTask, entries: Matrix, earlier: Array) -> Array:
     """Return fractional (rows, kinds) counts near `earlier`, with totals near the fitted ones."""
     xp, block, width = namespace(task.seeds), task.block, entries.shape[1]
     weights, units = task.weights_of(task.zone, block.shape.last), block.columns.units[:width]

@@ -21,8 +21,7 @@ from jaxsynth._backend.sparse import Matrix
 from jaxsynth.fitting.zones.halved import Halves
 from jaxsynth.fitting.zones.nested import SparseSums
 from jaxsynth.fitting.zones.products import Products
-from jaxsynth.integers import records
-from jaxsynth.integers.records import Pairs, Scattered, SearchMetric
+from jaxsynth.integers.records import DenseRecords, PairedRecords, SearchMetric, SparseRecords
 
 Each = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 """A function like `map`, which may use several threads and devices."""
@@ -30,7 +29,7 @@ Each = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 @static
 @dataclass(frozen=True)
-class Shape:
+class BlockShape:
     """The sizes that similar blocks are padded to, so that they share compiled programs.
 
     The first five fields have a value for each level, and the others for each own level.
@@ -119,7 +118,7 @@ class ControlTraits(NamedTuple):
 class BlockArrays(NamedTuple):
     """The zones of a block. Padding points to the spare zone, kind or cell of the design."""
 
-    shape: Shape
+    shape: BlockShape
     features: Features
     columns: ControlTraits
     subsample: Array
@@ -142,10 +141,10 @@ class BlockArrays(NamedTuple):
 
     def ancestors(self, level: int) -> list[Array]:
         """Return, for a level's zones, the zone that each lies in at that level and each above."""
-        found = [namespace(self.zones).arange(self.shape.zones[level])]
+        zones = [namespace(self.zones).arange(self.shape.zones[level])]
         for parents in self.parents[level:]:
-            found.append(take_rows(parents, found[-1]))
-        return found
+            zones.append(take_rows(parents, zones[-1]))
+        return zones
 
     def locate(self, zone: Array, kind: Array) -> tuple[Array, Array]:
         """Return which (zone, kind) pairs are in the block, and their flat index in it.
@@ -154,8 +153,10 @@ class BlockArrays(NamedTuple):
         """
         xp = namespace(zone)
 
-        def places(wanted: Array, own: Array, count: int) -> Array:
-            return take_rows(put_rows(xp.full(count + 1, -1), own, xp.arange(len(own))), wanted)
+        def places(wanted: Array, in_block: Array, count: int) -> Array:
+            return take_rows(
+                put_rows(xp.full(count + 1, -1), in_block, xp.arange(len(in_block))), wanted
+            )
 
         row = places(xp.maximum(zone, 0), self.zones, self.features.zones[0])
         column = places(kind, self.kinds, self.features.kinds)
@@ -182,10 +183,10 @@ class Kinds(NamedTuple):
 class LevelClasses(NamedTuple):
     """One level of a subsample as the rounding takes it, with the controls up to that level."""
 
-    records: records.Matrix | Scattered
+    records: DenseRecords | SparseRecords
     metrics: SearchMetric
     """Several variants, stacked along a first axis, which the turns use in rotation."""
-    pairs: tuple[Pairs, SearchMetric] | None
+    pairs: tuple[PairedRecords, SearchMetric] | None
     coarser: Array
     """For each class, the class of the level below that it belongs to."""
 

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from jaxsynth._backend.gram import MOST_PAIRS
-from jaxsynth.synthesis.layout.arrays import Shape
+from jaxsynth.synthesis.layout.arrays import BlockShape
 from jaxsynth.synthesis.layout.design import Design, Level
 
 _BLOCK_CELLS = 2**22
@@ -75,16 +75,16 @@ class Block:
     """For each level, the positions of the block's zones among all of that level's."""
     depth: int
     subsample: Subsample
-    shape: Shape
+    shape: BlockShape
 
 
 def divide(design: Design, one_shape: bool = False) -> tuple[list[Block], list[list[int]]]:
     """Return the blocks in order of their first zones, and the groups that are fitted together."""
     sizes = np.bincount(design.kind_area, minlength=design.zone_area.max() + 1)
     depth = 1 + sum(
-        1 for _ in itertools.takewhile(lambda x: _fits(x, design, sizes), design.levels[1:])
+        1 for _ in itertools.takewhile(lambda x: _can_be_root(x, design, sizes), design.levels[1:])
     )
-    whole = list(_groups(design, depth, sizes))
+    whole = list(_zones_by_areas(design, depth, sizes))
     most = max(_UNEVEN * len(design.zone_area) // len(whole), _FEW_ZONES)
     pieces = []
     subsamples: dict[tuple[int, ...], Subsample] = {}
@@ -101,19 +101,21 @@ def divide(design: Design, one_shape: bool = False) -> tuple[list[Block], list[l
         ]
     pieces.sort(key=lambda piece: piece[0].min())
 
-    group = _linked(design, depth, [zones for zones, _ in pieces])
+    group = _linked_groups(design, depth, [zones for zones, _ in pieces])
     kinds = np.zeros(group.max() + 1)
     np.maximum.at(kinds, group, [len(subsample.kinds) for _, subsample in pieces])
-    size = (np.log(kinds.max() / kinds[group]) // np.log(_SIZE_STEP)) * (not one_shape)
+    size_steps = (np.log(kinds.max() / kinds[group]) // np.log(_SIZE_STEP)) * (not one_shape)
     shapes = {
-        each: _shape(design, depth, list(itertools.compress(pieces, size == each)))
-        for each in set(size)
+        each: _shape(design, depth, list(itertools.compress(pieces, size_steps == each)))
+        for each in set(size_steps)
     }
-    blocks = [_block(design, depth, *x, shapes[own]) for x, own in zip(pieces, size, strict=True)]
+    blocks = [
+        _block(design, depth, *x, shapes[step]) for x, step in zip(pieces, size_steps, strict=True)
+    ]
     return blocks, [run.tolist() for run in _runs(np.argsort(group, kind="stable"), group)]
 
 
-def _linked(design: Design, depth: int, blocks: list[np.ndarray]) -> np.ndarray:
+def _linked_groups(design: Design, depth: int, blocks: list[np.ndarray]) -> np.ndarray:
     """Return each block's group. Blocks are linked if they share a zone, or the caps of an area."""
     ties = [design.levels[-1].of_zone] if depth < len(design.levels) else []
     ties += [] if design.max_expansion is None else [design.zone_area]
@@ -126,7 +128,7 @@ def _linked(design: Design, depth: int, blocks: list[np.ndarray]) -> np.ndarray:
     return np.asarray(csgraph.connected_components(holds @ holds.T)[1])
 
 
-def _fits(level: Level, design: Design, sizes: np.ndarray) -> bool:
+def _can_be_root(level: Level, design: Design, sizes: np.ndarray) -> bool:
     """Whether every zone of a level is small enough to be a root zone."""
     zone, area = np.divmod(np.unique(level.of_zone * len(sizes) + design.zone_area), len(sizes))
     widths = np.bincount(level.of_zone)
@@ -134,7 +136,7 @@ def _fits(level: Level, design: Design, sizes: np.ndarray) -> bool:
     return bool(cells.max() <= _BLOCK_CELLS and widths[widths > 0].mean() <= _WIDEST_ROOTS)
 
 
-def _groups(
+def _zones_by_areas(
     design: Design, depth: int, sizes: np.ndarray
 ) -> Iterator[tuple[np.ndarray, tuple[int, ...]]]:
     """Group the finest zones by their root zones' areas and parent, merging small areas.
@@ -146,21 +148,21 @@ def _groups(
     pairs, first = np.unique(root * len(sizes) + design.zone_area, return_index=True)
     traits: dict[int, tuple[int, ...]] = {}
     for pair, parent in zip(pairs.tolist(), above[first].tolist(), strict=True):
-        one, area = divmod(pair, len(sizes))
-        traits[one] = (*traits.get(one, (parent,)), area)
+        root_zone, area = divmod(pair, len(sizes))
+        traits[root_zone] = (*traits.get(root_zone, (parent,)), area)
     alike: dict[tuple[int, ...], list[int]] = {}
-    for one, trait in traits.items():
-        alike.setdefault(trait, []).append(one)
+    for root_zone, trait in traits.items():
+        alike.setdefault(trait, []).append(root_zone)
 
     group, areas = np.zeros(root.max() + 1, int), list[tuple[int, ...]]()
     latest: dict[int, int] = {}
-    for (parent, *own), roots in alike.items():
-        merged = tuple(sorted({*areas[latest[parent]], *own})) if parent in latest else ()
+    for (parent, *root_areas), roots in alike.items():
+        merged = tuple(sorted({*areas[latest[parent]], *root_areas})) if parent in latest else ()
         if merged and sizes[list(merged)].sum() <= _FEW_KINDS:
             areas[latest[parent]] = merged
         else:
             latest[parent] = len(areas)
-            areas.append(tuple(own))
+            areas.append(tuple(root_areas))
         group[roots] = latest[parent]
     order = np.lexsort([*(level.of_zone for level in design.levels[:depth]), group[root]])
     return zip(_runs(order, group[root]), areas, strict=True)
@@ -182,12 +184,12 @@ def _runs(order: np.ndarray, labels: np.ndarray) -> list[np.ndarray]:
     return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
 
 
-def _shape(design: Design, depth: int, pieces: list[tuple[np.ndarray, Subsample]]) -> Shape:
-    """Return a `Shape` that holds any of these pieces, with a spare zone on each own level."""
-    root, own = design.levels[depth - 1].of_zone, design.levels[:depth]
+def _shape(design: Design, depth: int, pieces: list[tuple[np.ndarray, Subsample]]) -> BlockShape:
+    """Return a `BlockShape` that holds any of these pieces, with a spare zone on each own level."""
+    root, own_levels = design.levels[depth - 1].of_zone, design.levels[:depth]
     roots = [np.unique(root[zones]) for zones, _ in pieces]
     widths = np.column_stack(
-        [np.bincount(root[np.unique(level.of_zone, return_index=True)[1]]) for level in own]
+        [np.bincount(root[np.unique(level.of_zone, return_index=True)[1]]) for level in own_levels]
     )
     every = widths[np.concatenate(roots)]
     zones = np.max([widths[each].sum(axis=0) for each in roots], axis=0) + 1
@@ -195,10 +197,10 @@ def _shape(design: Design, depth: int, pieces: list[tuple[np.ndarray, Subsample]
     controls = [level.targets.shape[1] for level in design.levels]
     controls = [*controls[:depth], sum(controls[depth:])]
     entries, pairs = _sparse_sizes(design, controls, {subsample for _, subsample in pieces})
-    return Shape(
+    return BlockShape(
         zones=(*zones.tolist(), 1),
         controls=tuple(controls),
-        classes=tuple(map(_even, [*classes[:depth], classes[-1]])),
+        classes=tuple(map(_padded_count, [*classes[:depth], classes[-1]])),
         entries=entries,
         pairs=pairs,
         widest=tuple(every.max(axis=0).tolist()),
@@ -209,19 +211,19 @@ def _shape(design: Design, depth: int, pieces: list[tuple[np.ndarray, Subsample]
 def _sparse_sizes(
     design: Design, controls: list[int], subsamples: set[Subsample]
 ) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """Return a `Shape`'s `entries` and `pairs`, which are 0 where dense sums are cheaper."""
+    """Return a `BlockShape`'s `entries` and `pairs`, which are 0 where dense sums are cheaper."""
     sizes, edges = np.zeros((3, len(controls)), int), np.cumsum([0, *controls])
     for subsample in () if design.is_sparse else subsamples:
         for level, kinds in enumerate(subsample.kinds_of_levels(len(controls) - 1)):
             filled = np.count_nonzero(design.incidence[kinds, edges[level] : edges[level + 1]], 1)
-            own = filled.sum(), filled @ (filled + 1) // 2, len(kinds) * controls[level] ** 2
-            sizes[:, level] = np.maximum(sizes[:, level], own)
+            needed = filled.sum(), filled @ (filled + 1) // 2, len(kinds) * controls[level] ** 2
+            sizes[:, level] = np.maximum(sizes[:, level], needed)
     entries, pairs, dense = sizes
     pays = (_A_SPARSE_PRODUCT * pairs < dense) & (pairs <= MOST_PAIRS)
     return tuple((entries * pays).tolist()), tuple((pairs * pays).tolist())
 
 
-def _even(count: int) -> int:
+def _padded_count(count: int) -> int:
     """Round a count up to a multiple of 16, or of 256 if it is large.
 
     XLA computes running totals in groups of 16, and is far slower if some are left over.
@@ -231,7 +233,7 @@ def _even(count: int) -> int:
 
 
 def _block(
-    design: Design, depth: int, zones: np.ndarray, subsample: Subsample, shape: Shape
+    design: Design, depth: int, zones: np.ndarray, subsample: Subsample, shape: BlockShape
 ) -> Block:
     levels, positions = [], []
     for level in design.levels:

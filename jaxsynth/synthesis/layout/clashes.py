@@ -27,7 +27,7 @@ def scaled_targets(levels: tuple[LevelTables, ...] | None, targets: Array) -> Ar
     if levels is None:
         return targets
     parts = by_level(targets, [level.exact.shape for level in levels])
-    scaled = (level.scaled(own, parts[0][:, 0]) for level, own in zip(levels, parts, strict=True))
+    scaled = (level.scaled(part, parts[0][:, 0]) for level, part in zip(levels, parts, strict=True))
     return namespace(targets).concat([*(part.reshape(-1) for part in scaled), targets[-1:]])
 
 

@@ -21,7 +21,7 @@ from jaxsynth.fitting.zones.halved import Halves, find_halves
 from jaxsynth.synthesis.layout import arrays
 from jaxsynth.synthesis.layout.clashes import find_tables, scaled_targets
 from jaxsynth.synthesis.layout.sparsity import DistinctColumns, sparse_is_cheaper
-from jaxsynth.synthesis.layout.starts import Scaling
+from jaxsynth.synthesis.layout.starts import SampleScaling
 
 
 class Level(NamedTuple):
@@ -126,16 +126,18 @@ class Design:
             return None
         import scipy.sparse
 
-        entries, weights, found = scipy.sparse.csc_array(self.incidence), self.start[:-1], []
+        entries, weights, tables = scipy.sparse.csc_array(self.incidence), self.start[:-1], []
         counted = (self.importance > 0) & (np.arange(len(self.importance)) > 0)
         means = (weights @ entries) / weights.sum() * (counted & self.unsigned & ~self.amounts)
         for number, (targets, of_zone, errors) in enumerate(self.levels):
-            own = self.columns(number)
-            table, coverage = find_tables(entries[:, own], weights, (counted & ~self.plural)[own])
+            columns = self.columns(number)
+            table, coverage = find_tables(
+                entries[:, columns], weights, (counted & ~self.plural)[columns]
+            )
             exact = np.ones(targets.shape, bool) if errors is None else errors == 0
-            others = means[own] * (coverage[table] == 0)
-            found.append(LevelTables(of_zone, exact, table, coverage, others))
-        return tuple(found)
+            others = means[columns] * (coverage[table] == 0)
+            tables.append(LevelTables(of_zone, exact, table, coverage, others))
+        return tuple(tables)
 
     @cached_property
     def scaled(self) -> np.ndarray:
@@ -173,8 +175,8 @@ class Design:
         """Importance from 1 upward, and 0 for a control that only repeats the zone's size."""
         repeats = np.zeros(len(self.importance), bool)
         if self.sized:
-            own = slice(1, self.columns(0).stop)
-            repeats[own] = counts_everyone(self.matrix)[own]
+            columns = slice(1, self.columns(0).stop)
+            repeats[columns] = counts_everyone(self.matrix)[columns]
         with np.errstate(all="ignore"):
             return np.asarray(relative_importance(np.where(repeats, 0, self.importance)))
 
@@ -223,11 +225,11 @@ class Design:
         return self.bounds is not None or bool(alone)
 
     @cached_property
-    def scaling(self) -> Scaling:
+    def scaling(self) -> SampleScaling:
         """The arrays that scale the sample's weights to any targets."""
-        own, zones = slice(1) if self.sized else self.columns(0), np.bincount(self.zone_area)
+        sizing, zones = slice(1) if self.sized else self.columns(0), np.bincount(self.zone_area)
         alone = np.pad(zones == 1, (0, max(self.kind_area.max() + 1 - len(zones), 0)))
-        part = self.incidence[:, own]
+        part = self.incidence[:, sizing]
         rows, columns = part.nonzero()
         by_area = Sparse(
             np.asarray(part[rows, columns], float),
@@ -237,15 +239,15 @@ class Design:
             (self.kinds + 1, len(alone) * part.shape[1]),
         )
         lower, upper = map(np.asarray, self.bounds or (0.0, np.inf))
-        return Scaling(
+        return SampleScaling(
             np.where(self.kind < 0, self.kinds, self.kind),
             self.weights,
             np.append(self.kind_area, 0),
             self.zone_area,
             alone,
-            self.cells(0, np.arange(len(self.zone_area)))[:, own],
+            self.cells(0, np.arange(len(self.zone_area)))[:, sizing],
             by_area,
-            (self.unsigned & (self.importance > 0))[own] / self.units[own],
+            (self.unsigned & (self.importance > 0))[sizing] / self.units[sizing],
             np.asarray(0.0 if self.sized else 1.0),
             (lower, upper) if self.bounded else None,
             None if self.max_expansion is None else np.asarray(self.max_expansion),
@@ -277,14 +279,14 @@ class Design:
         used, areas = self.kind >= 0, self.zone_area.max() + 1
         area = self.kind_area[self.kind[used]]
         by_area = np.bincount(area, minlength=areas), np.bincount(area, self.expected[used], areas)
-        found = self.errors**2
+        variances = self.errors**2
         for number, (targets, of_zone, _) in enumerate(self.levels):
-            zone, own = np.divmod(np.unique(of_zone * areas + self.zone_area), areas)
-            records, weights = (np.bincount(zone, x[own], len(targets)) for x in by_area)
+            zone, zone_area = np.divmod(np.unique(of_zone * areas + self.zone_area), areas)
+            records, weights = (np.bincount(zone, x[zone_area], len(targets)) for x in by_area)
             factors = divide_or_zero(records * 1.0, weights)[:, None]
             cells = self.cells(number, np.arange(len(targets)))
-            found[cells] *= factors / self.units[self.columns(number)] ** 2
-        return np.asarray(found)
+            variances[cells] *= factors / self.units[self.columns(number)] ** 2
+        return np.asarray(variances)
 
     @cached_property
     def expected(self) -> np.ndarray:

@@ -12,9 +12,8 @@ from jaxsynth._backend.sparse import Matrix, Sparse
 from jaxsynth.fitting.zones.halved import Halves
 from jaxsynth.fitting.zones.nested import SparseSums
 from jaxsynth.fitting.zones.products import Products
-from jaxsynth.integers import records
-from jaxsynth.integers.records import Pairs, Scattered, SearchMetric
-from jaxsynth.synthesis.layout.arrays import BlockArrays, Kinds, LevelClasses, Shape, stack
+from jaxsynth.integers.records import DenseRecords, PairedRecords, SearchMetric, SparseRecords
+from jaxsynth.synthesis.layout.arrays import BlockArrays, BlockShape, Kinds, LevelClasses, stack
 from jaxsynth.synthesis.layout.blocks import Block, Subsample
 from jaxsynth.synthesis.layout.sparsity import SparseKinds
 
@@ -32,9 +31,9 @@ def group_arrays(blocks: Sequence[Block]) -> tuple[BlockArrays, np.ndarray]:
 
 def block_arrays(block: Block) -> BlockArrays:
     """Return a block's arrays, padded to its shape."""
-    design, shape, own = block.subsample.design, block.shape, block.levels[: block.depth]
-    firsts = [np.flatnonzero(np.diff(level.of_zone, prepend=-1)) for level in own]
-    above = [*(level.of_zone for level in own[1:]), np.zeros_like(block.zones)]
+    design, shape, own_levels = block.subsample.design, block.shape, block.levels[: block.depth]
+    firsts = [np.flatnonzero(np.diff(level.of_zone, prepend=-1)) for level in own_levels]
+    above = [*(level.of_zone for level in own_levels[1:]), np.zeros_like(block.zones)]
     parents = tuple(
         padded(parent[first], zones, last - 1)
         for parent, first, zones, last in zip(
@@ -45,7 +44,9 @@ def block_arrays(block: Block) -> BlockArrays:
     for number in range(block.depth):
         levels[number] = padded(levels[number], shape.zones[number], len(design.targets) - 1)
     cells = np.concatenate([level.ravel() for level in levels])
-    widths = [np.bincount(own[-1].of_zone[first], minlength=shape.zones[-2]) for first in firsts]
+    widths = [
+        np.bincount(own_levels[-1].of_zone[first], minlength=shape.zones[-2]) for first in firsts
+    ]
     return BlockArrays(
         shape,
         design.features,
@@ -65,7 +66,7 @@ def block_arrays(block: Block) -> BlockArrays:
     )
 
 
-def kinds_of(subsample: Subsample, shape: Shape) -> Kinds:
+def kinds_of(subsample: Subsample, shape: BlockShape) -> Kinds:
     """Return a subsample as the fit takes it, padded to `shape`."""
     design, examples = subsample.design, subsample.kinds_of_levels(shape.depth)
     edges = np.cumsum([0, *shape.controls])
@@ -74,8 +75,8 @@ def kinds_of(subsample: Subsample, shape: Shape) -> Kinds:
         entries, products = _sparse_entries(subsample, columns, shape.classes[-1])
     else:
         entries = tuple(
-            padded(design.incidence[kinds, own] / design.units[own], count)
-            for kinds, own, count in zip(examples, columns, shape.classes, strict=True)
+            padded(design.incidence[kinds, of_level] / design.units[of_level], count)
+            for kinds, of_level, count in zip(examples, columns, shape.classes, strict=True)
         )
     halves = None if design.bounded else _halves(subsample)
     if halves is not None:
@@ -90,33 +91,35 @@ def kinds_of(subsample: Subsample, shape: Shape) -> Kinds:
 
 
 def _moments(
-    entries: np.ndarray, coarser: np.ndarray, shape: Shape, level: int
+    entries: np.ndarray, coarser: np.ndarray, shape: BlockShape, level: int
 ) -> SparseSums | None:
     """Return a level's `SparseSums`, or `None` if the shape says that dense sums are cheaper."""
     if not shape.pairs[level]:
         return None
     from scipy.sparse import csr_array  # slow to import
 
-    own, count = csr_array(entries), shape.classes[level - 1] if level else 1
-    columns = own.indices * count + np.repeat(coarser, np.diff(own.indptr))
-    by_class = csr_array((own.data, columns, own.indptr), (len(entries), own.shape[1] * count))
+    nonzero, count = csr_array(entries), shape.classes[level - 1] if level else 1
+    columns = nonzero.indices * count + np.repeat(coarser, np.diff(nonzero.indptr))
+    by_class = csr_array(
+        (nonzero.data, columns, nonzero.indptr), (len(entries), nonzero.shape[1] * count)
+    )
     return SparseSums(
-        _padded_rows(pair_products(own), len(entries), shape.pairs[level]),
+        _padded_rows(pair_products(nonzero), len(entries), shape.pairs[level]),
         _padded_rows(by_class, len(entries), shape.entries[level]),
     )
 
 
-def coarser_of(subsample: Subsample, shape: Shape) -> tuple[np.ndarray, ...]:
+def coarser_of(subsample: Subsample, shape: BlockShape) -> tuple[np.ndarray, ...]:
     """Return, for each level but the first, the class below that each class belongs to."""
     return tuple(_coarser(subsample, shape, level + 1) for level in range(shape.depth))
 
 
-def classes_of(subsample: Subsample, shape: Shape) -> tuple[LevelClasses, ...]:
+def classes_of(subsample: Subsample, shape: BlockShape) -> tuple[LevelClasses, ...]:
     """Return a subsample as the rounding takes it, for each level that has controls."""
     return tuple(_classes(subsample, shape, level) for level in range(shape.last + 1))
 
 
-def _classes(subsample: Subsample, shape: Shape, level: int) -> LevelClasses:
+def _classes(subsample: Subsample, shape: BlockShape, level: int) -> LevelClasses:
     """Build one level's `LevelClasses`: its incidence in the swaps' forms, and its metrics."""
     design = subsample.design
     count, kinds = shape.classes[level], subsample.kinds_of_levels(shape.depth)[level]
@@ -126,23 +129,23 @@ def _classes(subsample: Subsample, shape: Shape, level: int) -> LevelClasses:
     weights = np.bincount(of_kind, design.start[subsample.kinds], count)
     metrics = [SearchMetric.of(entries, units, weights, *variant) for variant in _METRICS]
     if isinstance(entries, Sparse):
-        matrix: records.Matrix | Scattered = Scattered.of(entries, metrics[0].step_size)
+        matrix: DenseRecords | SparseRecords = SparseRecords.of(entries, metrics[0].step_size)
     else:
         # Take the controls that are not 0 or 1 from the design, so that all subsamples have one
         # shape.
         curved = np.flatnonzero(design.plural[columns])
-        matrix = records.Matrix.of(entries, metrics[0].step_size, curved)
+        matrix = DenseRecords.of(entries, metrics[0].step_size, curved)
     pairs = None
     # Swaps between halves must keep the size.
     if design.sized and design.halves and (halves := _halves(subsample)):
         metric = SearchMetric(*metrics[0][:2])
         widths = [_most_in_an_area(design.kind_area, x) for x in design.halves.of_kind]
-        paired = Pairs.of(halves, metric, widths)
+        paired = PairedRecords.of(halves, metric, widths)
         pairs = paired._replace(of_kind=_of_kind(halves, shape)), metric
     return LevelClasses(matrix, stack(metrics), pairs, _coarser(subsample, shape, level))
 
 
-def _coarser(subsample: Subsample, shape: Shape, level: int) -> np.ndarray:
+def _coarser(subsample: Subsample, shape: BlockShape, level: int) -> np.ndarray:
     if not level:
         return np.zeros(shape.classes[0], int)
     below = subsample.classes[level - 1][subsample.examples[level if level < shape.depth else -1]]
@@ -158,7 +161,7 @@ def _halves(subsample: Subsample) -> Halves | None:
     )
 
 
-def _of_kind(halves: Halves, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+def _of_kind(halves: Halves, shape: BlockShape) -> tuple[np.ndarray, np.ndarray]:
     left, right = (padded(half, shape.classes[-1]) for half in halves.of_kind)
     return left, right
 
@@ -175,10 +178,10 @@ def _sparse_entries(
     design = subsample.design
     distinct = None if design.wide else design.distinct
     sparse_kinds = SparseKinds.of(design.incidence[subsample.kinds], design.units, distinct)
-    entries = tuple(_padded_rows(sparse_kinds.entries[:, own], count) for own in columns)
+    entries = tuple(_padded_rows(sparse_kinds.entries[:, of_level], count) for of_level in columns)
     if distinct is None:
         return entries, None
-    places = tuple(distinct.of_control[own] for own in columns)
+    places = tuple(distinct.of_control[of_level] for of_level in columns)
     pairs = None if sparse_kinds.pairs is None else _padded_rows(sparse_kinds.pairs, count)
     return entries, Products(_padded_rows(sparse_kinds.distinct, count), pairs, places)
 

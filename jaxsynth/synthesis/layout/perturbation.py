@@ -30,7 +30,7 @@ _STREAM = 2**32 - 2
 class Relations(NamedTuple):
     """The relations in which one level's controls take part, in units of a typical record."""
 
-    own: Array
+    of_level: Array
     """(its controls, relations)."""
     below: Array
     """The same for the controls of the finer levels."""
@@ -45,7 +45,7 @@ def relations_of(design: Design) -> tuple[Relations, ...]:
     A zone's size counts as a level below the finest.
     """
     gram = dense(design.incidence.T @ design.incidence) / np.outer(design.units, design.units)
-    found, zones = [], np.arange(len(design.zone_area))
+    relations, zones = [], np.arange(len(design.zone_area))
     for number, level in enumerate(design.levels):
         first, last = design.columns(number).start or design.sized, design.columns(number).stop
         values, vectors = np.linalg.eigh(gram[:last, :last])
@@ -55,8 +55,8 @@ def relations_of(design: Design) -> tuple[Relations, ...]:
         parents = np.zeros(len(design.levels[max(number - 1, 0)].targets), int)
         parents[zones] = level.of_zone
         zones = level.of_zone
-        found.append(Relations(null[first:], null[:first], design.units[first:last], parents))
-    return tuple(found)
+        relations.append(Relations(null[first:], null[:first], design.units[first:last], parents))
+    return tuple(relations)
 
 
 def perturbed(
@@ -66,27 +66,27 @@ def perturbed(
     xp, sized = namespace(targets), len(levels[0].below)
     first, second, rounding = uniform(fold_in(key, _STREAM), (3, len(targets)), targets)
     normal = xp.sqrt(-2 * xp.log(first)) * xp.cos(2 * np.pi * second)
-    shapes = [(count, len(level.own)) for count, level in zip(zones, levels, strict=True)]
+    shapes = [(count, len(level.of_level)) for count, level in zip(zones, levels, strict=True)]
     shapes[0] = zones[0], shapes[0][1] + sized
     given, noise = by_level(targets, shapes), by_level(error * normal - error**2 / 2, shapes)
 
     old = given[0][:, :sized]
     sizes = xp.floor(old * xp.exp(noise[0][:, :sized]) + rounding[: zones[0], None])
     sizes = xp.maximum(sizes, 1.0 * (old > 0))
-    found, changes = [], sizes - old
-    for level, count, own, logs in zip(levels, zones, given, noise, strict=True):
-        own, logs = own[:, -len(level.own) :], logs[:, -len(level.own) :]
+    drawn, changes = [], sizes - old
+    for level, count, stated, logs in zip(levels, zones, given, noise, strict=True):
+        stated, logs = stated[:, -len(level.of_level) :], logs[:, -len(level.of_level) :]
         changes = segment_sum(changes.T, level.parents, count).T
-        change = _related(level, own / level.units, logs, matmul(changes, level.below))
-        found.append(own + change * level.units)
+        change = _related(level, stated / level.units, logs, matmul(changes, level.below))
+        drawn.append(stated + change * level.units)
         changes = xp.concat([changes, change], axis=1)
-    found[0] = xp.concat([sizes, found[0]], axis=1)
-    return xp.concat([level.reshape(-1) for level in found])
+    drawn[0] = xp.concat([sizes, drawn[0]], axis=1)
+    return xp.concat([level.reshape(-1) for level in drawn])
 
 
 def _related(level: Relations, targets: Array, noise: Array, below: Array) -> Array:
     """Return noisy changes of a level's targets that cancel those `below` in each relation."""
-    xp, free, relations = namespace(targets), namespace(targets).isnan(targets), level.own
+    xp, free, relations = namespace(targets), namespace(targets).isnan(targets), level.of_level
     sizes = xp.where(free, 0.0, xp.abs(targets))
     slack = _FREE * (1 + xp.max(sizes, axis=1, keepdims=True)) * free
 

@@ -41,10 +41,10 @@ def sparse_is_cheaper(
         return False
     differs = np.diff(kind_area, prepend=-1) != 0
     dense = 0.0
-    for zones, own in levels:
-        differs[1:] |= (incidence[1:, own] != incidence[:-1, own]).any(axis=1)
+    for zones, columns in levels:
+        differs[1:] |= (incidence[1:, columns] != incidence[:-1, columns]).any(axis=1)
         classes = kinds if bounded else np.count_nonzero(differs)
-        dense += zones * classes * (own.stop - own.start) * (controls - own.start)
+        dense += zones * classes * (columns.stop - columns.start) * (controls - columns.start)
     distinct = _csr(incidence[:, DistinctColumns.of(incidence).firsts])
     cells = distinct.shape[1] ** 2 * len(np.unique(kind_area))
     each = _A_PAIR * pair_count(distinct) + _A_KIND * kinds + _A_CELL_OF_THE_HESSIAN * cells

@@ -45,7 +45,7 @@ class Start(NamedTuple):
         )
 
 
-class Scaling(NamedTuple):
+class SampleScaling(NamedTuple):
     """The arrays that scale the sample to any targets, which are flat as in `Design.targets`."""
 
     kind: Array

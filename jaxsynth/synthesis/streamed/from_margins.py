@@ -17,7 +17,7 @@ from jaxsynth.fitting.zones.nested import Weights
 from jaxsynth.integers.apportion import apportion
 from jaxsynth.integers.qiws import qiws
 from jaxsynth.integers.round_table import round_cells
-from jaxsynth.synthesis.counts.standing import Counts, Task
+from jaxsynth.synthesis.counts.task import Counts, RoundingTask
 from jaxsynth.synthesis.layout.arrays import Each
 from jaxsynth.synthesis.layout.blocks import Block
 from jaxsynth.synthesis.layout.design import Design
@@ -48,18 +48,20 @@ class FromMargins(Reweighting):
     def factors(self, block: Block, fit: Fit) -> tuple[Weights, bool]:
         with unreported(), contextlib.suppress(InputError):
             seed = (jnp if fit.compiled else np).asarray(np.ones(self.shape))
-            found = ipf(seed, self._margins(block), axes=self.axes)
-            if np.all(found.converged):
-                return Weights(self._by_kind(np.asarray(found.table)), (), None), True
+            fitted = ipf(seed, self._margins(block), axes=self.axes)
+            if np.all(fitted.converged):
+                return Weights(self._by_kind(np.asarray(fitted.table)), (), None), True
         return super().factors(block, super().fit([self.blocks.index(block)], map)[0])
 
-    def rehearse(self, block: Block, member: int) -> None:
+    def compile_rounding(self, block: Block, member: int) -> None:
         """Compile nothing ahead, since tables are rounded without the swap kernels."""
 
-    def _round(self, block: Block, task: Task, compiled: bool) -> Counts:
+    def _round(self, block: Block, task: RoundingTask, compiled: bool) -> Counts:
         weights = task.weights.finest[:, : self.design.kinds]
         members = task.seeds.reshape(task.members, -1, 2)
-        counts = np.concatenate([self._tables(block, weights, own, compiled) for own in members])
+        counts = np.concatenate(
+            [self._tables(block, weights, seeds, compiled) for seeds in members]
+        )
         fitted = np.tile(weights @ self.design.incidence, (task.members, 1))
         return Counts(counts, counts @ self.design.incidence, fitted)
 

@@ -15,7 +15,7 @@ from jaxsynth.synthesis.streamed.reweighting import Fit, Reweighting
 from jaxsynth.synthesis.streamed.sharing import Pools, uniforms_at
 
 
-class _Moves(NamedTuple):
+class _OrdinalMoves(NamedTuple):
     """The moves of CBJF. Each row is a part of one kind's weight in one zone, at new levels."""
 
     zone: np.ndarray
@@ -33,7 +33,7 @@ class _Moves(NamedTuple):
         return np.bincount(cells, self.weights, zones * len(self.incidence)).reshape(zones, -1)
 
 
-class Moving(Reweighting):
+class OrdinalReweighting(Reweighting):
     """Fits entropy weights, applies CBJF, and rounds to all the controls (Jeong et al. 2016)."""
 
     def __init__(
@@ -86,7 +86,7 @@ class Moving(Reweighting):
             entries = zone[which], record, copies.astype(np.int32), moves.levels[move[which]]
             yield self._result(block, settled, totals, *entries)
 
-    def rehearse(self, block: Block, member: int) -> None:
+    def compile_rounding(self, block: Block, member: int) -> None:
         """Compile nothing ahead, since the rounding's shapes are not known before the moves."""
 
     def unrounded(self, block: Block, fit: Fit) -> BlockDraw:
@@ -98,7 +98,7 @@ class Moving(Reweighting):
         entries = moves.zone[move], fit.pools.records[slot], copies, moves.levels[move]
         return self._result(block, settled, totals, *entries)
 
-    def _moves(self, block: Block, fitted: np.ndarray) -> _Moves:
+    def _moves(self, block: Block, fitted: np.ndarray) -> _OrdinalMoves:
         """Run CBJF in each zone, to move the fitted weights to the ordered attributes' targets."""
         kinds = block.subsample.kinds
         parts = [(np.zeros(0, int), np.zeros(0, int), self._levels[:0], np.zeros(0))]
@@ -124,4 +124,4 @@ class Moving(Reweighting):
         incidence[: len(first)] = self._unordered[kind[first]]
         for axis, columns in enumerate(self._ordinal):
             incidence[np.arange(len(first)), columns[levels[first, axis]]] = 1
-        return _Moves(zones, kind, levels, weights, destination, incidence)
+        return _OrdinalMoves(zones, kind, levels, weights, destination, incidence)

@@ -23,14 +23,14 @@ from jaxsynth.synthesis.counts.rounding import (
     task_of,
     zone_seeds,
 )
-from jaxsynth.synthesis.counts.standing import Counts, Task
+from jaxsynth.synthesis.counts.task import Counts, RoundingTask
 from jaxsynth.synthesis.layout.arrays import (
     BlockArrays,
+    BlockShape,
     Each,
     Kinds,
     LevelClasses,
     LinkedBlocks,
-    Shape,
     row,
 )
 from jaxsynth.synthesis.layout.blocks import Block, Subsample, divide
@@ -204,13 +204,13 @@ class Reweighting:
                 kept, new = _kept(earlier, fit.arrays, new)
             entries = np.hstack([kept, self._share(block, fit, new, seeds)])
             if caps is not None:
-                entries = self._within(caps, entries, kept.shape[1], seeds)
+                entries = self._within_caps(caps, entries, kept.shape[1], seeds)
             if caps is not None or earlier is not None:
-                entries = _merged(entries, len(self.design.kind))
+                entries = _merge_repeats(entries, len(self.design.kind))
             zone, record, copies = entries
             yield self._result(block, settled, counts[1:], zone, record, copies.astype(np.int32))
 
-    def rehearse(self, block: Block, member: int) -> None:
+    def compile_rounding(self, block: Block, member: int) -> None:
         """Compile the rounding of a block, which a spare thread can do while the fit compiles."""
         if self.compiles(member):
             fit = self.unfitted(block, True)
@@ -271,11 +271,13 @@ class Reweighting:
                 given = fit.arrays, coarser_of(block.subsample, block.shape), fit.solved, weights
                 task = task_of(*given, quota, seeds, np.stack(before) if before else None)
                 counts = self._round(block, task, compiled)
-                for number, own in enumerate(seeds):
+                for number, member_seeds in enumerate(seeds):
                     rows = slice(number * zones, number * zones + len(block.zones))
-                    found = Counts(*(table[rows] for table in counts))
-                    found = found._replace(counts=found.counts[:, : len(block.subsample.kinds)])
-                    yield own[:, 2:], found, earlier[number]
+                    of_member = Counts(*(table[rows] for table in counts))
+                    of_member = of_member._replace(
+                        counts=of_member.counts[:, : len(block.subsample.kinds)]
+                    )
+                    yield member_seeds[:, 2:], of_member, earlier[number]
 
     def _earlier(
         self, block: Block, fit: Fit, member: int, seeds: np.ndarray
@@ -291,7 +293,7 @@ class Reweighting:
         uniforms = uniforms_at(seeds[which, :2], -1 - offset)
         return EarlierHouseholds.of(self.design.scaling, usable, zone[rows], record[rows], uniforms)
 
-    def _round(self, block: Block, task: Task, compiled: bool) -> Counts:
+    def _round(self, block: Block, task: RoundingTask, compiled: bool) -> Counts:
         counts = round_block(task, self._classes(block.subsample, block.shape, compiled))
         if self.polished:
             counts = polish(task, block, counts)
@@ -305,7 +307,7 @@ class Reweighting:
         which, record, copies = fit.pools.share(block.subsample.kinds[kind], whole, uniforms)
         return np.stack([zone[which], record, copies])
 
-    def _within(
+    def _within_caps(
         self, caps: np.ndarray, entries: np.ndarray, kept: int, seeds: np.ndarray
     ) -> np.ndarray:
         """Apply `trim_records` where a cap is exceeded. The first `kept` entries move last."""
@@ -356,17 +358,17 @@ def _kept(
     return entries, np.maximum(counts - before[:zones, :kinds], 0)
 
 
-def _merged(entries: np.ndarray, records: int) -> np.ndarray:
+def _merge_repeats(entries: np.ndarray, records: int) -> np.ndarray:
     """Merge the entries that have the same zone and record, adding up their copies."""
     cells, which = np.unique(entries[0] * records + entries[1], return_inverse=True)
     return np.stack([*np.divmod(cells, records), np.bincount(which, entries[2]).astype(int)])
 
 
-def _kinds(subsample: Subsample, shape: Shape, compiled: bool) -> Kinds:
+def _kinds(subsample: Subsample, shape: BlockShape, compiled: bool) -> Kinds:
     return _placed(kinds_of(subsample, shape), compiled)  # type: ignore[no-any-return]
 
 
-def _classes(subsample: Subsample, shape: Shape, compiled: bool) -> tuple[LevelClasses, ...]:
+def _classes(subsample: Subsample, shape: BlockShape, compiled: bool) -> tuple[LevelClasses, ...]:
     return _placed(classes_of(subsample, shape), compiled)  # type: ignore[no-any-return]
 
 

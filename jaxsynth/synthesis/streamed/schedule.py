@@ -63,9 +63,9 @@ class Workers:
         # Much of the work is the host's, and XLA keeps a CPU's small programs on one core each.
         cores = min(usable_cores(), most)
         self.count, self.stop = max(len(self.devices), cores), threading.Event()
-        seats, self._seat = itertools.cycle(self.devices), threading.local()
+        devices, self._thread = itertools.cycle(self.devices), threading.local()
         self._pool = ThreadPoolExecutor(
-            self.count, initializer=lambda: setattr(self._seat, "device", next(seats))
+            self.count, initializer=lambda: setattr(self._thread, "device", next(devices))
         )
 
     @classmethod
@@ -83,11 +83,11 @@ class Workers:
     def submit(self, task: Callable[..., Any], *arguments: Any) -> Future[Any]:
         """Run a task on some thread, on that thread's device and in JAX's 64-bit mode."""
 
-        def seated() -> Any:
-            with own_settings(), jax.enable_x64(True), jax.default_device(self._seat.device):
+        def on_device() -> Any:
+            with own_settings(), jax.enable_x64(True), jax.default_device(self._thread.device):
                 return task(*arguments)
 
-        return self._pool.submit(seated)
+        return self._pool.submit(on_device)
 
     def fits(self, engine: Reweighting, tasks: Iterable[FitTask]) -> Iterator[list[Fit]]:
         """Yield each task's fits. Small groups run side by side, and large ones one at a time."""
@@ -139,14 +139,14 @@ def draw_parts(
         parts[number, member] = draw
         done(len(engine.blocks[number].zones))
 
-    plan = _Plan(engine, dict(members), seed, bootstrap)
+    plan = _TaskPlan(engine, dict(members), seed, bootstrap)
     if members and executor is None:
         _draw_here(plan, keep)
     elif members and executor is not None:
         _draw_remotely(plan, keep, executor)
 
 
-class _Plan(NamedTuple):
+class _TaskPlan(NamedTuple):
     """The tasks that make the wanted parts."""
 
     engine: Reweighting
@@ -169,11 +169,11 @@ class _Plan(NamedTuple):
         for (group, resample), fits in zip(self.fit_tasks(), fitted, strict=True):
             for number, fit in zip(group, fits, strict=True):
                 self.engine.keep(number, fit)
-                own = self.members.get(number, [])
+                members = self.members.get(number, [])
                 if resample is not None:
-                    own = [resample[1]] if resample[1] in own else []
-                for first in range(min(pieces, len(own))):
-                    yield DrawTask(number, fit, resample, own[first::pieces], self.seed)
+                    members = [resample[1]] if resample[1] in members else []
+                for first in range(min(pieces, len(members))):
+                    yield DrawTask(number, fit, resample, members[first::pieces], self.seed)
 
 
 def _draws(engine: Reweighting, task: DrawTask) -> Iterator[tuple[int, int, BlockDraw]]:
@@ -192,7 +192,7 @@ def useful_threads(engine: Reweighting, last_member: int) -> int:
     return 1 if small and not engine.compiles(last_member) else _MOST_CPU_THREADS
 
 
-def _draw_here(plan: _Plan, keep: Callable[[int, int, BlockDraw], None]) -> None:
+def _draw_here(plan: _TaskPlan, keep: Callable[[int, int, BlockDraw], None]) -> None:
     """Fit and draw on the threads of this process."""
     engine, last = plan.engine, max(map(max, plan.members.values()))
 
@@ -203,20 +203,20 @@ def _draw_here(plan: _Plan, keep: Callable[[int, int, BlockDraw], None]) -> None
                 return
 
     with Workers.started(engine.backend, useful_threads(engine, last)) as workers:
-        rehearsal = None
+        compiling = None
         # Without this, every thread would wait for one program after another to compile.
         if plan.seed is not None and workers.count > len(workers.devices):
-            number, own = next(iter(plan.members.items()))
-            rehearsal = workers.submit(engine.rehearse, engine.blocks[number], own[0])
+            number, members = next(iter(plan.members.items()))
+            compiling = workers.submit(engine.compile_rounding, engine.blocks[number], members[0])
         pieces = math.ceil(workers.count / len(plan.members))
         tasks = plan.draw_tasks(workers.fits(engine, plan.fit_tasks()), pieces)
         collections.deque(workers.each(draw, tasks), maxlen=0)
-        if rehearsal:
-            rehearsal.result()
+        if compiling:
+            compiling.result()
 
 
 def _draw_remotely(
-    plan: _Plan, keep: Callable[[int, int, BlockDraw], None], executor: Executor
+    plan: _TaskPlan, keep: Callable[[int, int, BlockDraw], None], executor: Executor
 ) -> None:
     """Fit and draw on an executor. Each fit comes back, and is sent out with its draw tasks."""
     most = max(map(len, plan.members.values()))

@@ -62,8 +62,8 @@ class Pools:
         slots, sizes = self.firsts[pools], self.sizes[pools]
         several = np.flatnonzero(sizes > 1)
         first = slots[several]
-        found = np.searchsorted(self._edges, points[several])
-        slots[several] = found.clip(first, first + sizes[several] - 1)
+        places = np.searchsorted(self._edges, points[several])
+        slots[several] = places.clip(first, first + sizes[several] - 1)
         return np.asarray(slots)
 
 

@@ -9,7 +9,7 @@ from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.platforms import choose
 from jaxsynth._backend.randomness.random import bits_to_uniform, expand_bits
 from jaxsynth.synthesis.layout.arrays import BlockArrays
-from jaxsynth.synthesis.layout.starts import Scaling
+from jaxsynth.synthesis.layout.starts import SampleScaling
 
 
 class HouseholdRows(NamedTuple):
@@ -52,7 +52,7 @@ class HouseholdRows(NamedTuple):
             self.count + ends[-1], *while_loop(lambda x: x[0] < wanted, add, start)[1:]
         )
 
-    def records(self, scaling: Scaling, order: Array, weights: Array) -> Array:
+    def records(self, scaling: SampleScaling, order: Array, weights: Array) -> Array:
         """Return each household's record, or -1. `order` sorts the records by kind."""
         xp, kind = namespace(weights), take_rows(scaling.kind, order)
         shares = divide_or_zero(
@@ -60,9 +60,11 @@ class HouseholdRows(NamedTuple):
         )
         ends, kinds = xp.cumsum(shares), xp.arange(len(scaling.kind_area))
         first, after = (searchsorted(kind, kinds, right=right) for right in (False, True))
-        own, before = self.kind[:-1], take_rows(ends - shares, xp.minimum(first, len(kind) - 1))
-        place = searchsorted(ends, take_rows(before, own) + self.point[:-1])
-        place = xp.minimum(xp.maximum(place, take_rows(first, own)), take_rows(after, own) - 1)
+        of_row, before = self.kind[:-1], take_rows(ends - shares, xp.minimum(first, len(kind) - 1))
+        place = searchsorted(ends, take_rows(before, of_row) + self.point[:-1])
+        place = xp.minimum(
+            xp.maximum(place, take_rows(first, of_row)), take_rows(after, of_row) - 1
+        )
         return xp.where(self.zone[:-1] < 0, -1, take_rows(order, place))
 
 
@@ -72,11 +74,11 @@ def persons_of(record: Array, firsts: Array, order: Array, size: int) -> tuple[A
     `order` sorts the sample's persons by household, and `firsts` has each household's first
     position in that order.
     """
-    xp, own = namespace(record), namespace(record).maximum(record, 0)
-    sizes = xp.where(record < 0, 0, take_rows(xp.diff(firsts), own))
+    xp, clipped = namespace(record), namespace(record).maximum(record, 0)
+    sizes = xp.where(record < 0, 0, take_rows(xp.diff(firsts), clipped))
     ends, number = xp.cumsum(sizes), xp.arange(size)
     household = xp.minimum(searchsorted(ends, number, right=True), len(ends) - 1)
-    place = take_rows(take_rows(firsts, own) - ends + sizes, household) + number
-    found = household, take_rows(order, xp.minimum(place, len(order) - 1))
-    household, person = (xp.astype(xp.where(number < ends[-1], x, -1), xp.int32) for x in found)
+    place = take_rows(take_rows(firsts, clipped) - ends + sizes, household) + number
+    columns = household, take_rows(order, xp.minimum(place, len(order) - 1))
+    household, person = (xp.astype(xp.where(number < ends[-1], x, -1), xp.int32) for x in columns)
     return household, person, ends[-1] > size

@@ -27,7 +27,7 @@ from jaxsynth.synthesis.counts.rounding import (
     task_of,
     zone_seeds,
 )
-from jaxsynth.synthesis.counts.standing import Counts
+from jaxsynth.synthesis.counts.task import Counts
 from jaxsynth.synthesis.layout.arrays import (
     BlockArrays,
     Kinds,
@@ -37,7 +37,7 @@ from jaxsynth.synthesis.layout.arrays import (
     row,
 )
 from jaxsynth.synthesis.layout.clashes import scaled_targets
-from jaxsynth.synthesis.layout.starts import Scaling
+from jaxsynth.synthesis.layout.starts import SampleScaling
 from jaxsynth.synthesis.traced.households import HouseholdRows
 from jaxsynth.synthesis.weights.derivatives import block_totals, differentiable
 from jaxsynth.synthesis.weights.fit import fit_group, fitted_start
@@ -62,7 +62,7 @@ class Region(NamedTuple):
     kinds: Kinds
     classes: tuple[LevelClasses, ...]
     """`kinds` and `classes` have a first axis of subsamples."""
-    scaling: Scaling
+    scaling: SampleScaling
     order: Array
     """The records, sorted by kind."""
     tables: tuple[LevelTables, ...] | None
@@ -70,7 +70,7 @@ class Region(NamedTuple):
 
     @property
     def flat_blocks(self) -> BlockArrays:
-        return tree_map(_merged, self.blocks)
+        return tree_map(_merge_first_axes, self.blocks)
 
 
 @exportable
@@ -110,10 +110,10 @@ def fit_region(region: Region, targets: Array, weights: Array) -> RegionFit:
 
     def of_group(rows: tuple[BlockArrays, Array]) -> tuple[Any, ...]:
         blocks, group = rows[0], LinkedBlocks(rows[0], region.kinds, rows[1])
-        own, start = take_rows(aims, blocks.cells), whole.at(blocks.kinds, blocks.zones)
-        values = detach((group, own, start))
+        block_aims, start = take_rows(aims, blocks.cells), whole.at(blocks.kinds, blocks.zones)
+        values = detach((group, block_aims, start))
         solved = one_at_a_time(partial(fit_group, slots=slots), *values)
-        fit = differentiable(group, own, start, solved, slots)
+        fit = differentiable(group, block_aims, start, solved, slots)
         fits = block_fits(*values, take_rows(detach(targets), blocks.cells), solved)
         fits = fits._replace(start=fitted_start(start, fit), multipliers=fit.multipliers)
         return fits, *group.map(_achieved, fits), fit.settled, fit.steps
@@ -122,7 +122,7 @@ def fit_region(region: Region, targets: Array, weights: Array) -> RegionFit:
     achieved = segment_sum(achieved.reshape(-1), region.blocks.cells.reshape(-1), len(targets))
     totals = achieved, xp.sum(sizes)
     return RegionFit(
-        tree_map(_merged, fits), targets, weights, *totals, xp.all(settled), xp.max(steps)
+        tree_map(_merge_first_axes, fits), targets, weights, *totals, xp.all(settled), xp.max(steps)
     )
 
 
@@ -165,17 +165,17 @@ def likelihood_ratios(region: Region, fit: RegionFit, zone: Array, record: Array
 def _ratios(ones: Array, inputs: tuple[Region, RegionFit, Array, Array]) -> Array:
     """Return w / detach(w), where w is the fitted weight of each household's record in its zone."""
     xp, (region, fit, zone, record) = namespace(ones), inputs
-    scaling, blocks, own = region.scaling, region.flat_blocks, xp.maximum(record, 0)
-    kind = take_rows(scaling.kind, own)
+    scaling, blocks, clipped = region.scaling, region.flat_blocks, xp.maximum(record, 0)
+    kind = take_rows(scaling.kind, clipped)
 
     def add(weights: Array, rows: tuple[BlockArrays, BlockFit]) -> tuple[Array, None]:
         inside, cell = rows[0].locate(zone, kind)
-        found = take_rows(_dense_weights(region, *rows).reshape(-1), cell)
-        return xp.where(inside, found, weights), None
+        in_block = take_rows(_dense_weights(region, *rows).reshape(-1), cell)
+        return xp.where(inside, in_block, weights), None
 
     of_kind = scan(add, 0 * ones, (blocks, fit.blocks), checkpoint=True)[0]
     share = divide_or_zero(
-        take_rows(fit.weights, own), take_rows(scaling.by_kind(fit.weights), kind)
+        take_rows(fit.weights, clipped), take_rows(scaling.by_kind(fit.weights), kind)
     )
     weights = of_kind * share * (record >= 0)
     return ones + divide_or_zero(weights - detach(weights), detach(weights))
@@ -224,8 +224,8 @@ def _draw(
         record = if_any(over(record), lambda: quotas.trim_records(*given), record)
         within_caps = ~xp.any(over(record))
     achieved = segment_sum(achieved.reshape(-1), blocks.cells.reshape(-1), len(fit.targets))
-    found = zone, xp.astype(record, xp.int32), rows.count + xp.sum(kept), achieved
-    return RegionDraw(*found, _by_zone(region, fitted), within_caps)
+    households = zone, xp.astype(record, xp.int32), rows.count + xp.sum(kept), achieved
+    return RegionDraw(*households, _by_zone(region, fitted), within_caps)
 
 
 def _rounded(
@@ -248,7 +248,9 @@ def _rounded(
     counts = round_block(task, classes)
     table = task.added_up(counts.achieved)
     levels = np.split(np.arange(table.shape[1]), np.cumsum(block.shape.controls)[:-1])
-    cells = [table[:zones, own] for zones, own in zip(block.shape.zones, levels, strict=True)]
+    cells = [
+        table[:zones, columns] for zones, columns in zip(block.shape.zones, levels, strict=True)
+    ]
     return counts, flattened(cells), seeds[0, :, 2:]
 
 
@@ -275,9 +277,9 @@ def _by_zone(region: Region, by_block: Array) -> Array:
     """Rearrange (blocks, their zones, columns) into (finest zones, columns)."""
     xp, zones, count = namespace(by_block), region.blocks.zones, len(region.scaling.zone_area)
     places = put_rows(xp.zeros(count + 1, dtype=xp.int64), zones.reshape(-1), xp.arange(zones.size))
-    return take_rows(_merged(by_block), places[:-1])
+    return take_rows(_merge_first_axes(by_block), places[:-1])
 
 
-def _merged(array: Array) -> Array:
+def _merge_first_axes(array: Array) -> Array:
     """Merge the first two axes into one."""
     return array.reshape(array.shape[0] * array.shape[1], *array.shape[2:])

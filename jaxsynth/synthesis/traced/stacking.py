@@ -30,7 +30,7 @@ def region_of(design: Design, backend: str) -> Region:
         {block.subsample for block in blocks}, key=lambda subsample: subsample.number
     )
     return Region(
-        stack(_filled(own, most, design) for own in arrays),
+        stack(_filled(of_group, most, design) for of_group in arrays),
         np.stack([padded(cells, max(map(len, shared))) for cells in shared]),
         _stacked_with_zeros(kinds_of(subsample, shape) for subsample in subsamples),
         _stacked_with_zeros(classes_of(subsample, shape) for subsample in subsamples),

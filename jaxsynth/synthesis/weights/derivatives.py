@@ -19,15 +19,15 @@ from jaxsynth.synthesis.weights.fit import (
 from jaxsynth.synthesis.weights.linked import Linked
 from jaxsynth.synthesis.weights.root_zones import RootZones, flattened
 
-_TRACE = 1e-17
+_TINY_SHARE = 1e-17
 """The weight that is left under a target of 0, as a share of the zone."""
 _MOST_LOWERINGS = 50
-_YIELDING = 1e-8
+_SLIGHT_PENALTY = 1e-8
 """Controls that imply each other cannot change one at a time. A penalty this slight has them share
 the difference, in proportion to their targets and in inverse proportion to their importance."""
 
 
-class _Optimum(NamedTuple):
+class _OptimalityInputs(NamedTuple):
     """The inputs of the equations that hold at the solution, for implicit differentiation."""
 
     linked: Linked
@@ -53,8 +53,8 @@ def differentiable(
     root, totals = _unbarred(*detach((linked, controls)), joined_multipliers(linked, fit))
     misses = detach(controls.targets - totals - controls.give(root)[0])
     free = (controls.importance > 0) & (xp.abs(misses) <= 1e-7 * detach(controls.size))
-    ridge = _YIELDING * xp.abs(totals) / xp.maximum(controls.importance, 1.0)
-    root = implicit_root(_equations, _solve, root, _Optimum(linked, controls, free, ridge))
+    ridge = _SLIGHT_PENALTY * xp.abs(totals) / xp.maximum(controls.importance, 1.0)
+    root = implicit_root(_equations, _solve, root, _OptimalityInputs(linked, controls, free, ridge))
     return with_multipliers(linked, fit, root)
 
 
@@ -74,7 +74,7 @@ def _unbarred(linked: Linked, controls: Controls, multipliers: Array) -> tuple[A
     def lower(state: tuple[Array, ...]) -> tuple[Array, ...]:
         steps, _, multipliers, _ = state
         totals = linked.totals(multipliers, xp.ones(1, dtype=bool))
-        excess = xp.log(totals / (_TRACE * controls.size))
+        excess = xp.log(totals / (_TINY_SHARE * controls.size))
         high = barred & (excess > 1)
         # A record may add much less than a whole unit, so the steps grow until they have an effect.
         return (
@@ -84,24 +84,24 @@ def _unbarred(linked: Linked, controls: Controls, multipliers: Array) -> tuple[A
             totals,
         )
 
-    first = xp.where(barred, xp.log(_TRACE), multipliers)
+    first = xp.where(barred, xp.log(_TINY_SHARE), multipliers)
     state: tuple[Array, ...] = 0, xp.asarray(True), first, first
     return while_loop(lambda x: x[1] & (x[0] < _MOST_LOWERINGS), lower, state)[2:]
 
 
 @traced_once
-def _equations(root: Array, optimum: _Optimum) -> Array:
+def _equations(root: Array, inputs: _OptimalityInputs) -> Array:
     """Return the misses of the free controls, which are zero at the solution."""
-    linked, controls, free, ridge = optimum
+    linked, controls, free, ridge = inputs
     totals = linked.add_up(linked.map(block_totals, linked.split(root)))
     misses = totals + controls.give(root)[0] - controls.targets + ridge * (root - detach(root))
     return namespace(root).where(free, misses, 0.0)
 
 
 @traced_once
-def _solve(side: Array, root: Array, optimum: _Optimum) -> Array:
+def _solve(side: Array, root: Array, inputs: _OptimalityInputs) -> Array:
     """Solve the Jacobian of `_equations` at `root` for the right-hand `side`."""
-    xp, (linked, controls, free, ridge) = namespace(root), optimum
+    xp, (linked, controls, free, ridge) = namespace(root), inputs
     diagonal = xp.where(free, controls.give(root)[1] + ridge, xp.inf)
     equations = xp.stack([diagonal, xp.where(free, side, 0.0), xp.zeros_like(side)])
     return linked.solve(root, equations, xp.ones(1, dtype=bool))

@@ -95,10 +95,10 @@ def fit_group(
         padded_slots = slots if is_jax(held) else _padded_slots(needed, held)
         fit = _fit_linked(Linked.of(group, start, held, padded_slots), targets, fit)
         fits = (needed[0] <= padded_slots[0]) & (needed[1] <= padded_slots[1])
-        more, held = _watch_caps(group, start, fit, held)
+        more, held = _update_held(group, start, fit, held)
         return rounds + 1, more & fits, held, fit._replace(settled=fit.settled & fits)
 
-    more, held = _watch_caps(
+    more, held = _update_held(
         group, start, fit, xp.zeros(group.blocks.features.kinds + 1, dtype=xp.int8)
     )
     state = 0, more | (len(group.shared) > 0), held, fit
@@ -139,7 +139,7 @@ def _padded_slots(needed: tuple[Array, Array], held: np.ndarray) -> tuple[int, i
     return count, count and max(16, 1 << (int(needed[1]) - 1).bit_length())
 
 
-def _watch_caps(
+def _update_held(
     group: LinkedBlocks, start: Start, fit: GroupFit, held: Array
 ) -> tuple[Array, Array]:
     """Return whether a kind that is not `held` has passed its cap or floor, and which to hold."""
@@ -149,13 +149,16 @@ def _watch_caps(
     def in_all(values: Array) -> Array:
         return segment_sum(values.reshape(-1), kinds.reshape(-1), len(held))
 
-    used, own = take_rows(in_all(weights_by_kind(group, start, fit)), kinds), take_rows(held, kinds)
-    over = (used > caps * (1 + 1e-9)) & (own <= 0)
-    under = (used < floors * (1 - 1e-9)) & (own >= 0)
+    used, was_held = (
+        take_rows(in_all(weights_by_kind(group, start, fit)), kinds),
+        take_rows(held, kinds),
+    )
+    over = (used > caps * (1 + 1e-9)) & (was_held <= 0)
+    under = (used < floors * (1 - 1e-9)) & (was_held >= 0)
     more = xp.any(over | under)
     # A kind is held at a limit that it has passed, or else as it was, or else at one that is near.
     near = xp.where(used > caps * _NEAR_CAP, 1, -1 * (used * _NEAR_CAP < floors))
-    wanted = xp.where(over | under, 1 * over - 1 * under, xp.where(own != 0, own, near))
+    wanted = xp.where(over | under, 1 * over - 1 * under, xp.where(was_held != 0, was_held, near))
     wanted = xp.sign(in_all(1.0 * wanted))
     return more, xp.where(more, xp.astype(wanted, held.dtype), held)
 
@@ -186,7 +189,7 @@ def block_controls(block: BlockArrays, targets: Array, start: Start) -> Controls
 def linked_controls(linked: Linked, targets: Array, leniency: Array) -> Controls:
     """Return the controls of all the blocks, and the caps, as one problem."""
     xp, blocks = namespace(targets), linked.group.blocks
-    own = map_rows(lambda rows: block_controls(*rows), (blocks, targets, linked.start))
+    by_block = map_rows(lambda rows: block_controls(*rows), (blocks, targets, linked.start))
     limit = none = xp.zeros(linked.capped.shape)
     if linked.start.limits is not None and none.size:
         floors, caps = (pick(x, linked.capped) for x in linked.start.limits)
@@ -198,19 +201,19 @@ def linked_controls(linked: Linked, targets: Array, leniency: Array) -> Controls
         return linked.join(xp.concat([of_cells, xp.astype(of_caps, of_cells.dtype)], axis=1))
 
     first = xp.max(blocks.columns.priority) * (1 if blocks.features.sized else _ABOVE_ALL)
-    at_most, wanted = joined(own.at_most, none + 1), joined(own.targets, limit)
-    size = linked.add_up(xp.concat([own.size, none], axis=1), signed=False)
+    at_most, wanted = joined(by_block.at_most, none + 1), joined(by_block.targets, limit)
+    size = linked.add_up(xp.concat([by_block.size, none], axis=1), signed=False)
     controls = Controls(
         wanted,
-        joined(own.importance, none + first),
+        joined(by_block.importance, none + first),
         xp.where(at_most, xp.abs(wanted), size),
         at_most,
-        joined(own.unsigned),
-        joined(own.variances),
+        joined(by_block.unsigned),
+        joined(by_block.variances),
         joined(leniency),
         problem=None,
         problems=1,
-        cost=own.cost,
+        cost=by_block.cost,
     )
     return _without_empty_zones(controls)
 
@@ -239,11 +242,11 @@ def _fit_roots(
     leniency = (
         block.shape.by_control(block.columns.leniency) if block.features.proportional else None
     )
-    found = _solve(roots, controls, first, leniency)
+    solution = _solve(roots, controls, first, leniency)
     if kinds.halves is None:
-        return found
+        return solution
     return if_any(
-        ~found[0].optimal, lambda: _solve(roots.unhalved(), controls, first, leniency), found
+        ~solution[0].optimal, lambda: _solve(roots.unhalved(), controls, first, leniency), solution
     )
 
 
@@ -340,11 +343,13 @@ def _solve(
 
     def attempt(state: tuple[Array, Array, Solved, Array]) -> tuple[Array, Array, Solved, Array]:
         number, wanted, old, lenient = state
-        penalised, own = number == 1, controls.leniency
+        penalised, tried_leniency = number == 1, controls.leniency
         if leniency is not None:
-            own = xp.maximum(own, counted * leniency * xp.asarray(_LENIENCIES)[number])
-        tried = dataclasses.replace(controls, leniency=own)
-        barred = (start <= BARRED) & (own == 0)
+            tried_leniency = xp.maximum(
+                tried_leniency, counted * leniency * xp.asarray(_LENIENCIES)[number]
+            )
+        tried = dataclasses.replace(controls, leniency=tried_leniency)
+        barred = (start <= BARRED) & (tried_leniency == 0)
         first = xp.where(penalised, 0.0, xp.where(barred, start, old.multipliers))
         refining = refine if refine is not None and penalised else None
         if refining is not None:
@@ -354,15 +359,17 @@ def _solve(
         if not (smooth and is_jax(start)):
             left = wanted & ~new.optimal & (penalised | (leniency is None))
             new = if_any(
-                left, lambda: _after(new, follow_path(system, tried, left), left, tried), new
+                left,
+                lambda: _merge_solutions(new, follow_path(system, tried, left), left, tried),
+                new,
             )
         misses = tried.give(new.multipliers)[0] - controls.give(new.multipliers)[0]
         nearly_met = new.optimal & (controls.largest(xp.abs(misses) * counted) < _NEARLY_MET)
         moderate = new.optimal & (controls.largest(xp.abs(new.multipliers) * counted) < _CLASHING)
         taken = wanted & (nearly_met | (number < 2))
         wanted &= xp.where(number == 0, ~new.optimal, xp.where(penalised, moderate, nearly_met))
-        lenient = xp.where(controls.each(taken), own, lenient)
-        return number + 1, wanted, _after(old, new, taken, controls), lenient
+        lenient = xp.where(controls.each(taken), tried_leniency, lenient)
+        return number + 1, wanted, _merge_solutions(old, new, taken, controls), lenient
 
     none = xp.zeros(controls.problems, dtype=xp.int32)
     attempts = 1 if leniency is None else len(_LENIENCIES)
@@ -370,7 +377,7 @@ def _solve(
     return while_loop(lambda state: (state[0] < attempts) & xp.any(state[1]), attempt, state)[2:]
 
 
-def _after(old: Solved, new: Solved, taken: Array, controls: Controls) -> Solved:
+def _merge_solutions(old: Solved, new: Solved, taken: Array, controls: Controls) -> Solved:
     """Take the `new` solution in the problems that are `taken`, and add up the steps of both."""
     xp = namespace(taken)
     multipliers = xp.where(controls.each(taken), new.multipliers, old.multipliers)

@@ -68,23 +68,27 @@ class Linked(NamedTuple):
 
     def split(self, vector: Array) -> Array:
         """Split a vector into one for each block, along a new first axis."""
-        own = len(vector) - len(self.signs)
-        top = take_rows(vector[own:] * self.signs, self.places)
-        return namespace(vector).concat([vector[:own].reshape(len(top), -1), top], axis=1)
+        own_cells = len(vector) - len(self.signs)
+        top = take_rows(vector[own_cells:] * self.signs, self.places)
+        return namespace(vector).concat([vector[:own_cells].reshape(len(top), -1), top], axis=1)
 
     def join(self, vectors: Array) -> Array:
         """Join the blocks' vectors, which must agree on the top. Signs are left as they are."""
-        xp, own = namespace(vectors), self.group.blocks.shape.own_cells
-        tops = xp.concat([vectors[:, own:].reshape(-1), xp.zeros(1, dtype=vectors.dtype)])
+        xp, own_cells = namespace(vectors), self.group.blocks.shape.own_cells
+        tops = xp.concat([vectors[:, own_cells:].reshape(-1), xp.zeros(1, dtype=vectors.dtype)])
         holder = xp.full(len(self.signs), self.places.size)
         holder = put_rows(holder, self.places.reshape(-1), xp.arange(self.places.size))
-        return xp.concat([vectors[:, :own].reshape(-1), take_rows(tops, holder[:-1]), tops[-1:]])
+        return xp.concat(
+            [vectors[:, :own_cells].reshape(-1), take_rows(tops, holder[:-1]), tops[-1:]]
+        )
 
     def add_up(self, vectors: Array, signed: bool = True) -> Array:
         """Join the blocks' vectors, adding up their contributions to the top."""
-        own = self.group.blocks.shape.own_cells
-        top = segment_sum(vectors[:, own:].reshape(-1), self.places.reshape(-1), len(self.signs))
-        parts = [vectors[:, :own].reshape(-1), top * self.signs if signed else top]
+        own_cells = self.group.blocks.shape.own_cells
+        top = segment_sum(
+            vectors[:, own_cells:].reshape(-1), self.places.reshape(-1), len(self.signs)
+        )
+        parts = [vectors[:, :own_cells].reshape(-1), top * self.signs if signed else top]
         return namespace(vectors).concat(parts)
 
     def map(self, function: Callable[..., Any], *stacked: Any) -> Any:
@@ -128,8 +132,8 @@ class Linked(NamedTuple):
             complements[..., -1].reshape(-1), places.reshape(-1), size
         )
         top = factorise(matrix.reshape(size, size), diagonal, ridged=True)(side[:, None])
-        own = steps[..., -1:] - matmul(steps[..., :-1], take_rows(top, places))
-        return xp.concat([own.reshape(-1), top[:, 0] * self.signs])
+        own_steps = steps[..., -1:] - matmul(steps[..., :-1], take_rows(top, places))
+        return xp.concat([own_steps.reshape(-1), top[:, 0] * self.signs])
 
 
 def _for_each_root(roots: RootZones, value: Array) -> Array:

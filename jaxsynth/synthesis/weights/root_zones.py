@@ -78,19 +78,19 @@ class RootZones(NamedTuple):
 
     def weights(self, multipliers: Array) -> Weights:
         """Return the weights at these multipliers, computed without halves if those give NaN."""
-        found = _weights(self, multipliers)
+        weights = _weights(self, multipliers)
         if self.kinds.halves is None:
-            return found
-        lost = ~namespace(found.by_kind).isfinite(found.by_kind)
-        return if_any(lost, lambda: _weights(self.unhalved(), multipliers), found)
+            return weights
+        lost = ~namespace(weights.by_kind).isfinite(weights.by_kind)
+        return if_any(lost, lambda: _weights(self.unhalved(), multipliers), weights)
 
     @jit_from_host
     def totals(self, multipliers: Array, active: Array) -> Array:
         xp, levels = namespace(multipliers), self.block.shape.split(multipliers)
 
         def add(sums: list[Array], form: ZoneIncidence, zones: list[Array]) -> list[Array]:
-            *own, top = form.totals(list(map(take_rows, levels, zones)))
-            return [*map(put_rows, sums, zones, own), sums[-1] + top]
+            *below, top = form.totals(list(map(take_rows, levels, zones)))
+            return [*map(put_rows, sums, zones, below), sums[-1] + top]
 
         return flattened(self._over_batches(add, list(map(xp.zeros_like, levels)), active))
 
@@ -108,10 +108,12 @@ class RootZones(NamedTuple):
         levels, sides = split(multipliers), split(equations)
         top = levels[-1].shape[1]
 
-        def add(found: list[Array], form: ZoneIncidence, zones: list[Array]) -> list[Array]:
-            given = [xp.take(side, own, axis=1) for side, own in zip(sides, zones, strict=True)]
+        def add(so_far: list[Array], form: ZoneIncidence, zones: list[Array]) -> list[Array]:
+            given = [
+                xp.take(side, of_level, axis=1) for side, of_level in zip(sides, zones, strict=True)
+            ]
             steps, complement = eliminate(form, list(map(take_rows, levels, zones)), given)
-            return [*map(put_rows, found, zones, steps), found[-1] + complement]
+            return [*map(put_rows, so_far, zones, steps), so_far[-1] + complement]
 
         empty = [*(xp.zeros((*x.shape, top + 1)) for x in levels[:-1]), xp.zeros((top, top + 1))]
         *steps, complement = self._over_batches(add, empty, active)
@@ -147,8 +149,12 @@ class RootZones(NamedTuple):
             zones = list(map(true_places, (take_rows(chosen, root) for root in roots), sizes))
             # A spare zone is given the last parent in the batch, and adds nothing to it.
             parents = (
-                xp.minimum(xp.searchsorted(above, take_rows(parent, own), **search), len(above) - 1)
-                for parent, own, above in zip(block.parents, zones, [*zones[1:], top], strict=True)
+                xp.minimum(
+                    xp.searchsorted(above, take_rows(parent, of_level), **search), len(above) - 1
+                )
+                for parent, of_level, above in zip(
+                    block.parents, zones, [*zones[1:], top], strict=True
+                )
             )
             form = whole._replace(
                 parents=tuple(parents), log_scale=take_rows(whole.log_scale, zones[0])
@@ -185,5 +191,5 @@ def _weights(roots: RootZones, multipliers: Array) -> Weights:
 
 
 def flattened(levels: list[Array]) -> Array:
-    """Join the levels' arrays into one vector of cells: the reverse of `Shape.split`."""
+    """Join the levels' arrays into one vector of cells: the reverse of `BlockShape.split`."""
     return namespace(levels[0]).concat([level.reshape(-1) for level in levels])

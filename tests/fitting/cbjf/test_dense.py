@@ -69,8 +69,12 @@ def test_margins_are_exact_and_no_cell_is_negative(problem):
     table = cbjf(7 * seed, [None if margin is None else 500 * margin for margin in margins])
     total = 7 if all(margin is None for margin in margins) else 500
     assert table.min() >= 0
-    for achieved, margin, own in zip(own_margins(table), margins, own_margins(seed), strict=True):
-        np.testing.assert_allclose(achieved, total * (own if margin is None else margin), rtol=1e-9)
+    for achieved, margin, of_seed in zip(
+        own_margins(table), margins, own_margins(seed), strict=True
+    ):
+        np.testing.assert_allclose(
+            achieved, total * (of_seed if margin is None else margin), rtol=1e-9
+        )
 
 
 @given(problems())

@@ -38,8 +38,8 @@ def test_jax_has_second_derivatives_and_projects_an_inconsistent_direction():
         seed, *margins = (x + t * d for x, d in zip(POINT, DIRECTION, strict=True))
         return (ipf(seed, margins, axes=CYCLE).table * WEIGHTS).sum()
 
-    found = jax.jit(lambda t: jax.jvp(jax.grad(score), (t,), (1.0,)))(0.0)
-    assert_allclose(found, [np.vdot(d, WEIGHTS) for d in differences(ipf)], rtol=1e-4)
+    actual = jax.jit(lambda t: jax.jvp(jax.grad(score), (t,), (1.0,)))(0.0)
+    assert_allclose(actual, [np.vdot(d, WEIGHTS) for d in differences(ipf)], rtol=1e-4)
 
 
 @pytest.mark.parametrize("fit", [ipf, qp_fit])

@@ -96,8 +96,8 @@ def test_it_agrees_with_synthesize(first, bounds):
         misses="proportional",
         backend="numpy",
     )
-    expected, found = np.zeros((len(zones), len(start))), population.weights
-    expected[found.zone.astype(int), found.record] = found.weight
+    expected, actual = np.zeros((len(zones), len(start))), population.weights
+    expected[actual.zone.astype(int), actual.record] = actual.weight
     start = start / start.sum() * expected.sum(axis=1, keepdims=True)
     limits = bounds and (bounds[0] * start, bounds[1] * start)
     fit = proportional(
@@ -142,9 +142,9 @@ def test_a_control_or_record_that_is_switched_off_is_as_good_as_absent():
     # The new control lies within a table, and the new record is in two cells of each.
     incidence = np.vstack([np.insert(INCIDENCE[:, :8], 2, TENURE, axis=1), np.ones(9)])
     options = {"weights": [*START, 0], "importance": [np.inf, 1, 0, *[1] * 6]}
-    found = proportional(incidence, np.insert(ZONES[:, :8], 2, 7, axis=1), **options)
+    actual = proportional(incidence, np.insert(ZONES[:, :8], 2, 7, axis=1), **options)
     expected = proportional(INCIDENCE[:, :8], ZONES[:, :8], weights=START)
-    np.testing.assert_allclose(found.weights[:, :-1], expected.weights, atol=1e-6)
+    np.testing.assert_allclose(actual.weights[:, :-1], expected.weights, atol=1e-6)
 
 
 def test_a_table_of_estimates_is_not_scaled():
@@ -176,9 +176,9 @@ def test_a_batch_with_tables_of_its_own_equals_the_separate_calls(form):
     weights, importance = np.tile(START, (4, 1)), np.ones((4, 10))
     weights[1, 5], importance[3, 0], importance[2, 4:6] = 0, 0, 2
     batch = proportional(form(INCIDENCE), ZONES[:4], weights=weights, importance=importance)
-    for i, found in enumerate(to_numpy(batch.weights)):
+    for i, actual in enumerate(to_numpy(batch.weights)):
         alone = proportional(targets=ZONES[i], weights=weights[i], importance=importance[i])
-        np.testing.assert_allclose(found, alone.weights, atol=1e-6)
+        np.testing.assert_allclose(actual, alone.weights, atol=1e-6)
 
 
 def test_float32_gives_the_same():
@@ -209,7 +209,7 @@ def test_gradients_match_finite_differences(gradient):
     point = {"targets": ZONES[1:4], "weights": START, "importance": np.linspace(3, 1, 10)}
     point |= {"incidence": INCIDENCE * [*[1] * 9, 1.1], "variances": np.eye(10)[8] / 1e3}
     cotangent = rng.normal(size=(3, 24))
-    found = gradient(point, cotangent)
+    actual = gradient(point, cotangent)
     # Entries that make up a table cannot change, and a target of 0 can only rise. An entry's
     # step is short, since it is multiplied by a large multiplier.
     free = {"incidence": np.eye(10)[9] / 100, "variances": point["variances"]}
@@ -221,7 +221,7 @@ def test_gradients_match_finite_differences(gradient):
         slope = (
             sum(c * np.sum(cotangent * w) for c, w in zip((-3, 4, -1), values, strict=True)) / 2e-4
         )
-        assert np.sum(to_numpy(found[name]) * direction) == pytest.approx(slope, rel=1e-3), name
+        assert np.sum(to_numpy(actual[name]) * direction) == pytest.approx(slope, rel=1e-3), name
 
 
 @pytest.mark.slow

@@ -80,18 +80,18 @@ def test_jax_gradients_under_jit_and_vmap_are_the_dense_ones():
         each = jax.vmap(jax.grad(loss, (0, 1, 2)), (None, 0, None))
         return jax.jit(each)(sparse.data, jnp.asarray(targets), jnp.asarray(start))
 
-    for found, expected in zip(gradients(lambda x: x), gradients(BCOO.todense), strict=True):
-        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-9 * np.abs(expected).max())
+    for actual, expected in zip(gradients(lambda x: x), gradients(BCOO.todense), strict=True):
+        np.testing.assert_allclose(actual, expected, rtol=0, atol=1e-9 * np.abs(expected).max())
 
 
 @pytest.mark.parametrize("redundant", [False, True])
 def test_torch_gradients_are_the_dense_ones(redundant):
-    torch, found, given = import_torch(), [], problem(redundant=redundant)
+    torch, actual, given = import_torch(), [], problem(redundant=redundant)
     for build in torch.Tensor.to_sparse, torch.Tensor.clone:
         incidence, targets, start = (torch.tensor(x, requires_grad=True) for x in given)
         (calibrate(build(incidence), targets, weights=start).weights ** 2).sum().backward()
-        found.append([incidence.grad * (incidence != 0), targets.grad, start.grad][redundant:])
-    for ours, expected in zip(*found, strict=True):
+        actual.append([incidence.grad * (incidence != 0), targets.grad, start.grad][redundant:])
+    for ours, expected in zip(*actual, strict=True):
         np.testing.assert_allclose(ours, expected, rtol=0, atol=1e-9 * expected.abs().max())
 
 
@@ -141,9 +141,11 @@ def test_replicates_in_a_batch_get_the_weights_of_separate_fits(convert):
     starts[4] = start * np.random.default_rng(0).uniform(0.27, 2.5, len(start))
     bounds = starts / 4, 4 * starts
     fit = calibrate(convert(incidence), targets, weights=starts, bounds=bounds)
-    for own, found in zip(starts, np.asarray(fit.weights), strict=True):
-        expected = calibrate(incidence, targets, weights=own, bounds=(own / 4, 4 * own)).weights
-        np.testing.assert_allclose(found, expected, 1e-5)
+    for replicate, actual in zip(starts, np.asarray(fit.weights), strict=True):
+        expected = calibrate(
+            incidence, targets, weights=replicate, bounds=(replicate / 4, 4 * replicate)
+        ).weights
+        np.testing.assert_allclose(actual, expected, 1e-5)
 
 
 @pytest.mark.parametrize("full", [0, 25])
@@ -153,5 +155,5 @@ def test_a_sparse_hessian_from_several_runs_of_rows_is_the_dense_one(full):
         [scipy.sparse.random_array(x, density=d, rng=0) for x, d in shapes]
     )
     curvature, dense = np.random.default_rng(0).random((2, 40_000)), matrix.toarray()
-    found = gram(Sparse.of_scipy(matrix), curvature)
-    np.testing.assert_allclose(found, (dense.T * curvature[:, None]) @ dense, rtol=1e-11)
+    actual = gram(Sparse.of_scipy(matrix), curvature)
+    np.testing.assert_allclose(actual, (dense.T * curvature[:, None]) @ dense, rtol=1e-11)

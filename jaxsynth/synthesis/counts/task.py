@@ -31,7 +31,7 @@ class Counts(NamedTuple):
     fitted: Array
 
 
-class Task(NamedTuple):
+class RoundingTask(NamedTuple):
     """The rounding of one block, for some members."""
 
     block: BlockArrays
@@ -116,7 +116,7 @@ class Task(NamedTuple):
         return block_size(rows, max(int(values), 1), self.seeds)
 
 
-class Standing(NamedTuple):
+class Misses(NamedTuple):
     """Tables of how far the counts are from their targets, and what each error costs."""
 
     errors: Array
@@ -129,7 +129,7 @@ class Standing(NamedTuple):
     """The controls that aim at their own targets, and not at the fitted totals."""
 
     @classmethod
-    def of(cls, task: Task, counts: Counts) -> "Standing":
+    def of(cls, task: RoundingTask, counts: Counts) -> "Misses":
         """Measure the counts against their targets, and set each error's price and tolerance."""
         xp, block, width = namespace(task.seeds), task.block, counts.achieved.shape[1]
         units, priority, _, amounts, _ = (column[:width] for column in block.columns)
@@ -161,7 +161,7 @@ class Standing(NamedTuple):
         enough = xp.maximum(xp.where(amounts, near, enough), slack) + 1e-9
         return cls(reached - targets, residuals, prices, enough, (spread == 0) & ~lenient)
 
-    def only(self, wanted: Array) -> "Standing":
+    def only(self, wanted: Array) -> "Misses":
         """Return a copy in which only the `wanted` controls have a price."""
         return self._replace(prices=self.prices * wanted)
 
@@ -184,8 +184,8 @@ class Standing(NamedTuple):
 def stream(seeds: Array, purpose: Array, turn: Array) -> Array:
     """Derive new (rows, 2) seeds from old ones, different for each `purpose` and `turn`."""
     xp = namespace(seeds)
-    own = expand_bits(seeds[:, None], 2 * purpose + xp.arange(2))
-    return expand_bits(own[:, None], 2 * turn + xp.arange(2))
+    for_purpose = expand_bits(seeds[:, None], 2 * purpose + xp.arange(2))
+    return expand_bits(for_purpose[:, None], 2 * turn + xp.arange(2))
 
 
 def snapped(weights: Array) -> Array:
