@@ -1,5 +1,6 @@
 """What each record adds to each control, in the forms that make a solver's step cheap."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
@@ -19,16 +20,21 @@ from jaxsynth._backend.linalg import factorise, least_squares
 from jaxsynth._backend.ops import divide_or_zero, matmul
 from jaxsynth._backend.sparse import Matrix, Sparse, entrywise, spread, totals
 from jaxsynth.fitting.conjugate_gradients import conjugate_gradients
+from jaxsynth.fitting.sparsity import goes_sparse
 
 Solver = Callable[[Array], Array]
 
 _MANY_PROBLEMS = 8
+"""From this many problems on, it pays to multiply the pairs of columns once for all of them."""
 _COSTLY_CONTROLS, _COSTLY_CELLS = 32, 2**16
+"""With this many controls and cells, a Hessian is reused for several steps."""
 MOST_FACTORISED = 4_096
 """With more controls than this, a sparse Hessian is never formed."""
 STEP_ACCURACY, MOST_PRODUCTS = 1e-6, 2_000
+"""The tolerance and the most iterations of conjugate gradients, in one Newton step."""
 _FEWEST_CELLS, _FULLEST = 2**19, 1 / 12
-"""A NumPy matrix of this many cells, of which at most this share is filled, is made sparse."""
+"""The limits for `goes_sparse`. They are strict, since the caller's dense array exists already, and
+one call must repay its conversion."""
 
 
 class Incidence(Protocol):
@@ -73,14 +79,20 @@ def sparse_if_mostly_zeros(matrix: Matrix) -> Matrix:
     Other libraries' arrays stay as they are, since they would have to be compiled for their pattern
     of zeros, or may have gradients.
     """
-    if not isinstance(matrix, np.ndarray) or matrix.size < _FEWEST_CELLS:
+    if not isinstance(matrix, np.ndarray):
+        return matrix
+    filled = functools.cache(lambda: matrix != 0)
+    sparse = goes_sparse(
+        matrix.shape,
+        lambda: int(np.count_nonzero(filled())),
+        fullest=_FULLEST,
+        fewest_cells=_FEWEST_CELLS,
+    )
+    if not sparse or not filled().any():
         return matrix
     import scipy.sparse
 
-    filled = matrix != 0
-    if np.count_nonzero(filled) > _FULLEST * filled.size or not filled.any():
-        return matrix
-    rows, columns = np.divmod(np.flatnonzero(filled), matrix.shape[1])
+    rows, columns = np.divmod(np.flatnonzero(filled()), matrix.shape[1])
     starts = np.searchsorted(rows, np.arange(len(matrix) + 1))
     entries = matrix[rows, columns], columns, starts
     return Sparse.of_scipy(scipy.sparse.csr_array(entries, matrix.shape))

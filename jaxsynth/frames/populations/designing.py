@@ -1,11 +1,14 @@
 """From a sample and its bound controls to the bare arrays of a `Design`."""
 
+import functools
 import zlib
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxsynth._backend.indexed.codes import combined_codes
+from jaxsynth.fitting.sparsity import goes_sparse
 from jaxsynth.frames.controls.geography import Geography, areas
 from jaxsynth.frames.controls.sample import Sample
 from jaxsynth.frames.controls.sets import ControlSet
@@ -16,6 +19,9 @@ from jaxsynth.frames.files.table import Table
 from jaxsynth.frames.populations.options import Options
 from jaxsynth.synthesis.layout.design import Design, Level
 
+_FULLEST = 1 / 8
+"""The limit for `goes_sparse`, where it decides whether a dense incidence is built at all. One that
+is built may still be fitted as a sparse one: see `Design.is_sparse`."""
 _MANY_CONTROLS, _MANY_CELLS, _MOST_CELLS = 512, 2**24, 2**27
 """An incidence may be sparse with this many controls and this many cells, or past `_MOST_CELLS`."""
 _CELLS_A_ZONE, _SOME_CONTROLS = 2**20, 48
@@ -24,8 +30,6 @@ _CELLS_A_ZONE, _SOME_CONTROLS = 2**20, 48
 Raking a large survey is such a case. The dense form takes longer to prepare, and only repays that
 over many zones.
 """
-# Up to `limits.DENSE_CONTROLS` controls, it stays dense if over this share of it is not zero.
-_FULLEST = 1 / 8
 
 
 def design_of(
@@ -53,7 +57,7 @@ def design_of(
         apart = options.resampled or options.prepared or options.earlier is not None
         traits.append(used if apart else pd.factorize(sample.weights[used])[0])
     kind = np.full(len(sample.table), -1)
-    kind[used] = _ranked(traits)
+    kind[used] = combined_codes(traits, sort=True)
     examples = np.full(kind.max() + 1, len(kind))
     np.minimum.at(examples, kind[used], used)
 
@@ -90,34 +94,31 @@ def design_of(
     )
 
 
-def _ranked(traits: list[np.ndarray]) -> np.ndarray:
-    """Number the distinct combinations of codes from 0, in lexical order."""
-    merged, size = np.zeros(len(traits[0]), np.int64), 1
-    for codes in traits:
-        if size * (width := int(codes.max()) + 1) >= 2**62:
-            distinct, merged = np.unique(merged, return_inverse=True)
-            size = len(distinct)
-        merged, size = merged * width + codes, size * width
-    return np.unique(merged, return_inverse=True)[1]
-
-
 def _incidence(
     sets: list[ControlSet], records: np.ndarray, zones: int, sized: bool, may_be_sparse: bool
 ) -> Any:
     """Return what these records add to each control, after a column of ones if `sized`."""
     controls = sum(len(each.names) for each in sets)
     limits.require_at_most("the number of controls", controls, limits.CONTROLS)
-    cells = controls * len(records)
     ones = [np.ones((len(records), 1))] if sized else []
-    large = cells > _MOST_CELLS or (controls > _MANY_CONTROLS and cells > _MANY_CELLS)
-    large |= controls >= _SOME_CONTROLS and cells > _CELLS_A_ZONE * zones
-    if may_be_sparse and (large or controls > limits.DENSE_CONTROLS):
+
+    @functools.cache
+    def sparse() -> Any:
         import scipy.sparse
 
         parts = [*map(scipy.sparse.csr_array, ones), *(each.sparse(records) for each in sets)]
-        matrix = scipy.sparse.hstack(parts, "csr")
-        if matrix.nnz <= _FULLEST * cells or controls > limits.DENSE_CONTROLS:
-            return scipy.sparse.csr_array(matrix)
+        return scipy.sparse.csr_array(scipy.sparse.hstack(parts, "csr"))
+
+    if may_be_sparse and (
+        controls > limits.DENSE_CONTROLS
+        or goes_sparse(
+            (len(records), controls),
+            lambda: sparse().nnz,
+            fullest=_FULLEST,
+            fewest_cells=_most_dense_cells(controls, zones) + 1,
+        )
+    ):
+        return sparse()
     limits.require_at_most("with cbjf, the number of controls", controls, limits.DENSE_CONTROLS)
     limits.require_memory(
         f"fitting {len(records):,} kinds of record to {controls:,} controls",
@@ -125,6 +126,12 @@ def _incidence(
         "Use fewer categories.",
     )
     return np.hstack([*ones, *(each.dense(records) for each in sets)])
+
+
+def _most_dense_cells(controls: int, zones: int) -> int:
+    """Return the size up to which an incidence is built dense, however empty it is."""
+    most = _MANY_CELLS if controls > _MANY_CONTROLS else _MOST_CELLS
+    return min(most, _CELLS_A_ZONE * zones) if controls >= _SOME_CONTROLS else most
 
 
 def _level(sets: list[ControlSet], of_zone: np.ndarray, sizes: np.ndarray | None) -> Level:

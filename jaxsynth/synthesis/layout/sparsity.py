@@ -6,10 +6,12 @@ import numpy as np
 
 from jaxsynth._backend.gram import MOST_PAIRS, pair_count, pair_products
 from jaxsynth._backend.sparse import Sparse
+from jaxsynth.fitting.sparsity import goes_sparse
 
-_FEWEST_CONTROLS, _FULLEST = 48, 0.25
-# What a step costs in each finest zone, in products of a dense matrix.
-_A_PAIR, _A_KIND, _A_CELL_OF_THE_HESSIAN = 20, 300, 30
+_FEWEST_CONTROLS, _FULLEST = 48, 1 / 4
+"""The limits for `goes_sparse`. They are loose, since they only spare the estimate of the costs."""
+_PAIR_COST, _KIND_COST, _HESSIAN_CELL_COST = 20, 300, 30
+"""What a sparse step costs in each finest zone, in products of a dense matrix."""
 
 
 class DistinctColumns(NamedTuple):
@@ -36,19 +38,24 @@ def sparse_is_cheaper(
     A dense step works on each level's own classes, and a sparse one on every kind. `levels` has
     each level's number of zones and the slice of its controls, from the finest.
     """
-    kinds, controls = incidence.shape
-    if controls < _FEWEST_CONTROLS or np.count_nonzero(incidence) > _FULLEST * incidence.size:
+    if not goes_sparse(
+        incidence.shape,
+        lambda: int(np.count_nonzero(incidence)),
+        fullest=_FULLEST,
+        fewest_controls=_FEWEST_CONTROLS,
+    ):
         return False
-    differs = np.diff(kind_area, prepend=-1) != 0
-    dense = 0.0
+    kinds, controls = incidence.shape
+    starts_class = np.diff(kind_area, prepend=-1) != 0
+    dense_cost = 0.0
     for zones, columns in levels:
-        differs[1:] |= (incidence[1:, columns] != incidence[:-1, columns]).any(axis=1)
-        classes = kinds if bounded else np.count_nonzero(differs)
-        dense += zones * classes * (columns.stop - columns.start) * (controls - columns.start)
+        starts_class[1:] |= (incidence[1:, columns] != incidence[:-1, columns]).any(axis=1)
+        classes = kinds if bounded else np.count_nonzero(starts_class)
+        dense_cost += zones * classes * (columns.stop - columns.start) * (controls - columns.start)
     distinct = _csr(incidence[:, DistinctColumns.of(incidence).firsts])
     cells = distinct.shape[1] ** 2 * len(np.unique(kind_area))
-    each = _A_PAIR * pair_count(distinct) + _A_KIND * kinds + _A_CELL_OF_THE_HESSIAN * cells
-    return bool(each * levels[0][0] < dense)
+    zone_cost = _PAIR_COST * pair_count(distinct) + _KIND_COST * kinds + _HESSIAN_CELL_COST * cells
+    return bool(zone_cost * levels[0][0] < dense_cost)
 
 
 class SparseKinds(NamedTuple):
