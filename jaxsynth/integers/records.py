@@ -11,8 +11,8 @@ from jaxsynth._backend.gram import gram
 from jaxsynth._backend.indexed.indexing import pick, take_rows
 from jaxsynth._backend.linalg import eigh
 from jaxsynth._backend.ops import divide_or_zero, matmul
-from jaxsynth._backend.sparse import Matrix, Sparse, count_where, entrywise, spread, totals
-from jaxsynth.fitting.weights.columns import whole_controls
+from jaxsynth._backend.sparse import Matrix, Sparse, entrywise, spread, totals
+from jaxsynth.fitting.weights.columns import binary_controls, whole_controls
 from jaxsynth.fitting.zones.halved import Halves
 
 _LARGEST_SMALL_COUNT = 4
@@ -73,7 +73,7 @@ class SearchMetric(NamedTuple):
         xp = namespace(units)
         step_size = xp.where(whole_controls(matrix) & (units <= _LARGEST_SMALL_COUNT), 1.0, units)
         scaled = entrywise(xp.divide, matrix, step_size)
-        binary = count_where(lambda x: (x != 0) & (x != 1), scaled) == 0
+        binary = binary_controls(scaled)
         if weights is None or matrix.shape[1] > _MOST_CONTROLS:
             return cls(step_size, binary)
         rarity, distances = _precision(scaled, weights)

@@ -1,7 +1,7 @@
 """Whole-number tables with the margins of fractional ones."""
 
-import itertools
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,11 +42,9 @@ from jaxsynth._backend.tuning.large_kernels import jit_large
 from jaxsynth.fitting.tables.margins import (
     Axes,
     AxesLike,
+    MarginMap,
     Shape,
-    margin_shape,
     parse_axes,
-    spread,
-    sum_to,
     table_shape,
 )
 from jaxsynth.fitting.tables.polish import PERSON_SLACK
@@ -114,15 +112,12 @@ def round_table(
     kept = parse_axes(axes, len(shape))
     require_non_negative("table", table)
     if not is_traced(table):
-        require_countable(
-            "the sum of table", to_numpy(table).sum(axis=tuple(range(-len(shape), 0)))
-        )
-    keys = member_keys(
-        keys, members, len(batch_shape(table=table.shape[: -len(shape)], key=keys.shape))
-    )
-    rounded = round_cells(
-        keys, table, require_integer("max_iter", max_iter), shape=shape, axes=kept
-    )
+        totals = to_numpy(table).sum(axis=tuple(range(-len(shape), 0)))
+        require_countable("the sum of table", totals)
+    batch = batch_shape(table=table.shape[: -len(shape)], key=keys.shape)
+    keys = member_keys(keys, members, len(batch))
+    max_iter = require_integer("max_iter", max_iter)
+    rounded = round_cells(keys, table, max_iter, shape=shape, axes=kept)
     return report(
         rounded,
         "round_table",
@@ -137,51 +132,24 @@ def round_table(
 class _CellRecords:
     """A table as `SwapRecords`: its cells are records, and its margins' entries are controls."""
 
-    shape: Shape
-    axes: Axes
-
-    def totals(self, cells: Array) -> Array:
-        xp, problems = namespace(cells), cells.shape[0]
-        table = xp.reshape(cells, (problems, *self.shape))
-        sizes = zip(self.axes, self._sizes(), strict=True)
-        parts = [
-            xp.reshape(sum_to(table, kept, len(self.shape)), (problems, n)) for kept, n in sizes
-        ]
-        return xp.concat(parts, axis=1)
+    layout: MarginMap
 
     def spread(self, linear: Array, quadratic: Array | None, among: Array | None) -> Array:
-        xp, problems = namespace(linear), linear.shape[0]
-        values = linear if quadratic is None else linear + quadratic
-        tables = (
-            spread(
-                xp.reshape(part, (problems, *margin_shape(self.shape, kept))),
-                kept,
-                self.shape,
-            )
-            for kept, part in zip(self.axes, self.split(values), strict=True)
-        )
-        return sum(xp.reshape(table, (problems, -1)) for table in tables)
+        # Every entry is 0 or 1, and so equals its square.
+        return self.layout.spread_all(linear if quadratic is None else linear + quadratic)
 
     def rows(self, records: Array) -> Array:
-        xp, parts = namespace(records), []
-        for kept, size in zip(self.axes, self._sizes(), strict=True):
+        xp, shape, parts = namespace(records), self.layout.shape, []
+        for kept, size in zip(self.layout.axes, self.layout.sizes, strict=True):
             entry = xp.zeros_like(records)
             for axis in kept:
-                level = records // math.prod(self.shape[axis + 1 :]) % self.shape[axis]
-                entry = entry * self.shape[axis] + level
+                level = records // math.prod(shape[axis + 1 :]) % shape[axis]
+                entry = entry * shape[axis] + level
             parts.append(entry[:, None] == arange(size, records))
         return xp.concat(parts, axis=1)
 
     def near(self, records: Array) -> None:
         return None
-
-    def split(self, controls: Array) -> list[Array]:
-        """Split the controls into one array for each margin."""
-        edges = itertools.pairwise([0, *itertools.accumulate(self._sizes())])
-        return [controls[:, start:stop] for start, stop in edges]
-
-    def _sizes(self) -> list[int]:
-        return [math.prod(margin_shape(self.shape, kept)) for kept in self.axes]
 
 
 @jit_large
@@ -194,27 +162,20 @@ def round_cells(keys: Array, table: Array, max_iter: int, *, shape: Shape, axes:
     valid = xp.all(non_negative(values), axis=1) & countable(xp.sum(values, axis=1))
     values = xp.where(valid[:, None], values, 0.0)
     total = xp.sum(values, axis=1, keepdims=True)
-    floors = xp.floor(values)
-    margins, flat = _CellRecords(shape, axes), (1, *shape)[-2:]
-    two_way = len(shape) <= 2
-    drawn = (flat[0] + 1, flat[1] + 1) if two_way else (size,)
+    floors, layout = xp.floor(values), MarginMap(shape, axes)
+    # A table of one axis counts as a single row.
+    two_way, (rows, columns) = len(shape) <= 2, (1, *shape)[-2:]
+    drawn = (rows + 1, columns + 1) if two_way else (size,)
     bits = flatten_batch(random_bits(keys, drawn, table), batch, len(drawn))
 
     def solve(block: tuple[Array, Array, Array], active: Array) -> tuple[Array, Array]:
-        values, total, bits = block
-        fractions = values - xp.floor(values)
-        if not two_way:
-            metric = SearchMetric(full((), 1, table), full((), True, table, xp.bool))
-            search = _search(margins, values, total, bits, max_iter)
-            counts, _, steps = repair(margins, metric, search, active, max_iter)
-            return counts, steps
-        sums = [
-            _snapped(_CellRecords(flat, (kept,)).totals(fractions), total) for kept in ((0,), (1,))
-        ]
-        sums.append(_size(fractions, sums, total))
-        ranges = [xp.floor(x) for x in sums], [xp.ceil(x) for x in sums]
-        ups = round_two_way(xp.reshape(fractions, (-1, *flat)), bits, *ranges)
-        return xp.reshape(ups, values.shape), xp.astype(active, xp.int32) * 0
+        """Return what to add to the floor of each cell, and the steps taken."""
+        if two_way:
+            return _round_matrices(*block, (rows, columns)), xp.zeros_like(active, dtype=xp.int32)
+        metric = SearchMetric(full((), 1, table), full((), True, table, xp.bool))
+        search = _search(layout, *block, max_iter)
+        counts, _, steps = repair(_CellRecords(layout), metric, search, active, max_iter)
+        return counts, steps
 
     ups, steps = update_in_blocks(
         solve,
@@ -223,7 +184,7 @@ def round_cells(keys: Array, table: Array, max_iter: int, *, shape: Shape, axes:
         valid,
         block_size(valid.shape[0], size, table),
     )
-    misses = xp.abs(margins.totals(ups) - _snapped(margins.totals(values - floors), total))
+    misses = xp.abs(layout.margins(ups) - _snapped(layout.margins(values - floors), total))
     largest = xp.max(misses, axis=1)
     rounded = Rounding(
         status=status_of((~valid, Status.INVALID), (largest < 1, Status.CONVERGED)),
@@ -233,6 +194,17 @@ def round_cells(keys: Array, table: Array, max_iter: int, *, shape: Shape, axes:
         error=xp.where(valid, xp.sum(misses, axis=1), xp.nan),
     )
     return restore_batch(rounded, batch)
+
+
+def _round_matrices(values: Array, total: Array, bits: Array, shape: Shape) -> Array:
+    """Return which cells of flat two-way tables to round up, so as to keep both margins."""
+    xp, layout = namespace(values), MarginMap(shape, ((0,), (1,)))
+    fractions = values - xp.floor(values)
+    sums = [_snapped(layout.margin(fractions, k), total) for k in range(2)]
+    sums.append(_size(fractions, sums, total))
+    least, most = [xp.floor(x) for x in sums], [xp.ceil(x) for x in sums]
+    ups = round_two_way(xp.reshape(fractions, (-1, *shape)), bits, least, most)
+    return xp.reshape(ups, values.shape)
 
 
 def _noise(total: Array) -> Array:
@@ -247,7 +219,7 @@ def _snapped(sums: Array, total: Array) -> Array:
     return xp.where(xp.abs(sums - xp.round(sums)) <= near, xp.round(sums), sums)
 
 
-def _size(fractions: Array, margins: list[Array], total: Array) -> Array:
+def _size(fractions: Array, margins: Iterable[Array], total: Array) -> Array:
     """Return the total that the fractions are meant to have.
 
     A margin of whole numbers decides it where there is one, since that margin's small misses can
@@ -262,22 +234,20 @@ def _size(fractions: Array, margins: list[Array], total: Array) -> Array:
     return size
 
 
-def _search(
-    margins: _CellRecords, values: Array, total: Array, bits: Array, max_iter: int
-) -> Search:
+def _search(layout: MarginMap, values: Array, total: Array, bits: Array, max_iter: int) -> Search:
     """Round each cell up or down at random, and set up the search that mends the margins."""
     xp = namespace(values)
     fractions = values - xp.floor(values)
     counts = xp.astype(round_up(fractions, bits_to_uniform(bits, values)), values.dtype)
-    aims = _snapped(margins.totals(fractions), total)
-    size = _size(fractions, margins.split(aims), total)
+    aims = _snapped(layout.margins(fractions), total)
+    size = _size(fractions, layout.split(aims), total)
     return Search(
         counts=counts,
         fractions=fractions,
         lowest=fractions - values,
         highest=xp.where(values > 0, xp.inf, values),
         bits=stir(bits),
-        errors=margins.totals(counts) - aims,
+        errors=layout.margins(counts) - aims,
         aimed_errors=xp.zeros_like(aims),
         prices=xp.ones_like(aims),
         enough=xp.full_like(aims, 0.99995),

@@ -1,7 +1,5 @@
 """Whole numbers of each record, from fractional weights."""
 
-import numpy as np
-
 from jaxsynth._backend.arrays import (
     Array,
     ArrayLike,
@@ -13,7 +11,7 @@ from jaxsynth._backend.arrays import (
     to_numpy,
 )
 from jaxsynth._backend.batches import block_size, flatten_batch, restore_batch, update_in_blocks
-from jaxsynth._backend.calls.checks import number, require_choice, require_integer
+from jaxsynth._backend.calls.checks import require_choice, require_integer
 from jaxsynth._backend.calls.results import report, status_of
 from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.errors import InputError, Status
@@ -27,7 +25,7 @@ from jaxsynth._backend.randomness.random import (
     random_bits,
     stir,
 )
-from jaxsynth._backend.sparse import Sparse, entrywise, on_host, totals
+from jaxsynth._backend.sparse import Sparse, entrywise, totals
 from jaxsynth._backend.tuning.large_kernels import jit_large
 from jaxsynth.fitting.weights.arguments import CalibrationInputs, split_bounds
 from jaxsynth.fitting.weights.columns import (
@@ -262,14 +260,7 @@ def _start(
 
 def _explain(given: CalibrationInputs, rounded: Rounding, place: tuple[int, ...]) -> str:
     """Say which control the problem at `place` misses most, and what to do about that."""
-    matrix, batch = on_host(given.incidence), rounded.error.shape
-    achieved = totals(to_numpy(rounded.counts)[place][None], matrix)[0]
-    target, importance = (
-        np.broadcast_to(to_numpy(x), (*batch, matrix.shape[1]))[place]
-        for x in (given.targets, given.importance_or_default())
-    )
-    worst = int(np.argmax(np.abs(achieved - target) / typical_entries(matrix) * (importance > 0)))
-    said = f"Control {worst} reaches {number(achieved[worst])} of {number(target[worst])}"
+    _, said = given.worst_miss(rounded.counts, place)
     if to_numpy(rounded.status)[place] == Status.INFEASIBLE:
         return f"{said}, and the weights miss their targets too. See what calibrate reports."
     return f"{said}. Whole records may be unable to meet it; a larger max_iter searches longer."

@@ -25,15 +25,13 @@ from jaxsynth._backend.errors import Status
 from jaxsynth._backend.indexed.windows import by_windows
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth._backend.randomness.random import member_keys
-from jaxsynth._backend.randomness.words import at_most, multiply_high
+from jaxsynth._backend.randomness.words import GOLDEN, at_most, multiply_high
 from jaxsynth.integers.urns import draw_tables
 from jaxsynth.measures.chi_square import p_value_of, pearson_sum
 
 MAX_PEOPLE = 2_000_000_000
 _VECTOR = 32
 """A block's lanes are a multiple of this, since a partial vector doubles the time of a step."""
-_REDRAW_STEP = -0x61C88647
-"""The period over the golden ratio, as an int32. Its multiples stay far from each other."""
 
 
 @result
@@ -232,7 +230,8 @@ def _draw_best(
 
     def redraw(best: _DrawnTables) -> _DrawnTables:
         again = needs_draw(best)
-        counts, chi2 = draw(xp.where(again, total, 0), start + best.iterations * _REDRAW_STEP)
+        # Multiples of the golden ratio keep the attempts far apart in the sequence.
+        counts, chi2 = draw(xp.where(again, total, 0), start + best.iterations * GOLDEN)
         better = again & (chi2 < best.chi2)
         return _DrawnTables(
             xp.where(better[:, None], counts, best.counts),

@@ -187,7 +187,7 @@ def _named(targets: Targets) -> dict[str, Array]:
 
 
 def _disagree(most: Array, least: Array) -> Array:
-    return most - least > (1e-10 if most.dtype == namespace(most).float64 else 1e-5) * most
+    return most - least > default_tolerance(namespace(most), most.dtype) * most
 
 
 def _problem(place: Shape) -> str:

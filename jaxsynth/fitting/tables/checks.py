@@ -17,9 +17,9 @@ from jaxsynth._backend.calls.checks import (
 from jaxsynth._backend.calls.results import USE_FLOAT64, report, warn_if_uncountable
 from jaxsynth._backend.control import tree_map
 from jaxsynth._backend.errors import InputError, Status
-from jaxsynth.fitting.tables.margins import margin_shape, spread, sum_to
+from jaxsynth.fitting.tables.margins import MarginMap, margin_shape, spread, sum_to
 from jaxsynth.fitting.tables.polish import PERSON_SLACK, allowed_misses
-from jaxsynth.fitting.tables.problem import MarginMap, TableFit, TableProblem
+from jaxsynth.fitting.tables.problem import TableFit, TableProblem
 
 
 def total_of(margins: Sequence[Array]) -> Array:

@@ -15,7 +15,8 @@ from jaxsynth._backend.arrays import Array, namespace
 from jaxsynth._backend.control import if_any
 from jaxsynth._backend.implicit import detach, implicit_root, with_derivatives_of
 from jaxsynth.fitting.conjugate_gradients import conjugate_gradients
-from jaxsynth.fitting.tables.problem import MarginMap, TableProblem
+from jaxsynth.fitting.tables.margins import MarginMap
+from jaxsynth.fitting.tables.problem import TableProblem
 from jaxsynth.fitting.zero_targets import barred_shares, small_target
 
 

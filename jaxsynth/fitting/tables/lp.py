@@ -11,9 +11,9 @@ from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import tree_map
 from jaxsynth._backend.errors import InputError, Status
 from jaxsynth.fitting.tables.checks import reported, require_consistent, total_of
-from jaxsynth.fitting.tables.margins import AxesLike
+from jaxsynth.fitting.tables.margins import AxesLike, MarginMap
 from jaxsynth.fitting.tables.polish import allowed_misses
-from jaxsynth.fitting.tables.problem import MarginMap, TableFit, read_problem
+from jaxsynth.fitting.tables.problem import TableFit, read_problem
 
 _TOTAL = 1e4
 """Tables are scaled to this total, at which HiGHS's absolute tolerances are 1e-11 of it."""

@@ -4,6 +4,7 @@ Tables are (..., *shape). XLA is reported to crash on reductions of high rank, s
 repetition handles one run of adjacent axes at a time, on an array of rank three.
 """
 
+import dataclasses
 import itertools
 import math
 import operator
@@ -88,6 +89,50 @@ def reorder(margin: Array, have: Sequence[int], want: Sequence[int]) -> Array:
     lead = margin.ndim - len(have)
     order = (*range(lead), *(lead + have.index(axis) for axis in want))
     return namespace(margin).permute_dims(margin, order)
+
+
+@dataclasses.dataclass(frozen=True)
+class MarginMap:
+    """The linear map from a table's cells to its margins' entries, both laid out flat."""
+
+    shape: Shape
+    axes: Axes
+
+    @property
+    def cells(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def sizes(self) -> list[int]:
+        """How many entries each margin has."""
+        return [math.prod(margin_shape(self.shape, kept)) for kept in self.axes]
+
+    def margin(self, table: Array, k: int) -> Array:
+        """Margin `k` of tables (problems, cells), as (problems, entries)."""
+        xp, problems = namespace(table), table.shape[0]
+        sums = sum_to(xp.reshape(table, (problems, *self.shape)), self.axes[k], len(self.shape))
+        return xp.reshape(sums, (problems, self.sizes[k]))
+
+    def spread(self, margin: Array, k: int) -> Array:
+        """Broadcast margin `k` to the cells: the transpose of `margin`."""
+        xp, problems, kept = namespace(margin), margin.shape[0], self.axes[k]
+        margin = xp.reshape(margin, (problems, *margin_shape(self.shape, kept)))
+        return xp.reshape(spread(margin, kept, self.shape), (problems, self.cells))
+
+    def margins(self, table: Array) -> Array:
+        """Return all the margins of tables (problems, cells), end to end."""
+        parts = [self.margin(table, k) for k in range(len(self.axes))]
+        return namespace(table).concat(parts, axis=1)
+
+    def spread_all(self, margins: Array) -> Array:
+        """The transpose of `margins`: for each cell, the sum of the entries that count it."""
+        first, *others = (self.spread(part, k) for k, part in enumerate(self.split(margins)))
+        return sum(others, first)
+
+    def split(self, margins: Array) -> Iterator[Array]:
+        """Split margins that lie end to end into one array for each."""
+        for start, stop in itertools.pairwise([0, *itertools.accumulate(self.sizes)]):
+            yield margins[:, start:stop]
 
 
 def _dropped_runs(shape: Shape, kept: Sequence[int]) -> Iterator[tuple[int, int, int]]:

@@ -17,8 +17,8 @@ from jaxsynth._backend.errors import Status
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth.fitting.conjugate_gradients import conjugate_gradients
 from jaxsynth.fitting.tables.checks import faults, total_of
+from jaxsynth.fitting.tables.margins import MarginMap
 from jaxsynth.fitting.tables.polish import allowed_misses, polish
-from jaxsynth.fitting.tables.problem import MarginMap
 
 Steps: TypeAlias = Literal["sweeps", "newton and sweeps", "least squares"]
 

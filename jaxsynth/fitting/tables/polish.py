@@ -6,7 +6,7 @@ from jaxsynth._backend.arrays import Array, namespace
 from jaxsynth._backend.calls.results import allowed_miss
 from jaxsynth._backend.control import while_loop
 from jaxsynth._backend.ops import divide_or_zero, split_digits
-from jaxsynth.fitting.tables.problem import MarginMap
+from jaxsynth.fitting.tables.margins import MarginMap
 
 PERSON_SLACK = 0.25
 """How far a converged table may miss a margin: near enough for `round_table` to recover it."""

@@ -1,9 +1,8 @@
 """The input and the result that `ipf`, `qp_fit` and `lp_fit` share."""
 
 import dataclasses
-import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from jaxsynth._backend.arrays import Array, ArrayLike, namespace, resolve
 from jaxsynth._backend.batches import flatten_batch
@@ -12,13 +11,11 @@ from jaxsynth._backend.calls.labels import follow_labels
 from jaxsynth._backend.calls.results import SolverResult, result
 from jaxsynth._backend.errors import InputError
 from jaxsynth.fitting.tables.margins import (
-    Axes,
     AxesLike,
+    MarginMap,
     Shape,
     margin_shape,
     parse_axes,
-    spread,
-    sum_to,
     table_shape,
 )
 
@@ -37,50 +34,6 @@ class TableFit(SolverResult):
     """
 
     table: Array
-
-
-@dataclasses.dataclass(frozen=True)
-class MarginMap:
-    """The linear map from a table's cells to its margins' entries, both laid out flat."""
-
-    shape: Shape
-    axes: Axes
-
-    @property
-    def cells(self) -> int:
-        return math.prod(self.shape)
-
-    @property
-    def sizes(self) -> list[int]:
-        """How many entries each margin has."""
-        return [math.prod(margin_shape(self.shape, kept)) for kept in self.axes]
-
-    def margin(self, table: Array, k: int) -> Array:
-        """Margin `k` of tables (problems, cells), as (problems, entries)."""
-        xp, problems = namespace(table), table.shape[0]
-        sums = sum_to(xp.reshape(table, (problems, *self.shape)), self.axes[k], len(self.shape))
-        return xp.reshape(sums, (problems, self.sizes[k]))
-
-    def spread(self, margin: Array, k: int) -> Array:
-        """Broadcast margin `k` to the cells: the transpose of `margin`."""
-        xp, problems, kept = namespace(margin), margin.shape[0], self.axes[k]
-        margin = xp.reshape(margin, (problems, *margin_shape(self.shape, kept)))
-        return xp.reshape(spread(margin, kept, self.shape), (problems, self.cells))
-
-    def margins(self, table: Array) -> Array:
-        """Return all the margins of tables (problems, cells), end to end."""
-        parts = [self.margin(table, k) for k in range(len(self.axes))]
-        return namespace(table).concat(parts, axis=1)
-
-    def spread_all(self, margins: Array) -> Array:
-        """The transpose of `margins`: for each cell, the sum of the entries that count it."""
-        first, *others = (self.spread(part, k) for k, part in enumerate(self.split(margins)))
-        return sum(others, first)
-
-    def split(self, margins: Array) -> Iterator[Array]:
-        """Split margins that lie end to end into one array for each."""
-        for start, stop in itertools.pairwise([0, *itertools.accumulate(self.sizes)]):
-            yield margins[:, start:stop]
 
 
 @result

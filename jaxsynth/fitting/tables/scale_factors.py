@@ -14,9 +14,9 @@ from jaxsynth._backend.arrays import Array, arange, is_jax, namespace
 from jaxsynth._backend.batches import block_size
 from jaxsynth._backend.control import scan, tree_map, while_loop
 from jaxsynth._backend.ops import matmul
-from jaxsynth.fitting.tables.margins import Axes, Shape, margin_shape, reorder, sum_to
+from jaxsynth.fitting.tables.margins import Axes, MarginMap, Shape, margin_shape, reorder, sum_to
 from jaxsynth.fitting.tables.polish import allowed_misses
-from jaxsynth.fitting.tables.problem import MarginMap, seed_rows
+from jaxsynth.fitting.tables.problem import seed_rows
 
 _SLOWEST_RATE = 0.95
 _SETBACK = 3

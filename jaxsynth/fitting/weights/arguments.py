@@ -17,8 +17,13 @@ from jaxsynth._backend.calls.checks import (
 from jaxsynth._backend.calls.labels import follow_labels
 from jaxsynth._backend.calls.results import warn_if_uncountable
 from jaxsynth._backend.errors import InputError
-from jaxsynth._backend.sparse import Matrix, Sparse, as_matrix, entrywise, on_host, stored
-from jaxsynth.fitting.weights.columns import counts_everyone, counts_people, unsigned_controls
+from jaxsynth._backend.sparse import Matrix, Sparse, as_matrix, entrywise, on_host, stored, totals
+from jaxsynth.fitting.weights.columns import (
+    counts_everyone,
+    counts_people,
+    typical_entries,
+    unsigned_controls,
+)
 
 _AXES = {
     "incidence": ("records", "controls"),
@@ -152,6 +157,20 @@ class CalibrationInputs(NamedTuple):
             counts = to_numpy(self.targets) * counts_people(on_host(self.incidence))
             most = np.maximum(counts.max(axis=-1), to_numpy(weights).sum(axis=-1))
             warn_if_uncountable(function, np.asarray(most), 0, tol)
+
+    def worst_miss(self, weights: Array, place: tuple[int, ...]) -> tuple[int, str]:
+        """Return the exact control that the problem at `place` misses most, and words for that."""
+        matrix = on_host(self.incidence)
+        achieved = totals(to_numpy(weights)[place].astype(float)[None], matrix)[0]
+        shape = (*weights.shape[:-1], matrix.shape[1])
+        target, importance, variances = (
+            np.broadcast_to(0 if x is None else to_numpy(x), shape)[place]
+            for x in (self.targets, self.importance_or_default(), self.variances)
+        )
+        exact = (importance > 0) & (variances == 0)
+        worst = int(np.argmax(np.abs(achieved - target) / typical_entries(matrix) * exact))
+        reached = f"{number(achieved[worst])} of {number(target[worst])}"
+        return worst, f"Control {worst} reaches {reached}"
 
     def _possible_targets(self) -> Array:
         signed = ~unsigned_controls(self.incidence)

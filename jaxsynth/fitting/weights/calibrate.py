@@ -17,7 +17,7 @@ from jaxsynth._backend.arrays import (
     to_numpy,
 )
 from jaxsynth._backend.batches import block_size, flatten_batch, restore_batch, update_in_blocks
-from jaxsynth._backend.calls.checks import number, require_choice, require_integer, require_values
+from jaxsynth._backend.calls.checks import require_choice, require_integer, require_values
 from jaxsynth._backend.calls.results import SolverResult, report, result, status_of
 from jaxsynth._backend.calls.settings import with_own_settings
 from jaxsynth._backend.control import tree_map
@@ -438,18 +438,10 @@ def _explain(
     given: CalibrationInputs, fit: Calibration, misses: str, place: tuple[int, ...]
 ) -> str:
     """Say which control the problem at `place` misses most, and what to do about that."""
-    matrix = on_host(given.incidence)
-    achieved = totals(to_numpy(fit.weights)[place].astype(float)[None], matrix)[0]
-    target, importance, variances = (
-        np.broadcast_to(0 if x is None else to_numpy(x), fit.achieved.shape)[place]
-        for x in (given.targets, given.importance_or_default(), given.variances)
-    )
-    miss = np.abs(achieved - target) / typical_entries(matrix) * (importance > 0)
-    worst = int(np.argmax(miss * (variances == 0)))
-    said = f"Control {worst} reaches {number(achieved[worst])} of {number(target[worst])}"
+    worst, said = given.worst_miss(fit.weights, place)
     if to_numpy(fit.status)[place] == Status.MAX_ITER:
         return f"{said}. Raise max_iter, loosen tol, or work in float64."
-    if not count_where(lambda x: x != 0, matrix)[worst]:
+    if not count_where(lambda x: x != 0, on_host(given.incidence))[worst]:
         return f"{said}: no record counts toward it. Merge it with another control."
     advice = "Merge controls, widen the bounds, or set their importance."
     if misses == "proportional":

@@ -15,8 +15,11 @@ from jaxsynth._backend.ops import cumulative_max, divide_or_zero
 from jaxsynth._backend.sparse import Matrix, Sparse, entrywise, stored, totals
 
 _TYPICAL_PENALTY = 1e4
-"""γ at the median importance. At 100, the sample's prior can pull a share off by a fifth."""
+"""γ at the median importance. At 100, the sample's prior can move a share by a fifth."""
+_OFFSET = 0.5
+"""Added to a target under a proportional penalty, so that one of zero can give way too."""
 _NEARLY_ALL = 0.9
+"""A run of controls is a table if it counts more than this share of the sample's weight."""
 _GROSS = 1.5
 """If a zone's tables are off by more than this factor, its other controls may be scaled too."""
 
@@ -31,6 +34,28 @@ def leniency_of(importance: Array) -> Array:
     middle = xp.concat([xp.clip(count - 1, min=0) // 2, count // 2], axis=1)
     median = xp.mean(pick(-xp.sort(-importance, axis=1), middle), axis=1, keepdims=True)
     return divide_or_zero(median / _TYPICAL_PENALTY, importance)
+
+
+def give_way(
+    targets: Array,
+    unsigned: Array | None,
+    variances: Array | None,
+    leniency: Array | None,
+    multipliers: Array,
+) -> tuple[Array, Array]:
+    """Return how far each control falls short of its target, and the slope of that in λ.
+
+    An estimate gives way by variance·λ. Under a proportional penalty the total is
+    target·exp(−λ/γ) or, if it may be negative, on the tangent of that. `leniency` is 1/γ.
+    """
+    xp, give = namespace(targets), 0 if variances is None else variances * multipliers
+    slope = xp.zeros_like(targets) if variances is None else variances
+    if leniency is None:
+        return give, slope
+    size, exponent = xp.abs(targets) + _OFFSET, -multipliers * leniency
+    growth = xp.expm1(xp.where(unsigned, exponent, 0.0))
+    give = give - size * xp.where(unsigned, growth, exponent)
+    return give, slope + size * leniency * (1 + growth)
 
 
 class LevelTables(NamedTuple):

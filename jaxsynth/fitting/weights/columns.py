@@ -10,6 +10,7 @@ from jaxsynth._backend.sparse import Matrix, Sparse, column_sums, count_where, e
 LARGEST_COUNT = 16
 """A control whose typical entry is larger than this adds up an amount, not people."""
 _AMOUNT = 20
+"""Whole records are not expected to meet a control whose typical entry is larger than this."""
 
 
 def typical_entries(matrix: Matrix) -> Array:
@@ -50,6 +51,11 @@ def least_entries(matrix: Matrix) -> Array:
 def whole_controls(matrix: Matrix) -> Array:
     """Return the controls whose entries are whole, so that a miss within a half is the best."""
     return count_where(lambda x: x != namespace(x).round(x), matrix) == 0
+
+
+def binary_controls(matrix: Matrix) -> Array:
+    """Return the controls to which every record adds 0 or 1."""
+    return count_where(lambda x: (x != 0) & (x != 1), matrix) == 0
 
 
 def unsigned_controls(matrix: Matrix) -> Array:

@@ -7,10 +7,10 @@ from jaxsynth._backend.control import if_any
 from jaxsynth._backend.implicit import detach, implicit_root, with_derivatives_of
 from jaxsynth._backend.sparse import entrywise, spread, totals
 from jaxsynth.fitting.weights.arguments import CalibrationInputs
+from jaxsynth.fitting.weights.clashes import give_way
 from jaxsynth.fitting.weights.columns import least_entries, typical_entries, unsigned_controls
 from jaxsynth.fitting.weights.distances import Distance, Range
 from jaxsynth.fitting.weights.incidence import incidence_of
-from jaxsynth.fitting.weights.problem import give_way
 from jaxsynth.fitting.zero_targets import barred_shares, small_target
 
 

@@ -147,8 +147,8 @@ class Logit:
         return position + self.steepness(given) * u
 
     def weights(self, given: Range, position: Array) -> Array:
-        lower, upper = self._bounds(given)
-        return lower + (upper - lower) / (1 + namespace(position).exp(-position))
+        lower: Array = given.lower
+        return lower + (given.upper - lower) / (1 + namespace(position).exp(-position))
 
     def slope(self, given: Range, weights: Array, slacks: Array | None = None) -> Array:
         below, above = self._slacks(given, weights) if slacks is None else slacks
@@ -169,12 +169,9 @@ class Logit:
 
         return weights + (reached(live, so_far + u) - reached(fixed, so_far))
 
-    def _bounds(self, given: Range) -> tuple[Array, Array]:
-        return given.lower, given.upper
-
     def _slacks(self, given: Range, weights: Array) -> tuple[Array, Array]:
-        lower, upper = self._bounds(given)
-        return weights - lower, upper - weights
+        """Return how far the weights are above the lower bound, and below the upper."""
+        return weights - given.lower, given.upper - weights
 
 
 DISTANCES: dict[str, Distance] = {"entropy": Entropy(), "linear": Linear(), "logit": Logit()}

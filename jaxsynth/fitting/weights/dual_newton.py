@@ -1,13 +1,11 @@
 """Weights by Newton's method on the multipliers: the fast path, for feasible controls."""
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from jaxsynth._backend.arrays import Array, full, namespace
-from jaxsynth._backend.control import tree_map, while_loop
+from jaxsynth._backend.control import tree_where, while_loop
 from jaxsynth.fitting.weights.incidence import Incidence, Solver
 from jaxsynth.fitting.weights.problem import CalibrationProblem, WeightSolution
-
-Tree = TypeVar("Tree")
 
 _PATIENCE, _GAIN = 4, 0.8
 """A problem is given up after `_PATIENCE` steps that leave over `_GAIN` of its best residual."""
@@ -66,9 +64,7 @@ def solve_pilot(
     solution = dual_newton(
         incidence, problem, full((1,), True, problem.targets, xp.bool), tol, max_iter
     )
-    slopes = problem.range.inside(
-        solution.weights, problem.distance.slope(problem.range, solution.weights)
-    )
+    slopes = problem.free_slopes(solution.weights)
     return Pilot(solution, incidence.solver(slopes, problem.diagonal(solution.multipliers)))
 
 
@@ -171,7 +167,7 @@ class _NewtonSteps:
             new = self._step(state, direction, xp.zeros_like(counted[:, :1]))
             # An old Hessian's step is not sure to gain.
             better = state.running & state.quick & (new.residual < state.residual)
-            return _chosen(better, new, state._replace(quick=better))
+            return tree_where(better, new, state._replace(quick=better))
 
         return while_loop(proceed, step, state)
 
@@ -196,7 +192,7 @@ class _NewtonSteps:
             (residual > self.tol) & (iterations < self.max_iter) & (iterations < _MOST_STEPS)
         )
         return _NewtonState(
-            *_chosen(accept, (position, multipliers, achieved, residual), state[:4]),
+            *tree_where(accept, (position, multipliers, achieved, residual), state[:4]),
             xp.minimum(state.best, residual),
             stalled,
             iterations,
@@ -211,9 +207,3 @@ class _NewtonSteps:
         weights = self.range.clip(self.distance.weights(self.range, position))
         achieved = self.incidence.totals(weights)
         return achieved, self.problem.residual(weights, achieved, multipliers)
-
-
-def _chosen(which: Array, new: Tree, old: Tree) -> Tree:
-    """Take each problem's rows from `new` where `which` is true, and otherwise from `old`."""
-    xp = namespace(which)
-    return tree_map(lambda a, b: xp.where(which[:, None] if a.ndim > 1 else which, a, b), new, old)

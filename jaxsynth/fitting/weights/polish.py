@@ -4,14 +4,15 @@ from typing import NamedTuple
 
 from jaxsynth._backend.arrays import Array, default_tolerance, namespace
 from jaxsynth._backend.calls.results import allowed_miss
-from jaxsynth._backend.control import if_any, tree_map, while_loop
+from jaxsynth._backend.control import if_any, tree_where, while_loop
 from jaxsynth._backend.ops import split_digits
 from jaxsynth._backend.sparse import Matrix, totals
 from jaxsynth.fitting.weights.columns import LARGEST_COUNT, counts_people, typical_entries
 from jaxsynth.fitting.weights.incidence import Incidence
 from jaxsynth.fitting.weights.problem import CalibrationProblem, WeightSolution
 
-_PERSON_SLACK = 0.5
+_HALF_A_PERSON = 0.5
+"""How far converged weights may miss a count, as `calibrate` promises."""
 _MOST_STEPS = 20
 
 
@@ -43,7 +44,7 @@ def _misses(
     people = xp.where(counting, xp.maximum(total, xp.abs(targets)), xp.inf)
     # Entries of both signs may cancel, and leave only the total to say how large the errors are.
     size = xp.where(problem.unsigned, targets / person, total)
-    return miss, xp.abs(miss) / (person * allowed_miss(size, people, tol, _PERSON_SLACK))
+    return miss, xp.abs(miss) / (person * allowed_miss(size, people, tol, _HALF_A_PERSON))
 
 
 def missing_people(
@@ -59,7 +60,7 @@ def missing_people(
     total = xp.sum(xp.abs(solution.weights), axis=-1)
     tolerated = LARGEST_COUNT * default_tolerance(xp, targets.dtype) * total
     return if_any(
-        tolerated > _PERSON_SLACK,
+        tolerated > _HALF_A_PERSON,
         lambda: _misses(matrix, targets, problem, solution, tol)[1] > 1,
         xp.zeros_like(targets, dtype=xp.bool),
     )
@@ -89,7 +90,7 @@ def polish(
 
     def step(state: _PolishState) -> _PolishState:
         weights, multipliers, iterations, optimal = state.solution
-        free = problem.range.inside(weights, problem.distance.slope(problem.range, weights))
+        free = problem.free_slopes(weights)
         direction = incidence.solver(free, problem.diagonal(multipliers))(state.miss / units)
         # Add the growth rather than multiply by 1 + growth, which would lose its digits.
         growth = xp.expm1(xp.clip(incidence.spread(direction), max=1.0))
@@ -98,11 +99,7 @@ def polish(
         trial = WeightSolution(moved, multipliers + direction, iterations + taken, optimal)
         new = measured(trial, state.steps + taken, state.running)
         better = state.running & (new.excess < state.excess)
-        return tree_map(
-            lambda a, b: xp.where(better[:, None] if a.ndim > 1 else better, a, b),
-            new,
-            state._replace(running=better),
-        )
+        return tree_where(better, new, state._replace(running=better))
 
     start = measured(solution, xp.zeros_like(solution.iterations), active)
     return while_loop(lambda state: xp.any(state.running), step, start).solution

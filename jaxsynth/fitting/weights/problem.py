@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from jaxsynth._backend.arrays import Array, namespace
 from jaxsynth._backend.ops import divide_or_zero
+from jaxsynth.fitting.weights.clashes import give_way
 from jaxsynth.fitting.weights.distances import Distance, Range
-from jaxsynth.fitting.zones.multipliers import Controls
 
 _LEAST_LEFT = 0.25
 """A penalty adds half a record to a total, so only negative weights or an estimate leave less."""
@@ -34,6 +34,7 @@ class CalibrationProblem(NamedTuple):
         return exact
 
     def give(self, multipliers: Array) -> tuple[Array, Array]:
+        """Return what each control gives way by, and the slope of that: see `give_way`."""
         return give_way(self.targets, self.unsigned, self.variances, self.leniency, multipliers)
 
     def tangent(self, multipliers: Array, achieved: Array) -> tuple[Array, Array]:
@@ -50,6 +51,10 @@ class CalibrationProblem(NamedTuple):
         at = xp.where(left > _LEAST_LEFT, allowing, xp.maximum(allowing, multipliers))
         give, slope = self.give(at)
         return give + slope * (multipliers - at), slope
+
+    def free_slopes(self, weights: Array) -> Array:
+        """Return each weight's derivative in its linear predictor, which is 0 at a bound."""
+        return self.range.inside(weights, self.distance.slope(self.range, weights))
 
     def diagonal(self, multipliers: Array) -> Array:
         """Return what the controls add to the diagonal of the multipliers' Hessian."""
@@ -77,18 +82,6 @@ class CalibrationProblem(NamedTuple):
             for x in (achieved, self.targets)
         )
         return xp.where(want > 0, want / have, 1.0)
-
-
-def give_way(
-    targets: Array, unsigned: Array, variances: Array, leniency: Array, multipliers: Array
-) -> tuple[Array, Array]:
-    """Do as `Controls.give`, where `variances` and `leniency` may be `None`."""
-    none = namespace(targets).zeros_like(targets)
-    if leniency is None:
-        return (0, none) if variances is None else (variances * multipliers, variances)
-    variances = none if variances is None else variances
-    controls = Controls(targets, None, None, None, unsigned, variances, leniency, None, 1, 0.0)
-    return controls.give(multipliers)
 
 
 class WeightSolution(NamedTuple):

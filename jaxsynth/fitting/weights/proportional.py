@@ -10,12 +10,13 @@ from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.indexed.indexing import pick
 from jaxsynth._backend.indexed.segments import segment_min, segment_sum
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth._backend.sparse import count_where, totals, with_ones
+from jaxsynth._backend.sparse import totals, with_ones
 from jaxsynth._backend.tuning.large_kernels import jit_large
 from jaxsynth.fitting.weights.arguments import CalibrationInputs
 from jaxsynth.fitting.weights.clashes import LevelTables, leniency_of, tables_among
 from jaxsynth.fitting.weights.columns import (
     amount_controls,
+    binary_controls,
     relative_importance,
     typical_entries,
     unsigned_controls,
@@ -88,8 +89,7 @@ def _tables(given: CalibrationInputs, distance: Distance) -> tuple[Array, Array,
     weights = flatten_batch(xp.where(non_negative(weights), weights, 0.0), batch, 1)
     counted = flatten_batch(counted, batch, 1)
 
-    plural = count_where(lambda x: (x != 0) & (x != 1), matrix) > 0
-    table, coverage = tables_among(detach(matrix), weights, counted & ~plural)
+    table, coverage = tables_among(detach(matrix), weights, counted & binary_controls(matrix))
     if distance.signed and given.lower is None:
         # With negative weights, a table that leaves records out can add up to anything.
         coverage = xp.where(coverage == 1, coverage, 0.0)

@@ -18,6 +18,7 @@ from jaxsynth._backend.control import while_loop
 from jaxsynth._backend.indexed.indexing import take_rows
 from jaxsynth._backend.indexed.segments import segment_min, segment_sum
 from jaxsynth.fitting.conjugate_gradients import conjugate_gradients
+from jaxsynth.fitting.weights.clashes import give_way
 from jaxsynth.fitting.weights.incidence import MOST_PRODUCTS, STEP_ACCURACY
 from jaxsynth.fitting.zones.nested import RIDGE
 
@@ -28,8 +29,6 @@ AT_SIDE = 1e-5
 
 _TOL = 1e-10
 """The largest miss that counts as none, over the size of its zone."""
-_OFFSET = 0.5
-"""Added to a target under a proportional penalty, so that one of zero can give way too."""
 MOST_STEPS = 500
 _LONGEST = 1e4
 """The longest Newton step. Controls that contradict each other would allow almost any length."""
@@ -101,16 +100,8 @@ class Controls:
     """What missing the least important control by one record costs, in nats."""
 
     def give(self, multipliers: Array) -> tuple[Array, Array]:
-        """Return how far each control falls short of its target, and the slope of that in λ.
-
-        An estimate gives way by variance·λ. Under a proportional penalty the total is
-        target·exp(−λ/γ) or, if it may be negative, on the tangent of that.
-        """
-        xp = namespace(multipliers)
-        size, exponent = xp.abs(self.targets) + _OFFSET, -multipliers * self.leniency
-        growth = xp.expm1(xp.where(self.unsigned, exponent, 0.0))
-        give = self.variances * multipliers - size * xp.where(self.unsigned, growth, exponent)
-        return give, self.variances + size * self.leniency * (1 + growth)
+        """Return what each control gives way by, and the slope of that: see `give_way`."""
+        return give_way(self.targets, self.unsigned, self.variances, self.leniency, multipliers)
 
     def sums(self, values: Array) -> Array:
         """Add up a value of each control by problem."""

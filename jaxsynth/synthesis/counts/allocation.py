@@ -8,7 +8,7 @@ which swaps find hard.
 
 from jaxsynth._backend.arrays import Array, namespace
 from jaxsynth._backend.batches import in_batches
-from jaxsynth._backend.control import scan, tree_map, while_loop
+from jaxsynth._backend.control import scan, tree_map, tree_where, while_loop
 from jaxsynth._backend.indexed.indexing import put_rows, take_rows
 from jaxsynth._backend.indexed.segments import run_sums
 from jaxsynth._backend.linalg import factorise
@@ -55,7 +55,7 @@ def allocate(
     )[1]
     first, second = (tree_map(lambda x, i=i: x[i], both) for i in range(2))
     taken = _second_is_better(task, level, first, second, wide)
-    return Counts(*(xp.where(taken[:, None], *pair) for pair in zip(second, first, strict=True)))
+    return tree_where(taken, second, first)
 
 
 def _allocated(
@@ -104,9 +104,7 @@ def _allocated(
 
 def replace_rows(table: Array, rows: Array, new: Array, wanted: Array) -> Array:
     """Do as `put_rows` does, but leave the rows that are not `wanted` as they are."""
-    kept = take_rows(table, rows)
-    wanted = wanted.reshape(-1, *(1,) * (table.ndim - 1))
-    return put_rows(table, rows, namespace(table).where(wanted, new, kept))
+    return put_rows(table, rows, tree_where(wanted, new, take_rows(table, rows)))
 
 
 def _shared_out(

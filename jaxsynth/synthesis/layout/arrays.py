@@ -214,6 +214,11 @@ class LinkedBlocks(NamedTuple):
         return map_rows(call, (self.blocks, *stacked), self.each)
 
 
+def flattened(levels: list[Array]) -> Array:
+    """Join the levels' arrays into one vector of cells: the reverse of `BlockShape.split`."""
+    return namespace(levels[0]).concat([level.reshape(-1) for level in levels])
+
+
 def row(stacked: Any, number: Array) -> Any:
     """Index the first axis of every array in a pytree."""
     return tree_map(lambda x: x[number, ...], stacked)

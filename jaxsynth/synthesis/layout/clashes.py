@@ -1,12 +1,14 @@
 """Find which controls form tables, and scale each table to its zone's size where they clash."""
 
+import itertools
 from typing import Any
 
 import numpy as np
 
-from jaxsynth._backend.arrays import Array, namespace
+from jaxsynth._backend.arrays import Array
 from jaxsynth._backend.sparse import as_matrix
 from jaxsynth.fitting.weights.clashes import LevelTables, tables_among
+from jaxsynth.synthesis.layout.arrays import flattened
 
 
 def find_tables(
@@ -27,14 +29,13 @@ def scaled_targets(levels: tuple[LevelTables, ...] | None, targets: Array) -> Ar
     if levels is None:
         return targets
     parts = by_level(targets, [level.exact.shape for level in levels])
-    scaled = (level.scaled(part, parts[0][:, 0]) for level, part in zip(levels, parts, strict=True))
-    return namespace(targets).concat([*(part.reshape(-1) for part in scaled), targets[-1:]])
+    sizes, spare = parts[0][:, 0], targets[-1:]
+    scaled = (level.scaled(part, sizes) for level, part in zip(levels, parts, strict=True))
+    return flattened([*scaled, spare])
 
 
 def by_level(cells: Array, shapes: list[tuple[int, int]]) -> list[Array]:
     """Split a value for each cell into a (zones, controls) array for each level."""
     edges = np.cumsum([0, *map(np.prod, shapes)])
-    return [
-        cells[first:last].reshape(x)
-        for first, last, x in zip(edges, edges[1:], shapes, strict=False)
-    ]
+    spans = zip(itertools.pairwise(edges), shapes, strict=True)
+    return [cells[first:last].reshape(shape) for (first, last), shape in spans]

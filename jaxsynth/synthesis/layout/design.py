@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth._backend.sparse import Matrix, Sparse, as_matrix, count_where
+from jaxsynth._backend.sparse import Matrix, Sparse, as_matrix
 from jaxsynth.fitting.weights.clashes import LevelTables, leniency_of
 from jaxsynth.fitting.weights.columns import (
     amount_controls,
+    binary_controls,
     counts_everyone,
     relative_importance,
     typical_entries,
@@ -193,7 +194,7 @@ class Design:
     @cached_property
     def plural(self) -> np.ndarray:
         """The controls to which some record adds something other than 0 or 1."""
-        return np.asarray(count_where(lambda x: (x != 0) & (x != 1), self.matrix) > 0)
+        return np.asarray(~binary_controls(self.matrix))
 
     @cached_property
     def leniency(self) -> np.ndarray:

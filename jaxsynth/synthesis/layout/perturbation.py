@@ -16,6 +16,7 @@ from jaxsynth._backend.linalg import solve_stack
 from jaxsynth._backend.ops import matmul
 from jaxsynth._backend.randomness.random import fold_in, uniform
 from jaxsynth._backend.sparse import dense
+from jaxsynth.synthesis.layout.arrays import flattened
 from jaxsynth.synthesis.layout.clashes import by_level
 from jaxsynth.synthesis.layout.design import Design
 
@@ -81,7 +82,7 @@ def perturbed(
         drawn.append(stated + change * level.units)
         changes = xp.concat([changes, change], axis=1)
     drawn[0] = xp.concat([sizes, drawn[0]], axis=1)
-    return xp.concat([level.reshape(-1) for level in drawn])
+    return flattened(drawn)
 
 
 def _related(level: Relations, targets: Array, noise: Array, below: Array) -> Array:

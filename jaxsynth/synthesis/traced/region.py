@@ -33,6 +33,7 @@ from jaxsynth.synthesis.layout.arrays import (
     Kinds,
     LevelClasses,
     LinkedBlocks,
+    flattened,
     map_rows,
     row,
 )
@@ -41,7 +42,7 @@ from jaxsynth.synthesis.layout.starts import SampleScaling
 from jaxsynth.synthesis.traced.households import HouseholdRows
 from jaxsynth.synthesis.weights.derivatives import block_totals, differentiable
 from jaxsynth.synthesis.weights.fit import fit_group, fitted_start
-from jaxsynth.synthesis.weights.root_zones import RootZones, flattened
+from jaxsynth.synthesis.weights.root_zones import RootZones
 
 
 @static

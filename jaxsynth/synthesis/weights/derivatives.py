@@ -8,7 +8,7 @@ from jaxsynth._backend.implicit import detach, implicit_root
 from jaxsynth._backend.indexed.segments import segment_sum
 from jaxsynth._backend.platforms import traced_once
 from jaxsynth.fitting.zones.multipliers import AT_SIDE, BARRED, Controls
-from jaxsynth.synthesis.layout.arrays import LinkedBlocks
+from jaxsynth.synthesis.layout.arrays import LinkedBlocks, flattened
 from jaxsynth.synthesis.layout.starts import Start
 from jaxsynth.synthesis.weights.fit import (
     GroupFit,
@@ -17,7 +17,7 @@ from jaxsynth.synthesis.weights.fit import (
     with_multipliers,
 )
 from jaxsynth.synthesis.weights.linked import Linked
-from jaxsynth.synthesis.weights.root_zones import RootZones, flattened
+from jaxsynth.synthesis.weights.root_zones import RootZones
 
 _TINY_SHARE = 1e-17
 """The weight that is left under a target of 0, as a share of the zone."""

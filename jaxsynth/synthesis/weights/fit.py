@@ -218,6 +218,12 @@ def linked_controls(linked: Linked, targets: Array, leniency: Array) -> Controls
     return _without_empty_zones(controls)
 
 
+def _root_controls(block: BlockArrays, targets: Array, start: Start) -> Controls:
+    """Return a block's `Controls` with those of the top level switched off."""
+    below_top = namespace(targets).arange(len(targets)) < block.shape.own_cells
+    return _without_empty_zones(block_controls(block, targets, start), below_top)
+
+
 def _without_empty_zones(controls: Controls, wanted: Array = True) -> Controls:
     """Switch off unwanted controls, and those of empty zones, which no multiplier can affect."""
     xp, filled = namespace(controls.size), controls.size > 0
@@ -232,8 +238,7 @@ def _fit_roots(
 ) -> tuple[Solved, Array]:
     """Fit each root zone of a block to its own controls. Returns the solution and its leniency."""
     xp, roots = namespace(targets), RootZones.of(block, kinds, start)
-    own = xp.arange(len(targets)) < block.shape.own_cells
-    controls = _without_empty_zones(block_controls(block, targets, start), own)
+    controls = _root_controls(block, targets, start)
     barred = (controls.targets == 0) & (controls.importance > 0) & controls.unsigned
     barred &= controls.variances == 0
     if start.log_bounds is not None:
@@ -292,14 +297,13 @@ def _refined_roots(
 ) -> Array:
     """Take a few Newton steps in each root zone of a block, under its penalties."""
     xp, roots = namespace(targets), RootZones.of(block, kinds, start).unhalved()
-    own = xp.arange(len(targets)) < block.shape.own_cells
-    controls = _without_empty_zones(block_controls(block, targets, start), own)
+    controls = _root_controls(block, targets, start)
     leniency = block.shape.by_control(block.columns.leniency) * (controls.importance > 0)
     controls = dataclasses.replace(controls, leniency=leniency)
     every = xp.ones(controls.problems, dtype=bool)
     if block.features.sized:
         # Newton's steps would scale a zone's weights by only one factor of e at a time.
-        sizes = own & (block.shape.control_of_cell == 0) & (controls.importance > 0)
+        sizes = (block.shape.control_of_cell == 0) & (controls.importance > 0)
         shifts = xp.log(controls.targets / roots.totals(multipliers, every))
         multipliers = multipliers + xp.where(sizes & xp.isfinite(shifts), shifts, 0.0)
     return newton(roots, controls, multipliers, every, _REFINING, None, _REFINING).multipliers

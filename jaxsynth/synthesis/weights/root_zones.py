@@ -13,7 +13,7 @@ from jaxsynth._backend.tuning.large_kernels import jit_from_host
 from jaxsynth.fitting.zones.halved import Halved
 from jaxsynth.fitting.zones.multipliers import solve_unformed
 from jaxsynth.fitting.zones.nested import Nested, Weights, ZoneIncidence, eliminate
-from jaxsynth.synthesis.layout.arrays import BlockArrays, Kinds
+from jaxsynth.synthesis.layout.arrays import BlockArrays, Kinds, flattened
 from jaxsynth.synthesis.layout.starts import Start
 
 State = TypeVar("State")
@@ -188,8 +188,3 @@ class RootZones(NamedTuple):
 @jit_from_host
 def _weights(roots: RootZones, multipliers: Array) -> Weights:
     return roots.form().weights(roots.block.shape.split(multipliers))
-
-
-def flattened(levels: list[Array]) -> Array:
-    """Join the levels' arrays into one vector of cells: the reverse of `BlockShape.split`."""
-    return namespace(levels[0]).concat([level.reshape(-1) for level in levels])
