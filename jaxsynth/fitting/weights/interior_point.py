@@ -9,37 +9,57 @@ control with a variance has no short or over: its target gives way by its varian
 has one under a proportional penalty, which gives way by a factor of exp(−λ/γ).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxsynth._backend.arrays import Array, full, namespace
-from jaxsynth._backend.control import tree_map, while_loop
+from jaxsynth._backend.control import tree_map, tree_where, while_loop
 from jaxsynth._backend.ops import divide_or_zero
 from jaxsynth.fitting.weights.incidence import Incidence
 from jaxsynth.fitting.weights.problem import CalibrationProblem, WeightSolution
 
-_MOST_OUTBIDDING = 1e3
+_MOST_COST_RISE = 1e3
 """The costs of misses rise by up to this factor, to stay above a soft control's multipliers."""
 _MOST_NOISE = 1e-2
 """A cap on the noise tolerated, as a penalty's multipliers can swamp the weights in float32."""
+_TO_BOUNDARY = 0.99
+"""The share of the way to a slack or a price of zero that one step may go."""
 
 
-class _Pair(NamedTuple):
+class _Inequality(NamedTuple):
     """The slacks of one kind of inequality, and their prices. Their products go to zero."""
 
     slack: Array
     price: Array
 
 
-class _Point(NamedTuple):
+class _Iterate(NamedTuple):
+    """The primal and dual variables, or a change in them."""
+
     multipliers: Array
-    pairs: tuple[_Pair, ...]
-    """The pairs of short, over, w − lower and, if there is an upper bound, upper − w."""
-    loose: Array | None
+    pairs: tuple[_Inequality, ...]
+    """The inequalities of short, over, w − lower and, if there is an upper bound, upper − w."""
+    signed_weights: Array | None
     """The weights, where they have no lower bound and may be negative."""
 
 
-class _State(NamedTuple):
-    point: _Point
+class _Linearised(NamedTuple):
+    """The conditions for an optimum, linearised at an iterate."""
+
+    weights: Array
+    gradient: Array
+    """The Lagrangian's gradient in the weights."""
+    curvature: Array
+    """The inverse of its second derivative in each weight, with the barriers of the bounds."""
+    miss: Array
+    """What is left of each target after the weights' total and what it gives way by."""
+    given_way: Array
+    give_slope: Array
+    gap: Array
+
+
+class _InteriorState(NamedTuple):
+    point: _Iterate
     last_shift: Array
     """The change in the multipliers, if the last step was nearly a full one, and else zero."""
     iterations: Array
@@ -56,189 +76,267 @@ def interior_point(
     max_iter: int,
 ) -> WeightSolution:
     """Solve the `active` problems, on which an `earlier` attempt spent some of the steps."""
-    given, distance, xp = problem.range, problem.distance, namespace(problem.targets)
-    double = given.start.dtype == xp.float64
-    eps = float(xp.finfo(given.start.dtype).eps)
-    accuracy = xp.clip(full((), 0.1, given.start) * tol, 1e-13 if double else 1e-6, 1e-5)
+    xp, program = namespace(problem.targets), _ConvexProgram(incidence, problem, earlier, tol)
 
-    def total(values: Array) -> Array:
-        return xp.sum(values, axis=-1, keepdims=True)
+    def step(state: _InteriorState) -> _InteriorState:
+        here = program.linearised(state.point)
+        solved = program.is_solved(state.point, here)
+        running = state.running & ~solved & (state.iterations < max_iter)
+        change = _predictor_corrector(program, state.point, here, state.last_shift)
+        moved, length = _advance(state.point, change)
+        running = running & xp.isfinite(program.gap(moved))[:, 0]
+        return _InteriorState(
+            tree_where(running, moved, state.point),
+            xp.where(running[:, None] & (length > 0.9), length * change.multipliers, 0.0),
+            state.iterations + xp.astype(running, state.iterations.dtype),
+            state.optimal | (state.running & solved),
+            running,
+        )
 
-    def largest(values: Array) -> Array:
-        return xp.max(values, axis=-1, keepdims=True)
+    def total_miss(weights: Array) -> Array:
+        return _total(problem.importance * xp.abs(incidence.totals(weights) - problem.targets))
 
-    # Work on weights that add up to about 1. Those with no room to move stay at `lower`.
-    guess = given.clip(given.start * problem.growth(incidence.totals(given.start)))
-    scale = xp.where(total(guess) > 0, total(guess), 1.0)
-    lower = xp.zeros_like(guess) if given.lower is None else given.lower / scale
-    room = xp.full_like(guess, xp.inf) if given.upper is None else given.upper / scale - lower
-    floorless = distance.signed and given.lower is None
-    free = (given.start > 0) & ((room > 0) | floorless)
-    counted, exact, targets = problem.importance > 0, problem.exact, problem.targets / scale
-    live: tuple[Array, ...] = exact, exact, free & (not floorless)
-    live += () if given.upper is None else (free & (room < xp.inf),)
-    inequalities = xp.maximum(sum(total(xp.astype(x, guess.dtype)) for x in live), 1.0)
-    cost = xp.where(exact, problem.importance, 1.0) * (1e3 if double else 1e2)
-    variances = xp.zeros_like(targets)
-    if problem.variances is not None:
-        variances = xp.where(counted, problem.variances / scale, 0.0)
-        misses = xp.abs(targets - incidence.totals(guess / scale))
-        bids = largest(xp.where(variances > 0, misses / variances, 0.0))
-        cost = cost * xp.clip(bids / 10, 1.0, _MOST_OUTBIDDING if double else 10.0)
-    first_price = largest(cost)
-    if problem.leniency is not None:
+    first = program.first_point()
+    no_shift, unsolved = xp.zeros_like(first.multipliers), xp.zeros_like(active)
+    start = _InteriorState(first, no_shift, earlier.iterations, unsolved, active)
+    end = while_loop(lambda state: xp.any(state.running), step, start)
+    weights = program.final_weights(end.point, end.optimal)
+    better = end.optimal[:, None] | (total_miss(weights) < total_miss(earlier.weights))
+    return WeightSolution(
+        xp.where(better, weights, earlier.weights),
+        xp.where(better, end.point.multipliers, earlier.multipliers),
+        end.iterations,
+        end.optimal,
+    )
+
+
+def _predictor_corrector(
+    program: "_ConvexProgram", point: _Iterate, here: _Linearised, last_shift: Array
+) -> _Iterate:
+    """Return Mehrotra's step, which takes two solves with one factorisation.
+
+    The predictor aims at a gap of zero. The more of the gap it would close, the smaller is the gap
+    that the corrector aims at. The corrector also makes up for the predictor's second-order error.
+    """
+    xp, newton = program.xp, program.newton_solver(point, here)
+    predictor = newton([-pair.slack * pair.price for pair in point.pairs], last_shift)
+    share_left = divide_or_zero(program.gap(_advance(point, predictor)[0]), here.gap)
+    centre = xp.maximum(here.gap * share_left**3, 0.01 * program.accuracy) / program.inequalities
+    aims = [
+        centre - pair.slack * pair.price - change.slack * change.price
+        for pair, change in zip(point.pairs, predictor.pairs, strict=True)
+    ]
+    return newton(aims, xp.where(here.gap > program.accuracy, predictor.multipliers, last_shift))
+
+
+def _advance(point: _Iterate, change: _Iterate) -> tuple[_Iterate, Array]:
+    """Take the longest step, up to 1, that keeps slacks and prices positive. Return its length."""
+    xp = namespace(point.multipliers)
+    fall = xp.ones_like(point.multipliers[:, :1]) * _TO_BOUNDARY
+    for pair, moved in zip(point.pairs, change.pairs, strict=True):
+        worst = xp.maximum(-moved.slack / pair.slack, -moved.price / pair.price)
+        fall = xp.maximum(fall, _largest(worst))
+    length = _TO_BOUNDARY / fall
+    return tree_map(lambda x, dx: x + length * dx, point, change), length
+
+
+class _ConvexProgram:
+    """A batch of problems in the form above, scaled so that their weights add up to about 1."""
+
+    def __init__(
+        self, incidence: Incidence, problem: CalibrationProblem, earlier: WeightSolution, tol: float
+    ) -> None:
+        self.xp = xp = namespace(problem.targets)
+        self.incidence, self.problem, given = incidence, problem, problem.range
+        self.double = given.start.dtype == xp.float64
+        finest = 1e-13 if self.double else 1e-6
+        self.accuracy = xp.clip(full((), 0.1, given.start) * tol, finest, 1e-5)
+
+        guess = given.clip(given.start * problem.growth(incidence.totals(given.start)))
+        self.scale = scale = xp.where(_total(guess) > 0, _total(guess), 1.0)
+        self.guess, self.targets = guess / scale, problem.targets / scale
+        self.lower = xp.zeros_like(guess) if given.lower is None else given.lower / scale
+        self.width = xp.full_like(guess, xp.inf)
+        if given.upper is not None:
+            self.width = given.upper / scale - self.lower
+        self.signed = problem.distance.signed and given.lower is None
+        self.free = (given.start > 0) & ((self.width > 0) | self.signed)
+        """The weights that can move. The others stay at their lower bound."""
+        self.counted, self.exact = problem.importance > 0, problem.exact
+        self.applies = [self.exact, self.exact, self.free & (not self.signed)]
+        """For each kind of inequality, the controls or the records that have it."""
+        if given.upper is not None:
+            self.applies.append(self.free & (self.width < xp.inf))
+        count = sum(_total(xp.astype(applies, guess.dtype)) for applies in self.applies)
+        self.inequalities = xp.maximum(count, 1.0)
+        self.variances = xp.zeros_like(self.targets)
+        if problem.variances is not None:
+            self.variances = xp.where(self.counted, problem.variances / scale, 0.0)
+        self.earlier_weights = earlier.weights
+
+    def first_point(self) -> _Iterate:
+        """Return a point on the central path, with prices as high as any that the solution has."""
+        xp, problem, missed = self.xp, self.problem, None
+        if problem.leniency is not None:
+            missed = problem.targets - self.incidence.totals(self.earlier_weights)
+        cost, first_price = self._costs(missed)
+        mean = 1 / xp.maximum(_total(xp.astype(self.free, self.guess.dtype)), 1.0)
+        if self.signed:
+            weights = xp.minimum(self.guess, self.width - mean)
+            slacks = [xp.ones_like(weights)]
+        else:
+            weights = xp.where(self.free, xp.minimum(self.guess + mean, self.width) / 2, 1.0)
+            slacks = [weights]
+        if problem.range.upper is not None:
+            slacks.append(xp.where(self.applies[3], self.width - weights, 1.0))
+        product = first_price * mean
+        short = over = product / cost
+        if missed is not None:
+            # An exact control that the earlier attempt missed must be able to miss as much again.
+            missed = xp.where(self.exact, missed / self.scale, 0.0)
+            short, over = short + xp.clip(missed, min=0.0), over + xp.clip(-missed, min=0.0)
+        bounds = (_Inequality(slack, product / slack) for slack in slacks)
+        pairs = _Inequality(short, cost), _Inequality(over, cost), *bounds
+        return _Iterate(xp.zeros_like(cost), pairs, weights if self.signed else None)
+
+    def _costs(self, missed: Array | None) -> tuple[Array, Array]:
+        """Return the cost of missing each exact control, and the highest price to be expected.
+
+        `missed` holds the misses of the earlier attempt, if there are penalties.
+        """
+        xp, problem = self.xp, self.problem
+        cost = xp.where(self.exact, problem.importance, 1.0) * (1e3 if self.double else 1e2)
+        if problem.variances is not None:
+            misses = xp.abs(self.targets - self.incidence.totals(self.guess))
+            multiplier = _largest(xp.where(self.variances > 0, misses / self.variances, 0.0))
+            cost = cost * xp.clip(multiplier / 10, 1.0, _MOST_COST_RISE if self.double else 10.0)
+        if missed is None:
+            return cost, _largest(cost)
         # A penalty's multiplier is γ times a logarithm or, for a signed control, a relative miss.
-        missed = problem.targets - incidence.totals(earlier.weights)
         ratios = xp.where(problem.unsigned, 0.0, xp.abs(missed) / (xp.abs(problem.targets) + 1))
-        first_price = largest(divide_or_zero(1 + ratios, problem.leniency))
-        cost = xp.maximum(cost, first_price * _MOST_OUTBIDDING)
-        first_price = xp.where(first_price > 0, first_price, largest(cost))
+        price = _largest(divide_or_zero(1 + ratios, problem.leniency))
+        cost = xp.maximum(cost, price * _MOST_COST_RISE)
+        return cost, xp.where(price > 0, price, _largest(cost))
 
-    def weights_at(point: _Point) -> Array:
-        return lower + xp.where(free, point.loose if floorless else point.pairs[2].slack, 0.0)
+    def weights(self, point: _Iterate) -> Array:
+        above_lower = point.signed_weights if self.signed else point.pairs[2].slack
+        return self.lower + self.xp.where(self.free, above_lower, 0.0)
 
-    def gap_at(pairs: tuple[_Pair, ...]) -> Array:
-        products = zip(live, pairs, strict=True)
-        return sum(total(xp.where(on, pair.slack * pair.price, 0.0)) for on, pair in products)
+    def final_weights(self, point: _Iterate, optimal: Array) -> Array:
+        """Return the weights in the caller's scale, with those at a bound put there exactly."""
+        xp, given = self.xp, self.problem.range
+        # A price this high means that the slack is within the gap of zero.
+        at_bound = [
+            applies & optimal[:, None] & (pair.price > 0.1)
+            for _, applies, pair in self._bounds(point)
+        ]
+        weights = given.clip(xp.where(at_bound[0], 0.0, self.weights(point) * self.scale))
+        return weights if given.upper is None else xp.where(at_bound[1], given.upper, weights)
 
-    def reach(point: _Point, change: _Point) -> Array:
-        """Return the longest step, up to 1, that keeps slacks and prices above zero."""
-        fall = xp.ones_like(scale) * 0.99
-        for pair, moved in zip(point.pairs, change.pairs, strict=True):
-            worst = xp.maximum(-moved.slack / pair.slack, -moved.price / pair.price)
-            fall = xp.maximum(fall, largest(worst))
-        return 0.99 / fall
+    def gap(self, point: _Iterate) -> Array:
+        """Return the duality gap: the sum of all products of a slack and its price."""
+        pairs = zip(self.applies, point.pairs, strict=True)
+        return sum(_total(self.xp.where(on, pair.slack * pair.price, 0.0)) for on, pair in pairs)
 
-    def step(state: _State) -> _State:
-        point, last_shift, iterations, optimal, running = state
-        short, over, *walls = point.pairs
-        weights = weights_at(point)
-        signs = (1, -1)[: len(walls)]
-        bounds = list(zip(signs, live[2:], walls, strict=True))
-        push = sum(xp.where(on, sign * wall.price, 0.0) for sign, on, wall in bounds)
-        stiffness = sum(xp.where(on, wall.price / wall.slack, 0.0) for _, on, wall in bounds)
-        at = given, weights * scale, [wall.slack * scale for wall in walls]
-        curvature = xp.where(free, 1 / (scale / distance.slope(*at) + stiffness), 0.0)
-        slope = distance.link(*at) - incidence.spread(point.multipliers) - push
-        slope = xp.where(free, slope, 0.0)
-        reached = incidence.totals(weights)
-        given_way, give = variances * point.multipliers, variances
+    def _bounds(self, point: _Iterate) -> list[tuple[int, Array, _Inequality]]:
+        """List the weights' bounds, each with its sign and the records that it applies to."""
+        return list(zip((1, -1), self.applies[2:], point.pairs[2:], strict=False))
+
+    def linearised(self, point: _Iterate) -> _Linearised:
+        """Measure how far an iterate is from the conditions for an optimum, and their slopes."""
+        xp, problem, scale, bounds = self.xp, self.problem, self.scale, self._bounds(point)
+        weights, (short, over) = self.weights(point), point.pairs[:2]
+        prices = sum(xp.where(on, sign * pair.price, 0.0) for sign, on, pair in bounds)
+        barriers = sum(xp.where(on, pair.price / pair.slack, 0.0) for _, on, pair in bounds)
+        unscaled = problem.range, weights * scale, [pair.slack * scale for _, _, pair in bounds]
+        curvature = 1 / (scale / problem.distance.slope(*unscaled) + barriers)
+        predictor = self.incidence.spread(point.multipliers)
+        gradient = problem.distance.link(*unscaled) - predictor - prices
+
+        reached = self.incidence.totals(weights)
+        given_way, give_slope = self.variances * point.multipliers, self.variances
         if problem.leniency is not None:
             tangent = problem.tangent(point.multipliers, reached * scale)
-            given_way, give = (xp.where(counted, x / scale, 0.0) for x in tangent)
-        given_way = xp.where(exact, short.slack - over.slack, given_way)
-        miss, size = targets - reached - given_way, total(xp.abs(weights))
-        gap = gap_at(point.pairs)
+            given_way, give_slope = (xp.where(self.counted, x / scale, 0.0) for x in tangent)
+        given_way = xp.where(self.exact, short.slack - over.slack, given_way)
+        of_exact = short.slack / short.price + over.slack / over.price
+        return _Linearised(
+            weights,
+            xp.where(self.free, gradient, 0.0),
+            xp.where(self.free, curvature, 0.0),
+            self.targets - reached - given_way,
+            given_way,
+            xp.where(self.exact, of_exact, give_slope),
+            self.gap(point),
+        )
 
-        # Large multipliers cancel in Aλ, which limits how well the slope can be known.
-        noise = 10 * eps * largest(xp.abs(point.multipliers))
-        unexplained = xp.where(counted, xp.abs(miss), 0.0)
-        if problem.leniency is not None:
+    def is_solved(self, point: _Iterate, here: _Linearised) -> Array:
+        """Return which problems have a small enough gap, miss and gradient."""
+        xp, accuracy = self.xp, self.accuracy
+        eps, size = float(xp.finfo(here.weights.dtype).eps), _total(xp.abs(here.weights))
+        # Large multipliers cancel in Aλ, which limits how well the gradient can be known.
+        noise = 10 * eps * _largest(xp.abs(point.multipliers))
+        unexplained = xp.where(self.counted, xp.abs(here.miss), 0.0)
+        if self.problem.leniency is not None:
             # A target may give way by far more than the weights add up to, and that rounds too.
-            unexplained = unexplained - 10 * eps * xp.abs(given_way)
+            unexplained = unexplained - 10 * eps * xp.abs(here.given_way)
             noise = xp.clip(noise, max=_MOST_NOISE)
-        solved = (
-            (gap <= 0.1 * accuracy)
-            & (largest(unexplained) <= accuracy * size + eps)
-            & (total(curvature * xp.abs(slope)) <= (100 * accuracy + noise) * size + eps)
-        )[:, 0]
-        optimal = optimal | (running & solved)
-        running = running & ~solved & (iterations < max_iter)
+        feasible = _largest(unexplained) <= accuracy * size + eps
+        remaining_move = _total(here.curvature * xp.abs(here.gradient))
+        stationary = remaining_move <= (100 * accuracy + noise) * size + eps
+        return ((here.gap <= 0.1 * accuracy) & feasible & stationary)[:, 0]
 
-        give = xp.where(exact, short.slack / short.price + over.slack / over.price, give)
-        solve = incidence.solver(curvature, xp.where(counted, give, xp.inf))
+    def newton_solver(
+        self, point: _Iterate, here: _Linearised
+    ) -> Callable[[list[Array], Array], _Iterate]:
+        """Factorise Newton's system, with all but the multipliers eliminated. Return its solver."""
+        xp, incidence, counted, curvature = self.xp, self.incidence, self.counted, here.curvature
+        bounds, (short, over) = self._bounds(point), point.pairs[:2]
+        solve = incidence.solver(curvature, xp.where(counted, here.give_slope, xp.inf))
 
-        def solve_from(near: Array, right_side: Array) -> Array:
-            """Solve the Newton system; in float32, as a correction to the guess `near`.
+        def solve_from(guess: Array, right_side: Array) -> Array:
+            """Solve for the change in the multipliers; in float32, as a correction to a `guess`.
 
             Where controls contradict each other slightly, the multipliers have far to go, and
             float32's ridge shortens their steps. Correcting a guess lets the steps grow.
             """
-            if double:
+            if self.double:
                 return solve(right_side)
-            reached = incidence.totals(curvature * incidence.spread(near)) + give * near
-            return near + solve(xp.where(counted, right_side - reached, 0.0))
+            reached = incidence.totals(curvature * incidence.spread(guess))
+            reached = reached + here.give_slope * guess
+            return guess + solve(xp.where(counted, right_side - reached, 0.0))
 
-        def newton(aims: list[Array], near: Array) -> _Point:
+        def newton(aims: list[Array], guess: Array) -> _Iterate:
             """Return the step that would change each product of slack and price by its aim."""
-            with_aims = zip(bounds, aims[2:], strict=True)
-            force = (
-                sum(xp.where(on, s * aim / w.slack, 0.0) for (s, on, w), aim in with_aims) - slope
+            aimed_bounds = list(zip(bounds, aims[2:], strict=True))
+            of_bounds = sum(
+                xp.where(on, sign * aim / pair.slack, 0.0) for (sign, on, pair), aim in aimed_bounds
             )
-            relief = xp.where(exact, aims[0] / short.price - aims[1] / over.price, 0.0)
-            rest = miss - relief - incidence.totals(curvature * force)
-            shift = solve_from(near, xp.where(counted, rest, 0.0))
-            move = curvature * (incidence.spread(shift) + force)
+            descent = of_bounds - here.gradient
+            of_misses = xp.where(self.exact, aims[0] / short.price - aims[1] / over.price, 0.0)
+            right_side = here.miss - of_misses - incidence.totals(curvature * descent)
+            shift = solve_from(guess, xp.where(counted, right_side, 0.0))
+
+            # Substitute back, for the weights and then for each inequality.
+            move = curvature * (incidence.spread(shift) + descent)
             changes = [
-                _Pair((aim - pair.slack * by) / pair.price, by)
-                for aim, pair, by in zip(aims[:2], (short, over), (-shift, shift), strict=True)
-            ] + [
-                _Pair(sign * move, (aim - wall.price * sign * move) / wall.slack)
-                for aim, (sign, _, wall) in zip(aims[2:], bounds, strict=True)
+                ((aims[0] + short.slack * shift) / short.price, -shift),
+                ((aims[1] - over.slack * shift) / over.price, shift),
             ]
-            masked = zip(live, changes, strict=True)
-            pairs = tuple(_Pair(*(xp.where(on, x, 0.0) for x in c)) for on, c in masked)
-            return _Point(shift, pairs, move if floorless else None)
+            for (sign, _, pair), aim in aimed_bounds:
+                changes.append((sign * move, (aim - pair.price * sign * move) / pair.slack))
+            pairs = tuple(
+                _Inequality(xp.where(on, slack, 0.0), xp.where(on, price, 0.0))
+                for on, (slack, price) in zip(self.applies, changes, strict=True)
+            )
+            return _Iterate(shift, pairs, move if self.signed else None)
 
-        def advance(change: _Point) -> tuple[_Point, Array]:
-            length = reach(point, change)
-            return tree_map(lambda x, dx: x + length * dx, point, change), length
+        return newton
 
-        predictor = newton([-pair.slack * pair.price for pair in point.pairs], last_shift)
-        closing = divide_or_zero(gap_at(advance(predictor)[0].pairs), gap)
-        centre = xp.maximum(gap * closing**3, 0.01 * accuracy)
-        corrector = newton(
-            [
-                centre / inequalities - pair.slack * pair.price - change.slack * change.price
-                for pair, change in zip(point.pairs, predictor.pairs, strict=True)
-            ],
-            xp.where(gap > accuracy, predictor.multipliers, last_shift),
-        )
-        moved, length = advance(corrector)
-        running = running & xp.isfinite(gap_at(moved.pairs))[:, 0]
-        point = tree_map(lambda new, old: xp.where(running[:, None], new, old), moved, point)
-        shift = xp.where(running[:, None] & (length > 0.9), length * corrector.multipliers, 0.0)
-        iterations = iterations + xp.astype(running, iterations.dtype)
-        return _State(point, shift, iterations, optimal, running)
 
-    # Start on the central path, with prices as high as any that the solution can have.
-    mean = 1 / xp.maximum(total(xp.astype(free, guess.dtype)), 1.0)
-    inside = xp.where(free, xp.minimum(guess / scale + mean, room) / 2, 1.0)
-    loose = None
-    if floorless:
-        loose, inside = xp.minimum(guess / scale, room - mean), xp.ones_like(inside)
-    product = first_price * mean
-    slacks = (inside, xp.where(live[-1], room - (loose if floorless else inside), 1.0))[
-        : len(live) - 2
-    ]
-    pairs = (_Pair(product / cost, cost),) * 2 + tuple(_Pair(x, product / x) for x in slacks)
-    if problem.leniency is not None:
-        # An exact control that the earlier attempt missed must have room to be missed again.
-        missed = xp.where(exact, missed / scale, 0.0)
-        short, over = (_Pair(product / cost + xp.clip(x, min=0.0), cost) for x in (missed, -missed))
-        pairs = short, over, *pairs[2:]
-    zeros = xp.zeros_like(cost)
-    point, _, iterations, optimal, _ = while_loop(
-        lambda state: xp.any(state.running),
-        step,
-        _State(
-            _Point(zeros, pairs, loose), zeros, earlier.iterations, xp.zeros_like(active), active
-        ),
-    )
+def _total(values: Array) -> Array:
+    return namespace(values).sum(values, axis=-1, keepdims=True)
 
-    # A price this high means that the slack is within the gap of zero: put it there exactly.
-    pressed = [optimal[:, None] & (pair.price > 0.1) for pair in point.pairs[2:]]
-    weights = given.clip(xp.where(live[2] & pressed[0], 0.0, weights_at(point) * scale))
-    if given.upper is not None:
-        weights = xp.where(live[3] & pressed[1], given.upper, weights)
 
-    def penalty(weights: Array) -> Array:
-        return total(problem.importance * xp.abs(incidence.totals(weights) - problem.targets))
-
-    better = optimal[:, None] | (penalty(weights) < penalty(earlier.weights))
-    return WeightSolution(
-        xp.where(better, weights, earlier.weights),
-        xp.where(better, point.multipliers, earlier.multipliers),
-        iterations,
-        optimal,
-    )
+def _largest(values: Array) -> Array:
+    return namespace(values).max(values, axis=-1, keepdims=True)
