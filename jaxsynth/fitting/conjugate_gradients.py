@@ -14,6 +14,7 @@ class _ConjugateState(NamedTuple):
     remainder: Array
     direction: Array
     size: Array
+    """The squared norm of the remainder, under the preconditioner."""
 
 
 def conjugate_gradients(
@@ -33,10 +34,10 @@ def conjugate_gradients(
     # Squares of the caller's units could overflow.
     unit = xp.max(xp.abs(right_side) * xp.sqrt(inverse), axis=1, keepdims=True)
     remainder = divide_or_zero(right_side, unit)
-    first = dot(remainder, inverse * remainder)
+    first_size = dot(remainder, inverse * remainder)
 
     def unsolved(state: _ConjugateState) -> Array:
-        return state.size > tol**2 * first
+        return state.size > tol**2 * first_size
 
     def step(state: _ConjugateState) -> _ConjugateState:
         image = apply(state.direction)
@@ -49,7 +50,9 @@ def conjugate_gradients(
         solution = state.solution + length * state.direction
         return _ConjugateState(state.steps + 1, solution, remainder, direction, size)
 
-    steps = full((), 0, first, xp.int32)
-    start = _ConjugateState(steps, xp.zeros_like(remainder), remainder, inverse * remainder, first)
+    steps = full((), 0, first_size, xp.int32)
+    start = _ConjugateState(
+        steps, xp.zeros_like(remainder), remainder, inverse * remainder, first_size
+    )
     end = while_loop(lambda state: xp.any(unsolved(state)) & (state.steps < max_iter), step, start)
-    return end.solution * unit, xp.sqrt(divide_or_zero(end.size, first))
+    return end.solution * unit, xp.sqrt(divide_or_zero(end.size, first_size))

@@ -5,6 +5,7 @@ from jaxsynth._backend.control import while_loop
 from jaxsynth._backend.ops import cumulative_max
 
 _BITS = 16
+"""Fractions are held in fixed point with this many bits, which are rounded off one at a time."""
 
 
 def round_two_way(fractions: Array, bits: Array, least: list[Array], most: list[Array]) -> Array:
@@ -23,6 +24,7 @@ def round_two_way(fractions: Array, bits: Array, least: list[Array], most: list[
         units = xp.concat([units, filler], axis=axis)
 
     def halve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """Round off the lowest bit, up in half of the odd cells of each line."""
         level, units, coins = state
         odd = (units & 1) == 1
         goes_up = odd & _alternate(odd, (coins & 1) == 1)
@@ -47,10 +49,12 @@ def _alternate(odd: Array, coins: Array) -> Array:
     onward = xp.take(xp.reshape(down, (-1,)), across)
 
     def double(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """Pass the lowest cell number around each cycle, by pointer jumping."""
         _, lowest, jump = state
         lower = xp.minimum(lowest, xp.take(lowest, jump))
         return xp.any(lower != lowest), lower, xp.take(jump, jump)
 
+    # Each set of alternate cells is known by its lowest cell number.
     half_cycle = while_loop(lambda s: s[0], double, (xp.any(odd), xp.reshape(cell, (-1,)), onward))[
         1
     ]
@@ -78,6 +82,7 @@ def _mend(ups: Array, movable: Array, least: list[Array], most: list[Array]) -> 
     xp = namespace(ups)
 
     def bordered(inner: Array, right: Array, bottom: Array, corner: Array) -> Array:
+        """Append a column and a row to each table."""
         last = xp.concat([bottom, corner[:, None]], axis=1)[:, None, :]
         return xp.concat([xp.concat([inner, right[:, :, None]], axis=2), last], axis=1)
 
@@ -106,16 +111,19 @@ def _mend(ups: Array, movable: Array, least: list[Array], most: list[Array]) -> 
         )
 
     def push(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Move a unit of excess one edge along its shortest path to a node that is short."""
         cells = state[1]
         lowers, raises, excess = cells > 0, movable & (cells == 0), surplus(cells)
 
         def through(distance: Array) -> tuple[Array, Array]:
+            """Return the length of the path through each cell, from its row and from its column."""
             return (
                 xp.where(lowers, distance[:, None, rows:] + 1, xp.inf),
                 xp.where(raises, distance[:, :rows, None] + 1, xp.inf),
             )
 
         def relax(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            """Take one round of Bellman and Ford's search for shortest paths."""
             from_row, from_column = through(state[1])
             nearer = xp.concat([xp.min(from_row, axis=2), xp.min(from_column, axis=1)], axis=1)
             return xp.any(nearer < state[1]), xp.minimum(nearer, state[1])
@@ -125,12 +133,10 @@ def _mend(ups: Array, movable: Array, least: list[Array], most: list[Array]) -> 
         of_sources = xp.where(excess > 0, distance, xp.inf)
         source = (node == xp.argmin(of_sources, axis=1)[:, None]) & (of_sources < xp.inf)
         from_row, from_column = through(distance)
-        lower = source[:, :rows, None] & (
-            node[: cells.shape[2]] == xp.argmin(from_row, axis=2)[:, :, None]
-        )
-        lift = source[:, None, rows:] & (
-            node[:rows, None] == xp.argmin(from_column, axis=1)[:, None, :]
-        )
+        best_column = xp.argmin(from_row, axis=2)[:, :, None]
+        best_row = xp.argmin(from_column, axis=1)[:, None, :]
+        lower = source[:, :rows, None] & (node[: cells.shape[2]] == best_column)
+        lift = source[:, None, rows:] & (node[:rows, None] == best_row)
         return xp.any(source), xp.where(lower, 0.0, xp.where(lift, 1.0, cells))
 
     return while_loop(lambda s: s[0], push, (xp.any(surplus(cells) != 0), cells))[1][:, :-1, :-1]

@@ -147,6 +147,7 @@ def qiws(
 
 
 def _as_margin(margin: ArrayLike, name: str, backend: Backend) -> Array:
+    """Convert a margin to integers, and refuse fractions with the advice to apportion them."""
     if not is_traced(margin):
         seen = on_host(margin, name)
         rule = "it must be a whole number; `apportion` turns shares into counts"

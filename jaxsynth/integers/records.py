@@ -18,6 +18,7 @@ from jaxsynth.fitting.zones.halved import Halves
 _LARGEST_SMALL_COUNT = 4
 """A control whose entries are whole and typically no larger than this is a count, not an amount."""
 _RARITY, _RAREST = 0.15, 200.0
+"""The scale of `rarity` against the inverse covariance, and a cap on its eigenvalues."""
 _MOST_CONTROLS = 512
 """With more controls than this, computing `rarity` would take longer than the search."""
 
@@ -194,26 +195,21 @@ class PairedRecords(NamedTuple):
     @classmethod
     def of(cls, halves: Halves, metric: SearchMetric, widths: Sequence[int]) -> "PairedRecords":
         """`widths` are, for each half, at least the most records that one half-kind has."""
-        rescaled, binary = (np.split(x, [halves.entries[0].shape[1]]) for x in metric[:2])
-        left, right = map(
-            DenseRecords.of, halves.entries, rescaled, (np.flatnonzero(~x) for x in binary)
-        )
+        cut = [halves.entries[0].shape[1]]
+        curved = (np.flatnonzero(~binary) for binary in np.split(metric.binary, cut))
+        left, right = map(DenseRecords.of, halves.entries, np.split(metric.step_size, cut), curved)
         first, second = map(_siblings, halves.of_kind, map(len, halves.entries), widths)
         return cls((left, right), halves.of_kind, (first, second))
 
     def spread(self, linear: Array, quadratic: Array | None, among: Array | None) -> Array:
         cut = self.halves[0].entries.shape[1]
-        left, right = (
-            half.spread(
-                linear[:, columns],
-                None if quadratic is None else quadratic[:, columns],
-                take_rows(of_kind, among),
-            )
-            for half, of_kind, columns in zip(
-                self.halves, self.of_kind, (slice(cut), slice(cut, None)), strict=True
-            )
-        )
-        return left + right
+
+        def score(side: int, columns: slice) -> Array:
+            squares = None if quadratic is None else quadratic[:, columns]
+            half_kinds = take_rows(self.of_kind[side], among)
+            return self.halves[side].spread(linear[:, columns], squares, half_kinds)
+
+        return score(0, slice(cut)) + score(1, slice(cut, None))
 
     def rows(self, records: Array) -> Array:
         return self._side_by_side([half.entries for half in self.halves], records)
@@ -222,6 +218,7 @@ class PairedRecords(NamedTuple):
         return self._side_by_side(list(self.siblings), records)
 
     def _side_by_side(self, tables: list[Array], records: Array) -> Array:
+        """Join each record's rows in a table of left half-kinds and a table of right ones."""
         halves = zip(tables, self.of_kind, strict=True)
         parts = [take_rows(table, take_rows(of_kind, records)) for table, of_kind in halves]
         return namespace(records).concat(parts, axis=1)

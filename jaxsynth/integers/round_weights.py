@@ -25,7 +25,7 @@ from jaxsynth._backend.randomness.random import (
     random_bits,
     stir,
 )
-from jaxsynth._backend.sparse import Sparse, entrywise, totals
+from jaxsynth._backend.sparse import Matrix, Sparse, entrywise, totals
 from jaxsynth._backend.tuning.large_kernels import jit_large
 from jaxsynth.fitting.weights.arguments import CalibrationInputs, split_bounds
 from jaxsynth.fitting.weights.columns import (
@@ -174,7 +174,8 @@ def _round_rows(
         records = DenseRecords.of(matrix, metric.step_size, arange(matrix.shape[1], units))
 
     def solve(block: tuple[CalibrationInputs, Array], active: Array) -> tuple[Array, Array]:
-        floors, search = _start(block[0]._replace(incidence=matrix), block[1], max_iter, method)
+        problems, bits = block
+        floors, search = _start(problems._replace(incidence=matrix), bits, max_iter, method)
         if method == "trs":
             return floors + search.counts, xp.zeros_like(search.shortfall)
         counts, _, steps = repair(records, metric, search, active, max_iter)
@@ -199,18 +200,14 @@ def _start(
     xp = namespace(targets)
     units = typical_entries(matrix)
 
-    # Find the first control that counts every record and is as important as any. It fixes the size.
-    sizing = counts_everyone(matrix) & (importance > 0)
-    sizing = sizing & (importance == xp.max(importance, axis=-1, keepdims=True))
-    sizing = sizing & (xp.cumulative_sum(xp.astype(sizing, xp.int32), axis=-1) == 1)
+    sizing = _size_control(matrix, importance)
     fixed_size = xp.any(sizing, axis=-1)
     total = xp.sum(weights, axis=-1)
     size = xp.round(xp.where(fixed_size, xp.max(xp.where(sizing, targets, 0.0), axis=-1), total))
     far = xp.abs(size - total) > 1
     weights = weights * xp.where(far, divide_or_zero(size, total), 1.0)[:, None]
-    lowest = (
-        xp.zeros_like(weights) if lower is None else xp.where(weights > 0, xp.floor(lower), 0.0)
-    )
+    lowest = xp.zeros_like(weights) if lower is None else xp.floor(lower)
+    lowest = xp.where(weights > 0, lowest, 0.0)
     highest = xp.full_like(weights, xp.inf) if upper is None else xp.ceil(upper)
     highest = xp.where(weights > 0, highest, 0.0)
     weights = xp.minimum(xp.maximum(weights, lowest), highest)
@@ -256,6 +253,14 @@ def _start(
         shortfall=shortfall,
         fixed_size=fixed_size,
     )
+
+
+def _size_control(matrix: Matrix, importance: Array) -> Array:
+    """Mark the first control that counts every record and is as important as any, if one does."""
+    xp = namespace(importance)
+    sizing = counts_everyone(matrix) & (importance > 0)
+    sizing = sizing & (importance == xp.max(importance, axis=-1, keepdims=True))
+    return sizing & (xp.cumulative_sum(xp.astype(sizing, xp.int32), axis=-1) == 1)
 
 
 def _explain(given: CalibrationInputs, rounded: Rounding, place: tuple[int, ...]) -> str:

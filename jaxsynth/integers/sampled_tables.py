@@ -73,6 +73,8 @@ class _ZoneMargins(NamedTuple):
 
 
 class _DrawnTables(NamedTuple):
+    """A flat table for each lane, with its χ² test and how many tables were drawn for it."""
+
     counts: Array
     chi2: Array
     p_value: Array
@@ -120,6 +122,7 @@ def sample_populations(
     total = xp.where(usable, total, 0)
 
     def sample(lanes: Array) -> tuple[_DrawnTables, Array]:
+        """Draw the tables of some lanes, and measure their misses of the margins."""
         rows = xp.take(zone, lanes) if math.prod(batch) > 1 else zone[:1]
         lane_zones = tree_map(lambda x: xp.take(x, rows, axis=0), zones)
         lane_keys = None if keys is None else keys[lanes if is_jax(lanes) else to_numpy(lanes)]
@@ -224,9 +227,8 @@ def _draw_best(
         return _DrawnTables(*draw(total, start), None, xp.ones_like(total))
 
     def needs_draw(best: _DrawnTables) -> Array:
-        return (best.iterations == 0) | (
-            (best.p_value < min_p_value) & (best.iterations < max_iter) & (total > 0)
-        )
+        too_low = (best.p_value < min_p_value) & (total > 0)
+        return (best.iterations == 0) | (too_low & (best.iterations < max_iter))
 
     def redraw(best: _DrawnTables) -> _DrawnTables:
         again = needs_draw(best)

@@ -17,14 +17,15 @@ from jaxsynth._backend.randomness.random import bits_to_uniform
 from jaxsynth._backend.randomness.words import GOLDEN
 from jaxsynth.integers.records import SearchMetric, SwapRecords, coarsened
 
-# After these many steps without a new best, a search counts as stuck, and then allows counts beyond
-# the floor and ceiling of their weights.
 _STUCK = 4
+"""After this many steps without a new best, a search counts as stuck."""
 _BEYOND_FLOOR_AND_CEILING = 10
+"""After this many, it allows counts beyond the floor and ceiling of their weights."""
 _AT_PAR = 8
 """A search that has done as well as the weights ends after this many steps without a new best."""
 
-# The amount of randomness in choosing and accepting a move, in step sizes of error.
+# The temperatures: how much randomness goes into choosing a donor, choosing a receiver and
+# accepting a move, in step sizes of error.
 _DONOR_AFTER_GAIN, _DONOR, _ANY_DONOR = 0.05, 3.0, 18.0
 _RECEIVER, _BEST_RECEIVER = 0.35, 0.1
 _UPHILL = 1.0
@@ -41,8 +42,11 @@ _LEVERAGE = 0.2
 _MOST_EMPHASIS = 3.0, 1.1
 """How much more the costliest control counts than the cheapest: at first, and once stuck."""
 _COSTLIEST = math.log(1e3)
+"""The logarithm of the ratio of prices at which a control gets all of that emphasis."""
 _STEEPEST = 512.0
+"""The largest coefficient of a score."""
 _TIE = 1e-3
+"""Costs that differ by less than this count as equal."""
 
 
 class KeptCounts(NamedTuple):
@@ -87,6 +91,8 @@ class Search(NamedTuple):
 
 
 class Repaired(NamedTuple):
+    """The best counts that each search saw, their errors, and the steps that it took."""
+
     counts: Array
     errors: Array
     steps: Array
@@ -111,6 +117,8 @@ class _SearchState(NamedTuple):
 
 
 class _Move(NamedTuple):
+    """A unit's move from a donor to a receiver, and the errors after it."""
+
     slot: Array
     """The donor's place among the donors."""
     donor: Array
@@ -137,32 +145,56 @@ def repair(
     """
     xp = namespace(search.errors)
     steering, may_go_uphill = _Steering(metric, search), search.donors is None
-    limits = (search.counts, search.fractions, search.lowest, search.highest)
-    counts, *limits32 = (None if x is None else xp.astype(x, xp.float32) for x in limits)
-    search = search._replace(**dict(zip(Search._fields[1:4], limits32, strict=True)))
+    counts, fractions, lowest, highest = (
+        None if values is None else xp.astype(values, xp.float32)
+        for values in (search.counts, search.fractions, search.lowest, search.highest)
+    )
+    search = search._replace(fractions=fractions, lowest=lowest, highest=highest)
 
     def step(state: _SearchState) -> _SearchState:
         turn = state.best.steps
         noise = bits_to_uniform(search.bits * ((2 * turn[:, None] + 1) * GOLDEN), counts)
-        # Where the size is free, now and then a unit is only added, or only taken away.
-        swap = (state.shortfall == 0) & (search.fixed_size | (state.idle == 0) | ((turn & 3) != 3))
-        gives = swap | (state.shortfall < 0) | ((state.shortfall == 0) & ((turn & 4) != 0))
-        takes = swap | ~gives
+        gives, takes = _kind_of_move(search, state)
         moves = _propose(records, steering, search, state, noise, gives, takes, tries)
         return _decide(steering, search, state, moves, gives, takes, noise[:, 0], max_iter)
 
-    zero = full(tuple(active.shape), 0, active, xp.int32)
-    running = active & _unfinished(search, search.errors, search.shortfall) & (zero < max_iter)
-    best = Repaired(xp.concat([counts]) if may_go_uphill else None, search.errors, zero)
-    donors = None if may_go_uphill else xp.concat([search.donors])
-    start = xp.concat([counts]), search.errors, donors, search.shortfall, best
-    lost = None if search.held is None else zero
-    state = _SearchState(*start, zero, zero, xp.zeros_like(search.par), zero > 0, running, lost)
+    state = _first_state(search, counts, active, max_iter)
     # Two steps in each iteration halve a GPU's waits for the host. An extra step changes nothing.
     iterate = (lambda state: step(step(state))) if on_gpu(counts) else step
     end = while_loop(lambda state: xp.any(state.running), iterate, state)
     repaired = end.best if may_go_uphill else Repaired(end.counts, end.errors, end.best.steps)
     return repaired._replace(counts=xp.astype(repaired.counts, search.counts.dtype))
+
+
+def _first_state(search: Search, counts: Array, active: Array, max_iter: int) -> _SearchState:
+    """Return the state before any step. Arrays that the steps change in place are copied."""
+    xp = namespace(counts)
+    zero = full(tuple(active.shape), 0, active, xp.int32)
+    return _SearchState(
+        counts=xp.concat([counts]),
+        errors=search.errors,
+        donors=None if search.donors is None else xp.concat([search.donors]),
+        shortfall=search.shortfall,
+        best=Repaired(xp.concat([counts]) if search.donors is None else None, search.errors, zero),
+        idle=zero,
+        stalled=zero,
+        above_lowest=xp.zeros_like(search.par),
+        stuck=zero > 0,
+        running=active & _unfinished(search, search.errors, search.shortfall) & (zero < max_iter),
+        lost=None if search.held is None else zero,
+    )
+
+
+def _kind_of_move(search: Search, state: _SearchState) -> tuple[Array, Array]:
+    """Return whether this step takes a unit from a donor, and whether it gives one to a receiver.
+
+    A swap does both. A wrong size is put right first. Where the size is free and the last step was
+    idle, every fourth step only adds a unit or only removes one, in turn.
+    """
+    turn, right_size = state.best.steps, state.shortfall == 0
+    swap = right_size & (search.fixed_size | (state.idle == 0) | ((turn & 3) != 3))
+    gives = swap | (state.shortfall < 0) | (right_size & ((turn & 4) != 0))
+    return gives, swap | ~gives
 
 
 def patience_for(max_iter: int) -> int:
@@ -188,9 +220,11 @@ class _Steering:
         self._scale = (xp.astype(counted, prices.dtype) / metric.step_size)[:, None, :]
 
     def emphasis(self, stuck: Array) -> Array:
+        """Return each control's weight in the cost, which is more even once a search is stuck."""
         return self.xp.where(stuck[:, None, None], self._emphases[1], self._emphases[0])
 
     def rescaled(self, errors: Array) -> Array:
+        """Return the distance from the aimed errors in step sizes, or 0 if it has no price."""
         return (errors - self.aimed_errors) * self._scale
 
     def rare(self, rescaled: Array, stuck: Array) -> Array:
@@ -200,11 +234,13 @@ class _Steering:
         return self.xp.where(stuck[:, None, None], matmul(rescaled, self.metric.rarity), 0.0)
 
     def leverage(self, stuck: Array) -> Array:
+        """Return each record's aᵀMa, or zero for a problem that is not stuck."""
         if self.metric.leverage is None:
             return 0.0
         return self.xp.where(stuck[:, None, None], self.metric.leverage, 0.0)
 
     def cost(self, errors: Array, stuck: Array) -> Array:
+        """Return the weighted sum of the absolute errors e, plus eᵀMe once stuck."""
         xp, rescaled = self.xp, self.rescaled(errors)
         costs = self.emphasis(stuck) * xp.abs(rescaled) + rescaled * self.rare(rescaled, stuck)
         return xp.sum(costs, axis=2)
@@ -245,7 +281,7 @@ def _propose(
     def by_try(values: Array) -> Array:
         return xp.reshape(values, (errors.shape[0], -1, *values.shape[1:]))
 
-    # If counts of persons chose the donors, large households would always be the first to go.
+    # Choose the donors. If counts of persons had a say, large households would always go first.
     gains = xp.where(steering.metric.binary | state.stuck[:, None, None], slope, 0.0)
     gains = by_try(records.spread(_scores(flat(gains)), None, state.donors)) - _LEVERAGE * leverage
     odds = _odds(search, state, state.donors, giving=True)
@@ -262,6 +298,7 @@ def _propose(
         rows = by_try(xp.astype(records.rows(flat(chosen)), errors.dtype))
         return xp.where(wanted[:, None, None], rows, 0.0)
 
+    # Choose each donor's receiver, by the parabola as it stands once the donor has given.
     given, near = entries(donor, gives), records.near(flat(donor))
     rescaled = given / steering.metric.step_size
     slope = slope - 2 * bend * rescaled - 2 * steering.rare(rescaled, state.stuck)
@@ -275,13 +312,14 @@ def _propose(
     jitter = xp.where(odds > 0, temperature * xp.log(draws / (odds + 1e-30)) + leverage, xp.inf)
     keys = by_try(scores) + jitter
     if near is None:
+        # A donor must not take its unit back.
         itself = xp.where(gives[:, None], donor, -1)[:, :, None]
-        keys = xp.where(
-            xp.astype(arange(odds.shape[2], donor), donor.dtype) == itself, xp.inf, keys
-        )
+        every_record = xp.astype(arange(odds.shape[2], donor), donor.dtype)
+        keys = xp.where(every_record == itself, xp.inf, keys)
     place, can_take = least_place(flat(keys))
     receiver = by_try(place if near is None else pick(near, place[:, None])[:, 0])
 
+    # The scores were estimates, so measure each move's steering cost in full.
     moved = errors - given + entries(receiver, takes)
     costs = steering.cost(xp.concat([errors, moved], axis=1), state.stuck)
     possible = (can_give | ~gives[:, None]) & (by_try(can_take) | ~takes[:, None])
@@ -300,12 +338,12 @@ def _odds(search: Search, state: _SearchState, among: Array | None, giving: bool
     if among is not None:
         excess = pick(state.counts, among)
         return xp.maximum(excess if giving else -excess, 0.0)
-    wide = xp.astype(state.stalled >= _BEYOND_FLOOR_AND_CEILING, xp.float32)[:, None]
-    inside = state.counts - search.fractions if giving else search.fractions - state.counts
+    may_leave = xp.astype(state.stalled >= _BEYOND_FLOOR_AND_CEILING, xp.float32)[:, None]
+    undone = state.counts - search.fractions if giving else search.fractions - state.counts
     allowed = state.counts > search.lowest if giving else state.counts < search.highest
     if not giving:
-        wide = wide * xp.where(search.lowest < 0, 1.0, search.fractions)
-    return xp.where(allowed, xp.maximum(inside, wide * _OUTSIDE_ODDS), 0.0)
+        may_leave = may_leave * xp.where(search.lowest < 0, 1.0, search.fractions)
+    return xp.where(allowed, xp.maximum(undone, may_leave * _OUTSIDE_ODDS), 0.0)
 
 
 def _least_of_each_part(keys: Array, parts: int) -> tuple[Array, Array]:
@@ -338,12 +376,14 @@ def _decide(
     above_best = xp.sum(search.prices * (xp.abs(move.errors) - xp.abs(best.errors)), axis=1)
     if search.held is not None:
         above_best = above_best + search.held.price * (state.lost + move.lost)
+    # This is the Metropolis rule, for a search that is stuck and has been idle.
     climb = -_UPHILL * xp.log(xp.astype(draw, change.dtype))
     climb = xp.where(state.stuck & (state.idle >= _IDLE), climb, 0.0)
     tolerated = change < xp.where(state.idle > 0, climb + _TIE, -_TIE)
     improves = forced | (above_best < -tie)
-    accept = state.running & (change < xp.inf)
-    accept = accept & (improves | (tolerated if may_go_uphill else tolerated & (above_best < tie)))
+    if not may_go_uphill:
+        tolerated = tolerated & (above_best < tie)
+    accept = state.running & (change < xp.inf) & (improves | tolerated)
 
     counts = _added(state.counts, move.donor, -xp.astype(accept & gives, xp.float32))
     counts = _added(counts, move.receiver, xp.astype(accept & takes, xp.float32))
@@ -372,12 +412,12 @@ def _decide(
         donors,
         shortfall,
         best,
-        xp.where(accept & (forced | (xp.abs(change) > _TIE)), 0, state.idle + 1),
-        stalled,
-        xp.maximum(above_lowest, 0.0),
-        (state.stuck | (stalled >= _STUCK)) & may_go_uphill,
-        state.running & unfinished & patient & (best.steps < max_iter),
-        None if state.lost is None else xp.where(kept, 0, state.lost + move.lost * accept),
+        idle=xp.where(accept & (forced | (xp.abs(change) > _TIE)), 0, state.idle + 1),
+        stalled=stalled,
+        above_lowest=xp.maximum(above_lowest, 0.0),
+        stuck=(state.stuck | (stalled >= _STUCK)) & may_go_uphill,
+        running=state.running & unfinished & patient & (best.steps < max_iter),
+        lost=None if state.lost is None else xp.where(kept, 0, state.lost + move.lost * accept),
     )
 
 
@@ -386,9 +426,8 @@ def _unfinished(search: Search, errors: Array, shortfall: Array) -> Array:
     xp = namespace(errors)
     size = xp.abs(errors)
     missed = xp.any((size > search.enough) & (search.prices > 0), axis=1)
-    return (missed & (xp.sum(search.prices * size, axis=1) > search.stopping_cost)) | (
-        shortfall != 0
-    )
+    costly = xp.sum(search.prices * size, axis=1) > search.stopping_cost
+    return (missed & costly) | (shortfall != 0)
 
 
 def _scores(coefficients: Array) -> Array:
@@ -402,6 +441,7 @@ def _clipped(values: Array, limit: float) -> Array:
 
 
 def _blend(condition: Array, one: float, other: Array) -> Array:
+    """Do `where` in float32, for values that may both be Python numbers."""
     chosen = namespace(condition).astype(condition, namespace(condition).float32)
     return chosen * one + (1 - chosen) * other
 

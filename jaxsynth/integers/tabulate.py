@@ -148,6 +148,7 @@ def _is_padding(codes: Array) -> Array:
 
 @jit
 def _tabulate(codes: Array, weights: Array | None, *, shape: Shape) -> tuple[Array, Array]:
+    """Return the tables, and whether every code that counts was in range."""
     xp = namespace(codes)
     cell, inside = xp.zeros_like(codes[..., 0]), xp.ones_like(codes[..., 0], dtype=xp.bool)
     for axis, levels in enumerate(shape):
@@ -162,6 +163,7 @@ def _tabulate(codes: Array, weights: Array | None, *, shape: Shape) -> tuple[Arr
 
 @jit
 def _expand(counts: Array, *, shape: Shape, size: int) -> Array:
+    """List each table's individuals in `size` rows. An invalid table gets only padding."""
     xp, cells = namespace(counts), math.prod(shape)
     counts = xp.reshape(counts, (*counts.shape[: -len(shape)], cells))
     ends = xp.cumulative_sum(counts, axis=-1)

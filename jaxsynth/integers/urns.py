@@ -25,6 +25,7 @@ from jaxsynth.quasirandom.sequence import Sequences, offsets_at, sobol_sequences
 _NOBODY = 2**31 - 1
 """A ticket past every boundary, which takes nobody from the urn."""
 _PEOPLE_A_KEY = 32
+"""This many consecutive people take their pseudorandom numbers from one key."""
 
 
 def draw_tables(
@@ -50,7 +51,7 @@ def draw_tables(
     chunk = _chunk_size(total, ends[-1])
     step = xp.astype(arange(chunk, total), xp.int32)[:, None]
 
-    def weigh(of_axis: Callable[[int], Array]) -> Array:
+    def by_strides(of_axis: Callable[[int], Array]) -> Array:
         """Add up each axis's rows, times its stride.
 
         Applied to the boundaries above a person, it gives how far that person's cell is before the
@@ -58,20 +59,20 @@ def draw_tables(
         """
         return sum(sum_rows(of_axis(axis)) * math.prod(shape[axis + 1 :]) for axis in rows)
 
-    def weigh_rows(values: Array) -> Array:
-        return weigh(lambda axis: values[rows[axis], :])
+    def rows_by_strides(values: Array) -> Array:
+        return by_strides(lambda axis: values[rows[axis], :])
 
     def take_one(boundaries: Array, tickets: Array) -> tuple[Array, Array]:
         # A ticket is a position among the people who are left. Every boundary above it falls by
         # one, so the fall in the boundaries' weighted sum identifies the cell.
         above = boundaries > take_rows(tickets, axis_of_row)
         boundaries = boundaries - xp.astype(above, xp.int32)
-        return boundaries, weigh_rows(boundaries)
+        return boundaries, rows_by_strides(boundaries)
 
     def in_turn(boundaries: Array, words: Array, left: Array, active: Array) -> tuple[Array, Array]:
         """Draw a chunk's people one after another, as a CPU does."""
         tickets = xp.where(active, multiply_high(words, left), _NOBODY)
-        before = weigh_rows(boundaries)
+        before = rows_by_strides(boundaries)
         boundaries, after = scan(take_one, boundaries, xp.permute_dims(tickets, (1, 0, 2)))
         return boundaries, xp.concat([before[None, :], after[:-1, :]]) - after
 
@@ -87,12 +88,14 @@ def draw_tables(
         below = below_boundaries(boundaries, by_row(multiply_high(words, left)), guess)
         below = xp.astype(xp.permute_dims(below, (1, 0, 2)), xp.int32)
         fallen = boundaries - xp.sum(below, axis=1, dtype=xp.int32)
-        return fallen, weigh(lambda axis: below[rows[axis], ...])
+        return fallen, by_strides(lambda axis: below[rows[axis], ...])
 
     def by_rank(thresholds: Array, words: Array, *_: Array) -> tuple[Array, Array]:
         """Give each person the states whose thresholds their point falls between."""
         words = words ^ TOP_BIT
-        return thresholds, weigh(lambda axis: thresholds[rows[axis], None, :] > words[axis, ...])
+        return thresholds, by_strides(
+            lambda axis: thresholds[rows[axis], None, :] > words[axis, ...]
+        )
 
     last_cell = constant(np.arange(1, lanes + 1) * cells - 1, total)
     if method == "pseudorandom":
@@ -104,10 +107,11 @@ def draw_tables(
         # No threshold is above every point, so boundaries with everyone below are counted
         # separately.
         everyone = boundaries == total
-        last_cell = last_cell - weigh_rows(everyone)
+        last_cell = last_cell - rows_by_strides(everyone)
         ranks = xp.where(everyone, 0, boundaries)
         boundaries = rank_thresholds(sequences, start, total, axis_of_row, ranks) ^ TOP_BIT
-    assign = by_rank if method == "ranks" else at_once if on_gpu(total) else in_turn
+    sequential = at_once if on_gpu(total) else in_turn
+    assign = by_rank if method == "ranks" else sequential
 
     def draw_chunk(state: tuple[Array, ...]) -> tuple[Array, ...]:
         # Tallying each chunk one step late stops XLA from fusing the draws into the scatter's
@@ -140,7 +144,7 @@ def _chunk_size(total: Array, rows: int) -> int:
         most = min(2**15 // total.shape[0], 4096)
     else:
         most = min(2**16 // total.shape[0], int(namespace(total).max(total)) // 8)
-    return 1 << max(most, _PEOPLE_A_KEY).bit_length() - 1
+    return 1 << (max(most, _PEOPLE_A_KEY).bit_length() - 1)
 
 
 def _sobol_words(sequences: Sequences, step: Array) -> Callable[[Array], Array]:

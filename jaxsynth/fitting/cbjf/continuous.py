@@ -131,6 +131,7 @@ def cbjf_continuous(
 
 
 def _quantile_function(entry: Any) -> Callable[[Array], Array] | None:
+    """Return the function that an entry of `quantiles` stands for, or `None` if it is not one."""
     function = getattr(entry, "ppf", None) or getattr(entry, "icdf", None) or entry
     return function if callable(function) else None
 
@@ -215,6 +216,7 @@ def _levels(ranks: Array, shares: Array, margin: Array) -> tuple[Array, Array]:
 
 @jit
 def _assemble(sample: Array, columns: dict[int, Array], valid: Array) -> Array:
+    """Put the new `columns` in place of the sample's, and fill invalid problems with NaN."""
     xp, shape = namespace(sample), (*valid.shape, sample.shape[-2])
     parts = [
         xp.broadcast_to(columns.get(k, sample[..., k]), shape) for k in range(sample.shape[-1])

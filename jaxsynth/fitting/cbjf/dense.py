@@ -131,6 +131,7 @@ def _new_shape(old: Shape, targets: Targets) -> Shape:
 
 
 def _last_axis_first(table: Array, levels: int) -> Array:
+    """Bring the tables' last axis forward, as (problems, its `levels`, other cells)."""
     xp, others = namespace(table), math.prod(table.shape[1:]) // levels
     return xp.reshape(table, (table.shape[0], others, levels)).mT
 

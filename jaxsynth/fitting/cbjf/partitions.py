@@ -31,8 +31,8 @@ def edges_of(margin: Array) -> Array:
     # A parallel sum may fall, or rise at an empty level, by a rounding error.
     steady = cumulative_max(xp.where(margin > 0, detach(sums), 0.0))
     # Compilers divide by multiplying with the reciprocal, which can miss 1.
-    exact = xp.where(steady == steady[:, -1:], xp.sign(steady), _to_one(steady))
-    smooth = _to_one(sums)
+    exact = xp.where(steady == steady[:, -1:], xp.sign(steady), _over_last(steady))
+    smooth = _over_last(sums)
     edges = xp.minimum(exact, full((), 1, exact)) + (smooth - detach(smooth))
     return xp.concat([full((margin.shape[0], 1), 0, margin), edges], axis=1)
 
@@ -59,10 +59,7 @@ def overlaps(old: Array, new: Array) -> Overlaps:
 
 
 def level_at(edges: Array, points: Array, *, right: bool) -> Array:
-    """Return the level that holds each point.
-
-    One on an edge belongs to the `right`, or else the left.
-    """
+    """Return the level that holds each point. On an edge, `right` chooses the upper level."""
     return bisect(detach(edges[:, 1:-1]), detach(points), right=right)
 
 
@@ -76,5 +73,6 @@ def snapped(new: Array, old: Array) -> Array:
     return xp.where(xp.abs(new - nearest) <= rounding, nearest, new)
 
 
-def _to_one(sums: Array) -> Array:
+def _over_last(sums: Array) -> Array:
+    """Divide running sums by their total."""
     return divide_or_zero(sums, sums[:, -1:])

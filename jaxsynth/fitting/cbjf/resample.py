@@ -94,6 +94,7 @@ def cbjf_resample(
 def _resample(
     records: MovingRecords, copies: Array, needed: Array, *, size: int
 ) -> WeightedRecords:
+    """Split the records into `size` rows. A problem that is invalid or too large gets NaN."""
     xp, overflow = namespace(copies), needed > size
     copies = xp.where(overflow[:, None], 0, copies)
     record, codes, weights = split(records.columns, records.weights, records.plan, copies, size)

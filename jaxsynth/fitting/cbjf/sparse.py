@@ -122,6 +122,8 @@ def _distribute(
         columns, weights, plan, xp.where(rows[:, None] > size, 0, copies), size
     )
     columns = [xp.astype(codes[:, :, axis], copies.dtype) for axis in range(len(columns))]
+
+    # Sort the pieces by their codes, the last key first, so that those of one cell are adjacent.
     keys = _sort_keys(columns, bounds)
     order = xp.argsort(keys[-1], axis=1, stable=True)
     for key in reversed(keys[:-1]):
@@ -130,9 +132,9 @@ def _distribute(
     for key in keys:
         ordered = pick(key, order)
         repeats = repeats & (ordered[:, 1:] == ordered[:, :-1])
-    opens = xp.concat([full((weights.shape[0], 1), True, repeats), ~repeats], axis=1)
-    cell = xp.cumulative_sum(xp.astype(opens, order.dtype), axis=1) - 1
-    first = segment_sum(xp.where(opens, order, 0), cell, size)
+    starts_cell = xp.concat([full((weights.shape[0], 1), True, repeats), ~repeats], axis=1)
+    cell = xp.cumulative_sum(xp.astype(starts_cell, order.dtype), axis=1) - 1
+    first = segment_sum(xp.where(starts_cell, order, 0), cell, size)
     weights = segment_sum(pick(weights, order), cell, size)
     columns = [xp.where(weights > 0, pick(column, first), 0) for column in columns]
     return columns, weights, xp.maximum(needed, rows)
@@ -156,6 +158,7 @@ def _sort_keys(columns: list[Array], bounds: Sequence[int | None]) -> list[Array
 def _finish(
     cells: _CellList, valid: Array, *, size: int | None, length: int, batch: Shape
 ) -> WeightedCells:
+    """Cut the cells to `length` rows, mark the padding and the failures, and restore the batch."""
     columns, weights, needed = cells
     xp, overflow = namespace(weights), needed > (MOST_ROWS if size is None else size)
     weights = weights[:, :length]

@@ -54,6 +54,7 @@ MOST_ROWS = 2_000_000_000
 """Counts of rows stop here, short of overflowing 32 bits."""
 LARGEST_CODE = 2**31 - 1
 _SPARE_LEVELS = 1024
+"""Codes are replaced by their ranks if they have this many more levels than there are records."""
 
 
 class LevelMoves(NamedTuple):
@@ -139,6 +140,7 @@ def count_copies(columns: Sequence[Array], weights: Array, plan: MovePlan) -> tu
     """Count the rows that each record becomes, and add those up for each problem."""
     xp = namespace(weights)
     copies = xp.astype(weights > 0, integer_dtype(weights))
+    # The same count in floats cannot overflow, and so tells whether the exact one did.
     rough = xp.astype(copies, weights.dtype)
     for column, moves in zip(columns, plan, strict=True):
         if moves is not None:

@@ -67,8 +67,10 @@ def _unbarred(fitted: Array, problem: TableProblem) -> Array:
     xp, layout, seed = namespace(fitted), problem.layout, problem.flat_seed()
     targets, support = xp.concat(problem.flat_margins(), axis=1), xp.astype(fitted > 0, seed.dtype)
     # The solver keeps no scale factors, so recover them from the cells that are not zero.
-    growth = xp.where(fitted > 0, xp.log(fitted) - xp.log(seed), 0.0)
-    logs = xp.log(seed) + layout.spread_all(_shifts_for(layout.margins(growth), support, layout))
+    log_factors = xp.where(fitted > 0, xp.log(fitted) - xp.log(seed), 0.0)
+    logs = xp.log(seed) + layout.spread_all(
+        _shifts_for(layout.margins(log_factors), support, layout)
+    )
     zero = targets == 0
     depth = xp.where((seed > 0) & (fitted == 0), layout.spread_all(xp.astype(zero, seed.dtype)), 0)
     shares = barred_shares(logs, depth, zero, layout.margins, layout.spread_all)

@@ -130,7 +130,7 @@ def _finish(
     if steps is not None:
         margins = fixed.flat_margins()
 
-        def go_on(rows: Array, wanted: Array) -> FittedTables:
+        def continue_rows(rows: Array, wanted: Array) -> FittedTables:
             def take(values: Array) -> Array:
                 return xp.take(values, rows, axis=0)
 
@@ -141,5 +141,5 @@ def _finish(
             more = fit_tables(seeds, [*map(take, margins)], start, wanted, left, tol, layout, steps)
             return more._replace(iterations=used + more.iterations)
 
-        tables = refit(go_on, tables, unfinished)
+        tables = refit(continue_rows, tables, unfinished)
     return problem.result(*tables[:3], differentiable(tables.table, problem, quadratic=False))

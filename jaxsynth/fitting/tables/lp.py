@@ -18,6 +18,8 @@ from jaxsynth.fitting.tables.problem import TableFit, read_problem
 _TOTAL = 1e4
 """Tables are scaled to this total, at which HiGHS's absolute tolerances are 1e-11 of it."""
 _WIDEST_WEIGHTS = 1e12
+_INFEASIBLE = 2
+"""The status that `linprog` gives a program with no solution."""
 
 
 @with_own_settings
@@ -120,7 +122,8 @@ def _solve(
     needed = targets * _TOTAL - incidence @ start
     solved = cheapest(changes, needed, weights, upper)
     steps, failure = solved.nit, Status.MAX_ITER
-    if solved.status == 2:
+    if solved.status == _INFEASIBLE:
+        # Find the nearest margins that some table has, and then the cheapest table with those.
         failure, slack = Status.INFEASIBLE, sparse.eye_array(needed.size)
         nearest = cheapest(
             sparse.hstack([changes, slack, -slack]),

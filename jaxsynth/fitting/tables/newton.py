@@ -60,8 +60,11 @@ class _AscentState(NamedTuple):
     infeasible: Array
     iterations: Array
     damping: Array
+    """The weight of the ridge in Newton's step, as in Levenberg and Marquardt's method."""
     best: Array
+    """The least residual so far."""
     idle: Array
+    """The steps since that last fell."""
 
 
 def fit_tables(
@@ -141,7 +144,7 @@ def _ascend(
     stopping_miss = xp.maximum(allowed / 2, _ROUNDING * eps * dual.targets)
     stopping_miss = xp.minimum(stopping_miss, tol / 2 + xp.zeros_like(stopping_miss))
     slack = xp.min(allowed, axis=1, keepdims=True) + _ROUNDING * eps
-    cells_behind = layout.margins(xp.astype(dual.live, scores.dtype))
+    live_cells = layout.margins(xp.astype(dual.live, scores.dtype))
 
     def unmet(miss: Array) -> Array:
         return xp.any(xp.abs(miss) > stopping_miss, axis=1, keepdims=True)
@@ -152,7 +155,7 @@ def _ascend(
             # Once a problem is proved infeasible it takes only sweeps, which reach IPF's usual
             # compromise.
             moving = state.active if dual.quadratic else state.active & ~state.infeasible
-            miss = xp.where(moving & (cells_behind > 0), state.miss, 0.0)
+            miss = xp.where(moving & (live_cells > 0), state.miss, 0.0)
             shifts, move, length = _newton(dual, scores, miss, damping, moving)
             scores = scores + xp.where(length > 0, length * move, 0.0)
             eased = xp.where(state.infeasible, damping, damping / 8)
@@ -183,7 +186,7 @@ def _ascend(
         )
 
     miss = dual.targets - layout.margins(dual.table(scores))
-    unreachable = xp.any((cells_behind == 0) & (dual.targets > allowed), axis=1, keepdims=True)
+    unreachable = xp.any((live_cells == 0) & (dual.targets > allowed), axis=1, keepdims=True)
     residual = _largest(miss)
     active, none = wanted & unmet(miss) & (budget > 0), xp.zeros_like(unreachable, dtype=xp.int32)
     start = _AscentState(

@@ -51,6 +51,7 @@ def qp_fit(
 
 @jit
 def _fit(problem: TableProblem, tol: Array, max_iter: Array) -> TableFit:
+    """Fit every problem by Newton's method from its seed, and attach the derivatives."""
     fixed, layout = detach(problem), problem.layout
     xp, seed, margins = namespace(fixed.seed), fixed.flat_seed(), fixed.flat_margins()
 

@@ -43,8 +43,11 @@ class _SweepState(NamedTuple):
     miss: Array
     iterations: Array
     relaxation: Array
+    """The over-relaxation ω - 1."""
     error: Array
+    """The sum of each margin's largest miss, by which the rate of convergence is measured."""
     allowed: Array
+    """The error above which the next sweep gives a problem up."""
 
 
 class _Part(NamedTuple):
@@ -111,13 +114,14 @@ def _fit_block(
     # Flattening makes NumPy copy; a transposed view would slow every sweep.
     targets = [xp.reshape(xp.reshape(m.mT, (-1,)), m.mT.shape) for m in margins]
     total = xp.sum(targets[0], axis=0)
-    sure, stopping_miss = _stopping_misses(targets, total, tol, layout)
+    safe_miss, stopping_miss = _stopping_misses(targets, total, tol, layout)
     covered = _contract(_Part(seed.mT, tuple(range(len(shape)))), [], _union(layout.axes), shape)
 
     def step(state: _SweepState) -> _SweepState:
         misses = []
 
-        def turn(k: int, unscaled: Array) -> Array:
+        def update(k: int, unscaled: Array) -> Array:
+            """Scale factor `k` to meet its margin, and note how far that was missed before."""
             factor, achieved = state.factors[k], state.factors[k] * unscaled
             misses.append(xp.max(xp.abs(targets[k] - achieved), axis=0))
             ratio = xp.where(state.moving & (achieved > 0), targets[k] / achieved, 1.0)
@@ -127,7 +131,7 @@ def _fit_block(
             return factor * ratio
 
         parts = [_Part(*pair) for pair in zip(state.factors, layout.axes, strict=True)]
-        factors = tuple(part.values for part in _sweep(covered, parts, 0, turn, shape))
+        factors = tuple(part.values for part in _sweep(covered, parts, 0, update, shape))
         miss, error = functools.reduce(xp.maximum, misses), sum(misses[1:], misses[0])
         iterations = state.iterations + xp.astype(state.moving, xp.int32)
         relaxation, rate = state.relaxation, error / state.error
@@ -148,14 +152,23 @@ def _fit_block(
 
     one, ones = xp.ones_like(total), tuple(xp.ones_like(target) for target in targets)
     zero, none = xp.zeros_like(total), xp.zeros_like(total, dtype=xp.int32)
-    start = _SweepState(ones, none == 0, none != 0, zero, none, zero, zero, zero + math.inf)
+    start = _SweepState(
+        factors=ones,
+        moving=none == 0,
+        measured=none != 0,
+        miss=zero,
+        iterations=none,
+        relaxation=zero,
+        error=zero,
+        allowed=zero + math.inf,
+    )
     end = while_loop(lambda state: xp.any(state.moving | ~state.measured), step, start)
     trusted = _in_range([seed.mT, *end.factors], total)
     for values in seed.mT, *targets:
         trusted = trusted & (xp.min(values, axis=0) >= 0)
     residual = xp.where(trusted, xp.where(end.miss == 0, 0.0, end.miss / total), math.inf)
     factors = tuple(factor.mT for factor in end.factors)
-    return Factors(factors, end.iterations, residual, trusted & (end.miss <= sure))
+    return Factors(factors, end.iterations, residual, trusted & (end.miss <= safe_miss))
 
 
 def _stopping_misses(
@@ -164,7 +177,8 @@ def _stopping_misses(
     """Return the miss that is sure to leave a converged table, and the miss at which to stop.
 
     Multiplying the factors out rounds again, and a sum's error grows with the root of its length.
-    Where that leaves no room, the sweeps go as far as they can, and the table itself is measured.
+    Where that error is all that is allowed, the sweeps go as far as they can, and the table itself
+    is measured.
     """
     xp = namespace(total)
     eps = float(xp.finfo(total.dtype).eps)
@@ -206,22 +220,22 @@ def _sweep(
     table: _Part,
     factors: list[_Part],
     first: int,
-    turn: Callable[[int, Array], Array],
+    update: Callable[[int, Array], Array],
     shape: Shape,
 ) -> list[_Part]:
-    """Do one IPF sweep (Algorithm 1): `turn` updates each factor, given its unscaled margin.
+    """Do one IPF sweep (Algorithm 1): `update` updates each factor, given its unscaled margin.
 
     While one half of the factors are updated the other half stay fixed, so they are summed out
     once. A sweep then reads the whole seed twice, however many margins there are.
     """
     if len(factors) == 1:
         axes = factors[0].axes
-        return [_Part(turn(first, _contract(table, [], axes, shape).values), axes)]
+        return [_Part(update(first, _contract(table, [], axes, shape).values), axes)]
     half = len(factors) // 2
     left, right = factors[:half], factors[half:]
     left_axes, right_axes = _halves(tuple(factor.axes for factor in factors))
-    left = _sweep(_contract(table, right, left_axes, shape), left, first, turn, shape)
-    right = _sweep(_contract(table, left, right_axes, shape), right, first + half, turn, shape)
+    left = _sweep(_contract(table, right, left_axes, shape), left, first, update, shape)
+    right = _sweep(_contract(table, left, right_axes, shape), right, first + half, update, shape)
     return left + right
 
 
@@ -246,6 +260,7 @@ def _contract(table: _Part, factors: list[_Part], kept: tuple[int, ...], shape: 
 
 
 def _product(parts: list[_Part], axes: tuple[int, ...], shape: Shape) -> Array:
+    """Multiply the parts together, as (*axes, problems)."""
     first, *others = (_align(part, axes, shape) for part in parts)
     return math.prod(others, start=first)
 

@@ -173,6 +173,7 @@ class CalibrationInputs(NamedTuple):
         return worst, f"Control {worst} reaches {reached}"
 
     def _possible_targets(self) -> Array:
+        """Return which targets are finite, and negative only where a total may be."""
         signed = ~unsigned_controls(self.incidence)
         signed = signed if self.variances is None else signed | (self.variances > 0)
         return namespace(self.targets).isfinite(self.targets) & (signed | (self.targets >= 0))
@@ -183,6 +184,7 @@ class CalibrationInputs(NamedTuple):
 
 
 def _require_finite_entries(matrix: Matrix) -> None:
+    """Raise for the first entry of a dense or sparse incidence that is not finite."""
     if not isinstance(matrix, Sparse):
         require_finite("incidence", matrix)
     elif not (finite := np.isfinite(matrix.values)).all():

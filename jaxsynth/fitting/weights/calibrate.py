@@ -44,6 +44,7 @@ from jaxsynth.fitting.weights.problem import CalibrationProblem, WeightSolution
 from jaxsynth.fitting.weights.proportional import leniency, with_tables_scaled
 
 _FEWEST_REPLICATES = 3
+"""With this many sets of starting weights, it pays to solve their mean first, as a pilot."""
 _DENSE_FOLLOWERS = 40
 """A product with this many vectors costs little more than reading a dense matrix once."""
 
@@ -176,6 +177,7 @@ def _fitted(
         if lenient and _may_be_unsolved(solution):
             solution = _nearest_weights(job, solution, tol, max_iter)
     finish = functools.partial(_finish, derivable=is_traced(given) or is_torch(given.targets))
+    # A trace must always include the polish. A plain call first sees whether it is needed.
     fit = None if is_traced(given, solution) else finish(given, job, solution, tol)
     if fit is None or to_numpy(fit.status == int(Status.MAX_ITER)).any():
         fit = finish(given, job, _polished(given, job, solution, tol, max_iter), tol)
@@ -236,6 +238,7 @@ def _flatten(given: CalibrationInputs, valid: Array) -> CalibrationInputs:
 
 
 def _where_valid(valid: Array, rows: Array, other: float) -> Array:
+    """Fill the rows of invalid problems with `other`. On NumPy, copy nothing if there are none."""
     if isinstance(rows, np.ndarray) and valid.all():
         return rows
     return namespace(rows).where(valid[:, None], rows, other)
@@ -390,7 +393,8 @@ def _finish(
     residual = problem.residual(weights, reached, solution.multipliers)
     short = missing_people(matrix, detach(flat.targets), problem, solution, tol)
     unreachable = xp.any(short & problem.unsigned & (reached == 0), axis=-1)
-    nearly, far = residual <= tol, residual > 30 * xp.finfo(weights.dtype).eps
+    within_tol = residual <= tol
+    beyond_noise = residual > 30 * xp.finfo(weights.dtype).eps
 
     if derivable:
         slack = xp.sum(xp.abs(weights), axis=-1, keepdims=True) * tol
@@ -405,8 +409,8 @@ def _finish(
     fit = Calibration(
         status=status_of(
             (~valid, Status.INVALID),
-            (solution.optimal & nearly & ~xp.any(short, axis=-1), Status.CONVERGED),
-            (solution.optimal & xp.where(nearly, unreachable, far), Status.INFEASIBLE),
+            (solution.optimal & within_tol & ~xp.any(short, axis=-1), Status.CONVERGED),
+            (solution.optimal & xp.where(within_tol, unreachable, beyond_noise), Status.INFEASIBLE),
         ),
         iterations=solution.iterations,
         residual=xp.where(valid, residual, xp.nan),

@@ -19,7 +19,6 @@ class _SolvedCalibration(NamedTuple):
 
     live: CalibrationInputs
     fixed: CalibrationInputs
-    """The same values, as constants."""
     weights: Array
     multipliers: Array
     met: Array
@@ -82,9 +81,8 @@ def _weights(shift: Array, solved: _SolvedCalibration) -> Array:
     live, fixed, fitted, multipliers, met, distance, _ = solved
     xp = namespace(fitted)
     change = entrywise(xp.subtract, live.incidence, fixed.incidence)
-    linear_predictor = spread(xp.where(met, shift, 0.0), live.incidence) + spread(
-        multipliers, change
-    )
+    of_shift = spread(xp.where(met, shift, 0.0), live.incidence)
+    linear_predictor = of_shift + spread(multipliers, change)
     weights = distance.nearby(_range(live), _range(fixed), fitted, linear_predictor)
     for bound in live.lower, live.upper:
         if bound is not None:
@@ -93,6 +91,7 @@ def _weights(shift: Array, solved: _SolvedCalibration) -> Array:
 
 
 def _misses(shift: Array, solved: _SolvedCalibration) -> Array:
+    """Return the misses of the met controls, which stay zero as the inputs change."""
     live, xp = solved.live, namespace(shift)
     misses = totals(_weights(shift, solved), live.incidence) - live.targets
     return xp.where(solved.met, misses + _give(live, shift, solved)[0], 0.0)

@@ -47,7 +47,8 @@ class Distance(Protocol):
     def steepness(self, given: Range) -> Array | float:
         """The most that log F' changes for a unit of u."""
 
-    def moved(self, given: Range, position: Array, u: Array) -> Array: ...
+    def moved(self, given: Range, position: Array, u: Array) -> Array:
+        """The position after the linear predictor has grown by u."""
 
     def weights(self, given: Range, position: Array) -> Array:
         """F, before any clipping to the bounds."""

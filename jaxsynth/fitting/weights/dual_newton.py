@@ -25,13 +25,17 @@ class Pilot(NamedTuple):
 
 class _NewtonState(NamedTuple):
     position: Array
+    """The weights, in the form that their `Distance` follows them."""
     multipliers: Array
     achieved: Array
     residual: Array
     best: Array
+    """The least residual so far."""
     stalled: Array
+    """The steps since the residual last fell well below that."""
     iterations: Array
     quick: Array
+    """Whether the last step gained enough for its Hessian to be used again."""
     running: Array
 
 
@@ -51,9 +55,8 @@ def dual_newton(
     steps = _NewtonSteps(incidence, problem, tol, max_iter)
     xp = namespace(problem.targets)
     start = steps.start(active, earlier)
-    return steps.solution(
-        while_loop(lambda state: xp.any(state.running), steps.with_new_hessian, start)
-    )
+    end = while_loop(lambda state: xp.any(state.running), steps.with_new_hessian, start)
+    return steps.solution(end)
 
 
 def solve_pilot(
@@ -61,9 +64,8 @@ def solve_pilot(
 ) -> Pilot:
     """Solve a batch of one problem, for `follow_pilot`."""
     xp = namespace(problem.targets)
-    solution = dual_newton(
-        incidence, problem, full((1,), True, problem.targets, xp.bool), tol, max_iter
-    )
+    active = full((1,), True, problem.targets, xp.bool)
+    solution = dual_newton(incidence, problem, active, tol, max_iter)
     slopes = problem.free_slopes(solution.weights)
     return Pilot(solution, incidence.solver(slopes, problem.diagonal(solution.multipliers)))
 
@@ -89,10 +91,10 @@ def follow_pilot(
     none = xp.zeros_like(active, dtype=xp.int32)
     state = steps.start(useful, WeightSolution(None, multipliers, none, None))
     solution = steps.solution(steps.while_quick(state, pilot.solve, together=False))
-    near = useful & (solution.iterations > 1)
+    kept = (useful & (solution.iterations > 1)) | solution.optimal
     return solution._replace(
-        multipliers=xp.where((near | solution.optimal)[:, None], solution.multipliers, 0.0),
-        iterations=xp.where(near | solution.optimal, solution.iterations, 0),
+        multipliers=xp.where(kept[:, None], solution.multipliers, 0.0),
+        iterations=xp.where(kept, solution.iterations, 0),
     )
 
 
@@ -113,6 +115,7 @@ class _NewtonSteps:
             self.range = self.range._replace(start=start)
 
     def start(self, active: Array, earlier: WeightSolution | None) -> _NewtonState:
+        """Return the state at the `earlier` multipliers, or else at zero."""
         xp, position = self.xp, self.distance.origin(self.range)
         zero = xp.zeros_like(active, dtype=xp.int32)
         multipliers, iterations = xp.zeros_like(self.problem.targets), zero
@@ -146,9 +149,8 @@ class _NewtonSteps:
         slopes = xp.where(scaling | (self.range.clip(free) == free), slopes, 0.0)
         solve = self.incidence.solver(slopes, problem.diagonal(state.multipliers))
         misses = problem.aims(state.multipliers) - state.achieved
-        state = self._step(
-            state, solve(xp.where(scaling, state.achieved * growth, misses)), scaling
-        )
+        direction = solve(xp.where(scaling, state.achieved * growth, misses))
+        state = self._step(state, direction, scaling)
         state = state._replace(quick=state.quick & ~scaling[:, 0])
         return self.while_quick(state, solve, together=True) if self.incidence.is_costly else state
 
@@ -175,10 +177,8 @@ class _NewtonSteps:
         """Step along `direction`, shortened to a safe length unless it is to be `whole`."""
         xp, linear_predictor = self.xp, self._linear_predictor(direction)
         # Since log F' changes by at most the rise, this length is sure to lower the dual objective.
-        rise = self.distance.steepness(self.range) * (
-            linear_predictor if self.distance.scales else xp.abs(linear_predictor)
-        )
-        rise = xp.max(rise, axis=-1, keepdims=True)
+        change = linear_predictor if self.distance.scales else xp.abs(linear_predictor)
+        rise = xp.max(self.distance.steepness(self.range) * change, axis=-1, keepdims=True)
         length = xp.where(whole | (rise <= 1), 1.0, (1 + xp.log(rise)) / rise)
         position = self.distance.moved(self.range, state.position, length * linear_predictor)
         multipliers = state.multipliers + length * direction
@@ -204,6 +204,7 @@ class _NewtonSteps:
         return self.xp.where(self.range.start > 0, self.incidence.spread(multipliers), 0.0)
 
     def _measured(self, position: Array, multipliers: Array) -> tuple[Array, Array]:
+        """Return the totals that a position's weights achieve, and their residual."""
         weights = self.range.clip(self.distance.weights(self.range, position))
         achieved = self.incidence.totals(weights)
         return achieved, self.problem.residual(weights, achieved, multipliers)

@@ -99,6 +99,8 @@ def sparse_if_mostly_zeros(matrix: Matrix) -> Matrix:
 
 
 class _Hessians(NamedTuple):
+    """A way to form Hessians, and about how many values it holds for each problem."""
+
     of: Callable[[Array], Array]
     """Aᵀ diag(curvature) A for each problem."""
     width: int
@@ -164,6 +166,7 @@ class _Factorised(NamedTuple):
     def solver(self, curvature: Array, diagonal: Array) -> Solver:
         solve = factorise(self.hessians.of(curvature), diagonal)
         if curvature.shape[0] == 1:
+            # One Hessian serves all the problems, as further columns of the right-hand side.
             return lambda sides: solve(sides.T[None, ...])[0, ...].T
         return lambda sides: solve(sides[..., None])[..., 0]
 

@@ -20,6 +20,7 @@ class _PolishState(NamedTuple):
     solution: WeightSolution
     miss: Array
     excess: Array
+    """Each problem's largest miss, as a multiple of what is allowed."""
     steps: Array
     running: Array
 

@@ -85,6 +85,8 @@ class CalibrationProblem(NamedTuple):
 
 
 class WeightSolution(NamedTuple):
+    """Where a solver ended, with a row for each problem."""
+
     weights: Array
     multipliers: Array
     iterations: Array

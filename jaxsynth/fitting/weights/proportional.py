@@ -55,8 +55,8 @@ def with_tables_scaled(
     moved = xp.any(blank | (xp.abs(aims - targets) > allowed), axis=1, keepdims=True)
     aims = xp.where(moved, aims, detach(targets) + (aims - detach(aims)))
 
-    members = segment_sum(xp.ones_like(targets), table, controls + 1)
-    repeats_total = sized & pick((members == 1) & (coverage == 1), table) & exact
+    table_lengths = segment_sum(xp.ones_like(targets), table, controls + 1)
+    repeats_total = sized & pick((table_lengths == 1) & (coverage == 1), table) & exact
     importance = xp.where(blank | repeats_total, 0.0, importance)
 
     def with_total(values: Array, of_total: Array) -> Array:

@@ -15,9 +15,10 @@ from jaxsynth._backend.ops import matmul
 from jaxsynth.fitting.zones.nested import Weights
 
 _FEWEST_KINDS = 2_000
+"""With fewer kinds than this to a zone, the general form is used."""
 _SPARSEST = 32
 """The table of pairs may have at most this many cells for each kind."""
-_LOST = 400.0
+_UNDERFLOW = 400.0
 """Past this logarithm of a zone's common factor, weights that matter have underflowed."""
 
 
@@ -36,6 +37,7 @@ def find_halves(incidence: np.ndarray, kinds: int) -> Halves | None:
     """
     if kinds < _FEWEST_KINDS or incidence.shape[1] < 2:
         return None
+    # Entry i of each list numbers the half-kinds that a cut after control i would give.
     lefts, rights = _distinct(incidence)[:-1], _distinct(incidence[:, ::-1])[-2::-1]
     sizes = np.array([[codes.max() + 1 for codes in half] for half in (lefts, rights)])
     cut = int(np.argmin(sizes.sum(axis=0)))
@@ -87,25 +89,25 @@ class Halved(NamedTuple):
     def hessian(self, multipliers: Sequence[Array]) -> list[Array]:
         xp, factors = namespace(self.start), self._factors(multipliers)
         (left, right), zones = self.halves.entries, len(self.log_scale)
-        upper, lower = (
-            matmul(sums, (x[:, :, None] * x[:, None, :]).reshape(len(x), -1)).reshape(
-                zones, x.shape[1], -1
-            )
-            for sums, x in zip(self._sums(*factors), (left, right), strict=True)
-        )
+
+        def within_half(sums: Array, entries: Array) -> Array:
+            products = (entries[:, :, None] * entries[:, None, :]).reshape(len(entries), -1)
+            return matmul(sums, products).reshape(zones, entries.shape[1], -1)
+
+        upper, lower = map(within_half, self._sums(*factors), (left, right))
         by_left = xp.tensordot(factors[1][:, None, :] * right.T, self.start.T, axes=1)
         across = xp.tensordot(by_left * factors[0][:, None, :], left, axes=1).mT
         rows = [xp.concat([upper, across], axis=2), xp.concat([across.mT, lower], axis=2)]
         return [xp.concat(rows, axis=1), xp.zeros((1, 0, 0))]
 
     def _factors(self, multipliers: Sequence[Array]) -> tuple[Array, Array]:
-        """Return each zone's factors of the left and right half-kinds, or NaN past `_LOST`."""
+        """Return each zone's factors of the left and right half-kinds, or NaN past `_UNDERFLOW`."""
         xp, (left, right) = namespace(self.start), self.halves.entries
         cut = left.shape[1]
         logits = matmul(multipliers[0][:, :cut], left.T), matmul(multipliers[0][:, cut:], right.T)
         peaks = [xp.max(x, axis=1, keepdims=True) for x in logits]
         common = self.log_scale[:, None] + peaks[0] + peaks[1]
-        common = xp.where(common < _LOST, common, xp.nan)
+        common = xp.where(common < _UNDERFLOW, common, xp.nan)
         return xp.exp(logits[0] - peaks[0] + common), xp.exp(logits[1] - peaks[1])
 
     def _sums(self, left: Array, right: Array) -> tuple[Array, Array]:

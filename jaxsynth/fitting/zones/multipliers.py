@@ -24,8 +24,8 @@ from jaxsynth.fitting.zones.nested import RIDGE
 
 BARRED = -1e9
 """The multiplier of a zero target, which leaves no weight on the records that add to it."""
-# A multiplier this near to a side of the box counts as being at it.
 AT_SIDE = 1e-5
+"""A multiplier this near to a side of the box counts as being at it."""
 
 _TOL = 1e-10
 """The largest miss that counts as none, over the size of its zone."""
@@ -33,17 +33,22 @@ MOST_STEPS = 500
 _LONGEST = 1e4
 """The longest Newton step. Controls that contradict each other would allow almost any length."""
 _SHORTENINGS, _SHORTER = 30, 0.3
+"""How often the line search may shorten a step, and by what factor."""
 _NOISE = 1e-15
+"""The relative rounding error of a multiplier."""
 _TO_SIDE = 0.99
 """The share of the way to a side of the box that one step may go."""
 _GROWTH, _CLOSING = 2.0, 0.1
 """After a full step, the box grows by this many times its size, and the gap falls to this share."""
 _GAP_TO_RESIDUAL = 1e-3
+"""The gap is not closed below this share of the largest relative miss."""
 _HARDENING = 1e-6
 """Below this gap, the corners at the weights' bounds sharpen faster than it closes."""
 _LAST_GAP = 1e-13
+"""The gap at which the interior point method ends."""
 
 Refine = Callable[[Array], Array]
+"""A function that improves a vector of multipliers."""
 
 
 class System(Protocol):
@@ -56,7 +61,8 @@ class System(Protocol):
     def softened(self, softness: Array) -> "System":
         """Return it with the corners at the weights' bounds rounded, by problem."""
 
-    def totals(self, multipliers: Array, active: Array) -> Array: ...
+    def totals(self, multipliers: Array, active: Array) -> Array:
+        """Return each control's total under the weights that the multipliers give."""
 
     def solve(self, multipliers: Array, equations: Array, active: Array) -> Array:
         """Solve (Hessian + diag(diagonal)) x = side, where `equations` are (diagonal, side, guess).
@@ -66,15 +72,15 @@ class System(Protocol):
 
 
 def solve_unformed(times: Callable[[Array], Array], diagonal: Array, equations: Array) -> Array:
-    """Do `System.solve` by conjugate gradients, given only products with the Hessian."""
-    xp, (more, side, guess) = namespace(diagonal), equations
-    kept, ridge = xp.isfinite(more) & (diagonal + more > 0), RIDGE * diagonal
-    more = xp.where(kept, more + ridge, 0.0)
+    """Do `System.solve` by conjugate gradients, given the Hessian's products and its diagonal."""
+    xp, (added, side, guess) = namespace(diagonal), equations
+    kept, ridge = xp.isfinite(added) & (diagonal + added > 0), RIDGE * diagonal
+    added = xp.where(kept, added + ridge, 0.0)
 
     def apply(vector: Array) -> Array:
-        return xp.where(kept, times(vector[0]) + more * vector, 0.0)
+        return xp.where(kept, times(vector[0]) + added * vector, 0.0)
 
-    side, sizes = (xp.where(kept, x, 0.0)[None] for x in (side + ridge * guess, diagonal + more))
+    side, sizes = (xp.where(kept, x, 0.0)[None] for x in (side + ridge * guess, diagonal + added))
     return conjugate_gradients(apply, side, sizes, STEP_ACCURACY, MOST_PRODUCTS)[0][0]
 
 
@@ -95,6 +101,7 @@ class Controls:
     leniency: Array
     """1/γ, for a penalty of γ·KL(achieved ‖ target). Zero for an exact control, as its variance."""
     problem: Array | None
+    """The problem that each control belongs to, or `None` if there is only one."""
     problems: int = field(metadata={"static": True})
     cost: float = field(metadata={"static": True})
     """What missing the least important control by one record costs, in nats."""
@@ -129,6 +136,8 @@ class Controls:
 
 
 class Solved(NamedTuple):
+    """Where a solver ended, and how many steps each problem took."""
+
     multipliers: Array
     optimal: Array
     """For each problem, whether the solver reached the optimum rather than giving up."""
@@ -158,11 +167,11 @@ def newton(
     refine: Refine | None = None,
     most_steps: int = MOST_STEPS,
 ) -> Solved:
-    """Solve by Newton's method, which is quick if `start` is at the right sides of the box.
+    """Solve by Newton's method, projected onto the sides of the box that `start` is at.
 
-    It may also be just near enough to them. From zero, that holds wherever the controls can be met
-    or have a penalty. A problem is given up after `patience` steps without a gain. Each point that
-    it tries is first improved by `refine`.
+    It is quick if the solution is at those same sides, or near them. From zero, that holds wherever
+    the controls can be met or have a penalty. A problem is given up after `patience` steps without
+    a gain. Each point that it tries is first improved by `refine`.
     """
     xp, side = namespace(start), controls.cost * controls.importance
     top = xp.where(controls.at_most, 0.0, side)
@@ -172,14 +181,17 @@ def newton(
 
     # Each iteration takes the last one's step and finds the next, so each kernel is compiled once.
     def advance(old: _BoxedNewtonState) -> _BoxedNewtonState:
-        line = old.multipliers, old.totals, old.step, old.slope, xp.where(old.active, 1.0, 0.0)
-        length, multipliers, totals = _line_search(system, controls, *line, refine)
+        full_length = xp.where(old.active, 1.0, 0.0)
+        length, multipliers, totals = _line_search(
+            system, controls, old.multipliers, old.totals, old.step, old.slope, full_length, refine
+        )
         misses, active = controls.targets - totals, old.active & (length > 0)
-        held = (controls.importance == 0) | (multipliers >= top - AT_SIDE) & (misses > 0)
+        # A multiplier is held at a side of the box while its miss would carry it further out.
+        held = (controls.importance == 0) | ((multipliers >= top - AT_SIDE) & (misses > 0))
         held |= at_bottom & (multipliers <= bottom + AT_SIDE) & (misses < 0)
         misses = xp.where(held, 0.0, misses)
         residual = controls.within_tolerance(misses, controls.noise(multipliers))
-        optimal = old.optimal | active & (residual <= 1)
+        optimal = old.optimal | (active & (residual <= 1))
         stalled = xp.where(residual < 0.8 * old.least_residual, 0, old.stalled + 1)
         active &= (residual > 1) & (stalled < patience) & (old.steps < most_steps)
 
@@ -190,18 +202,26 @@ def newton(
         )
         step /= controls.each(xp.maximum(controls.largest(xp.abs(step) / longest), 1.0))
         step = xp.minimum(xp.maximum(step, bottom - multipliers), top - multipliers)
-        progress = xp.minimum(old.least_residual, residual), stalled, old.steps + active
-        slope = controls.sums(step * misses)
-        return _BoxedNewtonState(multipliers, totals, step, slope, active, optimal, *progress)
+        return _BoxedNewtonState(
+            multipliers,
+            totals,
+            step,
+            slope=controls.sums(step * misses),
+            active=active,
+            optimal=optimal,
+            least_residual=xp.minimum(old.least_residual, residual),
+            stalled=stalled,
+            steps=old.steps + active,
+        )
 
-    zero, none = xp.zeros(controls.problems), xp.zeros(controls.problems, dtype=xp.int32)
+    zero, no_steps = xp.zeros(controls.problems), xp.zeros(controls.problems, dtype=xp.int32)
     state = _BoxedNewtonState(
-        start, 0 * start, 0 * start, zero, active, none > 0, zero + xp.inf, none, none
+        start, 0 * start, 0 * start, zero, active, no_steps > 0, zero + xp.inf, no_steps, no_steps
     )
     end = while_loop(lambda state: xp.any(state.active), advance, state)
     # A control that is met at any price may be the wrong one to meet, where others are missed.
     costly = (xp.abs(end.multipliers) > side + AT_SIDE) & (end.multipliers > BARRED)
-    missed = (at_top & ~controls.at_most | at_bottom) & (controls.importance > 0)
+    missed = ((at_top & ~controls.at_most) | at_bottom) & (controls.importance > 0)
     doubtful = (controls.sums(costly * 1.0) > 0) & (controls.sums(missed * 1.0) > 0)
     return Solved(end.multipliers, end.optimal & ~doubtful, end.steps)
 
@@ -219,6 +239,10 @@ class _PathPoint(NamedTuple):
     softness: Array
 
 
+_PathState = tuple[_PathPoint, Array, Array, Solved]
+"""A point, its totals, the length of the step that led to it, and the result so far."""
+
+
 def follow_path(system: System, controls: Controls, active: Array) -> Solved:
     """Solve by a primal-dual interior point method, in a box that grows from small to full.
 
@@ -231,22 +255,20 @@ def follow_path(system: System, controls: Controls, active: Array) -> Solved:
     importance = xp.where(counted, controls.importance, 1.0)
     # The controls that come before all others are met anyway, and must not set the scale.
     ordinary = xp.where(importance < each(controls.largest(importance)), importance, 1.0)
-    costliest, worth = controls.largest(ordinary), controls.size * ordinary
+    costliest, scale = controls.largest(ordinary), controls.size * ordinary
     pairs = xp.maximum(2 * controls.sums(counted * 1.0), 1.0)
 
-    def advance(
-        state: tuple[_PathPoint, Array, Array, Solved],
-    ) -> tuple[_PathPoint, Array, Array, Solved]:
+    def advance(state: _PathState) -> _PathState:
         point, totals, length, solved = state
         active, soft = length > 0, system.softened(point.softness)
         if system.bounded:
             totals = _totals(soft, controls, point.multipliers, active)
-        gap = controls.sums(xp.sum(point.slack * point.misses, axis=0) * counted / worth)
+        gap = controls.sums(xp.sum(point.slack * point.misses, axis=0) * counted / scale)
         gap /= pairs * point.cost
         unexplained = (controls.targets - totals - point.misses[0] + point.misses[1]) * counted
         residual = controls.within_tolerance(unexplained, controls.noise(point.multipliers))
         closed = (gap <= 2 * _LAST_GAP) & (point.cost > 0.999 * controls.cost)
-        optimal = solved.optimal | active & (residual <= 1) & closed
+        optimal = solved.optimal | (active & (residual <= 1) & closed)
         active &= ~optimal & (solved.steps < MOST_STEPS)
 
         cost = xp.minimum(point.cost * (1 + _GROWTH * length), controls.cost)
@@ -254,8 +276,9 @@ def follow_path(system: System, controls: Controls, active: Array) -> Solved:
         lowest = xp.maximum(xp.minimum(gap, _GAP_TO_RESIDUAL * residual * _TOL), _LAST_GAP)
         gap = xp.maximum(gap * xp.maximum((1 - length) ** 2, _CLOSING), lowest)
         softness = gap * cost * costliest * xp.minimum(1.0, gap / _HARDENING)
-        aim = each(gap * cost) * worth
-        change, slope = _towards(soft, controls, point, totals, active, cost, aim)
+        product = each(gap * cost) * scale
+        change, slope = _path_step(soft, controls, point, totals, active, cost, product)
+        # Stop short of where any slack or miss would reach zero, and search back from there.
         fall = xp.max(
             xp.maximum(-change.slack / point.slack, -change.misses / point.misses), axis=0
         )
@@ -276,14 +299,14 @@ def follow_path(system: System, controls: Controls, active: Array) -> Solved:
     multipliers = xp.where(controls.at_most & counted, -each(cost), 0.0)
     sides = xp.stack([xp.where(controls.at_most & counted, 0.0, importance), importance])
     slack = each(cost) * sides - _both_ways(multipliers)
-    point = _PathPoint(multipliers, slack, worth * each(cost) / slack, cost, one)
-    totals = 0 * worth if system.bounded else _totals(system, controls, multipliers, active)
+    point = _PathPoint(multipliers, slack, scale * each(cost) / slack, cost, one)
+    totals = 0 * scale if system.bounded else _totals(system, controls, multipliers, active)
     unsolved = Solved(multipliers, one < 0, xp.zeros(controls.problems, dtype=xp.int32))
     state = point, totals, one * active, unsolved
     return while_loop(lambda state: xp.any(state[2] > 0), advance, state)[3]
 
 
-def _towards(
+def _path_step(
     system: System,
     controls: Controls,
     point: _PathPoint,
@@ -356,9 +379,11 @@ def _totals(system: System, controls: Controls, multipliers: Array, active: Arra
 
 
 def _both_ways(values: Array) -> Array:
+    """Stack a change and its opposite: one for the top of the box, and one for the bottom."""
     return namespace(values).stack([values, -values])
 
 
 def _moved(controls: Controls, values: Array, step: Array, length: Array) -> Array:
+    """Add each problem's `length` of the step. A length of 0 ignores even a step of NaN."""
     length = controls.each(length)
     return namespace(values).where(length > 0, values + length * step, values)

@@ -23,7 +23,7 @@ from jaxsynth.fitting.zones.products import Products
 
 NEVER = -1e30
 """The logarithm of no weight. Being finite, it can be subtracted from itself."""
-_MOST = 300.0
+_MOST_LOG_WEIGHT = 300.0
 """The cap on the logarithm of a weight, which only a step that is too long can reach."""
 RIDGE = 2e-12
 """The share of its diagonal that is added to a Hessian."""
@@ -59,9 +59,11 @@ class ZoneIncidence(Protocol):
     def parents(self) -> tuple[Array, ...]:
         """For each level but the last, each zone's parent in the next, in rising order."""
 
-    def weights(self, multipliers: Sequence[Array]) -> Weights: ...
+    def weights(self, multipliers: Sequence[Array]) -> Weights:
+        """Return the weights that the multipliers give."""
 
-    def totals(self, multipliers: Sequence[Array]) -> list[Array]: ...
+    def totals(self, multipliers: Sequence[Array]) -> list[Array]:
+        """Return each level's totals under those weights."""
 
     def hessian(self, multipliers: Sequence[Array]) -> list[Array]:
         """For each level, (zones, its controls, its controls and those of the zones above)."""
@@ -115,16 +117,11 @@ class Nested(NamedTuple):
             zones = [len(each) for each in multipliers]
             return self.products.hessian(free, self.capped, self.parents, zones)
         *below, top = self._ascend(free, shares)
-        xp = namespace(top)
-        caps = xp.astype(self.capped[:, None] == self.capped, top.dtype)
-        shared = xp.concat([take_rows(self.entries[-1], self.capped), caps], axis=1)
-        capped_rows = _columns(top, self.capped).T * shared
-        controls = self.entries[-1].shape[1]
-        control_rows = [self._squares(top, -1)[0], capped_rows[:, :controls].T]
-        rows = [xp.concat([xp.concat(control_rows, axis=1), capped_rows], axis=0)[None]]
+        xp, rows = namespace(top), [self._top_hessian(top)]
 
         # Going down: each class's mean entry in the controls above, and each capped kind's part.
-        above, part, held = xp.zeros((1, 0, top.shape[1])), xp.ones((1, len(caps))), self.capped
+        above = xp.zeros((1, 0, top.shape[1]))
+        part, held = xp.ones((1, len(self.capped))), self.capped
         for level in reversed(range(len(below))):
             entries, parents = self.entries[level], self.parents[level]
             above = self._means(shares[level], level + 1, above)
@@ -139,6 +136,15 @@ class Nested(NamedTuple):
             ]
             rows.append(xp.concat(blocks, axis=2))
         return rows[::-1]
+
+    def _top_hessian(self, weights: Array) -> Array:
+        """Return the last level's Hessian, in its controls and then its caps."""
+        xp, controls = namespace(weights), self.entries[-1].shape[1]
+        same_kind = xp.astype(self.capped[:, None] == self.capped, weights.dtype)
+        entries = xp.concat([take_rows(self.entries[-1], self.capped), same_kind], axis=1)
+        capped_rows = _columns(weights, self.capped).T * entries
+        control_rows = [self._squares(weights, -1)[0], capped_rows[:, :controls].T]
+        return xp.concat([xp.concat(control_rows, axis=1), capped_rows], axis=0)[None]
 
     def _squares(self, weights: Array, level: int) -> Array:
         """Return (zones, controls, controls): the weighted products of a level's entries."""
@@ -200,6 +206,7 @@ class Nested(NamedTuple):
         shares = []
         for level in reversed(range(len(self.parents))):
             entries, coarser = self.entries[level], self.coarser[level]
+            # A class's logit is the log-sum-exp of those of the finer classes within it.
             peaks = xp.maximum(run_peaks(detach(logits), coarser, entries.shape[0]), NEVER)
             odds = xp.exp(logits - _columns(peaks, coarser))
             sums = run_sums(odds, coarser, entries.shape[0])
@@ -210,7 +217,7 @@ class Nested(NamedTuple):
         slope = 1.0
         if self.bounds is not None:
             logits, slope = _soft_clip(logits, *self.bounds, self.softness)
-        finest = xp.exp(xp.minimum(logits + self.log_scale[:, None], _MOST))
+        finest = xp.exp(xp.minimum(logits + self.log_scale[:, None], _MOST_LOG_WEIGHT))
         finest = xp.where(self.zone_area[:, None] == self.area, finest, 0.0)
         return finest, finest * slope, shares[::-1]
 
@@ -269,7 +276,7 @@ def eliminate(
     """
     *levels, top = form.hessian(multipliers)
     xp = namespace(top)
-    outer = top.shape[1] + 1
+    shared_and_side = top.shape[1] + 1
     complement = _with_side(top, 0.0, equations[-1][2])[0]
     solutions, from_below = [], None
     for level, (rows, (diagonal, side, guess)) in enumerate(zip(levels, equations, strict=False)):
@@ -279,19 +286,24 @@ def eliminate(
         rest = rows[..., controls:]
         solved = solve_stack(rows[..., :controls], diagonal, rest)
         solutions.append(solved)
-        complement = complement - _over_zones(rest[..., -outer:-1], solved[..., -outer:])
+        complement = complement - _over_zones(
+            rest[..., -shared_and_side:-1], solved[..., -shared_and_side:]
+        )
         if level + 1 < len(levels):
-            reduction = matmul(rest[..., :-outer].mT, solved)
+            reduction = matmul(rest[..., :-shared_and_side].mT, solved)
             reduction = (
                 reduction if from_below is None else reduction + from_below[:, controls:, controls:]
             )
             from_below = run_sums(reduction, form.parents[level], len(levels[level + 1]), axis=0)
 
+    # Substitute back, from the root zones down.
     steps = [solutions[-1]]
     of_ancestors = steps[0]
     for solved, parents in zip(solutions[-2::-1], form.parents[-2::-1], strict=True):
         of_ancestors = take_rows(of_ancestors, parents)
-        steps.append(solved[..., -outer:] - matmul(solved[..., :-outer], of_ancestors))
+        steps.append(
+            solved[..., -shared_and_side:] - matmul(solved[..., :-shared_and_side], of_ancestors)
+        )
         of_ancestors = xp.concat([steps[-1], of_ancestors], axis=1)
     return steps[::-1], complement
 
@@ -304,7 +316,7 @@ def _over_zones(left: Array, right: Array) -> Array:
 
 
 def _with_side(rows: Array, side: Array, guess: Array) -> Array:
-    """Add the side as a last column, and a ridge that pulls the step toward a guess.
+    """Add the side as a last column, and a ridge that draws the step toward a guess.
 
     Controls that others imply leave a pivot of rounding noise, which the ridge must outweigh.
     """

@@ -27,6 +27,7 @@ class Products(NamedTuple):
     """(capped kinds, distinct columns)."""
 
     def with_caps(self, capped: Array) -> "Products":
+        """Return a copy that holds the dense rows of the `capped` kinds."""
         xp, (kinds, width) = namespace(capped), self.distinct.shape
         if not len(capped):
             return self._replace(capped_rows=xp.zeros((0, width)))
@@ -42,16 +43,17 @@ class Products(NamedTuple):
             products = gram(self.distinct, slopes)
         else:
             products = from_upper(totals(slopes, self.pairs), width)
-        held, rows = xp.take(slopes, capped, axis=1), []
+        of_capped, rows = xp.take(slopes, capped, axis=1), []
         for level, columns in enumerate(self.places):
             if level:
-                products, held = (
-                    run_sums(x, parents[level - 1], zones[level], axis=0) for x in (products, held)
+                products, of_capped = (
+                    run_sums(x, parents[level - 1], zones[level], axis=0)
+                    for x in (products, of_capped)
                 )
             above = xp.concat(self.places[level:])
             block = xp.take(xp.take(products, columns, axis=1), above, axis=2)
-            caps = held[:, None, :] * take_rows(self.capped_rows.T, columns)
+            caps = of_capped[:, None, :] * take_rows(self.capped_rows.T, columns)
             rows.append(xp.concat([block, caps], axis=2))
-        same = xp.where(capped[:, None] == capped, held[:, None, :], 0.0)
+        same = xp.where(capped[:, None] == capped, of_capped[:, None, :], 0.0)
         rows[-1] = xp.concat([rows[-1], xp.concat([caps.mT, same], axis=2)], axis=1)
         return rows

@@ -54,18 +54,19 @@ def design_of(
     if options.bounds is not None:
         # A kind's count is shared among its records. That keeps each within its bounds only if
         # their weights are equal, and no copies are kept from an earlier population.
-        apart = options.resampled or options.prepared or options.earlier is not None
-        traits.append(used if apart else pd.factorize(sample.weights[used])[0])
+        one_record_each = options.resampled or options.prepared or options.earlier is not None
+        traits.append(used if one_record_each else pd.factorize(sample.weights[used])[0])
     kind = np.full(len(sample.table), -1)
     kind[used] = combined_codes(traits, sort=True)
+    # Each kind is represented by its first record.
     examples = np.full(kind.max() + 1, len(kind))
     np.minimum.at(examples, kind[used], used)
 
     incidence = _incidence(sets, examples, len(finest), sizes is not None, not options.ordinal)
-    if sizes is None and (free := abs(incidence).sum(axis=1) == 0).any():
+    if sizes is None and (ignored := abs(incidence).sum(axis=1) == 0).any():
         doubt(
-            f"{sample.table.place(examples[np.argmax(free)])} counts toward no control, like "
-            f"{np.count_nonzero(free[kind[used]]):,} record(s) in all, and no control counts every "
+            f"{sample.table.place(examples[np.argmax(ignored)])} counts toward no control, like "
+            f"{np.count_nonzero(ignored[kind[used]]):,} record(s) in all, and no control counts every "
             "record. They are used at their starting weights, on top of the targets."
         )
     levels = [
@@ -76,10 +77,10 @@ def design_of(
     replicates = list(sample.replicates.values())
     if options.weights_only:
         replicates.insert(0, sample.weights)
-    of_size = [] if sizes is None else [np.inf]
+    size_importance = [] if sizes is None else [np.inf]
     return Design(
         incidence=incidence,
-        importance=np.concatenate([of_size, *(each.importance for each in sets)]),
+        importance=np.concatenate([size_importance, *(each.importance for each in sets)]),
         levels=tuple(levels),
         sized=sizes is not None,
         kind=kind,

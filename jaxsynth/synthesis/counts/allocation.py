@@ -22,7 +22,9 @@ from jaxsynth.synthesis.counts.task import Counts, Misses, RoundingTask, snapped
 from jaxsynth.synthesis.layout.arrays import LevelClasses
 
 _ATTEMPTS = 8
+"""The most times that a row is drawn, if rounding errors change its totals."""
 _GRID = 2.0**36
+"""Weights are rounded to multiples of one over this before they are added up."""
 _WIDTH = 1 / 2
 """The cost of a class, in array values, which sets how many rows go into a batch."""
 _ZONES_A_CONTROL = 2
@@ -37,22 +39,23 @@ def allocate(
     """Return the counts of a level's classes, by dividing those `below` or the zones' sizes."""
     xp, shape, sizes = namespace(task.seeds), task.block.shape, task.sizes
     if below is None:
-        below = Counts(sizes[:, None], sizes[:, None][:, : task.block.features.sized], None)
+        # The first level divides each zone's size, which is a total to keep if it is a control.
+        size = sizes[:, None]
+        below = Counts(size, size if task.block.features.sized else size[:, :0], None)
     fewest = _ZONES_A_CONTROL * shape.controls[level]
-    if not level or (shape.widest[0] if level < shape.depth else shape.zones[0]) < fewest:
+    widest = shape.widest[0] if level < shape.depth else shape.zones[0]
+    if not level or widest < fewest:
         return _allocated(task, classes, below, level, sizes > 0, 0)
 
     parents = task.parents[level]
     wide = run_sums(1.0 * (sizes > 0), parents, len(sizes)) >= fewest
     wanted = xp.stack([sizes > 0, (sizes > 0) & take_rows(wide, parents)])
-    both = scan(
-        lambda number, rows: (
-            number + 1,
-            _allocated(task, classes, below, level, rows, number),
-        ),
-        0,
-        wanted,
-    )[1]
+
+    def allocate_once(number: Array, rows: Array) -> tuple[Array, Counts]:
+        return number + 1, _allocated(task, classes, below, level, rows, number)
+
+    # A scan compiles the allocation once for both.
+    both = scan(allocate_once, 0, wanted)[1]
     first, second = (tree_map(lambda x, i=i: x[i], both) for i in range(2))
     taken = _second_is_better(task, level, first, second, wide)
     return tree_where(taken, second, first)
@@ -160,8 +163,8 @@ def _cancelling(changes: Array, error: Array, count: Array) -> Array:
     The error is measured by the inverse of the changes' second moments, so a direction that few of
     them can move counts for more.
     """
-    xp, spread = namespace(error), matmul(changes.T, changes) / count
-    slopes = factorise(spread, xp.full(len(error), 1e-3), ridged=True)(changes.T).T
+    xp, moments = namespace(error), matmul(changes.T, changes) / count
+    slopes = factorise(moments, xp.full(len(error), 1e-3), ridged=True)(changes.T).T
     squares, index = xp.sum(slopes * changes, axis=1), xp.arange(len(changes))
 
     def flip(state: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -15,7 +15,7 @@ from jaxsynth._backend.randomness.random import bits_to_uniform, expand_bits
 from jaxsynth._backend.tuning.large_kernels import jit_from_host
 from jaxsynth.integers.records import SearchMetric
 from jaxsynth.synthesis.counts.searches import AT_ONCE, Progress, Turn, take_turn
-from jaxsynth.synthesis.counts.task import Counts, Misses, RoundingTask, stream
+from jaxsynth.synthesis.counts.task import UNDER_ONE, Counts, Misses, RoundingTask, stream
 from jaxsynth.synthesis.layout.arrays import LevelClasses, row
 
 _GREEDY, _GREEDY_FAILURES = 4, 2
@@ -30,6 +30,7 @@ _STEPS_AN_ERROR, _WORK_A_LEVEL, _MOST_STEPS = 50, 4e8, 10_000
 its part of the level's budget of steps × classes allows more, it gets that, so a small job is
 searched more thoroughly. `_MOST_STEPS` caps both."""
 _PAIRED_TURNS = 3
+"""The quick turns among `PairedRecords` that come before the full search."""
 _TURNS_FOR_FITTED, _TURNS_FROM_EARLIER = 2, 16
 """The turns that a parent gets for each of its zones, once it misses only fitted totals. Whole
 records can always come a little nearer to those, so there must be a limit. Turns that must keep
@@ -103,12 +104,11 @@ def mend(
     xp, sizes, of_row = namespace(task.seeds), task.sizes, task.parents[level]
     parents = _Parents(level, of_row, run_sums(1.0 * (sizes > 0), of_row, len(sizes)), sizes)
     at_start, width = Misses.of(task, counts), counts.achieved.shape[1]
-    of_level, units = (
-        task.block.shape.level_of_control[:width] == level,
-        task.block.columns.units[:width],
-    )
+    of_level = task.block.shape.level_of_control[:width] == level
+    units = task.block.columns.units[:width]
 
     def advance(state: tuple[Array, Array, _Failures, Progress]) -> tuple[Array, ...]:
+        """Take one turn: choose the zones that search, plan their searches, and run those."""
         number, _, failures, progress = state
         misses = at_start._replace(errors=progress.errors)
         at_level = misses.only(of_level)
@@ -122,8 +122,9 @@ def mend(
         purpose = len(task.block.features.zones) * (1 + stage) + level
         seeds, rank = stream(task.seeds, purpose, number), xp.zeros_like(of_row)
         if stage:
+            # Each parent ranks its zones at random by their odds, and the first few search.
             drift = progress.achieved - counts.fitted
-            odds = _odds(task, parents, metric, excess, drift, failures)
+            odds = _odds_of_turn(task, parents, metric, excess, drift, failures)
             if task.earlier is not None:
                 new = xp.sum(xp.maximum(progress.counts - task.earlier, 0), axis=1)
                 odds *= _WITHOUT_NEW + new / xp.maximum(sizes, 1.0)
@@ -137,22 +138,19 @@ def mend(
         failures = failures if paired else _count_failures(parents, turn, progress, failures)
         return number + 1, xp.any(chosen), failures, progress
 
-    none, used = xp.zeros(len(sizes)), None
+    zeros, used = xp.zeros(len(sizes)), None
     if task.quota is not None:
         used = xp.sum(counts.counts.reshape(task.members, -1, len(task.quota)), axis=1)
     copies = xp.copy(counts.counts), xp.copy(counts.achieved)
-    progress = Progress(*copies, at_start.errors, used, none > 0, xp.astype(none, xp.int32))
+    progress = Progress(*copies, at_start.errors, used, zeros > 0, xp.astype(zeros, xp.int32))
     first = 0 if paired or classes.pairs is None else _PAIRED_TURNS
     _, going, _, progress = while_loop(
         lambda state: state[1] & ((state[0] < _PAIRED_TURNS) | (not paired)),
         advance,
-        (first, xp.asarray(True), _Failures(*[none] * 5), progress),
+        (first, xp.asarray(True), _Failures(zeros, zeros, zeros, zeros, zeros), progress),
     )
-    going &= (
-        xp.any(at_start._replace(errors=progress.errors).only(of_level).unfinished)
-        if paired
-        else True
-    )
+    if paired:
+        going &= xp.any(at_start._replace(errors=progress.errors).only(of_level).unfinished)
     return Counts(progress.counts, progress.achieved, counts.fitted), going
 
 
@@ -172,24 +170,25 @@ def _worth_searching(
     # Fractional targets may not all be at their nearest whole number at once.
     counting = ~block.columns.amounts[: misses.errors.shape[1]]
     enough = xp.where(
-        (failures.ever > 0)[:, None] & counting, xp.maximum(misses.enough, 0.999), misses.enough
+        (failures.ever > 0)[:, None] & counting, xp.maximum(misses.enough, UNDER_ONE), misses.enough
     )
     worthwhile = misses._replace(enough=enough).unfinished & (failures.steps < steps)
     if block.features.uncertain or block.features.proportional:
         turns = _TURNS_FOR_FITTED if task.earlier is None else _TURNS_FROM_EARLIER
         early = number < turns * parents.widths
         worthwhile &= early | misses.only(misses.exact).unfinished
-    alone = (parents.widths == 1) & (failures.tries <= xp.where(_far_off(misses), 0, _DOUBLINGS))
-    return worthwhile & ((parents.widths > 1) | alone)
+    # A parent of one zone has no other zone to try, so it ends once its patience cannot grow.
+    tries_left = failures.tries <= xp.where(_far_off(misses), 0, _DOUBLINGS)
+    return worthwhile & ((parents.widths > 1) | ((parents.widths == 1) & tries_left))
 
 
 def _far_off(misses: Misses) -> Array:
     """Return which parents miss more than `_MANY_MISSES` controls by a whole unit or more."""
-    missed = (abs(misses.errors - misses.residuals) > 0.999) & (misses.prices > 0)
+    missed = (abs(misses.errors - misses.residuals) > UNDER_ONE) & (misses.prices > 0)
     return missed.sum(axis=1) > _MANY_MISSES
 
 
-def _odds(
+def _odds_of_turn(
     task: RoundingTask,
     parents: _Parents,
     metric: SearchMetric,
@@ -203,7 +202,9 @@ def _odds(
     small zone may have had no other way to round, so the odds also grow with size, and fall with
     failures.
     """
-    xp, (zones, most, *_), width = namespace(errors), task.block.shape.zones, errors.shape[1]
+    xp, width = namespace(errors), errors.shape[1]
+    zones, most = task.block.shape.zones[:2]
+    # No level above the finest has more than `most` zones, so the other rows can be skipped.
     rescaled = (errors.reshape(-1, zones, width)[:, :most] / metric.step_size).reshape(-1, width)
     slopes = rescaled
     if metric.rarity is not None:

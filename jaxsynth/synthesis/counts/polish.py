@@ -11,8 +11,8 @@ from jaxsynth.synthesis.layout.blocks import Block
 
 _FREE_CELLS = 200
 """In one integer program, at most this many counts may fall, and as many may rise."""
-_NODES = 50
-_ATTEMPTS = 3
+_NODES, _ATTEMPTS = 50, 3
+"""The most nodes of branch and bound in one program, and the most programs for one zone."""
 _MOVING = 1e-3
 """The cost of moving a unit, where the cheapest miss costs 1, so that no unit moves needlessly."""
 
@@ -26,6 +26,7 @@ class _Polishing(NamedTuple):
     entries: Any
     weights: np.ndarray
     remoteness: np.ndarray
+    """Each kind's squared distance from the mean kind."""
 
 
 def polish(task: RoundingTask, block: Block, counts: Counts) -> Counts:
@@ -43,9 +44,8 @@ def polish(task: RoundingTask, block: Block, counts: Counts) -> Counts:
     work = _Polishing(task, counts, Misses.of(task, counts), entries, weights, remoteness)
     for level, parents in enumerate(task.parents):
         for attempt in range(_ATTEMPTS):
-            for parent in np.flatnonzero(
-                work.misses.only(shape.level_of_control == level).unfinished
-            ):
+            unfinished = work.misses.only(shape.level_of_control == level).unfinished
+            for parent in np.flatnonzero(unfinished):
                 cells = _free_cells(work, np.flatnonzero(parents == parent), attempt)
                 if cells.size:
                     _improve(work, *cells)
@@ -58,13 +58,14 @@ def _free_cells(work: _Polishing, rows: np.ndarray, attempt: int) -> np.ndarray:
     Kinds far from the mean (`remoteness`) are favoured, since the errors that swaps leave are those
     that few kinds can mend.
     """
-    task, (weights, remoteness) = work.task, work[-2:]
+    task, weights, remoteness = work.task, work.weights, work.remoteness
     counts, zones = work.counts.counts[rows], task.zone[rows]
     lowest, highest = (
         (x[zones, : len(remoteness)] for x in task.bounds) if task.bounds else (0, np.inf)
     )
     can_fall, can_rise = counts > lowest, (weights[zones] > NEGLIGIBLE) & (counts < highest)
     index = np.arange(len(remoteness)) + attempt * len(remoteness)
+    # The first few of an exponential race are a weighted sample without replacement.
     arrival = (
         -np.log(bits_to_uniform(expand_bits(~task.seeds[rows, None], index), weights)) / remoteness
     )
@@ -90,7 +91,7 @@ def _improve(work: _Polishing, row: np.ndarray, kind: np.ndarray, sign: np.ndarr
         shape = len(distinct) * values.shape[1], len(labels)
         return distinct, csr_array((values[move, column], places), shape=shape)
 
-    task, counts, misses, entries = work[:4]
+    task, counts, misses, entries = work.task, work.counts, work.misses, work.entries
     moves, levels = dense(entries[kind]) * sign[:, None], task.block.shape.level_of_control
     blocks, cells = [], []
     for level, parents in enumerate(task.parents):
@@ -101,6 +102,7 @@ def _improve(work: _Polishing, row: np.ndarray, kind: np.ndarray, sign: np.ndarr
     error, price = misses.errors.flat[places], misses.prices.flat[places]
     price /= price[price > 0].min()
 
+    # The unknowns are a 0 or 1 for each move, and then each control's shortfall and excess.
     slack = eye_array(len(error))
     rules = [LinearConstraint(hstack([matrix, slack, -slack]), -error, -error)]
 

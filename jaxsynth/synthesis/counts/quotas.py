@@ -12,6 +12,7 @@ from jaxsynth.synthesis.layout.arrays import LevelClasses, LinkedBlocks
 from jaxsynth.synthesis.layout.starts import SampleScaling
 
 _GOLDEN = (5**0.5 - 1) / 2
+"""Its multiples are spread evenly from 0 to 1, so that records round toward different blocks."""
 _UNWEIGHTED = 1e3
 """The distance that is added to a kind with no weight in a zone, so that it is chosen last."""
 
@@ -35,6 +36,7 @@ def divide_shared_targets(
         return take_rows(segment_sum(values, place, len(group.shared) + 1), place)
 
     def round_control(carried: Array, column: tuple[Array, ...]) -> tuple[Array, Array]:
+        """Round the blocks' parts of one control by largest remainders, and carry the errors on."""
         part, place, amount = column
         floors = xp.floor(part + carried + 1e-4)
         rest = part + carried - floors
@@ -44,6 +46,7 @@ def divide_shared_targets(
 
     whole = scan(round_control, 0 * parts[:, 0], (parts.T, places.T, amounts))[1].T
     sharing = in_zone(xp.ones(places.size), places.reshape(-1)).reshape(places.shape) > 1
+    # Adding 0 × the targets keeps the NaN of an uncontrolled cell.
     shared = xp.where(sharing, 0 * targets[:, own_cells:] + whole, targets[:, own_cells:])
     sharing = xp.concat([xp.zeros((len(targets), own_cells), dtype=bool), sharing], axis=1)
     return xp.concat([targets[:, :own_cells], shared], axis=1), sharing
@@ -89,30 +92,31 @@ def trim_kinds(
     (lowest, highest), area = task.bounds or (None, None), task.block.kind_area
 
     def move(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Move one unit of the kind that is furthest over its quota."""
         table, achieved, spare = state
         member, kind = divmod(xp.argmin(spare), kinds)
         column = table.reshape(-1, zones, kinds)[member, :, kind]
         can_give = column > (0 if lowest is None else lowest[:, kind])
         zone = xp.argmax(xp.where(can_give, column - weights[:, kind], -xp.inf))
-        here, entries = (
-            table.reshape(-1, kinds)[member * zones + zone],
-            classes.records.rows(kind[None]),
-        )
+        here = table.reshape(-1, kinds)[member * zones + zone]
+        entries = classes.records.rows(kind[None])
+        # Score each kind by its squared distance from this one, and by its count's excess here.
         rescaled = coarsened(entries / classes.metrics.step_size[0])
         keys = classes.records.spread(-2 * rescaled, xp.ones_like(rescaled), None)[0]
         keys = keys + here - weights[zone] + _UNWEIGHTED * (weights[zone] < NEGLIGIBLE)
         can_take = (spare.reshape(-1, kinds)[member] > 0) & (area == area[kind])
-        can_take &= True if highest is None else here < highest[zone]
+        if highest is not None:
+            can_take &= here < highest[zone]
         other = xp.argmin(xp.where(can_take, keys, xp.inf))
         moved, pair = can_give[zone] & can_take[other], xp.stack([kind, other])
         change = xp.asarray([-1, 1], dtype=xp.int32) * moved
-        by = (classes.records.rows(other[None]) - entries) * moved
+        total_change = (classes.records.rows(other[None]) - entries) * moved
         # If a unit has nowhere to go, its kind keeps the rest of its excess, so that the loop ends.
-        relief = xp.where(moved, -change, xp.asarray([-1, 0]) * spare[member * kinds + kind])
+        spare_change = xp.where(moved, -change, xp.asarray([-1, 0]) * spare[member * kinds + kind])
         return (
             add_rows(table, (member * zones + zone) * kinds + pair, change),
-            add_rows(achieved, (member * zones + zone)[None], by),
-            add_rows(spare, member * kinds + pair, relief),
+            add_rows(achieved, (member * zones + zone)[None], total_change),
+            add_rows(spare, member * kinds + pair, spare_change),
         )
 
     spare = task.quota - xp.sum(counts.counts.reshape(-1, zones, kinds), axis=1)

@@ -143,6 +143,7 @@ def _mended(task: RoundingTask, classes: LevelClasses, counts: Counts, stage: in
         counts, wanted = if_any(over, lambda: quotas.trim_kinds(*given), (counts, wanted))
 
     def mend_level(state: tuple[Array, Counts]) -> tuple[Array, Counts]:
+        """Mend one level: first by the quick search among halves if there is one, then in full."""
         (level, counts), going = state, xp.asarray(True)
         if classes.pairs is not None:
             given = task, classes, counts, level, wanted[level]

@@ -15,8 +15,8 @@ from jaxsynth.synthesis.counts.task import Misses, RoundingTask, snapped
 
 AT_ONCE = 4
 """Where a member has fewer parents left than this, each has several zones try at once."""
-_MOST_STEPS = 250
-_TRIES = 2
+_MOST_STEPS, _TRIES = 250, 2
+"""The most steps in one row's search, and how many donors each step scores."""
 _DONORS = 256
 """A search among `PairedRecords` takes its donors from a sample of this many of a zone's units."""
 _LOWER_LEVEL_PRICE = 1e4
@@ -34,6 +34,7 @@ class Turn(NamedTuple):
 
     level: Array
     chosen: Array
+    """The rows that search in this turn."""
     seeds: Array
     rank: Array
     """Each row's place among those of its parent."""
@@ -82,6 +83,7 @@ def take_turn(
     allowance = None if progress.used is None else _Allowance.of(task, turn, progress.used)
 
     def search(progress: Progress, rows: Array, active: Array) -> Progress:
+        """Search in one batch of rows, and keep the new counts of those that did no harm."""
         plan = Turn(turn.level, *(take_rows(field, rows) for field in turn[1:]))
         cells = take_rows(above, rows)
         row_misses = Misses(*(take_rows(table.reshape(-1), cells) for table in misses))
@@ -110,17 +112,17 @@ def take_turn(
             progress.errors, cells, row_misses.prices, change, plan, active, cheapest
         )
         kept = active & (gain > -1e-6 * cheapest)
-        gained = gain > (
-            _REAL_GAIN if task.block.features.uncertain else plan.least_gain * cheapest
-        )
+        uncertain = task.block.features.uncertain
+        gained = gain > (_REAL_GAIN if uncertain else plan.least_gain * cheapest)
         used = progress.used
+        if used is not None:
+            used = add_rows(used, members[rows], (new - counts) * kept[:, None])
+        achieved = take_rows(progress.achieved, rows) + change
         return Progress(
             replace_rows(progress.counts, rows, new, kept),
-            replace_rows(
-                progress.achieved, rows, take_rows(progress.achieved, rows) + change, kept
-            ),
+            replace_rows(progress.achieved, rows, achieved, kept),
             table,
-            None if used is None else add_rows(used, members[rows], (new - counts) * kept[:, None]),
+            used,
             replace_rows(progress.gained, rows, gained, active),
             replace_rows(progress.steps, rows, steps, active),
         )
@@ -143,7 +145,9 @@ class _Allowance(NamedTuple):
 
     spare: Array
     place: Array
+    """Each row's place among those that share, from a random start. It decides the remainders."""
     sharers: Array
+    """For each row, how many rows share the quota."""
 
     @classmethod
     def of(cls, task: RoundingTask, turn: Turn, used: Array) -> "_Allowance":

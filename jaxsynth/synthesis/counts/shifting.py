@@ -39,8 +39,9 @@ def shifted(task: RoundingTask, entries: Matrix, earlier: Array) -> Array:
         """For each count, the sum of a table's values for its zones, times its kind's entries."""
         return spread(take_rows(table.reshape(-1), cells) / units, matrix)
 
-    sizes = entrywise(xp.abs, entries)
-    reach = table_of(xp.abs(gaps) * by_row(1.0 * counted, sizes), sizes)
+    magnitudes = entrywise(xp.abs, entries)
+    # SART divides each error by the most that a unit step can change it.
+    step_scales = table_of(xp.abs(gaps) * by_row(1.0 * counted, magnitudes), magnitudes)
     fitted = table_of(weights)
     allowed = xp.maximum(_NOISE * xp.sqrt(xp.abs(fitted)), _FEW)
 
@@ -52,12 +53,12 @@ def shifted(task: RoundingTask, entries: Matrix, earlier: Array) -> Array:
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         number, going, shares, before = state
-        ahead = shares + number / (number + 3) * (shares - before)
-        errors = (table_of(earlier + ahead * gaps) - fitted) * counted
+        extrapolated = shares + number / (number + 3) * (shares - before)
+        errors = (table_of(earlier + extrapolated * gaps) - fitted) * counted
         going &= xp.any((xp.abs(errors) > allowed).reshape(task.members, -1), axis=1)
         errors -= xp.clip(errors, -ignored, ignored)
-        slopes = xp.sign(gaps) * by_row(divide_or_zero(errors, reach))
-        new = xp.clip(ahead - slopes - _FIRST_PRICE * _CHEAPER**number * replacing, 0.0, 1.0)
+        slopes = xp.sign(gaps) * by_row(divide_or_zero(errors, step_scales))
+        new = xp.clip(extrapolated - slopes - _FIRST_PRICE * _CHEAPER**number * replacing, 0.0, 1.0)
         return number + 1, going, xp.where(going[task.member, None], new, shares), shares
 
     state: tuple[Array, ...] = 0.0, xp.ones(task.members, dtype=bool), shares, shares

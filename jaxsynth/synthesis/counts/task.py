@@ -17,6 +17,8 @@ from jaxsynth.synthesis.layout.arrays import BlockArrays
 
 NEGLIGIBLE = 1e-7
 """A weight this near to a whole number, or to 0, is taken as that: the rest is solver noise."""
+UNDER_ONE = 0.999
+"""An error up to this is less than a whole record, even with rounding noise."""
 _NEAR = 1e-4
 """A sum of amounts is near enough within this share of its target, or of 50 records if less."""
 _NEARLY_WHOLE = 0.2
@@ -63,10 +65,12 @@ class RoundingTask(NamedTuple):
 
     @property
     def zone(self) -> Array:
+        """The finest zone of each row."""
         return namespace(self.seeds).arange(len(self.seeds)) % self.block.shape.zones[0]
 
     @property
     def member(self) -> Array:
+        """The member of each row."""
         return namespace(self.seeds).arange(len(self.seeds)) // self.block.shape.zones[0]
 
     @property
@@ -120,9 +124,11 @@ class Misses(NamedTuple):
     """Tables of how far the counts are from their targets, and what each error costs."""
 
     errors: Array
+    """The achieved totals minus those that are aimed at."""
     residuals: Array
     """The errors of the fractional weights."""
     prices: Array
+    """The cost of each unit of error, or 0 where it does not count."""
     enough: Array
     """The size of error that needs no more work."""
     exact: Array
@@ -132,34 +138,32 @@ class Misses(NamedTuple):
     def of(cls, task: RoundingTask, counts: Counts) -> "Misses":
         """Measure the counts against their targets, and set each error's price and tolerance."""
         xp, block, width = namespace(task.seeds), task.block, counts.achieved.shape[1]
-        units, priority, _, amounts, _ = (column[:width] for column in block.columns)
-        targets, lenient, parts, slack, spread, counted = (
-            task.table(cells)[:, :width]
-            for cells in (
-                task.targets,
-                task.lenient,
-                task.parts,
-                task.slack,
-                block.errors,
-                ~xp.isnan(task.targets),
-            )
+        traits = block.columns
+        units, priority, amounts = (
+            x[:width] for x in (traits.units, traits.priority, traits.amounts)
         )
+
+        def table(cells: Array) -> Array:
+            return task.table(cells)[:, :width]
+
+        targets, lenient, standard_errors = map(table, (task.targets, task.lenient, block.errors))
         reached, fitted = task.added_up(counts.achieved), task.added_up(counts.fitted)
-        counted &= xp.arange(width) >= block.features.sized
+        # A zone's size is always kept, and so needs no price.
+        counted = table(~xp.isnan(task.targets)) & (xp.arange(width) >= block.features.sized)
         # Whole records follow the weights, most closely where a standard error is smallest.
-        prices = xp.where(counted, priority / xp.maximum(spread, units), 0.0)
+        prices = xp.where(counted, priority / xp.maximum(standard_errors, units), 0.0)
         whole = lenient & ~amounts & (xp.abs(fitted - xp.round(fitted)) < _NEARLY_WHOLE)
         fitted = xp.where(whole, xp.round(fitted), fitted)
-        targets = xp.where(
-            lenient | (spread > 0), fitted, xp.where(xp.isnan(targets), 0.0, targets)
-        )
+        stated = xp.where(xp.isnan(targets), 0.0, targets)
+        targets = xp.where(lenient | (standard_errors > 0), fitted, stated)
         residuals = fitted - targets
-        residuals *= ~parts
+        residuals *= ~table(task.parts)
+        # A residual this small is the solver's noise.
         residuals *= xp.abs(residuals) >= 1e-6 * (units + xp.abs(targets) * 1e-2)
         near = _NEAR * xp.minimum(xp.abs(targets), 50 * units)
-        enough = xp.where(lenient & ~whole, 0.999, xp.abs(targets - xp.round(targets)))
-        enough = xp.maximum(xp.where(amounts, near, enough), slack) + 1e-9
-        return cls(reached - targets, residuals, prices, enough, (spread == 0) & ~lenient)
+        enough = xp.where(lenient & ~whole, UNDER_ONE, xp.abs(targets - xp.round(targets)))
+        enough = xp.maximum(xp.where(amounts, near, enough), table(task.slack)) + 1e-9
+        return cls(reached - targets, residuals, prices, enough, (standard_errors == 0) & ~lenient)
 
     def only(self, wanted: Array) -> "Misses":
         """Return a copy in which only the `wanted` controls have a price."""
@@ -167,6 +171,7 @@ class Misses(NamedTuple):
 
     @property
     def cost(self) -> Array:
+        """Each row's sum of priced errors."""
         return (self.prices * abs(self.errors)).sum(axis=1)
 
     @property

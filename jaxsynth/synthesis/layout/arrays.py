@@ -57,14 +57,17 @@ class BlockShape:
 
     @property
     def level_of_control(self) -> np.ndarray:
+        """The level of each control."""
         return np.repeat(np.arange(len(self.controls)), self.controls)
 
     @property
     def control_of_cell(self) -> np.ndarray:
+        """The control of each cell."""
         return np.asarray(self.by_control(np.arange(sum(self.controls))))
 
     @property
     def own_cells(self) -> int:
+        """The number of cells below the top level."""
         return int(np.dot(self.zones[:-1], self.controls[:-1]))
 
     def split(self, cells: Array) -> list[Array]:

@@ -21,7 +21,7 @@ _FEW_KINDS = 512
 _UNEVEN, _FEW_ZONES = 2, 256
 """Blocks are padded to the largest, so one of more than `_FEW_ZONES` zones is cut to at most
 `_UNEVEN` times the mean."""
-_A_SPARSE_PRODUCT = 6
+_SPARSE_PRODUCT_COST = 6
 """The cost of one product in a sparse matrix, counted in products in a dense one."""
 _SIZE_STEP = 3
 """Subsamples within this factor of each other are padded to one shape."""
@@ -35,11 +35,15 @@ class Subsample:
     kinds: np.ndarray
     number: int = 0
     unsorted: bool = False
+    """Whether the kinds are in no useful order, so that each must be a class of its own."""
 
     @cached_property
     def classes(self) -> list[np.ndarray]:
-        """For each level, each kind's class: the run of kinds that its controls and those below
-        cannot tell apart. At the last level, or if bounded or sparse, each is one kind."""
+        """For each level, each kind's class.
+
+        A class is a run of kinds that the level's controls and those below cannot tell apart. At
+        the last level, or if the design is bounded or sparse, each class is one kind.
+        """
         design, each = self.design, np.arange(len(self.kinds))
         if design.bounded or len(design.levels) == 1 or design.is_sparse or self.unsorted:
             return [each] * len(design.levels)
@@ -79,40 +83,49 @@ class Block:
 
 
 def divide(design: Design, one_shape: bool = False) -> tuple[list[Block], list[list[int]]]:
-    """Return the blocks in order of their first zones, and the groups that are fitted together."""
+    """Return the blocks in order of their first zones, and the groups that are fitted together.
+
+    Groups of a similar size share a shape, and with `one_shape` all do.
+    """
     sizes = np.bincount(design.kind_area, minlength=design.zone_area.max() + 1)
-    depth = 1 + sum(
-        1 for _ in itertools.takewhile(lambda x: _can_be_root(x, design, sizes), design.levels[1:])
-    )
-    whole = list(_zones_by_areas(design, depth, sizes))
-    most = max(_UNEVEN * len(design.zone_area) // len(whole), _FEW_ZONES)
-    pieces = []
-    subsamples: dict[tuple[int, ...], Subsample] = {}
-    firsts = np.cumsum(sizes) - sizes
-    for zones, areas in whole:
-        if areas not in subsamples:
-            kinds = np.concatenate([firsts[area] + np.arange(sizes[area]) for area in areas])
-            # Zones that no record serves are empty, and any kind will do for them.
-            subsamples[areas] = Subsample(
-                design, kinds if len(kinds) else np.zeros(1, int), len(subsamples)
-            )
-        pieces += [
-            (run, subsamples[areas]) for run in _cut(design, depth, zones, subsamples[areas], most)
-        ]
-    pieces.sort(key=lambda piece: piece[0].min())
+    depth = 1
+    while depth < len(design.levels) and _can_be_root(design.levels[depth], design, sizes):
+        depth += 1
+    pieces = _pieces(design, depth, sizes)
 
     group = _linked_groups(design, depth, [zones for zones, _ in pieces])
     kinds = np.zeros(group.max() + 1)
     np.maximum.at(kinds, group, [len(subsample.kinds) for _, subsample in pieces])
-    size_steps = (np.log(kinds.max() / kinds[group]) // np.log(_SIZE_STEP)) * (not one_shape)
+    size_steps = np.zeros(len(pieces))
+    if not one_shape:
+        size_steps = np.log(kinds.max() / kinds[group]) // np.log(_SIZE_STEP)
     shapes = {
-        each: _shape(design, depth, list(itertools.compress(pieces, size_steps == each)))
-        for each in set(size_steps)
+        step: _shape(design, depth, list(itertools.compress(pieces, size_steps == step)))
+        for step in set(size_steps)
     }
     blocks = [
-        _block(design, depth, *x, shapes[step]) for x, step in zip(pieces, size_steps, strict=True)
+        _block(design, depth, zones, subsample, shapes[step])
+        for (zones, subsample), step in zip(pieces, size_steps, strict=True)
     ]
     return blocks, [run.tolist() for run in _runs(np.argsort(group, kind="stable"), group)]
+
+
+def _pieces(design: Design, depth: int, sizes: np.ndarray) -> list[tuple[np.ndarray, Subsample]]:
+    """Return each block's finest zones and its subsample. `sizes` counts each area's kinds."""
+    uncut = list(_zones_by_areas(design, depth, sizes))
+    most = max(_UNEVEN * len(design.zone_area) // len(uncut), _FEW_ZONES)
+    pieces, firsts = [], np.cumsum(sizes) - sizes
+    subsamples: dict[tuple[int, ...], Subsample] = {}
+    for zones, areas in uncut:
+        if areas not in subsamples:
+            kinds = np.concatenate([firsts[area] + np.arange(sizes[area]) for area in areas])
+            if not len(kinds):
+                # Zones that no record serves are empty, and any kind will do for them.
+                kinds = np.zeros(1, int)
+            subsamples[areas] = Subsample(design, kinds, len(subsamples))
+        subsample = subsamples[areas]
+        pieces += [(run, subsample) for run in _cut(design, depth, zones, subsample, most)]
+    return sorted(pieces, key=lambda piece: piece[0].min())
 
 
 def _linked_groups(design: Design, depth: int, blocks: list[np.ndarray]) -> np.ndarray:
@@ -146,6 +159,7 @@ def _zones_by_areas(
     root = design.levels[depth - 1].of_zone
     above = design.levels[depth].of_zone if depth < len(design.levels) else np.zeros_like(root)
     pairs, first = np.unique(root * len(sizes) + design.zone_area, return_index=True)
+    # A root zone's traits are its parent, and then the areas of its zones.
     traits: dict[int, tuple[int, ...]] = {}
     for pair, parent in zip(pairs.tolist(), above[first].tolist(), strict=True):
         root_zone, area = divmod(pair, len(sizes))
@@ -155,6 +169,7 @@ def _zones_by_areas(
         alike.setdefault(trait, []).append(root_zone)
 
     group, areas = np.zeros(root.max() + 1, int), list[tuple[int, ...]]()
+    # Root zones join the latest group under their parent, for as long as that stays small.
     latest: dict[int, int] = {}
     for (parent, *root_areas), roots in alike.items():
         merged = tuple(sorted({*areas[latest[parent]], *root_areas})) if parent in latest else ()
@@ -176,7 +191,8 @@ def _cut(
     count = math.ceil(len(zones) * max(width / _BLOCK_CELLS, 1 / most))
     starts = np.diff(design.levels[depth - 1].of_zone[zones], prepend=-1) != 0
     first = np.maximum.accumulate(np.where(starts, np.arange(len(zones)), 0))
-    return [zones[run] for run in _runs(np.arange(len(zones)), first // -(-len(zones) // count))]
+    length = math.ceil(len(zones) / count)
+    return [zones[run] for run in _runs(np.arange(len(zones)), first // length)]
 
 
 def _runs(order: np.ndarray, labels: np.ndarray) -> list[np.ndarray]:
@@ -212,14 +228,16 @@ def _sparse_sizes(
     design: Design, controls: list[int], subsamples: set[Subsample]
 ) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """Return a `BlockShape`'s `entries` and `pairs`, which are 0 where dense sums are cheaper."""
+    if design.is_sparse:
+        return (0,) * len(controls), (0,) * len(controls)
     sizes, edges = np.zeros((3, len(controls)), int), np.cumsum([0, *controls])
-    for subsample in () if design.is_sparse else subsamples:
+    for subsample in subsamples:
         for level, kinds in enumerate(subsample.kinds_of_levels(len(controls) - 1)):
             filled = np.count_nonzero(design.incidence[kinds, edges[level] : edges[level + 1]], 1)
             needed = filled.sum(), filled @ (filled + 1) // 2, len(kinds) * controls[level] ** 2
             sizes[:, level] = np.maximum(sizes[:, level], needed)
     entries, pairs, dense = sizes
-    pays = (_A_SPARSE_PRODUCT * pairs < dense) & (pairs <= MOST_PAIRS)
+    pays = (_SPARSE_PRODUCT_COST * pairs < dense) & (pairs <= MOST_PAIRS)
     return tuple((entries * pays).tolist()), tuple((pairs * pays).tolist())
 
 
@@ -229,12 +247,13 @@ def _padded_count(count: int) -> int:
     XLA computes running totals in groups of 16, and is far slower if some are left over.
     """
     step = 256 if count > 4096 else 16
-    return int(-(-count // step) * step)
+    return math.ceil(count / step) * step
 
 
 def _block(
     design: Design, depth: int, zones: np.ndarray, subsample: Subsample, shape: BlockShape
 ) -> Block:
+    """Make the block of these finest `zones`, with each level cut down to the zones above them."""
     levels, positions = [], []
     for level in design.levels:
         starts = np.diff(level.of_zone[zones], prepend=-1) != 0

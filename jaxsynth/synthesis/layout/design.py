@@ -81,10 +81,12 @@ class Design:
 
     @property
     def uncertain(self) -> bool:
+        """Whether any target has a standard error."""
         return any(level.errors is not None for level in self.levels)
 
     @cached_property
     def matrix(self) -> Matrix:
+        """The incidence as the backend's functions take it, dense or `Sparse`."""
         return as_matrix(self.incidence, "incidence")
 
     @cached_property
@@ -136,8 +138,8 @@ class Design:
                 entries[:, columns], weights, (counted & ~self.plural)[columns]
             )
             exact = np.ones(targets.shape, bool) if errors is None else errors == 0
-            others = means[columns] * (coverage[table] == 0)
-            tables.append(LevelTables(of_zone, exact, table, coverage, others))
+            other_means = means[columns] * (coverage[table] == 0)
+            tables.append(LevelTables(of_zone, exact, table, coverage, other_means))
         return tuple(tables)
 
     @cached_property
@@ -167,6 +169,7 @@ class Design:
         """What a typical record adds to each control. A kind that many areas have counts once."""
         rows = self.matrix
         if self.kind_area.any() and isinstance(rows, np.ndarray):
+            # Rows are compared as bytes, which is far quicker than `unique` along an axis.
             rows = np.ascontiguousarray(rows)
             rows = rows[np.unique(rows.view(f"V{rows[0].nbytes}"), return_index=True)[1]]
         return np.asarray(typical_entries(rows))
@@ -230,6 +233,7 @@ class Design:
         """The arrays that scale the sample's weights to any targets."""
         sizing, zones = slice(1) if self.sized else self.columns(0), np.bincount(self.zone_area)
         alone = np.pad(zones == 1, (0, max(self.kind_area.max() + 1 - len(zones), 0)))
+        # A zone's size is its first control if that is one, or else is estimated from them all.
         part = self.incidence[:, sizing]
         rows, columns = part.nonzero()
         by_area = Sparse(
@@ -296,6 +300,7 @@ class Design:
 
     @cached_property
     def whole_caps(self) -> np.ndarray:
+        """How often each record may be used: see `SampleScaling.whole_caps`."""
         return np.asarray(self.scaling.whole_caps(self.targets))
 
 

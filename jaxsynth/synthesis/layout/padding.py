@@ -32,13 +32,12 @@ def group_arrays(blocks: Sequence[Block]) -> tuple[BlockArrays, np.ndarray]:
 def block_arrays(block: Block) -> BlockArrays:
     """Return a block's arrays, padded to its shape."""
     design, shape, own_levels = block.subsample.design, block.shape, block.levels[: block.depth]
+    # Each zone of a level is represented by the first of its finest zones.
     firsts = [np.flatnonzero(np.diff(level.of_zone, prepend=-1)) for level in own_levels]
     above = [*(level.of_zone for level in own_levels[1:]), np.zeros_like(block.zones)]
     parents = tuple(
-        padded(parent[first], zones, last - 1)
-        for parent, first, zones, last in zip(
-            above, firsts, shape.zones, shape.zones[1:], strict=False
-        )
+        padded(above[level][first], shape.zones[level], shape.zones[level + 1] - 1)
+        for level, first in enumerate(firsts)
     )
     levels = [design.cells(number, zones) for number, zones in enumerate(block.positions)]
     for number in range(block.depth):
@@ -82,7 +81,7 @@ def kinds_of(subsample: Subsample, shape: BlockShape) -> Kinds:
     if halves is not None:
         left, right = halves.entries
         left, right = left / design.units[: left.shape[1]], right / design.units[left.shape[1] :]
-        halves = Halves((left, right), _of_kind(halves, shape))
+        halves = Halves((left, right), _padded_halves(halves, shape))
     area = padded(design.kind_area[examples[0]], shape.classes[0], -1)
     coarser = coarser_of(subsample, shape)
     below = [0 * area, *coarser]
@@ -131,8 +130,7 @@ def _classes(subsample: Subsample, shape: BlockShape, level: int) -> LevelClasse
     if isinstance(entries, Sparse):
         matrix: DenseRecords | SparseRecords = SparseRecords.of(entries, metrics[0].step_size)
     else:
-        # Take the controls that are not 0 or 1 from the design, so that all subsamples have one
-        # shape.
+        # The design says which controls are not binary, so that all subsamples have one shape.
         curved = np.flatnonzero(design.plural[columns])
         matrix = DenseRecords.of(entries, metrics[0].step_size, curved)
     pairs = None
@@ -141,11 +139,12 @@ def _classes(subsample: Subsample, shape: BlockShape, level: int) -> LevelClasse
         metric = SearchMetric(*metrics[0][:2])
         widths = [_most_in_an_area(design.kind_area, x) for x in design.halves.of_kind]
         paired = PairedRecords.of(halves, metric, widths)
-        pairs = paired._replace(of_kind=_of_kind(halves, shape)), metric
+        pairs = paired._replace(of_kind=_padded_halves(halves, shape)), metric
     return LevelClasses(matrix, stack(metrics), pairs, _coarser(subsample, shape, level))
 
 
 def _coarser(subsample: Subsample, shape: BlockShape, level: int) -> np.ndarray:
+    """Return the class below of each class of a level. Below the first, there is a single one."""
     if not level:
         return np.zeros(shape.classes[0], int)
     below = subsample.classes[level - 1][subsample.examples[level if level < shape.depth else -1]]
@@ -161,7 +160,8 @@ def _halves(subsample: Subsample) -> Halves | None:
     )
 
 
-def _of_kind(halves: Halves, shape: BlockShape) -> tuple[np.ndarray, np.ndarray]:
+def _padded_halves(halves: Halves, shape: BlockShape) -> tuple[np.ndarray, np.ndarray]:
+    """Return each kind's left and right half-kind, padded to the shape."""
     left, right = (padded(half, shape.classes[-1]) for half in halves.of_kind)
     return left, right
 

@@ -21,7 +21,9 @@ from jaxsynth.synthesis.layout.clashes import by_level
 from jaxsynth.synthesis.layout.design import Design
 
 MOST_CONTROLS = 4_096
+"""The most controls whose relations are sought, which takes a dense eigendecomposition."""
 _STEPS = 12
+"""The number of Newton steps that restore the relations."""
 _FREE = 1e4
 """How much more readily an uncontrolled cell moves than the largest target."""
 _STREAM = 2**32 - 2
@@ -51,8 +53,9 @@ def relations_of(design: Design) -> tuple[Relations, ...]:
         first, last = design.columns(number).start or design.sized, design.columns(number).stop
         values, vectors = np.linalg.eigh(gram[:last, :last])
         null = vectors[:, values < 1e-12 * values.max()]
-        _, sizes, turned = np.linalg.svd(null[first:], full_matrices=False)
-        null = null @ turned[sizes > 1e-6].T
+        # Keep only the relations that involve this level's controls.
+        _, singular_values, rotation = np.linalg.svd(null[first:], full_matrices=False)
+        null = null @ rotation[singular_values > 1e-6].T
         parents = np.zeros(len(design.levels[max(number - 1, 0)].targets), int)
         parents[zones] = level.of_zone
         zones = level.of_zone
@@ -66,6 +69,7 @@ def perturbed(
     """Return random targets for all cells but the spare. `zones` counts each level's zones."""
     xp, sized = namespace(targets), len(levels[0].below)
     first, second, rounding = uniform(fold_in(key, _STREAM), (3, len(targets)), targets)
+    # This is the transform of Box and Muller.
     normal = xp.sqrt(-2 * xp.log(first)) * xp.cos(2 * np.pi * second)
     shapes = [(count, len(level.of_level)) for count, level in zip(zones, levels, strict=True)]
     shapes[0] = zones[0], shapes[0][1] + sized

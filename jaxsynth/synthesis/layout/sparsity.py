@@ -18,6 +18,7 @@ class DistinctColumns(NamedTuple):
     """The columns of an incidence that differ from each other."""
 
     firsts: np.ndarray
+    """The first control that has each distinct column."""
     of_control: np.ndarray
 
     @classmethod
@@ -68,6 +69,7 @@ class SparseKinds(NamedTuple):
 
     @classmethod
     def of(cls, rows: Any, units: np.ndarray, columns: DistinctColumns | None) -> "SparseKinds":
+        """Scale `rows` of the incidence, and multiply the pairs of distinct `columns` if given."""
         entries = _csr(rows).astype(float)
         entries.data /= units[entries.indices]
         if columns is None:

@@ -60,13 +60,14 @@ class SampleScaling(NamedTuple):
     """(zones, some controls): the cells of the targets from which each zone's size is estimated."""
     by_area: Sparse
     """(kinds, areas × those controls): what each kind adds to them in its own area."""
-    worth: Array
+    records_per_unit: Array
     """For each of those controls, the records that one unit stands for; 0 if it tells nothing."""
     unscaled: Array
     """The scale of a zone whose targets say nothing of its size."""
     bounds: tuple[Array, Array] | None
     max_expansion: Array | None
     own_limits: Array | None
+    """`bounds`, `max_expansion` and `own_limits` are as in `Design`."""
 
     def by_kind(self, by_record: Array) -> Array:
         """Add up the last axis by kind."""
@@ -82,7 +83,7 @@ class SampleScaling(NamedTuple):
         xp, wanted = namespace(start), take_rows(targets, self.cells)
         by_area = totals(start[None], self.by_area).reshape(len(self.alone), -1)
         have, want = (
-            xp.sum(xp.where(xp.isnan(wanted), 0.0, x) * self.worth, axis=1)
+            xp.sum(xp.where(xp.isnan(wanted), 0.0, x) * self.records_per_unit, axis=1)
             for x in (take_rows(by_area, self.zone_area), wanted)
         )
         return xp.where(have > 0, divide_or_zero(want, have), self.unscaled)
@@ -135,4 +136,5 @@ class SampleScaling(NamedTuple):
         return Start(logarithm(start), bounds, limits, logarithm(scales), sizes)
 
     def _of_areas(self, by_zone: Array) -> Array:
+        """Add up a value of each finest zone by area."""
         return segment_sum(by_zone, self.zone_area, len(self.alone))

@@ -25,6 +25,7 @@ from jaxsynth.synthesis.layout.padding import padded
 from jaxsynth.synthesis.streamed.reweighting import Fit, Resample, Reweighting
 
 _SWAPS = 100_000
+"""The `max_iter` of `round_table`."""
 
 
 class FromMargins(Reweighting):
@@ -46,6 +47,7 @@ class FromMargins(Reweighting):
         return [self.unfitted(self.blocks[number], self.compiles(0)) for number in numbers]
 
     def factors(self, block: Block, fit: Fit) -> tuple[Weights, bool]:
+        """Fit each zone's table by IPF from a flat seed or, if that fails, as any other design."""
         with unreported(), contextlib.suppress(InputError):
             seed = (jnp if fit.compiled else np).asarray(np.ones(self.shape))
             fitted = ipf(seed, self._margins(block), axes=self.axes)
@@ -57,6 +59,7 @@ class FromMargins(Reweighting):
         """Compile nothing ahead, since tables are rounded without the swap kernels."""
 
     def _round(self, block: Block, task: RoundingTask, compiled: bool) -> Counts:
+        """Draw each member's tables, in place of the rounding by levels."""
         weights = task.weights.finest[:, : self.design.kinds]
         members = task.seeds.reshape(task.members, -1, 2)
         counts = np.concatenate(
@@ -94,4 +97,5 @@ class FromMargins(Reweighting):
         return margins
 
     def _by_kind(self, tables: np.ndarray) -> np.ndarray:
+        """Flatten each zone's table, with its cells in the order of the design's kinds."""
         return tables.reshape(len(tables), math.prod(self.shape))[:, np.argsort(self.design.kind)]

@@ -56,6 +56,7 @@ class OrdinalReweighting(Reweighting):
         weights, settled = self.weigh(block, fit)
         moves = self._moves(block, weights)
         weights, kinds = moves.by_destination(len(block.zones)), len(moves.incidence)
+        # The moved kinds are rounded as a design of their own, in which all the controls count.
         after = replace(
             self.design,
             incidence=moves.incidence,
@@ -71,9 +72,8 @@ class OrdinalReweighting(Reweighting):
         pools = Pools(moves.zone * kinds + moves.destination, moves.weights, weights.size)
         factors = Weights(padded(weights, shape.zones[0]), (), None)
         of_moved = replace(fit, arrays=block_arrays(moved))
-        for seeds, (counts, *totals), _ in self._rounded(
-            moved, of_moved, factors, None, seed, members
-        ):
+        rounded = self._rounded(moved, of_moved, factors, None, seed, members)
+        for seeds, (counts, *totals), _ in rounded:
             # Share each count among the moves that lead to it, and each move's among its records.
             cells = np.flatnonzero(counts)
             zone, destination = np.divmod(cells, kinds)
@@ -90,6 +90,7 @@ class OrdinalReweighting(Reweighting):
         """Compile nothing ahead, since the rounding's shapes are not known before the moves."""
 
     def unrounded(self, block: Block, fit: Fit) -> BlockDraw:
+        """Return each record's fractional weight in each zone, at the levels that it moved to."""
         weights, settled = self.weigh(block, fit)
         moves = self._moves(block, weights)
         move, slot = fit.pools.members(moves.kind)
@@ -108,14 +109,8 @@ class OrdinalReweighting(Reweighting):
             margins = [x * (total / x.sum()) if x.any() else None for x in wanted]
             moved = cbjf_resample(self._levels[kinds], margins, weights=fitted[zone])
             kept = moved.weights > 1e-9
-            parts.append(
-                (
-                    np.full(kept.sum(), zone),
-                    kinds[moved.record[kept]],
-                    moved.codes[kept],
-                    moved.weights[kept],
-                )
-            )
+            zones, of_kind = np.full(kept.sum(), zone), kinds[moved.record[kept]]
+            parts.append((zones, of_kind, moved.codes[kept], moved.weights[kept]))
         zones, kind, levels, weights = map(np.concatenate, zip(*parts, strict=True))
         traits = np.column_stack([self._alike[kind], levels])
         _, first, destination = np.unique(traits, axis=0, return_index=True, return_inverse=True)

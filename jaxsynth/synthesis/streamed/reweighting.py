@@ -98,6 +98,7 @@ class Reweighting:
         self._begin_caches()
 
     def _begin_caches(self) -> None:
+        """Start empty caches of what several blocks or members share."""
         self._start = functools.lru_cache(maxsize=4)(self._starting)
         # A sparse subsample's products may be far larger than its part of the incidence.
         self._kinds = functools.lru_cache(maxsize=4 if self.design.is_sparse else 64)(_kinds)
@@ -126,11 +127,8 @@ class Reweighting:
         """
         size: float = self.cells
         # Sparse matrices and halves do not pass over every control of every pair.
-        if (
-            not self.design.is_sparse
-            and self.work > _MANY_CONTROLS * size
-            and not self.design.halves
-        ):
+        many_controls = self.work > _MANY_CONTROLS * size
+        if many_controls and not self.design.is_sparse and not self.design.halves:
             size = self.work / _MANY_CONTROLS
         worth_it = size * (member + 1) > _WORTH_COMPILING
         return self.backend == "jax" or (self.backend == "auto" and worth_it)
@@ -138,13 +136,13 @@ class Reweighting:
     def group(self, numbers: Sequence[int], each: Each, compiled: bool) -> LinkedBlocks:
         """Return the arrays of the blocks with these `numbers`, as the fit takes them."""
         blocks = [self.blocks[number] for number in numbers]
-        (arrays, shared), subsamples = (
-            group_arrays(blocks),
-            {x.subsample.number: x.subsample for x in blocks},
-        )
-        return LinkedBlocks(
-            arrays, lambda i: self._kinds(subsamples[i], arrays.shape, compiled), shared, each
-        )
+        arrays, shared = group_arrays(blocks)
+        subsamples = {block.subsample.number: block.subsample for block in blocks}
+
+        def kinds(number: int) -> Kinds:
+            return self._kinds(subsamples[number], arrays.shape, compiled)
+
+        return LinkedBlocks(arrays, kinds, shared, each)
 
     def fit(self, numbers: Sequence[int], each: Each, bootstrap: Resample = None) -> list[Fit]:
         """Fit one of the `groups` of blocks.
@@ -153,16 +151,15 @@ class Reweighting:
         """
         compiled, guess = self.compiles(bootstrap[1] if bootstrap else 0), None
         group, (start, pools) = self.group(numbers, each, compiled), self._start(bootstrap)
-        targets, places = (
-            self.design.aims[group.blocks.cells],
-            (group.blocks.kinds, group.blocks.zones),
-        )
+        targets = self.design.aims[group.blocks.cells]
+        places = group.blocks.kinds, group.blocks.zones
         if bootstrap and self.design.replicates is not None:
             if (key := (numbers[0], compiled)) not in self._pilots:
                 pilot = fit_group(group, targets, self._start(None)[0].at(*places))
                 self._pilots[key] = pilot.multipliers
             guess = self._pilots[key]
-        fit = fit_group(group, targets, start := start.at(*places), guess)
+        start = start.at(*places)
+        fit = fit_group(group, targets, start, guess)
         given = self.design.targets[group.blocks.cells]
         fits, settled = block_fits(group, targets, start, given, fit), bool(fit.settled)
         blocks = range(len(numbers))
@@ -176,8 +173,8 @@ class Reweighting:
         """Return a `Fit` that holds only the starting weights."""
         arrays, (start, pools) = block_arrays(block), self._start(None)
         targets, start = self.design.targets[arrays.cells], start.at(arrays.kinds, arrays.zones)
-        none = np.zeros(len(targets), bool)
-        solved = BlockFit(start, 0.0 * none, targets, none, none, 0.0 * none, None)
+        zeros, never = np.zeros(len(targets)), np.zeros(len(targets), bool)
+        solved = BlockFit(start, zeros, targets, never, never, zeros, None)
         return Fit(arrays, solved, pools, compiled)
 
     def factors(self, block: Block, fit: Fit) -> tuple[Weights, bool]:
@@ -266,7 +263,10 @@ class Reweighting:
             size = 1 if compiled else np.clip(_CELLS_AT_ONCE // zones // kinds, 1, _MEMBERS_AT_ONCE)
             for some in np.split(alike, range(size, len(alike), size)):
                 seeds = zone_seeds(fold_in(as_keys(seed), some), fit.arrays.zone_ids)
-                earlier = [self._earlier(block, fit, *x) for x in zip(some, seeds, strict=True)]
+                earlier = [
+                    self._earlier(block, fit, member, member_seeds)
+                    for member, member_seeds in zip(some, seeds, strict=True)
+                ]
                 before = [each.counts(fit.arrays) for each in earlier if each is not None]
                 given = fit.arrays, coarser_of(block.subsample, block.shape), fit.solved, weights
                 task = task_of(*given, quota, seeds, np.stack(before) if before else None)
@@ -294,6 +294,7 @@ class Reweighting:
         return EarlierHouseholds.of(self.design.scaling, usable, zone[rows], record[rows], uniforms)
 
     def _round(self, block: Block, task: RoundingTask, compiled: bool) -> Counts:
+        """Round a task by swaps and, if asked for, polish it by integer programs."""
         counts = round_block(task, self._classes(block.subsample, block.shape, compiled))
         if self.polished:
             counts = polish(task, block, counts)

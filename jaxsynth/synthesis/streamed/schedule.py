@@ -139,10 +139,12 @@ def draw_parts(
         parts[number, member] = draw
         done(len(engine.blocks[number].zones))
 
+    if not members:
+        return
     plan = _TaskPlan(engine, dict(members), seed, bootstrap)
-    if members and executor is None:
+    if executor is None:
         _draw_here(plan, keep)
-    elif members and executor is not None:
+    else:
         _draw_remotely(plan, keep, executor)
 
 
@@ -210,7 +212,8 @@ def _draw_here(plan: _TaskPlan, keep: Callable[[int, int, BlockDraw], None]) -> 
             compiling = workers.submit(engine.compile_rounding, engine.blocks[number], members[0])
         pieces = math.ceil(workers.count / len(plan.members))
         tasks = plan.draw_tasks(workers.fits(engine, plan.fit_tasks()), pieces)
-        collections.deque(workers.each(draw, tasks), maxlen=0)
+        for _ in workers.each(draw, tasks):
+            pass
         if compiling:
             compiling.result()
 
@@ -228,6 +231,7 @@ def _draw_remotely(
 
 
 def _fit_on_worker(engine: Reweighting, task: FitTask) -> list[Fit]:
+    """Fit one group in an executor's worker, and return what is worth sending back."""
     with Workers.started(engine.backend) as workers:
         fits = next(workers.fits(engine, [task]))
     # The pools are as large as the sample, and any worker can make them again.
@@ -235,6 +239,7 @@ def _fit_on_worker(engine: Reweighting, task: FitTask) -> list[Fit]:
 
 
 def _draw_on_worker(engine: Reweighting, task: DrawTask) -> list[tuple[int, int, BlockDraw]]:
+    """Draw one task's parts in an executor's worker."""
     with ONE_BLAS_THREAD, own_settings(), jax.enable_x64(True):
         fit = replace(task.fit, pools=engine.pools_of(task.resample))
         return list(_draws(engine, task._replace(fit=fit)))

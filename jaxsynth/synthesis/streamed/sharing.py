@@ -18,10 +18,12 @@ class Pools:
         self.sizes = np.bincount(pool, minlength=pools)
         self.firsts = np.cumsum(self.sizes) - self.sizes
         self.shares = weights / self.weights[pool]
+        # Each record's share is an interval of 0 to 1, and a pool's last ends at exactly 1.
         running = np.cumsum(self.shares)
         ends = np.minimum(running - (running - self.shares)[self.firsts[pool]], 1)
         ends[(self.firsts + self.sizes - 1)[self.sizes > 0]] = 1
         self._ends = ends
+        # Adding the pool's number lets one search serve all the pools.
         self._edges = pool + ends
 
     def members(self, pools: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -38,6 +40,7 @@ class Pools:
         `pools`, a record and a positive count, for each record that gets any. The work is the
         lesser of the count and the pool's size.
         """
+        # A small count places each of its units, at evenly spaced points.
         few = np.flatnonzero(counts <= self.sizes[pools])
         which, rank = enumerate_runs(counts[few])
         which = few[which]
@@ -46,16 +49,17 @@ class Pools:
         new = np.flatnonzero(np.diff(slot, prepend=-1) | np.diff(which, prepend=-1))
         by_unit = which[new], slot[new], np.diff(new, append=len(slot))
 
+        # A large count finds how many of those points lie in each record's share.
         many = np.flatnonzero(counts > self.sizes[pools])
         which, slot = self.members(pools[many])
         which = many[which]
         reached = np.ceil(counts[which] * self._ends[slot] - uniforms[which]).astype(np.int64)
         reached = np.where(self._ends[slot] == 1, counts[which], reached)
-        got = np.where(slot == self.firsts[pools[which]], reached, np.diff(reached, prepend=0))
-        by_record = which[got > 0], slot[got > 0], got[got > 0]
+        copies = np.where(slot == self.firsts[pools[which]], reached, np.diff(reached, prepend=0))
+        by_record = which[copies > 0], slot[copies > 0], copies[copies > 0]
 
-        which, slot, got = map(np.concatenate, zip(by_unit, by_record, strict=True))
-        return which, self.records[slot], got
+        which, slot, copies = map(np.concatenate, zip(by_unit, by_record, strict=True))
+        return which, self.records[slot], copies
 
     def _slots(self, pools: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Return the index into `records` of the record whose share each point falls in."""

@@ -35,6 +35,7 @@ class HouseholdRows(NamedTuple):
         step = min(choose(counts, 2**12 if is_jax(counts) else 2**18, 2**20), spare + 1)
 
         def add(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            """Write the next `step` households, finding each one's cell in the running counts."""
             first, *columns = state
             number = first + xp.arange(step)
             cell = xp.minimum(searchsorted(ends, number, right=True), len(ends) - 1)
@@ -61,6 +62,7 @@ class HouseholdRows(NamedTuple):
         ends, kinds = xp.cumsum(shares), xp.arange(len(scaling.kind_area))
         first, after = (searchsorted(kind, kinds, right=right) for right in (False, True))
         of_row, before = self.kind[:-1], take_rows(ends - shares, xp.minimum(first, len(kind) - 1))
+        # Find each point among the running shares, and keep rounding errors within its kind.
         place = searchsorted(ends, take_rows(before, of_row) + self.point[:-1])
         place = xp.minimum(
             xp.maximum(place, take_rows(first, of_row)), take_rows(after, of_row) - 1
@@ -74,7 +76,8 @@ def persons_of(record: Array, firsts: Array, order: Array, size: int) -> tuple[A
     `order` sorts the sample's persons by household, and `firsts` has each household's first
     position in that order.
     """
-    xp, clipped = namespace(record), namespace(record).maximum(record, 0)
+    xp = namespace(record)
+    clipped = xp.maximum(record, 0)
     sizes = xp.where(record < 0, 0, take_rows(xp.diff(firsts), clipped))
     ends, number = xp.cumsum(sizes), xp.arange(size)
     household = xp.minimum(searchsorted(ends, number, right=True), len(ends) - 1)

@@ -71,6 +71,7 @@ class Region(NamedTuple):
 
     @property
     def flat_blocks(self) -> BlockArrays:
+        """All groups' blocks, along one axis."""
         return tree_map(_merge_first_axes, self.blocks)
 
 
@@ -110,6 +111,7 @@ def fit_region(region: Region, targets: Array, weights: Array) -> RegionFit:
     whole = region.scaling.start(aims, weights)
 
     def of_group(rows: tuple[BlockArrays, Array]) -> tuple[Any, ...]:
+        """Solve one group on constants, and then attach the derivatives at the solution."""
         blocks, group = rows[0], LinkedBlocks(rows[0], region.kinds, rows[1])
         block_aims, start = take_rows(aims, blocks.cells), whole.at(blocks.kinds, blocks.zones)
         values = detach((group, block_aims, start))
@@ -192,13 +194,14 @@ def _draw(
         caps = scaling.whole_caps(fit.targets) * (fit.weights > 0)
     seeds = zone_seeds(key[None], xp.zeros(1, dtype=xp.uint32))[0, :, 2:]
     uniforms = bits_to_uniform(expand_bits(seeds, -1 - xp.arange(size)), fit.targets)
-    earlier = (
-        None if start is None else EarlierHouseholds.of(scaling, fit.weights, *start, uniforms)
-    )
+    earlier = None
+    if start is not None:
+        earlier = EarlierHouseholds.of(scaling, fit.weights, *start, uniforms)
 
     def add(
         state: tuple[HouseholdRows, Array], given: tuple[BlockArrays, BlockFit]
     ) -> tuple[Any, Any]:
+        """Round one block, mark the earlier households that stay, and append the new ones."""
         (rows, kept), block = state, given[0]
         before = None if earlier is None else earlier.counts(block)
         counts, achieved, seeds = _rounded(region, *given, key, caps, before)
@@ -221,6 +224,7 @@ def _draw(
         def over(record: Array) -> Array:
             return segment_sum(1.0 * (record >= 0), xp.maximum(record, 0), len(caps)) > caps
 
+        # Households that were kept rank lowest, so that their records are the last to change.
         given = scaling, region.order, caps, record, uniforms - kept
         record = if_any(over(record), lambda: quotas.trim_records(*given), record)
         within_caps = ~xp.any(over(record))

@@ -1,6 +1,7 @@
 """Stack all the blocks of a design into one `Region`, on the host."""
 
 from collections.abc import Iterable
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from jaxsynth.synthesis.traced.region import Region, Slots
 from jaxsynth.synthesis.weights.fit import MOST_CAPS, fit_group, weights_by_kind
 
 _FEWEST_SLOTS = 64
+"""A trace has this many slots for capped kinds beyond those that the trial fit needs."""
 _WITHIN_REACH = 0.6
 """A kind that reaches this share of its cap gets a slot, since other targets may take it there."""
 
@@ -26,9 +28,7 @@ def region_of(design: Design, backend: str) -> Region:
     blocks, groups = divide(design, one_shape=True)
     shape, most = blocks[0].shape, max(map(len, groups))
     arrays, shared = zip(*(group_arrays([blocks[i] for i in x]) for x in groups), strict=True)
-    subsamples = sorted(
-        {block.subsample for block in blocks}, key=lambda subsample: subsample.number
-    )
+    subsamples = sorted({block.subsample for block in blocks}, key=attrgetter("number"))
     return Region(
         stack(_filled(of_group, most, design) for of_group in arrays),
         np.stack([padded(cells, max(map(len, shared))) for cells in shared]),

@@ -22,6 +22,7 @@ from jaxsynth.synthesis.weights.root_zones import RootZones
 _TINY_SHARE = 1e-17
 """The weight that is left under a target of 0, as a share of the zone."""
 _MOST_LOWERINGS = 50
+"""The most steps that are taken to bring those weights down to that share."""
 _SLIGHT_PENALTY = 1e-8
 """Controls that imply each other cannot change one at a time. A penalty this slight has them share
 the difference, in proportion to their targets and in inverse proportion to their importance."""
@@ -45,6 +46,7 @@ def differentiable(
         return fit
     xp, held = namespace(targets), None
     if start.limits is not None:
+        # A kind is held at its limit wherever the multiplier of that limit is not zero.
         sides = -xp.sign(fit.of_caps) * (xp.abs(fit.of_caps) > AT_SIDE)
         kinds, count = group.blocks.kinds.reshape(-1), group.blocks.features.kinds + 1
         held = xp.sign(segment_sum(sides.reshape(-1), kinds, count))

@@ -28,6 +28,7 @@ from jaxsynth.synthesis.weights.linked import Linked
 from jaxsynth.synthesis.weights.root_zones import RootZones
 
 MOST_CAPS = 8_192
+"""The most kinds of a group that may be held at a limit. Each adds a row to a dense system."""
 _COST, _COST_BESIDE_PENALTIES = 1e3, 1e5
 """The cost of a miss. With proportional penalties, it is above that of any miss they allow."""
 _PATIENCE, _LAST_PATIENCE, _PATIENCE_AT_CORNERS = 4, 10, 30
@@ -46,7 +47,9 @@ _REFINING = 10
 _NEAR_CAP = 0.8
 """Once some kind passes its cap, those above this share of their caps become controls too."""
 _ABOVE_ALL = 1e3
+"""How much more important a cap is than any control, where no zone's size outranks those."""
 _MOST_ROUNDS = 100
+"""The most times that a fit is repeated with more kinds held at their limits."""
 
 
 class GroupFit(NamedTuple):
@@ -61,6 +64,26 @@ class GroupFit(NamedTuple):
     settled: Array
     """Whether the solver reached the exact or the nearest fit, rather than running out of steps."""
     steps: Array
+
+
+class _CapRound(NamedTuple):
+    """The state of the loop that holds ever more kinds at their limits."""
+
+    number: Array
+    again: Array
+    held: Array
+    """For each kind, 1 if it is held at its cap, -1 at its floor, and otherwise 0."""
+    fit: GroupFit
+
+
+class _Attempts(NamedTuple):
+    """The state of the loop in `_solve`, with the best solution so far and its leniency."""
+
+    number: Array
+    wanted: Array
+    """The problems that go on to the next attempt."""
+    solved: Solved
+    leniency: Array
 
 
 @np.errstate(all="ignore")
@@ -89,21 +112,20 @@ def fit_group(
         linked = Linked.of(group, start, None, (0, 0))
         return _fit_linked(linked, targets, fit) if len(group.shared) else fit
 
-    def refit(state: tuple[Array, Array, Array, GroupFit]) -> tuple[Array, Array, Array, GroupFit]:
-        rounds, _, held, fit = state
-        needed = slots_needed(group, held)
-        padded_slots = slots if is_jax(held) else _padded_slots(needed, held)
-        fit = _fit_linked(Linked.of(group, start, held, padded_slots), targets, fit)
-        fits = (needed[0] <= padded_slots[0]) & (needed[1] <= padded_slots[1])
-        more, held = _update_held(group, start, fit, held)
-        return rounds + 1, more & fits, held, fit._replace(settled=fit.settled & fits)
+    def refit(state: _CapRound) -> _CapRound:
+        needed = _slots_needed(group, state.held)
+        available = slots if is_jax(state.held) else _padded_slots(needed, state.held)
+        fit = _fit_linked(Linked.of(group, start, state.held, available), targets, state.fit)
+        enough = (needed[0] <= available[0]) & (needed[1] <= available[1])
+        passed, held = _update_held(group, start, fit, state.held)
+        fit = fit._replace(settled=fit.settled & enough)
+        return _CapRound(state.number + 1, passed & enough, held, fit)
 
-    more, held = _update_held(
-        group, start, fit, xp.zeros(group.blocks.features.kinds + 1, dtype=xp.int8)
-    )
-    state = 0, more | (len(group.shared) > 0), held, fit
-    _, more, _, fit = while_loop(lambda x: x[1] & (x[0] < _MOST_ROUNDS), refit, state)
-    return fit._replace(settled=fit.settled & ~more)
+    none_held = xp.zeros(group.blocks.features.kinds + 1, dtype=xp.int8)
+    passed, held = _update_held(group, start, fit, none_held)
+    first = _CapRound(0, passed | (len(group.shared) > 0), held, fit)
+    last = while_loop(lambda state: state.again & (state.number < _MOST_ROUNDS), refit, first)
+    return last.fit._replace(settled=last.fit.settled & ~last.again)
 
 
 def fitted_start(start: Start, fit: GroupFit) -> Start:
@@ -120,7 +142,7 @@ def weights_by_kind(group: LinkedBlocks, start: Start, fit: GroupFit) -> Array:
     return group.map(of_block, fitted_start(start, fit), fit.multipliers)
 
 
-def slots_needed(group: LinkedBlocks, held: Array) -> tuple[Array, Array]:
+def _slots_needed(group: LinkedBlocks, held: Array) -> tuple[Array, Array]:
     """Return how many kinds are `held` at a limit in the group, and the most in any one block."""
     xp = namespace(held)
     return xp.sum(held != 0), xp.max(xp.sum(take_rows(held != 0, group.blocks.kinds), axis=1))
@@ -128,15 +150,18 @@ def slots_needed(group: LinkedBlocks, held: Array) -> tuple[Array, Array]:
 
 def _padded_slots(needed: tuple[Array, Array], held: np.ndarray) -> tuple[int, int]:
     """Return the slots, with a block's rounded up to a power of 2, as each size compiles anew."""
-    if (count := int(needed[0])) > MOST_CAPS:
+    in_group, in_block = map(int, needed)
+    if in_group > MOST_CAPS and held.min() >= 0:
         raise InputError(
-            f"max_expansion holds back {count:,} kinds of record in linked zones, and "
+            f"max_expansion holds back {in_group:,} kinds of record in linked zones, and "
             f"the limit is {MOST_CAPS:,}. Raise it, or use bounds, which hold in each zone"
-            if held.min() >= 0
-            else f"{count:,} kinds of record in linked zones are near their least or most "
+        )
+    if in_group > MOST_CAPS:
+        raise InputError(
+            f"{in_group:,} kinds of record in linked zones are near their least or most "
             f"weight, and the limit is {MOST_CAPS:,}. Lower the least"
         )
-    return count, count and max(16, 1 << (int(needed[1]) - 1).bit_length())
+    return in_group, max(16, 1 << (in_block - 1).bit_length()) if in_group else 0
 
 
 def _update_held(
@@ -149,18 +174,16 @@ def _update_held(
     def in_all(values: Array) -> Array:
         return segment_sum(values.reshape(-1), kinds.reshape(-1), len(held))
 
-    used, was_held = (
-        take_rows(in_all(weights_by_kind(group, start, fit)), kinds),
-        take_rows(held, kinds),
-    )
+    used = take_rows(in_all(weights_by_kind(group, start, fit)), kinds)
+    was_held = take_rows(held, kinds)
     over = (used > caps * (1 + 1e-9)) & (was_held <= 0)
     under = (used < floors * (1 - 1e-9)) & (was_held >= 0)
-    more = xp.any(over | under)
+    passed = xp.any(over | under)
     # A kind is held at a limit that it has passed, or else as it was, or else at one that is near.
     near = xp.where(used > caps * _NEAR_CAP, 1, -1 * (used * _NEAR_CAP < floors))
     wanted = xp.where(over | under, 1 * over - 1 * under, xp.where(was_held != 0, was_held, near))
     wanted = xp.sign(in_all(1.0 * wanted))
-    return more, xp.where(more, xp.astype(wanted, held.dtype), held)
+    return passed, xp.where(passed, xp.astype(wanted, held.dtype), held)
 
 
 def block_controls(block: BlockArrays, targets: Array, start: Start) -> Controls:
@@ -190,22 +213,21 @@ def linked_controls(linked: Linked, targets: Array, leniency: Array) -> Controls
     """Return the controls of all the blocks, and the caps, as one problem."""
     xp, blocks = namespace(targets), linked.group.blocks
     by_block = map_rows(lambda rows: block_controls(*rows), (blocks, targets, linked.start))
-    limit = none = xp.zeros(linked.capped.shape)
-    if linked.start.limits is not None and none.size:
+    limit = zeros = xp.zeros(linked.capped.shape)
+    if linked.start.limits is not None and zeros.size:
         floors, caps = (pick(x, linked.capped) for x in linked.start.limits)
-        limit = xp.where(
-            take_rows(linked.signs, linked.places)[:, -none.shape[1] :] > 0, caps, -floors
-        )
+        signs = take_rows(linked.signs, linked.places)[:, -zeros.shape[1] :]
+        limit = xp.where(signs > 0, caps, -floors)
 
-    def joined(of_cells: Array, of_caps: Array = none) -> Array:
+    def joined(of_cells: Array, of_caps: Array = zeros) -> Array:
         return linked.join(xp.concat([of_cells, xp.astype(of_caps, of_cells.dtype)], axis=1))
 
-    first = xp.max(blocks.columns.priority) * (1 if blocks.features.sized else _ABOVE_ALL)
-    at_most, wanted = joined(by_block.at_most, none + 1), joined(by_block.targets, limit)
-    size = linked.add_up(xp.concat([by_block.size, none], axis=1), signed=False)
+    cap_importance = xp.max(blocks.columns.priority) * (1 if blocks.features.sized else _ABOVE_ALL)
+    at_most, wanted = joined(by_block.at_most, zeros + 1), joined(by_block.targets, limit)
+    size = linked.add_up(xp.concat([by_block.size, zeros], axis=1), signed=False)
     controls = Controls(
         wanted,
-        joined(by_block.importance, none + first),
+        joined(by_block.importance, zeros + cap_importance),
         xp.where(at_most, xp.abs(wanted), size),
         at_most,
         joined(by_block.unsigned),
@@ -239,6 +261,7 @@ def _fit_roots(
     """Fit each root zone of a block to its own controls. Returns the solution and its leniency."""
     xp, roots = namespace(targets), RootZones.of(block, kinds, start)
     controls = _root_controls(block, targets, start)
+    # An exact target of 0 forces its records' weights to 0, unless a lower bound holds them up.
     barred = (controls.targets == 0) & (controls.importance > 0) & controls.unsigned
     barred &= controls.variances == 0
     if start.log_bounds is not None:
@@ -250,6 +273,7 @@ def _fit_roots(
     solution = _solve(roots, controls, first, leniency)
     if kinds.halves is None:
         return solution
+    # Halves give NaN at extreme multipliers, so what they fail on is solved again without them.
     return if_any(
         ~solution[0].optimal, lambda: _solve(roots.unhalved(), controls, first, leniency), solution
     )
@@ -343,17 +367,19 @@ def _solve(
     """
     xp, counted = namespace(start), controls.importance > 0
     smooth = leniency is not None and not system.bounded and not capped
-    patience = _PATIENCE, MOST_STEPS if smooth else _PATIENCE_AT_CORNERS, *[_LAST_PATIENCE] * 2
+    under_penalty = MOST_STEPS if smooth else _PATIENCE_AT_CORNERS
+    patience = _PATIENCE, under_penalty, _LAST_PATIENCE, _LAST_PATIENCE
 
-    def attempt(state: tuple[Array, Array, Solved, Array]) -> tuple[Array, Array, Solved, Array]:
-        number, wanted, old, lenient = state
-        penalised, tried_leniency = number == 1, controls.leniency
+    def attempt(state: _Attempts) -> _Attempts:
+        number, wanted, old = state.number, state.wanted, state.solved
+        penalised, tried = number == 1, controls
         if leniency is not None:
-            tried_leniency = xp.maximum(
-                tried_leniency, counted * leniency * xp.asarray(_LENIENCIES)[number]
+            of_attempt = counted * leniency * xp.asarray(_LENIENCIES)[number]
+            tried = dataclasses.replace(
+                controls, leniency=xp.maximum(controls.leniency, of_attempt)
             )
-        tried = dataclasses.replace(controls, leniency=tried_leniency)
-        barred = (start <= BARRED) & (tried_leniency == 0)
+        # The first attempt under a penalty starts afresh, and the later ones go on from the last.
+        barred = (start <= BARRED) & (tried.leniency == 0)
         first = xp.where(penalised, 0.0, xp.where(barred, start, old.multipliers))
         refining = refine if refine is not None and penalised else None
         if refining is not None:
@@ -361,24 +387,35 @@ def _solve(
         new = newton(system, tried, first, wanted, xp.asarray(patience)[number], refining)
         # Without bounds or caps the penalties leave a smooth problem, so a trace is spared this.
         if not (smooth and is_jax(start)):
-            left = wanted & ~new.optimal & (penalised | (leniency is None))
-            new = if_any(
-                left,
-                lambda: _merge_solutions(new, follow_path(system, tried, left), left, tried),
-                new,
-            )
+            new = _finish_by_path(system, tried, new, wanted & (penalised | (leniency is None)))
+
         misses = tried.give(new.multipliers)[0] - controls.give(new.multipliers)[0]
         nearly_met = new.optimal & (controls.largest(xp.abs(misses) * counted) < _NEARLY_MET)
         moderate = new.optimal & (controls.largest(xp.abs(new.multipliers) * counted) < _CLASHING)
         taken = wanted & (nearly_met | (number < 2))
-        wanted &= xp.where(number == 0, ~new.optimal, xp.where(penalised, moderate, nearly_met))
-        lenient = xp.where(controls.each(taken), tried_leniency, lenient)
-        return number + 1, wanted, _merge_solutions(old, new, taken, controls), lenient
+        goes_on = xp.where(number == 0, ~new.optimal, xp.where(penalised, moderate, nearly_met))
+        return _Attempts(
+            number + 1,
+            wanted & goes_on,
+            _merge_solutions(old, new, taken, controls),
+            xp.where(controls.each(taken), tried.leniency, state.leniency),
+        )
 
-    none = xp.zeros(controls.problems, dtype=xp.int32)
+    no_steps = xp.zeros(controls.problems, dtype=xp.int32)
     attempts = 1 if leniency is None else len(_LENIENCIES)
-    state = 0, none == 0, Solved(start, none > 0, none), controls.leniency
-    return while_loop(lambda state: (state[0] < attempts) & xp.any(state[1]), attempt, state)[2:]
+    state = _Attempts(0, no_steps == 0, Solved(start, no_steps > 0, no_steps), controls.leniency)
+    state = while_loop(lambda x: (x.number < attempts) & xp.any(x.wanted), attempt, state)
+    return state.solved, state.leniency
+
+
+def _finish_by_path(system: System, controls: Controls, solved: Solved, wanted: Array) -> Solved:
+    """Give the `wanted` problems that are not solved yet to the interior point method."""
+    left = wanted & ~solved.optimal
+
+    def finish() -> Solved:
+        return _merge_solutions(solved, follow_path(system, controls, left), left, controls)
+
+    return if_any(left, finish, solved)
 
 
 def _merge_solutions(old: Solved, new: Solved, taken: Array, controls: Controls) -> Solved:

@@ -49,6 +49,7 @@ class Linked(NamedTuple):
             return cls(group, start, blocks.kinds[:, :0], places, xp.ones(spare + 1))
 
         def filled(mask: Array, size: int) -> tuple[Array, Array]:
+            """Return `size` slots with the places where a mask is true, and which are in use."""
             first = xp.concat([true_places(mask, size), xp.zeros(size, dtype=xp.int32)])[:size]
             return first, xp.arange(size) < xp.sum(mask)
 
@@ -76,6 +77,7 @@ class Linked(NamedTuple):
         """Join the blocks' vectors, which must agree on the top. Signs are left as they are."""
         xp, own_cells = namespace(vectors), self.group.blocks.shape.own_cells
         tops = xp.concat([vectors[:, own_cells:].reshape(-1), xp.zeros(1, dtype=vectors.dtype)])
+        # Each entry of the top is read from any one of the blocks that have it.
         holder = xp.full(len(self.signs), self.places.size)
         holder = put_rows(holder, self.places.reshape(-1), xp.arange(self.places.size))
         return xp.concat(
@@ -124,6 +126,7 @@ class Linked(NamedTuple):
 
         by_block = xp.stack([self.split(part) for part in equations], axis=1)
         steps, complements = self.map(of_block, multipliers, by_block)
+        # Add the blocks' Schur complements up into the system of the top.
         size, places = len(self.signs), self.places
         cells = places[:, :, None] * size + places[:, None, :]
         matrix = segment_sum(complements[..., :-1].reshape(-1), cells.reshape(-1), size**2)
@@ -137,4 +140,5 @@ class Linked(NamedTuple):
 
 
 def _for_each_root(roots: RootZones, value: Array) -> Array:
+    """Repeat the value of the one linked problem for each root zone of a block."""
     return namespace(value).broadcast_to(value, roots.block.widths.shape[:1])

@@ -39,6 +39,7 @@ class RootZones(NamedTuple):
 
     @classmethod
     def of(cls, block: BlockArrays, kinds: Kinds, start: Start) -> "RootZones":
+        """Return the system of a block in which no kind is held at a limit."""
         return cls(block, kinds, start, block.kinds[:0])
 
     @property
@@ -81,8 +82,8 @@ class RootZones(NamedTuple):
         weights = _weights(self, multipliers)
         if self.kinds.halves is None:
             return weights
-        lost = ~namespace(weights.by_kind).isfinite(weights.by_kind)
-        return if_any(lost, lambda: _weights(self.unhalved(), multipliers), weights)
+        underflowed = ~namespace(weights.by_kind).isfinite(weights.by_kind)
+        return if_any(underflowed, lambda: _weights(self.unhalved(), multipliers), weights)
 
     @jit_from_host
     def totals(self, multipliers: Array, active: Array) -> Array:
@@ -143,6 +144,7 @@ class RootZones(NamedTuple):
         search = {"method": "compare_all"} if is_jax(active) else {}
 
         def advance(carried: tuple[Array, State]) -> tuple[Array, State]:
+            """Take as many waiting root zones as fit in a batch, and apply `step` to them."""
             waiting, state = carried
             needed = xp.cumsum(block.widths * waiting[:, None], axis=0)
             chosen = waiting & xp.all(needed <= xp.asarray(sizes), axis=1)
@@ -181,8 +183,9 @@ class RootZones(NamedTuple):
             products = sum(map(operator.mul, classes, widths)) * sum(shape.controls)
         values = products / _PRODUCTS_A_VALUE / (1 if is_jax(like) else MORE_ON_NUMPY)
         roots = block_size(shape.zones[-2] - 1, math.ceil(values), like)
+        # A batch holds at least the widest root zone, and at most all zones but the spare one.
         levels = zip(shape.widest, widths, shape.zones, strict=False)
-        return [min(max(most, math.ceil(roots * mean)), all_ - 1) for most, mean, all_ in levels]
+        return [min(max(most, math.ceil(roots * mean)), zones - 1) for most, mean, zones in levels]
 
 
 @jit_from_host
