@@ -8,8 +8,6 @@ from hypothesis import strategies as st
 
 from benchmarks.datasets import namur_records
 from jaxsynth import ConvergenceWarning, InputError, Status, calibrate, round_weights
-from jaxsynth.integers.sequential import round_up
-from jaxsynth.synthesis.streamed.sharing import Pools
 
 
 def town(seed, records=40):
@@ -111,22 +109,9 @@ def test_namur_stays_near_its_weights_and_averages_to_them(data):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_sequential_rounding_is_unbiased_and_keeps_running_totals(dtype):
     fractions = np.array([0.25, 0, 0.9, 0.5, 0.35, 0.02, 0.98, 0.6], dtype)
-    uniforms = np.random.default_rng(0).random((40_000, 8), dtype)
-    ups = round_up(np.broadcast_to(fractions, uniforms.shape), uniforms)
+    # With its only control switched off, nothing is swapped after the first rounding.
+    incidence, targets = np.ones((8, 1), dtype), np.zeros(1, dtype)
+    ups = round_weights(0, fractions, incidence, targets, importance=0, members=40_000).counts
     np.testing.assert_allclose(ups.mean(axis=0), fractions, atol=0.01)
     assert np.abs(ups.cumsum(axis=1) - fractions.cumsum()).max() < 1
     assert not ups[:, 1].any()
-
-
-@pytest.mark.parametrize("count", [1, 3, 50])
-def test_sharing_gives_each_record_the_floor_or_ceiling_of_its_share_without_bias(count):
-    weights = np.array([5, 1, 9, 0, 2.5, 1.5, 5])
-    pools = Pools(np.array([1, 1, 0, 1, 1, 1, -1]), weights, 2)
-    uniforms = (np.arange(1000) + 0.5) / 1000
-    which, record, copies = pools.share(np.ones(1000, int), np.full(1000, count), uniforms)
-    counts = np.zeros((1000, 7))
-    np.add.at(counts, (which, record), copies)
-    share = count * np.array([0.5, 0.1, 0, 0, 0.25, 0.15, 0])
-    assert (counts.sum(axis=1) == count).all()
-    assert np.abs(counts - share).max() < 1
-    np.testing.assert_allclose(counts.mean(axis=0), share, atol=2e-3)

@@ -66,8 +66,8 @@ def design_of(
     if sizes is None and (ignored := abs(incidence).sum(axis=1) == 0).any():
         doubt(
             f"{sample.table.place(examples[np.argmax(ignored)])} counts toward no control, like "
-            f"{np.count_nonzero(ignored[kind[used]]):,} record(s) in all, and no control counts every "
-            "record. They are used at their starting weights, on top of the targets."
+            f"{np.count_nonzero(ignored[kind[used]]):,} record(s) in all, and no control counts "
+            "every record. They are used at their starting weights, on top of the targets."
         )
     levels = [
         _level([s for s in sets if s.zones.level == zones.level], of_zone, None if i else sizes)

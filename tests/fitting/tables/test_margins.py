@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxsynth import InputError
-from jaxsynth.fitting.tables.margins import parse_axes, spread, sum_to, table_shape
+from jaxsynth import InputError, ipf
+from jaxsynth.fitting.tables.margins import spread, sum_to
 
 
 @given(st.lists(st.integers(1, 3), min_size=1, max_size=6), st.data())
@@ -21,8 +21,16 @@ def test_sums_match_einsum_and_spreading_is_their_transpose(shape, data):
 
 
 def test_axes_may_be_numbers_sequences_or_negative():
-    assert parse_axes([0, [2, 1], np.array([-1]), ()], 3) == ((0,), (2, 1), (2,), ())
-    assert parse_axes(None, 2) == ((0,), (1,))
+    table = np.random.default_rng(0).random((2, 3, 4))
+    margins = [table.sum(axis=(1, 2)), table.sum(axis=0).T, table.sum(axis=(0, 1)), table.sum()]
+    fit = ipf(np.ones(table.shape), margins, axes=[0, [2, 1], np.array([-1]), ()])
+    independent = np.einsum("i,kj->ijk", margins[0], margins[1]) / table.sum()
+    np.testing.assert_allclose(fit.table, independent)
+
+
+def test_by_default_each_margin_covers_one_axis_in_order():
+    fit = ipf(np.ones((2, 2)), [[1, 3], [2, 2]])
+    np.testing.assert_allclose(fit.table, [[0.5, 0.5], [1.5, 1.5]])
 
 
 @pytest.mark.parametrize(
@@ -31,7 +39,7 @@ def test_axes_may_be_numbers_sequences_or_negative():
 )
 def test_bad_axes_are_named(axes, message):
     with pytest.raises(InputError, match=message):
-        parse_axes(axes, 2)
+        ipf(np.ones((2, 2)), [[1, 1]], axes=axes)
 
 
 @pytest.mark.parametrize(
@@ -40,4 +48,4 @@ def test_bad_axes_are_named(axes, message):
 )
 def test_bad_table_shapes_are_named(shape, ndim, message):
     with pytest.raises(InputError, match=message):
-        table_shape("seed", np.ones(shape), ndim)
+        ipf(np.ones(shape), [[1, 1]], ndim=ndim)
