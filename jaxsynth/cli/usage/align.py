@@ -5,7 +5,9 @@ import argparse
 from jaxsynth._choices import DRAWS
 from jaxsynth.cli.usage import flags
 
-EXAMPLE = "jaxsynth align people.csv goals.csv --columns work,study,idle --by sex --draw --out base"
+EXAMPLE = (
+    "jaxsynth align people.csv targets.csv --columns work,study,idle --by sex --draw --out base"
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
