@@ -26,7 +26,7 @@ CSV = {
     "survey": "sex,tenure,w,w1,w2\nf,own,2,1,3\nf,rent,2,3,1\nm,own,3,2,4\nm,rent,3,4,2",
     "sexes": "f,m\n52,48",
     "tenures": "own,rent\n60,40",
-    "goals": "sex,work,study,idle\nf,10,6,4\nm,12,3,5",
+    "targets": "sex,work,study,idle\nf,10,6,4\nm,12,3,5",
     "seed_households": "hhnum,PUMA,WGTP,NP\n1,7,10,1\n2,7,20,2",
     "seed_persons": "hhnum,AGEP\n1,30\n2,40\n2,9",
     "control_totals_taz": "TAZ,HH\n1,5\n2,7",
