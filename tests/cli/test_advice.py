@@ -146,8 +146,11 @@ def test_advice_about_other_options(here, capsys, given, advice, flags):
 
 SEXES = "M,F\n4,6"
 WORDS = {
-    "holds shares, not counts. Give the population (--total)": ("M,F\n.4,.6", "--total 10"),
-    "percentages, give the population (--total)": ("M,F\n40.5,59.5\n20.5,79.5", "--total 5"),
+    "holds shares, not counts. Give each zone's population (--total)": ("M,F\n.4,.6", "--total 10"),
+    "other shares, give each zone's population (--total)": (
+        "M,F\n40.5,59.5\n20.5,79.5",
+        "--total 5",
+    ),
     "or give each zone's population (--total)": ("In thousands\n\nM,F\n2,3", "--total 10"),
     "Multiply them by 1,000 and remove that unit": ("In thousands\n\nM,F\n2,3", SEXES),
     "Give decimal as '.' or ',' (--decimal)": ("M;F\n4,000;6,000", "--decimal ,"),

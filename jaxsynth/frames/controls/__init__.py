@@ -8,5 +8,6 @@ as the `ControlSet` of `sets`.
 `parents` then drops the zones that are sums of others, which `sums` finds. `geography` lines up the
 zones and nests their levels. `shares` turns shares into counts, `unlisted` sets the targets of
 records that a table has no category for, and `totals` settles each zone's population. Last,
-`agreement` compares the tables with each other, and `checks` compares them with the sample.
+`agreement` compares the tables with each other, `checks` compares them with the sample, and
+`zone_checks` looks for rows that are no zones.
 """

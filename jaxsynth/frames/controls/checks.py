@@ -1,52 +1,48 @@
 """Check that the control tables, as they were read, are plausible.
 
 Nothing here knows a layout or a language. Each check compares what was read with the sample, or
-with itself, so it also catches the misreadings that the reader has no rule for. Records that lie in
-no category of a table are reported by `unlisted`, which also decides their targets.
+with itself, so it also catches the misreadings that the reader has no rule for. `zone_checks` looks
+for rows that are no zones. Records that lie in no category of a table are reported by `unlisted`,
+which also decides their targets.
 """
 
+import itertools
+import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from jaxsynth._backend.calls.checks import number
-from jaxsynth._backend.ops import divide_or_zero
-from jaxsynth.frames.controls.margins.keys import attribute_of, holds_bands
 from jaxsynth.frames.controls.margins.read import Margin
 from jaxsynth.frames.controls.margins.spellings import read_band
-from jaxsynth.frames.controls.margins.vocabulary import Vocabulary
 from jaxsynth.frames.controls.sample import Sample
 from jaxsynth.frames.controls.sets import ControlSet
-from jaxsynth.frames.controls.zones import unnamed_ids
 from jaxsynth.frames.files.assumptions import doubt
-from jaxsynth.frames.files.labels import flag, listing
 from jaxsynth.frames.files.numerals import scale_in
-from jaxsynth.frames.files.table import UNNAMED
-from jaxsynth.frames.files.total_rows import adds_up
 
 UNLIKE, FACTOR = "is very unlike the sample", "a factor of about"
 _APART = 0.45
 """A table is unlike the sample if this share of it, beyond chance, is in other categories."""
-_TELL_TALES = {1e-6: 0.15, 1e-3: 0.15, 2: 0.06, 3: 0.06, 100: 0.06, 1e3: 0.15, 1e6: 0.15}
+_TELL_TALES = {
+    **dict.fromkeys([0.1, 4, 10], 0.03),
+    **dict.fromkeys([0.01, 2, 3, 100], 0.06),
+    **dict.fromkeys([1e-6, 1e-3, 1e3, 1e6], 0.15),
+}
 """Ratios of the population to the sum of the weights that suggest a mistake, and their tolerances.
 
 Few are below 1, since a sample is often that of a larger area.
 """
 _FAR_FEWER = 0.02
 """Fractions that add up to a smaller share of the weights than this are in some other unit."""
-_LEAST_TOTAL = 100
-"""A smaller zone is about the sum of others too often by chance."""
 _LEAST_EXPANSION = 2
 """Weights with a smaller mean are relative, and say nothing of the population's size."""
 _SAME = 1.25
 """Weights that add up to within this factor of the population stand for it."""
+_SEVERAL_ZONES = 5
+"""This many zones of exactly 100 are worth a warning, even with no other sign of percentages."""
+_PER_CENT = re.compile(r"%|‰|per ?cent|\bper 1[ ,.]?000\b", re.IGNORECASE)
 _FEW_CELLS = 6
 """In a smaller table, the number of decimals is no sign of its unit."""
-_A_LITTLE_ABOVE, _FAR_ABOVE = 1.1, 10
-"""A total may be a little above its zones' sum, if some people have no zone, or far above it.
-
-The second is the case of a country that is listed with a few of its districts.
-"""
 
 
 def check_reading(
@@ -69,8 +65,13 @@ def check_reading(
 
 def _to_weights(sample: Sample, population: float | None) -> float:
     """Return the population over the sum of the weights, or NaN if the weights are relative."""
+    return population / weighted_population(sample) if population else np.nan
+
+
+def weighted_population(sample: Sample) -> float:
+    """Return the population that the sample's weights stand for, or NaN if they are relative."""
     expands = sample.weights[sample.weights > 0].mean() >= _LEAST_EXPANSION
-    return float(population / sample.weights.sum()) if population and expands else np.nan
+    return float(sample.weights.sum()) if expands else np.nan
 
 
 def _tell_tale(ratio: float) -> float | None:
@@ -140,6 +141,53 @@ def check_size(first: ControlSet, sample: Sample, population: float, remedy: str
         doubt(f"{first.table.name} has one decimal. {question}", bool(first.table.captions))
 
 
+def check_percentages(first: ControlSet, borne_out: bool) -> None:
+    """Warn if the table that sets the population adds up as percentages or rates per 1,000 do.
+
+    `borne_out` says that the sample's weights agree with the counts.
+    """
+    cells, table = first.targets, first.table
+    if borne_out or np.isnan(cells).any():
+        return
+    has_fractions = bool((cells % 1 > 0).any())
+    said = any(map(_PER_CENT.search, [*table.units(), *table.columns]))
+    for whole, axis in itertools.product([100, 1000], [1, 0]):
+        sums, terms = cells.sum(axis=axis), cells.shape[axis]
+        # Each share may be rounded to a whole number, or else to one decimal.
+        rounding = 0.5 if has_fractions else min(np.sqrt(terms), 4)
+        if terms < 2 or len(sums) < 2 or np.abs(sums - whole).max() > rounding:
+            continue
+        # A table made by hand often has exactly 100 or 1,000 people in each zone.
+        is_rounded = np.ptp(sums) > 0 and len(sums) > 2
+        likely = said or (has_fractions and whole == 100) or is_rounded
+        if likely or (whole == 100 and len(sums) >= _SEVERAL_ZONES):
+            remedy = "give each zone's population (--total)" if axis else "give the counts instead"
+            doubt(
+                f"{table.name} adds up to {whole:,} in every {'zone' if axis else 'category'}, and "
+                f"is read as counts. If it holds percentages or other shares, {remedy}.",
+                stops=likely,
+            )
+            return
+
+
+def check_decimal_points(each: ControlSet) -> None:
+    """Warn of a few tiny fractions among whole hundreds, as where 1,012 was stored as 1.012."""
+    counts = each.targets[each.targets > 0]
+    whole, split = counts[counts % 1 == 0], counts[counts % 1 > 0]
+    if not (split.size and whole.size >= _FEW_CELLS):
+        return
+    three_decimals = np.allclose(split, split.round(3), 0, 1e-9) and (split.round(2) != split).any()
+    if (
+        three_decimals
+        and split.min() > 1
+        and split.max() < 100 < np.median(whole) < whole.max() < 1e3
+    ):
+        doubt(
+            f"{each.table.name} has {number(split[0])} among whole numbers below 1,000, and it is "
+            "used as it is. If its point separates thousands, write such numbers without one."
+        )
+
+
 def check_scale(
     sets: Sequence[ControlSet], margins: Sequence[Margin], borne_out: bool, remedy: str
 ) -> None:
@@ -168,56 +216,3 @@ def check_scale(
 def weights_agree(sample: Sample, population: float | None) -> bool:
     """Whether the sample's weights add up to about the population."""
     return 1 / _SAME < _to_weights(sample, population) < _SAME
-
-
-def check_zone_labels(margins: Sequence[Margin], vocabulary: Vocabulary) -> None:
-    """Warn if the zones look like an attribute's bands or, with no header, like its labels."""
-    table, zones = margins[0].table, margins[0].zones
-    taken = [name for each in margins for name in each.attributes]
-    column = table.find(zones.level) or unnamed_ids(table)
-    if not column or len(zones) < 2 or not (column in UNNAMED or holds_bands(table, column)):
-        return
-    if attribute := attribute_of(table, column, taken, vocabulary):
-        doubt(
-            f"{table.name}: {column!r} is taken for zones, but {listing(zones.labels, 3)} fit the "
-            f"sample's {attribute!r}. Name it for that ({flag('rename', f'{column}={attribute}')}) "
-            f"or say that it holds the zones ({flag('zone', column)})."
-        )
-
-
-def check_zones(sets: Sequence[ControlSet]) -> None:
-    """Warn if the largest zone, or a copy of it, looks like a total of all the others."""
-    zones, counts = sets[0].zones, np.hstack([each.targets for each in sets])
-    top = int(np.argmax(np.nansum(counts, axis=1)))
-    counts = counts[:, ~np.isnan(counts[top])]
-    whole, gaps = counts[top], np.isnan(counts)
-    # Fill each suppressed cell with the share of its zone that it has in the largest zone.
-    sizes = divide_or_zero(np.nansum(counts, axis=1), ~gaps @ whole)
-    counts = np.where(gaps, np.outer(sizes, whole), counts)
-    largest = np.isclose(counts, whole, rtol=0.02).all(axis=1)
-    others = counts[~largest & counts.any(axis=1)]
-    if len(others) < 3 or whole.sum() < _LEAST_TOTAL:
-        return
-    labels = [zones.labels[i] for i in np.flatnonzero(largest)]
-    said = f"{sets[0].table.name}: {zones.level} {labels[0]!r} is"
-    advice = 'zones, and is used like them. If it is their total, label it "Total" or remove it.'
-    advice += f" The same goes for {listing(labels[1:])}." if labels[1:] else ""
-    at_an_end = zones.rows[top] in (zones.rows.min(), zones.rows.max())
-    # In a table made by hand, all the zones may be multiples of one row.
-    spread = np.ptp(others / others.sum(axis=1, keepdims=True), axis=0).max()
-    if adds_up(whole, others):
-        doubt(f"{said} about the sum of the other {advice}", spread > 1e-9 or len(whole) == 1)
-    elif at_an_end and not labels[0].isdecimal() and _is_above(whole, others):
-        times = whole.sum() / others.sum()
-        # A large city can dwarf the other zones too, but its shares differ from theirs.
-        same_shares = np.allclose(whole, times * others.sum(axis=0), rtol=1e-3, atol=1)
-        stops = same_shares and spread > 0.01
-        doubt(f"{said} {times:,.2f} times all the other {advice}", stops)
-
-
-def _is_above(whole: np.ndarray, others: np.ndarray) -> bool:
-    """Whether a row is a little above the sum of others in every cell, or else far above it."""
-    sums = others.sum(axis=0)
-    a_little = (sums <= whole).all() and (whole <= _A_LITTLE_ABOVE * sums + 1).all()
-    far = len(others) > 3 and (whole >= _FAR_ABOVE * sums).all()
-    return bool((a_little or far) and np.median(others.sum(axis=1)) >= _LEAST_TOTAL)

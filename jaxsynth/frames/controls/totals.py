@@ -11,6 +11,7 @@ from jaxsynth.frames.controls.sets import ControlSet
 from jaxsynth.frames.files import limits
 from jaxsynth.frames.files.assumptions import doubt, note
 from jaxsynth.frames.files.labels import listing
+from jaxsynth.frames.files.total_rows import common_unit
 
 
 def zone_sizes(sets: Sequence[ControlSet], whole: bool) -> np.ndarray | None:
@@ -20,7 +21,9 @@ def zone_sizes(sets: Sequence[ControlSet], whole: bool) -> np.ndarray | None:
         has_fractions = (first.targets % 1 > 0).any()
         if whole and has_fractions and np.allclose(first.targets.sum(axis=1), 1, atol=0.02):
             name = first.table.name
-            raise InputError(f"{name} holds shares, not counts. Give the population (--total)")
+            raise InputError(
+                f"{name} holds shares, not counts. Give each zone's population (--total)"
+            )
     counting = _exact_counts(sets)
     if not counting:
         return None
@@ -40,11 +43,6 @@ def zone_sizes(sets: Sequence[ControlSet], whole: bool) -> np.ndarray | None:
         )
     limits.require_at_most("the largest zone's population", sizes.max(), limits.ZONE_POPULATION)
     first = counting[0]
-    if (first.targets % 1 > 0).any() and np.allclose(sizes, 100, atol=0.5) and len(sizes) > 1:
-        doubt(
-            f"{first.table.name} adds up to 100 in every zone, and is read as counts. If it holds "
-            "percentages, give the population (--total)."
-        )
     if whole and (split := np.flatnonzero(np.abs(sizes - sizes.round()) > 1e-6)).size:
         note(
             f"{first.table.name}, {first.zones.name(split[0])}: the population of "
@@ -173,10 +171,15 @@ def report_gaps(sets: Sequence[ControlSet]) -> None:
         sums = each.targets.sum(axis=1)
         if each.stated is not None and (off := np.abs(sums - each.stated) > 0.999).any():
             zone = int(np.nanargmax(np.abs(sums - each.stated)))
+            # Some offices round every count, and the total apart, to a multiple of 3, 5 or 10.
+            unit = common_unit(np.nan_to_num(np.column_stack([each.targets, each.stated])))
+            most = unit * (len(each.names) + 1) / 2
+            rounded = unit in (3, 5, 10) and abs(sums[zone] - each.stated[zone]) <= most
             doubt(
                 f"{each.table.name}, {each.zones.name(zone)}: {each.title} adds up to "
                 f"{number(sums[zone])}, not to its stated total of {number(each.stated[zone])}. "
-                f"The cells are used, as in {off.sum():,} such zone(s)."
+                f"The cells are used, as in {off.sum():,} such zone(s).",
+                stops=not rounded,
             )
         if (gaps := np.argwhere(np.isnan(each.targets))).size:
             places = [f"{each.zones.name(zone)}, {each.names[i]}" for zone, i in gaps[:4]]

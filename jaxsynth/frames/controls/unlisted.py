@@ -62,6 +62,10 @@ def _tell_of_zero_target(each: ControlSet, lost: Unlisted, weights: np.ndarray, 
     # case stops a strict run, unless it covers much of the sample.
     bands = [read_band(x.partition("=")[2]) for x in np.array(each.names)[~lost.controls]]
     plain_ends = all(x and (x.band.is_range or x.says == "closed") for x in bands)
+    # But bands that begin at 0 are meant to hold everyone, and have probably lost their last one.
+    plain_ends &= any(x and x.says == "closed" for x in bands) or all(
+        x and x.band.low > 0 for x in bands
+    )
     few_gaps = each.share(lost.gaps, weights) <= _MUCH
     doubt(said, stops=not (few_gaps and (share == 0 or (plain_ends and share < 0.5))))
 

@@ -25,6 +25,8 @@ _TOTAL = r"((grand|sub) ?)?(totals?|totaal|totale|totalt|totaux|gesamt|insgesamt
 def tidy(label: str) -> str:
     """Normalize a label's spacing and Unicode, which vary when a file is typed or saved again."""
     if not label.isascii():
+        # Normalizing would turn a footnote's mark, as in `0-14¹`, into another digit.
+        label = re.sub(r"(?<=[0-9+])[¹²³⁰⁴-⁹]+", "", label)
         label = unicodedata.normalize("NFKC", label).translate(_TYPOGRAPHY)
     return " ".join(label.split())
 

@@ -32,6 +32,7 @@ _BARE_THOUSAND = (
 )
 """A 1000 that begins a phrase or follows a short word (`in`, `x`), with at most a noun after it."""
 _SCALES = {
+    1e2: r"\bin hundreds\b|\(['’]00s?\)",
     1e3: r"thousands\b|(\bin |\(|^|: )thousand(\)|$| [ph])|\bths(\b|_)|千[人戸户世]|천\s?명"
     r"|\b(tsd|tausend|tusen\w*|duizend\w*|milliers|migliaia|milhares|tys|tis|тыс|ezer|ribu)\b"
     r"|\b(en miles|miles (de )?(pe|ho)\w+|mil pe\w+|bin (kişi|hane))\b"

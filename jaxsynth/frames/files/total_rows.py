@@ -6,7 +6,8 @@ import re
 
 import numpy as np
 
-from jaxsynth.frames.files.assumptions import note
+from jaxsynth._backend.calls.checks import number
+from jaxsynth.frames.files.assumptions import doubt, note
 from jaxsynth.frames.files.labels import is_total, may_be_total
 from jaxsynth.frames.files.table import Table
 
@@ -63,7 +64,27 @@ def without_total_zones(table: Table, zone: str | None) -> Table:
         if rows.any() and not rows.all() and (is_total(label) or any(sums)):
             note(f"{table.place(int(np.argmax(rows)))}: {label!r} is left out as a total.")
             kept &= ~rows
+    if len(hinted) == 1 and not kept.all():
+        _remark_on_excess(table.without([zone]), ~kept)
     return table if kept.all() else table.take(kept)
+
+
+def _remark_on_excess(table: Table, is_total_row: np.ndarray) -> None:
+    """Warn if the zones add up to more than their total, so that some row must be no zone."""
+    columns = [table.parsed(name) for name in table.columns if name not in table.ambiguous]
+    # A "total" below one of its parts is a mean or a share.
+    columns = [x for x in columns if x[is_total_row].sum() >= np.nanmax(x, initial=0) > 0]
+    if not columns:
+        return
+    counts = np.nan_to_num(np.column_stack(columns))
+    stated, added = counts[is_total_row].sum(axis=0), counts[~is_total_row].sum(axis=0)
+    rounding = 3 * common_unit(counts) * math.sqrt(len(counts))
+    if (added > stated + rounding).all():
+        doubt(
+            f"{table.place(int(np.argmax(is_total_row)))} gives a total of {number(stated[0])}, "
+            f"but the other rows add up to {number(added[0])}, and all are used as zones. Remove "
+            "any that is no zone, or is part of another."
+        )
 
 
 def is_total_column(table: Table, column: str) -> bool:

@@ -9,11 +9,12 @@ import numpy as np
 from jaxsynth._backend.errors import ConvergenceError, ConvergenceWarning, InputError, warn
 from jaxsynth.frames.controls.agreement import disagreements
 from jaxsynth.frames.controls.checks import (
+    check_decimal_points,
+    check_percentages,
     check_reading,
     check_scale,
     check_size,
-    check_zone_labels,
-    check_zones,
+    weighted_population,
     weights_agree,
 )
 from jaxsynth.frames.controls.cross_product import cross_product
@@ -38,6 +39,7 @@ from jaxsynth.frames.controls.totals import (
     zone_sizes,
 )
 from jaxsynth.frames.controls.unlisted import with_unlisted
+from jaxsynth.frames.controls.zone_checks import check_zone_labels, check_zones
 from jaxsynth.frames.controls.zones import unnamed_ids
 from jaxsynth.frames.files.assumptions import Assumption, doubt, note, recorded, require_settled
 from jaxsynth.frames.files.labels import as_label, as_names, fold, match
@@ -127,12 +129,16 @@ def _check(study: Study) -> None:
     design, options = study.design, study.options
     finest = [each for each in study.sets if each.zones is study.geography.levels[0]]
     if study.crosswalk is None:
-        check_zones(finest)
+        check_zones(finest, weighted_population(study.sample))
     remedy = ", or give each zone's population (--total)" if options.spec is None else ""
     population = float(design.levels[0].targets[:, 0].sum()) if design.sized else None
     if options.total is None:
         borne_out = options.has_sample and weights_agree(study.sample, population)
         check_scale(study.sets, study.margins, borne_out, remedy)
+        if population:
+            check_percentages(by_rank(finest)[0], borne_out)
+    for each in study.sets:
+        check_decimal_points(each)
     if options.has_sample:
         check_reading(study.sets, study.sample, design.expected, population)
         if population and options.total is None:

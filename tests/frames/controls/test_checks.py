@@ -10,6 +10,7 @@ SAMPLE = pd.DataFrame(
     [(a, s, "yes" if a % 10 else "no") for a in range(90) for s in ("male", "female")],
     columns=["age", "sex", "car"],
 ).assign(weight=500)
+FOUR = "Ash,9100,8700 / Elm,12300,13100 / Oak,5200,4900 / Yew,18400,18300"
 DOUBTS = {
     "96% of the sample lies in none of its": "age,n / 1,9000 / 2,9000 / 3,36000 / 4,36000",
     "car=no is 90% of the table, but 10% of the sample": "yes,no / 9000,81000",
@@ -24,6 +25,33 @@ DOUBTS = {
     "a factor of about 2.": "male,female / 91000,90000",
     "a factor of about 1,000.": "male,female / 44,47",
     "If its fractions are of thousands": "male,female / 8.3,9.4",
+    "a factor of about 10.": "male,female / 4400,4700",
+    "Multiply them by 100 ": "In hundreds /  / male,female / 150,170",
+    "adds up to 100 in every zone": "zone,male,female / a,49,52 / b,50,50 / c,47,52",
+    "adds up to 1,000 in every zone": "Per 1,000 /  / zone,male,female / a,490,510 / b,530,470",
+    "adds up to 100 in every category": "zone,male,female / a,30.5,33.1 / b,69.5,66.9",
+    "has 1.012 among whole numbers": (
+        "zone,male,female / a,1.012,970 / b,450.0,431 / c,800,812 / d,9,9"
+    ),
+    "it numbers the columns": (
+        "zone,0-29,30-59,60+ / A,1,2,3 / a,90,80,70 / b,50,60,55 / c,44,41,49"
+    ),
+    "it gives a year": f"zone,male,female / Jahr,2021,2021 / {FOUR}",
+    "it is the mean of the others": f"zone,male,female / {FOUR} / Promedio,11250,11250",
+    "the other rows add up to 45,049": (
+        f"zone,male,female / {FOUR} / Total,45000,45000 / Share,49,51"
+    ),
+    "'dont Yew-Ville' may be part": f"zone,male,female / {FOUR} / dont Yew-Ville,7000,7300",
+    "The weights fit without it": f"zone,male,female / Wales,190000,210000 / {FOUR}",
+    "'Land' is 444.44 times": f"zone,male,female / Land,19000000,21000000 / {FOUR}",
+    "differ by their year": (
+        "zone,male,female / Ash 2011,91,87 / Elm 2011,50,52 / Ash 2021,95,93 / Elm 2021,58,60"
+    ),
+    "'2019' and '2020' are used as different zones": ",male,female / 2019,910,870 / 2020,950,930",
+    "'Ash' and 'Ash (see note 12)' each have only": (
+        "zone,sex,n / Ash (see note 12),male,300 / Ash,female,310 / Elm,male,410 / Elm,female,440"
+    ),
+    "28% of the sample lies in none": "0-14,15-64 / 15000,50000",
 }
 
 
@@ -153,3 +181,41 @@ def test_counts_with_one_decimal_may_be_thousands(synthesize, told, file):
     assert "has one decimal" in told(HOMES, [file(text)], strict=True)[1]
     with pytest.raises(ConvergenceError, match="has one decimal"):
         synthesize(HOMES, [file(f"Kaya (elfu) /  / {text}")], strict=True)
+
+
+@pytest.mark.parametrize("code", [-9, 999])
+def test_a_code_for_no_answer_in_an_open_band_is_doubted(synthesize, file, code):
+    sample = SAMPLE.assign(age=SAMPLE.age.mask(SAMPLE.index % 20 == 0, code))
+    tables = [file("under 15,15-64,65+ / 15,50,25")]
+    with pytest.raises(ConvergenceError, match=f"the sample's {code} is counted in an outermost"):
+        synthesize(sample, tables, strict=True)
+    mended = sample.assign(age=sample.age.mask(sample.age == code))
+    assert synthesize(mended, tables, strict=True, unanswered="keep").converged
+
+
+@pytest.mark.parametrize(
+    "headers",
+    [
+        "0-14¹,15-64²,65+",
+        "0-14,15-64,65 und mehr 1)",
+        "Até 14 anos,Mais de 14 a 64 anos,Mais de 64 anos",
+        "age=15세 미만,15~64세,65세 이상",
+    ],
+)
+def test_bands_with_footnotes_or_one_name_are_read_without_a_doubt(synthesize, file, headers):
+    people = synthesize(SAMPLE, [file(f"{headers} / 300,1000,500")], strict=True).individuals()
+    assert np.histogram(people.age, [0, 15, 65, 90])[0].tolist() == [300, 1000, 500]
+    assert people.age.isin([14, 64]).sum() == 40
+
+
+@pytest.mark.parametrize("label", ["05-Sep", "Senioren"])
+def test_a_label_among_bands_that_is_no_band_is_named(synthesize, file, label):
+    with pytest.raises(InputError, match=f"'{label}' could not be read as a band of 'age'"):
+        synthesize(SAMPLE, [file(f"age,n / 0-4,5 / {label},5 / 10-64,55")])
+
+
+def test_counts_that_were_rounded_apart_from_their_total_do_not_stop_a_strict_run(told, file):
+    table = file("zone,male,female,Total / a,1255,510,1760 / b,345,360,705")
+    population, said = told(SAMPLE, [table], strict=True)
+    assert "not to its stated total of 1,760" in said
+    assert len(population.individuals()) == 2470

@@ -41,9 +41,15 @@ def recode_advice(
     return f"{guessed or ' If they are the same,'} give recode={ {attribute: pairs}!r} ({shell})."
 
 
-def unread_band(attribute: str, labels: Sequence[str], vocabulary: Vocabulary) -> str:
-    """Return advice on a numeric attribute's label that has digits but is no band, or ""."""
-    unread = [x for x in labels if re.search(r"\d", x) and not Banded.of(Name.of(x))]
+def unread_band(
+    attribute: str, labels: Sequence[str], vocabulary: Vocabulary, among_bands: bool = False
+) -> str:
+    """Return advice on a numeric attribute's label that is no band, or "".
+
+    A label without digits is taken for a band only `among_bands`.
+    """
+    unread = [x for x in labels if not Banded.of(Name.of(x))]
+    unread = [x for x in unread if among_bands or re.search(r"\d", x)]
     if not unread or np.isnan(vocabulary.spans(attribute).low).mean() > 0.5:
         return ""
     return (
@@ -74,7 +80,8 @@ def likely_attribute(
             return column, sexes
     alike = [column for column, answers in columns.items() if len(answers) == len(labels)]
     with_a_word = [column for column in alike if words_of(column) & words]
-    if with_a_word or surely:
+    # Labels that all have digits are likelier to be bands, spelt in a way that is not known.
+    if with_a_word or surely or all(re.search(r"\d\d", label) for label in labels):
         alike = with_a_word
     return (alike[0], list(labels)) if len(alike) == 1 else None
 

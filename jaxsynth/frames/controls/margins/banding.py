@@ -30,6 +30,7 @@ _FARTHER_OUT = 20
 """A column does not fit if most of its top band lies over this many times the band's edge."""
 _FARTHEST = 0.5
 """A column is unlike a table if their cumulative shares over the bands differ by this much."""
+_NEGATIVE_CODES = [*range(-9, 0), -99, -999, -9999]
 _RARE = 0.02
 """A strict run goes on if the bands with no record hold at most this share of the table."""
 
@@ -75,7 +76,10 @@ def bands_in(names: Sequence[Name]) -> list[Banded | None]:
 
 def opened(banded: Sequence[Banded | None]) -> list[Banded | None]:
     """Make the outermost bands open-ended, where their neighbours show that they are."""
-    parsed = with_open_ends([x and x.parsed for x in banded], [x and x.rest for x in banded])
+    sets = [x and x.rest for x in banded]
+    # If only one header names the attribute, it belongs with the bands that name nothing.
+    sets = [rest if sets.count(rest) > 1 else () for rest in sets] if () in sets else sets
+    parsed = with_open_ends([x and x.parsed for x in banded], sets)
     return [
         x._replace(parsed=new, label=str(new.band)) if x and new and new.opened else x
         for x, new in zip(banded, parsed, strict=True)
@@ -160,6 +164,7 @@ def match_bands(
     tiling, where = Tiling.of(list(labels)), f"{table}, bands of {attribute!r}"
     _remark_on_overlaps(tiling, labels, spans, where)
     _remark_on_open_ends(names, banded, spans, where)
+    _remark_on_codes_for_gaps(tiling, spans, where)
 
     # The values that are no numbers come last, and of two spellings the first is used.
     backwards = zip(spans.words[::-1], spans.low[::-1], strict=False)
@@ -234,7 +239,9 @@ def _remark_on_overlaps(tiling: Tiling, labels: dict[Band, str], spans: Spans, w
     for band in spare:
         if not tiling.holds(band):
             other = next(x for x in tiling.bands if x.low <= band.high and band.low <= x.high)
-            raise InputError(f"{where}: {labels[other]!r} and {labels[band]!r} overlap")
+            raise InputError(
+                f"{where}: {labels[other]!r} and {labels[band]!r} overlap. Are they in one unit?"
+            )
     if sums := [labels[band] for band in spare if tiling.is_sum(band)]:
         note(f"{where}: finer bands are used in place of {listing(sums, 20)}.")
     if odd := [labels[band] for band in spare if not tiling.is_sum(band)]:
@@ -261,6 +268,24 @@ def _remark_on_open_ends(
                 doubt(f"{said}. If that is right, write it so. If it is closed, write {closed!r}.")
 
 
+def _remark_on_codes_for_gaps(tiling: Tiling, spans: Spans, where: str) -> None:
+    """Warn of a value like -9 or 999 in an open band. Surveys use those for no answer."""
+    values = np.unique(spans.low[np.isfinite(spans.low)])
+    if len(values) < 3:
+        return
+    negative, suspects = values[values < 0], list[float]()
+    if tiling.low[0] == -np.inf < 0 < tiling.high[0] and np.isin(negative, _NEGATIVE_CODES).all():
+        suspects += list(negative) if len(negative) <= 3 else []
+    all_nines = re.fullmatch("9{3,}", f"{values[-1]:.0f}")
+    if tiling.high[-1] == np.inf and all_nines and values[-1] > 5 * values[-2] > 0:
+        suspects.append(values[-1])
+    if suspects:
+        doubt(
+            f"{where}: the sample's {listing(suspects, show=number)} is counted in an outermost "
+            "band. If it stands for no answer, leave those cells empty."
+        )
+
+
 def _groups(
     tiling: Tiling, spans: Spans, wanted: np.ndarray, labels: list[str], where: str
 ) -> np.ndarray:
@@ -284,7 +309,8 @@ def _groups(
     if empty.any():
         shown = listing(np.array(labels)[empty[group]].tolist())
         doubt(
-            f"{where}: no record is in {shown}, so each is added to the nearest that has any.",
+            f"{where}: no record is in {shown}, so each is added to the nearest that has any. "
+            "Are the bands in the sample's unit?",
             stops=wanted[empty[group]].sum() > _RARE * wanted.sum(),
         )
         there = np.flatnonzero(filled)

@@ -91,9 +91,9 @@ def add_up(column: LabelColumn, dropped: bool, vocabulary: Vocabulary) -> Readin
     if not dropped and (group.total is None or advice):
         raise InputError(
             f"{column.table} has a column {column.name!r} that the sample lacks. "
-            f"{advice or suggest(column.name, vocabulary.columns)} To add up over it, drop it "
-            f"({flag('drop', [column.name])}); to use only some rows, choose them "
-            f"({flag('where', f'{column.name}={column.labels[0]}')})"
+            f"{advice or suggest(column.name, vocabulary.columns)} If its labels are dates, units "
+            f"or measures, choose one ({flag('where', f'{column.name}={column.labels[0]}')}). If "
+            f"they count different people, drop it to add them up ({flag('drop', [column.name])})"
         )
     if group.total is None or (dropped and not sorter.is_complete(group)):
         note(f"{column.where}: its counts are added up.")
@@ -135,7 +135,7 @@ def _unknown(
     met = {each.label for each in hits if each}
     ours = [label for label in coding.labels if label not in met]
     theirs = [column.labels[at] for at in unknown if not names[at].is_total]
-    if unread := unread_band(attribute, theirs, vocabulary):
+    if unread := unread_band(attribute, theirs, vocabulary, not met and are_bands(bands_in(names))):
         return f"{column.table}: {unread}"
     label = (theirs or column.labels)[0]
     hint = did_you_mean(label, coding.labels) or f" {suggest(label, coding.labels)}"

@@ -204,7 +204,8 @@ def _remark_on_split_zone(table: Table, zones: Zones, of_row: np.ndarray, cell: 
         return
     # Two small zones may complement each other by chance, so their names must be alike too.
     first, second = (zones.labels[i].casefold() for i in short)
-    if difflib.SequenceMatcher(None, first, second).ratio() > _ALIKE:
+    within = min(len(first), len(second)) > 2 and (first in second or second in first)
+    if within or difflib.SequenceMatcher(None, first, second).ratio() > _ALIKE:
         doubt(
             f"{table.name}: {listing([zones.labels[i] for i in short])} each have only the rows "
             f"that the other lacks. If they are one {zones.level}, spell it alike."

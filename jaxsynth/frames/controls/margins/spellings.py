@@ -12,7 +12,8 @@ from jaxsynth.frames.controls.margins.names import words_of
 from jaxsynth.frames.files.labels import fold
 
 AGE_WORDS = frozenset(
-    words_of("age aged year yr y old jahr jahre jahren jährige alter an âge jaar leeftijd año edad")
+    words_of("age aged year yr y old jahr jahre jahren jährige alter")
+    | words_of("an âge jaar leeftijd año ano edad")
 )
 MONEY_WORDS = frozenset({"money", "eur", "euro", "usd", "gbp", "dollar", "pound"})
 _FILLERS = frozenset(words_of("or and in of per between from von de van zwischen entre a x"))
@@ -23,6 +24,9 @@ _NUMBER = re.compile(
 )
 _END = r"\s*([+-]?(?:inf|\d+\.?\d*(?:e[+-]?\d+)?))\s*"
 _INTERVAL = re.compile(rf"([\[(\]]){_END}[,;]{_END}([\])\[])")
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+# A spreadsheet turns the band `5-9` into `05-Sep`, which must not pass for the number 5.
+_AS_A_DATE = re.compile(rf"\d\d?-{_MONTH}|{_MONTH}-\d\d")
 _WORD_NUMBERS = "zero one two three four five six seven eight nine ten".split()  # noqa: SIM905
 _AS_DIGITS = {word: str(n) for n, word in enumerate(_WORD_NUMBERS)} | dict.fromkeys(
     ("no", "none", "nil", "kein", "keine", "aucun", "aucune", "geen"), "0"
@@ -34,7 +38,9 @@ def _phrases(words: str, signs: str = "") -> re.Pattern[str]:
     return re.compile(rf"(?<![^\W\d])(?:{words})(?![^\W\d])" + (f"|{signs}" if signs else ""))
 
 
-_AT_MOST = _phrases("up to|at most|le|bis(?! unter)|jusqu'à|tot en met|t/m|through", "<=|≤")
+_AT_MOST = _phrases(
+    "up to|at most|le|bis(?! unter)|jusqu'à|tot en met|t/m|through|até|hasta", "<=|≤"
+)
 _BELOW = _phrases(
     "under|below|(less|fewer|younger) than|lt|unter|weniger als|moins de|(minder|jonger) dan|tot"
     "|menos de|meno di",
@@ -42,7 +48,8 @@ _BELOW = _phrases(
 )
 _AT_LEAST = _phrases("at least|ge|ab|vanaf", ">=|≥")
 _ABOVE = _phrases(
-    "over|above|(more|older|greater) than|gt|über|mehr als|plus de|(meer|ouder) dan|más de", ">"
+    "over|above|(more|older|greater) than|gt|über|mehr als|plus de|(meer|ouder) dan|m(á|ai)s de",
+    ">",
 )
 _AND_LESS = _phrases(
     "(or|and) (less|fewer|under|younger|below)|(und|oder) (weniger|jünger)|(ou|et) moins"
@@ -54,7 +61,7 @@ _AND_MORE = _phrases(
 )
 _OPEN = _phrases(
     r"(or|and|ou|et|o|y|e|i|und|oder|tai|ja|eller|och|og|ve|lub|nebo|és|vagy|и|или|και) [^\W\d]+$"
-    "|m[aá]s|mais|até|acima|fino|до",
+    "|m[aá]s|mais|acima|fino|до",
     "以上|以下|이상|이하",
 )
 """Signs that a band is open, whichever way. Most languages say "or" and one more word."""
@@ -111,6 +118,8 @@ def read_band(label: str) -> ParsedBand | None:
     if interval := _INTERVAL.search(text):
         band = Band(float(interval[2]), float(interval[3]), interval[1] == "[", interval[4] == "]")
         return _with_words(band, text[: interval.start()], text[interval.end() :], money)
+    if _AS_A_DATE.fullmatch(text):
+        return None
     text = _in_digits(text)
     numbers = list(_NUMBER.finditer(text))
     if not 0 < len(numbers) <= 2:
@@ -214,8 +223,8 @@ def is_step(high: float, low: float) -> bool:
 
 
 def _in_digits(text: str) -> str:
-    """Turn underscores into spaces and number words into digits, and drop a bracketed remark."""
-    text = re.sub(r"(?<=\d)(\D*?)\s*\([^()]*\)$", r"\1", text).replace("_", " ")
+    """Turn underscores into spaces and number words into digits, and drop a closing remark."""
+    text = re.sub(r"(?<=\d)(\D*?)\s*(\([^()]*| \d)\)$", r"\1", text).replace("_", " ")
     text = re.sub(r"(?<=\d) (?=\d{3}(?!\d))", "-" if _is_pair(text) else " ", text)
     # R turns the header `0-15` into `X0.15`, and `65+` into `X65.`.
     text = re.sub(r"^([a-z]+\.?)(\d+)\.(\d+)$", r"\1 \2-\3", re.sub(r"^(x\d+)\.$", r"\1+", text))

@@ -161,7 +161,7 @@ class Headers:
             said += f" If it holds the zones, say so ({flag('zone', header)})."
         elif keys and not matched and not advice:
             varied = [x for x in headers if varies_within(table, x, self.roles.zone)] or headers
-            counts = flag("count", varied[-1 if are_dates(varied) else 0])
+            counts = flag("count", max(varied) if are_dates(varied) else varied[0])
             return f"{said} If the table has several columns of numbers, name the counts ({counts})"
         near = [title] if (title := vocabulary.title(name)) else matched or vocabulary.categorical
         known = list(dict.fromkeys(x for column in near for x in vocabulary.labels(column)[:200]))
