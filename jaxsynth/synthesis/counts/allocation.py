@@ -19,7 +19,7 @@ from jaxsynth._backend.tuning.large_kernels import jit_from_host
 from jaxsynth.integers.sequential import round_up
 from jaxsynth.synthesis.counts.earlier import nearest_counts
 from jaxsynth.synthesis.counts.task import Counts, Misses, RoundingTask, snapped, stream
-from jaxsynth.synthesis.layout.arrays import LevelClasses
+from jaxsynth.synthesis.layout.arrays import LevelClasses, row
 
 _ATTEMPTS = 8
 """The most times that a row is drawn, if rounding errors change its totals."""
@@ -56,7 +56,7 @@ def allocate(
 
     # A scan compiles the allocation once for both.
     both = scan(allocate_once, 0, wanted)[1]
-    first, second = (tree_map(lambda x, i=i: x[i], both) for i in range(2))
+    first, second = (Counts(*row(both, number)) for number in range(2))
     taken = _second_is_better(task, level, first, second, wide)
     return tree_where(taken, second, first)
 

@@ -85,6 +85,14 @@ class _Parents(NamedTuple):
         return run_sums(rows, self.of_row, len(rows), axis=0).T
 
 
+class _MendingState(NamedTuple):
+    turns: Array
+    going: Array
+    """Whether any zone was chosen in the latest turn."""
+    failures: _Failures
+    progress: Progress
+
+
 @jit_from_host
 def mend(
     task: RoundingTask,
@@ -107,47 +115,40 @@ def mend(
     of_level = task.block.shape.level_of_control[:width] == level
     units = task.block.columns.units[:width]
 
-    def advance(state: tuple[Array, Array, _Failures, Progress]) -> tuple[Array, ...]:
+    def advance(state: _MendingState) -> _MendingState:
         """Take one turn: choose the zones that search, plan their searches, and run those."""
         number, _, failures, progress = state
         misses = at_start._replace(errors=progress.errors)
         at_level = misses.only(of_level)
         excess = (at_level.errors - at_level.residuals) * (at_level.prices > 0)
         left = xp.sum(xp.abs(excess) / units, axis=1)
-        worthwhile = wanted & _worth_searching(
-            task, stage, parents, at_level, failures, left, number
-        )
+        worthwhile = _worth_searching(task, stage, parents, at_level, failures, left, number)
+        worthwhile &= wanted
         chosen = take_rows(worthwhile, of_row) & (sizes > 0)
         metric = row(classes.metrics, number % len(classes.metrics.step_size))
         purpose = len(task.block.features.zones) * (1 + stage) + level
         seeds, rank = stream(task.seeds, purpose, number), xp.zeros_like(of_row)
         if stage:
-            # Each parent ranks its zones at random by their odds, and the first few search.
-            drift = progress.achieved - counts.fitted
-            odds = _odds_of_turn(task, parents, metric, excess, drift, failures)
-            if task.earlier is not None:
-                new = xp.sum(xp.maximum(progress.counts - task.earlier, 0), axis=1)
-                odds *= _WITHOUT_NEW + new / xp.maximum(sizes, 1.0)
-            arrival = -xp.log(bits_to_uniform(expand_bits(seeds, xp.asarray(-2)), odds)) / odds
-            rank = ranks_within(xp.where(chosen, arrival, xp.inf), of_row)
-            busy = xp.maximum(xp.sum(worthwhile.reshape(task.members, -1), axis=1), 1)
-            chosen &= rank < take_rows(xp.maximum(AT_ONCE // busy, 1), task.member)
+            odds = _odds_of_turn(task, parents, metric, excess, counts.fitted, progress, failures)
+            chosen, rank = _first_few(task, parents, worthwhile, chosen, odds, seeds)
         turn = _plan_turn(parents, chosen, seeds, rank, failures, left, _far_off(at_level))
         search_space = classes.pairs if paired and classes.pairs else (classes.records, metric)
         progress = take_turn(task, stage, search_space, misses, turn, progress)
         failures = failures if paired else _count_failures(parents, turn, progress, failures)
-        return number + 1, xp.any(chosen), failures, progress
+        return _MendingState(number + 1, xp.any(chosen), failures, progress)
 
     zeros, used = xp.zeros(len(sizes)), None
     if task.quota is not None:
         used = xp.sum(counts.counts.reshape(task.members, -1, len(task.quota)), axis=1)
     copies = xp.copy(counts.counts), xp.copy(counts.achieved)
     progress = Progress(*copies, at_start.errors, used, zeros > 0, xp.astype(zeros, xp.int32))
+    failures = _Failures(zeros, zeros, zeros, zeros, zeros)
+    # A full search goes on counting from the paired turns, so that it gets new random numbers.
     first = 0 if paired or classes.pairs is None else _PAIRED_TURNS
     _, going, _, progress = while_loop(
-        lambda state: state[1] & ((state[0] < _PAIRED_TURNS) | (not paired)),
+        lambda state: state.going & (state.turns < _PAIRED_TURNS) if paired else state.going,
         advance,
-        (first, xp.asarray(True), _Failures(zeros, zeros, zeros, zeros, zeros), progress),
+        _MendingState(first, xp.asarray(True), failures, progress),
     )
     if paired:
         going &= xp.any(at_start._replace(errors=progress.errors).only(of_level).unfinished)
@@ -193,7 +194,8 @@ def _odds_of_turn(
     parents: _Parents,
     metric: SearchMetric,
     errors: Array,
-    drift: Array,
+    fitted: Array,
+    progress: Progress,
     failures: _Failures,
 ) -> Array:
     """Return each row's odds of the next turn, which grow with its part in its parent's error.
@@ -211,10 +213,34 @@ def _odds_of_turn(
         slopes = rescaled + _RARE_FIRST * matmul(rescaled, metric.rarity)
     slopes = slopes / xp.sqrt(xp.sum(rescaled * slopes, axis=1, keepdims=True) + 1e-9)
     slopes = take_rows(slopes, task.member * most + xp.minimum(parents.of_row % zones, most - 1))
+    drift = progress.achieved - fitted
     contribution = xp.maximum(xp.sum(drift / metric.step_size * slopes, axis=1), 0.0)
-    return (
-        parents.sizes * (contribution + 0.5) ** 2 * _AFTER_MISS ** xp.minimum(failures.of_row, 100)
-    )
+    for_failures = _AFTER_MISS ** xp.minimum(failures.of_row, 100)
+    odds = parents.sizes * (contribution + 0.5) ** 2 * for_failures
+    if task.earlier is not None:
+        new = xp.sum(xp.maximum(progress.counts - task.earlier, 0), axis=1)
+        odds *= _WITHOUT_NEW + new / xp.maximum(parents.sizes, 1.0)
+    return odds
+
+
+def _first_few(
+    task: RoundingTask,
+    parents: _Parents,
+    worthwhile: Array,
+    eligible: Array,
+    odds: Array,
+    seeds: Array,
+) -> tuple[Array, Array]:
+    """Rank each parent's `eligible` rows at random by their odds. Return the first, and the ranks.
+
+    The fewer of a member's parents are still `worthwhile`, the more rows of each are taken.
+    """
+    xp = namespace(odds)
+    # The order of arrival in an exponential race is a weighted sample without replacement.
+    arrival = -xp.log(bits_to_uniform(expand_bits(seeds, xp.asarray(-2)), odds)) / odds
+    rank = ranks_within(xp.where(eligible, arrival, xp.inf), parents.of_row)
+    busy = xp.maximum(xp.sum(worthwhile.reshape(task.members, -1), axis=1), 1)
+    return eligible & (rank < take_rows(xp.maximum(AT_ONCE // busy, 1), task.member)), rank
 
 
 def _plan_turn(

@@ -47,7 +47,7 @@ _REFINING = 10
 _NEAR_CAP = 0.8
 """Once some kind passes its cap, those above this share of their caps become controls too."""
 _ABOVE_ALL = 1e3
-"""How much more important a cap is than any control, where no zone's size outranks those."""
+"""How much more important a cap is than any control. If zones have sizes, it ranks with those."""
 _MOST_ROUNDS = 100
 """The most times that a fit is repeated with more kinds held at their limits."""
 
