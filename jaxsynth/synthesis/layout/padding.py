@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsynth._backend.gram import pair_products
+from jaxsynth._backend.gram import MOST_PAIRS, pair_count, pair_products
 from jaxsynth._backend.sparse import Matrix, Sparse
 from jaxsynth.fitting.zones.halved import Halves
 from jaxsynth.fitting.zones.nested import SparseSums
@@ -15,7 +15,6 @@ from jaxsynth.fitting.zones.products import Products
 from jaxsynth.integers.records import DenseRecords, PairedRecords, SearchMetric, SparseRecords
 from jaxsynth.synthesis.layout.arrays import BlockArrays, BlockShape, Kinds, LevelClasses, stack
 from jaxsynth.synthesis.layout.blocks import Block, Subsample
-from jaxsynth.synthesis.layout.sparsity import SparseKinds
 
 _METRICS = (1, 1.0), (3, 1.0), (0, 0.5)
 """The trims and the strength of each `SearchMetric`. Turns take them in rotation, since an error
@@ -175,15 +174,19 @@ def _sparse_entries(
     subsample: Subsample, columns: list[slice], count: int
 ) -> tuple[tuple[Matrix, ...], Products | None]:
     """Return each level's sparse entries, and their `Products` unless the design is wide."""
+    from scipy.sparse import csr_array  # slow to import
+
     design = subsample.design
-    distinct = None if design.wide else design.distinct
-    sparse_kinds = SparseKinds.of(design.incidence[subsample.kinds], design.units, distinct)
-    entries = tuple(_padded_rows(sparse_kinds.entries[:, of_level], count) for of_level in columns)
-    if distinct is None:
+    scaled = csr_array(design.incidence[subsample.kinds]).astype(float)
+    scaled.data /= design.units[scaled.indices]
+    entries = tuple(_padded_rows(scaled[:, of_level], count) for of_level in columns)
+    if design.wide:
         return entries, None
-    places = tuple(distinct.of_control[of_level] for of_level in columns)
-    pairs = None if sparse_kinds.pairs is None else _padded_rows(sparse_kinds.pairs, count)
-    return entries, Products(_padded_rows(sparse_kinds.distinct, count), pairs, places)
+    distinct, pairs = Sparse.of_scipy(scaled[:, design.distinct.firsts]).to_scipy(), None
+    if pair_count(distinct) <= MOST_PAIRS:
+        pairs = _padded_rows(pair_products(distinct), count)
+    places = tuple(design.distinct.of_control[of_level] for of_level in columns)
+    return entries, Products(_padded_rows(distinct, count), pairs, places)
 
 
 def _padded_rows(matrix: Any, count: int, size: int = 0) -> Matrix:

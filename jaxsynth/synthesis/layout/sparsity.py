@@ -1,11 +1,10 @@
-"""Whether a design is cheaper to fit as a sparse matrix, and its kinds in that form."""
+"""Whether a design is cheaper to fit as a sparse matrix, and which of its columns repeat."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsynth._backend.gram import MOST_PAIRS, pair_count, pair_products
-from jaxsynth._backend.sparse import Sparse
+from jaxsynth._backend.gram import pair_count
 from jaxsynth.fitting.sparsity import goes_sparse
 
 _FEWEST_CONTROLS, _FULLEST = 48, 1 / 4
@@ -57,26 +56,6 @@ def sparse_is_cheaper(
     cells = distinct.shape[1] ** 2 * len(np.unique(kind_area))
     zone_cost = _PAIR_COST * pair_count(distinct) + _KIND_COST * kinds + _HESSIAN_CELL_COST * cells
     return bool(zone_cost * levels[0][0] < dense_cost)
-
-
-class SparseKinds(NamedTuple):
-    """Some kinds' entries, in units of a typical record, as SciPy's matrices."""
-
-    entries: Any
-    distinct: Any | None
-    """The distinct columns, or `None` where the Hessian is never formed."""
-    pairs: Any | None
-
-    @classmethod
-    def of(cls, rows: Any, units: np.ndarray, columns: DistinctColumns | None) -> "SparseKinds":
-        """Scale `rows` of the incidence, and multiply the pairs of distinct `columns` if given."""
-        entries = _csr(rows).astype(float)
-        entries.data /= units[entries.indices]
-        if columns is None:
-            return cls(entries, None, None)
-        distinct = Sparse.of_scipy(entries[:, columns.firsts]).to_scipy()
-        kept = pair_count(distinct) <= MOST_PAIRS
-        return cls(entries, distinct, pair_products(distinct) if kept else None)
 
 
 def _csr(matrix: Any) -> Any:
