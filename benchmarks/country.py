@@ -26,11 +26,11 @@ def write(directory, zones):
 
     # Each zone's people lean toward one end of the common factor, so zones differ as real ones do.
     sizes = rng.multinomial(300 * zones, rng.dirichlet(np.full(zones, 20.0)))
-    ranked, lean = codes[np.argsort(common[:, 0])], rng.lognormal(0, 0.4, zones)
+    ranked, tilt = codes[np.argsort(common[:, 0])], rng.lognormal(0, 0.4, zones)
     tables = [np.zeros((zones, n), int) for n in LEVELS.values()]
     for start in range(0, zones, 2_000):
         zone = np.repeat(np.arange(min(2_000, zones - start)), sizes[start : start + 2_000])
-        people = ranked[(rng.random(len(zone)) ** lean[start + zone] * (RECORDS - 1)).astype(int)]
+        people = ranked[(rng.random(len(zone)) ** tilt[start + zone] * (RECORDS - 1)).astype(int)]
         for table, column in zip(tables, people.T, strict=True):
             np.add.at(table[start:], (zone, column), 1)
     for attribute, table in zip(LEVELS, tables, strict=True):

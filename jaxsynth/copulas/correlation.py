@@ -131,7 +131,7 @@ def triangular_root(matrix: Array) -> Array:
 
 
 def require_correlation(name: str, matrix: Array, slack: float = _SLACK) -> None:
-    """Refuse a visible matrix that no variables can have as their correlations."""
+    """Refuse a concrete matrix that no variables can have as their correlations."""
     if is_traced(matrix):
         return
     seen = to_numpy(matrix).astype(float)

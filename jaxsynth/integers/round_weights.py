@@ -90,7 +90,7 @@ def round_weights(
     Raises
     ------
     InputError
-        For wrong shapes, and for visible NaNs or negative values.
+        For wrong shapes, and, outside `jit`, for NaNs or negative values.
 
     Examples
     --------

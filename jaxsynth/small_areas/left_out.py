@@ -113,6 +113,6 @@ def _relative_variance(
     """
     rates = divide_or_zero(predicted, sizes)
     overall = divide_or_zero(predicted.sum(axis=0), sizes.sum())
-    share = ~design.plural[table.columns]
+    share = ~design.counts_several[table.columns]
     local, whole = (x * np.where(share, np.maximum(1 - x, 0), 1) for x in (rates, overall))
     return np.where(design.unsigned[table.columns], divide_or_zero(local, whole), 1)

@@ -84,8 +84,8 @@ def jit_from_host(kernel: Callable[P, R]) -> Callable[P, R]:
         parts = jax.tree.leaves(args, is_leaf=lambda part: isinstance(part, Sparse))
         sparse = any(isinstance(part, Sparse) for part in parts)
         options = {} if platform_of(args) != "cpu" else _ONE_CORE if sparse else _DENSE
-        found = tuned(tuple(options.items()), tuple(kwargs))(*args, **kwargs)
-        return cast(R, jax.tree.map(np.asarray, found))
+        result = tuned(tuple(options.items()), tuple(kwargs))(*args, **kwargs)
+        return cast(R, jax.tree.map(np.asarray, result))
 
     return run
 

@@ -62,7 +62,7 @@ def cbjf_continuous(
     key
         Puts equal values in a random order, so that they spread over the quantiles that they span.
         By default they stay equal. With no ties, or a key, a discrete margin is met to within the
-        heaviest record; otherwise a visible miss emits `InputWarning`.
+        heaviest record; otherwise, outside `jit`, a miss emits `InputWarning`.
 
     Returns
     -------

@@ -98,7 +98,7 @@ def may_be_invalid(valid: Array) -> bool:
 
 
 def require_fittable(name: str, seed: Array, ndim: int, targets: Targets) -> None:
-    """Refuse visible bad values, unequal totals, and an empty seed for margins that are not."""
+    """Refuse concrete bad values, unequal totals, and an empty seed for margins that are not."""
     totals = {
         label: _visible_total(label, margin, 1)
         for label, margin in _named(targets).items()
@@ -124,7 +124,7 @@ def require_fittable(name: str, seed: Array, ndim: int, targets: Targets) -> Non
 
 
 def warn_if_imprecise(function: str, targets: Targets, achieved: Callable[[int], Array]) -> None:
-    """Say so if rounding has moved people between the levels of a visible result.
+    """Say so if rounding has moved people between the levels of a concrete result.
 
     A level is a difference of cumulative shares, so even a small one has the total's rounding
     error. `achieved` gives the result's margin on an axis, and is called only for large totals.
@@ -167,7 +167,7 @@ def warn_if_rows_imprecise(function: str, targets: Targets, codes: Array, weight
 
 
 def require_mass(name: str, masses: Array, ndim: int = 1) -> None:
-    """Refuse visible masses that are negative, not finite, or all zero."""
+    """Refuse concrete masses that are negative, not finite, or all zero."""
     if not is_traced(masses) and (empty := _visible_total(name, masses, ndim) == 0).any():
         raise InputError(f"{name}{subscript(first_index(empty))} holds nothing but zeros")
 

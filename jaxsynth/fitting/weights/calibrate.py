@@ -134,7 +134,7 @@ def calibrate(
     Raises
     ------
     InputError
-        For wrong shapes, and for visible NaNs or negative values.
+        For wrong shapes, and, outside `jit`, for NaNs or negative values.
 
     Examples
     --------

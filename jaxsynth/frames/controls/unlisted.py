@@ -26,7 +26,7 @@ def with_unlisted(
     The target is 0, with two exceptions. If the table adds up to less than the population, these
     records are left uncontrolled. With `keep`, those who gave no answer keep their share.
     """
-    found = []
+    settled = []
     for each in sets:
         lost = each.unlisted
         if lost is not None and _falls_short(each, sets, geography):
@@ -40,8 +40,8 @@ def with_unlisted(
                 _tell_of_zero_target(each, lost, weights, keep)
             if keep and lost.gaps.any():
                 each = _with_gaps_kept(each, lost.gaps, sets, weights)
-        found.append(each)
-    return found
+        settled.append(each)
+    return settled
 
 
 def _tell_of_zero_target(each: ControlSet, lost: Unlisted, weights: np.ndarray, keep: bool) -> None:

@@ -135,7 +135,7 @@ class Design:
         for number, (targets, of_zone, errors) in enumerate(self.levels):
             columns = self.columns(number)
             table, coverage = find_tables(
-                entries[:, columns], weights, (counted & ~self.plural)[columns]
+                entries[:, columns], weights, (counted & ~self.counts_several)[columns]
             )
             exact = np.ones(targets.shape, bool) if errors is None else errors == 0
             other_means = means[columns] * (coverage[table] == 0)
@@ -195,7 +195,7 @@ class Design:
         return np.asarray(amount_controls(self.matrix, self.units))
 
     @cached_property
-    def plural(self) -> np.ndarray:
+    def counts_several(self) -> np.ndarray:
         """The controls to which some record adds something other than 0 or 1."""
         return np.asarray(~binary_controls(self.matrix))
 

@@ -130,7 +130,7 @@ def _classes(subsample: Subsample, shape: BlockShape, level: int) -> LevelClasse
         matrix: DenseRecords | SparseRecords = SparseRecords.of(entries, metrics[0].step_size)
     else:
         # The design says which controls are not binary, so that all subsamples have one shape.
-        curved = np.flatnonzero(design.plural[columns])
+        curved = np.flatnonzero(design.counts_several[columns])
         matrix = DenseRecords.of(entries, metrics[0].step_size, curved)
     pairs = None
     # Swaps between halves must keep the size.

@@ -50,7 +50,7 @@ def explain(study: Study, level: Outcome, used: np.ndarray) -> str:
         limits = {"the bounds": design.bounds, "max_expansion": _capped(study, areas, used)}
         within = " and ".join(name for name, limit in limits.items() if limit)
         why += f" within {within}" if within else ""
-        if design.sized and design.plural[column] and size > 0:
+        if design.sized and design.counts_several[column] and size > 0:
             mean = np.average(dense(present[:, [control]])[:, 0], weights=design.start[kinds])
             rate = targets[control] / size
             why += f". It calls for {rate:.3g} a household, and the sample has {mean:.3g}"
