@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +11,7 @@ from jaxsynth._backend.arrays import Array, arange, full, is_jax, namespace
 from jaxsynth._backend.control import while_loop
 from jaxsynth._backend.indexed.indexing import add_rows, take_rows
 from jaxsynth._backend.indexed.segments import segment_sum
-from jaxsynth._backend.machine import usable_cores
+from jaxsynth._backend.machine import thread_pool
 from jaxsynth._backend.sparse import Sparse
 
 MOST_PAIRS = 2**25
@@ -210,8 +209,7 @@ def _sparse_gram(csr: Any, curvature: np.ndarray) -> np.ndarray:
 
     # SciPy's product leaves other threads free. The parts are added in order, whoever makes them.
     firsts = range(0, csr.shape[0], _ROWS_AT_ONCE)
-    threads = min(usable_cores(), _MOST_THREADS)
-    with ThreadPoolExecutor(threads) as pool:
+    with thread_pool(_MOST_THREADS) as pool:
         blocks = pool.map(products, firsts) if len(firsts) > 1 else map(products, firsts)
         for parts in blocks:
             for sums, (places, values) in zip(result, parts, strict=True):

@@ -5,6 +5,7 @@ import functools
 import math
 import os
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 _ROOT = Path("/")
@@ -15,6 +16,20 @@ def usable_cores() -> int:
     pinned = hasattr(os, "sched_getaffinity")
     cores = len(os.sched_getaffinity(0)) if pinned else os.cpu_count() or 1
     return min([cores, *_cores_of_groups(_ROOT)])
+
+
+@contextlib.contextmanager
+def thread_pool(most: int) -> Iterator[ThreadPoolExecutor]:
+    """Open a pool with a thread for each usable core, but no more than `most`.
+
+    On leaving, as after a failure or Ctrl-C, tasks that have not begun are cancelled, and those
+    that have are waited for.
+    """
+    pool = ThreadPoolExecutor(min(usable_cores(), most))
+    try:
+        yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def usable_memory() -> float:

@@ -1,14 +1,13 @@
 """Work on the long, chunked columns that Arrow reads, without copying them whole."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from jaxsynth._backend.machine import usable_cores
+from jaxsynth._backend.machine import thread_pool
 from jaxsynth.frames.files.assumptions import Assumption, recorded, tell
 
 T = TypeVar("T")
@@ -27,7 +26,7 @@ def each_column(work: Callable[[Any], T], columns: Sequence[Any], rows: int) -> 
             return work(column), held
 
     results = []
-    with ThreadPoolExecutor(min(usable_cores(), _MOST_THREADS)) as pool:
+    with thread_pool(_MOST_THREADS) as pool:
         for result, held in pool.map(quietly, columns):
             results.append(result)
             for assumption in held:

@@ -9,12 +9,11 @@ import hashlib
 import itertools
 import threading
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from jaxsynth._backend.errors import InputError
-from jaxsynth._backend.machine import usable_cores
+from jaxsynth._backend.machine import thread_pool
 from jaxsynth.frames.output.folder import Results
 from jaxsynth.frames.output.pieces import Chunks, write_pieces
 from jaxsynth.frames.output.records import Record, write_json
@@ -129,14 +128,11 @@ def _write_in_threads(run: Run, files: Mapping[Path, Chunks], escape_formulas: b
         chunks = itertools.takewhile(lambda _: not abandoned.is_set(), chunks)
         write_pieces(path, chunks, escape_formulas)
 
-    pool = ThreadPoolExecutor(min(usable_cores(), _MOST_WRITERS))
-    try:
-        writing = [pool.submit(write, path, chunks) for path, chunks in files.items()]
-        with run.progress_bar("files written", len(writing)) as bar:
-            for file in writing:
+    with thread_pool(_MOST_WRITERS) as pool, run.progress_bar("files written", len(files)) as bar:
+        try:
+            for file in [pool.submit(write, path, chunks) for path, chunks in files.items()]:
                 file.result()
                 bar.update()
-    finally:
-        # After a failure or Ctrl-C, no thread may still be writing when the caller cleans up.
-        abandoned.set()
-        pool.shutdown(cancel_futures=True)
+        finally:
+            # After a failure or Ctrl-C, no thread may still be writing when the caller cleans up.
+            abandoned.set()
