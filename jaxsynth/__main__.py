@@ -6,7 +6,7 @@ import signal
 
 
 def command() -> int:
-    """`main`, in a process that ends with it."""
+    """Run the command line and return its exit status. The process must end straight after."""
     # A KeyboardInterrupt inside an import may be swallowed, or become any other error.
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, _leave_at_once)
@@ -24,7 +24,7 @@ def command() -> int:
 
 
 def _leave_at_once(*_: object) -> None:
-    """For Ctrl-C while the libraries load, when there is nothing to clean up."""
+    """Exit on Ctrl-C while the libraries are loading, when there is nothing to clean up yet."""
     os.write(2, b"error: interrupted\n")
     os._exit(130)
 

@@ -1,4 +1,4 @@
-"""What `jaxsynth synthesize` can say beside the populations: estimates, and a check on them."""
+"""The tables that `jaxsynth synthesize` writes for `--estimate` and `--validate`."""
 
 import argparse
 import sys
@@ -32,6 +32,7 @@ class Findings:
         asked = (Question.of(run.study, x, **self.options) for x in arguments.estimate or ())
         self.questions = {question.name: question for question in asked}
         for question in self.questions.values():
+            # `_rows` adds these columns, so the zones' column must not have one of their names.
             question.require_free("column", "category", "interval")
         if arguments.validate:
             run.left_out.require_possible()
@@ -64,7 +65,7 @@ class Findings:
         return page(run, record, self.estimates, self.validation)
 
     def remark(self) -> None:
-        """Say which intervals are only a rough guide, or show only how the members differ."""
+        """Warn of intervals that are rough, or that show only the spread among the members."""
         for kind, caveat in (
             (ROUGH, "are a rough guide: the sample does not say in which zone its people live"),
             ("members", "show only how the members differ. For the truth, add --interval truth"),
@@ -74,7 +75,7 @@ class Findings:
                 print(f"The intervals of {listing(names)} {caveat}.", file=sys.stderr)
 
     def _rows(self) -> Iterator[pd.DataFrame]:
-        """Yield each column's estimates with the same columns, so that they form one table."""
+        """Yield a table for each estimated variable, all with one header so that they stack."""
         labelled = any("category" in table for table in self.estimates.values())
         for name, table in self.estimates.items():
             rows = table.assign(interval=table.attrs["interval"])

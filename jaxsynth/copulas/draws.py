@@ -12,7 +12,7 @@ Model = TypeVar("Model")
 
 
 class SampleOptions(NamedTuple):
-    """The static options of a call to `sample`."""
+    """The options of `sample` that are plain Python values, and so are fixed when compiling."""
 
     n: int
     members: int | None
@@ -33,7 +33,11 @@ class SampleOptions(NamedTuple):
 def read_sample_options(
     key: Key, backend: Backend, n: int, members: int | None, quasirandom: bool, **batches: Any
 ) -> tuple[Array, SampleOptions]:
-    """Check the options of `sample`, against the named leading axes of its other arguments."""
+    """Check the options of `sample`, and return them after the key as an array.
+
+    `batches` maps the name of each other argument to the shape of its batch axes. These shapes
+    must broadcast with each other and with the key's.
+    """
     keys = as_keys(key, backend.xp)
     batch = batch_shape(**batches, key=keys.shape)
     members = None if members is None else require_integer("members", members, 1)
@@ -43,7 +47,10 @@ def read_sample_options(
 def on_one_backend(
     model: Model, *arguments: ArrayLike, key: Key | None = None
 ) -> tuple[Model, Backend]:
-    """Move a model to the backend of a call to one of its methods, and return both."""
+    """Return the model with its arrays converted to one backend, and that backend.
+
+    The backend is chosen from the model's arrays, the `arguments` and the key together.
+    """
     backend = resolve(*tree_leaves(model), *arguments, key=key)
 
     def convert(leaf: ArrayLike) -> Array:

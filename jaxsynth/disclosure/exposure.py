@@ -1,9 +1,13 @@
 """Find the records that correlations would expose, so that none are fitted to them. Host only.
 
-A reader of a correlation matrix can work out how any sum or difference of variables goes with
-each other variable. If that combination is zero for all records but one, as the difference of two
-flags can be, that shows the record's ranks. Rounding only makes this rare: now and then the record
-tips a number over an edge. So such records are left out altogether.
+From a correlation matrix, a reader can work out the covariance of any sum or difference of
+variables with every other variable. If that combination is zero for all records but one, as the
+difference of two flags can be, those covariances reveal that record's ranks. Rounding the
+correlations is not enough, since one record can still change which way a number is rounded. So such
+records are left out altogether.
+
+Each variable is an array of integer codes, one for each record. A *gap* is a missing value, and has
+the code -1.
 """
 
 from collections.abc import Sequence
@@ -41,8 +45,8 @@ def without_exposed(variables: Sequence[Array], min_count: int) -> list[Array]:
         kept = np.setdiff1d(kept, exposed, assume_unique=True)
     # A variable with gaps is correlated among its own records, where others may stand out.
     safer = list(safe)
-    for members in _patterns_of_gaps(safe, kept):
-        absent = safe[members[0]][kept] < 0
+    for group in _patterns_of_gaps(safe, kept):
+        absent = safe[group[0]][kept] < 0
         present, others = kept[~absent], kept[absent]
         # Only the smaller of the two groups has to be added up.
         if len(others) < len(present):
@@ -50,7 +54,7 @@ def without_exposed(variables: Sequence[Array], min_count: int) -> list[Array]:
         else:
             among_present = _moments(ranks, present)
         if (exposed := _exposed(ranks, present, among_present, min_count)).size:
-            for i in members:
+            for i in group:
                 safer[i] = with_gaps(safe[i], exposed)
     return safer
 
@@ -65,7 +69,11 @@ def _moments(ranks: Ranks, records: Array) -> Array:
 
 
 def _exposed(ranks: Ranks, records: Array, moments: Array, min_count: int) -> Array:
-    """Find the records, fewer than `min_count`, that dominate some variable's residual."""
+    """Return those of `records` whose residual stands out, for any one of the `_contrasts`.
+
+    A residual stands out if it is over `_STANDS_OUT` times the `min_count`-th largest in size.
+    `moments` must be the `_moments` of these same records.
+    """
     n = len(records)
     if n < min_count:
         return records[:0]
@@ -77,7 +85,9 @@ def _exposed(ranks: Ranks, records: Array, moments: Array, min_count: int) -> Ar
     def residual_sizes(block: Array) -> Array:
         return np.abs(contrasts @ (block - means[:, None]))
 
-    # Ranks are bounded, and so are residuals. A preview of some records clears nearly all.
+    # A subset of the records gives a lower bound on each contrast's limit, and the range of the
+    # ranks gives an upper bound on its residuals. Most contrasts can never pass their limit, and
+    # are dropped before all the records are read.
     preview = ranks.at(records[evenly_spaced(n, max(_PREVIEW_RECORDS, place))])
     furthest = [np.abs(table - mean).max() for table, mean in zip(ranks.tables, means, strict=True)]
     usual = _largest(residual_sizes(preview), place).min(axis=1)
@@ -100,8 +110,9 @@ def _exposed(ranks: Ranks, records: Array, moments: Array, min_count: int) -> Ar
 def _contrasts(squares: Array, n: int) -> Array:
     """Return the combinations of centred ranks that give each variable's residual.
 
-    That is what remains of it after regression on all the others. Many variables can fit few
-    records by chance, so the residual from the one variable most like it is included too.
+    `squares` holds the sums of products of the centred ranks of `n` records. The result has two
+    rows for each variable. One gives its residual after regression on all the others. Many
+    variables can fit few records by chance, so the other uses only the variable most like it.
     """
     diagonal = np.diagonal(squares)
     lengths = np.sqrt(np.where(diagonal > _ROUNDING * n, diagonal, 0.0))
@@ -121,7 +132,10 @@ def _largest(sizes: Array, count: int) -> Array:
 
 
 def _patterns_of_gaps(variables: Sequence[Array], records: Array) -> list[list[int]]:
-    """Return the variables that share each pattern, for the patterns with the most gaps."""
+    """Group the positions of the variables that have gaps in exactly the same records.
+
+    Variables with few gaps are left out, and only the groups with the most gaps are returned.
+    """
     patterns: dict[tuple[int, bytes], list[int]] = {}
     for i, codes in enumerate(variables):
         gaps = codes[records] < 0

@@ -28,13 +28,14 @@ _MOST_OUTPUTS, _MOST_TICKS = 500, 25
 def sobol_indices(
     indices: SobolIndices | pd.DataFrame, output: str | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """How the variance is shared among the inputs.
+    """Plot how much of an output's variance is due to each input.
 
     `indices` is the result of `jaxsynth.sobol_indices`, or some rows of its `to_frame()`. `output`
     picks one of its outputs, or a whole array of them by the name before the brackets.
 
-    A single output has both indices of each input, with their intervals. Several outputs each have
-    a stack of total indices. It passes 1 where inputs interact, since each counts what they share.
+    For one output, each input gets bars for its first-order and total indices, with intervals. For
+    several, each output gets a stack of total indices. A stack is taller than 1 where inputs
+    interact, because an interaction counts toward the total index of every input in it.
     """
     frame = indices.to_frame() if isinstance(indices, SobolIndices) else indices
     frame = with_columns(frame, "indices", _COLUMNS)

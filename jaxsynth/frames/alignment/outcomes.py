@@ -1,4 +1,4 @@
-"""Outcomes for the rows of an aligned table."""
+"""Draw an outcome for each row of a table whose probabilities have been aligned."""
 
 import hashlib
 import re
@@ -41,6 +41,7 @@ def read_draw(
     scores = None
     if columns.scores:
         scores = np.column_stack([people.numbers(name, negative=True) for name in columns.scores])
+        # Only "sort" uses scores, so giving them replaces the default method.
         method = "sort" if method == "pivotal" else method
     return DrawOptions(
         method, members, seed, ids, scores, None if columns.weight is None else weights
@@ -73,12 +74,17 @@ def _as_integer(label: str) -> int:
 def with_outcomes(
     frame: pd.DataFrame, columns: Columns, groups: Groups, expected: np.ndarray, draw: DrawOptions
 ) -> tuple[pd.DataFrame, np.ndarray]:
-    """Draw the outcomes. Return the rows with them, and counts as (members, groups, columns)."""
+    """Draw outcomes that meet `expected`, the aligned counts of each group.
+
+    Return the rows, repeated for each member, with a new column `outcome`. Also return the counts
+    that were drawn, as (members, groups, outcomes).
+    """
     names, members = columns.outcomes, draw.members
     bytes_needed = members * (frame.memory_usage().sum() + len(frame) * (200 + 60 * len(names)))
     limits.require_memory("drawing the outcomes", bytes_needed, "Ask for fewer members.")
     if draw.weights is None:
-        # A whole target that was met to the solver's tolerance must be drawn exactly.
+        # The solver meets a whole-number target only to its tolerance. Remove that error, so that
+        # the draw meets the target exactly.
         near = np.abs(expected - np.round(expected)) <= 2e-10 * groups.totals[:, None]
         whole = (near | columns.is_free).all(axis=1, keepdims=True)
         expected = np.where(whole, np.round(expected), expected)

@@ -12,14 +12,16 @@ from jaxsynth.frames.files.labels import is_total, may_be_total
 from jaxsynth.frames.files.table import Table
 
 _CLOSE, _ROUNDED = 1e-3, 0.02
-"""The relative gap allowed between a total and its parts' sum: when close, and when rounded."""
+"""The relative errors that `adds_up` allows in a total: with `closely`, and without."""
 
 
 def adds_up(whole: np.ndarray, parts: np.ndarray, closely: bool = False) -> bool:
     """Whether `whole` is the sum of the rows of `parts`.
 
-    With `closely`, every column must agree within `_CLOSE`. Otherwise 80% of the known columns must
-    agree to within rounding.
+    With `closely`, every column must agree within `_CLOSE`. Otherwise the counts may have been
+    rounded, so a column may be off by `_ROUNDED`, or by the error of rounding each count to their
+    common unit. Then 80% of the columns that have a total and a positive sum must agree, and one
+    of those must exceed the unit, since tiny counts agree by chance.
     """
     sums = parts.sum(axis=0)
     off = np.abs(whole - sums)
@@ -43,34 +45,39 @@ def without_total_row(table: Table) -> Table:
     for row in len(table) - 1, 0:
         label = next(filter(None, table.frame.iloc[row, :5].tolist()), "")
         this_row = np.arange(len(table)) == row
-        hinted = is_total(label) or (may_be_total(label) and len(table) > 3)
-        if hinted and _is_sum(table, this_row, ~this_row):
+        named_as_total = is_total(label) or (may_be_total(label) and len(table) > 3)
+        if named_as_total and _is_sum(table, this_row, ~this_row):
             note(f"{table.place(row)} ({label!r}) adds up the others, and is left out.")
             return table.take(~this_row)
     return table
 
 
 def without_total_zones(table: Table, zone: str | None) -> Table:
-    """Drop the rows whose zone is called a total. "All" or "Sum" is one only if it adds up."""
+    """Drop the rows whose label in the column `zone` marks them as a total.
+
+    A label such as "Total" is enough. One such as "All" or "Sum" might name a real zone, so its
+    rows are dropped only if they also add up the others.
+    """
     if not zone:
         return table
     codes, labels = table.categories(zone)
-    hinted = [i for i, x in enumerate(labels) if re.search(r"[^\W\d]{3}", x) and may_be_total(x)]
-    kept, plain = np.ones(len(table), bool), ~np.isin(codes, hinted)
-    for code in hinted:
+    suspects = [i for i, x in enumerate(labels) if re.search(r"[^\W\d]{3}", x) and may_be_total(x)]
+    kept, ordinary = np.ones(len(table), bool), ~np.isin(codes, suspects)
+    for code in suspects:
         rows, label = codes == code, labels[code]
-        # The other hinted zones may be totals too, or zones like "All Saints".
-        sums = (_is_sum(table.without([zone]), rows, others) for others in (plain, kept & ~rows))
+        # The other suspects may be totals too, or real zones like "All Saints", so try the sum
+        # both without them and with them.
+        sums = (_is_sum(table.without([zone]), rows, others) for others in (ordinary, kept & ~rows))
         if rows.any() and not rows.all() and (is_total(label) or any(sums)):
             note(f"{table.place(int(np.argmax(rows)))}: {label!r} is left out as a total.")
             kept &= ~rows
-    if len(hinted) == 1 and not kept.all():
+    if len(suspects) == 1 and not kept.all():
         _remark_on_excess(table.without([zone]), ~kept)
     return table if kept.all() else table.take(kept)
 
 
 def _remark_on_excess(table: Table, is_total_row: np.ndarray) -> None:
-    """Warn if the zones add up to more than their total, so that some row must be no zone."""
+    """Warn if the other rows add up to more than the total, as when one of them is a subtotal."""
     columns = [table.parsed(name) for name in table.columns if name not in table.ambiguous]
     # A "total" below one of its parts is a mean or a share.
     columns = [x for x in columns if x[is_total_row].sum() >= np.nanmax(x, initial=0) > 0]
@@ -101,6 +108,9 @@ def is_total_column(table: Table, column: str) -> bool:
 
 
 def _is_sum(table: Table, rows: np.ndarray, others: np.ndarray) -> bool:
-    """Whether `rows` and `others` have the same sum in any one column, as some may hold means."""
+    """Whether `rows` and `others` have the same sum in at least one column.
+
+    One is enough, because the other columns may hold means, which do not add up.
+    """
     columns = (np.nan_to_num(table.parsed(c)) for c in table.columns if c not in table.ambiguous)
     return any(adds_up(x[rows].sum(), x[others, None], closely=True) for x in columns)

@@ -1,4 +1,7 @@
-"""Find the households of an earlier population in the zones and the sample of a new study."""
+"""Find the households of an earlier population in the zones and the sample of a new study.
+
+This lets a new run keep those households, with their ids, as far as its own controls allow.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -32,13 +35,15 @@ class EarlierPersons(NamedTuple):
 
 
 class EarlierMember(NamedTuple):
-    """One member of the earlier results, as written. Each array has a value for each household."""
+    """One member of the earlier results, before it is matched to the new study."""
 
     records: Table
     """The earlier records, with their columns named as in the sample."""
     record: np.ndarray
+    """Each household's row of `records`."""
     zones: list[str]
     zone: np.ndarray
+    """Each household's position in `zones`."""
     ids: np.ndarray | None
     last_ids: tuple[int, int]
     """The highest household id and person id that were ever used, in that run or one before."""
@@ -46,7 +51,11 @@ class EarlierMember(NamedTuple):
 
 
 class HouseholdsToKeep(NamedTuple):
-    """Earlier households in a new study's terms, sorted by zone, record and id."""
+    """Earlier households, sorted by zone, record and id.
+
+    `zone` and `record` are positions among the new study's finest zones and in its sample.
+    `first_persons` is the id of each household's first person.
+    """
 
     zone: np.ndarray
     record: np.ndarray
@@ -86,6 +95,7 @@ class HouseholdsToKeep(NamedTuple):
         if not len(zone):
             return zone, zone
         first, last = np.searchsorted(self.zone, [zone.min(), zone.max() + 1])
+        # Pack each (zone, record) into one integer that sorts in the same order.
         keys = (self.zone[first:last].astype(np.int64) << 32) + self.record[first:last]
         wanted = (zone.astype(np.int64) << 32) + record
         begin, end = (np.searchsorted(keys, wanted, side) for side in ("left", "right"))
@@ -95,7 +105,11 @@ class HouseholdsToKeep(NamedTuple):
 def households_to_keep(
     read: Callable[[int], EarlierMember], earlier_members: int, study: Study, members: range
 ) -> dict[int, HouseholdsToKeep]:
-    """Give each of the `members` the households of the same earlier member, or of the only one."""
+    """Return the households that each of the `members` should keep.
+
+    Member i follows earlier member i, which `read(i)` loads. If there was only one earlier member,
+    they all follow that one.
+    """
     if earlier_members == 1:
         return dict.fromkeys(members, HouseholdsToKeep.of(read(0), study))
     if earlier_members < study.options.members:
@@ -110,7 +124,10 @@ def households_to_keep(
 
 
 def written_labels(table: Table, column: str) -> tuple[np.ndarray, list[str]]:
-    """Return codes and distinct labels for a column as written in CSV, less escapes and padding."""
+    """Return a column's codes and distinct labels, with each cell as the text that CSV would hold.
+
+    Surrounding spaces are removed, as is the escape that stops a cell being read as a formula.
+    """
     coded = plain_cells(table.frame[column]).dictionary_encode()
     cells = [cell.strip() for cell in restore_formulas(coded.dictionary).to_pylist()]
     merged, labels = pd.factorize(np.array(cells, object))
@@ -127,7 +144,10 @@ def _shared_codes(theirs: Table, ours: Table, column: str) -> tuple[np.ndarray, 
 
 
 def _nearly_equal(labels: list[str], known: list[str]) -> np.ndarray:
-    """Match each label to a known fraction that differs only by rounding when saved, or to -1."""
+    """Return the position in `known` of the number that nearly equals each label, or -1.
+
+    Saving a fractional number can change its last digits. Whole numbers in `known` are ignored.
+    """
     given, numbers = (pd.to_numeric(pd.Series(x), errors="coerce") for x in (labels, known))
     numbers = numbers[numbers % 1 > 0].drop_duplicates().sort_values()
     if numbers.empty:
@@ -162,7 +182,7 @@ def _records(earlier: EarlierMember, study: Study) -> tuple[np.ndarray, list[str
                 f"record. {_SAME_SAMPLE}"
             )
     doubts = _check_ambiguous(earlier, study, columns, new)
-    # Assign identical records in rotation.
+    # Where several records of the sample are identical, the earlier rows take them in turn.
     order, copies = np.argsort(new, kind="stable"), np.bincount(new)
     turn = ranks_within(np.zeros(len(old)), old) % copies[old]
     record = order[(np.cumsum(copies) - copies)[old] + turn]
@@ -172,7 +192,11 @@ def _records(earlier: EarlierMember, study: Study) -> tuple[np.ndarray, list[str
 def _check_ambiguous(
     earlier: EarlierMember, study: Study, columns: list[str], alike: np.ndarray
 ) -> list[str]:
-    """Warn of records that the earlier `columns` cannot tell apart. Raise if a control can."""
+    """Return a warning if records that differ look the same in the earlier results' `columns`.
+
+    `alike` gives the same number to the sample's records that agree in those columns. If such
+    records count toward different controls, then the choice among them matters, so this raises.
+    """
     table, used = study.sample.table, study.design.kind >= 0
     lacking = [column for column in table.columns if column not in columns]
 

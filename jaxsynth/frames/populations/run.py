@@ -1,4 +1,4 @@
-"""One run of a study: draw its members, judge them, and list what they hold."""
+"""Draw the populations of a study, check them against its controls, and give them as tables."""
 
 import os
 import threading
@@ -40,7 +40,12 @@ from jaxsynth.synthesis.streamed.schedule import Parts, draw_parts
 
 @dataclass
 class Run:
-    """A run of some members of a study. `parts` holds their draws by (block, member)."""
+    """The drawing of some or all members of a study, and its results so far.
+
+    The study holds the inputs and options, and a member is one random population. Zones are drawn
+    in groups called blocks. A *part* is one member's draw of one block, and `parts` holds the
+    finished ones by (block, member).
+    """
 
     study: Study
     members: range
@@ -76,6 +81,7 @@ class Run:
 
     def _as_earlier(self, number: int) -> EarlierMember:
         """Return a member in the form in which a later run can keep its households."""
+        # Only CBJF has ordinals: the ordered attributes, whose values it changes in the records.
         if self.study.ordinals:
             raise InputError("method 'cbjf' has changed the earlier records, so none can be kept")
         sample, chunks = self.study.sample, self.households(number)
@@ -109,6 +115,7 @@ class Run:
 
     @cached_property
     def left_out(self) -> LeftOut:
+        """The fits that each leave out one control table, for validation and for intervals."""
         return LeftOut(self.study)
 
     def estimate(self, question: Question) -> pd.DataFrame:
@@ -116,7 +123,10 @@ class Run:
         return question.answer(ensemble, self.left_out)
 
     def carry_out(self, executor: Executor | None) -> None:
-        """Draw and judge all the members, once the inputs have passed a strict run's checks."""
+        """Warn of unequal totals, draw all the members, and warn of missed controls.
+
+        A strict run raises on either instead.
+        """
         self.study.begin()
         self.draw(executor=executor)
         self.judge()
@@ -175,7 +185,10 @@ class Run:
         return assessment
 
     def judge(self) -> None:
-        """Warn of each kind of miss, and raise if a zone has the wrong population."""
+        """Warn of each kind of miss, or raise if the run is strict. Then give the other warnings.
+
+        Making the `assessment` raises if a zone has the wrong population.
+        """
         self.study.tell(self.assessment.warnings())
         for message in self.assessment.cautions():
             warn(message, InputWarning)
@@ -194,13 +207,13 @@ class Run:
 
     @property
     def suffix(self) -> str:
-        """The suffix that tells this range's files from other ranges', or "" for a whole run."""
+        """The first and last member as a suffix for file names, or "" if the run has them all."""
         whole = len(self.members) == len(self.study.fits)
         return "" if whole else f"-{self.members[0]:04d}-{self.members[-1]:04d}"
 
     @property
     def claim(self) -> range:
-        """The members that no other run may be drawing in the same folder."""
+        """The members to lock in the output folder. A run of all members locks out any other."""
         return self.members if self.suffix else EVERY_MEMBER
 
     def warnings(self) -> list[str]:

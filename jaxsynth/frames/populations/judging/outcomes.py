@@ -15,14 +15,19 @@ from jaxsynth.synthesis.layout.design import BlockDraw
 
 
 class Outcome(NamedTuple):
-    """The controls of some zones of one level, without the zone totals that the design adds."""
+    """One member's totals beside their targets, as (zones, controls), for some zones of a level.
+
+    The control that the design adds for each zone's number of records is left out.
+    """
 
     level: int
     zones: np.ndarray
     columns: np.ndarray
+    """The positions of these controls among the design's."""
     targets: np.ndarray
     achieved: np.ndarray
     fitted: np.ndarray
+    """The totals of the fractional weights, which rounding turned into `achieved`."""
     margins: np.ndarray
     """The targets' margins of error, which are 0 where they are exact."""
 
@@ -36,7 +41,11 @@ class Outcome(NamedTuple):
         return np.asarray(study.design.aims[cells])
 
     def misses(self, study: Study) -> np.ndarray:
-        """Return each miss in units of a typical record, or 0 where a control counts as met."""
+        """Return each miss, divided by what a typical record adds to the control.
+
+        It is 0 within the margin of error or the tolerance for rounding, and for a control whose
+        importance is 0.
+        """
         design = study.design
         units, amounts = design.units[self.columns], design.amounts[self.columns]
         errors = np.nan_to_num(np.abs(self.achieved - self.targets))
@@ -50,8 +59,9 @@ class Outcome(NamedTuple):
 def rounding_tolerance(targets: Array, units: Array, amounts: Array) -> Array:
     """Return how far whole records may be from each target, and still count as meeting it.
 
-    A count must be off by less than 1. An amount, such as income, must be within half of a typical
-    record's and within 1% of its target.
+    `units` is what a typical record adds to each control. `amounts` marks the controls that add up
+    a quantity, such as income. These must be within half a unit and within 1% of their targets.
+    The others are counts, and must be off by less than 1.
     """
     xp = namespace(targets)
     near = xp.minimum(units / 2, 0.01 * xp.abs(xp.nan_to_num(targets))) + 1e-9
@@ -59,7 +69,11 @@ def rounding_tolerance(targets: Array, units: Array, amounts: Array) -> Array:
 
 
 def outcomes(study: Study, parts: Iterable[tuple[Block, BlockDraw]]) -> Iterator[list[Outcome]]:
-    """Yield a member's outcomes: each block's own zones, and last the zones that blocks share."""
+    """Yield a member's outcomes as one list for each block, with an item for each level.
+
+    A zone above a block's first `depth` levels may span several blocks. The totals of such zones
+    are added up along the way, and come in one last list.
+    """
     design = study.design
 
     def outcome(i: int, zones: np.ndarray, totals: np.ndarray) -> Outcome:

@@ -1,4 +1,8 @@
-"""Say where the tables disagree about a zone's total, and what was done about it."""
+"""Say where the tables disagree about a zone's total, and what was done about it.
+
+A zone's *size* is its number of records. With `misses="proportional"`, each table is scaled before
+the fit so that it agrees with its zones' sizes, and keeps the shares of its categories.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -27,7 +31,7 @@ class Partition(NamedTuple):
     """The share of the sample's weight that it counts."""
     given: np.ndarray
     scaled: np.ndarray
-    """For each zone, what it adds up to: as given, and under proportional misses."""
+    """For each zone, what it adds up to: as given, and once scaled to the zone's size."""
 
     @property
     def off(self) -> np.ndarray:
@@ -36,7 +40,10 @@ class Partition(NamedTuple):
 
 
 def control_names(design: Design, sets: Sequence[ControlSet]) -> list[str]:
-    """Return the name of each of the design's controls, with "" for the zones' sizes."""
+    """Return the name of each of the design's controls.
+
+    A `sized` design starts with a control for the zones' sizes. It is in no set, and is named "".
+    """
     return ([""] if design.sized else []) + [name for each in sets for name in each.names]
 
 
@@ -46,17 +53,20 @@ def tables_of(design: Design, sets: Sequence[ControlSet]) -> Iterator[Partition]
     set_of = ([None] if design.sized else []) + [each for each in sets for _ in each.names]
     for level, tables in enumerate(design.tables or ()):
         sizes = design.levels[level].totals(design.levels[0].targets[:, 0])
+        # The last entry is not a table. It stands for the controls that are in none.
         for table, coverage in enumerate(tables.coverage[:-1]):
             in_level = np.flatnonzero(tables.table == table)
             given, scaled = (x[level][:, in_level].sum(axis=1) for x in _given_and_scaled(design))
-            # A table of zeros has no shares to scale, and is left out.
+            # A table of zeros has no shares to keep, so scaling made its targets NaN. Put in the
+            # sum that it should have had, so that `off` reports the zone.
             scaled = np.where(np.isnan(scaled) & (given == 0), coverage * sizes, scaled)
             columns = in_level + design.columns(level).start
             first, last = (names[columns[i]] for i in (0, -1))
             title = repr(first) if first == last else f"{first!r} to {last!r}"
-            if (whole := set_of[columns[0]]) is set_of[columns[-1]] and whole is not None:
+            control_set = set_of[columns[0]]
+            if control_set is not None and control_set is set_of[columns[-1]]:
                 # Use the whole set's sum, which includes the categories that no record has.
-                title, given = whole.title, whole.targets.sum(axis=1)
+                title, given = control_set.title, control_set.targets.sum(axis=1)
             yield Partition(title, level, columns, coverage, given, scaled)
 
 
@@ -70,14 +80,17 @@ def with_targets(sets: Sequence[ControlSet], design: Design, cells: np.ndarray) 
 
 
 def as_scaled(sets: Sequence[ControlSet], design: Design) -> list[ControlSet]:
-    """Return the sets with their targets as scaled. A category that no record has gets 0."""
+    """Return the sets with the scaled targets that the fit is given.
+
+    In a set of exact targets that counts each record once, a category that no record has gets 0.
+    """
     scaled = with_targets(sets, design, design.aims)
-    return [
-        replace(x, targets=x.targets * np.isin(np.arange(len(x.names)), x.codes[design.kind >= 0]))
-        if x.counts_all == "records" and not x.uncertain
-        else x
-        for x in scaled
-    ]
+    used_records = design.kind >= 0
+    for i, each in enumerate(scaled):
+        if each.counts_all == "records" and not each.uncertain:
+            has_records = np.isin(np.arange(len(each.names)), each.codes[used_records])
+            scaled[i] = replace(each, targets=each.targets * has_records)
+    return scaled
 
 
 def scaling_remarks(design: Design, tables: Sequence[Partition], geography: Geography) -> list[str]:
@@ -90,6 +103,7 @@ def scaling_remarks(design: Design, tables: Sequence[Partition], geography: Geog
         lines.append(f"So were {len(scaled) - _MOST_LINES:,} more.")
     for level, (given, aims) in enumerate(zip(*_given_and_scaled(design), strict=True)):
         assert design.tables is not None
+        # These are the counts that belong to no table.
         others = design.tables[level].means > 0
         if count := int((np.abs(given - aims)[:, others] > 0.999).any(axis=1).sum()):
             lines.append(
