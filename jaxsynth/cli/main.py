@@ -47,9 +47,9 @@ def _with_bounds_apart(words: list[str]) -> list[str]:
         part for w in words for part in (w.split("=", 1) if w.startswith("--bounds=") else [w])
     ]
     for at in reversed(range(1, len(words))):
-        # In `--bounds 0,5 4` the comma is a decimal mark.
-        second = re.fullmatch(r"[\d.,]+|inf", "".join(words[at + 1 : at + 2]))
-        if words[at - 1] == "--bounds" and not second:
+        # If a second number follows, as in `--bounds 0,5 4`, the comma is a decimal mark.
+        number_follows = re.fullmatch(r"[\d.,]+|inf", "".join(words[at + 1 : at + 2]))
+        if words[at - 1] == "--bounds" and not number_follows:
             words[at : at + 1] = words[at].split(",", 1)
     return words
 

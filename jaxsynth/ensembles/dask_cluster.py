@@ -46,7 +46,11 @@ def connected(address: str) -> Iterator[Executor]:
 
 @contextlib.contextmanager
 def on_every_worker(executor: Any, token: str, packed: bytes) -> Iterator[None]:
-    """Have the scheduler give the input to each worker, and to any that joins or is restarted."""
+    """Have the scheduler give a run's input to each worker, and to any that joins or restarts.
+
+    `packed` is the pickled input that all the run's tasks share. Workers keep it in `INPUTS` under
+    `token`, which identifies the run, until the context ends.
+    """
     client, name = executor._client, f"jaxsynth-{token}"
     client.register_plugin(_InputPlugin(token, packed), name=name)
     try:

@@ -4,6 +4,11 @@ Three rules ensure that. A count rests on at least `min_count` records, or is po
 few even for a pool are *uncounted* at their own level, and are added to a count that has enough
 without them. And every count is rounded to a multiple of `min_count`, so that no sum or
 difference of counts is exact.
+
+A tree describes one variable, whose possible values are its *levels*. A *cell* is one level in one
+leaf. A *pool* is a single count for several cells: for one level across leaves, or for several
+levels in one leaf. In a *ranged* tree, which is for numbers with many values, a leaf's pools are
+ranges of consecutive levels. In any other tree a leaf has at most one pool.
 """
 
 from typing import NamedTuple
@@ -37,10 +42,14 @@ class _LeafCells(NamedTuple):
     """What a few records could add to a sum of weights; `None` without weights."""
 
     def counted(self, leaves: Array, levels: Array, span: tuple[int, int], rounded: int) -> Count:
-        """Return the count of some cells, given the rounded number of their records."""
+        """Return one `Count` for the cells at `leaves` and `levels`, with their mean weight.
+
+        `span` is its first and last level, and `rounded` is the number of records to publish.
+        """
         if self.spread is None:
             return Count(*span, rounded)
-        # The grid of the mean follows the number of records, and must not show the exact one.
+        # How coarsely the mean is rounded depends on the number of records. Rescale the sums to the
+        # rounded number, so that the mean does not give away the exact one.
         scale = rounded / self.records[leaves, levels].sum()
         total, largest = self.sums[leaves, levels].sum(), self.largest[leaves, levels].max()
         records, sums, largest = np.array([[rounded], [scale * total], [scale * largest]])
@@ -59,7 +68,8 @@ def publish(
 ) -> tuple[Tree, Array]:
     """Add the counts to a tree, and say which records were not counted at their own level.
 
-    A record whose code is -1 is among those.
+    `leaves` and `codes` give each record's leaf and level, and `levels` is the number of levels.
+    A record whose code is -1 is always among the uncounted.
     """
     shape, known = (leaf_spans(nodes)[0].stop, levels), codes >= 0
     table = _cells(leaves[known], codes[known], shape, None, min_count).records
@@ -79,7 +89,7 @@ def publish(
 def _cells(
     leaves: Array, codes: Array, shape: tuple[int, int], weights: Array | None, min_count: int
 ) -> _LeafCells:
-    """Cross the records' leaves with their levels."""
+    """Count the records in each cell, and find the sum and the largest of their weights."""
     places, size = leaves * shape[1] + codes, shape[0] * shape[1]
     records = np.bincount(places, minlength=size).reshape(shape)
     if weights is None:
@@ -91,7 +101,11 @@ def _cells(
 
 
 def _rule_out(nodes: list[Node], table: Array, min_count: int) -> None:
-    """Mark the levels that all but vanish at a node, as hours do where people have no job."""
+    """Set each node's `never` to the levels that are common higher up, but almost absent under it.
+
+    An example is 40 hours of work, in the branch for people with no job. `table` holds the number
+    of records in each cell.
+    """
     running = np.vstack([np.zeros_like(table[0]), np.cumsum(table, axis=0)])
     under = [running[span.stop] - running[span.start] for span in leaf_spans(nodes)]
     after = ends(nodes)
@@ -108,11 +122,15 @@ def _rule_out(nodes: list[Node], table: Array, min_count: int) -> None:
 
 
 def _choose(table: Array, possible: Array, ranged: bool, min_count: int) -> tuple[Array, Array]:
-    """Decide which cells have a count of their own, and which are pooled."""
+    """Return masks of the cells that get a count of their own, and of those that are pooled.
+
+    `possible` marks the cells that are not ruled out. A cell whose pool is too small is in neither.
+    """
     least_share = _NOTABLE if ranged else 0
     least = np.maximum(min_count, least_share * table.sum(axis=1, keepdims=True))
     single = table >= least
-    # A level's pool takes in its smallest count, so that no pooled cell is known to be small.
+    # If a level has a pool, its smallest count joins it unless that is at least twice `min_count`.
+    # A reader then cannot conclude that every pooled cell has fewer than `min_count` records.
     smallest = np.where(single, table, np.inf).argmin(axis=0), np.arange(table.shape[1])
     has_pool = (table * (possible & ~single)).any(axis=0)
     single[smallest] &= ~has_pool | (table[smallest] >= 2 * min_count)
@@ -123,7 +141,7 @@ def _choose(table: Array, possible: Array, ranged: bool, min_count: int) -> tupl
 
 
 def _moved(leaves: Array, codes: Array, uncounted: Array, kept: Array, ranged: bool) -> Array:
-    """Give each uncounted record a level that its leaf keeps, or -1 if it keeps none.
+    """Move each uncounted record to a level that has `kept` records in its leaf, or else to -1.
 
     That is the nearest level in a ranged tree, and otherwise the commonest.
     """
@@ -139,9 +157,10 @@ def _moved(leaves: Array, codes: Array, uncounted: Array, kept: Array, ranged: b
 def _count_levels(
     tree: Tree, cells: _LeafCells, single: Array, pooled: Array, min_count: int
 ) -> None:
-    """Add each level's counts in the leaves and its pool, rounded so as to keep their sum.
+    """For each level, add its counts to the leaves, and its pool across leaves to the tree.
 
-    `single` and `pooled` have the records of those cells, without the uncounted ones.
+    A level's counts are rounded together, to keep their sum. `single` and `pooled` hold the number
+    of records in the cells of each sort, before the uncounted records were moved into them.
     """
     leaves = [node for node in tree.nodes if not node.split]
     for level in range(tree.levels):
@@ -159,9 +178,11 @@ def _count_levels(
 def _count_pools(
     tree: Tree, cells: _LeafCells, table: Array, pooled: Array, min_count: int
 ) -> None:
-    """Add each leaf's pools, and forget what is ruled out where nothing would be spread anyway.
+    """Add each leaf's pools, and then shorten each node's `never`.
 
-    The pools are chosen from `table`, which lacks the uncounted records.
+    A level is listed in `never` only to keep pooled records from being drawn at it, so it is
+    removed if no pool under that node could reach it. The pools are chosen from `table`, the cells'
+    records before the uncounted ones were moved.
     """
     reached = np.full(pooled.shape, not tree.ranged)
     for leaf, node in enumerate(node for node in tree.nodes if not node.split):
@@ -169,7 +190,8 @@ def _count_pools(
         if tree.ranged:
             spans = _ranges(row, pooled[leaf], min_count)
         else:
-            # That a leaf has no pool must not say that fewer than `min_count` records are in it.
+            # A pool under twice `min_count` is hidden, so that its absence does not reveal that it
+            # had fewer than `min_count` records.
             shown = row.sum() >= 2 * min_count and np.count_nonzero(pooled[leaf]) > 1
             spans = [(0, tree.levels - 1)] if shown else []
         parts = np.split(np.arange(tree.levels), [first for first, _ in spans[1:]])[: len(spans)]
@@ -185,11 +207,13 @@ def _count_pools(
 
 
 def _ranges(row: Array, pooled: Array, min_count: int) -> list[tuple[int, int]]:
-    """Return the first and last level of each range.
+    """Divide a leaf's pooled levels into ranges, and return the first and last level of each.
 
-    The outer ones also count the records beyond them. No edge is one record's level: a cut is the
-    roundest number among `min_count` records, and an end is a round number beyond the
-    `min_count`-th record from it.
+    `row` is the number of pooled records at each level, and `pooled` marks the pooled levels. The
+    lowest and highest ranges also count any records that lie beyond them.
+
+    No boundary may reveal one record's level. So a cut between ranges is the `_roundest` number in
+    a stretch that spans `min_count` records, and the two outer ends come from `_ends`.
     """
     if not row.any():
         return []

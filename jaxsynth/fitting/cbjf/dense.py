@@ -96,7 +96,12 @@ def seed_shares(seed: Array) -> tuple[Array, Array, Array]:
 
 @jit
 def _cbjf(seed: Array, targets: Targets, *, batch: Shape) -> tuple[Array, Array]:
-    """Move the seed's levels one axis at a time. Return the table, and which are valid."""
+    """Return the fitted tables, and which problems of the batch had valid inputs.
+
+    An axis's *levels* are its ordered categories. Their cumulative shares, called *edges*, cut the
+    interval from 0 to 1 into pieces, once for the seed and once for the new margin. Each old level
+    is shared among the new levels whose pieces overlap its own.
+    """
     xp, ndim, problems = namespace(seed), len(targets), math.prod(batch)
     seed, mass, usable = seed_shares(as_rows(seed, batch, ndim))
     targets, total, valid = flat_targets(targets, batch, mass)
@@ -137,7 +142,11 @@ def _last_axis_first(table: Array, levels: int) -> Array:
 
 
 def _move(table: Array, edges: tuple[Array, Array] | None, old: int, scale: Array = None) -> Array:
-    """Share out the `old` levels of the tables' first axis: (problems, new levels, other cells)."""
+    """Share the `old` levels of the tables' first axis among the new levels that they overlap.
+
+    `edges` holds the old and the new cumulative shares, or is `None` to keep the axis as it is.
+    The result is (problems, new levels, other cells), and is multiplied by `scale` if given.
+    """
     xp, others = namespace(table), math.prod(table.shape[1:]) // old
     table = xp.reshape(table, (table.shape[0], old, others))
     if edges is None:
@@ -146,6 +155,7 @@ def _move(table: Array, edges: tuple[Array, Array] | None, old: int, scale: Arra
     if scale is not None:
         given, taken = given * scale, taken * scale
     problems, new = given.shape[0] if table.shape[0] == 1 else table.shape[0], source.shape[1]
+    # Stack the rows of all the problems in one matrix, and offset each problem's row numbers.
     problem = xp.astype(arange(problems, table), target.dtype)[:, None]
     pieces = (
         xp.reshape(xp.broadcast_to(x, (problems, x.shape[1])), (-1,))

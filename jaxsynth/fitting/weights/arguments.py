@@ -50,7 +50,8 @@ class CalibrationInputs(NamedTuple):
     def converted(self, main: str, key: Array | None = None) -> "CalibrationInputs":
         """Convert the caller's arguments to arrays of one library, and check their shapes.
 
-        Where labels disagree in order, those of the field `main` are followed.
+        If pandas arguments list the same labels in different orders, they are put in the order of
+        the argument named by `main`.
         """
         named = self._asdict() | {"incidence": as_matrix(self.incidence, "incidence")}
         backend = resolve(*map(stored, named.values()), key=key)
@@ -94,7 +95,7 @@ class CalibrationInputs(NamedTuple):
         return entrywise(lambda x: xp.where(xp.isfinite(x), x, 0.0), self.incidence)
 
     def importance_or_default(self) -> Array:
-        """Return the importance. By default a count of all records is first, and the rest tie."""
+        """Return each control's importance. The default is 1, or inf for a count of all records."""
         ones = full((self.incidence.shape[1],), 1, self.targets)
         if self.importance is not None:
             return self.importance * ones
@@ -125,7 +126,10 @@ class CalibrationInputs(NamedTuple):
         return inside & xp.isfinite(upper)
 
     def require_valid(self) -> None:
-        """Raise for any value that is not traced and that `valid` would refuse."""
+        """Raise for any value that `valid` would refuse.
+
+        Arguments that JAX is tracing have no values yet, and are skipped.
+        """
         seen = CalibrationInputs(*(None if x is None or is_traced(x) else on_host(x) for x in self))
         if seen.incidence is not None:
             _require_finite_entries(seen.incidence)
@@ -134,7 +138,7 @@ class CalibrationInputs(NamedTuple):
                 "a target must be finite, and not negative unless some record's entry is or it has "
                 "a variance"
             )
-            # Variances that cannot be seen may be above 0.
+            # Traced variances may be positive, which would allow a negative target. Assume so.
             assumed = seen._replace(variances=np.ones(())) if is_traced(self.variances) else seen
             require_values("targets", seen.targets, assumed._possible_targets(), rule)
         for name, values in (
@@ -159,7 +163,11 @@ class CalibrationInputs(NamedTuple):
             warn_if_uncountable(function, np.asarray(most), 0, tol)
 
     def worst_miss(self, weights: Array, place: tuple[int, ...]) -> tuple[int, str]:
-        """Return the exact control that the problem at `place` misses most, and words for that."""
+        """Return the control that one problem misses most, and a phrase about it for a message.
+
+        `place` is the problem's index in the batch. Misses are compared in units of a typical
+        record. Controls that have a variance, or an importance of 0, are not considered.
+        """
         matrix = on_host(self.incidence)
         achieved = totals(to_numpy(weights)[place].astype(float)[None], matrix)[0]
         shape = (*weights.shape[:-1], matrix.shape[1])

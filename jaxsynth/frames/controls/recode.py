@@ -1,4 +1,4 @@
-"""The caller's `recode`: what the tables call each value of the sample."""
+"""Read the option `recode`, which maps the sample's values to the control tables' labels."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -12,7 +12,10 @@ from jaxsynth.frames.populations.study import Study
 
 
 def synthesis_record(study: Study, members: range, output: dict[str, Any]) -> Record:
-    """Build a synthesis's `run.json`, less its outcome. `output` holds the options of writing."""
+    """Build the part of a synthesis's `run.json` that is known before anything is drawn.
+
+    `output` holds the options that decide how the files are written.
+    """
     return run_record("synthesize", study.options.as_json() | output, study.inputs) | {
         "machine": _machine(study.options.backend),
         "reading": _reading(study),

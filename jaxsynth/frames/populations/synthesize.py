@@ -77,7 +77,7 @@ def synthesize(
     weight
         The sample's column of starting weights.
     count
-        The column of counts in long tables, where that is not plain.
+        The column of counts in long tables, if it cannot be told from the table.
     rename
         Old column names and their new ones, in whichever table holds them.
     method, ordinal
@@ -105,8 +105,8 @@ def synthesize(
         `"jax"`; `"numpy"`, which has no compile time and so is quicker for a small job; or
         `"auto"`, which turns to JAX once there is enough work to repay compiling.
     total
-        Each zone's population, as a number or a table. The control tables are then read as shares;
-        those of persons only if they hold fractions or percentages.
+        Each zone's population, as a number or a table. The control tables are then read as shares.
+        A table that counts persons is read that way only if it holds fractions or percentages.
     drop
         Columns to leave out of the control tables, whose counts are added up over them. One that no
         control table has is left out of the sample and its persons.
@@ -127,14 +127,16 @@ def synthesize(
         What the tables call the sample's values: `{column: {value: label}}`, or a table with the
         columns `column`, `value` and `label`. The results keep the sample's own values.
     unanswered
-        With `"keep"`, a record with a gap in a controlled column keeps a weight, and that table's
-        shares are met among the others. With `"drop"` it has a target of 0.
+        What to do with a record whose value is missing in a column that a table controls. With
+        `"keep"` it keeps a weight, and that table's shares are met among the other records. With
+        `"drop"` such records have a target of 0.
     where
         `{column: label}`: of the control tables that have such a column, use only those rows.
     standard_errors
-        Tables shaped and passed like `controls`, for targets that are estimates. Such a target
-        gives way as its error allows, and counts as met within 1.645 of them. A table that is
-        `None` or left out of the dict, a column that is left out, and an error of 0 stay exact.
+        Tables shaped and passed like `controls`, for targets that are estimates. The larger a
+        target's standard error, the further the fit may depart from it. It counts as met within
+        1.645 standard errors. A target stays exact if its error is 0, if its column is left out,
+        or if its table is `None` or left out of the dict.
     margins_of_error
         Take the errors from the control tables' own columns, as a census download has them.
     replicate_weights
@@ -153,8 +155,9 @@ def synthesize(
         Fit and draw the blocks of zones on the workers of a `concurrent.futures.Executor`, such as
         Dask's `client.get_executor()`. They need no shared disk, and the result is the same.
     accept
-        Words from the warnings about the reading that you have checked, such as a table's name.
-        Those are then only recorded, and do not stop a strict run.
+        Words, such as a table's name, that pick out warnings about how the tables were read. Use it
+        for warnings that you have checked. They are then only recorded, and do not stop a strict
+        run.
 
     Raises
     ------
@@ -180,6 +183,8 @@ def synthesize(
     options = Options.named(given, has_sample=sample is not None)
     study = read_study(sample, controls, options)
     design = study.design
+    # A member stores one entry for each record that a zone uses. A zone cannot use more records
+    # than its population, or than the sample has.
     sizes = design.levels[0].targets[:, 0] if design.sized else np.inf
     entries = np.broadcast_to(np.minimum(sizes, len(design.kind)), len(design.zone_ids)).sum()
     limits.require_memory(

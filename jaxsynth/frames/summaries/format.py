@@ -59,13 +59,14 @@ _OF_VERSION_3 = {"offset", "calendar", *_PATTERNS}
 _LATEST_TIME = 100 * 3600 - 1
 
 _LINES = {"nodes": 1, "bins": 0, "pooled": 0}
-"""How many levels of these fields are spread over lines."""
+"""For fields with these names, the `levels` that `to_text` uses."""
 
 
 def to_text(value: Any, indent: str = "", levels: int = -1) -> str:
     """Write JSON in which each innermost list or object, and each node of a tree, takes a line.
 
-    Only so many `levels` of nested lists are spread over lines. A negative number sets no limit.
+    Lists are split into one item a line down to a depth of `levels`, so 0 puts the whole value on
+    one line. A negative number sets no limit.
     """
     items = value.values() if isinstance(value, dict) else value if isinstance(value, list) else []
     if not levels or not any(isinstance(item, dict | list) for item in items):
@@ -142,12 +143,16 @@ def _check_summary(content: dict[str, Any]) -> None:
         fields.record(content["dependence"], "dependence", ["trees"])
         check_trees(content["dependence"]["trees"], columns)
     else:
+        # The copula has a variable for each column, and one more for each share of missing values.
         variables = len(columns) + sum("share" in c.get("missing", {}) for c in columns.values())
         _check_dependence(content["dependence"], method, variables)
 
 
 def _check_column(column: Any, place: str, of_trees: bool) -> None:
-    """Check one column's entry. Its kind and the method decide which fields it may have."""
+    """Check one column's entry. Its kind and the method decide which fields it may have.
+
+    `place` names the entry in messages, and `of_trees` says whether the method is "trees".
+    """
     # Any other field passes for now, because the kind decides which are allowed.
     fields.record(column, place, ["name", "kind"], column if isinstance(column, dict) else [])
     kind = column["kind"]
@@ -260,7 +265,11 @@ def _check_value(value: Any, place: str, kind: str) -> float:
 
 
 def _check_rule(rule: dict[str, Any], place: str, columns: dict[str, Any]) -> None:
-    """Check that a rule for gaps names another column, and values which that column can have."""
+    """Check a rule that says when a column's value is missing.
+
+    The value is missing if the column named by "where" has one of the values listed in "is". That
+    column must exist, be able to have those values, and have no such rule of its own.
+    """
     fields.one_of(rule["where"], f"{place}.where", list(columns))
     source = columns[rule["where"]]
     if "where" in source.get("missing", {}):

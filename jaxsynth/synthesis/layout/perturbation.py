@@ -25,16 +25,20 @@ MOST_CONTROLS = 4_096
 _STEPS = 12
 """The number of Newton steps that restore the relations."""
 _FREE = 1e4
-"""How much more readily an uncontrolled cell moves than the largest target."""
+"""How much more readily a control with no target (NaN) moves than the zone's largest target."""
 _STREAM = 2**32 - 2
 """No member has this index, so one key can serve both a perturbation and a draw."""
 
 
 class Relations(NamedTuple):
-    """The relations in which one level's controls take part, in units of a typical record."""
+    """The linear relations in which one level's controls take part.
+
+    A relation is a set of coefficients for the controls, whose weighted sum is 0 for every record.
+    Each control is first divided by its entry of `units`: what a typical record adds to it.
+    """
 
     of_level: Array
-    """(its controls, relations)."""
+    """The coefficients of this level's controls, as (controls, relations)."""
     below: Array
     """The same for the controls of the finer levels."""
     units: Array
@@ -66,7 +70,12 @@ def relations_of(design: Design) -> tuple[Relations, ...]:
 def perturbed(
     levels: tuple[Relations, ...], zones: tuple[int, ...], targets: Array, key: Array, error: Array
 ) -> Array:
-    """Return random targets for all cells but the spare. `zones` counts each level's zones."""
+    """Return random targets near `targets`, in the same layout.
+
+    `targets` is flat, with each zone's controls, level by level. It is `Design.targets` without the
+    padding at its end. `zones` is the number of zones in each level. The noise is log-normal with
+    a mean of 1, and `error` is the standard deviation of its logarithm.
+    """
     xp, sized = namespace(targets), len(levels[0].below)
     first, second, rounding = uniform(fold_in(key, _STREAM), (3, len(targets)), targets)
     # This is the transform of Box and Muller.
@@ -75,6 +84,7 @@ def perturbed(
     shapes[0] = zones[0], shapes[0][1] + sized
     given, noise = by_level(targets, shapes), by_level(error * normal - error**2 / 2, shapes)
 
+    # Draw the zones' sizes first. They are rounded at random, and no inhabited zone is emptied.
     old = given[0][:, :sized]
     sizes = xp.floor(old * xp.exp(noise[0][:, :sized]) + rounding[: zones[0], None])
     sizes = xp.maximum(sizes, 1.0 * (old > 0))
@@ -90,7 +100,12 @@ def perturbed(
 
 
 def _related(level: Relations, targets: Array, noise: Array, below: Array) -> Array:
-    """Return noisy changes of a level's targets that cancel those `below` in each relation."""
+    """Return random changes to one level's targets that keep every relation.
+
+    `noise` is the logarithm of each target's random factor. `below` is (zones, relations): what the
+    changes at finer levels have added to each relation, and this level must cancel. Newton's method
+    finds `logs`, the corrections to `noise` that do so.
+    """
     xp, free, relations = namespace(targets), namespace(targets).isnan(targets), level.of_level
     sizes = xp.where(free, 0.0, xp.abs(targets))
     slack = _FREE * (1 + xp.max(sizes, axis=1, keepdims=True)) * free

@@ -16,7 +16,7 @@ LABELLED = ("label", "boolean")
 KINDS = ("integer", "number", *TIME_UNITS, "time", "duration", *LABELLED)
 SECOND_DECIMALS = 9
 SECONDS = {"date": DAY, "datetime": 1}
-"""The unit in which each kind of time is counted."""
+"""How many seconds there are in the unit that dates, or datetimes, are counted in."""
 
 
 class ParsedColumn(NamedTuple):
@@ -25,7 +25,8 @@ class ParsedColumn(NamedTuple):
     kind: str
     """One of `KINDS`, or `"numeral"` for numbers written as text, which may or may not be whole."""
     values: np.ndarray
-    """Numbers, days or seconds since 1970, seconds, or positions in `labels`. A gap is NaN."""
+    """A date is in days since 1970, and a datetime in seconds since 1970. A time or duration is in
+    seconds, and a label is its position in `labels`. A missing value is NaN."""
     labels: list[Any]
     traits: dict[str, str]
     """What else it takes to restore the dtype: `timezone`, `categorical` or a pattern."""
@@ -38,7 +39,7 @@ class Encoded(NamedTuple):
     levels: np.ndarray
     """The distinct values, in rising order. Every label has one, even if no record has it."""
     codes: np.ndarray
-    """-1 for a gap."""
+    """Each record's position in `levels`, or -1 if its value is missing."""
     labels: list[Any]
     traits: dict[str, str]
 
@@ -57,7 +58,10 @@ class Encoded(NamedTuple):
         return self._replace(levels=self.levels * SECONDS.get(self.kind, 1))
 
     def with_levels(self, values: np.ndarray) -> "Encoded":
-        """Give each level another value. Equal ones merge, and NaN makes a gap."""
+        """Return the column with level i changed to `values[i]`.
+
+        Levels that get the same value merge. The records of a level that gets NaN become missing.
+        """
         levels = np.arange(len(self.labels)) if self.labels else np.unique(values)
         levels = levels[~np.isnan(levels)]
         new = np.where(np.isnan(values), -1, np.searchsorted(levels, values))
@@ -89,7 +93,8 @@ def read_times(column: pd.Series) -> ParsedColumn:
 
 
 def is_timezone(name: str) -> bool:
-    """Say whether this is a zone's name or offset. Given anything else, pandas may open a path."""
+    """Say whether this is the name of a time zone, or an offset from UTC."""
+    # Check the form first, because pandas may treat other text as the path of a file to open.
     if not re.fullmatch(r"(?!dateutil)[A-Za-z][\w+-]*(/[\w+-]+){0,2}|UTC[+-]\d\d:\d\d", name):
         return False
     try:
@@ -104,6 +109,7 @@ def restore(column: dict[str, Any], values: np.ndarray) -> Any:
     kind, gaps = column["kind"], np.isnan(values)
     if kind == "number":
         return values
+    # Of the kinds that remain, only a duration has decimals. For the others `ticks` is 1.
     unit, ticks = duration_unit(column)
     whole = np.rint(np.where(gaps, 0, values) * ticks).astype(np.int64)
     if kind == "label":
@@ -138,7 +144,7 @@ def duration_unit(column: dict[str, Any]) -> tuple[str, int]:
 
 
 def written(kind: str, value: float) -> Any:
-    """Write a value as a summary's file holds it: a time as ISO text, a whole number as such."""
+    """Return a value for a summary's file: ISO text for a date or datetime, else a number."""
     if kind in TIME_UNITS:
         return str(np.datetime64(round(value), TIME_UNITS[kind]))
     return int(value) if value % 1 == 0 and abs(value) < 2**53 else float(value)
