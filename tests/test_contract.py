@@ -156,7 +156,7 @@ def test_vmap_equals_the_separate_calls_and_a_bad_problem_spoils_no_other(row):
 
 
 @each([row for row in ROWS if row.batched])
-def test_a_visible_nan_or_negative_code_is_an_input_error(row):
+def test_a_concrete_nan_or_negative_code_is_an_input_error(row):
     arguments = problem(row)
     spoilt = arguments[row.batched[0]]
     spoilt[...] = np.nan if spoilt.dtype.kind == "f" else -1

@@ -100,7 +100,7 @@ def may_be_invalid(valid: Array) -> bool:
 def require_fittable(name: str, seed: Array, ndim: int, targets: Targets) -> None:
     """Refuse concrete bad values, unequal totals, and an empty seed for margins that are not."""
     totals = {
-        label: _visible_total(label, margin, 1)
+        label: _concrete_total(label, margin, 1)
         for label, margin in _named(targets).items()
         if not is_traced(margin)
     }
@@ -114,7 +114,7 @@ def require_fittable(name: str, seed: Array, ndim: int, targets: Targets) -> Non
                 "No table has both: scale them to one total"
             )
     if not is_traced(seed):
-        mass = _visible_total(name, seed, ndim)
+        mass = _concrete_total(name, seed, ndim)
         for label, total in totals.items():
             if (empty := (mass == 0) & (total > 0)).any():
                 raise InputError(
@@ -168,11 +168,11 @@ def warn_if_rows_imprecise(function: str, targets: Targets, codes: Array, weight
 
 def require_mass(name: str, masses: Array, ndim: int = 1) -> None:
     """Refuse concrete masses that are negative, not finite, or all zero."""
-    if not is_traced(masses) and (empty := _visible_total(name, masses, ndim) == 0).any():
+    if not is_traced(masses) and (empty := _concrete_total(name, masses, ndim) == 0).any():
         raise InputError(f"{name}{subscript(first_index(empty))} holds nothing but zeros")
 
 
-def _visible_total(name: str, array: Array, ndim: int) -> Array:
+def _concrete_total(name: str, array: Array, ndim: int) -> Array:
     """Sum the last `ndim` axes of a concrete array, and refuse invalid masses."""
     require_non_negative(name, array)
     with np.errstate(over="ignore"):
