@@ -123,7 +123,11 @@ def check_size(first: ControlSet, sample: Sample, population: float, remedy: str
     if near := _tell_tale(_to_weights(sample, population)):
         factor = round(max(near, 1 / near))
         question = "Is everyone counted once?" if factor < 10 else "Are they in the same unit?"
-        doubt(f"{said}: {FACTOR} {number(factor)}. {question} If not, correct the table{remedy}.")
+        doubt(
+            f"{said}: {FACTOR} {number(factor)}. {question} If not, correct the table{remedy}.",
+            # A region is often about a tenth of the area that its sample covers.
+            stops=near != 0.1,
+        )
         return
     # Statistical offices give counts in thousands with one or two decimals. Projections have many
     # decimals, and halves come from splitting a count.
@@ -158,7 +162,7 @@ def check_percentages(first: ControlSet, borne_out: bool) -> None:
         if terms < 2 or len(sums) < 2 or np.abs(sums - whole).max() > rounding:
             continue
         # A table made by hand often has exactly 100 or 1,000 people in each zone.
-        is_rounded = np.ptp(sums) > 0 and len(sums) > 2
+        is_rounded = np.ptp(sums) > 0 and len(sums) >= (3 if whole == 100 else _SEVERAL_ZONES)
         likely = said or (has_fractions and whole == 100) or is_rounded
         if likely or (whole == 100 and len(sums) >= _SEVERAL_ZONES):
             remedy = "give each zone's population (--total)" if axis else "give the counts instead"

@@ -16,7 +16,7 @@ from jaxsynth.frames.controls.zones import unnamed_ids
 from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.labels import flag, listing
 from jaxsynth.frames.files.table import UNNAMED
-from jaxsynth.frames.files.total_rows import adds_up
+from jaxsynth.frames.files.total_rows import adds_up, common_unit
 
 _LEAST_TOTAL = 100
 """A smaller zone is about the sum or the mean of others too often by chance."""
@@ -29,6 +29,7 @@ _NO_CITY = 100
 """No city has this many times the people of all the other zones of its table."""
 _NEAR = 0.05
 """The weights bear out some zones if they add up to within this share of those zones' people."""
+_MOST_GROWTH = 1.25
 _YEAR = re.compile(r"(?<!\d)(?:19|20)\d\d(?!\d)")
 
 
@@ -57,13 +58,16 @@ def check_zones(sets: Sequence[ControlSet], weighted: float) -> None:
     sizes = np.nansum(next((x for x in sets if x.counts_all == "records"), first).targets, axis=1)
     agrees = abs(sizes.sum() / weighted - 1) < _NEAR
     is_surplus = (np.abs((sizes.sum() - sizes) / weighted - 1) < _NEAR) & (not agrees)
-    _check_largest(first, counts, is_surplus)
-    _check_outer_rows(first)
+    _check_largest(first, counts, is_surplus, agrees)
+    _check_outer_rows(first, agrees)
     _check_part_of_a_zone(first, counts, is_surplus)
-    _check_years(first)
+    if not agrees:
+        _check_years(first)
 
 
-def _check_largest(first: ControlSet, counts: np.ndarray, is_surplus: np.ndarray) -> None:
+def _check_largest(
+    first: ControlSet, counts: np.ndarray, is_surplus: np.ndarray, agrees: bool
+) -> None:
     """Warn if the largest zone, or a copy of it, looks like a total of all the others."""
     zones, top = first.zones, int(np.argmax(np.nansum(counts, axis=1)))
     counts = counts[:, ~np.isnan(counts[top])]
@@ -90,7 +94,7 @@ def _check_largest(first: ControlSet, counts: np.ndarray, is_surplus: np.ndarray
     elif at_an_end and not labels[0].isdecimal() and _is_above(whole, others):
         # A large city can dwarf the other zones too, but its shares differ from theirs.
         same_shares = np.allclose(whole, times * others.sum(axis=0), rtol=1e-3, atol=1)
-        stops = (same_shares and spread > 0.01) or times > _NO_CITY
+        stops = (same_shares and spread > 0.01) or (times > _NO_CITY and not agrees)
         doubt(f"{said} {times:,.2f} times all the other {advice}", stops)
 
 
@@ -102,26 +106,30 @@ def _is_above(whole: np.ndarray, others: np.ndarray) -> bool:
     return bool((a_little or far) and np.median(others.sum(axis=1)) >= _LEAST_TOTAL)
 
 
-def _check_outer_rows(first: ControlSet) -> None:
+def _check_outer_rows(first: ControlSet, agrees: bool) -> None:
     """Warn if a table's first or last row numbers its columns, gives a year, or holds means."""
     zones, counts = first.zones, first.targets
     if len(zones) < 4 or counts.shape[1] < 2 or np.median(counts.sum(axis=1)) < _LEAST_TOTAL:
         return
     for zone in np.argmin(zones.rows), np.argmax(zones.rows):
         row, others = counts[zone], np.delete(counts, zone, axis=0)
-        # In a table made by hand, the zones may all be alike.
+        # In a table made by hand, the zones may all be alike, or all be round numbers.
         varied = (others.std(axis=0) > np.sqrt(others.mean(axis=0))).all()
-        if len(row) > 2 and row.min() < 4 and (np.diff(np.sort(row)) == 1).all():
+        may_be_mean = varied and common_unit(np.nan_to_num(counts)) == 1 and not agrees
+        counts_up = len(row) > 2 and 1 <= row.min() < 4 and (np.diff(np.sort(row)) == 1).all()
+        if counts_up and zone == np.argmin(zones.rows):
             seems = "numbers the columns"
         elif is_constant_year(row):
             seems = "gives a year"
-        elif varied and np.abs(row - others.mean(axis=0)).max() <= 0.5:
+        elif may_be_mean and np.abs(row - others.mean(axis=0)).max() <= 0.5:
             seems = "is the mean of the others"
         else:
             continue
         doubt(
             f"{first.table.name}, row {zones.rows[zone]}: {zones.labels[zone]!r} is used as a "
-            f"{zones.level}, though it looks as if it {seems}. If it does, remove the row."
+            f"{zones.level}, though it looks as if it {seems}. If it does, remove the row.",
+            # Two cells may be equal by chance.
+            stops=len(row) > 2 or not agrees,
         )
 
 
@@ -146,16 +154,17 @@ def _check_part_of_a_zone(first: ControlSet, counts: np.ndarray, is_surplus: np.
 def _check_years(first: ControlSet) -> None:
     """Warn if the zones are years under no header, or the same places in each of several years."""
     zones, table = first.zones, first.table
-    years_of: dict[str, set[str]] = defaultdict(set)
-    for label in zones.labels:
-        years_of[_YEAR.sub("", label)].update(_YEAR.findall(label)[:1])
-    years, *others = years_of.values()
-    if others:
-        dated = all(each == years for each in others)
-    else:
-        # Numbers such as 2017 are common ids of zones, so a header that says so is believed.
-        dated = table.columns[0] in UNNAMED and are_dates(zones.labels)
-    if dated and len(years) > 1:
+    rows_of: dict[str, list[int]] = defaultdict(list)
+    for row, label in enumerate(zones.labels):
+        rows_of[_YEAR.sub("", label)].append(row)
+    if min(map(len, rows_of.values())) < 2:
+        return
+    # Numbers such as 2017 are common ids of zones, so a header that says so is believed.
+    dated = len(rows_of) > 1 or (table.columns[0] in UNNAMED and are_dates(zones.labels))
+    # Unlike neighbouring zones, one place changes little from year to year.
+    years = (first.targets[rows] for rows in rows_of.values())
+    steady = all((x.max(axis=0) <= _MOST_GROWTH * x.min(axis=0)).all() for x in years)
+    if dated and steady:
         doubt(
             f"{table.name}: {listing(zones.labels, 3)} are used as different zones, though they "
             "seem to differ by their year. If they do, keep the rows of one year."

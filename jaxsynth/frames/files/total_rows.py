@@ -6,7 +6,6 @@ import re
 
 import numpy as np
 
-from jaxsynth._backend.calls.checks import number
 from jaxsynth.frames.files.assumptions import doubt, note
 from jaxsynth.frames.files.labels import is_total, may_be_total
 from jaxsynth.frames.files.table import Table
@@ -72,25 +71,21 @@ def without_total_zones(table: Table, zone: str | None) -> Table:
             note(f"{table.place(int(np.argmax(rows)))}: {label!r} is left out as a total.")
             kept &= ~rows
     if len(suspects) == 1 and not kept.all():
-        _remark_on_excess(table.without([zone]), ~kept)
+        _remark_on_rows_below(table.without([zone]), ~kept)
     return table if kept.all() else table.take(kept)
 
 
-def _remark_on_excess(table: Table, is_total_row: np.ndarray) -> None:
-    """Warn if the other rows add up to more than the total, as when one of them is a subtotal."""
-    columns = [table.parsed(name) for name in table.columns if name not in table.ambiguous]
-    # A "total" below one of its parts is a mean or a share.
-    columns = [x for x in columns if x[is_total_row].sum() >= np.nanmax(x, initial=0) > 0]
-    if not columns:
+def _remark_on_rows_below(table: Table, is_total_row: np.ndarray) -> None:
+    """Warn of rows below a total that adds up the rows above it, such as a rate or last year."""
+    first, last = np.flatnonzero(is_total_row)[[0, -1]]
+    above, below = np.arange(len(table)) < first, np.arange(len(table)) > last
+    if not (below.any() and _is_sum(table, is_total_row, above)):
         return
-    counts = np.nan_to_num(np.column_stack(columns))
-    stated, added = counts[is_total_row].sum(axis=0), counts[~is_total_row].sum(axis=0)
-    rounding = 3 * common_unit(counts) * math.sqrt(len(counts))
-    if (added > stated + rounding).all():
+    # Larger areas that add up to the total again are found later, as sums of zones.
+    if not _is_sum(table, is_total_row, below):
         doubt(
-            f"{table.place(int(np.argmax(is_total_row)))} gives a total of {number(stated[0])}, "
-            f"but the other rows add up to {number(added[0])}, and all are used as zones. Remove "
-            "any that is no zone, or is part of another."
+            f"{table.place(first)} is the total of the rows above it, but the {below.sum():,} "
+            "row(s) below it are read as zones too. Remove any that is no zone."
         )
 
 

@@ -10,7 +10,7 @@ SAMPLE = pd.DataFrame(
     [(a, s, "yes" if a % 10 else "no") for a in range(90) for s in ("male", "female")],
     columns=["age", "sex", "car"],
 ).assign(weight=500)
-FOUR = "Ash,9100,8700 / Elm,12300,13100 / Oak,5200,4900 / Yew,18400,18300"
+FOUR = "Ash,9100,8700 / Elm,12300,13100 / Oak,5200,4900 / Yew,18401,18303"
 DOUBTS = {
     "96% of the sample lies in none of its": "age,n / 1,9000 / 2,9000 / 3,36000 / 4,36000",
     "car=no is 90% of the table, but 10% of the sample": "yes,no / 9000,81000",
@@ -25,7 +25,7 @@ DOUBTS = {
     "a factor of about 2.": "male,female / 91000,90000",
     "a factor of about 1,000.": "male,female / 44,47",
     "If its fractions are of thousands": "male,female / 8.3,9.4",
-    "a factor of about 10.": "male,female / 4400,4700",
+    "a factor of about 10.": "male,female / 440000,470000",
     "Multiply them by 100 ": "In hundreds /  / male,female / 150,170",
     "adds up to 100 in every zone": "zone,male,female / a,49,52 / b,50,50 / c,47,52",
     "adds up to 1,000 in every zone": "Per 1,000 /  / zone,male,female / a,490,510 / b,530,470",
@@ -36,14 +36,14 @@ DOUBTS = {
     "it numbers the columns": (
         "zone,0-29,30-59,60+ / A,1,2,3 / a,90,80,70 / b,50,60,55 / c,44,41,49"
     ),
-    "it gives a year": f"zone,male,female / Jahr,2021,2021 / {FOUR}",
-    "it is the mean of the others": f"zone,male,female / {FOUR} / Promedio,11250,11250",
-    "the other rows add up to 45,049": (
-        f"zone,male,female / {FOUR} / Total,45000,45000 / Share,49,51"
+    "it gives a year": "zone,male,female / Jahr,2021,2021 / a,91,87 / b,50,52 / c,95,93",
+    "it is the mean of the others": f"zone,male,female / {FOUR} / Promedio,11250,11251",
+    "the 1 row(s) below it are read as zones": (
+        f"zone,male,female / {FOUR} / Total,45001,45003 / Share,49,51"
     ),
     "'dont Yew-Ville' may be part": f"zone,male,female / {FOUR} / dont Yew-Ville,7000,7300",
     "The weights fit without it": f"zone,male,female / Wales,190000,210000 / {FOUR}",
-    "'Land' is 444.44 times": f"zone,male,female / Land,19000000,21000000 / {FOUR}",
+    "'Land' is 444.42 times": f"zone,male,female / Land,19000000,21000000 / {FOUR}",
     "differ by their year": (
         "zone,male,female / Ash 2011,91,87 / Elm 2011,50,52 / Ash 2021,95,93 / Elm 2021,58,60"
     ),
@@ -187,7 +187,7 @@ def test_counts_with_one_decimal_may_be_thousands(synthesize, told, file):
 def test_a_code_for_no_answer_in_an_open_band_is_doubted(synthesize, file, code):
     sample = SAMPLE.assign(age=SAMPLE.age.mask(SAMPLE.index % 20 == 0, code))
     tables = [file("under 15,15-64,65+ / 15,50,25")]
-    with pytest.raises(ConvergenceError, match=f"the sample's {code} is counted in an outermost"):
+    with pytest.raises(ConvergenceError, match=f"outermost band holds the sample's {code}"):
         synthesize(sample, tables, strict=True)
     mended = sample.assign(age=sample.age.mask(sample.age == code))
     assert synthesize(mended, tables, strict=True, unanswered="keep").converged
@@ -219,3 +219,20 @@ def test_counts_that_were_rounded_apart_from_their_total_do_not_stop_a_strict_ru
     population, said = told(SAMPLE, [table], strict=True)
     assert "not to its stated total of 1,760" in said
     assert len(population.individuals()) == 2470
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "zone,male,female / a,1011,1030 / b,1530,1490 / North,2541,2520 / c,730,760 / d,911,905"
+        " / South,1641,1665 / Total,4182,4185",
+        "zone,male,female / a,5011,4030 / b,3530,5490 / c,11499,10520 / Total,20000,20000",
+        ",male,female / 2000,9011,8030 / 2007,3530,3490 / 2008,5499,5520",
+        "zone,male,female / 2001.01,911,830 / 2001.02,353,349 / 2002.01,549,552 / 2002.02,70,95",
+        "zone,0-29,30-59,60+ / a,90,80,70 / b,50,60,55 / c,44,41,49 / d,2,3,1",
+        "zone,male,female / a,200,200 / b,100,100 / c,300,300 / d,200,200 / e,200,200",
+        "zone,male,female / a,490,510 / b,521,480 / c,505,494",
+    ],
+)
+def test_sound_tables_that_resemble_those_signs_pass_a_strict_run(told, file, text):
+    assert told(SAMPLE, [file(text)], strict=True)[0].converged

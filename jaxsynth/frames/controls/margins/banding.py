@@ -279,10 +279,11 @@ def _remark_on_codes_for_gaps(tiling: Tiling, spans: Spans, where: str) -> None:
     all_nines = re.fullmatch("9{3,}", f"{values[-1]:.0f}")
     if tiling.high[-1] == np.inf and all_nines and values[-1] > 5 * values[-2] > 0:
         suspects.append(values[-1])
-    if suspects:
+    # A code recurs, whereas a real loss of 5 seldom does.
+    if suspects := [x for x in suspects if spans.counts[spans.low == x].sum() > 2]:
         doubt(
-            f"{where}: the sample's {listing(suspects, show=number)} is counted in an outermost "
-            "band. If it stands for no answer, leave those cells empty."
+            f"{where}: an outermost band holds the sample's {listing(suspects, show=number)}. If "
+            "that stands for no answer, leave those cells empty."
         )
 
 
