@@ -1,4 +1,9 @@
-"""The people to align, and their probabilities and expected counts under given shifts."""
+"""The people to align, and their probabilities and expected counts under given shifts.
+
+A person's probabilities p⁰ become p⁰·e^φ, normalised, under their group's shifts φ. An outcome is
+*closed* if its shift is -∞, as when its target is zero. A `Columns` is a function that computes one
+outcome's column of a table, or all of them, on demand.
+"""
 
 import dataclasses
 import functools
@@ -56,7 +61,10 @@ def valid_rows(people: People) -> Array:
 
 
 def valid_groups(people: People, count: int) -> Array:
-    """Return which groups have only valid rows: (problems, groups), or (problems, 1) ungrouped."""
+    """Return which of `count` groups have only valid rows, as (problems, groups).
+
+    People without groups count as one group.
+    """
     xp, valid = namespace(people.values), _in_cache(valid_rows, people)
     everyone = xp.all(valid, axis=1, keepdims=True)
     if people.groups is None:
@@ -167,7 +175,7 @@ def expected_counts(people: People, shifts: Array, *, products: bool = False) ->
 
 
 def in_one_loop(people: People) -> bool:
-    """Whether one loop can shift the rows and add them up by group. It needs float64's digits."""
+    """Whether `product_sums` can shift the rows and sum them by group. It needs float64."""
     wide = people.values.dtype == namespace(people.values).float64
     return wide and people.groups is not None and not people.logits and suits_loop(people.values)
 
@@ -223,7 +231,10 @@ def if_present(people: People, table: Array) -> Array:
 
 
 def _in_cache(make: Callable[[People], Array], people: People) -> Array:
-    """Compute `make(people)`. Off JAX, where nothing fuses its steps, do a few rows at a time."""
+    """Compute `make(people)`, a few rows at a time unless JAX can fuse its steps.
+
+    The intermediate arrays then stay in the processor's cache.
+    """
     values = people.values
     if is_jax(values):
         return make(people)
@@ -237,7 +248,10 @@ def _in_cache(make: Callable[[People], Array], people: People) -> Array:
 
 
 def _stored(x: Columns, like: Array) -> Columns:
-    """Compute the columns once and keep them. XLA vectorises a few only if they are kept apart."""
+    """Compute the columns once and keep them.
+
+    With few outcomes each column is its own array, since XLA would not vectorise them otherwise.
+    """
     if like.shape[-1] > NARROW or not is_jax(like):
         table = x(ALL)
         return lambda a: table[..., a]

@@ -18,7 +18,11 @@ from jaxsynth.alignment.people import People, possible, weights_of
 
 
 def shortfall(people: People, targets: Array, shifts: Array) -> Array:
-    """Return each group's largest proven shortfall, over the sets of its k largest shifts."""
+    """Return by how much each group's targets exceed the weight that could meet them.
+
+    This is the largest excess over the sets of the k outcomes with the largest shifts, less
+    rounding error. A positive value proves that the targets cannot be reached.
+    """
     xp, outcomes = namespace(shifts), shifts.shape[-1]
     order = xp.argsort(-shifts, axis=-1, stable=True)
     ranks = xp.argsort(order, axis=-1)
@@ -44,7 +48,8 @@ def describe_reach(
 ) -> str:
     """Say which targets of one infeasible group are out of reach. Takes NumPy arrays.
 
-    `can` is (individuals, outcomes), and `names` has a phrase for each outcome.
+    `can` (individuals, outcomes) says who can have which outcome. `names` has a phrase for each
+    outcome, and `free` marks those that have no target, which are treated as one.
     """
     if free is not None and free.any():
         can = np.column_stack([can[:, ~free], can[:, free].any(axis=1)])
@@ -56,6 +61,7 @@ def describe_reach(
     larger = [sorted(order[:k]) for k in range(2, len(targets) - 1)]
 
     def limits(outcomes: list[int]) -> tuple[float, float]:
+        """Return the weight of those who must have one of these outcomes, and of those who can."""
         forced = ~np.delete(can, outcomes, axis=1).any(axis=1)
         return weights[forced].sum(), weights[can[:, outcomes].any(axis=1)].sum()
 

@@ -1,4 +1,8 @@
-"""The kernel of logit scaling: solve, attach derivatives, and write the probabilities once."""
+"""The kernel of logit scaling: solve, attach derivatives, and write the probabilities once.
+
+An outcome is *closed* if its target is zero, so that its shift is -∞. It is *free* if it has no
+target.
+"""
 
 import math
 from dataclasses import replace
@@ -69,7 +73,7 @@ def scale(
     form: CallForm,
     method: str,
 ) -> Alignment:
-    """Do logit scaling on arrays as the caller shaped them."""
+    """Flatten the batch axes, do logit scaling, and give the results the caller's shapes."""
     xp = namespace(targets)
     targets = flatten_table(targets[..., None] if form.binary else targets, given, form)
     people, groups_exist = flatten_people(given, form, targets.shape[1])
@@ -97,7 +101,12 @@ def scale_flat(
     max_iter: int,
     method: str,
 ) -> Alignment:
-    """Do logit scaling on a flat batch. The `free` outcomes all get the shift of their pool."""
+    """Do logit scaling on `targets` (problems, groups, outcomes).
+
+    `groups_exist` says for each problem whether everyone's group has a row of targets. The `free`
+    outcomes are merged into one, whose target is the weight that the others leave, and they all get
+    its shift.
+    """
     if free is None:
         return _scale_all(people, groups_exist, targets, tol, max_iter, method)[0]
     xp, pool, count = namespace(targets), pool_of(free, -1), targets.shape[1]
@@ -139,7 +148,10 @@ def _centred(shifts: Array, closed: Array) -> Array:
 def _scale_all(
     people: People, groups_exist: Array, targets: Array, tol: Array, max_iter: int, method: str
 ) -> tuple[Alignment, Array]:
-    """Align every outcome, and also return `_root`. A last one without a target gets the rest."""
+    """Align every outcome. Return the result, and the differentiable shifts from `_root`.
+
+    If `targets` lacks the last outcome, as for a binary event, that gets the remaining weight.
+    """
     xp = namespace(targets)
     eps = float(xp.finfo(targets.dtype).eps)
     valid = groups_exist[:, None] & xp.all(non_negative(targets), axis=-1)
@@ -192,7 +204,8 @@ def _root(shifts: Array, parameters: tuple[People, Array, Array]) -> Array:
     """Return the shifts with their derivatives, by implicit differentiation.
 
     A shift of -∞ has no derivative, so it is replaced by the shift of a small target. The value is
-    therefore only for `_probabilities` to differentiate at, and is never shown.
+    therefore only for `_probabilities` to differentiate at, and is never shown. `parameters` holds
+    the people, the targets, and which groups have a solution.
     """
     xp, (people, targets, solvable) = namespace(shifts), parameters
     closed = (shifts == -math.inf) & solvable[..., None]
@@ -201,7 +214,7 @@ def _root(shifts: Array, parameters: tuple[People, Array, Array]) -> Array:
 
     def opened() -> Array:
         """Give each closed outcome the shift at which its count is `small`."""
-        # So far down, an outcome's count is in proportion to e^φ.
+        # At so low a shift, an outcome's count is in proportion to e^φ.
         lowest = xp.min(xp.where(closed, math.inf, shifts), axis=-1, keepdims=True)
         trial = xp.where(closed, lowest + 1.5 * math.log(xp.finfo(shifts.dtype).eps), shifts)
         counts, _ = expected_counts(detach(people), trial)
@@ -225,7 +238,10 @@ def _probabilities(people: People, shifts: Array, root: Array) -> Array:
 
 
 def _equations(shifts: Array, parameters: tuple[People, Array, Array]) -> Array:
-    """Return Σ w·(p - the target's share), so that a change in weights alone keeps the shares."""
+    """Return Σ w·(p - the target's share), which is zero at the solution.
+
+    It is written in shares so that a change in the weights alone leaves the shares as they are.
+    """
     people, targets, solvable = parameters
     xp = namespace(shifts)
     wanted = divide_or_zero(targets, xp.sum(targets, axis=-1, keepdims=True))

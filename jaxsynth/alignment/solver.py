@@ -1,4 +1,8 @@
-"""Find the shifts. They are the only state: each iteration reads the population once."""
+"""Find the shifts by iteration. Each step reads the people once, and changes only the shifts.
+
+The *products* are Σ w·p·pᵀ over a group's people, divided by its weight, where w is a person's
+weight and p their probabilities. Newton's method builds its Jacobian from them.
+"""
 
 import itertools
 import math
@@ -35,6 +39,7 @@ class ShiftSolution(NamedTuple):
     total: Array
     """The group's weight."""
     error: Array
+    """The largest miss of an outcome's share, with extra weight on rare outcomes."""
     infeasible: Array
 
 
@@ -49,7 +54,7 @@ class _ShiftSearch(NamedTuple):
     drift: Array
     """How far the shifts have moved since then."""
     cheap_steps: Array
-    """Whether the method's cheaper steps still work. If not, full Newton steps take over."""
+    """Whether the method's own steps still halve the error. If not, full Newton steps take over."""
     idle: Array
     """The steps since the error last fell."""
     iterations: Array
@@ -80,7 +85,7 @@ def solve(
 ) -> tuple[ShiftSolution, Array]:
     """Iterate each group until it meets its targets, is shown not to, or stops improving.
 
-    Returns the best point and the number of steps taken.
+    Groups that are not `valid` take no step. Returns the best point and the number of steps taken.
     """
     xp = namespace(targets)
     eps = float(xp.finfo(targets.dtype).eps)
@@ -95,11 +100,12 @@ def solve(
         fresh = state.active & needs_jacobian
         counts, products = _measure(people, shifts, state.products, fresh, state.active, method)
         achieved, counts = _shares(counts), counts + stranded
-        # Later, extreme shifts could make a row underflow.
+        # The total is measured only once, since extreme shifts could later make a row underflow.
         total = xp.where(iterations == 0, xp.sum(counts, axis=-1), state.best.total)
 
         miss = xp.abs(achieved - wanted)
-        # The total hides a rare outcome, so each is also held to √tol of its own target.
+        # A rare outcome's miss is tiny beside the total, so it must also be within √tol of its
+        # own target.
         error = xp.max(xp.maximum(miss, tol**0.5 * divide_or_zero(miss, wanted)), axis=-1)
         met = (error <= tol) & (xp.max(xp.abs(counts - targets), axis=-1) <= tol * total)
         met = met & within_a_person(counts, targets, total, tol)
@@ -165,7 +171,7 @@ def _measure(
     xp = namespace(shifts)
     if method == "biproportional":
         return expected_counts(people, shifts)[0], products
-    # A second kind of pass takes time to compile, and saves none unless the products are costly.
+    # A separate pass without the products takes time to compile, and pays only if they are costly.
     size, outcomes = people.values.shape[1:]
     cheap = outcomes <= 4 and (people.groups is None or size < 2**13 or in_one_loop(people))
     if method == "newton" or (method == "auto" and cheap):
@@ -193,7 +199,7 @@ def _step(
 
 
 def _warm_start(people: People, targets: Array, shifts: Array) -> Array:
-    """Return shifts that nearly align a sample, if the groups are large enough to sample."""
+    """Return shifts that nearly align a sample of the people, or `shifts` if they are too few."""
     xp = namespace(targets)
     stride = people.values.shape[1] // max(2**14, 90 * targets.shape[1])
     # On a GPU a pass over everyone costs no more than one over a sample.

@@ -1,7 +1,8 @@
-"""One step on the shifts, from the expected counts at the present ones.
+"""One step on the shifts, from the expected counts under the current shifts.
 
-Every array has outcomes last. Counts are shares of the group's total; an outcome whose target is
-zero takes no part.
+Every array has outcomes last. `achieved` is the expected counts and `wanted` the targets, both as
+shares of the group's total weight. `products` is Σ w·p·pᵀ over that total, for weights w and
+probabilities p. An outcome whose target is zero takes no part.
 """
 
 import functools
@@ -15,7 +16,10 @@ from jaxsynth._backend.ops import divide_or_zero
 
 
 def biproportional_step(achieved: Array, wanted: Array) -> Array:
-    """Scale each column to its target (Algorithm 1, line 2); `shifted` then scales the rows."""
+    """Return the step that scales each outcome's count to its target.
+
+    This is line 2 of Algorithm 1 in Stephensen (2016). `people.shifted` then normalises the rows.
+    """
     xp = namespace(achieved)
     return xp.log(xp.where(wanted > 0, wanted / _floored(achieved, wanted), 1.0))
 
@@ -83,7 +87,7 @@ def spread(step: Array) -> Array:
 def extremes(values: Array) -> tuple[Array, Array]:
     """Return the least and the largest value over the outcomes.
 
-    For a few, comparing their columns spares XLA two reductions, each a kernel to compile.
+    With few outcomes, comparing the columns saves XLA from compiling a kernel for each reduction.
     """
     xp, outcomes = namespace(values), values.shape[-1]
     if outcomes > NARROW:

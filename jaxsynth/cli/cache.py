@@ -65,7 +65,10 @@ def _trim(folder: Path) -> None:
 
 
 def _folder() -> Path | None:
-    """Return the cache's folder, or `None` if others can write to it, since its files are run."""
+    """Create and return the cache's folder, or return `None` if it is unusable or not private.
+
+    Its files are run as code, so only this user must be able to write to it.
+    """
     root = platformdirs.user_cache_path("jaxsynth", appauthor=False)
     folder = root / f"compiled-{_processor()}"
     try:
@@ -80,7 +83,7 @@ def _folder() -> Path | None:
 
 
 def _processor() -> str:
-    """Hash the processor's features, since machines that share a home may differ in them."""
+    """Hash the processor's features. Machines that share a home folder may need different code."""
     try:
         with open("/proc/cpuinfo", encoding="utf-8") as lines:
             features = next((x for x in lines if x.startswith(("flags", "Features"))), "")

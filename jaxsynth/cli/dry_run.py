@@ -58,6 +58,7 @@ def _reading(study: Study, sets: list[ControlSet]) -> str:
 
 
 def _categories(each: ControlSet) -> str:
+    """Describe a set of controls by its title, its size, its total and its first names."""
     total = number(round(float(np.nansum(each.targets)), 3))
     summary = f"{each.title}: {several(len(each.names), 'control')}, adding up to {total}"
     return f"{summary} ({listing(each.names, 2)})" if len(each.names) > 1 else summary

@@ -23,7 +23,12 @@ from jaxsynth.frames.populations.writing import report_name, synthesis_results, 
 
 
 class Job:
-    """One process's part in a run. Each draws a share of the parts; process 0 does all the rest."""
+    """One process's work in a run.
+
+    A *part* is one member's draw of one block, and is saved as a checkpoint. Every process draws a
+    share of the parts, and process 0 does all the rest. The run's *record* describes its inputs and
+    options, so that a resumed run or another process can be checked against it.
+    """
 
     def __init__(self, study: Study, members: range, arguments: argparse.Namespace) -> None:
         self.arguments = arguments
@@ -38,9 +43,9 @@ class Job:
         """The files to write again, if a finished run is being repaired."""
 
     def draw(self, team: Team, held: contextlib.ExitStack, executor: Executor | None) -> bool:
-        """Draw this process's share and wait for the others. Return False if nothing was left.
+        """Draw this process's share and wait for the others. Return False if the run was complete.
 
-        Process 0 claims the folder for as long as `held` lasts.
+        Process 0 claims the output folder, and keeps the claim until `held` is closed.
         """
         complete = False
         if team.rank == 0:
@@ -52,7 +57,7 @@ class Job:
             return False
         if team.rank > 0:
             self._require_same_as_first()
-        # No process may leave parts behind before all are known to be in the same run.
+        # No process may save a part until all are known to have the same inputs and options.
         team.meet("agreed")
         run = self.run
         run.progress &= team.rank == 0
@@ -61,9 +66,9 @@ class Job:
         return True
 
     def write(self) -> None:
-        """Judge the parts, and turn them into the results."""
+        """Check how well the parts meet the controls, write the results, and print a summary."""
         run, arguments, findings = self.run, self.arguments, self.findings
-        # A network disk may not show every part of the other processes yet.
+        # A network disk may not show all the other processes' parts yet, so draw any that it lacks.
         run.draw()
         try:
             run.judge()
@@ -100,7 +105,7 @@ class Job:
         if repairing and not arguments.force:
             return self._begin_repair(finished)
         if resuming:
-            # Files in the way are the run's own, or were cleared for replacement when it began.
+            # Files in the way are the run's own, or --force allowed replacing them when it began.
             self.results = replace(self.results, force=True)
         self.results.check()
         study.begin()
@@ -113,7 +118,10 @@ class Job:
         return True
 
     def _begin_repair(self, finished: Path) -> bool:
-        """List a finished run's files that are missing or cut short. Return False if none is."""
+        """Prepare to redraw a finished run's missing or cut-short files. Return False if none is.
+
+        `finished` is the path of that run's record, which has the size of each file.
+        """
         require_same_run(finished, self.record)
         written = (read_record(finished) or {}).get("sizes", {})
         for name in self.results.names[:-1]:

@@ -61,7 +61,10 @@ def _missing(texts: list[str]) -> list[str] | dict[str, list[str]]:
 
 
 def output_file(arguments: argparse.Namespace, *sources: str | None) -> Results:
-    """Return the single file that `--out` names, after checking that it may be written."""
+    """Return the single file that `--out` names, after checking that it may be written.
+
+    It must not be one of the input files, `sources`.
+    """
     results = Results.one_file(arguments.out, arguments.force, sources)
     results.check()
     return results

@@ -52,7 +52,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _dry_run(run: Run, arguments: argparse.Namespace) -> None:
     """Make every check that needs no fit, and say how the files were read."""
-    findings.Findings(run, arguments)
+    findings.Findings(run, arguments)  # checks --estimate and --validate
     earlier = [each.size for each in run.earlier.values()]
     print(dry_run(run.study, run.members, arguments.format))
     if earlier:

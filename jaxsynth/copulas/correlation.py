@@ -1,4 +1,9 @@
-"""Find the correlations of the normal variables behind columns with ties."""
+"""Find the correlations of the normal variables behind columns with ties.
+
+A column is taken to be a rising step function of a normal variable. `steps` (..., d, n) holds the
+values of d such functions on n intervals. Each interval stands for one record, or for as many as
+`widths` (n,) says. The widths must read the same from either end.
+"""
 
 import numpy as np
 
@@ -48,10 +53,9 @@ def from_spearman(spearman: Array, steps: Array, widths: Array | None = None) ->
 def undo_ties(observed: Array, steps: Array, widths: Array | None = None) -> Array:
     """Find the normal correlations at which step functions have the `observed` ones.
 
-    `steps` (..., d, n) holds each function's rising values on n intervals of one record each, or
-    of `widths` (n,) records, which read the same from either end. By Mehler's formula their
-    correlation is a power series in ρ, whose coefficients are products of their Hermite
-    coefficients. It rises with ρ, so bisection inverts it.
+    By Mehler's formula, the correlation of two such functions is a power series in the normal
+    correlation ρ, whose coefficients are products of their Hermite coefficients. It rises with ρ,
+    so bisection inverts it.
     """
     xp = namespace(steps)
     if widths is None:
@@ -70,7 +74,7 @@ def undo_ties(observed: Array, steps: Array, widths: Array | None = None) -> Arr
 
         return sign * scan(add, xp.zeros_like(observed), hermite)[0]
 
-    # The series is slow at ρ = ±1, but there the answer is known: both columns are sorted.
+    # The series converges slowly at ρ = ±1, where its sum is the sorted columns' correlation.
     most = widest_correlations(observed, steps, widths)
     remainder = most - series(xp.ones_like(observed))
     # An empty corner of a two-way table is no evidence that ρ is exactly 1.
@@ -89,7 +93,7 @@ def undo_ties(observed: Array, steps: Array, widths: Array | None = None) -> Arr
 
 
 def widest_correlations(signs: Array, steps: Array, widths: Array | None) -> Array:
-    """Return the largest correlations that these step functions can have, given their signs."""
+    """Return the largest size that each correlation can have, if its sign is that of `signs`."""
     xp = namespace(steps)
     unit = standardised(steps) if widths is None else _unit_steps(steps, widths)
     return xp.where(signs < 0, -matmul(unit, xp.flip(unit, axis=-1).mT), matmul(unit, unit.mT))
@@ -157,7 +161,11 @@ def _unit_steps(steps: Array, widths: Array) -> Array:
 
 
 def _hermite_coefficients(steps: Array, shares: Array) -> Array:
-    """Return E[g(Z) Heₖ(Z)] / √k! for k from 1, as (terms, ..., d), by summing over g's jumps."""
+    """Return E[g(Z) Heₖ(Z)] / √k! for k from 1, as (terms, ..., d), by summing over g's jumps.
+
+    g is the step function with the values `steps`. It jumps at the cumulative probabilities
+    `shares`.
+    """
     xp = namespace(steps)
     n = steps.shape[-1]
     z = normal_quantile(shares)

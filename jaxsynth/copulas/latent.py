@@ -1,6 +1,7 @@
 """Draw correlated normal values of which only an interval is known, by Gibbs sampling.
 
-A tied value stands for an interval of its column's normal variable, and a missing one for all.
+A tied value stands for an interval of its column's normal variable, and a missing value for the
+whole line.
 """
 
 import numpy as np
@@ -15,7 +16,7 @@ from jaxsynth._backend.special import normal_cdf, normal_quantile
 
 _SWEEPS = 30
 _RIDGE = 0.005
-"""Lets the chain move where the matrix is singular."""
+"""The share of the identity that is mixed in, since a singular matrix would freeze the sampler."""
 
 
 def normal_between(lower: Array, upper: Array, fraction: Array) -> Array:
@@ -26,7 +27,10 @@ def normal_between(lower: Array, upper: Array, fraction: Array) -> Array:
 
 
 def draw_latent(keys: Array, correlation: Array, lower: Array, upper: Array) -> Array:
-    """Draw normal values (..., d, n) whose probabilities lie from `lower` to `upper`."""
+    """Draw n rows of d normal variables with this `correlation`, as (..., d, n).
+
+    Each value z has Φ(z) between its `lower` and `upper`, which have that same shape.
+    """
     xp = namespace(lower)
     d, n = lower.shape[-2:]
     index = arange(d, lower)

@@ -45,7 +45,7 @@ class Margins:
 
 
 def require_interpolation(interpolation: str) -> None:
-    """Check that option of a fit."""
+    """Refuse an `interpolation` that `Margins` does not have."""
     require_choice("interpolation", interpolation, ("step", "linear", "cubic"))
 
 
@@ -57,7 +57,7 @@ def margins_of(ordered: Array, interpolation: str) -> Margins:
 
 @jit
 def quantiles(margins: Margins, p: Array) -> Array:
-    """Compute `Margins.quantile` without checks. The knots are even, so no search is needed."""
+    """Compute `Margins.quantile` without checks. Evenly spaced knots make a search unnecessary."""
     xp = namespace(p)
     *batch, columns, n = margins.values.shape
     table = materialised(_pieces(margins))
@@ -78,9 +78,10 @@ def quantiles(margins: Margins, p: Array) -> Array:
 
 
 def probability_range(values: Array, given: Array) -> tuple[Array, Array]:
-    """Return the probabilities whose quantile is `given`, (..., columns, k), in sorted `values`.
+    """Return the lowest and the highest probability whose quantile is each `given` value.
 
-    An observed value has its whole share. Any other has one point, by linear interpolation.
+    `values` (..., columns, rows) is sorted, and `given` is (..., columns, k). A value that was
+    observed spans its whole share. For any other the two ends are equal, by linear interpolation.
     """
     xp = namespace(values)
     n = values.shape[-1]
@@ -96,7 +97,11 @@ def probability_range(values: Array, given: Array) -> tuple[Array, Array]:
 
 
 def _pieces(margins: Margins) -> list[Array]:
-    """Return polynomial coefficients, lowest first, for each half of each value's probability."""
+    """Return the quantile function as piecewise polynomials: an array for each power, from 0.
+
+    Each value takes up 1 / rows of the probability, and has a piece for each half of that. Both
+    pieces of a tied value are constant. With `"step"`, each value has one constant piece.
+    """
     x = margins.values
     xp = namespace(x)
     if margins.interpolation == "step" or x.shape[-1] == 1:
@@ -122,7 +127,10 @@ def _pieces(margins: Margins) -> list[Array]:
 
 
 def _monotone_slopes(rise: Array) -> Array:
-    """Return the harmonic mean of the rises on each side, or a three-point formula at an end."""
+    """Return the spline's slope at each value, from the differences `rise` between neighbours.
+
+    It is the harmonic mean of the rises on each side, or a three-point formula at an end.
+    """
     xp = namespace(rise)
     before, after = rise[..., :-1], rise[..., 1:]
     first = 1.5 * rise[..., :1] - 0.5 * rise[..., 1:2]

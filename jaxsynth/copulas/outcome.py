@@ -146,7 +146,8 @@ def _fit(keys: Array, y: Array, predicted: Array, *, interpolation: str) -> Outc
     n = y.shape[-1]
     pair = xp.stack(xp.broadcast_arrays(y, predicted), axis=-2)
     observed = correlations(shuffled_scores(pair, random_bits(keys, (2, n), y, fused=True)))
-    # A score is its run's mean, plus noise from breaking the tie that correlates with nothing.
+    # A tied value's score is the mean score of its equals, plus noise from breaking the tie. That
+    # noise correlates with nothing, so it shrinks the correlation by the factor `signal`.
     ranking = rank(pair)
     scores = position_scores(n, y)
     totals = xp.take_along_axis(segment_sum(scores, ranking.start, n), ranking.start, axis=-1)

@@ -125,7 +125,10 @@ def correlations(columns: Array) -> Array:
 
 
 def _scores(halves: Array, n: int) -> Array:
-    """Return Φ⁻¹(halves / 2n). Working from the nearer tail makes it exactly symmetric."""
+    """Return Φ⁻¹(halves / 2n), where `halves` is 2·rank - 1, a whole number even for mid-ranks.
+
+    Working from the nearer tail makes the scores exactly symmetric.
+    """
     xp = namespace(halves)
     return xp.sign(n - halves) * normal_quantile(xp.minimum(halves, 2 * n - halves) / (2 * n))
 

@@ -1,5 +1,11 @@
 """Describe a column by how many records lie between round numbers. Host only.
 
+The description is a quantile function that is linear between *knots*. The range between two knots
+is a *cell*. A *point mass* is a value that is published with its own share, and a *stretch* is a
+run of other values, which is cut into cells. The *unit* is the least difference between values,
+such as 1 for whole numbers, or 0 if there is none. In this module a *gap* is the distance between
+neighbouring values, not a missing value.
+
 No mean is published: one record can dominate a mean, and a mean of a few whole numbers shows how
 many there are of each.
 """
@@ -14,11 +20,11 @@ import numpy as np
 from jaxsynth._backend.arrays import Array
 
 _CUTS = 200
-"""A column has at most about so many cells."""
+"""A column has at most about this many cells."""
 LEAST_SHARE = 1e-3
 """A value rarer than this is no point mass, so that a large table still has a small summary."""
 _FEWEST = 3
-"""A cell has so many records even if `min_count` is 2, as two whole numbers could be worked out."""
+"""The fewest records in a cell if `min_count` is 2, since two whole numbers could be worked out."""
 _WIDE = 20
 """A gap is wide if it is this many times the spacing of the values on one side of it."""
 _NEIGHBOURS = 10
@@ -26,11 +32,11 @@ _FEWEST_NEIGHBOURS = 3
 """That spacing is measured over up to ten values, and needs at least three."""
 _MOST_GAPS = 100
 _DENSE_CELLS = 4
-"""Closely packed whole numbers are not cut unless they could fill so many cells."""
+"""Closely packed whole numbers are not cut unless they could fill this many cells."""
 _MOST_UNITS = 2**48
 """Beyond this a float cannot count in halves of a unit."""
 _NARROW = 2.5
-"""In units: records this close together have no round number between them."""
+"""Records that lie within this many units have no round number between them."""
 _NOISE = 1e-15
 """The relative error that a little arithmetic leaves in a float, as in 0.1 + 0.2."""
 
@@ -69,15 +75,16 @@ class _SortedColumn(NamedTuple):
 def coarsen(
     values: Array, min_count: int, unit: float, unseen: int = 0, mass: float | None = None
 ) -> tuple[Array, Array]:
-    """Return the knots (probability, value) of a linear quantile function, and ranked values.
+    """Return the quantile function's knots, as rows (probability, value), and a copy of `values`.
 
-    A value that at least `min_count` records share is kept, with its share. The others are counted
-    in cells of at least `min_count`, between round numbers, and no cell spans a wide gap. The
-    `min_count` - 1 lowest and highest records count for their rank only. Records too few for a
-    cell join their nearest neighbours, and `unseen` ones the largest cell, so no smaller count
-    shows by subtraction. `unit` is the least difference between values. There are no knots if
-    there are too few records. A value that is kept also needs `mass` records, by default one in
-    a thousand.
+    In the copy, the records that were counted with a point mass have its value, so that they rank
+    as ties. There are no knots if there are too few records.
+
+    A point mass needs `min_count` records, and also `mass` records, by default one in a thousand.
+    The other values are counted in cells of at least `min_count`, and no cell spans a wide gap. The
+    `min_count` - 1 lowest and highest records count for their rank only. Records too few for a cell
+    join their nearest neighbours, and a further `unseen` records, whose values are not given, join
+    the largest cell. So no smaller count shows by subtraction.
     """
     order, n, hidden = np.argsort(values, kind="stable"), len(values), min_count - 1
     ordered = values[order]
@@ -109,9 +116,10 @@ def coarsen(
 
 
 def nearest_cell(cells: Array, values: Array) -> Array:
-    """Find each value's nearest of the rising (cells, 2). A tie goes to the lower.
+    """Return the position of the cell nearest to each value. A tie goes to the lower cell.
 
-    A cell of a single value keeps that value from a range that only touches it.
+    `cells` has a row (low, high) for each, in rising order. A cell of a single value gets that
+    value, even if the cell below it ends there.
     """
     middles = cells[:-1, 1] / 2 + cells[1:, 0] / 2
     float_error = 4 * np.spacing(np.abs(middles))
@@ -120,9 +128,11 @@ def nearest_cell(cells: Array, values: Array) -> Array:
 
 
 def large_cells(cells: Array, values: Array, counts: Array, min_count: int) -> Array:
-    """Drop the cells that are nearest to too few records, smallest first. Return the others.
+    """Drop cells, smallest first, until each is the nearest to at least `min_count` records.
 
-    `coarsen` counts records by their ranks, and a round edge can leave one nearer to another cell.
+    Return the positions of those that remain. `counts` has the number of records at each of
+    `values`. This is needed because `coarsen` counts records by their ranks, and a round edge can
+    leave a record nearer to another cell.
     """
     kept = np.arange(len(cells))
     while True:
@@ -133,7 +143,11 @@ def large_cells(cells: Array, values: Array, counts: Array, min_count: int) -> A
 
 
 def decimals_of(levels: Array, counts: Array, min_count: int) -> int | None:
-    """Find the fewest decimals, up to 12, that write all but `min_count` - 1 of the records."""
+    """Find the fewest decimals that write all but `min_count` - 1 of the records exactly.
+
+    `counts` has the number of records at each of the values `levels`. Return `None` if 12 decimals,
+    or as many as a float can show, are not enough.
+    """
     with np.errstate(all="ignore"):
         noise = _NOISE * np.abs(levels)
         typical = np.median(noise) if len(levels) else 0
@@ -170,7 +184,10 @@ def _wide_gaps(ordered: Array) -> list[int]:
 
 
 def _cuts(n: int) -> Array:
-    """Return positions that are even as normal scores, so that the tails have small cells."""
+    """Return the positions among `n` sorted records near which a cell should end.
+
+    They are evenly spaced as normal scores, so that the tails have small cells.
+    """
     if n <= _CUTS:
         return np.arange(n)
     return np.unique([int(n * NormalDist().cdf(z)) for z in np.linspace(-4, 4, _CUTS)])
@@ -196,7 +213,10 @@ def _pieces(column: _SortedColumn, masses: list[_ValueRange]) -> list[_ValueRang
 
 
 def _borders(ordered: Array, pieces: list[_ValueRange]) -> list[int]:
-    """Find where each piece begins and ends, once each record between has joined the nearer."""
+    """Return the positions that divide all the records among the pieces, from 0 to the end.
+
+    A record that lies between two pieces joins the one that is nearer in value.
+    """
     borders = [0]
     for below, above in pairwise(pieces):
         middle = ordered[below.stop - 1] / 2 + ordered[above.start] / 2
@@ -205,14 +225,20 @@ def _borders(ordered: Array, pieces: list[_ValueRange]) -> list[int]:
 
 
 def _exact_knots(column: _SortedColumn, piece: _ValueRange, start: int, stop: int) -> _Knots:
-    """Return the knots of a stretch that hides nothing: records, at their mid-ranks."""
+    """Return a stretch's knots when `min_count` is 1: actual values, at their mid-ranks.
+
+    A knot here is (position, value). `start` and `stop` are the stretch's `_borders`.
+    """
     cuts = column.cuts[(column.cuts > start) & (column.cuts < stop - 1)]
     knots = [(i + 0.5, column.ordered[i]) for i in sorted({piece.start, *cuts, piece.stop - 1})]
     return [(start, knots[0][1]), *knots, (stop, knots[-1][1])]
 
 
 def _rounded_knots(column: _SortedColumn, piece: _ValueRange, start: int, stop: int) -> _Knots:
-    """Return the knots of a stretch: round numbers, each with the count of the records below it."""
+    """Return a stretch's knots as (count, round number), counting the records below the number.
+
+    `start` and `stop` are the stretch's `_borders`.
+    """
     ordered, least = column.ordered, column.least
     # Draws are rounded, so those from half a unit below a number already reach it.
     half = column.unit / 2
@@ -267,10 +293,10 @@ def _without_full_cells(column: _SortedColumn, knots: _Knots) -> _Knots:
 
 
 def _ends(column: _SortedColumn, piece: _ValueRange) -> tuple[float, float]:
-    """Choose round numbers among a stretch's lowest and its highest records.
+    """Choose a stretch's ends: round numbers among its few lowest and its few highest records.
 
     Beside a point mass they lie as far out as they can, to leave no hole. At a wide gap, or at the
-    end of the column, they lie in the middle of those records, where the outermost has no say.
+    end of the column, they lie in the middle of those records, so as not to reveal the outermost.
     """
     records = column.ordered[piece.start : piece.stop]
     size = min(column.least, piece.size // 2) if piece.size >= 2 * column.min_count else piece.size
@@ -287,10 +313,10 @@ def _ends(column: _SortedColumn, piece: _ValueRange) -> tuple[float, float]:
 
 
 def _round_number(records: Array, unit: float, near: float | None = None) -> float:
-    """Choose a round number within the range of sorted records, by their median or `near`.
+    """Choose a round number within the range of sorted records, close to `near` or their median.
 
-    It is about as coarse as that range: a multiple of 1, 2 or 5 times a power of ten, and of at
-    least two units.
+    It is a multiple of a step about as large as that range, or as two units if that is more. The
+    step is 1, 2 or 5 times a power of ten.
     """
     low, high = float(records[0]), float(records[-1])
     if low == high:

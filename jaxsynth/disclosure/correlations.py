@@ -1,6 +1,6 @@
 """The dependence among variables with ties, gaps and unordered labels. Host only.
 
-Variables are arrays of codes, as in `variables.py`.
+A variable is an array of codes: each record's place among the distinct values, or -1 for a gap.
 """
 
 from collections.abc import Sequence
@@ -20,11 +20,14 @@ _MOST_RECORDS = 10_000
 _MOST_LABELS = 50
 _PERFECT = 1 - 1e-12
 _COPY = 0.02
-"""How far the correlations of copies may differ, where their shares do by a few records."""
+"""How far two variables' correlations with the others may differ, if they are to count as copies.
+
+The shares of copies can differ by a few records.
+"""
 _STEPS = 4096
-"""A large table's sorted ranks are kept at only so many even steps."""
+"""A large table's sorted ranks are kept at only this many evenly spaced places."""
 _LONG_RUN = 1 / 256
-"""There is also a step at each end of a run of ties that has more than this share."""
+"""They are also kept at each end of a run of ties that has more than this share."""
 
 
 def latent_correlation(
@@ -32,10 +35,10 @@ def latent_correlation(
 ) -> tuple[Array, Array]:
     """Fit the normal correlations, each from the records of `safe` that have both values.
 
-    Like `fitted_correlation`, this returns the matrix and the size of its repair. `safe` is
-    `variables` with more gaps. With a `min_count` above 1 the rank correlations are rounded first.
-    All that follows uses only them and the variables' distributions, so the digits of the result
-    say no more about the records.
+    Return the matrix, and the largest change that was needed to make it valid. `safe` is
+    `variables` with gaps in place of the records that would stand out. With a `min_count` above 1
+    the rank correlations are rounded first. All that follows uses only them and the variables'
+    distributions, so the digits of the result say no more about the records.
     """
     spearman, counts, deviations = _rank_correlations(safe, min_count, weights)
     steps, widths, jumps = _sorted_ranks(variables, weights)
@@ -60,7 +63,11 @@ def effective_share(weights: Array | None) -> float:
 def _rank_correlations(
     variables: Sequence[Array], min_count: int, weights: Array | None
 ) -> tuple[Array, Array, Array]:
-    """Return each pair's rank correlation, its count of records, and the SD of its first ranks."""
+    """Return three matrices, whose entry [i, j] uses the records that have variables i and j.
+
+    They hold the rank correlation, the number of records, and the standard deviation of i's ranks.
+    A pair with fewer than `min_count` records gets a correlation of 0.
+    """
     # The variables without gaps share the first row of `present`.
     incomplete = [i for i, codes in enumerate(variables) if codes.min() < 0]
     row = np.zeros(len(variables), int)
@@ -84,9 +91,11 @@ def _rank_correlations(
 
 
 def _sorted_ranks(variables: Sequence[Array], weights: Array | None) -> tuple[Array, Array, Array]:
-    """Return each variable's rising ranks on common steps, their widths, and its largest jump.
+    """Describe each variable's sorted mid-ranks as a step function, on intervals that all share.
 
-    A variable with gaps is stretched over all places. That repeats values without tying them.
+    Return the values (variables, intervals), the number of records in each interval, and each
+    variable's largest jump between neighbouring ranks. A variable with gaps is stretched to the
+    full number of records, which repeats values without tying them.
     """
     n = len(variables[0])
     tallies = [
@@ -109,10 +118,13 @@ def _sorted_ranks(variables: Sequence[Array], weights: Array | None) -> tuple[Ar
 
 
 def _rounded(spearman: Array, step: Array, steps: Array, widths: Array) -> Array:
-    """Round rank correlations, within the range that the variables' ties allow."""
+    """Round rank correlations to their `step`, within the range that the variables' ties allow.
+
+    `steps` and `widths` come from `_sorted_ranks`.
+    """
     most = widest_correlations(spearman, steps, widths)
     rounded = round_correlation(spearman, step, (most + most.T) / 2)
-    # A few records can agree perfectly by chance.
+    # A few records can agree perfectly by chance, so a correlation that rounds to 0 is not perfect.
     perfect = (np.abs(spearman) > _PERFECT) & (rounded != 0)
     return np.where(perfect | np.eye(len(steps), dtype=bool), np.sign(spearman), rounded)
 
@@ -132,7 +144,8 @@ def completed_scores(
 ) -> Array:
     """Draw normal scores (records, variables) without ties or gaps, for at most 10,000 records.
 
-    With weights the records are drawn in proportion to them, as many as they are worth.
+    The scores have the given `correlation`, and agree with each record's ranks. With weights,
+    records are drawn in proportion to them, and their number is the effective sample size.
     """
     keys = as_keys(0)
     used = np.flatnonzero(np.any([codes >= 0 for codes in variables], axis=0))
@@ -147,7 +160,7 @@ def completed_scores(
     lower, upper = np.stack([shares_below(x, weights)[:, x[chosen]] for x in variables], axis=1)
     with np.errstate(all="ignore"):
         scores = draw_latent(keys, correlation, lower, upper)
-    # The sampler only brings copies of a variable close to each other.
+    # The sampler brings copies of a variable only close to each other, so make them equal.
     source = np.argmax(np.abs(correlation) > 1 - 1e-9, axis=1)
     return (scores[source] * np.sign(correlation[np.arange(len(source)), source])[:, None]).T
 
@@ -179,7 +192,7 @@ def order_labels(ordered: list[Array], unordered: list[Array]) -> list[Array]:
 
 
 def _by_frequency(codes: Array) -> Array:
-    """Number the labels by falling frequency. A gap is a label, and the rarest are one."""
+    """Number the labels by falling frequency. A gap is a label too, and the rarest are merged."""
     places = frequency_ranks(np.bincount(codes + 1), _MOST_LABELS + 1)
     return recode(codes, places[1:], places[0])
 

@@ -8,7 +8,7 @@ from jaxsynth._backend.arrays import Array
 from jaxsynth.copulas.vines.families import DOF_RANGE, FAMILIES, MOST_CORRELATION
 
 _FEWEST = 3
-"""A step allows for so many records even if `min_count` is smaller."""
+"""A rounding step allows for this many records even if `min_count` is smaller."""
 _LEADING = np.array([1, 1.25, 1.5, 1.75, 2, 2.5, 3, 3.5, 4, 5, 6, 7, 8, 9, 10])
 """The leading digits that a step may have."""
 _SMOOTH_JUMP = math.sqrt(2)
@@ -35,9 +35,10 @@ def correlation_step(records: Array, min_count: int, jumps: Array = _SMOOTH_JUMP
 
 
 def round_correlation(correlation: Array, step: Array, most: Array = 1.0) -> Array:
-    """Round each correlation to the middle of its step, or of the part within ±`most`.
+    """Round each correlation to the nearest multiple of `step`, staying within ±`most`.
 
-    So a strong link is not made a perfect one, which would contradict the other correlations.
+    Where `most` cuts short the interval that rounds to a multiple, the middle of what is left is
+    used. So a strong link is not made a perfect one, which would contradict the other correlations.
     """
     size = np.round(np.abs(correlation) / step) * step
     middle = (np.minimum(size - step / 2, most) + np.minimum(size + step / 2, most)) / 2
@@ -69,7 +70,10 @@ def round_parameter(family: str, parameter: float, step: float) -> float:
 
 
 def round_dof(dof: float, step: float) -> float:
-    """Round Student's degrees of freedom by their inverse, on which records act evenly."""
+    """Round Student's degrees of freedom, so that their inverse is near a multiple of `step`.
+
+    A record changes the inverse by about as much whatever its value.
+    """
     inverse = max(round(1 / dof / step) * step, 1 / DOF_RANGE[1])
     return max(float(round(1 / inverse)), DOF_RANGE[0])
 
@@ -85,9 +89,10 @@ def mean_weights(
 ) -> Array:
     """Round the mean weights of groups of records, given each group's sum and largest weight.
 
-    No record counts for more than the rest of its group. A mean is then rounded by the factor that
-    `spread` over its records could change it by. Each group, counted from `start`, has its grid
-    shifted in its own way, so that groups with like weights do not all err to one side.
+    No record counts for more than the rest of its group. Each mean is then rounded on a logarithmic
+    grid, whose step is `spread` (see `weight_spread`) over the group's count. A `spread` of 0 turns
+    both off. The grid's offset depends on the group's number, counted from `start`, so that groups
+    with similar weights do not all err to one side.
     """
     rest = sums - largest
     means = np.where((rest > 0) & (spread > 0), np.minimum(sums, 2 * rest), sums) / counts

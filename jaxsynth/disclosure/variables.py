@@ -1,7 +1,8 @@
 """Variables with ties and gaps, held compactly and ranked a block of records at a time. Host only.
 
 A variable is an array of codes: each record's place among the distinct values, or -1 for a gap.
-Whatever depends on the value alone is a small table, whose last entry serves the gaps.
+Anything that depends only on the value is kept in a table with an entry for each code, and a last
+entry for gaps, which the index -1 finds.
 """
 
 from collections.abc import Iterator, Sequence

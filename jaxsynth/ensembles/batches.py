@@ -146,7 +146,10 @@ class _RemoteBatches:
 
 
 def _batched(program: Program, arrays: list[Array], size: int, count: int) -> Evaluate:
-    """Return the function of one batch. The arrays go to the device once, not for every batch."""
+    """Return a function that evaluates the `size` indices from a given first one.
+
+    `arrays` are those that the program closes over. They go to the device once, not for each batch.
+    """
 
     def batch(arrays: list[Array], count: Array, start: Array) -> list[Array]:
         return jax.vmap(program.__call__, (None, 0))(arrays, _indices(start, size, count))

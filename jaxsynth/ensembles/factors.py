@@ -101,7 +101,7 @@ def _between(what: str, given: Any) -> Factor:
         lower, upper = np.broadcast_arrays(lower, upper)
     except ValueError:
         raise InputError(f"{what} has ends of shapes {lower.shape} and {upper.shape}") from None
-    # A problem's targets are NaN where nothing is controlled, and must stay so.
+    # An array may be NaN at both ends, since targets are NaN where nothing is controlled.
     gaps = np.isnan(lower) & np.isnan(upper) & (lower.ndim > 0)
     require_finite(what, np.where(gaps, 0, np.stack([lower, upper])))
     require_values(

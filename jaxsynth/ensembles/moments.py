@@ -16,6 +16,7 @@ class KahanSum(NamedTuple):
 
     value: Array
     excess: Array
+    """What rounding has added to `value`, to be taken off the next term."""
 
     def plus(self, term: Array) -> "KahanSum":
         term = term - self.excess

@@ -18,7 +18,7 @@ _POLL_SECONDS = 0.2
 
 @dataclass(frozen=True)
 class Team:
-    """This process among the others; by default, alone."""
+    """A process's number (`rank`) among the `size` that share a job. By default it is alone."""
 
     rank: int = 0
     size: int = 1
@@ -53,7 +53,7 @@ def joined(coordinator: str, size: int, rank: int, timeout: int) -> Iterator[Tea
     An error in the body is passed on to the others. If a process never joins, or dies without
     reporting it, JAX ends the others after about `timeout` seconds.
     """
-    # JAX would listen on every interface.
+    # Without an address to bind to, JAX would listen on every interface.
     listen = os.environ.get("JAX_COORDINATOR_BIND_ADDRESS", coordinator)
     if rank == 0:
         _require_free(listen)

@@ -94,7 +94,7 @@ class _Signature:
             if step.primitive.name in _WITH_DERIVATIVE_RULES:
                 settings = {"call_jaxpr": settings["call_jaxpr"]}
             described = self._setting(tuple(sorted(settings.items())))
-            # A fingerprint can hash only the name, but two primitives may share one.
+            # `fingerprint` needs the name. Equality needs the primitive, as two may share a name.
             operation = step.primitive, step.primitive.name
             parts.append((operation, step.ctx, described, used(step.invars)))
             parts.append(declared(step.outvars))

@@ -219,7 +219,10 @@ class _SaltelliDesign(NamedTuple):
         return len(self.names) + 2
 
     def point(self, evaluation: Array) -> tuple[Array, Any]:
-        """Return the random stream's number and the inputs, for one evaluation or for many."""
+        """Return the number of the random key to use and the inputs, for one evaluation or many.
+
+        An evaluation's number is its base point's × `runs`, plus its place among those runs.
+        """
         xp, (base, run) = namespace(evaluation), divmod(evaluation, self.runs)
         factors = np.arange(len(self.names), dtype=np.int32)
         from_b = xp.astype((run[..., None] == 1) | (run[..., None] == factors + 2), xp.int32)
@@ -289,7 +292,10 @@ def _require_finite(name: str, values: np.ndarray, design: _SaltelliDesign) -> N
 
 
 def _estimate(values: np.ndarray, z: float) -> tuple[np.ndarray, ...]:
-    """Estimate the fields of `SobolIndices` from one output's values, of shape (n, runs, ...)."""
+    """Estimate the fields of `SobolIndices` from one output's values, of shape (n, runs, ...).
+
+    `z` is the half-width of the intervals, in standard errors.
+    """
     # Subtracting a first value leaves a constant output at exactly 0, which its mean would not.
     origin = values[0, 0]
     values = np.moveaxis(values - origin, 1, -1)

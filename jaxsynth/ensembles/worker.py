@@ -28,7 +28,9 @@ class RunHeader(NamedTuple):
     """What goes with every task of one run."""
 
     token: str
+    """A random name for the run, under which a worker keeps its input."""
     process: tuple[str, int]
+    """The caller's host name and process id."""
     versions: dict[str, str]
     settings: dict[str, Any]
 
@@ -73,9 +75,10 @@ def work(
     function: Callable[[Any, Any], Any],
     item: Any,
 ) -> Reply:
-    """Run one task on a worker. Reply without a value if the worker lacks the run's input.
+    """Run `function(input, item)` on a worker. Reply without a value if it lacks the run's input.
 
-    `attempt` is not used. It makes the arguments of each call differ, since Dask caches by them.
+    `packed` is that input, pickled, if this task carries it. `attempt` is not used. It makes the
+    arguments of each call differ, since Dask caches by them.
     """
     if header.process != _this_process():
         _require_compatible(header)

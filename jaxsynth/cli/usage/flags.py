@@ -50,7 +50,7 @@ def add_rename(parser: "argparse._ActionsContainer") -> None:
 
 
 def add_strict(parser: "argparse._ActionsContainer", missed: str) -> None:
-    """Add the flags that make a miss or a doubt fatal, and that accept a doubt."""
+    """Add `--strict` and `--accept`. `missed` is the help's phrase for a miss in this command."""
     parser.add_argument(
         "--strict",
         action="store_true",
@@ -145,7 +145,7 @@ def add_progress(parser: "argparse._ActionsContainer") -> None:
 
 
 def add_scheduler(parser: "argparse._ActionsContainer") -> None:
-    """Add `--scheduler`. It stands for `executor`, which is filled in once it is connected."""
+    """Add `--scheduler`, and an `executor` that is `None` until the command has connected."""
     parser.add_argument(
         "--scheduler",
         metavar="ADDRESS",

@@ -14,8 +14,7 @@ _FEW_ROWS = 64
 def kendall_tau(x: Array, y: Array) -> Array:
     """Compute τ-b along the last axis, in n log n steps. It is 0 if either side is constant.
 
-    It is the concordant less the discordant pairs, over the root of the product of the numbers of
-    pairs that are untied in x and in y.
+    τ-b is (concordant pairs - discordant pairs) / √(pairs untied in x · pairs untied in y).
     """
     xp = namespace(x)
     n = x.shape[-1]
@@ -45,7 +44,10 @@ def kendall_tau(x: Array, y: Array) -> Array:
 
 
 def _inversions(permutation: Array, like: Array) -> Array:
-    """Count the pairs that are out of order, while sorting by one bit at a time from the top."""
+    """Count the pairs that are out of order, in the dtype of `like`.
+
+    This is a radix sort from the highest bit. Each pass counts the ones that each zero moves past.
+    """
     xp = namespace(permutation)
     n = permutation.shape[-1]
     index = arange(n, like)

@@ -20,7 +20,7 @@ DOF_RANGE = (2.0, 50.0)
 
 
 class Family(NamedTuple):
-    """One family's formulas, and the range in which they are tested."""
+    """One family's formulas, and the range of its parameter in which they are tested."""
 
     log_density: Formula
     h: Formula
@@ -42,7 +42,10 @@ def _log_expm1(x: Array) -> Array:
 
 
 def _newton_from_above(step: Callable[[Array], Array], start: Array) -> Array:
-    """Run Newton's method from above on a rising convex function, where it cannot overshoot."""
+    """Run Newton's method from above on a rising convex function, where it cannot overshoot.
+
+    `step(x)` is the function over its derivative, and `start` must not be below the root.
+    """
     steps = 6 if start.dtype == namespace(start).float64 else 5
     return scan(lambda x, _: (x - step(x), None), start, constant(range(steps), start))[0]
 
@@ -163,7 +166,10 @@ def _gumbel_h_inverse(u: Array, w: Array, theta: Array, _: Array) -> Array:
 
 
 def _frank_terms(u: Array, v: Array, theta: Array) -> tuple[Array, Array, Array]:
-    """Return θ, and the denominator as two terms of one sign, so that nothing cancels."""
+    """Return θ moved off zero, and two terms whose sum is the denominator of `h`.
+
+    The terms have the same sign, so that nothing cancels.
+    """
     xp = namespace(u)
     theta = xp.where(xp.abs(theta) < 1e-8, 1e-8, theta)
     first = -xp.exp(-theta * u) * xp.expm1(-theta * v)
@@ -211,7 +217,10 @@ def _joe_h(u: Array, v: Array, theta: Array, _: Array) -> Array:
 
 
 def _joe_h_inverse(u: Array, w: Array, theta: Array, _: Array) -> Array:
-    """In q = logit((1 - v)^θ), -log h is a weighted mean of softplus(q) and softplus(q - a)."""
+    """Solve for q = logit((1 - v)^θ) by Newton's method.
+
+    -log h is a weighted mean of softplus(q) and softplus(q - a), so it is rising and convex in q.
+    """
     xp = namespace(u)
     a, wanted, weight = theta * xp.log1p(-u), -xp.log(w), 1 - 1 / theta
 

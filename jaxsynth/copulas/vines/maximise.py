@@ -15,7 +15,10 @@ _NEWTON_STEPS = 12
 
 
 def maximise(slopes: Slopes, start: Array, lowest: float, highest: float, wanted: Array) -> Array:
-    """Find the point at which each function that is `wanted` is highest, from its derivatives."""
+    """Find the point at which each function is highest, from its derivatives.
+
+    Only the functions in the mask `wanted` are searched. The others stay at their `start`.
+    """
 
     def local(x: Array) -> tuple[Array, Array, Callable[[Array], list[Array]]]:
         slope, curvature = slopes(x)
@@ -34,8 +37,9 @@ def maximise_by_differences(
 ) -> list[Array]:
     """Maximise the first of a function's `outputs`. Return the point, then each output there.
 
-    `function` gets three points along a new first axis. The last step is no longer than their
-    spacing, so parabolas through them give the outputs, and `function` is compiled only once.
+    `function` gets three nearby points along a new first axis, and returns a list of `outputs`
+    arrays. Parabolas through those points give the derivatives. They also give the final outputs,
+    since the last step is no longer than the points' spacing. So `function` is compiled only once.
     """
     xp = namespace(start)
     h = 2e-4 if start.dtype == xp.float64 else 2e-2

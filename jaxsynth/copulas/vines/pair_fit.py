@@ -1,4 +1,8 @@
-"""Fit each family to pairs of pseudo-observations by maximum likelihood, and choose one."""
+"""Fit each family to pairs of pseudo-observations by maximum likelihood, and choose one.
+
+The pseudo-observations `u` and `v` are ranks scaled to lie between 0 and 1. Each family's fit also
+gets their Kendall's `tau`, and a mask `wanted` of the pairs that need fitting.
+"""
 
 import functools
 import math
@@ -33,7 +37,7 @@ class Selection(NamedTuple):
 
 
 class _Candidate(NamedTuple):
-    """One family's fit to each pair. The `score` is its log-likelihood less the penalty."""
+    """One family's fit to each pair. `score` is its log-likelihood less AIC's or BIC's penalty."""
 
     family: Array
     rotation: Array
@@ -93,7 +97,11 @@ def _elliptical_start(tau: Array) -> Array:
 
 
 def _fit_gaussian(u: Array, v: Array, tau: Array, wanted: Array) -> _Fit:
-    """Fit ρ = tanh z. The mean log-likelihood is log cosh z - a e^2z - b e^-2z + a + b."""
+    """Fit ρ = tanh z.
+
+    The mean log-likelihood is log cosh z - a e^2z - b e^-2z + a + b, where a and b are an eighth of
+    the mean squared difference and the mean squared sum of the two normal scores.
+    """
     xp = namespace(u)
     x, y = normal_quantile(u), normal_quantile(v)
     a, b = (xp.mean(part**2, axis=-1) / 8 for part in (x - y, x + y))
@@ -112,7 +120,10 @@ def _fit_gaussian(u: Array, v: Array, tau: Array, wanted: Array) -> _Fit:
 
 
 def _fit_student(u: Array, v: Array, tau: Array, wanted: Array) -> _Fit:
-    """Fit ν by the likelihood at the best ρ for each ν, which is nearly a parabola in 1 / ν."""
+    """Fit the degrees of freedom ν by profile likelihood, finding the best ρ for each ν.
+
+    The search is over s = 4 / ν, in which that likelihood is nearly a parabola.
+    """
     xp = namespace(u)
     both, start = xp.stack([u, v]), _elliptical_start(tau)
 
@@ -155,7 +166,10 @@ def _fit_frank(u: Array, v: Array, tau: Array, wanted: Array) -> _Fit:
 
 
 def _fit_rotated(name: str, u: Array, v: Array, tau: Array, wanted: Array) -> _Fit:
-    """Try the two rotations whose dependence has the sign of τ, in s = log(1 + θ - lowest θ)."""
+    """Fit the two rotations whose dependence has the sign of τ, and return the better.
+
+    The search is over s = log(1 + θ - the family's lowest θ).
+    """
     xp = namespace(u)
     family = FAMILIES[name]
     second = xp.reshape(constant([False, True], u, xp.bool), (2, *(1,) * u.ndim))

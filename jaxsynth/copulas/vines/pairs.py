@@ -150,7 +150,10 @@ def swapped(pair: PairCopula) -> PairCopula:
 
 
 def evaluate(pair: PairCopula, formula: str, u: Array, v: Array) -> Array:
-    """Apply a formula of `Family` to each copula. Families that do not occur are skipped."""
+    """Apply `"log_density"`, `"h"` or `"h_inverse"` to each copula, with its rotation.
+
+    Families that do not occur are skipped.
+    """
     xp = namespace(u)
     reverse_u = (pair.rotation == 90) | (pair.rotation == 180)
     reverse_v = pair.rotation >= 180

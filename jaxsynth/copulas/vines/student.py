@@ -58,9 +58,9 @@ def log_gamma_ratio(a: Array) -> Array:
 
 
 def _constants(dof: Array) -> tuple[Array, Array, Array]:
-    """Return 1 / B(ν/2, ½), and the continued fractions of I(ν/2, ½) and I(½, ν/2).
+    """Return 1 / B(ν/2, ½), and the terms of continued fractions for I(ν/2, ½) and I(½, ν/2).
 
-    The fractions are those of DLMF 8.17.22.
+    I is the incomplete beta function, and the fractions are those of DLMF 8.17.22.
     """
     xp = namespace(dof)
     terms = np.arange(1, 33 if dof.dtype == xp.float64 else 17).reshape(-1, *(1,) * dof.ndim)
@@ -77,7 +77,7 @@ def _constants(dof: Array) -> tuple[Array, Array, Array]:
 def _tail(
     sine: Array, secant2: Array, dof: Array, constants: tuple[Array, Array, Array]
 ) -> tuple[Array, Array]:
-    """Return P(T > t) and the density of r, given tanh r and sech² r."""
+    """Return P(T > t) and the density of r, given `sine` = tanh r and `secant2` = sech² r."""
     xp = namespace(sine)
     scale, outer, inner = constants
     far = secant2 < (dof + 2) / (dof + 8)

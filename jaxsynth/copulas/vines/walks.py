@@ -33,10 +33,11 @@ def climb(
     structure: str,
     trees: int,
 ) -> Any:
-    """Go up the trees from the values `u` (columns, ..., n), and stack what each edge puts out.
+    """Visit the edges from the first tree up, and stack their outputs along a first axis.
 
-    `visit` gets an edge's two conditional values and its part of `inputs`. It returns the edge's
-    copulas (...) and an output.
+    `u` (columns, ..., n) holds the uniform values, and `inputs` has an entry for each edge, or is
+    `None`. `visit` gets an edge's two conditional values and its entry. It returns the edge's
+    copulas (...), which give the next tree its conditional values, and an output.
     """
     xp = namespace(u)
     d = u.shape[0]
@@ -64,7 +65,10 @@ def climb(
 
 
 def descend(pairs: PairCopula, points: Array, structure: str, trees: int) -> Array:
-    """Turn independent points (columns, ..., n) into the vine's; `pairs` is (edges, ...)."""
+    """Turn independent uniform points (columns, ..., n) into draws from the vine.
+
+    `pairs` (edges, ...) holds the copulas, in the order of `edges_of`.
+    """
     xp = namespace(points)
     edges = edges_of(structure, points.shape[0], trees)
     # One variable after another, each from its highest tree down.
@@ -88,8 +92,9 @@ def descend(pairs: PairCopula, points: Array, structure: str, trees: int) -> Arr
 def choose_order(strength: Array, structure: str) -> Array:
     """Choose an order (..., columns) that puts the strongest links in the first trees.
 
-    A C-vine's next root has the strongest links to the columns that remain. A D-vine's path starts
-    at the column whose second-strongest link is weakest, and always takes the strongest link on.
+    `strength` (..., columns, columns) measures each pair's dependence. A C-vine's next root has the
+    strongest links to the columns that remain. A D-vine's path starts at the column whose
+    second-strongest link is weakest, and always follows the strongest link to an unused column.
     """
     xp = namespace(strength)
     index = arange(strength.shape[-1], strength)

@@ -164,7 +164,10 @@ def _ranks(
     moved: tuple[int, ...],
     batch: Shape,
 ) -> tuple[dict[int, Array], Array, Array]:
-    """Return the `moved` columns' mid-ranks, the records' shares, and which problems are valid."""
+    """Return the `moved` columns' mid-ranks, the records' shares, and which problems are valid.
+
+    A share is a record's part of the total weight. `bits` are random numbers that break ties.
+    """
     xp, records = namespace(sample), sample.shape[-2]
     sample = flatten_batch(detach(sample), batch, 2)
     weights = full((records,), 1, sample) if weights is None else weights
@@ -200,7 +203,11 @@ def _mid_ranks(values: Array, weights: Array, bits: Array | None) -> Array:
 
 @jit
 def _levels(ranks: Array, shares: Array, margin: Array) -> tuple[Array, Array]:
-    """Find the margin's level at each rank, and the largest miss that only ties can explain."""
+    """Return the level of a discrete `margin` at each rank, and the largest miss of a level.
+
+    The miss is a share of the total. It is given as 0 unless it exceeds the heaviest record's
+    share, which only ties can cause.
+    """
     xp, shape = namespace(ranks), tuple(ranks.shape)
     margin, usable = cleaned(flatten_batch(margin, shape[:-1], 1))
     ranks, shares = (flatten_batch(x, shape[:-1], 1) for x in (ranks, shares))

@@ -91,7 +91,7 @@ def _copula(seed: Array, points: Array, *, batch: Shape) -> tuple[Array, Array]:
             xp.reshape(sums, (-1, levels, after)), axis=1, include_initial=True
         )
         edges, point = edges_of(sum_to(seed, (axis,), ndim)), points[:, :, axis]
-        # Past any empty levels at the start, so that the slope at 0 is that of a filled one.
+        # A point at 0 skips any empty levels at the start, so that its slope is a filled level's.
         tiny = full((), float(xp.finfo(seed.dtype).smallest_normal), seed)
         level = level_at(edges, xp.maximum(point, tiny), right=False)
         low, high = pick(edges, level), pick(edges, level + 1)
