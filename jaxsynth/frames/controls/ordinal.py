@@ -1,4 +1,4 @@
-"""Order the levels of ordinal attributes, and find the controls that CBJF needs for them."""
+"""Order the levels of ordinal attributes, and find their controls, for CBJF (docs/cbjf.md)."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -22,7 +22,7 @@ class Ordinal:
     levels: Table
     """A row for each level, in the sample's own spelling and type."""
     controls: np.ndarray
-    """The design's column of each level."""
+    """For each level, the position of its control among the columns of the incidence."""
     of_record: np.ndarray
     """Each record's own level."""
 
@@ -79,7 +79,11 @@ def _in_given_order(table: Table, column: str, order: list[Any]) -> Any:
 def bind_ordinals(
     table: Table, columns: list[str], margins: Sequence[Margin], sets: Sequence[ControlSet]
 ) -> list[Ordinal]:
-    """Find each attribute's own table among the `sets`, which follow the design's totals."""
+    """Find the control of each level of each ordinal attribute in `columns`.
+
+    Each attribute must have a set of controls to itself. Controls are numbered as in the incidence
+    matrix, where the zone's total comes first and the `sets` follow in order.
+    """
     ordinals = []
     for column in columns:
         tables = [margin for margin in margins if column in margin.attributes]

@@ -15,10 +15,11 @@ from jaxsynth.frames.files.table import Table
 def without_parent_zones(
     sets: Sequence[ControlSet], crosswalk: Table | None, remove: bool
 ) -> list[ControlSet]:
-    """Drop the zones that are sums of others, judging all tables with the same zones together.
+    """Drop the zones that are sums of others, such as a county listed among its districts.
 
-    A zone is dropped only with `remove`, if chance cannot explain the sum or its label suggests a
-    total, and if no crosswalk lists it.
+    All the tables with the same zones are judged together. A zone that the crosswalk lists is
+    always kept. Another is dropped only with `remove`, and only if chance cannot explain the sum or
+    its label suggests a total. Otherwise it is kept, with a warning.
     """
     alike: dict[tuple[str, ...], list[ControlSet]] = {}
     for each in sets:

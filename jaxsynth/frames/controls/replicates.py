@@ -18,7 +18,11 @@ _UNLIKE = 2.0
 def read_replicates(
     table: Table, names: Sequence[str], weight: str | None, weights: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """Read each replicate's weights, in the order given. A name with `*` or `?` is a pattern."""
+    """Read each replicate's weights, in the order given. A name with `*` or `?` is a pattern.
+
+    `weight` is the name of the column of main weights, if there is one, and `weights` are their
+    values.
+    """
     columns = [column for name in names for column in _named(table, name, weight)]
     if len(set(columns)) < len(columns):
         twice = next(column for column in columns if columns.count(column) > 1)
@@ -50,7 +54,7 @@ def read_replicates(
 
 
 def _named(table: Table, name: str, weight: str | None) -> list[str]:
-    """Return the column of this name, or those that match it as a pattern, but the main weight."""
+    """Return the column of this name, or else those that match it as a pattern, except `weight`."""
     if table.find(name) or not set("*?[") & set(name):
         return [table.column(name, "replicate weight")]
     columns = [c for c in table.columns if c != weight and fnmatch.fnmatchcase(fold(c), fold(name))]

@@ -22,6 +22,7 @@ class Unlisted(NamedTuple):
     """The labels of the sample that a table lacks, and how many rows have them."""
 
     labels: str
+    """As text for a message."""
     rows: int
     controls: np.ndarray
     """Which controls count them."""
@@ -31,7 +32,11 @@ class Unlisted(NamedTuple):
 
 @dataclass(frozen=True)
 class ControlSet:
-    """Some controls of one level, from one table."""
+    """Some controls of one level, from one table, with their targets and their incidence.
+
+    The incidence is stored compactly, as `codes` and `entries`, and `dense` expands it. `title` is
+    how messages refer to the set.
+    """
 
     table: Table
     title: str
@@ -192,7 +197,12 @@ def _remark_on_shared_columns(margin: Margin, sample: Sample) -> None:
 def _common_codes(
     given: list[str], codes: np.ndarray, known: list[str]
 ) -> tuple[np.ndarray, list[str]]:
-    """Code the table's labels and then the sample's rows, so that matching labels share a code."""
+    """Give one numbering to a table's labels and the sample's, so that those that match agree.
+
+    `given` has the label of each of the table's cells. `codes` has, for each row of the sample, a
+    position in `known`. Return the new codes of the cells followed by those of the rows, and the
+    label of each new code.
+    """
     of_cell, distinct = pd.factorize(np.array(given, dtype=object))
     labels = list(distinct)
     forward, backward = match(labels, known), match(known, labels)

@@ -42,9 +42,11 @@ def as_shares(
     whole: bool,
     sample: HouseholdSizes,
 ) -> list[ControlSet]:
-    """Apportion each table of records to the stated population of its zones.
+    """Turn tables of shares into counts, given the `total` number of records in each finest zone.
 
-    A table of persons that holds shares is apportioned to the persons of those records.
+    Every table that counts records is read as shares. A table of the households' persons may hold
+    either counts or shares, and shares are scaled to an estimate of the zone's number of persons.
+    With `whole`, the counts are whole numbers.
     """
     zones, counting = geography.levels[0], [s for s in sets if s.counts_all == "records"]
     if not counting:
@@ -115,7 +117,11 @@ def _shares_of_persons(
 def _scaled_to_counts(
     by_zone: np.ndarray, counts: list[ControlSet], geography: Geography, weights: np.ndarray
 ) -> tuple[np.ndarray, str | None]:
-    """Scale values of the finest zones to any table that counts persons, and name that table."""
+    """Scale `by_zone` to add up to the totals of the tables in `counts`, which count persons.
+
+    `by_zone` has a value for each finest zone. Also return the name of the last table applied, if
+    any.
+    """
     source = None
     # The last scaling wins, so apply the finest table last, and among equals the first given.
     for each in sorted(counts, key=lambda each: -len(each.zones))[::-1]:
@@ -127,7 +133,7 @@ def _scaled_to_counts(
 
 
 def _may_be_shares(each: ControlSet, filled: np.ndarray) -> bool:
-    """Whether its zones that are not empty hold fractions, or mostly add up to 1 or to 100."""
+    """Whether a table's `filled` zones hold fractions, or add up to 1, or mostly to about 100."""
     cells = np.nan_to_num(each.targets[filled])
     sums = cells.sum(axis=1)
     fractions = (cells <= 1).all() and ((cells % 1).any() or (sums == 1).all())
@@ -136,10 +142,11 @@ def _may_be_shares(each: ControlSet, filled: np.ndarray) -> bool:
 
 
 def _is_read_as_shares(each: ControlSet, least: np.ndarray, most: np.ndarray) -> bool:
-    """Whether to read a table of persons as shares.
+    """Whether to read a table of persons as shares, and not as counts.
 
-    If every zone could have as many persons as its figures add up to, whole figures are read as
-    counts and fractions as shares, with a warning.
+    `least` and `most` bound each zone's number of persons. A zone whose figures add up to something
+    outside these shows that they are shares. Failing that, whole figures are read as counts and
+    fractions as shares, with a warning.
     """
     filled, sums = most > 0, np.nansum(each.targets, axis=1)
     if not ((least < sums) & (sums <= most))[filled].all():
@@ -167,8 +174,9 @@ def _raked_persons(
 ) -> np.ndarray:
     """Estimate each finest zone's number of persons, by raking the weights to all the shares.
 
-    A share s is met where a category's count, less s times the table's, is 0. That needs no total.
-    Where the shares cannot all be met, those of the households decide.
+    A category has the share s if its count minus s times the table's total is 0, so the fit needs
+    no number of persons to begin with. If the shares cannot all be met, only those of the
+    households are used. `sizes` has each zone's number of households.
     """
     sets, (area, zone_area) = [*households, *persons], sample.areas(sizes > 0)
     traits = np.column_stack([area, *(each.codes for each in sets)])
@@ -241,7 +249,11 @@ def _apportioned(each: ControlSet, totals: np.ndarray, whole: bool) -> ControlSe
 
 
 def _remark_on_scale(each: ControlSet, sets: list[ControlSet], totals: np.ndarray) -> None:
-    """Warn of a missing category if figures add up to neither 1, 100 nor other tables' sums."""
+    """Report that a table was rescaled, and warn if its sums suggest that a category is missing.
+
+    They do if they are near neither 1 nor 100. Figures that look like counts are suspect only if
+    they also differ from the zones' `totals` and from the sums of another of the `sets`.
+    """
     sums = each.targets.sum(axis=1)
     odd = (totals > 0) & ~_near(sums, 1) & ~_near(sums, 100)
     others = [s.targets.sum(axis=1) for s in sets if s.zones is each.zones and s is not each]

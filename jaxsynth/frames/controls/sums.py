@@ -1,8 +1,9 @@
 """Find the rows of counts that are sums of other rows, and the chance that each is a coincidence.
 
-Counts have the shape (rows, observations). A coincidence must match the rows' grand total, and then
-each other observation, which is taken to vary like a Poisson count. Real counts vary more, so the
-chances here err on the high side.
+Counts have the shape (rows, observations): zones by controls, for example, or categories by zones.
+A row's *size* is its sum over the observations. To be a sum by coincidence, a row must match in
+size, and then in each other observation, which is taken to vary like a Poisson count. Real counts
+vary more, so the chances here err on the high side.
 """
 
 import math
@@ -73,9 +74,10 @@ def sum_among(whole: np.ndarray, parts: np.ndarray) -> Sum | None:
 class _SumSearch:
     """Rows of counts as integers, with the searches for sums among them.
 
-    `independent` estimates how many of the observations are independent. In the methods,
-    `contenders` counts the rows that are about as large as a candidate or larger. Any of them might
-    have matched, so it multiplies the candidate's chance.
+    `unit` is the multiple to which the counts seem to be rounded, and `independent` estimates how
+    many of the observations are independent. In the methods, `contenders` counts the rows that are
+    about as large as a candidate or larger. Any of them might have matched, so it multiplies the
+    candidate's chance.
     """
 
     def __init__(self, counts: np.ndarray) -> None:
@@ -127,9 +129,10 @@ class _SumSearch:
     def single_part_sums(
         self, sums: list[Sum], left: np.ndarray, orders: list[np.ndarray]
     ) -> list[Sum]:
-        """Find the parents that have only one part, and so just repeat its row.
+        """Find the subtotals that have only one part, and so just repeat the row next to them.
 
-        They are looked for only if all the `sums` stand on the same side of their parts.
+        They are looked for only if the known `sums` all stand just before their parts, or all just
+        after.
         """
         for order in orders:
             place = np.argsort(order)
@@ -158,7 +161,10 @@ class _SumSearch:
                     yield total
 
     def _halves(self, ranked: np.ndarray) -> list[Sum]:
-        """Find the largest rows that together are the sum of all the others, once or twice over."""
+        """Find the largest rows, if together they add up to all the others, or to twice as much.
+
+        That happens when a table lists one or two levels of larger zones along with the smallest.
+        """
         running = np.cumsum(self.counts[ranked], axis=0)
         for levels in 1, 2:
             rest = running[-1] - running
@@ -220,7 +226,10 @@ class _SumSearch:
         return Sum(int(whole), parts, chance, exact < needed and not contrived, contrived)
 
     def _chance(self, whole: np.ndarray, off: float, typical: float, unit: int) -> float:
-        """Return the chance that unrelated rows come within `off` of `whole` throughout."""
+        """Return the chance that unrelated rows add up to within `off` of `whole` throughout.
+
+        `typical` is the mean size of those rows, and the counts are multiples of `unit`.
+        """
         window = 2 * off / unit + 1
         spreads = np.sqrt(2 * np.pi * np.sort(whole)[::-1][1 : self.independent] / unit)
         spreads = np.maximum(np.r_[typical / unit, spreads], window)

@@ -15,7 +15,12 @@ from jaxsynth.frames.files.total_rows import common_unit
 
 
 def zone_sizes(sets: Sequence[ControlSet], whole: bool) -> np.ndarray | None:
-    """Return each zone's number of records, from the first exact set that counts them all."""
+    """Return each zone's number of records, or `None` if no set of controls gives it.
+
+    It comes from the most important set that counts every record and has no standard errors. Where
+    that has an empty cell, its stated total is used, or else the next such set. With `whole`, the
+    result is rounded to whole numbers.
+    """
     for unit in dict.fromkeys(each.counts_all for each in reversed(sets) if each.counts_all):
         first = next(each for each in sets if each.counts_all == unit)
         has_fractions = (first.targets % 1 > 0).any()
@@ -65,7 +70,7 @@ def sizing_cells(sets: Sequence[ControlSet]) -> np.ndarray:
 
 
 def _exact_counts(sets: Sequence[ControlSet]) -> list[ControlSet]:
-    """Return the exact sets that count every record, with the most important first."""
+    """Return the sets that count every record and have no standard errors, most important first."""
     return by_rank([each for each in sets if each.counts_all == "records" and not each.uncertain])
 
 
@@ -75,9 +80,10 @@ def by_rank(sets: Sequence[ControlSet]) -> list[ControlSet]:
 
 
 def with_partitions(sets: Sequence[ControlSet], in_use: np.ndarray) -> list[ControlSet]:
-    """Join each run of a spec's controls that counts every record exactly once into one set.
+    """Join consecutive controls of a spec into one set, if they count every record exactly once.
 
-    An empty control, which no record has, fits in any run. It is joined only if it is a further
+    Such a run can then be treated like a control table. `in_use` marks the records with a weight.
+    An *empty* control, which no record has, fits in any run. It is joined only if it is a further
     category of that run, since its target then adds to the population.
     """
     totals = [each for each in sets if (each.dense(in_use) == 1).all()]
@@ -102,7 +108,12 @@ def with_partitions(sets: Sequence[ControlSet], in_use: np.ndarray) -> list[Cont
 
 
 def _categories(run: list[ControlSet], in_use: np.ndarray, totals: list[ControlSet]) -> list[int]:
-    """Return the positions of one table's categories, in a run that counts every record once."""
+    """Return the positions of the controls in a run that are categories of one table.
+
+    All that count some record are. An empty control is too if it reads one of their columns and
+    does not overlap them, which is tested on the rows that were made up for it. `totals` are the
+    controls that count every record.
+    """
     chosen = [i for i, each in enumerate(run) if each.dense(in_use).any()]
     empty = [i for i in range(len(run)) if i not in chosen]
     if len(chosen) == 1:
@@ -150,8 +161,8 @@ def _as_one(run: list[ControlSet]) -> ControlSet:
 def total_control(sets: Sequence[ControlSet], in_use: np.ndarray) -> ControlSet | None:
     """Return the control of a spec that states a level's population, or `None`.
 
-    It counts every record once, and no control that a record has ranks above it. Nothing here
-    depends on how runs are joined, so that a result can be checked against it.
+    That control counts every record once, and is the most important of those that count anyone.
+    This does not rely on `with_partitions`, so it can serve as an independent check on a result.
     """
     first = next((each for each in by_rank(sets) if each.dense(in_use).any()), None)
     if first is None or first.uncertain or (first.dense(in_use) != 1).any():

@@ -45,6 +45,7 @@ def with_unlisted(
 
 
 def _tell_of_zero_target(each: ControlSet, lost: Unlisted, weights: np.ndarray, keep: bool) -> None:
+    """Warn that the records in none of a table's categories get a target of 0, with remedies."""
     said = (
         f"{each.table.name} never lists {lost.labels}, so the {lost.rows:,} sample row(s) with "
         f"that have a target of 0{' unless it is a gap' if keep else ''}."

@@ -51,8 +51,8 @@ def check_zone_labels(margins: Sequence[Margin], vocabulary: Vocabulary) -> None
 def check_zones(sets: Sequence[ControlSet], weighted: float) -> None:
     """Warn of the rows that do not look like zones.
 
-    `weighted` is the population that the sample's weights stand for, or NaN. A row is the more
-    suspect if the other rows add up to that without it.
+    `weighted` is the population that the sample's weights stand for, or NaN. A row is *surplus*,
+    and so more suspect, if the table agrees with that population only when the row is left out.
     """
     first, counts = sets[0], np.hstack([each.targets for each in sets])
     sizes = np.nansum(next((x for x in sets if x.counts_all == "records"), first).targets, axis=1)

@@ -1,4 +1,7 @@
-"""The one record of what was dropped, rescaled, reinterpreted or left uncontrolled."""
+"""Record each assumption about the input: what was dropped, rescaled or left uncontrolled.
+
+A *note* is an assumption that is safe, and a *doubt* is one that may be wrong and gives a warning.
+"""
 
 import contextlib
 import re

@@ -81,7 +81,7 @@ def is_mark(cells: Text) -> np.ndarray:
 
 
 def _styled(decimal: str) -> str:
-    """The pattern of a number with this decimal mark, and any other mark between thousands."""
+    """Return the pattern of a number with this decimal mark, and perhaps thousands separators."""
     whole = rf"(\d+|[1-9]\d{{0,2}}({_SEPARATORS[decimal]}\d{{3}})+|[1-9]\d?(,\d\d)+,\d{{3}})"
     return rf"[+\-−]?({whole}([{decimal}]\d*)?|[{decimal}]\d+)([eE][+-]?\d+)?"
 
@@ -92,7 +92,7 @@ def looks_numeric(cells: Text) -> np.ndarray:
 
 
 def looks_like_a_count(cells: Text) -> np.ndarray:
-    """Which cells are numbers or percentages, with or without a flag."""
+    """Which cells are numbers or percentages, with or without a flag such as `*` or `p`."""
     return matches(cells, f"[*†‡]*({_styled('.')}|{_styled(',')})( ?%|{_FLAG})?")
 
 

@@ -44,9 +44,10 @@ def recode_advice(
 def unread_band(
     attribute: str, labels: Sequence[str], vocabulary: Vocabulary, among_bands: bool = False
 ) -> str:
-    """Return advice on a numeric attribute's label that is no band, or "".
+    """Return advice on a label of a numeric attribute that cannot be read as a band, or "".
 
-    A label without digits is taken for a band only `among_bands`.
+    A label without digits is passed over, unless `among_bands` says that the other labels are
+    bands.
     """
     unread = [x for x in labels if not Banded.of(Name.of(x))]
     unread = [x for x in unread if among_bands or re.search(r"\d", x)]
@@ -65,9 +66,11 @@ def likely_attribute(
     taken: Sequence[str],
     surely: bool = False,
 ) -> tuple[str, list[str]] | None:
-    """Guess which column of the sample spells these labels differently, and which labels.
+    """Guess which column of the sample holds a table's `labels` under other spellings.
 
-    With `surely`, an equal number of labels is not enough: the column must share one of `words`.
+    Return the column and those of the labels that seem to belong to it, or `None`. Columns in
+    `taken` are skipped. The weakest evidence is an equal number of labels. With `surely`, such a
+    column must also have in its name one of `words`, which come from the table's header or name.
     """
     columns = {c: _answers(vocabulary.labels(c)) for c in vocabulary.categorical if c not in taken}
     columns = {c: answers for c, answers in columns.items() if 1 < len(answers) <= len(labels)}

@@ -1,4 +1,9 @@
-"""Find the numeric column that some bands refer to, and put each of its values in a band."""
+"""Find the numeric column that some bands refer to, and put each of its values in a band.
+
+A *band* is a range of numbers that a table uses as a category, such as `16-24`. A `Tiling` holds
+the finest of a table's bands, laid end to end. `Spans` holds the distinct values of a column of the
+sample, each as a range, since the sample may be banded too.
+"""
 
 import re
 from collections.abc import Sequence
@@ -36,7 +41,10 @@ _RARE = 0.02
 
 
 class Banded(NamedTuple):
-    """A name that holds a band, with its other parts and the `depth` of the band among them."""
+    """A header or label of which one part is a band, as `5 to 9` is in `Male: 5 to 9`.
+
+    `rest` holds the other parts, and `depth` is the band's position among them all, from 1.
+    """
 
     parsed: ParsedBand
     label: str
@@ -58,13 +66,16 @@ class Banded(NamedTuple):
 
 
 class AttributeMatch(NamedTuple):
-    """The match of a table's names to one attribute: `by_name` has a label or `None` for each."""
+    """How a table's headers or labels match one attribute of the sample.
+
+    `by_name` has a match, or `None`, for each of them. `coding` gives each record's category.
+    """
 
     attribute: str
     by_name: list[LabelMatch | None]
     coding: Coding
     merged: dict[str, str] = {}  # noqa: RUF012
-    """Bands that are added to others, and the label of their sum."""
+    """For each band in use, the label of its category, which may be a sum of several bands."""
     spare: frozenset[int] = frozenset()
     """The positions of the bands that are left out in favour of finer ones."""
 
@@ -93,7 +104,11 @@ def are_bands(banded: Sequence[Banded | None]) -> bool:
 
 
 def families(banded: Sequence[Banded | None]) -> list[list[int]]:
-    """Group a table's headers into sets of bands. A new set starts after an open top band."""
+    """Group the positions of a table's headers into sets of bands, such as ages and incomes.
+
+    Bands belong together if the rest of their headers agree. After an open top band, a band that
+    overlaps the earlier ones starts a new set, provided that this set begins from the bottom again.
+    """
     runs: dict[object, list[list[int]]] = {}
     bands = {at: each.parsed.band for at, each in enumerate(banded) if each}
     for at, each in enumerate(banded):
@@ -125,8 +140,9 @@ def candidates(
 ) -> tuple[list[str], bool]:
     """Return the columns that these bands could refer to, and whether any words point to them.
 
-    The words are those of the bands and of the first of the `titles`. Later titles, such as the
-    file's name, only settle a tie.
+    `counts` has the table's total for each band, and the columns in `taken` are already matched.
+    The words are those of the bands and of the first of the `titles`, which is the header above
+    them. Later titles, such as the file's name, only settle a tie.
     """
     words = words_of(titles[0]).union(*(each.words for each in banded))
     tiling = Tiling.of([each.parsed.band for each in banded])
@@ -153,9 +169,10 @@ def candidates(
 def match_bands(
     vocabulary: Vocabulary, attribute: str, names: Sequence[Name], counts: np.ndarray, table: str
 ) -> AttributeMatch:
-    """Match a table's names to bands of a numeric attribute.
+    """Match a table's headers or labels to bands of a numeric attribute.
 
-    `counts` has a total for each name. A name that is no band may match a word in the column.
+    `counts` has a total for each name, and `table` is the table's name, for messages. A name that
+    is not a band may still match a word in the sample's column, such as `unknown`.
     """
     banded, spans = bands_in(names), vocabulary.spans(attribute)
     labels: dict[Band, str] = {}
@@ -290,7 +307,11 @@ def _remark_on_codes_for_gaps(tiling: Tiling, spans: Spans, where: str) -> None:
 def _groups(
     tiling: Tiling, spans: Spans, wanted: np.ndarray, labels: list[str], where: str
 ) -> np.ndarray:
-    """Return a group for each band, merging those that the sample cannot tell apart or fill."""
+    """Number the bands so that those which must be merged share a number.
+
+    Bands are merged if one value of the sample spans them. A band that holds no record is merged
+    with the nearest that does, if the table counts anyone in it. `wanted` has those counts.
+    """
     first, last = tiling.reach(spans.low, spans.high)
     inside, joined = (first <= last) & (spans.counts > 0), np.zeros(len(labels), bool)
     wide = np.flatnonzero(inside & (first < last))
@@ -322,7 +343,10 @@ def _groups(
 
 
 def _coding(tiling: Tiling, spans: Spans, group: np.ndarray, labels: list[str]) -> Coding:
-    """Code each row by its band. Words keep their labels, and numbers in no band share one."""
+    """Code each row of the sample by the `group` of its band. `labels` name the groups.
+
+    Each word in the column gets a further code, and the numbers that are in no band share the last.
+    """
     first, last = tiling.reach(spans.low, spans.high)
     codes, labels = np.where(first <= last, group[first.clip(max=len(group) - 1)], -1), [*labels]
     for value in np.flatnonzero(np.isnan(spans.low)):

@@ -31,7 +31,11 @@ class Tiling(NamedTuple):
 
     @classmethod
     def of(cls, given: Sequence[Band], completed: bool = True) -> "Tiling":
-        """Lay bands end to end. With `completed`, 0-15 before 16-24 includes 15.9, as ages do."""
+        """Lay the finest of the `given` bands end to end, and settle which has each shared end.
+
+        With `completed`, the step between neighbours is filled: 0-15 before 16-24 includes 15.9, as
+        is usual for ages.
+        """
         bands = _finest(given)
         low = np.array([_after(b.low) if b.has_low is False else b.low for b in bands])
         high = np.array([b.high if b.has_high is False else _after(b.high) for b in bands])
@@ -66,7 +70,7 @@ class Tiling(NamedTuple):
         return first, np.where(np.isnan(low), -1, np.searchsorted(self.low, high) - 1)
 
     def holds(self, band: Band) -> bool:
-        """Whether another band lies within these, with no gap."""
+        """Whether these bands together cover the whole of another band."""
         low = band.low
         if low == -math.inf:
             # "Under 16" is taken to begin at 0, and "a loss" wherever these do.
@@ -84,7 +88,11 @@ class Tiling(NamedTuple):
 
 
 class Spans(NamedTuple):
-    """A column's distinct values, each from `low` to below `high`. Words have NaN for both."""
+    """The distinct values of a column, each as a range from `low` to just below `high`.
+
+    A number is a range of one point, a band such as `16-24` is wider, and a word has NaN for both
+    ends. `codes` gives the position of each row's value.
+    """
 
     codes: np.ndarray
     low: np.ndarray

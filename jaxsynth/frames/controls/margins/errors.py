@@ -82,9 +82,10 @@ class Errors:
         return replace(self, table=edit(self.table))
 
     def variances(self, table: Table, labels: Sequence[str], values: Sequence[str]) -> np.ndarray:
-        """Return the squared errors of a control table as (rows, values), matched by `labels`.
+        """Return the variances of the counts in the control `table`, as (rows, values).
 
-        A column without errors is exact.
+        `values` are its columns of counts. Its rows are matched to the rows of errors by the
+        columns in `labels`. A count for which no error is given has a variance of 0.
         """
         columns = self._columns(labels, values)
         rows = self._rows(table, labels)
@@ -159,7 +160,7 @@ class _InlineErrors(Errors):
 
 
 def _standard_errors_in(header: str) -> float:
-    """Return how many standard errors a column's numbers stand for, or 0 for another measure."""
+    """Return what to divide a column by to get standard errors, or 0 if it cannot be converted."""
     words = fold(header).replace("_", " ")
     if re.search(r"annotation|confidence (interval|limit)|coefficient|percent", words):
         return 0
@@ -177,7 +178,11 @@ def _stem(header: str) -> str:
 
 
 def _long_counts(table: Table, column: str, sources: list[str], others: list[str]) -> str | None:
-    """Return the counts just before a long table's only column of errors, or `None`."""
+    """Return the column just before `column`, if that holds the counts whose errors it gives.
+
+    This is for a long table whose only column of errors has a bare header, such as `MOE`. `sources`
+    are the columns of errors, and `others` are the rest.
+    """
     before = table.columns[: table.columns.index(column)]
     counts = before[-1] if before and len(sources) == 1 and not _stem(column) else None
     return counts if counts in others and holds_counts(table, str(counts)) else None

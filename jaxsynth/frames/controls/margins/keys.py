@@ -65,7 +65,12 @@ def find_keys(
 def _keys_without_sample(
     table: Table, zone: str | None, columns: Sequence[str], counted: bool
 ) -> list[str]:
-    """Find the keys with no sample: columns of words, or all but a column named as the count."""
+    """Find the key columns when there is no sample to compare them with.
+
+    If the counts are known, or the last column is named like a count, every other column is a key.
+    Otherwise the columns of words are. Columns that only name the zone or give one date are
+    skipped.
+    """
     named = [c for c in columns if fold(c) in COUNT_NAMES and holds_counts(table, c)][-1:]
     if counted or (named and named[0] == columns[-1]):
         keys = [column for column in columns if counted or column != named[0]]
@@ -98,7 +103,7 @@ def _by_name(table: Table, columns: Sequence[str], vocabulary: Vocabulary) -> di
 
 
 def attribute_of(table: Table, column: str, taken: list[str], vocabulary: Vocabulary) -> str | None:
-    """Return the attribute that a column matches by its name and labels, or by its bands."""
+    """Return the attribute whose categories or bands a column holds, if any, other than `taken`."""
     labels = table.categories(column)[1]
     if len(labels) > limits.CONTROLS:
         return None
@@ -129,7 +134,11 @@ def attribute_of(table: Table, column: str, taken: list[str], vocabulary: Vocabu
 def with_best_equivalents(
     table: Table, keys: dict[str, str], others: Sequence[str], vocabulary: Vocabulary
 ) -> tuple[Table, dict[str, str]]:
-    """Replace each key by a column that groups the rows alike but fits the attribute better."""
+    """Swap each key column for one of `others` that says the same but fits the sample better.
+
+    A table may give both `sex_code` and `sex_label`, for example. Return the table without the keys
+    that were replaced, and the new map from key column to attribute.
+    """
     best = {_best_equivalent(table, c, others, name, vocabulary): name for c, name in keys.items()}
     return table.without(column for column in keys if column not in best), best
 
@@ -161,7 +170,11 @@ def _best_equivalent(
 
 
 def _fit(table: Table, column: str, attribute: str, vocabulary: Vocabulary) -> float:
-    """Score a column: the share of records with one of its labels, times the share that occur."""
+    """Score from 0 to 1 how well a column's labels fit an attribute.
+
+    The score is the share of records that have one of the labels, times the share of the labels
+    that some record has.
+    """
     names = [Name.of(label) for label in table.categories(column)[1]]
     hits, coding = vocabulary.find(attribute, names)
     met = {each.label for each in hits if each}

@@ -27,7 +27,7 @@ class LabelColumn(NamedTuple):
     name: str
     labels: list[str]
     counts: np.ndarray
-    """(labels, observations)."""
+    """(labels, observations). An observation is a place, such as a zone, to compare labels in."""
 
     @property
     def names(self) -> list[Name]:
@@ -71,7 +71,12 @@ def read_labels(column: LabelColumn, attribute: str, vocabulary: Vocabulary) -> 
 
 
 def add_up(column: LabelColumn, dropped: bool, vocabulary: Vocabulary) -> Reading:
-    """Read a column that the sample lacks: use its total's rows or, if dropped, add it up."""
+    """Read a column of labels that is not an attribute of the sample.
+
+    If one label is the total of the others, only its rows are used. Otherwise all the rows are
+    added up, but only if the caller has `dropped` the column. The labels that are used get the
+    category "".
+    """
     names = column.names
     dated = is_time(column.name) or are_dates(column.labels)
     if dated and not dropped:
@@ -106,7 +111,7 @@ def add_up(column: LabelColumn, dropped: bool, vocabulary: Vocabulary) -> Readin
 
 
 def match_labels(column: LabelColumn, attribute: str, vocabulary: Vocabulary) -> AttributeMatch:
-    """Match labels as text if the sample has all of their bands, and otherwise as numbers."""
+    """Match a column's labels to an attribute: as text if possible, or else as bands of numbers."""
     names = column.names
     banded = bands_in(names)
     listed = attribute in vocabulary.categorical

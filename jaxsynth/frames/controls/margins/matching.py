@@ -24,7 +24,11 @@ _NO_NAME = Name("", ())
 
 
 class HeaderMatcher:
-    """Matches headers to an attribute, less the parts that other attributes have matched."""
+    """Finds the one attribute that some headers are about.
+
+    For headers that cross several attributes, such as `Male: 5 to 9`, the caller makes a matcher
+    for each attribute in turn, and gives it the parts of the headers that are still unmatched.
+    """
 
     def __init__(
         self,
@@ -38,8 +42,9 @@ class HeaderMatcher:
     ) -> None:
         """Look up the headers among the labels of every attribute that is not `taken`.
 
-        `crossed` are the attributes that matched other parts of these headers. `ask` words the
-        error for an ambiguous header, from its position and the attributes that it may belong to.
+        `totals` has the sum of each header's counts. `crossed` are the attributes that matched
+        other parts of these headers. `ask` words the error for an ambiguous header, from its
+        position and the attributes that it may belong to.
         """
         self.vocabulary, self.table, self.names, self.totals = vocabulary, table, names, totals
         self.taken, self.crossed, self.ask = taken, crossed, ask
@@ -76,7 +81,11 @@ class HeaderMatcher:
         return matched
 
     def _score(self, matched: AttributeMatch) -> tuple[bool, int, bool, bool]:
-        """Rank a match: named in a header, most labels, named in the file's name, all labels."""
+        """Return a key by which the best match sorts highest.
+
+        It says whether a header names the attribute, how many of its labels were found, whether the
+        file's name includes it, and whether all of its labels were found.
+        """
         labels = {each.label for each in matched.by_name if each}
         in_file_name = fold(matched.attribute) in re.split(r"[\W_]+", fold(Path(self.table).stem))
         every = len(labels) == len(matched.coding.labels)
@@ -103,7 +112,7 @@ class HeaderMatcher:
         return match_bands(self.vocabulary, column, names, self.totals, self.table)
 
     def _banded(self) -> list[Banded | None]:
-        """Parse the headers as bands, except a text column's labels, like `Two or more races`."""
+        """Parse each header as a band unless it is a text column's label (`Two or more races`)."""
         banded = list(map(Banded.of, self.names))
         if not any(banded):
             return banded

@@ -22,7 +22,11 @@ _CODE_NAME = re.compile(r"(\b|_)(id|code|geoid|fips)$")
 def attributes_from_headers(
     roles: Roles, vocabulary: Vocabulary, counts: np.ndarray
 ) -> list[tuple[str, Group]]:
-    """Group the headers by attribute: the one they name, as `age=0-15` does, or else the file's."""
+    """Group the columns of counts by attribute, and return each attribute's name and columns.
+
+    A header such as `age=0-15` names its attribute. The others belong to one that is named after
+    the file. `counts` has the shape (columns, observations).
+    """
     table, names = roles.table, names_of(roles.values)
     vocabulary.unnamed += 1
     default = Path(table.name.rpartition("#")[2]).stem
@@ -94,7 +98,7 @@ def _require_no_ids(roles: Roles, first: np.ndarray) -> None:
 
 
 def _require_one_attribute(roles: Roles, columns: list[int], counts: np.ndarray) -> None:
-    """Refuse headers that look like more than one attribute's."""
+    """Refuse `columns` whose first few add up to the same as the rest, as two attributes would."""
     running = np.cumsum(counts[columns], axis=0)
     for cut in range(2, len(columns) - 1):
         if (2 * running[cut - 1] == running[-1]).all():

@@ -1,4 +1,10 @@
-"""Read a control table, long or wide, as counts by zone and category."""
+"""Read a control table, long or wide, as counts by zone and category.
+
+A *long* table has its categories in columns of labels, beside one column of counts. A *wide* table
+has a column of counts for each category. `Roles` says what each column is for: its `keys` are the
+columns of labels that the sample has, `lacking` are those that it does not have, and `values` are
+the columns of counts.
+"""
 
 import difflib
 from collections.abc import Mapping, Sequence
@@ -107,7 +113,10 @@ def read_margins(table: Table, options: ReadingOptions, vocabulary: Vocabulary) 
 def _margin(
     roles: Roles, zones: Zones, rows: _RowCounts, crossed: Mapping[str, Coding | None], group: Group
 ) -> Margin:
-    """Build a margin by crossing the rows' categories with those of a group of columns."""
+    """Build a margin by crossing the rows' categories with those of a group of columns.
+
+    `crossed` maps each attribute that those columns' headers name to its coding in the sample.
+    """
     if negative := [roles.values[at] for at in group.cells if rows.negative[at]]:
         roles.table.counts(negative)  # This raises the error for a negative count.
     categories = list(dict.fromkeys(group.cells.values()))
@@ -153,7 +162,11 @@ def _read_rows(
     dropped: Sequence[str],
     vocabulary: Vocabulary,
 ) -> _RowCounts:
-    """Read the columns of labels. The counts in the `evidence` columns show which are totals."""
+    """Read the columns of labels, and add up the table's rows by zone and category.
+
+    `of_row` is each row's zone. `evidence` has the positions, in `roles.values`, of the columns
+    whose counts are compared to find out which labels are totals.
+    """
     table, columns = roles.table, [*roles.keys, *roles.lacking]
     numbers = table.counts(roles.values, negative=True)
     numbers, negative = np.abs(numbers), (numbers < 0).any(axis=0)
@@ -197,7 +210,11 @@ def _read_rows(
 
 
 def _remark_on_split_zone(table: Table, zones: Zones, of_row: np.ndarray, cell: np.ndarray) -> None:
-    """Warn of one zone under two spellings, which would pass for two since absent rows are 0."""
+    """Warn if two zones with similar names each have just the rows that the other lacks.
+
+    They are probably one zone under two spellings. Nothing else would show that, because a row that
+    is absent counts as 0. `cell` is each row's category.
+    """
     short = np.flatnonzero(np.bincount(of_row) <= cell.max())
     halves = np.sort(cell[np.isin(of_row, short)])
     if not (len(zones) > len(short) == 2 and np.array_equal(halves, np.arange(cell.max() + 1))):
@@ -220,7 +237,11 @@ def _added_up(
     codes: np.ndarray,
     readings: list[Reading],
 ) -> tuple[list[Cell], np.ndarray, np.ndarray]:
-    """Put each row into its cell, or into its zone's stated total. A row that is absent is 0."""
+    """Add each row's `numbers` to its category, or to its zone's stated total.
+
+    `codes` and `readings` have an item for each column of labels. Return the `cells`, `counts` and
+    `stated` of a `_RowCounts`. A category that has no row in some zone counts 0 there.
+    """
     pairs = list(zip(codes, readings, strict=True))
     used = np.reshape([np.isin(code, list(x.categories)) for code, x in pairs], codes.shape)
     total = np.reshape([code == x.total for code, x in pairs], codes.shape).astype(bool)

@@ -37,7 +37,11 @@ _MOST_NAMES = 3
 
 @dataclass(frozen=True)
 class ReadingOptions:
-    """What the caller said of a control table."""
+    """The caller's options for reading one control table.
+
+    `count` names its column of counts, and `dropped` the columns that are not to be controls.
+    `where` maps a column to the label that a row must have there in order to be used.
+    """
 
     level: str
     zone: str | None
@@ -116,7 +120,11 @@ def find_roles(table: Table, options: ReadingOptions, vocabulary: Vocabulary) ->
 
 
 def _with_first_column_named(table: Table, vocabulary: Vocabulary) -> tuple[Table, str | None]:
-    """Name a first column with no header for the attribute it holds, or return it as the zones."""
+    """Decide whether a first column with no header holds an attribute's labels or the zones.
+
+    For labels, return the table with that column renamed, and `None`. For zones, return the table
+    and the column. If there is no such column, return the table and `None`.
+    """
     first = unnamed_ids(table)
     if not first:
         return table, None
@@ -151,7 +159,11 @@ def _variances(roles: Roles, errors: Errors, melted: list[str]) -> np.ndarray:
 def _counts(
     table: Table, counted: str | None, rest: list[str], keyed: bool, vocabulary: Vocabulary
 ) -> tuple[list[str], bool]:
-    """Return the columns of counts, and whether there is just one, whose header is no category."""
+    """Return the columns of counts, and whether the table is `long`, as `Roles` defines it.
+
+    `counted` is the column that the caller named, `rest` are the columns with no role yet, and
+    `keyed` says that the table has columns of labels.
+    """
     categories = [column for column in rest if vocabulary.knows(Name.of(column).last)]
     values = [c for c in rest if c in categories or (holds_counts(table, c) and not is_time(c))]
     if not values and keyed and not counted:
@@ -174,7 +186,7 @@ def _counts(
 def _with_other_columns(
     roles: Roles, others: list[str], options: ReadingOptions, vocabulary: Vocabulary
 ) -> Roles:
-    """Of the other columns, find those that are needed to tell rows apart, and names of zones."""
+    """Fill in `lacking` and `names` from the columns with no role yet, and report those left."""
     table, zone, dropped = roles.table, roles.zone, options.dropped
     codes = {column: table.categories(column)[0] for column in others}
     distinct = {column: len(np.unique(codes[column])) for column in others}
@@ -221,7 +233,7 @@ def _with_other_columns(
 
 
 def _require_addable(roles: Roles, column: str, vocabulary: Vocabulary) -> None:
-    """Refuse a column that the sample seems to lack, if it is likelier misnamed or the zones."""
+    """Refuse to add up over a column that is probably a misnamed attribute, or holds the zones."""
     table = roles.table
     attribute = vocabulary.attribute_with(table.categories(column)[1])
     if attribute and attribute not in roles.keys.values() and not holds_counts(table, column):

@@ -1,4 +1,9 @@
-"""Tell a table's categories from their totals, subtotals and subdivisions."""
+"""Tell a table's categories from their totals, subtotals and subdivisions.
+
+A *name* is a header or a label, and is referred to by its position. Its *path* is its parts from
+the broadest down, such as ("total", "male", "5 to 9"), but with `ANY` for a word like "total". An
+*observation* is one place where all the names have a count, such as a zone.
+"""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -22,7 +27,7 @@ _PLAIN_TOTAL = 30
 
 @dataclass
 class Group:
-    """The names that make up one margin."""
+    """The names that make up one margin, and the name that gives its total, if there is one."""
 
     cells: dict[int, Cell]
     """Names with the same cell are added up."""
@@ -45,7 +50,10 @@ class Sorter:
         self._left_out: dict[str, list[int]] = defaultdict(list)
 
     def take(self, cells: Mapping[int, Cell], spare: Sequence[int] = ()) -> Group:
-        """Make a group of some names, less those whose paths show them to be (sub)totals."""
+        """Make a group of the names in `cells`, less those whose paths show them to be (sub)totals.
+
+        `spare` are bands that finer ones have replaced. They are set aside and need no explanation.
+        """
         alike: dict[Cell, list[int]] = defaultdict(list)
         for at, cell in cells.items():
             alike[cell].append(at)
@@ -66,7 +74,10 @@ class Sorter:
         return group
 
     def take_all(self, cells: Mapping[int, Cell]) -> Group:
-        """Like `take`, where any name may be a category, and the counts must reveal the totals."""
+        """Like `take`, but for names that no sample has confirmed as categories.
+
+        Any of them may be a total, so their wording and their counts are checked for that too.
+        """
         totals = [at for at in cells if self.names[at].is_total]
         named = {at: cell for at, cell in cells.items() if at not in totals}
         self.undecided, rest = list(cells), [at for at in self.undecided if at not in cells]

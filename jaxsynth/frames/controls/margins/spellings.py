@@ -101,7 +101,7 @@ class ParsedBand(NamedTuple):
     words: frozenset[str] = frozenset()
     """All its other words. A sign of currency is the word `money`."""
     opened: str = ""
-    """If it was one number and is taken to be open: `surely`, or `perhaps`."""
+    """If the label is one number that is read as an open band, how sure: `surely` or `perhaps`."""
     says: str = ""
     """If it is one number, whether its words say that it is `open` or `closed`."""
 
@@ -150,10 +150,11 @@ def read_band(label: str) -> ParsedBand | None:
 def with_open_ends(
     bands: Sequence[ParsedBand | None], sets: Sequence[Hashable]
 ) -> list[ParsedBand | None]:
-    """Open each set's outermost band, if it is one number with words that the others lack.
+    """Make the lowest or highest band open-ended, if it is one number with words the others lack.
 
-    So `80 anos ou mais` and `1939 or earlier` are understood in any language. A bare number above
-    a range is opened too, but not one with only a unit, as `Aged 15 years`.
+    So `80 anos ou mais` and `1939 or earlier` are understood in any language. A bare number above a
+    range is opened too, but not one with only a unit, as `Aged 15 years`. `sets` has a key for each
+    band, and a band is compared only with those that have the same key.
     """
     result = list(bands)
     for by_prefix in True, False:

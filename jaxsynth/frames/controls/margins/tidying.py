@@ -30,7 +30,11 @@ _MOST_LABELS = 5_000
 def without_other_measures(
     table: Table, kept: Sequence[str | None], vocabulary: Vocabulary
 ) -> Table:
-    """Drop the columns of margins of error, medians and the like, and shares beside counts."""
+    """Drop the columns of margins of error, medians and the like, and shares beside counts.
+
+    The columns in `kept` are never dropped. The first of them must be the column of zones, or
+    `None`.
+    """
     unknown = [c for c in table.columns if c not in kept and c not in vocabulary.columns]
     errors = error_columns(unknown)
     others = [c for c in unknown if c not in errors and (is_statistic(c) or is_share(c))]
@@ -45,7 +49,10 @@ def without_other_measures(
 
 
 def filled_down(table: Table, zone: str | None, vocabulary: Vocabulary) -> Table:
-    """Fill the blanks under labels that are written only once, except in the last label column."""
+    """Copy each label into the blank cells below it, where a table writes it once for many rows.
+
+    The last column of labels is left alone, as it is the one that tells those rows apart.
+    """
     leading = []
     for column in table.columns[:-1]:
         named = column == zone or match([column], vocabulary.columns, ids=True)[0] >= 0
@@ -104,7 +111,10 @@ def without_other_rows(table: Table, zone: str | None, vocabulary: Vocabulary) -
 def with_zones_in_a_column(
     table: Table, values: list[str], level: str, vocabulary: Vocabulary
 ) -> Table | None:
-    """Melt a table whose headers are zones into long form. Return `None` for any other table."""
+    """Melt a table whose headers `values` are zones into long form, or else return `None`.
+
+    The result has the zones in a column named `level`, and the counts in its last column.
+    """
     names = names_of(values)
     under = all(len(name.parts) > 1 and fold(name.parts[0]) == fold(level) for name in names)
     zones = [name.last for name in names]

@@ -44,6 +44,9 @@ class Vocabulary:
 
     `table_of` maps each attribute to its table. With no tables there is no sample: the vocabulary
     `is_open`, and the control tables say what the attributes are.
+
+    An attribute can have up to three *labellings*: its values after the caller's `recode`, the
+    value labels of its survey file, and its values as stored. A control table may use any of them.
     """
 
     def __init__(
@@ -98,7 +101,10 @@ class Vocabulary:
         return None
 
     def look_up(self, attribute: str, names: Sequence[Name]) -> tuple[list[LabelMatch | None], int]:
-        """Match names under each of an attribute's labellings. Return the best, and its number."""
+        """Match names to an attribute's labels, using the labelling in which the most are found.
+
+        Return a match or `None` for each name, and the position of that labelling.
+        """
         tried = [self._find(attribute, i, names) for i in range(len(self._labellings(attribute)))]
         best = int(np.argmax([len({x.label for x in hits if x}) for hits in tried]))
         return tried[best], best
@@ -115,7 +121,10 @@ class Vocabulary:
         return hits, self.coding(attribute, labelling)
 
     def title(self, name: Name, other_than: Sequence[str] = ()) -> str | None:
-        """Return the attribute that a name spells out nearest before its label, if any."""
+        """Return the attribute that a part of a name spells out, as `sex` in `sex=male`, or `None`.
+
+        The parts before the last are tried from right to left.
+        """
         positions = match(name.parts[-2::-1], self.columns, ids=True)
         named = (self.columns[at] for at in positions if at >= 0)
         return next((column for column in named if column not in other_than), None)
@@ -139,8 +148,9 @@ class Vocabulary:
     ) -> list[LabelMatch | None]:
         """Match each name by its narrowest part that is a label.
 
-        If a broad label has any subdivision that is no label, all its subdivisions match the broad
-        one.
+        There is one exception. If some name divides a label into something that the sample lacks,
+        as `White: Irish` may, then all the names under that label match it, and not their narrower
+        parts.
         """
         labels = self._labellings(attribute)[labelling]
         whole = match([name.text for name in names], labels)

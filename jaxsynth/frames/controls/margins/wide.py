@@ -32,10 +32,14 @@ class Crossing(NamedTuple):
     cells: dict[int, Cell]
     """The labels in each of the headers that name all those attributes."""
     spare: list[int]
+    """The headers whose bands are left out in favour of finer ones."""
 
 
 class Headers:
-    """The columns of counts in a table that is read against a sample."""
+    """Matches the headers of a wide table's columns of counts to the sample's attributes.
+
+    `taken` lists the attributes that are matched so far, beginning with the columns of labels.
+    """
 
     def __init__(self, roles: Roles, vocabulary: Vocabulary) -> None:
         self.roles, self.vocabulary, self.table = roles, vocabulary, roles.table.name
@@ -50,7 +54,11 @@ class Headers:
         return [at for at, name in enumerate(self.names) if at in known or Banded.of(name)]
 
     def sort(self, counts: np.ndarray) -> list[tuple[list[AttributeMatch], Group]]:
-        """Sort the columns into margins, in order. `counts` is (columns, observations)."""
+        """Group the columns into margins, and return each one's attributes and columns.
+
+        `counts` has the shape (columns, observations), where an observation is a zone, or a
+        category of the rows within a zone. The margins come in the order of their first columns.
+        """
         sorter, margins = Sorter(self.table, self.names, counts), []
         totals = np.nansum(counts, axis=1)
         while (crossing := self._crossing(sorter.undecided, totals)).matches:

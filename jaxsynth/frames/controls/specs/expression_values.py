@@ -23,8 +23,8 @@ from jaxsynth.frames.files.table import Table
 class PandasTable(Table):
     """A table whose missing values and expressions follow pandas' rules.
 
-    So `none` is a label, no text equals a missing value, and the sum of two conditions is their
-    "or".
+    So the word `none` is an ordinary label, a missing value is not equal to any text, and adding
+    two conditions gives their "or".
     """
 
 
@@ -198,7 +198,10 @@ def _search(
     na: Any = False,
     regex: Any = True,
 ) -> Any:
-    """Search text with Arrow, whose patterns take linear time, so no expression can hang."""
+    """Search text with Arrow, whose patterns take linear time, so no expression can hang.
+
+    `form` is a regular expression with `{}` where `pat` goes. The rest are pandas' parameters.
+    """
     texts = pat if isinstance(pat, list) else [pat]
     pattern = form.format("|".join(texts if regex else map(re.escape, texts)))
     hits = pc.match_substring_regex(column.cells, pattern, ignore_case=not case)

@@ -18,9 +18,11 @@ _MOST_TRIED, _MOST_KEPT = 4096, 16
 def on_made_up_rows(
     expressions: Sequence[str], empty: Sequence[bool], owner: str, model: Table
 ) -> list[dict[int, float]]:
-    """Return, for each expression, the made-up rows that it counts and what each adds.
+    """Return, for each expression, a map from the made-up rows that it counts to what they add.
 
-    A made-up row is the one row of `model`, changed so that an `empty` expression counts it.
+    `empty` marks the expressions that count no record of the sample. `model` is a table of one real
+    row, which the expressions call `owner`. A made-up row is a copy of it, with cells changed so
+    that an empty expression counts it.
     """
     trees = [parse(expression) for expression in expressions]
     columns = set[str]().union(*(columns_read(tree, owner, model) for tree in trees))

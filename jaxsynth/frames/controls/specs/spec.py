@@ -117,7 +117,11 @@ def read_spec(
 def _zoned(
     table: Table, level: str, zone: str | None, levels: int, fields: list[str]
 ) -> tuple[Table, Zones, np.ndarray, str | None]:
-    """Return a level's table, its zones, the row of each zone, and the column of zones."""
+    """Return a level's table less its totals, its zones, each zone's row, and the column of zones.
+
+    `zone` is the caller's name for that column, and `levels` is the number of levels. `fields` are
+    the columns of targets that the spec names.
+    """
     column = table.find(level) or table.find(zone or "zone") or unnamed_ids(table)
     first = table.columns[0]
     if column is None and (levels > 1 or zone):

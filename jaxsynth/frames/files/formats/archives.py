@@ -34,7 +34,11 @@ def is_zip(data: bytes) -> bool:
 
 
 def unpacked(data: bytes, name: str, part: str | None) -> tuple[bytes, str | None]:
-    """Return the unpacked bytes, and what is left of `part` once it has chosen an archived file."""
+    """Return the unpacked bytes, and the name of the sheet to read from them, if one was given.
+
+    `part` is what follows `#` in the path. For a zip archive it is `file` or `file#sheet`, and
+    otherwise it is the sheet. Data that are not packed are returned as they are.
+    """
     try:
         for magic, opened in _STREAMS.items():
             if re.match(magic, data):

@@ -14,10 +14,11 @@ _HEAD = 2**16
 
 
 def without_comments(data: bytes, name: str, every: bool) -> bytes:
-    """Blank the comments: with `every`, all lines that start with #, or else those that look so.
+    """Blank the lines that are comments. With `every`, that is all the lines that start with #.
 
-    A marked line of prose is a comment. If the file has one, a marked row of data is a comment too,
-    unless it is the header or most rows start with #.
+    Otherwise a line that starts with # is a comment if it reads as prose. If the file has such a
+    comment, rows of data that start with # are taken to be commented out too, unless they are the
+    header or make up most of the rows.
     """
     marked = list(_MARKED.finditer(data))
     if not every:

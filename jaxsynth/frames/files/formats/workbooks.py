@@ -22,7 +22,7 @@ _PLACE = re.compile(rb'<(?:\w+:)?c r="([A-Z]+)(\d+)"[^>]*(?<!/)>')
 _CELL = re.compile(rb"<((?:\w+:)?c)( [^>]*)(?<!/)>(.*?)</\1>", re.DOTALL)
 _SHARED = re.compile(rb"<((?:\w+:)?si)(?:/>|>(.*?)</\1>)", re.DOTALL)
 _FREE_CELLS, _CELLS_PER_FILLED = 200_000, 20
-"""Blanks are removed from a sheet that spans over this many cells, plus so many per filled one."""
+"""A sheet's blanks are removed if its area exceeds the first, plus the second per filled cell."""
 
 
 def workbook_grid(data: bytes, name: str, sheet: str | None) -> Grid:

@@ -32,7 +32,11 @@ def footnotes_start(page: Page) -> int:
 
 
 def _below_the_numbers(page: Page) -> int:
-    """Find where a rule, a heading or a blank row starts prose that no data follow, or the end."""
+    """Return the position in `page.rows` of the first clear break below the last row of data.
+
+    A break is a ruled line, a heading such as "Notes", or a blank row with prose below it. If there
+    is none, return the number of rows.
+    """
     end = start = len(page.rows)
     if not page.numeric:
         return end

@@ -1,4 +1,8 @@
-"""Find a table's header, of one row or several, below any titles and filters."""
+"""Find a table's header, of one row or several, below any titles and filters.
+
+*Filters* are the lines, such as `Year, 2021`, in which a download lists what was selected. In this
+module `row` is a row of the grid, and `at` is a position in `Page.rows`, which skips blank rows.
+"""
 
 import re
 from itertools import groupby
@@ -55,7 +59,11 @@ def find_header(page: Page, widths: np.ndarray) -> Header:
 
 
 def _below_filters(page: Page) -> int:
-    """Return where the block of rows with the data begins, or 0 if its header may lie above it."""
+    """Return the position at which to start looking for the header, so as to skip any filters.
+
+    Blank rows divide the page into blocks. This is the start of the first block that holds data, or
+    0 if the header may lie above that block.
+    """
     if not page.numeric:
         return 0
     at, above = 0, np.zeros(0, int)
@@ -103,7 +111,11 @@ def _top_rows(page: Page, start: int) -> tuple[int, int]:
 
 
 def _has_two_rows(page: Page, upper: list[str], lower: list[str], left_edge: int, at: int) -> bool:
-    """Whether attributes, each spanning columns, stand over a row of their categories."""
+    """Whether a header has two rows: attributes that each span columns, over their categories.
+
+    `upper` and `lower` are the cells of the rows at `at` and `at + 1`, from the column `left_edge`
+    on.
+    """
     spans = [i for i in range(1, len(upper)) if lower[i] and upper[i] in ("", upper[i - 1])]
     has_attribute = spans and any(upper[1 : spans[-1] + 1])
     if not has_attribute or (not upper[-1] and _is_first_row(page, at)):
@@ -119,7 +131,7 @@ def _has_two_rows(page: Page, upper: list[str], lower: list[str], left_edge: int
 
 
 def _is_first_row(page: Page, at: int) -> bool:
-    """Whether the next row is data under a header that names every column but that of counts."""
+    """Whether the row at `at` names every column but the last, and the next row is already data."""
     named = page.filled[page.rows[at], :-1].all() and page.filled[page.rows[at + 1]].all()
     return bool(named and page.numeric and page.is_data(page.rows[at + 1]))
 
@@ -172,7 +184,11 @@ def _holds_units(page: Page, row: int, names: list[str]) -> bool:
 
 
 def _names_the_labels(page: Page, cells: list[str], rows: list[list[str]], narrow: bool) -> bool:
-    """Whether a row holds only the names of the columns of labels, as pandas writes them."""
+    """Whether a row holds only the names of the columns of labels, as pandas writes them.
+
+    `cells` are the row's, `rows` are the header so far, and `narrow` says that the row is shorter
+    than the header.
+    """
     filled = [i for i, cell in enumerate(cells) if cell]
     if not page.numeric or filled[-1] >= page.numeric[-1] or np.ptp(filled) >= len(filled):
         return False

@@ -23,7 +23,7 @@ _CAPTION = re.compile(r"#+ |table \w*\d|.+: ", re.IGNORECASE)
 class Layout(NamedTuple):
     columns: dict[str, Text]
     rows: np.ndarray
-    """The row of the file that each of their rows came from."""
+    """For each row of the columns, its number in the file, counted from 1."""
     captions: tuple[str, ...]
     """The titles, the units and the footnotes."""
 
@@ -80,7 +80,10 @@ def find_table(grid: Grid, name: str) -> Layout:
 
 
 def _fitted_names(page: Page, header: Header, grid: Grid, used: np.ndarray, name: str) -> list[str]:
-    """Return the column names, after checking that the rows have as many cells as the header."""
+    """Return the column names, after checking that the rows have as many cells as the header.
+
+    `used` has the position in the grid of each column of the page.
+    """
     names, body, width = header.names, page.rows[header.stop :], grid.widths[header.widest]
     beyond = page.filled[:, used >= width][body].any(axis=1)
     if beyond.any() and (grid.widths[body] == width + 1).all():

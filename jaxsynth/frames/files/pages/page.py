@@ -16,9 +16,10 @@ _MOST_BLOCKS = 30
 
 
 class Page:
-    """The columns that hold anything, and the rows that are not blank.
+    """A grid without its empty columns, and the `rows` of it that may belong to the table.
 
-    `filled` marks the cells that are not empty, as (rows, columns), and `counts` is its row sums.
+    `rows` starts as all that are not blank, and shrinks as titles and notes are cut off. `filled`
+    marks the cells that are not empty, as (all rows, columns), and `counts` is its row sums.
     """
 
     def __init__(self, columns: list[Text], filled: np.ndarray, rows: np.ndarray) -> None:
@@ -45,7 +46,11 @@ class Page:
 
     @cached_property
     def numeric(self) -> list[int]:
-        """The columns that hold numbers, judged by the lower half of the block with the most."""
+        """The columns that mostly hold numbers.
+
+        They are judged in the block that has the most numbers, and by its lower half, to avoid the
+        header.
+        """
         blocks = self.blocks()
         blocks = [self.rows] if max(map(len, blocks)) == 1 else blocks
         columns, best, numeric = range(min(len(self.columns), _MOST_COLUMNS)), 0.0, []
@@ -67,7 +72,7 @@ class Page:
         return int(numbers.sum()), words.to_pylist()
 
     def is_data(self, row: int) -> bool:
-        """Whether a row has numbers where they belong, as far as the last such column."""
+        """Whether a row has more numbers than words in the numeric columns, and fills the last."""
         numbers, words = self.in_numeric_columns(row)
         return numbers > len(words) and bool(self.filled[row, self.numeric[-1]])
 
