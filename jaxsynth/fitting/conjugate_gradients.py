@@ -22,8 +22,9 @@ def conjugate_gradients(
 ) -> tuple[Array, Array]:
     """Solve `apply(x) = right_side` row by row, for positive semi-definite systems.
 
-    `diagonal` preconditions, and an unknown stays 0 where it is 0. Returns the solutions, and for
-    each the remainder's norm as a share of the right side's.
+    `diagonal` holds the matrices' diagonals, as a preconditioner. An unknown whose diagonal entry
+    is 0 stays 0. Returns the solutions, and the norm of each one's remainder (right side minus
+    `apply(x)`) as a share of the right side's norm. A row is solved once that share is `tol`.
     """
     xp = namespace(right_side)
 

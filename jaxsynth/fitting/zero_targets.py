@@ -8,9 +8,10 @@ from jaxsynth._backend.ops import divide_or_zero
 
 
 def small_target(targets: Array, float64_share: float = 2**-31) -> Array:
-    """Return a small share of the least positive target: √ε in float32.
+    """Return the value to which a target of 0 is raised: a small share of the least positive one.
 
-    A slope is off by about that share, or by ε over it where only barred records link the others.
+    The share is `float64_share`, or √ε in float32. It balances two errors. A slope is off by about
+    that share, or by ε / share where only the records of zero targets link the other records.
     """
     xp = namespace(targets)
     least = xp.min(xp.where(targets > 0, targets, xp.inf), axis=-1, keepdims=True)
@@ -27,9 +28,10 @@ def barred_shares(
 ) -> Array:
     """Return each record's share of the `zero` targets that bar it, as those rise from 0.
 
-    A target of 0 *bars* the records that add to it, by forcing their weights to 0. `log_weights`
-    are what the other targets' multipliers give. `depth` is how many times a record is barred, or
-    0. Its weight rises as that power of the targets, so the least barred come first.
+    A target of 0 *bars* the records that add to it, by forcing their weights to 0. `depth` is how
+    many times each record is barred. Its weight rises as that power of the targets, so the least
+    barred records take nearly everything. `log_weights` are the weights' logarithms under the other
+    targets alone. `totals` sums values of records to the targets, and `spread` is its transpose.
     """
     xp, limits = namespace(depth), namespace(depth).finfo(depth.dtype)
     logs = xp.where(depth > 0, log_weights + 2 / 3 * math.log(limits.eps) * depth, -limits.max)

@@ -1,4 +1,4 @@
-"""Labels and files in, arrays down, labelled results out.
+"""The functions on tables: they read files and frames, call array functions, and label the results.
 
 `populations` uses `controls`, and every package here uses `files`.
 """

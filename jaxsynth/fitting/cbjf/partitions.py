@@ -1,5 +1,7 @@
-"""A margin as a partition of [0, 1], and how two partitions overlap: the core of CBJF.
+"""Lay a margin out along [0, 1], and find how an old and a new margin overlap there.
 
+Each level of an axis gets an interval as long as its share, and the ends of these are the *edges*.
+Copula-based joint fitting (CBJF) moves an old level's weight to the new levels that it overlaps.
 Arrays are (problems, ...), with one row if all problems share it.
 """
 
@@ -12,7 +14,10 @@ from jaxsynth._backend.ops import cumulative_max, divide_or_zero
 
 
 class Overlaps(NamedTuple):
-    """The pieces into which old and new levels cut [0, 1]: one starts where each level does."""
+    """The pieces into which the old and new edges together cut [0, 1].
+
+    One piece starts where each old level starts, and one where each new level does.
+    """
 
     target: Array
     """For each old level, the new level in which it starts."""
@@ -21,7 +26,7 @@ class Overlaps(NamedTuple):
     source: Array
     """For each new level, the old level in which it starts."""
     taken: Array
-    """The share of that old level which it holds; 0 for the first, whose piece is in `given`."""
+    """The piece's share of that old level. It is 0 for the first, which `given` already counts."""
 
 
 def edges_of(margin: Array) -> Array:
@@ -38,7 +43,7 @@ def edges_of(margin: Array) -> Array:
 
 
 def overlaps(old: Array, new: Array) -> Overlaps:
-    """Lay two arrays of edges over each other.
+    """Return the pieces into which the `old` and `new` edges, (problems, levels + 1), cut [0, 1].
 
     Of two equal edges the old one counts as first. The piece of length 0 between them stays, since
     derivatives flow through it.

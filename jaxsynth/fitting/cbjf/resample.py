@@ -94,7 +94,10 @@ def cbjf_resample(
 def _resample(
     records: MovingRecords, copies: Array, needed: Array, *, size: int
 ) -> WeightedRecords:
-    """Split the records into `size` rows. A problem that is invalid or too large gets NaN."""
+    """Split the records into `size` rows. A problem that is invalid or too large gets NaN.
+
+    `copies` is the number of rows that each record becomes, and `needed` their sum by problem.
+    """
     xp, overflow = namespace(copies), needed > size
     copies = xp.where(overflow[:, None], 0, copies)
     record, codes, weights = split(records.columns, records.weights, records.plan, copies, size)

@@ -115,7 +115,11 @@ def _distribute(
     size: int,
     bounds: tuple[int | None, ...],
 ) -> _CellList:
-    """Split the cells along one axis, and add up the pieces that meet (Algorithm 3)."""
+    """Split the cells along one axis, and merge the pieces that land in one cell (Algorithm 3).
+
+    `copies` is the number of pieces of each cell, and `rows` their sum in each problem. The result
+    has `size` rows. `bounds` holds a number above each column's new codes, where one is known.
+    """
     columns, weights, needed = cells
     xp, size = namespace(weights), max(size, 1)
     _, codes, weights = split(

@@ -58,7 +58,11 @@ _SPARE_LEVELS = 1024
 
 
 class LevelMoves(NamedTuple):
-    """Old level i of one axis goes to `count[i]` places, listed from position `start[i]`."""
+    """Where the old levels of one axis go.
+
+    Old level i makes `count[i]` moves, which are listed from position `start[i]` on. For each move,
+    `target` is the new level and `share` is the part of the old level's weight that goes there.
+    """
 
     start: Array
     count: Array
@@ -71,12 +75,16 @@ MovePlan: TypeAlias = tuple[LevelMoves | None, ...]
 
 @result
 class MovingRecords:
-    """Records on their way to the new levels. Those of weight 0 are padding."""
+    """Records before they are split, with a column of old codes for each axis.
+
+    Records of weight 0 are padding. `valid` says which problems can be fitted, and `new_levels` how
+    many levels each new margin has.
+    """
 
     columns: tuple[Array, ...]
     weights: Array
     plan: MovePlan
-    """For each axis, where its levels have yet to go."""
+    """For each axis, the moves to make, or `None` if the axis keeps its codes."""
     valid: Array
     bounds: tuple[int | None, ...] = dataclasses.field(metadata={"static": True})
     """For each column, a number above its codes, if one is known."""
@@ -119,7 +127,7 @@ def read_records(
 
 
 def rows_to_make(needed: Array, size: int | None) -> int:
-    """Return the number of rows to make, where the problems need `needed`."""
+    """Return `size`, or else the most rows that any problem needs. Refuse too small a size."""
     if is_traced(needed):
         if size is None:
             raise InputError("under a JAX transform the number of rows is hidden; pass size")
@@ -152,9 +160,10 @@ def count_copies(columns: Sequence[Array], weights: Array, plan: MovePlan) -> tu
 def split(
     columns: Sequence[Array], weights: Array, plan: MovePlan, copies: Array, size: int
 ) -> tuple[Array, Array, Array]:
-    """Return each new row's record, codes and weight (Algorithm 4).
+    """Split the records into `size` rows, and return each row's record, codes and weight.
 
-    The `copies` must fit in `size` rows.
+    This is Algorithm 4 of Jeong et al. (2016). `copies` comes from `count_copies`, and must add up
+    to no more than `size`. Unused rows get -1 and a weight of 0.
     """
     xp, records = namespace(weights), weights.shape[1]
     ends = xp.cumulative_sum(copies, axis=1)
@@ -188,7 +197,10 @@ def split(
 
 
 def _levels(codes: Array | None, axis: int, margin: Array | None) -> int | None:
-    """Return a bound on the codes of an axis that moves; `None` if they are hidden or far apart."""
+    """Return a number above all the codes of an axis, or `None` if it has no new margin.
+
+    It is also `None` if the codes are traced, or so far apart that ranks must replace them.
+    """
     if codes is None or margin is None:
         return None
     # Counting the margin's levels too spares a compilation when a sample lacks the last ones.

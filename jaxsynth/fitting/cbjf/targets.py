@@ -1,4 +1,4 @@
-"""The target margins that the forms of CBJF share: reading them, and what can be wrong."""
+"""Read and check the target margins, for every form of copula-based joint fitting."""
 
 import functools
 import itertools
@@ -81,7 +81,10 @@ def cleaned(values: Array) -> tuple[Array, Array]:
 
 
 def flat_targets(targets: Targets, batch: Shape, mass: Array) -> tuple[Targets, Array, Array]:
-    """Return the margins as clean rows, each problem's total, and whether it can be fitted."""
+    """Return the margins with a row for each problem, its total, and whether it can be fitted.
+
+    `mass` is the seed's total, which is kept if no margin is given. Invalid rows become zeros.
+    """
     xp = namespace(mass)
     pairs = [(None, True) if m is None else cleaned(as_rows(m, batch, 1)) for m in targets]
     totals = [xp.sum(margin, axis=1) for margin, _ in pairs if margin is not None] or [mass]
@@ -93,12 +96,16 @@ def flat_targets(targets: Targets, batch: Shape, mass: Array) -> tuple[Targets, 
 
 
 def may_be_invalid(valid: Array) -> bool:
-    """Say whether a kernel's verdict leaves any reason to look at the input."""
+    """Return whether any problem is marked invalid, or the marks are traced and cannot be read."""
     return is_traced(valid) or not to_numpy(valid).all()
 
 
 def require_fittable(name: str, seed: Array, ndim: int, targets: Targets) -> None:
-    """Refuse concrete bad values, unequal totals, and an empty seed for margins that are not."""
+    """Refuse bad values, unequal totals, and a seed of zeros whose margins are not zero.
+
+    Traced arrays are skipped. `name` is the seed's name in messages, and `ndim` its rank without
+    the batch axes.
+    """
     totals = {
         label: _concrete_total(label, margin, 1)
         for label, margin in _named(targets).items()

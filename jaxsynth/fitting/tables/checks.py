@@ -1,4 +1,7 @@
-"""Find what is wrong with a table's margins or its fit, and give it as a status or a message."""
+"""Find what is wrong with a table's margins or its fit, and give it as a status or a message.
+
+A *flat* array has a row for each problem, and a column for each cell or entry of a margin.
+"""
 
 import functools
 import itertools
@@ -42,7 +45,10 @@ def faults(
 
 
 def require_consistent(problem: TableProblem, tol: float, suspects: Array = True) -> None:
-    """Raise for bad values, or contradictions in the problems `suspects`, unless traced."""
+    """Raise for negative or non-finite values, and for margins that contradict each other.
+
+    Only the problems in the mask `suspects` can raise a contradiction. Traced values are skipped.
+    """
     require_non_negative("seed", problem.seed)
     for k, margin in enumerate(problem.margins):
         require_non_negative(f"margins[{k}]", margin)
@@ -140,7 +146,11 @@ def _explain(problem: TableProblem, fit: TableFit, tol: float, place: tuple[int,
 def _overlaps(
     margins: Sequence[Array], tol: Array, layout: MarginMap
 ) -> Iterator[tuple[int, int, list[int], Array, Array, Array]]:
-    """Yield each two margins' numbers, shared axes, sums on those axes, and which sums differ."""
+    """Compare each pair of margins on the axes that they share, or on their totals if none.
+
+    Yields the two margins' positions, the shared axes, each margin summed to those axes, and which
+    of these sums differ by more than `tol` of the total.
+    """
     xp = namespace(margins[0])
     allowed = (tol + 8 * float(xp.finfo(margins[0].dtype).eps)) * total_of(margins)
 

@@ -21,12 +21,15 @@ from jaxsynth.fitting.zero_targets import barred_shares, small_target
 
 
 def differentiable(table: Array, problem: TableProblem, *, quadratic: bool) -> Array:
-    """Give (problems, cells) tables, fitted to the detached problem, their derivatives in it."""
+    """Attach to tables (problems, cells) their derivatives in the seed and margins of `problem`.
+
+    They were fitted with derivatives off: by least squares if `quadratic`, or else by IPF.
+    """
     return with_derivatives_of(functools.partial(_nearby, quadratic=quadratic), table, problem)
 
 
 def _nearby(fitted: Array, problem: TableProblem, quadratic: bool) -> Array:
-    """Return the `fitted` tables as a function of the problem that has the right derivatives."""
+    """Return a value equal to `fitted`, computed from `problem` so as to have the right slopes."""
     xp, layout = namespace(fitted), problem.layout
     targets, table = xp.concat(problem.flat_margins(), axis=1), fitted
     if not quadratic:
@@ -63,7 +66,10 @@ def _nearby(fitted: Array, problem: TableProblem, quadratic: bool) -> Array:
 
 
 def _unbarred(fitted: Array, problem: TableProblem) -> Array:
-    """Return the tables as they would be if their zero margins were a little above 0."""
+    """Return the tables as they would be if their zero margins were a little above 0.
+
+    The cells that those margins forced to 0 then have a slope, which is the one-sided derivative.
+    """
     xp, layout, seed = namespace(fitted), problem.layout, problem.flat_seed()
     targets, support = xp.concat(problem.flat_margins(), axis=1), xp.astype(fitted > 0, seed.dtype)
     # The solver keeps no scale factors, so recover them from the cells that are not zero.
@@ -78,7 +84,10 @@ def _unbarred(fitted: Array, problem: TableProblem) -> Array:
 
 
 def _project(change: Array, support: Array, layout: MarginMap) -> Array:
-    """Return the nearest change of the margins, in least squares, that the live cells can make."""
+    """Return the nearest change of the margins, in least squares, that a table can make.
+
+    Only the cells where `support` is 1 may change.
+    """
     xp = namespace(change)
     eps = float(xp.finfo(change.dtype).eps)
     ridge = eps * xp.max(layout.margins(support), axis=1, keepdims=True)

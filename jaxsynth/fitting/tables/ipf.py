@@ -122,7 +122,10 @@ def _finish(
     *,
     steps: Steps | None,
 ) -> TableFit:
-    """Multiply out the tables, and continue the unfinished ones with the given `steps`."""
+    """Build the tables from the seed and the scale factors, and attach their derivatives.
+
+    The `unfinished` problems are first fitted further, by the method that `steps` names.
+    """
     fixed, layout = detach(problem), problem.layout
     xp, seed = namespace(fixed.seed), fixed.flat_seed()
     table = multiply_out(seed, swept.factors, layout)

@@ -101,7 +101,10 @@ def _incidence(layout: MarginMap) -> Any:
 def _solve(
     seed: Array, targets: Array, incidence: Any, max_iter: int | None
 ) -> tuple[Array, int, Status]:
-    """Fit one table with a total of 1. Also returns the steps, and its status should it miss."""
+    """Fit one table to `targets`, which are its margins end to end, each scaled to a total of 1.
+
+    Returns the table, the number of simplex steps, and the status to report if the table misses.
+    """
     from scipy import optimize, sparse
 
     table, live = np.zeros_like(seed), seed > 0

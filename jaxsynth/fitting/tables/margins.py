@@ -136,7 +136,11 @@ class MarginMap:
 
 
 def _dropped_runs(shape: Shape, kept: Sequence[int]) -> Iterator[tuple[int, int, int]]:
-    """Yield three sizes for each run of dropped axes: the kept axes before, the run, all after."""
+    """Yield a shape (before, run, after) for each run of adjacent axes that are not `kept`.
+
+    Summing a table over the middle axis of each shape in turn leaves the margin. So `before` counts
+    the cells of the earlier kept axes only, and `after` those of all the later axes.
+    """
     before, after = 1, math.prod(shape)
     for keep, run in itertools.groupby(range(len(shape)), key=lambda axis: axis in kept):
         cells = math.prod(shape[axis] for axis in run)

@@ -38,7 +38,7 @@ class FittedTables(NamedTuple):
 
 
 class _Dual(NamedTuple):
-    """Flat problems, scaled to a total of 1."""
+    """The problems, each as one row of cells and one of targets, scaled to a total of 1."""
 
     layout: MarginMap
     quadratic: bool
@@ -77,9 +77,10 @@ def fit_tables(
     layout: MarginMap,
     steps: Steps,
 ) -> FittedTables:
-    """Fit the `wanted` flat problems in at most `budget` steps each, and diagnose failures.
+    """Fit the `wanted` problems in at most `budget` steps each, and diagnose failures.
 
-    IPF continues from `start`, a scaled seed, unless that has overflowed or lost a cell. With no
+    Each array has a row for each problem. IPF continues from the tables `start` that earlier sweeps
+    reached, or from the seed if those have overflowed or a cell has underflowed to 0. With no
     `start`, the fit is by least squares.
     """
     xp = namespace(seed)
@@ -137,7 +138,11 @@ def _ascend(
     allowed: Array,
     steps: Steps,
 ) -> _AscentState:
-    """Step until each target is within its `allowed` share, or as near as rounding lets it be."""
+    """Step until no target's miss is above `allowed`, or as near to that as rounding permits.
+
+    A problem also stops when its `budget` of steps is spent, when it stops improving, or when it is
+    proved infeasible and its misses have settled.
+    """
     xp, layout = namespace(scores), dual.layout
     eps = float(xp.finfo(scores.dtype).eps)
     # The final residual is measured in the caller's units, where it rounds differently.
@@ -210,7 +215,7 @@ def _sweep(dual: _Dual, scores: Array) -> tuple[Array, Array]:
 def _newton(
     dual: _Dual, scores: Array, miss: Array, damping: Array, moving: Array
 ) -> tuple[Array, Array, Array]:
-    """Return a damped Newton step: its shifts, its move of the scores, and its length."""
+    """Return a damped Newton step as its shifts, their change to each score, and a step length."""
     xp, layout = namespace(scores), dual.layout
     eps = float(xp.finfo(scores.dtype).eps)
     curvature = xp.where(scores > 0, dual.seed, 0.0) if dual.quadratic else dual.table(scores)

@@ -14,7 +14,7 @@ _MOST_SWEEPS = 100
 
 
 def allowed_misses(margins: Array, total: Array, tol: Array) -> Array:
-    """Return how many people a converged table may be from each entry of its flat margins."""
+    """Return by how many people a converged table may miss each entry of the `margins`."""
     return allowed_miss(margins, total, tol, PERSON_SLACK)
 
 
@@ -27,9 +27,11 @@ def polish(
     tol: Array,
     layout: MarginMap,
 ) -> tuple[Array, Array, Array]:
-    """Sweep the `wanted` flat tables in the caller's units, until every miss is allowed.
+    """Do IPF sweeps on the `wanted` tables (problems, cells), until every miss is allowed.
 
-    Returns the tables, and as (problems, 1) the sweeps taken and whether that was achieved.
+    The tables are in the caller's units, and their margins are summed in two parts so that rounding
+    does not hide a miss. Returns the tables, the sweeps taken, and whether every miss is now
+    allowed. The last two are (problems, 1).
     """
     xp = namespace(table)
 

@@ -65,7 +65,11 @@ def fit_factors(
     layout: MarginMap,
     relax: bool,
 ) -> Factors:
-    """Fit the scale factors of flat problems, in blocks that fit the cache."""
+    """Fit the scale factors, in blocks of problems that fit the cache.
+
+    The arguments and the result have a row for each problem, though one row of `seed` may serve
+    all. With `relax`, each update overshoots (over-relaxation), which takes fewer sweeps.
+    """
     xp, problems = namespace(seed), margins[0].shape[0]
     halves = _halves(layout.axes)
     by_products = seed.shape[0] == 1 and not set(halves[0]) & set(halves[1])
@@ -174,11 +178,11 @@ def _fit_block(
 def _stopping_misses(
     targets: list[Array], total: Array, tol: Array, layout: MarginMap
 ) -> tuple[Array, Array]:
-    """Return the miss that is sure to leave a converged table, and the miss at which to stop.
+    """Return the largest miss that guarantees a converged table, and the miss at which to stop.
 
-    Multiplying the factors out rounds again, and a sum's error grows with the root of its length.
-    Where that error is all that is allowed, the sweeps go as far as they can, and the table itself
-    is measured.
+    Building the table from the factors adds rounding error, which grows with the square root of a
+    sum's length, so the first limit leaves room for it. If there is no such room, the sweeps go as
+    far as rounding lets them, and the table itself must be measured afterwards.
     """
     xp = namespace(total)
     eps = float(xp.finfo(total.dtype).eps)
@@ -208,7 +212,10 @@ def _relaxation(current: Array, rate: Array, margins: int) -> Array:
 
 
 def _in_range(terms: list[Array], total: Array) -> Array:
-    """Return whether any product of the terms neither overflows nor loses a cell that matters."""
+    """Return, by problem, whether the terms are small enough to be multiplied in any order.
+
+    Otherwise a partial product could overflow, or underflow in a cell that matters.
+    """
     xp = namespace(total)
     limits = xp.finfo(total.dtype)
     largest = math.prod(1 + xp.max(term, axis=0) for term in terms)
@@ -223,10 +230,12 @@ def _sweep(
     update: Callable[[int, Array], Array],
     shape: Shape,
 ) -> list[_Part]:
-    """Do one IPF sweep (Algorithm 1): `update` updates each factor, given its unscaled margin.
+    """Do one IPF sweep (Algorithm 1 of Jeong et al. 2016), and return the new factors.
 
-    While one half of the factors are updated the other half stay fixed, so they are summed out
-    once. A sweep then reads the whole seed twice, however many margins there are.
+    `update(k, margin)` returns the new factor k, given margin k of the table without that factor.
+    `first` is the k of `factors[0]`. While one half of the factors are updated the other half stay
+    fixed, so they are summed out once. A sweep then reads the whole seed twice, however many
+    margins there are.
     """
     if len(factors) == 1:
         axes = factors[0].axes

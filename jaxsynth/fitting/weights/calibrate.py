@@ -46,7 +46,8 @@ from jaxsynth.fitting.weights.proportional import leniency, with_tables_scaled
 _FEWEST_REPLICATES = 3
 """With this many sets of starting weights, it pays to solve their mean first, as a pilot."""
 _DENSE_FOLLOWERS = 40
-"""A product with this many vectors costs little more than reading a dense matrix once."""
+"""With a dense matrix, solve at least this many replicates together, which costs little more than
+reading the matrix once."""
 
 
 @result
@@ -168,7 +169,11 @@ def calibrate(
 def _fitted(
     given: CalibrationInputs, distance: Distance, tol: float, max_iter: int, lenient: bool
 ) -> tuple[Calibration, "_CalibrationJob"]:
-    """Run the solvers in turn. With `lenient`, infeasible problems are redone under penalties."""
+    """Run the solvers in turn, and return the fit with the job that was solved.
+
+    With `lenient`, a problem whose targets cannot all be met is solved again, with penalties that
+    spread its misses in proportion to the targets.
+    """
     job, solution = _newton_weights(given, distance, tol, max_iter)
     if _may_be_unsolved(solution):
         solution = _nearest_weights(job, solution, tol, max_iter)
@@ -198,7 +203,10 @@ def _require_between_bounds(given: CalibrationInputs) -> None:
 
 
 class _CalibrationJob(NamedTuple):
-    """The problems along one axis, as constants and in units of a typical record."""
+    """The problems along one axis, as the solvers take them, with no derivatives attached.
+
+    Each control is divided by its entry of `units`, which is what a typical record adds to it.
+    """
 
     matrix: Matrix
     units: Array
@@ -293,7 +301,10 @@ def _newton_weights(
 def _after_pilot(
     job: _CalibrationJob, incidence: Incidence, solution: WeightSolution, tol: float, max_iter: int
 ) -> WeightSolution:
-    """Solve the mean of the problems as a pilot, and from it all those that are near enough."""
+    """Solve the mean of the problems (the pilot), and then each problem from that solution.
+
+    Those that are too far from the pilot to converge quickly are left as not `optimal`.
+    """
     xp, (problems, records) = namespace(job.valid), solution.weights.shape
     count = xp.clip(xp.sum(xp.astype(job.valid, job.units.dtype)), min=1.0)
 
@@ -333,7 +344,7 @@ def _nearest_weights(
 def _under_penalties(
     given: CalibrationInputs, job: _CalibrationJob, solution: WeightSolution, tol: float
 ) -> tuple[_CalibrationJob, WeightSolution]:
-    """Put penalties on the problems whose least miss is not zero, and mark those as unsolved."""
+    """Replace exact targets by penalties where they cannot all be met, and mark those unsolved."""
     xp, (weights, multipliers, _, optimal) = namespace(job.valid), solution
     residual = job.problem.residual(weights, totals(weights, job.matrix), multipliers)
     clashing = optimal & (residual > tol) & (residual > default_tolerance(xp, weights.dtype))
@@ -353,7 +364,7 @@ def _polished(
     tol: float,
     max_iter: int,
 ) -> WeightSolution:
-    """Polish the problems that are within `tol`, but still miss by a person."""
+    """Refine the problems that are within `tol`, but miss a target by over half a person."""
     matrix, targets, *_ = _flatten(detach(given), job.valid)
     xp, problem, (incidence, size) = namespace(targets), job.problem, job.in_blocks()
     reached = incidence.totals(solution.weights)
@@ -424,7 +435,11 @@ def _finish(
 def _against_given(
     given: CalibrationInputs, fit: Calibration, job: _CalibrationJob, moved: Array
 ) -> Calibration:
-    """Measure a fit to scaled tables under penalties against the targets as they were given."""
+    """Restate a fit for `misses="proportional"` against the targets that the caller gave.
+
+    This drops the last control, which was added for the total. A problem whose targets were scaled
+    (`moved`) or penalised has its residual measured again, and is infeasible if it converged.
+    """
     xp, achieved, changed = namespace(moved), fit.achieved[..., :-1], moved
     if job.problem.leniency is not None:
         changed = moved | restore_batch(xp.any(job.problem.leniency > 0, axis=1), given.batch())

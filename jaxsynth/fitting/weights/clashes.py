@@ -1,7 +1,8 @@
-"""What gives way when controls clash and are missed in proportion.
+"""How targets give way when they cannot all be met, and are to be missed in proportion.
 
 Each table that does not add up to its zone's total is scaled to it, keeping its shares. What still
-cannot be met is missed under a penalty.
+cannot be met is missed under a penalty, of strength γ. λ is a control's Lagrange multiplier, and a
+control is *unsigned* if no record adds a negative amount to it.
 """
 
 from typing import NamedTuple
@@ -45,8 +46,9 @@ def give_way(
 ) -> tuple[Array, Array]:
     """Return how far each control falls short of its target, and the slope of that in λ.
 
-    An estimate gives way by variance·λ. Under a proportional penalty the total is
-    target·exp(−λ/γ) or, if it may be negative, on the tangent of that. `leniency` is 1/γ.
+    A target with a variance falls short by variance·λ. Under a proportional penalty, an unsigned
+    control's total is target·exp(−λ/γ), and any other's follows the tangent of that curve at λ = 0.
+    `leniency` is 1/γ.
     """
     xp, give = namespace(targets), 0 if variances is None else variances * multipliers
     slope = xp.zeros_like(targets) if variances is None else variances
@@ -84,7 +86,11 @@ class LevelTables(NamedTuple):
         return sums, (unknown == 0) & (self.coverage > 0)
 
     def scaled(self, targets: Array, sizes: Array) -> Array:
-        """Scale (zones, controls) `targets` to agree with the `sizes` of the finest zones."""
+        """Scale (zones, controls) `targets` so that each table agrees with its zone's population.
+
+        `sizes` holds the populations of the finest zones. A target that cannot be scaled, because
+        its whole table is 0, may become NaN, which leaves it uncontrolled.
+        """
         xp, known = namespace(targets), self.exact & ~namespace(targets).isnan(targets)
         size = segment_sum(sizes, self.of_zone, targets.shape[0])[:, None]
         values, (sums, usable) = xp.where(known, targets, 0.0), self.sums(targets)
@@ -114,10 +120,11 @@ class LevelTables(NamedTuple):
         return xp.where(gap > 1e-6, xp.minimum(xp.maximum(self.coverage * size, least), most), sums)
 
     def _others(self, values: Array, known: Array, sums: Array, full: Array, size: Array) -> Array:
-        """Return the factor for the controls in no table.
+        """Return each zone's factor for the controls that are in no table.
 
-        It is the tables' own factor if that is beyond `_GROSS` and these controls are off in the
-        same way. Otherwise it is 1.
+        If the zone's `full` tables, which count everyone, are off by more than a factor of
+        `_GROSS`, and these controls are off in the same way, they are scaled like the tables.
+        Otherwise it is 1.
         """
         xp, others = namespace(values), known & (self.means > 0)
 
@@ -133,10 +140,11 @@ class LevelTables(NamedTuple):
 
 
 def tables_among(matrix: Matrix, weights: Array, usable: Array) -> tuple[Array, Array]:
-    """Return each control's table, and each table's coverage, for `weights` (problems, records).
+    """Find the tables among the controls. Return each control's table, and each table's coverage.
 
-    Only `usable` controls, whose entries are 0 or 1, may be in a table. A table's number is that of
-    its first control, and the number of controls stands for none. Records of no weight are ignored.
+    Coverage is the share of the `weights`, (problems, records), that a table counts. Only `usable`
+    controls, whose entries are 0 or 1, may be in a table. A table is numbered by its first control,
+    and a control in no table gets the number of controls. Records of no weight are ignored.
     """
     xp, controls, used = namespace(weights), matrix.shape[1], weights > 0
     ones = entrywise(lambda x: xp.astype(x == 1, weights.dtype), matrix)

@@ -16,7 +16,7 @@ _AMOUNT = 20
 def typical_entries(matrix: Matrix) -> Array:
     """Return the unit of each control's miss: the mean size of its non-zero entries.
 
-    It is 1 for a count of records, and stops an income in cents from outweighing them all.
+    It is 1 for a count of records. Without it, a miss of income in cents would outweigh all counts.
     """
     xp = namespace(stored(matrix))
     if _all_ones(matrix):
@@ -34,7 +34,7 @@ def in_units(matrix: Matrix, units: Array) -> Matrix:
 
 
 def _all_ones(matrix: Matrix) -> bool:
-    """Whether it is a sparse table of counts on the host, whose columns need no measuring."""
+    """Return whether it is a sparse NumPy matrix whose stored entries are all 1."""
     values = stored(matrix)
     return isinstance(values, np.ndarray) and values.ndim == 1 and bool((values == 1).all())
 
@@ -79,7 +79,10 @@ def counts_everyone(matrix: Matrix) -> Array:
 
 
 def relative_importance(importance: Array) -> Array:
-    """Rescale importance to start at 1, within a range that the dtype can resolve. 0 stays 0."""
+    """Rescale importance so that the least is 1, within a range that the dtype can resolve.
+
+    0 stays 0, and infinity becomes a finite number well above all the others.
+    """
     xp = namespace(importance)
     above_all, widest = (1e3, 1e6) if importance.dtype == xp.float64 else (30.0, 1e2)
     finite = xp.isfinite(importance) & (importance > 0)

@@ -45,7 +45,7 @@ def with_derivatives(
 def _nearby(
     fitted: Array, inputs: tuple[CalibrationInputs, Array, Array, Distance, Array]
 ) -> Array:
-    """Return the `fitted` weights as a function of the inputs that has the right derivatives."""
+    """Return a value equal to `fitted`, computed from the inputs so as to have the right slopes."""
     live, multipliers, met, distance, leniency = inputs
     xp, fixed = namespace(fitted), detach(live)
     solved = _SolvedCalibration(live, fixed, fitted, detach(multipliers), met, distance, leniency)
@@ -60,7 +60,10 @@ def _nearby(
 
 
 def _unbarred(solved: _SolvedCalibration, zero: Array) -> Array:
-    """Return the weights as they would be if the `zero` targets were a little above 0."""
+    """Return the weights as they would be if the `zero` targets were a little above 0.
+
+    The weights that those targets forced to 0 then have a slope, which is the one-sided derivative.
+    """
     _, fixed, fitted, multipliers, met, distance, _ = solved
     xp, given, matrix = namespace(fitted), _range(fixed), fixed.incidence
     least, steepness = least_entries(matrix), distance.steepness(given)
@@ -77,7 +80,10 @@ def _unbarred(solved: _SolvedCalibration, zero: Array) -> Array:
 
 
 def _weights(shift: Array, solved: _SolvedCalibration) -> Array:
-    """Return the weights after a `shift` of the multipliers, so that large terms cancel exactly."""
+    """Return the weights after a `shift` of the multipliers, as a function of the live inputs.
+
+    They are computed as a change from the fitted weights, so that large terms cancel exactly.
+    """
     live, fixed, fitted, multipliers, met, distance, _ = solved
     xp = namespace(fitted)
     change = entrywise(xp.subtract, live.incidence, fixed.incidence)
@@ -100,7 +106,10 @@ def _misses(shift: Array, solved: _SolvedCalibration) -> Array:
 def _give(
     given: CalibrationInputs, shift: Array, solved: _SolvedCalibration
 ) -> tuple[Array, Array]:
-    """Do `give_way` in the caller's units, although a penalty is measured in typical records."""
+    """Return how far each target gives way, and the slope of that, in the caller's units.
+
+    A penalty is defined in units of a typical record, so its part is converted there and back.
+    """
     xp, multipliers = namespace(shift), solved.multipliers + shift
     give, slope = give_way(given.targets, None, given.variances, None, multipliers)
     if solved.leniency is None:

@@ -1,8 +1,8 @@
 """The distances from the starting weights that a calibration can minimise (Deville & Särndal 1992).
 
 At the optimum a record's weight is a rising function F of its linear predictor u, the sum of its
-controls' multipliers, with F(0) = w⁰. A solver follows a *position* that stands for u, in whichever
-form loses the fewest digits.
+controls' multipliers, with F(0) = w⁰. Rather than u itself, a solver keeps each record's
+*position*: a function of u that each distance chooses so as to lose the fewest digits.
 """
 
 from dataclasses import dataclass
@@ -39,7 +39,7 @@ class Distance(Protocol):
     signed: ClassVar[bool]
     """Whether a weight with no lower bound may be negative."""
     scales: ClassVar[bool]
-    """Whether adding the same to every u multiplies the weights, by any factor."""
+    """Whether adding one constant to every u multiplies all the weights by one factor."""
 
     def origin(self, given: Range) -> Array:
         """The position at u = 0."""
@@ -60,7 +60,10 @@ class Distance(Protocol):
         """The inverse of F: the distance's gradient."""
 
     def nearby(self, live: Range, fixed: Range, weights: Array, u: Array) -> Array:
-        """Return the `weights`, found under `fixed`, with their derivatives in `live` and u."""
+        """Return the `weights`, with their derivatives in `live` and in the predictor's change u.
+
+        `fixed` holds the same values as `live`, as constants.
+        """
 
 
 @static

@@ -8,7 +8,8 @@ from jaxsynth.fitting.weights.incidence import Incidence, Solver
 from jaxsynth.fitting.weights.problem import CalibrationProblem, WeightSolution
 
 _PATIENCE, _GAIN = 4, 0.8
-"""A problem is given up after `_PATIENCE` steps that leave over `_GAIN` of its best residual."""
+"""A problem is given up if `_PATIENCE` steps in a row fail to bring its residual below `_GAIN`
+times the best so far."""
 _MOST_STEPS = 50
 _QUICK = 0.4
 """A costly Hessian is reused while each step leaves less than this share of the residual."""
@@ -25,7 +26,7 @@ class Pilot(NamedTuple):
 
 class _NewtonState(NamedTuple):
     position: Array
-    """The weights, in the form that their `Distance` follows them."""
+    """What the `Distance` computes the weights from: the unclipped weights, or their log odds."""
     multipliers: Array
     achieved: Array
     residual: Array
@@ -78,10 +79,10 @@ def follow_pilot(
     tol: float,
     max_iter: int,
 ) -> WeightSolution:
-    """Start from the pilot's multipliers and step by its Hessian, for as long as that is quick.
+    """Start from the pilot's multipliers, and step with its Hessian while the residual falls fast.
 
-    This is how the replicates of one sample are solved. A problem for which it gains little starts
-    again from zero.
+    This is how the replicates of one sample are solved. A problem for which it gains little is
+    returned with multipliers of zero, so that `dual_newton` starts it afresh.
     """
     xp, steps = namespace(problem.targets), _NewtonSteps(incidence, problem, tol, max_iter)
     useful = active & pilot.solution.optimal
@@ -155,7 +156,10 @@ class _NewtonSteps:
         return self.while_quick(state, solve, together=True) if self.incidence.is_costly else state
 
     def while_quick(self, state: _NewtonState, solve: Solver, together: bool) -> _NewtonState:
-        """Step with an old Hessian while that is quick. With `together`, all stop at once."""
+        """Step with an old Hessian, which `solve` inverts, while the residual falls fast.
+
+        With `together`, all the problems stop as soon as any one of them slows down.
+        """
         xp, problem = self.xp, self.problem
 
         def proceed(state: _NewtonState) -> Array:

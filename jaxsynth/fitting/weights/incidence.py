@@ -40,7 +40,8 @@ one call must repay its conversion."""
 class Incidence(Protocol):
     """The matrix A of (records, controls), as solvers use it: on (problems, ...) arrays.
 
-    H is Aᵀ diag(curvature) A + diag(diagonal). Where the diagonal is infinite, a solution is 0.
+    The Hessian H is Aᵀ diag(curvature) A + diag(diagonal). An infinite entry of `diagonal` holds
+    that unknown at 0.
     """
 
     @property
@@ -49,7 +50,7 @@ class Incidence(Protocol):
 
     @property
     def width(self) -> int:
-        """About how many values one problem's step holds."""
+        """About how many numbers a step keeps in memory for each problem."""
 
     def totals(self, weights: Array) -> Array:
         """Aᵀw: each control's total."""
@@ -58,10 +59,13 @@ class Incidence(Protocol):
         """Aλ: each record's sum of its controls' multipliers."""
 
     def solver(self, curvature: Array, diagonal: Array) -> Solver:
-        """Solve Hx = b, well enough for a step. If it is costly, one H may serve many problems."""
+        """Return a function that solves Hx = b for x, well enough for a Newton step.
+
+        If `is_costly`, one H may serve the right-hand sides of many problems.
+        """
 
     def nearest(self, curvature: Array, diagonal: Array, side: Array) -> Array:
-        """Solve Hx = b in full, ignoring the part of b that no x can produce."""
+        """Solve Hx = `side` to full precision, ignoring the part of it that no x can produce."""
 
 
 def incidence_of(matrix: Matrix, problems: int) -> Incidence:
@@ -107,7 +111,11 @@ class _Hessians(NamedTuple):
 
 
 def _dense_hessians(matrix: Array, problems: int) -> _Hessians:
-    """Return how to form Hessians. For many problems, all are one product with column pairs."""
+    """Return how to form the Hessians of a dense matrix.
+
+    For many problems, each pair of columns is multiplied once, and one matrix product with those
+    pairs then gives all the Hessians.
+    """
     xp, (records, controls) = namespace(matrix), matrix.shape
     if problems < _MANY_PROBLEMS or records * controls**2 // 2 > MOST_PAIRS:
         return _Hessians(lambda c: matmul(c[:, None, :] * matrix.T, matrix), records * controls)

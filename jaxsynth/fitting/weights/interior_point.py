@@ -27,7 +27,10 @@ _TO_BOUNDARY = 0.99
 
 
 class _Inequality(NamedTuple):
-    """The slacks of one kind of inequality, and their prices. Their products go to zero."""
+    """The slacks of one kind of inequality, and their Lagrange multipliers, called *prices* here.
+
+    The method drives each product of a slack and its price to zero.
+    """
 
     slack: Array
     price: Array
@@ -75,7 +78,10 @@ def interior_point(
     tol: float,
     max_iter: int,
 ) -> WeightSolution:
-    """Solve the `active` problems, on which an `earlier` attempt spent some of the steps."""
+    """Solve the `active` problems, on which an `earlier` attempt spent some of the steps.
+
+    A problem that stays unsolved keeps the earlier weights, unless the new ones miss by less.
+    """
     xp, program = namespace(problem.targets), _ConvexProgram(incidence, problem, earlier, tol)
 
     def step(state: _InteriorState) -> _InteriorState:

@@ -55,7 +55,10 @@ def missing_people(
     solution: WeightSolution,
     tol: float,
 ) -> Array:
-    """Return which exact controls miss more than is allowed, in problems that are within `tol`."""
+    """Return which exact controls miss by more than is allowed, which is usually half a person.
+
+    The answer holds only for problems whose residual is already within `tol`.
+    """
     xp = namespace(targets)
     # In most problems, the default tolerance is itself far less than a person.
     total = xp.sum(xp.abs(solution.weights), axis=-1)

@@ -8,7 +8,8 @@ from jaxsynth.fitting.weights.clashes import give_way
 from jaxsynth.fitting.weights.distances import Distance, Range
 
 _LEAST_LEFT = 0.25
-"""A penalty adds half a record to a total, so only negative weights or an estimate leave less."""
+"""The least total, in records, whose logarithm `tangent` takes. A penalty adds half a record to
+each total, so one can be smaller only through negative weights or a target with a variance."""
 
 
 class CalibrationProblem(NamedTuple):
@@ -34,13 +35,13 @@ class CalibrationProblem(NamedTuple):
         return exact
 
     def give(self, multipliers: Array) -> tuple[Array, Array]:
-        """Return what each control gives way by, and the slope of that: see `give_way`."""
+        """Return how far a variance or a penalty lets each total fall short, and the slope in λ."""
         return give_way(self.targets, self.unsigned, self.variances, self.leniency, multipliers)
 
     def tangent(self, multipliers: Array, achieved: Array) -> tuple[Array, Array]:
-        """Return `give`, linearised at the point where each penalty allows what is `achieved`.
+        """Return `give`, linearised at the multipliers under which the totals would be `achieved`.
 
-        Newton's steps by the tangent at the multipliers themselves would overshoot exponentially.
+        Linearising at the current `multipliers` would make Newton's steps overshoot exponentially.
         """
         xp, penalised = namespace(achieved), self._replace(variances=None)
         size = divide_or_zero(penalised.give(0 * multipliers)[1], self.leniency)

@@ -28,10 +28,12 @@ from jaxsynth.fitting.weights.distances import Distance
 def with_tables_scaled(
     given: CalibrationInputs, distance: Distance, tol: float
 ) -> tuple[CalibrationInputs, Array]:
-    """Scale the tables and append a control for the total. Also returns which problems changed.
+    """Scale each table to the total, and append a control that counts every record.
 
-    The total comes before all else, or is switched off where there is none. Problems that are not
-    valid stay so.
+    A *table* is a run of controls that count nearly every record, and none twice. The total is the
+    sum of the most important table that counts everyone. Its new control comes before all others,
+    or is switched off if there is no such table. Returns the new inputs, and which problems'
+    targets changed. Problems that are not valid stay so.
     """
     xp, batch, controls = namespace(given.targets), given.batch(), given.incidence.shape[1]
 
@@ -72,14 +74,17 @@ def with_tables_scaled(
 
 
 def leniency(importance: Array, clashing: Array) -> Array:
-    """Return each control's 1/γ. In `clashing` problems, all of finite importance give way."""
+    """Return 1/γ for each control's penalty γ·KL(achieved ‖ target), or 0 if it has none.
+
+    Penalties go to the controls of finite importance, in the problems marked as `clashing`.
+    """
     xp = namespace(importance)
     lenient = clashing[:, None] & (importance < xp.inf)
     return leniency_of(relative_importance(xp.where(lenient, importance, 0.0)))
 
 
 def _tables(given: CalibrationInputs, distance: Distance) -> tuple[Array, Array, Array]:
-    """Return the last three fields of `LevelTables`, which do not depend on the targets."""
+    """Return `table`, `coverage` and `means` for `LevelTables`, which need no targets."""
     xp, matrix = namespace(given.targets), given.finite_incidence()
     weights = full((matrix.shape[0],), 1, given.targets) if given.weights is None else given.weights
     if given.lower is not None:
@@ -100,9 +105,10 @@ def _tables(given: CalibrationInputs, distance: Distance) -> tuple[Array, Array,
 
 
 def _total(tables: LevelTables, targets: Array, importance: Array) -> tuple[Array, Array]:
-    """Return whether an exact table counts every record, and the sum of the first-ranked one.
+    """Return whether each problem has an exact table that counts every record, and its sum.
 
-    A table ranks as its least important cell, and among equals the earlier comes first.
+    Of several such tables, the one whose least important cell is most important is used, and among
+    equals the earliest.
     """
     xp, (sums, usable) = namespace(targets), tables.sums(targets)
     offsets = sums.shape[1] * arange(targets.shape[0], targets)[:, None]

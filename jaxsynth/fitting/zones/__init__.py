@@ -1,5 +1,6 @@
-"""The engine's solver: entropy weights for many nested zones, kept only as their multipliers.
+"""The solver behind `synthesize`: entropy weights for many nested zones, kept as multipliers.
 
-`multipliers` has Newton's method, and the interior point method that it falls back on. They see the
-incidence through `nested`, whose sparse Hessians come from `products`, or through `halved`.
+`multipliers` has Newton's method, and the interior point method that it falls back on. Both need
+the totals and the Hessian that some multipliers give. `nested` computes those for any incidence,
+with `products` for a sparse one, and `halved` is a faster form for plain tables of counts.
 """

@@ -1,7 +1,9 @@
-"""The incidence of many kinds, each of which is a pair of a *left* and a *right* half-kind.
+"""A fast form of the incidence, for many kinds whose controls split into two groups.
 
-Where the controls split so, as plain tables of counts do, a zone's weights are the shared starting
-weights scaled by row and by column. Nothing then needs a pass over every kind in every zone.
+The controls are cut into a *left* and a *right* group. A *half-kind* is a distinct row of one
+group's incidence, so each kind is a pair of half-kinds. Where those are few, as with plain tables
+of counts, the starting weights form a small table, and a zone's weights are that table scaled by
+row and by column. Nothing then needs a pass over every kind in every zone.
 """
 
 from collections.abc import Sequence
@@ -26,14 +28,14 @@ class Halves(NamedTuple):
     """The kinds as pairs of half-kinds. The left has the first controls, and the right the rest."""
 
     entries: tuple[Array, Array]
-    """For each half, (half-kinds, its controls)."""
+    """For each half, its incidence as (half-kinds, its controls)."""
     of_kind: tuple[Array, Array]
 
 
 def find_halves(incidence: np.ndarray, kinds: int) -> Halves | None:
-    """Split the controls into the fewest half-kinds, or return `None` if that does not pay.
+    """Cut the controls where that gives the fewest half-kinds, or return `None` if no cut pays.
 
-    `kinds` is the number of kinds that serve a zone.
+    `kinds` is the least number of kinds that any zone draws on.
     """
     if kinds < _FEWEST_KINDS or incidence.shape[1] < 2:
         return None

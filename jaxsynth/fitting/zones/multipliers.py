@@ -5,7 +5,8 @@ cost of a miss. That is the dual of minimising Σ cost·|miss| plus relative ent
 high that the misses are settled first, and a multiplier is at a side of the box exactly where its
 control is missed. A control may also give way inside the box, under a penalty: see `Controls.give`.
 
-Vectors here have an entry for each control of each zone, on NumPy or JAX.
+Vectors here have an entry for each control of each zone, on NumPy or JAX. In the interior point
+method, the *gap* is the duality gap, scaled to the size of the box and of the zones.
 """
 
 from collections.abc import Callable
@@ -59,7 +60,10 @@ class System(Protocol):
         """Whether the weights have bounds."""
 
     def softened(self, softness: Array) -> "System":
-        """Return it with the corners at the weights' bounds rounded, by problem."""
+        """Return a copy in which the weights approach their bounds smoothly, rather than by a clip.
+
+        `softness` says how smoothly, for each problem.
+        """
 
     def totals(self, multipliers: Array, active: Array) -> Array:
         """Return each control's total under the weights that the multipliers give."""
@@ -72,7 +76,10 @@ class System(Protocol):
 
 
 def solve_unformed(times: Callable[[Array], Array], diagonal: Array, equations: Array) -> Array:
-    """Do `System.solve` by conjugate gradients, given the Hessian's products and its diagonal."""
+    """Do `System.solve` by conjugate gradients, without forming the Hessian.
+
+    `times` multiplies a vector by the Hessian, and `diagonal` is the Hessian's own diagonal.
+    """
     xp, (added, side, guess) = namespace(diagonal), equations
     kept, ridge = xp.isfinite(added) & (diagonal + added > 0), RIDGE * diagonal
     added = xp.where(kept, added + ridge, 0.0)
@@ -99,7 +106,7 @@ class Controls:
     """Where no record adds a negative amount."""
     variances: Array
     leniency: Array
-    """1/γ, for a penalty of γ·KL(achieved ‖ target). Zero for an exact control, as its variance."""
+    """1/γ, for a penalty of γ·KL(achieved ‖ target). It is 0 for a control with no penalty."""
     problem: Array | None
     """The problem that each control belongs to, or `None` if there is only one."""
     problems: int = field(metadata={"static": True})
@@ -107,7 +114,7 @@ class Controls:
     """What missing the least important control by one record costs, in nats."""
 
     def give(self, multipliers: Array) -> tuple[Array, Array]:
-        """Return what each control gives way by, and the slope of that: see `give_way`."""
+        """Return how far a variance or a penalty lets each total fall short, and the slope in λ."""
         return give_way(self.targets, self.unsigned, self.variances, self.leniency, multipliers)
 
     def sums(self, values: Array) -> Array:
@@ -348,10 +355,11 @@ def _line_search(
     length: Array,
     refine: Refine | None = None,
 ) -> tuple[Array, Array, Array]:
-    """Shorten each step until the objective, at its end, rises less than half as fast as it fell.
+    """Shorten each step, from `length`, until it does not overshoot the minimum by much.
 
-    Returns the lengths, 0 where none will do, and the new multipliers and totals. Slopes, unlike
-    values of the objective, can still be told apart near the optimum.
+    `slope` is how fast the objective falls at the step's start, and at its end it may rise at most
+    half as fast. Slopes, unlike values of the objective, can still be told apart near the optimum.
+    Returns the lengths, 0 where none will do, and the new multipliers and totals.
     """
     xp = namespace(step)
     noise = controls.sums(xp.abs(step) * controls.size) * (_TOL / 100 + controls.noise(multipliers))

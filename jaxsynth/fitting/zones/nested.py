@@ -1,8 +1,10 @@
 """Entropy weights for zones in nested levels, as a function of their multipliers.
 
-A *class* is a set of kinds that the controls up to some level cannot tell apart. The weight of a
-kind in a finest zone is that zone's weight of its class, times the kind's share of the class, which
-only the zones above decide. So each level works on its own zones and its own classes.
+A *class* is a set of kinds that the controls up to some level cannot tell apart. Each level up adds
+controls, so it has fewer zones but more classes. A class's *class below* is the one of the level
+below that contains it. The weight of a kind in a finest zone is that zone's weight of its class,
+times the kind's share of the class, which only the zones above decide. So each level works on its
+own zones and its own classes.
 """
 
 from collections.abc import Sequence
@@ -30,17 +32,21 @@ RIDGE = 2e-12
 
 
 class Weights(NamedTuple):
-    """The weights of a batch of zones, in factors."""
+    """The weights of a batch of zones, as factors whose product is a kind's weight in a zone."""
 
     finest: Array
     """(finest zones, their classes)."""
     shares: tuple[Array, ...]
-    """For each level above, (its zones, its classes): the share of the class below."""
+    """For each level above, (its zones, its classes): each class's share of its class below."""
     by_kind: Array
     """Each kind's weight in all the zones together."""
 
     def of_zones(self, zones: Array, parents: Sequence[Array], coarser: Sequence[Array]) -> Array:
-        """Return some finest zones' weights of the classes of the level that `coarser` reaches."""
+        """Multiply out the weights of some finest `zones`, as (zones, classes).
+
+        `parents` and `coarser` are as in `Nested`. The classes are the kinds, or those of a lower
+        level if `coarser` is cut short.
+        """
         weights = take_rows(self.finest, zones)
         for shares, parent, below in zip(self.shares, parents, coarser, strict=False):
             zones = take_rows(parent, zones)
@@ -89,12 +95,12 @@ class Nested(NamedTuple):
     area: Array
     """The area of each class of the first level."""
     bounds: tuple[Array, Array] | None
-    """The lower and upper bounds of `log_start`. With bounds, every class is one kind."""
+    """Bounds on the log weights, before `log_scale` is added. With them, each class is one kind."""
     capped: Array
     """Kinds whose total weight is a further control of the last level."""
     parents: tuple[Array, ...]
     log_scale: Array
-    """For each finest zone, the factor of its starting weights."""
+    """For each finest zone, the logarithm of the factor that scales its starting weights."""
     zone_area: Array
     softness: Array | None
     """For each finest zone, how far the corners at the bounds are rounded off, if at all."""
@@ -268,11 +274,13 @@ def eliminate(
 ) -> tuple[list[Array], Array]:
     """Solve (Hessian + diagonal) step = side for all but the shared controls, from the bottom up.
 
-    `equations` are (3, zones, controls) for each level, as in `multipliers.System.solve`.
+    For each level, `equations` stacks the diagonal, the right-hand side and a guess at the step, as
+    (3, zones, controls).
 
-    Returns for each level (zones, controls, shared + 1): the step is the last column, less the
-    others times the step of the shared controls. Then the batch's Schur complement, (shared,
-    shared + 1), whose last column is to be added to their side.
+    The shared controls' step depends on other batches too, so two things are returned. The first is
+    an array (zones, controls, shared + 1) for each level: the level's step is the last column,
+    minus the other columns times the shared step. The second is this batch's part of the equations
+    for the shared step (its Schur complement), as (shared, shared + 1) with the side last.
     """
     *levels, top = form.hessian(multipliers)
     xp = namespace(top)

@@ -37,7 +37,11 @@ class Products(NamedTuple):
     def hessian(
         self, slopes: Array, capped: Array, parents: Sequence[Array], zones: Sequence[int]
     ) -> list[Array]:
-        """As `ZoneIncidence.hessian`, from (finest zones, kinds) `slopes`. `zones` is by level."""
+        """Return the Hessian in the form of `ZoneIncidence.hessian`.
+
+        `slopes`, (finest zones, kinds), are the weights' derivatives in their logits. `capped`
+        lists the kinds that have a cap, and `zones` gives the number of zones at each level.
+        """
         xp, width = namespace(slopes), self.distinct.shape[1]
         if self.pairs is None:
             products = gram(self.distinct, slopes)

@@ -333,7 +333,10 @@ def _require_unused_names(people: Table, by: list[str], draw: bool, members: int
 def _solve(
     p: np.ndarray, wanted: np.ndarray, weights: np.ndarray, groups: Groups, columns: Columns
 ) -> tuple[np.ndarray, list[str]]:
-    """Solve for the shifts, and return them with a message if they miss any target."""
+    """Return each group's shifts for the `wanted` counts, and a list of at most one message.
+
+    The message explains the first group whose targets are missed.
+    """
     ids = groups.of_individual
     free = columns.is_free if columns.free else None
     asked = np.where(groups.totals[:, None] > 0, wanted, 0)

@@ -37,8 +37,8 @@ class Columns:
 def find_columns(people: Table, asked: Columns) -> tuple[Table, Columns]:
     """Return the table, and the columns that were asked for as the table spells them.
 
-    If they are named by the lower row of a two-row header, as the targets will name them too, the
-    upper row is dropped wherever it tells no columns apart.
+    Under a two-row header, the caller may name a column by the lower row alone, as the targets
+    will. In that case every column that its lower name identifies is renamed to it.
     """
     if not asked.outcomes:
         raise InputError("columns must name at least one column of probabilities")

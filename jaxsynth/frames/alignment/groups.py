@@ -89,7 +89,10 @@ def find_groups(table: Table, source: Table, by: Sequence[str], weights: np.ndar
 
 
 def _as_in_controls(vocabulary: Vocabulary, column: str, source: Table, other: str) -> np.ndarray:
-    """Match each individual to a label or band of `source`, or -1, as for a control table."""
+    """Match each individual to a label of the column `other` of `source`, or to -1.
+
+    The labels are read as a control table's are, so an age of 23 in `column` matches "20-24".
+    """
     known = source.categories(other)[1]
     if all(label.isdecimal() for label in known):
         return np.array(-1)  # These are ids, whose leading zeros count.
@@ -107,7 +110,8 @@ def read_targets(
 ) -> tuple[np.ndarray, bool]:
     """Return the targets as counts (groups, columns), and whether they were given as shares.
 
-    A free outcome's target is 0.
+    `expected` has the counts before alignment, which help to tell the unit if `shares` is `None`. A
+    free outcome, which has no target, gets 0.
     """
     source, totals = groups.source, groups.totals
     if columns.free:
@@ -136,7 +140,11 @@ def read_targets(
 def _read_some_targets(
     groups: Groups, columns: Columns, expected: np.ndarray, shares: bool | None
 ) -> tuple[np.ndarray, bool]:
-    """Read each target as a binary event's, as with free outcomes no sum reveals the unit."""
+    """Do `read_targets` where some outcomes are free.
+
+    The targets then need not add up to 1 or to the group's total, so their sum does not show their
+    unit. Each column is read by itself, like that of a binary event.
+    """
     source, totals = groups.source, groups.totals
     counts, readings = np.zeros_like(expected), {}
     for place in np.flatnonzero(~columns.is_free):

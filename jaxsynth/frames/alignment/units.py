@@ -1,4 +1,7 @@
-"""Whether an event's targets are counts, shares, per cent or some other rate."""
+"""Decide whether an event's targets are counts, shares, per cent or some other rate.
+
+The evidence is the header, and the *model*: the events that the unaligned probabilities predict.
+"""
 
 import math
 import re
@@ -13,11 +16,11 @@ from jaxsynth.frames.files.assumptions import doubt
 from jaxsynth.frames.files.table import Table
 
 _FAR = math.log(3)
-"""A reading is far from the model at a factor of 3, on the scale of `_Evidence.distance`."""
+"""The `_Evidence.distance` beyond which a reading is far from the model: a factor of 3."""
 _NOTABLE = math.log(1.25)
 """A reading that is nearer to the model than this is never doubted."""
 _SAMPLE = re.compile(r"\b\d\d?([.,]\d+)? ?(%|per ?cent)(?=[ -]\w)", re.I)
-"""A percentage with its own number and noun, as in `1% microcensus`, is no unit."""
+"""Matches a percentage that describes a noun, as in `1% microcensus`, and so names no unit."""
 
 
 class Unit(NamedTuple):
@@ -160,11 +163,12 @@ def _counts_or_shares(given: _Evidence) -> Unit:
 
 
 def _is_far_nearer(given: _Evidence, other: Unit, chosen: Unit) -> bool:
-    """Whether `other` is three times as near to the model, as a factor or in its logarithm.
+    """Return whether the unit `other` fits the model so much better as to cast doubt on `chosen`.
 
-    Some unit is often near by chance, so a rare unit casts doubt on whole counts only if those are
-    far from the model. The test is also stricter for a share of 1, which would give everyone the
-    event.
+    Its distance must be under a third of the chosen unit's, or less than that by log 3. Some unit
+    is often near by chance, so a rare unit casts doubt on whole counts only if those are far from
+    the model. Reading whole numbers as shares would give everyone the event, so that needs the
+    first test.
     """
     near, far = given.distance(other), given.distance(chosen)
     doubtful = far > (_FAR if given.whole and other in _RARE_UNITS else _NOTABLE)

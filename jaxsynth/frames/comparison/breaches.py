@@ -17,13 +17,13 @@ from jaxsynth.frames.summaries.rules.supports import on_step
 
 _UNITS = {"date": " days", "datetime": " seconds", "time": " seconds", "duration": " seconds"}
 _SLACK = 1e-4
-"""In steps. Arithmetic on floats leaves errors far below this."""
+"""The share of a step by which a value may be off it. Rounding errors are far smaller."""
 
 
 def breaches(columns: Mapping[str, list[TableColumn]]) -> tuple[pd.DataFrame, float]:
     """List each rule with the number of rows that break it. Also return the share breaking any.
 
-    `columns` has the real and the simulated sample of each.
+    `columns` maps each name to that column of the real table and of the simulated one.
     """
     listed = []
     broken = np.zeros(len(next(iter(columns.values()))[1].table), bool)
@@ -55,7 +55,10 @@ def _rules(columns: Mapping[str, list[TableColumn]]) -> Iterator[tuple[str, str,
 
 
 def _steps(entry: dict[str, Any], values: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
-    """Yield the rules of a column's step and calendar. The `values` of dates are in seconds."""
+    """Yield the wording of each rule on a column's step or calendar, and which `values` break it.
+
+    `entry` describes the real column as a summary would. Dates are given in seconds.
+    """
     if "step" in entry:
         measured = values / SECONDS.get(entry["kind"], 1)
         rule = f"is in steps of {entry['step']}{_UNITS.get(entry['kind'], '')}"

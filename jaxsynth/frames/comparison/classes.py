@@ -1,4 +1,4 @@
-"""One column of both tables, in classes that they share."""
+"""Cut a column of the real and of the simulated table into the same classes of values."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -47,7 +47,10 @@ def read_alike(tables: Sequence[Table], names: Sequence[str]) -> list[TableColum
 
 
 def classes(real: TableColumn, simulated: TableColumn) -> Classes:
-    """Class a column by its labels, its few values, or else its tenths. Gaps form a class."""
+    """Give each label of a column a class, or each number if they are few, or else each decile.
+
+    The numbers and deciles are those of the real table. Gaps form a class of their own.
+    """
     kind, simulated_kind = real.column.kind, simulated.column.kind
     if kind in LABELLED or simulated_kind in LABELLED:
         return _of_labels(*texts(real), *texts(simulated))
@@ -93,7 +96,10 @@ def texts(sample: TableColumn) -> tuple[np.ndarray, list[str]]:
 def _of_labels(
     real: np.ndarray, real_labels: list[str], simulated: np.ndarray, simulated_labels: list[str]
 ) -> Classes:
-    """Match the labels of both tables, and pool those that are rare or were pooled before."""
+    """Make classes from the codes and labels of both tables, matching the labels by their text.
+
+    One class, `OTHER`, takes all but the commonest labels, and those that a summary merged already.
+    """
     at = match(simulated_labels, real_labels)
     labels = real_labels + [label for label, i in zip(simulated_labels, at, strict=True) if i < 0]
     at[at < 0] = np.arange(len(real_labels), len(labels))

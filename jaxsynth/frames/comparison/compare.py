@@ -20,7 +20,7 @@ from jaxsynth.frames.files.table import Table
 from jaxsynth.frames.summaries.columns.records import Missing, weighted, with_missing
 
 _EXPECTED = 10
-"""A pair that no real row has is impossible if independent columns would give it so many."""
+"""A pair of values that no real row has is impossible if independence predicts this many rows."""
 _MOST_COLUMNS = 300
 
 
@@ -111,7 +111,10 @@ class _StackedRows(NamedTuple):
         )
 
     def distances(self, real: np.ndarray, simulated: np.ndarray, rows: int) -> tuple[float, float]:
-        """Return the total variation distance, and its mean from sampling error alone."""
+        """Return the total variation distance between two sets of shares, and its mean by chance.
+
+        `rows` counts the real and the simulated rows together.
+        """
         scale = self.weights @ self.weights + 1 / (rows - self.real_count)
         chance = np.sqrt(2 / np.pi * scale * np.maximum(real * (1 - real), 0)).sum()
         return float(np.abs(real - simulated).sum() / 2), float(chance / 2)
@@ -208,7 +211,10 @@ def compare(
 def _like_real(
     held_out: Table, real: Table, names: list[str], weight: str | None, missing: Missing
 ) -> tuple[Table, list[str]]:
-    """Give the held-out table the real one's gaps, and find its names for the compared columns."""
+    """Read the held-out table's weights and missing values as the real table's were read.
+
+    Returns it with its own names for the compared columns.
+    """
     held_out = weighted(held_out, weight)[0]
     places = match(names, held_out.columns)
     if lacking := [name for name, at in zip(names, places, strict=True) if at < 0]:

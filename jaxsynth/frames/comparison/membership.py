@@ -14,7 +14,7 @@ from jaxsynth.frames.summaries.columns.column_types import LABELLED, Encoded
 from jaxsynth.frames.summaries.columns.labels import OTHER
 
 _MOST_QUERIES = 2_000
-"""Of the real rows, and of the held-out ones."""
+"""At most this many real rows are scored, and as many held-out ones."""
 _BLOCK = 2**17
 """So many distances are summed at a time, which fit in the processor's cache."""
 
@@ -31,7 +31,10 @@ class _GowerColumn(NamedTuple):
 
 
 def membership(real: _Named, held_out: _Named, simulated: _Named) -> tuple[float, float]:
-    """Return the AUC of the distance to the nearest simulated row, and its 95% margin."""
+    """Return how often a real row is nearer to the simulated table than a held-out row is.
+
+    That is an AUC. Also returns how far from 0.5 chance alone takes it, 19 times in 20.
+    """
     _require_other_rows(real, held_out)
     tables = real[0], held_out[0], simulated[0]
     columns = [
@@ -47,7 +50,10 @@ def membership(real: _Named, held_out: _Named, simulated: _Named) -> tuple[float
 
 
 def _require_other_rows(real: _Named, held_out: _Named) -> None:
-    """Refuse tables that share rows far more often than the rows of either repeat."""
+    """Refuse held-out rows that are largely the real rows again.
+
+    Two separate samples share some rows by chance. How often rows repeat within each says how many.
+    """
     (real_table, names), (other_table, counterparts) = real, held_out
     pairs = (
         read_alike([real_table, other_table], pair)
@@ -100,7 +106,10 @@ def _ranks(columns: list[Encoded]) -> np.ndarray:
 
 
 def _nearest(columns: list[_GowerColumn], queries: np.ndarray, start: int) -> np.ndarray:
-    """Find Gower's distance, in whole steps, from each query to the nearest row from `start` on."""
+    """Return Gower's distance from each row in `queries` to the nearest simulated row.
+
+    The simulated rows begin at `start`. Distances are scaled to integers, and only a copy has 0.
+    """
     # Both the sum over the columns and the difference from a gap must fit in 16 bits.
     greatest = np.int16(np.iinfo(np.int16).max // max(len(columns), 2))
     as_integers = [

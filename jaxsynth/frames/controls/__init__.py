@@ -9,5 +9,5 @@ as the `ControlSet` of `sets`.
 zones and nests their levels. `shares` turns shares into counts, `unlisted` sets the targets of
 records that a table has no category for, and `totals` settles each zone's population. Last,
 `agreement` compares the tables with each other, `checks` compares them with the sample, and
-`zone_checks` looks for rows that are no zones.
+`zone_checks` looks for rows that were read as zones but are something else, such as totals.
 """

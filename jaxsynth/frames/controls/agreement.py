@@ -1,4 +1,7 @@
-"""See whether the tables, and the levels of geography, agree about each zone's totals."""
+"""See whether the tables, and the levels of geography, agree about each zone's totals.
+
+Here a *gap* is the difference between two totals, and a *run* is some adjacent controls of a spec.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -50,9 +53,12 @@ def disagreements(
 ) -> tuple[list[np.ndarray], list[str]]:
     """Return the miss that unequal totals force on each level's zones, and messages about it.
 
-    A table that differs grossly in many zones is refused. With `inferred`, only the sample says
-    that the sets count the same records, and the sample may be at fault. A large gap within a level
-    is then left to be reported like any other miss.
+    `sizes` has the finest zones' populations, if known, and `in_use` marks the records with weight.
+    `proportional` says that tables will be scaled to agree, so that this need not be advised.
+
+    A table that differs grossly in many zones is refused, unless `inferred`. That means that the
+    controls come from a spec, so only the sample says that they count the same records, and the
+    sample may be at fault. A large gap within a level is then reported like any other miss.
     """
     # Estimates are expected to differ, from each other and from exact totals.
     sets = [each for each in sets if not each.uncertain]
@@ -161,7 +167,8 @@ def _pairs_of_runs(
 ) -> Iterator[tuple[_ZoneSums, _ZoneSums]]:
     """Pair the shortest runs of a spec's controls that count the same records at two levels.
 
-    Each control is hashed linearly, so the hash of a run is the sum of its controls' hashes.
+    A control's hash is a random weighted sum of what the records add to it. A run's hash is then
+    the sum of its controls' hashes, and two runs that count the same records have the same one.
     """
     multipliers = np.random.default_rng(0).integers(1, 2**62, np.count_nonzero(in_use))
     finer_runs: dict[int, Sequence[ControlSet]] = {}

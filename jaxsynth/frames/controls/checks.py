@@ -2,8 +2,8 @@
 
 Nothing here knows a layout or a language. Each check compares what was read with the sample, or
 with itself, so it also catches the misreadings that the reader has no rule for. `zone_checks` looks
-for rows that are no zones. Records that lie in no category of a table are reported by `unlisted`,
-which also decides their targets.
+for rows that were wrongly read as zones. Records that lie in no category of a table are reported by
+`unlisted`, which also decides their targets.
 """
 
 import itertools
@@ -48,7 +48,11 @@ _FEW_CELLS = 6
 def check_reading(
     sets: Sequence[ControlSet], sample: Sample, weights: np.ndarray, population: float | None
 ) -> None:
-    """Warn of each table that is unlike the sample under `weights`, scaled to the zones."""
+    """Warn of each table that is very unlike the sample.
+
+    `weights` are the sample's weights, scaled to the zones. `population` is the total of all the
+    zones, if it is known.
+    """
     # Kish's effective size says how far chance alone may take the sample from the truth.
     effective = weights.sum() ** 2 / (weights @ weights) if weights.any() else 1.0
     # A few zones may be unlike their country, and an unweighted sample unlike anything.
@@ -80,7 +84,11 @@ def _tell_tale(ratio: float) -> float | None:
 
 
 def _check_shares(each: ControlSet, ours: np.ndarray, effective: float, same_people: bool) -> None:
-    """Compare the table's shares, over all zones, with those of the records that it lists."""
+    """Warn if a table's shares, over all zones, are far from those of the sample's counts `ours`.
+
+    `effective` is the sample's effective size. `same_people` says that the sample stands for this
+    very population, so that a difference should stop a strict run.
+    """
     listed = ~np.isnan(each.targets).all(axis=0)
     listed &= True if each.unlisted is None else ~each.unlisted.controls
     complete = each.targets[~np.isnan(each.targets[:, listed]).any(axis=1)]
@@ -102,7 +110,7 @@ def _check_shares(each: ControlSet, ours: np.ndarray, effective: float, same_peo
 
 
 def _check_amount(each: ControlSet, ours: float, population: float, effective: float) -> None:
-    """Compare a control of a spec with what the sample would give a population of that size."""
+    """Warn if a spec's control adds up to far more or less than `ours`, the sample's total."""
     theirs = each.targets.sum()
     apart = abs(theirs - ours) / max(abs(theirs), abs(ours), population)
     if apart > _APART + 2 / np.sqrt(min(effective, population)):
@@ -114,7 +122,11 @@ def _check_amount(each: ControlSet, ours: float, population: float, effective: f
 
 
 def check_size(first: ControlSet, sample: Sample, population: float, remedy: str) -> None:
-    """Compare the population, which the `first` table sets, with the sum of the weights."""
+    """Warn if the population, which the `first` table sets, seems to be in the wrong unit.
+
+    The signs are a telling ratio to the sum of the weights, such as 2 or 1,000, or counts with one
+    or two decimals. `remedy` is further advice to end the message with.
+    """
     weights = sample.weights.sum()
     said = (
         f"{first.table.name} adds up to {number(round(population, 1))}, and the sample's weights "

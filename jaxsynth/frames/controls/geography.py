@@ -24,7 +24,10 @@ class Geography:
 
 
 def line_up(sets: Sequence[ControlSet]) -> list[ControlSet]:
-    """Give all the sets of a level the zones of its first set, with any set's names for them."""
+    """Give all the sets of a level the zones of its first set, in the same order.
+
+    If those zones have no names, they take them from a later set that lists the same zones.
+    """
     firsts: dict[str, ControlSet] = {}
     for each in sets:
         first = firsts.setdefault(each.zones.level, each)
@@ -136,7 +139,8 @@ def areas(
     """Return the area of each record (-1 if it serves no zone), and the area of each zone.
 
     `column` is the sample's column of areas. The first of the `lookups` that has it says in which
-    area each zone lies; otherwise each zone is an area. A `filled` zone needs a record.
+    area each zone lies; otherwise each zone is an area. `filled` marks the zones that may have
+    people, and it is an error if such a zone's area has no record.
     """
     if column is None:
         return np.zeros(len(sample.table), int), np.zeros(len(zones), int)
@@ -184,7 +188,10 @@ def _positions(table: Table, zones: Zones) -> np.ndarray:
 def _require_one_parent(
     table: Table, zones: Zones, child: np.ndarray, level: str, parent: np.ndarray, labels: list[str]
 ) -> None:
-    """Refuse a zone that is paired with two parents. `parent` indexes the parents' `labels`."""
+    """Refuse a zone that `table` puts in two zones of the `level` above.
+
+    `child` and `parent` list the pairs, as positions in `zones` and in the parents' `labels`.
+    """
     pairs = np.unique(np.column_stack([child, parent]), axis=0)
     if (twice := np.flatnonzero(np.diff(pairs[:, 0]) == 0)).size:
         (zone, one), (_, other) = pairs[twice[0] : twice[0] + 2]
