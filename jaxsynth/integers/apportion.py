@@ -85,7 +85,7 @@ def apportion(shares: ArrayLike, total: ArrayLike) -> Apportionment:
 
 
 def _in_range(total: Array) -> Array:
-    """Return which totals are from 0 to below 2**40."""
+    """Return which totals are from 0 to below 2**40. Two shifts, so that int32 works too."""
     return total >> 20 >> 20 == 0
 
 

@@ -11,8 +11,9 @@ _BITS = 16
 def round_two_way(fractions: Array, bits: Array, least: list[Array], most: list[Array]) -> Array:
     """Round (problems, rows, columns) fractions to 0 or 1, each up with its own probability.
 
-    `bits` are random int32 with one more row and column. `least` and `most` hold the range of the
-    row sums, the column sums and the total: their floor and ceiling, or one whole number.
+    `bits` are random int32 with one more row and column. `least` and `most` each list three arrays,
+    which bound the row sums, the column sums and the total. The bounds are a sum's floor and
+    ceiling, or both the same whole number.
     """
     xp = namespace(fractions)
     dither = xp.astype((bits[:, :-1, :-1] >> _BITS) & (2**_BITS - 1), fractions.dtype) * 2.0**-_BITS
@@ -38,8 +39,9 @@ def round_two_way(fractions: Array, bits: Array, least: list[Array], most: list[
 def _alternate(odd: Array, coins: Array) -> Array:
     """Choose half of the odd cells of every row and column, each with a chance of a half.
 
-    Pairing them off along rows and along columns makes disjoint cycles. One coin for each cycle
-    says which of its two sets of alternate cells is taken.
+    `odd` marks an even number of cells in each row and column. Pairing them off along rows and
+    along columns makes disjoint cycles. One of the `coins` for each cycle says which of its two
+    sets of alternate cells is taken.
     """
     xp = namespace(odd)
     problems, rows, columns = odd.shape
@@ -77,7 +79,8 @@ def _to_partner(odd: Array) -> Array:
 def _mend(ups: Array, movable: Array, least: list[Array], most: list[Array]) -> Array:
     """Bring every sum into its range along augmenting paths, which succeeds if anything can.
 
-    It has work to do only when floating-point error in the margins has tipped a sum over.
+    `ups` is the table of 0 and 1, of which only the `movable` cells may be raised. There is work to
+    do only when floating-point error in the margins has pushed a sum out of its range.
     """
     xp = namespace(ups)
 

@@ -1,4 +1,7 @@
-"""The records among which a search swaps units, as dense, sparse or paired matrices."""
+"""What the search in `swaps` needs to know of the records: their incidence, and a metric.
+
+The incidence may be dense, sparse or paired. A *unit* is one copy of a record.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
@@ -37,25 +40,25 @@ class SwapRecords(Protocol):
         """Return the unscaled entries of one record for each problem."""
 
     def near(self, records: Array) -> Array | None:
-        """Return the records that may take a unit from these, or `None` for all."""
+        """Return the records that may receive a unit from each of these, or `None` if any may."""
 
 
 class SearchMetric(NamedTuple):
     """The scales by which a search measures errors, to choose its moves."""
 
     step_size: Array
-    """For each control, the size of the smallest step that matters."""
+    """For each control, the least change that matters: 1 for a count, or else a typical entry."""
     binary: Array
     """The controls with no entries but 0 and one step size."""
     rarity: Array | None = None
     """A matrix M, under which eᵀMe is large for errors e that few records can change.
 
-    For example, with controls for household sizes and for persons, only the households in the last,
-    open size can change the persons beyond that size. Mending such an error disturbs much else, so
-    it must come first, though it looks no larger.
+    Take controls for household sizes and for persons. Only households in the last, open-ended size
+    can change the number of persons without changing the sizes. Mending such an error disturbs much
+    else, so it must come first, though it looks no larger.
     """
     leverage: Array | None = None
-    """aᵀMa for each record."""
+    """aᵀMa for each record's entries a. It is large for an unusual record."""
 
     @classmethod
     def of(
@@ -66,10 +69,11 @@ class SearchMetric(NamedTuple):
         trims: int = 0,
         strength: float = 1.0,
     ) -> "SearchMetric":
-        """Build the metric. With `weights`, M is the records' inverse covariance under them.
+        """Build the metric of an incidence, where `units` is each control's typical entry.
 
-        Each of the `trims` takes weight from the outlying records (Tyler 1987), so that an error
-        stays rare even if the few records that change it do so by much.
+        With `weights`, M is the records' weighted inverse covariance, scaled by `strength`. It is
+        estimated again `trims` times, each with less weight on the outlying records (Tyler 1987),
+        so that an error stays rare even if the few records that change it do so by much.
         """
         xp = namespace(units)
         step_size = xp.where(whole_controls(matrix) & (units <= _LARGEST_SMALL_COUNT), 1.0, units)
@@ -133,7 +137,7 @@ class DenseRecords(NamedTuple):
     rescaled: Array
     """(controls, records): the entries in step sizes."""
     curved: Array
-    """The controls whose entries may differ from their squares."""
+    """The positions of the controls whose rescaled entries may be other than 0 and 1."""
     curves: Array
     """(curved controls, records): the squares of the entries minus the entries."""
 
@@ -185,16 +189,21 @@ class SparseRecords(NamedTuple):
 
 
 class PairedRecords(NamedTuple):
-    """`SwapRecords` that are pairs of half-kinds. A swap changes one half, so few need scoring."""
+    """`SwapRecords` whose controls are split in two halves, to score fewer records at each step.
+
+    A *half-kind* is a distinct row of one half of the incidence, so each record is a pair of them.
+    A swap changes only one of the pair, so only records that share the other need to be scored.
+    """
 
     halves: tuple[DenseRecords, DenseRecords]
     of_kind: tuple[Array, Array]
+    """For each half, the half-kind of each record."""
     siblings: tuple[Array, Array]
     """For each half-kind, the records that have it, repeated to fill its row."""
 
     @classmethod
     def of(cls, halves: Halves, metric: SearchMetric, widths: Sequence[int]) -> "PairedRecords":
-        """`widths` are, for each half, at least the most records that one half-kind has."""
+        """`widths` bound, for each half, the number of records that share one half-kind."""
         cut = [halves.entries[0].shape[1]]
         curved = (np.flatnonzero(~binary) for binary in np.split(metric.binary, cut))
         left, right = map(DenseRecords.of, halves.entries, np.split(metric.step_size, cut), curved)

@@ -55,7 +55,7 @@ from jaxsynth.integers.sequential import round_up
 from jaxsynth.integers.swaps import Search, patience_for, repair
 
 _WIDEST_SNAP = PERSON_SLACK + 0.01
-"""The miss of a converged fit plus rounding errors: a sum further from whole is not rounded."""
+"""How far from a whole number a sum may be and still count as it: a fit's miss plus rounding."""
 
 
 @with_own_settings
@@ -208,7 +208,7 @@ def _round_matrices(values: Array, total: Array, bits: Array, shape: Shape) -> A
 
 
 def _noise(total: Array) -> Array:
-    """Return twice the miss that a fit's default tolerance allows."""
+    """Return how far a fitted sum may be off: twice the miss that the default tolerance allows."""
     return 2 * default_tolerance(namespace(total), total.dtype) * total
 
 
@@ -222,8 +222,8 @@ def _snapped(sums: Array, total: Array) -> Array:
 def _size(fractions: Array, margins: Iterable[Array], total: Array) -> Array:
     """Return the total that the fractions are meant to have.
 
-    A margin of whole numbers decides it where there is one, since that margin's small misses can
-    add up to too much for the total itself to be rounded.
+    If a margin has only whole numbers, their sum decides it. The small misses of that margin's
+    entries can add up to so much that the total itself is not near a whole number.
     """
     xp = namespace(fractions)
     size = _snapped(xp.sum(fractions, axis=1), total[:, 0])

@@ -193,7 +193,7 @@ def _round_rows(
 def _start(
     given: CalibrationInputs, bits: Array, max_iter: int, method: str
 ) -> tuple[Array, Search]:
-    """Round each weight up or down, and set up the search from there."""
+    """Round each weight up or down at random. Return the floors, and the search to run next."""
     matrix, targets, lower, upper = given.incidence, given.targets, given.lower, given.upper
     weights: Array = given.weights
     importance = relative_importance(given.importance)
@@ -225,8 +225,8 @@ def _start(
         ups = round_up(fractions, uniforms)
     counts = xp.astype(ups, weights.dtype)
 
-    # Where the weights miss a target, a bound or the sample stopped them. Follow such a target no
-    # further than rounding up or down can.
+    # If the weights miss a target, a bound or the sample kept them from it. Then aim only as near
+    # to it as rounding each weight up or down can get.
     fitted = totals(weights, matrix)
     may_rise = xp.ceil(fractions)
     base, span = totals(floors, matrix), totals(may_rise, entrywise(xp.abs, matrix))
@@ -256,7 +256,10 @@ def _start(
 
 
 def _size_control(matrix: Matrix, importance: Array) -> Array:
-    """Mark the first control that counts every record and is as important as any, if one does."""
+    """Mark the control that fixes the population's size, if there is one.
+
+    It is the first that counts every record once and is at least as important as any other.
+    """
     xp = namespace(importance)
     sizing = counts_everyone(matrix) & (importance > 0)
     sizing = sizing & (importance == xp.max(importance, axis=-1, keepdims=True))

@@ -1,4 +1,7 @@
-"""Ensembles of sampled tables: where each starts, how well it fits, and when it is drawn again."""
+"""The kernel of `qiws`: draw each zone's tables, test them, and redraw those that fit badly.
+
+One member of one zone is a *lane*. Lanes are drawn side by side, in blocks.
+"""
 
 import dataclasses
 import math
@@ -31,7 +34,7 @@ from jaxsynth.measures.chi_square import p_value_of, pearson_sum
 
 MAX_PEOPLE = 2_000_000_000
 _VECTOR = 32
-"""A block's lanes are a multiple of this, since a partial vector doubles the time of a step."""
+"""A block has a multiple of this many lanes, since a partial SIMD vector doubles a step's time."""
 
 
 @result
@@ -65,11 +68,13 @@ class _ZoneMargins(NamedTuple):
 
     margins: tuple[Array, ...]
     boundaries: Array
+    """The cumulative counts of each margin but for its last, with the margins side by side."""
     total: Array
     probabilities: Array
     dof: Array
     valid: Array
     consistent: Array
+    """Whether the margins all have the same total."""
 
 
 class _DrawnTables(NamedTuple):
@@ -95,7 +100,10 @@ def sample_populations(
     max_iter: int,
     dtype: DType,
 ) -> SampledTable:
-    """The kernel of `qiws`. Each member of each zone is a *lane*, and lanes run in blocks."""
+    """Do `qiws` without its checks and its warning.
+
+    `skip_valid` says whether a traced `skip` is in range, and is `None` if it was checked already.
+    """
     xp = namespace(skip)
     shape = tuple(margin.shape[-1] for margin in margins)
     leading = [margin.shape[:-1] for margin in margins]
@@ -113,7 +121,8 @@ def sample_populations(
         member = xp.zeros_like(member)
     first = xp.astype(flatten_batch(skip, outer, 0), xp.int32)
     start = first + member * total
-    # The lane's points must end within the period: ~word is the number of points after it.
+    # A lane's points must end within the sequence's 2³². As an unsigned number, ~i counts the
+    # points after index i.
     fits = (multiply_high(member, total) == 0) & at_most(member * total, ~first)
     valid = valid & fits & ((total == 0) | at_most(total - 1, ~start))
     if skip_valid is not None:
@@ -159,7 +168,10 @@ def sample_populations(
 def _in_blocks(
     sample: Callable[[Array], tuple[_DrawnTables, Array]], total: Array, cells: int, uneven: bool
 ) -> tuple[_DrawnTables, Array]:
-    """Apply `sample` to every lane, one cache-sized block of lanes at a time."""
+    """Apply `sample` to every lane, one cache-sized block of lanes at a time.
+
+    `total` is each lane's number of people, and `uneven` says that these may differ.
+    """
     xp = namespace(total)
     count = total.shape[0]
     size = block_size(count, max(64, cells // 32), total)
@@ -197,7 +209,7 @@ def _describe_zones(margins: tuple[Array, ...], dtype: DType) -> _ZoneMargins:
     for margin in margins:  # Eq. 10
         shares = divide_or_zero(xp.astype(margin, dtype), xp.astype(total, dtype)[:, None])
         probabilities = xp.reshape(probabilities[:, :, None] * shares[:, None, :], (zones, -1))
-    # Eq. 11 holds for two axes only.
+    # Eq. 11 of Smith, Lovelace and Birkin (2017) holds for two axes only. This is for any number.
     levels = xp.stack([xp.count_nonzero(margin, axis=1) for margin in margins])
     dof = xp.where(total > 0, xp.prod(levels, axis=0) - 1 - xp.sum(levels - 1, axis=0), 0)
     return _ZoneMargins(margins, boundaries, total, probabilities, dof, valid, consistent)

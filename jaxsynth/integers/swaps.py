@@ -1,8 +1,11 @@
 """Repair rounded counts by moving one unit at a time from one record to another.
 
 Each step picks a donor that adds to controls in excess, and the receiver that best goes with it.
-Near ties are drawn with odds that favour the fractional weights. A search that is stuck turns
-to the errors that are hardest to mend, and may go uphill; it returns the best counts that it saw.
+Near ties are drawn with odds that favour the fractional weights. A search that is stuck turns to
+the errors that are hardest to mend, and may go uphill; it returns the best counts that it saw.
+
+A *unit* is one copy of a record. The *true cost* is Σ prices·|errors|, and decides which counts are
+best. Moves are chosen by another cost, the *steering cost* of `_Steering`.
 """
 
 import math
@@ -30,12 +33,14 @@ _DONOR_AFTER_GAIN, _DONOR, _ANY_DONOR = 0.05, 3.0, 18.0
 _RECEIVER, _BEST_RECEIVER = 0.35, 0.1
 _UPHILL = 1.0
 _LOSS = 1.0
-"""What taking away a held unit adds to the steering cost of a move."""
+"""What a move adds to the steering cost if it takes a count below `Search.held`."""
 _IDLE = 3
 """A move may go uphill only after so many steps have found no way down."""
 _OUTSIDE_ODDS = 0.2
-"""The odds of a move beyond floor or ceiling, relative to one that wholly undoes the rounding. For
-a receiver whose weight is below 1, they are multiplied by that weight."""
+"""The odds of a move beyond floor or ceiling, relative to one that wholly undoes the rounding.
+
+For a receiver whose weight is below 1, they are multiplied by that weight.
+"""
 _LEVERAGE = 0.2
 """The share of its leverage that counts against a donor: an unusual record is hard to replace."""
 
@@ -61,8 +66,10 @@ class Search(NamedTuple):
 
     counts: Array
     fractions: Array
+    """The fractional part of each weight."""
     lowest: Array
     highest: Array
+    """With `lowest`, the limits of each count."""
     bits: Array
     """Random int32, at least one for each record that a step can choose among."""
     errors: Array
@@ -76,7 +83,7 @@ class Search(NamedTuple):
     stopping_cost: Array
     """The cost at which to stop."""
     par: Array
-    """The cost of the weights themselves."""
+    """The true cost of the fractional weights. A search that matches it gives up sooner."""
     patience: Array
     """How many steps may pass without a new best."""
     shortfall: Array
@@ -84,10 +91,14 @@ class Search(NamedTuple):
     fixed_size: Array
     """Whether the number of units must then stay as it is."""
     donors: Array | None = None
-    """The only records that may give. Such a search stays within floor and ceiling, and never
-    goes uphill, so that a step need not look at every record. Its counts are relative to the
-    weights themselves, and it has no fractions or limits."""
+    """If given, the only records that may give a unit.
+
+    Such a search stays within floor and ceiling, and never goes uphill, so that a step need not
+    look at every record. Its counts are relative to the weights themselves, and its `fractions`,
+    `lowest` and `highest` are `None`.
+    """
     held: KeptCounts | None = None
+    """An earlier population's counts, of which as many units as possible should be kept."""
 
 
 class Repaired(NamedTuple):
@@ -107,7 +118,7 @@ class _SearchState(NamedTuple):
     idle: Array
     """The steps since the last move that changed the steering cost."""
     stalled: Array
-    """Steps since the last new best, by the true cost or by the steering."""
+    """The steps since the true cost or the steering cost last reached a new low."""
     above_lowest: Array
     """How far the steering cost is above its lowest so far."""
     stuck: Array
@@ -138,10 +149,10 @@ def repair(
     max_iter: int,
     tries: int = 1,
 ) -> Repaired:
-    """Lower Σ prices·|errors| in the `active` problems.
+    """Move units between records to lower Σ prices·|errors|, in the `active` problems.
 
-    Each step scores `tries` donors. Where the problems are few, a step's fixed cost dominates, so
-    more tries pay.
+    Each step tries `tries` donors and makes at most one move. Where the problems are few, a step's
+    fixed cost dominates, so more tries pay.
     """
     xp = namespace(search.errors)
     steering, may_go_uphill = _Steering(metric, search), search.donors is None
@@ -188,7 +199,7 @@ def _first_state(search: Search, counts: Array, active: Array, max_iter: int) ->
 def _kind_of_move(search: Search, state: _SearchState) -> tuple[Array, Array]:
     """Return whether this step takes a unit from a donor, and whether it gives one to a receiver.
 
-    A swap does both. A wrong size is put right first. Where the size is free and the last step was
+    A swap does both. A `shortfall` is made up first. Where the size is free and the last step was
     idle, every fourth step only adds a unit or only removes one, in turn.
     """
     turn, right_size = state.best.steps, state.shortfall == 0
@@ -270,7 +281,10 @@ def _propose(
     takes: Array,
     tries: int,
 ) -> _Move:
-    """Propose (problems, tries) moves: each has a donor, and the receiver that best suits it."""
+    """Propose (problems, tries) moves: each has a donor, and the receiver that best suits it.
+
+    `noise` holds this step's uniform random numbers. `gives` and `takes` are from `_kind_of_move`.
+    """
     xp, turn, errors = steering.xp, state.best.steps, state.errors[:, None, :]
     slope, bend = steering.parabola(errors, state.stuck)
     leverage = steering.leverage(state.stuck)
@@ -333,7 +347,10 @@ def _propose(
 
 
 def _odds(search: Search, state: _SearchState, among: Array | None, giving: bool) -> Array:
-    """Return each record's odds of giving or taking a unit: how far that undoes its rounding."""
+    """Return the odds that each record, or each of those `among`, gives or else receives a unit.
+
+    The odds are how far the move would bring the record's count back toward its fractional weight.
+    """
     xp = namespace(state.counts)
     if among is not None:
         excess = pick(state.counts, among)
@@ -347,7 +364,10 @@ def _odds(search: Search, state: _SearchState, among: Array | None, giving: bool
 
 
 def _least_of_each_part(keys: Array, parts: int) -> tuple[Array, Array]:
-    """Return `least_place` in each of `parts` sets of columns. Column i is in set i % parts."""
+    """Split the columns into `parts` sets, and find where each row's least key is in each set.
+
+    Column i is in set i % parts. Also return whether each of those keys is finite.
+    """
     xp = namespace(keys)
     part = xp.astype(arange(keys.shape[1], keys), xp.int32) % parts
     by_part = [least_place(xp.where(part == each, keys, xp.inf)) for each in range(parts)]
@@ -365,7 +385,10 @@ def _decide(
     draw: Array,
     max_iter: int,
 ) -> _SearchState:
-    """Make the best of the moves or none, and update the best counts and the counters."""
+    """Make the best of the moves or none, and update the best counts and the counters.
+
+    `draw` is a uniform random number for each problem, which decides whether it may go uphill.
+    """
     xp, best, tie = steering.xp, state.best, steering.tie
     # Costs that differ by less than a tie must not be told apart by their rounding errors.
     which = least_place(xp.astype(xp.round(moves.change / _TIE) + 0.5, xp.float32))[0]
@@ -447,7 +470,7 @@ def _blend(condition: Array, one: float, other: Array) -> Array:
 
 
 def _added(table: Array, places: Array, amounts: Array) -> Array:
-    """Add an amount at one place in each row of `table`. Off JAX it is changed in place."""
+    """Add an amount at one place in each row of `table`. This is in place, except on JAX."""
     xp = namespace(table)
     cells = places + table.shape[1] * arange(table.shape[0], places)
     flat = xp.reshape(table, (-1,))

@@ -4,6 +4,9 @@ Each margin is an urn of people, sorted by state. Its *boundaries* are its cumul
 *ticket* is a position in it. Each *lane* is one table. Lanes are the last axis, so that one step
 draws a person for them all. People go through in chunks, which keeps memory independent of their
 number.
+
+A *word* is a coordinate of a person's random point, as 32 bits. Scaled to the number of people left
+in the urn, it gives that person's ticket.
 """
 
 import itertools
@@ -65,6 +68,7 @@ def draw_tables(
     def take_one(boundaries: Array, tickets: Array) -> tuple[Array, Array]:
         # A ticket is a position among the people who are left. Every boundary above it falls by
         # one, so the fall in the boundaries' weighted sum identifies the cell.
+        """Take one person from each lane's urns. Return the boundaries, and their weighted sum."""
         above = boundaries > take_rows(tickets, axis_of_row)
         boundaries = boundaries - xp.astype(above, xp.int32)
         return boundaries, rows_by_strides(boundaries)
@@ -104,8 +108,8 @@ def draw_tables(
         sequences = sobol_sequences(keys, len(shape), total)
         words_from = _sobol_words(sequences, step)
     if method == "ranks":
-        # No threshold is above every point, so boundaries with everyone below are counted
-        # separately.
+        # No threshold can lie above every point, so a boundary that has everyone below it is
+        # counted separately.
         everyone = boundaries == total
         last_cell = last_cell - rows_by_strides(everyone)
         ranks = xp.where(everyone, 0, boundaries)

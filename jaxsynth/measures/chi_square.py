@@ -31,7 +31,7 @@ from jaxsynth._backend.special import chi_square_tail
 from jaxsynth.measures.statistic import Statistic
 
 _TOTALS_AGREE = 1e-3
-"""Wide enough for expected counts that were rounded for print."""
+"""The relative tolerance on totals. It allows for expected counts that were rounded for print."""
 
 
 @with_own_settings

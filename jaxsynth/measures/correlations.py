@@ -152,7 +152,7 @@ def _below(shares: Array) -> Array:
 def _below_less_above(shares: Array) -> Array:
     """Subtract the share above each level of the last axis from the share below it.
 
-    Each side has its own sum, so that a rare level is not cancelled.
+    Each side is summed separately, since subtracting from the total would lose a rare level.
     """
     xp = namespace(shares)
     return _below(shares) - xp.flip(_below(xp.flip(shares, axis=-1)), axis=-1)

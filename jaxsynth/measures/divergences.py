@@ -97,7 +97,10 @@ def _total_variation(p: Array, q: Array, *, ndim: int) -> Array:
 
 
 def as_shares(table: Array, ndim: int) -> tuple[Array, Array]:
-    """Flatten each table and scale it to a total of 1. Say which are distributions at all."""
+    """Flatten each table and scale it to a total of 1. Return the shares, and which are valid.
+
+    A table is invalid if it is all zeros, or has a negative or non-finite value.
+    """
     xp = namespace(table)
     cells = xp.reshape(table, (*table.shape[:-ndim], math.prod(table.shape[-ndim:])))
     allowed = non_negative(cells)

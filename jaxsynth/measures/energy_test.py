@@ -104,7 +104,8 @@ def _energy_test(
     # With the samples interleaved, the signs of the observed split cancel as the sums go along.
     order = np.argsort(np.r_[(np.arange(n) + 0.5) / n, (np.arange(m) + 0.5) / m], kind="stable")
     columns, unit = _rescaled(xp.take(pooled, constant(order, x, xp.int32), axis=-2), standardize)
-    # Rescaled inside the subtraction, by a fused multiply-add, equal rows would not quite cancel.
+    # If the compiler fused the scaling into the later subtraction, as a multiply-add, equal rows
+    # would not quite cancel.
     (columns,) = materialised([columns])
     observed = xp.broadcast_to(constant(order[:, None] < n, x, xp.bool), (*keys.shape, n + m, 1))
     splits = xp.concat([observed, _random_splits(keys, n, m, permutations, x)], axis=-1)
@@ -126,7 +127,10 @@ def _energy_test(
 
 
 def _rescaled(pooled: Array, standardize: bool) -> tuple[Array, Array | float]:
-    """Return the rows as (..., columns, rows), scaled so that no square overflows, and the unit."""
+    """Return the rows as (..., columns, rows), scaled so that no square overflows.
+
+    Also return the factor that undoes the scaling. It is 1 with `standardize`.
+    """
     xp = namespace(pooled)
     columns = (pooled - pooled[..., :1, :]).mT
     largest = detach(xp.max(xp.abs(columns), axis=-1 if standardize else (-2, -1), keepdims=True))
@@ -138,7 +142,10 @@ def _rescaled(pooled: Array, standardize: bool) -> tuple[Array, Array | float]:
 
 
 def _random_splits(keys: Array, n: int, m: int, count: int, like: Array) -> Array:
-    """Draw masks (..., n + m, count) of n rows, by selection sampling, which needs no sort."""
+    """Draw `count` random splits, as masks (..., n + m, count) that each mark n rows.
+
+    This is selection sampling, which needs no sort. `like` gives the backend and the device.
+    """
     xp = namespace(like)
 
     def select(needed: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:

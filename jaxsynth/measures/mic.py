@@ -73,7 +73,10 @@ def mic(x: ArrayLike, y: ArrayLike, *, alpha: float = 0.6, c: float = 15) -> Arr
 
 
 def _best_grid(x: Array, y: Array, cells: float, c: float) -> float:
-    """Find the best score with y cut into equal rows and x cut freely. Both are dense ranks."""
+    """Return the best score of the grids of at most `cells` cells that cut y into equal rows.
+
+    The cuts of x are searched for. `x` and `y` are dense ranks, and `c` is as in `mic`.
+    """
     n, y_sizes = len(x), np.bincount(y)
     order = np.argsort(x, kind="stable")
     x_starts, y = np.flatnonzero(np.diff(x[order], prepend=-1)), y[order]

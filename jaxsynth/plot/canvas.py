@@ -1,4 +1,4 @@
-"""What the figures share: axes, colours, and users' text shown as it is."""
+"""What the figures share: axes, colours, checks of input, and the safe display of users' text."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -33,7 +33,7 @@ def label(value: object) -> str:
 
 
 def name_ticks(axis: Axis, names: Iterable[object], most: int = 40, **style: Any) -> None:
-    """Label the positions 0, 1, 2, ..., or evenly spaced ones if there are too many."""
+    """Label the positions 0, 1, 2, ... with `names`, skipping evenly to show at most `most`."""
     names = list(names)
     step = max(math.ceil(len(names) / most), 1)
     axis.set_ticks(range(0, len(names), step), [*map(label, names[::step])], **LITERAL, **style)

@@ -1,4 +1,4 @@
-"""The parts of a self-contained HTML page. Every text passes through `_text`."""
+"""The parts of a self-contained HTML page. All text is escaped, by `_text`."""
 
 import base64
 import html
@@ -79,7 +79,10 @@ def table(header: Sequence[str], rows: Sequence[Sequence[Any]], most: int = _MOS
 
 
 def picture(description: str, size: tuple[float, float], draw: Callable[[Figure], object]) -> str:
-    """Draw a figure as an embedded SVG image, inside which a browser runs and loads nothing."""
+    """Return an `<img>` of the figure that `draw` fills in, whose `size` is in inches.
+
+    The SVG is embedded as an image, so that a browser runs no script in it and loads nothing.
+    """
     file = io.BytesIO()
     with matplotlib.style.context(["default", _SVG]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")

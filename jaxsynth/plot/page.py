@@ -70,13 +70,16 @@ def page(
     estimates: Mapping[str, pd.DataFrame] | None = None,
     validation: pd.DataFrame | None = None,
 ) -> str:
-    """Return the report's HTML, which depends only on the run and the libraries' versions."""
+    """Return the report's HTML, which depends only on the run and the libraries' versions.
+
+    `record` is the run's `synthesis_record`, which lists its inputs, options and versions.
+    """
     findings = [*_estimate_sections(estimates or {}), *_validation_section(validation)]
     return document("Synthesis report", _sections(run, record, findings))
 
 
 def _sections(run: Run, record: dict[str, Any], findings: list[str]) -> Iterator[str]:
-    """Yield the parts of the report in order. The `findings` follow the fit."""
+    """Yield the report's parts in order. `findings` is the HTML of the estimates and validation."""
     assessment, data = run.assessment, ReportData.of(run)
     yield paragraph(assessment.summary(), "met" if assessment.exact else "warning")
     for message in run.warnings():
@@ -128,7 +131,10 @@ def _members(run: Run) -> list[tuple[str, float, float]]:
 
 
 def _fit_sections(data: ReportData, uncertain: bool) -> Iterator[str]:
-    """Show how well the controls are met: all together, by zone and by control."""
+    """Show how well the controls are met: all together, by zone and by control.
+
+    `uncertain` says whether the targets have margins of error.
+    """
     yield heading("Target against achieved")
     met = "within its margin of error of the line" if uncertain else "on the line"
     yield paragraph(f"Each control in each zone and member. One that is met lies {met}.")

@@ -72,7 +72,11 @@ def _by_control(tables: list[pd.DataFrame]) -> pd.DataFrame:
 
 
 def first_joint(run: Run, copies: np.ndarray) -> dict[str, pd.DataFrame]:
-    """Cross the sample's first two columns with few categories, before and after synthesis."""
+    """Cross the sample's first two columns with few categories, before and after synthesis.
+
+    `copies` is each record's weight in the synthetic population. Return the tables by their titles,
+    or none if there are not two such columns.
+    """
     sample = run.study.sample
     chosen: list[tuple[np.ndarray, pd.Index]] = []
     for column in sample.table.columns:

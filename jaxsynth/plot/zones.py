@@ -58,7 +58,11 @@ def target_vs_achieved(fit: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 
 
 def distinct_points(fit: pd.DataFrame) -> pd.DataFrame:
-    """Keep one finite (target, achieved) in each cell of a 1% grid. A hit never hides a miss."""
+    """Thin the finite (target, achieved) points to those that can be told apart in a figure.
+
+    One is kept in each cell of a grid about 1% wide. Controls that are met and those that are
+    missed are thinned separately, so that no miss is hidden.
+    """
     points = floats(fit[["target", "achieved"]], "fit")
     finite = np.isfinite(points).all(axis=1)
     kept = pd.DataFrame(points[finite], columns=["target", "achieved"])

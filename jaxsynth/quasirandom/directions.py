@@ -17,7 +17,10 @@ MAX_DIM = 21_201
 
 @functools.lru_cache(maxsize=16)
 def direction_numbers(dim: int) -> Array:
-    """Return words (32, dim). Row k is what bit k of an index's Gray code adds to its point."""
+    """Return the direction numbers as (32, dim) int32.
+
+    A Sobol point is the XOR of the rows k for which bit k of its index's Gray code is set.
+    """
     if dim > MAX_DIM:
         raise InputError(f"Sobol points have at most {MAX_DIM:,} dimensions, not {dim:,}")
     with (resources.files(__package__) / "joe_kuo.npz").open("rb") as file, np.load(file) as data:

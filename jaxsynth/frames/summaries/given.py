@@ -1,4 +1,4 @@
-"""Columns whose values are fixed: the same in every row, or row by row."""
+"""Read the `given` argument of `simulate`, which fixes columns to one value or row by row."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ from jaxsynth.frames.summaries.columns.encode import encode, misfits
 from jaxsynth.frames.summaries.columns.labels import OTHER
 
 UNKNOWN = np.inf
-"""Stands for a given value of which the summary knows nothing. It has no say in the draw."""
+"""Stands for a given value that the summary does not have. The draw ignores it."""
 
 
 class GivenTable(NamedTuple):
@@ -74,7 +74,10 @@ class GivenTable(NamedTuple):
         return values
 
     def _warn_of_range(self, header: str, values: np.ndarray, column: dict[str, Any]) -> None:
-        """Warn of values far outside the summary's range. Its tails are cut, so near ones pass."""
+        """Warn of values far outside the summary's range.
+
+        A summary omits the extremes of a column, so values a little outside are to be expected.
+        """
         listed = column.get("bins") or [value for _, value in column["quantiles"]]
         ends = np.ravel(listed[0])[0].item(), np.ravel(listed[-1])[-1].item()
         low, high = (as_number(column["kind"], end) for end in ends)
@@ -91,7 +94,10 @@ class GivenTable(NamedTuple):
         return f"given {header!r}"
 
     def _positions(self, header: str, listed: list[Any]) -> np.ndarray:
-        """Find each given label in `listed`. Any other is pooled, ignored or refused."""
+        """Return each given label's position in `listed`, or NaN for a gap.
+
+        A label that is not listed counts as `OTHER`, becomes `UNKNOWN`, or is refused.
+        """
         codes, labels = self.table.categories(header)
         known = [as_label(label) for label in listed]
         positions = np.where(np.array(labels, object) == "", np.nan, match(labels, known))[codes]
@@ -110,7 +116,10 @@ class GivenTable(NamedTuple):
     def _warn_or_refuse(
         self, header: str, rows: np.ndarray, said: str, hint: str = "", refuse: bool = False
     ) -> None:
-        """Warn of cells that will be ignored. A single value is refused, as it is all there is."""
+        """Warn that the cells in `rows` will be ignored, for the reason `said`.
+
+        Raise instead with `refuse`, or if the cell is the column's only given value.
+        """
         place = self._place(header, rows)
         if refuse or not self.each_row:
             raise InputError(f"{place} {said}{hint}")
@@ -134,7 +143,7 @@ class FixedColumns(NamedTuple):
     def joined(self, drawn: pd.DataFrame) -> pd.DataFrame:
         """Join the given columns to the drawn ones.
 
-        A table's own columns come first. Single values take their columns' places.
+        The columns of a given table come first. With single values, the summary's order is kept.
         """
         both = pd.concat([self.frame, drawn.drop(columns=list(self.values))], axis=1)
         return both if self.each_row else both[drawn.columns]

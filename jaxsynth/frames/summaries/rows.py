@@ -65,7 +65,7 @@ def _points(
 ) -> Iterator[tuple[np.ndarray, int, np.ndarray]]:
     """Yield each chunk's members, its first row, and its uniform points (members, rows, width).
 
-    A chunk is part of one member or, if members may `share_chunks`, several whole ones.
+    A chunk is part of one member or, with `share_chunks`, several whole members.
     """
     chunk_rows = max(_CHUNK_VALUES // width, 1)
     chunk_members = max(chunk_rows // rows, 1) if share_chunks else 1

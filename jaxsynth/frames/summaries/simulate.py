@@ -22,7 +22,7 @@ from jaxsynth.frames.summaries.summary import Summary
 
 _MOST_SOBOL_POINTS = 2**32
 _CELL_BYTES = 48
-"""A generous allowance for a simulated value, of which there are two copies at the peak."""
+"""A generous allowance for one simulated value, which is held twice while chunks are joined."""
 
 
 def simulate(

@@ -163,7 +163,10 @@ def summarize_table(
 def _withheld(
     records: Records, order: list[str], title: str, any_left: bool
 ) -> list[dict[str, str]]:
-    """Warn of the columns that are left out, and list them. It is an error if none is left."""
+    """Warn of the columns that are left out, and list them. It is an error if none is left.
+
+    `order` lists all the table's columns, and `title` names the table in the error.
+    """
     withheld = {name: records.withheld[name] for name in order if name in records.withheld}
     reasons = listing([f"{name!r} ({reason})" for name, reason in withheld.items()], show=str)
     if not any_left:

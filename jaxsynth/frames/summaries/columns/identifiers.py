@@ -1,4 +1,4 @@
-"""Columns that name their records, and so have no place in a summary."""
+"""Recognise the columns that identify their records, so that a summary can leave them out."""
 
 import re
 
@@ -50,7 +50,8 @@ def why_identifier(name: str, column: Encoded) -> str | None:
 def _has_identifier_name(name: str, counts: np.ndarray) -> bool:
     """Say whether the column's name is that of an identifier.
 
-    A name such as `region_name` or `party_id` is only a hint, which common values outweigh.
+    A name such as `region_name` or `party_id` is only a hint. It is ignored if the column's values
+    are common, which `counts`, the number of records with each value, shows.
     """
     words = [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)]
     named = any(map(_ID_WORDS.fullmatch, words[:1] + words[-1:])) or "".join(words) in _ID_NAMES

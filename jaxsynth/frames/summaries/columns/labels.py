@@ -1,4 +1,4 @@
-"""Which labels of a column are published: one spelling of each, and the rare ones pooled."""
+"""Choose the labels that a summary publishes: merge spellings, and pool the rare as `OTHER`."""
 
 import numpy as np
 
@@ -12,7 +12,8 @@ OTHER = "(other)"
 def tidy_labels(place: str, column: Encoded, min_count: int) -> Encoded:
     """Sort the labels, unless they have an order, and keep one spelling of each.
 
-    Labels are read as they first occur. Published in that order, they would spell the first record.
+    Labels arrive in order of first occurrence. Publishing them in that order would reveal the
+    table's first record. `place` names the column in warnings.
     """
     categorical = column.traits.get("categorical")
     if categorical != "ordered":
@@ -23,9 +24,10 @@ def tidy_labels(place: str, column: Encoded, min_count: int) -> Encoded:
 
 
 def _one_spelling(place: str, column: Encoded, min_count: int) -> Encoded:
-    """Count the spellings of a label as its commonest one.
+    """Merge the spellings of each label into its commonest spelling.
 
-    Case may matter, as in the genotypes Aa and aa, so it is forgiven only in a rare spelling.
+    Case may matter, as in the genotypes Aa and aa. So a spelling that differs in case is merged
+    only if fewer than `min_count` records have it.
     """
     labels, counts = column.labels, column.counts
     counted_as = np.arange(len(labels))
@@ -52,8 +54,8 @@ def _one_spelling(place: str, column: Encoded, min_count: int) -> Encoded:
 def common_labels(column: Encoded, least: int) -> Encoded | None:
     """Keep only the labels of `least` records or more. Return `None` if there are none.
 
-    Rare labels are pooled or, if even together they are rare, join the commonest. A rare level of
-    an ordered column joins the nearest common one, which keeps the order.
+    The rare labels become `OTHER`. If even together they have fewer than `least` records, they join
+    the commonest label. In an ordered column each joins the nearest common one, to keep the order.
     """
     counts = column.counts
     common = np.flatnonzero(counts >= least)

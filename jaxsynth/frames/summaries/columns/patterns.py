@@ -35,11 +35,11 @@ _NEVER = 9999
 FIRST_SHORT_YEAR = 1969
 """As in POSIX, two digits stand for one of the hundred years from this."""
 _ENOUGH_TIMES, _SPREAD = 24, 6
-"""Digits without a full year need so many unrounded values, in so many hours or months."""
+"""Digits without a full year need this many unrounded values, in this many hours or months."""
 
 
 def pattern_of(traits: Mapping[str, Any]) -> str | None:
-    """Return the pattern in a column's traits or entry, if it has one."""
+    """Return a column's pattern, if any, from its `traits` or from its entry in a summary."""
     return traits.get("as_integer") or traits.get("as_text")
 
 
@@ -73,8 +73,8 @@ def from_digits(pattern: str, numbers: np.ndarray) -> np.ndarray:
 def is_convincing(pattern: str, numbers: np.ndarray, few: int) -> bool:
     """Say whether numbers that all fit a pattern could hardly be codes or rounded amounts.
 
-    A four-digit year tells by itself. Without one, the fields must be spread as a clock's or a
-    calendar's are, even without the `few` lowest and highest records.
+    A four-digit year is evidence enough. Without one, the values must cover many hours or months
+    and reach late minutes or days, even after the `few` lowest and highest records are left out.
     """
     if "%Y" in pattern:
         return True
@@ -97,7 +97,11 @@ def from_clock(cells: pd.Series) -> np.ndarray:
 
 
 def clock_pattern(cells: pd.Series, counts: np.ndarray, min_count: int) -> str:
-    """Find how most records write their times. Only early hours show whether they are padded."""
+    """Return the pattern in which most records write their times.
+
+    `counts` is the number of records for each of the distinct `cells`. Only hours before 10 show
+    whether a leading zero is written.
+    """
     parts = cells.str.extract(f"^{CLOCK}$")
 
     def records(which: pd.Series) -> int:
@@ -135,7 +139,7 @@ def _width(letter: str) -> int:
 
 
 def _split_digits(pattern: str, numbers: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
-    """Say which numbers are whole and short enough for the pattern, and cut them into fields."""
+    """Mark the numbers that could be in the pattern, and split them into fields by its letters."""
     valid = (numbers >= 0) & (numbers < 10 ** width_of(pattern)) & (np.floor(numbers) == numbers)
     rest, fields = np.where(valid, numbers, 0).astype(np.int64), {}
     for letter in reversed(pattern[1::2]):

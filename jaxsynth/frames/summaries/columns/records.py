@@ -38,7 +38,7 @@ class Records:
     columns: dict[str, Encoded]
     withheld: dict[str, str]
     weights: np.ndarray | None
-    """They are scaled to a mean of 1."""
+    """The survey weights, if there are any, scaled to a mean of 1."""
 
     def withhold(self, name: str, min_count: int) -> None:
         """Leave out a column of which nothing could be published."""
@@ -46,7 +46,7 @@ class Records:
         self.withheld[name] = f"it has too few {few} for a min_count of {min_count}"
 
     def warn_of_losses(self, entries: list[dict[str, Any]], min_count: int) -> None:
-        """Warn of the columns of which one value is published, or whose labels are mostly rare."""
+        """Warn of columns that the summary reduces to one value, or with mostly rare labels."""
         constant, pooled = [], []
         for entry in entries:
             counts = self.columns[entry["name"]].counts
@@ -97,14 +97,14 @@ def read_records(
 
 
 def _sorted_rows(columns: list[np.ndarray], weights: np.ndarray | None, rows: int) -> np.ndarray:
-    """Order the records by what they hold, so that no later step can show the table's order."""
+    """Return an order that sorts records by value, so that nothing can reveal the table's order."""
     if weights is not None:
         columns = [*columns, np.unique(weights, return_inverse=True)[1]]
     return np.argsort(combined_codes(columns, sort=True)) if columns else np.arange(rows)
 
 
 def weighted(table: Table, weight: str | None) -> tuple[Table, np.ndarray | None]:
-    """Split off the column of weights, and leave out the records whose weight is 0."""
+    """Split off the weights, scaled to a maximum of 1, and drop the records whose weight is 0."""
     if weight is None:
         return table, None
     weight = table.column(weight, "weight")
@@ -130,9 +130,9 @@ def _trimmed(weights: np.ndarray, min_count: int, place: str) -> np.ndarray:
 
 
 def with_missing(table: Table, missing: Missing, absent: Collection[str] = ()) -> Table:
-    """Put gaps in place of the codes that stand for them.
+    """Replace the `missing` codes, such as -9, by gaps. Warn of a code that no cell has.
 
-    Codes may be given for `absent` columns, which were dropped.
+    `absent` names the columns that were dropped. Codes that are given for them are ignored.
     """
     if missing is None:
         return table

@@ -1,6 +1,7 @@
 """Dates, numbers and booleans that are written as text.
 
-Each function is given a column's distinct `cells`, and the `counts` of records that have them.
+`cells` is a table of the distinct cells of the column `name`. `counts` is the number of records
+that have each of those cells, and `gaps` marks the cells that stand for a missing value.
 """
 
 import numpy as np
@@ -30,7 +31,7 @@ _OPEN_END = r"^(≥|>=?) ?| ?(\+|(and|or) (over|more|older|above))$"
 FEW_VALUES = 12
 """With no more distinct values than this, a column loses nothing by being taken for labels."""
 _FEW_WORDS = 5
-"""So many distinct cells, such as `refused`, may stand among amounts however often they occur."""
+"""A column of amounts may have this many words, such as `refused`, in up to half of its records."""
 
 
 def read_text(cells: Table, name: str, counts: np.ndarray) -> ParsedColumn | None:
@@ -102,7 +103,7 @@ def _with_centuries(cells: Table, name: str, text: Text) -> Text:
 
 
 def _is_year_first(numbers: np.ndarray) -> bool:
-    """Say whether, of (dates, 3) numbers, the last look more like days than the first do."""
+    """Say whether dates, given as (dates, 3) numbers, seem to be written as year, month, day."""
     first, middle, last = numbers.T
     if np.median(middle) > 12 or ((last < 1) | (last > 31)).mean() > 0.05:
         return False
@@ -154,7 +155,7 @@ def _with_year_first(cells: Table, name: str, text: Text, year_last: np.ndarray)
 
 
 def _marked_numbers(cells: Table, name: str, text: Text) -> np.ndarray | None:
-    """Read amounts among which some have a currency or an open end, or are words."""
+    """Read amounts such as `£12` or `65+`. Words give NaN, and a column of labels gives `None`."""
     bare = pc.replace_substring_regex(text, f"^(-?)({_CURRENCY}) ?| ?({_CURRENCY})$", r"\1")
     bare = pc.replace_substring_regex(bare, _OPEN_END, "")
     numeric = numerals.looks_numeric(bare)
@@ -185,7 +186,7 @@ def _marked_numbers(cells: Table, name: str, text: Text) -> np.ndarray | None:
 def enough_cells_fit(
     cells: Table, name: str, counts: np.ndarray, fits: np.ndarray, gaps: np.ndarray, kind: str
 ) -> bool:
-    """Say whether enough cells fit for the rest to be gaps.
+    """Say whether so many cells could be read as a `kind` (`fits`) that the rest count as gaps.
 
     Warn of the cells that become gaps, or of the few cells that stop the column from being read.
     """

@@ -1,4 +1,4 @@
-"""A summary's `dependence`: fitted to its variables, and used to join uniform points."""
+"""Fit the copula that a summary stores as `dependence`, and apply it to uniform points."""
 
 from collections.abc import Callable
 from typing import Any
@@ -24,7 +24,11 @@ _LARGE_REPAIR = 0.15
 def fit_dependence(
     variables: list[np.ndarray], method: str, min_count: int, weights: np.ndarray | None
 ) -> dict[str, Any]:
-    """Fit the copula to the ranks of the records that do not stand out, and round it."""
+    """Fit the copula to the ranks of the records that do not stand out, and round it.
+
+    Each variable has an integer code for each record, with -1 for a gap. If the correlations of the
+    pairs are not a valid matrix together they are repaired, and a large repair gives a warning.
+    """
     if method == "independent":
         return {}
     safe = without_exposed(variables, min_count)
@@ -78,7 +82,11 @@ def dependence_map(method: str, dependence: dict[str, Any]) -> Callable[[np.ndar
 
 
 def _fit_pca(scores: np.ndarray, correlation: np.ndarray, min_count: int) -> dict[str, Any]:
-    """Take the axes and variances from the rounded correlations, and the shapes from records."""
+    """Fit principal components, and return their loadings and the quantiles of each.
+
+    The loadings and variances come from the rounded `correlation`. Only the shape of each
+    component's distribution comes from `scores`, which are the records' normal scores.
+    """
     variances, loadings = (np.flip(x, axis=-1) for x in np.linalg.eigh(correlation))
     # Libraries differ in the signs of eigenvectors.
     loadings = loadings * np.sign(loadings[np.abs(loadings).argmax(0), np.arange(len(loadings))])
@@ -90,7 +98,10 @@ def _fit_pca(scores: np.ndarray, correlation: np.ndarray, min_count: int) -> dic
 
 
 def _standard_shape(values: np.ndarray, min_count: int) -> np.ndarray:
-    """Return quantiles with mean 0 and variance 1. Too few records give a uniform variable's."""
+    """Return the (probability, value) knots of the values' quantiles, at mean 0 and variance 1.
+
+    If there are too few records to publish a shape, it is that of a uniform distribution.
+    """
     knots = coarsen(values, min_count, 0.0)[0]
     if len(np.unique(knots[:, 1])) < 2:
         knots = np.array([[0.0, 0.0], [1.0, 1.0]])

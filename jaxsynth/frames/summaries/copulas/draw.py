@@ -1,4 +1,4 @@
-"""A summary's copula as a source of rows."""
+"""Draw rows from a summary whose method is a copula."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -22,10 +22,10 @@ _POOL_VALUES, _MOST_POOL = 2**22, 2**18
 class CopulaRows:
     """Turns uniform points into the rows of a summary by a copula.
 
-    There is a variable for each column, and then one for each column that has a share of gaps.
-    A column's distribution is that of its present values, so its variable must be uniform among
-    the rows where it is present. Gaps and PCA both upset that, and so a correction is fitted to
-    reference rows, which are always the same.
+    The copula has `width` variables: one for each column, and then one for each column with a share
+    of gaps, which decides where they fall. A column's distribution is that of its present values,
+    so its variable must be uniform among the rows where it is present. Gaps and PCA both upset
+    that. A correction is therefore fitted once, to a fixed set of Sobol points.
     """
 
     def __init__(self, content: dict[str, Any]) -> None:
@@ -75,7 +75,8 @@ class CopulaRows:
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """Draw rows to suit the `known` columns. Also mark those that the summary seldom has.
 
-        Each row is a similar one from a pool of draws, so only `TreeRows` needs the `points`.
+        Each row is picked from a large pool of ordinary draws, among those that resemble its known
+        values. `points` is unused, and is here only to match `TreeRows.values_given`.
         """
         size = int(np.clip(_POOL_VALUES // self.width, _REFERENCE_ROWS, _MOST_POOL))
         pool = self.values(rng.uniform(2.0**-53, 1, (size, self.width)))
@@ -102,7 +103,7 @@ def _quantiles(column: dict[str, Any], calendar: Support | None, u: np.ndarray) 
 
 
 def _holds(column: dict[str, Any], values: np.ndarray, wanted: list[Any]) -> np.ndarray:
-    """Mark the rows in which a column has one of the values of a rule."""
+    """Mark the rows whose value is among `wanted`, a gap rule's list, in which `None` is a gap."""
     numbers = [
         column["labels"].index(x) if "labels" in column else as_number(column["kind"], x)
         for x in wanted

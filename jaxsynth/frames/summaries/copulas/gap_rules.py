@@ -12,22 +12,26 @@ from jaxsynth.frames.summaries.columns.column_types import as_number
 SHARE_DIGITS = 9
 """A share has enough decimals to tell one record in a billion."""
 _CONVINCING = 10
-"""If a rule leaves gaps unexplained, each of its values needs so many gaps for each answer."""
+"""If a rule leaves gaps unexplained, each value that it names needs this many gaps per answer."""
 _PREVIEW_RECORDS = 2_000
 
 
 class DescribedColumn(NamedTuple):
-    """A column's entry in the file, and its records as far as the entry tells them apart."""
+    """A column's entry in the summary's file, and its records coded for fitting the copula.
+
+    `codes` gives each record's position in `levels`, or -1 for a gap. Values that the entry does
+    not tell apart share one level.
+    """
 
     entry: dict[str, Any]
     levels: np.ndarray
     codes: np.ndarray
     gaps: np.ndarray | None = None
-    """If the entry has a share of gaps: 1 for a gap, 0 for a value, and -1 under a rule."""
+    """If the entry has a share of gaps: 1 for a gap, 0 for a value, and -1 where a rule applies."""
     exceptions: np.ndarray = np.zeros(0, int)
-    """The few records that break its nesting or rule for gaps. The dependence leaves them out."""
+    """The few records that break its gap rule or its labels' nesting. The copula skips them."""
     moved: np.ndarray = np.zeros(0, int)
-    """The records that were moved to another value. No rule may rest on them."""
+    """The records whose value was changed to hide them. They are no evidence for a gap rule."""
 
 
 class _GapRule(NamedTuple):
@@ -44,7 +48,11 @@ class _GapRule(NamedTuple):
 def with_rules(
     columns: list[DescribedColumn], min_count: int, weights: np.ndarray | None
 ) -> list[DescribedColumn]:
-    """Replace a share of gaps by a rule, or by a rule and the share of the gaps that it leaves."""
+    """Look for a rule that explains each column's gaps, and write it into the column's entry.
+
+    The rule replaces the entry's share of gaps. If `min_count` or more gaps lie outside the rule,
+    the entry also gets their share of the records to which the rule does not apply.
+    """
     columns, sources = list(columns), set()
     published = {column.entry["name"]: _published(column) for column in columns}
     # Later columns usually depend on earlier ones, and no rule may rest on another.
@@ -78,7 +86,7 @@ def with_rules(
 
 
 def share_of_gaps(gaps: np.ndarray, min_count: int, weights: np.ndarray | None) -> float:
-    """Return the share of 1 among the 0 and 1."""
+    """Return the share of gaps. In `gaps`, 1 is a gap, 0 a value, and -1 a record to leave out."""
     sizes = group_sizes(gaps, 2, min_count, weights)
     return round(float(sizes[1] / sizes.sum()), SHARE_DIGITS)
 
@@ -97,7 +105,7 @@ def group_sizes(
 
 
 def _published(column: DescribedColumn) -> dict[int, Any]:
-    """Return the values that a rule may name, by their codes. `None` is the column's own gap."""
+    """Map codes to the published values, which alone a rule may name. `None` stands for a gap."""
     entry, levels = column.entry, column.levels
     if "labels" in entry:
         values: dict[int, Any] = dict(enumerate(entry["labels"]))
@@ -118,7 +126,11 @@ def _find_rule(
     moved: np.ndarray,
     min_count: int,
 ) -> _GapRule | None:
-    """Find the values of `source` that nearly always go with a gap, if they explain most gaps."""
+    """Find the values of `source` that nearly always go with a gap, if they explain most gaps.
+
+    `gaps` marks the gaps of the column to be explained, and `moved` lists its changed records.
+    `published` is the result of `_published` for `source`.
+    """
     named = np.array(list(published), int)
 
     def counts(records: slice | np.ndarray) -> list[np.ndarray]:

@@ -1,4 +1,8 @@
-"""Each column's part of a copula's summary: its distribution, and where it is missing."""
+"""Describe each column for a copula's summary: its distribution, and where it is missing.
+
+A column's *entry* is what the summary's file says about it. Numbers are described by the knots
+(share, value) of a piecewise linear quantile function. A *cell* lies between two knots.
+"""
 
 import numpy as np
 
@@ -60,7 +64,10 @@ def describe_margins(records: Records, min_count: int) -> list[DescribedColumn]:
 
 
 def variables_of(columns: list[DescribedColumn]) -> list[np.ndarray]:
-    """List what the dependence is fitted to: the columns, then a flag for each `share` of gaps."""
+    """List what the dependence is fitted to: the columns, then a flag for each `share` of gaps.
+
+    A record that is among the `exceptions` of any column becomes a gap in every variable.
+    """
     variables = [x.codes for x in columns] + [x.gaps for x in columns if x.gaps is not None]
     exceptions = [x.exceptions for x in columns if x.exceptions.size]
     return (
@@ -119,7 +126,11 @@ def _describe_labels(
 def _describe_amounts(
     name: str, column: Encoded, min_count: int, unseen: int, weights: np.ndarray | None
 ) -> DescribedColumn | None:
-    """Describe a column of numbers or times by its quantiles, if it has enough records."""
+    """Describe a column of numbers or times by its quantiles, if it has enough records.
+
+    `unseen` is the number of gaps that are too few to report. Without weights they are added to the
+    largest cell, so that subtraction cannot reveal their number.
+    """
     amounts = as_amounts(name, column, min_count)
     column, counts = amounts.column, amounts.column.counts
     unseen = unseen if weights is None else 0
@@ -147,7 +158,10 @@ def _describe_amounts(
 def _without_small_cells(
     shares: np.ndarray, values: np.ndarray, column: Encoded, min_count: int
 ) -> np.ndarray:
-    """Drop each cell that is nearest to too few records, and give its share to a neighbour."""
+    """Drop the cells that have too few records, and return the new shares and values of the knots.
+
+    A record counts for the cell nearest to it. A dropped cell's share goes to the nearest one left.
+    """
     used = np.diff(shares) > 0
     cells, stops = np.column_stack([values[:-1], values[1:]])[used], shares[1:][used]
     large = large_cells(cells, column.levels, column.counts, min_count)
@@ -162,7 +176,7 @@ def _without_small_cells(
 def _weighted_places(
     places: np.ndarray, codes: np.ndarray, min_count: int, weights: np.ndarray
 ) -> np.ndarray:
-    """Turn shares of the records into shares of their weight."""
+    """Convert the knots' cumulative shares of the records, `places`, into shares of the weight."""
     stops = np.cumsum(count_codes(codes))
     stops = stops / stops[-1]
     if min_count == 1:

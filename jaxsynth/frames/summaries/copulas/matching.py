@@ -1,4 +1,4 @@
-"""Fix some of a copula's columns, by taking for each row a similar one from a pool of draws."""
+"""Draw rows with given values from a copula, by picking similar rows from a pool of free draws."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -9,9 +9,9 @@ from jaxsynth._backend.indexed.codes import combined_codes
 from jaxsynth.frames.summaries.given import UNKNOWN
 
 _BANDS = 64, 16, 4
-"""Numbers must fall in the same one of so many bands of equal size, or failing that of fewer."""
+"""Numbers match if they are in the same quantile band. These counts of bands are tried in turn."""
 _FEWEST = 3
-"""A row needs so many similar rows in the pool."""
+"""A match needs at least this many similar rows in the pool."""
 
 
 def matching_rows(
@@ -20,7 +20,11 @@ def matching_rows(
     known: Mapping[str, np.ndarray],
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Choose a row of the pool for each row. Also mark those that ignore some known column."""
+    """Choose at random, for each row of `known`, a row of the `pool` with similar values.
+
+    Return the positions in the pool, and a mask of the rows for which some known column had to be
+    ignored to find a match.
+    """
     labelled = {column["name"] for column in columns if "labels" in column}
     size, names = len(next(iter(pool.values()))), list(known)
     unknown = np.array([known[name] == UNKNOWN for name in names])
@@ -53,7 +57,10 @@ def _attempts(names: list[str]) -> Iterator[tuple[list[str], int]]:
 
 
 def _codes(values: np.ndarray, size: int, bands: int | None) -> np.ndarray:
-    """Code values from 1, with 0 for a gap. The first `size` are the pool's, and set the bands."""
+    """Code each value by its band, or by its label if `bands` is `None`. A gap gets 0.
+
+    The first `size` values are the pool's, and only they decide the edges of the bands.
+    """
     present = values[:size][~np.isnan(values[:size])]
     codes = np.nan_to_num(values).astype(int) if bands is None else np.zeros(len(values), int)
     if bands is not None and present.size:

@@ -21,9 +21,10 @@ _PREVIEW_RECORDS = 1_000
 def reconcile_flags(
     columns: dict[str, Encoded], min_count: int
 ) -> tuple[dict[str, Encoded], dict[str, np.ndarray]]:
-    """Make each flag equal to the first that it nearly copies, and likewise for gaps.
+    """Where two flags differ in fewer than `min_count` records, make the later equal the earlier.
 
-    Return the columns, and the gaps to report of those that have any.
+    The flags are the columns with two values, and then each column's pattern of gaps. Return the
+    columns, and a mask of the gaps for each column that has enough of them to report.
     """
     columns, reported = dict(columns), {}
     flags: list[np.ndarray] = []
@@ -53,7 +54,10 @@ def reconcile_flags(
 
 
 def _near_copy(flag: np.ndarray, others: Iterable[np.ndarray], min_count: int) -> np.ndarray | None:
-    """Return the first flag, or its opposite, that has the same gaps and differs in few records."""
+    """Return the first of `others`, or its negation, that `flag` nearly equals, or else `None`.
+
+    The two must have the same gaps, and differ in fewer than `min_count` records.
+    """
     preview = evenly_spaced(len(flag), _PREVIEW_RECORDS)
     for other in others:
         for sign in 1, -1:
@@ -70,11 +74,12 @@ def _near_copy(flag: np.ndarray, others: Iterable[np.ndarray], min_count: int) -
 def reconcile_nested(
     columns: dict[str, Encoded], min_count: int
 ) -> tuple[dict[str, Encoded], dict[str, np.ndarray]]:
-    """Change nested columns so that subtraction shows no small count. Also list the exceptions.
+    """Change nested columns so that subtracting their counts reveals no small number of records.
 
-    A region's count, less those of its listed towns, is the number who live elsewhere in it. So
-    the exceptions, who are in the wrong region for their town, move to the right one. Where too
-    few live elsewhere, they move to the region in which most do.
+    A region's count, less those of its published towns, is the number who live elsewhere in it. So
+    the few records that are in the wrong region for their town are moved to the right one. Where
+    too few live elsewhere in a region, they are moved to the region in which most do. Return the
+    columns and, for each, the positions of the records that were in the wrong region.
     """
     columns = dict(columns)
     exceptions = {name: np.zeros(0, int) for name in columns}
@@ -107,7 +112,7 @@ def reconcile_nested(
 
 
 def _fine_and_coarse(columns: dict[str, Encoded]) -> Iterator[tuple[str, str]]:
-    """Pair each column with each that has no more labels, the finest first."""
+    """Yield the pairs of names (fine, coarse) that might nest, starting with the most labels."""
     names = sorted(columns, key=lambda name: -len(columns[name].labels))
     for place, fine in enumerate(names):
         if len(columns[fine].labels) > 2:
@@ -117,7 +122,10 @@ def _fine_and_coarse(columns: dict[str, Encoded]) -> Iterator[tuple[str, str]]:
 def _usual_regions(
     town: np.ndarray, region: np.ndarray, listed: np.ndarray, min_count: int
 ) -> np.ndarray | None:
-    """Find each town's commonest region, if fewer than `min_count` listed records are in others."""
+    """Return each town's commonest region, or `None` if the towns do not nest in the regions.
+
+    They nest if fewer than `min_count` records of the `listed` towns are in another region.
+    """
     width = int(region.max()) + 1
     pairs, counts = np.unique(town.astype(np.int64) * width + region, return_counts=True)
     # The commonest pair of each town is assigned last, and so is the one that stays.

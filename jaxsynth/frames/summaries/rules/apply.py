@@ -1,4 +1,7 @@
-"""Build a summary's calendars and orders for a draw, and put the drawn rows in order."""
+"""Build a summary's rules for a draw, and mend the drawn rows that break an order.
+
+An *order* says that one column is never above another in the same row, as with a start and an end.
+"""
 
 import heapq
 from collections.abc import Collection, Mapping, Sequence
@@ -35,7 +38,7 @@ def in_order(
 ) -> dict[str, np.ndarray]:
     """Mend the drawn columns where they break an order. `known` has NaN where nothing is given.
 
-    The rows are those of so many `members`, in turn.
+    The rows hold `members` members, one after another. Values are never exchanged between members.
     """
     if not rules.orders:
         return drawn
@@ -70,11 +73,11 @@ def in_order(
 def _exchange(
     values: Mapping[int, np.ndarray], orders: Sequence[Order], held: Collection[int]
 ) -> None:
-    """Put rows in order by exchanging values within a column, which keeps its distribution.
+    """Mend orders by exchanging values between rows, which keeps each column's distribution.
 
-    The upper columns are rearranged in place, and then the lower ones if need be, but none that is
-    `held`. A bound is (column, other column, scale, ties). Changing the signs turns an upper bound
-    into a lower one.
+    The upper columns are rearranged in place, and then the lower ones if need be. Columns in `held`
+    are left alone. A bound is (column, other column, scale, ties). Negating the values turns an
+    upper bound into a lower one, so that `_above` serves for both.
     """
     rising = [(x.upper, x.lower, 1 / x.scale, x.ties) for x in orders]
     falling = [(x.lower, x.upper, x.scale, x.ties) for x in reversed(orders)]
@@ -93,9 +96,10 @@ def _exchange(
 def _above(values: np.ndarray, floors: np.ndarray, ties: bool) -> np.ndarray:
     """Reassign the values among the rows, so that as many as possible reach their row's floor.
 
-    Each row has a wanted value. That is its present one or, if that is too low, its floor if there
-    are `ties`, and else as much above the floor as it was below. From the least up, each value goes
-    to the row that wants least, of those whose floor it reaches.
+    Each row wants a value: its present one, if that is high enough. Otherwise it wants its floor if
+    there are `ties`, and if not, to be as far above the floor as it was below. The values are
+    handed out from the least up, each to the row that wants least among those whose floor it
+    reaches.
     """
     if not (values < floors).any():
         return values

@@ -15,7 +15,7 @@ from jaxsynth.frames.summaries.columns.patterns import DAY
 Calendar: TypeAlias = dict[str, list[int]]
 
 FIELDS = {"months": (1, 12), "days": (1, 31), "weekdays": (1, 7), "hours": (0, 23)}
-"""The least and the greatest of each. Monday is 1. A day beyond a month's end is its last."""
+"""The range of each field. Monday is 1. A day beyond the end of a month means its last day."""
 MOST_SLOTS = 2**22
 _SIGNIFICANCE = 1e-3
 _MOST_MOVED = 0.25
@@ -26,11 +26,12 @@ _PROBES = 2**12
 def find_calendar(
     times: np.ndarray, counts: np.ndarray, zone: str | None, dates: bool, min_count: int
 ) -> Calendar:
-    """List each field's values of `min_count` records or more, if chance would give others too.
+    """Find the fields in which the records keep to some values only, and list those values.
 
-    `times` are distinct and rising, and `counts` are their records. Chance is a uniform spread
-    between the `min_count`-th record from each end. Records often come in batches, so each day
-    is one trial, or each time for the hours.
+    `times` are distinct and rising, `counts` gives their numbers of records, and `dates` says that
+    they have no time of day. A value is listed if `min_count` records have it. A field is kept if
+    times spread evenly over the `inner_span` would fall on other values significantly more often.
+    Records often come in batches, so the test counts each day once or, for hours, each time once.
     """
     from scipy.special import bdtr  # slow to import
 
@@ -70,7 +71,8 @@ def inner_span(values: np.ndarray, counts: np.ndarray, min_count: int) -> tuple[
 def fields_of(times: np.ndarray, zone: str | None, calendar: Calendar) -> dict[str, np.ndarray]:
     """Return each time's month, day, weekday and hour.
 
-    The last day of a month counts as the calendar's next day from there, or else as 31.
+    The last day of a month counts as the first of the calendar's days that is not before it, or
+    else as 31. So 28 February fits a calendar that lists the 30th.
     """
     days = np.unique([*calendar.get("days", []), 31])
     index = pd.DatetimeIndex(np.floor(times).astype(np.int64).astype("datetime64[s]"))

@@ -28,9 +28,10 @@ def measure_of(kind: str) -> str | None:
 def find_orders(
     columns: Mapping[str, Encoded], with_gaps: Collection[str], min_count: int
 ) -> list[dict[str, Any]]:
-    """Find the orders that fewer than `min_count` records break, although chance would.
+    """Find the pairs of columns in which `lower` is above `upper` in under `min_count` records.
 
-    An order that follows from two others is left out, unless the column between has gaps.
+    A pair counts only if independent columns would break the order much more often. An order that
+    follows from two others is left out, unless the column between them is in `with_gaps`.
     """
     names = [name for name, column in columns.items() if measure_of(column.kind)]
     scaled = [columns[name].in_seconds() for name in names]
@@ -88,14 +89,20 @@ def _kept_by_records(
 
 
 def _chance_above(a: np.ndarray, of_a: np.ndarray, b: np.ndarray, of_b: np.ndarray) -> float:
-    """Return the chance that a draw from `a`, with shares `of_a`, is above a draw from `b`."""
+    """Return the chance that a draw from `a` is above an independent draw from `b`.
+
+    Both are rising values, and `of_a` and `of_b` are their probabilities.
+    """
     start, stop = np.searchsorted(a, b[0]), np.searchsorted(b, a[-1])
     below = np.r_[0, np.cumsum(of_b[:stop])]
     return float(of_a[start:] @ below[np.searchsorted(b[:stop], a[start:])])
 
 
 def _drop_implied(holds: np.ndarray, complete: np.ndarray) -> None:
-    """Drop the orders that others imply. Going one at a time keeps the rest implying them all."""
+    """Clear in `holds` each order that follows from two others through a `complete` column.
+
+    A complete column has no gaps. Orders go one at a time, so those left still imply them all.
+    """
     between = (holds & complete).astype(np.float32) @ holds.astype(np.float32)
     for i, j in sorted(np.argwhere(holds & (between > 0)).tolist(), key=lambda x: -between[*x]):
         holds[i, j] = not (holds[i] & complete & holds[:, j]).any()

@@ -8,15 +8,16 @@ _PREVIEW_VALUES = 256
 
 
 def chance_breaches_needed(min_count: int) -> int:
-    """Return how many records chance must make break a rule, for keeping it to be evidence."""
+    """Return how many records would have to break a rule by chance for the rule to be believed."""
     return 2 * min_count + 5
 
 
 def common_step(units: np.ndarray, counts: np.ndarray, min_count: int) -> tuple[int, int]:
-    """Find the largest step, and an offset, that all but `min_count` - 1 records keep to.
+    """Find the largest step, with its offset, that fewer than `min_count` records depart from.
 
-    `units` are the distinct values, as whole numbers, and `counts` their records. The step is built
-    up a factor at a time. Where nothing is hidden, any common divisor is a step.
+    `units` are the distinct values, as whole numbers, and `counts` their numbers of records. The
+    step is built up a factor at a time. With a `min_count` of 1, it starts as the values' greatest
+    common divisor, with no test against chance.
     """
     # A value too large for a float to show its step counts as off it.
     exact = np.abs(units) < _MOST_UNITS
@@ -26,7 +27,8 @@ def common_step(units: np.ndarray, counts: np.ndarray, min_count: int) -> tuple[
         return 1, 0
     step = int(np.gcd.reduce(units)) if min_count == 1 else 1
     offset = 0
-    # Of `min_count` groups of the values, one has no record that is off the step.
+    # Fewer than `min_count` records are off the step, so one of `min_count` groups has none. The
+    # greatest common divisor of that group's differences is a multiple of the step.
     groups = (units[start::min_count] // step for start in range(min(min_count, len(units))))
     divisors = {int(np.gcd.reduce(np.diff(group[:_PREVIEW_VALUES]))) for group in groups}
     evidence = counts.sum() - counts.max()

@@ -1,4 +1,4 @@
-"""The values that a column's entry allows."""
+"""The values that a column may take. Here a `column` is its entry in a summary's file."""
 
 from typing import Any
 
@@ -32,7 +32,7 @@ def _decimals(column: dict[str, Any]) -> int | None:
 def bounds(column: dict[str, Any]) -> np.ndarray:
     """Return (cells, 2): the least and the greatest value of each bin or cell of the quantiles.
 
-    A label has its position twice.
+    A cell lies between two knots of the quantiles. For a label, both values are its position.
     """
     if "labels" in column:
         return np.repeat(np.arange(len(column["labels"]), dtype=float), 2).reshape(-1, 2)

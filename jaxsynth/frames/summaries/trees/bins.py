@@ -1,4 +1,4 @@
-"""A column's levels in the trees: its common labels, or bins of its numbers."""
+"""Cut a column into the levels that a tree draws: its common labels, or bins of its numbers."""
 
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -15,18 +15,22 @@ from jaxsynth.frames.summaries.rules.supports import on_step
 _MOST_MASSES = 1000
 """At most so many values have a bin to themselves."""
 _SLACK = 0.25
-"""In steps: an edge lies on a step or halfway between two, but for the error of floats."""
+"""The tolerance, in steps, for rounding an edge, which lies on a step or halfway between two."""
 
 
 class Levels(NamedTuple):
-    """A column's entry, but for its name and gaps; and each record's level, or -1 for none."""
+    """A column that has been cut into levels.
+
+    `fields` is its entry in the summary's file, without the name and the gaps. `codes` is each
+    record's level, or -1 if it has none.
+    """
 
     fields: dict[str, Any]
     codes: np.ndarray
 
 
 def levels_of(name: str, column: Encoded, min_count: int) -> Levels | None:
-    """Cut a column into levels of at least `min_count` records each, if it has so many."""
+    """Cut a column into levels of at least `min_count` records. With too few, return `None`."""
     if column.kind in LABELLED:
         return _of_labels(column, min_count)
     amounts = as_amounts(name, column, min_count)
@@ -64,7 +68,11 @@ def _of_labels(column: Encoded, min_count: int) -> Levels | None:
 
 
 def _bins(knots: np.ndarray, step: float) -> np.ndarray:
-    """Return (bins, 2): the least and greatest value between knots that have records between."""
+    """Return (bins, 2): the least and the greatest value of each bin.
+
+    `knots` are pairs of (cumulative records, value), and two neighbours with records between them
+    make a bin. With a `step`, the ends move inward to its multiples, and bins do not overlap.
+    """
     bins: list[list[float]] = []
     for (start, low), (stop, high) in pairwise(knots.tolist()):
         if stop - start < 0.5:
@@ -80,7 +88,7 @@ def _bins(knots: np.ndarray, step: float) -> np.ndarray:
 
 
 def _plain_bins(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Make a bin of each value, where nothing has to be hidden.
+    """Make a bin of each value. This is for a `min_count` of 1, when nothing has to be hidden.
 
     If there are very many values, bins hold about equal shares. They also end at the widest gaps,
     and on each side of a common value.

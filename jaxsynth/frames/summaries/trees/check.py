@@ -10,7 +10,10 @@ _MOST_RECORDS = 2**53
 
 
 def check_trees(items: Any, columns: dict[str, Any]) -> None:
-    """Check that each column has a tree, after that of its gaps, that asks only of earlier ones."""
+    """Check that each column has one tree, which asks only about earlier trees.
+
+    A column with gaps must also have a tree for them, before the tree for its values.
+    """
     sizes: dict[Subject, int] = {}
     for i, item in enumerate(fields.items(items, "dependence.trees")):
         place = f"dependence.trees[{i}]"
@@ -52,7 +55,10 @@ def _check_subject(
 def _check_node(
     node: Any, place: str, levels: int, earlier: dict[Subject, int], columns: dict[str, Any]
 ) -> bool:
-    """Check one node, and say whether it is a question."""
+    """Check one node, and say whether it is a question.
+
+    `levels` is the number of levels in its tree, and `earlier` gives that for each earlier tree.
+    """
     asks = isinstance(node, dict) and ("gap" in node or "column" in node)
     if asks:
         subject = _check_subject(

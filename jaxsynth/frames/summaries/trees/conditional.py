@@ -1,4 +1,7 @@
-"""Draw the variables that come before known ones, by rejection. Host only."""
+"""Draw from the trees when some variables are known, by rejection sampling. Host only.
+
+Each variable is drawn given the earlier ones, so only those before a known variable need this.
+"""
 
 from typing import NamedTuple
 
@@ -12,11 +15,11 @@ _UNSEEN = 1e-12
 _AT_ONCE = 2**15
 """About so many tries are drawn in one pass."""
 _TRIES = 256
-"""The average budget of a row. Those that are left share the tries that the others did not need."""
+"""The budget of tries for each row. Rows that are still waiting share what the others left over."""
 _SPARE_TRIES = 2**21
 _MOST_TRIES = 2**16
 _EFFECTIVE = 20
-"""A row that was never accepted is still sound if its tries count for so many equal ones."""
+"""A row with no accepted try is still trusted if its effective number of tries is above this."""
 
 
 class Completed(NamedTuple):
@@ -33,9 +36,10 @@ class Completed(NamedTuple):
 def complete(nodes: Nodes, known: Array, rng: np.random.Generator) -> Completed:
     """Fill in each row up to the last known variable, given all the known ones.
 
-    A try draws the others, and is accepted in proportion to the chance of the known levels, which
-    makes it an exact draw. A row that runs out of tries keeps the one that came nearest, as in
-    priority sampling (Duffield, Lund and Thorup 2007).
+    `known` holds levels (variables, rows), with -1 where unknown. A try draws the unknown ones, and
+    is accepted in proportion to the chance of the known levels, which makes it an exact draw. A row
+    that runs out of tries keeps the one that came nearest to being accepted, as in priority
+    sampling (Duffield, Lund and Thorup 2007).
     """
     rows = known.shape[1]
     count = int(np.flatnonzero((known >= 0).any(axis=1)).max(initial=0)) + 1
@@ -68,7 +72,7 @@ def complete(nodes: Nodes, known: Array, rng: np.random.Generator) -> Completed:
 
 
 def _log_bound(nodes: Nodes, known: Array) -> Array:
-    """Bound the log chance of each row's known levels, over the leaves that the row may reach."""
+    """Return an upper bound, over all tries, on the log chance of each row's known levels."""
     bound = np.zeros(known.shape[1])
     stops = [*nodes.roots[1:], len(nodes.asks)]
     for j in np.flatnonzero((known >= 0).any(axis=1)):

@@ -18,7 +18,7 @@ from jaxsynth.tree_building.order import by_information
 from jaxsynth.tree_building.publish import publish
 
 _FEW_BINS = 12
-"""No more bins than this are pooled like labels, and not in ranges."""
+"""With no more bins than this, a leaf pools its rare bins all together and not in ranges."""
 _QUIET_SECONDS = 2
 
 
@@ -32,7 +32,10 @@ class _TreeSequence:
         self.predictors = Predictors(records.rows, 2 * len(records.columns))
 
     def add_column(self, name: str, column: Encoded) -> dict[str, Any] | None:
-        """Add trees for the gaps, if there are enough, and for the values. Return the entry."""
+        """Add a tree for the column's gaps, if there are enough, and one for its values.
+
+        Return the column's entry for the summary's file, or `None` if it has too few records.
+        """
         if (levels := levels_of(name, column, self.min_count)) is None:
             return None
         entry = {"name": name} | levels.fields
@@ -52,8 +55,10 @@ class _TreeSequence:
     def _add(self, subject: Subject, target: Variable, records: Array, ranged: bool) -> Array:
         """Add a tree. Return the target's codes, with -1 for the records that it could not count.
 
-        Such records drop out at any later question about the target. If they kept their level, a
-        difference between two trees could show them. At another level they would break the
+        The tree is grown on `records`. With `ranged`, its leaves pool rare levels in ranges.
+
+        Uncounted records drop out at any later question about the target. If they kept their level,
+        a difference between two trees could reveal them. At another level they would break the
         table's rules.
         """
         nodes, leaves = grow(target, self.predictors, records, self.weights, self.min_count)

@@ -1,4 +1,4 @@
-"""A summary's trees as a source of rows."""
+"""Draw rows from a summary whose method is `"trees"`."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -49,5 +49,5 @@ class TreeRows:
 
 
 def _levels(column: dict[str, Any], values: np.ndarray) -> np.ndarray:
-    """Return the nearest bin, or the label's own position."""
+    """Return each value's level: its nearest bin or its label. A gap gets the level after those."""
     return np.where(np.isnan(values), level_count(column), nearest_cell(bounds(column), values))

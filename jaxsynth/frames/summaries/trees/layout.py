@@ -1,4 +1,8 @@
-"""Trees as a summary's file holds them, and back. Levels are positions in `labels` or `bins`."""
+"""Convert trees to and from the form that they have in a summary's file.
+
+A *level* is a position in a column's `labels` or `bins`. A leaf counts its common levels one by
+one, and its rare levels together in *pools*.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -13,7 +17,7 @@ from jaxsynth.tree_building.pack import pack
 from jaxsynth.trees.sample_trees import TreeModel
 
 _CELL_BYTES = 80
-"""A generous allowance for one level in one leaf, while its pool is spread."""
+"""A generous allowance for the memory of one level in one leaf, while the model is built."""
 
 
 class Subject(NamedTuple):
@@ -29,7 +33,7 @@ class Subject(NamedTuple):
 
     @property
     def fields(self) -> dict[str, Any]:
-        """How the file names it."""
+        """The field that names this subject in the file."""
         return {"gap" if self.is_gap else "column": self.column}
 
 
