@@ -43,10 +43,10 @@ class Table:
     """Columns whose numbers depend on a decimal mark that is not known."""
 
     written: pd.DataFrame | None = None
-    """The original cells of the columns whose numbers were rewritten plainly."""
+    """The original cells of the columns whose numbers were rewritten, such as 1,234 as 1234."""
     is_workbook: bool = False
     part: str | None = None
-    """The sheet, or the file of an archive, if the caller named one."""
+    """The sheet of a workbook or the file within an archive, if the caller named one."""
     value_labels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     """For each column whose file says so, what its codes stand for."""
     captions: tuple[str, ...] = ()
@@ -60,7 +60,11 @@ class Table:
         return list(self.frame.columns)
 
     def find(self, name: str) -> str | None:
-        """Find a column, ignoring case and spaces if need be, or by one row of its header."""
+        """Return the column that `name` refers to, or `None`. Case and spaces need not match.
+
+        A column with a two-row header is named `upper=lower`. Either part finds it, if no other
+        column has that part.
+        """
         columns = self.columns
         if name in columns:
             return name
@@ -92,7 +96,7 @@ class Table:
         return hashlib.sha256(repr(self.columns).encode() + cells.tobytes()).hexdigest()
 
     def units(self) -> list[str]:
-        """Return texts that may state its unit: the captions, and columns of a single value."""
+        """Return texts that may state the numbers' unit: captions, and constant columns."""
         first = self.frame[:_SOME_ROWS].astype(TEXT)
         same = {name: x.iloc[0] for name, x in first.items() if len(x) > 1 and x.nunique() == 1}
         return [*self.captions, *(f"{name}: {cell}" for name, cell in same.items())]
@@ -241,7 +245,11 @@ class Table:
         return self.with_text(bare) if bare else self
 
     def require_plain_counts(self, columns: Sequence[str]) -> None:
-        """Refuse or warn of a number like 1.234 among whole counts, where it may mean 1,234."""
+        """Check these columns for a number like 1.234 among whole ones, where it may mean 1,234.
+
+        It is an error in a workbook, or if no other number has over three digits. Otherwise a count
+        such as 5678 shows that thousands need not be separated, so it is only a doubt.
+        """
         if not self.is_text or self.decimal is not None:
             return
         cells = pa.concat_arrays([self.text(column) for column in columns])
@@ -292,7 +300,7 @@ def require_known(names: Iterable[str], tables: Sequence[Table], purpose: str) -
 
 
 def _as_meant(values: pd.Series) -> pd.Series:
-    """Widen float32 through its decimal text, so that 0.7 does not become 0.69999999."""
+    """Widen float32 to float64 by way of text, so that 0.7 does not become 0.69999999."""
     if values.dtype.kind != "f" or values.dtype.itemsize != 4:
         return values
     return pa.array(values, from_pandas=True).cast(pa.string()).cast(pa.float64()).to_pandas()
@@ -307,7 +315,7 @@ def _typed(cells: Text) -> Any:
             whole = pc.cast(present, pa.int64())
             nullable = {pa.int64(): pd.Int64Dtype()}.get if whole.null_count else None
             return whole.to_pandas(types_mapper=nullable)
-        # No padding at either end, and no whole number too long for a float to hold.
+        # A float would lose leading and trailing zeros, and the last digits of a long integer.
         shortest = r"|-?(0|[1-9]\d{0,14})(\.0|\.\d{0,20}[1-9])?([eE][+-]?\d\d)?"
         if numerals.matches(distinct, shortest).all():
             numbers = pc.cast(present, pa.float64())

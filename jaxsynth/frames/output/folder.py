@@ -1,4 +1,8 @@
-"""Put results in place whole and together, touching no file that is not theirs to replace."""
+"""Move a job's finished files into their folder together, replacing only what they may.
+
+A run's *record* is its `run.json`, which lists its files. A run of only some members names its
+record after them, as in `run-0000-0009.json`, so that several runs can share a folder.
+"""
 
 import contextlib
 import itertools
@@ -27,6 +31,7 @@ class Results:
     names: Sequence[str]
     force: bool
     inputs: Iterable[str | os.PathLike[str] | None] = ()
+    """The files that the job reads, which must not be replaced even with `force`."""
     record: Record | None = None
     """The run's record, if the job has one. Its file is the last of the `names`."""
 
@@ -45,7 +50,10 @@ class Results:
         return [self.directory / name for name in self.names]
 
     def check(self) -> None:
-        """Refuse now what `staged` would refuse at the end, and check other runs in the folder."""
+        """Fail early if `staged` would fail, or if the folder has other members of a different run.
+
+        With `force`, such members only give a warning.
+        """
         self._replaced()
         for path, record in (self._earlier_runs(overlapping=False) | self._unfinished()).items():
             if changes := "; ".join(differences(record, self.record or {}).values()):
@@ -67,7 +75,11 @@ class Results:
                 self._put_in_place(scratch)
 
     def _put_in_place(self, scratch: Path) -> None:
-        """Swap the files. A record marks a complete run, so the old go first and the new last."""
+        """Delete the results that are replaced, and move in the new ones from `scratch`.
+
+        A record shows that its run is complete. So an old record is set aside before its files are
+        deleted, and the new one is moved in last.
+        """
         for path, files in self._replaced().items():
             # Once renamed, the record still lists its files, should the process die here.
             retired = path.replace(
@@ -95,7 +107,7 @@ class Results:
                     f"{self.directory} holds the results of `jaxsynth {record['command']}`. Write "
                     "these elsewhere"
                 )
-            # A range of members may be drawn again in the folder of the same run, which then stays.
+            # If only some members of the same run are drawn again, the rest of that run stays.
             draws_part = self.names[-1] not in ("run.json", path.name)
             if not draws_part or differences(record, self.record):
                 runs[path] = files_of_run(path, record)
@@ -135,7 +147,7 @@ class Results:
         }
 
     def _unfinished(self) -> dict[Path, Record]:
-        """Return, by folder, the records of a job array's other tasks that are unfinished."""
+        """Return the records of unfinished runs of other members, by their checkpoint folders."""
         ours = members_of(self.names[-1]) if self.record else None
         return {
             folder: record

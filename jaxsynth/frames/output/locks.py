@@ -1,4 +1,4 @@
-"""Keep live runs out of each other's way in a folder. The system frees a dead process's locks."""
+"""Lock files that let several runs share a folder. A dead process's locks are freed by the OS."""
 
 import contextlib
 import re
@@ -61,7 +61,7 @@ def overlap(one: range, other: range) -> bool:
 
 @contextlib.contextmanager
 def created(directory: Path) -> Iterator[None]:
-    """Make a folder, and take it away again if it is left empty."""
+    """Make a folder and its parents. On exit, remove any of the new ones that are empty."""
     if directory.exists() and not directory.is_dir():
         raise InputError(f"{directory} is a file, not a directory")
     new = [path for path in (directory, *directory.parents) if not path.exists()]
@@ -94,8 +94,8 @@ def _locked(path: Path, seconds: float) -> Iterator[None]:
     try:
         yield
     finally:
-        # Delete the file while it is still locked. A waiting process then sees that and starts
-        # anew.
+        # Delete the file before unlocking it. A process that was waiting for it then finds it gone,
+        # and locks a new file.
         with contextlib.suppress(OSError):
             path.unlink()
         lock.release()

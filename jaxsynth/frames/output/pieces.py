@@ -38,7 +38,11 @@ class Lookup:
         table: Table | None = None,
         as_lines: Callable[[pd.DataFrame, bool], Text] = csv_lines,
     ) -> None:
-        """`as_lines` turns the `written` columns into CSV. Their `table` can give them types."""
+        """Hold the columns `written`, which `as_lines` turns into a line of CSV for each row.
+
+        If `table` is given, it has the same columns, and supplies their types for data frames and
+        Parquet.
+        """
         self.written, self._table, self._as_lines = written, table, as_lines
         self._lines: dict[bool, Text] = {}
         self._rows_served = 0
@@ -63,9 +67,10 @@ class Lookup:
         return pa.table(list(columns), self.arrow.column_names)
 
     def lines(self, rows: np.ndarray | None, escape_formulas: bool) -> Text:
-        """Return some rows as CSV text, or with `None` all of them.
+        """Return the given `rows`, or all of them if `None`, as lines of CSV.
 
-        A large table is converted whole, and cached, only once about as many rows were asked for.
+        A large table is converted whole, and cached, only when the rows requested so far nearly
+        equal its length. Until then it is cheaper to convert just those rows.
         """
         if rows is None:
             return self._as_lines(self.written, escape_formulas)
@@ -84,7 +89,7 @@ class Piece(NamedTuple):
 
     lookup: Lookup
     rows: np.ndarray | None = None
-    """Without these, the piece is the whole lookup, with each row once."""
+    """Row numbers in the lookup. `None` means all its rows, each once."""
 
     @classmethod
     def of(cls, frame: pd.DataFrame) -> "Piece":

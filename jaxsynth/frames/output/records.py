@@ -18,7 +18,7 @@ RUN_FORMAT = 1
 _NAME = re.compile(r"run(?:-(\d+)-(\d+))?\.json(?:\.replaced)?")
 _LIBRARIES = "jax", "jaxlib", "numpy", "scipy", "pandas", "pyarrow"
 _TABLES = "spec", "persons", "crosswalk", "total", "recode", "earlier"
-"""Options that may be paths. Such a table is known by its hash among the inputs."""
+"""Options that may be paths. A table's hash in `inputs` is compared instead of its path."""
 
 
 def run_record(command: str, options: dict[str, Any], inputs: Iterable[Table]) -> Record:
@@ -38,7 +38,7 @@ def run_record(command: str, options: dict[str, Any], inputs: Iterable[Table]) -
 
 
 def members_of(name: str) -> range | None:
-    """Return the members that a record's file name covers, or `None` for any other name."""
+    """Return the members named by `run-0000-0009.json`, all for `run.json`, or else `None`."""
     if not (match := _NAME.fullmatch(name)):
         return None
     return range(int(match[1]), int(match[2]) + 1) if match[1] else EVERY_MEMBER
@@ -65,7 +65,8 @@ def files_of_run(path: Path, record: Record) -> list[Path]:
     names = set(map(str, listed)) if isinstance(listed, list) else set()
     files, folders = [], [path.parent]
     inner = {parent.as_posix() for name in names for parent in Path(name).parents}
-    # Only what is found by walking down can match, so a name cannot lead out of the folder.
+    # The names are matched against the folder's contents and never opened, so that one such as
+    # `../x` cannot reach outside it.
     for folder in folders:
         for file in folder.iterdir():
             name = file.relative_to(path.parent).as_posix()
@@ -78,7 +79,10 @@ def files_of_run(path: Path, record: Record) -> list[Path]:
 
 
 def differences(earlier: Record | None, record: Record) -> dict[str, str]:
-    """Describe each difference between two runs. The paths of their inputs are not compared."""
+    """Return a message for each way in which two runs differ, keyed by what has changed.
+
+    Inputs are compared by their contents, so moving a file is no difference.
+    """
     try:
         assert earlier is not None
         if earlier["command"] != record["command"]:

@@ -43,7 +43,10 @@ class Checkpoints:
 
     @cached_property
     def _stamp(self) -> bytes:
-        """This attempt's id. Each part bears it, as a dead run's process may still be writing."""
+        """This attempt's id. It is saved in each part, to reject those of any earlier attempt.
+
+        A worker process of a killed run may still be writing into the directory.
+        """
         return str((read_record(self.record) or {}).get("attempt")).encode()
 
     def __contains__(self, part: tuple[int, int]) -> bool:

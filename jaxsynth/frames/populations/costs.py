@@ -13,20 +13,24 @@ from jaxsynth.frames.populations.study import Study
 from jaxsynth.synthesis.layout.design import Design
 from jaxsynth.synthesis.streamed.schedule import useful_threads
 
-# Seconds to start, and to compile each level.
+# Seconds to start up, and seconds to compile the code for each level.
 _START, _COMPILING_A_LEVEL = 1.5, 4.0
-# Seconds of one core for each pair of a zone and a class, and each control that it has.
+# Seconds of one core to fit and to round, for each combination of a zone, a class and a control.
+# `_HALVED` multiplies both where the design has the cheaper form `Design.halves`.
 _FIT, _ROUNDING, _HALVED = 1.2e-7, 1.0e-7, 0.015
 # NumPy takes this many times as long as compiled code.
 _ON_NUMPY = 4
 _A_CLASHING_BLOCK = {"least": 3.0, "proportional": 0.4}
-"""Further seconds for a block whose tables do not add up, which takes many more steps."""
+"""Extra seconds, by `misses`, for a block whose tables disagree and so need many more steps."""
 _A_CELL_WRITTEN = 4e-8
+"""Seconds to write one cell of the output."""
 _BASE_BYTES, _COMPILED_BYTES = 4.5e8, 5e8
 _BYTES_A_CELL = {"csv": 6, "parquet": 1.5}
 
 
 class Costs(NamedTuple):
+    """A forecast for a whole run. `memory` and `disk` are in bytes."""
+
     records: float
     """The expected number of records in each member."""
     seconds: float
@@ -70,7 +74,7 @@ def count_weights(design: Design) -> int:
 
 
 def bytes_of_a_member(design: Design, entries: float) -> float:
-    """Return the memory that a member's draws take, if they count so many records in zones.
+    """Return the bytes that a member's draws take, given their number of (zone, record) entries.
 
     Each entry is three 32-bit integers, and each zone has two 64-bit totals for each control.
     """
@@ -78,7 +82,10 @@ def bytes_of_a_member(design: Design, entries: float) -> float:
 
 
 def _share_that_clashes(design: Design) -> float:
-    """Return the share of finest zones within a zone that has a table off by a record or more."""
+    """Return the share of finest zones whose tables, or a larger zone's, do not match its size.
+
+    A zone counts if scaling its tables to agree would move their targets by 1 or more in all.
+    """
     clashing = np.zeros(len(design.zone_ids), bool)
     off = np.abs(np.nan_to_num(design.scaled) - design.targets)
     for number, level in enumerate(design.levels):

@@ -1,4 +1,4 @@
-"""From a sample and its bound controls to the bare arrays of a `Design`."""
+"""Build a `Design`, the arrays that the engine fits, from a sample and its matched controls."""
 
 import functools
 import zlib
@@ -20,10 +20,11 @@ from jaxsynth.frames.populations.options import Options
 from jaxsynth.synthesis.layout.design import Design, Level
 
 _FULLEST = 1 / 8
-"""The limit for `goes_sparse`, where it decides whether a dense incidence is built at all. One that
-is built may still be fitted as a sparse one: see `Design.is_sparse`."""
+"""An incidence is built sparse only if at most this share of its cells is nonzero. One that is
+built dense may still be fitted as a sparse one: see `Design.is_sparse`."""
 _MANY_CONTROLS, _MANY_CELLS, _MOST_CELLS = 512, 2**24, 2**27
-"""An incidence may be sparse with this many controls and this many cells, or past `_MOST_CELLS`."""
+"""An incidence may be sparse if it has over `_MOST_CELLS` cells, or if it has over `_MANY_CELLS`
+cells and over `_MANY_CONTROLS` controls."""
 _CELLS_A_ZONE, _SOME_CONTROLS = 2**20, 48
 """It may also be sparse with this many cells for each zone, and at least this many controls.
 
@@ -42,7 +43,8 @@ def design_of(
 ) -> Design:
     """Group the records into kinds, and build the arrays that the engine fits.
 
-    `lookups` are the tables that may say in which area a zone lies.
+    `sizes` is the number of records that each finest zone should get, if that is known. It becomes
+    the first control. `lookups` are the tables that may say in which area a zone lies.
     """
     finest = geography.levels[0]
     filled = np.ones(len(finest), bool) if sizes is None else sizes > 0
@@ -52,8 +54,9 @@ def design_of(
         used, area = np.flatnonzero(sample.weights), np.zeros_like(area)
     traits = [area[used], *(each.codes[used] for each in sets)]
     if options.bounds is not None:
-        # A kind's count is shared among its records. That keeps each within its bounds only if
-        # their weights are equal, and no copies are kept from an earlier population.
+        # A kind's count is divided among its records. That keeps each within its bounds only if
+        # their weights are equal and no copies are kept from an earlier population. So kinds are
+        # split by weight, or into single records if the weights may change or copies are kept.
         one_record_each = options.resampled or options.prepared or options.earlier is not None
         traits.append(used if one_record_each else pd.factorize(sample.weights[used])[0])
     kind = np.full(len(sample.table), -1)
@@ -98,7 +101,10 @@ def design_of(
 def _incidence(
     sets: list[ControlSet], records: np.ndarray, zones: int, sized: bool, may_be_sparse: bool
 ) -> Any:
-    """Return what these records add to each control, after a column of ones if `sized`."""
+    """Return what each of `records` adds to each control, as a dense or a sparse matrix.
+
+    With `sized`, a first column of ones counts the records. `zones` is the number of finest zones.
+    """
     controls = sum(len(each.names) for each in sets)
     limits.require_at_most("the number of controls", controls, limits.CONTROLS)
     ones = [np.ones((len(records), 1))] if sized else []

@@ -99,9 +99,12 @@ def _with_persons(member: EarlierMember, table: Table, ours: Table, study: Study
 
 
 def _as_in_sample(table: Table, sample: Table, study: Study, added: Iterable[str]) -> Table:
-    """Select the columns that were copied from the sample, without any prefix `sample_`."""
+    """Select an earlier result's columns that came from the sample, under their names there.
+
+    That undoes any prefix `sample_`. `added` names columns that the earlier run made itself.
+    """
     levels, area = [zones.level for zones in study.geography.levels], study.options.sample_zone
-    # A record's own zone was written only once, as the zone that it was drawn for.
+    # If the sample's column of areas is named for a level, it was written once and serves as both.
     not_copied = {*levels, study.sample.household_id, *added} - {area and sample.find(area)}
     names = {}
     for name in sample.columns:

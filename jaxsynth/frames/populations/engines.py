@@ -1,4 +1,4 @@
-"""Choose the engine that a study calls for, and ask it for more than draws."""
+"""Choose the engine that fits and draws a study, and get its fractional weights and blocks."""
 
 from collections.abc import Iterator, Mapping
 
@@ -14,7 +14,11 @@ from jaxsynth.synthesis.streamed.schedule import draw_parts
 
 
 def engine_for(study: Study, earlier: Mapping[int, HouseholdsToKeep]) -> Reweighting:
-    """Choose the engine. With no sample, draw from the margins unless reweighting is needed."""
+    """Choose the engine. `earlier` holds, by member, any households that are to be kept.
+
+    Reweighting is the general method. A study with no sample is drawn straight from its margins, if
+    it has one level and complete, exact targets, and asks for neither weights nor polishing.
+    """
     design, backend, polish = study.design, study.options.backend, study.options.polish
     if study.ordinals:
         return OrdinalReweighting(
@@ -33,7 +37,8 @@ def engine_for(study: Study, earlier: Mapping[int, HouseholdsToKeep]) -> Reweigh
         kept = tuple(sorted(map(table.columns.index, margin.attributes)))
         if kept:
             axes.append(kept)
-            # The records are all the cells of the joint table, and one slice has each control.
+            # Each record is a cell of the joint table. Fixing the other axes at 0 leaves one record
+            # for each of this margin's controls, and the record's code says which.
             corner = tuple(slice(None) if axis in kept else 0 for axis in range(len(shape)))
             controls.append(first + each.codes.reshape(shape)[corner])
         first += len(each.names)

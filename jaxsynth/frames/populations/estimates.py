@@ -18,13 +18,18 @@ from jaxsynth.frames.populations.validation import LeftOut
 from jaxsynth.small_areas.intervals import Homes, IntervalModel
 from jaxsynth.small_areas.members import Ensemble, Quantities, member_quantiles
 
-# The heading of intervals whose zone effect had to be guessed from the control tables.
+# The heading of intervals whose zone effect had to be guessed from the control tables. That effect
+# is how far a zone differs from what its controls predict.
 ROUGH = "rough guide"
 
 
 @dataclass(frozen=True)
 class Question:
-    """What to estimate. It can be checked against the study before any member is drawn."""
+    """What to estimate. It can be checked against the study before any member is drawn.
+
+    `name` is the column's name, and `column` holds its values. `places` are the zones to estimate
+    for, and `homes` says where the respondents live, if that is known and needed.
+    """
 
     name: str
     column: Quantities
@@ -112,7 +117,8 @@ def _column(
     sample = study.sample
     table = next((t for t in sample.tables if t.find(column)), sample.table)
     column = table.column(column)
-    # After CBJF an ordinal attribute is not the record's own, so its levels stand in for records.
+    # CBJF moves records between the categories of an ordinal attribute, so a record's own value no
+    # longer holds. The values are then listed by category, and not by record.
     axis = next((i for i, each in enumerate(study.ordinals) if each.column == column), None)
     table = table if axis is None else study.ordinals[axis].levels
     record = sample.household_of if table is sample.persons else np.arange(len(table))

@@ -127,7 +127,7 @@ def _by_table(sources: Any, keys: list[str]) -> dict[str, Source]:
 
 
 def columns_named(table: Table, name: str) -> list[str]:
-    """Return the column of this name, or else all that have it in one row of their header."""
+    """Return the column of this name, or else all that have it as a part of a two-row header."""
     if column := table.find(name):
         return [column]
     return [c for c in table.columns if fold(str(name)) in map(fold, c.split("="))]

@@ -11,7 +11,10 @@ from jaxsynth.synthesis.layout.design import BlockDraw
 
 
 class Numbered(NamedTuple):
-    """A chunk of a draw's households: each one's entry in the draw, and its ids."""
+    """A chunk of a draw's households, with their ids.
+
+    An *entry* of a draw is a zone, a record and a number of copies. `entry` gives each household's.
+    """
 
     draw: BlockDraw
     entry: np.ndarray
@@ -25,8 +28,9 @@ def numbered(
 ) -> Iterator[Numbered]:
     """Yield a member's households in chunks, with ids. `sizes` counts each record's persons.
 
-    A copy of a record that its zone had before keeps its ids. The others count on from the highest
-    ids so far. An empty draw still gives a chunk.
+    If a zone had copies of a record in the `earlier` population, as many of its new copies as
+    possible take their ids. Other households get ids above any used so far. An empty draw still
+    gives a chunk.
     """
     last_id, last_person = (0, 0) if earlier is None else earlier.last_ids
     for draw in draws:
@@ -47,7 +51,10 @@ def numbered(
 
 
 def _count_on(ids: np.ndarray, lengths: np.ndarray, last: int) -> int:
-    """Fill each id of 0, in place, with the first of `lengths` new ids. Return the last used."""
+    """Replace each 0 in `ids`, in place, by a new id above `last`. Return the highest id used.
+
+    Item i reserves `lengths[i]` consecutive ids, and gets the first of them.
+    """
     new = ids == 0
     ids[new] = last + 1 + np.cumsum(lengths[new]) - lengths[new]
     return last + int(lengths[new].sum())

@@ -65,11 +65,11 @@ class Options:
     replicate_weights: str | Sequence[str] | None
     misses: str
     earlier: Any
-    """A folder, or the `Run` of a `Population`."""
+    """The population whose households are to be kept: a folder, or the `Run` of a `Population`."""
     accept: str | Sequence[str] | None
     dialect: Dialect
     prepared: bool
-    """Whether these are for a `Problem`, whose caller may later give other weights and a start."""
+    """Whether these are for a `Problem`, which may later get new weights or an earlier draw."""
 
     @property
     def resampled(self) -> bool:
@@ -173,7 +173,7 @@ class Options:
 
 
 def _checked_bounds(bounds: Any) -> tuple[float, float]:
-    """Return `bounds` as two floats. A lower of `None` is 0, and an upper of `None` infinite."""
+    """Return `bounds` as two floats. `None` means 0 as the lower, and infinity as the upper."""
     try:
         lower, upper = bounds
         lower, upper = float(lower or 0), float("inf" if upper is None else upper)

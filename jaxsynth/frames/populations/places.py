@@ -22,7 +22,7 @@ class Places(NamedTuple):
     values: Any
     """The labels as the caller gave them."""
     of_zone: np.ndarray
-    """For each finest zone, the one that it lies in."""
+    """For each finest zone, the position in `labels` of the zone that it lies in."""
 
 
 def places(study: Study, level: str | None) -> Places:
@@ -43,9 +43,10 @@ def places(study: Study, level: str | None) -> Places:
 
 
 def homes(study: Study, lives_in: str | None) -> Homes | None:
-    """Locate the sample's respondents, by the column `lives_in` or else by their areas.
+    """Say where each respondent lives, by the column `lives_in` or else by `sample_zone`.
 
-    The level is the one that the column is named for, or else the one that has most of its labels.
+    Return `None` if neither is given. The column's labels are taken as zones of the level that it
+    is named for, or else of the level that places the most respondents. A tie goes to the coarser.
     """
     design, table = study.design, study.sample.table
     if lives_in is None:

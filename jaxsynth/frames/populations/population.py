@@ -96,17 +96,17 @@ class Population:
         Parameters
         ----------
         categorical : bool, optional
-            Whether to give a row for the share of each `category`. By default, labels get that.
+            Whether to give a row for the share of each `category`. Text does by default.
         lives_in : str, optional
             The sample's column that says in which zone, or larger area of the crosswalk, each
             respondent lives. Estimates then learn from each zone's own respondents.
         interval : {"truth", "members"}, optional
             `"truth"` is an interval for the zone's true value: it has the survey's error, the
             chance of who lives there, and a zone effect. It is the default with `lives_in`,
-            `variation="bootstrap"` or `replicate_weights`. `"members"` gives their quantiles, which
-            are NaN for one member.
+            `variation="bootstrap"` or `replicate_weights`. `"members"` gives quantiles over the
+            members, which are NaN if there is only one.
         statistic : {"mean", "total"}
-            A mean is of those who answered. A total of labels counts each category.
+            A mean leaves out those who did not answer. A total of labels counts each category.
         level : str, optional
             A level of the controls, or a column of the crosswalk. By default, the finest.
 

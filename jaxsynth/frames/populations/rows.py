@@ -63,7 +63,10 @@ class Rows:
             yield self._tallied(draw, {"count": draw.copies.astype(np.int64)}, [])
 
     def weights(self, draws: Iterable[BlockDraw], with_ids: bool) -> list[Piece]:
-        """Tabulate one block's `weight`, with a column for each further draw, a replicate's."""
+        """Tabulate one block's fractional weights, by zone and record.
+
+        The first of `draws` gives the column `weight`, and each of the others a replicate's column.
+        """
         draws, records = list(draws), len(self.sample.table)
         main, values = draws[0], {"weight": draws[0].copies}
         if len(draws) > 1:
@@ -81,7 +84,10 @@ class Rows:
     def _tallied(
         self, draw: BlockDraw, values: dict[str, np.ndarray], ids: list[str]
     ) -> list[Piece]:
-        """Return the columns of a table with a row for each zone and record, and these `values`."""
+        """Return the columns of a table with a row for each zone and record of `draw`.
+
+        They are the zone, the sample's columns named in `ids`, `record`, and then the `values`.
+        """
         table, taken = self.sample.table, [*self._finest.written, "member", "record", *values]
         # With no sample, a record's number means nothing without its attributes.
         kept = ids if self.options.has_sample else table.columns
@@ -106,7 +112,10 @@ class Rows:
         return [*filter(None, [self.sample.household_id or _identifier(self.sample)]), *asked]
 
     def _moves(self, draw: BlockDraw, entry: np.ndarray | slice) -> list[Piece]:
-        """Return the ordinal attributes after CBJF, and whether any differs from the record's."""
+        """Return the columns of ordinal attributes as CBJF left them, and the flag `moved`.
+
+        `entry` selects the draw's rows. With any other method there are no such columns.
+        """
         if draw.levels is None:
             return []
         levels, record = draw.levels[entry].T, draw.record[entry]
@@ -140,7 +149,7 @@ def _union(cells: np.ndarray, more: np.ndarray) -> np.ndarray:
 
 
 def _identifier(sample: Sample) -> str | None:
-    """Return the first column named like an id, or else the very first, if it is unique."""
+    """Find a column that identifies the records, trying those named like ids and then the first."""
     table = sample.table
     named = [column for column in table.columns if _ID.search(column)]
     for column in [*named, table.columns[0]]:
@@ -157,7 +166,7 @@ def _unwanted(table: Table, columns: Sequence[str] | None) -> list[str]:
 
 
 def _lookup(table: Table, taken: list[str | None], dropped: list[str]) -> Lookup:
-    """Make a lookup of a table, with `sample_` before any name that the output also uses."""
+    """Make a lookup of a table without the `dropped` columns. A `taken` name gets `sample_`."""
     table = table.without(dropped)
     names = []
     for name in table.columns:

@@ -69,13 +69,13 @@ class Study:
     geography: Geography
     design: Design
     sets: list[ControlSet]
-    """The controls in the design's order, without the zone totals that it puts first."""
+    """The controls in the design's order. The design may have the zones' sizes ahead of them."""
     margins: list[Margin]
     """The tables that the sets came from, if not from a spec."""
     unavoidable: list[np.ndarray]
-    """For each level, the error of each zone that unequal totals force."""
+    """For each level and zone, the error that no fit can avoid because the tables disagree."""
     remarks: list[str]
-    """The messages about those unequal totals."""
+    """The warnings about tables whose totals disagree."""
     ordinals: list[Ordinal]
     assumptions: list[Assumption]
     crosswalk: Table | None
@@ -84,23 +84,26 @@ class Study:
 
     @property
     def fits(self) -> range:
-        """The members. With weights only, they are the sample as given and then each replicate."""
+        """The members' numbers. With `weights_only`, 0 is the sample and the rest replicates."""
         options = self.options
         return range(1 + len(self.sample.replicates) if options.weights_only else options.members)
 
     @cached_property
     def tables(self) -> list[Partition]:
-        """The tables among a spec's controls. Unlike plain tables, they may leave records out."""
+        """The groups of a spec's controls that count nearly every record, and none twice.
+
+        Unlike plain control tables, they may leave some records out.
+        """
         return [] if self.options.spec is None else list(tables_of(self.design, self.sets))
 
     def begin(self) -> None:
-        """Before the fit, stop a strict run that is in doubt, and warn of unequal totals."""
+        """Before the fit, warn of totals that disagree. A strict run stops for those or a doubt."""
         if self.options.strict:
             require_settled(self.assumptions, self.remarks)
         self.tell(self.remarks)
 
     def tell(self, misses: list[str]) -> None:
-        """Warn of each kind of miss, or raise if the run is strict."""
+        """Give each message as a warning, or raise them together if the run is strict."""
         if misses and self.options.strict:
             raise ConvergenceError("\n".join(misses))
         for message in misses:
@@ -279,7 +282,10 @@ def _margins(inputs: Inputs, sample: Sample | None, options: Options) -> list[Ma
 
 
 def _without_places(table: Table, zone: str | None, crosswalk: Table, traits: list[str]) -> Table:
-    """Drop the columns that only repeat the crosswalk, unless the sample has them as `traits`."""
+    """Drop a control table's columns that only repeat the crosswalk's labels.
+
+    The column `zone` stays, and so do any among `traits`, the names of the sample's attributes.
+    """
     places = [
         column
         for column in table.columns

@@ -1,4 +1,8 @@
-"""Leave out each of a study's control tables in turn."""
+"""Refit a study without each control table in turn, to see how well the others predict it.
+
+The errors are reported by `Population.validate`. They also set the width of an estimate's interval
+where the sample does not say in which zones its respondents live.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -16,7 +20,7 @@ from jaxsynth.frames.populations.study import Study
 from jaxsynth.small_areas.left_out import ControlTable, Prediction, predict, score
 
 _ENOUGH = 12
-"""At most this many tables are left out in turn for an interval that is a rough guide."""
+"""At most this many tables are left out in turn for the sake of an interval."""
 
 
 class _Named(NamedTuple):

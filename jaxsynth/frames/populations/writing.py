@@ -28,7 +28,7 @@ _MOST_WRITERS = 4
 
 
 def shared_names(run: Run, format: str, report: bool) -> list[str]:
-    """Name the files that follow a job's own tables. The record is last, as `Results` needs."""
+    """Name the fit's table, any report and the record. `Results` needs the record to be last."""
     reports = [report_name(run)] if report else []
     return [f"fit{run.suffix}.{format}", *reports, f"run{run.suffix}.json"]
 

@@ -30,7 +30,10 @@ _BYTES_A_LIMIT = 200
 
 
 class Pooled(NamedTuple):
-    """The design that the engine fits, with a record for each pool, or each pool in each zone."""
+    """The design that the engine fits, whose records are pools of seed households.
+
+    In a repopulation, it has a separate record for each pool in each zone.
+    """
 
     design: Design
     pool: np.ndarray
@@ -41,7 +44,8 @@ class Pooled(NamedTuple):
 def with_limits(study: Study, settings: Settings) -> tuple[Study, Pooled]:
     """Apply the settings' limits, and return the study and the pooled design to fit.
 
-    The study only judges the draws, so there each household's cap is that of its whole pool.
+    The study's own design is used only to check the draws. There, each household is given the cap
+    of its whole pool.
     """
     design, expansion, whole = study.design, settings.expansion, settings.plan.whole
     limited = any(expansion.limits) and design.expected.any()
@@ -81,8 +85,9 @@ def _limited(
 ) -> Design:
     """Return the design with a lower and an upper limit on each record's weight.
 
-    The factors multiply `starts`, or else the weights scaled to their areas. Where the two limits
-    cross, the upper one wins. `area_of` names a record's area for messages.
+    The expansion factors multiply `starts`, or else the weights scaled to their areas. Where the
+    two limits cross, the upper one wins. `whole` says that the weights will be rounded, so each
+    record in use must be allowed one copy. `area_of` names a record's area for messages.
     """
     low = high = scaled = design.expected if starts is None else starts
     if expansion.hard and starts is None:
@@ -103,13 +108,15 @@ def _limited(
 def _caps(
     design: Design, expansion: Expansion, starts: np.ndarray, area_of: Callable[[int], str]
 ) -> np.ndarray:
-    """Return the upper limits on the weights.
+    """Return the upper limit on each weight, from the factor times `starts` and the absolute bound.
 
-    With an expansion factor they are whole numbers from 1 upward, even for fractional weights.
+    With a factor, the limits are rounded to whole numbers of 1 or more, even for fractional
+    weights. None is rounded down in an area that could then not reach its total.
     """
     expected, bound = design.expected, expansion.most or np.inf
     if not expansion.most_factor or np.isinf(expansion.most_factor):
-        # A cap that no record can reach is used, so that identical records stay in one kind.
+        # In place of infinity, use a cap that is out of reach but proportional to the weight, so
+        # that records of one kind can stay in one kind.
         beyond_reach = expected * (2 * expected.sum() / expected[expected > 0].min())
         return np.asarray(np.minimum(beyond_reach, bound))
     exact = expansion.most_factor * starts
@@ -143,7 +150,7 @@ def _require_reachable_totals(
 
 
 def _split(design: Design, traits: list[np.ndarray]) -> Design:
-    """Divide each kind among the records that differ in a trait, keeping the kinds' order."""
+    """Split kinds so that their records agree in all the `traits`, keeping the kinds' order."""
     codes = [np.unique(trait, return_inverse=True)[1] for trait in traits]
     kind = combined_codes([design.kind, *codes], sort=True)
     old = design.kind[np.unique(kind, return_index=True)[1]]

@@ -188,7 +188,7 @@ class ProjectRun:
         return Results(self.output, names, self.request.force, inputs, record)
 
     def _require_memory(self) -> None:
-        """Refuse a run that would not fit in memory, where all its members are kept."""
+        """Refuse a run that would not fit in memory. All its members are held there at once."""
         design, members = self.study.design, self.request.members
         weights = count_weights(design)
         if not self.project.settings.plan.whole:

@@ -37,6 +37,7 @@ class Project:
     settings: Settings
     tables: Tables
     controls: Table
+    """The rows of `controls.csv` that the run uses."""
     region: ProjectZones
     seed: Sample
     """All the seed households and their persons, whether the run uses them or not."""
@@ -44,6 +45,7 @@ class Project:
     """For each record of the study, its row of the seed households."""
     study: Study
     pooled: Pooled
+    """The design that is fitted, which has the settings' limits on the weights."""
 
     @cached_property
     def zones(self) -> pd.DataFrame:
@@ -68,6 +70,7 @@ class Project:
 
     @property
     def targets(self) -> list[str]:
+        """The controls' names, which `controls.csv` has in its column `target`."""
         return list(self.controls.frame["target"])
 
 
@@ -129,7 +132,7 @@ def _with_ids(households: Table, column: str) -> Table:
 
 
 def _linked(persons: Table, households: Table, column: str) -> tuple[Table, np.ndarray]:
-    """Return the persons, with ids of the households' type, and each one's household or -1."""
+    """Return the persons, with ids of the households' type, and each one's household row or -1."""
     persons = with_columns(persons, [column], "household id")
     ids = pd.Index(households.frame[column])
     home = positions(persons.frame[column], ids)
@@ -153,7 +156,10 @@ def _seed_weights(households: Table, settings: Settings) -> np.ndarray:
 
 
 def _in_use(seed: Sample, region: ProjectZones, settings: Settings) -> tuple[np.ndarray, Table]:
-    """Return the rows and table of households with a weight, in a seed zone that needs any."""
+    """Select the households that have a weight, and whose seed zone needs households.
+
+    Return their rows in the seed, and their table, with seed zones written as in the crosswalk.
+    """
     level, weighted = settings.seed_geography, seed.weights > 0
     households = with_columns(seed.table, [level], "seed geography")
     filled = region.filled(level).index

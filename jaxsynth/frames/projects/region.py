@@ -24,6 +24,7 @@ class ProjectZones:
     tables: dict[str, Table]
     """For each level that is fitted and has controls, the table that `synthesize` takes."""
     total_control: str
+    """The name of the control that gives each zone's number of households."""
 
     def filled(self, level: str) -> pd.DataFrame:
         """Return the targets of the zones that have households."""
@@ -170,7 +171,8 @@ def _for_the_fit(
 ) -> Table:
     """Make a level's control table for the fit.
 
-    A zone that the source lacks is left uncontrolled, unless it has no households anyway.
+    A missing target stays uncontrolled, but becomes 0 where the zone's `households` is 0. `source`
+    is the level's own input table, if any, whose row numbers are kept for messages.
     """
     level = targets.index.name
     targets = targets.mask(targets.isna().mul(households == 0, axis=0), 0)

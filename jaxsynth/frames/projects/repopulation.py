@@ -1,4 +1,9 @@
-"""The earlier run that a repopulation builds on, whichever of the two tools made it."""
+"""Read the earlier run that a repopulation builds on, whether jaxsynth or PopulationSim made it.
+
+A *repopulation* draws new households for some zones, and adds them to those of an earlier *base*
+run or puts them in their place. The *expanded ids* are the table `expanded_household_ids`, which
+gives each synthetic household's zones and seed id.
+"""
 
 import os
 import shutil
@@ -43,10 +48,10 @@ class EarlierRun:
 
     folder: Path
     stores: list[Path]
-    """PopulationSim's own files of tables."""
+    """The HDF5 files in which PopulationSim left its tables."""
     record: Record | None
     in_place: bool
-    """Whether the folder is that of the new results, or its `BASE`."""
+    """Whether the earlier run lies in the output folder, or in `BASE` within it."""
     again: bool
     """Whether the new results replace those of another repopulation of the same base."""
     read: list[Table] = field(default_factory=list)
@@ -155,7 +160,10 @@ class EarlierRun:
     def _as_written(
         self, households: SyntheticHouseholds, project: Project, subfolder: str, expanded: Table
     ) -> SyntheticHouseholds:
-        """Take the ids from the earlier files, after checking that the seed gives their rows."""
+        """Give the households the ids that they have in the earlier file of households, if any.
+
+        Their rows will be rebuilt from the seed, so check that it still gives the earlier files.
+        """
         settings, seed = project.settings, project.seed
         synthetic = settings.synthetic
         names = [synthetic.households.name] if synthetic else []

@@ -65,7 +65,9 @@ def read_controls(path: Path, settings: Settings) -> Table:
 def as_spec(controls: Table, settings: Settings) -> Table:
     """Convert the controls to the spec that `synthesize` takes.
 
-    The total comes first, then the levels from the finest up. Each field is named for its target.
+    The total number of households comes first, with infinite importance, and then the levels from
+    the finest up. A control below the finest fitted level moves up to it. `control_field` becomes
+    the control's own name, which is what `read_region` calls its column of targets.
     """
     frame, finest = controls.frame.copy(), settings.geographies.index(settings.plan.finest)
     depth = np.minimum([settings.geographies.index(level) for level in frame["geography"]], finest)

@@ -33,23 +33,29 @@ class Assessment:
     errors: dict[int, float] = field(default_factory=dict)
     """Σ|achieved − target| for each member."""
     sizes: dict[int, float] = field(default_factory=dict)
+    """The number of records drawn for each member, or the sum of their weights."""
     unmet: dict[tuple[int, int], tuple[float, str]] = field(default_factory=dict)
-    """For each (level, zone) that missed by more than unequal totals force: how much, and why."""
+    """By (level, zone), the miss beyond what disagreeing tables make unavoidable, and its cause.
+    Only zones that have such a miss are listed, and only the worst are given a cause."""
     expansion: float = 0.0
-    """The most that a record is used, over its starting weight scaled to the zones it serves."""
+    """The largest ratio of a record's copies to its starting weight, scaled to its zones."""
     effective_size: float = np.inf
     """Kish's (Σu)² / Σu² of how often the records are used, in the member where it is least."""
     over_cap: int = 0
+    """The most records that exceed their caps in any one member."""
     drifts: list[str] = field(default_factory=list)
     """Warnings of drift from the sample, for the first member, which stands for them all."""
     estimates: int = 0
-    """How many targets have a margin of error, in all the members, and how many lie `outside`."""
+    """The number of targets with a margin of error, summed over the members."""
     outside: int = 0
+    """How many of those were missed by more than their margin."""
     exact: bool = True
+    """Whether every member meets every control."""
     settled: bool = True
+    """Whether every fit finished before it ran out of steps."""
 
     def add(self, member: int, parts: Iterable[tuple[Block, BlockDraw]]) -> None:
-        """Take in all the blocks of a member. A wrong population raises `ConvergenceError`."""
+        """Add a member's blocks to the figures. A zone of wrong size raises `ConvergenceError`."""
         design = self.study.design
         used = np.zeros(len(design.kind))
 
@@ -82,7 +88,10 @@ class Assessment:
             self.over_cap = max(self.over_cap, int((used > design.whole_caps).sum()))
 
     def _judge(self, level: Outcome, worst: list[tuple[Outcome, float]]) -> float:
-        """Record the zones that miss, add new ones to `worst`, and return the total error."""
+        """Note in `unmet` the zones that miss, and return the total absolute error.
+
+        The few newly noted zones that miss most are appended to `worst`, each with its miss.
+        """
         design = self.study.design
         errors = np.nan_to_num(np.abs(level.achieved - level.targets))
         errors *= design.importance[level.columns] > 0
@@ -178,7 +187,7 @@ class Assessment:
 
 
 def _require_totals(study: Study, block: Block, draw: BlockDraw) -> None:
-    """Count the records drawn for each zone, and compare that with the population it was given."""
+    """Raise if the number of records drawn for a zone differs from its stated population."""
     design, control = study.design, study.total_control
     drawn = np.bincount(draw.zone, draw.copies, len(design.zone_ids))[block.zones]
     wanted, out_of_reach = np.full(len(drawn), np.nan), np.zeros(len(drawn), bool)

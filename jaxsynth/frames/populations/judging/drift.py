@@ -11,15 +11,15 @@ from jaxsynth.frames.populations.judging.scaled_tables import control_names
 from jaxsynth.frames.populations.study import Study
 
 _TOO_COMMON, _NOTICEABLE = 2.0, 0.01
-"""Records outside a table have drifted at this multiple of their share of the sample.
-
-They must also have gained this share of the population.
-"""
+"""The records that a table does not count have drifted if their share of the population is at least
+`_TOO_COMMON` times their share of the sample, and exceeds it by at least `_NOTICEABLE`."""
 _TOO_FEW = 0.05
-"""A category rests on too few records below this share of the effective size it could have."""
+"""A control rests on too few records if their effective size is below this share of what it could
+be: the lesser of their effective size in the sample and the number drawn."""
 _FEWEST = 50
-"""Fewer households than this show no drift."""
+"""A group of fewer drawn households than this is never reported."""
 _MOST_CONTROLS = 20
+"""Only this many of the controls that rest on too few records are examined, worst first."""
 
 
 def drifts(study: Study, used: np.ndarray) -> list[str]:

@@ -9,9 +9,10 @@ from jaxsynth.frames.populations.study import Study
 
 
 def explain(study: Study, level: Outcome, used: np.ndarray) -> str:
-    """Describe one zone's worst miss, and its cause. `used` counts each record's copies.
+    """Describe the worst miss of the one zone in `level`, and its cause.
 
-    A miss whose cause is certain is preferred to a larger one, and a shortfall to an excess.
+    `used` counts each record's copies. A miss whose cause is certain is preferred to a larger one,
+    and a shortfall to an excess.
     """
     design, i, miss = study.design, level.level, level.misses(study)[0]
     zones, zone = study.geography.levels[i], level.zones[0]
@@ -22,7 +23,8 @@ def explain(study: Study, level: Outcome, used: np.ndarray) -> str:
     present = design.incidence[kinds][:, level.columns]
     ruled_out = (present[:, (targets == 0) & (level.margins[0] == 0)] > 0).sum(axis=1) > 0
     short = (miss > 0) & (level.achieved[0] < targets)
-    # No record counts toward an `absent` control, and only ruled-out ones toward a `barred` one.
+    # No record counts toward an `absent` control. Those that count toward a `barred` one are all
+    # ruled out, because they also count toward a control whose target is exactly 0.
     absent = (targets > 0) & (abs(present).sum(axis=0) == 0)
     barred = (targets > 0) & (abs(present[~ruled_out]).sum(axis=0) == 0)
     if study.ordinals:

@@ -1,6 +1,8 @@
-"""The compiled side of a `Problem`: from its flat targets to the engine, and back to a status.
+"""The compiled functions behind a `Problem`'s methods, which call the engine and set a status.
 
-Each function maps over a leading axis of problems.
+Each function maps over a leading axis of problems. A problem's targets are one flat array: each
+zone's controls, level by level from the finest. The design's *cells* are the same, except that each
+finest zone's size, if known, comes before its controls, and one spare cell comes last.
 """
 
 from collections.abc import Callable
@@ -46,10 +48,10 @@ Start = tuple[Array, Array]
 
 
 class Cells(NamedTuple):
-    """How a problem's targets lie among the design's cells, which also hold the zones' sizes."""
+    """Where a problem's targets lie among the design's cells, and how their misses are judged."""
 
     prepared: Array
-    """The design's own targets."""
+    """The targets of all the design's cells, as `prepare` read them."""
     places: Array
     """For each of the problem's targets, its cell."""
     sizing: Array
@@ -59,7 +61,9 @@ class Cells(NamedTuple):
     unsigned: Array
     amounts: Array
     errors: Array
-    """These five are for each of the problem's targets, as `Design` describes them."""
+    """These five have a value for each of the problem's targets: what a typical record adds to it,
+    whether its importance is above 0, whether no record adds a negative amount, whether it sums a
+    quantity such as income, and its standard error."""
 
     @property
     def sized(self) -> bool:
@@ -67,9 +71,9 @@ class Cells(NamedTuple):
         return len(self.prepared) > len(self.places) + 1
 
     def all_of(self, targets: Array) -> Array:
-        """Expand targets to all the design's cells.
+        """Expand a problem's targets to all the design's cells.
 
-        A zone's size moves with the table that sets it.
+        Each zone's size changes by as much as the targets that `sizing` marks for it have changed.
         """
         xp, (zones, width) = namespace(targets), self.sizing.shape
         if not self.sized:
@@ -93,16 +97,21 @@ class Arrays(NamedTuple):
     region: Region
     cells: Cells
     relations: tuple[Relations, ...] | None
+    """How the targets depend on each other, for `perturb`. `None` if there are too many
+    controls."""
     household_of: Array
     """The household of each person of the sample."""
     persons: tuple[Array, Array]
-    """Where each household's persons begin, and the persons' rows in that order."""
+    """Where each household's persons begin, and the persons' rows sorted by household."""
 
 
 @traced_once
 @jit_large
 def fit(arrays: Arrays, targets: Array, weights: Array) -> PopulationFit:
-    """Fit each problem. Invalid input is replaced by the problem's own, and gives NaN."""
+    """Fit each problem. One with invalid input gets the status `INVALID`, and NaN as its totals.
+
+    The solver is then run on the prepared targets and weights, so it never sees the invalid ones.
+    """
 
     def one(targets: Array, weights: Array) -> PopulationFit:
         xp, region, cells = namespace(targets), arrays.region, arrays.cells
@@ -132,7 +141,10 @@ def fit(arrays: Arrays, targets: Array, weights: Array) -> PopulationFit:
 @traced_once
 @jit
 def totals(arrays: Arrays, fits: PopulationFit, values: Array, *, persons: bool) -> Array:
-    """Add up `values` by finest zone, under the weights of each fit."""
+    """Add up `values` by finest zone, under the weights of each fit.
+
+    `values` has a row for each record or, with `persons`, for each person.
+    """
     xp = namespace(values)
     if persons:
         values = segment_sum(values.T, arrays.household_of, len(arrays.region.order)).T
@@ -146,7 +158,7 @@ def totals(arrays: Arrays, fits: PopulationFit, values: Array, *, persons: bool)
 
 @jit
 def perturb(arrays: Arrays, targets: Array, keys: Array, errors: Array) -> Array:
-    """Draw random targets for each key. An error outside 0 to 1 gives infinite ones."""
+    """Draw random targets for each key and relative error. An error outside 0 to 1 gives inf."""
     xp, cells, zones = namespace(targets), arrays.cells, arrays.region.blocks.features.zones
     assert arrays.relations is not None
     relations, given = arrays.relations, cells.all_of(targets)
@@ -155,7 +167,8 @@ def perturb(arrays: Arrays, targets: Array, keys: Array, errors: Array) -> Array
         all_drawn = perturbed(relations, zones, given[:-1], key, error)
         drawn, (count, width) = take_rows(all_drawn, cells.places), cells.sizing.shape
         if cells.sized:
-            # Rescale the table that sets a size so that it gives exactly that, even with gaps.
+            # Rescale the table that sets each zone's size so that `all_of` gives back exactly the
+            # size that was drawn, even if the table has gaps.
             first = slice(0, count * (width + 1), width + 1)
             finest = drawn[: count * width].reshape(count, width)
             setting = xp.where(cells.sizing & ~xp.isnan(finest), finest, 0.0)
@@ -172,7 +185,7 @@ def perturb(arrays: Arrays, targets: Array, keys: Array, errors: Array) -> Array
 def draw(
     arrays: Arrays, fits: PopulationFit, keys: Array, starts: Start | None, *, size: int
 ) -> PopulationDraw:
-    """Round each fit to whole households. `fits` may also be a single fit for all the keys."""
+    """Round each fit to whole households, in `size` rows. One fit may serve all the keys."""
 
     def one(fit: PopulationFit, key: Array, start: Start | None) -> PopulationDraw:
         xp, region, cells = namespace(fit.achieved), arrays.region, arrays.cells

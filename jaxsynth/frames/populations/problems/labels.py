@@ -57,7 +57,7 @@ class Labels:
 
     @cached_property
     def targets(self) -> pd.DataFrame:
-        """The level, zone and control of each target, from a table of the fit that holds zeros."""
+        """A table of the level, zone and control of each target, in the order of `fit_table`."""
         design, outcomes = self.study.design, []
         for i, level in enumerate(design.levels):
             skipped = int(design.sized and i == 0)  # the zones' sizes
@@ -98,7 +98,7 @@ class Labels:
         return self.study.sample.tables[-1 if persons else 0]
 
     def column(self, name: str, persons: bool) -> tuple[np.ndarray, list[Any]]:
-        """Return a column's numbers and no labels, or else its codes and their labels."""
+        """Return a column as floats and an empty list, or else as codes and their labels."""
         table = self.table(persons)
         values = table.typed([table.column(name)]).iloc[:, 0]
         if pd.api.types.is_numeric_dtype(values):
@@ -123,7 +123,10 @@ class Labels:
                 raise InputError("weights are all 0, so no record could be used")
 
     def explain(self, result: Any, targets: Array, at: tuple[int, ...]) -> str:
-        """Name the largest miss of one problem of a batch. `targets` are those of all cells."""
+        """Say why the fit or draw at index `at` of a batch failed, and name its largest miss.
+
+        `targets` covers all the design's cells, including the zones' sizes.
+        """
         status, achieved = Status(to_numpy(result.status)[at]), to_numpy(result.achieved)[at]
         if status in (Status.OVERFLOW, Status.INVALID):
             return REMEDIES[status]
@@ -172,7 +175,10 @@ class Labels:
         return Population(run)
 
     def _with_targets(self, targets: np.ndarray) -> Study:
-        """Return the study with other targets, given for all the cells of its design."""
+        """Return the study with other targets, which cover the zones' sizes as well as controls.
+
+        What was worked out from the old targets, such as the warnings about their totals, is reset.
+        """
         study, design = self.study, self.study.design
         if np.array_equal(targets, design.targets, equal_nan=True):
             return study
@@ -189,7 +195,10 @@ class Labels:
 
 
 def _parts(run: Run, entries: np.ndarray, fitted: np.ndarray) -> list[tuple[np.ndarray, ...]]:
-    """Split a draw by block, as zones, records, copies, and achieved and fitted totals."""
+    """Split a draw by block, giving the first five fields of each `BlockDraw`.
+
+    `entries` has three rows: zones, records and copies. `fitted` is (finest zones, controls).
+    """
     from scipy.sparse import csr_array  # slow to import
 
     design, (zone, record, copies) = run.study.design, entries

@@ -56,7 +56,7 @@ class Problem:
     Attributes
     ----------
     targets
-        Those of every level in one flat array, with NaN where a cell is uncontrolled.
+        The targets of all levels in one flat array, with NaN where a cell is uncontrolled.
     weights
         The records' starting weights.
     """
@@ -98,7 +98,7 @@ class Problem:
         Parameters
         ----------
         targets : (..., targets), optional
-            In the place of the problem's own. A zone's size follows the table that sets it.
+            These replace the problem's own. A zone's size changes with the table that sets it.
         weights : (..., records), optional
             Starting weights, such as a replicate's. A record that `prepare` left out, since its
             weight was 0, cannot be given one.
@@ -182,7 +182,7 @@ class Problem:
             The number of rows. By default it is the fit's number of households or, inside a
             transform, that of the problem's own targets; or the rows of `start`, if more.
         members : int, optional
-            Draw so many, along a new first axis. Member i depends on the key and on i alone.
+            Draw this many, along a new first axis. Member i depends on the key and on i alone.
             Without bounds, a cap or a start, it is member i of `synthesize` with that seed.
         start : PopulationDraw, optional
             An earlier draw of the same records and zones. As many of its households as the fit
@@ -268,7 +268,10 @@ class Problem:
         return zone, record
 
     def _on_one_backend(self, *others: Any, **given: ArrayLike) -> tuple["Problem", list[Array]]:
-        """Return the problem and the `given` arrays in float64, on JAX if any argument is."""
+        """Return the problem and the `given` arrays in float64, on JAX if any argument is.
+
+        The `others`, such as a key or a fit, only help to choose the backend.
+        """
         backend = resolve(self.targets, *given.values())
         if backend.xp.__name__.endswith("torch"):
             raise InputError("a Problem works on NumPy or JAX arrays; convert the tensors first")
@@ -299,8 +302,9 @@ def _require_result(name: str, value: Any, kind: type) -> None:
 def _in_order(name: str, values: ArrayLike) -> ArrayLike:
     """Put a pandas argument in the problem's order of rows.
 
-    Targets follow a Series' row numbers, which are those of `labels`. The sample's own index is not
-    known, so other values whose row numbers are out of order only get a warning.
+    Targets are reordered by their index, which is taken as row numbers of `Problem.labels`. Other
+    values cannot be, as the sample's own index is not known. If their row numbers are out of order,
+    they only get a warning.
     """
     if not isinstance(values, pd.Series | pd.DataFrame):
         return values
@@ -311,18 +315,21 @@ def _in_order(name: str, values: ArrayLike) -> ArrayLike:
 
 
 def _is_key(value: Any) -> bool:
-    """Whether a value is a JAX key, typed or raw. A concrete key does not call for JAX."""
+    """Whether a value is a JAX key, typed or raw. A concrete key alone does not select JAX."""
     return is_jax(value) and (value.dtype == np.uint32 or not isinstance(value.dtype, np.dtype))
 
 
 def _flat(tree: Any, batch: tuple[int, ...], leading: tuple[int, ...] | None = None) -> Any:
-    """Flatten each leaf's batch axes to one, after broadcasting any `leading` ones to `batch`."""
+    """Flatten each leaf's batch axes into one.
+
+    `leading` is the leaves' present batch shape, if they must first be broadcast to `batch`.
+    """
     axes = len(batch if leading is None else leading)
     return tree_map(lambda x: flatten_batch(x, batch, x.ndim - axes), tree)
 
 
 def _default_size(count: float, exact: bool) -> int:
-    """Return a number of rows for `count`, with spare ones for chance unless it is `exact`."""
+    """Return how many rows to allow for `count` items, with some spare unless it is `exact`."""
     return max(math.ceil(count if exact else count + _SPARE_DEVIATIONS * (1 + math.sqrt(count))), 1)
 
 

@@ -10,7 +10,11 @@ from jaxsynth.synthesis.traced.region import RegionFit
 
 @exportable
 class Source(NamedTuple):
-    """What a draw keeps of its fit, for `Problem.population`."""
+    """What a draw keeps of its fit, for `Problem.population` and for messages.
+
+    `targets` include the zones' sizes, and `weights` are the starting weights. `fitted` has the
+    fractional totals by finest zone. `settled` is false if the solver ran out of steps.
+    """
 
     targets: Array
     weights: Array

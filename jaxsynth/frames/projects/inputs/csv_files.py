@@ -1,7 +1,7 @@
-"""Read a project's CSV file: its cells as `synthesize` finds them, its types as pandas gives them.
+"""Read a project's CSV file. Cells are found as in `synthesize`, and typed as pandas would.
 
-As in PopulationSim, all from a # on is a comment, `07511` is the number 7511, `NA` is a gap, and
-whole numbers beside a gap are floats. The output depends on these types.
+As in PopulationSim, a # starts a comment, `07511` is the number 7511, `NA` is a gap, and whole
+numbers in a column with a gap are floats. The output depends on these types.
 """
 
 import hashlib
@@ -115,7 +115,7 @@ def _with_distinct_names(grid: Grid) -> Grid:
 
 
 def _without_comments(data: bytes, name: str) -> bytes:
-    """Cut each # comment, and warn if it may be data. A leading `#N/A` is a gap, not a comment."""
+    """Remove # comments, and warn of any that may be data. A leading `#N/A` is read as a gap."""
     kept, row, whole_lines, cut_rows = [], 1, 0, []
     for before, comment in _UP_TO_A_COMMENT.findall(data):
         row += before.count(b"\n") or before.count(b"\r")

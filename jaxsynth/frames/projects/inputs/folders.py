@@ -1,4 +1,4 @@
-"""The folders of configs or of data, in which the first to hold a file wins."""
+"""Search a project's config or data folders in order. The first that has a file supplies it."""
 
 import os
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ class Folders:
 
     @classmethod
     def given(cls, folders: Folder | Sequence[Folder], home: Path, kind: str) -> "Folders":
-        """Resolve one folder or several against `home`. Each must exist."""
+        """Resolve one folder or several against `home`. `kind`, such as "data", is for messages."""
         several = folders if isinstance(folders, list | tuple) else [folders]
         paths = tuple(dict.fromkeys(within(home, folder, kind) for folder in several))
         if not paths:

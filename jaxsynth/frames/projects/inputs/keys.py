@@ -1,4 +1,4 @@
-"""Take typed values from a part of the settings, and account for the keys that are left."""
+"""Read typed values from the settings, and keep track of the keys that nothing has read."""
 
 import difflib
 import math
@@ -12,7 +12,7 @@ _REQUIRED: Any = object()
 
 
 class Keys:
-    """A mapping of the settings. A key with no value counts as absent."""
+    """A mapping in the settings. An empty key counts as absent, and is an error if required."""
 
     def __init__(self, values: Any, place: str) -> None:
         """Wrap a mapping. `place` names it in messages."""
@@ -67,7 +67,10 @@ class Keys:
         return value or None
 
     def part(self, key: str, values: Any = _REQUIRED) -> "Keys":
-        """Return the mapping under a key, or `values`, which is one of those that the key lists."""
+        """Wrap the mapping under `key`, so that `left` covers it too.
+
+        If the key holds a list of mappings, pass the one that is wanted as `values`.
+        """
         values = self.get(key, _REQUIRED) if values is _REQUIRED else values
         self._parts.append(Keys(values, f"{self.place}: {key}"))
         return self._parts[-1]

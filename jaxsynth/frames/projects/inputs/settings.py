@@ -32,14 +32,17 @@ _LIMITS = (
 
 
 class Expansion(NamedTuple):
-    """Limits on a seed household's weight in all its zones together."""
+    """Limits on a seed household's weight in all its zones together.
+
+    The factors multiply its starting weight. `least` and `most` are absolute bounds.
+    """
 
     least_factor: float | None
     most_factor: float | None
     least: float | None
     most: float | None
     hard: bool
-    """Whether the factors hold for the sample's weights as given, and not only as scaled."""
+    """Whether the factors must hold for the weights as given, as well as scaled to the targets."""
 
     @property
     def limits(self) -> tuple[float | None, ...]:
@@ -91,9 +94,11 @@ class Settings:
     control_file: str
     plan: Plan
     entries: dict[str, Entry]
+    """How to read each input table, by its name."""
     expansion: Expansion
     grouped: bool
-    """Whether the tables of weights have a row for each group of like households."""
+    """Whether households of a seed zone that add the same to every control are treated as one, in
+    the limits and the tables of weights."""
     choice: Choice
     synthetic: Synthetic | None
     traced: dict[str, str]
@@ -212,7 +217,7 @@ def _synthetic(keys: Keys, plan: Plan) -> Synthetic | None:
 
 
 def _account_for_the_rest(keys: Keys) -> list[str]:
-    """Warn of the keys that neither tool reads, and return those that only tune PopulationSim."""
+    """Warn of the keys that PopulationSim ignores too, and return the unread ones in `_TUNING`."""
     left = dict(keys.left())
     unknown = [
         key + (f" (meant as {near}?)" if near else "")

@@ -39,7 +39,7 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
-    """What the steps amount to."""
+    """What a run must do to give the same tables as the project's steps."""
 
     steps: list[str]
     table_lists: list[str]
@@ -105,7 +105,11 @@ def read_plan(keys: Keys, geographies: list[str], seed_geography: str) -> Plan:
 
 
 def _steps(keys: Keys) -> list[Step]:
-    """Return the steps to run. Those that `resume_after` would skip are run again."""
+    """Return the steps to run.
+
+    Those that `resume_after` would skip are run again. The exception is a repopulation that resumes
+    after its base run, for which only the later steps are returned.
+    """
     older = keys.part("run_list", keys.get("run_list", {}))
     models, listed = keys.names("models", []), older.names("steps", [])
     if models and listed:

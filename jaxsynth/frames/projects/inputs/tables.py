@@ -95,7 +95,7 @@ def with_columns(table: Table, names: Sequence[str], role: str = "") -> Table:
 
 
 def _renamed(table: Table, names: Mapping[str, str]) -> Table:
-    """Rename columns. An old name may be in another case, unless the new one is there already."""
+    """Rename columns. An old name may match in any case, unless the new name is there already."""
     absent = {old: new for old, new in names.items() if not {old, new} & {*table.columns}}
     near = {table.find(old): new for old, new in absent.items()}
     frame = table.frame.rename(columns=near | dict(names))

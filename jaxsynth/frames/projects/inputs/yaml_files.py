@@ -27,8 +27,9 @@ class Loaded(NamedTuple):
 def load_settings(name: str, configs: Folders, above: tuple[Table, ...] = ()) -> Loaded:
     """Load the first settings file of this name. Inherited files add the keys that it lacks.
 
-    `inherit_settings` goes on to the next folder or, if it is a name, to that file.
-    `include_settings` stands for the file that it names.
+    `inherit_settings` inherits from the file of the same name in the next folder or, if its value
+    is a name, from that file. A file with `include_settings` is replaced by the one that it names.
+    `above` holds the files that led here, so that a cycle is caught.
     """
     name = name if name.lower().endswith((".yaml", ".yml")) else f"{name}.yaml"
     configs.file(name, "the settings file")
@@ -79,7 +80,7 @@ def load_file(path: Path) -> Loaded:
 
 
 def _require_small(events: Iterable[yaml.Event], path: Path) -> None:
-    """Refuse YAML that is too large or deep with its aliases expanded, before it is built."""
+    """Refuse YAML that would be too large or deep with its aliases expanded, before it is built."""
     count, sizes = 0, dict[str | None, int]()
     unfinished: list[tuple[str | None, int]] = []
     for event in events:

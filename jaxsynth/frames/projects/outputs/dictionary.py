@@ -23,7 +23,7 @@ class Described(NamedTuple):
 
 
 class Dictionary(NamedTuple):
-    """The names of the dictionary's two files, which may be empty, and the tables to describe."""
+    """The names of the CSV and text files, or "" for no file, and the tables to describe."""
 
     csv: str = ""
     text: str = ""

@@ -1,4 +1,8 @@
-"""The expanded ids, and the synthetic households and persons."""
+"""Make the tables of synthetic households and persons, and `expanded_household_ids`.
+
+That table, the *expanded ids*, gives the zones and the seed id of each synthetic household. The
+*seed* is PopulationSim's word for the sample.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -28,7 +32,7 @@ class SyntheticHouseholds:
     """The distinct rows of zones, from the seed geography down, which `place` indexes."""
     place: np.ndarray
     record: np.ndarray
-    """Its row of the seed households."""
+    """Each household's row in the table of seed households."""
     copies: np.ndarray
     """How many copies of that record its zone got."""
     ids: np.ndarray
@@ -71,8 +75,8 @@ class _SeedColumns(NamedTuple):
     lookup: Lookup
     with_seed_id: bool
     clashing: list[str]
-    """Names that the expanded ids have too. As after PopulationSim's merge, the column of the
-    expanded ids then ends in `_x`, and that of the seed in `_y`."""
+    """Column names that the expanded ids also have. As in PopulationSim's merge, the column from
+    the expanded ids gets the suffix `_x`, and the one from the seed gets `_y`."""
 
 
 class HouseholdTables:
@@ -101,7 +105,7 @@ class HouseholdTables:
             yield [ids, *expanded, Piece(columns.lookup, part.record)]
 
     def persons(self, households: SyntheticHouseholds) -> Chunks:
-        """Yield the table of persons: any id, the zones, the household's id, and the seed's."""
+        """Yield the table of persons: any id, the zones, the household id and seed columns."""
         synthetic, columns = self.settings.synthetic, self._of_persons
         assert synthetic is not None
         # Household 7's persons are 701, 702 and so on, so no other household can change their ids.

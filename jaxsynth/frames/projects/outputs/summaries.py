@@ -1,4 +1,7 @@
-"""The `summary_*` tables, and those that show how the controls were set up."""
+"""The `summary_*` tables, and those that show how the controls were set up.
+
+A *unit* is a seed household, or a group of them that `GROUP_BY_INCIDENCE_SIGNATURE` has merged.
+"""
 
 from typing import Any
 
@@ -11,7 +14,11 @@ _EXACT_IN_FLOATS = 2**53
 
 
 def controls(member: Member, level: str) -> pd.DataFrame:
-    """Tabulate a level's targets. The seed level also has its fitted part of those above it."""
+    """Tabulate the targets of a level's zones that have households.
+
+    The seed level also gets the controls of the levels above it. Each of those targets is divided
+    among its seed zones in proportion to their fitted totals, and rounded.
+    """
     project = member.project
     targets = project.region.filled(level)
     if level != project.settings.seed_geography:
@@ -34,7 +41,7 @@ def by_zone(member: Member, level: str) -> pd.DataFrame:
     targets = controls(member, level)
     results = member.totals(rounded=True).groupby(member.project.zones[level]).sum()
     results = results.loc[targets.index, targets.columns]
-    # One array of all the targets, so that a fraction anywhere makes floats of them all.
+    # As one array, all the targets become floats if any of them is a float.
     blocks = {"control": targets.to_numpy(), "result": results.to_numpy()}
     blocks["diff"] = blocks["result"] - blocks["control"]
     frames = [
@@ -77,7 +84,10 @@ def household_weights(member: Member) -> pd.DataFrame:
 
 
 def aggregate(member: Member) -> pd.DataFrame:
-    """Tabulate each unit's total weight for one level beside the seed level's, by seed zone."""
+    """Tabulate each unit's total weight, in a sublevel's columns and again in the seed level's.
+
+    All levels are fitted at once, so the two agree, and one table serves for every sublevel.
+    """
     settings, units = member.project.settings, member.units.frame
     keys = [settings.household_id, settings.seed_geography]
     columns = (
@@ -108,7 +118,7 @@ def incidence(member: Member) -> pd.DataFrame:
 
 
 def groups(member: Member) -> pd.DataFrame:
-    """Tabulate each seed household's group. As in PopulationSim, its id stands twice."""
+    """Tabulate each seed household's group. As in PopulationSim, the id column appears twice."""
     project, sample = member.project, member.units.sample
     ids, weights = sample[[project.settings.household_id]], sample[project.study.sample.weight]
     columns = pd.DataFrame({"group_id": member.units.of_record, "sample_weight": weights})

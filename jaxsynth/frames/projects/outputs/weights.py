@@ -24,7 +24,11 @@ _CELLS_AT_A_TIME = 2**20
 
 
 class PooledEngine(Reweighting):
-    """Fits pools and draws their households. It keeps the fits, so that weights can be written."""
+    """Fits pools and draws their households. It keeps the fits, so that weights can be written.
+
+    A *pool* is a set of seed households that share one limit on their weight, and are fitted as one
+    record. Without `GROUP_BY_INCIDENCE_SIGNATURE`, each household is its own pool.
+    """
 
     def __init__(self, pooled: Pooled, backend: str, polished: bool) -> None:
         super().__init__(pooled.design, backend, polished)
@@ -54,14 +58,17 @@ class PooledEngine(Reweighting):
 def _of_households(
     draw: BlockDraw, entry: np.ndarray, record: np.ndarray, copies: np.ndarray
 ) -> BlockDraw:
-    """Turn a draw of pools into one of seed households, given how each entry is divided."""
+    """Turn a draw of pools into one of seed households.
+
+    The arrays are parallel: a row of `draw`, a household of that row's pool, and its copies.
+    """
     order = np.lexsort([record, draw.zone[entry]])
     zone, record = draw.zone[entry[order]], record[order].astype(np.int32)
     return draw._replace(zone=zone, record=record, copies=copies[order])
 
 
 class Units:
-    """The rows of the tables of weights, and their fractional weights, which members share.
+    """The rows of the tables of weights, and their fractional weights, the same for all members.
 
     A *unit* is a seed household or, with `GROUP_BY_INCIDENCE_SIGNATURE`, all those of a seed zone
     that add the same to every control. Its id is then the number of that group.
@@ -111,7 +118,7 @@ class Units:
     def balanced_in(self, finest_in: Any, units: np.ndarray) -> np.ndarray:
         """Return the fractional weights of some units in some zones, as (zones, units).
 
-        `finest_in` is a sparse matrix that marks the finest zones in each of those zones.
+        `finest_in` chooses the zones. It is a sparse (zones, finest zones) mask of what each holds.
         """
         weights = np.zeros((finest_in.shape[0], len(units)))
         for number in np.unique(self._block_of_zone[finest_in.indices]):
@@ -185,7 +192,11 @@ class Member:
     def zone_weights(
         self, level: str, drawn_only: bool = False, only: str | None = None
     ) -> Iterator[pd.DataFrame]:
-        """Yield a row for each unit in each zone of a level that it serves, or `only` in one."""
+        """Yield chunks of a table with a row for each zone of a level and each unit that serves it.
+
+        `drawn_only` leaves out the rows whose whole weight is 0. `only` names a single zone to
+        list.
+        """
         settings, units = self.project.settings, self.units.frame
         places, finest_in = _places(self.project, level, only)
         *above, parent = settings.geographies[: settings.geographies.index(level)]
@@ -218,9 +229,10 @@ class Member:
 
 
 def _places(project: Project, level: str, only: str | None) -> tuple[pd.DataFrame, Any]:
-    """Return a level's zones with those above them, and a sparse mask of their finest zones.
+    """Return a table of a level's zones and their parents, and a sparse (zones, finest zones) mask.
 
-    They are sorted by seed zone in the crosswalk's order, then by parent and zone in the controls'.
+    `only` selects a single zone. The zones are sorted by seed zone, in the crosswalk's order, and
+    then by parent and by zone, in the order of the control tables.
     """
     settings, region, zones = project.settings, project.region, project.zones
     levels = settings.geographies[: settings.geographies.index(level) + 1]

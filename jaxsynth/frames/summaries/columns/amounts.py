@@ -1,4 +1,10 @@
-"""Which values a column of numbers or times can take: its decimals, its step and its calendar."""
+"""Which values a column of numbers or times can take: its decimals, its step and its calendar.
+
+A column's *levels* are its distinct values, and its *entry* is what the summary says of it. With a
+*step*, its values are an offset plus multiples of that step. A *calendar* limits times to the days
+and hours that occur. Either way the allowed values are numbered consecutively, and a value's number
+is its *place*.
+"""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -27,23 +33,23 @@ class Amounts(NamedTuple):
 
     column: Encoded
     entry: dict[str, Any]
-    """What a summary says of the column, but for its name and its distribution."""
+    """What a summary says of the column, apart from its name and its distribution."""
     support: Support | None
-    """The allowed values, if there is a step or a calendar. Cells are cut among their places."""
+    """The allowed values, if the column has a step or a calendar."""
 
     @property
     def places(self) -> np.ndarray:
-        """The levels, on a scale on which every `unit` is an allowed value."""
+        """The place of each level, or the levels themselves if there is no `support`."""
         levels = self.column.levels
         return levels if self.support is None else self.support.place_of(levels)
 
     @property
     def unit(self) -> float:
-        """The least difference between two places, or 0 if there is none."""
+        """The distance between adjacent places, or 0 if the column may hold any number."""
         return step_of(self.entry) if self.support is None else 1.0
 
     def values(self, places: np.ndarray) -> np.ndarray:
-        """Invert `places`. A calendar's are rounded, as a weekend may lie between two of them."""
+        """Invert `places`. With a calendar, round them first, so as not to land in a weekend."""
         if self.support is None:
             return places
         return np.asarray(
@@ -52,13 +58,14 @@ class Amounts(NamedTuple):
 
 
 def as_amounts(name: str, column: Encoded, min_count: int) -> Amounts:
-    """Find the values that a column may take, and move its records to them.
+    """Find the values that a column may take, and move each record to the nearest of them.
 
-    Fewer than `min_count` records have no say in the kind, the decimals or the step.
+    A group of fewer than `min_count` records cannot decide the kind, the decimals or the step.
     """
     column, entry = with_decimals(column, min_count)
     counts = column.counts
-    # Where every value is published by itself, there is nothing to draw between them.
+    # If nearly all records have values common enough to be published one by one, none will be drawn
+    # between those values, so no step is needed.
     rare = counts < max(min_count, 2, LEAST_SHARE * counts.sum())
     if counts[rare].sum() < min_count:
         return Amounts(column, entry, None)
@@ -75,13 +82,17 @@ def as_amounts(name: str, column: Encoded, min_count: int) -> Amounts:
         )
     if "step" not in entry:
         return Amounts(column, entry, None)
-    # The support is one interval without an end, whose places count the steps from the offset.
+    # The support is one unbounded interval, whose places count the steps from the offset.
     origin, step = np.array([entry.get("offset", 0.0)], float), np.array(entry["step"], float)
     return Amounts(column, entry, Support(origin, origin + np.inf, np.zeros(1), step))
 
 
 def with_decimals(column: Encoded, min_count: int) -> tuple[Encoded, dict[str, Any]]:
-    """Round the column as nearly all its records are rounded, and start its entry."""
+    """Round the column to the decimals that nearly all its records have, and start its entry.
+
+    This also settles its kind: datetimes that are nearly all at midnight become dates, and numbers
+    read from text become integers if they have no decimals.
+    """
     kind, counts = column.kind, column.counts
     if kind == "datetime" and not column.traits:
         after_midnight = counts[column.levels % DAY > 0].sum()
@@ -119,10 +130,11 @@ def find_steps(column: Encoded, entry: dict[str, Any], min_count: int) -> dict[s
 
 
 def _calendar_support(column: Encoded, entry: dict[str, Any], min_count: int) -> Support | None:
-    """List the times that the column's calendar allows.
+    """List the times that the column's calendar allows, or return `None` if they are too many.
 
-    Its places count from 1970, so that a round place shows nothing of where the records start. It
-    reaches a year beyond the records that have a say, so that the extremes stay apart from them.
+    Places count from 1970, so that a round place reveals nothing of where the records start. The
+    list ignores the most extreme records, fewer than `min_count` at each end. It reaches a year
+    beyond the rest, so that moving those extremes into it does not merge them with the rest.
     """
     first, last = inner_span(column.levels, column.counts, min_count)
     margin = _YEAR / SECONDS[column.kind]

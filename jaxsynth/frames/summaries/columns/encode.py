@@ -20,11 +20,12 @@ _MIXED = ("mixed", "mixed-integer", "datetime")
 def encode(
     table: Table, name: str, like: Mapping[str, Any] | None = None, min_count: int = 1
 ) -> Encoded:
-    """Return a column's kind and levels, and a code for each record.
+    """Return a column's kind, its distinct values (`levels`), and a code for each record.
 
-    `like` is the entry, or the traits, of a column that this one is to be set beside. Cells are
-    then read by its pattern if it has one, and otherwise no pattern is sought. Fewer than
-    `min_count` records have no say in a pattern.
+    A *pattern* is a way to write dates or times, such as 19840317 or 8:35 PM. One is looked for,
+    and fewer than `min_count` records cannot decide it. If this column is to be compared with
+    another, pass that one's traits or its entry in a summary as `like`. Then only that column's
+    pattern, if it has one, is tried.
     """
     codes, cells = distinct_cells(table, name)
     counts = np.bincount(codes)
@@ -47,7 +48,7 @@ def distinct_cells(table: Table, name: str) -> tuple[np.ndarray, Table]:
     """Number a column's distinct cells. Return each row's number, and a table of those cells."""
     column = table.frame[name]
     if column.dtype == object and pd.api.types.infer_dtype(column, skipna=True) in _MIXED:
-        # pandas takes 1 and True for one cell, and keeps whichever comes first. Lists it refuses.
+        # pandas would merge 1 with True, and cannot hash lists, so compare the cells' reprs.
         codes = pd.factorize(column.map(repr, na_action="ignore"), sort=True)[0]
         present = np.flatnonzero(codes >= 0)
         first = present[np.unique(codes[present], return_index=True)[1]]

@@ -1,4 +1,4 @@
-"""Recognise the columns whose dates or times are written in one of the patterns.
+"""Recognise columns of dates or times that are written in a pattern, such as 19840317 or 8:35 PM.
 
 Each function is given a column's distinct `cells`, and the `counts` of records that have them.
 """
@@ -19,9 +19,9 @@ from jaxsynth.frames.summaries.columns.text import FEW_VALUES, enough_cells_fit
 
 _PREVIEW_CELLS = 200
 _UNMISTAKABLE = 8
-"""So many digits with a year are a date even beside a few that are not, such as 99999999."""
+"""A pattern of this many digits is accepted even if many records hold a code such as 99999999."""
 _FEW_MISFITS = 4
-"""So many records that fit no pattern are tolerated even if `min_count` is smaller."""
+"""This many records may fail to fit a pattern, or `min_count` - 1 if that is more."""
 
 
 def find_pattern(
@@ -49,7 +49,10 @@ def find_pattern(
 
 
 def read_like(cells: Table, name: str, like: Mapping[str, Any]) -> ParsedColumn | None:
-    """Read the cells by another column's pattern, unless it has none or they are typed times."""
+    """Read the cells by the pattern of another column, whose traits are `like`.
+
+    Return `None` if it has no pattern, or if the pattern is of digits and no cell is a number.
+    """
     pattern = patterns.pattern_of(like)
     traits = {trait: like[trait] for trait in ("as_integer", "as_text") if trait in like}
     if pattern in DIGITS and not np.isnan(numbers := cells.parsed(name)).all():
@@ -100,7 +103,8 @@ def _digits(
             f"{cells.name}, column {name!r}: the first two digits are read as years from "
             f"{FIRST_SHORT_YEAR} to {FIRST_SHORT_YEAR + 99}. Write dates as 20200131 if not."
         )
-    # In a data frame, digits are text on purpose. In a file, a leading zero shows that they are.
+    # Decide whether the digits are written back as text. In a data frame, text was chosen on
+    # purpose. In a file everything is text, so only leading zeros call for it.
     zeros = counts[fits & numerals.matches(text, r"0\d+")].sum()
     padded = is_text and (not cells.is_text or zeros >= min_count)
     trait = "as_text" if padded else "as_integer"
