@@ -200,7 +200,10 @@ def resolve(*values: ArrayLike, key: Any = None) -> Backend:
 
 
 def _split_explicitly(array: Array) -> bool:
-    """Whether a sharding is part of its type, so that each operation would have to state one."""
+    """Whether a JAX array is sharded over an Explicit mesh axis, which the kernels cannot take.
+
+    The sharding is then part of the array's type, and each operation would have to state one.
+    """
     if not is_jax(array):
         return False
     # Under `vmap` the type leaves out the mapped axis, which the tracer's own value still has.

@@ -12,6 +12,7 @@ from jaxsynth._backend.platforms import choose
 Outputs = TypeVar("Outputs")
 
 _CPU_VALUES, _GPU_VALUES = 2**15, 2**23
+"""About how many values a block should hold."""
 MORE_ON_NUMPY = 4
 """NumPy takes larger batches, since each of its steps costs as much again in Python."""
 
@@ -29,7 +30,7 @@ def restore_batch(outputs: Outputs, batch: tuple[int, ...]) -> Outputs:
 
 
 def even_size(count: int, most: int) -> int:
-    """Return the size of the fewest equal parts of at most `most` that cover `count`."""
+    """Return the size of each part, if `count` is cut evenly into the fewest parts up to `most`."""
     return math.ceil(count / math.ceil(count / max(most, 1)))
 
 
@@ -68,7 +69,8 @@ def update_in_blocks(
     """Replace the `wanted` rows of `outputs` by `solve` of the same rows of `inputs`.
 
     `solve(rows, active)` sees `size` rows at a time. The last block is filled up with rows that
-    are not `active`, whose results are dropped. With no row wanted, nothing runs.
+    are not `active`, whose results are dropped. Blocks with no wanted row are skipped,
+    unless one block holds all the rows.
     """
     xp = namespace(wanted)
     problems = wanted.shape[0]

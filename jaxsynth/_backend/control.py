@@ -97,7 +97,10 @@ def one_at_a_time(function: Callable[..., R], *arguments: Any) -> R:
 
 
 def switch(index: Array, makers: Sequence[Callable[[], Array]]) -> Array:
-    """Call `makers[index]`, or the last. JAX calls them all, so they should be cheap to fuse."""
+    """Return `makers[index]()`, using the last maker if `index` is too large.
+
+    JAX calls all the makers and selects one result, so each should be cheap.
+    """
     if not is_jax(index):
         return makers[min(int(index), len(makers) - 1)]()
     chosen = makers[-1]()
@@ -146,10 +149,10 @@ def _on_jax(tree: Any) -> bool:
 
 
 def _varying_like(step: Callable[[State], State], state: State) -> State:
-    """Return the state with the types that a loop's `step` gives it, inside `shard_map`.
+    """Return a loop's first state, with the types that `step` gives it inside `shard_map`.
 
-    There a loop must start with a state that varies by device as its next does. Selecting the old
-    value over the new changes only its type; the compiler drops the work.
+    There an array's type says whether it varies by device, and a loop may not change that.
+    Selecting the old value over the new changes only its type; the compiler drops the work.
     """
     while jax.sharding.get_abstract_mesh().manual_axes:
         promoted = tree_map(lambda old, new: jnp.where(True, old, new), state, step(state))
@@ -167,7 +170,7 @@ def if_any(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     if not is_jax(needed):
         return compute() if bool(namespace(needed).any(needed)) else otherwise
     if jax.sharding.get_abstract_mesh().manual_axes:
-        # Both branches must vary by device alike. The compiler drops this work.
+        # Inside `shard_map` both branches need the same types: see `_varying_like`.
         otherwise = tree_map(lambda old, new: jnp.where(True, old, new), otherwise, compute())
     return jax.lax.cond(_any_member(needed), compute, lambda: otherwise)  # type: ignore[no-any-return]
 

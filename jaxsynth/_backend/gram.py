@@ -1,4 +1,7 @@
-"""Compute Aᵀ diag(c) A for a sparse A, in time that grows with the pairs of entries in a row."""
+"""Compute Aᵀ diag(c) A for a sparse A, in time that grows with the pairs of entries in a row.
+
+A is (rows, m), and m is also called `width`. The `curvature` c is (problems, rows).
+"""
 
 import math
 from collections.abc import Iterator
@@ -15,7 +18,7 @@ from jaxsynth._backend.machine import thread_pool
 from jaxsynth._backend.sparse import Sparse
 
 MOST_PAIRS = 2**25
-"""More products of pairs than this are not worth their memory."""
+"""`pair_products` with more entries than this are not worth their memory."""
 _ROWS_AT_ONCE = 2**14
 """SciPy's product is about three times faster on as many rows as stay in the cache."""
 _MOST_THREADS = 4
@@ -24,7 +27,7 @@ _FULL, _LONG_ROW = 1 / 8, 16
 _SHORTEST_PASS = 1_000
 """A pass of NumPy over fewer entries than this spends most of its time starting."""
 _RUNS = 16
-"""Entries are taken in this many runs, so that a few long rows do not slow all the others."""
+"""`Gram` cuts its entries into this many equal runs, so that long rows slow only their own run."""
 
 
 def pair_count(matrix: Any) -> int:
@@ -34,7 +37,10 @@ def pair_count(matrix: Any) -> int:
 
 
 def pair_products(matrix: Any) -> Any:
-    """Return the products of a canonical CSR matrix's columns i ≤ j, as column i·m + j."""
+    """Multiply each two columns i ≤ j of a canonical CSR matrix, giving column i·m + j.
+
+    `from_upper` turns `curvature @ pair_products(A)` into Aᵀ diag(c) A.
+    """
     import scipy.sparse
 
     lengths, width = np.diff(matrix.indptr), matrix.shape[1]
@@ -63,7 +69,7 @@ def pair_products(matrix: Any) -> Any:
 
 
 def from_upper(flat: Array, width: int) -> Array:
-    """Make symmetric matrices from (problems, m·m), in which each pair of columns counts once."""
+    """Make symmetric (problems, m, m) from (problems, m·m) that holds each pair of columns once."""
     xp = namespace(flat)
     half, index = xp.reshape(flat, (flat.shape[0], width, width)), arange(width, flat)
     return xp.where(index[:, None] == index, half, half + half.mT)
@@ -97,7 +103,11 @@ class Gram(NamedTuple):
         return cls(values, rows, columns, lengths[: _RUNS * run : run])
 
     def __call__(self, curvature: Array, width: int) -> Array:
-        """Return (problems, m, m). Each step pairs a run's entries with those an offset later."""
+        """Return Aᵀ diag(curvature) A for each problem, as (problems, m, m).
+
+        A step multiplies each entry of one run by the entry `offset` places later, if that is in
+        the same row. The offset goes from 0 up to the length of the run's longest row.
+        """
         xp, run = namespace(curvature), (self.values.shape[0] - width) // _RUNS
         by_row, entries = curvature.T, (self.values, self.rows, self.columns)
 
@@ -125,8 +135,9 @@ def _slice(values: Array, start: Array, length: int) -> Array:
 class JaggedDiagonals(NamedTuple):
     """A SciPy matrix of short rows: the first entry of every row, then the second, and so on.
 
-    The longest rows come first, so each such diagonal has the first rows of the one before (Saad
-    1989). Pairing two diagonals is one pass, and four times quicker than SciPy's general product.
+    Each of those lists is a *diagonal* (Saad 1989). `order` puts the longest rows first, so a
+    diagonal covers a leading part of the rows of the one before. Multiplying two diagonals is then
+    one pass, and four times quicker than SciPy's general product.
     """
 
     order: np.ndarray
@@ -207,7 +218,7 @@ def _sparse_gram(csr: Any, curvature: np.ndarray) -> np.ndarray:
             parts.append((places, product.data))
         return parts
 
-    # SciPy's product leaves other threads free. The parts are added in order, whoever makes them.
+    # SciPy's product releases the GIL. Adding the parts in order keeps the sums reproducible.
     firsts = range(0, csr.shape[0], _ROWS_AT_ONCE)
     with thread_pool(_MOST_THREADS) as pool:
         blocks = pool.map(products, firsts) if len(firsts) > 1 else map(products, firsts)

@@ -126,7 +126,7 @@ def _torch_root(equations: Any, solve: Any, root: Array, parameters: Any) -> Arr
 def with_derivatives_of(
     surrogate: Callable[[Array, Any], Array], value: Array, inputs: Any
 ) -> Array:
-    """Return `value`, with the derivatives of `stand_in(value, inputs)`, which must equal it."""
+    """Return `value`, with the derivatives of `surrogate(value, inputs)`, which must equal it."""
     if is_jax(value):
         return _on_jax(surrogate, value, inputs)
     if is_torch(value) and any(leaf.requires_grad for leaf in jax.tree.leaves(inputs)):

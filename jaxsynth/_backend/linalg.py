@@ -143,7 +143,11 @@ def _solve_factored(factor: Array, right_side: Array) -> Array:
 
 
 def _equilibrate(matrix: Array, more: Array, unit: float) -> tuple[Array, Array]:
-    """Add `more` to the diagonal and scale it to `unit`, so one threshold suits every control."""
+    """Add `more` to the diagonal and scale it to `unit`, so one threshold suits every control.
+
+    Returns the (..., m, 1) factors of the rows and columns, and the scaled matrix. The factor is 0
+    where the diagonal is zero or infinite.
+    """
     xp, index = namespace(matrix), arange(matrix.shape[-1], matrix)
     diagonal = (xp.linalg.diagonal(matrix) + more)[..., None]
     usable = (diagonal > xp.finfo(matrix.dtype).smallest_normal) & (diagonal < xp.inf)
@@ -157,14 +161,14 @@ def _equilibrate(matrix: Array, more: Array, unit: float) -> tuple[Array, Array]
 
 
 def _noise(matrix: Array) -> float:
-    """How far rounding can move an eigenvalue of an equilibrated sum over many records."""
+    """How far rounding can move an eigenvalue after `_equilibrate`, in a sum over many records."""
     return 1e-12 if matrix.dtype == namespace(matrix).float64 else 1e-5
 
 
 def _differentiable(
     routine: Callable[[Array], Any], change: Callable[[Any, Array, Array], Any], matrices: Array
 ) -> Any:
-    """Apply `each_matrix`, with the derivative `change(value, matrices, their change)`.
+    """Apply `routine` by `each_matrix`, with the derivative `change(value, matrices, tangents)`.
 
     JAX's own rules would hand LAPACK the whole stack.
     """

@@ -19,7 +19,7 @@ from jaxsynth._backend.arrays import Array, is_jax, is_torch, runs_at_once
 T = TypeVar("T")
 
 _PLATFORM = jax.make_user_context(None)  # type: ignore[no-untyped-call]
-"""The platform being traced for, by which JAX keys its traces. It is `"gpu"` for any accelerator,
+"""The platform being traced for; JAX caches a trace for each. It is `"gpu"` for any accelerator,
 `"cpu"`, or `None`. Under `"undecided"` a kernel makes a CPU's choices, but its trace may yet serve
 for every platform. Under `"mesh"`, for sharded arrays, it makes a GPU's choices, since each device
 would have to gather a whole array to cut it into blocks."""
@@ -92,9 +92,10 @@ def settled(compiled: Callable[..., T]) -> Callable[..., T]:
 
 
 def traced_once(kernel: Callable[..., T]) -> Callable[..., T]:
-    """Wrap a kernel too long to trace both ways. A transform then takes the default platform.
+    """Wrap a kernel that takes too long to trace for both a CPU and a GPU.
 
-    The program runs on any other too, but with sizes that do not suit it.
+    Inside a transform it is traced for JAX's default platform only. The program still runs on any
+    other, but with sizes that do not suit it.
     """
 
     @functools.wraps(kernel)
@@ -113,8 +114,8 @@ def jit_by_platform(kernel: Callable[..., T], static: Sequence[str]) -> Callable
 
     @functools.wraps(kernel)
     def watched(*args: Any, **kwargs: Any) -> tuple[T, tuple[()] | None]:
-        # Whether it chose is returned as () or None. These are part of the result's structure, so
-        # a cached trace tells it too.
+        # The second result is () if the kernel made a choice, and else None. That is part of the
+        # pytree's structure, so it is known even when JAX reuses a cached trace.
         choices: list[bool] = []
         token = _CHOICES.set(choices)
         try:

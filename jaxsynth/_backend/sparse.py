@@ -211,7 +211,11 @@ def spread(factors: Array, matrix: Matrix) -> Array:
 
 
 def _product(vectors: Array, values: Array, sources: Array, places: Array, size: int) -> Array:
-    """Multiply vectors by a sparse matrix, some entries at a time, as each meets every vector."""
+    """Multiply (problems, n) `vectors` by a sparse matrix, giving (problems, `size`).
+
+    Entry k adds `values[k]` times the vectors' column `sources[k]` to the column `places[k]`. The
+    entries go in blocks, since each needs a temporary value for every problem.
+    """
     xp, table, count = namespace(vectors), vectors.T, values.shape[0]
     step = block_size(count, max(vectors.shape[0] // 2, 1), vectors)
 

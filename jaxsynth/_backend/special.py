@@ -49,7 +49,10 @@ def uniform_to_normal(points: Array) -> Array:
 
 @functools.cache
 def _quantile_polynomial() -> list[float]:
-    """Φ⁻¹(p) / (2p - 1) in √(3 - log 4p(1 - p)), where it is smooth, with that scaled to ±1."""
+    """Return the coefficients of a polynomial in t that approximates Φ⁻¹(p) / (2p - 1).
+
+    t is √(3 - log 4p(1 - p)), scaled to lie from -1 to 1. The ratio is smooth in that variable.
+    """
     low, high = _ROOT_RANGE
 
     def ratio(t: Array) -> Array:
@@ -62,7 +65,7 @@ def _quantile_polynomial() -> list[float]:
 
 
 def _log(x: Array) -> Array:
-    """Return log x, from the exponent's bits plus 2 atanh((m - 1) / (m + 1)), for m in [√½, √2)."""
+    """Return log x, as e log 2 + 2 atanh((m - 1) / (m + 1)), for x = m·2ᵉ with m in [√½, √2)."""
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - np.sqrt(0.5).view(np.int64)) >> 52
     mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)

@@ -1,4 +1,7 @@
-"""Outcomes without a target. They are pooled into the first of them, which gets the rest."""
+"""Free outcomes: those without a target.
+
+They are pooled into the first of them, whose target is whatever the other outcomes leave.
+"""
 
 import dataclasses
 import math

@@ -67,9 +67,10 @@ def in_label_order(
     binary: bool,
     **others: ArrayLike | None,
 ) -> list[ArrayLike]:
-    """Reorder labelled arrays to match the labels of `values`. `names` name the first two.
+    """Reorder pandas arguments so that their labels agree, and return all in the order given.
 
-    The `others` are `free`, `scores`, or arguments with one value for each individual.
+    `table` holds the targets, counts, rates or shifts, and `names` are what messages call `values`
+    and `table`. The `others` are `free`, `scores`, or arguments with a value for each individual.
     """
     outcomes = () if binary else ("outcomes",)
     # Shifts have an axis of outcomes even for an event.
@@ -139,7 +140,11 @@ def read_form(
     binary: bool,
     outcomes: int | None,
 ) -> CallForm:
-    """Check a table of (..., [groups], [outcomes]), and broadcast all the leading axes."""
+    """Check the shape of `table`, the argument called `name`, and find the call's batch shape.
+
+    The table is (..., [groups], [outcomes]), with no axis of outcomes if `outcomes` is `None`.
+    `leading` has the batch axes of the other arguments, by name.
+    """
     axes: dict[str, Any] = {} if given.groups is None else {"groups": None}
     axes |= {} if outcomes is None else {"outcomes": outcomes}
     require_axes(name, table, **axes)
@@ -150,7 +155,10 @@ def read_form(
 
 
 def flatten_people(given: Individuals, form: CallForm, count: int) -> tuple[People, Array]:
-    """Flatten the people, inside a kernel. Also returns whether each problem's groups all exist."""
+    """Convert to `People` with one axis of problems, inside a kernel. An event gets two columns.
+
+    Also returns, for each problem, whether everyone's group is among the `count` that exist.
+    """
     xp = namespace(given.values)
 
     def flatten(array: Array | None, ndim: int) -> Array:
@@ -247,7 +255,10 @@ def require_valid(name: str, given: Individuals, form: CallForm, count: int) -> 
 
 
 def one_group(given: Individuals, form: CallForm, place: tuple[int, ...]) -> tuple[Array, Array]:
-    """Return the possible outcomes and the weights of one group's individuals, for a message."""
+    """Return the possible outcomes and the weights of one group's individuals, for a message.
+
+    `place` is the problem's index in the batch, followed by the group's number if there are groups.
+    """
 
     def problem(array: Array, ndim: int) -> Array:
         on_host = to_numpy(array)

@@ -1,4 +1,4 @@
-"""Where array functions depart from the conventions. The docs and the contract test read this."""
+"""Which array functions cannot be traced or differentiated, for the docs and the contract test."""
 
 from dataclasses import dataclass
 

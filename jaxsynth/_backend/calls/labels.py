@@ -10,9 +10,9 @@ from jaxsynth._backend.arrays import ArrayLike
 from jaxsynth._backend.errors import InputWarning, warn
 
 Axis: TypeAlias = str | int
-"""What an axis stands for. Batch axes are counted back from -1, as they broadcast."""
+"""What an axis stands for, such as "outcomes" or a table's axis 0. Batch axes are -1 and -2."""
 Argument: TypeAlias = tuple[str, ArrayLike, Sequence[Axis]]
-"""A name for messages, the caller's value, and its last axes. Any before them are a batch."""
+"""A name for messages, the caller's value, and what its last axes, after any batch, stand for."""
 
 _SHOWN = 4
 
@@ -36,10 +36,11 @@ class _AxisLabels(NamedTuple):
 
 
 def follow_labels(*arguments: Argument, numbered: Collection[Axis] = ()) -> list[ArrayLike]:
-    """Return the arguments' values, with each axis in the order of the first that labels it.
+    """Return the arguments' values, with each axis ordered as in the first argument that labels it.
 
-    Labels that cannot be followed are left where they are, with a warning. Another argument
-    refers to the places on a `numbered` axis by number, so there the labels 0, 1, ... are sorted.
+    Labels that do not match are left in their order, with a warning. A `numbered` axis is one whose
+    positions another argument refers to, as `groups` does. If its labels are 0, 1, ... in any
+    order, they are sorted.
     """
     if "pandas" not in sys.modules or not any(_is_labelled(value) for _, value, _ in arguments):
         return [value for _, value, _ in arguments]
@@ -59,12 +60,15 @@ def follow_labels(*arguments: Argument, numbered: Collection[Axis] = ()) -> list
 
 
 def each(name: str, values: Sequence[ArrayLike]) -> list[Argument]:
-    """Return an `Argument` for each margin in a list that has one for each axis of a table."""
+    """Return an `Argument` for each of a list of margins, where margin k lies along axis k."""
     return [(f"{name}[{k}]", value, (k,)) for k, value in enumerate(values)]
 
 
 def axis_names(table: ArrayLike) -> ArrayLike:
-    """Return an empty DataFrame whose columns are a table's two axis names, if it has them."""
+    """Return an empty DataFrame whose columns are a table's two axis names, or `None` if unnamed.
+
+    Given to `follow_labels`, it puts another argument's columns in the order of the table's axes.
+    """
     if "pandas" not in sys.modules or not _is_labelled(table) or getattr(table, "ndim", 0) != 2:
         return None
     names = [axis.name for axis in table.axes]
@@ -132,7 +136,10 @@ def _order(labels: _AxisLabels, references: dict[Axis, _AxisLabels]) -> Any:
 def _belong_to(
     labels: _AxisLabels, other: _AxisLabels, reference: _AxisLabels, matched: bool
 ) -> bool:
-    """Whether labels look like another axis's: by their name, or if they fit only that axis."""
+    """Whether `labels`, expected along the axis of `reference`, seem to be those of `other`.
+
+    They do if they have the name of `other`, or if they match it and are not already `matched`.
+    """
     name, expected = labels.values.name, reference.values.name
     if None not in (name, expected) and expected != name == other.values.name:
         return True

@@ -143,9 +143,9 @@ def status_of(*causes: tuple[Array, Status]) -> Array:
 def allowed_miss(targets: Array, total: Array, tol: Array, slack: float) -> Array:
     """Return by how many people a converged result may miss each target.
 
-    It is `slack`, a fraction of one person, whatever the target's share of `total`. Where the dtype
-    cannot count to the total, a large target may be missed by a tenth of the default tolerance of
-    itself. A looser `tol` lifts the limit.
+    It is normally `slack`, a fraction of one person. If `total` is too large for the dtype to count
+    in whole people, it is the target times a tenth of the default tolerance, where that is more. If
+    `tol` is looser than the default, it is infinite.
     """
     xp = namespace(targets)
     default = default_tolerance(xp, targets.dtype)

@@ -14,9 +14,9 @@ class IndexedMask(NamedTuple):
     """A mask, indexed so that its n-th true value can be found quickly."""
 
     totals: Array
-    """The running total of the mask or, on JAX, of its `words`' bits."""
+    """The number of true values up to each row or, on JAX, up to the end of each word."""
     words: Array | None
-    """On JAX, the mask as 32 rows to a word. A running total over all rows is slow on a CPU."""
+    """On JAX, the mask packed as 32 bits to an int32, as a CPU is slow to total it row by row."""
 
     @staticmethod
     def of(mask: Array) -> "IndexedMask":
@@ -35,7 +35,7 @@ class IndexedMask(NamedTuple):
         return self.totals[-1]
 
     def rows(self, ranks: Array) -> Array:
-        """Return the rows of the true values of these `ranks`, or 0 for a rank beyond the last."""
+        """Return the row of the n-th true value for each n in `ranks`, from 0; or 0 if none."""
         xp = namespace(ranks)
         exists = ranks < self.count
         places = xp.where(exists, searchsorted(self.totals, ranks, right=True), 0)

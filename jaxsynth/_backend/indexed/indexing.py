@@ -69,10 +69,10 @@ def pick(values: Array, places: Array) -> Array:
 
 
 def true_places(mask: Array, size: int) -> Array:
-    """The first `size` places at which a NumPy or JAX vector is true.
+    """Return the first `size` places at which a NumPy or JAX vector is true.
 
-    JAX needs a fixed shape, so there the vector's last place is repeated to fill it, up to
-    the vector's own length.
+    JAX needs a fixed shape, so there the result is padded with the vector's last place, to `size`
+    or to the vector's length if that is less.
     """
     if not is_jax(mask):
         return np.flatnonzero(mask)[:size]
@@ -96,7 +96,10 @@ def least_place(values: Array) -> tuple[Array, Array]:
 
 
 def bisect(edges: Array, values: Array, *, right: bool) -> Array:
-    """Do `searchsorted` row by row, as in `pick`, in int32. It is unrolled, for speed on JAX."""
+    """Do `searchsorted` of (problems, k) `values` in (problems, n) `edges`, giving int32.
+
+    Either array may have one row for all problems. The search is unrolled, for speed on JAX.
+    """
     xp, count = namespace(edges), edges.shape[1]
     rows = values.shape[0] if edges.shape[0] == 1 else edges.shape[0]
     places = full((rows, values.shape[1]), 0, edges, xp.int32)

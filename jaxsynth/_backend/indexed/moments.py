@@ -1,4 +1,8 @@
-"""Accurate sums and sums of products by segment, for arrays shaped as in `segments`."""
+"""Accurate sums and sums of products by segment.
+
+Arrays are (problems, rows, ...). Segment ids are (problems, rows) and below `count`, or `None` for
+a single segment. A leading axis of length 1 is shared by all problems.
+"""
 
 import itertools
 import math
@@ -36,11 +40,13 @@ def segment_moments(
 ) -> Moments:
     """Return Σ w·x by segment, and Σ w·x·xᵀ if `second`, without holding all of x in memory.
 
-    `observe(some_rows)` gives x (problems, n, columns), with entries from 0 to 1, and w
-    (problems, n) for a slice of the arrays in `rows`; without ids, the slice may have one more
-    leading axis. For second moments each x must add up to 1.
-    First moments are right to a few rounding errors however many rows there are, in float32 too.
-    It is not meant to be differentiated, and a row that is not finite may count as 0.
+    They are (problems, count, columns), and (problems, count, columns, columns) or `None`.
+    `observe` is given a slice of the arrays in `rows`. It returns x (problems, n, columns) as
+    `Columns`, with entries from 0 to 1, and w (problems, n). If `segments` is `None`, the slice may
+    have one more leading axis. For second moments each row of x must add up to 1.
+
+    First moments are right to a few rounding errors however many rows there are, in float32 too. It
+    is not meant to be differentiated, and a row that is not finite may count as 0.
     """
     like = jax.tree.leaves(rows)[0]
     xp, length = namespace(like), like.shape[1]
@@ -49,11 +55,11 @@ def segment_moments(
     fused = is_jax(like) and segments is None and columns <= NARROW and not on_mesh()
     few = is_jax(like) and segments is not None and count <= FEW_SEGMENTS and columns <= 4
     if fused and like.dtype == xp.float64:
-        # Runs that fit exactly need no blocks, which saves copying them.
+        # If the rows divide evenly into short runs, they need not be copied into blocks.
         for run in range(_RUN, min(length, 2**12) + 1):
             if length % run == 0:
                 return _fused_moments(observe, rows, None, run, columns, second)
-    # A block should stay in the cache, yet cost more to fill than its table does to add up.
+    # A block should stay in the cache, yet have many more rows than there are segments to add up.
     width = problems * (columns**2 if second and columns > 4 and not fused else columns)
     most = max((2**18 if is_jax(like) else 2**16) // width, 2**10, 16 * count)
     if like.dtype != xp.float64 and not fused:
@@ -200,7 +206,10 @@ def _add_rows(values: Array, segments: Array | None, count: int) -> Array:
 def _fused_moments(
     observe: Observe, rows: Any, is_new: Array | None, run: int, columns: int, second: bool
 ) -> Moments:
-    """Return the moments by one reduction with many outputs, which XLA makes a single pass."""
+    """Return the moments of a single segment, by one reduction that XLA makes a single pass.
+
+    For accuracy, each `run` of rows is added up first. Only the rows where `is_new` holds count.
+    """
     rows, is_new = tree_map(
         lambda x: x.reshape(x.shape[0], -1, run, *x.shape[2:]).swapaxes(0, 1), (rows, is_new)
     )

@@ -18,7 +18,10 @@ def words_of(like: Array) -> int:
 
 
 def ordered_word(values: Array, place: int) -> Array:
-    """Return word `place` of an int32 sort key. Compared from place 0, the words order floats."""
+    """Return one int32 of a key that sorts as the floats do. Word 0 is the most significant.
+
+    A float32 has only the word at `place` 0, and a float64 has two.
+    """
     xp, words = namespace(values), words_of(values)
     whole = xp.int32 if words == 1 else xp.int64
     values = xp.where(values == 0, 0.0, values)  # -0.0 has other bits.

@@ -7,12 +7,13 @@ from jaxsynth._backend.control import while_loop
 def below_boundaries(boundaries: Array, tickets: Array, guess: Array) -> Array:
     """Decide a sequence of draws from an urn, where each hit leaves one item fewer to hit.
 
-    `tickets` is (turns, ...). A ticket is a hit if it lies below its boundary less the number of
-    earlier hits. Returns which are hits.
+    `tickets` is (turns, ...): the position in the urn that each turn draws. `boundaries` is how
+    many items there are to hit before the first turn. A ticket is a hit if it is below its boundary
+    minus the number of earlier hits. Returns which are hits.
 
-    All turns are decided from a `guess` at the answer, and that is repeated until nothing changes.
-    Each round settles at least the first turn that was wrong, so the result is exactly that of
-    taking turns. A wrong turn misleads few later ones, so a few dozen rounds are enough.
+    All turns are decided at once from a `guess` at the answer, and that is repeated until nothing
+    changes. Each round settles at least the first turn that was wrong, so the result is exactly
+    that of taking turns. A wrong turn misleads few later ones, so a few dozen rounds are enough.
     """
     xp = namespace(tickets)
 

@@ -2,7 +2,7 @@
 
 A GPU adds them in whatever order its threads arrive. The last digits of a sum of floats would then
 vary, and with them any whole number that is decided by comparing it. So there they are added as
-integers, in units that suit the largest value of each place.
+integers: fixed-point numbers, scaled to the largest value that goes to each place.
 """
 
 import functools

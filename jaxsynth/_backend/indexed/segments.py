@@ -49,7 +49,7 @@ def _jax_sums(values: Array, segments: Array, count: int, **options: bool) -> Ar
 def run_peaks(values: Array, runs: Array, count: int) -> Array:
     """Return the largest of each run in (rows, n) NumPy or JAX values, or -inf for an empty run.
 
-    `runs` (n,) are rising ids below `count`.
+    `runs` (n,) has each column's id. The ids are sorted and below `count`; equal ones form a run.
     """
     if is_jax(values):
         return jax.ops.segment_max(values.T, runs, count, indices_are_sorted=True).T
@@ -60,7 +60,7 @@ def run_peaks(values: Array, runs: Array, count: int) -> Array:
 
 
 def run_sums(values: Array, runs: Array, count: int, axis: int = -1) -> Array:
-    """Add up each run along an axis. `runs` are rising ids below `count`."""
+    """Add up along an axis by the sorted ids `runs`, which are below `count`. NumPy or JAX only."""
     if count == 1:
         return values.sum(axis=axis, keepdims=True)
     if is_jax(values):

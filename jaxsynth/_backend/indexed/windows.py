@@ -18,7 +18,10 @@ Tree = TypeVar("Tree")
 def by_windows(
     make: Callable[[Array, int], Tree], count: int, size: int, axis: int, like: Array
 ) -> Tree:
-    """Build `make(0, count)` from calls of `make(start, size)`, each giving a part of `axis`."""
+    """Return `make(0, count)`, put together from windows of `size` places along `axis`.
+
+    `make(start, size)` returns the arrays for that window alone. `like` gives the backend.
+    """
     if size >= count:
         return make(0, count)
     # The last window overlaps the one before, so that all have one shape.
@@ -56,7 +59,11 @@ def by_windows(
 
 
 def map_problems(make: Callable[[Any], Array], inputs: Any, problems: int, width: int) -> Array:
-    """Compute `make(inputs)` for a few problems of `width` values at a time; one row is shared."""
+    """Return `make(inputs)`, computed for a few problems at a time.
+
+    Each problem has about `width` values. The arrays in `inputs` have a first axis of `problems`,
+    or of length 1 if all problems share them.
+    """
     like = jax.tree.leaves(inputs)[0]
 
     def window(start: Array, size: int) -> Array:

@@ -57,7 +57,7 @@ def _as_words(key: Key) -> Array:
 
 
 def member_keys(keys: Array, members: int | None, batch_ndim: int = 0) -> Array:
-    """Reshape keys to broadcast against `batch_ndim` axes, and add an axis of any `members`.
+    """Give the keys at least `batch_ndim` axes and, with `members`, a first axis of that length.
 
     Member i's key depends on the key and on i alone.
     """
@@ -78,8 +78,8 @@ def fold_in(keys: Array, data: Array) -> Array:
 def random_bits(keys: Array, shape: tuple[int, ...], like: Array, *, fused: bool = False) -> Array:
     """Return random int32 of shape (*keys.shape, *shape), in the library and device of `like`.
 
-    They are signed because PyTorch has no arithmetic on uint32. `fused` suits a large draw that a
-    kernel uses once: the bits are the same.
+    They are signed because PyTorch has no arithmetic on uint32. `fused` gives the same bits in a
+    form that XLA can fuse with their use, which suits a large draw that a kernel uses once.
     """
     if not is_jax(keys):
         return constant(threefry.host_bits(keys, shape), like, namespace(like).int32)

@@ -1,8 +1,8 @@
 """Give a kernel's large result the huge pages that NumPy asks Linux for, and XLA does not.
 
 A fresh array costs one fault for each page that is touched, and at 4 kB a page that can take longer
-than the arithmetic. The advice must come before the first touch. So the result's buffer is made
-blank, advised, and then donated to the kernel, which is the same as ever and holds no callback.
+than the arithmetic. Huge pages must be requested before the first touch. So a callback allocates
+the buffer, `madvise` marks it, and it is donated to the kernel, which itself holds no callback.
 """
 
 import ctypes
@@ -30,7 +30,7 @@ _SETTING = Path("/sys/kernel/mm/transparent_hugepage/enabled")
 def on_huge_pages(
     kernel: Callable[P, R], shape: tuple[int, ...], like: Array, dtype: DType = None
 ) -> Callable[P, R]:
-    """Wrap a kernel to write its result on huge pages. That has `shape` and `like`'s dtype."""
+    """Wrap a kernel to write its result of `shape` and `dtype` (or `like`'s) on huge pages."""
     dtype = like.dtype if dtype is None else dtype
     if not is_jax(like) or math.prod(shape) * dtype.itemsize < _LARGE:
         return kernel
@@ -89,6 +89,8 @@ def _blank(shape: tuple[int, ...], dtype: DType) -> Any:
 
 @functools.cache
 def _donating(kernel: Callable[..., Any], static: tuple[str, ...]) -> Any:
+    """Compile the kernel with an unused first argument, whose buffer XLA reuses for the result."""
+
     def into(blank: Array, *args: Any, **options: Any) -> Any:
         return kernel(*args, **options)
 

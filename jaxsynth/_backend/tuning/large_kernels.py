@@ -53,7 +53,7 @@ def jit_large(kernel: Callable[P, R]) -> Callable[P, R]:
 def soon_if_small(kernel: Callable[P, R]) -> Callable[P, R]:
     """Wrap a solver under `jit` or `jit_large`, so that a small problem compiles quickly.
 
-    Such a problem is solved in microseconds, so its first call is all that anybody waits for.
+    Such a problem is solved in microseconds, so compiling is all that anybody waits for.
     """
     tuned = _with_options(kernel)
 
@@ -91,7 +91,10 @@ def jit_from_host(kernel: Callable[P, R]) -> Callable[P, R]:
 
 
 def _with_options(kernel: Callable[..., Any]) -> Callable[..., Any]:
-    """Return a cached maker of the jitted kernel, with those compiler options that XLA accepts."""
+    """Return a cached function that jits the kernel, given compiler options and static names.
+
+    Options that this version of XLA does not know are dropped.
+    """
 
     @functools.cache
     def compiled(options: tuple[tuple[str, Any], ...], static: tuple[str, ...]) -> Any:

@@ -1,7 +1,7 @@
 """Sums of outer products by segment, as one native loop over the rows.
 
 On a CPU, XLA compiles a loop whose body touches few enough bytes to machine code, which beats a
-gather and a scatter. A larger body is interpreted and is many times slower, so this one is fixed.
+gather and a scatter. A larger body is interpreted, many times slower, so this one must not grow.
 """
 
 import functools
@@ -24,7 +24,7 @@ _at = functools.partial(jax.lax.dynamic_index_in_dim, keepdims=False, allow_nega
 
 
 def suits_loop(x: Array) -> bool:
-    """Whether (problems, rows, columns) is long and narrow enough."""
+    """Whether this is a JAX array of (problems, rows, columns) that is long and narrow enough."""
     return is_jax(x) and x.shape[1] >= 2**9 and x.shape[2] ** 2 * x.dtype.itemsize <= _MOST_BYTES
 
 
@@ -51,6 +51,7 @@ def product_sums(
 
 
 def _one_problem(x: Array, w: Array, segments: Array, factors: Array) -> Array:
+    """Do `product_sums` for one problem, in blocks of rows so that rounding errors stay small."""
     (rows, columns), count = x.shape, len(factors)
     empty, size = jnp.zeros((count, columns, columns), x.dtype), max(_BLOCK, 16 * count)
 

@@ -46,6 +46,7 @@ class DrawCall(NamedTuple):
     name: str
     """The argument that the table came from (`counts`, `rates` or `shifts`), or empty if none."""
     per_person: dict[str, Array]
+    """Any further arguments with a number for each individual, by name."""
 
     def keys(self, key: Key, members: int | None = None) -> Array:
         """Return keys that broadcast against the batch."""
@@ -64,10 +65,11 @@ def read_call(
     whole: bool = False,
     **others: ArrayLike | None,
 ) -> DrawCall:
-    """Convert the arguments. At most one of the `tables` is given, and may have to be `whole`.
+    """Convert and check the arguments of a draw.
 
-    The `others` are `groups`, `weights`, `where`, `ids`, `scores` and `free`, and any more that
-    have a number for each individual.
+    `tables` maps `counts`, `rates` or `shifts` to that argument, and at most one may be given. With
+    `whole` it must hold whole numbers. The `others` are `groups`, `weights`, `where`, `ids`,
+    `scores` and `free`, and any more that have a number for each individual.
     """
     named = [name for name, table in tables.items() if table is not None]
     if len(named) > 1:

@@ -177,7 +177,10 @@ def _draw(
 
 
 def _counterfactual(request: DrawRequest, form: CallForm) -> tuple[Problems, Array, Array]:
-    """Return the problems with the counts that given shifts imply, the probabilities and shifts."""
+    """Apply given shifts, and make the sums of the shifted probabilities the counts to meet.
+
+    Returns the problems with those counts, the shifted probabilities and the flat shifts.
+    """
     xp, shifts = namespace(request.table), flatten_table(request.table, request.given, form)
     people, groups_exist = flatten_people(request.given, form, shifts.shape[1])
     table = shifted_table(people, as_terms(shifts, form.logits))

@@ -39,7 +39,10 @@ class _DrawInput(NamedTuple):
 def draw_exactly(
     keys: Array, request: DrawRequest, *, form: CallForm, method: str, rates: bool
 ) -> tuple[Array, Array]:
-    """Draw outcomes that meet the counts. Also returns a status for each group of the batch."""
+    """Draw outcomes that meet the counts. Also returns each group's worst status over the keys.
+
+    With `rates` the request's table holds shares of each group. A group that fails gets -1.
+    """
     xp, layout = namespace(request.table), DrawAxes(form.batch, keys)
     problems = Problems.of(request, form, rates)
     people, groups = problems.people, problems.table.shape[1]
@@ -132,7 +135,11 @@ def _by_trading(
 
 
 def _pooled(draw: _DrawInput, values: Array, together: Array, never: float) -> Array:
-    """Give the first free outcome the pooled value `together`, and the other free ones `never`."""
+    """Merge the free outcomes into the first of them, so that a method sees only one.
+
+    `values` is (outcomes, people). The first free outcome gets each person's value `together`, and
+    the other free ones get `never`, which rules them out.
+    """
     xp, per_person = namespace(values), draw.population.per_person
     pool = per_person(pool_of(draw.free, 0))
     return xp.where(pool, together[None, :], xp.where(per_person(draw.free), never, values))
@@ -148,7 +155,8 @@ def _corrected(draw: _DrawInput, drawn: Array, can: Array) -> tuple[Array, Array
     """Correct any counts that rounding errors spoilt. Returns the outcomes and the groups met.
 
     In float32 the probabilities of a million people may add up to one more or less than meant. That
-    many people, picked at random, are moved.
+    many people, picked at random, are moved to outcomes that they `can` have. Weighted counts are
+    only checked.
     """
     xp, (population, quotas, wanted, _), outcomes = namespace(drawn), draw, can.shape[0]
     achieved = _achieved(population, drawn, outcomes)

@@ -15,6 +15,7 @@ from jaxsynth._backend.ops import fixed_point_digits
 from jaxsynth.alignment.draws.random_numbers import COIN, RandomNumbers, fresh_bits
 
 LAST_WORD = 2**31 - 1
+"""The largest int32, which stands for "nobody" when a minimum is taken."""
 _FEW = 4
 """For up to this many cells, a separate sum for each is faster than a scatter."""
 TALLY_ERROR = 2.0**-10
@@ -83,9 +84,10 @@ class FlatPopulation:
         return -segment_min(-values, self.groups, self.count, 0.0)
 
     def group_bits(self, among: Array) -> Array:
-        """Return random bits for each group, from the least random word of its people `among`.
+        """Return 32 random bits for each group, to decide how its counts are rounded.
 
-        Unless that one person comes or goes, two runs round the group's counts the same way.
+        They come from the person with the least random number, of those marked in `among`. Unless
+        that one person comes or goes, two runs round the group's counts the same way.
         """
         xp = namespace(among)
         if self.weights is not None:
@@ -102,8 +104,9 @@ class FlatPopulation:
 def tally(values: Array, cells: Array, count: int, most: int) -> Array:
     """Add up values by cell, with a result that does not depend on the order of the rows.
 
-    Booleans and integers give integers. Floats, from 0 to 1, are cut into digits of so few bits
-    that `most` of them add up exactly as integers. With one cell, `values` may have a leading axis.
+    There are `count` cells, and none gets more than `most` values. Booleans and integers give
+    integers. Floats, from 0 to 1, are cut into digits of so few bits that they add up exactly as
+    integers. With one cell, `values` may have a leading axis.
     """
     xp, whole = namespace(values), integer_dtype(values)
     if not xp.isdtype(values.dtype, "real floating"):

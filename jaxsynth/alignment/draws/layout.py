@@ -14,7 +14,7 @@ from jaxsynth.alignment.people import People
 
 @dataclass(frozen=True)
 class DrawAxes:
-    """The leading axes of the draws: those of the problems, broadcast against the keys."""
+    """The leading axes of the draws. A *draw* is one problem of the batch with one key."""
 
     batch: tuple[int, ...]
     """The leading axes of the problems."""

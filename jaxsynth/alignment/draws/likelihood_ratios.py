@@ -115,7 +115,10 @@ def earlier_ratios(call: DrawCall) -> Array | None:
 
 
 def aligned_under(problems: Problems, ratios: Array | None, form: CallForm) -> Alignment:
-    """Align the problems, with weights that also carry the earlier ratios' derivatives."""
+    """Align the problems, with each person's weight multiplied by their earlier likelihood ratio.
+
+    The ratios are 1, so this changes only the derivatives.
+    """
     xp, people = namespace(problems.table), problems.people
     if ratios is not None:
         ratios = flatten_batch(ratios, form.batch, 1)
@@ -140,7 +143,10 @@ def _nan_if_failed(problems: Problems, fit: Alignment) -> Array:
 
 
 def updated(ratios: Array | None, table: Array, drawn: Array, form: CallForm) -> Array:
-    """Return the ratios after the outcomes were `drawn` from a flat `table` of probabilities."""
+    """Return the ratios after a draw. Their values stay the same, but they gain its derivatives.
+
+    `table` has the probabilities that were drawn from, as (problems, individuals, outcomes).
+    """
     xp = namespace(table)
     table = xp.reshape(
         flatten_batch(table, (math.prod(form.batch),), 2), (*form.batch, *table.shape[1:])

@@ -32,7 +32,7 @@ class DrawRequest(NamedTuple):
 
     given: Individuals
     table: Array
-    """Counts, which are integers unless they may be fractional; or rates."""
+    """The counts (as integers if they must be whole), rates or shifts; `None` if there are none."""
     free: Array | None
     ids: Ids | None
     scores: Array | None
@@ -40,7 +40,7 @@ class DrawRequest(NamedTuple):
 
 @result
 class Problems:
-    """A request as a flat batch. Tables are (problems, groups, outcomes), or have one column."""
+    """A request as a flat batch. `table` is (problems, groups, outcomes); an event has 1 column."""
 
     people: People
     groups_exist: Array
@@ -91,7 +91,10 @@ def _flat_scores(scores: Array, people: People, form: CallForm) -> Array:
 
 
 def with_spare_group(problems: Problems) -> Problems:
-    """Put those who take no part into a group of their own, where all get the last outcome."""
+    """Put those who take no part into an extra, last group, where all get the last outcome.
+
+    They then add to no real group's counts. With weights there is no need, since theirs are 0.
+    """
     people, table, free = problems.people, problems.table, problems.free
     if people.present is None or people.weights is not None:
         return problems

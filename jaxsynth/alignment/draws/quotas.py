@@ -41,7 +41,10 @@ class Quotas:
 def flatten_problems(
     layout: DrawAxes, problems: Problems, ids: Ids | None
 ) -> tuple[FlatPopulation, Array | None, Array]:
-    """Return the flat population, each group's largest weight if any, and the valid groups."""
+    """Return the flat population, each group's largest weight, and which groups have valid input.
+
+    The population's weights are divided by that largest weight, which is `None` without weights.
+    """
     people, table, scores = problems.people, problems.table, problems.scores
     xp, count = namespace(table), table.shape[1]
     usable = non_negative(xp.astype(table, people.values.dtype))
@@ -64,7 +67,11 @@ def flatten_problems(
 def read_quotas(
     layout: DrawAxes, problems: Problems, size: Array, unit: Array | None, valid: Array
 ) -> tuple[Quotas, Array]:
-    """Return the counts in the `unit` of each group's weights, and each group's status so far."""
+    """Return the quotas, and a status for each group from its input alone.
+
+    `unit` is each group's largest weight, or `None` without weights. `size` is each group's number
+    of people, or its total weight in that unit.
+    """
     xp, like = namespace(size), problems.people.values
     counts = xp.where(valid[None, :], layout.flatten(problems.table), 0)
     pool = None if problems.free is None else pool_of(layout.flatten(problems.free), 0)
@@ -88,7 +95,11 @@ def read_quotas(
 
 
 def _bounds(size: Array, counts: Array, pool: Array | None, like: Array, weighted: bool) -> Quotas:
-    """Give what the `counts` leave of each group's `size` to its `pool`, and check their total."""
+    """Make the quotas, and check that each group's `counts` add up to its `size`.
+
+    `pool` marks the outcome, if any, that stands for all those without a count. It gets whatever
+    the others leave. `like` gives the floating dtype.
+    """
     xp, size = namespace(counts), size[None, :]
     whole = xp.isdtype(counts.dtype, "integral")
     pool = full(counts.shape, False, counts, xp.bool) if pool is None else pool

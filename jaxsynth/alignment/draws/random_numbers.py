@@ -19,7 +19,7 @@ class Ids:
     low: Array
     """The ids themselves or, if `high` is given, their lower 32 bits."""
     high: Array | None
-    """The upper 32 bits, for JAX outside its 64-bit mode."""
+    """The upper 32 bits of ids from the host, which JAX would drop outside its 64-bit mode."""
 
     def words(self) -> tuple[Array, Array]:
         """Return the lower and upper 32 bits as int32, the same whatever the ids' dtype."""
@@ -55,7 +55,7 @@ class RandomNumbers:
         return RandomNumbers(seeds, *(take_rows(word, rows % word.shape[0]) for word in words))
 
     def bits(self, stream: int) -> Array:
-        """Return 32 bits for each person. They differ for ids that share their upper half."""
+        """Return 32 bits for each person. Two ids with the same upper half never get the same."""
         return self._streams(stream, stream + 1)[0, :]
 
     def uniform(self, stream: int, like: Array) -> Array:

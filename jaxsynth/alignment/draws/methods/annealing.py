@@ -1,8 +1,9 @@
 """Shifts that nearly meet the counts of many outcomes, by logit scaling at falling temperatures.
 
-Scores over a temperature are logits. As it falls, their aligned probabilities tend to the best
-assignment, and their shifts to the shifts of that. This is Sinkhorn's method with ε-scaling
-(Schmitzer 2019), with momentum. It only saves steps: any shifts lead to the same outcomes.
+The scores, divided by a temperature, are taken as logits. As the temperature falls, their aligned
+probabilities tend to the assignment with the highest total score. This is Sinkhorn's method with
+ε-scaling (Schmitzer 2019) and momentum. It only gives `sort` a start, which saves steps: any
+starting shifts lead to the same outcomes.
 """
 
 from typing import NamedTuple
@@ -42,7 +43,10 @@ class _SinkhornState(NamedTuple):
 def annealed_shifts(
     population: FlatPopulation, scores: Array, counts: Array, near: Array, wanted: Array
 ) -> Array:
-    """Return shifts, cooling until each `wanted` group's `unsure` weight is at most `near`."""
+    """Return (outcomes, groups) shifts that nearly meet the `counts` of the `wanted` groups.
+
+    Cooling stops once at most `near` of a group's weight is on outcomes other than people's best.
+    """
     xp = namespace(scores)
     counts, coldest = xp.astype(counts, xp.float32), 64 * float(xp.finfo(scores.dtype).eps)
 
@@ -72,7 +76,10 @@ def annealed_shifts(
 def _scaled(
     population: FlatPopulation, odds: Array, counts: Array, allowed: Array, wanted: Array
 ) -> Array:
-    """Return a change of the logits that cuts the shortage to about what is `allowed`."""
+    """Return a change of the logits, (outcomes, groups), that brings the `odds` near the `counts`.
+
+    It stops once the outcomes that are short lack no more than `allowed` in all.
+    """
     xp = namespace(odds)
 
     def needed(state: _SinkhornState) -> Array:

@@ -1,9 +1,10 @@
 """Make counts exact at the least loss of score, by moving people along chains of outcomes.
 
-This is the method of successive shortest paths. A step finds the cheapest chain to each outcome
-from one with too much. Chains from different sources share no outcome, so each source sends one
-person along each link to its nearest outcome with too little. It also decides whether the counts
-can be met at all.
+This is the method of successive shortest paths. A *link* moves one person from one outcome to
+another, and costs the score that they lose. A *chain* of links leads from a *source*, an outcome
+with too much, to a *sink*, one with too little. Each step finds the cheapest chain to every
+outcome. Chains from different sources share no outcome, so all sources can send to their nearest
+sinks at once. The method also decides whether the counts can be met at all.
 """
 
 import math
@@ -27,7 +28,7 @@ class Assignment(NamedTuple):
     """An assignment in which everyone holds only outcomes where score plus shift is highest."""
 
     amounts: Array
-    """(outcomes, people). Integers, where nobody may be split."""
+    """Each person's weight in each outcome, (outcomes, people). Integers if nobody may be split."""
     shifts: Array
     excess: Array
     """By how much each outcome of each group is above its count, in the dtype of `amounts`."""
@@ -65,12 +66,13 @@ def balance(
 ) -> Assignment:
     """Bring the excess of the `wanted` groups to between 0 and `leeway`, as far as is possible.
 
-    A score of -∞ rules an outcome out.
+    `leeway` is (outcomes, groups): by how much a count may be exceeded. A score of -∞ rules an
+    outcome out.
     """
     xp, outcomes, small = namespace(scores), scores.shape[0], rounding_error(assignment.excess)
 
     def surplus_of(excess: Array) -> Array:
-        """Return the excess over the least count while any is short, and then over the most."""
+        """Measure from the lower bounds while any outcome is short, and then from the upper."""
         short = xp.any(excess < -small, axis=0, keepdims=True)
         return xp.where(short, excess, excess - leeway)
 
@@ -88,7 +90,7 @@ def balance(
         sources, passed = on_chain & (chains.previous < 0), on_chain & ~sinks
         movers = _movers(population, loss, assignment.amounts > 0, links, chains, on_chain)
 
-        # No more can pass along a chain than its ends have and lack, and than each mover holds.
+        # A chain carries at most its source's surplus, its sink's lack and what each mover holds.
         limits = xp.where(sources | sinks, xp.clip(xp.abs(surplus), max=1), 1)
         holdings = _holdings(population, assignment, movers)
         limits = xp.minimum(limits, xp.where(passed, holdings, limits))
@@ -167,7 +169,7 @@ def _trace_back(population: FlatPopulation, previous: Array, sinks: Array) -> Ar
 
 
 def _following(population: FlatPopulation, previous: Array, among: Array) -> Array:
-    """Return, for each outcome, the next in its chain `among` these, or `LAST_WORD` if none."""
+    """Return each outcome's successor on a chain, of those in `among`, or `LAST_WORD` if none."""
     xp = namespace(previous)
     numbers = xp.where(among & (previous >= 0), _outcome_numbers(population, among), LAST_WORD)
     return _least_at(population, numbers, previous, LAST_WORD)
@@ -181,7 +183,7 @@ def _movers(
     chains: _Chains,
     on_chain: Array,
 ) -> _Movers:
-    """Choose one person to move along each link of the chains.
+    """Choose one person to move along each link of the chains, from those who lose least by it.
 
     Nobody suits two links of a chain, since that person would be a short cut between them. Someone
     who suits two chains serves the first, and the other waits for the next step.
@@ -226,7 +228,10 @@ def _least_by_source(
 
 
 def _least_at(population: FlatPopulation, values: Array, outcomes: Array, most: float) -> Array:
-    """Return, for each outcome and group, the least of the `values` that `outcomes` map to it."""
+    """Send each of (outcomes, groups) `values` to the outcome that `outcomes` names for it.
+
+    Returns the least that arrives at each outcome of each group, or `most` if that is less.
+    """
     xp = namespace(values)
     cells = _cells(population, outcomes, population.arange(population.count))
     flat, cells = (xp.reshape(x, (-1,)) for x in (values, cells))

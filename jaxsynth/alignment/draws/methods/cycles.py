@@ -1,5 +1,6 @@
 """Give one outcome to each of the last few people who are split, by random steps of mean zero.
 
+A person is *split* if their weight is shared among several outcomes, and the shares are *amounts*.
 A step moves amounts around a cycle of people and outcomes, which keeps every total, or along a path
 whose two ends are outcomes with only one split person left. So a total changes by less than the
 weight of that one person. Without weights, it ends at its floor or ceiling.
@@ -40,9 +41,10 @@ def moved(amount: Array, step: Array) -> Array:
 
 
 def settle(population: FlatPopulation, amounts: Array, group_bits: Array, most: int) -> Array:
-    """Give each person one outcome. Up to `most` people in a group may be split.
+    """Return each person's outcome, drawn with chances in proportion to their `amounts`.
 
-    `group_bits` has random bits for each group, which decide all its steps.
+    `amounts` is (outcomes, people), and up to `most` people in a group may be split. `group_bits`
+    has random bits for each group, which decide all its steps.
     """
     xp, (outcomes, size) = namespace(amounts), amounts.shape
     if outcomes == 2:
@@ -78,7 +80,10 @@ def _split_people(
 
 
 def _cancel_all(table: Array, bits: Array) -> Array:
-    """Step until each row of (groups, rows, outcomes) has one nonzero. Each step removes one."""
+    """Take steps until each person in a (groups, people, outcomes) table has only one amount.
+
+    Each step brings at least one amount to zero. `bits` has random bits for each group.
+    """
     xp = namespace(table)
 
     def edges_of(table: Array) -> Array:
@@ -114,7 +119,9 @@ class _CycleWalk(NamedTuple):
 def _route(edges: Array) -> tuple[Array, Array]:
     """Return the entries that gain and those that lose, along a cycle or path in each group.
 
-    The walk starts at a dead end if there is one, and stops at another or where it has been.
+    `edges` (groups, rows, outcomes) marks the amounts of those who are split. The walk starts at an
+    outcome with only one such person, if there is one. It stops at another such outcome, or at one
+    that it has already visited.
     """
     xp, (count, rows, outcomes) = namespace(edges), edges.shape
     row_index, outcome_index = arange(rows, edges)[None, :], arange(outcomes, edges)[None, :]

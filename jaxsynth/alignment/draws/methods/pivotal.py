@@ -4,8 +4,9 @@ A trade is a random step of mean zero that keeps the sum of every row and column
 chances stay exactly as they were. This is known as dependent rounding. For two outcomes it is the
 pivotal method of survey sampling, which is here applied to each pair of outcomes.
 
-People are paired as in a knockout tournament. Those whose random words share the most leading bits
-meet first, so adding a person changes only the matches on one path to the final.
+People are paired as in a knockout tournament. A match is a trade, and whoever still has both
+outcomes after it goes on. Each person has a *word* of 32 random bits. Those whose words share the
+most leading bits meet first, so adding a person changes only the matches on one path to the final.
 """
 
 from typing import NamedTuple
@@ -29,7 +30,7 @@ _FEWEST_LANES = 64
 
 
 class _MatchSchedule(NamedTuple):
-    """The schedule of matches. Each joins the runs of people before and from a place in line."""
+    """The order of play. The match at place i joins the runs of people that meet at i - 1 and i."""
 
     shuffled: Shuffled
     places: Array
@@ -37,7 +38,7 @@ class _MatchSchedule(NamedTuple):
     round_ends: Array
     """Where in `places` each round ends. The matches of a round have nobody in common."""
     lanes: int
-    """How many matches are played at once. Spare people with no amounts fill the idle lanes."""
+    """How many matches are played at once. Dummy people with no amounts fill the idle lanes."""
 
 
 class _Tournament(NamedTuple):
@@ -52,7 +53,10 @@ class _Tournament(NamedTuple):
 
 
 def pivotal(population: FlatPopulation, amounts: Array) -> Array:
-    """Return new amounts, in which no two people of a group share a pair of outcomes."""
+    """Trade (outcomes, people) `amounts`, the shares of each person's weight, and return them.
+
+    Afterwards, for any two outcomes, at most one person in each group has an amount in both.
+    """
     xp, (outcomes, size) = namespace(amounts), amounts.shape
     if outcomes == 1:
         return amounts
@@ -88,7 +92,7 @@ def _schedule(shuffled: Shuffled, count: int) -> _MatchSchedule:
 def _tournaments(
     schedule: _MatchSchedule, amounts: Array, pairs: Array, population: FlatPopulation
 ) -> Array:
-    """Play all the matches, for several pairs of outcomes side by side."""
+    """Play all the matches for some disjoint `pairs` of outcomes, and return the flat amounts."""
     xp, (shuffled, places, round_ends, lanes) = namespace(amounts), schedule
     size, lane = shuffled.rows.shape[0], population.arange(lanes)
     outcomes = amounts.shape[0] // (size + lanes)
@@ -129,9 +133,9 @@ def _tournaments(
 
 
 def _trade(held: Array, coins: Array) -> Array:
-    """Two people swap amounts of two outcomes, until one of them has none of one.
+    """Two people swap amounts of two outcomes, until one of the four amounts is zero.
 
-    `held` has the first person's two amounts, and then the second's.
+    `held` has the first person's two amounts, and then the second's. `coins` pick the direction.
     """
     xp = namespace(held)
     mine, my_other, yours, your_other = xp.unstack(held)

@@ -18,7 +18,10 @@ def noisy_logits(randoms: RandomNumbers, values: Array, logits: bool) -> Array:
 
 
 def noisy_odds(randoms: RandomNumbers, first: Array, second: Array, logits: bool) -> Array:
-    """Return how far the second of two outcomes beats the first, as a key that is only sorted."""
+    """Return the noisy odds of the second outcome against the first, or with `logits` their log.
+
+    Only their order is used, so either form will do.
+    """
     xp, u = namespace(first), randoms.uniform(NOISE, first)
     return second - first + xp.log(u / (1 - u)) if logits else second * u / (first * (1 - u))
 

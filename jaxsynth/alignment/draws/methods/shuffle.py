@@ -1,4 +1,4 @@
-"""Line people up by group, and within it by their own random word.
+"""Line people up by group, and within it by their *word*: 32 random bits of their own.
 
 Any two people then stand in the same order whoever else is there. The words are evenly spread, so a
 word says nearly where its owner belongs, and no sort is needed.
@@ -38,7 +38,8 @@ def shuffle(population: FlatPopulation, taking_part: Array) -> Shuffled:
     def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
         """Place everyone, after giving new words to those who shared a place the last time."""
         turn, words, _, collided = state
-        # Two long ids may share a word by chance. If they do so again, they are the same id.
+        # Two 64-bit ids may share a word by chance. If they share the next one too, the id is
+        # repeated, and only the row's number can tell the two people apart.
         other = population.randoms.bits(COIN) + xp.where(turn > 1, by_row, 0)
         words = xp.where(collided & (turn > 0), fresh_bits(words ^ other, turn), words)
         near = multiply_high(words ^ TOP_BIT, take_rows(sizes, groups))

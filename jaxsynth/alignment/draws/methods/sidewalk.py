@@ -12,7 +12,7 @@ _ONE = 2**30
 
 
 def sidewalk(population: FlatPopulation, p: Array) -> Array:
-    """Lay the chances end to end, and choose whoever covers a random start + 0, 1, 2, ...
+    """Lay the chances end to end, and choose those at a random start and each whole step after it.
 
     `p` is (2, people). Returns who has the first outcome.
     """

@@ -2,8 +2,8 @@
 
 Everyone then has the outcome at which their score plus their group's shift is highest, so a small
 change in the group moves only the few who were on a border. With two outcomes the shift is a
-threshold. With more, thresholds come near, and chains of single moves finish the work. With many,
-logit scaling gives the thresholds a start.
+threshold. With more, repeated thresholds come near the counts, and `chains` of single moves finish
+the work. With many outcomes, `annealing` gives the shifts to start from.
 """
 
 import math
@@ -26,8 +26,8 @@ from jaxsynth.alignment.draws.quotas import Quotas
 _MANY = 8
 """From so many outcomes on, one threshold at a time would take too many steps."""
 _NEAR = 3
-"""Single moves are faster than thresholds once a group is short of this many typical people, or of
-half as many as there are outcomes."""
+"""Single moves are faster than thresholds once a group's shortage is down to this many people of
+mean weight, or to half the number of outcomes if that is more."""
 _PROGRESS = 0.8
 """A step has done well if it leaves at most this part of the shortage."""
 _PATIENCE = 4
@@ -37,7 +37,10 @@ _PATIENCE = 4
 def sort_many(
     population: FlatPopulation, scores: Array, quotas: Quotas, wanted: Array
 ) -> tuple[Array, Array]:
-    """Return the outcomes, and which groups met their counts. A score of -∞ rules one out."""
+    """Return the outcomes with the highest total score, and which groups met their counts.
+
+    `scores` is (outcomes, people), where -∞ rules an outcome out. Only `wanted` groups are solved.
+    """
     xp, outcomes = namespace(scores), scores.shape[0]
     counts = quotas.low if quotas.whole else quotas.counts
     near = max(_NEAR, outcomes / 2) * _typical_weight(population)
@@ -59,7 +62,8 @@ def sort_many(
     met = maybe_feasible & (miss <= quotas.slack)
     if quotas.whole:
         return first_largest(assignment.amounts), met
-    # The split people link the outcomes without a cycle, unless rounding makes scores tie.
+    # Those left with several outcomes link them without a cycle, so they are fewer than the
+    # outcomes. Twice as many are allowed for, since rounding can make scores tie.
     group_bits = population.group_bits(is_split(xp.astype(scores > -math.inf, xp.int8)))
     drawn = settle(population, assignment.amounts, group_bits, 2 * outcomes)
     if population.weights is None:
@@ -109,9 +113,12 @@ def _come_near(
 ) -> tuple[Assignment, Array]:
     """Raise the shifts of the outcomes that are short, until together they have enough; repeat.
 
-    Outcomes that take people mostly from each other would pass a shortage back and forth. So after
-    a step that did not do well, those that it raised go on rising with the newly short ones.
-    Also returns which groups have not proved to be out of reach.
+    It stops when a group's total shortage is at most `near`, or no longer falls. Outcomes that take
+    people mostly from each other would pass a shortage back and forth. So after a step that did not
+    do well, those that it raised go on rising with the newly short ones.
+
+    Returns the assignment, and which groups may still be feasible. A group is infeasible if the
+    raised outcomes take everyone that they can, and still lack more than `slack`.
     """
     xp, small = namespace(scores), rounding_error(counts)
     patience = _PATIENCE * min(scores.shape[0], _MANY)

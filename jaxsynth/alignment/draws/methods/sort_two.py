@@ -40,8 +40,8 @@ def sort_two(
 ) -> tuple[Array, FlatPopulation, Array, Array]:
     """Return who gets the first outcome, along one flat axis of people.
 
-    Also returns the people, each group's status, and by what share of the group its count is
-    beyond reach. Such a group comes as near as it can.
+    Three more results follow: the population, each group's status, and the share of the group by
+    which its count is out of reach. Such a group comes as near as it can.
     """
     xp, people, scores = namespace(problems.table), problems.people, problems.scores
     population, unit, valid = flatten_problems(layout, problems, ids)
@@ -63,7 +63,10 @@ def sort_two(
 
 
 def _rank(population: FlatPopulation, keys: Array, can: list[Array], odds: bool) -> _RankedPeople:
-    """Count people by their keys, given who `can` have each outcome. The absent have neither."""
+    """Make the histogram of `keys`, given who `can` have each outcome. The absent have neither.
+
+    `odds` says that the keys are odds, and not their logarithms or scores.
+    """
     first, second = can
     xp, sure, unsure = namespace(keys), first & ~second, first & second
     counted = histogram(population, keys, unsure, population.weights, odds)

@@ -1,4 +1,4 @@
-"""Take people in the order of a key until each group has enough, without sorting them.
+"""Take people in the order of a sort key until each group has enough, without sorting them.
 
 A pass counts the undecided people by group and by bins of their keys. Those below the bin in which
 the group fills up are in, those above it are out, and the rest go on to finer bins. One pass over
@@ -71,7 +71,8 @@ def histogram(
     """
     xp, count = namespace(keys), _bin_count(keys.shape[0] // (4 * population.count))
     keys = xp.where(candidates, keys, math.nan)
-    # A key must fall into the same bin each time that it is read.
+    # Store the keys, so that each falls into the same bin whenever it is read. The first array is
+    # a dummy, since `materialised` needs one that is not all NaN.
     _, keys = materialised([xp.where(xp.isnan(keys[:1]), 0.0, keys[:1]), keys])
 
     def on_scale(keys: Array) -> Array:
@@ -157,8 +158,8 @@ def _refined(
 ) -> Cut:
     """Make passes until every group is settled, or at most `capacity` people are undecided.
 
-    The bins now divide each group's own range, in the integers that order the keys exactly. Where
-    those are all equal, random numbers take their place, and at last the row's number.
+    These bins divide the range of each group's undecided keys, read as integers that sort as the
+    floats do. Ties are broken by people's random numbers, and at last by the row's number.
     """
     xp, count = namespace(keys), _bin_count(keys.shape[0] // (4 * population.count))
     words: list[Callable[[], Array]] = [
