@@ -10,7 +10,10 @@ PERIOD = 2**32
 
 
 def first_position(skip: ArrayLike, backend: Backend) -> tuple[Array, Array | None]:
-    """Return integers whose low 32 bits are `skip`, and whether a traced `skip` is valid."""
+    """Return integers whose low 32 bits are `skip`, and whether a traced `skip` is valid.
+
+    The second result is `None` if `skip` is concrete, since a bad value then raises an error.
+    """
     xp = backend.xp
     if is_traced(skip):
         skip = xp.asarray(skip)

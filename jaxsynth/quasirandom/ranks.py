@@ -1,4 +1,7 @@
-"""Order statistics of a run of Sobol points, found without making or sorting the points."""
+"""Order statistics of a run of Sobol points, found without making or sorting the points.
+
+A coordinate is held as a *word*: an int32 whose bits are the binary digits of a fraction.
+"""
 
 import numpy as np
 
@@ -27,8 +30,8 @@ def rank_thresholds(
     level, sizes = level[:, None, None], sizes[:, None, :]
 
     def settle(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        # `gaps` is each block's point ^ the threshold so far: it starts with zeros if they agree.
-        # A block that is larger than the prefix can always be made to agree.
+        # `gaps` is each block's point XOR the threshold so far, so its leading digits are 0 if the
+        # two agree. A block with more points than there are prefixes always has one that agrees.
         digit, threshold, wanted, gaps = state
         place = 31 - digit
         larger = level > digit
@@ -51,7 +54,11 @@ def rank_thresholds(
 
 
 def _aligned_blocks(start: Array, length: Array) -> tuple[Array, Array, Array]:
-    """Split runs into blocks that grow and then shrink: first index, log₂ size, size or 0."""
+    """Split runs into blocks whose sizes are powers of 2, and which start at multiples of those.
+
+    Return each block's first index, the log₂ of its size, and its size, which is 0 if the run does
+    not need that block. The blocks are along the first axis.
+    """
     xp = namespace(start)
     bits = 31 if is_jax(start) else max(int(xp.max(length)).bit_length(), 1)
     level = constant(np.arange(bits), start)

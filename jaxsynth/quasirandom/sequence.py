@@ -1,4 +1,8 @@
-"""Sobol sequences as linear maps over bits: any point follows from its index alone."""
+"""Sobol sequences as linear maps over bits: any point follows from its index alone.
+
+A coordinate is held as a *word*: an int32 whose bits are the binary digits of a fraction. Words are
+added and subtracted by XOR.
+"""
 
 import functools
 import math

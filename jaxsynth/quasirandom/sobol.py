@@ -177,7 +177,10 @@ def _runs(start: Array, keys: Array | None, n: int, dim: int, like: Array) -> Ar
 
 
 def _plain_values(centred: Array, like: Array) -> Array:
-    """Turn words less 2³¹ into fractions. float32 drops its excess digits, to stay below 1."""
+    """Turn words, from which 2³¹ has been subtracted, into fractions in the dtype of `like`.
+
+    For float32 the last 8 bits are dropped, since rounding them could give 1.
+    """
     xp = namespace(like)
     if like.dtype == xp.float64:
         return xp.astype(centred, like.dtype) * 2.0**-32 + 0.5

@@ -14,15 +14,18 @@ import scipy.sparse
 from jaxsynth._backend.ops import divide_or_zero
 
 _PRIOR_ZONES = 0.5
-"""The design effect starts at 1, with the weight of so many zones that have many clusters."""
+"""The estimate is shrunk toward 1 by a prior that weighs as much as this many zones with many
+clusters each."""
 
 
 class Respondents(NamedTuple):
     """The records whose zone is known."""
 
     home: np.ndarray
+    """Each record's zone."""
     weights: np.ndarray
     counted: np.ndarray
+    """What each record adds to the divisor of a mean, such as its number of persons."""
     residuals: np.ndarray
     factors: np.ndarray | None
     """(records, replicates): each replicate weight over the main weight, if the survey has any."""

@@ -12,9 +12,9 @@ from scipy import special
 _NORMAL_BEYOND = 1e7
 """With a shape above this, a beta or a gamma is as good as normal, and slow to invert."""
 _LEAST_SHAPE = 0.1
-"""A gamma of a smaller shape is nearly all at 0, and its upper end would fall as doubt grew."""
+"""With a smaller shape a gamma is nearly all at 0, and more variance lowers its upper end."""
 _WIDEST = 0.9
-"""The most of m(1 − m), its limit, that a share's variance is allowed."""
+"""A share with mean m cannot have a variance above m(1 − m). It is allowed this part of that."""
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class ValueFamily:
     overall: float
     """The sample's mean."""
     variance: float
-    """Of the residuals, in a zone that has that mean."""
+    """The variance of the residuals, in a zone whose mean is `overall`."""
     power: float
     """For an amount, the variance goes as this power of the mean."""
     step: float
@@ -43,7 +43,11 @@ class ValueFamily:
         weights: np.ndarray,
         capped: bool,
     ) -> "ValueFamily":
-        """Choose the family from the records. `capped` is false if a zone's size is not fixed."""
+        """Choose the family from the records. `capped` is false if a zone's size is not fixed.
+
+        Each record has an amount, what it adds to the divisor of a mean (`counted`), a residual
+        from the regression on the controls, and a weight.
+        """
         size = weights @ counted
         overall, variance = (weights @ x / (size or 1) for x in (amounts, residuals**2))
         if amounts.min() < 0 or not amounts.any():
@@ -100,7 +104,10 @@ class ValueFamily:
 def _power(
     amounts: np.ndarray, counted: np.ndarray, residuals: np.ndarray, weights: np.ndarray
 ) -> float:
-    """Compare the records that the controls place high with the rest. Counts give about 1."""
+    """Estimate the power of the mean that the variance follows, from 0 to 2. Counts give about 1.
+
+    It compares the records that the controls predict to be above average with the others.
+    """
     overall = weights @ amounts / (weights @ counted)
     high = amounts - residuals > overall * counted
     sums = np.array([np.bincount(high, weights * x, 2) for x in (counted, amounts, residuals**2)])

@@ -1,4 +1,9 @@
-"""An interval for each zone's true value: the survey's error, chance, and a zone effect."""
+"""Compute an interval for each zone's true value.
+
+It allows for the survey's error, for the chance of who lives in the zone, and for a *zone effect*:
+how the zone differs in ways that the controls do not show. An interval is *rough* if the size of
+that effect must be guessed, because the respondents' zones are not known.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -38,7 +43,7 @@ class IntervalModel:
     """For each finest zone, the zone of that level."""
     homes: Homes | None
     left_out: Callable[[], Sequence[Prediction]]
-    """Fits without each table in turn. They cost time, and only a rough guide needs them."""
+    """Predicts each table from a fit without it. That is slow, and only rough intervals need it."""
 
     @property
     def design(self) -> Design:
@@ -71,7 +76,10 @@ class IntervalModel:
         return figures, is_rough
 
     def _known_controls(self) -> tuple[np.ndarray, np.ndarray]:
-        """Say which controls the zones have, and which (zones, controls) lack a target."""
+        """Return a mask of the controls that the zones have, and one of their missing targets.
+
+        The first is (controls,), and the second (zones, controls).
+        """
         design = self.design
         known = np.zeros(len(design.importance), bool)
         gaps = np.zeros((self.of_zone.max() + 1, len(known)), bool)
@@ -121,7 +129,10 @@ class IntervalModel:
     def _estimate(
         self, zones: SyntheticEstimate, record_residuals: np.ndarray, areas: MemberSummary | None
     ) -> ZoneEstimate:
-        """Give one quantity its zone effect, by as much as is known of where respondents live."""
+        """Estimate one quantity with its zone effect, using what is known of the homes.
+
+        `areas` summarises the members by the homes' areas, if those are coarser than the zones.
+        """
         if not zones.family.variance:
             return ZoneEstimate(zones.summary.mean, zones.summary.mean, np.zeros(len(zones.size)))
         if self.home is not None:
@@ -161,7 +172,10 @@ class IntervalModel:
         return rough.unexplained_variance(self.design, self.left_out(), self.of_zone, within)
 
     def _control_variance(self, slopes: np.ndarray) -> np.ndarray:
-        """Return the variance that uncertain or missed controls give to each zone's total."""
+        """Return the variance that uncertain or missed controls give to each zone's total.
+
+        `slopes` are the (controls, quantities) coefficients of the regression on the controls.
+        """
         design, ensemble = self.design, self.ensemble
         achieved = np.zeros((len(self.of_zone), len(slopes)))
         for number, block in enumerate(ensemble.engine.blocks):

@@ -35,6 +35,7 @@ class Prediction(NamedTuple):
     target_variance: np.ndarray
     """The variance of each target that is an estimate."""
     settled: bool
+    """Whether every fit converged."""
 
 
 class Score(NamedTuple):
@@ -42,9 +43,9 @@ class Score(NamedTuple):
 
     error: float
     baseline: float
-    """If every zone is taken to be like the whole. NaN if one zone is the whole."""
+    """The error of taking every zone to be like the whole region. NaN if there is only one zone."""
     chance: float
-    """If the prediction were right but for who happens to live in each zone."""
+    """The error to expect of a perfect model, from who happens to live in each zone."""
 
 
 def predict(design: Design, backend: str, table: ControlTable) -> Prediction:

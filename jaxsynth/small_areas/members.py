@@ -31,10 +31,12 @@ class Quantities(NamedTuple):
     counted: np.ndarray
     """What each record adds to the divisor of a mean, such as its persons who answered."""
     total: bool
+    """Whether totals are wanted, rather than means."""
     shares: bool
     """Whether the quantities add up to 1."""
     axis: int | None = None
-    """The ordinal attribute whose levels stand in for the records, if CBJF has moved it."""
+    """If the column is an ordered attribute along which CBJF has moved records, its index among
+    those attributes. The rows of `amounts` and `counted` are then its levels, not records."""
 
 
 class MemberSummary(NamedTuple):
@@ -47,7 +49,7 @@ class MemberSummary(NamedTuple):
     residual: np.ndarray
     """The same mean of the records' residuals."""
     size: np.ndarray
-    """How many are counted."""
+    """The divisor of that mean, such as the number of persons, averaged over the members."""
     effective: np.ndarray
     """Kish's effective size of the records that stand for them, in all the members together."""
     local_share: np.ndarray
@@ -123,7 +125,8 @@ def summarize_members(
     if column.total:
         mean = divide_or_zero(mean, size[:, None])
         spread = divide_or_zero(spread, size[:, None] ** 2)
-    # Σ(mean copies)², in which each member's product with the next stands for every pair's.
+    # This estimates Σ(mean copies)² over the records. That needs the product of every pair of
+    # members, for which the products of consecutive members stand in.
     concentration = squared_copies / count + cross_copies * (1 - 1 / count)
     return MemberSummary(
         mean,
@@ -137,9 +140,9 @@ def summarize_members(
 
 
 def _factor_variance(ensemble: Ensemble) -> float:
-    """Measure how much the members' starting weights vary, where the bootstrap's have 1.
+    """Return the variance, among the members, of a record's starting weight over its own weight.
 
-    Replicates are scaled in many ways: the ACS's have a quarter of the bootstrap's variance.
+    It is 1 for the bootstrap. Replicates are scaled in many ways: the ACS's give a quarter.
     """
     design = ensemble.design
     if design.replicates is None or len(ensemble.members) < 2:
@@ -170,7 +173,11 @@ def _local_copies(copies: Any, zones: np.ndarray, home: np.ndarray) -> Any:
 def _connected_blocks(
     ensemble: Ensemble, column: Quantities, of_zone: np.ndarray
 ) -> Iterator[tuple[np.ndarray, Iterator[Any]]]:
-    """Yield the zones of blocks that share some, and each member's copies (zones, records)."""
+    """Group the blocks that share any of the zones in `of_zone`, so that no zone is split.
+
+    For each group, yield its zones and an iterator over the members. That gives each member's
+    copies of the records, as a sparse (zones, records) matrix.
+    """
     blocks = ensemble.engine.blocks
     touched = [np.unique(of_zone[block.zones]) for block in blocks]
     block = np.repeat(np.arange(len(blocks)), [len(zones) for zones in touched])

@@ -34,10 +34,10 @@ class ZoneResiduals(NamedTuple):
     scale: np.ndarray
     """The variance of its effect, as a multiple of a typical zone's."""
     other: np.ndarray
-    """The variance of the synthetic estimate's error that is no effect: the survey's and chance."""
+    """The variance of the synthetic estimate's other errors: the survey's, and who lives there."""
     overlap: np.ndarray
-    """The correlation that comes of the respondents being in the synthetic estimate too, as the
-    share of the zone's people who are copies of them."""
+    """The share of the zone's synthetic people who are copies of its own respondents. That makes
+    the errors of the two means correlated."""
 
 
 class Posterior(NamedTuple):
@@ -47,6 +47,7 @@ class Posterior(NamedTuple):
     """
 
     trend: np.ndarray
+    """The part of the difference that the shift, the slope and the tilt predict."""
     direct_weight: np.ndarray
     variance: np.ndarray
 
@@ -80,7 +81,8 @@ def _trend(
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Return each zone's trend, its variance, and the log likelihood of the data.
 
-    The shift is the effect of the whole region. It and the tilt have the prior of a zone's effect.
+    The shift is the effect of the whole region. Its prior variance, and the tilt's, is `effect`:
+    that of a typical zone's effect. `precision` is one over the variance of each difference.
     """
     priors = np.array([effect, _SLOPE_VARIANCE, effect])
     weighted = covariates.T * precision

@@ -54,8 +54,9 @@ def _fit(
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Return the kinds' fitted values, the slopes, and a factor to unbias the residuals.
 
-    Where zones have a fixed size, each area of the sample has an intercept, as it has in the fit.
-    With no more records than coefficients nothing can be said to be explained, so nothing is.
+    `means` is the (kinds, quantities) data to regress. Where zones have a fixed size, each area of
+    the sample has an intercept, as it has in the fit. If there are no more records than
+    coefficients, a perfect fit would prove nothing, so all slopes are left at 0.
     """
     weights, area = design.scaling.by_kind(design.expected)[:-1], design.kind_area
     weights = divide_or_zero(weights, weights.sum())

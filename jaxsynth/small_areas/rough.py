@@ -15,9 +15,10 @@ from jaxsynth.small_areas.synthetic import SyntheticEstimate, relative_effect_va
 from jaxsynth.synthesis.layout.design import Design
 
 _FLOOR = 0.025
-"""What a zone of the median size is given however well the tables predict each other."""
+"""The least variance of a median-sized zone's effect, however well the tables are predicted."""
 _MOST_UNEXPLAINED = 2.0
-"""Past this, one table that the others nearly imply would outweigh all the rest."""
+"""The cap on one table's variance. Without it, a table that the others nearly imply would outweigh
+all the rest."""
 _RELIABLE_SIZE = 50
 """Zones with fewer records than this show mostly chance, and count for less."""
 
@@ -27,9 +28,10 @@ def effect_variance(
 ) -> np.ndarray:
     """Guess the variance of each zone's effect, as a share of that of the residuals.
 
-    Places whose mix favours a trait mostly differ by as much again in ways that the mix does not
-    show. So the zones' contrasts with what lies `around` them count too. Their mean square goes
-    to every zone, and each zone adds its own square.
+    `unexplained` is from `unexplained_variance`. A zone's *contrast* is how far its estimate lies
+    from the whole region's, and `around` is the contrast of the larger area that it lies in. Where
+    the mix of people favours a trait, the truth tends to lie as far again from the estimate. So
+    each zone also gets the square of its contrast less `around`, and the mean of those squares.
     """
     squares, weights = (zones.contrast - around) ** 2, _reliability(zones.summary.size)
     typical = _FLOOR + unexplained + divide_or_zero(weights @ squares, weights.sum())
@@ -44,7 +46,8 @@ def unexplained_variance(
 ) -> float:
     """Return the variance of a typical zone's effect beyond chance, averaged over the tables.
 
-    `of_zone` places the finest zones. Errors are measured from those of the areas `within`.
+    `of_zone` gives the zone of each finest zone. `within`, if given, is each zone's larger area,
+    and the error that a whole area shares is then left out.
     """
     variances = []
     for each in predictions:
@@ -60,7 +63,7 @@ def unexplained_variance(
         excess, unit = (divide_or_zero(x, sizes**2).sum(axis=1) for x in (squares, chance * sizes))
         size = add_up @ each.sizes
         weights = _reliability(size) ** 2
-        # A ratio of sums, since a zone whose mix leaves nothing to chance has a unit near 0.
+        # Divide the sums and not each zone, since `unit` is near 0 where little is left to chance.
         if (expected := weights @ (unit * relative_effect_variance(size))) > 0:
             variances.append(min(max(weights @ excess, 0) / expected, _MOST_UNEXPLAINED))
     return float(np.mean(variances)) if variances else 0.0

@@ -1,4 +1,8 @@
-"""The synthetic estimate of one quantity in each zone: its variance, and its corrections."""
+"""The synthetic estimate of one quantity in each zone: its variance, and its corrections.
+
+The *synthetic estimate* is the mean over the members. A zone's *effect* is how its true value
+differs from that in ways that the controls do not show.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,7 +19,8 @@ from jaxsynth.small_areas.nested_error import ZoneResiduals, posterior
 _PRIOR_RECORDS = 5
 """The variance within zones starts as that of all residuals, with the weight of so many records."""
 _SIZE_LAW, _SMALL = 0.5, 0.1
-"""The power of the size, and the share of the median below which size hardly matters."""
+"""The variance of a zone's effect falls as its size to the power `_SIZE_LAW`. It levels off for
+zones below `_SMALL` times the median size."""
 _LEAST_UNSEEN = 0.1
 """However large the sample, it is taken to miss this share of each zone's residents."""
 _MOST_TREND = 0.75
@@ -54,6 +59,7 @@ class SyntheticEstimate:
 
     @cached_property
     def effective(self) -> np.ndarray:
+        """Kish's effective number of records behind each zone's estimate, or 1 if it is empty."""
         return np.where(self.summary.size > 0, self.summary.effective, 1)
 
     @cached_property
@@ -68,7 +74,10 @@ class SyntheticEstimate:
 
     @cached_property
     def contrast(self) -> np.ndarray:
-        """How far each zone lies from the whole. The rounding's share of that is taken out."""
+        """How far each zone lies from the whole region, in SDs of one person's residual.
+
+        The zone's mean residual is subtracted first, which removes the noise of rounding.
+        """
         smooth = self.summary.mean - self.summary.residual
         whole = divide_or_zero(self.summary.size @ smooth, self.summary.size.sum())
         return np.asarray((smooth - whole) / np.sqrt(self.unit_variance) * (self.summary.size > 0))
@@ -81,8 +90,9 @@ class SyntheticEstimate:
     def survey_variance(self) -> np.ndarray:
         """The variance of the estimate: by formula, or the members' own if that is more.
 
-        The formula holds for any number of members. Their spread also knows of extreme weights and
-        of a survey's clusters, but includes the rounding, which is at most the variance of chance.
+        The formula, 1 / `effective`, holds for any number of members. Their spread also reflects
+        extreme weights and a survey's clusters. But it includes the noise of rounding, which is at
+        most 1 / `size`, so that is subtracted.
         """
         spread = self.summary.spread / self.unit_variance - 1 / self.size
         return np.asarray(np.maximum(1 / self.effective, spread / self.summary.factor_variance))
@@ -126,7 +136,9 @@ class SyntheticEstimate:
     ) -> ZoneEstimate:
         """Move the estimate as the larger `areas` moved, and add an `effect` of each zone's own.
 
-        `shares` is (zones, areas). A zone that is all of its area has nothing of its own.
+        `estimate` is the areas' own, after their respondents have corrected it. `shares` is (zones,
+        areas): how much of each zone lies in each. A zone that fills its area gets no further
+        effect.
         """
         family = self.family
         moves = (estimate.mean - areas.summary.mean) / np.sqrt(areas.unit_variance)

@@ -1,4 +1,8 @@
-"""Grow a tree by multinomial likelihood, with a penalty like Akaike's. Host only."""
+"""Grow a tree by multinomial likelihood, with a penalty like Akaike's. Host only.
+
+Here the *target* is the variable that the tree predicts, and a variable's *levels* are its possible
+values. A *rule* is a question whose two sides have no level of the target in common.
+"""
 
 import heapq
 import math
@@ -26,11 +30,12 @@ _WAYS = np.eye(len(_MERGES)).repeat([_BINS // size for size in _MERGES], axis=0)
 """(merged bins, ways): which way each belongs to."""
 _MOST_CLASSES = 64
 _SAMPLES = 2**12, 2**15
-"""The variable to ask about is sought among so many of a node's records: the fewer first."""
+"""A large node chooses its variable on a sample of its records, of the first of these sizes. If
+that finds no question, it tries the second."""
 _PER_LABEL = 0.35
-"""What chance alone gains for each label, when they may be divided in any way: about 1/π."""
+"""The penalty for each label when labels may be divided in any way. Chance gains about 1/π."""
 _PER_NUMBER = 1.0
-"""A number is seldom a code, so each of its values must gain more than a label."""
+"""The same penalty for a number that is tried as labels. It is higher, as few numbers are codes."""
 _POWER_STEPS = 4
 _FEW_VARIABLES = 24
 """With no more earlier variables than this, every node tries them all."""
@@ -105,7 +110,10 @@ class _Grower(NamedTuple):
         return sorted(np.argsort(-scores, kind="stable")[:tried].tolist())
 
     def _search(self, records: Array, places: Sequence[int], among: int) -> _BestSplit | None:
-        """Return the best question about `places`, which were chosen from `among` variables."""
+        """Return the best question about the predictors at `places`, or `None` if none gains.
+
+        They were chosen from `among` variables, and the penalty grows with that number.
+        """
         classes, width = _classes(self.target, records)
         weights = None
         if self.weights is not None:
@@ -141,10 +149,11 @@ class _Grower(NamedTuple):
         return _BestSplit(gain, candidates[0][1], ranking) if gain > 0 else None
 
     def _best_set(self, table: Array, sizes: Array, is_number: bool) -> tuple[float, Array]:
-        """Return the gain of the best division of labels, and the rows of one side.
+        """Return the gain of the best division of labels in two, and the rows of the named side.
 
-        The side that a label is put on would tell of its records if they were few, so such labels
-        stay together. They, or else the larger side, are the side that is not named.
+        `table` is (labels, classes), and `sizes` counts each label's records. The side that a rare
+        label is put on would reveal something of its few records, so the rare labels stay together,
+        on the side that the question does not name. If there are none, it names the smaller side.
         """
         rare = sizes < self.min_count
         common = np.flatnonzero(~rare)
@@ -163,7 +172,10 @@ class _Grower(NamedTuple):
         return gain, np.sort(common[named])
 
     def _best_cut(self, table: Array, sizes: Array, per_level: float) -> tuple[float, int]:
-        """Find the best cut of (levels, classes). Return its penalised gain and its place."""
+        """Find the best cut of (levels, classes). Return its penalised gain and the rows below it.
+
+        `sizes` counts each level's records, and `per_level` is a further penalty for each level.
+        """
         below = np.cumsum(sizes)
         smaller = np.minimum(below, below[-1] - below)
         cuts = np.flatnonzero(smaller >= self.min_count)

@@ -1,4 +1,9 @@
-"""What a tree publishes, and what it is grown from. Host only."""
+"""What a tree publishes, and what it is grown from. Host only.
+
+A tree describes one variable, whose possible values are its *levels*. Where a level has too few
+records in a leaf to be published, they go into *pools*: single counts for several levels in one
+leaf, or for one level across leaves.
+"""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -48,9 +53,9 @@ class Node:
     never: list[int] = field(default_factory=list)
     """Levels that no pool is spread to, here or further down."""
     counts: list[Count] = field(default_factory=list)
-    """Of one level each."""
+    """A leaf's counts of single levels."""
     pools: list[Count] = field(default_factory=list)
-    """Of the levels that have no count of their own in this leaf."""
+    """A leaf's counts of the levels that have no count of their own in it."""
 
 
 class Tree(NamedTuple):

@@ -13,15 +13,16 @@ _MOST_RECORDS = 2**15
 _BINS = 12
 _LABELS = 32
 _EXCEPTIONS = 0.01
-"""The share of the records that may be elsewhere, if one column is still to nest in another."""
+"""One column still nests in another if up to this share of the records are exceptions."""
 
 
 def by_information(columns: Sequence[Variable], first: Sequence[int]) -> list[int]:
     """Order the columns: `first`, then always the one that shares most with an earlier one.
 
-    A column waits for any that nests in it, or that explains its gaps. A town then gives its
-    region exactly, whereas the rare towns of a region would have to be pooled. Here a gap is the
-    code -1.
+    Column A *nests in* column B if A's value determines B's, as a town gives its region. A column
+    comes after any that nests in it, or that determines where its gaps are. The region is then
+    drawn exactly from the town, whereas the rare towns of a region would be too few to count. Here
+    a gap is the code -1.
     """
     some = np.random.default_rng(0).permutation(len(columns[0].codes))[:_MOST_RECORDS]
     coarse = [coarse_classes(x.codes[some], x.ordered, _BINS, _LABELS) for x in columns]

@@ -1,4 +1,7 @@
-"""Turn the counts of trees into probabilities, in the flat arrays of the sampler. Host only."""
+"""Turn the counts of trees into probabilities, in the flat arrays of the sampler. Host only.
+
+A *pool* is one count for records that were too few to publish apart: see `nodes.py`.
+"""
 
 from collections.abc import Mapping, Sequence
 
@@ -9,9 +12,10 @@ from jaxsynth.tree_building.nodes import Node, Split, Tree, ends, ruled_out
 from jaxsynth.trees.sample_trees import Nodes
 
 _SWEEPS = 20
-"""Rounded pools need not agree, so there is no limit to converge to. This is part of the format."""
+"""The sweeps of IPF. Rounded pools may contradict each other, so it need not converge, and this
+number is part of the file format."""
 _TRACE = 1e-6
-"""The pool of a level that has none: it fills a leaf's pool only if no other level can."""
+"""The count of a level that has no pool. It fills a leaf's pool only if no other level can."""
 
 
 def pack(trees: Sequence[Tree], gaps: Mapping[int, int], min_count: int) -> Nodes:
@@ -22,8 +26,8 @@ def pack(trees: Sequence[Tree], gaps: Mapping[int, int], min_count: int) -> Node
     """
     levels = [tree.levels + (j in gaps) for j, tree in enumerate(trees)]
     most = max(levels)
-    # Every question about an ordered variable reads this one step, at its own offset. So does a
-    # leaf. The first entry is spare, for a level of -1.
+    # `sides` starts with a run of 0s and then one of 1s. Every leaf, and every question of the form
+    # "below k?", reads those at its own offset. The first entry is for a level of -1.
     sides, length = [np.repeat([0, 1], [most + 1, most])], 2 * most + 1
     roots: list[int] = []
     # A node's row is (asks, answers, yes, no, starts), as in `Nodes`.
@@ -68,8 +72,9 @@ def pack(trees: Sequence[Tree], gaps: Mapping[int, int], min_count: int) -> Node
 def _leaf_probabilities(tree: Tree, min_count: int) -> Array:
     """Return the probabilities (leaves, levels), spreading the pools by IPF.
 
-    A level's pool is shared among the leaves, at first by their sizes. The sweeps scale it to each
-    leaf's pools in turn, or down to what a leaf without one can hide.
+    Each level's pool is first shared among the leaves by their sizes. Each sweep then scales the
+    shares to the levels' pools, and next to the leaves' pools. A leaf that published no pool can
+    hide only a few records, so its shares are scaled down to at most 2 × `min_count` records.
     """
     leaves = [node for node in tree.nodes if not node.split]
     counted = np.zeros((len(leaves), tree.levels))

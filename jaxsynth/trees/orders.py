@@ -28,8 +28,9 @@ class Rules:
     """What the rows of a summary keep to. Columns are named by their positions."""
 
     supports: dict[int, Support]
-    """Of each column that has a calendar or an order."""
+    """The values that a column can take, for each column that has a calendar or an order."""
     calendars: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    """The columns of dates or times that take only certain values, such as working hours."""
     orders: tuple[Order, ...] = dataclasses.field(metadata={"static": True})
     """From the lowest columns to the highest."""
 
@@ -51,7 +52,7 @@ def keep_orders(
     for lower, upper, ties, scale in _SWEEPS * orders:
         # Both are in the units of the lower column. `down` is to replace a, and `up` b.
         a, b = values[lower], values[upper] * scale
-        # Beside a fixed value the other is mirrored, or joins it.
+        # If one value is fixed, the other is reflected about it or, with ties, set equal to it.
         if ties:
             down = up = xp.where(fixed[lower], a, xp.where(fixed[upper], b, (a + b) / 2))
         else:
@@ -65,8 +66,8 @@ def keep_orders(
         up = values[lower] if ties else up
         move(upper, a > b, supports[upper].clip(supports[upper].round_up(up / scale)))
 
-    # Equal columns are in order both ways, which one sweep does not settle. Only a fixed value
-    # beyond the other column's range needs that range to be left.
+    # Columns that are always equal have an order each way, which takes two sweeps to settle. The
+    # second pass may leave a column's range, which is needed only if a fixed value lies beyond it.
     for within_range in True, False:
         for lower, upper, _, scale in 2 * orders:
             least, support = values[lower] / scale, supports[upper]

@@ -1,4 +1,7 @@
-"""Draw rows from trees: each variable in turn, from the leaf that the earlier ones lead to."""
+"""Draw rows from trees: each variable in turn, from the leaf that the earlier ones lead to.
+
+A tree draws a *level*: an integer that stands for a label, or for a bin of numbers.
+"""
 
 import dataclasses
 from typing import NamedTuple

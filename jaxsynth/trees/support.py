@@ -5,7 +5,7 @@ from jaxsynth._backend.calls.results import result
 from jaxsynth._backend.indexed.indexing import searchsorted, take_rows
 
 _SLACK = 1e-4
-"""In steps: a value so near to one of the support is that value, but for the error of floats."""
+"""A value within this many steps of one in the support differs from it only by rounding error."""
 
 
 @result
@@ -20,7 +20,7 @@ class Support:
     first_place: Array
     """The place of each `low`."""
     step: Array
-    """A scalar. With 0, an interval has every number, and there are no places."""
+    """A scalar. If it is 0, an interval holds every number in it, and places are not defined."""
 
     def place_of(self, values: Array) -> Array:
         """Return the places of values of the support."""
@@ -37,7 +37,7 @@ class Support:
     def round_down(self, values: Array) -> Array:
         """Return the greatest value of the support that is not above each.
 
-        Below it, the steps go on.
+        A value below the whole support is rounded as if the steps went on downward.
         """
         xp = namespace(self.low)
         interval = _last_at_most(self.low, values + _SLACK * self.step)
@@ -47,7 +47,7 @@ class Support:
     def round_up(self, values: Array) -> Array:
         """Return the least value of the support that is not below each.
 
-        Above it, the steps go on.
+        A value above the whole support is rounded as if the steps went on upward.
         """
         xp = namespace(self.low)
         beyond = searchsorted(self.high, values - _SLACK * self.step)

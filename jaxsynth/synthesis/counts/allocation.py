@@ -1,5 +1,7 @@
 """Allocate each count of a class at random among the classes of the next level, without bias.
 
+A *row* is one finest zone in one member, and its *parent* is its zone at the level in question.
+
 Where a parent zone holds many zones, each of them is allocated twice, and the parent keeps
 whichever of the two brings it nearer to its own targets. That needs no swap, and leaves every zone
 with counts that chance could have given it. It also reduces the errors that few records can change,
@@ -30,13 +32,17 @@ _WIDTH = 1 / 2
 _ZONES_A_CONTROL = 2
 """With fewer zones than this for each control, a choice between two allocations gains little."""
 _MOST_ZONES = 512
+"""In each parent, only this many of the largest zones may take their second allocation."""
 
 
 @jit_from_host
 def allocate(
     task: RoundingTask, classes: LevelClasses, below: Counts | None, *, level: int
 ) -> Counts:
-    """Return the counts of a level's classes, by dividing those `below` or the zones' sizes."""
+    """Return the counts of a level's classes, by dividing those `below` or the zones' sizes.
+
+    `below` holds the counts of the level below, and is `None` at the first level.
+    """
     xp, shape, sizes = namespace(task.seeds), task.block.shape, task.sizes
     if below is None:
         # The first level divides each zone's size, which is a total to keep if it is a control.
@@ -115,8 +121,9 @@ def _shared_out(
 ) -> Array:
     """Divide each `coarse` count among its classes at random, in proportion to their weights.
 
-    `earlier` holds the earlier counts and their shifted form. The result stays as near to those as
-    it can.
+    `coarser` gives the column of `coarse` that each class belongs to. `earlier` holds an earlier
+    population's counts, and those counts after `shifting.shifted` has moved them toward the
+    weights. The result stays as near to them as it can.
     """
     xp = namespace(weights)
     factors = divide_or_zero(coarse, run_sums(weights, coarser, coarse.shape[1]))
@@ -135,7 +142,7 @@ def _second_is_better(
 ) -> Array:
     """Return the rows that should take their second allocation, to reduce their parent's error.
 
-    Only the `_MOST_ZONES` largest zones of each parent are considered.
+    `wide` marks the parents that have enough zones for the choice to pay.
     """
     xp, parents, sizes = namespace(wide), task.parents[level], task.sizes
     columns = slice(sum(task.block.shape.controls[:level]), first.achieved.shape[1])
@@ -161,7 +168,7 @@ def _cancelling(changes: Array, error: Array, count: Array) -> Array:
     """Choose greedily which `changes` to add to an error so as to cancel it, and return a mask.
 
     The error is measured by the inverse of the changes' second moments, so a direction that few of
-    them can move counts for more.
+    them can move counts for more. Only `count` rows of `changes` are real, and the rest are 0.
     """
     xp, moments = namespace(error), matmul(changes.T, changes) / count
     slopes = factorise(moments, xp.full(len(error), 1e-3), ridged=True)(changes.T).T

@@ -28,7 +28,10 @@ class EarlierHouseholds(NamedTuple):
     def of(
         cls, scaling: SampleScaling, weights: Array, zone: Array, record: Array, uniforms: Array
     ) -> "EarlierHouseholds":
-        """Find each household's kind and rank. `weights` are the records' starting weights."""
+        """Find each household's kind and rank. `weights` are the records' starting weights.
+
+        `uniforms` has a random number for each household, which decides its rank.
+        """
         xp, kinds = namespace(uniforms), len(scaling.kind_area)
         usable = (zone >= 0) & (zone < len(scaling.zone_area))
         usable &= (record >= 0) & (record < len(weights))
@@ -54,8 +57,9 @@ class EarlierHouseholds(NamedTuple):
 def nearest_counts(counts: Array, toward: Array, totals: Array, runs: Array) -> Array:
     """Move (rows, classes) counts `toward` others, just until each run of classes has its total.
 
-    Within a run, the counts all rise or all fall. None passes its value in `toward`, so the result
-    keeps any bounds that both inputs keep. The totals are reached if they are those of `toward`.
+    `runs` gives each class's run, and `totals` is (rows, runs). Within a run, the counts all rise
+    or all fall. None passes its value in `toward`, so the result keeps any bounds that both inputs
+    keep. The totals are reached if they are those of `toward`.
     """
     xp, count = namespace(toward), totals.shape[1]
 

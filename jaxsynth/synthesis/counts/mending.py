@@ -1,7 +1,9 @@
 """Decide which finest zones search next, how much of their parent's error each takes, and how long.
 
-The work goes in *turns*. In each, the chosen zones swap records to reduce their parent's error. A
-search's *patience* is the number of steps that it may take without a gain.
+A *row* is one finest zone in one member, and its *parent* is its zone at the level being mended.
+The work goes in *turns*. In each, the chosen rows swap records to reduce their parent's error. A
+search's *patience* is the number of steps that it may take without a gain. A *stage* is the level
+whose classes are being swapped. `left` is a parent's remaining error, in typical records.
 """
 
 from typing import NamedTuple
@@ -42,12 +44,14 @@ which is about as much as rounding that zone caused."""
 _GREEDY_ABOVE = 1 / 3
 """A turn is greedy if the error exceeds this fraction of a zone's share, as easy moves remain."""
 _LEAST_PIECE = 6.0
-"""A zone aims at its share of a hard error, halved after each failure but never below this."""
+"""In a turn that is not greedy, a zone aims to remove only its share of the error. That aim is
+halved after each failed turn, but never below this many records."""
 _MANY_MISSES, _REAL_SHARE = 24, 0.05
 """A parent's only zone will not finish if it misses more than `_MANY_MISSES` controls. It then
 stops at the first turn that removes less than `_REAL_SHARE` of its error."""
 _RARE_FIRST = 4.0
-"""The weight of an error's rarity in finding the zone that contributes most to that error."""
+"""When zones are ranked by their part in an error, this is the extra weight of errors that few
+records can change (`SearchMetric.rarity`)."""
 _AFTER_MISS = 0.25
 """Each turn without a gain multiplies a zone's odds of being chosen by this."""
 _WITHOUT_NEW = 0.01
@@ -58,7 +62,11 @@ each turn that fails, and is low where little is left, so that the last misses a
 
 
 class _Failures(NamedTuple):
-    """Counts of failed work. The first three are for each parent, since its last gain."""
+    """Counts of work that brought no gain.
+
+    For each parent, `steps` and `tries` count the steps and the searches that were not greedy since
+    its last gain. `greedy` counts the greedy searches since the last of those that gained.
+    """
 
     steps: Array
     tries: Array
@@ -106,8 +114,9 @@ def mend(
 ) -> tuple[Counts, Array]:
     """Bring the `wanted` zones of a level nearer their targets, by swaps among `stage`'s classes.
 
-    With `paired` it takes a few quick turns, in which a swap changes only one half of a kind (see
-    `PairedRecords`). Returns the counts and, with `paired`, whether a full search is still needed.
+    With `paired` it takes only a few quick turns, whose swaps change just one of two groups of
+    controls (see `PairedRecords`). Returns the counts and, with `paired`, whether a full search is
+    still needed.
     """
     xp, sizes, of_row = namespace(task.seeds), task.sizes, task.parents[level]
     parents = _Parents(level, of_row, run_sums(1.0 * (sizes > 0), of_row, len(sizes)), sizes)
@@ -200,9 +209,9 @@ def _odds_of_turn(
 ) -> Array:
     """Return each row's odds of the next turn, which grow with its part in its parent's error.
 
-    Such a row holds the records that must go, and its swaps lead back toward the weights. But a
-    small zone may have had no other way to round, so the odds also grow with size, and fall with
-    failures.
+    A row with a large part holds the records that must go, and its swaps lead back toward the
+    weights. But a small zone may have had no other way to round, so the odds also grow with size,
+    and fall with failures.
     """
     xp, width = namespace(errors), errors.shape[1]
     zones, most = task.block.shape.zones[:2]
@@ -231,9 +240,10 @@ def _first_few(
     odds: Array,
     seeds: Array,
 ) -> tuple[Array, Array]:
-    """Rank each parent's `eligible` rows at random by their odds. Return the first, and the ranks.
+    """Rank each parent's `eligible` rows at random by their odds, and choose the first few.
 
-    The fewer of a member's parents are still `worthwhile`, the more rows of each are taken.
+    Return a mask of the chosen rows, and every row's rank. The fewer of a member's parents are
+    still `worthwhile`, the more rows of each are chosen.
     """
     xp = namespace(odds)
     # The order of arrival in an exponential race is a weighted sample without replacement.

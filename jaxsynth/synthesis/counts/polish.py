@@ -14,7 +14,7 @@ _FREE_CELLS = 200
 _NODES, _ATTEMPTS = 50, 3
 """The most nodes of branch and bound in one program, and the most programs for one zone."""
 _MOVING = 1e-3
-"""The cost of moving a unit, where the cheapest miss costs 1, so that no unit moves needlessly."""
+"""The cost of changing a count by 1, which prevents needless changes. The cheapest miss costs 1."""
 
 
 class _Polishing(NamedTuple):
@@ -79,7 +79,10 @@ def _free_cells(work: _Polishing, rows: np.ndarray, attempt: int) -> np.ndarray:
 
 
 def _improve(work: _Polishing, row: np.ndarray, kind: np.ndarray, sign: np.ndarray) -> None:
-    """Solve for the moves that leave the least cost in their zones, and apply them if they help."""
+    """Solve for the moves that leave the least cost in their zones, and apply them if they help.
+
+    The arguments list the possible moves. Each adds its `sign` to the count of a `kind` in a `row`.
+    """
     from scipy.optimize import Bounds, LinearConstraint, milp  # slow to import
     from scipy.sparse import csr_array, eye_array, hstack, vstack
 

@@ -1,4 +1,7 @@
-"""Divide shared targets and caps among blocks, so that blocks drawn apart meet them together."""
+"""Divide shared targets and caps among blocks, so that blocks drawn apart meet them together.
+
+A block's *quota* of a record or of a kind is its part of the cap: how many copies it may use.
+"""
 
 from jaxsynth._backend.arrays import Array, namespace
 from jaxsynth._backend.control import scan, while_loop
@@ -22,9 +25,11 @@ def divide_shared_targets(
 ) -> tuple[Array, Array]:
     """Give each block its fitted part of a shared zone's targets, in whole numbers.
 
-    Each control keeps its total. A block carries its rounding error on to the next control, so it
-    keeps the sum of any table that the levels below have fixed. Arrays are (blocks, cells), and
-    `fitted` is in units of a typical record. Returns the new `targets`, and which are such parts.
+    The parts of a target add up to that target. A block carries its rounding error on to the next
+    control, so a table's parts still add up to the total that the levels below have fixed.
+
+    Arrays are (blocks, cells), where a *cell* is one control in one zone. `fitted` holds the fitted
+    totals, divided by `Design.units`. Returns the new `targets`, and a mask of the divided ones.
     """
     xp, blocks, own_cells = namespace(targets), group.blocks, group.blocks.shape.own_cells
     units, amounts = (
@@ -68,7 +73,11 @@ def cap_shares(group: LinkedBlocks, by_kind: Array) -> Array:
 
 
 def record_quotas(scaling: SampleScaling, caps: Array, kinds: Array, shares: Array | None) -> Array:
-    """Return how often a block may use each record. Over all blocks, that adds up to its cap."""
+    """Return how often a block may use each record. Over all blocks, that adds up to its cap.
+
+    `kinds` are the block's, and `shares` is its row of `cap_shares`, or `None` if it has all of
+    each cap.
+    """
     if shares is None:
         return caps
     xp = namespace(caps)
@@ -135,8 +144,9 @@ def trim_records(
 ) -> Array:
     """Move each copy beyond a record's quota to another record of its kind, which changes no total.
 
-    `record` has an entry for each copy, or -1. A record's copies with the highest `uniforms` go
-    first, and are spread evenly over the quotas to spare. `order` sorts the records by kind.
+    `record` gives the record of each copy, or -1, and is returned updated. The copies with the
+    highest `uniforms` move first, and are spread evenly over the unused quotas of their kind.
+    `order` sorts the records by kind.
     """
     xp, kinds, drawn = namespace(record), len(scaling.kind_area), record >= 0
     clipped, quotas = xp.maximum(record, 0), xp.minimum(quotas, len(record))

@@ -29,7 +29,8 @@ from jaxsynth.synthesis.weights.linked import Linked
 from jaxsynth.synthesis.weights.root_zones import RootZones
 
 _SLACK = 0.01
-"""Where a penalty has moved a total, the rounding may miss that by this share of the move."""
+"""Where clashing controls have kept a fitted total from its target, the rounding may miss the
+fitted total by this share of the distance between them."""
 
 
 @exportable
@@ -39,7 +40,7 @@ class BlockFit(NamedTuple):
     start: Start
     multipliers: Array
     targets: Array
-    """For each cell, what the block's own zones must add up to."""
+    """For each *cell*, which is one control in one zone, what the block's zones must add up to."""
     lenient: Array
     parts: Array
     slack: Array
@@ -91,7 +92,8 @@ def task_of(
 ) -> RoundingTask:
     """Build the task of rounding a block, with its bounds rounded outward to whole numbers.
 
-    `seeds` are from `zone_seeds`, and `earlier` counts are (members, zones, kinds).
+    `coarser` and `quota` are as in `RoundingTask`. `seeds` are from `zone_seeds`, and `earlier`
+    counts are (members, zones, kinds).
     """
     xp, bounds = namespace(seeds), None
     if fit.start.log_bounds is not None:
@@ -143,7 +145,7 @@ def _mended(task: RoundingTask, classes: LevelClasses, counts: Counts, stage: in
         counts, wanted = if_any(over, lambda: quotas.trim_kinds(*given), (counts, wanted))
 
     def mend_level(state: tuple[Array, Counts]) -> tuple[Array, Counts]:
-        """Mend one level: first by the quick search among halves if there is one, then in full."""
+        """Mend one level: by the quick `PairedRecords` search if there is one, then in full."""
         (level, counts), going = state, xp.asarray(True)
         if classes.pairs is not None:
             given = task, classes, counts, level, wanted[level]

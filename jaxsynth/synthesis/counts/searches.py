@@ -1,4 +1,8 @@
-"""One turn of the rounding, in which some rows swap units to reduce the errors of their parents."""
+"""One turn of the rounding, in which some rows swap records to reduce their parents' errors.
+
+A *row* is one finest zone in one member, and its *parent* is its zone at the level being mended. A
+swap moves one *unit*, which is one copy of a record, from a *donor* class to another class.
+"""
 
 from typing import NamedTuple
 
@@ -14,7 +18,8 @@ from jaxsynth.synthesis.counts.allocation import replace_rows
 from jaxsynth.synthesis.counts.task import Misses, RoundingTask, snapped
 
 AT_ONCE = 4
-"""Where a member has fewer parents left than this, each has several zones try at once."""
+"""When fewer than this many of a member's parents still miss, several zones of each may search in
+the same turn."""
 _MOST_STEPS, _TRIES = 250, 2
 """The most steps in one row's search, and how many donors each step scores."""
 _DONORS = 256
@@ -37,8 +42,9 @@ class Turn(NamedTuple):
     """The rows that search in this turn."""
     seeds: Array
     rank: Array
-    """Each row's place among those of its parent."""
+    """The order in which the changes of one parent's rows are applied."""
     patience: Array
+    """The steps that a row's search may take without a gain."""
     share: Array
     """A row stops when it has removed so much error."""
     piece: Array
@@ -46,8 +52,9 @@ class Turn(NamedTuple):
     left: Array
     """Its parent's error, in typical records."""
     least_gain: Array
+    """A row must remove more error than this for its turn to count as a gain."""
     replacing: Array
-    """What it costs to replace an earlier household, beside 1 for the cheapest miss."""
+    """The cost of replacing an earlier household, where the cheapest miss costs 1."""
 
 
 class Progress(NamedTuple):
@@ -171,9 +178,9 @@ class _Allowance(NamedTuple):
 def _protect_lower_levels(row_misses: Misses, levels: Array, level: Array, units: Array) -> Misses:
     """Return the rows' aims and prices, set so that the levels below `level` keep their errors.
 
-    A control that is met below gets a high price, unless the weights miss it too, since the other
-    zones could not see that it had been broken. An error that is left below is taken as beyond
-    mending.
+    A lower control gets a high price, because the parent's other zones could not see that it had
+    been broken. The exception is one that the fractional weights miss too. Any error that remains
+    at a lower level is accepted as it is. `levels` and `units` have a value for each control.
     """
     xp, below = namespace(row_misses.errors), levels < level
     costliest = xp.max(row_misses.prices * units * ~below, axis=1, keepdims=True)
@@ -201,7 +208,10 @@ def _swap(
     turn: Turn,
     active: Array,
 ) -> tuple[Array, Array, Array]:
-    """Search in each row of a batch. Returns the counts, the errors and the steps taken."""
+    """Search in each row of a batch. Returns the counts, the errors and the steps taken.
+
+    `limits` are the lowest and the highest counts allowed, and `held` the earlier counts to keep.
+    """
     xp, (records, metric), (lowest, highest) = namespace(weights), search_space, limits
     if isinstance(records, PairedRecords):
         # A count that is at its limit is put at its weight, where it takes no more.

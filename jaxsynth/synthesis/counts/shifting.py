@@ -1,9 +1,9 @@
 """Move earlier counts toward the weights in bulk, until swaps can mend what is left.
 
-Each count becomes earlier + t·(weight − earlier), with its own t from 0 to 1. All at 1 would meet
-the fit, and so would many smaller choices. Descent on the squared errors, from the least t that
-gives each zone its size, finds one that moves little. Its steps are those of SART (Andersen & Kak
-1984), with Nesterov's momentum.
+Each count becomes earlier + t·(weight − earlier), with its own t from 0 to 1. Setting every t to 1
+would give the fitted totals, but so would many smaller choices, which keep more households. Descent
+on the squared errors finds one, starting from the least t that gives each zone its size. Its steps
+are those of SART (Andersen & Kak 1984), with Nesterov's momentum.
 """
 
 from jaxsynth._backend.arrays import Array, namespace
@@ -26,7 +26,10 @@ _FIRST_PRICE, _CHEAPER = 0.03, 0.95
 
 @jit_from_host
 def shifted(task: RoundingTask, entries: Matrix, earlier: Array) -> Array:
-    """Return fractional (rows, kinds) counts near `earlier`, with totals near the fitted ones."""
+    """Return fractional (rows, kinds) counts near `earlier`, with totals near the fitted ones.
+
+    A row is one finest zone in one member, and `entries` is the (kinds, controls) incidence.
+    """
     xp, block, width = namespace(task.seeds), task.block, entries.shape[1]
     weights, units = task.weights_of(task.zone, block.shape.last), block.columns.units[:width]
     counted = ~xp.isnan(task.table(task.targets)[:, :width]) & (block.columns.priority[:width] > 0)

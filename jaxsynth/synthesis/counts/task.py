@@ -3,6 +3,8 @@
 Each *row* is a finest zone in one member, and a member's rows are adjacent. A *table* has those
 rows and a column for each control. In a column of a higher level, a member's n-th row stands for
 its n-th zone of that level, so that the same code serves every level.
+
+A *cell* is one control in one zone. An array of cells is flat, and serves all the members.
 """
 
 from typing import NamedTuple
@@ -20,7 +22,8 @@ NEGLIGIBLE = 1e-7
 UNDER_ONE = 0.999
 """An error up to this is less than a whole record, even with rounding noise."""
 _NEAR = 1e-4
-"""A sum of amounts is near enough within this share of its target, or of 50 records if less."""
+"""A sum of amounts, such as incomes, counts as met within this share of its target, or of what 50
+typical records add if that is less."""
 _NEARLY_WHOLE = 0.2
 """A fitted total this near a whole number is aimed at as that number."""
 
@@ -40,6 +43,7 @@ class RoundingTask(NamedTuple):
     weights: Weights
     """The fitted weights. If they have no `shares`, `finest` holds the weights of the kinds."""
     coarser: tuple[Array, ...]
+    """For each level but the first, the class of the level below that each class belongs to."""
     targets: Array
     """The target of each cell."""
     lenient: Array
@@ -89,7 +93,10 @@ class RoundingTask(NamedTuple):
         return xp.stack([first + take_rows(x, self.zone) for x in self.block.ancestors(0)])
 
     def cells_above(self, width: int) -> Array:
-        """Return (rows, controls): the flat table index of each control at or above a row."""
+        """Return (rows, controls): where a flattened table has each control of a row's zones.
+
+        Those are the row's own zone and the zones above it. The table has `width` columns.
+        """
         xp, levels = namespace(self.seeds), self.block.shape.level_of_control[:width]
         return xp.take(self.parents.T, levels, axis=1) * width + xp.arange(width)
 

@@ -1,8 +1,9 @@
 """A design as the engine's pure functions take it: pytrees, padded to a few fixed shapes.
 
-Here a block's *levels* are its own, followed by a top level of one zone that has the controls of
-all the levels that it shares. Its *cells* are the controls of its zones, level after level. Each
-own level ends with at least one spare zone, which is empty.
+A block's *own levels* are those whose zones lie wholly in it. Here they are followed by a *top
+level* of one zone, which has the controls of all the higher levels. A *cell* is one control in one
+zone, and cells are stored level after level. Each own level ends with at least one *spare* zone,
+which is empty. A *subsample* is the set of kinds that a block draws from.
 """
 
 import itertools
@@ -40,9 +41,10 @@ class BlockShape:
     classes: tuple[int, ...]
     entries: tuple[int, ...]
     pairs: tuple[int, ...]
-    """The numbers of nonzero entries and of pairs of those, or 0 where it has no `SparseSums`."""
+    """`entries` counts the incidence's nonzero entries, and `pairs` the pairs of those within a
+    class. Both are 0 for a level that has no `SparseSums`."""
     widest: tuple[int, ...]
-    """The most zones that one root zone has."""
+    """The most zones of the level that one root zone holds."""
     mean_width: tuple[float, ...]
 
     @property
@@ -100,7 +102,9 @@ class Features:
     sized: bool
     """Whether the first control is the number of records in each zone."""
     proportional: bool
+    """Whether controls that clash are missed in proportion, rather than by the least in total."""
     uncertain: bool
+    """Whether any target has a standard error."""
     wide: bool
     """Whether its Hessians are too large to form."""
     zones: tuple[int, ...]
@@ -130,6 +134,7 @@ class BlockArrays(NamedTuple):
     kind_area: Array
     zones: Array
     cells: Array
+    """`kinds`, `zones` and `cells` give the position of each in the whole design."""
     zone_ids: Array
     zone_area: Array
     parents: tuple[Array, ...]
@@ -137,7 +142,7 @@ class BlockArrays(NamedTuple):
     widths: Array
     """(root zones, own levels): how many zones each has."""
     shared: Array
-    """For each control of the top level, its place among those that the group shares, or -1."""
+    """For each control of the top level, its place in `LinkedBlocks.shared`, or -1 for padding."""
     variances: Array
     errors: Array
     """For each cell, the target's standard error."""
@@ -190,6 +195,7 @@ class LevelClasses(NamedTuple):
     metrics: SearchMetric
     """Several variants, stacked along a first axis, which the turns use in rotation."""
     pairs: tuple[PairedRecords, SearchMetric] | None
+    """The records and the metric of a quicker search, if the kinds split into `Halves`."""
     coarser: Array
     """For each class, the class of the level below that it belongs to."""
 

@@ -15,7 +15,7 @@ from jaxsynth.synthesis.layout.design import Design, Level
 _BLOCK_CELLS = 2**22
 """A block has at most about this many pairs of a finest zone and a kind."""
 _WIDEST_ROOTS = 256
-"""If a level's zones hold more finest zones than this on average, blocks share those zones."""
+"""If a level's zones hold more finest zones than this on average, they cannot be root zones."""
 _FEW_KINDS = 512
 """Small areas go into one block until they have so many kinds together."""
 _UNEVEN, _FEW_ZONES = 2, 256
@@ -58,7 +58,10 @@ class Subsample:
         return [np.flatnonzero(np.diff(classes, prepend=-1)) for classes in self.classes]
 
     def kinds_of_levels(self, depth: int) -> list[np.ndarray]:
-        """For each level of a block and for its top, a kind of the design in each class."""
+        """For each level of a block and for its top, a kind of the design in each class.
+
+        The *top* stands for all the levels from `depth` up, and its classes are single kinds.
+        """
         return [self.kinds[first] for first in [*self.examples[:depth], self.examples[-1]]]
 
 

@@ -1,4 +1,8 @@
-"""Find which controls form tables, and scale each table to its zone's size where they clash."""
+"""Find which controls form tables, and scale each table to its zone's size where they clash.
+
+A *table* is a run of controls that count nearly every record, and none twice. Its *coverage* is the
+share of the sample's weight that it counts. A *cell* is one control in one zone.
+"""
 
 import itertools
 from typing import Any
@@ -25,7 +29,10 @@ def find_tables(
 
 
 def scaled_targets(levels: tuple[LevelTables, ...] | None, targets: Array) -> Array:
-    """Return the targets of all cells with their tables scaled, or as given if there are none."""
+    """Return the targets of all cells with their tables scaled, or as given if there are none.
+
+    `targets` is flat, as in `Design.targets`, whose last entry is for padding and is kept.
+    """
     if levels is None:
         return targets
     parts = by_level(targets, [level.exact.shape for level in levels])

@@ -91,6 +91,7 @@ class Design:
 
     @cached_property
     def distinct(self) -> DistinctColumns:
+        """Which controls have identical columns of the incidence."""
         return DistinctColumns.of(self.incidence)
 
     @cached_property
@@ -110,7 +111,8 @@ class Design:
     def halves(self) -> Halves | None:
         """The kinds as pairs of half-kinds, or `None` where that form does not pay.
 
-        It suits one level of zones, in areas that are too large to share a block.
+        A half-kind is what a kind adds to the first few controls, or to all the others. The form
+        suits one level of zones, in areas that are too large to share a block.
         """
         sizes = np.bincount(self.kind_area)
         if len(self.levels) > 1 or not isinstance(self.incidence, np.ndarray):
@@ -119,12 +121,18 @@ class Design:
 
     @cached_property
     def targets(self) -> np.ndarray:
-        """The targets of all *cells*: each zone's controls, level by level, then a spare cell."""
+        """The targets of all *cells*: each zone's controls, level by level, then a spare cell.
+
+        A *spare* cell, kind or zone is an empty one at the end, which padding can point to.
+        """
         return np.concatenate([*(level.targets.ravel() for level in self.levels), [np.nan]])
 
     @cached_property
     def tables(self) -> tuple[LevelTables, ...] | None:
-        """Each level's tables, or `None` if the zones have no sizes to scale them to."""
+        """Each level's tables, or `None` if the zones have no sizes to scale them to.
+
+        A *table* is a run of controls that count nearly every record, and none twice.
+        """
         if not self.sized:
             return None
         import scipy.sparse
@@ -201,7 +209,10 @@ class Design:
 
     @cached_property
     def leniency(self) -> np.ndarray:
-        """1/γ of each control's proportional penalty. A zone's size never gives way."""
+        """1/γ of each control's proportional penalty. A zone's size never gives way.
+
+        The penalty is γ·KL(achieved ‖ target), so 0 makes a control exact.
+        """
         priority = np.where(np.arange(len(self.priority)) < self.sized, 0, self.priority)
         return np.asarray(leniency_of(priority[None])[0])
 
@@ -224,7 +235,7 @@ class Design:
 
     @cached_property
     def bounded(self) -> bool:
-        """Whether each weight has its own limits. A cap is one if each area is a single zone."""
+        """Whether weights are limited in each zone. A cap does that if each area is one zone."""
         alone = self.max_expansion is not None and np.bincount(self.zone_area).max() == 1
         return self.bounds is not None or bool(alone)
 

@@ -1,4 +1,8 @@
-"""Make the padded arrays of blocks, subsamples and groups, on the host."""
+"""Make the padded arrays of blocks, subsamples and groups, on the host.
+
+A *subsample* is the set of kinds that a block draws from, and a *group* is a set of linked blocks.
+`arrays.py` describes the results.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -17,8 +21,8 @@ from jaxsynth.synthesis.layout.arrays import BlockArrays, BlockShape, Kinds, Lev
 from jaxsynth.synthesis.layout.blocks import Block, Subsample
 
 _METRICS = (1, 1.0), (3, 1.0), (0, 0.5)
-"""The trims and the strength of each `SearchMetric`. Turns take them in rotation, since an error
-that one cannot mend often yields to another."""
+"""The `trims` and `strength` arguments of each `SearchMetric`. The rounding uses them in rotation,
+since an error that one cannot mend often yields to another."""
 
 
 def group_arrays(blocks: Sequence[Block]) -> tuple[BlockArrays, np.ndarray]:
@@ -133,7 +137,7 @@ def _classes(subsample: Subsample, shape: BlockShape, level: int) -> LevelClasse
         curved = np.flatnonzero(design.counts_several[columns])
         matrix = DenseRecords.of(entries, metrics[0].step_size, curved)
     pairs = None
-    # Swaps between halves must keep the size.
+    # A swap of half-kinds cannot change a zone's number of records, so that must be a control.
     if design.sized and design.halves and (halves := _halves(subsample)):
         metric = SearchMetric(*metrics[0][:2])
         widths = [_most_in_an_area(design.kind_area, x) for x in design.halves.of_kind]
@@ -143,7 +147,7 @@ def _classes(subsample: Subsample, shape: BlockShape, level: int) -> LevelClasse
 
 
 def _coarser(subsample: Subsample, shape: BlockShape, level: int) -> np.ndarray:
-    """Return the class below of each class of a level. Below the first, there is a single one."""
+    """Return, for each class of a level, its class at the level below. At level 0 that is 0."""
     if not level:
         return np.zeros(shape.classes[0], int)
     below = subsample.classes[level - 1][subsample.examples[level if level < shape.depth else -1]]

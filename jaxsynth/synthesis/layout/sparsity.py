@@ -8,9 +8,11 @@ from jaxsynth._backend.gram import pair_count
 from jaxsynth.fitting.sparsity import goes_sparse
 
 _FEWEST_CONTROLS, _FULLEST = 48, 1 / 4
-"""The limits for `goes_sparse`. They are loose, since they only spare the estimate of the costs."""
+"""The limits for `goes_sparse`. They are loose, since that test only saves estimating the costs for
+a matrix that is plainly too small or too full."""
 _PAIR_COST, _KIND_COST, _HESSIAN_CELL_COST = 20, 300, 30
-"""What a sparse step costs in each finest zone, in products of a dense matrix."""
+"""The costs of a sparse step in each finest zone, counted in dense multiplications: for each pair
+of entries in a row, for each kind, and for each entry of the Hessian."""
 
 
 class DistinctColumns(NamedTuple):

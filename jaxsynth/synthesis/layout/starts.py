@@ -49,7 +49,7 @@ class SampleScaling(NamedTuple):
     """The arrays that scale the sample to any targets, which are flat as in `Design.targets`."""
 
     kind: Array
-    """Each record's kind, which is the spare one if it is never used."""
+    """Each record's kind. Records that are never used have an extra, last kind: the *spare*."""
     weights: Array
     """The sample's own weights. Caps follow these, whichever weights a fit starts from."""
     kind_area: Array
@@ -61,7 +61,8 @@ class SampleScaling(NamedTuple):
     by_area: Sparse
     """(kinds, areas × those controls): what each kind adds to them in its own area."""
     records_per_unit: Array
-    """For each of those controls, the records that one unit stands for; 0 if it tells nothing."""
+    """For each of those controls, one over what a typical record adds to it. It is 0 for a control
+    that says nothing of a zone's size."""
     unscaled: Array
     """The scale of a zone whose targets say nothing of its size."""
     bounds: tuple[Array, Array] | None

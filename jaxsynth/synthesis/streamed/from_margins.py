@@ -32,12 +32,16 @@ class FromMargins(Reweighting):
     """Draws tables by QIWS if the margins share no attribute, else by `ipf` and `round_table`.
 
     Margins that no table can have are left to `Reweighting`, which finds the nearest fit.
+    QIWS is quasirandom integer sampling without replacement: see `qiws`.
     """
 
     def __init__(
         self, design: Design, backend: str, shape: Shape, axes: Axes, controls: list[np.ndarray]
     ) -> None:
-        """`controls` holds, for each margin, the design's column of each of its entries."""
+        """`shape` is that of the full table, and `axes` lists the axes of each margin.
+
+        `controls` holds, for each margin, the design's column of each of its entries.
+        """
         super().__init__(design, backend)
         self.shape, self.axes, self.controls = shape, axes, controls
         self.disjoint = sum(map(len, axes)) == len(shape)

@@ -1,4 +1,8 @@
-"""Synthesis that reweights for unordered attributes, and moves records along ordered ones."""
+"""Synthesis that reweights for unordered attributes, and moves records along ordered ones.
+
+The moves are made by CBJF, copula-based joint fitting (see `cbjf_resample`). Here an attribute's
+*levels* are its ordered values, such as bands of income.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace

@@ -1,4 +1,8 @@
-"""Stream a design through the engine on the host: fit each group, and draw each block."""
+"""Stream a design through the engine on the host: fit each group, and draw each block.
+
+A *group* is a set of linked blocks. `Pools` holds the records of each kind. An *entry* is a zone, a
+record, and the number of copies of that record in that zone.
+"""
 
 import functools
 import itertools
@@ -69,7 +73,9 @@ class Fit:
     solved: BlockFit
     pools: Pools
     compiled: bool
+    """Whether it was made on JAX, rather than on NumPy."""
     settled: bool = True
+    """Whether the solver reached the exact or the nearest fit, rather than running out of steps."""
 
 
 class Reweighting:
@@ -82,7 +88,11 @@ class Reweighting:
         polished: bool = False,
         earlier: Callable[[int], tuple[np.ndarray, np.ndarray]] | None = None,
     ) -> None:
-        """`earlier` gives the zones, in rising order, and the records that a member should keep."""
+        """With `polished`, integer programs work on the misses that the swaps leave.
+
+        `earlier(member)` returns the zone and the record of each household that the member should
+        keep, sorted by zone.
+        """
         self.design, self.backend, self.polished, self.earlier = design, backend, polished, earlier
         self.blocks, self.groups = divide(design)
         by_level = [
@@ -147,6 +157,7 @@ class Reweighting:
     def fit(self, numbers: Sequence[int], each: Each, bootstrap: Resample = None) -> list[Fit]:
         """Fit one of the `groups` of blocks.
 
+        `numbers` are its blocks, and `each` is the `map` that runs them, perhaps on threads.
         `bootstrap` is the seed and the member, if that member has starting weights of its own.
         """
         compiled, guess = self.compiles(bootstrap[1] if bootstrap else 0), None
@@ -178,7 +189,10 @@ class Reweighting:
         return Fit(arrays, solved, pools, compiled)
 
     def factors(self, block: Block, fit: Fit) -> tuple[Weights, bool]:
-        """Return the padded weights, and whether the solver reached the exact or nearest fit."""
+        """Return the padded weights, and whether the solver reached the exact or nearest fit.
+
+        The weights are in the compact form of `Weights`, with one factor for each level.
+        """
         kinds = self._kinds(block.subsample, block.shape, fit.compiled)
         roots = RootZones.of(fit.arrays, kinds, fit.solved.start)
         return roots.weights(fit.solved.multipliers), fit.settled
@@ -230,7 +244,7 @@ class Reweighting:
             weights = design.replicates[bootstrap[1]]
         elif bootstrap:
             # The Bayesian bootstrap (Rubin 1981): the same exponential factors in every zone.
-            # No member has the last index, so that stream is apart from every zone's.
+            # No member has the index 2**32 - 1, so these random numbers are not used for rounding.
             key = fold_in(fold_in(as_keys(bootstrap[0]), 2**32 - 1), bootstrap[1])
             weights = weights * -np.log(uniform(key, weights.shape, weights))
         with np.errstate(all="ignore"):
@@ -332,7 +346,10 @@ class Reweighting:
         copies: np.ndarray,
         levels: np.ndarray | None = None,
     ) -> BlockDraw:
-        """Build a `BlockDraw` sorted by zone and record, with zones numbered as in the design."""
+        """Build a `BlockDraw` sorted by zone and record, with zones numbered as in the design.
+
+        `totals` holds its `achieved` and its `fitted`.
+        """
         zone = block.zones[zone]
         order = np.argsort(zone * len(self.design.kind) + record, kind="stable")
         achieved, fitted = map(np.array, totals)

@@ -23,8 +23,8 @@ from jaxsynth.synthesis.streamed.sharing import Pools
 
 _MOST_CPU_THREADS = 8
 _WORTH_THREADS = 50_000
-"""With fewer cells to a block, NumPy's threads mostly wait for the interpreter: on `wasatch`, two
-took 1.6 times as long as one."""
+"""With fewer pairs of a zone and a class to a block, over all members, NumPy's threads mostly wait
+for the interpreter: on the `wasatch` data, two took 1.6 times as long as one."""
 _FITS_AHEAD = 16
 """How many fits each thread runs ahead. They are small, and fill the time that compiling takes."""
 _REMOTE_TASKS, _MEMBERS_A_TASK = 64, 16
@@ -234,7 +234,7 @@ def _fit_on_worker(engine: Reweighting, task: FitTask) -> list[Fit]:
     """Fit one group in an executor's worker, and return what is worth sending back."""
     with Workers.started(engine.backend) as workers:
         fits = next(workers.fits(engine, [task]))
-    # The pools are as large as the sample, and any worker can make them again.
+    # `pools` lists every record of the sample by kind. It is large, and any worker can rebuild it.
     return [replace(fit, pools=cast(Pools, None)) for fit in fits]
 
 

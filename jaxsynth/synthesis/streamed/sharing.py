@@ -36,9 +36,10 @@ class Pools:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Divide each count among its pool's records by systematic sampling.
 
-        Each record gets the floor or ceiling of its share, without bias. Returns an index into
-        `pools`, a record and a positive count, for each record that gets any. The work is the
-        lesser of the count and the pool's size.
+        `pools`, `counts` and `uniforms` have an entry for each count. Each record gets the floor or
+        ceiling of its share, without bias. For each record that gets any, this returns an index
+        into `pools`, the record, and its copies. The work is the lesser of the count and the pool's
+        size.
         """
         # A small count places each of its units, at evenly spaced points.
         few = np.flatnonzero(counts <= self.sizes[pools])

@@ -16,6 +16,7 @@ class HouseholdRows(NamedTuple):
     """The households so far. Each array has a spare last entry, which takes what does not fit."""
 
     count: Array
+    """How many households there are, including those that do not fit."""
     zone: Array
     kind: Array
     point: Array
@@ -73,8 +74,8 @@ class HouseholdRows(NamedTuple):
 def persons_of(record: Array, firsts: Array, order: Array, size: int) -> tuple[Array, Array, Array]:
     """Return each person's household and record, or -1, and whether there are more than `size`.
 
-    `order` sorts the sample's persons by household, and `firsts` has each household's first
-    position in that order.
+    `record` gives each drawn household's record, or -1. `order` sorts the sample's persons by
+    household, and `firsts` has each household's first position in that order.
     """
     xp = namespace(record)
     clipped = xp.maximum(record, 0)

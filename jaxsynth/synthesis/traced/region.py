@@ -1,6 +1,7 @@
 """A whole design in one pytree, and its fit, totals and draws as pure functions.
 
-Groups and their blocks are worked on one after another, so memory grows only with a block.
+A *group* is a set of linked blocks, and a *cell* is one control in one zone. Groups and their
+blocks are worked on one after another, so memory grows only with a block.
 """
 
 from dataclasses import dataclass
@@ -67,6 +68,7 @@ class Region(NamedTuple):
     order: Array
     """The records, sorted by kind."""
     tables: tuple[LevelTables, ...] | None
+    """What `scaled_targets` needs, or `None` if clashing targets are not to be scaled."""
     slots: Slots
 
     @property
@@ -88,6 +90,7 @@ class RegionFit(NamedTuple):
     """The fitted total of each cell."""
     population: Array
     settled: Array
+    """Whether every group reached the exact or the nearest fit before running out of steps."""
     steps: Array
 
 
@@ -159,7 +162,11 @@ def draw_region(
 
 
 def likelihood_ratios(region: Region, fit: RegionFit, zone: Array, record: Array) -> Array:
-    """Return 1 for each household, with the derivatives of the log of its fractional weight."""
+    """Return 1 for each household, with the derivatives of the log of its fractional weight.
+
+    A household's term that is multiplied by this keeps its value, and gains a score-function
+    gradient, although the draw itself has no derivative.
+    """
     # Under vmap, JAX needs the value to be batched wherever its derivative is.
     ones = 1.0 + 0.0 * zone
     return with_derivatives_of(_ratios, ones, (region, fit, zone, record))

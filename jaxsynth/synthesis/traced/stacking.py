@@ -18,7 +18,8 @@ from jaxsynth.synthesis.traced.region import Region, Slots
 from jaxsynth.synthesis.weights.fit import MOST_CAPS, fit_group, weights_by_kind
 
 _FEWEST_SLOTS = 64
-"""A trace has this many slots for capped kinds beyond those that the trial fit needs."""
+"""Shapes are fixed under a trace, so each kind that may reach its cap needs a *slot* in advance.
+There are this many slots beyond those that a trial fit needs."""
 _WITHIN_REACH = 0.6
 """A kind that reaches this share of its cap gets a slot, since other targets may take it there."""
 

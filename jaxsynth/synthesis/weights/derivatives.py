@@ -20,12 +20,13 @@ from jaxsynth.synthesis.weights.linked import Linked
 from jaxsynth.synthesis.weights.root_zones import RootZones
 
 _TINY_SHARE = 1e-17
-"""The weight that is left under a target of 0, as a share of the zone."""
+"""The weight that is left on the records of a control whose target is 0, as a share of the zone."""
 _MOST_LOWERINGS = 50
 """The most steps that are taken to bring those weights down to that share."""
 _SLIGHT_PENALTY = 1e-8
-"""Controls that imply each other cannot change one at a time. A penalty this slight has them share
-the difference, in proportion to their targets and in inverse proportion to their importance."""
+"""If controls imply each other, changing one target alone makes them clash, and there is no
+derivative. A penalty this slight has them share the difference, in proportion to their targets and
+in inverse proportion to their importance."""
 
 
 class _OptimalityInputs(NamedTuple):
@@ -68,8 +69,9 @@ def block_totals(roots: RootZones, multipliers: Array) -> Array:
 def _unbarred(linked: Linked, controls: Controls, multipliers: Array) -> tuple[Array, Array]:
     """Return multipliers that leave a tiny weight under each target of 0, and their totals.
 
-    The derivatives there are the one-sided ones: as the target rises, its records come back in the
-    proportions of that tiny weight.
+    The fit gives such a control the multiplier `BARRED`, which leaves its records no weight and so
+    no derivative. With a tiny weight the derivatives are the one-sided ones: as the target rises,
+    its records come back in the proportions of that weight.
     """
     xp, barred = namespace(multipliers), multipliers <= BARRED
 

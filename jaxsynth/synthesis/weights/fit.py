@@ -1,4 +1,10 @@
-"""Fit linked blocks: each root zone alone, and then all under the controls that they share."""
+"""Fit linked blocks: each root zone alone, and then all under the controls that they share.
+
+The unknowns are Lagrange multipliers, one for each *cell*, which is one control in one zone. A
+*group* is a set of linked blocks. A control's *leniency* is 1/γ of the penalty γ·KL(achieved ‖
+target) under which it gives way when controls clash; 0 makes it exact. A kind is *held* if its cap
+or floor has been made a control, and each held kind takes one *slot* of the arrays.
+"""
 
 import dataclasses
 from functools import partial
@@ -38,8 +44,8 @@ the method may be slow."""
 _LENIENCIES = 0.0, 1.0, 1e-4, 0.0
 """The share of the full leniency in each attempt of `_solve`."""
 _NEARLY_MET = 0.1
-"""A stiffer penalty is kept only if it leaves no miss of this part of a record. So the fit does not
-jump where the controls begin to clash, which is where its differences are taken."""
+"""A stiffer penalty is kept only if every miss is below this part of a record. That keeps the fit
+from jumping where the controls begin to clash, which is where its differences are taken."""
 _CLASHING = 100.0
 """A multiplier under a penalty is this large only where the controls clash."""
 _REFINING = 10
@@ -47,7 +53,8 @@ _REFINING = 10
 _NEAR_CAP = 0.8
 """Once some kind passes its cap, those above this share of their caps become controls too."""
 _ABOVE_ALL = 1e3
-"""How much more important a cap is than any control. If zones have sizes, it ranks with those."""
+"""How many times more important a cap is than any control. If the zones' sizes are controls, a cap
+instead has the same importance as the most important control."""
 _MOST_ROUNDS = 100
 """The most times that a fit is repeated with more kinds held at their limits."""
 
@@ -189,7 +196,8 @@ def _update_held(
 def block_controls(block: BlockArrays, targets: Array, start: Start) -> Controls:
     """Return a block's `Controls`, with one problem for each root zone and no leniency yet.
 
-    The top level's controls go to the problem of the spare root zone.
+    The controls of shared zones belong to no root zone. They go to the last problem, which is that
+    of the empty root zone that pads the block.
     """
     xp, shape, columns, sizes = namespace(targets), block.shape, block.columns, [start.sizes]
     for parents, zones in zip(block.parents, shape.zones[1:], strict=True):
@@ -273,7 +281,7 @@ def _fit_roots(
     solution = _solve(roots, controls, first, leniency)
     if kinds.halves is None:
         return solution
-    # Halves give NaN at extreme multipliers, so what they fail on is solved again without them.
+    # The quick `Halved` form gives NaN at extreme multipliers, so a failure is retried without it.
     return if_any(
         ~solution[0].optimal, lambda: _solve(roots.unhalved(), controls, first, leniency), solution
     )
@@ -304,7 +312,7 @@ def _fit_linked(linked: Linked, targets: Array, earlier: GroupFit) -> GroupFit:
 
 
 def _refined(linked: Linked, targets: Array, fit: GroupFit, vector: Array) -> Array:
-    """Refit each root zone in a vector of `Linked` multipliers, with those of the top held fixed.
+    """Refit each root zone in a vector of `Linked` multipliers, keeping the shared ones fixed.
 
     Where controls clash, some root zone's weights turn sharply at almost every step. Here each
     takes steps of its own length, so that none holds back the others.
@@ -360,10 +368,12 @@ def _solve(
     """Return the exact or the nearest fit of each problem, and the leniency it was found under.
 
     Newton's method first tries the controls as they are. With no `leniency`, the interior point
-    method takes the problems that are left. Otherwise they are solved under it. A penalty leaves
-    small misses even where none is needed, so where that solution shows no plain clash, the
-    penalty is stiffened and then dropped, for as long as that succeeds. On the host, the first
-    attempt under it may `refine` its points.
+    method takes the problems that remain unsolved. With one, those are solved under its penalty. A
+    penalty leaves small misses even where none is needed. So unless that solution shows a plain
+    clash, the penalty is stiffened and then dropped, for as long as that succeeds.
+
+    `capped` says that some controls are caps. On the host, `refine` improves the multipliers after
+    each step of the first penalised attempt.
     """
     xp, counted = namespace(start), controls.importance > 0
     smooth = leniency is not None and not system.bounded and not capped
@@ -385,7 +395,7 @@ def _solve(
         if refining is not None:
             first = xp.where(start <= BARRED, 0.0, start)
         new = newton(system, tried, first, wanted, xp.asarray(patience)[number], refining)
-        # Without bounds or caps the penalties leave a smooth problem, so a trace is spared this.
+        # Newton's method is enough for a smooth problem, so a trace need not compile the fallback.
         if not (smooth and is_jax(start)):
             new = _finish_by_path(system, tried, new, wanted & (penalised | (leniency is None)))
 

@@ -1,4 +1,8 @@
-"""The blocks of a group as a `System` of one problem, under their shared controls and caps."""
+"""The blocks of a group as a `System` of one problem, under their shared controls and caps.
+
+`System`, in `fitting/zones/multipliers.py`, documents `bounded`, `softened`, `totals` and `solve`.
+A *cell* is one control in one zone.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -1,4 +1,9 @@
-"""The root zones of one block as a `System`. The active ones are packed into batches."""
+"""The root zones of one block as a `System`, whose unsolved (`active`) zones run in batches.
+
+`System`, in `fitting/zones/multipliers.py`, documents `bounded`, `softened`, `totals` and `solve`.
+A *cell* is one control in one zone. The *top* level has the controls of the zones above the root
+zones. A design is *wide* if its Hessians are too large to form.
+"""
 
 import math
 import operator
@@ -104,7 +109,11 @@ class RootZones(NamedTuple):
 
     @jit_from_host
     def eliminate(self, multipliers: Array, equations: Array, active: Array) -> tuple[Array, Array]:
-        """Run `nested.eliminate` on the block. Returns (own cells, top + 1) and (top, top + 1)."""
+        """Run `nested.eliminate` on the block. Returns (own cells, top + 1) and (top, top + 1).
+
+        This solves the Newton equations for the block's own cells, in terms of the step of the top.
+        The first result is that solution, and the second is the Schur complement for the top.
+        """
         xp, split = namespace(multipliers), self.block.shape.split
         levels, sides = split(multipliers), split(equations)
         top = levels[-1].shape[1]
