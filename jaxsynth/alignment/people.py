@@ -20,7 +20,6 @@ from jaxsynth._backend.implicit import detach
 from jaxsynth._backend.indexed.moments import ALL, NARROW, Columns, Moments, segment_moments
 from jaxsynth._backend.indexed.segments import look_up, segment_sum
 from jaxsynth._backend.indexed.windows import by_windows
-from jaxsynth._backend.tuning.product_loop import product_sums, suits_loop
 
 ROW_SLACK = 0.02
 """How far a row of probabilities may be from adding up to 1, as rounded figures are."""
@@ -164,20 +163,7 @@ def expected_counts(people: People, shifts: Array, *, products: bool = False) ->
     def observe(some: People) -> tuple[Columns, Array]:
         return shifted(some, terms, keep_stranded=False), weights_of(some)
 
-    def moments(second: bool) -> Moments:
-        return segment_moments(observe, people, people.groups, shifts.shape[1], second=second)
-
-    if not (products and in_one_loop(people)):
-        return moments(products)
-    weights = weights_of(people)
-    sums = product_sums(people.values, weights, people.groups, terms, lambda: moments(True)[1])
-    return namespace(sums).sum(sums, axis=-1), sums
-
-
-def in_one_loop(people: People) -> bool:
-    """Whether `product_sums` can shift the rows and sum them by group. It needs float64."""
-    wide = people.values.dtype == namespace(people.values).float64
-    return wide and people.groups is not None and not people.logits and suits_loop(people.values)
+    return segment_moments(observe, people, people.groups, shifts.shape[1], second=products)
 
 
 def stranded_counts(people: People, closed: Array) -> Array:

@@ -17,7 +17,6 @@ from jaxsynth.alignment.people import (
     People,
     every,
     expected_counts,
-    in_one_loop,
     stranded_counts,
     widest_shift,
 )
@@ -173,7 +172,7 @@ def _measure(
         return expected_counts(people, shifts)[0], products
     # A separate pass without the products takes time to compile, and pays only if they are costly.
     size, outcomes = people.values.shape[1:]
-    cheap = outcomes <= 4 and (people.groups is None or size < 2**13 or in_one_loop(people))
+    cheap = outcomes <= 4 and (people.groups is None or size < 2**13)
     if method == "newton" or (method == "auto" and cheap):
         return counts_and_products(people, shifts)
     if method == "newton_sampled":

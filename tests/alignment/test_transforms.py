@@ -135,16 +135,14 @@ def scale_grouped(p, targets, weights, groups):
     return logit_scale(p, targets, weights=weights, groups=groups)
 
 
-def test_the_loop_over_grouped_rows_is_native_and_agrees_with_numpy_across_blocks():
+def test_many_grouped_rows_agree_with_numpy_across_blocks():
     problem = long_grouped_problem(4, 2**15 + 77)
     compiled = jax.jit(scale_grouped).lower(*problem).compile()
-    # Were its body to outgrow XLA's limit, the loop would be interpreted, row by row.
-    assert "xla_cpu_small_call" in compiled.as_text()
     fit = compiled(*problem).check()
     assert_allclose(fit.probabilities, scale_grouped(*problem).probabilities, atol=1e-9)
 
 
-def test_the_loop_over_grouped_rows_exports_for_cuda_and_lowers_inside_shard_map():
+def test_grouped_rows_export_for_cuda_and_lower_inside_shard_map():
     problem = long_grouped_problem(2, 600)
     exported = jax.export.export(jax.jit(scale_grouped), platforms=["cuda"])(*problem)
     assert "scatter" in exported.mlir_module()

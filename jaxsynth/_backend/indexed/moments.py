@@ -20,7 +20,6 @@ from jaxsynth._backend.indexed.scatter import scatter_add
 from jaxsynth._backend.indexed.segments import FEW_SEGMENTS, segment_sum
 from jaxsynth._backend.ops import matmul, split_digits
 from jaxsynth._backend.platforms import choose, on_mesh
-from jaxsynth._backend.tuning.product_loop import product_sums
 
 Columns: TypeAlias = Callable[[int | slice], Array]
 """An array that is made on demand: `x(a)` is `x[..., a]`, for one column or for `ALL`."""
@@ -179,14 +178,10 @@ def _symmetric(entries: list[Array], columns: int) -> Array:
 def _add_products(x: Array, w: Array, segments: Array, count: int) -> Array:
     """Return Σ w·x·xᵀ by segment, as (problems, segments, columns, columns)."""
     xp = namespace(x)
-
-    def by_scatter() -> Array:
-        (stored,) = materialised([x])
-        outer = (stored * w[..., None])[..., None] * stored[..., None, :]
-        sums = _add_rows(xp.reshape(outer, (*x.shape[:2], -1)), segments, count)
-        return xp.reshape(sums, (x.shape[0], count, *outer.shape[2:]))
-
-    return product_sums(x, w, segments, full((1, count, x.shape[2]), 1, x), by_scatter)
+    (stored,) = materialised([x])
+    outer = (stored * w[..., None])[..., None] * stored[..., None, :]
+    sums = _add_rows(xp.reshape(outer, (*x.shape[:2], -1)), segments, count)
+    return xp.reshape(sums, (x.shape[0], count, *outer.shape[2:]))
 
 
 def _add_rows(values: Array, segments: Array | None, count: int) -> Array:
