@@ -45,7 +45,7 @@ _LENIENCIES = 0.0, 1.0, 1e-4, 0.0
 """The share of the full leniency in each attempt of `_solve`."""
 _NEARLY_MET = 0.1
 """A stiffer penalty is kept only if every miss is below this part of a record. That keeps the fit
-from jumping where the controls begin to clash, which is where its differences are taken."""
+from jumping where the controls begin to clash, so that finite differences there stay smooth."""
 _CLASHING = 100.0
 """A multiplier under a penalty is this large only where the controls clash."""
 _REFINING = 10
