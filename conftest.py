@@ -1,7 +1,10 @@
 """Settings shared by the tests and the doctests, fixed before any of them runs."""
 
+import compileall
+import gc
 import os
 import tempfile
+from pathlib import Path
 
 import jax
 from hypothesis import HealthCheck, settings
@@ -22,3 +25,18 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    if not hasattr(config, "workerinput"):
+        # Each core has a worker already, so BLAS's own threads would only spin against each other.
+        if config.getoption("numprocesses", None):
+            os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        # Where Python writes no bytecode, each command that a test starts would compile it anew.
+        compileall.compile_dir(Path(__file__).parent / "jaxsynth", quiet=1)
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector from walking through the libraries and the tests each time."""
+    gc.freeze()
+    gc.set_threshold(50_000)

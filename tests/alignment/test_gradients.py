@@ -59,6 +59,7 @@ def test_three_outcomes_have_the_gradient_of_their_chain(aligned):
     assert_within_noise(np.asarray(slopes / jax.grad(chain)(theta) - 1))
 
 
+@pytest.mark.slow
 def test_an_events_ratios_have_the_slopes_of_its_log_likelihood_in_both_modes():
     logits = np.random.default_rng(0).normal(size=40)
     event = jaxsynth.draw_event(0, logits, rates=0.3, logits=True)

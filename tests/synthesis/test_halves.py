@@ -50,6 +50,7 @@ def test_compiled_kernels_meet_the_tables_too(monkeypatch):
     assert population.counts.groupby(["member", "record"])["count"].sum().max() <= 4 * 1200 / 1500
 
 
+@pytest.mark.slow
 def test_unequal_totals_gaps_and_infeasible_zones_miss_by_no_more(monkeypatch):
     tables = [table.astype({"count": float}) for table in TABLES]
     tables[1].loc[0, "count"] += 3

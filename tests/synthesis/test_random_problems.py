@@ -59,6 +59,7 @@ def test_the_error_of_a_zone_that_cannot_be_met_is_near_the_least_of_whole_recor
     assert least - 1e-6 <= error <= least + 2 + 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_over_many_members_a_group_of_records_is_drawn_as_often_as_its_weight(seed):
     keywords = region(seed, areas=1, tracts=2, blocks=2, records=200, size=100)

@@ -42,6 +42,7 @@ def test_controls_counted_from_copies_of_the_sample_are_met_exactly(seed, divisi
     assert recount(population, given["controls"]) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10, 14))
 def test_they_are_met_even_where_a_zone_has_about_ten_households(seed):
     given = region(seed, size=10, tracts=10, blocks=10)

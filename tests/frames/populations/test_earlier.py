@@ -227,6 +227,7 @@ def test_results_that_cannot_be_followed_are_refused(tmp_path):
         synthesize(SAMPLE, ages(1, 1, ["x", "y"]), earlier=first, backend="numpy")
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(
     seed=st.integers(0, 10**6),

@@ -67,6 +67,7 @@ def test_limits_hold_for_each_group(tmp_path, zones, limits, wanted, drawn):
     assert len(rare_ones(tmp_path)) == drawn
 
 
+@pytest.mark.slow
 def test_the_households_of_a_capped_group_are_drawn_in_proportion_to_their_weights(tmp_path):
     seed = sample(4, 1, [1, 1, 2, 4, 8])
     make_small(tmp_path, seed, {"HH": [4], "RARE": 2}, absolute_upper_bound=2, **GROUPED)
