@@ -90,7 +90,14 @@ class IntervalModel:
         return known, gaps & known
 
     def _intervals_given(self, known: np.ndarray, confidence: float) -> tuple[np.ndarray, bool]:
-        """Compute `intervals` as if every zone had just the `known` controls."""
+        """Compute `intervals` as if every zone had just the `known` controls.
+
+        The column is regressed on those controls. The residuals show how much a zone may differ in
+        ways that they do not explain, and the slopes carry the controls' own errors into the
+        variance. All is worked out per person counted, and a total is multiplied by the zone's size
+        at the end. If the controls explain everything, no zone effect is guessed, and the intervals
+        are not rough.
+        """
         column, weights = self.column, self.design.expected
         amounts, counted = column.amounts.toarray(), column.counted
         # The error of a ratio is that of the total of amount − ratio · divisor.
@@ -106,6 +113,7 @@ class IntervalModel:
             )
         size = np.where(counts.size > 0, counts.size, 1)
         control_variance = self._control_variance(slopes) / size[:, None] ** 2
+        # A share is at most 1, but a total may exceed its zone's size if that size is not fixed.
         capped = self.design.sized or not column.total
         figures = np.empty((3, *control_variance.shape))
         for i, residual in enumerate(record_residuals.T):
@@ -131,7 +139,13 @@ class IntervalModel:
     ) -> ZoneEstimate:
         """Estimate one quantity with its zone effect, using what is known of the homes.
 
-        `areas` summarises the members by the homes' areas, if those are coarser than the zones.
+        If the controls explain the quantity fully, there is no effect. If the respondents' zones
+        are known, each zone's estimate moves toward its own respondents. If nothing is known of
+        their homes, the estimate stays as it is, and a guess at the effect adds to its variance.
+
+        Otherwise the homes are known only by larger areas, and `areas` summarises the members by
+        those. Each area's estimate then moves toward its respondents, and its zones move with it.
+        Only how a zone differs from its area is guessed.
         """
         if not zones.family.variance:
             return ZoneEstimate(zones.summary.mean, zones.summary.mean, np.zeros(len(zones.size)))

@@ -63,11 +63,17 @@ def _waits_for(columns: list[Array], shared: Array) -> Array:
 
 
 def _nests_in(inner: Array, outers: Array) -> Array:
-    """Say, for each column of `outers`, whether records that agree in `inner` agree in it too."""
+    """Say, for each column of `outers`, whether records that agree in `inner` agree in it too.
+
+    A few exceptions are allowed. The answer is no for a constant column of `outers`. It is no for
+    all of them if `inner` has fewer than four records to a value, since a column that is nearly an
+    id would seem to determine every other.
+    """
     is_nested, groups = np.zeros(outers.shape[1], bool), inner.max() + 1
     if groups > len(inner) / 4:
         return is_nested
-    # Among records sorted by `inner`, an exception differs from two neighbours at most.
+    # Among records sorted by `inner`, an exception differs from two neighbours at most. That
+    # cheaply rules out most columns, and the exceptions are counted only for the rest.
     order = np.argsort(inner, kind="stable")
     pairs = np.flatnonzero(np.diff(inner[order]) == 0)
     changes = (outers[order[pairs]] != outers[order[pairs + 1]]).sum(axis=0)

@@ -146,7 +146,12 @@ def draw_event(
 def _draw(
     keys: Array, request: DrawRequest, ratios: Array | None, *, form: CallForm, name: str
 ) -> tuple[Event, Array]:
-    """Draw the event. Also returns each group's worst status over the keys."""
+    """Draw the event. Also returns each group's worst status over the keys.
+
+    `name` says whether `request.table` holds "rates", "counts" or "shifts". Who has the event is
+    settled by a sort, which needs no alignment. The aligned probabilities are found only for the
+    result's shifts and likelihood ratios, so a failure to find them does not change the status.
+    """
     xp, layout = namespace(request.table), DrawAxes(form.batch, keys)
     if name == "shifts":
         problems, table, shifts = _counterfactual(request, form)
@@ -158,6 +163,7 @@ def _draw(
         shifts = xp.where((fit.status == int(Status.MAX_ITER))[..., None], math.nan, fit.shifts)
 
     happened, _, status, residual = sort_two(layout, detach(problems), request.ids)
+    # As an outcome, the event is 0 and its absence is 1. Those who are not at risk get -1.
     drawn = layout.outcomes(xp.astype(~happened, xp.int32), problems.people, -1)
     residual = xp.where(status == int(Status.INVALID), math.nan, residual)
     groups = () if request.given.groups is None else (shifts.shape[1],)

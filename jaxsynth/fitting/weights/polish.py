@@ -34,14 +34,19 @@ def _misses(
 ) -> tuple[Array, Array]:
     """Return each control's miss in the caller's units, and as a multiple of what is allowed.
 
-    For a control that adds up an amount, such as income, a typical record counts as one person.
+    Only exact controls have a miss. Half a person is usually allowed, where for a control that adds
+    up an amount, such as income, a typical record counts as one person. An amount, or a count that
+    is too large for the dtype to hold to a person, may instead miss by a tiny share of its size.
     """
     xp = namespace(targets)
     total = xp.sum(xp.abs(solution.weights), axis=-1, keepdims=True)
+    # A plain sum could lose more than the miss to rounding. So each weight is split into a high
+    # part, whose counts add up exactly, and a low part that is too small for its errors to matter.
     high, low = split_digits(solution.weights, LARGEST_COUNT * total)
     miss = xp.where(problem.exact, targets - totals(high, matrix) - totals(low, matrix), 0.0)
     counting = counts_people(matrix)
     person = xp.where(counting, 1.0, typical_entries(matrix))
+    # An infinite number of people makes `allowed_miss` grant an amount its share of the size.
     people = xp.where(counting, xp.maximum(total, xp.abs(targets)), xp.inf)
     # Entries of both signs may cancel, and leave only the total to say how large the errors are.
     size = xp.where(problem.unsigned, targets / person, total)

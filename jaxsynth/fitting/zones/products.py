@@ -13,14 +13,16 @@ from jaxsynth._backend.sparse import Sparse, totals
 class Products(NamedTuple):
     """The products of columns from which the Hessians of sparse nested zones are made.
 
-    Levels often repeat each other's controls, so only distinct columns are multiplied. The finest
-    zones' products are one sparse product, and those above are their sums.
+    A zone's Hessian is Aᵀ diag(s) A, where A is the incidence and s holds the slopes of the zone's
+    weights. Levels often repeat each other's controls, so this is computed only for the distinct
+    columns of A, and each level picks its entries from the result. It is computed for all the
+    finest zones at once. A larger zone's is the sum over the zones within it.
     """
 
     distinct: Sparse
     """(kinds, distinct columns)."""
     pairs: Sparse | None
-    """Its `pair_products`, unless they are too many to keep."""
+    """The product of each pair of those columns, or `None` if they are too many to keep."""
     places: tuple[Array, ...]
     """For each level, the distinct column of each control."""
     capped_rows: Array = None
@@ -39,8 +41,14 @@ class Products(NamedTuple):
     ) -> list[Array]:
         """Return the Hessian in the form of `ZoneIncidence.hessian`.
 
+        There is an array for each level, from the finest. Each zone has a row for each of its own
+        controls. The columns are those controls, then the controls of the zones above, and then
+        the caps. A cap acts as a further control of the last level, which counts just one kind, so
+        that level has a row for each cap too.
+
         `slopes`, (finest zones, kinds), are the weights' derivatives in their logits. `capped`
-        lists the kinds that have a cap, and `zones` gives the number of zones at each level.
+        lists the kinds that have a cap, and must be what `with_caps` was given. For each level,
+        `zones` gives the number of zones, and `parents` each one's zone in the next level.
         """
         xp, width = namespace(slopes), self.distinct.shape[1]
         if self.pairs is None:

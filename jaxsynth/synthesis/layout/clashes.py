@@ -21,9 +21,11 @@ def find_tables(
     """Return each control's table, numbered from 0, and each table's coverage.
 
     `entries` is a SciPy matrix of (kinds, controls), and only `usable` controls may be in a table.
+    The controls that are in no table share one last number, whose coverage is 0.
     """
     matrix = as_matrix(entries, "incidence")
     (table,), (coverage,) = tables_among(matrix, weights[None], usable[None])
+    # So far a table has the number of its first control, and `len(usable)` stands for no table.
     firsts = np.union1d(table, len(usable))
     return np.searchsorted(firsts, table), coverage[firsts]
 
@@ -31,7 +33,9 @@ def find_tables(
 def scaled_targets(levels: tuple[LevelTables, ...] | None, targets: Array) -> Array:
     """Return the targets of all cells with their tables scaled, or as given if there are none.
 
-    `targets` is flat, as in `Design.targets`, whose last entry is for padding and is kept.
+    `targets` is flat: each zone's controls, level by level from the finest, and then one entry for
+    padding, which is kept. The first control of a finest zone is its size, to which the tables are
+    scaled. `levels` is `None` if the zones have no sizes, and then nothing is scaled.
     """
     if levels is None:
         return targets

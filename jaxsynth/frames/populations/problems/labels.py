@@ -36,7 +36,12 @@ class Labels:
 
     @cached_property
     def cells(self) -> Cells:
-        """Where the problem's targets lie among the design's, and how each is judged."""
+        """Where the problem's targets lie among the design's, and how each is judged.
+
+        A *cell* is one control in one zone. If the design is `sized`, its control 0 is each zone's
+        number of records. The design adds that control itself, so the problem has a target for
+        every cell but those.
+        """
         design, finest = self.study.design, self.study.geography.levels[0]
         levels = list(enumerate(design.levels))
         control = np.concatenate(

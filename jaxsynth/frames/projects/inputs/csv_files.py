@@ -69,16 +69,22 @@ def read_csv(path: Path, dtypes: Mapping[str, str] | None = None, comments: bool
 
 
 def typed(table: Table, dtypes: Mapping[str, str]) -> Table:
-    """Give a table of text the types that pandas would, and drop its empty rows."""
+    """Give a table of text the types that pandas would, and drop its empty rows.
+
+    `dtypes` overrides the types of the columns that it names. A first column with no header gets
+    pandas' name for it, "Unnamed: 0".
+    """
     asked = {table.find(name): dtype for name, dtype in dtypes.items()}
     columns = {}
     for name in table.columns:
         cells = _parsed(table, name, asked.get(name))
         if not pd.api.types.is_numeric_dtype(cells):
+            # The reader may have rewritten 1,234 as 1234. A column of text keeps the original.
             cells = _parsed(table.as_written(name), name, asked.get(name))
         columns[UNNAMED[1] if name == UNNAMED[0] else name] = cells
     frame = pd.DataFrame(columns)
     if not (filled := frame.notna().any(axis=1).to_numpy()).all():
+        # Parse again, since the gaps of the empty rows have turned whole numbers into floats.
         return typed(table.take(filled), dtypes)
     return Table(table.name, frame, table.rows, table.sha256)
 
