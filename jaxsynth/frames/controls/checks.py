@@ -24,7 +24,7 @@ UNLIKE, FACTOR = "is very unlike the sample", "a factor of about"
 _APART = 0.45
 """A table is unlike the sample if this share of it, beyond chance, is in other categories."""
 _TELL_TALES = {
-    **dict.fromkeys([0.1, 4, 10], 0.03),
+    **dict.fromkeys([0.1, 4], 0.03),
     **dict.fromkeys([0.01, 2, 3, 100], 0.06),
     **dict.fromkeys([1e-6, 1e-3, 1e3, 1e6], 0.15),
 }

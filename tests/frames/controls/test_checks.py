@@ -25,7 +25,7 @@ DOUBTS = {
     "a factor of about 2.": "male,female / 91000,90000",
     "a factor of about 1,000.": "male,female / 44,47",
     "If its fractions are of thousands": "male,female / 8.3,9.4",
-    "a factor of about 10.": "male,female / 440000,470000",
+    "a factor of about 4.": "male,female / 178000,183000",
     "Multiply them by 100 ": "In hundreds /  / male,female / 150,170",
     "adds up to 100 in every zone": "zone,male,female / a,49,52 / b,50,50 / c,47,52",
     "adds up to 1,000 in every zone": "Per 1,000 /  / zone,male,female / a,490,510 / b,530,470",
