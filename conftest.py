@@ -1,7 +1,6 @@
 """Settings shared by the tests and the doctests, fixed before any of them runs."""
 
 import compileall
-import gc
 import os
 import tempfile
 from pathlib import Path
@@ -34,9 +33,3 @@ def pytest_configure(config):
             os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         # Where Python writes no bytecode, each command that a test starts would compile it anew.
         compileall.compile_dir(Path(__file__).parent / "jaxsynth", quiet=1)
-
-
-def pytest_collection_finish():
-    """Spare the garbage collector from walking through the libraries and the tests each time."""
-    gc.freeze()
-    gc.set_threshold(50_000)

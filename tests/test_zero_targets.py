@@ -95,17 +95,9 @@ def tolerance(name, dtype):
     return 1e-3 if "persons" in name else 1e-4
 
 
-# Each takes seconds to compile.
-QUICK = ["calibrate persons"]
-
-
-@pytest.mark.parametrize(
-    "name", [x if x in QUICK else pytest.param(x, marks=pytest.mark.slow) for x in CASES]
-)
-@pytest.mark.parametrize(
-    ("dtype", "jacobian"),
-    [("float64", jax.jacfwd), pytest.param("float32", jax.jacrev, marks=pytest.mark.slow)],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(("dtype", "jacobian"), [("float64", jax.jacfwd), ("float32", jax.jacrev)])
 def test_jax_slopes_are_one_sided_under_jit_and_vmap(name, dtype, jacobian):
     fit, targets, direction, expected = case(name)
     batch = jnp.asarray([targets, targets + 0.1 * direction], dtype)

@@ -64,6 +64,7 @@ def test_it_equals_draw_outcomes_by_sort_and_has_the_shifts_of_logit_scaling():
     assert_allclose(by_group(aligned, options), rates * by_group(options["where"], options))
 
 
+@pytest.mark.slow
 def test_compiled_it_equals_numpy_even_if_the_first_row_is_not_at_risk():
     run = jax.jit(
         lambda x, rates, g, where: draw_event(2, x, rates=rates, groups=g, where=where, logits=True)
@@ -168,6 +169,7 @@ def test_groups_and_where_may_be_arrays_of_any_library():
     assert_allclose(np.from_dlpack(fit.probabilities), [0.5, 0])
 
 
+@pytest.mark.slow
 def test_shifts_that_cannot_be_found_give_a_warning_and_derivatives_of_nan():
     logits = np.where(np.arange(100) < 10, 0, -1e9).astype("float32")
     with pytest.warns(ConvergenceWarning, match="could not find its shifts"):

@@ -109,6 +109,7 @@ def test_exact_draws_are_the_same_on_other_backends_and_in_a_batch(outcomes, met
         assert_array_equal(np.from_dlpack(drawn), expected)
 
 
+@pytest.mark.slow
 def test_exact_draws_export_for_cuda_and_lower_inside_shard_map():
     p, counts, groups = exact_problem(9)
     mesh = jax.make_mesh((1,), ("members",), axis_types=(jax.sharding.AxisType.Auto,))
@@ -135,6 +136,7 @@ def scale_grouped(p, targets, weights, groups):
     return logit_scale(p, targets, weights=weights, groups=groups)
 
 
+@pytest.mark.slow
 def test_many_grouped_rows_agree_with_numpy_across_blocks():
     problem = long_grouped_problem(4, 2**15 + 77)
     compiled = jax.jit(scale_grouped).lower(*problem).compile()

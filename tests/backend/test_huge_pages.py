@@ -28,6 +28,7 @@ def advised(monkeypatch):
     return spans
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 def test_the_result_is_written_to_the_advised_memory(name, advised):
     result = CALLS[name](jnp)

@@ -69,6 +69,7 @@ def test_float32_fits_and_then_rounds_exactly(fit, total):
     assert not worst_miss(rounded.counts, margins).any()
 
 
+@pytest.mark.slow
 def test_the_chain_is_exact_in_compiled_code_too():
     seed, margins = zones(1, 5_000_000)
     with jax.enable_x64(False):

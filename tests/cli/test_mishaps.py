@@ -20,6 +20,7 @@ from tests.ensembles.launch import finish, python
 from tests.frames.projects.examples import make_project, run
 
 
+@pytest.mark.slow
 def test_of_two_tasks_with_other_seeds_that_start_together_one_is_refused(here):
     task = "-m", "jaxsynth", *TOWN.split(), "--members", 4, "--out", "out"
     with (

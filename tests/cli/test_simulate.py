@@ -89,6 +89,7 @@ def test_chunks_add_up_to_the_rows_of_the_function(rows, members, quasirandom, s
     pd.testing.assert_frame_equal(read(f"rows.{suffix}"), read(f"whole.{suffix}"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", ["--rows 300000", "--rows 300 --members 1000"])
 def test_memory_does_not_grow_with_the_rows(size, monkeypatch):
     monkeypatch.setattr(CHUNK, 15_000)

@@ -142,6 +142,7 @@ def test_a_killed_run_resumes_to_the_bytes_of_an_unbroken_one(here):
     assert contents(here / "killed") == contents(here / "unbroken")
 
 
+@pytest.mark.slow
 def test_namur_is_exact_in_ten_different_members(data, tmp_path, monkeypatch):
     monkeypatch.chdir(data / "namur")
     margins = " ".join(sorted(NAMUR_MARGINS.values()))

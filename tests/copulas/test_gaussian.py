@@ -95,6 +95,7 @@ def test_conditioning_on_labels_equals_selecting_rows(known):
     assert stats.ks_2samp(drawn, selected).pvalue > 0.05
 
 
+@pytest.mark.slow
 def test_given_values_may_differ_by_row_and_be_collinear_on_jax_too():
     z = normals(64)
     data = np.column_stack([z[:, 0], 2 * z[:, 0], z[:, 1]])

@@ -160,6 +160,7 @@ def death_rate(key):
     return jaxsynth.logit_scale_binary(jax.random.uniform(key, (9,)), 9 * RATES["death"]).shifts
 
 
+@pytest.mark.slow
 def test_a_worker_that_imports_another_model_than_the_callers_is_refused(pool, monkeypatch):
     here, there = (jaxsynth.run_ensemble(death_rate, 0, 2, executor=x) for x in (None, pool))
     np.testing.assert_array_equal(there, here)

@@ -64,6 +64,7 @@ def test_an_ensemble_on_two_processes_equals_that_on_one(tmp_path):
                 np.testing.assert_equal(dict(saved), expected)
 
 
+@pytest.mark.slow
 def test_the_command_in_two_processes_writes_the_bytes_of_one(here):
     with pair("--members 9 --out two") as (first, second):
         wait_for("two/.unfinished", here, first)

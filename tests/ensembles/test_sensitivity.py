@@ -186,6 +186,7 @@ def test_a_table_larger_than_sobols_dimensions_keeps_its_gaps_and_integers_can_i
     np.testing.assert_allclose(sobol_indices(0, model, bounds, 256).total_order, 0.5, atol=0.12)
 
 
+@pytest.mark.slow
 def test_a_repeated_call_compiles_nothing_even_with_another_key_and_other_bounds():
     def indices(key, most):
         def weight(x):

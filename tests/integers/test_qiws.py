@@ -115,6 +115,7 @@ def test_margins_are_exact_in_zones_of_different_sizes(method, backend, x64, tot
     np.testing.assert_array_equal(sampled.counts, reference.counts)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "convert"), [("sequential", jnp.asarray), ("ranks", np.asarray)]
 )
@@ -125,6 +126,7 @@ def test_twelve_axes(method, convert):
     assert sampled.probabilities.sum() == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_twenty_million_people_without_64_bit_mode():
     margins = [np.array([19_999_999, 1]), np.array([17_000_001, 2_999_996, 3])]
     with jax.enable_x64(False):
@@ -224,6 +226,7 @@ def test_under_jit_bad_zones_get_a_status_and_spoil_no_other():
     np.testing.assert_array_equal(np.isnan(sampled.p_value), ~good)
 
 
+@pytest.mark.slow
 def test_working_memory_is_far_below_people_times_members():
     margins = [jnp.full(10, 100_000)] * 2
     program = jax.jit(lambda margins: qiws(margins, members=1000)).lower(margins).compile()

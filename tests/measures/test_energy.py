@@ -82,6 +82,7 @@ def test_equal_samples_cannot_be_told_apart():
         assert test.p_value == 1
 
 
+@pytest.mark.slow
 def test_many_tiles_agree_across_backends_and_precisions_in_little_memory():
     x, y = np.random.default_rng(0).poisson(2, (2, 2501, 2)).astype(float)
     single = energy_test(0, jnp.asarray(x, "float32"), jnp.asarray(y, "float32"), permutations=99)

@@ -106,6 +106,7 @@ def test_members_without_a_key_continue_along_the_sequence():
     np.testing.assert_array_equal(points[:, 1].reshape(15, 2), scipy_points(15, 2, 100))
 
 
+@pytest.mark.slow
 def test_kernels_get_the_same_points_for_an_array_of_keys():
     keys = jax.random.split(jax.random.key(0), (2, 3))
     expected = sobol(10, 4, key=keys[1, 2], xp=np, dtype=np.float32)

@@ -78,6 +78,7 @@ def test_the_error_is_the_least_possible_whatever_the_blocks(seed, bounds, cap, 
     assert weights.ravel().clip(lower, upper) == pytest.approx(weights.ravel(), abs=1e-6)
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(st.integers(0, 10**6), st.sampled_from([None, (0.3, 3.0)]))
 def test_among_the_nearest_fits_it_is_the_one_that_calibrate_finds(seed, bounds):

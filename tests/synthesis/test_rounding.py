@@ -34,6 +34,7 @@ def factors(population, sample, member):
     return used.used / used.w * areas.w.transform("sum") / areas.used.transform("sum")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_controls_counted_from_copies_of_the_sample_are_met_exactly(seed, division):
     given = region(seed)
@@ -80,6 +81,7 @@ def test_once_the_rounding_is_compiled_ahead_drawing_compiles_nothing(caplog):
     assert "allocate" not in caplog.text
 
 
+@pytest.mark.slow
 @quiet
 def test_a_member_is_the_same_alone_or_rounded_with_others(division):
     few, many = (synthesize(**region(3), members=n, max_expansion=3).counts for n in (2, 5))
@@ -116,6 +118,7 @@ def test_polish_finishes_what_the_search_leaves(monkeypatch):
     assert factors(polished, given["sample"], 0).max() <= 5
 
 
+@pytest.mark.slow
 @quiet
 @pytest.mark.parametrize("variation", ["rounding", "bootstrap"])
 def test_a_cap_holds_for_every_record_after_rounding(division, variation):
@@ -132,6 +135,7 @@ def test_a_cap_holds_for_every_record_after_rounding(division, variation):
         assert recount(capped, given["controls"], member) == errors.abs().sum()
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(st.integers(0, 10**6), st.sampled_from([1, 1.1, 2]), st.sampled_from([None, (0.5, 3)]))
 def test_a_tight_cap_and_bounds_hold_together_with_the_population(seed, cap, bounds):

@@ -104,6 +104,7 @@ def test_many_zones_share_a_seed_and_an_empty_one_stays_empty():
     assert cbjf(seed, [rows[:0], None]).shape == (0, 90, 70)
 
 
+@pytest.mark.slow
 def test_many_zones_on_jax_in_float32_agree_with_numpy_and_keep_empty_levels_empty():
     rng = np.random.default_rng(0)
     seed = rng.lognormal(0, 3, (301, 7)) * (rng.random((301, 1)) < 0.7)

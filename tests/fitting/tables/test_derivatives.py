@@ -55,6 +55,7 @@ def test_torch_has_second_derivatives_and_projects_an_inconsistent_direction(fit
     assert_allclose([first.item(), second.item()], expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_gradients_survive_zero_targets_empty_zones_and_bad_zones():
     rows = np.array([[0.0, 10], [0, 0], [np.nan, 1], [5, 5]])
     columns = np.array([[4.0, 6], [0, 0], [1, 1], [5, 5]])

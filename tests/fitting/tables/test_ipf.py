@@ -207,6 +207,7 @@ def test_many_blocks_of_easy_slow_and_infeasible_zones_equal_the_separate_calls(
     assert_array_equal(fit.status, np.array([0, 0, Status.INFEASIBLE, 0])[kind])
 
 
+@pytest.mark.slow
 def test_a_table_of_rank_nine_compiles_and_agrees_with_numpy():
     seed, table = np.random.default_rng(0).lognormal(0, 0.5, (2, *9 * [2]))
     axes = [(8, 0, 2), (2, 4, 6), (1, 3, 5, 7)]

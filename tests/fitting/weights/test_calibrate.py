@@ -53,6 +53,7 @@ def test_a_control_may_have_negative_entries_and_a_zero_target():
     np.testing.assert_allclose(calibrate([[1, -1], [1, 3]], [8, 0]).weights, [6, 2])
 
 
+@pytest.mark.slow
 def test_an_estimate_may_be_negative():
     expected = [brentq(lambda w, t=t: np.log(w) + (w - t) / 25, 1e-9, 99) for t in (50, -3)]
     np.testing.assert_allclose(calibrate(np.eye(2), [50, -3], variances=25).weights, expected)

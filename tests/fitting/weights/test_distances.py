@@ -31,6 +31,7 @@ def distance_of(name, w, start, low, high):
     return (start * terms * (1 - low) * (high - 1) / (high - low)).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("distance", ["entropy", "linear", "logit"])
 @settings(max_examples=8, deadline=None, derandomize=True)
 @given(st.integers(0, 10_000), st.booleans())
@@ -82,6 +83,7 @@ def test_estimates_that_contradict_meet_at_their_weighted_mean():
     np.testing.assert_allclose(fit.achieved, 50, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_derivative_in_a_variance_is_that_of_the_closed_form():
     def total(variance):
         fit = calibrate(jnp.ones((4, 1)), jnp.array([10.0]), variances=variance, distance="linear")

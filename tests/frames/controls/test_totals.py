@@ -206,6 +206,7 @@ def _with_sums(frame, axis, rng, names):
 NAMES = st.sampled_from(["Total", "All", "Sum", "Gesamt", "Both"]) | st.text("xyzé", min_size=3)
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(st.integers(0, 10**6), st.lists(NAMES, min_size=6, max_size=6, unique=True), st.booleans())
 def test_sums_anywhere_under_any_name_give_the_truth_or_are_named(told, seed, names, long):

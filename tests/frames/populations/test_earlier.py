@@ -88,6 +88,7 @@ def test_households_and_persons_keep_their_ids_and_new_ones_get_new_ids(base, ch
     assert (after.person_id > before.person_id.max()).sum() == len(after) - len(stayed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("misses", "stale"), [("least", 1), ("proportional", 0.9)])
 def test_a_large_change_of_mix_is_met_as_in_a_fresh_run(misses, stale):
     keywords = region(3, **SMALL | {"areas": 1, "size": 20_000}) | {"misses": misses}

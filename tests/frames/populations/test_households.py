@@ -97,6 +97,7 @@ def test_three_levels_are_met_together_with_records_kept_in_their_area(
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bounds", "backend"), [(None, "jax"), (None, "numpy"), ((0.5, 1.6), "numpy")]
 )

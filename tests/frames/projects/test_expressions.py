@@ -104,6 +104,7 @@ FLAGS = st.deferred(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=200, derandomize=True)
 @given((NUMBERS | FLAGS).filter(lambda expression: len(expression) < 300))
 def test_any_mix_of_numbers_and_conditions_counts_what_pandas_counts(expression):

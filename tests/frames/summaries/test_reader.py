@@ -40,6 +40,7 @@ def sizes(method):
     return [pytest.param(method, n, marks=() if n in quick else SLOW) for n in (50, 400, 5000)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "n"), [case for method in METHODS for case in sizes(method)])
 def test_a_reader_does_no_better_than_a_guess(method, n):
     """He knows that one member has not paid, and that five earn a fortune, but not how much."""
@@ -87,6 +88,7 @@ def twins(kind, rng, n, odd):
 KINDS = ["copies", "sum", "counts", "grades", "numbers", "dates", "gaps", "unseen gaps"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the correlations of the pairs of columns contradict")
 @pytest.mark.parametrize("kind", [*KINDS, "among some"])
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from jaxsynth import simulate, summarize
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsynth.InputWarning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", range(16))
 def test_a_table_taken_at_random_is_summarised_simulated_and_compared(place):
     assert real_tables.faults(place, most_rows=300, most_columns=10) == []

@@ -343,6 +343,7 @@ def test_compare_counts_the_rows_that_break_each_rule():
     assert comparison.breach_share == (11 + 7 + 5 + 3) / len(real)
 
 
+@pytest.mark.slow
 @either
 def test_any_one_change_to_a_rule_is_refused_clearly_or_still_simulates(method, monkeypatch):
     monkeypatch.setattr("jaxsynth.frames.summaries.copulas.draw._REFERENCE_ROWS", 16)
