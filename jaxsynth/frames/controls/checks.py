@@ -166,13 +166,13 @@ def check_percentages(first: ControlSet, borne_out: bool) -> None:
     if borne_out or np.isnan(cells).any():
         return
     has_fractions = bool((cells % 1 > 0).any())
-    said = any(map(_PER_CENT.search, [*table.units(), *table.columns]))
     for whole, axis in itertools.product([100, 1000], [1, 0]):
         sums, terms = cells.sum(axis=axis), cells.shape[axis]
         # Each share may be rounded to a whole number, or else to one decimal.
         rounding = 0.5 if has_fractions else min(np.sqrt(terms), 4)
         if terms < 2 or len(sums) < 2 or np.abs(sums - whole).max() > rounding:
             continue
+        said = any(map(_PER_CENT.search, [*table.units(), *table.columns]))
         # A table made by hand often has exactly 100 or 1,000 people in each zone.
         is_rounded = np.ptp(sums) > 0 and len(sums) >= (3 if whole == 100 else _SEVERAL_ZONES)
         likely = said or (has_fractions and whole == 100) or is_rounded

@@ -127,7 +127,7 @@ def column_by_zone(table: Table, column: str, zones: Zones) -> list[str]:
     if (absent := np.setdiff1d(np.arange(len(zones)), rows)).size:
         missing = listing([zones.labels[i] for i in absent], 5, str)
         raise InputError(f"{zones.level} {missing}: missing from {table.name}")
-    codes, labels = table.as_written(column).categories(column)
+    codes, labels = table.ids(column)
     codes = codes[rows >= 0]
     _require_one_parent(table, zones, rows[rows >= 0], column, codes, labels)
     return [labels[code] for code in codes[np.unique(rows[rows >= 0], return_index=True)[1]]]
@@ -148,7 +148,7 @@ def areas(
     holder = next((t for t in lookups if t.find(column) and t.find(zones.level)), None)
     wanted = column_by_zone(holder, holder.column(column), zones) if holder else zones.labels
     names, zone_area = np.unique(wanted, return_inverse=True)
-    codes, labels = sample.table.as_written(column).categories(column)
+    codes, labels = sample.table.ids(column)
     area = match(labels, names.tolist(), ids=True)[codes]
     if (unserved := filled & ~np.isin(zone_area, area[sample.weights > 0])).any():
         zone = int(np.argmax(unserved))
@@ -181,7 +181,7 @@ def _positions(table: Table, zones: Zones) -> np.ndarray:
             f"{table.name} has no column {zones.level!r}. "
             f"{hint if other else suggest(zones.level, table.columns)}"
         )
-    codes, labels = table.as_written(column).categories(column)
+    codes, labels = table.ids(column)
     return np.asarray(match(labels, zones.labels, ids=True)[codes])
 
 

@@ -30,6 +30,7 @@ _NO_CITY = 100
 _NEAR = 0.05
 """The weights bear out some zones if they add up to within this share of those zones' people."""
 _MOST_GROWTH = 1.25
+"""One place's counts in different years are within this factor of each other."""
 _YEAR = re.compile(r"(?<!\d)(?:19|20)\d\d(?!\d)")
 
 
@@ -163,8 +164,7 @@ def _check_years(first: ControlSet) -> None:
     dated = len(rows_of) > 1 or (table.columns[0] in UNNAMED and are_dates(zones.labels))
     # Unlike neighbouring zones, one place changes little from year to year.
     years = (first.targets[rows] for rows in rows_of.values())
-    steady = all((x.max(axis=0) <= _MOST_GROWTH * x.min(axis=0)).all() for x in years)
-    if dated and steady:
+    if dated and all((x.max(axis=0) <= _MOST_GROWTH * x.min(axis=0)).all() for x in years):
         doubt(
             f"{table.name}: {listing(zones.labels, 3)} are used as different zones, though they "
             "seem to differ by their year. If they do, keep the rows of one year."
