@@ -162,9 +162,9 @@ def check_percentages(first: ControlSet, borne_out: bool) -> None:
 
     `borne_out` says that the sample's weights agree with the counts.
     """
-    cells, table = first.targets, first.table
-    if borne_out or np.isnan(cells).any():
+    if borne_out:
         return
+    cells, table = first.targets[~np.isnan(first.targets).any(axis=1)], first.table
     has_fractions = bool((cells % 1 > 0).any())
     for whole, axis in itertools.product([100, 1000], [1, 0]):
         sums, terms = cells.sum(axis=axis), cells.shape[axis]

@@ -28,6 +28,7 @@ DOUBTS = {
     "a factor of about 4.": "male,female / 178000,183000",
     "Multiply them by 100 ": "In hundreds /  / male,female / 150,170",
     "adds up to 100 in every zone": "zone,male,female / a,49,52 / b,50,50 / c,47,52",
+    "100 in every zone, and": "zone,male,female,Total / a,49.5,50.5,100 / b,x,50,100 / c,47,53,100",
     "adds up to 1,000 in every zone": "Per 1,000 /  / zone,male,female / a,490,510 / b,530,470",
     "adds up to 100 in every category": "zone,male,female / a,30.5,33.1 / b,69.5,66.9",
     "has 1.012 among whole numbers": (
